@@ -1,0 +1,1 @@
+"""Tables in: formulas, long and wide frames, and the labels they carry."""

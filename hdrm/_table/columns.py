@@ -1,0 +1,179 @@
+"""Turn whatever a frame holds into labelled factors and float measurements."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdrm._errors import HDRMError, listing, quote
+from hdrm._options import Floats, Ints
+
+_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+_DIGITS = re.compile(r"((?:^-)?\d+(?:\.\d+)?)")
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A named factor and its levels, in the order every matrix follows."""
+
+    name: str
+    levels: pd.Index
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """A factor with the level of each row; -1 marks a missing label."""
+
+    factor: Factor
+    codes: Ints
+
+    def take(self, rows: Any) -> Coded:
+        """Keep some rows, and only the levels they use."""
+        codes = self.codes[rows]
+        used = np.bincount(codes + 1, minlength=len(self.factor) + 1)[1:] > 0
+        if used.all():
+            return Coded(self.factor, codes)
+        renumbered = np.append(np.cumsum(used) - 1, -1)
+        return Coded(Factor(self.factor.name, self.factor.levels[used]), renumbered[codes])
+
+
+def from_polars(data: Any) -> Any:
+    """Convert a Polars frame or series without needing pyarrow; pass anything else through."""
+    if not type(data).__module__.startswith("polars"):
+        return data
+    if hasattr(data, "collect"):
+        data = data.collect()
+    if hasattr(data, "get_columns"):
+        return pd.DataFrame({column.name: from_polars(column) for column in data.get_columns()})
+    values = data.to_numpy()
+    if type(data.dtype).__name__ == "Enum":
+        values = pd.Categorical(values, categories=data.dtype.categories.to_list())
+    return pd.Series(values, name=data.name or None)
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    data = from_polars(data)
+    if isinstance(data, pd.DataFrame):
+        return data
+    if hasattr(data, "to_pandas"):
+        return pd.DataFrame(data.to_pandas())
+    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
+        try:
+            return pd.DataFrame(data)
+        except ValueError as error:
+            raise HDRMError(f"The columns do not form a table: {error}.") from error
+    raise HDRMError(f"data must be a pandas or Polars DataFrame; got {type(data).__name__}.")
+
+
+def as_number(label: Any) -> float | None:
+    """The value of a label that is a number, or text that spells one."""
+    if isinstance(label, (Real, Decimal)):
+        return float(label)
+    if isinstance(label, str) and _NUMBER.fullmatch(label.strip()):
+        return float(label)
+    return None
+
+
+def _natural_key(label: Any) -> tuple[Any, ...]:
+    text, number = str(label), as_number(label)
+    if number is not None:
+        return (["", number, ""], text)
+    pieces = _DIGITS.split(text)
+    return ([float(p) if i % 2 else p for i, p in enumerate(pieces)], text)
+
+
+def _level_order(levels: pd.Index) -> Ints:
+    if levels.inferred_type not in ("string", "mixed", "mixed-integer"):
+        try:
+            return np.asarray(levels.argsort())
+        except TypeError:
+            pass
+    keys = [_natural_key(label) for label in levels]
+    return np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
+
+
+def factorize(name: str, column: pd.Series | pd.Index) -> Coded:
+    """Code a column: a Categorical keeps its order, the rest sorts, and blank text is missing."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        categorical = pd.Categorical(column)
+        codes, levels = categorical.codes.astype(np.intp), categorical.categories
+        order: Ints = np.arange(len(levels))
+        order = order[np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0]
+    else:
+        try:
+            codes, uniques = pd.factorize(column)
+        except (TypeError, NotImplementedError) as error:
+            raise HDRMError(f"Column {name!r} cannot serve as labels: {error}.") from error
+        levels = pd.Index(uniques, tupleize_cols=False)
+        order = _level_order(levels)
+    if levels.dtype.kind in "OU":
+        blank = np.array([isinstance(label, str) and not label.strip() for label in levels], bool)
+        order = order[~blank[order]]
+    if not np.array_equal(order, np.arange(len(levels))):
+        renumbered = np.full(len(levels) + 1, -1)
+        renumbered[order] = np.arange(len(order))
+        codes, levels = renumbered[codes], levels[order]
+    if levels.dtype.kind == "f" and all(v % 1 == 0 and abs(v) < 2**53 for v in levels):
+        # One empty cell makes pandas read a column of integers as floats.
+        levels = levels.astype(np.int64)
+    return Coded(Factor(name, levels.rename(name)), codes)
+
+
+def lookalike_labels(factor: Factor) -> list[str]:
+    """A caution about labels that differ only by case or surrounding spaces, if there are any."""
+    if factor.levels.dtype.kind not in "OU":
+        return []
+    spellings = defaultdict(list)
+    for label in factor.levels.tolist():
+        spellings[str(label).strip().casefold()].append(label)
+    clashes = [tuple(labels) for labels in spellings.values() if len(labels) > 1]
+    if not clashes:
+        return []
+    return [
+        f"Labels in {factor.name!r} differ only by case, type or surrounding spaces, and count as "
+        f"different: {listing(clashes)}. If they mean the same, recode them."
+    ]
+
+
+def _text_to_numbers(name: Any, column: pd.Series) -> Floats:
+    cells = column.astype(object).to_numpy(na_value=np.nan, copy=True)
+    for position, cell in enumerate(cells):
+        try:
+            # float() would accept digits grouped by underscores, as in the id "1_2".
+            if isinstance(cell, str) and "_" in cell:
+                raise ValueError(cell)
+            cells[position] = np.nan if isinstance(cell, str) and not cell.strip() else float(cell)
+        except (TypeError, ValueError):
+            advice = (
+                'Read the file with decimal="," (or thousands=",").'
+                if re.fullmatch(r"[-+\d. ]*,[\d,.eE+ -]+", str(cell))
+                else "Measurements must be numbers; mark missing ones as NaN."
+            )
+            raise HDRMError(
+                f"Column {quote(name)} holds {quote(cell)}, which is not a number. {advice}"
+            ) from None
+    return cells.astype(np.float64)
+
+
+def to_numbers(name: Any, column: pd.Series) -> Floats:
+    """Read a column as floats, with NaN for missing. float32 stays, so its precision is known."""
+    if column.dtype.kind in "mMc":
+        raise HDRMError(
+            f"Column {quote(name)} has type {column.dtype}; measurements must be real numbers."
+        )
+    if column.dtype.kind not in "fiub":
+        return _text_to_numbers(name, column)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "f":
+        return column.to_numpy()
+    return column.to_numpy(dtype=np.float64, na_value=np.nan)
