@@ -1,0 +1,1 @@
+"""The design: labelled subjects and measurements, and the start of every run."""

@@ -1,0 +1,1 @@
+"""Hypotheses, and the linear operators they become on a design."""

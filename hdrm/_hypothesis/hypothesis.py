@@ -1,0 +1,123 @@
+"""The public description of a custom hypothesis."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from hdrm._errors import HDRMError, count
+from hdrm._hypothesis.matrices import ContrastMatrix, finite_array
+from hdrm._hypothesis.recipes import Contrast
+from hdrm._options import Floats, flag
+
+Side: TypeAlias = "ContrastMatrix | str | tuple[Contrast, ...] | None"
+
+
+def _read_side(name: str, side: Any) -> Side:
+    if side is None or isinstance(side, str):
+        return side
+    if isinstance(side, Contrast):
+        return (side,)
+    if isinstance(side, (list, tuple)) and side and all(isinstance(c, Contrast) for c in side):
+        return tuple(side)
+    return ContrastMatrix.read(name, side)
+
+
+def _show(side: Side) -> str:
+    if isinstance(side, ContrastMatrix):
+        return "<{} x {} matrix>".format(*side.entries.shape)
+    if isinstance(side, tuple):
+        return " x ".join(f"<{type(contrast).__name__.lower()}>" for contrast in side)
+    return repr(side)
+
+
+class Hypothesis:
+    """The null hypothesis (H_W ⊗ H_S) μ = 0 about the group mean profiles μ.
+
+    Parameters
+    ----------
+    whole, sub : matrix, str or contrast, optional
+        What is compared between groups (H_W) and within subjects (H_S). Each is one of:
+
+        - any contrast matrix, dense or sparse, with one column per group or measurement in
+          the order of the rows or columns of `design.means`. A DataFrame's columns are
+          matched by label, and its index names the contrasts;
+        - a term over that side's factors, such as ``"group"`` or ``"group:sex"``;
+        - a contrast from `hdrm.contrasts`, or a list of them, one per factor.
+
+        Omitted, it is the identity: the hypothesis holds in each group, or at each measurement.
+    project : bool, default True
+        Test the projection H'(HH')⁺H, so that all matrices with the same row space give the
+        same result. With False the statistic weighs the rows as given.
+
+    Examples
+    --------
+    Does the South's profile differ from the mean of the other three regions'?
+
+    >>> from hdrm import Hypothesis, RepeatedMeasuresDesign, datasets
+    >>> design = RepeatedMeasuresDesign.from_formula(
+    ...     "growth ~ region * year | state", datasets.load_income()
+    ... )
+    >>> design.levels["region"]
+    ['Northeast', 'Midwest', 'South', 'West']
+    >>> design.test(Hypothesis(whole=[[-1, -1, 3, -1]])).pvalue < 0.001
+    True
+    """
+
+    def __init__(self, whole: Any = None, sub: Any = None, *, project: bool = True) -> None:
+        self._whole = _read_side("whole", whole)
+        self._sub = _read_side("sub", sub)
+        self._project = flag("project", project)
+        self._matrix: ContrastMatrix | None = None
+        self._value: Floats | None = None
+
+    @classmethod
+    def from_matrix(cls, H: Any, value: Any = None, project: bool = True) -> Hypothesis:
+        """The null hypothesis H μ = value, for any matrix over all group means.
+
+        Parameters
+        ----------
+        H : array_like or sparse matrix
+            One column per entry of μ: the first group's measurements, then the second's, and
+            so on. A DataFrame's index names the rows.
+        value : float or array_like, optional
+            One number per row of `H`, or one for all rows. The default is zero.
+        project : bool, default True
+            Test the projection H'(HH')⁺H. With False the statistic is N ‖H x̄ - value‖², which
+            tests the same hypothesis with the rows' own weights.
+
+        Returns
+        -------
+        Hypothesis
+
+        Examples
+        --------
+        Is the first group's mean at its first measurement 2 above the second's at its last?
+
+        >>> import numpy as np
+        >>> from hdrm import Hypothesis, RepeatedMeasuresDesign
+        >>> rng = np.random.default_rng(0)
+        >>> design = RepeatedMeasuresDesign.from_groups(
+        ...     {"a": rng.normal(2, 1, (10, 3)), "b": rng.normal(0, 1, (12, 2))}
+        ... )
+        >>> design.test(Hypothesis.from_matrix([[1, 0, 0, 0, -1]], value=2)).pvalue > 0.05
+        True
+        """
+        hypothesis = cls(project=project)
+        hypothesis._matrix = ContrastMatrix.read("H", H)
+        if value is not None:
+            rows = hypothesis._matrix.entries.shape[0]
+            target = finite_array("value", value)
+            if target.ndim and target.size != rows:
+                raise HDRMError(f"value has {target.size} entries, but H has {count(rows, 'row')}.")
+            if target.any():
+                hypothesis._value = np.broadcast_to(target.ravel(), rows)
+        return hypothesis
+
+    def __repr__(self) -> str:
+        weights = "" if self._project else ", project=False"
+        if self._matrix is None:
+            return f"Hypothesis(whole={_show(self._whole)}, sub={_show(self._sub)}{weights})"
+        value = "" if self._value is None else ", value=..."
+        return f"Hypothesis.from_matrix({_show(self._matrix)}{value}{weights})"

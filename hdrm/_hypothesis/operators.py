@@ -1,0 +1,266 @@
+"""Linear maps that act on the last axis of an array without being stored as matrices."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from hdrm._options import Floats
+
+
+class Operator(ABC):
+    """A matrix L with `size` columns and `width` rows. The hypothesis tests T = L'L.
+
+    Equal operators compare equal, which is how terms come to share inner products.
+    """
+
+    size: int
+
+    @property
+    def width(self) -> int:
+        return self.size
+
+    @property
+    def rank(self) -> int:
+        """The rank of a projection; for other matrices, an upper bound."""
+        return min(self.width, self.size)
+
+    @abstractmethod
+    def apply(self, x: Floats) -> Floats:
+        """L x. The result may share memory with `x`."""
+
+    @abstractmethod
+    def adjoint(self, y: Floats) -> Floats:
+        """L' y."""
+
+    @abstractmethod
+    def leverage(self) -> Floats:
+        """The diagonal of L'L."""
+
+    def row_norms(self) -> Floats:
+        return np.sqrt(self.leverage())
+
+    def matrix(self) -> Floats:
+        """L itself, for operators known to be small."""
+        return self.adjoint(np.eye(self.width))
+
+    def columns(self, index: Any) -> Operator:
+        """L[:, index], for data that arrives in column blocks."""
+        return Matrix(self.matrix()[:, index])
+
+
+@dataclass(frozen=True)
+class Identity(Operator):
+    size: int
+
+    def apply(self, x: Floats) -> Floats:
+        return x
+
+    def adjoint(self, y: Floats) -> Floats:
+        return y
+
+    def leverage(self) -> Floats:
+        return np.ones(self.size)
+
+
+@dataclass(frozen=True)
+class Centre(Operator):
+    """P = I - J/size. It keeps one redundant row, since dropping it would cost a rotation."""
+
+    size: int
+
+    @property
+    def rank(self) -> int:
+        return self.size - 1
+
+    def apply(self, x: Floats) -> Floats:
+        return x - x.sum(axis=-1, keepdims=True) / self.size
+
+    def adjoint(self, y: Floats) -> Floats:
+        return self.apply(y)
+
+    def leverage(self) -> Floats:
+        return np.full(self.size, 1 - 1 / self.size)
+
+
+@dataclass(frozen=True)
+class Average(Operator):
+    """The companion of M = J/size: a single row of 1/√size."""
+
+    size: int
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    def apply(self, x: Floats) -> Floats:
+        return x.sum(axis=-1, keepdims=True) / math.sqrt(self.size)
+
+    def adjoint(self, y: Floats) -> Floats:
+        return np.repeat(y / math.sqrt(self.size), self.size, axis=-1)
+
+    def leverage(self) -> Floats:
+        return np.full(self.size, 1 / self.size)
+
+    def row_norms(self) -> Floats:
+        return np.ones(1)
+
+
+def is_sparse(matrix: Any) -> bool:
+    return hasattr(matrix, "tocsr")
+
+
+def squared_norms(matrix: Any, axis: int) -> Floats:
+    squares = matrix.multiply(matrix) if is_sparse(matrix) else matrix * matrix
+    return np.asarray(squares.sum(axis=axis)).ravel()
+
+
+def _multiply(matrix: Any, x: Floats) -> Floats:
+    rows = x.reshape(-1, x.shape[-1])
+    product = (matrix @ rows.T).T if is_sparse(matrix) else rows @ matrix.T
+    return np.asarray(product).reshape(*x.shape[:-1], matrix.shape[0])
+
+
+class Matrix(Operator):
+    """An explicit matrix, dense or sparse. It must not be changed afterwards."""
+
+    def __init__(self, entries: Any) -> None:
+        self.entries = entries.tocsr() if is_sparse(entries) else entries
+        self.size = entries.shape[1]
+
+    @property
+    def width(self) -> int:
+        return int(self.entries.shape[0])
+
+    def apply(self, x: Floats) -> Floats:
+        return _multiply(self.entries, x)
+
+    def adjoint(self, y: Floats) -> Floats:
+        return _multiply(self.entries.T, y)
+
+    def leverage(self) -> Floats:
+        return squared_norms(self.entries, 0)
+
+    def row_norms(self) -> Floats:
+        return np.sqrt(squared_norms(self.entries, 1))
+
+    def columns(self, index: Any) -> Operator:
+        return Matrix(self.entries[:, index])
+
+    def __hash__(self) -> int:
+        return hash(self.entries.shape)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Matrix) or self.entries.shape != other.entries.shape:
+            return False
+        if is_sparse(self.entries) != is_sparse(other.entries):
+            return False
+        return self is other or not (self.entries != other.entries).sum()
+
+
+@dataclass(frozen=True)
+class Kronecker(Operator):
+    """The Kronecker product of its factors, the first being the slowest."""
+
+    factors: tuple[Operator, ...]
+
+    @cached_property
+    def size(self) -> int:  # type: ignore[override]
+        return math.prod(factor.size for factor in self.factors)
+
+    @property
+    def width(self) -> int:
+        return math.prod(factor.width for factor in self.factors)
+
+    @property
+    def rank(self) -> int:
+        return math.prod(factor.rank for factor in self.factors)
+
+    def apply(self, x: Floats) -> Floats:
+        grid = x.reshape(-1, *(factor.size for factor in self.factors))
+        # Centre first: a large offset must be gone before anything is summed.
+        steps = sorted(enumerate(self.factors, 1), key=lambda s: not isinstance(s[1], Centre))
+        for axis, factor in steps:
+            grid = factor.apply(grid.swapaxes(axis, -1)).swapaxes(axis, -1)
+        return grid.reshape(*x.shape[:-1], self.width)
+
+    def adjoint(self, y: Floats) -> Floats:
+        grid = y.reshape(-1, *(factor.width for factor in self.factors))
+        for axis, factor in enumerate(self.factors, 1):
+            grid = factor.adjoint(grid.swapaxes(axis, -1)).swapaxes(axis, -1)
+        return grid.reshape(*y.shape[:-1], self.size)
+
+    def leverage(self) -> Floats:
+        return np.ravel(reduce(np.multiply.outer, [f.leverage() for f in self.factors]))
+
+    def row_norms(self) -> Floats:
+        return np.ravel(reduce(np.multiply.outer, [f.row_norms() for f in self.factors]))
+
+
+def kron(factors: Iterable[Operator]) -> Operator:
+    """A Kronecker product in its simplest form, so that equal projections compare equal."""
+    factors = tuple(factors)
+    if len(factors) == 1:
+        return factors[0]
+    for kind in (Identity, Average):
+        if all(isinstance(factor, kind) for factor in factors):
+            return kind(math.prod(factor.size for factor in factors))
+    return Kronecker(factors)
+
+
+class ThenCentre(Operator):
+    """P L: a selection of measurements, centred."""
+
+    def __init__(self, select: Operator) -> None:
+        self.select, self.centre, self.size = select, Centre(select.width), select.size
+
+    @property
+    def width(self) -> int:
+        return self.select.width
+
+    @property
+    def rank(self) -> int:
+        return self.centre.rank
+
+    def apply(self, x: Floats) -> Floats:
+        return self.centre.apply(self.select.apply(x))
+
+    def adjoint(self, y: Floats) -> Floats:
+        return self.select.adjoint(self.centre.apply(y))
+
+    def leverage(self) -> Floats:
+        return self.select.adjoint(self.centre.leverage())
+
+    def row_norms(self) -> Floats:
+        return self.centre.row_norms()
+
+    def columns(self, index: Any) -> Operator:
+        return ThenCentre(self.select.columns(index))
+
+
+class CentreEach(Operator):
+    """The direct sum of centring matrices of the given sizes."""
+
+    def __init__(self, sizes: tuple[int, ...]) -> None:
+        self.sizes = np.array(sizes)
+        self.size = sum(sizes)
+
+    @property
+    def rank(self) -> int:
+        return self.size - len(self.sizes)
+
+    def apply(self, x: Floats) -> Floats:
+        pieces = np.split(x, np.cumsum(self.sizes)[:-1], axis=-1)
+        return np.concatenate([Centre(p.shape[-1]).apply(p) for p in pieces], axis=-1)
+
+    def adjoint(self, y: Floats) -> Floats:
+        return self.apply(y)
+
+    def leverage(self) -> Floats:
+        return np.repeat(1 - 1 / self.sizes, self.sizes)

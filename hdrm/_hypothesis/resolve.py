@@ -1,0 +1,119 @@
+"""From whatever the user passed as a hypothesis to its operators on a design."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from hdrm._design.layout import Layout
+from hdrm._errors import HDRMError, count, listing
+from hdrm._hypothesis import general, named
+from hdrm._hypothesis.hypothesis import Hypothesis, Side
+from hdrm._hypothesis.matrices import ContrastMatrix
+from hdrm._hypothesis.operators import Matrix
+from hdrm._hypothesis.parts import Part, centred, each
+from hdrm._hypothesis.recipes import Contrast, Mean
+from hdrm._hypothesis.resolved import Resolved, from_parts
+from hdrm._table.columns import Factor
+
+_CELL = {"whole": "group", "sub": "measurement"}
+
+
+def _matrix_part(side: str, matrix: ContrastMatrix, cells: Factor, project: bool) -> Part:
+    columns = matrix.entries.shape[1]
+    if columns != len(cells):
+        raise HDRMError(
+            f"The {side} matrix has {count(columns, 'column')}, but needs one per {_CELL[side]}: "
+            f"{len(cells):,}, in the order {listing(cells.levels, 3)}."
+        )
+    matrix = matrix.ordered_as(cells.levels, f"the {side} matrix")
+    rows = Matrix(matrix.entries)
+    return Part(side, Matrix(matrix.companion) if project else rows, rows, matrix.row_labels)
+
+
+def _own_factor(side: str, layout: Layout, factors: tuple[Factor, ...], name: str | None) -> Factor:
+    kind = "between" if side == "whole" else "within"
+    if name is None:
+        if len(factors) != 1:
+            raise HDRMError(
+                f"The design has {count(len(factors), kind + '-subject factor')}; the contrast in "
+                f"{side}= needs exactly one. Name it with factor=."
+            )
+        return factors[0]
+    if (factor := layout.factor(name)) not in factors:
+        raise HDRMError(f"{side}= takes {kind}-subject factors, and {name!r} is not one.")
+    return factor
+
+
+def _side(
+    side: str, spec: Side, layout: Layout, by: list[str], project: bool
+) -> tuple[list[Part], str]:
+    factors = layout.between if side == "whole" else layout.within
+    own_by = [factor.name for factor in factors if factor.name in by]
+    if spec is None:
+        return [each(factor) for factor in factors], f"each {_CELL[side]}"
+    if isinstance(spec, ContrastMatrix):
+        if own_by:
+            raise HDRMError(f"by= cannot split the {side} matrix; build {listing(own_by)} into it.")
+        part = _matrix_part(side, spec, named.as_one(factors), project)
+        return [part], f"{count(part.operator.width, 'contrast')} of the {_CELL[side]}s"
+    chosen, phrases = {}, []
+    if isinstance(spec, str):
+        names = named.factor_names(layout, spec)
+        chosen = {name: centred(_own_factor(side, layout, factors, name)) for name in names}
+        phrases.append(f"the {':'.join(names)} effect")
+    else:
+        recipes: list[Contrast] = [c for c in spec if not isinstance(c, Mean)]
+        for contrast in recipes:
+            factor = _own_factor(side, layout, factors, contrast.factor)
+            if factor.name in chosen:
+                raise HDRMError(f"{side}= holds two contrasts for {factor.name!r}; give one.")
+            chosen[factor.name] = contrast.part(factor)
+            phrases.append(contrast.words(factor))
+    named.refuse_overlap(chosen, by)
+    rest = [factor.name for factor in factors if factor.name not in [*chosen, *by]]
+    words = " of ".join(phrases) or "the mean"
+    return named.side_parts(factors, chosen, by), words + named.qualifiers(own_by, rest)
+
+
+def resolve_custom(
+    layout: Layout, hypothesis: Hypothesis, by: list[str], project: bool
+) -> Resolved:
+    if hypothesis._matrix is not None:
+        if by:
+            raise HDRMError("by= cannot be combined with Hypothesis.from_matrix.")
+        return general.from_matrix(layout, hypothesis._matrix, hypothesis._value, project)
+    layout.require_common_measurements("Hypothesis(whole=, sub=)")
+    whole, between = _side("whole", hypothesis._whole, layout, by, project)
+    sub, within = _side("sub", hypothesis._sub, layout, by, project)
+    words = f"zero mean for {within}" + (f"; between subjects, {between}" if layout.between else "")
+    weights = "" if project else "; rows weighted as given"
+    return from_parts("custom", words + weights, whole, sub, project)
+
+
+def resolve(layout: Layout, hypothesis: Any, by: Any = None) -> Resolved:
+    by_names = named.factor_names(layout, by)
+    if isinstance(hypothesis, Hypothesis):
+        return resolve_custom(layout, hypothesis, by_names, hypothesis._project)
+    if hypothesis is not None and not isinstance(hypothesis, str):
+        raise HDRMError(
+            f"hypothesis must be a name, a term or a Hypothesis; got {type(hypothesis).__name__}. "
+            "Wrap a matrix or contrast as Hypothesis(whole=..., sub=...) or "
+            "Hypothesis.from_matrix(...)."
+        )
+    if hypothesis is None or hypothesis in named.NAMED:
+        if hypothesis in layout.names:
+            raise HDRMError(
+                f"{hypothesis!r} is both a named hypothesis and a factor of this design. Write "
+                f"'C({hypothesis})' for the factor, or rename it."
+            )
+        if by_names:
+            raise HDRMError("by= goes with a term, as in test('region', by='variable').")
+        return named.named(layout, hypothesis or ("flat" if layout.n_groups == 1 else "whole"))
+    try:
+        names = named.factor_names(layout, hypothesis)
+    except HDRMError as error:
+        raise HDRMError(
+            f"Unknown hypothesis {hypothesis!r}. {error} A hypothesis is one of "
+            f"{listing(named.NAMED)}, a term that joins factors with ':', or a Hypothesis."
+        ) from None
+    return named.term(layout, names, by_names)

@@ -1,0 +1,70 @@
+"""A hypothesis made concrete for one design."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from hdrm._errors import HDRMError
+from hdrm._hypothesis.operators import Kronecker, Operator, kron
+from hdrm._hypothesis.parts import Part
+from hdrm._options import Floats
+
+Sub: TypeAlias = "Operator | tuple[Operator, ...]"
+
+
+def of_group(sub: Sub, group: int) -> Operator:
+    return sub[group] if isinstance(sub, tuple) else sub
+
+
+@dataclass(frozen=True, eq=False)
+class Resolved:
+    """H0: L(μ - offset) = 0, with L the Kronecker product of `parts`.
+
+    The traces come from an equivalent form: map each subject by `sub`, then compare the
+    groups by `whole`. Where L is no Kronecker product, `sub` holds one map per group and
+    `whole` adds up their results.
+    """
+
+    name: str
+    words: str
+    parts: tuple[Part, ...]
+    whole: Operator
+    sub: Sub
+    projected: bool = True
+    offset: Floats | None = None
+
+    @cached_property
+    def rows(self) -> Operator:
+        """H, the hypothesis as stated."""
+        return Kronecker(tuple(part.rows for part in self.parts))
+
+    @cached_property
+    def operator(self) -> Operator:
+        """L, the hypothesis as tested."""
+        return Kronecker(tuple(p.operator for p in self.parts)) if self.projected else self.rows
+
+    @property
+    def is_kronecker(self) -> bool:
+        return not isinstance(self.sub, tuple)
+
+    def map_means(self, means: Floats) -> Floats:
+        if isinstance(self.sub, tuple):
+            return np.stack([sub.apply(mean) for sub, mean in zip(self.sub, means, strict=True)])
+        return self.sub.apply(means)
+
+
+def from_parts(
+    name: str, words: str, whole: list[Part], sub: list[Part], projected: bool = True
+) -> Resolved:
+    for part in whole + sub:
+        if part.operator.rank == 0:
+            raise HDRMError(
+                f"The hypothesis {name!r} has rank 0 here: it compares the levels of "
+                f"{part.name!r}, and there is only one."
+            )
+    operators = [kron(p.operator if projected else p.rows for p in side) for side in (whole, sub)]
+    return Resolved(name, words, (*whole, *sub), operators[0], operators[1], projected)

@@ -1,0 +1,178 @@
+"""Named contrasts over the levels of a factor, for `Hypothesis(whole=..., sub=...)`.
+
+A contrast is a recipe: it takes its size and labels from the design it is tested on. Where
+a side of the design has several factors, name one with ``factor=``; the others are averaged.
+
+A hypothesis stands for the projection onto its rows, so `baseline` and `successive` give the
+same test as "no effect of the factor". They differ in the intervals that
+`ConfidenceRegion.intervals` reports, and in their weights under ``project=False``.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from hdrm._errors import HDRMError
+from hdrm._hypothesis import recipes
+from hdrm._hypothesis.recipes import Contrast
+from hdrm._options import one_of, whole_number
+
+__all__ = ["average", "baseline", "polynomial", "successive", "window"]
+
+
+def polynomial(degree: Any = 1, *, spacing: Any = None, factor: str | None = None) -> Contrast:
+    """Orthogonal polynomial trends.
+
+    Parameters
+    ----------
+    degree : int or sequence of int
+        The trend to test: 1 is linear, 2 is quadratic beyond the linear, and so on. Several
+        degrees, such as ``[1, 2]``, are tested jointly.
+    spacing : array_like or "equal", optional
+        The position of each level. By default the levels themselves, if they are numbers,
+        dates or durations. Other labels need positions, or ``"equal"``.
+    factor : str, optional
+        The factor, where there are several.
+
+    Returns
+    -------
+    contrast
+        One row of unit length per degree.
+
+    Examples
+    --------
+    Do the regions share one linear trend in income growth?
+
+    >>> from hdrm import Hypothesis, RepeatedMeasuresDesign, contrasts, datasets
+    >>> design = RepeatedMeasuresDesign.from_formula(
+    ...     "growth ~ region * year | state", datasets.load_income()
+    ... )
+    >>> res = design.test(Hypothesis(whole="region", sub=contrasts.polynomial(1)))
+    >>> res.pvalue < 0.01
+    True
+    """
+    several = hasattr(degree, "__iter__") and not isinstance(degree, str)
+    degrees = sorted({whole_number("degree", k) for k in (degree if several else [degree])})
+    if not degrees:
+        raise HDRMError("degree is empty; name at least one trend.")
+    if isinstance(spacing, str):
+        one_of("spacing", spacing, ["equal"])
+    elif spacing is not None:
+        spacing = recipes.positions(spacing, "spacing")
+    return recipes.Polynomial(factor, tuple(degrees), spacing)
+
+
+def baseline(level: Any = None, *, factor: str | None = None) -> Contrast:
+    """Change from baseline: every other level minus one reference level.
+
+    Parameters
+    ----------
+    level : label, optional
+        The reference level; by default the first.
+    factor : str, optional
+        The factor, where there are several.
+
+    Returns
+    -------
+    contrast
+        One row for each other level.
+
+    Examples
+    --------
+    >>> from hdrm import Hypothesis, RepeatedMeasuresDesign, contrasts, datasets
+    >>> design = RepeatedMeasuresDesign.from_formula(
+    ...     "fertility ~ year | country", datasets.load_fertility()
+    ... )
+    >>> res = design.test(Hypothesis(sub=contrasts.baseline(1960)))
+    >>> res.conf_region().intervals().index[-1]
+    '2011 - 1960'
+    """
+    return recipes.Baseline(factor, level)
+
+
+def successive(*, factor: str | None = None) -> Contrast:
+    """Successive differences: each level minus the one before it.
+
+    Parameters
+    ----------
+    factor : str, optional
+        The factor, where there are several.
+
+    Returns
+    -------
+    contrast
+        One row for each level but the first.
+
+    Examples
+    --------
+    >>> from hdrm import Hypothesis, RepeatedMeasuresDesign, contrasts, datasets
+    >>> design = RepeatedMeasuresDesign.from_formula(
+    ...     "fertility ~ year | country", datasets.load_fertility()
+    ... )
+    >>> res = design.test(Hypothesis(sub=contrasts.successive(), project=False))
+    >>> res.conf_region().intervals().index[-1]
+    '2011 - 2010'
+    """
+    return recipes.Successive(factor)
+
+
+def window(
+    start: Any = None,
+    stop: Any = None,
+    *,
+    compare: str = "profile",
+    factor: str | None = None,
+) -> Contrast:
+    """The measurements from `start` to `stop`, both included.
+
+    Parameters
+    ----------
+    start, stop : label, optional
+        The ends of the window; by default the first and the last level. Where the levels
+        are ascending numbers or dates, the ends may fall between them.
+    compare : {"profile", "level", "shape"}
+        Take each measurement in the window, their mean, or their deviations from that mean.
+    factor : str, optional
+        The factor, where there are several.
+
+    Returns
+    -------
+    contrast
+        One row for each level in the window, or one in all for ``"level"``.
+
+    Examples
+    --------
+    Did the regions grow alike in the 1980s?
+
+    >>> from hdrm import Hypothesis, RepeatedMeasuresDesign, contrasts, datasets
+    >>> design = RepeatedMeasuresDesign.from_formula(
+    ...     "growth ~ region * year | state", datasets.load_income()
+    ... )
+    >>> res = design.test(Hypothesis(whole="region", sub=contrasts.window(1980, 1989)))
+    >>> res.pvalue < 0.01
+    True
+    """
+    return recipes.Window(factor, start, stop, one_of("compare", compare, recipes.COMPARISONS))
+
+
+def average() -> Contrast:
+    """The unweighted mean over all groups (as `whole`) or all measurements (as `sub`).
+
+    Returns
+    -------
+    contrast
+        One row.
+
+    Examples
+    --------
+    Is there a linear trend, averaged over the regions?
+
+    >>> from hdrm import Hypothesis, RepeatedMeasuresDesign, contrasts, datasets
+    >>> design = RepeatedMeasuresDesign.from_formula(
+    ...     "growth ~ region * year | state", datasets.load_income()
+    ... )
+    >>> res = design.test(Hypothesis(whole=contrasts.average(), sub=contrasts.polynomial(1)))
+    >>> res.pvalue < 0.01
+    True
+    """
+    return recipes.Mean(None)
