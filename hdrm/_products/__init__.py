@@ -1,0 +1,1 @@
+"""Inner products of the projected data, by the Gram or the scatter route."""

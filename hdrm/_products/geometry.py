@@ -1,0 +1,139 @@
+"""What the Gram and the scatter route both provide, and the U-statistics built on it.
+
+Notation, for one group: X holds its centred, projected subjects, G = XX', S = X'X/(n - 1),
+and U is G with its row and column means removed in the leave-out sense and a zero diagonal.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hdrm._options import Floats, Ints
+from hdrm._products.coupling import Coupling
+from hdrm._resources import require_memory
+
+GRAM_COPIES = 4
+
+
+def falling(sizes: Ints, k: int) -> Floats:
+    """The falling factorial (n)_k, which is zero for n < k."""
+    return np.maximum(sizes[:, None] - np.arange(k, dtype=np.float64), 0).prod(axis=1)
+
+
+def require_gram(n: int, purpose: str, alternative: str, copies: int = GRAM_COPIES) -> None:
+    require_memory(copies * n * n, f"{purpose} ({n:,} x {n:,} inner products)", alternative)
+
+
+@dataclass(frozen=True)
+class Chains:
+    """The parts of the third trace that involve more than one group.
+
+    `unbiased[i]` is Σ_r w_ir² tr(E_i S_r) over r ≠ i, with E_i = X'UX/(n(n - 3)), the unbiased
+    estimate of the square of group i's covariance. `plugin[i]` has S_i² for E_i. `triangles`
+    is Σ w_ir w_rt w_ti tr(S_i S_r S_t) over distinct groups.
+    """
+
+    unbiased: Floats
+    plugin: Floats
+    triangles: float
+
+
+class Geometry(ABC):
+    """Inner products of the subjects under one within-subject map, subjects in group order."""
+
+    norms: Floats
+    """Each subject's squared distance from its group's mean."""
+
+    def __init__(self, sizes: Ints) -> None:
+        self.sizes = sizes
+        self.starts = np.cumsum(sizes) - sizes
+        self.slices = [slice(s, s + n) for s, n in zip(self.starts, sizes, strict=True)]
+        self.dof = np.maximum(sizes - 1, 1).astype(np.float64)
+
+    @abstractmethod
+    def gram(self) -> Floats:
+        """The N x N matrix of inner products."""
+
+    @abstractmethod
+    def cross(self, means: Floats) -> Floats:
+        """Inner products of the subjects with the projected group means, N x a."""
+
+    @abstractmethod
+    def lookup(self) -> tuple[Floats, bool]:
+        """The Gram matrix and True, or the subjects' rows and False."""
+
+    @abstractmethod
+    def drift(self) -> float:
+        """Σ_i ‖Σ_j x_ij‖² / n_i, which is zero as long as the group means are current."""
+
+    @abstractmethod
+    def n_floats(self) -> int:
+        """Roughly how many numbers this object keeps alive."""
+
+    @abstractmethod
+    def _u_squares(self) -> Floats:
+        """Σ U∘U for each group."""
+
+    @abstractmethod
+    def _u_cubes(self) -> tuple[Floats, Floats]:
+        """tr(U³) and Σ U∘U∘U for each group."""
+
+    @abstractmethod
+    def sample_powers(self) -> tuple[Floats, Floats]:
+        """tr(S²) and tr(S³) for each group."""
+
+    @abstractmethod
+    def pooled_powers(self) -> tuple[float, float]:
+        """tr(G²) and tr(G³) of the whole Gram matrix."""
+
+    @abstractmethod
+    def pair_traces(self, coupling: Coupling) -> Floats:
+        """Σ_r w_ir² tr(S_i S_r) over r ≠ i, for each group i."""
+
+    @abstractmethod
+    def chains(self, coupling: Coupling) -> Chains: ...
+
+    @abstractmethod
+    def uncentred_sums(self, mean: Floats) -> tuple[float, float, float]:
+        """For one group with `mean` added back: tr(G), Σ G0∘G0 and tr(G0³), G0 = G - diag(G)."""
+
+    @abstractmethod
+    def spectrum(self, coupling: Coupling, pooled: bool) -> Floats:
+        """The eigenvalues of T times the sample version of Σ_N, in any order."""
+
+    def _over(self, total: Floats, divisor: Floats, minimum: int) -> Floats:
+        enough = self.sizes >= minimum
+        return np.where(enough, total / np.where(enough, divisor, 1), np.nan)
+
+    @cached_property
+    def first(self) -> Floats:
+        return self._over(np.add.reduceat(self.norms, self.starts), self.dof, 2)
+
+    @cached_property
+    def second(self) -> Floats:
+        return self._over(self._u_squares(), self.sizes * (self.sizes - 3.0), 4)
+
+    @cached_property
+    def third(self) -> Floats:
+        t, c = self._u_cubes()
+        n = self.sizes.astype(np.float64)
+        # t/(n)_3 + 3(t - c)/(n)_4 + (t - 2c)(6/(n)_5 + 8/(n)_6), over the common denominator.
+        total = (t * (n - 3) + 3 * (t - c)) * (n - 4) * (n - 5) + (t - 2 * c) * (6 * (n - 5) + 8)
+        return self._over(total, falling(self.sizes, 6), 6)
+
+    @cached_property
+    def chain_scale(self) -> Floats:
+        """1/(n(n - 3)), and zero for a group too small to have an E_i."""
+        return np.nan_to_num(
+            self._over(np.ones(len(self.sizes)), self.sizes * (self.sizes - 3.0), 4)
+        )
+
+
+def pooled_spectrum(geometry: Geometry, coupling: Coupling, squares: Floats) -> Floats:
+    """The eigenvalues of w ⊗ S for the pooled S, given a matrix with the eigenvalues of G."""
+    dof = max(geometry.sizes.sum() - len(geometry.sizes), 1)
+    return np.outer(np.linalg.eigvalsh(coupling.weights), np.linalg.eigvalsh(squares) / dof).ravel()

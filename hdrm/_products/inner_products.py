@@ -1,0 +1,102 @@
+"""The one object an estimator receives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from hdrm._errors import HDRMError
+from hdrm._options import Floats, Ints
+from hdrm._products.coupling import Coupling
+from hdrm._products.geometry import Geometry
+
+
+def _read_only(array: Floats) -> Floats:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+class InnerProducts:
+    """The data as an estimator sees it: inner products of the projected subjects.
+
+    Subjects are in group order. The numbers may be in other units than the data's, which
+    makes no difference to an estimator whose k-th trace scales as the k-th power of `gram`.
+    hdrm builds these objects; their constructor is not public.
+
+    Attributes
+    ----------
+    sizes : ndarray
+        The group sizes n_i.
+    weights : ndarray
+        The a x a matrix w_ir = N (T_W)_ir / √(n_i n_r). A group with a zero row takes no
+        part in the hypothesis.
+    cov_equal : bool
+        Whether the groups may be taken to share one covariance matrix.
+    rng : numpy.random.Generator
+        The only source of randomness an estimator should use.
+
+    Examples
+    --------
+    See `TraceEstimator`.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        coupling: Coupling,
+        means: Callable[[], Floats],
+        cov_equal: bool,
+        rng: np.random.Generator,
+    ) -> None:
+        self._geometry, self._coupling, self._get_means = geometry, coupling, means
+        self.sizes: Ints = geometry.sizes.copy()
+        self.weights = coupling.weights
+        self.cov_equal = cov_equal
+        self.rng = rng
+
+    @cached_property
+    def _means(self) -> Floats:
+        """The projected group means, less the null value."""
+        return self._get_means()
+
+    @cached_property
+    def gram(self) -> Floats:
+        """The N x N inner products (x_j - x̄_i)' T_S (x_l - x̄_r), read-only.
+
+        It is formed on request. For very many subjects that raises an `HDRMError`.
+        """
+        return _read_only(self._geometry.gram())
+
+    @cached_property
+    def uncentred_gram(self) -> Floats:
+        """As `gram`, with the part of the group means that the hypothesis tests left in.
+
+        For one group these are the plain products x_j' T_S x_l.
+        """
+        involved, basis = self._coupling.involved, self._coupling.spaces[1]
+        projection = np.zeros(self.weights.shape)
+        projection[np.ix_(involved, involved)] = basis @ basis.T
+        tested = projection @ self._means
+        group = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        half = self._geometry.cross(self._means) @ projection + (tested @ tested.T / 2)[group]
+        half = half[:, group]
+        return _read_only(self.gram + half + half.T)
+
+    def group_traces(self, order: int) -> Floats:
+        """Unbiased estimates of tr((T_S Σ_i)^order) for each group, without forming `gram`.
+
+        Parameters
+        ----------
+        order : {1, 2, 3}
+
+        Returns
+        -------
+        ndarray
+            One value per group, NaN for a group with fewer than ``2 * order`` subjects.
+        """
+        if order not in (1, 2, 3):
+            raise HDRMError(f"order must be 1, 2 or 3; got {order!r}.")
+        return _read_only(getattr(self._geometry, ("first", "second", "third")[order - 1]))

@@ -1,0 +1,96 @@
+"""Sweep an array block by block, wherever it lives: in memory, on disk or on a Dask cluster."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from hdrm._resources import with_progress
+
+Sums: TypeAlias = dict[Hashable, Any]
+Task: TypeAlias = Callable[[Any], Sums]
+
+# Block sizes in numbers: what a core keeps in cache, and what amortizes a read from disk.
+CACHE_BLOCK = 2**18
+STORE_BLOCK = 2**21
+_MIN_STORE_BLOCKS = 8
+
+
+def merge(total: Sums, part: Sums) -> Sums:
+    """Add `part` to `total` key by key, in place. A key that one block alone uses just passes."""
+    for key, value in part.items():
+        if key in total:
+            total[key] += value
+        else:
+            total[key] = value
+    return total
+
+
+def _merge_copies(*parts: Sums) -> Sums:
+    """As `merge`, for Dask, which may hand a task's result to a second task after a failure."""
+    total: Sums = {}
+    for part in parts:
+        merge(total, {key: np.copy(value) for key, value in part.items()})
+    return total
+
+
+@dataclass(frozen=True)
+class Source:
+    """An array with subjects along axis 0."""
+
+    array: Any
+
+    @property
+    def in_memory(self) -> bool:
+        return isinstance(self.array, np.ndarray) and not isinstance(self.array, np.memmap)
+
+    def _step(self, axis: int, at_least: int) -> int:
+        shape = self.array.shape
+        slab = math.prod(shape) // shape[axis]
+        if self.in_memory:
+            return max(CACHE_BLOCK // slab, at_least)
+        step = max(min(STORE_BLOCK // slab, shape[axis] // _MIN_STORE_BLOCKS), 1)
+        chunks = getattr(self.array, "chunks", None)
+        chunk = chunks[axis] if chunks else 1
+        if not isinstance(chunk, int) or chunk >= shape[axis] or chunk * slab > 4 * STORE_BLOCK:
+            return int(step)
+        # Whole chunks, so that none is decompressed twice.
+        return int(max(step // chunk, 1) * chunk)
+
+    def fold(
+        self, axis: int, task_for: Callable[[slice], Task], label: str, at_least: int = 1
+    ) -> Sums:
+        """Run ``task_for(span)`` on each block along `axis`, and merge the results in order."""
+        if hasattr(self.array, "to_delayed"):
+            return self._fold_with_dask(axis, task_for)
+        length, step = self.array.shape[axis], self._step(axis, at_least)
+        if step >= length:
+            return task_for(slice(0, length))(np.asarray(self.array[:]))
+        starts = range(0, length, step)
+        total: Sums = {}
+        for start in with_progress(starts, len(starts), label):
+            span = slice(start, min(start + step, length))
+            merge(total, task_for(span)(np.asarray(self.array[(slice(None),) * axis + (span,)])))
+        return total
+
+    def _fold_with_dask(self, axis: int, task_for: Callable[[slice], Task]) -> Sums:
+        from dask.delayed import delayed
+
+        shape = self.array.shape
+        widest = max(4 * STORE_BLOCK * shape[axis] // math.prod(shape), 1)
+        chunks = dict.fromkeys(range(len(shape)), -1)
+        chunks[axis] = self.array.chunks[axis] if max(self.array.chunks[axis]) <= widest else widest
+        array = self.array.rechunk(chunks)
+        ends = np.cumsum([0, *array.chunks[axis]]).tolist()
+        level = [
+            delayed(task_for(slice(start, stop)), pure=False)(block)
+            for start, stop, block in zip(ends, ends[1:], array.to_delayed().ravel(), strict=False)
+            if stop > start
+        ]
+        while len(level) > 1:
+            level = [delayed(_merge_copies)(*level[i : i + 4]) for i in range(0, len(level), 4)]
+        return dict(level[0].compute())

@@ -1,0 +1,135 @@
+"""The contract every estimator keeps."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdrm._errors import HDRMError, listing, quote
+from hdrm._options import Ints, Mask
+from hdrm._products.inner_products import InnerProducts
+
+WISHART_ADVICE = "estimator='wishart' tests groups of 4 or 5, assuming normal data."
+
+
+@dataclass(frozen=True)
+class TraceEstimate:
+    """Three traces with their Monte Carlo errors, for estimators that draw at random.
+
+    Attributes
+    ----------
+    traces : tuple of float
+        (t1, t2, t3).
+    standard_errors : tuple of float
+        The Monte Carlo standard error of each; zero for an exact one.
+    n_subsamples : int or None
+        The number of draws.
+
+    Examples
+    --------
+    >>> from hdrm.estimators import TraceEstimate
+    >>> TraceEstimate((4.0, 2.0, 1.5), standard_errors=(0, 0, 0.1), n_subsamples=1000).traces
+    (4.0, 2.0, 1.5)
+    """
+
+    traces: tuple[float, float, float]
+    standard_errors: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    n_subsamples: int | None = None
+
+
+class TraceEstimator(ABC):
+    """Base class for estimators of t_k = tr((T Σ_N)^k), k = 1, 2, 3.
+
+    Subclass it, write `estimate`, and pass an instance as ``estimator=``.
+
+    Attributes
+    ----------
+    name : str
+        What results report; by default the name of the class.
+    cov_equal : bool or None
+        The setting of ``cov_equal`` that the estimator requires; None accepts both.
+    min_group_size : int
+        The fewest subjects that each group in the hypothesis must have.
+
+    Examples
+    --------
+    The plug-in estimator, which is biased but short:
+
+    >>> import numpy as np
+    >>> from hdrm import RepeatedMeasuresDesign, datasets
+    >>> from hdrm.estimators import TraceEstimator
+    >>> class PlugIn(TraceEstimator):
+    ...     def estimate(self, products):
+    ...         n = products.sizes
+    ...         group = np.repeat(np.arange(len(n)), n)
+    ...         scale = products.weights / np.sqrt(np.outer(n - 1, n - 1))
+    ...         k = products.gram * scale[np.ix_(group, group)]
+    ...         return np.trace(k), np.sum(k * k), np.sum((k @ k) * k)
+    >>> design = RepeatedMeasuresDesign.from_formula(
+    ...     "growth ~ region * year | state", datasets.load_income()
+    ... )
+    >>> design.test("interaction", estimator=PlugIn()).estimator
+    'PlugIn'
+    """
+
+    name: str = ""
+    cov_equal: bool | None = None
+    min_group_size: int = 2
+
+    @abstractmethod
+    def estimate(self, products: InnerProducts) -> Sequence[float] | TraceEstimate:
+        """Estimate the traces.
+
+        Parameters
+        ----------
+        products : InnerProducts
+
+        Returns
+        -------
+        (t1, t2, t3) or TraceEstimate
+        """
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    @property
+    def _label(self) -> str:
+        return self.name or type(self).__name__
+
+    def _check_sizes(self, sizes: Ints, involved: Mask, labels: Any, cov_equal: bool) -> None:
+        require_sizes(f"The {self._label} estimator", self.min_group_size, sizes, involved, labels)
+
+
+def require_sizes(who: str, minimum: int, sizes: Ints, involved: Mask, labels: Any) -> None:
+    small = np.flatnonzero(involved & (sizes < minimum))
+    if not len(small):
+        return
+    found = listing([f"{quote(labels[i])} has {sizes[i]}" for i in small], quoted=False)
+    advice = "Merge or leave out the small groups, and check their labels for typing errors."
+    if len(sizes) == 1:
+        found, advice = f"the design has {sizes[0]}", ""
+    if 4 < minimum <= 6:
+        advice = WISHART_ADVICE if sizes[small].min() >= 4 else f"{advice} {WISHART_ADVICE}"
+    raise HDRMError(
+        f"{who} needs at least {minimum} subjects in each group, but {found}. {advice}".strip()
+    )
+
+
+def checked(estimator: TraceEstimator, result: Any) -> TraceEstimate:
+    """Whatever `estimate` returned, as plain finite floats."""
+    estimate = result if isinstance(result, TraceEstimate) else TraceEstimate(result)
+    try:
+        numbers = np.array([estimate.traces, estimate.standard_errors], dtype=np.float64)
+    except (TypeError, ValueError):
+        numbers = np.empty(0)
+    if numbers.shape != (2, 3) or not np.isfinite(numbers).all():
+        raise HDRMError(
+            f"The {estimator._label} estimator must return three finite numbers (t1, t2, t3); "
+            f"got {estimate.traces!r}."
+        )
+    traces, errors = numbers.tolist()
+    return TraceEstimate(tuple(traces), tuple(errors), estimate.n_subsamples)
