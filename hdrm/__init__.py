@@ -1,0 +1,25 @@
+"""Tests of mean profiles in high-dimensional repeated-measures and split-plot designs."""
+
+from hdrm import contrasts, datasets, estimators, simulation
+from hdrm._design.design import RepeatedMeasuresDesign
+from hdrm._errors import HDRMError, HDRMWarning
+from hdrm._hypothesis.hypothesis import Hypothesis
+from hdrm._results.diagnostics import Diagnostics
+from hdrm._results.region import ConfidenceRegion
+from hdrm._results.results import HDRMResults
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "ConfidenceRegion",
+    "Diagnostics",
+    "HDRMError",
+    "HDRMResults",
+    "HDRMWarning",
+    "Hypothesis",
+    "RepeatedMeasuresDesign",
+    "contrasts",
+    "datasets",
+    "estimators",
+    "simulation",
+]

@@ -1,0 +1,1 @@
+"""Reference distributions that turn a statistic into a p-value."""

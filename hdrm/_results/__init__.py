@@ -1,0 +1,1 @@
+"""Frozen results, their diagnostics and the confidence region."""

@@ -1,0 +1,1 @@
+"""Summaries and plots. Imported on demand: statsmodels and matplotlib load slowly."""

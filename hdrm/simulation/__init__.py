@@ -1,0 +1,16 @@
+"""Generate data for a design, estimate size and power, and plan sample sizes."""
+
+from hdrm.simulation._covariances import autoregressive, compound_symmetry, spiked
+from hdrm.simulation._power import RejectionRate, SampleSize, rejection_rate, sample_size
+from hdrm.simulation._scenario import Scenario
+
+__all__ = [
+    "RejectionRate",
+    "SampleSize",
+    "Scenario",
+    "autoregressive",
+    "compound_symmetry",
+    "rejection_rate",
+    "sample_size",
+    "spiked",
+]
