@@ -21,6 +21,8 @@ from hdrm._resources import require_memory, with_progress
 _BATCH = 2**16
 # A group without variance would get an infinite weight.
 _SMALLEST_SCALE = 1e-4
+# Chosen by simulation: more holds the level no better, and costs power.
+_TRUST_IN_FIT = 2 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,14 +69,38 @@ def _sandwich(matrix: Floats, basis: Floats) -> Floats:
     return matrix - half - half.T
 
 
-def _residual_products(gram: Floats, sizes: Ints, design: Floats) -> tuple[Floats, Floats]:
-    """H and, for each pair of groups, L. `design` has one row of Z per group.
+def _null_model(null_space: Floats, sizes: Ints, scales: Floats) -> Floats:
+    """One row per group of an orthonormal basis for the columns of Z."""
+    root = np.sqrt(sizes)[:, None]
+    return np.linalg.qr(null_space * root / scales[:, None])[0] / root
+
+
+def _scales(gram: Floats, sizes: Ints, variances: Floats, null_space: Floats) -> Floats:
+    """The groups' standard deviations, relative to the largest, that weight the null model.
+
+    A small group whose spread is low by chance draws the fit to its own mean. Its residuals
+    then hide the distance that the statistic sees, and the test rejects too often. So each
+    group's scale moves towards its spread about that first fit, the more the smaller it is.
+    """
+    unit = variances.max()
+    scales = np.maximum(np.sqrt(variances / unit), _SMALLEST_SCALE)
+    if sizes.min() == sizes.max():
+        return scales
+    rows, by_subject = _null_model(null_space, sizes, scales), scales.repeat(sizes)
+    residuals = _sandwich(gram / np.outer(by_subject, by_subject), rows.repeat(sizes, axis=0))
+    totals = np.add.reduceat(residuals.diagonal(), np.cumsum(sizes) - sizes)
+    inflation = totals / (unit * sizes * (1 - (rows * rows).sum(axis=1)))
+    trust = _TRUST_IN_FIT * (1 - sizes / sizes.max())
+    # Only a group without variance can fall below (n - 1)/n here.
+    return scales * np.maximum(inflation, 0.5) ** (trust / 2)
+
+
+def _residual_products(gram: Floats, sizes: Ints, rows: Floats) -> tuple[Floats, Floats]:
+    """H and, for each pair of groups, L. `rows` comes from `_null_model`.
 
     Z is constant within groups, so M∘M is a diagonal plus a matrix of constant blocks. Its
     systems reduce to a x a ones, and nothing N x N is inverted.
     """
-    root = np.sqrt(sizes)[:, None]
-    rows = np.linalg.qr(design * root)[0] / root
     basis, hat = rows.repeat(sizes, axis=0), rows @ rows.T
     own, blocks = 1 - 2 * hat.diagonal(), hat * hat
     # (M∘M)⁻¹ = diag(1/own) - (`coupled`, expanded to blocks).
@@ -119,11 +145,12 @@ def flip_matrix(products: InnerProducts) -> tuple[Floats, float]:
     if null_space.size:
         scales = np.ones(len(sizes))
         variances = products.group_traces(1)[involved]
-        if not products.cov_equal and variances.max() > 0:
-            scales = np.maximum(np.sqrt(variances / variances.max()), _SMALLEST_SCALE)
+        if not products.cov_equal:
+            scales = _scales(gram, sizes, variances, null_space)
         both = np.outer(scales, scales)
         c = c * both
-        gram, kept = _residual_products(gram / expand(both), sizes, null_space / scales[:, None])
+        rows = _null_model(null_space, sizes, scales)
+        gram, kept = _residual_products(gram / expand(both), sizes, rows)
     terms = gram * expand(c)
     np.fill_diagonal(terms, 0)
     observed = float(terms.sum())
