@@ -24,9 +24,10 @@ _LATEX = {
 _PDFLATEX = frozenset(
     "ÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝßàáâãäåæçèéêëìíîïñòóôõöøùúûüýÿĆćČčĚěĞğİıŁłŃńŐőŒœŘřŚśŞşŠšŰűŹźŻżŽž°±µ×"
 )
-_GREEK = frozenset(
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa mu nu xi pi rho sigma tau upsilon "
-    "phi chi psi omega Gamma Delta Theta Xi Pi Sigma Phi Psi Omega lambda Lambda".split()
+# The Greek letters that have a command of their own; the rest look like Latin ones.
+_GREEK = re.compile(
+    "[gG]amma|[dD]elta|[tT]heta|[lL]ambda|[xX]i|[pP]i|[sS]igma|[pP]hi|[pP]si|[oO]mega"
+    "|alpha|beta|epsilon|zeta|eta|iota|kappa|mu|nu|rho|tau|upsilon|chi"
 )
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 
@@ -46,7 +47,7 @@ def _latex_character(character: str) -> str:
     words = unicodedata.name(character, "").replace("LAMDA", "LAMBDA").split()
     if len(words) == 4 and words[0] == "GREEK":
         letter = words[3].title() if words[1] == "CAPITAL" else words[3].lower()
-        if letter in _GREEK:
+        if _GREEK.fullmatch(letter):
             return rf"\ensuremath{{\{letter}}}"
     # XeTeX and LuaTeX take the character; pdfTeX would stop at it, and shows its code point.
     return rf"\ifdefined\Umathcode{{}}{character}\else(U+{ord(character):04X})\fi{{}}"
