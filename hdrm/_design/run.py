@@ -75,8 +75,8 @@ def varying_geometry(
 ) -> Geometry:
     """The inner products, provided they are more than rounding error."""
     geometry = sample.store.geometry(hypothesis.sub, coupling)
-    spreads = np.nan_to_num(geometry.first if cov_equal else geometry.first[coupling.involved])
-    if spreads.max() <= sample.store.noise(hypothesis.sub):
+    spreads = geometry.first if cov_equal else geometry.first[coupling.involved]
+    if not (spreads > sample.store.noise(hypothesis.sub)).any():
         raise HDRMError(
             f"{sample.layout.response!r} has no variance under the hypothesis {hypothesis.name!r}: "
             "in what it compares, the subjects of each group are identical up to rounding. The "

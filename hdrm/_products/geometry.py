@@ -106,8 +106,7 @@ class Geometry(ABC):
         """The eigenvalues of T times the sample version of Σ_N, in any order."""
 
     def _over(self, total: Floats, divisor: Floats, minimum: int) -> Floats:
-        enough = self.sizes >= minimum
-        return np.where(enough, total / np.where(enough, divisor, 1), np.nan)
+        return total / np.where(self.sizes >= minimum, divisor, np.nan)
 
     @cached_property
     def first(self) -> Floats:
@@ -128,9 +127,7 @@ class Geometry(ABC):
     @cached_property
     def chain_scale(self) -> Floats:
         """1/(n(n - 3)), and zero for a group too small to have an E_i."""
-        return np.nan_to_num(
-            self._over(np.ones(len(self.sizes)), self.sizes * (self.sizes - 3.0), 4)
-        )
+        return (self.sizes >= 4) / np.maximum(self.sizes * (self.sizes - 3.0), 1)
 
 
 def pooled_spectrum(geometry: Geometry, coupling: Coupling, squares: Floats) -> Floats:

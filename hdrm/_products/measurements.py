@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,7 +28,7 @@ def members(codes: Ints) -> Members:
     order = np.argsort(codes, kind="stable")
     ends = np.cumsum(np.bincount(codes + 1)).tolist()
     found: Members = []
-    for group, (start, stop) in enumerate(zip(ends, ends[1:], strict=False)):
+    for group, (start, stop) in enumerate(pairwise(ends)):
         if stop > start:
             first, last = int(order[start]), int(order[stop - 1])
             adjacent = last - first == stop - start - 1

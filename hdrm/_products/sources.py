@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from hdrm._products.threads import map_in_order
 from hdrm._resources import with_progress
 
 Sums: TypeAlias = dict[Hashable, Any]
 Task: TypeAlias = Callable[[Any], Sums]
 
 # Block sizes in numbers: what a core keeps in cache, and what amortizes a read from disk.
-CACHE_BLOCK = 2**18
+CACHE_BLOCK = 2**19
 STORE_BLOCK = 2**21
 _MIN_STORE_BLOCKS = 8
+_MIN_THREADED_BLOCKS = 6
 
 
 def merge(total: Sums, part: Sums) -> Sums:
@@ -70,11 +73,20 @@ class Source:
         length, step = self.array.shape[axis], self._step(axis, at_least)
         if step >= length:
             return task_for(slice(0, length))(np.asarray(self.array[:]))
-        starts = range(0, length, step)
-        total: Sums = {}
-        for start in with_progress(starts, len(starts), label):
+
+        def work(start: int) -> Sums:
             span = slice(start, min(start + step, length))
-            merge(total, task_for(span)(np.asarray(self.array[(slice(None),) * axis + (span,)])))
+            # Overflow is found in the merged sums; threads do not inherit the caller's setting.
+            with np.errstate(over="ignore", invalid="ignore"):
+                return task_for(span)(np.asarray(self.array[(slice(None),) * axis + (span,)]))
+
+        starts = range(0, length, step)
+        in_cache = self.in_memory and self.array.size * step <= 2 * CACHE_BLOCK * length
+        threaded = in_cache and len(starts) >= _MIN_THREADED_BLOCKS
+        total: Sums = {}
+        with closing(map_in_order(work, starts, threaded)) as parts:
+            for part in with_progress(parts, len(starts), label):
+                merge(total, part)
         return total
 
     def _fold_with_dask(self, axis: int, task_for: Callable[[slice], Task]) -> Sums:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._errors import HDRMError, listing, quote
-from hdrm._options import Floats, Ints
+from hdrm._options import Floats, Ints, Mask
 
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _DIGITS = re.compile(r"((?:^-)?\d+(?:\.\d+)?)")
@@ -41,7 +41,7 @@ class Coded:
     def take(self, rows: Any) -> Coded:
         """Keep some rows, and only the levels they use."""
         codes = self.codes[rows]
-        used = np.bincount(codes + 1, minlength=len(self.factor) + 1)[1:] > 0
+        used = _used(codes, len(self.factor))
         if used.all():
             return Coded(self.factor, codes)
         renumbered = np.append(np.cumsum(used) - 1, -1)
@@ -99,26 +99,42 @@ def _level_order(levels: pd.Index) -> Ints:
             return np.asarray(levels.argsort())
         except TypeError:
             pass
-    keys = [_natural_key(label) for label in levels]
+    keys = [_natural_key(label) for label in levels.tolist()]
     return np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
+
+
+def _used(codes: Ints, n_levels: int) -> Mask:
+    return np.bincount(codes + 1, minlength=n_levels + 1)[1:] > 0
+
+
+def _candidates(name: str, column: pd.Series | pd.Index) -> tuple[Ints, pd.Index, Ints]:
+    """Codes into some levels, and the positions of those that occur, in their proper order."""
+    values: Any = column.array
+    if isinstance(values, pd.Categorical):
+        codes = values.codes.astype(np.intp)
+        return codes, values.categories, np.flatnonzero(_used(codes, len(values.categories)))
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
+        # Ids and time points are mostly a dense run of integers, which needs no hashing.
+        values = column.to_numpy()
+        low, high = int(values.min()), int(values.max())
+        if high - low <= len(values):
+            codes, levels = np.subtract(values, low, dtype=np.intp), np.arange(high - low + 1) + low
+            return codes, pd.Index(levels), np.flatnonzero(np.bincount(codes))
+    try:
+        codes, uniques = pd.factorize(column)
+    except (TypeError, NotImplementedError) as error:
+        raise HDRMError(f"Column {name!r} cannot serve as labels: {error}.") from error
+    index = pd.Index(uniques, tupleize_cols=False)
+    return codes, index, _level_order(index)
 
 
 def factorize(name: str, column: pd.Series | pd.Index) -> Coded:
     """Code a column: a Categorical keeps its order, the rest sorts, and blank text is missing."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        categorical = pd.Categorical(column)
-        codes, levels = categorical.codes.astype(np.intp), categorical.categories
-        order: Ints = np.arange(len(levels))
-        order = order[np.bincount(codes + 1, minlength=len(levels) + 1)[1:] > 0]
-    else:
-        try:
-            codes, uniques = pd.factorize(column)
-        except (TypeError, NotImplementedError) as error:
-            raise HDRMError(f"Column {name!r} cannot serve as labels: {error}.") from error
-        levels = pd.Index(uniques, tupleize_cols=False)
-        order = _level_order(levels)
+    codes, levels, order = _candidates(name, column)
     if levels.dtype.kind in "OU":
-        blank = np.array([isinstance(label, str) and not label.strip() for label in levels], bool)
+        blank = np.array(
+            [isinstance(label, str) and not label.strip() for label in levels.tolist()], bool
+        )
         order = order[~blank[order]]
     if not np.array_equal(order, np.arange(len(levels))):
         renumbered = np.full(len(levels) + 1, -1)
@@ -127,7 +143,7 @@ def factorize(name: str, column: pd.Series | pd.Index) -> Coded:
     if levels.dtype.kind == "f" and all(v % 1 == 0 and abs(v) < 2**53 for v in levels):
         # One empty cell makes pandas read a column of integers as floats.
         levels = levels.astype(np.int64)
-    return Coded(Factor(name, levels.rename(name)), codes)
+    return Coded(Factor(name, levels), codes)
 
 
 def lookalike_labels(factor: Factor) -> list[str]:

@@ -11,6 +11,7 @@ import difflib
 import re
 import unicodedata
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -195,8 +196,8 @@ class Variable:
 @dataclass(frozen=True)
 class Formula:
     response: Variable
-    factors: list[Variable]
-    terms: list[Term]
+    factors: tuple[Variable, ...]
+    terms: tuple[Term, ...]
     subject: Variable
 
 
@@ -243,9 +244,14 @@ def _single(text: str, role: str) -> Variable:
     return variable
 
 
-def parse_formula(formula: str) -> Formula:
+def parse_formula(formula: Any) -> Formula:
     if not isinstance(formula, str):
         raise HDRMError(f"formula must be a string; got {type(formula).__name__}. {_SHAPE}")
+    return _parse_text(formula)
+
+
+@lru_cache(maxsize=128)
+def _parse_text(formula: str) -> Formula:
     left, middle, right = _split(formula)
     response, subject = _single(left, "response"), _single(right, "subject")
     factors: dict[str, Variable] = {}
@@ -258,4 +264,4 @@ def parse_formula(formula: str) -> Formula:
                 factors[variable.name] = variable
         terms[frozenset(variable.name for variable in term)] = None
     ordered = [tuple(name for name in factors if name in term) for term in terms]
-    return Formula(response, list(factors.values()), ordered, subject)
+    return Formula(response, tuple(factors.values()), tuple(ordered), subject)

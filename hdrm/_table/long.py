@@ -61,7 +61,7 @@ def _variables(formula: Formula, within: Any) -> tuple[list[Variable], list[str]
 
 def _terms(formula: Formula, added: list[str]) -> list[Term]:
     crossed = [left + right for right in full_factorial(added) for left in [(), *formula.terms]]
-    return sorted(formula.terms + crossed, key=len)
+    return sorted([*formula.terms, *crossed], key=len)
 
 
 def _refuse_bad_values(values: Floats, subject: Coded, index: pd.Index, response: str) -> None:

@@ -76,9 +76,10 @@ def _crossed_columns(frame: pd.DataFrame) -> tuple[Floats, list[Factor]]:
     shape = [len(level.factor) for level in coded]
     if math.prod(shape) != frame.shape[1]:
         full = pd.MultiIndex.from_product([level.factor.levels for level in coded])
+        empty = listing(full[~full.isin(frame.columns)])
         raise HDRMError(
-            f"The column levels are not fully crossed: cells {listing(full[~full.isin(frame.columns)])} "
-            "are empty. Keep the levels that are crossed, or flatten the columns into one level."
+            f"The column levels are not fully crossed: cells {empty} are empty. Keep the levels "
+            "that are crossed, or flatten the columns into one level."
         )
     order = np.argsort(np.ravel_multi_index([level.codes for level in coded], shape))
     values = _frame_values(frame)

@@ -55,7 +55,8 @@ class NullEstimator(TraceEstimator):
     Examples
     --------
     >>> from hdrm import RepeatedMeasuresDesign, datasets
-    >>> design = RepeatedMeasuresDesign.from_formula("growth ~ year | state", datasets.load_income())
+    >>> income = datasets.load_income()
+    >>> design = RepeatedMeasuresDesign.from_formula("growth ~ year | state", income)
     >>> design.test().estimator
     'null'
     """

@@ -194,7 +194,8 @@ class Scenario:
         return self._layout.group_sizes()
 
     def __repr__(self) -> str:
-        return f"<Scenario: groups of {self._layout.sizes.tolist()}, {self._layout.width} measurements>"
+        layout = self._layout
+        return f"<Scenario: groups of {layout.sizes.tolist()}, {layout.width} measurements>"
 
     def with_sizes(self, group_sizes: Any) -> Scenario:
         """The same population with other group sizes.
