@@ -11,16 +11,14 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.measure import Row, best_times, duration, peak_bytes, run_python, versus
+from benchmarks.measure import RESULTS, Row, best_times, duration, peak_bytes, run_python, versus
 from hdrm import RepeatedMeasuresDesign
 
-RESULTS = Path(__file__).parent / "results" / "speed.md"
 NAMED = ("interaction", "whole", "sub", "identical", "flat")
 
 
@@ -75,7 +73,7 @@ def long_table(n: int, d: int) -> pd.DataFrame:
     x, groups = sample(n, d)
     columns = {
         "subject": np.arange(n).repeat(d),
-        "group": pd.Categorical.from_codes(groups.repeat(d), list("abcd")),
+        "group": pd.Categorical.from_codes(groups.repeat(d), pd.Index(list("abcd"))),
         "time": np.tile(np.arange(d), n),
     }
     return pd.DataFrame(columns | {"value": x.ravel()})
@@ -235,7 +233,7 @@ def main(wanted: list[str]) -> None:
             lines.append(row.markdown())
             print(lines[-1], flush=True)
     if not wanted:
-        RESULTS.write_text("\n".join(lines) + "\n", encoding="utf-8")
+        (RESULTS / "speed.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
 if __name__ == "__main__":

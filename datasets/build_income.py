@@ -24,7 +24,8 @@ def build() -> pd.DataFrame:
 
     growth = income.apply(np.log).diff(axis=1).iloc[:, 1:].rename_axis("state")
     regions = [region[division[state]] for state in growth.index]
-    growth.insert(0, "region", pd.Categorical(regions, categories=list(DIVISIONS)))
+    ordered = pd.CategoricalDtype(list(DIVISIONS))
+    growth.insert(0, "region", pd.Series(regions, growth.index, ordered))
     return growth.sort_values(["region", "state"])
 
 

@@ -142,13 +142,13 @@ def window(
 
     Examples
     --------
-    Did the regions grow alike in the 1980s?
+    Did the regions grow alike in the 1960s?
 
     >>> from hdrm import Hypothesis, RepeatedMeasuresDesign, contrasts, datasets
     >>> design = RepeatedMeasuresDesign.from_formula(
     ...     "growth ~ region * year | state", datasets.load_income()
     ... )
-    >>> res = design.test(Hypothesis(whole="region", sub=contrasts.window(1980, 1989)))
+    >>> res = design.test(Hypothesis(whole="region", sub=contrasts.window(1960, 1969)))
     >>> res.pvalue < 0.01
     True
     """

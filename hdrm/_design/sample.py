@@ -61,15 +61,24 @@ def _group_codes(table: Table) -> Ints:
     return codes
 
 
+def _commonest_gap(table: Table) -> str:
+    for coded in table.between:
+        if coded.codes.max() < 0:
+            return f"each has a missing label in {coded.factor.name!r}. Fill it in on every row"
+    where = ""
+    if Source(table.values).in_memory:
+        gaps = np.isnan(table.values).sum(axis=0).ravel()
+        worst = cell_labels(tuple(table.within))[gaps == gaps.max()]
+        where = f", most often at {listing(worst)}" if gaps.any() else ""
+    return f"each lacks a label or a value{where}. Leave out sparse measurements, or impute"
+
+
 def _require_full_cells(table: Table, codes: Ints, dropped: int) -> int:
     factors = tuple(coded.factor for coded in table.between)
     a, kept = math.prod(map(len, factors)), codes[codes >= 0]
     names = listing([factor.name for factor in factors])
     if not len(kept):
-        raise HDRMError(
-            "No subject is complete: each lacks a value or a group label. Remove measurements "
-            "that are missing throughout, or impute."
-        )
+        raise HDRMError(f"No subject is complete: {_commonest_gap(table)}.")
     if a > 100 * len(codes):
         empty = f"{a:,} cells for {count(len(kept), 'subject')}"
     elif (absent := np.bincount(kept, minlength=a) == 0).any():
@@ -143,8 +152,9 @@ def assemble(table: Table, missing: str) -> Sample:
         dropped += table.subjects[(codes < 0) & ~blank].tolist()
     if dropped and missing == "raise":
         raise HDRMError(
-            f"{table.response!r} has missing values or labels for {count(len(dropped), 'subject')}: "
-            f"{listing(dropped)}. Complete them, or pass missing='drop'."
+            f"{table.response!r} has missing values or labels for "
+            f"{count(len(dropped), 'subject')}: {listing(dropped)}. Complete them, or pass "
+            "missing='drop'."
         )
     if not data.finite:
         _require_full_cells(table, codes, len(dropped))

@@ -13,6 +13,7 @@ from hdrm._errors import HDRMError, listing, warn
 from hdrm._hypothesis.operators import is_sparse, squared_norms
 from hdrm._options import Floats
 from hdrm._resources import require_memory
+from hdrm._table.columns import is_default
 
 _EPS = float(np.finfo(np.float64).eps)
 _SMALL = 250_000
@@ -35,13 +36,13 @@ def label_order(given: pd.Index, expected: pd.Index, what: str) -> Any:
 
     Labels that the design does not know are taken to be decoration, and position decides.
     """
-    unlabelled = isinstance(given, pd.RangeIndex) or given.nlevels != expected.nlevels
+    unlabelled = is_default(given) or given.nlevels != expected.nlevels
     if unlabelled or len(given) != len(expected) or not given.is_unique:
         return slice(None)
     order = given.get_indexer(expected)
     if (order >= 0).all():
         return order
-    if (order >= 0).any() and given.dtype.kind not in "iu":
+    if (order >= 0).any():
         raise HDRMError(
             f"The labels of {what} match the design's only in part: {listing(expected[order < 0])} "
             "are absent. Correct them, or pass a plain array."
@@ -122,6 +123,7 @@ class ContrastMatrix:
             matrix.dtypes if isinstance(matrix, pd.DataFrame) else [getattr(matrix, "dtype", 0)]
         )
         eps = float(np.finfo(np.float32).eps) if any(t == np.float32 for t in dtypes) else _EPS
+        entries: Any
         if is_sparse(matrix):
             from scipy import sparse
 

@@ -143,7 +143,7 @@ def flip_matrix(products: InnerProducts) -> tuple[Floats, float]:
     c = products.sizes.sum() * coupling.matrix[np.ix_(involved, involved)] / pairs
     kept = np.ones(c.shape)
     if null_space.size:
-        scales = np.ones(len(sizes))
+        scales: Floats = np.ones(len(sizes))
         variances = products.group_traces(1)[involved]
         if not products.cov_equal:
             scales = _scales(gram, sizes, variances, null_space)
@@ -164,6 +164,7 @@ def _sign_batches(n: int, total: int, rng: np.random.Generator | None) -> Iterat
     starts = range(0, total, step)
     for start in with_progress(starts, len(starts), "Sign flips"):
         rows = min(step, total - start)
+        bits: Ints
         if rng is None:
             bits = (np.arange(start + 1, start + rows + 1)[:, None] >> np.arange(n)[::-1]) & 1
         else:

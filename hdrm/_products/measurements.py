@@ -155,7 +155,7 @@ class Measurements:
             return partial(_survey_block, self.reader(axis, span, centres), keys)
 
         with np.errstate(all="ignore"):
-            sums: dict[Any, Any] = self.source.fold(axis, task_for, "Checking data", at_least=64)
+            sums = self.source.fold(axis, task_for, "Checking data", at_least=64)
         row_means = self._by_row(sums)[self.order] / self.width
         means, squares = np.zeros((len(self.sizes), self.width)), np.empty(self.width)
         while sums:

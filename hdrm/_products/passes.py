@@ -92,9 +92,7 @@ def projected_rows(data: Measurements, sub: Sub) -> Floats:
         )
         return partial(_collect_block, data.reader(data.column_axis, span, data.means), own, 0)
 
-    sums: dict[Any, Any] = data.source.fold(
-        data.column_axis if by_column else 0, task_for, "Projecting data"
-    )
+    sums = data.source.fold(data.column_axis if by_column else 0, task_for, "Projecting data")
     return np.concatenate([sums.pop(key) for key in sorted(sums)])[data.order]
 
 
@@ -110,7 +108,7 @@ def _reduce_block(reader: Reader, sub: Sub, task: GroupTask, start: int, block: 
 
 def fold_rows(data: Measurements, sub: Sub, task: GroupTask) -> tuple[Sums, Floats]:
     """Sum ``task(group, rows)`` over row blocks; also return each subject's squared norm."""
-    sums: dict[Any, Any] = data.source.fold(
+    sums = data.source.fold(
         0,
         lambda span: partial(
             _reduce_block, data.reader(0, span, data.means), sub, task, span.start
@@ -123,16 +121,16 @@ def fold_rows(data: Measurements, sub: Sub, task: GroupTask) -> tuple[Sums, Floa
 
 
 def _gram_block(
-    reader: Reader, sizes: Ints, sub: Operator, offsets: Floats | None, means: Floats, block: Any
+    reader: Reader, sizes: Ints, sub: Operator, offsets: Floats | None, block: Any
 ) -> Sums:
     n = int(sizes.sum())
     layout: Any = "F" if block.ndim == 2 and block.strides[0] < block.strides[1] else "C"
-    rows = np.empty((n + len(sizes), sub.size), order=layout)
+    rows: Floats = np.empty((n + len(sizes), sub.size), order=layout)
     start = 0
     for group, members in reader.groups:
         reader.residuals(block, group, members, out=rows[start : start + sizes[group]])
         start += sizes[group]
-    rows[n:] = means
+    rows[n:] = reader.centres
     rows = sub.apply(rows)
     if offsets is not None:
         rows = rows.reshape(len(rows), offsets.shape[1], -1, offsets.shape[3])
@@ -160,7 +158,7 @@ def streamed_gram(data: Measurements, sub: Operator) -> Floats:
     def task_for(span: slice) -> Task:
         reader = data.reader(axis, span, data.means)
         own = _restricted(data, sub, span)
-        return partial(_gram_block, reader, data.sizes, own, offsets, reader.centres)
+        return partial(_gram_block, reader, data.sizes, own, offsets)
 
     # A block much narrower than N would spend its time adding N x N partial sums.
     wide_enough = 2 * len(data.order) * data.shape[axis - 1] // data.width + 1

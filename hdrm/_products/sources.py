@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -13,7 +13,7 @@ import numpy as np
 from hdrm._products.threads import map_in_order
 from hdrm._resources import with_progress
 
-Sums: TypeAlias = dict[Hashable, Any]
+Sums: TypeAlias = dict[Any, Any]
 Task: TypeAlias = Callable[[Any], Sums]
 
 # Block sizes in numbers: what a core keeps in cache, and what amortizes a read from disk.

@@ -20,7 +20,7 @@ def by_row_order(values: Floats, subject: Coded, others: pd.DataFrame) -> Floats
     usual = int(np.bincount(rows).argmax())
     advice = "Name the column that indexes the measurements with within=."
     if (rows != usual).any():
-        odd = [f"{quote(labels[i])} has {rows[i]}" for i in np.flatnonzero(rows != usual)]
+        odd = [f"{quote(labels[i])} has {rows[i]}" for i in np.flatnonzero(rows != usual).tolist()]
         raise HDRMError(
             f"With no within factor, every subject in {subject.factor.name!r} needs the same "
             f"number of rows. Most have {usual}, but {listing(odd, quoted=False)}. {advice} "

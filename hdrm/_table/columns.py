@@ -76,6 +76,11 @@ def as_frame(data: Any) -> pd.DataFrame:
     raise HDRMError(f"data must be a pandas or Polars DataFrame; got {type(data).__name__}.")
 
 
+def is_default(index: pd.Index) -> bool:
+    """Whether an index is pandas' plain numbering, which carries no labels."""
+    return index.name is None and index.equals(pd.RangeIndex(len(index)))
+
+
 def as_number(label: Any) -> float | None:
     """The value of a label that is a number, or text that spells one."""
     if isinstance(label, (Real, Decimal)):
@@ -163,13 +168,15 @@ def lookalike_labels(factor: Factor) -> list[str]:
 
 
 def _text_to_numbers(name: Any, column: pd.Series) -> Floats:
-    cells = column.astype(object).to_numpy(na_value=np.nan, copy=True)
-    for position, cell in enumerate(cells):
+    numbers = np.full(len(column), np.nan)
+    for position, (cell, absent) in enumerate(zip(column.tolist(), column.isna(), strict=True)):
+        if absent or (isinstance(cell, str) and not cell.strip()):
+            continue
         try:
             # float() would accept digits grouped by underscores, as in the id "1_2".
             if isinstance(cell, str) and "_" in cell:
                 raise ValueError(cell)
-            cells[position] = np.nan if isinstance(cell, str) and not cell.strip() else float(cell)
+            numbers[position] = float(cell)
         except (TypeError, ValueError):
             advice = (
                 'Read the file with decimal="," (or thousands=",").'
@@ -179,7 +186,7 @@ def _text_to_numbers(name: Any, column: pd.Series) -> Floats:
             raise HDRMError(
                 f"Column {quote(name)} holds {quote(cell)}, which is not a number. {advice}"
             ) from None
-    return cells.astype(np.float64)
+    return numbers
 
 
 def to_numbers(name: Any, column: pd.Series) -> Floats:

@@ -46,11 +46,13 @@ def split_roles(
         elif within is None and 2 * len(varying) > (np.bincount(subject.codes) > 1).sum():
             inside.append(coded)
         else:
+            own = np.unique(coded.codes[(subject.codes == varying[0]) & (coded.codes >= 0)])
             raise HDRMError(
                 f"{name!r} changes within {count(len(varying), 'subject')} of "
-                f"{subject.factor.name!r} ({listing(subject.factor.levels[varying])}), but a "
-                f"subject belongs to one group. Correct the labels, or name {name!r} in within= "
-                f"if it is a within factor. {NESTED}"
+                f"{subject.factor.name!r}: {listing(subject.factor.levels[varying])}, the first "
+                f"having {listing(coded.factor.levels[own], 3)}. A subject belongs to one group. "
+                f"Correct the labels, or name {name!r} in within= if it is a within factor. "
+                f"{NESTED}"
             )
     return between, inside
 

@@ -17,6 +17,7 @@ from hdrm._table.columns import (
     as_frame,
     factorize,
     from_polars,
+    is_default,
     lookalike_labels,
     to_numbers,
 )
@@ -130,16 +131,12 @@ def _read_endog(endog: Any) -> tuple[Any, pd.Index | None, list[Factor]]:
     return values, index, factors
 
 
-def _is_default(index: pd.Index) -> bool:
-    return index.name is None and index.equals(pd.RangeIndex(len(index)))
-
-
 def _align(groups: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
     """Match groups to subjects by label where both have labels, and never guess."""
     if groups.index.equals(index):
         return groups
     same_labels = groups.index.is_unique and index.is_unique and index.isin(groups.index).all()
-    unlabelled = _is_default(groups.index) or _is_default(index)
+    unlabelled = is_default(groups.index) or is_default(index)
     if same_labels and not unlabelled:
         return groups.reindex(index)
     if unlabelled and not same_labels:
@@ -212,6 +209,12 @@ def _same_measurements(label: Any, table: Table, first: Table) -> Any:
         order = own.levels.get_indexer(wanted.levels)
         if (order >= 0).all():
             values = values.take(order, axis)
+        elif not any(is_default(factor.levels) for factor in (own, wanted)):
+            raise HDRMError(
+                f"Group {quote(label)} lacks the first group's columns "
+                f"{listing(wanted.levels[order < 0])}. Label them alike, or pass plain arrays to "
+                "match measurements by position."
+            )
     return values
 
 

@@ -21,7 +21,7 @@ def plot_distribution(res: HDRMResults, alpha: float, ax: Any) -> Figure:
     reference, w, critical = res._context.reference, res.statistic, res.critical_value(alpha)
     figure, (target,) = panels(ax, 1, 1, (6.5, 4.0))
     if isinstance(reference, SignFlip):
-        low, high = reference.draws[0], np.quantile(reference.draws, 0.998)
+        low, high = np.quantile(reference.draws, [0, 0.998]).tolist()
         bins = int(np.clip(2 * math.sqrt(len(reference.draws)), 5, 60))
         label = f"{len(reference.draws):,} sign flips"
     else:

@@ -54,7 +54,7 @@ def _latex_character(character: str) -> str:
 
 
 def for_latex(text: str) -> str:
-    escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", text)))
+    escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", one_line(text))))
     return re.sub(r"-(?=-)", "-{}", escaped)
 
 

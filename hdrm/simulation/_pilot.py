@@ -46,7 +46,7 @@ def fit_pilot(
     for i, own in enumerate(geometry.slices):
         wanted = (geometry.second[i] - floor[i]) / excess[i] if excess[i] > 1e-9 * floor[i] else 1.0
         kept = math.sqrt(min(max(wanted, 0.0), 1.0))
-        factor = np.linalg.qr(rows[own], mode="r") * math.sqrt(kept / geometry.dof[i])
+        factor = np.asarray(np.linalg.qr(rows[own], mode="r")) * math.sqrt(kept / geometry.dof[i])
         isotropic = math.sqrt((1 - kept) * geometry.first[i] / sub.rank)
         covariances.append(Factored(sub.adjoint(factor) * data.unit, isotropic * data.unit))
     if not estimate_means:

@@ -127,7 +127,7 @@ class _Experiment:
     options: Options
     alpha: float
     n_simulations: int
-    n_jobs: int | None
+    n_jobs: Any
     entropy: list[int]
 
     @classmethod

@@ -1,0 +1,113 @@
+"""The ANOVA table and the follow-up tests."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.stats.multitest import multipletests
+
+from hdrm import HDRMError, HDRMWarning, Hypothesis, RepeatedMeasuresDesign
+from tests.support import averaging, centring, design_of, draw, quiet, stacked
+
+X, CODES = stacked(draw([7, 9, 6, 8, 10, 7], 6))
+COLUMNS = ["statistic", "f_hat", "tau_hat", "pvalue"]
+EYE2 = np.eye(2)
+
+
+@pytest.fixture
+def design():
+    groups = {"arm": np.array(list("abc"))[CODES // 2], "sex": np.array(list("fm"))[CODES % 2]}
+    return RepeatedMeasuresDesign(
+        X.reshape(-1, 2, 3), groups, within={"side": ["l", "r"], "t": None}
+    )
+
+
+def assert_row(row, res):
+    names = [*COLUMNS, "effect_size", "standardized_effect_size"]
+    np.testing.assert_allclose(row[names], [getattr(res, name) for name in names], rtol=1e-9)
+
+
+def test_the_columns_of_the_table(design):
+    assert list(design.anova_table().columns) == COLUMNS
+    assert_row(design.anova_table(effect_size=True).loc["arm:t"], design.test("C(t):arm"))
+    flips = design.anova_table(method="signflip", n_resamples=199, rng=1)
+    assert list(flips.columns) == [*COLUMNS, "pvalue_se"]
+    pd.testing.assert_frame_equal(
+        flips, design.anova_table(method="signflip", n_resamples=199, rng=1)
+    )
+
+
+@quiet
+@pytest.mark.parametrize("cov_equal", [False, True])
+@pytest.mark.parametrize(
+    ("compare", "sub"), [("level", averaging(6)), ("shape", centring(6)), ("profile", np.eye(6))]
+)
+def test_pairs_of_a_between_factor(design, compare, sub, cov_equal):
+    table = design.pairwise("arm", cov_equal, compare=compare)
+    assert list(table.index) == [("a", "b"), ("a", "c"), ("b", "c")]
+    assert_row(table.loc["a", "c"], design.test(Hypothesis([1, 1, 0, 0, -1, -1], sub), cov_equal))
+    assert ("difference" in table) == (compare == "level")
+
+
+def test_pairs_of_a_within_factor_and_by(design):
+    row = design.pairwise("t", by="sex").loc["m", 0, 2]
+    assert_row(row, design.test(Hypothesis([0, 1] * 3, [1, 0, -1] * 2)))
+    means = design.means.xs("m", level="sex").mean()
+    assert row["difference"] == pytest.approx(
+        (means.xs(0, level="t") - means.xs(2, level="t")).mean()
+    )
+    shape = design.pairwise("sex", compare="shape", by="side").loc["r", "f", "m"]
+    assert_row(shape, design.test(Hypothesis([1, -1] * 3, np.kron([0, 1], centring(3)))))
+
+
+def test_simple_effects(design):
+    table = design.simple_effects("arm:t", by=["side", "sex"])
+    assert table.index.names == ["sex", "side"]
+    hypothesis = Hypothesis(np.kron(centring(3), EYE2[1]), np.kron(EYE2[0], centring(3)))
+    assert_row(table.loc["m", "l"], design.test(hypothesis))
+    joint = design.test("arm:t", by=["side", "sex"])
+    assert table["effect_size"].sum() == pytest.approx(joint.effect_size)
+
+
+@pytest.mark.parametrize("method", ["holm", "bonferroni", "fdr_bh", None])
+def test_adjustment(design, method):
+    for table in (
+        design.pairwise("arm", p_adjust=method),
+        design.simple_effects("t", by="arm", p_adjust=method),
+    ):
+        expected = multipletests(table["pvalue"], method=method)[1] if method else table["pvalue"]
+        np.testing.assert_allclose(table["pvalue_adj"], expected)
+
+
+def test_pairs_by_sign_flips():
+    groups = draw([6, 6, 9], 5)
+    row = design_of(groups).pairwise("group", compare="profile", method="signflip").loc[0, 1]
+    assert row["pvalue"] == design_of(groups[:2]).test("identical", method="signflip").pvalue
+
+
+def test_the_standardized_effect_is_half_of_cohens_d_squared():
+    rng = np.random.default_rng(0)
+    res = design_of([rng.normal(mean, 3, (40_000, 1)) for mean in (0, 2.4)]).test("whole")
+    assert res.standardized_effect_size == pytest.approx(0.8**2 / 2, rel=0.05)
+
+
+def test_a_factor_with_one_level_is_left_out():
+    design = RepeatedMeasuresDesign(X, {"arm": CODES, "site": ["x"] * len(X)})
+    with pytest.warns(HDRMWarning, match="'site'"):
+        assert list(design.anova_table().index) == ["arm", "measurement", "arm:measurement"]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda d: d.pairwise("age"), "no factor 'age'"),
+        (lambda d: d.pairwise("arm:sex"), "one factor"),
+        (lambda d: d.pairwise("t", compare="shape"), "between-subject"),
+        (lambda d: d.pairwise("arm", compare="mean"), "compare"),
+        (lambda d: d.pairwise("arm", by="arm"), "both"),
+        (lambda d: d.pairwise("arm", p_adjust="tukey"), "p_adjust"),
+        (lambda d: d.simple_effects("arm", by=None), "by="),
+    ],
+)
+def test_faults_are_named(design, call, message):
+    with pytest.raises(HDRMError, match=message):
+        call(design)

@@ -1,0 +1,210 @@
+"""Kronecker and general matrices, null values, weights and unequal dimensions."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg, sparse
+
+from hdrm import HDRMError, HDRMWarning, Hypothesis, RepeatedMeasuresDesign
+from hdrm._hypothesis.matrices import ContrastMatrix
+from tests.support import (
+    NAMED,
+    assert_same,
+    centring,
+    design_of,
+    draw,
+    long_table,
+    named_matrices,
+    projection,
+    quiet,
+)
+
+seeds = st.integers(0, 2**32 - 1)
+OPTIONS = [
+    {},
+    {"cov_equal": True},
+    {"estimator": "wishart"},
+    {"estimator": "subsampling", "rng": 1},
+    {"method": "signflip", "rng": 1, "n_resamples": 199},
+]
+
+
+@quiet
+@given(st.integers(1, 3), seeds, st.booleans(), st.sampled_from(OPTIONS), st.booleans())
+def test_from_matrix_of_a_kronecker_product(a, seed, project, options, as_sparse):
+    rng, design = np.random.default_rng(seed), design_of(draw([7, 9, 6][:a], 5, seed))
+    whole, sub = (rng.normal(size=(rng.integers(1, k + 2), k)) for k in (a, 5))
+    h = (sparse.kron if as_sparse else np.kron)(whole, sub)
+    expected = design.test(Hypothesis(whole, sub, project=project), **options)
+    assert_same(design.test(Hypothesis.from_matrix(h, project=project), **options), expected, 1e-8)
+
+
+@quiet
+@pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.parametrize("sizes", [[8], [7, 9]])
+@pytest.mark.parametrize("project", [True, False])
+def test_a_null_value_is_a_shift_of_the_data(sizes, options, project):
+    groups, rng = draw(sizes, 4), np.random.default_rng(1)
+    h = np.kron(centring(2) if len(sizes) == 2 else 1, rng.normal(size=(2, 4)))
+    mu = rng.normal(size=(len(sizes), 4))
+    moved = design_of([x + m for x, m in zip(groups, mu, strict=True)])
+    assert_same(
+        moved.test(Hypothesis.from_matrix(h, h @ mu.ravel(), project), **options),
+        design_of(groups).test(Hypothesis.from_matrix(h, project=project), **options),
+    )
+
+
+def test_a_large_sparse_matrix_with_dependent_rows():
+    d = 3000
+    rng = np.random.default_rng(0)
+    design = design_of([rng.normal(size=(n, d)) for n in (7, 8, 6)])
+    h = sparse.kron(centring(3), sparse.identity(d))
+    assert_same(design.test(Hypothesis.from_matrix(h)), design.test("identical"))
+    fitted = design.test(Hypothesis.from_matrix(h, h @ design.means.to_numpy().ravel()))
+    assert fitted.q_statistic == pytest.approx(0, abs=1e-15)
+
+
+@given(seeds)
+def test_sparse_companions_by_component(seed):
+    rng = np.random.default_rng(seed)
+    h = rng.normal(size=(12, 15)) * (rng.random((12, 15)) < 0.12)
+    h[0, 0], h[-1] = 1, 2 * h[1]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("hdrm._hypothesis.matrices._SMALL", 0)
+        matrix = ContrastMatrix.read("H", sparse.coo_matrix(h))
+        companion, mu = matrix.companion.toarray(), rng.normal(size=15)
+    assert len(companion) == np.linalg.matrix_rank(h)
+    np.testing.assert_allclose(companion.T @ companion, projection(h), atol=1e-9)
+    np.testing.assert_allclose(matrix.solve(h @ mu), projection(h) @ mu, atol=1e-8)
+
+
+def test_labelled_columns_are_matched_by_label():
+    design = RepeatedMeasuresDesign.from_formula("value ~ group * time | subject", long_table()[0])
+    whole, sub = pd.Series({"b": -2, "a": 1}), pd.DataFrame([[4, 2, 1, 0]], columns=[100, 20, 5, 1])
+    assert_same(design.test(Hypothesis(whole, sub)), design.test(Hypothesis([1, -2], [0, 1, 2, 4])))
+    with pytest.raises(HDRMError, match="'a' are absent"):
+        design.test(Hypothesis(pd.Series({"b": -1, "A": 1})))
+
+
+def test_rounded_entries_are_noticed_and_float32_is_not_rounding():
+    design = design_of(draw([7, 8], 3))
+    with pytest.warns(HDRMWarning, match="rounded"):
+        design.test(Hypothesis(sub=centring(3).round(3)))
+    assert_same(design.test(Hypothesis(sub=centring(3).astype("f4"))), design.test("flat"), 1e-5)
+
+
+def test_the_hypothesis_keeps_its_own_copy():
+    matrix, design = centring(3), design_of(draw([7, 8], 3))
+    hypothesis = Hypothesis(sub=matrix)
+    matrix[:] = 1
+    assert_same(design.test(hypothesis), design.test("flat"))
+
+
+def test_named_hypotheses_take_a_million_measurements():
+    x = np.random.default_rng(0).standard_normal((12, 1_000_000), dtype=np.float32)
+    design = RepeatedMeasuresDesign(x, [0, 1] * 6)
+    for name, rank in zip(NAMED, (1, 1e6, 1e6, 1e6, 2e6), strict=True):
+        assert design.test(name).traces[0] == pytest.approx(2 * rank, rel=1 if rank == 1 else 0.01)
+
+
+@pytest.mark.parametrize(
+    ("make", "options", "message"),
+    [
+        (lambda: Hypothesis(sub=np.zeros((2, 3))), {}, "rank 0"),
+        (
+            lambda: Hypothesis(sub=np.ones((3, 2))),
+            {},
+            "2 columns, but needs one per measurement: 3",
+        ),
+        (lambda: Hypothesis(whole=[1, -1, 0]), {}, "one per group: 2"),
+        (lambda: Hypothesis(sub=[1, np.nan, 0]), {}, "NaN"),
+        (lambda: Hypothesis(sub=[["a"]]), {}, "real numbers"),
+        (lambda: Hypothesis(sub=np.ones((1, 1, 3))), {}, "must be a matrix"),
+        (lambda: Hypothesis(sub="group"), {}, "within-subject"),
+        (lambda: Hypothesis(sub=[1, -1, 0]), {"by": "measurement"}, "by="),
+        (lambda: Hypothesis.from_matrix(np.ones(5)), {}, "6 means"),
+        (lambda: Hypothesis.from_matrix(np.ones(6), [1, 2]), {}, "1 row"),
+        (lambda: Hypothesis.from_matrix(np.ones((2, 6)), [1, 2]), {}, "No means satisfy"),
+        (lambda: Hypothesis.from_matrix([1, 0, 0, 0, -1, 0]), {"cov_equal": True}, "Kronecker"),
+        (lambda: Hypothesis.from_matrix([1, 0, 0, 0, -1, 0]), {"method": "signflip"}, "Kronecker"),
+        (lambda: centring(3), {}, "Wrap a matrix"),
+        (lambda: "parallel", {}, "Unknown hypothesis"),
+        (lambda: "", {}, "Unknown hypothesis"),
+        (lambda: "group:group", {}, "twice"),
+        (lambda: "whole", {"by": "measurement"}, "goes with a term"),
+        (lambda: "group", {"by": "group"}, "both tested"),
+    ],
+)
+def test_faults_are_named(make, options, message):
+    with pytest.raises(HDRMError, match=message):
+        design_of(draw([7, 8], 3)).test(make(), **options)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "d", "name"), [([8], 3, "whole"), ([8], 3, "identical"), ([8, 8], 1, "flat")]
+)
+def test_rank_zero(sizes, d, name):
+    with pytest.raises(HDRMError, match="rank 0"):
+        design_of(draw(sizes, d)).test(name)
+
+
+def test_a_factor_named_like_a_hypothesis():
+    design = RepeatedMeasuresDesign(draw([8], 3)[0], within="sub")
+    with pytest.raises(HDRMError, match=r"C\(sub\)"):
+        design.test("sub")
+    assert_same(design.test("C(sub)"), design.test("flat"))
+
+
+@quiet
+class TestUnequalDimensions:
+    dims = (3, 6, 4)
+
+    @pytest.fixture
+    def design(self):
+        groups = [x + 1e4 for x in draw([7, 9, 6], self.dims)]
+        return RepeatedMeasuresDesign.from_groups(dict(zip("abc", groups, strict=True)))
+
+    def averages(self):
+        return linalg.block_diag(*(np.full((1, d), 1 / d) for d in self.dims))
+
+    @pytest.mark.parametrize("estimator", [None, "wishart"])
+    def test_named_hypotheses_equal_their_matrices(self, design, estimator):
+        flat = linalg.block_diag(*map(centring, self.dims))
+        whole = centring(3) @ self.averages()
+        for name, h in (("whole", whole), ("group", whole), ("flat", flat)):
+            expected = design.test(Hypothesis.from_matrix(h), estimator=estimator)
+            assert_same(design.test(name, estimator=estimator), expected, 1e-8)
+
+    def test_pairwise_levels(self, design):
+        row = design.pairwise("group").loc["a", "c"]
+        res = design.test(Hypothesis.from_matrix([1, 0, -1] @ self.averages()))
+        assert row["statistic"] == pytest.approx(res.statistic)
+        assert row["difference"] == pytest.approx(design.means.mean(axis=1) @ [1, 0, -1])
+
+    def test_equal_dimensions_are_an_ordinary_design(self):
+        groups = draw([7, 9], 4)
+        design = RepeatedMeasuresDesign.from_groups(dict(enumerate(groups)))
+        for name in NAMED:
+            assert_same(
+                design.test(name), design_of(groups).test(Hypothesis(*named_matrices(name, 2, 4)))
+            )
+
+    @pytest.mark.parametrize(
+        "call",
+        [
+            *(lambda d, name=name: d.test(name) for name in ("sub", "interaction", "identical")),
+            lambda d: d.test("measurement"),
+            lambda d: d.test("group", by="measurement"),
+            lambda d: d.test(Hypothesis(whole=centring(3))),
+            lambda d: d.test("whole", cov_equal=True),
+            lambda d: d.anova_table(),
+            lambda d: d.pairwise("group", compare="shape"),
+            lambda d: d.pairwise("measurement"),
+            lambda d: d.simple_effects("group", by="measurement"),
+        ],
+    )
+    def test_what_is_undefined(self, design, call):
+        with pytest.raises(HDRMError, match="different numbers of measurements"):
+            call(design)

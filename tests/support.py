@@ -1,0 +1,75 @@
+"""Small data sets and comparisons that many tests use."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from hdrm import RepeatedMeasuresDesign
+
+NAMED = ("whole", "sub", "interaction", "identical", "flat")
+# Tiny random samples set off the data warnings now and then; tests of other things ignore them.
+quiet = pytest.mark.filterwarnings("ignore::hdrm.HDRMWarning")
+
+
+def centring(k):
+    return np.eye(k) - 1 / k
+
+
+def averaging(k):
+    return np.full((k, k), 1 / k)
+
+
+def projection(h):
+    h = np.atleast_2d(h)
+    return np.linalg.pinv(h, 1e-10) @ h
+
+
+def named_matrices(name, a, d):
+    whole = {"sub": averaging, "flat": np.eye}.get(name, centring)
+    sub = {"whole": averaging, "identical": np.eye}.get(name, centring)
+    return whole(a), sub(d)
+
+
+def draw(sizes, d, seed=0, effect=0.3):
+    """One array per group, with unequal covariances and means."""
+    rng = np.random.default_rng(seed)
+    dims = np.broadcast_to(d, len(sizes))
+    return [
+        rng.normal(size=(n, k)) @ (np.eye(k) + 0.4 * rng.normal(size=(k, k)) / np.sqrt(k))
+        + effect * rng.normal(size=k)
+        for n, k in zip(sizes, dims, strict=True)
+    ]
+
+
+def stacked(groups):
+    return np.vstack(groups), np.repeat(np.arange(len(groups)), [len(g) for g in groups])
+
+
+def design_of(groups):
+    return RepeatedMeasuresDesign(*stacked(groups))
+
+
+def figures(res):
+    return [res.statistic, res.f_hat, res.q_statistic, *res.traces]
+
+
+def assert_same(res, other, rtol=1e-9):
+    np.testing.assert_allclose(figures(res), figures(other), rtol=rtol)
+    assert res.pvalue == pytest.approx(other.pvalue, rel=1000 * rtol)
+
+
+def assert_same_w_and_f(res, other, rtol=1e-9):
+    assert res.statistic == pytest.approx(other.statistic, rel=rtol, abs=rtol)
+    assert res.f_hat == pytest.approx(other.f_hat, rel=rtol)
+
+
+def long_table(sizes=(7, 8), times=(1, 5, 20, 100), seed=0):
+    """Groups "a", "b", ... with subjects "s0", "s1", ... and the wide data behind them."""
+    x, codes = stacked(draw(sizes, len(times), seed))
+    rows = [
+        (f"s{j}", "abcdef"[codes[j]], time, x[j, t])
+        for j, (t, time) in itertools.product(range(len(x)), enumerate(times))
+    ]
+    return pd.DataFrame(rows, columns=["subject", "group", "time", "value"]), x, codes

@@ -1,0 +1,49 @@
+"""A seeded slice of the calibration study, large enough to catch a broken method."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from statsmodels.stats.anova import AnovaRM
+
+from benchmarks.calibration import study
+from benchmarks.calibration.cells import EQUAL, FALLING, RISING, Setting
+from benchmarks.calibration.classical import mixed_anova
+from tests.support import draw, stacked
+
+
+@pytest.mark.parametrize("sd", [FALLING, RISING])
+def test_sign_flips_hold_the_level_where_pearson_does_not(sd):
+    rows = pd.DataFrame(study.quietly(study.size, Setting((6, 20), sd, 10, "AR(0.6)"), 1000))
+    # 3.3 standard errors of a rate from 1,000 data sets.
+    assert rows["signflip_5"].between(2.7, 7.3).all()
+    assert (rows["signflip_1"] <= 2.1).all()
+    assert (rows["pearson_5"].mean() > 8) == (sd == FALLING)
+
+
+def test_sign_flips_have_power():
+    setting = Setting((10, 10), EQUAL, 20, "AR(0.6)")
+    rows = pd.DataFrame(study.quietly(study.power, setting, "interaction", "all", 400))
+    assert rows["signflip"].iloc[-1] > 90
+    assert abs((rows["signflip"] - rows["corrected"]).mean()) < 4
+
+
+def test_coverage_and_unequal_dimensions():
+    setting = Setting((25, 25), EQUAL, 20, "AR(0.6)")
+    (row,) = study.quietly(study.coverage, setting, "identical", 1000)
+    assert 92 < row["coverage_95"] < 97.3
+    rows = pd.DataFrame(study.quietly(study.unequal_dimensions, setting, (10, 30), 500))
+    assert rows[["pearson_5", "signflip_5"]].stack().dropna().between(1.8, 9).all()
+
+
+def test_the_classical_comparison_is_the_classical_test():
+    groups = draw([7, 9, 12], 2)
+    found = mixed_anova(stacked(groups)[0], (7, 9, 12))
+    for name, contrast in (("whole", [1, 1]), ("interaction", [1, -1])):
+        assert found[name] == pytest.approx(stats.f_oneway(*(x @ contrast for x in groups)).pvalue)
+    (x,) = draw([9], 5)
+    long = pd.DataFrame(x).melt(var_name="time", ignore_index=False).reset_index()
+    f = AnovaRM(long, "value", "index", ["time"]).fit().anova_table["F Value"].item()
+    values = np.linalg.eigvalsh(np.cov((x - x.mean(axis=1, keepdims=True)).T))
+    df = values.sum() ** 2 / (values**2).sum()
+    assert mixed_anova(x, (9,))["flat"] == pytest.approx(stats.f.sf(f, df, 8 * df))

@@ -1,0 +1,77 @@
+"""Figures from a separate dense implementation, and those printed by others."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from hdrm import Hypothesis, RepeatedMeasuresDesign
+from tests.support import NAMED, centring, quiet
+
+pytestmark = quiet
+ROWS = list(
+    pd.read_csv(Path(__file__).with_name("reference.csv"), keep_default_na=False).itertuples()
+)
+
+
+def build(upstream, row, within):
+    data = upstream[row.data]
+    subject = "subject" if row.data == "eeg" else "state"
+    return RepeatedMeasuresDesign.from_formula(
+        f"value ~ {row.between or 1} | {subject}",
+        data,
+        subset=data.eval(row.subset) if row.subset else None,
+        within=within,
+    )
+
+
+def assert_matches(res, row):
+    found = [res.q_statistic, *res.traces, res.statistic, res.f_hat]
+    np.testing.assert_allclose(found, [row.Q, row.t1, row.t2, row.t3, row.W, row.f], rtol=1e-8)
+    assert res.pvalue == pytest.approx(row.p, rel=1e-6, abs=1e-305)
+
+
+@pytest.mark.parametrize("row", ROWS, ids=lambda row: str(row.Index))
+def test_rows_with_crossed_factors(upstream, row):
+    design = build(upstream, row, ["variable", "region"] if row.data == "eeg" else "year")
+    pooled = row.estimator == "pooled"
+    assert_matches(
+        design.test(row.hypothesis, pooled, by=row.by or None, estimator=row.estimator), row
+    )
+
+
+@pytest.mark.parametrize(
+    "row", [r for r in ROWS if r.hypothesis in NAMED], ids=lambda r: str(r.Index)
+)
+def test_named_rows_in_row_order_and_through_terms(upstream, row):
+    options = {"cov_equal": row.estimator == "pooled", "estimator": row.estimator}
+    design = build(upstream, row, None)
+    assert_matches(design.test(row.hypothesis, **options), row)
+    term, by = {
+        "whole": ("group", None),
+        "sub": ("measurement", None),
+        "interaction": ("group:measurement", None),
+        "identical": ("group", "measurement"),
+        "flat": ("measurement", row.between or None),
+    }[row.hypothesis]
+    assert_matches(design.test(term, by=by, **options), row)
+
+
+def test_the_papers_printed_statistics(upstream):
+    women = upstream["eeg"].query("sex == 'W'")
+    design = RepeatedMeasuresDesign.from_formula("value ~ C(group) | subject", women)
+    assert round(design.test("identical").statistic, 4) == 0.5851
+    assert round(design.test("identical", cov_equal=True).statistic, 4) == 0.4095
+    mci = RepeatedMeasuresDesign.from_formula("value ~ 1 | subject", women.query("group == 'MCI'"))
+    assert round(mci.test(Hypothesis(sub=np.kron(np.eye(4), centring(10)))).statistic, 4) == 18.4195
+
+
+@pytest.mark.parametrize("hypothesis", ["whole", "sub", "interaction", "identical", "flat"])
+def test_adding_1000_to_the_birth_rates_changes_nothing(upstream, hypothesis):
+    plain, shifted = (
+        RepeatedMeasuresDesign.from_formula(f"{y} ~ group * year | state", upstream["birthrates"])
+        for y in ("value", "I(value + 1000)")
+    )
+    expected = plain.test(hypothesis).statistic
+    assert shifted.test(hypothesis).statistic == pytest.approx(expected, rel=1e-9)
