@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from hdrm._hypothesis import named
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._resources import with_progress
 
-_MOST_WARNINGS = 5
+_MOST_WARNINGS, _MOST_TESTS = 5, 50_000
 
 
 def _tabulate(sample: Sample, hypotheses: list[Resolved], options: Options) -> pd.DataFrame:
@@ -80,7 +81,12 @@ def follow_up(
     with_difference: bool = False,
 ) -> pd.DataFrame:
     _adjusted(np.array([0.01, 0.5]), p_adjust)
-    labels, hypotheses = zip(*tests, strict=True)
+    labels, hypotheses = zip(*islice(tests, _MOST_TESTS + 1), strict=True)
+    if len(labels) > _MOST_TESTS:
+        raise HDRMError(
+            f"That table would have more than {_MOST_TESTS:,} rows. Use test(..., by=...) for one "
+            "joint test, or conf_region().intervals() for simultaneous intervals."
+        )
     table = _tabulate(sample, list(hypotheses), options)
     table.insert(4, "pvalue_adj", _adjusted(table["pvalue"].to_numpy(), p_adjust))
     if with_difference:

@@ -3,33 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 
 from hdrm._design.layout import Layout
 from hdrm._errors import HDRMError, count
 from hdrm._hypothesis.matrices import ContrastMatrix
-from hdrm._hypothesis.operators import Identity, Kronecker, Matrix, is_sparse
+from hdrm._hypothesis.operators import Columns, Identity, Kronecker, Matrix, Operator
 from hdrm._hypothesis.parts import Part
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._options import Floats
 
 
-def _stack(blocks: list[Any], axis: int) -> Any:
-    if not is_sparse(blocks[0]):
-        return np.concatenate(blocks, axis)
-    from scipy import sparse
-
-    return sparse.csr_array((sparse.vstack if axis == 0 else sparse.hstack)(blocks))
-
-
-def _widened(block: Any, width: int) -> Any:
-    """Append zero columns for the padding of a group with fewer measurements."""
-    shape = (block.shape[0], width - block.shape[1])
-    if not shape[1]:
-        return block
-    return _stack([block, type(block)(shape) if is_sparse(block) else np.zeros(shape)], 1)
+def _block(operator: Operator, start: int, stop: int, width: int) -> Operator:
+    """One group's columns, with zero columns for the padding of a shorter group."""
+    own = operator.columns(slice(start, stop))
+    return own if own.size == width else Columns(own, np.arange(own.size), width)
 
 
 def from_matrix(
@@ -51,14 +41,11 @@ def from_matrix(
             "the same dependence. Remove the redundant rows, or correct value."
         )
     rows = Matrix(matrix.entries)
-    operator = Matrix(matrix.companion) if project else rows
-    ends = np.cumsum([0, *dimensions])
-    blocks = tuple(
-        Matrix(_widened(operator.entries[:, ends[i] : ends[i + 1]], layout.width))
-        for i in range(layout.n_groups)
-    )
+    operator = matrix.projection if project else rows
+    ends = np.cumsum([0, *dimensions]).tolist()
+    blocks = tuple(_block(operator, start, stop, layout.width) for start, stop in pairwise(ends))
     words = f"H mu = {'0' if value is None else 'value'}, for a {m:,} x {n:,} matrix H"
-    words += f" of rank {operator.rank:,}" if project else ", with its rows weighted as given"
+    words += "" if project else ", with its rows weighted as given"
     parts = (Part("contrast", operator, rows, matrix.row_labels),)
     if layout.n_groups == 1:
         return Resolved("custom", words, parts, Identity(1), blocks[0], project, offset)
@@ -69,15 +56,15 @@ def from_matrix(
 def as_kronecker(hypothesis: Resolved) -> Resolved:
     """Recover T = T_W ⊗ T_S where a general matrix has that form; else return it unchanged.
 
-    If T is such a product, T_W is proportional to the blocks' inner products ⟨L_i, L_r⟩, and
-    T_S to any diagonal block L_i'L_i. Random probes then confirm or refute the product.
+    If T is such a product, T_W is proportional to the inner products ⟨L_i v, L_r v⟩ for any v,
+    and T_S to any diagonal block L_i'L_i. Random probes then confirm or refute the product.
     """
     if not isinstance(hypothesis.sub, tuple):
         return hypothesis
-    blocks = [block.entries for block in hypothesis.sub if isinstance(block, Matrix)]
-    flat = _stack([block.reshape(1, -1) for block in blocks], 0)
-    inner = flat @ flat.T
-    inner = inner.toarray() if is_sparse(inner) else inner
+    rng = np.random.default_rng(0)
+    probes = rng.standard_normal((3, hypothesis.sub[0].size))
+    images = np.array([block.apply(probes).ravel() for block in hypothesis.sub])
+    inner = images @ images.T
     largest = int(np.argmax(np.diag(inner)))
     values, vectors = np.linalg.eigh(inner / inner[largest, largest])
     kept = values > 1e-12 * values[-1]
@@ -85,7 +72,7 @@ def as_kronecker(hypothesis: Resolved) -> Resolved:
     sub = hypothesis.sub[largest]
 
     original, product = hypothesis.operator, Kronecker((whole, sub))
-    probes = np.random.default_rng(0).standard_normal((3, original.size))
+    probes = rng.standard_normal((3, original.size))
     wanted = original.adjoint(original.apply(probes))
     if np.abs(product.adjoint(product.apply(probes)) - wanted).max() > 1e-9 * np.abs(wanted).max():
         return hypothesis

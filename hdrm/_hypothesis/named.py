@@ -47,7 +47,7 @@ def _ragged(layout: Layout, name: str, dimensions: tuple[int, ...]) -> Resolved:
         return Resolved(name, words, (part,), Identity(a), Centre(layout.width))
     # H = P_a ⊕(1'/d_i) has the companion C ⊕(1'/√d_i), where C is that of P_a diag(1/√d_i).
     d, centring = np.array(dimensions), Centre(a).matrix()
-    inner = ContrastMatrix(centring / np.sqrt(d), layout.groups).companion
+    inner = ContrastMatrix(centring / np.sqrt(d), layout.groups).projection.matrix()
     operator, rows = (Matrix(np.repeat(m, d, axis=1)) for m in (inner / np.sqrt(d), centring / d))
     part = Part("group", operator, rows, layout.groups, "{} - mean")
     whole: Operator = Matrix(inner * np.sqrt(d / layout.width))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._options import Floats
+from hdrm._options import Floats, Ints
 
 
 class Operator(ABC):
@@ -52,7 +53,34 @@ class Operator(ABC):
 
     def columns(self, index: Any) -> Operator:
         """L[:, index], for data that arrives in column blocks."""
-        return Matrix(self.matrix()[:, index])
+        return Columns(self, np.arange(self.size)[index])
+
+
+class Columns(Operator):
+    """Some columns of an operator, followed by zero columns up to `size`."""
+
+    def __init__(self, parent: Operator, index: Ints, size: int | None = None) -> None:
+        self.parent, self.index, self.size = parent, index, size or len(index)
+
+    @property
+    def width(self) -> int:
+        return self.parent.width
+
+    def apply(self, x: Floats) -> Floats:
+        full = np.zeros((*x.shape[:-1], self.parent.size))
+        full[..., self.index] = x[..., : len(self.index)]
+        return self.parent.apply(full)
+
+    def _padded(self, full: Floats) -> Floats:
+        own = np.zeros((*full.shape[:-1], self.size))
+        own[..., : len(self.index)] = full[..., self.index]
+        return own
+
+    def adjoint(self, y: Floats) -> Floats:
+        return self._padded(self.parent.adjoint(y))
+
+    def leverage(self) -> Floats:
+        return self._padded(self.parent.leverage())
 
 
 @dataclass(frozen=True)
@@ -154,7 +182,12 @@ class Matrix(Operator):
         return Matrix(self.entries[:, index])
 
     def __hash__(self) -> int:
-        return hash(self.entries.shape)
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        stored = self.entries.indices if is_sparse(self.entries) else self.entries
+        return zlib.crc32(np.ascontiguousarray(stored).data)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Matrix) or self.entries.shape != other.entries.shape:

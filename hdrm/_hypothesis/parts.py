@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._hypothesis.operators import Average, Centre, Identity, Matrix, Operator
+from hdrm._options import Ints
 from hdrm._table.columns import Factor
 
 
@@ -31,6 +32,19 @@ class Part:
         return pd.Index(labels, name=self.name, tupleize_cols=False)
 
 
+def banded(columns: Ints, values: Any, size: int) -> Matrix:
+    """One row per row of `columns`, with `values` in those columns; sparse unless it is small."""
+    if len(columns) * size <= 256:
+        dense = np.zeros((len(columns), size))
+        np.put_along_axis(dense, columns, np.asarray(values), axis=1)
+        return Matrix(dense)
+    from scipy import sparse
+
+    starts = np.arange(len(columns) + 1) * len(values)
+    entries = (np.tile(values, len(columns)), columns.ravel(), starts)
+    return Matrix(sparse.csr_array(entries, shape=(len(columns), size)))
+
+
 def each(factor: Factor) -> Part:
     return Part(factor.name, Identity(len(factor)), Identity(len(factor)), factor.levels)
 
@@ -45,7 +59,8 @@ def averaged(factor: Factor) -> Part:
 
 
 def combination(factor: Factor, coefficients: dict[int, float], label: str) -> Part:
-    """A single row: one level, or the difference of two."""
-    row = np.zeros((1, len(factor)))
-    row[0, list(coefficients)] = list(coefficients.values())
-    return Part(factor.name, Matrix(row / np.linalg.norm(row)), Matrix(row), [label])
+    """A single row: one level, the difference of two, or the mean of several."""
+    columns, values = np.array([list(coefficients)]), np.array(list(coefficients.values()))
+    scales = (np.linalg.norm(values), 1.0)
+    unit, stated = (banded(columns, values / scale, len(factor)) for scale in scales)
+    return Part(factor.name, unit, stated, [label])

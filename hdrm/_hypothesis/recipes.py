@@ -13,7 +13,7 @@ import pandas as pd
 
 from hdrm._errors import HDRMError, count, listing, quote
 from hdrm._hypothesis.operators import Centre, Matrix, ThenCentre
-from hdrm._hypothesis.parts import Part, averaged, combination
+from hdrm._hypothesis.parts import Part, averaged, banded, combination
 from hdrm._options import Floats, Ints
 from hdrm._table.columns import Factor, as_number
 
@@ -52,15 +52,6 @@ def positions(labels: Any, what: str) -> Floats:
             "undefined. Pass spacing=[...] with a position for each level, or spacing='equal'."
         )
     return points
-
-
-def _sparse(columns: Ints, signs: tuple[float, ...], size: int) -> Matrix:
-    """One row per row of `columns`, with `signs` in those columns."""
-    from scipy import sparse
-
-    starts = np.arange(len(columns) + 1) * len(signs)
-    entries = (np.tile(signs, len(columns)), columns.ravel(), starts)
-    return Matrix(sparse.csr_array(entries, shape=(len(columns), size)))
 
 
 def _position(factor: Factor, level: Any) -> int:
@@ -137,7 +128,7 @@ class Baseline(Contrast):
     def part(self, factor: Factor) -> Part:
         n, reference = len(factor), self._reference(factor)
         others = np.delete(np.arange(n), reference)
-        rows = _sparse(np.column_stack([others, np.full(n - 1, reference)]), (1.0, -1.0), n)
+        rows = banded(np.column_stack([others, np.full(n - 1, reference)]), (1.0, -1.0), n)
         labels = [f"{level} - {factor.levels[reference]}" for level in factor.levels[others]]
         return Part(factor.name, Centre(n), rows, labels)
 
@@ -149,7 +140,7 @@ class Baseline(Contrast):
 class Successive(Contrast):
     def part(self, factor: Factor) -> Part:
         n = len(factor)
-        rows = _sparse(np.column_stack([np.arange(1, n), np.arange(n - 1)]), (1.0, -1.0), n)
+        rows = banded(np.column_stack([np.arange(1, n), np.arange(n - 1)]), (1.0, -1.0), n)
         labels = [f"{later} - {earlier}" for earlier, later in pairwise(factor.levels)]
         return Part(factor.name, Centre(n), rows, labels)
 
@@ -195,7 +186,7 @@ class Window(Contrast):
         if self.compare == "level":
             weights = dict.fromkeys(inside.tolist(), 1 / len(inside))
             return combination(factor, weights, f"mean of {levels[0]} to {levels[-1]}")
-        select = _sparse(inside[:, None], (1.0,), len(factor))
+        select = banded(inside[:, None], (1.0,), len(factor))
         if self.compare == "profile":
             return Part(factor.name, select, select, levels)
         shape = ThenCentre(select)

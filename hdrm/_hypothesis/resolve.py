@@ -27,7 +27,7 @@ def _matrix_part(side: str, matrix: ContrastMatrix, cells: Factor, project: bool
         )
     matrix = matrix.ordered_as(cells.levels, f"the {side} matrix")
     rows = Matrix(matrix.entries)
-    return Part(side, Matrix(matrix.companion) if project else rows, rows, matrix.row_labels)
+    return Part(side, matrix.projection if project else rows, rows, matrix.row_labels)
 
 
 def _own_factor(side: str, layout: Layout, factors: tuple[Factor, ...], name: str | None) -> Factor:
@@ -55,7 +55,7 @@ def _side(
         if own_by:
             raise HDRMError(f"by= cannot split the {side} matrix; build {listing(own_by)} into it.")
         part = _matrix_part(side, spec, named.as_one(factors), project)
-        return [part], f"{count(part.operator.width, 'contrast')} of the {_CELL[side]}s"
+        return [part], f"{count(part.rows.width, 'contrast')} of the {_CELL[side]}s"
     chosen, phrases = {}, []
     if isinstance(spec, str):
         names = named.factor_names(layout, spec)

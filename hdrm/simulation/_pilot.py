@@ -14,7 +14,8 @@ import numpy as np
 from hdrm._design.run import varying_geometry
 from hdrm._design.sample import Sample
 from hdrm._errors import HDRMError
-from hdrm._hypothesis.general import as_kronecker
+from hdrm._hypothesis.operators import Columns
+from hdrm._hypothesis.projections import SparseProjection
 from hdrm._hypothesis.resolve import resolve
 from hdrm._options import Floats
 from hdrm._products.coupling import Coupling
@@ -28,12 +29,13 @@ def fit_pilot(
 ) -> tuple[Floats | None, list[Factored]]:
     layout, data = sample.layout, sample.store.data
     layout.require_common_measurements("Planning from a pilot")
-    resolved = as_kronecker(resolve(layout, hypothesis, by))
+    resolved = resolve(layout, hypothesis, by)
     sub = resolved.sub
-    if isinstance(sub, tuple) or not resolved.projected:
+    if isinstance(sub, (tuple, Columns, SparseProjection)) or not resolved.projected:
         raise HDRMError(
-            "Planning from a pilot needs a Kronecker hypothesis with project=True. For any other, "
-            "describe the study with a Scenario."
+            "Planning from a pilot needs a name, a term, or Hypothesis(whole=, sub=) with named "
+            "contrasts or dense matrices and project=True. For any other hypothesis, describe the "
+            "study with a Scenario."
         )
     require_sizes("A pilot", 4, layout.sizes, layout.sizes > 0, layout.groups)
     coupling = Coupling(resolved.whole, layout.sizes)

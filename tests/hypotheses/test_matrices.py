@@ -1,5 +1,7 @@
 """Kronecker and general matrices, null values, weights and unequal dimensions."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,17 +69,40 @@ def test_a_large_sparse_matrix_with_dependent_rows():
 
 
 @given(seeds)
-def test_sparse_companions_by_component(seed):
+def test_the_sparse_projection_is_the_dense_one(seed):
     rng = np.random.default_rng(seed)
     h = rng.normal(size=(12, 15)) * (rng.random((12, 15)) < 0.12)
     h[0, 0], h[-1] = 1, 2 * h[1]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("hdrm._hypothesis.matrices._SMALL", 0)
-        matrix = ContrastMatrix.read("H", sparse.coo_matrix(h))
-        companion, mu = matrix.companion.toarray(), rng.normal(size=15)
-    assert len(companion) == np.linalg.matrix_rank(h)
-    np.testing.assert_allclose(companion.T @ companion, projection(h), atol=1e-9)
+        matrix, mu = ContrastMatrix.read("H", sparse.coo_matrix(h)), rng.normal(size=15)
+        np.testing.assert_allclose(matrix.projection.matrix(), projection(h), atol=1e-9)
     np.testing.assert_allclose(matrix.solve(h @ mu), projection(h) @ mu, atol=1e-8)
+
+
+def differences(d):
+    return sparse.diags([-1.0, 1.0], [0, 1], shape=(d - 1, d), format="csr")
+
+
+@pytest.mark.parametrize("options", [{}, {"cov_equal": True}, {"method": "signflip", "rng": 1}])
+def test_twenty_thousand_linked_sparse_rows(options):
+    d, rng = 20_000, np.random.default_rng(0)
+    design = design_of([rng.normal(size=(n, d)) for n in (7, 8)])
+    from_first = sparse.hstack([-np.ones((d - 1, 1)), sparse.identity(d - 1)])
+    for hypothesis in (
+        Hypothesis.from_matrix(sparse.kron([[1, -1]], differences(d))),
+        Hypothesis("group", from_first),
+    ):
+        res = pickle.loads(pickle.dumps(design.test(hypothesis, **options)))
+        assert_same(res, design.test("interaction", **options), 1e-7)
+
+
+def test_a_sparse_matrix_too_ill_conditioned_to_project():
+    second = differences(49_999) @ differences(50_000)
+    design = RepeatedMeasuresDesign(np.random.default_rng(0).normal(size=(6, 50_000)))
+    with pytest.raises(HDRMError, match="project=False"):
+        design.test(Hypothesis(sub=second))
+    assert np.isfinite(design.test(Hypothesis(sub=second, project=False)).statistic)
 
 
 def test_labelled_columns_are_matched_by_label():

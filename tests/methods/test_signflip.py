@@ -125,3 +125,18 @@ def test_the_signs_are_never_held_at_once():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 100_000 * 200 * 8 / 20
+
+
+def test_the_second_fit_keeps_a_small_group_from_inflating_the_level(monkeypatch):
+    x, codes = np.random.default_rng(0).normal(size=(40_000, 56)), np.repeat([0, 1], [6, 50])
+    # Only data sets with a sizeable t statistic can reach p <= 0.01.
+    suspects = x[stats.ttest_ind(x[:, :6], x[:, 6:], axis=1, equal_var=False).pvalue < 0.05]
+    designs = [RepeatedMeasuresDesign(values[:, None], codes) for values in suspects]
+
+    def percent_rejected():
+        runs = (flip(design, n_resamples=999, rng=i) for i, design in enumerate(designs))
+        return sum(res.pvalue <= 0.01 for res in runs) / 400
+
+    assert 0.8 < percent_rejected() < 1.25
+    monkeypatch.setattr(signflip, "_TRUST_IN_FIT", 0)
+    assert percent_rejected() > 1.4
