@@ -43,6 +43,11 @@ class InnerProducts:
     See `TraceEstimator`.
     """
 
+    sizes: Ints
+    weights: Floats
+    cov_equal: bool
+    rng: np.random.Generator
+
     def __init__(
         self,
         geometry: Geometry,
@@ -52,7 +57,7 @@ class InnerProducts:
         rng: np.random.Generator,
     ) -> None:
         self._geometry, self._coupling, self._get_means = geometry, coupling, means
-        self.sizes: Ints = geometry.sizes.copy()
+        self.sizes = geometry.sizes.copy()
         self.weights = coupling.weights
         self.cov_equal = cov_equal
         self.rng = rng

@@ -30,9 +30,6 @@ def panels(ax: Any, n: int, columns: int, size: tuple[float, float]) -> tuple[Fi
     pyplot, rows = import_extra("matplotlib.pyplot", "plot"), math.ceil(n / columns)
     if ax is None:
         figure = pyplot.figure(figsize=(columns * size[0], rows * size[1]), layout="constrained")
-        if "inline" in pyplot.get_backend():
-            # A notebook shows the returned figure; left open, it would show a second time.
-            pyplot.close(figure)
         return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(n)]
     axes = list(np.ravel(np.array(ax, dtype=object)))
     if len(axes) not in (1, n) or not all(isinstance(item, pyplot.Axes) for item in axes):

@@ -66,7 +66,7 @@ class Table(SimpleTable):
         return "\n".join([*lines, "=" * WIDTH])
 
     def as_html(self, **_: Any) -> str:
-        lines = [f'<table class="simpletable {_NO_MATH}">']
+        lines = [f'<table class="simpletable {_NO_MATH}" style="margin-bottom: 0.8em">']
         if self.title:
             lines.append(f"<caption>{for_html(self.title)}</caption>")
         for number, row in enumerate(self._head + self._body):
@@ -74,7 +74,8 @@ class Table(SimpleTable):
             for cell, align in zip(row, self._aligns, strict=True):
                 heading = number == 0 if self._head else align == "l"
                 tag, side = "th" if heading else "td", "right" if align == "r" else "left"
-                cells.append(f'<{tag} style="text-align: {side}">{for_html(cell)}</{tag}>')
+                style = f"text-align: {side}; padding: 0.15em 0.6em"
+                cells.append(f'<{tag} style="{style}">{for_html(cell)}</{tag}>')
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
 

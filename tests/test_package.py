@@ -1,0 +1,81 @@
+"""The public surface, the cost of importing it, and the README."""
+
+import inspect
+import pkgutil
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import hdrm
+
+ROOT = Path(__file__).parents[1]
+
+
+def signature(function):
+    bare = [
+        parameter.replace(annotation=parameter.empty)
+        for name, parameter in inspect.signature(function).parameters.items()
+        if name != "self"
+    ]
+    return str(inspect.Signature(bare))
+
+
+def members(cls):
+    names = {*dir(cls), *inspect.get_annotations(cls)}
+    return sorted(name for name in names if not name.startswith("_"))
+
+
+def surface(module=hdrm):
+    """One line per public name. Objects that only hdrm builds show no constructor."""
+    made_by_hdrm = {
+        "ConfidenceRegion",
+        "Diagnostics",
+        "HDRMResults",
+        "InnerProducts",
+        "RejectionRate",
+        "SampleSize",
+    }
+    for name in module.__all__:
+        item, path = getattr(module, name), f"{module.__name__}.{name}"
+        if inspect.ismodule(item):
+            yield from surface(item)
+        elif not inspect.isclass(item):
+            yield path + signature(item)
+        elif issubclass(item, Exception):
+            yield f"{path} < {item.__base__.__name__}"
+        else:
+            yield path + ("" if name in made_by_hdrm else signature(item))
+            for member in members(item):
+                value = getattr(item, member, None)
+                called = inspect.isfunction(value) or inspect.ismethod(value)
+                yield f"{path}.{member}{signature(value) if called else ''}"
+
+
+def test_the_public_surface_is_pinned():
+    assert list(surface()) == Path(__file__).with_name("public_api.txt").read_text().splitlines()
+    modules = [module.name for module in pkgutil.walk_packages(hdrm.__path__, "hdrm.")]
+    public = {name.removeprefix("hdrm.") for name in modules if "._" not in name}
+    assert public == {"contrasts", "datasets", "estimators", "simulation"}
+
+
+def test_the_readmes_example_is_the_one_its_command_runs_and_it_imports_little():
+    example = (ROOT / "examples" / "quickstart.py").read_text(encoding="utf-8")
+    assert re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S) == [
+        example
+    ]
+    report = "import sys; print(sorted({name.split('.')[0] for name in sys.modules}))\n"
+    code = example.replace("print(res.summary())", report + "print(res.summary())")
+    done = subprocess.run(
+        [sys.executable, "-W", "error::UserWarning", "-c", code],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    loaded, _, summary = done.stdout.partition("\n")
+    assert not re.findall("'(numba|matplotlib|statsmodels|joblib|dask|tqdm)'", loaded)
+    assert "mean profiles are parallel" in summary
+
+
+def test_the_citation_has_the_current_version():
+    assert f"\nversion: {hdrm.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
