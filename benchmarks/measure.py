@@ -10,9 +10,6 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
-
-RESULTS = Path(__file__).parent / "results"
 
 
 @dataclass(frozen=True)

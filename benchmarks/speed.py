@@ -1,7 +1,7 @@
 """Speed and memory against their targets: `python -m benchmarks.speed [case ...]`.
 
-"Time" is design construction plus test("interaction"). A full run rewrites the table that
-the documentation includes.
+"Time" is design construction plus test("interaction"). A full run rewrites the table in
+docs/performance.md.
 """
 
 from __future__ import annotations
@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.measure import RESULTS, Row, best_times, duration, peak_bytes, run_python, versus
+from benchmarks.measure import Row, best_times, duration, peak_bytes, run_python, versus
+from benchmarks.pages import replace_block
 from hdrm import RepeatedMeasuresDesign
 
 NAMED = ("interaction", "whole", "sub", "identical", "flat")
@@ -233,7 +234,7 @@ def main(wanted: list[str]) -> None:
             lines.append(row.markdown())
             print(lines[-1], flush=True)
     if not wanted:
-        (RESULTS / "speed.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
+        replace_block("performance.md", "speed", "\n".join(lines))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""The calibration study: size, power and coverage by simulation."""
