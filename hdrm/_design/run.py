@@ -176,9 +176,9 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> tuple[HDRMRes
     t1, region_traces = _traces_under_alternative(estimator, estimate, products)
     dof = notes.variance_dof(geometry, coupling, options.cov_equal)
     # The null estimator's t1 and t2 move with Q, which keeps its test from being liberal.
-    flippable = hypothesis.is_kronecker and not isinstance(estimator, NullEstimator)
+    liberal_dof = None if isinstance(estimator, NullEstimator) else dof
     cautions = _cautions(sample, hypothesis, products)
-    advice = notes.method_notes(reference, 1 / pearson.f, dof if flippable else None)
+    advice = notes.method_notes(reference, 1 / pearson.f, liberal_dof, hypothesis.is_kronecker)
     group_traces = np.column_stack([geometry.first, geometry.second])
     diagnostics = Diagnostics(
         dropped_subjects=sample.dropped,

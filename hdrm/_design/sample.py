@@ -88,7 +88,7 @@ def _require_full_cells(table: Table, codes: Ints, dropped: int) -> int:
     after = f" after {count(dropped, 'incomplete subject')} had to be dropped" if dropped else ""
     raise HDRMError(
         f"The groups of {names} have empty cells{after}: {empty}. Leave out the levels concerned, "
-        "or merge the factors into one column."
+        "merge the factors into one column, or bin any that is a continuous covariate."
     )
 
 

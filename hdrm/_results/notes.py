@@ -41,7 +41,9 @@ def variance_dof(geometry: Geometry, coupling: Coupling, pooled: bool) -> float:
     return total / noise if noise > 0 else math.inf
 
 
-def method_notes(reference: Reference, tau: float, liberal_dof: float | None) -> list[str]:
+def method_notes(
+    reference: Reference, tau: float, liberal_dof: float | None, can_flip: bool
+) -> list[str]:
     """`liberal_dof` is the variance's degrees of freedom, where too few would matter."""
     if isinstance(reference, SignFlip):
         notes = [
@@ -57,9 +59,13 @@ def method_notes(reference: Reference, tau: float, liberal_dof: float | None) ->
         return notes
     notes = [f"tau = {tau:.3f} {_LIMITS[nearest_limit(tau)]}"]
     if liberal_dof is not None and liberal_dof < LIBERAL_BELOW_DOF:
+        remedy = (
+            "method='signflip' is recommended"
+            if can_flip
+            else "sign flips are available only for Kronecker hypotheses"
+        )
         notes.append(
             f"The variance rests on about {liberal_dof:.0f} degrees of freedom. Below "
-            f"{LIBERAL_BELOW_DOF}, the Pearson p-value tends to be too small; "
-            "method='signflip' is recommended."
+            f"{LIBERAL_BELOW_DOF}, the Pearson p-value tends to be too small; {remedy}."
         )
     return notes

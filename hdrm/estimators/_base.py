@@ -110,6 +110,8 @@ def require_sizes(who: str, minimum: int, sizes: Ints, involved: Mask, labels: A
         return
     found = listing([f"{quote(labels[i])} has {sizes[i]}" for i in small], quoted=False)
     advice = "Merge or leave out the small groups, and check their labels for typing errors."
+    if len(small) > 3:
+        advice += " If a factor is a continuous covariate, bin it."
     if len(sizes) == 1:
         found, advice = f"the design has {sizes[0]}", ""
     if 4 < minimum <= 6:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hdrm._errors import HDRMError
-from hdrm._options import Ints, Mask, one_of, whole_number
+from hdrm._options import Floats, Ints, Mask, one_of, whole_number
 from hdrm._products.geometry import falling
 from hdrm._products.inner_products import InnerProducts
 from hdrm.estimators._base import TraceEstimate, TraceEstimator
@@ -130,6 +130,7 @@ def _subsample(products: InnerProducts, order: int, draws: int) -> tuple[float, 
     from hdrm.estimators._kernels import sample_moments
 
     geometry, coupling, sizes = products._geometry, products._coupling, products.sizes
+    weights: Floats
     if products.cov_equal:
         shares = falling(sizes, 2 * order)
         groups = np.flatnonzero(shares)

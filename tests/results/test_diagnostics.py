@@ -96,3 +96,10 @@ def test_well_behaved_data_rarely_warns(covariance):
             for name in NAMED:
                 scenario.generate(seed).test(name, cov_equal=True)
     assert len(caught) <= 0.03 * 500
+
+
+def test_a_general_matrix_is_told_that_pearson_is_liberal():
+    h = np.random.default_rng(1).normal(size=(3, 80))
+    notes = " ".join(design_of(noise(6, 20)).test(Hypothesis.from_matrix(h)).diagnostics.notes)
+    assert "too small" in notes
+    assert "recommended" not in notes
