@@ -27,6 +27,8 @@ from hdrm.estimators._choice import choose_estimator
 from hdrm.estimators._exact import DifferenceEstimator, NullEstimator
 
 METHODS = ("pearson", "signflip")
+# The error of a subsampled third trace takes the sixth power of the first.
+_LARGEST_TRACE = 1e48
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,13 @@ def varying_geometry(
             f"{sample.layout.response!r} has no variance under the hypothesis {hypothesis.name!r}: "
             "in what it compares, the subjects of each group are identical up to rounding. The "
             "data may be constant, copied, or normalized so that the contrast is fixed."
+        )
+    size = np.nanmax(spreads) * coupling.weights.max()
+    if not 1 / _LARGEST_TRACE < size < _LARGEST_TRACE:
+        raise HDRMError(
+            f"What the hypothesis {hypothesis.name!r} compares is too many orders of magnitude "
+            "away from the largest values of the data to compute its traces. Rescale the "
+            "measurements to similar sizes, or the matrix if project=False."
         )
     return geometry
 

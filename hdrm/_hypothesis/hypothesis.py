@@ -14,14 +14,21 @@ from hdrm._options import Floats, flag
 Side: TypeAlias = "ContrastMatrix | str | tuple[Contrast, ...] | None"
 
 
-def _read_side(name: str, side: Any) -> Side:
+def _read_matrix(name: str, given: Any, project: bool) -> ContrastMatrix:
+    matrix = ContrastMatrix.read(name, given)
+    if not project and not 1e-20 < abs(matrix.entries).max() < 1e20:
+        raise HDRMError(f"With project=False, rescale {name} so that its entries are nearer to 1.")
+    return matrix
+
+
+def _read_side(name: str, side: Any, project: bool) -> Side:
     if side is None or isinstance(side, str):
         return side
     if isinstance(side, Contrast):
         return (side,)
     if isinstance(side, (list, tuple)) and side and all(isinstance(c, Contrast) for c in side):
         return tuple(side)
-    return ContrastMatrix.read(name, side)
+    return _read_matrix(name, side, project)
 
 
 def _show(side: Side) -> str:
@@ -66,9 +73,9 @@ class Hypothesis:
     """
 
     def __init__(self, whole: Any = None, sub: Any = None, *, project: bool = True) -> None:
-        self._whole = _read_side("whole", whole)
-        self._sub = _read_side("sub", sub)
         self._project = flag("project", project)
+        self._whole = _read_side("whole", whole, project)
+        self._sub = _read_side("sub", sub, project)
         self._matrix: ContrastMatrix | None = None
         self._value: Floats | None = None
 
@@ -105,7 +112,7 @@ class Hypothesis:
         True
         """
         hypothesis = cls(project=project)
-        hypothesis._matrix = ContrastMatrix.read("H", H)
+        hypothesis._matrix = _read_matrix("H", H, project)
         if value is not None:
             rows = hypothesis._matrix.entries.shape[0]
             target = finite_array("value", value)

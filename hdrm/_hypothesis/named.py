@@ -80,6 +80,8 @@ def factor_names(layout: Layout, spec: Any) -> list[str]:
         names = [name for item in spec for name in factor_names(layout, item)]
     elif spec in known:
         names = [spec]
+    elif listed := [term for term in layout.terms if ":".join(term) == spec]:
+        names = list(listed[0])
     else:
         names = [piece.strip() for piece in spec.split(":")]
         if any(name not in known and "(" in name for name in names):

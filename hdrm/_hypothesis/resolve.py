@@ -108,7 +108,7 @@ def resolve(layout: Layout, hypothesis: Any, by: Any = None) -> Resolved:
             )
         if by_names:
             raise HDRMError("by= goes with a term, as in test('region', by='variable').")
-        return named.named(layout, hypothesis or ("flat" if layout.n_groups == 1 else "whole"))
+        return named.named(layout, str(hypothesis or ("flat" if layout.n_groups == 1 else "whole")))
     try:
         names = named.factor_names(layout, hypothesis)
     except HDRMError as error:

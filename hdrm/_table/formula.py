@@ -64,7 +64,7 @@ def column(data: pd.DataFrame, name: Any) -> pd.Series:
         folded = {label.strip().casefold(): label for label in labels}
         close = difflib.get_close_matches(str(name).casefold(), folded, 1)
         hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
-        if any(re.search(r"[;\t,|]", label) and str(name) in label for label in labels):
+        if len(labels) <= 2 and any(str(name) in re.split(r"[;\t,|]", text) for text in labels):
             hint = " The file seems to have been read with the wrong separator (sep=)."
         raise HDRMError(f"The data has no column {name!r}, only {listing(labels, 10)}.{hint}")
     if label not in data.columns:

@@ -233,3 +233,18 @@ class TestUnequalDimensions:
     def test_what_is_undefined(self, design, call):
         with pytest.raises(HDRMError, match="different numbers of measurements"):
             call(design)
+
+
+def test_traces_that_would_underflow_are_refused_rather_than_read_as_the_normal_limit():
+    (x,) = draw([9], 3)
+    with pytest.raises(HDRMError, match="orders of magnitude"):
+        RepeatedMeasuresDesign(x * [1, 1e-70, 1e-70]).test(Hypothesis(sub=np.eye(3)[1:]))
+    for scale in (1e-60, 1e200):
+        with pytest.raises(HDRMError, match="rescale"):
+            Hypothesis.from_matrix(np.eye(3) * scale, project=False)
+
+
+def test_a_table_row_can_be_tested_by_its_name():
+    design = RepeatedMeasuresDesign(draw([14], 3)[0], {"a:b (c)": [0, 1] * 7})
+    for term, row in design.anova_table().iterrows():
+        assert design.test(term).pvalue == row["pvalue"]
