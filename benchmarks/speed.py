@@ -61,6 +61,8 @@ def tall() -> Iterator[Row]:
     small, large = best_times(*jobs)
     yield Row("Tall: N = 100,000, d = 40", large / small, "× N = 10,000", versus(large, small), 12)
     yield Row("… extra memory", peak_bytes(jobs[1]) / 1e6, "MB", "", 500)
+    (floor,) = best_times(partial(gram, sample(100_000, 40)[0].T))
+    yield Row("… against one product", large / floor, "× `X.T @ X`", versus(large, floor))
 
 
 def many_groups() -> Iterator[Row]:

@@ -9,6 +9,8 @@ from statsmodels.stats.anova import AnovaRM
 from benchmarks.calibration import study
 from benchmarks.calibration.cells import EQUAL, FALLING, RISING, Setting
 from benchmarks.calibration.classical import mixed_anova
+from benchmarks.pages import RESULTS
+from hdrm._results.notes import LIBERAL_BELOW_DOF
 from tests.support import draw, stacked
 
 
@@ -47,3 +49,9 @@ def test_the_classical_comparison_is_the_classical_test():
     values = np.linalg.eigvalsh(np.cov((x - x.mean(axis=1, keepdims=True)).T))
     df = values.sum() ** 2 / (values**2).sum()
     assert mixed_anova(x, (9,))["flat"] == pytest.approx(stats.f.sf(f, df, 8 * df))
+
+
+def test_the_summarys_rule_covers_every_liberal_cell_of_the_study():
+    cells = pd.read_csv(RESULTS / "size.csv").query("errors == 'normal'")
+    liberal = cells.query("pearson_5 > 6 or pearson_1 > 1.5")
+    assert 0.9 * LIBERAL_BELOW_DOF < liberal["variance_dof"].max() < LIBERAL_BELOW_DOF

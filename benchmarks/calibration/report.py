@@ -116,7 +116,7 @@ def report_power(power: pd.DataFrame) -> None:
         title = "n = {groups}; SDs {sd}\n{hypothesis}, {covariance}".format(**first)
         ax.set_title(title, fontsize=9)
         verdict = "met" if gap.min() >= -3 else "**missed**"
-        rows.append({**first, "loss": f"{max(-gap.min(), 0):.1f}", "verdict": verdict})
+        rows.append({**first, "loss": f"{abs(min(gap.min(), 0)):.1f}", "verdict": verdict})
     figure.supxlabel("effect, in null standard deviations of Q")
     figure.supylabel("power (%)")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2)

@@ -183,7 +183,7 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> tuple[HDRMRes
         reference, pvalue_se = pearson, propagated_error(q, traces, estimate.standard_errors)
 
     t1, region_traces = _traces_under_alternative(estimator, estimate, products)
-    dof = notes.variance_dof(geometry, coupling, options.cov_equal)
+    dof = notes.variance_dof(products)
     # The null estimator's t1 and t2 move with Q, which keeps its test from being liberal.
     liberal_dof = None if isinstance(estimator, NullEstimator) else dof
     cautions = _cautions(sample, hypothesis, products)

@@ -68,6 +68,10 @@ class InnerProducts:
         return self._get_means()
 
     @cached_property
+    def _pair_traces(self) -> Floats:
+        return self._geometry.pair_traces(self._coupling)
+
+    @cached_property
     def gram(self) -> Floats:
         """The N x N inner products (x_j - x̄_i)' T_S (x_l - x̄_r), read-only.
 

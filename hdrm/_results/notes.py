@@ -8,11 +8,10 @@ import numpy as np
 
 from hdrm._methods.base import Reference
 from hdrm._methods.signflip import SignFlip
-from hdrm._products.coupling import Coupling
-from hdrm._products.geometry import Geometry
+from hdrm._products.inner_products import InnerProducts
 
 # The calibration study's rule: see "When the summary recommends signflip" in its page.
-LIBERAL_BELOW_DOF = 60
+LIBERAL_BELOW_DOF = 40
 
 _LIMITS = {
     "normal": "is near 0: the variance is spread over many directions and W is close to normal, "
@@ -28,16 +27,17 @@ def nearest_limit(tau: float) -> str:
     return "normal" if tau <= 0.1 else "chi2" if tau >= 0.9 else "neither"
 
 
-def variance_dof(geometry: Geometry, coupling: Coupling, pooled: bool) -> float:
+def variance_dof(products: InnerProducts) -> float:
     """Var(Q)/Var(t1) under normality. For two groups and one contrast it is Welch's df."""
-    if pooled:
+    geometry, coupling = products._geometry, products._coupling
+    if products.cov_equal:
         first, second, _ = coupling.weight_traces
         return float((geometry.sizes - 1).sum() * second / first**2)
     involved = coupling.involved
     squares = np.where(np.isnan(geometry.second), geometry.first**2, geometry.second)
     own = (coupling.weights.diagonal() ** 2 * squares)[involved]
     noise = float(own @ (1 / geometry.dof[involved]))
-    total = float(own.sum() + geometry.pair_traces(coupling).sum())
+    total = float(own.sum() + products._pair_traces.sum())
     return total / noise if noise > 0 else math.inf
 
 

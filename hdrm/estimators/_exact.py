@@ -21,11 +21,10 @@ def _diagonal_sum(products: InnerProducts, power: int, values: Floats) -> float:
 
 def difference_trace(products: InnerProducts, order: int) -> float:
     trace = _diagonal_sum(products, order, products.group_traces(order))
-    geometry, coupling = products._geometry, products._coupling
     if order == 2:
-        trace += float(geometry.pair_traces(coupling).sum())
+        trace += float(products._pair_traces.sum())
     if order == 3:
-        chains = geometry.chains(coupling)
+        chains = products._geometry.chains(products._coupling)
         trace += 3 * _diagonal_sum(products, 1, chains.unbiased) + chains.triangles
     return trace
 
@@ -202,7 +201,7 @@ class WishartEstimator(TraceEstimator):
         geometry, coupling = products._geometry, products._coupling
         m = np.where(coupling.involved, products.sizes - 1.0, np.nan)
         first, (second, third) = products.group_traces(1), geometry.sample_powers()
-        pairs, chains = geometry.pair_traces(coupling), geometry.chains(coupling)
+        pairs, chains = products._pair_traces, geometry.chains(coupling)
         return [
             _diagonal_sum(products, 1, first),
             _diagonal_sum(products, 2, _wishart_square(m, second, first**2)) + float(pairs.sum()),
