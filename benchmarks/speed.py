@@ -41,13 +41,15 @@ def wide() -> Iterator[Row]:
     for d in (100_000, 1_000_000):
         x, groups = sample(200, d)
         job, name = partial(analyse, x, groups), f"N = 200, d = {d:,}"
-        ours, floor, five = best_times(job, partial(gram, x), partial(job, NAMED))
+        ours, floor = best_times(job, partial(gram, x))
         yield Row(f"Wide: {name}", ours / floor, "× `X @ X.T`", versus(ours, floor), 2)
         peak = peak_bytes(job)
         yield Row(
             "… extra memory", 100 * peak / x.nbytes, "% of the data", f"{peak / 1e6:.0f} MB", 25
         )
-        yield Row("… all five hypotheses", five / ours, "× one", versus(five, ours), 1.3)
+        # A pair of its own: BLAS's threads spin on after X @ X.T, and would slow one side only.
+        one, five = best_times(job, partial(job, NAMED))
+        yield Row("… all five hypotheses", five / one, "× one", versus(five, one), 1.3)
 
 
 def square() -> Iterator[Row]:

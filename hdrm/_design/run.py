@@ -164,7 +164,9 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> tuple[HDRMRes
     geometry = varying_geometry(sample, hypothesis, coupling, options.cov_equal)
 
     offset = None if hypothesis.offset is None else hypothesis.offset / data.unit
-    tested = hypothesis.operator.apply(sample.flat_means - (0 if offset is None else offset))
+    tested = hypothesis.operator.apply(
+        sample.flat_means if offset is None else sample.flat_means - offset
+    )
     q = n * float(np.einsum("t,t->", tested, tested))
 
     def projected_means() -> Floats:
