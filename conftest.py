@@ -9,6 +9,8 @@ from hypothesis import HealthCheck, settings
 from hdrm import datasets
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+for variable in ("HDRM_PROGRESS", "HDRM_MEMORY_LIMIT"):
+    os.environ.pop(variable, None)
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -18,7 +18,8 @@ from hdrm._hypothesis.resolve import resolve
 from hdrm._options import Seed, flag, one_of, probability, whole_number
 from hdrm._products.coupling import Coupling
 from hdrm._results.results import HDRMResults
-from hdrm._table.wide import read_groups, read_wide
+from hdrm._table.groups import read_groups
+from hdrm._table.wide import read_wide
 from hdrm.estimators import TraceEstimator
 
 if TYPE_CHECKING:

@@ -12,9 +12,10 @@ from hdrm._errors import HDRMError, count, listing
 from hdrm._options import Floats, Mask
 from hdrm._table.cells import by_cell, by_row_order
 from hdrm._table.columns import Coded, Factor, as_frame, factorize, from_polars, lookalike_labels
-from hdrm._table.formula import Formula, Variable, parse_formula
+from hdrm._table.formula import Formula, parse_formula
 from hdrm._table.roles import NESTED, nest, split_roles
 from hdrm._table.table import MEASUREMENT, Table, Term, full_factorial
+from hdrm._table.variables import Variable
 
 
 def _select(data: pd.DataFrame, subset: Any) -> pd.DataFrame:
