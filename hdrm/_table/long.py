@@ -109,6 +109,13 @@ def _place(
     return grid, complete, [coded.factor for coded in within], cautions
 
 
+def _other_columns(frame: pd.DataFrame, used: list[Any]) -> pd.DataFrame:
+    """The columns and the named index levels that the formula does not read."""
+    levels = [i for i, name in enumerate(frame.index.names) if name not in (None, *used)]
+    others = frame.loc[:, ~frame.columns.isin(used)]
+    return others.reset_index(levels, allow_duplicates=True) if levels else others
+
+
 def read_long(
     text: str,
     data: Any,
@@ -151,7 +158,7 @@ def read_long(
         used = [
             c for v in (formula.response, formula.subject, *variables) for c in v.columns(frame)
         ]
-        grid = by_row_order(values, subject, frame.loc[:, ~frame.columns.isin(used)])
+        grid = by_row_order(values, subject, _other_columns(frame, used))
         complete = np.ones(len(grid), bool)
         name = MEASUREMENT if all(v.name != MEASUREMENT for v in variables) else "row"
         axes, added = [Factor(name, pd.RangeIndex(1, grid.shape[1] + 1))], [name]

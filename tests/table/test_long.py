@@ -306,6 +306,12 @@ class TestRowOrder:
         with pytest.raises(HDRMError, match="within='time'"):
             build(table.sample(frac=1, random_state=0), self.formula)
 
+    def test_the_index_shows_that_the_order_differs(self, table):
+        indexed = table.set_index(["subject", "time"])
+        assert_same(build(indexed, self.formula).test(PROBE), expected())
+        with pytest.raises(HDRMError, match="within='time'"):
+            build(indexed.sample(frac=1, random_state=0), self.formula)
+
     def test_two_columns_index_the_measurements_together(self, table):
         table = table.assign(a=table["time"] > 5, b=table["time"] % 20 == 1).drop(columns="time")
         with pytest.raises(HDRMError, match="within="):
