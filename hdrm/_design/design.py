@@ -218,7 +218,7 @@ class RepeatedMeasuresDesign:
         layout, data = self._sample.layout, self._sample.store.data
         means = data.means * data.unit
         if layout.dimensions:
-            means[np.arange(layout.width) >= np.array(layout.dimensions)[:, None]] = np.nan
+            means[~layout.measured()] = np.nan
         return pd.DataFrame(means, index=layout.groups.copy(), columns=layout.measurements())
 
     def __repr__(self) -> str:

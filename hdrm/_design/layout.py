@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._errors import HDRMError, count, listing
-from hdrm._options import Ints
+from hdrm._options import Ints, Mask
 from hdrm._table.columns import Factor
 from hdrm._table.table import Term
 
@@ -52,6 +52,15 @@ class Layout:
     @property
     def n_measurements(self) -> int | tuple[int, ...]:
         return self.dimensions or self.width
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        """Each group's number of measurements."""
+        return self.dimensions or (self.width,) * self.n_groups
+
+    def measured(self) -> Mask:
+        """Groups by `width`: False where a shorter group is padded."""
+        return np.arange(self.width) < np.array(self.lengths)[:, None]
 
     @property
     def names(self) -> list[str]:

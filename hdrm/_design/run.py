@@ -24,7 +24,7 @@ from hdrm._results.diagnostics import Diagnostics
 from hdrm._results.results import Context, HDRMResults
 from hdrm.estimators._base import TraceEstimate, TraceEstimator, checked, require_sizes
 from hdrm.estimators._choice import choose_estimator
-from hdrm.estimators._exact import DifferenceEstimator, NullEstimator
+from hdrm.estimators._exact import DifferenceEstimator, NullEstimator, difference_trace
 
 METHODS = ("pearson", "signflip")
 # The error of a subsampled third trace takes the sixth power of the first.
@@ -114,7 +114,7 @@ def _traces_under_alternative(
     """t1, and all three traces if they exist, from an estimator that needs no true null."""
     if not isinstance(estimator, NullEstimator):
         return estimate.traces[0], estimate.traces
-    first = float(products.weights[0, 0] * products.group_traces(1)[0])
+    first = difference_trace(products, 1)
     if products.sizes[0] < DifferenceEstimator.min_group_size:
         return first, None
     traces = tuple(DifferenceEstimator().estimate(products))

@@ -17,7 +17,7 @@ from hdrm._products.measurements import Measurements
 from hdrm._products.routes import Store
 from hdrm._products.sources import Source
 from hdrm._resources import require_memory
-from hdrm._table.table import Table, full_factorial, refuse_covariate
+from hdrm._table.table import Table, full_factorial, infinite_values, refuse_covariate
 
 # Arrays up to this size are copied, so that later edits by the caller cannot reach the design.
 _COPY_BYTES = 8 * 2**20
@@ -37,17 +37,14 @@ class Sample:
     @cached_property
     def flat_means(self) -> Floats:
         """x̄ in the working unit, without the padding of shorter groups."""
-        means, dimensions = self.store.data.means, self.layout.dimensions
-        if dimensions is None:
-            return means.ravel()
-        return np.concatenate([row[:d] for row, d in zip(means, dimensions, strict=True)])
+        means = self.store.data.means
+        return means[self.layout.measured()] if self.layout.dimensions else means.ravel()
 
     def by_group(self, flat: Floats) -> Floats:
         """The reverse of `flat_means`, with zeros as padding."""
-        layout = self.layout
-        table = np.zeros((layout.n_groups, layout.width))
-        lengths = np.array(layout.dimensions or (layout.width,) * layout.n_groups)
-        table[np.arange(layout.width) < lengths[:, None]] = flat
+        measured = self.layout.measured()
+        table = np.zeros(measured.shape)
+        table[measured] = flat
         return table
 
 
@@ -96,10 +93,7 @@ def _find_gaps(table: Table, data: Measurements) -> tuple[Mask, Mask]:
     """The rows with a missing value, and among them those that are empty altogether."""
     missing, infinite = data.count_nonfinite()
     if infinite.any():
-        raise HDRMError(
-            f"{table.response!r} is infinite for subjects {listing(table.subjects[infinite > 0])}. "
-            "Correct those values, or set them to NaN to drop the subjects."
-        )
+        raise infinite_values(table.response, table.subjects[infinite > 0])
     blank = (missing == data.width) & table.blank_rows_are_padding
     for coded in table.between:
         blank &= coded.codes < 0

@@ -25,7 +25,7 @@ def _block(operator: Operator, start: int, stop: int, width: int) -> Operator:
 def from_matrix(
     layout: Layout, matrix: ContrastMatrix, value: Floats | None, project: bool
 ) -> Resolved:
-    dimensions = layout.dimensions or (layout.width,) * layout.n_groups
+    dimensions = layout.lengths
     m, n = matrix.entries.shape
     if n != sum(dimensions):
         raise HDRMError(

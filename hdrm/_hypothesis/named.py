@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from hdrm._design.layout import Layout, cell_labels
 from hdrm._errors import HDRMError, listing
 from hdrm._hypothesis.matrices import ContrastMatrix
-from hdrm._hypothesis.operators import Average, Centre, CentreEach, Identity, Matrix, Operator
+from hdrm._hypothesis.operators import Average, Centre, CentreEach, Identity, Matrix
 from hdrm._hypothesis.parts import Part, averaged, centred, combination, each
 from hdrm._hypothesis.resolved import Resolved, from_parts
 from hdrm._table.columns import Factor
@@ -34,30 +35,36 @@ def as_one(factors: tuple[Factor, ...]) -> Factor:
     return Factor(":".join(factor.name for factor in factors) or "group", cell_labels(factors))
 
 
-def ragged_cells(layout: Layout) -> list[tuple[Any, int]]:
-    sizes = zip(layout.groups, layout.dimensions or (), strict=True)
-    return [(group, t) for group, d in sizes for t in range(d)]
+def _ragged_flat(layout: Layout) -> Resolved:
+    centre = CentreEach(layout.lengths)
+    cells = [
+        (group, t) for group, d in zip(layout.groups, layout.lengths, strict=True) for t in range(d)
+    ]
+    part = Part("cell", centre, centre, cells, "{0[0]}: {0[1]} - mean")
+    return Resolved(
+        "flat", NAMED["flat"][2], (part,), Identity(layout.n_groups), Centre(layout.width)
+    )
 
 
-def _ragged(layout: Layout, name: str, dimensions: tuple[int, ...]) -> Resolved:
-    a, words = layout.n_groups, NAMED[name][2]
-    if name == "flat":
-        centre = CentreEach(dimensions)
-        part = Part("cell", centre, centre, ragged_cells(layout), "{0[0]}: {0[1]} - mean")
-        return Resolved(name, words, (part,), Identity(a), Centre(layout.width))
-    # H = P_a ⊕(1'/d_i) has the companion C ⊕(1'/√d_i), where C is that of P_a diag(1/√d_i).
-    d, centring = np.array(dimensions), Centre(a).matrix()
-    inner = ContrastMatrix(centring / np.sqrt(d), layout.groups).projection.matrix()
-    operator, rows = (Matrix(np.repeat(m, d, axis=1)) for m in (inner / np.sqrt(d), centring / d))
-    part = Part("group", operator, rows, layout.groups, "{} - mean")
-    whole: Operator = Matrix(inner * np.sqrt(d / layout.width))
+def _ragged_levels(layout: Layout, name: str, words: str, between: Part) -> Resolved:
+    """Contrasts B of the groups' average levels, where the groups differ in dimension.
+
+    H = B ⊕(1'/d_i) has the companion C ⊕(1'/√d_i), where C is that of B diag(1/√d_i).
+    """
+    d, stated = np.array(layout.lengths), between.rows.matrix()
+    inner = ContrastMatrix.read(name, stated / np.sqrt(d)).projection.matrix()
+    operator, rows = (Matrix(np.repeat(m, d, axis=1)) for m in (inner / np.sqrt(d), stated / d))
+    part = replace(between, operator=operator, rows=rows)
+    whole = Matrix(inner * np.sqrt(d / layout.width))
     return Resolved(name, words, (part,), whole, Average(layout.width))
 
 
 def named(layout: Layout, name: str) -> Resolved:
     whole, sub, words = NAMED[name]
-    if layout.dimensions and name in ("whole", "flat"):
-        return _ragged(layout, name, layout.dimensions)
+    if layout.dimensions and name == "flat":
+        return _ragged_flat(layout)
+    if layout.dimensions and name == "whole":
+        return _ragged_levels(layout, name, words, centred(layout.between[0]))
     layout.require_common_measurements(f"The hypothesis {name!r}")
     if layout.n_groups == 1:
         if whole is centred:
@@ -121,10 +128,7 @@ def qualifiers(by: list[str], rest: list[str]) -> str:
 def _assemble(
     layout: Layout, name: str, words: str, chosen: dict[str, Part], by: list[str]
 ) -> Resolved:
-    if layout.dimensions:
-        if list(chosen) != [layout.between[0].name] or by or name != layout.between[0].name:
-            layout.require_common_measurements(f"The test of {name!r}")
-        return _ragged(layout, "whole", layout.dimensions)
+    layout.require_common_measurements(f"The test of {name!r}")
     rest = [n for n in layout.names if n not in chosen and n not in by]
     sides = [side_parts(factors, chosen, by) for factors in (layout.between, layout.within)]
     return from_parts(name, words + qualifiers(by, rest), sides[0], sides[1])
@@ -132,6 +136,8 @@ def _assemble(
 
 def term(layout: Layout, names: list[str], by: list[str]) -> Resolved:
     refuse_overlap(names, by)
+    if layout.dimensions and names == [layout.between[0].name] and not by:
+        return named(layout, "whole")
     name = ":".join(names) + (f" by {', '.join(by)}" if by else "")
     return _assemble(
         layout, name, _effect(names), {n: centred(layout.factor(n)) for n in names}, by
@@ -179,20 +185,11 @@ def pairs(
             name = f"{first} - {second}"
             chosen = selected | {factor.name: combination(factor, {i: 1.0, j: -1.0}, name)}
             if layout.dimensions:
-                resolved = _ragged_pair(layout, chosen[factor.name], layout.dimensions)
+                resolved = _ragged_levels(layout, name, name, chosen[factor.name])
             else:
                 within = _profile_parts(layout, chosen, compare)
                 resolved = from_parts(name, name, side_parts(layout.between, chosen, []), within)
             yield (*levels, first, second), resolved
-
-
-def _ragged_pair(layout: Layout, pair: Part, dimensions: tuple[int, ...]) -> Resolved:
-    d, signs = np.array(dimensions), pair.rows.matrix()
-    row = np.repeat(signs / d, d, axis=1)
-    norm, name = float(np.linalg.norm(row)), str(pair.levels[0])
-    part = Part(pair.name, Matrix(row / norm), Matrix(row), pair.levels)
-    whole = Matrix(signs / norm / np.sqrt(layout.width))
-    return Resolved(name, name, (part,), whole, Average(layout.width))
 
 
 def _profile_parts(layout: Layout, chosen: dict[str, Part], compare: str) -> list[Part]:

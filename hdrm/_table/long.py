@@ -14,7 +14,7 @@ from hdrm._table.cells import by_cell, by_row_order
 from hdrm._table.columns import Coded, Factor, as_frame, factorize, from_polars, lookalike_labels
 from hdrm._table.formula import Formula, parse_formula
 from hdrm._table.roles import NESTED, nest, split_roles
-from hdrm._table.table import MEASUREMENT, Table, Term, full_factorial
+from hdrm._table.table import MEASUREMENT, Table, Term, full_factorial, infinite_values
 from hdrm._table.variables import Variable
 
 
@@ -74,11 +74,7 @@ def _refuse_bad_values(values: Floats, subject: Coded, index: pd.Index, response
                 f"(index {listing(index[orphans])}). Fill in the subject, or remove those rows."
             )
     if (infinite := np.isinf(values)).any():
-        culprits = subject.factor.levels[np.unique(subject.codes[infinite])]
-        raise HDRMError(
-            f"{response!r} is infinite for subjects {listing(culprits)}. Correct those values, "
-            "or set them to NaN to drop the subjects."
-        )
+        raise infinite_values(response, subject.factor.levels[np.unique(subject.codes[infinite])])
 
 
 def _place(

@@ -43,6 +43,13 @@ def full_factorial(names: list[str]) -> list[Term]:
     return [term for size in range(1, len(names) + 1) for term in combinations(names, size)]
 
 
+def infinite_values(response: str, subjects: pd.Index) -> HDRMError:
+    return HDRMError(
+        f"{response!r} is infinite for subjects {listing(subjects)}. Correct those values, or set "
+        "them to NaN to drop the subjects."
+    )
+
+
 def refuse_covariate(coded: Coded) -> None:
     """Stop at a numeric between column that has about as many values as subjects."""
     levels = coded.factor.levels
