@@ -1,8 +1,8 @@
 """Tests of mean profiles in high-dimensional repeated-measures and split-plot designs."""
 
 from hdrm import contrasts, datasets, estimators, simulation
-from hdrm._design.design import RepeatedMeasuresDesign
-from hdrm._errors import HDRMError, HDRMWarning
+from hdrm._analysis.design import RepeatedMeasuresDesign
+from hdrm._ground.errors import HDRMError, HDRMWarning
 from hdrm._hypothesis.hypothesis import Hypothesis
 from hdrm._results.diagnostics import Diagnostics
 from hdrm._results.region import ConfidenceRegion

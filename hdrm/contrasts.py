@@ -12,10 +12,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from hdrm._errors import HDRMError
+from hdrm._ground.errors import HDRMError
+from hdrm._ground.options import one_of, whole_number
 from hdrm._hypothesis import recipes
 from hdrm._hypothesis.recipes import Contrast
-from hdrm._options import one_of, whole_number
 
 __all__ = ["average", "baseline", "polynomial", "successive", "window"]
 

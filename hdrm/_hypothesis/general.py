@@ -7,13 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from hdrm._design.layout import Layout
-from hdrm._errors import HDRMError, count
+from hdrm._ground.errors import HDRMError, count
+from hdrm._ground.options import Floats
 from hdrm._hypothesis.matrices import ContrastMatrix
 from hdrm._hypothesis.operators import Columns, Identity, Kronecker, Matrix, Operator
 from hdrm._hypothesis.parts import Part
 from hdrm._hypothesis.resolved import Resolved
-from hdrm._options import Floats
+from hdrm._labels.layout import Layout
 
 
 def _block(operator: Operator, start: int, stop: int, width: int) -> Operator:

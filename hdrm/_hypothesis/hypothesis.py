@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from hdrm._errors import HDRMError, count
+from hdrm._ground.errors import HDRMError, count
+from hdrm._ground.options import Floats, flag
 from hdrm._hypothesis.matrices import ContrastMatrix, finite_array
 from hdrm._hypothesis.recipes import Contrast
-from hdrm._options import Floats, flag
 
 Side: TypeAlias = "ContrastMatrix | str | tuple[Contrast, ...] | None"
 
@@ -37,6 +38,17 @@ def _show(side: Side) -> str:
     if isinstance(side, tuple):
         return " x ".join(f"<{type(contrast).__name__.lower()}>" for contrast in side)
     return repr(side)
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """What a `Hypothesis` says: two sides, or one matrix and its null value."""
+
+    project: bool
+    whole: Side = None
+    sub: Side = None
+    matrix: ContrastMatrix | None = None
+    value: Floats | None = None
 
 
 class Hypothesis:
@@ -73,11 +85,9 @@ class Hypothesis:
     """
 
     def __init__(self, whole: Any = None, sub: Any = None, *, project: bool = True) -> None:
-        self._project = flag("project", project)
-        self._whole = _read_side("whole", whole, project)
-        self._sub = _read_side("sub", sub, project)
-        self._matrix: ContrastMatrix | None = None
-        self._value: Floats | None = None
+        project = flag("project", project)
+        sides = _read_side("whole", whole, project), _read_side("sub", sub, project)
+        self._statement = Statement(project, *sides)
 
     @classmethod
     def from_matrix(cls, H: Any, value: Any = None, project: bool = True) -> Hypothesis:
@@ -112,19 +122,24 @@ class Hypothesis:
         True
         """
         hypothesis = cls(project=project)
-        hypothesis._matrix = _read_matrix("H", H, project)
+        matrix, target = _read_matrix("H", H, project), None
         if value is not None:
-            rows = hypothesis._matrix.entries.shape[0]
-            target = finite_array("value", value)
-            if target.ndim and target.size != rows:
-                raise HDRMError(f"value has {target.size} entries, but H has {count(rows, 'row')}.")
-            if target.any():
-                hypothesis._value = np.broadcast_to(target.ravel(), rows)
+            rows, given = matrix.entries.shape[0], finite_array("value", value)
+            if given.ndim and given.size != rows:
+                raise HDRMError(f"value has {given.size} entries, but H has {count(rows, 'row')}.")
+            if given.any():
+                target = np.broadcast_to(given.ravel(), rows)
+        hypothesis._statement = Statement(bool(project), matrix=matrix, value=target)
         return hypothesis
 
     def __repr__(self) -> str:
-        weights = "" if self._project else ", project=False"
-        if self._matrix is None:
-            return f"Hypothesis(whole={_show(self._whole)}, sub={_show(self._sub)}{weights})"
-        value = "" if self._value is None else ", value=..."
-        return f"Hypothesis.from_matrix({_show(self._matrix)}{value}{weights})"
+        said = self._statement
+        weights = "" if said.project else ", project=False"
+        if said.matrix is None:
+            return f"Hypothesis(whole={_show(said.whole)}, sub={_show(said.sub)}{weights})"
+        value = "" if said.value is None else ", value=..."
+        return f"Hypothesis.from_matrix({_show(said.matrix)}{value}{weights})"
+
+
+def statement_of(hypothesis: Hypothesis) -> Statement:
+    return hypothesis._statement

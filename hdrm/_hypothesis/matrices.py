@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._errors import HDRMError, listing
+from hdrm._ground.errors import HDRMError
+from hdrm._ground.options import Floats
 from hdrm._hypothesis.operators import is_sparse, squared_norms
 from hdrm._hypothesis.projections import Companion, SparseProjection
-from hdrm._options import Floats
-from hdrm._table.columns import is_default
+from hdrm._labels.matching import label_order
 
 _EPS = float(np.finfo(np.float64).eps)
 # A sparse matrix with no more entries than this is treated as dense.
@@ -30,25 +30,6 @@ def finite_array(name: str, values: Any) -> Floats:
     if not np.isfinite(array).all():
         raise HDRMError(f"{name} contains NaN or infinite entries.")
     return array
-
-
-def label_order(given: pd.Index, expected: pd.Index, what: str) -> Any:
-    """The positions that put labelled entries in the design's order.
-
-    Labels that the design does not know are taken to be decoration, and position decides.
-    """
-    unlabelled = is_default(given) or given.nlevels != expected.nlevels
-    if unlabelled or len(given) != len(expected) or not given.is_unique:
-        return slice(None)
-    order = given.get_indexer(expected)
-    if (order >= 0).all():
-        return order
-    if (order >= 0).any():
-        raise HDRMError(
-            f"The labels of {what} match the design's only in part: {listing(expected[order < 0])} "
-            "are absent. Correct them, or pass a plain array."
-        )
-    return slice(None)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._design.layout import Layout, cell_labels
-from hdrm._errors import HDRMError, listing
+from hdrm._ground.errors import HDRMError, listing
 from hdrm._hypothesis.matrices import ContrastMatrix
 from hdrm._hypothesis.operators import Average, Centre, CentreEach, Identity, Matrix
 from hdrm._hypothesis.parts import Part, averaged, centred, combination, each
 from hdrm._hypothesis.resolved import Resolved, from_parts
-from hdrm._table.columns import Factor
+from hdrm._labels.factors import Factor
+from hdrm._labels.layout import Layout, cell_labels
 
 Action = Callable[[Factor], Part]
 
@@ -92,7 +92,7 @@ def factor_names(layout: Layout, spec: Any) -> list[str]:
     else:
         names = [piece.strip() for piece in spec.split(":")]
         if any(name not in known and "(" in name for name in names):
-            from hdrm._table.formula import parse_terms
+            from hdrm._readers.formula import parse_terms
 
             terms = parse_terms(spec)
             names = [variable.name for variable in terms[0]] if len(terms) == 1 else [spec]

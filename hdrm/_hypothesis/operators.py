@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._options import Floats, Ints
+from hdrm._ground.options import Floats, Ints
 
 
 class Operator(ABC):

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdrm._ground.options import Ints
 from hdrm._hypothesis.operators import Average, Centre, Identity, Matrix, Operator
-from hdrm._options import Ints
-from hdrm._table.columns import Factor
+from hdrm._labels.factors import Factor
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._errors import HDRMError, count, listing, quote
+from hdrm._ground.errors import HDRMError, count, listing, quote
+from hdrm._ground.options import Floats, Ints
 from hdrm._hypothesis.operators import Centre, Matrix, ThenCentre
 from hdrm._hypothesis.parts import Part, averaged, banded, combination
-from hdrm._options import Floats, Ints
-from hdrm._table.columns import Factor, as_number
+from hdrm._labels.factors import Factor, as_number
 
 COMPARISONS = ("level", "shape", "profile")
 _TRENDS = {1: "linear", 2: "quadratic", 3: "cubic"}

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-from hdrm._design.layout import Layout
-from hdrm._errors import HDRMError, count, listing
+from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._hypothesis import general, named
-from hdrm._hypothesis.hypothesis import Hypothesis, Side
+from hdrm._hypothesis.hypothesis import Hypothesis, Side, statement_of
 from hdrm._hypothesis.matrices import ContrastMatrix
 from hdrm._hypothesis.operators import Matrix
 from hdrm._hypothesis.parts import Part, centred, each
 from hdrm._hypothesis.recipes import Contrast, Mean
 from hdrm._hypothesis.resolved import Resolved, from_parts
-from hdrm._table.columns import Factor
+from hdrm._labels.factors import Factor
+from hdrm._labels.layout import Layout
 
 _CELL = {"whole": "group", "sub": "measurement"}
 
@@ -78,13 +78,14 @@ def _side(
 def resolve_custom(
     layout: Layout, hypothesis: Hypothesis, by: list[str], project: bool
 ) -> Resolved:
-    if hypothesis._matrix is not None:
+    said = statement_of(hypothesis)
+    if said.matrix is not None:
         if by:
             raise HDRMError("by= cannot be combined with Hypothesis.from_matrix.")
-        return general.from_matrix(layout, hypothesis._matrix, hypothesis._value, project)
+        return general.from_matrix(layout, said.matrix, said.value, project)
     layout.require_common_measurements("Hypothesis(whole=, sub=)")
-    whole, between = _side("whole", hypothesis._whole, layout, by, project)
-    sub, within = _side("sub", hypothesis._sub, layout, by, project)
+    whole, between = _side("whole", said.whole, layout, by, project)
+    sub, within = _side("sub", said.sub, layout, by, project)
     words = f"zero mean for {within}" + (f"; between subjects, {between}" if layout.between else "")
     weights = "" if project else "; rows weighted as given"
     return from_parts("custom", words + weights, whole, sub, project)
@@ -93,7 +94,7 @@ def resolve_custom(
 def resolve(layout: Layout, hypothesis: Any, by: Any = None) -> Resolved:
     by_names = named.factor_names(layout, by)
     if isinstance(hypothesis, Hypothesis):
-        return resolve_custom(layout, hypothesis, by_names, hypothesis._project)
+        return resolve_custom(layout, hypothesis, by_names, statement_of(hypothesis).project)
     if hypothesis is not None and not isinstance(hypothesis, str):
         raise HDRMError(
             f"hypothesis must be a name, a term or a Hypothesis; got {type(hypothesis).__name__}. "

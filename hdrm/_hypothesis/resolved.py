@@ -8,10 +8,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from hdrm._errors import HDRMError
+from hdrm._ground.errors import HDRMError
+from hdrm._ground.options import Floats
 from hdrm._hypothesis.operators import Kronecker, Operator, kron
 from hdrm._hypothesis.parts import Part
-from hdrm._options import Floats
 
 Sub: TypeAlias = "Operator | tuple[Operator, ...]"
 

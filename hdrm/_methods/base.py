@@ -1,8 +1,14 @@
-"""What a p-value method hands to the results."""
+"""What a p-value method needs, and what it hands to the results."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from hdrm._products.coupling import Coupling
+from hdrm._products.inner_products import InnerProducts
+from hdrm.estimators._base import TraceEstimate
 
 
 class Reference(ABC):
@@ -16,3 +22,23 @@ class Reference(ABC):
     @abstractmethod
     def critical_value(self, alpha: float) -> float:
         """The value that W exceeds exactly when the p-value is at most `alpha`."""
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """A way from the data to a reference distribution. `choice.METHODS` lists them."""
+
+    n_resamples: int
+
+    name: ClassVar[str]
+    resamples: ClassVar[bool] = False
+    needs_kronecker: ClassVar[bool] = False
+
+    def check(self, coupling: Coupling, labels: Any) -> None:  # noqa: B027
+        """Refuse, before any pass over the data, groups that the method cannot test."""
+
+    @abstractmethod
+    def reference(
+        self, products: InnerProducts, q: float, estimate: TraceEstimate
+    ) -> tuple[Reference, float]:
+        """The null distribution, and the Monte Carlo error of the p-value."""

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 
 from scipy import special
 
-from hdrm._methods.base import Reference
+from hdrm._methods.base import Method, Reference
+from hdrm._products.inner_products import InnerProducts
+from hdrm.estimators._base import TraceEstimate
 
 # Beyond this, rounding f + W√(2f) costs more accuracy than ignoring the skewness does.
 _NORMAL_BEYOND = 1e18
@@ -56,3 +58,13 @@ def propagated_error(q: float, traces: Sequence[float], errors: Sequence[float])
                 ends.append(Pearson.of(moved).pvalue(standardize(q, moved)))
             variance += ((ends[1] - ends[0]) / 2) ** 2
     return math.sqrt(variance)
+
+
+class PearsonMethod(Method):
+    name = "pearson"
+
+    def reference(
+        self, products: InnerProducts, q: float, estimate: TraceEstimate
+    ) -> tuple[Reference, float]:
+        traces = estimate.traces
+        return Pearson.of(traces), propagated_error(q, traces, estimate.standard_errors)

@@ -8,15 +8,18 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from hdrm._methods.base import Reference
-from hdrm._options import Floats, Ints
+from hdrm._ground.options import Floats, Ints
+from hdrm._ground.resources import require_memory, with_progress
+from hdrm._methods.base import Method, Reference
+from hdrm._methods.pearson import standardize
 from hdrm._products.coupling import Coupling
 from hdrm._products.geometry import require_gram
-from hdrm._products.inner_products import InnerProducts
-from hdrm._resources import require_memory, with_progress
+from hdrm._products.inner_products import InnerProducts, inside
+from hdrm.estimators._base import TraceEstimate, require_sizes
 
 _BATCH = 2**16
 # A group without variance would get an infinite weight.
@@ -129,7 +132,7 @@ def _residual_products(gram: Floats, sizes: Ints, rows: Floats) -> tuple[Floats,
 
 def flip_matrix(products: InnerProducts) -> tuple[Floats, float]:
     """A, over the subjects of the groups in the hypothesis, and the observed Σ c∘H."""
-    coupling, gram = products._coupling, products.uncentred_gram
+    coupling, gram = inside(products).coupling, products.uncentred_gram
     involved, null_space = coupling.involved, coupling.spaces[0]
     sizes = products.sizes[involved]
     if not involved.all():
@@ -193,3 +196,19 @@ def sign_flip(
     draws /= math.sqrt(2 * traces[1])
     draws.flags.writeable = False
     return SignFlip(draws, exhaustive, n)
+
+
+class SignFlipMethod(Method):
+    name = "signflip"
+    resamples = needs_kronecker = True
+
+    def check(self, coupling: Coupling, labels: Any) -> None:
+        minimum, sizes = min_group_size(coupling), coupling.sizes
+        require_sizes("method='signflip'", minimum, sizes, coupling.involved, labels)
+        require_room(int(sizes.sum()), self.n_resamples)
+
+    def reference(
+        self, products: InnerProducts, q: float, estimate: TraceEstimate
+    ) -> tuple[Reference, float]:
+        flips = sign_flip(products, q, estimate.traces, self.n_resamples)
+        return flips, flips.standard_error(flips.pvalue(standardize(q, estimate.traces)))

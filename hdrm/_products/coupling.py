@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from hdrm._ground.options import Floats, Ints
+from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.operators import Operator
-from hdrm._options import Floats, Ints
-from hdrm._resources import require_memory
 
 
 def _pivoted_cholesky(matrix: Floats) -> Floats:

@@ -12,9 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from hdrm._options import Floats, Ints
+from hdrm._ground.options import Floats, Ints
+from hdrm._ground.resources import require_memory
 from hdrm._products.coupling import Coupling
-from hdrm._resources import require_memory
 
 GRAM_COPIES = 4
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdrm._options import Floats, Ints
+from hdrm._ground.options import Floats, Ints
 from hdrm._products.coupling import Coupling
 from hdrm._products.geometry import Chains, Geometry, pooled_spectrum
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from hdrm._errors import HDRMError
-from hdrm._options import Floats, Ints
+from hdrm._ground.errors import HDRMError
+from hdrm._ground.options import Floats, Ints
 from hdrm._products.coupling import Coupling
 from hdrm._products.geometry import Geometry
 
@@ -17,6 +18,24 @@ def _read_only(array: Floats) -> Floats:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+@dataclass(frozen=True, eq=False)
+class Tested:
+    """The data under one hypothesis: its within-subject and its between-group side."""
+
+    geometry: Geometry
+    coupling: Coupling
+    find_means: Callable[[], Floats]
+
+    @cached_property
+    def means(self) -> Floats:
+        """The projected group means, less the null value."""
+        return self.find_means()
+
+    @cached_property
+    def pair_traces(self) -> Floats:
+        return self.geometry.pair_traces(self.coupling)
 
 
 class InnerProducts:
@@ -48,28 +67,12 @@ class InnerProducts:
     cov_equal: bool
     rng: np.random.Generator
 
-    def __init__(
-        self,
-        geometry: Geometry,
-        coupling: Coupling,
-        means: Callable[[], Floats],
-        cov_equal: bool,
-        rng: np.random.Generator,
-    ) -> None:
-        self._geometry, self._coupling, self._get_means = geometry, coupling, means
-        self.sizes = geometry.sizes.copy()
-        self.weights = coupling.weights
+    def __init__(self, tested: Tested, cov_equal: bool, rng: np.random.Generator) -> None:
+        self._tested = tested
+        self.sizes = tested.geometry.sizes.copy()
+        self.weights = tested.coupling.weights
         self.cov_equal = cov_equal
         self.rng = rng
-
-    @cached_property
-    def _means(self) -> Floats:
-        """The projected group means, less the null value."""
-        return self._get_means()
-
-    @cached_property
-    def _pair_traces(self) -> Floats:
-        return self._geometry.pair_traces(self._coupling)
 
     @cached_property
     def gram(self) -> Floats:
@@ -77,7 +80,7 @@ class InnerProducts:
 
         It is formed on request. For very many subjects that raises an `HDRMError`.
         """
-        return _read_only(self._geometry.gram())
+        return _read_only(self._tested.geometry.gram())
 
     @cached_property
     def uncentred_gram(self) -> Floats:
@@ -85,12 +88,15 @@ class InnerProducts:
 
         For one group these are the plain products x_j' T_S x_l.
         """
-        involved, basis = self._coupling.involved, self._coupling.spaces[1]
+        involved, basis = self._tested.coupling.involved, self._tested.coupling.spaces[1]
         projection = np.zeros(self.weights.shape)
         projection[np.ix_(involved, involved)] = basis @ basis.T
-        tested = projection @ self._means
+        tested = projection @ self._tested.means
         group = np.repeat(np.arange(len(self.sizes)), self.sizes)
-        half = self._geometry.cross(self._means) @ projection + (tested @ tested.T / 2)[group]
+        half = (
+            self._tested.geometry.cross(self._tested.means) @ projection
+            + (tested @ tested.T / 2)[group]
+        )
         half = half[:, group]
         return _read_only(self.gram + half + half.T)
 
@@ -108,4 +114,9 @@ class InnerProducts:
         """
         if order not in (1, 2, 3):
             raise HDRMError(f"order must be 1, 2 or 3; got {order!r}.")
-        return _read_only(getattr(self._geometry, ("first", "second", "third")[order - 1]))
+        return _read_only(getattr(self._tested.geometry, ("first", "second", "third")[order - 1]))
+
+
+def inside(products: InnerProducts) -> Tested:
+    """What hdrm's own estimators and methods see beyond the public attributes."""
+    return products._tested

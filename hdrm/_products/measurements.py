@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from hdrm._options import Floats, Ints
+from hdrm._ground.options import Floats, Ints
 from hdrm._products.sources import Source, Sums, Task
 
 Members: TypeAlias = "list[tuple[int, slice | Ints]]"

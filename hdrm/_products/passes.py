@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from hdrm._ground.options import Floats, Ints
+from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.operators import (
     Average,
     Centre,
@@ -18,10 +20,8 @@ from hdrm._hypothesis.operators import (
     Operator,
 )
 from hdrm._hypothesis.resolved import Sub, of_group
-from hdrm._options import Floats, Ints
 from hdrm._products.measurements import Measurements, Reader
 from hdrm._products.sources import Sums, Task
-from hdrm._resources import require_memory
 
 GroupTask = Callable[[int, Floats], Sums]
 

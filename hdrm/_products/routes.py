@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._errors import HDRMError
+from hdrm._ground.errors import HDRMError
+from hdrm._ground.options import Floats
+from hdrm._ground.resources import fits, require_memory
 from hdrm._hypothesis.operators import Average, Centre, Identity
 from hdrm._hypothesis.resolved import Sub, of_group
-from hdrm._options import Floats
 from hdrm._products.coupling import Coupling
 from hdrm._products.geometry import GRAM_COPIES, Geometry
 from hdrm._products.gram import GramGeometry
 from hdrm._products.measurements import Measurements
 from hdrm._products.passes import projected_rows, streamed_gram, streams
 from hdrm._products.scatter import ScatterGeometry, tensor_is_cheaper
-from hdrm._resources import fits, require_memory
 
 # Below this many subjects the Gram route takes under a millisecond beyond its product.
 _ALWAYS_GRAM = 256

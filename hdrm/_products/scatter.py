@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from hdrm._ground.options import Floats
+from hdrm._ground.resources import fits, require_memory
 from hdrm._hypothesis.resolved import Sub, of_group
-from hdrm._options import Floats
 from hdrm._products.coupling import Coupling
 from hdrm._products.geometry import Chains, Geometry, pooled_spectrum, require_gram
 from hdrm._products.gram import GramGeometry
 from hdrm._products.measurements import Measurements
 from hdrm._products.passes import GroupTask, fold_rows, projected_rows
 from hdrm._products.sources import CACHE_BLOCK, Sums, merge
-from hdrm._resources import fits, require_memory
 
 
 def tensor_is_cheaper(n: Any, k: int) -> Any:

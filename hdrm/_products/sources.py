@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from hdrm._products.threads import map_in_order
-from hdrm._resources import with_progress
+from hdrm._ground.resources import with_progress
+from hdrm._ground.threads import map_in_order
 
 Sums: TypeAlias = dict[Any, Any]
 Task: TypeAlias = Callable[[Any], Sums]

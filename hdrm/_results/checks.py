@@ -10,12 +10,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from hdrm._design.layout import Layout, cell_labels
-from hdrm._errors import quote
-from hdrm._options import Floats
+from hdrm._ground.errors import quote
+from hdrm._ground.options import Floats
+from hdrm._hypothesis.resolved import Resolved, of_group
+from hdrm._labels.layout import Layout, cell_labels
 from hdrm._products.coupling import Coupling
 from hdrm._products.geometry import Geometry
 from hdrm._products.gram import GramGeometry
+from hdrm._products.inner_products import InnerProducts, inside
+from hdrm._products.sample import Sample
 
 
 def unequal_spreads(geometry: Geometry, rank: int, layout: Layout) -> str | None:
@@ -99,3 +102,16 @@ def swamping_measurement(variances: Floats, leverage: Floats, layout: Layout) ->
         f"{contributions[top] / contributions.sum():.0%} of the variance, so the test sees little "
         "else. Check its units, or put the measurements on a common scale."
     )
+
+
+def cautions(sample: Sample, hypothesis: Resolved, products: InnerProducts) -> list[str]:
+    geometry, coupling, layout = inside(products).geometry, inside(products).coupling, sample.layout
+    found = [
+        dominant_subject(geometry, coupling, products.cov_equal, sample.subjects),
+        swamping_measurement(
+            sample.store.data.variances, sample.store.leverage(hypothesis.sub), layout
+        ),
+    ]
+    if products.cov_equal:
+        found.append(unequal_spreads(geometry, of_group(hypothesis.sub, 0).rank, layout))
+    return [caution for caution in found if caution]

@@ -8,7 +8,7 @@ import numpy as np
 
 from hdrm._methods.base import Reference
 from hdrm._methods.signflip import SignFlip
-from hdrm._products.inner_products import InnerProducts
+from hdrm._products.inner_products import InnerProducts, inside
 
 # The calibration study's rule: see "When the summary recommends signflip" in its page.
 LIBERAL_BELOW_DOF = 40
@@ -29,7 +29,7 @@ def nearest_limit(tau: float) -> str:
 
 def variance_dof(products: InnerProducts) -> float:
     """Var(Q)/Var(t1) under normality. For two groups and one contrast it is Welch's df."""
-    geometry, coupling = products._geometry, products._coupling
+    geometry, coupling = inside(products).geometry, inside(products).coupling
     if products.cov_equal:
         first, second, _ = coupling.weight_traces
         return float((geometry.sizes - 1).sum() * second / first**2)
@@ -37,7 +37,7 @@ def variance_dof(products: InnerProducts) -> float:
     squares = np.where(np.isnan(geometry.second), geometry.first**2, geometry.second)
     own = (coupling.weights.diagonal() ** 2 * squares)[involved]
     noise = float(own @ (1 / geometry.dof[involved]))
-    total = float(own.sum() + products._pair_traces.sum())
+    total = float(own.sum() + inside(products).pair_traces.sum())
     return total / noise if noise > 0 else math.inf
 
 

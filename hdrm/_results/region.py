@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._design.layout import Layout
-from hdrm._errors import HDRMError, listing
+from hdrm._ground.errors import HDRMError, listing
+from hdrm._ground.options import Floats
+from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.hypothesis import Hypothesis
-from hdrm._hypothesis.matrices import finite_array, label_order
+from hdrm._hypothesis.matrices import finite_array
 from hdrm._hypothesis.operators import Kronecker, Matrix, Operator
 from hdrm._hypothesis.parts import Part
 from hdrm._hypothesis.resolve import resolve_custom
 from hdrm._hypothesis.resolved import Resolved
-from hdrm._options import Floats
-from hdrm._resources import require_memory
+from hdrm._labels.layout import Layout
+from hdrm._labels.matching import label_order
 
 
 def _dense(rows: Operator) -> Floats:

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from hdrm._design.layout import Layout
-from hdrm._errors import HDRMError
+from hdrm._ground.errors import HDRMError
+from hdrm._ground.options import Floats, probability
 from hdrm._hypothesis.resolved import Resolved
+from hdrm._labels.layout import Layout
 from hdrm._methods.base import Reference
 from hdrm._methods.pearson import Pearson
-from hdrm._options import Floats, probability
 from hdrm._results.diagnostics import Diagnostics
 from hdrm._results.region import ConfidenceRegion
 
@@ -171,17 +171,6 @@ class HDRMResults:
         means = context.means * context.unit
         return ConfidenceRegion(alpha, radius, means, context.hypothesis, context.layout)
 
-    def _row(self) -> dict[str, Any]:
-        names = (
-            "statistic",
-            "f_hat",
-            "tau_hat",
-            "pvalue",
-            "effect_size",
-            "standardized_effect_size",
-        )
-        return {name: getattr(self, name) for name in names}
-
     def summary_frame(self) -> pd.DataFrame:
         """The main figures as one row, indexed by the hypothesis.
 
@@ -189,7 +178,7 @@ class HDRMResults:
         -------
         DataFrame
         """
-        row = self._row() | {
+        row = figures(self) | {
             "pvalue_se": self.diagnostics.pvalue_se,
             "nobs": self.nobs,
             "estimator": self.estimator,
@@ -206,9 +195,9 @@ class HDRMResults:
             It shows as a table in a notebook, and has ``as_text``, ``as_html``, ``as_latex``
             and ``as_csv``. Labels are escaped in each.
         """
-        from hdrm._views.summary import summarize
+        from hdrm._results.views.summary import summarize
 
-        return summarize(self)
+        return summarize(self, self._context)
 
     def plot_distribution(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Draw the reference distribution with W and the critical value. Needs matplotlib.
@@ -222,6 +211,12 @@ class HDRMResults:
         -------
         matplotlib.figure.Figure
         """
-        from hdrm._views.distribution import plot_distribution
+        from hdrm._results.views.distribution import plot_distribution
 
-        return plot_distribution(self, probability("alpha", alpha), ax)
+        return plot_distribution(self, self._context.reference, probability("alpha", alpha), ax)
+
+
+def figures(results: HDRMResults) -> dict[str, Any]:
+    """The columns that a test has in a table."""
+    names = ("statistic", "f_hat", "tau_hat", "pvalue", "effect_size", "standardized_effect_size")
+    return {name: getattr(results, name) for name in names}

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._errors import HDRMError, listing, quote
-from hdrm._options import Ints, Mask
+from hdrm._ground.errors import HDRMError, listing, quote
+from hdrm._ground.options import Ints, Mask
 from hdrm._products.inner_products import InnerProducts
 
 WISHART_ADVICE = "estimator='wishart' tests groups of 4 or 5, assuming normal data."
@@ -96,12 +96,20 @@ class TraceEstimator(ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
-    @property
-    def _label(self) -> str:
-        return self.name or type(self).__name__
-
     def _check_sizes(self, sizes: Ints, involved: Mask, labels: Any, cov_equal: bool) -> None:
-        require_sizes(f"The {self._label} estimator", self.min_group_size, sizes, involved, labels)
+        require_sizes(
+            f"The {name_of(self)} estimator", self.min_group_size, sizes, involved, labels
+        )
+
+
+def name_of(estimator: TraceEstimator) -> str:
+    return estimator.name or type(estimator).__name__
+
+
+def check_sizes(
+    estimator: TraceEstimator, sizes: Ints, involved: Mask, labels: Any, cov_equal: bool
+) -> None:
+    estimator._check_sizes(sizes, involved, labels, cov_equal)
 
 
 def require_sizes(who: str, minimum: int, sizes: Ints, involved: Mask, labels: Any) -> None:
@@ -130,7 +138,7 @@ def checked(estimator: TraceEstimator, result: Any) -> TraceEstimate:
         numbers = np.empty(0)
     if numbers.shape != (2, 3) or not np.isfinite(numbers).all():
         raise HDRMError(
-            f"The {estimator._label} estimator must return three finite numbers (t1, t2, t3); "
+            f"The {name_of(estimator)} estimator must return three finite numbers (t1, t2, t3); "
             f"got {estimate.traces!r}."
         )
     traces, errors = numbers.tolist()

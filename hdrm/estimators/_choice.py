@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from hdrm._errors import HDRMError, listing
-from hdrm.estimators._base import TraceEstimator
+from hdrm._ground.errors import HDRMError, listing
+from hdrm.estimators._base import TraceEstimator, name_of
 from hdrm.estimators._exact import (
     DifferenceEstimator,
     NullEstimator,
@@ -36,7 +36,7 @@ def choose_estimator(estimator: Any, cov_equal: bool, n_groups: int) -> TraceEst
         )
     if estimator.cov_equal not in (None, cov_equal):
         raise HDRMError(
-            f"The {estimator._label} estimator contradicts cov_equal={cov_equal}. Pass "
+            f"The {name_of(estimator)} estimator contradicts cov_equal={cov_equal}. Pass "
             f"cov_equal={not cov_equal} with it, or leave estimator= out."
         )
     return estimator

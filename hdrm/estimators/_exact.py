@@ -6,25 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._errors import HDRMError
-from hdrm._options import Floats, Ints, Mask
+from hdrm._ground.errors import HDRMError
+from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._products.geometry import falling
-from hdrm._products.inner_products import InnerProducts
+from hdrm._products.inner_products import InnerProducts, inside
 from hdrm.estimators._base import WISHART_ADVICE, TraceEstimator
 
 
 def _diagonal_sum(products: InnerProducts, power: int, values: Floats) -> float:
     """Σ w_ii^power · values_i over the groups in the hypothesis; the others may be NaN."""
-    involved = products._coupling.involved
+    involved = inside(products).coupling.involved
     return float(products.weights.diagonal()[involved] ** power @ values[involved])
 
 
 def difference_trace(products: InnerProducts, order: int) -> float:
     trace = _diagonal_sum(products, order, products.group_traces(order))
     if order == 2:
-        trace += float(products._pair_traces.sum())
+        trace += float(inside(products).pair_traces.sum())
     if order == 3:
-        chains = products._geometry.chains(products._coupling)
+        chains = inside(products).geometry.chains(inside(products).coupling)
         trace += 3 * _diagonal_sum(products, 1, chains.unbiased) + chains.triangles
     return trace
 
@@ -32,7 +32,7 @@ def difference_trace(products: InnerProducts, order: int) -> float:
 def pooled_trace(products: InnerProducts, order: int) -> float:
     shares = falling(products.sizes, 2 * order)
     pooled = shares[shares > 0] @ products.group_traces(order)[shares > 0] / shares.sum()
-    return float(pooled * products._coupling.weight_traces[order - 1])
+    return float(pooled * inside(products).coupling.weight_traces[order - 1])
 
 
 def require_one_large_group(label: str, sizes: Ints) -> None:
@@ -73,7 +73,7 @@ class NullEstimator(TraceEstimator):
 
     def estimate(self, products: InnerProducts) -> tuple[float, float, float]:
         n, w = int(products.sizes[0]), float(products.weights[0, 0])
-        first, second, third = products._geometry.uncentred_sums(products._means)
+        first, second, third = inside(products).geometry.uncentred_sums(inside(products).means)
         return w * first / n, w**2 * second / (n * (n - 1)), w**3 * third / (n * (n - 1) * (n - 2))
 
 
@@ -131,7 +131,7 @@ class PooledEstimator(TraceEstimator):
     min_group_size = 1
 
     def _check_sizes(self, sizes: Ints, involved: Mask, labels: Any, cov_equal: bool) -> None:
-        require_one_large_group(self._label, sizes)
+        require_one_large_group(self.name, sizes)
 
     def estimate(self, products: InnerProducts) -> list[float]:
         return [pooled_trace(products, order) for order in (1, 2, 3)]
@@ -185,7 +185,7 @@ class WishartEstimator(TraceEstimator):
         return self._pooled(products) if products.cov_equal else self._separate(products)
 
     def _pooled(self, products: InnerProducts) -> list[float]:
-        geometry = products._geometry
+        geometry = inside(products).geometry
         m = float(products.sizes.sum() - len(products.sizes))
         first = geometry.norms.sum() / m
         squares, cubes = geometry.pooled_powers()
@@ -195,13 +195,13 @@ class WishartEstimator(TraceEstimator):
             _wishart_square(m, second, first**2),
             _wishart_cube(m, first, second, third),
         ]
-        return list(traces * products._coupling.weight_traces)
+        return list(traces * inside(products).coupling.weight_traces)
 
     def _separate(self, products: InnerProducts) -> list[float]:
-        geometry, coupling = products._geometry, products._coupling
+        geometry, coupling = inside(products).geometry, inside(products).coupling
         m = np.where(coupling.involved, products.sizes - 1.0, np.nan)
         first, (second, third) = products.group_traces(1), geometry.sample_powers()
-        pairs, chains = products._pair_traces, geometry.chains(coupling)
+        pairs, chains = inside(products).pair_traces, geometry.chains(coupling)
         return [
             _diagonal_sum(products, 1, first),
             _diagonal_sum(products, 2, _wishart_square(m, second, first**2)) + float(pairs.sum()),

@@ -8,7 +8,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from hdrm._options import Floats, Ints
+from hdrm._ground.options import Floats, Ints
 
 # Each batch has a random stream and a partial sum of its own, and their number is fixed,
 # so the thread count changes neither the draws nor the order of addition.

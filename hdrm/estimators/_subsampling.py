@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._errors import HDRMError
-from hdrm._options import Floats, Ints, Mask, one_of, whole_number
+from hdrm._ground.errors import HDRMError
+from hdrm._ground.options import Floats, Ints, Mask, one_of, whole_number
 from hdrm._products.geometry import falling
-from hdrm._products.inner_products import InnerProducts
+from hdrm._products.inner_products import InnerProducts, inside
 from hdrm.estimators._base import TraceEstimate, TraceEstimator
 from hdrm.estimators._exact import difference_trace, pooled_trace, require_one_large_group
 
@@ -99,7 +99,7 @@ class SubsamplingEstimator(TraceEstimator):
 
     def _check_sizes(self, sizes: Ints, involved: Mask, labels: Any, cov_equal: bool) -> None:
         if cov_equal:
-            require_one_large_group(self._label, sizes)
+            require_one_large_group(self.name, sizes)
         else:
             super()._check_sizes(sizes, involved, labels, cov_equal)
 
@@ -129,7 +129,7 @@ def _subsample(products: InnerProducts, order: int, draws: int) -> tuple[float, 
     """One trace and its standard error."""
     from hdrm.estimators._kernels import sample_moments
 
-    geometry, coupling, sizes = products._geometry, products._coupling, products.sizes
+    geometry, coupling, sizes = inside(products).geometry, inside(products).coupling, products.sizes
     weights: Floats
     if products.cov_equal:
         shares = falling(sizes, 2 * order)

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._errors import HDRMError
+from hdrm._ground.errors import HDRMError
+from hdrm._ground.options import Floats, whole_number
 from hdrm._hypothesis.matrices import finite_array
-from hdrm._options import Floats, whole_number
 
 
 class Covariance(ABC):

@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._design.run import varying_geometry
-from hdrm._design.sample import Sample
-from hdrm._errors import HDRMError
+from hdrm._analysis.run import varying_geometry
+from hdrm._ground.errors import HDRMError
+from hdrm._ground.options import Floats
 from hdrm._hypothesis.operators import Columns
 from hdrm._hypothesis.projections import SparseProjection
 from hdrm._hypothesis.resolve import resolve
-from hdrm._options import Floats
 from hdrm._products.coupling import Coupling
 from hdrm._products.passes import projected_rows
+from hdrm._products.sample import Sample
 from hdrm.estimators._base import require_sizes
 from hdrm.simulation._covariances import Factored
 

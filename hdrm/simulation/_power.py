@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hdrm._design.design import RepeatedMeasuresDesign
-from hdrm._design.run import Options, run
-from hdrm._errors import HDRMError
+from hdrm._analysis.design import RepeatedMeasuresDesign, sample_of
+from hdrm._analysis.run import Options, run
+from hdrm._ground.errors import HDRMError
+from hdrm._ground.options import Floats, Seed, probability, whole_number
+from hdrm._ground.resources import with_progress
 from hdrm._hypothesis.resolve import resolve
 from hdrm._hypothesis.resolved import Resolved
-from hdrm._options import Floats, Seed, probability, whole_number
-from hdrm._resources import with_progress
 from hdrm.estimators import TraceEstimator
-from hdrm.simulation._scenario import Scenario
+from hdrm.simulation._scenario import Scenario, layout_of, means_of
 
 # Studies per task. It is fixed, and each study has its own seed, so workers cannot matter.
 _BATCH = 50
@@ -114,7 +114,7 @@ def _simulate(
     pvalues = []
     for study in studies:
         rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(study,)))
-        sample = scenario.generate(rng)._sample
+        sample = sample_of(scenario.generate(rng))
         pvalues.append(run(sample, hypothesis, replace(options, rng=rng))[0].pvalue)
     return pvalues
 
@@ -156,7 +156,7 @@ class _Experiment:
         except ValueError:
             # Some backends can only hand back all results at once.
             parallel = Parallel(self.n_jobs)
-        label = f"Simulating N = {scenario._layout.sizes.sum()}"
+        label = f"Simulating N = {layout_of(scenario).sizes.sum()}"
         pvalues = np.concatenate(list(with_progress(parallel(tasks), len(tasks), label)))
         pvalues.flags.writeable = False
         return RejectionRate(self.alpha, pvalues)
@@ -216,17 +216,17 @@ def rejection_rate(
     True
     """
     scenario = _as_scenario(scenario, hypothesis, by)
-    layout = scenario._layout
+    layout = layout_of(scenario)
     options = Options.read(layout.n_groups, cov_equal, estimator, method, n_resamples, rng)
     resolved = resolve(layout, hypothesis, by)
     return _Experiment.read(resolved, options, alpha, n_simulations, n_jobs).rate(scenario)
 
 
 def _require_effect(scenario: Scenario, hypothesis: Resolved) -> None:
-    means = scenario._means.ravel() - (0 if hypothesis.offset is None else hypothesis.offset)
+    means = means_of(scenario).ravel() - (0 if hypothesis.offset is None else hypothesis.offset)
     tested = hypothesis.operator.apply(means)
     reach = np.sqrt(hypothesis.operator.leverage().max())
-    if np.abs(tested).max() <= 1e-12 * reach * np.abs(scenario._means).max():
+    if np.abs(tested).max() <= 1e-12 * reach * np.abs(means_of(scenario)).max():
         raise HDRMError(
             f"The scenario's means satisfy the hypothesis {hypothesis.name!r}, so no sample size "
             "has power against it. Put the effect to detect in means=."
@@ -278,7 +278,7 @@ def sample_size(
     """
     power, max_nobs = probability("power", power), whole_number("max_nobs", max_nobs)
     population = _as_scenario(scenario, hypothesis, by)
-    layout = population._layout
+    layout = layout_of(population)
     options = Options.read(layout.n_groups, cov_equal, estimator, method, n_resamples, rng)
     resolved = resolve(layout, hypothesis, by)
     experiment = _Experiment.read(resolved, options, alpha, n_simulations, n_jobs)

@@ -10,16 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._design.design import RepeatedMeasuresDesign
-from hdrm._design.layout import Layout
-from hdrm._design.sample import Sample
-from hdrm._errors import HDRMError, count
+from hdrm._analysis.design import RepeatedMeasuresDesign, design_of, sample_of
+from hdrm._ground.errors import HDRMError, count
+from hdrm._ground.options import Floats, Seed, generator, one_of, whole_number
 from hdrm._hypothesis.matrices import finite_array
-from hdrm._options import Floats, Seed, generator, one_of, whole_number
+from hdrm._labels.factors import Factor
+from hdrm._labels.layout import MEASUREMENT, Layout, full_factorial
 from hdrm._products.measurements import Measurements
 from hdrm._products.routes import Store
-from hdrm._table.columns import Factor
-from hdrm._table.table import MEASUREMENT, full_factorial
+from hdrm._products.sample import Sample
 from hdrm.simulation._covariances import Covariance, read_covariance
 from hdrm.simulation._pilot import fit_pilot
 
@@ -183,7 +182,7 @@ class Scenario:
             raise HDRMError(
                 f"design must be a RepeatedMeasuresDesign; got {type(design).__name__}."
             )
-        fitted, covariances = fit_pilot(design._sample, hypothesis, by, means is None)
+        fitted, covariances = fit_pilot(sample_of(design), hypothesis, by, means is None)
         within = {name: design.levels[name] for name in design.within}
         means = fitted if means is None else means
         return cls(design.group_sizes, within, means=means, covariance=covariances)
@@ -264,4 +263,12 @@ class Scenario:
         layout = self._layout
         codes = np.arange(layout.n_groups).repeat(layout.sizes)
         store = Store(Measurements(self.sample(rng), codes, layout.n_groups))
-        return RepeatedMeasuresDesign._of(Sample(layout, store, pd.RangeIndex(len(codes))))
+        return design_of(Sample(layout, store, pd.RangeIndex(len(codes))))
+
+
+def layout_of(scenario: Scenario) -> Layout:
+    return scenario._layout
+
+
+def means_of(scenario: Scenario) -> Floats:
+    return scenario._means

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, RepeatedMeasuresDesign, _resources, contrasts
+from hdrm import HDRMError, HDRMWarning, Hypothesis, RepeatedMeasuresDesign, contrasts
+from hdrm._ground import resources as _resources
 from hdrm._products import sources
 from tests.support import NAMED, assert_same, quiet
 

@@ -4,7 +4,8 @@ import pandas as pd
 import pytest
 from scipy import linalg, stats
 
-from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign, _resources, simulation
+from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign, simulation
+from hdrm._ground import resources as _resources
 from hdrm.simulation import Scenario, rejection_rate, sample_size
 from tests.support import assert_same, centring, design_of, draw, quiet
 

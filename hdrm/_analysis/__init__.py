@@ -1,0 +1,1 @@
+"""The design, and what its methods run."""

@@ -1,0 +1,519 @@
+"""The class users start from."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hdrm._analysis import tables
+from hdrm._analysis.assembly import assemble
+from hdrm._analysis.run import Options, run, supported, varying_geometry
+from hdrm._ground.errors import HDRMError, count, warn
+from hdrm._ground.options import Seed, flag, one_of, probability, whole_number
+from hdrm._hypothesis import named
+from hdrm._hypothesis.hypothesis import Hypothesis
+from hdrm._hypothesis.recipes import COMPARISONS
+from hdrm._hypothesis.resolve import resolve
+from hdrm._products.coupling import Coupling
+from hdrm._products.sample import Sample
+from hdrm._readers.groups import read_groups
+from hdrm._readers.wide import read_wide
+from hdrm._results.results import HDRMResults
+from hdrm.estimators import TraceEstimator
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MISSING = ("drop", "raise")
+
+
+class RepeatedMeasuresDesign:
+    """Subjects in one or more groups, each measured many times.
+
+    Parameters
+    ----------
+    endog : array_like or DataFrame
+        One row per subject. Further array axes, or the levels of a column MultiIndex, are
+        crossed within-subject factors. A memory map, a Zarr or HDF5 array and a Dask array
+        are read in blocks. Arrays above 8 MiB are not copied: leave them unchanged.
+    groups : array_like or DataFrame, optional
+        Each subject's group, or one column per crossed between-subject factor.
+    missing : {"drop", "raise"}
+        Drop, with a warning, each subject that lacks a value or a label; or raise.
+    within : str, list of str or dict, optional
+        Names for the within-subject factors, or a dict from those names to their labels.
+        Unnamed, one factor is called "measurement", and several "axis1", "axis2" and so on.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from hdrm import RepeatedMeasuresDesign
+    >>> eeg = np.random.default_rng(0).normal(size=(20, 8, 500))
+    >>> design = RepeatedMeasuresDesign(eeg, ["a", "b"] * 10, within=["channel", "time"])
+    >>> design
+    RepeatedMeasuresDesign: 20 subjects, 2 groups, 4,000 measurements of y
+      group    between  2 levels: a, b
+      channel  within   8 levels: 0, 1, 2, 3, 4, 5, 6, 7
+      time     within   500 levels: 0, 1, 2, 3, 4, ..., 498, 499
+    >>> design.test("group:channel").pvalue > 0.05
+    True
+    """
+
+    def __init__(
+        self, endog: Any, groups: Any = None, *, missing: str = "drop", within: Any = None
+    ) -> None:
+        one_of("missing", missing, _MISSING)
+        self._sample = assemble(read_wide(endog, groups, within), missing)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        within: Any = None,
+        missing: str = "drop",
+        aggregate_func: Any = None,
+        nested: bool = False,
+    ) -> RepeatedMeasuresDesign:
+        """Build a design from a long table, with one row per measurement.
+
+        Parameters
+        ----------
+        formula : str
+            ``response ~ factors | subject``, or ``response ~ 1 | subject`` for one group. The
+            response may be an expression. Everything on the right is a factor, with or without
+            ``C()``; one that varies inside subjects is a within factor. With no within factor,
+            a subject's rows are its measurements in row order.
+        data : DataFrame
+            A pandas or Polars frame. It is never changed.
+        subset : array_like, optional
+            A boolean mask, or the index labels, of the rows to use.
+        within : str or list of str, optional
+            All the within factors. Those that the formula lacks are crossed in, and every
+            other factor is a between factor.
+        missing : {"drop", "raise"}
+            Drop, with a warning, each subject that lacks a value or a row; or raise.
+        aggregate_func : str or callable, optional
+            How to combine several rows in one cell, such as ``"mean"``. Without it they are
+            an error.
+        nested : bool, default False
+            Subject ids restart in each group. Roles are then never inferred: name the within
+            factors in `within`.
+
+        Returns
+        -------
+        RepeatedMeasuresDesign
+
+        Examples
+        --------
+        >>> from hdrm import RepeatedMeasuresDesign, datasets
+        >>> design = RepeatedMeasuresDesign.from_formula(
+        ...     "growth ~ C(region) * C(year) | state", datasets.load_income()
+        ... )
+        >>> design.between, design.within
+        (('region',), ('year',))
+        """
+        from patsy import EvalEnvironment
+
+        from hdrm._readers.long import read_long
+
+        table = read_long(
+            formula,
+            data,
+            EvalEnvironment.capture(1),
+            subset=subset,
+            within=within,
+            missing=one_of("missing", missing, _MISSING),
+            aggregate_func=aggregate_func,
+            nested=flag("nested", nested),
+        )
+        return design_of(assemble(table, missing), cls)
+
+    @classmethod
+    def from_groups(cls, groups: Any, *, missing: str = "drop") -> RepeatedMeasuresDesign:
+        """Build a design from one array per group; their numbers of measurements may differ.
+
+        If they do, ``"whole"`` (equal average levels) and ``"flat"`` work by name, and anything
+        else through `Hypothesis.from_matrix`.
+
+        Parameters
+        ----------
+        groups : dict
+            From each group's label to its array or wide frame, one row per subject. Groups keep
+            this order. The data is copied into memory.
+        missing : {"drop", "raise"}
+            Drop, with a warning, each subject that lacks a value; or raise.
+
+        Returns
+        -------
+        RepeatedMeasuresDesign
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from hdrm import RepeatedMeasuresDesign
+        >>> rng = np.random.default_rng(0)
+        >>> design = RepeatedMeasuresDesign.from_groups(
+        ...     {"daily": rng.normal(size=(12, 365)), "weekly": rng.normal(size=(15, 52))}
+        ... )
+        >>> design.test("whole").n_measurements
+        (365, 52)
+        """
+        one_of("missing", missing, _MISSING)
+        return design_of(assemble(read_groups(groups), missing), cls)
+
+    @property
+    def nobs(self) -> int:
+        """The number of subjects."""
+        return len(self._sample.subjects)
+
+    @property
+    def n_groups(self) -> int:
+        """The number of groups: the cells of the between factors."""
+        return self._sample.layout.n_groups
+
+    @property
+    def n_measurements(self) -> int | tuple[int, ...]:
+        """Measurements per subject; one number per group if the groups differ."""
+        return self._sample.layout.n_measurements
+
+    @property
+    def group_sizes(self) -> pd.Series:
+        """The number of subjects in each group."""
+        return self._sample.layout.group_sizes()
+
+    @property
+    def between(self) -> tuple[str, ...]:
+        """The names of the between-subject factors."""
+        return tuple(factor.name for factor in self._sample.layout.between)
+
+    @property
+    def within(self) -> tuple[str, ...]:
+        """The names of the within-subject factors."""
+        return tuple(factor.name for factor in self._sample.layout.within)
+
+    @property
+    def levels(self) -> dict[str, list[Any]]:
+        """Each factor's levels, in the order that contrast matrices follow."""
+        layout = self._sample.layout
+        return {factor.name: factor.levels.tolist() for factor in layout.between + layout.within}
+
+    @property
+    def dropped_subjects(self) -> tuple[Any, ...]:
+        """The subjects left out for missing values."""
+        return self._sample.dropped
+
+    @property
+    def means(self) -> pd.DataFrame:
+        """The mean profiles. Their rows and columns show the order that matrices follow."""
+        layout, data = self._sample.layout, self._sample.store.data
+        means = data.means * data.unit
+        if layout.dimensions:
+            means[~layout.measured()] = np.nan
+        return pd.DataFrame(means, index=layout.groups.copy(), columns=layout.measurements())
+
+    def __repr__(self) -> str:
+        layout = self._sample.layout
+        rows = layout.describe_factors()
+        name, role = (max(len(row[i]) for row in rows) for i in (0, 1))
+        return "\n".join(
+            [
+                f"RepeatedMeasuresDesign: {count(self.nobs, 'subject')}, "
+                f"{count(self.n_groups, 'group')}, {layout.describe_width()} measurements of "
+                f"{layout.response}",
+                *(f"  {row[0]:{name}}  {row[1]:{role}}  {row[2]}" for row in rows),
+            ]
+        )
+
+    def test(
+        self,
+        hypothesis: str | Hypothesis | None = None,
+        cov_equal: bool = False,
+        *,
+        by: Any = None,
+        estimator: str | TraceEstimator | None = None,
+        method: str = "pearson",
+        n_resamples: int = 9999,
+        rng: Seed = None,
+    ) -> HDRMResults:
+        """Test one hypothesis about the mean profiles.
+
+        Parameters
+        ----------
+        hypothesis : str or Hypothesis, optional
+            ``"whole"`` (equal mean levels), ``"sub"`` (the average profile is flat),
+            ``"interaction"`` (parallel profiles), ``"identical"`` (equal profiles), ``"flat"``
+            (every profile is flat), a term such as ``"group:time"``, or a `Hypothesis`. The
+            default is ``"flat"`` for one group and ``"whole"`` otherwise.
+        cov_equal : bool, default False
+            Assume that all groups share one covariance matrix.
+        by : str or list of str, optional
+            Test the term jointly at every level of these factors, instead of on their average.
+        estimator : str or TraceEstimator, optional
+            ``"null"`` (the default for one group), ``"difference"`` (for several), ``"pooled"``
+            (with `cov_equal`), ``"wishart"``, ``"subsampling"`` or an instance.
+        method : {"pearson", "signflip"}
+            The published approximation, or sign flips, which hold the level in small samples.
+        n_resamples : int, default 9999
+            The number of sign vectors. If no more exist, all are used.
+        rng : int or numpy.random.Generator, optional
+            The source of randomness for sign flips and subsampling.
+
+        Returns
+        -------
+        HDRMResults
+
+        Examples
+        --------
+        >>> from hdrm import RepeatedMeasuresDesign, datasets
+        >>> design = RepeatedMeasuresDesign.from_formula(
+        ...     "growth ~ region * year | state", datasets.load_income()
+        ... )
+        >>> design.test("interaction", method="signflip", rng=1).pvalue
+        0.0001
+        """
+        options = Options.read(self.n_groups, cov_equal, estimator, method, n_resamples, rng)
+        results, cautions = run(self._sample, resolve(self._sample.layout, hypothesis, by), options)
+        for caution in cautions:
+            warn(caution)
+        return results
+
+    def anova_table(
+        self,
+        cov_equal: bool = False,
+        *,
+        effect_size: bool = False,
+        estimator: str | TraceEstimator | None = None,
+        method: str = "pearson",
+        n_resamples: int = 9999,
+        rng: Seed = None,
+    ) -> pd.DataFrame:
+        """Test every term of the formula, or of the full factorial if there was none.
+
+        Parameters
+        ----------
+        cov_equal, estimator, method, n_resamples, rng
+            As in `test`.
+        effect_size : bool, default False
+            Add the columns ``effect_size`` and ``standardized_effect_size``.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by term: ``statistic``, ``f_hat``, ``tau_hat`` and the unadjusted ``pvalue``,
+            and ``pvalue_se`` where sign flips or subsampling are used.
+
+        Examples
+        --------
+        >>> from hdrm import RepeatedMeasuresDesign, datasets
+        >>> design = RepeatedMeasuresDesign.from_formula(
+        ...     "growth ~ region * year | state", datasets.load_income()
+        ... )
+        >>> list(design.anova_table().index)
+        ['region', 'year', 'region:year']
+        """
+        options = Options.read(self.n_groups, cov_equal, estimator, method, n_resamples, rng)
+        return tables.anova_table(self._sample, options, flag("effect_size", effect_size))
+
+    def pairwise(
+        self,
+        factor: str,
+        cov_equal: bool = False,
+        *,
+        compare: str = "level",
+        by: Any = None,
+        p_adjust: str | None = "holm",
+        estimator: str | TraceEstimator | None = None,
+        method: str = "pearson",
+        n_resamples: int = 9999,
+        rng: Seed = None,
+    ) -> pd.DataFrame:
+        """Compare each pair of a factor's levels, averaging over the other factors.
+
+        Parameters
+        ----------
+        factor : str
+        cov_equal, estimator, method, n_resamples, rng
+            As in `test`. With `cov_equal`, all groups contribute to the covariance.
+        compare : {"level", "shape", "profile"}
+            For a between factor: the mean level, the shape of the profile apart from its
+            level, or the whole profile. A within factor has only ``"level"``.
+        by : str or list of str, optional
+            Compare separately at each level of these factors.
+        p_adjust : str or None, default "holm"
+            A method of `statsmodels.stats.multitest.multipletests`, applied to all rows.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by the `by` levels, ``first`` and ``second``. It has the columns of
+            `anova_table`, ``pvalue_adj``, both effect sizes and, for ``"level"``, the
+            ``difference`` of the first level's mean from the second's.
+
+        Examples
+        --------
+        >>> from hdrm import RepeatedMeasuresDesign, datasets
+        >>> design = RepeatedMeasuresDesign.from_formula(
+        ...     "growth ~ region * year | state", datasets.load_income()
+        ... )
+        >>> table = design.pairwise("region")
+        >>> bool(table.loc[("Northeast", "South"), "pvalue_adj"] < 0.01)
+        True
+        """
+        layout = self._sample.layout
+        options = Options.read(self.n_groups, cov_equal, estimator, method, n_resamples, rng)
+        names, by_names = named.factor_names(layout, factor), named.factor_names(layout, by)
+        if len(names) != 1:
+            raise HDRMError(f"pairwise takes one factor; got {factor!r}. Name others in by=.")
+        one_of("compare", compare, COMPARISONS)
+        tests = named.pairs(layout, layout.factor(names[0]), compare, by_names)
+        index = [*by_names, "first", "second"]
+        return tables.follow_up(self._sample, tests, index, options, p_adjust, compare == "level")
+
+    def simple_effects(
+        self,
+        term: str,
+        cov_equal: bool = False,
+        *,
+        by: Any,
+        p_adjust: str | None = "holm",
+        estimator: str | TraceEstimator | None = None,
+        method: str = "pearson",
+        n_resamples: int = 9999,
+        rng: Seed = None,
+    ) -> pd.DataFrame:
+        """Test a term separately at each level of other factors.
+
+        ``test(term, by=...)`` is the joint test of all these rows.
+
+        Parameters
+        ----------
+        term : str
+            A factor or an interaction.
+        cov_equal, estimator, method, n_resamples, rng
+            As in `test`.
+        by : str or list of str
+            The factors whose levels give the rows.
+        p_adjust : str or None, default "holm"
+            As in `pairwise`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by the levels of `by`, with the columns of `anova_table`, ``pvalue_adj`` and
+            both effect sizes.
+
+        Examples
+        --------
+        >>> from hdrm import RepeatedMeasuresDesign, datasets
+        >>> design = RepeatedMeasuresDesign.from_formula(
+        ...     "growth ~ region * year | state", datasets.load_income()
+        ... )
+        >>> list(design.simple_effects("year", by="region").index)
+        ['Northeast', 'Midwest', 'South', 'West']
+        """
+        layout = self._sample.layout
+        options = Options.read(self.n_groups, cov_equal, estimator, method, n_resamples, rng)
+        names, by_names = named.factor_names(layout, term), named.factor_names(layout, by)
+        if not names or not by_names:
+            raise HDRMError("simple_effects needs a term to test and at least one factor in by=.")
+        tests = named.simple_effects(layout, names, by_names)
+        return tables.follow_up(self._sample, tests, by_names, options, p_adjust)
+
+    def plot_profiles(
+        self,
+        x: str | None = None,
+        *,
+        by: Any = None,
+        alpha: float = 0.05,
+        max_points: int = 250,
+        ax: Any = None,
+    ) -> Figure:
+        """Draw each group's mean profile with a pointwise confidence band. Needs matplotlib.
+
+        Parameters
+        ----------
+        x : str, optional
+            The within factor on the horizontal axis; by default the one with most levels.
+        by : str or list of str, optional
+            The within factors that get a panel per level; by default all the others. Those in
+            neither `x` nor `by` are averaged, so ``by=[]`` gives one panel.
+        alpha : float, default 0.05
+            One minus the level of the t intervals.
+        max_points : int, default 250
+            Longer profiles are drawn as means of adjacent levels, over a faint unsmoothed line.
+        ax : Axes or sequence of Axes, optional
+            One per panel, or one to be divided among the panels.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from hdrm import RepeatedMeasuresDesign, datasets
+        >>> design = RepeatedMeasuresDesign.from_formula(
+        ...     "fertility ~ continent * year | country", datasets.load_fertility()
+        ... )
+        >>> design.plot_profiles().axes[0].get_xlabel()
+        'year'
+        """
+        from hdrm._results.views.profiles import plot_profiles
+
+        alpha, max_points = probability("alpha", alpha), whole_number("max_points", max_points, 2)
+        return plot_profiles(self._sample, x, by, alpha, max_points, ax)
+
+    def plot_diagnostics(
+        self,
+        hypothesis: str | Hypothesis | None = None,
+        cov_equal: bool = False,
+        *,
+        by: Any = None,
+        ax: Any = None,
+    ) -> Figure:
+        """Draw the spectrum behind τ, the groups' spreads and the subjects' influence.
+
+        Needs matplotlib.
+
+        Parameters
+        ----------
+        hypothesis, cov_equal, by
+            As in `test`.
+        ax : Axes or sequence of three Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from hdrm import RepeatedMeasuresDesign, datasets
+        >>> design = RepeatedMeasuresDesign.from_formula(
+        ...     "growth ~ region * year | state", datasets.load_income()
+        ... )
+        >>> len(design.plot_diagnostics("interaction").axes)
+        3
+        """
+        from hdrm._results.views.diagnostics import plot_diagnostics
+
+        sample, cov_equal = self._sample, flag("cov_equal", cov_equal)
+        resolved = supported(sample, resolve(sample.layout, hypothesis, by), cov_equal, None)
+        coupling = Coupling(resolved.whole, sample.layout.sizes)
+        geometry = varying_geometry(sample, resolved, coupling, cov_equal)
+        return plot_diagnostics(sample, resolved.name, geometry, coupling, cov_equal, ax)
+
+
+def design_of(
+    sample: Sample, cls: type[RepeatedMeasuresDesign] = RepeatedMeasuresDesign
+) -> RepeatedMeasuresDesign:
+    design = cls.__new__(cls)
+    design._sample = sample
+    return design
+
+
+def sample_of(design: RepeatedMeasuresDesign) -> Sample:
+    return design._sample

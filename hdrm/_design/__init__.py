@@ -1,1 +1,0 @@
-"""The design: labelled subjects and measurements, and the start of every run."""

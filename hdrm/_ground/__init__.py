@@ -1,0 +1,1 @@
+"""Errors, options, memory and threads: what every other part stands on."""

@@ -1,0 +1,1 @@
+"""Factors, the layout of a design, and matching by label."""

@@ -1,0 +1,120 @@
+"""The labels of a design, without its data."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from hdrm._ground.errors import HDRMError, count, listing
+from hdrm._ground.options import Ints, Mask
+from hdrm._labels.factors import Factor
+
+Term: TypeAlias = tuple[str, ...]
+
+MEASUREMENT = "measurement"
+
+
+def full_factorial(names: list[str]) -> list[Term]:
+    return [term for size in range(1, len(names) + 1) for term in combinations(names, size)]
+
+
+def cell_labels(factors: tuple[Factor, ...]) -> pd.Index:
+    """Label the cells of crossed factors, first factor slowest."""
+    if not factors:
+        return pd.Index(["all"])
+    if len(factors) == 1:
+        return factors[0].levels.rename(factors[0].name)
+    return pd.MultiIndex.from_product([f.levels for f in factors], names=[f.name for f in factors])
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Factors, group sizes and terms.
+
+    `dimensions` is set only where groups differ in their number of measurements. `within`
+    then describes the longest group.
+    """
+
+    between: tuple[Factor, ...]
+    within: tuple[Factor, ...]
+    sizes: Ints
+    terms: tuple[Term, ...]
+    response: str = "y"
+    by_position: bool = False
+    dimensions: tuple[int, ...] | None = None
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def width(self) -> int:
+        return math.prod(len(factor) for factor in self.within)
+
+    @property
+    def n_measurements(self) -> int | tuple[int, ...]:
+        return self.dimensions or self.width
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        """Each group's number of measurements."""
+        return self.dimensions or (self.width,) * self.n_groups
+
+    def measured(self) -> Mask:
+        """Groups by `width`: False where a shorter group is padded."""
+        return np.arange(self.width) < np.array(self.lengths)[:, None]
+
+    @property
+    def names(self) -> list[str]:
+        return [factor.name for factor in self.between + self.within]
+
+    @cached_property
+    def groups(self) -> pd.Index:
+        return cell_labels(self.between)
+
+    def measurements(self) -> pd.Index:
+        return cell_labels(self.within)
+
+    def cells(self) -> pd.Index:
+        """Label every mean, one group after another."""
+        return cell_labels(self.between + self.within)
+
+    def group_sizes(self) -> pd.Series:
+        return pd.Series(np.array(self.sizes), index=self.groups.copy(), name="subjects")
+
+    def describe_width(self) -> str:
+        shortest = f"{min(self.dimensions):,} to " if self.dimensions else ""
+        return f"{shortest}{self.width:,}"
+
+    def describe_factors(self) -> list[tuple[str, str, str]]:
+        """Each factor's name, role and levels."""
+        within = "within (row order)" if self.by_position else "within"
+        rows = []
+        for factor in self.between + self.within:
+            levels = factor.levels
+            shown = list(levels) if len(levels) <= 10 else [*levels[:5], "...", *levels[-2:]]
+            text = f"{count(len(levels), 'level')}: {', '.join(map(str, shown))}"
+            if self.dimensions and factor in self.within:
+                text = f"by group: {listing(self.dimensions, 10)}"
+            rows.append((factor.name, "between" if factor in self.between else within, text))
+        return rows
+
+    def factor(self, name: Any) -> Factor:
+        for factor in self.between + self.within:
+            if factor.name == name:
+                return factor
+        raise HDRMError(f"The design has no factor {name!r}, only {listing(self.names, 10)}.")
+
+    def require_common_measurements(self, what: str) -> None:
+        if self.dimensions:
+            raise HDRMError(
+                f"{what} is undefined here, because the groups have different numbers of "
+                f"measurements ({listing(self.dimensions)}). Test 'whole' or 'flat', or say which "
+                "measurements correspond with Hypothesis.from_matrix."
+            )

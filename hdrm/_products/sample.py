@@ -1,0 +1,37 @@
+"""A design's data, with the labels that the floors above read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hdrm._ground.options import Floats
+from hdrm._labels.layout import Layout
+from hdrm._products.routes import Store
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A design's labels and data. `subjects` is in group order."""
+
+    layout: Layout
+    store: Store
+    subjects: Any
+    dropped: tuple[Any, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @cached_property
+    def flat_means(self) -> Floats:
+        """x̄ in the working unit, without the padding of shorter groups."""
+        means = self.store.data.means
+        return means[self.layout.measured()] if self.layout.dimensions else means.ravel()
+
+    def by_group(self, flat: Floats) -> Floats:
+        """The reverse of `flat_means`, with zeros as padding."""
+        measured = self.layout.measured()
+        table = np.zeros(measured.shape)
+        table[measured] = flat
+        return table

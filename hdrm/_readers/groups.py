@@ -1,0 +1,83 @@
+"""Read one array per group, whose numbers of measurements may differ."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdrm._ground.errors import HDRMError, listing, quote
+from hdrm._ground.options import Floats
+from hdrm._labels.factors import Coded, Factor, lookalike_labels
+from hdrm._labels.layout import MEASUREMENT
+from hdrm._labels.matching import is_default
+from hdrm._readers.table import Table
+from hdrm._readers.wide import read_wide
+
+
+def _same_measurements(label: Any, table: Table, first: Table) -> Any:
+    """A group's values with its columns in the first group's order, where labels tell."""
+    values = np.asarray(table.values)
+    if values.shape[1:] != first.values.shape[1:]:
+        raise HDRMError(
+            f"Group {quote(label)} has measurement axes {values.shape[1:]}, the first group "
+            f"{first.values.shape[1:]}. Arrange them alike."
+        )
+    for axis, (own, wanted) in enumerate(zip(table.within, first.within, strict=True), 1):
+        order = own.levels.get_indexer(wanted.levels)
+        if (order >= 0).all():
+            values = values.take(order, axis)
+        elif not any(is_default(factor.levels) for factor in (own, wanted)):
+            raise HDRMError(
+                f"Group {quote(label)} lacks the first group's columns "
+                f"{listing(wanted.levels[order < 0])}. Label them alike, or pass plain arrays to "
+                "match measurements by position."
+            )
+    return values
+
+
+def read_groups(groups: Any) -> Table:
+    """Stack one array per group.
+
+    Shorter rows are padded with their own mean. That leaves each subject's average and its
+    deviations from it unchanged, and an explicit matrix gets zero columns for the padding.
+    """
+    if not isinstance(groups, Mapping) or not groups:
+        raise HDRMError("from_groups takes a dict with one array per group, rows being subjects.")
+    tables = {}
+    for label, endog in groups.items():
+        try:
+            tables[label] = read_wide(endog, None)
+        except HDRMError as error:
+            raise HDRMError(f"Group {quote(label)}: {error}") from None
+    first = next(iter(tables.values()))
+    sizes = [table.values.shape[0] for table in tables.values()]
+    dimensions = tuple(math.prod(table.values.shape[1:]) for table in tables.values())
+    ragged = len(set(dimensions)) > 1
+    if ragged:
+        within = [Factor(MEASUREMENT, pd.RangeIndex(max(dimensions)))]
+        blocks = [_padded(table.values, max(dimensions)) for table in tables.values()]
+    else:
+        within = first.within
+        blocks = [_same_measurements(label, table, first) for label, table in tables.items()]
+    factor = Factor("group", pd.Index(list(tables), name="group", tupleize_cols=False))
+    subjects = [(label, row) for label, table in tables.items() for row in table.subjects]
+    return Table(
+        values=np.concatenate(blocks),
+        subjects=pd.Index(subjects, tupleize_cols=False),
+        between=[Coded(factor, np.repeat(np.arange(len(sizes)), sizes))],
+        within=within,
+        cautions=lookalike_labels(factor),
+        dimensions=dimensions if ragged else None,
+        private=True,
+    )
+
+
+def _padded(values: Any, width: int) -> Floats:
+    rows = np.asarray(values, dtype=np.float64).reshape(values.shape[0], -1)
+    with np.errstate(invalid="ignore"):
+        padding = np.repeat(rows.mean(axis=1, keepdims=True), width - rows.shape[1], axis=1)
+    return np.hstack([rows, padding])

@@ -1,0 +1,57 @@
+"""What every reader hands to the design."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdrm._ground.errors import HDRMError, count, listing
+from hdrm._labels.factors import Coded, Factor
+from hdrm._labels.layout import Term
+
+
+@dataclass(eq=False)
+class Table:
+    """One row of `values` per subject, with one further axis per within factor.
+
+    `incomplete` lists subjects the reader has already left out; rows that still hold NaN
+    are found by the first pass over the data. `private` says that nobody else holds `values`.
+    """
+
+    values: Any
+    subjects: pd.Index
+    between: list[Coded]
+    within: list[Factor]
+    response: str = "y"
+    terms: list[Term] | None = None
+    incomplete: list[Any] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+    by_position: bool = False
+    dimensions: tuple[int, ...] | None = None
+    private: bool = False
+    blank_rows_are_padding: bool = True
+
+
+def infinite_values(response: str, subjects: pd.Index) -> HDRMError:
+    return HDRMError(
+        f"{response!r} is infinite for subjects {listing(subjects)}. Correct those values, or set "
+        "them to NaN to drop the subjects."
+    )
+
+
+def refuse_covariate(coded: Coded) -> None:
+    """Stop at a numeric between column that has about as many values as subjects."""
+    levels = coded.factor.levels
+    if levels.dtype.kind not in "fiu" or len(levels) < 5:
+        return
+    sizes = np.bincount(coded.codes[coded.codes >= 0])
+    if (sizes == 1).sum() > len(levels) / 4 and np.median(sizes) < 4:
+        raise HDRMError(
+            f"{coded.factor.name!r} looks like a continuous covariate: it takes "
+            f"{count(len(levels), 'value')} ({listing(levels, 3)}) over "
+            f"{count(int(sizes.sum()), 'subject')}. hdrm compares groups; bin it, for instance "
+            "with pandas.cut, or leave it out."
+        )

@@ -1,0 +1,56 @@
+"""Axes for a plot, whether or not the caller brought some, and labels that stay text."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hdrm._ground.errors import HDRMError, count, import_extra
+from hdrm._results.views.escaping import one_line
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_LONGEST_LABEL = 40
+
+
+def text(label: Any) -> str:
+    """A label for matplotlib, which reads text between dollar signs as mathematics."""
+    words = one_line(", ".join(map(str, label)) if isinstance(label, tuple) else str(label))
+    if len(words) > _LONGEST_LABEL:
+        words = words[: _LONGEST_LABEL - 1] + "…"
+    return words.replace("$", r"\$")
+
+
+def panels(ax: Any, n: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+    """`n` axes in rows of `columns`: new ones of `size` inches, the caller's, or insets in one."""
+    pyplot, rows = import_extra("matplotlib.pyplot", "plot"), math.ceil(n / columns)
+    if ax is None:
+        figure = pyplot.figure(figsize=(columns * size[0], rows * size[1]), layout="constrained")
+        return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(n)]
+    axes = list(np.ravel(np.array(ax, dtype=object)))
+    if len(axes) not in (1, n) or not all(isinstance(item, pyplot.Axes) for item in axes):
+        raise HDRMError(f"This plot has {count(n, 'panel')}: pass that many Axes as ax, or one.")
+    if len(axes) < n:
+        axes[0].set_axis_off()
+        corners = [(i % columns / columns, 1 - (i // columns + 1) / rows) for i in range(n)]
+        axes = [axes[0].inset_axes([x, y, 0.78 / columns, 0.68 / rows]) for x, y in corners]
+    return axes[0].figure.figure, axes
+
+
+def colours(n: int) -> list[Any]:
+    matplotlib = import_extra("matplotlib", "plot")
+    if n <= 10:
+        return [f"C{i}" for i in range(n)]
+    return list(matplotlib.colormaps["turbo"](np.linspace(0.05, 0.95, n)))
+
+
+def label_ticks(ax: Axes, labels: Any, most: int = 12) -> None:
+    """Put the labels at 0, 1, 2, ..., thinned out and tilted as needed."""
+    shown = range(0, len(labels), math.ceil(len(labels) / most))
+    names = [text(labels[i]) for i in shown]
+    tilt: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(shown, names, **(tilt if sum(map(len, names)) > 28 else {}))

@@ -1,0 +1,89 @@
+"""The contents of `HDRMResults.summary`."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from hdrm._results.views.escaping import one_line
+from hdrm._results.views.report import Report, Table
+
+if TYPE_CHECKING:
+    from hdrm._labels.layout import Layout
+    from hdrm._results.results import Context, HDRMResults
+
+_MOST_GROUPS = 24
+
+
+def format_pvalue(pvalue: float) -> str:
+    if pvalue < 1e-300:
+        return "<1e-300"
+    return f"{pvalue:.4f}" if pvalue >= 0.001 else f"{pvalue:.2e}"
+
+
+def _number(value: float) -> str:
+    return f"{value:.4f}" if 0.01 <= abs(value) < 1e6 else f"{value:.4g}"
+
+
+def _overview(res: HDRMResults, layout: Layout) -> Table:
+    diagnostics = res.diagnostics
+    covariances = "equal" if res.cov_equal else "unequal"
+    rows = [
+        ["Dep. Variable:", layout.response, "No. Subjects:", f"{res.nobs:,}"],
+        ["Hypothesis:", res.hypothesis, "No. Groups:", f"{res.n_groups:,}"],
+        ["Estimator:", res.estimator, "No. Measurements:", layout.describe_width()],
+        ["Method:", res.method, "Dropped Subjects:", f"{len(diagnostics.dropped_subjects):,}"],
+        ["Covariances:", covariances if res.n_groups > 1 else "one group", "", ""],
+    ]
+    if diagnostics.n_subsamples or diagnostics.n_resamples:
+        rows[-1][2:] = "Std. Error of p:", f"{diagnostics.pvalue_se:.2g}"
+        subsamples, flips = (
+            f"{number:,}" if number else "none"
+            for number in (diagnostics.n_subsamples, diagnostics.n_resamples)
+        )
+        rows.append(["Subsamples:", subsamples, "Sign Flips:", flips])
+    return Table(rows, "lrlr", title="High-Dimensional Repeated Measures Test")
+
+
+def _figures(res: HDRMResults) -> Table:
+    figures = {
+        "W": _number(res.statistic),
+        "f": _number(res.f_hat),
+        "tau": _number(res.tau_hat),
+        "p-value": format_pvalue(res.pvalue),
+        "5% critical": _number(res.critical_value(0.05)),
+        "effect size": _number(res.effect_size),
+        "standardized": _number(res.standardized_effect_size),
+    }
+    return Table([list(figures.values())], "r" * len(figures), list(figures))
+
+
+def _groups(res: HDRMResults, layout: Layout) -> Table:
+    rows = [
+        [
+            ", ".join(map(str, label)) if isinstance(label, tuple) else str(label),
+            f"{size:,}",
+            _number(math.sqrt(traces[0])),
+        ]
+        for label, size, traces in zip(
+            layout.groups[:_MOST_GROUPS], layout.sizes, res.diagnostics.group_traces, strict=False
+        )
+    ]
+    if res.n_groups > _MOST_GROUPS:
+        rows.append([f"and {res.n_groups - _MOST_GROUPS:,} more", "", ""])
+    return Table(rows, "lrr", ["Group", "subjects", "spread under test"])
+
+
+def summarize(res: HDRMResults, context: Context) -> Report:
+    report = Report()
+    report.tables = [
+        _overview(res, context.layout),
+        _figures(res),
+        Table(context.layout.describe_factors(), "llp", ["Factor", "role", "levels"]),
+    ]
+    if res.n_groups > 1:
+        report.tables.append(_groups(res, context.layout))
+    notes = [f"[{i}] {note}" for i, note in enumerate(res.diagnostics.notes, 1)]
+    lines = [f"Null hypothesis: {context.hypothesis.words}.", "Notes:", *notes]
+    report.add_extra_txt([one_line(line) for line in lines])
+    return report

@@ -1,0 +1,90 @@
+import csv
+import io
+import pickle
+import shutil
+import subprocess
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.iolib.summary import Summary
+
+from hdrm import HDRMWarning, RepeatedMeasuresDesign
+from tests.support import NAMED, design_of, draw, stacked
+
+HOSTILE = [
+    "<script>alert(1)</script>",
+    "=1+1",
+    "[a]&b%c_d^e$f#g{h~i\\j",
+    '*"q", `r`|--',
+    "@größe α Ω 中 😀\nnext",
+]
+
+
+@pytest.fixture(scope="module")
+def hostile():
+    x, codes = stacked(draw([7] * 5, 5))
+    x[0, 0] = np.nan
+    subjects = [f"</td>_{j}%" for j in range(len(x))]
+    frame = pd.DataFrame(x, subjects, pd.Index(HOSTILE, name="=t_<i>"))
+    groups = pd.Series(np.array(HOSTILE)[codes], subjects, name="+g&<b>")
+    with pytest.warns(HDRMWarning, match="Dropped"):
+        return RepeatedMeasuresDesign(frame, groups).test("+g&<b>:=t_<i>").summary()
+
+
+def test_it_is_a_statsmodels_summary_with_the_figures_and_words():
+    res = design_of(draw([7, 9], 5)).test("interaction")
+    summary = res.summary()
+    assert isinstance(summary, Summary)
+    assert max(map(len, str(summary).splitlines())) <= 78
+    for text in (repr(summary), summary._repr_html_(), summary.as_latex(), summary.as_csv()):
+        for part in (f"{res.statistic:.4f}", f"{res.f_hat:.4f}", "parallel", "between", "tau ="):
+            assert part in text
+    assert str(pickle.loads(pickle.dumps(summary))) == str(summary)
+
+
+def test_each_hypothesis_has_its_own_words():
+    design = design_of(draw([7, 9], 5))
+    lines = {design.test(name).summary().extra_txt.splitlines()[0] for name in NAMED}
+    assert len(lines) == 5
+    assert (
+        "at any level of measurement" in design.test("group", by="measurement").summary().extra_txt
+    )
+
+
+def test_an_underflowing_pvalue_is_not_shown_as_zero():
+    assert "<1e-300" in str(design_of(draw([7, 9], 5, effect=100)).test("flat").summary())
+
+
+def test_html_keeps_labels_as_text(hostile):
+    tags, texts, parser = set(), [], HTMLParser()
+    parser.handle_starttag, parser.handle_data = lambda tag, _: tags.add(tag), texts.append
+    parser.feed(hostile.as_html() + "".join(table.as_html() for table in hostile.tables))
+    assert tags == {"table", "caption", "tr", "th", "td", "p", "br"}
+    assert set(HOSTILE[:4]) <= set(texts)
+    assert any("</td>_0%" in text for text in texts)
+
+
+def test_csv_keeps_labels_as_text(hostile):
+    cells = [cell for row in csv.reader(io.StringIO(hostile.as_csv())) for cell in row]
+    assert {"'=1+1", "'+g&<b>", HOSTILE[0], HOSTILE[2], HOSTILE[3]} <= set(cells)
+    assert not any(cell.startswith(("=", "+", "@")) for cell in cells)
+
+
+def test_latex_escapes_every_special_character(hostile):
+    assert r"{[}a]\&b\%c\_d\textasciicircum{}e\$f\#g\{h\textasciitilde{}i\textbackslash{}j" in (
+        hostile.as_latex()
+    )
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles_without_packages(hostile, tmp_path):
+    from hdrm._results.views.escaping import for_latex
+
+    body = hostile.as_latex() + "\n\n" + for_latex(" ".join(map(chr, range(33, 0x400))))
+    document = f"\\documentclass{{article}}\\begin{{document}}\n{body}\n\\end{{document}}\n"
+    (tmp_path / "summary.tex").write_text(document, encoding="utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "summary.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True)
+    assert done.returncode == 0, done.stdout.decode(errors="replace")[-1500:]
