@@ -2,7 +2,9 @@
 
 import os
 import sys
+from pathlib import Path
 
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -35,6 +37,15 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session")
 def upstream():
     return {"eeg": datasets.load_eeg(), "birthrates": datasets.load_birthrates()}
+
+
+@pytest.fixture(scope="session")
+def orthodont():
+    """Potthoff and Roy (1964), as the R package nlme has it."""
+    path = Path(os.environ.get("HDRM_DATA", ""), "orthodont.csv")
+    if not os.environ.get("HDRM_DATA") or not path.is_file():
+        pytest.skip("set HDRM_DATA to a folder with orthodont.csv, nlme's Orthodont")
+    return pd.read_csv(path)
 
 
 @pytest.fixture(autouse=True)

@@ -67,6 +67,38 @@ def tall() -> Iterator[Row]:
     yield Row("… against one product", large / floor, "× `X.T @ X`", versus(large, floor))
 
 
+def welch() -> Iterator[Row]:
+    for name, n, d in (("wide", 200, 100_000), ("square", 2000, 2000), ("tall", 100_000, 40)):
+        x, groups = sample(n, d)
+        job = partial(analyse, x, groups, method="welch")
+        ours, pearson = best_times(job, partial(analyse, x, groups))
+        yield Row(
+            f"`welch`, {name}", ours / pearson, "× a Pearson test", versus(ours, pearson), 1.5
+        )
+    ours, floor = best_times(job, partial(gram, x.T))
+    yield Row("… against one product", ours / floor, "× `X.T @ X`", versus(ours, floor), 5)
+
+
+def follow_up() -> Iterator[Row]:
+    from scipy import stats
+    from statsmodels.stats.multitest import multipletests
+
+    x, groups = sample(40, 19_200, 2)
+
+    def table() -> None:
+        design = RepeatedMeasuresDesign(x.reshape(40, 300, 64), groups, within=["time", "channel"])
+        design.simple_effects("group", by=["time", "channel"])
+
+    ours, floor = best_times(
+        table,
+        lambda: multipletests(
+            stats.ttest_ind(x[:20], x[20:], equal_var=False).pvalue, method="holm"
+        ),
+    )
+    unit = "× `ttest_ind` and `multipletests`"
+    yield Row("`simple_effects`, 19,200 rows", ours / floor, unit, versus(ours, floor), 5)
+
+
 def many_groups() -> Iterator[Row]:
     jobs = [partial(analyse, *sample(6 * a, 100, a)) for a in (100, 1000)]
     few, many = best_times(*jobs, repeats=3)
@@ -217,6 +249,8 @@ CASES: list[Callable[[], Iterator[Row]]] = [
     wide,
     square,
     tall,
+    welch,
+    follow_up,
     many_groups,
     formula,
     subsampling,

@@ -106,36 +106,3 @@ def third_trace_by_groups(groups, t):
 def q_statistic(groups, t):
     means = np.concatenate([x.mean(axis=0) for x in groups])
     return sum(len(x) for x in groups) * means @ t @ means
-
-
-def flip_matrix(groups, t_whole, t_sub, cov_equal=False, refit=True):
-    """The sign-flip matrix A and the statistic, with every N x N matrix formed and inverted."""
-    n = np.array([len(x) for x in groups])
-    g, x = np.repeat(np.arange(len(n)), n), np.vstack(groups) @ t_sub
-    values, vectors = np.linalg.eigh(t_whole)
-    null = vectors[:, values < 1e-9]
-
-    def fit(s):
-        z = null[g] / s[:, None]
-        m = np.eye(len(x)) - z @ np.linalg.inv(z.T @ z) @ z.T
-        return m, m @ (x / s[:, None])
-
-    s = np.ones(len(x))
-    if null.size and not cov_equal:
-        s = np.sqrt([x[g == i].var(axis=0, ddof=1).sum() for i in range(len(n))])[g]
-        if refit:
-            m, y = fit(s)
-            lengths = (y * y).sum(axis=1) / np.diag(m)
-            about_fit = s * np.sqrt([lengths[g == i].mean() for i in range(len(n))])[g]
-            share = (2 / 3 * (1 - n / n.max()))[g]
-            s = s ** (1 - share) * about_fit**share
-    m, y = fit(s)
-    inverse = np.linalg.inv(m * m)
-    h = y @ y.T - m @ np.diag(inverse @ (y * y).sum(axis=1)) @ m
-    a, statistic = np.zeros_like(h), 0.0
-    for j, k in itertools.permutations(range(len(x)), 2):
-        c = s[j] * s[k] * len(x) * t_whole[g[j], g[k]] / (n[g[j]] * (n[g[k]] - (g[j] == g[k])))
-        v = m[j] * m[k]
-        a[j, k] = c * h[j, k] / math.sqrt(m[j, j] * m[k, k] + m[j, k] ** 2 - 2 * v @ inverse @ v)
-        statistic += c * h[j, k]
-    return a, statistic

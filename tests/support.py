@@ -1,6 +1,7 @@
 """Small data sets and comparisons that many tests use."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -73,3 +74,16 @@ def long_table(sizes=(7, 8), times=(1, 5, 20, 100), seed=0):
         for j, (t, time) in itertools.product(range(len(x)), enumerate(times))
     ]
     return pd.DataFrame(rows, columns=["subject", "group", "time", "value"]), x, codes
+
+
+def f_figures(res):
+    return [res.fvalue, res.df_num, res.df_denom, res.pvalue]
+
+
+def welch(design, *args, **options):
+    return design.test(*args, method="welch", **options)
+
+
+def trial():
+    """A made-up trial: 37 subjects in 3 arms, 24 weeks. `observed` is `full` with gaps."""
+    return pd.read_csv(Path(__file__).with_name("trial.csv"))

@@ -7,7 +7,7 @@ from scipy import stats
 from statsmodels.stats.anova import AnovaRM
 
 from benchmarks.calibration import study
-from benchmarks.calibration.cells import EQUAL, FALLING, RISING, Setting
+from benchmarks.calibration.cells import EQUAL, FALLING, FOLLOW_UP, RISING, Setting
 from benchmarks.calibration.classical import mixed_anova
 from benchmarks.pages import RESULTS
 from hdrm._results.notes import LIBERAL_BELOW_DOF
@@ -21,19 +21,44 @@ def test_sign_flips_hold_the_level_where_pearson_does_not(sd):
     assert rows["signflip_5"].between(2.7, 7.3).all()
     assert (rows["signflip_1"] <= 2.1).all()
     assert (rows["pearson_5"].mean() > 8) == (sd == FALLING)
+    assert rows["welch_5"].between(3.4, 6.6).all()
+    assert (rows["closest"] < study.SCREEN * 0.8).all()
+
+
+def test_both_methods_hold_it_for_a_random_walk_against_white_noise():
+    setting = Setting((6, 20), EQUAL, 40, "walk / identity")
+    rows = pd.DataFrame(study.quietly(study.size, setting, 1000))
+    assert (rows[["signflip_1", "welch_1"]] <= 2.1).all(axis=None)
+
+
+def test_the_studys_shortcut_is_the_public_test():
+    setting = Setting((4, 7, 5), FALLING, 6, "AR(0.6)")
+    scenario = setting.scenario()
+    for name in setting.hypotheses:
+        found = study.welch_at_once(
+            np.array([scenario.sample(seed) for seed in range(3)]), setting, name
+        )
+        tests = [scenario.generate(seed).test(name, method="welch") for seed in range(3)]
+        np.testing.assert_allclose(found, [res.pvalue for res in tests])
+
+
+def test_follow_up_tables_hold_the_familywise_level():
+    (row,) = study.quietly(study.familywise, *FOLLOW_UP[0], 500)
+    assert 1.8 < row["welch_5"] < 8.2
 
 
 def test_sign_flips_have_power():
     setting = Setting((10, 10), EQUAL, 20, "AR(0.6)")
     rows = pd.DataFrame(study.quietly(study.power, setting, "interaction", "all", 400))
-    assert rows["signflip"].iloc[-1] > 90
+    assert (rows[["signflip", "welch"]].iloc[-1] > 90).all()
     assert abs((rows["signflip"] - rows["corrected"]).mean()) < 4
 
 
 def test_coverage_and_unequal_dimensions():
     setting = Setting((25, 25), EQUAL, 20, "AR(0.6)")
     (row,) = study.quietly(study.coverage, setting, "identical", 1000)
-    assert 92 < row["coverage_95"] < 97.3
+    assert 92 < row["pearson"] < 97.3
+    assert 92 < row["welch"] < 99
     rows = pd.DataFrame(study.quietly(study.unequal_dimensions, setting, (10, 30), 500))
     assert rows[["pearson_5", "signflip_5"]].stack().dropna().between(1.8, 9).all()
 

@@ -79,3 +79,12 @@ def test_the_readmes_example_is_the_one_its_command_runs_and_it_imports_little()
 
 def test_the_citation_has_the_current_version():
     assert f"\nversion: {hdrm.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+def test_every_released_name_and_argument_is_still_there():
+    """Arguments may be added at the end, and the default method has become None."""
+    line = r"([^(\n]+)(?:\((.*)\))?"
+    current = dict(re.findall(line, "\n".join(surface())))
+    text = Path(__file__).with_name("public_api_1.0.txt").read_text()
+    for name, arguments in re.findall(line, text.replace("method='pearson'", "method=None")):
+        assert current[name].startswith(arguments), name

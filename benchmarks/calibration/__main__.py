@@ -1,6 +1,6 @@
 """Run the study and rewrite its tables and figures: `python -m benchmarks.calibration`.
 
-Name parts (size, power, coverage, dimensions) to rerun only those, or `report` to rerun none.
+Name keys of PARTS to rerun only those, or `report` to rerun none.
 """
 
 from __future__ import annotations
@@ -15,21 +15,23 @@ from tqdm import tqdm
 from benchmarks.calibration import cells, study
 from benchmarks.pages import RESULTS
 
-N_SIMULATIONS = 10_000
-PARTS: dict[str, tuple[Any, list[Any]]] = {
-    "size": (study.size, [(setting,) for setting in cells.NORMAL + cells.NON_NORMAL]),
-    "power": (study.power, cells.POWER),
-    "coverage": (study.coverage, cells.COVERAGE),
-    "dimensions": (study.unequal_dimensions, cells.UNEQUAL_DIMENSIONS),
+SIZE = cells.NORMAL + cells.UNLIKE + cells.GROUPS_OF_THREE + cells.NON_NORMAL
+# A function, its cells, and the number of data sets in each.
+PARTS: dict[str, tuple[Any, list[Any], int]] = {
+    "size": (study.size, [(setting,) for setting in SIZE], 10_000),
+    "power": (study.power, cells.POWER, 8_000),
+    "familywise": (study.familywise, cells.FOLLOW_UP, 5_000),
+    "coverage": (study.coverage, cells.COVERAGE, 4_000),
+    "dimensions": (study.unequal_dimensions, cells.UNEQUAL_DIMENSIONS, 5_000),
 }
 
 
 def main(wanted: list[str]) -> None:
     if unknown := set(wanted) - {*PARTS, "report"}:
         sys.exit(f"Unknown parts {sorted(unknown)}; choose from {[*PARTS, 'report']}.")
-    for name, (function, settings) in PARTS.items():
+    for name, (function, settings, n) in PARTS.items():
         if name in wanted or not wanted:
-            tasks = [delayed(study.quietly)(function, *cell, N_SIMULATIONS) for cell in settings]
+            tasks = [delayed(study.quietly)(function, *cell, n) for cell in settings]
             done = tqdm(Parallel(-1, return_as="generator")(tasks), name, len(tasks))
             table = pd.DataFrame([row for rows in done for row in rows])
             table.to_csv(RESULTS / f"{name}.csv", index=False, float_format="%.4g")

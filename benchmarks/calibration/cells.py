@@ -19,9 +19,28 @@ COVARIANCES = {
 }
 
 
+def covariance_named(name: str, d: int) -> Any:
+    """A structure whose variances average 1."""
+    if name in COVARIANCES:
+        return COVARIANCES[name]
+    if name == "spike":
+        return simulation.spiked(0.9)
+    t = np.arange(1, d + 1)
+    fading = np.exp(-8 * t / d)
+    matrix = {
+        "walk": np.minimum.outer(t, t),
+        "early": np.diag(fading),
+        "late": np.diag(fading[::-1]),
+    }
+    return matrix[name] / np.trace(matrix[name]) * d
+
+
 @dataclass(frozen=True)
 class Setting:
-    """A population. The SDs run geometrically from the first group's to the last one's."""
+    """A population. The SDs run geometrically from the first group's to the last one's.
+
+    A `covariance` such as "walk / identity" gives the groups these shapes in turn.
+    """
 
     sizes: tuple[int, ...]
     sd: tuple[float, float]
@@ -40,15 +59,17 @@ class Setting:
 
     @property
     def options(self) -> dict[str, Any]:
+        """For the Pearson test, and for sign flips, whose results carry its W and f."""
         small = len(self.sizes) > 1 and min(self.sizes) < 6
         return {"cov_equal": self.cov_equal, "estimator": "wishart" if small else None}
 
     def scenario(self, means: Any = 0) -> simulation.Scenario:
+        shapes = [covariance_named(name, self.d) for name in self.covariance.split(" / ")]
         return simulation.Scenario(
             self.sizes,
             self.d,
             means=means,
-            covariance=COVARIANCES[self.covariance],
+            covariance=[shapes[i % len(shapes)] for i in range(len(self.sizes))],
             scales=self.scales,
             errors=self.errors,
         )
@@ -82,6 +103,8 @@ EQUAL, FALLING, RISING = (1, 1), (3, 1), (1, 3)
 
 NORMAL = [
     Setting((6,) * 20, EQUAL, 60, "AR(0.6)"),
+    Setting((6,) + (30,) * 6, EQUAL, 10, "AR(0.6)"),
+    Setting((6,) * 7, EQUAL, 10, "AR(0.98)"),
     Setting((6,) * 10 + (10,) * 10, FALLING, 10, "spiked"),
     Setting((6,) * 5 + (12,) * 5, RISING, 100, "identity"),
     Setting((6,) * 10, FALLING, 30, "AR(0.98)"),
@@ -125,6 +148,31 @@ NORMAL = [
     Setting((4,) * 4, EQUAL, 60, "AR(0.6)", cov_equal=True),
 ]
 
+UNLIKE = [
+    Setting((6, 20), EQUAL, 40, "walk / identity"),
+    Setting((6, 20), EQUAL, 40, "identity / walk"),
+    Setting((6, 20), FALLING, 40, "walk / identity"),
+    Setting((6, 20), RISING, 200, "walk / identity"),
+    Setting((6, 20), EQUAL, 100, "spike / identity"),
+    Setting((6, 20), EQUAL, 100, "identity / spike"),
+    Setting((6, 20), EQUAL, 40, "early / late"),
+    Setting((6, 50), RISING, 40, "spike / identity"),
+    Setting((6, 6), EQUAL, 40, "walk / identity"),
+    Setting((6, 6), EQUAL, 40, "early / late"),
+    Setting((10, 10), FALLING, 100, "identity / spike"),
+    Setting((6, 10, 20), EQUAL, 40, "walk / spike / identity"),
+    Setting((6, 10, 20), EQUAL, 40, "identity / early / walk"),
+    Setting((6,) * 5, EQUAL, 40, "walk / identity / late"),
+]
+
+# Only `welch` tests these.
+GROUPS_OF_THREE = [
+    Setting((3,), EQUAL, 40, "AR(0.6)"),
+    Setting((3, 3), EQUAL, 40, "AR(0.6)"),
+    Setting((3, 12), FALLING, 40, "walk / identity"),
+    Setting((3, 3, 8), EQUAL, 10, "spiked"),
+]
+
 NON_NORMAL = [
     replace(setting, errors=errors)
     for errors in ("skewed", "heavy")
@@ -150,6 +198,25 @@ POWER = [
     (Setting((6, 20), RISING, 60, "identity"), "whole", "all"),
     (Setting((10, 15), (2, 1), 60, "AR(0.98)"), "sub", "all"),
     (Setting((12,), EQUAL, 60, "AR(0.6)"), "flat", "all"),
+]
+
+# Follow-up tables: a method of the design, its first argument, and its keywords.
+FOLLOW_UP = [
+    (setting, call)
+    for setting in (
+        Setting((10, 10), EQUAL, 40, "identity"),
+        Setting((6, 6), EQUAL, 40, "AR(0.6)"),
+        Setting((6, 20), FALLING, 40, "identity"),
+        Setting((6, 20), EQUAL, 40, "walk / identity"),
+        Setting((6, 10, 20), FALLING, 10, "AR(0.6)"),
+        Setting((6,) * 5, EQUAL, 10, "walk / identity / late"),
+    )
+    for call in (
+        ("simple_effects", "group", {"by": "measurement"}),
+        ("simple_effects", "measurement", {"by": "group"}),
+        ("pairwise", "measurement", {}),
+        ("pairwise", "group", {"compare": "profile"}),
+    )
 ]
 
 COVERAGE = [

@@ -1,11 +1,11 @@
-"""Simulate one cell of each kind, through the public interface."""
+"""Simulate one cell of each kind."""
 
 from __future__ import annotations
 
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -15,10 +15,16 @@ from scipy import special
 from benchmarks.calibration.cells import Setting
 from benchmarks.calibration.classical import mixed_anova
 from hdrm import HDRMResults, HDRMWarning, Hypothesis, RepeatedMeasuresDesign
+from hdrm._hypothesis.resolve import resolve
+from hdrm._methods import many
+from hdrm._products.effect import Effect
+from hdrm._products.model import LinearModel
+from hdrm.simulation._scenario import layout_of
 
 Rows = list[dict[str, Any]]
 
 N_RESAMPLES = 999
+SCREEN = 0.25
 # Effects are N ‖Tμ‖² in standard deviations of Q under the null hypothesis.
 EFFECTS = (1.5, 3, 4.5, 7)
 
@@ -30,7 +36,7 @@ def quietly(function: Callable[..., Rows], *arguments: Any) -> Rows:
 
 
 def _both(
-    design: RepeatedMeasuresDesign, name: str, rng: Any, **options: Any
+    design: RepeatedMeasuresDesign, name: Any, rng: Any, **options: Any
 ) -> tuple[HDRMResults, float]:
     """The sign-flip result, and the Pearson p-value that follows from its W and f."""
     res = design.test(name, method="signflip", n_resamples=N_RESAMPLES, rng=rng, **options)
@@ -38,35 +44,89 @@ def _both(
     return res, float(special.chdtrc(res.f_hat, max(point, 0)))
 
 
-def _rates(pvalues: dict[str, list[float]]) -> dict[str, float]:
+def rates(pvalues: dict[str, Any]) -> dict[str, float]:
     return {
-        f"{method}_{level}": 100 * float(np.mean(np.array(values) <= level / 100))
+        f"{method}_{level:g}": 100 * float(np.mean(np.array(values) <= level / 100))
         for method, values in pvalues.items()
-        for level in (5, 1)
+        for level in (5, 1, 0.1)
     }
 
 
+def welch_at_once(x: Any, setting: Setting, name: str) -> Any:
+    """The p-values of `welch` for a stack of data sets, by the code that fills follow-up tables."""
+    model = LinearModel(np.array(setting.sizes))
+    hypothesis = resolve(layout_of(setting.scenario()), name)
+    projected = hypothesis.map_means(x)
+    means = model.by_group(projected, 1) / model.sizes[:, None]
+    effect, residuals = Effect(model, hypothesis.whole), projected - means[:, model.groups]
+    found = many.from_residuals(effect, means, residuals, hypothesis.on_a_line, setting.cov_equal)
+    return found["pvalue"]
+
+
+def _stacks(scenario: Any, setting: Setting, rng: Any, n: int) -> Iterator[Any]:
+    step = max(2**21 // (sum(setting.sizes) * setting.d), 1)
+    for start in range(0, n, step):
+        yield np.array([scenario.sample(rng) for _ in range(min(step, n - start))])
+
+
+def _design(x: Any, setting: Setting) -> RepeatedMeasuresDesign:
+    groups = np.arange(len(setting.sizes)).repeat(setting.sizes)
+    return RepeatedMeasuresDesign(x, groups if len(setting.sizes) > 1 else None)
+
+
 def size(setting: Setting, n_simulations: int) -> Rows:
+    """`welch` sees twice `n_simulations` data sets, for the sake of the 0.1 % level.
+
+    The slower tests skip data sets whose `welch` p-value is above SCREEN, and count them as not
+    rejected. The column "closest" has the largest `welch` p-value among their rejections.
+    """
     rng, scenario = setting.rng("size"), setting.scenario()
     pvalues: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    dof, warned = defaultdict(list), defaultdict(list)
-    for seed in rng.integers(2**63, size=n_simulations).tolist():
-        design = scenario.generate(seed)
+    dof: dict[str, list[float]] = defaultdict(list)
+    closest: dict[str, float] = defaultdict(float)
+    estimator = ""
+    for x in _stacks(scenario, setting, rng, n_simulations):
+        welch = {name: welch_at_once(x, setting, name) for name in setting.hypotheses}
+        for i, values in enumerate(x if min(setting.sizes) > 3 else ()):
+            design = None
+            for name in setting.hypotheses:
+                flips = pearson = 1.0
+                if welch[name][i] < SCREEN:
+                    design = design or _design(values, setting)
+                    res, pearson = _both(design, name, rng, **setting.options)
+                    flips, estimator = res.pvalue, res.estimator
+                    dof[name].append(res.diagnostics.variance_dof)
+                if min(flips, pearson) <= 0.05:
+                    closest[name] = max(closest[name], welch[name][i])
+                pvalues[name]["signflip"].append(flips)
+                pvalues[name]["pearson"].append(pearson)
+            for name, pvalue in mixed_anova(values, setting.sizes).items():
+                pvalues[name]["classical"].append(pvalue)
         for name in setting.hypotheses:
-            res, pearson = _both(design, name, rng, **setting.options)
-            pvalues[name]["signflip"].append(res.pvalue)
-            pvalues[name]["pearson"].append(pearson)
-            dof[name].append(res.diagnostics.variance_dof)
-            warned[name].append(any("dominates" in note for note in res.diagnostics.notes))
-        for name, pvalue in mixed_anova(scenario.sample(seed), setting.sizes).items():
-            pvalues[name]["classical"].append(pvalue)
+            pvalues[name]["welch"].extend(welch[name])
+    for x in _stacks(scenario, setting, rng, n_simulations):
+        for name in setting.hypotheses:
+            pvalues[name]["welch"].extend(welch_at_once(x, setting, name))
     return [
         setting.labels()
-        | {"hypothesis": name, "estimator": res.estimator, "n_simulations": n_simulations}
-        | {"variance_dof": np.median(dof[name]), "outlier_warnings": 100 * np.mean(warned[name])}
-        | _rates(pvalues[name])
+        | {"hypothesis": name, "estimator": estimator, "n_simulations": n_simulations}
+        | {"variance_dof": np.median(dof[name] or [np.nan]), "closest": closest[name]}
+        | rates(pvalues[name])
         for name in setting.hypotheses
     ]
+
+
+def familywise(setting: Setting, call: tuple[str, str, dict[str, Any]], n_simulations: int) -> Rows:
+    """How often a default follow-up table has any finding after Holm's adjustment."""
+    (method, term, options), rng = call, setting.rng(f"familywise {call}")
+    scenario, smallest = setting.scenario(), []
+    for _ in range(n_simulations):
+        # Holm's first step is Bonferroni's, and statsmodels collects garbage on every call.
+        table = getattr(scenario.generate(rng), method)(term, p_adjust=None, **options)
+        smallest.append(table["pvalue"].min() * len(table))
+    name = ", ".join([repr(term), *(f"{key}={value!r}" for key, value in options.items())])
+    labels = {"table": f"{method}({name})", "rows": len(table), "n_simulations": n_simulations}
+    return [setting.labels() | labels | rates({"welch": smallest})]
 
 
 def _alternative(setting: Setting, name: str, where: str) -> Any:
@@ -83,23 +143,26 @@ def _alternative(setting: Setting, name: str, where: str) -> Any:
 
 
 def power(setting: Setting, name: str, where: str, n_simulations: int) -> Rows:
-    """Power of sign flips, and of the Pearson test at the cutoff that gives it a size of 5 %."""
+    """Power, beside that of the Pearson test at the cutoff that gives it a size of 5 %."""
     rng = setting.rng(f"power {name}")
 
     def simulate(means: Any, n: int) -> Any:
-        scenario = setting.scenario(means)
-        runs = (_both(scenario.generate(rng), name, rng, **setting.options) for _ in range(n))
-        return np.array([(res.pvalue, pearson, res.traces[1]) for res, pearson in runs]).T
+        found = []
+        for x in _stacks(setting.scenario(means), setting, rng, n):
+            for values, welch in zip(x, welch_at_once(x, setting, name), strict=True):
+                res, pearson = _both(_design(values, setting), name, rng, **setting.options)
+                found.append((res.pvalue, pearson, welch, res.traces[1]))
+        return np.array(found).T
 
-    flips, pearson, t2 = simulate(0, 2 * n_simulations)
+    flips, pearson, welch, t2 = simulate(0, 2 * n_simulations)
     cutoff, spread = np.quantile(pearson, 0.05), math.sqrt(2 * t2.mean())
     rows = []
     for effect in (0, *EFFECTS):
         if effect:
-            length = math.sqrt(effect * spread / sum(setting.sizes))
-            flips, pearson, _ = simulate(
-                length * _alternative(setting, name, where), n_simulations // 2
+            means = math.sqrt(effect * spread / sum(setting.sizes)) * _alternative(
+                setting, name, where
             )
+            flips, pearson, welch, _ = simulate(means, n_simulations // 2)
         rows.append(
             setting.labels()
             | {
@@ -109,6 +172,7 @@ def power(setting: Setting, name: str, where: str, n_simulations: int) -> Rows:
                 "n_simulations": len(flips),
             }
             | {
+                "welch": 100 * np.mean(welch <= 0.05),
                 "signflip": 100 * np.mean(flips <= 0.05),
                 "corrected": 100 * np.mean(pearson <= cutoff),
             }
@@ -121,10 +185,14 @@ def coverage(setting: Setting, name: str, n_simulations: int) -> Rows:
     means = rng.normal(size=(len(setting.sizes), setting.d))
     scenario, hits = setting.scenario(means), []
     for _ in range(n_simulations):
-        res = scenario.generate(rng).test(name, **setting.options)
-        hits.append([res.conf_region(alpha).contains(means) for alpha in (0.05, 0.01)])
-    at_95, at_99 = 100 * np.mean(hits, axis=0)
-    figures = {"n_simulations": n_simulations, "coverage_95": at_95, "coverage_99": at_99}
+        design = scenario.generate(rng)
+        tests = (
+            design.test(name, **setting.options),
+            design.test(name, setting.cov_equal, method="welch"),
+        )
+        hits.append([res.conf_region().contains(means) for res in tests])
+    pearson, welch = 100 * np.mean(hits, axis=0)
+    figures = {"n_simulations": n_simulations, "pearson": pearson, "welch": welch}
     return [setting.labels() | {"hypothesis": name} | figures]
 
 
@@ -142,13 +210,15 @@ def unequal_dimensions(setting: Setting, dimensions: tuple[int, ...], n_simulati
         design = RepeatedMeasuresDesign.from_groups(
             dict(enumerate(s.sample(rng) for s in scenarios))
         )
-        for name in ("whole", "flat"):
-            res, pearson = _both(design, name, rng)
-            pvalues[name]["signflip"].append(res.pvalue)
-            pvalues[name]["pearson"].append(pearson)
-        pvalues["from_matrix"]["pearson"].append(design.test(first_ten).pvalue)
+        for name, hypothesis in (("whole", "whole"), ("flat", "flat"), ("from_matrix", first_ten)):
+            welch, flips, pearson = design.test(hypothesis, method="welch").pvalue, 1.0, 1.0
+            if welch < SCREEN:
+                res, pearson = _both(design, hypothesis, rng)
+                flips = res.pvalue
+            for method, pvalue in (("welch", welch), ("signflip", flips), ("pearson", pearson)):
+                pvalues[name][method].append(pvalue)
     labels = setting.labels() | {
         "d": ", ".join(map(str, dimensions)),
         "n_simulations": n_simulations,
     }
-    return [labels | {"hypothesis": name} | _rates(found) for name, found in pvalues.items()]
+    return [labels | {"hypothesis": name} | rates(found) for name, found in pvalues.items()]

@@ -9,14 +9,15 @@ import pandas as pd
 
 from hdrm._analysis import tables
 from hdrm._analysis.assembly import assemble
-from hdrm._analysis.run import Options, run, supported, varying_geometry
+from hdrm._analysis.run import run
 from hdrm._ground.errors import HDRMError, count, warn
-from hdrm._ground.options import Seed, flag, one_of, probability, whole_number
-from hdrm._hypothesis import named
+from hdrm._ground.options import Seed, flag, generator, one_of, probability, whole_number
+from hdrm._hypothesis import families, named
 from hdrm._hypothesis.hypothesis import Hypothesis
 from hdrm._hypothesis.recipes import COMPARISONS
 from hdrm._hypothesis.resolve import resolve
-from hdrm._products.coupling import Coupling
+from hdrm._methods.choice import Options
+from hdrm._methods.problem import Problem
 from hdrm._products.sample import Sample
 from hdrm._readers.groups import read_groups
 from hdrm._readers.wide import read_wide
@@ -236,7 +237,7 @@ class RepeatedMeasuresDesign:
         *,
         by: Any = None,
         estimator: str | TraceEstimator | None = None,
-        method: str = "pearson",
+        method: str | None = None,
         n_resamples: int = 9999,
         rng: Seed = None,
     ) -> HDRMResults:
@@ -247,8 +248,9 @@ class RepeatedMeasuresDesign:
         hypothesis : str or Hypothesis, optional
             ``"whole"`` (equal mean levels), ``"sub"`` (the average profile is flat),
             ``"interaction"`` (parallel profiles), ``"identical"`` (equal profiles), ``"flat"``
-            (every profile is flat), a term such as ``"group:time"``, or a `Hypothesis`. The
-            default is ``"flat"`` for one group and ``"whole"`` otherwise.
+            (every profile is flat), ``"zero"`` (every mean is zero), a term such as
+            ``"group:time"``, or a `Hypothesis`. The default is ``"flat"`` for one group
+            and ``"whole"`` otherwise.
         cov_equal : bool, default False
             Assume that all groups share one covariance matrix.
         by : str or list of str, optional
@@ -256,8 +258,11 @@ class RepeatedMeasuresDesign:
         estimator : str or TraceEstimator, optional
             ``"null"`` (the default for one group), ``"difference"`` (for several), ``"pooled"``
             (with `cov_equal`), ``"wishart"``, ``"subsampling"`` or an instance.
-        method : {"pearson", "signflip"}
-            The published approximation, or sign flips, which hold the level in small samples.
+            Each is for the Pearson test; `welch` takes none.
+        method : {"pearson", "welch", "signflip"}, optional
+            The published approximation, an F test that holds its level in small samples, or sign
+            flips. The default is ``"pearson"``, and ``"welch"`` where that is undefined: with a
+            group too small, covariates, gaps or ranks.
         n_resamples : int, default 9999
             The number of sign vectors. If no more exist, all are used.
         rng : int or numpy.random.Generator, optional
@@ -273,8 +278,8 @@ class RepeatedMeasuresDesign:
         >>> design = RepeatedMeasuresDesign.from_formula(
         ...     "growth ~ region * year | state", datasets.load_income()
         ... )
-        >>> design.test("interaction", method="signflip", rng=1).pvalue
-        0.0001
+        >>> design.test("interaction", method="welch").pvalue < 0.001
+        True
         """
         options = Options.read(self.n_groups, cov_equal, estimator, method, n_resamples, rng)
         results, cautions = run(self._sample, resolve(self._sample.layout, hypothesis, by), options)
@@ -288,7 +293,7 @@ class RepeatedMeasuresDesign:
         *,
         effect_size: bool = False,
         estimator: str | TraceEstimator | None = None,
-        method: str = "pearson",
+        method: str | None = None,
         n_resamples: int = 9999,
         rng: Seed = None,
     ) -> pd.DataFrame:
@@ -305,7 +310,8 @@ class RepeatedMeasuresDesign:
         -------
         DataFrame
             Indexed by term: ``statistic``, ``f_hat``, ``tau_hat`` and the unadjusted ``pvalue``,
-            and ``pvalue_se`` where sign flips or subsampling are used.
+            with ``pvalue_se`` where sign flips or subsampling are used, and ``fvalue``, ``df_num``
+            and ``df_denom`` for `welch`. It warns once if Pearson p-values are far from `welch`'s.
 
         Examples
         --------
@@ -313,7 +319,7 @@ class RepeatedMeasuresDesign:
         >>> design = RepeatedMeasuresDesign.from_formula(
         ...     "growth ~ region * year | state", datasets.load_income()
         ... )
-        >>> list(design.anova_table().index)
+        >>> list(design.anova_table(method="welch").index)
         ['region', 'year', 'region:year']
         """
         options = Options.read(self.n_groups, cov_equal, estimator, method, n_resamples, rng)
@@ -328,7 +334,7 @@ class RepeatedMeasuresDesign:
         by: Any = None,
         p_adjust: str | None = "holm",
         estimator: str | TraceEstimator | None = None,
-        method: str = "pearson",
+        method: str | None = None,
         n_resamples: int = 9999,
         rng: Seed = None,
     ) -> pd.DataFrame:
@@ -338,10 +344,11 @@ class RepeatedMeasuresDesign:
         ----------
         factor : str
         cov_equal, estimator, method, n_resamples, rng
-            As in `test`. With `cov_equal`, all groups contribute to the covariance.
+            As in `test`, but the default method is ``"welch"`` unless an estimator is named. With
+            `cov_equal`, all groups contribute to the covariance.
         compare : {"level", "shape", "profile"}
-            For a between factor: the mean level, the shape of the profile apart from its
-            level, or the whole profile. A within factor has only ``"level"``.
+            The mean level, the shape of the profile apart from its level, or the whole profile.
+            The profile runs over the within factors other than `factor` and `by`.
         by : str or list of str, optional
             Compare separately at each level of these factors.
         p_adjust : str or None, default "holm"
@@ -352,7 +359,8 @@ class RepeatedMeasuresDesign:
         DataFrame
             Indexed by the `by` levels, ``first`` and ``second``. It has the columns of
             `anova_table`, ``pvalue_adj``, both effect sizes and, for ``"level"``, the
-            ``difference`` of the first level's mean from the second's.
+            ``difference``, first minus second, with its ``se``, ``df`` and unadjusted 95 %
+            interval (``lower``, ``upper``). A row without variance is NaN.
 
         Examples
         --------
@@ -365,14 +373,15 @@ class RepeatedMeasuresDesign:
         True
         """
         layout = self._sample.layout
-        options = Options.read(self.n_groups, cov_equal, estimator, method, n_resamples, rng)
+        options = Options.read(
+            self.n_groups, cov_equal, estimator, method, n_resamples, rng, "welch"
+        )
         names, by_names = named.factor_names(layout, factor), named.factor_names(layout, by)
         if len(names) != 1:
             raise HDRMError(f"pairwise takes one factor; got {factor!r}. Name others in by=.")
         one_of("compare", compare, COMPARISONS)
-        tests = named.pairs(layout, layout.factor(names[0]), compare, by_names)
-        index = [*by_names, "first", "second"]
-        return tables.follow_up(self._sample, tests, index, options, p_adjust, compare == "level")
+        family = families.pairs(layout, layout.factor(names[0]), compare, by_names)
+        return tables.follow_up(self._sample, family, options, p_adjust)
 
     def simple_effects(
         self,
@@ -382,7 +391,7 @@ class RepeatedMeasuresDesign:
         by: Any,
         p_adjust: str | None = "holm",
         estimator: str | TraceEstimator | None = None,
-        method: str = "pearson",
+        method: str | None = None,
         n_resamples: int = 9999,
         rng: Seed = None,
     ) -> pd.DataFrame:
@@ -395,7 +404,7 @@ class RepeatedMeasuresDesign:
         term : str
             A factor or an interaction.
         cov_equal, estimator, method, n_resamples, rng
-            As in `test`.
+            As in `pairwise`.
         by : str or list of str
             The factors whose levels give the rows.
         p_adjust : str or None, default "holm"
@@ -405,7 +414,8 @@ class RepeatedMeasuresDesign:
         -------
         DataFrame
             Indexed by the levels of `by`, with the columns of `anova_table`, ``pvalue_adj`` and
-            both effect sizes.
+            both effect sizes. Rows that test one contrast also have ``estimate``, ``se``, ``df``,
+            ``lower`` and ``upper``, with the signs of `pairwise`.
 
         Examples
         --------
@@ -417,12 +427,14 @@ class RepeatedMeasuresDesign:
         ['Northeast', 'Midwest', 'South', 'West']
         """
         layout = self._sample.layout
-        options = Options.read(self.n_groups, cov_equal, estimator, method, n_resamples, rng)
+        options = Options.read(
+            self.n_groups, cov_equal, estimator, method, n_resamples, rng, "welch"
+        )
         names, by_names = named.factor_names(layout, term), named.factor_names(layout, by)
         if not names or not by_names:
             raise HDRMError("simple_effects needs a term to test and at least one factor in by=.")
-        tests = named.simple_effects(layout, names, by_names)
-        return tables.follow_up(self._sample, tests, by_names, options, p_adjust)
+        family = families.Family(layout, by_names, names)
+        return tables.follow_up(self._sample, family, options, p_adjust)
 
     def plot_profiles(
         self,
@@ -475,7 +487,7 @@ class RepeatedMeasuresDesign:
         by: Any = None,
         ax: Any = None,
     ) -> Figure:
-        """Draw the spectrum behind τ, the groups' spreads and the subjects' influence.
+        """Draw the main patterns of variation, the groups' spreads and the subjects' influence.
 
         Needs matplotlib.
 
@@ -501,10 +513,8 @@ class RepeatedMeasuresDesign:
         from hdrm._results.views.diagnostics import plot_diagnostics
 
         sample, cov_equal = self._sample, flag("cov_equal", cov_equal)
-        resolved = supported(sample, resolve(sample.layout, hypothesis, by), cov_equal, None)
-        coupling = Coupling(resolved.whole, sample.layout.sizes)
-        geometry = varying_geometry(sample, resolved, coupling, cov_equal)
-        return plot_diagnostics(sample, resolved.name, geometry, coupling, cov_equal, ax)
+        problem = Problem(sample, resolve(sample.layout, hypothesis, by), cov_equal, generator(0))
+        return plot_diagnostics(problem.in_product_form() if cov_equal else problem, ax)
 
 
 def design_of(

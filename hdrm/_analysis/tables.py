@@ -2,22 +2,53 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdrm._analysis.run import Options, run
-from hdrm._ground.errors import HDRMError, listing, warn
+from hdrm._analysis.all_rows import AllRows
+from hdrm._analysis.effects import in_data_units
+from hdrm._analysis.run import run
+from hdrm._ground.errors import HDRMError, count, listing, warn
+from hdrm._ground.options import Floats
 from hdrm._ground.resources import with_progress
 from hdrm._hypothesis import named
+from hdrm._hypothesis.families import Family
 from hdrm._hypothesis.resolved import Resolved
+from hdrm._methods.choice import Options
+from hdrm._methods.problem import no_variance, require_poolable
+from hdrm._methods.welch import WelchMethod
 from hdrm._products.sample import Sample
-from hdrm._results.results import figures
+from hdrm._results import checks, notes
+from hdrm._results.estimates import Estimates, interval_columns
+from hdrm._results.results import HDRMResults, f_figures, figures, second_opinion
 
-_MOST_WARNINGS, _MOST_TESTS = 5, 50_000
+_MOST_WARNINGS = 5
+# Far in the tail the two methods differ on many more degrees of freedom than they do at 5 %.
+_COMPARE_BELOW_DOF, _FAR_TAIL = 1000, 1e-6
+
+
+def _doubt(results: HDRMResults) -> str | None:
+    welch = second_opinion(results)
+    if welch is None or not notes.disagree(results.pvalue, welch):
+        return None
+    if (
+        results.diagnostics.variance_dof >= notes.LIBERAL_BELOW_DOF
+        and max(welch, results.pvalue) < _FAR_TAIL
+    ):
+        return None
+    published, other = notes.p_equals(results.pvalue), notes.p_equals(welch)
+    return f"{results.hypothesis!r} has {published} but welch {other}"
+
+
+def _issue(cautions: list[str]) -> None:
+    for caution in cautions[:_MOST_WARNINGS]:
+        warn(caution)
+    if len(cautions) > _MOST_WARNINGS:
+        warn(
+            f"{len(cautions) - _MOST_WARNINGS} more such warnings concern other rows of the table."
+        )
 
 
 def _tabulate(sample: Sample, hypotheses: list[Resolved], options: Options) -> pd.DataFrame:
@@ -27,18 +58,23 @@ def _tabulate(sample: Sample, hypotheses: list[Resolved], options: Options) -> p
     rank = [first_use.setdefault(h.sub, i) for i, h in enumerate(hypotheses)]
     rows: list[Any] = [None] * len(hypotheses)
     cautions: dict[str, str] = {}
+    doubts: list[str] = []
     random = options.method.resamples
     for i in with_progress(np.argsort(rank, kind="stable"), len(rank), "Tests"):
-        results, found = run(sample, hypotheses[i], options)
+        results, found = run(sample, hypotheses[i], options, _COMPARE_BELOW_DOF)
         rows[i] = figures(results) | {"pvalue_se": results.diagnostics.pvalue_se}
+        if results.method == WelchMethod.name:
+            rows[i] |= f_figures(results)
         random |= results.diagnostics.n_subsamples is not None
+        doubts += filter(None, [_doubt(results)])
         for caution in found:
             cautions.setdefault(caution.partition(":")[0], f"In {results.hypothesis!r}: {caution}")
-    for caution in list(cautions.values())[:_MOST_WARNINGS]:
-        warn(caution)
-    if len(cautions) > _MOST_WARNINGS:
+    _issue(list(cautions.values()))
+    if doubts:
         warn(
-            f"{len(cautions) - _MOST_WARNINGS} more such warnings concern other rows of the table."
+            f"With so few subjects the published (Pearson) p-value is unreliable in "
+            f"{count(len(doubts), 'row')}: {listing(doubts, 3, quoted=False)}. Pass "
+            "method='welch', without estimator=, and report that table."
         )
     table = pd.DataFrame(rows)
     return table if random else table.drop(columns="pvalue_se")
@@ -58,41 +94,69 @@ def anova_table(sample: Sample, options: Options, effect_size: bool) -> pd.DataF
     return table if effect_size else table.drop(columns=["effect_size", "standardized_effect_size"])
 
 
-def _adjusted(pvalues: Any, method: str | None) -> Any:
+def _adjusted(pvalues: Floats, method: str | None) -> Floats:
     if method is None:
         return pvalues
     from statsmodels.stats.multitest import multipletests
 
+    adjusted, tested = pvalues.copy(), ~np.isnan(pvalues)
     try:
         with np.errstate(divide="ignore"):
-            return multipletests(pvalues, method=method)[1]
+            adjusted[tested] = multipletests(pvalues[tested], method=method)[1]
     except (ValueError, AttributeError, TypeError):
         raise HDRMError(
             "p_adjust must be None or a method of statsmodels' multipletests, such as 'holm', "
             f"'bonferroni' or 'fdr_bh'; got {method!r}."
         ) from None
+    return adjusted
+
+
+def _at_once(sample: Sample, family: Family, found: dict[str, Floats]) -> pd.DataFrame:
+    data, untested = sample.store.data, np.isnan(found["pvalue"])
+    if untested.all():
+        raise no_variance(sample, "in any row of the table")
+    if untested.any():
+        warn(
+            f"{sample.layout.response!r} does not vary between subjects in "
+            f"{count(int(untested.sum()), 'row')}, so there is no test: "
+            f"{listing(family.index()[untested])}. The adjustment counts the other rows."
+        )
+    effect = np.where(untested, np.nan, found["q"] - found["t1"]) / data.model.n
+    df_num = np.where(untested, np.nan, found["df_num"])
+    columns = {"statistic": found["statistic"], "f_hat": df_num, "tau_hat": 1 / df_num}
+    columns |= {"pvalue": found["pvalue"], "effect_size": in_data_units(effect, data.unit, 1)}
+    columns["standardized_effect_size"] = effect / np.where(untested, np.nan, found["spread"])
+    columns |= {"fvalue": found["fvalue"], "df_num": df_num, "df_denom": found["df_denom"]}
+    return pd.DataFrame(columns)
 
 
 def follow_up(
-    sample: Sample,
-    tests: Iterable[tuple[tuple[Any, ...], Resolved]],
-    names: list[str],
-    options: Options,
-    p_adjust: str | None,
-    with_difference: bool = False,
+    sample: Sample, family: Family, options: Options, p_adjust: str | None
 ) -> pd.DataFrame:
-    _adjusted(np.array([0.01, 0.5]), p_adjust)
-    labels, hypotheses = zip(*islice(tests, _MOST_TESTS + 1), strict=True)
-    if len(labels) > _MOST_TESTS:
-        raise HDRMError(
-            f"That table would have more than {_MOST_TESTS:,} rows. Use test(..., by=...) for one "
-            "joint test, or conf_region().intervals() for simultaneous intervals."
-        )
-    table = _tabulate(sample, list(hypotheses), options)
+    if p_adjust != "holm":
+        _adjusted(np.array([0.01, 0.5]), p_adjust)
+    if options.cov_equal:
+        require_poolable(sample)
+    rows = None if sample.layout.dimensions else AllRows(sample, family, options.cov_equal)
+    found = None
+    if rows is not None and isinstance(options.method, WelchMethod) and rows.is_possible:
+        found = {name: family.in_row_order(values) for name, values in rows.figures().items()}
+        table = _at_once(sample, family, found)
+        _issue(checks.family_cautions(sample, family, options.cov_equal))
+    else:
+        table = _tabulate(sample, list(family.tests()), options)
     table.insert(4, "pvalue_adj", _adjusted(table["pvalue"].to_numpy(), p_adjust))
-    if with_difference:
-        gaps = [h.rows.apply(sample.flat_means)[0] * sample.store.data.unit for h in hypotheses]
-        table.insert(0, "difference", gaps)
-    index = pd.MultiIndex.from_tuples(labels, names=names)
-    table.index = index if len(names) > 1 else index.get_level_values(0)
-    return table
+
+    if rows is None:
+        each = [Estimates(sample, test, options.cov_equal).table(0.05) for test in family.tests()]
+        estimates = {str(name): values.to_numpy() for name, values in pd.concat(each).items()}
+    elif rows.is_single:
+        found = found or {name: family.in_row_order(v) for name, v in rows.contrasts().items()}
+        scale = rows.between.scale * rows.within.scale * sample.store.data.unit
+        estimates = {"estimate": found["estimate"] * scale}
+        estimates |= interval_columns(estimates["estimate"], found["se"] * scale, found["df"], 0.05)
+    else:
+        return table.set_axis(family.index())
+    if family.paired and family.compare == "level":
+        table.insert(0, "difference", estimates.pop("estimate"))
+    return table.assign(**estimates).set_axis(family.index())

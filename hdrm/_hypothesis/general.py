@@ -16,6 +16,11 @@ from hdrm._hypothesis.resolved import Resolved
 from hdrm._labels.layout import Layout
 
 
+def blocks_by_group(operator: Operator, layout: Layout) -> tuple[Operator, ...]:
+    ends = np.cumsum([0, *layout.lengths]).tolist()
+    return tuple(_block(operator, start, stop, layout.width) for start, stop in pairwise(ends))
+
+
 def _block(operator: Operator, start: int, stop: int, width: int) -> Operator:
     """One group's columns, with zero columns for the padding of a shorter group."""
     own = operator.columns(slice(start, stop))
@@ -42,8 +47,7 @@ def from_matrix(
         )
     rows = Matrix(matrix.entries)
     operator = matrix.projection if project else rows
-    ends = np.cumsum([0, *dimensions]).tolist()
-    blocks = tuple(_block(operator, start, stop, layout.width) for start, stop in pairwise(ends))
+    blocks = blocks_by_group(operator, layout)
     words = f"H mu = {'0' if value is None else 'value'}, for a {m:,} x {n:,} matrix H"
     words += "" if project else ", with its rows weighted as given"
     parts = (Part("contrast", operator, rows, matrix.row_labels),)

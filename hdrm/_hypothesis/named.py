@@ -1,18 +1,17 @@
-"""The five named hypotheses, factorial terms, and the follow-up tests built from them."""
+"""The named hypotheses and the factorial terms."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from hdrm._ground.errors import HDRMError, listing
 from hdrm._hypothesis.matrices import ContrastMatrix
-from hdrm._hypothesis.operators import Average, Centre, CentreEach, Identity, Matrix
-from hdrm._hypothesis.parts import Part, averaged, centred, combination, each
+from hdrm._hypothesis.operators import Average, Centre, CentreEach, Columns, Identity, Matrix
+from hdrm._hypothesis.parts import Part, averaged, centred, each
 from hdrm._hypothesis.resolved import Resolved, from_parts
 from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Layout, cell_labels
@@ -25,6 +24,7 @@ NAMED: dict[str, tuple[Action, Action, str]] = {
     "interaction": (centred, centred, "the groups' mean profiles are parallel"),
     "identical": (centred, each, "all groups have the same mean profile"),
     "flat": (each, centred, "every group's mean profile is flat"),
+    "zero": (each, each, "every mean is zero"),
 }
 
 
@@ -35,18 +35,20 @@ def as_one(factors: tuple[Factor, ...]) -> Factor:
     return Factor(":".join(factor.name for factor in factors) or "group", cell_labels(factors))
 
 
+def _ragged_cells(layout: Layout) -> list[tuple[Any, int]]:
+    lengths = zip(layout.groups, layout.lengths, strict=True)
+    return [(group, t) for group, d in lengths for t in range(d)]
+
+
 def _ragged_flat(layout: Layout) -> Resolved:
     centre = CentreEach(layout.lengths)
-    cells = [
-        (group, t) for group, d in zip(layout.groups, layout.lengths, strict=True) for t in range(d)
-    ]
-    part = Part("cell", centre, centre, cells, "{0[0]}: {0[1]} - mean")
+    part = Part("cell", centre, centre, _ragged_cells(layout), "{0[0]}: {0[1]} - mean")
     return Resolved(
         "flat", NAMED["flat"][2], (part,), Identity(layout.n_groups), Centre(layout.width)
     )
 
 
-def _ragged_levels(layout: Layout, name: str, words: str, between: Part) -> Resolved:
+def ragged_levels(layout: Layout, name: str, words: str, between: Part) -> Resolved:
     """Contrasts B of the groups' average levels, where the groups differ in dimension.
 
     H = B ⊕(1'/d_i) has the companion C ⊕(1'/√d_i), where C is that of B diag(1/√d_i).
@@ -59,12 +61,26 @@ def _ragged_levels(layout: Layout, name: str, words: str, between: Part) -> Reso
     return Resolved(name, words, (part,), whole, Average(layout.width))
 
 
+def _zero(layout: Layout) -> Resolved:
+    words = NAMED["zero"][2]
+    if not layout.dimensions:
+        sides = [[each(factor) for factor in side] for side in (layout.between, layout.within)]
+        return from_parts("zero", words, sides[0], sides[1])
+    everything = Identity(sum(layout.lengths))
+    part = Part("cell", everything, everything, _ragged_cells(layout), "{0[0]}: {0[1]}")
+    padded = Identity(layout.width)
+    own = tuple(Columns(padded, np.arange(d), layout.width) for d in layout.lengths)
+    return Resolved("zero", words, (part,), Identity(layout.n_groups), own)
+
+
 def named(layout: Layout, name: str) -> Resolved:
     whole, sub, words = NAMED[name]
+    if name == "zero":
+        return _zero(layout)
     if layout.dimensions and name == "flat":
         return _ragged_flat(layout)
     if layout.dimensions and name == "whole":
-        return _ragged_levels(layout, name, words, centred(layout.between[0]))
+        return ragged_levels(layout, name, words, centred(layout.between[0]))
     layout.require_common_measurements(f"The hypothesis {name!r}")
     if layout.n_groups == 1:
         if whole is centred:
@@ -116,7 +132,7 @@ def refuse_overlap(tested: Iterable[str], by: list[str]) -> None:
         raise HDRMError(f"{listing(both)} cannot be both tested and named in by=.")
 
 
-def _effect(names: list[str]) -> str:
+def effect_words(names: list[str]) -> str:
     return f"{names[0]} has no effect" if len(names) == 1 else f"no {' x '.join(names)} interaction"
 
 
@@ -125,7 +141,7 @@ def qualifiers(by: list[str], rest: list[str]) -> str:
     return at + (f", averaged over {' and '.join(rest)}" if rest else "")
 
 
-def _assemble(
+def assemble(
     layout: Layout, name: str, words: str, chosen: dict[str, Part], by: list[str]
 ) -> Resolved:
     layout.require_common_measurements(f"The test of {name!r}")
@@ -139,68 +155,6 @@ def term(layout: Layout, names: list[str], by: list[str]) -> Resolved:
     if layout.dimensions and names == [layout.between[0].name] and not by:
         return named(layout, "whole")
     name = ":".join(names) + (f" by {', '.join(by)}" if by else "")
-    return _assemble(
-        layout, name, _effect(names), {n: centred(layout.factor(n)) for n in names}, by
+    return assemble(
+        layout, name, effect_words(names), {n: centred(layout.factor(n)) for n in names}, by
     )
-
-
-def _strata(layout: Layout, by: list[str]) -> Iterator[tuple[tuple[Any, ...], dict[str, Part]]]:
-    """Each combination of the levels of `by`, and the parts that select it."""
-    factors = [layout.factor(name) for name in by]
-    for cell in np.ndindex(*map(len, factors)):
-        pairs = list(zip(factors, cell, strict=True))
-        yield (
-            tuple(factor.levels[i] for factor, i in pairs),
-            {f.name: combination(f, {i: 1.0}, str(f.levels[i])) for f, i in pairs},
-        )
-
-
-def simple_effects(
-    layout: Layout, names: list[str], by: list[str]
-) -> Iterator[tuple[tuple[Any, ...], Resolved]]:
-    refuse_overlap(names, by)
-    tested = {name: centred(layout.factor(name)) for name in names}
-    for levels, selected in _strata(layout, by):
-        name = f"{':'.join(names)} at {listing(levels)}"
-        yield levels, _assemble(layout, name, _effect(names), tested | selected, [])
-
-
-def pairs(
-    layout: Layout, factor: Factor, compare: str, by: list[str]
-) -> Iterator[tuple[tuple[Any, ...], Resolved]]:
-    """Each pair of levels, the first minus the second, within each combination of `by`."""
-    refuse_overlap([factor.name], by)
-    if factor in layout.within and compare != "level":
-        raise HDRMError(
-            f"compare={compare!r} is for between-subject factors, and {factor.name!r} varies "
-            "within subjects. Use compare='level', with by= to compare at each level of another."
-        )
-    if len(factor) < 2:
-        raise HDRMError(f"{factor.name!r} has one level, so there are no pairs to compare.")
-    if layout.dimensions and (factor in layout.within or compare != "level" or by):
-        layout.require_common_measurements("Any pairwise test but that of the groups' mean level")
-    for levels, selected in _strata(layout, by):
-        for i, j in combinations(range(len(factor)), 2):
-            first, second = factor.levels[i], factor.levels[j]
-            name = f"{first} - {second}"
-            chosen = selected | {factor.name: combination(factor, {i: 1.0, j: -1.0}, name)}
-            if layout.dimensions:
-                resolved = _ragged_levels(layout, name, name, chosen[factor.name])
-            else:
-                within = _profile_parts(layout, chosen, compare)
-                resolved = from_parts(name, name, side_parts(layout.between, chosen, []), within)
-            yield (*levels, first, second), resolved
-
-
-def _profile_parts(layout: Layout, chosen: dict[str, Part], compare: str) -> list[Part]:
-    free = tuple(factor for factor in layout.within if factor.name not in chosen)
-    if compare != "shape":
-        return side_parts(layout.within, chosen, [f.name for f in free] * (compare == "profile"))
-    if len(free) == len(layout.within):
-        return [centred(as_one(free))]
-    if len(free) != 1:
-        raise HDRMError(
-            "With by= naming a within factor, compare='shape' needs exactly one other within "
-            "factor to form the profile."
-        )
-    return side_parts(layout.within, chosen | {free[0].name: centred(free[0])}, [])

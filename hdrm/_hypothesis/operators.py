@@ -47,6 +47,11 @@ class Operator(ABC):
     def row_norms(self) -> Floats:
         return np.sqrt(self.leverage())
 
+    def apply_squared(self, x: Floats) -> Floats:
+        """(L∘L) x. This fallback gives every row the same weights, which is exact for one row."""
+        mean = (x * self.leverage()).sum(axis=-1, keepdims=True) / self.width
+        return mean.repeat(self.width, axis=-1)
+
     def matrix(self) -> Floats:
         """L itself, for operators known to be small."""
         return self.adjoint(np.eye(self.width))
@@ -96,6 +101,9 @@ class Identity(Operator):
     def leverage(self) -> Floats:
         return np.ones(self.size)
 
+    def apply_squared(self, x: Floats) -> Floats:
+        return x
+
 
 @dataclass(frozen=True)
 class Centre(Operator):
@@ -115,6 +123,9 @@ class Centre(Operator):
 
     def leverage(self) -> Floats:
         return np.full(self.size, 1 - 1 / self.size)
+
+    def apply_squared(self, x: Floats) -> Floats:
+        return x * (1 - 2 / self.size) + x.sum(axis=-1, keepdims=True) / self.size**2
 
 
 @dataclass(frozen=True)
@@ -178,6 +189,10 @@ class Matrix(Operator):
     def row_norms(self) -> Floats:
         return np.sqrt(squared_norms(self.entries, 1))
 
+    def apply_squared(self, x: Floats) -> Floats:
+        entries = self.entries
+        return _multiply(entries.multiply(entries) if is_sparse(entries) else entries**2, x)
+
     def columns(self, index: Any) -> Operator:
         return Matrix(self.entries[:, index])
 
@@ -229,6 +244,12 @@ class Kronecker(Operator):
             grid = factor.adjoint(grid.swapaxes(axis, -1)).swapaxes(axis, -1)
         return grid.reshape(*y.shape[:-1], self.size)
 
+    def apply_squared(self, x: Floats) -> Floats:
+        grid = x.reshape(-1, *(factor.size for factor in self.factors))
+        for axis, factor in enumerate(self.factors, 1):
+            grid = factor.apply_squared(grid.swapaxes(axis, -1)).swapaxes(axis, -1)
+        return grid.reshape(*x.shape[:-1], self.width)
+
     def leverage(self) -> Floats:
         return np.ravel(reduce(np.multiply.outer, [f.leverage() for f in self.factors]))
 
@@ -248,7 +269,7 @@ def kron(factors: Iterable[Operator]) -> Operator:
 
 
 class ThenCentre(Operator):
-    """P L: a selection of measurements, centred."""
+    """P L, for rows of L that share no measurement, such as a selection."""
 
     def __init__(self, select: Operator) -> None:
         self.select, self.centre, self.size = select, Centre(select.width), select.size
@@ -268,7 +289,10 @@ class ThenCentre(Operator):
         return self.select.adjoint(self.centre.apply(y))
 
     def leverage(self) -> Floats:
-        return self.select.adjoint(self.centre.leverage())
+        return self.select.leverage() * (1 - 1 / self.width)
+
+    def apply_squared(self, x: Floats) -> Floats:
+        return self.centre.apply_squared(self.select.apply_squared(x))
 
     def row_norms(self) -> Floats:
         return self.centre.row_norms()

@@ -18,7 +18,8 @@ from hdrm._labels.factors import Factor
 class Part:
     """`operator` is what the test applies; `rows` is the same hypothesis as people state it.
 
-    Row labels are formatted on demand, since there may be a million of them.
+    Row labels are formatted on demand, since there may be a million of them. `estimates` holds
+    other rows to report, where the stated ones are not in units that people use.
     """
 
     name: str
@@ -26,10 +27,24 @@ class Part:
     rows: Operator
     levels: Sequence[Any] | pd.Index
     template: str = ""
+    estimates: Part | None = None
 
     def labels(self) -> pd.Index:
         labels = [self.template.format(v) for v in self.levels] if self.template else self.levels
         return pd.Index(labels, name=self.name, tupleize_cols=False)
+
+
+def reported(part: Part) -> Part:
+    """The rows to estimate. Two levels give their difference, and not half of it twice."""
+    if isinstance(part.rows, Centre) and part.rows.size == 2:
+        return difference(Factor(part.name, pd.Index(part.levels, tupleize_cols=False)), 0, 1)
+    return part.estimates or part
+
+
+def row_labels(parts: Sequence[Part]) -> pd.Index:
+    if len(parts) == 1:
+        return parts[0].labels()
+    return pd.MultiIndex.from_product([part.labels() for part in parts])
 
 
 def banded(columns: Ints, values: Any, size: int) -> Matrix:
@@ -64,3 +79,8 @@ def combination(factor: Factor, coefficients: dict[int, float], label: str) -> P
     scales = (np.linalg.norm(values), 1.0)
     unit, stated = (banded(columns, values / scale, len(factor)) for scale in scales)
     return Part(factor.name, unit, stated, [label])
+
+
+def difference(factor: Factor, first: int, second: int) -> Part:
+    label = f"{factor.levels[first]} - {factor.levels[second]}"
+    return combination(factor, {first: 1.0, second: -1.0}, label)

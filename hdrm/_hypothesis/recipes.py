@@ -42,7 +42,7 @@ def positions(labels: Any, what: str) -> Floats:
     if isinstance(index, pd.PeriodIndex):
         numbers: list[Any] = [period.ordinal for period in index]
     elif all(isinstance(label, (datetime.date, datetime.timedelta)) for label in index):
-        numbers = [(label - index[0]).total_seconds() for label in index]
+        numbers = [(label - index[0]).total_seconds() / 86400 for label in index]
     else:
         numbers = [as_number(label) for label in index]
     points = np.array(numbers, dtype=np.float64)
@@ -102,8 +102,8 @@ class Polynomial(Contrast):
                 f"A trend of degree {highest} needs {highest + 1} levels, but {factor.name!r} "
                 f"has {len(factor)}."
             )
-        x = self._points(factor)
-        x = (x - x.mean()) / np.ptp(x)
+        points = self._points(factor)
+        x = (points - points.mean()) / np.ptp(points)
         # Arnoldi's recurrence: the powers of x themselves are too collinear to orthogonalize.
         basis = np.full((highest + 1, len(x)), len(x) ** -0.5)
         for k in range(1, highest + 1):
@@ -112,7 +112,12 @@ class Polynomial(Contrast):
                 row -= (basis[:k] @ row) @ basis[:k]
             basis[k] = row / np.linalg.norm(row)
         rows = Matrix(basis[list(self.degrees)])
-        return Part(factor.name, rows, rows, self._names())
+        # The coefficient of the highest power in a least-squares fit of each degree.
+        with np.errstate(all="ignore"):
+            fits = [basis[k] / (basis[k] @ x**k) / np.ptp(points) ** k for k in self.degrees]
+        slopes = Matrix(np.array(fits))
+        estimates = Part(factor.name, slopes, slopes, self._names())
+        return Part(factor.name, rows, rows, self._names(), estimates=estimates)
 
     def words(self, factor: Factor) -> str:
         return f"the {' and '.join(self._names())} trend in {factor.name}"

@@ -101,7 +101,9 @@ def resolve(layout: Layout, hypothesis: Any, by: Any = None) -> Resolved:
             "Wrap a matrix or contrast as Hypothesis(whole=..., sub=...) or "
             "Hypothesis.from_matrix(...)."
         )
-    if hypothesis is None or hypothesis in named.NAMED:
+    # Programs that predate the name "zero" may have a factor called so.
+    a_factor = hypothesis == "zero" and hypothesis in layout.names
+    if hypothesis is None or (hypothesis in named.NAMED and not a_factor):
         if hypothesis in layout.names:
             raise HDRMError(
                 f"{hypothesis!r} is both a named hypothesis and a factor of this design. Write "
@@ -115,6 +117,6 @@ def resolve(layout: Layout, hypothesis: Any, by: Any = None) -> Resolved:
     except HDRMError as error:
         raise HDRMError(
             f"Unknown hypothesis {hypothesis!r}. {error} A hypothesis is one of "
-            f"{listing(named.NAMED)}, a term that joins factors with ':', or a Hypothesis."
+            f"{listing(named.NAMED, 10)}, a term that joins factors with ':', or a Hypothesis."
         ) from None
     return named.term(layout, names, by_names)

@@ -10,7 +10,7 @@ import numpy as np
 
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats
-from hdrm._hypothesis.operators import Kronecker, Operator, kron
+from hdrm._hypothesis.operators import Centre, Identity, Kronecker, Operator, kron
 from hdrm._hypothesis.parts import Part
 
 Sub: TypeAlias = "Operator | tuple[Operator, ...]"
@@ -20,6 +20,26 @@ def of_group(sub: Sub, group: int) -> Operator:
     return sub[group] if isinstance(sub, tuple) else sub
 
 
+def leverage(sub: Sub) -> Floats:
+    """Each measurement's weight in the projection, in the group where it is largest."""
+    if isinstance(sub, tuple):
+        return np.asarray(np.max([part.leverage() for part in sub], axis=0))
+    return sub.leverage()
+
+
+def has_rank_one(*operators: Operator) -> bool:
+    """Whether all that the operators give lies on one line. `rank` may be only a bound."""
+    if operators[0].rank == 1:
+        return True
+    if isinstance(operators[0], (Identity, Centre)):
+        return False
+    probes = np.random.default_rng(0).standard_normal((2, operators[0].size))
+    images = np.vstack([operator.apply(probes) for operator in operators])
+    longest = images[np.argmax((images * images).sum(axis=1))]
+    rest = images - np.outer(images @ longest / (longest @ longest), longest)
+    return bool(np.abs(rest).max() <= 1e-9 * np.abs(longest).max())
+
+
 @dataclass(frozen=True, eq=False)
 class Resolved:
     """H0: L(μ - offset) = 0, with L the Kronecker product of `parts`.
@@ -27,6 +47,9 @@ class Resolved:
     The traces come from an equivalent form: map each subject by `sub`, then compare the
     groups by `whole`. Where L is no Kronecker product, `sub` holds one map per group and
     `whole` adds up their results.
+
+    The first `n_between` parts lie between subjects; None stands for one part over all means.
+    For a covariate's term, `slopes` says which of the model's coefficients replace the means.
     """
 
     name: str
@@ -36,6 +59,8 @@ class Resolved:
     sub: Sub
     projected: bool = True
     offset: Floats | None = None
+    n_between: int | None = None
+    slopes: slice | None = None
 
     @cached_property
     def rows(self) -> Operator:
@@ -50,6 +75,11 @@ class Resolved:
     @property
     def is_kronecker(self) -> bool:
         return not isinstance(self.sub, tuple)
+
+    @cached_property
+    def on_a_line(self) -> bool:
+        """Whether each subject comes down to one number: k = 1."""
+        return has_rank_one(*self.sub) if isinstance(self.sub, tuple) else has_rank_one(self.sub)
 
     def map_means(self, means: Floats) -> Floats:
         if isinstance(self.sub, tuple):
@@ -67,4 +97,6 @@ def from_parts(
                 f"{part.name!r}, and there is only one."
             )
     operators = [kron(p.operator if projected else p.rows for p in side) for side in (whole, sub)]
-    return Resolved(name, words, (*whole, *sub), operators[0], operators[1], projected)
+    return Resolved(
+        name, words, (*whole, *sub), operators[0], operators[1], projected, n_between=len(whole)
+    )

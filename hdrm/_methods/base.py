@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from hdrm._products.coupling import Coupling
-from hdrm._products.inner_products import InnerProducts
-from hdrm.estimators._base import TraceEstimate
+import numpy as np
+
+from hdrm._ground.errors import HDRMError
+from hdrm._methods.problem import Problem
+from hdrm.estimators._base import TraceEstimate, TraceEstimator
+
+# A p-value that underflows is reported as this bound, and never as zero.
+SMALLEST_PVALUE = float(np.finfo(np.float64).tiny)
+
+
+def standardize(q: float, traces: Sequence[float]) -> float:
+    return (q - traces[0]) / math.sqrt(2 * traces[1])
 
 
 class Reference(ABC):
@@ -24,21 +35,58 @@ class Reference(ABC):
         """The value that W exceeds exactly when the p-value is at most `alpha`."""
 
 
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One test's figures. `traces_by` names the estimator, or the method that brought its own.
+
+    `needs_null` says that the traces are valid only if the hypothesis is true.
+    """
+
+    estimate: TraceEstimate
+    traces_by: str
+    reference: Reference
+    statistic: float
+    pvalue: float
+    fvalue: float
+    df_num: float
+    df_denom: float
+    pvalue_se: float = 0.0
+    needs_null: bool = False
+
+
 @dataclass(frozen=True)
 class Method(ABC):
-    """A way from the data to a reference distribution. `choice.METHODS` lists them."""
+    """A way from the data to a p-value. `choice.METHODS` lists them.
 
+    `estimator` is the one that the user named, if any.
+    """
+
+    estimator: TraceEstimator | None
     n_resamples: int
 
     name: ClassVar[str]
+    words: ClassVar[str]
     resamples: ClassVar[bool] = False
-    needs_kronecker: ClassVar[bool] = False
+    takes_estimator: ClassVar[bool] = True
 
-    def check(self, coupling: Coupling, labels: Any) -> None:  # noqa: B027
-        """Refuse, before any pass over the data, groups that the method cannot test."""
+    def __post_init__(self) -> None:
+        if self.estimator is not None and not self.takes_estimator:
+            raise HDRMError(
+                f"method={self.name!r} brings its own traces, so it takes no estimator. Leave "
+                "estimator= out, or use method='pearson'."
+            )
+
+    def is_published_for(self, problem: Problem) -> bool:
+        """Whether this is the paper's test, on a design that the paper covers."""
+        return False
+
+    def pose(self, problem: Problem) -> Problem:
+        """The problem in the form that `run` needs. It refuses what it can without a pass."""
+        return problem.in_product_form()
 
     @abstractmethod
-    def reference(
-        self, products: InnerProducts, q: float, estimate: TraceEstimate
-    ) -> tuple[Reference, float]:
-        """The null distribution, and the Monte Carlo error of the p-value."""
+    def run(self, problem: Problem) -> Outcome: ...
+
+    @abstractmethod
+    def smallest_group(self, problem: Problem) -> int:
+        """Where a search for a sample size starts."""

@@ -1,16 +1,63 @@
-"""From the ``method=`` argument to a method."""
+"""From the ``method=`` and ``estimator=`` arguments to a method."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
-from hdrm._ground.options import one_of, whole_number
+import numpy as np
+
+from hdrm._ground.options import flag, generator, one_of, whole_number
+from hdrm._hypothesis.resolved import Resolved
 from hdrm._methods.base import Method
 from hdrm._methods.pearson import PearsonMethod
+from hdrm._methods.problem import Problem
 from hdrm._methods.signflip import SignFlipMethod
+from hdrm._methods.welch import WelchMethod
+from hdrm._products.sample import Sample
+from hdrm.estimators._choice import choose_estimator
 
-METHODS: dict[str, type[Method]] = {"pearson": PearsonMethod, "signflip": SignFlipMethod}
+METHODS: dict[str, type[Method]] = {
+    "pearson": PearsonMethod,
+    "welch": WelchMethod,
+    "signflip": SignFlipMethod,
+}
 
 
-def choose_method(method: Any, n_resamples: Any) -> Method:
-    return METHODS[one_of("method", method, METHODS)](whole_number("n_resamples", n_resamples))
+@dataclass(frozen=True)
+class Options:
+    """The choices that every test in a call shares.
+
+    With `may_fall_back`, `welch` stands in where the published test is undefined.
+    """
+
+    cov_equal: bool
+    method: Method
+    may_fall_back: bool
+    rng: np.random.Generator
+
+    @classmethod
+    def read(
+        cls,
+        n_groups: int,
+        cov_equal: Any,
+        estimator: Any,
+        method: Any,
+        n_resamples: Any,
+        rng: Any,
+        default: str = "pearson",
+    ) -> Options:
+        cov_equal, free = flag("cov_equal", cov_equal), method is None and estimator is None
+        if method is None:
+            method = default if free else "pearson"
+        chosen = METHODS[one_of("method", method, METHODS)](
+            None if estimator is None else choose_estimator(estimator, cov_equal, n_groups),
+            whole_number("n_resamples", n_resamples),
+        )
+        return cls(cov_equal, chosen, free and default == "pearson", generator(rng))
+
+    def pose(self, sample: Sample, hypothesis: Resolved) -> tuple[Method, Problem]:
+        problem, method = Problem(sample, hypothesis, self.cov_equal, self.rng), self.method
+        if self.may_fall_back and not method.is_published_for(problem):
+            method = WelchMethod(None, method.n_resamples)
+        return method, method.pose(problem)

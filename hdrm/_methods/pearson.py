@@ -8,9 +8,12 @@ from dataclasses import dataclass
 
 from scipy import special
 
-from hdrm._methods.base import Method, Reference
-from hdrm._products.inner_products import InnerProducts
-from hdrm.estimators._base import TraceEstimate
+from hdrm._ground.errors import HDRMError
+from hdrm._methods.base import SMALLEST_PVALUE, Method, Outcome, Reference, standardize
+from hdrm._methods.problem import Problem
+from hdrm.estimators._base import TraceEstimator, check_sizes, checked, name_of
+from hdrm.estimators._choice import choose_estimator
+from hdrm.estimators._exact import NullEstimator
 
 # Beyond this, rounding f + W√(2f) costs more accuracy than ignoring the skewness does.
 _NORMAL_BEYOND = 1e18
@@ -19,10 +22,6 @@ _NORMAL_BEYOND = 1e18
 def unclamped_f(traces: Sequence[float]) -> float:
     _, t2, t3 = traces
     return math.inf if t3 == 0 else (t2 / t3) * (t2 / t3) * t2
-
-
-def standardize(q: float, traces: Sequence[float]) -> float:
-    return (q - traces[0]) / math.sqrt(2 * traces[1])
 
 
 @dataclass(frozen=True)
@@ -60,11 +59,61 @@ def propagated_error(q: float, traces: Sequence[float], errors: Sequence[float])
     return math.sqrt(variance)
 
 
+def varies(traces: Sequence[float]) -> bool:
+    return traces[1] > 1e-14 * traces[0] ** 2
+
+
 class PearsonMethod(Method):
     name = "pearson"
+    words = "the Pearson approximation of Sattler and Hichert (2025)"
 
-    def reference(
-        self, products: InnerProducts, q: float, estimate: TraceEstimate
-    ) -> tuple[Reference, float]:
+    def _estimator(self, problem: Problem) -> TraceEstimator:
+        return self.estimator or choose_estimator(
+            None, problem.cov_equal, problem.sample.layout.n_groups
+        )
+
+    def _check(self, problem: Problem) -> None:
+        layout, involved = problem.sample.layout, problem.effect.involved
+        check_sizes(
+            self._estimator(problem), layout.sizes, involved, layout.groups, problem.cov_equal
+        )
+
+    def is_published_for(self, problem: Problem) -> bool:
+        try:
+            self._check(problem)
+        except HDRMError:
+            return False
+        return True
+
+    def pose(self, problem: Problem) -> Problem:
+        problem = problem.in_product_form() if problem.cov_equal else problem
+        self._check(problem)
+        return problem
+
+    def smallest_group(self, problem: Problem) -> int:
+        estimator = self._estimator(problem)
+        return 6 if estimator.name == "pooled" else max(estimator.min_group_size, 4)
+
+    def run(self, problem: Problem) -> Outcome:
+        estimator = self._estimator(problem)
+        estimate = checked(estimator, estimator.estimate(problem.products))
         traces = estimate.traces
-        return Pearson.of(traces), propagated_error(q, traces, estimate.standard_errors)
+        if not varies(traces):
+            raise HDRMError(
+                f"The {name_of(estimator)} estimator finds no variance of the statistic (t2 is not "
+                "positive). This happens when all subjects of a group but one are identical. "
+                "method='welch', without estimator=, can test such data."
+            )
+        curve, statistic = Pearson.of(traces), standardize(problem.q, traces)
+        return Outcome(
+            estimate,
+            name_of(estimator),
+            curve,
+            statistic,
+            pvalue=max(curve.pvalue(statistic), SMALLEST_PVALUE),
+            fvalue=max(1 + statistic * math.sqrt(2 / curve.f), 0.0),
+            df_num=curve.f,
+            df_denom=math.inf,
+            pvalue_se=propagated_error(problem.q, traces, estimate.standard_errors),
+            needs_null=isinstance(estimator, NullEstimator),
+        )

@@ -8,7 +8,7 @@ import numpy as np
 
 from hdrm._ground.options import Floats, Ints
 from hdrm._ground.resources import require_memory
-from hdrm._hypothesis.operators import Operator
+from hdrm._hypothesis.operators import Identity, Operator
 
 
 def _pivoted_cholesky(matrix: Floats) -> Floats:
@@ -40,6 +40,10 @@ class Coupling:
         self._scale = np.sqrt(sizes.sum() / sizes)
         self.weights = self.matrix * np.outer(self._scale, self._scale)
         self.weights.flags.writeable = False
+
+    @classmethod
+    def of_one_group(cls, n: int) -> Coupling:
+        return cls(Identity(1), np.array([n]))
 
     @cached_property
     def _complement(self) -> Floats | None:

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdrm._ground.options import Floats, Ints
+from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._ground.resources import require_memory
 from hdrm._products.coupling import Coupling
 
@@ -55,12 +55,12 @@ class Geometry(ABC):
         self.dof = np.maximum(sizes - 1, 1).astype(np.float64)
 
     @abstractmethod
-    def gram(self) -> Floats:
-        """The N x N matrix of inner products."""
+    def gram(self, subjects: Mask | None = None) -> Floats:
+        """The matrix of inner products, of all subjects or of some."""
 
     @abstractmethod
     def cross(self, means: Floats) -> Floats:
-        """Inner products of the subjects with the projected group means, N x a."""
+        """Inner products of the subjects with the projected coefficients (means, then slopes)."""
 
     @abstractmethod
     def lookup(self) -> tuple[Floats, bool]:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdrm._ground.options import Floats, Ints
+from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._products.coupling import Coupling
 from hdrm._products.geometry import Chains, Geometry, pooled_spectrum
 
@@ -42,8 +42,10 @@ class GramGeometry(Geometry):
         self._gram, self.partner, self._is_rows = gram, partner, is_rows
         self.norms = gram.diagonal().copy()
 
-    def gram(self) -> Floats:
-        return self._gram
+    def gram(self, subjects: Mask | None = None) -> Floats:
+        return (
+            self._gram if subjects is None or subjects.all() else self._gram[subjects][:, subjects]
+        )
 
     def cross(self, means: Floats) -> Floats:
         return self.partner @ means.T if self._is_rows else self.partner

@@ -11,7 +11,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats, Ints
+from hdrm._hypothesis.operators import Operator
+from hdrm._hypothesis.resolved import Sub, leverage, of_group
+from hdrm._products.model import LinearModel
 from hdrm._products.sources import Source, Sums, Task
 
 Members: TypeAlias = "list[tuple[int, slice | Ints]]"
@@ -38,11 +42,15 @@ def members(codes: Ints) -> Members:
 
 @dataclass(frozen=True)
 class Reader:
-    """Takes the groups out of one block, in float64 and in the design's working unit."""
+    """Takes the groups out of one block, in float64 and in the design's working unit.
+
+    `centres` has a row per group, and then the slopes of `covariates` if those are given.
+    """
 
     groups: Members
     unit: float
     centres: Floats | None
+    covariates: Floats | None = None
 
     def residuals(self, block: Any, group: int, rows: Any, out: Floats | None = None) -> Floats:
         x = block[rows]
@@ -51,25 +59,37 @@ class Reader:
             x = np.divide(x, self.unit, dtype=np.float64)
         if self.centres is None:
             return np.asarray(x, dtype=np.float64)
-        return np.subtract(x, self.centres[group], out=out, dtype=np.float64)
+        if self.covariates is None:
+            return np.subtract(x, self.centres[group], out=out, dtype=np.float64)
+        z = self.covariates[rows]
+        own = self.centres[[group, *range(-z.shape[1], 0)]]
+        fitted = np.matmul(np.column_stack([np.ones(len(z)), z]), own, out=out)
+        return np.subtract(x, fitted, out=fitted)
 
     def __call__(self, block: Any) -> Iterator[tuple[int, Any, Floats]]:
         for group, rows in self.groups:
             yield group, rows, self.residuals(block, group, rows)
 
 
-def _survey_block(reader: Reader, keys: tuple[Any, Any], block: Any) -> Sums:
+def _rows(values: Floats | None, span: slice) -> Floats | None:
+    return None if values is None else values[span]
+
+
+def _survey_block(reader: Reader, basis: Floats | None, keys: tuple[Any, Any], block: Any) -> Sums:
     row_sums = np.zeros(len(block))
     sums, squares = [], np.zeros(math.prod(block.shape[1:]))
+    slopes = np.zeros((0 if basis is None else basis.shape[1], len(squares)))
     with np.errstate(all="ignore"):
         for _, rows, x in reader(block):
             row_sums[rows] = np.einsum("jt->j", x)
             sums.append(np.einsum("jt->t", x))
             squares += np.einsum("jt,jt->t", x, x)
+            if basis is not None:
+                slopes += basis[rows].T @ x
     found: Sums = {("rows", keys[0]): row_sums, ("squares", keys[1]): squares}
     for (group, _), total in zip(reader.groups, sums, strict=True):
         found[group, keys[1]] = total
-    return found
+    return found | {(-1 - i, keys[1]): row for i, row in enumerate(slopes[::-1])}
 
 
 def _flag_block(key: Any, block: Any) -> Sums:
@@ -80,11 +100,14 @@ def _flag_block(key: Any, block: Any) -> Sums:
 class Measurements:
     """An array of subjects by measurements, and each row's group (-1: left out).
 
-    `means`, `row_means` and `variances` are in multiples of `unit`, a power of two that
-    keeps sixth powers of the data finite. They are valid only if `finite` is true.
+    `coefficients`, `row_means` (of the residuals) and `variances` are in multiples of `unit`, a
+    power of two that keeps sixth powers of the data finite. They are valid only if `finite` is
+    true. `covariates` has a row for each subject that is kept, in group order.
     """
 
-    def __init__(self, array: Any, codes: Ints, n_groups: int) -> None:
+    def __init__(
+        self, array: Any, codes: Ints, n_groups: int, covariates: Floats | None = None
+    ) -> None:
         self.source = Source(array)
         self.codes = codes
         self.shape: tuple[int, ...] = tuple(array.shape[1:])
@@ -92,16 +115,17 @@ class Measurements:
         self.sizes = np.bincount(codes + 1, minlength=n_groups + 1)[1:]
         self.order = np.argsort(codes, kind="stable")[len(codes) - self.sizes.sum() :]
         self.members = members(codes)
+        self.model = LinearModel(self.sizes, covariates)
         self.column_axis = 1 + int(np.argmax(self.shape))
         self.is_wide = self.width >= len(codes)
         self.input_eps = float(np.finfo(array.dtype).eps) if array.dtype.kind == "f" else 0.0
         self.unit = 1.0
 
-        self.means, self.row_means, squares = self._survey(None)
+        self.coefficients, self.row_means, squares = self._survey(None)
         self.finite = bool(np.isfinite(self.row_means).all() and np.isfinite(self.means).all())
         if not self.finite:
             return
-        peak = max(np.abs(self.means).max(), np.abs(self.row_means).max())
+        peak = max(self.means.max(), -self.means.min(), np.abs(self.row_means).max())
         if np.isfinite(largest := squares.max()):
             peak = max(peak, math.sqrt(largest))
         if abs(exponent := math.frexp(peak)[1]) > _SAFE_EXPONENT:
@@ -114,30 +138,62 @@ class Measurements:
                 self._finish(squares)
                 return
         # Far from zero, sums lose digits. A second pass about the first means restores them.
-        self.means /= self.unit
-        correction, self.row_means, squares = self._survey(self.means)
-        self.means += correction
-        self._finish(np.maximum(squares - self.sizes @ correction**2, 0))
+        first = self.means / self.unit
+        self.coefficients, self.row_means, squares = self._survey(first)
+        squares = np.maximum(squares - self.sizes @ self.means**2, 0)
+        self.coefficients[:n_groups] += first
+        self._finish(squares)
+
+    @property
+    def means(self) -> Floats:
+        """The group means, adjusted for any covariates."""
+        return self.coefficients[: len(self.sizes)]
 
     def _finish(self, squares: Floats) -> None:
-        self.variances = squares / max(len(self.order) - len(self.sizes), 1)
-        levels = np.add.reduceat(self.row_means, np.cumsum(self.sizes) - self.sizes) / self.sizes
-        self.row_means -= np.repeat(levels, self.sizes)
+        model, a = self.model, len(self.sizes)
+        self.row_means -= np.repeat(model.by_group(self.row_means) / self.sizes, self.sizes)
+        self._spreads = squares / max(model.n - a, 1)
+        self.variances = self._spreads
+        if model.n_slopes:
+            explained = self.coefficients[a:].copy()
+            self.coefficients[a:] = 0
+            self.coefficients += model.mixing[:, a:] @ explained
+            self.row_means -= model.basis @ (self.row_means @ model.basis)
+            squares -= np.einsum("st,st->t", explained, explained)
+            self.variances = np.maximum(squares, 0) / model.dof.sum()
 
-    def columns(self, span: slice) -> slice | Ints:
-        """The flat positions of the measurements in a block along `column_axis`."""
+    def _by_source_row(self, values: Floats) -> Floats | None:
+        if not values.shape[1]:
+            return None
+        spread = np.zeros((len(self.codes), values.shape[1]))
+        spread[self.order] = values
+        return spread
+
+    @cached_property
+    def _covariates(self) -> Floats | None:
+        return self._by_source_row(self.model.covariates)
+
+    def columns(self, span: slice, axis: int | None = None) -> slice | Ints:
+        """The flat positions of the measurements in a block along `axis`, or `column_axis`."""
         if len(self.shape) == 1:
             return span
         ranges = [np.arange(n) for n in self.shape]
-        ranges[self.column_axis - 1] = np.arange(span.start, span.stop)
+        ranges[(axis or self.column_axis) - 1] = np.arange(span.start, span.stop)
         return np.ravel_multi_index(np.ix_(*ranges), self.shape).ravel()
 
-    def reader(self, axis: int, span: slice, centres: Floats | None) -> Reader:
+    def _reader(
+        self, axis: int, span: slice, centres: Floats | None, covariates: Floats | None
+    ) -> Reader:
         if axis == 0:
             whole = span.stop - span.start == len(self.codes)
-            return Reader(self.members if whole else members(self.codes[span]), self.unit, centres)
-        own = None if centres is None else centres[:, self.columns(span)]
-        return Reader(self.members, self.unit, own)
+            groups = self.members if whole else members(self.codes[span])
+            return Reader(groups, self.unit, centres, _rows(covariates, span))
+        own = None if centres is None else centres[:, self.columns(span, axis)]
+        return Reader(self.members, self.unit, own, covariates)
+
+    def reader(self, axis: int, span: slice) -> Reader:
+        """What turns one block into residuals."""
+        return self._reader(axis, span, self.coefficients, self._covariates)
 
     @property
     def _sweep_axis(self) -> int:
@@ -147,23 +203,32 @@ class Measurements:
         return np.concatenate([sums[key] for key in sorted(k for k in sums if k[0] == "rows")])
 
     def _survey(self, centres: Floats | None) -> tuple[Floats, Floats, Floats]:
-        """Group means, row means in group order, and column sums of squares, about `centres`."""
-        axis = self._sweep_axis
+        """Group means over V'X, row means in group order, and sums of squares, about `centres`."""
+        axis, model = self._sweep_axis, self.model
+        basis = self._by_source_row(model.basis) if model.n_slopes else None
 
         def task_for(span: slice) -> Task:
             keys = (span.start, None) if axis == 0 else (0, (span.start, span.stop))
-            return partial(_survey_block, self.reader(axis, span, centres), keys)
+            return partial(
+                _survey_block,
+                self._reader(axis, span, centres, None),
+                basis if axis else _rows(basis, span),
+                keys,
+            )
 
         with np.errstate(all="ignore"):
             sums = self.source.fold(axis, task_for, "Checking data", at_least=64)
         row_means = self._by_row(sums)[self.order] / self.width
-        means, squares = np.zeros((len(self.sizes), self.width)), np.empty(self.width)
+        means, squares = (
+            np.zeros((len(self.sizes) + model.n_slopes, self.width)),
+            np.empty(self.width),
+        )
         while sums:
             (kind, span), value = sums.popitem()
             if kind != "rows":
                 columns = slice(None) if span is None else self.columns(slice(*span))
                 (squares if kind == "squares" else means[kind])[columns] = value
-        means /= np.maximum(self.sizes, 1)[:, None]
+        means[: len(self.sizes)] /= np.maximum(self.sizes, 1)[:, None]
         return means, row_means, squares
 
     def count_nonfinite(self) -> tuple[Ints, Ints]:
@@ -178,10 +243,31 @@ class Measurements:
     @cached_property
     def mean_squares(self) -> Floats:
         """The size of each measurement's raw values, which sets their rounding error."""
-        return np.asarray(np.einsum("it,it->t", self.means, self.means) + self.variances)
+        return np.asarray(np.einsum("it,it->t", self.means, self.means) + self._spreads)
 
-    def rounding_noise(self, leverage: Floats, rank: int) -> float:
-        """The variance that rounding alone can leave in the projection of a subject."""
+    def _rounding(self, rank: int) -> float:
         arithmetic = (32 * _EPS) ** 2 * self.sizes.max() * self.width / rank
-        stored = self.input_eps**2 / 4 / len(self.sizes)
-        return float((arithmetic + stored) * np.einsum("t,t->", leverage, self.mean_squares))
+        return float(arithmetic + self.input_eps**2 / 4 / len(self.sizes))
+
+    def noise(self, sub: Sub) -> float:
+        """The variance that rounding alone can leave in the projection of a subject."""
+        size = np.einsum("t,t->", leverage(sub), self.mean_squares)
+        return float(self._rounding(of_group(sub, 0).rank) * size)
+
+    def noise_by_row(self, sub: Operator) -> Floats:
+        """The same for each row of `sub` alone."""
+        return self._rounding(sub.rank) * sub.apply_squared(self.mean_squares)
+
+    def require_unchanged(self, drift: float, total: float, sub: Sub) -> None:
+        """Large arrays are not copied. An edit shows as residuals that no longer sum to zero."""
+        if math.isfinite(total) and drift <= 1e-13 * total:
+            return
+        if not drift <= len(self.order) * self.noise(sub) or not math.isfinite(total):
+            raise changed_array()
+
+
+def changed_array() -> HDRMError:
+    return HDRMError(
+        "The array behind this design has changed since the design was built (large arrays are "
+        "not copied), or its squares overflow. Build the design again."
+    )

@@ -21,7 +21,7 @@ from hdrm._hypothesis.operators import (
 )
 from hdrm._hypothesis.resolved import Sub, of_group
 from hdrm._products.measurements import Measurements, Reader
-from hdrm._products.sources import Sums, Task
+from hdrm._products.sources import Sums, Task, merge
 
 GroupTask = Callable[[int, Floats], Sums]
 
@@ -84,13 +84,13 @@ def projected_rows(data: Measurements, sub: Sub) -> Floats:
 
     def task_for(span: slice) -> Task:
         if not by_column:
-            return partial(_collect_block, data.reader(0, span, data.means), sub, span.start)
+            return partial(_collect_block, data.reader(0, span), sub, span.start)
         own: Sub = (
             tuple(_restricted(data, part, span) for part in sub)
             if isinstance(sub, tuple)
             else _restricted(data, sub, span)
         )
-        return partial(_collect_block, data.reader(data.column_axis, span, data.means), own, 0)
+        return partial(_collect_block, data.reader(data.column_axis, span), own, 0)
 
     sums = data.source.fold(data.column_axis if by_column else 0, task_for, "Projecting data")
     return np.concatenate([sums.pop(key) for key in sorted(sums)])[data.order]
@@ -110,9 +110,7 @@ def fold_rows(data: Measurements, sub: Sub, task: GroupTask) -> tuple[Sums, Floa
     """Sum ``task(group, rows)`` over row blocks; also return each subject's squared norm."""
     sums = data.source.fold(
         0,
-        lambda span: partial(
-            _reduce_block, data.reader(0, span, data.means), sub, task, span.start
-        ),
+        lambda span: partial(_reduce_block, data.reader(0, span), sub, task, span.start),
         "Summing moments",
         at_least=16 * len(data.sizes),
     )
@@ -120,12 +118,52 @@ def fold_rows(data: Measurements, sub: Sub, task: GroupTask) -> tuple[Sums, Floa
     return sums, np.concatenate([sums.pop(key) for key in keys])[data.order]
 
 
+def _squares_block(reader: Reader, sub: Sub, weights: Floats | None, block: Any) -> Sums:
+    found: Sums = {}
+    for group, rows, x in _map_rows(reader, sub, block):
+        found["sums", group] = x.sum(axis=0)
+        found["squares", group] = np.einsum("jt,jt->t", x, x)
+        if weights is not None:
+            merge(found, {"weighted": weights[:, rows] @ (x * x)})
+    return found
+
+
+def squared_residuals(
+    data: Measurements, sub: Sub, weights: Floats | None = None
+) -> tuple[Floats, Floats | None]:
+    """For each row of `sub`: the squared residuals summed by group, and with rows of `weights`."""
+    model, k = data.model, of_group(sub, 0).width
+    if data.is_wide and not data.source.in_memory and not streams(data, sub):
+        rows = projected_rows(data, sub)
+        sums, rows = model.by_group(rows, 0), rows * rows
+        squares, weighted = model.by_group(rows, 0), None if weights is None else weights @ rows
+    else:
+        spread = None
+        if weights is not None:
+            spread = np.zeros((len(weights), len(data.codes)))
+            spread[:, data.order] = weights
+
+        def task_for(span: slice) -> Task:
+            own = None if spread is None else spread[:, span]
+            return partial(_squares_block, data.reader(0, span), sub, own)
+
+        found = data.source.fold(0, task_for, "Summing squares", growth=k / data.width)
+        sums, squares = (
+            np.array([found[kind, i] for i in range(model.n_groups)])
+            for kind in ("sums", "squares")
+        )
+        weighted = found.get("weighted")
+    data.require_unchanged((sums**2 / data.sizes[:, None]).sum(), squares.sum(), sub)
+    return squares, weighted
+
+
 def _gram_block(
     reader: Reader, sizes: Ints, sub: Operator, offsets: Floats | None, block: Any
 ) -> Sums:
     n = int(sizes.sum())
     layout: Any = "F" if block.ndim == 2 and block.strides[0] < block.strides[1] else "C"
-    rows: Floats = np.empty((n + len(sizes), sub.size), order=layout)
+    assert reader.centres is not None
+    rows: Floats = np.empty((n + len(reader.centres), sub.size), order=layout)
     start = 0
     for group, members in reader.groups:
         reader.residuals(block, group, members, out=rows[start : start + sizes[group]])
@@ -145,18 +183,18 @@ def _centring_offsets(data: Measurements, sub: Operator) -> Floats | None:
     if not isinstance(factor, Centre):
         return None
     average = _with_split_factor(data, sub, Average(factor.size))
-    stacked = np.vstack([projected_rows(data, average), average.apply(data.means)])
+    stacked = np.vstack([projected_rows(data, average), average.apply(data.coefficients)])
     before = sub.factors[: data.column_axis - 1] if isinstance(sub, Kronecker) else ()
     shape = (len(stacked), math.prod(f.width for f in before), 1, -1)
     return stacked.reshape(shape) / math.sqrt(factor.size)
 
 
 def streamed_gram(data: Measurements, sub: Operator) -> Floats:
-    """Inner products of the N projected residuals followed by the a projected group means."""
+    """Inner products of the N projected residuals followed by the projected coefficients."""
     offsets, axis = _centring_offsets(data, sub), data.column_axis
 
     def task_for(span: slice) -> Task:
-        reader = data.reader(axis, span, data.means)
+        reader = data.reader(axis, span)
         own = _restricted(data, sub, span)
         return partial(_gram_block, reader, data.sizes, own, offsets)
 

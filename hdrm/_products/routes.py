@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 
-from hdrm._ground.errors import HDRMError
-from hdrm._ground.options import Floats
 from hdrm._ground.resources import fits, require_memory
 from hdrm._hypothesis.operators import Average, Centre, Identity
 from hdrm._hypothesis.resolved import Sub, of_group
@@ -78,7 +75,7 @@ class Store:
         if geometry is None:
             with np.errstate(over="ignore", invalid="ignore"):
                 geometry = self._gram(sub) if route == "gram" else ScatterGeometry(self.data, sub)
-            self._verify(geometry, sub)
+            self.data.require_unchanged(geometry.drift(), geometry.norms.sum(), sub)
         # Rebuilt rather than edited, so that tests in other threads see a whole dictionary.
         kept = list(self._kept.copy().items())[-_KEPT_ENTRIES:]
         while kept and sum(old.n_floats() for _, old in kept) > _KEPT_FLOATS:
@@ -94,30 +91,10 @@ class Store:
             centred, average = self._by_route(Centre(sub.size), "gram"), Average(sub.size)
             assert isinstance(centred, GramGeometry)
             rows = projected_rows(data, average)
-            cross = centred.partner + rows * average.apply(data.means).T
+            cross = centred.partner + rows * average.apply(data.coefficients).T
             return GramGeometry(data.sizes, centred.gram() + rows * rows.T, cross, False)
         if not isinstance(sub, tuple) and streams(data, sub):
             both = streamed_gram(data, sub)
             return GramGeometry(data.sizes, both[:n, :n], both[:n, n:], False)
         rows = projected_rows(data, sub)
         return GramGeometry(data.sizes, rows @ rows.T, rows, True)
-
-    def leverage(self, sub: Sub) -> Floats:
-        """Each measurement's weight in the projection, in the group where it is largest."""
-        if isinstance(sub, tuple):
-            return np.asarray(np.max([part.leverage() for part in sub], axis=0))
-        return sub.leverage()
-
-    def noise(self, sub: Sub) -> float:
-        return self.data.rounding_noise(self.leverage(sub), of_group(sub, 0).rank)
-
-    def _verify(self, geometry: Geometry, sub: Sub) -> None:
-        """Large arrays are not copied. An edit shows as residuals that no longer sum to zero."""
-        drift, total = geometry.drift(), geometry.norms.sum()
-        if math.isfinite(total) and drift <= 1e-13 * total:
-            return
-        if not drift <= len(geometry.norms) * self.noise(sub) or not math.isfinite(total):
-            raise HDRMError(
-                "The array behind this design has changed since the design was built (large "
-                "arrays are not copied), or its squares overflow. Build the design again."
-            )

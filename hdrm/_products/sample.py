@@ -29,6 +29,10 @@ class Sample:
         means = self.store.data.means
         return means[self.layout.measured()] if self.layout.dimensions else means.ravel()
 
+    def flat_coefficients(self, slopes: slice | None) -> Floats:
+        """The means, or one covariate's slopes."""
+        return self.flat_means if slopes is None else self.store.data.coefficients[slopes].ravel()
+
     def by_group(self, flat: Floats) -> Floats:
         """The reverse of `flat_means`, with zeros as padding."""
         measured = self.layout.measured()

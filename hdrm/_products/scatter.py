@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._ground.options import Floats
+from hdrm._ground.options import Floats, Mask
 from hdrm._ground.resources import fits, require_memory
 from hdrm._hypothesis.resolved import Sub, of_group
 from hdrm._products.coupling import Coupling
@@ -21,16 +21,21 @@ from hdrm._products.measurements import Measurements
 from hdrm._products.passes import GroupTask, fold_rows, projected_rows
 from hdrm._products.sources import CACHE_BLOCK, Sums, merge
 
+_LARGE_GROUP = 500
+
 
 def tensor_is_cheaper(n: Any, k: int) -> Any:
     """Whether Σ G∘G∘G costs less by third moments, O(nk³), than by blocks of G, O(n²k)."""
     return 3 * n > 2 * k * k
 
 
-def _moments(shift: Floats | None, group: int, x: Floats) -> Sums:
+def _moments(shifts: dict[int, Floats] | None, group: int, x: Floats) -> Sums:
+    """F'F and F'diag(q)F: of every group as it is, or of those in `shifts` with theirs added."""
+    if shifts is not None and group not in shifts:
+        return {}
     f = np.empty((len(x), x.shape[1] + 2))
     rows = f[:, :-2]
-    rows[:] = x if shift is None else x + shift
+    rows[:] = x if shifts is None else x + shifts[group]
     q = np.einsum("jt,jt->j", rows, rows)
     f[:, -2], f[:, -1] = q, 1
     plain = f.T @ f
@@ -65,13 +70,51 @@ def _traces(a: Floats, b: Floats) -> Floats:
     return np.asarray(np.einsum("ist,its->i", a, b))
 
 
+def _others(coupling: Coupling, s: Floats) -> Floats:
+    """Σ_r w_ir² S_r over r ≠ i, for each group i."""
+    basis = coupling.off_diagonal[1]
+    a, rank = basis.shape
+    if 8 * rank * rank >= a:
+        squares = coupling.weights**2
+        np.fill_diagonal(squares, 0)
+        return np.tensordot(squares, s, 1)
+    outer = np.einsum("ip,iq->ipq", basis, basis).reshape(a, -1)
+    others = np.tensordot(outer, np.tensordot(outer.T, s, 1), 1)
+    for i, own in enumerate((basis**2).sum(axis=1) ** 2):
+        others[i] -= own * s[i]
+    return others
+
+
+def _stacked(basis: Floats, s: Floats) -> Floats:
+    """Σ_i b_i b_i' ⊗ S_i."""
+    blocks = np.tensordot(np.einsum("ip,iq->pqi", basis, basis), s, 1)
+    return blocks.transpose(0, 2, 1, 3).reshape((basis.shape[1] * s.shape[1],) * 2)
+
+
+def chain_sums(coupling: Coupling, s: Floats) -> tuple[Floats, Floats, Floats, float]:
+    """For a matrix S_i per group: `_others`, tr(S_i² others_i), tr(S_i³), and the triangles."""
+    sign, basis = coupling.off_diagonal
+    others = _others(coupling, s)
+    plugin, cubes = np.array(
+        [(np.vdot(square := m @ m, o), np.vdot(square, m)) for m, o in zip(s, others, strict=True)]
+    ).T
+    triangles = 0.0
+    if coupling.involved.sum() > 2:
+        # All triples of groups, less those in which two or three coincide.
+        total, lengths = _stacked(basis, s), (basis**2).sum(axis=1)
+        everything = np.vdot(total @ total.T, total)
+        triangles = sign * float(everything - 3 * lengths @ plugin - lengths**3 @ cubes)
+    return others, plugin, cubes, triangles
+
+
 class ScatterGeometry(Geometry):
     def __init__(self, data: Measurements, sub: Sub) -> None:
         super().__init__(data.sizes)
         self._data, self._sub = data, sub
         self._k = k = of_group(sub, 0).width
         sums, self.norms = self._fold(partial(_moments, None))
-        a = len(self.sizes)
+        a, large = len(self.sizes), np.flatnonzero(self.sizes >= _LARGE_GROUP).tolist()
+        self._weighted = {i: sums["weighted", i] for i in large}
         self._scatter, self._squares = np.empty((a, k, k)), np.empty((a, k, k))
         self._sums = np.array(
             [self._reduce(i, sums.pop(("plain", i)), sums.pop(("weighted", i))) for i in range(a)]
@@ -120,14 +163,11 @@ class ScatterGeometry(Geometry):
         rest += 2 * n * np.sum(v * v * v) + 6 * v.sum() * np.sum(v * v) - d3
         return drift, squares, cube, rest
 
-    def gram(self) -> Floats:
-        require_gram(
-            len(self.norms),
-            "The Gram matrix",
-            "The built-in estimators and InnerProducts.group_traces do without it.",
-            copies=2,
-        )
-        return self._rows @ self._rows.T
+    def gram(self, subjects: Mask | None = None) -> Floats:
+        rows = self._rows if subjects is None else self._rows[subjects]
+        advice = "The built-in estimators and InnerProducts.group_traces do without it."
+        require_gram(len(rows), "The Gram matrix", advice, copies=2)
+        return rows @ rows.T
 
     def cross(self, means: Floats) -> Floats:
         return self._rows @ means.T
@@ -173,47 +213,36 @@ class ScatterGeometry(Geometry):
         total = self._pooled()
         return float(np.vdot(total, total)), float(np.vdot(total @ total, total))
 
-    def _others(self, coupling: Coupling) -> Floats:
-        """Σ_r w_ir² S_r over r ≠ i, for each group i."""
-        basis, s = coupling.off_diagonal[1], self._scatter
-        a, rank = basis.shape
-        if 8 * rank * rank >= a:
-            squares = coupling.weights**2
-            np.fill_diagonal(squares, 0)
-            return np.tensordot(squares, s, 1)
-        outer = np.einsum("ip,iq->ipq", basis, basis).reshape(a, -1)
-        others = np.tensordot(outer, np.tensordot(outer.T, s, 1), 1)
-        for i, own in enumerate((basis**2).sum(axis=1) ** 2):
-            others[i] -= own * s[i]
-        return others
-
     def pair_traces(self, coupling: Coupling) -> Floats:
-        return _traces(self._scatter, self._others(coupling))
-
-    def _stacked(self, basis: Floats) -> Floats:
-        """Σ_i b_i b_i' ⊗ S_i."""
-        blocks = np.tensordot(np.einsum("ip,iq->pqi", basis, basis), self._scatter, 1)
-        return blocks.transpose(0, 2, 1, 3).reshape((basis.shape[1] * self._k,) * 2)
+        return _traces(self._scatter, _others(coupling, self._scatter))
 
     def chains(self, coupling: Coupling) -> Chains:
-        sign, basis = coupling.off_diagonal
-        others, s = self._others(coupling), self._scatter
-        plugin, cubes = np.array(
-            [
-                (np.vdot(square := m @ m, o), np.vdot(square, m))
-                for m, o in zip(s, others, strict=True)
-            ]
-        ).T
-        triangles = 0.0
-        if coupling.involved.sum() > 2:
-            # All triples of groups, less those in which two or three coincide.
-            total, lengths = self._stacked(basis), (basis**2).sum(axis=1)
-            everything = np.vdot(total @ total.T, total)
-            triangles = sign * float(everything - 3 * lengths @ plugin - lengths**3 @ cubes)
+        others, plugin, _, triangles = chain_sums(coupling, self._scatter)
         return Chains(_traces(self._squares, others) * self.chain_scale, plugin, triangles)
 
+    def variances_along(self, directions: Floats) -> Floats:
+        """Each group's variance, summed over the rows of `directions`."""
+        return np.asarray(np.einsum("ist,st->i", self._scatter, directions.T @ directions))
+
+    def shifted_moments(self, shifts: Floats) -> tuple[Floats, Floats, Floats]:
+        """Σ xx', Σ ‖x‖² xx' and Σ ‖x‖⁶ for each group, with its row of `shifts` added.
+
+        A large group is left where it is, which saves a pass: under the null hypothesis its
+        shift is a vanishing part of its spread.
+        """
+        k, small = self._k, np.flatnonzero(self.sizes < _LARGE_GROUP).tolist()
+        sums = self._fold(partial(_moments, {i: shifts[i] for i in small}))[0] if small else {}
+        first, second = self._scatter * self.dof[:, None, None], np.empty(self._scatter.shape)
+        third = np.empty(len(first))
+        for i in range(len(first)):
+            if self.sizes[i] < _LARGE_GROUP:
+                first[i] = sums.pop(("plain", i))[:k, :k]
+            weighted = self._weighted[i] if i in self._weighted else sums.pop(("weighted", i))
+            second[i], third[i] = weighted[:k, :k], weighted[k, k]
+        return first, second, third
+
     def uncentred_sums(self, mean: Floats) -> tuple[float, float, float]:
-        sums = self._fold(partial(_moments, mean))[0]
+        sums = self._fold(partial(_moments, {0: mean}))[0]
         plain, weighted, k = sums["plain", 0], sums["weighted", 0], self._k
         s = plain[:k, :k]
         cube = np.vdot(s @ s, s) - 3 * np.vdot(s, weighted[:k, :k]) + 2 * weighted[k, k]
@@ -226,4 +255,4 @@ class ScatterGeometry(Geometry):
         if basis.shape[1] * self._k > len(self.norms):
             return GramGeometry(self.sizes, self.gram(), self._rows, True).spectrum(coupling, False)
         require_gram(basis.shape[1] * self._k, "The spectrum", "Plot it with cov_equal=True.")
-        return np.linalg.eigvalsh(self._stacked(basis))
+        return np.linalg.eigvalsh(_stacked(basis, self._scatter))

@@ -51,9 +51,9 @@ class Source:
     def in_memory(self) -> bool:
         return isinstance(self.array, np.ndarray) and not isinstance(self.array, np.memmap)
 
-    def _step(self, axis: int, at_least: int) -> int:
+    def _step(self, axis: int, at_least: int, growth: float) -> int:
         shape = self.array.shape
-        slab = math.prod(shape) // shape[axis]
+        slab = math.ceil(math.prod(shape) // shape[axis] * max(growth, 1))
         if self.in_memory:
             return max(CACHE_BLOCK // slab, at_least)
         step = max(min(STORE_BLOCK // slab, shape[axis] // _MIN_STORE_BLOCKS), 1)
@@ -65,12 +65,20 @@ class Source:
         return int(max(step // chunk, 1) * chunk)
 
     def fold(
-        self, axis: int, task_for: Callable[[slice], Task], label: str, at_least: int = 1
+        self,
+        axis: int,
+        task_for: Callable[[slice], Task],
+        label: str,
+        at_least: int = 1,
+        growth: float = 1,
     ) -> Sums:
-        """Run ``task_for(span)`` on each block along `axis`, and merge the results in order."""
+        """Run ``task_for(span)`` on each block along `axis`, and merge the results in order.
+
+        `growth` says how many times its own size the task makes of a block.
+        """
         if hasattr(self.array, "to_delayed"):
             return self._fold_with_dask(axis, task_for)
-        length, step = self.array.shape[axis], self._step(axis, at_least)
+        length, step = self.array.shape[axis], self._step(axis, at_least, growth)
         if step >= length:
             return task_for(slice(0, length))(np.asarray(self.array[:]))
 

@@ -10,27 +10,30 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from hdrm._ground.errors import quote
+from hdrm._ground.errors import HDRMError, quote
 from hdrm._ground.options import Floats
-from hdrm._hypothesis.resolved import Resolved, of_group
+from hdrm._hypothesis.families import Family
+from hdrm._hypothesis.resolved import leverage, of_group
 from hdrm._labels.layout import Layout, cell_labels
+from hdrm._methods.problem import Problem
 from hdrm._products.coupling import Coupling
 from hdrm._products.geometry import Geometry
 from hdrm._products.gram import GramGeometry
-from hdrm._products.inner_products import InnerProducts, inside
 from hdrm._products.sample import Sample
 
+_MOST_CHECKED = 64
 
-def unequal_spreads(geometry: Geometry, rank: int, layout: Layout) -> str | None:
+
+def unequal_spreads(first: Floats, second: Floats, rank: int, layout: Layout) -> str | None:
     """Bartlett's test on the groups' traces, with each subject worth tr(Σ)²/tr(Σ²) variables."""
-    usable = np.flatnonzero(geometry.sizes >= 2)
-    spreads = geometry.first[usable]
+    usable = np.flatnonzero(layout.sizes >= 2)
+    spreads = first[usable]
     if len(usable) < 2 or spreads.max() <= 1.5**2 * spreads.min():
         return None
     spreads = np.maximum(spreads, 1e-30 * spreads.max())
-    shapes = geometry.second[usable] / spreads**2
+    shapes = second[usable] / spreads**2
     known = np.isfinite(shapes)
-    dof = geometry.dof[usable]
+    dof = layout.sizes[usable] - 1.0
     shape = np.average(shapes[known], weights=dof[known]) if known.any() else 1.0
     dof = dof / np.clip(shape, 1 / rank, 1)
     statistic = dof.sum() * np.log(dof @ spreads / dof.sum()) - dof @ np.log(spreads)
@@ -44,10 +47,13 @@ def unequal_spreads(geometry: Geometry, rank: int, layout: Layout) -> str | None
     )
 
 
-def subject_shares(geometry: Geometry, coupling: Coupling, pooled: bool) -> Floats:
+def subject_shares(norms: Floats, coupling: Coupling, pooled: bool) -> Floats:
     """Each subject's share of the first trace."""
-    weights = np.ones(len(geometry.dof)) if pooled else coupling.weights.diagonal() / geometry.dof
-    shares = geometry.norms * weights.repeat(geometry.sizes)
+    sizes = coupling.sizes
+    weights = (
+        np.ones(len(sizes)) if pooled else coupling.weights.diagonal() / np.maximum(sizes - 1, 1)
+    )
+    shares = norms * weights.repeat(sizes)
     return np.asarray(shares / shares.sum())
 
 
@@ -67,7 +73,7 @@ def dominant_subject(
     geometry: Geometry, coupling: Coupling, pooled: bool, subjects: Any
 ) -> str | None:
     """An F test of the most influential subject against the rest of its group."""
-    shares = subject_shares(geometry, coupling, pooled)
+    shares = subject_shares(geometry.norms, coupling, pooled)
     subject = int(shares.argmax())
     group = int(np.searchsorted(geometry.starts, subject, side="right")) - 1
     n, own = int(geometry.sizes[group]), geometry.slices[group]
@@ -82,8 +88,8 @@ def dominant_subject(
     if len(shares) * special.fdtrc(dimension, dimension * (n - 2), ratio) > 0.001:
         return None
     return (
-        f"Subject {quote(subjects[subject])} dominates the traces: it carries "
-        f"{shares[subject]:.0%} of the variance under test. Check its values; "
+        f"Subject {quote(subjects[subject])} dominates the result: it accounts for "
+        f"{shares[subject]:.0%} of the variation between subjects. Check its values; "
         "design.plot_diagnostics() shows it beside the others."
     )
 
@@ -95,7 +101,8 @@ def swamping_measurement(variances: Floats, leverage: Floats, layout: Layout) ->
         return None
     tested = leverage > 1e-12 * leverage.max()
     tested[top] = False
-    if not tested.any() or variances[top] <= 25 * np.median(variances[tested]):
+    # Two or three measurements, as in a pair, may well differ that much in a growth curve.
+    if tested.sum() < 3 or variances[top] <= 25 * np.median(variances[tested]):
         return None
     return (
         f"Measurement {quote(cell_labels(layout.within)[top])} swamps the others: it has "
@@ -104,14 +111,32 @@ def swamping_measurement(variances: Floats, leverage: Floats, layout: Layout) ->
     )
 
 
-def cautions(sample: Sample, hypothesis: Resolved, products: InnerProducts) -> list[str]:
-    geometry, coupling, layout = inside(products).geometry, inside(products).coupling, sample.layout
+def cautions(problem: Problem) -> list[str]:
+    sample, geometry, sub = problem.sample, problem.geometry, problem.hypothesis.sub
     found = [
-        dominant_subject(geometry, coupling, products.cov_equal, sample.subjects),
-        swamping_measurement(
-            sample.store.data.variances, sample.store.leverage(hypothesis.sub), layout
-        ),
+        dominant_subject(geometry, problem.effect.coupling, problem.cov_equal, sample.subjects),
+        swamping_measurement(sample.store.data.variances, leverage(sub), sample.layout),
     ]
-    if products.cov_equal:
-        found.append(unequal_spreads(geometry, of_group(hypothesis.sub, 0).rank, layout))
+    if problem.cov_equal:
+        rank = of_group(sub, 0).rank
+        found.append(unequal_spreads(geometry.first, geometry.second, rank, sample.layout))
     return [caution for caution in found if caution]
+
+
+def family_cautions(sample: Sample, family: Family, cov_equal: bool) -> list[str]:
+    """For a table computed at once: the checks of the one test that covers all its rows."""
+    data, within = sample.store.data, family.split(sample.layout.within)
+    joint = Problem(sample, family.joint(), cov_equal, np.random.default_rng(0))
+    try:
+        geometry = joint.geometry
+    except HDRMError:
+        # The rows may be testable one by one where their joint test is too large.
+        return []
+    found = [dominant_subject(geometry, joint.effect.coupling, cov_equal, sample.subjects)]
+    if cov_equal:
+        rank = of_group(joint.hypothesis.sub, 0).rank
+        found.append(unequal_spreads(geometry.first, geometry.second, rank, sample.layout))
+    # A measurement swamps only those in its own row.
+    for test in range(within.n_tests if within.n_tests <= _MOST_CHECKED else 0):
+        found.append(swamping_measurement(data.variances, within.leverage(test), sample.layout))
+    return list(dict.fromkeys(filter(None, found)))

@@ -17,7 +17,7 @@ class Diagnostics:
     n_subsamples : int or None
         The estimator's number of draws; None for an exact estimator.
     n_resamples : int or None
-        The number of sign vectors used; None for the Pearson method.
+        The number of sign vectors used; None for the other methods.
     traces_se : tuple of float
         The Monte Carlo standard errors of (t1, t2, t3); zero where a trace is exact.
     pvalue_se : float

@@ -4,68 +4,61 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
-from hdrm._methods.base import Reference
+from hdrm._methods.base import Outcome
 from hdrm._methods.signflip import SignFlip
-from hdrm._products.inner_products import InnerProducts, inside
 
-# The calibration study's rule: see "When the summary recommends signflip" in its page.
+# From the calibration study: above this, the Pearson test kept its level in every normal cell.
 LIBERAL_BELOW_DOF = 40
 
-_LIMITS = {
-    "normal": "is near 0: the variance is spread over many directions and W is close to normal, "
-    "a case the asymptotic theory covers.",
-    "chi2": "is near 1: one direction carries the variance and W is close to a standardized "
-    "chi-square(1), a case the asymptotic theory covers.",
-    "neither": "is near neither 0 nor 1, the two cases the asymptotic theory covers. The Pearson "
-    "curve only approximates the distribution of W here, so read a borderline p-value with care.",
-}
+
+def format_pvalue(pvalue: float) -> str:
+    if pvalue < 1e-300:
+        return "<1e-300"
+    return f"{pvalue:.4f}" if pvalue >= 0.001 else f"{pvalue:.2e}"
+
+
+def p_equals(pvalue: float) -> str:
+    """Two digits, or as many more as show on which side of 0.05 it lies."""
+    if pvalue < 1e-300:
+        return "p < 1e-300"
+    return f"p = {pvalue:.4f}" if 0.049 < pvalue < 0.051 else f"p = {pvalue:#.2g}"
 
 
 def nearest_limit(tau: float) -> str:
     return "normal" if tau <= 0.1 else "chi2" if tau >= 0.9 else "neither"
 
 
-def variance_dof(products: InnerProducts) -> float:
-    """Var(Q)/Var(t1) under normality. For two groups and one contrast it is Welch's df."""
-    geometry, coupling = inside(products).geometry, inside(products).coupling
-    if products.cov_equal:
-        first, second, _ = coupling.weight_traces
-        return float((geometry.sizes - 1).sum() * second / first**2)
-    involved = coupling.involved
-    squares = np.where(np.isnan(geometry.second), geometry.first**2, geometry.second)
-    own = (coupling.weights.diagonal() ** 2 * squares)[involved]
-    noise = float(own @ (1 / geometry.dof[involved]))
-    total = float(own.sum() + inside(products).pair_traces.sum())
-    return total / noise if noise > 0 else math.inf
+def near_floor(outcome: Outcome, n: int) -> bool:
+    """With the null estimator W cannot exceed (N - 1)/√2, and it slows long before that."""
+    return outcome.needs_null and outcome.statistic > 0.1 * (n - 1) / math.sqrt(2)
 
 
-def method_notes(
-    reference: Reference, tau: float, liberal_dof: float | None, can_flip: bool
-) -> list[str]:
-    """`liberal_dof` is the variance's degrees of freedom, where too few would matter."""
+def disagree(first: float, second: float) -> bool:
+    low, high = sorted((first, second))
+    return low < 0.1 and high > 2 * low
+
+
+def fewest_patterns(n_subjects: int) -> str:
+    patterns = 2 ** (n_subjects - 1)
+    return (
+        f"{n_subjects} subjects allow {patterns} sign patterns, so the p-value cannot in effect "
+        f"fall below {1 / patterns:.2g}."
+    )
+
+
+def method_notes(outcome: Outcome, welch: float | None, floor: bool, fell_back: bool) -> list[str]:
+    """`welch` is that method's p-value, where the Pearson one is in doubt."""
+    reference = outcome.reference
     if isinstance(reference, SignFlip):
-        notes = [
-            f"tau = {tau:.3f} describes the data only: the p-value comes from sign flips and does "
-            "not use it. The method is hdrm's own, and its level rests on simulation."
-        ]
-        if reference.n_subjects <= 11:
-            patterns = 2 ** (reference.n_subjects - 1)
-            notes.append(
-                f"{reference.n_subjects} subjects allow {patterns} sign patterns, so the p-value "
-                f"cannot in effect fall below {1 / patterns:.2g}."
-            )
-        return notes
-    notes = [f"tau = {tau:.3f} {_LIMITS[nearest_limit(tau)]}"]
-    if liberal_dof is not None and liberal_dof < LIBERAL_BELOW_DOF:
-        remedy = (
-            "method='signflip' is recommended"
-            if can_flip
-            else "sign flips are available only for Kronecker hypotheses"
-        )
-        notes.append(
-            f"The variance rests on about {liberal_dof:.0f} degrees of freedom. Below "
-            f"{LIBERAL_BELOW_DOF}, the Pearson p-value tends to be too small; {remedy}."
-        )
-    return notes
+        return [fewest_patterns(reference.n_subjects)] * (reference.n_subjects <= 11)
+    if fell_back:
+        return ["The published test does not cover this design, so this is method='welch'."]
+    if welch is None:
+        return []
+    if not outcome.needs_null:
+        cause = "With so few subjects, the published (Pearson) p-value tends to be too small"
+    elif floor:
+        cause = "In one group, the published (Pearson) p-value has a floor however large the effect"
+    else:
+        cause = "With so few subjects, the published (Pearson) p-value is only approximate"
+    return [f"{cause}. Report method='welch', which gives {p_equals(welch)}."]

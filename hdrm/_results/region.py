@@ -16,7 +16,7 @@ from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.hypothesis import Hypothesis
 from hdrm._hypothesis.matrices import finite_array
 from hdrm._hypothesis.operators import Kronecker, Matrix, Operator
-from hdrm._hypothesis.parts import Part
+from hdrm._hypothesis.parts import row_labels
 from hdrm._hypothesis.resolve import resolve_custom
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._labels.layout import Layout
@@ -32,15 +32,9 @@ def _dense(rows: Operator) -> Floats:
     return rows.matrix()
 
 
-def _row_labels(parts: tuple[Part, ...]) -> pd.Index:
-    if len(parts) == 1:
-        return parts[0].labels()
-    return pd.MultiIndex.from_product([part.labels() for part in parts])
-
-
 @dataclass(frozen=True, eq=False)
 class ConfidenceRegion:
-    """The values of Tμ that the Pearson test does not reject. Made by `HDRMResults.conf_region`.
+    """The values of Tμ that the test does not reject. Made by `HDRMResults.conf_region`.
 
     It is a ball about T x̄ within the range of T. With ``project=False`` it is the ellipsoid
     ‖H(x̄ - μ)‖ ≤ radius.
@@ -156,7 +150,7 @@ class ConfidenceRegion:
         return matrix @ self._means, np.linalg.norm(self._dual.apply(matrix), axis=-1), labels
 
     def _structured(self, wanted: Resolved) -> tuple[Floats, Floats, pd.Index]:
-        rows, labels = wanted.rows, _row_labels(wanted.parts)
+        rows, labels = wanted.rows, row_labels(wanted.parts)
         projected = self._hypothesis.projected
         if wanted is not self._hypothesis:
             # A random combination of the rows lies in the range only if every row does.

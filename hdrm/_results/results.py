@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from hdrm._ground.errors import HDRMError
-from hdrm._ground.options import Floats, probability
+from hdrm._ground.options import probability
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._labels.layout import Layout
 from hdrm._methods.base import Reference
 from hdrm._methods.pearson import Pearson
+from hdrm._methods.welch import FCurve
 from hdrm._results.diagnostics import Diagnostics
+from hdrm._results.estimates import Estimates
 from hdrm._results.region import ConfidenceRegion
+from hdrm._results.sentences import describe_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,33 +28,38 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """What the methods of a result need. `means` and `traces` are in multiples of `unit`.
+    """What the methods of a result need.
 
-    `traces` are those that hold under the alternative too, or None if there are too few subjects.
+    `traces` hold under the alternative too, are in the working unit, and are None if there are
+    too few subjects. `welch_pvalue` is set where a Pearson p-value is in doubt.
     """
 
     layout: Layout
     hypothesis: Resolved
     reference: Reference
-    means: Floats
     traces: tuple[float, ...] | None
-    unit: float
+    estimates: Estimates
+    welch_pvalue: float | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class HDRMResults:
     """The outcome of `RepeatedMeasuresDesign.test`. Immutable and picklable.
 
-    A pickle holds the group means but no subject's data, and is for one version of hdrm only.
+    It refers to the design's data, which `conf_int` reads on first use. A pickle holds means and
+    standard errors but no subject's data, and is for one version of hdrm only.
 
     Attributes
     ----------
     statistic : float
         W = (Q - t1)/√(2 t2).
     pvalue : float
-        The p-value by `method`.
+        The p-value by `method`. One that would underflow is given as 2.2e-308, not as 0.
+    fvalue, df_num, df_denom : float
+        The statistic as an F value, and its degrees of freedom. The Pearson curve is F(f, ∞).
+        With sign flips they describe the data only, and the p-value does not come from them.
     f_hat : float
-        The degrees of freedom max(1, t2³/t3²) of the Pearson approximation.
+        f = max(1, t2³/t3²), the same as `df_num`.
     tau_hat : float
         1/f, between 0 (W is normal) and 1 (W is a standardized chi-square with one df).
     q_statistic : float
@@ -64,7 +72,7 @@ class HDRMResults:
         `effect_size` divided by tr(TΣ), Σ = ⊕ Σ_i: free of the data's scale. With one
         contrast it estimates Cohen's d² for one group, and d²/2 for two.
     hypothesis, estimator, method : str
-        What was run.
+        What was run. `estimator` is ``"welch"`` where that method supplied the traces.
     cov_equal : bool
         Whether equal covariances were assumed.
     diagnostics : Diagnostics
@@ -96,6 +104,9 @@ class HDRMResults:
     method: str
     cov_equal: bool
     diagnostics: Diagnostics
+    fvalue: float
+    df_num: float
+    df_denom: float
     _context: Context = field(repr=False)
 
     @property
@@ -119,10 +130,50 @@ class HDRMResults:
         return self._context.layout.group_sizes()
 
     def __repr__(self) -> str:
-        return (
-            f"<HDRMResults {self.hypothesis!r}: W={self.statistic:.4f}, f={self.f_hat:.4f}, "
-            f"pvalue={self.pvalue:.4g} ({self.estimator}, {self.method})>"
-        )
+        shown = f"W={self.statistic:.4f}, f={self.f_hat:.4f}"
+        how = f"{self.estimator}, {self.method}"
+        if isinstance(self._context.reference, FCurve):
+            shown, how = f"F({self.df_num:.4g}, {self.df_denom:.4g})={self.fvalue:.4g}", self.method
+        pvalue = "<1e-300" if self.pvalue < 1e-300 else f"={self.pvalue:.4g}"
+        return f"<HDRMResults {self.hypothesis!r}: {shown}, pvalue{pvalue} ({how})>"
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimate each row of the hypothesis, in the units of the data.
+
+        The intervals are Welch's t intervals (Student's with `cov_equal`), whatever `method` is,
+        and each holds on its own. `conf_region` has simultaneous ones. A factor with two levels
+        gives the first minus the second, and a linear trend its slope per unit of the factor.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``df``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> from hdrm import Hypothesis, RepeatedMeasuresDesign, contrasts, datasets
+        >>> design = RepeatedMeasuresDesign.from_formula(
+        ...     "fertility ~ year | country", datasets.load_fertility()
+        ... )
+        >>> res = design.test(Hypothesis(sub=contrasts.polynomial(1)), method="welch")
+        >>> bool(res.conf_int().loc["linear", "upper"] < 0)
+        True
+        """
+        return self._context.estimates.table(probability("alpha", alpha))
+
+    def sentence(self) -> str:
+        """One sentence for a paper: the hypothesis, the sizes, the test, p and the effect.
+
+        Returns
+        -------
+        str
+        """
+        return describe_test(self, self._context)
 
     def critical_value(self, alpha: float = 0.05) -> float:
         """The value that `statistic` must exceed for rejection at level `alpha`.
@@ -141,8 +192,9 @@ class HDRMResults:
     def conf_region(self, alpha: float = 0.05) -> ConfidenceRegion:
         """The confidence region for Tμ at level 1 - `alpha`.
 
-        It holds the values that the Pearson test does not reject. The `null` estimator's traces
-        are valid only at the null value, so its results use those of `difference` here.
+        It holds the values that the test does not reject, with its traces kept as observed. The
+        `null` estimator's traces are valid only at the null value, so its results use those of
+        `difference` here.
 
         Parameters
         ----------
@@ -153,22 +205,30 @@ class HDRMResults:
         ConfidenceRegion
         """
         alpha, context = probability("alpha", alpha), self._context
-        if self.method != "pearson":
+        if context.reference.n_resamples is not None:
             raise HDRMError(
-                "The confidence region inverts the Pearson test; sign flips have another "
-                "reference distribution at every null value. Test with method='pearson' to get it."
+                "The confidence region inverts the Pearson or the welch test; sign flips have "
+                "another reference distribution at every null value. Test with method='welch' or "
+                "method='pearson' to get it."
             )
+        if context.hypothesis.slopes is not None:
+            raise HDRMError("A covariate's slopes have no confidence region. Use conf_int().")
         if context.traces is None:
             raise HDRMError(
-                "The confidence region needs at least 6 subjects that vary about their mean. For "
-                "4 or 5, test with estimator='wishart'."
+                "The Pearson confidence region needs at least 6 subjects that vary about their "
+                "mean. Test with method='welch', or for 4 or 5 with estimator='wishart'."
             )
         t1, t2, _ = context.traces
-        bound = t1 + math.sqrt(2 * t2) * Pearson.of(context.traces).critical_value(alpha)
+        curve = (
+            context.reference
+            if isinstance(context.reference, FCurve)
+            else Pearson.of(context.traces)
+        )
+        bound = t1 + math.sqrt(2 * t2) * curve.critical_value(alpha)
         if bound <= 0:
             raise HDRMError(f"At alpha={alpha} the test rejects every value. Lower alpha.")
-        radius = math.sqrt(bound / self.nobs) * context.unit
-        means = context.means * context.unit
+        unit = context.estimates.unit
+        radius, means = math.sqrt(bound / self.nobs) * unit, context.estimates.means * unit
         return ConfidenceRegion(alpha, radius, means, context.hypothesis, context.layout)
 
     def summary_frame(self) -> pd.DataFrame:
@@ -183,6 +243,7 @@ class HDRMResults:
             "nobs": self.nobs,
             "estimator": self.estimator,
             "method": self.method,
+            **f_figures(self),
         }
         return pd.DataFrame([row], index=pd.Index([self.hypothesis], name="hypothesis"))
 
@@ -220,3 +281,12 @@ def figures(results: HDRMResults) -> dict[str, Any]:
     """The columns that a test has in a table."""
     names = ("statistic", "f_hat", "tau_hat", "pvalue", "effect_size", "standardized_effect_size")
     return {name: getattr(results, name) for name in names}
+
+
+def f_figures(results: HDRMResults) -> dict[str, Any]:
+    return {name: getattr(results, name) for name in ("fvalue", "df_num", "df_denom")}
+
+
+def second_opinion(results: HDRMResults) -> float | None:
+    """The p-value of `welch`, where it was computed beside the Pearson one."""
+    return results._context.welch_pvalue

@@ -13,7 +13,12 @@ from hdrm._ground.errors import HDRMError, listing, quote
 from hdrm._ground.options import Ints, Mask
 from hdrm._products.inner_products import InnerProducts
 
-WISHART_ADVICE = "estimator='wishart' tests groups of 4 or 5, assuming normal data."
+
+def alternatives(smallest: int) -> str:
+    """The tests that do work where the smallest group has this many subjects."""
+    welch = "Use method='welch', without estimator=."
+    wishart = " For the Pearson test on normal data, use estimator='wishart'."
+    return "" if smallest < 3 else welch + wishart * (smallest in (4, 5))
 
 
 @dataclass(frozen=True)
@@ -122,8 +127,7 @@ def require_sizes(who: str, minimum: int, sizes: Ints, involved: Mask, labels: A
         advice += " If a factor is a continuous covariate, bin it."
     if len(sizes) == 1:
         found, advice = f"the design has {sizes[0]}", ""
-    if 4 < minimum <= 6:
-        advice = WISHART_ADVICE if sizes[small].min() >= 4 else f"{advice} {WISHART_ADVICE}"
+    advice = alternatives(sizes[involved].min()) or advice
     raise HDRMError(
         f"{who} needs at least {minimum} subjects in each group, but {found}. {advice}".strip()
     )

@@ -10,7 +10,7 @@ from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._products.geometry import falling
 from hdrm._products.inner_products import InnerProducts, inside
-from hdrm.estimators._base import WISHART_ADVICE, TraceEstimator
+from hdrm.estimators._base import TraceEstimator, alternatives
 
 
 def _diagonal_sum(products: InnerProducts, power: int, values: Floats) -> float:
@@ -39,7 +39,7 @@ def require_one_large_group(label: str, sizes: Ints) -> None:
     if sizes.max() < 6:
         raise HDRMError(
             f"With cov_equal=True, the {label} estimator needs a group of at least 6 subjects, "
-            f"but the largest has {sizes.max()}. {WISHART_ADVICE}"
+            f"but the largest has {sizes.max()}. {alternatives(sizes.min())}".strip()
         )
 
 
@@ -165,7 +165,7 @@ class WishartEstimator(TraceEstimator):
     >>> from hdrm import RepeatedMeasuresDesign
     >>> mice = np.random.default_rng(1).normal(size=(9, 200))
     >>> design = RepeatedMeasuresDesign(mice, ["control"] * 4 + ["treated"] * 5)
-    >>> design.test("identical", estimator="wishart", method="signflip").pvalue > 0.05
+    >>> design.test("identical", estimator="wishart").pvalue > 0.05
     True
     """
 

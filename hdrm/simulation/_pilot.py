@@ -11,13 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._analysis.run import varying_geometry
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats
 from hdrm._hypothesis.operators import Columns
 from hdrm._hypothesis.projections import SparseProjection
 from hdrm._hypothesis.resolve import resolve
-from hdrm._products.coupling import Coupling
+from hdrm._methods.problem import Problem
 from hdrm._products.passes import projected_rows
 from hdrm._products.sample import Sample
 from hdrm.estimators._base import require_sizes
@@ -38,8 +37,8 @@ def fit_pilot(
             "study with a Scenario."
         )
     require_sizes("A pilot", 4, layout.sizes, layout.sizes > 0, layout.groups)
-    coupling = Coupling(resolved.whole, layout.sizes)
-    geometry = varying_geometry(sample, resolved, coupling, False)
+    problem = Problem(sample, resolved, False, np.random.default_rng(0))
+    coupling, geometry = problem.effect.coupling, problem.geometry
 
     # S is mixed with a multiple of the identity of the same trace, which has tr(Σ²) = floor.
     rows, floor = projected_rows(data, sub), geometry.first**2 / sub.rank

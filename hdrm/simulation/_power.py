@@ -10,12 +10,13 @@ import pandas as pd
 from scipy import special
 
 from hdrm._analysis.design import RepeatedMeasuresDesign, sample_of
-from hdrm._analysis.run import Options, run
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats, Seed, probability, whole_number
 from hdrm._ground.resources import with_progress
 from hdrm._hypothesis.resolve import resolve
 from hdrm._hypothesis.resolved import Resolved
+from hdrm._methods.choice import Options
+from hdrm._methods.problem import Problem
 from hdrm.estimators import TraceEstimator
 from hdrm.simulation._scenario import Scenario, layout_of, means_of
 
@@ -115,7 +116,8 @@ def _simulate(
     for study in studies:
         rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(study,)))
         sample = sample_of(scenario.generate(rng))
-        pvalues.append(run(sample, hypothesis, replace(options, rng=rng))[0].pvalue)
+        method, problem = replace(options, rng=rng).pose(sample, hypothesis)
+        pvalues.append(method.run(problem).pvalue)
     return pvalues
 
 
@@ -180,7 +182,7 @@ def rejection_rate(
     n_jobs: int | None = None,
     by: Any = None,
     estimator: str | TraceEstimator | None = None,
-    method: str = "pearson",
+    method: str | None = None,
     n_resamples: int = 999,
     rng: Seed = None,
 ) -> RejectionRate:
@@ -245,7 +247,7 @@ def sample_size(
     n_jobs: int | None = None,
     by: Any = None,
     estimator: str | TraceEstimator | None = None,
-    method: str = "pearson",
+    method: str | None = None,
     n_resamples: int = 999,
     rng: Seed = None,
 ) -> SampleSize:
@@ -292,7 +294,8 @@ def sample_size(
         tried[smallest] = resized, experiment.rate(resized)
         return tried[smallest][1].rate >= power
 
-    high = 6 if options.estimator.name == "pooled" else max(options.estimator.min_group_size, 4)
+    example = sample_of(population.with_sizes(10).generate(0))
+    high = options.method.smallest_group(Problem(example, resolved, options.cov_equal, options.rng))
     low, ceiling = high - 1, int(max_nobs / ratios.sum())
     if ceiling < high:
         raise HDRMError(f"max_nobs={max_nobs} leaves fewer than {high} subjects for some group.")

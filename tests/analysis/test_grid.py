@@ -20,7 +20,17 @@ LAYOUTS = {
     "unequal dimensions": ([7, 9], [6, 4]),
     "tall": ([200, 150], 6),
 }
-HYPOTHESES = [*NAMED, None, "term", "matrices", "contrast", "kronecker", "general", "weighted"]
+HYPOTHESES = [
+    *NAMED,
+    "zero",
+    None,
+    "term",
+    "matrices",
+    "contrast",
+    "kronecker",
+    "general",
+    "weighted",
+]
 ESTIMATORS = [None, "null", "difference", "pooled", "wishart", "subsampling"]
 
 
@@ -49,22 +59,23 @@ def obstacles(layout, hypothesis, estimator, cov_equal, method):
     """The documented limits that apply, each as a phrase of its error message."""
     sizes, ragged = LAYOUTS[layout][0], layout == "unequal dimensions"
     several, flips = len(sizes) > 1, method == "signflip"
+    named, published = estimator, estimator is not None or method == "pearson"
     estimator = estimator or ("pooled" if cov_equal else "difference" if several else "null")
     by_matrix = hypothesis in ("kronecker", "general", "weighted")
     minimum = {"null": 3, "wishart": 4}.get(estimator, 6)
     pooling = cov_equal and estimator != "null"
-    no_null_model = hypothesis in ("flat", "contrast")
+    no_null_model = hypothesis in ("flat", "zero", "contrast")
+    on_a_line = hypothesis in ("whole", None, "contrast")
     found = {
         "contradicts": estimator == ("difference" if cov_equal else "pooled"),
+        "takes no estimator": named and method == "welch",
         "for one group": estimator == "null" and several,
         "rank 0": not several and hypothesis in ("whole", "interaction", "identical"),
         "different numbers": ragged
-        and (cov_equal or not (by_matrix or hypothesis in ("whole", "flat", None))),
-        "Kronecker": several
-        and (cov_equal or flips)
-        and by_matrix
-        and (ragged or hypothesis != "kronecker"),
-        f"at least {minimum}": (max(sizes) if pooling else min(sizes)) < minimum,
+        and (cov_equal or not (by_matrix or hypothesis in ("whole", "flat", "zero", None))),
+        "Kronecker": several and cov_equal and by_matrix and hypothesis != "kronecker",
+        f"at least {minimum}": published and (max(sizes) if pooling else min(sizes)) < minimum,
+        "'welch' needs at least 3": not (published or cov_equal or on_a_line) and min(sizes) < 3,
         "'signflip' needs at least 4": flips and min(sizes) < 4 and not no_null_model,
     }
     return [phrase for phrase, applies in found.items() if applies]
@@ -77,8 +88,10 @@ def test_grid(layout, name):
     design = make_design(layout)
     hypothesis = make_hypothesis(name, design)
     for estimator, cov_equal, method in itertools.product(
-        ESTIMATORS, (False, True), ("pearson", "signflip")
+        ESTIMATORS, (False, True), (None, "pearson", "welch", "signflip")
     ):
+        if estimator and method is None:
+            continue
         chosen = SubsamplingEstimator(500, "all") if estimator == "subsampling" else estimator
         options = {"estimator": chosen, "method": method, "n_resamples": 49, "rng": 1}
         if reasons := obstacles(layout, name, estimator, cov_equal, method):
@@ -90,7 +103,10 @@ def test_grid(layout, name):
         assert 0 <= res.pvalue <= 1 <= res.f_hat
         assert (res.statistic > res.critical_value(0.05)) == (res.pvalue <= 0.05)
         assert "Null hypothesis" in res.summary().as_text()
-        if method == "pearson" and (res.estimator != "null" or res.nobs >= 6):
+        assert "null hypothesis" in res.sentence()
+        rows = res.conf_int()
+        assert ((rows["lower"] < rows["estimate"]) & (rows["estimate"] < rows["upper"])).all()
+        if method != "signflip" and (res.estimator != "null" or res.nobs >= 6):
             region = res.conf_region()
             assert region.contains(region.center)
             assert (region.intervals().eval("lower < upper")).all()

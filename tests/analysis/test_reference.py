@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from hdrm import Hypothesis, RepeatedMeasuresDesign
-from tests.support import NAMED, centring, quiet
+from tests.support import NAMED, centring, f_figures, quiet, trial
 
 pytestmark = quiet
 ROWS = list(
@@ -75,3 +75,44 @@ def test_adding_1000_to_the_birth_rates_changes_nothing(upstream, hypothesis):
     )
     expected = plain.test(hypothesis).statistic
     assert shifted.test(hypothesis).statistic == pytest.approx(expected, rel=1e-9)
+
+
+WELCH = pd.read_csv(Path(__file__).with_name("reference-welch.csv"), keep_default_na=False)
+
+
+def assert_welch(row, data, within, subject):
+    formula = f"{row.response} ~ {row.between} * {within} | {subject}"
+    design = RepeatedMeasuresDesign.from_formula(formula, data)
+    expected = [row.fvalue, row.df_num, row.df_denom, row.pvalue]
+    np.testing.assert_allclose(
+        f_figures(design.test(row.hypothesis, method="welch")), expected, rtol=1e-6
+    )
+
+
+def welch_rows(name):
+    rows = WELCH.query("data == @name and covariates == '' and response != 'observed'")
+    return pytest.mark.parametrize("row", list(rows.itertuples()), ids=lambda row: str(row.Index))
+
+
+@welch_rows("trial")
+def test_welch_on_the_trial(row):
+    assert_welch(row, trial(), "week", "id")
+
+
+@welch_rows("eeg")
+def test_welch_on_the_eeg_data(upstream, row):
+    assert_welch(row, upstream["eeg"], "dimension", "subject")
+
+
+@welch_rows("orthodont")
+def test_welch_on_the_growth_data(orthodont, row):
+    assert_welch(row, orthodont, "age", "Subject")
+
+
+def test_on_a_line_f_is_q_over_t1_for_one_contrast_only():
+    """With several, the reference figures are those of 1 + W√(2/f), as for any other k."""
+    design = RepeatedMeasuresDesign.from_formula("full ~ arm * week | id", trial())
+    for whole, equal in (([1, -1, 0], True), ("arm", False)):
+        res = design.test(Hypothesis(whole, np.ones(24)), method="welch")
+        assert res.fvalue == pytest.approx(1 + res.statistic * np.sqrt(2 / res.f_hat))
+        assert (res.fvalue == pytest.approx(res.q_statistic / res.traces[0])) == equal

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from hdrm import HDRMError, HDRMWarning, Hypothesis, RepeatedMeasuresDesign
-from tests.support import averaging, centring, design_of, draw, quiet, stacked
+from tests.support import averaging, centring, design_of, draw, quiet, stacked, welch
 
 X, CODES = stacked(draw([7, 9, 6, 8, 10, 7], 6))
 COLUMNS = ["statistic", "f_hat", "tau_hat", "pvalue"]
@@ -26,6 +27,7 @@ def assert_row(row, res):
     np.testing.assert_allclose(row[names], [getattr(res, name) for name in names], rtol=1e-9)
 
 
+@quiet
 def test_the_columns_of_the_table(design):
     assert list(design.anova_table().columns) == COLUMNS
     assert_row(design.anova_table(effect_size=True).loc["arm:t"], design.test("C(t):arm"))
@@ -44,26 +46,26 @@ def test_the_columns_of_the_table(design):
 def test_pairs_of_a_between_factor(design, compare, sub, cov_equal):
     table = design.pairwise("arm", cov_equal, compare=compare)
     assert list(table.index) == [("a", "b"), ("a", "c"), ("b", "c")]
-    assert_row(table.loc["a", "c"], design.test(Hypothesis([1, 1, 0, 0, -1, -1], sub), cov_equal))
+    assert_row(table.loc["a", "c"], welch(design, Hypothesis([1, 1, 0, 0, -1, -1], sub), cov_equal))
     assert ("difference" in table) == (compare == "level")
 
 
 def test_pairs_of_a_within_factor_and_by(design):
     row = design.pairwise("t", by="sex").loc["m", 0, 2]
-    assert_row(row, design.test(Hypothesis([0, 1] * 3, [1, 0, -1] * 2)))
+    assert_row(row, welch(design, Hypothesis([0, 1] * 3, [1, 0, -1] * 2)))
     means = design.means.xs("m", level="sex").mean()
     assert row["difference"] == pytest.approx(
         (means.xs(0, level="t") - means.xs(2, level="t")).mean()
     )
     shape = design.pairwise("sex", compare="shape", by="side").loc["r", "f", "m"]
-    assert_row(shape, design.test(Hypothesis([1, -1] * 3, np.kron([0, 1], centring(3)))))
+    assert_row(shape, welch(design, Hypothesis([1, -1] * 3, np.kron([0, 1], centring(3)))))
 
 
 def test_simple_effects(design):
     table = design.simple_effects("arm:t", by=["side", "sex"])
     assert table.index.names == ["sex", "side"]
     hypothesis = Hypothesis(np.kron(centring(3), EYE2[1]), np.kron(EYE2[0], centring(3)))
-    assert_row(table.loc["m", "l"], design.test(hypothesis))
+    assert_row(table.loc["m", "l"], welch(design, hypothesis))
     joint = design.test("arm:t", by=["side", "sex"])
     assert table["effect_size"].sum() == pytest.approx(joint.effect_size)
 
@@ -93,7 +95,11 @@ def test_the_standardized_effect_is_half_of_cohens_d_squared():
 def test_a_factor_with_one_level_is_left_out():
     design = RepeatedMeasuresDesign(X, {"arm": CODES, "site": ["x"] * len(X)})
     with pytest.warns(HDRMWarning, match="'site'"):
-        assert list(design.anova_table().index) == ["arm", "measurement", "arm:measurement"]
+        assert list(design.anova_table(method="welch").index) == [
+            "arm",
+            "measurement",
+            "arm:measurement",
+        ]
 
 
 @pytest.mark.parametrize(
@@ -101,7 +107,7 @@ def test_a_factor_with_one_level_is_left_out():
     [
         (lambda d: d.pairwise("age"), "no factor 'age'"),
         (lambda d: d.pairwise("arm:sex"), "one factor"),
-        (lambda d: d.pairwise("t", compare="shape"), "between-subject"),
+        (lambda d: d.pairwise("t", compare="shape", by="side"), "needs a within factor"),
         (lambda d: d.pairwise("arm", compare="mean"), "compare"),
         (lambda d: d.pairwise("arm", by="arm"), "both"),
         (lambda d: d.pairwise("arm", p_adjust="tukey"), "p_adjust"),
@@ -111,3 +117,79 @@ def test_a_factor_with_one_level_is_left_out():
 def test_faults_are_named(design, call, message):
     with pytest.raises(HDRMError, match=message):
         call(design)
+
+
+CALLS = [
+    ("pairwise", "arm", {"by": "t"}),
+    ("pairwise", "arm", {"by": ["sex", "side"], "compare": "shape"}),
+    ("pairwise", "arm", {"by": "t", "compare": "shape"}),
+    ("pairwise", "sex", {"compare": "profile"}),
+    ("pairwise", "t", {"by": ["arm", "side"]}),
+    ("pairwise", "side", {"compare": "profile", "by": "sex"}),
+    ("pairwise", "side", {"compare": "shape"}),
+    ("simple_effects", "arm", {"by": ["t", "side"]}),
+    ("simple_effects", "sex:side", {"by": "t"}),
+    ("simple_effects", "t", {"by": "arm"}),
+    ("simple_effects", "arm:t", {"by": "side"}),
+]
+
+
+@quiet
+@pytest.mark.parametrize("cov_equal", [False, True])
+@pytest.mark.parametrize(("method", "term", "options"), CALLS)
+def test_all_rows_at_once_equal_one_test_after_another(
+    design, method, term, options, cov_equal, monkeypatch
+):
+    at_once = getattr(design, method)(term, cov_equal, **options)
+    monkeypatch.setattr("hdrm._analysis.all_rows.AllRows.is_possible", False)
+    one_by_one = getattr(design, method)(term, cov_equal, **options)
+    pd.testing.assert_frame_equal(at_once, one_by_one, rtol=1e-8)
+
+
+def test_single_contrasts_are_t_tests_with_intervals():
+    first, second = draw([5, 12], 30)
+    theirs, design = stats.ttest_ind(first, second, equal_var=False), design_of([first, second])
+    expected = [first.mean(0) - second.mean(0), theirs.df, *theirs.confidence_interval()]
+    table = design.simple_effects("group", by="measurement")
+    np.testing.assert_allclose(table[["estimate", "df", "lower", "upper"]].T, expected)
+    np.testing.assert_allclose(table["pvalue"], theirs.pvalue)
+    table = design.pairwise("group", by="measurement")
+    np.testing.assert_allclose(table[["difference", "df", "lower", "upper"]].T, expected)
+
+
+@quiet
+def test_the_published_figures_remain_on_request(design):
+    expected = design.test(Hypothesis([1, 1, 0, 0, -1, -1], averaging(6)))
+    for options in ({"method": "pearson"}, {"estimator": "difference"}):
+        table = design.pairwise("arm", **options)
+        assert_row(table.loc["a", "c"], expected)
+        np.testing.assert_allclose(table["se"], design.pairwise("arm")["se"])
+
+
+def test_pairs_of_curves_are_a_test_that_their_difference_is_zero():
+    x = draw([9], 24)[0].reshape(9, 2, 3, 4)
+    design = RepeatedMeasuresDesign(x, within=["condition", "side", "t"])
+    differences = RepeatedMeasuresDesign((x[:, 0] - x[:, 1]).reshape(9, -1))
+    for compare, name in (("profile", "zero"), ("shape", "flat")):
+        table = design.pairwise("condition", compare=compare)
+        assert table["pvalue"].item() == pytest.approx(welch(differences, name).pvalue)
+    flips = design.pairwise("condition", compare="shape", method="signflip")
+    assert flips["pvalue"].item() == differences.test("flat", method="signflip").pvalue
+
+
+def test_a_row_without_variance_has_no_test():
+    x, codes = stacked(draw([7, 9], 4))
+    design = RepeatedMeasuresDesign(x - x[:, :1], codes)
+    with pytest.warns(HDRMWarning, match="does not vary between subjects in 1 row"):
+        table = design.simple_effects("group", by="measurement", p_adjust="bonferroni")
+    assert table["pvalue"].isna().tolist() == [True, False, False, False]
+    np.testing.assert_allclose(table["pvalue_adj"], np.minimum(3 * table["pvalue"], 1))
+
+
+def test_a_table_warns_once_where_the_published_p_misleads():
+    design = design_of(draw([6, 20], 10, effect=1))
+    with pytest.warns(HDRMWarning, match="unreliable in .* welch p = ") as caught:
+        design.anova_table()
+    assert len(caught) == 1
+    assert "df_denom" in design.anova_table(method="welch")
+    assert "df_denom" not in design_of(draw([300, 300], 10, effect=1)).anova_table()

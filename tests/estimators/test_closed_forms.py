@@ -135,12 +135,12 @@ def test_traces_and_effect_size_are_unbiased_under_an_alternative(estimator, cov
 @pytest.mark.parametrize("estimator", [None, "subsampling"])
 def test_the_error_for_groups_of_four_or_five_names_wishart(cov_equal, estimator):
     with pytest.raises(HDRMError, match="wishart"):
-        design_of(draw([4, 5], 8)).test("whole", cov_equal, estimator=estimator)
+        design_of(draw([4, 5], 8)).test("whole", cov_equal, estimator=estimator, method="pearson")
 
 
 def test_a_small_group_is_named_unless_the_hypothesis_leaves_it_out():
     groups = draw([8, 9, 3], 5)
     with pytest.raises(HDRMError, match="2 has 3"):
-        design_of(groups).test("identical")
+        design_of(groups).test("identical", method="pearson")
     res = design_of(groups).test(Hypothesis(whole=[1, -1, 0]))
     assert res.statistic == pytest.approx(design_of(groups[:2]).test("identical").statistic)

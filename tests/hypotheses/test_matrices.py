@@ -153,7 +153,6 @@ def test_named_hypotheses_take_a_million_measurements():
         (lambda: Hypothesis.from_matrix(np.ones(6), [1, 2]), {}, "1 row"),
         (lambda: Hypothesis.from_matrix(np.ones((2, 6)), [1, 2]), {}, "No means satisfy"),
         (lambda: Hypothesis.from_matrix([1, 0, 0, 0, -1, 0]), {"cov_equal": True}, "Kronecker"),
-        (lambda: Hypothesis.from_matrix([1, 0, 0, 0, -1, 0]), {"method": "signflip"}, "Kronecker"),
         (lambda: centring(3), {}, "Wrap a matrix"),
         (lambda: "parallel", {}, "Unknown hypothesis"),
         (lambda: "", {}, "Unknown hypothesis"),
@@ -204,7 +203,7 @@ class TestUnequalDimensions:
 
     def test_pairwise_levels(self, design):
         row = design.pairwise("group").loc["a", "c"]
-        res = design.test(Hypothesis.from_matrix([1, 0, -1] @ self.averages()))
+        res = design.test(Hypothesis.from_matrix([1, 0, -1] @ self.averages()), method="welch")
         assert row["statistic"] == pytest.approx(res.statistic)
         assert row["difference"] == pytest.approx(design.means.mean(axis=1) @ [1, 0, -1])
 

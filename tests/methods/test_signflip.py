@@ -7,7 +7,8 @@ from scipy import stats
 
 from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign
 from hdrm._methods import signflip
-from tests import literal
+from hdrm._products import null_residuals
+from tests.dense import Dense
 from tests.support import NAMED, centring, design_of, draw, named_matrices, quiet, stacked
 
 pytestmark = quiet
@@ -19,7 +20,9 @@ def flip(design, *args, **options):
 
 def exhaustive_pvalue(a, statistic):
     signs = np.array([(1, *rest) for rest in itertools.product((1, -1), repeat=len(a) - 1)])[1:]
-    return (1 + np.sum(np.einsum("bj,jl,bl->b", signs, a, signs) >= statistic)) / (len(signs) + 1)
+    # Flipping a whole group is an exact tie under "flat", which rounding must not break.
+    tied = statistic - 1e-12 * np.abs(a).sum()
+    return (1 + np.sum(np.einsum("bj,jl,bl->b", signs, a, signs) >= tied)) / (len(signs) + 1)
 
 
 @pytest.mark.parametrize("cov_equal", [False, True])
@@ -29,7 +32,7 @@ def test_the_matrix_equals_the_dense_construction(name, cov_equal, monkeypatch):
     seen, original = [], signflip.flip_matrix
     monkeypatch.setattr(signflip, "flip_matrix", lambda p: seen.append(original(p)) or seen[0])
     flip(design_of(groups), name, cov_equal)
-    expected, statistic = literal.flip_matrix(groups, *named_matrices(name, 4, 5), cov_equal)
+    expected, statistic = Dense(groups, *named_matrices(name, 4, 5), cov_equal).flip_matrix()
     np.testing.assert_allclose(seen[0][0], expected, atol=1e-10 * np.abs(expected).max())
     plain = design_of(groups).test(name)
     assert seen[0][1] == pytest.approx(statistic)
@@ -42,7 +45,7 @@ def test_the_matrix_equals_the_dense_construction(name, cov_equal, monkeypatch):
 def test_few_subjects_are_enumerated(sizes, name, cov_equal):
     groups = draw(sizes, 5)
     res = flip(design_of(groups), name, cov_equal)
-    dense = literal.flip_matrix(groups, *named_matrices(name, 2, 5), cov_equal)
+    dense = Dense(groups, *named_matrices(name, 2, 5), cov_equal).flip_matrix()
     assert res.pvalue == exhaustive_pvalue(*dense)
     assert (res.diagnostics.n_resamples, res.diagnostics.pvalue_se) == (
         2 ** (sum(sizes) - 1) - 1,
@@ -138,5 +141,22 @@ def test_the_second_fit_keeps_a_small_group_from_inflating_the_level(monkeypatch
         return sum(res.pvalue <= 0.01 for res in runs) / 400
 
     assert 0.8 < percent_rejected() < 1.25
-    monkeypatch.setattr(signflip, "_TRUST_IN_FIT", 0)
+    monkeypatch.setattr(null_residuals, "_TRUST_IN_FIT", 0)
     assert percent_rejected() > 1.4
+
+
+def test_any_matrix_is_a_sum_over_the_mapped_groups():
+    groups, h = draw([6, 7], [4, 3]), np.random.default_rng(0).normal(size=(3, 7))
+    design = RepeatedMeasuresDesign.from_groups(dict(enumerate(groups)))
+    mapped = [groups[0] @ h[:, :4].T, groups[1] @ h[:, 4:].T]
+    dense = Dense(mapped, np.full((2, 2), 0.5), np.eye(3)).flip_matrix()
+    assert flip(design, Hypothesis.from_matrix(h, project=False)).pvalue == exhaustive_pvalue(
+        *dense
+    )
+
+
+def test_groups_of_four_need_no_estimator():
+    design = design_of(draw([4, 5], 6))
+    res = flip(design, "identical")
+    assert res.estimator == "welch"
+    assert res.pvalue == flip(design, "identical", estimator="wishart").pvalue

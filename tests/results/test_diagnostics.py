@@ -45,12 +45,20 @@ def test_tau_and_its_limit():
 
 
 @pytest.mark.parametrize(
-    ("sizes", "advised"), [((6, 20), True), ((100, 100), False), ((10,), False)]
+    ("sizes", "advised"), [((6, 20), True), ((100, 100), False), ((10,), True)]
 )
-def test_sign_flips_are_recommended_where_pearson_is_liberal(sizes, advised):
+def test_the_welch_pvalue_stands_beside_a_doubtful_one(sizes, advised):
     design = design_of(noise(*sizes))
-    assert ("signflip" in str(design.test().summary())) == advised
-    assert "recommended" not in str(design.test(method="signflip", n_resamples=9).summary())
+    small_sample, summary = design.test(method="welch"), str(design.test().summary())
+    assert ("welch p" in summary) == (f"{small_sample.pvalue:.4f}" in summary) == advised
+    assert small_sample.diagnostics.notes == ()
+
+
+def test_no_pvalue_is_printed_as_zero():
+    res = design_of(draw([200, 200], 5, effect=100)).test("flat")
+    assert res.pvalue > 0
+    assert "pvalue<1e-300" in repr(res)
+    assert "p < 1e-300" in res.sentence()
 
 
 @pytest.mark.parametrize("name", ["interaction", "whole"])
@@ -102,4 +110,4 @@ def test_a_general_matrix_is_told_that_pearson_is_liberal():
     h = np.random.default_rng(1).normal(size=(3, 80))
     notes = " ".join(design_of(noise(6, 20)).test(Hypothesis.from_matrix(h)).diagnostics.notes)
     assert "too small" in notes
-    assert "recommended" not in notes
+    assert "method='welch'" in notes

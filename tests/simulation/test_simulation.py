@@ -138,7 +138,7 @@ def test_a_pilot_without_an_effect_asks_for_one():
         (lambda: Scenario(6, 2, errors="cauchy"), "errors"),
         (lambda: simulation.autoregressive(1), "rho"),
         (lambda: rejection_rate(np.ones((6, 2))), "Scenario"),
-        (lambda: rejection_rate(Scenario([4, 4], 3)), "wishart"),
+        (lambda: rejection_rate(Scenario([4, 4], 3), method="pearson"), "wishart"),
         (lambda: rejection_rate(Scenario(6, 3), n_jobs=0), "n_jobs"),
         (lambda: sample_size(Scenario([6, 6], 3, means=7)), "satisfy the hypothesis"),
         (

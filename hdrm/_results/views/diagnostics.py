@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdrm._ground.options import Floats
-from hdrm._products.coupling import Coupling
+from hdrm._methods.problem import Problem
 from hdrm._products.geometry import Geometry
 from hdrm._products.sample import Sample
 from hdrm._results.checks import subject_shares
@@ -25,12 +25,16 @@ def _spectrum(ax: Axes, eigenvalues: Floats, name: str) -> None:
 
     values = np.sort(eigenvalues)[::-1] / eigenvalues.max()
     values = values[values > 1e-10]
-    beta = (values / np.linalg.norm(values))[:_MOST_EIGENVALUES]
-    ax.bar(np.arange(1, len(beta) + 1), beta, color="0.4")
+    strengths = (values / np.linalg.norm(values))[:_MOST_EIGENVALUES]
+    ax.bar(np.arange(1, len(strengths) + 1), strengths, color="0.4")
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-    ax.set(xlim=(0.3, max(len(beta), 5) + 0.7), ylim=(0, 1.05), title=f"Spectrum: {text(name)}")
-    ax.set_xlabel(f"sample eigenvalue ({len(beta)} largest of {len(values):,})")
-    ax.set_ylabel("β (one near 1: τ ≈ 1; all small: τ ≈ 0)")
+    ax.set(
+        xlim=(0.3, max(len(strengths), 5) + 0.7),
+        ylim=(0, 1.05),
+        title=f"Patterns of variation: {text(name)}",
+    )
+    ax.set_xlabel(f"pattern ({len(strengths)} largest of {len(values):,})")
+    ax.set_ylabel("strength (1: all the variation)")
 
 
 def _spreads(ax: Axes, sample: Sample, geometry: Geometry, palette: list[Any]) -> None:
@@ -66,16 +70,16 @@ def _influence(ax: Axes, sample: Sample, shares: Floats, palette: list[Any]) -> 
             ax.text(j, percent[j], text(sample.subjects[j]), ha=side, va="bottom", fontsize=8)
             placed.append(j)
     ax.set(ylim=(0, 1.12 * percent.max()), xlabel="subjects, by group", xticks=[])
-    ax.set(ylabel="share of the first trace (%)", title="Influence by subject")
+    ax.set(ylabel="share of the variation (%)", title="Influence by subject")
 
 
-def plot_diagnostics(
-    sample: Sample, name: str, geometry: Geometry, coupling: Coupling, pooled: bool, ax: Any
-) -> Figure:
+def plot_diagnostics(problem: Problem, ax: Any) -> Figure:
+    sample, geometry, pooled = problem.sample, problem.geometry, problem.cov_equal
+    name, coupling = problem.hypothesis.name, problem.effect.coupling
     eigenvalues = geometry.spectrum(coupling, pooled)
     figure, (left, middle, right) = panels(ax, 3, 3, (3.9, 3.8))
     palette = colours(sample.layout.n_groups)
     _spectrum(left, eigenvalues, name)
     _spreads(middle, sample, geometry, palette)
-    _influence(right, sample, subject_shares(geometry, coupling, pooled), palette)
+    _influence(right, sample, subject_shares(geometry.norms, coupling, pooled), palette)
     return figure

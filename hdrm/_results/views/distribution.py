@@ -9,8 +9,8 @@ import numpy as np
 
 from hdrm._methods.base import Reference
 from hdrm._methods.signflip import SignFlip
+from hdrm._results.notes import format_pvalue
 from hdrm._results.views.canvas import panels, text
-from hdrm._results.views.summary import format_pvalue
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,7 +27,7 @@ def plot_distribution(res: HDRMResults, reference: Reference, alpha: float, ax: 
         label = f"{len(reference.draws):,} sign flips"
     else:
         low, high = reference.critical_value(0.9999), reference.critical_value(0.002)
-        bins, label = 300, f"Pearson, f = {res.f_hat:.3g}"
+        bins, label = 300, f"{res.method}: F({res.df_num:.3g}, {res.df_denom:.3g}), rescaled"
     high = max(high, low + 0.1, critical if math.isfinite(critical) else low)
     span = high - low
     # Far out, W would squeeze the distribution into a line. An arrow stands in for it.
@@ -51,8 +51,12 @@ def plot_distribution(res: HDRMResults, reference: Reference, alpha: float, ax: 
         target.plot(
             edges[-1], 0.25, ">", color="C0", transform=where, label=f"{name}, off the scale"
         )
-    # Leave room for the legend. Below f = 2 the Pearson density has a pole at its left end.
+    # Leave room for the legend. Below f = 2 the density has a pole at its left end.
     target.set_ylim(0, 1.4 * np.sort(density)[-1 if isinstance(reference, SignFlip) else -4])
-    target.set(xlabel="W under the null hypothesis", ylabel="density", title=text(res.hypothesis))
+    target.set(
+        xlabel="test statistic W, if the null hypothesis were true",
+        ylabel="density",
+        title=text(res.hypothesis),
+    )
     target.legend(loc="upper right", framealpha=1)
     return figure

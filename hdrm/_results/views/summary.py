@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+from hdrm._methods.welch import FCurve
+from hdrm._results.notes import format_pvalue
 from hdrm._results.views.escaping import one_line
 from hdrm._results.views.report import Report, Table
 
@@ -13,12 +15,6 @@ if TYPE_CHECKING:
     from hdrm._results.results import Context, HDRMResults
 
 _MOST_GROUPS = 24
-
-
-def format_pvalue(pvalue: float) -> str:
-    if pvalue < 1e-300:
-        return "<1e-300"
-    return f"{pvalue:.4f}" if pvalue >= 0.001 else f"{pvalue:.2e}"
 
 
 def _number(value: float) -> str:
@@ -45,45 +41,54 @@ def _overview(res: HDRMResults, layout: Layout) -> Table:
     return Table(rows, "lrlr", title="High-Dimensional Repeated Measures Test")
 
 
-def _figures(res: HDRMResults) -> Table:
-    figures = {
-        "W": _number(res.statistic),
-        "f": _number(res.f_hat),
-        "tau": _number(res.tau_hat),
-        "p-value": format_pvalue(res.pvalue),
-        "5% critical": _number(res.critical_value(0.05)),
-        "effect size": _number(res.effect_size),
-        "standardized": _number(res.standardized_effect_size),
-    }
+def _figures(res: HDRMResults, context: Context) -> Table:
+    if isinstance(context.reference, FCurve):
+        degrees = {"df num": f"{res.df_num:.2f}", "df denom": f"{res.df_denom:.2f}"}
+        figures = {"F": _number(res.fvalue)} | degrees
+    else:
+        figures = {
+            "W": _number(res.statistic),
+            "f": _number(res.f_hat),
+            "tau": _number(res.tau_hat),
+        }
+    figures["p-value"] = format_pvalue(res.pvalue)
+    if context.welch_pvalue is not None:
+        figures["welch p"] = format_pvalue(context.welch_pvalue)
+    elif "W" in figures:
+        figures["5% critical"] = _number(res.critical_value(0.05))
+    figures["effect size"] = _number(res.effect_size)
+    figures["standardized"] = _number(res.standardized_effect_size)
     return Table([list(figures.values())], "r" * len(figures), list(figures))
 
 
 def _groups(res: HDRMResults, layout: Layout) -> Table:
+    spreads = [traces[0] for traces in res.diagnostics.group_traces]
+    largest = max((spread for spread in spreads if 0 < spread < math.inf), default=math.nan)
     rows = [
         [
             ", ".join(map(str, label)) if isinstance(label, tuple) else str(label),
             f"{size:,}",
-            _number(math.sqrt(traces[0])),
+            f"{math.sqrt(spread / largest):.2f}",
         ]
-        for label, size, traces in zip(
-            layout.groups[:_MOST_GROUPS], layout.sizes, res.diagnostics.group_traces, strict=False
+        for label, size, spread in zip(
+            layout.groups[:_MOST_GROUPS], layout.sizes, spreads, strict=False
         )
     ]
     if res.n_groups > _MOST_GROUPS:
         rows.append([f"and {res.n_groups - _MOST_GROUPS:,} more", "", ""])
-    return Table(rows, "lrr", ["Group", "subjects", "spread under test"])
+    return Table(rows, "lrr", ["Group", "subjects", "SD, relative to the most variable group"])
 
 
 def summarize(res: HDRMResults, context: Context) -> Report:
     report = Report()
     report.tables = [
         _overview(res, context.layout),
-        _figures(res),
+        _figures(res, context),
         Table(context.layout.describe_factors(), "llp", ["Factor", "role", "levels"]),
     ]
     if res.n_groups > 1:
         report.tables.append(_groups(res, context.layout))
     notes = [f"[{i}] {note}" for i, note in enumerate(res.diagnostics.notes, 1)]
-    lines = [f"Null hypothesis: {context.hypothesis.words}.", "Notes:", *notes]
+    lines = [f"Null hypothesis: {context.hypothesis.words}.", *["Notes:"] * bool(notes), *notes]
     report.add_extra_txt([one_line(line) for line in lines])
     return report

@@ -39,7 +39,7 @@ def test_it_is_a_statsmodels_summary_with_the_figures_and_words():
     assert isinstance(summary, Summary)
     assert max(map(len, str(summary).splitlines())) <= 78
     for text in (repr(summary), summary._repr_html_(), summary.as_latex(), summary.as_csv()):
-        for part in (f"{res.statistic:.4f}", f"{res.f_hat:.4f}", "parallel", "between", "tau ="):
+        for part in (f"{res.statistic:.4f}", f"{res.f_hat:.4f}", "parallel", "between", "welch p"):
             assert part in text
     assert str(pickle.loads(pickle.dumps(summary))) == str(summary)
 

@@ -1,0 +1,124 @@
+"""One hypothesis on one sample: what every method starts from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hdrm._ground.errors import HDRMError
+from hdrm._ground.options import Floats
+from hdrm._hypothesis.general import as_kronecker
+from hdrm._hypothesis.resolved import Resolved
+from hdrm._products.effect import Effect
+from hdrm._products.geometry import Geometry
+from hdrm._products.inner_products import InnerProducts, Tested
+from hdrm._products.null_residuals import NullModel, NullProducts
+from hdrm._products.sample import Sample
+
+# The error of a subsampled third trace takes the sixth power of the first.
+_LARGEST_TRACE = 1e48
+
+
+def no_variance(sample: Sample, where: str) -> HDRMError:
+    return HDRMError(
+        f"{sample.layout.response!r} has no variance {where}: in what it compares, the subjects of "
+        "each group are identical up to rounding. The data may be constant, copied, or "
+        "normalized so that the contrast is fixed."
+    )
+
+
+def require_poolable(sample: Sample) -> None:
+    if sample.layout.dimensions:
+        raise HDRMError(
+            "cov_equal=True is undefined for groups with different numbers of measurements."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Figures are in the design's working unit. Nothing is computed before it is needed."""
+
+    sample: Sample
+    hypothesis: Resolved
+    cov_equal: bool
+    rng: np.random.Generator
+
+    def in_product_form(self) -> Problem:
+        """The same problem, with a matrix that is a Kronecker product recognized as one."""
+        if self.cov_equal:
+            require_poolable(self.sample)
+        if self.hypothesis.is_kronecker or self.sample.layout.dimensions:
+            return self
+        hypothesis = as_kronecker(self.hypothesis)
+        if hypothesis.is_kronecker:
+            return Problem(self.sample, hypothesis, self.cov_equal, self.rng)
+        if self.cov_equal:
+            raise HDRMError(
+                "cov_equal=True needs a Kronecker hypothesis, one that applies the same contrasts "
+                "to every group, and this matrix is none. Use cov_equal=False."
+            )
+        return self
+
+    @cached_property
+    def effect(self) -> Effect:
+        return Effect(self.sample.store.data.model, self.hypothesis.whole, self.hypothesis.slopes)
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        """The inner products, provided they are more than rounding error."""
+        store, hypothesis, effect = self.sample.store, self.hypothesis, self.effect
+        geometry = store.geometry(hypothesis.sub, effect.coupling)
+        spreads = geometry.first if self.cov_equal else geometry.first[effect.involved]
+        if not (spreads > store.data.noise(hypothesis.sub)).any():
+            raise no_variance(self.sample, f"under the hypothesis {hypothesis.name!r}")
+        size = np.nanmax(spreads) * effect.coupling.weights.max()
+        if not 1 / _LARGEST_TRACE < size < _LARGEST_TRACE:
+            raise HDRMError(
+                f"What the hypothesis {hypothesis.name!r} compares is too many orders of "
+                "magnitude away from the largest values of the data to compute its traces. "
+                "Rescale the measurements to similar sizes, or the matrix if project=False."
+            )
+        return geometry
+
+    @cached_property
+    def variances(self) -> Floats:
+        """v_i, each group's residual variance summed over the contrasts."""
+        model = self.effect.model
+        return model.variances(model.by_group(self.geometry.norms))
+
+    @cached_property
+    def q(self) -> float:
+        sample, hypothesis = self.sample, self.hypothesis
+        flat = sample.flat_coefficients(hypothesis.slopes)
+        if hypothesis.offset is not None:
+            flat = flat - hypothesis.offset / sample.store.data.unit
+        tested = hypothesis.operator.apply(flat)
+        return self.effect.model.n * float(np.einsum("t,t->", tested, tested))
+
+    @cached_property
+    def tested(self) -> Tested:
+        # The closure leaves `self` out, so that no cycle keeps the arrays alive.
+        sample, hypothesis, data = self.sample, self.hypothesis, self.sample.store.data
+
+        def project() -> Floats:
+            if hypothesis.offset is None:
+                return hypothesis.map_means(data.coefficients)
+            coefficients = data.coefficients.copy()
+            coefficients[: len(data.sizes)] -= sample.by_group(hypothesis.offset / data.unit)
+            return hypothesis.map_means(coefficients)
+
+        return Tested(self.geometry, self.effect.coupling, project)
+
+    @cached_property
+    def products(self) -> InnerProducts:
+        return InnerProducts(self.tested, self.cov_equal, self.rng)
+
+    def fit(self, null: NullModel) -> NullProducts:
+        """The products of the null residuals, as a stack of one."""
+        basis, coefficients = self.effect.directions[0], self.tested.means
+        cross = self.geometry.cross(coefficients)[null.subjects] @ basis
+        tested = basis.T @ coefficients
+        gram = self.geometry.gram(null.subjects)
+        return null.fit(gram[None], cross[None], (tested @ tested.T)[None], self.cov_equal)

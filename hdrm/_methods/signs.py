@@ -1,0 +1,42 @@
+"""Vectors of signs, one sign per subject: random ones, or all of them where they are few."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hdrm._ground.options import Floats, Ints
+
+
+def count_signs(n: int, n_resamples: int) -> int:
+    return min(2 ** (n - 1) - 1, n_resamples) if n < 64 else n_resamples
+
+
+def _as_signs(bits: Ints) -> Floats:
+    return (1 - 2 * bits.astype(np.int8)).astype(np.float64)
+
+
+class Signs:
+    """If `exhaustive`, all vectors that start with 1 except all ones, which stands for the data."""
+
+    def __init__(self, n: int, n_resamples: int, rng: np.random.Generator) -> None:
+        self.n, self._total, self._rng = n, count_signs(n, n_resamples), rng
+        self.exhaustive = n < 64 and self._total == 2 ** (n - 1) - 1
+
+    def __len__(self) -> int:
+        return self._total
+
+    def _bits(self, step: int) -> Iterator[Ints]:
+        for start in range(0, self._total, step):
+            rows = min(step, self._total - start)
+            if self.exhaustive:
+                numbers = np.arange(start + 1, start + rows + 1, dtype=np.int64)
+                yield (numbers[:, None] >> np.arange(self.n)[::-1]) & 1
+            else:
+                random = np.frombuffer(self._rng.bytes((rows * self.n + 7) // 8), np.uint8)
+                yield np.unpackbits(random, count=rows * self.n).reshape(rows, self.n)
+
+    def stream(self, step: int) -> Iterator[Floats]:
+        """Draw the vectors `step` at a time, and keep none."""
+        return map(_as_signs, self._bits(step))

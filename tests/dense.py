@@ -1,0 +1,89 @@
+"""The linear model, null residuals and `welch`, with every N x N matrix formed and inverted.
+
+Nothing here uses the package.
+"""
+
+import itertools
+
+import numpy as np
+from scipy import linalg, stats
+
+
+class Dense:
+    """`t_whole` is over the groups, or with `slopes` (positions of covariates) over those."""
+
+    def __init__(self, groups, t_whole, t_sub, cov_equal=False, covariates=None, slopes=None):
+        self.n = n = np.array([len(x) for x in groups])
+        self.g = g = np.repeat(np.arange(len(n)), n)
+        values, vectors = np.linalg.eigh(t_sub)
+        self.x = np.vstack(groups) @ (vectors * np.sqrt(np.abs(values)))[:, values > 1e-9]
+        self.indicators = z = np.eye(len(n))[g]
+        if covariates is not None:
+            z = np.hstack([z, covariates - covariates.mean(axis=0)])
+        rows = np.arange(len(n)) if slopes is None else len(n) + np.array(slopes)
+        self.t = np.zeros((z.shape[1],) * 2)
+        self.t[np.ix_(rows, rows)] = t_whole
+        self.z, self.r, self.cov_equal = z, np.linalg.pinv(z), cov_equal
+        self.b = len(g) * self.r.T @ self.t @ self.r
+        self.m = m = np.eye(len(g)) - z @ self.r
+        self.gram, self.residuals = self.x @ self.x.T, m @ self.x
+        self.dof = np.bincount(g, np.diag(m))
+        self.v = np.bincount(g, (self.residuals**2).sum(axis=1)) / self.dof
+        self.c = self.b - m @ np.diag(np.linalg.pinv(m * m) @ np.diag(self.b)) @ m
+
+    def blocks(self, matrix):
+        return self.indicators.T @ matrix @ self.indicators
+
+    def _fit(self, variances):
+        s = np.maximum(np.sqrt(variances / variances.max()), 1e-4)[self.g]
+        z0 = self.z @ linalg.null_space(self.t, 1e-9) / s[:, None]
+        m0 = np.eye(len(s)) - z0 @ np.linalg.inv(z0.T @ z0) @ z0.T
+        y = m0 @ (self.x / s[:, None])
+        return s, m0, y, s**2 * (y * y).sum(axis=1) / np.diag(m0)
+
+    def null_products(self):
+        """Ĝ and ℓ."""
+        variances = np.ones(len(self.n))
+        if not self.cov_equal:
+            along = ((self.residuals @ (self.t @ self.r @ self.x).T) ** 2).sum(axis=1)
+            about_fit = np.bincount(self.g, self._fit(self.v)[3]) / self.n
+            trust = 2 / 3 * (1 - self.n / self.n.max())
+            variances = np.bincount(self.g, along) / self.dof * (about_fit / self.v) ** trust
+        s, m0, y, lengths = self._fit(variances)
+        inverse = np.linalg.inv(m0 * m0)
+        h = np.outer(s, s) * (y @ y.T - m0 @ np.diag(inverse @ (y * y).sum(axis=1)) @ m0)
+        products = np.zeros(h.shape)
+        for j, k in itertools.permutations(range(len(s)), 2):
+            u = m0[j] * m0[k]
+            kept = m0[j, j] * m0[k, k] + m0[j, k] ** 2 - 2 * u @ inverse @ u
+            products[j, k] = h[j, k] / np.sqrt(kept)
+        return products, lengths
+
+    def flip_matrix(self):
+        return self.c * self.null_products()[0], np.sum(self.c * self.gram)
+
+    def _shapes(self):
+        products, lengths = self.null_products()
+        line = np.sqrt(np.outer(lengths, lengths)) - np.diag(lengths)
+        c = 1 if self.cov_equal else self.c
+        total = np.sum if self.cov_equal else self.blocks
+        cubes = [np.trace(np.linalg.matrix_power(c * m, 3)) for m in (products, line)]
+        return np.minimum(total(products**2) / total(line**2), 1), min(cubes[0] / cubes[1], 1)
+
+    def welch(self):
+        """F, its degrees of freedom, and p."""
+        on_a_line, b, m, v = self.x.shape[1] == 1, self.b, self.m, self.v
+        kappa, kappa3 = (1, 1) if on_a_line else self._shapes()
+        weights = np.linalg.solve(self.blocks(m * m), np.bincount(self.g, np.diag(b)))[self.g]
+        e = m @ np.diag(np.diag(b) / np.diag(m) if on_a_line else weights) @ m
+        if self.cov_equal:
+            v = np.full(len(v), v @ self.dof / self.dof.sum())
+        scaled = b * np.sqrt(np.outer(v[self.g], v[self.g]))
+        t1 = np.trace(scaled) if self.cov_equal else np.sum(e * self.gram)
+        t2, noise = (v @ (self.blocks(form**2) * kappa) @ v for form in (b, e))
+        if self.cov_equal:
+            noise = kappa * t1**2 / self.dof.sum()
+        t3 = max(kappa3 * np.trace(scaled @ scaled @ scaled), t2**2 / np.trace(scaled))
+        f, stretch = max(1, t2**3 / t3**2), t1 / np.trace(scaled) if on_a_line else 1
+        fvalue = max(0, 1 + (np.sum(b * self.gram) - t1) / stretch / np.sqrt(t2 * f))
+        return [fvalue, f, f * t2 / noise, stats.f.sf(fvalue, f, f * t2 / noise)]
