@@ -6,6 +6,7 @@ docs/performance.md.
 
 from __future__ import annotations
 
+import os
 import sys
 import tempfile
 import time
@@ -161,13 +162,13 @@ def subsampling() -> Iterator[Row]:
     name = "Subsampling, 60,000 draws, N = 60, d = 2,000"
     yield Row(name, theirs / ours, "× faster than NumPy", versus(ours, theirs), at_least=20)
 
-    import numba
+    from threadpoolctl import threadpool_limits
 
-    design, threads = RepeatedMeasuresDesign(x, groups), numba.get_num_threads()
+    design, threads = RepeatedMeasuresDesign(x, groups), os.cpu_count() or 1
 
     def with_threads(n: int) -> None:
-        numba.set_num_threads(n)
-        design.test("interaction", estimator="subsampling", rng=1)
+        with threadpool_limits(n):
+            design.test("interaction", estimator="subsampling", rng=1)
 
     one, every = best_times(partial(with_threads, 1), partial(with_threads, threads), repeats=50)
     yield Row(f"… on {threads} threads", one / every, "× faster than on 1", versus(every, one))

@@ -4,18 +4,21 @@ A contrast is a recipe: it takes its size and labels from the design it is teste
 a side of the design has several factors, name one with ``factor=``; the others are averaged.
 
 A hypothesis stands for the projection onto its rows, so `baseline` and `successive` give the
-same test as "no effect of the factor". They differ in the intervals that
-`ConfidenceRegion.intervals` reports, and in their weights under ``project=False``.
+same test as "no effect of the factor". They differ in the rows that `HDRMResults.conf_int`
+reports, and in their weights under ``project=False``.
 """
 
 from __future__ import annotations
 
 from typing import Any
 
+import pandas as pd
+
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import one_of, whole_number
 from hdrm._hypothesis import recipes
 from hdrm._hypothesis.recipes import Contrast
+from hdrm._readers.containers import as_column
 
 __all__ = ["average", "baseline", "polynomial", "successive", "window"]
 
@@ -28,9 +31,9 @@ def polynomial(degree: Any = 1, *, spacing: Any = None, factor: str | None = Non
     degree : int or sequence of int
         The trend to test: 1 is linear, 2 is quadratic beyond the linear, and so on. Several
         degrees, such as ``[1, 2]``, are tested jointly.
-    spacing : array_like or "equal", optional
-        The position of each level. By default the levels themselves, if they are numbers,
-        dates or durations. Other labels need positions, or ``"equal"``.
+    spacing : dict, Series, array_like or "equal", optional
+        The position of each level: by label, or in the order of `design.levels`. By default what
+        the labels say, such as 7 for ``"Day 7"``. Other labels need positions, or ``"equal"``.
     factor : str, optional
         The factor, where there are several.
 
@@ -56,10 +59,11 @@ def polynomial(degree: Any = 1, *, spacing: Any = None, factor: str | None = Non
     if not degrees:
         raise HDRMError("degree is empty; name at least one trend.")
     if isinstance(spacing, str):
-        one_of("spacing", spacing, ["equal"])
-    elif spacing is not None:
-        spacing = recipes.positions(spacing, "spacing")
-    return recipes.Polynomial(factor, tuple(degrees), spacing)
+        return recipes.Polynomial(factor, tuple(degrees), one_of("spacing", spacing, ["equal"]))
+    spacing = as_column(spacing)
+    points = None if spacing is None else recipes.positions(spacing, "spacing")
+    labels = spacing.index if isinstance(spacing, pd.Series) else None
+    return recipes.Polynomial(factor, tuple(degrees), points, labels)
 
 
 def baseline(level: Any = None, *, factor: str | None = None) -> Contrast:
@@ -68,7 +72,7 @@ def baseline(level: Any = None, *, factor: str | None = None) -> Contrast:
     Parameters
     ----------
     level : label, optional
-        The reference level; by default the first.
+        The reference level; by default that of a ``Treatment`` in the formula, or the earliest.
     factor : str, optional
         The factor, where there are several.
 
@@ -129,7 +133,7 @@ def window(
     ----------
     start, stop : label, optional
         The ends of the window; by default the first and the last level. Where the levels
-        are ascending numbers or dates, the ends may fall between them.
+        are numbers, times or dates, the ends may fall between them.
     compare : {"profile", "level", "shape"}
         Take each measurement in the window, their mean, or their deviations from that mean.
     factor : str, optional

@@ -87,3 +87,20 @@ def welch(design, *args, **options):
 def trial():
     """A made-up trial: 37 subjects in 3 arms, 24 weeks. `observed` is `full` with gaps."""
     return pd.read_csv(Path(__file__).with_name("trial.csv"))
+
+
+def wide(columns, effect=0.0, n=10, seed=0):
+    """2n subjects with ids from 1, and their groups; `effect` is added to the second group."""
+    rng, columns = np.random.default_rng(seed), list(columns)
+    x = 20 + rng.normal(size=(2 * n, len(columns))) + rng.normal(size=(2 * n, 1))
+    x[n:] += effect
+    index = pd.Index(range(1, 2 * n + 1), name="id")
+    return pd.DataFrame(x, index, columns), pd.Series(np.repeat(["ctl", "trt"], n), index, name="g")
+
+
+def long(levels, effect=0.0, **options):
+    """The same data for the formula ``y ~ g * t | id``."""
+    w, g = wide(levels, effect, **options)
+    return (
+        w.assign(g=g).reset_index().melt(["id", "g"], var_name="t", value_name="y").infer_objects()
+    )

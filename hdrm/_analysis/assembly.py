@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hdrm._analysis.codes import missing_value_codes
 from hdrm._ground.errors import HDRMError, count, listing, warn
 from hdrm._ground.options import Ints, Mask
 from hdrm._ground.resources import require_memory
@@ -56,10 +57,11 @@ def _require_full_cells(table: Table, codes: Ints, dropped: int) -> int:
         empty = f"no subject in {listing(cell_labels(factors)[absent])}"
     else:
         return a
+    why = "".join(f" {cause}" for cause in table.causes)
     after = f" after {count(dropped, 'incomplete subject')} had to be dropped" if dropped else ""
     raise HDRMError(
-        f"The groups of {names} have empty cells{after}: {empty}. Leave out the levels concerned, "
-        "merge the factors into one column, or bin any that is a continuous covariate."
+        f"The groups of {names} have empty cells{after}: {empty}."
+        + (why or " Leave out the levels concerned, or merge the factors into one column.")
     )
 
 
@@ -80,6 +82,7 @@ def _dropped_note(table: Table, dropped: list[Any], kept: int) -> str:
         f"Dropped {count(len(dropped), 'subject')} of {len(dropped) + kept:,} for missing values "
         f"or labels of {table.response!r}: {listing(dropped)}."
     )
+    note += "".join(f" {cause}" for cause in table.causes if cause not in table.cautions)
     if share >= _MANY_DROPPED:
         note += (
             f" That is {share:.0%} of the subjects, enough to bias the result unless values are "
@@ -113,7 +116,9 @@ def assemble(table: Table, missing: str) -> Sample:
         f"Keeping the mean profiles of {count(a, 'group')}",
         "Average neighbouring measurements, or test them in several sets.",
     )
-    data = Measurements(values, codes, a)
+    data = Measurements(
+        values, codes, a, eps=table.eps, is_shared=values is table.values and not table.private
+    )
     if not data.finite or codes.min() < 0:
         gaps, blank = _find_gaps(table, data)
         codes = np.where(gaps, -1, codes)
@@ -126,11 +131,15 @@ def assemble(table: Table, missing: str) -> Sample:
         )
     if not data.finite:
         _require_full_cells(table, codes, len(dropped))
-        data = Measurements(values, codes, a)
+        data = Measurements(
+            values, codes, a, eps=table.eps, is_shared=values is table.values and not table.private
+        )
         if not data.finite:
             raise HDRMError(f"The values of {table.response!r} are too large to sum. Rescale them.")
 
-    notes = list(table.cautions)
+    for caution in (doubts := missing_value_codes(data, table.response)):
+        warn(caution)
+    notes = table.cautions + doubts + table.notes
     if dropped:
         notes.append(_dropped_note(table, dropped, len(data.order)))
         warn(notes[-1])
@@ -144,5 +153,6 @@ def assemble(table: Table, missing: str) -> Sample:
         table.response,
         table.by_position,
         table.dimensions,
+        table.nesting,
     )
     return Sample(layout, Store(data), table.subjects[data.order], tuple(dropped), tuple(notes))

@@ -19,6 +19,7 @@ from hdrm._hypothesis.resolve import resolve
 from hdrm._methods.choice import Options
 from hdrm._methods.problem import Problem
 from hdrm._products.sample import Sample
+from hdrm._readers.evoked import read_evoked
 from hdrm._readers.groups import read_groups
 from hdrm._readers.wide import read_wide
 from hdrm._results.results import HDRMResults
@@ -35,16 +36,18 @@ class RepeatedMeasuresDesign:
 
     Parameters
     ----------
-    endog : array_like or DataFrame
+    endog : array_like, DataFrame or xarray.DataArray
         One row per subject. Further array axes, or the levels of a column MultiIndex, are
         crossed within-subject factors. A memory map, a Zarr or HDF5 array and a Dask array
         are read in blocks. Arrays above 8 MiB are not copied: leave them unchanged.
     groups : array_like or DataFrame, optional
-        Each subject's group, or one column per crossed between-subject factor.
+        Each subject's group, or one column per crossed between-subject factor. It is matched by
+        label where it and `endog` have labels. For a DataArray it may name coordinates.
     missing : {"drop", "raise"}
         Drop, with a warning, each subject that lacks a value or a label; or raise.
     within : str, list of str or dict, optional
         Names for the within-subject factors, or a dict from those names to their labels.
+        Names and labels that `endog` already has stay with their values.
         Unnamed, one factor is called "measurement", and several "axis1", "axis2" and so on.
 
     Examples
@@ -166,6 +169,33 @@ class RepeatedMeasuresDesign:
         """
         one_of("missing", missing, _MISSING)
         return design_of(assemble(read_groups(groups), missing), cls)
+
+    @classmethod
+    def from_mne(
+        cls, evokeds: Any, groups: Any = None, *, missing: str = "drop"
+    ) -> RepeatedMeasuresDesign:
+        """Build a design from MNE's ``Evoked`` objects, with the factors channel and time.
+
+        Channels are matched by name, and times are in seconds. Trigger, EOG and other auxiliary
+        channels are left out.
+
+        Parameters
+        ----------
+        evokeds : list or dict
+            One ``Evoked`` per subject, or a dict from each condition to such a list, with the
+            subjects in one order. A dict adds the within factor ``"condition"``.
+        groups : array_like or DataFrame, optional
+            As for the class.
+        missing : {"drop", "raise"}
+            For a channel that some subject has marked as bad: leave it out for all, with a
+            warning; or raise.
+
+        Returns
+        -------
+        RepeatedMeasuresDesign
+        """
+        one_of("missing", missing, _MISSING)
+        return design_of(assemble(read_evoked(evokeds, groups, missing), missing), cls)
 
     @property
     def nobs(self) -> int:

@@ -83,7 +83,12 @@ def run(
         estimator=outcome.traces_by,
         method=method.name,
         cov_equal=options.cov_equal,
-        diagnostics=_diagnostics(problem, outcome, dof, [*advice, *cautions]),
+        diagnostics=_diagnostics(
+            problem,
+            outcome,
+            dof,
+            [*advice, *cautions, *(part.doubt for part in hypothesis.parts if part.doubt)],
+        ),
         fvalue=outcome.fvalue,
         df_num=outcome.df_num,
         df_denom=outcome.df_denom,

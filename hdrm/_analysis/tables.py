@@ -89,7 +89,9 @@ def anova_table(sample: Sample, options: Options, effect_size: bool) -> pd.DataF
         raise HDRMError("The design has no factor with two or more levels, so no term to test.")
     if constant:
         warn(f"The table leaves out the terms with {listing(constant)}: only one level occurs.")
-    table = _tabulate(sample, [named.term(layout, list(term), []) for term in terms], options)
+    table = _tabulate(
+        sample, [named.formula_term(layout, list(term), []) for term in terms], options
+    )
     table.index = pd.Index([":".join(term) for term in terms], name="term")
     return table if effect_size else table.drop(columns=["effect_size", "standardized_effect_size"])
 

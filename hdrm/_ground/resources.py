@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 import time
 from collections.abc import Iterable, Iterator
+from functools import cache
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from hdrm._ground.errors import HDRMError
 
@@ -15,7 +17,31 @@ T = TypeVar("T")
 
 _ALWAYS_FITS = 32 * 2**20
 _PROGRESS_DELAY = 2.0
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """The limits of this process's control group and of all above it, in both versions."""
+    for line in ["0::/", "0:memory:/", *_read(_OWN_CGROUPS).splitlines()]:
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        root, name = (
+            (_CGROUP_ROOT / "memory", "memory.limit_in_bytes")
+            if controllers
+            else (_CGROUP_ROOT, "memory.max")
+        )
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            if (text := _read(root / folder / name)).isdigit():
+                yield int(text)
 
 
 def _available_memory() -> float:
@@ -30,9 +56,7 @@ def _available_memory() -> float:
             limit = resource.getrlimit(kind)[0]
             if limit != resource.RLIM_INFINITY:
                 room.append(limit - taken)
-        for path in map(Path, _CGROUP_LIMITS):
-            if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-                room.append(int(text) - (used.rss - used.shared))
+        room += [limit - (used.rss - used.shared) for limit in _cgroup_limits()]
     return max(min(room), 0.0)
 
 
@@ -65,6 +89,18 @@ def require_memory(n_floats: float, purpose: str, alternative: str) -> None:
         )
 
 
+@cache
+def _bar() -> Any:
+    from tqdm import tqdm
+
+    class Bar(tqdm):
+        monitor_interval = 0
+
+    # tqdm's own lock comes from multiprocessing, and making it fixes the start method.
+    Bar.set_lock(threading.RLock())
+    return Bar
+
+
 def with_progress(items: Iterable[T], total: int, label: str) -> Iterator[T]:
     """Yield the items, with a bar once the loop has proved slow.
 
@@ -75,9 +111,11 @@ def with_progress(items: Iterable[T], total: int, label: str) -> Iterator[T]:
     for done, item in enumerate(remaining, 1):
         yield item
         if done < total and time.monotonic() - start > _PROGRESS_DELAY:
-            if os.environ.get("HDRM_PROGRESS") == "0":
+            if (
+                os.environ.get("HDRM_PROGRESS") == "0"
+                or sys.stderr is None
+                or getattr(sys.stderr, "closed", False)
+            ):
                 yield from remaining
             else:
-                from tqdm import tqdm
-
-                yield from tqdm(remaining, desc=label, total=total, initial=done, leave=False)
+                yield from _bar()(remaining, desc=label, total=total, initial=done, leave=False)

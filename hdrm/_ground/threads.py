@@ -6,17 +6,17 @@ each thread whole blocks and a single-threaded BLAS keeps them all busy.
 
 from __future__ import annotations
 
+import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
 T = TypeVar("T")
-
-# BLAS's thread count belongs to the process. Two overlapping changes would restore the wrong one.
-_BLAS_LIMITED = threading.Lock()
 
 
 @cache
@@ -26,23 +26,39 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def _may_limit_blas() -> bool:
+    """BLAS's thread count belongs to the process: overlapping changes restore the wrong one.
+
+    So only the main thread changes it, and only while no thread of the user's is running. Daemon
+    threads, such as those of a notebook's kernel, are taken to leave BLAS alone.
+    """
+    own = threading.current_thread()
+    others = (thread for thread in threading.enumerate() if thread is not own)
+    return own is threading.main_thread() and all(thread.daemon for thread in others)
+
+
+def n_threads() -> int:
+    return int(
+        min((library["num_threads"] for library in _blas().info()), default=os.cpu_count() or 1)
+    )
+
+
 def map_in_order(
-    function: Callable[[int], T], items: Iterable[int], threaded: bool
+    function: Callable[[int], T], items: Iterable[int], threaded: bool, most: int | None = None
 ) -> Generator[T, None, None]:
-    """As `map`, on as many threads as BLAS may use, with few results waiting at any time."""
-    libraries = _blas().info() if threaded else []
-    workers = min((library["num_threads"] for library in libraries), default=1)
-    if workers < 2 or not _BLAS_LIMITED.acquire(blocking=False):
+    """As `map`, on as many threads as BLAS may use, with few results waiting at any time.
+
+    Work that does without BLAS gives `most`, and gets its threads wherever it is called from.
+    """
+    workers = min(n_threads(), most or sys.maxsize) if threaded else 1
+    if workers < 2 or not (most or _may_limit_blas()):
         yield from map(function, items)
         return
-    try:
-        with _blas().limit(limits=1), ThreadPoolExecutor(workers) as pool:
-            waiting: deque[Future[T]] = deque()
-            for item in items:
-                waiting.append(pool.submit(function, item))
-                if len(waiting) > 2 * workers:
-                    yield waiting.popleft().result()
-            while waiting:
+    with nullcontext() if most else _blas().limit(limits=1), ThreadPoolExecutor(workers) as pool:
+        waiting: deque[Future[T]] = deque()
+        for item in items:
+            waiting.append(pool.submit(function, item))
+            if len(waiting) > 2 * workers:
                 yield waiting.popleft().result()
-    finally:
-        _BLAS_LIMITED.release()
+        while waiting:
+            yield waiting.popleft().result()

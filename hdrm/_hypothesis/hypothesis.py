@@ -9,8 +9,9 @@ import numpy as np
 
 from hdrm._ground.errors import HDRMError, count
 from hdrm._ground.options import Floats, flag
-from hdrm._hypothesis.matrices import ContrastMatrix, finite_array
+from hdrm._hypothesis.matrices import ContrastMatrix
 from hdrm._hypothesis.recipes import Contrast
+from hdrm._readers.numbers import vector_for
 
 Side: TypeAlias = "ContrastMatrix | str | tuple[Contrast, ...] | None"
 
@@ -99,7 +100,8 @@ class Hypothesis:
             One column per entry of μ: the first group's measurements, then the second's, and
             so on. A DataFrame's index names the rows.
         value : float or array_like, optional
-            One number per row of `H`, or one for all rows. The default is zero.
+            One number per row of `H`, by label if both have labels, or one for all rows.
+            The default is zero.
         project : bool, default True
             Test the projection H'(HH')⁺H. With False the statistic is N ‖H x̄ - value‖², which
             tests the same hypothesis with the rows' own weights.
@@ -124,7 +126,7 @@ class Hypothesis:
         hypothesis = cls(project=project)
         matrix, target = _read_matrix("H", H, project), None
         if value is not None:
-            rows, given = matrix.entries.shape[0], finite_array("value", value)
+            rows, given = matrix.entries.shape[0], vector_for("value", value, matrix.row_labels)
             if given.ndim and given.size != rows:
                 raise HDRMError(f"value has {given.size} entries, but H has {count(rows, 'row')}.")
             if given.any():

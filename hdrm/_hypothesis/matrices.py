@@ -13,23 +13,14 @@ from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats
 from hdrm._hypothesis.operators import is_sparse, squared_norms
 from hdrm._hypothesis.projections import Companion, SparseProjection
-from hdrm._labels.matching import label_order
+from hdrm._labels.matching import match
+from hdrm._readers.columns import precision
+from hdrm._readers.containers import as_labelled_numbers, is_data_array
+from hdrm._readers.numbers import finite_array
 
 _EPS = float(np.finfo(np.float64).eps)
 # A sparse matrix with no more entries than this is treated as dense.
 _SMALL = 250_000
-
-
-def finite_array(name: str, values: Any) -> Floats:
-    try:
-        if np.iscomplexobj(values):
-            raise TypeError("it is complex")
-        array = np.array(values, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise HDRMError(f"{name} must hold real numbers: {error}.") from None
-    if not np.isfinite(array).all():
-        raise HDRMError(f"{name} contains NaN or infinite entries.")
-    return array
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +34,15 @@ class ContrastMatrix:
 
     @classmethod
     def read(cls, name: str, matrix: Any) -> ContrastMatrix:
+        if is_data_array(matrix) and matrix.ndim > 2:
+            raise HDRMError(f"{name} must be a matrix; stack the dimensions of the DataArray.")
+        matrix = as_labelled_numbers(matrix)
         if isinstance(matrix, pd.Series):
             matrix = matrix.to_frame().T
         dtypes = (
             matrix.dtypes if isinstance(matrix, pd.DataFrame) else [getattr(matrix, "dtype", 0)]
         )
-        eps = float(np.finfo(np.float32).eps) if any(t == np.float32 for t in dtypes) else _EPS
+        eps = min(max(precision(dtypes), _EPS), float(np.finfo(np.float32).eps))
         entries: Any
         if is_sparse(matrix):
             from scipy import sparse
@@ -70,7 +64,7 @@ class ContrastMatrix:
     def ordered_as(self, labels: pd.Index, what: str) -> ContrastMatrix:
         if self.column_labels is None:
             return self
-        order = label_order(self.column_labels, labels, what)
+        order = match(self.column_labels, labels, what, strangers="warn")
         return ContrastMatrix(self.entries[:, order], self.row_labels, None, self.eps)
 
     @cached_property

@@ -150,6 +150,12 @@ def assemble(
     return from_parts(name, words + qualifiers(by, rest), sides[0], sides[1])
 
 
+def formula_term(layout: Layout, names: list[str], by: list[str]) -> Resolved:
+    """As `term`, but one that the formula nests is tested within its outer factors."""
+    outer = next((list(o) for t, o in layout.nesting.items() if set(t) == set(names)), [])
+    return term(layout, [name for name in names if name not in outer], outer + by)
+
+
 def term(layout: Layout, names: list[str], by: list[str]) -> Resolved:
     refuse_overlap(names, by)
     if layout.dimensions and names == [layout.between[0].name] and not by:

@@ -52,6 +52,18 @@ class Operator(ABC):
         mean = (x * self.leverage()).sum(axis=-1, keepdims=True) / self.width
         return mean.repeat(self.width, axis=-1)
 
+    def n_floats(self) -> int:
+        """Roughly how many numbers this operator keeps alive."""
+        held = [
+            part
+            for value in vars(self).values()
+            for part in (value if isinstance(value, tuple) else [value])
+        ]
+        # A sparse matrix has the size of its stored entries.
+        return sum(
+            p.n_floats() if isinstance(p, Operator) else int(getattr(p, "size", 0)) for p in held
+        )
+
     def matrix(self) -> Floats:
         """L itself, for operators known to be small."""
         return self.adjoint(np.eye(self.width))

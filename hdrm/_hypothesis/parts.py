@@ -19,7 +19,8 @@ class Part:
     """`operator` is what the test applies; `rows` is the same hypothesis as people state it.
 
     Row labels are formatted on demand, since there may be a million of them. `estimates` holds
-    other rows to report, where the stated ones are not in units that people use.
+    other rows to report, where the stated ones are not in units that people use. `doubt` is a
+    warning about the order of the levels.
     """
 
     name: str
@@ -28,6 +29,7 @@ class Part:
     levels: Sequence[Any] | pd.Index
     template: str = ""
     estimates: Part | None = None
+    doubt: str | None = None
 
     def labels(self) -> pd.Index:
         labels = [self.template.format(v) for v in self.levels] if self.template else self.levels

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-import datetime
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdrm._ground.errors import HDRMError, count, listing, quote
-from hdrm._ground.options import Floats, Ints
+from hdrm._ground.errors import HDRMError, count, listing, quote, warn
 from hdrm._hypothesis.operators import Centre, Matrix, ThenCentre
 from hdrm._hypothesis.parts import Part, averaged, banded, combination
-from hdrm._labels.factors import Factor, as_number
+from hdrm._labels.factors import Factor
+from hdrm._labels.matching import is_default, match, require_level
+from hdrm._labels.meaning import Reading, read_labels
+from hdrm._labels.order import order_of
+from hdrm._labels.windows import levels_between
 
 COMPARISONS = ("level", "shape", "profile")
 _TRENDS = {1: "linear", 2: "quadratic", 3: "cubic"}
@@ -34,36 +36,28 @@ class Contrast(ABC):
     def words(self, factor: Factor) -> str: ...
 
 
-def positions(labels: Any, what: str) -> Floats:
+def positions(labels: Any, what: str) -> Reading:
     """Read numbers, dates or durations as points on a line."""
     if np.ndim(labels) != 1:
         raise HDRMError(f"{what} must be a sequence of positions.")
-    index = pd.Index(list(labels), tupleize_cols=False)
-    if isinstance(index, pd.PeriodIndex):
-        numbers: list[Any] = [period.ordinal for period in index]
-    elif all(isinstance(label, (datetime.date, datetime.timedelta)) for label in index):
-        numbers = [(label - index[0]).total_seconds() / 86400 for label in index]
-    else:
-        numbers = [as_number(label) for label in index]
-    points = np.array(numbers, dtype=np.float64)
-    if not np.isfinite(points).all() or len(np.unique(points)) < len(points):
-        raise HDRMError(
-            f"{what} ({listing(index, 3)}) are not distinct numbers or dates, so a trend is "
-            "undefined. Pass spacing=[...] with a position for each level, or spacing='equal'."
-        )
-    return points
+    reading = read_labels(list(labels))
+    if reading is None or not reading.is_spaced:
+        raise _no_spacing(what, list(labels))
+    return reading
 
 
-def _position(factor: Factor, level: Any) -> int:
-    try:
-        found = factor.levels.get_loc(level)
-    except (KeyError, TypeError, pd.errors.InvalidIndexError):
-        found = None
-    if not isinstance(found, (int, np.integer)):
-        raise HDRMError(
-            f"{quote(level)} is not a level of {factor.name!r}, which has {listing(factor.levels)}."
-        )
-    return int(found)
+def _no_spacing(what: str, labels: Any) -> HDRMError:
+    return HDRMError(
+        f"{what} ({listing(labels, 3)}) are not distinct numbers or dates, so a trend is "
+        "undefined. Pass spacing={...} with a position for each level, or spacing='equal'."
+    )
+
+
+def _noted(part: Part, doubt: str | None) -> Part:
+    """Warn of a doubtful order now, and keep the warning for the summary."""
+    if doubt:
+        warn(doubt)
+    return replace(part, doubt=doubt)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,21 +73,42 @@ class Mean(Contrast):
 class Polynomial(Contrast):
     degrees: tuple[int, ...]
     spacing: Any
+    labels: pd.Index | None = None
 
     def _names(self) -> list[str]:
         return [_TRENDS.get(k, f"degree {k}") for k in self.degrees]
 
-    def _points(self, factor: Factor) -> Floats:
+    def _points(self, factor: Factor) -> tuple[Reading, str | None]:
+        """The position of each level, and any doubt about it."""
+        order = order_of(factor)
         if self.spacing is None:
-            return positions(factor.levels, f"The levels of {factor.name!r}")
+            if order.reading is None or order.points is None:
+                raise _no_spacing(f"The levels of {factor.name!r}", factor.levels)
+            return order.reading, order.doubt
         if isinstance(self.spacing, str):
-            return np.arange(len(factor), dtype=np.float64)
-        if len(self.spacing) != len(factor):
+            return Reading(np.argsort(order.sequence).astype(np.float64)), order.doubt
+        labelled = self.labels is not None and not is_default(self.labels)
+        points = self.spacing.points[
+            match(self.labels, factor.levels, "spacing", extra=True, strangers="warn")
+        ]
+        if len(points) != len(factor):
             raise HDRMError(
-                f"spacing has {count(len(self.spacing), 'position')}, but {factor.name!r} has "
+                f"spacing has {count(len(points), 'position')}, but {factor.name!r} has "
                 f"{count(len(factor), 'level')}."
             )
-        return np.asarray(self.spacing)
+        # Rising positions suggest that they were typed in another order than `levels` has.
+        unexpected = order.doubt or (np.diff(order.sequence) < 0).any()
+        doubt = None
+        if not labelled and unexpected and (np.diff(points) > 0).all():
+            pairs = [
+                f"{quote(level)} at {x:g}" for level, x in zip(factor.levels, points, strict=True)
+            ]
+            doubt = (
+                "spacing follows the order of design.levels, which puts "
+                f"{listing(pairs, 12, quoted=False)}. If that is not what you mean, pass a dict "
+                "from each level to its position."
+            )
+        return replace(self.spacing, points=points), doubt
 
     def part(self, factor: Factor) -> Part:
         highest = self.degrees[-1]
@@ -102,7 +117,8 @@ class Polynomial(Contrast):
                 f"A trend of degree {highest} needs {highest + 1} levels, but {factor.name!r} "
                 f"has {len(factor)}."
             )
-        points = self._points(factor)
+        reading, doubt = self._points(factor)
+        points = reading.points
         x = (points - points.mean()) / np.ptp(points)
         # Arnoldi's recurrence: the powers of x themselves are too collinear to orthogonalize.
         basis = np.full((highest + 1, len(x)), len(x) ** -0.5)
@@ -116,8 +132,9 @@ class Polynomial(Contrast):
         with np.errstate(all="ignore"):
             fits = [basis[k] / (basis[k] @ x**k) / np.ptp(points) ** k for k in self.degrees]
         slopes = Matrix(np.array(fits))
-        estimates = Part(factor.name, slopes, slopes, self._names())
-        return Part(factor.name, rows, rows, self._names(), estimates=estimates)
+        per = f"{{}} (per {reading.unit})" if reading.unit else ""
+        estimates = Part(factor.name, slopes, slopes, self._names(), per)
+        return _noted(Part(factor.name, rows, rows, self._names(), estimates=estimates), doubt)
 
     def words(self, factor: Factor) -> str:
         return f"the {' and '.join(self._names())} trend in {factor.name}"
@@ -127,27 +144,37 @@ class Polynomial(Contrast):
 class Baseline(Contrast):
     level: Any
 
-    def _reference(self, factor: Factor) -> int:
-        return 0 if self.level is None else _position(factor, self.level)
+    def _reference(self, factor: Factor) -> tuple[int, str | None]:
+        level = factor.reference if self.level is None else self.level
+        if level is not None:
+            return require_level(factor, level), None
+        order = order_of(factor)
+        return int(order.sequence[0]), order.doubt
 
     def part(self, factor: Factor) -> Part:
-        n, reference = len(factor), self._reference(factor)
-        others = np.delete(np.arange(n), reference)
+        n, (reference, doubt), sequence = (
+            len(factor),
+            self._reference(factor),
+            order_of(factor).sequence,
+        )
+        others = sequence[sequence != reference]
         rows = banded(np.column_stack([others, np.full(n - 1, reference)]), (1.0, -1.0), n)
         labels = [f"{level} - {factor.levels[reference]}" for level in factor.levels[others]]
-        return Part(factor.name, Centre(n), rows, labels)
+        return _noted(Part(factor.name, Centre(n), rows, labels), doubt)
 
     def words(self, factor: Factor) -> str:
-        return f"the change from {factor.name} = {factor.levels[self._reference(factor)]}"
+        return f"the change from {factor.name} = {factor.levels[self._reference(factor)[0]]}"
 
 
 @dataclass(frozen=True, eq=False)
 class Successive(Contrast):
     def part(self, factor: Factor) -> Part:
-        n = len(factor)
-        rows = banded(np.column_stack([np.arange(1, n), np.arange(n - 1)]), (1.0, -1.0), n)
-        labels = [f"{later} - {earlier}" for earlier, later in pairwise(factor.levels)]
-        return Part(factor.name, Centre(n), rows, labels)
+        n, order = len(factor), order_of(factor)
+        rows = banded(np.column_stack([order.sequence[1:], order.sequence[:-1]]), (1.0, -1.0), n)
+        labels = [
+            f"{later} - {earlier}" for earlier, later in pairwise(factor.levels[order.sequence])
+        ]
+        return _noted(Part(factor.name, Centre(n), rows, labels), order.doubt)
 
     def words(self, factor: Factor) -> str:
         return f"the successive differences in {factor.name}"
@@ -159,44 +186,20 @@ class Window(Contrast):
     stop: Any
     compare: str
 
-    def _inside(self, factor: Factor) -> Ints:
-        levels = factor.levels
-        if levels.dtype.kind in "fiumM" and levels.is_monotonic_increasing:
-            try:
-                inside = np.ones(len(levels), bool)
-                if self.start is not None:
-                    inside &= levels >= self.start
-                if self.stop is not None:
-                    inside &= levels <= self.stop
-            except TypeError as error:
-                raise HDRMError(
-                    f"The ends of the window must be comparable with the levels of "
-                    f"{factor.name!r} ({listing(levels, 3)}): {error}"
-                ) from None
-            chosen = np.flatnonzero(inside)
-        else:
-            first = 0 if self.start is None else _position(factor, self.start)
-            last = len(levels) - 1 if self.stop is None else _position(factor, self.stop)
-            chosen = np.arange(first, last + 1)
-        if not len(chosen):
-            raise HDRMError(
-                f"No level of {factor.name!r} lies in the window from {quote(self.start)} to "
-                f"{quote(self.stop)}; they run from {quote(levels[0])} to {quote(levels[-1])}."
-            )
-        return chosen
-
     def part(self, factor: Factor) -> Part:
-        inside = self._inside(factor)
-        levels = factor.levels[inside]
+        inside = levels_between(factor, self.start, self.stop)
+        levels, doubt = factor.levels[inside], order_of(factor).doubt
         if self.compare == "level":
             weights = dict.fromkeys(inside.tolist(), 1 / len(inside))
-            return combination(factor, weights, f"mean of {levels[0]} to {levels[-1]}")
+            return _noted(
+                combination(factor, weights, f"mean of {levels[0]} to {levels[-1]}"), doubt
+            )
         select = banded(inside[:, None], (1.0,), len(factor))
         if self.compare == "profile":
-            return Part(factor.name, select, select, levels)
+            return _noted(Part(factor.name, select, select, levels), doubt)
         shape = ThenCentre(select)
-        return Part(factor.name, shape, shape, levels, "{} - window mean")
+        return _noted(Part(factor.name, shape, shape, levels, "{} - window mean"), doubt)
 
     def words(self, factor: Factor) -> str:
-        levels = factor.levels[self._inside(factor)]
+        levels = factor.levels[levels_between(factor, self.start, self.stop)]
         return f"the {self.compare} over {factor.name} {levels[0]} to {levels[-1]}"

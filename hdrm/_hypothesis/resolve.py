@@ -119,4 +119,4 @@ def resolve(layout: Layout, hypothesis: Any, by: Any = None) -> Resolved:
             f"Unknown hypothesis {hypothesis!r}. {error} A hypothesis is one of "
             f"{listing(named.NAMED, 10)}, a term that joins factors with ':', or a Hypothesis."
         ) from None
-    return named.term(layout, names, by_names)
+    return named.formula_term(layout, names, by_names)

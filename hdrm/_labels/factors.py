@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import defaultdict
-from dataclasses import dataclass
-from decimal import Decimal
-from numbers import Real
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -14,17 +14,40 @@ import pandas as pd
 
 from hdrm._ground.errors import HDRMError, listing
 from hdrm._ground.options import Ints, Mask
+from hdrm._labels.meaning import as_number
 
-_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 _DIGITS = re.compile(r"((?:^-)?\d+(?:\.\d+)?)")
+
+
+class Ordering(Enum):
+    """Where the order of a factor's levels comes from.
+
+    hdrm has sorted them; they were found so on an axis, which pandas may have sorted; the user
+    has listed them; or the user has said that this is their order.
+    """
+
+    SORTED = auto()
+    FOUND = auto()
+    GIVEN = auto()
+    STATED = auto()
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """A named factor and its levels, in the order every matrix follows."""
+    """A named factor and its levels, in the order every matrix follows.
+
+    `reference` is a baseline that the formula names, and `alias` a second name. `stated` has the
+    positions of the levels in a stated order, where that is another. `was_sorted` says that the
+    columns of a frame came in another order than `levels`.
+    """
 
     name: str
     levels: pd.Index
+    ordering: Ordering = Ordering.GIVEN
+    reference: Any = None
+    alias: str | None = None
+    stated: Ints | None = None
+    was_sorted: bool = False
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -44,16 +67,7 @@ class Coded:
         if used.all():
             return Coded(self.factor, codes)
         renumbered = np.append(np.cumsum(used) - 1, -1)
-        return Coded(Factor(self.factor.name, self.factor.levels[used]), renumbered[codes])
-
-
-def as_number(label: Any) -> float | None:
-    """The value of a label that is a number, or text that spells one."""
-    if isinstance(label, (Real, Decimal)):
-        return float(label)
-    if isinstance(label, str) and _NUMBER.fullmatch(label.strip()):
-        return float(label)
-    return None
+        return Coded(replace(self.factor, levels=self.factor.levels[used]), renumbered[codes])
 
 
 def _natural_key(label: Any) -> tuple[Any, ...]:
@@ -72,6 +86,38 @@ def _level_order(levels: pd.Index) -> Ints:
             pass
     keys = [_natural_key(label) for label in levels.tolist()]
     return np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
+
+
+def is_alphabetical(levels: pd.Index) -> bool:
+    """Whether the levels stand as pandas or hdrm would have sorted them."""
+    texts = [str(label) for label in levels]
+    by_text = sorted(texts) == texts or sorted(texts, key=str.casefold) == texts
+    return by_text or bool((np.diff(_level_order(levels)) > 0).all())
+
+
+def ordering_of(labels: Any, otherwise: Ordering) -> Ordering:
+    """A Categorical states its order, unless it is unordered and merely sorted."""
+    dtype = getattr(labels, "dtype", None)
+    if not isinstance(dtype, pd.CategoricalDtype):
+        return otherwise
+    return (
+        Ordering.STATED
+        if dtype.ordered or not is_alphabetical(dtype.categories)
+        else Ordering.SORTED
+    )
+
+
+def _plain(column: pd.Series | pd.Index) -> pd.Series | pd.Index:
+    """Undo the kinds of storage that pandas cannot factorize."""
+    dtype: Any = column.dtype
+    if isinstance(dtype, np.dtype) and not dtype.isnative:
+        return pd.Series(column.to_numpy().astype(dtype.newbyteorder("=")))
+    if hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type"):
+        values: Any = column.array
+        decoded = pd.Series(values.__arrow_array__().to_pandas())
+        # An unordered dictionary lists its values as they first appear, which states nothing.
+        return decoded if decoded.cat.ordered else decoded.astype(object)
+    return column
 
 
 def _used(codes: Ints, n_levels: int) -> Mask:
@@ -101,7 +147,11 @@ def _candidates(name: str, column: pd.Series | pd.Index) -> tuple[Ints, pd.Index
 
 def factorize(name: str, column: pd.Series | pd.Index) -> Coded:
     """Code a column: a Categorical keeps its order, the rest sorts, and blank text is missing."""
+    column = _plain(column)
     codes, levels, order = _candidates(name, column)
+    if levels.dtype.kind == "f":
+        # Arrow and masked floats can hold NaN beside their own missing value.
+        order = order[~np.isnan(levels.to_numpy(np.float64, na_value=np.nan))[order]]
     if levels.dtype.kind in "OU":
         blank = np.array(
             [isinstance(label, str) and not label.strip() for label in levels.tolist()], bool
@@ -114,20 +164,33 @@ def factorize(name: str, column: pd.Series | pd.Index) -> Coded:
     if levels.dtype.kind == "f" and all(v % 1 == 0 and abs(v) < 2**53 for v in levels):
         # One empty cell makes pandas read a column of integers as floats.
         levels = levels.astype(np.int64)
-    return Coded(Factor(name, levels), codes)
+    return Coded(Factor(name, levels, ordering_of(column, Ordering.SORTED)), codes)
+
+
+def _spelling(label: Any) -> str:
+    text = " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
+    return re.sub(r"(?<![\d.,])0+(?=\d)|(?<=\d)\.0+$|[\u200b\ufeff]", "", text)
 
 
 def lookalike_labels(factor: Factor) -> list[str]:
-    """A caution about labels that differ only by case or surrounding spaces, if there are any."""
-    if factor.levels.dtype.kind not in "OU":
+    """A caution about labels that are probably one label spelled in two ways, if there are any."""
+    levels = factor.levels
+    if levels.dtype.kind == "f":
+        values = np.sort(levels.to_numpy(np.float64))
+        reach = 1e-6 * np.ptp(values) / len(values) if len(values) > 2 else 0
+        close = np.flatnonzero(np.diff(values) < np.maximum(reach, 1e-14 * np.abs(values[1:])))
+        clashes, how = [tuple(values[i : i + 2].tolist()) for i in close], "rounding error"
+    elif levels.dtype.kind in "OU":
+        spellings = defaultdict(list)
+        for label in levels.tolist():
+            spellings[_spelling(label)].append(label)
+        clashes = [tuple(labels) for labels in spellings.values() if len(labels) > 1]
+        how = "case, type, spaces or leading zeros"
+    else:
         return []
-    spellings = defaultdict(list)
-    for label in factor.levels.tolist():
-        spellings[str(label).strip().casefold()].append(label)
-    clashes = [tuple(labels) for labels in spellings.values() if len(labels) > 1]
     if not clashes:
         return []
     return [
-        f"Labels in {factor.name!r} differ only by case, type or surrounding spaces, and count as "
-        f"different: {listing(clashes)}. If they mean the same, recode them."
+        f"Labels in {factor.name!r} differ only by {how}, and count as different: "
+        f"{listing(clashes)}. If they mean the same, recode or round them."
     ]

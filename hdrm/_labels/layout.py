@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
 from typing import Any, TypeAlias
@@ -38,7 +38,8 @@ class Layout:
     """Factors, group sizes and terms.
 
     `dimensions` is set only where groups differ in their number of measurements. `within`
-    then describes the longest group.
+    then describes the longest group. `nesting` takes a term that the formula nests with ``/`` to
+    the factors that it is tested within.
     """
 
     between: tuple[Factor, ...]
@@ -48,6 +49,7 @@ class Layout:
     response: str = "y"
     by_position: bool = False
     dimensions: tuple[int, ...] | None = None
+    nesting: dict[Term, Term] = field(default_factory=dict)
 
     @property
     def n_groups(self) -> int:
@@ -108,6 +110,9 @@ class Layout:
     def factor(self, name: Any) -> Factor:
         for factor in self.between + self.within:
             if factor.name == name:
+                return factor
+        for factor in self.within:
+            if factor.alias is not None and factor.alias == name:
                 return factor
         raise HDRMError(f"The design has no factor {name!r}, only {listing(self.names, 10)}.")
 

@@ -107,7 +107,7 @@ def _null_fit(
     """The groups' shifts, and the hat matrix by group, in the weights of `NullModel`."""
     n = effect.model.sizes
     v = effect.model.variances(effect.model.by_group(geometry.norms))
-    weights = np.ones(len(n))
+    weights: Floats = np.ones(len(n))
     if not cov_equal:
         shifts, fitted = _group_fit(effect, tested, v)
         spread = np.maximum(v, 1e-8 * v.max())

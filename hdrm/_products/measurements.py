@@ -102,11 +102,20 @@ class Measurements:
 
     `coefficients`, `row_means` (of the residuals) and `variances` are in multiples of `unit`, a
     power of two that keeps sixth powers of the data finite. They are valid only if `finite` is
-    true. `covariates` has a row for each subject that is kept, in group order.
+    true. `covariates` has a row for each subject that is kept, in group order. `eps` is the
+    precision of the values before they became `array`, and `is_shared` says that the caller can
+    still change them.
     """
 
     def __init__(
-        self, array: Any, codes: Ints, n_groups: int, covariates: Floats | None = None
+        self,
+        array: Any,
+        codes: Ints,
+        n_groups: int,
+        covariates: Floats | None = None,
+        *,
+        eps: float = 0.0,
+        is_shared: bool = False,
     ) -> None:
         self.source = Source(array)
         self.codes = codes
@@ -118,7 +127,10 @@ class Measurements:
         self.model = LinearModel(self.sizes, covariates)
         self.column_axis = 1 + int(np.argmax(self.shape))
         self.is_wide = self.width >= len(codes)
-        self.input_eps = float(np.finfo(array.dtype).eps) if array.dtype.kind == "f" else 0.0
+        self.input_eps = max(
+            eps, float(np.finfo(array.dtype).eps) if array.dtype.kind == "f" else 0.0
+        )
+        self._fingerprint = self.source.fingerprint() if is_shared else None
         self.unit = 1.0
 
         self.coefficients, self.row_means, squares = self._survey(None)
@@ -257,6 +269,11 @@ class Measurements:
     def noise_by_row(self, sub: Operator) -> Floats:
         """The same for each row of `sub` alone."""
         return self._rounding(sub.rank) * sub.apply_squared(self.mean_squares)
+
+    def require_same_sample(self) -> None:
+        """Catch an edit to the whole array, also where no new pass would."""
+        if self._fingerprint is not None and self._fingerprint != self.source.fingerprint():
+            raise changed_array()
 
     def require_unchanged(self, drift: float, total: float, sub: Sub) -> None:
         """Large arrays are not copied. An edit shows as residuals that no longer sum to zero."""

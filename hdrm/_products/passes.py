@@ -93,7 +93,10 @@ def projected_rows(data: Measurements, sub: Sub) -> Floats:
         return partial(_collect_block, data.reader(data.column_axis, span), own, 0)
 
     sums = data.source.fold(data.column_axis if by_column else 0, task_for, "Projecting data")
-    return np.concatenate([sums.pop(key) for key in sorted(sums)])[data.order]
+    rows = np.concatenate([sums.pop(key) for key in sorted(sums)])[data.order]
+    drift = (data.model.by_group(rows, 0) ** 2 / data.sizes[:, None]).sum()
+    data.require_unchanged(drift, np.vdot(rows, rows), sub)
+    return rows
 
 
 def _reduce_block(reader: Reader, sub: Sub, task: GroupTask, start: int, block: Any) -> Sums:

@@ -57,6 +57,10 @@ def choose_route(data: Measurements, k: int, coupling: Coupling) -> str:
     return route
 
 
+def _key_floats(sub: Sub) -> int:
+    return sum(part.n_floats() for part in (sub if isinstance(sub, tuple) else [sub]))
+
+
 class Store:
     """A design's data with the geometries computed from it so far."""
 
@@ -68,6 +72,7 @@ class Store:
         return {"data": self.data, "_kept": {}}
 
     def geometry(self, sub: Sub, coupling: Coupling) -> Geometry:
+        self.data.require_same_sample()
         return self._by_route(sub, choose_route(self.data, of_group(sub, 0).width, coupling))
 
     def _by_route(self, sub: Sub, route: str) -> Geometry:
@@ -78,7 +83,9 @@ class Store:
             self.data.require_unchanged(geometry.drift(), geometry.norms.sum(), sub)
         # Rebuilt rather than edited, so that tests in other threads see a whole dictionary.
         kept = list(self._kept.copy().items())[-_KEPT_ENTRIES:]
-        while kept and sum(old.n_floats() for _, old in kept) > _KEPT_FLOATS:
+        while (
+            kept and sum(old.n_floats() + _key_floats(key) for (key, _), old in kept) > _KEPT_FLOATS
+        ):
             kept.pop(0)
         self._kept = {**dict(kept), (sub, route): geometry}
         return geometry

@@ -17,7 +17,7 @@ from hdrm._hypothesis.resolved import Sub, of_group
 from hdrm._products.coupling import Coupling
 from hdrm._products.geometry import Chains, Geometry, pooled_spectrum, require_gram
 from hdrm._products.gram import GramGeometry
-from hdrm._products.measurements import Measurements
+from hdrm._products.measurements import Measurements, changed_array
 from hdrm._products.passes import GroupTask, fold_rows, projected_rows
 from hdrm._products.sources import CACHE_BLOCK, Sums, merge
 
@@ -127,7 +127,12 @@ class ScatterGeometry(Geometry):
     def _fold(self, task: GroupTask) -> tuple[Sums, Floats]:
         """Stream the data, unless its projection is so much smaller that it is best kept."""
         if 8 * self._k > self._data.width or not fits(3 * len(self._data.codes) * self._k):
-            return fold_rows(self._data, self._sub, task)
+            found, norms = fold_rows(self._data, self._sub, task)
+            # A later pass must see what the first one saw.
+            first = getattr(self, "norms", norms)
+            if not np.abs(norms - first).max() <= 1e-9 * first.max():
+                raise changed_array()
+            return found, norms
         sums: Sums = {}
         step = max(CACHE_BLOCK // self._k, 1)
         for group, own in enumerate(self.slices):

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import math
+import pickle
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from hdrm._ground.arrays import unmasked
+from hdrm._ground.errors import HDRMError
 from hdrm._ground.resources import with_progress
 from hdrm._ground.threads import map_in_order
 
@@ -41,6 +45,10 @@ def _merge_copies(*parts: Sums) -> Sums:
     return total
 
 
+def _on_unmasked(task: Task, block: Any) -> Sums:
+    return task(unmasked(block))
+
+
 @dataclass(frozen=True)
 class Source:
     """An array with subjects along axis 0."""
@@ -50,6 +58,25 @@ class Source:
     @property
     def in_memory(self) -> bool:
         return isinstance(self.array, np.ndarray) and not isinstance(self.array, np.memmap)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if not isinstance(self.array, np.ndarray) and not hasattr(self.array, "to_delayed"):
+            try:
+                pickle.dumps(self.array)
+            except (TypeError, NotImplementedError, pickle.PicklingError) as error:
+                raise HDRMError(
+                    f"This design reads an open file ({type(self.array).__name__}), which cannot "
+                    "be pickled or copied. Pickle its results, or build the design again from the "
+                    "file."
+                ) from error
+        return Source, (self.array,)
+
+    def fingerprint(self) -> bytes:
+        """Some hundred values from all over an array in memory or mapped into it."""
+        if not isinstance(self.array, np.ndarray):
+            return b""
+        spread = np.linspace(0, self.array.size - 1, 256).astype(np.int64)
+        return bytes(self.array[np.unravel_index(spread, self.array.shape)].tobytes())
 
     def _step(self, axis: int, at_least: int, growth: float) -> int:
         shape = self.array.shape
@@ -80,13 +107,13 @@ class Source:
             return self._fold_with_dask(axis, task_for)
         length, step = self.array.shape[axis], self._step(axis, at_least, growth)
         if step >= length:
-            return task_for(slice(0, length))(np.asarray(self.array[:]))
+            return task_for(slice(0, length))(unmasked(self.array[:]))
 
         def work(start: int) -> Sums:
             span = slice(start, min(start + step, length))
             # Overflow is found in the merged sums; threads do not inherit the caller's setting.
             with np.errstate(over="ignore", invalid="ignore"):
-                return task_for(span)(np.asarray(self.array[(slice(None),) * axis + (span,)]))
+                return task_for(span)(unmasked(self.array[(slice(None),) * axis + (span,)]))
 
         starts = range(0, length, step)
         in_cache = self.in_memory and self.array.size * step <= 2 * CACHE_BLOCK * length
@@ -107,7 +134,7 @@ class Source:
         array = self.array.rechunk(chunks)
         ends = np.cumsum([0, *array.chunks[axis]]).tolist()
         level = [
-            delayed(task_for(slice(start, stop)), pure=False)(block)
+            delayed(partial(_on_unmasked, task_for(slice(start, stop))), pure=False)(block)
             for start, stop, block in zip(ends, ends[1:], array.to_delayed().ravel(), strict=False)
             if stop > start
         ]

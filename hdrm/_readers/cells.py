@@ -11,7 +11,8 @@ import pandas as pd
 from hdrm._ground.errors import HDRMError, count, listing, quote
 from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._labels.factors import Coded
-from hdrm._readers.roles import NESTED, refuse_hidden_index
+from hdrm._readers.diagnosis import MisfitError
+from hdrm._readers.roles import refuse_hidden_index
 
 
 def by_row_order(values: Floats, subject: Coded, others: pd.DataFrame) -> Floats:
@@ -21,10 +22,9 @@ def by_row_order(values: Floats, subject: Coded, others: pd.DataFrame) -> Floats
     advice = "Name the column that indexes the measurements with within=."
     if (rows != usual).any():
         odd = [f"{quote(labels[i])} has {rows[i]}" for i in np.flatnonzero(rows != usual).tolist()]
-        raise HDRMError(
+        raise MisfitError(
             f"With no within factor, every subject in {subject.factor.name!r} needs the same "
-            f"number of rows. Most have {usual}, but {listing(odd, quoted=False)}. {advice} "
-            f"{NESTED}"
+            f"number of rows. Most have {usual}, but {listing(odd, quoted=False)}. {advice}"
         )
     if usual == 1:
         raise HDRMError(
@@ -63,13 +63,13 @@ def _refuse_sparse(subject: Coded, within: list[Coded], cells: Ints | None, d: i
     if len(seen) < d:
         empty = np.setdiff1d(np.arange(min(d, len(seen) + 3)), seen)[:3]
         example = f" No subject has {'; '.join(_describe(within, empty))}." if len(seen) else ""
-        raise HDRMError(
+        raise MisfitError(
             f"The within factors {names} are not fully crossed: some cells are empty.{example} "
-            f"Keep the levels that are crossed, or merge the factors into one. {NESTED}"
+            "Keep the levels that are crossed, or merge the factors into one."
         )
-    raise HDRMError(
+    raise MisfitError(
         f"No subject has all {d:,} measurements of {names}. Keep only the levels that subjects "
-        f"share, or impute the missing values. {NESTED}"
+        "share, or impute the missing values."
     )
 
 
@@ -112,10 +112,9 @@ def by_cell(
     elif len(repeated := _repeated(keys, n * d)):
         places = zip(repeated[:3] // d, _describe(within, repeated[:3] % d), strict=True)
         shown = "; ".join(f"subject {quote(subject.factor.levels[i])} at {at}" for i, at in places)
-        raise HDRMError(
-            f"More than one row falls in {count(len(repeated), 'cell')}, such as {shown}. Pass "
-            "aggregate_func='mean' to combine replicates, or add the within factor that tells "
-            f"them apart. {NESTED}"
+        raise MisfitError(
+            f"More than one row falls in {count(len(repeated), 'cell')}, such as {shown}.",
+            "If they are replicates of one measurement, pass aggregate_func='mean'.",
         )
     owners = keys // d
     complete = np.bincount(owners, minlength=n) == d

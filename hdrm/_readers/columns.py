@@ -1,44 +1,16 @@
-"""Turn whatever a frame holds into labelled factors and float measurements."""
+"""Turn whatever a column holds into float measurements."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdrm._ground.errors import HDRMError, quote
+from hdrm._ground.errors import HDRMError, listing, quote
 from hdrm._ground.options import Floats
-
-
-def from_polars(data: Any) -> Any:
-    """Convert a Polars frame or series without needing pyarrow; pass anything else through."""
-    if not type(data).__module__.startswith("polars"):
-        return data
-    if hasattr(data, "collect"):
-        data = data.collect()
-    if hasattr(data, "get_columns"):
-        return pd.DataFrame({column.name: from_polars(column) for column in data.get_columns()})
-    values = data.to_numpy()
-    if type(data.dtype).__name__ == "Enum":
-        values = pd.Categorical(values, categories=data.dtype.categories.to_list())
-    return pd.Series(values, name=data.name or None)
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    data = from_polars(data)
-    if isinstance(data, pd.DataFrame):
-        return data
-    if hasattr(data, "to_pandas"):
-        return pd.DataFrame(data.to_pandas())
-    if isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
-        try:
-            return pd.DataFrame(data)
-        except ValueError as error:
-            raise HDRMError(f"The columns do not form a table: {error}.") from error
-    raise HDRMError(f"data must be a pandas or Polars DataFrame; got {type(data).__name__}.")
+from hdrm._labels.meaning import as_number
 
 
 def _text_to_numbers(name: Any, column: pd.Series) -> Floats:
@@ -63,8 +35,33 @@ def _text_to_numbers(name: Any, column: pd.Series) -> Floats:
     return numbers
 
 
+def is_scored(column: pd.Series) -> bool:
+    """Whether a column holds ordered categories that are no numbers, such as ratings in words."""
+    dtype = column.dtype
+    if not isinstance(dtype, pd.CategoricalDtype) or not dtype.ordered:
+        return False
+    return any(as_number(category) is None for category in dtype.categories)
+
+
+def scoring_note(name: Any, column: pd.Series) -> str:
+    return (
+        f"The ordered categories of {quote(name)} ({listing(column.cat.categories, 7)}) were "
+        "scored 1, 2, 3 and so on. design.ranked() uses their order alone."
+    )
+
+
+def precision(dtypes: Any) -> float:
+    """The relative rounding error of the coarsest floats among some types; 0 without any."""
+    plain = (getattr(dtype, "numpy_dtype", dtype) for dtype in set(dtypes))
+    floats = [dtype for dtype in plain if isinstance(dtype, np.dtype) and dtype.kind == "f"]
+    return max((float(np.finfo(dtype).eps) for dtype in floats), default=0.0)
+
+
 def to_numbers(name: Any, column: pd.Series) -> Floats:
-    """Read a column as floats, with NaN for missing. float32 stays, so its precision is known."""
+    """Read a column as floats, with NaN for missing."""
+    if is_scored(column):
+        codes = column.cat.codes.to_numpy()
+        return np.where(codes < 0, np.nan, codes + 1.0)
     if column.dtype.kind in "mMc":
         raise HDRMError(
             f"Column {quote(name)} has type {column.dtype}; measurements must be real numbers."

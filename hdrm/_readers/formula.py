@@ -9,9 +9,11 @@ from functools import lru_cache
 from typing import Any
 
 import patsy
+from patsy.parse_formula import parse_formula as parse_tree
 
 from hdrm._ground.errors import HDRMError
 from hdrm._labels.layout import Term
+from hdrm._readers.spelling import hint_for_r_users
 from hdrm._readers.variables import QUOTING, Variable, column_name
 
 _SHAPE = "Write it as 'value ~ group * time | subject', or 'value ~ 1 | subject' for one group."
@@ -24,6 +26,7 @@ class Formula:
     factors: tuple[Variable, ...]
     terms: tuple[Term, ...]
     subject: Variable
+    nesting: dict[Term, Term]
 
 
 def _split(formula: str) -> tuple[str, str, str]:
@@ -43,13 +46,26 @@ def _split(formula: str) -> tuple[str, str, str]:
     )
 
 
-def parse_terms(text: str) -> list[list[Variable]]:
-    """Expand ``+``, ``*`` and ``:`` into terms, without the intercept."""
+def _without_nesting(node: Any) -> Any:
+    node.type = "+" if node.type == "/" else node.type
+    for argument in node.args:
+        _without_nesting(argument)
+    return node
+
+
+def parse_terms(text: str, nest: bool = True) -> list[list[Variable]]:
+    """Expand ``+``, ``*`` and ``:`` into terms, without the intercept.
+
+    Without `nest`, ``/`` is read as ``+``.
+    """
     try:
-        terms = patsy.ModelDesc.from_formula(text).rhs_termlist
+        tree = parse_tree(text)
+        terms = patsy.ModelDesc.from_formula(tree if nest else _without_nesting(tree)).rhs_termlist
     except Exception as error:
         reason = getattr(error, "message", error)
-        raise HDRMError(f"Cannot read {text.strip()!r}: {reason}. {QUOTING}") from None
+        raise HDRMError(
+            f"Cannot read {text.strip()!r}: {reason}.{hint_for_r_users(text)} {QUOTING}"
+        ) from None
     return [[Variable.parse(f.code) for f in term.factors] for term in terms if term.factors]
 
 
@@ -85,8 +101,15 @@ def _parse_text(formula: str) -> Formula:
         for variable in term:
             if "|" in variable.name and variable.code == variable.name:
                 raise HDRMError(f"The bar in {variable.name!r} is misplaced. {_SHAPE}")
-            if variable.name not in factors or variable.levels_code:
-                factors[variable.name] = variable
+            factors[variable.name] = factors.get(variable.name, variable).merged(variable)
         terms[frozenset(variable.name for variable in term)] = None
     ordered = [tuple(name for name in factors if name in term) for term in terms]
-    return Formula(response, tuple(factors.values()), tuple(ordered), subject)
+    nesting = {}
+    if "/" in middle:
+        crossed = {frozenset(v.name for v in term) for term in parse_terms(middle, nest=False)}
+        for names in ordered:
+            # A factor is an outer one where the term without it is not in the formula.
+            outer = tuple(name for name in names if frozenset(names) - {name} not in terms)
+            if frozenset(names) not in crossed and 0 < len(outer) < len(names):
+                nesting[names] = outer
+    return Formula(response, tuple(factors.values()), tuple(ordered), subject, nesting)

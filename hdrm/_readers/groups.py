@@ -9,34 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._ground.errors import HDRMError, listing, quote
+from hdrm._ground.arrays import in_memory
+from hdrm._ground.errors import HDRMError, quote
 from hdrm._ground.options import Floats
 from hdrm._labels.factors import Coded, Factor, lookalike_labels
 from hdrm._labels.layout import MEASUREMENT
-from hdrm._labels.matching import is_default
+from hdrm._readers.axes import as_arranged
+from hdrm._readers.columns import precision
 from hdrm._readers.table import Table
 from hdrm._readers.wide import read_wide
-
-
-def _same_measurements(label: Any, table: Table, first: Table) -> Any:
-    """A group's values with its columns in the first group's order, where labels tell."""
-    values = np.asarray(table.values)
-    if values.shape[1:] != first.values.shape[1:]:
-        raise HDRMError(
-            f"Group {quote(label)} has measurement axes {values.shape[1:]}, the first group "
-            f"{first.values.shape[1:]}. Arrange them alike."
-        )
-    for axis, (own, wanted) in enumerate(zip(table.within, first.within, strict=True), 1):
-        order = own.levels.get_indexer(wanted.levels)
-        if (order >= 0).all():
-            values = values.take(order, axis)
-        elif not any(is_default(factor.levels) for factor in (own, wanted)):
-            raise HDRMError(
-                f"Group {quote(label)} lacks the first group's columns "
-                f"{listing(wanted.levels[order < 0])}. Label them alike, or pass plain arrays to "
-                "match measurements by position."
-            )
-    return values
 
 
 def read_groups(groups: Any) -> Table:
@@ -50,7 +31,8 @@ def read_groups(groups: Any) -> Table:
     tables = {}
     for label, endog in groups.items():
         try:
-            tables[label] = read_wide(endog, None)
+            tables[label] = table = read_wide(endog, None)
+            table.values = in_memory(table.values)
         except HDRMError as error:
             raise HDRMError(f"Group {quote(label)}: {error}") from None
     first = next(iter(tables.values()))
@@ -62,7 +44,10 @@ def read_groups(groups: Any) -> Table:
         blocks = [_padded(table.values, max(dimensions)) for table in tables.values()]
     else:
         within = first.within
-        blocks = [_same_measurements(label, table, first) for label, table in tables.items()]
+        blocks = [
+            as_arranged(table.values, table.within, within, f"Group {quote(label)}")
+            for label, table in tables.items()
+        ]
     factor = Factor("group", pd.Index(list(tables), name="group", tupleize_cols=False))
     subjects = [(label, row) for label, table in tables.items() for row in table.subjects]
     return Table(
@@ -70,7 +55,15 @@ def read_groups(groups: Any) -> Table:
         subjects=pd.Index(subjects, tupleize_cols=False),
         between=[Coded(factor, np.repeat(np.arange(len(sizes)), sizes))],
         within=within,
-        cautions=lookalike_labels(factor),
+        cautions=lookalike_labels(factor)
+        + [
+            f"Group {quote(label)}: {caution}"
+            for label, table in tables.items()
+            for caution in table.cautions
+        ],
+        notes=first.notes,
+        response=first.response,
+        eps=max(max(table.eps, precision([table.values.dtype])) for table in tables.values()),
         dimensions=dimensions if ragged else None,
         private=True,
     )

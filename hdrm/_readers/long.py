@@ -10,21 +10,30 @@ import pandas as pd
 
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Floats, Mask
-from hdrm._labels.factors import Coded, Factor, factorize, lookalike_labels
+from hdrm._labels.factors import Coded, Factor, lookalike_labels
 from hdrm._labels.layout import MEASUREMENT, Term, full_factorial
-from hdrm._labels.matching import align_mask
+from hdrm._labels.matching import match
 from hdrm._readers.cells import by_cell, by_row_order
-from hdrm._readers.columns import as_frame, from_polars
+from hdrm._readers.columns import is_scored, precision, scoring_note
+from hdrm._readers.containers import as_column, as_frame, has_row_labels
+from hdrm._readers.diagnosis import (
+    NESTED,
+    MisfitError,
+    rare_levels,
+    restarting_ids,
+    telling_columns,
+)
 from hdrm._readers.formula import Formula, parse_formula
-from hdrm._readers.roles import NESTED, nest, split_roles
+from hdrm._readers.roles import nest, split_roles
+from hdrm._readers.spelling import refuse_unquoted, with_names_filled_in
 from hdrm._readers.table import Table, infinite_values
-from hdrm._readers.variables import Variable
+from hdrm._readers.variables import Scope, Variable, column
 
 
 def _select(data: pd.DataFrame, subset: Any) -> pd.DataFrame:
     if subset is None:
         return data
-    subset = from_polars(subset)
+    labelled, subset = has_row_labels(subset), as_column(subset)
     if np.ndim(subset) != 1:
         raise HDRMError(
             "subset must be a boolean mask, such as data['sex'] == 'W', or a list of index labels."
@@ -35,8 +44,11 @@ def _select(data: pd.DataFrame, subset: Any) -> pd.DataFrame:
         if len(absent):
             raise HDRMError(f"subset names rows that the index lacks: {listing(absent)}.")
         return data[data.index.isin(chosen)]
-    if isinstance(subset, pd.Series):
-        chosen = align_mask(subset, data.index)
+    if labelled:
+        order = match(chosen.index, data.index, "subset", extra=True, numbering="label")
+        if isinstance(order, slice) and not chosen.index.equals(data.index):
+            raise HDRMError("The index of subset does not match the data's. Pass a plain array.")
+        chosen = chosen.iloc[order]
     if len(chosen) != len(data):
         raise HDRMError(f"subset has {len(chosen):,} entries for {count(len(data), 'row')}.")
     return data[chosen.astype("boolean").to_numpy(dtype=bool, na_value=False)]
@@ -55,6 +67,7 @@ def _variables(formula: Formula, within: Any) -> tuple[list[Variable], list[str]
             names.append(variable.name)
             if all(variable.name != known.name for known in variables):
                 variables.append(variable)
+            variables = [v.merged(variable) if v.name == variable.name else v for v in variables]
     for role, variable in (("response", formula.response), ("subject", formula.subject)):
         if any(variable.name == factor.name for factor in variables):
             raise HDRMError(f"{variable.name!r} is the {role}, so it cannot also be a factor.")
@@ -64,6 +77,11 @@ def _variables(formula: Formula, within: Any) -> tuple[list[Variable], list[str]
 def _terms(formula: Formula, added: list[str]) -> list[Term]:
     crossed = [left + right for right in full_factorial(added) for left in [(), *formula.terms]]
     return sorted([*formula.terms, *crossed], key=len)
+
+
+def _nesting(formula: Formula, added: list[str]) -> dict[Term, Term]:
+    extras = [(), *full_factorial(added)]
+    return {term + extra: outer for term, outer in formula.nesting.items() for extra in extras}
 
 
 def _refuse_bad_values(values: Floats, subject: Coded, index: pd.Index, response: str) -> None:
@@ -113,6 +131,22 @@ def _other_columns(frame: pd.DataFrame, used: list[Any]) -> pd.DataFrame:
     return others.reset_index(levels, allow_duplicates=True) if levels else others
 
 
+def _explained(
+    error: MisfitError,
+    causes: list[str],
+    telling: list[tuple[str, bool]],
+    subject: str,
+    may_nest: bool,
+) -> HDRMError:
+    """The error with its likeliest causes first, and without advice that would merge subjects."""
+    parts = [str(error), *causes]
+    if telling:
+        parts.append(restarting_ids(telling[0][0], subject))
+    if not (telling and telling[0][1]):
+        parts += [error.remedy, NESTED * (may_nest and not causes)]
+    return HDRMError(" ".join(filter(None, parts)))
+
+
 def read_long(
     text: str,
     data: Any,
@@ -124,17 +158,22 @@ def read_long(
     aggregate_func: Any,
     nested: bool,
 ) -> Table:
+    everything = as_frame(data)
+    if isinstance(text, str):
+        text = with_names_filled_in(text, env)
+        refuse_unquoted(text, everything)
     formula = parse_formula(text)
     variables, within_names = _variables(formula, within)
-    frame = _select(as_frame(data), subset)
-    values = formula.response.numbers(frame, env)
-    subject = factorize(formula.subject.name, formula.subject.labels(frame, env))
-    factors = [factorize(variable.name, variable.labels(frame, env)) for variable in variables]
+    frame = _select(everything, subset)
+    scope = Scope(frame, everything.index, env)
+    values, subject = formula.response.numbers(scope), formula.subject.labels(scope)
+    factors = [variable.labels(scope) for variable in variables]
     if np.isnan(values).all():
         after = "" if subset is None else " after subset"
         raise HDRMError(f"The data has no values of {formula.response.name!r}{after}.")
     _refuse_bad_values(values, subject, frame.index, formula.response.name)
-    cautions = [note for coded in (subject, *factors) for note in lookalike_labels(coded.factor)]
+    lookalikes = [note for coded in (subject, *factors) for note in lookalike_labels(coded.factor)]
+    responses = [column(frame, name) for name in formula.response.columns(frame)]
 
     if subject.codes.min() < 0:
         rows = subject.codes >= 0
@@ -143,22 +182,42 @@ def read_long(
     if nested:
         within_names = within_names or []
         subject = nest(subject, [c for c in factors if c.factor.name not in within_names])
-    between, inside = split_roles(factors, subject, within_names)
     added = [variable.name for variable in variables[len(formula.factors) :]]
 
-    if inside:
-        grid, complete, axes, notes = _place(values, subject, inside, aggregate_func, missing)
-        cautions += notes
-    else:
-        if aggregate_func is not None:
+    def others() -> pd.DataFrame:
+        read = (formula.response, formula.subject, *variables)
+        return _other_columns(
+            frame, [name for variable in read for name in variable.columns(frame)]
+        )
+
+    inside: list[Coded] = []
+    try:
+        between, inside = split_roles(factors, subject, within_names)
+        if inside:
+            grid, complete, axes, cautions = _place(
+                values, subject, inside, aggregate_func, missing
+            )
+        elif aggregate_func is not None:
             raise HDRMError("aggregate_func needs a within factor to define cells. Pass within=.")
-        used = [
-            c for v in (formula.response, formula.subject, *variables) for c in v.columns(frame)
+        else:
+            grid, cautions = by_row_order(values, subject, others()), []
+            complete = np.ones(len(grid), bool)
+            name = MEASUREMENT if all(v.name != MEASUREMENT for v in variables) else "row"
+            axes, added = [Factor(name, pd.RangeIndex(1, grid.shape[1] + 1))], [name]
+    except MisfitError as error:
+        telling = telling_columns(others(), subject, factors) if inside else []
+        causes = lookalikes or rare_levels(subject, inside)
+        raise _explained(
+            error, causes, telling, subject.factor.name, not nested and bool(factors)
+        ) from None
+    if aggregate_func is not None:
+        places = [
+            name for name, is_place in telling_columns(others(), subject, factors) if is_place
         ]
-        grid = by_row_order(values, subject, _other_columns(frame, used))
-        complete = np.ones(len(grid), bool)
-        name = MEASUREMENT if all(v.name != MEASUREMENT for v in variables) else "row"
-        axes, added = [Factor(name, pd.RangeIndex(1, grid.shape[1] + 1))], [name]
+        cautions += [
+            f"aggregate_func may have merged subjects. {restarting_ids(name, subject.factor.name)}"
+            for name in places[:1]
+        ]
     if within_names is None and len(inside) > 1 and not between:
         cautions.append(
             f"All factors ({listing([axis.name for axis in axes])}) vary within subjects, so they "
@@ -171,8 +230,12 @@ def read_long(
         within=axes,
         response=formula.response.name,
         terms=_terms(formula, added),
+        nesting=_nesting(formula, added),
         incomplete=subject.factor.levels[~complete].tolist(),
-        cautions=cautions,
+        cautions=lookalikes + cautions,
+        notes=[scoring_note(own.name, own) for own in responses if is_scored(own)],
+        causes=[] if complete.all() else lookalikes or rare_levels(subject, inside),
+        eps=precision(own.dtype for own in responses),
         by_position=not inside,
         private=True,
         blank_rows_are_padding=False,

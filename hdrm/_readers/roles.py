@@ -10,10 +10,7 @@ import pandas as pd
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Ints
 from hdrm._labels.factors import Coded, Factor
-
-NESTED = (
-    "If subject ids restart in each group, pass nested=True (with within= for any within factors)."
-)
+from hdrm._readers.diagnosis import MisfitError
 
 
 def per_subject(coded: Coded, subject: Coded) -> tuple[Coded, Ints]:
@@ -47,12 +44,11 @@ def split_roles(
             inside.append(coded)
         else:
             own = np.unique(coded.codes[(subject.codes == varying[0]) & (coded.codes >= 0)])
-            raise HDRMError(
+            raise MisfitError(
                 f"{name!r} changes within {count(len(varying), 'subject')} of "
                 f"{subject.factor.name!r}: {listing(subject.factor.levels[varying])}, the first "
-                f"having {listing(coded.factor.levels[own], 3)}. A subject belongs to one group. "
-                f"Correct the labels, or name {name!r} in within= if it is a within factor. "
-                f"{NESTED}"
+                f"having {listing(coded.factor.levels[own], 3)}. A subject belongs to one group.",
+                f"Correct the labels, or name {name!r} in within= if it is a within factor.",
             )
     return between, inside
 

@@ -19,6 +19,8 @@ class Table:
 
     `incomplete` lists subjects the reader has already left out; rows that still hold NaN
     are found by the first pass over the data. `private` says that nobody else holds `values`.
+    `cautions` become warnings, and `notes` only stand in the summary. `causes` explain why
+    subjects are incomplete. `eps` is the precision that the values had before any conversion.
     """
 
     values: Any
@@ -29,6 +31,10 @@ class Table:
     terms: list[Term] | None = None
     incomplete: list[Any] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    causes: list[str] = field(default_factory=list)
+    eps: float = 0.0
+    nesting: dict[Term, Term] = field(default_factory=dict)
     by_position: bool = False
     dimensions: tuple[int, ...] | None = None
     private: bool = False

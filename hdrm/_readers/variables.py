@@ -10,7 +10,7 @@ import ast
 import difflib
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,11 +19,18 @@ import patsy
 import patsy.builtins
 
 from hdrm._ground.errors import HDRMError, listing
-from hdrm._ground.options import Floats
+from hdrm._ground.options import Floats, Mask
+from hdrm._labels.factors import Coded, factorize
+from hdrm._labels.matching import find, is_default, level_position, match
 from hdrm._readers.columns import to_numbers
+from hdrm._readers.containers import as_column, has_row_labels, is_data_array, to_pandas
+from hdrm._readers.spelling import hint_for_r_users
 
 QUOTING = 'Write a column name with spaces or symbols as Q("column name").'
-_HELPERS = {"np": np, **{n: getattr(patsy.builtins, n) for n in ("I", "center", "standardize")}}
+_HELPERS = {
+    "np": np,
+    **{n: getattr(patsy.builtins, n) for n in ("I", "center", "standardize", "scale")},
+}
 
 
 def _is_call(node: ast.AST, function: str) -> bool:
@@ -92,6 +99,48 @@ class _BindColumns(ast.NodeTransformer):
         return self.generic_visit(node)
 
 
+def _reference_code(call: ast.Call) -> str | None:
+    for coding in [*call.args[1:2], *(k.value for k in call.keywords if k.arg == "contrast")]:
+        if isinstance(coding, ast.Call) and ast.unparse(coding.func).endswith("Treatment"):
+            given = [*coding.args, *(keyword.value for keyword in coding.keywords)]
+            return ast.unparse(given[0]) if given else None
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class Scope:
+    """What a formula's names can mean: the rows in use, out of `index`, and the caller's names."""
+
+    data: pd.DataFrame
+    index: pd.Index
+    env: Any
+
+    def callers(self, name: str) -> Any:
+        """One of the caller's objects; if it has the table's rows, then in the table's order."""
+        found = self.env.namespace.get(name)
+        rows = to_pandas(found) if is_data_array(found) and found.ndim == 1 else found
+        if not isinstance(rows, (pd.Series, pd.DataFrame)) or len(rows) != len(self.index):
+            return found
+        order = find(rows.index, self.index)
+        if (order >= 0).all():
+            return rows.iloc[order]
+        # Numbered rows under other labels are no look-up table, and go by position.
+        return rows.set_axis(self.index) if is_default(rows.index) else found
+
+    def by_row(self, name: str, result: Any) -> pd.Series:
+        """The value of an expression, with one entry for each row in use."""
+        values = as_column(result)
+        if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+            values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else np.ravel(values)
+        if isinstance(values, pd.Series) and has_row_labels(result):
+            values = values.iloc[
+                match(values.index, self.data.index, name, extra=True, numbering="label")
+            ]
+        if np.shape(values) != (len(self.data),):
+            raise HDRMError(f"{name!r} in the formula must give one value per row.")
+        return pd.Series(values).reset_index(drop=True)
+
+
 @dataclass(frozen=True)
 class Variable:
     """One operand of a formula: a column, or an expression over columns."""
@@ -99,21 +148,27 @@ class Variable:
     name: str
     code: str
     levels_code: str | None = None
+    reference_code: str | None = None
 
     @classmethod
     def parse(cls, code: str) -> Variable:
         try:
             node = ast.parse(code.strip(), mode="eval").body
         except SyntaxError:
-            raise HDRMError(f"Cannot read {code.strip()!r} in the formula. {QUOTING}") from None
-        levels = None
+            raise HDRMError(
+                f"Cannot read {code.strip()!r} in the formula.{hint_for_r_users(code)} {QUOTING}"
+            ) from None
+        levels = reference = None
         if isinstance(node, ast.Call) and _is_call(node, "C"):
-            # A coding such as Sum or Treatment changes no hypothesis; an order of levels does.
+            # A coding changes no hypothesis, but an order of levels and a reference level do.
+            reference = _reference_code(node)
             given = [k.value for k in node.keywords if k.arg == "levels"] + node.args[2:3]
             levels = ast.unparse(given[0]) if given else None
             node = node.args[0]
         name = column_name(node)
-        return cls(ast.unparse(node) if name is None else str(name), ast.unparse(node), levels)
+        return cls(
+            ast.unparse(node) if name is None else str(name), ast.unparse(node), levels, reference
+        )
 
     @classmethod
     def of_column(cls, name: Any) -> Variable:
@@ -125,57 +180,93 @@ class Variable:
         binder.visit(ast.parse(self.code, mode="eval"))
         return [_find(data, name) for name in binder.bound.values()]
 
-    def _run(self, code: str, env: Any, namespace: dict[str, Any]) -> Any:
-        try:
-            with np.errstate(all="ignore"):
-                return env.with_outer_namespace(_HELPERS).eval(code, inner_namespace=namespace)
-        except Exception as error:
-            raise HDRMError(f"Cannot evaluate {self.name!r} in the formula: {error}") from error
+    def merged(self, other: Variable) -> Variable:
+        """The same variable, with what a second mention of it says about its levels."""
+        levels, reference = (
+            other.levels_code or self.levels_code,
+            other.reference_code or self.reference_code,
+        )
+        return replace(self, levels_code=levels, reference_code=reference)
 
-    def _evaluate(self, data: pd.DataFrame, env: Any, numeric: bool) -> tuple[pd.Series, Any]:
-        """The variable's values, and the rows in which one of its columns is missing."""
-        tree = ast.parse(self.code, mode="eval")
-        if (name := column_name(tree.body)) is not None:
-            return column(data, name), None
-        binder = _BindColumns(data)
-        code = ast.unparse(binder.visit(tree))
-        namespace, missing, failure = {}, np.zeros(len(data), bool), None
+    def _run(self, code: str, scope: Scope, numeric: bool) -> tuple[Any, Mask, HDRMError | None]:
+        """An expression's value, the rows where a column it reads is missing, and any bad text."""
+        data, binder = scope.data, _BindColumns(scope.data)
+        tree = binder.visit(ast.parse(code, mode="eval"))
+        names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        namespace = {name: scope.callers(name) for name in names if name in scope.env.namespace}
+        missing, failure = np.zeros(len(data), bool), None
         for placeholder, name in binder.bound.items():
-            values = column(data, name).reset_index(drop=True)
+            values = column(data, name).set_axis(data.index)
             if numeric:
                 try:
-                    values = pd.Series(to_numbers(name, values), dtype=np.float64)
+                    values = pd.Series(to_numbers(name, values), data.index, np.float64)
                 except HDRMError as error:
                     # Text is fine in a comparison; blame it only if the expression fails.
                     failure = error
             namespace[placeholder] = values
             missing |= values.isna().to_numpy()
         try:
-            result = self._run(code, env, namespace)
-        except HDRMError as error:
-            raise (failure or error) from None
-        if np.shape(result) != (len(data),):
-            raise HDRMError(f"{self.name!r} in the formula must give one value per row.")
-        result = pd.Series(result).reset_index(drop=True)
+            with np.errstate(all="ignore"):
+                env = scope.env.with_outer_namespace(_HELPERS)
+                return env.eval(ast.unparse(tree), inner_namespace=namespace), missing, failure
+        except Exception as error:
+            problem = (
+                f"Cannot evaluate {self.name!r} in the formula: {error}.{hint_for_r_users(code)}"
+            )
+            raise failure or HDRMError(problem) from error
+
+    def _evaluate(self, scope: Scope, numeric: bool) -> tuple[pd.Series, Any]:
+        """The variable's values, and the rows in which one of its columns is missing."""
+        if (name := column_name(ast.parse(self.code, mode="eval").body)) is not None:
+            own: Any = (
+                None
+                if _find(scope.data, name) is not None or name != self.code
+                else scope.callers(name)
+            )
+            if np.ndim(own) == 1 and len(own) in (len(scope.data), len(scope.index)):
+                return scope.by_row(name, own), None
+            return column(scope.data, name), None
+        found, missing, failure = self._run(self.code, scope, numeric)
+        result = scope.by_row(self.name, found)
         if failure is not None and result.dtype.kind not in "fiub":
             raise failure
         return result, missing
 
-    def labels(self, data: pd.DataFrame, env: Any) -> pd.Series:
-        values, missing = self._evaluate(data, env, numeric=False)
+    def _option(self, code: str, scope: Scope) -> Any:
+        if code.isidentifier() and code in scope.env.namespace:
+            return scope.env.namespace[code]
+        return self._run(code, scope, numeric=False)[0]
+
+    def labels(self, scope: Scope) -> Coded:
+        values, missing = self._evaluate(scope, numeric=False)
         if missing is not None and missing.any():
             # `age > 60` is False for a missing age, which would file the subject as young.
             values = values.mask(missing)
-        if self.levels_code is None:
-            return values
-        levels = list(dict.fromkeys(self._run(self.levels_code, env, {})))
-        unknown = values[values.notna() & ~values.isin(levels)].unique()
-        if len(unknown):
-            raise HDRMError(f"levels= of {self.name!r} lacks {listing(unknown)}. Add them.")
-        return pd.Series(pd.Categorical(values.astype(object), categories=levels))
+        if self.levels_code is not None:
+            levels = [
+                level
+                for level in dict.fromkeys(self._option(self.levels_code, scope))
+                if level is not pd.NA and level == level
+            ]
+            unknown = values[values.notna() & ~values.isin(levels)].unique()
+            if len(unknown):
+                raise HDRMError(f"levels= of {self.name!r} lacks {listing(unknown)}. Add them.")
+            values = pd.Series(pd.Categorical(values.astype(object), levels, ordered=True))
+        coded = factorize(self.name, values)
+        if self.reference_code is None:
+            return coded
+        level, factor = self._option(self.reference_code, scope), coded.factor
+        # As in patsy, a whole number that is no level counts the levels.
+        if (
+            isinstance(level, int)
+            and level_position(factor, level) is None
+            and -len(factor) <= level < len(factor)
+        ):
+            level = factor.levels[level]
+        return Coded(replace(factor, reference=level), coded.codes)
 
-    def numbers(self, data: pd.DataFrame, env: Any) -> Floats:
-        values, missing = self._evaluate(data, env, numeric=True)
+    def numbers(self, scope: Scope) -> Floats:
+        values, missing = self._evaluate(scope, numeric=True)
         numbers = to_numbers(self.name, values)
         if missing is None:
             return numbers
@@ -183,7 +274,7 @@ class Variable:
         if len(undefined):
             raise HDRMError(
                 f"The response {self.name!r} is undefined (NaN) in rows "
-                f"{listing(data.index[undefined])}, where the data is not missing. "
+                f"{listing(scope.data.index[undefined])}, where the data is not missing. "
                 "Choose a transformation that suits all values."
             )
         return np.where(missing, np.nan, numbers) if values.dtype.kind == "b" else numbers

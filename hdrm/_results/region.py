@@ -14,13 +14,13 @@ from hdrm._ground.errors import HDRMError, listing
 from hdrm._ground.options import Floats
 from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.hypothesis import Hypothesis
-from hdrm._hypothesis.matrices import finite_array
 from hdrm._hypothesis.operators import Kronecker, Matrix, Operator
 from hdrm._hypothesis.parts import row_labels
 from hdrm._hypothesis.resolve import resolve_custom
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._labels.layout import Layout
-from hdrm._labels.matching import label_order
+from hdrm._readers.containers import has_row_labels
+from hdrm._readers.numbers import means_for, vector_for
 
 
 def _dense(rows: Operator) -> Floats:
@@ -92,10 +92,8 @@ class ConfidenceRegion:
 
     def _as_means(self, name: str, given: Any) -> Floats:
         """Read a vector or a groups-by-measurements table as one flat vector."""
-        vector, layout = finite_array(name, given), self._layout
-        if isinstance(given, pd.DataFrame) and vector.shape == (layout.n_groups, layout.width):
-            vector = vector[label_order(given.index, layout.groups, name)]
-            vector = vector[:, label_order(given.columns, layout.measurements(), name)]
+        layout = self._layout
+        vector = means_for(name, given, layout)
         if vector.ndim == 0:
             return np.full(len(self._means), vector)
         if vector.size != len(self._means) or (vector.ndim > 1 and len(vector) != layout.n_groups):
@@ -126,7 +124,9 @@ class ConfidenceRegion:
         if value is None:
             candidate = self._as_means("means", means)
         else:
-            rows, target = self._hypothesis.rows, finite_array("value", value).ravel()
+            # The labels of the rows are costly to build, and matter only if `value` has some.
+            labels = row_labels(self._hypothesis.parts) if has_row_labels(value) else pd.Index([])
+            rows, target = self._hypothesis.rows, vector_for("value", value, labels).ravel()
             if target.size not in (1, rows.width):
                 raise HDRMError(f"value needs {rows.width:,} entries; got {target.size:,}.")
             target = np.broadcast_to(target, rows.width)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import tempfile
 import warnings
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,18 @@ SHA256 = {
 _EAST = ("Berlin", "Brandenburg", "Mecklenburg", "Saxony", "Thuringia")
 
 
+def _require_writable(cache: Path, filename: str) -> None:
+    try:
+        cache.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=cache).close()
+    except OSError as error:
+        raise HDRMError(
+            f"The download cache {str(cache)!r} is not writable ({error.strerror}). Save "
+            f"{UPSTREAM}{filename} in a folder, and name that folder in the environment variable "
+            "HDRM_DATA."
+        ) from error
+
+
 def _locate(filename: str) -> Path:
     pooch = import_extra("pooch", "data")
     if folder := os.environ.get("HDRM_DATA"):
@@ -35,10 +48,11 @@ def _locate(filename: str) -> Path:
         if pooch.file_hash(str(path)) != SHA256[filename]:
             raise HDRMError(f"The checksum of {path} is wrong. Replace it by {UPSTREAM}{filename}.")
         return path
+    cache = Path(pooch.os_cache("hdrm"))
+    if not (cache / filename).is_file():
+        _require_writable(cache, filename)
     try:
-        return Path(
-            pooch.retrieve(UPSTREAM + filename, SHA256[filename], filename, pooch.os_cache("hdrm"))
-        )
+        return Path(pooch.retrieve(UPSTREAM + filename, SHA256[filename], filename, cache))
     except (OSError, ValueError) as error:
         cause = (
             "Is this machine offline?" if isinstance(error, OSError) else "Its checksum is wrong."

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import threading
 from typing import Any
 
-import numba
 import numpy as np
 
+from hdrm._ground.compiled import inlined, kernel, most_threads
 from hdrm._ground.options import Floats, Ints
+from hdrm._ground.threads import map_in_order
 
 # Each batch has a random stream and a partial sum of its own, and their number is fixed,
 # so the thread count changes neither the draws nor the order of addition.
 _BATCHES = 256
-# numba's fallback threading layer aborts the process if two threads enter it at once.
-_LOCK = threading.Lock()
+_BATCHES_PER_TASK = 32
 
 
-@numba.njit(cache=True, inline="always")
+@inlined
 def _uniform(state: Any) -> tuple[Any, float]:
     """One step of SplitMix64: the new state, and a number in [0, 1)."""
     state += np.uint64(0x9E3779B97F4A7C15)
@@ -26,7 +25,7 @@ def _uniform(state: Any) -> tuple[Any, float]:
     return state, ((z ^ (z >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
 
 
-@numba.njit(cache=True)
+@kernel
 def _choose(state: Any, start: int, size: int, chosen: Ints, slot: int) -> Any:
     """Fill one row of `chosen` with distinct subjects of one group."""
     for position in range(chosen.shape[1]):
@@ -40,7 +39,7 @@ def _choose(state: Any, start: int, size: int, chosen: Ints, slot: int) -> Any:
     return state
 
 
-@numba.njit(cache=True, inline="always")
+@inlined
 def _product(store: Floats, is_gram: bool, chosen: Ints, i: int, p: int, r: int, q: int) -> float:
     """Half the inner product of group i's difference p and group r's difference q."""
     j, k, m, n = chosen[i, 2 * p], chosen[i, 2 * p + 1], chosen[r, 2 * q], chosen[r, 2 * q + 1]
@@ -53,7 +52,7 @@ def _product(store: Floats, is_gram: bool, chosen: Ints, i: int, p: int, r: int,
     return total / 2
 
 
-@numba.njit(cache=True)
+@kernel
 def _term(store: Floats, is_gram: bool, weights: Floats, chosen: Ints, order: int) -> float:
     """The summand of the U-statistic for one subsample."""
     first = second = third = 0.0
@@ -73,7 +72,7 @@ def _term(store: Floats, is_gram: bool, weights: Floats, chosen: Ints, order: in
     return first * second * third if order == 3 else first
 
 
-@numba.njit(cache=True, parallel=True)
+@kernel
 def _batches(
     store: Floats,
     is_gram: bool,
@@ -86,7 +85,7 @@ def _batches(
     seeds: Ints,
 ) -> Floats:
     sums = np.empty((len(seeds), 2))
-    for batch in numba.prange(len(seeds)):
+    for batch in range(len(seeds)):
         state, total, squares = seeds[batch], 0.0, 0.0
         chosen = np.empty((len(weights), 2 * order), np.int64)
         for _ in range(counts[batch]):
@@ -119,12 +118,19 @@ def sample_moments(
     A subsample takes subjects from every group. If `cumulative` holds probabilities, it takes
     them from one group, chosen by those.
     """
-    counts = np.diff(np.arange(_BATCHES + 1) * draws // _BATCHES)
+    counts = np.diff(np.arange(_BATCHES + 1, dtype=np.int64) * draws // _BATCHES)
     seeds = rng.integers(2**64, size=_BATCHES, dtype=np.uint64)
     # One memory layout and one flag for all callers: each other kind would be compiled anew.
     store = np.ascontiguousarray(store).view()
     store.flags.writeable = False
-    with _LOCK:
-        sums = _batches(store, is_gram, starts, sizes, weights, cumulative, order, counts, seeds)
+
+    def run(start: int) -> Floats:
+        own = slice(start, start + _BATCHES_PER_TASK)
+        return _batches(
+            store, is_gram, starts, sizes, weights, cumulative, order, counts[own], seeds[own]
+        )
+
+    tasks = range(0, _BATCHES, _BATCHES_PER_TASK)
+    sums = np.concatenate(list(map_in_order(run, tasks, draws > 5000, most_threads())))
     mean, square = sums.sum(axis=0) / draws
     return float(mean), float(square)

@@ -13,7 +13,8 @@ import numpy as np
 
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats, whole_number
-from hdrm._hypothesis.matrices import finite_array
+from hdrm._labels.layout import Layout
+from hdrm._readers.numbers import square_for
 
 
 class Covariance(ABC):
@@ -72,12 +73,15 @@ class Factored(Covariance):
         return mixed + self.isotropic * innovations(d) if self.isotropic else mixed
 
 
-def read_covariance(spec: Any, d: int) -> Covariance:
+def read_covariance(spec: Any, layout: Layout) -> Covariance:
+    d = layout.width
     if spec is None:
         return Independent()
     if isinstance(spec, Covariance):
         return spec
-    matrix = None if isinstance(spec, str) else finite_array("covariance", spec)
+    matrix = (
+        None if isinstance(spec, str) else square_for("covariance", spec, layout.measurements())
+    )
     if matrix is None or matrix.shape != (d, d):
         raise HDRMError(
             f"covariance must be a {d} x {d} matrix, a structure such as "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,12 +14,15 @@ import pandas as pd
 from hdrm._analysis.design import RepeatedMeasuresDesign, design_of, sample_of
 from hdrm._ground.errors import HDRMError, count
 from hdrm._ground.options import Floats, Seed, generator, one_of, whole_number
-from hdrm._hypothesis.matrices import finite_array
-from hdrm._labels.factors import Factor
+from hdrm._labels.factors import Factor, Ordering, ordering_of
 from hdrm._labels.layout import MEASUREMENT, Layout, full_factorial
+from hdrm._labels.matching import match
 from hdrm._products.measurements import Measurements
 from hdrm._products.routes import Store
 from hdrm._products.sample import Sample
+from hdrm._readers.axes import given_labels
+from hdrm._readers.containers import as_column
+from hdrm._readers.numbers import finite_array, means_for, vector_for
 from hdrm.simulation._covariances import Covariance, read_covariance
 from hdrm.simulation._pilot import fit_pilot
 
@@ -26,7 +30,7 @@ _HEAVY_DF = 5
 
 
 def _between(group_sizes: Any) -> tuple[tuple[Factor, ...], list[int]]:
-    sizes = pd.Series(group_sizes, dtype=object)
+    sizes = pd.Series(as_column(group_sizes), dtype=object)
     numbers = [whole_number("Each group size", n) for n in sizes]
     index = sizes.index
     if not len(numbers):
@@ -49,7 +53,9 @@ def _within(n_measurements: Any) -> tuple[Factor, ...]:
     factors = []
     for name, levels in spec.items():
         if spec is n_measurements and np.ndim(levels) == 1 and len(levels):
-            factors.append(Factor(str(name), pd.Index(levels)))
+            factors.append(
+                Factor(str(name), given_labels(levels), ordering_of(levels, Ordering.GIVEN))
+            )
         else:
             factors.append(Factor(str(name), pd.RangeIndex(whole_number("n_measurements", levels))))
     if not factors:
@@ -67,6 +73,14 @@ def _broadcast(name: str, values: Any, shape: tuple[int, ...], expected: str) ->
         raise HDRMError(f"{name} has shape {array.shape}, but needs {expected}.") from None
 
 
+def _by_group(name: str, values: Any, layout: Layout) -> Floats:
+    return (
+        vector_for(name, values, layout.groups)
+        if layout.between
+        else finite_array(name, as_column(values))
+    )
+
+
 class Scenario:
     """Group sizes, mean profiles and error distribution of a study.
 
@@ -82,8 +96,8 @@ class Scenario:
         Anything that broadcasts to groups by measurements. The default satisfies every
         hypothesis, so a rejection rate is then the test's size.
     covariance : structure, matrix or list, optional
-        `autoregressive`, `compound_symmetry`, `spiked`, a covariance matrix, or a list with one
-        of those per group. The default is the identity.
+        `autoregressive`, `compound_symmetry`, `spiked`, a covariance matrix, or a list or dict
+        with one of those per group. The default is the identity.
     scales : float or sequence, default 1
         A factor on each group's standard deviations.
     errors : {"normal", "skewed", "heavy"} or callable
@@ -122,20 +136,33 @@ class Scenario:
             raise HDRMError("A between and a within factor share a name. Rename one.")
         self._layout = Layout(between, within, np.array(sizes), tuple(full_factorial(names)))
         a, d = len(sizes), self._layout.width
-        self._means = _broadcast("means", means, (a, d), f"{count(a, 'row')} of {d} measurements")
-        self._scales = _broadcast("scales", scales, (a,), f"one value for each of {a} groups")
+        self._means = _broadcast(
+            "means",
+            means_for("means", means, self._layout),
+            (a, d),
+            f"{count(a, 'row')} of {d} measurements",
+        )
+        self._scales = _broadcast(
+            "scales",
+            _by_group("scales", scales, self._layout),
+            (a,),
+            f"one value for each of {a} groups",
+        )
         if (self._scales <= 0).any():
             raise HDRMError("scales must be positive.")
+        if isinstance(covariance, Mapping):
+            order = match(pd.Index(list(covariance)), self._layout.groups, "covariance")
+            covariance = [list(covariance.values())[i] for i in np.arange(len(covariance))[order]]
         per_group = isinstance(covariance, (list, tuple)) and all(
-            item is None or isinstance(item, Covariance) or np.ndim(item) == 2
+            item is None or isinstance(item, (Covariance, Mapping)) or np.ndim(item) == 2
             for item in covariance
         )
         if per_group and len(covariance) != a:
             raise HDRMError(f"covariance lists {len(covariance)} entries for {count(a, 'group')}.")
         self._covariances = (
-            [read_covariance(item, d) for item in covariance]
+            [read_covariance(item, self._layout) for item in covariance]
             if per_group
-            else [read_covariance(covariance, d)] * a
+            else [read_covariance(covariance, self._layout)] * a
         )
         self._errors = (
             errors if callable(errors) else one_of("errors", errors, ("normal", "skewed", "heavy"))
@@ -185,7 +212,17 @@ class Scenario:
         fitted, covariances = fit_pilot(sample_of(design), hypothesis, by, means is None)
         within = {name: design.levels[name] for name in design.within}
         means = fitted if means is None else means
-        return cls(design.group_sizes, within, means=means, covariance=covariances)
+        scenario = cls(design.group_sizes, within, means=means, covariance=covariances)
+        # The pilot's own factors know their stated order and their baseline.
+        pilot = sample_of(design).layout
+        scenario._layout = replace(
+            pilot,
+            between=pilot.between if pilot.n_groups > 1 else (),
+            by_position=False,
+            terms=layout_of(scenario).terms,
+            nesting={},
+        )
+        return scenario
 
     @property
     def group_sizes(self) -> pd.Series:
@@ -209,10 +246,15 @@ class Scenario:
         Scenario
         """
         old = self._layout
-        given = _broadcast("group_sizes", group_sizes, (old.n_groups,), "one value per group")
+        given = _broadcast(
+            "group_sizes",
+            _by_group("group_sizes", group_sizes, old),
+            (old.n_groups,),
+            "one value per group",
+        )
         sizes = np.array([whole_number("Each group size", n) for n in given.tolist()])
         resized = copy.copy(self)
-        resized._layout = Layout(old.between, old.within, sizes, old.terms)
+        resized._layout = replace(old, sizes=sizes)
         return resized
 
     def _innovations(self, rng: np.random.Generator, n: int, k: int) -> Floats:

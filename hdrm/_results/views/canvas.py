@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,11 +26,23 @@ def text(label: Any) -> str:
     return words.replace("$", r"\$")
 
 
+def _leave_pyplot(figure: Figure, **_: Any) -> None:
+    import_extra("matplotlib.pyplot", "plot").close(figure)
+
+
+def _new_figure(pyplot: Any, size: tuple[float, float]) -> Any:
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    if "inline" in pyplot.get_backend():
+        # A notebook shows a cell's value, and then every figure that pyplot still holds.
+        figure._repr_mimebundle_ = partial(_leave_pyplot, figure)
+    return figure
+
+
 def panels(ax: Any, n: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
     """`n` axes in rows of `columns`: new ones of `size` inches, the caller's, or insets in one."""
     pyplot, rows = import_extra("matplotlib.pyplot", "plot"), math.ceil(n / columns)
     if ax is None:
-        figure = pyplot.figure(figsize=(columns * size[0], rows * size[1]), layout="constrained")
+        figure = _new_figure(pyplot, (columns * size[0], rows * size[1]))
         return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(n)]
     axes = list(np.ravel(np.array(ax, dtype=object)))
     if len(axes) not in (1, n) or not all(isinstance(item, pyplot.Axes) for item in axes):

@@ -1,0 +1,19 @@
+"""Take values out of a store without losing its mask."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+
+def unmasked(block: Any) -> Any:
+    """A plain array, with NaN where `block` is masked."""
+    if not np.ma.is_masked(block):
+        return np.asarray(block)
+    return block.astype(block.dtype if block.dtype.kind in "fO" else np.float64).filled(np.nan)
+
+
+def in_memory(array: Any) -> Any:
+    """All of an array, wherever it lives."""
+    return unmasked(array.compute() if hasattr(array, "compute") else array[:])

@@ -1,0 +1,171 @@
+"""Whatever depends on order follows what the labels mean, while `levels` keeps its own."""
+
+import datetime
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from hdrm import HDRMError, HDRMWarning, Hypothesis, RepeatedMeasuresDesign, contrasts
+from tests.support import assert_same, long, wide
+
+FORMULA = "y ~ g * t | id"
+MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
+SCALES = [
+    (MONTHS, range(12)),
+    (["monday", "Wednesday", "Thurs", "SAT"], [0, 2, 3, 5]),
+    (["15min", "30min", "1h", "2h", "24h"], [0.25, 0.5, 1, 2, 24]),
+    (["0", "30 m", "2 hours", "1 day"], [0, 0.5, 2, 24]),
+    (["Day 3", "Week 2", "Month 6"], [3, 14, 182.625]),
+    (["2w", "3m", "1y"], [14, 91.3125, 365.25]),
+    (["45min", "1h30min", "2h"], [45, 90, 120]),
+    (["500 µg", "1 mg", "20 mg"], [0.5, 1, 20]),
+    (["Day -14", "Day -7", "Day 0", "Day 21"], [-14, -7, 0, 21]),
+    (["t_-200", "t_-100", "t_50"], [-200, -100, 50]),
+    (["t-200", "t-100", "t50"], [-200, -100, 50]),
+    (["week-1", "week-2", "week-10"], [1, 2, 10]),
+    (["\u2212200", "\u2212100", "50"], [-200, -100, 50]),
+    ([".25h", ".5h", "1h"], [0.25, 0.5, 1]),
+    (["0,25", "0,5", "1"], [0.25, 0.5, 1]),
+    (["t1", "t2", "t10"], [1, 2, 10]),
+    (["9:00 AM", "11:30 AM", "1:00 PM"], [9, 11.5, 13]),
+    ([datetime.time(8), datetime.time(9, 30), datetime.time(17)], [8, 9.5, 17]),
+    (["11/15/2023", "12/15/2023", "1/15/2024"], [0, 30, 61]),
+    (["19/01/2024", "02/02/2024", "01/03/2024"], [0, 14, 42]),
+    (["28.01.24", "04.02.24", "03.03.24"], [0, 7, 35]),
+    (["Jan 19, 2024", "Feb 2, 2024", "Mar 1, 2024"], [0, 14, 42]),
+    (["19-Jan-24", "2-Feb-24", "1-Mar-24"], [0, 14, 42]),
+    (["2024-01-01", "2024-01-08", "2024-02-01"], [0, 7, 31]),
+    (["Nov 2023", "Jan 2024", "Apr 2024"], [0, 2, 5]),
+    (["2023Q4", "2024Q1", "2024Q4"], [0, 1, 4]),
+]
+
+
+def trend(spacing=None):
+    return Hypothesis("g", contrasts.polynomial(1, spacing=spacing))
+
+
+def rows(design, contrast):
+    table = design.test(Hypothesis(contrasts.average(), contrast)).conf_int()
+    return table.index.get_level_values(-1).tolist()
+
+
+def from_long(data, formula=FORMULA, **options):
+    return RepeatedMeasuresDesign.from_formula(formula, data, **options)
+
+
+@pytest.mark.parametrize(("labels", "points"), SCALES, ids=[str(labels[0]) for labels, _ in SCALES])
+def test_labels_give_the_order_and_the_spacing(labels, points):
+    data, numeric = long(labels), from_long(long(points))
+    groups = data.groupby("id")["g"].first()
+    pivoted = RepeatedMeasuresDesign(data.pivot(index="id", columns="t", values="y"), groups)
+    for design in (from_long(data), from_long(data.astype({"t": "category"})), pivoted):
+        for spacing in (None, "equal"):
+            assert_same(design.test(trend(spacing)), numeric.test(trend(spacing)))
+        assert rows(design, contrasts.window(labels[1])) == labels[1:]
+        assert rows(design, contrasts.window(labels[0], labels[1])) == labels[:2]
+        assert rows(design, contrasts.baseline())[-1] == f"{labels[-1]} - {labels[0]}"
+        assert rows(design, contrasts.successive())[1] == f"{labels[2]} - {labels[1]}"
+
+
+def test_levels_and_matrices_keep_the_released_order():
+    design = from_long(long(MONTHS))
+    assert design.levels["t"] == sorted(MONTHS)
+    first = design.test(Hypothesis(contrasts.average(), np.eye(1, 12))).conf_int()
+    assert first["estimate"].item() == pytest.approx(design.means["Apr"].mean())
+
+
+def test_versions_have_an_order_but_no_spacing():
+    design = from_long(long(["V1.2", "V1.9", "V1.10"]))
+    assert rows(design, contrasts.window("V1.9")) == ["V1.9", "V1.10"]
+    with pytest.raises(HDRMError, match="spacing="):
+        design.test(trend())
+
+
+@pytest.mark.parametrize(
+    ("labels", "reason"),
+    [
+        (["pre", "post", "followup"], "alphabet.*'followup', 'post', 'pre'"),
+        (["Baseline", "Week 2", "Week 12", "Follow-up"], "alphabet"),
+        (["BL", 1, 2], "alphabet"),
+        (["01/02/2024", "01/03/2024", "02/01/2024"], "day first or month first"),
+        (["Nov", "Dec", "Jan", "Feb"], "over the end.*'Nov', 'Dec', 'Jan', 'Feb'"),
+    ],
+)
+def test_a_doubtful_order_warns_until_one_is_stated(labels, reason):
+    data = long(labels)
+    design = from_long(data)
+    design.test("interaction")
+    for contrast in (contrasts.baseline(), contrasts.successive(), contrasts.window(labels[1])):
+        with pytest.warns(HDRMWarning, match=f"{reason}.*levels="):
+            assert "in doubt" in str(design.test(Hypothesis("g", contrast)).summary())
+    if "first" not in reason:
+        stated = RepeatedMeasuresDesign.from_formula("y ~ g * C(t, levels=labels) | id", data)
+        assert rows(stated, contrasts.window(labels[1])) == labels[1:]
+
+
+def test_a_stated_order_beats_the_calendar_and_carries_the_spacing_over_the_year():
+    season = ["Oct", "Dec", "Jan", "Apr"]
+    data = long(season)
+    expected = from_long(long([0, 2, 3, 6])).test(trend())
+    assert_same(from_long(data.assign(t=pd.Categorical(data["t"], season))).test(trend()), expected)
+    assert_same(RepeatedMeasuresDesign(*wide(season)).test(trend()), expected)
+
+
+def test_the_formula_can_state_the_order_and_the_baseline():
+    data = long(["pre", "mid", "post"])
+    within = "C(t, levels=['pre', 'mid', 'post'])"
+    assert from_long(data, within=within).levels["t"] == ["pre", "mid", "post"]
+    design = from_long(data, "y ~ g * C(t, Treatment('pre')) | id")
+    assert rows(design, contrasts.baseline()) == ["mid - pre", "post - pre"]
+
+
+def test_spacing_goes_by_label_or_warns_where_position_may_mislead():
+    data, at = long(["pre", "mid", "post"], [0, 1, 2]), {"pre": 0, "mid": 1, "post": 3}
+    design, expected = from_long(data), from_long(data.assign(t=data["t"].map(at))).test(trend())
+    for spacing in (at, pd.Series(at), [1, 3, 0]):
+        assert_same(design.test(trend(spacing)), expected)
+    with pytest.warns(HDRMWarning, match="'mid' at 0, 'post' at 1, 'pre' at 3"):
+        design.test(trend([0, 1, 3]))
+    with pytest.raises(HDRMError, match="'post' are absent"):
+        design.test(trend({"pre": 0, "mid": 1, "end": 3}))
+
+
+@pytest.mark.parametrize(
+    ("labels", "ends", "inside"),
+    [
+        ([0, 1, 2, 24, 8], (1, 8), [1, 2, 4]),
+        ([24, 8, 2, 1], (8, 1), [3, 2, 1]),
+        (np.arange(0, 1, 0.1), (0.1, 0.3), [1, 2, 3]),
+        (np.arange(0, 1, 0.1, dtype=np.float32), (0.1, 0.7), range(1, 8)),
+        (["0", "10", "20", "30"], (10, 25), [1, 2]),
+        (["15min", "1h", "2h", "24h"], ("30min", "3h"), [1, 2]),
+        (["Day -7", "Day 0", "Day 7"], (-1, 10), [1, 2]),
+        (pd.date_range("2024-01-01", periods=91), ("2024-01", "2024-02"), range(60)),
+        (["19/01/2024", "02/02/2024", "01/03/2024"], ("2024-02", None), [1, 2]),
+        (pd.to_timedelta([1, 2, 4], "h"), ("90min", "4h"), [1, 2]),
+    ],
+)
+def test_windows_keep_their_ends(labels, ends, inside):
+    design = RepeatedMeasuresDesign(*wide(labels))
+    assert rows(design, contrasts.window(*ends)) == [
+        design.levels["measurement"][i] for i in inside
+    ]
+
+
+def test_a_level_is_found_through_rounding_and_through_a_file():
+    assert (
+        len(rows(RepeatedMeasuresDesign(*wide(np.arange(0, 1, 0.1))), contrasts.baseline(0.3))) == 9
+    )
+    w, g = wide([0, 10, 20])
+    again = RepeatedMeasuresDesign(pd.read_csv(io.StringIO(w.to_csv()), index_col=0), g)
+    assert rows(again, contrasts.baseline(10)) == ["0 - 10", "20 - 10"]
+
+
+def test_a_slope_names_a_unit_that_the_labels_leave_open():
+    slope = from_long(long(["30min", "1h", "2h"])).test(trend()).conf_int()
+    assert slope.index[0] == ("ctl - trt", "linear (per h)")
+    assert slope["estimate"].item() == pytest.approx(
+        from_long(long([0.5, 1, 2])).test(trend()).conf_int()["estimate"].item()
+    )

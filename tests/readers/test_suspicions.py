@@ -1,0 +1,151 @@
+"""Tables that are not what they seem warn, and clean ones do not."""
+
+import io
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from hdrm import HDRMError, HDRMWarning, datasets
+from hdrm import RepeatedMeasuresDesign as Design
+from tests.support import assert_same, long, trial, wide
+
+FORMULA = "y ~ g * t | id"
+W, G = wide([f"t{i}" for i in range(8)])
+LONG = long(range(8))
+WIDE = {
+    "id": (W.reset_index(), "'id' .* an id"),
+    "unnamed": (pd.read_csv(io.StringIO(W.reset_index(drop=True).to_csv())), "'Unnamed: 0'"),
+    "numbered": (W.assign(k=np.arange(20) * 3 + 1000), "'k' .* an id"),
+    "array": (W.reset_index().to_numpy(), "Column 0"),
+    "codes": (W.assign(x=(G == "trt") + 1), "codes of 'group'"),
+    "age": (W.assign(Age=np.linspace(20, 70, 20)), "property of the subject"),
+    "row means": (W.assign(overall=W.mean(axis=1)), "'overall' .* margin"),
+    "repeated": (W.set_axis(pd.Index([*range(10)] * 2, name="id")), "'id' of endog repeats"),
+}
+
+
+@pytest.mark.parametrize(("endog", "message"), WIDE.values(), ids=WIDE)
+def test_wide_tables(endog, message):
+    with pytest.warns(HDRMWarning, match=message):
+        Design(endog, G.to_numpy())
+
+
+def test_long_transposed_and_with_margins():
+    with pytest.warns(HDRMWarning, match="from_formula"):
+        Design(LONG[["id", "t", "y"]], LONG["g"])
+    with pytest.warns(HDRMWarning, match="transposed"):
+        Design(W.T)
+    with pytest.warns(HDRMWarning, match="'All' of endog looks like a margin") as caught:
+        Design(LONG.pivot_table(index="id", columns="t", values="y", margins=True))
+    assert len(caught) == 2
+    with pytest.warns(HDRMWarning, match="Group 'a': Column 'id'"):
+        Design.from_groups({"a": W.reset_index()})
+
+
+@pytest.mark.parametrize("code", [-999, 9999, -99, -9, 99, 0, -1])
+@pytest.mark.parametrize("d", [8, 5000])
+def test_codes_for_missing_values(code, d):
+    x = wide(range(d))[0].to_numpy(copy=True)
+    x[[1, 5, 12], [7, 7, 2]] = code
+    with pytest.warns(HDRMWarning, match=f"holds {code} in at least 3 places"):
+        Design(x)
+
+
+def test_codes_in_a_file(tmp_path):
+    x = wide(range(50))[0].to_numpy(np.float32, copy=True)
+    x[3, 9] = -9999
+    np.save(tmp_path / "x.npy", x)
+    with pytest.warns(HDRMWarning, match="-9999"):
+        Design(np.load(tmp_path / "x.npy", mmap_mode="r"))
+
+
+def test_one_label_under_two_spellings():
+    with pytest.warns(HDRMWarning, match="'01', '1'"):
+        Design(W, ["01"] * 5 + ["1"] * 5 + ["2"] * 10)
+
+
+@pytest.mark.filterwarnings("ignore:Labels in")
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (
+            LONG.assign(t=np.where(LONG["id"] == 3, LONG["t"] * 0.1, LONG["t"] / 10)),
+            "0.30000000000000004",
+        ),
+        (LONG.assign(t=LONG["t"].astype(str).mask(LONG.index == 60, "3 ")), "'3 '"),
+        (
+            LONG.assign(id=LONG["id"].astype(object).mask(LONG["t"] > 3, LONG["id"].astype(str))),
+            r"\(1, '1'\)",
+        ),
+        (pd.concat([LONG, LONG[:1].assign(t=99)]), "t = 99 occurs in only 1 subject"),
+    ],
+)
+def test_why_no_subject_is_complete(data, message):
+    with pytest.raises(HDRMError, match=message):
+        Design.from_formula(FORMULA, data)
+
+
+@pytest.mark.parametrize("name", ["centre", "source"])
+def test_ids_that_restart_in_a_column_outside_the_formula(name):
+    data = LONG.assign(**{name: (LONG["id"] - 1) % 10 // 6}, id=(LONG["id"] - 1) % 10 % 6)
+    options = {"within": "t", "nested": True}
+    with pytest.raises(HDRMError, match=f"'{name}' tells apart") as caught:
+        Design.from_formula(FORMULA, data, **options)
+    assert "nested=" not in str(caught.value)
+    assert "aggregate_func" not in str(caught.value)
+    with pytest.warns(HDRMWarning, match="may have merged subjects"):
+        Design.from_formula(FORMULA, data, aggregate_func="mean", **options)
+    data["id"] = data[name].astype(str) + "-" + data["id"].astype(str)
+    assert_same(
+        Design.from_formula(FORMULA, data, **options).test(),
+        Design.from_formula(FORMULA, LONG).test(),
+    )
+
+
+def both_shapes(data, response, subject, group, time):
+    Design.from_formula(f"{response} ~ {group} * {time} | {subject}", data)
+    frame = data.pivot(index=subject, columns=time, values=response)
+    return Design(frame, data.groupby(subject)[group].first()).nobs
+
+
+def test_the_shipped_data_is_quiet():
+    assert both_shapes(datasets.load_income(), "growth", "state", "region", "year") == 48
+    assert (
+        both_shapes(datasets.load_fertility(), "fertility", "country", "continent", "year") == 135
+    )
+    assert both_shapes(trial(), "full", "id", "arm", "week") == 37
+
+
+def test_the_published_data_is_quiet(upstream, orthodont):
+    assert both_shapes(upstream["eeg"], "value", "subject", "group", "dimension") == 160
+    assert both_shapes(upstream["birthrates"], "value", "state", "group", "year") == 16
+    assert both_shapes(orthodont, "distance", "Subject", "Sex", "age") == 27
+
+
+CLEAN = {
+    "counts": lambda rng, shape: rng.poisson(rng.choice([0.3, 2, 8, 100]), shape),
+    "overdispersed": lambda rng, shape: rng.negative_binomial(1, 0.05, shape),
+    "ratings": lambda rng, shape: rng.integers(1, rng.choice([3, 6, 8, 11]), shape),
+    "percentages": lambda rng, shape: np.round(100 * rng.beta(0.5, 0.5, shape)),
+    "rounded": lambda rng, shape: np.round(rng.normal(rng.choice([0, 5, 95]), 3, shape)),
+    "changes": lambda rng, shape: rng.normal(10, 1, shape) * (np.arange(shape[1]) > 0),
+}
+
+
+@pytest.mark.parametrize("kind", CLEAN)
+def test_clean_simulated_data_is_quiet(kind):
+    rng = np.random.default_rng(0)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(300):
+            n, d = rng.choice([8, 12, 30, 100]), rng.choice([3, 4, 8, 40])
+            Design(pd.DataFrame(CLEAN[kind](rng, (n, d))), np.arange(n) % 2)
+    assert [str(warning.message) for warning in caught] == []
+
+
+def test_pairs_in_a_growth_curve_do_not_swamp_each_other():
+    x = np.random.default_rng(0).normal(size=(20, 5)) * [0.05, 0.3, 1, 3, 9]
+    for method in ("welch", "signflip"):
+        assert len(Design(x).pairwise("measurement", method=method, n_resamples=9)) == 10
