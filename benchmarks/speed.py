@@ -19,6 +19,7 @@ import pandas as pd
 
 from benchmarks.measure import Row, best_times, duration, peak_bytes, run_python, versus
 from benchmarks.pages import replace_block
+from benchmarks.speed_locate import locate
 from hdrm import RepeatedMeasuresDesign
 
 NAMED = ("interaction", "whole", "sub", "identical", "flat")
@@ -43,7 +44,7 @@ def wide() -> Iterator[Row]:
         x, groups = sample(200, d)
         job, name = partial(analyse, x, groups), f"N = 200, d = {d:,}"
         ours, floor = best_times(job, partial(gram, x))
-        yield Row(f"Wide: {name}", ours / floor, "× `X @ X.T`", versus(ours, floor), 2)
+        yield Row(f"Wide: {name}", ours / floor, "× `X @ X.T`", versus(ours, floor), 1.5)
         peak = peak_bytes(job)
         yield Row(
             "… extra memory", 100 * peak / x.nbytes, "% of the data", f"{peak / 1e6:.0f} MB", 25
@@ -252,6 +253,7 @@ CASES: list[Callable[[], Iterator[Row]]] = [
     tall,
     welch,
     follow_up,
+    locate,
     many_groups,
     formula,
     subsampling,

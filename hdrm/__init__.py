@@ -5,6 +5,7 @@ from hdrm._analysis.design import RepeatedMeasuresDesign
 from hdrm._ground.errors import HDRMError, HDRMWarning
 from hdrm._hypothesis.hypothesis import Hypothesis
 from hdrm._results.diagnostics import Diagnostics
+from hdrm._results.local import LocalResults
 from hdrm._results.region import ConfidenceRegion
 from hdrm._results.results import HDRMResults
 
@@ -17,6 +18,7 @@ __all__ = [
     "HDRMResults",
     "HDRMWarning",
     "Hypothesis",
+    "LocalResults",
     "RepeatedMeasuresDesign",
     "contrasts",
     "datasets",

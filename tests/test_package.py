@@ -33,6 +33,7 @@ def surface(module=hdrm):
         "Diagnostics",
         "HDRMResults",
         "InnerProducts",
+        "LocalResults",
         "RejectionRate",
         "SampleSize",
     }

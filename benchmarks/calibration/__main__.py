@@ -12,7 +12,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
-from benchmarks.calibration import cells, study
+from benchmarks.calibration import cells, local, study
 from benchmarks.pages import RESULTS
 
 SIZE = cells.NORMAL + cells.UNLIKE + cells.GROUPS_OF_THREE + cells.NON_NORMAL
@@ -21,6 +21,8 @@ PARTS: dict[str, tuple[Any, list[Any], int]] = {
     "size": (study.size, [(setting,) for setting in SIZE], 10_000),
     "power": (study.power, cells.POWER, 8_000),
     "familywise": (study.familywise, cells.FOLLOW_UP, 5_000),
+    "locate": (local.familywise, local.NULL, 4_000),
+    "locate_effect": (local.with_effect, local.EFFECT, 2_000),
     "coverage": (study.coverage, cells.COVERAGE, 4_000),
     "dimensions": (study.unequal_dimensions, cells.UNEQUAL_DIMENSIONS, 5_000),
 }

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hdrm._analysis import tables
 from hdrm._analysis.assembly import assemble
+from hdrm._analysis.locate import locate
 from hdrm._analysis.run import run
 from hdrm._ground.errors import HDRMError, count, warn
 from hdrm._ground.options import Seed, flag, generator, one_of, probability, whole_number
@@ -17,11 +18,13 @@ from hdrm._hypothesis.hypothesis import Hypothesis
 from hdrm._hypothesis.recipes import COMPARISONS
 from hdrm._hypothesis.resolve import resolve
 from hdrm._methods.choice import Options
+from hdrm._methods.local.corrections import CORRECTIONS
 from hdrm._methods.problem import Problem
 from hdrm._products.sample import Sample
 from hdrm._readers.evoked import read_evoked
 from hdrm._readers.groups import read_groups
 from hdrm._readers.wide import read_wide
+from hdrm._results.local import LocalResults
 from hdrm._results.results import HDRMResults
 from hdrm.estimators import TraceEstimator
 
@@ -466,6 +469,76 @@ class RepeatedMeasuresDesign:
         family = families.Family(layout, by_names, names)
         return tables.follow_up(self._sample, family, options, p_adjust)
 
+    def locate(
+        self,
+        hypothesis: str | Hypothesis | None = None,
+        over: Any = None,
+        *,
+        correction: str = "max",
+        alpha: float = 0.05,
+        adjacency: Any = None,
+        threshold: float = 0.05,
+        n_resamples: int = 9999,
+        rng: Seed = None,
+    ) -> LocalResults:
+        """Find where an effect lies, holding the chance of any false finding at `alpha`.
+
+        Each location gets a Welch-type test, and random signs on the subjects' residuals give the
+        correction. The groups need not share their sizes or their variances.
+
+        Parameters
+        ----------
+        hypothesis : str or Hypothesis
+            A term, ``"zero"``, or a Kronecker `Hypothesis`. A window, a baseline or successive
+            differences on a factor of `over` give the locations along it.
+        over : str or list of str, optional
+            The within factors whose levels are the locations; by default all that the term
+            leaves out. A term is averaged over any others.
+        correction : {"max", "cluster", "tfce"}
+            ``"max"`` allows a claim about each location, ``"cluster"`` about each cluster as a
+            whole, and ``"tfce"`` about the neighbourhood of a location.
+        alpha : float, default 0.05
+            The familywise level.
+        adjacency : dict, optional
+            From a factor to a dense, sparse or labelled matrix that is non-zero for neighbours,
+            or to what MNE's ``find_ch_adjacency`` returns. By default successive levels of an
+            ordered factor are neighbours, and unordered levels have none.
+        threshold : float, default 0.05
+            The pointwise level that forms clusters.
+        n_resamples : int, default 9999
+            The number of sign vectors. If no more exist, all are used.
+        rng : int or numpy.random.Generator, optional
+            A seed gives the same result at any number of threads.
+
+        Returns
+        -------
+        LocalResults
+
+        Examples
+        --------
+        >>> from hdrm import Hypothesis, RepeatedMeasuresDesign, datasets
+        >>> design = RepeatedMeasuresDesign.from_formula(
+        ...     "fertility ~ continent * year | country", datasets.load_fertility()
+        ... )
+        >>> loc = design.locate(Hypothesis(whole=[1, 0, 0, -1]), rng=1)  # Africa against Europe
+        >>> loc.regions[["year_start", "year_stop"]].to_numpy().tolist()
+        [[1960, 2011]]
+        """
+        results, cautions = locate(
+            self._sample,
+            hypothesis,
+            over,
+            one_of("correction", correction, CORRECTIONS),
+            probability("alpha", alpha),
+            adjacency,
+            probability("threshold", threshold),
+            whole_number("n_resamples", n_resamples),
+            generator(rng),
+        )
+        for caution in cautions:
+            warn(caution)
+        return results
+
     def plot_profiles(
         self,
         x: str | None = None,
@@ -474,6 +547,7 @@ class RepeatedMeasuresDesign:
         alpha: float = 0.05,
         max_points: int = 250,
         ax: Any = None,
+        hue: Any = None,
     ) -> Figure:
         """Draw each group's mean profile with a pointwise confidence band. Needs matplotlib.
 
@@ -481,15 +555,18 @@ class RepeatedMeasuresDesign:
         ----------
         x : str, optional
             The within factor on the horizontal axis; by default the one with most levels.
+            Unordered levels are drawn as points.
         by : str or list of str, optional
             The within factors that get a panel per level; by default all the others. Those in
-            neither `x` nor `by` are averaged, so ``by=[]`` gives one panel.
+            none of `x`, `by` and `hue` are averaged, so ``by=[]`` gives one panel.
         alpha : float, default 0.05
             One minus the level of the t intervals.
         max_points : int, default 250
             Longer profiles are drawn as means of adjacent levels, over a faint unsmoothed line.
         ax : Axes or sequence of Axes, optional
             One per panel, or one to be divided among the panels.
+        hue : str or list of str, optional
+            Within factors whose levels are overlaid, as the groups are.
 
         Returns
         -------
@@ -507,7 +584,7 @@ class RepeatedMeasuresDesign:
         from hdrm._results.views.profiles import plot_profiles
 
         alpha, max_points = probability("alpha", alpha), whole_number("max_points", max_points, 2)
-        return plot_profiles(self._sample, x, by, alpha, max_points, ax)
+        return plot_profiles(self._sample, x, by, hue, alpha, max_points, ax)
 
     def plot_diagnostics(
         self,

@@ -65,13 +65,11 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def import_extra(module: str, extra: str) -> ModuleType:
+def import_extra(module: str, extra: str | None = None) -> ModuleType:
     """Import an optional dependency, or name the extra that provides it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
-        raise ImportError(
-            f"This needs {package}: run `pip install {package}`, or install hdrm with its "
-            f"'{extra}' extra."
-        ) from error
+        other = f", or install hdrm with its '{extra}' extra" if extra else ""
+        raise ImportError(f"This needs {package}: run `pip install {package}`{other}.") from error

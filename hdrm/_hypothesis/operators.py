@@ -266,7 +266,9 @@ class Kronecker(Operator):
         return np.ravel(reduce(np.multiply.outer, [f.leverage() for f in self.factors]))
 
     def row_norms(self) -> Floats:
-        return np.ravel(reduce(np.multiply.outer, [f.row_norms() for f in self.factors]))
+        return np.ravel(
+            reduce(np.multiply.outer, [f.row_norms() for f in self.factors], np.ones(1))
+        )
 
 
 def kron(factors: Iterable[Operator]) -> Operator:

@@ -20,7 +20,7 @@ class Part:
 
     Row labels are formatted on demand, since there may be a million of them. `estimates` holds
     other rows to report, where the stated ones are not in units that people use. `doubt` is a
-    warning about the order of the levels.
+    warning about the order of the levels. `at` has each row's level, where rows belong to levels.
     """
 
     name: str
@@ -30,6 +30,7 @@ class Part:
     template: str = ""
     estimates: Part | None = None
     doubt: str | None = None
+    at: Ints | None = None
 
     def labels(self) -> pd.Index:
         labels = [self.template.format(v) for v in self.levels] if self.template else self.levels

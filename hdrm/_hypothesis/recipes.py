@@ -160,7 +160,7 @@ class Baseline(Contrast):
         others = sequence[sequence != reference]
         rows = banded(np.column_stack([others, np.full(n - 1, reference)]), (1.0, -1.0), n)
         labels = [f"{level} - {factor.levels[reference]}" for level in factor.levels[others]]
-        return _noted(Part(factor.name, Centre(n), rows, labels), doubt)
+        return _noted(Part(factor.name, Centre(n), rows, labels, at=others), doubt)
 
     def words(self, factor: Factor) -> str:
         return f"the change from {factor.name} = {factor.levels[self._reference(factor)[0]]}"
@@ -174,7 +174,9 @@ class Successive(Contrast):
         labels = [
             f"{later} - {earlier}" for earlier, later in pairwise(factor.levels[order.sequence])
         ]
-        return _noted(Part(factor.name, Centre(n), rows, labels), order.doubt)
+        return _noted(
+            Part(factor.name, Centre(n), rows, labels, at=order.sequence[1:]), order.doubt
+        )
 
     def words(self, factor: Factor) -> str:
         return f"the successive differences in {factor.name}"
@@ -196,7 +198,7 @@ class Window(Contrast):
             )
         select = banded(inside[:, None], (1.0,), len(factor))
         if self.compare == "profile":
-            return _noted(Part(factor.name, select, select, levels), doubt)
+            return _noted(Part(factor.name, select, select, levels, at=inside), doubt)
         shape = ThenCentre(select)
         return _noted(Part(factor.name, shape, shape, levels, "{} - window mean"), doubt)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._hypothesis import general, named
-from hdrm._hypothesis.hypothesis import Hypothesis, Side, statement_of
+from hdrm._hypothesis.hypothesis import Hypothesis, Side, Statement, statement_of
 from hdrm._hypothesis.matrices import ContrastMatrix
 from hdrm._hypothesis.operators import Matrix
 from hdrm._hypothesis.parts import Part, centred, each
@@ -30,7 +30,7 @@ def _matrix_part(side: str, matrix: ContrastMatrix, cells: Factor, project: bool
     return Part(side, matrix.projection if project else rows, rows, matrix.row_labels)
 
 
-def _own_factor(side: str, layout: Layout, factors: tuple[Factor, ...], name: str | None) -> Factor:
+def own_factor(side: str, layout: Layout, factors: tuple[Factor, ...], name: str | None) -> Factor:
     kind = "between" if side == "whole" else "within"
     if name is None:
         if len(factors) != 1:
@@ -59,12 +59,12 @@ def _side(
     chosen, phrases = {}, []
     if isinstance(spec, str):
         names = named.factor_names(layout, spec)
-        chosen = {name: centred(_own_factor(side, layout, factors, name)) for name in names}
+        chosen = {name: centred(own_factor(side, layout, factors, name)) for name in names}
         phrases.append(f"the {':'.join(names)} effect")
     else:
         recipes: list[Contrast] = [c for c in spec if not isinstance(c, Mean)]
         for contrast in recipes:
-            factor = _own_factor(side, layout, factors, contrast.factor)
+            factor = own_factor(side, layout, factors, contrast.factor)
             if factor.name in chosen:
                 raise HDRMError(f"{side}= holds two contrasts for {factor.name!r}; give one.")
             chosen[factor.name] = contrast.part(factor)
@@ -75,10 +75,8 @@ def _side(
     return named.side_parts(factors, chosen, by), words + named.qualifiers(own_by, rest)
 
 
-def resolve_custom(
-    layout: Layout, hypothesis: Hypothesis, by: list[str], project: bool
-) -> Resolved:
-    said = statement_of(hypothesis)
+def resolve_statement(layout: Layout, said: Statement, by: list[str]) -> Resolved:
+    project = said.project
     if said.matrix is not None:
         if by:
             raise HDRMError("by= cannot be combined with Hypothesis.from_matrix.")
@@ -86,7 +84,13 @@ def resolve_custom(
     layout.require_common_measurements("Hypothesis(whole=, sub=)")
     whole, between = _side("whole", said.whole, layout, by, project)
     sub, within = _side("sub", said.sub, layout, by, project)
-    words = f"zero mean for {within}" + (f"; between subjects, {between}" if layout.between else "")
+    words = f"zero mean for {within}"
+    if layout.between and said.whole is None:
+        words += ", in each group"
+    elif layout.between and between.startswith("the mean"):
+        words += between.removeprefix("the mean")
+    elif layout.between:
+        words = f"{between}: zero for {within}"
     weights = "" if project else "; rows weighted as given"
     return from_parts("custom", words + weights, whole, sub, project)
 
@@ -94,7 +98,7 @@ def resolve_custom(
 def resolve(layout: Layout, hypothesis: Any, by: Any = None) -> Resolved:
     by_names = named.factor_names(layout, by)
     if isinstance(hypothesis, Hypothesis):
-        return resolve_custom(layout, hypothesis, by_names, statement_of(hypothesis).project)
+        return resolve_statement(layout, statement_of(hypothesis), by_names)
     if hypothesis is not None and not isinstance(hypothesis, str):
         raise HDRMError(
             f"hypothesis must be a name, a term or a Hypothesis; got {type(hypothesis).__name__}. "

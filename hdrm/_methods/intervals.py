@@ -119,3 +119,9 @@ def row_errors(sample: Sample, hypothesis: Resolved, cov_equal: bool) -> tuple[F
         whole, sub = np.ones((1, sample.layout.n_groups)), blocks_by_group(rows[0], sample.layout)
     errors = contrast_errors(sample, whole, hypothesis.slopes, sub, cov_equal)
     return errors.se.ravel(), errors.df.ravel()
+
+
+def mean_errors(sample: Sample, sub: Sub) -> tuple[Floats, Floats]:
+    """The same for each group's mean at each row of `sub`."""
+    errors = contrast_errors(sample, np.eye(sample.layout.n_groups), None, sub, cov_equal=False)
+    return errors.se, errors.df

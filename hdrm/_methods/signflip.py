@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ _BATCH = 2**16
 
 @dataclass(frozen=True, eq=False)
 class SignFlip(Reference):
-    """`draws` is ascending, on the scale of W, and already raised by the tolerance for ties."""
+    """`draws` is ascending, on the statistic's scale, and raised by the tolerance for ties."""
 
     draws: Floats
     exhaustive: bool
@@ -36,9 +37,12 @@ class SignFlip(Reference):
     def n_resamples(self) -> int:  # type: ignore[override]
         return len(self.draws)
 
-    def pvalue(self, statistic: float) -> float:
-        extreme = len(self.draws) - int(np.searchsorted(self.draws, statistic))
+    def pvalues(self, statistics: Any) -> Any:
+        extreme = len(self.draws) - np.searchsorted(self.draws, statistics)
         return (1 + extreme) / (len(self.draws) + 1)
+
+    def pvalue(self, statistic: float) -> float:
+        return float(self.pvalues(statistic))
 
     def critical_value(self, alpha: float) -> float:
         allowed = math.floor(alpha * (len(self.draws) + 1) * (1 + 1e-12))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,10 @@ def count_signs(n: int, n_resamples: int) -> int:
 
 def _as_signs(bits: Ints) -> Floats:
     return (1 - 2 * bits.astype(np.int8)).astype(np.float64)
+
+
+def unpack(packed: Any, n: int) -> Floats:
+    return _as_signs(np.unpackbits(packed, axis=1, count=n))
 
 
 class Signs:
@@ -36,6 +41,10 @@ class Signs:
             else:
                 random = np.frombuffer(self._rng.bytes((rows * self.n + 7) // 8), np.uint8)
                 yield np.unpackbits(random, count=rows * self.n).reshape(rows, self.n)
+
+    def packed(self) -> Ints:
+        """Draw all vectors and keep them, at one bit per sign, for `unpack`."""
+        return np.concatenate([np.packbits(bits, axis=1) for bits in self._bits(1024)])
 
     def stream(self, step: int) -> Iterator[Floats]:
         """Draw the vectors `step` at a time, and keep none."""

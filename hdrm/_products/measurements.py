@@ -257,18 +257,19 @@ class Measurements:
         """The size of each measurement's raw values, which sets their rounding error."""
         return np.asarray(np.einsum("it,it->t", self.means, self.means) + self._spreads)
 
-    def _rounding(self, rank: int) -> float:
-        arithmetic = (32 * _EPS) ** 2 * self.sizes.max() * self.width / rank
+    def rounding(self, rank: int, size: int | None = None) -> float:
+        """Rounding's share in the squares of `rank` contrasts of `size` measurements."""
+        arithmetic = (32 * _EPS) ** 2 * self.sizes.max() * (size or self.width) / rank
         return float(arithmetic + self.input_eps**2 / 4 / len(self.sizes))
 
     def noise(self, sub: Sub) -> float:
         """The variance that rounding alone can leave in the projection of a subject."""
         size = np.einsum("t,t->", leverage(sub), self.mean_squares)
-        return float(self._rounding(of_group(sub, 0).rank) * size)
+        return float(self.rounding(of_group(sub, 0).rank) * size)
 
     def noise_by_row(self, sub: Operator) -> Floats:
         """The same for each row of `sub` alone."""
-        return self._rounding(sub.rank) * sub.apply_squared(self.mean_squares)
+        return self.rounding(sub.rank) * sub.apply_squared(self.mean_squares)
 
     def require_same_sample(self) -> None:
         """Catch an edit to the whole array, also where no new pass would."""

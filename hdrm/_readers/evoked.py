@@ -33,6 +33,7 @@ _AUXILIARY = {
 
 def _by_condition(evokeds: Any) -> dict[Any, list[Any]]:
     conditions: dict[Any, Any] = dict(evokeds) if isinstance(evokeds, Mapping) else {None: evokeds}
+    own: Any
     for own in conditions.values() or [[]]:
         listed = isinstance(own, (list, tuple)) and own
         if not listed or not all(

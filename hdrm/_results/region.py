@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,10 +13,10 @@ import pandas as pd
 from hdrm._ground.errors import HDRMError, listing
 from hdrm._ground.options import Floats
 from hdrm._ground.resources import require_memory
-from hdrm._hypothesis.hypothesis import Hypothesis
+from hdrm._hypothesis.hypothesis import Hypothesis, statement_of
 from hdrm._hypothesis.operators import Kronecker, Matrix, Operator
 from hdrm._hypothesis.parts import row_labels
-from hdrm._hypothesis.resolve import resolve_custom
+from hdrm._hypothesis.resolve import resolve_statement
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._labels.layout import Layout
 from hdrm._readers.containers import has_row_labels
@@ -185,7 +185,9 @@ class ConfidenceRegion:
         else:
             if not isinstance(contrasts, Hypothesis):
                 contrasts = Hypothesis.from_matrix(contrasts)
-            found = self._structured(resolve_custom(self._layout, contrasts, [], project=False))
+            found = self._structured(
+                resolve_statement(self._layout, replace(statement_of(contrasts), project=False), [])
+            )
         estimate, lengths, labels = found
         half = self.radius * lengths
         columns = {"estimate": estimate, "lower": estimate - half, "upper": estimate + half}

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import datetime
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from hdrm._ground.errors import count
+from hdrm._ground.errors import count, listing
 from hdrm._labels.layout import Layout
 from hdrm._methods.choice import METHODS
 from hdrm._results.notes import p_equals
 
 if TYPE_CHECKING:
+    from hdrm._results.local import LocalContext, LocalResults
     from hdrm._results.results import Context, HDRMResults
 
 
@@ -62,3 +64,41 @@ def describe_test(res: HDRMResults, context: Context) -> str:
         f'"{context.hypothesis.words}" was tested by {METHODS[res.method].words}{pooled}: '
         f"{_statistic(res)}, {p_equals(res.pvalue)}{beside}; {effect}."
     )
+
+
+def level_text(level: Any) -> str:
+    if isinstance(level, float):
+        return f"{level:.6g}"
+    return str(level).removesuffix(" 00:00:00") if isinstance(level, datetime.date) else str(level)
+
+
+def describe_extent(region: dict[Any, Any], name: str, most: int = 4) -> str:
+    if f"{name}_start" not in region:
+        return listing([level_text(level) for level in region[name]], most, quoted=False)
+    start, stop = (level_text(region[f"{name}_{end}"]) for end in ("start", "stop"))
+    return start if start == stop else f"{start} to {stop}"
+
+
+def describe_locations(loc: LocalResults, context: LocalContext) -> str:
+    method, regions, located = context.method, loc.regions, context.located
+    opening = (
+        f"For {context.layout.response} ({describe_sample(context.layout)}), the null hypothesis "
+        f'"{located.words}" was tested over {in_words(list(loc.over))} at '
+        f"{count(len(context.values), 'location')}, with the familywise error held at "
+        f"{loc.alpha:g} by {method.words} ({loc.n_resamples:,} sign flips)"
+    )
+    if regions.empty:
+        cause = (
+            ""
+            if math.isfinite(loc.critical_value)
+            else ", and none could be with so few sign flips"
+        )
+        return f"{opening}: no {method.unit} was significant{cause} ({p_equals(loc.pvalue)})."
+    found = [
+        " and ".join(f"{name} {describe_extent(region, name)}" for name in loc.over)
+        + f" ({p_equals(region['pvalue'])})"
+        for region in regions.head(3).to_dict("records")
+    ]
+    if len(regions) > 3:
+        found.append(count(len(regions) - 3, "further region"))
+    return f"{opening}: {method.finding.format(in_words(found))}."

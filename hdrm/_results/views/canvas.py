@@ -18,11 +18,11 @@ if TYPE_CHECKING:
 _LONGEST_LABEL = 40
 
 
-def text(label: Any) -> str:
+def text(label: Any, longest: int | None = _LONGEST_LABEL) -> str:
     """A label for matplotlib, which reads text between dollar signs as mathematics."""
     words = one_line(", ".join(map(str, label)) if isinstance(label, tuple) else str(label))
-    if len(words) > _LONGEST_LABEL:
-        words = words[: _LONGEST_LABEL - 1] + "…"
+    if longest and len(words) > longest:
+        words = words[: longest - 1] + "…"
     return words.replace("$", r"\$")
 
 
@@ -61,9 +61,24 @@ def colours(n: int) -> list[Any]:
     return list(matplotlib.colormaps["turbo"](np.linspace(0.05, 0.95, n)))
 
 
-def label_ticks(ax: Axes, labels: Any, most: int = 12) -> None:
-    """Put the labels at 0, 1, 2, ..., thinned out and tilted as needed."""
-    shown = range(0, len(labels), math.ceil(len(labels) / most))
+def label_ticks(
+    ax: Axes, labels: Any, most: int = 12, positions: Any = None, side: str = "x"
+) -> None:
+    """Put the labels at `positions`, or at 0, 1, 2, ..., thinned out and tilted as needed."""
+    at = np.arange(len(labels)) if positions is None else positions
+    shown, room = [0], (at[-1] - at[0]) / (most - 0.5 if side == "x" else 1.2 * most)
+    while (following := max(int(np.searchsorted(at, at[shown[-1]] + room)), shown[-1] + 1)) < len(
+        at
+    ):
+        shown.append(following)
     names = [text(labels[i]) for i in shown]
-    tilt: dict[str, Any] = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
-    ax.set_xticks(shown, names, **(tilt if sum(map(len, names)) > 28 else {}))
+    if side == "y":
+        ax.set_yticks(at[shown], names, fontsize=8 if len(shown) > 16 else None)
+        return
+    tilt: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(at[shown], names, **(tilt if sum(map(len, names)) > 28 else {}))
+
+
+def cell_title(names: list[str], cell: Any) -> str:
+    levels = zip(names, cell if len(names) > 1 else (cell,), strict=True)
+    return ", ".join(f"{text(name)} = {text(level)}" for name, level in levels)

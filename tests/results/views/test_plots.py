@@ -36,7 +36,8 @@ def test_long_profiles_are_binned_with_bands_for_the_bin_means():
     np.testing.assert_allclose(
         band(ax, 0), stats.t.interval(0.95, 7, bins.mean(0), stats.sem(bins))
     )
-    assert "40 levels" in ax.get_xlabel()
+    assert ax.get_xlabel() == "measurement"
+    assert "40 levels" in ax.texts[0].get_text()
 
 
 def test_groups_of_unequal_dimension_end_where_their_data_ends():
@@ -104,10 +105,47 @@ def test_too_few_flips_for_a_critical_value_still_plot():
 
 
 def test_faults_are_named():
-    design = RepeatedMeasuresDesign(np.random.default_rng(0).normal(size=(8, 40, 50)), [0, 1] * 4)
-    with pytest.raises(HDRMError, match="40 panels"):
+    design = RepeatedMeasuresDesign(np.random.default_rng(0).normal(size=(8, 70, 80)), [0, 1] * 4)
+    with pytest.raises(HDRMError, match="70 panels"):
         design.plot_profiles()
     with pytest.raises(HDRMError, match="within-subject"):
         design.plot_profiles("group", by=[])
     with pytest.raises(HDRMError, match="3 panels"):
         design.plot_diagnostics(ax=plt.subplots(2)[1])
+
+
+def test_hue_overlays_conditions_and_panels_share_their_axis():
+    x = np.random.default_rng(0).normal(size=(8, 2, 32, 40))
+    within = {"condition": ["rest", "task"], "channel": [f"E{i}" for i in range(32)], "ms": None}
+    design = RepeatedMeasuresDesign(x, [0] * 4 + [1] * 4, within=within)
+    for figure in (design.plot_profiles(hue="condition"), design.plot_profiles()):
+        assert len(figure.axes) == 32
+        np.testing.assert_allclose(figure.axes[5].lines[3].get_ydata(), x[4:, 1, 5].mean(axis=0))
+        assert len({ax.get_ylim() for ax in figure.axes}) == 1
+        assert figure.legends[0].get_texts()[1].get_text() == " 0, task"
+    (ax,) = design.plot_profiles("channel", by=[]).axes
+    assert ax.lines[0].get_linestyle() == "None"
+    variables = RepeatedMeasuresDesign(x[:, :, 0], within=["variable", "ms"]).plot_profiles()
+    assert len({ax.get_ylim() for ax in variables.axes}) == 2
+
+
+def test_profiles_follow_the_meaning_of_their_labels():
+    (x,) = draw([7], 3)
+    (ax,) = RepeatedMeasuresDesign(x, within={"t": ["1h", "24h", "30min"]}).plot_profiles().axes
+    np.testing.assert_allclose(ax.lines[0].get_xydata().T, [[0.5, 1, 24], x.mean(0)[[2, 0, 1]]])
+
+
+def test_located_effects_show_their_band_threshold_and_regions():
+    x = np.random.default_rng(0).normal(size=(24, 3, 20))
+    x[:12, :2, 5:10] += 4
+    design = RepeatedMeasuresDesign(x, np.arange(24) // 12, within=["side", "t"])
+    loc = design.locate("group", "t", rng=1)
+    (ax,) = loc.plot().axes
+    np.testing.assert_allclose(band(ax, 0), loc.table[["lower", "upper"]].T)
+    assert set(ax.collections[1].get_paths()[0].vertices[:, 0]) == {4.5, 9.5}
+    loc = design.locate("group:side", rng=1)
+    assert loc.plot().axes[0].lines[1].get_ydata()[0] == loc.critical_value
+    loc = design.locate("group", rng=1)
+    mesh, outline = loc.plot().axes[0].collections
+    np.testing.assert_allclose(mesh.get_array().ravel(), loc.table["estimate"])
+    assert len(outline.get_segments()) == 2 * (2 + 5)

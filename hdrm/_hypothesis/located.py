@@ -1,0 +1,244 @@
+"""A hypothesis split into locations, and what is tested at each of them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdrm._ground.errors import HDRMError, listing
+from hdrm._ground.options import Floats, Ints
+from hdrm._ground.resources import require_memory
+from hdrm._hypothesis import named
+from hdrm._hypothesis.general import as_kronecker
+from hdrm._hypothesis.hypothesis import Hypothesis, Statement, statement_of
+from hdrm._hypothesis.matrices import ContrastMatrix
+from hdrm._hypothesis.operators import Kronecker, Matrix, Operator, is_sparse
+from hdrm._hypothesis.parts import reported
+from hdrm._hypothesis.recipes import Mean
+from hdrm._hypothesis.resolve import own_factor, resolve, resolve_statement
+from hdrm._hypothesis.resolved import Resolved, has_rank_one, of_group
+from hdrm._labels.factors import Factor
+from hdrm._labels.layout import Layout, cell_labels
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """The locations along one factor: the levels `at`, and any `rows` that make them."""
+
+    factor: Factor
+    at: Ints
+    rows: Operator | None = None
+
+    @property
+    def levels(self) -> pd.Index:
+        return self.factor.levels if self.rows is None else self.factor.levels[self.at]
+
+
+@dataclass(frozen=True, eq=False)
+class Located:
+    """At each location, `sub` acts on the other within factors and `whole` on the coefficients.
+
+    A single contrast has a `label`, and then its operators are in the units that people use.
+    """
+
+    name: str
+    words: str
+    spans: tuple[Span, ...]
+    axes: tuple[int, ...]
+    whole: Operator
+    sub: Operator
+    slopes: slice | None
+    label: str | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(span.at) for span in self.spans)
+
+    def index(self) -> pd.Index:
+        return cell_labels(tuple(Factor(span.factor.name, span.levels) for span in self.spans))
+
+    def arrange(self, block: Floats, squared: bool = False) -> Floats:
+        """From rows by the design's within axes to rows by locations by the other measurements.
+
+        With `squared`, the weights of any contrast along the locations are squared.
+        """
+        grid = np.moveaxis(block, [1 + axis for axis in self.axes], range(1, 1 + len(self.axes)))
+        for axis, span in enumerate(self.spans, 1):
+            if span.rows is not None:
+                apply = span.rows.apply_squared if squared else span.rows.apply
+                grid = apply(grid.swapaxes(axis, -1)).swapaxes(axis, -1)
+        return grid.reshape(len(grid), -1, self.sub.size)
+
+
+def _names(layout: Layout, over: Any) -> list[str]:
+    """The factors of ``over=``, in the order given."""
+    items = list(over) if isinstance(over, (list, tuple)) else [over]
+    names = [name for item in items for name in named.factor_names(layout, item)]
+    if len(set(names)) < len(names) or any(layout.factor(n) not in layout.within for n in names):
+        raise HDRMError(f"over= takes distinct within-subject factors; got {over!r}.")
+    return names
+
+
+def _without(layout: Layout, over: list[str]) -> Layout:
+    return replace(layout, within=tuple(f for f in layout.within if f.name not in over))
+
+
+def _at_one_location(
+    layout: Layout, matrix: ContrastMatrix, over: list[str], lead: int
+) -> ContrastMatrix | None:
+    """The matrix for the other factors, if `matrix` repeats one and the same at every location."""
+    shape = (lead, *map(len, layout.within))
+    axes = [1 + axis for axis, factor in enumerate(layout.within) if factor.name in over]
+    columns = np.moveaxis(np.arange(math.prod(shape)).reshape(shape), axes, range(len(axes)))
+    columns = columns.reshape(math.prod(shape[axis] for axis in axes), -1)
+    first = matrix.entries[:, columns[0]]
+    first = first[np.flatnonzero(np.asarray(abs(first).sum(axis=1)))]
+    require_memory(4 * math.prod(first.shape), "Splitting the matrix by location", "Use a term.")
+    if not first.shape[0]:
+        return None
+    own = ContrastMatrix(
+        first.toarray() if is_sparse(first) else first,
+        pd.RangeIndex(first.shape[0]),
+        None,
+        matrix.eps,
+    )
+    probe, whole, part = (
+        np.random.default_rng(0).standard_normal(columns.size),
+        matrix.projection,
+        own.projection,
+    )
+    gap = whole.adjoint(whole.apply(probe))[columns] - part.adjoint(part.apply(probe[columns]))
+    return own if np.abs(gap).max() < max(1e-8, 100 * matrix.eps) else None
+
+
+def _split_matrix(
+    layout: Layout, said: Statement, over: list[str] | None
+) -> tuple[Statement, list[str]]:
+    matrix, lead = (said.sub, 1) if said.matrix is None else (said.matrix, layout.n_groups)
+    assert isinstance(matrix, ContrastMatrix)
+    if said.value is not None:
+        raise HDRMError("locate takes no null value. Subtract it from the data.")
+    if over is not None and matrix.entries.shape[1] == lead * _without(layout, over).width:
+        return said, over
+    if matrix.entries.shape[1] == lead * layout.width:
+        matrix = matrix.ordered_as(
+            layout.measurements() if said.matrix is None else layout.cells(), "the matrix"
+        )
+        names = [factor.name for factor in layout.within]
+        choices = [list(c) for size in range(len(names), 0, -1) for c in combinations(names, size)]
+        for choice in choices if over is None else [over]:
+            if (own := _at_one_location(layout, matrix, choice, lead)) is not None:
+                return replace(said, sub=own) if said.matrix is None else replace(
+                    said, matrix=own
+                ), choice
+    raise HDRMError(
+        "locate needs a matrix that states the same hypothesis at every location. Name the "
+        "locations in over=, and give the matrix a column for each level of the other within "
+        "factors."
+    )
+
+
+def _split_statement(
+    layout: Layout, said: Statement, over: list[str] | None
+) -> tuple[Resolved, list[Span]]:
+    spans, phrases = {}, []
+    if said.matrix is not None or isinstance(said.sub, ContrastMatrix):
+        said, over = _split_matrix(layout, said, over)
+    elif isinstance(said.sub, tuple):
+        contrasts = {
+            own_factor("sub", layout, layout.within, c.factor): c
+            for c in said.sub
+            if not isinstance(c, Mean)
+        }
+        if over is None:
+            over = [factor.name for factor in layout.within if factor not in contrasts]
+            over = over or [factor.name for factor in contrasts][-1:]
+        for factor in [factor for factor in contrasts if factor.name in over]:
+            contrast = contrasts.pop(factor)
+            if (part := contrast.part(factor)).at is None:
+                raise _overlap([factor.name])
+            spans[factor.name] = Span(factor, part.at, part.rows)
+            phrases.append(contrast.words(factor))
+        said = replace(said, sub=tuple(contrasts.values()))
+    else:
+        over = _left_out(layout, named.factor_names(layout, said.sub), over)
+    resolved = resolve_statement(_without(layout, over), said, [])
+    resolved = replace(resolved, words="; in ".join([resolved.words, *phrases]))
+    return resolved, [spans.get(name) or _everywhere(layout.factor(name)) for name in over]
+
+
+def _everywhere(factor: Factor) -> Span:
+    return Span(factor, np.arange(len(factor)))
+
+
+def _overlap(names: list[str]) -> HDRMError:
+    return HDRMError(
+        f"{listing(names)} cannot be both tested and give the locations. Leave it out of the "
+        "hypothesis, as in locate('group', over='time'); for changes over it, use "
+        "Hypothesis(whole=..., sub=contrasts.baseline())."
+    )
+
+
+def _left_out(layout: Layout, tested: list[str], over: list[str] | None) -> list[str]:
+    within = [factor.name for factor in layout.within]
+    over = [name for name in within if name not in tested] if over is None else over
+    if not over or set(over) & set(tested):
+        raise _overlap([name for name in over or within if name in tested] or within)
+    return over
+
+
+def _single(resolved: Resolved) -> tuple[Operator, Operator, str]:
+    """The two sides of a hypothesis of rank one, scaled as its first row is stated."""
+    parts = [reported(part) for part in resolved.parts]
+    rows = Kronecker(tuple(part.rows for part in parts))
+    first = int(np.argmax(rows.row_norms() > 0))
+    row = rows.adjoint(np.eye(1, rows.width, first)).reshape(resolved.whole.size, -1)
+    i, t = np.unravel_index(np.abs(row).argmax(), row.shape)
+    places = np.unravel_index(first, [part.rows.width for part in parts]) if parts else ()
+    labels = [part.labels()[int(place)] for part, place in zip(parts, places, strict=True)]
+    label = ", ".join(x for x in labels if isinstance(x, str) and x not in ("mean", "all"))
+    return Matrix(row[None, :, t].copy()), Matrix(row[None, i] / row[i, t]), label
+
+
+def locations(layout: Layout, hypothesis: Any, over: Any) -> Located:
+    layout.require_common_measurements("locate")
+    names = None if over is None else _names(layout, over)
+    if isinstance(hypothesis, Hypothesis):
+        resolved, spans = _split_statement(layout, statement_of(hypothesis), names)
+    else:
+        # Resolving it on the whole design raises whatever is wrong with the name.
+        is_named = (
+            resolve(layout, hypothesis).name in named.NAMED and hypothesis not in layout.names
+        )
+        hypothesis = hypothesis or ("flat" if layout.n_groups == 1 else "whole")
+        if not is_named:
+            tested = named.factor_names(layout, hypothesis)
+        else:
+            tested = (
+                []
+                if hypothesis in ("whole", "identical", "zero")
+                else [f.name for f in layout.within]
+            )
+        names = _left_out(layout, tested, names)
+        resolved = resolve(_without(layout, names), hypothesis)
+        spans = [_everywhere(layout.factor(name)) for name in names]
+    resolved = as_kronecker(resolved)
+    if not resolved.is_kronecker:
+        raise HDRMError(
+            "locate needs a Kronecker hypothesis, one that applies the same contrasts to every "
+            "group. Use Hypothesis(whole=..., sub=...)."
+        )
+    whole, sub, label = resolved.whole, of_group(resolved.sub, 0), None
+    if resolved.on_a_line and has_rank_one(whole):
+        whole, sub, label = _single(resolved)
+    elif resolved.on_a_line and sub.width > 1:
+        sub = Matrix(sub.matrix()[[np.argmax(sub.row_norms())]])
+    axes = tuple(layout.within.index(span.factor) for span in spans)
+    return Located(
+        resolved.name, resolved.words, tuple(spans), axes, whole, sub, resolved.slopes, label
+    )

@@ -1,0 +1,1 @@
+"""Tests at every location, corrected by the maxima of resampled residuals."""

@@ -1,0 +1,68 @@
+"""The contents of `LocalResults.summary`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from hdrm._results.notes import format_pvalue
+from hdrm._results.sentences import describe_extent, rounded
+from hdrm._results.views.escaping import one_line
+from hdrm._results.views.report import Report, Table
+
+if TYPE_CHECKING:
+    from hdrm._results.local import LocalContext, LocalResults
+
+_MOST_REGIONS = 20
+
+
+def _overview(loc: LocalResults, context: LocalContext) -> Table:
+    layout, threshold = context.layout, loc.cluster_threshold
+    rows = [
+        ["Dep. Variable:", layout.response, "No. Subjects:", f"{layout.sizes.sum():,}"],
+        ["Hypothesis:", loc.hypothesis, "No. Groups:", f"{layout.n_groups:,}"],
+        ["Over:", ", ".join(loc.over), "No. Locations:", f"{len(context.values):,}"],
+        ["Correction:", loc.correction, "Sign Flips:", f"{loc.n_resamples:,}"],
+        ["Familywise Level:", f"{loc.alpha:g}", "Smallest Adjusted p:", format_pvalue(loc.pvalue)],
+    ]
+    if threshold is not None:
+        rows.append(["Clusters Form Above F:", rounded(threshold), "", ""])
+    elif not context.method.needs_maps:
+        rows.append(["Critical F:", rounded(loc.critical_value), "", ""])
+    return Table(rows, "lrlr", title="Where the Profiles Differ")
+
+
+def _regions(loc: LocalResults) -> Table:
+    regions = loc.regions
+    figures = {"peak": "peak F", "estimate": "estimate", "mass": "mass"}
+    figures = {name: title for name, title in figures.items() if name in regions}
+    rows = [
+        [
+            *(describe_extent(region, name, 2) for name in loc.over),
+            f"{region['size']:,}",
+            *(rounded(region[name]) for name in figures),
+            format_pvalue(region["pvalue"]),
+        ]
+        for region in regions.head(_MOST_REGIONS).to_dict("records")
+    ]
+    headers = [*loc.over, "size", *figures.values(), "p-value"]
+    if len(regions) > _MOST_REGIONS:
+        rows.append([f"and {len(regions) - _MOST_REGIONS:,} more", *[""] * (len(headers) - 1)])
+    return Table(rows, "l" * len(loc.over) + "r" * (len(figures) + 2), headers)
+
+
+def summarize(loc: LocalResults, context: LocalContext) -> Report:
+    report, found, label = Report(), not loc.regions.empty, context.located.label
+    report.tables = [_overview(loc, context), *([_regions(loc)] if found else [])]
+    nothing = (
+        f"No {context.method.unit} is significant. That does not show that there is no effect."
+    )
+    notes = [
+        context.method.claim if found else nothing,
+        f"Neighbours: {'; '.join(context.neighbours)}.",
+    ]
+    notes += [f"The estimate is {label}, at the peak."] * bool(label and found) + list(loc.notes)
+    lines = [f"Null hypothesis at each location: {context.located.words}.", "Notes:"]
+    report.add_extra_txt(
+        [one_line(line) for line in lines + [f"[{i}] {note}" for i, note in enumerate(notes, 1)]]
+    )
+    return report
