@@ -6,6 +6,7 @@ docs/performance.md.
 
 from __future__ import annotations
 
+import math
 import os
 import sys
 import tempfile
@@ -99,6 +100,35 @@ def follow_up() -> Iterator[Row]:
     )
     unit = "× `ttest_ind` and `multipletests`"
     yield Row("`simple_effects`, 19,200 rows", ours / floor, unit, versus(ours, floor), 5)
+
+
+def incomplete() -> Iterator[Row]:
+    def job(x: Any, groups: Any, **options: Any) -> None:
+        RepeatedMeasuresDesign(x, groups, **options).test("interaction", method="welch")
+
+    rng = np.random.default_rng(1)
+    for n, d in ((100, 100_000), (20_000, 25)):
+        x, groups = sample(n, d, 2)
+        holed = np.where(rng.random(x.shape) < 0.2, np.nan, x)
+        gaps = partial(job, holed, groups, missing="keep")
+        adjusted = partial(job, x, groups, covariates=rng.normal(size=(n, 3)))
+        times, size = best_times(partial(job, x, groups), gaps, adjusted), f"N = {n:,}, d = {d:,}"
+        for name, own, ours, target in (
+            ("20 % missing", gaps, times[1], 10),
+            ("Three covariates", adjusted, times[2], 1.5),
+        ):
+            limit = target if d > n else math.inf
+            yield Row(
+                f"{name}: {size}",
+                ours / times[0],
+                "× the plain test",
+                versus(ours, times[0]),
+                limit,
+            )
+            if d < n:
+                yield Row("… extra memory", peak_bytes(own) / 1e6, "MB", "", 1000)
+            elif own is gaps:
+                yield Row("… extra memory", peak_bytes(own) / x.nbytes, "× the data", "", 4)
 
 
 def many_groups() -> Iterator[Row]:
@@ -254,6 +284,7 @@ CASES: list[Callable[[], Iterator[Row]]] = [
     welch,
     follow_up,
     locate,
+    incomplete,
     many_groups,
     formula,
     subsampling,

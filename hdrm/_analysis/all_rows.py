@@ -21,7 +21,7 @@ class AllRows:
 
     def __init__(self, sample: Sample, family: Family, cov_equal: bool) -> None:
         self._sample, self._cov_equal, self._data = sample, cov_equal, sample.store.data
-        self._slopes = family.slopes
+        self._slopes = family.covariate.slopes if family.covariate else None
         self.between: Split = family.split(family.between)
         self.within: Split = family.split(sample.layout.within)
         identity = np.eye(self.between.operator.size)
@@ -79,7 +79,12 @@ class AllRows:
         within = self.within
         coefficients, rows = self._coefficients(within), []
         noise = within.by_test(data.noise_by_row(within.operator)).sum(axis=1)
-        residuals = None
+        residuals, counts, gaps = None, None, self._sample.gaps
+        if gaps is not None:
+            weighted = within.by_test(
+                within.operator.apply_squared(np.vstack([gaps.counts, np.ones(data.width)]))
+            ).sum(axis=2)
+            counts = (weighted[:-1] / weighted[-1]).T
         if on_a_line and not data.model.n_slopes:
             squares = within.by_test(squared_residuals(data, within.operator)[0])[:, :, 0].T
         else:
@@ -87,9 +92,12 @@ class AllRows:
             squares = data.model.by_group(np.einsum("bjt,bjt->bj", residuals, residuals))
         for effect in with_progress(effects, len(self._wholes), "Tests"):
             if residuals is None:
-                found = many.from_sums(effect, coefficients, squares, None, None, cov_equal)
+                found = many.from_sums(effect, coefficients, squares, None, None, cov_equal, counts)
             else:
-                found = many.from_residuals(effect, coefficients, residuals, on_a_line, cov_equal)
+                scaled = residuals if gaps is None else residuals * effect.inflation(gaps) ** 0.5
+                found = many.from_residuals(
+                    effect, coefficients, scaled, on_a_line, cov_equal, counts
+                )
             varies = (
                 data.model.variances(squares)[:, effect.involved | cov_equal].max(axis=1) > noise
             )

@@ -1,17 +1,21 @@
-"""From a reader's table to complete subjects in non-empty groups."""
+"""From a reader's table to the subjects that can be used, in non-empty groups."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from hdrm._analysis.adjustment import covariate_columns
 from hdrm._analysis.codes import missing_value_codes
+from hdrm._analysis.keeping import ASSUMPTION, informative_drop_out, sample_from
+from hdrm._ground.arrays import in_memory
 from hdrm._ground.errors import HDRMError, count, listing, warn
 from hdrm._ground.options import Ints, Mask
 from hdrm._ground.resources import require_memory
-from hdrm._labels.layout import Layout, cell_labels, full_factorial
+from hdrm._labels.layout import Covariate, Layout, cell_labels, full_factorial
 from hdrm._products.measurements import Measurements
 from hdrm._products.routes import Store
 from hdrm._products.sample import Sample
@@ -21,6 +25,7 @@ from hdrm._readers.table import Table, infinite_values, refuse_covariate
 # Arrays up to this size are copied, so that later edits by the caller cannot reach the design.
 _COPY_BYTES = 8 * 2**20
 _MANY_DROPPED = 0.2
+_KEEP = "Pass missing='keep' to use the values that such subjects have."
 
 
 def _group_codes(table: Table) -> Ints:
@@ -29,7 +34,7 @@ def _group_codes(table: Table) -> Ints:
     for coded in table.between:
         codes = codes * len(coded.factor) + coded.codes
         unlabelled |= coded.codes < 0
-    codes[unlabelled] = -1
+    codes[unlabelled | (table.covariates.missing if table.covariates else False)] = -1
     return codes
 
 
@@ -37,15 +42,20 @@ def _commonest_gap(table: Table) -> str:
     for coded in table.between:
         if coded.codes.max() < 0:
             return f"each has a missing label in {coded.factor.name!r}. Fill it in on every row"
+    if table.covariates and table.covariates.missing.all():
+        return "each lacks a covariate"
     where = ""
     if Source(table.values).in_memory:
         gaps = np.isnan(table.values).sum(axis=0).ravel()
         worst = cell_labels(tuple(table.within))[gaps == gaps.max()]
         where = f", most often at {listing(worst)}" if gaps.any() else ""
-    return f"each lacks a label or a value{where}. Leave out sparse measurements, or impute"
+    return (
+        f"each lacks a label or a value{where}. Pass missing='keep', or leave out the sparse "
+        "measurements"
+    )
 
 
-def _require_full_cells(table: Table, codes: Ints, dropped: int) -> int:
+def _require_full_cells(table: Table, codes: Ints, dropped: int, could_keep: bool) -> int:
     factors = tuple(coded.factor for coded in table.between)
     a, kept = math.prod(map(len, factors)), codes[codes >= 0]
     names = listing([factor.name for factor in factors])
@@ -62,33 +72,37 @@ def _require_full_cells(table: Table, codes: Ints, dropped: int) -> int:
     raise HDRMError(
         f"The groups of {names} have empty cells{after}: {empty}."
         + (why or " Leave out the levels concerned, or merge the factors into one column.")
+        + f" {_KEEP}" * (could_keep and not why)
     )
 
 
-def _find_gaps(table: Table, data: Measurements) -> tuple[Mask, Mask]:
-    """The rows with a missing value, and among them those that are empty altogether."""
+def _count_gaps(table: Table, data: Measurements) -> tuple[Ints, Mask]:
+    """Each row's missing values, and the rows that are empty altogether."""
     missing, infinite = data.count_nonfinite()
     if infinite.any():
         raise infinite_values(table.response, table.subjects[infinite > 0])
     blank = (missing == data.width) & table.blank_rows_are_padding
     for coded in table.between:
         blank &= coded.codes < 0
-    return missing > 0, blank
+    return missing, blank
 
 
-def _dropped_note(table: Table, dropped: list[Any], kept: int) -> str:
+def _dropped_note(table: Table, dropped: list[Any], kept: int, could_keep: bool) -> str:
     share = len(dropped) / (len(dropped) + kept)
+    what = (
+        "missing values, labels or covariates" if table.covariates else "missing values or labels"
+    )
     note = (
-        f"Dropped {count(len(dropped), 'subject')} of {len(dropped) + kept:,} for missing values "
-        f"or labels of {table.response!r}: {listing(dropped)}."
+        f"Dropped {count(len(dropped), 'subject')} of {len(dropped) + kept:,} for {what} of "
+        f"{table.response!r}: {listing(dropped)}."
     )
     note += "".join(f" {cause}" for cause in table.causes if cause not in table.cautions)
     if share >= _MANY_DROPPED:
         note += (
             f" That is {share:.0%} of the subjects, enough to bias the result unless values are "
-            "missing completely at random. Consider leaving out the sparse measurements instead."
+            "missing completely at random."
         )
-    return note
+    return note + f" {_KEEP}" * could_keep
 
 
 def _own_copy(table: Table) -> Any:
@@ -98,61 +112,107 @@ def _own_copy(table: Table) -> Any:
     return np.array(values, order="C")
 
 
-def assemble(table: Table, missing: str) -> Sample:
+def _layout(table: Table, sizes: Ints, covariates: tuple[Covariate, ...]) -> Layout:
     between = tuple(coded.factor for coded in table.between)
     names = [factor.name for factor in (*between, *table.within)]
-    if len(set(names)) < len(names):
-        raise HDRMError(f"Two factors share a name: {listing(names, 10)}. Rename one.")
-    for caution in table.cautions:
+    terms = tuple(full_factorial(names) if table.terms is None else table.terms)
+    every = names + [covariate.factor.name for covariate in covariates]
+    if len(set(every)) < len(every):
+        raise HDRMError(
+            f"Two factors or covariates share a name: {listing(every, 10)}. Rename one."
+        )
+    return Layout(
+        between,
+        tuple(table.within),
+        sizes,
+        terms,
+        table.response,
+        table.by_position,
+        table.dimensions,
+        table.nesting,
+        covariates,
+    )
+
+
+def _measure(table: Table, values: Any, codes: Ints, a: int) -> tuple[Measurements, Layout]:
+    terms: tuple[Covariate, ...] = ()
+    columns, sizes = None, np.bincount(codes[codes >= 0], minlength=a)
+    if table.covariates:
+        rows = np.argsort(codes, kind="stable")[len(codes) - sizes.sum() :]
+        columns, terms = covariate_columns(table.covariates, rows, sizes, table.subjects[rows])
+    layout, shared = _layout(table, sizes, terms), values is table.values and not table.private
+    return Measurements(values, codes, a, columns, eps=table.eps, is_shared=shared), layout
+
+
+def _with_gaps(table: Table, data: Measurements, layout: Layout) -> Sample:
+    require_memory(
+        (3.5 + (not data.source.in_memory)) * len(data.codes) * data.width,
+        "missing='keep', which holds all the data at once,",
+        "Average neighbouring measurements, or pass missing='drop', which reads the data in "
+        "blocks.",
+    )
+    values = (
+        in_memory(data.source.array)
+        .reshape(len(data.codes), -1)[data.order]
+        .astype(np.float64, copy=False)
+    )
+    why = "".join(f" {cause}" for cause in table.causes)
+    return sample_from(values, layout, data.model, table.subjects[data.order], data.input_eps, why)
+
+
+def assemble(table: Table, missing: str) -> Sample:
+    cautions = table.cautions + (table.covariates.cautions if table.covariates else [])
+    for caution in cautions:
         warn(caution)
     for coded in table.between:
         refuse_covariate(coded)
+    if table.covariates and table.dimensions:
+        raise HDRMError(
+            "Covariates have slopes common to the groups, which is undefined for groups with "
+            "different numbers of measurements."
+        )
 
-    values, codes = _own_copy(table), _group_codes(table)
-    dropped = list(table.incomplete)
-    a = _require_full_cells(table, codes, len(dropped))
+    values, codes, keep = _own_copy(table), _group_codes(table), missing == "keep"
+    dropped, could_keep = list(table.incomplete), bool(table.incomplete) and not keep
+    a = _require_full_cells(table, codes, len(dropped), could_keep)
     require_memory(
         (2 * a + 4) * math.prod(values.shape[1:]),
         f"Keeping the mean profiles of {count(a, 'group')}",
         "Average neighbouring measurements, or test them in several sets.",
     )
-    data = Measurements(
-        values, codes, a, eps=table.eps, is_shared=values is table.values and not table.private
-    )
-    if not data.finite or codes.min() < 0:
-        gaps, blank = _find_gaps(table, data)
-        codes = np.where(gaps, -1, codes)
+    data, layout = _measure(table, values, codes, a)
+    labelled, has_gaps = codes >= 0, False
+    if not data.finite or not labelled.all():
+        gaps, blank = _count_gaps(table, data)
+        codes = np.where(gaps >= (data.width if keep else 1), -1, codes)
         dropped += table.subjects[(codes < 0) & ~blank].tolist()
+        partial = bool((labelled & (gaps > 0) & (gaps < data.width)).any())
+        has_gaps, could_keep = partial and keep, could_keep or (partial and not keep)
     if dropped and missing == "raise":
         raise HDRMError(
             f"{table.response!r} has missing values or labels for "
             f"{count(len(dropped), 'subject')}: {listing(dropped)}. Complete them, or pass "
-            "missing='drop'."
+            + ("missing='drop' or missing='keep'." if could_keep else "missing='drop'.")
         )
-    if not data.finite:
-        _require_full_cells(table, codes, len(dropped))
-        data = Measurements(
-            values, codes, a, eps=table.eps, is_shared=values is table.values and not table.private
-        )
-        if not data.finite:
-            raise HDRMError(f"The values of {table.response!r} are too large to sum. Rescale them.")
+    if (labelled & (codes < 0)).any():
+        _require_full_cells(table, codes, len(dropped), could_keep)
+        data, layout = _measure(table, values, codes, a)
+    if not data.finite and not has_gaps:
+        raise HDRMError(f"The values of {table.response!r} are too large to sum. Rescale them.")
 
-    for caution in (doubts := missing_value_codes(data, table.response)):
-        warn(caution)
-    notes = table.cautions + doubts + table.notes
+    sample = (
+        _with_gaps(table, data, layout)
+        if has_gaps
+        else Sample(layout, Store(data), table.subjects[data.order])
+    )
+    doubts = missing_value_codes(sample)
+    if sample.gaps is not None:
+        doubts += informative_drop_out(sample, sample.gaps)
     if dropped:
-        notes.append(_dropped_note(table, dropped, len(data.order)))
-        warn(notes[-1])
+        doubts.append(_dropped_note(table, dropped, len(data.order), could_keep))
+    for doubt in doubts:
+        warn(doubt)
+    notes = [ASSUMPTION] * has_gaps + cautions + doubts + table.notes
     if table.by_position:
         notes.append("No within factor was given: each subject's rows were matched in row order.")
-    layout = Layout(
-        between,
-        tuple(table.within),
-        data.sizes,
-        tuple(full_factorial(names) if table.terms is None else table.terms),
-        table.response,
-        table.by_position,
-        table.dimensions,
-        table.nesting,
-    )
-    return Sample(layout, Store(data), table.subjects[data.order], tuple(dropped), tuple(notes))
+    return replace(sample, dropped=tuple(dropped), notes=tuple(notes))

@@ -7,7 +7,7 @@ import numpy as np
 from hdrm._ground.arrays import in_memory
 from hdrm._ground.errors import count, listing
 from hdrm._ground.options import Floats
-from hdrm._products.measurements import Measurements
+from hdrm._products.sample import Sample
 
 _RUNS = [int(digit * n) for digit in "789" for n in range(2, 9)] + [
     998,
@@ -40,17 +40,21 @@ _QUIET = np.array([-1, 0, 9])
 _MOST_VALUES = 20_000
 
 
-def _suspect_columns(data: Measurements) -> Floats | None:
+def _suspect_columns(sample: Sample) -> Floats | None:
     """A code inflates its measurement's variance, so the most variable ones are enough."""
+    data, gaps = sample.store.data, sample.gaps
     n, in_reach = len(data.codes), data.source.in_memory
-    if in_reach and n * data.width <= _MOST_VALUES:
-        return data.source.array.reshape(n, -1)[data.order]
-    wanted = min(max(_MOST_VALUES // n, 1) if in_reach else 2, data.width)
-    columns = np.argpartition(data.variances, -wanted)[-wanted:]
-    typical = np.median(data.variances[:: max(data.width // 1000, 1)])
-    # Among many subjects a rare code would also stand out in its column's variance.
-    if data.width > 2 and data.variances[columns].max() <= (1.5 if in_reach else 25) * typical:
-        return None
+    columns = np.arange(data.width)
+    if not in_reach or n * data.width > _MOST_VALUES:
+        wanted = min(max(_MOST_VALUES // n, 1) if in_reach else 2, data.width)
+        columns = np.argpartition(data.variances, -wanted)[-wanted:]
+        typical = np.median(data.variances[:: max(data.width // 1000, 1)])
+        # Reading from a store may cost a whole pass, so there the variance must stand out more.
+        if data.width > 2 and data.variances[columns].max() <= (1.5 if in_reach else 25) * typical:
+            return None
+    if gaps is not None:
+        values, observed = gaps.values[:, columns], gaps.observed[:, columns]
+        return np.where(observed, values, np.nanmedian(np.where(observed, values, np.nan), axis=0))
     places = np.unravel_index(columns, data.shape)
     if in_reach:
         return data.source.array[(slice(None), *places)][data.order]
@@ -61,9 +65,9 @@ def _suspect_columns(data: Measurements) -> Floats | None:
     return np.column_stack([in_memory(block).ravel() for block in blocks])[data.order]
 
 
-def missing_value_codes(data: Measurements, response: str) -> list[str]:
+def missing_value_codes(sample: Sample) -> list[str]:
     """A warning if such a number lies farther from all other values than those span."""
-    values = _suspect_columns(data)
+    values, response = _suspect_columns(sample), sample.layout.response
     if values is None:
         return []
     known = np.append(_LOUD, _QUIET).astype(values.dtype if values.dtype == np.float32 else float)

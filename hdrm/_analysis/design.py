@@ -10,6 +10,7 @@ import pandas as pd
 from hdrm._analysis import tables
 from hdrm._analysis.assembly import assemble
 from hdrm._analysis.locate import locate
+from hdrm._analysis.ranking import ranked
 from hdrm._analysis.run import run
 from hdrm._ground.errors import HDRMError, count, warn
 from hdrm._ground.options import Seed, flag, generator, one_of, probability, whole_number
@@ -31,7 +32,7 @@ from hdrm.estimators import TraceEstimator
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MISSING = ("drop", "raise")
+_MISSING = ("drop", "raise", "keep")
 
 
 class RepeatedMeasuresDesign:
@@ -46,12 +47,16 @@ class RepeatedMeasuresDesign:
     groups : array_like or DataFrame, optional
         Each subject's group, or one column per crossed between-subject factor. It is matched by
         label where it and `endog` have labels. For a DataArray it may name coordinates.
-    missing : {"drop", "raise"}
-        Drop, with a warning, each subject that lacks a value or a label; or raise.
+    missing : {"drop", "raise", "keep"}
+        Drop, with a warning, each subject that lacks a value or a label; raise; or keep it, which
+        assumes that values are missing completely at random.
     within : str, list of str or dict, optional
         Names for the within-subject factors, or a dict from those names to their labels.
         Names and labels that `endog` already has stay with their values.
         Unnamed, one factor is called "measurement", and several "axis1", "axis2" and so on.
+    covariates : array_like or DataFrame, optional
+        Properties of the subjects to adjust for, matched as `groups` is. Numbers are continuous,
+        and text or a Categorical is categorical. Each has its own slope at every measurement.
 
     Examples
     --------
@@ -69,10 +74,16 @@ class RepeatedMeasuresDesign:
     """
 
     def __init__(
-        self, endog: Any, groups: Any = None, *, missing: str = "drop", within: Any = None
+        self,
+        endog: Any,
+        groups: Any = None,
+        *,
+        missing: str = "drop",
+        within: Any = None,
+        covariates: Any = None,
     ) -> None:
         one_of("missing", missing, _MISSING)
-        self._sample = assemble(read_wide(endog, groups, within), missing)
+        self._sample = assemble(read_wide(endog, groups, within, covariates), missing)
 
     @classmethod
     def from_formula(
@@ -85,6 +96,7 @@ class RepeatedMeasuresDesign:
         missing: str = "drop",
         aggregate_func: Any = None,
         nested: bool = False,
+        covariates: Any = None,
     ) -> RepeatedMeasuresDesign:
         """Build a design from a long table, with one row per measurement.
 
@@ -102,14 +114,17 @@ class RepeatedMeasuresDesign:
         within : str or list of str, optional
             All the within factors. Those that the formula lacks are crossed in, and every
             other factor is a between factor.
-        missing : {"drop", "raise"}
-            Drop, with a warning, each subject that lacks a value or a row; or raise.
+        missing : {"drop", "raise", "keep"}
+            Drop, with a warning, each subject that lacks a value or a row; raise; or keep it.
         aggregate_func : str or callable, optional
             How to combine several rows in one cell, such as ``"mean"``. Without it they are
             an error.
         nested : bool, default False
             Subject ids restart in each group. Roles are then never inferred: name the within
             factors in `within`.
+        covariates : str or list of str, optional
+            patsy terms to adjust for, such as ``"baseline + np.log(age) + C(site)"``. Each must be
+            constant within a subject, and has its own slope at every measurement.
 
         Returns
         -------
@@ -137,11 +152,14 @@ class RepeatedMeasuresDesign:
             missing=one_of("missing", missing, _MISSING),
             aggregate_func=aggregate_func,
             nested=flag("nested", nested),
+            covariates=covariates,
         )
         return design_of(assemble(table, missing), cls)
 
     @classmethod
-    def from_groups(cls, groups: Any, *, missing: str = "drop") -> RepeatedMeasuresDesign:
+    def from_groups(
+        cls, groups: Any, *, missing: str = "drop", covariates: Any = None
+    ) -> RepeatedMeasuresDesign:
         """Build a design from one array per group; their numbers of measurements may differ.
 
         If they do, ``"whole"`` (equal average levels) and ``"flat"`` work by name, and anything
@@ -152,8 +170,10 @@ class RepeatedMeasuresDesign:
         groups : dict
             From each group's label to its array or wide frame, one row per subject. Groups keep
             this order. The data is copied into memory.
-        missing : {"drop", "raise"}
-            Drop, with a warning, each subject that lacks a value; or raise.
+        missing : {"drop", "raise", "keep"}
+            Drop, with a warning, each subject that lacks a value; raise; or keep it.
+        covariates : dict, optional
+            From each group's label to its subjects' covariates, given as for the class.
 
         Returns
         -------
@@ -171,11 +191,11 @@ class RepeatedMeasuresDesign:
         (365, 52)
         """
         one_of("missing", missing, _MISSING)
-        return design_of(assemble(read_groups(groups), missing), cls)
+        return design_of(assemble(read_groups(groups, covariates), missing), cls)
 
     @classmethod
     def from_mne(
-        cls, evokeds: Any, groups: Any = None, *, missing: str = "drop"
+        cls, evokeds: Any, groups: Any = None, *, missing: str = "drop", covariates: Any = None
     ) -> RepeatedMeasuresDesign:
         """Build a design from MNE's ``Evoked`` objects, with the factors channel and time.
 
@@ -189,16 +209,18 @@ class RepeatedMeasuresDesign:
             subjects in one order. A dict adds the within factor ``"condition"``.
         groups : array_like or DataFrame, optional
             As for the class.
-        missing : {"drop", "raise"}
+        missing : {"drop", "raise", "keep"}
             For a channel that some subject has marked as bad: leave it out for all, with a
-            warning; or raise.
+            warning; raise; or treat it as a gap for that subject.
+        covariates : array_like or DataFrame, optional
+            As for the class.
 
         Returns
         -------
         RepeatedMeasuresDesign
         """
         one_of("missing", missing, _MISSING)
-        return design_of(assemble(read_evoked(evokeds, groups, missing), missing), cls)
+        return design_of(assemble(read_evoked(evokeds, groups, missing, covariates), missing), cls)
 
     @property
     def nobs(self) -> int:
@@ -243,12 +265,39 @@ class RepeatedMeasuresDesign:
 
     @property
     def means(self) -> pd.DataFrame:
-        """The mean profiles. Their rows and columns show the order that matrices follow."""
+        """The mean profiles, adjusted for covariates and gaps, in the order matrices follow."""
         layout, data = self._sample.layout, self._sample.store.data
         means = data.means * data.unit
         if layout.dimensions:
             means[~layout.measured()] = np.nan
         return pd.DataFrame(means, index=layout.groups.copy(), columns=layout.measurements())
+
+    def ranked(self, pseudo: bool = True) -> RepeatedMeasuresDesign:
+        """A new design on the ranks of all values, for ordinal or skewed data.
+
+        Its means are relative effects: the chance that a value there exceeds one drawn from the
+        whole design, with ties counting half. ``test("zero").conf_int()`` gives their intervals.
+
+        Parameters
+        ----------
+        pseudo : bool, default True
+            Weight all groups equally in that whole, so that the effects do not depend on the group
+            sizes. With False the values are plain mid-ranks.
+
+        Returns
+        -------
+        RepeatedMeasuresDesign
+
+        Examples
+        --------
+        >>> from hdrm import RepeatedMeasuresDesign, datasets
+        >>> design = RepeatedMeasuresDesign.from_formula(
+        ...     "fertility ~ continent * year | country", datasets.load_fertility()
+        ... )
+        >>> round(float(design.ranked().means.to_numpy().mean()), 6)
+        0.5
+        """
+        return design_of(ranked(self._sample, flag("pseudo", pseudo)), type(self))
 
     def __repr__(self) -> str:
         layout = self._sample.layout
@@ -330,7 +379,7 @@ class RepeatedMeasuresDesign:
         n_resamples: int = 9999,
         rng: Seed = None,
     ) -> pd.DataFrame:
-        """Test every term of the formula, or of the full factorial if there was none.
+        """Test every term of the formula or the full factorial, and then each covariate's.
 
         Parameters
         ----------
@@ -463,10 +512,7 @@ class RepeatedMeasuresDesign:
         options = Options.read(
             self.n_groups, cov_equal, estimator, method, n_resamples, rng, "welch"
         )
-        names, by_names = named.factor_names(layout, term), named.factor_names(layout, by)
-        if not names or not by_names:
-            raise HDRMError("simple_effects needs a term to test and at least one factor in by=.")
-        family = families.Family(layout, by_names, names)
+        family = families.simple_effects(layout, term, named.factor_names(layout, by))
         return tables.follow_up(self._sample, family, options, p_adjust)
 
     def locate(
@@ -585,6 +631,23 @@ class RepeatedMeasuresDesign:
 
         alpha, max_points = probability("alpha", alpha), whole_number("max_points", max_points, 2)
         return plot_profiles(self._sample, x, by, hue, alpha, max_points, ax)
+
+    def plot_gaps(self, x: str | None = None, *, ax: Any = None) -> Figure:
+        """Draw which values are missing, for a design with ``missing="keep"``. Needs matplotlib.
+
+        Parameters
+        ----------
+        x : str, optional
+            The within factor on the horizontal axis; by default the one with most levels.
+        ax : Axes or sequence of two Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from hdrm._results.views.gaps import plot_gaps
+
+        return plot_gaps(self._sample, x, ax)
 
     def plot_diagnostics(
         self,

@@ -105,7 +105,7 @@ def locate(
     packed = signs.packed()
 
     data.require_same_sample()
-    swept = sweep(data, located, effect, packed, kind.needs_maps)
+    swept = sweep(sample, located, effect, packed, kind.needs_maps)
     columns = swept.columns
     untested = np.isnan(columns["statistic"])
     if untested.all():

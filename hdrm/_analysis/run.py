@@ -33,7 +33,7 @@ def _diagnostics(problem: Problem, outcome: Outcome, dof: float, said: list[str]
     unit, model = sample.store.data.unit, problem.effect.model
     traces = np.column_stack([geometry.first, geometry.second])
     if model.n_slopes:
-        traces *= (geometry.dof / model.dof)[:, None] ** [1, 2]
+        traces *= (problem.inflation * geometry.dof / model.dof)[:, None] ** [1, 2]
     return Diagnostics(
         dropped_subjects=sample.dropped,
         n_subsamples=estimate.n_subsamples,
@@ -70,6 +70,10 @@ def run(
     spread = problem.effect.subject_variance(problem.variances, np.array(t1), options.cov_equal)
     cautions = checks.cautions(problem)
     advice = notes.method_notes(outcome, second, floor, method is not options.method)
+    if sample.gaps is not None and method.name != WelchMethod.name:
+        advice.append(
+            "With gaps, only method='welch' has been shown to hold its level. Report that."
+        )
     results = HDRMResults(
         statistic=outcome.statistic,
         pvalue=outcome.pvalue,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from hdrm._ground.resources import with_progress
 from hdrm._hypothesis import named
 from hdrm._hypothesis.families import Family
 from hdrm._hypothesis.resolved import Resolved
+from hdrm._hypothesis.slopes import slope_term
 from hdrm._methods.choice import Options
 from hdrm._methods.problem import no_variance, require_poolable
 from hdrm._methods.welch import WelchMethod
@@ -85,14 +87,18 @@ def anova_table(sample: Sample, options: Options, effect_size: bool) -> pd.DataF
     layout.require_common_measurements("The ANOVA table")
     constant = [name for name in layout.names if len(layout.factor(name)) == 1]
     terms = [term for term in layout.terms if not set(term) & set(constant)]
-    if not terms:
+    if not terms and not layout.covariates:
         raise HDRMError("The design has no factor with two or more levels, so no term to test.")
     if constant:
         warn(f"The table leaves out the terms with {listing(constant)}: only one level occurs.")
-    table = _tabulate(
-        sample, [named.formula_term(layout, list(term), []) for term in terms], options
-    )
-    table.index = pd.Index([":".join(term) for term in terms], name="term")
+    hypotheses = {":".join(term): named.formula_term(layout, list(term), []) for term in terms}
+    inside = [(), *(term for term in terms if all(layout.factor(n) in layout.within for n in term))]
+    for covariate, term in product(layout.covariates, inside):
+        hypotheses[":".join([covariate.factor.name, *term])] = slope_term(
+            layout, covariate, list(term), []
+        )
+    table = _tabulate(sample, list(hypotheses.values()), options)
+    table.index = pd.Index(list(hypotheses), name="term")
     return table if effect_size else table.drop(columns=["effect_size", "standardized_effect_size"])
 
 

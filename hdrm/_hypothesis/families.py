@@ -14,7 +14,7 @@ import pandas as pd
 
 from hdrm._ground.errors import HDRMError, listing
 from hdrm._ground.options import Floats
-from hdrm._hypothesis import named
+from hdrm._hypothesis import named, slopes
 from hdrm._hypothesis.operators import (
     Average,
     Centre,
@@ -27,7 +27,7 @@ from hdrm._hypothesis.operators import (
 from hdrm._hypothesis.parts import Part, banded, centred, combination, difference, each
 from hdrm._hypothesis.resolved import Resolved, from_parts
 from hdrm._labels.factors import Factor
-from hdrm._labels.layout import Layout
+from hdrm._labels.layout import Covariate, Layout
 
 _MOST_TESTS = 50_000
 
@@ -90,13 +90,17 @@ def _unit_differences(pairs: Any, size: int) -> Operator:
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """The term `tested`, or each pair of the levels of `paired`, at each level of `by`."""
+    """The term `tested`, or each pair of the levels of `paired`, at each level of `by`.
+
+    With a `covariate`, the term is about its slopes.
+    """
 
     layout: Layout
     by: list[str]
     tested: list[str]
     paired: Factor | None = None
     compare: str = "level"
+    covariate: Covariate | None = None
 
     def __post_init__(self) -> None:
         named.refuse_overlap([self.paired.name] if self.paired else self.tested, self.by)
@@ -105,6 +109,8 @@ class Family:
                 f"That table would have more than {_MOST_TESTS:,} rows. Use test(..., by=...) for "
                 "one joint test, or locate() to find where the effect lies."
             )
+        if self.covariate:
+            slopes.require_within(self.layout, self.covariate, self.tested + self.by)
         # Building one test raises whatever is wrong with all of them.
         next(self.tests())
 
@@ -129,12 +135,8 @@ class Family:
         )
 
     @property
-    def slopes(self) -> slice | None:
-        return None
-
-    @property
     def between(self) -> tuple[Factor, ...]:
-        return self.layout.between
+        return self.layout.between if self.covariate is None else (self.covariate.factor,)
 
     @cached_property
     def _free(self) -> list[Factor]:
@@ -150,7 +152,11 @@ class Family:
         profile = math.prod(map(len, self._free)) if self.compare == "shape" else 0
         for factor in factors:
             n = len(factor)
-            if factor.name in self.by or (factor in self._free and not (n == 2 == profile)):
+            if (
+                factor.name in self.by
+                or factor not in self.layout.between + self.layout.within
+                or (factor in self._free and not (n == 2 == profile))
+            ):
                 operators.append(Identity(n))
             elif (
                 factor is self.paired
@@ -176,6 +182,8 @@ class Family:
     def joint(self) -> Resolved:
         """One hypothesis that holds if all the rows' do."""
         tested = [self.paired.name] if self.paired else self.tested
+        if self.covariate:
+            return slopes.slope_term(self.layout, self.covariate, tested, self.by)
         return named.term(self.layout, tested, self.by + [factor.name for factor in self._free])
 
     def tests(self) -> Iterator[Resolved]:
@@ -193,8 +201,16 @@ class Family:
                     yield self._pair(part.levels[0], chosen | {self.paired.name: part})
             else:
                 chosen |= {name: centred(self.layout.factor(name)) for name in self.tested}
-                name, words = ":".join(self.tested), named.effect_words(self.tested)
-                yield named.assemble(self.layout, f"{name} at {listing(levels)}", words, chosen, [])
+                yield self._term(f" at {listing(levels)}", chosen)
+
+    def _term(self, at: str, chosen: dict[str, Part]) -> Resolved:
+        if self.covariate is None:
+            return named.assemble(
+                self.layout, ":".join(self.tested) + at, named.effect_words(self.tested), chosen, []
+            )
+        own = self.covariate.factor.name
+        name, layout = ":".join([own, *self.tested]) + at, self.layout.of_slopes(self.covariate)
+        return slopes.on_slopes(named.assemble(layout, name, name, chosen, [own]), self.covariate)
 
     def _pair(self, name: str, chosen: dict[str, Part]) -> Resolved:
         layout, free = self.layout, self._free
@@ -223,3 +239,11 @@ def pairs(layout: Layout, factor: Factor, compare: str, by: list[str]) -> Family
             f"{factor.name!r} and those in by=. Use compare='level'."
         )
     return Family(layout, by, [], factor, compare)
+
+
+def simple_effects(layout: Layout, term: Any, by: list[str]) -> Family:
+    covariate, rest = slopes.split_covariate(layout, term)
+    names = named.factor_names(layout, rest)
+    if not (names or covariate) or not by:
+        raise HDRMError("simple_effects needs a term to test and at least one factor in by=.")
+    return Family(layout, by, names, covariate=covariate)

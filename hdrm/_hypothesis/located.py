@@ -22,6 +22,7 @@ from hdrm._hypothesis.parts import reported
 from hdrm._hypothesis.recipes import Mean
 from hdrm._hypothesis.resolve import own_factor, resolve, resolve_statement
 from hdrm._hypothesis.resolved import Resolved, has_rank_one, of_group
+from hdrm._hypothesis.slopes import split_covariate
 from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Layout, cell_labels
 
@@ -202,6 +203,8 @@ def _single(resolved: Resolved) -> tuple[Operator, Operator, str]:
     places = np.unravel_index(first, [part.rows.width for part in parts]) if parts else ()
     labels = [part.labels()[int(place)] for part, place in zip(parts, places, strict=True)]
     label = ", ".join(x for x in labels if isinstance(x, str) and x not in ("mean", "all"))
+    if resolved.slopes is not None:
+        label = f"slope of {label}"
     return Matrix(row[None, :, t].copy()), Matrix(row[None, i] / row[i, t]), label
 
 
@@ -217,7 +220,7 @@ def locations(layout: Layout, hypothesis: Any, over: Any) -> Located:
         )
         hypothesis = hypothesis or ("flat" if layout.n_groups == 1 else "whole")
         if not is_named:
-            tested = named.factor_names(layout, hypothesis)
+            tested = named.factor_names(layout, split_covariate(layout, hypothesis)[1])
         else:
             tested = (
                 []

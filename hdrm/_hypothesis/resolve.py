@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from hdrm._ground.errors import HDRMError, count, listing
-from hdrm._hypothesis import general, named
+from hdrm._hypothesis import general, named, slopes
 from hdrm._hypothesis.hypothesis import Hypothesis, Side, Statement, statement_of
 from hdrm._hypothesis.matrices import ContrastMatrix
 from hdrm._hypothesis.operators import Matrix
@@ -82,6 +83,17 @@ def resolve_statement(layout: Layout, said: Statement, by: list[str]) -> Resolve
             raise HDRMError("by= cannot be combined with Hypothesis.from_matrix.")
         return general.from_matrix(layout, said.matrix, said.value, project)
     layout.require_common_measurements("Hypothesis(whole=, sub=)")
+    covariate, rest = slopes.split_covariate(layout, said.whole)
+    if covariate is not None:
+        slopes.require_within(layout, covariate, named.factor_names(layout, rest) + by)
+        if rest:
+            raise HDRMError(f"whole= takes the covariate alone; put {listing(rest)} in sub=.")
+        resolved = resolve_statement(layout.of_slopes(covariate), replace(said, whole=None), by)
+        words = resolved.words.removeprefix("zero mean").replace(", in each group", "")
+        return replace(
+            slopes.on_slopes(resolved, covariate),
+            words=f"zero slope of {covariate.factor.name}{words}",
+        )
     whole, between = _side("whole", said.whole, layout, by, project)
     sub, within = _side("sub", said.sub, layout, by, project)
     words = f"zero mean for {within}"
@@ -105,6 +117,9 @@ def resolve(layout: Layout, hypothesis: Any, by: Any = None) -> Resolved:
             "Wrap a matrix or contrast as Hypothesis(whole=..., sub=...) or "
             "Hypothesis.from_matrix(...)."
         )
+    covariate, rest = slopes.split_covariate(layout, hypothesis)
+    if covariate is not None:
+        return slopes.slope_term(layout, covariate, named.factor_names(layout, rest), by_names)
     # Programs that predate the name "zero" may have a factor called so.
     a_factor = hypothesis == "zero" and hypothesis in layout.names
     if hypothesis is None or (hypothesis in named.NAMED and not a_factor):

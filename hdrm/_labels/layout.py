@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any, TypeAlias
@@ -34,12 +34,21 @@ def cell_labels(factors: tuple[Factor, ...]) -> pd.Index:
 
 
 @dataclass(frozen=True, eq=False)
+class Covariate:
+    """One term of the covariates: a label for each of its `slopes` among the coefficients."""
+
+    factor: Factor
+    slopes: slice
+
+
+@dataclass(frozen=True, eq=False)
 class Layout:
     """Factors, group sizes and terms.
 
     `dimensions` is set only where groups differ in their number of measurements. `within`
     then describes the longest group. `nesting` takes a term that the formula nests with ``/`` to
-    the factors that it is tested within.
+    the factors that it is tested within. `gaps` has each group's share of missing values and its
+    fewest subjects at a measurement, where any were kept.
     """
 
     between: tuple[Factor, ...]
@@ -50,6 +59,8 @@ class Layout:
     by_position: bool = False
     dimensions: tuple[int, ...] | None = None
     nesting: dict[Term, Term] = field(default_factory=dict)
+    covariates: tuple[Covariate, ...] = ()
+    gaps: tuple[tuple[float, int], ...] = ()
 
     @property
     def n_groups(self) -> int:
@@ -105,7 +116,23 @@ class Layout:
             if self.dimensions and factor in self.within:
                 text = f"by group: {listing(self.dimensions, 10)}"
             rows.append((factor.name, "between" if factor in self.between else within, text))
+        for covariate in self.covariates:
+            slopes = covariate.factor.levels
+            text = count(len(slopes), "slope") + (
+                f": {listing(slopes, quoted=False)}" if len(slopes) > 1 else ""
+            )
+            rows.append((covariate.factor.name, "covariate", f"{text}, common to the groups"))
         return rows
+
+    def of_slopes(self, covariate: Covariate) -> Layout:
+        """The layout in which one covariate's slopes stand for the groups."""
+        return replace(
+            self,
+            between=(covariate.factor,),
+            sizes=np.ones(len(covariate.factor), int),
+            covariates=(),
+            nesting={},
+        )
 
     def factor(self, name: Any) -> Factor:
         for factor in self.between + self.within:
@@ -114,6 +141,8 @@ class Layout:
         for factor in self.within:
             if factor.alias is not None and factor.alias == name:
                 return factor
+        if any(name in (own.factor.name, own.factor.alias) for own in self.covariates):
+            raise HDRMError(f"{name!r} is a covariate, and this takes a factor. Test it as a term.")
         raise HDRMError(f"The design has no factor {name!r}, only {listing(self.names, 10)}.")
 
     def require_common_measurements(self, what: str) -> None:

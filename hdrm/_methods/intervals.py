@@ -14,7 +14,9 @@ from hdrm._hypothesis.general import blocks_by_group
 from hdrm._hypothesis.operators import Matrix, Operator, kron
 from hdrm._hypothesis.parts import Part, reported
 from hdrm._hypothesis.resolved import Resolved, Sub, of_group
-from hdrm._products.passes import squared_residuals
+from hdrm._products.gaps import Gaps, dof_shares
+from hdrm._products.passes import projected_rows, squared_residuals
+from hdrm._products.ranks import Ranks
 from hdrm._products.sample import Sample
 
 
@@ -43,6 +45,20 @@ def _pad(sample: Sample, whole: Floats, slopes: slice | None) -> Floats:
     return padded
 
 
+def _counts_by_row(gaps: Gaps, sub: Sub) -> Floats:
+    """Each group's number of subjects at the measurements of each row."""
+    pairs = [
+        of_group(sub, i).apply_squared(np.array([own, np.ones(len(own))]))
+        for i, own in enumerate(gaps.counts)
+    ]
+    return np.array(
+        [
+            np.divide(total, weight, out=np.full(len(total), own.max()), where=weight > 0)
+            for (total, weight), own in zip(pairs, gaps.counts, strict=True)
+        ]
+    )
+
+
 def contrast_errors(
     sample: Sample, whole: Floats, slopes: slice | None, sub: Sub, cov_equal: bool
 ) -> Errors:
@@ -67,7 +83,11 @@ def contrast_errors(
     expected = shares @ v
     variance = expected if weighted is None else weighted
     unit = np.maximum(v.max(axis=0), 1e-300)
-    relative = v / unit
+    relative, inflation = v / unit, 1.0
+    if sample.gaps is not None:
+        relative = relative / np.sqrt(dof_shares(model, _counts_by_row(sample.gaps, sub).T)).T
+        if weights is not None:
+            inflation = sample.gaps.inflation(model, _pad(sample, whole, slopes)[:, None])[:, None]
     if cov_equal:
         noise = (expected / unit) ** 2 / model.dof.sum()
     elif weights is None:
@@ -79,10 +99,47 @@ def contrast_errors(
     )
     varies = expected > shares.sum(axis=1, keepdims=True) * floor
     df = (expected / unit) ** 2 / np.where(varies & (noise > 0), noise, np.nan)
-    se = np.sqrt(variance * varies)
+    se = np.sqrt(variance * inflation * varies)
     alone = (shares[:, model.sizes < 2] > 1e-26 * shares.max()).any(axis=1) & (not cov_equal)
     se[alone] = df[alone] = np.nan
-    return Errors(se, df, whole**2 @ v if slopes is None else model.n * variance)
+    return Errors(se, df, inflation * (whole**2 @ v if slopes is None else model.n * variance))
+
+
+def _rank_errors(sample: Sample, ranks: Ranks, whole: Floats, sub: Sub) -> tuple[Floats, Floats]:
+    """Relative effects are measured against a distribution that is itself estimated.
+
+    A test can ignore that, since it cancels under the null hypothesis. An interval cannot.
+    """
+    model, residuals = sample.store.data.model, projected_rows(sample.store.data, sub)
+    influence = ranks.influence(model)
+    through_ranks = np.array(
+        [of_group(sub, i).apply(influence[:, i]) for i in range(model.n_groups)]
+    )
+    rows, kept = _pad(sample, whole, None), np.where(model.kept > 1e-12, model.kept, np.inf)
+    shares = (
+        np.ones((1, 1))
+        if sample.gaps is None
+        else dof_shares(model, _counts_by_row(sample.gaps, sub).T).T
+    )
+    found = []
+    for contrast, row, weights in zip(whole, rows, model.weights(rows), strict=True):
+        if sample.gaps is not None:
+            weights = weights * sample.gaps.inflation(model, row[None]) ** 0.5
+        each = weights[:, None] * residuals - np.tensordot(contrast, through_ranks, 1)
+        parts = model.by_group(each**2 / kept[:, None], 0)
+        noise = model.variances((parts**2 / shares).T).sum(axis=1)
+        variance = np.where(parts.sum(axis=0) > 1e-28, parts.sum(axis=0), 0)
+        found.append((np.sqrt(variance), variance**2 / np.where(variance > 0, noise, np.nan)))
+    return np.array(found)[:, 0], np.array(found)[:, 1]
+
+
+def _reported_errors(
+    sample: Sample, whole: Floats, slopes: slice | None, sub: Sub, cov_equal: bool
+) -> tuple[Floats, Floats]:
+    if sample.ranks is not None and slopes is None:
+        return _rank_errors(sample, sample.ranks, whole, sub)
+    errors = contrast_errors(sample, whole, slopes, sub, cov_equal)
+    return errors.se, errors.df
 
 
 def _row_by_row(sample: Sample, rows: Operator, cov_equal: bool) -> tuple[Floats, Floats]:
@@ -96,10 +153,10 @@ def _row_by_row(sample: Sample, rows: Operator, cov_equal: bool) -> tuple[Floats
                 f"Row {i} of H applies different contrasts to different groups. With covariates "
                 "or cov_equal=True it has no interval; use Hypothesis(whole=..., sub=...)."
             )
-        errors = contrast_errors(
+        errors = _reported_errors(
             sample, left[:, :1].T * sizes[0], None, Matrix(right[:1]), cov_equal
         )
-        found.append((errors.se.item(), errors.df.item()))
+        found.append([own.item() for own in errors])
     return np.array(found)[:, 0], np.array(found)[:, 1]
 
 
@@ -117,11 +174,10 @@ def row_errors(sample: Sample, hypothesis: Resolved, cov_equal: bool) -> tuple[F
         return _row_by_row(sample, rows[0], cov_equal)
     else:
         whole, sub = np.ones((1, sample.layout.n_groups)), blocks_by_group(rows[0], sample.layout)
-    errors = contrast_errors(sample, whole, hypothesis.slopes, sub, cov_equal)
-    return errors.se.ravel(), errors.df.ravel()
+    se, df = _reported_errors(sample, whole, hypothesis.slopes, sub, cov_equal)
+    return se.ravel(), df.ravel()
 
 
 def mean_errors(sample: Sample, sub: Sub) -> tuple[Floats, Floats]:
     """The same for each group's mean at each row of `sub`."""
-    errors = contrast_errors(sample, np.eye(sample.layout.n_groups), None, sub, cov_equal=False)
-    return errors.se, errors.df
+    return _reported_errors(sample, np.eye(sample.layout.n_groups), None, sub, cov_equal=False)

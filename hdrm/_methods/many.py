@@ -27,12 +27,13 @@ def from_sums(
     weighted: Floats | None,
     shape: shapes.Shapes | None,
     cov_equal: bool,
+    mean_counts: Floats | None = None,
 ) -> Columns:
     """`coefficients` is tests by coefficients by contrasts; the rest is as in `f_test`."""
     model = effect.model
     tested = effect.side.whole.apply(coefficients[:, effect.target].swapaxes(1, 2))
     q = model.n * (tested * tested).sum(axis=(1, 2))
-    found = f_test(effect, q, squares, weighted, shape, cov_equal)
+    found = f_test(effect, q, squares, weighted, shape, cov_equal, mean_counts)
     return {
         "q": q,
         "t1": found.t1,
@@ -46,14 +47,19 @@ def from_sums(
 
 
 def from_residuals(
-    effect: Effect, coefficients: Floats, residuals: Floats, on_a_line: bool, cov_equal: bool
+    effect: Effect,
+    coefficients: Floats,
+    residuals: Floats,
+    on_a_line: bool,
+    cov_equal: bool,
+    mean_counts: Floats | None = None,
 ) -> Columns:
     """`residuals` is tests by subjects by contrasts."""
     norms = np.einsum("bjt,bjt->bj", residuals, residuals)
     squares = effect.model.by_group(norms)
     if on_a_line:
         weighted = norms @ effect.residual_weights(by_subject=True)
-        return from_sums(effect, coefficients, squares, weighted, None, cov_equal)
+        return from_sums(effect, coefficients, squares, weighted, None, cov_equal, mean_counts)
     null = NullModel(effect, shape_groups(effect, cov_equal))
     n, pieces = int(null.sizes.sum()), []
     step = max(_STACK // (n * max(n, residuals.shape[2])), 1)
@@ -64,5 +70,8 @@ def from_residuals(
             a @ b.swapaxes(1, 2) for a, b in ((x, x), (x, tested), (tested, tested))
         )
         shape = shapes.from_products(null, null.fit(gram, cross, inner, cov_equal), cov_equal)
-        pieces.append(from_sums(effect, coefficients[own], squares[own], None, shape, cov_equal))
+        counts = None if mean_counts is None else mean_counts[own]
+        pieces.append(
+            from_sums(effect, coefficients[own], squares[own], None, shape, cov_equal, counts)
+        )
     return join(pieces)

@@ -74,6 +74,11 @@ class PearsonMethod(Method):
 
     def _check(self, problem: Problem) -> None:
         layout, involved = problem.sample.layout, problem.effect.involved
+        if layout.covariates:
+            raise HDRMError(
+                "The Pearson test and its estimators are undefined with covariates. Use "
+                "method='welch', without estimator=."
+            )
         check_sizes(
             self._estimator(problem), layout.sizes, involved, layout.groups, problem.cov_equal
         )
@@ -83,7 +88,7 @@ class PearsonMethod(Method):
             self._check(problem)
         except HDRMError:
             return False
-        return True
+        return problem.sample.gaps is None and problem.sample.ranks is None
 
     def pose(self, problem: Problem) -> Problem:
         problem = problem.in_product_form() if problem.cov_equal else problem

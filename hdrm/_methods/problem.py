@@ -34,6 +34,11 @@ def require_poolable(sample: Sample) -> None:
         raise HDRMError(
             "cov_equal=True is undefined for groups with different numbers of measurements."
         )
+    if sample.gaps is not None:
+        raise HDRMError(
+            "cov_equal=True cannot be combined with kept gaps: the groups' means are not equally "
+            "precise then, even if their covariances are equal. Use cov_equal=False."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +64,11 @@ class Problem:
                 "cov_equal=True needs a Kronecker hypothesis, one that applies the same contrasts "
                 "to every group, and this matrix is none. Use cov_equal=False."
             )
+        if self.sample.layout.covariates:
+            raise HDRMError(
+                "Covariates need a Kronecker hypothesis, one that applies the same contrasts to "
+                "every group, and this matrix is none. Use Hypothesis(whole=..., sub=...)."
+            )
         return self
 
     @cached_property
@@ -83,10 +93,14 @@ class Problem:
         return geometry
 
     @cached_property
+    def inflation(self) -> float:
+        return self.effect.inflation(self.sample.gaps)
+
+    @cached_property
     def variances(self) -> Floats:
         """v_i, each group's residual variance summed over the contrasts."""
         model = self.effect.model
-        return model.variances(model.by_group(self.geometry.norms))
+        return model.variances(model.by_group(self.geometry.norms)) * self.inflation
 
     @cached_property
     def q(self) -> float:
@@ -121,4 +135,6 @@ class Problem:
         cross = self.geometry.cross(coefficients)[null.subjects] @ basis
         tested = basis.T @ coefficients
         gram = self.geometry.gram(null.subjects)
+        if self.inflation != 1:
+            gram, cross = gram * self.inflation, cross * self.inflation**0.5
         return null.fit(gram[None], cross[None], (tested @ tested.T)[None], self.cov_equal)

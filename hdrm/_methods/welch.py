@@ -19,6 +19,7 @@ from hdrm._methods import shapes
 from hdrm._methods.base import SMALLEST_PVALUE, Method, Outcome, Reference
 from hdrm._methods.problem import Problem
 from hdrm._products.effect import Effect
+from hdrm._products.gaps import dof_shares
 from hdrm._products.geometry import require_gram
 from hdrm._products.null_residuals import NullModel
 from hdrm._products.scatter import ScatterGeometry
@@ -98,11 +99,13 @@ def f_test(
     weighted: Floats | None,
     shape: shapes.Shapes | None,
     cov_equal: bool,
+    mean_counts: Floats | None = None,
 ) -> Figures:
     """Many tests of one effect, from each one's Q and its squared residuals summed by group.
 
     Tests on a line (k = 1) have no `shape`. With covariates they need `weighted`: the squared
-    residuals summed with `effect.residual_weights(by_subject=True)`.
+    residuals summed with `effect.residual_weights(by_subject=True)`. With gaps, `mean_counts`
+    has each test's n̄_i.
     """
     model, totals = effect.model, effect.model.by_group(effect.diagonal)
     v = model.variances(squares)
@@ -112,19 +115,20 @@ def f_test(
     unit = np.maximum(v.max(axis=1) * totals.max(), 1e-300)
     v /= unit[:, None]
 
-    def quadratic(blocks: Floats) -> Floats:
+    def quadratic(blocks: Floats, v: Floats) -> Floats:
         if shape is None:
             return ((v @ blocks) * v).sum(axis=1)
         return np.einsum("bi,bir,br->b", v, shape.second * blocks, v)
 
-    t2, mean = quadratic(effect.block_squares), v @ totals
+    t2, mean = quadratic(effect.block_squares, v), v @ totals
     if cov_equal:
         t1 = mean
         noise = (1 if shape is None else shape.second[:, 0, 0]) * t1**2 / model.dof.sum()
     else:
         weights = effect.residual_weights(by_subject=shape is None)
         t1 = v @ model.by_group(weights * model.kept) if weighted is None else weighted / unit
-        noise = quadratic(blocks := model.block_squares(weights))
+        shares = 1 if mean_counts is None else dof_shares(model, mean_counts)
+        noise = quadratic(blocks := model.block_squares(weights), v / np.sqrt(shares))
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         t3 = (1 if shape is None else shape.third) * effect.cube(v)
         if shape is None and not cov_equal and model.n_groups > _MANY_GROUPS:
@@ -133,7 +137,7 @@ def f_test(
             t2, t3, noise = (
                 t2 - square @ own,
                 t3 - cube @ own**1.5,
-                noise - square @ blocks.diagonal(),
+                noise - (square / shares) @ blocks.diagonal(),
             )
         t3 = np.maximum(t3, t2**2 / mean)
         # One contrast has f = 1 exactly, which rounding should not hide.
@@ -171,7 +175,7 @@ def _shapes(problem: Problem) -> shapes.Shapes:
     groups = shape_groups(effect, cov_equal)
     n = int(effect.model.sizes[groups].sum())
     if n > MOST_SUBJECTS_DENSE and isinstance(geometry, ScatterGeometry):
-        tested = effect.directions[0].T @ problem.tested.means
+        tested = effect.directions[0].T @ problem.tested.means / problem.inflation**0.5
         return shapes.from_moments(geometry, effect, tested, cov_equal)
     null = NullModel(effect, groups)
     advice = "Test fewer contrasts, or a random subset of the subjects."
@@ -196,10 +200,11 @@ class WelchMethod(Method):
     def run(self, problem: Problem) -> Outcome:
         effect, norms, on_a_line = (
             problem.effect,
-            problem.geometry.norms,
+            problem.geometry.norms * problem.inflation,
             problem.hypothesis.on_a_line,
         )
         weighted = norms[None] @ effect.residual_weights(by_subject=True) if on_a_line else None
+        gaps = problem.sample.gaps
         found = f_test(
             effect,
             np.array([problem.q]),
@@ -207,6 +212,7 @@ class WelchMethod(Method):
             weighted,
             None if on_a_line else _shapes(problem),
             problem.cov_equal,
+            None if gaps is None else gaps.mean_counts(problem.hypothesis.sub)[None],
         )
         t1, t2, t3 = (t.item() * found.unit.item() ** k for k, t in enumerate(found.traces, 1))
         if not (t1 > 0 and t2 > 0 and np.isfinite(found.df_denom).all()):

@@ -13,6 +13,7 @@ import numpy as np
 from hdrm._ground.options import Floats, Mask
 from hdrm._hypothesis.operators import Matrix, Operator
 from hdrm._products.coupling import Coupling
+from hdrm._products.gaps import Gaps
 from hdrm._products.model import LinearModel
 
 
@@ -101,8 +102,7 @@ class Effect:
         model = self.model
         if by_subject or not model.n_slopes:
             return self.diagonal / np.where(model.kept > 1e-12, model.kept, np.inf)
-        system, totals = model.block_squares(np.ones(model.n)), model.by_group(self.diagonal)
-        return np.linalg.lstsq(system, totals, rcond=None)[0][model.groups]
+        return model.group_weights(self.diagonal)
 
     def subject_variance(self, variances: Floats, t1: Floats, cov_equal: bool) -> Floats:
         """tr(TΣ) for Σ = ⊕ Σ_i, which standardizes the effect size. For a slope it is t1."""
@@ -111,3 +111,10 @@ class Effect:
         if cov_equal:
             return t1 / self.form.trace() * self.side.matrix.trace()
         return variances @ self.side.matrix.diagonal()
+
+    def inflation(self, gaps: Gaps | None) -> float:
+        """η², by which the residuals' squares are too small with both gaps and covariates."""
+        if gaps is None or not self.model.n_slopes:
+            return 1.0
+        basis, values = self.directions
+        return float(gaps.inflation(self.model, (basis * np.sqrt(values)).T))

@@ -81,8 +81,8 @@ def _survey_block(reader: Reader, basis: Floats | None, keys: tuple[Any, Any], b
     slopes = np.zeros((0 if basis is None else basis.shape[1], len(squares)))
     with np.errstate(all="ignore"):
         for _, rows, x in reader(block):
-            row_sums[rows] = np.einsum("jt->j", x)
-            sums.append(np.einsum("jt->t", x))
+            row_sums[rows] = x @ np.ones(x.shape[1])
+            sums.append(np.ones(len(x)) @ x)
             squares += np.einsum("jt,jt->t", x, x)
             if basis is not None:
                 slopes += basis[rows].T @ x

@@ -50,6 +50,11 @@ class LinearModel:
         """V: orthonormal columns for what the covariates add to the groups."""
         return self._factors[0]
 
+    @property
+    def added(self) -> Floats:
+        """The length of what each covariate adds to the groups and the covariates before it."""
+        return np.abs(self._factors[1].diagonal())
+
     @cached_property
     def mixing(self) -> Floats:
         """The map from (√n_i x̄_i, V'x), which are orthonormal, to the coefficients."""
@@ -108,3 +113,11 @@ class LinearModel:
         own -= 4 * self.by_group((weighted * y).sum(axis=1))
         vy, apart = self.moments(v, y), _inner(self.moments(v, v), self.moments(y, y))
         return np.diag(own) + apart + apart.T + 2 * _inner(vy, vy.swapaxes(1, 2))
+
+    @cached_property
+    def _group_solver(self) -> Floats:
+        return np.linalg.pinv(self.block_squares(np.ones(self.n)), 1e-12)
+
+    def group_weights(self, diagonal: Floats) -> Floats:
+        """λ, constant within groups, for which M diag(λ) M has the group sums of `diagonal`."""
+        return (self.by_group(diagonal) @ self._group_solver)[..., self.groups]

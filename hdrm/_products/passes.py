@@ -25,6 +25,8 @@ from hdrm._products.sources import Sums, Task, merge
 
 GroupTask = Callable[[int, Floats], Sums]
 
+_MOST_CANCELLED = 30
+
 
 def _split_factor(data: Measurements, sub: Operator) -> Operator:
     """The part of `sub` that acts across column blocks."""
@@ -192,8 +194,48 @@ def _centring_offsets(data: Measurements, sub: Operator) -> Floats | None:
     return stacked.reshape(shape) / math.sqrt(factor.size)
 
 
+def _plain_block(block: Any) -> Sums:
+    return {"gram": block @ block.T}
+
+
+def _centred_afterwards(data: Measurements, sub: Operator) -> Floats | None:
+    """`streamed_gram` without touching the blocks, if that loses at most a few digits.
+
+    That is so for data near zero, as filtered signals are. None says that it is not.
+    """
+    model, array = data.model, data.source.array
+    plain = (
+        isinstance(sub, Centre)
+        and len(data.shape) == 1
+        and array.dtype == np.float64
+        and data.unit == 1
+    )
+    if not plain or not data.source.in_memory or data.width < 50 * len(array):
+        return None
+    levels, spread = np.append(data.row_means, data.coefficients.mean(axis=1)), data.variances.sum()
+    if data.mean_squares.sum() > _MOST_CANCELLED * (
+        spread - data.width * (data.row_means**2).mean()
+    ):
+        return None
+    raw = data.source.fold(1, lambda _: _plain_block, "Inner products", 2 * len(array))["gram"]
+    both = raw = raw[np.ix_(data.order, data.order)]
+    solver = model.weights(np.eye(len(data.coefficients)))
+    for _ in range(2):
+        fitted = solver @ both
+        both = np.vstack([both - model.design() @ fitted, fitted]).T
+    # Means that are not those of the first pass show an edit, which the careful pass reports.
+    stored, largest = np.einsum("it,it->i", data.means, data.means), raw.diagonal().max()
+    same = np.abs(both.diagonal()[model.n :][: len(stored)] - stored).max() <= 1e-12 * largest
+    both -= data.width * np.outer(levels, levels)
+    return (
+        both if same and both.diagonal()[: model.n].min() * _MOST_CANCELLED**2 > largest else None
+    )
+
+
 def streamed_gram(data: Measurements, sub: Operator) -> Floats:
     """Inner products of the N projected residuals followed by the projected coefficients."""
+    if (both := _centred_afterwards(data, sub)) is not None:
+        return both
     offsets, axis = _centring_offsets(data, sub), data.column_axis
 
     def task_for(span: slice) -> Task:

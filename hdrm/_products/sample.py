@@ -10,18 +10,25 @@ import numpy as np
 
 from hdrm._ground.options import Floats
 from hdrm._labels.layout import Layout
+from hdrm._products.gaps import Gaps
+from hdrm._products.ranks import Ranks
 from hdrm._products.routes import Store
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A design's labels and data. `subjects` is in group order."""
+    """A design's labels and data. `subjects` is in group order.
+
+    With `gaps` the data is pseudo-observations, and with `ranks` it is on the scale of those.
+    """
 
     layout: Layout
     store: Store
     subjects: Any
     dropped: tuple[Any, ...] = ()
     notes: tuple[str, ...] = ()
+    gaps: Gaps | None = None
+    ranks: Ranks | None = None
 
     @cached_property
     def flat_means(self) -> Floats:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from hdrm._ground.errors import HDRMError, count, listing, quote
 from hdrm._ground.options import Floats, Ints, Mask
+from hdrm._ground.resources import require_memory
 from hdrm._labels.factors import Coded
 from hdrm._readers.diagnosis import MisfitError
 from hdrm._readers.roles import refuse_hidden_index
@@ -47,17 +48,25 @@ def _describe(within: list[Coded], cells: Ints) -> list[str]:
     ]
 
 
+def _refuse_own_times(subject: Coded, within: list[Coded]) -> None:
+    for coded in within:
+        levels, name = coded.factor.levels, coded.factor.name
+        if np.median(np.bincount(coded.codes)) < max(2, len(subject.factor) / 10):
+            others = math.prod(len(other.factor) for other in within if other is not coded)
+            bins = max(int(np.median(np.bincount(subject.codes)) / others), 2)
+            raise HDRMError(
+                f"{name!r} varies within subjects, but few subjects share any of its "
+                f"{count(len(levels), 'value')} ({listing(levels, 3)}), as with a continuous "
+                f"covariate. If each subject has its own times, bin them with data[{name!r}] = "
+                f"pd.qcut(data[{name!r}], {bins}, duplicates='drop'), and pass "
+                "aggregate_func='mean' and missing='keep'. Or replace it by an index common to all "
+                "subjects, such as the visit number."
+            )
+
+
 def _refuse_sparse(subject: Coded, within: list[Coded], cells: Ints | None, d: int) -> None:
     """No subject has every cell: say why."""
-    for coded in within:
-        levels = coded.factor.levels
-        if np.median(np.bincount(coded.codes)) < max(2, len(subject.factor) / 10):
-            raise HDRMError(
-                f"{coded.factor.name!r} varies within subjects, but few subjects share any of its "
-                f"{count(len(levels), 'value')} ({listing(levels, 3)}). It looks like a continuous "
-                "covariate; hdrm takes factors only. Replace it by an index common to all "
-                "subjects, such as the visit number, or leave it out."
-            )
+    _refuse_own_times(subject, within)
     names = listing([coded.factor.name for coded in within])
     seen = np.unique(cells) if cells is not None else np.arange(0)
     if len(seen) < d:
@@ -68,8 +77,8 @@ def _refuse_sparse(subject: Coded, within: list[Coded], cells: Ints | None, d: i
             "Keep the levels that are crossed, or merge the factors into one."
         )
     raise MisfitError(
-        f"No subject has all {d:,} measurements of {names}. Keep only the levels that subjects "
-        "share, or impute the missing values."
+        f"No subject has all {d:,} measurements of {names}. ",
+        "Pass missing='keep' to use the values that each subject has.",
     )
 
 
@@ -87,9 +96,9 @@ def _aggregate(values: Floats, keys: Ints, function: Any) -> tuple[Floats, Ints]
 
 
 def by_cell(
-    values: Floats, subject: Coded, within: list[Coded], aggregate_func: Any
+    values: Floats, subject: Coded, within: list[Coded], aggregate_func: Any, keep: bool
 ) -> tuple[Floats, Mask]:
-    """The array of the subjects that have every cell, and the mask of those subjects."""
+    """The array of the subjects that have every cell, or with `keep` any, and their mask."""
     shape = [len(coded.factor) for coded in within]
     n, d = len(subject.factor), math.prod(shape)
     if n * d > 2**62:
@@ -118,11 +127,18 @@ def by_cell(
         )
     owners = keys // d
     complete = np.bincount(owners, minlength=n) == d
+    if keep and not complete.all():
+        if 4 * len(keys) < n * d:
+            _refuse_own_times(subject, within)
+        if len(keys) < d or not np.bincount(cells, minlength=d).all():
+            _refuse_sparse(subject, within, cells, d)
+        require_memory(n * d, f"A table of {n:,} subjects by {d:,} measurements", "Bin the levels.")
+        complete = np.bincount(owners, minlength=n) > 0
     if not complete.any():
         _refuse_sparse(subject, within, cells, d)
     kept = complete[owners]
     shift = (np.arange(n) - np.cumsum(complete) + 1) * d
-    grid = np.empty(int(complete.sum()) * d, dtype=values.dtype)
+    grid = np.full(int(complete.sum()) * d, np.nan, dtype=values.dtype)
     grid[(keys - shift[owners])[kept]] = values[kept]
     return grid.reshape(-1, *shape), complete
 

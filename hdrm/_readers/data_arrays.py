@@ -53,7 +53,11 @@ def stored_values(array: Any) -> Any:
 
 def _coordinate_names(array: Any, argument: Any) -> list[Any] | None:
     if isinstance(argument, str):
-        return [argument]
+        return (
+            [argument]
+            if argument in array.coords
+            else [name.strip() for name in argument.split("+")]
+        )
     listed = isinstance(argument, (list, tuple)) and all(isinstance(name, str) for name in argument)
     return (
         list(argument)

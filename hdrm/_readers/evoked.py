@@ -67,7 +67,7 @@ def _signal(evoked: Any, channels: pd.Index, times: Floats, what: str) -> Floats
     return np.where(channels.isin(evoked.info["bads"])[:, None], np.nan, evoked.data[order])
 
 
-def read_evoked(evokeds: Any, groups: Any, missing: str) -> Table:
+def read_evoked(evokeds: Any, groups: Any, missing: str, covariates: Any) -> Table:
     conditions = _by_condition(evokeds)
     everyone = [evoked for own in conditions.values() for evoked in own]
     first, cautions = everyone[0], []
@@ -112,7 +112,12 @@ def read_evoked(evokeds: Any, groups: Any, missing: str) -> Table:
     within = [Factor("channel", channels), Factor("time", pd.Index(times))]
     if isinstance(evokeds, Mapping):
         within.insert(0, Factor("condition", pd.Index(list(conditions), tupleize_cols=False)))
-    table = read_wide(np.ascontiguousarray(values).reshape(len(values), *map(len, within)), groups)
+    table = read_wide(
+        np.ascontiguousarray(values).reshape(len(values), *map(len, within)),
+        groups,
+        None,
+        covariates,
+    )
     table.within, table.response, table.private = within, "amplitude", True
     table.cautions += cautions
     return table

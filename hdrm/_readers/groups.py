@@ -14,13 +14,36 @@ from hdrm._ground.errors import HDRMError, quote
 from hdrm._ground.options import Floats
 from hdrm._labels.factors import Coded, Factor, lookalike_labels
 from hdrm._labels.layout import MEASUREMENT
+from hdrm._labels.matching import match
 from hdrm._readers.axes import as_arranged
 from hdrm._readers.columns import precision
+from hdrm._readers.covariates import Covariates
 from hdrm._readers.table import Table
 from hdrm._readers.wide import read_wide
 
 
-def read_groups(groups: Any) -> Table:
+def _covariates_by_group(covariates: Any, labels: list[Any]) -> list[Any]:
+    """A dict with each group's own, or the names of coordinates that all arrays have."""
+    if not isinstance(covariates, Mapping):
+        if covariates is not None and not all(isinstance(name, str) for name in covariates):
+            raise HDRMError("With from_groups, covariates is a dict with the same keys as groups.")
+        return [covariates] * len(labels)
+    order = match(
+        pd.Index(list(covariates), name="group", tupleize_cols=False),
+        pd.Index(labels, name="group", tupleize_cols=False),
+        "covariates",
+    )
+    return [list(covariates.values())[i] for i in np.arange(len(covariates))[order]]
+
+
+def _stacked_covariates(tables: list[Table]) -> Covariates | None:
+    frames = [table.covariates.frame for table in tables if table.covariates is not None]
+    if frames and (len(frames) < len(tables) or any(set(f) != set(frames[0]) for f in frames)):
+        raise HDRMError("Every group needs the same covariates.")
+    return Covariates.of(pd.concat(frames, ignore_index=True)) if frames else None
+
+
+def read_groups(groups: Any, covariates: Any = None) -> Table:
     """Stack one array per group.
 
     Shorter rows are padded with their own mean. That leaves each subject's average and its
@@ -29,9 +52,11 @@ def read_groups(groups: Any) -> Table:
     if not isinstance(groups, Mapping) or not groups:
         raise HDRMError("from_groups takes a dict with one array per group, rows being subjects.")
     tables = {}
-    for label, endog in groups.items():
+    for (label, endog), own in zip(
+        groups.items(), _covariates_by_group(covariates, list(groups)), strict=True
+    ):
         try:
-            tables[label] = table = read_wide(endog, None)
+            tables[label] = table = read_wide(endog, None, covariates=own)
             table.values = in_memory(table.values)
         except HDRMError as error:
             raise HDRMError(f"Group {quote(label)}: {error}") from None
@@ -66,6 +91,7 @@ def read_groups(groups: Any) -> Table:
         eps=max(max(table.eps, precision([table.values.dtype])) for table in tables.values()),
         dimensions=dimensions if ragged else None,
         private=True,
+        covariates=_stacked_covariates(list(tables.values())),
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from hdrm._readers.diagnosis import (
     telling_columns,
 )
 from hdrm._readers.formula import Formula, parse_formula
+from hdrm._readers.long_covariates import long_covariates
 from hdrm._readers.roles import nest, split_roles
 from hdrm._readers.spelling import refuse_unquoted, with_names_filled_in
 from hdrm._readers.table import Table, infinite_values
@@ -119,8 +121,14 @@ def _place(
                 if missing == "raise":
                     raise HDRMError(f"{message}. Remove those rows, or pass missing='drop'.")
                 cautions.append(f"{message}; the analysis uses the other levels.")
-    grid, complete = by_cell(values, subject, within, aggregate_func)
-    grid[unplaced[complete]] = np.nan
+    grid, complete = by_cell(values, subject, within, aggregate_func, missing == "keep")
+    if missing != "keep":
+        grid[unplaced[complete]] = np.nan
+    elif unplaced.any():
+        cautions.append(
+            f"Left out rows of {listing(subject.factor.levels[unplaced])} that have a value but no "
+            "label for a within factor."
+        )
     return grid, complete, [coded.factor for coded in within], cautions
 
 
@@ -157,6 +165,7 @@ def read_long(
     missing: str,
     aggregate_func: Any,
     nested: bool,
+    covariates: Any = None,
 ) -> Table:
     everything = as_frame(data)
     if isinstance(text, str):
@@ -175,8 +184,8 @@ def read_long(
     lookalikes = [note for coded in (subject, *factors) for note in lookalike_labels(coded.factor)]
     responses = [column(frame, name) for name in formula.response.columns(frame)]
 
-    if subject.codes.min() < 0:
-        rows = subject.codes >= 0
+    rows = subject.codes >= 0
+    if not rows.all():
         frame, values, subject = frame[rows], values[rows], subject.take(rows)
         factors = [coded.take(rows) for coded in factors]
     if nested:
@@ -223,8 +232,11 @@ def read_long(
             f"All factors ({listing([axis.name for axis in axes])}) vary within subjects, so they "
             f"were read as within factors of one group. Confirm this with within=. {NESTED}"
         )
+    names = [variable.name for variable in (formula.subject, *variables)]
+    adjust = long_covariates(covariates, scope, rows, subject, names)
     return Table(
         values=grid,
+        covariates=adjust and replace(adjust, frame=adjust.frame[complete]),
         subjects=subject.factor.levels[complete],
         between=[Coded(coded.factor, coded.codes[complete]) for coded in between],
         within=axes,
@@ -234,7 +246,9 @@ def read_long(
         incomplete=subject.factor.levels[~complete].tolist(),
         cautions=lookalikes + cautions,
         notes=[scoring_note(own.name, own) for own in responses if is_scored(own)],
-        causes=[] if complete.all() else lookalikes or rare_levels(subject, inside),
+        causes=[]
+        if complete.all() and missing != "keep"
+        else lookalikes or rare_levels(subject, inside),
         eps=precision(own.dtype for own in responses),
         by_position=not inside,
         private=True,

@@ -11,6 +11,7 @@ import pandas as pd
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._labels.factors import Coded, Factor
 from hdrm._labels.layout import Term
+from hdrm._readers.covariates import Covariates
 
 
 @dataclass(eq=False)
@@ -33,6 +34,7 @@ class Table:
     cautions: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     causes: list[str] = field(default_factory=list)
+    covariates: Covariates | None = None
     eps: float = 0.0
     nesting: dict[Term, Term] = field(default_factory=dict)
     by_position: bool = False
@@ -44,7 +46,7 @@ class Table:
 def infinite_values(response: str, subjects: pd.Index) -> HDRMError:
     return HDRMError(
         f"{response!r} is infinite for subjects {listing(subjects)}. Correct those values, or set "
-        "them to NaN to drop the subjects."
+        "them to NaN to mark them as missing."
     )
 
 
@@ -58,6 +60,6 @@ def refuse_covariate(coded: Coded) -> None:
         raise HDRMError(
             f"{coded.factor.name!r} looks like a continuous covariate: it takes "
             f"{count(len(levels), 'value')} ({listing(levels, 3)}) over "
-            f"{count(int(sizes.sum()), 'subject')}. hdrm compares groups; bin it, for instance "
-            "with pandas.cut, or leave it out."
+            f"{count(int(sizes.sum()), 'subject')}. To adjust for it, take it out of the factors "
+            f"and pass it in covariates=, as in covariates={coded.factor.name!r} with a formula."
         )

@@ -19,6 +19,7 @@ from hdrm._labels.matching import is_default
 from hdrm._readers.axes import as_arranged, axis_factor, default_factors, named_axes
 from hdrm._readers.columns import is_scored, precision, scoring_note, to_numbers
 from hdrm._readers.containers import as_column, has_row_labels, is_data_array, to_pandas
+from hdrm._readers.covariates import read_covariates
 from hdrm._readers.data_arrays import stored_values, subjects_first
 from hdrm._readers.subjects import read_between
 from hdrm._readers.suspicions import wide_cautions
@@ -207,9 +208,9 @@ def _read_endog(given: Any) -> Endog:
     return endog
 
 
-def read_wide(given: Any, groups: Any, within: Any = None) -> Table:
+def read_wide(given: Any, groups: Any, within: Any = None, covariates: Any = None) -> Table:
     if is_data_array(given):
-        given, (groups,) = subjects_first(given, groups)
+        given, (groups, covariates) = subjects_first(given, groups, covariates)
     endog = _read_endog(given)
     values, index, factors = endog.values, endog.index, endog.factors
     between = read_between(groups, values.shape[0], index)
@@ -230,4 +231,5 @@ def read_wide(given: Any, groups: Any, within: Any = None) -> Table:
         cautions=cautions,
         notes=endog.notes,
         eps=endog.eps,
+        covariates=read_covariates(covariates, values.shape[0], index),
     )

@@ -33,7 +33,15 @@ def describe_sample(layout: Layout) -> str:
         groups = f" in {len(sizes):,} groups of {min(sizes):,} to {max(sizes):,}"
     elif len(sizes) > 1:
         groups = f" in groups of {in_words([f'{size:,}' for size in sizes])}"
-    return f"{count(sum(sizes), 'subject')}{groups}, {layout.describe_width()} measurements each"
+    words = f"{count(sum(sizes), 'subject')}{groups}, {layout.describe_width()} measurements each"
+    if layout.gaps:
+        cells = layout.sizes * layout.lengths
+        words += (
+            f", {cells @ [share for share, _ in layout.gaps] / cells.sum():.1%} of them missing"
+        )
+    if layout.covariates:
+        words += f", adjusted for {in_words([own.factor.name for own in layout.covariates])}"
+    return words
 
 
 def _statistic(res: HDRMResults) -> str:

@@ -36,26 +36,33 @@ def fit_pilot(
             "contrasts or dense matrices and project=True. For any other hypothesis, describe the "
             "study with a Scenario."
         )
+    if resolved.slopes is not None:
+        raise HDRMError("A scenario has no covariates, so it cannot plan a test of their slopes.")
     require_sizes("A pilot", 4, layout.sizes, layout.sizes > 0, layout.groups)
     problem = Problem(sample, resolved, False, np.random.default_rng(0))
-    coupling, geometry = problem.effect.coupling, problem.geometry
+    geometry = problem.geometry
 
     # S is mixed with a multiple of the identity of the same trace, which has tr(Σ²) = floor.
     rows, floor = projected_rows(data, sub), geometry.first**2 / sub.rank
     excess = geometry.sample_powers()[0] - floor
+    # Fitting covariates takes degrees of freedom that the geometry does not know of.
+    scales = data.unit * np.sqrt(problem.inflation * geometry.dof / data.model.dof)
     covariances = []
     for i, own in enumerate(geometry.slices):
         wanted = (geometry.second[i] - floor[i]) / excess[i] if excess[i] > 1e-9 * floor[i] else 1.0
         kept = math.sqrt(min(max(wanted, 0.0), 1.0))
         factor = np.asarray(np.linalg.qr(rows[own], mode="r")) * math.sqrt(kept / geometry.dof[i])
         isotropic = math.sqrt((1 - kept) * geometry.first[i] / sub.rank)
-        covariances.append(Factored(sub.adjoint(factor) * data.unit, isotropic * data.unit))
+        covariances.append(Factored(sub.adjoint(factor) * scales[i], isotropic * scales[i]))
     if not estimate_means:
         return None, covariances
 
     null = 0.0 if resolved.offset is None else resolved.offset / data.unit
     effect = resolved.operator.adjoint(resolved.operator.apply(sample.flat_means - null))
-    seen, noise = effect @ effect, coupling.matrix.diagonal() @ (geometry.first / layout.sizes)
+    seen, noise = (
+        effect @ effect,
+        data.model.by_group(problem.effect.diagonal) @ problem.variances / data.model.n,
+    )
     if seen <= noise:
         raise HDRMError(
             f"The pilot shows no effect of {resolved.name!r} beyond noise, so it cannot size a "

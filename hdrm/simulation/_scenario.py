@@ -12,18 +12,21 @@ import numpy as np
 import pandas as pd
 
 from hdrm._analysis.design import RepeatedMeasuresDesign, design_of, sample_of
+from hdrm._analysis.keeping import ASSUMPTION, sample_from
 from hdrm._ground.errors import HDRMError, count
 from hdrm._ground.options import Floats, Seed, generator, one_of, whole_number
 from hdrm._labels.factors import Factor, Ordering, ordering_of
 from hdrm._labels.layout import MEASUREMENT, Layout, full_factorial
 from hdrm._labels.matching import match
 from hdrm._products.measurements import Measurements
+from hdrm._products.model import LinearModel
 from hdrm._products.routes import Store
 from hdrm._products.sample import Sample
 from hdrm._readers.axes import given_labels
 from hdrm._readers.containers import as_column
 from hdrm._readers.numbers import finite_array, means_for, vector_for
 from hdrm.simulation._covariances import Covariance, read_covariance
+from hdrm.simulation._missing import draw_gaps, read_shares
 from hdrm.simulation._pilot import fit_pilot
 
 _HEAVY_DF = 5
@@ -104,6 +107,11 @@ class Scenario:
         Normal innovations; centred exponential ones (skewness 2); a multivariate t with five
         degrees of freedom; or ``errors(rng, shape)`` giving innovations of mean 0 and variance 1.
         The covariance is the same for all.
+    missing : float, sequence or callable, default 0
+        The share of values that are missing completely at random, for all groups or for each; or
+        ``missing(rng, shape)`` giving a mask of subjects by measurements. Studies keep their gaps.
+        Values are put back where a measurement would have fewer than three subjects of a group,
+        or a subject none.
 
     Examples
     --------
@@ -128,6 +136,7 @@ class Scenario:
         covariance: Any = None,
         scales: Any = 1,
         errors: str | Callable[[np.random.Generator, tuple[int, int]], Any] = "normal",
+        missing: Any = 0,
     ) -> None:
         between, sizes = _between(group_sizes)
         within = _within(n_measurements)
@@ -164,6 +173,18 @@ class Scenario:
             if per_group
             else [read_covariance(covariance, self._layout)] * a
         )
+        self._missing = (
+            missing
+            if callable(missing)
+            else read_shares(
+                _broadcast(
+                    "missing",
+                    _by_group("missing", missing, self._layout),
+                    (a,),
+                    "one share per group",
+                )
+            )
+        )
         self._errors = (
             errors if callable(errors) else one_of("errors", errors, ("normal", "skewed", "heavy"))
         )
@@ -181,7 +202,8 @@ class Scenario:
 
         Sample means and covariances exaggerate both the effect and the correlations. They are
         shrunk until ‖Tμ‖² and each tr((T_S Σ_i)²) equal their unbiased estimates. The scenario
-        is meaningful for this hypothesis only.
+        is meaningful for this hypothesis only. It has no covariates or gaps, but the precision
+        that the pilot has with them.
 
         Parameters
         ----------
@@ -220,7 +242,8 @@ class Scenario:
             between=pilot.between if pilot.n_groups > 1 else (),
             by_position=False,
             terms=layout_of(scenario).terms,
-            nesting={},
+            covariates=(),
+            gaps=(),
         )
         return scenario
 
@@ -277,7 +300,8 @@ class Scenario:
         Returns
         -------
         ndarray
-            One row per subject, one group after another, and one axis per within factor.
+            One row per subject, one group after another, and one axis per within factor. Gaps are
+            NaN.
         """
         rng = generator(rng)
         sizes, d = self._layout.sizes, self._layout.width
@@ -289,6 +313,8 @@ class Scenario:
             noise = self._covariances[i].mix(partial(self._innovations, rng, n), d)
             values[start : start + n] = noise * scale + self._means[i]
             start += n
+        if callable(self._missing) or self._missing.any():
+            values[draw_gaps(self._missing, sizes, d, rng)] = np.nan
         return values.reshape(len(values), *map(len, self._layout.within))
 
     def generate(self, rng: Seed = None) -> RepeatedMeasuresDesign:
@@ -304,8 +330,15 @@ class Scenario:
         """
         layout = self._layout
         codes = np.arange(layout.n_groups).repeat(layout.sizes)
-        store = Store(Measurements(self.sample(rng), codes, layout.n_groups))
-        return design_of(Sample(layout, store, pd.RangeIndex(len(codes))))
+        values, subjects = self.sample(rng), pd.RangeIndex(len(codes))
+        if callable(self._missing) or self._missing.any():
+            made = sample_from(
+                values.reshape(len(codes), -1), layout, LinearModel(layout.sizes), subjects
+            )
+            return design_of(replace(made, notes=(ASSUMPTION,) * (made.gaps is not None)))
+        return design_of(
+            Sample(layout, Store(Measurements(values, codes, layout.n_groups)), subjects)
+        )
 
 
 def layout_of(scenario: Scenario) -> Layout:

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -110,3 +111,50 @@ def test_grid(layout, name):
             region = res.conf_region()
             assert region.contains(region.center)
             assert (region.intervals().eval("lower < upper")).all()
+
+
+@quiet
+@pytest.mark.parametrize("layout", ["one group", "two groups", "factorial", "tall"])
+@pytest.mark.parametrize(
+    ("gaps", "covariates", "ranks"), list(itertools.product((False, True), repeat=3))[1:]
+)
+def test_gaps_covariates_and_ranks(layout, gaps, covariates, ranks):
+    x, codes = stacked(draw(*LAYOUTS[layout]))
+    x[[0, 3, -1], [1, 4, 5]] = np.nan if gaps else 0
+    groups = {"a": codes // 2, "b": codes % 2} if layout == "factorial" else codes
+    adjust = np.sin(np.arange(len(x))) if covariates else None
+    design = RepeatedMeasuresDesign(x.reshape(-1, 2, 3), groups, missing="keep", covariates=adjust)
+    design = design.ranked() if ranks else design
+    names = ["flat", "zero", "term", "matrices", "contrast", "kronecker", "general"] + [
+        "covariate:axis2"
+    ] * covariates
+    for name, cov_equal, method in itertools.product(
+        names, (False, True), (None, "pearson", "welch", "signflip")
+    ):
+        refusals = {
+            "kept gaps": gaps and cov_equal,
+            "undefined with covariates": covariates and method == "pearson",
+            "Kronecker": name == "general" and codes.any() and (covariates or cov_equal),
+        }
+        test = partial(
+            design.test, make_hypothesis(name, design), cov_equal, method=method, n_resamples=49
+        )
+        if reasons := [phrase for phrase, applies in refusals.items() if applies]:
+            with pytest.raises(HDRMError, match="|".join(reasons)):
+                test()
+            continue
+        res = pickle.loads(pickle.dumps(test()))
+        assert res.method == (method or "welch")
+        assert (res.statistic > res.critical_value(0.05)) == (res.pvalue <= 0.05)
+        assert (res.conf_int()["se"] > 0).all()
+        assert "Null hypothesis" in res.summary().as_text()
+    for table in (
+        design.anova_table(),
+        design.pairwise("axis1", compare="profile"),
+        design.simple_effects("axis2", by="axis1"),
+    ):
+        assert table["pvalue"].between(0, 1).all()
+    for correction in ("max", "cluster", "tfce"):
+        assert 0 < design.locate("axis2", correction=correction, n_resamples=49).pvalue <= 1
+    assert len(design.plot_profiles(hue="axis1").axes) == 1
+    assert len(design.plot_diagnostics().axes) == 3

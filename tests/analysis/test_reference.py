@@ -82,7 +82,9 @@ WELCH = pd.read_csv(Path(__file__).with_name("reference-welch.csv"), keep_defaul
 
 def assert_welch(row, data, within, subject):
     formula = f"{row.response} ~ {row.between} * {within} | {subject}"
-    design = RepeatedMeasuresDesign.from_formula(formula, data)
+    design = RepeatedMeasuresDesign.from_formula(
+        formula, data, missing="keep", covariates=row.covariates or None
+    )
     expected = [row.fvalue, row.df_num, row.df_denom, row.pvalue]
     np.testing.assert_allclose(
         f_figures(design.test(row.hypothesis, method="welch")), expected, rtol=1e-6
@@ -90,7 +92,7 @@ def assert_welch(row, data, within, subject):
 
 
 def welch_rows(name):
-    rows = WELCH.query("data == @name and covariates == '' and response != 'observed'")
+    rows = WELCH.query("data == @name")
     return pytest.mark.parametrize("row", list(rows.itertuples()), ids=lambda row: str(row.Index))
 
 

@@ -136,3 +136,14 @@ def test_an_edit_to_an_array_too_large_to_copy_is_caught(shape, value):
     x[3, 7] = value
     with pytest.raises(HDRMError, match="has changed"):
         design.test()
+
+
+@pytest.mark.parametrize("covariates", [None, 1e6 * np.arange(14) ** 2])
+@pytest.mark.parametrize("scales", [(1, 1), (1, 1e-6)])
+def test_centring_after_the_product_loses_nothing(scales, covariates):
+    x, codes = np.random.default_rng(0).normal(size=(14, 2000)), np.arange(14) % 2
+    x *= np.array(scales)[codes, None]
+    # Far from zero the blocks are centred first.
+    near, far = (RepeatedMeasuresDesign(v, codes, covariates=covariates) for v in (x, x + 10))
+    for name in NAMED:
+        assert_same(near.test(name, method="welch"), far.test(name, method="welch"), 1e-7)

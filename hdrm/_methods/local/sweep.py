@@ -16,14 +16,18 @@ from hdrm._ground.resources import require_memory, with_progress
 from hdrm._hypothesis.located import Located
 from hdrm._hypothesis.operators import Identity
 from hdrm._methods import many
-from hdrm._methods.local import tiles
+from hdrm._methods.local import incomplete, tiles
 from hdrm._methods.local.resampling import resample
 from hdrm._products.effect import Effect
+from hdrm._products.gaps import Gaps
 from hdrm._products.measurements import Measurements, Reader
+from hdrm._products.sample import Sample
 from hdrm._products.sources import Sums, Task
 
 # Locations times components in a tile, and the values up to which data is taken as one block.
 TILE, _ONE_BLOCK = 1024, 2**23
+# A location that needs more measurements would lose most subjects, and takes pseudo-observations.
+_MOST_NEEDED = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +58,50 @@ def gather(prepared: Any, total: int, show_progress: bool) -> Swept:
     return Swept(columns, np.sum([own.skewness for own in observed], axis=0), list(made))
 
 
+def _squared(located: Located, values: Floats, shape: tuple[int, ...]) -> Floats:
+    """Rows of measurements, summed with the squared weights that each location gives them."""
+    arranged = located.arrange(values.reshape(-1, *shape), squared=True)
+    return np.asarray(arranged @ located.sub.leverage())
+
+
+def _with_own_subjects(
+    data: Measurements, gaps: Gaps, located: Located, effect: Effect, noise: Floats
+) -> Swept:
+    forms = 2 * len(effect.form) if effect.model.n_slopes else 1
+    require_memory(
+        (3 + forms) * gaps.values.size,
+        "Resampling data with gaps",
+        "Average neighbouring measurements.",
+    )
+    values, floor = (
+        located.arrange(gaps.values.reshape(-1, *data.shape)),
+        _squared(located, noise, data.shape)[0],
+    )
+    present = (
+        _squared(located, ~gaps.observed * 1.0, data.shape) < 1e-20 * located.sub.leverage().max()
+    )
+    parts, signed = list(spans(located, len(floor))), located.label is not None
+    prepared = (
+        incomplete.prepare(
+            effect,
+            project(located, values[:, own] / data.unit),
+            present[:, own],
+            floor[own],
+            signed,
+        )
+        for own in parts
+    )
+    return gather(prepared, len(parts), True)
+
+
 def _prepare_block(
-    located: Located, effect: Effect, reader: Reader, noise: Floats, block: Any, alone: bool
+    located: Located,
+    effect: Effect,
+    reader: Reader,
+    noise: Floats,
+    block: Any,
+    alone: bool,
+    gaps: Gaps | None = None,
 ) -> tuple[Swept, Floats]:
     """Also return the drift and the total that show whether the array has been changed."""
     assert reader.centres is not None
@@ -64,9 +110,11 @@ def _prepare_block(
         located.arrange(block),
         located.arrange(reader.centres.reshape(-1, *shape)),
     )
-    floor = located.sub.apply_squared(located.arrange(noise.reshape(1, *shape), squared=True))[
-        0
-    ].sum(axis=1)
+    floor = _squared(located, noise, shape)[0]
+    counts, inflation = None, effect.inflation(gaps)
+    if gaps is not None:
+        weighted = _squared(located, np.vstack([gaps.counts, np.ones(len(noise))]), shape)
+        counts = (weighted[:-1] / weighted[-1]).T
 
     def prepare(own: slice) -> tuple[tiles.Observed, tiles.Tile]:
         centres = coefficients[:, own]
@@ -82,8 +130,11 @@ def _prepare_block(
         drift = (model.by_group(residuals, 0) ** 2).sum(axis=1) @ (1 / model.sizes)
         check[:] += drift, np.einsum("jt,jt->", residuals, residuals)
         residuals = project(located, residuals.reshape(model.n, *centres.shape[1:]))
+        if inflation != 1:
+            residuals *= inflation**0.5
+        signed, own_counts = located.label is not None, None if counts is None else counts[own]
         return tiles.prepare(
-            effect, project(located, centres), residuals, floor[own], located.label is not None
+            effect, project(located, centres), residuals, floor[own], signed, own_counts
         )
 
     parts = list(spans(located, len(floor)))
@@ -107,12 +158,19 @@ def _stream_block(
     return found | {("maxima", start): maxima, "skewness": swept.skewness, "check": check}
 
 
-def sweep(data: Measurements, located: Located, effect: Effect, packed: Ints, keep: bool) -> Swept:
+def sweep(sample: Sample, located: Located, effect: Effect, packed: Ints, keep: bool) -> Swept:
     """With `keep`, all locations stay in memory, for a correction that needs whole maps."""
+    data, gaps = sample.store.data, sample.gaps
     everything, n_values = Identity(data.width), len(data.codes) * data.width
     noise = data.mean_squares * data.rounding(located.sub.rank, located.sub.size)
+    if (
+        gaps is not None
+        and np.count_nonzero(located.sub.leverage() > 1e-20 * located.sub.leverage().max())
+        <= _MOST_NEEDED
+    ):
+        return _with_own_subjects(data, gaps, located, effect, noise)
     plain = [i for i, span in enumerate(located.spans) if span.rows is None]
-    if not plain or (data.source.in_memory and n_values <= _ONE_BLOCK):
+    if gaps is not None or not plain or (data.source.in_memory and n_values <= _ONE_BLOCK):
         keep = True
     if keep:
         require_memory(
@@ -123,7 +181,7 @@ def sweep(data: Measurements, located: Located, effect: Effect, packed: Ints, ke
         )
         reader = data.reader(0, slice(0, len(data.codes)))
         swept, check = _prepare_block(
-            located, effect, reader, noise, in_memory(data.source.array), True
+            located, effect, reader, noise, in_memory(data.source.array), True, gaps
         )
         data.require_unchanged(check[0], check[1], everything)
         return swept

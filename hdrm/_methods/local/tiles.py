@@ -59,13 +59,18 @@ def covariate_forms(effect: Effect, shares: Floats) -> Floats:
     return np.vstack([solver, 2 * z.T * shares - (z.T * shares) @ z @ solver])
 
 
-def _skewness(effect: Effect, residuals: Floats, influence: Floats) -> Floats:
+def skewness(effect: Effect, residuals: Floats, signed: bool) -> Floats:
     """Three shares for each subject, summed over the locations but taken from a sample of them.
 
     The first add up to the skewness of the estimate. The second measure the asymmetry of the data
     with a bounded function, whose mean is a far steadier sign of it than a third moment is. The
     third are those with the sign that the subject has in the estimate.
     """
+    influence = np.sqrt(effect.diagonal / effect.model.n)
+    if signed:
+        row = np.zeros(len(effect.form))
+        row[effect.target] = effect.side.whole.matrix()[0]
+        influence = effect.model.weights(row)
     model, (_, k, width) = effect.model, residuals.shape
     x = _flat(residuals[:, :, :: max(width // 64, 1)])
     spreads = np.sqrt(model.by_group(x * x, 0) / model.sizes[:, None])[model.groups]
@@ -82,8 +87,13 @@ def _skewness(effect: Effect, residuals: Floats, influence: Floats) -> Floats:
 
 
 def observe(
-    effect: Effect, coefficients: Floats, residuals: Floats, noise: Floats, signed: bool
-) -> tuple[Observed, Floats, Floats]:
+    effect: Effect,
+    coefficients: Floats,
+    residuals: Floats,
+    noise: Floats,
+    signed: bool,
+    mean_counts: Floats | None = None,
+) -> tuple[many.Columns, Floats, Floats]:
     """Also return the residuals to resample, zero where there is no test, and λ/N.
 
     `coefficients` and `residuals` have components, then locations, as their last axes.
@@ -95,24 +105,22 @@ def observe(
     norms = np.einsum("jsu,jsu->ju", residuals, residuals)
     squares, t1 = model.by_group(norms, 0).T, shares @ norms
     if k == 1:
-        found = many.from_sums(effect, by_location, squares, t1 * model.n, None, False)
+        found = many.from_sums(effect, by_location, squares, t1 * model.n, None, False, mean_counts)
     else:
-        found = many.from_residuals(effect, by_location, residuals.transpose(2, 0, 1), False, False)
+        found = many.from_residuals(
+            effect, by_location, residuals.transpose(2, 0, 1), False, False, mean_counts
+        )
     varies = (model.variances(squares)[:, effect.involved].max(axis=1) > noise) & (t1 > 0)
     t1 = np.where(varies & np.isfinite(found["pvalue"]), t1, np.nan)
     columns = {name: found[name] + 0 * t1 for name in ("pvalue", "df_num", "df_denom")}
     columns["statistic"] = found["q"] / model.n / t1
-    influence = np.sqrt(effect.diagonal / model.n)
     if signed:
         columns["estimate"] = effect.side.whole.apply(by_location[:, effect.target, 0])[:, 0]
         columns["se"] = np.sqrt(t1)
-        row = np.zeros(len(coefficients))
-        row[effect.target] = effect.side.whole.matrix()[0]
-        influence = model.weights(row)
     # Each location is scaled to t1 = 1, which F does not notice.
     residuals *= np.nan_to_num(t1**-0.5)
     residuals /= np.sqrt(np.maximum(model.kept, 1e-12))[:, None, None]
-    return Observed(columns, _skewness(effect, residuals, influence)), residuals, shares
+    return columns, residuals, shares
 
 
 def _flat(residuals: Floats) -> Floats:
@@ -136,11 +144,19 @@ def totals_of(shares: Floats, residuals: Floats) -> Floats:
 
 
 def prepare(
-    effect: Effect, coefficients: Floats, residuals: Floats, noise: Floats, signed: bool
+    effect: Effect,
+    coefficients: Floats,
+    residuals: Floats,
+    noise: Floats,
+    signed: bool,
+    mean_counts: Floats | None,
 ) -> tuple[Observed, Tile]:
-    """For locations at which every subject has its values."""
+    """For locations at which every subject has its values, or pseudo-observations."""
     model = effect.model
-    observed, residuals, shares = observe(effect, coefficients, residuals, noise, signed)
+    columns, residuals, shares = observe(
+        effect, coefficients, residuals, noise, signed, mean_counts
+    )
+    observed = Observed(columns, skewness(effect, residuals, signed))
     totals = totals_of(shares, residuals)
     if model.n_slopes:
         forms = [Form(slice(None), _flat(residuals), covariate_forms(effect, shares))]

@@ -69,7 +69,14 @@ def _curve(ax: Axes, loc: LocalResults, context: LocalContext, scale: Scale) -> 
     if runs:
         where, name = ax.get_xaxis_transform(), _significance(loc, context)
         ax.broken_barh(
-            runs, (0, 1), transform=where, color="C1", alpha=0.2, linewidth=0, zorder=0, label=name
+            runs,
+            (0, 1),
+            transform=where,
+            color="0.5",
+            alpha=0.15,
+            linewidth=0,
+            zorder=0,
+            label=name,
         )
     scale.label(ax, most=12 if scale.is_ordered else 40)
     ax.set(

@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from hdrm._results.notes import format_pvalue
-from hdrm._results.sentences import describe_extent, rounded
+from hdrm._results.sentences import describe_extent, in_words, rounded
 from hdrm._results.views.escaping import one_line
 from hdrm._results.views.report import Report, Table
+from hdrm._results.views.summary import gap_tables
 
 if TYPE_CHECKING:
     from hdrm._results.local import LocalContext, LocalResults
@@ -52,7 +53,11 @@ def _regions(loc: LocalResults) -> Table:
 
 def summarize(loc: LocalResults, context: LocalContext) -> Report:
     report, found, label = Report(), not loc.regions.empty, context.located.label
-    report.tables = [_overview(loc, context), *([_regions(loc)] if found else [])]
+    report.tables = [
+        _overview(loc, context),
+        *([_regions(loc)] if found else []),
+        *gap_tables(context.layout),
+    ]
     nothing = (
         f"No {context.method.unit} is significant. That does not show that there is no effect."
     )
@@ -61,6 +66,8 @@ def summarize(loc: LocalResults, context: LocalContext) -> Report:
         f"Neighbours: {'; '.join(context.neighbours)}.",
     ]
     notes += [f"The estimate is {label}, at the peak."] * bool(label and found) + list(loc.notes)
+    if names := [covariate.factor.name for covariate in context.layout.covariates]:
+        notes.append(f"Adjusted for {in_words(names)}.")
     lines = [f"Null hypothesis at each location: {context.located.words}.", "Notes:"]
     report.add_extra_txt(
         [one_line(line) for line in lines + [f"[{i}] {note}" for i, note in enumerate(notes, 1)]]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hdrm._methods.welch import FCurve
 from hdrm._results.notes import format_pvalue
@@ -61,12 +61,16 @@ def _figures(res: HDRMResults, context: Context) -> Table:
     return Table([list(figures.values())], "r" * len(figures), list(figures))
 
 
+def _name(label: Any) -> str:
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
 def _groups(res: HDRMResults, layout: Layout) -> Table:
     spreads = [traces[0] for traces in res.diagnostics.group_traces]
     largest = max((spread for spread in spreads if 0 < spread < math.inf), default=math.nan)
     rows = [
         [
-            ", ".join(map(str, label)) if isinstance(label, tuple) else str(label),
+            _name(label),
             f"{size:,}",
             f"{math.sqrt(spread / largest):.2f}",
         ]
@@ -79,6 +83,23 @@ def _groups(res: HDRMResults, layout: Layout) -> Table:
     return Table(rows, "lrr", ["Group", "subjects", "SD, relative to the most variable group"])
 
 
+def gap_tables(layout: Layout) -> list[Table]:
+    groups = list(zip(layout.groups, layout.gaps, strict=False))
+    rows = [
+        [_name(label), f"{share:.1%}", f"{fewest:,}"]
+        for label, (share, fewest) in groups[:_MOST_GROUPS]
+    ]
+    if rest := [own for _, own in groups[_MOST_GROUPS:]]:
+        rows.append(
+            [f"and {len(rest):,} more", f"up to {max(rest)[0]:.1%}", f"{min(n for _, n in rest):,}"]
+        )
+    return (
+        [Table(rows, "lrr", ["Group", "values missing", "fewest subjects at a measurement"])]
+        if rows
+        else []
+    )
+
+
 def summarize(res: HDRMResults, context: Context) -> Report:
     report = Report()
     report.tables = [
@@ -88,6 +109,7 @@ def summarize(res: HDRMResults, context: Context) -> Report:
     ]
     if res.n_groups > 1:
         report.tables.append(_groups(res, context.layout))
+    report.tables += gap_tables(context.layout)
     notes = [f"[{i}] {note}" for i, note in enumerate(res.diagnostics.notes, 1)]
     lines = [f"Null hypothesis: {context.hypothesis.words}.", *["Notes:"] * bool(notes), *notes]
     report.add_extra_txt([one_line(line) for line in lines])

@@ -1,0 +1,225 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+import xarray as xr
+
+from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, simulation
+from hdrm import RepeatedMeasuresDesign as Design
+from hdrm._methods import welch as module
+from tests.dense import Dense
+from tests.methods.test_locate import literal_f, literal_maxima
+from tests.methods.test_signflip import exhaustive_pvalue
+from tests.support import (
+    NAMED,
+    assert_same,
+    centring,
+    draw,
+    f_figures,
+    named_matrices,
+    quiet,
+    stacked,
+    trial,
+)
+
+FORMULA = "full ~ arm * week | id"
+TRIAL = trial().assign(site=lambda t: np.array(list("xyz"))[t["id"] % 3])
+
+
+def adjusted(sizes, d, q=2, seed=0):
+    rng = np.random.default_rng(seed)
+    x, codes = stacked(draw(sizes, d, seed))
+    covariates = rng.normal(size=(len(x), q)) * np.logspace(0, 3, q) + codes[:, None]
+    x = x * (1 + codes[:, None]) + covariates @ (
+        rng.normal(size=(q, d)) / np.logspace(0, 3, q)[:, None]
+    )
+    return x, codes, covariates, np.split(x, np.cumsum(sizes)[:-1])
+
+
+def test_one_measurement_is_ordinary_least_squares_with_hc2():
+    terms = "baseline + np.log(age) + C(site)"
+    design = Design.from_formula(FORMULA, TRIAL, covariates=terms)
+    fit = smf.ols(f"full ~ arm + {terms}", TRIAL.query("week == 5")).fit(cov_type="HC2")
+    at_five = contrasts.window(5, 5)
+    for whole, names in (
+        (contrasts.baseline("high"), fit.params.index[1:3]),
+        ("baseline", ["baseline"]),
+        ("np.log(age)", ["np.log(age)"]),
+        ("C(site)", ["C(site)[T.y]", "C(site)[T.z]"]),
+    ):
+        table = design.test(Hypothesis(whole, at_five)).conf_int()
+        np.testing.assert_allclose(
+            table[["estimate", "se"]].T, [fit.params[names], fit.bse[names]], 1e-9
+        )
+    assert design.test(Hypothesis("baseline", at_five)).fvalue == pytest.approx(
+        fit.tvalues["baseline"] ** 2
+    )
+    for table in (
+        design.simple_effects("baseline", by="week"),
+        design.locate("baseline", rng=1).table,
+    ):
+        np.testing.assert_allclose(
+            table.loc[5, ["estimate", "se"]], [fit.params["baseline"], fit.bse["baseline"]]
+        )
+    rows = TRIAL.query("week == 5")
+    assert design.means.loc["low", 5] == pytest.approx(fit.predict(rows.assign(arm="low")).mean())
+    classical = smf.ols(f"full ~ arm + {terms}", rows).fit()
+    pooled = design.test(Hypothesis("baseline", at_five), cov_equal=True)
+    assert pooled.pvalue == pytest.approx(classical.pvalues["baseline"])
+
+
+@quiet
+@pytest.mark.parametrize("route", ["gram", "scatter"])
+@pytest.mark.parametrize("cov_equal", [False, True])
+@pytest.mark.parametrize("name", [*NAMED, "covariate1:measurement", "covariate0"])
+def test_welch_equals_the_dense_construction(name, cov_equal, route, monkeypatch):
+    monkeypatch.setattr("hdrm._products.routes.choose_route", lambda *_: route)
+    x, codes, covariates, groups = adjusted([6, 9, 7], 5)
+    matrices, slopes = named_matrices(name, 3, 5), None
+    if name not in NAMED:
+        matrices, slopes = (
+            (np.eye(1), centring(5) if ":" in name else np.ones((5, 5))),
+            [int(name[9])],
+        )
+    order = np.random.default_rng(0).permutation(len(x))
+    res = Design(x[order], codes[order], covariates=covariates[order]).test(name, cov_equal)
+    np.testing.assert_allclose(
+        f_figures(res), Dense(groups, *matrices, cov_equal, covariates, slopes).welch(), 1e-7
+    )
+
+
+@quiet
+def test_sign_flips_and_locate_equal_theirs():
+    x, codes, covariates, groups = adjusted([5, 6], 4, 1)
+    design = Design(x, codes, covariates=covariates)
+    dense = Dense(groups, centring(2), centring(4), covariates=covariates)
+    assert design.test("interaction", method="signflip").pvalue == exhaustive_pvalue(
+        *dense.flip_matrix()
+    )
+    for term, contrast in (("group", [[1, -1, 0]]), ("covariate", [[0, 0, 1]])):
+        loc, arguments = design.locate(term), (x[:, :, None], dense.z, np.array(contrast))
+        np.testing.assert_allclose(loc.null_distribution, literal_maxima(*arguments), 1e-8, 1e-20)
+        np.testing.assert_allclose(loc.table["statistic"], literal_f(*arguments)[0])
+
+
+@quiet
+@pytest.mark.parametrize("shape", [(24, 3, 200), (2500, 2, 3)])
+def test_stores_and_offsets(shape, tmp_path):
+    x, codes, covariates, _ = adjusted([shape[0] // 2] * 2, shape[1] * shape[2])
+    x = x.reshape(shape)
+    np.save(tmp_path / "x.npy", x + 1e6)
+    design, stored = (
+        Design(v, codes, covariates=covariates) for v in (x, np.load(tmp_path / "x.npy", "r"))
+    )
+    pd.testing.assert_frame_equal(stored.anova_table(), design.anova_table(), rtol=1e-5)
+    tables = [own.locate("group:axis1", n_resamples=99, rng=1).table for own in (design, stored)]
+    pd.testing.assert_frame_equal(*tables, rtol=1e-5)
+
+
+def test_the_figures_hardly_move_at_the_switch_to_moments(monkeypatch):
+    monkeypatch.setattr("hdrm._products.routes.choose_route", lambda *_: "scatter")
+    null = Design(
+        np.random.default_rng(0).normal(size=(600, 4)).cumsum(1),
+        np.arange(600) % 3,
+        covariates=np.arange(600) ** 2,
+    )
+    dense = null.anova_table()[["statistic", "df_num", "df_denom"]]
+    monkeypatch.setattr(module, "MOST_SUBJECTS_DENSE", 0)
+    found = null.anova_table()[dense.columns]
+    np.testing.assert_allclose(found[:-1], dense[:-1], rtol=0.03)
+    # The dense f of a slope rests on the few subjects with leverage; the moments use them all.
+    assert found.iloc[-1, 0] == pytest.approx(dense.iloc[-1, 0], rel=0.03)
+    assert found.iloc[-1, 1] == pytest.approx(dense.loc["measurement", "df_num"], rel=0.03)
+
+
+def test_every_constructor_matches_covariates_by_label():
+    design = Design.from_formula(FORMULA, TRIAL, covariates=["baseline", "site"])
+    assert list(design.anova_table().index)[3:] == [
+        "baseline",
+        "baseline:week",
+        "site",
+        "site:week",
+    ]
+    wide, people = (
+        TRIAL.pivot(index="id", columns="week", values="full"),
+        TRIAL.groupby("id").first(),
+    )
+    shuffled = people[["baseline", "site"]].sample(frac=1, random_state=0)
+    cube = xr.DataArray(wide).assign_coords(
+        {name: ("id", people[name].to_numpy()) for name in ("arm", "baseline", "site")}
+    )
+    arms, base = people["arm"], TRIAL["baseline"].sample(frac=1, random_state=0)  # noqa: F841
+    once = TRIAL.assign(baseline=TRIAL["baseline"].where(TRIAL["week"] == 1)).convert_dtypes()
+    for other in (
+        Design(wide, arms, covariates=shuffled),
+        Design(wide, arms, covariates=shuffled.to_dict("series")),
+        Design(cube.T, "arm", covariates=["baseline", "site"]),
+        Design.from_groups(
+            {arm: wide[arms == arm] for arm in sorted(set(arms))},
+            covariates=dict.fromkeys(set(arms), shuffled),
+        ),
+        Design.from_formula(FORMULA, once, covariates="standardize(baseline) + site"),
+        Design.from_formula(FORMULA, TRIAL, covariates="base + site"),
+    ):
+        assert_same(other.test("interaction"), design.test("interaction"))
+    res = design.test("interaction")
+    assert "adjusted for baseline and site" in res.sentence()
+    assert "covariate" in str(res.summary())
+    assert simulation.rejection_rate(design, "whole", n_simulations=20).n_simulations == 20
+
+
+def test_a_missing_covariate_drops_the_subject_and_its_level():
+    data = TRIAL.assign(
+        age=TRIAL["age"].mask(TRIAL["id"] == 4), site=TRIAL["site"].mask(TRIAL["id"] == 4, "w")
+    )
+    with pytest.warns(HDRMWarning, match="Dropped 1 .* covariates"):
+        design = Design.from_formula(FORMULA, data, covariates="age + site", missing="keep")
+    expected = Design.from_formula(FORMULA, TRIAL.query("id != 4"), covariates="age + site")
+    assert_same(design.test(), expected.test())
+
+
+@pytest.mark.parametrize(
+    ("covariates", "message"),
+    [
+        ("age + I(2 * age)", r"'I\(2 \* age\)' is collinear"),
+        ("dose", "'dose' is constant, or collinear with the groups"),
+        ("I(age * 0)", "constant"),
+        ("observed", "varies within 37 subjects"),
+        ("age:arm", "'arm' is in the formula"),
+        ("C(rare)", r"subjects 1 exactly \(leverage 1"),
+        ("C(baseline)", "too few|leverage 1|collinear"),
+        ("np.log(age - 30)", "undefined"),
+        ("log(age)", "np.log"),
+        ("Age", "Did you mean 'age'"),
+        ("typed", "'n.d.', which is not a number"),
+        (TRIAL["age"], "right side of a formula"),
+    ],
+)
+def test_faults_are_named(covariates, message):
+    data = TRIAL.assign(
+        dose=TRIAL["arm"].str.len(),
+        rare=TRIAL["id"] == 1,
+        typed=TRIAL["age"].astype(str).mask(TRIAL["id"] == 1, "n.d."),
+    )
+    with pytest.raises(HDRMError, match=message):
+        Design.from_formula(FORMULA, data, covariates=covariates)
+
+
+def test_what_cannot_work_says_so():
+    design = Design.from_formula(FORMULA, TRIAL, covariates="age")
+    for call, message in (
+        (lambda: design.test(method="pearson"), "undefined with covariates"),
+        (lambda: design.test("arm:age"), "common to all groups"),
+        (lambda: design.pairwise("age"), "is a covariate"),
+        (lambda: design.test("age").conf_region(), "conf_int"),
+        (
+            lambda: design.test(Hypothesis.from_matrix(np.eye(1, 72) - np.eye(1, 72, 25))),
+            "Kronecker",
+        ),
+        (
+            lambda: Design.from_formula("full ~ baseline * week | id", TRIAL),
+            "covariates='baseline'",
+        ),
+    ):
+        with pytest.raises(HDRMError, match=message):
+            call()

@@ -1,0 +1,234 @@
+import tracemalloc
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from hdrm import HDRMError, HDRMWarning, Hypothesis, simulation
+from hdrm import RepeatedMeasuresDesign as Design
+from tests.methods.test_locate import all_signs, literal_f
+from tests.support import NAMED, assert_same, draw, f_figures, quiet, stacked, trial
+
+FORMULA = "observed ~ arm * week | id"
+
+
+def with_gaps(sizes, d, seed=0, share=0.2):
+    rng = np.random.default_rng(seed)
+    x, codes = stacked(draw(sizes, d, seed))
+    gaps = rng.random(x.shape) < share
+    gaps[np.concatenate([np.arange(n) < 4 for n in sizes])] = gaps[:, 0] = False
+    return np.where(gaps, np.nan, x + 2 * rng.normal(size=(len(x), 1))), codes
+
+
+def generalized_least_squares(x, z):
+    observed, d = ~np.isnan(x), x.shape[1]
+    r = np.zeros(x.shape)
+    for t in range(d):
+        own = observed[:, t]
+        r[own, t] = x[own, t] - z[own] @ np.linalg.lstsq(z[own], x[own, t], rcond=None)[0]
+    off = ~np.eye(d, dtype=bool)
+    rho = (
+        (r.T @ r)[off].sum() / (observed.T @ (observed * 1))[off].sum() / np.mean(r[observed] ** 2)
+    )
+    rho, own = np.clip(rho, 1e-9, 0.999), observed.ravel()
+    covariance = np.kron(np.eye(len(x)), rho + (1 - rho) * np.eye(d))[np.ix_(own, own)]
+    design = np.kron(z, np.eye(d))[own]
+    weighted = np.linalg.solve(covariance, design)
+    return np.linalg.solve(design.T @ weighted, weighted.T @ x[observed]).reshape(-1, d)
+
+
+@quiet
+@given(st.integers(0, 1000), st.sampled_from([3, 14]), st.integers(0, 2))
+def test_the_means_are_dense_generalized_least_squares(seed, d, q):
+    x, codes = with_gaps([7, 9], d, seed)
+    covariates = np.random.default_rng(seed + 1).normal(size=(16, q))
+    design = Design(x, codes, missing="keep", covariates=covariates if q else None)
+    z = np.column_stack([np.eye(2)[codes], covariates - covariates.mean(axis=0)])
+    np.testing.assert_allclose(design.means, generalized_least_squares(x, z)[:2], atol=1e-9)
+
+
+@pytest.mark.parametrize("name", NAMED)
+def test_without_gaps_keep_changes_nothing(name):
+    x, codes = stacked(draw([7, 9], 5))
+    for method in (None, "welch"):
+        assert_same(
+            Design(x, codes, missing="keep").test(name, method=method),
+            Design(x, codes).test(name, method=method),
+        )
+
+
+def test_every_constructor_and_store_scale_and_order(tmp_path):
+    data = trial()
+    wide, arms = (
+        data.pivot(index="id", columns="week", values="observed"),
+        data.groupby("id")["arm"].first(),
+    )
+    expected = Design.from_formula(FORMULA, data, missing="keep").test("interaction")
+    np.save(tmp_path / "x.npy", wide)
+    for design in (
+        Design.from_formula(FORMULA, data.dropna().sample(frac=1, random_state=0), missing="keep"),
+        Design(wide[::-1] * 1e150, arms, missing="keep"),
+        Design(np.ma.masked_invalid(wide) + 1e6, arms, missing="keep"),
+        Design(np.load(tmp_path / "x.npy", "r"), arms, missing="keep"),
+        Design.from_groups({arm: wide[arms == arm] for arm in set(arms)}, missing="keep"),
+    ):
+        np.testing.assert_allclose(f_figures(design.test("interaction")), f_figures(expected), 1e-7)
+    summary, low = str(expected.summary()), wide[arms == "low"]
+    assert "completely at random" in " ".join(summary.split())
+    assert ["low", f"{low.isna().mean(axis=None):.1%}", str(low.count().min())] in map(
+        str.split, summary.splitlines()
+    )
+
+
+@quiet
+def test_groups_of_unequal_dimension():
+    first, second = with_gaps([8], 6)[0], with_gaps([9], 4, 1)[0]
+    design = Design.from_groups({"a": first, "b": second}, missing="keep")
+    for name, x in (("a", first), ("b", second)):
+        alone = Design(x, missing="keep").means.iloc[0]
+        # Only the common correlation links the groups.
+        np.testing.assert_allclose(design.means.loc[name].dropna(), alone, atol=0.05)
+    level = design.pairwise("group")
+    assert level["difference"].item() == pytest.approx(design.means.mean(axis=1) @ [1, -1])
+    assert len(design.ranked().test("zero").conf_int()) == 10
+
+
+@quiet
+@pytest.mark.parametrize("covariates", [None, "baseline + age"])
+def test_tables_intervals_and_tests_agree(covariates, monkeypatch):
+    data = trial().assign(half=lambda t: t["week"] > 12, step=lambda t: (t["week"] - 1) % 12)
+    design = Design.from_formula(
+        "observed ~ arm * half * step | id", data, missing="keep", covariates=covariates
+    )
+    calls = [
+        lambda: design.pairwise("arm", by="half"),
+        lambda: design.simple_effects("arm", by="step"),
+        lambda: design.simple_effects("arm:step", by="half"),
+    ]
+    at_once = [call() for call in calls]
+    np.testing.assert_allclose(
+        design.locate("arm:step", n_resamples=99).table["pvalue"], at_once[2]["pvalue"]
+    )
+    np.testing.assert_allclose(
+        2 * stats.t.sf(abs(at_once[0].eval("difference / se")), at_once[0]["df"]),
+        at_once[0]["pvalue"],
+    )
+    monkeypatch.setattr("hdrm._analysis.all_rows.AllRows.is_possible", False)
+    for table, call in zip(at_once, calls, strict=True):
+        pd.testing.assert_frame_equal(table, call(), rtol=1e-8)
+
+
+@quiet
+@pytest.mark.parametrize("q", [0, 1])
+def test_a_location_uses_the_subjects_it_has(q):
+    x, codes = with_gaps([5, 5], 6, share=0.5)
+    covariate = np.random.default_rng(0).normal(size=(10, q))
+    loc = Design(x, codes, missing="keep", covariates=covariate if q else None).locate("group")
+    z, contrast = np.column_stack([np.eye(2)[codes], covariate]), np.array([[1, -1, 0][: 2 + q]])
+    maxima = np.zeros(511)
+    for t, own in enumerate(~np.isnan(x.T)):
+        f, scaled = literal_f(x[own, t, None, None], z[own], contrast)
+        assert loc.table.loc[t, "statistic"] == pytest.approx(f.item())
+        flipped = all_signs(10)[:, own].T[:, :, None] * scaled
+        maxima = np.maximum(maxima, literal_f(flipped, z[own], contrast)[0])
+    np.testing.assert_allclose(loc.null_distribution, np.sort(maxima), 1e-8, 1e-20)
+    if not q:
+        theirs = stats.ttest_ind(x[:5], x[5:], equal_var=False, nan_policy="omit")
+        np.testing.assert_allclose(loc.table["pvalue"], theirs.pvalue)
+
+
+def test_a_location_that_too_few_subjects_complete_is_left_out():
+    x = draw([8], 6)[0].reshape(8, 2, 3)
+    x[:4, 0, 1] = x[4:7, 1, 1] = np.nan
+    with pytest.warns(HDRMWarning, match="Left out 1 location"):
+        assert Design(x, missing="keep").locate("axis1").table["pvalue"].isna().tolist() == [
+            False,
+            True,
+            False,
+        ]
+
+
+def drop_out(seed, dependence):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(80, 6)) + rng.normal(size=(80, 1))
+    leaves = rng.random(x.shape) < 1 / (1 + np.exp(2.5 - dependence * x))
+    x[:, 1:][leaves[:, :-1].cumsum(axis=1) > 0] = np.nan
+    return Design(x, np.arange(80) % 2, missing="keep")
+
+
+def test_drop_out_warns_only_where_it_depends_on_the_data():
+    with pytest.warns(HDRMWarning, match="who left had high values"):
+        drop_out(0, 1)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for seed in range(200):
+            drop_out(seed, 0)
+    assert len(caught) <= 6
+
+
+def test_what_cannot_work_says_so(monkeypatch, tmp_path):
+    x, codes = with_gaps([7, 9], 4)
+    with pytest.raises(HDRMError, match="cov_equal=False"):
+        Design(x, codes, missing="keep").test(cov_equal=True)
+    with pytest.warns(HDRMWarning, match="missing='keep'"):
+        Design(x, codes)
+    x[1:7, 2] = np.nan
+    with pytest.raises(HDRMError, match="at 2, group 0 has 1 and needs 2"):
+        Design(x, codes, missing="keep")
+    np.save(tmp_path / "x.npy", with_gaps([40], 1000)[0])
+    monkeypatch.setenv("HDRM_MEMORY_LIMIT", "5e5")
+    with pytest.raises(HDRMError, match="all the data at once"):
+        Design(np.load(tmp_path / "x.npy", "r"), missing="keep")
+
+
+@quiet
+@pytest.mark.parametrize(("shape", "q", "copies"), [((60, 40_000), 0, 4), ((20_000, 25), 3, 25)])
+def test_nothing_is_d_by_d_or_n_by_n(shape, q, copies):
+    rng = np.random.default_rng(0)
+    x, covariates = (
+        np.where(rng.random(shape) < 0.2, np.nan, rng.normal(size=shape)),
+        rng.normal(size=(shape[0], q)),
+    )
+    tracemalloc.start()
+    Design(x, np.arange(len(x)) % 2, missing="keep", covariates=covariates if q else None).test(
+        "interaction"
+    )
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < copies * x.nbytes
+
+
+def test_simulated_studies_have_gaps():
+    scenario = simulation.Scenario(
+        {"a": 12, "b": 15},
+        30,
+        missing={"b": 0.4, "a": 0.1},
+        covariance=simulation.compound_symmetry(0.8),
+    )
+    x = scenario.sample(1)
+    np.testing.assert_allclose(
+        [np.isnan(own).mean() for own in (x[:12], x[12:])], [0.1, 0.4], atol=0.05
+    )
+    assert_same(scenario.generate(1).test(), Design(x, [0] * 12 + [1] * 15, missing="keep").test())
+    assert (
+        0.02
+        < simulation.rejection_rate(scenario, Hypothesis("group"), n_simulations=400, rng=1).rate
+        < 0.085
+    )
+    assert (~np.isnan(simulation.Scenario(4, 9, missing=0.9).sample(0))).sum(axis=0).min() == 3
+    with pytest.raises(HDRMError, match="share"):
+        simulation.Scenario(4, 9, missing=20)
+
+
+def test_the_plot_of_the_gaps():
+    x, codes = with_gaps([7, 9], 4)
+    bottom = Design(x, codes, missing="keep").plot_gaps().axes[1]
+    np.testing.assert_allclose(
+        bottom.patches[1].get_data().values, 100 * np.isnan(x[7:]).mean(axis=0)
+    )
+    with pytest.raises(HDRMError, match="no gaps"):
+        Design(np.nan_to_num(x)).plot_gaps()
