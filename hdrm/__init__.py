@@ -9,7 +9,7 @@ from hdrm._results.local import LocalResults
 from hdrm._results.region import ConfidenceRegion
 from hdrm._results.results import HDRMResults
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "ConfidenceRegion",

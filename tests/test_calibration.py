@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 from statsmodels.stats.anova import AnovaRM
 
-from benchmarks.calibration import study
+from benchmarks.calibration import incomplete, local, study
 from benchmarks.calibration.cells import EQUAL, FALLING, FOLLOW_UP, RISING, Setting
 from benchmarks.calibration.classical import mixed_anova
 from benchmarks.pages import RESULTS
@@ -76,7 +76,26 @@ def test_the_classical_comparison_is_the_classical_test():
     assert mixed_anova(x, (9,))["flat"] == pytest.approx(stats.f.sf(f, df, 8 * df))
 
 
-def test_the_summarys_rule_covers_every_liberal_cell_of_the_study():
+def test_pearson_is_close_to_its_level_wherever_the_summary_does_not_doubt_it():
     cells = pd.read_csv(RESULTS / "size.csv").query("errors == 'normal'")
-    liberal = cells.query("pearson_5 > 6 or pearson_1 > 1.5")
-    assert 0.9 * LIBERAL_BELOW_DOF < liberal["variance_dof"].max() < LIBERAL_BELOW_DOF
+    trusted = cells[cells["variance_dof"] >= LIBERAL_BELOW_DOF]
+    # The bands that `welch` is held to, and for 1 % that of sign flips.
+    assert trusted["pearson_5"].between(3, 6.5).all()
+    assert (trusted["pearson_1"] <= 1.6).all()
+
+
+def test_locate_holds_the_level_where_a_permuted_pooled_f_does_not():
+    (row,) = study.quietly(local.familywise, *local.NULL[3], 300)
+    # 3.3 standard errors of a rate from 300 data sets.
+    assert all(0.8 < row[f"{name}_5"] < 9.2 for name in local.CORRECTIONS)
+    assert row["peers_5"] > 40
+    (row,) = study.quietly(local.with_effect, *local.EFFECT[0], 100)
+    assert row["coverage"] > 87
+    assert row["cluster_power"] > 70
+
+
+def test_gaps_and_covariates_keep_the_level_and_keeping_gains_power():
+    rows = pd.DataFrame(study.quietly(incomplete.size, incomplete.TWO, "scattered", 1, "", 300))
+    assert rows["welch_5"].between(0.8, 9.2).all()
+    (row,) = study.quietly(incomplete.power, "scattered", 100)
+    assert row["keep_power"] > row["drop_power"] + 20

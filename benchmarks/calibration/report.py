@@ -1,4 +1,4 @@
-"""Turn the study's results into the tables and figures of docs/calibration.md."""
+"""Turn the study's results into the tables and the figure of docs/calibration.md."""
 
 from __future__ import annotations
 
@@ -11,22 +11,37 @@ from matplotlib.figure import Figure
 from benchmarks.pages import DOCS, RESULTS, replace_block
 from hdrm._results.notes import LIBERAL_BELOW_DOF
 
-METHODS = {"signflip": "Sign flips", "pearson": "Pearson", "classical": "Greenhouse-Geisser"}
-COLOURS = {"signflip": "C0", "pearson": "C1", "classical": "0.55"}
 SETTING = {"groups": "Groups", "sd": "SDs", "d": "d", "covariance": "Covariance"}
 CELL = SETTING | {"hypothesis": "Hypothesis"}
-RATES = {f"{m}_{level}": f"{name}, {level} %" for m, name in METHODS.items() for level in (5, 1)}
+
+
+def rates(method: str, title: str, *levels: float) -> dict[str, str]:
+    return {f"{method}_{level:g}": f"{title}, {level:g} %" for level in levels}
+
+
+WELCH = rates("welch", "`welch`", 5, 1, 0.1)
+FLIPS = rates("signflip", "Sign flips", 5, 1)
+PEARSON = rates("pearson", "Pearson", 5, 1)
 
 
 def read(name: str) -> pd.DataFrame:
     table = pd.read_csv(RESULTS / f"{name}.csv", keep_default_na=False, na_values=[""])
-    table["sd"] = table["sd"].mask(table["cov_equal"], "equal, pooled")
+    if "cov_equal" in table:
+        table["sd"] = table["sd"].mask(table["cov_equal"], "equal, pooled")
     return table
 
 
-def write(name: str, table: pd.DataFrame, columns: dict[str, str] | None = None) -> None:
+def write(
+    name: str, table: pd.DataFrame, columns: dict[str, str] | None = None, digits: int = 2
+) -> None:
     def cell(value: Any) -> str:
-        return "" if pd.isna(value) else f"{value:.2f}" if isinstance(value, float) else str(value)
+        return (
+            ""
+            if pd.isna(value)
+            else f"{value:.{digits}f}"
+            if isinstance(value, float)
+            else str(value)
+        )
 
     if columns is not None:
         table = table[[c for c in columns if c in table]].rename(columns=columns)
@@ -36,105 +51,155 @@ def write(name: str, table: pd.DataFrame, columns: dict[str, str] | None = None)
 
 
 def span(values: pd.Series) -> str:
-    return "" if values.isna().all() else f"{values.min():.1f} to {values.max():.1f}"
+    digits = 2 if str(values.name).endswith("0.1") else 1
+    ends = dict.fromkeys(f"{end:.{digits}f}" for end in (values.min(), values.max()))
+    return "" if values.isna().all() else " to ".join(ends)
 
 
-def ranges(classes: dict[str, pd.DataFrame], heading: str, columns: dict[str, str]) -> pd.DataFrame:
-    return pd.DataFrame(
-        [
-            {heading: name, "Cells": len(cells)} | {t: span(cells[c]) for c, t in columns.items()}
-            for name, cells in classes.items()
-        ]
-    )
+def ranges(
+    name: str, classes: dict[str, pd.DataFrame], heading: str, columns: dict[str, str]
+) -> None:
+    rows = [
+        {heading: title, "Cells": len(cells)}
+        | {t: span(cells[c]) for c, t in columns.items() if c in cells}
+        for title, cells in classes.items()
+    ]
+    write(name, pd.DataFrame(rows))
 
 
-def classify(size: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    normal, tiny = size["errors"] == "normal", size["nobs"] <= 6
-    return {
-        "Normal, groups of 6 or more": size[normal & ~tiny & (size["smallest"] >= 6)],
-        "Normal, a group of 4 or 5": size[normal & ~tiny & (size["smallest"] < 6)],
-        "Normal, one group of 4 or 6": size[normal & tiny],
+def report_size(size: pd.DataFrame) -> None:
+    normal = size[size["errors"] == "normal"]
+    main = normal[normal["smallest"] >= 6]
+    unlike = main["covariance"].str.contains("/")
+    classes = {
+        "Normal, groups of 6 or more, like shapes": main[~unlike],
+        "The same, unlike shapes": main[unlike],
+        "Normal, unequal dimensions": read("dimensions"),
+        "Normal, a group of 4 or 5": normal[normal["smallest"].isin([4, 5])],
+        "Normal, a group of 3": normal[normal["smallest"] == 3],
         "Skewed": size[size["errors"] == "skewed"],
         "Heavy-tailed": size[size["errors"] == "heavy"],
     }
-
-
-def report_rule(size: pd.DataFrame) -> None:
-    normal = size[size["errors"] == "normal"]
-    cells, edges = normal[normal["estimator"] != "null"], (0, 10, 20, LIBERAL_BELOW_DOF, np.inf)
-    bands = pd.cut(cells["variance_dof"], edges, right=False)
-    classes = {
-        f"{band.left:g} to {band.right:g}".replace("to inf", "or more"): cells[bands == band]
+    ranges("ranges", classes, "Data", WELCH | FLIPS | PEARSON | rates("classical", "Classical", 5))
+    inside = main["welch_5"].between(3, 6.5) & (main["welch_1"] <= 1.5) & (main["welch_0.1"] <= 0.3)
+    inside &= main["signflip_5"].between(4, 6) & (main["signflip_1"] <= 1.6)
+    write("outside", main[~inside], CELL | WELCH | FLIPS)
+    several = normal[normal["n_groups"] > 1]
+    edges = (0, 10, 20, LIBERAL_BELOW_DOF, np.inf)
+    bands = pd.cut(several["variance_dof"], edges, right=False)
+    by_dof = {
+        f"{band.left:g} to {band.right:g}".replace("to inf", "or more"): several[bands == band]
         for band in bands.cat.categories
     }
-    classes["The `null` estimator"] = normal[normal["estimator"] == "null"]
-    columns = {column: title for column, title in RATES.items() if column.startswith("pearson")}
-    write("rule", ranges(classes, "Median `variance_dof`", columns))
-
-
-def plot_size(classes: dict[str, pd.DataFrame]) -> None:
-    figure = Figure(figsize=(10, 6.5), layout="constrained")
-    normal, small, _, skewed, heavy = classes.values()
-    columns = {
-        "Normal, groups of 6 or more": normal,
-        "Normal, a group of 4 or 5": small,
-        "Skewed or heavy-tailed": pd.concat([skewed, heavy]),
-    }
-    axes = figure.subplots(2, 3, sharex=True, sharey="row", width_ratios=[1.6, 1, 1])
-    for row, level, band in zip(axes, (5, 1), ((4, 6), (0, 1.5)), strict=True):
-        for ax, (title, cells) in zip(row, columns.items(), strict=True):
-            ax.axhspan(*band, color="0.9")
-            ax.axhline(level, color="black", linewidth=0.7)
-            for method, name in reversed(METHODS.items()):
-                rates, top = cells[f"{method}_{level}"], 3 * level + 5
-                style: dict[str, Any] = {"color": COLOURS[method], "markersize": 4, "alpha": 0.75}
-                ax.semilogx(
-                    cells["variance_dof"], rates.mask(rates > top), "o", label=name, **style
-                )
-                ax.semilogx(
-                    cells["variance_dof"],
-                    rates.clip(upper=top)[rates > top].reindex(rates.index),
-                    "^",
-                    **style,
-                )
-            ax.set(title=title if level == 5 else "", xlabel="variance_dof" if level == 1 else "")
-        row[0].set(ylabel=f"rejections at a nominal {level} % (%)", ylim=(0, None))
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    figure.savefig(DOCS / "size.png", dpi=100)
+    ranges("rule", by_dof, "Median `variance_dof`", PEARSON)
 
 
 def report_power(power: pd.DataFrame) -> None:
     figure = Figure(figsize=(10, 7), layout="constrained")
-    axes = figure.subplots(3, 4, sharex=True, sharey=True)
-    rows = []
+    axes, rows = figure.subplots(3, 4, sharex=True, sharey=True), []
+    tests = {"corrected": "Pearson, size-corrected", "welch": "welch", "signflip": "Sign flips"}
     for ax, (_, curve) in zip(axes.flat, power.groupby(list(CELL), sort=False), strict=True):
-        first, gap = curve.iloc[0], curve["signflip"] - curve["corrected"]
-        ax.plot(
-            curve["effect"], curve["corrected"], "o-", color="C1", label="Pearson, size-corrected"
+        for (column, label), colour in zip(tests.items(), ("0.5", "C0", "C1"), strict=True):
+            ax.plot(curve["effect"], curve[column], "o-", color=colour, label=label, markersize=3)
+        first = curve.iloc[0]
+        ax.set_title(
+            "n = {groups}; SDs {sd}\n{hypothesis}, {covariance}".format(**first), fontsize=9
         )
-        ax.plot(curve["effect"], curve["signflip"], "o-", color="C0", label="Sign flips")
-        title = "n = {groups}; SDs {sd}\n{hypothesis}, {covariance}".format(**first)
-        ax.set_title(title, fontsize=9)
-        verdict = "met" if gap.min() >= -3 else "**missed**"
-        rows.append({**first, "loss": f"{abs(min(gap.min(), 0)):.1f}", "verdict": verdict})
+        losses = {name: max((curve["corrected"] - curve[name]).max(), 0.0) for name in tests}
+        rows.append({**first, **losses})
     figure.supxlabel("effect, in null standard deviations of Q")
     figure.supylabel("power (%)")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.savefig(DOCS / "power.png", dpi=100)
-    extra = {"effect_in": "Effect in", "loss": "Largest loss, points", "verdict": "Within 3"}
-    write("power", pd.DataFrame(rows), CELL | extra)
+    table = pd.DataFrame(rows)
+    classes = {
+        "All groups": table[table["effect_in"] == "all"],
+        "One group of 6": table[table["effect_in"] == "first"],
+    }
+    ranges(
+        "power",
+        classes,
+        "Effect in",
+        {"welch": "Loss of `welch`", "signflip": "Loss of sign flips"},
+    )
+
+
+def report_locate(cells: pd.DataFrame) -> None:
+    normal = cells[cells["errors"] == "normal"]
+    skewed = cells[cells["errors"] == "skewed"]
+    alike = (skewed["n_groups"] > 1) & (skewed["sd"] == "equal")
+    classes = {
+        "Normal, groups of 10 or more": normal[normal["smallest"] >= 10],
+        "Normal, a group of 6": normal[normal["smallest"] < 10],
+        "Heavy-tailed": cells[cells["errors"] == "heavy"],
+        "Skewed, like groups": skewed[alike],
+        "Skewed, one group or unlike groups": skewed[~alike],
+    }
+    columns = {f"{name}_5": f"`{name}`" for name in ("max", "cluster", "tfce")}
+    ranges(
+        "locate",
+        classes,
+        "Data",
+        columns | {"peers_5": "Permuted pooled F", "warned": "Skewness warning"},
+    )
+    effect = read("locate_effect")
+    for kind in ("power", "elsewhere"):
+        effect[kind] = effect.filter(like=f"_{kind}").apply(
+            lambda row: " / ".join(f"{x:.1f}" for x in row), axis=1
+        )
+    shown = {"power": "Power", "elsewhere": "Findings elsewhere", "coverage": "Band covers"}
+    write(
+        "locate_effect",
+        effect,
+        {name: SETTING[name] for name in ("groups", "sd", "covariance")} | shown,
+        1,
+    )
+
+
+def report_incomplete(cells: pd.DataFrame) -> None:
+    plain, adjusted = cells[cells["ranked"].isna()], cells["covariates"] > 0
+    classes = {
+        f"Gaps: {name}": own
+        for name, own in plain[plain["covariates"] == 0].groupby("gaps", sort=False)
+    }
+    classes["One to three covariates"] = cells[adjusted & cells["gaps"].isna()]
+    classes["Covariates and gaps"] = cells[adjusted & cells["gaps"].notna()]
+    classes |= {f"Ranks of {name} data": own for name, own in cells.groupby("ranked", sort=False)}
+    ranges(
+        "incomplete",
+        classes,
+        "Data",
+        rates("welch", "`welch`", 5, 1) | {"warned": "Drop-out warning"},
+    )
+    power = read("incomplete_power")
+    for name in ("missing", "incomplete", "complete_power", "keep_power", "drop_power", "warned"):
+        power[name] = power[name].map("{:.0f}".format)
+    titles = {
+        "gaps": "Gaps",
+        "missing": "Values missing",
+        "incomplete": "Subjects with gaps",
+        "complete_power": "Power, no gaps",
+        "keep_power": "Power, keep",
+        "drop_power": "Power, drop",
+        "keep_bias": "Bias, keep",
+        "drop_bias": "Bias, drop",
+        "warned": "Warning",
+    }
+    write("incomplete_power", power, titles)
 
 
 def write_report() -> None:
-    size = read("size")
-    classes = classify(size)
-    write("ranges", ranges(classes, "Data", RATES))
-    outside = ~size["signflip_5"].between(4, 6) | (size["signflip_1"] > 1.5)
-    shown = {column: RATES[column] for column in ("signflip_5", "signflip_1", "pearson_5")}
-    write("outside", size[outside], {"errors": "Errors"} | CELL | shown)
-    report_rule(size)
-    plot_size(classes)
+    report_size(read("size"))
+    tables = read("familywise")
+    ranges(
+        "familywise",
+        {f"`{name}`": own for name, own in tables.groupby("table", sort=False)},
+        "Table",
+        rates("welch", "Any finding", 5, 1),
+    )
     report_power(read("power"))
-    covers = {"coverage_95": "Covers at 95 %", "coverage_99": "Covers at 99 %"}
-    write("coverage", read("coverage"), CELL | covers)
-    write("dimensions", read("dimensions"), CELL | RATES)
+    ranges(
+        "coverage", {"Normal": read("coverage")}, "Data", {"welch": "`welch`", "pearson": "Pearson"}
+    )
+    report_locate(read("locate"))
+    report_incomplete(read("incomplete"))

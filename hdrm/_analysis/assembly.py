@@ -72,7 +72,8 @@ def _require_full_cells(table: Table, codes: Ints, dropped: int, could_keep: boo
     raise HDRMError(
         f"The groups of {names} have empty cells{after}: {empty}."
         + (why or " Leave out the levels concerned, or merge the factors into one column.")
-        + f" {_KEEP}" * (could_keep and not why)
+        + f" {_KEEP} That cannot help where a whole group lacks a measurement."
+        * (could_keep and not why)
     )
 
 
@@ -173,7 +174,7 @@ def assemble(table: Table, missing: str) -> Sample:
         )
 
     values, codes, keep = _own_copy(table), _group_codes(table), missing == "keep"
-    dropped, could_keep = list(table.incomplete), bool(table.incomplete) and not keep
+    dropped, could_keep = list(table.incomplete), table.has_partial and not keep
     a = _require_full_cells(table, codes, len(dropped), could_keep)
     require_memory(
         (2 * a + 4) * math.prod(values.shape[1:]),

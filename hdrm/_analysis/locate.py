@@ -30,7 +30,7 @@ from hdrm._results.local import LocalContext, LocalResults
 _HARMFUL_SKEWNESS = 0.04
 
 
-def _skewness(swept: Swept, effect: Effect, n_tested: int) -> list[str]:
+def _skewness(swept: Swept, effect: Effect, n_tested: int, is_ranked: bool) -> list[str]:
     """Warn if the estimate is skewed enough to matter, and the subjects agree on the asymmetry."""
     n = int(effect.model.sizes[effect.involved].sum())
     skewness, shares = swept.skewness[0].sum() / n_tested, swept.skewness[1:]
@@ -40,10 +40,10 @@ def _skewness(swept: Swept, effect: Effect, n_tested: int) -> list[str]:
     asymmetric = (np.abs(shares.sum(axis=1)) > special.stdtrit(n - 1, 0.998) * scatter).any()
     if not asymmetric or abs(skewness) < _HARMFUL_SKEWNESS:
         return []
+    remedy = "Transform the response, for instance by its logarithm, or use design.ranked()."
     return [
-        "The data is skewed, so locate may report too many findings: in simulations, up to "
-        "four times alpha. Transform the response, for instance by its logarithm, or use "
-        "design.ranked()."
+        "The data is skewed, so locate may report too many findings: in simulations, several times "
+        f"alpha. {'Use a smaller alpha.' if is_ranked else remedy}"
     ]
 
 
@@ -139,7 +139,7 @@ def locate(
             columns["se"] * data.unit,
         )
     cautions = _too_few(signs, alpha) + _left_out(located, untested)
-    cautions += _skewness(swept, effect, int((~untested).sum()))
+    cautions += _skewness(swept, effect, int((~untested).sum()), sample.ranks is not None)
     doubts = [own.doubt for own in touching if own.doubt]
     context = LocalContext(
         layout, located, method, columns, values, scores, [own.words for own in touching]

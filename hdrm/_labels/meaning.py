@@ -218,7 +218,12 @@ def _amounts(texts: list[str]) -> Reading | None:
     if len(parts) < len(texts):
         return None
     words = [re.sub(r"[\s_:=()\[\].-]+", " ", f"{part[1]} {part[4]}").strip() for part in parts]
-    digits, prefix = [part[3] for part in parts], parts[0][1].strip(" _-.")
+    # A dot straight after a word, as in R's "week.2", is no decimal point.
+    digits = [
+        part[3].lstrip(".,") if part[1][-1:].isalpha() and not part[2] else part[3]
+        for part in parts
+    ]
+    prefix = parts[0][1].strip(" _-.")
     fractions = [text.partition(".")[2] for text in digits]
     padded = any(f[1:].endswith("0") for f in fractions) and any(len(f) == 1 for f in fractions)
     if prefix and not parts[0][4] and any(fractions) and (padded or prefix in ("v", "version")):

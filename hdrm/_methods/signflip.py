@@ -91,7 +91,8 @@ class SignFlipMethod(Method):
         minimum = 4 if effect.model.n_slopes or effect.side.spaces[0].size else 2
         labels = problem.sample.layout.groups
         require_sizes("method='signflip'", minimum, effect.model.sizes, effect.involved, labels)
-        advice = "With this many subjects method='welch' or method='pearson' is accurate; use that."
+        advice = "With this many subjects, use method='welch'"
+        advice += "." if effect.model.n_slopes else " or method='pearson'."
         require_gram(n, "method='signflip'", advice, copies=14 if effect.model.n_slopes else 7)
         kept = count_signs(n, self.n_resamples)
         require_memory(2 * kept, f"Keeping {kept:,} resamples", "Lower n_resamples.")

@@ -199,7 +199,7 @@ def read_long(
             frame, [name for variable in read for name in variable.columns(frame)]
         )
 
-    inside: list[Coded] = []
+    inside: list[Coded] | None = None
     try:
         between, inside = split_roles(factors, subject, within_names)
         if inside:
@@ -214,8 +214,8 @@ def read_long(
             name = MEASUREMENT if all(v.name != MEASUREMENT for v in variables) else "row"
             axes, added = [Factor(name, pd.RangeIndex(1, grid.shape[1] + 1))], [name]
     except MisfitError as error:
-        telling = telling_columns(others(), subject, factors) if inside else []
-        causes = lookalikes or rare_levels(subject, inside)
+        telling = telling_columns(others(), subject, factors) if inside != [] else []
+        causes = lookalikes or rare_levels(subject, inside or [])
         raise _explained(
             error, causes, telling, subject.factor.name, not nested and bool(factors)
         ) from None
@@ -244,6 +244,7 @@ def read_long(
         terms=_terms(formula, added),
         nesting=_nesting(formula, added),
         incomplete=subject.factor.levels[~complete].tolist(),
+        has_partial=not complete.all() and not complete[subject.codes[~np.isnan(values)]].all(),
         cautions=lookalikes + cautions,
         notes=[scoring_note(own.name, own) for own in responses if is_scored(own)],
         causes=[]

@@ -18,10 +18,11 @@ from hdrm._readers.covariates import Covariates
 class Table:
     """One row of `values` per subject, with one further axis per within factor.
 
-    `incomplete` lists subjects the reader has already left out; rows that still hold NaN
-    are found by the first pass over the data. `private` says that nobody else holds `values`.
-    `cautions` become warnings, and `notes` only stand in the summary. `causes` explain why
-    subjects are incomplete. `eps` is the precision that the values had before any conversion.
+    `incomplete` lists subjects the reader has already left out, and `has_partial` says that some
+    of them have values; rows that still hold NaN are found by the first pass over the data.
+    `private` says that nobody else holds `values`. `cautions` become warnings, and `notes` only
+    stand in the summary. `causes` explain why subjects are incomplete. `eps` is the precision that
+    the values had before any conversion.
     """
 
     values: Any
@@ -31,6 +32,7 @@ class Table:
     response: str = "y"
     terms: list[Term] | None = None
     incomplete: list[Any] = field(default_factory=list)
+    has_partial: bool = False
     cautions: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     causes: list[str] = field(default_factory=list)

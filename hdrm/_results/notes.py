@@ -7,7 +7,7 @@ import math
 from hdrm._methods.base import Outcome
 from hdrm._methods.signflip import SignFlip
 
-# From the calibration study: above this, the Pearson test kept its level in every normal cell.
+# From the calibration study: above this, the Pearson test is close to its level on normal data.
 LIBERAL_BELOW_DOF = 40
 
 

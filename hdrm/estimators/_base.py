@@ -117,17 +117,19 @@ def check_sizes(
     estimator._check_sizes(sizes, involved, labels, cov_equal)
 
 
-def require_sizes(who: str, minimum: int, sizes: Ints, involved: Mask, labels: Any) -> None:
+def require_sizes(
+    who: str, minimum: int, sizes: Ints, involved: Mask, labels: Any, is_test: bool = True
+) -> None:
     small = np.flatnonzero(involved & (sizes < minimum))
     if not len(small):
         return
     found = listing([f"{quote(labels[i])} has {sizes[i]}" for i in small], quoted=False)
     advice = "Merge or leave out the small groups, and check their labels for typing errors."
     if len(small) > 3:
-        advice += " If a factor is a continuous covariate, bin it."
+        advice += " If a factor is a continuous covariate, pass it in covariates= instead."
     if len(sizes) == 1:
         found, advice = f"the design has {sizes[0]}", ""
-    advice = alternatives(sizes[involved].min()) or advice
+    advice = alternatives(sizes[involved].min()) * is_test or advice
     raise HDRMError(
         f"{who} needs at least {minimum} subjects in each group, but {found}. {advice}".strip()
     )

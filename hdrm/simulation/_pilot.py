@@ -38,7 +38,7 @@ def fit_pilot(
         )
     if resolved.slopes is not None:
         raise HDRMError("A scenario has no covariates, so it cannot plan a test of their slopes.")
-    require_sizes("A pilot", 4, layout.sizes, layout.sizes > 0, layout.groups)
+    require_sizes("A pilot", 4, layout.sizes, layout.sizes > 0, layout.groups, is_test=False)
     problem = Problem(sample, resolved, False, np.random.default_rng(0))
     geometry = problem.geometry
 

@@ -95,6 +95,8 @@ def test_ids_that_restart_in_a_column_outside_the_formula(name):
         Design.from_formula(FORMULA, data, **options)
     assert "nested=" not in str(caught.value)
     assert "aggregate_func" not in str(caught.value)
+    with pytest.raises(HDRMError, match=f"'g' changes within.*'{name}' tells apart"):
+        Design.from_formula(FORMULA, data, within="t")
     with pytest.warns(HDRMWarning, match="may have merged subjects"):
         Design.from_formula(FORMULA, data, aggregate_func="mean", **options)
     data["id"] = data[name].astype(str) + "-" + data["id"].astype(str)

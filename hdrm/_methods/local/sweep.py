@@ -12,7 +12,7 @@ import numpy as np
 
 from hdrm._ground.arrays import in_memory
 from hdrm._ground.options import Floats, Ints
-from hdrm._ground.resources import require_memory, with_progress
+from hdrm._ground.resources import fits, require_memory, with_progress
 from hdrm._hypothesis.located import Located
 from hdrm._hypothesis.operators import Identity
 from hdrm._methods import many
@@ -170,11 +170,16 @@ def sweep(sample: Sample, located: Located, effect: Effect, packed: Ints, keep: 
     ):
         return _with_own_subjects(data, gaps, located, effect, noise)
     plain = [i for i, span in enumerate(located.spans) if span.rows is None]
-    if gaps is not None or not plain or (data.source.in_memory and n_values <= _ONE_BLOCK):
+    needed = (2 + (not data.source.in_memory)) * n_values + 80 * math.prod(located.shape)
+    if (
+        gaps is not None
+        or not plain
+        or (data.source.in_memory and n_values <= _ONE_BLOCK and fits(needed))
+    ):
         keep = True
     if keep:
         require_memory(
-            (2 + (not data.source.in_memory)) * n_values + 80 * math.prod(located.shape),
+            needed,
             f"Holding all {math.prod(located.shape):,} locations at once",
             "With a term, correction='max' reads the data in blocks; or average neighbouring "
             "measurements.",
