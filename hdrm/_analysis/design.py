@@ -566,9 +566,9 @@ class RepeatedMeasuresDesign:
         >>> design = RepeatedMeasuresDesign.from_formula(
         ...     "fertility ~ continent * year | country", datasets.load_fertility()
         ... )
-        >>> loc = design.locate(Hypothesis(whole=[1, 0, 0, -1]), rng=1)  # Africa against Europe
+        >>> loc = design.locate(Hypothesis(whole=[1, 0, -1, 0]), rng=1)  # Africa against Asia
         >>> loc.regions[["year_start", "year_stop"]].to_numpy().tolist()
-        [[1960, 2011]]
+        [[1970, 2011]]
         """
         results, cautions = locate(
             self._sample,

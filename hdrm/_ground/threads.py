@@ -48,13 +48,14 @@ def map_in_order(
 ) -> Generator[T, None, None]:
     """As `map`, on as many threads as BLAS may use, with few results waiting at any time.
 
-    Work that does without BLAS gives `most`, and gets its threads wherever it is called from.
+    Work that is mostly compiled loops gives `most`, and gets threads even if BLAS keeps its own.
     """
     workers = min(n_threads(), most or sys.maxsize) if threaded else 1
-    if workers < 2 or not (most or _may_limit_blas()):
+    alone = workers > 1 and _may_limit_blas()
+    if workers < 2 or not (most or alone):
         yield from map(function, items)
         return
-    with nullcontext() if most else _blas().limit(limits=1), ThreadPoolExecutor(workers) as pool:
+    with _blas().limit(limits=1) if alone else nullcontext(), ThreadPoolExecutor(workers) as pool:
         waiting: deque[Future[T]] = deque()
         for item in items:
             waiting.append(pool.submit(function, item))

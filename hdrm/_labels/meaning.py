@@ -169,8 +169,9 @@ def _day_or_month_first(texts: list[str]) -> Reading | None:
 
 
 def _dates(texts: list[str]) -> Reading | None:
-    if all(_PERIOD.fullmatch(text) for text in texts):
-        return _typed([pd.Period(re.sub("[- ]q", "q", text).upper()) for text in texts])
+    periods = [re.sub(r"^(q[1-4]|\d\d?)[ /-](\d{4})$", r"\2-\1", text) for text in texts]
+    if all(_PERIOD.fullmatch(text) for text in periods):
+        return _typed([pd.Period(re.sub("[- ]q", "q", text).upper()) for text in periods])
     if all(_YEAR_FIRST.fullmatch(text) for text in texts):
         dates = _to_dates(texts, format="mixed")
         return None if dates is None else _of_dates(dates)
@@ -218,6 +219,7 @@ def _amounts(texts: list[str]) -> Reading | None:
     if len(parts) < len(texts):
         return None
     words = [re.sub(r"[\s_:=()\[\].-]+", " ", f"{part[1]} {part[4]}").strip() for part in parts]
+    words = [re.sub(r"^(st|nd|rd|th)\b", "", word) for word in words]
     # A dot straight after a word, as in R's "week.2", is no decimal point.
     digits = [
         part[3].lstrip(".,") if part[1][-1:].isalpha() and not part[2] else part[3]
@@ -257,7 +259,13 @@ def _numbered(texts: list[str]) -> Reading | None:
     if len({re.sub(r"(\.?\d+)+", "0", text) for text in texts}) > 1:
         return None
     keys = [tuple(map(int, re.findall(r"\d+", text))) for text in texts]
-    return _ranked(keys, prefix=re.split(r"[\d _-]", texts[0])[0])
+    # With words between the numbers, as in "day 2 week 1", it is open which counts first.
+    separate = len(re.findall(r"\d[^\d.-]+\d", texts[0])) > 0 and not re.match(r"\d{4}\D", texts[0])
+    doubt = "its labels hold several numbers, and were sorted by the first"
+    two_ways = separate and sorted(keys) != sorted(keys, key=lambda key: key[::-1])
+    return _ranked(
+        keys, prefix=re.split(r"[\d _-]", texts[0])[0], doubt=doubt if two_ways else None
+    )
 
 
 _READERS: tuple[Callable[[list[str]], Reading | None], ...] = (
@@ -270,7 +278,16 @@ _READERS: tuple[Callable[[list[str]], Reading | None], ...] = (
 )
 
 
+def _compact_dates(labels: Any) -> Reading | None:
+    """Dates written as the number 20240119."""
+    if not all(re.fullmatch(r"(19|20)\d{6}", str(label)) for label in labels):
+        return None
+    dates = _to_dates([str(label) for label in labels], format="%Y%m%d")
+    return None if dates is None else _of_dates(dates)
+
+
 def _candidates(labels: Any) -> Any:
+    yield _compact_dates(labels)
     if isinstance(getattr(labels, "dtype", None), np.dtype) and labels.dtype.kind in "fiub":
         yield Reading(np.asarray(labels, float))
         return

@@ -94,5 +94,7 @@ def order_of(factor: Factor) -> Order:
     named = bool(reading.prefix) and any(
         _ITEMS.fullmatch(word.casefold()) for word in (reading.prefix, factor.name)
     )
+    # A stated order leaves only the spacing open.
     doubt = reading.doubt and _doubt(factor, sequence, reading.doubt)
+    doubt = None if stated and not reading.is_spaced else doubt
     return Order(sequence, reading, stated or not named, doubt)

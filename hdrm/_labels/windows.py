@@ -26,7 +26,9 @@ def _cut(factor: Factor, order: Order, end: Any, side: Any) -> int:
         and reading.dates is not None
         and (own is None or factor.levels.dtype.kind == "M")
     ):
-        return int(reading.dates[sequence].get_slice_bound(end, side))
+        return int(
+            reading.dates[sequence].get_slice_bound(str(end) if as_number(end) else end, side)
+        )
     if own is not None or not rising or points is None or reading is None:
         return int(np.argsort(sequence)[require_level(factor, end)]) + (side == "right")
     if factor.levels.dtype.kind == "m":

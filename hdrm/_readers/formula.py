@@ -75,7 +75,7 @@ def _single(text: str, role: str) -> Variable:
     if role == "subject" and column_name(node) is None:
         raise HDRMError(
             f"After '|' comes one subject column; got {text.strip()!r}. If ids restart in each "
-            f"group, pass nested=True. {QUOTING}"
+            f"group, pass nested=True.{hint_for_r_users(text)} {QUOTING}"
         )
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
         raise HDRMError(

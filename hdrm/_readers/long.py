@@ -28,6 +28,7 @@ from hdrm._readers.formula import Formula, parse_formula
 from hdrm._readers.long_covariates import long_covariates
 from hdrm._readers.roles import nest, split_roles
 from hdrm._readers.spelling import refuse_unquoted, with_names_filled_in
+from hdrm._readers.suspicions import long_cautions
 from hdrm._readers.table import Table, infinite_values
 from hdrm._readers.variables import Scope, Variable, column
 
@@ -232,6 +233,7 @@ def read_long(
             f"All factors ({listing([axis.name for axis in axes])}) vary within subjects, so they "
             f"were read as within factors of one group. Confirm this with within=. {NESTED}"
         )
+    cautions += long_cautions(subject.factor, [coded.factor for coded in between], axes)
     names = [variable.name for variable in (formula.subject, *variables)]
     adjust = long_covariates(covariates, scope, rows, subject, names)
     return Table(

@@ -46,7 +46,9 @@ def _names_groups(labels: pd.Index, layout: Layout) -> bool:
 
 def means_for(name: str, given: Any, layout: Layout) -> Floats:
     """Something that holds or broadcasts to groups by measurements, with its labels matched."""
-    if is_data_array(given) and given.ndim > 2:
+    if is_data_array(given) and (
+        given.ndim > 2 or set(given.dims) <= {f.name for f in layout.within}
+    ):
         given = given.to_series()
     given = as_labelled_numbers(given)
     if isinstance(given, pd.DataFrame):

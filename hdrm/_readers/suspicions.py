@@ -1,4 +1,4 @@
-"""Signs that a wide table is not one row of measurements per subject. Each gives a warning."""
+"""Signs that a table holds more than its subjects' measurements. Each gives a warning."""
 
 from __future__ import annotations
 
@@ -21,7 +21,8 @@ _ID = re.compile(
 )
 _SUBJECT_LABEL = re.compile(rf"({_WHO}|id)[ ._-]?\d+")
 _TIME = re.compile(r"time|timepoint|times|visit|week|day|month|year|hour|date|frame|channel")
-_MARGIN = re.compile(r"all|total|grand total|sum|mean|average|avg|median|sd|std|sem")
+_MARGIN = re.compile(r"all|(grand )?(total|mean)|sum|average|avg|median|std|sem")
+_NO_LABEL = re.compile(r"nan|<na>|#?n/a|null|\?|-99+")
 _ATTRIBUTE = re.compile(r"age|sex|gender|group|arm|treatment|condition|site|cent(re|er)|bmi|dose")
 # Stray columns stand at the edges of a table, and only those are looked at in a long one.
 _EDGE = 8
@@ -145,6 +146,39 @@ def _margin_row(values: Floats, index: pd.Index | None) -> list[str]:
         f"Row {quote(last)} of endog looks like a margin, but counts as a subject. If it is none, "
         "drop it."
     ]
+
+
+def spelled_gaps(factor: Factor) -> list[str]:
+    found = [label for label in factor.levels[:100] if _is(_NO_LABEL, str(label))]
+    if not found:
+        return []
+    return [
+        f"{factor.name!r} has the level {listing(found)}. If that stands for a missing label, "
+        "replace it by NaN."
+    ]
+
+
+def long_cautions(subject: Factor, between: list[Factor], within: list[Factor]) -> list[str]:
+    """Margins that were melted along with a table, and missing labels that became text."""
+    cautions = [note for factor in between for note in spelled_gaps(factor)]
+    for factor in (subject, *within):
+        labels = (
+            factor.levels
+            if factor.levels.dtype.kind in "OU" and len(factor) <= 10_000
+            else factor.levels[:0]
+        )
+        margins = [label for label in labels if _is(_MARGIN, label)]
+        # Among words, "total" or "mean" may well be a measurement.
+        if (
+            margins
+            and len(labels) > len(margins) + 2
+            and (factor is subject or read_labels(labels.drop(margins)))
+        ):
+            cautions.append(
+                f"The level {listing(margins)} of {factor.name!r} looks like a margin, but counts "
+                "as data. If it is none, drop its rows."
+            )
+    return cautions
 
 
 def wide_cautions(

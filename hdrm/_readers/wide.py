@@ -22,7 +22,7 @@ from hdrm._readers.containers import as_column, has_row_labels, is_data_array, t
 from hdrm._readers.covariates import read_covariates
 from hdrm._readers.data_arrays import stored_values, subjects_first
 from hdrm._readers.subjects import read_between
-from hdrm._readers.suspicions import wide_cautions
+from hdrm._readers.suspicions import spelled_gaps, wide_cautions
 from hdrm._readers.table import Table
 
 
@@ -67,6 +67,10 @@ def _filled(rows: Any) -> Any:
 
 def array_values(endog: Any) -> Any:
     """A numeric array, or a chunked store left where it is."""
+    if hasattr(endog, "data_vars"):
+        raise HDRMError(
+            f"endog is an xarray.Dataset. Pass one of its variables: {listing(list(endog))}."
+        )
     if hasattr(endog, "toarray"):
         raise HDRMError("endog is a sparse matrix. Convert it with .toarray().")
     endog = _filled(endog) if _has_mask(endog) else endog
@@ -219,6 +223,7 @@ def read_wide(given: Any, groups: Any, within: Any = None, covariates: Any = Non
         raise HDRMError(f"{listing(both)} is both a group and a column of endog. Drop it there.")
     labelled = [coded.factor for coded in between] + (factors if len(factors) > 1 else [])
     cautions = [note for factor in labelled for note in lookalike_labels(factor)]
+    cautions += [note for coded in between for note in spelled_gaps(coded.factor)]
     cautions += wide_cautions(values, index, factors, between)
     if within is not None:
         values, factors = named_axes(within, values, factors, cautions)

@@ -39,6 +39,10 @@ SCALES = [
     (["19-Jan-24", "2-Feb-24", "1-Mar-24"], [0, 14, 42]),
     (["2024-01-01", "2024-01-08", "2024-02-01"], [0, 7, 31]),
     (["Nov 2023", "Jan 2024", "Apr 2024"], [0, 2, 5]),
+    (["Q4 2023", "Q1 2024", "Q4 2024"], [0, 1, 4]),
+    (["11/2023", "1/2024", "4/2024"], [0, 2, 5]),
+    ([20240119, 20240202, 20240301], [0, 14, 42]),
+    (["1st", "2nd", "10th"], [1, 2, 10]),
     (["2023Q4", "2024Q1", "2024Q4"], [0, 1, 4]),
 ]
 
@@ -90,6 +94,7 @@ def test_versions_have_an_order_but_no_spacing():
         (["pre", "post", "followup"], "alphabet.*'followup', 'post', 'pre'"),
         (["Baseline", "Week 2", "Week 12", "Follow-up"], "alphabet"),
         (["BL", 1, 2], "alphabet"),
+        (["d1 w1", "d2 w1", "d1 w2"], "several numbers"),
         (["01/02/2024", "01/03/2024", "02/01/2024"], "day first or month first"),
         (["Nov", "Dec", "Jan", "Feb"], "over the end.*'Nov', 'Dec', 'Jan', 'Feb'"),
     ],

@@ -151,3 +151,13 @@ def test_pairs_in_a_growth_curve_do_not_swamp_each_other():
     x = np.random.default_rng(0).normal(size=(20, 5)) * [0.05, 0.3, 1, 3, 9]
     for method in ("welch", "signflip"):
         assert len(Design(x).pairwise("measurement", method=method, n_resamples=9)) == 10
+
+
+def test_margins_and_spelled_gaps_in_a_long_table():
+    means = LONG.groupby(["id", "g"], as_index=False)["y"].mean().assign(t="All")
+    with pytest.warns(HDRMWarning, match="'All' of 't' looks like a margin"):
+        Design.from_formula(FORMULA, pd.concat([LONG, means]))
+    with pytest.warns(HDRMWarning, match="'Mean' of 'id' looks like a margin"):
+        Design.from_formula(FORMULA, pd.concat([LONG, LONG.query("id == 1").assign(id="Mean")]))
+    with pytest.warns(HDRMWarning, match="'g' has the level 'nan'"):
+        Design.from_formula(FORMULA, LONG.assign(g=LONG["g"].mask(LONG["id"] < 4, "nan")))

@@ -53,7 +53,7 @@ def resample(
     show_progress: bool = True,
 ) -> Floats:
     """One row per resample: its largest F, and its largest score if there is a `correction`."""
-    from hdrm._methods.local import kernels  # noqa: F401 - loaded once, before any thread starts
+    from hdrm._ground.compiled import most_threads
 
     width, signed = sum(len(tile.totals) for tile in tiles), bool(correction and correction.signed)
     size = sum(
@@ -70,10 +70,9 @@ def resample(
         return np.column_stack([largest, correction.maxima(maps) if correction else largest])
 
     starts = range(0, len(packed), step)
+    threaded = len(packed) * width * (n + 50 * bool(correction)) > _WORTH_THREADS
     with closing(
-        map_in_order(
-            run, starts, len(packed) * width * (n + 50 * bool(correction)) > _WORTH_THREADS
-        )
+        map_in_order(run, starts, threaded, most_threads() if correction else None)
     ) as parts:
         return np.concatenate(
             list(with_progress(parts, len(starts), "Resampling") if show_progress else parts)
