@@ -10,7 +10,7 @@ import numpy as np
 
 from hdrm._analysis.adjustment import covariate_columns
 from hdrm._analysis.codes import missing_value_codes
-from hdrm._analysis.keeping import ASSUMPTION, informative_drop_out, sample_from
+from hdrm._analysis.keeping import gap_notes, informative_drop_out, sample_from
 from hdrm._ground.arrays import in_memory
 from hdrm._ground.errors import HDRMError, count, listing, warn
 from hdrm._ground.options import Ints, Mask
@@ -213,7 +213,7 @@ def assemble(table: Table, missing: str) -> Sample:
         doubts.append(_dropped_note(table, dropped, len(data.order), could_keep))
     for doubt in doubts:
         warn(doubt)
-    notes = [ASSUMPTION] * has_gaps + cautions + doubts + table.notes
+    notes = gap_notes(sample.layout) + cautions + doubts + table.notes
     if table.by_position:
         notes.append("No within factor was given: each subject's rows were matched in row order.")
     return replace(sample, dropped=tuple(dropped), notes=tuple(notes))

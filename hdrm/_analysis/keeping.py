@@ -18,11 +18,23 @@ from hdrm._products.model import LinearModel
 from hdrm._products.routes import Store
 from hdrm._products.sample import Sample
 
-ASSUMPTION = (
+_ASSUMPTION = (
     "Subjects with gaps were kept. This assumes that values are missing completely at random: not "
     "because of what they, or the subject's other values, are."
 )
 _DROP_OUT_LEVEL = 0.005
+_FEW_SUBJECTS = 6
+
+
+def gap_notes(layout: Layout) -> list[str]:
+    if not layout.gaps:
+        return []
+    fewest = min(n for share, n in layout.gaps if share > 0)
+    sparse = (
+        f"A group has only {fewest} subjects at some measurement. With so few, tests about the "
+        "shape of the profile can give p-values that are too small."
+    )
+    return [_ASSUMPTION] + [sparse] * (fewest < _FEW_SUBJECTS)
 
 
 def _require_subjects(layout: Layout, fit: ByMeasurement, why: str) -> None:

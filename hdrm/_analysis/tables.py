@@ -20,7 +20,7 @@ from hdrm._hypothesis.resolved import Resolved
 from hdrm._hypothesis.slopes import slope_term
 from hdrm._methods.choice import Options
 from hdrm._methods.problem import no_variance, require_poolable
-from hdrm._methods.welch import WelchMethod
+from hdrm._methods.welch import WelchMethod, f_tail
 from hdrm._products.sample import Sample
 from hdrm._results import checks, notes
 from hdrm._results.estimates import Estimates, interval_columns
@@ -29,6 +29,7 @@ from hdrm._results.results import HDRMResults, f_figures, figures, second_opinio
 _MOST_WARNINGS = 5
 # Far in the tail the two methods differ on many more degrees of freedom than they do at 5 %.
 _COMPARE_BELOW_DOF, _FAR_TAIL = 1000, 1e-6
+_UNUSUAL_DOF = 1.5
 
 
 def _doubt(results: HDRMResults) -> str | None:
@@ -138,6 +139,29 @@ def _at_once(sample: Sample, family: Family, found: dict[str, Floats]) -> pd.Dat
     return pd.DataFrame(columns)
 
 
+def _warn_of_lucky_rows(table: pd.DataFrame, usual: Floats, family: Family) -> None:
+    """Warn of findings that need far more degrees of freedom than like rows have.
+
+    Where a small group carries the variance, a row in which it varies little by chance gets both
+    a large F and many degrees of freedom. Among many rows, those are the false findings.
+    """
+    suspect = (
+        (table["pvalue_adj"] <= 0.05) & (table["df_denom"] > _UNUSUAL_DOF * usual)
+    ).to_numpy()
+    if not suspect.any():
+        return
+    rows = table[suspect]
+    careful = f_tail(rows["fvalue"].to_numpy(), rows["df_num"].to_numpy(), usual[suspect])
+    lost = (rows["pvalue_adj"] * careful > 0.05 * rows["pvalue"]).to_numpy()
+    if lost.any():
+        warn(
+            f"A small group varies unusually little in {count(int(lost.sum()), 'significant row')}"
+            f": {listing(family.index()[suspect][lost])}. Among many rows that happens by chance, "
+            "and the adjustment does not allow for it. Treat these findings as unconfirmed; "
+            "locate() allows for it when it compares groups at each measurement."
+        )
+
+
 def follow_up(
     sample: Sample, family: Family, options: Options, p_adjust: str | None
 ) -> pd.DataFrame:
@@ -148,12 +172,21 @@ def follow_up(
     rows = None if sample.layout.dimensions else AllRows(sample, family, options.cov_equal)
     found = None
     if rows is not None and isinstance(options.method, WelchMethod) and rows.is_possible:
-        found = {name: family.in_row_order(values) for name, values in rows.figures().items()}
+        columns = rows.figures()
+        degrees = np.ma.masked_invalid(columns["df_denom"])
+        columns["usual"] = (
+            np.ma.median(degrees, axis=1, keepdims=True)
+            .filled(np.nan)
+            .repeat(degrees.shape[1], axis=1)
+        )
+        found = {name: family.in_row_order(values) for name, values in columns.items()}
         table = _at_once(sample, family, found)
         _issue(checks.family_cautions(sample, family, options.cov_equal))
     else:
         table = _tabulate(sample, list(family.tests()), options)
     table.insert(4, "pvalue_adj", _adjusted(table["pvalue"].to_numpy(), p_adjust))
+    if found is not None:
+        _warn_of_lucky_rows(table, found["usual"], family)
 
     if rows is None:
         each = [Estimates(sample, test, options.cov_equal).table(0.05) for test in family.tests()]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._analysis.design import RepeatedMeasuresDesign, design_of, sample_of
-from hdrm._analysis.keeping import ASSUMPTION, sample_from
+from hdrm._analysis.keeping import gap_notes, sample_from
 from hdrm._ground.errors import HDRMError, count
 from hdrm._ground.options import Floats, Seed, generator, one_of, whole_number
 from hdrm._labels.factors import Factor, Ordering, ordering_of
@@ -335,7 +335,7 @@ class Scenario:
             made = sample_from(
                 values.reshape(len(codes), -1), layout, LinearModel(layout.sizes), subjects
             )
-            return design_of(replace(made, notes=(ASSUMPTION,) * (made.gaps is not None)))
+            return design_of(replace(made, notes=tuple(gap_notes(made.layout))))
         return design_of(
             Sample(layout, Store(Measurements(values, codes, layout.n_groups)), subjects)
         )

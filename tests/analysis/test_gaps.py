@@ -232,3 +232,12 @@ def test_the_plot_of_the_gaps():
     )
     with pytest.raises(HDRMError, match="no gaps"):
         Design(np.nan_to_num(x)).plot_gaps()
+
+
+@quiet
+@pytest.mark.parametrize(("left", "noted"), [(3, True), (6, False)])
+def test_the_summary_says_when_few_subjects_remain_at_a_measurement(left, noted):
+    x, codes = stacked(draw([10, 12], 5))
+    x[left:10, -1] = np.nan
+    summary = str(Design(x, codes, missing="keep").test().summary())
+    assert (f"only {left} subjects at some measurement" in " ".join(summary.split())) == noted
