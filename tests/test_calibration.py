@@ -45,6 +45,8 @@ def test_the_studys_shortcut_is_the_public_test():
 def test_follow_up_tables_hold_the_familywise_level():
     (row,) = study.quietly(study.familywise, *FOLLOW_UP[0], 500)
     assert 1.8 < row["welch_5"] < 8.2
+    (row,) = study.quietly(study.familywise, *FOLLOW_UP[10], 200)
+    assert row["unwarned"] < 10 < row["welch_5"]
 
 
 def test_sign_flips_have_power():
@@ -91,11 +93,11 @@ def test_locate_holds_the_level_where_a_permuted_pooled_f_does_not():
     assert row["peers_5"] > 40
     (row,) = study.quietly(local.with_effect, *local.EFFECT[0], 100)
     assert row["coverage"] > 87
-    assert row["cluster_power"] > 70
+    assert row["cluster_power"] > row["max_power"] > 25
 
 
 def test_gaps_and_covariates_keep_the_level_and_keeping_gains_power():
     rows = pd.DataFrame(study.quietly(incomplete.size, incomplete.TWO, "scattered", 1, "", 300))
     assert rows["welch_5"].between(0.8, 9.2).all()
-    (row,) = study.quietly(incomplete.power, "scattered", 100)
+    (row,) = study.quietly(incomplete.power, *incomplete.POWER[0], 100)
     assert row["keep_power"] > row["drop_power"] + 20

@@ -207,6 +207,7 @@ FOLLOW_UP = [
         Setting((10, 10), EQUAL, 40, "identity"),
         Setting((6, 6), EQUAL, 40, "AR(0.6)"),
         Setting((6, 20), FALLING, 40, "identity"),
+        Setting((10, 30), FALLING, 40, "identity"),
         Setting((6, 20), EQUAL, 40, "walk / identity"),
         Setting((6, 10, 20), FALLING, 10, "AR(0.6)"),
         Setting((6,) * 5, EQUAL, 10, "walk / identity / late"),

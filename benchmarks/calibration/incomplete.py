@@ -42,10 +42,15 @@ SIZE = [
         for errors, scale in (("skewed", "skewed"), ("normal", "five-point"))
     ),
     (Setting((10, 20), EQUAL, 12, "AR(0.6)"), "scattered", 0, "five-point"),
+    (Setting((10, 20), FALLING, 12, "AR(0.6)"), "", 0, "skewed"),
 ]
 
-# A pattern of gaps in two groups of 30, with 12 visits.
-POWER = [("scattered",), ("runs",), ("drop-out",), ("dependent drop-out",)]
+# A pattern of gaps in two groups of 30, with 12 visits, and their covariance.
+POWER = [
+    *((gaps, "AR(0.98)") for gaps in ("scattered", "runs", "drop-out", "dependent drop-out")),
+    ("dependent drop-out", "AR(0.6)"),
+    ("dependent drop-out", "walk"),
+]
 
 
 def gaps_of(
@@ -72,10 +77,15 @@ def size(setting: Setting, pattern: str, q: int, scale: str, n_simulations: int)
     groups = np.arange(len(setting.sizes)).repeat(setting.sizes)
     pvalues, refused, warned = defaultdict(list), 0, []
     names = ("whole", "sub", "interaction") if groups.any() else ("flat",)
+    if scale and setting.covariance == "spike":
+        # Its variance changes over the measurements, and so do the relative effects.
+        names = ("whole", "interaction")
     for _ in range(n_simulations):
         # The groups differ by one SD in each covariate, and the first is skewed.
         covariates = rng.normal(size=(len(groups), q)) + (groups[:, None] == 0)
         covariates[:, :1] = np.exp(covariates[:, :1] / 2)
+        # The hypotheses are about the means at the covariates' average, so they must hold there.
+        covariates -= covariates.mean(axis=0)
         x = scenario.sample(rng)
         y = x + covariates @ np.linspace(0, 1, q * setting.d).reshape(q, setting.d)
         y = (
@@ -105,9 +115,9 @@ def size(setting: Setting, pattern: str, q: int, scale: str, n_simulations: int)
     ]
 
 
-def power(pattern: str, n_simulations: int) -> Rows:
+def power(pattern: str, covariance: str, n_simulations: int) -> Rows:
     """The treated group gains 0.5 SD by the last visit; the bias is that of its mean there."""
-    setting = Setting((30, 30), EQUAL, 12, "AR(0.98)")
+    setting = Setting((30, 30), EQUAL, 12, covariance)
     rng, groups = setting.rng(f"keep {pattern}"), np.arange(60) // 30
     scenario, found = setting.scenario([np.zeros(12), np.linspace(0, 0.5, 12)]), defaultdict(list)
     share = SHARE if pattern.endswith("drop-out") else 0.1
@@ -132,6 +142,6 @@ def power(pattern: str, n_simulations: int) -> Rows:
         found["missing"].append(100 * np.isnan(y).mean())
         found["incomplete"].append(100 * np.isnan(y).any(axis=1).mean())
     return [
-        {"gaps": pattern, "n_simulations": n_simulations}
+        {"gaps": pattern, "covariance": covariance, "n_simulations": n_simulations}
         | {k: np.mean(v) for k, v in found.items()}
     ]

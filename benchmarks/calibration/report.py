@@ -94,6 +94,14 @@ def report_size(size: pd.DataFrame) -> None:
     ranges("rule", by_dof, "Median `variance_dof`", PEARSON)
 
 
+def report_familywise(tables: pd.DataFrame) -> None:
+    columns = {"welch_5": "Any finding", "unwarned": "Any without a warning"}
+    inside = tables["welch_5"] <= 6.5
+    tables["table"] = "`" + tables["table"].str.replace("'", '"') + "`"
+    write("familywise", tables[~inside], SETTING | {"table": "Table", "rows": "Rows"} | columns, 1)
+    ranges("familywise_rest", {"All others": tables[inside]}, "Tables", columns)
+
+
 def report_power(power: pd.DataFrame) -> None:
     figure = Figure(figsize=(10, 7), layout="constrained")
     axes, rows = figure.subplots(3, 4, sharex=True, sharey=True), []
@@ -171,11 +179,18 @@ def report_incomplete(cells: pd.DataFrame) -> None:
         "Data",
         rates("welch", "`welch`", 5, 1) | {"warned": "Drop-out warning"},
     )
+    outside = cells[~cells["welch_5"].between(3.5, 6.5)].fillna({"gaps": "none"})
+    write(
+        "incomplete_outside",
+        outside,
+        CELL | {"gaps": "Gaps", "covariates": "Covariates", "welch_5": "`welch`, 5 %"},
+    )
     power = read("incomplete_power")
     for name in ("missing", "incomplete", "complete_power", "keep_power", "drop_power", "warned"):
         power[name] = power[name].map("{:.0f}".format)
     titles = {
         "gaps": "Gaps",
+        "covariance": "Covariance",
         "missing": "Values missing",
         "incomplete": "Subjects with gaps",
         "complete_power": "Power, no gaps",
@@ -190,13 +205,7 @@ def report_incomplete(cells: pd.DataFrame) -> None:
 
 def write_report() -> None:
     report_size(read("size"))
-    tables = read("familywise")
-    ranges(
-        "familywise",
-        {f"`{name}`": own for name, own in tables.groupby("table", sort=False)},
-        "Table",
-        rates("welch", "Any finding", 5, 1),
-    )
+    report_familywise(read("familywise"))
     report_power(read("power"))
     ranges(
         "coverage", {"Normal": read("coverage")}, "Data", {"welch": "`welch`", "pearson": "Pearson"}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -117,16 +118,31 @@ def size(setting: Setting, n_simulations: int) -> Rows:
 
 
 def familywise(setting: Setting, call: tuple[str, str, dict[str, Any]], n_simulations: int) -> Rows:
-    """How often a default follow-up table has any finding after Holm's adjustment."""
+    """How often a default follow-up table has any finding after Holm's adjustment.
+
+    "unwarned" counts the tables with a finding that no warning names.
+    """
     (method, term, options), rng = call, setting.rng(f"familywise {call}")
-    scenario, smallest = setting.scenario(), []
+    scenario, smallest, unwarned = setting.scenario(), [], 0
     for _ in range(n_simulations):
         # Holm's first step is Bonferroni's, and statsmodels collects garbage on every call.
-        table = getattr(scenario.generate(rng), method)(term, p_adjust=None, **options)
+        tabulate = getattr(scenario.generate(rng), method)
+        table = tabulate(term, p_adjust=None, **options)
         smallest.append(table["pvalue"].min() * len(table))
+        if smallest[-1] <= 0.05:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                adjusted = tabulate(term, p_adjust="bonferroni", **options)["pvalue_adj"]
+            doubted = re.search(r"little in (\d+)", " ".join(str(w.message) for w in caught))
+            unwarned += (adjusted <= 0.05).sum() > (int(doubted[1]) if doubted else 0)
     name = ", ".join([repr(term), *(f"{key}={value!r}" for key, value in options.items())])
     labels = {"table": f"{method}({name})", "rows": len(table), "n_simulations": n_simulations}
-    return [setting.labels() | labels | rates({"welch": smallest})]
+    return [
+        setting.labels()
+        | labels
+        | rates({"welch": smallest})
+        | {"unwarned": 100 * unwarned / n_simulations}
+    ]
 
 
 def _alternative(setting: Setting, name: str, where: str) -> Any:

@@ -8,7 +8,7 @@ from hdrm._methods.base import Outcome
 from hdrm._methods.signflip import SignFlip
 
 # From the calibration study: above this, the Pearson test is close to its level on normal data.
-LIBERAL_BELOW_DOF = 40
+LIBERAL_BELOW_DOF = 45
 
 
 def format_pvalue(pvalue: float) -> str:

@@ -131,28 +131,32 @@ def enhance(values: Floats, ascending: Ints, graph: Any) -> Floats:
 
     Locations enter from the highest down. Each starts a component that keeps its extent until
     the location `above` it in the tree enters, so the integral is a sum along the tree.
+    The tree is indexed by the order of entry, which keeps its busy part in the processor's cache.
     """
     lengths, ends, steps = graph
     n = len(values)
-    parent, above = np.full(n, -1, np.int64), np.full(n, -1, np.int64)
-    extent, score = np.ones(n), np.zeros(n)
-    for u in ascending[::-1]:
-        if values[u] == 0:
+    # A location's turn counts from 1 and has its value's sign; 0 has not entered.
+    turn, parent = np.zeros(n, np.int32), np.empty(n + 1, np.int32)
+    above, extent = np.zeros(n + 1, np.int32), np.ones(n + 1, np.int32)
+    heights, last = values[ascending], 0
+    for r in range(1, n + 1):
+        if heights[n - r] == 0:
             break
-        parent[u] = u
+        u, side, last = ascending[n - r], 1 if heights[n - r] > 0 else -1, r
+        turn[u], parent[r] = side * r, r
         rest, first = u, len(ends) - 1
         for axis in range(len(lengths) - 1, -1, -1):
             first -= lengths[axis]
             rest, level = divmod(rest, lengths[axis])
             for edge in range(ends[first + level], ends[first + level + 1]):
-                v = u + steps[edge]
-                joins = parent[v] >= 0 and (values[v] > 0) == (values[u] > 0)
-                root = _root(parent, v) if joins else u
-                if root != u:
-                    parent[root] = above[root] = u
-                    extent[u] += extent[root]
-    cubes = np.abs(values) * np.sqrt(np.abs(values)) / 3
-    for u in ascending:
-        below, carried = (cubes[above[u]], score[above[u]]) if above[u] >= 0 else (0.0, 0.0)
-        score[u] = carried + math.sqrt(extent[u]) * (cubes[u] - below)
+                earlier = side * turn[u + steps[edge]]
+                root = _root(parent, earlier) if earlier > 0 else r
+                if root != r:
+                    parent[root] = above[root] = r
+                    extent[r] += extent[root]
+    sums, score = np.zeros(n + 1), np.zeros(n)
+    for r in range(last, 0, -1):
+        top, bottom = abs(heights[n - r]), abs(heights[n - above[r]]) if above[r] else 0.0
+        layer = (top * math.sqrt(top) - bottom * math.sqrt(bottom)) / 3
+        score[ascending[n - r]] = sums[r] = sums[above[r]] + math.sqrt(extent[r]) * layer
     return score

@@ -60,8 +60,10 @@ def resample(
         form.matrix.shape[1] * (1 if form.weights is None else len(form.weights))
         for form in tiles[0].forms
     )
-    step = _IN_CACHE // max(size, n // 8)
-    step = max(min(step, 2**18 // width) if correction else step, _FEWEST)
+    step = max(_IN_CACHE // max(size, n // 8), _FEWEST)
+    if correction:
+        # Each thread holds the whole maps of its batch.
+        step = min(step, max(2**17 // width, _FEWEST // 2))
 
     def run(start: int) -> Floats:
         signs = unpack(packed[start : start + step], n)
