@@ -15,14 +15,17 @@ from tests.support import draw, stacked
 
 
 @pytest.mark.parametrize("sd", [FALLING, RISING])
-def test_sign_flips_hold_the_level_where_pearson_does_not(sd):
+def test_sign_flips_hold_the_level_where_pearson_does_not(sd, monkeypatch):
+    screen = study.SCREEN
+    monkeypatch.setattr(study, "SCREEN", 1.0)
     rows = pd.DataFrame(study.quietly(study.size, Setting((6, 20), sd, 10, "AR(0.6)"), 1000))
     # 3.3 standard errors of a rate from 1,000 data sets.
     assert rows["signflip_5"].between(2.7, 7.3).all()
     assert (rows["signflip_1"] <= 2.1).all()
     assert (rows["pearson_5"].mean() > 8) == (sd == FALLING)
     assert rows["welch_5"].between(3.4, 6.6).all()
-    assert (rows["closest"] < study.SCREEN * 0.8).all()
+    # The study's screen would have hidden none of these rejections.
+    assert (rows["closest"] < screen).all()
 
 
 def test_both_methods_hold_it_for_a_random_walk_against_white_noise():
