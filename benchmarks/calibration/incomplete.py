@@ -76,10 +76,10 @@ def size(setting: Setting, pattern: str, q: int, scale: str, n_simulations: int)
     rng, scenario = setting.rng(f"incomplete {pattern} {q} {scale}"), setting.scenario()
     groups = np.arange(len(setting.sizes)).repeat(setting.sizes)
     pvalues, refused, warned = defaultdict(list), 0, []
-    names = ("whole", "sub", "interaction") if groups.any() else ("flat",)
+    names = ["whole", "sub", "interaction"] if groups.any() else ["flat"]
     if scale and setting.covariance == "spike":
         # Its variance changes over the measurements, and so do the relative effects.
-        names = ("whole", "interaction")
+        names.remove("sub")
     for _ in range(n_simulations):
         # The groups differ by one SD in each covariate, and the first is skewed.
         covariates = rng.normal(size=(len(groups), q)) + (groups[:, None] == 0)
