@@ -13,7 +13,7 @@ from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats
 from hdrm._hypothesis.operators import is_sparse, squared_norms
 from hdrm._hypothesis.projections import Companion, SparseProjection
-from hdrm._labels.matching import match
+from hdrm._labels.matching import order_of_entries
 from hdrm._readers.columns import precision
 from hdrm._readers.containers import as_labelled_numbers, is_data_array
 from hdrm._readers.numbers import finite_array
@@ -64,7 +64,7 @@ class ContrastMatrix:
     def ordered_as(self, labels: pd.Index, what: str) -> ContrastMatrix:
         if self.column_labels is None:
             return self
-        order = match(self.column_labels, labels, what, strangers="warn")
+        order = order_of_entries(self.column_labels, labels, what)
         return ContrastMatrix(self.entries[:, order], self.row_labels, None, self.eps)
 
     @cached_property

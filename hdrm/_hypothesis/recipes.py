@@ -14,7 +14,7 @@ from hdrm._ground.errors import HDRMError, count, listing, quote, warn
 from hdrm._hypothesis.operators import Centre, Matrix, ThenCentre
 from hdrm._hypothesis.parts import Part, averaged, banded, combination
 from hdrm._labels.factors import Factor
-from hdrm._labels.matching import is_default, match, require_level
+from hdrm._labels.matching import is_default, match, order_of_entries, require_level
 from hdrm._labels.meaning import Reading, read_labels
 from hdrm._labels.order import order_of
 from hdrm._labels.windows import levels_between
@@ -88,9 +88,14 @@ class Polynomial(Contrast):
         if isinstance(self.spacing, str):
             return Reading(np.argsort(order.sequence).astype(np.float64)), order.doubt
         labelled = self.labels is not None and not is_default(self.labels)
-        points = self.spacing.points[
-            match(self.labels, factor.levels, "spacing", extra=True, strangers="warn")
-        ]
+        points = self.spacing.points
+        if self.labels is not None:
+            found = match(self.labels, factor.levels)
+            if labelled and found.is_complete:
+                # A table of positions may cover more levels than this design has.
+                points = points[found.positions]
+            else:
+                points = points[order_of_entries(self.labels, factor.levels, "spacing")]
         if len(points) != len(factor):
             raise HDRMError(
                 f"spacing has {count(len(points), 'position')}, but {factor.name!r} has "

@@ -1,8 +1,13 @@
-"""Match whatever carries labels to the labels of a design. Every argument comes through `match`."""
+"""Match whatever carries labels to the labels of a design.
+
+`match` only compares, and its result says what it found. What to do about labels that do not match
+depends on the argument, so each kind of argument has a function of its own.
+"""
 
 from __future__ import annotations
 
 import datetime
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,126 +18,185 @@ from hdrm._ground.options import Ints
 from hdrm._labels.factors import Factor
 from hdrm._labels.meaning import as_number
 
+_ABSENT, _REPEATED = -1, -2
+
 
 def is_default(index: pd.Index) -> bool:
     """Whether an index is pandas' plain numbering, which carries no labels."""
     return index.nlevels == 1 and index.name is None and index.equals(pd.RangeIndex(len(index)))
 
 
-def _loosely(label: Any) -> Any:
+def _loose_key(label: Any) -> Any:
     """A key that survives a trip through a file: 10 is "10", and 0.3 is 0.1 + 0.2."""
     if isinstance(label, tuple):
-        return tuple(map(_loosely, label))
+        return tuple(map(_loose_key, label))
     if isinstance(label, datetime.date):
         return str(pd.Timestamp(label)).removesuffix(" 00:00:00")
     if isinstance(label, (int, np.integer)):
         return int(label)
-    if (number := as_number(label)) is None:
+    number = as_number(label)
+    if number is None:
         return label.strip().removesuffix(" 00:00:00") if isinstance(label, str) else label
     if isinstance(label, str) and label.strip().isdecimal():
         return int(label)
-    return number if number.is_integer() else round(float(f"{number:.7g}"), 14)
+    if number.is_integer():
+        return number
+    # Single precision keeps seven digits. A time stamp needs all of its own.
+    digits = 7 if abs(number) < 1e6 else 15
+    return round(float(f"{number:.{digits}g}"), 14)
 
 
 def _comparable(given: pd.Index, wanted: pd.Index) -> tuple[pd.Index, pd.Index]:
     """Line the levels of a MultiIndex up by name, or keep only those that `given` has."""
-    names: list[Any] = list(given.names)
-    own: list[Any] = list(wanted.names)
-    if (
-        wanted.nlevels > 1
-        and None not in names
-        and set(names) <= set(own)
-        and len(set(own)) == len(own)
-    ):
-        columns = [wanted.get_level_values(name) for name in names]
+    given_names: list[Any] = list(given.names)
+    wanted_names: list[Any] = list(wanted.names)
+    names_are_distinct = len(set(wanted_names)) == len(wanted_names)
+    names_are_shared = None not in given_names and set(given_names) <= set(wanted_names)
+    if wanted.nlevels > 1 and names_are_distinct and names_are_shared:
+        columns = [wanted.get_level_values(name) for name in given_names]
         wanted = columns[0] if len(columns) == 1 else pd.MultiIndex.from_arrays(columns)
-    elif given.nlevels > 1 and own[0] is not None and own[0] in names and wanted.nlevels == 1:
-        given = given.get_level_values(own[0])
+    elif given.nlevels > 1 and wanted.nlevels == 1 and wanted.name in set(given_names) - {None}:
+        given = given.get_level_values(wanted_names[0])
     return given.to_flat_index(), wanted.to_flat_index()
 
 
-def find(given: pd.Index, wanted: pd.Index) -> Ints:
-    """Where each wanted label stands in `given`: -1 if nowhere, and -2 if in several places."""
+def _positions(given: pd.Index, wanted: pd.Index) -> Ints:
+    """Where each wanted label stands in `given`, or _ABSENT, or _REPEATED."""
     if given.names != wanted.names or not given.equals(wanted):
         given, wanted = _comparable(given, wanted)
     if given.equals(wanted):
         return np.arange(len(wanted))
     if given.is_unique and given.dtype == wanted.dtype:
-        found = given.get_indexer(wanted)
-        if (found >= 0).all():
-            return found
-    tables: tuple[dict[Any, int], dict[Any, int]] = ({}, {})
+        positions = given.get_indexer(wanted)
+        if (positions >= 0).all():
+            return positions
+    exact: dict[Any, int] = {}
+    loose: dict[Any, int] = {}
     for position, label in enumerate(given):
-        for table, key in zip(tables, (label, _loosely(label)), strict=True):
-            table[key] = -2 if key in table else position
-    return np.array(
-        [tables[0].get(label, tables[1].get(_loosely(label), -1)) for label in wanted], int
-    )
+        for table, key in ((exact, label), (loose, _loose_key(label))):
+            table[key] = _REPEATED if key in table else position
+    found = [exact.get(label, loose.get(_loose_key(label), _ABSENT)) for label in wanted]
+    return np.array(found, int)
 
 
-def match(
-    given: pd.Index | None,
-    wanted: pd.Index,
-    what: str,
-    *,
-    extra: bool = False,
-    strangers: str = "refuse",
-    numbering: str = "position",
-) -> Ints | slice:
-    """The positions that put labelled entries in the order of `wanted`, or all as they stand.
+@dataclass(frozen=True, eq=False)
+class Match:
+    """`positions` has each wanted label's place in `given`, and is negative if it has none."""
 
-    Parameters
-    ----------
-    given : Index or None
-        The labels of the argument `what`.
-    extra : bool
-        Whether `given` may have labels beyond the wanted ones.
-    strangers : {"refuse", "warn"}
-        What to do if no label is shared. After a warning, position decides.
-    numbering : {"position", "label", "refuse"}
-        How to read a plain numbering 0, 1, 2, ... on one side, where it would do as labels too.
-    """
-    if given is None:
-        return slice(None)
-    found, same_length = find(given, wanted), len(given) == len(wanted)
-    if same_length and np.array_equal(found, np.arange(len(wanted))):
-        return slice(None)
-    complete = bool((found >= 0).all())
-    plain = is_default(given) or is_default(wanted)
-    # Row numbers are no match for ids that the data has by name.
-    by_chance = not same_length and wanted.name is not None
-    # Against a numbering, a few shared numbers are chance among ids, but not among contrasts.
-    by_position = is_default(given) or numbering != "position" or not (found >= 0).any()
-    if plain and not complete and by_position:
-        return slice(None)
-    if is_default(given) and (numbering == "position" or by_chance):
-        return slice(None)
-    if plain and complete and same_length and numbering == "refuse":
-        raise HDRMError(
-            f"The indexes of {what} and the data differ, and one is a plain numbering, so it is "
-            "unclear which rows belong together. Pass it with .loc[endog.index] to match by label, "
-            "or with .to_numpy() to match by position."
-        )
-    if complete:
-        if extra or len(np.unique(found)) == len(given):
-            return found
-        problem = f"{listing(given.delete(found))} are not in the design"
-    elif (found == -2).any():
-        problem = f"{listing(wanted[found == -2].unique())} occur more than once"
-    elif (found == -1).all() and strangers == "warn":
-        if same_length:
-            warn(
-                f"No label of {what} ({listing(given, 3)}) is one of the design's "
-                f"({listing(wanted, 3)}), so it was matched by position. Relabel it, or pass a "
-                "plain array."
-            )
-        return slice(None)
-    else:
-        problem = f"{listing(wanted[found < 0])} are absent"
-    raise HDRMError(
+    given: pd.Index
+    wanted: pd.Index
+    positions: Ints
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether every wanted label occurs once. `given` may have more."""
+        return bool((self.positions >= 0).all())
+
+    @property
+    def is_permutation(self) -> bool:
+        """Whether both sides have the same labels."""
+        return self.is_complete and len(self.given) == len(self.wanted)
+
+    @property
+    def is_in_order(self) -> bool:
+        """Whether both sides have the same labels in the same order."""
+        return np.array_equal(self.positions, np.arange(len(self.given)))
+
+    @property
+    def shares_nothing(self) -> bool:
+        return bool((self.positions == _ABSENT).all())
+
+    @property
+    def has_plain_side(self) -> bool:
+        """Whether one side is a plain numbering, so that shared numbers may be chance."""
+        return is_default(self.given) or is_default(self.wanted)
+
+    @property
+    def unmatched(self) -> pd.Index:
+        return self.wanted[self.positions < 0]
+
+    def require_all(self, what: str) -> Ints:
+        """The positions, or an error about the argument `what` unless the match is complete."""
+        repeated = self.positions == _REPEATED
+        if repeated.any():
+            raise _mismatch(what, f"{listing(self.wanted[repeated].unique())} occur more than once")
+        if not self.is_complete:
+            raise _mismatch(what, f"{listing(self.unmatched)} are absent")
+        return self.positions
+
+    def require_same(self, what: str) -> Ints:
+        """As `require_all`, and no given label may be left over."""
+        positions = self.require_all(what)
+        left_over = self.given.delete(positions)
+        if len(left_over):
+            raise _mismatch(what, f"{listing(left_over)} are not in the design")
+        return positions
+
+
+def _mismatch(what: str, problem: str) -> HDRMError:
+    return HDRMError(
         f"The labels (indexes) of {what} match the design's only in part, or not at all: "
         f"{problem}. Correct them, or pass a plain array to match by position."
     )
+
+
+def match(given: pd.Index, wanted: pd.Index) -> Match:
+    """Look each wanted label up in `given`. Numbers and dates also match the text of them."""
+    return Match(given, wanted, _positions(given, wanted))
+
+
+def order_of_entries(given: pd.Index, wanted: pd.Index, what: str) -> Ints:
+    """Positions that put the entries of a contrast, a mean or the like in the design's order.
+
+    Entries go by position if they are only numbered, or share no label with the design.
+    """
+    as_they_stand = np.arange(len(given))
+    if is_default(given) and len(given) != len(wanted):
+        return as_they_stand
+    found = match(given, wanted)
+    if found.is_in_order:
+        return as_they_stand
+    if is_default(given):
+        # pandas numbers rows with a RangeIndex. Any other 0, 1, 2, ... was typed, as in a dict.
+        if found.is_permutation and not isinstance(given, pd.RangeIndex):
+            return found.positions
+        is_doubtful, cause = found.is_permutation, "are only numbered, in another order than"
+    elif found.shares_nothing:
+        is_doubtful = not is_default(wanted) and len(given) == len(wanted)
+        cause = "share no label with"
+    else:
+        return found.require_same(what)
+    if is_doubtful:
+        warn(
+            f"The entries of {what} ({listing(given, 3)}) {cause} the design's levels "
+            f"({listing(wanted, 3)}), so they were matched by position. Pass a dict from each "
+            "level to its entry, or a plain array."
+        )
+    return as_they_stand
+
+
+def order_like(given: pd.Index, model: pd.Index, what: str) -> Ints:
+    """Positions that put one piece of data in the order of another, such as two groups' columns.
+
+    A plain numbering counts as labels where the other side has those very numbers.
+    """
+    found = match(given, model)
+    if found.has_plain_side and not found.is_permutation:
+        return np.arange(len(given))
+    return found.require_same(what)
+
+
+def match_rows(given: pd.Index, rows: pd.Index, what: str) -> Ints | None:
+    """Where each of a table's `rows` stands in `given`, which may have more.
+
+    None says that a plain numbering is involved, and does not serve as labels.
+    """
+    found = match(given, rows)
+    # Row numbers are no match for ids that the data has by name, even if they include them all.
+    by_chance = is_default(given) and rows.name is not None and len(given) != len(rows)
+    if by_chance or (found.has_plain_side and not found.is_complete):
+        return None
+    return found.require_all(what)
 
 
 def level_position(factor: Factor, level: Any) -> int | None:
@@ -142,16 +206,12 @@ def level_position(factor: Factor, level: Any) -> int | None:
         found = None
     if isinstance(found, (int, np.integer)):
         return int(found)
+    wanted = pd.Index([level], dtype=object, tupleize_cols=False)
     try:
-        loose = int(
-            find(
-                factor.levels.to_flat_index().rename(None),
-                pd.Index([level], dtype=object, tupleize_cols=False),
-            )[0]
-        )
+        loose = match(factor.levels.to_flat_index().rename(None), wanted)
     except TypeError:
         return None
-    return loose if loose >= 0 else None
+    return int(loose.positions[0]) if loose.is_complete else None
 
 
 def require_level(factor: Factor, level: Any) -> int:

@@ -16,6 +16,15 @@ from hdrm._readers.containers import as_labelled_numbers
 from hdrm._readers.numbers import finite_array
 
 
+def _in_order(labels: pd.Index | None, factor: Factor, what: str) -> Ints | slice:
+    if labels is None or is_default(labels):
+        return slice(None)
+    found = match(labels, factor.levels)
+    if found.shares_nothing and found.has_plain_side:
+        return slice(None)
+    return found.require_all(what)
+
+
 def _pairs(factor: Factor, given: Any) -> Ints:
     from scipy import sparse
 
@@ -31,7 +40,7 @@ def _pairs(factor: Factor, given: Any) -> Ints:
     if np.ndim(given) != 2:
         raise HDRMError(f"{what} must be a matrix; got shape {np.shape(given)}.")
     matrix: Any = sparse.csr_array(given if dense is None else dense)
-    rows, columns = (match(side, factor.levels, what, extra=True) for side in sides)
+    rows, columns = (_in_order(side, factor, what) for side in sides)
     matrix = matrix[rows][:, columns]
     if matrix.shape != (len(factor),) * 2:
         raise HDRMError(

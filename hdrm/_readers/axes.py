@@ -13,7 +13,7 @@ import pandas as pd
 from hdrm._ground.errors import HDRMError, count, listing, quote
 from hdrm._labels.factors import Factor, Ordering, ordering_of
 from hdrm._labels.layout import MEASUREMENT
-from hdrm._labels.matching import find, is_default, match
+from hdrm._labels.matching import is_default, match, order_like
 from hdrm._readers.containers import as_column
 
 
@@ -71,14 +71,14 @@ def as_arranged(values: Any, factors: list[Factor], wanted: list[Factor], what: 
         values, factors = _transposed(np.asarray(values), axes), [factors[axis] for axis in axes]
         for axis, (own, other) in enumerate(zip(factors, wanted, strict=True), 1):
             given, labels = (f.levels.to_flat_index().rename(None) for f in (own, other))
-            absent = labels[find(given, labels) < 0]
-            if len(absent) and not (is_default(given) or is_default(labels)):
+            found = match(given, labels)
+            if not found.is_complete and not found.has_plain_side:
                 raise HDRMError(
                     f"{what} lacks the first {what.split()[0].lower()}'s columns "
-                    f"{listing(absent)}. Label them alike, or pass plain arrays to match "
+                    f"{listing(found.unmatched)}. Label them alike, or pass plain arrays to match "
                     "measurements by position."
                 )
-            values = _take(values, match(given, labels, what, numbering="label"), axis)
+            values = _take(values, order_like(given, labels, what), axis)
     if values.shape[1:] != (shape := tuple(map(len, wanted))):
         raise HDRMError(
             f"{what} has measurement axes {values.shape[1:]}, the first has {shape}. "
@@ -92,14 +92,15 @@ def _relabelled(name: str, factor: Factor, given: Any, cautions: list[str]) -> t
     labels = given_labels(given)
     keyed = as_column(given)
     mapped = isinstance(keyed, pd.Series) and not is_default(keyed.index)
-    if mapped := mapped and bool((find(keyed.index, factor.levels) >= 0).all()):
-        labels = labels[match(keyed.index, factor.levels, f"within[{name!r}]", extra=True)]
+    if mapped := mapped and match(keyed.index, factor.levels).is_complete:
+        labels = labels[match(keyed.index, factor.levels).positions]
     if len(labels) != len(factor) or not labels.is_unique:
         raise HDRMError(f"within[{name!r}] needs {len(factor):,} distinct labels.")
     renamed = axis_factor(name, labels, Ordering.GIVEN)
     if is_default(factor.levels) or mapped:
         return renamed, slice(None)
-    found = find(factor.levels.to_flat_index().rename(None), labels.to_flat_index().rename(None))
+    old, new = (own.to_flat_index().rename(None) for own in (factor.levels, labels))
+    found = match(old, new).positions
     if (found >= 0).all():
         # Listing labels that the data already has, in another order, can only mean that order.
         moved = (np.diff(found) < 0).any()

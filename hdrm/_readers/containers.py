@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._ground.errors import HDRMError
-from hdrm._labels.matching import match
+from hdrm._labels.matching import order_like
 
 
 def _comes_from(data: Any, library: str) -> bool:
@@ -108,10 +108,7 @@ def stack_rows(rows: list[Any], index: pd.Index | None) -> pd.DataFrame:
     """One row per vector, in the order of the first one's labels."""
     series = [pd.Series(as_column(row)) for row in rows]
     labels = series[0].index
-    ordered = [
-        row.iloc[match(row.index, labels, f"row {i}", numbering="label")]
-        for i, row in enumerate(series)
-    ]
+    ordered = [row.iloc[order_like(row.index, labels, f"row {i}")] for i, row in enumerate(series)]
     if any(len(row) != len(labels) for row in ordered):
         raise HDRMError("The rows differ in length. Give each the same entries.")
     return pd.DataFrame(np.array([row.to_numpy() for row in ordered]), index, labels)

@@ -63,7 +63,7 @@ def _signal(evoked: Any, channels: pd.Index, times: Floats, what: str) -> Floats
         )
     if np.iscomplexobj(evoked.data):
         raise HDRMError(f"{what} is complex; measurements must be real numbers.")
-    order = match(pd.Index(evoked.ch_names), channels, f"the channels of {what}", extra=True)
+    order = match(pd.Index(evoked.ch_names), channels).require_all(f"the channels of {what}")
     return np.where(channels.isin(evoked.info["bads"])[:, None], np.nan, evoked.data[order])
 
 

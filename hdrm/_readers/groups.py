@@ -31,8 +31,7 @@ def _covariates_by_group(covariates: Any, labels: list[Any]) -> list[Any]:
     order = match(
         pd.Index(list(covariates), name="group", tupleize_cols=False),
         pd.Index(labels, name="group", tupleize_cols=False),
-        "covariates",
-    )
+    ).require_same("covariates")
     return [list(covariates.values())[i] for i in np.arange(len(covariates))[order]]
 
 

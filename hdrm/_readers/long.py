@@ -13,7 +13,7 @@ from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Floats, Mask
 from hdrm._labels.factors import Coded, Factor, lookalike_labels
 from hdrm._labels.layout import MEASUREMENT, Term, full_factorial
-from hdrm._labels.matching import match
+from hdrm._labels.matching import match_rows
 from hdrm._readers.cells import by_cell, by_row_order
 from hdrm._readers.columns import is_scored, precision, scoring_note
 from hdrm._readers.containers import as_column, as_frame, has_row_labels
@@ -48,10 +48,10 @@ def _select(data: pd.DataFrame, subset: Any) -> pd.DataFrame:
             raise HDRMError(f"subset names rows that the index lacks: {listing(absent)}.")
         return data[data.index.isin(chosen)]
     if labelled:
-        order = match(chosen.index, data.index, "subset", extra=True, numbering="label")
-        if isinstance(order, slice) and not chosen.index.equals(data.index):
+        rows = match_rows(chosen.index, data.index, "subset")
+        if rows is None:
             raise HDRMError("The index of subset does not match the data's. Pass a plain array.")
-        chosen = chosen.iloc[order]
+        chosen = chosen.iloc[rows]
     if len(chosen) != len(data):
         raise HDRMError(f"subset has {len(chosen):,} entries for {count(len(data), 'row')}.")
     return data[chosen.astype("boolean").to_numpy(dtype=bool, na_value=False)]

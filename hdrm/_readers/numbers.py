@@ -10,7 +10,7 @@ import pandas as pd
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats
 from hdrm._labels.layout import Layout
-from hdrm._labels.matching import find, is_default, match
+from hdrm._labels.matching import is_default, match, order_of_entries
 from hdrm._readers.containers import as_labelled_numbers, is_data_array
 
 
@@ -31,17 +31,17 @@ def vector_for(name: str, given: Any, labels: pd.Index) -> Floats:
     given = as_labelled_numbers(given)
     numbers = finite_array(name, given)
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
-        return numbers[match(given.index, labels, name, strangers="warn"), 0]
+        return numbers[order_of_entries(given.index, labels, name), 0]
     if not isinstance(given, pd.Series):
         return numbers
-    return numbers[match(given.index, labels, name, strangers="warn")]
+    return numbers[order_of_entries(given.index, labels, name)]
 
 
 def _names_groups(labels: pd.Index, layout: Layout) -> bool:
     if not layout.between or is_default(labels) or len(labels) != layout.n_groups:
         return False
     within = labels.name in [factor.name for factor in layout.within]
-    return not within and bool((find(labels, layout.groups) >= 0).all())
+    return not within and match(labels, layout.groups).is_complete
 
 
 def means_for(name: str, given: Any, layout: Layout) -> Floats:
@@ -56,9 +56,9 @@ def means_for(name: str, given: Any, layout: Layout) -> Floats:
             given = given.T
         table = finite_array(name, given)
         if layout.between and len(table) > 1:
-            table = table[match(given.index, layout.groups, name, strangers="warn")]
+            table = table[order_of_entries(given.index, layout.groups, name)]
         if table.shape[1] > 1:
-            table = table[:, match(given.columns, layout.measurements(), name, strangers="warn")]
+            table = table[:, order_of_entries(given.columns, layout.measurements(), name)]
         return table
     if not isinstance(given, pd.Series) or layout.dimensions:
         return finite_array(name, given)
@@ -84,5 +84,5 @@ def square_for(name: str, given: Any, labels: pd.Index) -> Floats:
         return matrix
     # A frame without row labels, as Polars makes them, has its rows in the order of its columns.
     sides = given.columns if is_default(given.index) else given.index, given.columns
-    rows, columns = (match(side, labels, name, strangers="warn") for side in sides)
+    rows, columns = (order_of_entries(side, labels, name) for side in sides)
     return matrix[rows][:, columns]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from hdrm._ground.errors import HDRMError, count
 from hdrm._labels.factors import Coded, factorize
-from hdrm._labels.matching import match
+from hdrm._labels.matching import match, match_rows
 from hdrm._readers.containers import as_column, has_row_labels
 
 
@@ -39,7 +39,15 @@ def _aligned(what: str, given: Any, n: int, index: pd.Index | None) -> pd.DataFr
                 frame.set_axis(frame.index.to_flat_index().rename("key")),
                 index.to_flat_index().rename("key"),
             )
-        frame = frame.iloc[match(frame.index, index, what, extra=True, numbering="refuse")]
+        found = match(frame.index, index)
+        if found.has_plain_side and found.is_permutation and not found.is_in_order:
+            raise HDRMError(
+                f"The indexes of {what} and the data differ, and one is a plain numbering, so it "
+                "is unclear which rows belong together. Pass it with .loc[endog.index] to match "
+                "by label, or with .to_numpy() to match by position."
+            )
+        rows = match_rows(frame.index, index, what)
+        frame = frame if rows is None else frame.iloc[rows]
     if len(frame) != n:
         raise HDRMError(
             f"{what} has {count(len(frame), 'label')}, but endog has {count(n, 'row')}. endog "

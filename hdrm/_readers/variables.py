@@ -21,7 +21,7 @@ import patsy.builtins
 from hdrm._ground.errors import HDRMError, listing
 from hdrm._ground.options import Floats, Mask
 from hdrm._labels.factors import Coded, factorize
-from hdrm._labels.matching import find, is_default, level_position, match
+from hdrm._labels.matching import is_default, level_position, match, match_rows
 from hdrm._readers.columns import to_numbers
 from hdrm._readers.containers import as_column, has_row_labels, is_data_array, to_pandas
 from hdrm._readers.spelling import hint_for_r_users
@@ -121,9 +121,9 @@ class Scope:
         rows = to_pandas(found) if is_data_array(found) and found.ndim == 1 else found
         if not isinstance(rows, (pd.Series, pd.DataFrame)) or len(rows) != len(self.index):
             return found
-        order = find(rows.index, self.index)
-        if (order >= 0).all():
-            return rows.iloc[order]
+        matched = match(rows.index, self.index)
+        if matched.is_complete:
+            return rows.iloc[matched.positions]
         # Numbered rows under other labels are no look-up table, and go by position.
         return rows.set_axis(self.index) if is_default(rows.index) else found
 
@@ -133,9 +133,8 @@ class Scope:
         if np.ndim(values) == 2 and np.shape(values)[1] == 1:
             values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else np.ravel(values)
         if isinstance(values, pd.Series) and has_row_labels(result):
-            values = values.iloc[
-                match(values.index, self.data.index, name, extra=True, numbering="label")
-            ]
+            rows = match_rows(values.index, self.data.index, name)
+            values = values if rows is None else values.iloc[rows]
         if np.shape(values) != (len(self.data),):
             raise HDRMError(f"{name!r} in the formula must give one value per row.")
         return pd.Series(values).reset_index(drop=True)

@@ -17,7 +17,7 @@ from hdrm._ground.errors import HDRMError, count
 from hdrm._ground.options import Floats, Seed, generator, one_of, whole_number
 from hdrm._labels.factors import Factor, Ordering, ordering_of
 from hdrm._labels.layout import MEASUREMENT, Layout, full_factorial
-from hdrm._labels.matching import match
+from hdrm._labels.matching import order_like
 from hdrm._products.measurements import Measurements
 from hdrm._products.model import LinearModel
 from hdrm._products.routes import Store
@@ -160,8 +160,8 @@ class Scenario:
         if (self._scales <= 0).any():
             raise HDRMError("scales must be positive.")
         if isinstance(covariance, Mapping):
-            order = match(pd.Index(list(covariance)), self._layout.groups, "covariance")
-            covariance = [list(covariance.values())[i] for i in np.arange(len(covariance))[order]]
+            order = order_like(pd.Index(list(covariance)), self._layout.groups, "covariance")
+            covariance = [list(covariance.values())[i] for i in order]
         per_group = isinstance(covariance, (list, tuple)) and all(
             item is None or isinstance(item, (Covariance, Mapping)) or np.ndim(item) == 2
             for item in covariance
