@@ -20,7 +20,7 @@ from hdrm._products.measurements import Measurements
 from hdrm._products.routes import Store
 from hdrm._products.sample import Sample
 from hdrm._products.sources import Source
-from hdrm._readers.table import Table, infinite_values, refuse_covariate
+from hdrm._readers.table import Table, infinite_values
 
 # Arrays up to this size are copied, so that later edits by the caller cannot reach the design.
 _COPY_BYTES = 8 * 2**20
@@ -28,21 +28,11 @@ _MANY_DROPPED = 0.2
 _KEEP = "Pass missing='keep' to use the values that such subjects have."
 
 
-def _group_codes(table: Table) -> Ints:
-    codes = np.zeros(len(table.subjects), np.intp)
-    unlabelled = np.zeros(len(codes), bool)
-    for coded in table.between:
-        codes = codes * len(coded.factor) + coded.codes
-        unlabelled |= coded.codes < 0
-    codes[unlabelled | (table.covariates.missing if table.covariates else False)] = -1
-    return codes
-
-
 def _commonest_gap(table: Table) -> str:
-    for coded in table.between:
+    for coded in table.subjects.groups:
         if coded.codes.max() < 0:
             return f"each has a missing label in {coded.factor.name!r}. Fill it in on every row"
-    if table.covariates and table.covariates.missing.all():
+    if table.subjects.covariates and table.subjects.covariates.missing.all():
         return "each lacks a covariate"
     where = ""
     if Source(table.values).in_memory:
@@ -56,8 +46,8 @@ def _commonest_gap(table: Table) -> str:
 
 
 def _require_full_cells(table: Table, codes: Ints, dropped: int, could_keep: bool) -> int:
-    factors = tuple(coded.factor for coded in table.between)
-    a, kept = math.prod(map(len, factors)), codes[codes >= 0]
+    factors = table.subjects.factors
+    a, kept = table.subjects.n_groups, codes[codes >= 0]
     names = listing([factor.name for factor in factors])
     if not len(kept):
         raise HDRMError(f"No subject is complete: {_commonest_gap(table)}.")
@@ -81,9 +71,9 @@ def _count_gaps(table: Table, data: Measurements) -> tuple[Ints, Mask]:
     """Each row's missing values, and the rows that are empty altogether."""
     missing, infinite = data.count_nonfinite()
     if infinite.any():
-        raise infinite_values(table.response, table.subjects[infinite > 0])
+        raise infinite_values(table.response, table.subjects.ids[infinite > 0])
     blank = (missing == data.width) & table.blank_rows_are_padding
-    for coded in table.between:
+    for coded in table.subjects.groups:
         blank &= coded.codes < 0
     return missing, blank
 
@@ -91,7 +81,9 @@ def _count_gaps(table: Table, data: Measurements) -> tuple[Ints, Mask]:
 def _dropped_note(table: Table, dropped: list[Any], kept: int, could_keep: bool) -> str:
     share = len(dropped) / (len(dropped) + kept)
     what = (
-        "missing values, labels or covariates" if table.covariates else "missing values or labels"
+        "missing values, labels or covariates"
+        if table.subjects.covariates
+        else "missing values or labels"
     )
     note = (
         f"Dropped {count(len(dropped), 'subject')} of {len(dropped) + kept:,} for {what} of "
@@ -114,7 +106,7 @@ def _own_copy(table: Table) -> Any:
 
 
 def _layout(table: Table, sizes: Ints, covariates: tuple[Covariate, ...]) -> Layout:
-    between = tuple(coded.factor for coded in table.between)
+    between = table.subjects.factors
     names = [factor.name for factor in (*between, *table.within)]
     terms = tuple(full_factorial(names) if table.terms is None else table.terms)
     every = names + [covariate.factor.name for covariate in covariates]
@@ -138,9 +130,11 @@ def _layout(table: Table, sizes: Ints, covariates: tuple[Covariate, ...]) -> Lay
 def _measure(table: Table, values: Any, codes: Ints, a: int) -> tuple[Measurements, Layout]:
     terms: tuple[Covariate, ...] = ()
     columns, sizes = None, np.bincount(codes[codes >= 0], minlength=a)
-    if table.covariates:
+    if table.subjects.covariates:
         rows = np.argsort(codes, kind="stable")[len(codes) - sizes.sum() :]
-        columns, terms = covariate_columns(table.covariates, rows, sizes, table.subjects[rows])
+        columns, terms = covariate_columns(
+            table.subjects.covariates, rows, sizes, table.subjects.ids[rows]
+        )
     layout, shared = _layout(table, sizes, terms), values is table.values and not table.private
     return Measurements(values, codes, a, columns, eps=table.eps, is_shared=shared), layout
 
@@ -158,22 +152,23 @@ def _with_gaps(table: Table, data: Measurements, layout: Layout) -> Sample:
         .astype(np.float64, copy=False)
     )
     why = "".join(f" {cause}" for cause in table.causes)
-    return sample_from(values, layout, data.model, table.subjects[data.order], data.input_eps, why)
+    return sample_from(
+        values, layout, data.model, table.subjects.ids[data.order], data.input_eps, why
+    )
 
 
 def assemble(table: Table, missing: str) -> Sample:
-    cautions = table.cautions + (table.covariates.cautions if table.covariates else [])
+    cautions = list(dict.fromkeys(table.cautions + table.subjects.cautions))
     for caution in cautions:
         warn(caution)
-    for coded in table.between:
-        refuse_covariate(coded)
-    if table.covariates and table.dimensions:
+    table.subjects.refuse_continuous_groups()
+    if table.subjects.covariates and table.dimensions:
         raise HDRMError(
             "Covariates have slopes common to the groups, which is undefined for groups with "
             "different numbers of measurements."
         )
 
-    values, codes, keep = _own_copy(table), _group_codes(table), missing == "keep"
+    values, codes, keep = _own_copy(table), table.subjects.group_codes(), missing == "keep"
     dropped, could_keep = list(table.incomplete), table.has_partial and not keep
     a = _require_full_cells(table, codes, len(dropped), could_keep)
     require_memory(
@@ -186,7 +181,7 @@ def assemble(table: Table, missing: str) -> Sample:
     if not data.finite or not labelled.all():
         gaps, blank = _count_gaps(table, data)
         codes = np.where(gaps >= (data.width if keep else 1), -1, codes)
-        dropped += table.subjects[(codes < 0) & ~blank].tolist()
+        dropped += table.subjects.ids[(codes < 0) & ~blank].tolist()
         partial = bool((labelled & (gaps > 0) & (gaps < data.width)).any())
         has_gaps, could_keep = partial and keep, could_keep or (partial and not keep)
     if dropped and missing == "raise":
@@ -204,7 +199,7 @@ def assemble(table: Table, missing: str) -> Sample:
     sample = (
         _with_gaps(table, data, layout)
         if has_gaps
-        else Sample(layout, Store(data), table.subjects[data.order])
+        else Sample(layout, Store(data), table.subjects.ids[data.order])
     )
     doubts = missing_value_codes(sample)
     if sample.gaps is not None:

@@ -5,38 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from hdrm._ground.arrays import in_memory
-from hdrm._ground.errors import count, listing
 from hdrm._ground.options import Floats
 from hdrm._products.sample import Sample
+from hdrm._readers.missing_codes import missing_code_cautions
 
-_RUNS = [int(digit * n) for digit in "789" for n in range(2, 9)] + [
-    998,
-    997,
-    9998,
-    9997,
-    99.9,
-    999.9,
-    99.99,
-    999.99,
-    9999.9,
-]
-_LOUD = np.array(
-    [
-        *_RUNS,
-        *(-x for x in _RUNS),
-        -9,
-        -32768,
-        -32767,
-        32767,
-        65535,
-        -(2**31),
-        1e20,
-        1e30,
-        9.969209968386869e36,
-    ]
-)
-# These are often real values too, and count only if they recur.
-_QUIET = np.array([-1, 0, 9])
 _MOST_VALUES = 20_000
 
 
@@ -67,35 +39,5 @@ def _suspect_columns(sample: Sample) -> Floats | None:
 
 def missing_value_codes(sample: Sample) -> list[str]:
     """A warning if such a number lies farther from all other values than those span."""
-    values, response = _suspect_columns(sample), sample.layout.response
-    if values is None:
-        return []
-    known = np.append(_LOUD, _QUIET).astype(values.dtype if values.dtype == np.float32 else float)
-    if not (known == values.min()).any() and not (known == values.max()).any():
-        return []
-    # A measurement that is the same for all, such as a baseline of zero, is no code.
-    values = values[:, (values != values[0]).any(axis=0)].astype(known.dtype)
-    loud = np.isin(values, known[: len(_LOUD)])
-    found: dict[float, int] = {}
-    for suspects in (loud, *(values == code for code in _QUIET)):
-        rest = values[~suspects & ~loud]
-        if not suspects.any() or rest.size < values.size / 2 or len(np.unique(rest[:2000])) < 4:
-            continue
-        codes, times = np.unique(values[suspects], return_counts=True)
-        far = np.maximum(rest.min() - codes, codes - rest.max()) >= np.ptp(rest)
-        plausible = (
-            times > 2
-            if suspects is not loud
-            else (times > 1) | (np.abs(codes) > 900) | (codes < 0) | (codes == 99)
-        )
-        found |= dict(
-            zip(codes[far & plausible].tolist(), times[far & plausible].tolist(), strict=True)
-        )
-    if not found:
-        return []
-    shown = listing([f"{code:g}" for code in found], quoted=False)
-    return [
-        f"{response!r} holds {shown} in at least {count(sum(found.values()), 'place')}, far from "
-        "all its other values. If that stands for a missing value, replace it by NaN (na_values= "
-        "in read_csv)."
-    ]
+    values = _suspect_columns(sample)
+    return [] if values is None else missing_code_cautions(repr(sample.layout.response), values)

@@ -1,10 +1,15 @@
-"""Take values out of a store without losing its mask."""
+"""Arrays of any kind: sparse ones, and stores whose mask must not be lost."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+
+
+def is_sparse(matrix: Any) -> bool:
+    """Whether it is one of SciPy's sparse formats, without importing those."""
+    return hasattr(matrix, "tocsr")
 
 
 def unmasked(block: Any) -> Any:

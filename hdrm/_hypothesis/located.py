@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdrm._ground.arrays import is_sparse
 from hdrm._ground.errors import HDRMError, listing
 from hdrm._ground.options import Floats, Ints
 from hdrm._ground.resources import require_memory
@@ -17,7 +18,7 @@ from hdrm._hypothesis import named
 from hdrm._hypothesis.general import as_kronecker
 from hdrm._hypothesis.hypothesis import Hypothesis, Statement, statement_of
 from hdrm._hypothesis.matrices import ContrastMatrix
-from hdrm._hypothesis.operators import Kronecker, Matrix, Operator, is_sparse
+from hdrm._hypothesis.operators import Kronecker, Matrix, Operator
 from hdrm._hypothesis.parts import reported
 from hdrm._hypothesis.recipes import Mean
 from hdrm._hypothesis.resolve import own_factor, resolve, resolve_statement

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdrm._ground.arrays import is_sparse
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats
-from hdrm._hypothesis.operators import is_sparse, squared_norms
+from hdrm._hypothesis.operators import squared_norms
 from hdrm._hypothesis.projections import Companion, SparseProjection
 from hdrm._labels.matching import order_of_entries
 from hdrm._readers.columns import precision

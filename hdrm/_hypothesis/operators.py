@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from hdrm._ground.arrays import is_sparse
 from hdrm._ground.options import Floats, Ints
 
 
@@ -161,10 +162,6 @@ class Average(Operator):
 
     def row_norms(self) -> Floats:
         return np.ones(1)
-
-
-def is_sparse(matrix: Any) -> bool:
-    return hasattr(matrix, "tocsr")
 
 
 def squared_norms(matrix: Any, axis: int) -> Floats:

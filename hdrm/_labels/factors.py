@@ -22,11 +22,13 @@ _DIGITS = re.compile(r"((?:^-)?\d+(?:\.\d+)?)")
 class Ordering(Enum):
     """Where the order of a factor's levels comes from.
 
-    hdrm has sorted them; they were found so on an axis, which pandas may have sorted; the user
-    has listed them; or the user has said that this is their order.
+    hdrm has sorted them; they came in different orders, of which the first was taken; they were
+    found so on an axis, which pandas may have sorted; the user has listed them; or the user has
+    said that this is their order.
     """
 
     SORTED = auto()
+    DISPUTED = auto()
     FOUND = auto()
     GIVEN = auto()
     STATED = auto()
@@ -107,12 +109,17 @@ def ordering_of(labels: Any, otherwise: Ordering) -> Ordering:
     )
 
 
+def is_dictionary(dtype: Any) -> bool:
+    """Whether a column holds Arrow's kind of Categorical."""
+    return hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type")
+
+
 def _plain(column: pd.Series | pd.Index) -> pd.Series | pd.Index:
     """Undo the kinds of storage that pandas cannot factorize."""
     dtype: Any = column.dtype
     if isinstance(dtype, np.dtype) and not dtype.isnative:
         return pd.Series(column.to_numpy().astype(dtype.newbyteorder("=")))
-    if hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type"):
+    if is_dictionary(dtype):
         values: Any = column.array
         decoded = pd.Series(values.__arrow_array__().to_pandas())
         # An unordered dictionary lists its values as they first appear, which states nothing.

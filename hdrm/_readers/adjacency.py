@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from hdrm._ground.errors import HDRMError, listing
 from hdrm._ground.options import Ints
 from hdrm._labels.factors import Factor
 from hdrm._labels.matching import is_default, match
-from hdrm._readers.containers import as_labelled_numbers
+from hdrm._readers.containers import as_labelled_numbers, is_mapping
 from hdrm._readers.numbers import finite_array
 
 
@@ -62,7 +61,7 @@ def _pairs(factor: Factor, given: Any) -> Ints:
 def read_adjacency(adjacency: Any, factors: list[Factor]) -> list[Ints | None]:
     """For each factor, the pairs of its levels that are neighbours; None if it is not named."""
     names = [factor.name for factor in factors]
-    if adjacency is not None and not isinstance(adjacency, Mapping):
+    if adjacency is not None and not is_mapping(adjacency):
         if len(factors) > 1:
             raise HDRMError(f"adjacency must be a dict from one of {listing(names)} to its matrix.")
         adjacency = {names[0]: adjacency}

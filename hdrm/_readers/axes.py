@@ -64,27 +64,32 @@ def _transposed(values: Any, axes: list[int]) -> Any:
     return values if axes == sorted(axes) else values.transpose([0, *(axis + 1 for axis in axes)])
 
 
-def as_arranged(values: Any, factors: list[Factor], wanted: list[Factor], what: str) -> Any:
-    """One array with its axes and labels in the order of another's."""
-    if len(factors) == len(wanted):
-        axes = _axes_by_name([factor.name for factor in wanted], factors)
-        values, factors = _transposed(np.asarray(values), axes), [factors[axis] for axis in axes]
-        for axis, (own, other) in enumerate(zip(factors, wanted, strict=True), 1):
-            given, labels = (f.levels.to_flat_index().rename(None) for f in (own, other))
-            found = match(given, labels)
-            if not found.is_complete and not found.has_plain_side:
-                raise HDRMError(
-                    f"{what} lacks the first {what.split()[0].lower()}'s columns "
-                    f"{listing(found.unmatched)}. Label them alike, or pass plain arrays to match "
-                    "measurements by position."
-                )
-            values = _take(values, order_like(given, labels, what), axis)
-    if values.shape[1:] != (shape := tuple(map(len, wanted))):
-        raise HDRMError(
-            f"{what} has measurement axes {values.shape[1:]}, the first has {shape}. "
-            "Arrange them alike."
-        )
-    return values
+def as_arranged(
+    values: Any, factors: list[Factor], wanted: list[Factor], what: str
+) -> tuple[Any, list[int]]:
+    """One array with its axes and labels in the order of another's, as far as they have the same.
+
+    Also return the positions in `wanted` of the factors whose levels had to be moved.
+    """
+    if len(factors) != len(wanted):
+        return values, []
+    axes = _axes_by_name([factor.name for factor in wanted], factors)
+    values, moved = _transposed(np.asarray(values), axes), []
+    for position, (axis, model) in enumerate(zip(axes, wanted, strict=True)):
+        given = factors[axis].levels.to_flat_index().rename(None)
+        labels = model.levels.to_flat_index().rename(None)
+        found = match(given, labels)
+        if not found.is_complete and not found.has_plain_side:
+            raise HDRMError(
+                f"{what} lacks the first {what.split()[0].lower()}'s columns "
+                f"{listing(found.unmatched)}. Label them alike, or pass plain arrays to match "
+                "measurements by position."
+            )
+        order = order_like(given, labels, what)
+        if (np.diff(order) < 0).any():
+            values = _take(values, order, 1 + position)
+            moved.append(position)
+    return values, moved
 
 
 def _relabelled(name: str, factor: Factor, given: Any, cautions: list[str]) -> tuple[Factor, Any]:

@@ -8,9 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._ground.errors import HDRMError, listing, quote
+from hdrm._ground.errors import HDRMError, quote
 from hdrm._ground.options import Floats
 from hdrm._labels.meaning import as_number
+from hdrm._readers.ratings import scale_of
+
+_MOST_RATINGS = 12
+
+
+def _advice_on_text(cell: Any, column: pd.Series) -> str:
+    if re.fullmatch(r"[-+\d. ]*,[\d,.eE+ -]+", str(cell)):
+        return 'Read the file with decimal="," (or thousands=",").'
+    sample = {str(value) for value in column.dropna().iloc[:1000]}
+    if len(sample) <= _MOST_RATINGS and all(as_number(text) is None for text in sample):
+        return (
+            "If these are ratings, give their order from low to high with "
+            ".astype(pd.CategoricalDtype([...], ordered=True)). Other measurements must be numbers."
+        )
+    return "Measurements must be numbers; mark missing ones as NaN."
 
 
 def _text_to_numbers(name: Any, column: pd.Series) -> Floats:
@@ -24,30 +39,11 @@ def _text_to_numbers(name: Any, column: pd.Series) -> Floats:
                 raise ValueError(cell)
             numbers[position] = float(cell)
         except (TypeError, ValueError):
-            advice = (
-                'Read the file with decimal="," (or thousands=",").'
-                if re.fullmatch(r"[-+\d. ]*,[\d,.eE+ -]+", str(cell))
-                else "Measurements must be numbers; mark missing ones as NaN."
-            )
             raise HDRMError(
-                f"Column {quote(name)} holds {quote(cell)}, which is not a number. {advice}"
+                f"Column {quote(name)} holds {quote(cell)}, which is not a number. "
+                + _advice_on_text(cell, column)
             ) from None
     return numbers
-
-
-def is_scored(column: pd.Series) -> bool:
-    """Whether a column holds ordered categories that are no numbers, such as ratings in words."""
-    dtype = column.dtype
-    if not isinstance(dtype, pd.CategoricalDtype) or not dtype.ordered:
-        return False
-    return any(as_number(category) is None for category in dtype.categories)
-
-
-def scoring_note(name: Any, column: pd.Series) -> str:
-    return (
-        f"The ordered categories of {quote(name)} ({listing(column.cat.categories, 7)}) were "
-        "scored 1, 2, 3 and so on. design.ranked() uses their order alone."
-    )
 
 
 def precision(dtypes: Any) -> float:
@@ -59,7 +55,7 @@ def precision(dtypes: Any) -> float:
 
 def to_numbers(name: Any, column: pd.Series) -> Floats:
     """Read a column as floats, with NaN for missing."""
-    if is_scored(column):
+    if scale_of(column.dtype) is not None:
         codes = column.cat.codes.to_numpy()
         return np.where(codes < 0, np.nan, codes + 1.0)
     if column.dtype.kind in "mMc":

@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdrm._ground.arrays import is_sparse
 from hdrm._ground.errors import HDRMError
+from hdrm._labels.factors import factorize
 from hdrm._labels.matching import order_like
 
 
@@ -24,11 +26,16 @@ def is_data_array(data: Any) -> bool:
     return all(hasattr(data, name) for name in ("dims", "coords", "variable", "isel"))
 
 
+def is_mapping(data: Any) -> bool:
+    """Whether it is a dict or the like. A sparse DOK matrix is one to Python, but not here."""
+    return isinstance(data, Mapping) and not is_sparse(data)
+
+
 def has_row_labels(data: Any) -> bool:
     """Polars and Arrow have none, so the index that pandas gives their data means nothing."""
     if is_data_array(data):
         return data.ndim > 0 and data.dims[0] in data.indexes
-    return isinstance(data, (pd.Series, pd.DataFrame, Mapping))
+    return isinstance(data, (pd.Series, pd.DataFrame)) or is_mapping(data)
 
 
 def _polars_column(column: Any) -> pd.Series:
@@ -42,6 +49,10 @@ def _polars_column(column: Any) -> pd.Series:
         )
     elif type(dtype).__name__ == "Enum":
         values = pd.Categorical(column.to_numpy(), dtype.categories.to_list(), ordered=True)
+    elif type(dtype).__name__ == "Categorical":
+        # Its categories have no order, so they get the one that plain text would have.
+        coded = factorize(column.name, pd.Series(column.to_numpy()))
+        values = pd.Categorical.from_codes(coded.codes, coded.factor.levels)
     elif zone := getattr(dtype, "time_zone", None):
         values = pd.DatetimeIndex(column.to_numpy()).tz_localize("UTC").tz_convert(zone)
     else:
@@ -84,15 +95,15 @@ def to_pandas(data: Any) -> Any:
 
 def as_column(data: Any) -> Any:
     """As `to_pandas`, for labels: a dict has its keys as the index, and a mask hides entries."""
-    if isinstance(data, Mapping):
+    if is_mapping(data):
         return pd.Series(list(data.values()), index=pd.Index(list(data)))
     return _unmasked(data) if np.ma.isMaskedArray(data) else to_pandas(data)
 
 
 def as_labelled_numbers(data: Any) -> Any:
     """As `as_column`, for contrasts, means and the like, which may also be nested dicts."""
-    if isinstance(data, Mapping) and any(
-        np.ndim(to_pandas(row)) or isinstance(row, Mapping) for row in data.values()
+    if is_mapping(data) and any(
+        np.ndim(to_pandas(row)) or is_mapping(row) for row in data.values()
     ):
         return stack_rows(list(data.values()), pd.Index(list(data)))
     if isinstance(data, (list, tuple)) and data and all(map(has_row_labels, data)):

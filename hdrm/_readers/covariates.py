@@ -1,140 +1,208 @@
-"""Covariates: one value per subject, coded by patsy once it is known which subjects stay."""
+"""The subjects' covariates, coded by patsy once it is known which subjects stay."""
 
 from __future__ import annotations
 
+import ast
+import math
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdrm._ground.errors import HDRMError, listing, quote
+from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Floats, Ints, Mask
-from hdrm._labels.factors import Factor, factorize, lookalike_labels
-from hdrm._labels.meaning import as_number
-from hdrm._readers.columns import to_numbers
+from hdrm._ground.resources import require_memory
+from hdrm._labels.factors import Factor
+from hdrm._readers.covariate_types import Use, typed_covariate
 from hdrm._readers.spelling import hint_for_r_users
-from hdrm._readers.subjects import per_subject
+
+# The coded columns, their centred copy, and the factorization of that.
+_COPIES_OF_COLUMNS = 6
 
 
-def plain_column(name: Any, column: pd.Series) -> tuple[Any, list[str]]:
-    """Floats or a Categorical, which patsy can take, and any caution about the labels."""
-    if column.dtype.kind in "mM":
-        raise HDRMError(
-            f"The covariate {quote(name)} holds dates or durations. Convert it to numbers."
-        )
-    if column.dtype.kind in "fiuc" or pd.api.types.infer_dtype(column) in (
-        "floating",
-        "integer",
-        "mixed-integer-float",
-        "decimal",
-    ):
-        return np.asarray(to_numbers(name, column), np.float64), []
-    coded = factorize(str(name), column)
-    levels = coded.factor.levels
-    numeric = [as_number(str(level).replace(",", ".")) is not None for level in levels]
-    if (
-        not isinstance(column.dtype, pd.CategoricalDtype)
-        and len(levels) > 8
-        and np.mean(numeric) > 0.5
-    ):
-        # So many numbers in text are no categories, and any text among them is an error.
-        return to_numbers(name, column), []
-    categories = pd.Index(levels.tolist(), dtype=object, tupleize_cols=False)
-    return pd.Categorical.from_codes(coded.codes.tolist(), categories), lookalike_labels(
-        coded.factor
-    )
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The right side of a formula, patsy's view of the caller's names, and each column's use."""
+
+    formula: str
+    env: Any
+    uses: dict[Any, Use]
 
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """`frame` has a row per subject. Without a `formula`, each of its columns is a term."""
+    """`frame` has a row per subject. Without `terms`, each of its columns is one."""
 
     frame: pd.DataFrame
-    cautions: list[str]
-    formula: str | None = None
-    env: Any = None
+    terms: Terms | None
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, formula: str | None = None, env: Any = None) -> Covariates:
+    def read(cls, frame: pd.DataFrame, terms: Terms | None) -> tuple[Covariates, list[str]]:
+        """Give each column its type. Also return the warnings about the columns."""
         if not frame.columns.is_unique:
-            raise HDRMError(
-                "Several covariates are named "
-                f"{listing(frame.columns[frame.columns.duplicated()])}."
-            )
-        read = {name: plain_column(name, column) for name, column in frame.items()}
-        columns = pd.DataFrame(
-            {name: values for name, (values, _) in read.items()}, pd.RangeIndex(len(frame))
-        )
-        return cls(columns, [caution for _, own in read.values() for caution in own], formula, env)
+            repeated = frame.columns[frame.columns.duplicated()]
+            raise HDRMError(f"Several covariates are named {listing(repeated)}.")
+        uses = {} if terms is None else terms.uses
+        columns, cautions = {}, []
+        for name, column in frame.items():
+            typed = typed_covariate(name, column, uses.get(name, Use.AS_STORED))
+            columns[name] = typed.values
+            cautions += typed.cautions
+        return cls(pd.DataFrame(columns, pd.RangeIndex(len(frame))), terms), cautions
 
     @property
     def missing(self) -> Mask:
+        """The subjects that lack a covariate."""
         return np.asarray(self.frame.isna().any(axis=1))
 
     def code(self, rows: Ints) -> tuple[Floats, list[Factor]]:
-        """The columns for some subjects, and each term with a label for each of its columns."""
+        """The model's columns (len(rows), slopes), and each term with a label for its slopes."""
         import patsy
 
+        frame = _as_patsy_takes_it(self.frame.iloc[rows])
+        if self.terms is not None:
+            return _Coder(self.terms.formula, self.terms.env, frame, {}).columns()
+        # A column called C or Q would hide patsy's functions, so all get placeholders.
+        names = {f"column{i}": str(name) for i, name in enumerate(frame)}
+        data = frame.set_axis(list(names), axis=1)
+        return _Coder(" + ".join(names), patsy.EvalEnvironment([{}]), data, names).columns()
+
+
+def _as_patsy_takes_it(frame: pd.DataFrame) -> pd.DataFrame:
+    """Without unused categories, and with plain bools, which an expression can multiply."""
+    frame = frame.reset_index(drop=True)
+    for name in frame.select_dtypes("category"):
+        column = frame[name].cat.remove_unused_categories()
+        is_bool = column.cat.categories.tolist() == [False, True]
+        is_bool = is_bool and pd.api.types.infer_dtype(column.cat.categories) == "boolean"
+        frame[name] = column.astype(bool) if is_bool else column
+    return frame
+
+
+def _unusable(name: str, problem: str) -> HDRMError:
+    return HDRMError(f"The covariate {name!r} {problem}. Correct it, or leave it out.")
+
+
+def _same_values(first: Any, second: Any) -> bool:
+    if first.dtype.kind != "f":
+        return np.array_equal(first, second)
+    slack = 1e-6 * np.abs(first[np.isfinite(first)]).max(initial=0)
+    return np.allclose(first, second, rtol=0, atol=slack, equal_nan=True)
+
+
+class _Coder:
+    """Evaluates a formula on a row per subject. `names` takes placeholders to columns' names."""
+
+    def __init__(self, formula: str, env: Any, data: pd.DataFrame, names: dict[str, str]) -> None:
+        import patsy.builtins
+
+        self._formula, self._data, self._names = formula, data, names
+        self._callers = env.namespace
+        functions = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+        self._env = env.with_outer_namespace({"np": np, **functions})
+
+    def _name(self, code: str) -> str:
         from hdrm._readers.variables import Variable
 
-        frame = self.frame.iloc[rows].reset_index(drop=True)
-        for name in frame.select_dtypes("category"):
-            frame[name] = frame[name].cat.remove_unused_categories()
-        # A column called C or Q would hide patsy's functions.
-        names = {f"column{i}": str(name) for i, name in enumerate(frame)}
-        data = frame if self.formula else frame.set_axis(list(names), axis=1)
-        text = f"{self.formula or ' + '.join(names)} + 1"
-        env = (self.env or patsy.EvalEnvironment([{}])).with_outer_namespace({"np": np})
+        return self._names.get(code) or Variable.parse(code).name
+
+    def _values(self, code: str, data: pd.DataFrame) -> Any:
+        with np.errstate(all="ignore"):
+            return self._env.eval(code, inner_namespace=data)
+
+    def _reads_callers_data(self, code: str) -> bool:
+        nodes = ast.walk(ast.parse(code, mode="eval"))
+        names = {node.id for node in nodes if isinstance(node, ast.Name)} - set(self._data)
+        found = [self._callers[name] for name in names if name in self._callers]
+        return any(not isinstance(item, ModuleType) and not np.isscalar(item) for item in found)
+
+    def _require_own_rows(self, code: str, values: Any) -> None:
+        """Values that do not move with the rows come from a vector that patsy pairs by position."""
+        rolled = self._data.iloc[np.roll(np.arange(len(self._data)), 1)].reset_index(drop=True)
+        moved = np.asarray(self._values(code, rolled))
+        if not _same_values(np.roll(np.asarray(values), 1, axis=0), moved):
+            raise HDRMError(
+                f"The covariate {self._name(code)!r} takes values from outside the table, and "
+                "nothing says which subject each belongs to. Make them a column of the data."
+            )
+
+    def _width(self, written: str) -> int:
+        """Check one operand of the formula, and count its levels or its columns.
+
+        patsy would allocate the columns first, and would drop a subject without a category.
+        """
+        from hdrm._readers.variables import Variable
+
+        variable = Variable.parse(written)
+        code = variable.code
         try:
+            values = self._values(code, self._data)
+        except Exception:
+            # patsy evaluates it again, and its message names the cause.
+            return 1
+        if np.shape(values)[:1] != (len(self._data),):
+            return 1
+        if self._reads_callers_data(code):
+            self._require_own_rows(code, values)
+        if np.ndim(values) > 1:
+            return int(np.shape(values)[1])
+        column = pd.Series(values)
+        if column.dtype.kind in "fiu" and not variable.is_wrapped:
+            return 1
+        if n_undefined := int(column.isna().sum()):
+            raise _unusable(
+                self._name(written), f"is undefined for {count(n_undefined, 'subject')}"
+            )
+        n_levels = column.nunique()
+        if n_levels >= len(column) > 2:
+            raise HDRMError(
+                f"The covariate {self._name(written)!r} has a category for each subject, which "
+                "leaves too few to estimate a variance. If it is a measurement, pass it as "
+                "numbers; else merge its levels."
+            )
+        return n_levels
+
+    def _matrix(self) -> tuple[Any, list[Any]]:
+        """patsy's matrix with an intercept, and the terms in their written order."""
+        import patsy
+
+        try:
+            description = patsy.ModelDesc.from_formula(f"{self._formula} + 1")
+            terms = [term for term in description.rhs_termlist if term.factors]
+            n_columns = sum(math.prod(self._width(f.code) for f in term.factors) for term in terms)
+            require_memory(
+                _COPIES_OF_COLUMNS * max(len(self._data), n_columns) * n_columns,
+                f"Fitting {count(n_columns, 'slope')} to {count(len(self._data), 'subject')}",
+                "Merge the levels of a categorical covariate, or leave one out.",
+            )
             with np.errstate(all="ignore"):
-                coded = patsy.dmatrix(
-                    text,
-                    data,
-                    env,
-                    patsy.NAAction(NA_types=[]),
+                matrix = patsy.dmatrix(
+                    description, self._data, self._env, patsy.NAAction(NA_types=[])
                 )
         except patsy.PatsyError as error:
-            raise HDRMError(
-                "Cannot evaluate the covariates: "
-                f"{error.message}.{hint_for_r_users(self.formula or '')}"
-            ) from None
-        info, terms = coded.design_info, []
-        # patsy moves categorical terms to the front.
-        written = patsy.ModelDesc.from_formula(text).rhs_termlist
-        places = {term: info.term_slices[term] for term in written if term.factors}
-        for term, own in places.items():
-            name = ":".join(
-                Variable.parse(f.code).name if self.formula else names[f.code] for f in term.factors
-            )
-            labels = [
-                name + label.removeprefix(term.name()) if len(term.factors) == 1 else label
-                for label in info.column_names[own]
-            ]
-            if not labels or not np.isfinite(coded[:, own]).all():
-                problem = (
-                    "is infinite or undefined for some subjects" if labels else "has one level only"
-                )
-                raise HDRMError(f"The covariate {name!r} {problem}. Correct it, or leave it out.")
-            terms.append(
-                Factor(name, pd.Index(labels), alias=term.name() if self.formula else None)
-            )
+            hint = hint_for_r_users(self._formula)
+            raise HDRMError(f"Cannot evaluate the covariates: {error.message}.{hint}") from None
+        return matrix, terms
+
+    def columns(self) -> tuple[Floats, list[Factor]]:
+        matrix, terms = self._matrix()
         if not terms:
-            raise HDRMError(f"covariates={self.formula!r} names no covariate.")
-        return np.hstack([np.asarray(coded)[:, own] for own in places.values()]), terms
-
-
-def read_covariates(given: Any, n: int, index: pd.Index | None) -> Covariates | None:
-    """For wide data: a vector, an array, a frame or a dict of columns."""
-    if given is None:
-        return None
-    if (
-        isinstance(given, (list, tuple))
-        and given
-        and isinstance(given[0], (list, tuple, np.ndarray))
-    ):
-        given = pd.DataFrame(given).to_numpy()
-    frame = per_subject("covariates", given, n, index).infer_objects()
-    default = "covariate" if frame.shape[1] == 1 else "covariate{}"
-    names = [default.format(name) if isinstance(name, int) else str(name) for name in frame.columns]
-    return Covariates.of(frame.set_axis(names, axis=1))
+            raise HDRMError(f"covariates={self._formula!r} names no covariate.")
+        info, blocks, factors = matrix.design_info, [], []
+        for term in terms:
+            name = ":".join(self._name(factor.code) for factor in term.factors)
+            labels = info.column_names[info.term_slices[term]]
+            if len(term.factors) == 1:
+                labels = [name + label.removeprefix(term.name()) for label in labels]
+            block = np.asarray(matrix)[:, info.term_slices[term]]
+            if not labels:
+                raise _unusable(name, "has one level only")
+            if not np.isfinite(block).all():
+                raise _unusable(name, "is infinite or undefined for some subjects")
+            blocks.append(block)
+            factors.append(
+                Factor(name, pd.Index(labels), alias=None if self._names else term.name())
+            )
+        return np.hstack(blocks), factors

@@ -66,6 +66,11 @@ def _coordinate_names(array: Any, argument: Any) -> list[Any] | None:
     )
 
 
+def names_coordinates(array: Any, argument: Any) -> bool:
+    """Whether an argument gives names of the array's coordinates, and not values."""
+    return _coordinate_names(array, argument) is not None
+
+
 def subjects_first(array: Any, *arguments: Any) -> tuple[Any, list[Any]]:
     """The array with its subjects along axis 0, and arguments that name coordinates as frames."""
     dimensions, resolved = set(), []

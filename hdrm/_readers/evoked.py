@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,41 +11,40 @@ import pandas as pd
 
 from hdrm._ground.errors import HDRMError, count, listing, quote
 from hdrm._ground.options import Floats
-from hdrm._labels.factors import Factor
-from hdrm._labels.matching import match
+from hdrm._labels.factors import Factor, Ordering
+from hdrm._readers.roster import Roster
+from hdrm._readers.subjects import Subjects
 from hdrm._readers.table import Table
-from hdrm._readers.wide import read_wide
 
-_AUXILIARY = {
-    "stim",
-    "eog",
-    "ecg",
-    "emg",
-    "misc",
-    "resp",
-    "bio",
-    "chpi",
-    "syst",
-    "ias",
-    "exci",
-    "ref_meg",
-}
+_AUXILIARY = frozenset("stim eog ecg emg misc resp bio chpi syst ias exci ref_meg".split())  # noqa: SIM905
+_EXPECTED = (
+    "from_mne takes a list with one Evoked per subject, or a dict from each condition to such a "
+    "list"
+)
+
+
+def _require_evoked(item: Any) -> None:
+    has_labels = hasattr(item, "ch_names") and hasattr(item, "times")
+    if has_labels and np.ndim(getattr(item, "data", 0)) == 2:
+        return
+    advice = "Stack each one's .data, and pass that to RepeatedMeasuresDesign with within=."
+    if hasattr(item, "events") and hasattr(item, "average"):
+        advice = "Average each subject's Epochs first."
+    elif not hasattr(item, "data") or isinstance(item, np.ndarray):
+        advice = "Pass arrays to RepeatedMeasuresDesign itself."
+    raise HDRMError(f"{_EXPECTED}; got a list of {type(item).__name__}. {advice}")
 
 
 def _by_condition(evokeds: Any) -> dict[Any, list[Any]]:
+    """The list of each condition; a plain list has the key None."""
     conditions: dict[Any, Any] = dict(evokeds) if isinstance(evokeds, Mapping) else {None: evokeds}
-    own: Any
-    for own in conditions.values() or [[]]:
-        listed = isinstance(own, (list, tuple)) and own
-        if not listed or not all(
-            hasattr(e, "ch_names") and np.ndim(getattr(e, "data", 0)) == 2 for e in own
-        ):
-            raise HDRMError(
-                "from_mne takes a list with one Evoked per subject, or a dict from each condition "
-                "to such a list. Average Epochs first."
-            )
-    if len({len(own) for own in conditions.values()}) > 1:
-        sizes = [f"{quote(name)} has {len(own)}" for name, own in conditions.items()]
+    for listed in list(conditions.values()) or [evokeds]:
+        if not isinstance(listed, (list, tuple)) or not listed:
+            raise HDRMError(f"{_EXPECTED}; got {type(listed).__name__}.")
+        for item in listed:
+            _require_evoked(item)
+    if len({len(listed) for listed in conditions.values()}) > 1:
+        sizes = [f"{quote(name)} has {len(listed)}" for name, listed in conditions.items()]
         raise HDRMError(
             "Each condition needs one Evoked per subject, in one order, but "
             f"{listing(sizes, quoted=False)}. If the keys are groups of different subjects, pass "
@@ -53,7 +53,88 @@ def _by_condition(evokeds: Any) -> dict[Any, list[Any]]:
     return conditions
 
 
-def _signal(evoked: Any, channels: pd.Index, times: Floats, what: str) -> Floats:
+def _data_channels(everyone: list[Any]) -> list[dict[str, str]]:
+    """Each Evoked's channels with their types, without the auxiliary ones unless all are."""
+    types = [dict(zip(e.ch_names, e.get_channel_types(), strict=True)) for e in everyone]
+    if all(kind in _AUXILIARY for own in types for kind in own.values()):
+        return types
+    return [{name: kind for name, kind in own.items() if kind not in _AUXILIARY} for own in types]
+
+
+def _type_cautions(present: list[dict[str, str]], channels: list[str]) -> list[str]:
+    """Refuse a channel whose type differs between Evokeds, and warn of channels of several."""
+    kinds = defaultdict(set)
+    for own in present:
+        for name, kind in own.items():
+            kinds[name].add(kind)
+    all_kinds = sorted(set().union(*(kinds[name] for name in channels)))
+    if mixed := [name for name in channels if len(kinds[name] - _AUXILIARY) > 1]:
+        raise HDRMError(
+            f"The channels {listing(mixed)} are not of one type in all Evokeds "
+            f"({listing(sorted(kinds[mixed[0]]))}), so their units differ. Process all alike."
+        )
+    if len(all_kinds) == 1:
+        return []
+    return [
+        f"The channels are of the types {listing(all_kinds)}, whose units differ, so the largest "
+        "decides every test that sums over them. Pick one type first."
+    ]
+
+
+def _choose_channels(
+    everyone: list[Any], present: list[dict[str, str]], missing: str
+) -> tuple[list[str], list[str]]:
+    """The channels to use, and warnings about the others.
+
+    They stand in the order of the first Evoked among those that have most of them.
+    """
+    n = len(everyone)
+    channels = list(
+        dict.fromkeys(name for own in [max(present, key=len), *present] for name in own)
+    )
+    n_having = Counter(name for own in present for name in own)
+    n_bad = Counter(name for evoked in everyone for name in set(evoked.info["bads"]))
+    absent = [name for name in channels if n_having[name] < n]
+    if missing == "raise":
+        if absent:
+            raise HDRMError(
+                f"Some Evokeds lack the channels {listing(absent)}. Pick the channels that all "
+                "have, or pass missing='drop' or missing='keep'."
+            )
+        return channels, []
+    if missing == "keep":
+        absent = [name for name in absent if n_having[name] < n / 2]
+        bad = [name for name in channels if n_bad[name] >= n_having[name]]
+        absent_words, advice = "most", "Interpolate them first to use them."
+    else:
+        bad = [name for name in channels if n_bad[name]]
+        absent_words = "some"
+        advice = "Interpolate them first, or pass missing='keep' to use each where it is good."
+    reasons = {f"that {absent_words} Evokeds lack": absent, "marked as bad": bad}
+    cautions = [
+        f"Left out {count(len(names), 'channel')} {reason}: {listing(names)}. {advice}"
+        for reason, names in reasons.items()
+        if names
+    ]
+    left_out = {*absent, *bad}
+    kept = [name for name in channels if name not in left_out]
+    if not kept:
+        raise HDRMError(
+            "Every channel is absent or marked as bad for some subject. Name them alike, or pass "
+            "missing='keep'."
+        )
+    return kept, cautions
+
+
+def _channel_factor(channels: list[str], present: list[dict[str, str]]) -> Factor:
+    place = {name: i for i, name in enumerate(channels)}
+    orders = ([place[name] for name in own if name in place] for own in present)
+    is_agreed = all(order == sorted(order) for order in orders)
+    return Factor("channel", pd.Index(channels), Ordering.GIVEN if is_agreed else Ordering.DISPUTED)
+
+
+def _signal(evoked: Any, usable: set[str], channels: list[str], times: Floats, what: str) -> Floats:
+    """(channels, times), with NaN for a channel that is not `usable`."""
     step = np.diff(times).min(initial=1.0)
     if len(evoked.times) != len(times) or np.abs(evoked.times - times).max() > 1e-3 * step:
         raise HDRMError(
@@ -63,61 +144,41 @@ def _signal(evoked: Any, channels: pd.Index, times: Floats, what: str) -> Floats
         )
     if np.iscomplexobj(evoked.data):
         raise HDRMError(f"{what} is complex; measurements must be real numbers.")
-    order = match(pd.Index(evoked.ch_names), channels).require_all(f"the channels of {what}")
-    return np.where(channels.isin(evoked.info["bads"])[:, None], np.nan, evoked.data[order])
+    rows = pd.Index(evoked.ch_names).get_indexer(pd.Index(channels))
+    is_usable = np.array([name in usable for name in channels])
+    return np.where(is_usable[:, None], evoked.data[rows], np.nan)
 
 
 def read_evoked(evokeds: Any, groups: Any, missing: str, covariates: Any) -> Table:
     conditions = _by_condition(evokeds)
-    everyone = [evoked for own in conditions.values() for evoked in own]
-    first, cautions = everyone[0], []
-    kinds = pd.Series(first.get_channel_types(), index=first.ch_names)
-    kinds = kinds if kinds.isin(_AUXILIARY).all() else kinds[~kinds.isin(_AUXILIARY)]
-    marked = pd.Series(
-        [name for evoked in everyone for name in evoked.info["bads"]], dtype=object
-    ).value_counts()
-    bad = [
-        name
-        for name in kinds.index
-        if marked.get(name, 0) > (0 if missing == "drop" else len(everyone) - 1)
+    everyone = [evoked for listed in conditions.values() for evoked in listed]
+    n = len(everyone) // len(conditions)
+    roster = Roster(n, None)
+    subjects = Subjects.of(roster.ids, roster.groups(groups), roster.covariates(covariates))
+
+    present = _data_channels(everyone)
+    channels, cautions = _choose_channels(everyone, present, missing)
+    cautions += _type_cautions(present, channels)
+    times = np.array(everyone[0].times)
+    names = [
+        f"Evoked {i}" if condition is None else f"Evoked {i} of {quote(condition)}"
+        for condition in conditions
+        for i in range(n)
     ]
-    if bad and missing != "raise":
-        kinds = kinds.drop(bad)
-        cautions.append(
-            f"Left out {count(len(bad), 'channel')} marked as bad: {listing(bad)}. Interpolate "
-            "them first, or pass missing='keep' to use each where it is good."
-        )
-    if kinds.empty:
-        raise HDRMError("Every channel is marked as bad for some subject. Pass missing='keep'.")
-    if kinds.nunique() > 1:
-        cautions.append(
-            f"The channels are of the types {listing(kinds.unique())}, whose units differ, so the "
-            "largest decides every test that sums over them. Pick one type first."
-        )
-    channels, times = kinds.index, np.array(first.times)
-    values = np.array(
-        [
-            [
-                _signal(
-                    evoked,
-                    channels,
-                    times,
-                    f"Evoked {i}" + ("" if name is None else f" of {quote(name)}"),
-                )
-                for i, evoked in enumerate(own)
-            ]
-            for name, own in conditions.items()
-        ]
-    ).swapaxes(0, 1)
-    within = [Factor("channel", channels), Factor("time", pd.Index(times))]
+    signals = [
+        _signal(evoked, set(own) - set(evoked.info["bads"]), channels, times, name)
+        for evoked, own, name in zip(everyone, present, names, strict=True)
+    ]
+    within = [_channel_factor(channels, present), Factor("time", pd.Index(times))]
     if isinstance(evokeds, Mapping):
         within.insert(0, Factor("condition", pd.Index(list(conditions), tupleize_cols=False)))
-    table = read_wide(
-        np.ascontiguousarray(values).reshape(len(values), *map(len, within)),
-        groups,
-        None,
-        covariates,
+    # `signals` runs through the subjects for one condition after another.
+    values = np.array([signals[subject::n] for subject in range(n)])
+    return Table(
+        values.reshape(n, *map(len, within)),
+        subjects,
+        within,
+        response="amplitude",
+        cautions=roster.cautions + cautions,
+        private=True,
     )
-    table.within, table.response, table.private = within, "amplitude", True
-    table.cautions += cautions
-    return table

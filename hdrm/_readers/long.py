@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from hdrm._labels.factors import Coded, Factor, lookalike_labels
 from hdrm._labels.layout import MEASUREMENT, Term, full_factorial
 from hdrm._labels.matching import match_rows
 from hdrm._readers.cells import by_cell, by_row_order
-from hdrm._readers.columns import is_scored, precision, scoring_note
+from hdrm._readers.columns import precision
 from hdrm._readers.containers import as_column, as_frame, has_row_labels
 from hdrm._readers.diagnosis import (
     NESTED,
@@ -25,9 +24,11 @@ from hdrm._readers.diagnosis import (
     telling_columns,
 )
 from hdrm._readers.formula import Formula, parse_formula
-from hdrm._readers.long_covariates import long_covariates
+from hdrm._readers.long_covariates import LongCovariates
+from hdrm._readers.ratings import alphabetical_scale, scale_of, scoring_note
 from hdrm._readers.roles import nest, split_roles
 from hdrm._readers.spelling import refuse_unquoted, with_names_filled_in
+from hdrm._readers.subjects import Subjects
 from hdrm._readers.suspicions import long_cautions
 from hdrm._readers.table import Table, infinite_values
 from hdrm._readers.variables import Scope, Variable, column
@@ -233,14 +234,22 @@ def read_long(
             f"All factors ({listing([axis.name for axis in axes])}) vary within subjects, so they "
             f"were read as within factors of one group. Confirm this with within=. {NESTED}"
         )
-    cautions += long_cautions(subject.factor, [coded.factor for coded in between], axes)
-    names = [variable.name for variable in (formula.subject, *variables)]
-    adjust = long_covariates(covariates, scope, rows, subject, names)
+    cautions += long_cautions(subject.factor, axes)
+    if covariates is None:
+        subjects = Subjects.of(subject.factor.levels, between, None)
+    else:
+        sources = LongCovariates(covariates, scope, rows, subject)
+        columns = sources.frame([variable.name for variable in (formula.subject, *variables)])
+        subjects = Subjects.of(subject.factor.levels, between, columns, sources.terms)
+        cautions += sources.cautions
+    notes = []
+    for response in responses:
+        if (scale := scale_of(response.dtype)) is not None:
+            cautions += alphabetical_scale(response.name, scale)
+            notes.append(scoring_note(response.name, scale))
     return Table(
         values=grid,
-        covariates=adjust and replace(adjust, frame=adjust.frame[complete]),
-        subjects=subject.factor.levels[complete],
-        between=[Coded(coded.factor, coded.codes[complete]) for coded in between],
+        subjects=subjects.take(complete),
         within=axes,
         response=formula.response.name,
         terms=_terms(formula, added),
@@ -248,7 +257,7 @@ def read_long(
         incomplete=subject.factor.levels[~complete].tolist(),
         has_partial=not complete.all() and not complete[subject.codes[~np.isnan(values)]].all(),
         cautions=lookalikes + cautions,
-        notes=[scoring_note(own.name, own) for own in responses if is_scored(own)],
+        notes=notes,
         causes=[]
         if complete.all() and missing != "keep"
         else lookalikes or rare_levels(subject, inside),

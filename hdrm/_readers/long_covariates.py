@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import ast
+from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,80 +13,157 @@ import pandas as pd
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Mask
 from hdrm._labels.factors import Coded
-from hdrm._readers.covariates import Covariates
+from hdrm._labels.matching import is_default, match
+from hdrm._readers.containers import as_column, has_row_labels
+from hdrm._readers.covariate_types import Use
+from hdrm._readers.covariates import Terms
 from hdrm._readers.formula import parse_terms
 from hdrm._readers.spelling import refuse_unquoted, with_names_filled_in
 from hdrm._readers.variables import Scope, Variable, column, column_name
+
+# Methods whose argument is a table to look values up in.
+_LOOK_UPS = ("map", "replace", "isin")
 
 
 def _formula(given: Any, scope: Scope) -> str:
     if isinstance(given, (list, tuple)) and given and all(isinstance(item, str) for item in given):
         given = " + ".join(f"Q({item!r})" if item in scope.data.columns else item for item in given)
     if not isinstance(given, str) or "~" in given:
+        got = repr(given) if isinstance(given, str) else type(given).__name__
         raise HDRMError(
             "With a long table, covariates is the right side of a formula over its columns, such "
-            "as 'baseline + C(site)'; got "
-            f"{type(given).__name__ if not isinstance(given, str) else repr(given)}."
+            f"as 'baseline + C(site)'; got {got}."
         )
     text = with_names_filled_in(given, scope.env)
     refuse_unquoted(text, scope.data)
     return text
 
 
-def _sources(variable: Variable, scope: Scope) -> dict[Any, pd.Series]:
-    """The columns that a variable reads, and those of the caller's that have a value per row."""
-    tree = ast.parse(variable.code, mode="eval")
-    found = {
-        name: column(scope.data, name) for name in variable.columns(scope.data) if name is not None
-    }
-    for name in {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)} - set(found):
-        own: Any = scope.callers(name)
-        if np.ndim(own) == 1 and len(own) in (len(scope.data), len(scope.index)):
-            found[name] = scope.by_row(name, own)
-        elif isinstance(own, pd.DataFrame):
+def _mentions(variable: Variable) -> Iterator[tuple[Any, ast.AST]]:
+    """Each name in an operand, with the node that it is a part of."""
+    for parent in ast.walk(ast.parse(variable.code, mode="eval")):
+        for node in ast.iter_child_nodes(parent):
+            if (name := column_name(node)) is not None:
+                yield name, parent
+
+
+def _is_look_up(parent: ast.AST) -> bool:
+    if isinstance(parent, ast.Call):
+        return isinstance(parent.func, ast.Attribute) and parent.func.attr in _LOOK_UPS
+    return isinstance(parent, (ast.Attribute, ast.Subscript))
+
+
+def _uses(variables: list[Variable]) -> dict[Any, Use]:
+    """How the formula treats each name, where all its mentions agree."""
+    seen = defaultdict(set)
+    for variable in variables:
+        for name, parent in _mentions(variable):
+            if isinstance(parent, ast.Expression):
+                seen[name].add(Use.AS_LABELS if variable.is_wrapped else Use.AS_STORED)
+            elif isinstance(parent, ast.Compare):
+                operands = [parent.left, *parent.comparators]
+                constants = [node.value for node in operands if isinstance(node, ast.Constant)]
+                is_numeric = any(isinstance(value, (int, float)) for value in constants)
+                seen[name].add(Use.AS_NUMBERS if is_numeric else Use.AS_STORED)
+            else:
+                seen[name].add(Use.AS_STORED if _is_look_up(parent) else Use.AS_NUMBERS)
+    uses = {name: found - {Use.AS_STORED} for name, found in seen.items()}
+    return {name: found.pop() for name, found in uses.items() if len(found) == 1}
+
+
+class LongCovariates:
+    """The columns that a formula of covariates reads. `subject` codes the `used` rows."""
+
+    def __init__(self, given: Any, scope: Scope, used: Mask, subject: Coded) -> None:
+        self._scope, self._used, self._subject = scope, used, subject
+        formula = _formula(given, scope)
+        self._variables = [variable for term in parse_terms(formula) for variable in term]
+        self.terms = Terms(formula, scope.env, _uses(self._variables))
+        self.cautions: list[str] = []
+
+    def frame(self, factors: list[str]) -> pd.DataFrame:
+        """A row per subject. `factors` names the columns that the design itself uses."""
+        by_row: dict[Any, pd.Series] = {}
+        by_subject: dict[Any, pd.Series] = {}
+        for variable in self._variables:
+            rows, subjects = self._sources(variable)
+            by_row |= rows
+            by_subject |= subjects
+        if shared := [name for name in by_row if name in factors]:
             raise HDRMError(
-                f"The covariate {variable.name!r} reads another table. Make it a column of the "
-                "data."
+                f"{listing(shared)} is in the formula, so it cannot also be in the covariates: "
+                "their slopes are common to all groups, and differ by measurement in any case."
             )
-    if not found:
-        name = column_name(tree.body)
-        column(scope.data, variable.name if name is None else name)
-    return found
+        for name, values in by_row.items():
+            by_subject[name] = self._one_per_subject(name, values[self._used])
+        return pd.DataFrame(by_subject)
 
+    def _sources(self, variable: Variable) -> tuple[dict[Any, pd.Series], dict[Any, pd.Series]]:
+        """The vectors that one operand reads: those by row, and those by subject."""
+        scope = self._scope
+        names = [name for name in variable.columns(scope.data) if name is not None]
+        by_row = {name: column(scope.data, name) for name in names}
+        by_subject = {}
+        for name, parent in _mentions(variable):
+            vector: Any = None if name in by_row else scope.callers(name)
+            if isinstance(vector, pd.DataFrame):
+                raise HDRMError(
+                    f"The covariate {variable.name!r} reads another table. Make it a column of the "
+                    "data."
+                )
+            if np.ndim(vector) != 1:
+                continue
+            if len(vector) in (len(scope.data), len(scope.index)):
+                by_row[name] = scope.by_row(name, vector)
+            elif not _is_look_up(parent) and (values := self._paired(name, vector)) is not None:
+                by_subject[name] = values.reset_index(drop=True)
+        if not by_row and not by_subject:
+            name = column_name(ast.parse(variable.code, mode="eval").body)
+            # This raises, with the columns that might be meant.
+            column(scope.data, variable.name if name is None else name)
+        return by_row, by_subject
 
-def _by_subject(name: Any, values: pd.Series, subject: Coded) -> pd.Series:
-    """A value need stand on one of the subject's rows only."""
-    codes, _ = pd.factorize(values)
-    rows = np.flatnonzero((codes >= 0) & (subject.codes >= 0))
-    chosen = np.full(len(subject.factor), -1)
-    chosen[subject.codes[rows]] = rows
-    varying = np.unique(subject.codes[rows][codes[rows] != codes[chosen[subject.codes[rows]]]])
-    if len(varying):
-        raise HDRMError(
-            f"The covariate {name!r} varies within {count(len(varying), 'subject')} "
-            f"({listing(subject.factor.levels[varying])}), but must be constant within each. Use "
-            "its first value or its mean, as in "
-            f"data.groupby({subject.factor.name!r})[{name!r}].transform('mean')."
+    def _paired(self, name: str, vector: Any) -> pd.Series | None:
+        """One of the caller's vectors in the subjects' order, if it has a value for each."""
+        ids, values = self._subject.factor.levels, pd.Series(as_column(vector))
+        if has_row_labels(vector) and not is_default(values.index):
+            found = match(values.index, ids)
+            if found.is_complete or len(values) == len(ids):
+                return values.iloc[found.require_all(repr(name))]
+        if len(values) != len(ids):
+            return None
+        advice = "Make it a column of the data, or a Series with the subjects' ids as its index."
+        if (np.diff(pd.unique(self._subject.codes)) < 0).any():
+            raise HDRMError(
+                f"{name!r} has a value per subject but no ids, and the table does not list the "
+                f"subjects in sorted order, so it is unclear which belong together. {advice}"
+            )
+        self.cautions.append(
+            f"{name!r} has a value per subject but no ids, so it was paired with them in the order "
+            f"{listing(ids, 3)}. {advice}"
         )
-    return values.reset_index(drop=True).reindex(chosen).reset_index(drop=True)
+        return values
+
+    def _one_per_subject(self, name: Any, values: pd.Series) -> pd.Series:
+        """A value need stand on one of the subject's rows only."""
+        subject = self._subject
+        codes, distinct = pd.factorize(values)
+        # The last entry is that of the code -1, a missing value.
+        is_known = np.array([not _is_blank(value) for value in distinct] + [False])
+        rows = np.flatnonzero(is_known[codes] & (subject.codes >= 0))
+        owners = subject.codes[rows]
+        chosen = np.full(len(subject.factor), -1)
+        chosen[owners] = rows
+        varying = np.unique(owners[codes[rows] != codes[chosen[owners]]])
+        if len(varying):
+            raise HDRMError(
+                f"The covariate {name!r} varies within {count(len(varying), 'subject')} "
+                f"({listing(subject.factor.levels[varying])}), but must be constant within each. "
+                "Use its first value or its mean, as in "
+                f"data.groupby({subject.factor.name!r})[{name!r}].transform('mean')."
+            )
+        return values.reset_index(drop=True).reindex(chosen).reset_index(drop=True)
 
 
-def long_covariates(
-    given: Any, scope: Scope, used: Mask, subject: Coded, factors: list[str]
-) -> Covariates | None:
-    """`subject` codes the `used` rows of the table."""
-    if given is None:
-        return None
-    text = _formula(given, scope)
-    sources: dict[Any, pd.Series] = {}
-    for variable in (variable for term in parse_terms(text) for variable in term):
-        sources |= _sources(variable, scope)
-    if shared := [name for name in sources if name in factors]:
-        raise HDRMError(
-            f"{listing(shared)} is in the formula, so it cannot also be in the covariates: their "
-            "slopes are common to all groups, and differ by measurement in any case."
-        )
-    frame = pd.DataFrame(
-        {name: _by_subject(name, own[used], subject) for name, own in sources.items()}
-    )
-    return Covariates.of(frame, text, scope.env)
+def _is_blank(value: Any) -> bool:
+    return isinstance(value, str) and not value.strip()

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hdrm._ground.arrays import is_sparse
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats
+from hdrm._ground.resources import require_memory
 from hdrm._labels.layout import Layout
 from hdrm._labels.matching import is_default, match, order_of_entries
 from hdrm._readers.containers import as_labelled_numbers, is_data_array
 
 
 def finite_array(name: str, values: Any) -> Floats:
+    """A dense copy in float64, or an error about the argument `name`."""
+    if is_sparse(values):
+        require_memory(math.prod(values.shape), f"{name}, as a dense array,", "Pass a smaller one.")
+        values = values.toarray()
     try:
         if np.iscomplexobj(values):
             raise TypeError("it is complex")

@@ -158,9 +158,19 @@ def spelled_gaps(factor: Factor) -> list[str]:
     ]
 
 
-def long_cautions(subject: Factor, between: list[Factor], within: list[Factor]) -> list[str]:
-    """Margins that were melted along with a table, and missing labels that became text."""
-    cautions = [note for factor in between for note in spelled_gaps(factor)]
+def id_as_covariate(name: Any, values: Floats) -> list[str]:
+    """A warning if a column that numbers the subjects was passed along with the covariates."""
+    if not _is(_ID, name) or len(np.unique(values)) < len(values) or not _whole(values):
+        return []
+    return [
+        f"The covariate {quote(name)} looks like an id or a row number, but gets a slope. If it is "
+        "none, drop it, or make an id the index (set_index, or index_col= in read_csv)."
+    ]
+
+
+def long_cautions(subject: Factor, within: list[Factor]) -> list[str]:
+    """Margins that were melted along with a table."""
+    cautions = []
     for factor in (subject, *within):
         labels = (
             factor.levels

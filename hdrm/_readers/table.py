@@ -5,13 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from hdrm._ground.errors import HDRMError, count, listing
-from hdrm._labels.factors import Coded, Factor
+from hdrm._ground.errors import HDRMError, listing
+from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Term
-from hdrm._readers.covariates import Covariates
+from hdrm._readers.subjects import Subjects
 
 
 @dataclass(eq=False)
@@ -26,8 +25,7 @@ class Table:
     """
 
     values: Any
-    subjects: pd.Index
-    between: list[Coded]
+    subjects: Subjects
     within: list[Factor]
     response: str = "y"
     terms: list[Term] | None = None
@@ -36,7 +34,6 @@ class Table:
     cautions: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     causes: list[str] = field(default_factory=list)
-    covariates: Covariates | None = None
     eps: float = 0.0
     nesting: dict[Term, Term] = field(default_factory=dict)
     by_position: bool = False
@@ -50,18 +47,3 @@ def infinite_values(response: str, subjects: pd.Index) -> HDRMError:
         f"{response!r} is infinite for subjects {listing(subjects)}. Correct those values, or set "
         "them to NaN to mark them as missing."
     )
-
-
-def refuse_covariate(coded: Coded) -> None:
-    """Stop at a numeric between column that has about as many values as subjects."""
-    levels = coded.factor.levels
-    if levels.dtype.kind not in "fiu" or len(levels) < 5:
-        return
-    sizes = np.bincount(coded.codes[coded.codes >= 0])
-    if (sizes == 1).sum() > len(levels) / 4 and np.median(sizes) < 4:
-        raise HDRMError(
-            f"{coded.factor.name!r} looks like a continuous covariate: it takes "
-            f"{count(len(levels), 'value')} ({listing(levels, 3)}) over "
-            f"{count(int(sizes.sum()), 'subject')}. To adjust for it, take it out of the factors "
-            f"and pass it in covariates=, as in covariates={coded.factor.name!r} with a formula."
-        )

@@ -142,12 +142,16 @@ class Scope:
 
 @dataclass(frozen=True)
 class Variable:
-    """One operand of a formula: a column, or an expression over columns."""
+    """One operand of a formula: a column, or an expression over columns.
+
+    `code` is without any ``C(...)`` around it, and `is_wrapped` says that there was one.
+    """
 
     name: str
     code: str
     levels_code: str | None = None
     reference_code: str | None = None
+    is_wrapped: bool = False
 
     @classmethod
     def parse(cls, code: str) -> Variable:
@@ -158,16 +162,16 @@ class Variable:
                 f"Cannot read {code.strip()!r} in the formula.{hint_for_r_users(code)} {QUOTING}"
             ) from None
         levels = reference = None
-        if isinstance(node, ast.Call) and _is_call(node, "C"):
+        is_wrapped = _is_call(node, "C")
+        if isinstance(node, ast.Call) and is_wrapped:
             # A coding changes no hypothesis, but an order of levels and a reference level do.
             reference = _reference_code(node)
             given = [k.value for k in node.keywords if k.arg == "levels"] + node.args[2:3]
             levels = ast.unparse(given[0]) if given else None
             node = node.args[0]
         name = column_name(node)
-        return cls(
-            ast.unparse(node) if name is None else str(name), ast.unparse(node), levels, reference
-        )
+        code = ast.unparse(node)
+        return cls(code if name is None else str(name), code, levels, reference, is_wrapped)
 
     @classmethod
     def of_column(cls, name: Any) -> Variable:

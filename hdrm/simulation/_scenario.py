@@ -23,7 +23,7 @@ from hdrm._products.model import LinearModel
 from hdrm._products.routes import Store
 from hdrm._products.sample import Sample
 from hdrm._readers.axes import given_labels
-from hdrm._readers.containers import as_column
+from hdrm._readers.containers import as_column, is_mapping
 from hdrm._readers.numbers import finite_array, means_for, vector_for
 from hdrm.simulation._covariances import Covariance, read_covariance
 from hdrm.simulation._missing import draw_gaps, read_shares
@@ -159,7 +159,7 @@ class Scenario:
         )
         if (self._scales <= 0).any():
             raise HDRMError("scales must be positive.")
-        if isinstance(covariance, Mapping):
+        if is_mapping(covariance):
             order = order_like(pd.Index(list(covariance)), self._layout.groups, "covariance")
             covariance = [list(covariance.values())[i] for i in order]
         per_group = isinstance(covariance, (list, tuple)) and all(

@@ -1,0 +1,201 @@
+"""Pair ``groups=`` and ``covariates=`` with the rows of a wide table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdrm._ground.arrays import is_sparse
+from hdrm._ground.errors import HDRMError, count
+from hdrm._ground.options import Ints
+from hdrm._labels.factors import Coded, factorize
+from hdrm._labels.matching import is_default, match, match_rows
+from hdrm._readers.containers import as_column, has_row_labels, is_mapping
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """An argument, or one column of a dict of them. `what` names it in messages.
+
+    `labels` is None for data without row labels. `is_keyed` says that they are a dict's keys.
+    """
+
+    argument: str
+    what: str
+    frame: pd.DataFrame
+    labels: pd.Index | None
+    is_keyed: bool
+
+
+def _holds_enums(values: Any) -> bool:
+    return any(isinstance(value, Enum) for value in values[:20])
+
+
+def _as_table(what: str, given: Any) -> pd.DataFrame:
+    data = given.toarray() if is_sparse(given) else as_column(given)
+    if isinstance(data, pd.MultiIndex):
+        return data.to_frame(index=False)
+    if isinstance(data, (str, set)) or not hasattr(data, "__len__"):
+        raise HDRMError(f"{what} must hold one label per subject; got {given!r}.")
+    n_axes = getattr(data, "ndim", 1)
+    if n_axes not in (1, 2):
+        raise HDRMError(f"{what} must be a vector or a DataFrame; got shape {data.shape}.")
+    if isinstance(data, np.ndarray) and not data.dtype.isnative:
+        data = data.astype(data.dtype.newbyteorder("="))
+    if n_axes == 2:
+        return pd.DataFrame(data)
+    # pandas would turn the members of an IntEnum into plain numbers.
+    keep_objects = isinstance(data, (list, tuple)) and _holds_enums(data)
+    return pd.Series(data, dtype=object if keep_objects else None).to_frame()
+
+
+def _piece(argument: str, what: str, given: Any) -> _Piece:
+    frame = _as_table(what, given)
+    labels = frame.index if has_row_labels(given) else None
+    return _Piece(argument, what, frame, labels, is_mapping(given))
+
+
+def _is_scalar(value: Any) -> bool:
+    return np.ndim(as_column(value)) == 0
+
+
+def _as_keys(labels: pd.Index) -> pd.Index:
+    """A named index is taken for labels, even where they are 0, 1, 2 and so on."""
+    return labels.to_flat_index().rename("key")
+
+
+class Roster:
+    """The `n` rows of the measurements, with their labels `index` if they have any.
+
+    Whatever has labels is matched to those. Where the rows have none, the first labelled argument
+    is taken to be in their order, and later ones are matched to it.
+    """
+
+    def __init__(self, n: int, index: pd.Index | None) -> None:
+        self._n, self._index = n, index
+        self._stand_in: _Piece | None = None
+        self.cautions: list[str] = []
+
+    @property
+    def ids(self) -> pd.Index:
+        return pd.RangeIndex(self._n) if self._index is None else self._index.to_flat_index()
+
+    @property
+    def _is_unlabelled(self) -> bool:
+        return self._index is None or is_default(self._index)
+
+    def groups(self, given: Any) -> list[Coded]:
+        """The between factors."""
+        if given is None:
+            return []
+        frame = self._gather("groups", given)
+        names = _column_names(frame, "group")
+        return [factorize(name, frame.iloc[:, i]) for i, name in enumerate(names)]
+
+    def covariates(self, given: Any) -> pd.DataFrame | None:
+        """A row per subject, with each column in the type that it came in."""
+        if given is None:
+            return None
+        is_list = isinstance(given, (list, tuple)) and len(given) > 0
+        if is_list and isinstance(given[0], (list, tuple, np.ndarray)):
+            given = pd.DataFrame(given).to_numpy()
+        frame = self._gather("covariates", given)
+        return frame.set_axis(_column_names(frame, "covariate"), axis=1)
+
+    def _gather(self, argument: str, given: Any) -> pd.DataFrame:
+        # A dict takes subjects to their values, or names to columns.
+        if not is_mapping(given) or all(map(_is_scalar, given.values())):
+            return self._in_row_order(_piece(argument, argument, given))
+        columns = {}
+        for name, column in given.items():
+            values = [column] * self._n if _is_scalar(column) else column
+            piece = _piece(argument, f"{argument}[{name!r}]", values)
+            columns[name] = self._in_row_order(piece).iloc[:, 0]
+        return pd.DataFrame(columns)
+
+    def _in_row_order(self, piece: _Piece) -> pd.DataFrame:
+        rows = None if piece.labels is None else self._rows(piece, piece.labels)
+        frame = piece.frame if rows is None else piece.frame.iloc[rows]
+        if len(frame) != self._n:
+            raise HDRMError(
+                f"{piece.what} has {count(len(frame), 'label')}, but endog has "
+                f"{count(self._n, 'row')}. endog takes one row per subject; transpose it if "
+                "subjects are its columns."
+            )
+        return frame.reset_index(drop=True)
+
+    def _rows(self, piece: _Piece, labels: pd.Index) -> Ints | None:
+        """Each subject's row in the piece, or None to take the rows as they stand."""
+        if piece.is_keyed:
+            return self._rows_by_key(piece, labels)
+        rows = None if self._index is None else self._rows_by_index(piece, labels, self._index)
+        if rows is None and self._is_unlabelled:
+            return self._rows_by_stand_in(piece, labels)
+        return rows
+
+    def _rows_by_key(self, piece: _Piece, keys: pd.Index) -> Ints:
+        found = match(_as_keys(keys), _as_keys(self.ids))
+        if self._stand_in is not None and not is_default(self._stand_in.frame.index):
+            by_stand_in = match(_as_keys(keys), _as_keys(self._stand_in.frame.index))
+            if by_stand_in.is_complete or not found.is_complete:
+                found = by_stand_in
+        return found.require_all(piece.what)
+
+    def _rows_by_index(self, piece: _Piece, labels: pd.Index, index: pd.Index) -> Ints | None:
+        if len(labels) < self._n and index.nlevels == 1 and index.is_unique:
+            # Its length is the likelier cause, and is reported as such.
+            return None
+        rows = match_rows(labels, index, piece.what)
+        if rows is None:
+            return None
+        is_moved = (rows != np.arange(self._n)).any()
+        if len(labels) == self._n and is_moved and (is_default(labels) or is_default(index)):
+            raise HDRMError(
+                f"The indexes of {piece.what} and the data differ, and one is a plain numbering, "
+                "so it is unclear which rows belong together. Pass it with .loc[endog.index] to "
+                "match by label, or with .to_numpy() to match by position."
+            )
+        if len(labels) > self._n and is_default(index):
+            self.cautions.append(
+                f"{piece.what} has {count(len(labels), 'row')} for {count(self._n, 'subject')} "
+                f"whose rows are only numbered, so those labelled 0 to {self._n - 1} were used. "
+                "Give both the subjects' ids as their index, or pass these subjects' rows alone."
+            )
+        return rows
+
+    def _rows_by_stand_in(self, piece: _Piece, labels: pd.Index) -> Ints | None:
+        first = self._stand_in
+        found = None if first is None else match(labels, first.frame.index)
+        if first is None or found is None or (found.has_plain_side and not found.is_complete):
+            if first is None or not is_default(labels):
+                self._stand_in = piece
+            return None
+        if found.is_in_order:
+            return None
+        is_unclear = found.has_plain_side or found.shares_nothing or not found.wanted.is_unique
+        if is_unclear and len(labels) == self._n:
+            self.cautions.append(
+                f"The indexes of {piece.what} and {first.what} differ, and endog has none, so "
+                "both were taken to be in the order of its rows. Give all three the subjects' ids "
+                "as their index, or pass plain arrays."
+            )
+            return None
+        rows = found.require_all(piece.what)
+        # The columns of one dict belong together, as those of a frame do.
+        if piece.argument != first.argument and len(labels) == self._n:
+            self.cautions.append(
+                f"{piece.what} lists the subjects in another order than {first.what}, and was "
+                f"matched to it by label. endog has no labels, so its rows must be in the order "
+                f"of {first.what}. To be sure, give endog the subjects' ids as its index."
+            )
+        return rows
+
+
+def _column_names(frame: pd.DataFrame, stem: str) -> list[str]:
+    """Columns that are only numbered are called after the argument."""
+    template = stem if frame.shape[1] == 1 else stem + "{}"
+    return [template.format(name) if isinstance(name, int) else str(name) for name in frame.columns]
