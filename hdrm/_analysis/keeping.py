@@ -154,5 +154,5 @@ def informative_drop_out(sample: Sample, gaps: Gaps) -> list[str]:
     return [
         f"Drop-out depends on earlier values: subjects who left {pattern} at their last "
         f"{layout.within[axis].name}. Then values are not missing completely at random, and the "
-        "means and tests are biased. Check the result with a mixed model or multiple imputation."
+        "means and tests may be biased. Check the result with a mixed model or multiple imputation."
     ]

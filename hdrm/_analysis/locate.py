@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from hdrm._ground.errors import count, listing
+from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Floats
 from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.located import Located, locations
-from hdrm._labels.neighbours import neighbours
 from hdrm._methods.local.corrections import CORRECTIONS, Grid
 from hdrm._methods.local.resampling import resample
 from hdrm._methods.local.sweep import Swept, sweep
@@ -25,12 +24,25 @@ from hdrm._products.geometry import require_gram
 from hdrm._products.sample import Sample
 from hdrm._readers.adjacency import read_adjacency
 from hdrm._results.local import LocalContext, LocalResults
+from hdrm._results.notes import RANKS_ARE_NOT_ZERO
 
 # The skewness of the estimate above which the calibration study shows too many findings.
 _HARMFUL_SKEWNESS = 0.04
 
 
-def _skewness(swept: Swept, effect: Effect, n_tested: int, is_ranked: bool) -> list[str]:
+def _remedy_for_skewness(sample: Sample, located: Located) -> str:
+    if sample.ranks is not None:
+        return "Use a smaller alpha."
+    if located.tests_a_level:
+        return (
+            "A transformation would change what zero means, and ranks have no zero. If the values "
+            "are differences of two conditions, transform those and locate their factor; "
+            "otherwise use a smaller alpha."
+        )
+    return "Transform the response, for instance by its logarithm, or use design.ranked()."
+
+
+def _skewness(swept: Swept, effect: Effect, n_tested: int, remedy: str) -> list[str]:
     """Warn if the estimate is skewed enough to matter, and the subjects agree on the asymmetry."""
     n = int(effect.model.sizes[effect.involved].sum())
     skewness, shares = swept.skewness[0].sum() / n_tested, swept.skewness[1:]
@@ -40,10 +52,9 @@ def _skewness(swept: Swept, effect: Effect, n_tested: int, is_ranked: bool) -> l
     asymmetric = (np.abs(shares.sum(axis=1)) > special.stdtrit(n - 1, 0.998) * scatter).any()
     if not asymmetric or abs(skewness) < _HARMFUL_SKEWNESS:
         return []
-    remedy = "Transform the response, for instance by its logarithm, or use design.ranked()."
     return [
         "The data is skewed, so locate may report too many findings: in simulations, several times "
-        f"alpha. {'Use a smaller alpha.' if is_ranked else remedy}"
+        f"alpha. {remedy}"
     ]
 
 
@@ -88,10 +99,15 @@ def locate(
     """The result, and the warnings that the caller should issue."""
     layout, data, kind = sample.layout, sample.store.data, CORRECTIONS[correction]
     located = locations(layout, hypothesis, over)
+    if sample.ranks is not None and located.tests_a_level:
+        raise HDRMError(
+            f"{RANKS_ARE_NOT_ZERO} Compare groups or conditions instead: for paired differences, "
+            "rank a design that has both conditions, and locate their factor."
+        )
     given = read_adjacency(adjacency, [span.factor for span in located.spans])
     touching = [
-        neighbours(span.factor, span.at, own)
-        for span, own in zip(located.spans, given, strict=True)
+        neighbours.among(span.at, len(span.factor))
+        for span, neighbours in zip(located.spans, given, strict=True)
     ]
     effect, signed = Effect(data.model, located.whole, located.slopes), located.label is not None
     require_subjects(effect, located.sub.width == 1, False, layout.groups)
@@ -139,11 +155,11 @@ def locate(
             columns["se"] * data.unit,
         )
     cautions = _too_few(signs, alpha) + _left_out(located, untested)
-    cautions += _skewness(swept, effect, int((~untested).sum()), sample.ranks is not None)
-    doubts = [own.doubt for own in touching if own.doubt]
-    context = LocalContext(
-        layout, located, method, columns, values, scores, [own.words for own in touching]
+    cautions += _skewness(
+        swept, effect, int((~untested).sum()), _remedy_for_skewness(sample, located)
     )
+    doubts = [own.doubt for own in touching if own.doubt]
+    context = LocalContext(layout, located, method, columns, values, scores, touching, alpha)
     results = LocalResults(
         hypothesis=located.name,
         correction=correction,

@@ -69,6 +69,12 @@ def run(
     effect = (problem.q - t1) / n
     spread = problem.effect.subject_variance(problem.variances, np.array(t1), options.cov_equal)
     cautions = checks.cautions(problem)
+    is_meaningless = sample.ranks is not None and hypothesis.tests_a_level
+    if is_meaningless:
+        cautions.append(
+            f"{notes.RANKS_ARE_NOT_ZERO} This p-value means nothing; conf_int() gives the "
+            "intervals of the relative effects, which are valid."
+        )
     advice = notes.method_notes(outcome, second, floor, method is not options.method)
     if sample.gaps is not None and method.name != WelchMethod.name:
         advice.append(
@@ -103,6 +109,7 @@ def run(
             region_traces,
             Estimates(sample, hypothesis, options.cov_equal),
             second,
+            is_meaningless,
         ),
     )
     return results, cautions

@@ -24,6 +24,7 @@ from hdrm._methods.welch import WelchMethod, f_tail
 from hdrm._products.sample import Sample
 from hdrm._results import checks, notes
 from hdrm._results.estimates import Estimates, interval_columns
+from hdrm._results.numerals import p_equals
 from hdrm._results.results import HDRMResults, f_figures, figures, second_opinion
 
 _MOST_WARNINGS = 5
@@ -41,7 +42,7 @@ def _doubt(results: HDRMResults) -> str | None:
         and max(welch, results.pvalue) < _FAR_TAIL
     ):
         return None
-    published, other = notes.p_equals(results.pvalue), notes.p_equals(welch)
+    published, other = p_equals(results.pvalue), p_equals(welch)
     return f"{results.hypothesis!r} has {published} but welch {other}"
 
 

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import chain, combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hdrm._ground.arrays import is_sparse
-from hdrm._ground.errors import HDRMError, listing
-from hdrm._ground.options import Floats, Ints
+from hdrm._ground.errors import HDRMError, listing, warn
+from hdrm._ground.options import Floats
 from hdrm._ground.resources import require_memory
 from hdrm._hypothesis import named
 from hdrm._hypothesis.general import as_kronecker
@@ -20,25 +20,13 @@ from hdrm._hypothesis.hypothesis import Hypothesis, Statement, statement_of
 from hdrm._hypothesis.matrices import ContrastMatrix
 from hdrm._hypothesis.operators import Kronecker, Matrix, Operator
 from hdrm._hypothesis.parts import reported
-from hdrm._hypothesis.recipes import Mean
+from hdrm._hypothesis.recipes import Contrast, Mean
 from hdrm._hypothesis.resolve import own_factor, resolve, resolve_statement
-from hdrm._hypothesis.resolved import Resolved, has_rank_one, of_group
+from hdrm._hypothesis.resolved import Resolved, has_rank_one, of_group, sees_a_constant
 from hdrm._hypothesis.slopes import split_covariate
+from hdrm._hypothesis.spans import Span, everywhere, gives_locations, span_of, tested_and_located
 from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Layout, cell_labels
-
-
-@dataclass(frozen=True, eq=False)
-class Span:
-    """The locations along one factor: the levels `at`, and any `rows` that make them."""
-
-    factor: Factor
-    at: Ints
-    rows: Operator | None = None
-
-    @property
-    def levels(self) -> pd.Index:
-        return self.factor.levels if self.rows is None else self.factor.levels[self.at]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +48,13 @@ class Located:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(span.at) for span in self.spans)
+
+    @property
+    def tests_a_level(self) -> bool:
+        """Whether adding one number to all the data would change what is tested."""
+        if self.slopes is not None or any(span.origin for span in self.spans):
+            return False
+        return sees_a_constant(self.whole) and sees_a_constant(self.sub)
 
     def index(self) -> pd.Index:
         return cell_labels(tuple(Factor(span.factor.name, span.levels) for span in self.spans))
@@ -145,52 +140,61 @@ def _split_matrix(
     )
 
 
+def _contrasts_by_factor(
+    layout: Layout, contrasts: tuple[Contrast, ...]
+) -> dict[Factor, list[Contrast]]:
+    by_factor: dict[Factor, list[Contrast]] = {}
+    for contrast in contrasts:
+        if not isinstance(contrast, Mean):
+            factor = own_factor("sub", layout, layout.within, contrast.factor)
+            by_factor.setdefault(factor, []).append(contrast)
+    return by_factor
+
+
+def _default_over(layout: Layout, by_factor: dict[Factor, list[Contrast]]) -> list[str]:
+    """The factors without a contrast, or else the longest whose contrasts give locations."""
+    if free := [factor.name for factor in layout.within if factor not in by_factor]:
+        return free
+    able = [f for f in layout.within if all(map(gives_locations, by_factor[f]))]
+    if not able:
+        raise tested_and_located([factor.name for factor in layout.within])
+    chosen, last_listed = max(reversed(able), key=len), list(by_factor)[-1]
+    if chosen is not last_listed and last_listed in able:
+        warn(
+            f"The locations could lie along {listing([factor.name for factor in able])}, and were "
+            f"taken along {chosen.name!r}, which has the most levels. Name them in over=."
+        )
+    return [chosen.name]
+
+
 def _split_statement(
     layout: Layout, said: Statement, over: list[str] | None
 ) -> tuple[Resolved, list[Span]]:
-    spans, phrases = {}, []
+    """What a statement says at one location, and the locations along each factor."""
+    by_factor: dict[Factor, list[Contrast]] = {}
     if said.matrix is not None or isinstance(said.sub, ContrastMatrix):
         said, over = _split_matrix(layout, said, over)
     elif isinstance(said.sub, tuple):
-        contrasts = {
-            own_factor("sub", layout, layout.within, c.factor): c
-            for c in said.sub
-            if not isinstance(c, Mean)
-        }
-        if over is None:
-            over = [factor.name for factor in layout.within if factor not in contrasts]
-            over = over or [factor.name for factor in contrasts][-1:]
-        for factor in [factor for factor in contrasts if factor.name in over]:
-            contrast = contrasts.pop(factor)
-            if (part := contrast.part(factor)).at is None:
-                raise _overlap([factor.name])
-            spans[factor.name] = Span(factor, part.at, part.rows)
-            phrases.append(contrast.words(factor))
-        said = replace(said, sub=tuple(contrasts.values()))
+        by_factor = _contrasts_by_factor(layout, said.sub)
+        over = _default_over(layout, by_factor) if over is None else over
+        tested = [own for factor, own in by_factor.items() if factor.name not in over]
+        said = replace(said, sub=tuple(chain.from_iterable(tested)))
     else:
         over = _left_out(layout, named.factor_names(layout, said.sub), over)
+    spans = [
+        span_of(factor, by_factor[factor]) if factor in by_factor else everywhere(factor)
+        for factor in map(layout.factor, over)
+    ]
     resolved = resolve_statement(_without(layout, over), said, [])
-    resolved = replace(resolved, words="; in ".join([resolved.words, *phrases]))
-    return resolved, [spans.get(name) or _everywhere(layout.factor(name)) for name in over]
-
-
-def _everywhere(factor: Factor) -> Span:
-    return Span(factor, np.arange(len(factor)))
-
-
-def _overlap(names: list[str]) -> HDRMError:
-    return HDRMError(
-        f"{listing(names)} cannot be both tested and give the locations. Leave it out of the "
-        "hypothesis, as in locate('group', over='time'); for changes over it, use "
-        "Hypothesis(whole=..., sub=contrasts.baseline())."
-    )
+    words = "; in ".join([resolved.words, *(span.words for span in spans if span.words)])
+    return replace(resolved, words=words), spans
 
 
 def _left_out(layout: Layout, tested: list[str], over: list[str] | None) -> list[str]:
     within = [factor.name for factor in layout.within]
     over = [name for name in within if name not in tested] if over is None else over
     if not over or set(over) & set(tested):
-        raise _overlap([name for name in over or within if name in tested] or within)
+        raise tested_and_located([name for name in over or within if name in tested] or within)
     return over
 
 
@@ -230,7 +234,7 @@ def locations(layout: Layout, hypothesis: Any, over: Any) -> Located:
             )
         names = _left_out(layout, tested, names)
         resolved = resolve(_without(layout, names), hypothesis)
-        spans = [_everywhere(layout.factor(name)) for name in names]
+        spans = [everywhere(layout.factor(name)) for name in names]
     resolved = as_kronecker(resolved)
     if not resolved.is_kronecker:
         raise HDRMError(
@@ -240,6 +244,9 @@ def locations(layout: Layout, hypothesis: Any, over: Any) -> Located:
     whole, sub, label = resolved.whole, of_group(resolved.sub, 0), None
     if resolved.on_a_line and has_rank_one(whole):
         whole, sub, label = _single(resolved)
+        if origins := [span.origin for span in spans if span.origin]:
+            change = f"change in {label}" if label else "change"
+            label = f"{change} from {' and from '.join(origins)}"
     elif resolved.on_a_line and sub.width > 1:
         sub = Matrix(sub.matrix()[[np.argmax(sub.row_norms())]])
     axes = tuple(layout.within.index(span.factor) for span in spans)

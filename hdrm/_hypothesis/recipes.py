@@ -11,13 +11,16 @@ import numpy as np
 import pandas as pd
 
 from hdrm._ground.errors import HDRMError, count, listing, quote, warn
+from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.operators import Centre, Matrix, ThenCentre
 from hdrm._hypothesis.parts import Part, averaged, banded, combination
 from hdrm._labels.factors import Factor
-from hdrm._labels.matching import is_default, match, order_of_entries, require_level
-from hdrm._labels.meaning import Reading, read_labels
+from hdrm._labels.matching import is_default, match, order_of_entries
+from hdrm._labels.meaning import read_labels
 from hdrm._labels.order import order_of
-from hdrm._labels.windows import levels_between
+from hdrm._labels.reading import Reading
+from hdrm._labels.texts import LevelWriter
+from hdrm._labels.windows import find_level, levels_between
 
 COMPARISONS = ("level", "shape", "profile")
 _TRENDS = {1: "linear", 2: "quadratic", 3: "cubic"}
@@ -86,7 +89,7 @@ class Polynomial(Contrast):
                 raise _no_spacing(f"The levels of {factor.name!r}", factor.levels)
             return order.reading, order.doubt
         if isinstance(self.spacing, str):
-            return Reading(np.argsort(order.sequence).astype(np.float64)), order.doubt
+            return Reading(order.ranks.astype(np.float64)), order.doubt
         labelled = self.labels is not None and not is_default(self.labels)
         points = self.spacing.points
         if self.labels is not None:
@@ -122,6 +125,9 @@ class Polynomial(Contrast):
                 f"A trend of degree {highest} needs {highest + 1} levels, but {factor.name!r} "
                 f"has {len(factor)}."
             )
+        require_memory(
+            4 * (highest + 1) * len(factor), f"A trend of degree {highest:,}", "Lower the degree."
+        )
         reading, doubt = self._points(factor)
         points = reading.points
         x = (points - points.mean()) / np.ptp(points)
@@ -146,13 +152,23 @@ class Polynomial(Contrast):
 
 
 @dataclass(frozen=True, eq=False)
-class Baseline(Contrast):
+class Change(Contrast):
+    """Each row is one level minus another."""
+
+    @abstractmethod
+    def origin(self, factor: Factor) -> str:
+        """The level that is subtracted, in words."""
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline(Change):
     level: Any
 
     def _reference(self, factor: Factor) -> tuple[int, str | None]:
         level = factor.reference if self.level is None else self.level
         if level is not None:
-            return require_level(factor, level), None
+            found = find_level(factor, level)
+            return int(found.positions[0]), found.doubt
         order = order_of(factor)
         return int(order.sequence[0]), order.doubt
 
@@ -167,12 +183,16 @@ class Baseline(Contrast):
         labels = [f"{level} - {factor.levels[reference]}" for level in factor.levels[others]]
         return _noted(Part(factor.name, Centre(n), rows, labels, at=others), doubt)
 
+    def origin(self, factor: Factor) -> str:
+        reference = factor.levels[self._reference(factor)[0]]
+        return f"{factor.name} = {LevelWriter(factor.levels)(reference)}"
+
     def words(self, factor: Factor) -> str:
-        return f"the change from {factor.name} = {factor.levels[self._reference(factor)[0]]}"
+        return f"the change from {self.origin(factor)}"
 
 
 @dataclass(frozen=True, eq=False)
-class Successive(Contrast):
+class Successive(Change):
     def part(self, factor: Factor) -> Part:
         n, order = len(factor), order_of(factor)
         rows = banded(np.column_stack([order.sequence[1:], order.sequence[:-1]]), (1.0, -1.0), n)
@@ -182,6 +202,9 @@ class Successive(Contrast):
         return _noted(
             Part(factor.name, Centre(n), rows, labels, at=order.sequence[1:]), order.doubt
         )
+
+    def origin(self, factor: Factor) -> str:
+        return f"the previous {factor.name}"
 
     def words(self, factor: Factor) -> str:
         return f"the successive differences in {factor.name}"
@@ -194,8 +217,9 @@ class Window(Contrast):
     compare: str
 
     def part(self, factor: Factor) -> Part:
-        inside = levels_between(factor, self.start, self.stop)
-        levels, doubt = factor.levels[inside], order_of(factor).doubt
+        found = levels_between(factor, self.start, self.stop)
+        inside, doubt = found.positions, found.doubt
+        levels = factor.levels[inside]
         if self.compare == "level":
             weights = dict.fromkeys(inside.tolist(), 1 / len(inside))
             return _noted(
@@ -207,6 +231,11 @@ class Window(Contrast):
         shape = ThenCentre(select)
         return _noted(Part(factor.name, shape, shape, levels, "{} - window mean"), doubt)
 
+    def extent(self, factor: Factor) -> str:
+        """The first and the last level inside, in words."""
+        inside = levels_between(factor, self.start, self.stop).positions
+        first, last = map(LevelWriter(factor.levels), factor.levels[inside[[0, -1]]])
+        return first if len(inside) == 1 else f"{first} to {last}"
+
     def words(self, factor: Factor) -> str:
-        levels = factor.levels[levels_between(factor, self.start, self.stop)]
-        return f"the {self.compare} over {factor.name} {levels[0]} to {levels[-1]}"
+        return f"the {self.compare} over {factor.name} {self.extent(factor)}"

@@ -40,6 +40,13 @@ def has_rank_one(*operators: Operator) -> bool:
     return bool(np.abs(rest).max() <= 1e-9 * np.abs(longest).max())
 
 
+def sees_a_constant(operator: Operator) -> bool:
+    """Whether its rows are not all contrasts, so that it maps equal values to something."""
+    image = operator.apply(np.ones(operator.size))
+    # Weights typed as 0.333 are meant to cancel too.
+    return bool(image @ image > 1e-5 * operator.leverage().sum())
+
+
 @dataclass(frozen=True, eq=False)
 class Resolved:
     """H0: L(μ - offset) = 0, with L the Kronecker product of `parts`.
@@ -80,6 +87,11 @@ class Resolved:
     def on_a_line(self) -> bool:
         """Whether each subject comes down to one number: k = 1."""
         return has_rank_one(*self.sub) if isinstance(self.sub, tuple) else has_rank_one(self.sub)
+
+    @property
+    def tests_a_level(self) -> bool:
+        """Whether it says that a mean is zero, and not only that means are alike."""
+        return self.slopes is None and self.offset is None and sees_a_constant(self.operator)
 
     def map_means(self, means: Floats) -> Floats:
         if isinstance(self.sub, tuple):

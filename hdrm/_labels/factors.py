@@ -14,7 +14,7 @@ import pandas as pd
 
 from hdrm._ground.errors import HDRMError, listing
 from hdrm._ground.options import Ints, Mask
-from hdrm._labels.meaning import as_number
+from hdrm._labels.reading import as_number
 
 _DIGITS = re.compile(r"((?:^-)?\d+(?:\.\d+)?)")
 

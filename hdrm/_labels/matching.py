@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._ground.errors import HDRMError, listing, quote, warn
+from hdrm._ground.errors import HDRMError, listing, warn
 from hdrm._ground.options import Ints
 from hdrm._labels.factors import Factor
-from hdrm._labels.meaning import as_number
+from hdrm._labels.reading import as_number
 
 _ABSENT, _REPEATED = -1, -2
 
@@ -212,11 +212,3 @@ def level_position(factor: Factor, level: Any) -> int | None:
     except TypeError:
         return None
     return int(loose.positions[0]) if loose.is_complete else None
-
-
-def require_level(factor: Factor, level: Any) -> int:
-    if (found := level_position(factor, level)) is None:
-        raise HDRMError(
-            f"{quote(level)} is not a level of {factor.name!r}, which has {listing(factor.levels)}."
-        )
-    return found

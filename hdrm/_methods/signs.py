@@ -7,11 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats, Ints
+
+_MOST_RESAMPLES = 2**30
 
 
 def count_signs(n: int, n_resamples: int) -> int:
-    return min(2 ** (n - 1) - 1, n_resamples) if n < 64 else n_resamples
+    """The number of vectors that `n` subjects get: those asked for, or all that exist."""
+    total = min(2 ** (n - 1) - 1, n_resamples) if n < 64 else n_resamples
+    if total > _MOST_RESAMPLES:
+        raise HDRMError(f"n_resamples can be at most {_MOST_RESAMPLES:,}; got {n_resamples:,}.")
+    return total
 
 
 def _as_signs(bits: Ints) -> Floats:

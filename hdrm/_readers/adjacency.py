@@ -1,69 +1,130 @@
-"""Read ``adjacency=``: dense, sparse or labelled matrices, one for each factor named."""
+"""Read ``adjacency=``: for each factor named, a line, a cycle, None or a matrix."""
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hdrm._ground.arrays import is_sparse
 from hdrm._ground.errors import HDRMError, listing
 from hdrm._ground.options import Ints
-from hdrm._labels.factors import Factor
+from hdrm._labels import neighbours
+from hdrm._labels.factors import Factor, Ordering
 from hdrm._labels.matching import is_default, match
+from hdrm._labels.neighbours import Arrangement, Neighbours
+from hdrm._labels.order import came_unordered, order_of
 from hdrm._readers.containers import as_labelled_numbers, is_mapping
 from hdrm._readers.numbers import finite_array
 
 
-def _in_order(labels: pd.Index | None, factor: Factor, what: str) -> Ints | slice:
+def _bare_channel_names(names: pd.Index) -> pd.Index:
+    """MNE's templates have "MEG0113" for "MEG 0113", and "MLC11" for CTF's "MLC11-2908"."""
+    return pd.Index([re.sub(r"\s|-\d{3,}$|_v$", "", str(name)) for name in names])
+
+
+def _rows_of_levels(labels: pd.Index | None, factor: Factor, what: str) -> Ints | None:
+    """Each level's row or column in a labelled matrix; None if its labels say nothing."""
     if labels is None or is_default(labels):
-        return slice(None)
+        return None
     found = match(labels, factor.levels)
     if found.shares_nothing and found.has_plain_side:
-        return slice(None)
+        return None
+    if not found.is_complete:
+        bare = match(_bare_channel_names(labels), _bare_channel_names(factor.levels))
+        if bare.is_complete and bare.wanted.is_unique:
+            return bare.positions
     return found.require_all(what)
 
 
-def _pairs(factor: Factor, given: Any) -> Ints:
+def _doubt_about_position(factor: Factor, pairs: Ints, what: str) -> str | None:
+    """A matrix without labels follows `levels`, whose order the user may never have seen."""
+    order, n = order_of(factor), len(factor)
+    is_natural = order.reading is not None and (order.sequence == np.arange(n)).all()
+    is_disputed = factor.ordering is Ordering.DISPUTED
+    if not came_unordered(factor) or (is_natural and not is_disputed):
+        return None
+    edges = np.sort(pairs[pairs[:, 0] != pairs[:, 1]], axis=1)
+    # No order matters if none or all are neighbours.
+    if len(np.unique(edges, axis=0)) in (0, n * (n - 1) // 2):
+        return None
+    how = "came in several orders" if is_disputed else "are sorted"
+    return (
+        f"{what} has no labels, and the levels of {factor.name!r} {how}, so its rows were taken "
+        f"for {listing(factor.levels)}. If it has another order, pass it as (matrix, names), or as "
+        "a DataFrame with the names."
+    )
+
+
+def _refuse_distances(entries: Any, n_pairs: int, n_levels: int, what: str) -> None:
+    is_full = n_pairs >= n_levels * (n_levels - 1)
+    if (entries < 0).any() or (is_full and len(set(entries) - {0}) > 2):
+        raise HDRMError(
+            f"{what} looks like distances or correlations. It must be non-zero for neighbours "
+            "only, as `distances < radius` is."
+        )
+
+
+def _from_matrix(factor: Factor, given: Any, what: str) -> Neighbours:
     from scipy import sparse
 
-    what = f"adjacency[{factor.name!r}]"
-    sides: list[Any] = [None, None]
+    row_labels: pd.Index | None = None
+    column_labels: pd.Index | None = None
     if isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) == 2:
         # MNE's find_ch_adjacency returns the matrix with the names of its channels.
-        given, sides = given[0], [pd.Index(given[1])] * 2
+        row_labels = column_labels = pd.Index(given[1])
+        given = given[0]
     given = as_labelled_numbers(given)
     if isinstance(given, pd.DataFrame):
-        sides = [given.columns if is_default(given.index) else given.index, given.columns]
-    dense = None if sparse.issparse(given) else finite_array(what, given)
-    if np.ndim(given) != 2:
-        raise HDRMError(f"{what} must be a matrix; got shape {np.shape(given)}.")
-    matrix: Any = sparse.csr_array(given if dense is None else dense)
-    rows, columns = (_in_order(side, factor, what) for side in sides)
-    matrix = matrix[rows][:, columns]
+        column_labels = given.columns
+        row_labels = given.columns if is_default(given.index) else given.index
+    entries = given if is_sparse(given) else finite_array(what, given)
+    if entries.ndim != 2:
+        raise HDRMError(
+            f"{what} must be 'line', 'cycle', None or a matrix; got shape {entries.shape}."
+        )
+    if row_labels is not None and len(row_labels) != entries.shape[0]:
+        raise HDRMError(f"{what} has shape {entries.shape}, but {len(row_labels):,} names.")
+    matrix: Any = sparse.csr_array(entries)
+    rows = _rows_of_levels(row_labels, factor, what)
+    columns = _rows_of_levels(column_labels, factor, what)
+    matrix = matrix if rows is None else matrix[rows]
+    matrix = matrix if columns is None else matrix[:, columns]
     if matrix.shape != (len(factor),) * 2:
         raise HDRMError(
             f"{what} has shape {matrix.shape}, but {factor.name!r} has {len(factor):,} levels. "
             "Give it a row and a column for each, in the order of design.levels, or pass a "
             "labelled DataFrame."
         )
-    pairs, entries = np.column_stack(matrix.nonzero()), finite_array(what, matrix.data)
-    if (entries < 0).any() or (
-        len(pairs) >= len(factor) * (len(factor) - 1) and len(set(entries) - {0}) > 2
-    ):
-        raise HDRMError(
-            f"{what} looks like distances or correlations. It must be non-zero for neighbours "
-            "only, as `distances < radius` is."
-        )
-    return pairs
+    pairs = np.column_stack(matrix.nonzero())
+    _refuse_distances(finite_array(what, matrix.data), len(pairs), len(factor), what)
+    is_bare = rows is None or columns is None
+    doubt = _doubt_about_position(factor, pairs, what) if is_bare else None
+    return neighbours.by_matrix(factor, pairs, doubt)
 
 
-def read_adjacency(adjacency: Any, factors: list[Factor]) -> list[Ints | None]:
-    """For each factor, the pairs of its levels that are neighbours; None if it is not named."""
+def _neighbours(factor: Factor, given: Any) -> Neighbours:
+    what = f"adjacency[{factor.name!r}]"
+    if given is None or given is False:
+        return neighbours.as_stated(factor, Arrangement.UNORDERED)
+    if not isinstance(given, str):
+        return _from_matrix(factor, given, what)
+    if given not in ("line", "cycle"):
+        raise HDRMError(f"{what} must be 'line', 'cycle', None or a matrix; got {given!r}.")
+    return neighbours.as_stated(factor, Arrangement(given))
+
+
+def read_adjacency(adjacency: Any, factors: list[Factor]) -> list[Neighbours]:
+    """The neighbours among each factor's levels: as `adjacency` says, or else as its labels do."""
     names = [factor.name for factor in factors]
     if adjacency is not None and not is_mapping(adjacency):
         if len(factors) > 1:
-            raise HDRMError(f"adjacency must be a dict from one of {listing(names)} to its matrix.")
+            raise HDRMError(
+                f"adjacency must be a dict from any of {listing(names)} to 'line', 'cycle', None "
+                "or a matrix."
+            )
         adjacency = {names[0]: adjacency}
     given = dict(adjacency or {})
     if unknown := [name for name in given if name not in names]:
@@ -71,5 +132,8 @@ def read_adjacency(adjacency: Any, factors: list[Factor]) -> list[Ints | None]:
             f"adjacency names {listing(unknown)}, but the locations run over {listing(names)}."
         )
     return [
-        _pairs(factor, given[factor.name]) if factor.name in given else None for factor in factors
+        _neighbours(factor, given[factor.name])
+        if factor.name in given
+        else neighbours.by_labels(factor)
+        for factor in factors
     ]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from hdrm._ground.errors import HDRMError, quote
 from hdrm._ground.options import Floats
-from hdrm._labels.meaning import as_number
+from hdrm._labels.reading import as_number
 from hdrm._readers.ratings import scale_of
 
 _MOST_RATINGS = 12

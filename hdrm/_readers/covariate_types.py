@@ -17,7 +17,7 @@ import pandas as pd
 from hdrm._ground.errors import HDRMError, listing, quote
 from hdrm._ground.options import Floats
 from hdrm._labels.factors import Coded, factorize, is_dictionary, lookalike_labels
-from hdrm._labels.meaning import as_number
+from hdrm._labels.reading import as_number
 from hdrm._readers.columns import to_numbers
 from hdrm._readers.missing_codes import missing_code_cautions
 from hdrm._readers.suspicions import id_as_covariate, spelled_gaps

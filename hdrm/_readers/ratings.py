@@ -11,7 +11,8 @@ import pandas as pd
 
 from hdrm._ground.errors import HDRMError, listing, quote
 from hdrm._ground.options import Floats
-from hdrm._labels.meaning import as_number, read_labels
+from hdrm._labels.meaning import read_labels
+from hdrm._labels.reading import as_number
 
 # The categories from the lowest to the highest.
 RatingScale: TypeAlias = tuple[Any, ...]

@@ -55,6 +55,11 @@ class Estimates:
     def n_rows(self) -> int:
         return Kronecker(tuple(part.rows for part in reported_parts(self._hypothesis))).width
 
+    def null_values(self) -> Floats | float:
+        """What the hypothesis says of each reported row."""
+        offset = self._hypothesis.offset
+        return 0.0 if offset is None else self._hypothesis.rows.apply(offset)
+
     def table(self, alpha: float) -> pd.DataFrame:
         (se, df), parts = self._errors(), reported_parts(self._hypothesis)
         estimate = Kronecker(tuple(part.rows for part in parts)).apply(self.means) * self.unit

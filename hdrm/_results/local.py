@@ -14,9 +14,10 @@ from hdrm._ground.errors import count, import_extra
 from hdrm._ground.options import Floats, Ints
 from hdrm._hypothesis.located import Located
 from hdrm._labels.layout import Layout
-from hdrm._labels.order import order_of
+from hdrm._labels.neighbours import Neighbours
 from hdrm._methods.local.corrections import ClusterMass, Correction
-from hdrm._results.notes import p_equals
+from hdrm._results.numerals import p_equals
+from hdrm._results.regions import Regions
 from hdrm._results.sentences import describe_locations
 
 if TYPE_CHECKING:
@@ -34,45 +35,35 @@ class LocalContext:
     columns: dict[str, Floats]
     values: Floats
     scores: Floats
-    neighbours: list[str]
+    neighbours: list[Neighbours]
+    alpha: float
 
-    def regions(self, alpha: float) -> Ints:
+    @property
+    def n_tested(self) -> int:
+        return int(np.count_nonzero(~np.isnan(self.columns["pvalue_adj"])))
+
+    @cached_property
+    def region_labels(self) -> Ints:
         """Each location's significant region, numbered from 0; -1 outside them."""
-        inside = np.where(self.columns["pvalue_adj"] <= alpha, self.values, 0.0)
-        return self.method.grid.clusters(inside, 0.0, self.method.signed)[0]
+        significant = np.where(self.columns["pvalue_adj"] <= self.alpha, self.values, 0.0)
+        return self.method.grid.clusters(significant, 0.0, self.method.signed)[0]
 
-
-def _describe_regions(context: LocalContext, alpha: float) -> pd.DataFrame:
-    located, labels = context.located, context.regions(alpha)
-    inside = np.flatnonzero(labels >= 0)
-    # By region, and within each from its peak down.
-    inside = inside[np.lexsort((-np.abs(context.values[inside]), labels[inside]))]
-    starts = np.flatnonzero(np.diff(labels[inside], prepend=-1))
-    peaks, table = inside[starts], {}
-    for span, places in zip(located.spans, np.unravel_index(inside, located.shape), strict=True):
-        order, name, levels = order_of(span.factor), span.factor.name, span.factor.levels
-        ranks = np.argsort(order.sequence)[span.at[places]]
-        if order.is_ordered:
-            table[f"{name}_start"] = levels[order.sequence[np.minimum.reduceat(ranks, starts)]]
-            table[f"{name}_stop"] = levels[order.sequence[np.maximum.reduceat(ranks, starts)]]
-        else:
-            each = np.split(ranks, starts[1:]) if len(starts) else []
-            members = [tuple(levels[order.sequence[np.unique(own)]]) for own in each]
-            table[name] = pd.Index(members, dtype=object, tupleize_cols=False)
-        table[f"{name}_peak"] = span.levels[places[starts]]
-    figures = {"size": np.diff(starts, append=len(inside)), "peak": np.abs(context.values[peaks])}
-    if context.method.signed:
-        figures["estimate"] = context.columns["estimate"][peaks]
-    if isinstance(context.method, ClusterMass):
-        figures["mass"] = context.scores[peaks]
-    figures["pvalue"] = np.minimum.reduceat(context.columns["pvalue_adj"][inside], starts)
-    frame = pd.concat([pd.DataFrame(table), pd.DataFrame(figures)], axis=1)
-    strength = np.maximum.reduceat(context.scores[inside], starts)
-    return (
-        frame.iloc[np.argsort(-strength, kind="stable")]
-        .reset_index(drop=True)
-        .rename_axis("region")
-    )
+    @cached_property
+    def regions(self) -> Regions:
+        at_peak = {}
+        if self.method.signed:
+            at_peak["estimate"] = self.columns["estimate"]
+        if isinstance(self.method, ClusterMass):
+            at_peak["mass"] = self.scores
+        return Regions(
+            self.located.spans,
+            [neighbours.arrangement for neighbours in self.neighbours],
+            self.region_labels,
+            np.abs(self.values),
+            self.scores,
+            self.columns["pvalue_adj"],
+            at_peak,
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -165,25 +156,23 @@ class LocalResults:
         """
         return pd.DataFrame(self._columns(), index=self._context.located.index())
 
-    @cached_property
-    def _regions(self) -> pd.DataFrame:
-        return _describe_regions(self._context, self.alpha)
-
     @property
     def regions(self) -> pd.DataFrame:
         """A row per significant run or cluster, the strongest first.
 
         An ordered factor such as time gives ``time_start`` and ``time_stop``, and an unordered
-        one the tuple of its levels. ``peak`` is the largest F, which lies at ``time_peak`` and has
-        the ``estimate``. ``size`` counts the locations, and ``pvalue`` is their smallest adjusted
-        one.
+        one the tuple of its levels. On a cycle, the start may come after the stop. Over several
+        factors these only bound a region: ``size`` counts its locations, and `table` has each.
+        ``peak`` is the largest F, which lies at ``time_peak`` and has the ``estimate``.
+        ``pvalue`` is the smallest adjusted one.
         """
-        return self._regions.copy()
+        return self._context.regions.table()
 
     def __repr__(self) -> str:
         return (
             f"<LocalResults {self.hypothesis!r} over {', '.join(self.over)}: "
-            f"{count(len(self._regions), 'region')}, {p_equals(self.pvalue)} ({self.correction})>"
+            f"{count(len(self._context.regions), 'region')}, {p_equals(self.pvalue)} "
+            f"({self.correction})>"
         )
 
     def summary(self) -> Summary:
@@ -227,6 +216,8 @@ class LocalResults:
     def to_xarray(self) -> Any:
         """The columns of `table`, and ``significant``, over the factors. Needs xarray.
 
+        A column that has a factor's name gets an underscore after it.
+
         Returns
         -------
         xarray.Dataset
@@ -234,11 +225,11 @@ class LocalResults:
         xarray, located = import_extra("xarray"), self._context.located
         columns = self._columns()
         columns["significant"] = columns["pvalue_adj"] <= self.alpha
+        variables = {
+            f"{name}_" if name in self.over else name: (self.over, values.reshape(located.shape))
+            for name, values in columns.items()
+        }
         # Plain arrays, which every format that xarray writes can hold.
         coords = {span.factor.name: np.asarray(span.levels) for span in located.spans}
         names = ("hypothesis", "correction", "alpha", "n_resamples", "pvalue")
-        return xarray.Dataset(
-            {name: (self.over, values.reshape(located.shape)) for name, values in columns.items()},
-            coords,
-            {name: getattr(self, name) for name in names},
-        )
+        return xarray.Dataset(variables, coords, {name: getattr(self, name) for name in names})

@@ -6,22 +6,15 @@ import math
 
 from hdrm._methods.base import Outcome
 from hdrm._methods.signflip import SignFlip
+from hdrm._results.numerals import p_equals
 
 # From the calibration study: above this, the Pearson test is close to its level on normal data.
 LIBERAL_BELOW_DOF = 45
 
-
-def format_pvalue(pvalue: float) -> str:
-    if pvalue < 1e-300:
-        return "<1e-300"
-    return f"{pvalue:.4f}" if pvalue >= 0.001 else f"{pvalue:.2e}"
-
-
-def p_equals(pvalue: float) -> str:
-    """Two digits, or as many more as show on which side of 0.05 it lies."""
-    if pvalue < 1e-300:
-        return "p < 1e-300"
-    return f"p = {pvalue:.4f}" if 0.049 < pvalue < 0.051 else f"p = {pvalue:#.2g}"
+RANKS_ARE_NOT_ZERO = (
+    "Relative effects lie between 0 and 1 and average one half, so a test against zero rejects "
+    "whatever the data."
+)
 
 
 def nearest_limit(tau: float) -> str:

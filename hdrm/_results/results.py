@@ -31,7 +31,8 @@ class Context:
     """What the methods of a result need.
 
     `traces` hold under the alternative too, are in the working unit, and are None if there are
-    too few subjects. `welch_pvalue` is set where a Pearson p-value is in doubt.
+    too few subjects. `welch_pvalue` is set where a Pearson p-value is in doubt. `is_meaningless`
+    marks a test of relative effects against zero.
     """
 
     layout: Layout
@@ -40,6 +41,7 @@ class Context:
     traces: tuple[float, ...] | None
     estimates: Estimates
     welch_pvalue: float | None
+    is_meaningless: bool
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
-import datetime
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from hdrm._ground.errors import count, listing
+import numpy as np
+
+from hdrm._ground.errors import count
 from hdrm._labels.layout import Layout
 from hdrm._methods.choice import METHODS
-from hdrm._results.notes import p_equals
+from hdrm._methods.welch import f_tail
+from hdrm._results.numerals import p_equals, percent, rounded, with_interval
+from hdrm._results.regions import RegionWords
 
 if TYPE_CHECKING:
     from hdrm._results.local import LocalContext, LocalResults
     from hdrm._results.results import Context, HDRMResults
 
+_MOST_REGIONS, _MOST_LEVELS = 3, 10
+
 
 def in_words(items: list[str]) -> str:
     return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
-
-
-def rounded(value: float, digits: int = 3) -> str:
-    if value and 10**digits <= abs(value) < 1e9:
-        return f"{value:.0f}"
-    return f"{value:.{digits}g}"
 
 
 def describe_sample(layout: Layout) -> str:
@@ -36,9 +35,8 @@ def describe_sample(layout: Layout) -> str:
     words = f"{count(sum(sizes), 'subject')}{groups}, {layout.describe_width()} measurements each"
     if layout.gaps:
         cells = layout.sizes * layout.lengths
-        words += (
-            f", {cells @ [share for share, _ in layout.gaps] / cells.sum():.1%} of them missing"
-        )
+        n_missing = cells @ [share for share, _ in layout.gaps]
+        words += f", {percent(n_missing / cells.sum())} of them missing"
     if layout.covariates:
         words += f", adjusted for {in_words([own.factor.name for own in layout.covariates])}"
     return words
@@ -53,60 +51,65 @@ def _statistic(res: HDRMResults) -> str:
     return f"F({df_num}, {res.df_denom:.1f}) = {res.fvalue:.2f}"
 
 
+def _estimate(res: HDRMResults, context: Context) -> str:
+    """The one row of a hypothesis with its interval, and the p that goes with that interval."""
+    table = res.conf_int()
+    row, label = table.iloc[0], table.index[0]
+    pieces = [str(piece) for piece in (label if isinstance(label, tuple) else [label])]
+    name = ", ".join(piece for piece in pieces if piece not in ("mean", "0"))
+    estimate, lower, upper = with_interval(row["estimate"], row["lower"], row["upper"])
+    words = f"estimate{f' ({name})' if name else ''} {estimate}, 95% CI {lower} to {upper}"
+    if not row["se"] > 0 or context.is_meaningless:
+        return words
+    # The interval is a t interval whatever the method, so it need not agree with the test.
+    t_value = (row["estimate"] - np.ravel(context.estimates.null_values())[0]) / row["se"]
+    pvalue = float(f_tail(t_value**2, 1, row["df"]))
+    is_same = p_equals(pvalue) == p_equals(res.pvalue)
+    return words if is_same else f"{words} (a t interval, for which {p_equals(pvalue)})"
+
+
 def describe_test(res: HDRMResults, context: Context) -> str:
+    sample = f"For {context.layout.response} ({describe_sample(context.layout)})"
+    estimates = [_estimate(res, context)] if context.estimates.n_rows == 1 else []
+    if context.is_meaningless:
+        refusal = "there is no test against zero, since relative effects are never zero"
+        return f"{sample}, {'; '.join([refusal, *estimates])}."
     effect = f"standardized effect size {rounded(res.standardized_effect_size, 2)}"
-    if context.estimates.n_rows == 1:
-        table = res.conf_int()
-        row, label = table.iloc[0], table.index[0]
-        pieces = [str(p) for p in (label if isinstance(label, tuple) else [label])]
-        named = ", ".join(p for p in pieces if p not in ("mean", "0"))
-        effect = (
-            f"estimate{f' ({named})' if named else ''} {rounded(row['estimate'])}, 95% CI "
-            f"{rounded(row['lower'])} to {rounded(row['upper'])}; {effect}"
-        )
     welch = context.welch_pvalue
     beside = "" if welch is None else f" (small-sample Welch-type {p_equals(welch)})"
     pooled = " with equal covariances" if res.cov_equal and res.n_groups > 1 else ""
     return (
-        f"For {context.layout.response} ({describe_sample(context.layout)}), the null hypothesis "
-        f'"{context.hypothesis.words}" was tested by {METHODS[res.method].words}{pooled}: '
-        f"{_statistic(res)}, {p_equals(res.pvalue)}{beside}; {effect}."
+        f'{sample}, the null hypothesis "{context.hypothesis.words}" was tested by '
+        f"{METHODS[res.method].words}{pooled}: {_statistic(res)}, {p_equals(res.pvalue)}{beside}; "
+        f"{'; '.join([*estimates, effect])}."
     )
 
 
-def level_text(level: Any) -> str:
-    if isinstance(level, float):
-        return f"{level:.6g}"
-    return str(level).removesuffix(" 00:00:00") if isinstance(level, datetime.date) else str(level)
-
-
-def describe_extent(region: dict[Any, Any], name: str, most: int = 4) -> str:
-    if f"{name}_start" not in region:
-        return listing([level_text(level) for level in region[name]], most, quoted=False)
-    start, stop = (level_text(region[f"{name}_{end}"]) for end in ("start", "stop"))
-    return start if start == stop else f"{start} to {stop}"
+def _describe_region(region: RegionWords, names: tuple[str, ...], has_one_p: bool) -> str:
+    extents = zip(names, region.extents, strict=True)
+    place = " and ".join(f"{name} {extent}" for name, extent in extents)
+    if region.size < region.n_spanned:
+        place = f"{region.size:,} of the {region.n_spanned:,} locations within {place}"
+    which = "" if has_one_p or region.size == 1 else "smallest "
+    return f"{place} ({which}{p_equals(region.figures['pvalue'])})"
 
 
 def describe_locations(loc: LocalResults, context: LocalContext) -> str:
-    method, regions, located = context.method, loc.regions, context.located
+    method, regions = context.method, context.regions
     opening = (
         f"For {context.layout.response} ({describe_sample(context.layout)}), the null hypothesis "
-        f'"{located.words}" was tested over {in_words(list(loc.over))} at '
-        f"{count(len(context.values), 'location')}, with the familywise error held at "
+        f'"{context.located.words}" was tested over {in_words(list(loc.over))} at '
+        f"{count(context.n_tested, 'location')}, with the familywise error held at "
         f"{loc.alpha:g} by {method.words} ({loc.n_resamples:,} sign flips)"
     )
-    if regions.empty:
-        cause = (
-            ""
-            if math.isfinite(loc.critical_value)
-            else ", and none could be with so few sign flips"
-        )
+    if not len(regions):
+        could_be = math.isfinite(loc.critical_value)
+        cause = "" if could_be else ", and none could be with so few sign flips"
         return f"{opening}: no {method.unit} was significant{cause} ({p_equals(loc.pvalue)})."
     found = [
-        " and ".join(f"{name} {describe_extent(region, name)}" for name in loc.over)
-        + f" ({p_equals(region['pvalue'])})"
-        for region in regions.head(3).to_dict("records")
+        _describe_region(region, loc.over, method.unit == "cluster")
+        for region in regions.strongest(_MOST_REGIONS, _MOST_LEVELS)
     ]
-    if len(regions) > 3:
-        found.append(count(len(regions) - 3, "further region"))
+    if len(regions) > _MOST_REGIONS:
+        found.append(count(len(regions) - _MOST_REGIONS, "further region"))
     return f"{opening}: {method.finding.format(in_words(found))}."

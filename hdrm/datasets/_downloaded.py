@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import tempfile
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -66,9 +65,7 @@ def _locate(filename: str) -> Path:
 def _read(name: str) -> Any:
     rdata = import_extra("rdata", "data")
     path = _locate(f"{name}.rda")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Unknown encoding")
-        return rdata.read_rda(path)[name]
+    return rdata.read_rda(path, default_encoding="ascii")[name]
 
 
 def load_eeg() -> pd.DataFrame:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hdrm._methods.base import Reference
 from hdrm._methods.signflip import SignFlip
-from hdrm._results.notes import format_pvalue
+from hdrm._results.numerals import format_pvalue
 from hdrm._results.views.canvas import panels, text
 
 if TYPE_CHECKING:

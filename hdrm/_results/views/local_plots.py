@@ -36,10 +36,12 @@ def _significance(loc: LocalResults, context: LocalContext) -> str:
 
 
 def _curve(ax: Axes, loc: LocalResults, context: LocalContext, scale: Scale) -> None:
-    x, columns = (
-        scale.positions,
-        {name: own[scale.sequence] for name, own in context.columns.items()},
-    )
+    # A NaN wherever the line is cut keeps the curve and its band from crossing there.
+    x = scale.with_cuts(scale.positions, np.nan)
+    columns = {
+        name: scale.with_cuts(values[scale.sequence], np.nan)
+        for name, values in context.columns.items()
+    }
     signed = context.method.signed
     y = columns["estimate" if signed else "statistic"]
     style: dict[str, Any] = (
@@ -63,7 +65,7 @@ def _curve(ax: Axes, loc: LocalResults, context: LocalContext, scale: Scale) -> 
         ax.axhline(
             height, color="C3", linestyle="--", linewidth=1, label=f"{name} F = {height:.3g}"
         )
-    regions, edges = context.regions(loc.alpha)[scale.sequence], scale.edges()
+    regions, edges = scale.with_cuts(context.region_labels[scale.sequence], -1), scale.edges()
     cuts = np.flatnonzero(np.diff(regions, prepend=-1, append=-1))
     runs = [(edges[a], edges[b] - edges[a]) for a, b in pairwise(cuts) if regions[a] >= 0]
     if runs:
@@ -111,16 +113,14 @@ def _heat_maps(loc: LocalResults, context: LocalContext, scales: list[Scale], ax
     if scales[down].is_ordered and not scales[across].is_ordered:
         down, across = across, down
 
-    def by_panel(flat: Any) -> Any:
+    def by_panel(flat: Any, fill: float) -> Any:
         grid = flat.reshape(context.located.shape)[np.ix_(*(scale.sequence for scale in scales))]
-        return grid.transpose(*others, down, across).reshape(
-            -1, len(scales[down]), len(scales[across])
-        )
+        grid = grid.transpose(*others, down, across)
+        grid = grid.reshape(-1, len(scales[down]), len(scales[across]))
+        return scales[across].with_cuts(scales[down].with_cuts(grid, fill, axis=1), fill, axis=2)
 
-    values, regions = (
-        by_panel(context.columns["estimate" if signed else "statistic"]),
-        by_panel(context.regions(loc.alpha)),
-    )
+    values = by_panel(context.columns["estimate" if signed else "statistic"], np.nan)
+    regions = by_panel(context.region_labels, -1)
     if len(values) > _MOST_PANELS:
         raise HDRMError(f"That would be {len(values):,} heat maps. Plot a part of to_xarray().")
     height = (
@@ -151,7 +151,10 @@ def _heat_maps(loc: LocalResults, context: LocalContext, scales: list[Scale], ax
 
 
 def plot_locations(loc: LocalResults, context: LocalContext, ax: Any) -> Figure:
-    scales = [Scale(span.factor, span.at) for span in context.located.spans]
+    scales = [
+        Scale(span.factor, span.at, neighbours)
+        for span, neighbours in zip(context.located.spans, context.neighbours, strict=True)
+    ]
     if len(scales) > 1:
         return _heat_maps(loc, context, scales, ax)
     figure, (target,) = panels(ax, 1, 1, (7.5, 4.0))

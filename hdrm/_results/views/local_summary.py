@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from hdrm._results.notes import format_pvalue
-from hdrm._results.sentences import describe_extent, in_words, rounded
+from hdrm._results.numerals import format_pvalue, rounded
+from hdrm._results.sentences import in_words
 from hdrm._results.views.escaping import one_line
 from hdrm._results.views.report import Report, Table
 from hdrm._results.views.summary import gap_tables
@@ -21,7 +21,7 @@ def _overview(loc: LocalResults, context: LocalContext) -> Table:
     rows = [
         ["Dep. Variable:", layout.response, "No. Subjects:", f"{layout.sizes.sum():,}"],
         ["Hypothesis:", loc.hypothesis, "No. Groups:", f"{layout.n_groups:,}"],
-        ["Over:", ", ".join(loc.over), "No. Locations:", f"{len(context.values):,}"],
+        ["Over:", ", ".join(loc.over), "No. Locations:", f"{context.n_tested:,}"],
         ["Correction:", loc.correction, "Sign Flips:", f"{loc.n_resamples:,}"],
         ["Familywise Level:", f"{loc.alpha:g}", "Smallest Adjusted p:", format_pvalue(loc.pvalue)],
     ]
@@ -32,30 +32,28 @@ def _overview(loc: LocalResults, context: LocalContext) -> Table:
     return Table(rows, "lrlr", title="Where the Profiles Differ")
 
 
-def _regions(loc: LocalResults) -> Table:
-    regions = loc.regions
+def _regions(loc: LocalResults, context: LocalContext) -> Table:
+    regions = context.regions
     figures = {"peak": "peak F", "estimate": "estimate", "mass": "mass"}
-    figures = {name: title for name, title in figures.items() if name in regions}
-    rows = [
-        [
-            *(describe_extent(region, name, 2) for name in loc.over),
-            f"{region['size']:,}",
-            *(rounded(region[name]) for name in figures),
-            format_pvalue(region["pvalue"]),
-        ]
-        for region in regions.head(_MOST_REGIONS).to_dict("records")
-    ]
-    headers = [*loc.over, "size", *figures.values(), "p-value"]
+    figures = {name: title for name, title in figures.items() if name in regions.figures}
+    rows = []
+    for region in regions.strongest(_MOST_REGIONS, 2):
+        is_filled = region.size == region.n_spanned
+        size = f"{region.size:,}" if is_filled else f"{region.size:,} of {region.n_spanned:,}"
+        numbers = [rounded(region.figures[name]) for name in figures]
+        rows.append([*region.extents, size, *numbers, format_pvalue(region.figures["pvalue"])])
+    pvalue = "p-value" if context.method.unit == "cluster" else "smallest p"
+    headers = [*loc.over, "size", *figures.values(), pvalue]
     if len(regions) > _MOST_REGIONS:
         rows.append([f"and {len(regions) - _MOST_REGIONS:,} more", *[""] * (len(headers) - 1)])
     return Table(rows, "l" * len(loc.over) + "r" * (len(figures) + 2), headers)
 
 
 def summarize(loc: LocalResults, context: LocalContext) -> Report:
-    report, found, label = Report(), not loc.regions.empty, context.located.label
+    report, found, label = Report(), len(context.regions) > 0, context.located.label
     report.tables = [
         _overview(loc, context),
-        *([_regions(loc)] if found else []),
+        *([_regions(loc, context)] if found else []),
         *gap_tables(context.layout),
     ]
     nothing = (
@@ -63,9 +61,9 @@ def summarize(loc: LocalResults, context: LocalContext) -> Report:
     )
     notes = [
         context.method.claim if found else nothing,
-        f"Neighbours: {'; '.join(context.neighbours)}.",
+        f"Neighbours: {'; '.join(neighbours.words for neighbours in context.neighbours)}.",
     ]
-    notes += [f"The estimate is {label}, at the peak."] * bool(label and found) + list(loc.notes)
+    notes += [f"The estimate, at the peak, is: {label}."] * bool(label and found) + list(loc.notes)
     if names := [covariate.factor.name for covariate in context.layout.covariates]:
         notes.append(f"Adjusted for {in_words(names)}.")
     lines = [f"Null hypothesis at each location: {context.located.words}.", "Notes:"]

@@ -35,9 +35,9 @@ class Table(SimpleTable):
         title: str = "",
     ) -> None:
         self._body = [[one_line(cell) for cell in row] for row in rows]
-        self._head = [list(headers)] if headers else []
+        self._head = [[one_line(cell) for cell in headers]] if headers else []
         self._aligns = aligns
-        super().__init__(self._body, headers=headers, title=title)
+        super().__init__(self._body, headers=next(iter(self._head), None), title=title)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._body, self._aligns, next(iter(self._head), None), self.title)

@@ -6,7 +6,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from hdrm._methods.welch import FCurve
-from hdrm._results.notes import format_pvalue
+from hdrm._results.numerals import format_pvalue, percent
 from hdrm._results.views.escaping import one_line
 from hdrm._results.views.report import Report, Table
 
@@ -86,12 +86,16 @@ def _groups(res: HDRMResults, layout: Layout) -> Table:
 def gap_tables(layout: Layout) -> list[Table]:
     groups = list(zip(layout.groups, layout.gaps, strict=False))
     rows = [
-        [_name(label), f"{share:.1%}", f"{fewest:,}"]
+        [_name(label), percent(share), f"{fewest:,}"]
         for label, (share, fewest) in groups[:_MOST_GROUPS]
     ]
     if rest := [own for _, own in groups[_MOST_GROUPS:]]:
         rows.append(
-            [f"and {len(rest):,} more", f"up to {max(rest)[0]:.1%}", f"{min(n for _, n in rest):,}"]
+            [
+                f"and {len(rest):,} more",
+                f"up to {percent(max(rest)[0])}",
+                f"{min(n for _, n in rest):,}",
+            ]
         )
     return (
         [Table(rows, "lrr", ["Group", "values missing", "fewest subjects at a measurement"])]

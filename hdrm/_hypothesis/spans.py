@@ -1,0 +1,91 @@
+"""The locations along one factor: all its levels, some windows, or changes over it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hdrm._ground.errors import HDRMError, listing
+from hdrm._ground.options import Ints
+from hdrm._hypothesis.operators import Matrix, Operator
+from hdrm._hypothesis.parts import banded
+from hdrm._hypothesis.recipes import Change, Contrast, Window
+from hdrm._labels.factors import Factor
+from hdrm._labels.order import order_of
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """The locations are the levels `at`. `rows` makes them of all levels, unless they are those.
+
+    `words` describes any windows and changes. `origin` is what a change is counted from.
+    """
+
+    factor: Factor
+    at: Ints
+    rows: Operator | None = None
+    words: str = ""
+    origin: str = ""
+
+    @property
+    def levels(self) -> pd.Index:
+        return self.factor.levels if self.rows is None else self.factor.levels[self.at]
+
+
+def everywhere(factor: Factor) -> Span:
+    return Span(factor, np.arange(len(factor)))
+
+
+def tested_and_located(names: list[str]) -> HDRMError:
+    return HDRMError(
+        f"{listing(names)} cannot be both tested and give the locations. Leave it out of the "
+        "hypothesis, as in locate('group', over='time'); for changes over it, use "
+        "Hypothesis(whole=..., sub=contrasts.baseline())."
+    )
+
+
+def gives_locations(contrast: Contrast) -> bool:
+    """Whether each of its rows belongs to one level."""
+    is_profile = isinstance(contrast, Window) and contrast.compare == "profile"
+    return is_profile or isinstance(contrast, Change)
+
+
+def _in_windows(factor: Factor, windows: list[Window]) -> tuple[Ints, str]:
+    """The levels that lie in any window, in their order, and the windows in words."""
+    order = order_of(factor)
+    covered = [np.asarray(window.part(factor).at) for window in windows]
+    ranks = np.unique(order.ranks[np.concatenate(covered)])
+    by_start = np.argsort([order.ranks[levels[0]] for levels in covered], kind="stable")
+    extents = dict.fromkeys(windows[i].extent(factor) for i in by_start)
+    return order.sequence[ranks], f"{factor.name} {' and '.join(extents)}"
+
+
+def span_of(factor: Factor, contrasts: list[Contrast]) -> Span:
+    """Windows add up, and confine a baseline or successive differences to their levels."""
+    if not all(map(gives_locations, contrasts)):
+        raise tested_and_located([factor.name])
+    windows = [contrast for contrast in contrasts if isinstance(contrast, Window)]
+    changes = [contrast for contrast in contrasts if isinstance(contrast, Change)]
+    if len(changes) > 1:
+        raise HDRMError(
+            f"sub= holds two kinds of change over {factor.name!r}. Give one baseline or "
+            "successive(), with any number of windows."
+        )
+    if not changes:
+        inside, extent = _in_windows(factor, windows)
+        selection = banded(inside[:, None], (1.0,), len(factor))
+        return Span(factor, inside, selection, f"the profile over {extent}")
+    (change,) = changes
+    part, words = change.part(factor), change.words(factor)
+    assert part.at is not None
+    assert isinstance(part.rows, Matrix)
+    if not windows:
+        return Span(factor, part.at, part.rows, words, change.origin(factor))
+    inside, extent = _in_windows(factor, windows)
+    kept = np.flatnonzero(np.isin(part.at, inside))
+    if not len(kept):
+        raise HDRMError(f"The window, {extent}, holds only the level that changes are taken from.")
+    rows = Matrix(part.rows.entries[kept])
+    return Span(factor, part.at[kept], rows, f"{words}, over {extent}", change.origin(factor))

@@ -1,0 +1,97 @@
+"""Place words such as "Baseline" among labels such as "Week 1" and "Week 2".
+
+All text is as `plain_text` leaves it.
+"""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+
+from hdrm._labels.amounts import seconds_in
+from hdrm._labels.reading import Reading, ranks_of
+
+
+class _Stage(IntEnum):
+    """The stages of a study, in their order. Baseline follows any negative times."""
+
+    SCREENING = 0
+    RUN_IN = 1
+    BEFORE_ZERO = 2
+    PRE = 3
+    BASELINE = 4
+    FROM_ZERO = 5
+    END = 6
+    FOLLOW_UP = 7
+
+
+@dataclass(frozen=True)
+class Milestone:
+    """`is_certain` is false for a word that only suggests its stage."""
+
+    stage: _Stage
+    is_certain: bool
+
+
+_EVENT = r"([ _-]?(treatment|test|dose|op|intervention|study))?"
+_MILESTONES = {
+    re.compile(pattern): Milestone(stage, is_certain)
+    for pattern, stage, is_certain in (
+        (r"screening|screen", _Stage.SCREENING, True),
+        (r"scr|enroll?ment", _Stage.SCREENING, False),
+        (r"run[ _-]?in", _Stage.RUN_IN, False),
+        (rf"pre{_EVENT}", _Stage.PRE, True),
+        (r"before", _Stage.PRE, False),
+        (r"baseline", _Stage.BASELINE, True),
+        (r"bl|base|bsl", _Stage.BASELINE, False),
+        (rf"post{_EVENT}|after|end|endpoint|final|eo[st]|end of \w+", _Stage.END, False),
+        (r"follow[ _-]?up|fu", _Stage.FOLLOW_UP, False),
+    )
+}
+
+
+def milestone_of(text: str) -> Milestone | None:
+    return next((own for pattern, own in _MILESTONES.items() if pattern.fullmatch(text)), None)
+
+
+def _baseline_is_zero(milestones: list[Milestone], timed: Reading) -> bool:
+    """Whether the other labels count the time since a baseline, as "Week 2" does."""
+    counts_time = any(seconds_in(word) for word in (timed.prefix, timed.suffix))
+    is_baseline = milestones == [Milestone(_Stage.BASELINE, True)]
+    return is_baseline and counts_time and timed.is_spaced and bool((timed.points > 0).all())
+
+
+def with_milestones(milestones: list[Milestone | None], timed: Reading) -> Reading:
+    """A reading of all labels, from one of those that are no milestone (None)."""
+    named = [milestone for milestone in milestones if milestone is not None]
+    is_timed = np.array([milestone is None for milestone in milestones])
+    if _baseline_is_zero(named, timed):
+        points = np.zeros(len(milestones))
+        points[is_timed] = timed.points
+        return replace(timed, points=points, notation=None)
+
+    # The points of dates count from the first label, so their sign means nothing.
+    is_signed = timed.dates is None
+    times, keys = iter(timed.points.tolist()), []
+    for milestone in milestones:
+        if milestone is None:
+            time = next(times)
+            keys.append((_Stage.BEFORE_ZERO if is_signed and time < 0 else _Stage.FROM_ZERO, time))
+        else:
+            keys.append((milestone.stage, 0.0))
+    has_two_starts = {_Stage.PRE, _Stage.BASELINE} <= {milestone.stage for milestone in named}
+    is_guess = has_two_starts or timed.cycle is not None or not all(m.is_certain for m in named)
+    guess = "not all its labels are times, and the others were placed by what they suggest, which "
+    guess += "the alphabet does not tell"
+    return Reading(
+        ranks_of(keys),
+        is_spaced=False,
+        prefix=timed.prefix,
+        suffix=timed.suffix,
+        doubt=guess if is_guess else timed.doubt,
+        is_far_fetched=timed.is_far_fetched,
+        is_guess=is_guess,
+    )
