@@ -57,7 +57,7 @@ def _require_full_cells(table: Table, codes: Ints, dropped: int, could_keep: boo
         empty = f"no subject in {listing(cell_labels(factors)[absent])}"
     else:
         return a
-    why = "".join(f" {cause}" for cause in table.causes)
+    why = "".join(f" {cause}" for cause in table.causes + table.empty_cell_causes)
     after = f" after {count(dropped, 'incomplete subject')} had to be dropped" if dropped else ""
     raise HDRMError(
         f"The groups of {names} have empty cells{after}: {empty}."

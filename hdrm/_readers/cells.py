@@ -13,6 +13,7 @@ from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._ground.resources import require_memory
 from hdrm._labels.factors import Coded
 from hdrm._readers.diagnosis import MisfitError
+from hdrm._readers.own_times import refuse_own_times
 from hdrm._readers.roles import refuse_hidden_index
 
 
@@ -48,25 +49,9 @@ def _describe(within: list[Coded], cells: Ints) -> list[str]:
     ]
 
 
-def _refuse_own_times(subject: Coded, within: list[Coded]) -> None:
-    for coded in within:
-        levels, name = coded.factor.levels, coded.factor.name
-        if np.median(np.bincount(coded.codes)) < max(2, len(subject.factor) / 10):
-            others = math.prod(len(other.factor) for other in within if other is not coded)
-            bins = max(int(np.median(np.bincount(subject.codes)) / others), 2)
-            raise HDRMError(
-                f"{name!r} varies within subjects, but few subjects share any of its "
-                f"{count(len(levels), 'value')} ({listing(levels, 3)}), as with a continuous "
-                f"covariate. If each subject has its own times, bin them with data[{name!r}] = "
-                f"pd.qcut(data[{name!r}], {bins}, duplicates='drop'), and pass "
-                "aggregate_func='mean' and missing='keep'. Or replace it by an index common to all "
-                "subjects, such as the visit number."
-            )
-
-
 def _refuse_sparse(subject: Coded, within: list[Coded], cells: Ints | None, d: int) -> None:
     """No subject has every cell: say why."""
-    _refuse_own_times(subject, within)
+    refuse_own_times(subject, within)
     names = listing([coded.factor.name for coded in within])
     seen = np.unique(cells) if cells is not None else np.arange(0)
     if len(seen) < d:
@@ -129,7 +114,7 @@ def by_cell(
     complete = np.bincount(owners, minlength=n) == d
     if keep and not complete.all():
         if 4 * len(keys) < n * d:
-            _refuse_own_times(subject, within)
+            refuse_own_times(subject, within)
         if len(keys) < d or not np.bincount(cells, minlength=d).all():
             _refuse_sparse(subject, within, cells, d)
         require_memory(n * d, f"A table of {n:,} subjects by {d:,} measurements", "Bin the levels.")

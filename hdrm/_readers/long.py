@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -86,6 +87,25 @@ def _terms(formula: Formula, added: list[str]) -> list[Term]:
 def _nesting(formula: Formula, added: list[str]) -> dict[Term, Term]:
     extras = [(), *full_factorial(added)]
     return {term + extra: outer for term, outer in formula.nesting.items() for extra in extras}
+
+
+def _crossed_though_added(terms: tuple[Term, ...], between: list[Coded]) -> list[str]:
+    """A warning if the formula adds between factors, as that of a mixed model does."""
+    sizes = {coded.factor.name: len(coded.factor) for coded in between if len(coded.factor) > 1}
+    crossed = {name for term in terms if len(set(term) & set(sizes)) > 1 for name in term}
+    added = [name for name in sizes if name not in crossed]
+    if len(sizes) < 2 or not added:
+        return []
+    # The factor of interest is the one in an interaction, or else the last.
+    in_interactions = {name for term in terms if len(term) > 1 for name in term}
+    others = [name for name in added if name not in in_interactions]
+    others = others if 0 < len(others) < len(sizes) else added[: len(sizes) - 1]
+    return [
+        f"The formula adds {listing(added)}, but between factors are always crossed: this makes "
+        f"{math.prod(sizes.values()):,} groups, which count equally however small. To adjust for "
+        f"a factor instead, move it from the formula to covariates={others!r}. To cross them, "
+        "write * for +."
+    ]
 
 
 def _refuse_bad_values(values: Floats, subject: Coded, index: pd.Index, response: str) -> None:
@@ -234,7 +254,8 @@ def read_long(
             f"All factors ({listing([axis.name for axis in axes])}) vary within subjects, so they "
             f"were read as within factors of one group. Confirm this with within=. {NESTED}"
         )
-    cautions += long_cautions(subject.factor, axes)
+    additive = _crossed_though_added(formula.terms, between)
+    cautions += additive + long_cautions(subject.factor, axes)
     if covariates is None:
         subjects = Subjects.of(subject.factor.levels, between, None)
     else:
@@ -261,6 +282,7 @@ def read_long(
         causes=[]
         if complete.all() and missing != "keep"
         else lookalikes or rare_levels(subject, inside),
+        empty_cell_causes=additive,
         eps=precision(own.dtype for own in responses),
         by_position=not inside,
         private=True,

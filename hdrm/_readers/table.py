@@ -20,8 +20,8 @@ class Table:
     `incomplete` lists subjects the reader has already left out, and `has_partial` says that some
     of them have values; rows that still hold NaN are found by the first pass over the data.
     `private` says that nobody else holds `values`. `cautions` become warnings, and `notes` only
-    stand in the summary. `causes` explain why subjects are incomplete. `eps` is the precision that
-    the values had before any conversion.
+    stand in the summary. `causes` explain why subjects are incomplete, and `empty_cell_causes` why
+    a group may be empty. `eps` is the precision that the values had before any conversion.
     """
 
     values: Any
@@ -34,6 +34,7 @@ class Table:
     cautions: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     causes: list[str] = field(default_factory=list)
+    empty_cell_causes: list[str] = field(default_factory=list)
     eps: float = 0.0
     nesting: dict[Term, Term] = field(default_factory=dict)
     by_position: bool = False
