@@ -10,6 +10,7 @@ import pandas as pd
 
 from hdrm._analysis.all_rows import AllRows
 from hdrm._analysis.effects import in_data_units
+from hdrm._analysis.multiplicity import adjusted, guarded_pvalues
 from hdrm._analysis.run import run
 from hdrm._ground.errors import HDRMError, count, listing, warn
 from hdrm._ground.options import Floats
@@ -19,8 +20,8 @@ from hdrm._hypothesis.families import Family
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._hypothesis.slopes import slope_term
 from hdrm._methods.choice import Options
-from hdrm._methods.problem import no_variance, require_poolable
-from hdrm._methods.welch import WelchMethod, f_tail
+from hdrm._methods.problem import NoVarianceError, no_variance, require_poolable
+from hdrm._methods.welch import WelchMethod
 from hdrm._products.sample import Sample
 from hdrm._results import checks, notes
 from hdrm._results.estimates import Estimates, interval_columns
@@ -30,7 +31,6 @@ from hdrm._results.results import HDRMResults, f_figures, figures, second_opinio
 _MOST_WARNINGS = 5
 # Far in the tail the two methods differ on many more degrees of freedom than they do at 5 %.
 _COMPARE_BELOW_DOF, _FAR_TAIL = 1000, 1e-6
-_UNUSUAL_DOF = 1.5
 
 
 def _doubt(results: HDRMResults) -> str | None:
@@ -60,12 +60,17 @@ def _tabulate(sample: Sample, hypotheses: list[Resolved], options: Options) -> p
     # computed once even where only one set of them can be kept.
     first_use: dict[Any, int] = {}
     rank = [first_use.setdefault(h.sub, i) for i, h in enumerate(hypotheses)]
-    rows: list[Any] = [None] * len(hypotheses)
+    rows: list[dict[str, Any]] = [{} for _ in hypotheses]
+    untested: dict[int, NoVarianceError] = {}
     cautions: dict[str, str] = {}
     doubts: list[str] = []
     random = options.method.resamples
     for i in with_progress(np.argsort(rank, kind="stable"), len(rank), "Tests"):
-        results, found = run(sample, hypotheses[i], options, _COMPARE_BELOW_DOF)
+        try:
+            results, found = run(sample, hypotheses[i], options, _COMPARE_BELOW_DOF)
+        except NoVarianceError as error:
+            untested[i] = error
+            continue
         rows[i] = figures(results) | {"pvalue_se": results.diagnostics.pvalue_se}
         if results.method == WelchMethod.name:
             rows[i] |= f_figures(results)
@@ -73,6 +78,14 @@ def _tabulate(sample: Sample, hypotheses: list[Resolved], options: Options) -> p
         doubts += filter(None, [_doubt(results)])
         for caution in found:
             cautions.setdefault(caution.partition(":")[0], f"In {results.hypothesis!r}: {caution}")
+    if len(untested) == len(hypotheses):
+        raise untested[0]
+    if untested:
+        names = [hypotheses[i].name for i in sorted(untested)]
+        warn(
+            f"The table has no test, and NaN, in {count(len(names), 'row')}: {listing(names)}. "
+            f"{untested[min(untested)]}"
+        )
     _issue(list(cautions.values()))
     if doubts:
         warn(
@@ -104,23 +117,6 @@ def anova_table(sample: Sample, options: Options, effect_size: bool) -> pd.DataF
     return table if effect_size else table.drop(columns=["effect_size", "standardized_effect_size"])
 
 
-def _adjusted(pvalues: Floats, method: str | None) -> Floats:
-    if method is None:
-        return pvalues
-    from statsmodels.stats.multitest import multipletests
-
-    adjusted, tested = pvalues.copy(), ~np.isnan(pvalues)
-    try:
-        with np.errstate(divide="ignore"):
-            adjusted[tested] = multipletests(pvalues[tested], method=method)[1]
-    except (ValueError, AttributeError, TypeError):
-        raise HDRMError(
-            "p_adjust must be None or a method of statsmodels' multipletests, such as 'holm', "
-            f"'bonferroni' or 'fdr_bh'; got {method!r}."
-        ) from None
-    return adjusted
-
-
 def _at_once(sample: Sample, family: Family, found: dict[str, Floats]) -> pd.DataFrame:
     data, untested = sample.store.data, np.isnan(found["pvalue"])
     if untested.all():
@@ -140,54 +136,26 @@ def _at_once(sample: Sample, family: Family, found: dict[str, Floats]) -> pd.Dat
     return pd.DataFrame(columns)
 
 
-def _warn_of_lucky_rows(table: pd.DataFrame, usual: Floats, family: Family) -> None:
-    """Warn of findings that need far more degrees of freedom than like rows have.
-
-    Where a small group carries the variance, a row in which it varies little by chance gets both
-    a large F and many degrees of freedom. Among many rows, those are the false findings.
-    """
-    suspect = (
-        (table["pvalue_adj"] <= 0.05) & (table["df_denom"] > _UNUSUAL_DOF * usual)
-    ).to_numpy()
-    if not suspect.any():
-        return
-    rows = table[suspect]
-    careful = f_tail(rows["fvalue"].to_numpy(), rows["df_num"].to_numpy(), usual[suspect])
-    lost = (rows["pvalue_adj"] * careful > 0.05 * rows["pvalue"]).to_numpy()
-    if lost.any():
-        warn(
-            f"A small group varies unusually little in {count(int(lost.sum()), 'significant row')}"
-            f": {listing(family.index()[suspect][lost])}. Among many rows that happens by chance, "
-            "and the adjustment does not allow for it. Treat these findings as unconfirmed; "
-            "locate() allows for it when it compares groups at each measurement."
-        )
-
-
 def follow_up(
     sample: Sample, family: Family, options: Options, p_adjust: str | None
 ) -> pd.DataFrame:
     if p_adjust != "holm":
-        _adjusted(np.array([0.01, 0.5]), p_adjust)
+        adjusted(np.array([0.01, 0.5]), p_adjust)
     if options.cov_equal:
         require_poolable(sample)
     rows = None if sample.layout.dimensions else AllRows(sample, family, options.cov_equal)
     found = None
     if rows is not None and isinstance(options.method, WelchMethod) and rows.is_possible:
         columns = rows.figures()
-        degrees = np.ma.masked_invalid(columns["df_denom"])
-        columns["usual"] = (
-            np.ma.median(degrees, axis=1, keepdims=True)
-            .filled(np.nan)
-            .repeat(degrees.shape[1], axis=1)
-        )
         found = {name: family.in_row_order(values) for name, values in columns.items()}
         table = _at_once(sample, family, found)
         _issue(checks.family_cautions(sample, family, options.cov_equal))
     else:
         table = _tabulate(sample, list(family.tests()), options)
-    table.insert(4, "pvalue_adj", _adjusted(table["pvalue"].to_numpy(), p_adjust))
-    if found is not None:
-        _warn_of_lucky_rows(table, found["usual"], family)
+    pvalues = table["pvalue"].to_numpy()
+    if p_adjust is not None and isinstance(options.method, WelchMethod) and not options.cov_equal:
+        pvalues = guarded_pvalues(table, family)
+    table.insert(4, "pvalue_adj", adjusted(pvalues, p_adjust))
 
     if rows is None:
         each = [Estimates(sample, test, options.cov_equal).table(0.05) for test in family.tests()]

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._ground.errors import HDRMError, listing
-from hdrm._ground.options import Floats
+from hdrm._ground.options import Floats, Ints
 from hdrm._hypothesis import named, slopes
 from hdrm._hypothesis.operators import (
     Average,
@@ -173,11 +173,16 @@ class Family:
         centre = profile > 2 and factors is self.layout.within
         return Split(tuple(operators), tuple(apart), scale, centre)
 
-    def in_row_order(self, values: Floats) -> Floats:
+    def in_row_order(self, values: Any) -> Any:
         """Flatten an array of the between side's tests by the within side's."""
         if self.paired in self.layout.between:
             values = values.reshape(-1, self.shape[-1], values.shape[1]).swapaxes(1, 2)
         return values.ravel()
+
+    def between_tests(self) -> Ints:
+        """For each row, the number of the between side's test: which groups it compares."""
+        n_between, n_rows = self.split(self.between).n_tests, math.prod(self.shape)
+        return self.in_row_order(np.arange(n_between)[:, None].repeat(n_rows // n_between, axis=1))
 
     def joint(self) -> Resolved:
         """One hypothesis that holds if all the rows' do."""

@@ -10,7 +10,7 @@ from scipy import special
 
 from hdrm._ground.errors import HDRMError
 from hdrm._methods.base import SMALLEST_PVALUE, Method, Outcome, Reference, standardize
-from hdrm._methods.problem import Problem
+from hdrm._methods.problem import NoVarianceError, Problem
 from hdrm.estimators._base import TraceEstimator, check_sizes, checked, name_of
 from hdrm.estimators._choice import choose_estimator
 from hdrm.estimators._exact import NullEstimator
@@ -104,7 +104,7 @@ class PearsonMethod(Method):
         estimate = checked(estimator, estimator.estimate(problem.products))
         traces = estimate.traces
         if not varies(traces):
-            raise HDRMError(
+            raise NoVarianceError(
                 f"The {name_of(estimator)} estimator finds no variance of the statistic (t2 is not "
                 "positive). This happens when all subjects of a group but one are identical. "
                 "method='welch', without estimator=, can test such data."

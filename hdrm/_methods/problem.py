@@ -21,8 +21,12 @@ from hdrm._products.sample import Sample
 _LARGEST_TRACE = 1e48
 
 
-def no_variance(sample: Sample, where: str) -> HDRMError:
-    return HDRMError(
+class NoVarianceError(HDRMError):
+    """The subjects do not differ in what a hypothesis compares. A table makes that a NaN row."""
+
+
+def no_variance(sample: Sample, where: str) -> NoVarianceError:
+    return NoVarianceError(
         f"{sample.layout.response!r} has no variance {where}: in what it compares, the subjects of "
         "each group are identical up to rounding. The data may be constant, copied, or "
         "normalized so that the contrast is fixed."

@@ -17,7 +17,7 @@ from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats, Mask
 from hdrm._methods import shapes
 from hdrm._methods.base import SMALLEST_PVALUE, Method, Outcome, Reference
-from hdrm._methods.problem import Problem
+from hdrm._methods.problem import NoVarianceError, Problem
 from hdrm._products.effect import Effect
 from hdrm._products.gaps import dof_shares
 from hdrm._products.geometry import require_gram
@@ -216,7 +216,7 @@ class WelchMethod(Method):
         )
         t1, t2, t3 = (t.item() * found.unit.item() ** k for k, t in enumerate(found.traces, 1))
         if not (t1 > 0 and t2 > 0 and np.isfinite(found.df_denom).all()):
-            raise HDRMError(
+            raise NoVarianceError(
                 f"The variance under the hypothesis {problem.hypothesis.name!r} cannot be "
                 "estimated: too few subjects differ from the others in what it compares."
             )
