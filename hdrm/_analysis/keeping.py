@@ -96,7 +96,9 @@ def sample_from(
         layout = replace(layout, gaps=tuple(zip(shares.tolist(), fewest.tolist(), strict=True)))
     pad(values, layout, model)
     shaped = values.reshape(model.n, *map(len, layout.within))
-    data = Measurements(shaped, model.groups, model.n_groups, model.covariates, eps=eps)
+    data = Measurements(
+        shaped, model.groups, model.n_groups, model.covariates, eps=eps, is_mixed=gaps is not None
+    )
     if not data.finite:
         raise HDRMError(f"The values of {layout.response!r} are too large to sum. Rescale them.")
     return Sample(layout, Store(data), subjects, gaps=gaps)

@@ -22,6 +22,7 @@ from hdrm._hypothesis.resolved import Sub, of_group
 from hdrm._products.model import LinearModel
 
 _BLOCK = 2**17
+_ROUNDING = 1e-14
 
 
 def _strips(array: Any, depth: int = 1) -> Iterator[slice]:
@@ -217,8 +218,10 @@ def complete(
     unit = math.ldexp(1.0, math.frexp(max(values.max(), -values.min()))[1] - 1)
     work = values / unit
     coefficients = fit.coefficients(work)
+    raw_squares = np.einsum("jt,jt->t", work, work)
     fit.add(work, -coefficients)
     work *= present
+    is_constant = np.einsum("jt,jt->t", work, work) <= _ROUNDING**2 * raw_squares
     sums = work.sum(axis=1)
     ridge = _ridge(work, present.sum(axis=1), sums)
     places = [(own, slice(d)) for own, d in zip(fit.groups, lengths, strict=True)]
@@ -242,6 +245,10 @@ def complete(
         rows -= levels
         rows *= factors[i, place[1]] * n[i]
         rows += levels * n[i]
+
+    # The intercepts say nothing about a measurement that the model fits exactly, such as a change
+    # of zero at baseline. They would only give it a variance that it does not have.
+    work[:, is_constant] = moved[:, is_constant] = 0
 
     gaps = Gaps(values, observed, counts)
     if model.n_slopes:

@@ -104,7 +104,7 @@ class Measurements:
     power of two that keeps sixth powers of the data finite. They are valid only if `finite` is
     true. `covariates` has a row for each subject that is kept, in group order. `eps` is the
     precision of the values before they became `array`, and `is_shared` says that the caller can
-    still change them.
+    still change them. `is_mixed` says that each was computed from all of a subject's values.
     """
 
     def __init__(
@@ -116,6 +116,7 @@ class Measurements:
         *,
         eps: float = 0.0,
         is_shared: bool = False,
+        is_mixed: bool = False,
     ) -> None:
         self.source = Source(array)
         self.codes = codes
@@ -131,6 +132,7 @@ class Measurements:
             eps, float(np.finfo(array.dtype).eps) if array.dtype.kind == "f" else 0.0
         )
         self._fingerprint = self.source.fingerprint() if is_shared else None
+        self._is_mixed = is_mixed
         self.unit = 1.0
 
         self.coefficients, self.row_means, squares = self._survey(None)
@@ -164,8 +166,8 @@ class Measurements:
     def _finish(self, squares: Floats) -> None:
         model, a = self.model, len(self.sizes)
         self.row_means -= np.repeat(model.by_group(self.row_means) / self.sizes, self.sizes)
-        self._spreads = squares / max(model.n - a, 1)
-        self.variances = self._spreads
+        self.unadjusted_variances = squares / max(model.n - a, 1)
+        self.variances = self.unadjusted_variances
         if model.n_slopes:
             explained = self.coefficients[a:].copy()
             self.coefficients[a:] = 0
@@ -255,21 +257,25 @@ class Measurements:
     @cached_property
     def mean_squares(self) -> Floats:
         """The size of each measurement's raw values, which sets their rounding error."""
-        return np.asarray(np.einsum("it,it->t", self.means, self.means) + self._spreads)
+        return np.asarray(np.einsum("it,it->t", self.means, self.means) + self.unadjusted_variances)
 
-    def rounding(self, rank: int, size: int | None = None) -> float:
-        """Rounding's share in the squares of `rank` contrasts of `size` measurements."""
+    def noise_floor(self, rank: int, size: int | None = None) -> Floats:
+        """The variance that rounding leaves each measurement, in `rank` contrasts of `size`."""
         arithmetic = (32 * _EPS) ** 2 * self.sizes.max() * (size or self.width) / rank
-        return float(arithmetic + self.input_eps**2 / 4 / len(self.sizes))
+        floor = (arithmetic + self.input_eps**2 / 4 / len(self.sizes)) * self.mean_squares
+        if not self._is_mixed:
+            return np.asarray(floor)
+        # Completing gaps spreads the rounding errors of all measurements over each of them.
+        spread = (1e3 * _EPS) ** 2 * self.mean_squares.mean() + 1e-20 * self.variances.mean()
+        return np.asarray(floor + spread)
 
     def noise(self, sub: Sub) -> float:
         """The variance that rounding alone can leave in the projection of a subject."""
-        size = np.einsum("t,t->", leverage(sub), self.mean_squares)
-        return float(self.rounding(of_group(sub, 0).rank) * size)
+        return float(np.einsum("t,t->", leverage(sub), self.noise_floor(of_group(sub, 0).rank)))
 
     def noise_by_row(self, sub: Operator) -> Floats:
         """The same for each row of `sub` alone."""
-        return self.rounding(sub.rank) * sub.apply_squared(self.mean_squares)
+        return sub.apply_squared(self.noise_floor(sub.rank))
 
     def require_same_sample(self) -> None:
         """Catch an edit to the whole array, also where no new pass would."""

@@ -162,7 +162,7 @@ def sweep(sample: Sample, located: Located, effect: Effect, packed: Ints, keep: 
     """With `keep`, all locations stay in memory, for a correction that needs whole maps."""
     data, gaps = sample.store.data, sample.gaps
     everything, n_values = Identity(data.width), len(data.codes) * data.width
-    noise = data.mean_squares * data.rounding(located.sub.rank, located.sub.size)
+    noise = data.noise_floor(located.sub.rank, located.sub.size)
     if (
         gaps is not None
         and np.count_nonzero(located.sub.leverage() > 1e-20 * located.sub.leverage().max())
