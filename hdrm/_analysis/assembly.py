@@ -10,6 +10,7 @@ import numpy as np
 
 from hdrm._analysis.adjustment import covariate_columns
 from hdrm._analysis.codes import missing_value_codes
+from hdrm._analysis.copies import measurements_among_covariates, repeated_subjects
 from hdrm._analysis.keeping import gap_notes, informative_drop_out, sample_from
 from hdrm._ground.arrays import in_memory
 from hdrm._ground.errors import HDRMError, count, listing, warn
@@ -201,7 +202,8 @@ def assemble(table: Table, missing: str) -> Sample:
         if has_gaps
         else Sample(layout, Store(data), table.subjects.ids[data.order])
     )
-    doubts = missing_value_codes(sample)
+    doubts = missing_value_codes(sample) + repeated_subjects(sample)
+    doubts += measurements_among_covariates(sample)
     if sample.gaps is not None:
         doubts += informative_drop_out(sample, sample.gaps)
     if dropped:
