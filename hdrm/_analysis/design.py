@@ -363,7 +363,7 @@ class RepeatedMeasuresDesign:
         >>> design.test("interaction", method="welch").pvalue < 0.001
         True
         """
-        options = Options.read(self.n_groups, cov_equal, estimator, method, n_resamples, rng)
+        options = Options.read(self._sample.layout, cov_equal, estimator, method, n_resamples, rng)
         results, cautions = run(self._sample, resolve(self._sample.layout, hypothesis, by), options)
         for caution in cautions:
             warn(caution)
@@ -404,7 +404,7 @@ class RepeatedMeasuresDesign:
         >>> list(design.anova_table(method="welch").index)
         ['region', 'year', 'region:year']
         """
-        options = Options.read(self.n_groups, cov_equal, estimator, method, n_resamples, rng)
+        options = Options.read(self._sample.layout, cov_equal, estimator, method, n_resamples, rng)
         return tables.anova_table(self._sample, options, flag("effect_size", effect_size))
 
     def pairwise(
@@ -455,9 +455,7 @@ class RepeatedMeasuresDesign:
         True
         """
         layout = self._sample.layout
-        options = Options.read(
-            self.n_groups, cov_equal, estimator, method, n_resamples, rng, "welch"
-        )
+        options = Options.read(layout, cov_equal, estimator, method, n_resamples, rng, "welch")
         names, by_names = named.factor_names(layout, factor), named.factor_names(layout, by)
         if len(names) != 1:
             raise HDRMError(f"pairwise takes one factor; got {factor!r}. Name others in by=.")
@@ -509,9 +507,7 @@ class RepeatedMeasuresDesign:
         ['Northeast', 'Midwest', 'South', 'West']
         """
         layout = self._sample.layout
-        options = Options.read(
-            self.n_groups, cov_equal, estimator, method, n_resamples, rng, "welch"
-        )
+        options = Options.read(layout, cov_equal, estimator, method, n_resamples, rng, "welch")
         family = families.simple_effects(layout, term, named.factor_names(layout, by))
         return tables.follow_up(self._sample, family, options, p_adjust)
 

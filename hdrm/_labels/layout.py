@@ -48,7 +48,8 @@ class Layout:
     `dimensions` is set only where groups differ in their number of measurements. `within`
     then describes the longest group. `nesting` takes a term that the formula nests with ``/`` to
     the factors that it is tested within. `gaps` has each group's share of missing values and its
-    fewest subjects at a measurement, where any were kept.
+    fewest subjects at a measurement, where any were kept. `default_method` is "welch" for
+    simulated studies that stand for a pilot which the published test does not cover.
     """
 
     between: tuple[Factor, ...]
@@ -61,6 +62,7 @@ class Layout:
     nesting: dict[Term, Term] = field(default_factory=dict)
     covariates: tuple[Covariate, ...] = ()
     gaps: tuple[tuple[float, int], ...] = ()
+    default_method: str = "pearson"
 
     @property
     def n_groups(self) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 
 from hdrm._ground.options import flag, generator, one_of, whole_number
 from hdrm._hypothesis.resolved import Resolved
+from hdrm._labels.layout import Layout
 from hdrm._methods.base import Method
 from hdrm._methods.pearson import PearsonMethod
 from hdrm._methods.problem import Problem
@@ -39,19 +40,20 @@ class Options:
     @classmethod
     def read(
         cls,
-        n_groups: int,
+        layout: Layout,
         cov_equal: Any,
         estimator: Any,
         method: Any,
         n_resamples: Any,
         rng: Any,
-        default: str = "pearson",
+        default: str | None = None,
     ) -> Options:
+        default = default or layout.default_method
         cov_equal, free = flag("cov_equal", cov_equal), method is None and estimator is None
         if method is None:
             method = default if free else "pearson"
         chosen = METHODS[one_of("method", method, METHODS)](
-            None if estimator is None else choose_estimator(estimator, cov_equal, n_groups),
+            None if estimator is None else choose_estimator(estimator, cov_equal, layout.n_groups),
             whole_number("n_resamples", n_resamples),
         )
         return cls(cov_equal, chosen, free and default == "pearson", generator(rng))

@@ -219,7 +219,7 @@ def rejection_rate(
     """
     scenario = _as_scenario(scenario, hypothesis, by)
     layout = layout_of(scenario)
-    options = Options.read(layout.n_groups, cov_equal, estimator, method, n_resamples, rng)
+    options = Options.read(layout, cov_equal, estimator, method, n_resamples, rng)
     resolved = resolve(layout, hypothesis, by)
     return _Experiment.read(resolved, options, alpha, n_simulations, n_jobs).rate(scenario)
 
@@ -281,7 +281,7 @@ def sample_size(
     power, max_nobs = probability("power", power), whole_number("max_nobs", max_nobs)
     population = _as_scenario(scenario, hypothesis, by)
     layout = layout_of(population)
-    options = Options.read(layout.n_groups, cov_equal, estimator, method, n_resamples, rng)
+    options = Options.read(layout, cov_equal, estimator, method, n_resamples, rng)
     resolved = resolve(layout, hypothesis, by)
     experiment = _Experiment.read(resolved, options, alpha, n_simulations, n_jobs)
     _require_effect(population, resolved)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from hdrm._analysis.design import RepeatedMeasuresDesign, design_of, sample_of
 from hdrm._analysis.keeping import gap_notes, sample_from
-from hdrm._ground.errors import HDRMError, count
+from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Floats, Seed, generator, one_of, whole_number
 from hdrm._labels.factors import Factor, Ordering, ordering_of
 from hdrm._labels.layout import MEASUREMENT, Layout, full_factorial
@@ -22,7 +22,7 @@ from hdrm._products.measurements import Measurements
 from hdrm._products.model import LinearModel
 from hdrm._products.routes import Store
 from hdrm._products.sample import Sample
-from hdrm._readers.axes import given_labels
+from hdrm._readers.axes import axis_factor, given_labels
 from hdrm._readers.containers import as_column, is_mapping
 from hdrm._readers.numbers import finite_array, means_for, vector_for
 from hdrm.simulation._covariances import Covariance, read_covariance
@@ -30,6 +30,13 @@ from hdrm.simulation._missing import draw_gaps, read_shares
 from hdrm.simulation._pilot import fit_pilot
 
 _HEAVY_DF = 5
+
+
+def _factor(name: str, labels: pd.Index) -> Factor:
+    """The levels stay as listed. Categories may state another order, as they do in a design."""
+    if not labels.is_unique:
+        raise HDRMError(f"{name!r} repeats {listing(labels[labels.duplicated()])}.")
+    return axis_factor(name, labels, ordering_of(labels, Ordering.GIVEN))
 
 
 def _between(group_sizes: Any) -> tuple[tuple[Factor, ...], list[int]]:
@@ -42,7 +49,7 @@ def _between(group_sizes: Any) -> tuple[tuple[Factor, ...], list[int]]:
         return (), numbers
     default = "group" if index.nlevels == 1 else "group{}"
     factors = tuple(
-        Factor(str(name or default.format(i)), index.get_level_values(i).unique())
+        _factor(str(name or default.format(i)), index.get_level_values(i).unique())
         for i, name in enumerate(index.names)
     )
     crossed = pd.MultiIndex.from_product([factor.levels for factor in factors])
@@ -56,9 +63,7 @@ def _within(n_measurements: Any) -> tuple[Factor, ...]:
     factors = []
     for name, levels in spec.items():
         if spec is n_measurements and np.ndim(levels) == 1 and len(levels):
-            factors.append(
-                Factor(str(name), given_labels(levels), ordering_of(levels, Ordering.GIVEN))
-            )
+            factors.append(_factor(str(name), given_labels(levels)))
         else:
             factors.append(Factor(str(name), pd.RangeIndex(whole_number("n_measurements", levels))))
     if not factors:
@@ -203,7 +208,7 @@ class Scenario:
         Sample means and covariances exaggerate both the effect and the correlations. They are
         shrunk until ‖Tμ‖² and each tr((T_S Σ_i)²) equal their unbiased estimates. The scenario
         is meaningful for this hypothesis only. It has no covariates or gaps, but the precision
-        that the pilot has with them.
+        that the pilot has with them, and its default method is the pilot's.
 
         Parameters
         ----------
@@ -236,7 +241,9 @@ class Scenario:
         means = fitted if means is None else means
         scenario = cls(design.group_sizes, within, means=means, covariance=covariances)
         # The pilot's own factors know their stated order and their baseline.
-        pilot = sample_of(design).layout
+        sample = sample_of(design)
+        pilot = sample.layout
+        needs_welch = bool(pilot.covariates or pilot.gaps) or sample.ranks is not None
         scenario._layout = replace(
             pilot,
             between=pilot.between if pilot.n_groups > 1 else (),
@@ -244,6 +251,7 @@ class Scenario:
             terms=layout_of(scenario).terms,
             covariates=(),
             gaps=(),
+            default_method="welch" if needs_welch else pilot.default_method,
         )
         return scenario
 
