@@ -9,6 +9,7 @@ import numpy as np
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Floats, Ints
 from hdrm._labels.layout import Covariate
+from hdrm._products.coupling import require_group_pairs
 from hdrm._products.model import LinearModel
 from hdrm._readers.covariates import Covariates
 
@@ -24,6 +25,7 @@ def covariate_columns(
             f"{count(len(rows), 'subject')} are too few for {count(len(sizes), 'group')} and "
             f"{count(columns.shape[1], 'slope')}. Leave out a covariate, or merge its levels."
         )
+    require_group_pairs(ends[-1])
     centred = columns - columns.mean(axis=0)
     model = LinearModel(sizes, centred)
     # Less than this is within the rounding error of a column, or of a file that held it.

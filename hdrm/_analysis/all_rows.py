@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from hdrm._ground.options import Floats
-from hdrm._ground.resources import fits, with_progress
+from hdrm._ground.resources import fits, require_memory, with_progress
 from hdrm._hypothesis.families import Family, Split
 from hdrm._hypothesis.operators import Matrix
 from hdrm._methods import many
 from hdrm._methods.intervals import contrast_errors
 from hdrm._methods.welch import MOST_SUBJECTS_DENSE, f_tail, require_subjects
+from hdrm._products.coupling import require_group_pairs
 from hdrm._products.effect import Effect
 from hdrm._products.passes import projected_rows, squared_residuals
 from hdrm._products.sample import Sample
@@ -24,6 +25,13 @@ class AllRows:
         self._slopes = family.covariate.slopes if family.covariate else None
         self.between: Split = family.split(family.between)
         self.within: Split = family.split(sample.layout.within)
+        operator = self.between.operator
+        require_group_pairs(operator.size)
+        require_memory(
+            3 * operator.size * operator.width,
+            f"Comparing {operator.size:,} groups in {self.between.n_tests:,} rows",
+            "Merge groups, or take them in several sets.",
+        )
         identity = np.eye(self.between.operator.size)
         # Tests by contrasts by groups.
         self._wholes = self.between.finish(self.between.operator.apply(identity)).transpose(1, 2, 0)

@@ -35,10 +35,12 @@ def probability(name: str, value: Any) -> float:
     return float(value)
 
 
-def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+def whole_number(name: str, value: Any, minimum: int = 1, most: int | None = None) -> int:
     integral = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not integral or int(value) < minimum:
         raise HDRMError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
+    if most is not None and int(value) > most:
+        raise HDRMError(f"{name} can be at most {most:,}; got {int(value):,}.")
     return int(value)
 
 

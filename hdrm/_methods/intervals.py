@@ -14,6 +14,7 @@ from hdrm._hypothesis.general import blocks_by_group
 from hdrm._hypothesis.operators import Matrix, Operator, kron
 from hdrm._hypothesis.parts import Part, reported
 from hdrm._hypothesis.resolved import Resolved, Sub, of_group
+from hdrm._products.coupling import require_group_pairs
 from hdrm._products.gaps import Gaps, dof_shares
 from hdrm._products.passes import projected_rows, squared_residuals
 from hdrm._products.ranks import Ranks
@@ -180,4 +181,5 @@ def row_errors(sample: Sample, hypothesis: Resolved, cov_equal: bool) -> tuple[F
 
 def mean_errors(sample: Sample, sub: Sub) -> tuple[Floats, Floats]:
     """The same for each group's mean at each row of `sub`."""
+    require_group_pairs(sample.layout.n_groups)
     return _reported_errors(sample, np.eye(sample.layout.n_groups), None, sub, cov_equal=False)

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._ground.errors import HDRMError
-from hdrm._ground.options import Floats, Ints
+from hdrm._ground.options import Floats, Ints, whole_number
 
 _MOST_RESAMPLES = 2**30
 
@@ -16,9 +15,7 @@ _MOST_RESAMPLES = 2**30
 def count_signs(n: int, n_resamples: int) -> int:
     """The number of vectors that `n` subjects get: those asked for, or all that exist."""
     total = min(2 ** (n - 1) - 1, n_resamples) if n < 64 else n_resamples
-    if total > _MOST_RESAMPLES:
-        raise HDRMError(f"n_resamples can be at most {_MOST_RESAMPLES:,}; got {n_resamples:,}.")
-    return total
+    return whole_number("n_resamples", total, minimum=0, most=_MOST_RESAMPLES)
 
 
 def _as_signs(bits: Ints) -> Floats:

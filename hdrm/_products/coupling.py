@@ -11,6 +11,15 @@ from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.operators import Identity, Operator
 
 
+def require_group_pairs(n_groups: int) -> None:
+    """Refuse groups too many for the few matrices that have an entry for each pair of them."""
+    require_memory(
+        5 * n_groups**2,
+        f"Comparing {n_groups:,} groups",
+        "Merge groups, or take them in several sets.",
+    )
+
+
 def _pivoted_cholesky(matrix: Floats) -> Floats:
     """B with BB' = matrix and rank(matrix) columns, in O(a·rank²)."""
     left = np.diag(matrix).copy()
@@ -29,9 +38,7 @@ class Coupling:
 
     def __init__(self, whole: Operator, sizes: Ints) -> None:
         a = len(sizes)
-        require_memory(
-            5 * a * a, f"Comparing {a:,} groups", "Merge groups, or test them in several sets."
-        )
+        require_group_pairs(a)
         self.whole, self.sizes = whole, sizes
         matrix = whole.adjoint(whole.apply(np.eye(a)))
         diagonal = matrix.diagonal()

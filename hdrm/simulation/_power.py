@@ -22,6 +22,7 @@ from hdrm.simulation._scenario import Scenario, layout_of, means_of
 
 # Studies per task. It is fixed, and each study has its own seed, so workers cannot matter.
 _BATCH = 50
+_MOST_SIMULATIONS = 10**8
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +139,8 @@ class _Experiment:
     ) -> _Experiment:
         if n_jobs is not None and (not isinstance(n_jobs, (int, np.integer)) or n_jobs == 0):
             raise HDRMError(f"n_jobs must be None, a number of workers, or -1; got {n_jobs!r}.")
-        alpha, n = probability("alpha", alpha), whole_number("n_simulations", n_simulations)
+        alpha = probability("alpha", alpha)
+        n = whole_number("n_simulations", n_simulations, most=_MOST_SIMULATIONS)
         return cls(
             hypothesis, options, alpha, n, n_jobs, options.rng.integers(2**32, size=4).tolist()
         )
@@ -147,19 +149,20 @@ class _Experiment:
         from joblib import Parallel, delayed
 
         studies = range(self.n_simulations)
-        tasks = [
+        starts = studies[::_BATCH]
+        tasks = (
             delayed(_simulate)(
                 scenario, self.hypothesis, self.options, self.entropy, studies[i : i + _BATCH]
             )
-            for i in studies[::_BATCH]
-        ]
+            for i in starts
+        )
         try:
             parallel = Parallel(self.n_jobs, return_as="generator")
         except ValueError:
             # Some backends can only hand back all results at once.
             parallel = Parallel(self.n_jobs)
         label = f"Simulating N = {layout_of(scenario).sizes.sum()}"
-        pvalues = np.concatenate(list(with_progress(parallel(tasks), len(tasks), label)))
+        pvalues = np.concatenate(list(with_progress(parallel(tasks), len(starts), label)))
         pvalues.flags.writeable = False
         return RejectionRate(self.alpha, pvalues)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -15,6 +16,7 @@ from hdrm._analysis.design import RepeatedMeasuresDesign, design_of, sample_of
 from hdrm._analysis.keeping import gap_notes, sample_from
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Floats, Seed, generator, one_of, whole_number
+from hdrm._ground.resources import require_memory
 from hdrm._labels.factors import Factor, Ordering, ordering_of
 from hdrm._labels.layout import MEASUREMENT, Layout, full_factorial
 from hdrm._labels.matching import order_like
@@ -30,6 +32,7 @@ from hdrm.simulation._missing import draw_gaps, read_shares
 from hdrm.simulation._pilot import fit_pilot
 
 _HEAVY_DF = 5
+_MOST_ENTRIES = 10**10
 
 
 def _factor(name: str, labels: pd.Index) -> Factor:
@@ -41,7 +44,7 @@ def _factor(name: str, labels: pd.Index) -> Factor:
 
 def _between(group_sizes: Any) -> tuple[tuple[Factor, ...], list[int]]:
     sizes = pd.Series(as_column(group_sizes), dtype=object)
-    numbers = [whole_number("Each group size", n) for n in sizes]
+    numbers = [whole_number("Each group size", n, most=_MOST_ENTRIES) for n in sizes]
     index = sizes.index
     if not len(numbers):
         raise HDRMError("group_sizes is empty.")
@@ -65,9 +68,11 @@ def _within(n_measurements: Any) -> tuple[Factor, ...]:
         if spec is n_measurements and np.ndim(levels) == 1 and len(levels):
             factors.append(_factor(str(name), given_labels(levels)))
         else:
-            factors.append(Factor(str(name), pd.RangeIndex(whole_number("n_measurements", levels))))
+            n_levels = whole_number("n_measurements", levels, most=_MOST_ENTRIES)
+            factors.append(Factor(str(name), pd.RangeIndex(n_levels)))
     if not factors:
         raise HDRMError("n_measurements names no factor.")
+    whole_number("n_measurements", math.prod(map(len, factors)), most=_MOST_ENTRIES)
     return tuple(factors)
 
 
@@ -283,7 +288,9 @@ class Scenario:
             (old.n_groups,),
             "one value per group",
         )
-        sizes = np.array([whole_number("Each group size", n) for n in given.tolist()])
+        sizes = np.array(
+            [whole_number("Each group size", n, most=_MOST_ENTRIES) for n in given.tolist()]
+        )
         resized = copy.copy(self)
         resized._layout = replace(old, sizes=sizes)
         return resized
@@ -313,7 +320,13 @@ class Scenario:
         """
         rng = generator(rng)
         sizes, d = self._layout.sizes, self._layout.width
-        values, start = np.empty((sizes.sum(), d)), 0
+        n_subjects = sum(sizes.tolist())
+        require_memory(
+            (n_subjects + 3 * int(sizes.max())) * d,
+            f"A study of {n_subjects:,} subjects with {d:,} measurements",
+            "Simulate fewer of either.",
+        )
+        values, start = np.empty((n_subjects, d)), 0
         for i, n in enumerate(sizes.tolist()):
             scale: Any = self._scales[i]
             if self._errors == "heavy":
@@ -337,8 +350,11 @@ class Scenario:
         RepeatedMeasuresDesign
         """
         layout = self._layout
-        codes = np.arange(layout.n_groups).repeat(layout.sizes)
-        values, subjects = self.sample(rng), pd.RangeIndex(len(codes))
+        values = self.sample(rng)
+        codes, subjects = (
+            np.arange(layout.n_groups).repeat(layout.sizes),
+            pd.RangeIndex(len(values)),
+        )
         if callable(self._missing) or self._missing.any():
             made = sample_from(
                 values.reshape(len(codes), -1), layout, LinearModel(layout.sizes), subjects
