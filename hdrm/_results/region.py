@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -19,7 +18,7 @@ from hdrm._hypothesis.parts import row_labels
 from hdrm._hypothesis.resolve import resolve_statement
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._labels.layout import Layout
-from hdrm._readers.containers import has_row_labels
+from hdrm._readers.containers import has_row_labels, is_mapping
 from hdrm._readers.numbers import means_for, vector_for
 
 
@@ -178,7 +177,7 @@ class ConfidenceRegion:
         """
         if contrasts is None:
             found = self._structured(self._hypothesis)
-        elif isinstance(contrasts, Mapping):
+        elif is_mapping(contrasts):
             vectors = [self._as_means(f"Contrast {k!r}", c) for k, c in contrasts.items()]
             matrix = np.reshape(vectors, (len(vectors), len(self._means)))
             found = self._explicit(matrix, pd.Index(list(contrasts), name="contrast"))
