@@ -49,7 +49,7 @@ def test_follow_up_tables_hold_the_familywise_level():
     (row,) = study.quietly(study.familywise, *FOLLOW_UP[0], 500)
     assert 1.8 < row["welch_5"] < 8.2
     (row,) = study.quietly(study.familywise, *FOLLOW_UP[10], 200)
-    assert row["unwarned"] < 10 < row["welch_5"]
+    assert row["welch_5"] < 7 < 20 < row["plain_5"]
 
 
 def test_sign_flips_have_power():

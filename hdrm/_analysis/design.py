@@ -55,8 +55,9 @@ class RepeatedMeasuresDesign:
         Names and labels that `endog` already has stay with their values.
         Unnamed, one factor is called "measurement", and several "axis1", "axis2" and so on.
     covariates : array_like or DataFrame, optional
-        Properties of the subjects to adjust for, matched as `groups` is. Numbers are continuous,
-        and text or a Categorical is categorical. Each has its own slope at every measurement.
+        Properties of the subjects to adjust for, matched as `groups` is. Numbers are continuous.
+        A Categorical, an Enum, a bool and text are categorical, unless the text is plainly a
+        measurement, such as "45.2". Each has its own slope at every measurement.
 
     Examples
     --------
@@ -172,8 +173,9 @@ class RepeatedMeasuresDesign:
             this order. The data is copied into memory.
         missing : {"drop", "raise", "keep"}
             Drop, with a warning, each subject that lacks a value; raise; or keep it.
-        covariates : dict, optional
-            From each group's label to its subjects' covariates, given as for the class.
+        covariates : dict or DataFrame, optional
+            From each group's label to its subjects' covariates, given as for the class; or one
+            table for all subjects, matched by the ids that index the groups' frames.
 
         Returns
         -------
@@ -210,8 +212,8 @@ class RepeatedMeasuresDesign:
         groups : array_like or DataFrame, optional
             As for the class.
         missing : {"drop", "raise", "keep"}
-            For a channel that some subject has marked as bad: leave it out for all, with a
-            warning; raise; or treat it as a gap for that subject.
+            For a channel that some subject lacks or has marked as bad: leave it out for all, with
+            a warning; raise; or treat it as a gap for that subject.
         covariates : array_like or DataFrame, optional
             As for the class.
 
@@ -277,6 +279,7 @@ class RepeatedMeasuresDesign:
 
         Its means are relative effects: the chance that a value there exceeds one drawn from the
         whole design, with ties counting half. ``test("zero").conf_int()`` gives their intervals.
+        That test itself means nothing and warns, since relative effects are never zero.
 
         Parameters
         ----------
@@ -394,6 +397,7 @@ class RepeatedMeasuresDesign:
             Indexed by term: ``statistic``, ``f_hat``, ``tau_hat`` and the unadjusted ``pvalue``,
             with ``pvalue_se`` where sign flips or subsampling are used, and ``fvalue``, ``df_num``
             and ``df_denom`` for `welch`. It warns once if Pearson p-values are far from `welch`'s.
+            A term without variance is NaN.
 
         Examples
         --------
@@ -434,7 +438,8 @@ class RepeatedMeasuresDesign:
         by : str or list of str, optional
             Compare separately at each level of these factors.
         p_adjust : str or None, default "holm"
-            A method of `statsmodels.stats.multitest.multipletests`, applied to all rows.
+            A method of `statsmodels.stats.multitest.multipletests`, applied to all rows. Under
+            `welch`, a row with far more degrees of freedom than like rows enters with fewer.
 
         Returns
         -------
@@ -532,7 +537,8 @@ class RepeatedMeasuresDesign:
         ----------
         hypothesis : str or Hypothesis
             A term, ``"zero"``, or a Kronecker `Hypothesis`. A window, a baseline or successive
-            differences on a factor of `over` give the locations along it.
+            differences on a factor of `over` give the locations along it. Windows add up, and
+            confine a baseline or successive differences.
         over : str or list of str, optional
             The within factors whose levels are the locations; by default all that the term
             leaves out. A term is averaged over any others.
@@ -542,9 +548,10 @@ class RepeatedMeasuresDesign:
         alpha : float, default 0.05
             The familywise level.
         adjacency : dict, optional
-            From a factor to a dense, sparse or labelled matrix that is non-zero for neighbours,
-            or to what MNE's ``find_ch_adjacency`` returns. By default successive levels of an
-            ordered factor are neighbours, and unordered levels have none.
+            From a factor to ``"line"``, ``"cycle"`` or None (no neighbours); to a dense, sparse or
+            labelled matrix that is non-zero for neighbours; or to what MNE's ``find_ch_adjacency``
+            returns. By default successive levels of an ordered factor are neighbours, except
+            across a hole in a regular grid, and unordered levels have none.
         threshold : float, default 0.05
             The pointwise level that forms clusters.
         n_resamples : int, default 9999

@@ -221,7 +221,7 @@ def complete(
     raw_squares = np.einsum("jt,jt->t", work, work)
     fit.add(work, -coefficients)
     work *= present
-    is_constant = np.einsum("jt,jt->t", work, work) <= _ROUNDING**2 * raw_squares
+    is_constant = np.einsum("jt,jt->t", work, work) <= _ROUNDING**2 * model.n * raw_squares
     sums = work.sum(axis=1)
     ridge = _ridge(work, present.sum(axis=1), sums)
     places = [(own, slice(d)) for own, d in zip(fit.groups, lengths, strict=True)]

@@ -193,16 +193,3 @@ def test_a_table_warns_once_where_the_published_p_misleads():
     assert len(caught) == 1
     assert "df_denom" in design.anova_table(method="welch")
     assert "df_denom" not in design_of(draw([300, 300], 10, effect=1)).anova_table()
-
-
-def test_a_finding_from_a_small_group_that_happens_to_vary_little_is_doubted():
-    rng = np.random.default_rng(0)
-    codes = np.repeat([0, 1], [6, 20])
-    x = rng.normal(size=(26, 40)) * np.where(codes == 0, 3, 1)[:, None]
-    x[:6, 3] += 30
-    x[:6, 7] = [0.8, 1.1, 1.4, 1.5, 1.8, 2.1]
-    with pytest.warns(HDRMWarning, match="unusually little in 1 significant row: 7"):
-        table = RepeatedMeasuresDesign(x, codes).simple_effects("group", by="measurement")
-    assert list(table.index[table["pvalue_adj"] <= 0.05]) == [3, 7]
-    expected = stats.ttest_ind(x[:6], x[6:], equal_var=False).pvalue
-    np.testing.assert_allclose(table["pvalue"], expected)

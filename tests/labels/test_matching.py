@@ -162,3 +162,19 @@ def test_labels_that_do_not_match_are_refused_or_reported():
         Design(W, pd.concat([G, G]))
     with pytest.warns(HDRMWarning, match="matched by position"):
         DESIGN.test(Hypothesis(sub=pd.Series([1, -1, 0, 0], list("wxyz"))))
+
+
+def test_a_dict_goes_by_its_keys_even_where_they_count_from_zero():
+    design = Design.from_groups({1: W[:10], 0: W[10:]})
+    expected = design.test(Hypothesis([3, 1]))
+    for weights in ({0: 1, 1: 3}, {1: 3, 0: 1}):
+        assert_same(design.test(Hypothesis(weights)), expected)
+    with pytest.warns(HDRMWarning, match="only numbered.*matched by position"):
+        assert_same(design.test(Hypothesis(pd.Series([3, 1]))), expected)
+
+
+def test_labelled_groups_agree_with_each_other_when_the_first_has_no_labels():
+    groups = {"a": W[:6].to_numpy(), "b": W[6:12], "c": W.iloc[12:, ::-1]}
+    with pytest.warns(HDRMWarning, match="Group 'a' has no labels"):
+        means = Design.from_groups(groups).means
+    np.testing.assert_allclose(means.loc["c"], W[12:].mean())

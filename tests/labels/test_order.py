@@ -1,7 +1,9 @@
 """Whatever depends on order follows what the labels mean, while `levels` keeps its own."""
 
 import datetime
+import inspect
 import io
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from tests.support import assert_same, long, wide
 
 FORMULA = "y ~ g * t | id"
 MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
+WEEKS = pd.date_range("2024-01-19", periods=20, freq="7D")
 SCALES = [
     (MONTHS, range(12)),
     (["monday", "Wednesday", "Thurs", "SAT"], [0, 2, 3, 5]),
@@ -44,6 +47,14 @@ SCALES = [
     ([20240119, 20240202, 20240301], [0, 14, 42]),
     (["1st", "2nd", "10th"], [1, 2, 10]),
     (["2023Q4", "2024Q1", "2024Q4"], [0, 1, 4]),
+    (["5 kHz", "50 kHz", "250 kHz", "1 MHz"], [5, 50, 250, 1000]),
+    (["50 mHz", "500 mHz", "2 Hz"], [0.05, 0.5, 2]),
+    (["24-01-19", "24-01-26", "24-02-02", "24-02-09"], [0, 7, 14, 21]),
+    (["1d", "1w", "1m", "3m"], [1, 7, 30.4375, 91.3125]),
+    (["45s", "1m30s", "10m"], [45, 90, 600]),
+    (["Baseline", "Week 1", "Week 2", "Week 12"], [0, 1, 2, 12]),
+    (["2024-03-30 12:00+01:00", "2024-03-31 12:00+02:00", "2024-04-01 12:00+02:00"], [0, 23, 47]),
+    (["Jan 19, 2024 08:00 EST", "Feb 2, 2024 08:00 EST", "Mar 1, 2024 08:00 EST"], [0, 14, 42]),
 ]
 
 
@@ -92,8 +103,9 @@ def test_versions_have_an_order_but_no_spacing():
     ("labels", "reason"),
     [
         (["pre", "post", "followup"], "alphabet.*'followup', 'post', 'pre'"),
-        (["Baseline", "Week 2", "Week 12", "Follow-up"], "alphabet"),
-        (["BL", 1, 2], "alphabet"),
+        (["Baseline", "Week 2", "Week 12", "Follow-up"], "suggest.*'Week 12', 'Follow-up'"),
+        (["24h", "1w", "1m", "3m"], "minutes or months.*'24h', '1w', '1m', '3m'"),
+        (["BL", 1, 2], "suggest.*'BL', 1, 2"),
         (["d1 w1", "d2 w1", "d1 w2"], "several numbers"),
         (["01/02/2024", "01/03/2024", "02/01/2024"], "day first or month first"),
         (["Nov", "Dec", "Jan", "Feb"], "over the end.*'Nov', 'Dec', 'Jan', 'Feb'"),
@@ -151,6 +163,14 @@ def test_spacing_goes_by_label_or_warns_where_position_may_mislead():
         (pd.date_range("2024-01-01", periods=91), ("2024-01", "2024-02"), range(60)),
         (["19/01/2024", "02/02/2024", "01/03/2024"], ("2024-02", None), [1, 2]),
         (pd.to_timedelta([1, 2, 4], "h"), ("90min", "4h"), [1, 2]),
+        (WEEKS.strftime("%d.%m.%Y"), ("01.02.2024", "05.03.2024"), range(2, 7)),
+        (WEEKS.strftime("%d/%m/%y"), ("01/02/24", "05/03/24"), range(2, 7)),
+        (WEEKS.strftime("%m/%d/%Y"), ("02/01/2024", "03/05/2024"), range(2, 7)),
+        (WEEKS[:4].strftime("%y-%m-%d"), ("24-01-20", "24-02-05"), [1, 2]),
+        (WEEKS.strftime("%b %d"), ("Feb 1", "Mar 5"), range(2, 7)),
+        (WEEKS, ("01/02/2024", "14/03/2024"), range(2, 8)),
+        (["24h", "1w", "1m", "3m"], ("7d", "2m"), [1, 2]),
+        (["Baseline", "Week 2", "Week 4"], (0, "Week 3"), [0, 1]),
     ],
 )
 def test_windows_keep_their_ends(labels, ends, inside):
@@ -175,3 +195,87 @@ def test_a_slope_names_a_unit_that_the_labels_leave_open():
     assert slope["estimate"].item() == pytest.approx(
         from_long(long([0.5, 1, 2])).test(trend()).conf_int()["estimate"].item()
     )
+
+
+@pytest.mark.parametrize(
+    ("labels", "points"),
+    [
+        (["24h", "1w", "1m", "3m"], [1, 7, 30.4375, 91.3125]),
+        (["5m", "30m", "24h", "1w"], [5, 30, 1440, 10080]),
+        (["12/01/2024", "01/02/2024", "03/02/2024"], [0, 20, 22]),
+        (["Nov 23", "Dec 23", "Feb 24"], [0, 1, 3]),
+    ],
+)
+def test_the_order_in_which_the_labels_came_settles_their_reading(labels, points):
+    found = RepeatedMeasuresDesign(*wide(labels)).test(trend())
+    assert_same(found, RepeatedMeasuresDesign(*wide(points)).test(trend()))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["Screening", "Baseline", "Week 1", "Week 10"],
+        ["pre", "Day 1", "Week 2"],
+        ["Screening", "Day -7", "Baseline", "Day 7"],
+        ["Baseline", "Visit 2", "Visit 10"],
+    ],
+)
+def test_the_start_of_a_study_comes_first(labels):
+    for design in (from_long(long(labels)), RepeatedMeasuresDesign(*wide(labels[::-1]))):
+        assert rows(design, contrasts.window()) == labels
+        with pytest.raises(HDRMError, match="spacing="):
+            design.test(trend())
+
+
+@pytest.mark.parametrize(
+    ("labels", "typed", "position"),
+    [
+        (["30min", "1h", "2h"], "60min", 1),
+        (WEEKS[:4].strftime("%d.%m.%Y"), "2024-02-02", 2),
+        (WEEKS[:4].strftime("%d.%m.%Y"), "9.2.2024", 3),
+        (WEEKS[:4], "26.01.2024", 1),
+        (["Day -7", "Day 0", "Day 7"], 0, 1),
+    ],
+)
+def test_a_baseline_is_read_as_the_labels_are(labels, typed, position):
+    design = RepeatedMeasuresDesign(*wide(labels))
+    assert rows(design, contrasts.baseline(typed))[0] == f"{labels[0]} - {labels[position]}"
+
+
+def test_an_end_that_is_unclear_warns_or_is_refused():
+    with pytest.warns(HDRMWarning, match="read as 2024-02-01, 2024-03-05"):
+        inside = rows(
+            RepeatedMeasuresDesign(*wide(WEEKS)), contrasts.window("1.2.2024", "5.3.2024")
+        )
+    assert inside == list(WEEKS[2:7])
+    month_first = RepeatedMeasuresDesign(*wide(WEEKS.strftime("%m/%d/%Y")))
+    with pytest.raises(HDRMError, match="no date in their notation"):
+        rows(month_first, contrasts.window("13/02/2024"))
+
+
+def test_an_order_that_nobody_chose_is_doubted():
+    data = long(["Week 1", "Week 2", "Week 10"])
+    with pytest.warns(HDRMWarning, match="the order stated is the alphabet's"):
+        rows(from_long(data.assign(t=pd.Categorical(data["t"], ordered=True))), contrasts.window())
+    frame = wide(["pre", "mid", "post"])[0]
+    design = RepeatedMeasuresDesign.from_groups({"a": frame[:10], "b": frame.iloc[10:, ::-1]})
+    with pytest.warns(HDRMWarning, match="came in several orders"):
+        rows(design, contrasts.baseline())
+
+
+def test_reading_labels_leaves_the_warning_filters_alone(monkeypatch):
+    """They belong to the process, so changing them in one thread does so in all."""
+    entered = []
+    enter = warnings.catch_warnings.__enter__
+
+    def record(manager):
+        entered.append(inspect.currentframe().f_back.f_globals["__name__"])
+        return enter(manager)
+
+    monkeypatch.setattr(warnings.catch_warnings, "__enter__", record)
+    for labels, _ in SCALES:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            RepeatedMeasuresDesign(*wide(labels)).test(trend())
+    assert __name__ in entered
+    assert not [name for name in entered if name.startswith("hdrm")]

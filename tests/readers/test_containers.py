@@ -3,7 +3,6 @@
 import pickle
 
 import dask.array as da
-import mne
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -179,32 +178,3 @@ def test_a_design_on_an_open_file_cannot_be_pickled_but_its_results_can(tmp_path
             pickle.dumps(design)
         assert len(pickle.loads(pickle.dumps(res)).conf_int()) == 4
     assert pickle.loads(pickle.dumps(late)).pvalue == res.pvalue
-
-
-class TestEvoked:
-    x = 1e-6 * np.random.default_rng(0).normal(size=(12, 2, 4, 10))
-    names = ("Fz", "Cz", "Pz", "STI")
-
-    def evokeds(self, condition=0):
-        info = mne.create_info(list(self.names), 100, ["eeg"] * 3 + ["stim"])
-        return [mne.EvokedArray(own[condition].copy(), info, -0.02) for own in self.x]
-
-    def test_channels_go_by_name_and_times_are_kept(self):
-        conditions = {"rest": self.evokeds(), "task": self.evokeds(1)}
-        conditions["task"][3].reorder_channels(list(self.names[::-1]))
-        design = Design.from_mne(conditions, [0, 1] * 6)
-        assert design.within == ("condition", "channel", "time")
-        assert design.levels["channel"] == ["Fz", "Cz", "Pz"]
-        np.testing.assert_allclose(design.levels["time"], np.arange(-2, 8) / 100)
-        np.testing.assert_allclose(design.means, Design(self.x[:, :, :3], [0, 1] * 6).means)
-
-    def test_bad_channels_and_other_times(self):
-        evokeds = self.evokeds()
-        evokeds[2].info["bads"] = ["Cz"]
-        with pytest.warns(HDRMWarning, match="marked as bad: 'Cz'"):
-            assert Design.from_mne(evokeds).levels["channel"] == ["Fz", "Pz"]
-        evokeds[5].shift_time(0.01)
-        with pytest.raises(HDRMError, match="Evoked 5 has 10 times"):
-            Design.from_mne(evokeds)
-        with pytest.raises(HDRMError, match="one Evoked per subject"):
-            Design.from_mne(self.x)

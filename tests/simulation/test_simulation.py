@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from scipy import linalg, stats
 
-from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign, simulation
+from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign, contrasts, simulation
 from hdrm._ground import resources as _resources
 from hdrm.simulation import Scenario, rejection_rate, sample_size
 from tests.support import assert_same, centring, design_of, draw, quiet
@@ -152,3 +152,28 @@ def test_a_pilot_without_an_effect_asks_for_one():
 def test_faults_are_named(call, message):
     with pytest.raises(HDRMError, match=message):
         call()
+
+
+def test_a_scenario_keeps_the_order_of_its_categories():
+    visits = pd.Categorical(["post", "pre", "mid"], ["pre", "mid", "post"], ordered=True)
+    sizes = pd.Series(8, pd.CategoricalIndex(["high", "low"], ["low", "high"], ordered=True))
+    design = simulation.Scenario(sizes, {"t": visits}).generate(1)
+    table = design.test(Hypothesis(contrasts.baseline(), contrasts.baseline())).conf_int()
+    assert table.index.tolist() == [("high - low", "mid - pre"), ("high - low", "post - pre")]
+
+
+@pytest.mark.parametrize("feature", ["covariates", "gaps", "ranks"])
+def test_a_study_is_planned_with_the_method_of_its_pilot(feature):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(24, 6))
+    x[0, 0] = np.nan if feature == "gaps" else 0
+    covariates = rng.normal(size=24) if feature == "covariates" else None
+    pilot = RepeatedMeasuresDesign(x, ["a", "b"] * 12, missing="keep", covariates=covariates)
+    pilot = pilot.ranked() if feature == "ranks" else pilot
+    scenario = simulation.Scenario.from_pilot(pilot, means=0).with_sizes(6)
+    assert scenario.generate(1).test().method == pilot.test().method == "welch"
+    by_default, named = (
+        simulation.rejection_rate(scenario, n_simulations=20, rng=1, method=method).pvalues
+        for method in (None, "welch")
+    )
+    np.testing.assert_array_equal(by_default, named)

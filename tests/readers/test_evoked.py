@@ -1,0 +1,112 @@
+"""MNE's objects: all subjects decide the channels, whichever comes first."""
+
+import mne
+import numpy as np
+import pytest
+
+from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts
+from hdrm import RepeatedMeasuresDesign as Design
+from tests.support import assert_same
+
+NAMES = ["Fz", "Cz", "Pz", "Oz"]
+X = np.random.default_rng(0).normal(size=(14, 4, 10)) + np.array([0, 0, 2, 0])[:, None]
+pytestmark = pytest.mark.filterwarnings("ignore:The data is skewed")
+
+
+def evokeds(values=X, names=NAMES, kind="eeg", sfreq=100, start=0.0):
+    info = mne.create_info(names, sfreq, kind)
+    return [mne.EvokedArray(subject.copy(), info, start) for subject in values]
+
+
+def test_channels_go_by_name_and_auxiliary_ones_are_left_out():
+    conditions = {
+        name: evokeds(values, [*NAMES[:3], "STI"], ["eeg"] * 3 + ["stim"], start=-0.02)
+        for name, values in (("rest", X), ("task", X**2))
+    }
+    conditions["task"][3].reorder_channels(["STI", *NAMES[2::-1]])
+    design = Design.from_mne(conditions, [0, 1] * 7)
+    assert design.within == ("condition", "channel", "time")
+    assert design.levels["channel"] == NAMES[:3]
+    np.testing.assert_allclose(design.levels["time"], np.arange(-2, 8) / 100)
+    expected = Design(np.stack([X, X**2], axis=1)[:, :, :3], [0, 1] * 7)
+    np.testing.assert_allclose(design.means, expected.means)
+
+
+def test_bad_channels_and_other_times():
+    subjects = evokeds()
+    subjects[2].info["bads"] = ["Cz"]
+    with pytest.warns(HDRMWarning, match="marked as bad: 'Cz'"):
+        assert Design.from_mne(subjects).levels["channel"] == ["Fz", "Pz", "Oz"]
+    subjects[5].shift_time(0.01)
+    with pytest.raises(HDRMError, match="Evoked 5 has 10 times"):
+        Design.from_mne(subjects)
+
+
+@pytest.mark.parametrize("who", [0, 13])
+def test_a_channel_that_one_subject_lacks(who):
+    subjects, with_gap = evokeds(), X.copy()
+    subjects[who].drop_channels(["Pz"])
+    with_gap[who, 2] = np.nan
+    with pytest.warns(HDRMWarning, match="1 channel that some Evokeds lack: 'Pz'"):
+        assert Design.from_mne(subjects).levels["channel"] == ["Fz", "Cz", "Oz"]
+    with pytest.raises(HDRMError, match="lack the channels 'Pz'"):
+        Design.from_mne(subjects, missing="raise")
+    kept = Design.from_mne(subjects, missing="keep")
+    assert kept.levels["channel"] == NAMES
+    assert_same(kept.test("zero"), Design(with_gap, missing="keep").test("zero"))
+
+
+def test_a_channel_that_one_subject_alone_has_is_named():
+    subjects = evokeds(X[:, :3], NAMES[:3])
+    subjects[4] = evokeds()[4]
+    with pytest.warns(HDRMWarning, match="that most Evokeds lack: 'Oz'"):
+        assert Design.from_mne(subjects, missing="keep").levels["channel"] == NAMES[:3]
+
+
+def test_channels_whose_type_differs_between_subjects_are_refused():
+    mixed = evokeds()[:7] + evokeds(kind="csd")[7:]
+    for subjects in (mixed, mixed[::-1]):
+        with pytest.raises(HDRMError, match=r"not of one type .*\('csd', 'eeg'\)"):
+            Design.from_mne(subjects)
+
+
+def test_times_from_a_file_are_found_and_written_as_they_were(tmp_path):
+    values = np.random.default_rng(0).normal(size=(8, 4, 100)) + 3 * (np.arange(100) >= 50)
+    fresh = evokeds(values, sfreq=250, start=-0.2)
+    mne.write_evokeds(tmp_path / "x-ave.fif", fresh)
+    design = Design.from_mne(mne.read_evokeds(tmp_path / "x-ave.fif"))
+    assert 0 not in design.levels["time"]
+    change = Hypothesis(sub=contrasts.baseline(0, factor="time"))
+    np.testing.assert_allclose(
+        design.test(change).conf_int(), Design.from_mne(fresh).test(change).conf_int(), atol=1e-5
+    )
+    assert "from time = 0," in design.test(change).sentence()
+    assert "time 0 to 0.196 (" in design.locate("zero", "time").sentence()
+
+
+def test_the_adjacency_of_a_ctf_system_is_taken_by_name():
+    matrix, names = mne.channels.read_ch_adjacency("ctf275")
+    names = [str(name) for name in names]
+    values = np.random.default_rng(0).normal(size=(8, 275, 2)) + 0.5
+    subjects = evokeds(values[:, ::-1], [f"{name}-2908" for name in names[::-1]], "mag")
+    options = {"correction": "cluster", "n_resamples": 99, "rng": 1}
+    found = Design.from_mne(subjects).locate(
+        "zero", adjacency={"channel": (matrix, names)}, **options
+    )
+    expected = Design(values).locate("zero", adjacency={"axis1": matrix}, **options)
+    np.testing.assert_allclose(found.regions["mass"], expected.regions["mass"])
+    assert len(found.regions)
+
+
+def test_other_objects_are_named():
+    info = evokeds()[0].info
+    for item, message in (
+        (evokeds()[0].compute_psd(), "list of Spectrum.*data.*within="),
+        (mne.SourceEstimate(X[0], [np.arange(2)] * 2, 0, 0.01), "list of SourceEstimate.*within="),
+        (mne.EpochsArray(X, info), "list of EpochsArray. Average"),
+        (X[0], "list of ndarray"),
+    ):
+        with pytest.raises(HDRMError, match=message):
+            Design.from_mne([item] * 6)
+    with pytest.raises(HDRMError, match="one Evoked per subject"):
+        Design.from_mne(X)

@@ -1,0 +1,128 @@
+"""The figures in a sentence, a summary or a plot are read back, and compared with the result."""
+
+import re
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from hdrm import Hypothesis, contrasts
+from hdrm import RepeatedMeasuresDesign as Design
+
+pytestmark = pytest.mark.filterwarnings("ignore:The data is skewed")
+NUMBER = r"(-?[\d.]+(?:e[-+]\d+)?)"
+GROUPS = ["a"] * 10 + ["b"] * 10
+
+
+def noise(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=shape)
+
+
+def read(pattern, text):
+    """The numbers at each # of the pattern."""
+    return [float(x) for x in re.search(pattern.replace("#", NUMBER), str(text)).groups()]
+
+
+def test_a_region_over_two_factors_says_how_much_of_its_box_it_fills():
+    x = noise(14, 2, 40)
+    x[:, 0, 5:21] += 4
+    x[:, 1, 20:35] += 4
+    design = Design(x, within={"ch": ["Cz", "CP1"], "t": range(40)})
+    loc = design.locate("zero", adjacency={"ch": np.ones((2, 2))}, n_resamples=999, rng=1)
+    size, spanned, start, stop = read(
+        "# of the # locations within ch Cz, CP1 and t # to #", loc.sentence()
+    )
+    box = loc.table["pvalue_adj"].unstack().loc[:, start:stop]
+    assert (size, spanned) == ((box <= 0.05).sum().sum(), box.size) == (31, 60)
+    assert "31 of 60" in str(loc.summary())
+    assert read("smallest p = #", loc.sentence()) == [pytest.approx(box.min().min())]
+
+
+@pytest.mark.parametrize(
+    ("change", "origin"),
+    [(contrasts.baseline(), "t = 0"), (contrasts.successive(), "the previous t")],
+)
+def test_a_change_is_called_a_change(change, origin):
+    y = noise(20, 8)
+    y[:10] += 50
+    y[:10, 4:] -= 5
+    loc = Design(y, GROUPS, within="t").locate(Hypothesis("group", change), rng=1)
+    assert loc.regions["estimate"][0] == pytest.approx(-5, abs=1)
+    for text in (str(loc.summary()), loc.plot().axes[0].get_ylabel()):
+        assert f"change in a - b from {origin}" in text
+
+
+@pytest.mark.filterwarnings("ignore:Left out 5 locations")
+@pytest.mark.parametrize("times", [1.7e9 + 60.0 * np.arange(50), 1000 + np.arange(50) / 2048])
+def test_the_locations_counted_and_named_are_those_tested_and_found(times):
+    y = noise(20, 50)
+    y[:10, 20:30] += 4
+    y[:, :5] = 0
+    loc = Design(y, GROUPS, within={"time": times}).locate("group", rng=1)
+    assert read("at # locations", loc.sentence()) == read("Locations: +#", loc.summary()) == [45]
+    step = times[1] - times[0]
+    assert read("time # to #", loc.sentence()) == pytest.approx(times[[20, 29]], abs=step / 100)
+
+
+def test_dates_written_as_numbers_label_their_axis():
+    dates = [20240119, 20240202, 20240301]
+    figure = Design(noise(20, 3), GROUPS, within={"date": dates}).plot_profiles()
+    assert [int(tick.get_text()) for tick in figure.axes[0].get_xticklabels()] == dates
+
+
+def test_a_plot_claims_nothing_in_a_hole():
+    kept = np.r_[0:20, 80:100]
+    x = noise(14, 2, 100) + 3 * np.isin(np.arange(100), np.r_[15:20, 80:85])
+    design = Design(x[:, :, kept], within={"side": ["l", "r"], "t": kept})
+    ax = design.locate(Hypothesis(sub=contrasts.average()), "t", rng=1).plot().axes[0]
+    shaded = [path.vertices[:, 0] for path in ax.collections[-1].get_paths()]
+    assert [(own.min(), own.max()) for own in shaded] == [(14.5, 19.5), (79.5, 84.5)]
+    assert np.isnan(ax.lines[0].get_ydata()[20])
+    mesh = design.locate("zero", rng=1).plot().axes[0].collections[0]
+    edges = mesh.get_coordinates()[0, :, 0].tolist()
+    assert mesh.get_array().reshape(2, -1).mask[:, edges.index(19.5)].all()
+    assert edges[edges.index(19.5) + 1] == 79.5
+
+
+@pytest.mark.parametrize("centre", [0, 101.3, 1e6 + 0.3, -2e-7])
+def test_an_interval_keeps_its_width(centre):
+    x = centre + noise(24, 3) * (0.4 if abs(centre) > 1 else 1e-9)
+    sentence = Design(x).test(Hypothesis(sub=contrasts.average()), method="welch").sentence()
+    low, high = stats.ttest_1samp(x.mean(axis=1), 0).confidence_interval()
+    expected = pytest.approx([x.mean(), low, high], abs=(high - low) / 40, rel=0)
+    assert read("estimate #, 95% CI # to #", sentence) == expected
+
+
+def test_an_interval_comes_with_its_own_p_where_the_test_has_another():
+    x = noise(60, 3, seed=10) + np.repeat([0.3, 0], 30)[:, None]
+    design, means = Design(x, np.arange(60) // 30), x.mean(axis=1)
+    res = design.test("group")
+    assert read("p = #;", res.sentence()) == [round(res.pvalue, 3)] == [0.046]
+    welch = stats.ttest_ind(means[:30], means[30:], equal_var=False).pvalue
+    assert read("a t interval, for which p = #", res.sentence()) == [round(welch, 3)] == [0.053]
+    assert "t interval" not in design.test("group", method="welch").sentence()
+    shifted = Hypothesis.from_matrix([[1, 0, 0, -1, 0, 0]], value=1)
+    assert "t interval" not in design.test(shifted, method="welch").sentence()
+
+
+def test_a_few_missing_values_are_not_called_none():
+    x = noise(20, 500)
+    x[0, 0] = np.nan
+    res = Design(x, GROUPS, missing="keep").test()
+    assert "less than 0.1% of them missing" in res.sentence()
+    assert re.search(r"a +less than 0.1% +9\nb +0.0% +10", str(res.summary()))
+
+
+@pytest.mark.parametrize("name", ["size", "peak", "mass", "estimate", "pvalue", "cluster", "a\nb"])
+def test_a_factor_may_have_any_name(name):
+    y = noise(20, 3)
+    y[:10, 1] += 4
+    design = Design(y, GROUPS, within={name: ["z", "a", "m"]})
+    loc = design.locate("group", correction="cluster", n_resamples=199, rng=1)
+    assert loc.regions.columns.is_unique
+    assert loc.regions.iloc[0, 0] == ("a",)
+    header, _, row = str(loc.summary().tables[1]).splitlines()[:3]
+    assert header.startswith(name.replace("\n", " "))
+    assert row.split()[:2] == ["a", "1"]
+    assert f"{name} a (" in loc.sentence()
+    assert loc.to_xarray()["significant"].sel({name: "a"})
