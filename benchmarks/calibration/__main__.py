@@ -21,6 +21,7 @@ PARTS: dict[str, tuple[Any, list[Any], int]] = {
     "size": (study.size, [(setting,) for setting in SIZE], 10_000),
     "power": (study.power, cells.POWER, 8_000),
     "familywise": (study.familywise, cells.FOLLOW_UP, 5_000),
+    "familywise_skewed": (study.familywise, cells.FOLLOW_UP_SKEWED, 2_000),
     "locate": (local.familywise, local.NULL, 4_000),
     "locate_effect": (local.with_effect, local.EFFECT, 2_000),
     "incomplete": (incomplete.size, incomplete.SIZE, 3_000),

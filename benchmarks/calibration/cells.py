@@ -201,6 +201,12 @@ POWER = [
 ]
 
 # Follow-up tables: a method of the design, its first argument, and its keywords.
+TABLES: tuple[tuple[str, str, dict[str, Any]], ...] = (
+    ("simple_effects", "group", {"by": "measurement"}),
+    ("simple_effects", "measurement", {"by": "group"}),
+    ("pairwise", "measurement", {}),
+    ("pairwise", "group", {"compare": "profile"}),
+)
 FOLLOW_UP = [
     (setting, call)
     for setting in (
@@ -212,12 +218,23 @@ FOLLOW_UP = [
         Setting((6, 10, 20), FALLING, 10, "AR(0.6)"),
         Setting((6,) * 5, EQUAL, 10, "walk / identity / late"),
     )
-    for call in (
-        ("simple_effects", "group", {"by": "measurement"}),
-        ("simple_effects", "measurement", {"by": "group"}),
-        ("pairwise", "measurement", {}),
-        ("pairwise", "group", {"compare": "profile"}),
-    )
+    for call in TABLES
+]
+# Hard for the cap on the degrees of freedom: a tiny group, many rows, rows that are nearly one,
+# a small group that is noisy in some rows only, and rows that have no like ones.
+FOLLOW_UP += [
+    (Setting((4, 20), FALLING, 40, "identity"), TABLES[0]),
+    (Setting((6, 50), EQUAL, 40, "identity"), TABLES[2]),
+    (Setting((6, 20), FALLING, 1000, "identity"), TABLES[0]),
+    (Setting((6, 20), FALLING, 40, "AR(0.98)"), TABLES[2]),
+    (Setting((6, 20), EQUAL, 200, "early / identity"), TABLES[0]),
+    (Setting((6, 6, 20, 20, 20), FALLING, 10, "identity"), ("pairwise", "group", {})),
+    (Setting((6, 10, 20), FALLING, 40, "identity"), ("pairwise", "group", {"by": "measurement"})),
+]
+FOLLOW_UP_SKEWED = [
+    (Setting(sizes, sd, 40, "identity", "skewed"), call)
+    for sizes, sd in (((10, 10), EQUAL), ((10, 30), EQUAL), ((10, 30), FALLING))
+    for call in (TABLES[0], TABLES[2])
 ]
 
 COVERAGE = [

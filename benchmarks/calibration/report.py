@@ -94,12 +94,17 @@ def report_size(size: pd.DataFrame) -> None:
     ranges("rule", by_dof, "Median `variance_dof`", PEARSON)
 
 
-def report_familywise(tables: pd.DataFrame) -> None:
-    columns = {"welch_5": "Any finding", "unwarned": "Any without a warning"}
-    inside = tables["welch_5"] <= 6.5
-    tables["table"] = "`" + tables["table"].str.replace("'", '"') + "`"
-    write("familywise", tables[~inside], SETTING | {"table": "Table", "rows": "Rows"} | columns, 1)
-    ranges("familywise_rest", {"All others": tables[inside]}, "Tables", columns)
+def report_familywise(normal: pd.DataFrame, skewed: pd.DataFrame) -> None:
+    columns = {"welch_5": "Any finding", "plain_5": "Without the cap"}
+    is_alike = normal["plain_5"] <= 6.5
+    classes = {
+        "Normal, where the cap is not needed": normal[is_alike],
+        "Normal, a small group has most of the variance": normal[~is_alike],
+    }
+    ranges("familywise", classes, "Data", columns)
+    skewed["table"] = "`" + skewed["table"].str.replace("'", '"') + "`"
+    shown = {"groups": "Groups", "sd": "SDs", "table": "Table", "welch_5": "Any finding"}
+    write("familywise_skewed", skewed, shown, 1)
 
 
 def report_power(power: pd.DataFrame) -> None:
@@ -205,7 +210,7 @@ def report_incomplete(cells: pd.DataFrame) -> None:
 
 def write_report() -> None:
     report_size(read("size"))
-    report_familywise(read("familywise"))
+    report_familywise(read("familywise"), read("familywise_skewed"))
     report_power(read("power"))
     ranges(
         "coverage", {"Normal": read("coverage")}, "Data", {"welch": "`welch`", "pearson": "Pearson"}

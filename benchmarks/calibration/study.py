@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -17,7 +16,7 @@ from benchmarks.calibration.cells import Setting
 from benchmarks.calibration.classical import mixed_anova
 from hdrm import HDRMResults, HDRMWarning, Hypothesis, RepeatedMeasuresDesign
 from hdrm._hypothesis.resolve import resolve
-from hdrm._methods import many
+from hdrm._methods.welch_rows import RowTester
 from hdrm._products.effect import Effect
 from hdrm._products.model import LinearModel
 from hdrm.simulation._scenario import layout_of
@@ -60,8 +59,8 @@ def welch_at_once(x: Any, setting: Setting, name: str) -> Any:
     projected = hypothesis.map_means(x)
     means = model.by_group(projected, 1) / model.sizes[:, None]
     effect, residuals = Effect(model, hypothesis.whole), projected - means[:, model.groups]
-    found = many.from_residuals(effect, means, residuals, hypothesis.on_a_line, setting.cov_equal)
-    return found["pvalue"]
+    tester = RowTester.of(effect, hypothesis.on_a_line, setting.cov_equal)
+    return tester.from_residuals(means, residuals, None, np.zeros(len(x))).pvalue
 
 
 def _stacks(scenario: Any, setting: Setting, rng: Any, n: int) -> Iterator[Any]:
@@ -118,31 +117,21 @@ def size(setting: Setting, n_simulations: int) -> Rows:
 
 
 def familywise(setting: Setting, call: tuple[str, str, dict[str, Any]], n_simulations: int) -> Rows:
-    """How often a default follow-up table has any finding after Holm's adjustment.
-
-    "unwarned" counts the tables with a finding that no warning names.
+    """How often a default follow-up table has any finding, and how often Holm's rule would
+    have one on the rows' own p-values.
     """
     (method, term, options), rng = call, setting.rng(f"familywise {call}")
-    scenario, smallest, unwarned = setting.scenario(), [], 0
+    scenario = setting.scenario()
+    smallest: dict[str, list[float]] = {"welch": [], "plain": []}
     for _ in range(n_simulations):
-        # Holm's first step is Bonferroni's, and statsmodels collects garbage on every call.
         tabulate = getattr(scenario.generate(rng), method)
-        table = tabulate(term, p_adjust=None, **options)
-        smallest.append(table["pvalue"].min() * len(table))
-        if smallest[-1] <= 0.05:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                adjusted = tabulate(term, p_adjust="bonferroni", **options)["pvalue_adj"]
-            doubted = re.search(r"little in (\d+)", " ".join(str(w.message) for w in caught))
-            unwarned += (adjusted <= 0.05).sum() > (int(doubted[1]) if doubted else 0)
+        # Holm's first step is Bonferroni's, and statsmodels collects garbage on every call of his.
+        table = tabulate(term, p_adjust="bonferroni", **options)
+        smallest["welch"].append(table["pvalue_adj"].min())
+        smallest["plain"].append(table["pvalue"].min() * len(table))
     name = ", ".join([repr(term), *(f"{key}={value!r}" for key, value in options.items())])
     labels = {"table": f"{method}({name})", "rows": len(table), "n_simulations": n_simulations}
-    return [
-        setting.labels()
-        | labels
-        | rates({"welch": smallest})
-        | {"unwarned": 100 * unwarned / n_simulations}
-    ]
+    return [setting.labels() | labels | rates(smallest)]
 
 
 def _alternative(setting: Setting, name: str, where: str) -> Any:

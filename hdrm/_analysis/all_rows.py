@@ -2,23 +2,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from hdrm._ground.options import Floats
 from hdrm._ground.resources import fits, require_memory, with_progress
 from hdrm._hypothesis.families import Family, Split
 from hdrm._hypothesis.operators import Matrix
-from hdrm._methods import many
-from hdrm._methods.intervals import contrast_errors
-from hdrm._methods.welch import MOST_SUBJECTS_DENSE, f_tail, require_subjects
+from hdrm._methods.intervals import ContrastErrors, contrast_errors
+from hdrm._methods.null_mean import ResidualSums
+from hdrm._methods.welch import MOST_SUBJECTS_DENSE, require_subjects
+from hdrm._methods.welch_rows import RowTester, WelchTests
 from hdrm._products.coupling import require_group_pairs
 from hdrm._products.effect import Effect
 from hdrm._products.passes import projected_rows, squared_residuals
 from hdrm._products.sample import Sample
 
 
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """The rows as single contrasts of unit length, in the design's working unit."""
+
+    estimate: Floats
+    errors: ContrastErrors
+
+
 class AllRows:
-    """Each array has the between side's tests as rows and the within side's as columns."""
+    """A row is a test of the between side times one of the within side.
+
+    Results are flat, with the between side's tests slowest; `Family.row_order` sorts them.
+    """
 
     def __init__(self, sample: Sample, family: Family, cov_equal: bool) -> None:
         self._sample, self._cov_equal, self._data = sample, cov_equal, sample.store.data
@@ -32,9 +48,8 @@ class AllRows:
             f"Comparing {operator.size:,} groups in {self.between.n_tests:,} rows",
             "Merge groups, or take them in several sets.",
         )
-        identity = np.eye(self.between.operator.size)
-        # Tests by contrasts by groups.
-        self._wholes = self.between.finish(self.between.operator.apply(identity)).transpose(1, 2, 0)
+        # (between tests, contrasts, groups)
+        self._wholes = self.between.finish(operator.apply(np.eye(operator.size))).transpose(1, 2, 0)
 
     @property
     def is_single(self) -> bool:
@@ -43,71 +58,76 @@ class AllRows:
 
     @property
     def is_possible(self) -> bool:
+        """Whether `tests` can run. Several contrasts need every subject's residuals at once."""
         if self.within.rank == 1:
             return True
-        n = self._data.model.n
-        return n <= MOST_SUBJECTS_DENSE and fits(4 * n * self.within.operator.width)
+        n_subjects = self._data.model.n
+        has_room = fits(4 * n_subjects * self.within.operator.width)
+        return n_subjects <= MOST_SUBJECTS_DENSE and has_room
 
-    def _coefficients(self, within: Split) -> Floats:
-        """Tests by coefficients by contrasts."""
-        return within.finish(within.operator.apply(self._data.coefficients)).swapaxes(0, 1)
+    @cached_property
+    def _coefficients(self) -> Floats:
+        """(within tests, coefficients, contrasts)"""
+        projected = self.within.operator.apply(self._data.coefficients)
+        return self.within.finish(projected).swapaxes(0, 1)
 
     def _effect(self, whole: Floats) -> Effect:
         effect = Effect(self._data.model, Matrix(whole), self._slopes)
         require_subjects(effect, self.within.rank == 1, self._cov_equal, self._sample.layout.groups)
         return effect
 
-    def contrasts(self) -> many.Columns:
-        """For single contrasts of unit length: the test, and ``estimate``, ``se`` and ``df``."""
-        whole, within, model = self._wholes[:, 0], self.within, self._data.model
-        target = self._slopes or slice(0, model.n_groups)
-        estimate = whole @ self._coefficients(within)[:, target, 0].T
-        errors = contrast_errors(
-            self._sample, whole, self._slopes, within.operator, self._cov_equal
-        )
-        se, df, spread = (
-            within.by_test(values)[:, :, 0] for values in (errors.se, errors.df, errors.spread)
-        )
-        q, t1 = model.n * estimate**2, model.n * se**2
-        fvalue = (estimate / np.where(se > 0, se, np.nan)) ** 2
-        statistic = (fvalue - 1) / np.sqrt(2)
-        figures = {"statistic": statistic, "fvalue": fvalue, "pvalue": f_tail(fvalue, 1, df)}
-        degrees = {"df_num": np.ones(df.shape), "df_denom": df, "df": df}
-        return (
-            figures | degrees | {"q": q, "t1": t1, "spread": spread, "estimate": estimate, "se": se}
-        )
+    @cached_property
+    def contrasts(self) -> Contrasts:
+        """For a table in which each row is one contrast."""
+        whole, within = self._wholes[:, 0], self.within
+        target = self._slopes or slice(0, self._data.model.n_groups)
+        estimate = whole @ self._coefficients[:, target, 0].T
+        found = contrast_errors(self._sample, whole, self._slopes, within.operator, self._cov_equal)
 
-    def figures(self) -> many.Columns:
+        def by_row(values: Floats) -> Floats:
+            return within.by_test(values)[:, :, 0].ravel()
+
+        errors = ContrastErrors(by_row(found.se), by_row(found.df), by_row(found.subject_variance))
+        return Contrasts(estimate.ravel(), errors)
+
+    def _tests_of_contrasts(self) -> WelchTests:
+        # One effect that draws on the groups of all rows checks their sizes.
+        self._effect(np.sqrt((self._wholes**2).sum(axis=0)))
+        n, estimate, errors = self._data.model.n, self.contrasts.estimate, self.contrasts.errors
+        q, t1 = n * estimate**2, n * errors.se**2
+        return WelchTests.of_contrasts(q, t1, errors.subject_variance, errors.df)
+
+    def _within_tests(self) -> Callable[[Effect], WelchTests]:
+        """Make the one pass over the data. The result tests any effect in all within tests."""
+        data, within, gaps = self._data, self.within, self._sample.gaps
+        on_a_line, cov_equal = within.rank == 1, self._cov_equal
+        floor = within.summed_by_test(data.noise_floor(within.operator.rank))
+        counts = None if gaps is None else gaps.mean_counts(within.summed_by_test)
+
+        if on_a_line and not data.model.n_slopes:
+            squares, _ = squared_residuals(data, within.operator)
+            sums = ResidualSums(within.by_test(squares)[:, :, 0].T, counts)
+
+            def from_sums(effect: Effect) -> WelchTests:
+                tester = RowTester.of(effect, on_a_line, cov_equal)
+                return tester.from_sums(self._coefficients, sums, floor)
+
+            return from_sums
+
+        # (within tests, subjects, contrasts)
+        residuals = within.finish(projected_rows(data, within.operator)).swapaxes(0, 1)
+
+        def from_residuals(effect: Effect) -> WelchTests:
+            inflated = residuals if gaps is None else residuals * effect.inflation(gaps) ** 0.5
+            tester = RowTester.of(effect, on_a_line, cov_equal)
+            return tester.from_residuals(self._coefficients, inflated, counts, floor)
+
+        return from_residuals
+
+    def tests(self) -> WelchTests:
         """Rows without variance are NaN."""
         if self.is_single:
-            self._effect(np.sqrt((self._wholes**2).sum(axis=0)))
-            return self.contrasts()
-        data, on_a_line, cov_equal = self._data, self.within.rank == 1, self._cov_equal
-        effects = map(self._effect, self._wholes)
-        within = self.within
-        coefficients, rows = self._coefficients(within), []
-        noise = within.by_test(data.noise_by_row(within.operator)).sum(axis=1)
-        residuals, counts, gaps = None, None, self._sample.gaps
-        if gaps is not None:
-            weighted = within.by_test(
-                within.operator.apply_squared(np.vstack([gaps.counts, np.ones(data.width)]))
-            ).sum(axis=2)
-            counts = (weighted[:-1] / weighted[-1]).T
-        if on_a_line and not data.model.n_slopes:
-            squares = within.by_test(squared_residuals(data, within.operator)[0])[:, :, 0].T
-        else:
-            residuals = within.finish(projected_rows(data, within.operator)).swapaxes(0, 1)
-            squares = data.model.by_group(np.einsum("bjt,bjt->bj", residuals, residuals))
-        for effect in with_progress(effects, len(self._wholes), "Tests"):
-            if residuals is None:
-                found = many.from_sums(effect, coefficients, squares, None, None, cov_equal, counts)
-            else:
-                scaled = residuals if gaps is None else residuals * effect.inflation(gaps) ** 0.5
-                found = many.from_residuals(
-                    effect, coefficients, scaled, on_a_line, cov_equal, counts
-                )
-            varies = (
-                data.model.variances(squares)[:, effect.involved | cov_equal].max(axis=1) > noise
-            )
-            rows.append({name: np.where(varies, found[name], np.nan)[None] for name in found})
-        return many.join(rows)
+            return self._tests_of_contrasts()
+        test_within = self._within_tests()
+        effects = with_progress(map(self._effect, self._wholes), len(self._wholes), "Tests")
+        return WelchTests.joined([test_within(effect) for effect in effects])

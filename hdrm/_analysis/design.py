@@ -9,7 +9,8 @@ import pandas as pd
 
 from hdrm._analysis import tables
 from hdrm._analysis.assembly import assemble
-from hdrm._analysis.locate import locate
+from hdrm._analysis.follow_up import follow_up
+from hdrm._analysis.locate import LocateOptions, locate
 from hdrm._analysis.ranking import ranked
 from hdrm._analysis.run import run
 from hdrm._ground.errors import HDRMError, count, warn
@@ -25,8 +26,8 @@ from hdrm._products.sample import Sample
 from hdrm._readers.evoked import read_evoked
 from hdrm._readers.groups import read_groups
 from hdrm._readers.wide import read_wide
-from hdrm._results.local import LocalResults
-from hdrm._results.results import HDRMResults
+from hdrm._results.local import LocalResults, local_results_of
+from hdrm._results.results import HDRMResults, results_of
 from hdrm.estimators import TraceEstimator
 
 if TYPE_CHECKING:
@@ -367,10 +368,10 @@ class RepeatedMeasuresDesign:
         True
         """
         options = Options.read(self._sample.layout, cov_equal, estimator, method, n_resamples, rng)
-        results, cautions = run(self._sample, resolve(self._sample.layout, hypothesis, by), options)
-        for caution in cautions:
+        test = run(self._sample, resolve(self._sample.layout, hypothesis, by), options)
+        for caution in test.cautions:
             warn(caution)
-        return results
+        return results_of(test.findings)
 
     def anova_table(
         self,
@@ -466,7 +467,7 @@ class RepeatedMeasuresDesign:
             raise HDRMError(f"pairwise takes one factor; got {factor!r}. Name others in by=.")
         one_of("compare", compare, COMPARISONS)
         family = families.pairs(layout, layout.factor(names[0]), compare, by_names)
-        return tables.follow_up(self._sample, family, options, p_adjust)
+        return follow_up(self._sample, family, options, p_adjust)
 
     def simple_effects(
         self,
@@ -514,7 +515,7 @@ class RepeatedMeasuresDesign:
         layout = self._sample.layout
         options = Options.read(layout, cov_equal, estimator, method, n_resamples, rng, "welch")
         family = families.simple_effects(layout, term, named.factor_names(layout, by))
-        return tables.follow_up(self._sample, family, options, p_adjust)
+        return follow_up(self._sample, family, options, p_adjust)
 
     def locate(
         self,
@@ -573,20 +574,17 @@ class RepeatedMeasuresDesign:
         >>> loc.regions[["year_start", "year_stop"]].to_numpy().tolist()
         [[1970, 2011]]
         """
-        results, cautions = locate(
-            self._sample,
-            hypothesis,
-            over,
+        options = LocateOptions(
             one_of("correction", correction, CORRECTIONS),
             probability("alpha", alpha),
-            adjacency,
             probability("threshold", threshold),
             whole_number("n_resamples", n_resamples),
             generator(rng),
         )
+        findings, cautions = locate(self._sample, hypothesis, over, adjacency, options)
         for caution in cautions:
             warn(caution)
-        return results
+        return local_results_of(findings)
 
     def plot_profiles(
         self,

@@ -8,7 +8,9 @@ import pandas as pd
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats
 from hdrm._hypothesis.families import Family
-from hdrm._methods.welch import f_tail
+from hdrm._methods.f_distribution import f_tail
+from hdrm._products.gaps import dof_shares
+from hdrm._products.sample import Sample
 
 # Chosen by simulation: at 1.25 the familywise error passes 7 %, and at 1 power is lost for nothing.
 _MOST_DOF_OVER_QUARTILE = 1.15
@@ -32,7 +34,17 @@ def adjusted(pvalues: Floats, method: str | None) -> Floats:
     return result
 
 
-def guarded_pvalues(table: pd.DataFrame, family: Family) -> Floats:
+def _dof_left_by_gaps(sample: Sample, family: Family) -> Floats:
+    """For each row, about the share of its degrees of freedom that the gaps leave."""
+    if sample.gaps is None:
+        return np.ones(len(family.row_order))
+    within, model = family.split(sample.layout.within), sample.store.data.model
+    # (within tests, groups)
+    shares = dof_shares(model, sample.gaps.mean_counts(within.summed_by_test))
+    return shares.mean(axis=1)[family.row_order % within.n_tests]
+
+
+def guarded_pvalues(table: pd.DataFrame, sample: Sample, family: Family) -> Floats:
     """The `welch` p-values, each on hardly more degrees of freedom than like rows have.
 
     Where a small group carries the variance, a row in which it varies little by chance gets both
@@ -44,7 +56,10 @@ def guarded_pvalues(table: pd.DataFrame, family: Family) -> Floats:
         # Each row is about one group, whose degrees of freedom owe nothing to chance.
         return pvalues
     dof = table["df_denom"] / df_num
-    quartile = dof.groupby(family.between_tests()).transform("quantile", 0.25, "higher")
-    most = _MOST_DOF_OVER_QUARTILE * quartile.to_numpy()
+    # A row with more subjects has more degrees of freedom by right, so that is taken out first.
+    left_by_gaps = _dof_left_by_gaps(sample, family)
+    between_tests = family.row_order // family.split(sample.layout.within).n_tests
+    quartile = (dof / left_by_gaps).groupby(between_tests).transform("quantile", 0.25, "higher")
+    most = _MOST_DOF_OVER_QUARTILE * quartile.to_numpy() * left_by_gaps
     guarded = f_tail(table["fvalue"].to_numpy(), df_num, most * df_num)
     return np.where(dof > most, np.maximum(guarded, pvalues), pvalues)

@@ -1,39 +1,67 @@
-"""One test from start to end: from a hypothesis and the options to the results."""
+"""One test from start to end: from a hypothesis and the options to what was found."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from hdrm._analysis.effects import in_data_units, under_alternative, variance_dof
-from hdrm._ground.errors import HDRMError
+from hdrm._analysis.second_opinion import deferred_welch_pvalue
 from hdrm._hypothesis.resolved import Resolved
-from hdrm._methods.base import Outcome
+from hdrm._methods.base import Method, Outcome
 from hdrm._methods.choice import Options
 from hdrm._methods.pearson import Pearson, unclamped_f
 from hdrm._methods.problem import Problem
 from hdrm._methods.welch import WelchMethod
 from hdrm._products.sample import Sample
 from hdrm._results import checks, notes
+from hdrm._results.deferred import Deferred
 from hdrm._results.diagnostics import Diagnostics
 from hdrm._results.estimates import Estimates
-from hdrm._results.results import Context, HDRMResults
+from hdrm._results.findings import Findings
 
 
-def welch_pvalue(problem: Problem) -> float | None:
-    """The second opinion on a Pearson p-value, where there can be one."""
-    welch = WelchMethod(None, 0)
-    try:
-        return welch.run(welch.pose(problem)).pvalue
-    except HDRMError:
-        return None
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A test that has run. `cautions` are the warnings that the caller should issue."""
+
+    problem: Problem
+    findings: Findings
+    cautions: list[str]
 
 
-def _diagnostics(problem: Problem, outcome: Outcome, dof: float, said: list[str]) -> Diagnostics:
+def _cautions(problem: Problem, is_meaningless: bool) -> list[str]:
+    cautions = checks.cautions(problem)
+    if is_meaningless:
+        cautions.append(
+            f"{notes.RANKS_ARE_NOT_ZERO} This p-value means nothing; conf_int() gives the "
+            "intervals of the relative effects, which are valid."
+        )
+    return cautions
+
+
+def _remarks(problem: Problem, method: Method, cautions: list[str]) -> list[str]:
+    """The notes of the summary, but for those about the method's p-value."""
+    remarks = []
+    if problem.sample.gaps is not None and method.name != WelchMethod.name:
+        remarks.append(
+            "With gaps, only method='welch' has been shown to hold its level. Report that."
+        )
+    doubts = [part.doubt for part in problem.hypothesis.parts if part.doubt]
+    return [*remarks, *cautions, *doubts, *problem.sample.notes]
+
+
+def _diagnostics(
+    problem: Problem, outcome: Outcome, dof: float, all_notes: Deferred[tuple[str, ...]]
+) -> Diagnostics:
     sample, geometry, estimate = problem.sample, problem.geometry, outcome.estimate
     unit, model = sample.store.data.unit, problem.effect.model
-    traces = np.column_stack([geometry.first, geometry.second])
+    # (groups, 2): tr Σ_i and tr Σ_i².
+    group_traces = np.column_stack([geometry.first, geometry.second])
     if model.n_slopes:
-        traces *= (problem.inflation * geometry.dof / model.dof)[:, None] ** [1, 2]
+        # The geometry does not know of the degrees of freedom that the covariates take.
+        group_traces *= (problem.inflation * geometry.dof / model.dof)[:, None] ** [1, 2]
     return Diagnostics(
         dropped_subjects=sample.dropped,
         n_subsamples=estimate.n_subsamples,
@@ -43,73 +71,52 @@ def _diagnostics(problem: Problem, outcome: Outcome, dof: float, said: list[str]
         f_unclamped=unclamped_f(estimate.traces),
         limit=notes.nearest_limit(1 / outcome.df_num),
         variance_dof=dof,
-        group_traces=tuple(map(tuple, in_data_units(traces, unit, (1, 2)).tolist())),
-        notes=(*said, *sample.notes),
+        group_traces=tuple(map(tuple, in_data_units(group_traces, unit, (1, 2)).tolist())),
+        notes=all_notes,  # type: ignore[arg-type]
     )
 
 
-def run(
-    sample: Sample,
-    hypothesis: Resolved,
-    options: Options,
-    doubt_below: float = notes.LIBERAL_BELOW_DOF,
-) -> tuple[HDRMResults, list[str]]:
-    """The result, and the warnings that the caller should issue.
+def is_in_doubt(outcome: Outcome, n_subjects: int, dof: float, below_dof: float) -> bool:
+    """Whether a p-value is Pearson's, on few degrees of freedom or near its floor."""
+    is_pearson = isinstance(outcome.reference, Pearson)
+    return is_pearson and (dof < below_dof or notes.near_floor(outcome, n_subjects))
 
-    A Pearson p-value on fewer than `doubt_below` degrees of freedom gets that of `welch` beside it.
-    """
+
+def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
     method, problem = options.pose(sample, hypothesis)
-    outcome, unit = method.run(problem), sample.store.data.unit
-    traces, n = outcome.estimate.traces, problem.effect.model.n
-    dof, second = variance_dof(problem, outcome), None
-    floor = notes.near_floor(outcome, n)
-    if isinstance(outcome.reference, Pearson) and (dof < doubt_below or floor):
-        second = welch_pvalue(problem)
+    outcome = method.run(problem)
+    unit, n_subjects = sample.store.data.unit, problem.effect.model.n
+
     t1, region_traces = under_alternative(problem, outcome)
-    effect = (problem.q - t1) / n
-    spread = problem.effect.subject_variance(problem.variances, np.array(t1), options.cov_equal)
-    cautions = checks.cautions(problem)
+    effect_size = (problem.q - t1) / n_subjects
+    per_subject = problem.effect.subject_variance(problem.variances, t1, options.cov_equal)
+
+    dof = variance_dof(problem, outcome)
+    welch_pvalue: Deferred[float | None] = Deferred.known(None)
+    if is_in_doubt(outcome, n_subjects, dof, notes.LIBERAL_BELOW_DOF):
+        welch_pvalue = deferred_welch_pvalue(problem)
     is_meaningless = sample.ranks is not None and hypothesis.tests_a_level
-    if is_meaningless:
-        cautions.append(
-            f"{notes.RANKS_ARE_NOT_ZERO} This p-value means nothing; conf_int() gives the "
-            "intervals of the relative effects, which are valid."
-        )
-    advice = notes.method_notes(outcome, second, floor, method is not options.method)
-    if sample.gaps is not None and method.name != WelchMethod.name:
-        advice.append(
-            "With gaps, only method='welch' has been shown to hold its level. Report that."
-        )
-    results = HDRMResults(
-        statistic=outcome.statistic,
-        pvalue=outcome.pvalue,
-        f_hat=outcome.df_num,
-        tau_hat=1 / outcome.df_num,
-        q_statistic=float(in_data_units(problem.q, unit, 1)),
-        traces=tuple(in_data_units(traces, unit, (1, 2, 3)).tolist()),
-        effect_size=float(in_data_units(effect, unit, 1)),
-        standardized_effect_size=float(effect / spread),
-        hypothesis=hypothesis.name,
-        estimator=outcome.traces_by,
+    cautions = _cautions(problem, is_meaningless)
+    remarks, fell_back = _remarks(problem, method, cautions), method is not options.method
+
+    def all_notes() -> tuple[str, ...]:
+        return (*notes.method_notes(outcome, n_subjects, welch_pvalue(), fell_back), *remarks)
+
+    findings = Findings(
+        layout=sample.layout,
+        hypothesis=problem.hypothesis,
         method=method.name,
+        method_words=method.words,
         cov_equal=options.cov_equal,
-        diagnostics=_diagnostics(
-            problem,
-            outcome,
-            dof,
-            [*advice, *cautions, *(part.doubt for part in hypothesis.parts if part.doubt)],
-        ),
-        fvalue=outcome.fvalue,
-        df_num=outcome.df_num,
-        df_denom=outcome.df_denom,
-        _context=Context(
-            sample.layout,
-            problem.hypothesis,
-            outcome.reference,
-            region_traces,
-            Estimates(sample, hypothesis, options.cov_equal),
-            second,
-            is_meaningless,
-        ),
+        outcome=outcome,
+        q_statistic=float(in_data_units(problem.q, unit, 1)),
+        traces=tuple(in_data_units(outcome.estimate.traces, unit, (1, 2, 3)).tolist()),
+        effect_size=float(in_data_units(effect_size, unit, 1)),
+        standardized_effect_size=float(effect_size / per_subject),
+        diagnostics=_diagnostics(problem, outcome, dof, Deferred(all_notes)),
+        estimates=Estimates(sample, hypothesis, options.cov_equal),
+        region_traces=region_traces,
+        welch_pvalue=welch_pvalue,
+        is_meaningless=is_meaningless,
     )
-    return results, cautions
+    return Run(problem, findings, cautions)

@@ -70,6 +70,10 @@ class Split:
         grid = np.moveaxis(grid, [1 + axis for axis in self.apart], range(1, 1 + len(self.apart)))
         return grid.reshape(*lead, self.n_tests, -1)
 
+    def summed_by_test(self, values: Floats) -> Floats:
+        """From (..., measurements) to (..., tests), by summing with each test's squared weights."""
+        return self.by_test(self.operator.apply_squared(values)).sum(axis=-1)
+
     def leverage(self, test: int) -> Floats:
         """Each measurement's weight in one test."""
         weights = [factor.leverage() for factor in self.factors]
@@ -173,16 +177,15 @@ class Family:
         centre = profile > 2 and factors is self.layout.within
         return Split(tuple(operators), tuple(apart), scale, centre)
 
-    def in_row_order(self, values: Any) -> Any:
-        """Flatten an array of the between side's tests by the within side's."""
+    @cached_property
+    def row_order(self) -> Ints:
+        """For each row, its place among the between side's tests times the within side's."""
+        places = np.arange(math.prod(self.shape))
         if self.paired in self.layout.between:
-            values = values.reshape(-1, self.shape[-1], values.shape[1]).swapaxes(1, 2)
-        return values.ravel()
-
-    def between_tests(self) -> Ints:
-        """For each row, the number of the between side's test: which groups it compares."""
-        n_between, n_rows = self.split(self.between).n_tests, math.prod(self.shape)
-        return self.in_row_order(np.arange(n_between)[:, None].repeat(n_rows // n_between, axis=1))
+            # The pairs come last in the table, after the levels of any within factors.
+            n_within = self.split(self.layout.within).n_tests
+            places = places.reshape(-1, self.shape[-1], n_within).swapaxes(1, 2).ravel()
+        return places
 
     def joint(self) -> Resolved:
         """One hypothesis that holds if all the rows' do."""

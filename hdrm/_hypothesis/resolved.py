@@ -20,6 +20,11 @@ def of_group(sub: Sub, group: int) -> Operator:
     return sub[group] if isinstance(sub, tuple) else sub
 
 
+def distinct_maps(sub: Sub) -> tuple[Operator, ...]:
+    """The one map of all groups, or that of each."""
+    return sub if isinstance(sub, tuple) else (sub,)
+
+
 def leverage(sub: Sub) -> Floats:
     """Each measurement's weight in the projection, in the group where it is largest."""
     if isinstance(sub, tuple):

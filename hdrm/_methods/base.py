@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -18,8 +16,9 @@ from hdrm.estimators._base import TraceEstimate, TraceEstimator
 SMALLEST_PVALUE = float(np.finfo(np.float64).tiny)
 
 
-def standardize(q: float, traces: Sequence[float]) -> float:
-    return (q - traces[0]) / math.sqrt(2 * traces[1])
+def standardize(q: Any, t1: Any, t2: Any) -> Any:
+    """W = (Q - t1)/√(2 t2), for numbers or arrays."""
+    return (q - t1) / np.sqrt(2 * t2)
 
 
 class Reference(ABC):

@@ -10,6 +10,7 @@ from scipy import special
 
 from hdrm._ground.errors import HDRMError
 from hdrm._methods.base import SMALLEST_PVALUE, Method, Outcome, Reference, standardize
+from hdrm._methods.f_distribution import f_from_w, w_from_f
 from hdrm._methods.problem import NoVarianceError, Problem
 from hdrm.estimators._base import TraceEstimator, check_sizes, checked, name_of
 from hdrm.estimators._choice import choose_estimator
@@ -37,12 +38,12 @@ class Pearson(Reference):
     def pvalue(self, statistic: float) -> float:
         if self.f > _NORMAL_BEYOND:
             return float(special.ndtr(-statistic))
-        return float(special.chdtrc(self.f, max(self.f + statistic * math.sqrt(2 * self.f), 0)))
+        return float(special.chdtrc(self.f, self.f * f_from_w(statistic, self.f)))
 
     def critical_value(self, alpha: float) -> float:
         if self.f > _NORMAL_BEYOND:
             return float(-special.ndtri(alpha))
-        return float(special.chdtri(self.f, alpha) - self.f) / math.sqrt(2 * self.f)
+        return float(w_from_f(special.chdtri(self.f, alpha) / self.f, self.f))
 
 
 def propagated_error(q: float, traces: Sequence[float], errors: Sequence[float]) -> float:
@@ -54,7 +55,7 @@ def propagated_error(q: float, traces: Sequence[float], errors: Sequence[float])
             for step in (-error, error):
                 moved = [t + step * (i == k) for i, t in enumerate(traces)]
                 moved[1] = max(moved[1], traces[1] / 100)
-                ends.append(Pearson.of(moved).pvalue(standardize(q, moved)))
+                ends.append(Pearson.of(moved).pvalue(standardize(q, moved[0], moved[1])))
             variance += ((ends[1] - ends[0]) / 2) ** 2
     return math.sqrt(variance)
 
@@ -109,14 +110,15 @@ class PearsonMethod(Method):
                 "positive). This happens when all subjects of a group but one are identical. "
                 "method='welch', without estimator=, can test such data."
             )
-        curve, statistic = Pearson.of(traces), standardize(problem.q, traces)
+        curve = Pearson.of(traces)
+        statistic = float(standardize(problem.q, traces[0], traces[1]))
         return Outcome(
             estimate,
             name_of(estimator),
             curve,
             statistic,
             pvalue=max(curve.pvalue(statistic), SMALLEST_PVALUE),
-            fvalue=max(1 + statistic * math.sqrt(2 / curve.f), 0.0),
+            fvalue=float(f_from_w(statistic, curve.f)),
             df_num=curve.f,
             df_denom=math.inf,
             pvalue_se=propagated_error(problem.q, traces, estimate.standard_errors),

@@ -75,6 +75,11 @@ class Problem:
             )
         return self
 
+    def with_geometry_of(self, other: Problem) -> Problem:
+        """Take over the inner products of the same problem on another store."""
+        vars(self)["geometry"] = other.geometry
+        return self
+
     @cached_property
     def effect(self) -> Effect:
         return Effect(self.sample.store.data.model, self.hypothesis.whole, self.hypothesis.slopes)
@@ -133,7 +138,7 @@ class Problem:
     def products(self) -> InnerProducts:
         return InnerProducts(self.tested, self.cov_equal, self.rng)
 
-    def fit(self, null: NullModel) -> NullProducts:
+    def null_products(self, null: NullModel) -> NullProducts:
         """The products of the null residuals, as a stack of one."""
         basis, coefficients = self.effect.directions[0], self.tested.means
         cross = self.geometry.cross(coefficients)[null.subjects] @ basis

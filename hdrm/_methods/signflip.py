@@ -26,7 +26,7 @@ _BATCH = 2**16
 
 
 @dataclass(frozen=True, eq=False)
-class SignFlip(Reference):
+class Resampled(Reference):
     """`draws` is ascending, on the statistic's scale, and raised by the tolerance for ties."""
 
     draws: Floats
@@ -55,7 +55,7 @@ class SignFlip(Reference):
 def flip_matrix(problem: Problem) -> tuple[Floats, float]:
     """c∘Ĝ, over the subjects of the groups in the hypothesis, and the observed Σ c∘G."""
     null = NullModel(problem.effect, problem.effect.involved)
-    fit = problem.fit(null)
+    fit = problem.null_products(null)
     terms = fit.products[0]
     null.multiply(terms, null.pair_weights)
     observed = float(terms.sum())
@@ -110,7 +110,7 @@ class SignFlipMethod(Method):
         draws += (problem.q - t1 - observed) + 1e-11 * (np.abs(matrix).sum() + problem.q)
         draws /= math.sqrt(2 * t2)
         draws.flags.writeable = False
-        flips = SignFlip(draws, exhaustive, len(matrix))
+        flips = Resampled(draws, exhaustive, len(matrix))
         pvalue = flips.pvalue(plain.statistic)
         return replace(
             plain, reference=flips, pvalue=pvalue, pvalue_se=flips.standard_error(pvalue)

@@ -7,6 +7,7 @@ small matrix `form`, from which all its sums follow.
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -104,7 +105,7 @@ class Effect:
             return self.diagonal / np.where(model.kept > 1e-12, model.kept, np.inf)
         return model.group_weights(self.diagonal)
 
-    def subject_variance(self, variances: Floats, t1: Floats, cov_equal: bool) -> Floats:
+    def subject_variance(self, variances: Floats, t1: Any, cov_equal: bool) -> Any:
         """tr(TΣ) for Σ = ⊕ Σ_i, which standardizes the effect size. For a slope it is t1."""
         if self.slopes is not None:
             return t1

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import inspect
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ import numpy as np
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats, Mask
 from hdrm._ground.resources import require_memory
-from hdrm._hypothesis.resolved import Sub, of_group
+from hdrm._hypothesis.resolved import Sub, distinct_maps
 from hdrm._products.model import LinearModel
 
 _BLOCK = 2**17
@@ -55,15 +55,29 @@ class Gaps:
         weights = model.group_weights((model.weights(rows) ** 2).sum(axis=-2))
         return ((rows @ self.covariance) * rows).sum(axis=(-2, -1)) / (weights @ self.expected)
 
-    def mean_counts(self, sub: Sub) -> Floats:
-        """n̄_i, weighted by the diagonal of T_S."""
-        parts = (
-            [of_group(sub, i).leverage() for i in range(len(sub))]
-            if isinstance(sub, tuple)
-            else [sub.leverage()]
-        )
-        leverage = np.array(parts) + 1e-300
-        return (self.counts * leverage).sum(axis=1) / leverage.sum(axis=1)
+    def mean_counts(self, *weigh: Callable[[Floats], Floats]) -> Floats:
+        """n̄_i: each group's number of subjects, averaged over the measurements of some rows.
+
+        `weigh` takes (..., measurements) to (..., rows), by summing with each row's weights. Give
+        one for all groups, or one for each. The result is (rows, groups).
+        """
+        means = []
+        for summed, counts in zip(weigh, np.split(self.counts, len(weigh)), strict=True):
+            sums = summed(np.vstack([counts, np.ones(counts.shape[1])]))
+            totals, weights = sums[:-1], sums[-1]
+            # A row without weight in a group has no variance there, so any count will do.
+            largest = counts.max(axis=1, keepdims=True).repeat(len(weights), axis=1)
+            means.append(np.divide(totals, weights, out=largest, where=weights > 0))
+        return np.concatenate(means).T
+
+    def mean_counts_of_rows(self, sub: Sub) -> Floats:
+        """`mean_counts` for each row of `sub` alone."""
+        return self.mean_counts(*(operator.apply_squared for operator in distinct_maps(sub)))
+
+    def mean_counts_of_test(self, sub: Sub) -> Floats:
+        """`mean_counts` for all of `sub` as one row, whose weights are the diagonal of T_S."""
+        diagonals = [operator.leverage()[:, None] for operator in distinct_maps(sub)]
+        return self.mean_counts(*(partial(np.dot, b=diagonal) for diagonal in diagonals))
 
 
 def dof_shares(model: LinearModel, mean_counts: Floats) -> Floats:

@@ -131,6 +131,7 @@ class Measurements:
         self.input_eps = max(
             eps, float(np.finfo(array.dtype).eps) if array.dtype.kind == "f" else 0.0
         )
+        self.is_shared = is_shared
         self._fingerprint = self.source.fingerprint() if is_shared else None
         self._is_mixed = is_mixed
         self.unit = 1.0

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from hdrm._ground.errors import HDRMError
 from hdrm._ground.resources import with_progress
 from hdrm._ground.threads import map_in_order
 
+T = TypeVar("T")
 Sums: TypeAlias = dict[Any, Any]
 Task: TypeAlias = Callable[[Any], Sums]
 
@@ -41,8 +42,13 @@ def _merge_copies(*parts: Sums) -> Sums:
     """As `merge`, for Dask, which may hand a task's result to a second task after a failure."""
     total: Sums = {}
     for part in parts:
-        merge(total, {key: np.copy(value) for key, value in part.items()})
+        for key, value in part.items():
+            total[key] = total[key] + value if key in total else value
     return total
+
+
+def _under_key(key: int, task: Callable[[Any], Any], block: Any) -> Sums:
+    return {key: task(block)}
 
 
 def _on_unmasked(task: Task, block: Any) -> Sums:
@@ -123,6 +129,15 @@ class Source:
             for part in with_progress(parts, len(starts), label):
                 merge(total, part)
         return total
+
+    def collect(
+        self, axis: int, task_for: Callable[[slice], Callable[[Any], T]], label: str
+    ) -> list[T]:
+        """As `fold`, but give each block's result on its own, in the order of the blocks."""
+        results = self.fold(
+            axis, lambda span: partial(_under_key, span.start, task_for(span)), label
+        )
+        return [results[start] for start in sorted(results)]
 
     def _fold_with_dask(self, axis: int, task_for: Callable[[slice], Task]) -> Sums:
         from dask.delayed import delayed

@@ -12,14 +12,10 @@ from hdrm._ground.options import Floats
 from hdrm._hypothesis.operators import Kronecker
 from hdrm._hypothesis.parts import row_labels
 from hdrm._hypothesis.resolved import Resolved
-from hdrm._methods.intervals import half_widths, reported_parts, row_errors
+from hdrm._methods.intervals import Errors, reported_parts, row_errors
 from hdrm._products.routes import Store
 from hdrm._products.sample import Sample
-
-
-def interval_columns(estimate: Floats, se: Floats, df: Floats, alpha: float) -> dict[str, Floats]:
-    half = half_widths(se, df, alpha)
-    return {"se": se, "df": df, "lower": estimate - half, "upper": estimate + half}
+from hdrm._results.columns import interval_columns
 
 
 class Estimates:
@@ -32,11 +28,9 @@ class Estimates:
         self.means, self.unit = sample.flat_coefficients(hypothesis.slopes), sample.store.data.unit
         self._hypothesis, self._cov_equal = hypothesis, cov_equal
         self._one_group = not sample.layout.between and hypothesis.slopes is None
-        self._state: Sample | tuple[Floats, Floats] | str = replace(
-            sample, store=Store(sample.store.data)
-        )
+        self._state: Sample | Errors | str = replace(sample, store=Store(sample.store.data))
 
-    def _errors(self) -> tuple[Floats, Floats]:
+    def _errors(self) -> Errors:
         state = self._state
         if isinstance(state, str):
             raise HDRMError(f"This result was pickled without its standard errors: {state}")
@@ -61,8 +55,8 @@ class Estimates:
         return 0.0 if offset is None else self._hypothesis.rows.apply(offset)
 
     def table(self, alpha: float) -> pd.DataFrame:
-        (se, df), parts = self._errors(), reported_parts(self._hypothesis)
+        errors, parts = self._errors(), reported_parts(self._hypothesis)
         estimate = Kronecker(tuple(part.rows for part in parts)).apply(self.means) * self.unit
         labelled = parts[self._hypothesis.n_between or 0 :] if self._one_group else parts
-        columns = interval_columns(estimate, se * self.unit, df.copy(), alpha)
-        return pd.DataFrame({"estimate": estimate} | columns, index=row_labels(labelled))
+        columns = interval_columns(estimate, Errors(errors.se * self.unit, errors.df.copy()), alpha)
+        return pd.DataFrame(columns, index=row_labels(labelled))

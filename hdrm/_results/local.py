@@ -2,68 +2,22 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from hdrm._ground.errors import count, import_extra
-from hdrm._ground.options import Floats, Ints
-from hdrm._hypothesis.located import Located
-from hdrm._labels.layout import Layout
-from hdrm._labels.neighbours import Neighbours
-from hdrm._methods.local.corrections import ClusterMass, Correction
+from hdrm._ground.options import Floats
+from hdrm._methods.local.corrections import ClusterMass
+from hdrm._results.local_findings import LocalFindings
 from hdrm._results.numerals import p_equals
-from hdrm._results.regions import Regions
 from hdrm._results.sentences import describe_locations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
-
-
-@dataclass(frozen=True, eq=False)
-class LocalContext:
-    """Flat arrays by location: the table's `columns`, the signed map, and what was compared."""
-
-    layout: Layout
-    located: Located
-    method: Correction
-    columns: dict[str, Floats]
-    values: Floats
-    scores: Floats
-    neighbours: list[Neighbours]
-    alpha: float
-
-    @property
-    def n_tested(self) -> int:
-        return int(np.count_nonzero(~np.isnan(self.columns["pvalue_adj"])))
-
-    @cached_property
-    def region_labels(self) -> Ints:
-        """Each location's significant region, numbered from 0; -1 outside them."""
-        significant = np.where(self.columns["pvalue_adj"] <= self.alpha, self.values, 0.0)
-        return self.method.grid.clusters(significant, 0.0, self.method.signed)[0]
-
-    @cached_property
-    def regions(self) -> Regions:
-        at_peak = {}
-        if self.method.signed:
-            at_peak["estimate"] = self.columns["estimate"]
-        if isinstance(self.method, ClusterMass):
-            at_peak["mass"] = self.scores
-        return Regions(
-            self.located.spans,
-            [neighbours.arrangement for neighbours in self.neighbours],
-            self.region_labels,
-            np.abs(self.values),
-            self.scores,
-            self.columns["pvalue_adj"],
-            at_peak,
-        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,7 +58,7 @@ class LocalResults:
     critical_value: float
     null_distribution: Floats
     notes: tuple[str, ...]
-    _context: LocalContext = field(repr=False)
+    _findings: LocalFindings = field(repr=False)
 
     def __post_init__(self) -> None:
         self.null_distribution.flags.writeable = False
@@ -112,38 +66,34 @@ class LocalResults:
     @property
     def over(self) -> tuple[str, ...]:
         """The factors whose levels are the locations."""
-        return tuple(span.factor.name for span in self._context.located.spans)
+        return self._findings.over
 
     @property
     def pvalue(self) -> float:
         """The test of no effect anywhere: the smallest adjusted p-value."""
-        return float(np.nanmin(self._context.columns["pvalue_adj"]))
+        return self._findings.smallest_pvalue
 
     @property
     def cluster_threshold(self) -> float | None:
         """The F above which locations form clusters; None for the other corrections."""
-        method = self._context.method
-        return method.threshold if isinstance(method, ClusterMass) else None
+        return self._findings.cluster_threshold
 
     def _columns(self) -> dict[str, Any]:
-        context, found = self._context, self._context.columns
+        findings = self._findings
+        figures, correction = findings.figures, findings.correction
         columns: dict[str, Any] = {
-            name: found[name] for name in ("statistic", "pvalue", "pvalue_adj")
+            "statistic": figures.statistic,
+            "pvalue": figures.pvalue,
+            "pvalue_adj": findings.pvalue_adj,
         }
-        if context.method.signed:
-            estimate, half = found["estimate"], math.sqrt(self.critical_value) * found["se"]
-            columns |= {
-                "estimate": estimate,
-                "se": found["se"],
-                "lower": estimate - half,
-                "upper": estimate + half,
-            }
-        if isinstance(context.method, ClusterMass):
-            columns["cluster"] = context.method.grid.clusters(
-                context.values, context.method.threshold, context.method.signed
-            )[0]
-        if context.method.needs_maps:
-            columns["score"] = context.scores
+        if correction.signed:
+            columns["estimate"], columns["se"] = figures.estimate, figures.se
+            columns["lower"] = figures.estimate - findings.band_half_widths
+            columns["upper"] = figures.estimate + findings.band_half_widths
+        if isinstance(correction, ClusterMass):
+            columns["cluster"] = correction.clusters(findings.values).labels
+        if correction.needs_maps:
+            columns["score"] = findings.scores
         return {name: values.copy() for name, values in columns.items()}
 
     @property
@@ -154,7 +104,7 @@ class LocalResults:
         ``score`` is the mass of the location's ``cluster`` (-1: none), or its enhanced score.
         A location without a test is NaN.
         """
-        return pd.DataFrame(self._columns(), index=self._context.located.index())
+        return pd.DataFrame(self._columns(), index=self._findings.located.index())
 
     @property
     def regions(self) -> pd.DataFrame:
@@ -166,12 +116,12 @@ class LocalResults:
         ``peak`` is the largest F, which lies at ``time_peak`` and has the ``estimate``.
         ``pvalue`` is the smallest adjusted one.
         """
-        return self._context.regions.table()
+        return self._findings.regions.table()
 
     def __repr__(self) -> str:
         return (
             f"<LocalResults {self.hypothesis!r} over {', '.join(self.over)}: "
-            f"{count(len(self._context.regions), 'region')}, {p_equals(self.pvalue)} "
+            f"{count(len(self._findings.regions), 'region')}, {p_equals(self.pvalue)} "
             f"({self.correction})>"
         )
 
@@ -184,7 +134,7 @@ class LocalResults:
         """
         from hdrm._results.views.local_summary import summarize
 
-        return summarize(self, self._context)
+        return summarize(self._findings)
 
     def sentence(self) -> str:
         """One sentence for a paper, which claims no more than the correction allows.
@@ -193,7 +143,7 @@ class LocalResults:
         -------
         str
         """
-        return describe_locations(self, self._context)
+        return describe_locations(self._findings)
 
     def plot(self, *, ax: Any = None) -> Figure:
         """Draw the effect with its significant regions. Needs matplotlib.
@@ -211,7 +161,7 @@ class LocalResults:
         """
         from hdrm._results.views.local_plots import plot_locations
 
-        return plot_locations(self, self._context, ax)
+        return plot_locations(self._findings, ax)
 
     def to_xarray(self) -> Any:
         """The columns of `table`, and ``significant``, over the factors. Needs xarray.
@@ -222,7 +172,7 @@ class LocalResults:
         -------
         xarray.Dataset
         """
-        xarray, located = import_extra("xarray"), self._context.located
+        xarray, located = import_extra("xarray"), self._findings.located
         columns = self._columns()
         columns["significant"] = columns["pvalue_adj"] <= self.alpha
         variables = {
@@ -233,3 +183,16 @@ class LocalResults:
         coords = {span.factor.name: np.asarray(span.levels) for span in located.spans}
         names = ("hypothesis", "correction", "alpha", "n_resamples", "pvalue")
         return xarray.Dataset(variables, coords, {name: getattr(self, name) for name in names})
+
+
+def local_results_of(findings: LocalFindings) -> LocalResults:
+    return LocalResults(
+        hypothesis=findings.located.name,
+        correction=findings.correction_name,
+        alpha=findings.alpha,
+        n_resamples=findings.n_resamples,
+        critical_value=findings.critical_value,
+        null_distribution=findings.null_distribution,
+        notes=findings.notes,
+        _findings=findings,
+    )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from hdrm._methods.base import Outcome
-from hdrm._methods.signflip import SignFlip
+from hdrm._methods.signflip import Resampled
 from hdrm._results.numerals import p_equals
 
 # From the calibration study: above this, the Pearson test is close to its level on normal data.
@@ -39,10 +39,12 @@ def fewest_patterns(n_subjects: int) -> str:
     )
 
 
-def method_notes(outcome: Outcome, welch: float | None, floor: bool, fell_back: bool) -> list[str]:
+def method_notes(
+    outcome: Outcome, n_subjects: int, welch: float | None, fell_back: bool
+) -> list[str]:
     """`welch` is that method's p-value, where the Pearson one is in doubt."""
     reference = outcome.reference
-    if isinstance(reference, SignFlip):
+    if isinstance(reference, Resampled):
         return [fewest_patterns(reference.n_subjects)] * (reference.n_subjects <= 11)
     if fell_back:
         return ["The published test does not cover this design, so this is method='welch'."]
@@ -50,7 +52,7 @@ def method_notes(outcome: Outcome, welch: float | None, floor: bool, fell_back: 
         return []
     if not outcome.needs_null:
         cause = "With so few subjects, the published (Pearson) p-value tends to be too small"
-    elif floor:
+    elif near_floor(outcome, n_subjects):
         cause = "In one group, the published (Pearson) p-value has a floor however large the effect"
     else:
         cause = "With so few subjects, the published (Pearson) p-value is only approximate"

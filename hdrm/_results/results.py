@@ -4,19 +4,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import probability
-from hdrm._hypothesis.resolved import Resolved
-from hdrm._labels.layout import Layout
-from hdrm._methods.base import Reference
+from hdrm._methods.f_distribution import FCurve
 from hdrm._methods.pearson import Pearson
-from hdrm._methods.welch import FCurve
+from hdrm._results.columns import f_columns, main_columns
 from hdrm._results.diagnostics import Diagnostics
-from hdrm._results.estimates import Estimates
+from hdrm._results.findings import Findings
 from hdrm._results.region import ConfidenceRegion
 from hdrm._results.sentences import describe_test
 
@@ -24,24 +22,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from statsmodels.iolib.summary import Summary
-
-
-@dataclass(frozen=True, eq=False)
-class Context:
-    """What the methods of a result need.
-
-    `traces` hold under the alternative too, are in the working unit, and are None if there are
-    too few subjects. `welch_pvalue` is set where a Pearson p-value is in doubt. `is_meaningless`
-    marks a test of relative effects against zero.
-    """
-
-    layout: Layout
-    hypothesis: Resolved
-    reference: Reference
-    traces: tuple[float, ...] | None
-    estimates: Estimates
-    welch_pvalue: float | None
-    is_meaningless: bool
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,32 +89,32 @@ class HDRMResults:
     fvalue: float
     df_num: float
     df_denom: float
-    _context: Context = field(repr=False)
+    _findings: Findings = field(repr=False)
 
     @property
     def nobs(self) -> int:
         """The number of subjects."""
-        return int(self._context.layout.sizes.sum())
+        return int(self._findings.layout.sizes.sum())
 
     @property
     def n_groups(self) -> int:
         """The number of groups."""
-        return self._context.layout.n_groups
+        return self._findings.layout.n_groups
 
     @property
     def n_measurements(self) -> int | tuple[int, ...]:
         """Measurements per subject; one number per group if the groups differ."""
-        return self._context.layout.n_measurements
+        return self._findings.layout.n_measurements
 
     @property
     def group_sizes(self) -> pd.Series:
         """The number of subjects in each group."""
-        return self._context.layout.group_sizes()
+        return self._findings.layout.group_sizes()
 
     def __repr__(self) -> str:
         shown = f"W={self.statistic:.4f}, f={self.f_hat:.4f}"
         how = f"{self.estimator}, {self.method}"
-        if isinstance(self._context.reference, FCurve):
+        if isinstance(self._findings.outcome.reference, FCurve):
             shown, how = f"F({self.df_num:.4g}, {self.df_denom:.4g})={self.fvalue:.4g}", self.method
         pvalue = "<1e-300" if self.pvalue < 1e-300 else f"={self.pvalue:.4g}"
         return f"<HDRMResults {self.hypothesis!r}: {shown}, pvalue{pvalue} ({how})>"
@@ -166,7 +146,7 @@ class HDRMResults:
         >>> bool(res.conf_int().loc["linear", "upper"] < 0)
         True
         """
-        return self._context.estimates.table(probability("alpha", alpha))
+        return self._findings.estimates.table(probability("alpha", alpha))
 
     def sentence(self) -> str:
         """One sentence for a paper: the hypothesis, the sizes, the test, p and the effect.
@@ -175,7 +155,7 @@ class HDRMResults:
         -------
         str
         """
-        return describe_test(self, self._context)
+        return describe_test(self._findings)
 
     def critical_value(self, alpha: float = 0.05) -> float:
         """The value that `statistic` must exceed for rejection at level `alpha`.
@@ -189,7 +169,7 @@ class HDRMResults:
         float
             It follows `method`, and is infinite if the sign flips allow no p-value that small.
         """
-        return self._context.reference.critical_value(probability("alpha", alpha))
+        return self._findings.outcome.reference.critical_value(probability("alpha", alpha))
 
     def conf_region(self, alpha: float = 0.05) -> ConfidenceRegion:
         """The confidence region for Tμ at level 1 - `alpha`.
@@ -206,32 +186,32 @@ class HDRMResults:
         -------
         ConfidenceRegion
         """
-        alpha, context = probability("alpha", alpha), self._context
-        if context.reference.n_resamples is not None:
+        alpha, findings = probability("alpha", alpha), self._findings
+        if findings.outcome.reference.n_resamples is not None:
             raise HDRMError(
                 "The confidence region inverts the Pearson or the welch test; sign flips have "
                 "another reference distribution at every null value. Test with method='welch' or "
                 "method='pearson' to get it."
             )
-        if context.hypothesis.slopes is not None:
+        if findings.hypothesis.slopes is not None:
             raise HDRMError("A covariate's slopes have no confidence region. Use conf_int().")
-        if context.traces is None:
+        if findings.region_traces is None:
             raise HDRMError(
                 "The Pearson confidence region needs at least 6 subjects that vary about their "
                 "mean. Test with method='welch', or for 4 or 5 with estimator='wishart'."
             )
-        t1, t2, _ = context.traces
+        t1, t2, _ = findings.region_traces
         curve = (
-            context.reference
-            if isinstance(context.reference, FCurve)
-            else Pearson.of(context.traces)
+            findings.outcome.reference
+            if isinstance(findings.outcome.reference, FCurve)
+            else Pearson.of(findings.region_traces)
         )
         bound = t1 + math.sqrt(2 * t2) * curve.critical_value(alpha)
         if bound <= 0:
             raise HDRMError(f"At alpha={alpha} the test rejects every value. Lower alpha.")
-        unit = context.estimates.unit
-        radius, means = math.sqrt(bound / self.nobs) * unit, context.estimates.means * unit
-        return ConfidenceRegion(alpha, radius, means, context.hypothesis, context.layout)
+        unit = findings.estimates.unit
+        radius, means = math.sqrt(bound / self.nobs) * unit, findings.estimates.means * unit
+        return ConfidenceRegion(alpha, radius, means, findings.hypothesis, findings.layout)
 
     def summary_frame(self) -> pd.DataFrame:
         """The main figures as one row, indexed by the hypothesis.
@@ -240,12 +220,13 @@ class HDRMResults:
         -------
         DataFrame
         """
-        row = figures(self) | {
+        outcome = self._findings.outcome
+        row = main_columns(outcome, self.effect_size, self.standardized_effect_size) | {
             "pvalue_se": self.diagnostics.pvalue_se,
             "nobs": self.nobs,
             "estimator": self.estimator,
             "method": self.method,
-            **f_figures(self),
+            **f_columns(outcome),
         }
         return pd.DataFrame([row], index=pd.Index([self.hypothesis], name="hypothesis"))
 
@@ -260,7 +241,7 @@ class HDRMResults:
         """
         from hdrm._results.views.summary import summarize
 
-        return summarize(self, self._context)
+        return summarize(self._findings)
 
     def plot_distribution(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Draw the reference distribution with W and the critical value. Needs matplotlib.
@@ -276,19 +257,20 @@ class HDRMResults:
         """
         from hdrm._results.views.distribution import plot_distribution
 
-        return plot_distribution(self, self._context.reference, probability("alpha", alpha), ax)
+        return plot_distribution(self._findings, probability("alpha", alpha), ax)
 
 
-def figures(results: HDRMResults) -> dict[str, Any]:
-    """The columns that a test has in a table."""
-    names = ("statistic", "f_hat", "tau_hat", "pvalue", "effect_size", "standardized_effect_size")
-    return {name: getattr(results, name) for name in names}
-
-
-def f_figures(results: HDRMResults) -> dict[str, Any]:
-    return {name: getattr(results, name) for name in ("fvalue", "df_num", "df_denom")}
-
-
-def second_opinion(results: HDRMResults) -> float | None:
-    """The p-value of `welch`, where it was computed beside the Pearson one."""
-    return results._context.welch_pvalue
+def results_of(findings: Findings) -> HDRMResults:
+    outcome = findings.outcome
+    return HDRMResults(
+        **main_columns(outcome, findings.effect_size, findings.standardized_effect_size),
+        **f_columns(outcome),
+        q_statistic=findings.q_statistic,
+        traces=findings.traces,
+        hypothesis=findings.hypothesis.name,
+        estimator=outcome.traces_by,
+        method=findings.method,
+        cov_equal=findings.cov_equal,
+        diagnostics=findings.diagnostics,
+        _findings=findings,
+    )

@@ -9,14 +9,14 @@ import numpy as np
 
 from hdrm._ground.errors import count
 from hdrm._labels.layout import Layout
-from hdrm._methods.choice import METHODS
-from hdrm._methods.welch import f_tail
+from hdrm._methods.base import Outcome
+from hdrm._methods.f_distribution import f_tail
 from hdrm._results.numerals import p_equals, percent, rounded, with_interval
 from hdrm._results.regions import RegionWords
 
 if TYPE_CHECKING:
-    from hdrm._results.local import LocalContext, LocalResults
-    from hdrm._results.results import Context, HDRMResults
+    from hdrm._results.findings import Findings
+    from hdrm._results.local_findings import LocalFindings
 
 _MOST_REGIONS, _MOST_LEVELS = 3, 10
 
@@ -42,46 +42,48 @@ def describe_sample(layout: Layout) -> str:
     return words
 
 
-def _statistic(res: HDRMResults) -> str:
-    if flips := res.diagnostics.n_resamples:
-        return f"W = {res.statistic:.2f}, {flips:,} sign flips"
-    if math.isinf(res.df_denom):
-        return f"W = {res.statistic:.2f}, f = {res.f_hat:.2f}"
-    df_num = "1" if res.df_num == 1 else f"{res.df_num:.2f}"
-    return f"F({df_num}, {res.df_denom:.1f}) = {res.fvalue:.2f}"
+def _statistic(outcome: Outcome) -> str:
+    if flips := outcome.reference.n_resamples:
+        return f"W = {outcome.statistic:.2f}, {flips:,} sign flips"
+    if math.isinf(outcome.df_denom):
+        return f"W = {outcome.statistic:.2f}, f = {outcome.df_num:.2f}"
+    df_num = "1" if outcome.df_num == 1 else f"{outcome.df_num:.2f}"
+    return f"F({df_num}, {outcome.df_denom:.1f}) = {outcome.fvalue:.2f}"
 
 
-def _estimate(res: HDRMResults, context: Context) -> str:
+def _estimate(findings: Findings) -> str:
     """The one row of a hypothesis with its interval, and the p that goes with that interval."""
-    table = res.conf_int()
+    table = findings.estimates.table(0.05)
     row, label = table.iloc[0], table.index[0]
     pieces = [str(piece) for piece in (label if isinstance(label, tuple) else [label])]
     name = ", ".join(piece for piece in pieces if piece not in ("mean", "0"))
     estimate, lower, upper = with_interval(row["estimate"], row["lower"], row["upper"])
     words = f"estimate{f' ({name})' if name else ''} {estimate}, 95% CI {lower} to {upper}"
-    if not row["se"] > 0 or context.is_meaningless:
+    if not row["se"] > 0 or findings.is_meaningless:
         return words
     # The interval is a t interval whatever the method, so it need not agree with the test.
-    t_value = (row["estimate"] - np.ravel(context.estimates.null_values())[0]) / row["se"]
+    t_value = (row["estimate"] - np.ravel(findings.estimates.null_values())[0]) / row["se"]
     pvalue = float(f_tail(t_value**2, 1, row["df"]))
-    is_same = p_equals(pvalue) == p_equals(res.pvalue)
+    is_same = p_equals(pvalue) == p_equals(findings.outcome.pvalue)
     return words if is_same else f"{words} (a t interval, for which {p_equals(pvalue)})"
 
 
-def describe_test(res: HDRMResults, context: Context) -> str:
-    sample = f"For {context.layout.response} ({describe_sample(context.layout)})"
-    estimates = [_estimate(res, context)] if context.estimates.n_rows == 1 else []
-    if context.is_meaningless:
+def describe_test(findings: Findings) -> str:
+    sample = f"For {findings.layout.response} ({describe_sample(findings.layout)})"
+    estimates = [_estimate(findings)] if findings.estimates.n_rows == 1 else []
+    if findings.is_meaningless:
         refusal = "there is no test against zero, since relative effects are never zero"
         return f"{sample}, {'; '.join([refusal, *estimates])}."
-    effect = f"standardized effect size {rounded(res.standardized_effect_size, 2)}"
-    welch = context.welch_pvalue
+    effect = f"standardized effect size {rounded(findings.standardized_effect_size, 2)}"
+    welch = findings.welch_pvalue()
     beside = "" if welch is None else f" (small-sample Welch-type {p_equals(welch)})"
-    pooled = " with equal covariances" if res.cov_equal and res.n_groups > 1 else ""
+    pooled = (
+        " with equal covariances" if findings.cov_equal and findings.layout.n_groups > 1 else ""
+    )
+    result = f"{_statistic(findings.outcome)}, {p_equals(findings.outcome.pvalue)}{beside}"
     return (
-        f'{sample}, the null hypothesis "{context.hypothesis.words}" was tested by '
-        f"{METHODS[res.method].words}{pooled}: {_statistic(res)}, {p_equals(res.pvalue)}{beside}; "
-        f"{'; '.join([*estimates, effect])}."
+        f'{sample}, the null hypothesis "{findings.hypothesis.words}" was tested by '
+        f"{findings.method_words}{pooled}: {'; '.join([result, *estimates, effect])}."
     )
 
 
@@ -94,20 +96,22 @@ def _describe_region(region: RegionWords, names: tuple[str, ...], has_one_p: boo
     return f"{place} ({which}{p_equals(region.figures['pvalue'])})"
 
 
-def describe_locations(loc: LocalResults, context: LocalContext) -> str:
-    method, regions = context.method, context.regions
+def describe_locations(findings: LocalFindings) -> str:
+    method, regions = findings.correction, findings.regions
     opening = (
-        f"For {context.layout.response} ({describe_sample(context.layout)}), the null hypothesis "
-        f'"{context.located.words}" was tested over {in_words(list(loc.over))} at '
-        f"{count(context.n_tested, 'location')}, with the familywise error held at "
-        f"{loc.alpha:g} by {method.words} ({loc.n_resamples:,} sign flips)"
+        f"For {findings.layout.response} ({describe_sample(findings.layout)}), the null hypothesis "
+        f'"{findings.located.words}" was tested over {in_words(list(findings.over))} at '
+        f"{count(findings.n_tested, 'location')}, with the familywise error held at "
+        f"{findings.alpha:g} by {method.words} "
+        f"({findings.n_resamples:,} {findings.resampling_words})"
     )
     if not len(regions):
-        could_be = math.isfinite(loc.critical_value)
-        cause = "" if could_be else ", and none could be with so few sign flips"
-        return f"{opening}: no {method.unit} was significant{cause} ({p_equals(loc.pvalue)})."
+        could_be = math.isfinite(findings.critical_value)
+        cause = "" if could_be else f", and none could be with so few {findings.resampling_words}"
+        smallest = p_equals(findings.smallest_pvalue)
+        return f"{opening}: no {method.unit} was significant{cause} ({smallest})."
     found = [
-        _describe_region(region, loc.over, method.unit == "cluster")
+        _describe_region(region, findings.over, method.unit == "cluster")
         for region in regions.strongest(_MOST_REGIONS, _MOST_LEVELS)
     ]
     if len(regions) > _MOST_REGIONS:

@@ -2,58 +2,71 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
-from hdrm._ground.options import Floats, Ints
+from hdrm._ground.options import Floats
+from hdrm._methods.local.grid import Clusters, Grid
+from hdrm._methods.local.resampling import Batches, Resampling, Tile
+
+# The multiply-adds below which starting threads costs more than it saves, and what scoring one
+# location of a map is worth in them.
+_WORTH_THREADS, _COST_OF_A_SCORE = 2e7, 50
+# Each thread holds the whole maps of its batch: about so many numbers, or at least so many maps.
+_NUMBERS_IN_MAPS, _FEWEST_MAPS = 2**17, 8
 
 
-class Grid:
-    """The locations and their neighbours. `pairs` has each axis's, in both directions, sorted."""
+@dataclass(frozen=True, eq=False)
+class NullMaxima:
+    """Each resample's largest F, which gives the band, and its largest score."""
 
-    def __init__(self, shape: tuple[int, ...], pairs: list[Ints]) -> None:
-        counts = [np.bincount(own[:, 0], minlength=n) for own, n in zip(pairs, shape, strict=True)]
-        steps = [
-            (own[:, 1] - own[:, 0]) * math.prod(shape[axis + 1 :]) for axis, own in enumerate(pairs)
-        ]
-        parts = shape, np.cumsum(np.concatenate([[0], *counts])), np.concatenate(steps)
-        self.graph = tuple(np.array(part, np.int64) for part in parts)
+    statistics: Floats
+    scores: Floats
 
-    def clusters(self, values: Floats, threshold: float, signed: bool) -> tuple[Ints, Floats]:
-        """Each location's cluster, numbered from 0 (-1: in none), and the clusters' masses."""
-        from hdrm._methods.local import kernels
 
-        parent, mass = np.full(len(values), -1, np.int64), np.zeros(len(values))
-        kernels.label_clusters(values, threshold, signed, self.graph, parent, mass)
-        labels = kernels.roots(parent)
-        found, labels[labels >= 0] = np.unique(labels[labels >= 0], return_inverse=True)
-        return labels, mass[found]
+def _n_locations(tiles: list[Tile]) -> int:
+    return sum(tile.n_locations for tile in tiles)
+
+
+def largest_statistics(resampling: Resampling, tiles: list[Tile], show_progress: bool) -> Floats:
+    """Each resample's largest F. That of several sets of tiles is the largest of theirs."""
+    cost = resampling.n_resamples * _n_locations(tiles) * resampling.n_subjects
+    size = resampling.batch_size(tiles[0])
+    batches = Batches(resampling.n_resamples, size, cost > _WORTH_THREADS)
+    return np.concatenate(
+        batches.map(lambda batch: resampling.largest(tiles, batch), show_progress)
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Correction(ABC):
-    """A map holds F, with the sign of the estimate if `signed`, and 0 where there is no test."""
+    """A way to hold the familywise error. `CORRECTIONS` lists them.
+
+    A map holds F, with the sign of the estimate if `signed`, and 0 where there is no test.
+    `threshold` is the F at the pointwise level. With `needs_maps`, a location's score depends on
+    others, so that all must be in memory at once.
+    """
 
     grid: Grid
     threshold: float
     signed: bool
 
-    needs_maps: ClassVar[bool] = True
+    needs_maps: ClassVar[bool]
+    # For reports: its name, what a finding is, how to word one, and what may be claimed of it.
     words: ClassVar[str]
-    claim: ClassVar[str]
-    finding: ClassVar[str]
     unit: ClassVar[str] = "location"
+    finding: ClassVar[str]
+    claim: ClassVar[str]
 
     @abstractmethod
     def scores(self, values: Floats) -> Floats:
-        """What each location is judged by; 0 can never be significant."""
+        """What each location of one map is judged by; 0 can never be significant."""
 
-    def maxima(self, maps: Floats) -> Floats:
-        return np.array([self.scores(values).max() for values in maps])
+    @abstractmethod
+    def null_maxima(self, resampling: Resampling, tiles: list[Tile]) -> NullMaxima: ...
 
 
 class Maximum(Correction):
@@ -65,27 +78,56 @@ class Maximum(Correction):
     def scores(self, values: Floats) -> Floats:
         return np.abs(values)
 
+    def null_maxima(self, resampling: Resampling, tiles: list[Tile]) -> NullMaxima:
+        largest = largest_statistics(resampling, tiles, show_progress=True)
+        return NullMaxima(largest, largest)
 
-class ClusterMass(Correction):
+
+class _OnWholeMaps(Correction):
+    needs_maps = True
+
+    @abstractmethod
+    def _largest_scores(self, maps: Floats) -> Floats:
+        """Of each row of (resamples, locations)."""
+
+    def null_maxima(self, resampling: Resampling, tiles: list[Tile]) -> NullMaxima:
+        from hdrm._ground.compiled import most_threads
+
+        def of_batch(batch: slice) -> NullMaxima:
+            maps = resampling.maps(tiles, batch)
+            return NullMaxima(maps.largest, self._largest_scores(maps.values))
+
+        n_resamples, n_locations = resampling.n_resamples, _n_locations(tiles)
+        most_maps = max(_NUMBERS_IN_MAPS // n_locations, _FEWEST_MAPS)
+        size = min(resampling.batch_size(tiles[0]), most_maps)
+        cost = n_resamples * n_locations * (resampling.n_subjects + _COST_OF_A_SCORE)
+        parts = Batches(n_resamples, size, cost > _WORTH_THREADS, most_threads()).map(of_batch)
+        statistics = np.concatenate([part.statistics for part in parts])
+        return NullMaxima(statistics, np.concatenate([part.scores for part in parts]))
+
+
+class ClusterMass(_OnWholeMaps):
     words = "cluster mass"
-    finding = "it was rejected somewhere in each cluster found, at {}, whose edges are not tested"
     unit = "cluster"
+    finding = "it was rejected somewhere in each cluster found, at {}, whose edges are not tested"
     claim = (
         "A cluster's p-value says that there is an effect somewhere in it. It does not test the "
         "cluster's edges, its peak or any one location; use correction='max' for those."
     )
 
+    def clusters(self, values: Floats) -> Clusters:
+        return self.grid.clusters(values, self.threshold, self.signed)
+
     def scores(self, values: Floats) -> Floats:
-        labels, masses = self.grid.clusters(values, self.threshold, self.signed)
-        return np.append(masses, 0)[labels]
+        clusters = self.clusters(values)
+        # The label -1, for no cluster, finds the zero at the end.
+        return np.append(clusters.masses, 0)[clusters.labels]
 
-    def maxima(self, maps: Floats) -> Floats:
-        from hdrm._methods.local import kernels
-
-        return kernels.largest_masses(maps, self.threshold, self.signed, self.grid.graph)
+    def _largest_scores(self, maps: Floats) -> Floats:
+        return self.grid.largest_masses(maps, self.threshold, self.signed)
 
 
-class Enhancement(Correction):
+class Enhancement(_OnWholeMaps):
     words = "threshold-free cluster enhancement"
     finding = "it was rejected in the neighbourhood of {}, with the edges not tested"
     claim = (
@@ -94,9 +136,10 @@ class Enhancement(Correction):
     )
 
     def scores(self, values: Floats) -> Floats:
-        from hdrm._methods.local import kernels
+        return self.grid.enhanced(values)
 
-        return kernels.enhance(values, np.argsort(np.abs(values)), self.grid.graph)
+    def _largest_scores(self, maps: Floats) -> Floats:
+        return np.array([self.grid.largest_enhanced(values) for values in maps])
 
 
 CORRECTIONS: dict[str, type[Correction]] = {

@@ -2,76 +2,67 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats, Ints, Mask
-from hdrm._methods.local import tiles
+from hdrm._methods.local.pointwise import LocalFigures, PartialFit, PointwiseTest
+from hdrm._methods.welch import fewest_subjects
 from hdrm._products.effect import Effect
 from hdrm._products.model import LinearModel
 
-_FIGURES = ("pvalue", "df_num", "df_denom", "statistic")
+
+def _sharing_a_model(model: LinearModel, present: Mask) -> Iterator[Ints]:
+    """The sets of locations that can be fitted together. `present` is (subjects, locations)."""
+    # Without covariates a model is only its group sizes, whoever the subjects are.
+    keys = np.packbits(present, axis=0) if model.n_slopes else model.by_group(present * 1.0, 0)
+    patterns = np.unique(keys, axis=1, return_inverse=True)[1].ravel()
+    return (np.flatnonzero(patterns == pattern) for pattern in range(patterns.max() + 1))
 
 
-def _own_effect(effect: Effect, subjects: Ints, smallest: int) -> Effect | None:
+def _effect_among(effect: Effect, subjects: Ints, n_components: int) -> Effect | None:
     """The effect among some subjects, if they are enough to test it."""
-    full = effect.model
+    full, fewest = effect.model, fewest_subjects(on_a_line=n_components == 1)
     sizes = np.bincount(full.groups[subjects], minlength=full.n_groups)
-    if (sizes[effect.involved] < smallest).any() or len(subjects) <= len(
-        effect.form
-    ) + smallest - 2:
+    residual_dof = len(subjects) - len(effect.form)
+    if (sizes[effect.involved] < fewest).any() or residual_dof < fewest - 1:
         return None
     model = LinearModel(sizes, full.covariates[subjects])
-    if full.n_slopes and (
-        np.linalg.svd(full.orthonormal()[subjects], compute_uv=False)[-1] < 1e-4
-        or model.kept.min() < 1e-8
-    ):
-        return None
+    if full.n_slopes:
+        is_collinear = np.linalg.svd(full.orthonormal()[subjects], compute_uv=False)[-1] < 1e-4
+        if is_collinear or model.kept.min() < 1e-8:
+            return None
     return Effect(model, effect.side.whole, effect.slopes)
 
 
-def prepare(
-    effect: Effect, values: Floats, present: Mask, noise: Floats, signed: bool
-) -> tuple[tiles.Observed, tiles.Tile]:
-    """`values` is subjects by components by locations, and `present` subjects by locations."""
-    full, (n, k, width), p = effect.model, values.shape, len(effect.form)
-    present = present | ~effect.involved[full.groups, None]
-    # Without covariates, locations with the same group sizes share their model.
-    keys = np.packbits(present, axis=0) if full.n_slopes else full.by_group(present * 1.0, 0)
-    patterns = np.unique(keys, axis=1, return_inverse=True)[1].ravel()
-    columns = {name: np.full(width, np.nan) for name in _FIGURES + ("estimate", "se") * signed}
-    scaled, totals, weights = np.zeros(values.shape), np.ones(width), np.ones((p, width))
-    forms = np.zeros((2 * p if full.n_slopes else 1, *values.shape))
-    for pattern in range(patterns.max() + 1):
-        at = np.flatnonzero(patterns == pattern)
-        subjects = np.nonzero(present[:, at].T)[1].reshape(len(at), -1).T
-        if (own := _own_effect(effect, subjects[:, 0], 2 if k == 1 else 3)) is None:
+def observe_with_gaps(
+    test: PointwiseTest, values: Floats, present: Mask, floor: Floats
+) -> tuple[LocalFigures, list[PartialFit]]:
+    """Test the locations of one tile.
+
+    `values` is (subjects, components, locations), `present` is (subjects, locations), and `floor`
+    has the variance that rounding alone can leave at each location.
+    """
+    full, components = test.effect.model, np.arange(test.n_components)
+    # The groups that take no part need no values, and so do not multiply the models.
+    present = present | ~test.effect.involved[full.groups, None]
+    figures, parts = LocalFigures.untested(len(floor)), []
+    for locations in _sharing_a_model(full, present):
+        subjects = np.nonzero(present[:, locations].T)[1].reshape(len(locations), -1).T
+        effect = _effect_among(test.effect, subjects[:, 0], test.n_components)
+        if effect is None:
             continue
-        model, place = own.model, (subjects[:, None], np.arange(k)[:, None], at)
-        coefficients = np.tensordot(model.weights(np.eye(p)), values[place], 1)
-        residuals = values[place] - np.tensordot(model.design(), coefficients, 1)
+        observed = values[subjects[:, None], components[:, None], locations]
+        coefficients = np.tensordot(effect.model.weights(np.eye(len(effect.form))), observed, 1)
+        residuals = observed - np.tensordot(effect.model.design(), coefficients, 1)
         try:
-            found, residuals, shares = tiles.observe(
-                own, coefficients, residuals, noise[at], signed
-            )
+            partial_test = PointwiseTest(effect, test.n_components, test.signed)
+            found, fit = partial_test.observe(coefficients, residuals, floor[locations], None)
         except HDRMError:
-            # Too few subjects are left for the covariates, so the location has no test.
+            # Too few subjects are left for the covariates, so these locations have no test.
             continue
-        for name, figures in found.items():
-            columns[name][at] = figures
-        scaled[place], totals[at] = residuals, tiles.totals_of(shares, residuals)
-        if full.n_slopes:
-            forms[(slice(None), *place)] = (
-                tiles.covariate_forms(own, shares)[:, :, None, None] * residuals
-            )
-        else:
-            forms[0][place] = residuals / model.sizes[model.groups, None, None]
-            weights[:, at] = model.by_group(shares)[:, None]
-    observed = tiles.Observed(columns, tiles.skewness(effect, scaled, signed))
-    if full.n_slopes:
-        return observed, tiles.Tile(
-            [tiles.Form(slice(None), form.reshape(n, -1)) for form in forms], weights, totals
-        )
-    return observed, tiles.Tile(
-        tiles.group_forms(effect, forms[0]), weights[effect.involved], totals
-    )
+        figures.put(locations, found)
+        parts.append(PartialFit(fit, subjects, locations))
+    return figures, parts

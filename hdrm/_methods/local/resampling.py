@@ -1,81 +1,89 @@
-"""The largest statistic of each resample, in batches that stay in the processor's cache."""
+"""What a way to resample must provide to `locate`, and the loop over its resamples.
+
+The locations come in *tiles*: runs of about a thousand, whose resamples stay in the processor's
+cache. What a tile holds is up to the resampling that made it.
+"""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import closing
+from dataclasses import dataclass
+from typing import ClassVar, Protocol, TypeVar
 
-import numpy as np
-
-from hdrm._ground.options import Floats, Ints
+from hdrm._ground.options import Floats
 from hdrm._ground.resources import with_progress
 from hdrm._ground.threads import map_in_order
-from hdrm._methods.local.corrections import Correction
-from hdrm._methods.local.tiles import Tile
-from hdrm._methods.signs import unpack
+from hdrm._methods.local.pointwise import Fit, PartialFit
 
-# Numbers in the forms of one batch at one tile, and the fewest resamples that keep BLAS busy.
-_IN_CACHE, _FEWEST = 2**16, 16
-# Multiply-adds below which starting threads costs more than it saves.
-_WORTH_THREADS = 2e7
+T = TypeVar("T")
 
 
-def _batch(
-    tiles: list[Tile], contrasts: Floats, signed: bool, signs: Floats, maps: Floats
-) -> Floats:
-    from hdrm._methods.local.kernels import statistics
-
-    maxima, start, n_resamples = np.zeros(len(signs)), 0, len(signs)
-    # All tiles share their subjects and their weights.
-    own = [
-        (signs[:, form.subjects] * (1 if form.weights is None else form.weights[:, None])).reshape(
-            -1, len(form.matrix)
-        )
-        for form in tiles[0].forms
-    ]
-    ends = np.cumsum([0, *map(len, own)]).tolist()
-    buffer = np.empty(ends[-1] * tiles[0].forms[0].matrix.shape[1])
-    for tile in tiles:
-        forms = buffer[: ends[-1] * tile.forms[0].matrix.shape[1]].reshape(ends[-1], -1)
-        for i, form in enumerate(tile.forms):
-            np.matmul(own[i], form.matrix, out=forms[ends[i] : ends[i + 1]])
-        stacked = forms.reshape(ends[-1] // n_resamples, n_resamples, -1, len(tile.totals))
-        statistics(stacked, contrasts, tile.weights, tile.totals, signed, maps, start, maxima)
-        start += len(tile.totals)
-    return maxima
+class Tile(Protocol):
+    @property
+    def n_locations(self) -> int: ...
 
 
-def resample(
-    tiles: list[Tile],
-    contrasts: Floats,
-    packed: Ints,
-    n: int,
-    correction: Correction | None,
-    show_progress: bool = True,
-) -> Floats:
-    """One row per resample: its largest F, and its largest score if there is a `correction`."""
-    from hdrm._ground.compiled import most_threads
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """`values` is (resamples, locations), and `largest` has the largest F in each map.
 
-    width, signed = sum(len(tile.totals) for tile in tiles), bool(correction and correction.signed)
-    size = sum(
-        form.matrix.shape[1] * (1 if form.weights is None else len(form.weights))
-        for form in tiles[0].forms
-    )
-    step = max(_IN_CACHE // max(size, n // 8), _FEWEST)
-    if correction:
-        # Each thread holds the whole maps of its batch.
-        step = min(step, max(2**17 // width, _FEWEST // 2))
+    A map holds F, with the sign of the estimate for a single contrast, and 0 without a test.
+    """
 
-    def run(start: int) -> Floats:
-        signs = unpack(packed[start : start + step], n)
-        maps = np.empty((len(signs) if correction else 0, width))
-        largest = _batch(tiles, contrasts, signed, signs, maps)
-        return np.column_stack([largest, correction.maxima(maps) if correction else largest])
+    values: Floats
+    largest: Floats
 
-    starts = range(0, len(packed), step)
-    threaded = len(packed) * width * (n + 50 * bool(correction)) > _WORTH_THREADS
-    with closing(
-        map_in_order(run, starts, threaded, most_threads() if correction else None)
-    ) as parts:
-        return np.concatenate(
-            list(with_progress(parts, len(starts), "Resampling") if show_progress else parts)
-        )
+
+class Resampling(ABC):
+    """A fixed set of resamples under the null hypothesis, which every tile shares.
+
+    A `batch` is a slice of them. It must give the same figures whichever thread, or machine,
+    computes it. `is_exhaustive` says that the resamples are all that exist for `n_subjects`.
+    """
+
+    words: ClassVar[str]
+    n_resamples: int
+    n_subjects: int
+    is_exhaustive: bool
+
+    @abstractmethod
+    def tile(self, fit: Fit) -> Tile:
+        """For locations that have every subject. It may overwrite the fit's residuals."""
+
+    @abstractmethod
+    def tile_with_gaps(self, parts: list[PartialFit], n_components: int, n_locations: int) -> Tile:
+        """For locations with their own subjects. Those in no part have no test."""
+
+    @abstractmethod
+    def batch_size(self, tile: Tile) -> int:
+        """The number of resamples to compute at a time."""
+
+    @abstractmethod
+    def largest(self, tiles: list[Tile], batch: slice) -> Floats:
+        """Each resample's largest F over all the tiles."""
+
+    @abstractmethod
+    def maps(self, tiles: list[Tile], batch: slice) -> Maps:
+        """Each resample's F at the locations of one tile after another."""
+
+
+@dataclass(frozen=True)
+class Batches:
+    """The resamples in slices of `size`. `threaded` and `most_threads` are as in `map_in_order`."""
+
+    n_resamples: int
+    size: int
+    threaded: bool
+    most_threads: int | None = None
+
+    def map(self, function: Callable[[slice], T], show_progress: bool = True) -> list[T]:
+        def run(start: int) -> T:
+            return function(slice(start, start + self.size))
+
+        starts = range(0, self.n_resamples, self.size)
+        with closing(map_in_order(run, starts, self.threaded, self.most_threads)) as results:
+            return list(
+                with_progress(results, len(starts), "Resampling") if show_progress else results
+            )

@@ -1,213 +1,240 @@
-"""One pass over the data that tests every location and resamples the maxima."""
+"""One pass over the data that tests every location, and prepares or runs its resamples."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
 
 from hdrm._ground.arrays import in_memory
-from hdrm._ground.options import Floats, Ints
+from hdrm._ground.options import Floats
 from hdrm._ground.resources import fits, require_memory, with_progress
 from hdrm._hypothesis.located import Located
 from hdrm._hypothesis.operators import Identity
-from hdrm._methods import many
-from hdrm._methods.local import incomplete, tiles
-from hdrm._methods.local.resampling import resample
-from hdrm._products.effect import Effect
+from hdrm._methods.local.corrections import Correction, NullMaxima, largest_statistics
+from hdrm._methods.local.incomplete import observe_with_gaps
+from hdrm._methods.local.pointwise import LocalFigures, PointwiseTest
+from hdrm._methods.local.resampling import Resampling, Tile
+from hdrm._methods.local.skewness import Skewness
 from hdrm._products.gaps import Gaps
 from hdrm._products.measurements import Measurements, Reader
 from hdrm._products.sample import Sample
-from hdrm._products.sources import Sums, Task
 
-# Locations times components in a tile, and the values up to which data is taken as one block.
-TILE, _ONE_BLOCK = 1024, 2**23
+# The locations times components in a tile.
+_TILE_SIZE = 1024
+# Data in memory is taken as one block up to so many values.
+_ONE_BLOCK = 2**23
 # A location that needs more measurements would lose most subjects, and takes pseudo-observations.
 _MOST_NEEDED = 4
+# The numbers that the results and their temporaries take for one location.
+_PER_LOCATION = 80
 
 
 @dataclass(frozen=True, eq=False)
-class Swept:
-    """The figures by location, and either the resampled maxima or the tiles to make them from."""
+class Swept(ABC):
+    """The test at every location, and the way to its resampled maxima."""
 
-    columns: many.Columns
-    skewness: Floats
-    tiles: list[tiles.Tile]
-    maxima: Floats | None = None
+    figures: LocalFigures
+    skewness: Skewness
 
-
-def spans(located: Located, n_locations: int) -> Iterator[slice]:
-    step = max(TILE // located.sub.width, 1)
-    return (slice(start, start + step) for start in range(0, n_locations, step))
+    @abstractmethod
+    def null_maxima(self, resampling: Resampling, correction: Correction) -> NullMaxima: ...
 
 
-def project(located: Located, values: Floats) -> Floats:
-    """A copy of rows by locations by measurements, as rows by components by locations."""
-    return np.array(located.sub.apply(values).swapaxes(1, 2), order="C")
+@dataclass(frozen=True, eq=False)
+class _Held(Swept):
+    """With the tiles in memory, which any correction can resample."""
+
+    tiles: list[Tile]
+
+    @classmethod
+    def joined(cls, parts: Iterable[_Held]) -> _Held:
+        parts = list(parts)
+        figures = LocalFigures.joined([part.figures for part in parts])
+        skewness = reduce(add, [part.skewness for part in parts])
+        return cls(figures, skewness, [tile for part in parts for tile in part.tiles])
+
+    def null_maxima(self, resampling: Resampling, correction: Correction) -> NullMaxima:
+        return correction.null_maxima(resampling, self.tiles)
 
 
-def gather(prepared: Any, total: int, show_progress: bool) -> Swept:
-    observed, made = zip(
-        *(with_progress(prepared, total, "Locations") if show_progress else prepared), strict=True
-    )
-    columns = many.join([own.columns for own in observed])
-    return Swept(columns, np.sum([own.skewness for own in observed], axis=0), list(made))
+@dataclass(frozen=True, eq=False)
+class _Streamed(Swept):
+    """With each block resampled as it was read, which leaves only the largest F."""
+
+    largest: Floats
+
+    def null_maxima(self, resampling: Resampling, correction: Correction) -> NullMaxima:
+        assert not correction.needs_maps
+        return NullMaxima(self.largest, self.largest)
 
 
-def _squared(located: Located, values: Floats, shape: tuple[int, ...]) -> Floats:
-    """Rows of measurements, summed with the squared weights that each location gives them."""
-    arranged = located.arrange(values.reshape(-1, *shape), squared=True)
-    return np.asarray(arranged @ located.sub.leverage())
+@dataclass
+class _EditCheck:
+    """The arguments of `Measurements.require_unchanged`, summed as the residuals go by."""
+
+    drift: float = 0.0
+    total: float = 0.0
 
 
-def _with_own_subjects(
-    data: Measurements, gaps: Gaps, located: Located, effect: Effect, noise: Floats
-) -> Swept:
-    forms = 2 * len(effect.form) if effect.model.n_slopes else 1
+@dataclass(frozen=True, eq=False)
+class _Tiler:
+    """Cuts blocks of the data into tiles. It holds no data, so it can be sent to a cluster.
+
+    A `shape` is that of a block's within axes. `noise` has the variance that rounding alone can
+    leave in each of a block's measurements.
+    """
+
+    located: Located
+    test: PointwiseTest
+    resampling: Resampling
+
+    def _tile_slices(self, n_locations: int, show_progress: bool) -> Iterable[slice]:
+        step = max(_TILE_SIZE // self.test.n_components, 1)
+        tiles = [slice(start, start + step) for start in range(0, n_locations, step)]
+        return with_progress(tiles, len(tiles), "Locations") if show_progress else tiles
+
+    def _components(self, values: Floats) -> Floats:
+        """From (rows, locations, other measurements) to a new (rows, components, locations)."""
+        return np.array(self.located.sub.apply(values).swapaxes(1, 2), order="C")
+
+    def _summed_by_location(self, shape: tuple[int, ...], values: Floats) -> Floats:
+        """From (rows, measurements) to (rows, locations), with each location's squared weights."""
+        arranged = self.located.arrange(values.reshape(-1, *shape), squared=True)
+        return np.asarray(arranged @ self.located.sub.leverage())
+
+    def _residuals(self, reader: Reader, values: Any, centres: Floats, check: _EditCheck) -> Floats:
+        """Of one tile, in group order. Arguments and result are (rows, locations, the others)."""
+        model = self.test.effect.model
+        reader = replace(reader, centres=centres.reshape(len(centres), -1))
+        residuals = np.empty((model.n, centres[0].size))
+        for group, rows in reader.groups:
+            start, size = model.starts[group], model.sizes[group]
+            of_group = reader.residuals(values, group, rows, out=residuals[start : start + size])
+            sums = np.ones(size) @ of_group
+            check.drift += sums @ sums / size
+        check.total += np.vdot(residuals, residuals)
+        return residuals.reshape(model.n, *centres.shape[1:])
+
+    def complete(
+        self, reader: Reader, noise: Floats, block: Any, gaps: Gaps | None, show_progress: bool
+    ) -> tuple[_Held, _EditCheck]:
+        """For a block in which every subject has its values, or pseudo-observations for `gaps`."""
+        assert reader.centres is not None
+        located, test, shape = self.located, self.test, block.shape[1:]
+        values = located.arrange(block)
+        coefficients = located.arrange(reader.centres.reshape(-1, *shape))
+        summed_by_location = partial(self._summed_by_location, shape)
+        floor = summed_by_location(noise)[0]
+        mean_counts = None if gaps is None else gaps.mean_counts(summed_by_location)
+        inflation, check = test.effect.inflation(gaps), _EditCheck()
+
+        def prepare(tile: slice) -> _Held:
+            centres = coefficients[:, tile]
+            residuals = self._components(self._residuals(reader, values[:, tile], centres, check))
+            if inflation != 1:
+                residuals *= inflation**0.5
+            counts = None if mean_counts is None else mean_counts[tile]
+            figures, fit = test.observe(self._components(centres), residuals, floor[tile], counts)
+            skewness = Skewness.of(test.effect, fit.residuals, test.signed)
+            return _Held(figures, skewness, [self.resampling.tile(fit)])
+
+        return _Held.joined(map(prepare, self._tile_slices(len(floor), show_progress))), check
+
+    def streamed(self, reader: Reader, noise: Floats, block: Any) -> tuple[_Streamed, _EditCheck]:
+        held, check = self.complete(reader, noise, block, None, show_progress=False)
+        largest = largest_statistics(self.resampling, held.tiles, show_progress=False)
+        return _Streamed(held.figures, held.skewness, largest), check
+
+    def with_own_subjects(self, data: Measurements, gaps: Gaps, noise: Floats) -> _Held:
+        """For all the data, with each location using the subjects that are complete there."""
+        test = self.test
+        values = self.located.arrange(gaps.values.reshape(-1, *data.shape))
+        floor = self._summed_by_location(data.shape, noise)[0]
+        weight_of_gaps = self._summed_by_location(data.shape, ~gaps.observed * 1.0)
+        present = weight_of_gaps < _negligible_weight(self.located)
+
+        def prepare(tile: slice) -> _Held:
+            components = self._components(values[:, tile] / data.unit)
+            figures, parts = observe_with_gaps(test, components, present[:, tile], floor[tile])
+            residuals = np.zeros(components.shape)
+            for part in parts:
+                residuals[part.place] = part.fit.residuals
+            skewness = Skewness.of(test.effect, residuals, test.signed)
+            return _Held(
+                figures, skewness, [self.resampling.tile_with_gaps(parts, *components.shape[1:])]
+            )
+
+        return _Held.joined(map(prepare, self._tile_slices(len(floor), show_progress=True)))
+
+
+def _negligible_weight(located: Located) -> float:
+    return float(1e-20 * located.sub.leverage().max())
+
+
+def _sweep_with_own_subjects(tiler: _Tiler, data: Measurements, gaps: Gaps, noise: Floats) -> Swept:
+    effect = tiler.test.effect
+    # With covariates, a tile has two copies of the data for each coefficient.
+    copies = 2 * len(effect.form) if effect.model.n_slopes else 1
     require_memory(
-        (3 + forms) * gaps.values.size,
+        (3 + copies) * gaps.values.size,
         "Resampling data with gaps",
         "Average neighbouring measurements.",
     )
-    values, floor = (
-        located.arrange(gaps.values.reshape(-1, *data.shape)),
-        _squared(located, noise, data.shape)[0],
+    return tiler.with_own_subjects(data, gaps, noise)
+
+
+def _sweep_in_blocks(tiler: _Tiler, data: Measurements, noise: Floats, along: int) -> Swept:
+    """`along` is the position, among the factors of the locations, of the one to cut."""
+    axis = 1 + tiler.located.axes[along]
+
+    def task_for(span: slice) -> Any:
+        return partial(tiler.streamed, data.reader(axis, span), noise[data.columns(span, axis)])
+
+    blocks, checks = zip(*data.source.collect(axis, task_for, "Resampling"), strict=True)
+    drift, total = sum(check.drift for check in checks), sum(check.total for check in checks)
+    data.require_unchanged(drift, total, Identity(data.width))
+    n_runs = math.prod(tiler.located.shape[:along])
+    return _Streamed(
+        LocalFigures.joined([block.figures for block in blocks], n_runs),
+        reduce(add, [block.skewness for block in blocks]),
+        np.max([block.largest for block in blocks], axis=0),
     )
-    present = (
-        _squared(located, ~gaps.observed * 1.0, data.shape) < 1e-20 * located.sub.leverage().max()
-    )
-    parts, signed = list(spans(located, len(floor))), located.label is not None
-    prepared = (
-        incomplete.prepare(
-            effect,
-            project(located, values[:, own] / data.unit),
-            present[:, own],
-            floor[own],
-            signed,
-        )
-        for own in parts
-    )
-    return gather(prepared, len(parts), True)
 
 
-def _prepare_block(
-    located: Located,
-    effect: Effect,
-    reader: Reader,
-    noise: Floats,
-    block: Any,
-    alone: bool,
-    gaps: Gaps | None = None,
-) -> tuple[Swept, Floats]:
-    """Also return the drift and the total that show whether the array has been changed."""
-    assert reader.centres is not None
-    model, shape, check = effect.model, block.shape[1:], np.zeros(2)
-    values, coefficients = (
-        located.arrange(block),
-        located.arrange(reader.centres.reshape(-1, *shape)),
-    )
-    floor = _squared(located, noise, shape)[0]
-    counts, inflation = None, effect.inflation(gaps)
-    if gaps is not None:
-        weighted = _squared(located, np.vstack([gaps.counts, np.ones(len(noise))]), shape)
-        counts = (weighted[:-1] / weighted[-1]).T
-
-    def prepare(own: slice) -> tuple[tiles.Observed, tiles.Tile]:
-        centres = coefficients[:, own]
-        narrow, residuals = (
-            replace(reader, centres=centres.reshape(len(centres), -1)),
-            np.empty((model.n, centres[0].size)),
-        )
-        for group, rows in reader.groups:
-            start = model.starts[group]
-            narrow.residuals(
-                values[:, own], group, rows, out=residuals[start : start + model.sizes[group]]
-            )
-        drift = (model.by_group(residuals, 0) ** 2).sum(axis=1) @ (1 / model.sizes)
-        check[:] += drift, np.einsum("jt,jt->", residuals, residuals)
-        residuals = project(located, residuals.reshape(model.n, *centres.shape[1:]))
-        if inflation != 1:
-            residuals *= inflation**0.5
-        signed, own_counts = located.label is not None, None if counts is None else counts[own]
-        return tiles.prepare(
-            effect, project(located, centres), residuals, floor[own], signed, own_counts
-        )
-
-    parts = list(spans(located, len(floor)))
-    return gather(map(prepare, parts), len(parts), alone), check
-
-
-def _stream_block(
-    located: Located,
-    effect: Effect,
-    reader: Reader,
-    noise: Floats,
-    packed: Ints,
-    start: int,
-    block: Any,
-) -> Sums:
-    swept, check = _prepare_block(located, effect, reader, noise, block, alone=False)
-    contrasts = tiles.contrasts_of(effect, located.label is not None)
-    n = int(effect.model.sizes[effect.involved].sum())
-    maxima = resample(swept.tiles, contrasts, packed, n, None, show_progress=False)[:, 0]
-    found: Sums = {(name, start): values for name, values in swept.columns.items()}
-    return found | {("maxima", start): maxima, "skewness": swept.skewness, "check": check}
-
-
-def sweep(sample: Sample, located: Located, effect: Effect, packed: Ints, keep: bool) -> Swept:
-    """With `keep`, all locations stay in memory, for a correction that needs whole maps."""
-    data, gaps = sample.store.data, sample.gaps
-    everything, n_values = Identity(data.width), len(data.codes) * data.width
+def sweep(
+    sample: Sample, located: Located, test: PointwiseTest, resampling: Resampling, needs_maps: bool
+) -> Swept:
+    """Hold all locations in memory, unless the data is large and the correction can do without."""
+    data, gaps, tiler = sample.store.data, sample.gaps, _Tiler(located, test, resampling)
+    data.require_same_sample()
     noise = data.noise_floor(located.sub.rank, located.sub.size)
-    if (
-        gaps is not None
-        and np.count_nonzero(located.sub.leverage() > 1e-20 * located.sub.leverage().max())
-        <= _MOST_NEEDED
-    ):
-        return _with_own_subjects(data, gaps, located, effect, noise)
-    plain = [i for i, span in enumerate(located.spans) if span.rows is None]
-    needed = (2 + (not data.source.in_memory)) * n_values + 80 * math.prod(located.shape)
-    if (
-        gaps is not None
-        or not plain
-        or (data.source.in_memory and n_values <= _ONE_BLOCK and fits(needed))
-    ):
-        keep = True
-    if keep:
-        require_memory(
-            needed,
-            f"Holding all {math.prod(located.shape):,} locations at once",
-            "With a term, correction='max' reads the data in blocks; or average neighbouring "
-            "measurements.",
-        )
-        reader = data.reader(0, slice(0, len(data.codes)))
-        swept, check = _prepare_block(
-            located, effect, reader, noise, in_memory(data.source.array), True, gaps
-        )
-        data.require_unchanged(check[0], check[1], everything)
-        return swept
+    n_needed = np.count_nonzero(located.sub.leverage() > _negligible_weight(located))
+    if gaps is not None and n_needed <= _MOST_NEEDED:
+        return _sweep_with_own_subjects(tiler, data, gaps, noise)
 
-    along = max(plain, key=lambda i: located.shape[i])
-    axis = 1 + located.axes[along]
+    n_values, n_locations = len(data.codes) * data.width, math.prod(located.shape)
+    copies = 2 if data.source.in_memory else 3
+    memory = copies * n_values + _PER_LOCATION * n_locations
+    is_small = data.source.in_memory and n_values <= _ONE_BLOCK and fits(memory)
+    # A factor with a contrast along it cannot be cut, since a location may need any of its levels.
+    cuttable = [i for i, span in enumerate(located.spans) if span.rows is None]
+    if cuttable and gaps is None and not needs_maps and not is_small:
+        return _sweep_in_blocks(tiler, data, noise, max(cuttable, key=lambda i: located.shape[i]))
 
-    def task_for(span: slice) -> Task:
-        own = noise[data.columns(span, axis)]
-        return partial(
-            _stream_block, located, effect, data.reader(axis, span), own, packed, span.start
-        )
-
-    found = data.source.fold(axis, task_for, "Resampling")
-    check, skewness = found.pop("check"), found.pop("skewness")
-    data.require_unchanged(check[0], check[1], everything)
-    starts = sorted({start for _, start in found})
-    maxima = np.max([found.pop(("maxima", start)) for start in starts], axis=0)
-    shape = (*located.shape[:along], -1, *located.shape[along + 1 :])
-    columns = {
-        name: np.concatenate([found[name, start].reshape(shape) for start in starts], along).ravel()
-        for name in dict.fromkeys(name for name, _ in found)
-    }
-    return Swept(columns, skewness, [], maxima)
+    require_memory(
+        memory,
+        f"Holding all {n_locations:,} locations at once",
+        "With a term, correction='max' reads the data in blocks; or average neighbouring "
+        "measurements.",
+    )
+    reader, block = data.reader(0, slice(0, len(data.codes))), in_memory(data.source.array)
+    held, check = tiler.complete(reader, noise, block, gaps, show_progress=True)
+    data.require_unchanged(check.drift, check.total, Identity(data.width))
+    return held

@@ -7,27 +7,28 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hdrm._methods.base import Reference
-from hdrm._methods.signflip import SignFlip
+from hdrm._methods.signflip import Resampled
 from hdrm._results.numerals import format_pvalue
 from hdrm._results.views.canvas import panels, text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from hdrm._results.results import HDRMResults
+    from hdrm._results.findings import Findings
 
 
-def plot_distribution(res: HDRMResults, reference: Reference, alpha: float, ax: Any) -> Figure:
-    w, critical = res.statistic, res.critical_value(alpha)
+def plot_distribution(findings: Findings, alpha: float, ax: Any) -> Figure:
+    reference = findings.outcome.reference
+    w, critical = findings.outcome.statistic, findings.outcome.reference.critical_value(alpha)
     figure, (target,) = panels(ax, 1, 1, (6.5, 4.0))
-    if isinstance(reference, SignFlip):
+    if isinstance(reference, Resampled):
         low, high = np.quantile(reference.draws, [0, 0.998]).tolist()
         bins = int(np.clip(2 * math.sqrt(len(reference.draws)), 5, 60))
         label = f"{len(reference.draws):,} sign flips"
     else:
         low, high = reference.critical_value(0.9999), reference.critical_value(0.002)
-        bins, label = 300, f"{res.method}: F({res.df_num:.3g}, {res.df_denom:.3g}), rescaled"
+        degrees = f"{findings.outcome.df_num:.3g}, {findings.outcome.df_denom:.3g}"
+        bins, label = 300, f"{findings.method}: F({degrees}), rescaled"
     high = max(high, low + 0.1, critical if math.isfinite(critical) else low)
     span = high - low
     # Far out, W would squeeze the distribution into a line. An arrow stands in for it.
@@ -43,7 +44,7 @@ def plot_distribution(res: HDRMResults, reference: Reference, alpha: float, ax: 
         target.stairs(density[max(first, 1) - 1 :], tail, fill=True, color="C3", alpha=0.45)
         name = f"{100 * alpha:g}% critical value = {critical:.3g}"
         target.axvline(critical, color="C3", linestyle="--", label=name)
-    name = f"W = {w:.4g} (p: {format_pvalue(res.pvalue)})"
+    name = f"W = {w:.4g} (p: {format_pvalue(findings.outcome.pvalue)})"
     if on_scale:
         target.axvline(w, color="C0", linewidth=2, label=name)
     else:
@@ -52,11 +53,11 @@ def plot_distribution(res: HDRMResults, reference: Reference, alpha: float, ax: 
             edges[-1], 0.25, ">", color="C0", transform=where, label=f"{name}, off the scale"
         )
     # Leave room for the legend. Below f = 2 the density has a pole at its left end.
-    target.set_ylim(0, 1.4 * np.sort(density)[-1 if isinstance(reference, SignFlip) else -4])
+    target.set_ylim(0, 1.4 * np.sort(density)[-1 if isinstance(reference, Resampled) else -4])
     target.set(
         xlabel="test statistic W, if the null hypothesis were true",
         ylabel="density",
-        title=text(res.hypothesis),
+        title=text(findings.hypothesis.name),
     )
     target.legend(loc="upper right", framealpha=1)
     return figure

@@ -19,57 +19,61 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from hdrm._results.local import LocalContext, LocalResults
+    from hdrm._results.local_findings import LocalFindings
 
 _MOST_PANELS, _MOST_IN_VECTORS = 16, 20_000
 
 
-def _quantity(context: LocalContext) -> str:
-    label, response = context.located.label, text(context.layout.response)
+def _quantity(findings: LocalFindings) -> str:
+    label, response = findings.located.label, text(findings.layout.response)
     return (
         "F statistic" if label is None else f"{response}\n{text(label, 60)}" if label else response
     )
 
 
-def _significance(loc: LocalResults, context: LocalContext) -> str:
-    return f"significant {context.method.unit}s ({loc.correction}, α = {loc.alpha:g})"
+def _drawn_values(findings: LocalFindings) -> Floats:
+    figures = findings.figures
+    return figures.estimate if findings.correction.signed else figures.statistic
 
 
-def _curve(ax: Axes, loc: LocalResults, context: LocalContext, scale: Scale) -> None:
+def _significance(findings: LocalFindings) -> str:
+    how = f"{findings.correction_name}, α = {findings.alpha:g}"
+    return f"significant {findings.correction.unit}s ({how})"
+
+
+def _curve(ax: Axes, findings: LocalFindings, scale: Scale) -> None:
     # A NaN wherever the line is cut keeps the curve and its band from crossing there.
     x = scale.with_cuts(scale.positions, np.nan)
-    columns = {
-        name: scale.with_cuts(values[scale.sequence], np.nan)
-        for name, values in context.columns.items()
-    }
-    signed = context.method.signed
-    y = columns["estimate" if signed else "statistic"]
+    signed = findings.correction.signed
+    y = scale.with_cuts(_drawn_values(findings)[scale.sequence], np.nan)
     style: dict[str, Any] = (
         {"marker": "o", "markersize": 4} if len(x) <= 25 or not scale.is_ordered else {}
     )
     ax.plot(x, y, color="C0", linewidth=1.5 * scale.is_ordered, **style)
     if signed:
         ax.axhline(0, color="black", linewidth=0.7)
-    if signed and math.isfinite(loc.critical_value):
+    if signed and math.isfinite(findings.critical_value):
         half, name = (
-            math.sqrt(loc.critical_value) * columns["se"],
-            f"simultaneous {100 * (1 - loc.alpha):g}% band",
+            scale.with_cuts(findings.band_half_widths[scale.sequence], np.nan),
+            f"simultaneous {100 * (1 - findings.alpha):g}% band",
         )
         if scale.is_ordered:
             ax.fill_between(x, y - half, y + half, color="C0", alpha=0.22, linewidth=0, label=name)
         else:
             ax.vlines(x, y - half, y + half, color="C0", label=name)
-    height = loc.cluster_threshold if context.method.needs_maps else loc.critical_value
+    height = (
+        findings.cluster_threshold if findings.correction.needs_maps else findings.critical_value
+    )
     if not signed and height is not None and math.isfinite(height):
-        name = "clusters form above" if context.method.needs_maps else "critical value"
+        name = "clusters form above" if findings.correction.needs_maps else "critical value"
         ax.axhline(
             height, color="C3", linestyle="--", linewidth=1, label=f"{name} F = {height:.3g}"
         )
-    regions, edges = scale.with_cuts(context.region_labels[scale.sequence], -1), scale.edges()
+    regions, edges = scale.with_cuts(findings.region_labels[scale.sequence], -1), scale.edges()
     cuts = np.flatnonzero(np.diff(regions, prepend=-1, append=-1))
     runs = [(edges[a], edges[b] - edges[a]) for a, b in pairwise(cuts) if regions[a] >= 0]
     if runs:
-        where, name = ax.get_xaxis_transform(), _significance(loc, context)
+        where, name = ax.get_xaxis_transform(), _significance(findings)
         ax.broken_barh(
             runs,
             (0, 1),
@@ -82,7 +86,7 @@ def _curve(ax: Axes, loc: LocalResults, context: LocalContext, scale: Scale) -> 
         )
     scale.label(ax, most=12 if scale.is_ordered else 40)
     ax.set(
-        ylabel=_quantity(context), xlim=(edges[0], edges[-1]), ylim=(None if signed else 0, None)
+        ylabel=_quantity(findings), xlim=(edges[0], edges[-1]), ylim=(None if signed else 0, None)
     )
     if ax.get_legend_handles_labels()[0]:
         ax.legend(
@@ -105,22 +109,22 @@ def _outline(regions: Ints, x: Floats, y: Floats) -> Floats:
     return np.concatenate([upright, level]).reshape(-1, 2, 2)
 
 
-def _heat_maps(loc: LocalResults, context: LocalContext, scales: list[Scale], ax: Any) -> Figure:
+def _heat_maps(findings: LocalFindings, scales: list[Scale], ax: Any) -> Figure:
     from matplotlib.collections import LineCollection
 
-    signed = context.method.signed
+    signed = findings.correction.signed
     *others, down, across = sorted(range(len(scales)), key=lambda i: len(scales[i]))
     if scales[down].is_ordered and not scales[across].is_ordered:
         down, across = across, down
 
     def by_panel(flat: Any, fill: float) -> Any:
-        grid = flat.reshape(context.located.shape)[np.ix_(*(scale.sequence for scale in scales))]
+        grid = flat.reshape(findings.located.shape)[np.ix_(*(scale.sequence for scale in scales))]
         grid = grid.transpose(*others, down, across)
         grid = grid.reshape(-1, len(scales[down]), len(scales[across]))
         return scales[across].with_cuts(scales[down].with_cuts(grid, fill, axis=1), fill, axis=2)
 
-    values = by_panel(context.columns["estimate" if signed else "statistic"], np.nan)
-    regions = by_panel(context.region_labels, -1)
+    values = by_panel(_drawn_values(findings), np.nan)
+    regions = by_panel(findings.region_labels, -1)
     if len(values) > _MOST_PANELS:
         raise HDRMError(f"That would be {len(values):,} heat maps. Plot a part of to_xarray().")
     height = (
@@ -145,18 +149,18 @@ def _heat_maps(loc: LocalResults, context: LocalContext, scales: list[Scale], ax
         if not scales[down].is_ordered:
             target.set_ylim(y[-1], y[0])
         heading = cell_title([scales[i].name for i in others], title) + "\n" if others else ""
-        target.set_title(f"{heading}outlined: {_significance(loc, context)}", size=10)
-    figure.colorbar(mesh, ax=axes, label=_quantity(context))
+        target.set_title(f"{heading}outlined: {_significance(findings)}", size=10)
+    figure.colorbar(mesh, ax=axes, label=_quantity(findings))
     return figure
 
 
-def plot_locations(loc: LocalResults, context: LocalContext, ax: Any) -> Figure:
+def plot_locations(findings: LocalFindings, ax: Any) -> Figure:
     scales = [
         Scale(span.factor, span.at, neighbours)
-        for span, neighbours in zip(context.located.spans, context.neighbours, strict=True)
+        for span, neighbours in zip(findings.located.spans, findings.neighbours, strict=True)
     ]
     if len(scales) > 1:
-        return _heat_maps(loc, context, scales, ax)
+        return _heat_maps(findings, scales, ax)
     figure, (target,) = panels(ax, 1, 1, (7.5, 4.0))
-    _curve(target, loc, context, scales[0])
+    _curve(target, findings, scales[0])
     return figure

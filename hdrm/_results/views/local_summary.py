@@ -11,29 +11,35 @@ from hdrm._results.views.report import Report, Table
 from hdrm._results.views.summary import gap_tables
 
 if TYPE_CHECKING:
-    from hdrm._results.local import LocalContext, LocalResults
+    from hdrm._results.local_findings import LocalFindings
 
 _MOST_REGIONS = 20
 
 
-def _overview(loc: LocalResults, context: LocalContext) -> Table:
-    layout, threshold = context.layout, loc.cluster_threshold
+def _overview(findings: LocalFindings) -> Table:
+    layout, threshold = findings.layout, findings.cluster_threshold
+    resamples = f"{findings.resampling_words.title()}:"
     rows = [
         ["Dep. Variable:", layout.response, "No. Subjects:", f"{layout.sizes.sum():,}"],
-        ["Hypothesis:", loc.hypothesis, "No. Groups:", f"{layout.n_groups:,}"],
-        ["Over:", ", ".join(loc.over), "No. Locations:", f"{context.n_tested:,}"],
-        ["Correction:", loc.correction, "Sign Flips:", f"{loc.n_resamples:,}"],
-        ["Familywise Level:", f"{loc.alpha:g}", "Smallest Adjusted p:", format_pvalue(loc.pvalue)],
+        ["Hypothesis:", findings.located.name, "No. Groups:", f"{layout.n_groups:,}"],
+        ["Over:", ", ".join(findings.over), "No. Locations:", f"{findings.n_tested:,}"],
+        ["Correction:", findings.correction_name, resamples, f"{findings.n_resamples:,}"],
+        [
+            "Familywise Level:",
+            f"{findings.alpha:g}",
+            "Smallest Adjusted p:",
+            format_pvalue(findings.smallest_pvalue),
+        ],
     ]
     if threshold is not None:
         rows.append(["Clusters Form Above F:", rounded(threshold), "", ""])
-    elif not context.method.needs_maps:
-        rows.append(["Critical F:", rounded(loc.critical_value), "", ""])
+    elif not findings.correction.needs_maps:
+        rows.append(["Critical F:", rounded(findings.critical_value), "", ""])
     return Table(rows, "lrlr", title="Where the Profiles Differ")
 
 
-def _regions(loc: LocalResults, context: LocalContext) -> Table:
-    regions = context.regions
+def _regions(findings: LocalFindings) -> Table:
+    regions = findings.regions
     figures = {"peak": "peak F", "estimate": "estimate", "mass": "mass"}
     figures = {name: title for name, title in figures.items() if name in regions.figures}
     rows = []
@@ -42,31 +48,33 @@ def _regions(loc: LocalResults, context: LocalContext) -> Table:
         size = f"{region.size:,}" if is_filled else f"{region.size:,} of {region.n_spanned:,}"
         numbers = [rounded(region.figures[name]) for name in figures]
         rows.append([*region.extents, size, *numbers, format_pvalue(region.figures["pvalue"])])
-    pvalue = "p-value" if context.method.unit == "cluster" else "smallest p"
-    headers = [*loc.over, "size", *figures.values(), pvalue]
+    pvalue = "p-value" if findings.correction.unit == "cluster" else "smallest p"
+    headers = [*findings.over, "size", *figures.values(), pvalue]
     if len(regions) > _MOST_REGIONS:
         rows.append([f"and {len(regions) - _MOST_REGIONS:,} more", *[""] * (len(headers) - 1)])
-    return Table(rows, "l" * len(loc.over) + "r" * (len(figures) + 2), headers)
+    return Table(rows, "l" * len(findings.over) + "r" * (len(figures) + 2), headers)
 
 
-def summarize(loc: LocalResults, context: LocalContext) -> Report:
-    report, found, label = Report(), len(context.regions) > 0, context.located.label
+def summarize(findings: LocalFindings) -> Report:
+    report, found, label = Report(), len(findings.regions) > 0, findings.located.label
     report.tables = [
-        _overview(loc, context),
-        *([_regions(loc, context)] if found else []),
-        *gap_tables(context.layout),
+        _overview(findings),
+        *([_regions(findings)] if found else []),
+        *gap_tables(findings.layout),
     ]
     nothing = (
-        f"No {context.method.unit} is significant. That does not show that there is no effect."
+        f"No {findings.correction.unit} is significant. That does not show that there is no effect."
     )
     notes = [
-        context.method.claim if found else nothing,
-        f"Neighbours: {'; '.join(neighbours.words for neighbours in context.neighbours)}.",
+        findings.correction.claim if found else nothing,
+        f"Neighbours: {'; '.join(neighbours.words for neighbours in findings.neighbours)}.",
     ]
-    notes += [f"The estimate, at the peak, is: {label}."] * bool(label and found) + list(loc.notes)
-    if names := [covariate.factor.name for covariate in context.layout.covariates]:
+    notes += [f"The estimate, at the peak, is: {label}."] * bool(label and found) + list(
+        findings.notes
+    )
+    if names := [covariate.factor.name for covariate in findings.layout.covariates]:
         notes.append(f"Adjusted for {in_words(names)}.")
-    lines = [f"Null hypothesis at each location: {context.located.words}.", "Notes:"]
+    lines = [f"Null hypothesis at each location: {findings.located.words}.", "Notes:"]
     report.add_extra_txt(
         [one_line(line) for line in lines + [f"[{i}] {note}" for i, note in enumerate(notes, 1)]]
     )

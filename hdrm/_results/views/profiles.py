@@ -196,13 +196,13 @@ def plot_profiles(
         warn(scale.doubt)
     step = math.ceil(len(scale) / max_points) if scale.is_ordered else 1
     curves = _curves(layout, roles, scale, step)
-    se, df = mean_errors(sample, curves)
+    errors = mean_errors(sample, curves)
     raw, means, halves = (
         _by_panel(values, layout, roles)
         for values in (
             _means(sample, _curves(layout, roles, scale, 1)),
             _means(sample, curves),
-            half_widths(se, df, alpha) * sample.store.data.unit,
+            half_widths(errors, alpha) * sample.store.data.unit,
         )
     )
     n, styles = len(means), _styles(*means.shape[1:3])

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
-from hdrm._methods.welch import FCurve
+from hdrm._methods.f_distribution import FCurve
 from hdrm._results.numerals import format_pvalue, percent
 from hdrm._results.views.escaping import one_line
 from hdrm._results.views.report import Report, Table
 
 if TYPE_CHECKING:
     from hdrm._labels.layout import Layout
-    from hdrm._results.results import Context, HDRMResults
+    from hdrm._results.findings import Findings
 
 _MOST_GROUPS = 24
 
@@ -21,15 +21,15 @@ def _number(value: float) -> str:
     return f"{value:.4f}" if 0.01 <= abs(value) < 1e6 else f"{value:.4g}"
 
 
-def _overview(res: HDRMResults, layout: Layout) -> Table:
-    diagnostics = res.diagnostics
-    covariances = "equal" if res.cov_equal else "unequal"
+def _overview(findings: Findings) -> Table:
+    diagnostics, layout = findings.diagnostics, findings.layout
+    covariances = "equal" if findings.cov_equal else "unequal"
     rows = [
-        ["Dep. Variable:", layout.response, "No. Subjects:", f"{res.nobs:,}"],
-        ["Hypothesis:", res.hypothesis, "No. Groups:", f"{res.n_groups:,}"],
-        ["Estimator:", res.estimator, "No. Measurements:", layout.describe_width()],
-        ["Method:", res.method, "Dropped Subjects:", f"{len(diagnostics.dropped_subjects):,}"],
-        ["Covariances:", covariances if res.n_groups > 1 else "one group", "", ""],
+        ["Dep. Variable:", layout.response, "No. Subjects:", f"{findings.layout.sizes.sum():,}"],
+        ["Hypothesis:", findings.hypothesis.name, "No. Groups:", f"{findings.layout.n_groups:,}"],
+        ["Estimator:", findings.outcome.traces_by, "No. Measurements:", layout.describe_width()],
+        ["Method:", findings.method, "Dropped Subjects:", f"{len(diagnostics.dropped_subjects):,}"],
+        ["Covariances:", covariances if findings.layout.n_groups > 1 else "one group", "", ""],
     ]
     if diagnostics.n_subsamples or diagnostics.n_resamples:
         rows[-1][2:] = "Std. Error of p:", f"{diagnostics.pvalue_se:.2g}"
@@ -41,23 +41,26 @@ def _overview(res: HDRMResults, layout: Layout) -> Table:
     return Table(rows, "lrlr", title="High-Dimensional Repeated Measures Test")
 
 
-def _figures(res: HDRMResults, context: Context) -> Table:
-    if isinstance(context.reference, FCurve):
-        degrees = {"df num": f"{res.df_num:.2f}", "df denom": f"{res.df_denom:.2f}"}
-        figures = {"F": _number(res.fvalue)} | degrees
+def _figures(findings: Findings) -> Table:
+    if isinstance(findings.outcome.reference, FCurve):
+        degrees = {
+            "df num": f"{findings.outcome.df_num:.2f}",
+            "df denom": f"{findings.outcome.df_denom:.2f}",
+        }
+        figures = {"F": _number(findings.outcome.fvalue)} | degrees
     else:
         figures = {
-            "W": _number(res.statistic),
-            "f": _number(res.f_hat),
-            "tau": _number(res.tau_hat),
+            "W": _number(findings.outcome.statistic),
+            "f": _number(findings.outcome.df_num),
+            "tau": _number(1 / findings.outcome.df_num),
         }
-    figures["p-value"] = format_pvalue(res.pvalue)
-    if context.welch_pvalue is not None:
-        figures["welch p"] = format_pvalue(context.welch_pvalue)
+    figures["p-value"] = format_pvalue(findings.outcome.pvalue)
+    if (welch := findings.welch_pvalue()) is not None:
+        figures["welch p"] = format_pvalue(welch)
     elif "W" in figures:
-        figures["5% critical"] = _number(res.critical_value(0.05))
-    figures["effect size"] = _number(res.effect_size)
-    figures["standardized"] = _number(res.standardized_effect_size)
+        figures["5% critical"] = _number(findings.outcome.reference.critical_value(0.05))
+    figures["effect size"] = _number(findings.effect_size)
+    figures["standardized"] = _number(findings.standardized_effect_size)
     return Table([list(figures.values())], "r" * len(figures), list(figures))
 
 
@@ -65,8 +68,9 @@ def _name(label: Any) -> str:
     return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
-def _groups(res: HDRMResults, layout: Layout) -> Table:
-    spreads = [traces[0] for traces in res.diagnostics.group_traces]
+def _groups(findings: Findings) -> Table:
+    layout = findings.layout
+    spreads = [traces[0] for traces in findings.diagnostics.group_traces]
     largest = max((spread for spread in spreads if 0 < spread < math.inf), default=math.nan)
     rows = [
         [
@@ -78,8 +82,8 @@ def _groups(res: HDRMResults, layout: Layout) -> Table:
             layout.groups[:_MOST_GROUPS], layout.sizes, spreads, strict=False
         )
     ]
-    if res.n_groups > _MOST_GROUPS:
-        rows.append([f"and {res.n_groups - _MOST_GROUPS:,} more", "", ""])
+    if findings.layout.n_groups > _MOST_GROUPS:
+        rows.append([f"and {findings.layout.n_groups - _MOST_GROUPS:,} more", "", ""])
     return Table(rows, "lrr", ["Group", "subjects", "SD, relative to the most variable group"])
 
 
@@ -104,17 +108,17 @@ def gap_tables(layout: Layout) -> list[Table]:
     )
 
 
-def summarize(res: HDRMResults, context: Context) -> Report:
+def summarize(findings: Findings) -> Report:
     report = Report()
     report.tables = [
-        _overview(res, context.layout),
-        _figures(res, context),
-        Table(context.layout.describe_factors(), "llp", ["Factor", "role", "levels"]),
+        _overview(findings),
+        _figures(findings),
+        Table(findings.layout.describe_factors(), "llp", ["Factor", "role", "levels"]),
     ]
-    if res.n_groups > 1:
-        report.tables.append(_groups(res, context.layout))
-    report.tables += gap_tables(context.layout)
-    notes = [f"[{i}] {note}" for i, note in enumerate(res.diagnostics.notes, 1)]
-    lines = [f"Null hypothesis: {context.hypothesis.words}.", *["Notes:"] * bool(notes), *notes]
+    if findings.layout.n_groups > 1:
+        report.tables.append(_groups(findings))
+    report.tables += gap_tables(findings.layout)
+    notes = [f"[{i}] {note}" for i, note in enumerate(findings.diagnostics.notes, 1)]
+    lines = [f"Null hypothesis: {findings.hypothesis.words}.", *["Notes:"] * bool(notes), *notes]
     report.add_extra_txt([one_line(line) for line in lines])
     return report

@@ -1,0 +1,92 @@
+"""The tables of `pairwise` and `simple_effects`."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from hdrm._analysis.all_rows import AllRows
+from hdrm._analysis.effects import in_data_units
+from hdrm._analysis.multiplicity import adjusted, guarded_pvalues
+from hdrm._analysis.tables import tabulate, warn_of_some
+from hdrm._ground.errors import count, listing, warn
+from hdrm._hypothesis.families import Family
+from hdrm._methods.choice import Options
+from hdrm._methods.intervals import Errors
+from hdrm._methods.problem import no_variance, require_poolable
+from hdrm._methods.welch import WelchMethod
+from hdrm._products.sample import Sample
+from hdrm._results import checks
+from hdrm._results.columns import f_columns, interval_columns, main_columns
+from hdrm._results.estimates import Estimates
+
+_INTERVAL_ALPHA = 0.05
+
+
+def _all_at_once(sample: Sample, family: Family, rows: AllRows, cov_equal: bool) -> pd.DataFrame:
+    data, tests = sample.store.data, rows.tests()
+    effect_size = (tests.q - tests.t1) / data.model.n
+    standardized = effect_size / tests.subject_variance
+    columns = main_columns(tests, in_data_units(effect_size, data.unit, 1), standardized)
+    table = pd.DataFrame(columns | f_columns(tests)).iloc[family.row_order]
+
+    untested = table["pvalue"].isna().to_numpy()
+    if untested.all():
+        raise no_variance(sample, "in any row of the table")
+    if untested.any():
+        warn(
+            f"{sample.layout.response!r} does not vary between subjects in "
+            f"{count(int(untested.sum()), 'row')}, so there is no test: "
+            f"{listing(family.index()[untested])}. The adjustment counts the other rows."
+        )
+    warn_of_some(checks.family_cautions(sample, family, cov_equal))
+    return table.reset_index(drop=True)
+
+
+def _estimates(sample: Sample, family: Family, rows: AllRows) -> pd.DataFrame:
+    """Of rows that are single contrasts, in the units that people use."""
+    scale = rows.between.scale * rows.within.scale * sample.store.data.unit
+    estimate, errors = rows.contrasts.estimate, rows.contrasts.errors
+    columns = interval_columns(
+        estimate * scale, Errors(errors.se * scale, errors.df), _INTERVAL_ALPHA
+    )
+    return pd.DataFrame(columns).iloc[family.row_order]
+
+
+def _estimates_one_by_one(sample: Sample, family: Family, cov_equal: bool) -> pd.DataFrame:
+    """For groups that differ in their measurements, whose rows are always single contrasts."""
+    estimates = (Estimates(sample, test, cov_equal) for test in family.tests())
+    return pd.concat([row.table(_INTERVAL_ALPHA) for row in estimates])
+
+
+def follow_up(
+    sample: Sample, family: Family, options: Options, p_adjust: str | None
+) -> pd.DataFrame:
+    """A row for each test of the family, with its adjusted p-value and any estimate."""
+    if p_adjust != "holm":
+        # An unknown method should fail before the tests have run.
+        adjusted(np.array([0.01, 0.5]), p_adjust)
+    cov_equal, is_welch = options.cov_equal, isinstance(options.method, WelchMethod)
+    if cov_equal:
+        require_poolable(sample)
+    rows = None if sample.layout.dimensions else AllRows(sample, family, cov_equal)
+    if rows is not None and is_welch and rows.is_possible:
+        table = _all_at_once(sample, family, rows, cov_equal)
+    else:
+        table = tabulate(sample, list(family.tests()), options)
+
+    pvalues = table["pvalue"].to_numpy()
+    if p_adjust is not None and is_welch and not cov_equal:
+        pvalues = guarded_pvalues(table, sample, family)
+    table.insert(list(table).index("pvalue") + 1, "pvalue_adj", adjusted(pvalues, p_adjust))
+
+    table.index = family.index()
+    if rows is None:
+        estimates = _estimates_one_by_one(sample, family, cov_equal)
+    elif rows.is_single:
+        estimates = _estimates(sample, family, rows)
+    else:
+        return table
+    if family.paired and family.compare == "level":
+        table.insert(0, "difference", estimates.pop("estimate").to_numpy())
+    return table.assign(**{name: estimates[name].to_numpy() for name in estimates.columns})

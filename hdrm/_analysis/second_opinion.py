@@ -1,0 +1,39 @@
+"""The p-value of `welch`, to stand beside a Pearson p-value that is in doubt."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+from hdrm._ground.errors import HDRMError
+from hdrm._methods.problem import Problem
+from hdrm._methods.welch import WelchMethod
+from hdrm._products.gram import GramGeometry
+from hdrm._products.routes import Store
+from hdrm._results.deferred import Deferred
+
+# A result may keep so many of its inner products, to spare a second pass over the data.
+_MOST_KEPT = 2**20
+
+
+def welch_pvalue(problem: Problem) -> float | None:
+    """None where `welch` cannot run."""
+    welch = WelchMethod(None, 0)
+    try:
+        return welch.run(welch.pose(problem)).pvalue
+    except HDRMError:
+        return None
+
+
+def deferred_welch_pvalue(problem: Problem) -> Deferred[float | None]:
+    """Wait until it is asked for, unless it would then read data that the user could change."""
+    sample, geometry = problem.sample, problem.geometry
+    # The Gram route holds all that `welch` needs, unless it must restate the hypothesis first.
+    needs_no_data = isinstance(geometry, GramGeometry) and problem.hypothesis.is_kronecker
+    if not (needs_no_data and geometry.n_floats() <= _MOST_KEPT) and sample.store.data.is_shared:
+        return Deferred.known(welch_pvalue(problem))
+    # A store of its own, so that the result does not keep the design's other inner products.
+    detached = replace(problem, sample=replace(sample, store=Store(sample.store.data)))
+    if needs_no_data and geometry.n_floats() <= _MOST_KEPT:
+        detached = detached.with_geometry_of(problem)
+    return Deferred(partial(welch_pvalue, detached))

@@ -1,0 +1,79 @@
+"""Whether the data is skewed enough to make the resampling of `locate` liberal."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from hdrm._ground.options import Floats
+from hdrm._products.effect import Effect
+
+# The skewness of the estimate above which the calibration study shows too many findings.
+_HARMFUL = 0.04
+# The one-sided level of the t-tests of asymmetry.
+_LEVEL = 0.002
+_LOCATIONS_SAMPLED = 64
+# The mean slope of tanh(2z) for normal z.
+_MEAN_SLOPE = 0.73
+
+
+def _influence(effect: Effect, signed: bool) -> Floats:
+    """Each subject's weight in the estimate, or the size of that for several contrasts."""
+    if not signed:
+        return np.sqrt(effect.diagonal / effect.model.n)
+    contrast = np.zeros(len(effect.form))
+    contrast[effect.target] = effect.side.whole.matrix()[0]
+    return effect.model.weights(contrast)
+
+
+def _differs_from_zero(values: Floats, n: int) -> bool:
+    """A t-test of `n` values. Any further entries are zero."""
+    total = values.sum()
+    squares = max(values @ values - total**2 / n, 0)
+    return bool(abs(total) > special.stdtrit(n - 1, 1 - _LEVEL) * np.sqrt(squares * n / (n - 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class Skewness:
+    """Sums over locations, so that those of several tiles add up.
+
+    `of_estimate` sums the skewness of the estimate. `asymmetry` has an entry per subject. It
+    measures the data's with a bounded function, whose mean is a far steadier sign of it than a
+    third moment is. `directed` is that with the sign that the subject has in the estimate.
+    """
+
+    of_estimate: float
+    asymmetry: Floats
+    directed: Floats
+
+    @classmethod
+    def of(cls, effect: Effect, residuals: Floats, signed: bool) -> Skewness:
+        """From a sample of the locations. `residuals` is as in a `Fit`."""
+        model, (_, n_components, n_locations) = effect.model, residuals.shape
+        step = max(n_locations // _LOCATIONS_SAMPLED, 1)
+        x = residuals[:, :, ::step].reshape(model.n, -1)
+        influence = _influence(effect, signed)
+        # With t1 = 1, each component of the estimate has the variance 1/k.
+        of_estimate = n_components**1.5 * influence**3 @ (x * x * x).mean(axis=1)
+
+        spreads = np.sqrt(model.by_group(x * x, 0) / model.sizes[:, None])[model.groups]
+        z = x / np.where(spreads > 0, spreads, np.inf)
+        # The linear term makes the level of a subject drop out.
+        asymmetry = (_MEAN_SLOPE * z - np.tanh(2 * z)).mean(axis=1)
+        asymmetry *= n_locations * effect.involved[model.groups]
+        return cls(n_locations * float(of_estimate), asymmetry, asymmetry * np.sign(influence))
+
+    def __add__(self, other: Skewness) -> Skewness:
+        return Skewness(
+            self.of_estimate + other.of_estimate,
+            self.asymmetry + other.asymmetry,
+            self.directed + other.directed,
+        )
+
+    def is_harmful(self, n_subjects: int, n_tested: int) -> bool:
+        """Whether the estimate is skewed enough to matter, and the subjects agree on that."""
+        measures = (self.asymmetry, self.directed)
+        is_asymmetric = any(_differs_from_zero(values, n_subjects) for values in measures)
+        return is_asymmetric and abs(self.of_estimate) / n_tested >= _HARMFUL

@@ -1,0 +1,32 @@
+"""The columns of the tables, in their released order. Each is a number or an array of them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from hdrm._ground.options import Floats
+from hdrm._methods.base import Outcome
+from hdrm._methods.intervals import Errors, half_widths
+from hdrm._methods.welch_rows import WelchTests
+
+EFFECT_COLUMNS = ("effect_size", "standardized_effect_size")
+
+
+def main_columns(test: Outcome | WelchTests, effect_size: Any, standardized: Any) -> dict[str, Any]:
+    columns = {
+        "statistic": test.statistic,
+        "f_hat": test.df_num,
+        "tau_hat": 1 / test.df_num,
+        "pvalue": test.pvalue,
+    }
+    return columns | dict(zip(EFFECT_COLUMNS, (effect_size, standardized), strict=True))
+
+
+def f_columns(test: Outcome | WelchTests) -> dict[str, Any]:
+    return {"fvalue": test.fvalue, "df_num": test.df_num, "df_denom": test.df_denom}
+
+
+def interval_columns(estimate: Floats, errors: Errors, alpha: float) -> dict[str, Floats]:
+    half = half_widths(errors, alpha)
+    columns = {"estimate": estimate, "se": errors.se, "df": errors.df}
+    return columns | {"lower": estimate - half, "upper": estimate + half}

@@ -1,0 +1,51 @@
+"""Parts of a result that are computed only if someone asks for them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+T = TypeVar("T")
+
+
+class Deferred(Generic[T]):
+    """Call it for its value. Once that is known, it lets go of what it was computed from.
+
+    A pickle or a copy holds the value alone, and so no subject's data.
+    """
+
+    def __init__(self, compute: Callable[[], T]) -> None:
+        # One attribute that is replaced whole, so that another thread sees either state.
+        self._state: Callable[[], T] | tuple[T] = compute
+
+    @classmethod
+    def known(cls, value: T) -> Deferred[T]:
+        deferred = cls(lambda: value)
+        deferred()
+        return deferred
+
+    def __call__(self) -> T:
+        state = self._state
+        if not isinstance(state, tuple):
+            self._state = state = (state(),)
+        return state[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_state": (self(),)}
+
+
+class DeferredField:
+    """A field of a dataclass that may be given as a `Deferred`, and is read as its value."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        if instance is None:
+            # dataclasses takes this to mean that the field has no default.
+            raise AttributeError(self._name)
+        value = vars(instance)[self._name]
+        return value() if isinstance(value, Deferred) else value
+
+    def __set__(self, instance: Any, value: Any) -> None:
+        vars(instance)[self._name] = value

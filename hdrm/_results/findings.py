@@ -1,0 +1,46 @@
+"""What one test found. `HDRMResults` and its sentence, summary and plot all read this."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from hdrm._hypothesis.resolved import Resolved
+from hdrm._labels.layout import Layout
+from hdrm._methods.base import Outcome
+from hdrm._results.deferred import Deferred
+from hdrm._results.diagnostics import Diagnostics
+from hdrm._results.estimates import Estimates
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """`outcome` is in the design's working unit, and the other figures in that of the data.
+
+    Attributes
+    ----------
+    method, method_words
+        The name of the method, and its description in a sentence.
+    region_traces
+        t1, t2 and t3 in the working unit, from an estimator that holds under the alternative too.
+        None if there are too few subjects.
+    welch_pvalue
+        The second opinion on a Pearson p-value that is in doubt; else it gives None.
+    is_meaningless
+        Marks a test of relative effects against zero.
+    """
+
+    layout: Layout
+    hypothesis: Resolved
+    method: str
+    method_words: str
+    cov_equal: bool
+    outcome: Outcome
+    q_statistic: float
+    traces: tuple[float, float, float]
+    effect_size: float
+    standardized_effect_size: float
+    diagnostics: Diagnostics
+    estimates: Estimates
+    region_traces: tuple[float, ...] | None
+    welch_pvalue: Deferred[float | None]
+    is_meaningless: bool

@@ -1,0 +1,97 @@
+"""What `locate` found. `LocalResults` and its sentence, summary and plots all read this."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hdrm._ground.options import Floats, Ints
+from hdrm._hypothesis.located import Located
+from hdrm._labels.layout import Layout
+from hdrm._labels.neighbours import Neighbours
+from hdrm._methods.local.corrections import ClusterMass, Correction
+from hdrm._methods.local.pointwise import LocalFigures
+from hdrm._results.regions import Regions
+
+
+@dataclass(frozen=True, eq=False)
+class LocalFindings:
+    """Arrays are flat, with an entry per location, and in the units of the data.
+
+    Attributes
+    ----------
+    neighbours
+        Those along each factor of the locations.
+    values
+        The map: F with the sign of any estimate, and 0 where there is no test.
+    scores
+        What the correction compared with `null_distribution`, which is ascending.
+    critical_value
+        The F that bounds all locations at once, under any correction.
+    """
+
+    layout: Layout
+    located: Located
+    neighbours: list[Neighbours]
+    correction_name: str
+    correction: Correction
+    alpha: float
+    resampling_words: str
+    figures: LocalFigures
+    values: Floats
+    scores: Floats
+    pvalue_adj: Floats
+    critical_value: float
+    null_distribution: Floats
+    notes: tuple[str, ...]
+
+    @property
+    def over(self) -> tuple[str, ...]:
+        return tuple(span.factor.name for span in self.located.spans)
+
+    @property
+    def n_resamples(self) -> int:
+        return len(self.null_distribution)
+
+    @property
+    def n_tested(self) -> int:
+        return int(np.count_nonzero(~np.isnan(self.pvalue_adj)))
+
+    @property
+    def smallest_pvalue(self) -> float:
+        return float(np.nanmin(self.pvalue_adj))
+
+    @property
+    def cluster_threshold(self) -> float | None:
+        return self.correction.threshold if isinstance(self.correction, ClusterMass) else None
+
+    @property
+    def band_half_widths(self) -> Floats:
+        """Of the simultaneous band about the estimate."""
+        return math.sqrt(self.critical_value) * self.figures.se
+
+    @cached_property
+    def region_labels(self) -> Ints:
+        """Each location's significant region, numbered from 0; -1 outside them."""
+        significant = np.where(self.pvalue_adj <= self.alpha, self.values, 0.0)
+        return self.correction.grid.clusters(significant, 0.0, self.correction.signed).labels
+
+    @cached_property
+    def regions(self) -> Regions:
+        at_peak = {}
+        if self.correction.signed:
+            at_peak["estimate"] = self.figures.estimate
+        if isinstance(self.correction, ClusterMass):
+            at_peak["mass"] = self.scores
+        return Regions(
+            self.located.spans,
+            [neighbours.arrangement for neighbours in self.neighbours],
+            self.region_labels,
+            np.abs(self.values),
+            self.scores,
+            self.pvalue_adj,
+            at_peak,
+        )
