@@ -28,7 +28,12 @@ def _read_side(name: str, side: Any, project: bool) -> Side:
         return side
     if isinstance(side, Contrast):
         return (side,)
-    if isinstance(side, (list, tuple)) and side and all(isinstance(c, Contrast) for c in side):
+    if isinstance(side, (list, tuple)) and any(isinstance(item, Contrast) for item in side):
+        if not all(isinstance(item, Contrast) for item in side):
+            raise HDRMError(
+                f"A list in {name}= takes contrasts only. For a factor's effect beside them, list "
+                "contrasts.baseline(factor=...)."
+            )
         return tuple(side)
     return _read_matrix(name, side, project)
 

@@ -14,6 +14,7 @@ from hdrm._labels.reading import SECONDS_PER_DAY, Reading, of_durations, ranks_o
 
 # The groups are: any words before, the sign, the digits, and any words after.
 _AMOUNT = re.compile(r"(\D*?)([-+]?)((?:\d+(?:[.,]\d+)*|[.,]\d+)(?:e[-+]?\d+)?)(\D*)")
+_FROM_EVENT = re.compile(r"([\d.]+) ?([a-z]+)[ _](before|pre|prior|ago|after|post)\b\D*")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
 _DURATION_PIECE = re.compile(r"(\d+(?:\.\d+)?) ?([a-zµμ]+) ?")
 # The groups are: the sign, the amounts, and the hours, minutes and seconds that pandas appends.
@@ -71,6 +72,19 @@ def _digits(found: re.Match[str]) -> str:
     return found[3].lstrip(".,") if follows_word else found[3]
 
 
+def _all_have_hyphens(parts: list[re.Match[str]]) -> bool:
+    """A hyphen that follows a word in every label, as in "week-1", is usually no minus sign."""
+    return all(part[2] == "-" and part[1][-1:].isalpha() for part in parts)
+
+
+def _counted_from_event(text: str) -> str:
+    """Rewrite "30 min before" as "-30 min", and "30 min after" as "30 min"."""
+    found = _FROM_EVENT.fullmatch(text)
+    if found is None or seconds_in(found[2]) is None:
+        return text
+    return f"{'' if found[3] in ('after', 'post') else '-'}{found[1]} {found[2]}"
+
+
 def _are_versions(parts: list[re.Match[str]], prefix: str) -> bool:
     """Whether the dots part whole numbers, as they do if "V1.10" follows "V1.9"."""
     fractions = [_digits(part).partition(".")[2] for part in parts]
@@ -86,11 +100,13 @@ class _Amounts:
     """A notation for numbers with units.
 
     With `m_is_large`, "m" is months and "mhz" is megahertz; else minutes and millihertz. With
-    `groups_digits`, a comma marks thousands where it can.
+    `groups_digits`, a comma marks thousands where it can. With `hyphen_is_minus`, "D-7" is
+    negative even if all labels have that hyphen.
     """
 
-    m_is_large: bool
-    groups_digits: bool
+    m_is_large: bool = False
+    groups_digits: bool = True
+    hyphen_is_minus: bool = False
 
     def _seconds(self, word: str) -> float | None:
         return (_MONTH if self.m_is_large else 60) if word == "m" else seconds_in(word)
@@ -114,8 +130,7 @@ class _Amounts:
         is_grouped = all(_THOUSANDS.fullmatch(text) for text in digits if "," in text)
         comma = "" if self.groups_digits and is_grouped else "."
         numbers = [float(text.replace(",", comma)) for text in digits]
-        # A hyphen that follows a word in every label, as in "week-1", is no minus sign.
-        if all(part[2] == "-" and part[1][-1:].isalpha() for part in parts):
+        if _all_have_hyphens(parts) and not self.hyphen_is_minus:
             return numbers
         return [-x if part[2] == "-" else x for x, part in zip(numbers, parts, strict=True)]
 
@@ -165,6 +180,7 @@ class _Amounts:
         return replace(of_durations(np.array(seconds)), notation=self)
 
     def __call__(self, texts: list[str]) -> Reading | None:
+        texts = [_counted_from_event(text) for text in texts]
         return self._single(texts) or self._compound(texts)
 
 
@@ -176,9 +192,12 @@ def _widest_step(reading: Reading) -> float:
 
 def _both_meanings_of_m(texts: list[str]) -> list[Reading]:
     """Beside hours "m" is usually minutes, and beside longer units months."""
-    small, large = (_Amounts(m_is_large, True)(texts) for m_is_large in (False, True))
-    if small is None or large is None or np.array_equal(small.points, large.points):
-        return [reading for reading in (small or large,) if reading is not None]
+    small, large = (_Amounts(m_is_large)(texts) for m_is_large in (False, True))
+    if small is None or large is None:
+        return [reading for reading in (small, large) if reading is not None]
+    if np.array_equal(small.points, large.points):
+        # The labels leave the meaning open, so the ends of a window must not inherit one.
+        return [replace(small, notation=None)]
     units = [seconds_in(word) for text in texts for word in re.findall("[a-zµμ]+", text)]
     lengths = [length for length in units if length is not None]
     names = ("minutes", "months") if lengths else ("millihertz", "megahertz")
@@ -191,18 +210,37 @@ def _both_meanings_of_m(texts: list[str]) -> list[Reading]:
     return [usual, replace(other, is_far_fetched=is_far_fetched)]
 
 
-def amount_readings(texts: list[str]) -> list[Reading]:
-    """The ways to read the labels as numbers with units, the likeliest first."""
-    readings = _both_meanings_of_m(texts)
-    if not readings or not any("," in text for text in texts):
-        return readings
-    assert isinstance(readings[0].notation, _Amounts)
-    decimal = replace(readings[0].notation, groups_digits=False)(texts)
+def _with_decimal_commas(texts: list[str], readings: list[Reading]) -> list[Reading]:
+    notation = readings[0].notation if isinstance(readings[0].notation, _Amounts) else _Amounts()
+    decimal = replace(notation, groups_digits=False)(texts)
     if decimal is None or np.array_equal(decimal.points, readings[0].points):
         return readings
     doubt = "its commas could be decimal marks or mark thousands, and were read as "
     grouped = [replace(reading, doubt=doubt + "marking thousands") for reading in readings]
     return [*grouped, replace(decimal, doubt=doubt + "decimal marks")]
+
+
+def _with_hyphens_as_minus(texts: list[str], usual: Reading) -> list[Reading]:
+    """Days and times are counted down to an event. Those that start at 1 are rather counted up."""
+    negative = _Amounts(hyphen_is_minus=True)(texts)
+    if negative is None or np.array_equal(negative.points, usual.points):
+        return [usual]
+    may_count_down = usual.prefix in ("d", "day", "t") and bool(usual.points.min() > 1)
+    doubt = "its hyphens could be minus signs, and were read as "
+    return [
+        replace(usual, doubt=doubt + "none"),
+        replace(negative, doubt=doubt + "such", is_far_fetched=not may_count_down),
+    ]
+
+
+def amount_readings(texts: list[str]) -> list[Reading]:
+    """The ways to read the labels as numbers with units, the likeliest first."""
+    readings = _both_meanings_of_m(texts)
+    if readings and any("," in text for text in texts):
+        return _with_decimal_commas(texts, readings)
+    if len(readings) == 1 and all("-" in text for text in texts):
+        return _with_hyphens_as_minus(texts, readings[0])
+    return readings
 
 
 def _numbered(by_last: bool, texts: list[str]) -> Reading:

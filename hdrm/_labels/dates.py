@@ -121,7 +121,9 @@ def _numeric_dates(style: str, texts: list[str]) -> Reading | None:
     return reading and replace(reading, notation=partial(_numeric_dates, style))
 
 
-def _with_year_first(year_last: dict[str, Reading], year_first: Reading) -> dict[str, Reading]:
+def _with_year_first(
+    year_last: dict[str, Reading], year_first: Reading, has_hyphens: bool
+) -> dict[str, Reading]:
     """All readings of dates such as 24-01-19, the likeliest first.
 
     Taking days for years spreads the dates over decades, so the span tells which is which.
@@ -135,7 +137,8 @@ def _with_year_first(year_last: dict[str, Reading], year_first: Reading) -> dict
         is_certain = bool(100 * span < usual_span)
         others = {name: replace(own, is_far_fetched=is_certain) for name, own in year_last.items()}
         return {"year first": year_first} | others
-    is_rival = is_shorter or (not same_order and span <= 10 * usual_span)
+    # One day in several years, as 31/12/19 and 31/12/20, has the same order either way.
+    is_rival = is_shorter and has_hyphens if same_order else span <= 10 * usual_span
     return year_last | {"year first": replace(year_first, is_far_fetched=not is_rival)}
 
 
@@ -149,7 +152,7 @@ def numeric_date_readings(texts: list[str]) -> list[Reading]:
     if len(valid) == 2 and valid[styles[0]].dates.equals(valid[styles[1]].dates):
         del valid[styles[1]]
     if (year_first := _numeric_dates("year first", texts)) is not None:
-        valid = _with_year_first(valid, year_first)
+        valid = _with_year_first(valid, year_first, first[2] == "-")
     if len(valid) < 2:
         return list(valid.values())
     likely = [style for style, own in valid.items() if not own.is_far_fetched]
@@ -170,13 +173,13 @@ def _short_number(text: str) -> str | None:
     return numbers[0] if _has_month(text) and len(numbers) == 1 and len(numbers[0]) <= 2 else None
 
 
-def _days_of_one_year(texts: list[str]) -> Reading | None:
+def days_of_one_year(texts: list[str]) -> Reading | None:
     if not all(map(_short_number, texts)):
         return None
     # A leap year, so that every day exists.
     reading = _stamps([f"{text} 2000" for text in texts])
     doubt = "its labels could be days or years, and were read as days of one year"
-    return reading and replace(reading, notation=_days_of_one_year, doubt=doubt)
+    return reading and replace(reading, notation=days_of_one_year, doubt=doubt)
 
 
 def _months_of_short_years(texts: list[str]) -> Reading | None:
@@ -192,7 +195,7 @@ def _months_of_short_years(texts: list[str]) -> Reading | None:
 
 def _dates_with_month_names(texts: list[str]) -> list[Reading | None]:
     if all(map(_short_number, texts)):
-        return [_days_of_one_year(texts), _months_of_short_years(texts)]
+        return [days_of_one_year(texts), _months_of_short_years(texts)]
     n_numbers = {len(re.findall(r"\d+", text)) for text in texts}
     reading = None if 0 in n_numbers else _stamps(texts)
     if reading is not None and n_numbers == {1}:

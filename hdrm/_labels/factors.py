@@ -7,6 +7,8 @@ import unicodedata
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -172,6 +174,22 @@ def factorize(name: str, column: pd.Series | pd.Index) -> Coded:
         # One empty cell makes pandas read a column of integers as floats.
         levels = levels.astype(np.int64)
     return Coded(Factor(name, levels, ordering_of(column, Ordering.SORTED)), codes)
+
+
+def merged_order(orders: list[tuple[Any, ...]]) -> tuple[Any, ...] | None:
+    """The one order of all labels that agrees with each of `orders`, if there is just one."""
+    sorter: TopologicalSorter[Any] = TopologicalSorter()
+    steps = {step for order in orders for step in pairwise(order)}
+    for order in filter(None, orders):
+        sorter.add(order[0])
+    for lower, higher in steps:
+        sorter.add(higher, lower)
+    try:
+        merged = tuple(sorter.static_order())
+    except CycleError:
+        return None
+    # Two neighbours that no order puts next to each other could as well change places.
+    return merged if set(pairwise(merged)) <= steps else None
 
 
 def _spelling(label: Any) -> str:

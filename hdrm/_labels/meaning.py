@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Iterator
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -70,6 +71,15 @@ def readings_of(labels: Any) -> list[Reading]:
     """The readings that give every label a point of its own, the likeliest first."""
     for readings in _kinds(labels) if len(labels) else ():
         if valid := [reading for reading in readings if reading.is_one_to_one]:
+            return valid
+    return []
+
+
+def readings_with_end(labels: Any, end: Any) -> list[Reading]:
+    """The readings of the labels followed by `end`, which may fall on one of them."""
+    for readings in _kinds([*labels, end]):
+        valid = [own for own in readings if replace(own, points=own.points[:-1]).is_one_to_one]
+        if valid:
             return valid
     return []
 

@@ -57,11 +57,17 @@ def milestone_of(text: str) -> Milestone | None:
     return next((own for pattern, own in _MILESTONES.items() if pattern.fullmatch(text)), None)
 
 
+def _counts_time(timed: Reading) -> bool:
+    """Whether the labels are times, as "Week 2" is. "Visit 2" and "Run-in 2" could be anywhere."""
+    words = f"{timed.prefix} {timed.suffix}".split()
+    return timed.cycle is None and all(word == "m" or seconds_in(word) for word in words)
+
+
 def _baseline_is_zero(milestones: list[Milestone], timed: Reading) -> bool:
-    """Whether the other labels count the time since a baseline, as "Week 2" does."""
-    counts_time = any(seconds_in(word) for word in (timed.prefix, timed.suffix))
+    """Whether the other labels count the time since a baseline. "Year 2019" does not."""
+    has_unit = bool(timed.prefix or timed.suffix) and _counts_time(timed) and timed.is_spaced
     is_baseline = milestones == [Milestone(_Stage.BASELINE, True)]
-    return is_baseline and counts_time and timed.is_spaced and bool((timed.points > 0).all())
+    return is_baseline and has_unit and bool(0 < timed.points.min() < 1000)
 
 
 def with_milestones(milestones: list[Milestone | None], timed: Reading) -> Reading:
@@ -71,7 +77,7 @@ def with_milestones(milestones: list[Milestone | None], timed: Reading) -> Readi
     if _baseline_is_zero(named, timed):
         points = np.zeros(len(milestones))
         points[is_timed] = timed.points
-        return replace(timed, points=points, notation=None)
+        return replace(timed, points=points)
 
     # The points of dates count from the first label, so their sign means nothing.
     is_signed = timed.dates is None
@@ -83,7 +89,7 @@ def with_milestones(milestones: list[Milestone | None], timed: Reading) -> Readi
         else:
             keys.append((milestone.stage, 0.0))
     has_two_starts = {_Stage.PRE, _Stage.BASELINE} <= {milestone.stage for milestone in named}
-    is_guess = has_two_starts or timed.cycle is not None or not all(m.is_certain for m in named)
+    is_guess = has_two_starts or not _counts_time(timed) or not all(m.is_certain for m in named)
     guess = "not all its labels are times, and the others were placed by what they suggest, which "
     guess += "the alphabet does not tell"
     return Reading(

@@ -26,6 +26,7 @@ _ITEMS = re.compile(
 # These mean an electrode and a question only before a number.
 _ITEM_LETTERS = ("e", "q")
 _NAMING_WORDS = {"id", "no", "nr", "num", "number", "name", "index", "idx", "label", "code"}
+_QUANTITY_WORDS = {"n", "no", "nr", "num", "number", "of", "on", "at", "in", "from", "to", "per"}
 # The share of steps that are alike in a regular grid, and in one whose end has a hole.
 _REGULAR, _VERY_REGULAR = 0.75, 0.9
 
@@ -65,20 +66,22 @@ class Order:
         is_regular, is_long = np.abs(relative - 1) < 0.15, relative > 1.5
         if is_regular.mean() < _REGULAR:
             return no_holes
-        # Long steps at an end are a schedule that widens, as at weeks 1, 2, 3, 4, 8 and 12.
         first, last = np.flatnonzero(is_regular)[[0, -1]]
-        for end in (slice(0, first), slice(last + 1, None)):
-            if len(is_long[end]) > 1 or is_regular.mean() < _VERY_REGULAR:
-                is_long[end] = False
+        # Several long steps at an end are a schedule of their own. So is a single one after a few
+        # regular visits, as at weeks 0, 1, 2, 3, 4 and 8.
+        if first > 1:
+            is_long[:first] = False
+        if len(steps) - last > 2 or is_regular.mean() < _VERY_REGULAR:
+            is_long[last + 1 :] = False
         return is_long
 
 
 def _doubt(factor: Factor, sequence: Ints, reason: str) -> str:
     return (
         f"The order of {factor.name!r} is in doubt: {reason}. The order used is "
-        f"{listing(factor.levels[sequence], 12)}. To state one, use pandas.Categorical(column, "
-        "[...], ordered=True), or write C(name, levels=[...]) in the formula; convert dates with "
-        "pandas.to_datetime, and amounts to numbers."
+        f"{listing(factor.levels[sequence], 12)}. Convert dates with pandas.to_datetime, and "
+        "amounts to numbers. For other labels, state the order with pandas.Categorical(column, "
+        "[...], ordered=True), or with C(name, levels=[...]) in the formula."
     )
 
 
@@ -100,22 +103,31 @@ def _came_on_purpose(factor: Factor) -> bool:
     return not is_alphabetical(factor.levels[_as_they_came(factor)].astype(object))
 
 
+def _rises(reading: Reading, factor: Factor) -> bool:
+    """Whether the levels came in the order of this reading."""
+    return bool((np.diff(reading.points[_as_they_came(factor)]) > 0).all())
+
+
 def _choose_reading(factor: Factor) -> Reading | None:
-    """The reading that the order of the levels bears out, or else the likeliest with its doubt."""
+    """The reading that the order of the levels bears out, or else the likeliest.
+
+    It keeps its doubt unless that order, or the want of a likely rival, settles the matter.
+    """
     readings = readings_of(factor.levels)
-    if not readings or readings[0].doubt is None:
-        return next(iter(readings), None)
-    likeliest, came = readings[0], _as_they_came(factor)
-    rising = [reading for reading in readings if (np.diff(reading.points[came]) > 0).all()]
-    is_deliberate = _came_on_purpose(factor)
-    if is_deliberate and len(rising) == 1:
-        return replace(rising[0], doubt=None)
+    if not readings:
+        return None
+    likeliest, rivals = readings[0], readings[1:]
+    rising = [reading for reading in readings if _rises(reading, factor)]
+    if _came_on_purpose(factor) and len(rising) == 1:
+        # The levels could also be listed backwards, so a far-fetched reading is still doubted.
+        return rising[0] if rising[0].is_far_fetched else replace(rising[0], doubt=None)
     if likeliest.is_guess:
-        is_users_own = is_deliberate or factor.ordering is Ordering.STATED
+        is_users_own = _came_on_purpose(factor) or factor.ordering is Ordering.STATED
         return None if is_users_own else likeliest
-    has_no_rival = len(readings) > 1 and all(other.is_far_fetched for other in readings[1:])
-    is_contradicted = bool(rising) and likeliest not in rising and not came_unordered(factor)
-    return replace(likeliest, doubt=None) if has_no_rival and not is_contradicted else likeliest
+    only_a_rival_rises = bool(rising) and likeliest not in rising and not came_unordered(factor)
+    if rivals and all(rival.is_far_fetched for rival in rivals) and not only_a_rival_rises:
+        return replace(likeliest, doubt=None)
+    return likeliest
 
 
 def _unwrapped(reading: Reading, sequence: Ints) -> Reading:
@@ -162,10 +174,12 @@ def _names_items(factor: Factor, reading: Reading) -> bool:
     """Whether the numbers in the labels only name things, such as channels or genes."""
     if reading.prefix in _ITEM_LETTERS or _ITEMS.fullmatch(reading.prefix):
         return True
-    # "EEG channel" and "geneID" are names of items, and "channel time" is not.
+    # "EEG channel" and "geneID" name items, while "n_items" and "days on site" are quantities.
     spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", factor.name).casefold()
-    words = [word for word in re.findall("[a-z]+", spaced) if word not in _NAMING_WORDS]
-    if not words:
+    words = re.findall("[a-z]+", spaced)
+    while words and words[-1] in _NAMING_WORDS:
+        words.pop()
+    if not words or _QUANTITY_WORDS & set(words):
         return False
     if reading.prefix and (words[-1] in _ITEM_LETTERS or _ITEMS.fullmatch(words[-1])):
         return True

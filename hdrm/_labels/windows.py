@@ -14,10 +14,11 @@ import pandas as pd
 
 from hdrm._ground.errors import HDRMError, listing, quote
 from hdrm._ground.options import Floats, Ints
-from hdrm._labels.dates import NUMERIC_DATE, numeric_date_readings
+from hdrm._labels.dates import NUMERIC_DATE, days_of_one_year, numeric_date_readings
 from hdrm._labels.factors import Factor
 from hdrm._labels.matching import level_position
-from hdrm._labels.meaning import read_labels
+from hdrm._labels.meaning import readings_with_end
+from hdrm._labels.milestones import milestone_of
 from hdrm._labels.order import Order, order_of
 from hdrm._labels.reading import Notation, Reading, as_number, plain_text
 
@@ -78,30 +79,35 @@ class _Ruler:
 
     def _as_pandas_takes_it(self, end: Any) -> Any:
         """A date in a form that has one meaning. Text stands for all of a day or a month."""
-        if as_number(end):
-            return str(end)
-        if not isinstance(end, str):
-            return end
-        read = self._notation and self._notation([plain_text(end)])
-        if not read:
-            if _is_numeric_date(end):
+        read = (
+            self._notation([plain_text(end)]) if self._notation and isinstance(end, str) else None
+        )
+        if read is None:
+            # Labels without a year were put in an arbitrary one, which no other date refers to.
+            if _is_numeric_date(end) or self._notation is days_of_one_year:
                 raise ValueError(f"{quote(end)} is no date in their notation")
-            return end
+            return str(end) if as_number(end) else end
         date = read.dates[0]
         if isinstance(date, pd.Period):
             return str(date)
         return date if ":" in end else f"{date:%Y-%m-%d}"
+
+    def _likeliest(self, readings: list[Reading], end: Any) -> Reading | None:
+        if any(not other.is_far_fetched for other in readings[1:]):
+            self.doubt = f"{quote(end)} is unclear: {readings[0].doubt}. Spell its unit out."
+        return next(iter(readings), None)
 
     def _with_point_of(self, end: Any, reading: Reading) -> tuple[Floats, float]:
         """The levels' points and that of `end`, on one scale."""
         number = None if reading.unit else as_number(end)
         if number is not None:
             return reading.points, number
-        labels = [*self._factor.levels, end]
+        # Among spaced labels, a milestone can only be a baseline at zero.
+        labels = ["0" if milestone_of(plain_text(own)) else own for own in self._factor.levels]
         if self._notation is None:
-            both = read_labels(labels)
+            both = self._likeliest(readings_with_end(labels, end), end)
         else:
-            both = self._notation([plain_text(label) for label in labels])
+            both = self._notation([plain_text(label) for label in [*labels, end]])
         if both is None or not both.is_spaced:
             raise TypeError(f"{quote(end)} is not on their scale")
         if reading.cycle and np.ptp(reading.points - both.points[:-1]):

@@ -71,7 +71,8 @@ def _cube_on_a_line(weights: Floats, powers: list[Floats]) -> Floats:
 def from_products(null: NullModel, fit: NullProducts, cov_equal: bool) -> Shapes:
     """The shapes from N x N products, which are overwritten."""
     usable = fit.rescale > 0
-    unit = np.maximum(fit.lengths.max(axis=1, keepdims=True), 1e-300)
+    longest = fit.lengths.max(axis=1, keepdims=True)
+    unit = np.where(longest > 0, longest, 1.0)
     rescale = fit.rescale / unit[:, :, None]
     powers = [null.by_class((fit.lengths / unit) ** order) for order in (1, 2, 3)]
     line = powers[0][:, :, None] * powers[0][:, None, :]

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from hdrm._ground.errors import HDRMError, count, listing, quote
 from hdrm._labels.factors import Factor, Ordering, ordering_of
@@ -33,6 +34,8 @@ def axis_factor(name: str, labels: pd.Index, otherwise: Ordering = Ordering.FOUN
 def given_labels(given: Any) -> pd.Index:
     """A copy, which the caller's later edits cannot reach."""
     labels = as_column(given)
+    if not is_list_like(labels):
+        raise HDRMError(f"A factor's labels must be a sequence, such as range(3); got {given!r}.")
     if isinstance(labels, np.ndarray) and not labels.dtype.isnative:
         labels = labels.astype(labels.dtype.newbyteorder("="))
     return pd.Index(labels, copy=True)

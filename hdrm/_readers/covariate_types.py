@@ -26,6 +26,8 @@ _INFERRED_NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal")
 _LEADING_ZERO = re.compile(r"\s*0\d")
 # Up to this many different numbers in text are more often codes than measurements.
 _FEW_LEVELS = 8
+# Beyond this many, even numbers with leading zeros may be measurements of a fixed width.
+_MANY_LEVELS = 20
 
 
 class Use(Enum):
@@ -50,6 +52,9 @@ def _continuous(name: Any, column: pd.Series, use: Use) -> Typed:
         return Typed(values, [])
     known = values[np.isfinite(values)]
     cautions = missing_code_cautions(f"The covariate {quote(name)}", known[:, None])
+    if (known == np.round(known)).all():
+        as_codes = " If all its numbers are codes, as of sites, use C(...) or .astype('category')."
+        cautions = [caution + as_codes for caution in cautions]
     return Typed(values, cautions + id_as_covariate(name, known))
 
 
@@ -60,41 +65,54 @@ def _categorical(coded: Coded, column: pd.Series) -> Typed:
     return Typed(values, lookalike_labels(coded.factor) + spelled_gaps(coded.factor))
 
 
-def _either_way(name: Any, coded: Coded, reading: str) -> str:
-    return (
-        f"The covariate {quote(name)} holds numbers as text ({listing(coded.factor.levels, 3)}), "
-        f"and was read as {reading}. State its type with .astype('category') for codes, or with "
-        "pandas.to_numeric for a measurement."
-    )
+class _Text(Enum):
+    """What a column of text holds. The doubtful kinds get a warning."""
+
+    LABELS = auto()
+    MEASUREMENT = auto()
+    PROBABLY_CODES = auto()
+    PROBABLY_MEASUREMENT = auto()
 
 
-def _from_text(name: Any, column: pd.Series, coded: Coded, use: Use) -> Typed:
+def _kind_of_text(coded: Coded) -> _Text:
     texts = [str(level) for level in coded.factor.levels]
     # Numbers with a decimal comma count, so that they are refused and not made categories.
     numbers = [as_number(text.replace(",", ".")) for text in texts]
     values = [number for number in numbers if number is not None]
-    if len(values) <= len(texts) / 2 or use is Use.AS_LABELS:
-        return _categorical(coded, column)
-    all_readable = all(as_number(text) is not None for text in texts)
-    if use is Use.AS_NUMBERS and all_readable:
-        return _continuous(name, column, use)
-    # Two levels give the same model either way, and a leading zero marks a code.
-    if len(texts) <= 2 or any(_LEADING_ZERO.match(text) for text in texts):
-        return _categorical(coded, column)
-
-    has_fractions = any(not value.is_integer() for value in values)
+    # Two levels give the same model either way.
+    if len(texts) <= 2 or len(values) <= len(texts) / 2:
+        return _Text.LABELS
     is_few = len(texts) <= _FEW_LEVELS
+    n_alone = int((np.bincount(coded.codes[coded.codes >= 0]) == 1).sum())
+
+    if any(not value.is_integer() for value in values):
+        if is_few and any(as_number(text) is None for text in texts):
+            return _Text.PROBABLY_CODES
+        return _Text.PROBABLY_MEASUREMENT if is_few and not n_alone else _Text.MEASUREMENT
+    if any(_LEADING_ZERO.match(text) for text in texts) and n_alone <= len(texts) / 2:
+        return _Text.LABELS if len(texts) <= _MANY_LEVELS else _Text.PROBABLY_CODES
     # A subject alone in its category would be fitted exactly, which is refused.
-    all_recur = np.bincount(coded.codes[coded.codes >= 0]).min() > 1
-    if has_fractions and (all_readable or not is_few):
-        is_continuous, is_doubtful = True, is_few and all_recur
+    return _Text.PROBABLY_CODES if is_few or not n_alone else _Text.PROBABLY_MEASUREMENT
+
+
+def _from_text(name: Any, column: pd.Series, use: Use) -> Typed:
+    coded = factorize(str(name), column)
+    levels = coded.factor.levels
+    if use is Use.AS_NUMBERS and all(as_number(str(level)) is not None for level in levels):
+        return _continuous(name, column, use)
+    kind = _Text.LABELS if use is Use.AS_LABELS else _kind_of_text(coded)
+    if kind in (_Text.LABELS, _Text.PROBABLY_CODES):
+        typed, reading = _categorical(coded, column), f"{len(levels):,} categories"
     else:
-        is_continuous, is_doubtful = not (is_few or all_recur), True
-    typed = _continuous(name, column, use) if is_continuous else _categorical(coded, column)
-    if not is_doubtful:
+        typed, reading = _continuous(name, column, use), "continuous, with one slope"
+    if kind in (_Text.LABELS, _Text.MEASUREMENT):
         return typed
-    reading = "continuous, with one slope" if is_continuous else f"{len(texts):,} categories"
-    return Typed(typed.values, [_either_way(name, coded, reading), *typed.cautions])
+    caution = (
+        f"The covariate {quote(name)} holds numbers as text ({listing(levels, 3)}), and was read "
+        f"as {reading}. State its type with .astype('category') for codes, or with "
+        "pandas.to_numeric for a measurement."
+    )
+    return Typed(typed.values, [caution, *typed.cautions])
 
 
 def _is_declared_categorical(column: pd.Series) -> bool:
@@ -116,4 +134,4 @@ def typed_covariate(name: Any, column: pd.Series, use: Use) -> Typed:
         )
     if column.dtype.kind in "fiuc" or pd.api.types.infer_dtype(column) in _INFERRED_NUMBERS:
         return _continuous(name, column, use)
-    return _from_text(name, column, factorize(str(name), column), use)
+    return _from_text(name, column, use)

@@ -84,14 +84,9 @@ def _type_cautions(present: list[dict[str, str]], channels: list[str]) -> list[s
 def _choose_channels(
     everyone: list[Any], present: list[dict[str, str]], missing: str
 ) -> tuple[list[str], list[str]]:
-    """The channels to use, and warnings about the others.
-
-    They stand in the order of the first Evoked among those that have most of them.
-    """
+    """The channels to use, and warnings about the others."""
     n = len(everyone)
-    channels = list(
-        dict.fromkeys(name for own in [max(present, key=len), *present] for name in own)
-    )
+    channels = list(dict.fromkeys(name for own in present for name in own))
     n_having = Counter(name for own in present for name in own)
     n_bad = Counter(name for evoked in everyone for name in set(evoked.info["bads"]))
     absent = [name for name in channels if n_having[name] < n]
@@ -127,6 +122,10 @@ def _choose_channels(
 
 
 def _channel_factor(channels: list[str], present: list[dict[str, str]]) -> Factor:
+    """The channels in the order of the first Evoked among those that have most of them."""
+    fullest = max(present, key=lambda own: len(own.keys() & channels))
+    used = set(channels)
+    channels = [name for name in dict.fromkeys([*fullest, *channels]) if name in used]
     place = {name: i for i, name in enumerate(channels)}
     orders = ([place[name] for name in own if name in place] for own in present)
     is_agreed = all(order == sorted(order) for order in orders)
@@ -159,7 +158,8 @@ def read_evoked(evokeds: Any, groups: Any, missing: str, covariates: Any) -> Tab
     present = _data_channels(everyone)
     channels, cautions = _choose_channels(everyone, present, missing)
     cautions += _type_cautions(present, channels)
-    times = np.array(everyone[0].times)
+    channel = _channel_factor(channels, present)
+    channels, times = channel.levels.tolist(), np.array(everyone[0].times)
     names = [
         f"Evoked {i}" if condition is None else f"Evoked {i} of {quote(condition)}"
         for condition in conditions
@@ -169,7 +169,7 @@ def read_evoked(evokeds: Any, groups: Any, missing: str, covariates: Any) -> Tab
         _signal(evoked, set(own) - set(evoked.info["bads"]), channels, times, name)
         for evoked, own, name in zip(everyone, present, names, strict=True)
     ]
-    within = [_channel_factor(channels, present), Factor("time", pd.Index(times))]
+    within = [channel, Factor("time", pd.Index(times))]
     if isinstance(evokeds, Mapping):
         within.insert(0, Factor("condition", pd.Index(list(conditions), tupleize_cols=False)))
     # `signals` runs through the subjects for one condition after another.

@@ -13,9 +13,9 @@ import pandas as pd
 
 from hdrm._ground.arrays import in_memory
 from hdrm._ground.errors import HDRMError, count, quote
-from hdrm._ground.options import Floats
+from hdrm._ground.options import Floats, Ints
 from hdrm._ground.resources import require_memory
-from hdrm._labels.factors import Coded, Factor, factorize, is_dictionary
+from hdrm._labels.factors import Coded, Factor, factorize, is_dictionary, merged_order
 from hdrm._labels.layout import MEASUREMENT
 from hdrm._labels.matching import is_default, match
 from hdrm._readers.containers import as_column, has_row_labels, is_data_array, is_mapping
@@ -56,6 +56,10 @@ def _joined(columns: list[pd.Series]) -> pd.Series:
     if not is_declared or isinstance(joined.dtype, pd.CategoricalDtype):
         return joined
     # pandas falls back on the categories' own type where the groups have different ones.
+    if all(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes):
+        declared = merged_order([tuple(column.cat.categories) for column in columns])
+        if declared is not None:
+            return joined.astype(pd.CategoricalDtype(list(declared)))
     coded = factorize("covariate", joined)
     return pd.Series(pd.Categorical.from_codes(coded.codes.tolist(), coded.factor.levels))
 
@@ -72,46 +76,52 @@ def _stacked_covariates(frames: list[pd.DataFrame | None]) -> pd.DataFrame | Non
     return pd.DataFrame({name: _joined([frame[name] for frame in given]) for name in given[0]})
 
 
-def _ids_across_groups(pieces: list[Endog]) -> pd.Index | None:
-    """The groups' row labels, one group after another, if they tell all subjects apart."""
+def _rows_by_id(labels: pd.Index, pieces: list[Endog]) -> Ints | None:
+    """Each subject's row among `labels`, if the groups' own row labels tell."""
     indexes = [piece.index for piece in pieces if piece.index is not None]
     if len(indexes) < len(pieces):
         return None
     ids = indexes[0].append(indexes[1:])
-    return ids if ids.is_unique else None
+    found = match(labels, ids)
+    if is_default(labels):
+        # Row numbers that outlasted the split into groups are labels, but they are no named ids.
+        are_row_numbers = ids.is_unique and ids.name is None and found.is_complete
+        return found.positions if are_row_numbers else None
+    if ids.is_unique:
+        return found.require_all("covariates")
+    # Matched pairs share their ids and their covariates. Ids that restart would leave rows over.
+    are_pairs = found.is_complete and len(np.unique(found.positions)) == len(labels)
+    return found.positions if are_pairs else None
+
+
+def _rows_of_one_table(table: Any, pieces: list[Endog], pairs: pd.Index) -> Ints | None:
+    """Each subject's row in a labelled table: by its id, or by the `pairs` of group and id."""
+    by_pair = match(table.index.to_flat_index(), pairs)
+    return by_pair.positions if by_pair.is_complete else _rows_by_id(table.index, pieces)
 
 
 def _covariates_of_all(
     given: Any, pieces: list[Endog], pairs: pd.Index
 ) -> tuple[pd.DataFrame | None, list[str]]:
-    """One table for all groups: by the subjects' ids, by (group, id) `pairs`, or by position."""
-    n, ids = len(pairs), _ids_across_groups(pieces)
-    table = as_column(given)
+    """From one table for all groups. Also return any warning about how it was matched."""
+    table, n = as_column(given), len(pairs)
     if isinstance(table, str) or not hasattr(table, "__len__"):
         raise HDRMError("With from_groups, covariates is a dict with the same keys as groups.")
-    if has_row_labels(given):
-        is_numbered = is_default(table.index)
-        # Row numbers that outlasted the split into groups are labels. They are not the named ids.
-        if ids is not None and not (is_numbered and ids.name is not None):
-            found = match(table.index, ids)
-            if found.is_complete or not is_numbered:
-                table = table.iloc[found.require_all("covariates")]
-                return Roster(n, None).covariates(table), []
-        if (found := match(table.index.to_flat_index(), pairs)).is_complete:
-            return Roster(n, None).covariates(table.iloc[found.positions]), []
-    advice = (
-        "Give the groups' frames and the covariates the subjects' ids, or pass a dict by group."
-    )
-    if len(table) != n or (has_row_labels(given) and not is_default(table.index)):
+    # Once its rows are in order, the table is read as that of any other constructor.
+    roster, is_labelled = Roster(n, None), has_row_labels(given)
+    if is_labelled and (rows := _rows_of_one_table(table, pieces, pairs)) is not None:
+        return roster.covariates(table.iloc[rows]), []
+    advice = "Give each subject an id of its own as the index of both, or pass a dict by group."
+    if len(table) != n or (is_labelled and not is_default(table.index)):
         raise HDRMError(
-            f"covariates has {count(len(table), 'row')} for {count(n, 'subject')}, and no labels "
-            f"that the groups' rows have. {advice}"
+            f"covariates has {count(len(table), 'row')} for {count(n, 'subject')}, and its labels "
+            f"do not say which is whose. {advice}"
         )
     caution = (
         "No ids link the covariates to the subjects, so their rows were taken to list one group "
         f"after another. {advice}"
     )
-    return Roster(n, None).covariates(given), [caution] if len(pieces) > 1 else []
+    return roster.covariates(given), [caution] if len(pieces) > 1 else []
 
 
 def _padded(values: Any, width: int) -> Floats:

@@ -23,6 +23,7 @@ from hdrm._readers.variables import Scope, Variable, column, column_name
 
 # Methods whose argument is a table to look values up in.
 _LOOK_UPS = ("map", "replace", "isin")
+_OF_LABELS = (*_LOOK_UPS, "str", "cat", "astype")
 
 
 def _formula(given: Any, scope: Scope) -> str:
@@ -53,22 +54,29 @@ def _is_look_up(parent: ast.AST) -> bool:
     return isinstance(parent, (ast.Attribute, ast.Subscript))
 
 
+def _use(parent: ast.AST, is_wrapped: bool) -> Use:
+    """What the node around a name does with it. `is_wrapped` says that C(...) is around all."""
+    if isinstance(parent, ast.Expression):
+        return Use.AS_LABELS if is_wrapped else Use.AS_STORED
+    if isinstance(parent, ast.Attribute):
+        return Use.AS_LABELS if parent.attr in _OF_LABELS else Use.AS_NUMBERS
+    if isinstance(parent, ast.Compare):
+        operands = [parent.left, *parent.comparators]
+        constants = [node.value for node in operands if isinstance(node, ast.Constant)]
+        if not constants:
+            return Use.AS_STORED
+        return Use.AS_LABELS if isinstance(constants[0], str) else Use.AS_NUMBERS
+    return Use.AS_LABELS if _is_look_up(parent) else Use.AS_NUMBERS
+
+
 def _uses(variables: list[Variable]) -> dict[Any, Use]:
-    """How the formula treats each name, where all its mentions agree."""
+    """How the formula treats each name, where all its mentions that say so agree."""
     seen = defaultdict(set)
     for variable in variables:
         for name, parent in _mentions(variable):
-            if isinstance(parent, ast.Expression):
-                seen[name].add(Use.AS_LABELS if variable.is_wrapped else Use.AS_STORED)
-            elif isinstance(parent, ast.Compare):
-                operands = [parent.left, *parent.comparators]
-                constants = [node.value for node in operands if isinstance(node, ast.Constant)]
-                is_numeric = any(isinstance(value, (int, float)) for value in constants)
-                seen[name].add(Use.AS_NUMBERS if is_numeric else Use.AS_STORED)
-            else:
-                seen[name].add(Use.AS_STORED if _is_look_up(parent) else Use.AS_NUMBERS)
-    uses = {name: found - {Use.AS_STORED} for name, found in seen.items()}
-    return {name: found.pop() for name, found in uses.items() if len(found) == 1}
+            seen[name].add(_use(parent, variable.is_wrapped))
+    stated = {name: uses - {Use.AS_STORED} for name, uses in seen.items()}
+    return {name: uses.pop() for name, uses in stated.items() if len(uses) == 1}
 
 
 class LongCovariates:
@@ -156,11 +164,13 @@ class LongCovariates:
         chosen[owners] = rows
         varying = np.unique(owners[codes[rows] != codes[chosen[owners]]])
         if len(varying):
+            first = pd.unique(values.iloc[rows[owners == varying[0]]])
             raise HDRMError(
                 f"The covariate {name!r} varies within {count(len(varying), 'subject')} "
-                f"({listing(subject.factor.levels[varying])}), but must be constant within each. "
-                "Use its first value or its mean, as in "
-                f"data.groupby({subject.factor.name!r})[{name!r}].transform('mean')."
+                f"({listing(subject.factor.levels[varying])}), the first having "
+                f"{listing(first, 3)}, but must be constant within each. Correct it, or use its "
+                f"first value, as in data.groupby({subject.factor.name!r})[{name!r}]"
+                ".transform('first')."
             )
         return values.reset_index(drop=True).reindex(chosen).reset_index(drop=True)
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from graphlib import CycleError, TopologicalSorter
-from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +9,7 @@ import pandas as pd
 
 from hdrm._ground.errors import HDRMError, listing, quote
 from hdrm._ground.options import Floats
+from hdrm._labels.factors import merged_order
 from hdrm._labels.meaning import read_labels
 from hdrm._labels.reading import as_number
 
@@ -42,29 +41,13 @@ def scale_of(dtype: Any) -> RatingScale | None:
     return tuple(dtype.categories)
 
 
-def _merged(scales: list[RatingScale]) -> RatingScale | None:
-    """The one order of all categories that agrees with every scale, if there is just one."""
-    sorter: TopologicalSorter[Any] = TopologicalSorter()
-    steps = {step for scale in scales for step in pairwise(scale)}
-    for scale in scales:
-        sorter.add(scale[0])
-    for lower, higher in steps:
-        sorter.add(higher, lower)
-    try:
-        merged = tuple(sorter.static_order())
-    except CycleError:
-        return None
-    # Two neighbours that no scale puts next to each other could as well change places.
-    return merged if set(pairwise(merged)) <= steps else None
-
-
 def common_scale(scales: list[RatingScale | None], pieces: str) -> RatingScale | None:
     """One scale for several `pieces` of data, such as groups. None stands for plain numbers."""
     distinct = list(dict.fromkeys(scales))
     if len(distinct) == 1:
         return distinct[0]
     rated = [scale for scale in distinct if scale is not None]
-    merged = _merged(rated) if len(rated) == len(distinct) else None
+    merged = merged_order(rated) if len(rated) == len(distinct) else None
     if merged is None:
         raise HDRMError(
             f"Some {pieces} hold ordered categories ({listing(rated[0])}), but not all have the "

@@ -15,6 +15,7 @@ from hdrm._ground.options import Ints
 from hdrm._labels.factors import Coded, factorize
 from hdrm._labels.matching import is_default, match, match_rows
 from hdrm._readers.containers import as_column, has_row_labels, is_mapping
+from hdrm._readers.suspicions import names_ids
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ def _as_table(what: str, given: Any) -> pd.DataFrame:
         raise HDRMError(f"{what} must be a vector or a DataFrame; got shape {data.shape}.")
     if isinstance(data, np.ndarray) and not data.dtype.isnative:
         data = data.astype(data.dtype.newbyteorder("="))
-    if n_axes == 2:
+    if n_axes == 2 or getattr(getattr(data, "dtype", None), "names", None):
         return pd.DataFrame(data)
     # pandas would turn the members of an IntEnum into plain numbers.
     keep_objects = isinstance(data, (list, tuple)) and _holds_enums(data)
@@ -101,7 +102,9 @@ class Roster:
         if given is None:
             return None
         is_list = isinstance(given, (list, tuple)) and len(given) > 0
-        if is_list and isinstance(given[0], (list, tuple, np.ndarray)):
+        if is_list and all(isinstance(item, pd.Series) for item in given):
+            given = {i if item.name is None else item.name: item for i, item in enumerate(given)}
+        elif is_list and isinstance(given[0], (list, tuple, np.ndarray)):
             given = pd.DataFrame(given).to_numpy()
         frame = self._gather("covariates", given)
         return frame.set_axis(_column_names(frame, "covariate"), axis=1)
@@ -114,11 +117,13 @@ class Roster:
         for name, column in given.items():
             values = [column] * self._n if _is_scalar(column) else column
             piece = _piece(argument, f"{argument}[{name!r}]", values)
-            columns[name] = self._in_row_order(piece).iloc[:, 0]
+            frame = self._in_row_order(piece)
+            for i, label in enumerate(frame.columns):
+                columns[name if frame.shape[1] == 1 else f"{name}_{label}"] = frame.iloc[:, i]
         return pd.DataFrame(columns)
 
     def _in_row_order(self, piece: _Piece) -> pd.DataFrame:
-        rows = None if piece.labels is None else self._rows(piece, piece.labels)
+        rows = self._rows_by_label(piece)
         frame = piece.frame if rows is None else piece.frame.iloc[rows]
         if len(frame) != self._n:
             raise HDRMError(
@@ -126,24 +131,54 @@ class Roster:
                 f"{count(self._n, 'row')}. endog takes one row per subject; transpose it if "
                 "subjects are its columns."
             )
+        if rows is None:
+            self._refuse_ids_in_another_order(piece)
+        # Ids are a better stand-in for the rows' labels than a plain numbering is.
+        has_ids = self._stand_in is not None and not is_default(self._stand_in.frame.index)
+        if rows is None and piece.labels is not None and self._is_unlabelled and not has_ids:
+            self._stand_in = piece
         return frame.reset_index(drop=True)
 
-    def _rows(self, piece: _Piece, labels: pd.Index) -> Ints | None:
-        """Each subject's row in the piece, or None to take the rows as they stand."""
+    def _refuse_ids_in_another_order(self, piece: _Piece) -> None:
+        """A column of ids shows that rows which were about to be paired by position are not."""
+        for name, column in () if self._is_unlabelled else piece.frame.items():
+            if name == self.ids.name or names_ids(name):
+                found = match(_as_keys(pd.Index(column)), _as_keys(self.ids))
+                if found.is_permutation and not found.is_in_order:
+                    raise HDRMError(
+                        f"The column {name!r} of {piece.what} holds the subjects' ids, in another "
+                        f"order than endog has. Match by them with .set_index({name!r})."
+                    )
+
+    def _rows_by_label(self, piece: _Piece) -> Ints | None:
+        """Each subject's row in the piece. None, here and below, says that no labels tell."""
+        if piece.labels is None:
+            return None
         if piece.is_keyed:
-            return self._rows_by_key(piece, labels)
-        rows = None if self._index is None else self._rows_by_index(piece, labels, self._index)
-        if rows is None and self._is_unlabelled:
-            return self._rows_by_stand_in(piece, labels)
-        return rows
+            return self._rows_by_key(piece, piece.labels)
+        if self._index is not None:
+            rows = self._rows_by_index(piece, piece.labels, self._index)
+            if rows is not None:
+                return rows
+        if self._stand_in is not None:
+            return self._rows_by_stand_in(piece, piece.labels, self._stand_in)
+        return None
 
     def _rows_by_key(self, piece: _Piece, keys: pd.Index) -> Ints:
-        found = match(_as_keys(keys), _as_keys(self.ids))
-        if self._stand_in is not None and not is_default(self._stand_in.frame.index):
-            by_stand_in = match(_as_keys(keys), _as_keys(self._stand_in.frame.index))
-            if by_stand_in.is_complete or not found.is_complete:
-                found = by_stand_in
-        return found.require_all(piece.what)
+        """The keys of a dict are always labels: the rows' own, their numbers, or the stand-in's."""
+        found, first = match(_as_keys(keys), _as_keys(self.ids)), self._stand_in
+        if first is None or is_default(first.frame.index):
+            return found.require_all(piece.what)
+        by_stand_in = match(_as_keys(keys), _as_keys(first.frame.index))
+        if not found.is_complete:
+            return by_stand_in.require_all(piece.what)
+        if by_stand_in.is_complete and (by_stand_in.positions != found.positions).any():
+            self.cautions.append(
+                f"The keys of {piece.what} were taken for the numbers of endog's rows, but could "
+                f"also be the index of {first.what}, which has another order. Give endog the "
+                "subjects' ids as its index."
+            )
+        return found.positions
 
     def _rows_by_index(self, piece: _Piece, labels: pd.Index, index: pd.Index) -> Ints | None:
         if len(labels) < self._n and index.nlevels == 1 and index.is_unique:
@@ -167,32 +202,31 @@ class Roster:
             )
         return rows
 
-    def _rows_by_stand_in(self, piece: _Piece, labels: pd.Index) -> Ints | None:
-        first = self._stand_in
-        found = None if first is None else match(labels, first.frame.index)
-        if first is None or found is None or (found.has_plain_side and not found.is_complete):
-            if first is None or not is_default(labels):
-                self._stand_in = piece
-            return None
+    def _rows_by_stand_in(self, piece: _Piece, labels: pd.Index, first: _Piece) -> Ints | None:
+        found = match(labels, first.frame.index)
         if found.is_in_order:
+            return found.positions
+        if found.has_plain_side and not found.is_complete:
             return None
-        is_unclear = found.has_plain_side or found.shares_nothing or not found.wanted.is_unique
-        if is_unclear and len(labels) == self._n:
+        # The columns of one dict belong together, as those of a frame do. So does a table that
+        # has more subjects, since it cannot go by position.
+        if len(labels) != self._n or (
+            piece.argument == first.argument and not found.has_plain_side
+        ):
+            return found.require_all(piece.what)
+        if found.has_plain_side or not found.is_complete or not found.wanted.is_unique:
             self.cautions.append(
                 f"The indexes of {piece.what} and {first.what} differ, and endog has none, so "
                 "both were taken to be in the order of its rows. Give all three the subjects' ids "
                 "as their index, or pass plain arrays."
             )
             return None
-        rows = found.require_all(piece.what)
-        # The columns of one dict belong together, as those of a frame do.
-        if piece.argument != first.argument and len(labels) == self._n:
-            self.cautions.append(
-                f"{piece.what} lists the subjects in another order than {first.what}, and was "
-                f"matched to it by label. endog has no labels, so its rows must be in the order "
-                f"of {first.what}. To be sure, give endog the subjects' ids as its index."
-            )
-        return rows
+        self.cautions.append(
+            f"{piece.what} lists the subjects in another order than {first.what}, and was matched "
+            f"to it by label. endog has no labels, so its rows must be in the order of "
+            f"{first.what}. To be sure, give endog the subjects' ids as its index."
+        )
+        return found.positions
 
 
 def _column_names(frame: pd.DataFrame, stem: str) -> list[str]:

@@ -158,13 +158,18 @@ def spelled_gaps(factor: Factor) -> list[str]:
     ]
 
 
+def names_ids(name: Any) -> bool:
+    """Whether a column's name is one that ids and row numbers usually have."""
+    return _is(_ID, name)
+
+
 def id_as_covariate(name: Any, values: Floats) -> list[str]:
     """A warning if a column that numbers the subjects was passed along with the covariates."""
     if not _is(_ID, name) or len(np.unique(values)) < len(values) or not _whole(values):
         return []
     return [
-        f"The covariate {quote(name)} looks like an id or a row number, but gets a slope. If it is "
-        "none, drop it, or make an id the index (set_index, or index_col= in read_csv)."
+        f"The covariate {quote(name)} looks like an id or a row number, but gets a slope. Make an "
+        "id the index (set_index, or index_col= in read_csv), which matches the subjects by it."
     ]
 
 

@@ -248,6 +248,11 @@ class Scenario:
         # The pilot's own factors know their stated order and their baseline.
         sample = sample_of(design)
         pilot = sample.layout
+        if sample.ranks is not None and np.ptp(means_of(scenario)) > 1:
+            raise HDRMError(
+                "The pilot is ranked, so its means are relative effects, which differ by less than "
+                "1. Give means= on that scale, or plan from the design before ranked()."
+            )
         needs_welch = bool(pilot.covariates or pilot.gaps) or sample.ranks is not None
         scenario._layout = replace(
             pilot,

@@ -112,6 +112,23 @@ def test_a_row_where_a_small_group_happens_to_vary_little_is_no_finding():
     np.testing.assert_allclose(unadjusted["pvalue_adj"], theirs.pvalue)
 
 
+@pytest.mark.filterwarnings("ignore:Subject . dominates")
+def test_a_visit_that_all_attended_keeps_its_degrees_of_freedom_beside_sparse_ones():
+    x = np.random.default_rng(1).normal(size=(60, 8)) + np.outer(np.arange(60) % 2, np.eye(1, 8))
+    x[np.arange(60)[:, None] // 2 >= [30, 30, 25, 18, 12, 6, 4, 3]] = np.nan
+    design = Design(x, np.arange(60) % 2, missing="keep")
+    row = design.simple_effects("group", by="measurement", p_adjust="bonferroni").iloc[0]
+    assert row["df"] > 50
+    assert row["pvalue_adj"] == pytest.approx(8 * row["pvalue"], rel=0.2)
+
+
+def test_rows_of_zeros_have_no_test_of_several_contrasts():
+    x = NOISE * [[0], [1]]
+    with pytest.warns(HDRMWarning, match="1 row, so there is no test: 0"):
+        table = Design(x, GROUPS, within=["side", "t"]).simple_effects("t", by="side")
+    assert table["pvalue"].isna().tolist() == [True, False]
+
+
 @pytest.mark.parametrize("as_text", [False, True])
 def test_time_stamps_can_be_folded_or_counted_as_advised(as_text):
     starts = pd.Timestamp("2024-01-01", tz="UTC") + pd.to_timedelta(RNG.integers(1e7, size=8), "s")

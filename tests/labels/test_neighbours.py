@@ -43,6 +43,18 @@ def test_numbers_make_no_line_of_items(name, labels):
     assert joined.regions["mass"].item() == pytest.approx(mass(values, [2, 3]))
 
 
+@pytest.mark.parametrize(
+    "name", ["n_items", "days_on_site", "distance from electrode", "site time"]
+)
+def test_a_quantity_is_a_line_whatever_it_counts(name):
+    assert extents(clusters(Design(with_effect([2, 3], 6), within=name)), name) == [(2, 3)]
+
+
+def test_a_hole_after_the_first_level_parts_it():
+    design = Design(NOISE[:, :6] + 4, within={"t": [1, 3, 4, 5, 6, 7]})
+    assert extents(clusters(design), "t") == [(1, 1), (3, 7)]
+
+
 @pytest.mark.parametrize("none", [None, False])
 def test_a_factor_can_be_said_to_have_no_neighbours(none):
     design = Design(with_effect([2, 3], 6), within="x")

@@ -51,6 +51,8 @@ SCALES = [
     (["50 mHz", "500 mHz", "2 Hz"], [0.05, 0.5, 2]),
     (["24-01-19", "24-01-26", "24-02-02", "24-02-09"], [0, 7, 14, 21]),
     (["1d", "1w", "1m", "3m"], [1, 7, 30.4375, 91.3125]),
+    (["30 min pre", "5 min pre", "2 h post"], [-30, -5, 120]),
+    (["31/12/19", "31/12/20", "31/12/21"], [0, 366, 731]),
     (["45s", "1m30s", "10m"], [45, 90, 600]),
     (["Baseline", "Week 1", "Week 2", "Week 12"], [0, 1, 2, 12]),
     (["2024-03-30 12:00+01:00", "2024-03-31 12:00+02:00", "2024-04-01 12:00+02:00"], [0, 23, 47]),
@@ -105,6 +107,8 @@ def test_versions_have_an_order_but_no_spacing():
         (["pre", "post", "followup"], "alphabet.*'followup', 'post', 'pre'"),
         (["Baseline", "Week 2", "Week 12", "Follow-up"], "suggest.*'Week 12', 'Follow-up'"),
         (["24h", "1w", "1m", "3m"], "minutes or months.*'24h', '1w', '1m', '3m'"),
+        (["Baseline", "Visit 2", "Visit 10"], "suggest.*'Baseline', 'Visit 2', 'Visit 10'"),
+        (["D-21", "D-14", "D-3"], "could be minus signs"),
         (["BL", 1, 2], "suggest.*'BL', 1, 2"),
         (["d1 w1", "d2 w1", "d1 w2"], "several numbers"),
         (["01/02/2024", "01/03/2024", "02/01/2024"], "day first or month first"),
@@ -171,6 +175,10 @@ def test_spacing_goes_by_label_or_warns_where_position_may_mislead():
         (WEEKS, ("01/02/2024", "14/03/2024"), range(2, 8)),
         (["24h", "1w", "1m", "3m"], ("7d", "2m"), [1, 2]),
         (["Baseline", "Week 2", "Week 4"], (0, "Week 3"), [0, 1]),
+        (["Baseline", "Week 1", "Week 4", "Week 8"], ("Day 7", "Day 28"), [1, 2]),
+        (["2w", "8w", "16w", "24w"], ("3m", "24w"), [2, 3]),
+        (["1m", "6m", "12m", "18m"], ("6w", "1y"), [1, 2]),
+        (["10m", "30m", "60m", "90m"], ("15m", "1h"), [1, 2]),
     ],
 )
 def test_windows_keep_their_ends(labels, ends, inside):
@@ -204,6 +212,7 @@ def test_a_slope_names_a_unit_that_the_labels_leave_open():
         (["5m", "30m", "24h", "1w"], [5, 30, 1440, 10080]),
         (["12/01/2024", "01/02/2024", "03/02/2024"], [0, 20, 22]),
         (["Nov 23", "Dec 23", "Feb 24"], [0, 1, 3]),
+        (["D-21", "D-14", "D-3"], [-21, -14, -3]),
     ],
 )
 def test_the_order_in_which_the_labels_came_settles_their_reading(labels, points):
@@ -217,7 +226,7 @@ def test_the_order_in_which_the_labels_came_settles_their_reading(labels, points
         ["Screening", "Baseline", "Week 1", "Week 10"],
         ["pre", "Day 1", "Week 2"],
         ["Screening", "Day -7", "Baseline", "Day 7"],
-        ["Baseline", "Visit 2", "Visit 10"],
+        ["Baseline", "Year 2019", "Year 2020"],
     ],
 )
 def test_the_start_of_a_study_comes_first(labels):
@@ -251,6 +260,22 @@ def test_an_end_that_is_unclear_warns_or_is_refused():
     month_first = RepeatedMeasuresDesign(*wide(WEEKS.strftime("%m/%d/%Y")))
     with pytest.raises(HDRMError, match="no date in their notation"):
         rows(month_first, contrasts.window("13/02/2024"))
+    without_year = RepeatedMeasuresDesign(*wide(WEEKS.strftime("%b %d")))
+    with pytest.raises(HDRMError, match="no date in their notation"):
+        rows(without_year, contrasts.window(None, "2024-02-10"))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["Day-14", "Day-7", "Baseline"],
+        ["Run-in 1", "Run-in 2", "Baseline"],
+        ["14 days before", "7 days before", "Baseline"],
+        ["Visit 1", "Baseline", "Visit 3"],
+    ],
+)
+def test_a_baseline_need_not_come_first(labels):
+    assert rows(RepeatedMeasuresDesign(*wide(labels)), contrasts.window()) == labels
 
 
 def test_an_order_that_nobody_chose_is_doubted():

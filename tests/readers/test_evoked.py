@@ -58,7 +58,7 @@ def test_a_channel_that_one_subject_lacks(who):
 
 def test_a_channel_that_one_subject_alone_has_is_named():
     subjects = evokeds(X[:, :3], NAMES[:3])
-    subjects[4] = evokeds()[4]
+    subjects[4] = evokeds(X[:, ::-1], NAMES[::-1])[4]
     with pytest.warns(HDRMWarning, match="that most Evokeds lack: 'Oz'"):
         assert Design.from_mne(subjects, missing="keep").levels["channel"] == NAMES[:3]
 

@@ -74,8 +74,38 @@ class TestPairing:
             assert_adjusted_for("age", design)
             keyed = PEOPLE["age"].sort_values().to_dict()
             assert_adjusted_for("age", Design(endog, PEOPLE["arm"], covariates=keyed))
-        with pytest.raises(HDRMError, match="'s00' are absent"):
+        with pytest.warns(HDRMWarning, match="both were taken to be in the order of its rows"):
             Design(X, PEOPLE["arm"], covariates=PEOPLE["age"].rename({"s00": "other"}))
+
+    def test_keys_that_number_the_rows_do_so_whatever_the_index_of_the_groups(self):
+        shuffled_numbers, ages = pd.Series(ARM, np.arange(40)[::-1]), dict(enumerate(PEOPLE["age"]))
+        with pytest.warns(HDRMWarning, match="taken for the numbers of endog's rows"):
+            assert_adjusted_for("age", Design(X, shuffled_numbers, covariates=ages))
+
+    def test_a_column_of_ids_in_another_order_is_refused(self):
+        covariates = PEOPLE[["age"]].sort_values("age").reset_index()
+        with pytest.raises(HDRMError, match=r"another order.*set_index\('id'\)"):
+            Design(WIDE, ARM, covariates=covariates)
+        assert_adjusted_for("age", Design(WIDE, ARM, covariates=covariates.set_index("id")))
+
+    def test_several_columns_in_any_box(self):
+        both = PEOPLE[["age", "height"]]
+        boxes = (
+            {"body": both.to_numpy()},
+            both.to_records(index=False),
+            [both[n][::-1] for n in both],
+        )
+        for covariates in boxes:
+            assert_adjusted_for("age + height", Design(WIDE, ARM, covariates=covariates))
+
+    def test_matched_pairs_share_their_ids_and_covariates(self):
+        pairs = pd.Index(range(1, 21), name="pair")
+        groups = {arm: frame.set_axis(pairs) for arm, frame in by_arm(WIDE).items()}
+        ages = pd.DataFrame({"age": PEOPLE["age"][:20].to_numpy()}, pairs)
+        expected = Design.from_groups(groups, covariates=dict.fromkeys("ab", ages.to_numpy()))
+        assert_same(Design.from_groups(groups, covariates=ages[::-1]).test(), expected.test())
+        with pytest.raises(HDRMError, match="do not say which is whose"):
+            Design.from_groups(groups, covariates=PEOPLE[["age"]].set_axis(range(1, 41)))
 
     def test_two_numberings_that_differ_go_by_position_with_a_warning(self):
         shuffled_numbers = pd.Series(ARM, np.arange(40)[::-1])
@@ -126,6 +156,7 @@ class TestTypes:
     def test_numbers_and_plain_measurements_are_continuous(self):
         assert_adjusted_for("site", Design(X, ARM, covariates=SITE))
         assert_adjusted_for("age", Design(X, ARM, covariates=PEOPLE["age"].astype(str)))
+        assert_adjusted_for("age", Design(X, ARM, covariates=PEOPLE["age"].map("{:05.1f}".format)))
 
     def test_text_that_could_be_either_says_how_it_was_read(self):
         with pytest.warns(HDRMWarning, match="read as 10 categories.*pandas.to_numeric"):
@@ -138,6 +169,16 @@ class TestTypes:
         data = LONG.astype({"site": str})
         for terms in ("C(site)", "np.log(site)", "I(site > 5)", "I(smoker * age)"):
             assert_adjusted_for(terms, Design.from_formula(FORMULA, data, covariates=terms))
+        data = LONG.assign(site=(LONG["site"] % 3).map("1.{}".format))
+        for terms in ("I(site == '1.1')", "site.isin(['1.1'])", "I(site.str[2] == '1')"):
+            design = Design.from_formula(FORMULA, data, covariates=terms)
+            assert_adjusted_for("I(site % 3 == 1)", design)
+
+    def test_groups_keep_the_declared_order_of_categories(self):
+        sites = pd.Series(pd.Categorical(SITE % 3, [2, 1, 0]), name="site")
+        by_group = by_arm(sites) | {"b": sites[ARM == "b"].cat.add_categories([7])}
+        found = Design.from_groups(by_arm(X), covariates=by_group)
+        assert_same(found.test("site"), Design(X, ARM, covariates=sites).test("site"))
 
     def test_groups_with_different_categories_stay_categorical(self):
         sites = {arm: pd.Categorical(SITE[arm == ARM]) for arm in "ab"}

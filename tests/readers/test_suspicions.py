@@ -157,7 +157,8 @@ def test_margins_and_spelled_gaps_in_a_long_table():
     means = LONG.groupby(["id", "g"], as_index=False)["y"].mean().assign(t="All")
     with pytest.warns(HDRMWarning, match="'All' of 't' looks like a margin"):
         Design.from_formula(FORMULA, pd.concat([LONG, means]))
+    overall = LONG.groupby("t", as_index=False)["y"].mean().assign(id="Mean", g="ctl")
     with pytest.warns(HDRMWarning, match="'Mean' of 'id' looks like a margin"):
-        Design.from_formula(FORMULA, pd.concat([LONG, LONG.query("id == 1").assign(id="Mean")]))
+        Design.from_formula(FORMULA, pd.concat([LONG, overall]))
     with pytest.warns(HDRMWarning, match="'g' has the level 'nan'"):
         Design.from_formula(FORMULA, LONG.assign(g=LONG["g"].mask(LONG["id"] < 4, "nan")))

@@ -177,3 +177,9 @@ def test_a_study_is_planned_with_the_method_of_its_pilot(feature):
         for method in (None, "welch")
     )
     np.testing.assert_array_equal(by_default, named)
+
+
+def test_a_ranked_pilot_refuses_means_in_the_units_of_the_data():
+    pilot = design_of(draw([8, 9], 4)).ranked()
+    with pytest.raises(HDRMError, match="relative effects"):
+        Scenario.from_pilot(pilot, means=[[0], [2]])
