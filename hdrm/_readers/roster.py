@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import Enum
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,26 +17,39 @@ from hdrm._labels.matching import is_default, match, match_rows
 from hdrm._readers.containers import as_column, has_row_labels, is_mapping
 from hdrm._readers.suspicions import names_ids
 
+Column: TypeAlias = "tuple[Any, pd.Series]"
+
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
     """An argument, or one column of a dict of them. `what` names it in messages.
 
-    `labels` is None for data without row labels. `is_keyed` says that they are a dict's keys.
+    `columns` pairs each name with its values. `labels` is None for data without row labels, and
+    `is_keyed` says that they are a dict's keys.
     """
 
     argument: str
     what: str
-    frame: pd.DataFrame
+    columns: list[Column]
+    n_rows: int
     labels: pd.Index | None
     is_keyed: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _StandIn:
+    """The piece whose labels serve for rows that have none."""
+
+    argument: str
+    what: str
+    labels: pd.Index
 
 
 def _holds_enums(values: Any) -> bool:
     return any(isinstance(value, Enum) for value in values[:20])
 
 
-def _as_table(what: str, given: Any) -> pd.DataFrame:
+def _as_pandas(what: str, given: Any) -> pd.DataFrame | pd.Series:
     data = given.toarray() if is_sparse(given) else as_column(given)
     if isinstance(data, pd.MultiIndex):
         return data.to_frame(index=False)
@@ -51,13 +64,18 @@ def _as_table(what: str, given: Any) -> pd.DataFrame:
         return pd.DataFrame(data)
     # pandas would turn the members of an IntEnum into plain numbers.
     keep_objects = isinstance(data, (list, tuple)) and _holds_enums(data)
-    return pd.Series(data, dtype=object if keep_objects else None).to_frame()
+    return pd.Series(data, dtype=object if keep_objects else None)
 
 
 def _piece(argument: str, what: str, given: Any) -> _Piece:
-    frame = _as_table(what, given)
-    labels = frame.index if has_row_labels(given) else None
-    return _Piece(argument, what, frame, labels, is_mapping(given))
+    data = _as_pandas(what, given)
+    columns: list[Column]
+    if isinstance(data, pd.Series):
+        columns = [(0 if data.name is None else data.name, data)]
+    else:
+        columns = list(data.items())
+    labels = data.index if has_row_labels(given) else None
+    return _Piece(argument, what, columns, len(data), labels, is_mapping(given))
 
 
 def _is_scalar(value: Any) -> bool:
@@ -78,7 +96,7 @@ class Roster:
 
     def __init__(self, n: int, index: pd.Index | None) -> None:
         self._n, self._index = n, index
-        self._stand_in: _Piece | None = None
+        self._stand_in: _StandIn | None = None
         self.cautions: list[str] = []
 
     @property
@@ -93,9 +111,8 @@ class Roster:
         """The between factors."""
         if given is None:
             return []
-        frame = self._gather("groups", given)
-        names = _column_names(frame, "group")
-        return [factorize(name, frame.iloc[:, i]) for i, name in enumerate(names)]
+        columns = _named(self._gather("groups", given), "group")
+        return [factorize(name, values) for name, values in columns]
 
     def covariates(self, given: Any) -> pd.DataFrame | None:
         """A row per subject, with each column in the type that it came in."""
@@ -106,42 +123,44 @@ class Roster:
             given = {i if item.name is None else item.name: item for i, item in enumerate(given)}
         elif is_list and isinstance(given[0], (list, tuple, np.ndarray)):
             given = pd.DataFrame(given).to_numpy()
-        frame = self._gather("covariates", given)
-        return frame.set_axis(_column_names(frame, "covariate"), axis=1)
+        columns = _named(self._gather("covariates", given), "covariate")
+        # By number, since two may share a name. The table of subjects refuses that.
+        numbered = {i: values.reset_index(drop=True) for i, (_, values) in enumerate(columns)}
+        frame = pd.DataFrame(numbered, pd.RangeIndex(self._n))
+        return frame.set_axis([name for name, _ in columns], axis=1)
 
-    def _gather(self, argument: str, given: Any) -> pd.DataFrame:
+    def _gather(self, argument: str, given: Any) -> list[Column]:
         # A dict takes subjects to their values, or names to columns.
         if not is_mapping(given) or all(map(_is_scalar, given.values())):
             return self._in_row_order(_piece(argument, argument, given))
-        columns = {}
-        for name, column in given.items():
-            values = [column] * self._n if _is_scalar(column) else column
-            piece = _piece(argument, f"{argument}[{name!r}]", values)
-            frame = self._in_row_order(piece)
-            for i, label in enumerate(frame.columns):
-                columns[name if frame.shape[1] == 1 else f"{name}_{label}"] = frame.iloc[:, i]
-        return pd.DataFrame(columns)
+        columns = []
+        for name, entry in given.items():
+            values = [entry] * self._n if _is_scalar(entry) else entry
+            found = self._in_row_order(_piece(argument, f"{argument}[{name!r}]", values))
+            for label, column in found:
+                columns.append((name if len(found) == 1 else f"{name}_{label}", column))
+        return columns
 
-    def _in_row_order(self, piece: _Piece) -> pd.DataFrame:
+    def _in_row_order(self, piece: _Piece) -> list[Column]:
         rows = self._rows_by_label(piece)
-        frame = piece.frame if rows is None else piece.frame.iloc[rows]
-        if len(frame) != self._n:
+        if rows is not None:
+            return [(name, values.iloc[rows]) for name, values in piece.columns]
+        if piece.n_rows != self._n:
             raise HDRMError(
-                f"{piece.what} has {count(len(frame), 'label')}, but endog has "
+                f"{piece.what} has {count(piece.n_rows, 'label')}, but endog has "
                 f"{count(self._n, 'row')}. endog takes one row per subject; transpose it if "
                 "subjects are its columns."
             )
-        if rows is None:
+        if not self._is_unlabelled:
             self._refuse_ids_in_another_order(piece)
         # Ids are a better stand-in for the rows' labels than a plain numbering is.
-        has_ids = self._stand_in is not None and not is_default(self._stand_in.frame.index)
-        if rows is None and piece.labels is not None and self._is_unlabelled and not has_ids:
-            self._stand_in = piece
-        return frame.reset_index(drop=True)
+        elif piece.labels is not None and (not self._stand_in or is_default(self._stand_in.labels)):
+            self._stand_in = _StandIn(piece.argument, piece.what, piece.labels)
+        return piece.columns
 
     def _refuse_ids_in_another_order(self, piece: _Piece) -> None:
         """A column of ids shows that rows which were about to be paired by position are not."""
-        for name, column in () if self._is_unlabelled else piece.frame.items():
+        for name, column in piece.columns:
             if name == self.ids.name or names_ids(name):
                 found = match(_as_keys(pd.Index(column)), _as_keys(self.ids))
                 if found.is_permutation and not found.is_in_order:
@@ -167,9 +186,9 @@ class Roster:
     def _rows_by_key(self, piece: _Piece, keys: pd.Index) -> Ints:
         """The keys of a dict are always labels: the rows' own, their numbers, or the stand-in's."""
         found, first = match(_as_keys(keys), _as_keys(self.ids)), self._stand_in
-        if first is None or is_default(first.frame.index):
+        if first is None or is_default(first.labels):
             return found.require_all(piece.what)
-        by_stand_in = match(_as_keys(keys), _as_keys(first.frame.index))
+        by_stand_in = match(_as_keys(keys), _as_keys(first.labels))
         if not found.is_complete:
             return by_stand_in.require_all(piece.what)
         if by_stand_in.is_complete and (by_stand_in.positions != found.positions).any():
@@ -202,8 +221,8 @@ class Roster:
             )
         return rows
 
-    def _rows_by_stand_in(self, piece: _Piece, labels: pd.Index, first: _Piece) -> Ints | None:
-        found = match(labels, first.frame.index)
+    def _rows_by_stand_in(self, piece: _Piece, labels: pd.Index, first: _StandIn) -> Ints | None:
+        found = match(labels, first.labels)
         if found.is_in_order:
             return found.positions
         if found.has_plain_side and not found.is_complete:
@@ -229,7 +248,10 @@ class Roster:
         return found.positions
 
 
-def _column_names(frame: pd.DataFrame, stem: str) -> list[str]:
+def _named(columns: list[Column], stem: str) -> list[tuple[str, pd.Series]]:
     """Columns that are only numbered are called after the argument."""
-    template = stem if frame.shape[1] == 1 else stem + "{}"
-    return [template.format(name) if isinstance(name, int) else str(name) for name in frame.columns]
+    template = stem if len(columns) == 1 else stem + "{}"
+    return [
+        (template.format(name) if isinstance(name, int) else str(name), values)
+        for name, values in columns
+    ]
