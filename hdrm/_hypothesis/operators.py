@@ -171,7 +171,11 @@ def squared_norms(matrix: Any, axis: int) -> Floats:
 
 def _multiply(matrix: Any, x: Floats) -> Floats:
     rows = x.reshape(-1, x.shape[-1])
-    product = (matrix @ rows.T).T if is_sparse(matrix) else rows @ matrix.T
+    if is_sparse(matrix):
+        product = (matrix @ rows.T).T
+    else:
+        # BLAS is slow for a single column, where the product is an outer one.
+        product = rows * matrix.T if matrix.shape[1] == 1 else rows @ matrix.T
     return np.asarray(product).reshape(*x.shape[:-1], matrix.shape[0])
 
 

@@ -21,7 +21,7 @@ from hdrm._methods.signs import Signs, unpack
 from hdrm._products.effect import Effect
 
 # The numbers in the forms of one batch at one tile, and the fewest resamples that keep BLAS busy.
-_IN_CACHE, _FEWEST_IN_BATCH = 2**16, 16
+_IN_CACHE, _FEWEST_IN_BATCH = 2**17, 16
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
@@ -15,6 +16,7 @@ import numpy as np
 from hdrm._ground.arrays import in_memory
 from hdrm._ground.options import Floats
 from hdrm._ground.resources import fits, require_memory, with_progress
+from hdrm._ground.threads import map_in_order
 from hdrm._hypothesis.located import Located
 from hdrm._hypothesis.operators import Identity
 from hdrm._methods.local.corrections import Correction, NullMaxima, largest_statistics
@@ -26,8 +28,8 @@ from hdrm._products.gaps import Gaps
 from hdrm._products.measurements import Measurements, Reader
 from hdrm._products.sample import Sample
 
-# The locations times components in a tile.
-_TILE_SIZE = 1024
+# The locations times components in a tile, and the fewest tiles to prepare on several threads.
+_TILE_SIZE, _TILES_WORTH_THREADS = 1024, 6
 # Data in memory is taken as one block up to so many values.
 _ONE_BLOCK = 2**23
 # A location that needs more measurements would lose most subjects, and takes pseudo-observations.
@@ -36,12 +38,24 @@ _MOST_NEEDED = 4
 _PER_LOCATION = 80
 
 
+@dataclass(frozen=True)
+class _EditCheck:
+    """The arguments of `Measurements.require_unchanged`, which add up over the locations."""
+
+    drift: float = 0.0
+    total: float = 0.0
+
+    def __add__(self, other: _EditCheck) -> _EditCheck:
+        return _EditCheck(self.drift + other.drift, self.total + other.total)
+
+
 @dataclass(frozen=True, eq=False)
 class Swept(ABC):
     """The test at every location, and the way to its resampled maxima."""
 
     figures: LocalFigures
     skewness: Skewness
+    check: _EditCheck
 
     @abstractmethod
     def null_maxima(self, resampling: Resampling, correction: Correction) -> NullMaxima: ...
@@ -54,11 +68,13 @@ class _Held(Swept):
     tiles: list[Tile]
 
     @classmethod
-    def joined(cls, parts: Iterable[_Held]) -> _Held:
-        parts = list(parts)
-        figures = LocalFigures.joined([part.figures for part in parts])
-        skewness = reduce(add, [part.skewness for part in parts])
-        return cls(figures, skewness, [tile for part in parts for tile in part.tiles])
+    def joined(cls, parts: list[_Held]) -> _Held:
+        return cls(
+            LocalFigures.joined([part.figures for part in parts]),
+            reduce(add, [part.skewness for part in parts]),
+            reduce(add, [part.check for part in parts]),
+            [tile for part in parts for tile in part.tiles],
+        )
 
     def null_maxima(self, resampling: Resampling, correction: Correction) -> NullMaxima:
         return correction.null_maxima(resampling, self.tiles)
@@ -75,14 +91,6 @@ class _Streamed(Swept):
         return NullMaxima(self.largest, self.largest)
 
 
-@dataclass
-class _EditCheck:
-    """The arguments of `Measurements.require_unchanged`, summed as the residuals go by."""
-
-    drift: float = 0.0
-    total: float = 0.0
-
-
 @dataclass(frozen=True, eq=False)
 class _Tiler:
     """Cuts blocks of the data into tiles. It holds no data, so it can be sent to a cluster.
@@ -95,10 +103,17 @@ class _Tiler:
     test: PointwiseTest
     resampling: Resampling
 
-    def _tile_slices(self, n_locations: int, show_progress: bool) -> Iterable[slice]:
+    def _by_tile(self, prepare: Callable[[slice], _Held], n_locations: int, alone: bool) -> _Held:
+        """Work that runs `alone`, not as one of many blocks, gets threads and a progress bar."""
         step = max(_TILE_SIZE // self.test.n_components, 1)
-        tiles = [slice(start, start + step) for start in range(0, n_locations, step)]
-        return with_progress(tiles, len(tiles), "Locations") if show_progress else tiles
+        starts = range(0, n_locations, step)
+        threaded = alone and len(starts) >= _TILES_WORTH_THREADS
+        with closing(
+            map_in_order(lambda start: prepare(slice(start, start + step)), starts, threaded)
+        ) as parts:
+            return _Held.joined(
+                list(with_progress(parts, len(starts), "Locations") if alone else parts)
+            )
 
     def _components(self, values: Floats) -> Floats:
         """From (rows, locations, other measurements) to a new (rows, components, locations)."""
@@ -109,22 +124,22 @@ class _Tiler:
         arranged = self.located.arrange(values.reshape(-1, *shape), squared=True)
         return np.asarray(arranged @ self.located.sub.leverage())
 
-    def _residuals(self, reader: Reader, values: Any, centres: Floats, check: _EditCheck) -> Floats:
-        """Of one tile, in group order. Arguments and result are (rows, locations, the others)."""
+    def _residuals(self, reader: Reader, values: Any, centres: Floats) -> tuple[Floats, _EditCheck]:
+        """Of one tile, in group order. The arrays are (rows, locations, other measurements)."""
         model = self.test.effect.model
         reader = replace(reader, centres=centres.reshape(len(centres), -1))
-        residuals = np.empty((model.n, centres[0].size))
+        residuals, drift = np.empty((model.n, centres[0].size)), 0.0
         for group, rows in reader.groups:
             start, size = model.starts[group], model.sizes[group]
             of_group = reader.residuals(values, group, rows, out=residuals[start : start + size])
             sums = np.ones(size) @ of_group
-            check.drift += sums @ sums / size
-        check.total += np.vdot(residuals, residuals)
-        return residuals.reshape(model.n, *centres.shape[1:])
+            drift += sums @ sums / size
+        check = _EditCheck(drift, float(np.vdot(residuals, residuals)))
+        return residuals.reshape(model.n, *centres.shape[1:]), check
 
     def complete(
-        self, reader: Reader, noise: Floats, block: Any, gaps: Gaps | None, show_progress: bool
-    ) -> tuple[_Held, _EditCheck]:
+        self, reader: Reader, noise: Floats, block: Any, gaps: Gaps | None, alone: bool
+    ) -> _Held:
         """For a block in which every subject has its values, or pseudo-observations for `gaps`."""
         assert reader.centres is not None
         located, test, shape = self.located, self.test, block.shape[1:]
@@ -133,24 +148,25 @@ class _Tiler:
         summed_by_location = partial(self._summed_by_location, shape)
         floor = summed_by_location(noise)[0]
         mean_counts = None if gaps is None else gaps.mean_counts(summed_by_location)
-        inflation, check = test.effect.inflation(gaps), _EditCheck()
+        inflation = test.effect.inflation(gaps)
 
         def prepare(tile: slice) -> _Held:
             centres = coefficients[:, tile]
-            residuals = self._components(self._residuals(reader, values[:, tile], centres, check))
+            residuals, check = self._residuals(reader, values[:, tile], centres)
+            residuals = self._components(residuals)
             if inflation != 1:
                 residuals *= inflation**0.5
             counts = None if mean_counts is None else mean_counts[tile]
             figures, fit = test.observe(self._components(centres), residuals, floor[tile], counts)
             skewness = Skewness.of(test.effect, fit.residuals, test.signed)
-            return _Held(figures, skewness, [self.resampling.tile(fit)])
+            return _Held(figures, skewness, check, [self.resampling.tile(fit)])
 
-        return _Held.joined(map(prepare, self._tile_slices(len(floor), show_progress))), check
+        return self._by_tile(prepare, len(floor), alone)
 
-    def streamed(self, reader: Reader, noise: Floats, block: Any) -> tuple[_Streamed, _EditCheck]:
-        held, check = self.complete(reader, noise, block, None, show_progress=False)
+    def streamed(self, reader: Reader, noise: Floats, block: Any) -> _Streamed:
+        held = self.complete(reader, noise, block, None, alone=False)
         largest = largest_statistics(self.resampling, held.tiles, show_progress=False)
-        return _Streamed(held.figures, held.skewness, largest), check
+        return _Streamed(held.figures, held.skewness, held.check, largest)
 
     def with_own_subjects(self, data: Measurements, gaps: Gaps, noise: Floats) -> _Held:
         """For all the data, with each location using the subjects that are complete there."""
@@ -167,11 +183,11 @@ class _Tiler:
             for part in parts:
                 residuals[part.place] = part.fit.residuals
             skewness = Skewness.of(test.effect, residuals, test.signed)
-            return _Held(
-                figures, skewness, [self.resampling.tile_with_gaps(parts, *components.shape[1:])]
-            )
+            prepared = self.resampling.tile_with_gaps(parts, *components.shape[1:])
+            # The values with their gaps are the design's own copy, which nobody can edit.
+            return _Held(figures, skewness, _EditCheck(), [prepared])
 
-        return _Held.joined(map(prepare, self._tile_slices(len(floor), show_progress=True)))
+        return self._by_tile(prepare, len(floor), alone=True)
 
 
 def _negligible_weight(located: Located) -> float:
@@ -197,23 +213,19 @@ def _sweep_in_blocks(tiler: _Tiler, data: Measurements, noise: Floats, along: in
     def task_for(span: slice) -> Any:
         return partial(tiler.streamed, data.reader(axis, span), noise[data.columns(span, axis)])
 
-    blocks, checks = zip(*data.source.collect(axis, task_for, "Resampling"), strict=True)
-    drift, total = sum(check.drift for check in checks), sum(check.total for check in checks)
-    data.require_unchanged(drift, total, Identity(data.width))
+    blocks: list[_Streamed] = data.source.collect(axis, task_for, "Resampling")
     n_runs = math.prod(tiler.located.shape[:along])
     return _Streamed(
         LocalFigures.joined([block.figures for block in blocks], n_runs),
         reduce(add, [block.skewness for block in blocks]),
+        reduce(add, [block.check for block in blocks]),
         np.max([block.largest for block in blocks], axis=0),
     )
 
 
-def sweep(
-    sample: Sample, located: Located, test: PointwiseTest, resampling: Resampling, needs_maps: bool
-) -> Swept:
+def _sweep_as_it_fits(tiler: _Tiler, sample: Sample, needs_maps: bool) -> Swept:
     """Hold all locations in memory, unless the data is large and the correction can do without."""
-    data, gaps, tiler = sample.store.data, sample.gaps, _Tiler(located, test, resampling)
-    data.require_same_sample()
+    data, gaps, located = sample.store.data, sample.gaps, tiler.located
     noise = data.noise_floor(located.sub.rank, located.sub.size)
     n_needed = np.count_nonzero(located.sub.leverage() > _negligible_weight(located))
     if gaps is not None and n_needed <= _MOST_NEEDED:
@@ -235,6 +247,15 @@ def sweep(
         "measurements.",
     )
     reader, block = data.reader(0, slice(0, len(data.codes))), in_memory(data.source.array)
-    held, check = tiler.complete(reader, noise, block, gaps, show_progress=True)
-    data.require_unchanged(check.drift, check.total, Identity(data.width))
-    return held
+    return tiler.complete(reader, noise, block, gaps, alone=True)
+
+
+def sweep(
+    sample: Sample, located: Located, test: PointwiseTest, resampling: Resampling, needs_maps: bool
+) -> Swept:
+    """Test every location. `needs_maps` is that of the correction to come."""
+    data = sample.store.data
+    data.require_same_sample()
+    swept = _sweep_as_it_fits(_Tiler(located, test, resampling), sample, needs_maps)
+    data.require_unchanged(swept.check.drift, swept.check.total, Identity(data.width))
+    return swept
