@@ -306,15 +306,15 @@ class RepeatedMeasuresDesign:
     def __repr__(self) -> str:
         layout = self._sample.layout
         rows = layout.describe_factors()
-        name, role = (max(len(row[i]) for row in rows) for i in (0, 1))
-        return "\n".join(
-            [
-                f"RepeatedMeasuresDesign: {count(self.nobs, 'subject')}, "
-                f"{count(self.n_groups, 'group')}, {layout.describe_width()} measurements of "
-                f"{layout.response}",
-                *(f"  {row[0]:{name}}  {row[1]:{role}}  {row[2]}" for row in rows),
-            ]
+        name_width = max(len(name) for name, _, _ in rows)
+        role_width = max(len(role) for _, role, _ in rows)
+        heading = (
+            f"RepeatedMeasuresDesign: {count(self.nobs, 'subject')}, "
+            f"{count(self.n_groups, 'group')}, {layout.describe_width()} measurements of "
+            f"{layout.response}"
         )
+        lines = [f"  {name:{name_width}}  {role:{role_width}}  {text}" for name, role, text in rows]
+        return "\n".join([heading, *lines])
 
     def test(
         self,
@@ -462,7 +462,8 @@ class RepeatedMeasuresDesign:
         """
         layout = self._sample.layout
         options = Options.read(layout, cov_equal, estimator, method, n_resamples, rng, "welch")
-        names, by_names = named.factor_names(layout, factor), named.factor_names(layout, by)
+        names = named.factor_names(layout, factor)
+        by_names = named.factor_names(layout, by)
         if len(names) != 1:
             raise HDRMError(f"pairwise takes one factor; got {factor!r}. Name others in by=.")
         one_of("compare", compare, COMPARISONS)
@@ -630,7 +631,8 @@ class RepeatedMeasuresDesign:
         """
         from hdrm._results.views.profiles import plot_profiles
 
-        alpha, max_points = probability("alpha", alpha), whole_number("max_points", max_points, 2)
+        alpha = probability("alpha", alpha)
+        max_points = whole_number("max_points", max_points, 2)
         return plot_profiles(self._sample, x, by, hue, alpha, max_points, ax)
 
     def plot_gaps(self, x: str | None = None, *, ax: Any = None) -> Figure:
@@ -691,6 +693,7 @@ class RepeatedMeasuresDesign:
 def design_of(
     sample: Sample, cls: type[RepeatedMeasuresDesign] = RepeatedMeasuresDesign
 ) -> RepeatedMeasuresDesign:
+    """A design around data that is already assembled."""
     design = cls.__new__(cls)
     design._sample = sample
     return design

@@ -19,7 +19,7 @@ from hdrm._methods.local.resampling import Resampling
 from hdrm._methods.local.sign_flips import SignFlips
 from hdrm._methods.local.sweep import sweep
 from hdrm._methods.problem import no_variance
-from hdrm._methods.signflip import Resampled
+from hdrm._methods.signflip import TIES, Resampled
 from hdrm._methods.welch import require_subjects
 from hdrm._products.effect import Effect
 from hdrm._products.geometry import require_gram
@@ -27,9 +27,6 @@ from hdrm._products.sample import Sample
 from hdrm._readers.adjacency import read_adjacency
 from hdrm._results.local_findings import LocalFindings
 from hdrm._results.notes import RANKS_ARE_NOT_ZERO
-
-# A resample that repeats the data must count as no smaller, whatever its rounding.
-_TIES = 1e-11
 
 
 @dataclass(frozen=True)
@@ -83,7 +80,7 @@ def _signed_map(figures: LocalFigures, is_tested: Mask) -> Floats:
 
 
 def _reference(maxima: Floats, resampling: Resampling) -> Resampled:
-    draws = np.sort(maxima) * (1 + _TIES)
+    draws = np.sort(maxima) * (1 + TIES)
     return Resampled(draws, resampling.is_exhaustive, resampling.n_subjects)
 
 

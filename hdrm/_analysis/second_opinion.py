@@ -29,11 +29,11 @@ def deferred_welch_pvalue(problem: Problem) -> Deferred[float | None]:
     """Wait until it is asked for, unless it would then read data that the user could change."""
     sample, geometry = problem.sample, problem.geometry
     # The Gram route holds all that `welch` needs, unless it must restate the hypothesis first.
-    needs_no_data = isinstance(geometry, GramGeometry) and problem.hypothesis.is_kronecker
-    if not (needs_no_data and geometry.n_floats() <= _MOST_KEPT) and sample.store.data.is_shared:
-        return Deferred.known(welch_pvalue(problem))
+    is_complete = isinstance(geometry, GramGeometry) and problem.hypothesis.is_kronecker
     # A store of its own, so that the result does not keep the design's other inner products.
     detached = replace(problem, sample=replace(sample, store=Store(sample.store.data)))
-    if needs_no_data and geometry.n_floats() <= _MOST_KEPT:
-        detached = detached.with_geometry_of(problem)
+    if is_complete and geometry.n_floats() <= _MOST_KEPT:
+        return Deferred(partial(welch_pvalue, detached.with_geometry_of(problem)))
+    if sample.store.data.is_shared:
+        return Deferred.known(welch_pvalue(problem))
     return Deferred(partial(welch_pvalue, detached))

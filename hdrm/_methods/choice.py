@@ -48,18 +48,22 @@ class Options:
         rng: Any,
         default: str | None = None,
     ) -> Options:
-        default = default or layout.default_method
-        cov_equal, free = flag("cov_equal", cov_equal), method is None and estimator is None
+        """Check the user's arguments. `default` overrides the layout's default method."""
+        cov_equal, default = flag("cov_equal", cov_equal), default or layout.default_method
+        is_left_to_us = method is None and estimator is None
         if method is None:
-            method = default if free else "pearson"
-        chosen = METHODS[one_of("method", method, METHODS)](
-            None if estimator is None else choose_estimator(estimator, cov_equal, layout.n_groups),
-            whole_number("n_resamples", n_resamples),
-        )
-        return cls(cov_equal, chosen, free and default == "pearson", generator(rng))
+            # An estimator belongs to the Pearson test, so naming one asks for that.
+            method = default if is_left_to_us else "pearson"
+        kind = METHODS[one_of("method", method, METHODS)]
+        if estimator is not None:
+            estimator = choose_estimator(estimator, cov_equal, layout.n_groups)
+        chosen = kind(estimator, whole_number("n_resamples", n_resamples))
+        return cls(cov_equal, chosen, is_left_to_us and default == "pearson", generator(rng))
 
     def pose(self, sample: Sample, hypothesis: Resolved) -> tuple[Method, Problem]:
-        problem, method = Problem(sample, hypothesis, self.cov_equal, self.rng), self.method
+        """The method to run on one hypothesis, and the problem in the form that it needs."""
+        problem = Problem(sample, hypothesis, self.cov_equal, self.rng)
+        method = self.method
         if self.may_fall_back and not method.is_published_for(problem):
             method = WelchMethod(None, method.n_resamples)
         return method, method.pose(problem)

@@ -12,6 +12,12 @@ from scipy import special
 from hdrm._methods.base import SMALLEST_PVALUE, Reference
 
 
+def matching_dof(t2: Any, t3: Any) -> Any:
+    """f = t2³/t3², at which χ²_f has the skewness of Q. The order of the steps avoids overflow."""
+    ratio = t2 / t3
+    return ratio * ratio * t2
+
+
 def f_from_w(statistic: Any, df_num: Any) -> Any:
     """F = max(0, 1 + W√(2/f)), which has the mean and the variance of χ²_f/f."""
     return np.maximum(1 + statistic * np.sqrt(2 / df_num), 0)

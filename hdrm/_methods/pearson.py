@@ -1,4 +1,7 @@
-"""The paper's approximation: a standardized chi-square with the statistic's skewness."""
+"""The paper's approximation: a standardized chi-square with the statistic's skewness.
+
+This is "The statistic" in the methods page.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,7 @@ from scipy import special
 
 from hdrm._ground.errors import HDRMError
 from hdrm._methods.base import SMALLEST_PVALUE, Method, Outcome, Reference, standardize
-from hdrm._methods.f_distribution import f_from_w, w_from_f
+from hdrm._methods.f_distribution import f_from_w, matching_dof, w_from_f
 from hdrm._methods.problem import NoVarianceError, Problem
 from hdrm.estimators._base import TraceEstimator, check_sizes, checked, name_of
 from hdrm.estimators._choice import choose_estimator
@@ -21,8 +24,9 @@ _NORMAL_BEYOND = 1e18
 
 
 def unclamped_f(traces: Sequence[float]) -> float:
+    """t2³/t3², before it is raised to at least 1."""
     _, t2, t3 = traces
-    return math.inf if t3 == 0 else (t2 / t3) * (t2 / t3) * t2
+    return math.inf if t3 == 0 else float(matching_dof(t2, t3))
 
 
 @dataclass(frozen=True)
@@ -46,21 +50,27 @@ class Pearson(Reference):
         return float(w_from_f(special.chdtri(self.f, alpha) / self.f, self.f))
 
 
+def _pvalue_with(q: float, traces: Sequence[float], order: int, change: float) -> float:
+    """The p-value if one of the traces, counted from 0, were larger by `change`."""
+    changed = list(traces)
+    changed[order] += change
+    # An error as large as t2 itself must leave some variance.
+    changed[1] = max(changed[1], traces[1] / 100)
+    return Pearson.of(changed).pvalue(standardize(q, changed[0], changed[1]))
+
+
 def propagated_error(q: float, traces: Sequence[float], errors: Sequence[float]) -> float:
     """The standard error that independent errors in the traces give the p-value."""
-    variance = 0.0
-    for k, error in enumerate(errors):
-        if error:
-            ends = []
-            for step in (-error, error):
-                moved = [t + step * (i == k) for i, t in enumerate(traces)]
-                moved[1] = max(moved[1], traces[1] / 100)
-                ends.append(Pearson.of(moved).pvalue(standardize(q, moved[0], moved[1])))
-            variance += ((ends[1] - ends[0]) / 2) ** 2
-    return math.sqrt(variance)
+    effects = [
+        (_pvalue_with(q, traces, order, error) - _pvalue_with(q, traces, order, -error)) / 2
+        for order, error in enumerate(errors)
+        if error
+    ]
+    return math.hypot(*effects)
 
 
 def varies(traces: Sequence[float]) -> bool:
+    """Whether t2 is more than the rounding error of t1²."""
     return traces[1] > 1e-14 * traces[0] ** 2
 
 
@@ -69,11 +79,11 @@ class PearsonMethod(Method):
     words = "the Pearson approximation of Sattler and Hichert (2025)"
 
     def _estimator(self, problem: Problem) -> TraceEstimator:
-        return self.estimator or choose_estimator(
-            None, problem.cov_equal, problem.sample.layout.n_groups
-        )
+        if self.estimator is not None:
+            return self.estimator
+        return choose_estimator(None, problem.cov_equal, problem.sample.layout.n_groups)
 
-    def _check(self, problem: Problem) -> None:
+    def _require_design(self, problem: Problem) -> None:
         layout, involved = problem.sample.layout, problem.effect.involved
         if layout.covariates:
             raise HDRMError(
@@ -86,18 +96,19 @@ class PearsonMethod(Method):
 
     def is_published_for(self, problem: Problem) -> bool:
         try:
-            self._check(problem)
+            self._require_design(problem)
         except HDRMError:
             return False
         return problem.sample.gaps is None and problem.sample.ranks is None
 
     def pose(self, problem: Problem) -> Problem:
         problem = problem.in_product_form() if problem.cov_equal else problem
-        self._check(problem)
+        self._require_design(problem)
         return problem
 
     def smallest_group(self, problem: Problem) -> int:
         estimator = self._estimator(problem)
+        # Pooling needs six subjects in one group only, but a search keeps the groups alike.
         return 6 if estimator.name == "pooled" else max(estimator.min_group_size, 4)
 
     def run(self, problem: Problem) -> Outcome:

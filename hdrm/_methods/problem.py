@@ -26,6 +26,7 @@ class NoVarianceError(HDRMError):
 
 
 def no_variance(sample: Sample, where: str) -> NoVarianceError:
+    """`where` is a phrase such as "at any location"."""
     return NoVarianceError(
         f"{sample.layout.response!r} has no variance {where}: in what it compares, the subjects of "
         "each group are identical up to rounding. The data may be constant, copied, or "
@@ -34,6 +35,7 @@ def no_variance(sample: Sample, where: str) -> NoVarianceError:
 
 
 def require_poolable(sample: Sample) -> None:
+    """Refuse ``cov_equal=True`` where the groups' covariances cannot be pooled."""
     if sample.layout.dimensions:
         raise HDRMError(
             "cov_equal=True is undefined for groups with different numbers of measurements."
@@ -77,6 +79,7 @@ class Problem:
 
     def with_geometry_of(self, other: Problem) -> Problem:
         """Take over the inner products of the same problem on another store."""
+        # This is where `cached_property` looks first.
         vars(self)["geometry"] = other.geometry
         return self
 
@@ -92,8 +95,8 @@ class Problem:
         spreads = geometry.first if self.cov_equal else geometry.first[effect.involved]
         if not (spreads > store.data.noise(hypothesis.sub)).any():
             raise no_variance(self.sample, f"under the hypothesis {hypothesis.name!r}")
-        size = np.nanmax(spreads) * effect.coupling.weights.max()
-        if not 1 / _LARGEST_TRACE < size < _LARGEST_TRACE:
+        rough_t1 = np.nanmax(spreads) * effect.coupling.weights.max()
+        if not 1 / _LARGEST_TRACE < rough_t1 < _LARGEST_TRACE:
             raise HDRMError(
                 f"What the hypothesis {hypothesis.name!r} compares is too many orders of "
                 "magnitude away from the largest values of the data to compute its traces. "
@@ -103,6 +106,7 @@ class Problem:
 
     @cached_property
     def inflation(self) -> float:
+        """η², by which squared residuals are raised where there are both gaps and covariates."""
         return self.effect.inflation(self.sample.gaps)
 
     @cached_property
@@ -113,6 +117,7 @@ class Problem:
 
     @cached_property
     def q(self) -> float:
+        """Q = N ‖L(x̄ - offset)‖²."""
         sample, hypothesis = self.sample, self.hypothesis
         flat = sample.flat_coefficients(hypothesis.slopes)
         if hypothesis.offset is not None:
@@ -122,6 +127,7 @@ class Problem:
 
     @cached_property
     def tested(self) -> Tested:
+        """The geometry with the projected coefficients, which it computes on first use."""
         # The closure leaves `self` out, so that no cycle keeps the arrays alive.
         sample, hypothesis, data = self.sample, self.hypothesis, self.sample.store.data
 
@@ -136,14 +142,17 @@ class Problem:
 
     @cached_property
     def products(self) -> InnerProducts:
+        """What a `TraceEstimator` is given."""
         return InnerProducts(self.tested, self.cov_equal, self.rng)
 
     def null_products(self, null: NullModel) -> NullProducts:
         """The products of the null residuals, as a stack of one."""
         basis, coefficients = self.effect.directions[0], self.tested.means
-        cross = self.geometry.cross(coefficients)[null.subjects] @ basis
         tested = basis.T @ coefficients
+        # The products of residuals with residuals, and with the tested coefficients.
         gram = self.geometry.gram(null.subjects)
+        cross = self.geometry.cross(coefficients)[null.subjects] @ basis
         if self.inflation != 1:
-            gram, cross = gram * self.inflation, cross * self.inflation**0.5
+            gram = gram * self.inflation
+            cross = cross * self.inflation**0.5
         return null.fit(gram[None], cross[None], (tested @ tested.T)[None], self.cov_equal)

@@ -1,7 +1,8 @@
-"""The shapes κ and κ3 of the covariances, as `welch` needs them.
+"""The shapes κ and κ3 of the covariances, as "Welch" in the methods page defines them.
 
-Each is a sum over distinct subjects of products of null residuals, over what that sum would be
-if the data lay on one line. They are 1 for one direction, and near 1/k for white noise in k.
+Each is a sum over distinct subjects of products of null residuals Ĝ, over what that sum would be
+if the data lay on one line, where Ĝ is Λ. They are 1 for one direction, and near 1/k for white
+noise in k. The first axis of an array counts the tests, and *classes* are those of `NullModel`.
 """
 
 from __future__ import annotations
@@ -11,157 +12,107 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdrm._ground.options import Floats
-from hdrm._products.coupling import Coupling
-from hdrm._products.effect import Effect
-from hdrm._products.null_residuals import NullModel, NullProducts, second_fit
-from hdrm._products.scatter import ScatterGeometry, chain_sums
+from hdrm._products.null_residuals import NullModel, NullProducts
 
+# The rows of a large matrix that are multiplied at a time.
 _STRIP = 256
 
 
 @dataclass(frozen=True, eq=False)
 class Shapes:
-    """For each test, κ for every pair of groups (1 x 1 if they are pooled), and κ3."""
+    """`second` is κ: (tests, groups, groups), or pooled (tests, 1, 1). `third` is κ3: (tests,)."""
 
     second: Floats
     third: Floats
 
 
-def _ratio(found: Floats, on_a_line: Floats) -> Floats:
-    """Where no pair of subjects tells, the cautious 1."""
-    ratio = np.divide(found, on_a_line, out=np.ones(np.shape(found)), where=on_a_line != 0)
+def capped_ratio(observed: Floats, on_a_line: Floats) -> Floats:
+    """At most 1, which is also the cautious value where no pair of subjects tells."""
+    ratio = np.divide(observed, on_a_line, out=np.ones(np.shape(observed)), where=on_a_line != 0)
     return np.minimum(ratio, 1)
 
 
-def _inner(left: Floats, right: Floats) -> Floats:
+def sum_of_products(left: Floats, right: Floats) -> Floats:
+    """Σ left∘right, for each matrix of two stacks."""
     return np.einsum("bjl,bjl->b", left, right)
 
 
 def _trace_of_cube(stack: Floats) -> Floats:
-    """For symmetric matrices. Each triangle of strips is met once, at a sixth of the plain cost."""
-    n = stack.shape[-1]
-    if n <= _STRIP:
-        return _inner(stack @ stack, stack)
+    """tr A³ of symmetric matrices.
+
+    It sums over triangles of rows. Cut into strips, each triangle is met once, from its middle
+    strip, and counted as often as it occurs. That takes a sixth of the work of A @ A.
+    """
+    size = stack.shape[-1]
+    if size <= _STRIP:
+        return sum_of_products(stack @ stack, stack)
     total = np.zeros(len(stack))
-    for start in range(0, n, _STRIP):
+    for start in range(0, size, _STRIP):
         stop = start + _STRIP
-        before, own, after = np.split(stack[:, start:stop], [start, stop], axis=2)
-        square = before @ before.swapaxes(1, 2) + after @ after.swapaxes(1, 2)
-        total += _inner(own, own @ own + 3 * square)
-        total += 6 * _inner(before @ stack[:, :start, stop:], after)
+        before, inside, after = np.split(stack[:, start:stop], [start, stop], axis=2)
+        through_others = before @ before.swapaxes(1, 2) + after @ after.swapaxes(1, 2)
+        # Three corners in this strip, or two; then one in it, one before it and one after it.
+        total += sum_of_products(inside, inside @ inside + 3 * through_others)
+        total += 6 * sum_of_products(before @ stack[:, :start, stop:], after)
     return total
 
 
 def _squares_by_class(null: NullModel, stack: Floats) -> Floats:
+    """From (tests, subjects, subjects) to the sums of squares of each pair of classes' block."""
     if null.by_subject:
         return stack * stack
     strips = np.split(stack, null.class_starts[1:], axis=1)
-    return null.by_class(np.stack([np.einsum("bjl,bjl->bl", s, s) for s in strips], axis=1))
+    by_strip = [np.einsum("bjl,bjl->bl", strip, strip) for strip in strips]
+    return null.by_class(np.stack(by_strip, axis=1))
 
 
-def _cube_on_a_line(weights: Floats, powers: list[Floats]) -> Floats:
-    """tr (c∘Λ)³, from each class's sums of ℓ, ℓ² and ℓ³: all triples less those with a repeat."""
-    full, own = weights * powers[0][:, None, :], np.einsum("bii->bi", weights)
-    twice = (own * powers[1] * (weights * full).sum(axis=2)).sum(axis=1)
-    return (
-        _inner(full @ full, full.swapaxes(1, 2)) - 3 * twice + 2 * (own**3 * powers[2]).sum(axis=1)
-    )
+@dataclass(frozen=True, eq=False)
+class _Lengths:
+    """Each class's sums of ℓ, ℓ² and ℓ³, as (tests, classes). They give all sums over Λ."""
+
+    first: Floats
+    second: Floats
+    third: Floats
+
+    def squares(self) -> Floats:
+        """[Λ∘Λ] for each pair of classes, without a subject's product with itself."""
+        pairs = self.first[:, :, None] * self.first[:, None, :]
+        np.einsum("bii->bi", pairs)[:] -= self.second
+        return np.maximum(pairs, 0)
+
+    def cube(self, weights: Floats) -> Floats:
+        """tr (c∘Λ)³ for the `weights` c by class: all triples, less those with a repeat."""
+        weighted, own_weight = weights * self.first[:, None, :], np.einsum("bii->bi", weights)
+        all_triples = sum_of_products(weighted @ weighted, weighted.swapaxes(1, 2))
+        one_twice = (own_weight * self.second * (weights * weighted).sum(axis=2)).sum(axis=1)
+        one_thrice = (own_weight**3 * self.third).sum(axis=1)
+        return all_triples - 3 * one_twice + 2 * one_thrice
+
+
+def _kappa_by_groups(null: NullModel, observed: Floats, on_a_line: Floats) -> Floats:
+    """From sums by pairs of classes. The groups that take no part get 1."""
+    ratios = capped_ratio(null.pairs_by_group(observed), null.pairs_by_group(on_a_line))
+    kappa = np.ones((len(ratios), len(null.groups), len(null.groups)))
+    kappa[:, np.outer(null.groups, null.groups)] = ratios.reshape(len(ratios), -1)
+    return kappa
 
 
 def from_products(null: NullModel, fit: NullProducts, cov_equal: bool) -> Shapes:
     """The shapes from N x N products, which are overwritten."""
-    usable = fit.rescale > 0
+    # In units of the longest residual, the cubes stay within range.
     longest = fit.lengths.max(axis=1, keepdims=True)
     unit = np.where(longest > 0, longest, 1.0)
-    rescale = fit.rescale / unit[:, :, None]
-    powers = [null.by_class((fit.lengths / unit) ** order) for order in (1, 2, 3)]
-    line = powers[0][:, :, None] * powers[0][:, None, :]
-    np.einsum("bii->bi", line)[:] -= powers[1]
-    found, line = _squares_by_class(null, fit.products) * rescale**2, np.maximum(line, 0) * usable
+    lengths = _Lengths(*(null.by_class((fit.lengths / unit) ** power) for power in (1, 2, 3)))
+    rescale, has_variance = fit.rescale / unit[:, :, None], fit.rescale > 0
+
+    observed = _squares_by_class(null, fit.products) * rescale**2
+    on_a_line = lengths.squares() * has_variance
     if cov_equal:
-        found, line = (sums.sum(axis=(1, 2), keepdims=True) for sums in (found, line))
-        second, weights = _ratio(found, line), usable * 1.0
+        pooled = [sums.sum(axis=(1, 2), keepdims=True) for sums in (observed, on_a_line)]
+        kappa, weights = capped_ratio(*pooled), has_variance * 1.0
     else:
-        pairs = _ratio(null.pairs_by_group(found), null.pairs_by_group(line))
-        second = np.ones((len(pairs), len(null.groups), len(null.groups)))
-        second[:, np.outer(null.groups, null.groups)] = pairs.reshape(len(pairs), -1)
-        weights = usable * (null.pair_weights / np.abs(null.pair_weights).max())
+        kappa = _kappa_by_groups(null, observed, on_a_line)
+        weights = has_variance * (null.pair_weights / np.abs(null.pair_weights).max())
+    # The products become c∘Ĝ.
     null.multiply(fit.products, weights * rescale)
-    return Shapes(second, _ratio(_trace_of_cube(fit.products), _cube_on_a_line(weights, powers)))
-
-
-def _group_fit(effect: Effect, tested: Floats, variances: Floats) -> tuple[Floats, Floats]:
-    """Each group's distance from its fit under the null hypothesis, and that fit's covariance."""
-    model = effect.model
-    errors = np.maximum(variances, 1e-8 * variances.max()) / model.sizes
-    if effect.slopes is not None:
-        return np.zeros((model.n_groups, tested.shape[1])), np.diag(errors)
-    basis = effect.directions[0][: model.n_groups]
-    weighted = basis * errors[:, None]
-    gain = np.linalg.solve(basis.T @ weighted, weighted.T).T
-    return gain @ tested, np.diag(errors) - gain @ weighted.T
-
-
-def _null_fit(
-    geometry: ScatterGeometry, effect: Effect, tested: Floats, cov_equal: bool
-) -> tuple[Floats, Floats]:
-    """The groups' shifts, and the hat matrix by group, in the weights of `NullModel`."""
-    n = effect.model.sizes
-    v = effect.model.variances(effect.model.by_group(geometry.norms))
-    weights: Floats = np.ones(len(n))
-    if not cov_equal:
-        shifts, fitted = _group_fit(effect, tested, v)
-        spread = np.maximum(v, 1e-8 * v.max())
-        about_fit = (v * (1 - 1 / n) + (shifts**2).sum(axis=1)) / np.maximum(
-            1 - fitted.diagonal() / spread, 1e-9
-        )
-        along = geometry.variances_along(tested * effect.directions[1][:, None])
-        weights = second_fit(along if along.any() else v, about_fit / spread, n)
-    shifts, fitted = _group_fit(effect, tested, weights)
-    root = np.sqrt(np.maximum(weights, 1e-8 * weights.max()))
-    return shifts, fitted / np.outer(root, root)
-
-
-def _distinct_triples(coupling: Coupling, first: Floats, second: Floats, third: Floats) -> float:
-    """tr (c∘G)³ without the diagonal, from each group's Σ xx', Σ ‖x‖² xx' and Σ ‖x‖⁶."""
-    n = coupling.sizes
-    own = coupling.weights.diagonal() * n / np.maximum(n - 1, 1)
-    first, second, third = first / n[:, None, None], second / n[:, None, None] ** 2, third / n**3.0
-    others, plugin, cubes, triangles = chain_sums(coupling, first)
-    everything = own**3 @ cubes + 3 * own @ plugin + triangles
-    twice = own**3 @ _inner(second, first) + own @ _inner(second, others)
-    return float(everything - 3 * twice + 2 * own**3 @ third)
-
-
-def from_moments(
-    geometry: ScatterGeometry, effect: Effect, tested: Floats, cov_equal: bool
-) -> Shapes:
-    """The same ratios from k x k moments, for very many subjects.
-
-    Of the corrections for having fitted the null model it keeps the largest: that the residuals
-    of a small group lean against each other.
-    """
-    n, coupling = effect.model.sizes, effect.coupling
-    shifts, hat = _null_fit(geometry, effect, tested, cov_equal)
-    first, second, third = geometry.shifted_moments(shifts)
-    lengths, squares = (np.einsum("itt->i", sums) for sums in (first, second))
-    flat, repeats = first.reshape(len(first), -1), np.diag(squares)
-    found, line = flat @ flat.T - repeats, np.outer(lengths, lengths) - repeats
-    kept = np.maximum(1 - hat.diagonal(), 1e-9)
-    lean = hat.diagonal() * lengths / n / kept
-    products = n**2 * (shifts**2).sum(axis=1) - lengths
-    found += np.diag(2 * lean * products + n * (n - 1) * lean**2)
-    first, second, third = (
-        first / kept[:, None, None],
-        second / kept[:, None, None] ** 2,
-        third / kept**3,
-    )
-    if cov_equal:
-        found, line = ((sums / np.outer(kept, kept)).sum(keepdims=True) for sums in (found, line))
-        first, second, third = (sums.sum(axis=0, keepdims=True) for sums in (first, second, third))
-        coupling = Coupling.of_one_group(effect.model.n)
-    lengths, squares = (np.einsum("itt->i", sums)[:, None, None] for sums in (first, second))
-    cubes = [
-        _distinct_triples(coupling, *sums, third) for sums in ((first, second), (lengths, squares))
-    ]
-    return Shapes(_ratio(np.maximum(found, 0), line)[None], _ratio(*np.reshape(cubes, (2, 1))))
+    return Shapes(kappa, capped_ratio(_trace_of_cube(fit.products), lengths.cube(weights)))

@@ -1,6 +1,6 @@
 """A reference distribution from random signs on the residuals under the null hypothesis.
 
-The derivation is in the methods page of the documentation.
+This is "Sign flips" in the methods page, which defines c and Ĝ.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import numpy as np
 
 from hdrm._ground.options import Floats
 from hdrm._ground.resources import require_memory, with_progress
-from hdrm._methods.base import Method, Outcome, Reference
+from hdrm._methods.base import Method, Outcome, Reference, standardize
 from hdrm._methods.pearson import PearsonMethod
 from hdrm._methods.problem import Problem
 from hdrm._methods.signs import Signs, count_signs
@@ -22,7 +22,10 @@ from hdrm._products.geometry import require_gram
 from hdrm._products.null_residuals import NullModel
 from hdrm.estimators._base import require_sizes
 
-_BATCH = 2**16
+# The signs in one batch, and the fewest vectors that keep BLAS busy.
+_SIGNS_IN_BATCH, _FEWEST_IN_BATCH = 2**16, 256
+# A resample that repeats the data must count as no smaller, whatever its rounding.
+TIES = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,17 +41,22 @@ class Resampled(Reference):
         return len(self.draws)
 
     def pvalues(self, statistics: Any) -> Any:
-        extreme = len(self.draws) - np.searchsorted(self.draws, statistics)
-        return (1 + extreme) / (len(self.draws) + 1)
+        """(1 + the draws at least as large)/(m + 1), for a number or an array."""
+        n_as_large = len(self.draws) - np.searchsorted(self.draws, statistics)
+        return (1 + n_as_large) / (len(self.draws) + 1)
 
     def pvalue(self, statistic: float) -> float:
         return float(self.pvalues(statistic))
 
     def critical_value(self, alpha: float) -> float:
-        allowed = math.floor(alpha * (len(self.draws) + 1) * (1 + 1e-12))
-        return float(self.draws[-min(allowed, len(self.draws))]) if allowed else math.inf
+        # The factor keeps 0.05 × 1,000 from being rounded to just below 50.
+        n_in_tail = math.floor(alpha * (len(self.draws) + 1) * (1 + 1e-12))
+        if n_in_tail == 0:
+            return math.inf
+        return float(self.draws[-min(n_in_tail, len(self.draws))])
 
     def standard_error(self, pvalue: float) -> float:
+        """The Monte Carlo error of a p-value."""
         return 0.0 if self.exhaustive else math.sqrt(pvalue * (1 - pvalue) / len(self.draws))
 
 
@@ -56,19 +64,20 @@ def flip_matrix(problem: Problem) -> tuple[Floats, float]:
     """c∘Ĝ, over the subjects of the groups in the hypothesis, and the observed Σ c∘G."""
     null = NullModel(problem.effect, problem.effect.involved)
     fit = problem.null_products(null)
-    terms = fit.products[0]
-    null.multiply(terms, null.pair_weights)
-    observed = float(terms.sum())
-    null.multiply(terms, fit.rescale[0])
-    return terms, observed
+    # One N x N matrix becomes c∘H, and then c∘Ĝ. Over distinct subjects, Σ c∘H is Σ c∘G.
+    matrix = fit.products[0]
+    null.multiply(matrix, null.pair_weights)
+    observed = float(matrix.sum())
+    null.multiply(matrix, fit.rescale[0])
+    return matrix, observed
 
 
-def _draws(matrix: Floats, n_resamples: int, rng: np.random.Generator) -> tuple[Floats, bool]:
-    signs = Signs(len(matrix), n_resamples, rng)
-    step = max(_BATCH // len(matrix), 256)
+def _quadratic_forms(matrix: Floats, signs: Signs) -> Floats:
+    """ε'(matrix)ε for each vector of signs, ascending."""
+    step = max(_SIGNS_IN_BATCH // len(matrix), _FEWEST_IN_BATCH)
     batches = with_progress(signs.stream(step), math.ceil(len(signs) / step), "Sign flips")
-    draws = np.concatenate([np.einsum("bj,bj->b", batch @ matrix, batch) for batch in batches])
-    return np.sort(draws), signs.exhaustive
+    forms = [np.einsum("bj,bj->b", batch @ matrix, batch) for batch in batches]
+    return np.sort(np.concatenate(forms))
 
 
 class SignFlipMethod(Method):
@@ -86,32 +95,34 @@ class SignFlipMethod(Method):
 
     def pose(self, problem: Problem) -> Problem:
         problem = problem.in_product_form()
-        effect, n = problem.effect, problem.effect.model.n
+        effect, model = problem.effect, problem.effect.model
         # Fitting the null model leaves a group of three no variance between its own subjects.
-        minimum = 4 if effect.model.n_slopes or effect.side.spaces[0].size else 2
-        labels = problem.sample.layout.groups
-        require_sizes("method='signflip'", minimum, effect.model.sizes, effect.involved, labels)
-        advice = "With this many subjects, use method='welch'"
-        advice += "." if effect.model.n_slopes else " or method='pearson'."
-        require_gram(n, "method='signflip'", advice, copies=14 if effect.model.n_slopes else 7)
-        kept = count_signs(n, self.n_resamples)
-        require_memory(2 * kept, f"Keeping {kept:,} resamples", "Lower n_resamples.")
+        fits_null_model = bool(model.n_slopes or effect.side.spaces[0].size)
+        minimum, labels = 4 if fits_null_model else 2, problem.sample.layout.groups
+        require_sizes("method='signflip'", minimum, model.sizes, effect.involved, labels)
+
+        others = "method='welch'" if model.n_slopes else "method='welch' or method='pearson'"
+        advice = f"With this many subjects, use {others}."
+        require_gram(model.n, "method='signflip'", advice, copies=14 if model.n_slopes else 7)
+        n_draws = count_signs(model.n, self.n_resamples)
+        require_memory(2 * n_draws, f"Keeping {n_draws:,} resamples", "Lower n_resamples.")
         return self._standardizer(problem).pose(problem)
 
     def smallest_group(self, problem: Problem) -> int:
         return PearsonMethod(self.estimator, self.n_resamples).smallest_group(problem)
 
     def run(self, problem: Problem) -> Outcome:
-        plain = self._standardizer(problem).run(problem)
-        (t1, t2, _), (matrix, observed) = plain.estimate.traces, flip_matrix(problem)
-        draws, exhaustive = _draws(matrix, self.n_resamples, problem.rng)
+        standardized = self._standardizer(problem).run(problem)
+        t1, t2, _ = standardized.estimate.traces
+        matrix, observed = flip_matrix(problem)
+        signs = Signs(len(matrix), self.n_resamples, problem.rng)
         # The flips compete with Q less the t1 of `difference`. Shifting them by the gap to this
-        # test's own Q - t1 puts them on the scale of W, whichever estimator gave it.
-        draws += (problem.q - t1 - observed) + 1e-11 * (np.abs(matrix).sum() + problem.q)
-        draws /= math.sqrt(2 * t2)
+        # test's own Q puts them on the scale of W, whichever estimator gave it.
+        shift = problem.q - observed + TIES * (np.abs(matrix).sum() + problem.q)
+        draws = standardize(_quadratic_forms(matrix, signs) + shift, t1, t2)
         draws.flags.writeable = False
-        flips = Resampled(draws, exhaustive, len(matrix))
-        pvalue = flips.pvalue(plain.statistic)
-        return replace(
-            plain, reference=flips, pvalue=pvalue, pvalue_se=flips.standard_error(pvalue)
-        )
+
+        reference = Resampled(draws, signs.exhaustive, len(matrix))
+        pvalue = reference.pvalue(standardized.statistic)
+        pvalue_se = reference.standard_error(pvalue)
+        return replace(standardized, reference=reference, pvalue=pvalue, pvalue_se=pvalue_se)

@@ -10,11 +10,18 @@ import numpy as np
 from hdrm._ground.options import Floats, Ints, whole_number
 
 _MOST_RESAMPLES = 2**30
+# The vectors that are drawn at a time to be kept.
+_PACKED_AT_ONCE = 1024
 
 
-def count_signs(n: int, n_resamples: int) -> int:
-    """The number of vectors that `n` subjects get: those asked for, or all that exist."""
-    total = min(2 ** (n - 1) - 1, n_resamples) if n < 64 else n_resamples
+def _n_distinct(n_subjects: int) -> int:
+    """A vector and its negative give one statistic, and that of all ones is the data itself."""
+    return 2 ** (n_subjects - 1) - 1
+
+
+def count_signs(n_subjects: int, n_resamples: int) -> int:
+    """The number of vectors to use: those asked for, or all that exist."""
+    total = min(_n_distinct(n_subjects), n_resamples)
     return whole_number("n_resamples", total, minimum=0, most=_MOST_RESAMPLES)
 
 
@@ -22,33 +29,39 @@ def _as_signs(bits: Ints) -> Floats:
     return (1 - 2 * bits.astype(np.int8)).astype(np.float64)
 
 
-def unpack(packed: Any, n: int) -> Floats:
-    return _as_signs(np.unpackbits(packed, axis=1, count=n))
+def unpack(packed: Any, n_subjects: int) -> Floats:
+    """Some rows of `Signs.packed`, as (vectors, subjects) of 1 and -1."""
+    return _as_signs(np.unpackbits(packed, axis=1, count=n_subjects))
 
 
 class Signs:
     """If `exhaustive`, all vectors that start with 1 except all ones, which stands for the data."""
 
-    def __init__(self, n: int, n_resamples: int, rng: np.random.Generator) -> None:
-        self.n, self._total, self._rng = n, count_signs(n, n_resamples), rng
-        self.exhaustive = n < 64 and self._total == 2 ** (n - 1) - 1
+    def __init__(self, n_subjects: int, n_resamples: int, rng: np.random.Generator) -> None:
+        self._n_subjects, self._rng = n_subjects, rng
+        self._total = count_signs(n_subjects, n_resamples)
+        self.exhaustive = self._total == _n_distinct(n_subjects)
 
     def __len__(self) -> int:
         return self._total
 
     def _bits(self, step: int) -> Iterator[Ints]:
+        """(vectors, subjects) of 0 for plus and 1 for minus, `step` vectors at a time."""
+        n_subjects = self._n_subjects
         for start in range(0, self._total, step):
-            rows = min(step, self._total - start)
+            n_vectors = min(step, self._total - start)
             if self.exhaustive:
-                numbers = np.arange(start + 1, start + rows + 1, dtype=np.int64)
-                yield (numbers[:, None] >> np.arange(self.n)[::-1]) & 1
+                # The binary digits of 1, 2, 3 and so on.
+                numbers = np.arange(start + 1, start + n_vectors + 1, dtype=np.int64)
+                yield (numbers[:, None] >> np.arange(n_subjects)[::-1]) & 1
             else:
-                random = np.frombuffer(self._rng.bytes((rows * self.n + 7) // 8), np.uint8)
-                yield np.unpackbits(random, count=rows * self.n).reshape(rows, self.n)
+                n_bits = n_vectors * n_subjects
+                random = np.frombuffer(self._rng.bytes((n_bits + 7) // 8), np.uint8)
+                yield np.unpackbits(random, count=n_bits).reshape(n_vectors, n_subjects)
 
     def packed(self) -> Ints:
         """Draw all vectors and keep them, at one bit per sign, for `unpack`."""
-        return np.concatenate([np.packbits(bits, axis=1) for bits in self._bits(1024)])
+        return np.concatenate([np.packbits(bits, axis=1) for bits in self._bits(_PACKED_AT_ONCE)])
 
     def stream(self, step: int) -> Iterator[Floats]:
         """Draw the vectors `step` at a time, and keep none."""

@@ -14,6 +14,7 @@ from hdrm._ground.errors import HDRMError
 from hdrm._methods import shapes
 from hdrm._methods.base import Method, Outcome
 from hdrm._methods.f_distribution import FCurve
+from hdrm._methods.moment_shapes import from_moments
 from hdrm._methods.null_mean import Weights
 from hdrm._methods.problem import NoVarianceError, Problem
 from hdrm._methods.welch_rows import WelchTests, shape_groups, sums_of_norms, welch_tests
@@ -52,7 +53,7 @@ def _shapes(problem: Problem) -> shapes.Shapes:
     if n_subjects > MOST_SUBJECTS_DENSE and isinstance(geometry, ScatterGeometry):
         # The moments are of residuals without η, so the effect shrinks by it instead.
         tested = effect.directions[0].T @ problem.tested.means / problem.inflation**0.5
-        return shapes.from_moments(geometry, effect, tested, cov_equal)
+        return from_moments(geometry, effect, tested, cov_equal)
     null = NullModel(effect, groups)
     advice = "Test fewer contrasts, or a random subset of the subjects."
     require_gram(n_subjects, "method='welch'", advice, copies=12 if null.by_subject else 2)

@@ -13,7 +13,7 @@ import numpy as np
 from hdrm._ground.options import Floats, Mask
 from hdrm._methods import shapes
 from hdrm._methods.base import standardize
-from hdrm._methods.f_distribution import f_from_w, f_tail, w_from_f
+from hdrm._methods.f_distribution import f_from_w, f_tail, matching_dof, w_from_f
 from hdrm._methods.null_mean import (
     NullMean,
     ResidualSums,
@@ -114,7 +114,7 @@ def _for_many_small_groups(
 
 def _numerator_dof(t2: Floats, t3: Floats) -> Floats:
     """f = max(1, t2³/t3²). One contrast has exactly 1, which rounding should not hide."""
-    f = (t2 / t3) ** 2 * t2
+    f = matching_dof(t2, t3)
     return np.where(f < 1 + 1e-12, 1.0, f)
 
 

@@ -1,0 +1,79 @@
+"""The `welch` p-value beside a Pearson one waits until it is asked for, and is the same then."""
+
+import copy
+import dataclasses
+import gc
+import pickle
+import re
+import weakref
+
+import numpy as np
+import pytest
+
+from hdrm import Hypothesis
+from hdrm import RepeatedMeasuresDesign as Design
+from hdrm._methods.welch import WelchMethod
+from tests.support import centring
+
+GROUPS = np.arange(16) % 2
+
+
+def noise(*shape):
+    return np.random.default_rng(0).normal(size=shape)
+
+
+def quoted_pvalue(res):
+    return float(re.search(r"which gives p = ([\d.]+\d)", res.diagnostics.notes[0])[1])
+
+
+@pytest.fixture
+def welch_runs(monkeypatch):
+    runs, run = [], WelchMethod.run
+    monkeypatch.setattr(WelchMethod, "run", lambda *args: runs.append(1) or run(*args))
+    return runs
+
+
+def test_it_runs_once_and_only_if_something_shows_it(welch_runs):
+    design = Design(noise(16, 30), GROUPS)
+    res = design.test("interaction")
+    repr(res), res.summary_frame(), res.conf_int(), res.diagnostics.variance_dof
+    assert not welch_runs
+    shown = str(res.summary()), res.sentence(), res.diagnostics.notes
+    assert len(welch_runs) == 1
+    expected = design.test("interaction", method="welch").pvalue
+    assert f"{expected:.4f}" in shown[0]
+    assert quoted_pvalue(res) == pytest.approx(expected, abs=0.005)
+
+
+@pytest.mark.parametrize("kind", ["copied", "shared", "restated", "many groups", "file"])
+def test_a_later_edit_of_the_array_does_not_reach_it(kind, tmp_path):
+    shape = {"copied": (16, 30), "many groups": (1200, 3)}.get(kind, (16, 70_000))
+    x, groups, hypothesis = noise(*shape), np.arange(shape[0]) % (shape[0] // 8), "interaction"
+    if kind == "restated":
+        hypothesis = Hypothesis.from_matrix(np.kron(centring(2), np.eye(3, shape[1])))
+    if kind in ("file", "many groups"):
+        np.save(tmp_path / "x.npy", x)
+        x = np.load(tmp_path / "x.npy", mmap_mode="r+")
+    expected = Design(np.array(x), groups).test(hypothesis, method="welch").pvalue
+    res = Design(x, groups).test(hypothesis)
+    x[::2] *= 50
+    assert quoted_pvalue(res) == pytest.approx(expected, abs=0.005)
+
+
+def test_copies_and_pickles_hold_the_notes_and_no_data():
+    x = noise(16, 70_000)
+    notes = Design(x, GROUPS).test().diagnostics.notes
+    for duplicate in (copy.deepcopy, dataclasses.replace, lambda d: pickle.loads(pickle.dumps(d))):
+        diagnostics = Design(x, GROUPS).test().diagnostics
+        assert duplicate(diagnostics) == diagnostics
+        assert dataclasses.asdict(duplicate(diagnostics))["notes"] == notes
+    assert len(pickle.dumps(Design(x, GROUPS).test().diagnostics)) < 2000
+
+
+def test_once_known_it_lets_go_of_the_data():
+    x = noise(16, 70_000)
+    diagnostics, alive = Design(x, GROUPS).test().diagnostics, weakref.ref(x)
+    del x
+    assert diagnostics.notes
+    gc.collect()
+    assert alive() is None
