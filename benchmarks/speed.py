@@ -21,6 +21,7 @@ import pandas as pd
 from benchmarks.measure import Row, best_times, duration, peak_bytes, run_python, versus
 from benchmarks.pages import replace_block
 from benchmarks.speed_locate import locate
+from benchmarks.speed_releases import releases
 from hdrm import RepeatedMeasuresDesign
 
 NAMED = ("interaction", "whole", "sub", "identical", "flat")
@@ -159,9 +160,10 @@ def formula() -> Iterator[Row]:
     ours, theirs = best_times(
         lambda: from_long(table).test("interaction"),
         lambda: pingouin.mixed_anova(table, "value", "time", "subject", "group"),
+        repeats=30,
     )
     name = "Long table, 160 × 40, formula to result"
-    yield Row(name, theirs / ours, "× faster than `mixed_anova`", versus(ours, theirs), at_least=5)
+    yield Row(name, theirs / ours, "× faster than `mixed_anova`", versus(ours, theirs), at_least=6)
 
     table = long_table(1000, 10_000)
     for order, rows in (("sorted", table), ("shuffled", table.sample(frac=1, random_state=0))):
@@ -291,6 +293,7 @@ CASES: list[Callable[[], Iterator[Row]]] = [
     signflip,
     startup,
     small,
+    releases,
     larger_than_memory,
 ]
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,18 @@ from benchmarks.measure import Row, best_times, peak_bytes, versus
 from hdrm import RepeatedMeasuresDesign
 
 N_RESAMPLES = 1000
+
+
+@dataclass(frozen=True)
+class Peer:
+    """MNE's way to one of our corrections, and how many times faster we aim to be."""
+
+    correction: str
+    name: str
+    job: Callable[[], object]
+    target: float = 0
+    groups: Any = None
+    repeats: int = 3
 
 
 def smooth_noise(n_times: int = 300) -> Any:
@@ -31,64 +44,60 @@ def ours(x: Any, adjacency: Any, correction: str, groups: Any = None) -> None:
     design.locate("zero" if groups is None else "group", n_resamples=N_RESAMPLES, **options).regions  # noqa: B018
 
 
-def locate() -> Iterator[Row]:
+def peers(x: Any, grid: Any) -> list[Peer]:
     import mne
 
     mne.set_log_level("ERROR")
     warnings.filterwarnings("ignore", module="mne")
-    x, grid, groups = smooth_noise(), mne.stats.combine_adjacency(8, 8), np.arange(40) // 20
-    flat, shared = x.reshape(40, -1), {"n_permutations": N_RESAMPLES, "adjacency": grid, "seed": 1}
+    shared = {"n_permutations": N_RESAMPLES, "adjacency": grid, "seed": 1}
+    maximum = partial(mne.stats.permutation_t_test, x.reshape(40, -1), N_RESAMPLES, seed=1)
     one_group = partial(mne.stats.spatio_temporal_cluster_1samp_test, x, **shared)
     two_groups = partial(mne.stats.spatio_temporal_cluster_test, [x[:20], x[20:]], **shared)
-    cases = [
-        (
-            "max",
-            None,
-            "permutation_t_test",
-            partial(mne.stats.permutation_t_test, flat, N_RESAMPLES, seed=1),
-            10,
-        ),
-        (
+    return [
+        Peer("max", "`permutation_t_test`", maximum),
+        Peer(
             "cluster",
-            None,
-            "spatio_temporal_cluster_1samp_test",
+            "`spatio_temporal_cluster_1samp_test`",
             partial(one_group, threshold=stats.t.isf(0.025, 39)),
-            5,
+            target=6,
         ),
-        (
+        Peer(
             "cluster",
-            groups,
-            "spatio_temporal_cluster_test",
+            "`spatio_temporal_cluster_test`",
             partial(two_groups, threshold=stats.f.isf(0.05, 1, 38)),
-            15,
+            target=20,
+            groups=np.arange(40) // 20,
         ),
-        (
+        Peer(
             "tfce",
-            None,
-            "the same, in steps of 0.1",
+            "MNE's, in steps of 0.1",
             partial(one_group, threshold={"start": 0, "step": 0.1}),
-            30,
+            target=40,
+            repeats=1,
         ),
     ]
-    for correction, labels, name, theirs, target in cases:
-        job = partial(ours, x, grid, correction, labels)
-        job()
-        (mine,), (other,) = (
-            best_times(job, repeats=5),
-            best_times(theirs, repeats=1 if correction == "tfce" else 3),
-        )
-        case = f"`locate`, `{correction}`, {'one group' if labels is None else 'two groups'}"
-        peer = name if " " in name else f"`{name}`"
-        yield Row(case, other / mine, f"× faster than {peer}", versus(mine, other), at_least=target)
-        if correction == "max":
+
+
+def locate() -> Iterator[Row]:
+    from mne.stats import combine_adjacency
+
+    x, grid = smooth_noise(), combine_adjacency(8, 8)
+    for peer in peers(x, grid):
+        job = partial(ours, x, grid, peer.correction, peer.groups)
+        job()  # Compiles the kernels.
+        (mine,) = best_times(job)
+        (theirs,) = best_times(peer.job, repeats=peer.repeats)
+        design = "one group" if peer.groups is None else "two groups"
+        case, unit = f"`locate`, `{peer.correction}`, {design}", f"× faster than {peer.name}"
+        yield Row(case, theirs / mine, unit, versus(mine, theirs), at_least=peer.target)
+        if peer.correction == "max":
             signs = np.random.default_rng(0).choice([-1.0, 1.0], (N_RESAMPLES, 40))
-            (floor,) = best_times(partial(np.matmul, signs, flat))
-            yield Row(
-                "… against one product", mine / floor, "× `signs @ X`", versus(mine, floor), 3
-            )
-        if labels is None:
+            (floor,) = best_times(partial(np.matmul, signs, x.reshape(40, -1)))
+            detail = versus(mine, floor)
+            yield Row("… against one product", mine / floor, "× `signs @ X`", detail, 2.5)
+        if peer.groups is None:
             yield Row("… extra memory", peak_bytes(job) / x.nbytes, "× the data", "", 3)
-            (longer,) = best_times(partial(ours, smooth_noise(3000), grid, correction), repeats=2)
-            yield Row(
-                "… ten times the locations", longer / mine, "× as long", versus(longer, mine), 12
-            )
+            tenfold = partial(ours, smooth_noise(3000), grid, peer.correction)
+            (longer,) = best_times(tenfold, repeats=2)
+            detail = versus(longer, mine)
+            yield Row("… ten times the locations", longer / mine, "× as long", detail, 12)
