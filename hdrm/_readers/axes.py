@@ -1,10 +1,13 @@
-"""The measurement axes of an array: their names, their labels and their arrangement."""
+"""The measurement axes of an array: their names, their labels and their arrangement.
+
+`values` is always (subjects, one axis per factor), so factor i lies along axis i + 1.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,23 +15,28 @@ import pandas as pd
 from pandas.api.types import is_list_like
 
 from hdrm._ground.errors import HDRMError, count, listing, quote
+from hdrm._ground.options import Ints
 from hdrm._labels.factors import Factor, Ordering, ordering_of
 from hdrm._labels.layout import MEASUREMENT
-from hdrm._labels.matching import is_default, match, order_like
-from hdrm._readers.containers import as_column
+from hdrm._labels.matching import bare_labels, is_default, match, order_like
+from hdrm._readers.containers import as_column, in_native_byte_order
+
+_DEFAULT_NAME = re.compile(r"axis\d+")
 
 
 def default_factors(shape: tuple[int, ...]) -> list[Factor]:
-    names = [f"axis{i + 1}" for i in range(len(shape))] if len(shape) > 1 else [MEASUREMENT]
-    return [Factor(name, pd.RangeIndex(n)) for name, n in zip(names, shape, strict=False)]
+    """Numbered levels for measurement axes of this shape, which have no names or labels."""
+    if len(shape) == 1:
+        return [Factor(MEASUREMENT, pd.RangeIndex(shape[0]))]
+    return [Factor(f"axis{i}", pd.RangeIndex(size)) for i, size in enumerate(shape, 1)]
 
 
 def axis_factor(name: str, labels: pd.Index, otherwise: Ordering = Ordering.FOUND) -> Factor:
     """An axis keeps its order. Categories may state another one."""
-    ordering = ordering_of(labels, Ordering.GIVEN)
-    if ordering is Ordering.STATED and not labels.is_monotonic_increasing:
-        return Factor(name, labels, ordering, stated=np.asarray(labels.argsort()))
-    return Factor(name, labels, Ordering.STATED if ordering is Ordering.STATED else otherwise)
+    if ordering_of(labels, otherwise) is not Ordering.STATED:
+        return Factor(name, labels, otherwise)
+    stated = None if labels.is_monotonic_increasing else np.asarray(labels.argsort())
+    return Factor(name, labels, Ordering.STATED, stated=stated)
 
 
 def given_labels(given: Any) -> pd.Index:
@@ -36,35 +44,38 @@ def given_labels(given: Any) -> pd.Index:
     labels = as_column(given)
     if not is_list_like(labels):
         raise HDRMError(f"A factor's labels must be a sequence, such as range(3); got {given!r}.")
-    if isinstance(labels, np.ndarray) and not labels.dtype.isnative:
-        labels = labels.astype(labels.dtype.newbyteorder("="))
-    return pd.Index(labels, copy=True)
+    return pd.Index(in_native_byte_order(labels), copy=True)
 
 
-def _take(values: Any, order: Any, axis: int) -> Any:
-    if isinstance(order, slice) or (np.diff(order) == 1).all():
+def _is_shuffled(order: Ints) -> bool:
+    return bool((np.diff(order) < 0).any())
+
+
+def _take(values: Any, order: Ints, axis: int) -> Any:
+    """The values with one axis in this order. Not every chunked store has `take`."""
+    if (np.diff(order) == 1).all():
         return values
-    return (
-        values.take(order, axis)
-        if hasattr(values, "take")
-        else values[(slice(None),) * axis + (order,)]
-    )
+    if hasattr(values, "take"):
+        return values.take(order, axis)
+    return values[(slice(None),) * axis + (order,)]
 
 
-def _axes_by_name(names: list[str], factors: list[Factor]) -> list[int]:
-    """The axis that each name stands for: its namesake, or else the next one left."""
-    own = [factor.name for factor in factors]
-    named = [name in own and not re.fullmatch(r"axis\d+", name) for name in names]
-    left = iter(
-        axis for axis, name in enumerate(own) if name not in names or not named[names.index(name)]
-    )
-    return [
-        own.index(name) if found else next(left) for name, found in zip(names, named, strict=True)
-    ]
+def _positions_by_name(names: list[str], factors: list[Factor]) -> list[int]:
+    """The factor that each name stands for: its namesake, or else the next one left."""
+    # A name such as "axis2" was made up by hdrm, and says nothing about the data.
+    namesakes: dict[str, int] = {}
+    for position, factor in enumerate(factors):
+        if factor.name in names and not _DEFAULT_NAME.fullmatch(factor.name):
+            namesakes.setdefault(factor.name, position)
+    left = (position for position, factor in enumerate(factors) if factor.name not in namesakes)
+    return [namesakes[name] if name in namesakes else next(left) for name in names]
 
 
-def _transposed(values: Any, axes: list[int]) -> Any:
-    return values if axes == sorted(axes) else values.transpose([0, *(axis + 1 for axis in axes)])
+def _transposed(values: Any, positions: list[int]) -> Any:
+    """The values with their factors in the order of `positions`."""
+    if positions == sorted(positions):
+        return values
+    return values.transpose([0, *(position + 1 for position in positions)])
 
 
 def as_arranged(
@@ -72,85 +83,119 @@ def as_arranged(
 ) -> tuple[Any, list[int]]:
     """One array with its axes and labels in the order of another's, as far as they have the same.
 
-    Also return the positions in `wanted` of the factors whose levels had to be moved.
+    Also return the positions in `wanted` of the factors whose levels had to be moved. `what` names
+    the array in messages, and starts with its kind, as "Group 'a'" does.
     """
     if len(factors) != len(wanted):
         return values, []
-    axes = _axes_by_name([factor.name for factor in wanted], factors)
-    values, moved = _transposed(np.asarray(values), axes), []
-    for position, (axis, model) in enumerate(zip(axes, wanted, strict=True)):
-        given = factors[axis].levels.to_flat_index().rename(None)
-        labels = model.levels.to_flat_index().rename(None)
-        found = match(given, labels)
-        if not found.is_complete and not found.has_plain_side:
+    sources = _positions_by_name([factor.name for factor in wanted], factors)
+    values = _transposed(np.asarray(values), sources)
+    moved = []
+    for position, (source, model) in enumerate(zip(sources, wanted, strict=True)):
+        labels = bare_labels(factors[source].levels)
+        wanted_labels = bare_labels(model.levels)
+        matched = match(labels, wanted_labels)
+        if not matched.is_complete and not matched.has_plain_side:
+            kind = what.split()[0].lower()
             raise HDRMError(
-                f"{what} lacks the first {what.split()[0].lower()}'s columns "
-                f"{listing(found.unmatched)}. Label them alike, or pass plain arrays to match "
-                "measurements by position."
+                f"{what} lacks the first {kind}'s columns {listing(matched.unmatched)}. Label them "
+                "alike, or pass plain arrays to match measurements by position."
             )
-        order = order_like(given, labels, what)
-        if (np.diff(order) < 0).any():
-            values = _take(values, order, 1 + position)
+        order = order_like(labels, wanted_labels, what)
+        if _is_shuffled(order):
+            values = _take(values, order, position + 1)
             moved.append(position)
     return values, moved
 
 
-def _relabelled(name: str, factor: Factor, given: Any, cautions: list[str]) -> tuple[Factor, Any]:
-    """An axis under new labels, and the order in which to take it."""
-    labels = given_labels(given)
+@dataclass(frozen=True, eq=False)
+class _Relabelled:
+    """An axis under new labels. `order` is that in which to take it, if they are its old ones."""
+
+    factor: Factor
+    order: Ints | None = None
+    cautions: list[str] = field(default_factory=list)
+
+
+def _entries_by_old_label(given: Any, factor: Factor) -> Ints | None:
+    """Each level's entry in `given`, if that is a dict or a Series from old labels to new ones."""
     keyed = as_column(given)
-    mapped = isinstance(keyed, pd.Series) and not is_default(keyed.index)
-    if mapped := mapped and match(keyed.index, factor.levels).is_complete:
-        labels = labels[match(keyed.index, factor.levels).positions]
+    if not isinstance(keyed, pd.Series) or is_default(keyed.index):
+        return None
+    matched = match(keyed.index, factor.levels)
+    return matched.positions if matched.is_complete else None
+
+
+def _relabelled(factor: Factor, given: Any) -> _Relabelled:
+    """Apply the labels that ``within=`` gives for one factor."""
+    labels = given_labels(given)
+    entries = _entries_by_old_label(given, factor)
+    if entries is not None:
+        labels = labels[entries]
     if len(labels) != len(factor) or not labels.is_unique:
-        raise HDRMError(f"within[{name!r}] needs {len(factor):,} distinct labels.")
-    renamed = axis_factor(name, labels, Ordering.GIVEN)
-    if is_default(factor.levels) or mapped:
-        return renamed, slice(None)
-    old, new = (own.to_flat_index().rename(None) for own in (factor.levels, labels))
-    found = match(old, new).positions
-    if (found >= 0).all():
+        raise HDRMError(f"within[{factor.name!r}] needs {len(factor):,} distinct labels.")
+    relabelled = axis_factor(factor.name, labels, Ordering.GIVEN)
+    if entries is not None or is_default(factor.levels):
+        return _Relabelled(relabelled)
+
+    matched = match(bare_labels(factor.levels), bare_labels(labels))
+    if not matched.is_complete:
+        return _Relabelled(relabelled, cautions=_by_position(factor, labels, matched.positions))
+    if _is_shuffled(matched.positions):
         # Listing labels that the data already has, in another order, can only mean that order.
-        moved = (np.diff(found) < 0).any()
-        return replace(
-            renamed, ordering=Ordering.STATED
-        ) if moved and renamed.stated is None else renamed, found
-    displaced = (found >= 0) & (found != np.arange(len(found)))
-    if displaced.any() and labels.dtype.kind not in "fiu":
+        relabelled = replace(relabelled, ordering=Ordering.STATED)
+    return _Relabelled(relabelled, matched.positions)
+
+
+def _by_position(factor: Factor, labels: pd.Index, old_positions: Ints) -> list[str]:
+    """A warning, or an error, if new labels that go by position may not be meant to.
+
+    `old_positions` has the place of each new label among the old ones, and is negative without one.
+    """
+    is_displaced = (old_positions >= 0) & (old_positions != np.arange(len(labels)))
+    # Numbers may overlap by chance, as 1, 2, 3 and 0, 1, 2 do.
+    if is_displaced.any() and labels.dtype.kind not in "fiu":
         raise HDRMError(
-            f"within[{name!r}] shares only some labels with the data, and would move "
-            f"{listing(labels[displaced])} to other measurements. Give all of the data's labels, "
-            "or a dict from each old label to its new one."
+            f"within[{factor.name!r}] shares only some labels with the data, and would move "
+            f"{listing(labels[is_displaced])} to other measurements. Give all of the data's "
+            "labels, or a dict from each old label to its new one."
         )
-    if displaced.any() or factor.was_sorted:
-        pairs = [
-            f"{quote(old)} as {quote(new)}" for old, new in zip(factor.levels, labels, strict=True)
-        ]
-        cautions.append(
-            f"within[{name!r}] relabels by position: {listing(pairs, 8, quoted=False)}. If that is "
-            "not what you mean, pass a dict from each old label to its new one."
-        )
-    return renamed, slice(None)
+    if not is_displaced.any() and not factor.was_sorted:
+        return []
+    pairs = [
+        f"{quote(old)} as {quote(new)}" for old, new in zip(factor.levels, labels, strict=True)
+    ]
+    return [
+        f"within[{factor.name!r}] relabels by position: {listing(pairs, 8, quoted=False)}. If that "
+        "is not what you mean, pass a dict from each old label to its new one."
+    ]
 
 
 def named_axes(
-    within: Any, values: Any, factors: list[Factor], cautions: list[str]
-) -> tuple[Any, list[Factor]]:
-    """Apply ``within=``. Names and labels that the data already has stay with their values."""
+    within: Any, values: Any, factors: list[Factor]
+) -> tuple[Any, list[Factor], list[str]]:
+    """The values and the factors after ``within=``, and any warnings.
+
+    Names and labels that the data already has stay with their values.
+    """
     if isinstance(within, str):
         within = [within]
     if not hasattr(within, "__len__") or len(within) != len(factors):
         raise HDRMError(f"within must name {count(len(factors), 'within factor')}; got {within!r}.")
     names = [str(name) for name in within]
-    axes = (
-        _axes_by_name(names, factors) if len(set(names)) == len(names) else list(range(len(names)))
-    )
-    values, named = _transposed(values, axes), []
-    for axis, (key, own) in enumerate(zip(within, axes, strict=True), 1):
-        given = within[key] if isinstance(within, Mapping) else None
-        factor = replace(factors[own], name=str(key), alias=None)
-        if given is not None:
-            factor, order = _relabelled(str(key), factor, given, cautions)
-            values = _take(values, order, axis)
+    are_distinct = len(set(names)) == len(names)
+    sources = _positions_by_name(names, factors) if are_distinct else list(range(len(names)))
+    values = _transposed(values, sources)
+
+    named, cautions = [], []
+    for axis, (key, source) in enumerate(zip(within, sources, strict=True), 1):
+        factor = replace(factors[source], name=str(key), alias=None)
+        labels = within[key] if isinstance(within, Mapping) else None
+        if labels is not None:
+            relabelled = _relabelled(factor, labels)
+            factor = relabelled.factor
+            cautions += relabelled.cautions
+            if relabelled.order is not None:
+                values = _take(values, relabelled.order, axis)
         named.append(factor)
-    return values, named
+    return values, named, cautions

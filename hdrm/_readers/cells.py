@@ -1,9 +1,14 @@
-"""Place the rows of a long table in a subjects-by-measurements array."""
+"""Place the rows of a long table in the cells of their subject and their within factors.
+
+A row's *cell* numbers its combination of within levels, first factor slowest. Its *key* is its
+place in the flattened array (subjects, cells).
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -11,63 +16,134 @@ import pandas as pd
 from hdrm._ground.errors import HDRMError, count, listing, quote
 from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._ground.resources import require_memory
-from hdrm._labels.factors import Coded
+from hdrm._labels.factors import Coded, Factor
 from hdrm._readers.diagnosis import MisfitError
 from hdrm._readers.own_times import refuse_own_times
-from hdrm._readers.roles import refuse_hidden_index
+
+# Beyond this, a key could overflow 64 bits.
+_MOST_KEYS = 2**62
+# A table is sparse if it has more than this many places for each of its rows.
+_SPARSE = 4
+_N_EXAMPLES = 3
 
 
-def by_row_order(values: Floats, subject: Coded, others: pd.DataFrame) -> Floats:
-    """Each subject's rows, in the order of the table."""
-    labels, rows = subject.factor.levels, np.bincount(subject.codes)
-    usual = int(np.bincount(rows).argmax())
-    advice = "Name the column that indexes the measurements with within=."
-    if (rows != usual).any():
-        odd = [f"{quote(labels[i])} has {rows[i]}" for i in np.flatnonzero(rows != usual).tolist()]
-        raise MisfitError(
-            f"With no within factor, every subject in {subject.factor.name!r} needs the same "
-            f"number of rows. Most have {usual}, but {listing(odd, quoted=False)}. {advice}"
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """`values` is (included subjects, one axis per factor in `axes`).
+
+    `included` has an entry for every subject of the table.
+    """
+
+    values: Floats
+    included: Mask
+    axes: list[Factor]
+    cautions: list[str]
+
+
+def by_cell(
+    values: Floats, subject: Coded, within: list[Coded], aggregate_func: Any, missing: str
+) -> Grid:
+    """Arrange the rows by their within cell. A NaN row and an absent one count alike."""
+    is_usable = ~np.isnan(values)
+    has_unlabelled_value = np.zeros(len(subject.factor), bool)
+    for coded in within:
+        if coded.codes.min() < 0:
+            has_unlabelled_value[subject.codes[is_usable & (coded.codes < 0)]] = True
+            is_usable &= coded.codes >= 0
+
+    cautions = []
+    if not is_usable.all():
+        if not is_usable.any():
+            raise HDRMError("No row has both a value and a label for every within factor.")
+        values = values[is_usable]
+        # Unlike `take`, this keeps the subjects that are left without a row.
+        subject = Coded(subject.factor, subject.codes[is_usable])
+        remaining = [coded.take(is_usable) for coded in within]
+        for before, after in zip(within, remaining, strict=True):
+            cautions += _lost_levels(before.factor, after.factor, missing)
+        within = remaining
+
+    array, included = _fill(values, subject, within, aggregate_func, missing)
+    if missing != "keep":
+        # The first pass over the data then finds these subjects incomplete.
+        array[has_unlabelled_value[included]] = np.nan
+    elif has_unlabelled_value.any():
+        cautions.append(
+            f"Left out rows of {listing(subject.factor.levels[has_unlabelled_value])} that have a "
+            "value but no label for a within factor."
         )
-    if usual == 1:
-        raise HDRMError(
-            f"Every subject in {subject.factor.name!r} has a single row, so nothing is repeated. "
-            f"{advice} For a wide table, use RepeatedMeasuresDesign(endog, groups)."
-        )
-    positions = np.argsort(subject.codes, kind="stable").reshape(-1, usual)
-    refuse_hidden_index(others, positions, labels)
-    return values[positions]
+    axes = [coded.factor for coded in within]
+    return Grid(array.reshape(-1, *map(len, axes)), included, axes, cautions)
 
 
-def _describe(within: list[Coded], cells: Ints) -> list[str]:
-    indices = np.unravel_index(cells, [len(coded.factor) for coded in within])
-    return [
-        ", ".join(
-            f"{coded.factor.name}={quote(coded.factor.levels[index[i]])}"
-            for coded, index in zip(within, indices, strict=True)
-        )
-        for i in range(len(cells))
-    ]
+def _lost_levels(before: Factor, after: Factor, missing: str) -> list[str]:
+    """A warning, or an error, if some levels occur only in rows without a value."""
+    lost = before.levels[~before.levels.isin(after.levels)]
+    if not len(lost):
+        return []
+    problem = f"No subject has a value at {before.name!r} {listing(lost)}"
+    if missing == "raise":
+        raise HDRMError(f"{problem}. Remove those rows, or pass missing='drop'.")
+    return [f"{problem}; the analysis uses the other levels."]
 
 
-def _refuse_sparse(subject: Coded, within: list[Coded], cells: Ints | None, d: int) -> None:
-    """No subject has every cell: say why."""
-    refuse_own_times(subject, within)
-    names = listing([coded.factor.name for coded in within])
-    seen = np.unique(cells) if cells is not None else np.arange(0)
-    if len(seen) < d:
-        empty = np.setdiff1d(np.arange(min(d, len(seen) + 3)), seen)[:3]
-        example = f" No subject has {'; '.join(_describe(within, empty))}." if len(seen) else ""
-        raise MisfitError(
-            f"The within factors {names} are not fully crossed: some cells are empty.{example} "
-            "Keep the levels that are crossed, or merge the factors into one."
-        )
-    raise MisfitError(
-        f"No subject has all {d:,} measurements of {names}. ",
-        "Pass missing='keep' to use the values that each subject has.",
-    )
+def _n_cells(within: list[Coded]) -> int:
+    return math.prod(len(coded.factor) for coded in within)
+
+
+def _fill(
+    values: Floats, subject: Coded, within: list[Coded], aggregate_func: Any, missing: str
+) -> tuple[Floats, Mask]:
+    """The array (included subjects, cells), and the mask of those subjects.
+
+    They are the ones that have every cell, or with ``missing="keep"`` any. No row may lack a value
+    or a label.
+    """
+    n_subjects, n_cells = len(subject.factor), _n_cells(within)
+    n_keys = n_subjects * n_cells
+    if n_keys > _MOST_KEYS:
+        _refuse_sparse(subject, within, cells=np.arange(0))
+    cells = within[0].codes
+    for coded in within[1:]:
+        cells = cells * len(coded.factor) + coded.codes
+    keys = subject.codes * n_cells
+    keys += cells
+
+    if aggregate_func is None and len(keys) == n_keys:
+        # As many rows as places: a repeated key would leave another place empty.
+        array = _scattered(values, keys, n_subjects, n_cells)
+        if not np.isnan(array).any():
+            return array, np.ones(n_subjects, bool)
+
+    if aggregate_func is None:
+        _refuse_repeats(keys, subject, within)
+    else:
+        values, keys = _aggregate(values, keys, aggregate_func)
+    owners = keys // n_cells
+    cells_per_subject = np.bincount(owners, minlength=n_subjects)
+    included = cells_per_subject == n_cells
+    if missing == "keep" and not included.all():
+        _check_before_keeping_gaps(subject, within, cells, n_filled=len(keys))
+        included = cells_per_subject > 0
+    if not included.any():
+        _refuse_sparse(subject, within, cells)
+
+    # Each subject moves up by one row for every subject before it that is left out.
+    shifts = np.cumsum(~included) * n_cells
+    is_kept = included[owners]
+    keys = (keys - shifts[owners])[is_kept]
+    return _scattered(values[is_kept], keys, int(included.sum()), n_cells), included
+
+
+def _scattered(values: Floats, keys: Ints, n_subjects: int, n_cells: int) -> Floats:
+    """(subjects, cells), with each value at its key and NaN elsewhere."""
+    flat = np.full(n_subjects * n_cells, np.nan, dtype=values.dtype)
+    flat[keys] = values
+    return flat.reshape(n_subjects, n_cells)
 
 
 def _aggregate(values: Floats, keys: Ints, function: Any) -> tuple[Floats, Ints]:
+    """One value for each distinct key, and those keys."""
     try:
         merged = pd.Series(values, dtype=np.float64).groupby(keys).agg(function)
         numbers = merged.to_numpy(dtype=np.float64)
@@ -80,56 +156,77 @@ def _aggregate(values: Floats, keys: Ints, function: Any) -> tuple[Floats, Ints]
     return numbers, merged.index.to_numpy()
 
 
-def by_cell(
-    values: Floats, subject: Coded, within: list[Coded], aggregate_func: Any, keep: bool
-) -> tuple[Floats, Mask]:
-    """The array of the subjects that have every cell, or with `keep` any, and their mask."""
-    shape = [len(coded.factor) for coded in within]
-    n, d = len(subject.factor), math.prod(shape)
-    if n * d > 2**62:
-        _refuse_sparse(subject, within, None, d)
-    cells = within[0].codes
-    for coded in within[1:]:
-        cells = cells * len(coded.factor) + coded.codes
-    keys = subject.codes * d
-    keys += cells
-
-    if n * d == len(keys):
-        # As many rows as cells: a repeated cell would leave another one empty.
-        grid = np.full(n * d, np.nan, dtype=values.dtype)
-        grid[keys] = values
-        if aggregate_func is None and not np.isnan(grid).any():
-            return grid.reshape(n, *shape), np.ones(n, bool)
-
-    if aggregate_func is not None:
-        values, keys = _aggregate(values, keys, aggregate_func)
-    elif len(repeated := _repeated(keys, n * d)):
-        places = zip(repeated[:3] // d, _describe(within, repeated[:3] % d), strict=True)
-        shown = "; ".join(f"subject {quote(subject.factor.levels[i])} at {at}" for i, at in places)
-        raise MisfitError(
-            f"More than one row falls in {count(len(repeated), 'cell')}, such as {shown}.",
-            "If they are replicates of one measurement, pass aggregate_func='mean'.",
-        )
-    owners = keys // d
-    complete = np.bincount(owners, minlength=n) == d
-    if keep and not complete.all():
-        if 4 * len(keys) < n * d:
-            refuse_own_times(subject, within)
-        if len(keys) < d or not np.bincount(cells, minlength=d).all():
-            _refuse_sparse(subject, within, cells, d)
-        require_memory(n * d, f"A table of {n:,} subjects by {d:,} measurements", "Bin the levels.")
-        complete = np.bincount(owners, minlength=n) > 0
-    if not complete.any():
-        _refuse_sparse(subject, within, cells, d)
-    kept = complete[owners]
-    shift = (np.arange(n) - np.cumsum(complete) + 1) * d
-    grid = np.full(int(complete.sum()) * d, np.nan, dtype=values.dtype)
-    grid[(keys - shift[owners])[kept]] = values[kept]
-    return grid.reshape(-1, *shape), complete
+def _describe(within: list[Coded], cell: int) -> str:
+    """A cell as "side='left', time=3"."""
+    factors = [coded.factor for coded in within]
+    positions = np.unravel_index(cell, [len(factor) for factor in factors])
+    return ", ".join(
+        f"{factor.name}={quote(factor.levels[position])}"
+        for factor, position in zip(factors, positions, strict=True)
+    )
 
 
-def _repeated(keys: Ints, n_cells: int) -> Ints:
-    if n_cells <= 4 * len(keys):
+def _repeated(keys: Ints, n_keys: int) -> Ints:
+    """The keys that occur more than once, out of `n_keys` possible ones."""
+    # Counting is quicker than sorting, but needs a counter for every possible key.
+    if n_keys <= _SPARSE * len(keys):
         return np.flatnonzero(np.bincount(keys) > 1)
-    distinct, times = np.unique(keys, return_counts=True)
-    return np.asarray(distinct[times > 1])
+    distinct, counts = np.unique(keys, return_counts=True)
+    return np.asarray(distinct[counts > 1])
+
+
+def _refuse_repeats(keys: Ints, subject: Coded, within: list[Coded]) -> None:
+    n_cells = _n_cells(within)
+    repeated = _repeated(keys, len(subject.factor) * n_cells)
+    if not len(repeated):
+        return
+    examples = []
+    for key in repeated[:_N_EXAMPLES].tolist():
+        owner, cell = divmod(key, n_cells)
+        label = quote(subject.factor.levels[owner])
+        examples.append(f"subject {label} at {_describe(within, cell)}")
+    raise MisfitError(
+        f"More than one row falls in {count(len(repeated), 'cell')}, such as "
+        f"{'; '.join(examples)}.",
+        "If they are replicates of one measurement, pass aggregate_func='mean'.",
+    )
+
+
+def _check_before_keeping_gaps(
+    subject: Coded, within: list[Coded], cells: Ints, n_filled: int
+) -> None:
+    """Stop if the gaps come from times that no two subjects share, or from empty cells."""
+    n_subjects, n_cells = len(subject.factor), _n_cells(within)
+    if _SPARSE * n_filled < n_subjects * n_cells:
+        refuse_own_times(subject, within)
+    # The first test spares the second a counter for each of very many cells.
+    if n_filled < n_cells or not np.bincount(cells, minlength=n_cells).all():
+        _refuse_sparse(subject, within, cells)
+    require_memory(
+        n_subjects * n_cells,
+        f"A table of {n_subjects:,} subjects by {n_cells:,} measurements",
+        "Bin the levels.",
+    )
+
+
+def _refuse_sparse(subject: Coded, within: list[Coded], cells: Ints) -> NoReturn:
+    """No subject has every cell: say why. `cells` is empty if there are too many to number."""
+    refuse_own_times(subject, within)
+    n_cells = _n_cells(within)
+    names = listing([coded.factor.name for coded in within])
+    seen = np.unique(cells)
+    if len(seen) == n_cells:
+        raise MisfitError(
+            f"No subject has all {n_cells:,} measurements of {names}. ",
+            "Pass missing='keep' to use the values that each subject has.",
+        )
+    # The first few empty cells must be among these, however many cells there are.
+    candidates = np.arange(min(n_cells, len(seen) + _N_EXAMPLES))
+    example = ""
+    if len(seen):
+        empty = np.setdiff1d(candidates, seen)[:_N_EXAMPLES]
+        example = f" No subject has {'; '.join(_describe(within, cell) for cell in empty)}."
+    raise MisfitError(
+        f"The within factors {names} are not fully crossed: some cells are empty.{example} "
+        "Keep the levels that are crossed, or merge the factors into one."
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -17,11 +18,27 @@ _PLACE = re.compile(
 _REPLICATE = re.compile(
     r"rep.*|.*(trial|run|block|session|epoch|cycle|stride|step|reading|measure).*"
 )
-
+# A level is rare if it has at most this share of the rows that the median level has.
+_RARE = 1 / 4
+# A column with more levels than both of these allow, such as a second response, tells any rows
+# apart, and so explains nothing.
+_FEW_LEVELS = 30
+_LEVELS_PER_REPEAT = 4
 
 NESTED = (
     "If subject ids restart in each group, pass nested=True (with within= for any within factors)."
 )
+
+
+@dataclass(frozen=True)
+class TellingColumn:
+    """An unused column that tells apart the rows which share a subject and a cell.
+
+    `is_place` says that it looks like a centre or a site, in each of which the ids restart.
+    """
+
+    name: str
+    is_place: bool
 
 
 class MisfitError(HDRMError):
@@ -34,57 +51,87 @@ class MisfitError(HDRMError):
         super().__init__(message)
         self.remedy = remedy
 
+    def explained(
+        self, subject: Coded, causes: list[str], telling: list[TellingColumn], may_nest: bool
+    ) -> HDRMError:
+        """The error with its likeliest causes first, and no advice that would merge subjects."""
+        sentences = [str(self), *causes]
+        if telling:
+            sentences.append(restarting_ids(telling[0].name, subject.factor.name))
+        if not any(column.is_place for column in telling):
+            if self.remedy:
+                sentences.append(self.remedy)
+            if may_nest and not causes:
+                sentences.append(NESTED)
+        return HDRMError(" ".join(sentences))
+
 
 def rare_levels(subject: Coded, within: list[Coded]) -> list[str]:
-    """A level that few subjects have makes all the others incomplete."""
-    causes, n = [], len(subject.factor)
+    """A sentence for each factor with levels that few subjects have, which the others then lack."""
+    causes = []
     for coded in within:
-        known = coded.codes >= 0
-        rows = np.bincount(coded.codes[known], minlength=len(coded.factor))
-        rare = rows <= np.median(rows) / 4
-        if rare.any():
-            owners = np.unique(subject.codes[known][rare[coded.codes[known]]])
+        has_label = coded.codes >= 0
+        codes = coded.codes[has_label]
+        n_rows = np.bincount(codes, minlength=len(coded.factor))
+        is_rare = n_rows <= _RARE * np.median(n_rows)
+        if is_rare.any():
+            owners = np.unique(subject.codes[has_label][is_rare[codes]])
             causes.append(
-                f"{coded.factor.name} = {listing(coded.factor.levels[rare])} occurs in only "
-                f"{count(len(owners), 'subject')} of {n:,} "
+                f"{coded.factor.name} = {listing(coded.factor.levels[is_rare])} occurs in only "
+                f"{count(len(owners), 'subject')} of {len(subject.factor):,} "
                 f"({listing(subject.factor.levels[owners], 3)}): correct or leave out those rows."
             )
     return causes
 
 
-def _combined(codes: list[Ints]) -> Ints:
-    keys = codes[0]
-    for own in codes[1:]:
-        keys = pd.factorize((keys + 1) * (own.max() + 2) + own)[0]
-    return keys
+def _combined(columns: list[Ints]) -> Ints:
+    """A code for each row's combination of codes, counting from 0. A -1 is a code like any other."""
+    combined = columns[0]
+    for codes in columns[1:]:
+        n_codes = codes.max() + 2
+        # Numbering the combinations afresh at each step keeps the product from overflowing.
+        combined = pd.factorize((combined + 1) * n_codes + codes)[0]
+    return combined
+
+
+def _looks_like_place(name: str, codes: Ints, n_levels: int, subject: Coded) -> bool:
+    """By its name, or since ids that restart have whole profiles in some places and none in others."""
+    if _PLACE.fullmatch(name.casefold()):
+        return True
+    if _REPLICATE.fullmatch(name.casefold()):
+        return False
+    profile_lengths = np.bincount(_combined([subject.codes, codes]))
+    are_some_absent = len(profile_lengths) < len(subject.factor) * n_levels
+    are_most_whole = np.median(profile_lengths) == profile_lengths.max()
+    return bool(are_some_absent and are_most_whole)
 
 
 def telling_columns(
     others: pd.DataFrame, subject: Coded, factors: list[Coded]
-) -> list[tuple[str, bool]]:
-    """The unused columns that tell repeated cells apart, and whether each looks like a place."""
+) -> list[TellingColumn]:
+    """Those of the unused columns `others` that tell repeated cells apart, places first."""
     cells = _combined([subject.codes, *(coded.codes for coded in factors)])
-    repeats, found = int(np.bincount(cells).max()), []
-    for name, column in others.items() if repeats > 1 else ():
+    most_repeats = int(np.bincount(cells).max())
+    if most_repeats == 1:
+        return []
+    telling = []
+    for label, column in others.items():
         try:
             codes, levels = pd.factorize(column)
         except (TypeError, NotImplementedError):
+            # Its entries cannot be hashed, as lists cannot.
             continue
-        if len(levels) > max(4 * repeats, 30) or _combined([cells, codes]).max() < len(cells) - 1:
+        if len(levels) > max(_LEVELS_PER_REPEAT * most_repeats, _FEW_LEVELS):
             continue
-        series = np.bincount(_combined([subject.codes, codes]))
-        # Ids that restart have whole profiles in some places, and none in others.
-        uneven = (
-            len(series) < len(subject.factor) * len(levels) and np.median(series) == series.max()
-        )
-        word = str(name).casefold()
-        found.append(
-            (str(name), bool(_PLACE.fullmatch(word) or (uneven and not _REPLICATE.fullmatch(word))))
-        )
-    return sorted(found, key=lambda pair: not pair[1])
+        n_distinct_rows = _combined([cells, codes]).max() + 1
+        if n_distinct_rows == len(cells):
+            is_place = _looks_like_place(str(label), codes, len(levels), subject)
+            telling.append(TellingColumn(str(label), is_place))
+    return sorted(telling, key=lambda column: not column.is_place)
 
 
 def restarting_ids(column: str, subject: str) -> str:
+    """What to do about a telling column."""
     return (
         f"The column {column!r} tells apart rows that share an id and a cell. If ids restart in "
         f"each {column}, those rows are different subjects: make the ids unique with "

@@ -17,9 +17,11 @@ from hdrm._labels.matching import is_default, match
 from hdrm._readers.containers import as_column, has_row_labels
 from hdrm._readers.covariate_types import Use
 from hdrm._readers.covariates import Terms
+from hdrm._readers.expressions import column_name
 from hdrm._readers.formula import parse_terms
+from hdrm._readers.scope import Scope, column
 from hdrm._readers.spelling import refuse_unquoted, with_names_filled_in
-from hdrm._readers.variables import Scope, Variable, column, column_name
+from hdrm._readers.variables import Variable
 
 # Methods whose argument is a table to look values up in.
 _LOOK_UPS = ("map", "replace", "isin")
@@ -27,6 +29,7 @@ _OF_LABELS = (*_LOOK_UPS, "str", "cat", "astype")
 
 
 def _formula(given: Any, scope: Scope) -> str:
+    """``covariates=`` as the right side of a formula. It may be a list of columns or terms."""
     if isinstance(given, (list, tuple)) and given and all(isinstance(item, str) for item in given):
         given = " + ".join(f"Q({item!r})" if item in scope.data.columns else item for item in given)
     if not isinstance(given, str) or "~" in given:
@@ -42,7 +45,7 @@ def _formula(given: Any, scope: Scope) -> str:
 
 def _mentions(variable: Variable) -> Iterator[tuple[Any, ast.AST]]:
     """Each name in an operand, with the node that it is a part of."""
-    for parent in ast.walk(ast.parse(variable.code, mode="eval")):
+    for parent in ast.walk(variable.tree):
         for node in ast.iter_child_nodes(parent):
             if (name := column_name(node)) is not None:
                 yield name, parent
@@ -109,11 +112,10 @@ class LongCovariates:
     def _sources(self, variable: Variable) -> tuple[dict[Any, pd.Series], dict[Any, pd.Series]]:
         """The vectors that one operand reads: those by row, and those by subject."""
         scope = self._scope
-        names = [name for name in variable.columns(scope.data) if name is not None]
-        by_row = {name: column(scope.data, name) for name in names}
+        by_row = {label: column(scope.data, label) for label in variable.column_labels(scope)}
         by_subject = {}
         for name, parent in _mentions(variable):
-            vector: Any = None if name in by_row else scope.callers(name)
+            vector: Any = None if name in by_row else scope.callers_object(name)
             if isinstance(vector, pd.DataFrame):
                 raise HDRMError(
                     f"The covariate {variable.name!r} reads another table. Make it a column of the "
@@ -121,23 +123,26 @@ class LongCovariates:
                 )
             if np.ndim(vector) != 1:
                 continue
-            if len(vector) in (len(scope.data), len(scope.index)):
+            if scope.has_entry_per_row(vector):
                 by_row[name] = scope.by_row(name, vector)
-            elif not _is_look_up(parent) and (values := self._paired(name, vector)) is not None:
-                by_subject[name] = values.reset_index(drop=True)
+            elif not _is_look_up(parent):
+                values = self._paired(name, vector)
+                if values is not None:
+                    by_subject[name] = values.reset_index(drop=True)
         if not by_row and not by_subject:
-            name = column_name(ast.parse(variable.code, mode="eval").body)
+            name = variable.bare_name
             # This raises, with the columns that might be meant.
             column(scope.data, variable.name if name is None else name)
         return by_row, by_subject
 
     def _paired(self, name: str, vector: Any) -> pd.Series | None:
         """One of the caller's vectors in the subjects' order, if it has a value for each."""
-        ids, values = self._subject.factor.levels, pd.Series(as_column(vector))
+        ids = self._subject.factor.levels
+        values = pd.Series(as_column(vector))
         if has_row_labels(vector) and not is_default(values.index):
-            found = match(values.index, ids)
-            if found.is_complete or len(values) == len(ids):
-                return values.iloc[found.require_all(repr(name))]
+            matched = match(values.index, ids)
+            if matched.is_complete or len(values) == len(ids):
+                return values.iloc[matched.require_all(repr(name))]
         if len(values) != len(ids):
             return None
         advice = "Make it a column of the data, or a Series with the subjects' ids as its index."
@@ -153,13 +158,14 @@ class LongCovariates:
         return values
 
     def _one_per_subject(self, name: Any, values: pd.Series) -> pd.Series:
-        """A value need stand on one of the subject's rows only."""
+        """Each subject's value, which need stand on one of its rows only."""
         subject = self._subject
         codes, distinct = pd.factorize(values)
         # The last entry is that of the code -1, a missing value.
         is_known = np.array([not _is_blank(value) for value in distinct] + [False])
         rows = np.flatnonzero(is_known[codes] & (subject.codes >= 0))
         owners = subject.codes[rows]
+        # Each subject gets one of its rows, and varies if any other row disagrees with that.
         chosen = np.full(len(subject.factor), -1)
         chosen[owners] = rows
         varying = np.unique(owners[codes[rows] != codes[chosen[owners]]])

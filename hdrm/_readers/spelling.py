@@ -9,8 +9,13 @@ import pandas as pd
 
 from hdrm._ground.errors import HDRMError
 
-_STRING = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+STRING_LITERAL = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _COMPOUND = re.compile(r"[^\W\d]\w*(?:[.-]\w+)+")
+# The group is the variable in Q(name), Q(config.name) or Q(names[0]). Strings match too, without
+# the group, so that nothing inside them does.
+_STRING_OR_QUOTED_VARIABLE = re.compile(
+    rf"{STRING_LITERAL}|\bQ\(\s*([^\W\d][\w.]*(?:\[[^]]*\])?)\s*\)"
+)
 _FROM_R = {
     **dict.fromkeys(("factor", "as.factor", "ordered"), "C(...)"),
     **{name: f"np.{name}(...)" for name in ("log", "log2", "log10", "log1p", "exp", "sqrt")},
@@ -20,19 +25,20 @@ _FROM_R = {
 def with_names_filled_in(formula: str, env: Any) -> str:
     """Replace ``Q(variable)`` by the column name that the caller's variable holds."""
 
-    def fill(found: re.Match[str]) -> str:
+    def fill(token: re.Match[str]) -> str:
         try:
-            name = env.eval(found[1]) if found[1] else None
+            name = env.eval(token[1]) if token[1] else None
         except Exception:
+            # Reading the formula fails later, with a message that names the operand.
             name = None
-        return f"Q({str(name)!r})" if isinstance(name, str) else found[0]
+        return f"Q({str(name)!r})" if isinstance(name, str) else token[0]
 
-    return re.sub(rf"{_STRING}|\bQ\(\s*([^\W\d][\w.]*(?:\[[^]]*\])?)\s*\)", fill, formula)
+    return _STRING_OR_QUOTED_VARIABLE.sub(fill, formula)
 
 
 def refuse_unquoted(formula: str, data: pd.DataFrame) -> None:
     """Python reads the name ``y.T`` as the transpose of ``y``, and ``a-b`` as a difference."""
-    bare = re.sub(_STRING, "", formula)
+    bare = re.sub(STRING_LITERAL, "", formula)
     for name in _COMPOUND.findall(bare):
         subtracts = "." not in name and all(piece in data.columns for piece in name.split("-"))
         if name in data.columns and not subtracts:
@@ -40,9 +46,12 @@ def refuse_unquoted(formula: str, data: pd.DataFrame) -> None:
 
 
 def hint_for_r_users(code: str) -> str:
+    """Sentences to append to a message, for whatever in the code is R's and not Python's."""
     hints = [
         f" Write {ours} for R's {theirs}(...)."
         for theirs, ours in _FROM_R.items()
         if re.search(rf"(?<![\w.]){re.escape(theirs)}\(", code)
     ]
-    return "".join(hints) + " Write ** for R's ^." * ("^" in re.sub(_STRING, "", code))
+    if "^" in re.sub(STRING_LITERAL, "", code):
+        hints.append(" Write ** for R's ^.")
+    return "".join(hints)

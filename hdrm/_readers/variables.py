@@ -1,143 +1,68 @@
-"""Evaluate one operand of a formula on a frame.
-
-patsy supplies the caller's namespace. Its `C` and `Q` collide with columns of those names, so
-both are handled here.
-"""
+"""One operand of a formula, read as labels or as numbers."""
 
 from __future__ import annotations
 
 import ast
-import difflib
-import re
-import unicodedata
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
-import patsy.builtins
 
 from hdrm._ground.errors import HDRMError, listing
 from hdrm._ground.options import Floats, Mask
-from hdrm._labels.factors import Coded, factorize
-from hdrm._labels.matching import is_default, level_position, match, match_rows
+from hdrm._labels.factors import Coded, Factor, factorize
+from hdrm._labels.matching import level_position
 from hdrm._readers.columns import to_numbers
-from hdrm._readers.containers import as_column, has_row_labels, is_data_array, to_pandas
+from hdrm._readers.expressions import Expression, column_name, is_call_of
+from hdrm._readers.scope import Scope, column, column_label
 from hdrm._readers.spelling import hint_for_r_users
 
 QUOTING = 'Write a column name with spaces or symbols as Q("column name").'
-_HELPERS = {
-    "np": np,
-    **{n: getattr(patsy.builtins, n) for n in ("I", "center", "standardize", "scale")},
-}
 
 
-def _is_call(node: ast.AST, function: str) -> bool:
-    return (
-        isinstance(node, ast.Call)
-        and isinstance(node.func, ast.Name)
-        and node.func.id == function
-        and len(node.args) >= 1
-    )
+def _keyword(call: ast.Call, name: str) -> list[ast.expr]:
+    return [keyword.value for keyword in call.keywords if keyword.arg == name]
 
 
-def column_name(node: ast.AST) -> Any:
-    if isinstance(node, ast.Name):
-        return node.id
-    if isinstance(node, ast.Call) and _is_call(node, "Q"):
-        return node.args[0].value if isinstance(node.args[0], ast.Constant) else None
-    return None
-
-
-def _find(data: pd.DataFrame, name: Any) -> Any:
-    """The column label that `name` stands for. Python normalizes identifiers (µ becomes μ)."""
-    if name in data.columns or name in data.index.names:
-        return name
-    for label in data.columns:
-        if unicodedata.normalize("NFKC", str(label)) == name:
-            return label
-    return None
-
-
-def column(data: pd.DataFrame, name: Any) -> pd.Series:
-    label = _find(data, name)
-    if label is None:
-        labels = [str(label) for label in data.columns]
-        folded = {label.strip().casefold(): label for label in labels}
-        close = difflib.get_close_matches(str(name).casefold(), folded, 1)
-        hint = f" Did you mean {folded[close[0]]!r}?" if close else ""
-        if len(labels) <= 2 and any(str(name) in re.split(r"[;\t,|]", text) for text in labels):
-            hint = " The file seems to have been read with the wrong separator (sep=)."
-        raise HDRMError(f"The data has no column {name!r}, only {listing(labels, 10)}.{hint}")
-    if label not in data.columns:
-        return pd.Series(data.index.get_level_values(label))
-    found = data[label]
-    if isinstance(found, pd.DataFrame):
-        raise HDRMError(f"The data has {found.shape[1]} columns named {name!r}. Rename them.")
-    return found
-
-
-class _BindColumns(ast.NodeTransformer):
-    """Swap each column in an expression for a placeholder; called names stay functions."""
-
-    def __init__(self, data: pd.DataFrame) -> None:
-        self.data = data
-        self.bound: dict[str, Any] = {}
-
-    def visit(self, node: ast.AST) -> Any:
-        name = column_name(node)
-        if name is not None and (isinstance(node, ast.Call) or _find(self.data, name) is not None):
-            placeholder = f"_column{len(self.bound)}"
-            self.bound[placeholder] = name
-            return ast.Name(placeholder, ast.Load())
-        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-            function, node.func = node.func, ast.Constant(None)
-            self.generic_visit(node)
-            node.func = function
-            return node
-        return self.generic_visit(node)
+def _levels_code(call: ast.Call) -> str | None:
+    """The code for the levels in ``C(data, contrast, levels)``."""
+    given = _keyword(call, "levels") + call.args[2:3]
+    return ast.unparse(given[0]) if given else None
 
 
 def _reference_code(call: ast.Call) -> str | None:
-    for coding in [*call.args[1:2], *(k.value for k in call.keywords if k.arg == "contrast")]:
+    """The code for the reference level in ``C(data, Treatment(reference))``."""
+    for coding in call.args[1:2] + _keyword(call, "contrast"):
         if isinstance(coding, ast.Call) and ast.unparse(coding.func).endswith("Treatment"):
             given = [*coding.args, *(keyword.value for keyword in coding.keywords)]
             return ast.unparse(given[0]) if given else None
     return None
 
 
+def _reference_level(factor: Factor, given: Any) -> Any:
+    """As in patsy, a whole number that is no level counts the levels."""
+    is_position = isinstance(given, int) and level_position(factor, given) is None
+    if is_position and -len(factor) <= given < len(factor):
+        return factor.levels[given]
+    return given
+
+
+def _rows_with_gaps(columns: dict[str, pd.Series], n_rows: int) -> Mask:
+    """The rows in which any of the columns is missing."""
+    has_gap = np.zeros(n_rows, bool)
+    for values in columns.values():
+        has_gap |= values.isna().to_numpy()
+    return has_gap
+
+
 @dataclass(frozen=True, eq=False)
-class Scope:
-    """What a formula's names can mean: the rows in use, out of `index`, and the caller's names."""
+class Response:
+    """`values` has a number per row, and `columns` the table's columns that they come from."""
 
-    data: pd.DataFrame
-    index: pd.Index
-    env: Any
-
-    def callers(self, name: str) -> Any:
-        """One of the caller's objects; if it has the table's rows, then in the table's order."""
-        found = self.env.namespace.get(name)
-        rows = to_pandas(found) if is_data_array(found) and found.ndim == 1 else found
-        if not isinstance(rows, (pd.Series, pd.DataFrame)) or len(rows) != len(self.index):
-            return found
-        matched = match(rows.index, self.index)
-        if matched.is_complete:
-            return rows.iloc[matched.positions]
-        # Numbered rows under other labels are no look-up table, and go by position.
-        return rows.set_axis(self.index) if is_default(rows.index) else found
-
-    def by_row(self, name: str, result: Any) -> pd.Series:
-        """The value of an expression, with one entry for each row in use."""
-        values = as_column(result)
-        if np.ndim(values) == 2 and np.shape(values)[1] == 1:
-            values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else np.ravel(values)
-        if isinstance(values, pd.Series) and has_row_labels(result):
-            rows = match_rows(values.index, self.data.index, name)
-            values = values if rows is None else values.iloc[rows]
-        if np.shape(values) != (len(self.data),):
-            raise HDRMError(f"{name!r} in the formula must give one value per row.")
-        return pd.Series(values).reset_index(drop=True)
+    values: Floats
+    columns: list[pd.Series]
 
 
 @dataclass(frozen=True)
@@ -145,6 +70,7 @@ class Variable:
     """One operand of a formula: a column, or an expression over columns.
 
     `code` is without any ``C(...)`` around it, and `is_wrapped` says that there was one.
+    `levels_code` and `reference_code` are what it said about the order and the reference level.
     """
 
     name: str
@@ -154,130 +80,158 @@ class Variable:
     is_wrapped: bool = False
 
     @classmethod
-    def parse(cls, code: str) -> Variable:
+    def parse(cls, written: str) -> Variable:
+        """The variable for an operand as it stands in a formula."""
         try:
-            node = ast.parse(code.strip(), mode="eval").body
+            node = ast.parse(written.strip(), mode="eval").body
         except SyntaxError:
+            hint = hint_for_r_users(written)
             raise HDRMError(
-                f"Cannot read {code.strip()!r} in the formula.{hint_for_r_users(code)} {QUOTING}"
+                f"Cannot read {written.strip()!r} in the formula.{hint} {QUOTING}"
             ) from None
-        levels = reference = None
-        is_wrapped = _is_call(node, "C")
-        if isinstance(node, ast.Call) and is_wrapped:
-            # A coding changes no hypothesis, but an order of levels and a reference level do.
-            reference = _reference_code(node)
-            given = [k.value for k in node.keywords if k.arg == "levels"] + node.args[2:3]
-            levels = ast.unparse(given[0]) if given else None
-            node = node.args[0]
-        name = column_name(node)
+        if not is_call_of(node, "C"):
+            return cls._of_node(node)
+        # A coding changes no hypothesis, but an order of levels and a reference level do.
+        return replace(
+            cls._of_node(node.args[0]),
+            levels_code=_levels_code(node),
+            reference_code=_reference_code(node),
+            is_wrapped=True,
+        )
+
+    @classmethod
+    def _of_node(cls, node: ast.expr) -> Variable:
         code = ast.unparse(node)
-        return cls(code if name is None else str(name), code, levels, reference, is_wrapped)
+        name = column_name(node)
+        return cls(code if name is None else str(name), code)
 
     @classmethod
     def of_column(cls, name: Any) -> Variable:
         return cls(str(name), f"Q({name!r})")
 
-    def columns(self, data: pd.DataFrame) -> list[Any]:
-        """The labels of the columns this variable reads."""
-        binder = _BindColumns(data)
-        binder.visit(ast.parse(self.code, mode="eval"))
-        return [_find(data, name) for name in binder.bound.values()]
+    @cached_property
+    def tree(self) -> ast.Expression:
+        """The parsed code. All calls with one formula share it, so it must not be changed."""
+        return ast.parse(self.code, mode="eval")
+
+    @property
+    def bare_name(self) -> Any:
+        """The name, if the code is just ``name`` or ``Q(name)``; None for an expression."""
+        return column_name(self.tree.body)
 
     def merged(self, other: Variable) -> Variable:
         """The same variable, with what a second mention of it says about its levels."""
-        levels, reference = (
-            other.levels_code or self.levels_code,
-            other.reference_code or self.reference_code,
+        return replace(
+            self,
+            levels_code=other.levels_code or self.levels_code,
+            reference_code=other.reference_code or self.reference_code,
         )
-        return replace(self, levels_code=levels, reference_code=reference)
 
-    def _run(self, code: str, scope: Scope, numeric: bool) -> tuple[Any, Mask, HDRMError | None]:
-        """An expression's value, the rows where a column it reads is missing, and any bad text."""
-        data, binder = scope.data, _BindColumns(scope.data)
-        tree = binder.visit(ast.parse(code, mode="eval"))
-        names = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
-        namespace = {name: scope.callers(name) for name in names if name in scope.env.namespace}
-        missing, failure = np.zeros(len(data), bool), None
-        for placeholder, name in binder.bound.items():
-            values = column(data, name).set_axis(data.index)
-            if numeric:
-                try:
-                    values = pd.Series(to_numbers(name, values), data.index, np.float64)
-                except HDRMError as error:
-                    # Text is fine in a comparison; blame it only if the expression fails.
-                    failure = error
-            namespace[placeholder] = values
-            missing |= values.isna().to_numpy()
-        try:
-            with np.errstate(all="ignore"):
-                env = scope.env.with_outer_namespace(_HELPERS)
-                return env.eval(ast.unparse(tree), inner_namespace=namespace), missing, failure
-        except Exception as error:
-            problem = (
-                f"Cannot evaluate {self.name!r} in the formula: {error}.{hint_for_r_users(code)}"
-            )
-            raise failure or HDRMError(problem) from error
+    def column_labels(self, scope: Scope) -> list[Any]:
+        """The labels of the table's columns that this variable reads."""
+        names = Expression(self.code, scope).column_names.values()
+        labels = [column_label(scope.data, name) for name in names]
+        return [label for label in labels if label is not None]
 
-    def _evaluate(self, scope: Scope, numeric: bool) -> tuple[pd.Series, Any]:
-        """The variable's values, and the rows in which one of its columns is missing."""
-        if (name := column_name(ast.parse(self.code, mode="eval").body)) is not None:
-            own: Any = (
-                None
-                if _find(scope.data, name) is not None or name != self.code
-                else scope.callers(name)
-            )
-            if np.ndim(own) == 1 and len(own) in (len(scope.data), len(scope.index)):
-                return scope.by_row(name, own), None
-            return column(scope.data, name), None
-        found, missing, failure = self._run(self.code, scope, numeric)
-        result = scope.by_row(self.name, found)
-        if failure is not None and result.dtype.kind not in "fiub":
-            raise failure
-        return result, missing
-
-    def _option(self, code: str, scope: Scope) -> Any:
-        if code.isidentifier() and code in scope.env.namespace:
-            return scope.env.namespace[code]
-        return self._run(code, scope, numeric=False)[0]
-
-    def labels(self, scope: Scope) -> Coded:
-        values, missing = self._evaluate(scope, numeric=False)
-        if missing is not None and missing.any():
-            # `age > 60` is False for a missing age, which would file the subject as young.
-            values = values.mask(missing)
+    def as_factor(self, scope: Scope) -> Coded:
+        """The variable as a factor, with the level of each row in use."""
+        values = self._labels(scope)
         if self.levels_code is not None:
-            levels = [
-                level
-                for level in dict.fromkeys(self._option(self.levels_code, scope))
-                if level is not pd.NA and level == level
-            ]
-            unknown = values[values.notna() & ~values.isin(levels)].unique()
-            if len(unknown):
-                raise HDRMError(f"levels= of {self.name!r} lacks {listing(unknown)}. Add them.")
-            values = pd.Series(pd.Categorical(values.astype(object), levels, ordered=True))
+            values = self._with_stated_levels(values, self._option(self.levels_code, scope))
         coded = factorize(self.name, values)
         if self.reference_code is None:
             return coded
-        level, factor = self._option(self.reference_code, scope), coded.factor
-        # As in patsy, a whole number that is no level counts the levels.
-        if (
-            isinstance(level, int)
-            and level_position(factor, level) is None
-            and -len(factor) <= level < len(factor)
-        ):
-            level = factor.levels[level]
-        return Coded(replace(factor, reference=level), coded.codes)
+        reference = _reference_level(coded.factor, self._option(self.reference_code, scope))
+        return Coded(replace(coded.factor, reference=reference), coded.codes)
 
-    def numbers(self, scope: Scope) -> Floats:
-        values, missing = self._evaluate(scope, numeric=True)
-        numbers = to_numbers(self.name, values)
-        if missing is None:
-            return numbers
-        undefined = np.flatnonzero(np.isnan(numbers) & ~missing)
+    def as_response(self, scope: Scope) -> Response:
+        """The variable as measurements, with NaN for the missing ones."""
+        if self.bare_name is None:
+            return self._computed_response(scope)
+        vector = self._callers_vector(scope)
+        if vector is not None:
+            return Response(to_numbers(self.name, vector), [])
+        stored = column(scope.data, self.bare_name)
+        return Response(to_numbers(self.name, stored), [stored])
+
+    def _callers_vector(self, scope: Scope) -> pd.Series | None:
+        """For a name that is no column, the caller's vector, if that has an entry per row."""
+        is_quoted = self.bare_name != self.code
+        if is_quoted or column_label(scope.data, self.code) is not None:
+            return None
+        vector = scope.callers_object(self.code)
+        return scope.by_row(self.code, vector) if scope.has_entry_per_row(vector) else None
+
+    def _evaluate(
+        self,
+        expression: Expression,
+        columns: dict[str, pd.Series],
+        likely_cause: HDRMError | None = None,
+    ) -> Any:
+        """The expression's value. If it fails, any `likely_cause` is raised in its place."""
+        namespace = expression.callers_objects() | columns
+        try:
+            return expression.evaluate(namespace)
+        except Exception as error:
+            hint = hint_for_r_users(expression.code)
+            problem = f"Cannot evaluate {self.name!r} in the formula: {error}.{hint}"
+            raise likely_cause or HDRMError(problem) from error
+
+    def _option(self, code: str, scope: Scope) -> Any:
+        """The value of an argument of ``C(...)``, where the caller's names hide the columns."""
+        if code.isidentifier() and code in scope.env.namespace:
+            return scope.env.namespace[code]
+        expression = Expression(code, scope)
+        return self._evaluate(expression, expression.columns())
+
+    def _labels(self, scope: Scope) -> pd.Series:
+        """A label for each row in use."""
+        if self.bare_name is not None:
+            vector = self._callers_vector(scope)
+            return column(scope.data, self.bare_name) if vector is None else vector
+        expression = Expression(self.code, scope)
+        columns = expression.columns()
+        has_gap = _rows_with_gaps(columns, len(scope.data))
+        labels = scope.by_row(self.name, self._evaluate(expression, columns))
+        # `age > 60` is False for a missing age, which would file the subject as young.
+        return labels.mask(has_gap) if has_gap.any() else labels
+
+    def _with_stated_levels(self, values: pd.Series, stated: Any) -> pd.Series:
+        """The values as an ordered Categorical of the levels `stated`."""
+        # Only NaN differs from itself.
+        levels = [level for level in dict.fromkeys(stated) if level is not pd.NA and level == level]
+        unknown = values[values.notna() & ~values.isin(levels)].unique()
+        if len(unknown):
+            raise HDRMError(f"levels= of {self.name!r} lacks {listing(unknown)}. Add them.")
+        return pd.Series(pd.Categorical(values.astype(object), levels, ordered=True))
+
+    def _computed_response(self, scope: Scope) -> Response:
+        """The response for an expression, which gets its columns as floats where they convert."""
+        expression = Expression(self.code, scope)
+        stored = expression.columns()
+        columns = dict(stored)
+        bad_text = None
+        for placeholder, name in expression.column_names.items():
+            try:
+                numbers = to_numbers(name, stored[placeholder])
+                columns[placeholder] = pd.Series(numbers, scope.data.index, np.float64)
+            except HDRMError as error:
+                # Text is fine in a comparison; blame it only if the expression gives no numbers.
+                bad_text = error
+        has_gap = _rows_with_gaps(columns, len(scope.data))
+        result = scope.by_row(self.name, self._evaluate(expression, columns, bad_text))
+        if bad_text is not None and result.dtype.kind not in "fiub":
+            raise bad_text
+
+        values = to_numbers(self.name, result)
+        undefined = np.flatnonzero(np.isnan(values) & ~has_gap)
         if len(undefined):
             raise HDRMError(
                 f"The response {self.name!r} is undefined (NaN) in rows "
                 f"{listing(scope.data.index[undefined])}, where the data is not missing. "
                 "Choose a transformation that suits all values."
             )
-        return np.where(missing, np.nan, numbers) if values.dtype.kind == "b" else numbers
+        if result.dtype.kind == "b":
+            # A comparison with a missing value is False, and not missing.
+            values = np.where(has_gap, np.nan, values)
+        return Response(values, list(stored.values()))
