@@ -20,7 +20,9 @@ _DURATION_PIECE = re.compile(r"(\d+(?:\.\d+)?) ?([a-zµμ]+) ?")
 # The groups are: the sign, the amounts, and the hours, minutes and seconds that pandas appends.
 _DURATION = re.compile(r"(-?)((?:\d+(?:\.\d+)? ?[a-zµμ]+ ?)+)(?:(\+?)(\d+):(\d\d):([\d.]+))?")
 
-_HOUR, _MONTH = 3600.0, 30.4375 * SECONDS_PER_DAY
+_HOUR = 3600.0
+_YEAR = 365.25 * SECONDS_PER_DAY
+_MONTH = _YEAR / 12
 _SECONDS = {
     spelling: size
     for size, spellings in {
@@ -33,7 +35,7 @@ _SECONDS = {
         SECONDS_PER_DAY: "d day",
         7 * SECONDS_PER_DAY: "w wk week",
         _MONTH: "mo mon mth month",
-        365.25 * SECONDS_PER_DAY: "y yr year",
+        _YEAR: "y yr year",
     }.items()
     for spelling in spellings.split()
 }
@@ -61,15 +63,15 @@ def seconds_in(word: str) -> float | None:
     return _SECONDS.get(word, _SECONDS.get(word.removesuffix("s")))
 
 
-def _words_around(found: re.Match[str]) -> str:
-    words = re.sub(r"[\s_:=()\[\].-]+", " ", f"{found[1]} {found[4]}").strip()
+def _words_around(parsed: re.Match[str]) -> str:
+    words = re.sub(r"[\s_:=()\[\].-]+", " ", f"{parsed[1]} {parsed[4]}").strip()
     return re.sub(r"^(st|nd|rd|th)\b", "", words)
 
 
-def _digits(found: re.Match[str]) -> str:
+def _digits(parsed: re.Match[str]) -> str:
     """A dot straight after a word, as in R's "week.2", is no decimal point."""
-    follows_word = found[1][-1:].isalpha() and not found[2]
-    return found[3].lstrip(".,") if follows_word else found[3]
+    follows_word = parsed[1][-1:].isalpha() and not parsed[2]
+    return parsed[3].lstrip(".,") if follows_word else parsed[3]
 
 
 def _all_have_hyphens(parts: list[re.Match[str]]) -> bool:
@@ -79,10 +81,10 @@ def _all_have_hyphens(parts: list[re.Match[str]]) -> bool:
 
 def _counted_from_event(text: str) -> str:
     """Rewrite "30 min before" as "-30 min", and "30 min after" as "30 min"."""
-    found = _FROM_EVENT.fullmatch(text)
-    if found is None or seconds_in(found[2]) is None:
+    parsed = _FROM_EVENT.fullmatch(text)
+    if parsed is None or seconds_in(parsed[2]) is None:
         return text
-    return f"{'' if found[3] in ('after', 'post') else '-'}{found[1]} {found[2]}"
+    return f"{'' if parsed[3] in ('after', 'post') else '-'}{parsed[1]} {parsed[2]}"
 
 
 def _are_versions(parts: list[re.Match[str]], prefix: str) -> bool:
@@ -109,7 +111,9 @@ class _Amounts:
     hyphen_is_minus: bool = False
 
     def _seconds(self, word: str) -> float | None:
-        return (_MONTH if self.m_is_large else 60) if word == "m" else seconds_in(word)
+        if word != "m":
+            return seconds_in(word)
+        return _MONTH if self.m_is_large else 60
 
     def _unit_sizes(self, words: list[str]) -> list[float] | None:
         """What each label's unit is worth, if they all measure one thing."""
@@ -120,9 +124,9 @@ class _Amounts:
             return sizes if all(sizes) else None
         if self.m_is_large:
             words = [re.sub("^mhz", "megahz", word) for word in words]
-        metric = [found for word in words if (found := _METRIC.fullmatch(word))]
-        if len(metric) == len(words) and len({found.group(2, 3) for found in metric}) == 1:
-            return [_METRIC_PREFIXES[found[1]] for found in metric]
+        metric = [parsed for word in words if (parsed := _METRIC.fullmatch(word))]
+        if len(metric) == len(words) and len({parsed.group(2, 3) for parsed in metric}) == 1:
+            return [_METRIC_PREFIXES[parsed[1]] for parsed in metric]
         return None
 
     def _numbers(self, parts: list[re.Match[str]]) -> list[float]:
@@ -132,10 +136,14 @@ class _Amounts:
         numbers = [float(text.replace(",", comma)) for text in digits]
         if _all_have_hyphens(parts) and not self.hyphen_is_minus:
             return numbers
-        return [-x if part[2] == "-" else x for x, part in zip(numbers, parts, strict=True)]
+        return [
+            -number if part[2] == "-" else number
+            for number, part in zip(numbers, parts, strict=True)
+        ]
 
     def _single(self, texts: list[str]) -> Reading | None:
-        parts = [found for text in texts if (found := _AMOUNT.fullmatch(text))]
+        """Labels with one number each, such as "Day 7" and "500 µg"."""
+        parts = [parsed for text in texts if (parsed := _AMOUNT.fullmatch(text))]
         if len(parts) < len(texts):
             return None
         prefix, suffix = (parts[0][side].strip(" _-.") for side in (1, 4))
@@ -148,7 +156,9 @@ class _Amounts:
         # Zero needs no unit, and gets that of another label.
         words = [_words_around(part) for part in parts]
         any_unit = next(filter(None, words), "")
-        words = [w or (any_unit if x == 0 else "") for w, x in zip(words, numbers, strict=True)]
+        for i, number in enumerate(numbers):
+            if number == 0 and not words[i]:
+                words[i] = any_unit
         sizes = self._unit_sizes(words)
         if sizes is None:
             return None
@@ -162,21 +172,23 @@ class _Amounts:
         """Durations such as "1h30min" and "2 days 06:00:00"."""
         seconds = []
         for text in texts:
-            found = _DURATION.fullmatch(text)
-            if found is None:
+            parsed = _DURATION.fullmatch(text)
+            if parsed is None:
                 return None
-            pieces = _DURATION_PIECE.findall(found[2])
+            pieces = _DURATION_PIECE.findall(parsed[2])
             sizes = [self._seconds(word) or 0.0 for _, word in pieces]
             # The units of a label fall, and no seconds follow months. That settles the "m" of
             # "1h30m" and of "1m30s".
             is_falling = sorted(set(sizes), reverse=True) == sizes
             if not all(sizes) or not is_falling or (_MONTH in sizes and min(sizes) < _HOUR):
                 return None
-            amount = sum(float(x) * size for (x, _), size in zip(pieces, sizes, strict=True))
-            clock = np.dot([float(x or 0) for x in found.group(4, 5, 6)], [_HOUR, 60, 1])
-            sign = -1 if found[1] else 1
+            amount = sum(
+                float(number) * size for (number, _), size in zip(pieces, sizes, strict=True)
+            )
+            clock = np.dot([float(number or 0) for number in parsed.group(4, 5, 6)], [_HOUR, 60, 1])
+            sign = -1 if parsed[1] else 1
             # pandas writes minus one hour as "-1 days +23:00:00".
-            seconds.append(sign * amount + (1 if found[3] else sign) * clock)
+            seconds.append(sign * amount + (1 if parsed[3] else sign) * clock)
         return replace(of_durations(np.array(seconds)), notation=self)
 
     def __call__(self, texts: list[str]) -> Reading | None:
@@ -202,12 +214,13 @@ def _both_meanings_of_m(texts: list[str]) -> list[Reading]:
     lengths = [length for length in units if length is not None]
     names = ("minutes", "months") if lengths else ("millihertz", "megahertz")
     doubt = f"its 'm' could stand for {names[0]} or {names[1]}, and was read as "
-    small, large = replace(small, doubt=doubt + names[0]), replace(large, doubt=doubt + names[1])
-    usual, other = (large, small) if lengths and min(lengths) > _HOUR else (small, large)
-    if _widest_step(usual) > _MUCH_WIDER * _widest_step(other):
-        return [other, usual]
-    is_far_fetched = _widest_step(other) > _MUCH_WIDER * _widest_step(usual)
-    return [usual, replace(other, is_far_fetched=is_far_fetched)]
+    small = replace(small, doubt=doubt + names[0])
+    large = replace(large, doubt=doubt + names[1])
+    likelier, other = (large, small) if lengths and min(lengths) > _HOUR else (small, large)
+    if _widest_step(likelier) > _MUCH_WIDER * _widest_step(other):
+        return [other, likelier]
+    is_far_fetched = _widest_step(other) > _MUCH_WIDER * _widest_step(likelier)
+    return [likelier, replace(other, is_far_fetched=is_far_fetched)]
 
 
 def _with_decimal_commas(texts: list[str], readings: list[Reading]) -> list[Reading]:
@@ -220,15 +233,15 @@ def _with_decimal_commas(texts: list[str], readings: list[Reading]) -> list[Read
     return [*grouped, replace(decimal, doubt=doubt + "decimal marks")]
 
 
-def _with_hyphens_as_minus(texts: list[str], usual: Reading) -> list[Reading]:
+def _with_hyphens_as_minus(texts: list[str], likelier: Reading) -> list[Reading]:
     """Days and times are counted down to an event. Those that start at 1 are rather counted up."""
     negative = _Amounts(hyphen_is_minus=True)(texts)
-    if negative is None or np.array_equal(negative.points, usual.points):
-        return [usual]
-    may_count_down = usual.prefix in ("d", "day", "t") and bool(usual.points.min() > 1)
+    if negative is None or np.array_equal(negative.points, likelier.points):
+        return [likelier]
+    may_count_down = likelier.prefix in ("d", "day", "t") and bool(likelier.points.min() > 1)
     doubt = "its hyphens could be minus signs, and were read as "
     return [
-        replace(usual, doubt=doubt + "none"),
+        replace(likelier, doubt=doubt + "none"),
         replace(negative, doubt=doubt + "such", is_far_fetched=not may_count_down),
     ]
 

@@ -34,6 +34,9 @@ _YEAR_LAST_PERIOD = re.compile(r"^(q[1-4]|\d\d?)[ /-](\d{4})$")
 _COMPACT_DATE = re.compile(r"(19|20)\d{6}")
 # The groups of NUMERIC_DATE that hold the year, the month and the day.
 _FIELDS = {"month first": (4, 1, 3), "day first": (4, 3, 1), "year first": (1, 3, 4)}
+# A reading whose dates span this many times another's is the less likely one, or far-fetched.
+_MUCH_LONGER = 10
+_CERTAINLY_LONGER = 100
 
 
 def of_dates(dates: Any) -> Reading:
@@ -72,10 +75,10 @@ def months_or_weekdays(texts: list[str]) -> Reading | None:
 def clock_times(texts: list[str]) -> Reading | None:
     hours = []
     for text in texts:
-        found = _CLOCK.fullmatch(text)
-        if found is None:
+        parsed = _CLOCK.fullmatch(text)
+        if parsed is None:
             return None
-        hour, minute, second, half_of_day = found.groups()
+        hour, minute, second, half_of_day = parsed.groups()
         if not minute and not half_of_day:
             return None
         whole = int(hour) % 12 + 12 * (half_of_day == "p") if half_of_day else int(hour)
@@ -85,8 +88,8 @@ def clock_times(texts: list[str]) -> Reading | None:
 
 
 def _without_zone_name(text: str) -> str:
-    def keep_if_known(found: re.Match[str]) -> str:
-        word = found[0]
+    def keep_if_known(parsed: re.Match[str]) -> str:
+        word = parsed[0]
         is_known = word in _STAMP_WORDS or _position_in(_MONTHS + _WEEKDAYS, word) is not None
         return word if is_known else ""
 
@@ -110,13 +113,17 @@ def _full_year(digits: str) -> int:
 
 
 def _numeric_dates(style: str, texts: list[str]) -> Reading | None:
-    year, month, day = _FIELDS[style]
+    """Dates such as 01/02/24 in one of the styles of `_FIELDS`, if all of them fit it."""
     rewritten = []
     for text in texts:
-        found = NUMERIC_DATE.fullmatch(text)
-        if found is None or len(found[year]) < 2 or len(found[day]) > 2 or int(found[month]) > 12:
+        parsed = NUMERIC_DATE.fullmatch(text)
+        if parsed is None:
             return None
-        rewritten.append(f"{_full_year(found[year])}-{found[month]:0>2}-{found[day]:0>2}{found[5]}")
+        year, month, day = parsed.group(*_FIELDS[style])
+        if len(year) < 2 or len(day) > 2 or int(month) > 12:
+            return None
+        time_of_day = parsed[5]
+        rewritten.append(f"{_full_year(year)}-{month:0>2}-{day:0>2}{time_of_day}")
     reading = _stamps(rewritten)
     return reading and replace(reading, notation=partial(_numeric_dates, style))
 
@@ -130,15 +137,20 @@ def _with_year_first(
     """
     if not year_last:
         return {"year first": year_first}
-    usual = min(year_last.values(), key=lambda reading: np.ptp(reading.points))
-    span, usual_span = np.ptp(year_first.points), np.ptp(usual.points)
-    is_shorter, same_order = 10 * span < usual_span, year_first.has_order_of(usual)
+    shortest = min(year_last.values(), key=lambda reading: np.ptp(reading.points))
+    span, shortest_span = np.ptp(year_first.points), np.ptp(shortest.points)
+    is_shorter = _MUCH_LONGER * span < shortest_span
+    same_order = year_first.has_order_of(shortest)
     if is_shorter and not same_order:
-        is_certain = bool(100 * span < usual_span)
-        others = {name: replace(own, is_far_fetched=is_certain) for name, own in year_last.items()}
+        is_certain = bool(_CERTAINLY_LONGER * span < shortest_span)
+        others = {
+            style: replace(reading, is_far_fetched=is_certain)
+            for style, reading in year_last.items()
+        }
         return {"year first": year_first} | others
     # One day in several years, as 31/12/19 and 31/12/20, has the same order either way.
-    is_rival = is_shorter and has_hyphens if same_order else span <= 10 * usual_span
+    is_plausible = span <= _MUCH_LONGER * shortest_span
+    is_rival = (is_shorter and has_hyphens) if same_order else is_plausible
     return year_last | {"year first": replace(year_first, is_far_fetched=not is_rival)}
 
 
@@ -148,18 +160,19 @@ def numeric_date_readings(texts: list[str]) -> list[Reading]:
     if first is None:
         return []
     styles = ["day first", "month first"] if first[2] == "." else ["month first", "day first"]
-    valid = {style: own for style in styles if (own := _numeric_dates(style, texts)) is not None}
+    by_style = {style: _numeric_dates(style, texts) for style in styles}
+    valid = {style: reading for style, reading in by_style.items() if reading is not None}
     if len(valid) == 2 and valid[styles[0]].dates.equals(valid[styles[1]].dates):
         del valid[styles[1]]
     if (year_first := _numeric_dates("year first", texts)) is not None:
         valid = _with_year_first(valid, year_first, first[2] == "-")
     if len(valid) < 2:
         return list(valid.values())
-    likely = [style for style, own in valid.items() if not own.is_far_fetched]
+    likely = [style for style, reading in valid.items() if not reading.is_far_fetched]
     choices = " or ".join(sorted(likely if len(likely) > 1 else valid))
     return [
-        replace(own, doubt=f"its dates could be {choices}, and were read {style}")
-        for style, own in valid.items()
+        replace(reading, doubt=f"its dates could be {choices}, and were read {style}")
+        for style, reading in valid.items()
     ]
 
 
@@ -185,7 +198,9 @@ def days_of_one_year(texts: list[str]) -> Reading | None:
 def _months_of_short_years(texts: list[str]) -> Reading | None:
     if not all(len(_short_number(text) or "") == 2 for text in texts):
         return None
-    reading = _stamps([re.sub(r"\d+", lambda year: str(_full_year(year[0])), t) for t in texts])
+    reading = _stamps(
+        [re.sub(r"\d+", lambda year: str(_full_year(year[0])), text) for text in texts]
+    )
     if reading is None:
         return None
     doubt = "its labels could be days or years, and were read as years"

@@ -18,21 +18,29 @@ from hdrm._ground.errors import HDRMError, listing
 from hdrm._ground.options import Ints, Mask
 from hdrm._labels.reading import as_number
 
+# A hyphen is a minus sign only at the start of a label.
 _DIGITS = re.compile(r"((?:^-)?\d+(?:\.\d+)?)")
+# Leading zeros, the ".0" of a whole float, zero-width spaces and byte order marks.
+_IDLE_CHARACTERS = re.compile(r"(?<![\d.,])0+(?=\d)|(?<=\d)\.0+$|[\u200b\ufeff]")
+# From here on, a float no longer holds every integer.
+_EXACT_INTEGERS = 2**53
+# Floats differ by rounding if they are this close, relative to the mean step or to their size.
+_SHARE_OF_STEP = 1e-6
+_SHARE_OF_SIZE = 1e-14
 
 
 class Ordering(Enum):
-    """Where the order of a factor's levels comes from.
+    """Where the order of a factor's levels comes from."""
 
-    hdrm has sorted them; they came in different orders, of which the first was taken; they were
-    found so on an axis, which pandas may have sorted; the user has listed them; or the user has
-    said that this is their order.
-    """
-
+    # hdrm has sorted them.
     SORTED = auto()
+    # They came in different orders, of which the first was taken.
     DISPUTED = auto()
+    # They were found so on an axis, which pandas may have sorted.
     FOUND = auto()
+    # The user has listed them.
     GIVEN = auto()
+    # The user has said that this is their order.
     STATED = auto()
 
 
@@ -67,22 +75,39 @@ class Coded:
     def take(self, rows: Any) -> Coded:
         """Keep some rows, and only the levels they use."""
         codes = self.codes[rows]
-        used = _used(codes, len(self.factor))
-        if used.all():
+        is_used = _used(codes, len(self.factor))
+        if is_used.all():
             return Coded(self.factor, codes)
-        renumbered = np.append(np.cumsum(used) - 1, -1)
-        return Coded(replace(self.factor, levels=self.factor.levels[used]), renumbered[codes])
+        factor = replace(self.factor, levels=self.factor.levels[is_used])
+        return Coded(factor, _renumbered(codes, np.flatnonzero(is_used), len(self.factor)))
 
 
-def _natural_key(label: Any) -> tuple[Any, ...]:
-    text, number = str(label), as_number(label)
+def _used(codes: Ints, n_levels: int) -> Mask:
+    """The levels that occur. The shift by one makes room for the code -1."""
+    return np.bincount(codes + 1, minlength=n_levels + 1)[1:] > 0
+
+
+def _renumbered(codes: Ints, kept: Ints, n_levels: int) -> Ints:
+    """Codes into the levels at the positions `kept`; -1 for any other level."""
+    # The extra entry is the one that the code -1 picks.
+    new_codes = np.full(n_levels + 1, -1)
+    new_codes[kept] = np.arange(len(kept))
+    return new_codes[codes]
+
+
+def _natural_key(label: Any) -> tuple[list[Any], str]:
+    """A key that sorts "t2" before "t10". Text and numbers alternate in it, so any two compare."""
+    text = str(label)
+    number = as_number(label)
     if number is not None:
-        return (["", number, ""], text)
-    pieces = _DIGITS.split(text)
-    return ([float(p) if i % 2 else p for i, p in enumerate(pieces)], text)
+        return ["", number, ""], text
+    pieces: list[Any] = _DIGITS.split(text)
+    pieces[1::2] = map(float, pieces[1::2])
+    return pieces, text
 
 
 def _level_order(levels: pd.Index) -> Ints:
+    """The positions that sort the levels: by value, or naturally if they are text or mixed."""
     if levels.inferred_type not in ("string", "mixed", "mixed-integer"):
         try:
             return np.asarray(levels.argsort())
@@ -94,7 +119,7 @@ def _level_order(levels: pd.Index) -> Ints:
 
 def is_alphabetical(levels: pd.Index) -> bool:
     """Whether the levels stand as pandas or hdrm would have sorted them."""
-    texts = [str(label) for label in levels]
+    texts = [str(label) for label in levels.tolist()]
     by_text = sorted(texts) == texts or sorted(texts, key=str.casefold) == texts
     return by_text or bool((np.diff(_level_order(levels)) > 0).all())
 
@@ -104,11 +129,9 @@ def ordering_of(labels: Any, otherwise: Ordering) -> Ordering:
     dtype = getattr(labels, "dtype", None)
     if not isinstance(dtype, pd.CategoricalDtype):
         return otherwise
-    return (
-        Ordering.STATED
-        if dtype.ordered or not is_alphabetical(dtype.categories)
-        else Ordering.SORTED
-    )
+    if dtype.ordered or not is_alphabetical(dtype.categories):
+        return Ordering.STATED
+    return Ordering.SORTED
 
 
 def is_dictionary(dtype: Any) -> bool:
@@ -129,48 +152,72 @@ def _plain(column: pd.Series | pd.Index) -> pd.Series | pd.Index:
     return column
 
 
-def _used(codes: Ints, n_levels: int) -> Mask:
-    return np.bincount(codes + 1, minlength=n_levels + 1)[1:] > 0
+@dataclass(frozen=True, eq=False)
+class _Candidates:
+    """`codes` point into `labels`, and `order` lists those that occur, as the levels will stand."""
+
+    codes: Ints
+    labels: pd.Index
+    order: Ints
 
 
-def _candidates(name: str, column: pd.Series | pd.Index) -> tuple[Ints, pd.Index, Ints]:
-    """Codes into some levels, and the positions of those that occur, in their proper order."""
-    values: Any = column.array
-    if isinstance(values, pd.Categorical):
-        codes = values.codes.astype(np.intp)
-        return codes, values.categories, np.flatnonzero(_used(codes, len(values.categories)))
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
+def _candidates(name: str, column: pd.Series | pd.Index) -> _Candidates:
+    """Code a column in the quickest way that its type allows."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        categorical: Any = column.array
+        codes = categorical.codes.astype(np.intp)
+        labels = categorical.categories
+        return _Candidates(codes, labels, np.flatnonzero(_used(codes, len(labels))))
+    if isinstance(dtype, np.dtype) and dtype.kind == "i" and len(column):
         # Ids and time points are mostly a dense run of integers, which needs no hashing.
-        values = column.to_numpy()
-        low, high = int(values.min()), int(values.max())
-        if high - low <= len(values):
-            codes, levels = np.subtract(values, low, dtype=np.intp), np.arange(high - low + 1) + low
-            return codes, pd.Index(levels), np.flatnonzero(np.bincount(codes))
+        integers = column.to_numpy()
+        low, high = int(integers.min()), int(integers.max())
+        if high - low <= len(integers):
+            codes = np.subtract(integers, low, dtype=np.intp)
+            labels = pd.Index(np.arange(high - low + 1) + low)
+            return _Candidates(codes, labels, np.flatnonzero(np.bincount(codes)))
     try:
-        codes, uniques = pd.factorize(column)
+        codes, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError) as error:
         raise HDRMError(f"Column {name!r} cannot serve as labels: {error}.") from error
-    index = pd.Index(uniques, tupleize_cols=False)
-    return codes, index, _level_order(index)
+    labels = pd.Index(distinct, tupleize_cols=False)
+    return _Candidates(codes, labels, _level_order(labels))
+
+
+def is_blank(label: Any) -> bool:
+    """Whether it is text of nothing but spaces, which counts as missing."""
+    return isinstance(label, str) and not label.strip()
+
+
+def _without_missing(order: Ints, labels: pd.Index) -> Ints:
+    """Those of the positions `order` whose label is neither NaN nor blank."""
+    if labels.dtype.kind == "f":
+        # Arrow and masked floats can hold NaN beside their own missing value.
+        is_missing = np.isnan(labels.to_numpy(np.float64, na_value=np.nan))
+    elif labels.dtype.kind in "OU":
+        is_missing = np.array([is_blank(label) for label in labels.tolist()], bool)
+    else:
+        return order
+    return order[~is_missing[order]]
+
+
+def _are_whole_floats(levels: pd.Index) -> bool:
+    if levels.dtype.kind != "f":
+        return False
+    return all(level % 1 == 0 and abs(level) < _EXACT_INTEGERS for level in levels)
 
 
 def factorize(name: str, column: pd.Series | pd.Index) -> Coded:
     """Code a column: a Categorical keeps its order, the rest sorts, and blank text is missing."""
     column = _plain(column)
-    codes, levels, order = _candidates(name, column)
-    if levels.dtype.kind == "f":
-        # Arrow and masked floats can hold NaN beside their own missing value.
-        order = order[~np.isnan(levels.to_numpy(np.float64, na_value=np.nan))[order]]
-    if levels.dtype.kind in "OU":
-        blank = np.array(
-            [isinstance(label, str) and not label.strip() for label in levels.tolist()], bool
-        )
-        order = order[~blank[order]]
+    candidates = _candidates(name, column)
+    codes, levels = candidates.codes, candidates.labels
+    order = _without_missing(candidates.order, levels)
     if not np.array_equal(order, np.arange(len(levels))):
-        renumbered = np.full(len(levels) + 1, -1)
-        renumbered[order] = np.arange(len(order))
-        codes, levels = renumbered[codes], levels[order]
-    if levels.dtype.kind == "f" and all(v % 1 == 0 and abs(v) < 2**53 for v in levels):
+        codes = _renumbered(codes, order, len(levels))
+        levels = levels[order]
+    if _are_whole_floats(levels):
         # One empty cell makes pandas read a column of integers as floats.
         levels = levels.astype(np.int64)
     return Coded(Factor(name, levels, ordering_of(column, Ordering.SORTED)), codes)
@@ -193,23 +240,37 @@ def merged_order(orders: list[tuple[Any, ...]]) -> tuple[Any, ...] | None:
 
 
 def _spelling(label: Any) -> str:
+    """What is left of a label without its case, its type, extra spaces and idle zeros."""
     text = " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
-    return re.sub(r"(?<![\d.,])0+(?=\d)|(?<=\d)\.0+$|[\u200b\ufeff]", "", text)
+    return _IDLE_CHARACTERS.sub("", text)
+
+
+def _spelled_alike(levels: pd.Index) -> list[tuple[Any, ...]]:
+    """The sets of labels that share a `_spelling`."""
+    by_spelling = defaultdict(list)
+    for label in levels.tolist():
+        by_spelling[_spelling(label)].append(label)
+    return [tuple(labels) for labels in by_spelling.values() if len(labels) > 1]
+
+
+def _nearly_equal(levels: pd.Index) -> list[tuple[Any, ...]]:
+    """The pairs of successive floats that differ by no more than rounding."""
+    values = np.sort(levels.to_numpy(np.float64))
+    # Two levels have no other step to compare theirs with.
+    by_step = _SHARE_OF_STEP * np.ptp(values) / len(values) if len(values) > 2 else 0
+    tolerance = np.maximum(by_step, _SHARE_OF_SIZE * np.abs(values[1:]))
+    close = np.flatnonzero(np.diff(values) < tolerance)
+    return [tuple(values[i : i + 2].tolist()) for i in close]
 
 
 def lookalike_labels(factor: Factor) -> list[str]:
     """A caution about labels that are probably one label spelled in two ways, if there are any."""
     levels = factor.levels
     if levels.dtype.kind == "f":
-        values = np.sort(levels.to_numpy(np.float64))
-        reach = 1e-6 * np.ptp(values) / len(values) if len(values) > 2 else 0
-        close = np.flatnonzero(np.diff(values) < np.maximum(reach, 1e-14 * np.abs(values[1:])))
-        clashes, how = [tuple(values[i : i + 2].tolist()) for i in close], "rounding error"
+        clashes = _nearly_equal(levels)
+        how = "rounding error"
     elif levels.dtype.kind in "OU":
-        spellings = defaultdict(list)
-        for label in levels.tolist():
-            spellings[_spelling(label)].append(label)
-        clashes = [tuple(labels) for labels in spellings.values() if len(labels) > 1]
+        clashes = _spelled_alike(levels)
         how = "case, type, spaces or leading zeros"
     else:
         return []

@@ -17,10 +17,14 @@ from hdrm._labels.factors import Factor
 
 Term: TypeAlias = tuple[str, ...]
 
+# The name of a lone within factor that the user has not named.
 MEASUREMENT = "measurement"
+# A description lists up to this many levels or numbers in full.
+_MOST_LISTED = 10
 
 
 def full_factorial(names: list[str]) -> list[Term]:
+    """All main effects and interactions of these factors, the shortest first."""
     return [term for size in range(1, len(names) + 1) for term in combinations(names, size)]
 
 
@@ -30,7 +34,20 @@ def cell_labels(factors: tuple[Factor, ...]) -> pd.Index:
         return pd.Index(["all"])
     if len(factors) == 1:
         return factors[0].levels.rename(factors[0].name)
-    return pd.MultiIndex.from_product([f.levels for f in factors], names=[f.name for f in factors])
+    levels = [factor.levels for factor in factors]
+    return pd.MultiIndex.from_product(levels, names=[factor.name for factor in factors])
+
+
+def _describe_levels(levels: pd.Index) -> str:
+    shown = list(levels) if len(levels) <= _MOST_LISTED else [*levels[:5], "...", *levels[-2:]]
+    return f"{count(len(levels), 'level')}: {', '.join(map(str, shown))}"
+
+
+def _describe_slopes(slopes: pd.Index) -> str:
+    text = count(len(slopes), "slope")
+    if len(slopes) > 1:
+        text += f": {listing(slopes, quoted=False)}"
+    return f"{text}, common to the groups"
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +62,25 @@ class Covariate:
 class Layout:
     """Factors, group sizes and terms.
 
-    `dimensions` is set only where groups differ in their number of measurements. `within`
-    then describes the longest group. `nesting` takes a term that the formula nests with ``/`` to
-    the factors that it is tested within. `gaps` has each group's share of missing values and its
-    fewest subjects at a measurement, where any were kept. `default_method` is "welch" for
-    simulated studies that stand for a pilot which the published test does not cover.
+    Attributes
+    ----------
+    between, within
+        Their crossed levels are the groups and the measurements, first factor slowest.
+    sizes
+        Each group's number of subjects.
+    by_position
+        The measurements were matched by the order of a long table's rows.
+    dimensions
+        Each group's number of measurements, set only where they differ. `within` then describes
+        the longest group.
+    nesting
+        Takes a term that the formula nests with ``/`` to the factors that it is tested within.
+    gaps
+        Each group's share of missing values and its fewest subjects at a measurement, where any
+        were kept.
+    default_method
+        "welch" for simulated studies that stand for a pilot which the published test does not
+        cover.
     """
 
     between: tuple[Factor, ...]
@@ -70,6 +101,7 @@ class Layout:
 
     @property
     def width(self) -> int:
+        """The number of measurements of the longest group, to which the others are padded."""
         return math.prod(len(factor) for factor in self.within)
 
     @property
@@ -82,7 +114,7 @@ class Layout:
         return self.dimensions or (self.width,) * self.n_groups
 
     def measured(self) -> Mask:
-        """Groups by `width`: False where a shorter group is padded."""
+        """(groups, width): False where a shorter group is padded."""
         return np.arange(self.width) < np.array(self.lengths)[:, None]
 
     @property
@@ -104,26 +136,25 @@ class Layout:
         return pd.Series(np.array(self.sizes), index=self.groups.copy(), name="subjects")
 
     def describe_width(self) -> str:
+        """The number of measurements, as "40" or "30 to 40"."""
         shortest = f"{min(self.dimensions):,} to " if self.dimensions else ""
         return f"{shortest}{self.width:,}"
 
     def describe_factors(self) -> list[tuple[str, str, str]]:
         """Each factor's name, role and levels."""
-        within = "within (row order)" if self.by_position else "within"
-        rows = []
-        for factor in self.between + self.within:
-            levels = factor.levels
-            shown = list(levels) if len(levels) <= 10 else [*levels[:5], "...", *levels[-2:]]
-            text = f"{count(len(levels), 'level')}: {', '.join(map(str, shown))}"
-            if self.dimensions and factor in self.within:
-                text = f"by group: {listing(self.dimensions, 10)}"
-            rows.append((factor.name, "between" if factor in self.between else within, text))
+        rows = [
+            (factor.name, "between", _describe_levels(factor.levels)) for factor in self.between
+        ]
+        role = "within (row order)" if self.by_position else "within"
+        for factor in self.within:
+            if self.dimensions:
+                text = f"by group: {listing(self.dimensions, _MOST_LISTED)}"
+            else:
+                text = _describe_levels(factor.levels)
+            rows.append((factor.name, role, text))
         for covariate in self.covariates:
-            slopes = covariate.factor.levels
-            text = count(len(slopes), "slope") + (
-                f": {listing(slopes, quoted=False)}" if len(slopes) > 1 else ""
-            )
-            rows.append((covariate.factor.name, "covariate", f"{text}, common to the groups"))
+            factor = covariate.factor
+            rows.append((factor.name, "covariate", _describe_slopes(factor.levels)))
         return rows
 
     def of_slopes(self, covariate: Covariate) -> Layout:
@@ -137,17 +168,20 @@ class Layout:
         )
 
     def factor(self, name: Any) -> Factor:
+        """The factor of this name, or else the within factor with this alias."""
         for factor in self.between + self.within:
             if factor.name == name:
                 return factor
         for factor in self.within:
             if factor.alias is not None and factor.alias == name:
                 return factor
-        if any(name in (own.factor.name, own.factor.alias) for own in self.covariates):
+        covariates = [covariate.factor for covariate in self.covariates]
+        if any(name in (factor.name, factor.alias) for factor in covariates):
             raise HDRMError(f"{name!r} is a covariate, and this takes a factor. Test it as a term.")
         raise HDRMError(f"The design has no factor {name!r}, only {listing(self.names, 10)}.")
 
     def require_common_measurements(self, what: str) -> None:
+        """Refuse `what` if the groups differ in their number of measurements."""
         if self.dimensions:
             raise HDRMError(
                 f"{what} is undefined here, because the groups have different numbers of "

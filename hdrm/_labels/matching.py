@@ -26,6 +26,11 @@ def is_default(index: pd.Index) -> bool:
     return index.nlevels == 1 and index.name is None and index.equals(pd.RangeIndex(len(index)))
 
 
+def bare_labels(index: pd.Index) -> pd.Index:
+    """The labels without any names, so that only they decide a match."""
+    return index.to_flat_index().rename(None)
+
+
 def _loose_key(label: Any) -> Any:
     """A key that survives a trip through a file: 10 is "10", and 0.3 is 0.1 + 0.2."""
     if isinstance(label, tuple):
@@ -75,8 +80,8 @@ def _positions(given: pd.Index, wanted: pd.Index) -> Ints:
     for position, label in enumerate(given):
         for table, key in ((exact, label), (loose, _loose_key(label))):
             table[key] = _REPEATED if key in table else position
-    found = [exact.get(label, loose.get(_loose_key(label), _ABSENT)) for label in wanted]
-    return np.array(found, int)
+    places = [exact.get(label, loose.get(_loose_key(label), _ABSENT)) for label in wanted]
+    return np.array(places, int)
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,19 +158,20 @@ def order_of_entries(given: pd.Index, wanted: pd.Index, what: str) -> Ints:
     as_they_stand = np.arange(len(given))
     if is_default(given) and len(given) != len(wanted):
         return as_they_stand
-    found = match(given, wanted)
-    if found.is_in_order:
+    matched = match(given, wanted)
+    if matched.is_in_order:
         return as_they_stand
     if is_default(given):
         # pandas numbers rows with a RangeIndex. Any other 0, 1, 2, ... was typed, as in a dict.
-        if found.is_permutation and not isinstance(given, pd.RangeIndex):
-            return found.positions
-        is_doubtful, cause = found.is_permutation, "are only numbered, in another order than"
-    elif found.shares_nothing:
+        if matched.is_permutation and not isinstance(given, pd.RangeIndex):
+            return matched.positions
+        is_doubtful = matched.is_permutation
+        cause = "are only numbered, in another order than"
+    elif matched.shares_nothing:
         is_doubtful = not is_default(wanted) and len(given) == len(wanted)
         cause = "share no label with"
     else:
-        return found.require_same(what)
+        return matched.require_same(what)
     if is_doubtful:
         warn(
             f"The entries of {what} ({listing(given, 3)}) {cause} the design's levels "
@@ -180,10 +186,10 @@ def order_like(given: pd.Index, model: pd.Index, what: str) -> Ints:
 
     A plain numbering counts as labels where the other side has those very numbers.
     """
-    found = match(given, model)
-    if found.has_plain_side and not found.is_permutation:
+    matched = match(given, model)
+    if matched.has_plain_side and not matched.is_permutation:
         return np.arange(len(given))
-    return found.require_same(what)
+    return matched.require_same(what)
 
 
 def match_rows(given: pd.Index, rows: pd.Index, what: str) -> Ints | None:
@@ -191,24 +197,26 @@ def match_rows(given: pd.Index, rows: pd.Index, what: str) -> Ints | None:
 
     None says that a plain numbering is involved, and does not serve as labels.
     """
-    found = match(given, rows)
+    matched = match(given, rows)
     # Row numbers are no match for ids that the data has by name, even if they include them all.
     by_chance = is_default(given) and rows.name is not None and len(given) != len(rows)
-    if by_chance or (found.has_plain_side and not found.is_complete):
+    if by_chance or (matched.has_plain_side and not matched.is_complete):
         return None
-    return found.require_all(what)
+    return matched.require_all(what)
 
 
 def level_position(factor: Factor, level: Any) -> int | None:
+    """The position of the one level that `level` is, or matches as `match` has it."""
     try:
-        found = factor.levels.get_loc(level)
+        location = factor.levels.get_loc(level)
     except (KeyError, TypeError, pd.errors.InvalidIndexError):
-        found = None
-    if isinstance(found, (int, np.integer)):
-        return int(found)
+        location = None
+    # A part of a date, or of a tuple, gives a slice.
+    if isinstance(location, (int, np.integer)):
+        return int(location)
     wanted = pd.Index([level], dtype=object, tupleize_cols=False)
     try:
-        loose = match(factor.levels.to_flat_index().rename(None), wanted)
+        loose = match(bare_labels(factor.levels), wanted)
     except TypeError:
         return None
     return int(loose.positions[0]) if loose.is_complete else None

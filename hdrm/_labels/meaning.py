@@ -40,6 +40,7 @@ def _listed(reading: Reading | None) -> list[Reading]:
 
 
 def _kinds_of_text(texts: list[str]) -> Iterator[list[Reading]]:
+    """The readings of each kind of text in turn, the most specific kind first."""
     yield _listed(dates.months_or_weekdays(texts))
     yield _listed(dates.clock_times(texts))
     try:
@@ -69,7 +70,9 @@ def _kinds(labels: Any) -> Iterator[list[Reading]]:
 
 def readings_of(labels: Any) -> list[Reading]:
     """The readings that give every label a point of its own, the likeliest first."""
-    for readings in _kinds(labels) if len(labels) else ():
+    if not len(labels):
+        return []
+    for readings in _kinds(labels):
         if valid := [reading for reading in readings if reading.is_one_to_one]:
             return valid
     return []
@@ -78,7 +81,11 @@ def readings_of(labels: Any) -> list[Reading]:
 def readings_with_end(labels: Any, end: Any) -> list[Reading]:
     """The readings of the labels followed by `end`, which may fall on one of them."""
     for readings in _kinds([*labels, end]):
-        valid = [own for own in readings if replace(own, points=own.points[:-1]).is_one_to_one]
+        valid = [
+            reading
+            for reading in readings
+            if replace(reading, points=reading.points[:-1]).is_one_to_one
+        ]
         if valid:
             return valid
     return []

@@ -54,7 +54,10 @@ _MILESTONES = {
 
 
 def milestone_of(text: str) -> Milestone | None:
-    return next((own for pattern, own in _MILESTONES.items() if pattern.fullmatch(text)), None)
+    for pattern, milestone in _MILESTONES.items():
+        if pattern.fullmatch(text):
+            return milestone
+    return None
 
 
 def _counts_time(timed: Reading) -> bool:
@@ -81,7 +84,8 @@ def with_milestones(milestones: list[Milestone | None], timed: Reading) -> Readi
 
     # The points of dates count from the first label, so their sign means nothing.
     is_signed = timed.dates is None
-    times, keys = iter(timed.points.tolist()), []
+    times = iter(timed.points.tolist())
+    keys = []
     for milestone in milestones:
         if milestone is None:
             time = next(times)
@@ -89,7 +93,8 @@ def with_milestones(milestones: list[Milestone | None], timed: Reading) -> Readi
         else:
             keys.append((milestone.stage, 0.0))
     has_two_starts = {_Stage.PRE, _Stage.BASELINE} <= {milestone.stage for milestone in named}
-    is_guess = has_two_starts or not _counts_time(timed) or not all(m.is_certain for m in named)
+    are_certain = all(milestone.is_certain for milestone in named)
+    is_guess = has_two_starts or not _counts_time(timed) or not are_certain
     guess = "not all its labels are times, and the others were placed by what they suggest, which "
     guess += "the alphabet does not tell"
     return Reading(

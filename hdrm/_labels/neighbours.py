@@ -61,7 +61,8 @@ def by_labels(factor: Factor) -> Neighbours:
     if not order.is_ordered:
         words = f"none in {factor.name}, whose levels have no order (pass adjacency= to give some)"
         return Neighbours(_no_pairs(), Arrangement.UNORDERED, words)
-    pairs, words = _successive(order.sequence), f"successive levels of {factor.name}"
+    pairs = _successive(order.sequence)
+    words = f"successive levels of {factor.name}"
     if order.holes.any():
         before = map(LevelWriter(factor.levels), factor.levels[pairs[order.holes, 0]])
         words += f", but not across the hole after {listing(list(before), 3, quoted=False)}"
@@ -73,23 +74,28 @@ def as_stated(factor: Factor, arrangement: Arrangement) -> Neighbours:
     if arrangement is Arrangement.UNORDERED:
         return Neighbours(_no_pairs(), arrangement, f"none in {factor.name}, as stated")
     order = order_of(factor)
-    sequence, words = order.sequence, f"successive levels of {factor.name}"
+    sequence = order.sequence
+    words = f"successive levels of {factor.name}"
     if arrangement is Arrangement.CYCLE:
-        sequence, words = np.append(sequence, sequence[0]), f"{words}, and its last and first"
+        sequence = np.append(sequence, sequence[0])
+        words += ", and its last and first"
     return Neighbours(_successive(sequence), arrangement, words, order.doubt)
 
 
 def _arrangement_of(factor: Factor, pairs: Ints) -> Arrangement:
-    order, n = order_of(factor), len(factor)
+    order = order_of(factor)
+    n_levels = len(factor)
     if not order.is_ordered:
         return Arrangement.UNORDERED
     # Each edge once, as the ranks of its lower and its upper level.
-    lower, upper = np.divmod(_edge_codes(np.sort(order.ranks[pairs], axis=1), n), n)
+    lower, upper = np.divmod(_edge_codes(np.sort(order.ranks[pairs], axis=1), n_levels), n_levels)
     is_step = upper - lower == 1
     if is_step.all():
         return Arrangement.LINE
-    closes_the_ring = (upper - lower)[~is_step].tolist() == [n - 1]
-    return Arrangement.CYCLE if closes_the_ring and len(lower) == n else Arrangement.UNORDERED
+    closes_the_ring = (upper - lower)[~is_step].tolist() == [n_levels - 1]
+    return (
+        Arrangement.CYCLE if closes_the_ring and len(lower) == n_levels else Arrangement.UNORDERED
+    )
 
 
 def by_matrix(factor: Factor, pairs: Ints, doubt: str | None) -> Neighbours:

@@ -29,6 +29,10 @@ _NAMING_WORDS = {"id", "no", "nr", "num", "number", "name", "index", "idx", "lab
 _QUANTITY_WORDS = {"n", "no", "nr", "num", "number", "of", "on", "at", "in", "from", "to", "per"}
 # The share of steps that are alike in a regular grid, and in one whose end has a hole.
 _REGULAR, _VERY_REGULAR = 0.75, 0.9
+# A step within this share of the median one is regular, as are months of 28 to 31 days.
+_STEP_SLACK = 0.15
+# A step of more than this many median ones is nearer to two of them than to one.
+_LONG_STEP = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +66,8 @@ class Order:
             return no_holes
         steps = np.abs(np.diff(self.points[self.sequence]))
         relative = steps / np.median(steps)
-        # Months of 28 to 31 days are regular too.
-        is_regular, is_long = np.abs(relative - 1) < 0.15, relative > 1.5
+        is_regular = np.abs(relative - 1) < _STEP_SLACK
+        is_long = relative > _LONG_STEP
         if is_regular.mean() < _REGULAR:
             return no_holes
         first, last = np.flatnonzero(is_regular)[[0, -1]]
@@ -141,14 +145,16 @@ def _unwrapped(reading: Reading, sequence: Ints) -> Reading:
 def _cyclic_order(factor: Factor, reading: Reading) -> Order:
     """For months, weekdays and times of day, which may start anywhere in their cycle."""
     assert reading.cycle
-    came, points = _as_they_came(factor), reading.points
+    came = _as_they_came(factor)
+    points = reading.points
     n_turns = (np.diff(points[came], append=points[came[0]]) < 0).sum()
     if n_turns == 1 and (factor.ordering is Ordering.STATED or not came_unordered(factor)):
         return Order(came, _unwrapped(reading, came), True)
     if factor.ordering is Ordering.STATED:
         return Order(came, reading, True, _stated_by_accident(factor, reading))
     sequence = np.argsort(points)
-    steps, step_over_the_end = np.diff(points[sequence]), reading.cycle - np.ptp(points)
+    steps = np.diff(points[sequence])
+    step_over_the_end = reading.cycle - np.ptp(points)
     if len(steps) and step_over_the_end <= steps.min() and steps.max() > 2 * step_over_the_end:
         sequence = np.roll(sequence, -1 - int(steps.argmax()))
         reason = "its levels seem to run over the end of a year, a week or a day"
@@ -187,7 +193,8 @@ def _names_items(factor: Factor, reading: Reading) -> bool:
 
 
 def _without_meaning(factor: Factor) -> Order:
-    came, doubt = _as_they_came(factor), None
+    came = _as_they_came(factor)
+    doubt = None
     if len(factor) > 1 and came_unordered(factor):
         is_disputed = factor.ordering is Ordering.DISPUTED
         how = "they came in several orders" if is_disputed else "only the alphabet sorts them"

@@ -79,9 +79,9 @@ class _Ruler:
 
     def _as_pandas_takes_it(self, end: Any) -> Any:
         """A date in a form that has one meaning. Text stands for all of a day or a month."""
-        read = (
-            self._notation([plain_text(end)]) if self._notation and isinstance(end, str) else None
-        )
+        read = None
+        if self._notation and isinstance(end, str):
+            read = self._notation([plain_text(end)])
         if read is None:
             # Labels without a year were put in an arbitrary one, which no other date refers to.
             if _is_numeric_date(end) or self._notation is days_of_one_year:
@@ -103,7 +103,9 @@ class _Ruler:
         if number is not None:
             return reading.points, number
         # Among spaced labels, a milestone can only be a baseline at zero.
-        labels = ["0" if milestone_of(plain_text(own)) else own for own in self._factor.levels]
+        labels = [
+            "0" if milestone_of(plain_text(label)) else label for label in self._factor.levels
+        ]
         if self._notation is None:
             both = self._likeliest(readings_with_end(labels, end), end)
         else:
@@ -147,6 +149,7 @@ class _Ruler:
         return first is not None and last is not None and first < last
 
     def between(self, start: Any, stop: Any) -> Ints:
+        """The positions of the levels from `start` to `stop`, in their order."""
         try:
             if self.run_backwards(start, stop):
                 start, stop = stop, start
@@ -164,7 +167,8 @@ class _Ruler:
 
 def levels_between(factor: Factor, start: Any, stop: Any) -> Selection:
     """The levels from `start` to `stop`, both included. None leaves an end open."""
-    order, ruler = order_of(factor), _Ruler(factor, [start, stop])
+    order = order_of(factor)
+    ruler = _Ruler(factor, [start, stop])
     positions = ruler.between(start, stop)
     if not len(positions):
         first, last = factor.levels[order.sequence[[0, -1]]]
