@@ -33,7 +33,7 @@ def default_factors(shape: tuple[int, ...]) -> list[Factor]:
 
 def axis_factor(name: str, labels: pd.Index, otherwise: Ordering = Ordering.FOUND) -> Factor:
     """An axis keeps its order. Categories may state another one."""
-    if ordering_of(labels, otherwise) is not Ordering.STATED:
+    if ordering_of(labels, Ordering.GIVEN) is not Ordering.STATED:
         return Factor(name, labels, otherwise)
     stated = None if labels.is_monotonic_increasing else np.asarray(labels.argsort())
     return Factor(name, labels, Ordering.STATED, stated=stated)

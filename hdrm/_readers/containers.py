@@ -23,6 +23,7 @@ def _comes_from(data: Any, library: str) -> bool:
 
 
 def is_data_array(data: Any) -> bool:
+    """Whether it is an xarray.DataArray."""
     return all(hasattr(data, name) for name in ("dims", "coords", "variable", "isel"))
 
 
@@ -38,29 +39,62 @@ def has_row_labels(data: Any) -> bool:
     return isinstance(data, (pd.Series, pd.DataFrame)) or is_mapping(data)
 
 
-def _polars_column(column: Any) -> pd.Series:
+def in_native_byte_order(data: Any) -> Any:
+    """pandas cannot hash an array in the other order, as FITS files have it. The rest passes."""
+    if isinstance(data, np.ndarray) and not data.dtype.isnative:
+        return data.astype(data.dtype.newbyteorder("="))
+    return data
+
+
+def _polars_values(column: Any) -> Any:
+    """A Polars Series as an array for pandas. Polars' own conversion would need pyarrow."""
     dtype = column.dtype
-    values: Any
     if dtype.is_nested():
-        values = np.fromiter(column.to_list(), object, len(column))
-    elif dtype.is_integer() and column.null_count():
-        values = pd.arrays.IntegerArray(
-            column.fill_null(0).to_numpy().copy(), column.is_null().to_numpy().copy()
-        )
-    elif type(dtype).__name__ == "Enum":
-        values = pd.Categorical(column.to_numpy(), dtype.categories.to_list(), ordered=True)
-    elif type(dtype).__name__ == "Categorical":
+        return np.fromiter(column.to_list(), object, len(column))
+    if dtype.is_integer() and column.null_count():
+        # As floats with NaN, long ids would lose their last digits.
+        integers = column.fill_null(0).to_numpy().copy()
+        is_missing = column.is_null().to_numpy().copy()
+        return pd.arrays.IntegerArray(integers, is_missing)
+    if type(dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_numpy(), dtype.categories.to_list(), ordered=True)
+    if type(dtype).__name__ == "Categorical":
         # Its categories have no order, so they get the one that plain text would have.
         coded = factorize(column.name, pd.Series(column.to_numpy()))
-        values = pd.Categorical.from_codes(coded.codes, coded.factor.levels)
-    elif zone := getattr(dtype, "time_zone", None):
-        values = pd.DatetimeIndex(column.to_numpy()).tz_localize("UTC").tz_convert(zone)
-    else:
-        values = column.to_numpy()
-    return pd.Series(values, name=column.name or None)
+        return pd.Categorical.from_codes(coded.codes, coded.factor.levels)
+    if zone := getattr(dtype, "time_zone", None):
+        return pd.DatetimeIndex(column.to_numpy()).tz_localize("UTC").tz_convert(zone)
+    return column.to_numpy()
 
 
-def _unmasked(labels: Any) -> Any:
+def _polars_column(column: Any) -> pd.Series:
+    return pd.Series(_polars_values(column), name=column.name or None)
+
+
+def _from_polars(data: Any) -> pd.Series | pd.DataFrame:
+    if hasattr(data, "collect"):
+        data = data.collect()
+    if not hasattr(data, "get_columns"):
+        return _polars_column(data)
+    return pd.DataFrame({column.name: _polars_column(column) for column in data.get_columns()})
+
+
+def _from_arrow(data: Any) -> Any:
+    if hasattr(data, "column_names"):
+        return data.to_pandas(types_mapper=pd.ArrowDtype)
+    return pd.Series(pd.arrays.ArrowExtensionArray(data))
+
+
+def _from_data_array(array: Any) -> pd.Series | pd.DataFrame:
+    labels = [array.indexes.get(dimension) for dimension in array.dims]
+    if array.ndim == 2:
+        return pd.DataFrame(array.to_numpy(), *labels)
+    is_categorical = isinstance(array.dtype, pd.CategoricalDtype)
+    values = array.variable.data if is_categorical else array.to_numpy()
+    return pd.Series(values, labels[0], name=array.name)
+
+
+def _masked_as_none(labels: Any) -> Any:
     if not np.ma.is_masked(labels):
         return np.ma.getdata(labels)
     plain = np.ma.getdata(labels).astype(object)
@@ -71,25 +105,11 @@ def _unmasked(labels: Any) -> Any:
 def to_pandas(data: Any) -> Any:
     """A Series or a DataFrame where `data` has names or labels; anything else passes through."""
     if _comes_from(data, "polars"):
-        data = data.collect() if hasattr(data, "collect") else data
-        if hasattr(data, "get_columns"):
-            return pd.DataFrame(
-                {column.name: _polars_column(column) for column in data.get_columns()}
-            )
-        return _polars_column(data)
+        return _from_polars(data)
     if _comes_from(data, "pyarrow") and hasattr(data, "to_pandas"):
-        if hasattr(data, "column_names"):
-            return data.to_pandas(types_mapper=pd.ArrowDtype)
-        return pd.Series(pd.arrays.ArrowExtensionArray(data))
+        return _from_arrow(data)
     if is_data_array(data) and data.ndim in (1, 2):
-        axes = [data.indexes.get(dimension) for dimension in data.dims]
-        if data.ndim == 2:
-            return pd.DataFrame(data.to_numpy(), *axes)
-        return pd.Series(
-            data.variable.data if isinstance(data.dtype, pd.CategoricalDtype) else data.to_numpy(),
-            axes[0],
-            name=data.name,
-        )
+        return _from_data_array(data)
     return data
 
 
@@ -97,25 +117,28 @@ def as_column(data: Any) -> Any:
     """As `to_pandas`, for labels: a dict has its keys as the index, and a mask hides entries."""
     if is_mapping(data):
         return pd.Series(list(data.values()), index=pd.Index(list(data)))
-    return _unmasked(data) if np.ma.isMaskedArray(data) else to_pandas(data)
+    return _masked_as_none(data) if np.ma.isMaskedArray(data) else to_pandas(data)
+
+
+def _is_row(entry: Any) -> bool:
+    return np.ndim(to_pandas(entry)) > 0 or is_mapping(entry)
 
 
 def as_labelled_numbers(data: Any) -> Any:
     """As `as_column`, for contrasts, means and the like, which may also be nested dicts."""
-    if is_mapping(data) and any(
-        np.ndim(to_pandas(row)) or is_mapping(row) for row in data.values()
-    ):
-        return stack_rows(list(data.values()), pd.Index(list(data)))
+    if is_mapping(data) and any(map(_is_row, data.values())):
+        return _stack_rows(list(data.values()), pd.Index(list(data)))
     if isinstance(data, (list, tuple)) and data and all(map(has_row_labels, data)):
-        return stack_rows(list(data), None)
+        return _stack_rows(list(data), None)
     converted = as_column(data)
-    if isinstance(converted, pd.DataFrame) and _comes_from(data, "polars"):
-        unnamed = all(re.fullmatch(r"column_\d+", name) for name in converted.columns)
-        return converted.set_axis(range(converted.shape[1]), axis=1) if unnamed else converted
+    is_polars_frame = isinstance(converted, pd.DataFrame) and _comes_from(data, "polars")
+    # Polars makes up these names for the columns of a plain matrix, so they are no labels.
+    if is_polars_frame and all(re.fullmatch(r"column_\d+", name) for name in converted.columns):
+        return converted.set_axis(range(converted.shape[1]), axis=1)
     return converted
 
 
-def stack_rows(rows: list[Any], index: pd.Index | None) -> pd.DataFrame:
+def _stack_rows(rows: list[Any], index: pd.Index | None) -> pd.DataFrame:
     """One row per vector, in the order of the first one's labels."""
     series = [pd.Series(as_column(row)) for row in rows]
     labels = series[0].index
@@ -126,6 +149,9 @@ def stack_rows(rows: list[Any], index: pd.Index | None) -> pd.DataFrame:
 
 
 def as_frame(data: Any) -> pd.DataFrame:
+    """A long table, from any library's frame, xarray data, a record array or a dict of columns."""
+    if isinstance(data, pd.DataFrame):
+        return data
     if hasattr(data, "data_vars") or (is_data_array(data) and data.name is not None):
         return pd.DataFrame(data.to_dataframe().reset_index())
     data = to_pandas(data)
@@ -144,13 +170,12 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def _table_column(column: Any) -> Any:
-    if isinstance(column, np.ndarray) and not column.dtype.isnative:
-        column = column.astype(column.dtype.newbyteorder("="))
+    """One entry of a dict of columns, as `pandas.DataFrame` should get it."""
+    column = in_native_byte_order(column)
     if np.ma.isMaskedArray(column) and column.dtype.kind == "f":
         return column.filled(np.nan)
     converted = as_column(column)
-    return (
-        converted.array
-        if isinstance(converted, pd.Series) and not has_row_labels(column)
-        else converted
-    )
+    if isinstance(converted, pd.Series) and not has_row_labels(column):
+        # pandas would align the other columns with the index that the conversion made up.
+        return converted.array
+    return converted

@@ -28,6 +28,7 @@ class LazyArray:
 
     @property
     def chunks(self) -> tuple[int, ...] | None:
+        """The shape of the file's chunks, if it has any."""
         preferred = self.variable.encoding.get("preferred_chunks", {})
         return tuple(preferred.get(dim, 1) for dim in self.variable.dims) if preferred else None
 
@@ -47,49 +48,55 @@ class LazyArray:
 def stored_values(array: Any) -> Any:
     """The NumPy or Dask array inside, unless asking for it would load a file."""
     # xarray has no public way to ask whether a variable has been loaded.
-    loaded = getattr(array.variable, "_in_memory", True)
-    return array.data if loaded or array.chunks is not None else LazyArray(array.variable)
+    is_loaded = getattr(array.variable, "_in_memory", True)
+    is_dask = array.chunks is not None
+    return array.data if is_loaded or is_dask else LazyArray(array.variable)
 
 
-def _coordinate_names(array: Any, argument: Any) -> list[Any] | None:
+def _coordinate_names(array: Any, argument: Any) -> list[str]:
+    """The names in "sex", "sex + site" or ["sex", "site"]; none if the argument holds values."""
     if isinstance(argument, str):
-        return (
-            [argument]
-            if argument in array.coords
-            else [name.strip() for name in argument.split("+")]
-        )
-    listed = isinstance(argument, (list, tuple)) and all(isinstance(name, str) for name in argument)
-    return (
-        list(argument)
-        if listed and argument and all(name in array.coords for name in argument)
-        else None
-    )
+        if argument in array.coords:
+            return [argument]
+        return [name.strip() for name in argument.split("+")]
+    if not isinstance(argument, (list, tuple)):
+        return []
+    are_names = all(isinstance(name, str) and name in array.coords for name in argument)
+    return list(argument) if are_names else []
 
 
 def names_coordinates(array: Any, argument: Any) -> bool:
     """Whether an argument gives names of the array's coordinates, and not values."""
-    return _coordinate_names(array, argument) is not None
+    return bool(_coordinate_names(array, argument))
+
+
+def _dimension_of(array: Any, coordinate: str) -> Any:
+    if coordinate not in array.coords or array.coords[coordinate].ndim != 1:
+        raise HDRMError(
+            f"The DataArray has no coordinate {coordinate!r} with one label per subject, only "
+            f"{listing(list(array.coords), 10)}."
+        )
+    return array.coords[coordinate].dims[0]
 
 
 def subjects_first(array: Any, *arguments: Any) -> tuple[Any, list[Any]]:
-    """The array with its subjects along axis 0, and arguments that name coordinates as frames."""
-    dimensions, resolved = set(), []
+    """The array with its subjects along axis 0, and arguments that name coordinates as frames.
+
+    The `arguments` are the groups and the covariates. The subjects' dimension is the one that those
+    lie on, and else the first.
+    """
+    names_by_argument = [_coordinate_names(array, argument) for argument in arguments]
+    dimensions = {_dimension_of(array, name) for names in names_by_argument for name in names}
     for argument in arguments:
-        names = _coordinate_names(array, argument)
-        for name in names or ():
-            if name not in array.coords or array.coords[name].ndim != 1:
-                raise HDRMError(
-                    f"The DataArray has no coordinate {name!r} with one label per subject, only "
-                    f"{listing(list(array.coords), 10)}."
-                )
-            dimensions.add(array.coords[name].dims[0])
         if is_data_array(argument) and argument.ndim == 1 and argument.dims[0] in array.dims:
             dimensions.add(argument.dims[0])
-        columns = {name: to_pandas(array.coords[name]) for name in names or ()}
-        resolved.append(pd.DataFrame(columns) if names and len(dimensions) == 1 else argument)
     if len(dimensions) > 1:
         raise HDRMError(
             "The groups and covariates lie on the dimensions "
             f"{listing(sorted(map(str, dimensions)))}, but must all lie on that of the subjects."
         )
+    resolved = []
+    for argument, names in zip(arguments, names_by_argument, strict=True):
+        columns = {name: to_pandas(array.coords[name]) for name in names}
+        resolved.append(pd.DataFrame(columns) if names else argument)
     return array.transpose(*dimensions, ...), resolved

@@ -15,7 +15,7 @@ from hdrm._ground.errors import HDRMError, listing
 from hdrm._ground.options import Floats
 from hdrm._labels.factors import Coded, Factor, Ordering, factorize
 from hdrm._labels.layout import MEASUREMENT
-from hdrm._labels.matching import is_default, match
+from hdrm._labels.matching import bare_labels, is_default, match
 from hdrm._readers.axes import as_arranged, axis_factor, default_factors
 from hdrm._readers.columns import precision, to_numbers
 from hdrm._readers.containers import as_column, has_row_labels, is_data_array, to_pandas
@@ -47,8 +47,39 @@ class Endog:
     @property
     def has_named_levels(self) -> bool:
         """Whether any axis has labels other than the numbers 0, 1, 2, ... in some order."""
-        levels = (factor.levels.to_flat_index().rename(None) for factor in self.factors)
-        return any(not match(own, pd.RangeIndex(len(own))).is_complete for own in levels)
+        axes = (bare_labels(factor.levels) for factor in self.factors)
+        return any(not match(labels, pd.RangeIndex(len(labels))).is_complete for labels in axes)
+
+
+def read_endog(given: Any) -> Endog:
+    """The measurements and their labels, from anything that has a row per subject."""
+    if is_data_array(given):
+        endog = _from_data_array(given)
+    elif _lists_labelled_subjects(given):
+        endog = _from_subjects(list(given))
+    else:
+        endog = _from_table(given)
+    if 0 in endog.values.shape:
+        raise HDRMError(f"endog is empty: its shape is {tuple(endog.values.shape)}.")
+    return endog
+
+
+def _lists_labelled_subjects(given: Any) -> bool:
+    if not isinstance(given, (list, tuple)) or not given:
+        return False
+    return all(is_data_array(row) or has_row_labels(row) for row in given)
+
+
+def _from_table(given: Any) -> Endog:
+    """From a frame of any library, or else from an array."""
+    frame = to_pandas(given)
+    if not isinstance(frame, pd.DataFrame):
+        values = _array_values(given)
+        return Endog(values, None, default_factors(values.shape[1:]))
+    endog = _from_frame(frame)
+    if not has_row_labels(given) and is_default(frame.index):
+        endog.index = None
+    return endog
 
 
 def _frame_scale(frame: pd.DataFrame) -> RatingScale | None:
@@ -58,9 +89,11 @@ def _frame_scale(frame: pd.DataFrame) -> RatingScale | None:
 
 
 def _frame_values(frame: pd.DataFrame) -> Floats:
-    if all(isinstance(t, np.dtype) and t.kind in "fiub" for t in set(frame.dtypes)):
+    """(rows, columns) as numbers, without a copy where pandas can do without."""
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(frame.dtypes)):
         values = frame.to_numpy()
-        return values if values.dtype.kind != "O" else values.astype(np.float64)
+        # pandas makes objects of bools beside numbers.
+        return values.astype(np.float64) if values.dtype.kind == "O" else values
     scale = _frame_scale(frame)
     columns = [
         rescored(to_numbers(name, column), scale_of(column.dtype), scale)
@@ -70,19 +103,27 @@ def _frame_values(frame: pd.DataFrame) -> Floats:
 
 
 def _has_mask(rows: Any) -> bool:
+    """Whether it is a masked array, or lists some, whose masks `np.asarray` would drop."""
     if not isinstance(rows, (list, tuple)):
         return bool(np.ma.isMaskedArray(rows))
-    nested = len(rows) and (isinstance(rows[0], (list, tuple, np.ndarray)))
-    return bool(nested and any(map(_has_mask, rows)))
+    is_nested = len(rows) > 0 and isinstance(rows[0], (list, tuple, np.ndarray))
+    return is_nested and any(map(_has_mask, rows))
 
 
-def _filled(rows: Any) -> Any:
+def _masked_as_nan(rows: Any) -> Any:
     if isinstance(rows, (list, tuple)):
-        return [_filled(row) for row in rows]
+        return [_masked_as_nan(row) for row in rows]
     return unmasked(rows)
 
 
-def array_values(endog: Any) -> Any:
+def _is_sliceable(endog: Any) -> bool:
+    """Whether it can be read in blocks as an array can. An `np.matrix` keeps two axes in each."""
+    has_dtype = isinstance(getattr(endog, "dtype", None), np.dtype)
+    is_array_like = has_dtype and hasattr(endog, "shape") and hasattr(endog, "__getitem__")
+    return is_array_like and not isinstance(endog, np.matrix)
+
+
+def _array_values(endog: Any) -> Any:
     """A numeric array, or a chunked store left where it is."""
     if hasattr(endog, "data_vars"):
         raise HDRMError(
@@ -90,11 +131,9 @@ def array_values(endog: Any) -> Any:
         )
     if hasattr(endog, "toarray"):
         raise HDRMError("endog is a sparse matrix. Convert it with .toarray().")
-    endog = _filled(endog) if _has_mask(endog) else endog
-    stored = all(hasattr(endog, name) for name in ("shape", "__getitem__")) and isinstance(
-        getattr(endog, "dtype", None), np.dtype
-    )
-    if not stored or isinstance(endog, np.matrix):
+    if _has_mask(endog):
+        endog = _masked_as_nan(endog)
+    if not _is_sliceable(endog):
         try:
             endog = np.asarray(endog)
         except ValueError:
@@ -115,35 +154,43 @@ def array_values(endog: Any) -> Any:
     return to_numbers("endog", flat).reshape(endog.shape)
 
 
-def _crossed_columns(frame: pd.DataFrame) -> tuple[Floats, list[Factor]]:
-    coded = [
-        factorize(f"level{i}" if name is None else str(name), frame.columns.get_level_values(i))
-        for i, name in enumerate(frame.columns.names)
+def _column_levels(columns: pd.Index) -> list[Coded]:
+    """Each level of a MultiIndex as a factor, with a code per column. They must be crossed."""
+    levels = [
+        factorize(f"level{i}" if name is None else str(name), columns.get_level_values(i))
+        for i, name in enumerate(columns.names)
     ]
-    for level in coded:
+    for level in levels:
         if level.codes.min() < 0:
             raise HDRMError(
-                f"Columns {listing(frame.columns[level.codes < 0])} have no label for "
+                f"Columns {listing(columns[level.codes < 0])} have no label for "
                 f"{level.factor.name!r}. endog must hold measurements only."
             )
-    shape = [len(level.factor) for level in coded]
-    if math.prod(shape) != frame.shape[1]:
-        full = pd.MultiIndex.from_product([level.factor.levels for level in coded])
-        empty = listing(full[~full.isin(frame.columns)])
+    if math.prod(len(level.factor) for level in levels) != len(columns):
+        cells = pd.MultiIndex.from_product([level.factor.levels for level in levels])
+        empty = listing(cells[~cells.isin(columns)])
         raise HDRMError(
             f"The column levels are not fully crossed: cells {empty} are empty. Keep the levels "
             "that are crossed, or flatten the columns into one level."
         )
-    order = np.argsort(np.ravel_multi_index([level.codes for level in coded], shape))
+    return levels
+
+
+def _crossed_columns(frame: pd.DataFrame) -> tuple[Floats, list[Factor]]:
+    """(subjects, one axis per factor) and those factors, for columns with a MultiIndex."""
+    levels = _column_levels(frame.columns)
+    shape = [len(level.factor) for level in levels]
+    order = np.argsort(np.ravel_multi_index([level.codes for level in levels], shape))
     values = _frame_values(frame)
     if (np.diff(order) < 0).any():
         values = values[:, order]
-    coded = [
-        Coded(replace(c.factor, was_sorted=bool((np.diff(pd.unique(c.codes)) < 0).any())), c.codes)
-        for c in coded
-    ]
+    factors = []
+    for level in levels:
+        as_they_appear = pd.unique(level.codes)
+        was_sorted = bool((np.diff(as_they_appear) < 0).any())
+        factors.append(replace(level.factor, was_sorted=was_sorted))
     # A level with one label, such as the value name that pivot leaves on top, is no factor.
-    factors = [level.factor for level in coded if len(level.factor) > 1] or [coded[-1].factor]
+    factors = [factor for factor in factors if len(factor) > 1] or factors[-1:]
     return values.reshape(len(frame), *map(len, factors)), factors
 
 
@@ -158,23 +205,32 @@ def _from_frame(frame: pd.DataFrame) -> Endog:
         values, factors = _crossed_columns(frame)
     else:
         name = MEASUREMENT if columns.name is None else str(columns.name)
-        values, factors = _frame_values(frame), [axis_factor(name, columns)]
+        values = _frame_values(frame)
+        factors = [axis_factor(name, columns)]
     return Endog(values, frame.index, factors, precision(frame.dtypes), scale=_frame_scale(frame))
 
 
+def _dimension_factor(array: Any, dimension: Any, default: Factor) -> Factor:
+    """The factor along one dimension of a DataArray. `default` supplies what that lacks."""
+    labels = array.indexes.get(dimension)
+    if labels is not None and not labels.is_unique:
+        repeated = listing(labels[labels.duplicated()])
+        raise HDRMError(
+            f"The coordinate {dimension!r} repeats {repeated}. Make its labels distinct."
+        )
+    # xarray makes up such names for dimensions that were given none.
+    name = default.name if re.fullmatch(r"dim_\d+", str(dimension)) else str(dimension)
+    factor = axis_factor(name, default.levels if labels is None else labels.to_flat_index())
+    return replace(factor, alias=default.name)
+
+
 def _from_data_array(array: Any) -> Endog:
-    values = array_values(stored_values(array))
-    factors = default_factors(values.shape[1:])
-    for axis, dimension in enumerate(array.dims[1:]):
-        labels, plain = array.indexes.get(dimension), factors[axis]
-        if labels is not None and not labels.is_unique:
-            repeated = listing(labels[labels.duplicated()])
-            raise HDRMError(
-                f"The coordinate {dimension!r} repeats {repeated}. Make its labels distinct."
-            )
-        name = plain.name if re.fullmatch(r"dim_\d+", str(dimension)) else str(dimension)
-        factor = axis_factor(name, plain.levels if labels is None else labels.to_flat_index())
-        factors[axis] = replace(factor, alias=plain.name)
+    values = _array_values(stored_values(array))
+    defaults = default_factors(values.shape[1:])
+    factors = [
+        _dimension_factor(array, dimension, default)
+        for dimension, default in zip(array.dims[1:], defaults, strict=True)
+    ]
     name = "y" if array.name is None else str(array.name)
     return Endog(values, array.indexes.get(array.dims[0]), factors, name=name)
 
@@ -198,7 +254,8 @@ def stacked(pieces: list[Endog], names: list[str], kind: str) -> Endog:
     is_labelled = [piece.has_named_levels for piece in pieces]
     # Labelled pieces must agree with each other, even if the first has no labels.
     first_labelled = pieces[is_labelled.index(True)] if any(is_labelled) else first
-    blocks, disputed = [], set()
+    blocks = []
+    disputed: set[int] = set()
     for piece, name, labelled in zip(pieces, names, is_labelled, strict=True):
         model = first_labelled if labelled else first
         values, moved = as_arranged(piece.values, piece.factors, model.factors, name)
@@ -225,15 +282,16 @@ def stacked(pieces: list[Endog], names: list[str], kind: str) -> Endog:
 
 
 def _from_one_subject(given: Any) -> Endog:
+    """A table of one row. Both axes of a DataFrame are factors."""
     if is_data_array(given):
         endog = _from_data_array(given.expand_dims("_subject"))
         return replace(endog, values=in_memory(endog.values), name="y")
     if not isinstance(given, pd.DataFrame):
         return _from_frame(pd.Series(as_column(given)).to_frame().T)
     factors = []
-    for plain, labels in zip(default_factors(given.shape), given.axes, strict=True):
-        factor = axis_factor(str(labels.name or plain.name), labels)
-        factors.append(replace(factor, alias=plain.name))
+    for default, labels in zip(default_factors(given.shape), given.axes, strict=True):
+        factor = axis_factor(str(labels.name or default.name), labels)
+        factors.append(replace(factor, alias=default.name))
     values = _frame_values(given)[None]
     return Endog(values, None, factors, precision(given.dtypes), scale=_frame_scale(given))
 
@@ -247,24 +305,4 @@ def _from_subjects(rows: list[Any]) -> Endog:
     ids = [row.name if isinstance(row, pd.Series) else None for row in rows]
     if None not in ids and len(set(ids)) == len(ids):
         endog.index = pd.Index(ids)
-    return endog
-
-
-def read_endog(given: Any) -> Endog:
-    if is_data_array(given):
-        endog = _from_data_array(given)
-    elif (
-        isinstance(given, (list, tuple))
-        and given
-        and all(is_data_array(row) or has_row_labels(row) for row in given)
-    ):
-        endog = _from_subjects(list(given))
-    elif isinstance(frame := to_pandas(given), pd.DataFrame):
-        endog = _from_frame(frame)
-        endog.index = endog.index if has_row_labels(given) or not is_default(frame.index) else None
-    else:
-        values = array_values(given)
-        endog = Endog(values, None, default_factors(values.shape[1:]))
-    if 0 in endog.values.shape:
-        raise HDRMError(f"endog is empty: its shape is {tuple(endog.values.shape)}.")
     return endog

@@ -39,48 +39,63 @@ def vector_for(name: str, given: Any, labels: pd.Index) -> Floats:
     numbers = finite_array(name, given)
     if isinstance(given, pd.DataFrame) and given.shape[1] == 1:
         return numbers[order_of_entries(given.index, labels, name), 0]
-    if not isinstance(given, pd.Series):
-        return numbers
-    return numbers[order_of_entries(given.index, labels, name)]
+    if isinstance(given, pd.Series):
+        return numbers[order_of_entries(given.index, labels, name)]
+    return numbers
 
 
 def _names_groups(labels: pd.Index, layout: Layout) -> bool:
+    """Whether these are the labels of the groups, and not of a within factor that has the same."""
     if not layout.between or is_default(labels) or len(labels) != layout.n_groups:
         return False
-    within = labels.name in [factor.name for factor in layout.within]
-    return not within and match(labels, layout.groups).is_complete
+    names_within_factor = labels.name in [factor.name for factor in layout.within]
+    return not names_within_factor and match(labels, layout.groups).is_complete
+
+
+def _means_from_frame(name: str, frame: pd.DataFrame, layout: Layout) -> Floats:
+    """(groups, measurements), of which either may be 1. The groups may lie along the columns."""
+    if _names_groups(frame.columns, layout) and not _names_groups(frame.index, layout):
+        frame = frame.T
+    means = finite_array(name, frame)
+    if layout.between and len(means) > 1:
+        means = means[order_of_entries(frame.index, layout.groups, name)]
+    if means.shape[1] > 1:
+        means = means[:, order_of_entries(frame.columns, layout.measurements(), name)]
+    return means
+
+
+def _means_from_series(name: str, series: pd.Series, layout: Layout) -> Floats:
+    """(groups, 1), (measurements,) or (groups, measurements), by what the labels name."""
+    if _names_groups(series.index, layout):
+        return vector_for(name, series, layout.groups)[:, None]
+    has_group_level = series.index.nlevels > len(layout.within)
+    if len(series) == layout.width and not has_group_level:
+        return vector_for(name, series, layout.measurements())
+    if has_group_level and not layout.between:
+        # The cells of a single group have no label for it.
+        series = series.droplevel(0)
+    means = vector_for(name, series, layout.cells())
+    if means.size != layout.n_groups * layout.width:
+        return means
+    return means.reshape(layout.n_groups, -1)
 
 
 def means_for(name: str, given: Any, layout: Layout) -> Floats:
-    """Something that holds or broadcasts to groups by measurements, with its labels matched."""
-    if is_data_array(given) and (
-        given.ndim > 2 or set(given.dims) <= {f.name for f in layout.within}
-    ):
-        given = given.to_series()
+    """Means that are or broadcast to (groups, measurements), with their labels matched.
+
+    The caller checks the shape.
+    """
+    if is_data_array(given):
+        within_names = {factor.name for factor in layout.within}
+        # Otherwise it has the groups along one dimension, and converts to a Series or a frame.
+        if given.ndim > 2 or set(given.dims) <= within_names:
+            given = given.to_series()
     given = as_labelled_numbers(given)
     if isinstance(given, pd.DataFrame):
-        if _names_groups(given.columns, layout) and not _names_groups(given.index, layout):
-            given = given.T
-        table = finite_array(name, given)
-        if layout.between and len(table) > 1:
-            table = table[order_of_entries(given.index, layout.groups, name)]
-        if table.shape[1] > 1:
-            table = table[:, order_of_entries(given.columns, layout.measurements(), name)]
-        return table
-    if not isinstance(given, pd.Series) or layout.dimensions:
-        return finite_array(name, given)
-    if _names_groups(given.index, layout):
-        return vector_for(name, given, layout.groups)[:, None]
-    if len(given) == layout.width and given.index.nlevels <= len(layout.within):
-        return vector_for(name, given, layout.measurements())
-    if not layout.between and given.index.nlevels > len(layout.within):
-        given = given.droplevel(0)
-    cells = vector_for(name, given, layout.cells())
-    return (
-        cells.reshape(layout.n_groups, -1)
-        if cells.size == layout.n_groups * layout.width
-        else cells
-    )
+        return _means_from_frame(name, given, layout)
+    if isinstance(given, pd.Series) and not layout.dimensions:
+        return _means_from_series(name, given, layout)
+    return finite_array(name, given)
 
 
 def square_for(name: str, given: Any, labels: pd.Index) -> Floats:
@@ -90,6 +105,7 @@ def square_for(name: str, given: Any, labels: pd.Index) -> Floats:
     if not isinstance(given, pd.DataFrame):
         return matrix
     # A frame without row labels, as Polars makes them, has its rows in the order of its columns.
-    sides = given.columns if is_default(given.index) else given.index, given.columns
-    rows, columns = (order_of_entries(side, labels, name) for side in sides)
+    row_labels = given.columns if is_default(given.index) else given.index
+    rows = order_of_entries(row_labels, labels, name)
+    columns = order_of_entries(given.columns, labels, name)
     return matrix[rows][:, columns]

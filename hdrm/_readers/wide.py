@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import pandas as pd
+
 from hdrm._ground.errors import HDRMError, listing
 from hdrm._labels.factors import Coded, lookalike_labels
 from hdrm._readers.axes import named_axes
@@ -21,7 +23,8 @@ def endog_cautions(endog: Endog, between: list[Coded]) -> list[str]:
     """The warnings about the labels and the layout of one array or frame."""
     cautions = []
     if len(endog.factors) > 1:
-        cautions += [caution for factor in endog.factors for caution in lookalike_labels(factor)]
+        for factor in endog.factors:
+            cautions += lookalike_labels(factor)
     return cautions + wide_cautions(endog.values, endog.index, endog.factors, between)
 
 
@@ -35,20 +38,24 @@ def table_of(endog: Endog, subjects: Subjects, cautions: list[str]) -> Table:
     return table
 
 
+def _refuse_groups_among_columns(columns: pd.Index, subjects: Subjects) -> None:
+    if columns.dtype.kind not in "OU":
+        return
+    both = [factor.name for factor in subjects.factors if factor.name in columns]
+    if both:
+        raise HDRMError(f"{listing(both)} is both a group and a column of endog. Drop it there.")
+
+
 def read_wide(given: Any, groups: Any, within: Any, covariates: Any) -> Table:
+    """The table for the arguments of `RepeatedMeasuresDesign`, whose `endog` is `given`."""
     if is_data_array(given):
         given, (groups, covariates) = subjects_first(given, groups, covariates)
     endog = read_endog(given)
     roster = Roster(endog.values.shape[0], endog.index)
     subjects = Subjects.of(roster.ids, roster.groups(groups), roster.covariates(covariates))
-    columns = endog.factors[0].levels
-    if columns.dtype.kind in "OU":
-        both = [factor.name for factor in subjects.factors if factor.name in columns]
-        if both:
-            raise HDRMError(
-                f"{listing(both)} is both a group and a column of endog. Drop it there."
-            )
+    _refuse_groups_among_columns(endog.factors[0].levels, subjects)
     table = table_of(endog, subjects, roster.cautions + endog_cautions(endog, subjects.groups))
     if within is not None:
-        table.values, table.within = named_axes(within, table.values, table.within, table.cautions)
+        table.values, table.within, cautions = named_axes(within, table.values, table.within)
+        table.cautions += cautions
     return table
