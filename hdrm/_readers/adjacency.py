@@ -29,26 +29,27 @@ def _rows_of_levels(labels: pd.Index | None, factor: Factor, what: str) -> Ints 
     """Each level's row or column in a labelled matrix; None if its labels say nothing."""
     if labels is None or is_default(labels):
         return None
-    found = match(labels, factor.levels)
-    if found.shares_nothing and found.has_plain_side:
+    matched = match(labels, factor.levels)
+    if matched.shares_nothing and matched.has_plain_side:
         return None
-    if not found.is_complete:
+    if not matched.is_complete:
         bare = match(_bare_channel_names(labels), _bare_channel_names(factor.levels))
         if bare.is_complete and bare.wanted.is_unique:
             return bare.positions
-    return found.require_all(what)
+    return matched.require_all(what)
 
 
 def _doubt_about_position(factor: Factor, pairs: Ints, what: str) -> str | None:
     """A matrix without labels follows `levels`, whose order the user may never have seen."""
-    order, n = order_of(factor), len(factor)
-    is_natural = order.reading is not None and (order.sequence == np.arange(n)).all()
+    order = order_of(factor)
+    n_levels = len(factor)
+    is_natural = order.reading is not None and (order.sequence == np.arange(n_levels)).all()
     is_disputed = factor.ordering is Ordering.DISPUTED
     if not came_unordered(factor) or (is_natural and not is_disputed):
         return None
     edges = np.sort(pairs[pairs[:, 0] != pairs[:, 1]], axis=1)
     # No order matters if none or all are neighbours.
-    if len(np.unique(edges, axis=0)) in (0, n * (n - 1) // 2):
+    if len(np.unique(edges, axis=0)) in (0, n_levels * (n_levels - 1) // 2):
         return None
     how = "came in several orders" if is_disputed else "are sorted"
     return (
@@ -68,6 +69,7 @@ def _refuse_distances(entries: Any, n_pairs: int, n_levels: int, what: str) -> N
 
 
 def _from_matrix(factor: Factor, given: Any, what: str) -> Neighbours:
+    """From a dense, sparse or labelled matrix, or from a pair of a matrix and its names."""
     from scipy import sparse
 
     row_labels: pd.Index | None = None

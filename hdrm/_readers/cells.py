@@ -161,7 +161,7 @@ def _describe(within: list[Coded], cell: int) -> str:
     factors = [coded.factor for coded in within]
     positions = np.unravel_index(cell, [len(factor) for factor in factors])
     return ", ".join(
-        f"{factor.name}={quote(factor.levels[position])}"
+        f"{factor.name}={quote(factor.levels[int(position)])}"
         for factor, position in zip(factors, positions, strict=True)
     )
 

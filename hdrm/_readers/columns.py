@@ -10,9 +10,11 @@ import pandas as pd
 
 from hdrm._ground.errors import HDRMError, quote
 from hdrm._ground.options import Floats
+from hdrm._labels.factors import is_blank
 from hdrm._labels.reading import as_number
 from hdrm._readers.ratings import scale_of
 
+# Text with more different words than this is no rating scale.
 _MOST_RATINGS = 12
 
 
@@ -29,9 +31,10 @@ def _advice_on_text(cell: Any, column: pd.Series) -> str:
 
 
 def _text_to_numbers(name: Any, column: pd.Series) -> Floats:
+    """Convert cell by cell, so that an error can name the first that is no number."""
     numbers = np.full(len(column), np.nan)
     for position, (cell, absent) in enumerate(zip(column.tolist(), column.isna(), strict=True)):
-        if absent or (isinstance(cell, str) and not cell.strip()):
+        if absent or is_blank(cell):
             continue
         try:
             # float() would accept digits grouped by underscores, as in the id "1_2".

@@ -75,6 +75,7 @@ class _Text(Enum):
 
 
 def _kind_of_text(coded: Coded) -> _Text:
+    """Judge by how many of the levels are numbers, and whether those are whole or recur."""
     texts = [str(level) for level in coded.factor.levels]
     # Numbers with a decimal comma count, so that they are refused and not made categories.
     numbers = [as_number(text.replace(",", ".")) for text in texts]
@@ -96,15 +97,18 @@ def _kind_of_text(coded: Coded) -> _Text:
 
 
 def _from_text(name: Any, column: pd.Series, use: Use) -> Typed:
+    """Text as categories or as a measurement, with a warning where that is in doubt."""
     coded = factorize(str(name), column)
     levels = coded.factor.levels
     if use is Use.AS_NUMBERS and all(as_number(str(level)) is not None for level in levels):
         return _continuous(name, column, use)
     kind = _Text.LABELS if use is Use.AS_LABELS else _kind_of_text(coded)
     if kind in (_Text.LABELS, _Text.PROBABLY_CODES):
-        typed, reading = _categorical(coded, column), f"{len(levels):,} categories"
+        typed = _categorical(coded, column)
+        reading = f"{len(levels):,} categories"
     else:
-        typed, reading = _continuous(name, column, use), "continuous, with one slope"
+        typed = _continuous(name, column, use)
+        reading = "continuous, with one slope"
     if kind in (_Text.LABELS, _Text.MEASUREMENT):
         return typed
     caution = (

@@ -115,8 +115,8 @@ class _Coder:
     def _reads_callers_data(self, code: str) -> bool:
         nodes = ast.walk(ast.parse(code, mode="eval"))
         names = {node.id for node in nodes if isinstance(node, ast.Name)} - set(self._data)
-        found = [self._callers[name] for name in names if name in self._callers]
-        return any(not isinstance(item, ModuleType) and not np.isscalar(item) for item in found)
+        objects = [self._callers[name] for name in names if name in self._callers]
+        return any(not isinstance(item, ModuleType) and not np.isscalar(item) for item in objects)
 
     def _require_own_rows(self, code: str, values: Any) -> None:
         """Values that do not move with the rows come from a vector that patsy pairs by position."""
@@ -187,10 +187,12 @@ class _Coder:
         return matrix, terms
 
     def columns(self) -> tuple[Floats, list[Factor]]:
+        """The model's columns (subjects, slopes), and each term with a label for its slopes."""
         matrix, terms = self._matrix()
         if not terms:
             raise HDRMError(f"covariates={self._formula!r} names no covariate.")
-        info, blocks, factors = matrix.design_info, [], []
+        info = matrix.design_info
+        blocks, factors = [], []
         for term in terms:
             name = ":".join(self._name(factor.code) for factor in term.factors)
             labels = info.column_names[info.term_slices[term]]
@@ -202,7 +204,6 @@ class _Coder:
             if not np.isfinite(block).all():
                 raise _unusable(name, "is infinite or undefined for some subjects")
             blocks.append(block)
-            factors.append(
-                Factor(name, pd.Index(labels), alias=None if self._names else term.name())
-            )
+            alias = None if self._names else term.name()
+            factors.append(Factor(name, pd.Index(labels), alias=alias))
         return np.hstack(blocks), factors

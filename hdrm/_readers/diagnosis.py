@@ -85,7 +85,7 @@ def rare_levels(subject: Coded, within: list[Coded]) -> list[str]:
 
 
 def _combined(columns: list[Ints]) -> Ints:
-    """A code for each row's combination of codes, counting from 0. A -1 is a code like any other."""
+    """A code for each row's combination of codes, counting from 0. A -1 counts like any other."""
     combined = columns[0]
     for codes in columns[1:]:
         n_codes = codes.max() + 2
@@ -95,7 +95,7 @@ def _combined(columns: list[Ints]) -> Ints:
 
 
 def _looks_like_place(name: str, codes: Ints, n_levels: int, subject: Coded) -> bool:
-    """By its name, or since ids that restart have whole profiles in some places and none in others."""
+    """By its name, or since ids have whole profiles at some of its levels and none at others."""
     if _PLACE.fullmatch(name.casefold()):
         return True
     if _REPLICATE.fullmatch(name.casefold()):

@@ -17,6 +17,8 @@ from hdrm._readers.subjects import Subjects
 from hdrm._readers.table import Table
 
 _AUXILIARY = frozenset("stim eog ecg emg misc resp bio chpi syst ias exci ref_meg".split())  # noqa: SIM905
+# Times that differ by less than this share of a step are the same but for rounding.
+_TIME_SLACK = 1e-3
 _EXPECTED = (
     "from_mne takes a list with one Evoked per subject, or a dict from each condition to such a "
     "list"
@@ -55,17 +57,22 @@ def _by_condition(evokeds: Any) -> dict[Any, list[Any]]:
 
 def _data_channels(everyone: list[Any]) -> list[dict[str, str]]:
     """Each Evoked's channels with their types, without the auxiliary ones unless all are."""
-    types = [dict(zip(e.ch_names, e.get_channel_types(), strict=True)) for e in everyone]
-    if all(kind in _AUXILIARY for own in types for kind in own.values()):
-        return types
-    return [{name: kind for name, kind in own.items() if kind not in _AUXILIARY} for own in types]
+    all_types = [
+        dict(zip(evoked.ch_names, evoked.get_channel_types(), strict=True)) for evoked in everyone
+    ]
+    if all(kind in _AUXILIARY for types in all_types for kind in types.values()):
+        return all_types
+    return [
+        {name: kind for name, kind in types.items() if kind not in _AUXILIARY}
+        for types in all_types
+    ]
 
 
 def _type_cautions(present: list[dict[str, str]], channels: list[str]) -> list[str]:
     """Refuse a channel whose type differs between Evokeds, and warn of channels of several."""
     kinds = defaultdict(set)
-    for own in present:
-        for name, kind in own.items():
+    for types in present:
+        for name, kind in types.items():
             kinds[name].add(kind)
     all_kinds = sorted(set().union(*(kinds[name] for name in channels)))
     if mixed := [name for name in channels if len(kinds[name] - _AUXILIARY) > 1]:
@@ -86,8 +93,8 @@ def _choose_channels(
 ) -> tuple[list[str], list[str]]:
     """The channels to use, and warnings about the others."""
     n = len(everyone)
-    channels = list(dict.fromkeys(name for own in present for name in own))
-    n_having = Counter(name for own in present for name in own)
+    channels = list(dict.fromkeys(name for types in present for name in types))
+    n_having = Counter(name for types in present for name in types)
     n_bad = Counter(name for evoked in everyone for name in set(evoked.info["bads"]))
     absent = [name for name in channels if n_having[name] < n]
     if missing == "raise":
@@ -100,7 +107,8 @@ def _choose_channels(
     if missing == "keep":
         absent = [name for name in absent if n_having[name] < n / 2]
         bad = [name for name in channels if n_bad[name] >= n_having[name]]
-        absent_words, advice = "most", "Interpolate them first to use them."
+        absent_words = "most"
+        advice = "Interpolate them first to use them."
     else:
         bad = [name for name in channels if n_bad[name]]
         absent_words = "some"
@@ -123,11 +131,11 @@ def _choose_channels(
 
 def _channel_factor(channels: list[str], present: list[dict[str, str]]) -> Factor:
     """The channels in the order of the first Evoked among those that have most of them."""
-    fullest = max(present, key=lambda own: len(own.keys() & channels))
+    fullest = max(present, key=lambda types: len(types.keys() & channels))
     used = set(channels)
     channels = [name for name in dict.fromkeys([*fullest, *channels]) if name in used]
     place = {name: i for i, name in enumerate(channels)}
-    orders = ([place[name] for name in own if name in place] for own in present)
+    orders = ([place[name] for name in types if name in place] for types in present)
     is_agreed = all(order == sorted(order) for order in orders)
     return Factor("channel", pd.Index(channels), Ordering.GIVEN if is_agreed else Ordering.DISPUTED)
 
@@ -135,7 +143,7 @@ def _channel_factor(channels: list[str], present: list[dict[str, str]]) -> Facto
 def _signal(evoked: Any, usable: set[str], channels: list[str], times: Floats, what: str) -> Floats:
     """(channels, times), with NaN for a channel that is not `usable`."""
     step = np.diff(times).min(initial=1.0)
-    if len(evoked.times) != len(times) or np.abs(evoked.times - times).max() > 1e-3 * step:
+    if len(evoked.times) != len(times) or np.abs(evoked.times - times).max() > _TIME_SLACK * step:
         raise HDRMError(
             f"{what} has {len(evoked.times)} times from {evoked.times[0]:g} to "
             f"{evoked.times[-1]:g} s, the first has {len(times)} from {times[0]:g} to "
@@ -149,6 +157,7 @@ def _signal(evoked: Any, usable: set[str], channels: list[str], times: Floats, w
 
 
 def read_evoked(evokeds: Any, groups: Any, missing: str, covariates: Any) -> Table:
+    """The table for the arguments of `from_mne`: (subjects, [conditions,] channels, times)."""
     conditions = _by_condition(evokeds)
     everyone = [evoked for listed in conditions.values() for evoked in listed]
     n = len(everyone) // len(conditions)
@@ -159,15 +168,16 @@ def read_evoked(evokeds: Any, groups: Any, missing: str, covariates: Any) -> Tab
     channels, cautions = _choose_channels(everyone, present, missing)
     cautions += _type_cautions(present, channels)
     channel = _channel_factor(channels, present)
-    channels, times = channel.levels.tolist(), np.array(everyone[0].times)
+    channels = channel.levels.tolist()
+    times = np.array(everyone[0].times)
     names = [
         f"Evoked {i}" if condition is None else f"Evoked {i} of {quote(condition)}"
         for condition in conditions
         for i in range(n)
     ]
     signals = [
-        _signal(evoked, set(own) - set(evoked.info["bads"]), channels, times, name)
-        for evoked, own, name in zip(everyone, present, names, strict=True)
+        _signal(evoked, set(types) - set(evoked.info["bads"]), channels, times, name)
+        for evoked, types, name in zip(everyone, present, names, strict=True)
     ]
     within = [channel, Factor("time", pd.Index(times))]
     if isinstance(evokeds, Mapping):

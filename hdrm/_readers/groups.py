@@ -43,7 +43,8 @@ def _covariates_by_group(covariates: Any, groups: Mapping[Any, Any]) -> list[Any
         labels = pd.Index(list(groups), name="group", tupleize_cols=False)
         values = list(covariates.values())
         return [values[i] for i in match(keys, labels).require_same("covariates")]
-    if any(is_data_array(own) and names_coordinates(own, covariates) for own in groups.values()):
+    data_arrays = filter(is_data_array, groups.values())
+    if any(names_coordinates(array, covariates) for array in data_arrays):
         return [covariates] * len(groups)
     return None
 
@@ -52,7 +53,9 @@ def _joined(columns: list[pd.Series]) -> pd.Series:
     """One column from each group's. It is categorical if any of them is."""
     joined = pd.concat(columns, ignore_index=True)
     dtypes = [column.dtype for column in columns]
-    is_declared = any(isinstance(own, pd.CategoricalDtype) or is_dictionary(own) for own in dtypes)
+    is_declared = any(
+        isinstance(dtype, pd.CategoricalDtype) or is_dictionary(dtype) for dtype in dtypes
+    )
     if not is_declared or isinstance(joined.dtype, pd.CategoricalDtype):
         return joined
     # pandas falls back on the categories' own type where the groups have different ones.
@@ -82,16 +85,16 @@ def _rows_by_id(labels: pd.Index, pieces: list[Endog]) -> Ints | None:
     if len(indexes) < len(pieces):
         return None
     ids = indexes[0].append(indexes[1:])
-    found = match(labels, ids)
+    matched = match(labels, ids)
     if is_default(labels):
         # Row numbers that outlasted the split into groups are labels, but they are no named ids.
-        are_row_numbers = ids.is_unique and ids.name is None and found.is_complete
-        return found.positions if are_row_numbers else None
+        are_row_numbers = ids.is_unique and ids.name is None and matched.is_complete
+        return matched.positions if are_row_numbers else None
     if ids.is_unique:
-        return found.require_all("covariates")
+        return matched.require_all("covariates")
     # Matched pairs share their ids and their covariates. Ids that restart would leave rows over.
-    are_pairs = found.is_complete and len(np.unique(found.positions)) == len(labels)
-    return found.positions if are_pairs else None
+    are_pairs = matched.is_complete and len(np.unique(matched.positions)) == len(labels)
+    return matched.positions if are_pairs else None
 
 
 def _rows_of_one_table(table: Any, pieces: list[Endog], pairs: pd.Index) -> Ints | None:
@@ -104,18 +107,21 @@ def _covariates_of_all(
     given: Any, pieces: list[Endog], pairs: pd.Index
 ) -> tuple[pd.DataFrame | None, list[str]]:
     """From one table for all groups. Also return any warning about how it was matched."""
-    table, n = as_column(given), len(pairs)
+    table = as_column(given)
+    n_subjects = len(pairs)
     if isinstance(table, str) or not hasattr(table, "__len__"):
         raise HDRMError("With from_groups, covariates is a dict with the same keys as groups.")
     # Once its rows are in order, the table is read as that of any other constructor.
-    roster, is_labelled = Roster(n, None), has_row_labels(given)
-    if is_labelled and (rows := _rows_of_one_table(table, pieces, pairs)) is not None:
+    roster = Roster(n_subjects, None)
+    is_labelled = has_row_labels(given)
+    rows = _rows_of_one_table(table, pieces, pairs) if is_labelled else None
+    if rows is not None:
         return roster.covariates(table.iloc[rows]), []
     advice = "Give each subject an id of its own as the index of both, or pass a dict by group."
-    if len(table) != n or (is_labelled and not is_default(table.index)):
+    if len(table) != n_subjects or (is_labelled and not is_default(table.index)):
         raise HDRMError(
-            f"covariates has {count(len(table), 'row')} for {count(n, 'subject')}, and its labels "
-            f"do not say which is whose. {advice}"
+            f"covariates has {count(len(table), 'row')} for {count(n_subjects, 'subject')}, and "
+            f"its labels do not say which is whose. {advice}"
         )
     caution = (
         "No ids link the covariates to the subjects, so their rows were taken to list one group "
@@ -160,21 +166,22 @@ def read_groups(groups: Any, covariates: Any) -> Table:
             frames.append(roster.covariates(own_covariates))
         pieces.append(piece)
         pairs += [(label, row) for row in roster.ids]
-        found = roster.cautions + endog_cautions(piece, []) + piece.cautions
-        cautions += [f"Group {quote(label)}: {caution}" for caution in found]
+        for caution in roster.cautions + endog_cautions(piece, []) + piece.cautions:
+            cautions.append(f"Group {quote(label)}: {caution}")
 
     ids = pd.Index(pairs, tupleize_cols=False)
     frame = _stacked_covariates(frames)
     if by_group is None and covariates is not None:
-        frame, found = _covariates_of_all(covariates, pieces, ids)
-        cautions += found
+        frame, pairing_cautions = _covariates_of_all(covariates, pieces, ids)
+        cautions += pairing_cautions
     factor = Factor("group", pd.Index(list(groups), name="group", tupleize_cols=False))
     codes = np.arange(len(pieces)).repeat([piece.values.shape[0] for piece in pieces])
     subjects = Subjects.of(ids, [Coded(factor, codes)], frame)
 
     lengths = tuple(math.prod(piece.values.shape[1:]) for piece in pieces)
+    n_bytes = len(ids) * max(lengths) * max(piece.values.dtype.itemsize for piece in pieces)
     require_memory(
-        len(ids) * max(lengths) * max(piece.values.dtype.itemsize for piece in pieces) / 8,
+        n_bytes / np.dtype(np.float64).itemsize,
         "from_groups, which copies the data,",
         "Pass one array of all subjects to RepeatedMeasuresDesign, which reads it in blocks.",
     )

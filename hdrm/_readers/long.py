@@ -76,8 +76,11 @@ def read_long(
     subjects, covariate_cautions = _subjects(rows, roles.between, covariates)
     rating_cautions, rating_notes = _remarks_on_ratings(rows.response_columns)
 
-    in_formula = {variable.name for variable in formula.factors}
-    added = [axis.name for axis in grid.axes if axis.name not in in_formula]
+    # The factors that the formula does not name are crossed with all of its terms.
+    if roles.within:
+        added = [variable.name for variable in factor_variables[len(formula.factors) :]]
+    else:
+        added = [grid.axes[0].name]
     is_complete = bool(grid.included.all())
     may_have_gaps = not is_complete or missing == "keep"
     return Table(

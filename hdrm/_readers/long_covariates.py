@@ -12,7 +12,7 @@ import pandas as pd
 
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Mask
-from hdrm._labels.factors import Coded
+from hdrm._labels.factors import Coded, is_blank
 from hdrm._labels.matching import is_default, match
 from hdrm._readers.containers import as_column, has_row_labels
 from hdrm._readers.covariate_types import Use
@@ -162,7 +162,7 @@ class LongCovariates:
         subject = self._subject
         codes, distinct = pd.factorize(values)
         # The last entry is that of the code -1, a missing value.
-        is_known = np.array([not _is_blank(value) for value in distinct] + [False])
+        is_known = np.array([not is_blank(value) for value in distinct] + [False])
         rows = np.flatnonzero(is_known[codes] & (subject.codes >= 0))
         owners = subject.codes[rows]
         # Each subject gets one of its rows, and varies if any other row disagrees with that.
@@ -179,7 +179,3 @@ class LongCovariates:
                 ".transform('first')."
             )
         return values.reset_index(drop=True).reindex(chosen).reset_index(drop=True)
-
-
-def _is_blank(value: Any) -> bool:
-    return isinstance(value, str) and not value.strip()

@@ -1,4 +1,4 @@
-"""The rows of a long table as a formula sees them: a value, a subject and a level of each factor."""
+"""The rows of a long table as a formula sees them: a value, a subject and the factors' levels."""
 
 from __future__ import annotations
 

@@ -38,7 +38,8 @@ def missing_code_cautions(what: str, values: Floats) -> list[str]:
     # A column that is the same for all, such as a baseline of zero, is no code.
     values = values[:, (values != values[0]).any(axis=0)].astype(dtype)
     is_unusual = np.isin(values, unusual)
-    found = {
+    # A single 77 or 888 may be an outlier. Longer or negative codes, and 99, count even once.
+    counts = {
         code: times
         for code, times in _far_from_the_rest(values, is_unusual, ~is_unusual).items()
         if times > 1 or abs(code) > 900 or code < 0 or code == 99
@@ -46,12 +47,12 @@ def missing_code_cautions(what: str, values: Floats) -> list[str]:
     for everyday in _EVERYDAY:
         is_code = values == everyday
         far = _far_from_the_rest(values, is_code, ~is_code & ~is_unusual)
-        found |= {code: times for code, times in far.items() if times > 2}
-    if not found:
+        counts |= {code: times for code, times in far.items() if times > 2}
+    if not counts:
         return []
-    shown = listing([f"{code:g}" for code in found], quoted=False)
+    shown = listing([f"{code:g}" for code in counts], quoted=False)
     return [
-        f"{what} holds {shown} in at least {count(sum(found.values()), 'place')}, far from all its "
-        "other values. If that stands for a missing value, replace it by NaN (na_values= in "
+        f"{what} holds {shown} in at least {count(sum(counts.values()), 'place')}, far from all "
+        "its other values. If that stands for a missing value, replace it by NaN (na_values= in "
         "read_csv)."
     ]

@@ -39,8 +39,10 @@ def _share_one_range(coded: Coded, subject: Coded) -> bool:
 
 def _remedy(coded: Coded, subject: Coded, n_rows: float) -> str:
     """`n_rows` is the number of values that a subject usually has."""
-    name, levels, ids = coded.factor.name, coded.factor.levels, subject.factor.name
+    name, levels = coded.factor.name, coded.factor.levels
+    ids = subject.factor.name
     column = f"data[{name!r}]"
+    # About twenty levels, spread over all, show what kind they are.
     reading = read_labels(levels[:: max(len(levels) // 20, 1)])
     if reading is not None and isinstance(reading.dates, pd.DatetimeIndex):
         # pandas would read 20240119 as nanoseconds, and 01/02/2024 with the month first.
@@ -64,6 +66,7 @@ def _remedy(coded: Coded, subject: Coded, n_rows: float) -> str:
 def refuse_own_times(subject: Coded, within: list[Coded]) -> None:
     """Raise if a within factor is continuous, with advice that suits its kind of values."""
     for coded in within:
+        # In a common schedule, a typical level has rows of at least a tenth of the subjects.
         if np.median(np.bincount(coded.codes)) >= max(2, len(subject.factor) / 10):
             continue
         levels = coded.factor.levels

@@ -14,7 +14,7 @@ from hdrm._ground.errors import HDRMError, count
 from hdrm._ground.options import Ints
 from hdrm._labels.factors import Coded, factorize
 from hdrm._labels.matching import is_default, match, match_rows
-from hdrm._readers.containers import as_column, has_row_labels, is_mapping
+from hdrm._readers.containers import as_column, has_row_labels, in_native_byte_order, is_mapping
 from hdrm._readers.suspicions import names_ids
 
 Column: TypeAlias = "tuple[Any, pd.Series]"
@@ -50,6 +50,7 @@ def _holds_enums(values: Any) -> bool:
 
 
 def _as_pandas(what: str, given: Any) -> pd.DataFrame | pd.Series:
+    """One or several columns with an entry per subject. `what` names them in messages."""
     data = given.toarray() if is_sparse(given) else as_column(given)
     if isinstance(data, pd.MultiIndex):
         return data.to_frame(index=False)
@@ -58,8 +59,7 @@ def _as_pandas(what: str, given: Any) -> pd.DataFrame | pd.Series:
     n_axes = getattr(data, "ndim", 1)
     if n_axes not in (1, 2):
         raise HDRMError(f"{what} must be a vector or a DataFrame; got shape {data.shape}.")
-    if isinstance(data, np.ndarray) and not data.dtype.isnative:
-        data = data.astype(data.dtype.newbyteorder("="))
+    data = in_native_byte_order(data)
     if n_axes == 2 or getattr(getattr(data, "dtype", None), "names", None):
         return pd.DataFrame(data)
     # pandas would turn the members of an IntEnum into plain numbers.
@@ -136,12 +136,13 @@ class Roster:
         columns = []
         for name, entry in given.items():
             values = [entry] * self._n if _is_scalar(entry) else entry
-            found = self._in_row_order(_piece(argument, f"{argument}[{name!r}]", values))
-            for label, column in found:
-                columns.append((name if len(found) == 1 else f"{name}_{label}", column))
+            ordered = self._in_row_order(_piece(argument, f"{argument}[{name!r}]", values))
+            for label, column in ordered:
+                columns.append((name if len(ordered) == 1 else f"{name}_{label}", column))
         return columns
 
     def _in_row_order(self, piece: _Piece) -> list[Column]:
+        """The piece's columns, matched by label if any labels tell, and else by position."""
         rows = self._rows_by_label(piece)
         if rows is not None:
             return [(name, values.iloc[rows]) for name, values in piece.columns]
@@ -162,8 +163,8 @@ class Roster:
         """A column of ids shows that rows which were about to be paired by position are not."""
         for name, column in piece.columns:
             if name == self.ids.name or names_ids(name):
-                found = match(_as_keys(pd.Index(column)), _as_keys(self.ids))
-                if found.is_permutation and not found.is_in_order:
+                matched = match(_as_keys(pd.Index(column)), _as_keys(self.ids))
+                if matched.is_permutation and not matched.is_in_order:
                     raise HDRMError(
                         f"The column {name!r} of {piece.what} holds the subjects' ids, in another "
                         f"order than endog has. Match by them with .set_index({name!r})."
@@ -185,21 +186,23 @@ class Roster:
 
     def _rows_by_key(self, piece: _Piece, keys: pd.Index) -> Ints:
         """The keys of a dict are always labels: the rows' own, their numbers, or the stand-in's."""
-        found, first = match(_as_keys(keys), _as_keys(self.ids)), self._stand_in
+        matched = match(_as_keys(keys), _as_keys(self.ids))
+        first = self._stand_in
         if first is None or is_default(first.labels):
-            return found.require_all(piece.what)
+            return matched.require_all(piece.what)
         by_stand_in = match(_as_keys(keys), _as_keys(first.labels))
-        if not found.is_complete:
+        if not matched.is_complete:
             return by_stand_in.require_all(piece.what)
-        if by_stand_in.is_complete and (by_stand_in.positions != found.positions).any():
+        if by_stand_in.is_complete and (by_stand_in.positions != matched.positions).any():
             self.cautions.append(
                 f"The keys of {piece.what} were taken for the numbers of endog's rows, but could "
                 f"also be the index of {first.what}, which has another order. Give endog the "
                 "subjects' ids as its index."
             )
-        return found.positions
+        return matched.positions
 
     def _rows_by_index(self, piece: _Piece, labels: pd.Index, index: pd.Index) -> Ints | None:
+        """Each subject's row among the piece's `labels`, going by the `index` of the rows."""
         if len(labels) < self._n and index.nlevels == 1 and index.is_unique:
             # Its length is the likelier cause, and is reported as such.
             return None
@@ -222,18 +225,19 @@ class Roster:
         return rows
 
     def _rows_by_stand_in(self, piece: _Piece, labels: pd.Index, first: _StandIn) -> Ints | None:
-        found = match(labels, first.labels)
-        if found.is_in_order:
-            return found.positions
-        if found.has_plain_side and not found.is_complete:
+        """Each subject's row among the piece's `labels`, going by those of an earlier piece."""
+        matched = match(labels, first.labels)
+        if matched.is_in_order:
+            return matched.positions
+        if matched.has_plain_side and not matched.is_complete:
             return None
         # The columns of one dict belong together, as those of a frame do. So does a table that
         # has more subjects, since it cannot go by position.
         if len(labels) != self._n or (
-            piece.argument == first.argument and not found.has_plain_side
+            piece.argument == first.argument and not matched.has_plain_side
         ):
-            return found.require_all(piece.what)
-        if found.has_plain_side or not found.is_complete or not found.wanted.is_unique:
+            return matched.require_all(piece.what)
+        if matched.has_plain_side or not matched.is_complete or not matched.wanted.is_unique:
             self.cautions.append(
                 f"The indexes of {piece.what} and {first.what} differ, and endog has none, so "
                 "both were taken to be in the order of its rows. Give all three the subjects' ids "
@@ -245,7 +249,7 @@ class Roster:
             f"to it by label. endog has no labels, so its rows must be in the order of "
             f"{first.what}. To be sure, give endog the subjects' ids as its index."
         )
-        return found.positions
+        return matched.positions
 
 
 def _named(columns: list[Column], stem: str) -> list[tuple[str, pd.Series]]:

@@ -66,7 +66,7 @@ def _refuse_hidden_index(others: pd.DataFrame, rows: Ints, ids: pd.Index) -> Non
 
 
 def _indexes_measurements(codes: Ints) -> bool:
-    """Whether each subject has the same values in some order, or distinct ones out of a few more."""
+    """Whether all subjects have the same values in some order, or distinct ones of a few more."""
     ascending = np.sort(codes, axis=1)
     if (ascending == ascending[0]).all():
         return True

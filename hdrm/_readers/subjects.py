@@ -83,6 +83,7 @@ class Subjects:
             if levels.dtype.kind not in "fiu" or len(levels) < 5:
                 continue
             sizes = np.bincount(coded.codes[coded.codes >= 0])
+            # Over a quarter of the groups would have one subject, and most of them fewer than four.
             if (sizes == 1).sum() > len(levels) / 4 and np.median(sizes) < 4:
                 raise HDRMError(
                     f"{name!r} looks like a continuous covariate: it takes "
