@@ -16,9 +16,10 @@ def unmasked(block: Any) -> Any:
     """A plain array, with NaN where `block` is masked."""
     if not np.ma.is_masked(block):
         return np.asarray(block)
-    return block.astype(block.dtype if block.dtype.kind in "fO" else np.float64).filled(np.nan)
+    can_hold_nan = block.dtype.kind in "fO"
+    return block.astype(block.dtype if can_hold_nan else np.float64).filled(np.nan)
 
 
 def in_memory(array: Any) -> Any:
-    """All of an array, wherever it lives."""
+    """All of an array as a NumPy one: dask's is computed, and any other store is sliced."""
     return unmasked(array.compute() if hasattr(array, "compute") else array[:])

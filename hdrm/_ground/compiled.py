@@ -15,6 +15,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def kernel(function: F, **options: Any) -> F:
+    """Compile on the first call. Division by zero gives inf or NaN, as it does in NumPy."""
     options |= {"nogil": True, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -24,8 +25,10 @@ def kernel(function: F, **options: Any) -> F:
 
 
 def inlined(function: F) -> F:
+    """A kernel that is compiled into each kernel that calls it."""
     return kernel(function, inline="always")
 
 
 def most_threads() -> int:
+    """The number of threads that the user allows numba, which hdrm's kernels keep to."""
     return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]

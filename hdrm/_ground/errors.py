@@ -43,7 +43,8 @@ def warn(message: str) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, HDRMWarning, stacklevel=level)
 
 
@@ -71,5 +72,6 @@ def import_extra(module: str, extra: str | None = None) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
-        other = f", or install hdrm with its '{extra}' extra" if extra else ""
-        raise ImportError(f"This needs {package}: run `pip install {package}`{other}.") from error
+        alternative = f", or install hdrm with its '{extra}' extra" if extra else ""
+        message = f"This needs {package}: run `pip install {package}`{alternative}."
+        raise ImportError(message) from error

@@ -1,4 +1,7 @@
-"""Checks of scalar arguments, and the type aliases every stage shares."""
+"""Checks of scalar arguments, and the type aliases every stage shares.
+
+A check takes the argument's `name` for its message, and returns the value or raises `HDRMError`.
+"""
 
 from __future__ import annotations
 
@@ -36,6 +39,7 @@ def probability(name: str, value: Any) -> float:
 
 
 def whole_number(name: str, value: Any, minimum: int = 1, most: int | None = None) -> int:
+    """An integer from `minimum` to `most`. A float such as 1e4 will do, but True will not."""
     integral = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not integral or int(value) < minimum:
         raise HDRMError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")

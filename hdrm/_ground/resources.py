@@ -15,12 +15,19 @@ from hdrm._ground.errors import HDRMError
 
 T = TypeVar("T")
 
+_BYTES_PER_FLOAT = 8
+# So many bytes are granted without asking the system, which would slow every small test.
 _ALWAYS_FITS = 32 * 2**20
+# The seconds that a loop runs before it gets a bar.
 _PROGRESS_DELAY = 2.0
-_OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+# The root groups of versions 2 and 1, as lines of _OWN_CGROUPS. A container's limit stands there.
+_ROOT_CGROUPS = ("0::/", "0:memory:/")
 
 
-def _read(path: Path) -> str:
+def _text_or_empty(path: Path) -> str:
     try:
         return path.read_text().strip()
     except OSError:
@@ -28,23 +35,24 @@ def _read(path: Path) -> str:
 
 
 def _cgroup_limits() -> Iterator[int]:
-    """The limits of this process's control group and of all above it, in both versions."""
-    for line in ["0::/", "0:memory:/", *_read(_OWN_CGROUPS).splitlines()]:
-        _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
+    """The limits in bytes of this process's control group and of all above it, in both versions."""
+    for line in [*_ROOT_CGROUPS, *_text_or_empty(_OWN_CGROUPS).splitlines()]:
+        _, controllers, group_name = line.split(":", 2)
+        if not controllers:  # Version 2 has one hierarchy for all controllers.
+            root, filename = _CGROUP_ROOT, "memory.max"
+        elif "memory" in controllers.split(","):
+            root, filename = _CGROUP_ROOT / "memory", "memory.limit_in_bytes"
+        else:
             continue
-        root, name = (
-            (_CGROUP_ROOT / "memory", "memory.limit_in_bytes")
-            if controllers
-            else (_CGROUP_ROOT, "memory.max")
-        )
-        own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
-            if (text := _read(root / folder / name)).isdigit():
-                yield int(text)
+        group = Path(group_name.lstrip("/"))
+        for folder in (group, *group.parents):
+            limit = _text_or_empty(root / folder / filename)
+            if limit.isdigit():  # It is "max" where there is none.
+                yield int(limit)
 
 
 def _available_memory() -> float:
+    """The bytes left under the tightest limit: the machine's, the process's or its container's."""
     import psutil
 
     used = psutil.Process().memory_info()
@@ -53,14 +61,17 @@ def _available_memory() -> float:
         import resource
 
         for kind, taken in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data)):
-            limit = resource.getrlimit(kind)[0]
-            if limit != resource.RLIM_INFINITY:
-                room.append(limit - taken)
-        room += [limit - (used.rss - used.shared) for limit in _cgroup_limits()]
+            soft_limit, _ = resource.getrlimit(kind)
+            if soft_limit != resource.RLIM_INFINITY:
+                room.append(soft_limit - taken)
+        # Pages of mapped files do not count, since the system can drop them.
+        private = used.rss - used.shared
+        room += [limit - private for limit in _cgroup_limits()]
     return max(min(room), 0.0)
 
 
 def _memory_limit(needed: float) -> float:
+    """The bytes that a request for `needed` bytes is held against."""
     setting = os.environ.get("HDRM_MEMORY_LIMIT")
     if not setting:
         return _ALWAYS_FITS if needed <= _ALWAYS_FITS else _available_memory()
@@ -73,32 +84,42 @@ def _memory_limit(needed: float) -> float:
 
 
 def fits(n_floats: float) -> bool:
-    return 8 * n_floats <= _memory_limit(8 * n_floats)
+    """Whether there is memory for so many doubles."""
+    needed = _BYTES_PER_FLOAT * n_floats
+    return needed <= _memory_limit(needed)
 
 
-def _in_bytes(size: float) -> str:
+def _format_bytes(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"
 
 
 def require_memory(n_floats: float, purpose: str, alternative: str) -> None:
     """Refuse, before allocating, a computation that holds `n_floats` doubles at once."""
     if not fits(n_floats):
+        needed = _BYTES_PER_FLOAT * n_floats
         raise HDRMError(
-            f"{purpose} needs about {_in_bytes(8 * n_floats)} of memory, and "
-            f"{_in_bytes(_memory_limit(8 * n_floats))} is available. {alternative}"
+            f"{purpose} needs about {_format_bytes(needed)} of memory, and "
+            f"{_format_bytes(_memory_limit(needed))} is available. {alternative}"
         )
 
 
 @cache
-def _bar() -> Any:
+def _bar_class() -> Any:
     from tqdm import tqdm
 
     class Bar(tqdm):
+        # Otherwise tqdm starts a thread that outlives the bar.
         monitor_interval = 0
 
     # tqdm's own lock comes from multiprocessing, and making it fixes the start method.
     Bar.set_lock(threading.RLock())
     return Bar
+
+
+def _may_show_bar() -> bool:
+    if os.environ.get("HDRM_PROGRESS") == "0":
+        return False
+    return sys.stderr is not None and not getattr(sys.stderr, "closed", False)
 
 
 def with_progress(items: Iterable[T], total: int, label: str) -> Iterator[T]:
@@ -111,11 +132,8 @@ def with_progress(items: Iterable[T], total: int, label: str) -> Iterator[T]:
     for done, item in enumerate(remaining, 1):
         yield item
         if done < total and time.monotonic() - start > _PROGRESS_DELAY:
-            if (
-                os.environ.get("HDRM_PROGRESS") == "0"
-                or sys.stderr is None
-                or getattr(sys.stderr, "closed", False)
-            ):
-                yield from remaining
+            if _may_show_bar():
+                bar = _bar_class()
+                yield from bar(remaining, desc=label, total=total, initial=done, leave=False)
             else:
-                yield from _bar()(remaining, desc=label, total=total, initial=done, leave=False)
+                yield from remaining

@@ -18,6 +18,9 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
+# Enough tasks ahead to keep every thread busy, and few enough that their results take little room.
+_WAITING_PER_WORKER = 2
+
 
 @cache
 def _blas() -> Any:
@@ -32,15 +35,15 @@ def _may_limit_blas() -> bool:
     So only the main thread changes it, and only while no thread of the user's is running. Daemon
     threads, such as those of a notebook's kernel, are taken to leave BLAS alone.
     """
-    own = threading.current_thread()
-    others = (thread for thread in threading.enumerate() if thread is not own)
-    return own is threading.main_thread() and all(thread.daemon for thread in others)
+    current = threading.current_thread()
+    others = (thread for thread in threading.enumerate() if thread is not current)
+    return current is threading.main_thread() and all(thread.daemon for thread in others)
 
 
 def n_threads() -> int:
-    return int(
-        min((library["num_threads"] for library in _blas().info()), default=os.cpu_count() or 1)
-    )
+    """The number of threads that BLAS may use, or of cores if no BLAS is found."""
+    by_library = [library["num_threads"] for library in _blas().info()]
+    return int(min(by_library, default=os.cpu_count() or 1))
 
 
 def map_in_order(
@@ -49,17 +52,19 @@ def map_in_order(
     """As `map`, on as many threads as BLAS may use, with few results waiting at any time.
 
     Work that is mostly compiled loops gives `most`, and gets threads even if BLAS keeps its own.
+    Close the generator if it may be left unfinished, so that BLAS gets its threads back.
     """
     workers = min(n_threads(), most or sys.maxsize) if threaded else 1
-    alone = workers > 1 and _may_limit_blas()
-    if workers < 2 or not (most or alone):
+    limits_blas = workers > 1 and _may_limit_blas()
+    if workers < 2 or not (most or limits_blas):
         yield from map(function, items)
         return
-    with _blas().limit(limits=1) if alone else nullcontext(), ThreadPoolExecutor(workers) as pool:
+    blas_limit = _blas().limit(limits=1) if limits_blas else nullcontext()
+    with blas_limit, ThreadPoolExecutor(workers) as pool:
         waiting: deque[Future[T]] = deque()
         for item in items:
             waiting.append(pool.submit(function, item))
-            if len(waiting) > 2 * workers:
+            if len(waiting) > _WAITING_PER_WORKER * workers:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
