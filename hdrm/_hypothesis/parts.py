@@ -13,14 +13,29 @@ from hdrm._ground.options import Ints
 from hdrm._hypothesis.operators import Average, Centre, Identity, Matrix, Operator
 from hdrm._labels.factors import Factor
 
+# Up to so many entries a dense matrix is quicker, and spares the import of scipy.sparse.
+_MOST_DENSE_ENTRIES = 256
+
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """`operator` is what the test applies; `rows` is the same hypothesis as people state it.
+    """A hypothesis along one factor, or along several that are taken as one.
 
-    Row labels are formatted on demand, since there may be a million of them. `estimates` holds
-    other rows to report, where the stated ones are not in units that people use. `doubt` is a
-    warning about the order of the levels. `at` has each row's level, where rows belong to levels.
+    Attributes
+    ----------
+    operator
+        What the test applies.
+    rows
+        The same hypothesis as people state it.
+    levels, template
+        Each row's label is its entry of `levels`, put into any `template`. That is done on demand,
+        since there may be a million rows.
+    estimates
+        Other rows to report, where the stated ones are not in units that people use.
+    doubt
+        A warning about the order of the levels.
+    at : (rows,)
+        The position of each row's level, where rows belong to levels.
     """
 
     name: str
@@ -33,7 +48,9 @@ class Part:
     at: Ints | None = None
 
     def labels(self) -> pd.Index:
-        labels = [self.template.format(v) for v in self.levels] if self.template else self.levels
+        labels = self.levels
+        if self.template:
+            labels = [self.template.format(level) for level in self.levels]
         return pd.Index(labels, name=self.name, tupleize_cols=False)
 
 
@@ -45,45 +62,60 @@ def reported(part: Part) -> Part:
 
 
 def row_labels(parts: Sequence[Part]) -> pd.Index:
+    """Label the rows of the parts' Kronecker product."""
     if len(parts) == 1:
         return parts[0].labels()
     return pd.MultiIndex.from_product([part.labels() for part in parts])
 
 
 def banded(columns: Ints, values: Any, size: int) -> Matrix:
-    """One row per row of `columns`, with `values` in those columns; sparse unless it is small."""
-    if len(columns) * size <= 256:
-        dense = np.zeros((len(columns), size))
+    """A (rows, size) matrix with the same `values` in each row; sparse unless it is small.
+
+    `columns` is (rows, values), and says where they stand.
+    """
+    n_rows = len(columns)
+    if n_rows * size <= _MOST_DENSE_ENTRIES:
+        dense = np.zeros((n_rows, size))
         np.put_along_axis(dense, columns, np.asarray(values), axis=1)
         return Matrix(dense)
     from scipy import sparse
 
-    starts = np.arange(len(columns) + 1) * len(values)
-    entries = (np.tile(values, len(columns)), columns.ravel(), starts)
-    return Matrix(sparse.csr_array(entries, shape=(len(columns), size)))
+    row_starts = np.arange(n_rows + 1) * len(values)
+    entries = (np.tile(values, n_rows), columns.ravel(), row_starts)
+    return Matrix(sparse.csr_array(entries, shape=(n_rows, size)))
+
+
+def selection(positions: Ints, size: int) -> Matrix:
+    """The rows of the identity at `positions`."""
+    return banded(positions[:, None], (1.0,), size)
 
 
 def each(factor: Factor) -> Part:
+    """Every level by itself: the identity."""
     return Part(factor.name, Identity(len(factor)), Identity(len(factor)), factor.levels)
 
 
 def centred(factor: Factor) -> Part:
+    """The factor's effect: the centring matrix."""
     return Part(factor.name, Centre(len(factor)), Centre(len(factor)), factor.levels, "{} - mean")
 
 
 def averaged(factor: Factor) -> Part:
+    """The mean over the levels: the averaging matrix."""
     mean = Matrix(np.full((1, len(factor)), 1 / len(factor)))
     return Part(factor.name, Average(len(factor)), mean, ["mean"])
 
 
 def combination(factor: Factor, coefficients: dict[int, float], label: str) -> Part:
-    """A single row: one level, the difference of two, or the mean of several."""
-    columns, values = np.array([list(coefficients)]), np.array(list(coefficients.values()))
-    scales = (np.linalg.norm(values), 1.0)
-    unit, stated = (banded(columns, values / scale, len(factor)) for scale in scales)
-    return Part(factor.name, unit, stated, [label])
+    """A single row, with coefficients by position: one level, a difference or a mean."""
+    columns = np.array([list(coefficients)])
+    values = np.array(list(coefficients.values()))
+    unit_row = banded(columns, values / np.linalg.norm(values), len(factor))
+    stated_row = banded(columns, values, len(factor))
+    return Part(factor.name, unit_row, stated_row, [label])
 
 
 def difference(factor: Factor, first: int, second: int) -> Part:
+    """The level at position `first` minus that at `second`."""
     label = f"{factor.levels[first]} - {factor.levels[second]}"
     return combination(factor, {first: 1.0, second: -1.0}, label)

@@ -13,7 +13,14 @@ from hdrm._ground.options import Floats
 from hdrm._hypothesis.operators import Centre, Identity, Kronecker, Operator, kron
 from hdrm._hypothesis.parts import Part
 
+# The map of a subject's measurements: one for all groups, or one for each.
 Sub: TypeAlias = "Operator | tuple[Operator, ...]"
+
+# What lies off a line by less than this share of its length is rounding.
+_OFF_THE_LINE = 1e-9
+# Rows cancel a constant if its squared image is below this share of their own squares. Weights
+# typed as 0.333 are meant to cancel too.
+_CANCELLED = 1e-5
 
 
 def of_group(sub: Sub, group: int) -> Operator:
@@ -28,7 +35,7 @@ def distinct_maps(sub: Sub) -> tuple[Operator, ...]:
 def leverage(sub: Sub) -> Floats:
     """Each measurement's weight in the projection, in the group where it is largest."""
     if isinstance(sub, tuple):
-        return np.asarray(np.max([part.leverage() for part in sub], axis=0))
+        return np.asarray(np.max([operator.leverage() for operator in sub], axis=0))
     return sub.leverage()
 
 
@@ -38,18 +45,18 @@ def has_rank_one(*operators: Operator) -> bool:
         return True
     if isinstance(operators[0], (Identity, Centre)):
         return False
+    # The images of two random vectors are parallel only if all images are.
     probes = np.random.default_rng(0).standard_normal((2, operators[0].size))
     images = np.vstack([operator.apply(probes) for operator in operators])
     longest = images[np.argmax((images * images).sum(axis=1))]
-    rest = images - np.outer(images @ longest / (longest @ longest), longest)
-    return bool(np.abs(rest).max() <= 1e-9 * np.abs(longest).max())
+    off_line = images - np.outer(images @ longest / (longest @ longest), longest)
+    return bool(np.abs(off_line).max() <= _OFF_THE_LINE * np.abs(longest).max())
 
 
 def sees_a_constant(operator: Operator) -> bool:
     """Whether its rows are not all contrasts, so that it maps equal values to something."""
     image = operator.apply(np.ones(operator.size))
-    # Weights typed as 0.333 are meant to cancel too.
-    return bool(image @ image > 1e-5 * operator.leverage().sum())
+    return bool(image @ image > _CANCELLED * operator.leverage().sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +67,22 @@ class Resolved:
     groups by `whole`. Where L is no Kronecker product, `sub` holds one map per group and
     `whole` adds up their results.
 
-    The first `n_between` parts lie between subjects; None stands for one part over all means.
-    For a covariate's term, `slopes` says which of the model's coefficients replace the means.
+    Attributes
+    ----------
+    name, words
+        What tables call it, and what it says.
+    whole, sub
+        The companions of T_W and T_S; see "The statistic" and "Beyond Kronecker products" in the
+        methods page.
+    projected
+        False where the rows keep the weights they were given, so that L is H.
+    offset : (means,)
+        H⁺h for a null value h.
+    n_between
+        How many of the parts, from the first, lie between subjects. None stands for one part over
+        all means.
+    slopes
+        For a covariate's term, which of the model's coefficients replace the means.
     """
 
     name: str
@@ -82,7 +103,9 @@ class Resolved:
     @cached_property
     def operator(self) -> Operator:
         """L, the hypothesis as tested."""
-        return Kronecker(tuple(p.operator for p in self.parts)) if self.projected else self.rows
+        if not self.projected:
+            return self.rows
+        return Kronecker(tuple(part.operator for part in self.parts))
 
     @property
     def is_kronecker(self) -> bool:
@@ -91,7 +114,7 @@ class Resolved:
     @cached_property
     def on_a_line(self) -> bool:
         """Whether each subject comes down to one number: k = 1."""
-        return has_rank_one(*self.sub) if isinstance(self.sub, tuple) else has_rank_one(self.sub)
+        return has_rank_one(*distinct_maps(self.sub))
 
     @property
     def tests_a_level(self) -> bool:
@@ -99,6 +122,7 @@ class Resolved:
         return self.slopes is None and self.offset is None and sees_a_constant(self.operator)
 
     def map_means(self, means: Floats) -> Floats:
+        """Apply `sub`, from (groups, measurements) to (groups, rows of sub)."""
         if isinstance(self.sub, tuple):
             return np.stack([sub.apply(mean) for sub, mean in zip(self.sub, means, strict=True)])
         return self.sub.apply(means)
@@ -107,13 +131,17 @@ class Resolved:
 def from_parts(
     name: str, words: str, whole: list[Part], sub: list[Part], projected: bool = True
 ) -> Resolved:
+    """The Kronecker product of the parts between subjects, `whole`, and within them, `sub`."""
     for part in whole + sub:
         if part.operator.rank == 0:
             raise HDRMError(
                 f"The hypothesis {name!r} has rank 0 here: it compares the levels of "
                 f"{part.name!r}, and there is only one."
             )
-    operators = [kron(p.operator if projected else p.rows for p in side) for side in (whole, sub)]
+
+    def product(parts: list[Part]) -> Operator:
+        return kron(part.operator if projected else part.rows for part in parts)
+
     return Resolved(
-        name, words, (*whole, *sub), operators[0], operators[1], projected, n_between=len(whole)
+        name, words, (*whole, *sub), product(whole), product(sub), projected, n_between=len(whole)
     )
