@@ -54,16 +54,24 @@ def polynomial(degree: Any = 1, *, spacing: Any = None, factor: str | None = Non
     >>> res.pvalue < 0.01
     True
     """
-    several = hasattr(degree, "__iter__") and not isinstance(degree, str)
-    degrees = sorted({whole_number("degree", k) for k in (degree if several else [degree])})
+    degrees = _read_degrees(degree)
+    if spacing is None:
+        return recipes.Polynomial(factor, degrees, None)
+    if isinstance(spacing, str):
+        return recipes.Polynomial(factor, degrees, one_of("spacing", spacing, ["equal"]))
+    spacing = as_column(spacing)
+    labels = spacing.index if isinstance(spacing, pd.Series) else None
+    return recipes.Polynomial(factor, degrees, recipes.read_spacing(spacing), labels)
+
+
+def _read_degrees(degree: Any) -> tuple[int, ...]:
+    """One degree or several, as distinct whole numbers in rising order."""
+    is_several = hasattr(degree, "__iter__") and not isinstance(degree, str)
+    given = degree if is_several else [degree]
+    degrees = {whole_number("degree", item) for item in given}
     if not degrees:
         raise HDRMError("degree is empty; name at least one trend.")
-    if isinstance(spacing, str):
-        return recipes.Polynomial(factor, tuple(degrees), one_of("spacing", spacing, ["equal"]))
-    spacing = as_column(spacing)
-    points = None if spacing is None else recipes.positions(spacing, "spacing")
-    labels = spacing.index if isinstance(spacing, pd.Series) else None
-    return recipes.Polynomial(factor, tuple(degrees), points, labels)
+    return tuple(sorted(degrees))
 
 
 def baseline(level: Any = None, *, factor: str | None = None) -> Contrast:

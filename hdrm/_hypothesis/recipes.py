@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from hdrm._ground.errors import HDRMError, count, listing, quote, warn
+from hdrm._ground.options import Floats, Ints
 from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.operators import Centre, Matrix, ThenCentre
-from hdrm._hypothesis.parts import Part, averaged, banded, combination
+from hdrm._hypothesis.parts import Part, averaged, banded, combination, selection
 from hdrm._labels.factors import Factor
 from hdrm._labels.matching import is_default, match, order_of_entries
 from hdrm._labels.meaning import read_labels
-from hdrm._labels.order import order_of
+from hdrm._labels.order import Order, order_of
 from hdrm._labels.reading import Reading
 from hdrm._labels.texts import LevelWriter
 from hdrm._labels.windows import find_level, levels_between
@@ -28,24 +29,29 @@ _TRENDS = {1: "linear", 2: "quadratic", 3: "cubic"}
 
 @dataclass(frozen=True, eq=False)
 class Contrast(ABC):
-    """Rows over the levels of `factor`, built once those levels are known."""
+    """Rows over the levels of `factor`, built once those levels are known.
+
+    `factor` is a name, or None for the only factor on the contrast's side of the design.
+    """
 
     factor: str | None
 
     @abstractmethod
-    def part(self, factor: Factor) -> Part: ...
+    def part(self, factor: Factor) -> Part:
+        """The rows for these levels. It warns if they rest on an order that is in doubt."""
 
     @abstractmethod
-    def words(self, factor: Factor) -> str: ...
+    def words(self, factor: Factor) -> str:
+        """What the rows measure, such as "the linear trend in time"."""
 
 
-def positions(labels: Any, what: str) -> Reading:
+def read_spacing(spacing: Any) -> Reading:
     """Read numbers, dates or durations as points on a line."""
-    if np.ndim(labels) != 1:
-        raise HDRMError(f"{what} must be a sequence of positions.")
-    reading = read_labels(list(labels))
+    if np.ndim(spacing) != 1:
+        raise HDRMError("spacing must be a sequence of positions.")
+    reading = read_labels(list(spacing))
     if reading is None or not reading.is_spaced:
-        raise _no_spacing(what, list(labels))
+        raise _no_spacing("spacing", list(spacing))
     return reading
 
 
@@ -56,7 +62,7 @@ def _no_spacing(what: str, labels: Any) -> HDRMError:
     )
 
 
-def _noted(part: Part, doubt: str | None) -> Part:
+def _with_doubt(part: Part, doubt: str | None) -> Part:
     """Warn of a doubtful order now, and keep the warning for the summary."""
     if doubt:
         warn(doubt)
@@ -65,6 +71,8 @@ def _noted(part: Part, doubt: str | None) -> Part:
 
 @dataclass(frozen=True, eq=False)
 class Mean(Contrast):
+    """The mean over a side, which is also what a factor without any contrast gets."""
+
     def part(self, factor: Factor) -> Part:
         return averaged(factor)
 
@@ -72,16 +80,97 @@ class Mean(Contrast):
         return f"the mean over {factor.name}"
 
 
+def _orthonormal_polynomials(x: Floats, highest: int) -> Floats:
+    """The polynomials of degree 0 to `highest` at the points x, as (degrees, points).
+
+    This is Arnoldi's recurrence: the powers of x themselves are too collinear to orthogonalize.
+    """
+    basis = np.full((highest + 1, len(x)), len(x) ** -0.5)
+    for degree in range(1, highest + 1):
+        lower = basis[:degree]
+        row = x * basis[degree - 1]
+        # The second pass removes what rounding left of the lower degrees in the first.
+        for _ in range(2):
+            row -= (lower @ row) @ lower
+        basis[degree] = row / np.linalg.norm(row)
+    return basis
+
+
+def _trend_rows(points: Floats, degrees: tuple[int, ...]) -> tuple[Floats, Floats]:
+    """Each trend's row in two scalings, both (degrees, points).
+
+    The first has unit length. The second gives the coefficient of the highest power in a
+    least-squares fit of that degree, in the units of `points`.
+    """
+    extent = np.ptp(points)
+    x = (points - points.mean()) / extent
+    basis = _orthonormal_polynomials(x, degrees[-1])
+    # A high power may leave the range of doubles, which spoils its estimate but not the test.
+    with np.errstate(all="ignore"):
+        coefficients = [basis[k] / (basis[k] @ x**k) / extent**k for k in degrees]
+    return basis[list(degrees)], np.array(coefficients)
+
+
+def _doubt_of_unlabelled(factor: Factor, order: Order, points: Floats) -> str | None:
+    """A warning if positions without labels may be meant for another order of the levels.
+
+    Rising positions suggest that they were typed from first to last, which `levels` need not be.
+    """
+    may_be_out_of_order = order.doubt or (np.diff(order.sequence) < 0).any()
+    if not (may_be_out_of_order and (np.diff(points) > 0).all()):
+        return None
+    placed = [
+        f"{quote(level)} at {point:g}" for level, point in zip(factor.levels, points, strict=True)
+    ]
+    return (
+        "spacing follows the order of design.levels, which puts "
+        f"{listing(placed, 12, quoted=False)}. If that is not what you mean, pass a dict "
+        "from each level to its position."
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Polynomial(Contrast):
+    """Orthogonal trends.
+
+    Attributes
+    ----------
+    degrees
+        Distinct, and in rising order.
+    spacing
+        The positions that the user gave, "equal", or None for what the levels' labels say.
+    labels
+        The index that the positions came with, if any.
+    """
+
     degrees: tuple[int, ...]
-    spacing: Any
+    spacing: Reading | str | None
     labels: pd.Index | None = None
 
     def _names(self) -> list[str]:
-        return [_TRENDS.get(k, f"degree {k}") for k in self.degrees]
+        return [_TRENDS.get(degree, f"degree {degree}") for degree in self.degrees]
 
-    def _points(self, factor: Factor) -> tuple[Reading, str | None]:
+    @property
+    def _is_labelled(self) -> bool:
+        return self.labels is not None and not is_default(self.labels)
+
+    def _in_order_of_levels(self, points: Floats, factor: Factor) -> Floats:
+        """The positions that the user gave, as (levels,)."""
+        if self.labels is not None:
+            matched = match(self.labels, factor.levels)
+            if self._is_labelled and matched.is_complete:
+                # A table of positions may cover more levels than this design has.
+                points = points[matched.positions]
+            else:
+                points = points[order_of_entries(self.labels, factor.levels, "spacing")]
+        if len(points) != len(factor):
+            raise HDRMError(
+                f"spacing has {count(len(points), 'position')}, but {factor.name!r} has "
+                f"{count(len(factor), 'level')}."
+            )
+        return points
+
+    def _positions(self, factor: Factor) -> tuple[Reading, str | None]:
         """The position of each level, and any doubt about it."""
         order = order_of(factor)
         if self.spacing is None:
@@ -90,62 +179,27 @@ class Polynomial(Contrast):
             return order.reading, order.doubt
         if isinstance(self.spacing, str):
             return Reading(order.ranks.astype(np.float64)), order.doubt
-        labelled = self.labels is not None and not is_default(self.labels)
-        points = self.spacing.points
-        if self.labels is not None:
-            found = match(self.labels, factor.levels)
-            if labelled and found.is_complete:
-                # A table of positions may cover more levels than this design has.
-                points = points[found.positions]
-            else:
-                points = points[order_of_entries(self.labels, factor.levels, "spacing")]
-        if len(points) != len(factor):
-            raise HDRMError(
-                f"spacing has {count(len(points), 'position')}, but {factor.name!r} has "
-                f"{count(len(factor), 'level')}."
-            )
-        # Rising positions suggest that they were typed in another order than `levels` has.
-        unexpected = order.doubt or (np.diff(order.sequence) < 0).any()
-        doubt = None
-        if not labelled and unexpected and (np.diff(points) > 0).all():
-            pairs = [
-                f"{quote(level)} at {x:g}" for level, x in zip(factor.levels, points, strict=True)
-            ]
-            doubt = (
-                "spacing follows the order of design.levels, which puts "
-                f"{listing(pairs, 12, quoted=False)}. If that is not what you mean, pass a dict "
-                "from each level to its position."
-            )
+        points = self._in_order_of_levels(self.spacing.points, factor)
+        doubt = None if self._is_labelled else _doubt_of_unlabelled(factor, order, points)
         return replace(self.spacing, points=points), doubt
 
     def part(self, factor: Factor) -> Part:
+        """Rows of unit length to test, and the polynomial's coefficients to report."""
         highest = self.degrees[-1]
         if highest >= len(factor):
             raise HDRMError(
                 f"A trend of degree {highest} needs {highest + 1} levels, but {factor.name!r} "
                 f"has {len(factor)}."
             )
-        require_memory(
-            4 * (highest + 1) * len(factor), f"A trend of degree {highest:,}", "Lower the degree."
-        )
-        reading, doubt = self._points(factor)
-        points = reading.points
-        x = (points - points.mean()) / np.ptp(points)
-        # Arnoldi's recurrence: the powers of x themselves are too collinear to orthogonalize.
-        basis = np.full((highest + 1, len(x)), len(x) ** -0.5)
-        for k in range(1, highest + 1):
-            row = x * basis[k - 1]
-            for _ in range(2):
-                row -= (basis[:k] @ row) @ basis[:k]
-            basis[k] = row / np.linalg.norm(row)
-        rows = Matrix(basis[list(self.degrees)])
-        # The coefficient of the highest power in a least-squares fit of each degree.
-        with np.errstate(all="ignore"):
-            fits = [basis[k] / (basis[k] @ x**k) / np.ptp(points) ** k for k in self.degrees]
-        slopes = Matrix(np.array(fits))
-        per = f"{{}} (per {reading.unit})" if reading.unit else ""
-        estimates = Part(factor.name, slopes, slopes, self._names(), per)
-        return _noted(Part(factor.name, rows, rows, self._names(), estimates=estimates), doubt)
+        # The basis, the rows taken from it, and the coefficients' rows before and after stacking.
+        n_floats = 4 * (highest + 1) * len(factor)
+        require_memory(n_floats, f"A trend of degree {highest:,}", "Lower the degree.")
+        reading, doubt = self._positions(factor)
+        rows, coefficients = map(Matrix, _trend_rows(reading.points, self.degrees))
+        names = self._names()
+        template = f"{{}} (per {reading.unit})" if reading.unit else ""
+        estimates = Part(factor.name, coefficients, coefficients, names, template)
+        return _with_doubt(Part(factor.name, rows, rows, names, estimates=estimates), doubt)
 
     def words(self, factor: Factor) -> str:
         return f"the {' and '.join(self._names())} trend in {factor.name}"
@@ -153,39 +207,49 @@ class Polynomial(Contrast):
 
 @dataclass(frozen=True, eq=False)
 class Change(Contrast):
-    """Each row is one level minus another."""
+    """Each row is one level minus another.
+
+    The rows span all contrasts of the levels, so their projection is the centring matrix.
+    """
 
     @abstractmethod
     def origin(self, factor: Factor) -> str:
         """The level that is subtracted, in words."""
 
 
+def _change_part(factor: Factor, levels: Ints, origins: Ints, labels: list[str]) -> Part:
+    """A row for each position in `levels`: that level minus the one beside it in `origins`."""
+    rows = banded(np.column_stack([levels, origins]), (1.0, -1.0), len(factor))
+    return Part(factor.name, Centre(len(factor)), rows, labels, at=levels)
+
+
 @dataclass(frozen=True, eq=False)
 class Baseline(Change):
+    """Every other level minus `level`. None stands for the formula's reference, or the earliest."""
+
     level: Any
 
     def _reference(self, factor: Factor) -> tuple[int, str | None]:
+        """The position of the level that is subtracted, and any doubt about it."""
         level = factor.reference if self.level is None else self.level
         if level is not None:
-            found = find_level(factor, level)
-            return int(found.positions[0]), found.doubt
+            located = find_level(factor, level)
+            return int(located.positions[0]), located.doubt
         order = order_of(factor)
         return int(order.sequence[0]), order.doubt
 
     def part(self, factor: Factor) -> Part:
-        n, (reference, doubt), sequence = (
-            len(factor),
-            self._reference(factor),
-            order_of(factor).sequence,
-        )
+        reference, doubt = self._reference(factor)
+        sequence = order_of(factor).sequence
         others = sequence[sequence != reference]
-        rows = banded(np.column_stack([others, np.full(n - 1, reference)]), (1.0, -1.0), n)
         labels = [f"{level} - {factor.levels[reference]}" for level in factor.levels[others]]
-        return _noted(Part(factor.name, Centre(n), rows, labels, at=others), doubt)
+        part = _change_part(factor, others, np.full(len(others), reference), labels)
+        return _with_doubt(part, doubt)
 
     def origin(self, factor: Factor) -> str:
-        reference = factor.levels[self._reference(factor)[0]]
-        return f"{factor.name} = {LevelWriter(factor.levels)(reference)}"
+        reference, _ = self._reference(factor)
+        write = LevelWriter(factor.levels)
+        return f"{factor.name} = {write(factor.levels[reference])}"
 
     def words(self, factor: Factor) -> str:
         return f"the change from {self.origin(factor)}"
@@ -193,15 +257,14 @@ class Baseline(Change):
 
 @dataclass(frozen=True, eq=False)
 class Successive(Change):
+    """Each level minus the one before it."""
+
     def part(self, factor: Factor) -> Part:
-        n, order = len(factor), order_of(factor)
-        rows = banded(np.column_stack([order.sequence[1:], order.sequence[:-1]]), (1.0, -1.0), n)
-        labels = [
-            f"{later} - {earlier}" for earlier, later in pairwise(factor.levels[order.sequence])
-        ]
-        return _noted(
-            Part(factor.name, Centre(n), rows, labels, at=order.sequence[1:]), order.doubt
-        )
+        order = order_of(factor)
+        sequence = order.sequence
+        labels = [f"{later} - {earlier}" for earlier, later in pairwise(factor.levels[sequence])]
+        part = _change_part(factor, sequence[1:], sequence[:-1], labels)
+        return _with_doubt(part, order.doubt)
 
     def origin(self, factor: Factor) -> str:
         return f"the previous {factor.name}"
@@ -212,24 +275,26 @@ class Successive(Change):
 
 @dataclass(frozen=True, eq=False)
 class Window(Contrast):
+    """The levels from `start` to `stop`, taken as one of `COMPARISONS`. None is an open end."""
+
     start: Any
     stop: Any
     compare: str
 
     def part(self, factor: Factor) -> Part:
-        found = levels_between(factor, self.start, self.stop)
-        inside, doubt = found.positions, found.doubt
+        window = levels_between(factor, self.start, self.stop)
+        inside = window.positions
         levels = factor.levels[inside]
         if self.compare == "level":
             weights = dict.fromkeys(inside.tolist(), 1 / len(inside))
-            return _noted(
-                combination(factor, weights, f"mean of {levels[0]} to {levels[-1]}"), doubt
-            )
-        select = banded(inside[:, None], (1.0,), len(factor))
-        if self.compare == "profile":
-            return _noted(Part(factor.name, select, select, levels, at=inside), doubt)
-        shape = ThenCentre(select)
-        return _noted(Part(factor.name, shape, shape, levels, "{} - window mean"), doubt)
+            part = combination(factor, weights, f"mean of {levels[0]} to {levels[-1]}")
+        elif self.compare == "profile":
+            profile = selection(inside, len(factor))
+            part = Part(factor.name, profile, profile, levels, at=inside)
+        else:
+            shape = ThenCentre(selection(inside, len(factor)))
+            part = Part(factor.name, shape, shape, levels, "{} - window mean")
+        return _with_doubt(part, window.doubt)
 
     def extent(self, factor: Factor) -> str:
         """The first and the last level inside, in words."""

@@ -10,7 +10,7 @@ import pandas as pd
 from hdrm._ground.errors import HDRMError, listing
 from hdrm._ground.options import Ints
 from hdrm._hypothesis.operators import Matrix, Operator
-from hdrm._hypothesis.parts import banded
+from hdrm._hypothesis.parts import selection
 from hdrm._hypothesis.recipes import Change, Contrast, Window
 from hdrm._labels.factors import Factor
 from hdrm._labels.order import order_of
@@ -18,9 +18,18 @@ from hdrm._labels.order import order_of
 
 @dataclass(frozen=True, eq=False)
 class Span:
-    """The locations are the levels `at`. `rows` makes them of all levels, unless they are those.
+    """The locations along `factor`.
 
-    `words` describes any windows and changes. `origin` is what a change is counted from.
+    Attributes
+    ----------
+    at : (locations,)
+        The position of each location's level.
+    rows : (locations, levels)
+        Takes values at the levels to those at the locations. None where these are the same.
+    words
+        Describes any windows and changes.
+    origin
+        What a change is counted from, in words; empty without one.
     """
 
     factor: Factor
@@ -39,6 +48,7 @@ def everywhere(factor: Factor) -> Span:
 
 
 def tested_and_located(names: list[str]) -> HDRMError:
+    """The error for factors that the hypothesis tests, and that should give the locations."""
     return HDRMError(
         f"{listing(names)} cannot be both tested and give the locations. Leave it out of the "
         "hypothesis, as in locate('group', over='time'); for changes over it, use "
@@ -62,6 +72,22 @@ def _in_windows(factor: Factor, windows: list[Window]) -> tuple[Ints, str]:
     return order.sequence[ranks], f"{factor.name} {' and '.join(extents)}"
 
 
+def _span_of_change(factor: Factor, change: Change, windows: list[Window]) -> Span:
+    """The rows of a change, or only those whose level lies in a window if there are any."""
+    part = change.part(factor)
+    words = change.words(factor)
+    assert part.at is not None
+    assert isinstance(part.rows, Matrix)
+    if not windows:
+        return Span(factor, part.at, part.rows, words, change.origin(factor))
+    inside, extent = _in_windows(factor, windows)
+    kept = np.flatnonzero(np.isin(part.at, inside))
+    if not len(kept):
+        raise HDRMError(f"The window, {extent}, holds only the level that changes are taken from.")
+    rows = Matrix(part.rows.entries[kept])
+    return Span(factor, part.at[kept], rows, f"{words}, over {extent}", change.origin(factor))
+
+
 def span_of(factor: Factor, contrasts: list[Contrast]) -> Span:
     """Windows add up, and confine a baseline or successive differences to their levels."""
     if not all(map(gives_locations, contrasts)):
@@ -73,19 +99,7 @@ def span_of(factor: Factor, contrasts: list[Contrast]) -> Span:
             f"sub= holds two kinds of change over {factor.name!r}. Give one baseline or "
             "successive(), with any number of windows."
         )
-    if not changes:
-        inside, extent = _in_windows(factor, windows)
-        selection = banded(inside[:, None], (1.0,), len(factor))
-        return Span(factor, inside, selection, f"the profile over {extent}")
-    (change,) = changes
-    part, words = change.part(factor), change.words(factor)
-    assert part.at is not None
-    assert isinstance(part.rows, Matrix)
-    if not windows:
-        return Span(factor, part.at, part.rows, words, change.origin(factor))
+    if changes:
+        return _span_of_change(factor, changes[0], windows)
     inside, extent = _in_windows(factor, windows)
-    kept = np.flatnonzero(np.isin(part.at, inside))
-    if not len(kept):
-        raise HDRMError(f"The window, {extent}, holds only the level that changes are taken from.")
-    rows = Matrix(part.rows.entries[kept])
-    return Span(factor, part.at[kept], rows, f"{words}, over {extent}", change.origin(factor))
+    return Span(factor, inside, selection(inside, len(factor)), f"the profile over {extent}")
