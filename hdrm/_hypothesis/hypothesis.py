@@ -13,17 +13,23 @@ from hdrm._hypothesis.matrices import ContrastMatrix
 from hdrm._hypothesis.recipes import Contrast
 from hdrm._readers.numbers import vector_for
 
+# A matrix, a term, contrasts for some factors, or None for the identity.
 Side: TypeAlias = "ContrastMatrix | str | tuple[Contrast, ...] | None"
+
+# Both t2³ and t3² have unprojected entries to the twelfth power, which must stay within range.
+_SMALLEST_PEAK = 1e-20
+_LARGEST_PEAK = 1e20
 
 
 def _read_matrix(name: str, given: Any, project: bool) -> ContrastMatrix:
     matrix = ContrastMatrix.read(name, given)
-    if not project and not 1e-20 < abs(matrix.entries).max() < 1e20:
+    if not project and not _SMALLEST_PEAK < abs(matrix.entries).max() < _LARGEST_PEAK:
         raise HDRMError(f"With project=False, rescale {name} so that its entries are nearer to 1.")
     return matrix
 
 
 def _read_side(name: str, side: Any, project: bool) -> Side:
+    """Check what the user passed as ``whole=`` or ``sub=``, as far as that needs no design."""
     if side is None or isinstance(side, str):
         return side
     if isinstance(side, Contrast):
@@ -38,6 +44,17 @@ def _read_side(name: str, side: Any, project: bool) -> Side:
     return _read_matrix(name, side, project)
 
 
+def _read_value(value: Any, matrix: ContrastMatrix) -> Floats | None:
+    """The null value as (rows,), or None if it is zero."""
+    if value is None:
+        return None
+    n_rows = matrix.entries.shape[0]
+    given = vector_for("value", value, matrix.row_labels)
+    if given.ndim and given.size != n_rows:
+        raise HDRMError(f"value has {given.size} entries, but H has {count(n_rows, 'row')}.")
+    return np.broadcast_to(given.ravel(), n_rows) if given.any() else None
+
+
 def _show(side: Side) -> str:
     if isinstance(side, ContrastMatrix):
         return "<{} x {} matrix>".format(*side.entries.shape)
@@ -47,14 +64,25 @@ def _show(side: Side) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Statement:
-    """What a `Hypothesis` says: two sides, or one matrix and its null value."""
+class TwoSides:
+    """(H_W ⊗ H_S) μ = 0."""
 
+    whole: Side
+    sub: Side
     project: bool
-    whole: Side = None
-    sub: Side = None
-    matrix: ContrastMatrix | None = None
-    value: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class OneMatrix:
+    """H μ = value, for a matrix over all means. `value` is None where it is zero."""
+
+    matrix: ContrastMatrix
+    value: Floats | None
+    project: bool
+
+
+# What a `Hypothesis` says, before it meets a design.
+Statement: TypeAlias = TwoSides | OneMatrix
 
 
 class Hypothesis:
@@ -92,8 +120,9 @@ class Hypothesis:
 
     def __init__(self, whole: Any = None, sub: Any = None, *, project: bool = True) -> None:
         project = flag("project", project)
-        sides = _read_side("whole", whole, project), _read_side("sub", sub, project)
-        self._statement = Statement(project, *sides)
+        whole = _read_side("whole", whole, project)
+        sub = _read_side("sub", sub, project)
+        self._statement: Statement = TwoSides(whole, sub, project)
 
     @classmethod
     def from_matrix(cls, H: Any, value: Any = None, project: bool = True) -> Hypothesis:
@@ -129,23 +158,18 @@ class Hypothesis:
         True
         """
         hypothesis = cls(project=project)
-        matrix, target = _read_matrix("H", H, project), None
-        if value is not None:
-            rows, given = matrix.entries.shape[0], vector_for("value", value, matrix.row_labels)
-            if given.ndim and given.size != rows:
-                raise HDRMError(f"value has {given.size} entries, but H has {count(rows, 'row')}.")
-            if given.any():
-                target = np.broadcast_to(given.ravel(), rows)
-        hypothesis._statement = Statement(bool(project), matrix=matrix, value=target)
+        matrix = _read_matrix("H", H, project)
+        hypothesis._statement = OneMatrix(matrix, _read_value(value, matrix), bool(project))
         return hypothesis
 
     def __repr__(self) -> str:
-        said = self._statement
-        weights = "" if said.project else ", project=False"
-        if said.matrix is None:
-            return f"Hypothesis(whole={_show(said.whole)}, sub={_show(said.sub)}{weights})"
-        value = "" if said.value is None else ", value=..."
-        return f"Hypothesis.from_matrix({_show(said.matrix)}{value}{weights})"
+        statement = self._statement
+        weights = "" if statement.project else ", project=False"
+        if isinstance(statement, TwoSides):
+            sides = f"whole={_show(statement.whole)}, sub={_show(statement.sub)}"
+            return f"Hypothesis({sides}{weights})"
+        value = "" if statement.value is None else ", value=..."
+        return f"Hypothesis.from_matrix({_show(statement.matrix)}{value}{weights})"
 
 
 def statement_of(hypothesis: Hypothesis) -> Statement:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,16 +16,33 @@ from hdrm._hypothesis.resolved import Resolved, from_parts
 from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Layout, cell_labels
 
-Action = Callable[[Factor], Part]
 
-NAMED: dict[str, tuple[Action, Action, str]] = {
-    "whole": (centred, averaged, "all groups have the same mean level"),
-    "sub": (averaged, centred, "the mean profile, averaged over the groups, is flat"),
-    "interaction": (centred, centred, "the groups' mean profiles are parallel"),
-    "identical": (centred, each, "all groups have the same mean profile"),
-    "flat": (each, centred, "every group's mean profile is flat"),
-    "zero": (each, each, "every mean is zero"),
+@dataclass(frozen=True)
+class _Named:
+    """What a named hypothesis does to the groups and to the measurements, and what it says."""
+
+    whole: Callable[[Factor], Part]
+    sub: Callable[[Factor], Part]
+    words: str
+
+
+NAMED = {
+    "whole": _Named(centred, averaged, "all groups have the same mean level"),
+    "sub": _Named(averaged, centred, "the mean profile, averaged over the groups, is flat"),
+    "interaction": _Named(centred, centred, "the groups' mean profiles are parallel"),
+    "identical": _Named(centred, each, "all groups have the same mean profile"),
+    "flat": _Named(each, centred, "every group's mean profile is flat"),
+    "zero": _Named(each, each, "every mean is zero"),
 }
+# The names that do not compare the measurements with each other.
+WITHOUT_WITHIN_EFFECT = [
+    name for name, definition in NAMED.items() if definition.sub is not centred
+]
+
+
+def default_name(layout: Layout) -> str:
+    """The hypothesis that is tested if the user names none."""
+    return "flat" if layout.n_groups == 1 else "whole"
 
 
 def as_one(factors: tuple[Factor, ...]) -> Factor:
@@ -36,95 +53,118 @@ def as_one(factors: tuple[Factor, ...]) -> Factor:
 
 
 def _ragged_cells(layout: Layout) -> list[tuple[Any, int]]:
+    """The group and the measurement of each mean, where the groups differ in dimension."""
     lengths = zip(layout.groups, layout.lengths, strict=True)
-    return [(group, t) for group, d in lengths for t in range(d)]
+    return [(group, position) for group, length in lengths for position in range(length)]
 
 
 def _ragged_flat(layout: Layout) -> Resolved:
+    """A shorter subject is padded with its own mean, so centring the full width does for all."""
     centre = CentreEach(layout.lengths)
     part = Part("cell", centre, centre, _ragged_cells(layout), "{0[0]}: {0[1]} - mean")
-    return Resolved(
-        "flat", NAMED["flat"][2], (part,), Identity(layout.n_groups), Centre(layout.width)
-    )
+    words = NAMED["flat"].words
+    return Resolved("flat", words, (part,), Identity(layout.n_groups), Centre(layout.width))
 
 
 def ragged_levels(layout: Layout, name: str, words: str, between: Part) -> Resolved:
-    """Contrasts B of the groups' average levels, where the groups differ in dimension.
+    """Contrasts B of the groups' average levels, where the groups differ in dimension d_i.
 
     H = B ⊕(1'/d_i) has the companion C ⊕(1'/√d_i), where C is that of B diag(1/√d_i).
     """
-    d, stated = np.array(layout.lengths), between.rows.matrix()
-    inner = ContrastMatrix.read(name, stated / np.sqrt(d)).projection.matrix()
-    operator, rows = (Matrix(np.repeat(m, d, axis=1)) for m in (inner / np.sqrt(d), stated / d))
+    lengths = np.array(layout.lengths)
+    contrasts = between.rows.matrix()
+    companion = ContrastMatrix.read(name, contrasts / np.sqrt(lengths)).projection.matrix()
+    operator = Matrix(np.repeat(companion / np.sqrt(lengths), lengths, axis=1))
+    rows = Matrix(np.repeat(contrasts / lengths, lengths, axis=1))
     part = replace(between, operator=operator, rows=rows)
-    whole = Matrix(inner * np.sqrt(d / layout.width))
+    # `Average` gives √width times a subject's mean, where the companion needs √d_i times it.
+    whole = Matrix(companion * np.sqrt(lengths / layout.width))
     return Resolved(name, words, (part,), whole, Average(layout.width))
 
 
-def _zero(layout: Layout) -> Resolved:
-    words = NAMED["zero"][2]
-    if not layout.dimensions:
-        sides = [[each(factor) for factor in side] for side in (layout.between, layout.within)]
-        return from_parts("zero", words, sides[0], sides[1])
-    everything = Identity(sum(layout.lengths))
-    part = Part("cell", everything, everything, _ragged_cells(layout), "{0[0]}: {0[1]}")
+def _ragged_zero(layout: Layout) -> Resolved:
+    every_mean = Identity(sum(layout.lengths))
+    part = Part("cell", every_mean, every_mean, _ragged_cells(layout), "{0[0]}: {0[1]}")
     padded = Identity(layout.width)
-    own = tuple(Columns(padded, np.arange(d), layout.width) for d in layout.lengths)
-    return Resolved("zero", words, (part,), Identity(layout.n_groups), own)
+    unpad = tuple(Columns(padded, np.arange(length), layout.width) for length in layout.lengths)
+    return Resolved("zero", NAMED["zero"].words, (part,), Identity(layout.n_groups), unpad)
 
 
 def named(layout: Layout, name: str) -> Resolved:
-    whole, sub, words = NAMED[name]
-    if name == "zero":
-        return _zero(layout)
-    if layout.dimensions and name == "flat":
-        return _ragged_flat(layout)
-    if layout.dimensions and name == "whole":
-        return ragged_levels(layout, name, words, centred(layout.between[0]))
+    """One of the hypotheses in `NAMED`. Only three are defined if groups differ in dimension."""
+    definition = NAMED[name]
+    words = definition.words
+    if layout.dimensions:
+        if name == "zero":
+            return _ragged_zero(layout)
+        if name == "flat":
+            return _ragged_flat(layout)
+        if name == "whole":
+            return ragged_levels(layout, name, words, centred(layout.between[0]))
     layout.require_common_measurements(f"The hypothesis {name!r}")
+    if name == "zero":
+        # A part for each factor, so that the estimates are labelled by factor.
+        whole = [each(factor) for factor in layout.between]
+        sub = [each(factor) for factor in layout.within]
+        return from_parts(name, words, whole, sub)
     if layout.n_groups == 1:
-        if whole is centred:
+        if definition.whole is centred:
             raise HDRMError(
                 f"The hypothesis {name!r} compares groups, but the design has only one (rank 0). "
                 "Test 'flat', or add a between-subject factor."
             )
         words = "the mean profile is flat"
-    return from_parts(name, words, [whole(as_one(layout.between))], [sub(as_one(layout.within))])
+    whole = [definition.whole(as_one(layout.between))]
+    sub = [definition.sub(as_one(layout.within))]
+    return from_parts(name, words, whole, sub)
+
+
+def _names_in_term(layout: Layout, spec: str) -> list[str]:
+    """The names that ':' joins. A name may hold a colon itself, so whole matches come first."""
+    known = layout.names
+    if spec in known:
+        return [spec]
+    for listed in layout.terms:
+        if ":".join(listed) == spec:
+            return list(listed)
+    names = [piece.strip() for piece in spec.split(":")]
+    if not any(name not in known and "(" in name for name in names):
+        return names
+    # Only a call such as C(group) is worth loading the formula parser for.
+    from hdrm._readers.formula import parse_terms
+
+    terms = parse_terms(spec)
+    return [variable.name for variable in terms[0]] if len(terms) == 1 else [spec]
 
 
 def factor_names(layout: Layout, spec: Any) -> list[str]:
     """The factors in a term such as ``"C(group):time"`` or a list of names, in design order."""
     if spec is None:
         return []
-    known = layout.names
-    if not isinstance(spec, str):
-        if not isinstance(spec, Iterable):
-            return [layout.factor(str(spec)).name]
+    if isinstance(spec, str):
+        names = _names_in_term(layout, spec)
+    elif isinstance(spec, Iterable):
         names = [name for item in spec for name in factor_names(layout, item)]
-    elif spec in known:
-        names = [spec]
-    elif listed := [term for term in layout.terms if ":".join(term) == spec]:
-        names = list(listed[0])
     else:
-        names = [piece.strip() for piece in spec.split(":")]
-        if any(name not in known and "(" in name for name in names):
-            from hdrm._readers.formula import parse_terms
-
-            terms = parse_terms(spec)
-            names = [variable.name for variable in terms[0]] if len(terms) == 1 else [spec]
+        return [layout.factor(str(spec)).name]
     if len(set(names)) < len(names):
         raise HDRMError(f"{spec!r} names a factor twice.")
-    return sorted((layout.factor(name).name for name in names), key=known.index)
+    return sorted((layout.factor(name).name for name in names), key=layout.names.index)
 
 
 def side_parts(
     factors: tuple[Factor, ...], chosen: Mapping[str, Part], by: list[str]
 ) -> list[Part]:
     """The chosen parts, with the identity on the `by` factors and the mean over the rest."""
-    return [
-        chosen.get(factor.name) or (each if factor.name in by else averaged)(factor)
-        for factor in factors
-    ]
+    parts = []
+    for factor in factors:
+        if factor.name in chosen:
+            parts.append(chosen[factor.name])
+        elif factor.name in by:
+            parts.append(each(factor))
+        else:
+            parts.append(averaged(factor))
+    return parts
 
 
 def refuse_overlap(tested: Iterable[str], by: list[str]) -> None:
@@ -136,31 +176,45 @@ def effect_words(names: list[str]) -> str:
     return f"{names[0]} has no effect" if len(names) == 1 else f"no {' x '.join(names)} interaction"
 
 
-def qualifiers(by: list[str], rest: list[str]) -> str:
-    at = f" at any level of {' and '.join(by)}" if by else ""
-    return at + (f", averaged over {' and '.join(rest)}" if rest else "")
+def qualifiers(by: list[str], averaged_over: list[str]) -> str:
+    """What a hypothesis does with the factors that it does not test, to follow its words."""
+    words = ""
+    if by:
+        words += f" at any level of {' and '.join(by)}"
+    if averaged_over:
+        words += f", averaged over {' and '.join(averaged_over)}"
+    return words
+
+
+def term_title(names: list[str], by: list[str]) -> str:
+    title = ":".join(names)
+    return f"{title} by {', '.join(by)}" if by else title
 
 
 def assemble(
     layout: Layout, name: str, words: str, chosen: dict[str, Part], by: list[str]
 ) -> Resolved:
+    """The hypothesis of the parts `chosen` for some factors, completed as by `side_parts`."""
     layout.require_common_measurements(f"The test of {name!r}")
-    rest = [n for n in layout.names if n not in chosen and n not in by]
-    sides = [side_parts(factors, chosen, by) for factors in (layout.between, layout.within)]
-    return from_parts(name, words + qualifiers(by, rest), sides[0], sides[1])
+    averaged_over = [other for other in layout.names if other not in chosen and other not in by]
+    whole = side_parts(layout.between, chosen, by)
+    sub = side_parts(layout.within, chosen, by)
+    return from_parts(name, words + qualifiers(by, averaged_over), whole, sub)
 
 
 def formula_term(layout: Layout, names: list[str], by: list[str]) -> Resolved:
     """As `term`, but one that the formula nests is tested within its outer factors."""
-    outer = next((list(o) for t, o in layout.nesting.items() if set(t) == set(names)), [])
-    return term(layout, [name for name in names if name not in outer], outer + by)
+    for nested, outer in layout.nesting.items():
+        if set(nested) == set(names):
+            inner = [name for name in names if name not in outer]
+            return term(layout, inner, [*outer, *by])
+    return term(layout, names, by)
 
 
 def term(layout: Layout, names: list[str], by: list[str]) -> Resolved:
+    """The factorial term of the factors `names`, at every level of those in `by`."""
     refuse_overlap(names, by)
     if layout.dimensions and names == [layout.between[0].name] and not by:
         return named(layout, "whole")
-    name = ":".join(names) + (f" by {', '.join(by)}" if by else "")
-    return assemble(
-        layout, name, effect_words(names), {n: centred(layout.factor(n)) for n in names}, by
-    )
+    chosen = {name: centred(layout.factor(name)) for name in names}
+    return assemble(layout, term_title(names, by), effect_words(names), chosen, by)

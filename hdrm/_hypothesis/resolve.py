@@ -2,112 +2,215 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._hypothesis import general, named, slopes
-from hdrm._hypothesis.hypothesis import Hypothesis, Side, Statement, statement_of
+from hdrm._hypothesis.hypothesis import (
+    Hypothesis,
+    OneMatrix,
+    Side,
+    Statement,
+    TwoSides,
+    statement_of,
+)
 from hdrm._hypothesis.matrices import ContrastMatrix
 from hdrm._hypothesis.operators import Matrix
 from hdrm._hypothesis.parts import Part, centred, each
 from hdrm._hypothesis.recipes import Contrast, Mean
 from hdrm._hypothesis.resolved import Resolved, from_parts
 from hdrm._labels.factors import Factor
-from hdrm._labels.layout import Layout
+from hdrm._labels.layout import Covariate, Layout
 
-_CELL = {"whole": "group", "sub": "measurement"}
+_THE_MEAN = "the mean"
 
 
-def _matrix_part(side: str, matrix: ContrastMatrix, cells: Factor, project: bool) -> Part:
-    columns = matrix.entries.shape[1]
-    if columns != len(cells):
+@dataclass(frozen=True, eq=False)
+class DesignSide:
+    """The factors between subjects or within them, and what messages call them.
+
+    `argument` is that of `Hypothesis`, and `cell` a combination of the factors' levels.
+    """
+
+    layout: Layout
+    factors: tuple[Factor, ...]
+    argument: str
+    kind: str
+    cell: str
+
+    @classmethod
+    def between(cls, layout: Layout) -> DesignSide:
+        return cls(layout, layout.between, argument="whole", kind="between", cell="group")
+
+    @classmethod
+    def within(cls, layout: Layout) -> DesignSide:
+        return cls(layout, layout.within, argument="sub", kind="within", cell="measurement")
+
+    def factor(self, name: str | None) -> Factor:
+        """The factor of that name on this side, or its only one for None."""
+        if name is None:
+            if len(self.factors) != 1:
+                n_factors = count(len(self.factors), f"{self.kind}-subject factor")
+                raise HDRMError(
+                    f"The design has {n_factors}; the contrast in {self.argument}= needs exactly "
+                    "one. Name it with factor=."
+                )
+            return self.factors[0]
+        factor = self.layout.factor(name)
+        if factor not in self.factors:
+            raise HDRMError(
+                f"{self.argument}= takes {self.kind}-subject factors, and {name!r} is not one."
+            )
+        return factor
+
+    def names_among(self, names: list[str]) -> list[str]:
+        return [factor.name for factor in self.factors if factor.name in names]
+
+
+@dataclass(frozen=True, eq=False)
+class _ResolvedSide:
+    """The parts that cover one side's factors, and a phrase for what they measure."""
+
+    parts: list[Part]
+    words: str
+
+
+def _side_from_matrix(
+    side: DesignSide, matrix: ContrastMatrix, by: list[str], project: bool
+) -> _ResolvedSide:
+    """One part over all the side's cells."""
+    what = f"{side.argument} matrix"
+    if split_by := side.names_among(by):
+        raise HDRMError(f"by= cannot split the {what}; build {listing(split_by)} into it.")
+    cells = named.as_one(side.factors)
+    n_columns = matrix.entries.shape[1]
+    if n_columns != len(cells):
         raise HDRMError(
-            f"The {side} matrix has {count(columns, 'column')}, but needs one per {_CELL[side]}: "
+            f"The {what} has {count(n_columns, 'column')}, but needs one per {side.cell}: "
             f"{len(cells):,}, in the order {listing(cells.levels, 3)}."
         )
-    matrix = matrix.ordered_as(cells.levels, f"the {side} matrix")
+    matrix = matrix.ordered_as(cells.levels, f"the {what}")
     rows = Matrix(matrix.entries)
-    return Part(side, matrix.projection if project else rows, rows, matrix.row_labels)
+    part = Part(side.argument, matrix.projection if project else rows, rows, matrix.row_labels)
+    return _ResolvedSide([part], f"{count(rows.width, 'contrast')} of the {side.cell}s")
 
 
-def own_factor(side: str, layout: Layout, factors: tuple[Factor, ...], name: str | None) -> Factor:
-    kind = "between" if side == "whole" else "within"
-    if name is None:
-        if len(factors) != 1:
-            raise HDRMError(
-                f"The design has {count(len(factors), kind + '-subject factor')}; the contrast in "
-                f"{side}= needs exactly one. Name it with factor=."
-            )
-        return factors[0]
-    if (factor := layout.factor(name)) not in factors:
-        raise HDRMError(f"{side}= takes {kind}-subject factors, and {name!r} is not one.")
-    return factor
-
-
-def _side(
-    side: str, spec: Side, layout: Layout, by: list[str], project: bool
-) -> tuple[list[Part], str]:
-    factors = layout.between if side == "whole" else layout.within
-    own_by = [factor.name for factor in factors if factor.name in by]
-    if spec is None:
-        return [each(factor) for factor in factors], f"each {_CELL[side]}"
-    if isinstance(spec, ContrastMatrix):
-        if own_by:
-            raise HDRMError(f"by= cannot split the {side} matrix; build {listing(own_by)} into it.")
-        part = _matrix_part(side, spec, named.as_one(factors), project)
-        return [part], f"{count(part.rows.width, 'contrast')} of the {_CELL[side]}s"
-    chosen, phrases = {}, []
-    if isinstance(spec, str):
-        names = named.factor_names(layout, spec)
-        chosen = {name: centred(own_factor(side, layout, factors, name)) for name in names}
-        phrases.append(f"the {':'.join(names)} effect")
-    else:
-        recipes: list[Contrast] = [c for c in spec if not isinstance(c, Mean)]
-        for contrast in recipes:
-            factor = own_factor(side, layout, factors, contrast.factor)
-            if factor.name in chosen:
-                raise HDRMError(f"{side}= holds two contrasts for {factor.name!r}; give one.")
-            chosen[factor.name] = contrast.part(factor)
-            phrases.append(contrast.words(factor))
+def _completed(
+    side: DesignSide, chosen: dict[str, Part], words: str, by: list[str]
+) -> _ResolvedSide:
+    """Add the factors without a `chosen` part: the identity for those in `by`, else the mean."""
     named.refuse_overlap(chosen, by)
-    rest = [factor.name for factor in factors if factor.name not in [*chosen, *by]]
-    words = " of ".join(phrases) or "the mean"
-    return named.side_parts(factors, chosen, by), words + named.qualifiers(own_by, rest)
+    averaged_over = [factor.name for factor in side.factors if factor.name not in [*chosen, *by]]
+    words += named.qualifiers(side.names_among(by), averaged_over)
+    return _ResolvedSide(named.side_parts(side.factors, chosen, by), words)
 
 
-def resolve_statement(layout: Layout, said: Statement, by: list[str]) -> Resolved:
-    project = said.project
-    if said.matrix is not None:
+def _side_from_term(side: DesignSide, term: str, by: list[str]) -> _ResolvedSide:
+    names = named.factor_names(side.layout, term)
+    chosen = {name: centred(side.factor(name)) for name in names}
+    return _completed(side, chosen, f"the {':'.join(names)} effect", by)
+
+
+def _side_from_contrasts(
+    side: DesignSide, contrasts: tuple[Contrast, ...], by: list[str]
+) -> _ResolvedSide:
+    chosen: dict[str, Part] = {}
+    phrases = []
+    for contrast in contrasts:
+        if isinstance(contrast, Mean):
+            continue  # Every factor that is left over gets averaged.
+        factor = side.factor(contrast.factor)
+        if factor.name in chosen:
+            raise HDRMError(f"{side.argument}= holds two contrasts for {factor.name!r}; give one.")
+        chosen[factor.name] = contrast.part(factor)
+        phrases.append(contrast.words(factor))
+    return _completed(side, chosen, " of ".join(phrases) or _THE_MEAN, by)
+
+
+def _resolve_side(side: DesignSide, spec: Side, by: list[str], project: bool) -> _ResolvedSide:
+    if spec is None:
+        return _ResolvedSide([each(factor) for factor in side.factors], f"each {side.cell}")
+    if isinstance(spec, ContrastMatrix):
+        return _side_from_matrix(side, spec, by, project)
+    if isinstance(spec, str):
+        return _side_from_term(side, spec, by)
+    return _side_from_contrasts(side, spec, by)
+
+
+def _custom(words: str, whole: list[Part], sub: list[Part], project: bool) -> Resolved:
+    if not project:
+        words += "; rows weighted as given"
+    return from_parts("custom", words, whole, sub, project)
+
+
+def _about_means(layout: Layout, statement: TwoSides, by: list[str]) -> Resolved:
+    """Both sides as stated, and one sentence from their phrases."""
+    whole = _resolve_side(DesignSide.between(layout), statement.whole, by, statement.project)
+    sub = _resolve_side(DesignSide.within(layout), statement.sub, by, statement.project)
+    if not layout.between:
+        words = f"zero mean for {sub.words}"
+    elif statement.whole is None:
+        words = f"zero mean for {sub.words}, in each group"
+    elif whole.words.startswith(_THE_MEAN):
+        words = f"zero mean for {sub.words}{whole.words.removeprefix(_THE_MEAN)}"
+    else:
+        words = f"{whole.words}: zero for {sub.words}"
+    return _custom(words, whole.parts, sub.parts, statement.project)
+
+
+def _about_slopes(
+    layout: Layout, covariate: Covariate, statement: TwoSides, by: list[str]
+) -> Resolved:
+    """The statement's `sub`, for each of the covariate's slopes in place of each group."""
+    within = DesignSide.within(layout.of_slopes(covariate))
+    sub = _resolve_side(within, statement.sub, by, statement.project)
+    words = f"zero slope of {covariate.factor.name} for {sub.words}"
+    resolved = _custom(words, [each(covariate.factor)], sub.parts, statement.project)
+    return slopes.on_slopes(resolved, covariate)
+
+
+def resolve_statement(layout: Layout, statement: Statement, by: list[str]) -> Resolved:
+    """What a `Hypothesis` says of this design, at every level of the factors `by`."""
+    if isinstance(statement, OneMatrix):
         if by:
             raise HDRMError("by= cannot be combined with Hypothesis.from_matrix.")
-        return general.from_matrix(layout, said.matrix, said.value, project)
+        return general.from_matrix(layout, statement.matrix, statement.value, statement.project)
     layout.require_common_measurements("Hypothesis(whole=, sub=)")
-    covariate, rest = slopes.split_covariate(layout, said.whole)
-    if covariate is not None:
-        slopes.require_within(layout, covariate, named.factor_names(layout, rest) + by)
-        if rest:
-            raise HDRMError(f"whole= takes the covariate alone; put {listing(rest)} in sub=.")
-        resolved = resolve_statement(layout.of_slopes(covariate), replace(said, whole=None), by)
-        words = resolved.words.removeprefix("zero mean").replace(", in each group", "")
-        return replace(
-            slopes.on_slopes(resolved, covariate),
-            words=f"zero slope of {covariate.factor.name}{words}",
+    covariate, rest = slopes.split_covariate(layout, statement.whole)
+    if covariate is None:
+        return _about_means(layout, statement, by)
+    slopes.require_within(layout, covariate, named.factor_names(layout, rest) + by)
+    if rest:
+        raise HDRMError(f"whole= takes the covariate alone; put {listing(rest)} in sub=.")
+    return _about_slopes(layout, covariate, statement, by)
+
+
+def _resolve_name(layout: Layout, name: str | None, by: list[str]) -> Resolved:
+    """A named hypothesis, or the default one for None."""
+    if name in layout.names:
+        raise HDRMError(
+            f"{name!r} is both a named hypothesis and a factor of this design. Write "
+            f"'C({name})' for the factor, or rename it."
         )
-    whole, between = _side("whole", said.whole, layout, by, project)
-    sub, within = _side("sub", said.sub, layout, by, project)
-    words = f"zero mean for {within}"
-    if layout.between and said.whole is None:
-        words += ", in each group"
-    elif layout.between and between.startswith("the mean"):
-        words += between.removeprefix("the mean")
-    elif layout.between:
-        words = f"{between}: zero for {within}"
-    weights = "" if project else "; rows weighted as given"
-    return from_parts("custom", words + weights, whole, sub, project)
+    if by:
+        raise HDRMError("by= goes with a term, as in test('region', by='variable').")
+    return named.named(layout, str(name or named.default_name(layout)))
+
+
+def _resolve_term(layout: Layout, term: str, by: list[str]) -> Resolved:
+    try:
+        names = named.factor_names(layout, term)
+    except HDRMError as error:
+        raise HDRMError(
+            f"Unknown hypothesis {term!r}. {error} A hypothesis is one of "
+            f"{listing(named.NAMED, 10)}, a term that joins factors with ':', or a Hypothesis."
+        ) from None
+    return named.formula_term(layout, names, by)
 
 
 def resolve(layout: Layout, hypothesis: Any, by: Any = None) -> Resolved:
+    """Read the arguments of `test`: a `Hypothesis`, a name, a term, or None for the default."""
     by_names = named.factor_names(layout, by)
     if isinstance(hypothesis, Hypothesis):
         return resolve_statement(layout, statement_of(hypothesis), by_names)
@@ -121,21 +224,7 @@ def resolve(layout: Layout, hypothesis: Any, by: Any = None) -> Resolved:
     if covariate is not None:
         return slopes.slope_term(layout, covariate, named.factor_names(layout, rest), by_names)
     # Programs that predate the name "zero" may have a factor called so.
-    a_factor = hypothesis == "zero" and hypothesis in layout.names
-    if hypothesis is None or (hypothesis in named.NAMED and not a_factor):
-        if hypothesis in layout.names:
-            raise HDRMError(
-                f"{hypothesis!r} is both a named hypothesis and a factor of this design. Write "
-                f"'C({hypothesis})' for the factor, or rename it."
-            )
-        if by_names:
-            raise HDRMError("by= goes with a term, as in test('region', by='variable').")
-        return named.named(layout, str(hypothesis or ("flat" if layout.n_groups == 1 else "whole")))
-    try:
-        names = named.factor_names(layout, hypothesis)
-    except HDRMError as error:
-        raise HDRMError(
-            f"Unknown hypothesis {hypothesis!r}. {error} A hypothesis is one of "
-            f"{listing(named.NAMED, 10)}, a term that joins factors with ':', or a Hypothesis."
-        ) from None
-    return named.formula_term(layout, names, by_names)
+    is_factor_called_zero = hypothesis == "zero" and hypothesis in layout.names
+    if hypothesis is None or (hypothesis in named.NAMED and not is_factor_called_zero):
+        return _resolve_name(layout, hypothesis, by_names)
+    return _resolve_term(layout, hypothesis, by_names)

@@ -12,25 +12,30 @@ from hdrm._labels.layout import Covariate, Layout
 
 
 def split_covariate(layout: Layout, spec: Any) -> tuple[Covariate | None, Any]:
-    """The covariate that a term names, if any, and the rest of the term."""
+    """The covariate that a term names, if any, and the rest of the term.
+
+    The rest is a list of names, or `spec` as it came if there is no covariate in it.
+    """
     if not layout.covariates or not isinstance(spec, str) or spec in layout.names:
         return None, spec
     pieces = [piece.strip() for piece in spec.split(":")]
     spellings = [
-        (name, own)
-        for own in layout.covariates
-        for name in (own.factor.name, own.factor.alias)
-        if name
+        (spelling, covariate)
+        for covariate in layout.covariates
+        for spelling in (covariate.factor.name, covariate.factor.alias)
+        if spelling
     ]
-    for name, covariate in sorted(spellings, key=lambda pair: -pair[0].count(":")):
-        squeezed = {part.replace(" ", "") for part in name.split(":")}
-        rest = [piece for piece in pieces if piece.replace(" ", "") not in squeezed]
-        if len(rest) == len(pieces) - len(squeezed):
+    # Products come first, or "age:weight" would be read as the covariate age and a factor.
+    for spelling, covariate in sorted(spellings, key=lambda pair: -pair[0].count(":")):
+        wanted = {piece.replace(" ", "") for piece in spelling.split(":")}
+        rest = [piece for piece in pieces if piece.replace(" ", "") not in wanted]
+        if len(rest) == len(pieces) - len(wanted):
             return covariate, rest
     return None, spec
 
 
 def require_within(layout: Layout, covariate: Covariate, names: list[str]) -> None:
+    """Refuse to combine a covariate with any between factor among `names`."""
     if between := [name for name in names if layout.factor(name) in layout.between]:
         raise HDRMError(
             f"The slopes of {covariate.factor.name!r} are common to all groups, so they cannot be "
@@ -39,6 +44,7 @@ def require_within(layout: Layout, covariate: Covariate, names: list[str]) -> No
 
 
 def on_slopes(resolved: Resolved, covariate: Covariate) -> Resolved:
+    """Point a hypothesis that was built on `Layout.of_slopes` at the covariate's coefficients."""
     return replace(resolved, slopes=covariate.slopes)
 
 
@@ -47,13 +53,11 @@ def slope_term(layout: Layout, covariate: Covariate, names: list[str], by: list[
     require_within(layout, covariate, names + by)
     name = covariate.factor.name
     resolved = named.term(layout.of_slopes(covariate), names, [name, *by])
-    words = (
-        f"the slope of {name} does not change with {' x '.join(names)}"
-        if names
-        else f"the slope of {name} is zero"
-    )
-    rest = [factor.name for factor in layout.within if factor.name not in names + by]
-    title = ":".join([name, *names]) + (f" by {', '.join(by)}" if by else "")
-    return replace(
-        on_slopes(resolved, covariate), name=title, words=words + named.qualifiers(by, rest)
-    )
+    if names:
+        words = f"the slope of {name} does not change with {' x '.join(names)}"
+    else:
+        words = f"the slope of {name} is zero"
+    averaged_over = [factor.name for factor in layout.within if factor.name not in names + by]
+    words += named.qualifiers(by, averaged_over)
+    title = named.term_title([name, *names], by)
+    return replace(on_slopes(resolved, covariate), name=title, words=words)
