@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import combinations, product
 from typing import Any
 
@@ -23,6 +23,8 @@ from hdrm._hypothesis.operators import (
     Operator,
     ThenCentre,
     kron,
+    kron_of_vectors,
+    row_of,
 )
 from hdrm._hypothesis.parts import Part, banded, centred, combination, difference, each
 from hdrm._hypothesis.resolved import Resolved, from_parts
@@ -34,10 +36,19 @@ _MOST_TESTS = 50_000
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """One side of many tests: an operator per factor, whose rows along `apart` are separate tests.
+    """One side of many tests, between subjects or within them, as a single operator.
 
-    The rows have unit length. `scale` takes a single contrast back to the units people use.
-    With `centre`, each test's rows are centred together.
+    Attributes
+    ----------
+    factors
+        An operator for each factor of the side. Except in `Centre`, the rows have unit length.
+    apart
+        The places of the factors whose rows are separate tests, the slowest first. The rows of the
+        others are tested jointly.
+    scale
+        Takes a single contrast back to the units that people use.
+    centre
+        Whether each test's rows are centred together, to leave the shape of a profile.
     """
 
     factors: tuple[Operator, ...]
@@ -64,7 +75,7 @@ class Split:
         return math.prod(factor.rank for factor in joint) - self.centre
 
     def by_test(self, values: Floats) -> Floats:
-        """Rearrange the last axis, which has a value per row of `operator`, as tests by rows."""
+        """From (..., rows of `operator`) to (..., tests, rows of one test)."""
         lead = values.shape[:-1]
         grid = values.reshape(-1, *(factor.width for factor in self.factors))
         grid = np.moveaxis(grid, [1 + axis for axis in self.apart], range(1, 1 + len(self.apart)))
@@ -75,28 +86,39 @@ class Split:
         return self.by_test(self.operator.apply_squared(values)).sum(axis=-1)
 
     def leverage(self, test: int) -> Floats:
-        """Each measurement's weight in one test."""
+        """Each measurement's weight in one test, as (measurements,)."""
         weights = [factor.leverage() for factor in self.factors]
         for axis, row in zip(self.apart, np.unravel_index(test, self.shape), strict=True):
-            factor = self.factors[axis]
-            weights[axis] = factor.adjoint(np.eye(1, factor.width, int(row))[0]) ** 2
-        return np.ravel(reduce(np.multiply.outer, weights))
+            weights[axis] = row_of(self.factors[axis], int(row)) ** 2
+        return kron_of_vectors(weights)
 
     def finish(self, values: Floats) -> Floats:
-        """From what `operator` gives to each test's contrasts."""
+        """From what `operator` gives to each test's contrasts, as (..., tests, rows of one)."""
         rows = self.by_test(values)
         return rows - rows.mean(axis=-1, keepdims=True) if self.centre else rows
 
 
-def _unit_differences(pairs: Any, size: int) -> Operator:
-    return banded(np.array(pairs), (0.5**0.5, -(0.5**0.5)), size)
+def _unit_differences(n_levels: int) -> Operator:
+    """A row of unit length for each pair of levels: the first minus the second."""
+    pairs = np.array(list(combinations(range(n_levels), 2)))
+    return banded(pairs, (0.5**0.5, -(0.5**0.5)), n_levels)
 
 
 @dataclass(frozen=True, eq=False)
 class Family:
     """The term `tested`, or each pair of the levels of `paired`, at each level of `by`.
 
-    With a `covariate`, the term is about its slopes.
+    The rows come in two forms that must agree: `tests` gives a hypothesis for each, and `split` an
+    operator for all of them at once.
+
+    Attributes
+    ----------
+    tested
+        The factors of the term; empty for pairs.
+    compare
+        What is compared of a pair, over the other within factors: "level", "shape" or "profile".
+    covariate
+        The term is about this one's slopes, and not about the means.
     """
 
     layout: Layout
@@ -107,7 +129,7 @@ class Family:
     covariate: Covariate | None = None
 
     def __post_init__(self) -> None:
-        named.refuse_overlap([self.paired.name] if self.paired else self.tested, self.by)
+        named.refuse_overlap(self._compared, self.by)
         if math.prod(self.shape) > _MOST_TESTS:
             raise HDRMError(
                 f"That table would have more than {_MOST_TESTS:,} rows. Use test(..., by=...) for "
@@ -119,62 +141,87 @@ class Family:
         next(self.tests())
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        pairs = [math.comb(len(self.paired), 2)] if self.paired else []
-        return (*(len(self.layout.factor(name)) for name in self.by), *pairs)
-
-    def index(self) -> pd.Index:
-        factors = [self.layout.factor(name) for name in self.by]
-        codes = list(np.unravel_index(np.arange(math.prod(self.shape)), self.shape))
-        names, levels = list(self.by), [factor.levels for factor in factors]
-        if self.paired:
-            pair = codes.pop()
-            codes += [ends[pair] for ends in np.triu_indices(len(self.paired), 1)]
-            names, levels = [*names, "first", "second"], [*levels, *[self.paired.levels] * 2]
-        columns = [labels.to_flat_index()[own] for labels, own in zip(levels, codes, strict=True)]
-        return (
-            pd.MultiIndex.from_arrays(columns, names=names)
-            if len(names) > 1
-            else columns[0].rename(names[0])
-        )
+    def _compared(self) -> list[str]:
+        """The factors whose levels each row compares."""
+        return [self.paired.name] if self.paired else self.tested
 
     @property
-    def between(self) -> tuple[Factor, ...]:
-        return self.layout.between if self.covariate is None else (self.covariate.factor,)
+    def _by_factors(self) -> list[Factor]:
+        return [self.layout.factor(name) for name in self.by]
 
     @cached_property
-    def _free(self) -> list[Factor]:
+    def _profile_factors(self) -> list[Factor]:
         """The within factors that form the profile of a pair."""
         if self.compare == "level":
             return []
-        return [f for f in self.layout.within if f is not self.paired and f.name not in self.by]
+        return _other_within(self.layout, self.paired, self.by)
+
+    @property
+    def _shape_points(self) -> int:
+        """The length of the profile whose shape is compared, or 0 if no shape is."""
+        return math.prod(map(len, self._profile_factors)) if self.compare == "shape" else 0
+
+    @property
+    def between(self) -> tuple[Factor, ...]:
+        """The factors of the side between subjects, where a covariate's slopes replace groups."""
+        return self.layout.between if self.covariate is None else (self.covariate.factor,)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The table's rows as a grid: the levels of each factor in `by`, and then any pairs."""
+        shape = [len(factor) for factor in self._by_factors]
+        if self.paired:
+            shape.append(math.comb(len(self.paired), 2))
+        return tuple(shape)
+
+    def index(self) -> pd.Index:
+        """The rows' labels: their level of each factor in `by`, and both levels of any pair."""
+        names = list(self.by)
+        factors = self._by_factors
+        codes = list(np.unravel_index(np.arange(math.prod(self.shape)), self.shape))
+        if self.paired:
+            pair = codes.pop()
+            first, second = np.triu_indices(len(self.paired), 1)
+            names += ["first", "second"]
+            factors += [self.paired, self.paired]
+            codes += [first[pair], second[pair]]
+        columns = [
+            factor.levels.to_flat_index()[positions]
+            for factor, positions in zip(factors, codes, strict=True)
+        ]
+        if len(names) == 1:
+            return columns[0].rename(names[0])
+        return pd.MultiIndex.from_arrays(columns, names=names)
+
+    def _takes_differences(self, factor: Factor) -> bool:
+        """Whether the rows along a factor are differences of two of its levels."""
+        if factor is self.paired:
+            return True
+        # The effect of two levels is their difference, and so is the shape of two points.
+        is_whole_shape = factor in self._profile_factors and self._shape_points == 2
+        return len(factor) == 2 and (factor.name in self.tested or is_whole_shape)
 
     def split(self, factors: tuple[Factor, ...]) -> Split:
+        """One side of all the rows at once. `factors` is `between`, or the layout's `within`."""
         operators: list[Operator] = []
         scale = 1.0
-        # The shape of a profile of two points is their difference: one contrast.
-        profile = math.prod(map(len, self._free)) if self.compare == "shape" else 0
         for factor in factors:
-            n = len(factor)
-            if (
-                factor.name in self.by
-                or factor not in self.layout.between + self.layout.within
-                or (factor in self._free and not (n == 2 == profile))
-            ):
-                operators.append(Identity(n))
-            elif (
-                factor is self.paired
-                or (factor.name in self.tested and n == 2)
-                or factor in self._free
-            ):
-                operators.append(_unit_differences(list(combinations(range(n), 2)), n))
+            n_levels = len(factor)
+            is_slopes = self.covariate is not None and factor is self.covariate.factor
+            if factor.name in self.by or is_slopes:
+                operators.append(Identity(n_levels))
+            elif self._takes_differences(factor):
+                operators.append(_unit_differences(n_levels))
                 scale *= math.sqrt(2)
+            elif factor in self._profile_factors:
+                operators.append(Identity(n_levels))
             else:
-                operators.append(Centre(n) if factor.name in self.tested else Average(n))
-                scale /= math.sqrt(n)
+                is_tested = factor.name in self.tested
+                operators.append(Centre(n_levels) if is_tested else Average(n_levels))
+                scale /= math.sqrt(n_levels)
         apart = [axis for axis, factor in enumerate(factors) if factor.name in self.by]
         apart += [axis for axis, factor in enumerate(factors) if factor is self.paired]
-        centre = profile > 2 and factors is self.layout.within
+        centre = self._shape_points > 2 and factors is self.layout.within
         return Split(tuple(operators), tuple(apart), scale, centre)
 
     @cached_property
@@ -183,56 +230,79 @@ class Family:
         places = np.arange(math.prod(self.shape))
         if self.paired in self.layout.between:
             # The pairs come last in the table, after the levels of any within factors.
+            n_pairs = self.shape[-1]
             n_within = self.split(self.layout.within).n_tests
-            places = places.reshape(-1, self.shape[-1], n_within).swapaxes(1, 2).ravel()
+            places = places.reshape(-1, n_pairs, n_within).swapaxes(1, 2).ravel()
         return places
 
     def joint(self) -> Resolved:
         """One hypothesis that holds if all the rows' do."""
-        tested = [self.paired.name] if self.paired else self.tested
         if self.covariate:
-            return slopes.slope_term(self.layout, self.covariate, tested, self.by)
-        return named.term(self.layout, tested, self.by + [factor.name for factor in self._free])
+            return slopes.slope_term(self.layout, self.covariate, self._compared, self.by)
+        profile = [factor.name for factor in self._profile_factors]
+        return named.term(self.layout, self._compared, self.by + profile)
 
     def tests(self) -> Iterator[Resolved]:
         """The rows, one by one."""
-        factors = [self.layout.factor(name) for name in self.by]
+        factors = self._by_factors
         for cell in product(*(range(len(factor)) for factor in factors)):
             levels = [factor.levels[i] for factor, i in zip(factors, cell, strict=True)]
-            chosen = {
+            at_cell = {
                 factor.name: combination(factor, {i: 1.0}, str(level))
                 for factor, i, level in zip(factors, cell, levels, strict=True)
             }
             if self.paired:
-                for i, j in combinations(range(len(self.paired)), 2):
-                    part = difference(self.paired, i, j)
-                    yield self._pair(part.levels[0], chosen | {self.paired.name: part})
+                for first, second in combinations(range(len(self.paired)), 2):
+                    yield self._test_of_pair(difference(self.paired, first, second), at_cell)
             else:
-                chosen |= {name: centred(self.layout.factor(name)) for name in self.tested}
-                yield self._term(f" at {listing(levels)}", chosen)
+                yield self._test_of_term(levels, at_cell)
 
-    def _term(self, at: str, chosen: dict[str, Part]) -> Resolved:
+    def _test_of_term(self, levels: list[Any], at_cell: dict[str, Part]) -> Resolved:
+        """The term at some `levels` of `by`, which the parts `at_cell` pick out."""
+        chosen = at_cell | {name: centred(self.layout.factor(name)) for name in self.tested}
+        where = f" at {listing(levels)}"
         if self.covariate is None:
-            return named.assemble(
-                self.layout, ":".join(self.tested) + at, named.effect_words(self.tested), chosen, []
-            )
-        own = self.covariate.factor.name
-        name, layout = ":".join([own, *self.tested]) + at, self.layout.of_slopes(self.covariate)
-        return slopes.on_slopes(named.assemble(layout, name, name, chosen, [own]), self.covariate)
+            title = ":".join(self.tested) + where
+            return named.assemble(self.layout, title, named.effect_words(self.tested), chosen, [])
+        covariate_name = self.covariate.factor.name
+        title = ":".join([covariate_name, *self.tested]) + where
+        layout = self.layout.of_slopes(self.covariate)
+        resolved = named.assemble(layout, title, title, chosen, [covariate_name])
+        return slopes.on_slopes(resolved, self.covariate)
 
-    def _pair(self, name: str, chosen: dict[str, Part]) -> Resolved:
-        layout, free = self.layout, self._free
+    def _test_of_pair(self, pair: Part, at_cell: dict[str, Part]) -> Resolved:
+        """One difference of two levels, at the levels of `by` that the parts `at_cell` pick out."""
+        layout = self.layout
+        title = pair.levels[0]
+        chosen = at_cell | {pair.name: pair}
         if layout.dimensions:
-            return named.ragged_levels(layout, name, name, chosen[layout.between[0].name])
-        within = named.side_parts(layout.within, chosen, [factor.name for factor in free])
-        if self.compare == "shape" and len(free) == len(layout.within):
-            within = [centred(named.as_one(layout.within))]
-        elif self.compare == "shape" and len(free) == 1:
-            within = named.side_parts(layout.within, chosen | {free[0].name: centred(free[0])}, [])
-        elif self.compare == "shape":
-            shape = ThenCentre(kron(part.operator for part in within))
-            within = [replace(each(named.as_one(tuple(free))), operator=shape, rows=shape)]
-        return from_parts(name, name, named.side_parts(layout.between, chosen, []), within)
+            return named.ragged_levels(layout, title, title, chosen[layout.between[0].name])
+        if self.compare == "shape":
+            within = self._shape_parts(chosen)
+        else:
+            within = self._profile_parts(chosen)
+        return from_parts(title, title, named.side_parts(layout.between, chosen, []), within)
+
+    def _profile_parts(self, chosen: dict[str, Part]) -> list[Part]:
+        """The within side of a pair: each point of its profile, or their mean if it has none."""
+        profile = [factor.name for factor in self._profile_factors]
+        return named.side_parts(self.layout.within, chosen, profile)
+
+    def _shape_parts(self, chosen: dict[str, Part]) -> list[Part]:
+        """The within side of a pair, with its profile centred over all its points together."""
+        within = self.layout.within
+        profile = self._profile_factors
+        if len(profile) == len(within):
+            return [centred(named.as_one(within))]
+        if len(profile) == 1:
+            return named.side_parts(within, chosen | {profile[0].name: centred(profile[0])}, [])
+        # Centring the cells of several factors is no Kronecker product over those factors.
+        shape = ThenCentre(kron(part.operator for part in self._profile_parts(chosen)))
+        return [replace(each(named.as_one(tuple(profile))), operator=shape, rows=shape)]
+
+
+def _other_within(layout: Layout, paired: Factor | None, by: list[str]) -> list[Factor]:
+    return [factor for factor in layout.within if factor is not paired and factor.name not in by]
 
 
 def pairs(layout: Layout, factor: Factor, compare: str, by: list[str]) -> Family:
@@ -241,7 +311,7 @@ def pairs(layout: Layout, factor: Factor, compare: str, by: list[str]) -> Family
         raise HDRMError(f"{factor.name!r} has one level, so there are no pairs to compare.")
     if layout.dimensions and (factor in layout.within or compare != "level" or by):
         layout.require_common_measurements("Any pairwise test but that of the groups' mean level")
-    if compare == "shape" and all(f is factor or f.name in by for f in layout.within):
+    if compare == "shape" and not _other_within(layout, factor, by):
         raise HDRMError(
             f"compare='shape' needs a within factor to form the profile, other than "
             f"{factor.name!r} and those in by=. Use compare='level'."
@@ -250,6 +320,7 @@ def pairs(layout: Layout, factor: Factor, compare: str, by: list[str]) -> Family
 
 
 def simple_effects(layout: Layout, term: Any, by: list[str]) -> Family:
+    """A term, which may name a covariate, within each combination of `by`."""
     covariate, rest = slopes.split_covariate(layout, term)
     names = named.factor_names(layout, rest)
     if not (names or covariate) or not by:
