@@ -73,7 +73,12 @@ class _ResolvedSide:
     """The parts that cover one side's factors, and a phrase for what they measure."""
 
     parts: list[Part]
-    words: str
+    measure: str
+    qualifiers: str = ""
+
+    @property
+    def words(self) -> str:
+        return self.measure + self.qualifiers
 
 
 def _side_from_matrix(
@@ -97,13 +102,13 @@ def _side_from_matrix(
 
 
 def _completed(
-    side: DesignSide, chosen: dict[str, Part], words: str, by: list[str]
+    side: DesignSide, chosen: dict[str, Part], measure: str, by: list[str]
 ) -> _ResolvedSide:
     """Add the factors without a `chosen` part: the identity for those in `by`, else the mean."""
     named.refuse_overlap(chosen, by)
     averaged_over = [factor.name for factor in side.factors if factor.name not in [*chosen, *by]]
-    words += named.qualifiers(side.names_among(by), averaged_over)
-    return _ResolvedSide(named.side_parts(side.factors, chosen, by), words)
+    qualifiers = named.qualifiers(side.names_among(by), averaged_over)
+    return _ResolvedSide(named.side_parts(side.factors, chosen, by), measure, qualifiers)
 
 
 def _side_from_term(side: DesignSide, term: str, by: list[str]) -> _ResolvedSide:
@@ -152,8 +157,8 @@ def _about_means(layout: Layout, statement: TwoSides, by: list[str]) -> Resolved
         words = f"zero mean for {sub.words}"
     elif statement.whole is None:
         words = f"zero mean for {sub.words}, in each group"
-    elif whole.words.startswith(_THE_MEAN):
-        words = f"zero mean for {sub.words}{whole.words.removeprefix(_THE_MEAN)}"
+    elif whole.measure == _THE_MEAN:
+        words = f"zero mean for {sub.words}{whole.qualifiers}"
     else:
         words = f"{whole.words}: zero for {sub.words}"
     return _custom(words, whole.parts, sub.parts, statement.project)
