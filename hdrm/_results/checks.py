@@ -5,138 +5,191 @@ A warning needs both a large effect and strong evidence, so that normal data rar
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
 from hdrm._ground.errors import HDRMError, quote
-from hdrm._ground.options import Floats
+from hdrm._ground.options import Floats, Ints
 from hdrm._hypothesis.families import Family
 from hdrm._hypothesis.resolved import leverage, of_group
-from hdrm._labels.layout import Layout, cell_labels
+from hdrm._labels.layout import cell_labels
 from hdrm._methods.problem import Problem
 from hdrm._products.coupling import Coupling
 from hdrm._products.geometry import Geometry
 from hdrm._products.gram import GramGeometry
 from hdrm._products.sample import Sample
 
-_MOST_CHECKED = 64
+# For each check, the size of effect that matters and the level at which it must be significant.
+_SPREAD_RATIO = 1.5
+_SPREAD_LEVEL = 0.005
+_DOMINANT_SHARE = 0.25
+_DOMINANT_F = 10
+_DOMINANT_LEVEL = 0.001
+# A swamping measurement has over half of the variance, and this multiple of the others' median.
+_SWAMPING_SHARE = 0.5
+_SWAMPING_RATIO = 25
+# Two or three measurements, as in a pair, may well differ that much in a growth curve.
+_FEWEST_SWAMPED = 3
+# A table with more tests within subjects is not searched for swamping, a loop over them all.
+_MOST_CHECKED_TESTS = 64
 
 
-def unequal_spreads(first: Floats, second: Floats, rank: int, layout: Layout) -> str | None:
-    """Bartlett's test on the groups' traces, with each subject worth tr(Σ)²/tr(Σ²) variables."""
-    usable = np.flatnonzero(layout.sizes >= 2)
-    spreads = first[usable]
-    if len(usable) < 2 or spreads.max() <= 1.5**2 * spreads.min():
+def _bartlett_pvalue(variances: Floats, dof: Floats) -> float:
+    """Bartlett's test that independent variances, on `dof` degrees of freedom, are equal."""
+    n_compared = len(dof) - 1
+    total_dof = dof.sum()
+    pooled = dof @ variances / total_dof
+    statistic = total_dof * np.log(pooled) - dof @ np.log(variances)
+    correction = 1 + ((1 / dof).sum() - 1 / total_dof) / (3 * n_compared)
+    return float(special.chdtrc(n_compared, statistic / correction))
+
+
+def _trace_dof(first: Floats, second: Floats, sizes: Ints, rank: int) -> Floats:
+    """The degrees of freedom of each group's tr S, from estimates of tr Σ and tr Σ².
+
+    A subject is worth tr(Σ)²/tr(Σ²) independent variables, which lies between 1 and `rank`. The
+    groups share one estimate of that, to which those too small for `second` add nothing.
+    """
+    dof = sizes - 1.0
+    inverse_worth = second / first**2
+    is_known = np.isfinite(inverse_worth)
+    pooled = np.average(inverse_worth[is_known], weights=dof[is_known]) if is_known.any() else 1.0
+    return dof / np.clip(pooled, 1 / rank, 1)
+
+
+def _unequal_spreads(problem: Problem) -> str | None:
+    """Bartlett's test on the groups' total variances tr(T_S Σ_i), which `cov_equal` equates."""
+    layout, geometry = problem.sample.layout, problem.geometry
+    groups = np.flatnonzero(layout.sizes >= 2)
+    variances = geometry.first[groups]
+    if len(groups) < 2 or variances.max() <= _SPREAD_RATIO**2 * variances.min():
         return None
-    spreads = np.maximum(spreads, 1e-30 * spreads.max())
-    shapes = second[usable] / spreads**2
-    known = np.isfinite(shapes)
-    dof = layout.sizes[usable] - 1.0
-    shape = np.average(shapes[known], weights=dof[known]) if known.any() else 1.0
-    dof = dof / np.clip(shape, 1 / rank, 1)
-    statistic = dof.sum() * np.log(dof @ spreads / dof.sum()) - dof @ np.log(spreads)
-    statistic /= 1 + ((1 / dof).sum() - 1 / dof.sum()) / (3 * (len(dof) - 1))
-    if special.chdtrc(len(dof) - 1, statistic) > 0.005:
+    # A group without any variance must still have a logarithm.
+    variances = np.maximum(variances, 1e-30 * variances.max())
+    rank = of_group(problem.hypothesis.sub, 0).rank
+    dof = _trace_dof(variances, geometry.second[groups], layout.sizes[groups], rank)
+    if _bartlett_pvalue(variances, dof) > _SPREAD_LEVEL:
         return None
-    wide, narrow = (quote(layout.groups[usable[i]]) for i in (spreads.argmax(), spreads.argmin()))
+
+    widest = quote(layout.groups[groups[variances.argmax()]])
+    narrowest = quote(layout.groups[groups[variances.argmin()]])
+    ratio = np.sqrt(variances.max() / variances.min())
     return (
-        f"cov_equal=True is doubtful: the spread (SD) of group {wide} is "
-        f"{np.sqrt(spreads.max() / spreads.min()):.3g} times that of {narrow}. Use cov_equal=False."
+        f"cov_equal=True is doubtful: the spread (SD) of group {widest} is {ratio:.3g} times that "
+        f"of {narrowest}. Use cov_equal=False."
     )
 
 
 def subject_shares(norms: Floats, coupling: Coupling, pooled: bool) -> Floats:
-    """Each subject's share of the first trace."""
+    """(subjects,): each one's share of t1, from its squared distance to its group's mean."""
     sizes = coupling.sizes
-    weights = (
-        np.ones(len(sizes)) if pooled else coupling.weights.diagonal() / np.maximum(sizes - 1, 1)
-    )
-    shares = norms * weights.repeat(sizes)
-    return np.asarray(shares / shares.sum())
+    if pooled:
+        weights = np.ones(len(sizes))
+    else:
+        weights = coupling.weights.diagonal() / np.maximum(sizes - 1, 1)
+    contributions = norms * weights.repeat(sizes)
+    return np.asarray(contributions / contributions.sum())
 
 
-def _dimension_without(geometry: Geometry, own: slice, subject: int) -> float:
+def _dimension_without(geometry: Geometry, members: slice, subject: int) -> float:
     """tr(S)²/tr(S²) of a group without one subject; the cautious 1 where groups are large."""
     if not isinstance(geometry, GramGeometry):
         return 1.0
-    rest = np.delete(np.arange(own.start, own.stop), subject - own.start)
-    block = geometry.gram()[np.ix_(rest, rest)]
-    block = block - block.mean(axis=0)
-    block -= block.mean(axis=1, keepdims=True)
-    squares = float(np.vdot(block, block))
-    return max(float(block.trace()) ** 2 / squares, 1.0) if squares > 0 else 1.0
+    others = np.delete(np.arange(members.start, members.stop), subject - members.start)
+    gram = geometry.gram()[np.ix_(others, others)]
+    # Centring its rows and columns centres the others at their own mean.
+    gram = gram - gram.mean(axis=0)
+    gram -= gram.mean(axis=1, keepdims=True)
+    trace_of_square = float(np.vdot(gram, gram))
+    if trace_of_square > 0:
+        return max(float(gram.trace()) ** 2 / trace_of_square, 1.0)
+    return 1.0
 
 
-def dominant_subject(
-    geometry: Geometry, coupling: Coupling, pooled: bool, subjects: Any
-) -> str | None:
+def _dominant_subject(problem: Problem) -> str | None:
     """An F test of the most influential subject against the rest of its group."""
-    shares = subject_shares(geometry.norms, coupling, pooled)
+    geometry = problem.geometry
+    shares = subject_shares(geometry.norms, problem.effect.coupling, problem.cov_equal)
     subject = int(shares.argmax())
     group = int(np.searchsorted(geometry.starts, subject, side="right")) - 1
-    n, own = int(geometry.sizes[group]), geometry.slices[group]
-    if shares[subject] < 0.25 or n < 3:
+    size = int(geometry.sizes[group])
+    if shares[subject] < _DOMINANT_SHARE or size < 3:
         return None
-    removed = geometry.norms[subject] * n / (n - 1)
-    rest = max(geometry.norms[own].sum() - removed, 1e-16 * removed)
-    ratio = removed / rest * (n - 2)
-    if ratio < 10:
+
+    # The group's sum of squares, split into what leaves with the subject and what stays. The floor
+    # is for the others being all alike, where the difference is rounding error.
+    members = geometry.slices[group]
+    removed = geometry.norms[subject] * size / (size - 1)
+    remaining = max(geometry.norms[members].sum() - removed, 1e-16 * removed)
+    remaining_dof = size - 2
+    fvalue = removed / remaining * remaining_dof
+    if fvalue < _DOMINANT_F:
         return None
-    dimension = _dimension_without(geometry, own, subject)
-    if len(shares) * special.fdtrc(dimension, dimension * (n - 2), ratio) > 0.001:
+    dimension = _dimension_without(geometry, members, subject)
+    pvalue = special.fdtrc(dimension, dimension * remaining_dof, fvalue)
+    # Bonferroni's correction, since this subject was picked as the most extreme of all.
+    if len(shares) * pvalue > _DOMINANT_LEVEL:
         return None
     return (
-        f"Subject {quote(subjects[subject])} dominates the result: it accounts for "
+        f"Subject {quote(problem.sample.subjects[subject])} dominates the result: it accounts for "
         f"{shares[subject]:.0%} of the variation between subjects. Check its values; "
         "design.plot_diagnostics() shows it beside the others."
     )
 
 
-def swamping_measurement(variances: Floats, leverage: Floats, layout: Layout) -> str | None:
-    contributions = variances * leverage
-    top = int(contributions.argmax())
-    if layout.dimensions or 2 * contributions[top] <= contributions.sum():
+def _swamping_measurement(sample: Sample, leverages: Floats) -> str | None:
+    """Whether one measurement has most of the variance that the test sees.
+
+    `leverages` is (measurements,), the diagonal of T_S.
+    """
+    layout = sample.layout
+    variances = sample.store.data.variances
+    contributions = variances * leverages
+    largest = int(contributions.argmax())
+    total = contributions.sum()
+    if layout.dimensions or contributions[largest] <= _SWAMPING_SHARE * total:
         return None
-    tested = leverage > 1e-12 * leverage.max()
-    tested[top] = False
-    # Two or three measurements, as in a pair, may well differ that much in a growth curve.
-    if tested.sum() < 3 or variances[top] <= 25 * np.median(variances[tested]):
+    # The other measurements that the hypothesis involves, beyond rounding error.
+    is_other = leverages > 1e-12 * leverages.max()
+    is_other[largest] = False
+    if is_other.sum() < _FEWEST_SWAMPED:
+        return None
+    if variances[largest] <= _SWAMPING_RATIO * np.median(variances[is_other]):
         return None
     return (
-        f"Measurement {quote(cell_labels(layout.within)[top])} swamps the others: it has "
-        f"{contributions[top] / contributions.sum():.0%} of the variance, so the test sees little "
+        f"Measurement {quote(cell_labels(layout.within)[largest])} swamps the others: it has "
+        f"{contributions[largest] / total:.0%} of the variance, so the test sees little "
         "else. Check its units, or put the measurements on a common scale."
     )
 
 
 def cautions(problem: Problem) -> list[str]:
-    sample, geometry, sub = problem.sample, problem.geometry, problem.hypothesis.sub
-    found = [
-        dominant_subject(geometry, problem.effect.coupling, problem.cov_equal, sample.subjects),
-        swamping_measurement(sample.store.data.variances, leverage(sub), sample.layout),
+    """The warnings about one test."""
+    warnings = [
+        _dominant_subject(problem),
+        _swamping_measurement(problem.sample, leverage(problem.hypothesis.sub)),
     ]
     if problem.cov_equal:
-        rank = of_group(sub, 0).rank
-        found.append(unequal_spreads(geometry.first, geometry.second, rank, sample.layout))
-    return [caution for caution in found if caution]
+        warnings.append(_unequal_spreads(problem))
+    return [warning for warning in warnings if warning]
 
 
 def family_cautions(sample: Sample, family: Family, cov_equal: bool) -> list[str]:
     """For a table computed at once: the checks of the one test that covers all its rows."""
-    data, within = sample.store.data, family.split(sample.layout.within)
+    within = family.split(sample.layout.within)
     joint = Problem(sample, family.joint(), cov_equal, np.random.default_rng(0))
     try:
-        geometry = joint.geometry
+        # The problem keeps it for the checks.
+        _ = joint.geometry
     except HDRMError:
         # The rows may be testable one by one where their joint test is too large.
         return []
-    found = [dominant_subject(geometry, joint.effect.coupling, cov_equal, sample.subjects)]
+    warnings = [_dominant_subject(joint)]
     if cov_equal:
-        rank = of_group(joint.hypothesis.sub, 0).rank
-        found.append(unequal_spreads(geometry.first, geometry.second, rank, sample.layout))
-    # A measurement swamps only those in its own row.
-    for test in range(within.n_tests if within.n_tests <= _MOST_CHECKED else 0):
-        found.append(swamping_measurement(data.variances, within.leverage(test), sample.layout))
-    return list(dict.fromkeys(filter(None, found)))
+        warnings.append(_unequal_spreads(joint))
+    if within.n_tests <= _MOST_CHECKED_TESTS:
+        # A measurement swamps only those in its own row.
+        for test in range(within.n_tests):
+            warnings.append(_swamping_measurement(sample, within.leverage(test)))
+    # Several rows may raise the same warning.
+    return list(dict.fromkeys(warning for warning in warnings if warning))
