@@ -69,6 +69,11 @@ class LocalFindings:
         return self.correction.threshold if isinstance(self.correction, ClusterMass) else None
 
     @property
+    def has_one_pvalue_per_region(self) -> bool:
+        """Whether regions are tested as wholes. Otherwise each location has its own p-value."""
+        return self.correction.unit == "cluster"
+
+    @property
     def band_half_widths(self) -> Floats:
         """Of the simultaneous band about the estimate."""
         return math.sqrt(self.critical_value) * self.figures.se
@@ -77,6 +82,7 @@ class LocalFindings:
     def region_labels(self) -> Ints:
         """Each location's significant region, numbered from 0; -1 outside them."""
         significant = np.where(self.pvalue_adj <= self.alpha, self.values, 0.0)
+        # With all other locations at zero, the clusters above zero are the regions.
         return self.correction.grid.clusters(significant, 0.0, self.correction.signed).labels
 
     @cached_property

@@ -10,6 +10,8 @@ from hdrm._results.numerals import p_equals
 
 # From the calibration study: above this, the Pearson test is close to its level on normal data.
 LIBERAL_BELOW_DOF = 45
+# Up to here there are at most 1,024 sign patterns, so that p cannot fall much below 0.001.
+_FEW_SUBJECTS_TO_FLIP = 11
 
 RANKS_ARE_NOT_ZERO = (
     "Relative effects lie between 0 and 1 and average one half, so a test against zero rejects "
@@ -18,42 +20,61 @@ RANKS_ARE_NOT_ZERO = (
 
 
 def nearest_limit(tau: float) -> str:
-    return "normal" if tau <= 0.1 else "chi2" if tau >= 0.9 else "neither"
+    """`Diagnostics.limit`, for τ = 1/f."""
+    if tau <= 0.1:
+        return "normal"
+    if tau >= 0.9:
+        return "chi2"
+    return "neither"
 
 
 def near_floor(outcome: Outcome, n: int) -> bool:
-    """With the null estimator W cannot exceed (N - 1)/√2, and it slows long before that."""
+    """Whether the p-value of `n` subjects is held up by the bound on W.
+
+    With the null estimator W cannot exceed (N - 1)/√2, and it slows from a tenth of that on.
+    """
     return outcome.needs_null and outcome.statistic > 0.1 * (n - 1) / math.sqrt(2)
 
 
 def disagree(first: float, second: float) -> bool:
+    """Whether two p-values differ over twofold, and one is small enough for that to matter."""
     low, high = sorted((first, second))
     return low < 0.1 and high > 2 * low
 
 
-def fewest_patterns(n_subjects: int) -> str:
-    patterns = 2 ** (n_subjects - 1)
+def _few_patterns_note(n_subjects: int) -> str:
+    # A pattern and its opposite give the same statistic.
+    n_patterns = 2 ** (n_subjects - 1)
     return (
-        f"{n_subjects} subjects allow {patterns} sign patterns, so the p-value cannot in effect "
-        f"fall below {1 / patterns:.2g}."
+        f"{n_subjects} subjects allow {n_patterns} sign patterns, so the p-value cannot in effect "
+        f"fall below {1 / n_patterns:.2g}."
     )
+
+
+def _cause_of_doubt(outcome: Outcome, n_subjects: int) -> str:
+    if not outcome.needs_null:
+        return "With so few subjects, the published (Pearson) p-value tends to be too small"
+    if near_floor(outcome, n_subjects):
+        return "In one group, the published (Pearson) p-value has a floor however large the effect"
+    return "With so few subjects, the published (Pearson) p-value is only approximate"
 
 
 def method_notes(
     outcome: Outcome, n_subjects: int, welch: float | None, fell_back: bool
 ) -> list[str]:
-    """`welch` is that method's p-value, where the Pearson one is in doubt."""
+    """The note on the method's p-value, if it needs one.
+
+    `welch` is that method's p-value, where the Pearson one is in doubt. `fell_back` says that
+    `welch` ran in place of the default.
+    """
     reference = outcome.reference
     if isinstance(reference, Resampled):
-        return [fewest_patterns(reference.n_subjects)] * (reference.n_subjects <= 11)
+        if reference.n_subjects <= _FEW_SUBJECTS_TO_FLIP:
+            return [_few_patterns_note(reference.n_subjects)]
+        return []
     if fell_back:
         return ["The published test does not cover this design, so this is method='welch'."]
     if welch is None:
         return []
-    if not outcome.needs_null:
-        cause = "With so few subjects, the published (Pearson) p-value tends to be too small"
-    elif near_floor(outcome, n_subjects):
-        cause = "In one group, the published (Pearson) p-value has a floor however large the effect"
-    else:
-        cause = "With so few subjects, the published (Pearson) p-value is only approximate"
+    cause = _cause_of_doubt(outcome, n_subjects)
     return [f"{cause}. Report method='welch', which gives {p_equals(welch)}."]

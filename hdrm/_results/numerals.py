@@ -4,29 +4,38 @@ from __future__ import annotations
 
 import math
 
-_LEVEL = 0.05
+# Down to here a p-value keeps its relative accuracy.
+SMALLEST_SHOWN = 1e-300
+# Readers compare a p-value with this, so rounding must not move it there.
+_CONVENTIONAL_LEVEL = 0.05
+# A float holds no more significant digits.
+_MOST_DIGITS = 15
 
 
-def format_pvalue(pvalue: float) -> str:
-    """For a column of a summary."""
-    if pvalue < 1e-300:
-        return "<1e-300"
-    return _on_its_side(pvalue) if pvalue >= 0.001 else f"{pvalue:.2e}"
-
-
-def _on_its_side(pvalue: float) -> str:
+def _with_enough_decimals(pvalue: float) -> str:
     """Four decimals, or as many more as show on which side of 0.05 it lies."""
+    # A resampled p-value such as 50/1000 is the level itself, but for rounding error.
+    differs_from_level = abs(pvalue - _CONVENTIONAL_LEVEL) > 1e-12
     decimals = 4
-    while round(pvalue, decimals) == _LEVEL and abs(pvalue - _LEVEL) > 1e-12:
+    while differs_from_level and round(pvalue, decimals) == _CONVENTIONAL_LEVEL:
         decimals += 1
     return f"{pvalue:.{decimals}f}"
 
 
+def format_pvalue(pvalue: float) -> str:
+    """For a column of a summary."""
+    if pvalue < SMALLEST_SHOWN:
+        return f"<{SMALLEST_SHOWN}"
+    return _with_enough_decimals(pvalue) if pvalue >= 0.001 else f"{pvalue:.2e}"
+
+
 def p_equals(pvalue: float) -> str:
     """For a sentence: two digits, or more near 0.05."""
-    if pvalue < 1e-300:
-        return "p < 1e-300"
-    return f"p = {_on_its_side(pvalue)}" if 0.049 < pvalue < 0.051 else f"p = {pvalue:#.2g}"
+    if pvalue < SMALLEST_SHOWN:
+        return f"p < {SMALLEST_SHOWN}"
+    if 0.049 < pvalue < 0.051:
+        return f"p = {_with_enough_decimals(pvalue)}"
+    return f"p = {pvalue:#.2g}"
 
 
 def rounded(value: float, digits: int = 3) -> str:
@@ -35,21 +44,22 @@ def rounded(value: float, digits: int = 3) -> str:
     return f"{value:.0f}" if "e+" in text and abs(value) < 1e9 else text
 
 
-def with_interval(estimate: float, lower: float, upper: float) -> list[str]:
-    """The three numbers, each with enough digits to show two of the interval's half width."""
-    half = (upper - lower) / 2
-    texts = []
-    for value in (estimate, lower, upper):
-        digits = 3
-        if value and math.isfinite(value) and 0 < half < math.inf:
-            magnitudes = math.floor(math.log10(abs(value))) - math.floor(math.log10(half))
-            digits = min(max(digits, magnitudes + 2), 15)
-        texts.append(rounded(value, digits))
-    return texts
+def _exponent(value: float) -> int:
+    return math.floor(math.log10(abs(value)))
+
+
+def rounded_for_interval(value: float, half_width: float) -> str:
+    """Three significant digits, or as many more as reach the second of the half width."""
+    if value == 0 or not math.isfinite(value) or not 0 < half_width < math.inf:
+        return rounded(value)
+    digits = _exponent(value) - _exponent(half_width) + 2
+    return rounded(value, min(max(digits, 3), _MOST_DIGITS))
 
 
 def percent(share: float) -> str:
     """One decimal, but never 0.0% for some or 100.0% for nearly all."""
     if 0 < share < 0.0005:
         return "less than 0.1%"
-    return "over 99.9%" if 0.9995 <= share < 1 else f"{share:.1%}"
+    if 0.9995 <= share < 1:
+        return "over 99.9%"
+    return f"{share:.1%}"

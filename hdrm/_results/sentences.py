@@ -3,117 +3,156 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from hdrm._ground.errors import count
 from hdrm._labels.layout import Layout
 from hdrm._methods.base import Outcome
 from hdrm._methods.f_distribution import f_tail
-from hdrm._results.numerals import p_equals, percent, rounded, with_interval
+from hdrm._results.findings import Findings
+from hdrm._results.local_findings import LocalFindings
+from hdrm._results.numerals import p_equals, percent, rounded, rounded_for_interval
 from hdrm._results.regions import RegionWords
 
-if TYPE_CHECKING:
-    from hdrm._results.findings import Findings
-    from hdrm._results.local_findings import LocalFindings
-
-_MOST_REGIONS, _MOST_LEVELS = 3, 10
+# So many group sizes, regions and levels of an unordered factor are listed one by one.
+_MOST_GROUPS = 6
+_MOST_REGIONS = 3
+_MOST_LEVELS = 10
+# The labels of a factor that is averaged and of a matrix's only row, which say nothing.
+_EMPTY_LABELS = ("mean", "0")
 
 
 def in_words(items: list[str]) -> str:
+    """Such as "a, b and c"."""
     return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
 
 
-def describe_sample(layout: Layout) -> str:
-    sizes = layout.sizes.tolist()
-    groups = ""
-    if len(sizes) > 6:
-        groups = f" in {len(sizes):,} groups of {min(sizes):,} to {max(sizes):,}"
-    elif len(sizes) > 1:
-        groups = f" in groups of {in_words([f'{size:,}' for size in sizes])}"
-    words = f"{count(sum(sizes), 'subject')}{groups}, {layout.describe_width()} measurements each"
+def _describe_subjects(sizes: list[int]) -> str:
+    subjects = count(sum(sizes), "subject")
+    if len(sizes) == 1:
+        return subjects
+    if len(sizes) > _MOST_GROUPS:
+        return f"{subjects} in {len(sizes):,} groups of {min(sizes):,} to {max(sizes):,}"
+    listed = in_words([f"{size:,}" for size in sizes])
+    return f"{subjects} in groups of {listed}"
+
+
+def _opening(layout: Layout) -> str:
+    """Such as "For y (16 subjects in groups of 7 and 9, 5 measurements each)"."""
+    facts = [
+        _describe_subjects(layout.sizes.tolist()),
+        f"{layout.describe_width()} measurements each",
+    ]
     if layout.gaps:
-        cells = layout.sizes * layout.lengths
-        n_missing = cells @ [share for share, _ in layout.gaps]
-        words += f", {percent(n_missing / cells.sum())} of them missing"
+        n_values = layout.sizes * layout.lengths
+        n_missing = n_values @ [share for share, _ in layout.gaps]
+        facts.append(f"{percent(n_missing / n_values.sum())} of them missing")
     if layout.covariates:
-        words += f", adjusted for {in_words([own.factor.name for own in layout.covariates])}"
-    return words
+        names = [covariate.factor.name for covariate in layout.covariates]
+        facts.append(f"adjusted for {in_words(names)}")
+    return f"For {layout.response} ({', '.join(facts)})"
 
 
-def _statistic(outcome: Outcome) -> str:
-    if flips := outcome.reference.n_resamples:
-        return f"W = {outcome.statistic:.2f}, {flips:,} sign flips"
+def _describe_statistic(outcome: Outcome) -> str:
+    n_flips = outcome.reference.n_resamples
+    if n_flips:
+        return f"W = {outcome.statistic:.2f}, {n_flips:,} sign flips"
     if math.isinf(outcome.df_denom):
         return f"W = {outcome.statistic:.2f}, f = {outcome.df_num:.2f}"
     df_num = "1" if outcome.df_num == 1 else f"{outcome.df_num:.2f}"
     return f"F({df_num}, {outcome.df_denom:.1f}) = {outcome.fvalue:.2f}"
 
 
-def _estimate(findings: Findings) -> str:
+def _describe_outcome(findings: Findings) -> str:
+    """The statistic and its p-value, with that of `welch` where the first is in doubt."""
+    words = f"{_describe_statistic(findings.outcome)}, {p_equals(findings.outcome.pvalue)}"
+    welch_pvalue = findings.welch_pvalue()
+    if welch_pvalue is not None:
+        words += f" (small-sample Welch-type {p_equals(welch_pvalue)})"
+    return words
+
+
+def _describe_interval(row: pd.Series) -> str:
+    """A row of `Estimates.table`, such as "estimate (a - b) 1.52, 95% CI 0.31 to 2.73"."""
+    levels = row.name if isinstance(row.name, tuple) else (row.name,)
+    name = ", ".join(level for level in map(str, levels) if level not in _EMPTY_LABELS)
+    heading = f"estimate ({name})" if name else "estimate"
+    half_width = (row["upper"] - row["lower"]) / 2
+    estimate = rounded_for_interval(row["estimate"], half_width)
+    lower = rounded_for_interval(row["lower"], half_width)
+    upper = rounded_for_interval(row["upper"], half_width)
+    return f"{heading} {estimate}, 95% CI {lower} to {upper}"
+
+
+def _describe_estimate(findings: Findings) -> str:
     """The one row of a hypothesis with its interval, and the p that goes with that interval."""
-    table = findings.estimates.table(0.05)
-    row, label = table.iloc[0], table.index[0]
-    pieces = [str(piece) for piece in (label if isinstance(label, tuple) else [label])]
-    name = ", ".join(piece for piece in pieces if piece not in ("mean", "0"))
-    estimate, lower, upper = with_interval(row["estimate"], row["lower"], row["upper"])
-    words = f"estimate{f' ({name})' if name else ''} {estimate}, 95% CI {lower} to {upper}"
-    if not row["se"] > 0 or findings.is_meaningless:
+    row = findings.estimates.table(0.05).iloc[0]
+    words = _describe_interval(row)
+    has_pvalue = row["se"] > 0 and not findings.is_meaningless
+    if not has_pvalue:
         return words
     # The interval is a t interval whatever the method, so it need not agree with the test.
-    t_value = (row["estimate"] - np.ravel(findings.estimates.null_values())[0]) / row["se"]
-    pvalue = float(f_tail(t_value**2, 1, row["df"]))
-    is_same = p_equals(pvalue) == p_equals(findings.outcome.pvalue)
-    return words if is_same else f"{words} (a t interval, for which {p_equals(pvalue)})"
+    null_value = np.ravel(findings.estimates.null_values())[0]
+    t_value = (row["estimate"] - null_value) / row["se"]
+    interval_pvalue = p_equals(float(f_tail(t_value**2, 1, row["df"])))
+    if interval_pvalue == p_equals(findings.outcome.pvalue):
+        return words
+    return f"{words} (a t interval, for which {interval_pvalue})"
 
 
 def describe_test(findings: Findings) -> str:
-    sample = f"For {findings.layout.response} ({describe_sample(findings.layout)})"
-    estimates = [_estimate(findings)] if findings.estimates.n_rows == 1 else []
+    """See `HDRMResults.sentence`. Only a hypothesis of one row has its estimate quoted."""
+    opening = _opening(findings.layout)
+    estimates = [_describe_estimate(findings)] if findings.estimates.n_rows == 1 else []
     if findings.is_meaningless:
         refusal = "there is no test against zero, since relative effects are never zero"
-        return f"{sample}, {'; '.join([refusal, *estimates])}."
+        return f"{opening}, {'; '.join([refusal, *estimates])}."
+
+    method = findings.method_words
+    if findings.cov_equal and findings.layout.n_groups > 1:
+        method += " with equal covariances"
     effect = f"standardized effect size {rounded(findings.standardized_effect_size, 2)}"
-    welch = findings.welch_pvalue()
-    beside = "" if welch is None else f" (small-sample Welch-type {p_equals(welch)})"
-    pooled = (
-        " with equal covariances" if findings.cov_equal and findings.layout.n_groups > 1 else ""
-    )
-    result = f"{_statistic(findings.outcome)}, {p_equals(findings.outcome.pvalue)}{beside}"
-    return (
-        f'{sample}, the null hypothesis "{findings.hypothesis.words}" was tested by '
-        f"{findings.method_words}{pooled}: {'; '.join([result, *estimates, effect])}."
-    )
+    results = "; ".join([_describe_outcome(findings), *estimates, effect])
+    hypothesis = findings.hypothesis.words
+    return f'{opening}, the null hypothesis "{hypothesis}" was tested by {method}: {results}.'
 
 
-def _describe_region(region: RegionWords, names: tuple[str, ...], has_one_p: bool) -> str:
-    extents = zip(names, region.extents, strict=True)
+def _describe_region(findings: LocalFindings, region: RegionWords) -> str:
+    extents = zip(findings.over, region.extents, strict=True)
     place = " and ".join(f"{name} {extent}" for name, extent in extents)
     if region.size < region.n_spanned:
         place = f"{region.size:,} of the {region.n_spanned:,} locations within {place}"
-    which = "" if has_one_p or region.size == 1 else "smallest "
-    return f"{place} ({which}{p_equals(region.figures['pvalue'])})"
+    pvalue = p_equals(region.figures["pvalue"])
+    if findings.has_one_pvalue_per_region or region.size == 1:
+        return f"{place} ({pvalue})"
+    return f"{place} (smallest {pvalue})"
+
+
+def _describe_regions(findings: LocalFindings) -> str:
+    regions = findings.regions
+    strongest = regions.strongest(_MOST_REGIONS, _MOST_LEVELS)
+    places = [_describe_region(findings, region) for region in strongest]
+    if len(regions) > _MOST_REGIONS:
+        places.append(count(len(regions) - _MOST_REGIONS, "further region"))
+    return findings.correction.finding.format(in_words(places))
+
+
+def _describe_no_region(findings: LocalFindings) -> str:
+    words = f"no {findings.correction.unit} was significant"
+    if not math.isfinite(findings.critical_value):
+        words += f", and none could be with so few {findings.resampling_words}"
+    return f"{words} ({p_equals(findings.smallest_pvalue)})"
 
 
 def describe_locations(findings: LocalFindings) -> str:
-    method, regions = findings.correction, findings.regions
-    opening = (
-        f"For {findings.layout.response} ({describe_sample(findings.layout)}), the null hypothesis "
-        f'"{findings.located.words}" was tested over {in_words(list(findings.over))} at '
-        f"{count(findings.n_tested, 'location')}, with the familywise error held at "
-        f"{findings.alpha:g} by {method.words} "
-        f"({findings.n_resamples:,} {findings.resampling_words})"
+    """See `LocalResults.sentence`."""
+    has_regions = len(findings.regions) > 0
+    result = _describe_regions(findings) if has_regions else _describe_no_region(findings)
+    return (
+        f'{_opening(findings.layout)}, the null hypothesis "{findings.located.words}" was tested '
+        f"over {in_words(list(findings.over))} at {count(findings.n_tested, 'location')}, with "
+        f"the familywise error held at {findings.alpha:g} by {findings.correction.words} "
+        f"({findings.n_resamples:,} {findings.resampling_words}): {result}."
     )
-    if not len(regions):
-        could_be = math.isfinite(findings.critical_value)
-        cause = "" if could_be else f", and none could be with so few {findings.resampling_words}"
-        smallest = p_equals(findings.smallest_pvalue)
-        return f"{opening}: no {method.unit} was significant{cause} ({smallest})."
-    found = [
-        _describe_region(region, findings.over, method.unit == "cluster")
-        for region in regions.strongest(_MOST_REGIONS, _MOST_LEVELS)
-    ]
-    if len(regions) > _MOST_REGIONS:
-        found.append(count(len(regions) - _MOST_REGIONS, "further region"))
-    return f"{opening}: {method.finding.format(in_words(found))}."
