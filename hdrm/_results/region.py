@@ -1,7 +1,13 @@
-"""The confidence region for the part of the means that a hypothesis is about."""
+"""The confidence region for the part of the means that a hypothesis is about.
+
+The symbols are those of the methods page, whose "Beyond Kronecker products" derives the region: H
+is the hypothesis as stated, L the operator that is tested, and the region is ‖L(x̄ - μ)‖ ≤ ρ. In the
+shapes below, *means* are those of all the groups, one group after another.
+"""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._ground.errors import HDRMError, listing
-from hdrm._ground.options import Floats
+from hdrm._ground.options import Floats, Mask
 from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.hypothesis import Hypothesis, statement_of
 from hdrm._hypothesis.operators import Kronecker, Matrix, Operator
@@ -18,17 +24,44 @@ from hdrm._hypothesis.parts import row_labels
 from hdrm._hypothesis.resolve import resolve_statement
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._labels.layout import Layout
+from hdrm._methods.f_distribution import FCurve
+from hdrm._methods.pearson import Pearson
 from hdrm._readers.containers import has_row_labels, is_mapping
 from hdrm._readers.numbers import means_for, vector_for
+from hdrm._results.findings import Findings
+
+# Room for so many arrays of a matrix's size, which its pseudo-inverse takes to compute.
+_INVERSE_COPIES = 8
+# The shares that count as rounding error: of the largest singular value, of the largest entry of a
+# value of Hμ, and of the length of a contrast.
+_RANK_TOLERANCE = 1e-11
+_VALUE_TOLERANCE = 1e-8
+_RANGE_TOLERANCE = 1e-7
 
 
 def _dense(rows: Operator) -> Floats:
     require_memory(
-        8 * rows.width * rows.size,
+        _INVERSE_COPIES * rows.width * rows.size,
         f"Inverting {rows.width:,} x {rows.size:,} contrasts",
         "Use contains(means) and intervals() without arguments, which need no inverse.",
     )
     return rows.matrix()
+
+
+def _transposed_inverse(rows: Operator) -> Operator:
+    """(H⁺)' for one part of a hypothesis. Operators other than explicit matrices are their own."""
+    if isinstance(rows, Matrix):
+        return Matrix(np.linalg.pinv(_dense(rows), _RANK_TOLERANCE).T)
+    return rows
+
+
+@dataclass(frozen=True, eq=False)
+class _Contrasts:
+    """For each contrast c: c'x̄, and ‖(L⁺)'c‖, the half width of its interval in units of ρ."""
+
+    estimates: Floats
+    lengths: Floats
+    labels: pd.Index
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,15 +99,8 @@ class ConfidenceRegion:
 
     @cached_property
     def _inverse_rows(self) -> Operator:
-        """(H⁺)'. Operators other than explicit matrices are their own."""
-        return Kronecker(
-            tuple(
-                Matrix(np.linalg.pinv(_dense(part.rows), 1e-11).T)
-                if isinstance(part.rows, Matrix)
-                else part.rows
-                for part in self._hypothesis.parts
-            )
-        )
+        """(H⁺)', part by part."""
+        return Kronecker(tuple(_transposed_inverse(part.rows) for part in self._hypothesis.parts))
 
     @property
     def _dual(self) -> Operator:
@@ -82,6 +108,7 @@ class ConfidenceRegion:
         return self._hypothesis.operator if self._hypothesis.projected else self._inverse_rows
 
     def _onto_range(self, vectors: Floats) -> Floats:
+        """Apply T = L⁺L to (..., means)."""
         return self._dual.adjoint(self._hypothesis.operator.apply(vectors))
 
     @property
@@ -90,17 +117,40 @@ class ConfidenceRegion:
         return np.array(self._onto_range(self._means))
 
     def _as_means(self, name: str, given: Any) -> Floats:
-        """Read a vector or a groups-by-measurements table as one flat vector."""
-        layout = self._layout
-        vector = means_for(name, given, layout)
-        if vector.ndim == 0:
-            return np.full(len(self._means), vector)
-        if vector.size != len(self._means) or (vector.ndim > 1 and len(vector) != layout.n_groups):
+        """Read a number, a vector or a groups-by-measurements table as (means,)."""
+        n_means = len(self._means)
+        array = means_for(name, given, self._layout)
+        if array.ndim == 0:
+            return np.full(n_means, array)
+        if array.size != n_means or (array.ndim > 1 and len(array) != self._layout.n_groups):
             raise HDRMError(
-                f"{name} has shape {vector.shape}, but needs {len(self._means):,} entries, flat or "
+                f"{name} has shape {array.shape}, but needs {n_means:,} entries, flat or "
                 "with one row per group. (For a value of H μ, use contains(value=...).)"
             )
-        return vector.ravel()
+        return array.ravel()
+
+    def _as_value(self, given: Any) -> Floats:
+        """Read a number or a vector as (rows of H,)."""
+        # The labels of the rows are costly to build, and matter only if `given` has some.
+        labels = row_labels(self._hypothesis.parts) if has_row_labels(given) else pd.Index([])
+        value = vector_for("value", given, labels).ravel()
+        n_rows = self._hypothesis.rows.width
+        if value.size not in (1, n_rows):
+            raise HDRMError(f"value needs {n_rows:,} entries; got {value.size:,}.")
+        return np.broadcast_to(value, n_rows)
+
+    def _contains_means(self, means: Floats) -> bool:
+        # Dividing first keeps the squares in the norm from overflowing.
+        distance = self._hypothesis.operator.apply(self._means - means) / self.radius
+        return bool(np.linalg.norm(distance) <= 1)
+
+    def _contains_value(self, value: Floats) -> bool:
+        means = self._inverse_rows.adjoint(value)
+        # If the rows of H depend on each other, there are values that no means can give.
+        mismatch = np.abs(self._hypothesis.rows.apply(means) - value).max()
+        if mismatch > _VALUE_TOLERANCE * np.abs(value).max():
+            return False
+        return self._contains_means(means)
 
     def contains(self, means: Any = None, *, value: Any = None) -> bool:
         """Whether a candidate lies in the region, that is, whether its test would not reject.
@@ -121,44 +171,62 @@ class ConfidenceRegion:
         if (means is None) == (value is None):
             raise HDRMError("Pass either means or value.")
         if value is None:
-            candidate = self._as_means("means", means)
-        else:
-            # The labels of the rows are costly to build, and matter only if `value` has some.
-            labels = row_labels(self._hypothesis.parts) if has_row_labels(value) else pd.Index([])
-            rows, target = self._hypothesis.rows, vector_for("value", value, labels).ravel()
-            if target.size not in (1, rows.width):
-                raise HDRMError(f"value needs {rows.width:,} entries; got {target.size:,}.")
-            target = np.broadcast_to(target, rows.width)
-            candidate = self._inverse_rows.adjoint(target)
-            if np.abs(rows.apply(candidate) - target).max() > 1e-8 * np.abs(target).max():
-                return False
-        gap = self._hypothesis.operator.apply(self._means - candidate) / self.radius
-        return bool(np.linalg.norm(gap) <= 1)
+            return self._contains_means(self._as_means("means", means))
+        return self._contains_value(self._as_value(value))
 
-    def _outside(self, vectors: Floats) -> Any:
-        residual = np.linalg.norm(vectors - self._onto_range(vectors), axis=-1)
-        return residual > 1e-7 * np.linalg.norm(vectors, axis=-1)
+    def _is_outside_range(self, contrasts: Floats) -> Mask:
+        """For each of (..., means), whether T would change it."""
+        residuals = np.linalg.norm(contrasts - self._onto_range(contrasts), axis=-1)
+        return residuals > _RANGE_TOLERANCE * np.linalg.norm(contrasts, axis=-1)
 
-    def _explicit(self, matrix: Floats, labels: pd.Index) -> tuple[Floats, Floats, pd.Index]:
-        if (outside := self._outside(matrix)).any():
+    def _contrasts_of_matrix(self, matrix: Floats, labels: pd.Index) -> _Contrasts:
+        """`matrix` is (contrasts, means)."""
+        is_outside = self._is_outside_range(matrix)
+        if is_outside.any():
             raise HDRMError(
-                f"The region says nothing about {listing(labels[outside])}: a contrast must be a "
-                f"combination of those in the hypothesis {self._hypothesis.name!r}. Take the "
+                f"The region says nothing about {listing(labels[is_outside])}: a contrast must be "
+                f"a combination of those in the hypothesis {self._hypothesis.name!r}. Take the "
                 "region of a wider one; Hypothesis() covers every contrast."
             )
-        return matrix @ self._means, np.linalg.norm(self._dual.apply(matrix), axis=-1), labels
+        lengths = np.linalg.norm(self._dual.apply(matrix), axis=-1)
+        return _Contrasts(matrix @ self._means, lengths, labels)
 
-    def _structured(self, wanted: Resolved) -> tuple[Floats, Floats, pd.Index]:
-        rows, labels = wanted.rows, row_labels(wanted.parts)
-        projected = self._hypothesis.projected
-        if wanted is not self._hypothesis:
-            # A random combination of the rows lies in the range only if every row does.
-            mixture = np.random.default_rng(0).standard_normal(rows.width)
-            probe = rows.adjoint(mixture / np.maximum(rows.row_norms(), 1e-300))
-            if not projected or self._outside(probe):
-                return self._explicit(_dense(rows), labels)
-        lengths = rows.row_norms() if projected else np.ones(rows.width)
-        return rows.apply(self._means), lengths, labels
+    def _contrasts_of_mapping(self, contrasts: Any) -> _Contrasts:
+        rows = [self._as_means(f"Contrast {label!r}", row) for label, row in contrasts.items()]
+        matrix = np.reshape(rows, (len(rows), len(self._means)))
+        return self._contrasts_of_matrix(matrix, pd.Index(list(contrasts), name="contrast"))
+
+    def _contrasts_of_hypothesis(self, hypothesis: Hypothesis) -> _Contrasts:
+        """The rows of another hypothesis. They are written out only where they must be."""
+        as_stated = replace(statement_of(hypothesis), project=False)
+        resolved = resolve_statement(self._layout, as_stated, [])
+        rows = resolved.rows
+        labels = row_labels(resolved.parts)
+        norms = rows.row_norms()
+        # A random combination of the rows lies in the range only if every row does. Each gets
+        # length 1 in it, so that a short one is not lost; the floor is for rows of zeros.
+        weights = np.random.default_rng(0).standard_normal(rows.width)
+        combination = rows.adjoint(weights / np.maximum(norms, 1e-300))
+        if self._hypothesis.projected and not self._is_outside_range(combination):
+            # L has orthonormal rows, and so keeps the length of whatever lies in the range.
+            return _Contrasts(rows.apply(self._means), norms, labels)
+        return self._contrasts_of_matrix(_dense(rows), labels)
+
+    def _tested_contrasts(self) -> _Contrasts:
+        """The rows of H. With ``project=False`` they are the coordinates of the ball."""
+        rows = self._hypothesis.rows
+        labels = row_labels(self._hypothesis.parts)
+        lengths = rows.row_norms() if self._hypothesis.projected else np.ones(rows.width)
+        return _Contrasts(rows.apply(self._means), lengths, labels)
+
+    def _read_contrasts(self, given: Any) -> _Contrasts:
+        if given is None:
+            return self._tested_contrasts()
+        if is_mapping(given):
+            return self._contrasts_of_mapping(given)
+        if isinstance(given, Hypothesis):
+            return self._contrasts_of_hypothesis(given)
+        return self._contrasts_of_hypothesis(Hypothesis.from_matrix(given))
 
     def intervals(self, contrasts: Any = None) -> pd.DataFrame:
         """Confidence intervals c'x̄ ± radius·‖c‖ that hold for all contrasts c at once.
@@ -175,19 +243,42 @@ class ConfidenceRegion:
         DataFrame
             ``estimate``, ``lower`` and ``upper``, one row per contrast.
         """
-        if contrasts is None:
-            found = self._structured(self._hypothesis)
-        elif is_mapping(contrasts):
-            vectors = [self._as_means(f"Contrast {k!r}", c) for k, c in contrasts.items()]
-            matrix = np.reshape(vectors, (len(vectors), len(self._means)))
-            found = self._explicit(matrix, pd.Index(list(contrasts), name="contrast"))
-        else:
-            if not isinstance(contrasts, Hypothesis):
-                contrasts = Hypothesis.from_matrix(contrasts)
-            found = self._structured(
-                resolve_statement(self._layout, replace(statement_of(contrasts), project=False), [])
-            )
-        estimate, lengths, labels = found
-        half = self.radius * lengths
-        columns = {"estimate": estimate, "lower": estimate - half, "upper": estimate + half}
-        return pd.DataFrame(columns, index=labels)
+        rows = self._read_contrasts(contrasts)
+        half_widths = self.radius * rows.lengths
+        columns = {
+            "estimate": rows.estimates,
+            "lower": rows.estimates - half_widths,
+            "upper": rows.estimates + half_widths,
+        }
+        return pd.DataFrame(columns, index=rows.labels)
+
+
+def region_of(findings: Findings, alpha: float) -> ConfidenceRegion:
+    """Invert a test. The radius ρ has Nρ² = t1 + √(2 t2) K, for the critical value K."""
+    reference = findings.outcome.reference
+    traces = findings.region_traces
+    if reference.n_resamples is not None:
+        raise HDRMError(
+            "The confidence region inverts the Pearson or the welch test; sign flips have "
+            "another reference distribution at every null value. Test with method='welch' or "
+            "method='pearson' to get it."
+        )
+    if findings.hypothesis.slopes is not None:
+        raise HDRMError("A covariate's slopes have no confidence region. Use conf_int().")
+    if traces is None:
+        raise HDRMError(
+            "The Pearson confidence region needs at least 6 subjects that vary about their "
+            "mean. Test with method='welch', or for 4 or 5 with estimator='wishart'."
+        )
+
+    # The test's own Pearson curve may rest on traces that hold only at the null value.
+    curve = reference if isinstance(reference, FCurve) else Pearson.of(traces)
+    t1, t2, _ = traces
+    critical_q = t1 + math.sqrt(2 * t2) * curve.critical_value(alpha)
+    if critical_q <= 0:
+        raise HDRMError(f"At alpha={alpha} the test rejects every value. Lower alpha.")
+    n_subjects = int(findings.layout.sizes.sum())
+    unit = findings.estimates.unit
+    radius = math.sqrt(critical_q / n_subjects) * unit
+    means = findings.estimates.means * unit
+    return ConfidenceRegion(alpha, radius, means, findings.hypothesis, findings.layout)

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import probability
 from hdrm._methods.f_distribution import FCurve
-from hdrm._methods.pearson import Pearson
 from hdrm._results.columns import f_columns, main_columns
 from hdrm._results.diagnostics import Diagnostics
 from hdrm._results.findings import Findings
-from hdrm._results.region import ConfidenceRegion
+from hdrm._results.numerals import SMALLEST_SHOWN
+from hdrm._results.region import ConfidenceRegion, region_of
 from hdrm._results.sentences import describe_test
 
 if TYPE_CHECKING:
@@ -112,12 +110,14 @@ class HDRMResults:
         return self._findings.layout.group_sizes()
 
     def __repr__(self) -> str:
-        shown = f"W={self.statistic:.4f}, f={self.f_hat:.4f}"
-        how = f"{self.estimator}, {self.method}"
         if isinstance(self._findings.outcome.reference, FCurve):
-            shown, how = f"F({self.df_num:.4g}, {self.df_denom:.4g})={self.fvalue:.4g}", self.method
-        pvalue = "<1e-300" if self.pvalue < 1e-300 else f"={self.pvalue:.4g}"
-        return f"<HDRMResults {self.hypothesis!r}: {shown}, pvalue{pvalue} ({how})>"
+            statistic = f"F({self.df_num:.4g}, {self.df_denom:.4g})={self.fvalue:.4g}"
+            how = self.method
+        else:
+            statistic = f"W={self.statistic:.4f}, f={self.f_hat:.4f}"
+            how = f"{self.estimator}, {self.method}"
+        pvalue = f"<{SMALLEST_SHOWN}" if self.pvalue < SMALLEST_SHOWN else f"={self.pvalue:.4g}"
+        return f"<HDRMResults {self.hypothesis!r}: {statistic}, pvalue{pvalue} ({how})>"
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimate each row of the hypothesis, in the units of the data.
@@ -186,32 +186,7 @@ class HDRMResults:
         -------
         ConfidenceRegion
         """
-        alpha, findings = probability("alpha", alpha), self._findings
-        if findings.outcome.reference.n_resamples is not None:
-            raise HDRMError(
-                "The confidence region inverts the Pearson or the welch test; sign flips have "
-                "another reference distribution at every null value. Test with method='welch' or "
-                "method='pearson' to get it."
-            )
-        if findings.hypothesis.slopes is not None:
-            raise HDRMError("A covariate's slopes have no confidence region. Use conf_int().")
-        if findings.region_traces is None:
-            raise HDRMError(
-                "The Pearson confidence region needs at least 6 subjects that vary about their "
-                "mean. Test with method='welch', or for 4 or 5 with estimator='wishart'."
-            )
-        t1, t2, _ = findings.region_traces
-        curve = (
-            findings.outcome.reference
-            if isinstance(findings.outcome.reference, FCurve)
-            else Pearson.of(findings.region_traces)
-        )
-        bound = t1 + math.sqrt(2 * t2) * curve.critical_value(alpha)
-        if bound <= 0:
-            raise HDRMError(f"At alpha={alpha} the test rejects every value. Lower alpha.")
-        unit = findings.estimates.unit
-        radius, means = math.sqrt(bound / self.nobs) * unit, findings.estimates.means * unit
-        return ConfidenceRegion(alpha, radius, means, findings.hypothesis, findings.layout)
+        return region_of(self._findings, probability("alpha", alpha))
 
     def summary_frame(self) -> pd.DataFrame:
         """The main figures as one row, indexed by the hypothesis.
@@ -221,7 +196,8 @@ class HDRMResults:
         DataFrame
         """
         outcome = self._findings.outcome
-        row = main_columns(outcome, self.effect_size, self.standardized_effect_size) | {
+        row = {
+            **main_columns(outcome, self.effect_size, self.standardized_effect_size),
             "pvalue_se": self.diagnostics.pvalue_se,
             "nobs": self.nobs,
             "estimator": self.estimator,
@@ -261,6 +237,7 @@ class HDRMResults:
 
 
 def results_of(findings: Findings) -> HDRMResults:
+    """The public face of a test's findings."""
     outcome = findings.outcome
     return HDRMResults(
         **main_columns(outcome, findings.effect_size, findings.standardized_effect_size),
