@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 import re
 import unicodedata
+from typing import Any
 
 _LATEX = {
     **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
@@ -30,11 +31,18 @@ _GREEK = re.compile(
     "|alpha|beta|epsilon|zeta|eta|iota|kappa|mu|nu|rho|tau|upsilon|chi"
 )
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
+# Unicode's categories for control characters, line separators and paragraph separators.
+_BREAKING = ("Cc", "Zl", "Zp")
+
+
+def joined_levels(label: Any) -> str:
+    """A label as text. That of a cell of several factors is a tuple of their levels."""
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
 def one_line(text: str) -> str:
     """Replace line breaks and other control characters, which would break any table."""
-    return "".join(" " if unicodedata.category(c) in ("Cc", "Zl", "Zp") else c for c in text)
+    return "".join(" " if unicodedata.category(char) in _BREAKING else char for char in text)
 
 
 def for_html(text: str) -> str:
@@ -44,6 +52,7 @@ def for_html(text: str) -> str:
 def _latex_character(character: str) -> str:
     if character.isascii() or character in _PDFLATEX:
         return _LATEX.get(character, character)
+    # Such as GREEK SMALL LETTER ALPHA. Unicode spells lambda without its b.
     words = unicodedata.name(character, "").replace("LAMDA", "LAMBDA").split()
     if len(words) == 4 and words[0] == "GREEK":
         letter = words[3].title() if words[1] == "CAPITAL" else words[3].lower()
@@ -54,11 +63,14 @@ def _latex_character(character: str) -> str:
 
 
 def for_latex(text: str) -> str:
-    escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", one_line(text))))
+    # A letter and its accent become one character, which `_PDFLATEX` may have.
+    composed = unicodedata.normalize("NFC", one_line(text))
+    escaped = "".join(map(_latex_character, composed))
+    # LaTeX would join successive hyphens into a dash.
     return re.sub(r"-(?=-)", "-{}", escaped)
 
 
 def for_csv(text: str) -> str:
     """A leading apostrophe stops a spreadsheet from running the cell as a formula."""
-    runs = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
-    return "'" + text if runs else text
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
+    return "'" + text if is_formula else text

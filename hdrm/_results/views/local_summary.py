@@ -2,80 +2,85 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
+from hdrm._results.local_findings import LocalFindings
 from hdrm._results.numerals import format_pvalue, rounded
 from hdrm._results.sentences import in_words
-from hdrm._results.views.escaping import one_line
-from hdrm._results.views.report import Report, Table
-from hdrm._results.views.summary import gap_tables
-
-if TYPE_CHECKING:
-    from hdrm._results.local_findings import LocalFindings
+from hdrm._results.views.group_tables import gap_table
+from hdrm._results.views.report import Report, Table, make_report
 
 _MOST_REGIONS = 20
+# Of an unordered factor, in one region's row.
+_MOST_LEVELS = 2
+# The headers of those of `Regions.figures` that are shown as plain numbers.
+_FIGURE_HEADERS = {"peak": "peak F", "estimate": "estimate", "mass": "mass"}
 
 
 def _overview(findings: LocalFindings) -> Table:
-    layout, threshold = findings.layout, findings.cluster_threshold
-    resamples = f"{findings.resampling_words.title()}:"
+    """What was run on which data, as two columns of names and values."""
+    layout = findings.layout
+    resamples_name = f"{findings.resampling_words.title()}:"
+    smallest_pvalue = format_pvalue(findings.smallest_pvalue)
     rows = [
         ["Dep. Variable:", layout.response, "No. Subjects:", f"{layout.sizes.sum():,}"],
         ["Hypothesis:", findings.located.name, "No. Groups:", f"{layout.n_groups:,}"],
         ["Over:", ", ".join(findings.over), "No. Locations:", f"{findings.n_tested:,}"],
-        ["Correction:", findings.correction_name, resamples, f"{findings.n_resamples:,}"],
-        [
-            "Familywise Level:",
-            f"{findings.alpha:g}",
-            "Smallest Adjusted p:",
-            format_pvalue(findings.smallest_pvalue),
-        ],
+        ["Correction:", findings.correction_name, resamples_name, f"{findings.n_resamples:,}"],
+        ["Familywise Level:", f"{findings.alpha:g}", "Smallest Adjusted p:", smallest_pvalue],
     ]
-    if threshold is not None:
-        rows.append(["Clusters Form Above F:", rounded(threshold), "", ""])
+    if findings.cluster_threshold is not None:
+        rows.append(["Clusters Form Above F:", rounded(findings.cluster_threshold), "", ""])
     elif not findings.correction.needs_maps:
         rows.append(["Critical F:", rounded(findings.critical_value), "", ""])
     return Table(rows, "lrlr", title="Where the Profiles Differ")
 
 
-def _regions(findings: LocalFindings) -> Table:
+def _region_table(findings: LocalFindings) -> Table:
+    """A row for each of the strongest regions: its extent along each factor, and its figures."""
     regions = findings.regions
-    figures = {"peak": "peak F", "estimate": "estimate", "mass": "mass"}
-    figures = {name: title for name, title in figures.items() if name in regions.figures}
+    figure_names = [name for name in _FIGURE_HEADERS if name in regions.figures]
+    figure_headers = [_FIGURE_HEADERS[name] for name in figure_names]
+    pvalue_header = "p-value" if findings.has_one_pvalue_per_region else "smallest p"
+    number_headers = ["size", *figure_headers, pvalue_header]
+    headers = [*findings.over, *number_headers]
+
     rows = []
-    for region in regions.strongest(_MOST_REGIONS, 2):
-        is_filled = region.size == region.n_spanned
-        size = f"{region.size:,}" if is_filled else f"{region.size:,} of {region.n_spanned:,}"
-        numbers = [rounded(region.figures[name]) for name in figures]
-        rows.append([*region.extents, size, *numbers, format_pvalue(region.figures["pvalue"])])
-    pvalue = "p-value" if findings.correction.unit == "cluster" else "smallest p"
-    headers = [*findings.over, "size", *figures.values(), pvalue]
+    for region in regions.strongest(_MOST_REGIONS, _MOST_LEVELS):
+        size = f"{region.size:,}"
+        if region.size < region.n_spanned:
+            size += f" of {region.n_spanned:,}"
+        figures = [rounded(region.figures[name]) for name in figure_names]
+        rows.append([*region.extents, size, *figures, format_pvalue(region.figures["pvalue"])])
     if len(regions) > _MOST_REGIONS:
-        rows.append([f"and {len(regions) - _MOST_REGIONS:,} more", *[""] * (len(headers) - 1)])
-    return Table(rows, "l" * len(findings.over) + "r" * (len(figures) + 2), headers)
+        blanks = [""] * (len(headers) - 1)
+        rows.append([f"and {len(regions) - _MOST_REGIONS:,} more", *blanks])
+    aligns = "l" * len(findings.over) + "r" * len(number_headers)
+    return Table(rows, aligns, headers)
+
+
+def _notes(findings: LocalFindings) -> list[str]:
+    """What may be claimed, how to read the table, and then any warnings."""
+    correction = findings.correction
+    has_regions = len(findings.regions) > 0
+    if has_regions:
+        claim = correction.claim
+    else:
+        claim = f"No {correction.unit} is significant. That does not show that there is no effect."
+    neighbours = "; ".join(along_factor.words for along_factor in findings.neighbours)
+    notes = [claim, f"Neighbours: {neighbours}."]
+    if has_regions and findings.located.label:
+        notes.append(f"The estimate, at the peak, is: {findings.located.label}.")
+    notes += findings.notes
+    covariates = [covariate.factor.name for covariate in findings.layout.covariates]
+    if covariates:
+        notes.append(f"Adjusted for {in_words(covariates)}.")
+    return notes
 
 
 def summarize(findings: LocalFindings) -> Report:
-    report, found, label = Report(), len(findings.regions) > 0, findings.located.label
-    report.tables = [
-        _overview(findings),
-        *([_regions(findings)] if found else []),
-        *gap_tables(findings.layout),
-    ]
-    nothing = (
-        f"No {findings.correction.unit} is significant. That does not show that there is no effect."
-    )
-    notes = [
-        findings.correction.claim if found else nothing,
-        f"Neighbours: {'; '.join(neighbours.words for neighbours in findings.neighbours)}.",
-    ]
-    notes += [f"The estimate, at the peak, is: {label}."] * bool(label and found) + list(
-        findings.notes
-    )
-    if names := [covariate.factor.name for covariate in findings.layout.covariates]:
-        notes.append(f"Adjusted for {in_words(names)}.")
-    lines = [f"Null hypothesis at each location: {findings.located.words}.", "Notes:"]
-    report.add_extra_txt(
-        [one_line(line) for line in lines + [f"[{i}] {note}" for i, note in enumerate(notes, 1)]]
-    )
-    return report
+    tables = [_overview(findings)]
+    if len(findings.regions) > 0:
+        tables.append(_region_table(findings))
+    if findings.layout.gaps:
+        tables.append(gap_table(findings.layout))
+    statement = f"Null hypothesis at each location: {findings.located.words}."
+    return make_report(tables, statement, _notes(findings))

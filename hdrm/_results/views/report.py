@@ -13,19 +13,36 @@ from statsmodels.iolib.table import SimpleTable
 
 from hdrm._results.views.escaping import for_csv, for_html, for_latex, one_line
 
-WIDTH = 78
+_WIDTH = 78
+_COLUMN_GAP = "  "
+# A column that wraps gives up room to the others, but only down to this.
+_NARROWEST_WRAPPED = 20
 # Notebooks would otherwise typeset whatever stands between two dollar signs.
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
 
 
 def _csv(rows: Iterable[Sequence[str]]) -> str:
-    out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerows([for_csv(cell) for cell in row] for row in rows)
-    return out.getvalue()
+    buffer = io.StringIO()
+    writer = csv.writer(buffer, lineterminator="\n")
+    writer.writerows([for_csv(cell) for cell in row] for row in rows)
+    return buffer.getvalue()
+
+
+def _html_cell(cell: str, align: str, is_heading: bool) -> str:
+    tag = "th" if is_heading else "td"
+    side = "right" if align == "r" else "left"
+    return f'<{tag} style="text-align: {side}; padding: 0.15em 0.6em">{for_html(cell)}</{tag}>'
+
+
+def _latex_row(row: Sequence[str]) -> str:
+    return " & ".join(map(for_latex, row)) + r" \\"
 
 
 class Table(SimpleTable):
-    """`aligns` has a letter per column: l, r, or p for left-aligned text that may wrap."""
+    """`aligns` has a letter per column: l, r, or p for left-aligned text that may wrap.
+
+    Only the last column may be a p.
+    """
 
     def __init__(
         self,
@@ -35,47 +52,62 @@ class Table(SimpleTable):
         title: str = "",
     ) -> None:
         self._body = [[one_line(cell) for cell in row] for row in rows]
-        self._head = [[one_line(cell) for cell in headers]] if headers else []
+        self._header = [one_line(cell) for cell in headers] if headers else None
         self._aligns = aligns
-        super().__init__(self._body, headers=next(iter(self._head), None), title=title)
+        super().__init__(self._body, headers=self._header, title=title)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._body, self._aligns, next(iter(self._head), None), self.title)
+        return type(self), (self._body, self._aligns, self._header, self.title)
+
+    def _all_rows(self) -> list[list[str]]:
+        return [self._header, *self._body] if self._header else self._body
+
+    def _text_widths(self) -> list[int]:
+        """Each column's width in characters. The r and p columns stretch to fill the line."""
+        rows = self._all_rows()
+        widths = [max(len(row[i]) for row in rows) for i in range(len(self._aligns))]
+        spare = _WIDTH - sum(widths) - len(_COLUMN_GAP) * (len(widths) - 1)
+        stretching = [i for i, align in enumerate(self._aligns) if align in "rp"]
+        for rank, i in enumerate(stretching):
+            # These shares add up to `spare`, which is negative if the table is too wide.
+            share = (spare + rank) // len(stretching)
+            narrowest = _NARROWEST_WRAPPED if self._aligns[i] == "p" else widths[i]
+            widths[i] = max(widths[i] + share, narrowest)
+        return widths
+
+    def _text_row(self, row: list[str], widths: list[int]) -> str:
+        cells = [
+            cell.rjust(width) if align == "r" else cell.ljust(width)
+            for cell, width, align in zip(row, widths, self._aligns, strict=True)
+        ]
+        if self._aligns[-1] == "p":
+            indent = sum(len(cell) + len(_COLUMN_GAP) for cell in cells[:-1])
+            lines = textwrap.wrap(
+                row[-1], widths[-1], break_long_words=False, break_on_hyphens=False
+            )
+            cells[-1] = ("\n" + " " * indent).join(lines)
+        return _COLUMN_GAP.join(cells).rstrip()
 
     def as_text(self, **_: Any) -> str:
-        rows = self._head + self._body
-        widths = [max(len(row[i]) for row in rows) for i in range(len(self._aligns))]
-        spare = WIDTH - sum(widths) - 2 * (len(widths) - 1)
-        stretchy = [i for i, align in enumerate(self._aligns) if align in "rp"]
-        for rank, i in enumerate(stretchy):
-            share = (spare + rank) // len(stretchy)
-            widths[i] = max(widths[i] + share, 20 if self._aligns[i] == "p" else widths[i])
-        lines = [self.title.center(WIDTH).rstrip(), "=" * WIDTH] if self.title else []
-        for number, row in enumerate(rows):
-            cells = zip(row, widths, self._aligns, strict=True)
-            line = "  ".join(c.rjust(w) if align == "r" else c.ljust(w) for c, w, align in cells)
-            if self._aligns[-1] == "p":
-                start = len(line) - max(widths[-1], len(row[-1]))
-                wrapped = textwrap.wrap(
-                    row[-1], widths[-1], break_long_words=False, break_on_hyphens=False
-                )
-                line = line[:start] + ("\n" + " " * start).join(wrapped)
-            lines.append(line.rstrip())
-            if self._head and number == 0:
-                lines.append("-" * WIDTH)
-        return "\n".join([*lines, "=" * WIDTH])
+        widths = self._text_widths()
+        lines = []
+        if self.title:
+            lines += [self.title.center(_WIDTH).rstrip(), "=" * _WIDTH]
+        if self._header:
+            lines += [self._text_row(self._header, widths), "-" * _WIDTH]
+        lines += [self._text_row(row, widths) for row in self._body]
+        return "\n".join([*lines, "=" * _WIDTH])
 
     def as_html(self, **_: Any) -> str:
         lines = [f'<table class="simpletable {_NO_MATH}" style="margin-bottom: 0.8em">']
         if self.title:
             lines.append(f"<caption>{for_html(self.title)}</caption>")
-        for number, row in enumerate(self._head + self._body):
+        for number, row in enumerate(self._all_rows()):
             cells = []
             for cell, align in zip(row, self._aligns, strict=True):
-                heading = number == 0 if self._head else align == "l"
-                tag, side = "th" if heading else "td", "right" if align == "r" else "left"
-                style = f"text-align: {side}; padding: 0.15em 0.6em"
-                cells.append(f'<{tag} style="{style}">{for_html(cell)}</{tag}>')
+                # Without a header, the left-aligned cells name the values beside them.
+                is_heading = number == 0 if self._header else align == "l"
+                cells.append(_html_cell(cell, align, is_heading))
             lines.append(f"<tr>{''.join(cells)}</tr>")
         return "\n".join([*lines, "</table>"])
 
@@ -85,17 +117,22 @@ class Table(SimpleTable):
         if self.title:
             title = rf"\textbf{{{for_latex(self.title)}}}"
             lines.append(rf"\multicolumn{{{len(self._aligns)}}}{{c}}{{{title}}} \\")
-        for part in filter(None, (self._head, self._body)):
-            lines += [r"\hline", *(" & ".join(map(for_latex, row)) + r" \\" for row in part)]
+        if self._header:
+            lines += [r"\hline", _latex_row(self._header)]
+        if self._body:
+            lines += [r"\hline", *map(_latex_row, self._body)]
         lines += [r"\hline", r"\end{tabular}"]
-        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+        if center:
+            lines = [r"\begin{center}", *lines, r"\end{center}"]
+        return "\n".join(lines)
 
     def as_csv(self, **_: Any) -> str:
-        return _csv([[self.title]] * bool(self.title) + self._head + self._body)
+        rows = self._all_rows()
+        return _csv([[self.title], *rows] if self.title else rows)
 
 
 class Report(Summary):
-    """`extra_txt` holds one paragraph per line."""
+    """Tables with text below them. `extra_txt` holds one paragraph per line."""
 
     def _paragraphs(self) -> list[str]:
         return (self.extra_txt or "").splitlines()
@@ -105,8 +142,8 @@ class Report(Summary):
 
     def as_text(self) -> str:
         notes = [
-            textwrap.fill(p, WIDTH, subsequent_indent="    ", break_on_hyphens=False)
-            for p in self._paragraphs()
+            textwrap.fill(paragraph, _WIDTH, subsequent_indent="    ", break_on_hyphens=False)
+            for paragraph in self._paragraphs()
         ]
         return "\n".join([*(table.as_text() for table in self.tables), "", *notes])
 
@@ -122,3 +159,15 @@ class Report(Summary):
     def as_csv(self) -> str:
         tables = [table.as_csv() for table in self.tables]
         return "\n".join([*tables, _csv([paragraph] for paragraph in self._paragraphs())])
+
+
+def make_report(tables: list[Table], statement: str, notes: Sequence[str]) -> Report:
+    """The tables, then the `statement` of the hypothesis, and then the numbered notes."""
+    paragraphs = [statement]
+    if notes:
+        paragraphs.append("Notes:")
+        paragraphs += [f"[{number}] {note}" for number, note in enumerate(notes, 1)]
+    report = Report()
+    report.tables = tables
+    report.add_extra_txt([one_line(paragraph) for paragraph in paragraphs])
+    return report
