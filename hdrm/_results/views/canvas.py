@@ -9,21 +9,46 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdrm._ground.errors import HDRMError, count, import_extra
-from hdrm._results.views.escaping import one_line
+from hdrm._results.views.escaping import joined_levels, one_line
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+DASHES = ("-", "--", ":", "-.")
+# On a curve with more points, the markers would run into each other.
+MOST_MARKED_POINTS = 25
+# More entries would make a legend larger than its plot.
+MOST_IN_LEGEND = 16
+
 _LONGEST_LABEL = 40
+_N_DEFAULT_COLOURS = 10
+# The shares of its cell that an inset fills. The rest is left for its labels and title.
+_INSET_WIDTH = 0.78
+_INSET_HEIGHT = 0.68
+# Tick labels are tilted beyond so many characters along x, and shrunk beyond so many along y.
+_MOST_UNTILTED_CHARACTERS = 28
+_MOST_FULL_SIZE_LABELS = 16
 
 
-def text(label: Any, longest: int | None = _LONGEST_LABEL) -> str:
+def plain_text(label: Any, longest: int | None = _LONGEST_LABEL) -> str:
     """A label for matplotlib, which reads text between dollar signs as mathematics."""
-    words = one_line(", ".join(map(str, label)) if isinstance(label, tuple) else str(label))
-    if longest and len(words) > longest:
-        words = words[: longest - 1] + "…"
-    return words.replace("$", r"\$")
+    text = one_line(joined_levels(label))
+    if longest and len(text) > longest:
+        text = text[: longest - 1] + "…"
+    return text.replace("$", r"\$")
+
+
+def legend_label(text: str) -> str:
+    """The leading space keeps a label that begins with an underscore in the legend."""
+    return f" {text}"
+
+
+def cell_title(names: list[str], cell: Any) -> str:
+    """Such as "side = left, band = alpha". With one name, `cell` is the level itself."""
+    levels = cell if len(names) > 1 else (cell,)
+    pairs = zip(names, levels, strict=True)
+    return ", ".join(f"{plain_text(name)} = {plain_text(level)}" for name, level in pairs)
 
 
 def _leave_pyplot(figure: Figure, **_: Any) -> None:
@@ -33,52 +58,84 @@ def _leave_pyplot(figure: Figure, **_: Any) -> None:
 def _new_figure(pyplot: Any, size: tuple[float, float]) -> Any:
     figure = pyplot.figure(figsize=size, layout="constrained")
     if "inline" in pyplot.get_backend():
-        # A notebook shows a cell's value, and then every figure that pyplot still holds.
+        # A notebook shows a cell's value, and then every figure that pyplot still holds. It calls
+        # this hook for the first, so closing the figure there keeps it from appearing twice.
         figure._repr_mimebundle_ = partial(_leave_pyplot, figure)
     return figure
 
 
-def panels(ax: Any, n: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
-    """`n` axes in rows of `columns`: new ones of `size` inches, the caller's, or insets in one."""
-    pyplot, rows = import_extra("matplotlib.pyplot", "plot"), math.ceil(n / columns)
+def _insets(ax: Any, n_panels: int, n_rows: int, n_columns: int) -> list[Any]:
+    """Hide `ax`, and fill its place with a grid of smaller axes from the top left."""
+    ax.set_axis_off()
+    width = _INSET_WIDTH / n_columns
+    height = _INSET_HEIGHT / n_rows
+    insets = []
+    for panel in range(n_panels):
+        row, column = divmod(panel, n_columns)
+        insets.append(ax.inset_axes([column / n_columns, 1 - (row + 1) / n_rows, width, height]))
+    return insets
+
+
+def make_panels(
+    ax: Any, n_panels: int, n_columns: int, panel_size: tuple[float, float]
+) -> tuple[Figure, list[Axes]]:
+    """A figure and its axes, row by row.
+
+    `ax` is what the user passed: None for a new figure with panels of `panel_size` inches, an Axes
+    for each panel, or one Axes to be divided among them.
+    """
+    pyplot = import_extra("matplotlib.pyplot", "plot")
+    n_rows = math.ceil(n_panels / n_columns)
     if ax is None:
-        figure = _new_figure(pyplot, (columns * size[0], rows * size[1]))
-        return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(n)]
+        width, height = panel_size
+        figure = _new_figure(pyplot, (n_columns * width, n_rows * height))
+        return figure, [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(n_panels)]
+
     axes = list(np.ravel(np.array(ax, dtype=object)))
-    if len(axes) not in (1, n) or not all(isinstance(item, pyplot.Axes) for item in axes):
-        raise HDRMError(f"This plot has {count(n, 'panel')}: pass that many Axes as ax, or one.")
-    if len(axes) < n:
-        axes[0].set_axis_off()
-        corners = [(i % columns / columns, 1 - (i // columns + 1) / rows) for i in range(n)]
-        axes = [axes[0].inset_axes([x, y, 0.78 / columns, 0.68 / rows]) for x, y in corners]
+    if len(axes) not in (1, n_panels) or not all(isinstance(item, pyplot.Axes) for item in axes):
+        raise HDRMError(
+            f"This plot has {count(n_panels, 'panel')}: pass that many Axes as ax, or one."
+        )
+    if len(axes) < n_panels:
+        axes = _insets(axes[0], n_panels, n_rows, n_columns)
+    # The first `figure` may be a SubFigure, and the second is then the whole one.
     return axes[0].figure.figure, axes
 
 
-def colours(n: int) -> list[Any]:
+def colours(n_colours: int) -> list[Any]:
+    """matplotlib's default colours if there are enough, and else steps along a colour map."""
     matplotlib = import_extra("matplotlib", "plot")
-    if n <= 10:
-        return [f"C{i}" for i in range(n)]
-    return list(matplotlib.colormaps["turbo"](np.linspace(0.05, 0.95, n)))
+    if n_colours <= _N_DEFAULT_COLOURS:
+        return [f"C{i}" for i in range(n_colours)]
+    # The two ends of the map are too dark to tell apart.
+    return list(matplotlib.colormaps["turbo"](np.linspace(0.05, 0.95, n_colours)))
+
+
+def _thinned(positions: Any, spacing: float) -> list[int]:
+    """The indices of some ascending positions, from the first, at least `spacing` apart."""
+    shown = [0]
+    while True:
+        far_enough = int(np.searchsorted(positions, positions[shown[-1]] + spacing))
+        following = max(far_enough, shown[-1] + 1)
+        if following >= len(positions):
+            return shown
+        shown.append(following)
 
 
 def label_ticks(
     ax: Axes, labels: Any, most: int = 12, positions: Any = None, side: str = "x"
 ) -> None:
-    """Put the labels at `positions`, or at 0, 1, 2, ..., thinned out and tilted as needed."""
-    at = np.arange(len(labels)) if positions is None else positions
-    shown, room = [0], (at[-1] - at[0]) / (most - 0.5 if side == "x" else 1.2 * most)
-    while (following := max(int(np.searchsorted(at, at[shown[-1]] + room)), shown[-1] + 1)) < len(
-        at
-    ):
-        shown.append(following)
-    names = [text(labels[i]) for i in shown]
+    """Put about `most` of the labels at `positions`, or at 0, 1, 2, ..., along the x or y axis."""
+    if positions is None:
+        positions = np.arange(len(labels))
+    # Along y the labels lie one above the other, so that a few more fit.
+    n_gaps = most - 0.5 if side == "x" else 1.2 * most
+    shown = _thinned(positions, (positions[-1] - positions[0]) / n_gaps)
+    texts = [plain_text(labels[i]) for i in shown]
     if side == "y":
-        ax.set_yticks(at[shown], names, fontsize=8 if len(shown) > 16 else None)
-        return
-    tilt: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-    ax.set_xticks(at[shown], names, **(tilt if sum(map(len, names)) > 28 else {}))
-
-
-def cell_title(names: list[str], cell: Any) -> str:
-    levels = zip(names, cell if len(names) > 1 else (cell,), strict=True)
-    return ", ".join(f"{text(name)} = {text(level)}" for name, level in levels)
+        fontsize = 8 if len(shown) > _MOST_FULL_SIZE_LABELS else None
+        ax.set_yticks(positions[shown], texts, fontsize=fontsize)
+    elif sum(map(len, texts)) > _MOST_UNTILTED_CHARACTERS:
+        ax.set_xticks(positions[shown], texts, rotation=45, ha="right", rotation_mode="anchor")
+    else:
+        ax.set_xticks(positions[shown], texts)

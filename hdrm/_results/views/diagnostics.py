@@ -6,80 +6,109 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hdrm._ground.options import Floats
+from hdrm._ground.options import Floats, Ints
 from hdrm._methods.problem import Problem
 from hdrm._products.geometry import Geometry
 from hdrm._products.sample import Sample
 from hdrm._results.checks import subject_shares
-from hdrm._results.views.canvas import colours, label_ticks, panels, text
+from hdrm._results.views.canvas import colours, label_ticks, make_panels, plain_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_EIGENVALUES = 40
+# Below this share of the largest, an eigenvalue is rounding error.
+_ZERO_EIGENVALUE = 1e-10
+_GOLDEN_RATIO = 0.618034
+_MOST_LARGE_DOTS = 500
+_MOST_NAMED_SUBJECTS = 3
+# A subject is named only if it has over so many times an even share of the variation.
+_NAMED_ABOVE = 3
 
 
-def _spectrum(ax: Axes, eigenvalues: Floats, name: str) -> None:
+def _draw_spectrum(ax: Axes, eigenvalues: Floats, hypothesis_name: str) -> None:
+    """The largest eigenvalues of T Σ_N, scaled so that the squares of all add up to 1."""
     from matplotlib.ticker import MaxNLocator
 
-    values = np.sort(eigenvalues)[::-1] / eigenvalues.max()
-    values = values[values > 1e-10]
-    strengths = (values / np.linalg.norm(values))[:_MOST_EIGENVALUES]
+    relative = np.sort(eigenvalues)[::-1] / eigenvalues.max()
+    nonzero = relative[relative > _ZERO_EIGENVALUE]
+    strengths = (nonzero / np.linalg.norm(nonzero))[:_MOST_EIGENVALUES]
     ax.bar(np.arange(1, len(strengths) + 1), strengths, color="0.4")
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    # Room for five bars at least, so that a single one does not fill the panel.
     ax.set(
         xlim=(0.3, max(len(strengths), 5) + 0.7),
         ylim=(0, 1.05),
-        title=f"Patterns of variation: {text(name)}",
+        title=f"Patterns of variation: {plain_text(hypothesis_name)}",
     )
-    ax.set_xlabel(f"pattern ({len(strengths)} largest of {len(values):,})")
+    ax.set_xlabel(f"pattern ({len(strengths)} largest of {len(nonzero):,})")
     ax.set_ylabel("strength (1: all the variation)")
 
 
-def _spreads(ax: Axes, sample: Sample, geometry: Geometry, palette: list[Any]) -> None:
-    unit, sizes = sample.store.data.unit, geometry.sizes
-    group = np.arange(len(sizes)).repeat(sizes)
-    distances = np.sqrt(geometry.norms * (sizes / geometry.dof)[group]) * unit
-    # Multiples of the golden ratio spread the points evenly, the same way every time.
-    jitter = 0.5 * (np.arange(len(group)) * 0.618034 % 1 - 0.5)
-    size = 14 if len(group) <= 500 else 2
-    ax.scatter(
-        group + jitter, distances, size, [palette[i] for i in group], alpha=0.7, linewidths=0
-    )
-    at = np.arange(len(sizes))
-    ax.hlines(np.sqrt(geometry.first) * unit, at - 0.35, at + 0.35, color="black")
+def _draw_spreads(
+    ax: Axes, sample: Sample, geometry: Geometry, groups: Ints, subject_colours: list[Any]
+) -> None:
+    """A dot for each subject's distance from its group's mean, and a bar at the group's √tr S."""
+    unit = sample.store.data.unit
+    # With the factor n/(n - 1), a group's squared distances average to tr S.
+    distances = np.sqrt(geometry.norms * (geometry.sizes / geometry.dof)[groups]) * unit
+    # Multiples of the golden ratio spread the dots evenly, the same way every time.
+    jitter = 0.5 * (np.arange(len(groups)) * _GOLDEN_RATIO % 1 - 0.5)
+    dot_size = 14 if len(groups) <= _MOST_LARGE_DOTS else 2
+    ax.scatter(groups + jitter, distances, dot_size, subject_colours, alpha=0.7, linewidths=0)
+
+    centres = np.arange(len(geometry.sizes))
+    ax.hlines(np.sqrt(geometry.first) * unit, centres - 0.35, centres + 0.35, color="black")
     label_ticks(ax, sample.layout.groups)
     ax.set(ylim=(0, None), ylabel="distance from the group mean", title="Spread by group")
 
 
-def _influence(ax: Axes, sample: Sample, shares: Floats, palette: list[Any]) -> None:
-    sizes, percent = sample.layout.sizes, 100 * shares
-    group, at = np.arange(len(sizes)).repeat(sizes), np.arange(len(shares))
-    ax.vlines(at, 0, percent, colors=[palette[i] for i in group])
-    even = 100 / np.count_nonzero(shares)
-    ax.axhline(even, color="black", linestyle=":", linewidth=1)
-    placed: list[int] = []
-    for j in np.argsort(percent)[::-1][:3]:
-        crowded = any(
-            abs(j - k) < len(at) / 3 and percent[k] - percent[j] < percent.max() / 12
-            for k in placed
+def _subjects_to_name(percents: Floats, even_percent: float) -> list[int]:
+    """Those that stand out, the largest first, but for any whose name would cover another's."""
+    # About the room that a name takes: a third of the panel's width, and a twelfth of its height.
+    name_width = len(percents) / 3
+    name_height = percents.max() / 12
+    named: list[int] = []
+    for subject in np.argsort(percents)[::-1][:_MOST_NAMED_SUBJECTS]:
+        overlaps = any(
+            abs(subject - other) < name_width and percents[other] - percents[subject] < name_height
+            for other in named
         )
-        if percent[j] > 3 * even and not crowded:
-            side = "left" if j < len(at) / 2 else "right"
-            ax.text(j, percent[j], text(sample.subjects[j]), ha=side, va="bottom", fontsize=8)
-            placed.append(j)
-    ax.set(ylim=(0, 1.12 * percent.max()), xlabel="subjects, by group", xticks=[])
+        if percents[subject] > _NAMED_ABOVE * even_percent and not overlaps:
+            named.append(subject)
+    return named
+
+
+def _draw_influence(ax: Axes, sample: Sample, shares: Floats, subject_colours: list[Any]) -> None:
+    """A line for each subject's share of t1, and a dotted one at an even share."""
+    percents = 100 * shares
+    n_subjects = len(shares)
+    ax.vlines(np.arange(n_subjects), 0, percents, colors=subject_colours)
+    even_percent = 100 / np.count_nonzero(shares)
+    ax.axhline(even_percent, color="black", linestyle=":", linewidth=1)
+    for subject in _subjects_to_name(percents, even_percent):
+        name = plain_text(sample.subjects[subject])
+        # The name runs towards the middle, so that it stays in the panel.
+        anchor = "left" if subject < n_subjects / 2 else "right"
+        ax.text(subject, percents[subject], name, ha=anchor, va="bottom", fontsize=8)
+    ax.set(ylim=(0, 1.12 * percents.max()), xlabel="subjects, by group", xticks=[])
     ax.set(ylabel="share of the variation (%)", title="Influence by subject")
 
 
 def plot_diagnostics(problem: Problem, ax: Any) -> Figure:
-    sample, geometry, pooled = problem.sample, problem.geometry, problem.cov_equal
-    name, coupling = problem.hypothesis.name, problem.effect.coupling
-    eigenvalues = geometry.spectrum(coupling, pooled)
-    figure, (left, middle, right) = panels(ax, 3, 3, (3.9, 3.8))
-    palette = colours(sample.layout.n_groups)
-    _spectrum(left, eigenvalues, name)
-    _spreads(middle, sample, geometry, palette)
-    _influence(right, sample, subject_shares(geometry.norms, coupling, pooled), palette)
+    """See `RepeatedMeasuresDesign.plot_diagnostics`."""
+    sample, geometry = problem.sample, problem.geometry
+    coupling = problem.effect.coupling
+    eigenvalues = geometry.spectrum(coupling, problem.cov_equal)
+    shares = subject_shares(geometry.norms, coupling, problem.cov_equal)
+
+    figure, (left, middle, right) = make_panels(ax, 3, 3, (3.9, 3.8))
+    n_groups = sample.layout.n_groups
+    groups = np.arange(n_groups).repeat(sample.layout.sizes)
+    palette = colours(n_groups)
+    subject_colours = [palette[group] for group in groups]
+    _draw_spectrum(left, eigenvalues, problem.hypothesis.name)
+    _draw_spreads(middle, sample, geometry, groups, subject_colours)
+    _draw_influence(right, sample, shares, subject_colours)
     return figure

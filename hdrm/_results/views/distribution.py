@@ -3,61 +3,124 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hdrm._ground.options import Floats
+from hdrm._methods.base import Outcome
 from hdrm._methods.signflip import Resampled
+from hdrm._results.findings import Findings
 from hdrm._results.numerals import format_pvalue
-from hdrm._results.views.canvas import panels, text
+from hdrm._results.views.canvas import make_panels, plain_text
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from hdrm._results.findings import Findings
+# The probabilities that are left off each end. On the left a curve ends soon anyway.
+_LEFT_TAIL = 0.0001
+_RIGHT_TAIL = 0.002
+# Draws that are all alike still get an axis of this length.
+_SHORTEST_RANGE = 0.1
+# The height of the panel over that of the distribution, which leaves room for the legend.
+_HEADROOM = 1.4
+
+
+@dataclass(frozen=True)
+class _Histogram:
+    """How to draw a reference distribution: from W = `low` to `high`, in `n_bins` steps.
+
+    The `n_clipped` tallest bins may run off the top of the panel.
+    """
+
+    low: float
+    high: float
+    n_bins: int
+    n_clipped: int
+    label: str
+
+
+def _histogram_of_draws(draws: Floats) -> _Histogram:
+    low, high = np.quantile(draws, [0, 1 - _RIGHT_TAIL]).tolist()
+    n_bins = int(np.clip(2 * math.sqrt(len(draws)), 5, 60))
+    return _Histogram(low, high, n_bins, n_clipped=0, label=f"{len(draws):,} sign flips")
+
+
+def _histogram_of_curve(outcome: Outcome, method: str) -> _Histogram:
+    """So many bins that it looks smooth. Below f = 2 the density has a pole at its left end."""
+    return _Histogram(
+        low=outcome.reference.critical_value(1 - _LEFT_TAIL),
+        high=outcome.reference.critical_value(_RIGHT_TAIL),
+        n_bins=300,
+        n_clipped=3,
+        label=f"{method}: F({outcome.df_num:.3g}, {outcome.df_denom:.3g}), rescaled",
+    )
+
+
+def _bin_edges(histogram: _Histogram, statistic: float, critical: float) -> Floats:
+    """(bins + 1,): they reach past the critical value, and past W unless that lies far out."""
+    low = histogram.low
+    high = max(histogram.high, low + _SHORTEST_RANGE)
+    if math.isfinite(critical):
+        high = max(high, critical)
+    span = high - low
+    # Any further out, W would squeeze the distribution into a line.
+    if statistic <= high + span:
+        high = max(high, statistic)
+    return np.linspace(low, high + 0.05 * span, histogram.n_bins + 1)
+
+
+def _draw_rejection_region(
+    ax: Axes, density: Floats, edges: Floats, critical: float, alpha: float
+) -> None:
+    # The shading starts within the bin that holds the critical value.
+    next_edge = int(np.searchsorted(edges, critical, side="right"))
+    next_edge = min(max(next_edge, 1), len(density))
+    tail_edges = np.append(critical, edges[next_edge:])
+    ax.stairs(density[next_edge - 1 :], tail_edges, fill=True, color="C3", alpha=0.45)
+    label = f"{100 * alpha:g}% critical value = {critical:.3g}"
+    ax.axvline(critical, color="C3", linestyle="--", label=label)
+
+
+def _draw_statistic(ax: Axes, outcome: Outcome, right_end: float) -> None:
+    """A line at W, or an arrow at the end of the axis if it lies beyond."""
+    label = f"W = {outcome.statistic:.4g} (p: {format_pvalue(outcome.pvalue)})"
+    if outcome.statistic <= right_end:
+        ax.axvline(outcome.statistic, color="C0", linewidth=2, label=label)
+    else:
+        transform = ax.get_xaxis_transform()
+        ax.plot(
+            right_end, 0.25, ">", color="C0", transform=transform, label=f"{label}, off the scale"
+        )
 
 
 def plot_distribution(findings: Findings, alpha: float, ax: Any) -> Figure:
-    reference = findings.outcome.reference
-    w, critical = findings.outcome.statistic, findings.outcome.reference.critical_value(alpha)
-    figure, (target,) = panels(ax, 1, 1, (6.5, 4.0))
+    """See `HDRMResults.plot_distribution`."""
+    outcome = findings.outcome
+    reference = outcome.reference
+    critical = reference.critical_value(alpha)
+    figure, (panel,) = make_panels(ax, 1, 1, (6.5, 4.0))
     if isinstance(reference, Resampled):
-        low, high = np.quantile(reference.draws, [0, 0.998]).tolist()
-        bins = int(np.clip(2 * math.sqrt(len(reference.draws)), 5, 60))
-        label = f"{len(reference.draws):,} sign flips"
+        histogram = _histogram_of_draws(reference.draws)
     else:
-        low, high = reference.critical_value(0.9999), reference.critical_value(0.002)
-        degrees = f"{findings.outcome.df_num:.3g}, {findings.outcome.df_denom:.3g}"
-        bins, label = 300, f"{findings.method}: F({degrees}), rescaled"
-    high = max(high, low + 0.1, critical if math.isfinite(critical) else low)
-    span = high - low
-    # Far out, W would squeeze the distribution into a line. An arrow stands in for it.
-    on_scale = w <= high + span
-    edges = np.linspace(low, (max(high, w) if on_scale else high) + 0.05 * span, bins + 1)
+        histogram = _histogram_of_curve(outcome, findings.method)
+    edges = _bin_edges(histogram, outcome.statistic, critical)
+    # Every reference has p-values, and their differences are the bins' probabilities.
     tails = np.array([reference.pvalue(edge) for edge in edges])
     density = -np.diff(tails) / np.diff(edges)
 
-    target.stairs(density, edges, fill=True, color="0.8", label=label)
+    panel.stairs(density, edges, fill=True, color="0.8", label=histogram.label)
     if math.isfinite(critical):
-        first = min(int(np.searchsorted(edges, critical, side="right")), bins)
-        tail = np.append(critical, edges[max(first, 1) :])
-        target.stairs(density[max(first, 1) - 1 :], tail, fill=True, color="C3", alpha=0.45)
-        name = f"{100 * alpha:g}% critical value = {critical:.3g}"
-        target.axvline(critical, color="C3", linestyle="--", label=name)
-    name = f"W = {w:.4g} (p: {format_pvalue(findings.outcome.pvalue)})"
-    if on_scale:
-        target.axvline(w, color="C0", linewidth=2, label=name)
-    else:
-        where = target.get_xaxis_transform()
-        target.plot(
-            edges[-1], 0.25, ">", color="C0", transform=where, label=f"{name}, off the scale"
-        )
-    # Leave room for the legend. Below f = 2 the density has a pole at its left end.
-    target.set_ylim(0, 1.4 * np.sort(density)[-1 if isinstance(reference, Resampled) else -4])
-    target.set(
+        _draw_rejection_region(panel, density, edges, critical, alpha)
+    _draw_statistic(panel, outcome, edges[-1])
+    tallest = np.sort(density)[-1 - histogram.n_clipped]
+    panel.set_ylim(0, _HEADROOM * tallest)
+    panel.set(
         xlabel="test statistic W, if the null hypothesis were true",
         ylabel="density",
-        title=text(findings.hypothesis.name),
+        title=plain_text(findings.hypothesis.name),
     )
-    target.legend(loc="upper right", framealpha=1)
+    panel.legend(loc="upper right", framealpha=1)
     return figure

@@ -1,4 +1,4 @@
-"""Mean profiles with pointwise bands."""
+"""The drawing of mean profiles with pointwise bands."""
 
 from __future__ import annotations
 
@@ -9,249 +9,231 @@ from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import sparse
 
-from hdrm._ground.errors import HDRMError, warn
+from hdrm._ground.errors import warn
 from hdrm._ground.options import Floats
-from hdrm._hypothesis.named import factor_names
-from hdrm._hypothesis.operators import Identity, Matrix, Operator, kron
-from hdrm._hypothesis.parts import averaged
-from hdrm._hypothesis.resolved import Sub, of_group
 from hdrm._labels.factors import Factor
-from hdrm._labels.layout import Layout, cell_labels
-from hdrm._methods.intervals import half_widths, mean_errors
+from hdrm._labels.layout import Layout
 from hdrm._products.sample import Sample
-from hdrm._results.views.canvas import cell_title, colours, panels, text
-from hdrm._results.views.scales import Scale
+from hdrm._results.views.canvas import (
+    DASHES,
+    MOST_IN_LEGEND,
+    MOST_MARKED_POINTS,
+    cell_title,
+    colours,
+    legend_label,
+    make_panels,
+    plain_text,
+)
+from hdrm._results.views.profile_curves import Profiles, assign_roles, estimate_profiles, n_cells
+from hdrm._results.views.scales import Scale, drawn_cells
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
-_MOST_PANELS, _MOST_IN_LEGEND = 64, 16
-_DASHES = ("-", "--", ":", "-.")
-_MARKERS = "os^Dv"
+# One for each of `DASHES`.
+_MARKERS = "os^D"
+_MOST_LARGE_PANELS = 9
+# The last of several facets gets a column for each level, if it has no more than this.
+_MOST_FACET_COLUMNS = 6
 # A factor of this name tells variables apart, which need not share a unit.
 _VARIABLES = re.compile(r"(variable|var|measure|outcome|metric|feature|parameter|marker|analyte)s?")
+# Panels whose intervals differ in width by more than this are taken to differ in unit too.
+_MOST_WIDTH_RATIO = 30
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """The arrangement of the panels. `panel_size` is in inches, and `most_ticks` along x."""
+
+    n_panels: int
+    n_columns: int
+    panel_size: tuple[float, float]
+    most_ticks: int
+
+
+def _grid(facets: tuple[Factor, ...], scale: Scale) -> _Grid:
+    n_panels = n_cells(facets)
+    if len(facets) > 1 and len(facets[-1]) <= _MOST_FACET_COLUMNS:
+        n_columns = len(facets[-1])
+    else:
+        n_columns = math.ceil(n_panels**0.5)
+    if n_panels == 1:
+        return _Grid(n_panels, n_columns, (7.5, 4.2), most_ticks=scale.most_ticks_when_wide)
+    if n_panels <= _MOST_LARGE_PANELS:
+        return _Grid(n_panels, n_columns, (4.2, 3.0), most_ticks=12)
+    return _Grid(n_panels, n_columns, (2.6, 1.8), most_ticks=5)
 
 
 @dataclass(frozen=True, eq=False)
-class _Roles:
-    axis: Factor
-    hue: tuple[Factor, ...]
-    facets: tuple[Factor, ...]
+class _Style:
+    """`dash` is an index into `DASHES` and `_MARKERS`."""
+
+    colour: Any
+    dash: int
 
 
-def _roles(layout: Layout, x: Any, by: Any, hue: Any) -> _Roles:
-    by_names = factor_names(layout, by)
-    # The groups are overlaid in any case.
-    hue_names = [name for name in factor_names(layout, hue) if layout.factor(name) in layout.within]
-    free = [factor for factor in layout.within if factor.name not in by_names + hue_names]
-    axis = layout.factor(x) if x is not None else max(free, key=len, default=None)
-    others = [
-        factor for factor in layout.within if factor is not axis and factor.name not in hue_names
-    ]
-    facets = tuple(factor for factor in others if by is None or factor.name in by_names)
-    if axis not in free or axis is None or (by is not None and len(facets) < len(by_names)):
-        raise HDRMError("x, by and hue must name different within-subject factors.")
-    overlaid = tuple(factor for factor in layout.within if factor.name in hue_names)
-    if by is None and hue is None and len(facets) > 1 and math.prod(map(len, facets)) > 36:
-        overlaid = tuple(factor for factor in [min(facets, key=len)] if len(factor) <= len(_DASHES))
-        facets = tuple(factor for factor in facets if factor not in overlaid)
-    if (n := math.prod(map(len, facets))) > _MOST_PANELS:
-        raise HDRMError(
-            f"That would be {n:,} panels. Overlay a factor with hue=, or name fewer in by=; the "
-            "others are averaged, and by=[] gives one panel."
-        )
-    return _Roles(axis, overlaid, facets)
-
-
-def _bin_means(scale: Scale, used: int, step: int) -> Matrix:
-    """Means of `step` successive levels among the first `used`; bins beyond them are zero."""
-    bins = np.arange(used) // step
-    entries = (1 / np.bincount(bins)[bins], (bins, scale.sequence[:used]))
-    return Matrix(sparse.csr_array(entries, shape=(math.ceil(len(scale) / step), len(scale))))
-
-
-def _curves(layout: Layout, roles: _Roles, scale: Scale, step: int) -> Sub:
-    """The map from a subject to the points of its curves."""
-    if layout.dimensions:
-        return tuple(_bin_means(scale, d, step) for d in layout.dimensions)
-    factors: list[Operator] = [
-        _bin_means(scale, len(f), step)
-        if f is roles.axis
-        else (Identity(len(f)) if f in roles.facets + roles.hue else averaged(f).rows)
-        for f in layout.within
-    ]
-    return kron(factors)
-
-
-def _by_panel(values: Any, layout: Layout, roles: _Roles) -> Floats:
-    """Rearrange one flat vector per group as panels by groups by hues by points."""
-    kept = [f for f in layout.within if f is roles.axis or f in roles.facets + roles.hue]
-    grid = np.reshape(values, (layout.n_groups, *(-1 if f is roles.axis else len(f) for f in kept)))
-    for axis, factor in enumerate(kept, 1):
-        grid = grid if factor is roles.axis else grid.take(Scale(factor).sequence, axis)
-    facets, hue, last = (
-        [1 + kept.index(f) for f in own] for own in (roles.facets, roles.hue, [roles.axis])
-    )
-    grid = grid.transpose(*facets, 0, *hue, *last)
-    return grid.reshape(-1, layout.n_groups, math.prod(map(len, roles.hue)), grid.shape[-1])
-
-
-def _cells(factors: tuple[Factor, ...]) -> Any:
-    return cell_labels(tuple(Factor(factor.name, Scale(factor).levels) for factor in factors))
-
-
-def _means(sample: Sample, curves: Sub) -> list[Floats]:
-    data = sample.store.data
-    return [of_group(curves, i).apply(mean) * data.unit for i, mean in enumerate(data.means)]
-
-
-def _bin_centres(positions: Floats, step: int) -> Floats:
-    first = np.arange(0, len(positions), step)
-    return (positions[first] + positions[np.minimum(first + step, len(positions)) - 1]) / 2
-
-
-def _styles(n_groups: int, n_hues: int) -> list[dict[str, Any]]:
+def _styles(n_groups: int, n_hues: int) -> list[_Style]:
     """By group, then by hue. Colour goes to the groups, unless the hues outnumber the dashes."""
-    by_group = n_groups > 1 and n_hues <= len(_DASHES)
-    together = not by_group and n_groups > len(_DASHES)
-    palette = colours(n_groups * n_hues if together else n_groups if by_group else n_hues)
-    styles = []
-    for i, h in product(range(n_groups), range(n_hues)):
-        colour, dash = (i * n_hues + h, 0) if together else (i, h) if by_group else (h, i)
-        styles.append(
-            {"color": palette[colour], "linestyle": _DASHES[dash], "marker": _MARKERS[dash]}
-        )
-    return styles
+    curves = list(product(range(n_groups), range(n_hues)))
+    if n_groups > 1 and n_hues <= len(DASHES):
+        palette = colours(n_groups)
+        return [_Style(palette[group], dash=hue) for group, hue in curves]
+    if n_groups <= len(DASHES):
+        palette = colours(n_hues)
+        return [_Style(palette[hue], dash=group) for group, hue in curves]
+    return [_Style(colour, dash=0) for colour in colours(len(curves))]
 
 
-def _draw(
-    ax: Axes,
-    scale: Scale,
-    at: Floats,
-    mean: Floats,
-    half: Floats,
-    style: dict[str, Any],
-    shade: float,
-) -> Any:
-    if scale.is_ordered:
-        ax.fill_between(
-            at, mean - half, mean + half, color=style["color"], alpha=shade, linewidth=0
-        )
-        style = style if len(at) <= 25 else style | {"marker": ""}
-    else:
-        ax.vlines(at, mean - half, mean + half, color=style["color"], linewidth=1)
-        style = style | {"linestyle": "none"}
-    return ax.plot(at, mean, linewidth=1.3, markersize=3.5, **style)[0]
+def _draw_line(
+    ax: Axes, x: Floats, mean: Floats, half_width: Floats, style: _Style, n_curves: int
+) -> Line2D:
+    # The more bands overlap, the fainter each must be.
+    opacity = min(0.22, 0.8 / n_curves)
+    ax.fill_between(
+        x, mean - half_width, mean + half_width, color=style.colour, alpha=opacity, linewidth=0
+    )
+    marker = _MARKERS[style.dash] if len(x) <= MOST_MARKED_POINTS else ""
+    return _draw_means(ax, x, mean, style.colour, DASHES[style.dash], marker)
 
 
-def _share_axes(axes: list[Axes], roles: _Roles, halves: Floats) -> bool:
-    """Give the panels of one variable one vertical scale; say whether all have the same."""
-    shape = [len(factor) for factor in roles.facets]
-    places = np.unravel_index(np.arange(len(axes)), shape) if shape else ()
-    apart = [
-        own
-        for own, f in zip(places, roles.facets, strict=True)
-        if _VARIABLES.fullmatch(f.name.casefold())
+def _draw_points(ax: Axes, x: Floats, mean: Floats, half_width: Floats, style: _Style) -> Line2D:
+    ax.vlines(x, mean - half_width, mean + half_width, color=style.colour, linewidth=1)
+    return _draw_means(ax, x, mean, style.colour, "none", _MARKERS[style.dash])
+
+
+def _draw_means(ax: Axes, x: Floats, mean: Floats, colour: Any, dash: str, marker: str) -> Line2D:
+    (line,) = ax.plot(
+        x, mean, color=colour, linestyle=dash, marker=marker, linewidth=1.3, markersize=3.5
+    )
+    return line
+
+
+def _draw_panel(ax: Axes, profiles: Profiles, panel: int, styles: list[_Style]) -> list[Line2D]:
+    """Draw a curve for each group and hue, and return their lines for the legend."""
+    lines = []
+    for curve, (group, hue) in enumerate(np.ndindex(profiles.means.shape[1:3])):
+        style = styles[curve]
+        x = profiles.point_positions(group)
+        mean = profiles.means[panel, group, hue, : len(x)]
+        half_width = profiles.half_widths[panel, group, hue, : len(x)]
+        if profiles.scale.is_ordered:
+            lines.append(_draw_line(ax, x, mean, half_width, style, len(styles)))
+        else:
+            # Side by side within half a step, so that the intervals do not hide each other.
+            shift = 0.5 * ((curve + 0.5) / len(styles) - 0.5)
+            lines.append(_draw_points(ax, x + shift, mean, half_width, style))
+        if profiles.bin_size > 1:
+            level_x = profiles.level_positions(group)
+            unbinned = profiles.unbinned[panel, group, hue, : len(level_x)]
+            ax.plot(level_x, unbinned, color=style.colour, alpha=0.12, linewidth=0.4, zorder=0.5)
+    return lines
+
+
+def _panels_by_unit(profiles: Profiles) -> list[list[int]]:
+    """The panels, in sets that seem to show one variable and so can share a vertical scale."""
+    facets = profiles.roles.facets
+    of_variables = [
+        i for i, facet in enumerate(facets) if _VARIABLES.fullmatch(facet.name.casefold())
     ]
-    widths = np.nan_to_num(halves).mean(axis=(1, 2, 3))
-    if not apart and widths.max() > 30 * widths[widths > 0].min(initial=np.inf):
-        apart = list(places)
-    first: dict[tuple[Any, ...], Axes] = {}
-    for i, ax in enumerate(axes):
-        if (leader := first.setdefault(tuple(own[i] for own in apart), ax)) is not ax and len(
-            ax.get_shared_y_axes().get_siblings(ax)
-        ) == 1:
-            ax.sharey(leader)
-    for leader in first.values():
-        leader.autoscale(axis="y")
-    return len(first) == 1
+    if not of_variables:
+        widths = np.nan_to_num(profiles.half_widths).mean(axis=(1, 2, 3))
+        narrowest = widths[widths > 0].min(initial=np.inf)
+        if widths.max() > _MOST_WIDTH_RATIO * narrowest:
+            return [[panel] for panel in range(len(widths))]
+
+    by_variable: dict[tuple[int, ...], list[int]] = {}
+    for panel, levels in enumerate(np.ndindex(*map(len, facets))):
+        variable = tuple(levels[i] for i in of_variables)
+        by_variable.setdefault(variable, []).append(panel)
+    return list(by_variable.values())
 
 
-def _legend(
-    figure: Figure, beside: Axes | None, lines: list[Any], layout: Layout, roles: _Roles, n: int
+def _share_y(axes: list[Axes], panels_by_unit: list[list[int]]) -> None:
+    for leader, *followers in panels_by_unit:
+        for panel in followers:
+            # The user's axes may be shared already, and matplotlib refuses to share them again.
+            if len(axes[panel].get_shared_y_axes().get_siblings(axes[panel])) == 1:
+                axes[panel].sharey(axes[leader])
+    for leader, *_ in panels_by_unit:
+        axes[leader].autoscale(axis="y")
+
+
+def _label_outer_panels_only(axes: list[Axes], grid: _Grid, has_one_scale: bool) -> None:
+    for panel, ax in enumerate(axes):
+        is_leftmost = panel % grid.n_columns == 0
+        is_lowest = panel + grid.n_columns >= grid.n_panels
+        ax.tick_params(labelleft=is_leftmost or not has_one_scale, labelbottom=is_lowest)
+        ax.xaxis.label.set_visible(is_lowest)
+
+
+def _note_binning(ax: Axes, bin_size: int) -> None:
+    note = f"each point is the mean of {bin_size:,} levels"
+    ax.text(0.99, 0.01, note, transform=ax.transAxes, ha="right", va="bottom", size=7, color="0.35")
+
+
+def _legend_title(layout: Layout, hue: tuple[Factor, ...]) -> str:
+    between = layout.between if layout.n_groups > 1 else ()
+    return plain_text(tuple(factor.name for factor in between + hue))
+
+
+def _legend_labels(layout: Layout, hue: tuple[Factor, ...]) -> list[str]:
+    """By group, then by hue, naming only what varies."""
+    varying = [labels for labels in (layout.groups, drawn_cells(hue)) if len(labels) > 1]
+    return [legend_label(", ".join(map(plain_text, curve))) for curve in product(*varying)]
+
+
+def _legend_in_axes(
+    axes: list[Axes], grid: _Grid, lines: list[Line2D], labels: list[str], title: str
 ) -> None:
-    names = [f.name for f in (*(layout.between if layout.n_groups > 1 else ()), *roles.hue)]
-    sides = [side for side in (layout.groups, _cells(roles.hue)) if len(side) > 1]
-    # The leading space keeps labels that begin with an underscore in the legend.
-    labels = [" " + ", ".join(map(text, cell)) for cell in product(*sides)]
-    if beside is None:
-        figure.legend(
-            lines, labels, title=text(tuple(names)), loc="outside right upper", frameon=False
-        )
-    else:
-        where: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if n > 1 else {}
-        beside.legend(lines, labels, title=text(tuple(names)), fontsize="small", **where)
+    """The rest of the figure is the user's, so the legend goes with the top right panel."""
+    top_right = axes[min(grid.n_columns, grid.n_panels) - 1]
+    place: dict[str, Any] = {}
+    if grid.n_panels > 1:
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    top_right.legend(lines, labels, title=title, fontsize="small", **place)
 
 
 def plot_profiles(
     sample: Sample, x: Any, by: Any, hue: Any, alpha: float, max_points: int, ax: Any
 ) -> Figure:
+    """See `RepeatedMeasuresDesign.plot_profiles`."""
     layout = sample.layout
-    roles = _roles(layout, x, by, hue)
-    scale, facets = Scale(roles.axis), roles.facets
+    roles = assign_roles(layout, x, by, hue)
+    scale = Scale(roles.axis)
     if scale.doubt:
         warn(scale.doubt)
-    step = math.ceil(len(scale) / max_points) if scale.is_ordered else 1
-    curves = _curves(layout, roles, scale, step)
-    errors = mean_errors(sample, curves)
-    raw, means, halves = (
-        _by_panel(values, layout, roles)
-        for values in (
-            _means(sample, _curves(layout, roles, scale, 1)),
-            _means(sample, curves),
-            half_widths(errors, alpha) * sample.store.data.unit,
-        )
-    )
-    n, styles = len(means), _styles(*means.shape[1:3])
-    columns = len(facets[-1]) if len(facets) > 1 and len(facets[-1]) <= 6 else math.ceil(n**0.5)
-    size = (7.5, 4.2) if n == 1 else (4.2, 3.0) if n <= 9 else (2.6, 1.8)
-    figure, axes = panels(ax, n, columns, size)
-    quantity = f"{text(layout.response, None)} (mean, {100 * (1 - alpha):g}% interval)"
+    profiles = estimate_profiles(sample, roles, scale, alpha, max_points)
 
-    for panel, (target, title) in enumerate(zip(axes, _cells(facets), strict=True)):
-        lines = []
-        for number, (i, h) in enumerate(np.ndindex(means.shape[1:3])):
-            d, style = layout.lengths[i] if layout.dimensions else len(scale), styles[number]
-            at = _bin_centres(scale.positions[:d], step)
-            if not scale.is_ordered:
-                at = at + 0.5 * ((number + 0.5) / len(styles) - 0.5)
-            mean, half = means[panel, i, h, : len(at)], halves[panel, i, h, : len(at)]
-            lines.append(_draw(target, scale, at, mean, half, style, min(0.22, 0.8 / len(styles))))
-            if step > 1:
-                faint: dict[str, Any] = {"alpha": 0.12, "linewidth": 0.4, "zorder": 0.5}
-                target.plot(
-                    scale.positions[:d], raw[panel, i, h, :d], color=style["color"], **faint
-                )
-        scale.label(
-            target, most=(12 if scale.is_ordered else 40) if n == 1 else 12 if n <= 9 else 5
-        )
-        if facets:
-            target.set_title(cell_title([f.name for f in facets], title), size=10)
-    shared, crowded = _share_axes(axes, roles, halves), n > 9 and ax is None
-    for panel, target in enumerate(axes):
-        if panel % columns == 0 and not crowded:
-            target.set_ylabel(quantity)
-        if crowded:
-            bottom = panel + columns >= n
-            target.tick_params(labelleft=panel % columns == 0 or not shared, labelbottom=bottom)
-            target.xaxis.label.set_visible(bottom)
-    if crowded:
+    styles = _styles(layout.n_groups, n_cells(roles.hue))
+    grid = _grid(roles.facets, scale)
+    figure, axes = make_panels(ax, grid.n_panels, grid.n_columns, grid.panel_size)
+    facet_names = [factor.name for factor in roles.facets]
+    for panel, cell in enumerate(drawn_cells(roles.facets)):
+        lines = _draw_panel(axes[panel], profiles, panel, styles)
+        scale.label(axes[panel], most=grid.most_ticks)
+        if roles.facets:
+            axes[panel].set_title(cell_title(facet_names, cell), size=10)
+    panels_by_unit = _panels_by_unit(profiles)
+    _share_y(axes, panels_by_unit)
+
+    quantity = f"{plain_text(layout.response, None)} (mean, {100 * (1 - alpha):g}% interval)"
+    if ax is None and grid.n_panels > _MOST_LARGE_PANELS:
+        _label_outer_panels_only(axes, grid, has_one_scale=len(panels_by_unit) == 1)
         figure.supylabel(quantity)
-    if step > 1:
-        note = f"each point is the mean of {step:,} levels"
-        axes[-1].text(
-            0.99,
-            0.01,
-            note,
-            transform=axes[-1].transAxes,
-            ha="right",
-            va="bottom",
-            size=7,
-            color="0.35",
-        )
-    if 1 < len(styles) <= _MOST_IN_LEGEND:
-        _legend(figure, None if ax is None else axes[min(columns, n) - 1], lines, layout, roles, n)
+    else:
+        for leftmost in axes[:: grid.n_columns]:
+            leftmost.set_ylabel(quantity)
+    if profiles.bin_size > 1:
+        _note_binning(axes[-1], profiles.bin_size)
+
+    if 1 < len(styles) <= MOST_IN_LEGEND:
+        labels = _legend_labels(layout, roles.hue)
+        title = _legend_title(layout, roles.hue)
+        if ax is None:
+            figure.legend(lines, labels, title=title, loc="outside right upper", frameon=False)
+        else:
+            _legend_in_axes(axes, grid, lines, labels, title)
     return figure
