@@ -13,13 +13,14 @@ EFFECT_COLUMNS = ("effect_size", "standardized_effect_size")
 
 
 def main_columns(test: Outcome | WelchTests, effect_size: Any, standardized: Any) -> dict[str, Any]:
-    columns = {
+    effects = dict(zip(EFFECT_COLUMNS, (effect_size, standardized), strict=True))
+    return {
         "statistic": test.statistic,
         "f_hat": test.df_num,
         "tau_hat": 1 / test.df_num,
         "pvalue": test.pvalue,
+        **effects,
     }
-    return columns | dict(zip(EFFECT_COLUMNS, (effect_size, standardized), strict=True))
 
 
 def f_columns(test: Outcome | WelchTests) -> dict[str, Any]:
@@ -27,6 +28,11 @@ def f_columns(test: Outcome | WelchTests) -> dict[str, Any]:
 
 
 def interval_columns(estimate: Floats, errors: Errors, alpha: float) -> dict[str, Floats]:
-    half = half_widths(errors, alpha)
-    columns = {"estimate": estimate, "se": errors.se, "df": errors.df}
-    return columns | {"lower": estimate - half, "upper": estimate + half}
+    half_width = half_widths(errors, alpha)
+    return {
+        "estimate": estimate,
+        "se": errors.se,
+        "df": errors.df,
+        "lower": estimate - half_width,
+        "upper": estimate + half_width,
+    }

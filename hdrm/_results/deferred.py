@@ -15,7 +15,8 @@ class Deferred(Generic[T]):
     """
 
     def __init__(self, compute: Callable[[], T]) -> None:
-        # One attribute that is replaced whole, so that another thread sees either state.
+        # One attribute that is replaced whole, so that another thread sees either state: the
+        # function, or its value in a tuple, which tells them apart whatever the value is.
         self._state: Callable[[], T] | tuple[T] = compute
 
     @classmethod
@@ -27,7 +28,8 @@ class Deferred(Generic[T]):
     def __call__(self) -> T:
         state = self._state
         if not isinstance(state, tuple):
-            self._state = state = (state(),)
+            state = (state(),)
+            self._state = state
         return state[0]
 
     def __getstate__(self) -> dict[str, Any]:

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats
-from hdrm._hypothesis.operators import Kronecker
-from hdrm._hypothesis.parts import row_labels
+from hdrm._hypothesis.operators import Kronecker, Operator
+from hdrm._hypothesis.parts import Part, row_labels
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._methods.intervals import Errors, reported_parts, row_errors
 from hdrm._products.routes import Store
@@ -18,24 +18,49 @@ from hdrm._products.sample import Sample
 from hdrm._results.columns import interval_columns
 
 
+@dataclass(frozen=True)
+class _Unavailable:
+    """Stands in a pickle for standard errors that could not be computed."""
+
+    reason: str
+
+
+def _rows_of(parts: list[Part]) -> Operator:
+    return Kronecker(tuple(part.rows for part in parts))
+
+
 class Estimates:
     """The standard errors take a pass over the data, so they wait until they are asked for.
 
     Until then this object refers to the data. A pickle holds the errors instead.
+
+    Attributes
+    ----------
+    means
+        The means, or a covariate's slopes, one group after another and in the working unit.
+    unit
+        Takes them to the units of the data.
     """
 
     def __init__(self, sample: Sample, hypothesis: Resolved, cov_equal: bool) -> None:
-        self.means, self.unit = sample.flat_coefficients(hypothesis.slopes), sample.store.data.unit
-        self._hypothesis, self._cov_equal = hypothesis, cov_equal
-        self._one_group = not sample.layout.between and hypothesis.slopes is None
-        self._state: Sample | Errors | str = replace(sample, store=Store(sample.store.data))
+        self.means = sample.flat_coefficients(hypothesis.slopes)
+        self.unit = sample.store.data.unit
+        self._hypothesis = hypothesis
+        self._cov_equal = cov_equal
+        self._is_one_group = not sample.layout.between and hypothesis.slopes is None
+        # A new store, so that a result does not keep the design's cached products alive.
+        self._state: Sample | Errors | _Unavailable = replace(
+            sample, store=Store(sample.store.data)
+        )
 
     def _errors(self) -> Errors:
+        # Read once, since another thread may replace it.
         state = self._state
-        if isinstance(state, str):
-            raise HDRMError(f"This result was pickled without its standard errors: {state}")
+        if isinstance(state, _Unavailable):
+            raise HDRMError(f"This result was pickled without its standard errors: {state.reason}")
         if isinstance(state, Sample):
-            self._state = state = row_errors(state, self._hypothesis, self._cov_equal)
+            state = row_errors(state, self._hypothesis, self._cov_equal)
+            self._state = state
         return state
 
     def __getstate__(self) -> dict[str, Any]:
@@ -43,11 +68,11 @@ class Estimates:
             return vars(self) | {"_state": self._errors()}
         except Exception as error:
             # The file may be closed by now, in which case the rest of the result is still whole.
-            return vars(self) | {"_state": str(error)}
+            return vars(self) | {"_state": _Unavailable(str(error))}
 
     @property
     def n_rows(self) -> int:
-        return Kronecker(tuple(part.rows for part in reported_parts(self._hypothesis))).width
+        return _rows_of(reported_parts(self._hypothesis)).width
 
     def null_values(self) -> Floats | float:
         """What the hypothesis says of each reported row."""
@@ -55,8 +80,14 @@ class Estimates:
         return 0.0 if offset is None else self._hypothesis.rows.apply(offset)
 
     def table(self, alpha: float) -> pd.DataFrame:
-        errors, parts = self._errors(), reported_parts(self._hypothesis)
-        estimate = Kronecker(tuple(part.rows for part in parts)).apply(self.means) * self.unit
-        labelled = parts[self._hypothesis.n_between or 0 :] if self._one_group else parts
-        columns = interval_columns(estimate, Errors(errors.se * self.unit, errors.df.copy()), alpha)
-        return pd.DataFrame(columns, index=row_labels(labelled))
+        """See `HDRMResults.conf_int`."""
+        errors = self._errors()
+        parts = reported_parts(self._hypothesis)
+        estimates = _rows_of(parts).apply(self.means) * self.unit
+        # The copy keeps a change to the table from reaching the stored errors.
+        in_data_units = Errors(errors.se * self.unit, errors.df.copy())
+        columns = interval_columns(estimates, in_data_units, alpha)
+        if self._is_one_group:
+            # The only group needs no label.
+            parts = parts[self._hypothesis.n_between or 0 :]
+        return pd.DataFrame(columns, index=row_labels(parts))

@@ -79,6 +79,7 @@ class LocalResults:
         return self._findings.cluster_threshold
 
     def _columns(self) -> dict[str, Any]:
+        """The columns of `table`, as copies that the user may change."""
         findings = self._findings
         figures, correction = findings.figures, findings.correction
         columns: dict[str, Any] = {
@@ -87,9 +88,11 @@ class LocalResults:
             "pvalue_adj": findings.pvalue_adj,
         }
         if correction.signed:
-            columns["estimate"], columns["se"] = figures.estimate, figures.se
-            columns["lower"] = figures.estimate - findings.band_half_widths
-            columns["upper"] = figures.estimate + findings.band_half_widths
+            half_widths = findings.band_half_widths
+            columns["estimate"] = figures.estimate
+            columns["se"] = figures.se
+            columns["lower"] = figures.estimate - half_widths
+            columns["upper"] = figures.estimate + half_widths
         if isinstance(correction, ClusterMass):
             columns["cluster"] = correction.clusters(findings.values).labels
         if correction.needs_maps:
@@ -172,20 +175,28 @@ class LocalResults:
         -------
         xarray.Dataset
         """
-        xarray, located = import_extra("xarray"), self._findings.located
+        xarray = import_extra("xarray")
+        located = self._findings.located
         columns = self._columns()
         columns["significant"] = columns["pvalue_adj"] <= self.alpha
-        variables = {
-            f"{name}_" if name in self.over else name: (self.over, values.reshape(located.shape))
-            for name, values in columns.items()
-        }
+        variables = {}
+        for column, values in columns.items():
+            name = f"{column}_" if column in self.over else column
+            variables[name] = (self.over, values.reshape(located.shape))
         # Plain arrays, which every format that xarray writes can hold.
         coords = {span.factor.name: np.asarray(span.levels) for span in located.spans}
-        names = ("hypothesis", "correction", "alpha", "n_resamples", "pvalue")
-        return xarray.Dataset(variables, coords, {name: getattr(self, name) for name in names})
+        attrs = {
+            "hypothesis": self.hypothesis,
+            "correction": self.correction,
+            "alpha": self.alpha,
+            "n_resamples": self.n_resamples,
+            "pvalue": self.pvalue,
+        }
+        return xarray.Dataset(variables, coords, attrs)
 
 
 def local_results_of(findings: LocalFindings) -> LocalResults:
+    """The public face of what `locate` found."""
     return LocalResults(
         hypothesis=findings.located.name,
         correction=findings.correction_name,

@@ -54,7 +54,8 @@ class _Axis:
 
     def words(self, locations: slice, most: int) -> str:
         """The extent of one region, naming at `most` so many unordered levels."""
-        ranks, write = np.unique(self.ranks[locations]), LevelWriter(self.span.factor.levels)
+        ranks = np.unique(self.ranks[locations])
+        write = LevelWriter(self.span.factor.levels)
         if self.arrangement is Arrangement.UNORDERED:
             return listing([write(level) for level in self.levels(ranks)], most, quoted=False)
         pieces = []
