@@ -2,55 +2,91 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Floats, Ints
+from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Covariate
 from hdrm._products.coupling import require_group_pairs
 from hdrm._products.model import LinearModel
-from hdrm._readers.covariates import Covariates
+
+# A column adds nothing if its new part is within the rounding error of a file that held it,
+# relative to its spread, or within that of centring it, relative to its size.
+_ROUNDING_OF_SPREAD = 1e-6
+_ROUNDING_OF_SIZE = 1e-12
+# A subject whose residual keeps less than this share of its variance is fitted exactly.
+_LEAST_KEPT = 1e-8
+
+
+def covariate_terms(factors: Sequence[Factor], n_groups: int) -> tuple[Covariate, ...]:
+    """Each covariate with the place of its slopes, which follow the means in the coefficients."""
+    terms = []
+    start = n_groups
+    for factor in factors:
+        stop = start + len(factor)
+        terms.append(Covariate(factor, slice(start, stop)))
+        start = stop
+    return tuple(terms)
 
 
 def covariate_columns(
-    covariates: Covariates, rows: Ints, sizes: Ints, subjects: Any
-) -> tuple[Floats, tuple[Covariate, ...]]:
-    """The centred columns for `rows`, which are the subjects in group order, and their terms."""
-    columns, factors = covariates.code(rows)
-    ends = np.cumsum([len(sizes), *map(len, factors)]).tolist()
-    if len(rows) < ends[-1] + 1:
+    columns: Floats, factors: Sequence[Factor], sizes: Ints, subjects: Any
+) -> Floats:
+    """Centre `columns`, (subjects, slopes), and refuse them if the model cannot be fitted.
+
+    The subjects are in group order. The levels of `factors`, one after another, label the slopes.
+    """
+    n_subjects, n_slopes = columns.shape
+    n_coefficients = len(sizes) + n_slopes
+    if n_subjects <= n_coefficients:
         raise HDRMError(
-            f"{count(len(rows), 'subject')} are too few for {count(len(sizes), 'group')} and "
-            f"{count(columns.shape[1], 'slope')}. Leave out a covariate, or merge its levels."
+            f"{count(n_subjects, 'subject')} are too few for {count(len(sizes), 'group')} and "
+            f"{count(n_slopes, 'slope')}. Leave out a covariate, or merge its levels."
         )
-    require_group_pairs(ends[-1])
+    require_group_pairs(n_coefficients)
     centred = columns - columns.mean(axis=0)
     model = LinearModel(sizes, centred)
-    # Less than this is within the rounding error of a column, or of a file that held it.
-    floor = np.maximum(
-        1e-6 * np.linalg.norm(centred, axis=0), 1e-12 * np.linalg.norm(columns, axis=0)
+    _require_not_collinear(model, columns, factors)
+    _require_residuals(model, subjects)
+    return centred
+
+
+def _require_not_collinear(
+    model: LinearModel, uncentred: Floats, factors: Sequence[Factor]
+) -> None:
+    """Name the first column that adds nothing to the groups and the columns before it."""
+    centred = model.covariates
+    rounding = np.maximum(
+        _ROUNDING_OF_SPREAD * np.linalg.norm(centred, axis=0),
+        _ROUNDING_OF_SIZE * np.linalg.norm(uncentred, axis=0),
     )
-    inside = np.linalg.norm(
-        centred - (model.by_group(centred, 0) / sizes[:, None])[model.groups], axis=0
+    is_collinear = model.added <= rounding
+    if not is_collinear.any():
+        return
+
+    first = int(is_collinear.argmax())
+    labels = [label for factor in factors for label in factor.levels]
+    group_means = model.by_group(centred, 0) / model.sizes[:, None]
+    spread_within_groups = np.linalg.norm(centred - group_means[model.groups], axis=0)
+    if spread_within_groups[first] <= rounding[first]:
+        cause = "is constant, or collinear with the groups"
+    else:
+        cause = "is collinear with the groups and the covariates before it"
+    raise HDRMError(
+        f"The covariate {labels[first]!r} {cause}, so its slope cannot be estimated. Leave it out."
     )
-    if (collinear := model.added <= floor).any():
-        first = int(collinear.argmax())
-        label = [label for factor in factors for label in factor.levels][first]
-        cause = (
-            "is constant, or collinear with the groups"
-            if inside[first] <= floor[first]
-            else "is collinear with the groups and the covariates before it"
-        )
+
+
+def _require_residuals(model: LinearModel, subjects: Any) -> None:
+    is_fitted_exactly = model.kept < _LEAST_KEPT
+    if is_fitted_exactly.any():
         raise HDRMError(
-            f"The covariate {label!r} {cause}, so its slope cannot be estimated. Leave it out."
+            f"The model fits the subjects {listing(subjects[is_fitted_exactly])} exactly "
+            "(leverage 1), so their variance is unknown. Each is alone in its group or in a level "
+            "of a covariate, or has an extreme value of one. Merge rare levels, or leave those "
+            "subjects out."
         )
-    if (alone := model.kept < 1e-8).any():
-        raise HDRMError(
-            f"The model fits the subjects {listing(subjects[alone])} exactly (leverage 1), so "
-            "their variance is unknown. Each is alone in its group or in a level of a covariate, "
-            "or has an extreme value of one. Merge rare levels, or leave those subjects out."
-        )
-    terms = (Covariate(factor, slice(*ends[i : i + 2])) for i, factor in enumerate(factors))
-    return centred, tuple(terms)

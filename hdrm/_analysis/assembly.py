@@ -1,4 +1,4 @@
-"""From a reader's table to the subjects that can be used, in non-empty groups."""
+"""From a reader's table to the sample of a design, with its warnings and notes."""
 
 from __future__ import annotations
 
@@ -8,157 +8,41 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._analysis.adjustment import covariate_columns
+from hdrm._analysis.adjustment import covariate_columns, covariate_terms
 from hdrm._analysis.codes import missing_value_codes
 from hdrm._analysis.copies import measurements_among_covariates, repeated_subjects
-from hdrm._analysis.keeping import gap_notes, informative_drop_out, sample_from
+from hdrm._analysis.drop_out import informative_drop_out
+from hdrm._analysis.keeping import gap_notes, require_summable, sample_from
+from hdrm._analysis.selection import (
+    Selection,
+    dropped_note,
+    require_full_cells,
+    require_none_dropped,
+    select_by_labels,
+    select_by_values,
+)
 from hdrm._ground.arrays import in_memory
 from hdrm._ground.errors import HDRMError, count, listing, warn
-from hdrm._ground.options import Ints, Mask
+from hdrm._ground.options import Ints
 from hdrm._ground.resources import require_memory
-from hdrm._labels.layout import Covariate, Layout, cell_labels, full_factorial
+from hdrm._labels.layout import Covariate, Layout, full_factorial
 from hdrm._products.measurements import Measurements
 from hdrm._products.routes import Store
 from hdrm._products.sample import Sample
 from hdrm._products.sources import Source
-from hdrm._readers.table import Table, infinite_values
+from hdrm._readers.table import Table
 
 # Arrays up to this size are copied, so that later edits by the caller cannot reach the design.
 _COPY_BYTES = 8 * 2**20
-_MANY_DROPPED = 0.2
-_KEEP = "Pass missing='keep' to use the values that such subjects have."
-
-
-def _commonest_gap(table: Table) -> str:
-    for coded in table.subjects.groups:
-        if coded.codes.max() < 0:
-            return f"each has a missing label in {coded.factor.name!r}. Fill it in on every row"
-    if table.subjects.covariates and table.subjects.covariates.missing.all():
-        return "each lacks a covariate"
-    where = ""
-    if Source(table.values).in_memory:
-        gaps = np.isnan(table.values).sum(axis=0).ravel()
-        worst = cell_labels(tuple(table.within))[gaps == gaps.max()]
-        where = f", most often at {listing(worst)}" if gaps.any() else ""
-    return (
-        f"each lacks a label or a value{where}. Pass missing='keep', or leave out the sparse "
-        "measurements"
-    )
-
-
-def _require_full_cells(table: Table, codes: Ints, dropped: int, could_keep: bool) -> int:
-    factors = table.subjects.factors
-    a, kept = table.subjects.n_groups, codes[codes >= 0]
-    names = listing([factor.name for factor in factors])
-    if not len(kept):
-        raise HDRMError(f"No subject is complete: {_commonest_gap(table)}.")
-    if a > 100 * len(codes):
-        empty = f"{a:,} cells for {count(len(kept), 'subject')}"
-    elif (absent := np.bincount(kept, minlength=a) == 0).any():
-        empty = f"no subject in {listing(cell_labels(factors)[absent])}"
-    else:
-        return a
-    why = "".join(f" {cause}" for cause in table.causes + table.empty_cell_causes)
-    after = f" after {count(dropped, 'incomplete subject')} had to be dropped" if dropped else ""
-    raise HDRMError(
-        f"The groups of {names} have empty cells{after}: {empty}."
-        + (why or " Leave out the levels concerned, or merge the factors into one column.")
-        + f" {_KEEP} That cannot help where a whole group lacks a measurement."
-        * (could_keep and not why)
-    )
-
-
-def _count_gaps(table: Table, data: Measurements) -> tuple[Ints, Mask]:
-    """Each row's missing values, and the rows that are empty altogether."""
-    missing, infinite = data.count_nonfinite()
-    if infinite.any():
-        raise infinite_values(table.response, table.subjects.ids[infinite > 0])
-    blank = (missing == data.width) & table.blank_rows_are_padding
-    for coded in table.subjects.groups:
-        blank &= coded.codes < 0
-    return missing, blank
-
-
-def _dropped_note(table: Table, dropped: list[Any], kept: int, could_keep: bool) -> str:
-    share = len(dropped) / (len(dropped) + kept)
-    what = (
-        "missing values, labels or covariates"
-        if table.subjects.covariates
-        else "missing values or labels"
-    )
-    note = (
-        f"Dropped {count(len(dropped), 'subject')} of {len(dropped) + kept:,} for {what} of "
-        f"{table.response!r}: {listing(dropped)}."
-    )
-    note += "".join(f" {cause}" for cause in table.causes if cause not in table.cautions)
-    if share >= _MANY_DROPPED:
-        note += (
-            f" That is {share:.0%} of the subjects, enough to bias the result unless values are "
-            "missing completely at random."
-        )
-    return note + f" {_KEEP}" * could_keep
-
-
-def _own_copy(table: Table) -> Any:
-    values = table.values
-    if table.private or not Source(values).in_memory or values.nbytes > _COPY_BYTES:
-        return values
-    return np.array(values, order="C")
-
-
-def _layout(table: Table, sizes: Ints, covariates: tuple[Covariate, ...]) -> Layout:
-    between = table.subjects.factors
-    names = [factor.name for factor in (*between, *table.within)]
-    terms = tuple(full_factorial(names) if table.terms is None else table.terms)
-    every = names + [covariate.factor.name for covariate in covariates]
-    if len(set(every)) < len(every):
-        raise HDRMError(
-            f"Two factors or covariates share a name: {listing(every, 10)}. Rename one."
-        )
-    return Layout(
-        between,
-        tuple(table.within),
-        sizes,
-        terms,
-        table.response,
-        table.by_position,
-        table.dimensions,
-        table.nesting,
-        covariates,
-    )
-
-
-def _measure(table: Table, values: Any, codes: Ints, a: int) -> tuple[Measurements, Layout]:
-    terms: tuple[Covariate, ...] = ()
-    columns, sizes = None, np.bincount(codes[codes >= 0], minlength=a)
-    if table.subjects.covariates:
-        rows = np.argsort(codes, kind="stable")[len(codes) - sizes.sum() :]
-        columns, terms = covariate_columns(
-            table.subjects.covariates, rows, sizes, table.subjects.ids[rows]
-        )
-    layout, shared = _layout(table, sizes, terms), values is table.values and not table.private
-    return Measurements(values, codes, a, columns, eps=table.eps, is_shared=shared), layout
-
-
-def _with_gaps(table: Table, data: Measurements, layout: Layout) -> Sample:
-    require_memory(
-        (3.5 + (not data.source.in_memory)) * len(data.codes) * data.width,
-        "missing='keep', which holds all the data at once,",
-        "Average neighbouring measurements, or pass missing='drop', which reads the data in "
-        "blocks.",
-    )
-    values = (
-        in_memory(data.source.array)
-        .reshape(len(data.codes), -1)[data.order]
-        .astype(np.float64, copy=False)
-    )
-    why = "".join(f" {cause}" for cause in table.causes)
-    return sample_from(
-        values, layout, data.model, table.subjects.ids[data.order], data.input_eps, why
-    )
+# About how many arrays of the data's size exist at once while gaps are completed.
+_COPIES_TO_COMPLETE = 3.5
 
 
 def assemble(table: Table, missing: str) -> Sample:
+    """The usable subjects of a table, in non-empty groups. `missing` is as for a design.
+
+    This issues the warnings about the data, and keeps them in the sample's notes.
+    """
     cautions = list(dict.fromkeys(table.cautions + table.subjects.cautions))
     for caution in cautions:
         warn(caution)
@@ -169,48 +53,130 @@ def assemble(table: Table, missing: str) -> Sample:
             "different numbers of measurements."
         )
 
-    values, codes, keep = _own_copy(table), table.subjects.group_codes(), missing == "keep"
-    dropped, could_keep = list(table.incomplete), table.has_partial and not keep
-    a = _require_full_cells(table, codes, len(dropped), could_keep)
+    sample, selection = _sample_of_usable_rows(table, missing)
+    doubts = _doubts_about_values(sample)
+    if selection.dropped:
+        doubts.append(dropped_note(table, selection))
+    for doubt in doubts:
+        warn(doubt)
+
+    notes = gap_notes(sample.layout) + cautions + doubts + table.notes
+    if table.by_position:
+        notes.append("No within factor was given: each subject's rows were matched in row order.")
+    return replace(sample, dropped=selection.dropped, notes=tuple(notes))
+
+
+def _sample_of_usable_rows(table: Table, missing: str) -> tuple[Sample, Selection]:
+    """The sample without its notes, and the rows that went into it.
+
+    The first pass takes the data to be complete. Its sums show whether it is, so that only
+    incomplete data is read again.
+    """
+    keep_gaps = missing == "keep"
+    values = _copy_if_small(table)
+    by_labels = select_by_labels(table, keep_gaps)
+    require_full_cells(table, by_labels)
+    _require_memory_for_means(table)
+    data, layout = _measure(table, values, by_labels.codes)
+
+    selection = by_labels
+    if not data.finite or by_labels.n_rows_left_out:
+        selection = select_by_values(table, by_labels, data, keep_gaps)
+    if missing == "raise":
+        require_none_dropped(table, selection)
+    if selection.n_rows_left_out > by_labels.n_rows_left_out:
+        require_full_cells(table, selection)
+        data, layout = _measure(table, values, selection.codes)
+
+    if selection.has_gaps:
+        return _sample_with_gaps(table, data, layout), selection
+    require_summable(data, table.response)
+    return Sample(layout, Store(data), table.subjects.ids[data.order]), selection
+
+
+def _copy_if_small(table: Table) -> Any:
+    values = table.values
+    if table.private or not Source(values).in_memory or values.nbytes > _COPY_BYTES:
+        return values
+    return np.array(values, order="C")
+
+
+def _require_memory_for_means(table: Table) -> None:
+    n_groups = table.subjects.n_groups
+    # A pass holds each group's sums and its means, and a few profiles more, such as the squares.
+    n_profiles = 2 * n_groups + 4
     require_memory(
-        (2 * a + 4) * math.prod(values.shape[1:]),
-        f"Keeping the mean profiles of {count(a, 'group')}",
+        n_profiles * math.prod(table.values.shape[1:]),
+        f"Keeping the mean profiles of {count(n_groups, 'group')}",
         "Average neighbouring measurements, or test them in several sets.",
     )
-    data, layout = _measure(table, values, codes, a)
-    labelled, has_gaps = codes >= 0, False
-    if not data.finite or not labelled.all():
-        gaps, blank = _count_gaps(table, data)
-        codes = np.where(gaps >= (data.width if keep else 1), -1, codes)
-        dropped += table.subjects.ids[(codes < 0) & ~blank].tolist()
-        partial = bool((labelled & (gaps > 0) & (gaps < data.width)).any())
-        has_gaps, could_keep = partial and keep, could_keep or (partial and not keep)
-    if dropped and missing == "raise":
-        raise HDRMError(
-            f"{table.response!r} has missing values or labels for "
-            f"{count(len(dropped), 'subject')}: {listing(dropped)}. Complete them, or pass "
-            + ("missing='drop' or missing='keep'." if could_keep else "missing='drop'.")
-        )
-    if (labelled & (codes < 0)).any():
-        _require_full_cells(table, codes, len(dropped), could_keep)
-        data, layout = _measure(table, values, codes, a)
-    if not data.finite and not has_gaps:
-        raise HDRMError(f"The values of {table.response!r} are too large to sum. Rescale them.")
 
-    sample = (
-        _with_gaps(table, data, layout)
-        if has_gaps
-        else Sample(layout, Store(data), table.subjects.ids[data.order])
+
+def _measure(table: Table, values: Any, codes: Ints) -> tuple[Measurements, Layout]:
+    """One pass over the rows whose code is not -1, and the layout that those rows have."""
+    subjects = table.subjects
+    n_groups = subjects.n_groups
+    sizes = np.bincount(codes[codes >= 0], minlength=n_groups)
+
+    columns = None
+    covariates: tuple[Covariate, ...] = ()
+    if subjects.covariates:
+        # The rows that are left out sort first, and the others follow in group order.
+        n_left_out = len(codes) - sizes.sum()
+        rows = np.argsort(codes, kind="stable")[n_left_out:]
+        uncentred, factors = subjects.covariates.code(rows)
+        columns = covariate_columns(uncentred, factors, sizes, subjects.ids[rows])
+        covariates = covariate_terms(factors, n_groups)
+
+    layout = _layout(table, sizes, covariates)
+    is_shared = values is table.values and not table.private
+    data = Measurements(values, codes, n_groups, columns, eps=table.eps, is_shared=is_shared)
+    return data, layout
+
+
+def _layout(table: Table, sizes: Ints, covariates: tuple[Covariate, ...]) -> Layout:
+    """The table's labels, provided that its factors and covariates have distinct names."""
+    between = table.subjects.factors
+    factor_names = [factor.name for factor in (*between, *table.within)]
+    terms = full_factorial(factor_names) if table.terms is None else table.terms
+    all_names = factor_names + [covariate.factor.name for covariate in covariates]
+    if len(set(all_names)) < len(all_names):
+        raise HDRMError(
+            f"Two factors or covariates share a name: {listing(all_names, 10)}. Rename one."
+        )
+    return Layout(
+        between=between,
+        within=tuple(table.within),
+        sizes=sizes,
+        terms=tuple(terms),
+        response=table.response,
+        by_position=table.by_position,
+        dimensions=table.dimensions,
+        nesting=table.nesting,
+        covariates=covariates,
     )
+
+
+def _sample_with_gaps(table: Table, data: Measurements, layout: Layout) -> Sample:
+    """Load the rows in use, and complete them."""
+    n_rows = len(data.codes)
+    n_copies = _COPIES_TO_COMPLETE if data.source.in_memory else _COPIES_TO_COMPLETE + 1
+    require_memory(
+        n_copies * n_rows * data.width,
+        "missing='keep', which holds all the data at once,",
+        "Average neighbouring measurements, or pass missing='drop', which reads the data in "
+        "blocks.",
+    )
+    # Picking the rows makes a copy, which `sample_from` is free to overwrite.
+    values = in_memory(data.source.array).reshape(n_rows, -1)[data.order]
+    values = values.astype(np.float64, copy=False)
+    subjects = table.subjects.ids[data.order]
+    return sample_from(values, layout, data.model, subjects, data.input_eps, table.causes)
+
+
+def _doubts_about_values(sample: Sample) -> list[str]:
     doubts = missing_value_codes(sample) + repeated_subjects(sample)
     doubts += measurements_among_covariates(sample)
     if sample.gaps is not None:
         doubts += informative_drop_out(sample, sample.gaps)
-    if dropped:
-        doubts.append(_dropped_note(table, dropped, len(data.order), could_keep))
-    for doubt in doubts:
-        warn(doubt)
-    notes = gap_notes(sample.layout) + cautions + doubts + table.notes
-    if table.by_position:
-        notes.append("No within factor was given: each subject's rows were matched in row order.")
-    return replace(sample, dropped=tuple(dropped), notes=tuple(notes))
+    return doubts

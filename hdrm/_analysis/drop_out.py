@@ -1,0 +1,154 @@
+"""Warn if drop-out depends on earlier values, so that gaps are not completely at random.
+
+The test is of the log-rank kind. At each step in time, the subjects who never return are compared
+with all of their group who were seen then. Each group's scores and their variances are added up
+over the steps, and give chi-squared tests.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from hdrm._ground.options import Floats, Ints, Mask
+from hdrm._labels.layout import Layout
+from hdrm._labels.order import order_of
+from hdrm._products.gaps import Gaps
+from hdrm._products.measurements import Measurements
+from hdrm._products.model import LinearModel
+from hdrm._products.sample import Sample
+
+# The level of each of the two tests, so that at most about 1 % of sound studies get the warning.
+_LEVEL = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class _Time:
+    """The within factor along which subjects drop out.
+
+    Attributes
+    ----------
+    axis
+        Its position among the within factors.
+    sequence : (steps,)
+        The positions of its levels, from first to last.
+    """
+
+    axis: int
+    sequence: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class _Scores:
+    """How far the subjects who left stood above the others of their group.
+
+    Attributes
+    ----------
+    sums : (groups,)
+        The sum of their last residuals, each standardized within its group and step.
+    variances : (groups,)
+        The variance of that sum if subjects leave at random; zero where it tells nothing.
+    """
+
+    sums: Floats
+    variances: Floats
+
+
+def informative_drop_out(sample: Sample, gaps: Gaps) -> list[str]:
+    """A warning if those who never return were unlike those who stay."""
+    time = _guess_time(sample.layout)
+    if time is None:
+        return []
+    pattern = _significant_pattern(_total_scores(sample.store.data, gaps, time))
+    if pattern is None:
+        return []
+    name = sample.layout.within[time.axis].name
+    return [
+        f"Drop-out depends on earlier values: subjects who left had {pattern} at their last "
+        f"{name}. Then values are not missing completely at random, and the means and tests may "
+        "be biased. Check the result with a mixed model or multiple imputation."
+    ]
+
+
+def _guess_time(layout: Layout) -> _Time | None:
+    """The longest ordered within factor, or else the longest; None for a single measurement."""
+    within = layout.within
+    orders = {axis: order_of(factor) for axis, factor in enumerate(within) if len(factor) > 1}
+    if not orders:
+        return None
+    # Text in the order of its columns may be visits too, and a wrong guess only costs power.
+    axis = max(orders, key=lambda i: (orders[i].is_ordered, len(within[i])))
+    return _Time(axis, orders[axis].sequence)
+
+
+def _total_scores(data: Measurements, gaps: Gaps, time: _Time) -> _Scores:
+    """The scores added over all steps after which somebody left."""
+    is_seen = _seen_at_steps(gaps, data.shape, time)
+    final_step = len(time.sequence) - 1
+    last_seen = final_step - is_seen[:, ::-1].argmax(axis=1)
+
+    sums = np.zeros(data.model.n_groups)
+    variances = np.zeros(data.model.n_groups)
+    for step in np.unique(last_seen[last_seen < final_step]):
+        level = time.sequence[step]
+        columns = data.columns(slice(level, level + 1), 1 + time.axis)
+        residuals = _mean_residuals(data, gaps, columns)
+        scores = _scores_at_step(residuals, last_seen == step, data.model)
+        sums += scores.sums
+        variances += scores.variances
+    return _Scores(sums, variances)
+
+
+def _seen_at_steps(gaps: Gaps, shape: tuple[int, ...], time: _Time) -> Mask:
+    """Whether a subject has any value at a step, as (subjects, steps)."""
+    observed = gaps.observed.reshape(-1, *shape)
+    other_axes = tuple(1 + axis for axis in range(len(shape)) if axis != time.axis)
+    return np.asarray(observed.any(axis=other_axes))[:, time.sequence]
+
+
+def _mean_residuals(data: Measurements, gaps: Gaps, columns: slice | Ints) -> Floats:
+    """Each subject's mean residual over the values it has in `columns`; NaN if it has none."""
+    model = data.model
+    slopes = data.coefficients[model.n_groups :, columns]
+    fitted = data.means[:, columns][model.groups] + model.covariates @ slopes
+    observed = gaps.observed[:, columns]
+    residuals = (gaps.values[:, columns] / data.unit - fitted) * observed
+    n_observed = observed.sum(axis=1)
+    return residuals.sum(axis=1) / np.where(n_observed > 0, n_observed, np.nan)
+
+
+def _scores_at_step(residuals: Floats, is_leaving: Mask, model: LinearModel) -> _Scores:
+    """Both arrays are (subjects,). `residuals` is NaN for those who were not seen at this step."""
+    is_seen = ~np.isnan(residuals)
+    n_seen = model.by_group(is_seen.astype(np.float64))
+    n_leaving = model.by_group((is_seen & is_leaving).astype(np.float64))
+
+    means = model.by_group(np.nan_to_num(residuals)) / np.maximum(n_seen, 1)
+    deviations = np.nan_to_num(residuals - means[model.groups])
+    spreads = np.sqrt(model.by_group(deviations**2) / np.maximum(n_seen - 1, 1))
+    has_spread = spreads > 0
+
+    sums = model.by_group(deviations * is_leaving) / np.where(has_spread, spreads, np.inf)
+    # The variance of a sum of standardized values that are drawn without replacement.
+    variances = n_leaving * (n_seen - n_leaving) / np.maximum(n_seen, 1)
+    return _Scores(sums, np.where(has_spread, variances, 0.0))
+
+
+def _significant_pattern(scores: _Scores) -> str | None:
+    """What those who left had, in words, or None if chance can explain it."""
+    is_informative = scores.variances > 0
+    if not is_informative.any():
+        return None
+    sums = scores.sums[is_informative]
+    variances = scores.variances[is_informative]
+
+    pooled_pvalue = special.chdtrc(1, sums.sum() ** 2 / variances.sum())
+    if pooled_pvalue <= _LEVEL:
+        return "high values" if sums.sum() > 0 else "low values"
+    # One group may lose its best subjects and another its worst, which pooling would hide.
+    groupwise_pvalue = special.chdtrc(len(sums), (sums**2 / variances).sum())
+    if groupwise_pvalue <= _LEVEL:
+        return "high values in some groups and low ones in others"
+    return None
