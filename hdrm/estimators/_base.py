@@ -13,12 +13,13 @@ from hdrm._ground.errors import HDRMError, listing, quote
 from hdrm._ground.options import Ints, Mask
 from hdrm._products.inner_products import InnerProducts
 
-
-def alternatives(smallest: int) -> str:
-    """The tests that do work where the smallest group has this many subjects."""
-    welch = "Use method='welch', without estimator=."
-    wishart = " For the Pearson test on normal data, use estimator='wishart'."
-    return "" if smallest < 3 else welch + wishart * (smallest in (4, 5))
+# The fewest subjects in a group for `welch` and for the `wishart` estimator, and for u3, the
+# unbiased third trace, whose summand takes three differences of distinct subjects.
+_FEWEST_FOR_WELCH = 3
+FEWEST_FOR_WISHART = 4
+FEWEST_FOR_THIRD_TRACE = 6
+# More small groups than this suggest that a continuous variable was taken for a factor.
+_MANY_SMALL_GROUPS = 3
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,7 @@ class TraceEstimator(ABC):
         return f"{type(self).__name__}()"
 
     def _check_sizes(self, sizes: Ints, involved: Mask, labels: Any, cov_equal: bool) -> None:
+        """Refuse groups that are too small. `involved` marks those in the hypothesis."""
         require_sizes(
             f"The {name_of(self)} estimator", self.min_group_size, sizes, involved, labels
         )
@@ -114,24 +116,42 @@ def name_of(estimator: TraceEstimator) -> str:
 def check_sizes(
     estimator: TraceEstimator, sizes: Ints, involved: Mask, labels: Any, cov_equal: bool
 ) -> None:
+    """The estimator's check of the group sizes, which is no part of its public interface."""
     estimator._check_sizes(sizes, involved, labels, cov_equal)
+
+
+def alternatives(smallest: int) -> str:
+    """The tests that do work where the smallest group has this many subjects; may be empty."""
+    if smallest < _FEWEST_FOR_WELCH:
+        return ""
+    advice = "Use method='welch', without estimator=."
+    if FEWEST_FOR_WISHART <= smallest < FEWEST_FOR_THIRD_TRACE:
+        advice += " For the Pearson test on normal data, use estimator='wishart'."
+    return advice
 
 
 def require_sizes(
     who: str, minimum: int, sizes: Ints, involved: Mask, labels: Any, is_test: bool = True
 ) -> None:
+    """Refuse if an `involved` group has fewer than `minimum` subjects.
+
+    `who` opens the message. If that `is_test`, the advice is another test wherever one works.
+    """
     small = np.flatnonzero(involved & (sizes < minimum))
     if not len(small):
         return
-    found = listing([f"{quote(labels[i])} has {sizes[i]}" for i in small], quoted=False)
-    advice = "Merge or leave out the small groups, and check their labels for typing errors."
-    if len(small) > 3:
-        advice += " If a factor is a continuous covariate, pass it in covariates= instead."
     if len(sizes) == 1:
-        found, advice = f"the design has {sizes[0]}", ""
-    advice = alternatives(sizes[involved].min()) * is_test or advice
+        shortage = f"the design has {sizes[0]}"
+        advice = ""
+    else:
+        shortage = listing([f"{quote(labels[i])} has {sizes[i]}" for i in small], quoted=False)
+        advice = "Merge or leave out the small groups, and check their labels for typing errors."
+        if len(small) > _MANY_SMALL_GROUPS:
+            advice += " If a factor is a continuous covariate, pass it in covariates= instead."
+    if is_test:
+        advice = alternatives(sizes[involved].min()) or advice
     raise HDRMError(
-        f"{who} needs at least {minimum} subjects in each group, but {found}. {advice}".strip()
+        f"{who} needs at least {minimum} subjects in each group, but {shortage}. {advice}".strip()
     )
 
 
@@ -140,12 +160,13 @@ def checked(estimator: TraceEstimator, result: Any) -> TraceEstimate:
     estimate = result if isinstance(result, TraceEstimate) else TraceEstimate(result)
     try:
         numbers = np.array([estimate.traces, estimate.standard_errors], dtype=np.float64)
+        is_valid = numbers.shape == (2, 3) and np.isfinite(numbers).all()
     except (TypeError, ValueError):
-        numbers = np.empty(0)
-    if numbers.shape != (2, 3) or not np.isfinite(numbers).all():
+        is_valid = False
+    if not is_valid:
         raise HDRMError(
             f"The {name_of(estimator)} estimator must return three finite numbers (t1, t2, t3); "
             f"got {estimate.traces!r}."
         )
-    traces, errors = numbers.tolist()
-    return TraceEstimate(tuple(traces), tuple(errors), estimate.n_subsamples)
+    traces, standard_errors = numbers.tolist()
+    return TraceEstimate(tuple(traces), tuple(standard_errors), estimate.n_subsamples)

@@ -1,4 +1,7 @@
-"""Estimators in closed form."""
+"""Estimators in closed form.
+
+The symbols are those of "Closed forms" in the methods page. An *order* is the k of t_k.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,12 @@ from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._products.geometry import falling
 from hdrm._products.inner_products import InnerProducts, inside
-from hdrm.estimators._base import TraceEstimator, alternatives
+from hdrm.estimators._base import (
+    FEWEST_FOR_THIRD_TRACE,
+    FEWEST_FOR_WISHART,
+    TraceEstimator,
+    alternatives,
+)
 
 
 def _diagonal_sum(products: InnerProducts, power: int, values: Floats) -> float:
@@ -20,26 +28,34 @@ def _diagonal_sum(products: InnerProducts, power: int, values: Floats) -> float:
 
 
 def difference_trace(products: InnerProducts, order: int) -> float:
+    """t_k of `difference`: Σ w_ii^k u_ki, plus the chains that visit several groups."""
+    tested = inside(products)
     trace = _diagonal_sum(products, order, products.group_traces(order))
     if order == 2:
-        trace += float(inside(products).pair_traces.sum())
+        trace += float(tested.pair_traces.sum())
     if order == 3:
-        chains = inside(products).geometry.chains(inside(products).coupling)
+        chains = tested.geometry.chains(tested.coupling)
+        # A chain that visits one group twice has three rotations.
         trace += 3 * _diagonal_sum(products, 1, chains.unbiased) + chains.triangles
     return trace
 
 
 def pooled_trace(products: InnerProducts, order: int) -> float:
-    shares = falling(products.sizes, 2 * order)
-    pooled = shares[shares > 0] @ products.group_traces(order)[shares > 0] / shares.sum()
+    """t_k of `pooled`: C_k tr(w^k), where C_k averages the u_ki with weights (n_i)_2k."""
+    n_tuples = falling(products.sizes, 2 * order)
+    # A group without a tuple has NaN for u_k, which a weight of zero would not remove.
+    has_tuples = n_tuples > 0
+    pooled = n_tuples[has_tuples] @ products.group_traces(order)[has_tuples] / n_tuples.sum()
     return float(pooled * inside(products).coupling.weight_traces[order - 1])
 
 
-def require_one_large_group(label: str, sizes: Ints) -> None:
-    if sizes.max() < 6:
+def require_one_large_group(name: str, sizes: Ints) -> None:
+    """Pooling needs just one group that can estimate the third trace."""
+    if sizes.max() < FEWEST_FOR_THIRD_TRACE:
         raise HDRMError(
-            f"With cov_equal=True, the {label} estimator needs a group of at least 6 subjects, "
-            f"but the largest has {sizes.max()}. {alternatives(sizes.min())}".strip()
+            f"With cov_equal=True, the {name} estimator needs a group of at least "
+            f"{FEWEST_FOR_THIRD_TRACE} subjects, but the largest has {sizes.max()}. "
+            f"{alternatives(sizes.min())}".strip()
         )
 
 
@@ -72,9 +88,14 @@ class NullEstimator(TraceEstimator):
         super()._check_sizes(sizes, involved, labels, cov_equal)
 
     def estimate(self, products: InnerProducts) -> tuple[float, float, float]:
-        n, w = int(products.sizes[0]), float(products.weights[0, 0])
-        first, second, third = inside(products).geometry.uncentred_sums(inside(products).means)
-        return w * first / n, w**2 * second / (n * (n - 1)), w**3 * third / (n * (n - 1) * (n - 2))
+        tested = inside(products)
+        n = int(products.sizes[0])
+        weight = float(products.weights[0, 0])
+        trace, squares, triangles = tested.geometry.uncentred_sums(tested.means)
+        t1 = weight * trace / n
+        t2 = weight**2 * squares / (n * (n - 1))
+        t3 = weight**3 * triangles / (n * (n - 1) * (n - 2))
+        return t1, t2, t3
 
 
 class DifferenceEstimator(TraceEstimator):
@@ -100,7 +121,7 @@ class DifferenceEstimator(TraceEstimator):
 
     name = "difference"
     cov_equal = False
-    min_group_size = 6
+    min_group_size = FEWEST_FOR_THIRD_TRACE
 
     def estimate(self, products: InnerProducts) -> list[float]:
         return [difference_trace(products, order) for order in (1, 2, 3)]
@@ -137,14 +158,16 @@ class PooledEstimator(TraceEstimator):
         return [pooled_trace(products, order) for order in (1, 2, 3)]
 
 
-def _wishart_square(m: Any, square: Any, times_trace: Any) -> Any:
-    """A linear function of Σ², from that function of S² and of S·tr(S)."""
-    return m**2 / ((m - 1) * (m + 2)) * (square - times_trace / m)
+def _wishart_square(dof: Any, of_square: Any, of_s_times_trace: Any) -> Any:
+    """A linear function of Σ², from that function of S² and of S·tr(S). `dof` is m."""
+    correction = dof**2 / ((dof - 1) * (dof + 2))
+    return correction * (of_square - of_s_times_trace / dof)
 
 
-def _wishart_cube(m: Any, first: Any, second: Any, third: Any) -> Any:
-    correction = m**4 / ((m - 1) * (m - 2) * (m + 2) * (m + 4))
-    return correction * (third - 3 * first * second / m + 2 * first**3 / m**2)
+def _wishart_cube(dof: Any, first: Any, second: Any, third: Any) -> Any:
+    """tr(Σ³), from tr(S), tr(S²) and tr(S³). `dof` is m."""
+    correction = dof**4 / ((dof - 1) * (dof - 2) * (dof + 2) * (dof + 4))
+    return correction * (third - 3 * first * second / dof + 2 * first**3 / dof**2)
 
 
 class WishartEstimator(TraceEstimator):
@@ -170,12 +193,13 @@ class WishartEstimator(TraceEstimator):
     """
 
     name = "wishart"
-    min_group_size = 4
+    min_group_size = FEWEST_FOR_WISHART
 
     def _check_sizes(self, sizes: Ints, involved: Mask, labels: Any, cov_equal: bool) -> None:
         if not cov_equal:
             super()._check_sizes(sizes, involved, labels, cov_equal)
         elif sizes.sum() - len(sizes) < 3:
+            # The estimate of the third trace divides by m - 2.
             raise HDRMError(
                 "With cov_equal=True, the wishart estimator needs at least 3 more subjects than "
                 f"groups, but the design has {sizes.sum()} in {len(sizes)}."
@@ -185,27 +209,36 @@ class WishartEstimator(TraceEstimator):
         return self._pooled(products) if products.cov_equal else self._separate(products)
 
     def _pooled(self, products: InnerProducts) -> list[float]:
-        geometry = inside(products).geometry
-        m = float(products.sizes.sum() - len(products.sizes))
-        first = geometry.norms.sum() / m
-        squares, cubes = geometry.pooled_powers()
-        second, third = squares / m**2, cubes / m**3
-        traces = [
+        """t_k = tr(Σ^k) tr(w^k), with the first factor from the pooled S and m = N - a."""
+        tested = inside(products)
+        dof = float(products.sizes.sum() - len(products.sizes))
+        gram_second, gram_third = tested.geometry.pooled_powers()
+        first = tested.geometry.norms.sum() / dof
+        second = gram_second / dof**2
+        third = gram_third / dof**3
+        unbiased = [
             first,
-            _wishart_square(m, second, first**2),
-            _wishart_cube(m, first, second, third),
+            _wishart_square(dof, second, first**2),
+            _wishart_cube(dof, first, second, third),
         ]
-        return list(traces * inside(products).coupling.weight_traces)
+        return list(unbiased * tested.coupling.weight_traces)
 
     def _separate(self, products: InnerProducts) -> list[float]:
-        geometry, coupling = inside(products).geometry, inside(products).coupling
-        m = np.where(coupling.involved, products.sizes - 1.0, np.nan)
-        first, (second, third) = products.group_traces(1), geometry.sample_powers()
-        pairs, chains = inside(products).pair_traces, geometry.chains(coupling)
-        return [
-            _diagonal_sum(products, 1, first),
-            _diagonal_sum(products, 2, _wishart_square(m, second, first**2)) + float(pairs.sum()),
-            _diagonal_sum(products, 3, _wishart_cube(m, first, second, third))
-            + 3 * _diagonal_sum(products, 1, _wishart_square(m, chains.plugin, first * pairs))
-            + chains.triangles,
-        ]
+        """The sums of `difference_trace`, with Wishart estimates for u_2, u_3 and E_i."""
+        tested = inside(products)
+        # A group outside the hypothesis may be so small that its m would divide by zero.
+        dof = np.where(tested.coupling.involved, products.sizes - 1.0, np.nan)
+        first = products.group_traces(1)
+        second, third = tested.geometry.sample_powers()
+        pairs = tested.pair_traces
+        chains = tested.geometry.chains(tested.coupling)
+
+        u2 = _wishart_square(dof, second, first**2)
+        u3 = _wishart_cube(dof, first, second, third)
+        # Σ_r w_ir² tr(E_i S_r), which is linear in E_i.
+        visited_twice = _wishart_square(dof, chains.plugin, first * pairs)
+
+        t1 = _diagonal_sum(products, 1, first)
+        t2 = _diagonal_sum(products, 2, u2) + float(pairs.sum())
+        t3 = _diagonal_sum(products, 3, u3) + 3 * _diagonal_sum(products, 1, visited_twice)
+        return [t1, t2, t3 + chains.triangles]

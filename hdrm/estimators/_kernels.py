@@ -1,4 +1,9 @@
-"""The numba kernel of the subsampling estimator. Importing this module loads numba."""
+"""The numba kernel of the subsampling estimator. Importing this module loads numba.
+
+A subsample has *slots*, each with 2k distinct subjects of one group. They stand in `chosen`, which
+is (slots, 2k), and each two neighbours there make one of the slot's k *differences*. `lookup` is
+the Gram matrix if `is_gram`, and else the subjects' rows, (subjects, contrasts).
+"""
 
 from __future__ import annotations
 
@@ -14,123 +19,159 @@ from hdrm._ground.threads import map_in_order
 # so the thread count changes neither the draws nor the order of addition.
 _BATCHES = 256
 _BATCHES_PER_TASK = 32
+# Up to this many draws, starting threads costs more than it saves.
+_MOST_DRAWS_UNTHREADED = 5000
 
 
 @inlined
 def _uniform(state: Any) -> tuple[Any, float]:
     """One step of SplitMix64: the new state, and a number in [0, 1)."""
+    # The constants and shifts are the generator's published ones.
     state += np.uint64(0x9E3779B97F4A7C15)
-    z = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return state, ((z ^ (z >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+    bits = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    bits = bits ^ (bits >> np.uint64(31))
+    # The top 53 bits are as many as a float holds.
+    return state, (bits >> np.uint64(11)) * 2.0**-53
 
 
 @kernel
-def _choose(state: Any, start: int, size: int, chosen: Ints, slot: int) -> Any:
-    """Fill one row of `chosen` with distinct subjects of one group."""
+def _fill_slot(state: Any, start: int, size: int, chosen: Ints, slot: int) -> Any:
+    """Fill one row of `chosen` with distinct subjects of one group, and return the new state."""
     for position in range(chosen.shape[1]):
-        repeated = True
-        while repeated:
-            state, u = _uniform(state)
-            chosen[slot, position] = start + int(u * size)
-            repeated = False
+        is_repeat = True
+        while is_repeat:
+            state, uniform = _uniform(state)
+            chosen[slot, position] = start + int(uniform * size)
+            is_repeat = False
             for earlier in range(position):
-                repeated |= chosen[slot, earlier] == chosen[slot, position]
+                is_repeat |= chosen[slot, earlier] == chosen[slot, position]
     return state
 
 
 @inlined
-def _product(store: Floats, is_gram: bool, chosen: Ints, i: int, p: int, r: int, q: int) -> float:
-    """Half the inner product of group i's difference p and group r's difference q."""
-    j, k, m, n = chosen[i, 2 * p], chosen[i, 2 * p + 1], chosen[r, 2 * q], chosen[r, 2 * q + 1]
+def _product(
+    lookup: Floats, is_gram: bool, chosen: Ints, i: int, of_i: int, r: int, of_r: int
+) -> float:
+    """Half the inner product of slot i's difference number `of_i` and slot r's number `of_r`."""
+    plus_i, minus_i = chosen[i, 2 * of_i], chosen[i, 2 * of_i + 1]
+    plus_r, minus_r = chosen[r, 2 * of_r], chosen[r, 2 * of_r + 1]
     total = 0.0
     if is_gram:
-        total = store[j, m] - store[j, n] - store[k, m] + store[k, n]
+        total = (
+            lookup[plus_i, plus_r]
+            - lookup[plus_i, minus_r]
+            - lookup[minus_i, plus_r]
+            + lookup[minus_i, minus_r]
+        )
     else:
-        for t in range(store.shape[1]):
-            total += (store[j, t] - store[k, t]) * (store[m, t] - store[n, t])
+        for t in range(lookup.shape[1]):
+            difference_i = lookup[plus_i, t] - lookup[minus_i, t]
+            difference_r = lookup[plus_r, t] - lookup[minus_r, t]
+            total += difference_i * difference_r
+    # A difference of two subjects has twice their covariance.
     return total / 2
 
 
 @kernel
-def _term(store: Floats, is_gram: bool, weights: Floats, chosen: Ints, order: int) -> float:
-    """The summand of the U-statistic for one subsample."""
-    first = second = third = 0.0
+def _summand(lookup: Floats, is_gram: bool, weights: Floats, chosen: Ints, order: int) -> float:
+    """The summand of the U-statistic for one subsample.
+
+    For the third trace it is the product of three sums over pairs of slots, which link the
+    differences 0 → 1 → 2 → 0. The lower orders have only the first sum.
+    """
+    first_sum = second_sum = third_sum = 0.0
     for i in range(len(weights)):
         for r in range(len(weights)):
-            w = weights[i, r]
-            if w == 0:
+            weight = weights[i, r]
+            if weight == 0:
                 continue
             if order == 3:
-                first += w * _product(store, is_gram, chosen, i, 0, r, 1)
-                second += w * _product(store, is_gram, chosen, i, 1, r, 2)
-                third += w * _product(store, is_gram, chosen, i, 2, r, 0)
+                first_sum += weight * _product(lookup, is_gram, chosen, i, 0, r, 1)
+                second_sum += weight * _product(lookup, is_gram, chosen, i, 1, r, 2)
+                third_sum += weight * _product(lookup, is_gram, chosen, i, 2, r, 0)
             elif order == 2:
-                first += (w * _product(store, is_gram, chosen, i, 0, r, 1)) ** 2
+                first_sum += (weight * _product(lookup, is_gram, chosen, i, 0, r, 1)) ** 2
             elif i == r:
-                first += w * _product(store, is_gram, chosen, i, 0, i, 0)
-    return first * second * third if order == 3 else first
+                first_sum += weight * _product(lookup, is_gram, chosen, i, 0, i, 0)
+    return first_sum * second_sum * third_sum if order == 3 else first_sum
 
 
 @kernel
-def _batches(
-    store: Floats,
+def _batch_sums(
+    lookup: Floats,
     is_gram: bool,
     starts: Ints,
     sizes: Ints,
     weights: Floats,
-    cumulative: Floats,
+    group_cdf: Floats,
     order: int,
-    counts: Ints,
+    batch_sizes: Ints,
     seeds: Ints,
 ) -> Floats:
+    """Each batch's sum of the summands and sum of their squares, as (batches, 2)."""
+    n_slots = len(weights)
     sums = np.empty((len(seeds), 2))
     for batch in range(len(seeds)):
-        state, total, squares = seeds[batch], 0.0, 0.0
-        chosen = np.empty((len(weights), 2 * order), np.int64)
-        for _ in range(counts[batch]):
-            for slot in range(len(weights)):
+        state = seeds[batch]
+        total = squares = 0.0
+        chosen = np.empty((n_slots, 2 * order), np.int64)
+        for _ in range(batch_sizes[batch]):
+            for slot in range(n_slots):
                 group = slot
-                if len(cumulative):
-                    state, u = _uniform(state)
-                    group = min(int(np.searchsorted(cumulative, u)), len(sizes) - 1)
-                state = _choose(state, starts[group], sizes[group], chosen, slot)
-            term = _term(store, is_gram, weights, chosen, order)
-            total += term
-            squares += term * term
-        sums[batch, 0], sums[batch, 1] = total, squares
+                if len(group_cdf):
+                    state, uniform = _uniform(state)
+                    # Rounding may leave the last probability just below 1.
+                    group = min(int(np.searchsorted(group_cdf, uniform)), len(sizes) - 1)
+                state = _fill_slot(state, starts[group], sizes[group], chosen, slot)
+            summand = _summand(lookup, is_gram, weights, chosen, order)
+            total += summand
+            squares += summand * summand
+        sums[batch, 0] = total
+        sums[batch, 1] = squares
     return sums
 
 
 def sample_moments(
-    store: Floats,
+    lookup: Floats,
     is_gram: bool,
     starts: Ints,
     sizes: Ints,
     weights: Floats,
-    cumulative: Floats,
+    group_cdf: Floats,
     order: int,
-    draws: int,
+    n_draws: int,
     rng: np.random.Generator,
 ) -> tuple[float, float]:
-    """The mean and the mean square of the summand over `draws` subsamples.
+    """The mean and the mean square of the summand over `n_draws` subsamples.
 
-    A subsample takes subjects from every group. If `cumulative` holds probabilities, it takes
-    them from one group, chosen by those.
+    `starts` and `sizes` place each group among the rows of `lookup`, and `weights` is
+    (slots, slots). A slot picks its group by the cumulative probabilities `group_cdf`. If that is
+    empty, slot i takes group i; None in its place would compile the kernel a second time.
     """
-    counts = np.diff(np.arange(_BATCHES + 1, dtype=np.int64) * draws // _BATCHES)
+    batch_edges = np.arange(_BATCHES + 1, dtype=np.int64) * n_draws // _BATCHES
+    batch_sizes = np.diff(batch_edges)
     seeds = rng.integers(2**64, size=_BATCHES, dtype=np.uint64)
     # One memory layout and one flag for all callers: each other kind would be compiled anew.
-    store = np.ascontiguousarray(store).view()
-    store.flags.writeable = False
+    lookup = np.ascontiguousarray(lookup).view()
+    lookup.flags.writeable = False
 
-    def run(start: int) -> Floats:
-        own = slice(start, start + _BATCHES_PER_TASK)
-        return _batches(
-            store, is_gram, starts, sizes, weights, cumulative, order, counts[own], seeds[own]
+    def run_task(first_batch: int) -> Floats:
+        task = slice(first_batch, first_batch + _BATCHES_PER_TASK)
+        return _batch_sums(
+            lookup,
+            is_gram,
+            starts,
+            sizes,
+            weights,
+            group_cdf,
+            order,
+            batch_sizes[task],
+            seeds[task],
         )
 
-    tasks = range(0, _BATCHES, _BATCHES_PER_TASK)
-    sums = np.concatenate(list(map_in_order(run, tasks, draws > 5000, most_threads())))
-    mean, square = sums.sum(axis=0) / draws
-    return float(mean), float(square)
+    first_batches = range(0, _BATCHES, _BATCHES_PER_TASK)
+    threaded = n_draws > _MOST_DRAWS_UNTHREADED
+    sums = np.concatenate(list(map_in_order(run_task, first_batches, threaded, most_threads())))
+    mean, mean_square = sums.sum(axis=0) / n_draws
+    return float(mean), float(mean_square)

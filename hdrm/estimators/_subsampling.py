@@ -16,7 +16,7 @@ from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats, Ints, Mask, one_of, whole_number
 from hdrm._products.geometry import falling
 from hdrm._products.inner_products import InnerProducts, inside
-from hdrm.estimators._base import TraceEstimate, TraceEstimator
+from hdrm.estimators._base import FEWEST_FOR_THIRD_TRACE, TraceEstimate, TraceEstimator
 from hdrm.estimators._exact import difference_trace, pooled_trace, require_one_large_group
 
 _ARITHMETIC: dict[type, Callable[[float, float], float]] = {
@@ -26,23 +26,29 @@ _ARITHMETIC: dict[type, Callable[[float, float], float]] = {
     ast.Div: operator.truediv,
     ast.Pow: math.pow,
 }
+# A standard error needs two draws.
+_FEWEST_DRAWS = 2
 _MOST_DRAWS = 10**11
 
 
-def _arithmetic(node: ast.AST, n: float) -> float:
+def _evaluate(node: ast.AST, n_subjects: float) -> float:
+    """The value of a parsed expression. Anything but arithmetic in N is a SyntaxError."""
     if isinstance(node, ast.BinOp) and type(node.op) in _ARITHMETIC:
-        return _ARITHMETIC[type(node.op)](_arithmetic(node.left, n), _arithmetic(node.right, n))
+        left = _evaluate(node.left, n_subjects)
+        right = _evaluate(node.right, n_subjects)
+        return _ARITHMETIC[type(node.op)](left, right)
     if isinstance(node, ast.Name) and node.id == "N":
-        return n
+        return n_subjects
     if isinstance(node, ast.Constant) and isinstance(node.value, (int, float)):
         return float(node.value)
     raise SyntaxError
 
 
-def _read_expression(text: str, n: float) -> float:
+def _read_expression(text: str, n_subjects: float) -> float:
     """The value of an expression in N, or NaN if it has none. The text is never executed."""
     try:
-        return _arithmetic(ast.parse(text.replace("^", "**").strip(), mode="eval").body, n)
+        tree = ast.parse(text.replace("^", "**").strip(), mode="eval")
+        return _evaluate(tree.body, n_subjects)
     except (SyntaxError, RecursionError):
         raise HDRMError(
             f"n_subsamples may hold only numbers, N, brackets and + - * / ^, as in '1000*N'; "
@@ -88,14 +94,15 @@ class SubsamplingEstimator(TraceEstimator):
     traces: str = "third"
 
     name = "subsampling"
-    min_group_size = 6
+    min_group_size = FEWEST_FOR_THIRD_TRACE
 
     def __post_init__(self) -> None:
         one_of("traces", self.traces, ("third", "all"))
         if isinstance(self.n_subsamples, str):
+            # Only the syntax can be checked before there is data, and any N does for that.
             _read_expression(self.n_subsamples, 100.0)
         elif not callable(self.n_subsamples):
-            whole_number("n_subsamples", self.n_subsamples, 2)
+            whole_number("n_subsamples", self.n_subsamples, _FEWEST_DRAWS)
 
     def _check_sizes(self, sizes: Ints, involved: Mask, labels: Any, cov_equal: bool) -> None:
         if cov_equal:
@@ -103,51 +110,98 @@ class SubsamplingEstimator(TraceEstimator):
         else:
             super()._check_sizes(sizes, involved, labels, cov_equal)
 
-    def _draws(self, n: int) -> int:
-        spec = self.n_subsamples
-        draws = _read_expression(spec, n) if isinstance(spec, str) else spec
-        draws = draws(n) if callable(draws) else draws
-        if not isinstance(draws, Real) or not 2 <= float(draws) <= _MOST_DRAWS:
+    def _n_draws(self, n_subjects: int) -> int:
+        """B, for a design of this size."""
+        if isinstance(self.n_subsamples, str):
+            n_draws = _read_expression(self.n_subsamples, n_subjects)
+        elif callable(self.n_subsamples):
+            n_draws = self.n_subsamples(n_subjects)
+        else:
+            n_draws = self.n_subsamples
+        if not isinstance(n_draws, Real) or not _FEWEST_DRAWS <= float(n_draws) <= _MOST_DRAWS:
             raise HDRMError(
-                f"n_subsamples gives {draws!r} for N = {n}; it must be between 2 and 1e11."
+                f"n_subsamples gives {n_draws!r} for N = {n_subjects}; it must be between 2 and "
+                "1e11."
             )
-        return math.ceil(float(draws))
+        return math.ceil(float(n_draws))
 
     def estimate(self, products: InnerProducts) -> TraceEstimate:
-        draws = self._draws(int(products.sizes.sum()))
-        exact = pooled_trace if products.cov_equal else difference_trace
-        (t1, e1), (t2, e2), (t3, e3) = (
-            _subsample(products, order, draws)
-            if order == 3 or self.traces == "all"
-            else (exact(products, order), 0.0)
-            for order in (1, 2, 3)
-        )
-        return TraceEstimate((t1, t2, t3), (e1, e2, e3), draws)
+        n_draws = self._n_draws(int(products.sizes.sum()))
+        t1, error1 = self._trace(products, 1, n_draws)
+        t2, error2 = self._trace(products, 2, n_draws)
+        t3, error3 = self._trace(products, 3, n_draws)
+        return TraceEstimate((t1, t2, t3), (error1, error2, error3), n_draws)
+
+    def _trace(self, products: InnerProducts, order: int, n_draws: int) -> tuple[float, float]:
+        """t_k and its standard error, which is zero unless it is subsampled."""
+        if order < 3 and self.traces == "third":
+            exact_trace = pooled_trace if products.cov_equal else difference_trace
+            return exact_trace(products, order), 0.0
+        if products.cov_equal:
+            return _subsample(products, order, _pooled_scheme(products, order, n_draws))
+        return _subsample(products, order, _separate_scheme(products, n_draws))
 
 
-def _subsample(products: InnerProducts, order: int, draws: int) -> tuple[float, float]:
-    """One trace and its standard error."""
+@dataclass(frozen=True, eq=False)
+class _Scheme:
+    """How subsamples are drawn. A subsample has *slots*, each with 2k subjects of one group.
+
+    Attributes
+    ----------
+    groups : (groups drawn from,)
+        Their positions in the design.
+    weights : (slots, slots)
+        w, or a single 1 where the groups are pooled.
+    group_cdf : (groups drawn from,), or empty
+        The cumulative probabilities by which a slot picks its group. Empty if each group has its
+        own slot.
+    factor
+        What turns the mean summand into t_k.
+    """
+
+    groups: Ints
+    weights: Floats
+    group_cdf: Floats
+    factor: float
+    n_draws: int
+
+
+def _separate_scheme(products: InnerProducts, n_draws: int) -> _Scheme:
+    """B subsamples, each with subjects from every group in the hypothesis."""
+    groups = np.flatnonzero(inside(products).coupling.involved)
+    weights = products.weights[np.ix_(groups, groups)]
+    return _Scheme(groups, weights, group_cdf=np.empty(0), factor=1.0, n_draws=n_draws)
+
+
+def _pooled_scheme(products: InnerProducts, order: int, n_draws: int) -> _Scheme:
+    """a·B subsamples, each from one group that is chosen in proportion to (n_i)_2k."""
+    n_tuples = falling(products.sizes, 2 * order)
+    groups = np.flatnonzero(n_tuples)
+    return _Scheme(
+        groups,
+        weights=np.ones((1, 1)),
+        group_cdf=np.cumsum(n_tuples[groups]) / n_tuples.sum(),
+        factor=inside(products).coupling.weight_traces[order - 1],
+        n_draws=n_draws * len(products.sizes),
+    )
+
+
+def _subsample(products: InnerProducts, order: int, scheme: _Scheme) -> tuple[float, float]:
+    """t_k and its standard error, from random subsamples."""
     from hdrm.estimators._kernels import sample_moments
 
-    geometry, coupling, sizes = inside(products).geometry, inside(products).coupling, products.sizes
-    weights: Floats
-    if products.cov_equal:
-        shares = falling(sizes, 2 * order)
-        groups = np.flatnonzero(shares)
-        cumulative = np.cumsum(shares[groups]) / shares.sum()
-        weights, factor = np.ones((1, 1)), coupling.weight_traces[order - 1]
-        draws *= len(sizes)
-    else:
-        groups, cumulative = np.flatnonzero(coupling.involved), np.empty(0)
-        weights, factor = products.weights[np.ix_(groups, groups)], 1.0
-    mean, square = sample_moments(
-        *geometry.lookup(),
-        geometry.starts[groups],
-        sizes[groups],
-        weights,
-        cumulative,
+    geometry = inside(products).geometry
+    lookup, is_gram = geometry.lookup()
+    mean, mean_square = sample_moments(
+        lookup,
+        is_gram,
+        geometry.starts[scheme.groups],
+        products.sizes[scheme.groups],
+        scheme.weights,
+        scheme.group_cdf,
         order,
-        draws,
+        scheme.n_draws,
         products.rng,
     )
-    return factor * mean, factor * math.sqrt(max(square - mean**2, 0) / (draws - 1))
+    variance_of_mean = max(mean_square - mean**2, 0) / (scheme.n_draws - 1)
+    return scheme.factor * mean, scheme.factor * math.sqrt(variance_of_mean)
