@@ -1,7 +1,8 @@
 """Generate data for a design, estimate size and power, and plan sample sizes."""
 
 from hdrm.simulation._covariances import autoregressive, compound_symmetry, spiked
-from hdrm.simulation._power import RejectionRate, SampleSize, rejection_rate, sample_size
+from hdrm.simulation._power import RejectionRate, rejection_rate
+from hdrm.simulation._sample_size import SampleSize, sample_size
 from hdrm.simulation._scenario import Scenario
 
 __all__ = [

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,26 +16,39 @@ from hdrm._ground.options import Floats, whole_number
 from hdrm._labels.layout import Layout
 from hdrm._readers.numbers import square_for
 
+# Takes a number k, and draws (subjects, k) fresh innovations of mean 0 and variance 1.
+Innovations: TypeAlias = Callable[[int], Floats]
+
+# Asymmetry and negative eigenvalues up to this share of the largest one are rounding error.
+_ROUNDING = 1e-8
+
 
 class Covariance(ABC):
+    """A way to draw correlated measurements. Only a matrix from the user is held in full."""
+
     @abstractmethod
-    def mix(self, innovations: Callable[[int], Floats], d: int) -> Floats:
-        """Subjects by d measurements. ``innovations(k)`` gives k fresh ones per subject."""
+    def mix(self, innovations: Innovations, width: int) -> Floats:
+        """Errors with this covariance, as (subjects, width).
+
+        The order in which `innovations` is called decides what a seed draws.
+        """
 
 
 class Independent(Covariance):
-    def mix(self, innovations: Callable[[int], Floats], d: int) -> Floats:
-        return innovations(d)
+    def mix(self, innovations: Innovations, width: int) -> Floats:
+        return innovations(width)
 
 
 @dataclass(frozen=True)
 class Autoregressive(Covariance):
     rho: float
 
-    def mix(self, innovations: Callable[[int], Floats], d: int) -> Floats:
+    def mix(self, innovations: Innovations, width: int) -> Floats:
         from scipy.signal import lfilter
 
-        steps = innovations(d)
+        # The filter computes x_t = ρ x_(t-1) + step_t. The first step keeps its variance of 1,
+        # and each later one adds what ρ took away.
+        steps = innovations(width)
         steps[:, 1:] *= math.sqrt(1 - self.rho**2)
         return np.asarray(lfilter([1.0], [1.0, -self.rho], steps))
 
@@ -44,8 +57,10 @@ class Autoregressive(Covariance):
 class CompoundSymmetry(Covariance):
     rho: float
 
-    def mix(self, innovations: Callable[[int], Floats], d: int) -> Floats:
-        return math.sqrt(1 - self.rho) * innovations(d) + math.sqrt(self.rho) * innovations(1)
+    def mix(self, innovations: Innovations, width: int) -> Floats:
+        errors = math.sqrt(1 - self.rho) * innovations(width)
+        errors += math.sqrt(self.rho) * innovations(1)
+        return errors
 
 
 @dataclass(frozen=True)
@@ -53,45 +68,58 @@ class Spiked(Covariance):
     share: float
     n_spikes: int
 
-    def mix(self, innovations: Callable[[int], Floats], d: int) -> Floats:
-        if self.n_spikes > d:
-            raise HDRMError(f"{self.n_spikes} spikes do not fit in {d} measurements.")
-        angles = np.outer(np.arange(self.n_spikes) + 0.5, np.arange(d) + 0.5) * math.pi / d
+    def mix(self, innovations: Innovations, width: int) -> Floats:
+        if self.n_spikes > width:
+            raise HDRMError(f"{self.n_spikes} spikes do not fit in {width} measurements.")
+        frequencies = np.arange(self.n_spikes) + 0.5
+        midpoints = np.arange(width) + 0.5
+        angles = np.outer(frequencies, midpoints) * math.pi / width
+        # A squared sine averages 1/2, so each curve carries share/n_spikes of the variance.
         curves = np.sin(angles) * math.sqrt(2 * self.share / self.n_spikes)
-        return math.sqrt(1 - self.share) * innovations(d) + innovations(self.n_spikes) @ curves
+        errors = math.sqrt(1 - self.share) * innovations(width)
+        errors += innovations(self.n_spikes) @ curves
+        return errors
 
 
 @dataclass(frozen=True, eq=False)
 class Factored(Covariance):
-    """factor'factor + isotropic² I."""
+    """factor'factor + isotropic² I, for a `factor` of any number of rows by measurements."""
 
     factor: Floats
     isotropic: float = 0.0
 
-    def mix(self, innovations: Callable[[int], Floats], d: int) -> Floats:
-        mixed = innovations(len(self.factor)) @ self.factor
-        return mixed + self.isotropic * innovations(d) if self.isotropic else mixed
+    def mix(self, innovations: Innovations, width: int) -> Floats:
+        errors = innovations(len(self.factor)) @ self.factor
+        if self.isotropic:
+            errors += self.isotropic * innovations(width)
+        return errors
 
 
-def read_covariance(spec: Any, layout: Layout) -> Covariance:
-    d = layout.width
-    if spec is None:
+def read_covariance(covariance: Any, layout: Layout) -> Covariance:
+    """One group's covariance, from None, a structure or a matrix."""
+    if covariance is None:
         return Independent()
-    if isinstance(spec, Covariance):
-        return spec
-    matrix = (
-        None if isinstance(spec, str) else square_for("covariance", spec, layout.measurements())
+    if isinstance(covariance, Covariance):
+        return covariance
+    width = layout.width
+    if not isinstance(covariance, str):
+        matrix = square_for("covariance", covariance, layout.measurements())
+        if matrix.shape == (width, width):
+            return Factored(_symmetric_root(matrix))
+    raise HDRMError(
+        f"covariance must be a {width} x {width} matrix, a structure such as "
+        "simulation.autoregressive(0.6), or a list with one of those per group."
     )
-    if matrix is None or matrix.shape != (d, d):
-        raise HDRMError(
-            f"covariance must be a {d} x {d} matrix, a structure such as "
-            "simulation.autoregressive(0.6), or a list with one of those per group."
-        )
-    values, vectors = np.linalg.eigh(matrix)
-    tolerance = 1e-8 * np.abs(values).max()
-    if np.abs(matrix - matrix.T).max() > tolerance or values[0] < -tolerance or values[-1] <= 0:
+
+
+def _symmetric_root(matrix: Floats) -> Floats:
+    """The square root of a covariance matrix. Unlike Cholesky's, it exists for a singular one."""
+    eigenvalues, eigenvectors = np.linalg.eigh(matrix)
+    smallest, largest = eigenvalues[0], eigenvalues[-1]
+    tolerance = _ROUNDING * np.abs(eigenvalues).max()
+    if np.abs(matrix - matrix.T).max() > tolerance or smallest < -tolerance or largest <= 0:
         raise HDRMError("covariance must be symmetric, positive semi-definite and not zero.")
-    return Factored((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T)
+    return (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))) @ eigenvectors.T
 
 
 def _fraction(name: str, value: Any, lowest: float) -> float:

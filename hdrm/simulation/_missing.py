@@ -2,37 +2,51 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats, Ints, Mask
 
-_FEWEST = 3
+# Each group's share of missing values, or the user's ``missing(rng, shape)``.
+Missing: TypeAlias = "Floats | Callable[[np.random.Generator, tuple[int, int]], Any]"
+
+# The subjects that each group keeps at every measurement.
+_FEWEST_OBSERVED = 3
 
 
-def read_shares(shares: Floats) -> Floats:
-    if ((shares < 0) | (shares >= 1)).any():
-        raise HDRMError(
-            f"missing must be a share of at least 0 and below 1; got {shares.tolist()}."
-        )
-    return shares
+def draw_gaps(missing: Missing, sizes: Ints, width: int, rng: np.random.Generator) -> Mask:
+    """Where values are missing, as (subjects, measurements).
 
-
-def draw_gaps(missing: Any, sizes: Ints, d: int, rng: np.random.Generator) -> Mask:
-    """A mask that leaves every study testable, so that none has to be discarded."""
-    shape = (int(sizes.sum()), d)
+    The gaps leave every study testable, so that none has to be discarded.
+    """
+    shape = (int(sizes.sum()), width)
     if callable(missing):
         gaps = np.array(missing(rng, shape))
         if gaps.shape != shape or gaps.dtype != bool:
             raise HDRMError(f"missing(rng, {shape}) must return a boolean array of that shape.")
     else:
         gaps = rng.random(shape) < missing.repeat(sizes)[:, None]
-    for own in np.split(gaps, np.cumsum(sizes)[:-1]):
-        for t in np.flatnonzero((~own).sum(axis=0) < min(_FEWEST, len(own))):
-            # Those observed sort first, and the rest at random.
-            own[np.argsort(own[:, t] + rng.random(len(own)))[:_FEWEST], t] = False
-    empty = np.flatnonzero(gaps.all(axis=1))
-    gaps[empty, rng.integers(d, size=len(empty))] = False
+    # The pieces are views, so the changes reach `gaps`.
+    for group_gaps in np.split(gaps, np.cumsum(sizes)[:-1]):
+        _refill_sparse_measurements(group_gaps, rng)
+    _refill_empty_subjects(gaps, rng)
     return gaps
+
+
+def _refill_sparse_measurements(group_gaps: Mask, rng: np.random.Generator) -> None:
+    """Close random gaps of one group, in place, until each measurement has enough subjects."""
+    size = len(group_gaps)
+    n_observed = (~group_gaps).sum(axis=0)
+    for t in np.flatnonzero(n_observed < min(_FEWEST_OBSERVED, size)):
+        # Those observed sort first, and the rest at random.
+        subjects = np.argsort(group_gaps[:, t] + rng.random(size))
+        group_gaps[subjects[:_FEWEST_OBSERVED], t] = False
+
+
+def _refill_empty_subjects(gaps: Mask, rng: np.random.Generator) -> None:
+    """Close one random gap, in place, of each subject that has no value."""
+    empty = np.flatnonzero(gaps.all(axis=1))
+    gaps[empty, rng.integers(gaps.shape[1], size=len(empty))] = False

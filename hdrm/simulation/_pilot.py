@@ -7,6 +7,7 @@ covariance overstates tr(Σ²). Both are shrunk until they match their unbiased 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,21 +17,26 @@ from hdrm._ground.options import Floats
 from hdrm._hypothesis.operators import Columns
 from hdrm._hypothesis.projections import SparseProjection
 from hdrm._hypothesis.resolve import resolve
+from hdrm._hypothesis.resolved import of_group
+from hdrm._labels.layout import Layout, Term
 from hdrm._methods.problem import Problem
 from hdrm._products.passes import projected_rows
 from hdrm._products.sample import Sample
 from hdrm.estimators._base import require_sizes
 from hdrm.simulation._covariances import Factored
 
+# The unbiased estimate of tr(Σ²) needs four subjects.
+_FEWEST_SUBJECTS = 4
+# A covariance whose tr(S²) exceeds the least possible by less than this share is spherical.
+_SPHERICAL = 1e-9
 
-def fit_pilot(
-    sample: Sample, hypothesis: Any, by: Any, estimate_means: bool
-) -> tuple[Floats | None, list[Factored]]:
-    layout, data = sample.layout, sample.store.data
+
+def pose_pilot(sample: Sample, hypothesis: Any, by: Any) -> Problem:
+    """The hypothesis on the pilot's data, provided that a scenario can be made for it."""
+    layout = sample.layout
     layout.require_common_measurements("Planning from a pilot")
     resolved = resolve(layout, hypothesis, by)
-    sub = resolved.sub
-    if isinstance(sub, (tuple, Columns, SparseProjection)) or not resolved.projected:
+    if isinstance(resolved.sub, (tuple, Columns, SparseProjection)) or not resolved.projected:
         raise HDRMError(
             "Planning from a pilot needs a name, a term, or Hypothesis(whole=, sub=) with named "
             "contrasts or dense matrices and project=True. For any other hypothesis, describe the "
@@ -38,35 +44,84 @@ def fit_pilot(
         )
     if resolved.slopes is not None:
         raise HDRMError("A scenario has no covariates, so it cannot plan a test of their slopes.")
-    require_sizes("A pilot", 4, layout.sizes, layout.sizes > 0, layout.groups, is_test=False)
-    problem = Problem(sample, resolved, False, np.random.default_rng(0))
-    geometry = problem.geometry
-
-    # S is mixed with a multiple of the identity of the same trace, which has tr(Σ²) = floor.
-    rows, floor = projected_rows(data, sub), geometry.first**2 / sub.rank
-    excess = geometry.sample_powers()[0] - floor
-    # Fitting covariates takes degrees of freedom that the geometry does not know of.
-    scales = data.unit * np.sqrt(problem.inflation * geometry.dof / data.model.dof)
-    covariances = []
-    for i, own in enumerate(geometry.slices):
-        wanted = (geometry.second[i] - floor[i]) / excess[i] if excess[i] > 1e-9 * floor[i] else 1.0
-        kept = math.sqrt(min(max(wanted, 0.0), 1.0))
-        factor = np.asarray(np.linalg.qr(rows[own], mode="r")) * math.sqrt(kept / geometry.dof[i])
-        isotropic = math.sqrt((1 - kept) * geometry.first[i] / sub.rank)
-        covariances.append(Factored(sub.adjoint(factor) * scales[i], isotropic * scales[i]))
-    if not estimate_means:
-        return None, covariances
-
-    null = 0.0 if resolved.offset is None else resolved.offset / data.unit
-    effect = resolved.operator.adjoint(resolved.operator.apply(sample.flat_means - null))
-    seen, noise = (
-        effect @ effect,
-        data.model.by_group(problem.effect.diagonal) @ problem.variances / data.model.n,
+    all_groups = layout.sizes > 0
+    require_sizes(
+        "A pilot", _FEWEST_SUBJECTS, layout.sizes, all_groups, layout.groups, is_test=False
     )
-    if seen <= noise:
+    # A problem must have a generator, but nothing here draws from it.
+    return Problem(sample, resolved, cov_equal=False, rng=np.random.default_rng(0))
+
+
+def shrunken_covariances(pilot: Problem) -> list[Factored]:
+    """Each group's covariance in the units of the data.
+
+    In the space of the contrasts it is a weighted mean of the sample covariance S and of the
+    spherical covariance with the same trace.
+    """
+    data, geometry = pilot.sample.store.data, pilot.geometry
+    sub = of_group(pilot.hypothesis.sub, 0)
+    residuals = projected_rows(data, sub)
+    spherical_squares = geometry.first**2 / sub.rank
+    sample_squares, _ = geometry.sample_powers()
+    # Fitting covariates takes degrees of freedom that the geometry does not know of.
+    scales = data.unit * np.sqrt(pilot.inflation * geometry.dof / data.model.dof)
+
+    covariances = []
+    for i, subjects in enumerate(geometry.slices):
+        weight = _weight_of_sample(geometry.second[i], sample_squares[i], spherical_squares[i])
+        # R'R is the residuals' X'X, and R has no more rows than there are subjects or contrasts.
+        triangle = np.asarray(np.linalg.qr(residuals[subjects], mode="r"))
+        factor = triangle * math.sqrt(weight / geometry.dof[i])
+        isotropic = math.sqrt((1 - weight) * geometry.first[i] / sub.rank)
+        covariances.append(Factored(sub.adjoint(factor) * scales[i], isotropic * scales[i]))
+    return covariances
+
+
+def _weight_of_sample(unbiased: float, sample: float, spherical: float) -> float:
+    """The weight of S, from 0 to 1, that gives the mixture the `unbiased` tr(Σ²).
+
+    `sample` and `spherical` are tr(Σ²) of the two parts. Their mixture has
+    spherical + weight² (sample - spherical).
+    """
+    excess = sample - spherical
+    if excess > _SPHERICAL * spherical:
+        squared_weight = (unbiased - spherical) / excess
+        return math.sqrt(min(max(squared_weight, 0.0), 1.0))
+    return 1.0
+
+
+def shrunken_means(pilot: Problem) -> Floats:
+    """Means whose ‖Tμ‖² is the unbiased (Q - t1)/N, as (groups, measurements) in data units."""
+    sample, hypothesis = pilot.sample, pilot.hypothesis
+    unit, model = sample.store.data.unit, sample.store.data.model
+    null_means = 0.0 if hypothesis.offset is None else hypothesis.offset / unit
+    effect = hypothesis.operator.adjoint(hypothesis.operator.apply(sample.flat_means - null_means))
+
+    squared_length = effect @ effect
+    from_noise = model.by_group(pilot.effect.diagonal) @ pilot.variances / model.n
+    if squared_length <= from_noise:
         raise HDRMError(
-            f"The pilot shows no effect of {resolved.name!r} beyond noise, so it cannot size a "
+            f"The pilot shows no effect of {hypothesis.name!r} beyond noise, so it cannot size a "
             "study. Give the smallest effect of interest: Scenario.from_pilot(..., means=...)."
         )
-    means = (null + effect * math.sqrt(1 - noise / seen)) * data.unit
-    return means.reshape(layout.n_groups, -1), covariances
+    shrinkage = math.sqrt(1 - from_noise / squared_length)
+    means = (null_means + effect * shrinkage) * unit
+    return means.reshape(sample.layout.n_groups, -1)
+
+
+def layout_like_pilot(sample: Sample, terms: tuple[Term, ...]) -> Layout:
+    """The layout of simulated studies, which have neither covariates nor gaps.
+
+    It keeps the pilot's own factors, since those know their stated order and their baseline.
+    """
+    layout = sample.layout
+    needs_welch = bool(layout.covariates or layout.gaps) or sample.ranks is not None
+    return replace(
+        layout,
+        between=layout.between if layout.n_groups > 1 else (),
+        by_position=False,
+        terms=terms,
+        covariates=(),
+        gaps=(),
+        default_method="welch" if needs_welch else layout.default_method,
+    )

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import copy
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,84 +13,36 @@ import pandas as pd
 
 from hdrm._analysis.design import RepeatedMeasuresDesign, design_of, sample_of
 from hdrm._analysis.keeping import gap_notes, sample_from
-from hdrm._ground.errors import HDRMError, count, listing
-from hdrm._ground.options import Floats, Seed, generator, one_of, whole_number
+from hdrm._ground.errors import HDRMError
+from hdrm._ground.options import Floats, Seed, generator, one_of
 from hdrm._ground.resources import require_memory
-from hdrm._labels.factors import Factor, Ordering, ordering_of
-from hdrm._labels.layout import MEASUREMENT, Layout, full_factorial
-from hdrm._labels.matching import order_like
+from hdrm._labels.layout import Layout
 from hdrm._products.measurements import Measurements
 from hdrm._products.model import LinearModel
 from hdrm._products.routes import Store
 from hdrm._products.sample import Sample
-from hdrm._readers.axes import axis_factor, given_labels
-from hdrm._readers.containers import as_column, is_mapping
-from hdrm._readers.numbers import finite_array, means_for, vector_for
-from hdrm.simulation._covariances import Covariance, read_covariance
-from hdrm.simulation._missing import draw_gaps, read_shares
-from hdrm.simulation._pilot import fit_pilot
+from hdrm._readers.numbers import finite_array
+from hdrm.simulation._arguments import (
+    read_covariances,
+    read_layout,
+    read_means,
+    read_missing,
+    read_scales,
+    read_sizes,
+)
+from hdrm.simulation._missing import draw_gaps
+from hdrm.simulation._pilot import (
+    layout_like_pilot,
+    pose_pilot,
+    shrunken_covariances,
+    shrunken_means,
+)
 
+_ERRORS = ("normal", "skewed", "heavy")
+# The degrees of freedom of the multivariate t behind errors="heavy".
 _HEAVY_DF = 5
-_MOST_ENTRIES = 10**10
-
-
-def _factor(name: str, labels: pd.Index) -> Factor:
-    """The levels stay as listed. Categories may state another order, as they do in a design."""
-    if not labels.is_unique:
-        raise HDRMError(f"{name!r} repeats {listing(labels[labels.duplicated()])}.")
-    return axis_factor(name, labels, ordering_of(labels, Ordering.GIVEN))
-
-
-def _between(group_sizes: Any) -> tuple[tuple[Factor, ...], list[int]]:
-    sizes = pd.Series(as_column(group_sizes), dtype=object)
-    numbers = [whole_number("Each group size", n, most=_MOST_ENTRIES) for n in sizes]
-    index = sizes.index
-    if not len(numbers):
-        raise HDRMError("group_sizes is empty.")
-    if len(numbers) == 1:
-        return (), numbers
-    default = "group" if index.nlevels == 1 else "group{}"
-    factors = tuple(
-        _factor(str(name or default.format(i)), index.get_level_values(i).unique())
-        for i, name in enumerate(index.names)
-    )
-    crossed = pd.MultiIndex.from_product([factor.levels for factor in factors])
-    if list(crossed if index.nlevels > 1 else factors[0].levels) != list(index):
-        raise HDRMError("group_sizes must list each group once, the first factor changing slowest.")
-    return factors, numbers
-
-
-def _within(n_measurements: Any) -> tuple[Factor, ...]:
-    spec = n_measurements if isinstance(n_measurements, Mapping) else {MEASUREMENT: n_measurements}
-    factors = []
-    for name, levels in spec.items():
-        if spec is n_measurements and np.ndim(levels) == 1 and len(levels):
-            factors.append(_factor(str(name), given_labels(levels)))
-        else:
-            n_levels = whole_number("n_measurements", levels, most=_MOST_ENTRIES)
-            factors.append(Factor(str(name), pd.RangeIndex(n_levels)))
-    if not factors:
-        raise HDRMError("n_measurements names no factor.")
-    whole_number("n_measurements", math.prod(map(len, factors)), most=_MOST_ENTRIES)
-    return tuple(factors)
-
-
-def _broadcast(name: str, values: Any, shape: tuple[int, ...], expected: str) -> Floats:
-    array = finite_array(name, values)
-    if array.ndim > 2:
-        array = array.reshape(len(array), -1)
-    try:
-        return np.broadcast_to(array, shape)
-    except ValueError:
-        raise HDRMError(f"{name} has shape {array.shape}, but needs {expected}.") from None
-
-
-def _by_group(name: str, values: Any, layout: Layout) -> Floats:
-    return (
-        vector_for(name, values, layout.groups)
-        if layout.between
-        else finite_array(name, as_column(values))
-    )
+# About how many arrays of a group's size exist beside the study while that group is drawn.
+_COPIES_TO_DRAW = 3
 
 
 class Scenario:
@@ -148,56 +99,13 @@ class Scenario:
         errors: str | Callable[[np.random.Generator, tuple[int, int]], Any] = "normal",
         missing: Any = 0,
     ) -> None:
-        between, sizes = _between(group_sizes)
-        within = _within(n_measurements)
-        names = [factor.name for factor in between + within]
-        if len(set(names)) < len(names):
-            raise HDRMError("A between and a within factor share a name. Rename one.")
-        self._layout = Layout(between, within, np.array(sizes), tuple(full_factorial(names)))
-        a, d = len(sizes), self._layout.width
-        self._means = _broadcast(
-            "means",
-            means_for("means", means, self._layout),
-            (a, d),
-            f"{count(a, 'row')} of {d} measurements",
-        )
-        self._scales = _broadcast(
-            "scales",
-            _by_group("scales", scales, self._layout),
-            (a,),
-            f"one value for each of {a} groups",
-        )
-        if (self._scales <= 0).any():
-            raise HDRMError("scales must be positive.")
-        if is_mapping(covariance):
-            order = order_like(pd.Index(list(covariance)), self._layout.groups, "covariance")
-            covariance = [list(covariance.values())[i] for i in order]
-        per_group = isinstance(covariance, (list, tuple)) and all(
-            item is None or isinstance(item, (Covariance, Mapping)) or np.ndim(item) == 2
-            for item in covariance
-        )
-        if per_group and len(covariance) != a:
-            raise HDRMError(f"covariance lists {len(covariance)} entries for {count(a, 'group')}.")
-        self._covariances = (
-            [read_covariance(item, self._layout) for item in covariance]
-            if per_group
-            else [read_covariance(covariance, self._layout)] * a
-        )
-        self._missing = (
-            missing
-            if callable(missing)
-            else read_shares(
-                _broadcast(
-                    "missing",
-                    _by_group("missing", missing, self._layout),
-                    (a,),
-                    "one share per group",
-                )
-            )
-        )
-        self._errors = (
-            errors if callable(errors) else one_of("errors", errors, ("normal", "skewed", "heavy"))
-        )
+        layout = read_layout(group_sizes, n_measurements)
+        self._layout = layout
+        self._means = read_means(means, layout)
+        self._scales = read_scales(scales, layout)
+        self._covariances = read_covariances(covariance, layout)
+        self._missing = read_missing(missing, layout)
+        self._errors = errors if callable(errors) else one_of("errors", errors, _ERRORS)
 
     @classmethod
     def from_pilot(
@@ -241,28 +149,20 @@ class Scenario:
             raise HDRMError(
                 f"design must be a RepeatedMeasuresDesign; got {type(design).__name__}."
             )
-        fitted, covariances = fit_pilot(sample_of(design), hypothesis, by, means is None)
-        within = {name: design.levels[name] for name in design.within}
-        means = fitted if means is None else means
-        scenario = cls(design.group_sizes, within, means=means, covariance=covariances)
-        # The pilot's own factors know their stated order and their baseline.
         sample = sample_of(design)
-        pilot = sample.layout
-        if sample.ranks is not None and np.ptp(means_of(scenario)) > 1:
+        pilot = pose_pilot(sample, hypothesis, by)
+        covariances = shrunken_covariances(pilot)
+        if means is None:
+            means = shrunken_means(pilot)
+
+        within = {name: design.levels[name] for name in design.within}
+        scenario = cls(design.group_sizes, within, means=means, covariance=covariances)
+        if sample.ranks is not None and np.ptp(scenario._means) > 1:
             raise HDRMError(
                 "The pilot is ranked, so its means are relative effects, which differ by less than "
                 "1. Give means= on that scale, or plan from the design before ranked()."
             )
-        needs_welch = bool(pilot.covariates or pilot.gaps) or sample.ranks is not None
-        scenario._layout = replace(
-            pilot,
-            between=pilot.between if pilot.n_groups > 1 else (),
-            by_position=False,
-            terms=layout_of(scenario).terms,
-            covariates=(),
-            gaps=(),
-            default_method="welch" if needs_welch else pilot.default_method,
-        )
+        scenario._layout = layout_like_pilot(sample, scenario._layout.terms)
         return scenario
 
     @property
@@ -286,29 +186,37 @@ class Scenario:
         -------
         Scenario
         """
-        old = self._layout
-        given = _broadcast(
-            "group_sizes",
-            _by_group("group_sizes", group_sizes, old),
-            (old.n_groups,),
-            "one value per group",
-        )
-        sizes = np.array(
-            [whole_number("Each group size", n, most=_MOST_ENTRIES) for n in given.tolist()]
-        )
+        sizes = read_sizes(group_sizes, self._layout)
         resized = copy.copy(self)
-        resized._layout = replace(old, sizes=sizes)
+        resized._layout = replace(self._layout, sizes=sizes)
         return resized
 
-    def _innovations(self, rng: np.random.Generator, n: int, k: int) -> Floats:
+    @property
+    def _has_gaps(self) -> bool:
+        return callable(self._missing) or bool(self._missing.any())
+
+    def _innovations(self, rng: np.random.Generator, n_subjects: int, n_each: int) -> Floats:
+        """Independent draws of mean 0 and variance 1, as (n_subjects, n_each)."""
+        shape = (n_subjects, n_each)
         if callable(self._errors):
-            drawn = finite_array("The result of errors()", self._errors(rng, (n, k)))
-            if drawn.shape != (n, k):
-                raise HDRMError(f"errors(rng, {(n, k)}) returned shape {drawn.shape}.")
+            drawn = finite_array("The result of errors()", self._errors(rng, shape))
+            if drawn.shape != shape:
+                raise HDRMError(f"errors(rng, {shape}) returned shape {drawn.shape}.")
             return drawn
         if self._errors == "skewed":
-            return rng.standard_exponential((n, k)) - 1
-        return rng.standard_normal((n, k))
+            return rng.standard_exponential(shape) - 1
+        return rng.standard_normal(shape)
+
+    def _draw_group(self, rng: np.random.Generator, group: int, size: int) -> Floats:
+        """(subjects, measurements). Reordering the draws would change every seeded study."""
+        scale: Any = self._scales[group]
+        if self._errors == "heavy":
+            # One divisor for each subject makes a multivariate t; df - 2 keeps its variance at 1.
+            chi_squares = rng.chisquare(_HEAVY_DF, (size, 1))
+            scale = scale * np.sqrt((_HEAVY_DF - 2) / chi_squares)
+        innovations = partial(self._innovations, rng, size)
+        noise = self._covariances[group].mix(innovations, self._layout.width)
+        return noise * scale + self._means[group]
 
     def sample(self, rng: Seed = None) -> Floats:
         """Draw the measurements of one study.
@@ -324,24 +232,22 @@ class Scenario:
             NaN.
         """
         rng = generator(rng)
-        sizes, d = self._layout.sizes, self._layout.width
+        sizes, width = self._layout.sizes, self._layout.width
+        # Python's integers, so that the memory needed cannot overflow.
         n_subjects = sum(sizes.tolist())
         require_memory(
-            (n_subjects + 3 * int(sizes.max())) * d,
-            f"A study of {n_subjects:,} subjects with {d:,} measurements",
+            (n_subjects + _COPIES_TO_DRAW * int(sizes.max())) * width,
+            f"A study of {n_subjects:,} subjects with {width:,} measurements",
             "Simulate fewer of either.",
         )
-        values, start = np.empty((n_subjects, d)), 0
-        for i, n in enumerate(sizes.tolist()):
-            scale: Any = self._scales[i]
-            if self._errors == "heavy":
-                scale = scale * np.sqrt((_HEAVY_DF - 2) / rng.chisquare(_HEAVY_DF, (n, 1)))
-            noise = self._covariances[i].mix(partial(self._innovations, rng, n), d)
-            values[start : start + n] = noise * scale + self._means[i]
-            start += n
-        if callable(self._missing) or self._missing.any():
-            values[draw_gaps(self._missing, sizes, d, rng)] = np.nan
-        return values.reshape(len(values), *map(len, self._layout.within))
+        values = np.empty((n_subjects, width))
+        start = 0
+        for group, size in enumerate(sizes.tolist()):
+            values[start : start + size] = self._draw_group(rng, group, size)
+            start += size
+        if self._has_gaps:
+            values[draw_gaps(self._missing, sizes, width, rng)] = np.nan
+        return values.reshape(n_subjects, *map(len, self._layout.within))
 
     def generate(self, rng: Seed = None) -> RepeatedMeasuresDesign:
         """Draw one study, ready to test. It has the data that `sample` gives for the same seed.
@@ -356,18 +262,14 @@ class Scenario:
         """
         layout = self._layout
         values = self.sample(rng)
-        codes, subjects = (
-            np.arange(layout.n_groups).repeat(layout.sizes),
-            pd.RangeIndex(len(values)),
-        )
-        if callable(self._missing) or self._missing.any():
-            made = sample_from(
-                values.reshape(len(codes), -1), layout, LinearModel(layout.sizes), subjects
-            )
-            return design_of(replace(made, notes=tuple(gap_notes(made.layout))))
-        return design_of(
-            Sample(layout, Store(Measurements(values, codes, layout.n_groups)), subjects)
-        )
+        subjects = pd.RangeIndex(len(values))
+        if self._has_gaps:
+            flat = values.reshape(len(values), -1)
+            sample = sample_from(flat, layout, LinearModel(layout.sizes), subjects)
+            return design_of(replace(sample, notes=tuple(gap_notes(sample.layout))))
+        codes = np.arange(layout.n_groups).repeat(layout.sizes)
+        data = Measurements(values, codes, layout.n_groups)
+        return design_of(Sample(layout, Store(data), subjects))
 
 
 def layout_of(scenario: Scenario) -> Layout:
@@ -375,4 +277,5 @@ def layout_of(scenario: Scenario) -> Layout:
 
 
 def means_of(scenario: Scenario) -> Floats:
+    """The mean profiles, as (groups, measurements)."""
     return scenario._means

@@ -1,0 +1,190 @@
+"""The search for the smallest study that reaches a target power."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdrm._analysis.design import RepeatedMeasuresDesign, sample_of
+from hdrm._ground.errors import HDRMError
+from hdrm._ground.options import Seed, probability, whole_number
+from hdrm._hypothesis.resolve import resolve
+from hdrm._hypothesis.resolved import Resolved
+from hdrm._methods.choice import Options
+from hdrm._methods.problem import Problem
+from hdrm.estimators import TraceEstimator
+from hdrm.simulation._power import Experiment, RejectionRate, as_scenario
+from hdrm.simulation._scenario import Scenario, layout_of, means_of
+
+# An effect below this share of the means is their rounding error.
+_ROUNDING = 1e-12
+# Groups of this size are large enough for each of the package's methods.
+_EXAMPLE_SIZE = 10
+
+
+@dataclass(frozen=True, eq=False)
+class SampleSize:
+    """The smallest study that reached the target power.
+
+    Attributes
+    ----------
+    group_sizes : Series
+        The number of subjects in each group.
+    power : RejectionRate
+        The simulated power at those sizes.
+    curve : DataFrame
+        ``power`` with its 95 % interval (``lower``, ``upper``) for each total size tried.
+
+    Examples
+    --------
+    See `sample_size`.
+    """
+
+    group_sizes: pd.Series
+    power: RejectionRate
+    curve: pd.DataFrame
+
+    @property
+    def nobs(self) -> int:
+        """The number of subjects in all."""
+        return int(self.group_sizes.sum())
+
+    def __repr__(self) -> str:
+        return f"<SampleSize {self.group_sizes.tolist()}: power {self.power.rate:.3f}>"
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """Group sizes that the search has tried, and the power that they gave."""
+
+    group_sizes: pd.Series
+    power: RejectionRate
+
+
+def sample_size(
+    scenario: Scenario | RepeatedMeasuresDesign,
+    hypothesis: Any = None,
+    cov_equal: bool = False,
+    *,
+    power: float = 0.8,
+    max_nobs: int = 2000,
+    alpha: float = 0.05,
+    n_simulations: int = 2000,
+    n_jobs: int | None = None,
+    by: Any = None,
+    estimator: str | TraceEstimator | None = None,
+    method: str | None = None,
+    n_resamples: int = 999,
+    rng: Seed = None,
+) -> SampleSize:
+    """Find the smallest groups, in the scenario's proportions, that reach a target power.
+
+    The smallest group doubles until the simulated power suffices, and bisection does the rest.
+
+    Parameters
+    ----------
+    scenario, hypothesis, cov_equal
+        As in `rejection_rate`.
+    power : float, default 0.8
+        The target.
+    max_nobs : int, default 2000
+        The largest total size to try.
+    alpha, n_simulations, n_jobs, by, estimator, method, n_resamples, rng
+        As in `rejection_rate`.
+
+    Returns
+    -------
+    SampleSize
+
+    Examples
+    --------
+    >>> from hdrm import simulation
+    >>> scenario = simulation.Scenario([6, 6], 50, means=[[0.0], [0.15]])
+    >>> plan = simulation.sample_size(scenario, "whole", n_simulations=200, rng=1)
+    >>> 22 <= plan.nobs <= 36
+    True
+    """
+    power = probability("power", power)
+    max_nobs = whole_number("max_nobs", max_nobs)
+    population = as_scenario(scenario, hypothesis, by)
+    layout = layout_of(population)
+    options = Options.read(layout, cov_equal, estimator, method, n_resamples, rng)
+    resolved = resolve(layout, hypothesis, by)
+    experiment = Experiment.read(resolved, options, alpha, n_simulations, n_jobs)
+    _require_effect(population, resolved)
+
+    # The search runs over the size of the smallest group, and the others follow in proportion.
+    proportions = layout.sizes / layout.sizes.min()
+    least = _least_group_size(population, resolved, options)
+    most = int(max_nobs / proportions.sum())
+    if most < least:
+        raise HDRMError(f"max_nobs={max_nobs} leaves fewer than {least} subjects for some group.")
+
+    def try_size(smallest: int) -> _Trial:
+        resized = population.with_sizes(np.round(proportions * smallest))
+        return _Trial(resized.group_sizes, experiment.rate(resized))
+
+    return _search(try_size, power, least, most)
+
+
+def _require_effect(scenario: Scenario, hypothesis: Resolved) -> None:
+    """Refuse means that satisfy the hypothesis, for which the search would run to its end."""
+    means = means_of(scenario).ravel()
+    deviations = means if hypothesis.offset is None else means - hypothesis.offset
+    effect = hypothesis.operator.apply(deviations)
+    # How far the effect moves, at most, when one mean moves by 1.
+    gain = np.sqrt(hypothesis.operator.leverage().max())
+    if np.abs(effect).max() <= _ROUNDING * gain * np.abs(means).max():
+        raise HDRMError(
+            f"The scenario's means satisfy the hypothesis {hypothesis.name!r}, so no sample size "
+            "has power against it. Put the effect to detect in means=."
+        )
+
+
+def _least_group_size(scenario: Scenario, hypothesis: Resolved, options: Options) -> int:
+    """Where the method lets the search start. It tells that from a study, so one is drawn."""
+    example = sample_of(scenario.with_sizes(_EXAMPLE_SIZE).generate(rng=0))
+    problem = Problem(example, hypothesis, options.cov_equal, options.rng)
+    return options.method.smallest_group(problem)
+
+
+def _search(try_size: Callable[[int], _Trial], target: float, least: int, most: int) -> SampleSize:
+    """Double the size from `least` until the power reaches `target`, and then bisect."""
+    trials: dict[int, _Trial] = {}
+
+    def suffices(size: int) -> bool:
+        trials[size] = try_size(size)
+        return trials[size].power.rate >= target
+
+    too_small, candidate = least - 1, least
+    while not suffices(candidate):
+        if candidate == most:
+            largest = trials[most]
+            raise HDRMError(
+                f"With {largest.group_sizes.sum():,} subjects the power is only "
+                f"{largest.power.rate:.2f}. Raise max_nobs, or plan for a larger effect."
+            )
+        too_small = candidate
+        candidate = min(2 * candidate, most)
+
+    enough = candidate
+    while enough - too_small > 1:
+        middle = (too_small + enough) // 2
+        if suffices(middle):
+            enough = middle
+        else:
+            too_small = middle
+
+    curve = _power_curve([trials[size] for size in sorted(trials)])
+    return SampleSize(trials[enough].group_sizes, trials[enough].power, curve)
+
+
+def _power_curve(trials: list[_Trial]) -> pd.DataFrame:
+    rows = [
+        (trial.group_sizes.sum(), trial.power.rate, *trial.power.conf_int()) for trial in trials
+    ]
+    return pd.DataFrame(rows, columns=["nobs", "power", "lower", "upper"]).set_index("nobs")
