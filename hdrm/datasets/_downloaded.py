@@ -20,6 +20,7 @@ SHA256 = {
     "EEG.rda": "61c60810ba614d29d11f92e3f6ed44edfedc8d71193928ac116b7b632c919851",
     "birthrates.rda": "40b5d5d3f552866563796147522d3e1bbc6eb3d7dde17ac29d56332735d3e825",
 }
+# How the names of the eastern states begin; "Saxony" also covers Saxony-Anhalt.
 _EAST = ("Berlin", "Brandenburg", "Mecklenburg", "Saxony", "Thuringia")
 
 
@@ -35,24 +36,30 @@ def _require_writable(cache: Path, filename: str) -> None:
         ) from error
 
 
-def _locate(filename: str) -> Path:
+def _in_folder(folder: str, filename: str) -> Path:
+    """The verified file in the folder that HDRM_DATA names."""
     pooch = import_extra("pooch", "data")
-    if folder := os.environ.get("HDRM_DATA"):
-        path = Path(folder).expanduser() / filename
-        if not path.is_file():
-            raise HDRMError(
-                f"HDRM_DATA names the folder {folder!r}, which has no {filename}. Save "
-                f"{UPSTREAM}{filename} there, or unset HDRM_DATA to have it downloaded."
-            )
-        if pooch.file_hash(str(path)) != SHA256[filename]:
-            raise HDRMError(f"The checksum of {path} is wrong. Replace it by {UPSTREAM}{filename}.")
-        return path
+    path = Path(folder).expanduser() / filename
+    if not path.is_file():
+        raise HDRMError(
+            f"HDRM_DATA names the folder {folder!r}, which has no {filename}. Save "
+            f"{UPSTREAM}{filename} there, or unset HDRM_DATA to have it downloaded."
+        )
+    if pooch.file_hash(str(path)) != SHA256[filename]:
+        raise HDRMError(f"The checksum of {path} is wrong. Replace it by {UPSTREAM}{filename}.")
+    return path
+
+
+def _in_cache(filename: str) -> Path:
+    """The verified file in the user's cache, downloaded first if need be."""
+    pooch = import_extra("pooch", "data")
     cache = Path(pooch.os_cache("hdrm"))
     if not (cache / filename).is_file():
         _require_writable(cache, filename)
     try:
         return Path(pooch.retrieve(UPSTREAM + filename, SHA256[filename], filename, cache))
     except (OSError, ValueError) as error:
+        # pooch reports a wrong checksum as a ValueError.
         cause = (
             "Is this machine offline?" if isinstance(error, OSError) else "Its checksum is wrong."
         )
@@ -62,9 +69,12 @@ def _locate(filename: str) -> Path:
         ) from error
 
 
-def _read(name: str) -> Any:
+def _read_r_object(name: str) -> Any:
+    """The object of this name, from the .rda file of the same name."""
     rdata = import_extra("rdata", "data")
-    path = _locate(f"{name}.rda")
+    filename = f"{name}.rda"
+    folder = os.environ.get("HDRM_DATA")
+    path = _in_folder(folder, filename) if folder else _in_cache(filename)
     return rdata.read_rda(path, default_encoding="ascii")[name]
 
 
@@ -92,11 +102,12 @@ def load_eeg() -> pd.DataFrame:
     >>> datasets.load_eeg().shape
     (6400, 7)
     """
-    raw = _read("EEG")
+    raw = _read_r_object("EEG")
     columns = {"subject": raw["subject"].astype("int64")}
     columns |= {name: raw[name].cat.rename_categories(str) for name in ("group", "sex")}
     columns |= {name: raw[name].astype("int64") for name in ("variable", "region", "dimension")}
-    return pd.DataFrame(columns | {"value": raw["value"]}).reset_index(drop=True)
+    columns["value"] = raw["value"]
+    return pd.DataFrame(columns).reset_index(drop=True)
 
 
 def load_birthrates() -> pd.DataFrame:
@@ -122,14 +133,14 @@ def load_birthrates() -> pd.DataFrame:
     >>> datasets.load_birthrates().shape
     (544, 4)
     """
-    raw = _read("birthrates")
-    years, states = (raw[dimension].to_numpy() for dimension in raw.dims)
+    rates = _read_r_object("birthrates")
+    years, states = (rates[dimension].to_numpy() for dimension in rates.dims)
     groups = ["east" if str(state).startswith(_EAST) else "west" for state in states]
     return pd.DataFrame(
         {
             "state": np.repeat(states, len(years)).tolist(),
             "group": pd.Categorical(np.repeat(groups, len(years)).tolist()),
             "year": np.tile(years.astype(np.int64), len(states)),
-            "value": raw.to_numpy().T.ravel(),
+            "value": rates.to_numpy().T.ravel(),
         }
     )

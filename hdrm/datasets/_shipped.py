@@ -7,10 +7,12 @@ from importlib import resources
 import pandas as pd
 
 
-def _long(filename: str, subject: str, group: str, value: str) -> pd.DataFrame:
+def _read_as_long(filename: str, subject: str, group: str, value: str) -> pd.DataFrame:
+    """A row for each subject and year, from a file that has a column for each year."""
     with resources.files("hdrm.datasets").joinpath(filename).open("rb") as file:
         wide = pd.read_csv(file)
-    long = wide.melt([subject, group], var_name="year", value_name=value).astype({"year": "int64"})
+    long = wide.melt([subject, group], var_name="year", value_name=value)
+    long = long.astype({"year": "int64"})
     long[group] = pd.Categorical(long[group], categories=wide[group].unique())
     return long.sort_values([subject, "year"], ignore_index=True)
 
@@ -38,7 +40,7 @@ def load_income() -> pd.DataFrame:
     >>> datasets.load_income().shape
     (3840, 4)
     """
-    return _long("income.csv", "state", "region", "growth")
+    return _read_as_long("income.csv", subject="state", group="region", value="growth")
 
 
 def load_fertility() -> pd.DataFrame:
@@ -64,4 +66,4 @@ def load_fertility() -> pd.DataFrame:
     >>> list(datasets.load_fertility()["continent"].cat.categories)
     ['Africa', 'Americas', 'Asia', 'Europe']
     """
-    return _long("fertility.csv", "country", "continent", "fertility")
+    return _read_as_long("fertility.csv", subject="country", group="continent", value="fertility")
