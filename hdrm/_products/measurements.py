@@ -1,4 +1,9 @@
-"""The data of a design, with the sums that one pass over it yields."""
+"""The data of a design, with the sums that one pass over it yields.
+
+A *row* is a subject's place in the caller's array, where the groups may be mixed and some rows
+left out. Results by subject are in group order. "Numerical accuracy" in the methods page says
+when a second pass is made.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +21,7 @@ from hdrm._ground.options import Floats, Ints
 from hdrm._hypothesis.operators import Operator
 from hdrm._hypothesis.resolved import Sub, leverage, of_group
 from hdrm._products.model import LinearModel
-from hdrm._products.sources import Source, Sums, Task
+from hdrm._products.sources import Source, Task, join_rows
 
 Members: TypeAlias = "list[tuple[int, slice | Ints]]"
 
@@ -25,26 +30,44 @@ _EPS = float(np.finfo(np.float64).eps)
 _PLAIN_SUMS = 1e7
 # Sixth powers, and the squares of those, stay finite for magnitudes within 2^±33.
 _SAFE_EXPONENT = 33
+# Sums count as having at least this many terms, which leaves small designs a margin.
+_FEWEST_TERMS = 100
+# Shorter blocks of the first pass would spend their time in the interpreter.
+_SHORTEST_BLOCK = 64
+# Generous bounds on relative rounding errors: of centring and projecting, and of completing gaps.
+_ARITHMETIC_ERROR = 32 * _EPS
+_COMPLETION_ERROR = 1e3 * _EPS
+# The share of the mean variance that solving for the gaps' intercepts can leave anywhere.
+_COMPLETION_LEAK = 1e-20
+# Group means of residuals that make up less of the squares than this are rounding error.
+_HARMLESS_DRIFT = 1e-13
 
 
-def members(codes: Ints) -> Members:
+def _members(codes: Ints) -> Members:
     """The rows of each group that occurs, as a slice where they are adjacent."""
     order = np.argsort(codes, kind="stable")
+    # The first bin counts the rows that are left out.
     ends = np.cumsum(np.bincount(codes + 1)).tolist()
-    found: Members = []
+    members: Members = []
     for group, (start, stop) in enumerate(pairwise(ends)):
         if stop > start:
             first, last = int(order[start]), int(order[stop - 1])
             adjacent = last - first == stop - start - 1
-            found.append((group, slice(first, last + 1) if adjacent else order[start:stop]))
-    return found
+            members.append((group, slice(first, last + 1) if adjacent else order[start:stop]))
+    return members
 
 
 @dataclass(frozen=True)
 class Reader:
     """Takes the groups out of one block, in float64 and in the design's working unit.
 
-    `centres` has a row per group, and then the slopes of `covariates` if those are given.
+    Attributes
+    ----------
+    groups
+        Each group that occurs in the block, with its rows there.
+    centres : (coefficients, the block's measurements), or None to subtract nothing
+        A row per group, and then the slopes of `covariates` if those are given.
+    covariates : (the block's rows, slopes), or None
     """
 
     groups: Members
@@ -53,58 +76,117 @@ class Reader:
     covariates: Floats | None = None
 
     def residuals(self, block: Any, group: int, rows: Any, out: Floats | None = None) -> Floats:
-        x = block[rows]
-        x = x.reshape(len(x), -1)
+        """One group's `rows` less their fitted values, as (rows, measurements)."""
+        values = block[rows]
+        values = values.reshape(len(values), -1)
         if self.unit != 1:
-            x = np.divide(x, self.unit, dtype=np.float64)
+            values = np.divide(values, self.unit, dtype=np.float64)
         if self.centres is None:
-            return np.asarray(x, dtype=np.float64)
+            return np.asarray(values, dtype=np.float64)
         if self.covariates is None:
-            return np.subtract(x, self.centres[group], out=out, dtype=np.float64)
-        z = self.covariates[rows]
-        own = self.centres[[group, *range(-z.shape[1], 0)]]
-        fitted = np.matmul(np.column_stack([np.ones(len(z)), z]), own, out=out)
-        return np.subtract(x, fitted, out=fitted)
+            return np.subtract(values, self.centres[group], out=out, dtype=np.float64)
+        covariates = self.covariates[rows]
+        design = np.column_stack([np.ones(len(covariates)), covariates])
+        mean_and_slopes = self.centres[[group, *range(-covariates.shape[1], 0)]]
+        fitted = np.matmul(design, mean_and_slopes, out=out)
+        return np.subtract(values, fitted, out=fitted)
 
     def __call__(self, block: Any) -> Iterator[tuple[int, Any, Floats]]:
+        """Each group's number, its rows in the block, and their residuals."""
         for group, rows in self.groups:
             yield group, rows, self.residuals(block, group, rows)
 
 
-def _rows(values: Floats | None, span: slice) -> Floats | None:
-    return None if values is None else values[span]
+@dataclass(frozen=True, eq=False)
+class _ColumnSums:
+    """Sums over the subjects, for some measurements.
+
+    Attributes
+    ----------
+    by_group : (measurements,) for each group that occurs
+    along_basis : (slopes, measurements)
+        V'X, for the basis V of `LinearModel`.
+    squares : (measurements,)
+    """
+
+    by_group: dict[int, Floats]
+    along_basis: Floats
+    squares: Floats
 
 
-def _survey_block(reader: Reader, basis: Floats | None, keys: tuple[Any, Any], block: Any) -> Sums:
+@dataclass(frozen=True, eq=False)
+class _Margins:
+    """The sums of each row and each column of some blocks.
+
+    Both are kept under the index at which their block starts. So merging adds up the sums of
+    blocks that cover the same rows or columns, and keeps the others side by side.
+    """
+
+    rows: dict[int, Floats]
+    columns: dict[int, _ColumnSums]
+
+
+def _margins_of_block(
+    reader: Reader, basis: Floats | None, first_row: int, first_column: int, block: Any
+) -> _Margins:
+    """`basis` is V at the block's rows, or None without covariates."""
+    width = math.prod(block.shape[1:])
     row_sums = np.zeros(len(block))
-    sums, squares = [], np.zeros(math.prod(block.shape[1:]))
-    slopes = np.zeros((0 if basis is None else basis.shape[1], len(squares)))
+    by_group: dict[int, Floats] = {}
+    along_basis = np.zeros((0 if basis is None else basis.shape[1], width))
+    squares = np.zeros(width)
+    # Values that are not finite show in the sums. Products with ones let BLAS do the summing.
     with np.errstate(all="ignore"):
-        for _, rows, x in reader(block):
-            row_sums[rows] = x @ np.ones(x.shape[1])
-            sums.append(np.ones(len(x)) @ x)
-            squares += np.einsum("jt,jt->t", x, x)
+        for group, rows, values in reader(block):
+            row_sums[rows] = values @ np.ones(width)
+            by_group[group] = np.ones(len(values)) @ values
+            squares += np.einsum("jt,jt->t", values, values)
             if basis is not None:
-                slopes += basis[rows].T @ x
-    found: Sums = {("rows", keys[0]): row_sums, ("squares", keys[1]): squares}
-    for (group, _), total in zip(reader.groups, sums, strict=True):
-        found[group, keys[1]] = total
-    return found | {(-1 - i, keys[1]): row for i, row in enumerate(slopes[::-1])}
+                along_basis += basis[rows].T @ values
+    column_sums = _ColumnSums(by_group, along_basis, squares)
+    return _Margins({first_row: row_sums}, {first_column: column_sums})
 
 
-def _flag_block(key: Any, block: Any) -> Sums:
+def _count_nonfinite_in_block(first_row: int, block: Any) -> dict[int, Ints]:
     flat = block.reshape(len(block), -1)
-    return {("rows", key): np.column_stack([np.isnan(flat).sum(1), np.isinf(flat).sum(1)])}
+    return {first_row: np.column_stack([np.isnan(flat).sum(1), np.isinf(flat).sum(1)])}
+
+
+def _rows_of(values: Floats | None, span: slice) -> Floats | None:
+    return None if values is None else values[span]
 
 
 class Measurements:
     """An array of subjects by measurements, and each row's group (-1: left out).
 
-    `coefficients`, `row_means` (of the residuals) and `variances` are in multiples of `unit`, a
-    power of two that keeps sixth powers of the data finite. They are valid only if `finite` is
-    true. `covariates` has a row for each subject that is kept, in group order. `eps` is the
-    precision of the values before they became `array`, and `is_shared` says that the caller can
-    still change them. `is_mixed` says that each was computed from all of a subject's values.
+    Parameters
+    ----------
+    covariates : (subjects, slopes), optional
+        For the subjects that are kept, in group order.
+    eps
+        The precision of the values before they became `array`.
+    is_shared
+        Whether the caller can still change the values.
+    is_mixed
+        Whether each value was computed from all of a subject's values.
+
+    Attributes
+    ----------
+    shape, width
+        The shape of one subject's measurements, and their number.
+    order : (subjects,)
+        The rows that are kept, in group order.
+    column_axis
+        The longest axis within subjects, along which wide data is cut into blocks.
+    finite
+        Whether all values are finite. The attributes below are valid only then.
+    unit
+        A power of two that keeps sixth powers of the data finite. All below is in this unit.
+    coefficients : (groups + slopes, measurements)
+    row_means : (subjects,)
+        The mean of each subject's residuals.
+    variances, unadjusted_variances : (measurements,)
+        The pooled variances about the whole model, and about the group means alone.
     """
 
     def __init__(
@@ -123,14 +205,14 @@ class Measurements:
         self.shape: tuple[int, ...] = tuple(array.shape[1:])
         self.width = math.prod(self.shape)
         self.sizes = np.bincount(codes + 1, minlength=n_groups + 1)[1:]
-        self.order = np.argsort(codes, kind="stable")[len(codes) - self.sizes.sum() :]
-        self.members = members(codes)
+        n_left_out = len(codes) - self.sizes.sum()
+        self.order = np.argsort(codes, kind="stable")[n_left_out:]
+        self._members = _members(codes)
         self.model = LinearModel(self.sizes, covariates)
         self.column_axis = 1 + int(np.argmax(self.shape))
         self.is_wide = self.width >= len(codes)
-        self.input_eps = max(
-            eps, float(np.finfo(array.dtype).eps) if array.dtype.kind == "f" else 0.0
-        )
+        stored_eps = float(np.finfo(array.dtype).eps) if array.dtype.kind == "f" else 0.0
+        self.input_eps = max(eps, stored_eps)
         self.is_shared = is_shared
         self._fingerprint = self.source.fingerprint() if is_shared else None
         self._is_mixed = is_mixed
@@ -140,53 +222,114 @@ class Measurements:
         self.finite = bool(np.isfinite(self.row_means).all() and np.isfinite(self.means).all())
         if not self.finite:
             return
-        peak = max(self.means.max(), -self.means.min(), np.abs(self.row_means).max())
-        if np.isfinite(largest := squares.max()):
-            peak = max(peak, math.sqrt(largest))
-        if abs(exponent := math.frexp(peak)[1]) > _SAFE_EXPONENT:
-            self.unit = math.ldexp(1.0, exponent - 1)
-        else:
-            offsets = np.einsum("i,it,it->t", self.sizes.astype(np.float64), self.means, self.means)
-            squares -= offsets
-            terms = max(self.sizes.max(), math.sqrt(self.width), 100)
-            if (offsets * (terms / _PLAIN_SUMS) ** 2 <= squares).all():
-                self._finish(squares)
-                return
-        # Far from zero, sums lose digits. A second pass about the first means restores them.
-        first = self.means / self.unit
-        self.coefficients, self.row_means, squares = self._survey(first)
-        squares = np.maximum(squares - self.sizes @ self.means**2, 0)
-        self.coefficients[:n_groups] += first
-        self._finish(squares)
+        self.unit = self._working_unit(squares)
+        if self.unit != 1 or not self._centre_plainly(squares):
+            squares = self._survey_about_means()
+        self._fit_model(squares)
 
     @property
     def means(self) -> Floats:
         """The group means, adjusted for any covariates."""
         return self.coefficients[: len(self.sizes)]
 
-    def _finish(self, squares: Floats) -> None:
-        model, a = self.model, len(self.sizes)
-        self.row_means -= np.repeat(model.by_group(self.row_means) / self.sizes, self.sizes)
-        self.unadjusted_variances = squares / max(model.n - a, 1)
-        self.variances = self.unadjusted_variances
-        if model.n_slopes:
-            explained = self.coefficients[a:].copy()
-            self.coefficients[a:] = 0
-            self.coefficients += model.mixing[:, a:] @ explained
-            self.row_means -= model.basis @ (self.row_means @ model.basis)
-            squares -= np.einsum("st,st->t", explained, explained)
-            self.variances = np.maximum(squares, 0) / model.dof.sum()
+    def _survey(self, centres: Floats | None) -> tuple[Floats, Floats, Floats]:
+        """One pass over the data, less each group's row of `centres` if those are given.
 
-    def _by_source_row(self, values: Floats) -> Floats | None:
-        if not values.shape[1]:
-            return None
-        spread = np.zeros((len(self.codes), values.shape[1]))
-        spread[self.order] = values
-        return spread
+        Returns
+        -------
+        coefficients : (groups + slopes, measurements)
+            The plain group means, and below them V'X.
+        row_means : (subjects,)
+        squares : (measurements,)
+            The sums of squares over all subjects.
+        """
+        axis, model = self._sweep_axis, self.model
+        basis = self._by_source_row(model.basis) if model.n_slopes else None
+
+        def task_for(span: slice) -> Task[_Margins]:
+            reader = self._reader(axis, span, centres, None)
+            if axis == 0:
+                return partial(_margins_of_block, reader, _rows_of(basis, span), span.start, 0)
+            return partial(_margins_of_block, reader, basis, 0, span.start)
+
+        with np.errstate(all="ignore"):
+            margins = self.source.fold(axis, task_for, "Checking data", at_least=_SHORTEST_BLOCK)
+        row_means = join_rows(margins.rows)[self.order] / self.width
+        coefficients, squares = self._join_columns(margins.columns)
+        coefficients[: model.n_groups] /= np.maximum(self.sizes, 1)[:, None]
+        return coefficients, row_means, squares
+
+    def _join_columns(self, by_start: dict[int, _ColumnSums]) -> tuple[Floats, Floats]:
+        """The group sums above V'X, and the squares. Each block is let go once it is copied."""
+        n_groups = self.model.n_groups
+        sums = np.zeros((n_groups + self.model.n_slopes, self.width))
+        squares = np.empty(self.width)
+        bounds = [*sorted(by_start), self.shape[self.column_axis - 1]]
+        is_whole = len(by_start) == 1
+        for start, stop in reversed(list(pairwise(bounds))):
+            block = by_start.pop(start)
+            columns = slice(None) if is_whole else self.columns(slice(start, stop))
+            while block.by_group:
+                group, total = block.by_group.popitem()
+                sums[group][columns] = total
+            sums[n_groups:, columns] = block.along_basis
+            squares[columns] = block.squares
+        return sums, squares
+
+    def _working_unit(self, squares: Floats) -> float:
+        """1, or for data of extreme magnitude the power of two just below that magnitude."""
+        magnitude = max(self.means.max(), -self.means.min(), np.abs(self.row_means).max())
+        largest_square = squares.max()
+        if np.isfinite(largest_square):
+            magnitude = max(magnitude, math.sqrt(largest_square))
+        exponent = math.frexp(magnitude)[1]
+        return math.ldexp(1.0, exponent - 1) if abs(exponent) > _SAFE_EXPONENT else 1.0
+
+    def _centre_plainly(self, squares: Floats) -> bool:
+        """Take the means' part out of `squares`, in place. Say whether enough digits are left."""
+        of_means = np.einsum("i,it,it->t", self.sizes.astype(np.float64), self.means, self.means)
+        squares -= of_means
+        n_terms = max(self.sizes.max(), math.sqrt(self.width), _FEWEST_TERMS)
+        return bool((of_means * (n_terms / _PLAIN_SUMS) ** 2 <= squares).all())
+
+    def _survey_about_means(self) -> Floats:
+        """Restore lost digits by a second pass. Returns the squares about the corrected means."""
+        rough_means = self.means / self.unit
+        self.coefficients, self.row_means, squares = self._survey(rough_means)
+        corrections = self.means
+        squares = np.maximum(squares - self.sizes @ corrections**2, 0)
+        self.coefficients[: len(self.sizes)] += rough_means
+        return squares
+
+    def _fit_model(self, squares: Floats) -> None:
+        """Turn what `_survey` gave into the attributes, given the squares about the group means."""
+        model, n_groups = self.model, len(self.sizes)
+        self.row_means -= np.repeat(model.by_group(self.row_means) / self.sizes, self.sizes)
+        self.unadjusted_variances = squares / max(model.n - n_groups, 1)
+        self.variances = self.unadjusted_variances
+        if not model.n_slopes:
+            return
+        # V'X gives the slopes and adjusts the means, and its squares are what they explain.
+        along_basis = self.coefficients[n_groups:].copy()
+        self.coefficients[n_groups:] = 0
+        self.coefficients += model.mixing[:, n_groups:] @ along_basis
+        self.row_means -= model.basis @ (self.row_means @ model.basis)
+        squares -= np.einsum("st,st->t", along_basis, along_basis)
+        self.variances = np.maximum(squares, 0) / model.dof.sum()
+
+    def _by_source_row(self, by_subject: Floats) -> Floats:
+        """From group order to the array's own, with zeros in the rows that are left out."""
+        by_row = np.zeros((len(self.codes), by_subject.shape[1]))
+        by_row[self.order] = by_subject
+        return by_row
 
     @cached_property
     def _covariates(self) -> Floats | None:
-        return self._by_source_row(self.model.covariates)
+        return self._by_source_row(self.model.covariates) if self.model.n_slopes else None
+
+    @property
+    def _sweep_axis(self) -> int:
+        return self.column_axis if self.is_wide else 0
 
     def columns(self, span: slice, axis: int | None = None) -> slice | Ints:
         """The flat positions of the measurements in a block along `axis`, or `column_axis`."""
@@ -200,59 +343,24 @@ class Measurements:
         self, axis: int, span: slice, centres: Floats | None, covariates: Floats | None
     ) -> Reader:
         if axis == 0:
-            whole = span.stop - span.start == len(self.codes)
-            groups = self.members if whole else members(self.codes[span])
-            return Reader(groups, self.unit, centres, _rows(covariates, span))
-        own = None if centres is None else centres[:, self.columns(span, axis)]
-        return Reader(self.members, self.unit, own, covariates)
+            is_whole = span.stop - span.start == len(self.codes)
+            groups = self._members if is_whole else _members(self.codes[span])
+            return Reader(groups, self.unit, centres, _rows_of(covariates, span))
+        block_centres = None if centres is None else centres[:, self.columns(span, axis)]
+        return Reader(self._members, self.unit, block_centres, covariates)
 
     def reader(self, axis: int, span: slice) -> Reader:
         """What turns one block into residuals."""
         return self._reader(axis, span, self.coefficients, self._covariates)
 
-    @property
-    def _sweep_axis(self) -> int:
-        return self.column_axis if self.is_wide else 0
-
-    def _by_row(self, sums: Sums) -> Any:
-        return np.concatenate([sums[key] for key in sorted(k for k in sums if k[0] == "rows")])
-
-    def _survey(self, centres: Floats | None) -> tuple[Floats, Floats, Floats]:
-        """Group means over V'X, row means in group order, and sums of squares, about `centres`."""
-        axis, model = self._sweep_axis, self.model
-        basis = self._by_source_row(model.basis) if model.n_slopes else None
-
-        def task_for(span: slice) -> Task:
-            keys = (span.start, None) if axis == 0 else (0, (span.start, span.stop))
-            return partial(
-                _survey_block,
-                self._reader(axis, span, centres, None),
-                basis if axis else _rows(basis, span),
-                keys,
-            )
-
-        with np.errstate(all="ignore"):
-            sums = self.source.fold(axis, task_for, "Checking data", at_least=64)
-        row_means = self._by_row(sums)[self.order] / self.width
-        means, squares = (
-            np.zeros((len(self.sizes) + model.n_slopes, self.width)),
-            np.empty(self.width),
-        )
-        while sums:
-            (kind, span), value = sums.popitem()
-            if kind != "rows":
-                columns = slice(None) if span is None else self.columns(slice(*span))
-                (squares if kind == "squares" else means[kind])[columns] = value
-        means[: len(self.sizes)] /= np.maximum(self.sizes, 1)[:, None]
-        return means, row_means, squares
-
     def count_nonfinite(self) -> tuple[Ints, Ints]:
         """How many NaN and how many infinite values each row holds."""
         axis = self._sweep_axis
-        sums = self.source.fold(
-            axis, lambda span: partial(_flag_block, 0 if axis else span.start), "Finding gaps"
-        )
-        counts = self._by_row(sums)
+
+        def task_for(span: slice) -> Task[dict[int, Ints]]:
+            return partial(_count_nonfinite_in_block, span.start if axis == 0 else 0)
+
+        counts = join_rows(self.source.fold(axis, task_for, "Finding gaps"))
         return counts[:, 0], counts[:, 1]
 
     @cached_property
@@ -262,13 +370,16 @@ class Measurements:
 
     def noise_floor(self, rank: int, size: int | None = None) -> Floats:
         """The variance that rounding leaves each measurement, in `rank` contrasts of `size`."""
-        arithmetic = (32 * _EPS) ** 2 * self.sizes.max() * (size or self.width) / rank
-        floor = (arithmetic + self.input_eps**2 / 4 / len(self.sizes)) * self.mean_squares
+        of_arithmetic = _ARITHMETIC_ERROR**2 * self.sizes.max() * (size or self.width) / rank
+        # A stored value is off by at most half its eps, and `mean_squares` sums over the groups.
+        of_input = self.input_eps**2 / 4 / len(self.sizes)
+        floor = (of_arithmetic + of_input) * self.mean_squares
         if not self._is_mixed:
             return np.asarray(floor)
         # Completing gaps spreads the rounding errors of all measurements over each of them.
-        spread = (1e3 * _EPS) ** 2 * self.mean_squares.mean() + 1e-20 * self.variances.mean()
-        return np.asarray(floor + spread)
+        of_completion = _COMPLETION_ERROR**2 * self.mean_squares.mean()
+        of_completion += _COMPLETION_LEAK * self.variances.mean()
+        return np.asarray(floor + of_completion)
 
     def noise(self, sub: Sub) -> float:
         """The variance that rounding alone can leave in the projection of a subject."""
@@ -284,11 +395,15 @@ class Measurements:
             raise changed_array()
 
     def require_unchanged(self, drift: float, total: float, sub: Sub) -> None:
-        """Large arrays are not copied. An edit shows as residuals that no longer sum to zero."""
-        if math.isfinite(total) and drift <= 1e-13 * total:
-            return
-        if not drift <= len(self.order) * self.noise(sub) or not math.isfinite(total):
+        """Large arrays are not copied. An edit shows as residuals that no longer sum to zero.
+
+        For the residuals r_j under `sub`, `drift` is Σ_i ‖Σ_j r_j‖²/n_i and `total` is Σ ‖r_j‖².
+        """
+        if not math.isfinite(total):
             raise changed_array()
+        if drift <= _HARMLESS_DRIFT * total or drift <= len(self.order) * self.noise(sub):
+            return
+        raise changed_array()
 
 
 def changed_array() -> HDRMError:

@@ -1,39 +1,42 @@
-"""Passes that centre the data at its group means and project it, one block at a time."""
+"""Passes that centre the data at its group means and project it, one block at a time.
+
+`sub` is the companion of T_S, or one map for each group, and *contrasts* are its k rows. A block
+holds some rows of the array, or all rows and a part of `Measurements.column_axis`.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from hdrm._ground.options import Floats, Ints
+from hdrm._ground.options import Floats
 from hdrm._ground.resources import require_memory
-from hdrm._hypothesis.operators import (
-    Average,
-    Centre,
-    Identity,
-    Kronecker,
-    Matrix,
-    Operator,
-)
+from hdrm._hypothesis.operators import Average, Centre, Identity, Kronecker, Matrix, Operator
 from hdrm._hypothesis.resolved import Sub, of_group
 from hdrm._products.measurements import Measurements, Reader
-from hdrm._products.sources import Sums, Task, merge
+from hdrm._products.sources import Task, join_rows, merge
 
-GroupTask = Callable[[int, Floats], Sums]
+T = TypeVar("T")
+# From a group's number and some of its projected residuals to sums that `merge` can add, or to
+# None for a group that is not wanted.
+GroupTask = Callable[[int, Floats], T | None]
 
-_MOST_CANCELLED = 30
+# Each group in a block costs a call and a merge, which this many rows for each repay.
+_ROWS_PER_GROUP = 16
 
 
-def _split_factor(data: Measurements, sub: Operator) -> Operator:
+def split_factor(data: Measurements, sub: Operator) -> Operator:
     """The part of `sub` that acts across column blocks."""
     return sub.factors[data.column_axis - 1] if isinstance(sub, Kronecker) else sub
 
 
-def _with_split_factor(data: Measurements, sub: Operator, factor: Operator) -> Operator:
+def with_split_factor(data: Measurements, sub: Operator, factor: Operator) -> Operator:
+    """`sub` with `factor` in the place of its `split_factor`."""
     if not isinstance(sub, Kronecker):
         return factor
     axis = data.column_axis - 1
@@ -42,207 +45,171 @@ def _with_split_factor(data: Measurements, sub: Operator, factor: Operator) -> O
 
 def streams(data: Measurements, sub: Sub) -> bool:
     """Whether each column block contributes its own inner products."""
-    return not isinstance(sub, tuple) and isinstance(_split_factor(data, sub), (Identity, Centre))
+    return not isinstance(sub, tuple) and isinstance(split_factor(data, sub), (Identity, Centre))
 
 
-def _restricted(data: Measurements, sub: Operator, span: slice) -> Operator:
+def restricted(data: Measurements, sub: Operator, span: slice) -> Operator:
     """The columns of `sub` that meet one block, with any centring across blocks left out."""
-    factor = _split_factor(data, sub)
+    factor = split_factor(data, sub)
     index = span if isinstance(sub, Kronecker) else data.columns(span)
-    n = index.stop - index.start if isinstance(index, slice) else len(index)
-    own: Operator
+    n_columns = index.stop - index.start if isinstance(index, slice) else len(index)
+    in_block: Operator
     if isinstance(factor, (Identity, Centre)):
-        own = Identity(n)
+        in_block = Identity(n_columns)
     elif isinstance(factor, Average):
-        own = Matrix(np.full((1, n), factor.size**-0.5))
+        in_block = Matrix(np.full((1, n_columns), factor.size**-0.5))
     else:
-        own = factor.columns(index)
-    return _with_split_factor(data, sub, own)
+        in_block = factor.columns(index)
+    return with_split_factor(data, sub, in_block)
 
 
-def _map_rows(reader: Reader, sub: Sub, block: Any) -> Iterator[tuple[int, Any, Floats]]:
-    for group, rows, x in reader(block):
-        yield group, rows, of_group(sub, group).apply(x)
+def _projects_by_column(data: Measurements, sub: Sub) -> bool:
+    """Whether to read a wide store by column blocks, whose projections then add up."""
+    return data.is_wide and not data.source.in_memory and not streams(data, sub)
 
 
-def _collect_block(reader: Reader, sub: Sub, key: int, block: Any) -> Sums:
-    mapped = np.zeros((len(block), of_group(sub, 0).width))
-    for _, rows, x in _map_rows(reader, sub, block):
-        mapped[rows] = x
-    return {key: mapped}
+def _projected_groups(reader: Reader, sub: Sub, block: Any) -> Iterator[tuple[int, Any, Floats]]:
+    """Each group's number, its rows in the block, and their residuals as (rows, contrasts)."""
+    for group, rows, residuals in reader(block):
+        yield group, rows, of_group(sub, group).apply(residuals)
+
+
+def _project_block(reader: Reader, sub: Sub, first_row: int, block: Any) -> dict[int, Floats]:
+    projection = np.zeros((len(block), of_group(sub, 0).width))
+    for _, rows, projected in _projected_groups(reader, sub, block):
+        projection[rows] = projected
+    return {first_row: projection}
+
+
+def _require_centred(data: Measurements, sub: Sub, group_sums: Floats, total: float) -> None:
+    """Refuse residuals whose sums, (groups, contrasts), are not zero beside their squares."""
+    drift = (group_sums**2 / data.sizes[:, None]).sum()
+    data.require_unchanged(drift, total, sub)
 
 
 def projected_rows(data: Measurements, sub: Sub) -> Floats:
-    """The centred, projected subjects in group order: an N x k array."""
+    """The projected residuals in group order, as (subjects, contrasts)."""
     if isinstance(sub, Average):
         return data.row_means[:, None] * math.sqrt(data.width)
-    n, k = len(data.codes), of_group(sub, 0).width
+    n_rows, n_contrasts = len(data.codes), of_group(sub, 0).width
     require_memory(
-        3 * n * k,
-        f"Holding {n:,} subjects by {k:,} contrasts",
+        3 * n_rows * n_contrasts,
+        f"Holding {n_rows:,} subjects by {n_contrasts:,} contrasts",
         "Use a named hypothesis or a term with an exact estimator, which read the data in blocks.",
     )
-    by_column = data.is_wide and not data.source.in_memory and not streams(data, sub)
 
-    def task_for(span: slice) -> Task:
-        if not by_column:
-            return partial(_collect_block, data.reader(0, span), sub, span.start)
-        own: Sub = (
-            tuple(_restricted(data, part, span) for part in sub)
-            if isinstance(sub, tuple)
-            else _restricted(data, sub, span)
-        )
-        return partial(_collect_block, data.reader(data.column_axis, span), own, 0)
+    def row_task(span: slice) -> Task[dict[int, Floats]]:
+        return partial(_project_block, data.reader(0, span), sub, span.start)
 
-    sums = data.source.fold(data.column_axis if by_column else 0, task_for, "Projecting data")
-    rows = np.concatenate([sums.pop(key) for key in sorted(sums)])[data.order]
-    drift = (data.model.by_group(rows, 0) ** 2 / data.sizes[:, None]).sum()
-    data.require_unchanged(drift, np.vdot(rows, rows), sub)
+    def column_task(span: slice) -> Task[dict[int, Floats]]:
+        in_block: Sub
+        if isinstance(sub, tuple):
+            in_block = tuple(restricted(data, part, span) for part in sub)
+        else:
+            in_block = restricted(data, sub, span)
+        return partial(_project_block, data.reader(data.column_axis, span), in_block, 0)
+
+    if _projects_by_column(data, sub):
+        blocks = data.source.fold(data.column_axis, column_task, "Projecting data")
+    else:
+        blocks = data.source.fold(0, row_task, "Projecting data")
+    rows = join_rows(blocks)[data.order]
+    _require_centred(data, sub, data.model.by_group(rows, 0), float(np.vdot(rows, rows)))
     return rows
 
 
-def _reduce_block(reader: Reader, sub: Sub, task: GroupTask, start: int, block: Any) -> Sums:
-    found: Sums = {}
+@dataclass(frozen=True, eq=False)
+class _GroupResults(Generic[T]):
+    """What a `GroupTask` gave for each group, and each block's squared norms by its first row."""
+
+    by_group: dict[int, T]
+    norms: dict[int, Floats]
+
+
+def _run_on_groups(
+    reader: Reader, sub: Sub, task: GroupTask[T], first_row: int, block: Any
+) -> _GroupResults[T]:
+    by_group = {}
     norms = np.zeros(len(block))
-    for group, rows, x in _map_rows(reader, sub, block):
-        norms[rows] = np.einsum("jt,jt->j", x, x)
-        found.update(task(group, x))
-    found["norms", start] = norms
-    return found
+    for group, rows, projected in _projected_groups(reader, sub, block):
+        norms[rows] = np.einsum("jt,jt->j", projected, projected)
+        sums = task(group, projected)
+        if sums is not None:
+            by_group[group] = sums
+    return _GroupResults(by_group, {first_row: norms})
 
 
-def fold_rows(data: Measurements, sub: Sub, task: GroupTask) -> tuple[Sums, Floats]:
-    """Sum ``task(group, rows)`` over row blocks; also return each subject's squared norm."""
-    sums = data.source.fold(
-        0,
-        lambda span: partial(_reduce_block, data.reader(0, span), sub, task, span.start),
-        "Summing moments",
-        at_least=16 * len(data.sizes),
-    )
-    keys = sorted(key for key in sums if key[0] == "norms")
-    return sums, np.concatenate([sums.pop(key) for key in keys])[data.order]
+def fold_rows(data: Measurements, sub: Sub, task: GroupTask[T]) -> tuple[dict[int, T], Floats]:
+    """Sum `task` over row blocks for each group; also return each subject's squared norm."""
+
+    def task_for(span: slice) -> Task[_GroupResults[T]]:
+        return partial(_run_on_groups, data.reader(0, span), sub, task, span.start)
+
+    shortest = _ROWS_PER_GROUP * len(data.sizes)
+    results = data.source.fold(0, task_for, "Summing moments", at_least=shortest)
+    return results.by_group, join_rows(results.norms)[data.order]
 
 
-def _squares_block(reader: Reader, sub: Sub, weights: Floats | None, block: Any) -> Sums:
-    found: Sums = {}
-    for group, rows, x in _map_rows(reader, sub, block):
-        found["sums", group] = x.sum(axis=0)
-        found["squares", group] = np.einsum("jt,jt->t", x, x)
+@dataclass(frozen=True, eq=False)
+class _SquareSums:
+    """Sums over the projected residuals of some blocks.
+
+    Attributes
+    ----------
+    sums, squares : (contrasts,) for each group that occurs
+    weighted : (weightings, contrasts), or None without weights or without subjects
+    """
+
+    sums: dict[int, Floats]
+    squares: dict[int, Floats]
+    weighted: Floats | None
+
+
+def _square_block(reader: Reader, sub: Sub, weights: Floats | None, block: Any) -> _SquareSums:
+    sums, squares, weighted = {}, {}, None
+    for group, rows, projected in _projected_groups(reader, sub, block):
+        sums[group] = projected.sum(axis=0)
+        squares[group] = np.einsum("jt,jt->t", projected, projected)
         if weights is not None:
-            merge(found, {"weighted": weights[:, rows] @ (x * x)})
-    return found
+            weighted = merge(weighted, weights[:, rows] @ (projected * projected))
+    return _SquareSums(sums, squares, weighted)
+
+
+def _square_by_rows(data: Measurements, sub: Sub, weights: Floats | None) -> _SquareSums:
+    """Sum over row blocks, so that the projection is never held as a whole."""
+    by_row = None
+    if weights is not None:
+        by_row = np.zeros((len(weights), len(data.codes)))
+        by_row[:, data.order] = weights
+
+    def task_for(span: slice) -> Task[_SquareSums]:
+        in_block = None if by_row is None else by_row[:, span]
+        return partial(_square_block, data.reader(0, span), sub, in_block)
+
+    growth = of_group(sub, 0).width / data.width
+    return data.source.fold(0, task_for, "Summing squares", growth=growth)
 
 
 def squared_residuals(
     data: Measurements, sub: Sub, weights: Floats | None = None
 ) -> tuple[Floats, Floats | None]:
-    """For each row of `sub`: the squared residuals summed by group, and with rows of `weights`."""
-    model, k = data.model, of_group(sub, 0).width
-    if data.is_wide and not data.source.in_memory and not streams(data, sub):
-        rows = projected_rows(data, sub)
-        sums, rows = model.by_group(rows, 0), rows * rows
-        squares, weighted = model.by_group(rows, 0), None if weights is None else weights @ rows
-    else:
-        spread = None
-        if weights is not None:
-            spread = np.zeros((len(weights), len(data.codes)))
-            spread[:, data.order] = weights
+    """The squared residuals in each row of `sub`, summed by group and with `weights`.
 
-        def task_for(span: slice) -> Task:
-            own = None if spread is None else spread[:, span]
-            return partial(_squares_block, data.reader(0, span), sub, own)
-
-        found = data.source.fold(0, task_for, "Summing squares", growth=k / data.width)
-        sums, squares = (
-            np.array([found[kind, i] for i in range(model.n_groups)])
-            for kind in ("sums", "squares")
-        )
-        weighted = found.get("weighted")
-    data.require_unchanged((sums**2 / data.sizes[:, None]).sum(), squares.sum(), sub)
-    return squares, weighted
-
-
-def _gram_block(
-    reader: Reader, sizes: Ints, sub: Operator, offsets: Floats | None, block: Any
-) -> Sums:
-    n = int(sizes.sum())
-    layout: Any = "F" if block.ndim == 2 and block.strides[0] < block.strides[1] else "C"
-    assert reader.centres is not None
-    rows: Floats = np.empty((n + len(reader.centres), sub.size), order=layout)
-    start = 0
-    for group, members in reader.groups:
-        reader.residuals(block, group, members, out=rows[start : start + sizes[group]])
-        start += sizes[group]
-    rows[n:] = reader.centres
-    rows = sub.apply(rows)
-    if offsets is not None:
-        rows = rows.reshape(len(rows), offsets.shape[1], -1, offsets.shape[3])
-        rows -= offsets
-        rows = rows.reshape(len(rows), -1)
-    return {"gram": rows @ rows.T}
-
-
-def _centring_offsets(data: Measurements, sub: Operator) -> Floats | None:
-    """What centring along the split axis subtracts from each subject and each group mean."""
-    factor = _split_factor(data, sub)
-    if not isinstance(factor, Centre):
-        return None
-    average = _with_split_factor(data, sub, Average(factor.size))
-    stacked = np.vstack([projected_rows(data, average), average.apply(data.coefficients)])
-    before = sub.factors[: data.column_axis - 1] if isinstance(sub, Kronecker) else ()
-    shape = (len(stacked), math.prod(f.width for f in before), 1, -1)
-    return stacked.reshape(shape) / math.sqrt(factor.size)
-
-
-def _plain_block(block: Any) -> Sums:
-    return {"gram": block @ block.T}
-
-
-def _centred_afterwards(data: Measurements, sub: Operator) -> Floats | None:
-    """`streamed_gram` without touching the blocks, if that loses at most a few digits.
-
-    That is so for data near zero, as filtered signals are. None says that it is not.
+    `weights` is (weightings, subjects). The results are (groups, contrasts), and
+    (weightings, contrasts) or None without weights.
     """
-    model, array = data.model, data.source.array
-    plain = (
-        isinstance(sub, Centre)
-        and len(data.shape) == 1
-        and array.dtype == np.float64
-        and data.unit == 1
-    )
-    if not plain or not data.source.in_memory or data.width < 50 * len(array):
-        return None
-    levels, spread = np.append(data.row_means, data.coefficients.mean(axis=1)), data.variances.sum()
-    if data.mean_squares.sum() > _MOST_CANCELLED * (
-        spread - data.width * (data.row_means**2).mean()
-    ):
-        return None
-    raw = data.source.fold(1, lambda _: _plain_block, "Inner products", 2 * len(array))["gram"]
-    both = raw = raw[np.ix_(data.order, data.order)]
-    solver = model.weights(np.eye(len(data.coefficients)))
-    for _ in range(2):
-        fitted = solver @ both
-        both = np.vstack([both - model.design() @ fitted, fitted]).T
-    # Means that are not those of the first pass show an edit, which the careful pass reports.
-    stored, largest = np.einsum("it,it->i", data.means, data.means), raw.diagonal().max()
-    same = np.abs(both.diagonal()[model.n :][: len(stored)] - stored).max() <= 1e-12 * largest
-    both -= data.width * np.outer(levels, levels)
-    return (
-        both if same and both.diagonal()[: model.n].min() * _MOST_CANCELLED**2 > largest else None
-    )
-
-
-def streamed_gram(data: Measurements, sub: Operator) -> Floats:
-    """Inner products of the N projected residuals followed by the projected coefficients."""
-    if (both := _centred_afterwards(data, sub)) is not None:
-        return both
-    offsets, axis = _centring_offsets(data, sub), data.column_axis
-
-    def task_for(span: slice) -> Task:
-        reader = data.reader(axis, span)
-        own = _restricted(data, sub, span)
-        return partial(_gram_block, reader, data.sizes, own, offsets)
-
-    # A block much narrower than N would spend its time adding N x N partial sums.
-    wide_enough = 2 * len(data.order) * data.shape[axis - 1] // data.width + 1
-    return np.asarray(data.source.fold(axis, task_for, "Inner products", wide_enough)["gram"])
+    model = data.model
+    weighted: Floats | None
+    if _projects_by_column(data, sub):
+        rows = projected_rows(data, sub)
+        sums = model.by_group(rows, 0)
+        rows = rows * rows
+        squares = model.by_group(rows, 0)
+        weighted = None if weights is None else weights @ rows
+    else:
+        totals = _square_by_rows(data, sub, weights)
+        sums = np.array([totals.sums[i] for i in range(model.n_groups)])
+        squares = np.array([totals.squares[i] for i in range(model.n_groups)])
+        weighted = totals.weighted
+    _require_centred(data, sub, sums, squares.sum())
+    return squares, weighted

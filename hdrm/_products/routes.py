@@ -2,63 +2,89 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from hdrm._ground.options import Floats
 from hdrm._ground.resources import fits, require_memory
 from hdrm._hypothesis.operators import Average, Centre, Identity
-from hdrm._hypothesis.resolved import Sub, of_group
+from hdrm._hypothesis.resolved import Sub, distinct_maps, of_group
 from hdrm._products.coupling import Coupling
 from hdrm._products.geometry import GRAM_COPIES, Geometry
-from hdrm._products.gram import GramGeometry
+from hdrm._products.gram import GramGeometry, GramOfRows, StreamedGram
 from hdrm._products.measurements import Measurements
-from hdrm._products.passes import projected_rows, streamed_gram, streams
+from hdrm._products.passes import projected_rows, streams
 from hdrm._products.scatter import ScatterGeometry, tensor_is_cheaper
+from hdrm._products.streaming import streamed_gram
 
 # Below this many subjects the Gram route takes under a millisecond beyond its product.
 _ALWAYS_GRAM = 256
 # Costs are in multiply-adds of a matrix product. These are worth one elementwise sweep
-# of a matrix entry, and the interpreter's work for one group.
-_SWEEP, _PER_GROUP = 150, 3e6
-_KEPT_FLOATS, _KEPT_ENTRIES = 2**25, 16
+# of a matrix entry, cubing an entry that is in cache, and the interpreter's work for one group.
+_SWEEP = 150
+_CUBE = 50
+_PER_GROUP = 3e6
+# Besides the latest geometry, a design keeps at most this many numbers, in this many others.
+_KEPT_FLOATS = 2**25
+_KEPT_ENTRIES = 16
+
+
+@dataclass(frozen=True, order=True)
+class _Option:
+    """A route with its cost and the numbers that it holds. Options sort by their cost."""
+
+    cost: float
+    memory: float
+    route: str
+
+
+def _gram_option(sizes: Floats, k: int) -> _Option:
+    n, n_groups = sizes.sum(), len(sizes)
+    products = n * n * (k / 2 + _SWEEP)
+    own_blocks = n * sizes @ sizes / 2
+    # Each group's triangles read a block of K again, at a small part of the cost of a sweep.
+    triangles = n**3 / 6 + n_groups * n * n * _SWEEP / 30 if n_groups > 2 else 0
+    return _Option(products + own_blocks + triangles, GRAM_COPIES * n * n, "gram")
+
+
+def _scatter_option(sizes: Floats, k: int, coupling: Coupling) -> _Option:
+    n, n_groups = sizes.sum(), len(sizes)
+    moments = n * k * (k + _SWEEP)
+    by_tensor = sizes * k**3 / 3
+    by_tiles = sizes**2 * (k + _CUBE) / 2
+    cubes = np.where(tensor_is_cheaper(sizes, k), by_tensor, by_tiles).sum()
+    per_group = k * k * (2 * k + _SWEEP) + _PER_GROUP
+    # The triangles cube Σ b_i b_i' ⊗ S_i, which has this many rows.
+    side = coupling.low_rank * k if coupling.involved.sum() > 2 else 0
+    cost = moments + cubes + n_groups * per_group + side**3 / 2
+    return _Option(cost, 5 * n_groups * (k + 2) ** 2 + 3 * side**2, "scatter")
 
 
 def choose_route(data: Measurements, k: int, coupling: Coupling) -> str:
-    """The cheaper of "gram" and "scatter" among those that fit in memory."""
+    """The cheaper of "gram" and "scatter" among those that fit in memory, for k contrasts."""
     sizes = data.sizes.astype(np.float64)
-    n, a = sizes.sum(), len(sizes)
-    if n <= _ALWAYS_GRAM:
+    if sizes.sum() <= _ALWAYS_GRAM:
         return "gram"
-    stacked = coupling.low_rank * k if coupling.involved.sum() > 2 else 0
-    cubes = np.where(tensor_is_cheaper(sizes, k), sizes * k**3 / 3, sizes**2 * (k + 50) / 2).sum()
-    triangles = n**3 / 6 + a * n * n * _SWEEP / 30 if a > 2 else 0
-    options = [
-        (n * n * (k / 2 + _SWEEP) + n * sizes @ sizes / 2 + triangles, GRAM_COPIES * n * n, "gram"),
-        (
-            n * k * (k + _SWEEP)
-            + cubes
-            + a * (k * k * (2 * k + _SWEEP) + _PER_GROUP)
-            + stacked**3 / 2,
-            5 * a * (k + 2) ** 2 + 3 * stacked**2,
-            "scatter",
-        ),
-    ]
-    for _, memory, route in sorted(options):
-        if fits(memory):
-            return route
-    _, memory, route = min(options, key=lambda option: option[1])
+    options = [_gram_option(sizes, k), _scatter_option(sizes, k, coupling)]
+    for option in sorted(options):
+        if fits(option.memory):
+            return option.route
+    smallest = min(options, key=lambda option: option.memory)
     require_memory(
-        memory,
-        f"An exact test of {int(n):,} subjects in {a:,} group(s) on {k:,} contrasts",
+        smallest.memory,
+        f"An exact test of {int(sizes.sum()):,} subjects in {len(sizes):,} group(s) on {k:,} "
+        "contrasts",
         "Test fewer contrasts (a term, a window or averaged measurements), use a random subset "
         "of the subjects, or run on a machine with more memory.",
     )
-    return route
+    return smallest.route
 
 
-def _key_floats(sub: Sub) -> int:
-    return sum(part.n_floats() for part in (sub if isinstance(sub, tuple) else [sub]))
+def _n_floats(sub: Sub, geometry: Geometry) -> int:
+    """What keeping a geometry keeps alive, its key included."""
+    return geometry.n_floats() + sum(part.n_floats() for part in distinct_maps(sub))
 
 
 class Store:
@@ -72,36 +98,45 @@ class Store:
         return {"data": self.data, "_kept": {}}
 
     def geometry(self, sub: Sub, coupling: Coupling) -> Geometry:
+        """The inner products under `sub`. `coupling` only bears on the choice of route."""
         self.data.require_same_sample()
         return self._by_route(sub, choose_route(self.data, of_group(sub, 0).width, coupling))
 
     def _by_route(self, sub: Sub, route: str) -> Geometry:
         geometry = self._kept.pop((sub, route), None)
         if geometry is None:
+            # An overflow shows in the norms, and is reported from there.
             with np.errstate(over="ignore", invalid="ignore"):
                 geometry = self._gram(sub) if route == "gram" else ScatterGeometry(self.data, sub)
             self.data.require_unchanged(geometry.drift(), geometry.norms.sum(), sub)
-        # Rebuilt rather than edited, so that tests in other threads see a whole dictionary.
-        kept = list(self._kept.copy().items())[-_KEPT_ENTRIES:]
-        while (
-            kept and sum(old.n_floats() + _key_floats(key) for (key, _), old in kept) > _KEPT_FLOATS
-        ):
-            kept.pop(0)
-        self._kept = {**dict(kept), (sub, route): geometry}
+        self._keep(sub, route, geometry)
         return geometry
+
+    def _keep(self, sub: Sub, route: str, geometry: Geometry) -> None:
+        """Keep this geometry as the latest, and drop the oldest others beyond the limits."""
+        # Rebuilt rather than edited, so that tests in other threads see a whole dictionary.
+        others = list(self._kept.copy().items())[-_KEPT_ENTRIES:]
+        while others and sum(_n_floats(key[0], old) for key, old in others) > _KEPT_FLOATS:
+            others.pop(0)
+        self._kept = {**dict(others), (sub, route): geometry}
 
     def _gram(self, sub: Sub) -> GramGeometry:
         data = self.data
-        n = len(data.order)
         if isinstance(sub, Identity) and sub.size > 1:
-            # I = P + M, so the five named hypotheses need one pass between them.
-            centred, average = self._by_route(Centre(sub.size), "gram"), Average(sub.size)
-            assert isinstance(centred, GramGeometry)
-            rows = projected_rows(data, average)
-            cross = centred.partner + rows * average.apply(data.coefficients).T
-            return GramGeometry(data.sizes, centred.gram() + rows * rows.T, cross, False)
+            return self._gram_of_identity(sub.size)
         if not isinstance(sub, tuple) and streams(data, sub):
-            both = streamed_gram(data, sub)
-            return GramGeometry(data.sizes, both[:n, :n], both[:n, n:], False)
+            n = len(data.order)
+            products = streamed_gram(data, sub)
+            return StreamedGram(data.sizes, products[:n, :n], products[:n, n:])
         rows = projected_rows(data, sub)
-        return GramGeometry(data.sizes, rows @ rows.T, rows, True)
+        return GramOfRows(data.sizes, rows @ rows.T, rows)
+
+    def _gram_of_identity(self, size: int) -> StreamedGram:
+        """I is centring plus averaging, so the five named hypotheses need one pass between them."""
+        data = self.data
+        centred = self._by_route(Centre(size), "gram")
+        assert isinstance(centred, StreamedGram)
+        average = Average(size)
+        levels = projected_rows(data, average)
+        with_coefficients = centred.with_coefficients + levels * average.apply(data.coefficients).T
+        return StreamedGram(data.sizes, centred.gram() + levels * levels.T, with_coefficients)
