@@ -1,7 +1,7 @@
 """Complete pseudo-observations for data with gaps.
 
 Their mean is the random-intercept estimate, and their spread is that estimate's variance. The
-steps and their symbols are in the methods page of the documentation. Subjects are in group order.
+symbols and the numbered steps are those of "Gaps" in the methods page. Subjects are in group order.
 """
 
 from __future__ import annotations
@@ -21,22 +21,43 @@ from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.resolved import Sub, distinct_maps
 from hdrm._products.model import LinearModel
 
-_BLOCK = 2**17
+# A strip holds about this many numbers, but has enough columns for BLAS to be of use.
+_STRIP_FLOATS = 2**17
+_NARROWEST_STRIP = 16
+# Residuals below this share of the values, times √N, are rounding error.
 _ROUNDING = 1e-14
+# Stands for degrees of freedom of zero where those are a divisor.
+_TINY = 1e-9
+# The complete design has all eigenvalues 1. Below this, the observed subjects leave one out.
+_LEAST_EIGENVALUE = 1e-8
+# The limits of ρ keep g finite, and the intercepts' equations well conditioned.
+_LEAST_CORRELATION = 1e-9
+_MOST_CORRELATION = 0.999
+_SOLVER_TOLERANCE = 1e-13
 
 
 def _strips(array: Any, depth: int = 1) -> Iterator[slice]:
-    """Runs of columns small enough that a temporary copy of one does not matter."""
-    step = max(_BLOCK // (len(array) * depth), 16)
+    """Runs of columns small enough that `depth` temporary copies of one do not matter."""
+    step = max(_STRIP_FLOATS // (len(array) * depth), _NARROWEST_STRIP)
     return (slice(start, start + step) for start in range(0, array.shape[1], step))
 
 
 @dataclass(frozen=True, eq=False)
 class Gaps:
-    """The data as observed, zero in the gaps, and what the tests need to know about those.
+    """The data as observed, and what the tests need to know about its gaps.
 
-    `counts` is n_it. With covariates, `covariance` is Σ_t (Z_t'Z_t)⁻¹, and `expected` is each
-    subject's Σ_t (M K_t M_t K_t M)_jj.
+    Attributes
+    ----------
+    values : (subjects, measurements)
+        Zero in the gaps.
+    observed : (subjects, measurements)
+        O.
+    counts : (groups, measurements)
+        n_it. Beyond the end of a shorter group it is that group's mean count.
+    covariance : (coefficients, coefficients), or None without covariates
+        Σ_t (Z_t'Z_t)⁻¹, where Z_t holds the subjects observed at t.
+    expected : (subjects,), or None without covariates
+        Σ_t (M K_t M_t K_t M)_jj, the mean of a squared residual for errors of unit variance.
     """
 
     values: Floats
@@ -49,11 +70,14 @@ class Gaps:
         return np.where(self.observed, self.values, np.nan)
 
     def inflation(self, model: LinearModel, rows: Floats) -> Any:
-        """η² for a matrix of contrasts of the coefficients, or for each of a stack."""
+        """η² of step 5 for T_W = rows'rows, where `rows` is (..., contrasts, coefficients)."""
         if self.covariance is None or self.expected is None:
             return np.ones(rows.shape[:-2])
-        weights = model.group_weights((model.weights(rows) ** 2).sum(axis=-2))
-        return ((rows @ self.covariance) * rows).sum(axis=(-2, -1)) / (weights @ self.expected)
+        # Both sides of the ratio are without their factor N.
+        b_diagonal = (model.weights(rows) ** 2).sum(axis=-2)
+        estimated = model.group_weights(b_diagonal) @ self.expected
+        actual = ((rows @ self.covariance) * rows).sum(axis=(-2, -1))
+        return actual / estimated
 
     def mean_counts(self, *weigh: Callable[[Floats], Floats]) -> Floats:
         """n̄_i: each group's number of subjects, averaged over the measurements of some rows.
@@ -63,6 +87,7 @@ class Gaps:
         """
         means = []
         for summed, counts in zip(weigh, np.split(self.counts, len(weigh)), strict=True):
+            # A last row of ones gives the sums of the weights themselves.
             sums = summed(np.vstack([counts, np.ones(counts.shape[1])]))
             totals, weights = sums[:-1], sums[-1]
             # A row without weight in a group has no variance there, so any count will do.
@@ -81,196 +106,278 @@ class Gaps:
 
 
 def dof_shares(model: LinearModel, mean_counts: Floats) -> Floats:
-    """h_i, the share of a group's degrees of freedom that the gaps leave; groups come last."""
-    return np.maximum(1 - (model.sizes - mean_counts) / np.maximum(model.dof, 1e-9), 1e-9)
+    """h_i = (n̄_i - p_i)/ν_i, the share of degrees of freedom that gaps leave, as (..., groups)."""
+    lost = model.sizes - mean_counts
+    return np.maximum(1 - lost / np.maximum(model.dof, _TINY), _TINY)
 
 
 class ByMeasurement:
-    """Least squares at each measurement, on the subjects observed there."""
+    """Least squares at each measurement, on the subjects observed there.
+
+    Coefficients are (coefficients, measurements). Without covariates they are the group means,
+    and with them they refer to `basis`.
+
+    Attributes
+    ----------
+    present : (subjects, measurements)
+        O, as numbers.
+    groups
+        Each group's slice of the subjects.
+    counts : (groups, measurements)
+        n_it.
+    basis : (subjects, coefficients), only with covariates
+        An orthonormal basis of the complete Z, which keeps the equations well conditioned.
+    normal : (measurements, coefficients, coefficients), only with covariates
+        Z_t'Z_t in that basis.
+    """
 
     def __init__(self, model: LinearModel, observed: Mask) -> None:
-        self.model, self.present = model, observed.astype(np.float64)
-        slices = (
+        self.model = model
+        self.present = observed.astype(np.float64)
+        self.groups = [
             slice(start, start + n) for start, n in zip(model.starts, model.sizes, strict=True)
-        )
-        self.groups = list(slices)
-        self.counts = np.array([self.present[own].sum(axis=0) for own in self.groups])
+        ]
+        self.counts = np.array([self.present[group].sum(axis=0) for group in self.groups])
         if model.n_slopes:
-            p = model.n_groups + model.n_slopes
+            n_coefficients = model.n_groups + model.n_slopes
             require_memory(
-                3 * (observed.shape[1] + model.n) * p * p,
+                3 * (observed.shape[1] + model.n) * n_coefficients**2,
                 "Fitting the covariates at each measurement",
                 "Use fewer groups or covariates, or missing='drop'.",
             )
-            # The orthonormal basis of the complete design keeps these systems well conditioned.
-            self.z = model.orthonormal()
-            outer = (self.z[:, :, None] * self.z[:, None, :]).reshape(model.n, -1)
-            self.normal = (self.present.T @ outer).reshape(-1, p, p)
+            self.basis = model.orthonormal()
+            outer = (self.basis[:, :, None] * self.basis[:, None, :]).reshape(model.n, -1)
+            self.normal = (self.present.T @ outer).reshape(-1, n_coefficients, n_coefficients)
 
     def undetermined(self) -> Mask:
         """The measurements at which the covariates cannot be told from each other or the groups."""
         if not self.model.n_slopes:
             return np.zeros(self.counts.shape[1], bool)
-        return np.asarray(np.linalg.eigvalsh(self.normal)[:, 0] < 1e-8)
+        return np.asarray(np.linalg.eigvalsh(self.normal)[:, 0] < _LEAST_EIGENVALUE)
 
     @cached_property
     def inverse(self) -> Floats:
+        """The inverses of `normal`."""
         return np.linalg.inv(self.normal)
 
     def coefficients(self, values: Floats, weights: Floats | None = None) -> Floats:
         """Of `values`, which is zero in the gaps, with its rows times `weights`."""
         weights = np.ones(self.model.n) if weights is None else weights
         if self.model.n_slopes:
-            return np.einsum("tpq,qt->pt", self.inverse, (self.z.T * weights) @ values)
-        return np.array([weights[own] @ values[own] for own in self.groups]) / np.maximum(
-            self.counts, 1
-        )
+            return np.einsum("tpq,qt->pt", self.inverse, (self.basis.T * weights) @ values)
+        sums = np.array([weights[group] @ values[group] for group in self.groups])
+        return sums / np.maximum(self.counts, 1)
 
     def add(self, values: Floats, coefficients: Floats) -> None:
         """Add fitted values in place, in the gaps too."""
         if self.model.n_slopes:
             for strip in _strips(values):
-                values[:, strip] += self.z @ coefficients[:, strip]
+                values[:, strip] += self.basis @ coefficients[:, strip]
         else:
-            for own, row in zip(self.groups, coefficients, strict=True):
-                values[own] += row
+            for group, means in zip(self.groups, coefficients, strict=True):
+                values[group] += means
 
 
-class Intercepts:
-    """One group's equations: K for its subjects' intercepts, and A for its means.
+class _GroupEquations:
+    """The normal equations of step 2 for one group, without covariates.
 
-    Each follows from the other by Woodbury's identity, so only the smaller is inverted.
+    With D = diag(d_j + g) and C = diag(n_it), eliminating the means leaves D - OC⁻¹O' for the
+    intercepts, and eliminating the intercepts leaves A_i = C - O'D⁻¹O for the means. Either
+    inverse follows from the other by Woodbury's identity, so only the smaller is computed.
     """
 
     def __init__(self, present: Floats, counts: Floats, ridge: float) -> None:
-        self.present, self.counts, self.totals = present, counts, present.sum(axis=1) + ridge
-        self.is_wide = present.shape[0] <= present.shape[1]
-        if self.is_wide:
+        self._present, self._counts = present, counts
+        self.totals = present.sum(axis=1) + ridge  # D's diagonal
+        self._is_wide = present.shape[0] <= present.shape[1]
+        if self._is_wide:
             system = np.diag(self.totals)
             for strip in _strips(present):
                 scaled = present[:, strip] / np.sqrt(counts[strip])
                 system -= scaled @ scaled.T
         else:
             system = np.diag(counts) - (present.T / self.totals) @ present
-        self.inverse = np.linalg.inv(system)
+        self._inverse = np.linalg.inv(system)
 
     def solve_intercepts(self, sums: Floats) -> Floats:
-        if self.is_wide:
-            return self.inverse @ sums
-        return (
-            sums + self.present @ (self.inverse @ (sums / self.totals @ self.present))
-        ) / self.totals
+        """(D - OC⁻¹O')⁻¹ times a value for each subject."""
+        if self._is_wide:
+            return self._inverse @ sums
+        # That inverse is D⁻¹ + D⁻¹O A⁻¹ O'D⁻¹.
+        means = self._inverse @ (sums / self.totals @ self._present)
+        return (sums + self._present @ means) / self.totals
 
     def solve_means(self, rows: Floats) -> None:
-        """Replace each row e by A⁻¹e."""
-        if not self.is_wide:
-            rows[:] = rows @ self.inverse
+        """Replace each row e of (subjects, measurements) by A⁻¹e."""
+        if not self._is_wide:
+            rows[:] = rows @ self._inverse
             return
-        rows /= self.counts
-        mixing = rows @ self.present.T @ self.inverse
+        # A⁻¹ is C⁻¹ + C⁻¹O' (D - OC⁻¹O')⁻¹ OC⁻¹.
+        rows /= self._counts
+        intercepts = rows @ self._present.T @ self._inverse
         for strip in _strips(rows):
-            rows[:, strip] += mixing @ self.present[:, strip] / self.counts[strip]
+            rows[:, strip] += intercepts @ self._present[:, strip] / self._counts[strip]
 
 
-def _ridge(residuals: Floats, totals: Floats, sums: Floats) -> float:
-    """g = (1 - ρ)/ρ, for the correlation ρ of two measurements of one subject."""
-    squares, pairs = np.einsum("jt,jt->", residuals, residuals), totals @ (totals - 1)
-    rho = (sums @ sums - squares) / pairs / (squares / totals.sum()) if pairs and squares else 0.0
-    rho = min(max(float(rho), 1e-9), 0.999)
+def _ridge(residuals: Floats, n_observed: Floats, sums: Floats) -> float:
+    """Step 1: g, from the residuals and each subject's number and sum of them."""
+    squares = np.einsum("jt,jt->", residuals, residuals)
+    n_pairs = n_observed @ (n_observed - 1)
+    rho = 0.0
+    if n_pairs and squares:
+        covariance = (sums @ sums - squares) / n_pairs
+        variance = squares / n_observed.sum()
+        rho = float(covariance / variance)
+    rho = min(max(rho, _LEAST_CORRELATION), _MOST_CORRELATION)
     return (1 - rho) / rho
 
 
-def _intercepts(fit: ByMeasurement, systems: list[Intercepts], sums: Floats) -> Floats:
-    def by_group(right: Floats) -> Floats:
-        return np.concatenate(
-            [s.solve_intercepts(right[own]) for s, own in zip(systems, fit.groups, strict=True)]
-        )
-
-    if not fit.model.n_slopes:
-        return by_group(sums)
-    totals = np.concatenate([system.totals for system in systems])
-
-    def apply(b: Floats) -> Floats:
-        return totals * b - (fit.z * (fit.present @ fit.coefficients(fit.present, b).T)).sum(axis=1)
-
+def _conjugate_gradients(
+    apply: Callable[[Floats], Floats], precondition: Callable[[Floats], Floats], right: Floats
+) -> Floats:
+    """The x with ``apply(x) == right``, where `right` has unit length."""
     from scipy.sparse.linalg import LinearOperator, cg
 
-    # The slopes couple the groups but little, so conjugate gradients need a few steps only.
-    system, rough = (
-        LinearOperator((len(sums),) * 2, f, dtype=np.float64) for f in (apply, by_group)
-    )
-    scale = max(float(np.linalg.norm(sums)), 1e-300)
-    tolerance: dict[str, Any] = {
-        "rtol" if "rtol" in inspect.signature(cg).parameters else "tol": 1e-13
-    }
-    b, failed = cg(system, sums / scale, M=rough, atol=0.0, **tolerance)
+    shape = (len(right), len(right))
+    system = LinearOperator(shape, apply, dtype=np.float64)
+    preconditioner = LinearOperator(shape, precondition, dtype=np.float64)
+    # Older versions of SciPy call it `tol`.
+    name = "rtol" if "rtol" in inspect.signature(cg).parameters else "tol"
+    tolerance: dict[str, Any] = {name: _SOLVER_TOLERANCE}
+    solution, failed = cg(system, right, M=preconditioner, atol=0.0, **tolerance)
     if failed:
         raise HDRMError(
             "The model for the gaps could not be fitted. Leave out the sparsest measurements."
         )
-    return scale * (b - fit.z @ (b @ fit.z))
+    return solution
+
+
+def _intercepts(fit: ByMeasurement, equations: list[_GroupEquations], sums: Floats) -> Floats:
+    """Step 2: the b_j, from each subject's sum of least-squares residuals."""
+
+    def solve_by_group(right: Floats) -> Floats:
+        pairs = zip(equations, fit.groups, strict=True)
+        return np.concatenate([system.solve_intercepts(right[group]) for system, group in pairs])
+
+    if not fit.model.n_slopes:
+        return solve_by_group(sums)
+    totals = np.concatenate([system.totals for system in equations])
+
+    def left_side(intercepts: Floats) -> Floats:
+        """(d_j + g) b_j, less what the β_t take up of the b over the subject's measurements."""
+        taken_up = fit.coefficients(fit.present, intercepts)
+        return totals * intercepts - (fit.basis * (fit.present @ taken_up.T)).sum(axis=1)
+
+    # The slopes couple the groups but little, so conjugate gradients need a few steps only.
+    scale = max(float(np.linalg.norm(sums)), 1e-300)
+    intercepts = _conjugate_gradients(left_side, solve_by_group, sums / scale)
+    # The exact solution has no part in Z. Only g holds that part down, so errors collect there.
+    return scale * (intercepts - fit.basis @ (intercepts @ fit.basis))
+
+
+def _spread_factors(model: LinearModel, counts: Floats) -> Floats:
+    """k_it of step 4, as (groups, measurements)."""
+    n = model.sizes[:, None]
+    n_fitted = (model.sizes - model.dof)[:, None]  # p_i
+    # A group of one has no residuals to scale.
+    return np.sqrt(counts * (n - n_fitted) / (n * np.maximum(counts - n_fitted, _TINY)))
+
+
+def _to_influences(rows: Floats, equations: _GroupEquations, factors: Floats) -> None:
+    """Steps 3 and 4, in place: from one group's residuals e_j to its ψ_j, given its k_it."""
+    n = len(rows)
+    equations.solve_means(rows)
+    levels = rows.mean(axis=1, keepdims=True)
+    rows -= levels
+    rows *= factors * n
+    rows += levels * n
 
 
 def _expected_squares(fit: ByMeasurement, factors: Floats) -> Floats:
-    """Σ_t (M K_t M_t K_t M)_jj, where K_t is `factors` at the observed subjects."""
-    z, groups = fit.z, fit.model.groups
-    squares, fitted = np.zeros(len(z)), np.zeros(len(z))
-    for strip in _strips(fit.present, z.shape[1]):
-        k = (fit.present[:, strip] * factors[groups, strip]).T
-        moved = k[:, :, None] * z
-        moved -= z @ (z.T @ moved)
-        squares += (k * k).sum(axis=0)
-        fitted += np.einsum("tjp,tjp->j", moved @ fit.inverse[strip], moved)
-    return squares * (2 * fit.model.kept - 1) + (z @ ((z.T * squares) @ z) * z).sum(axis=1) - fitted
+    """Σ_t (M K_t M_t K_t M)_jj of step 5. K_t holds `factors`, by group, at the observed subjects.
+
+    At the observed subjects M_t is I - Z(Z_t'Z_t)⁻¹Z'. So this is the diagonal of M(Σ_t K_t²)M,
+    less what the fit at each measurement takes.
+    """
+    basis, model = fit.basis, fit.model
+    k_squares = np.zeros(model.n)
+    taken_by_fits = np.zeros(model.n)
+    for strip in _strips(fit.present, basis.shape[1]):
+        k = (fit.present[:, strip] * factors[model.groups, strip]).T
+        k_squares += (k * k).sum(axis=0)
+        # M K_t Z, as (measurements, subjects, coefficients).
+        moved = k[:, :, None] * basis
+        moved -= basis @ (basis.T @ moved)
+        taken_by_fits += np.einsum("tjp,tjp->j", moved @ fit.inverse[strip], moved)
+    # With the hat matrix H = I - M, (M diag(w) M)_jj = w_j (2M_jj - 1) + (H diag(w) H)_jj.
+    through_hat = (basis @ ((basis.T * k_squares) @ basis) * basis).sum(axis=1)
+    return k_squares * (2 * model.kept - 1) + through_hat - taken_by_fits
+
+
+def _to_residuals(work: Floats, fit: ByMeasurement) -> tuple[Floats, Mask]:
+    """Replace the values by their least-squares residuals, which are zero in the gaps.
+
+    Returns the coefficients, and which measurements those fit exactly.
+    """
+    coefficients = fit.coefficients(work)
+    raw_squares = np.einsum("jt,jt->t", work, work)
+    fit.add(work, -coefficients)
+    work *= fit.present
+    squares = np.einsum("jt,jt->t", work, work)
+    return coefficients, squares <= _ROUNDING**2 * fit.model.n * raw_squares
 
 
 def complete(
     values: Floats, observed: Mask, fit: ByMeasurement, lengths: tuple[int, ...]
 ) -> tuple[Floats, Gaps]:
-    """The pseudo-observations for `values`, which is zero in the gaps and beyond `lengths`."""
+    """The pseudo-observations Zβ + ψ, as (subjects, measurements), and their `Gaps`.
+
+    `values` is zero in the gaps, and beyond each group's number of measurements in `lengths`.
+    The factor η of step 5 depends on the hypothesis, and is left to `Gaps.inflation`.
+    """
     model, present = fit.model, fit.present
+    # A power of two keeps the squares finite, and changes no digit.
     unit = math.ldexp(1.0, math.frexp(max(values.max(), -values.min()))[1] - 1)
+    # To save memory, this one array becomes the residuals, then e, then ψ, and then the result.
     work = values / unit
-    coefficients = fit.coefficients(work)
-    raw_squares = np.einsum("jt,jt->t", work, work)
-    fit.add(work, -coefficients)
-    work *= present
-    is_constant = np.einsum("jt,jt->t", work, work) <= _ROUNDING**2 * model.n * raw_squares
+
+    # Step 1.
+    coefficients, is_exact = _to_residuals(work, fit)
     sums = work.sum(axis=1)
     ridge = _ridge(work, present.sum(axis=1), sums)
-    places = [(own, slice(d)) for own, d in zip(fit.groups, lengths, strict=True)]
-    systems = [
-        Intercepts(present[place], fit.counts[i, place[1]], ridge) for i, place in enumerate(places)
+
+    # Step 2. β is the least-squares fit of the data less that of the intercepts.
+    equations = [
+        _GroupEquations(present[group, :length], counts[:length], ridge)
+        for group, counts, length in zip(fit.groups, fit.counts, lengths, strict=True)
     ]
-    b = _intercepts(fit, systems, sums)
-    moved = fit.coefficients(present, b)
-    fit.add(work, moved)
-    work -= b[:, None]
+    intercepts = _intercepts(fit, equations, sums)
+    of_intercepts = fit.coefficients(present, intercepts)
+    fit.add(work, of_intercepts)
+    work -= intercepts[:, None]
     work *= present
 
-    n, used = model.sizes[:, None], (model.sizes - model.dof)[:, None]
+    # Steps 3 and 4. The padding of a shorter group gets a count that can be divided by.
     counts = np.where(fit.counts > 0, fit.counts, (fit.counts.sum(axis=1) / lengths)[:, None])
-    # A group of one has no residuals to scale.
-    factors = np.sqrt(counts * (n - used) / (n * np.maximum(counts - used, 1e-9)))
-    for i, (place, system) in enumerate(zip(places, systems, strict=True)):
-        rows = work[place]
-        system.solve_means(rows)
-        levels = rows.mean(axis=1, keepdims=True)
-        rows -= levels
-        rows *= factors[i, place[1]] * n[i]
-        rows += levels * n[i]
+    factors = _spread_factors(model, counts)
+    for i, (group, length) in enumerate(zip(fit.groups, lengths, strict=True)):
+        _to_influences(work[group, :length], equations[i], factors[i, :length])
 
     # The intercepts say nothing about a measurement that the model fits exactly, such as a change
     # of zero at baseline. They would only give it a variance that it does not have.
-    work[:, is_constant] = moved[:, is_constant] = 0
+    work[:, is_exact] = 0
+    of_intercepts[:, is_exact] = 0
 
-    gaps = Gaps(values, observed, counts)
     if model.n_slopes:
-        coefficients -= fit.z.T @ work
+        # Step 5. ψ becomes Mψ when its own fit is taken out of what is added to it below.
+        coefficients -= fit.basis.T @ work
         covariance = model.mixing @ fit.inverse.sum(axis=0) @ model.mixing.T
-        gaps = Gaps(
-            values, observed, counts, covariance, _expected_squares(fit, factors * n / counts)
-        )
-    fit.add(work, coefficients - moved)
+        expected = _expected_squares(fit, factors * model.sizes[:, None] / counts)
+        gaps = Gaps(values, observed, counts, covariance, expected)
+    else:
+        gaps = Gaps(values, observed, counts)
+
+    # Step 6.
+    fit.add(work, coefficients - of_intercepts)
     work *= unit
     return work, gaps
