@@ -1,14 +1,23 @@
-"""The between-group side of a hypothesis, as the weights that the traces need."""
+"""The between-group side of a hypothesis, as the weights that the traces need.
+
+The symbols are those of "The statistic" and "The scatter route" in the methods page.
+"""
 
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from hdrm._ground.options import Floats, Ints
 from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.operators import Identity, Operator
+
+# What is smaller than this share of a matrix's entries or eigenvalues is rounding error.
+_ROUNDING = 1e-12
+# T_W's diagonal holds squares, so this is a weight of 1e-13 of the largest in the hypothesis.
+_LEAST_INVOLVED = 1e-26
 
 
 def require_group_pairs(n_groups: int) -> None:
@@ -22,27 +31,45 @@ def require_group_pairs(n_groups: int) -> None:
 
 def _pivoted_cholesky(matrix: Floats) -> Floats:
     """B with BB' = matrix and rank(matrix) columns, in O(a·rank²)."""
-    left = np.diag(matrix).copy()
-    tolerance = 1e-12 * max(left.max(), 1.0)
-    basis, rank = np.empty((len(matrix), len(matrix)), order="F"), 0
-    while rank < len(matrix) and left[pivot := int(left.argmax())] > tolerance:
-        column = matrix[pivot] - basis[:, :rank] @ basis[pivot, :rank]
-        basis[:, rank] = column / np.sqrt(left[pivot])
-        left -= basis[:, rank] ** 2
+    remaining = np.diag(matrix).copy()
+    tolerance = _ROUNDING * max(remaining.max(), 1.0)
+    factor = np.empty((len(matrix), len(matrix)), order="F")
+    rank = 0
+    while rank < len(matrix) and remaining.max() > tolerance:
+        pivot = int(remaining.argmax())
+        column = matrix[pivot] - factor[:, :rank] @ factor[pivot, :rank]
+        factor[:, rank] = column / np.sqrt(remaining[pivot])
+        remaining -= factor[:, rank] ** 2
         rank += 1
-    return basis[:, :rank].copy()
+    return factor[:, :rank].copy()
+
+
+class Spaces(NamedTuple):
+    """Orthonormal columns for the null space and the range of T_W, over the groups involved."""
+
+    null: Floats
+    range: Floats
 
 
 class Coupling:
-    """T_W as `matrix`, and w_ir = N (T_W)_ir / √(n_i n_r) as `weights`."""
+    """T_W = L'L for the companion L in `whole`, with what follows from it and the group sizes.
+
+    Attributes
+    ----------
+    involved : (groups,)
+        The groups that the hypothesis does not leave out.
+    matrix : (groups, groups)
+        T_W, with exact zeros for the others.
+    weights : (groups, groups)
+        w_ir = N (T_W)_ir / √(n_i n_r).
+    """
 
     def __init__(self, whole: Operator, sizes: Ints) -> None:
-        a = len(sizes)
-        require_group_pairs(a)
+        require_group_pairs(len(sizes))
         self.whole, self.sizes = whole, sizes
-        matrix = whole.adjoint(whole.apply(np.eye(a)))
+        matrix = whole.adjoint(whole.apply(np.eye(len(sizes))))
         diagonal = matrix.diagonal()
-        self.involved = diagonal > 1e-26 * diagonal.max()
+        self.involved = diagonal > _LEAST_INVOLVED * diagonal.max()
         self.matrix = matrix * np.outer(self.involved, self.involved)
         self._scale = np.sqrt(sizes.sum() / sizes)
         self.weights = self.matrix * np.outer(self._scale, self._scale)
@@ -52,14 +79,21 @@ class Coupling:
     def of_one_group(cls, n: int) -> Coupling:
         return cls(Identity(1), np.array([n]))
 
+    def _is_projection(self) -> bool:
+        """Whether T_W² = T_W. One random vector tells, without a product of matrices."""
+        image = self.matrix @ np.random.default_rng(0).standard_normal(len(self.matrix))
+        return bool(np.abs(self.matrix @ image - image).max() <= _ROUNDING)
+
     @cached_property
     def _complement(self) -> Floats | None:
-        """I - T_W over the groups involved, if T_W is a projection and that has the lower rank."""
-        t, rank = self.matrix, round(float(self.matrix.trace()))
-        probe = np.random.default_rng(0).standard_normal(len(t))
-        if 2 * rank <= self.involved.sum() or np.abs(t @ (t @ probe) - t @ probe).max() > 1e-12:
+        """I - T_W over the groups involved, if T_W is a projection and that has the lower rank.
+
+        Off the diagonal it is -T_W. For the usual comparison of all groups it has rank one.
+        """
+        rank = round(float(self.matrix.trace()))
+        if 2 * rank <= self.involved.sum() or not self._is_projection():
             return None
-        return np.diag(self.involved.astype(np.float64)) - t
+        return np.diag(self.involved.astype(np.float64)) - self.matrix
 
     @property
     def low_rank(self) -> int:
@@ -70,17 +104,16 @@ class Coupling:
 
     @cached_property
     def off_diagonal(self) -> tuple[int, Floats]:
-        """A sign and a thin B with w_ir = sign · b_i'b_r for i ≠ r."""
+        """A sign and a thin B, (groups, `low_rank`), with w_ir = sign · b_i'b_r for i ≠ r."""
         if self._complement is None:
             return 1, self.whole.matrix().T * (self._scale * self.involved)[:, None]
         return -1, _pivoted_cholesky(self._complement) * self._scale[:, None]
 
     @cached_property
-    def spaces(self) -> tuple[Floats, Floats]:
-        """Orthonormal bases of the null space and the range of T_W, over the groups involved."""
+    def spaces(self) -> Spaces:
         values, vectors = np.linalg.eigh(self.matrix[np.ix_(self.involved, self.involved)])
-        null = values <= 1e-12 * values[-1]
-        return vectors[:, null], vectors[:, ~null]
+        is_null = values <= _ROUNDING * values[-1]
+        return Spaces(vectors[:, is_null], vectors[:, ~is_null])
 
     @cached_property
     def weight_traces(self) -> Floats:

@@ -1,13 +1,14 @@
 """The between-subject side of a hypothesis, in the linear model.
 
 Q = Σ B∘G for the inner products G of the subjects. In the model's orthonormal basis B is the
-small matrix `form`, from which all its sums follow.
+small matrix `form`, from which all its sums follow. The symbols are those of "The linear model"
+in the methods page.
 """
 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,14 +18,30 @@ from hdrm._products.coupling import Coupling
 from hdrm._products.gaps import Gaps
 from hdrm._products.model import LinearModel
 
+# `cube` takes as many tests at a time as make this many numbers.
+_BATCH_FLOATS = 2**20
+# A subject that keeps less of its variance than this has no residual.
+_LEAST_KEPT = 1e-12
+
+
+class Directions(NamedTuple):
+    """T_W's orthonormal eigenvectors, (coefficients, rank), and their non-zero eigenvalues."""
+
+    columns: Floats
+    eigenvalues: Floats
+
 
 class Effect:
-    """`whole` acts on the adjusted means, or on the coefficients in `slopes` if that is given."""
+    """`whole` acts on the adjusted means, or on the coefficients in `slopes` if that is given.
+
+    `target` is the coefficients that it acts on, and `side` holds T_W over those.
+    """
 
     def __init__(self, model: LinearModel, whole: Operator, slopes: slice | None = None) -> None:
         self.model, self.slopes = model, slopes
         self.target = slopes or slice(0, model.n_groups)
-        self.side = Coupling(whole, model.sizes if slopes is None else np.ones(whole.size, int))
+        sizes = model.sizes if slopes is None else np.ones(whole.size, int)
+        self.side = Coupling(whole, sizes)
 
     @cached_property
     def involved(self) -> Mask:
@@ -41,56 +58,69 @@ class Effect:
 
     @cached_property
     def form(self) -> Floats:
+        """B = N R'T_W R in the orthonormal basis, as (coefficients, coefficients)."""
         if not self.model.n_slopes:
             return self.side.weights
         rows = self.model.mixing[self.target]
         return self.model.n * rows.T @ self.side.matrix @ rows
 
     @cached_property
-    def directions(self) -> tuple[Floats, Floats]:
-        """Orthonormal columns over the coefficients that span T_W, and its eigenvalues."""
-        side, basis = self.side, self.side.spaces[1]
-        values = np.einsum("ir,ir->r", side.matrix[side.involved][:, side.involved] @ basis, basis)
-        columns = np.zeros((self.model.n_groups + self.model.n_slopes, len(values)))
-        columns[self.target][side.involved] = basis
-        return columns, values
+    def directions(self) -> Directions:
+        involved = self.side.involved
+        basis = self.side.spaces.range
+        matrix = self.side.matrix[involved][:, involved]
+        eigenvalues = np.einsum("ir,ir->r", matrix @ basis, basis)
+        columns = np.zeros((self.model.n_groups + self.model.n_slopes, len(eigenvalues)))
+        columns[self.target][involved] = basis
+        return Directions(columns, eigenvalues)
 
     @cached_property
     def diagonal(self) -> Floats:
-        """B_jj."""
+        """B_jj, as (subjects,). A subject's row of the basis has 1/√n_i at its group, then V_j."""
         model, a = self.model, self.model.n_groups
         diagonal = (self.form.diagonal()[:a] / model.sizes)[model.groups]
         if model.n_slopes:
             mixed = (self.form[:a, a:] / np.sqrt(model.sizes)[:, None])[model.groups]
-            diagonal += ((2 * mixed + model.basis @ self.form[a:, a:]) * model.basis).sum(axis=1)
+            of_slopes = model.basis @ self.form[a:, a:]
+            diagonal += ((2 * mixed + of_slopes) * model.basis).sum(axis=1)
         return diagonal
 
     @cached_property
     def _moments(self) -> Floats:
+        """V_i'V_i, as (groups, slopes, slopes)."""
         return self.model.moments(self.model.basis, self.model.basis)
 
     @cached_property
     def block_squares(self) -> Floats:
-        """The sum of squares of each pair of groups' block of B."""
+        """[B∘B]_ir, as (groups, groups).
+
+        Within a group V is orthogonal to the indicator. So the squares of the four parts of
+        `form`, groups or slopes by groups or slopes, add up without mixed terms.
+        """
         a = self.model.n_groups
         squares = self.form[:a, :a] ** 2
         if self.model.n_slopes:
-            edge, corner = self.form[:a, a:], self.form[a:, a:] @ self._moments
-            mixed = np.einsum("is,rst,it->ir", edge, self._moments, edge)
-            squares += mixed + mixed.T + np.einsum("ist,rts->ir", corner, corner)
+            edge = self.form[:a, a:]
+            of_edge = np.einsum("is,rst,it->ir", edge, self._moments, edge)
+            corner = self.form[a:, a:] @ self._moments
+            of_corner = np.einsum("ist,rts->ir", corner, corner)
+            squares += of_edge + of_edge.T + of_corner
         return squares
 
     def cube(self, variances: Floats) -> Floats:
-        """tr((B diag(v))³), for one row of group variances v per test."""
+        """tr B̃³ = tr((B diag(v))³), as (tests,), for the v_i in `variances`, (tests, groups)."""
         if self.side.whole.width == 1:
+            # B has rank one, so that its one eigenvalue is the trace.
             return (variances @ self.model.by_group(self.diagonal)) ** 3
-        a, cubes = self.model.n_groups, []
-        step = max(2**20 // self.form.size, 1)
-        for v in np.split(variances, range(step, len(variances), step)):
-            scaled = self.form[:, :a] * v[:, None, :]
+        a = self.model.n_groups
+        step = max(_BATCH_FLOATS // self.form.size, 1)
+        cubes = []
+        for batch in np.split(variances, range(step, len(variances), step)):
+            # In the orthonormal basis, diag(v) is v_i for the groups and Σ v_i V_i'V_i for slopes.
+            scaled = self.form[:, :a] * batch[:, None, :]
             if self.model.n_slopes:
-                slopes = self.form[:, a:] @ np.tensordot(v, self._moments, 1)
-                scaled = np.concatenate([scaled, slopes], axis=2)
+                of_slopes = self.form[:, a:] @ np.tensordot(batch, self._moments, 1)
+                scaled = np.concatenate([scaled, of_slopes], axis=2)
             cubes.append(np.einsum("bst,bts->b", scaled @ scaled, scaled))
         return np.concatenate(cubes)
 
@@ -102,7 +132,7 @@ class Effect:
         """
         model = self.model
         if by_subject or not model.n_slopes:
-            return self.diagonal / np.where(model.kept > 1e-12, model.kept, np.inf)
+            return self.diagonal / np.where(model.kept > _LEAST_KEPT, model.kept, np.inf)
         return model.group_weights(self.diagonal)
 
     def subject_variance(self, variances: Floats, t1: Any, cov_equal: bool) -> Any:
@@ -117,5 +147,6 @@ class Effect:
         """η², by which the residuals' squares are too small with both gaps and covariates."""
         if gaps is None or not self.model.n_slopes:
             return 1.0
-        basis, values = self.directions
-        return float(gaps.inflation(self.model, (basis * np.sqrt(values)).T))
+        columns, eigenvalues = self.directions
+        companion = (columns * np.sqrt(eigenvalues)).T
+        return float(gaps.inflation(self.model, companion))

@@ -2,6 +2,7 @@
 
 Notation, for one group: X holds its centred, projected subjects, G = XX', S = X'X/(n - 1),
 and U is G with its row and column means removed in the leave-out sense and a zero diagonal.
+The formulas are those of "Closed forms" in the methods page.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._ground.resources import require_memory
 from hdrm._products.coupling import Coupling
 
+# How many N x N matrices the Gram route may hold at once: G, the U, K and a product.
 GRAM_COPIES = 4
 
 
@@ -25,6 +27,7 @@ def falling(sizes: Ints, k: int) -> Floats:
 
 
 def require_gram(n: int, purpose: str, alternative: str, copies: int = GRAM_COPIES) -> None:
+    """Refuse `copies` matrices of n x n if they would not fit in memory."""
     require_memory(copies * n * n, f"{purpose} ({n:,} x {n:,} inner products)", alternative)
 
 
@@ -32,9 +35,15 @@ def require_gram(n: int, purpose: str, alternative: str, copies: int = GRAM_COPI
 class Chains:
     """The parts of the third trace that involve more than one group.
 
-    `unbiased[i]` is Σ_r w_ir² tr(E_i S_r) over r ≠ i, with E_i = X'UX/(n(n - 3)), the unbiased
-    estimate of the square of group i's covariance. `plugin[i]` has S_i² for E_i. `triangles`
-    is Σ w_ir w_rt w_ti tr(S_i S_r S_t) over distinct groups.
+    Attributes
+    ----------
+    unbiased : (groups,)
+        Σ_r w_ir² tr(E_i S_r) over r ≠ i. E_i = X'UX/(n(n - 3)) is the unbiased estimate of the
+        square of group i's covariance.
+    plugin : (groups,)
+        The same with S_i² for E_i.
+    triangles
+        Σ w_ir w_rt w_ti tr(S_i S_r S_t) over distinct groups.
     """
 
     unbiased: Floats
@@ -51,7 +60,8 @@ class Geometry(ABC):
     def __init__(self, sizes: Ints) -> None:
         self.sizes = sizes
         self.starts = np.cumsum(sizes) - sizes
-        self.slices = [slice(s, s + n) for s, n in zip(self.starts, sizes, strict=True)]
+        self.slices = [slice(start, start + n) for start, n in zip(self.starts, sizes, strict=True)]
+        # A group of one has S = 0, and not 0/0.
         self.dof = np.maximum(sizes - 1, 1).astype(np.float64)
 
     @abstractmethod
@@ -60,7 +70,7 @@ class Geometry(ABC):
 
     @abstractmethod
     def cross(self, means: Floats) -> Floats:
-        """Inner products of the subjects with the projected coefficients (means, then slopes)."""
+        """Inner products with the projected coefficients `means`, as (subjects, coefficients)."""
 
     @abstractmethod
     def lookup(self) -> tuple[Floats, bool]:
@@ -95,7 +105,8 @@ class Geometry(ABC):
         """Σ_r w_ir² tr(S_i S_r) over r ≠ i, for each group i."""
 
     @abstractmethod
-    def chains(self, coupling: Coupling) -> Chains: ...
+    def chains(self, coupling: Coupling) -> Chains:
+        """The terms of t3 between groups."""
 
     @abstractmethod
     def uncentred_sums(self, mean: Floats) -> tuple[float, float, float]:
@@ -105,32 +116,41 @@ class Geometry(ABC):
     def spectrum(self, coupling: Coupling, pooled: bool) -> Floats:
         """The eigenvalues of T times the sample version of Σ_N, in any order."""
 
-    def _over(self, total: Floats, divisor: Floats, minimum: int) -> Floats:
-        return total / np.where(self.sizes >= minimum, divisor, np.nan)
+    def _divided(self, total: Floats, divisor: Floats, fewest: int) -> Floats:
+        """The quotient for each group, and NaN for one with under `fewest` subjects."""
+        return total / np.where(self.sizes >= fewest, divisor, np.nan)
 
     @cached_property
     def first(self) -> Floats:
-        return self._over(np.add.reduceat(self.norms, self.starts), self.dof, 2)
+        """u1, each group's unbiased estimate of tr Σ."""
+        return self._divided(np.add.reduceat(self.norms, self.starts), self.dof, fewest=2)
 
     @cached_property
     def second(self) -> Floats:
-        return self._over(self._u_squares(), self.sizes * (self.sizes - 3.0), 4)
+        """u2, the same for tr Σ²."""
+        return self._divided(self._u_squares(), self.sizes * (self.sizes - 3.0), fewest=4)
 
     @cached_property
     def third(self) -> Floats:
+        """u3, the same for tr Σ³."""
         t, c = self._u_cubes()
         n = self.sizes.astype(np.float64)
         # t/(n)_3 + 3(t - c)/(n)_4 + (t - 2c)(6/(n)_5 + 8/(n)_6), over the common denominator.
-        total = (t * (n - 3) + 3 * (t - c)) * (n - 4) * (n - 5) + (t - 2 * c) * (6 * (n - 5) + 8)
-        return self._over(total, falling(self.sizes, 6), 6)
+        triangles_and_paths = (t * (n - 3) + 3 * (t - c)) * (n - 4) * (n - 5)
+        with_lone_edges = (t - 2 * c) * (6 * (n - 5) + 8)
+        total = triangles_and_paths + with_lone_edges
+        return self._divided(total, falling(self.sizes, 6), fewest=6)
 
     @cached_property
     def chain_scale(self) -> Floats:
         """1/(n(n - 3)), and zero for a group too small to have an E_i."""
-        return (self.sizes >= 4) / np.maximum(self.sizes * (self.sizes - 3.0), 1)
+        divisor = np.where(self.sizes >= 4, self.sizes * (self.sizes - 3.0), np.inf)
+        return 1 / divisor
 
 
 def pooled_spectrum(geometry: Geometry, coupling: Coupling, squares: Floats) -> Floats:
     """The eigenvalues of w ⊗ S for the pooled S, given a matrix with the eigenvalues of G."""
     dof = max(geometry.sizes.sum() - len(geometry.sizes), 1)
-    return np.outer(np.linalg.eigvalsh(coupling.weights), np.linalg.eigvalsh(squares) / dof).ravel()
+    between = np.linalg.eigvalsh(coupling.weights)
+    within = np.linalg.eigvalsh(squares) / dof
+    return np.outer(between, within).ravel()

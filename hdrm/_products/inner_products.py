@@ -88,16 +88,16 @@ class InnerProducts:
 
         For one group these are the plain products x_j' T_S x_l.
         """
-        involved, basis = self._tested.coupling.involved, self._tested.coupling.spaces[1]
+        coupling, means = self._tested.coupling, self._tested.means
+        basis = coupling.spaces.range
         projection = np.zeros(self.weights.shape)
-        projection[np.ix_(involved, involved)] = basis @ basis.T
-        tested = projection @ self._tested.means
-        group = np.repeat(np.arange(len(self.sizes)), self.sizes)
-        half = (
-            self._tested.geometry.cross(self._tested.means) @ projection
-            + (tested @ tested.T / 2)[group]
-        )
-        half = half[:, group]
+        projection[np.ix_(coupling.involved, coupling.involved)] = basis @ basis.T
+        left_in = projection @ means
+        # (x_j + m_i)'(x_l + m_r) = G_jl + half_jr + half_li, for half_jr = x_j'm_r + m_i'm_r/2.
+        groups = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        half = self._tested.geometry.cross(means) @ projection
+        half = half + (left_in @ left_in.T / 2)[groups]
+        half = half[:, groups]
         return _read_only(self.gram + half + half.T)
 
     def group_traces(self, order: int) -> Floats:
@@ -114,7 +114,8 @@ class InnerProducts:
         """
         if order not in (1, 2, 3):
             raise HDRMError(f"order must be 1, 2 or 3; got {order!r}.")
-        return _read_only(getattr(self._tested.geometry, ("first", "second", "third")[order - 1]))
+        name = ("first", "second", "third")[order - 1]
+        return _read_only(getattr(self._tested.geometry, name))
 
 
 def inside(products: InnerProducts) -> Tested:

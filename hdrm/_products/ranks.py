@@ -1,4 +1,7 @@
-"""Ranks on the scale of relative effects, and the error that comes from ranking itself."""
+"""Ranks on the scale of relative effects, and the error that comes from ranking itself.
+
+The symbols are those of "Ranks" in the methods page. H is the reference distribution.
+"""
 
 from __future__ import annotations
 
@@ -11,18 +14,16 @@ from hdrm._ground.resources import require_memory, with_progress
 from hdrm._products.model import LinearModel
 
 
-def _below(weights: Floats) -> Floats:
-    """½(F(x-) + F(x)) at each distinct value, from its weight; zero for the last code, a gap."""
-    below = np.cumsum(weights) - weights / 2
-    below[-1] = 0
-    return below
-
-
 @dataclass(frozen=True, eq=False)
 class Ranks:
-    """`codes` numbers the distinct values from the lowest, and is `n_values` in a gap.
+    """The order of all values of a design.
 
-    `weights` is the share that each of a subject's values has in the reference distribution.
+    Attributes
+    ----------
+    codes : (subjects, measurements)
+        The number of each value among the distinct ones, from the lowest; `n_values` in a gap.
+    weights : (subjects,)
+        The share that each of a subject's values has in H.
     """
 
     codes: Ints
@@ -33,43 +34,58 @@ class Ranks:
     def of(cls, values: Floats, model: LinearModel, pseudo: bool) -> Ranks:
         """For subjects in group order, with NaN in the gaps."""
         observed = ~np.isnan(values)
-        distinct, found = np.unique(values[observed], return_inverse=True)
+        distinct, observed_codes = np.unique(values[observed], return_inverse=True)
         codes = np.full(values.shape, len(distinct))
-        codes[observed] = found
+        codes[observed] = observed_codes
         totals = model.by_group(observed.sum(axis=1, dtype=np.float64))
+        # Pseudo-ranks give each group the same share of H, and plain ranks each value.
         weights = 1 / (totals * len(totals)) if pseudo else np.full(len(totals), 1 / totals.sum())
         return cls(codes, len(distinct), weights[model.groups])
 
-    def _count(self, codes: Ints, weights: Floats | None = None) -> Floats:
-        return _below(np.bincount(codes, weights, self.n_values + 1).astype(np.float64))
+    def _below(self, codes: Ints, weights: Floats | None = None) -> Floats:
+        """For each code, how many of `codes` are lower, with ties counting half; zero for a gap."""
+        counts = np.bincount(codes, weights, self.n_values + 1).astype(np.float64)
+        below = np.cumsum(counts) - counts / 2
+        below[-1] = 0
+        return below
 
     def values(self) -> Floats:
-        table = self._count(self.codes.ravel(), self.weights.repeat(self.codes.shape[1]))
-        table[-1] = np.nan
-        return table[self.codes]
+        """H(x), as (subjects, measurements), with NaN in the gaps."""
+        by_code = self._below(self.codes.ravel(), self.weights.repeat(self.codes.shape[1]))
+        by_code[-1] = np.nan
+        return by_code[self.codes]
 
     def influence(self, model: LinearModel) -> Floats:
         """How far each subject lowers each mean by being part of the reference distribution.
 
-        The result is subjects by groups by measurements, and sums to zero in each group.
+        The result is (subjects, groups, measurements), and sums to zero in each group.
         """
-        (n, d), a, observed = self.codes.shape, model.n_groups, self.codes < self.n_values
+        n_subjects, n_measurements = self.codes.shape
+        n_cells = model.n_groups * n_measurements
+        observed = self.codes < self.n_values
         require_memory(
-            (2 * a + 2) * n * d, "The intervals of relative effects", "Rank fewer measurements."
+            (2 * model.n_groups + 2) * self.codes.size,
+            "The intervals of relative effects",
+            "Rank fewer measurements.",
         )
-        counts, totals = np.maximum(model.by_group(observed * 1.0, 0), 1), observed.sum(axis=1)
-        above = np.empty((n, a, d))
-        # Each way takes one pass over the data per step, so the one with fewer steps is used.
-        if n <= a * d:
-            for j in with_progress(range(n), n, "Rank intervals"):
-                above[j] = (
-                    totals[j] - model.by_group(self._count(self.codes[j])[self.codes], 0) / counts
-                )
+        cell_counts = np.maximum(model.by_group(observed.astype(np.float64), 0), 1)
+        n_observed = observed.sum(axis=1)
+
+        # F_it summed over each subject's values. Both ways take one pass over the data per step,
+        # so the one with fewer steps is used.
+        above = np.empty((n_subjects, model.n_groups, n_measurements))
+        if n_subjects <= n_cells:
+            for j in with_progress(range(n_subjects), n_subjects, "Rank intervals"):
+                below_cells = model.by_group(self._below(self.codes[j])[self.codes], 0)
+                above[j] = n_observed[j] - below_cells / cell_counts
         else:
-            for i, t in with_progress(np.ndindex(a, d), a * d, "Rank intervals"):
-                cell = self._count(self.codes[model.groups == i, t]) / counts[i, t]
-                above[:, i, t] = cell[self.codes].sum(axis=1)
-        shares = totals / model.by_group(totals * 1.0)[model.groups]
+            cells = np.ndindex(model.n_groups, n_measurements)
+            for i, t in with_progress(cells, n_cells, "Rank intervals"):
+                distribution = self._below(self.codes[model.groups == i, t]) / cell_counts[i, t]
+                above[:, i, t] = distribution[self.codes].sum(axis=1)
+
+        # A subject is expected to bring its share of the group's values to the group's sum.
+        shares = n_observed / model.by_group(n_observed.astype(np.float64))[model.groups]
         above -= shares[:, None, None] * model.by_group(above, 0)[model.groups]
         above *= self.weights[:, None, None]
         return above

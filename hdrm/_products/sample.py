@@ -20,6 +20,7 @@ class Sample:
     """A design's labels and data. `subjects` is in group order.
 
     With `gaps` the data is pseudo-observations, and with `ranks` it is on the scale of those.
+    `dropped` lists the subjects that were left out.
     """
 
     layout: Layout
