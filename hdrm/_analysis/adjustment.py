@@ -64,7 +64,7 @@ def _require_not_collinear(
         _ROUNDING_OF_SPREAD * np.linalg.norm(centred, axis=0),
         _ROUNDING_OF_SIZE * np.linalg.norm(uncentred, axis=0),
     )
-    is_collinear = model.added <= rounding
+    is_collinear = model.added_lengths <= rounding
     if not is_collinear.any():
         return
 
@@ -82,7 +82,7 @@ def _require_not_collinear(
 
 
 def _require_residuals(model: LinearModel, subjects: Any) -> None:
-    is_fitted_exactly = model.kept < _LEAST_KEPT
+    is_fitted_exactly = model.residual_shares < _LEAST_KEPT
     if is_fitted_exactly.any():
         raise HDRMError(
             f"The model fits the subjects {listing(subjects[is_fitted_exactly])} exactly "

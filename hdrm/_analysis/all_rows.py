@@ -49,7 +49,9 @@ class AllRows:
             "Merge groups, or take them in several sets.",
         )
         # (between tests, contrasts, groups)
-        self._wholes = self.between.finish(operator.apply(np.eye(operator.size))).transpose(1, 2, 0)
+        self._wholes = self.between.contrasts_by_test(
+            operator.apply(np.eye(operator.size))
+        ).transpose(1, 2, 0)
 
     @property
     def is_single(self) -> bool:
@@ -69,7 +71,7 @@ class AllRows:
     def _coefficients(self) -> Floats:
         """(within tests, coefficients, contrasts)"""
         projected = self.within.operator.apply(self._data.coefficients)
-        return self.within.finish(projected).swapaxes(0, 1)
+        return self.within.contrasts_by_test(projected).swapaxes(0, 1)
 
     def _effect(self, whole: Floats) -> Effect:
         effect = Effect(self._data.model, Matrix(whole), self._slopes)
@@ -115,7 +117,7 @@ class AllRows:
             return from_sums
 
         # (within tests, subjects, contrasts)
-        residuals = within.finish(projected_rows(data, within.operator)).swapaxes(0, 1)
+        residuals = within.contrasts_by_test(projected_rows(data, within.operator)).swapaxes(0, 1)
 
         def from_residuals(effect: Effect) -> WelchTests:
             inflated = residuals if gaps is None else residuals * effect.inflation(gaps) ** 0.5

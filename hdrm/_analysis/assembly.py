@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from hdrm._analysis.adjustment import covariate_columns, covariate_terms
-from hdrm._analysis.codes import missing_value_codes
 from hdrm._analysis.copies import measurements_among_covariates, repeated_subjects
 from hdrm._analysis.drop_out import informative_drop_out
 from hdrm._analysis.keeping import gap_notes, require_summable, sample_from
@@ -21,6 +20,7 @@ from hdrm._analysis.selection import (
     select_by_labels,
     select_by_values,
 )
+from hdrm._analysis.suspect_codes import missing_value_codes
 from hdrm._ground.arrays import in_memory
 from hdrm._ground.errors import HDRMError, count, listing, warn
 from hdrm._ground.options import Ints
@@ -80,7 +80,7 @@ def _sample_of_usable_rows(table: Table, missing: str) -> tuple[Sample, Selectio
     data, layout = _measure(table, values, by_labels.codes)
 
     selection = by_labels
-    if not data.finite or by_labels.n_rows_left_out:
+    if not data.is_finite or by_labels.n_rows_left_out:
         selection = select_by_values(table, by_labels, data, keep_gaps)
     if missing == "raise":
         require_none_dropped(table, selection)

@@ -52,7 +52,7 @@ def _separate_variance_dof(problem: Problem) -> float:
     geometry, coupling = problem.geometry, problem.effect.coupling
     involved = coupling.involved
     # A group of under four has no estimate of tr(Σ²), so its upper bound tr(Σ)² stands in.
-    second_traces = np.where(np.isnan(geometry.second), geometry.first**2, geometry.second)
+    second_traces = np.where(np.isnan(geometry.u2), geometry.u1**2, geometry.u2)
     group_terms = (coupling.weights.diagonal() ** 2 * second_traces)[involved]
     noise = float(group_terms @ (1 / geometry.dof[involved]))
     t2 = float(group_terms.sum() + problem.tested.pair_traces.sum())

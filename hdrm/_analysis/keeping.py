@@ -67,7 +67,7 @@ def sample_from(
 
 def require_summable(data: Measurements, response: str) -> None:
     """For data without NaN or infinite values, whose sums can only fail by overflowing."""
-    if not data.finite:
+    if not data.is_finite:
         raise HDRMError(f"The values of {response!r} are too large to sum. Rescale them.")
 
 

@@ -31,9 +31,9 @@ class Run:
     cautions: list[str]
 
 
-def _cautions(problem: Problem, is_meaningless: bool) -> list[str]:
+def _cautions(problem: Problem, tests_ranks_against_zero: bool) -> list[str]:
     cautions = checks.cautions(problem)
-    if is_meaningless:
+    if tests_ranks_against_zero:
         cautions.append(
             f"{notes.RANKS_ARE_NOT_ZERO} This p-value means nothing; conf_int() gives the "
             "intervals of the relative effects, which are valid."
@@ -58,7 +58,7 @@ def _diagnostics(
     sample, geometry, estimate = problem.sample, problem.geometry, outcome.estimate
     unit, model = sample.store.data.unit, problem.effect.model
     # (groups, 2): tr Σ_i and tr Σ_i².
-    group_traces = np.column_stack([geometry.first, geometry.second])
+    group_traces = np.column_stack([geometry.u1, geometry.u2])
     if model.n_slopes:
         # The geometry does not know of the degrees of freedom that the covariates take.
         group_traces *= (problem.inflation * geometry.dof / model.dof)[:, None] ** [1, 2]
@@ -95,8 +95,8 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
     welch_pvalue: Deferred[float | None] = Deferred.known(None)
     if is_in_doubt(outcome, n_subjects, dof, notes.LIBERAL_BELOW_DOF):
         welch_pvalue = deferred_welch_pvalue(problem)
-    is_meaningless = sample.ranks is not None and hypothesis.tests_a_level
-    cautions = _cautions(problem, is_meaningless)
+    tests_ranks_against_zero = sample.ranks is not None and hypothesis.tests_a_level
+    cautions = _cautions(problem, tests_ranks_against_zero)
     remarks, fell_back = _remarks(problem, method, cautions), method is not options.method
 
     def all_notes() -> tuple[str, ...]:
@@ -117,6 +117,6 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
         estimates=Estimates(sample, hypothesis, options.cov_equal),
         region_traces=region_traces,
         welch_pvalue=welch_pvalue,
-        is_meaningless=is_meaningless,
+        tests_ranks_against_zero=tests_ranks_against_zero,
     )
     return Run(problem, findings, cautions)

@@ -42,7 +42,7 @@ class Split:
     ----------
     factors
         An operator for each factor of the side. Except in `Centre`, the rows have unit length.
-    apart
+    test_axes
         The places of the factors whose rows are separate tests, the slowest first. The rows of the
         others are tested jointly.
     scale
@@ -52,7 +52,7 @@ class Split:
     """
 
     factors: tuple[Operator, ...]
-    apart: tuple[int, ...]
+    test_axes: tuple[int, ...]
     scale: float = 1.0
     centre: bool = False
 
@@ -62,7 +62,7 @@ class Split:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self.factors[axis].width for axis in self.apart)
+        return tuple(self.factors[axis].width for axis in self.test_axes)
 
     @property
     def n_tests(self) -> int:
@@ -71,14 +71,16 @@ class Split:
     @property
     def rank(self) -> int:
         """The number of contrasts in each test."""
-        joint = (factor for axis, factor in enumerate(self.factors) if axis not in self.apart)
+        joint = (factor for axis, factor in enumerate(self.factors) if axis not in self.test_axes)
         return math.prod(factor.rank for factor in joint) - self.centre
 
     def by_test(self, values: Floats) -> Floats:
         """From (..., rows of `operator`) to (..., tests, rows of one test)."""
         lead = values.shape[:-1]
         grid = values.reshape(-1, *(factor.width for factor in self.factors))
-        grid = np.moveaxis(grid, [1 + axis for axis in self.apart], range(1, 1 + len(self.apart)))
+        grid = np.moveaxis(
+            grid, [1 + axis for axis in self.test_axes], range(1, 1 + len(self.test_axes))
+        )
         return grid.reshape(*lead, self.n_tests, -1)
 
     def summed_by_test(self, values: Floats) -> Floats:
@@ -88,11 +90,11 @@ class Split:
     def leverage(self, test: int) -> Floats:
         """Each measurement's weight in one test, as (measurements,)."""
         weights = [factor.leverage() for factor in self.factors]
-        for axis, row in zip(self.apart, np.unravel_index(test, self.shape), strict=True):
+        for axis, row in zip(self.test_axes, np.unravel_index(test, self.shape), strict=True):
             weights[axis] = row_of(self.factors[axis], int(row)) ** 2
         return kron_of_vectors(weights)
 
-    def finish(self, values: Floats) -> Floats:
+    def contrasts_by_test(self, values: Floats) -> Floats:
         """From what `operator` gives to each test's contrasts, as (..., tests, rows of one)."""
         rows = self.by_test(values)
         return rows - rows.mean(axis=-1, keepdims=True) if self.centre else rows
@@ -219,10 +221,10 @@ class Family:
                 is_tested = factor.name in self.tested
                 operators.append(Centre(n_levels) if is_tested else Average(n_levels))
                 scale /= math.sqrt(n_levels)
-        apart = [axis for axis, factor in enumerate(factors) if factor.name in self.by]
-        apart += [axis for axis, factor in enumerate(factors) if factor is self.paired]
+        test_axes = [axis for axis, factor in enumerate(factors) if factor.name in self.by]
+        test_axes += [axis for axis, factor in enumerate(factors) if factor is self.paired]
         centre = self._shape_points > 2 and factors is self.layout.within
-        return Split(tuple(operators), tuple(apart), scale, centre)
+        return Split(tuple(operators), tuple(test_axes), scale, centre)
 
     @cached_property
     def row_order(self) -> Ints:

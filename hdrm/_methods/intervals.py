@@ -113,7 +113,6 @@ def _rank_errors(sample: Sample, ranks: Ranks, whole: Floats, sub: Sub) -> Error
         [of_group(sub, i).apply(influence[:, i]) for i in range(model.n_groups)]
     )
     contrasts = _over_all_coefficients(model, whole, None)
-    kept = np.where(model.kept > 1e-12, model.kept, np.inf)
     dof_share = 1.0 if gaps is None else dof_shares(model, gaps.mean_counts_of_rows(sub))
 
     se, df = np.empty((2, len(whole), residuals.shape[1]))
@@ -122,7 +121,7 @@ def _rank_errors(sample: Sample, ranks: Ranks, whole: Floats, sub: Sub) -> Error
             weights = weights * gaps.inflation(model, contrasts[i, None]) ** 0.5
         by_subject = weights[:, None] * residuals - np.tensordot(whole[i], through_ranks, 1)
         # (rows of sub, groups): each group's part of the HC2 variance.
-        by_group = model.by_group(by_subject**2 / kept[:, None], 0).T
+        by_group = model.by_group(by_subject**2 / model.hc2_divisors[:, None], 0).T
         variance = by_group.sum(axis=1)
         varies = variance > 1e-28
         noise = model.variances(by_group**2 / dof_share).sum(axis=1)

@@ -49,7 +49,7 @@ def _weighted_fit(effect: Effect, tested: Floats, variances: Floats) -> _NullFit
         return _NullFit(np.zeros((model.n_groups, tested.shape[1])), 1 / model.sizes)
     variances = _floored(variances)
     of_means = variances / model.sizes
-    basis = effect.directions[0][: model.n_groups]
+    basis = effect.directions.columns[: model.n_groups]
     # Each mean gives way to the hypothesis in proportion to its variance.
     weighted = basis * of_means[:, None]
     gain = np.linalg.solve(basis.T @ weighted, weighted.T).T
@@ -67,7 +67,7 @@ def _null_fit(
     variances = model.variances(model.by_group(geometry.norms))
     first = _weighted_fit(effect, tested, variances)
     about_fit = (variances * (1 - 1 / model.sizes) + (first.shifts**2).sum(axis=1)) / first.kept
-    along_effect = geometry.variances_along(tested * effect.directions[1][:, None])
+    along_effect = geometry.variances_along(tested * effect.directions.eigenvalues[:, None])
     start = along_effect if along_effect.any() else variances
     weights = second_fit(start, about_fit / _floored(variances), model.sizes)
     return _weighted_fit(effect, tested, weights)

@@ -89,7 +89,7 @@ class Weights:
             totals = model.n * contrasts**2 / model.sizes
             return cls._without_covariates(model, totals.sum(axis=0) > 0, totals)
         diagonals = model.n * model.weights(contrasts) ** 2
-        weights = diagonals / model.kept
+        weights = diagonals / model.hc2_divisors
         blocks = np.array([model.block_squares(row) for row in weights])
         return cls(model, model.sizes > 0, model.by_group(diagonals), blocks, weights)
 

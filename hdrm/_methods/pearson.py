@@ -15,7 +15,14 @@ from hdrm._ground.errors import HDRMError
 from hdrm._methods.base import SMALLEST_PVALUE, Method, Outcome, Reference, standardize
 from hdrm._methods.f_distribution import f_from_w, matching_dof, w_from_f
 from hdrm._methods.problem import NoVarianceError, Problem
-from hdrm.estimators._base import TraceEstimator, check_sizes, checked, name_of
+from hdrm.estimators._base import (
+    FEWEST_FOR_THIRD_TRACE,
+    FEWEST_FOR_WISHART,
+    TraceEstimator,
+    check_sizes,
+    checked_estimate,
+    name_of,
+)
 from hdrm.estimators._choice import choose_estimator
 from hdrm.estimators._exact import NullEstimator
 
@@ -109,11 +116,13 @@ class PearsonMethod(Method):
     def smallest_group(self, problem: Problem) -> int:
         estimator = self._estimator(problem)
         # Pooling needs six subjects in one group only, but a search keeps the groups alike.
-        return 6 if estimator.name == "pooled" else max(estimator.min_group_size, 4)
+        if estimator.name == "pooled":
+            return FEWEST_FOR_THIRD_TRACE
+        return max(estimator.min_group_size, FEWEST_FOR_WISHART)
 
     def run(self, problem: Problem) -> Outcome:
         estimator = self._estimator(problem)
-        estimate = checked(estimator, estimator.estimate(problem.products))
+        estimate = checked_estimate(estimator, estimator.estimate(problem.products))
         traces = estimate.traces
         if not varies(traces):
             raise NoVarianceError(

@@ -92,7 +92,7 @@ class Problem:
         """The inner products, provided they are more than rounding error."""
         store, hypothesis, effect = self.sample.store, self.hypothesis, self.effect
         geometry = store.geometry(hypothesis.sub, effect.coupling)
-        spreads = geometry.first if self.cov_equal else geometry.first[effect.involved]
+        spreads = geometry.u1 if self.cov_equal else geometry.u1[effect.involved]
         if not (spreads > store.data.noise(hypothesis.sub)).any():
             raise no_variance(self.sample, f"under the hypothesis {hypothesis.name!r}")
         rough_t1 = np.nanmax(spreads) * effect.coupling.weights.max()
@@ -147,7 +147,7 @@ class Problem:
 
     def null_products(self, null: NullModel) -> NullProducts:
         """The products of the null residuals, as a stack of one."""
-        basis, coefficients = self.effect.directions[0], self.tested.means
+        basis, coefficients = self.effect.directions.columns, self.tested.means
         tested = basis.T @ coefficients
         # The products of residuals with residuals, and with the tested coefficients.
         gram = self.geometry.gram(null.subjects)

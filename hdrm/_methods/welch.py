@@ -52,7 +52,7 @@ def _shapes(problem: Problem) -> shapes.Shapes:
     n_subjects = int(effect.model.sizes[groups].sum())
     if n_subjects > MOST_SUBJECTS_DENSE and isinstance(geometry, ScatterGeometry):
         # The moments are of residuals without η, so the effect shrinks by it instead.
-        tested = effect.directions[0].T @ problem.tested.means / problem.inflation**0.5
+        tested = effect.directions.columns.T @ problem.tested.means / problem.inflation**0.5
         return from_moments(geometry, effect, tested, cov_equal)
     null = NullModel(effect, groups)
     advice = "Test fewer contrasts, or a random subset of the subjects."

@@ -146,7 +146,7 @@ def welch_tests(
         stretch = t1 / from_groups if on_a_line else 1.0
         t2, t3 = spread.t2 * stretch**2, t3 * stretch**3
         statistic = standardize(q / mean.unit, t1, t2)
-        is_one_contrast = on_a_line and effect.side.whole.rank == 1
+        is_one_contrast = on_a_line and effect.between.whole.rank == 1
         # Q/t1 is the same F there, and keeps its digits where it is far below 1.
         fvalue = q / mean.unit / t1 if is_one_contrast else f_from_w(statistic, df_num)
 
@@ -192,7 +192,7 @@ class RowTester:
         self, coefficients: Floats, sums: ResidualSums, shape: shapes.Shapes | None, floor: Any
     ) -> WelchTests:
         effect, model = self.effect, self.effect.model
-        tested = effect.side.whole.apply(_transposed(coefficients[:, effect.target]))
+        tested = effect.between.whole.apply(_transposed(coefficients[:, effect.target]))
         q = model.n * np.einsum("btc,btc->b", tested, tested)
         tests = welch_tests(effect, self.weights, q, sums, shape, self.cov_equal)
         variances = model.variances(sums.squares)[:, effect.involved | self.cov_equal]
@@ -206,7 +206,7 @@ class RowTester:
 
     def _shapes(self, null: NullModel, coefficients: Floats, residuals: Floats) -> shapes.Shapes:
         subjects = residuals[:, null.subjects]
-        tested = self.effect.directions[0].T @ coefficients
+        tested = self.effect.directions.columns.T @ coefficients
         gram = subjects @ _transposed(subjects)
         cross = subjects @ _transposed(tested)
         inner = tested @ _transposed(tested)

@@ -20,8 +20,6 @@ from hdrm._products.model import LinearModel
 
 # `cube` takes as many tests at a time as make this many numbers.
 _BATCH_FLOATS = 2**20
-# A subject that keeps less of its variance than this has no residual.
-_LEAST_KEPT = 1e-12
 
 
 class Directions(NamedTuple):
@@ -34,25 +32,25 @@ class Directions(NamedTuple):
 class Effect:
     """`whole` acts on the adjusted means, or on the coefficients in `slopes` if that is given.
 
-    `target` is the coefficients that it acts on, and `side` holds T_W over those.
+    `target` is the coefficients that it acts on, and `between` holds T_W over those.
     """
 
     def __init__(self, model: LinearModel, whole: Operator, slopes: slice | None = None) -> None:
         self.model, self.slopes = model, slopes
         self.target = slopes or slice(0, model.n_groups)
         sizes = model.sizes if slopes is None else np.ones(whole.size, int)
-        self.side = Coupling(whole, sizes)
+        self.between = Coupling(whole, sizes)
 
     @cached_property
     def involved(self) -> Mask:
         """The groups that take part. With covariates all do, since they share the slopes."""
-        return self.side.involved if not self.model.n_slopes else self.model.sizes > 0
+        return self.between.involved if not self.model.n_slopes else self.model.sizes > 0
 
     @cached_property
     def coupling(self) -> Coupling:
         """The groups' weights. A slope draws on each group as far as the covariate varies there."""
         if self.slopes is None:
-            return self.side
+            return self.between
         shares = self.model.by_group(self.diagonal) * self.model.sizes / self.model.n
         return Coupling(Matrix(np.sqrt(shares)[None]), self.model.sizes)
 
@@ -60,15 +58,15 @@ class Effect:
     def form(self) -> Floats:
         """B = N R'T_W R in the orthonormal basis, as (coefficients, coefficients)."""
         if not self.model.n_slopes:
-            return self.side.weights
+            return self.between.weights
         rows = self.model.mixing[self.target]
-        return self.model.n * rows.T @ self.side.matrix @ rows
+        return self.model.n * rows.T @ self.between.matrix @ rows
 
     @cached_property
     def directions(self) -> Directions:
-        involved = self.side.involved
-        basis = self.side.spaces.range
-        matrix = self.side.matrix[involved][:, involved]
+        involved = self.between.involved
+        basis = self.between.spaces.range
+        matrix = self.between.matrix[involved][:, involved]
         eigenvalues = np.einsum("ir,ir->r", matrix @ basis, basis)
         columns = np.zeros((self.model.n_groups + self.model.n_slopes, len(eigenvalues)))
         columns[self.target][involved] = basis
@@ -109,7 +107,7 @@ class Effect:
 
     def cube(self, variances: Floats) -> Floats:
         """tr B̃³ = tr((B diag(v))³), as (tests,), for the v_i in `variances`, (tests, groups)."""
-        if self.side.whole.width == 1:
+        if self.between.whole.width == 1:
             # B has rank one, so that its one eigenvalue is the trace.
             return (variances @ self.model.by_group(self.diagonal)) ** 3
         a = self.model.n_groups
@@ -132,7 +130,7 @@ class Effect:
         """
         model = self.model
         if by_subject or not model.n_slopes:
-            return self.diagonal / np.where(model.kept > _LEAST_KEPT, model.kept, np.inf)
+            return self.diagonal / model.hc2_divisors
         return model.group_weights(self.diagonal)
 
     def subject_variance(self, variances: Floats, t1: Any, cov_equal: bool) -> Any:
@@ -140,8 +138,8 @@ class Effect:
         if self.slopes is not None:
             return t1
         if cov_equal:
-            return t1 / self.form.trace() * self.side.matrix.trace()
-        return variances @ self.side.matrix.diagonal()
+            return t1 / self.form.trace() * self.between.matrix.trace()
+        return variances @ self.between.matrix.diagonal()
 
     def inflation(self, gaps: Gaps | None) -> float:
         """η², by which the residuals' squares are too small with both gaps and covariates."""

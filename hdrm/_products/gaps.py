@@ -311,7 +311,7 @@ def _expected_squares(fit: ByMeasurement, factors: Floats) -> Floats:
         taken_by_fits += np.einsum("tjp,tjp->j", moved @ fit.inverse[strip], moved)
     # With the hat matrix H = I - M, (M diag(w) M)_jj = w_j (2M_jj - 1) + (H diag(w) H)_jj.
     through_hat = (basis @ ((basis.T * k_squares) @ basis) * basis).sum(axis=1)
-    return k_squares * (2 * model.kept - 1) + through_hat - taken_by_fits
+    return k_squares * (2 * model.residual_shares - 1) + through_hat - taken_by_fits
 
 
 def _to_residuals(work: Floats, fit: ByMeasurement) -> tuple[Floats, Mask]:

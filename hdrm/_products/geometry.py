@@ -121,18 +121,18 @@ class Geometry(ABC):
         return total / np.where(self.sizes >= fewest, divisor, np.nan)
 
     @cached_property
-    def first(self) -> Floats:
-        """u1, each group's unbiased estimate of tr Σ."""
+    def u1(self) -> Floats:
+        """Each group's unbiased estimate of tr Σ."""
         return self._divided(np.add.reduceat(self.norms, self.starts), self.dof, fewest=2)
 
     @cached_property
-    def second(self) -> Floats:
-        """u2, the same for tr Σ²."""
+    def u2(self) -> Floats:
+        """The same for tr Σ²."""
         return self._divided(self._u_squares(), self.sizes * (self.sizes - 3.0), fewest=4)
 
     @cached_property
-    def third(self) -> Floats:
-        """u3, the same for tr Σ³."""
+    def u3(self) -> Floats:
+        """The same for tr Σ³."""
         t, c = self._u_cubes()
         n = self.sizes.astype(np.float64)
         # t/(n)_3 + 3(t - c)/(n)_4 + (t - 2c)(6/(n)_5 + 8/(n)_6), over the common denominator.

@@ -114,8 +114,7 @@ class InnerProducts:
         """
         if order not in (1, 2, 3):
             raise HDRMError(f"order must be 1, 2 or 3; got {order!r}.")
-        name = ("first", "second", "third")[order - 1]
-        return _read_only(getattr(self._tested.geometry, name))
+        return _read_only(getattr(self._tested.geometry, f"u{int(order)}"))
 
 
 def inside(products: InnerProducts) -> Tested:

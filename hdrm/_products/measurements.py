@@ -219,8 +219,8 @@ class Measurements:
         self.unit = 1.0
 
         self.coefficients, self.row_means, squares = self._survey(None)
-        self.finite = bool(np.isfinite(self.row_means).all() and np.isfinite(self.means).all())
-        if not self.finite:
+        self.is_finite = bool(np.isfinite(self.row_means).all() and np.isfinite(self.means).all())
+        if not self.is_finite:
             return
         self.unit = self._working_unit(squares)
         if self.unit != 1 or not self._centre_plainly(squares):

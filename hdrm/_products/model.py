@@ -14,6 +14,8 @@ from hdrm._ground.options import Floats, Ints
 
 # Degrees of freedom below this are zero up to rounding.
 _NO_DOF = 1e-9
+# A subject that keeps less of its variance than this has no residual.
+_NO_SHARE = 1e-12
 # A group without residuals makes the equations for λ singular. Such eigenvalues are dropped.
 _ZERO_EIGENVALUE = 1e-12
 
@@ -67,7 +69,7 @@ class LinearModel:
         return self._qr[0]
 
     @property
-    def added(self) -> Floats:
+    def added_lengths(self) -> Floats:
         """The length of what each covariate adds to the groups and the covariates before it."""
         return np.abs(self._qr[1].diagonal())
 
@@ -98,15 +100,20 @@ class LinearModel:
         return of_groups[..., self.groups] + of_slopes @ self.basis.T
 
     @cached_property
-    def kept(self) -> Floats:
+    def residual_shares(self) -> Floats:
         """The diagonal of M: the share of a subject's variance that its residual keeps."""
-        kept = (1 - 1 / self.sizes)[self.groups]
-        return kept - (self.basis**2).sum(axis=1) if self.n_slopes else kept
+        shares = (1 - 1 / self.sizes)[self.groups]
+        return shares - (self.basis**2).sum(axis=1) if self.n_slopes else shares
+
+    @cached_property
+    def hc2_divisors(self) -> Floats:
+        """The same, but infinite for a subject without a residual, which then gets no weight."""
+        return np.where(self.residual_shares > _NO_SHARE, self.residual_shares, np.inf)
 
     @cached_property
     def dof(self) -> Floats:
         """ν_i, each group's residual degrees of freedom."""
-        return self.by_group(self.kept) if self.n_slopes else self.sizes - 1.0
+        return self.by_group(self.residual_shares) if self.n_slopes else self.sizes - 1.0
 
     def variances(self, squares: Floats) -> Floats:
         """v_i from the groups' sums of squared residuals; zero for a group without any."""

@@ -227,7 +227,7 @@ class NullModel:
         if not self.by_subject:
             # N (T_W)_ir is spread evenly over the pairs of distinct subjects of groups i and r.
             n_pairs = np.outer(self.sizes, self.sizes) - np.diag(self.sizes)
-            between = effect.side.matrix[self.groups][:, self.groups]
+            between = effect.between.matrix[self.groups][:, self.groups]
             return model.n * between / np.maximum(n_pairs, 1)
         basis = model.orthonormal()[self.subjects]
         b = basis @ effect.form @ basis.T

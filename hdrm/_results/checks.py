@@ -48,7 +48,7 @@ def _trace_dof(first: Floats, second: Floats, sizes: Ints, rank: int) -> Floats:
     """The degrees of freedom of each group's tr S, from estimates of tr Σ and tr Σ².
 
     A subject is worth tr(Σ)²/tr(Σ²) independent variables, which lies between 1 and `rank`. The
-    groups share one estimate of that, to which those too small for `second` add nothing.
+    groups share one estimate of that, to which those too small for u2 add nothing.
     """
     dof = sizes - 1.0
     inverse_worth = second / first**2
@@ -61,13 +61,13 @@ def _unequal_spreads(problem: Problem) -> str | None:
     """Bartlett's test on the groups' total variances tr(T_S Σ_i), which `cov_equal` equates."""
     layout, geometry = problem.sample.layout, problem.geometry
     groups = np.flatnonzero(layout.sizes >= 2)
-    variances = geometry.first[groups]
+    variances = geometry.u1[groups]
     if len(groups) < 2 or variances.max() <= _SPREAD_RATIO**2 * variances.min():
         return None
     # A group without any variance must still have a logarithm.
     variances = np.maximum(variances, 1e-30 * variances.max())
     rank = of_group(problem.hypothesis.sub, 0).rank
-    dof = _trace_dof(variances, geometry.second[groups], layout.sizes[groups], rank)
+    dof = _trace_dof(variances, geometry.u2[groups], layout.sizes[groups], rank)
     if _bartlett_pvalue(variances, dof) > _SPREAD_LEVEL:
         return None
 

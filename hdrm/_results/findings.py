@@ -25,7 +25,7 @@ class Findings:
         None if there are too few subjects.
     welch_pvalue
         The second opinion on a Pearson p-value that is in doubt; else it gives None.
-    is_meaningless
+    tests_ranks_against_zero
         Marks a test of relative effects against zero.
     """
 
@@ -43,4 +43,4 @@ class Findings:
     estimates: Estimates
     region_traces: tuple[float, ...] | None
     welch_pvalue: Deferred[float | None]
-    is_meaningless: bool
+    tests_ranks_against_zero: bool

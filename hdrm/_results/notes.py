@@ -28,12 +28,12 @@ def nearest_limit(tau: float) -> str:
     return "neither"
 
 
-def near_floor(outcome: Outcome, n: int) -> bool:
-    """Whether the p-value of `n` subjects is held up by the bound on W.
+def near_floor(outcome: Outcome, n_subjects: int) -> bool:
+    """Whether the p-value is held up by the bound on W.
 
     With the null estimator W cannot exceed (N - 1)/√2, and it slows from a tenth of that on.
     """
-    return outcome.needs_null and outcome.statistic > 0.1 * (n - 1) / math.sqrt(2)
+    return outcome.needs_null and outcome.statistic > 0.1 * (n_subjects - 1) / math.sqrt(2)
 
 
 def disagree(first: float, second: float) -> bool:
@@ -60,12 +60,12 @@ def _cause_of_doubt(outcome: Outcome, n_subjects: int) -> str:
 
 
 def method_notes(
-    outcome: Outcome, n_subjects: int, welch: float | None, fell_back: bool
+    outcome: Outcome, n_subjects: int, welch_pvalue: float | None, fell_back: bool
 ) -> list[str]:
     """The note on the method's p-value, if it needs one.
 
-    `welch` is that method's p-value, where the Pearson one is in doubt. `fell_back` says that
-    `welch` ran in place of the default.
+    `welch_pvalue` is given where the Pearson p-value is in doubt. `fell_back` says that `welch`
+    ran in place of the default.
     """
     reference = outcome.reference
     if isinstance(reference, Resampled):
@@ -74,7 +74,7 @@ def method_notes(
         return []
     if fell_back:
         return ["The published test does not cover this design, so this is method='welch'."]
-    if welch is None:
+    if welch_pvalue is None:
         return []
     cause = _cause_of_doubt(outcome, n_subjects)
-    return [f"{cause}. Report method='welch', which gives {p_equals(welch)}."]
+    return [f"{cause}. Report method='welch', which gives {p_equals(welch_pvalue)}."]

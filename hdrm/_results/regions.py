@@ -11,7 +11,7 @@ import pandas as pd
 
 from hdrm._ground.errors import listing
 from hdrm._ground.options import Floats, Ints
-from hdrm._hypothesis.located import Span
+from hdrm._hypothesis.spans import Span
 from hdrm._labels.neighbours import Arrangement
 from hdrm._labels.order import order_of
 from hdrm._labels.texts import LevelWriter

@@ -90,7 +90,7 @@ def _describe_estimate(findings: Findings) -> str:
     """The one row of a hypothesis with its interval, and the p that goes with that interval."""
     row = findings.estimates.table(0.05).iloc[0]
     words = _describe_interval(row)
-    has_pvalue = row["se"] > 0 and not findings.is_meaningless
+    has_pvalue = row["se"] > 0 and not findings.tests_ranks_against_zero
     if not has_pvalue:
         return words
     # The interval is a t interval whatever the method, so it need not agree with the test.
@@ -106,7 +106,7 @@ def describe_test(findings: Findings) -> str:
     """See `HDRMResults.sentence`. Only a hypothesis of one row has its estimate quoted."""
     opening = _opening(findings.layout)
     estimates = [_describe_estimate(findings)] if findings.estimates.n_rows == 1 else []
-    if findings.is_meaningless:
+    if findings.tests_ranks_against_zero:
         refusal = "there is no test against zero, since relative effects are never zero"
         return f"{opening}, {'; '.join([refusal, *estimates])}."
 

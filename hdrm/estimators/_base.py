@@ -155,7 +155,7 @@ def require_sizes(
     )
 
 
-def checked(estimator: TraceEstimator, result: Any) -> TraceEstimate:
+def checked_estimate(estimator: TraceEstimator, result: Any) -> TraceEstimate:
     """Whatever `estimate` returned, as plain finite floats."""
     estimate = result if isinstance(result, TraceEstimate) else TraceEstimate(result)
     try:

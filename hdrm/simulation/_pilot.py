@@ -61,18 +61,18 @@ def shrunken_covariances(pilot: Problem) -> list[Factored]:
     data, geometry = pilot.sample.store.data, pilot.geometry
     sub = of_group(pilot.hypothesis.sub, 0)
     residuals = projected_rows(data, sub)
-    spherical_squares = geometry.first**2 / sub.rank
+    spherical_squares = geometry.u1**2 / sub.rank
     sample_squares, _ = geometry.sample_powers()
     # Fitting covariates takes degrees of freedom that the geometry does not know of.
     scales = data.unit * np.sqrt(pilot.inflation * geometry.dof / data.model.dof)
 
     covariances = []
     for i, subjects in enumerate(geometry.slices):
-        weight = _weight_of_sample(geometry.second[i], sample_squares[i], spherical_squares[i])
+        weight = _weight_of_sample(geometry.u2[i], sample_squares[i], spherical_squares[i])
         # R'R is the residuals' X'X, and R has no more rows than there are subjects or contrasts.
         triangle = np.asarray(np.linalg.qr(residuals[subjects], mode="r"))
         factor = triangle * math.sqrt(weight / geometry.dof[i])
-        isotropic = math.sqrt((1 - weight) * geometry.first[i] / sub.rank)
+        isotropic = math.sqrt((1 - weight) * geometry.u1[i] / sub.rank)
         covariances.append(Factored(sub.adjoint(factor) * scales[i], isotropic * scales[i]))
     return covariances
 

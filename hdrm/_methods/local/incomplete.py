@@ -32,9 +32,9 @@ def _effect_among(effect: Effect, subjects: Ints, n_components: int) -> Effect |
     model = LinearModel(sizes, full.covariates[subjects])
     if full.n_slopes:
         is_collinear = np.linalg.svd(full.orthonormal()[subjects], compute_uv=False)[-1] < 1e-4
-        if is_collinear or model.kept.min() < 1e-8:
+        if is_collinear or model.residual_shares.min() < 1e-8:
             return None
-    return Effect(model, effect.side.whole, effect.slopes)
+    return Effect(model, effect.between.whole, effect.slopes)
 
 
 def observe_with_gaps(

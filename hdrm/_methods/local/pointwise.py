@@ -90,7 +90,7 @@ class PointwiseTest:
         self.effect, self.n_components, self.signed = effect, n_components, signed
         self._tester = RowTester.of(effect, on_a_line=n_components == 1)
         self._weights = effect.residual_weights(by_subject=True) / effect.model.n
-        self._to_errors = np.maximum(effect.model.kept, 1e-12) ** -0.5
+        self._to_errors = effect.model.hc2_divisors**-0.5
 
     def _welch(
         self,
@@ -133,7 +133,7 @@ class PointwiseTest:
 
         estimate = se = np.full(len(variance), np.nan)
         if self.signed:
-            estimate = effect.side.whole.apply(coefficients[effect.target, 0].T)[:, 0]
+            estimate = effect.between.whole.apply(coefficients[effect.target, 0].T)[:, 0]
             se = np.sqrt(variance)
         statistic = tests.q / effect.model.n / variance
         figures = LocalFigures(statistic, tests.pvalue, tests.df_num, tests.df_denom, estimate, se)

@@ -82,7 +82,7 @@ def _contrasts(effect: Effect, signed: bool) -> Floats:
     rows = (basis * np.sqrt(eigenvalues)).T
     if signed:
         # An eigenvector has no sign of its own.
-        rows[:, effect.target] = effect.side.whole.matrix()
+        rows[:, effect.target] = effect.between.whole.matrix()
     is_used = np.append(effect.involved, np.ones(effect.model.n_slopes, bool))
     return np.ascontiguousarray(rows[:, is_used])
 

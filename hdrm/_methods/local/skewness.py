@@ -24,7 +24,7 @@ def _influence(effect: Effect, signed: bool) -> Floats:
     if not signed:
         return np.sqrt(effect.diagonal / effect.model.n)
     contrast = np.zeros(len(effect.form))
-    contrast[effect.target] = effect.side.whole.matrix()[0]
+    contrast[effect.target] = effect.between.whole.matrix()[0]
     return effect.model.weights(contrast)
 
 

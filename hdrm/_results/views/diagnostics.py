@@ -59,7 +59,7 @@ def _draw_spreads(
     ax.scatter(groups + jitter, distances, dot_size, subject_colours, alpha=0.7, linewidths=0)
 
     centres = np.arange(len(geometry.sizes))
-    ax.hlines(np.sqrt(geometry.first) * unit, centres - 0.35, centres + 0.35, color="black")
+    ax.hlines(np.sqrt(geometry.u1) * unit, centres - 0.35, centres + 0.35, color="black")
     label_ticks(ax, sample.layout.groups)
     ax.set(ylim=(0, None), ylabel="distance from the group mean", title="Spread by group")
 
