@@ -1,10 +1,12 @@
 """The public surface, the cost of importing it, and the README."""
 
+import ast
 import inspect
 import pkgutil
 import re
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import hdrm
@@ -58,6 +60,39 @@ def test_the_public_surface_is_pinned():
     modules = [module.name for module in pkgutil.walk_packages(hdrm.__path__, "hdrm.")]
     public = {name.removeprefix("hdrm.") for name in modules if "._" not in name}
     assert public == {"contrasts", "datasets", "estimators", "simulation"}
+
+
+def imports_by_module():
+    """Each file's imports from the package, the lazy ones and those for typing included."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "hdrm").rglob("*.py")
+    }
+    imports = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module in paths:
+                named = (f"{node.module}.{alias.name}" for alias in node.names)
+                imports[name] |= {full if full in paths else node.module for full in named}
+    return imports
+
+
+def test_no_files_import_each_other_in_a_circle():
+    imports = imports_by_module()
+    assert "hdrm._results.views.summary" in imports["hdrm._results.results"]
+    # This raises CycleError, with the files of a circle, if there is one.
+    order = list(TopologicalSorter(imports).static_order())
+    assert order.index("hdrm._ground.errors") < order.index("hdrm")
+
+
+def test_the_methods_page_points_to_code_that_exists():
+    page = (ROOT / "docs" / "methods.md").read_text("utf-8")
+    places = re.findall(r"`((?:_|estimators/)[\w/]+\.py)`: ([^|;]*)", page)
+    assert len(places) > 15
+    for file, names in places:
+        source = (ROOT / "hdrm" / file).read_text("utf-8")
+        for name in re.findall(r"`(\w+)`", names):
+            assert re.search(rf"(def|class) {name}\b", source), (file, name)
 
 
 def test_the_readmes_example_is_the_one_its_command_runs_and_it_imports_little():
