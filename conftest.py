@@ -2,13 +2,18 @@
 
 import os
 import sys
+import threading
 from pathlib import Path
 
+import joblib
 import pandas as pd
 import pytest
+import scipy.linalg  # noqa: F401  Loads SciPy's own BLAS, so that a limit on threads reaches it too.
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 from hdrm import datasets
+from tests.support import blas_environment
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 for variable in ("HDRM_PROGRESS", "HDRM_MEMORY_LIMIT"):
@@ -24,6 +29,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 NEEDS_DATA = "set HDRM_DATA to a folder with EEG.rda and birthrates.rda"
+
+
+def pytest_configure(config):
+    """Give each xdist worker one BLAS thread: BLAS spins while it waits for a core in use."""
+    if hasattr(config, "workerinput"):
+        threadpool_limits(1)
+        os.environ.update(blas_environment(1))
 
 
 def pytest_collection_modifyitems(items):
@@ -53,6 +65,21 @@ def close_figures():
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture
+def two_threads(monkeypatch):
+    """Let BLAS, and so hdrm, use two threads, and fail a test that then starts none."""
+    if joblib.cpu_count() < 2:
+        pytest.skip("needs two cores")
+    # hdrm stays on one thread beside any of the user's, and earlier tests leave idle pools behind.
+    idle = set(threading.enumerate()) - {threading.current_thread()}
+    running, start, started = threading.enumerate, threading.Thread.start, []
+    monkeypatch.setattr(threading, "enumerate", lambda: [t for t in running() if t not in idle])
+    monkeypatch.setattr(threading.Thread, "start", lambda t: started.append(t) or start(t))
+    with threadpool_limits(2, user_api="blas"):
+        yield
+    assert started, "the test ran on one thread"
 
 
 @pytest.fixture(scope="module")

@@ -14,6 +14,12 @@ NAMED = ("whole", "sub", "interaction", "identical", "flat")
 quiet = pytest.mark.filterwarnings("ignore::hdrm.HDRMWarning")
 
 
+def blas_environment(n_threads):
+    """The variables that give a new process so many threads, whichever BLAS it has."""
+    libraries = ("OPENBLAS", "MKL", "BLIS", "OMP")
+    return {f"{library}_NUM_THREADS": str(n_threads) for library in libraries}
+
+
 def centring(k):
     return np.eye(k) - 1 / k
 

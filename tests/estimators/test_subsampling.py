@@ -1,6 +1,6 @@
-import numba
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 from hdrm import HDRMError, Hypothesis
 from hdrm.estimators import SubsamplingEstimator
@@ -35,15 +35,12 @@ def test_the_reported_errors_are_the_real_scatter(cov_equal):
     np.testing.assert_allclose(np.mean(reported, axis=0), scatter, rtol=0.15)
 
 
+@pytest.mark.usefixtures("two_threads")
 def test_a_seed_repeats_at_any_thread_count(design):
-    threads, found = numba.get_num_threads(), []
-    try:
-        for n in (1, threads):
-            numba.set_num_threads(n)
-            found.append(design.test(estimator="subsampling", rng=5).traces)
-    finally:
-        numba.set_num_threads(threads)
-    assert found[0] == found[1] != design.test(estimator="subsampling", rng=6).traces
+    on_two = design.test(estimator="subsampling", rng=5).traces
+    with threadpool_limits(1):
+        assert design.test(estimator="subsampling", rng=5).traces == on_two
+    assert design.test(estimator="subsampling", rng=6).traces != on_two
 
 
 @pytest.mark.parametrize(

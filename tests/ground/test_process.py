@@ -1,5 +1,6 @@
 """hdrm leaves the process around it as it found it."""
 
+import os
 import subprocess
 import sys
 import threading
@@ -11,10 +12,12 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign, datasets
 from hdrm._ground import compiled, resources, threads
 from hdrm._products import routes
+from tests.support import blas_environment
 
 
-def run(code):
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=200)
+def run(code, **variables):
+    command, environment = [sys.executable, "-c", code], os.environ | variables
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=200)
     assert done.returncode == 0, done.stderr
     return done.stdout.split()
 
@@ -42,7 +45,7 @@ print(sum(resources.with_progress(range(4), 4, "")))
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 def test_workers_can_be_forked_after_a_compiled_kernel_ran():
-    assert run(FORK) == ["True"]
+    assert run(FORK, **blas_environment(2)) == ["True"]
 
 
 def test_the_bar_needs_no_stderr_and_fixes_no_start_method():
@@ -55,6 +58,7 @@ def test_a_kernel_compiles_without_a_place_for_its_cache():
     assert compiled.kernel(namespace["double"])(4) == 8
 
 
+@pytest.mark.usefixtures("two_threads")
 def test_a_limit_in_another_thread_that_overlaps_a_sweep_is_restored():
     before, inside, finished = threadpool_info(), threading.Event(), threading.Event()
 

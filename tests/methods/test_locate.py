@@ -157,17 +157,22 @@ def test_the_band_excludes_zero_exactly_where_p_is_small():
     assert loc.pvalue == table["pvalue_adj"].min() == regions.loc[0, "pvalue"]
 
 
+@pytest.mark.usefixtures("two_threads")
 @pytest.mark.parametrize("correction", CORRECTIONS)
-def test_a_seed_gives_one_result_at_any_thread_count_and_in_any_store(correction, tmp_path):
+def test_a_seed_gives_one_result_at_any_thread_count(correction):
+    design = Design(smooth((12, 60, 40)), np.arange(12) // 6)
+    options = {"correction": correction, "n_resamples": 999, "rng": 1}
+    on_two = design.locate("group", **options)
+    with threadpool_limits(1):
+        on_one = design.locate("group", **options)
+    np.testing.assert_allclose(on_one.null_distribution, on_two.null_distribution, rtol=1e-12)
+
+
+@pytest.mark.parametrize("correction", CORRECTIONS)
+def test_a_seed_gives_one_result_in_any_store(correction, tmp_path):
     x, groups = smooth((12, 60, 40)), np.arange(12) // 6
     options = {"correction": correction, "n_resamples": 999, "rng": 1}
     expected = Design(x, groups).locate("group", **options)
-    with threadpool_limits(1):
-        np.testing.assert_allclose(
-            Design(x, groups).locate("group", **options).null_distribution,
-            expected.null_distribution,
-            rtol=1e-12,
-        )
     np.save(tmp_path / "x.npy", x)
     for stored in (np.load(tmp_path / "x.npy", mmap_mode="r"), da.from_array(x, (5, 25, 40))):
         pd.testing.assert_frame_equal(
@@ -175,6 +180,7 @@ def test_a_seed_gives_one_result_at_any_thread_count_and_in_any_store(correction
         )
 
 
+@pytest.mark.usefixtures("two_threads")
 def test_max_streams_and_the_others_refuse_what_does_not_fit(tmp_path, monkeypatch, capsys):
     h5py, x = pytest.importorskip("h5py"), smooth((10, 3, 20_000))
     expected = Design(x).locate("zero", ["axis2", "axis1"]).table

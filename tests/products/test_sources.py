@@ -95,6 +95,7 @@ def test_infinity_in_a_store_is_named():
         RepeatedMeasuresDesign(Watched(x))
 
 
+@pytest.mark.usefixtures("two_threads")
 def test_threads_change_nothing_and_blas_is_restored():
     x = np.random.default_rng(0).normal(size=(40, 100_000))
     before = threadpool_info()
