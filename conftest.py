@@ -1,5 +1,6 @@
 """Fixtures and settings shared by the tests and the docstring examples."""
 
+import gc
 import os
 import sys
 import threading
@@ -58,6 +59,16 @@ def orthodont():
     if not os.environ.get("HDRM_DATA") or not path.is_file():
         pytest.skip("set HDRM_DATA to a folder with orthodont.csv, nlme's Orthodont")
     return pd.read_csv(path)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def freeze_what_is_loaded():
+    """Spare the garbage collector the imported libraries.
+
+    statsmodels collects garbage in every Holm adjustment, and walking them takes most of the time
+    of a follow-up table.
+    """
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
