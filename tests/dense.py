@@ -87,3 +87,41 @@ class Dense:
         f, stretch = max(1, t2**3 / t3**2), t1 / np.trace(scaled) if on_a_line else 1
         fvalue = max(0, 1 + (np.sum(b * self.gram) - t1) / stretch / np.sqrt(t2 * f))
         return [fvalue, f, f * t2 / noise, stats.f.sf(fvalue, f, f * t2 / noise)]
+
+
+def wishart_traces(groups, t_whole, t_sub, cov_equal=False):
+    """t1, t2 and t3 from the moments of the Wishart distribution, for projections T_W and T_S."""
+    n = np.array([len(x) for x in groups])
+    w = n.sum() * t_whole / np.sqrt(np.outer(n, n))
+    s, m = [t_sub @ np.cov(x.T) @ t_sub for x in groups], n - 1
+
+    def square(s, m):
+        return m**2 / ((m - 1) * (m + 2)) * (s @ s - s * s.trace() / m)
+
+    def cube(s, m):
+        core = (s @ s @ s).trace() - 3 * s.trace() * (s @ s).trace() / m + 2 * s.trace() ** 3 / m**2
+        return m**4 / ((m - 1) * (m - 2) * (m + 2) * (m + 4)) * core
+
+    def product(*owners):
+        if len(set(owners)) == len(owners):
+            return np.linalg.multi_dot([np.eye(len(t_sub)), *(s[i] for i in owners)]).trace()
+        twice, other = max(owners, key=owners.count), min(owners, key=owners.count)
+        if twice != other:
+            return (square(s[twice], m[twice]) @ s[other]).trace()
+        return square(s[twice], m[twice]).trace() if len(owners) == 2 else cube(s[twice], m[twice])
+
+    if cov_equal:
+        pool = np.tensordot(m, s, 1) / m.sum()
+        traces = pool.trace(), square(pool, m.sum()).trace(), cube(pool, m.sum())
+        return [t * np.linalg.matrix_power(w, k).trace() for k, t in enumerate(traces, 1)]
+    return [
+        sum(w[c, np.roll(c, 1)].prod() * product(*c) for c in np.ndindex((len(n),) * k))
+        for k in (1, 2, 3)
+    ]
+
+
+def pseudo_ranks(x, codes):
+    """The mean of the groups' distribution functions at each value, with a tie counted half."""
+    observed = [x[codes == i][~np.isnan(x[codes == i])] for i in np.unique(codes)]
+    shares = [((v < x[..., None]) + (v == x[..., None]) / 2).mean(axis=-1) for v in observed]
+    return np.where(np.isnan(x), np.nan, np.mean(shares, axis=0))

@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+from scipy import stats
 
 
 def tuples(n, k):
@@ -106,3 +107,10 @@ def third_trace_by_groups(groups, t):
 def q_statistic(groups, t):
     means = np.concatenate([x.mean(axis=0) for x in groups])
     return sum(len(x) for x in groups) * means @ t @ means
+
+
+def pearson(q, traces):
+    """W, f and the p-value."""
+    t1, t2, t3 = traces
+    w, f = (q - t1) / math.sqrt(2 * t2), max(1, t2**3 / t3**2)
+    return w, f, stats.chi2.sf(f + w * math.sqrt(2 * f), f)

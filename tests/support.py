@@ -1,6 +1,7 @@
 """Small data sets and comparisons that many tests use."""
 
 import itertools
+import re
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from hdrm import RepeatedMeasuresDesign
 
 NAMED = ("whole", "sub", "interaction", "identical", "flat")
+NUMBER = r"(-?\d+(?:\.\d+)?(?:e[-+]\d+)?)"
 # Tiny random samples set off the data warnings now and then; tests of other things ignore them.
 quiet = pytest.mark.filterwarnings("ignore::hdrm.HDRMWarning")
 
@@ -84,6 +86,22 @@ def long_table(sizes=(7, 8), times=(1, 5, 20, 100), seed=0):
 
 def f_figures(res):
     return [res.fvalue, res.df_num, res.df_denom, res.pvalue]
+
+
+def read(pattern, text):
+    """The numbers at each # of a regular expression."""
+    found = re.search(pattern.replace("#", NUMBER), str(text))
+    assert found, f"{pattern!r} is not in {text}"
+    return [float(number) for number in found.groups()]
+
+
+def summary_figures(summary):
+    """The row of results in a test's summary, by the title of each column."""
+    titles, figures = summary.tables[1].data
+    return {
+        title: float(figure.removeprefix("<"))
+        for title, figure in zip(titles, figures, strict=True)
+    }
 
 
 def welch(design, *args, **options):

@@ -6,6 +6,7 @@ from scipy import linalg, stats
 
 from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign
 from tests import literal
+from tests.dense import wishart_traces
 from tests.support import NAMED, centring, design_of, draw, named_matrices, projection, quiet
 
 pytestmark = quiet
@@ -72,34 +73,7 @@ def test_one_contrast_in_two_groups_is_welchs_statistic():
 @pytest.mark.parametrize("cov_equal", [False, True])
 def test_wishart_equals_its_formulas_with_dense_covariances(cov_equal):
     groups = draw([4, 5, 9], 5)
-    n, p = np.array([4, 5, 9]), centring(5)
-    w = n.sum() * centring(3) / np.sqrt(np.outer(n, n))
-    s, m = [p @ np.cov(x.T) @ p for x in groups], n - 1
-
-    def square(s, m):
-        return m**2 / ((m - 1) * (m + 2)) * (s @ s - s * s.trace() / m)
-
-    def cube(s, m):
-        core = (s @ s @ s).trace() - 3 * s.trace() * (s @ s).trace() / m + 2 * s.trace() ** 3 / m**2
-        return m**4 / ((m - 1) * (m - 2) * (m + 2) * (m + 4)) * core
-
-    def product(*owners):
-        if len(set(owners)) == len(owners):
-            return np.linalg.multi_dot([np.eye(5), *(s[i] for i in owners)]).trace()
-        twice, other = max(owners, key=owners.count), min(owners, key=owners.count)
-        if twice != other:
-            return (square(s[twice], m[twice]) @ s[other]).trace()
-        return square(s[twice], m[twice]).trace() if len(owners) == 2 else cube(s[twice], m[twice])
-
-    if cov_equal:
-        pool = np.tensordot(m, s, 1) / m.sum()
-        traces = pool.trace(), square(pool, m.sum()).trace(), cube(pool, m.sum())
-        expected = [t * np.linalg.matrix_power(w, k).trace() for k, t in enumerate(traces, 1)]
-    else:
-        expected = [
-            sum(w[c, np.roll(c, 1)].prod() * product(*c) for c in np.ndindex((3,) * k))
-            for k in (1, 2, 3)
-        ]
+    expected = wishart_traces(groups, centring(3), centring(5), cov_equal)
     res = design_of(groups).test("interaction", cov_equal, estimator="wishart")
     np.testing.assert_allclose(res.traces, expected, rtol=1e-10)
 

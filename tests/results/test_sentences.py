@@ -8,19 +8,14 @@ from scipy import stats
 
 from hdrm import Hypothesis, contrasts
 from hdrm import RepeatedMeasuresDesign as Design
+from tests.support import read
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data is skewed")
-NUMBER = r"(-?[\d.]+(?:e[-+]\d+)?)"
 GROUPS = ["a"] * 10 + ["b"] * 10
 
 
 def noise(*shape, seed=0):
     return np.random.default_rng(seed).normal(size=shape)
-
-
-def read(pattern, text):
-    """The numbers at each # of the pattern."""
-    return [float(x) for x in re.search(pattern.replace("#", NUMBER), str(text)).groups()]
 
 
 def test_a_region_over_two_factors_says_how_much_of_its_box_it_fills():
