@@ -1,54 +1,138 @@
-"""Each message that names an option is followed here, and the option must then work."""
+"""Each message that names an option is followed here, and must lead to the right result."""
 
 import re
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from hdrm import HDRMError, Hypothesis, contrasts, simulation
 from hdrm import RepeatedMeasuresDesign as Design
-from tests.support import design_of, draw, long, quiet, trial
+from tests import literal
+from tests.dense import Dense, wishart_traces
+from tests.support import averaging, centring, design_of, draw, long, projection, quiet, trial, wide
 
 pytestmark = quiet
 DATA, TRIAL = long(range(4)), trial()
+WIDE, ARMS = wide(range(4))
 RESTARTED = DATA.assign(id=(DATA["id"] - 1) % 10)
-CUBE = Design(
-    np.random.default_rng(0).normal(size=(14, 70, 80)), np.arange(14) % 2, within=["a", "b"]
-)
-GENERAL = Hypothesis.from_matrix(np.eye(1, 8) - np.eye(1, 8, 5))
-ONE_DIFFERS = Design(np.eye(8, 3) * [1, 0, 0])
+VOXELS, ODD = np.random.default_rng(0).normal(size=(14, 70, 80)), np.arange(14) % 2
+CUBE = Design(VOXELS, ODD, within=["a", "b"])
+GENERAL = np.eye(1, 8) - np.eye(1, 8, 5)
+ONE_DIFFERS = np.eye(8, 3) * [1, 0, 0]
+UNSPACED = draw([7, 7], 3)
+PARALLEL = centring(2), centring(4)
 
 
-def table(data=DATA, formula="y ~ g * t | id", **options):
-    return Design.from_formula(formula, data, **options).test()
+# What is called, first without and then with the remedy. Each returns the figures to compare.
 
 
-def groups(*sizes):
-    return partial(design_of(draw(sizes, 4)).test, "interaction")
+def from_long(data=DATA, formula="y ~ g * t | id", **options):
+    return Design.from_formula(formula, data, **options).test("interaction").pvalue
 
 
-def contrast(make, design, **options):
-    return design.test(Hypothesis("group", make(**options)))
+def from_groups(sizes, hypothesis="interaction", **options):
+    return design_of(draw(sizes, 4)).test(hypothesis, **options).pvalue
 
 
-def region(sizes, **options):
-    return design_of(draw(sizes, 4)).test("flat", **options).conf_region()
+def trend(design, **options):
+    return design.test(Hypothesis(centring(2), contrasts.polynomial(**options))).pvalue
 
 
-def weekly(test, **options):
-    return Design.from_formula(
-        "observed ~ arm * week | id", TRIAL, missing="keep", covariates="age"
-    ).test(test, **options)
+def radius(sizes, **options):
+    return design_of(draw(sizes, 4)).test("flat", **options).conf_region().radius
 
 
-WELCH = {"method": "welch", "estimator": None}
-# A call that fails, the words of its advice, and the arguments that follow that advice.
+def weekly(**options):
+    formula = "observed ~ arm * week | id"
+    design = Design.from_formula(formula, TRIAL, missing="keep", covariates="age")
+    return design.test("arm", **options).pvalue
+
+
+def pairs(**options):
+    return design_of(draw([7, 9], 4)).pairwise("measurement", **options)["pvalue"]
+
+
+def first_profile(**options):
+    return CUBE.plot_profiles(**options).axes[0].lines[0].get_ydata()
+
+
+def located(design, hypothesis, **options):
+    return design.locate(hypothesis, n_resamples=99, **options).table["pvalue"]
+
+
+# The same figures, reached without the remedy.
+
+
+def from_wide(values=WIDE, **options):
+    return Design(values, ARMS, **options).test("interaction").pvalue
+
+
+def from_wide_trial(response, hypothesis):
+    values, people = TRIAL.pivot(index="id", columns="week")[response], TRIAL.groupby("id").first()
+    design = Design(values, people["arm"], missing="keep", covariates=people["age"])
+    return design.test(hypothesis).pvalue
+
+
+def cells(mask):
+    """Where the rows of DATA that `mask` picks lie in WIDE."""
+    return DATA.assign(y=mask).pivot(index="id", columns="t", values="y").to_numpy()
+
+
+def by_welch(sizes, cov_equal=False):
+    return Dense(draw(sizes, 4), *PARALLEL, cov_equal).welch()[-1]
+
+
+def by_pearson(sizes, traces_of, **options):
+    groups = draw(sizes, 4)
+    q = literal.q_statistic(groups, np.kron(*PARALLEL))
+    return literal.pearson(q, traces_of(groups, *PARALLEL, **options))[-1]
+
+
+def by_differences(groups, t):
+    traces = [*literal.lower_traces(groups, t), literal.third_trace(groups, t)]
+    return literal.pearson(literal.q_statistic(groups, t), traces)[-1]
+
+
+def by_slopes(groups):
+    slopes = [np.polyfit(range(x.shape[1]), x.T, 1)[0][:, None] for x in groups]
+    return design_of(slopes).test("whole").pvalue
+
+
+def welch_radius(sizes):
+    groups, matrices = draw(sizes, 4), (np.eye(len(sizes)), centring(4))
+    fvalue, df_num, df_denom, _ = Dense(groups, *matrices).welch()
+    q, t1 = literal.q_statistic(groups, np.kron(*matrices)), 0
+    for x in groups:
+        t1 += np.trace(centring(4) @ np.cov(x.T)) * sum(sizes) / len(x)
+    # F - 1 is proportional to Q - t1, and the edge of the region is where F is critical.
+    bound = t1 + (q - t1) * (stats.f.isf(0.05, df_num, df_denom) - 1) / (fvalue - 1)
+    return np.sqrt(bound / sum(sizes))
+
+
+def wishart_radius(n):
+    t1, t2, t3 = wishart_traces(draw([n], 4), np.eye(1), centring(4))
+    f = max(1, t2**3 / t3**2)
+    return np.sqrt((t1 + np.sqrt(t2 / f) * (stats.chi2.isf(0.05, f) - f)) / n)
+
+
+def welch_pairs():
+    rows = [first - second for first, second in combinations(np.eye(4), 2)]
+    return [Dense(draw([7, 9], 4), averaging(2), projection(row)).welch()[-1] for row in rows]
+
+
+WELCH, WISHART = {"method": "welch", "estimator": None}, {"estimator": "wishart"}
+KEEP = {"missing": "keep"}
+DIAGONAL = DATA["id"] % 4 == DATA["t"]
+CONTROLS_DIAGONAL = DIAGONAL & (DATA["g"] == "ctl")
+# A call that fails, the words of its advice, the arguments that follow it, and the right result.
 CASES = [
     *(
-        (partial(groups(3, 9), **chosen), "method='welch'", WELCH)
+        (partial(from_groups, [3, 9], **chosen), "method='welch'", WELCH, lambda: by_welch([3, 9]))
         for chosen in (
             {"method": "pearson"},
             {"method": "signflip"},
@@ -56,127 +140,229 @@ CASES = [
             {"estimator": "subsampling"},
         )
     ),
-    (partial(groups(4, 9), method="pearson"), "estimator='wishart'", {"estimator": "wishart"}),
     (
-        partial(groups(4, 5), cov_equal=True, method="pearson"),
+        partial(from_groups, [4, 9], method="pearson"),
         "estimator='wishart'",
-        {"estimator": "wishart"},
+        WISHART,
+        lambda: by_pearson([4, 9], wishart_traces),
     ),
-    (partial(groups(3, 3), cov_equal=True, method="pearson"), "method='welch'", WELCH),
-    (partial(groups(7, 9), estimator="pooled"), "cov_equal=True", {"cov_equal": True}),
-    (partial(groups(7, 9), estimator="null"), "'difference'", {"estimator": "difference"}),
     (
-        partial(groups(7, 9), method="welch", estimator="wishart"),
+        partial(from_groups, [4, 5], cov_equal=True, method="pearson"),
+        "estimator='wishart'",
+        WISHART,
+        lambda: by_pearson([4, 5], wishart_traces, cov_equal=True),
+    ),
+    (
+        partial(from_groups, [3, 3], cov_equal=True, method="pearson"),
+        "method='welch'",
+        WELCH,
+        lambda: by_welch([3, 3], cov_equal=True),
+    ),
+    (
+        partial(from_groups, [6, 7], estimator="pooled"),
+        "cov_equal=True",
+        {"cov_equal": True},
+        lambda: by_pearson([6, 7], literal.pooled),
+    ),
+    (
+        partial(from_groups, [6, 7], estimator="null"),
+        "'difference'",
+        {"estimator": "difference"},
+        lambda: by_differences(draw([6, 7], 4), np.kron(*PARALLEL)),
+    ),
+    (
+        partial(from_groups, [7, 9], method="welch", estimator="wishart"),
         "method='pearson'",
         {"method": "pearson"},
+        lambda: by_pearson([7, 9], wishart_traces),
     ),
-    (ONE_DIFFERS.test, "method='welch'", WELCH),
     (
-        partial(design_of(draw([7, 9], 4)).test, GENERAL, cov_equal=True),
+        lambda **options: Design(ONE_DIFFERS).test(**options).pvalue,
+        "method='welch'",
+        WELCH,
+        lambda: stats.ttest_1samp(ONE_DIFFERS[:, 0], 0).pvalue,
+    ),
+    (
+        partial(from_groups, [6, 7], Hypothesis.from_matrix(GENERAL), cov_equal=True),
         "cov_equal=False",
         {"cov_equal": False},
+        lambda: by_differences(draw([6, 7], 4), projection(GENERAL)),
     ),
-    (partial(weekly, "arm", cov_equal=True), "cov_equal=False", {"cov_equal": False}),
-    (partial(weekly, "arm", method="pearson"), "method='welch'", WELCH),
-    (partial(region, [7, 9], method="signflip"), "method='welch'", WELCH),
-    (partial(region, [3]), "method='welch'", WELCH),
-    (partial(region, [5]), "estimator='wishart'", {"estimator": "wishart"}),
     (
-        partial(design_of(draw([7, 9], 4)).pairwise, "measurement", compare="shape"),
-        "compare='level'",
-        {"compare": "level"},
+        partial(weekly, cov_equal=True),
+        "cov_equal=False",
+        {"cov_equal": False},
+        lambda: from_wide_trial("observed", "whole"),
     ),
-    (partial(contrast, contrasts.polynomial, CUBE), "factor=", {"factor": "a"}),
+    (
+        partial(weekly, method="pearson"),
+        "method='welch'",
+        WELCH,
+        lambda: from_wide_trial("observed", "whole"),
+    ),
+    (
+        partial(radius, [7, 9], method="signflip"),
+        "method='welch'",
+        WELCH,
+        lambda: welch_radius([7, 9]),
+    ),
+    (partial(radius, [3]), "method='welch'", WELCH, lambda: welch_radius([3])),
+    (partial(radius, [5]), "estimator='wishart'", WISHART, lambda: wishart_radius(5)),
+    (partial(pairs, compare="shape"), "compare='level'", {"compare": "level"}, welch_pairs),
+    (
+        partial(trend, CUBE),
+        "factor=",
+        {"factor": "a"},
+        lambda: by_slopes([VOXELS[::2].mean(axis=2), VOXELS[1::2].mean(axis=2)]),
+    ),
     (
         partial(
-            contrast,
-            contrasts.polynomial,
+            trend,
             Design.from_groups(
-                {k: pd.DataFrame(draw([7], 3, k)[0], columns=list("xyz")) for k in (0, 1)}
+                {k: pd.DataFrame(x, columns=list("xyz")) for k, x in enumerate(UNSPACED)}
             ),
         ),
         "spacing='equal'",
         {"spacing": "equal"},
+        lambda: by_slopes(UNSPACED),
     ),
-    (CUBE.plot_profiles, "by=[]", {"by": []}),
+    (first_profile, "by=[]", {"by": []}, lambda: VOXELS[::2].mean(axis=(0, 1))),
     (
-        partial(CUBE.locate, hypothesis="group:a:b", n_resamples=99),
+        partial(located, CUBE, hypothesis="group:a:b"),
         "over=",
         {"hypothesis": "group", "over": "a"},
+        lambda: stats.ttest_ind(VOXELS[::2].mean(2), VOXELS[1::2].mean(2), equal_var=False).pvalue,
     ),
-    (partial(table, RESTARTED, within="t"), "nested=True", {"nested": True}),
-    (partial(table, pd.concat([DATA, DATA])), "aggregate_func='mean'", {"aggregate_func": "mean"}),
+    (partial(from_long, RESTARTED, within="t"), "nested=True", {"nested": True}, from_wide),
     (
-        partial(table, DATA.sample(frac=1, random_state=0), "y ~ g | id"),
+        partial(
+            from_long,
+            pd.concat([DATA.assign(y=DATA["y"] + e) for e in (DIAGONAL * 1, DIAGONAL * -1)]),
+        ),
+        "aggregate_func='mean'",
+        {"aggregate_func": "mean"},
+        from_wide,
+    ),
+    (
+        partial(from_long, DATA.sample(frac=1, random_state=0), "y ~ g | id"),
         "within='t'",
         {"within": "t"},
+        from_wide,
     ),
-    (partial(table, DATA, "y ~ g | id", aggregate_func="mean"), "within=", {"within": "t"}),
-    (partial(table, DATA[DATA["id"] % 4 != DATA["t"]]), "missing='keep'", {"missing": "keep"}),
     (
-        partial(table, DATA[(DATA["id"] % 4 != DATA["t"]) | (DATA["g"] == "trt")]),
+        partial(from_long, DATA, "y ~ g | id", aggregate_func="mean"),
+        "within=",
+        {"within": "t"},
+        from_wide,
+    ),
+    (
+        partial(from_long, DATA[~DIAGONAL]),
         "missing='keep'",
-        {"missing": "keep"},
+        KEEP,
+        lambda: from_wide(WIDE.mask(cells(DIAGONAL)), **KEEP),
     ),
-    (partial(table, DATA.drop(0), missing="raise"), "missing='drop'", {"missing": "drop"}),
-    (partial(table, DATA.drop(0), missing="raise"), "missing='keep'", {"missing": "keep"}),
     (
-        partial(table, DATA.drop(range(60, 69)), missing="keep"),
+        partial(from_long, DATA[~CONTROLS_DIAGONAL]),
+        "missing='keep'",
+        KEEP,
+        lambda: from_wide(WIDE.mask(cells(CONTROLS_DIAGONAL)), **KEEP),
+    ),
+    (
+        partial(from_long, DATA.drop(0), missing="raise"),
+        "missing='drop'",
+        {"missing": "drop"},
+        lambda: from_wide(WIDE.drop(1)),
+    ),
+    (
+        partial(from_long, DATA.drop(0), missing="raise"),
+        "missing='keep'",
+        KEEP,
+        lambda: from_wide(WIDE.mask(cells(DATA.index == 0)), **KEEP),
+    ),
+    (
+        partial(from_long, DATA.drop(range(60, 69)), missing="keep"),
         "subset=~data['t'].isin([3])",
         {"subset": ~DATA["t"].isin([3])},
+        lambda: from_wide(WIDE[[0, 1, 2]]),
     ),
     (
-        partial(table, TRIAL, formula="full ~ arm * age * week | id"),
+        partial(from_long, TRIAL, formula="full ~ arm * age * week | id"),
         "covariates='age'",
         {"formula": "full ~ arm * week | id", "covariates": "age"},
+        lambda: from_wide_trial("full", "interaction"),
     ),
 ]
 
 
-@pytest.mark.parametrize(("call", "advice", "remedy"), CASES, ids=[case[1] for case in CASES])
-def test_the_advice_works(call, advice, remedy):
+def follow(call, advice, remedy):
     with pytest.raises(HDRMError, match=re.escape(advice)):
         call()
-    assert call(**remedy) is not None
+    return call(**remedy)
+
+
+@pytest.mark.parametrize(
+    ("call", "advice", "remedy", "expected"), CASES, ids=[case[1] for case in CASES]
+)
+def test_the_advice_works(call, advice, remedy, expected):
+    np.testing.assert_allclose(follow(call, advice, remedy), expected())
 
 
 @pytest.mark.parametrize("missing", ["drop", "keep"])
 def test_subjects_with_their_own_times_can_be_binned_as_advised(missing):
     data = DATA.assign(t=DATA["t"] + np.random.default_rng(0).uniform(-0.7, 0.7, len(DATA)))
+    quarters = (data["t"].rank() - 1) // 20
+    binned = data.assign(t=quarters).pivot_table("y", "id", "t")
     with pytest.raises(HDRMError) as caught:
-        table(data, missing=missing)
+        from_long(data, missing=missing)
     exec(re.search(r"data\['t'\] = .*?\)", str(caught.value))[0], {"data": data, "pd": pd})
     design = Design.from_formula("y ~ g * t | id", data, aggregate_func="mean", missing="keep")
-    assert (design.nobs, design.n_measurements) == (20, 4)
-    assert design.test(Hypothesis("g", contrasts.polynomial())).pvalue > 0
+    expected = Design(binned, ARMS, missing="keep")
+    np.testing.assert_allclose(design.means, expected.means)
+    # The trend is over the middles of the bins.
+    edges = data["t"].cat.categories
+    spaced = trend(expected, spacing=(edges.left + edges.right).to_numpy() / 2)
+    assert trend(design) == pytest.approx(spaced)
 
 
 def test_what_does_not_fit_names_something_that_does(monkeypatch):
     rng = np.random.default_rng(0)
     tall, holed = Design(rng.normal(size=(5000, 5))), rng.normal(size=(20, 50_000))
-    small, h = design_of(draw([7, 9], 1200)), rng.normal(size=(1200, 1200))
+    groups, h = draw([7, 9], 1200), rng.normal(size=(1200, 1200))
     holed[0, 0] = np.nan
-    monkeypatch.setenv("HDRM_MEMORY_LIMIT", "2e7")
-    for call, advice, remedy in (
-        (partial(tall.test, method="signflip"), "method='welch'", {"method": "welch"}),
-        (partial(Design, holed, missing="keep"), "missing='drop'", {"missing": "drop"}),
+    cases = [
         (
-            partial(Design(holed[1:]).locate, "zero", correction="tfce", n_resamples=99),
+            lambda method="signflip": tall.test(method=method).pvalue,
+            "method='welch'",
+            {"method": "welch"},
+            tall.test(method="welch").pvalue,
+        ),
+        (
+            lambda missing="keep": Design(holed, missing=missing).means.iloc[0],
+            "missing='drop'",
+            {"missing": "drop"},
+            holed[1:].mean(axis=0),
+        ),
+        (
+            partial(located, Design(holed[1:]), "zero", correction="tfce"),
             "correction='max'",
             {"correction": "max"},
+            stats.ttest_1samp(holed[1:], 0).pvalue,
         ),
         (
-            lambda **options: small.test(Hypothesis("group", h, **options)),
+            lambda **options: design_of(groups).test(Hypothesis("group", h, **options)).pvalue,
             "project=False",
             {"project": False},
+            design_of([x @ h.T for x in groups]).test("identical").pvalue,
         ),
-    ):
-        test_the_advice_works(call, advice, remedy)
+    ]
+    monkeypatch.setenv("HDRM_MEMORY_LIMIT", "2e7")
+    for call, advice, remedy, expected in cases:
+        np.testing.assert_allclose(follow(call, advice, remedy), expected)
 
 
 def test_no_advice_names_an_option_that_is_set_or_cannot_help():
     with pytest.raises(HDRMError) as caught:
-        table(pd.concat([RESTARTED, RESTARTED]), within="t", nested=True)
+        from_long(pd.concat([RESTARTED, RESTARTED]), within="t", nested=True)
     assert "nested=" not in str(caught.value)
     with pytest.raises(HDRMError) as caught:
         simulation.Scenario.from_pilot(design_of(draw([3, 9], 4)))
