@@ -10,6 +10,7 @@ from scipy import stats
 
 from hdrm import HDRMError, HDRMWarning, Hypothesis, simulation
 from hdrm import RepeatedMeasuresDesign as Design
+from tests.dense import pseudo_ranks
 from tests.methods.test_locate import all_signs, literal_f
 from tests.support import NAMED, assert_same, draw, f_figures, quiet, stacked, trial
 
@@ -34,11 +35,15 @@ def generalized_least_squares(x, z):
     rho = (
         (r.T @ r)[off].sum() / (observed.T @ (observed * 1))[off].sum() / np.mean(r[observed] ** 2)
     )
-    rho, own = np.clip(rho, 1e-9, 0.999), observed.ravel()
-    covariance = np.kron(np.eye(len(x)), rho + (1 - rho) * np.eye(d))[np.ix_(own, own)]
-    design = np.kron(z, np.eye(d))[own]
-    weighted = np.linalg.solve(covariance, design)
-    return np.linalg.solve(design.T @ weighted, weighted.T @ x[observed]).reshape(-1, d)
+    rho = np.clip(rho, 1e-9, 0.999)
+    # Subjects are independent, so each adds its own term to the normal equations.
+    information, score = 0, 0
+    for values, row, seen in zip(x, z, observed, strict=True):
+        design = np.kron(row, np.eye(d))[seen]
+        weighted = np.linalg.solve(rho + (1 - rho) * np.eye(seen.sum()), design)
+        information += design.T @ weighted
+        score += weighted.T @ values[seen]
+    return np.linalg.solve(information, score).reshape(-1, d)
 
 
 @quiet
@@ -94,7 +99,12 @@ def test_groups_of_unequal_dimension():
         np.testing.assert_allclose(design.means.loc[name].dropna(), alone, atol=0.05)
     level = design.pairwise("group")
     assert level["difference"].item() == pytest.approx(design.means.mean(axis=1) @ [1, -1])
-    assert len(design.ranked().test("zero").conf_int()) == 10
+    padded = np.vstack([first, np.pad(second, ((0, 0), (0, 2)), constant_values=np.nan)])
+    ranks = pseudo_ranks(padded, np.repeat([0, 1], [8, 9]))
+    effects = Design.from_groups({"a": ranks[:8], "b": ranks[8:, :4]}, missing="keep").means
+    np.testing.assert_allclose(
+        design.ranked().test("zero").conf_int()["estimate"], effects.to_numpy().ravel()[:10]
+    )
 
 
 @quiet

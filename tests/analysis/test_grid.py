@@ -1,4 +1,4 @@
-"""Every design, hypothesis, estimator and method either works or says why not."""
+"""Every design, hypothesis, estimator and method gives the right figures or says why not."""
 
 import itertools
 import pickle
@@ -6,10 +6,26 @@ from functools import partial
 
 import numpy as np
 import pytest
+from scipy import linalg, stats
 
 from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign, contrasts
 from hdrm.estimators import SubsamplingEstimator
-from tests.support import NAMED, draw, quiet, stacked
+from tests import literal
+from tests.analysis.test_gaps import generalized_least_squares
+from tests.dense import pseudo_ranks
+from tests.methods.test_locate import literal_f
+from tests.support import (
+    NAMED,
+    averaging,
+    centring,
+    draw,
+    named_matrices,
+    projection,
+    quiet,
+    read,
+    stacked,
+    summary_figures,
+)
 
 LAYOUTS = {
     "one group": ([8], 6),
@@ -44,16 +60,70 @@ def make_design(name):
 
 
 def make_hypothesis(name, design):
+    """The argument of `test`, and the same as a matrix H over all means with its null value."""
     rng, a, last = np.random.default_rng(0), design.n_groups, design.within[-1]
-    width = int(design.means.count().sum())
-    return {
-        "term": last,
-        "matrices": Hypothesis(rng.normal(size=a), rng.normal(size=(2, 6))),
-        "contrast": Hypothesis(sub=contrasts.polynomial(factor=last)),
-        "kronecker": Hypothesis.from_matrix(np.kron(rng.normal(size=a), np.eye(2, width // a)), 1),
-        "general": Hypothesis.from_matrix(rng.normal(size=(3, width)), [1, 2, 3]),
-        "weighted": Hypothesis.from_matrix(rng.normal(size=(3, width)), project=False),
-    }.get(name, name)
+    lengths = design.means.count(axis=1).tolist()
+    width, k = sum(lengths), len(design.levels[last])
+    over_the_rest = np.ones((1, 6 // k))
+    if name == "matrices":
+        whole, sub = rng.normal(size=a), rng.normal(size=(2, 6))
+        return Hypothesis(whole, sub), np.kron(whole, sub), 0
+    if name == "term":
+        return last, np.kron(averaging(a), np.kron(over_the_rest, centring(k))), 0
+    if name == "contrast":
+        h = np.kron(np.eye(a), np.kron(over_the_rest, np.arange(k) - (k - 1) / 2))
+        return Hypothesis(sub=contrasts.polynomial(factor=last)), h, 0
+    if name == "kronecker":
+        h = np.kron(rng.normal(size=a), np.eye(2, width // a))
+        return Hypothesis.from_matrix(h, 1), h, 1
+    if name == "general":
+        h = rng.normal(size=(3, width))
+        return Hypothesis.from_matrix(h, [1, 2, 3]), h, np.array([1, 2, 3])
+    if name == "weighted":
+        h = rng.normal(size=(3, width))
+        return Hypothesis.from_matrix(h, project=False), h, 0
+    return name, named_matrix(name or ("whole" if a > 1 else "flat"), lengths), 0
+
+
+def named_matrix(name, lengths):
+    """The first three exist for groups with different numbers of measurements too."""
+    if name == "zero":
+        return np.eye(sum(lengths))
+    if name == "flat":
+        return linalg.block_diag(*map(centring, lengths))
+    if name == "whole":
+        return centring(len(lengths)) @ linalg.block_diag(*(np.full(d, 1 / d) for d in lengths))
+    return np.kron(*named_matrices(name, len(lengths), lengths[0]))
+
+
+def squared_distance(means, h, value, project=True):
+    """‖T(μ - μ0)‖², which is Q/N."""
+    misfit = h @ means - value
+    return np.sum((np.linalg.pinv(h, 1e-10) @ misfit if project else misfit) ** 2)
+
+
+def covariance_of_means(groups, cov_equal):
+    covariances, sizes = [np.cov(x.T) for x in groups], np.array([len(x) for x in groups])
+    if cov_equal:
+        covariances = [np.average(covariances, axis=0, weights=sizes - 1)] * len(groups)
+    return linalg.block_diag(*(s / n for s, n in zip(covariances, sizes, strict=True)))
+
+
+def assert_the_pvalue_follows_and_is_reported(res):
+    t1, t2, _ = res.traces
+    if res.method == "pearson":
+        expected = literal.pearson(res.q_statistic, res.traces)
+        assert (res.statistic, res.f_hat, res.pvalue) == pytest.approx(expected)
+    elif res.method == "welch":
+        assert res.pvalue == pytest.approx(stats.f.sf(res.fvalue, res.df_num, res.df_denom))
+    else:
+        rank = res.pvalue * (res.diagnostics.n_resamples + 1)
+        assert rank == pytest.approx(max(round(rank), 1))
+    assert res.statistic == pytest.approx((res.q_statistic - t1) / np.sqrt(2 * t2))
+    assert (res.statistic > res.critical_value(0.05)) == (res.pvalue <= 0.05)
+    figures = summary_figures(res.summary())
+    assert figures["p-value"] == pytest.approx(res.pvalue, abs=5.1e-5)
+    assert figures["effect size"] == pytest.approx(res.effect_size, rel=1e-3, abs=5.1e-5)
 
 
 def obstacles(layout, hypothesis, estimator, cov_equal, method):
@@ -87,7 +157,11 @@ def obstacles(layout, hypothesis, estimator, cov_equal, method):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_grid(layout, name):
     design = make_design(layout)
-    hypothesis = make_hypothesis(name, design)
+    hypothesis, h, value = make_hypothesis(name, design)
+    groups, t = draw(*LAYOUTS[layout]), h.T @ h if name == "weighted" else projection(h)
+    means = np.concatenate([x.mean(axis=0) for x in groups])
+    # The intervals of a matrix that the user gave are for its own rows.
+    is_given = name in ("matrices", "kronecker", "general", "weighted")
     for estimator, cov_equal, method in itertools.product(
         ESTIMATORS, (False, True), (None, "pearson", "welch", "signflip")
     ):
@@ -100,17 +174,33 @@ def test_grid(layout, name):
                 design.test(hypothesis, cov_equal, **options)
             continue
         res = pickle.loads(pickle.dumps(design.test(hypothesis, cov_equal, **options)))
-        assert np.isfinite([res.statistic, res.effect_size, res.standardized_effect_size]).all()
-        assert 0 <= res.pvalue <= 1 <= res.f_hat
-        assert (res.statistic > res.critical_value(0.05)) == (res.pvalue <= 0.05)
-        assert "Null hypothesis" in res.summary().as_text()
-        assert "null hypothesis" in res.sentence()
+        distance = squared_distance(means, h, value, project=name != "weighted")
+        assert res.q_statistic == pytest.approx(res.nobs * distance)
+        # A subsampled t1 is random, and `pooled` weights the groups in its own way.
+        if res.estimator not in ("subsampling", "pooled"):
+            bias = np.sum(t * covariance_of_means(groups, cov_equal))
+            assert res.effect_size == pytest.approx(distance - bias)
+        assert_the_pvalue_follows_and_is_reported(res)
+        assert read(", p [=<] #", res.sentence()) == [pytest.approx(res.pvalue, rel=0.05)]
         rows = res.conf_int()
-        assert ((rows["lower"] < rows["estimate"]) & (rows["estimate"] < rows["upper"])).all()
+        estimate, se, df, lower, upper = rows.to_numpy().T
+        np.testing.assert_allclose(
+            [estimate - lower, upper - estimate], [se * stats.t.isf(0.025, df)] * 2
+        )
+        if is_given:
+            covariance = h @ covariance_of_means(groups, cov_equal) @ h.T
+            np.testing.assert_allclose([estimate, se**2], [h @ means, np.diag(covariance)])
         if method != "signflip" and (res.estimator != "null" or res.nobs >= 6):
             region = res.conf_region()
+            np.testing.assert_allclose(region.center, projection(h) @ means, atol=1e-12)
             assert region.contains(region.center)
-            assert (region.intervals().eval("lower < upper")).all()
+            # The region of `null` inverts the test of `difference`.
+            if res.estimator != "null":
+                assert (region.radius**2 >= distance) == (res.pvalue > 0.05)
+            centre, lower, upper = region.intervals().to_numpy().T
+            assert ((lower < centre) & (centre < upper)).all()
+            if is_given:
+                np.testing.assert_allclose(centre, h @ means)
 
 
 @quiet
@@ -124,37 +214,68 @@ def test_gaps_covariates_and_ranks(layout, gaps, covariates, ranks):
     groups = {"a": codes // 2, "b": codes % 2} if layout == "factorial" else codes
     adjust = np.sin(np.arange(len(x))) if covariates else None
     design = RepeatedMeasuresDesign(x.reshape(-1, 2, 3), groups, missing="keep", covariates=adjust)
-    design = design.ranked() if ranks else design
-    names = ["flat", "zero", "term", "matrices", "contrast", "kronecker", "general"] + [
-        "covariate:axis2"
-    ] * covariates
+    if ranks:
+        design, x = design.ranked(), pseudo_ranks(x, codes)
+    z = np.eye(design.n_groups)[codes]
+    if covariates:
+        z = np.column_stack([z, adjust - adjust.mean()])
+    coefficients = generalized_least_squares(x, z)
+    means = coefficients[: design.n_groups]
+    names = ["flat", "zero", "term", "matrices", "contrast", "kronecker", "general"]
+    hypotheses = {name: make_hypothesis(name, design) for name in names}
+    if covariates:
+        hypotheses["slopes"] = "covariate:axis2", None, 0
     for name, cov_equal, method in itertools.product(
-        names, (False, True), (None, "pearson", "welch", "signflip")
+        hypotheses, (False, True), (None, "pearson", "welch", "signflip")
     ):
         refusals = {
             "kept gaps": gaps and cov_equal,
             "undefined with covariates": covariates and method == "pearson",
             "Kronecker": name == "general" and codes.any() and (covariates or cov_equal),
         }
-        test = partial(
-            design.test, make_hypothesis(name, design), cov_equal, method=method, n_resamples=49
-        )
+        hypothesis, h, value = hypotheses[name]
+        test = partial(design.test, hypothesis, cov_equal, method=method, n_resamples=49, rng=1)
         if reasons := [phrase for phrase, applies in refusals.items() if applies]:
             with pytest.raises(HDRMError, match="|".join(reasons)):
                 test()
             continue
         res = pickle.loads(pickle.dumps(test()))
         assert res.method == (method or "welch")
-        assert (res.statistic > res.critical_value(0.05)) == (res.pvalue <= 0.05)
-        assert (res.conf_int()["se"] > 0).all()
-        assert "Null hypothesis" in res.summary().as_text()
-    for table in (
-        design.anova_table(),
-        design.pairwise("axis1", compare="profile"),
-        design.simple_effects("axis2", by="axis1"),
-    ):
-        assert table["pvalue"].between(0, 1).all()
+        rows = res.conf_int()
+        if name == "slopes":
+            slopes = coefficients[-1].reshape(2, 3).mean(axis=0)
+            np.testing.assert_allclose(rows["estimate"], slopes - slopes.mean())
+        else:
+            assert res.q_statistic == pytest.approx(
+                len(x) * squared_distance(means.ravel(), h, value)
+            )
+        assert (rows["se"] > 0).all()
+        assert_the_pvalue_follows_and_is_reported(res)
+
+    def pvalue_of(sub):
+        return pytest.approx(design.test(Hypothesis(averaging(len(means)), sub)).pvalue)
+
+    assert design.anova_table().loc["axis2", "pvalue"] == pvalue_of(np.kron([1, 1], centring(3)))
+    pair = design.pairwise("axis1", compare="profile")
+    assert pair["pvalue"].item() == pvalue_of(np.kron([1, -1], np.eye(3)))
+    by_side = design.simple_effects("axis2", by="axis1")
+    assert by_side["pvalue"].tolist() == [
+        pvalue_of(np.kron(side, centring(3))) for side in np.eye(2)
+    ]
+
+    # Each location is tested on the subjects that are complete there.
+    average, statistics = 1.0 * (np.arange(z.shape[1]) < len(means))[None], []
+    for side in np.split(x, 2, axis=1):
+        complete = ~np.isnan(side).any(axis=1)
+        centred = side[complete, None] @ centring(3)
+        statistics.append(literal_f(centred, z[complete], average)[0].item())
     for correction in ("max", "cluster", "tfce"):
-        assert 0 < design.locate("axis2", correction=correction, n_resamples=49).pvalue <= 1
-    assert len(design.plot_profiles(hue="axis1").axes) == 1
+        loc = design.locate("axis2", correction=correction, n_resamples=49, rng=1)
+        np.testing.assert_allclose(loc.table["statistic"], statistics)
+        largest = loc.table["statistic" if correction == "max" else "score"].max()
+        as_large = np.sum(loc.null_distribution >= largest)
+        assert loc.pvalue == pytest.approx((1 + as_large) / 50)
+
+    (ax,) = design.plot_profiles(hue="axis1").axes
+    np.testing.assert_allclose([line.get_ydata() for line in ax.lines], means.reshape(-1, 3))
     assert len(design.plot_diagnostics().axes) == 3
