@@ -118,7 +118,8 @@ def test_a_schedule_that_widens_has_no_hole(visits):
 
 def test_a_bare_matrix_for_sorted_labels_warns():
     names, chain = ["Oz", "Fz", "Pz", "Cz"], np.eye(4, k=1)
-    values = with_effect([0, 1], 4)
+    # Fz and Pz are neighbours in the chain, but not in the alphabet.
+    values = with_effect([1, 2], 4)
     long = pd.DataFrame(values, columns=names).rename_axis("id").reset_index()
     design = Design.from_formula("value ~ ch | id", long.melt("id", var_name="ch"))
     with pytest.warns(HDRMWarning, match="taken for 'Cz', 'Fz', 'Oz', 'Pz'.*matrix, names"):
@@ -126,7 +127,7 @@ def test_a_bare_matrix_for_sorted_labels_warns():
     named = clusters(design, adjacency=(chain, names))
     as_listed = clusters(Design(values, within={"ch": names}), adjacency=chain)
     for loc in (named, as_listed):
-        assert loc.regions["mass"].item() == pytest.approx(mass(values, [0, 1]))
+        assert loc.regions["mass"].item() == pytest.approx(mass(values, [1, 2]))
 
 
 def test_an_unknown_word_is_refused():

@@ -1,5 +1,6 @@
 import itertools
 import pickle
+import re
 
 import dask.array as da
 import mne
@@ -14,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._ground import resources
-from tests.support import centring, draw, stacked
+from tests.support import centring, draw, read, stacked
 
 CORRECTIONS = ["max", "cluster", "tfce"]
 pytestmark = pytest.mark.filterwarnings("ignore:The data is skewed")
@@ -235,8 +236,10 @@ def test_neighbours_follow_the_meaning_of_labels_or_a_matrix():
     alone = design.locate("group", **options)
     assert (alone.regions["size"] == 1).all()
     assert "none in ch" in str(alone.summary())
-    labelled = pd.DataFrame(path, names, names).sort_index().sample(frac=1, axis=1, random_state=0)
-    for adjacency in (path, labelled, (path[::-1, ::-1], names[::-1])):
+    # Read by position, the matrix in this order would not join the four channels with an effect.
+    mixed = list("cafhdbeg")
+    labelled = pd.DataFrame(path, names, names).loc[mixed, mixed]
+    for adjacency in (path, labelled[sorted(names)], (labelled.to_numpy(), mixed)):
         regions = design.locate("group", adjacency={"ch": adjacency}, **options).regions
         assert regions.loc[0, "ch"] == tuple("fedc")
         np.testing.assert_allclose(regions[["mass", "pvalue"]], expected[["mass", "pvalue"]])
@@ -253,13 +256,41 @@ def test_the_result_reports_and_exports_itself(correction):
     for words in (str(loc.summary()), loc.sentence()):
         assert ("edges" in words) == (correction != "max")
     assert "<b>" not in loc.summary().as_html()
+    assert "&lt;b&gt;" in loc.summary().as_html()
     dataset = loc.to_xarray()
     assert dataset["statistic"].sel(ch="z", t=4) == loc.table.loc[("z", 4), "statistic"]
     assert dataset["significant"].sum() == loc.regions["size"].sum()
     quiet = Design(smooth((12, 10), effect=0)).locate("zero", correction=correction, alpha=0.001)
     assert quiet.regions.empty
-    assert "was significant" in quiet.sentence()
+    assert read(r"no \w+ was significant.*p = #", quiet.sentence()) == [
+        pytest.approx(quiet.table["pvalue_adj"].min(), rel=0.05)
+    ]
     assert "does not show" in str(quiet.summary())
+
+
+@pytest.mark.parametrize("correction", CORRECTIONS)
+def test_the_reports_give_each_region_with_its_figures(correction):
+    x = np.random.default_rng(0).normal(size=(12, 30))
+    x -= x.mean(axis=0)
+    x[:, 3:7] += 2
+    x[:, 15:25] -= 3
+    loc = Design(x, within={"t": range(100, 130)}).locate("zero", correction=correction)
+    t, pvalues = stats.ttest_1samp(x, 0).statistic, loc.table["pvalue_adj"].to_numpy()
+    in_words = re.findall(r"t (\d+) to (\d+) \((?:smallest )?p = (.*?)\)", loc.sentence())
+    titles, *rows = loc.summary().tables[1].data
+    for at, words, row in zip((np.r_[15:25], np.r_[3:7]), in_words, rows, strict=True):
+        first, last, peak = 100 + at[0], 100 + at[-1], at[np.argmax(t[at] ** 2)]
+        pvalue = pvalues[at].min()
+        assert [float(word) for word in words] == [first, last, pytest.approx(pvalue, rel=0.05)]
+        assert row[:2] == [f"{first} to {last}", str(len(at))]
+        expected = {"peak F": t[peak] ** 2, "estimate": x[:, peak].mean(), titles[-1]: pvalue}
+        if correction == "cluster":
+            expected["mass"] = abs(t[at].sum())
+        figures = dict(zip(titles[2:], map(float, row[2:]), strict=True))
+        assert figures == pytest.approx(expected, rel=0.005, abs=5e-5)
+    sample = r"\(# subjects, # measurements each.* at # locations.* held at # by"
+    assert read(sample, loc.sentence()) == [12, 30, 30, 0.05]
+    assert "2,047 sign flips" in loc.sentence()
 
 
 def test_warnings():
