@@ -9,7 +9,7 @@ from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign
 from hdrm._methods import signflip
 from hdrm._products import null_residuals
 from tests.dense import Dense
-from tests.support import NAMED, centring, design_of, draw, named_matrices, quiet, stacked
+from tests.support import NAMED, centring, design_of, draw, named_matrices, quiet, read, stacked
 
 pytestmark = quiet
 
@@ -112,7 +112,8 @@ def test_a_constant_group_leaves_the_one_sample_test_of_the_other():
 def test_tiny_samples_are_told_their_smallest_pvalue():
     res = flip(design_of(draw([4], 9, effect=5)))
     assert res.pvalue == 1 / 8
-    assert "0.12" in str(res.summary())
+    note = "# subjects allow # sign patterns, .* fall below #"
+    assert read(note, " ".join(str(res.summary()).split())) == [4, 8, 0.12]
     assert res.critical_value(0.05) == np.inf
 
 

@@ -19,6 +19,7 @@ from tests.support import (
     f_figures,
     named_matrices,
     quiet,
+    read,
     stacked,
     welch,
 )
@@ -205,13 +206,20 @@ def test_the_rows_of_conf_int_and_the_sentence():
     table, theirs = design.test("identical").conf_int(), stats.ttest_ind(*groups, equal_var=False)
     assert table.index[1] == ("drug - placebo", 1)
     np.testing.assert_allclose(table[["lower", "upper"]].T, theirs.confidence_interval())
-    res = welch(design, "whole")
-    for part in (
-        "same mean level",
-        "groups of 7 and 9",
-        f"F(1, {res.df_denom:.1f})",
-        "p = 0.",
-        "95% CI",
-    ):
-        assert part in res.sentence()
-    assert "Welch-type p" in design.test("interaction").sentence()
+    sentence = welch(design, "whole").sentence()
+    levels = [x.mean(axis=1) for x in groups]
+    theirs = stats.ttest_ind(*levels, equal_var=False)
+    assert "same mean level" in sentence
+    assert read("# subjects in groups of # and #, # measurements", sentence) == [16, 7, 9, 3]
+    assert read(r"F\(1, #\) = #, p = #;", sentence) == [
+        round(theirs.df, 1),
+        round(theirs.statistic**2, 2),
+        float(f"{theirs.pvalue:.2g}"),
+    ]
+    assert read(r"estimate \(drug - placebo\) #, 95% CI # to #", sentence) == pytest.approx(
+        [levels[0].mean() - levels[1].mean(), *theirs.confidence_interval()], rel=0.005
+    )
+    beside = Dense(groups, centring(2), centring(3)).welch()[-1]
+    assert read("Welch-type p = #", design.test("interaction").sentence()) == [
+        float(f"{beside:.2g}")
+    ]

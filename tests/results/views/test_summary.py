@@ -11,7 +11,9 @@ import pytest
 from statsmodels.iolib.summary import Summary
 
 from hdrm import HDRMWarning, RepeatedMeasuresDesign
-from tests.support import NAMED, design_of, draw, stacked
+from tests import literal
+from tests.dense import Dense
+from tests.support import centring, design_of, draw, read, stacked, summary_figures
 
 HOSTILE = [
     "<script>alert(1)</script>",
@@ -44,10 +46,47 @@ def test_it_is_a_statsmodels_summary_with_the_figures_and_words():
     assert str(pickle.loads(pickle.dumps(summary))) == str(summary)
 
 
+def test_the_summary_and_the_sentence_give_each_figure_under_its_name():
+    groups, matrices = draw([6, 7], 4, effect=0.8), (centring(2), centring(4))
+    t = np.kron(*matrices)
+    q, (t1, t2) = literal.q_statistic(groups, t), literal.lower_traces(groups, t)
+    w, f, pvalue = literal.pearson(q, [t1, t2, literal.third_trace(groups, t)])
+    fvalue, df_num, df_denom, welch_p = Dense(groups, *matrices).welch()
+    spreads = np.array([np.trace(centring(4) @ np.cov(x.T)) for x in groups])
+    effect, standardized = (q - t1) / 13, (q - t1) / 13 / spreads.mean()
+    effects = {"effect size": effect, "standardized": standardized}
+
+    res = design_of(groups).test("interaction")
+    expected = {"W": w, "f": f, "tau": 1 / f, "p-value": pvalue, "welch p": welch_p} | effects
+    assert summary_figures(res.summary()) == pytest.approx(expected, abs=5e-5)
+    assert read("W = #, f = #,", res.sentence()) == [round(w, 2), round(f, 2)]
+    assert read(r"p = # \(.* p = #\); standardized effect size #", res.sentence()) == [
+        float(f"{figure:.2g}") for figure in (pvalue, welch_p, standardized)
+    ]
+    counts = r"(?s)Subjects: +#.*Groups: +#.*Measurements: +#.*Dropped Subjects: +#"
+    assert read(counts, res.summary()) == [13, 2, 4, 0]
+    by_group = np.array(res.summary().tables[3].data[1:], dtype=float).T
+    relative_sds = np.sqrt(spreads / spreads.max())
+    np.testing.assert_allclose(by_group, [[0, 1], [6, 7], relative_sds], atol=0.005)
+
+    res = design_of(groups).test("interaction", method="welch")
+    degrees = {"df num": round(df_num, 2), "df denom": round(df_denom, 2)}
+    expected = {"F": fvalue, "p-value": welch_p} | degrees | effects
+    assert summary_figures(res.summary()) == pytest.approx(expected, abs=5e-5)
+
+
 def test_each_hypothesis_has_its_own_words():
     design = design_of(draw([7, 9], 5))
-    lines = {design.test(name).summary().extra_txt.splitlines()[0] for name in NAMED}
-    assert len(lines) == 5
+    for name, words in {
+        "whole": "all groups have the same mean level",
+        "sub": "the mean profile, averaged over the groups, is flat",
+        "interaction": "the groups' mean profiles are parallel",
+        "identical": "all groups have the same mean profile",
+        "flat": "every group's mean profile is flat",
+    }.items():
+        res = design.test(name)
+        assert res.summary().extra_txt.splitlines()[0] == f"Null hypothesis: {words}."
+        assert f'"{words}"' in res.sentence()
     assert (
         "at any level of measurement" in design.test("group", by="measurement").summary().extra_txt
     )
