@@ -164,8 +164,13 @@ def test_every_constructor_matches_covariates_by_label():
         assert_same(other.test("interaction"), design.test("interaction"))
     res = design.test("interaction")
     assert "adjusted for baseline and site" in res.sentence()
-    assert "covariate" in str(res.summary())
-    assert simulation.rejection_rate(design, "whole", n_simulations=20).n_simulations == 20
+    roles = {row[0]: row[1] for row in res.summary().tables[2].data}
+    assert (roles["baseline"], roles["site"]) == ("covariate", "covariate")
+    simulated = [
+        simulation.rejection_rate(pilot, "whole", n_simulations=20, rng=1).pvalues
+        for pilot in (design, other)
+    ]
+    np.testing.assert_allclose(*simulated, rtol=1e-6)
 
 
 def test_a_missing_covariate_drops_the_subject_and_its_level():

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -6,6 +7,7 @@ from scipy import stats
 
 from hdrm import HDRMError, Hypothesis
 from hdrm import RepeatedMeasuresDesign as Design
+from tests.dense import pseudo_ranks
 from tests.support import assert_same, draw, quiet, stacked
 
 pytestmark = quiet
@@ -27,18 +29,12 @@ def test_ranks_follow_their_definition(seed, gaps):
     x, codes = stacked(draw([5, 9], 4, seed))
     x = np.round(2 * x)
     x[[0, 6], [1, 2]] = np.nan if gaps else 0
-    design, flat = (
-        Design(x, codes, missing="keep"),
-        [x[codes == i][~np.isnan(x[codes == i])] for i in (0, 1)],
-    )
-    pseudo = np.mean(
-        [((v < x[..., None]) + (v == x[..., None]) / 2).mean(axis=2) for v in flat], axis=0
-    )
+    design = Design(x, codes, missing="keep")
     plain = (stats.rankdata(x, nan_policy="omit", axis=None).reshape(x.shape) - 0.5) / np.isfinite(
         x
     ).sum()
     for ranked, expected in (
-        (design.ranked(), pseudo + 0 * x),
+        (design.ranked(), pseudo_ranks(x, codes)),
         (design.ranked(pseudo=False), plain),
     ):
         assert_same(
@@ -72,10 +68,17 @@ def test_intervals_of_relative_effects_match_their_scatter(d):
 def test_ranks_combine_with_the_rest(monkeypatch):
     x, codes = stacked(draw([8, 9], 6))
     x[3, 2] = np.nan
-    design = Design(x, codes, missing="keep", covariates=np.arange(17) % 5).ranked()
-    assert len(design.anova_table()) == 5
-    assert design.locate(Hypothesis("group"), n_resamples=99).table["se"].notna().all()
-    assert "relative effect" in design.plot_profiles().axes[0].get_ylabel()
+    options = {"missing": "keep", "covariates": np.arange(17) % 5}
+    design = Design(x, codes, **options).ranked()
+    expected = Design(pseudo_ranks(x, codes), codes, **options)
+    pd.testing.assert_frame_equal(design.anova_table(), expected.anova_table())
+    pd.testing.assert_frame_equal(
+        design.locate(Hypothesis("group"), n_resamples=99, rng=1).table,
+        expected.locate(Hypothesis("group"), n_resamples=99, rng=1).table,
+    )
+    (ax,) = design.plot_profiles().axes
+    np.testing.assert_allclose([line.get_ydata() for line in ax.lines[:2]], expected.means)
+    assert "relative effect" in ax.get_ylabel()
     monkeypatch.setenv("HDRM_MEMORY_LIMIT", "1000")
     with pytest.raises(HDRMError, match="all the data at once"):
         design.ranked()

@@ -11,6 +11,7 @@ from scipy import stats
 
 from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts
 from hdrm import RepeatedMeasuresDesign as Design
+from tests.dense import pseudo_ranks
 
 RNG = np.random.default_rng(0)
 NOISE = RNG.normal(size=(30, 2, 20))
@@ -36,7 +37,9 @@ class TestRelativeEffectsAreNeverZero:
             res = self.ranked.test(hypothesis)
         assert "means nothing" in " ".join(str(res.summary()).split())
         assert "p =" not in res.sentence()
-        assert res.conf_int()["estimate"].between(0.2, 0.8).all()
+        of_ranks = Design(pseudo_ranks(NOISE, GROUPS), GROUPS, within=["side", "t"])
+        expected = of_ranks.test(hypothesis).conf_int()["estimate"]
+        np.testing.assert_allclose(res.conf_int()["estimate"], expected)
 
     def test_comparisons_and_a_null_value_are_tested(self):
         for hypothesis in ("side", "group", Hypothesis(sub=contrasts.baseline(factor="t"))):

@@ -99,10 +99,12 @@ def test_twenty_thousand_linked_sparse_rows(options):
 
 def test_a_sparse_matrix_too_ill_conditioned_to_project():
     second = differences(49_999) @ differences(50_000)
-    design = RepeatedMeasuresDesign(np.random.default_rng(0).normal(size=(6, 50_000)))
+    x = np.random.default_rng(0).normal(size=(6, 50_000))
+    design = RepeatedMeasuresDesign(x)
     with pytest.raises(HDRMError, match="project=False"):
         design.test(Hypothesis(sub=second))
-    assert np.isfinite(design.test(Hypothesis(sub=second, project=False)).statistic)
+    expected = RepeatedMeasuresDesign(np.diff(x, 2)).test("zero")
+    assert_same(design.test(Hypothesis(sub=second, project=False)), expected)
 
 
 def test_labelled_columns_are_matched_by_label():
@@ -130,8 +132,14 @@ def test_the_hypothesis_keeps_its_own_copy():
 def test_named_hypotheses_take_a_million_measurements():
     x = np.random.default_rng(0).standard_normal((12, 1_000_000), dtype=np.float32)
     design = RepeatedMeasuresDesign(x, [0, 1] * 6)
-    for name, rank in zip(NAMED, (1, 1e6, 1e6, 1e6, 2e6), strict=True):
-        assert design.test(name).traces[0] == pytest.approx(2 * rank, rel=1 if rank == 1 else 0.01)
+    # With two groups of six, t1 is 2 tr(T_W) times the mean of the groups' tr(T_S S_i).
+    groups = x[::2], x[1::2]
+    of_level = np.mean([1e6 * g.mean(axis=1, dtype=float).var(ddof=1) for g in groups])
+    total = np.mean([g.var(axis=0, ddof=1, dtype=float).sum() for g in groups])
+    of_shape = total - of_level
+    traces = (of_level, of_shape, of_shape, total, 2 * of_shape)
+    for name, trace in zip(NAMED, traces, strict=True):
+        assert design.test(name).traces[0] == pytest.approx(2 * trace, rel=1e-8)
 
 
 @pytest.mark.parametrize(

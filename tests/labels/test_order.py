@@ -189,9 +189,10 @@ def test_windows_keep_their_ends(labels, ends, inside):
 
 
 def test_a_level_is_found_through_rounding_and_through_a_file():
-    assert (
-        len(rows(RepeatedMeasuresDesign(*wide(np.arange(0, 1, 0.1))), contrasts.baseline(0.3))) == 9
-    )
+    design = RepeatedMeasuresDesign(*wide(np.arange(0, 1, 0.1)))
+    table = design.test(Hypothesis(contrasts.average(), contrasts.baseline(0.3))).conf_int()
+    means = design.means.mean().to_numpy()
+    np.testing.assert_allclose(table["estimate"], np.delete(means, 3) - means[3])
     w, g = wide([0, 10, 20])
     again = RepeatedMeasuresDesign(pd.read_csv(io.StringIO(w.to_csv()), index_col=0), g)
     assert rows(again, contrasts.baseline(10)) == ["0 - 10", "20 - 10"]

@@ -1,5 +1,6 @@
 """The Gram and the scatter route, what they share, and what they refuse."""
 
+import copy
 import tracemalloc
 
 import numpy as np
@@ -111,12 +112,13 @@ def test_what_would_not_fit_is_refused_with_its_size(monkeypatch):
         RepeatedMeasuresDesign(rng.normal(size=shape), np.arange(shape[0]) % 2)
         for shape in ((1000, 1000), (5000, 5))
     )
+    unlimited = copy.deepcopy(tall).test("interaction")
     monkeypatch.setenv("HDRM_MEMORY_LIMIT", "2e7")
     with pytest.raises(HDRMError, match=r"needs about 32.0 MB .* 20.0 MB is available. Test fewer"):
         square.test("interaction")
     with pytest.raises(HDRMError, match=r"signflip.* GB .*pearson"):
         tall.test("interaction", method="signflip")
-    assert np.isfinite(tall.test("interaction").statistic)
+    assert_same(tall.test("interaction"), unlimited)
     monkeypatch.setenv("HDRM_MEMORY_LIMIT", "plenty")
     with pytest.raises(HDRMError, match="HDRM_MEMORY_LIMIT"):
         tall.test()

@@ -176,5 +176,6 @@ def test_a_design_on_an_open_file_cannot_be_pickled_but_its_results_can(tmp_path
         res, late = design.test(), design.test()
         with pytest.raises(HDRMError, match="open file"):
             pickle.dumps(design)
-        assert len(pickle.loads(pickle.dumps(res)).conf_int()) == 4
+        saved = pickle.dumps(res)
+    np.testing.assert_allclose(pickle.loads(saved).conf_int(), Design(W).test().conf_int())
     assert pickle.loads(pickle.dumps(late)).pvalue == res.pvalue

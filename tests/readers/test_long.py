@@ -96,7 +96,7 @@ def test_polars(table):
         frame.cast({"group": pl.Categorical}),
     ):
         assert_same(build(data).test(PROBE), expected())
-    assert build(frame, subset=frame["subject"] != "s0").nobs == 14
+    assert_same(build(frame, subset=frame["subject"] != "s0").test(PROBE), expected([0]))
 
 
 @pytest.mark.parametrize(

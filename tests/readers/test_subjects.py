@@ -179,6 +179,9 @@ class TestTypes:
         by_group = by_arm(sites) | {"b": sites[ARM == "b"].cat.add_categories([7])}
         found = Design.from_groups(by_arm(X), covariates=by_group)
         assert_same(found.test("site"), Design(X, ARM, covariates=sites).test("site"))
+        data = pd.DataFrame({"y": X.mean(axis=1), "arm": ARM, "site": sites})
+        from_first = smf.ols("y ~ arm + site", data).fit().params[["site[T.1]", "site[T.0]"]]
+        np.testing.assert_allclose(found.test("site").conf_int()["estimate"], from_first)
 
     def test_groups_with_different_categories_stay_categorical(self):
         sites = {arm: pd.Categorical(SITE[arm == ARM]) for arm in "ab"}

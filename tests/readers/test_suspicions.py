@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from hdrm import HDRMError, HDRMWarning, datasets
 from hdrm import RepeatedMeasuresDesign as Design
@@ -149,8 +150,12 @@ def test_clean_simulated_data_is_quiet(kind):
 
 def test_pairs_in_a_growth_curve_do_not_swamp_each_other():
     x = np.random.default_rng(0).normal(size=(20, 5)) * [0.05, 0.3, 1, 3, 9]
+    first, second = np.triu_indices(5, 1)
+    theirs = stats.ttest_rel(x[:, first], x[:, second])
+    # A warning that a measurement swamps the others would be an error here.
     for method in ("welch", "signflip"):
-        assert len(Design(x).pairwise("measurement", method=method, n_resamples=9)) == 10
+        table = Design(x).pairwise("measurement", method=method, n_resamples=9)
+        np.testing.assert_allclose(table["difference"] / table["se"], theirs.statistic)
 
 
 def test_margins_and_spelled_gaps_in_a_long_table():

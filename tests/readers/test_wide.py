@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from hdrm import HDRMError, HDRMWarning, Hypothesis, RepeatedMeasuresDesign
-from tests.support import NAMED, assert_same, draw, long_table, stacked
+from tests.support import NAMED, assert_same, assert_same_w_and_f, draw, long_table, stacked
 
 PROBE = Hypothesis(whole=[1, -2], sub=[[1, -1, 0, 0], [0, 1, 2, 4]])
 _, X, CODES = long_table()
@@ -79,7 +79,8 @@ class TestEveryConstructor:
         parallel = build((X[:, :1] + X[0] / 3).astype(dtype))
         with pytest.raises(HDRMError, match="no variance"):
             parallel.test("interaction")
-        assert np.isfinite(parallel.test("whole").statistic)
+        levels = RepeatedMeasuresDesign(X[:, :1], CODES).test("whole")
+        assert_same_w_and_f(parallel.test("whole"), levels, 1e-5)
         with pytest.raises(HDRMError, match="no variance"):
             build((X**2 / (X**2).sum(axis=1, keepdims=True)).astype(dtype)).test("whole")
 

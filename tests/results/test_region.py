@@ -87,12 +87,11 @@ def test_scale_and_labelled_candidates():
     groups = draw([7, 9], 3, effect=3)
     design = RepeatedMeasuresDesign.from_groups({"a": groups[0] * 1e200, "b": groups[1] * 1e200})
     region = design.test("identical").conf_region()
-    assert region.radius == pytest.approx(
-        1e200 * design_of(groups).test("identical").conf_region().radius
-    )
+    plain = design_of(groups).test("identical").conf_region()
+    assert region.radius == pytest.approx(1e200 * plain.radius)
     assert region.contains(design.means.iloc[::-1, ::-1])
     assert not region.contains(design.means.to_numpy()[::-1])
-    assert np.isfinite(region.intervals().to_numpy()).all()
+    np.testing.assert_allclose(region.intervals(), 1e200 * plain.intervals())
 
 
 def test_faults_are_named():
