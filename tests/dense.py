@@ -3,8 +3,6 @@
 Nothing here uses the package.
 """
 
-import itertools
-
 import numpy as np
 from scipy import linalg, stats
 
@@ -53,10 +51,13 @@ class Dense:
         inverse = np.linalg.inv(m0 * m0)
         h = np.outer(s, s) * (y @ y.T - m0 @ np.diag(inverse @ (y * y).sum(axis=1)) @ m0)
         products = np.zeros(h.shape)
-        for j, k in itertools.permutations(range(len(s)), 2):
-            u = m0[j] * m0[k]
-            kept = m0[j, j] * m0[k, k] + m0[j, k] ** 2 - 2 * u @ inverse @ u
-            products[j, k] = h[j, k] / np.sqrt(kept)
+        for j in range(len(s)):
+            others = np.arange(len(s)) != j
+            # One row for each other subject k.
+            u = m0[j] * m0[others]
+            kept = m0[j, j] * np.diag(m0)[others] + m0[j, others] ** 2
+            kept -= 2 * np.sum(u @ inverse * u, axis=1)
+            products[j, others] = h[j, others] / np.sqrt(kept)
         return products, lengths
 
     def flip_matrix(self):

@@ -78,9 +78,10 @@ def test_labels_give_the_order_and_the_spacing(labels, points):
     data, numeric = long(labels), from_long(long(points))
     groups = data.groupby("id")["g"].first()
     pivoted = RepeatedMeasuresDesign(data.pivot(index="id", columns="t", values="y"), groups)
+    trends = {spacing: numeric.test(trend(spacing)) for spacing in (None, "equal")}
     for design in (from_long(data), from_long(data.astype({"t": "category"})), pivoted):
-        for spacing in (None, "equal"):
-            assert_same(design.test(trend(spacing)), numeric.test(trend(spacing)))
+        for spacing, expected in trends.items():
+            assert_same(design.test(trend(spacing)), expected)
         assert rows(design, contrasts.window(labels[1])) == labels[1:]
         assert rows(design, contrasts.window(labels[0], labels[1])) == labels[:2]
         assert rows(design, contrasts.baseline())[-1] == f"{labels[-1]} - {labels[0]}"

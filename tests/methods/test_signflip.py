@@ -134,16 +134,20 @@ def test_the_signs_are_never_held_at_once():
 def test_the_second_fit_keeps_a_small_group_from_inflating_the_level(monkeypatch):
     x, codes = np.random.default_rng(0).normal(size=(40_000, 56)), np.repeat([0, 1], [6, 50])
     # Only data sets with a sizeable t statistic can reach p <= 0.01.
-    suspects = x[stats.ttest_ind(x[:, :6], x[:, 6:], axis=1, equal_var=False).pvalue < 0.05]
-    designs = [RepeatedMeasuresDesign(values[:, None], codes) for values in suspects]
+    screen = stats.ttest_ind(x[:, :6], x[:, 6:], axis=1, equal_var=False).pvalue
+    designs = [RepeatedMeasuresDesign(values[:, None], codes) for values in x[screen < 0.05]]
+    likeliest_first = np.argsort(screen[screen < 0.05]).tolist()
 
-    def percent_rejected():
-        runs = (flip(design, n_resamples=999, rng=i) for i, design in enumerate(designs))
-        return sum(res.pvalue <= 0.01 for res in runs) / 400
+    def percent_rejected_so_far():
+        runs = (flip(designs[i], n_resamples=999, rng=i) for i in likeliest_first)
+        return (
+            count / 400 for count in itertools.accumulate(int(res.pvalue <= 0.01) for res in runs)
+        )
 
-    assert 0.8 < percent_rejected() < 1.25
+    assert 0.8 < max(percent_rejected_so_far()) < 1.25
     monkeypatch.setattr(null_residuals, "_TRUST_IN_FIT", 0)
-    assert percent_rejected() > 1.4
+    # The count can only rise, so the remaining data sets cannot undo this.
+    assert any(percent > 1.4 for percent in percent_rejected_so_far())
 
 
 def test_any_matrix_is_a_sum_over_the_mapped_groups():

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import cache
 
 import numpy as np
 import pytest
@@ -69,11 +70,18 @@ def battery(design):
     return results
 
 
+@cache
+def in_memory(shape):
+    """The data, the groups and the battery's results."""
+    x, codes = np.random.default_rng(0).normal(size=shape) + 100, np.arange(shape[0]) % 3
+    return x, codes, battery(RepeatedMeasuresDesign(x, codes))
+
+
 @quiet
 @pytest.mark.parametrize("shape", [(24, 300), (24, 3, 100, 2), (900, 8), (900, 2, 5)])
 def test_every_store_gives_the_same_results(store, shape):
-    x, codes = np.random.default_rng(0).normal(size=shape) + 100, np.arange(shape[0]) % 3
-    expected, stored = battery(RepeatedMeasuresDesign(x, codes)), store(x)
+    x, codes, expected = in_memory(shape)
+    stored = store(x)
     for found, wanted in zip(battery(RepeatedMeasuresDesign(stored, codes)), expected, strict=True):
         assert_same(found, wanted)
     assert getattr(stored, "largest", 0) <= x.size / 5

@@ -101,8 +101,9 @@ def test_well_behaved_data_rarely_warns(covariance):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for seed in range(100):
+            design = scenario.generate(seed)
             for name in NAMED:
-                scenario.generate(seed).test(name, cov_equal=True)
+                design.test(name, cov_equal=True)
     assert len(caught) <= 0.03 * 500
 
 
