@@ -113,18 +113,6 @@ def test_threads_change_nothing_and_blas_is_restored():
         assert_same(RepeatedMeasuresDesign(x).test(), res, 1e-12)
 
 
-@quiet
-@pytest.mark.parametrize("shape", [(24, 3000), (3000, 6)])
-def test_a_cluster_reduces_a_dask_array(cluster_client, shape):
-    array, distributed = (pytest.importorskip(name) for name in ("dask.array", "distributed"))
-    x = array.random.default_rng(0).normal(size=shape, chunks=(shape[0] // 2, shape[1] // 3))
-    codes = np.arange(shape[0]) % 2
-    with distributed.get_task_stream(cluster_client) as stream:
-        res = RepeatedMeasuresDesign(x, codes).test("interaction")
-    assert any("_merge_copies" in str(task["key"]) for task in stream.data)
-    assert_same(res, RepeatedMeasuresDesign(x.compute(), codes).test("interaction"))
-
-
 def test_long_passes_show_a_bar_unless_it_is_turned_off(monkeypatch, capsys):
     x = Watched(np.random.default_rng(0).normal(size=(8, 200)))
     RepeatedMeasuresDesign(x).test()

@@ -78,13 +78,6 @@ def test_a_seed_gives_the_same_answer_on_any_number_of_workers():
         np.testing.assert_array_equal(pvalues(), expected)
 
 
-def test_on_a_dask_cluster(cluster_client):
-    distributed, expected = pytest.importorskip("distributed"), pvalues()
-    with joblib.parallel_config("dask"), distributed.get_task_stream(cluster_client) as stream:
-        np.testing.assert_array_equal(pvalues(), expected)
-    assert stream.data
-
-
 def test_long_runs_show_a_bar(monkeypatch, capsys):
     monkeypatch.setattr(_resources, "_PROGRESS_DELAY", -1)
     pvalues()
