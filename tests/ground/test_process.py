@@ -3,14 +3,12 @@
 import os
 import subprocess
 import sys
-import threading
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
 
 from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign, datasets
-from hdrm._ground import compiled, resources, threads
+from hdrm._ground import compiled, resources
 from hdrm._products import routes
 from tests.support import blas_environment
 
@@ -58,21 +56,29 @@ def test_a_kernel_compiles_without_a_place_for_its_cache():
     assert compiled.kernel(namespace["double"])(4) == 8
 
 
-@pytest.mark.usefixtures("two_threads")
+OVERLAP = """
+import threading
+from threadpoolctl import threadpool_info, threadpool_limits
+from hdrm._ground import threads
+before, inside, finished = threadpool_info(), threading.Event(), threading.Event()
+
+def work(_):
+    inside.set()
+    return finished.wait(10)
+
+sweep = threading.Thread(target=lambda: list(threads.map_in_order(work, range(8), True)))
+sweep.start()
+inside.wait(10)
+with threadpool_limits(1):
+    finished.set()
+    sweep.join()
+print(threadpool_info() == before)
+"""
+
+
 def test_a_limit_in_another_thread_that_overlaps_a_sweep_is_restored():
-    before, inside, finished = threadpool_info(), threading.Event(), threading.Event()
-
-    def work(_):
-        inside.set()
-        return finished.wait(10)
-
-    sweep = threading.Thread(target=lambda: list(threads.map_in_order(work, range(8), True)))
-    sweep.start()
-    inside.wait(10)
-    with threadpool_limits(1):
-        finished.set()
-        sweep.join()
-    assert threadpool_info() == before
+    """In a new process: once a thread has set a limit, threadpoolctl ignores those of others."""
+    assert run(OVERLAP, **blas_environment(2)) == ["True"]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="control groups are Linux's")
