@@ -22,11 +22,13 @@ _LEFT_BY_A_COPY = 1e-5
 def _row_means_tie(data: Measurements) -> bool:
     """Whether two subjects have the same mean, as copies must. This needs no pass over the data."""
     model = data.model
-    levels = data.coefficients.mean(axis=1)
-    fitted = levels[model.groups] + model.covariates @ levels[model.n_groups :]
-    means = np.sort(data.row_means + fitted)
-    size = max(np.abs(means[[0, -1]]).max(), math.sqrt(data.mean_squares.mean()))
-    return bool((np.diff(means) <= 1e-12 * size).any())
+    levels = data.coefficients.sum(axis=1) / data.width
+    means = data.row_means + levels[model.groups]
+    if model.n_slopes:
+        means += model.covariates @ levels[model.n_groups :]
+    means.sort()
+    size = max(-means[0], means[-1], math.sqrt(data.mean_squares.sum() / data.width))
+    return bool((means[1:] - means[:-1] <= 1e-12 * size).any())
 
 
 def _spread_out(width: int) -> Ints:
@@ -57,7 +59,7 @@ def _sets_of_equal_rows(values: Floats) -> list[Ints]:
     bits = np.ascontiguousarray(np.nan_to_num(values, nan=np.inf) + 0.0).view(np.uint64)
     hashes = (bits ^ (bits >> np.uint64(32))) @ (2 * weights + 1)
     distinct, times = np.unique(hashes, return_counts=True)
-    return [np.flatnonzero(hashes == own) for own in distinct[times > 1][:_MOST_SETS_JUDGED]]
+    return [np.flatnonzero(hashes == shared) for shared in distinct[times > 1][:_MOST_SETS_JUDGED]]
 
 
 def _log_chance_of_values(row: Floats, others: Floats) -> float:
@@ -106,7 +108,7 @@ def repeated_subjects(sample: Sample) -> list[str]:
     if not sets:
         return []
     # The distinct subjects show how common each value is.
-    distinct = np.delete(values, np.concatenate([own[1:] for own in sets]), axis=0)
+    distinct = np.delete(values, np.concatenate([rows[1:] for rows in sets]), axis=0)
     distinct = distinct[:_MOST_ROWS_JUDGED]
     copies = []
     for subjects in sorted(sets, key=min):
@@ -139,7 +141,7 @@ def measurements_among_covariates(sample: Sample) -> list[str]:
         return []
     slopes = data.coefficients[:, copied[0]]
     reach = np.abs(slopes) * np.append(np.zeros(model.n_groups), model.covariates.std(axis=0))
-    covariate = max(layout.covariates, key=lambda own: reach[own.slopes].max())
+    covariate = max(layout.covariates, key=lambda term: reach[term.slopes].max())
     names = ", ".join(factor.name for factor in layout.within)
     return [
         f"The covariate {covariate.factor.name!r} reproduces {layout.response!r} at {names} = "

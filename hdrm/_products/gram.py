@@ -98,9 +98,8 @@ class GramGeometry(Geometry):
     def _weighted(self, weights: Floats) -> Floats:
         """The Gram matrix with block (i, r) multiplied by w_ir / √((n_i - 1)(n_r - 1))."""
         factors = weights / np.sqrt(np.outer(self.dof, self.dof))
-        weighted = np.empty(self._gram.shape)
-        for group, row in zip(self.slices, factors, strict=True):
-            np.multiply(self._gram[group], row.repeat(self.sizes), out=weighted[group])
+        weighted = factors.repeat(self.sizes, axis=1).repeat(self.sizes, axis=0)
+        weighted *= self._gram
         return weighted
 
     def chains(self, coupling: Coupling) -> Chains:

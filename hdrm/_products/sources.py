@@ -122,6 +122,10 @@ class Source:
         # Whole chunks, so that none is decompressed twice.
         return int(max(step // chunk, 1) * chunk)
 
+    def is_one_block(self, axis: int, at_least: int) -> bool:
+        """Whether `fold` would give the whole array to one task."""
+        return self.in_memory and self._step(axis, at_least, 1) >= self.array.shape[axis]
+
     def fold(
         self,
         axis: int,

@@ -69,15 +69,17 @@ def _centring_offsets(data: Measurements, sub: Operator) -> Floats | None:
 
 def _centred_first(data: Measurements, sub: Operator) -> Floats:
     """`streamed_gram` for any data: each block is centred and projected before its product."""
-    offsets = _centring_offsets(data, sub)
     axis = data.column_axis
-
-    def task_for(span: slice) -> Task[Floats]:
-        reader = data.reader(axis, span)
-        return partial(_products_of_stack, reader, data.sizes, restricted(data, sub, span), offsets)
-
     n_columns = _BLOCK_WIDTH_PER_SUBJECT * len(data.order)
     shortest = n_columns * data.shape[axis - 1] // data.width + 1
+    # A lone block can take all of `sub`, and needs no pass for the offsets.
+    is_one_block = data.source.is_one_block(axis, shortest)
+    offsets = None if is_one_block else _centring_offsets(data, sub)
+
+    def task_for(span: slice) -> Task[Floats]:
+        in_block = sub if is_one_block else restricted(data, sub, span)
+        return partial(_products_of_stack, data.reader(axis, span), data.sizes, in_block, offsets)
+
     return np.asarray(data.source.fold(axis, task_for, "Inner products", shortest))
 
 
