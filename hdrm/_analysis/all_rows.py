@@ -8,8 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
+from hdrm._ground.memory import fits, require_memory
 from hdrm._ground.options import Floats
-from hdrm._ground.resources import fits, require_memory, with_progress
+from hdrm._ground.progress import with_progress
 from hdrm._hypothesis.families import Family, Split
 from hdrm._hypothesis.operators import Matrix
 from hdrm._methods.intervals import ContrastErrors, contrast_errors
@@ -48,10 +49,9 @@ class AllRows:
             f"Comparing {operator.size:,} groups in {self.between.n_tests:,} rows",
             "Merge groups, or take them in several sets.",
         )
+        by_group = self.between.contrasts_by_test(operator.apply(np.eye(operator.size)))
         # (between tests, contrasts, groups)
-        self._wholes = self.between.contrasts_by_test(
-            operator.apply(np.eye(operator.size))
-        ).transpose(1, 2, 0)
+        self._wholes = by_group.transpose(1, 2, 0)
 
     @property
     def is_single(self) -> bool:
@@ -84,12 +84,12 @@ class AllRows:
         whole, within = self._wholes[:, 0], self.within
         target = self._slopes or slice(0, self._data.model.n_groups)
         estimate = whole @ self._coefficients[:, target, 0].T
-        found = contrast_errors(self._sample, whole, self._slopes, within.operator, self._cov_equal)
+        grid = contrast_errors(self._sample, whole, self._slopes, within.operator, self._cov_equal)
 
         def by_row(values: Floats) -> Floats:
             return within.by_test(values)[:, :, 0].ravel()
 
-        errors = ContrastErrors(by_row(found.se), by_row(found.df), by_row(found.subject_variance))
+        errors = ContrastErrors(by_row(grid.se), by_row(grid.df), by_row(grid.subject_variance))
         return Contrasts(estimate.ravel(), errors)
 
     def _tests_of_contrasts(self) -> WelchTests:

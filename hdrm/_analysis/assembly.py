@@ -23,8 +23,8 @@ from hdrm._analysis.selection import (
 from hdrm._analysis.suspect_codes import missing_value_codes
 from hdrm._ground.arrays import in_memory
 from hdrm._ground.errors import HDRMError, count, listing, warn
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Ints
-from hdrm._ground.resources import require_memory
 from hdrm._labels.layout import Covariate, Layout, full_factorial
 from hdrm._products.measurements import Measurements
 from hdrm._products.routes import Store

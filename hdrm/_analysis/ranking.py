@@ -8,8 +8,8 @@ import numpy as np
 
 from hdrm._analysis.keeping import sample_from
 from hdrm._ground.arrays import in_memory
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats
-from hdrm._ground.resources import require_memory
 from hdrm._products.ranks import Ranks
 from hdrm._products.sample import Sample
 

@@ -10,7 +10,7 @@ import pandas as pd
 from hdrm._analysis.run import Run, is_in_doubt, run
 from hdrm._analysis.second_opinion import welch_pvalue
 from hdrm._ground.errors import HDRMError, count, listing, warn
-from hdrm._ground.resources import with_progress
+from hdrm._ground.progress import with_progress
 from hdrm._hypothesis import named
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._hypothesis.slopes import slope_term

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from hdrm._ground.errors import HDRMError, warn
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats
-from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.operators import Matrix, Operator
 
 _ALTERNATIVE = "Use a named hypothesis or contrast, or pass project=False."

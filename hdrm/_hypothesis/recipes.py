@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from hdrm._ground.errors import HDRMError, count, listing, quote, warn
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Ints
-from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.operators import Centre, Matrix, ThenCentre
 from hdrm._hypothesis.parts import Part, averaged, banded, combination, selection
 from hdrm._labels.factors import Factor

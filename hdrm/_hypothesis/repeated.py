@@ -11,8 +11,8 @@ import pandas as pd
 
 from hdrm._ground.arrays import is_sparse
 from hdrm._ground.errors import HDRMError
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Ints
-from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.matrices import ContrastMatrix
 from hdrm._hypothesis.operators import project
 from hdrm._labels.factors import Factor

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 
 from hdrm._ground.errors import HDRMError
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats
-from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.general import blocks_by_group
 from hdrm._hypothesis.operators import Matrix, Operator, kron
 from hdrm._hypothesis.parts import Part, reported

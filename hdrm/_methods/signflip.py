@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats
-from hdrm._ground.resources import require_memory, with_progress
+from hdrm._ground.progress import with_progress
 from hdrm._methods.base import Method, Outcome, Reference, standardize
 from hdrm._methods.pearson import PearsonMethod
 from hdrm._methods.problem import Problem

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Ints
-from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.operators import Identity, Operator
 
 # What is smaller than this share of a matrix's entries or eigenvalues is rounding error.

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from hdrm._ground.errors import HDRMError
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Mask
-from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.resolved import Sub, distinct_maps
 from hdrm._products.model import LinearModel
 

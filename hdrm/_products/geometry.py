@@ -13,8 +13,8 @@ from functools import cached_property
 
 import numpy as np
 
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Ints, Mask
-from hdrm._ground.resources import require_memory
 from hdrm._products.coupling import Coupling
 
 # How many N x N matrices the Gram route may hold at once: G, the U, K and a product.

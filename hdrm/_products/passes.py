@@ -14,8 +14,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats
-from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.operators import Average, Centre, Identity, Kronecker, Matrix, Operator
 from hdrm._hypothesis.resolved import Sub, of_group
 from hdrm._products.measurements import Measurements, Reader

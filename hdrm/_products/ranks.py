@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Ints
-from hdrm._ground.resources import require_memory, with_progress
+from hdrm._ground.progress import with_progress
 from hdrm._products.model import LinearModel
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from hdrm._ground.memory import fits, require_memory
 from hdrm._ground.options import Floats
-from hdrm._ground.resources import fits, require_memory
 from hdrm._hypothesis.operators import Average, Centre, Identity
 from hdrm._hypothesis.resolved import Sub, distinct_maps, of_group
 from hdrm._products.coupling import Coupling

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from hdrm._ground.memory import fits, require_memory
 from hdrm._ground.options import Floats, Mask
-from hdrm._ground.resources import fits, require_memory
 from hdrm._hypothesis.resolved import Sub, of_group
 from hdrm._products.coupling import Coupling
 from hdrm._products.geometry import Chains, Geometry, pooled_spectrum, require_gram

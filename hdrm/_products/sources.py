@@ -16,7 +16,7 @@ import numpy as np
 
 from hdrm._ground.arrays import unmasked
 from hdrm._ground.errors import HDRMError
-from hdrm._ground.resources import with_progress
+from hdrm._ground.progress import with_progress
 from hdrm._ground.threads import map_in_order
 
 T = TypeVar("T")

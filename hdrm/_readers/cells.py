@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from hdrm._ground.errors import HDRMError, count, listing, quote
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Ints, Mask
-from hdrm._ground.resources import require_memory
 from hdrm._labels.factors import Coded, Factor
 from hdrm._readers.diagnosis import MisfitError
 from hdrm._readers.own_times import refuse_own_times

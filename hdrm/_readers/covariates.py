@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from hdrm._ground.errors import HDRMError, count, listing
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Ints, Mask
-from hdrm._ground.resources import require_memory
 from hdrm._labels.factors import Factor
 from hdrm._readers.covariate_types import Use, typed_covariate
 from hdrm._readers.spelling import hint_for_r_users

@@ -13,8 +13,8 @@ import pandas as pd
 
 from hdrm._ground.arrays import in_memory
 from hdrm._ground.errors import HDRMError, count, quote
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Ints
-from hdrm._ground.resources import require_memory
 from hdrm._labels.factors import Coded, Factor, factorize, is_dictionary, merged_order
 from hdrm._labels.layout import MEASUREMENT
 from hdrm._labels.matching import is_default, match

@@ -10,8 +10,8 @@ import pandas as pd
 
 from hdrm._ground.arrays import is_sparse
 from hdrm._ground.errors import HDRMError
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats
-from hdrm._ground.resources import require_memory
 from hdrm._labels.layout import Layout
 from hdrm._labels.matching import is_default, match, order_of_entries
 from hdrm._readers.containers import as_labelled_numbers, is_data_array

@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 from hdrm._ground.errors import HDRMError, listing
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Mask
-from hdrm._ground.resources import require_memory
 from hdrm._hypothesis.hypothesis import Hypothesis, statement_of
 from hdrm._hypothesis.operators import Kronecker, Matrix, Operator
 from hdrm._hypothesis.parts import row_labels

@@ -11,7 +11,7 @@ from scipy import special
 from hdrm._analysis.design import RepeatedMeasuresDesign, sample_of
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats, Seed, probability, whole_number
-from hdrm._ground.resources import with_progress
+from hdrm._ground.progress import with_progress
 from hdrm._hypothesis.resolve import resolve
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._methods.choice import Options

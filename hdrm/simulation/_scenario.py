@@ -14,8 +14,8 @@ import pandas as pd
 from hdrm._analysis.design import RepeatedMeasuresDesign, design_of, sample_of
 from hdrm._analysis.keeping import gap_notes, sample_from
 from hdrm._ground.errors import HDRMError
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Seed, generator, one_of
-from hdrm._ground.resources import require_memory
 from hdrm._labels.layout import Layout
 from hdrm._products.measurements import Measurements
 from hdrm._products.model import LinearModel

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign, datasets
-from hdrm._ground import compiled, resources
+from hdrm._ground import compiled, memory
 from hdrm._products import routes
 from tests.support import blas_environment
 
@@ -33,11 +33,11 @@ print((forked.pvalues == simulation.rejection_rate(scenario, **options).pvalues)
 
 BAR = """
 import multiprocessing, sys
-from hdrm._ground import resources
-resources._PROGRESS_DELAY = -1
-print(sum(resources.with_progress(range(4), 4, "")), multiprocessing.get_start_method(True))
+from hdrm._ground import progress
+progress._PROGRESS_DELAY = -1
+print(sum(progress.with_progress(range(4), 4, "")), multiprocessing.get_start_method(True))
 sys.stderr = None
-print(sum(resources.with_progress(range(4), 4, "")))
+print(sum(progress.with_progress(range(4), 4, "")))
 """
 
 
@@ -92,11 +92,11 @@ def test_a_limit_in_another_thread_that_overlaps_a_sweep_is_restored():
 def test_the_limit_of_the_processs_own_control_group(tmp_path, monkeypatch, line, limit):
     (tmp_path / "own").write_text(f"7:cpu:/other\n{line}\n")
     (tmp_path / limit).parent.mkdir(parents=True)
-    monkeypatch.setattr(resources, "_OWN_CGROUPS", tmp_path / "own")
-    monkeypatch.setattr(resources, "_CGROUP_ROOT", tmp_path)
-    assert resources.fits(1e7)
+    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
+    assert memory.fits(1e7)
     (tmp_path / limit).write_text("50000000\n")
-    assert not resources.fits(1e7)
+    assert not memory.fits(1e7)
 
 
 def test_the_cache_counts_the_matrices_in_its_keys(monkeypatch):

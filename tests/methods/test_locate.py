@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts
 from hdrm import RepeatedMeasuresDesign as Design
-from hdrm._ground import resources
+from hdrm._ground import progress
 from tests.support import centring, draw, read, stacked
 
 CORRECTIONS = ["max", "cluster", "tfce"]
@@ -188,7 +188,7 @@ def test_max_streams_and_the_others_refuse_what_does_not_fit(tmp_path, monkeypat
     with h5py.File(tmp_path / "x.h5", "w") as file:
         design = Design(file.create_dataset("x", data=x))
         monkeypatch.setenv("HDRM_MEMORY_LIMIT", "4e6")
-        monkeypatch.setattr(resources, "_PROGRESS_DELAY", -1)
+        monkeypatch.setattr(progress, "_PROGRESS_DELAY", -1)
         pd.testing.assert_frame_equal(design.locate("zero", ["axis2", "axis1"]).table, expected)
         assert "Resampling" in capsys.readouterr().err
         with pytest.raises(HDRMError, match="correction='max'"):

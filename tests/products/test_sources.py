@@ -9,7 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from hdrm import HDRMError, HDRMWarning, Hypothesis, RepeatedMeasuresDesign, contrasts
-from hdrm._ground import resources as _resources
+from hdrm._ground import progress
 from hdrm._products import sources
 from tests.support import NAMED, assert_same, quiet
 
@@ -117,7 +117,7 @@ def test_long_passes_show_a_bar_unless_it_is_turned_off(monkeypatch, capsys):
     x = Watched(np.random.default_rng(0).normal(size=(8, 200)))
     RepeatedMeasuresDesign(x).test()
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(_resources, "_PROGRESS_DELAY", -1)
+    monkeypatch.setattr(progress, "_PROGRESS_DELAY", -1)
     RepeatedMeasuresDesign(x).test()
     assert "Inner products" in capsys.readouterr().err
     monkeypatch.setenv("HDRM_PROGRESS", "0")

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg, stats
 
 from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign, contrasts, simulation
-from hdrm._ground import resources as _resources
+from hdrm._ground import progress
 from hdrm.simulation import Scenario, rejection_rate, sample_size
 from tests.support import assert_same, centring, design_of, draw, quiet
 
@@ -79,7 +79,7 @@ def test_a_seed_gives_the_same_answer_on_any_number_of_workers():
 
 
 def test_long_runs_show_a_bar(monkeypatch, capsys):
-    monkeypatch.setattr(_resources, "_PROGRESS_DELAY", -1)
+    monkeypatch.setattr(progress, "_PROGRESS_DELAY", -1)
     pvalues()
     assert "Simulating N = 15" in capsys.readouterr().err
 

@@ -59,10 +59,10 @@ def observe_with_gaps(
         residuals = observed - np.tensordot(effect.model.design(), coefficients, 1)
         try:
             partial_test = PointwiseTest(effect, test.n_components, test.signed)
-            found, fit = partial_test.observe(coefficients, residuals, floor[locations], None)
+            tested, fit = partial_test.observe(coefficients, residuals, floor[locations], None)
         except HDRMError:
             # Too few subjects are left for the covariates, so these locations have no test.
             continue
-        figures.put(locations, found)
+        figures.put(locations, tested)
         parts.append(PartialFit(fit, subjects, locations))
     return figures, parts

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Protocol, TypeVar
 
 from hdrm._ground.options import Floats
-from hdrm._ground.resources import with_progress
+from hdrm._ground.progress import with_progress
 from hdrm._ground.threads import map_in_order
 from hdrm._methods.local.pointwise import Fit, PartialFit
 

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats
-from hdrm._ground.resources import require_memory
 from hdrm._methods.local.pointwise import Fit, PartialFit
 from hdrm._methods.local.resampling import Maps, Resampling
 from hdrm._methods.signs import Signs, unpack

@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from hdrm._ground.arrays import in_memory
+from hdrm._ground.memory import fits, require_memory
 from hdrm._ground.options import Floats
-from hdrm._ground.resources import fits, require_memory, with_progress
+from hdrm._ground.progress import with_progress
 from hdrm._ground.threads import map_in_order
 from hdrm._hypothesis.located import Located
 from hdrm._hypothesis.operators import Identity

@@ -1,25 +1,17 @@
-"""What a computation may ask of the machine: memory up front, and a bar while it runs."""
+"""How much memory a computation may ask for, checked before it allocates any."""
 
 from __future__ import annotations
 
 import os
 import sys
-import threading
-import time
-from collections.abc import Iterable, Iterator
-from functools import cache
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, TypeVar
 
 from hdrm._ground.errors import HDRMError
-
-T = TypeVar("T")
 
 _BYTES_PER_FLOAT = 8
 # So many bytes are granted without asking the system, which would slow every small test.
 _ALWAYS_FITS = 32 * 2**20
-# The seconds that a loop runs before it gets a bar.
-_PROGRESS_DELAY = 2.0
 
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
@@ -101,39 +93,3 @@ def require_memory(n_floats: float, purpose: str, alternative: str) -> None:
             f"{purpose} needs about {_format_bytes(needed)} of memory, and "
             f"{_format_bytes(_memory_limit(needed))} is available. {alternative}"
         )
-
-
-@cache
-def _bar_class() -> Any:
-    from tqdm import tqdm
-
-    class Bar(tqdm):
-        # Otherwise tqdm starts a thread that outlives the bar.
-        monitor_interval = 0
-
-    # tqdm's own lock comes from multiprocessing, and making it fixes the start method.
-    Bar.set_lock(threading.RLock())
-    return Bar
-
-
-def _may_show_bar() -> bool:
-    if os.environ.get("HDRM_PROGRESS") == "0":
-        return False
-    return sys.stderr is not None and not getattr(sys.stderr, "closed", False)
-
-
-def with_progress(items: Iterable[T], total: int, label: str) -> Iterator[T]:
-    """Yield the items, with a bar once the loop has proved slow.
-
-    tqdm's own `delay` would do, but importing it would then tax every quick test.
-    """
-    start = time.monotonic()
-    remaining = iter(items)
-    for done, item in enumerate(remaining, 1):
-        yield item
-        if done < total and time.monotonic() - start > _PROGRESS_DELAY:
-            if _may_show_bar():
-                bar = _bar_class()
-                yield from bar(remaining, desc=label, total=total, initial=done, leave=False)
-            else:
-                yield from remaining
