@@ -25,14 +25,14 @@ def _trace_of_cube(symmetric: Floats) -> float:
 
 
 def _u_centred(block: Floats) -> Floats:
-    """U from one group's block of G, as G_jl - v_j - v_l; zero for a group too small for it."""
+    """U from one group's block of G, as G_jl + v_j + v_l; zero for a group too small for it."""
     n = len(block)
     if n < 4:
         return np.zeros((n, n))
     row_sums = block.sum(axis=1) - block.diagonal()
-    v = row_sums / (n - 2) - row_sums.sum() / (2 * (n - 1) * (n - 2))
-    u = block - v
-    u -= v[:, None]
+    v = row_sums.sum() / (2 * (n - 1) * (n - 2)) - row_sums / (n - 2)
+    u = block + v
+    u += v[:, None]
     u.flat[:: n + 1] = 0
     return u
 

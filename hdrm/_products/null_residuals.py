@@ -107,7 +107,7 @@ class _Weighting:
     scales : (tests, classes)
         s, of which the largest is 1.
     basis : (tests, classes, rank)
-        Repeated for each subject of a class, this is an orthonormal basis Q of S⁻¹Z0, so that
+        Repeated for each subject of a class, this is an orthonormal basis O of S⁻¹Z0, so that
         M0 = I - QQ'. QQ' is called the hat matrix.
     """
 
@@ -337,7 +337,7 @@ class NullModel:
     def _null_residuals(self, ordinary: _Ordinary, weighting: _Weighting) -> tuple[_Update, Floats]:
         """Step 3: what SYY'S adds to the ordinary products, and its diagonal s_j² ‖y_j‖².
 
-        SY = (I - P)X, for the weighted fit P = (SQ)(S⁻¹Q)'. X is the ordinary residuals, plus
+        SY = (I - P)X, for the weighted fit P = (SO)(S⁻¹O)'. X is the ordinary residuals, plus
         the tested part of the model, plus a part in Z0 that I - P removes. Adding up the first
         two needs no difference of large numbers.
         """
@@ -392,7 +392,7 @@ class NullModel:
         of_blocks = (inverse.blocks @ self.by_class(norms)[:, :, None])[:, :, 0]
         delta = norms * self._for_subjects(inverse.diagonal) - self._for_subjects(of_blocks)
 
-        # With Δ = diag(δ0), -M0ΔM0 = -Δ + Q·half' + half·Q' for half = ΔQ - Q(Q'ΔQ)/2.
+        # With Δ = diag(δ0), -M0ΔM0 = -Δ + O·half' + half·O' for half = ΔO - O(O'ΔO)/2.
         half = basis * delta[:, :, None]
         half -= basis @ (_transposed(basis) @ half) / 2
         return _Update(basis * scales[:, :, None], half * scales[:, :, None])

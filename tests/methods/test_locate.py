@@ -15,6 +15,8 @@ from threadpoolctl import threadpool_limits
 from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._ground import progress
+from hdrm._methods.local.corrections import CORRECTIONS as CORRECTIONS_BY_NAME
+from hdrm._methods.local.corrections import Correction
 from tests.support import centring, draw, read, stacked
 
 CORRECTIONS = ["max", "cluster", "tfce"]
@@ -330,3 +332,22 @@ def test_faults_are_named(arguments, options, message):
         Design(smooth((12, 2, 8)), np.arange(12) % 2, within=["side", "t"]).locate(
             *arguments, **options
         )
+
+
+@pytest.mark.parametrize("with_maps", [False, True])
+def test_a_new_correction_needs_only_its_scores(monkeypatch, with_maps):
+    class RootOfF(Correction):
+        needs_maps = with_maps
+        words, finding, claim = "the root of F", "it was rejected at {}", ""
+
+        def scores(self, values):
+            return np.sqrt(np.abs(values))
+
+    monkeypatch.setitem(CORRECTIONS_BY_NAME, "root", RootOfF)
+    x = smooth((12, 60))
+    expected = Design(x).locate("zero", rng=1).table["pvalue_adj"]
+    assert expected.min() < 0.05
+    # A Dask array is resampled block by block where the correction allows it.
+    for data in (x, da.from_array(x, chunks=(12, 20))):
+        found = Design(data).locate("zero", correction="root", rng=1).table["pvalue_adj"]
+        np.testing.assert_array_equal(found, expected)

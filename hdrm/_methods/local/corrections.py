@@ -47,14 +47,15 @@ class Correction(ABC):
 
     A map holds F, with the sign of the estimate if `signed`, and 0 where there is no test.
     `threshold` is the F at the pointwise level. With `needs_maps`, a location's score depends on
-    others, so that all must be in memory at once.
+    others, so that all must be in memory at once. Without it, the score must rise with the
+    location's own F, and only each resample's largest F is kept.
     """
 
     grid: Grid
     threshold: float
     signed: bool
 
-    needs_maps: ClassVar[bool]
+    needs_maps: ClassVar[bool] = True
     # For reports: its name, what a finding is, how to word one, and what may be claimed of it.
     words: ClassVar[str]
     unit: ClassVar[str] = "location"
@@ -65,8 +66,34 @@ class Correction(ABC):
     def scores(self, values: Floats) -> Floats:
         """What each location of one map is judged by; 0 can never be significant."""
 
-    @abstractmethod
-    def null_maxima(self, resampling: Resampling, tiles: list[Tile]) -> NullMaxima: ...
+    def largest_scores(self, maps: Floats) -> Floats:
+        """Of each row of (resamples, locations). A subclass may know a quicker way."""
+        return np.array([self.scores(values).max() for values in maps])
+
+    def from_largest(self, largest: Floats) -> NullMaxima:
+        """From each resample's largest F, which is enough unless it `needs_maps`."""
+        assert not self.needs_maps
+        return NullMaxima(largest, self.scores(largest))
+
+    def null_maxima(self, resampling: Resampling, tiles: list[Tile]) -> NullMaxima:
+        if self.needs_maps:
+            return self._from_maps(resampling, tiles)
+        return self.from_largest(largest_statistics(resampling, tiles, show_progress=True))
+
+    def _from_maps(self, resampling: Resampling, tiles: list[Tile]) -> NullMaxima:
+        from hdrm._ground.compiled import most_threads
+
+        def of_batch(batch: slice) -> NullMaxima:
+            maps = resampling.maps(tiles, batch)
+            return NullMaxima(maps.largest, self.largest_scores(maps.values))
+
+        n_resamples, n_locations = resampling.n_resamples, _n_locations(tiles)
+        most_maps = max(_NUMBERS_IN_MAPS // n_locations, _FEWEST_MAPS)
+        size = min(resampling.batch_size(tiles[0]), most_maps)
+        cost = n_resamples * n_locations * (resampling.n_subjects + _COST_OF_A_SCORE)
+        parts = Batches(n_resamples, size, cost > _WORTH_THREADS, most_threads()).map(of_batch)
+        statistics = np.concatenate([part.statistics for part in parts])
+        return NullMaxima(statistics, np.concatenate([part.scores for part in parts]))
 
 
 class Maximum(Correction):
@@ -78,35 +105,8 @@ class Maximum(Correction):
     def scores(self, values: Floats) -> Floats:
         return np.abs(values)
 
-    def null_maxima(self, resampling: Resampling, tiles: list[Tile]) -> NullMaxima:
-        largest = largest_statistics(resampling, tiles, show_progress=True)
-        return NullMaxima(largest, largest)
 
-
-class _OnWholeMaps(Correction):
-    needs_maps = True
-
-    @abstractmethod
-    def _largest_scores(self, maps: Floats) -> Floats:
-        """Of each row of (resamples, locations)."""
-
-    def null_maxima(self, resampling: Resampling, tiles: list[Tile]) -> NullMaxima:
-        from hdrm._ground.compiled import most_threads
-
-        def of_batch(batch: slice) -> NullMaxima:
-            maps = resampling.maps(tiles, batch)
-            return NullMaxima(maps.largest, self._largest_scores(maps.values))
-
-        n_resamples, n_locations = resampling.n_resamples, _n_locations(tiles)
-        most_maps = max(_NUMBERS_IN_MAPS // n_locations, _FEWEST_MAPS)
-        size = min(resampling.batch_size(tiles[0]), most_maps)
-        cost = n_resamples * n_locations * (resampling.n_subjects + _COST_OF_A_SCORE)
-        parts = Batches(n_resamples, size, cost > _WORTH_THREADS, most_threads()).map(of_batch)
-        statistics = np.concatenate([part.statistics for part in parts])
-        return NullMaxima(statistics, np.concatenate([part.scores for part in parts]))
-
-
-class ClusterMass(_OnWholeMaps):
+class ClusterMass(Correction):
     words = "cluster mass"
     unit = "cluster"
     finding = "it was rejected somewhere in each cluster found, at {}, whose edges are not tested"
@@ -123,11 +123,11 @@ class ClusterMass(_OnWholeMaps):
         # The label -1, for no cluster, finds the zero at the end.
         return np.append(clusters.masses, 0)[clusters.labels]
 
-    def _largest_scores(self, maps: Floats) -> Floats:
+    def largest_scores(self, maps: Floats) -> Floats:
         return self.grid.largest_masses(maps, self.threshold, self.signed)
 
 
-class Enhancement(_OnWholeMaps):
+class Enhancement(Correction):
     words = "threshold-free cluster enhancement"
     finding = "it was rejected in the neighbourhood of {}, with the edges not tested"
     claim = (
@@ -138,7 +138,7 @@ class Enhancement(_OnWholeMaps):
     def scores(self, values: Floats) -> Floats:
         return self.grid.enhanced(values)
 
-    def _largest_scores(self, maps: Floats) -> Floats:
+    def largest_scores(self, maps: Floats) -> Floats:
         return np.array([self.grid.largest_enhanced(values) for values in maps])
 
 

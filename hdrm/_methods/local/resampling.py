@@ -40,7 +40,8 @@ class Resampling(ABC):
     """A fixed set of resamples under the null hypothesis, which every tile shares.
 
     A `batch` is a slice of them. It must give the same figures whichever thread, or machine,
-    computes it. `is_exhaustive` says that the resamples are all that exist for `n_subjects`.
+    computes it, and the object must pickle to reach a Dask cluster. `is_exhaustive` says that the
+    resamples are all that exist for `n_subjects`.
     """
 
     words: ClassVar[str]

@@ -88,8 +88,7 @@ class _Streamed(Swept):
     largest: Floats
 
     def null_maxima(self, resampling: Resampling, correction: Correction) -> NullMaxima:
-        assert not correction.needs_maps
-        return NullMaxima(self.largest, self.largest)
+        return correction.from_largest(self.largest)
 
 
 @dataclass(frozen=True, eq=False)

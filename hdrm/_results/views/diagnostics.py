@@ -42,7 +42,8 @@ def _draw_spectrum(ax: Axes, eigenvalues: Floats, hypothesis_name: str) -> None:
         ylim=(0, 1.05),
         title=f"Patterns of variation: {plain_text(hypothesis_name)}",
     )
-    ax.set_xlabel(f"pattern ({len(strengths)} largest of {len(nonzero):,})")
+    shown = "all" if len(strengths) == len(nonzero) else f"{len(strengths)} largest of"
+    ax.set_xlabel(f"pattern ({shown} {len(nonzero):,})")
     ax.set_ylabel("strength (1: all the variation)")
 
 
