@@ -12,14 +12,12 @@ from hdrm._ground.options import Floats, Ints
 from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Covariate
 from hdrm._products.coupling import require_group_pairs
-from hdrm._products.model import LinearModel
+from hdrm._products.model import LEAST_SHARE, LinearModel
 
 # A column adds nothing if its new part is within the rounding error of a file that held it,
 # relative to its spread, or within that of centring it, relative to its size.
 _ROUNDING_OF_SPREAD = 1e-6
 _ROUNDING_OF_SIZE = 1e-12
-# A subject whose residual keeps less than this share of its variance is fitted exactly.
-_LEAST_KEPT = 1e-8
 
 
 def covariate_terms(factors: Sequence[Factor], n_groups: int) -> tuple[Covariate, ...]:
@@ -82,7 +80,7 @@ def _require_not_collinear(
 
 
 def _require_residuals(model: LinearModel, subjects: Any) -> None:
-    is_fitted_exactly = model.residual_shares < _LEAST_KEPT
+    is_fitted_exactly = model.residual_shares < LEAST_SHARE
     if is_fitted_exactly.any():
         raise HDRMError(
             f"The model fits the subjects {listing(subjects[is_fitted_exactly])} exactly "

@@ -103,9 +103,8 @@ def _pad_shorter_groups(values: Floats, layout: Layout, model: LinearModel) -> N
 
 def _subjects_needed(model: LinearModel) -> Floats:
     """The least n_it of each group: one more than p_i, its share of the coefficients."""
-    coefficient_shares = model.sizes - model.dof
     # The margin keeps rounding error from lifting a whole number to the next.
-    needed = np.ceil(coefficient_shares + 1 - 1e-9)
+    needed = np.ceil(model.n_fitted + 1 - 1e-9)
     # A group of one has no residuals anyway.
     return np.minimum(needed, model.sizes)
 

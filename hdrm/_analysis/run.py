@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class Run:
 
     problem: Problem
     findings: Findings
+    variance_dof: float
     cautions: list[str]
 
 
@@ -52,9 +53,7 @@ def _remarks(problem: Problem, method: Method, cautions: list[str]) -> list[str]
     return [*remarks, *cautions, *doubts, *problem.sample.notes]
 
 
-def _diagnostics(
-    problem: Problem, outcome: Outcome, dof: float, all_notes: Deferred[tuple[str, ...]]
-) -> Diagnostics:
+def _diagnostics(problem: Problem, outcome: Outcome, dof: float, remarks: list[str]) -> Diagnostics:
     sample, geometry, estimate = problem.sample, problem.geometry, outcome.estimate
     unit, model = sample.store.data.unit, problem.effect.model
     # (groups, 2): tr Σ_i and tr Σ_i².
@@ -72,7 +71,7 @@ def _diagnostics(
         limit=notes.nearest_limit(1 / outcome.df_num),
         variance_dof=dof,
         group_traces=tuple(map(tuple, in_data_units(group_traces, unit, (1, 2)).tolist())),
-        notes=all_notes,  # type: ignore[arg-type]
+        notes=tuple(remarks),
     )
 
 
@@ -92,15 +91,22 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
     per_subject = problem.effect.subject_variance(problem.variances, t1, options.cov_equal)
 
     dof = variance_dof(problem, outcome)
+    has_doubt = is_in_doubt(outcome, n_subjects, dof, notes.LIBERAL_BELOW_DOF)
     welch_pvalue: Deferred[float | None] = Deferred.known(None)
-    if is_in_doubt(outcome, n_subjects, dof, notes.LIBERAL_BELOW_DOF):
+    if has_doubt:
         welch_pvalue = deferred_welch_pvalue(problem)
     tests_ranks_against_zero = sample.ranks is not None and hypothesis.tests_a_level
     cautions = _cautions(problem, tests_ranks_against_zero)
-    remarks, fell_back = _remarks(problem, method, cautions), method is not options.method
+    diagnostics = _diagnostics(problem, outcome, dof, _remarks(problem, method, cautions))
+    fell_back = method is not options.method
 
-    def all_notes() -> tuple[str, ...]:
-        return (*notes.method_notes(outcome, n_subjects, welch_pvalue(), fell_back), *remarks)
+    # It must not refer to `problem`, which would keep the data alive.
+    def with_method_note() -> Diagnostics:
+        if has_doubt:
+            first = [notes.doubt_note(outcome, n_subjects, welch_pvalue())]
+        else:
+            first = notes.method_notes(outcome, fell_back)
+        return replace(diagnostics, notes=(*first, *diagnostics.notes))
 
     findings = Findings(
         layout=sample.layout,
@@ -113,10 +119,10 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
         traces=tuple(in_data_units(outcome.estimate.traces, unit, (1, 2, 3)).tolist()),
         effect_size=float(in_data_units(effect_size, unit, 1)),
         standardized_effect_size=float(effect_size / per_subject),
-        diagnostics=_diagnostics(problem, outcome, dof, Deferred(all_notes)),
+        diagnostics=Deferred(with_method_note),
         estimates=Estimates(sample, hypothesis, options.cov_equal),
         region_traces=region_traces,
         welch_pvalue=welch_pvalue,
         tests_ranks_against_zero=tests_ranks_against_zero,
     )
-    return Run(problem, findings, cautions)
+    return Run(problem, findings, dof, cautions)

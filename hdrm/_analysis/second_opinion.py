@@ -30,10 +30,12 @@ def deferred_welch_pvalue(problem: Problem) -> Deferred[float | None]:
     sample, geometry = problem.sample, problem.geometry
     # The Gram route holds all that `welch` needs, unless it must restate the hypothesis first.
     is_complete = isinstance(geometry, GramGeometry) and problem.hypothesis.is_kronecker
-    # A store of its own, so that the result does not keep the design's other inner products.
+    # Until it has run, it refers to the data. A store of its own leaves out the design's other
+    # inner products.
     detached = replace(problem, sample=replace(sample, store=Store(sample.store.data)))
     if is_complete and geometry.n_floats() <= _MOST_KEPT:
-        return Deferred(partial(welch_pvalue, detached.with_geometry_of(problem)))
+        detached.adopt_geometry_of(problem)
+        return Deferred(partial(welch_pvalue, detached))
     if sample.store.data.is_shared:
         return Deferred.known(welch_pvalue(problem))
     return Deferred(partial(welch_pvalue, detached))

@@ -81,7 +81,7 @@ def _is_padding(table: Table, is_empty: Mask) -> Mask:
 
 
 def require_none_dropped(table: Table, selection: Selection) -> None:
-    """What missing='raise' asks for."""
+    """What ``missing="raise"`` asks for."""
     dropped = selection.dropped
     if not dropped:
         return

@@ -39,7 +39,7 @@ def warn_of_some(cautions: list[str]) -> None:
 
 def _disagreement_with_welch(test: Run) -> str | None:
     """Both p-values in words, if a Pearson one is in doubt and far from that of `welch`."""
-    outcome, dof = test.findings.outcome, test.findings.diagnostics.variance_dof
+    outcome, dof = test.findings.outcome, test.variance_dof
     if not is_in_doubt(outcome, test.problem.effect.model.n, dof, _COMPARE_BELOW_DOF):
         return None
     welch = welch_pvalue(test.problem)

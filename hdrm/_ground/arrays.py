@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from hdrm._ground.options import Floats
+
 
 def is_sparse(matrix: Any) -> bool:
     """Whether it is one of SciPy's sparse formats, without importing those."""
@@ -23,3 +25,8 @@ def unmasked(block: Any) -> Any:
 def in_memory(array: Any) -> Any:
     """All of an array as a NumPy one: dask's is computed, and any other store is sliced."""
     return unmasked(array.compute() if hasattr(array, "compute") else array[:])
+
+
+def transposed(stack: Floats) -> Floats:
+    """Each matrix of (..., rows, columns), as a view."""
+    return stack.swapaxes(-1, -2)

@@ -77,11 +77,10 @@ class Problem:
             )
         return self
 
-    def with_geometry_of(self, other: Problem) -> Problem:
+    def adopt_geometry_of(self, other: Problem) -> None:
         """Take over the inner products of the same problem on another store."""
         # This is where `cached_property` looks first.
         vars(self)["geometry"] = other.geometry
-        return self
 
     @cached_property
     def effect(self) -> Effect:

@@ -37,7 +37,7 @@ def sum_of_products(left: Floats, right: Floats) -> Floats:
     return np.einsum("bjl,bjl->b", left, right)
 
 
-def _trace_of_cube(stack: Floats) -> Floats:
+def _traces_of_cubes(stack: Floats) -> Floats:
     """tr A³ of symmetric matrices.
 
     It sums over triangles of rows. Cut into strips, each triangle is met once, from its middle
@@ -115,4 +115,4 @@ def from_products(null: NullModel, fit: NullProducts, cov_equal: bool) -> Shapes
         weights = has_variance * (null.pair_weights / np.abs(null.pair_weights).max())
     # The products become c∘Ĝ.
     null.multiply(fit.products, weights * rescale)
-    return Shapes(kappa, capped_ratio(_trace_of_cube(fit.products), lengths.cube(weights)))
+    return Shapes(kappa, capped_ratio(_traces_of_cubes(fit.products), lengths.cube(weights)))

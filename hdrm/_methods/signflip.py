@@ -98,7 +98,7 @@ class SignFlipMethod(Method):
         problem = problem.in_product_form()
         effect, model = problem.effect, problem.effect.model
         # Fitting the null model leaves a group of three no variance between its own subjects.
-        fits_null_model = bool(model.n_slopes or effect.between.spaces[0].size)
+        fits_null_model = bool(model.n_slopes or effect.between.spaces.null.size)
         minimum, labels = 4 if fits_null_model else 2, problem.sample.layout.groups
         require_sizes("method='signflip'", minimum, model.sizes, effect.involved, labels)
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from hdrm._ground.arrays import transposed
 from hdrm._ground.options import Floats, Mask
 from hdrm._methods import shapes
 from hdrm._methods.base import standardize
@@ -166,10 +167,6 @@ def sums_of_norms(weights: Weights, norms: Floats, mean_counts: Floats | None) -
     return ResidualSums(weights.model.by_group(norms), mean_counts, weighted)
 
 
-def _transposed(stack: Floats) -> Floats:
-    return stack.swapaxes(1, 2)
-
-
 @dataclass(frozen=True, eq=False)
 class RowTester:
     """Tests one effect in rows that are given by their coefficients and residuals.
@@ -192,7 +189,7 @@ class RowTester:
         self, coefficients: Floats, sums: ResidualSums, shape: shapes.Shapes | None, floor: Any
     ) -> WelchTests:
         effect, model = self.effect, self.effect.model
-        tested = effect.between.whole.apply(_transposed(coefficients[:, effect.target]))
+        tested = effect.between.whole.apply(transposed(coefficients[:, effect.target]))
         q = model.n * np.einsum("btc,btc->b", tested, tested)
         tests = welch_tests(effect, self.weights, q, sums, shape, self.cov_equal)
         variances = model.variances(sums.squares)[:, effect.involved | self.cov_equal]
@@ -207,9 +204,9 @@ class RowTester:
     def _shapes(self, null: NullModel, coefficients: Floats, residuals: Floats) -> shapes.Shapes:
         subjects = residuals[:, null.subjects]
         tested = self.effect.directions.columns.T @ coefficients
-        gram = subjects @ _transposed(subjects)
-        cross = subjects @ _transposed(tested)
-        inner = tested @ _transposed(tested)
+        gram = subjects @ transposed(subjects)
+        cross = subjects @ transposed(tested)
+        inner = tested @ transposed(tested)
         products = null.fit(gram, cross, inner, self.cov_equal)
         return shapes.from_products(null, products, self.cov_equal)
 

@@ -19,15 +19,13 @@ from hdrm._ground.errors import HDRMError
 from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Mask
 from hdrm._hypothesis.resolved import Sub, distinct_maps
-from hdrm._products.model import LinearModel
+from hdrm._products.model import NO_DOF, LinearModel
 
 # A strip holds about this many numbers, but has enough columns for BLAS to be of use.
 _STRIP_FLOATS = 2**17
 _NARROWEST_STRIP = 16
 # Residuals below this share of the values, times √N, are rounding error.
 _ROUNDING = 1e-14
-# Stands for degrees of freedom of zero where those are a divisor.
-_TINY = 1e-9
 # The complete design has all eigenvalues 1. Below this, the observed subjects leave one out.
 _LEAST_EIGENVALUE = 1e-8
 # The limits of ρ keep g finite, and the intercepts' equations well conditioned.
@@ -108,7 +106,7 @@ class Gaps:
 def dof_shares(model: LinearModel, mean_counts: Floats) -> Floats:
     """h_i = (n̄_i - p_i)/ν_i, the share of degrees of freedom that gaps leave, as (..., groups)."""
     lost = model.sizes - mean_counts
-    return np.maximum(1 - lost / np.maximum(model.dof, _TINY), _TINY)
+    return np.maximum(1 - lost / np.maximum(model.dof, NO_DOF), NO_DOF)
 
 
 class ByMeasurement:
@@ -278,9 +276,9 @@ def _intercepts(fit: ByMeasurement, equations: list[_GroupEquations], sums: Floa
 def _spread_factors(model: LinearModel, counts: Floats) -> Floats:
     """k_it of step 4, as (groups, measurements)."""
     n = model.sizes[:, None]
-    n_fitted = (model.sizes - model.dof)[:, None]  # p_i
+    n_fitted = model.n_fitted[:, None]
     # A group of one has no residuals to scale.
-    return np.sqrt(counts * (n - n_fitted) / (n * np.maximum(counts - n_fitted, _TINY)))
+    return np.sqrt(counts * (n - n_fitted) / (n * np.maximum(counts - n_fitted, NO_DOF)))
 
 
 def _to_influences(rows: Floats, equations: _GroupEquations, factors: Floats) -> None:

@@ -165,6 +165,7 @@ class StreamedGram(GramGeometry):
         self.with_coefficients = with_coefficients
 
     def cross(self, means: Floats) -> Floats:
+        """`means` can only be the design's own coefficients, so the answer is at hand."""
         return self.with_coefficients
 
     def n_floats(self) -> int:

@@ -178,7 +178,7 @@ class Measurements:
         The rows that are kept, in group order.
     column_axis
         The longest axis within subjects, along which wide data is cut into blocks.
-    finite
+    is_finite
         Whether all values are finite. The attributes below are valid only then.
     unit
         A power of two that keeps sixth powers of the data finite. All below is in this unit.

@@ -13,9 +13,11 @@ import numpy as np
 from hdrm._ground.options import Floats, Ints
 
 # Degrees of freedom below this are zero up to rounding.
-_NO_DOF = 1e-9
-# A subject that keeps less of its variance than this has no residual.
+NO_DOF = 1e-9
+# A subject that keeps less of its variance than this has no residual, and under the second share
+# too little of one to test with.
 _NO_SHARE = 1e-12
+LEAST_SHARE = 1e-8
 # A group without residuals makes the equations for λ singular. Such eigenvalues are dropped.
 _ZERO_EIGENVALUE = 1e-12
 
@@ -115,9 +117,14 @@ class LinearModel:
         """ν_i, each group's residual degrees of freedom."""
         return self.by_group(self.residual_shares) if self.n_slopes else self.sizes - 1.0
 
+    @property
+    def n_fitted(self) -> Floats:
+        """p_i = n_i - ν_i, each group's share of the coefficients."""
+        return self.sizes - self.dof
+
     def variances(self, squares: Floats) -> Floats:
         """v_i from the groups' sums of squared residuals; zero for a group without any."""
-        return squares / np.where(self.dof > _NO_DOF, self.dof, np.inf)
+        return squares / np.where(self.dof > NO_DOF, self.dof, np.inf)
 
     def moments(self, left: Floats, right: Floats) -> Floats:
         """left_i' right_i by group, from (subjects, p) and (subjects, q) to (groups, p, q)."""

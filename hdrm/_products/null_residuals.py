@@ -16,9 +16,11 @@ from functools import cached_property
 
 import numpy as np
 
+from hdrm._ground.arrays import transposed
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._products.effect import Effect
+from hdrm._products.model import NO_DOF
 
 # A group without variance would get an infinite weight.
 _SMALLEST_SCALE = 1e-4
@@ -33,10 +35,6 @@ _ZERO_EIGENVALUE = 1e-10
 _ZERO_DIAGONAL = 1e-6
 # Up to this rank the tensor in `_quadratic_forms` costs less than a loop, whatever the classes.
 _SMALL_RANK = 4
-
-
-def _transposed(stack: Floats) -> Floats:
-    return stack.swapaxes(-1, -2)
 
 
 def _diagonals(stack: Floats) -> Floats:
@@ -137,7 +135,7 @@ class _Update:
     def dense(self) -> Floats:
         both = np.concatenate([self.left, self.right], axis=2)
         swapped = np.concatenate([self.right, self.left], axis=2)
-        return both @ _transposed(swapped)
+        return both @ transposed(swapped)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,14 +159,14 @@ def _quadratic_forms(basis: Floats, hat: Floats, middle: Floats) -> Floats:
         # p_m = (q_j ⊗ q_l)'(q_m ⊗ q_m) for the rows q of the basis. So `middle` comes down to a
         # tensor with four axes of length `rank`, which are regrouped into j's two and l's two.
         outer = (basis[:, :, :, None] * basis[:, :, None, :]).reshape(n_tests, n_classes, -1)
-        tensor = (_transposed(outer) @ middle @ outer).reshape(n_tests, rank, rank, rank, rank)
+        tensor = (transposed(outer) @ middle @ outer).reshape(n_tests, rank, rank, rank, rank)
         regrouped = tensor.swapaxes(2, 3).reshape(n_tests, rank**2, -1)
-        return outer @ regrouped @ _transposed(outer)
+        return outer @ regrouped @ transposed(outer)
     forms = np.empty(hat.shape)
     for j in range(n_classes):
         # For this j, p = scaled·q_l.
         scaled = basis * hat[:, j, :, None]
-        forms[:, j] = (basis @ (_transposed(scaled) @ middle @ scaled) * basis).sum(axis=2)
+        forms[:, j] = (basis @ (transposed(scaled) @ middle @ scaled) * basis).sum(axis=2)
     return forms
 
 
@@ -193,7 +191,7 @@ class NullModel:
         self.sizes = model.sizes[groups]
         self.subjects = groups.repeat(model.sizes)
         # The floor lets a group without residuals have the variance 0, and not 0/0.
-        self._dof = np.maximum(model.dof[groups], 1e-9)
+        self._dof = np.maximum(model.dof[groups], NO_DOF)
         self._group_starts = np.cumsum(self.sizes) - self.sizes
 
         # The coefficients split into the directions that are tested and those that are left free.
@@ -296,7 +294,7 @@ class NullModel:
             # M0 = I, so fitting has neither brought in correlation nor taken away variance.
             kept = np.ones((len(gram), len(self.counts), len(self.counts)))
         else:
-            hat = weighting.basis @ _transposed(weighting.basis)
+            hat = weighting.basis @ transposed(weighting.basis)
             inverse = self._inverse_squares(hat)
             kept = self._kept_by_pairs(weighting.basis, hat, inverse)
             update = update.plus(self._decorrelation(squares, weighting, inverse))
@@ -347,7 +345,7 @@ class NullModel:
 
         def fit_of(columns: Floats) -> Floats:
             """P times (..., subjects, few)."""
-            return fitted @ (_transposed(dual) @ columns)
+            return fitted @ (transposed(dual) @ columns)
 
         # The tested part leaves `misfit` times its coefficients. Their products with each other
         # go half into each of the update's two terms.
@@ -394,7 +392,7 @@ class NullModel:
 
         # With Δ = diag(δ0), -M0ΔM0 = -Δ + O·half' + half·O' for half = ΔO - O(O'ΔO)/2.
         half = basis * delta[:, :, None]
-        half -= basis @ (_transposed(basis) @ half) / 2
+        half -= basis @ (transposed(basis) @ half) / 2
         return _Update(basis * scales[:, :, None], half * scales[:, :, None])
 
     def _kept_by_pairs(self, basis: Floats, hat: Floats, inverse: _InverseSquares) -> Floats:
@@ -411,8 +409,8 @@ class NullModel:
         a_jj = inverse.diagonal - _diagonals(inverse.blocks)
         ends = hat * (a_jj[:, :, None] - inverse.blocks)
         ends -= 2 * (by_class * hat) @ hat
-        forms += hat * (ends + _transposed(ends))  # u'Au
+        forms += hat * (ends + transposed(ends))  # u'Au
 
         # Taking it off once each way round keeps L symmetric under rounding.
         m0_jj = 1 - _diagonals(hat)
-        return m0_jj[:, :, None] * m0_jj[:, None, :] + hat * hat - forms - _transposed(forms)
+        return m0_jj[:, :, None] * m0_jj[:, None, :] + hat * hat - forms - transposed(forms)

@@ -37,14 +37,14 @@ class Deferred(Generic[T]):
 
 
 class DeferredField:
-    """A field of a dataclass that may be given as a `Deferred`, and is read as its value."""
+    """Set on a finished dataclass, it lets a field be given as a `Deferred` and read as a value."""
 
-    def __set_name__(self, owner: type, name: str) -> None:
+    def __init__(self, name: str) -> None:
         self._name = name
 
     def __get__(self, instance: Any, owner: type | None = None) -> Any:
         if instance is None:
-            # dataclasses takes this to mean that the field has no default.
+            # Like any field without a default, it is no attribute of the class.
             raise AttributeError(self._name)
         value = vars(instance)[self._name]
         return value() if isinstance(value, Deferred) else value

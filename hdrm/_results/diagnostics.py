@@ -5,8 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from hdrm._results.deferred import DeferredField
-
 
 @dataclass(frozen=True)
 class Diagnostics:
@@ -58,5 +56,4 @@ class Diagnostics:
     limit: str
     variance_dof: float
     group_traces: tuple[tuple[float, float], ...]
-    # They may quote the p-value of `welch`, which waits until it is asked for.
-    notes: tuple[str, ...] = DeferredField()  # type: ignore[assignment]
+    notes: tuple[str, ...]

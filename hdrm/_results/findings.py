@@ -20,6 +20,8 @@ class Findings:
     ----------
     method, method_words
         The name of the method, and its description in a sentence.
+    diagnostics
+        Their notes may quote `welch_pvalue`, so they too wait until they are asked for.
     region_traces
         t1, t2 and t3 in the working unit, from an estimator that holds under the alternative too.
         None if there are too few subjects.
@@ -39,7 +41,7 @@ class Findings:
     traces: tuple[float, float, float]
     effect_size: float
     standardized_effect_size: float
-    diagnostics: Diagnostics
+    diagnostics: Deferred[Diagnostics]
     estimates: Estimates
     region_traces: tuple[float, ...] | None
     welch_pvalue: Deferred[float | None]

@@ -59,22 +59,19 @@ def _cause_of_doubt(outcome: Outcome, n_subjects: int) -> str:
     return "With so few subjects, the published (Pearson) p-value is only approximate"
 
 
-def method_notes(
-    outcome: Outcome, n_subjects: int, welch_pvalue: float | None, fell_back: bool
-) -> list[str]:
-    """The note on the method's p-value, if it needs one.
+def doubt_note(outcome: Outcome, n_subjects: int, welch_pvalue: float | None) -> str:
+    """For a Pearson p-value in doubt. The doubt stands even where `welch` could not run."""
+    cause = _cause_of_doubt(outcome, n_subjects)
+    if welch_pvalue is None:
+        return f"{cause}."
+    return f"{cause}. Report method='welch', which gives {p_equals(welch_pvalue)}."
 
-    `welch_pvalue` is given where the Pearson p-value is in doubt. `fell_back` says that `welch`
-    ran in place of the default.
-    """
+
+def method_notes(outcome: Outcome, fell_back: bool) -> list[str]:
+    """Any note on another p-value. `fell_back` says that `welch` ran in place of the default."""
     reference = outcome.reference
-    if isinstance(reference, Resampled):
-        if reference.n_subjects <= _FEW_SUBJECTS_TO_FLIP:
-            return [_few_patterns_note(reference.n_subjects)]
-        return []
+    if isinstance(reference, Resampled) and reference.n_subjects <= _FEW_SUBJECTS_TO_FLIP:
+        return [_few_patterns_note(reference.n_subjects)]
     if fell_back:
         return ["The published test does not cover this design, so this is method='welch'."]
-    if welch_pvalue is None:
-        return []
-    cause = _cause_of_doubt(outcome, n_subjects)
-    return [f"{cause}. Report method='welch', which gives {p_equals(welch_pvalue)}."]
+    return []

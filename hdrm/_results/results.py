@@ -10,6 +10,7 @@ import pandas as pd
 from hdrm._ground.options import probability
 from hdrm._methods.f_distribution import FCurve
 from hdrm._results.columns import f_columns, main_columns
+from hdrm._results.deferred import DeferredField
 from hdrm._results.diagnostics import Diagnostics
 from hdrm._results.findings import Findings
 from hdrm._results.numerals import SMALLEST_SHOWN
@@ -146,7 +147,10 @@ class HDRMResults:
         >>> bool(res.conf_int().loc["linear", "upper"] < 0)
         True
         """
-        return self._findings.estimates.table(probability("alpha", alpha))
+        table = self._findings.estimates.table(probability("alpha", alpha))
+        # With this known too, the result lets go of the data.
+        self._findings.welch_pvalue()
+        return table
 
     def sentence(self) -> str:
         """One sentence for a paper: the hypothesis, the sizes, the test, p and the effect.
@@ -198,7 +202,7 @@ class HDRMResults:
         outcome = self._findings.outcome
         row = {
             **main_columns(outcome, self.effect_size, self.standardized_effect_size),
-            "pvalue_se": self.diagnostics.pvalue_se,
+            "pvalue_se": self._findings.outcome.pvalue_se,
             "nobs": self.nobs,
             "estimator": self.estimator,
             "method": self.method,
@@ -236,6 +240,9 @@ class HDRMResults:
         return plot_distribution(self._findings, probability("alpha", alpha), ax)
 
 
+HDRMResults.diagnostics = DeferredField("diagnostics")  # type: ignore[assignment]
+
+
 def results_of(findings: Findings) -> HDRMResults:
     """The public face of a test's findings."""
     outcome = findings.outcome
@@ -248,6 +255,6 @@ def results_of(findings: Findings) -> HDRMResults:
         estimator=outcome.traces_by,
         method=findings.method,
         cov_equal=findings.cov_equal,
-        diagnostics=findings.diagnostics,
+        diagnostics=findings.diagnostics,  # type: ignore[arg-type]
         _findings=findings,
     )

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import gc
+import json
 import pickle
 import re
 import weakref
@@ -36,7 +37,7 @@ def welch_runs(monkeypatch):
 def test_it_runs_once_and_only_if_something_shows_it(welch_runs):
     design = Design(noise(16, 30), GROUPS)
     res = design.test("interaction")
-    repr(res), res.summary_frame(), res.conf_int(), res.diagnostics.variance_dof
+    repr(res), res.summary_frame(), res.critical_value()
     assert not welch_runs
     shown = str(res.summary()), res.sentence(), res.diagnostics.notes
     assert len(welch_runs) == 1
@@ -66,14 +67,26 @@ def test_copies_and_pickles_hold_the_notes_and_no_data():
     for duplicate in (copy.deepcopy, dataclasses.replace, lambda d: pickle.loads(pickle.dumps(d))):
         diagnostics = Design(x, GROUPS).test().diagnostics
         assert duplicate(diagnostics) == diagnostics
-        assert dataclasses.asdict(duplicate(diagnostics))["notes"] == notes
-    assert len(pickle.dumps(Design(x, GROUPS).test().diagnostics)) < 2000
+        assert duplicate(Design(x, GROUPS).test()).diagnostics.notes == notes
+    assert len(pickle.dumps(Design(x, GROUPS).test())) < x.nbytes / 3
 
 
-def test_once_known_it_lets_go_of_the_data():
+@pytest.mark.parametrize("keep", [lambda res: res.diagnostics, lambda res: (res.conf_int(), res)])
+def test_diagnostics_and_a_result_with_its_intervals_let_go_of_the_data(keep):
     x = noise(16, 70_000)
-    diagnostics, alive = Design(x, GROUPS).test().diagnostics, weakref.ref(x)
+    kept, alive = keep(Design(x, GROUPS).test()), weakref.ref(x)
     del x
-    assert diagnostics.notes
     gc.collect()
+    assert kept
     assert alive() is None
+
+
+def test_the_diagnostics_hold_plain_values():
+    diagnostics = Design(noise(16, 30), GROUPS).test().diagnostics
+    assert "method='welch'" in json.loads(json.dumps(vars(diagnostics)))["notes"][0]
+
+
+def test_the_doubt_stands_where_there_is_no_memory_for_welch(monkeypatch):
+    res = Design(noise(300, 40) + np.linspace(0, 2, 40)).test("flat")
+    monkeypatch.setenv("HDRM_MEMORY_LIMIT", "1e6")
+    assert res.diagnostics.notes[0].endswith("has a floor however large the effect.")

@@ -11,7 +11,7 @@ from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._methods.local.pointwise import LocalFigures, PartialFit, PointwiseTest
 from hdrm._methods.welch import fewest_subjects
 from hdrm._products.effect import Effect
-from hdrm._products.model import LinearModel
+from hdrm._products.model import LEAST_SHARE, LinearModel
 
 
 def _sharing_a_model(model: LinearModel, present: Mask) -> Iterator[Ints]:
@@ -32,7 +32,7 @@ def _effect_among(effect: Effect, subjects: Ints, n_components: int) -> Effect |
     model = LinearModel(sizes, full.covariates[subjects])
     if full.n_slopes:
         is_collinear = np.linalg.svd(full.orthonormal()[subjects], compute_uv=False)[-1] < 1e-4
-        if is_collinear or model.residual_shares.min() < 1e-8:
+        if is_collinear or model.residual_shares.min() < LEAST_SHARE:
             return None
     return Effect(model, effect.between.whole, effect.slopes)
 

@@ -3,7 +3,7 @@
 Their common arguments, for the locations of one tile:
 
 forms : (forms, resamples, components, locations)
-    The coefficients b, and then any forms ψ; without those, ψ is b.
+    The coefficients b, and then any forms ψ; without those, b stands in for ψ.
 contrasts : (contrasts, coefficients)
     Q/N is the sum of the squares of these contrasts of b.
 weights : (coefficients, locations), and totals : (locations,)

@@ -59,8 +59,8 @@ class Fit:
     """What is left of some locations that share a model.
 
     `residuals` is (subjects, components, locations). Each is divided by √M_jj, which gives it the
-    variance of its error, and each location by √t1, which F does not notice. They are zero where
-    there is no test. `weights` has each subject's HC2 weight λ/N.
+    variance of its error, and each location by √(t1/N), which F does not notice. They are zero
+    where there is no test. `weights` has each subject's HC2 weight λ/N.
     """
 
     effect: Effect

@@ -2,7 +2,8 @@
 
 A resample's coefficients b are then linear in the signs. Its sums of squares do not change, so its
 t1 follows from linear forms too: Σ λ r² = Σ λ x² - b'ψ, for the flipped residuals x and their own
-residuals r. Without covariates, ψ_i is b_i times the sum of the group's weights λ.
+residuals r. Without covariates, ψ_i is b_i times the sum of the group's weights λ, so that the
+kernels take that sum as a weight and need no forms for ψ.
 """
 
 from __future__ import annotations

@@ -55,7 +55,7 @@ class Skewness:
         step = max(n_locations // _LOCATIONS_SAMPLED, 1)
         x = residuals[:, :, ::step].reshape(model.n, -1)
         influence = _influence(effect, signed)
-        # With t1 = 1, each component of the estimate has the variance 1/k.
+        # With t1/N = 1, each component of the estimate has the variance 1/k.
         of_estimate = n_components**1.5 * influence**3 @ (x * x * x).mean(axis=1)
 
         spreads = np.sqrt(model.by_group(x * x, 0) / model.sizes[:, None])[model.groups]

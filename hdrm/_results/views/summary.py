@@ -20,7 +20,7 @@ def _count_or_none(number: int | None) -> str:
 
 def _overview(findings: Findings) -> Table:
     """What was run on which data, as two columns of names and values."""
-    layout, diagnostics = findings.layout, findings.diagnostics
+    layout, diagnostics = findings.layout, findings.diagnostics()
     if layout.n_groups == 1:
         covariances = "one group"
     else:
@@ -71,7 +71,7 @@ def _figures(findings: Findings) -> Table:
 
 
 def summarize(findings: Findings) -> Report:
-    layout, diagnostics = findings.layout, findings.diagnostics
+    layout, diagnostics = findings.layout, findings.diagnostics()
     tables = [
         _overview(findings),
         _figures(findings),
