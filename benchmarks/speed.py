@@ -6,6 +6,7 @@ docs/performance.md.
 
 from __future__ import annotations
 
+import compileall
 import math
 import os
 import sys
@@ -13,11 +14,13 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+import hdrm
 from benchmarks.measure import Row, best_times, duration, peak_bytes, run_python, versus
 from benchmarks.pages import replace_block
 from benchmarks.speed_locate import locate
@@ -228,6 +231,8 @@ assert not {"numba", "matplotlib"} & set(sys.modules)
 
 
 def startup() -> Iterator[Row]:
+    # Installing compiles a package, as it did pandas, but a checkout may have no bytecode.
+    compileall.compile_dir(Path(hdrm.__file__).parent, quiet=1)
     jobs = [partial(run_python, code) for code in (FIRST_TEST, "import pandas, scipy.special")]
     ours, floor = best_times(*jobs)
     unit = "× importing pandas and `scipy.special`"
