@@ -9,7 +9,6 @@ from hdrm._ground.errors import HDRMError
 from hdrm._methods.problem import Problem
 from hdrm._methods.welch import WelchMethod
 from hdrm._products.gram import GramGeometry
-from hdrm._products.routes import Store
 from hdrm._results.deferred import Deferred
 
 # A result may keep so many of its inner products, to spare a second pass over the data.
@@ -30,9 +29,8 @@ def deferred_welch_pvalue(problem: Problem) -> Deferred[float | None]:
     sample, geometry = problem.sample, problem.geometry
     # The Gram route holds all that `welch` needs, unless it must restate the hypothesis first.
     is_complete = isinstance(geometry, GramGeometry) and problem.hypothesis.is_kronecker
-    # Until it has run, it refers to the data. A store of its own leaves out the design's other
-    # inner products.
-    detached = replace(problem, sample=replace(sample, store=Store(sample.store.data)))
+    # Until it has run, it refers to the data.
+    detached = replace(problem, sample=sample.without_products())
     if is_complete and geometry.n_floats() <= _MOST_KEPT:
         detached.adopt_geometry_of(problem)
         return Deferred(partial(welch_pvalue, detached))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +30,10 @@ class Sample:
     notes: tuple[str, ...] = ()
     gaps: Gaps | None = None
     ranks: Ranks | None = None
+
+    def without_products(self) -> Sample:
+        """With an empty store, for a result that must not keep the design's inner products."""
+        return replace(self, store=Store(self.store.data))
 
     @cached_property
     def flat_means(self) -> Floats:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -13,7 +13,6 @@ from hdrm._hypothesis.operators import Kronecker, Operator
 from hdrm._hypothesis.parts import Part, row_labels
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._methods.intervals import Errors, reported_parts, row_errors
-from hdrm._products.routes import Store
 from hdrm._products.sample import Sample
 from hdrm._results.columns import interval_columns
 
@@ -48,10 +47,7 @@ class Estimates:
         self._hypothesis = hypothesis
         self._cov_equal = cov_equal
         self._is_one_group = not sample.layout.between and hypothesis.slopes is None
-        # A new store, so that a result does not keep the design's cached products alive.
-        self._state: Sample | Errors | _Unavailable = replace(
-            sample, store=Store(sample.store.data)
-        )
+        self._state: Sample | Errors | _Unavailable = sample.without_products()
 
     def _errors(self) -> Errors:
         # Read once, since another thread may replace it.

@@ -202,7 +202,7 @@ class HDRMResults:
         outcome = self._findings.outcome
         row = {
             **main_columns(outcome, self.effect_size, self.standardized_effect_size),
-            "pvalue_se": self._findings.outcome.pvalue_se,
+            "pvalue_se": outcome.pvalue_se,
             "nobs": self.nobs,
             "estimator": self.estimator,
             "method": self.method,
