@@ -349,6 +349,12 @@ def test_what_does_not_fit_names_something_that_does(monkeypatch):
             stats.ttest_1samp(holed[1:], 0).pvalue,
         ),
         (
+            partial(located, Design(holed[1:]), "zero", correction="cluster"),
+            "correction='fdr'",
+            {"correction": "fdr"},
+            stats.ttest_1samp(holed[1:], 0).pvalue,
+        ),
+        (
             lambda **options: design_of(groups).test(Hypothesis("group", h, **options)).pvalue,
             "project=False",
             {"project": False},
@@ -380,6 +386,6 @@ def test_every_option_value_that_a_message_names_is_followed_above():
             source,
         )
     )
-    followed = {case[1] for case in CASES} | {"correction='max'"}
+    followed = {case[1] for case in CASES} | {"correction='max'", "correction='fdr'"}
     # These two are named as the cause of an error only.
     assert named - followed == {"method='signflip'", "compare='shape'"}

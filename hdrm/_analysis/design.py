@@ -12,6 +12,7 @@ from hdrm._analysis.assembly import assemble
 from hdrm._analysis.follow_up import follow_up
 from hdrm._analysis.locate import LocateOptions, locate
 from hdrm._analysis.ranking import ranked
+from hdrm._analysis.resampling_choice import RESAMPLINGS
 from hdrm._analysis.run import run
 from hdrm._ground.errors import HDRMError, count, warn
 from hdrm._ground.options import Seed, flag, generator, one_of, probability, whole_number
@@ -21,6 +22,7 @@ from hdrm._hypothesis.recipes import COMPARISONS
 from hdrm._hypothesis.resolve import resolve
 from hdrm._methods.choice import Options
 from hdrm._methods.local.corrections import CORRECTIONS
+from hdrm._methods.local.pointwise import ALTERNATIVES
 from hdrm._methods.problem import Problem
 from hdrm._products.sample import Sample
 from hdrm._readers.evoked import read_evoked
@@ -200,16 +202,19 @@ class RepeatedMeasuresDesign:
     def from_mne(
         cls, evokeds: Any, groups: Any = None, *, missing: str = "drop", covariates: Any = None
     ) -> RepeatedMeasuresDesign:
-        """Build a design from MNE's ``Evoked`` objects, with the factors channel and time.
+        """Build a design from MNE's evoked responses, power, spectra or source estimates.
 
-        Channels are matched by name, and times are in seconds. Trigger, EOG and other auxiliary
-        channels are left out.
+        The factors are channel and time for ``Evoked``; channel, frequency and time for
+        ``AverageTFR``; channel and frequency for ``Spectrum``; and vertex and time for source
+        estimates, which must be morphed to one space. Channels are matched by name, and trigger,
+        EOG and other auxiliary ones are left out. Times are in seconds, frequencies in Hz, and
+        vertices read "lh 12", "rh 12" or "vol 12".
 
         Parameters
         ----------
         evokeds : list or dict
-            One ``Evoked`` per subject, or a dict from each condition to such a list, with the
-            subjects in one order. A dict adds the within factor ``"condition"``.
+            One such object per subject, all of one kind, or a dict from each condition to such a
+            list, with the subjects in one order. A dict adds the within factor ``"condition"``.
         groups : array_like or DataFrame, optional
             As for the class.
         missing : {"drop", "raise", "keep"}
@@ -523,7 +528,10 @@ class RepeatedMeasuresDesign:
         hypothesis: str | Hypothesis | None = None,
         over: Any = None,
         *,
+        by: Any = None,
         correction: str = "max",
+        resampling: str | None = None,
+        alternative: str = "two-sided",
         alpha: float = 0.05,
         adjacency: Any = None,
         threshold: float = 0.05,
@@ -532,7 +540,7 @@ class RepeatedMeasuresDesign:
     ) -> LocalResults:
         """Find where an effect lies, holding the chance of any false finding at `alpha`.
 
-        Each location gets a Welch-type test, and random signs on the subjects' residuals give the
+        Each location gets a Welch-type test, and resampling the subjects gives the
         correction. The groups need not share their sizes or their variances.
 
         Parameters
@@ -543,21 +551,34 @@ class RepeatedMeasuresDesign:
             confine a baseline or successive differences.
         over : str or list of str, optional
             The within factors whose levels are the locations; by default all that the term
-            leaves out. A term is averaged over any others.
-        correction : {"max", "cluster", "tfce"}
+            and `by` leave out. A term is averaged over any others.
+        by : str or list of str, optional
+            Test the term jointly at every level of these factors, such as three joint angles, at
+            each location.
+        correction : {"max", "cluster", "tfce", "fdr"}
             ``"max"`` allows a claim about each location, ``"cluster"`` about each cluster as a
-            whole, and ``"tfce"`` about the neighbourhood of a location.
+            whole, and ``"tfce"`` about the neighbourhood of a location. ``"fdr"`` holds only the
+            expected share of false findings at `alpha`, and finds more.
+        resampling : {"signs", "permutation", "bootstrap"}, optional
+            Signs need symmetric errors, and permutations groups with one distribution. The
+            bootstrap needs neither, but finds less. The default is signs, and on skewed data
+            permutations where they are exact and the groups' spreads look alike, else the
+            bootstrap.
+        alternative : {"two-sided", "greater", "less"}
+            For one contrast: that its estimate, the first level minus the second, is above or
+            below zero.
         alpha : float, default 0.05
-            The familywise level.
+            The familywise level, or the false discovery rate.
         adjacency : dict, optional
             From a factor to ``"line"``, ``"cycle"`` or None (no neighbours); to a dense, sparse or
             labelled matrix that is non-zero for neighbours; or to what MNE's ``find_ch_adjacency``
-            returns. By default successive levels of an ordered factor are neighbours, except
-            across a hole in a regular grid, and unordered levels have none.
+            returns, or for vertices its ``SourceSpaces``. By default successive levels of an
+            ordered factor are neighbours, except across a hole in a regular grid, and unordered
+            levels have none.
         threshold : float, default 0.05
             The pointwise level that forms clusters.
         n_resamples : int, default 9999
-            The number of sign vectors. If no more exist, all are used.
+            If no more sign vectors or permutations exist, all are used.
         rng : int or numpy.random.Generator, optional
             A seed gives the same result at any number of threads.
 
@@ -577,12 +598,14 @@ class RepeatedMeasuresDesign:
         """
         options = LocateOptions(
             one_of("correction", correction, CORRECTIONS),
+            None if resampling is None else one_of("resampling", resampling, RESAMPLINGS),
+            one_of("alternative", alternative, ALTERNATIVES),
             probability("alpha", alpha),
             probability("threshold", threshold),
             whole_number("n_resamples", n_resamples),
             generator(rng),
         )
-        findings, cautions = locate(self._sample, hypothesis, over, adjacency, options)
+        findings, cautions = locate(self._sample, hypothesis, over, by, adjacency, options)
         for caution in cautions:
             warn(caution)
         return local_results_of(findings)

@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from hdrm._analysis.resampling_choice import Chooser, make_resampling
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Floats, Mask
 from hdrm._hypothesis.located import Located, locations
 from hdrm._labels.neighbours import Neighbours
 from hdrm._methods.f_distribution import f_quantile
-from hdrm._methods.local.corrections import CORRECTIONS
+from hdrm._methods.local.corrections import CORRECTIONS, Correction
 from hdrm._methods.local.grid import Grid
-from hdrm._methods.local.pointwise import LocalFigures, PointwiseTest
-from hdrm._methods.local.resampling import Resampling
-from hdrm._methods.local.sign_flips import SignFlips
+from hdrm._methods.local.pointwise import ALTERNATIVES, LocalFigures, PointwiseTest
+from hdrm._methods.local.resampling import Resamples
 from hdrm._methods.local.sweep import sweep
 from hdrm._methods.problem import no_variance
-from hdrm._methods.signflip import TIES, Resampled
 from hdrm._methods.welch import require_subjects
 from hdrm._products.effect import Effect
 from hdrm._products.geometry import require_gram
@@ -34,6 +34,8 @@ class LocateOptions:
     """The checked arguments of `RepeatedMeasuresDesign.locate`."""
 
     correction: str
+    resampling: str | None
+    alternative: str
     alpha: float
     threshold: float
     n_resamples: int
@@ -49,12 +51,19 @@ def _neighbours(located: Located, adjacency: Any) -> list[Neighbours]:
     ]
 
 
-def _pointwise_test(sample: Sample, located: Located) -> PointwiseTest:
+def _pointwise_test(sample: Sample, located: Located, alternative: str) -> PointwiseTest:
     """The test at one location, provided that the design allows it."""
     if sample.ranks is not None and located.tests_a_level:
         raise HDRMError(
             f"{RANKS_ARE_NOT_ZERO} Compare groups or conditions instead: for paired differences, "
             "rank a design that has both conditions, and locate their factor."
+        )
+    side, is_one_contrast = ALTERNATIVES[alternative], located.label is not None
+    if side and not is_one_contrast:
+        raise HDRMError(
+            f"A one-sided test needs a single contrast, and {located.name!r} has several at each "
+            "location, which have no direction. Leave alternative= out, or pick one contrast with "
+            "a Hypothesis."
         )
     effect = Effect(sample.store.data.model, located.whole, located.slopes)
     n_components = located.sub.width
@@ -63,38 +72,37 @@ def _pointwise_test(sample: Sample, located: Located) -> PointwiseTest:
         n_subjects = int(effect.model.sizes[effect.involved].sum())
         advice = "Test one contrast at each location, such as a pair of levels or a trend."
         require_gram(n_subjects, "Testing several contrasts at each location", advice, copies=12)
-    return PointwiseTest(effect, n_components, signed=located.label is not None)
+    return PointwiseTest(effect, n_components, is_one_contrast, side)
 
 
-def _cluster_threshold(figures: LocalFigures, is_tested: Mask, level: float) -> float:
+def _cluster_threshold(figures: LocalFigures, is_tested: Mask, level: float, side: int) -> float:
     """The F at a pointwise level, for the median degrees of freedom."""
     df_num = float(np.median(figures.df_num[is_tested]))
     df_denom = float(np.median(figures.df_denom[is_tested]))
-    return f_quantile(level, df_num, df_denom)
+    # F has both tails of t, of which a one-sided test counts one.
+    return f_quantile(min(2 * level, 1.0) if side else level, df_num, df_denom)
 
 
-def _signed_map(figures: LocalFigures, is_tested: Mask) -> Floats:
-    """F with the sign of the estimate, if there is one, and 0 where there is no test."""
-    values = np.where(is_tested, figures.statistic, 0.0)
+def _observed_map(figures: LocalFigures, is_tested: Mask, side: int) -> Floats:
+    """F with the sign of any estimate, and 0 without a test or against the alternative."""
+    counts = is_tested & ~(side * figures.estimate < 0)
+    values = np.where(counts, figures.statistic, 0.0)
     return np.where(figures.estimate < 0, -values, values)
 
 
-def _reference(maxima: Floats, resampling: Resampling) -> Resampled:
-    draws = np.sort(maxima) * (1 + TIES)
-    return Resampled(draws, resampling.is_exhaustive, resampling.n_subjects)
-
-
-def _too_few_resamples(resampling: Resampling, alpha: float) -> list[str]:
-    smallest_pvalue = 1 / (resampling.n_resamples + 1)
-    if smallest_pvalue <= alpha:
+def _too_few_resamples(resamples: Resamples, correction: Correction, alpha: float) -> list[str]:
+    if resamples.smallest_pvalue <= alpha:
         return []
-    if resampling.is_exhaustive:
-        cause = f"{count(resampling.n_subjects, 'subject')} allow"
+    if resamples.is_exhaustive:
+        cause = f"{count(resamples.n_subjects, 'subject')} allow"
     else:
-        cause = f"n_resamples={resampling.n_resamples} allows"
+        cause = f"n_resamples={resamples.n_resamples} allows"
+    limit = f"{cause} no p-value below {resamples.smallest_pvalue:.2g}"
+    if correction.uses_maxima:
+        return [f"Nothing can be significant: {limit}, and alpha is {alpha:g}."]
     return [
-        f"Nothing can be significant: {cause} no p-value below {smallest_pvalue:.2g}, and alpha is "
-        f"{alpha:g}."
+        f"The false discovery rate may be far above {alpha:g}: at one location, {limit}. Pooling "
+        "gives smaller ones, but they are valid only if the locations are independent."
     ]
 
 
@@ -108,48 +116,41 @@ def _left_out(located: Located, is_tested: Mask) -> list[str]:
     ]
 
 
-def _skewness_warning(sample: Sample, located: Located) -> str:
-    remedy = "Transform the response, for instance by its logarithm, or use design.ranked()."
-    if sample.ranks is not None:
-        remedy = "Use a smaller alpha."
-    elif located.tests_a_level:
-        remedy = (
-            "A transformation would change what zero means, and ranks have no zero. If the values "
-            "are differences of two conditions, transform those and locate their factor; "
-            "otherwise use a smaller alpha."
-        )
-    return (
-        "The data is skewed, so locate may report too many findings: in simulations, several times "
-        f"alpha. {remedy}"
-    )
-
-
 def locate(
-    sample: Sample, hypothesis: Any, over: Any, adjacency: Any, options: LocateOptions
+    sample: Sample, hypothesis: Any, over: Any, by: Any, adjacency: Any, options: LocateOptions
 ) -> tuple[LocalFindings, list[str]]:
     """What was found, and the warnings that the caller should issue."""
-    located = locations(sample.layout, hypothesis, over)
+    located = locations(sample.layout, hypothesis, over, by)
     neighbours = _neighbours(located, adjacency)
-    test = _pointwise_test(sample, located)
-    resampling = SignFlips(test.effect, test.signed, options.n_resamples, options.rng)
-    kind = CORRECTIONS[options.correction]
+    test = _pointwise_test(sample, located, options.alternative)
+    kind, asked = CORRECTIONS[options.correction], options.resampling
+    draw = partial(make_resampling, sample, located, test, options.n_resamples, options.rng)
+    # Drawing first refuses what cannot work before any pass over the data.
+    resampling = None if asked is None else draw(asked)
 
-    swept = sweep(sample, located, test, resampling, kind.needs_maps)
+    swept = sweep(sample, located, test, kind.needs_maps)
     figures, is_tested = swept.figures, ~np.isnan(swept.figures.statistic)
     if not is_tested.any():
         raise no_variance(sample, "at any location")
+    chooser = Chooser(sample, located, test, swept)
+    choice = chooser.by_default() if asked is None else chooser.as_asked(asked)
+    resampling = resampling or draw(choice.name)
+    resamples = resampling.resamples
+
     grid = Grid(located.shape, [along.pairs for along in neighbours])
-    correction = kind(grid, _cluster_threshold(figures, is_tested, options.threshold), test.signed)
-    maxima = swept.null_maxima(resampling, correction)
+    threshold = _cluster_threshold(figures, is_tested, options.threshold, test.side)
+    correction = kind(grid, threshold, test.signed)
+    values = _observed_map(figures, is_tested, test.side)
+    adjusted = correction.adjust(values, is_tested, swept, resampling)
 
-    values = _signed_map(figures, is_tested)
-    scores = correction.scores(values)
-    adjusted = _reference(maxima.scores, resampling).pvalues(scores)
-
-    cautions = _too_few_resamples(resampling, options.alpha) + _left_out(located, is_tested)
-    if swept.skewness.is_harmful(resampling.n_subjects, int(is_tested.sum())):
-        cautions.append(_skewness_warning(sample, located))
-    cautions += [along.doubt for along in neighbours if along.doubt]
+    cautions = _too_few_resamples(resamples, correction, options.alpha)
+    cautions += _left_out(located, is_tested)
+    doubts = [choice.caution, *(along.doubt for along in neighbours)]
+    cautions += [doubt for doubt in doubts if doubt]
+    on_resampling = (
+        f"{resamples.words.capitalize()} were used, {choice.reason}. "
+        f"{chooser.assumption(choice.name)}"
+    )
     unit = sample.store.data.unit
     findings = LocalFindings(
         layout=sample.layout,
@@ -158,13 +159,19 @@ def locate(
         correction_name=options.correction,
         correction=correction,
         alpha=options.alpha,
-        resampling_words=resampling.words,
+        alternative=options.alternative,
+        resampling_name=choice.name,
+        resampling_words=resamples.words,
+        resampling_reason=choice.reason,
+        can_be_significant=resamples.smallest_pvalue <= options.alpha or not kind.uses_maxima,
         figures=replace(figures, estimate=figures.estimate * unit, se=figures.se * unit),
         values=values,
-        scores=scores,
-        pvalue_adj=np.where(is_tested, adjusted, np.nan),
-        critical_value=_reference(maxima.statistics, resampling).critical_value(options.alpha),
-        null_distribution=np.sort(maxima.scores),
-        notes=(*cautions, *sample.notes),
+        scores=correction.scores(values),
+        pvalue_adj=np.where(is_tested, adjusted.pvalues, np.nan),
+        critical_value=resampling.reference(adjusted.maxima.statistics).critical_value(
+            options.alpha
+        ),
+        null_distribution=np.sort(adjusted.maxima.scores),
+        notes=(on_resampling, *cautions, *sample.notes),
     )
     return findings, cautions

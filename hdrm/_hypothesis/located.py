@@ -15,7 +15,7 @@ from hdrm._hypothesis.general import as_kronecker
 from hdrm._hypothesis.hypothesis import Hypothesis, OneMatrix, Statement, TwoSides, statement_of
 from hdrm._hypothesis.matrices import ContrastMatrix
 from hdrm._hypothesis.operators import Kronecker, Matrix, Operator, along_axis, row_of
-from hdrm._hypothesis.parts import Part, reported
+from hdrm._hypothesis.parts import Part, each, reported
 from hdrm._hypothesis.recipes import Contrast, Mean
 from hdrm._hypothesis.repeated import at_one_location
 from hdrm._hypothesis.resolve import DesignSide, resolve, resolve_statement
@@ -100,9 +100,11 @@ def _at_every_level(layout: Layout, over: list[str]) -> list[Span]:
     return [everywhere(layout.factor(name)) for name in over]
 
 
-def _over_beside_term(layout: Layout, tested: list[str], over: list[str] | None) -> list[str]:
+def _over_beside_term(
+    layout: Layout, tested: list[str], over: list[str] | None, by: list[str]
+) -> list[str]:
     """Check that `over` is none of the `tested` factors. By default it is all other within ones."""
-    within = [factor.name for factor in layout.within]
+    within = [factor.name for factor in layout.within if factor.name not in by]
     if over is None:
         over = [name for name in within if name not in tested]
     if not over or set(over) & set(tested):
@@ -111,14 +113,17 @@ def _over_beside_term(layout: Layout, tested: list[str], over: list[str] | None)
     return over
 
 
-def _over_beside_contrasts(layout: Layout, by_factor: dict[Factor, list[Contrast]]) -> list[str]:
+def _over_beside_contrasts(
+    layout: Layout, by_factor: dict[Factor, list[Contrast]], by: list[str]
+) -> list[str]:
     """The factors without a contrast, or else the longest whose contrasts give locations."""
-    without_contrast = [factor.name for factor in layout.within if factor not in by_factor]
+    within = [factor for factor in layout.within if factor.name not in by]
+    without_contrast = [factor.name for factor in within if factor not in by_factor]
     if without_contrast:
         return without_contrast
-    eligible = [factor for factor in layout.within if all(map(gives_locations, by_factor[factor]))]
+    eligible = [factor for factor in within if all(map(gives_locations, by_factor[factor]))]
     if not eligible:
-        raise tested_and_located([factor.name for factor in layout.within])
+        raise tested_and_located([factor.name for factor in within])
     # Of equally long factors, the design's last one is taken.
     longest = max(reversed(eligible), key=len)
     last_listed = list(by_factor)[-1]
@@ -143,12 +148,16 @@ def _contrasts_by_factor(
 
 
 def _split_contrasts(
-    layout: Layout, statement: TwoSides, contrasts: tuple[Contrast, ...], over: list[str] | None
+    layout: Layout,
+    statement: TwoSides,
+    contrasts: tuple[Contrast, ...],
+    over: list[str] | None,
+    by: list[str],
 ) -> tuple[Statement, list[Span]]:
     """The `contrasts` of the factors in `over` shape the locations, and the others are tested."""
     by_factor = _contrasts_by_factor(layout, contrasts)
     if over is None:
-        over = _over_beside_contrasts(layout, by_factor)
+        over = _over_beside_contrasts(layout, by_factor, by)
     tested: list[Contrast] = []
     for factor, its_contrasts in by_factor.items():
         if factor.name not in over:
@@ -161,7 +170,7 @@ def _split_contrasts(
 
 
 def _split_statement(
-    layout: Layout, statement: Statement, over: list[str] | None
+    layout: Layout, statement: Statement, over: list[str] | None, by: list[str]
 ) -> tuple[Statement, list[Span]]:
     """What a statement says at one location, and the locations along each factor."""
     if isinstance(statement, OneMatrix):
@@ -173,24 +182,30 @@ def _split_statement(
         matrix, over = at_one_location(statement.sub, (), layout.within, over)
         return replace(statement, sub=matrix), _at_every_level(layout, over)
     if isinstance(statement.sub, tuple):
-        return _split_contrasts(layout, statement, statement.sub, over)
-    over = _over_beside_term(layout, named.factor_names(layout, statement.sub), over)
+        return _split_contrasts(layout, statement, statement.sub, over, by)
+    over = _over_beside_term(layout, named.factor_names(layout, statement.sub), over, by)
     return statement, _at_every_level(layout, over)
 
 
 def _locate_statement(
-    layout: Layout, statement: Statement, over: list[str] | None
+    layout: Layout, statement: Statement, over: list[str] | None, by: list[str]
 ) -> tuple[Resolved, list[Span]]:
     """A `Hypothesis` resolved at one location, and the locations along each factor."""
-    statement, spans = _split_statement(layout, statement, over)
+    has_matrix = isinstance(statement, OneMatrix) or isinstance(statement.sub, ContrastMatrix)
+    if has_matrix and any(layout.factor(name) in layout.within for name in by):
+        raise HDRMError(
+            "by= cannot split a matrix. Build its factors into the matrix, and name the locations "
+            "in over=."
+        )
+    statement, spans = _split_statement(layout, statement, over, by)
     at_location = _without(layout, [span.factor.name for span in spans])
-    resolved = resolve_statement(at_location, statement, [])
+    resolved = resolve_statement(at_location, statement, by)
     words = "; in ".join([resolved.words, *(span.words for span in spans if span.words)])
     return replace(resolved, words=words), spans
 
 
 def _locate_name_or_term(
-    layout: Layout, hypothesis: Any, over: list[str] | None
+    layout: Layout, hypothesis: Any, over: list[str] | None, by: list[str]
 ) -> tuple[Resolved, list[Span]]:
     """A name, a term or the default resolved at one location, and the locations."""
     # Resolving it on the whole design raises whatever is wrong with it.
@@ -204,8 +219,11 @@ def _locate_name_or_term(
         tested = []
     else:
         tested = [factor.name for factor in layout.within]
-    over = _over_beside_term(layout, tested, over)
-    return resolve(_without(layout, over), hypothesis), _at_every_level(layout, over)
+    over = _over_beside_term(layout, tested, over, by)
+    if is_named and named.NAMED[hypothesis].sub is each:
+        # It holds at each level of the within factors as it is.
+        by = [name for name in by if layout.factor(name) not in layout.within]
+    return resolve(_without(layout, over), hypothesis, by), _at_every_level(layout, over)
 
 
 def _row_label(parts: list[Part], row: int) -> str:
@@ -240,14 +258,30 @@ def _as_single_contrast(located: Located, resolved: Resolved) -> Located:
     return replace(located, whole=whole, sub=sub, label=label)
 
 
-def locations(layout: Layout, hypothesis: Any, over: Any) -> Located:
+def _read_by(layout: Layout, by: Any, over: list[str] | None) -> list[str]:
+    names = named.factor_names(layout, by)
+    if both := [name for name in names if name in (over or [])]:
+        raise HDRMError(
+            f"{listing(both)} cannot both give the locations and be tested jointly at each. Name "
+            "it in over= or in by=."
+        )
+    if all(factor.name in names for factor in layout.within):
+        raise HDRMError(
+            f"by= names every within factor, {listing(names)}, which leaves none for the "
+            "locations. Leave one out, or use design.test with by= for a single joint test."
+        )
+    return names
+
+
+def locations(layout: Layout, hypothesis: Any, over: Any, by: Any) -> Located:
     """Read the arguments of `locate`. Without `over`, the hypothesis decides on the locations."""
     layout.require_common_measurements("locate")
     names = None if over is None else _read_over(layout, over)
+    by_names = _read_by(layout, by, names)
     if isinstance(hypothesis, Hypothesis):
-        resolved, spans = _locate_statement(layout, statement_of(hypothesis), names)
+        resolved, spans = _locate_statement(layout, statement_of(hypothesis), names, by_names)
     else:
-        resolved, spans = _locate_name_or_term(layout, hypothesis, names)
+        resolved, spans = _locate_name_or_term(layout, hypothesis, names, by_names)
     resolved = as_kronecker(resolved)
     if not resolved.is_kronecker:
         raise HDRMError(

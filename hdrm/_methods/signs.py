@@ -14,15 +14,18 @@ _MOST_RESAMPLES = 2**30
 _PACKED_AT_ONCE = 1024
 
 
-def _n_distinct(n_subjects: int) -> int:
-    """A vector and its negative give one statistic, and that of all ones is the data itself."""
-    return 2 ** (n_subjects - 1) - 1
+def _n_distinct(n_subjects: int, one_sided: bool) -> int:
+    """That of all ones is the data itself. In a two-sided test, a vector's negative is its twin."""
+    return 2 ** (n_subjects if one_sided else n_subjects - 1) - 1
 
 
-def count_signs(n_subjects: int, n_resamples: int) -> int:
+def checked_count(n_resamples: int) -> int:
+    return whole_number("n_resamples", n_resamples, minimum=0, most=_MOST_RESAMPLES)
+
+
+def count_signs(n_subjects: int, n_resamples: int, one_sided: bool = False) -> int:
     """The number of vectors to use: those asked for, or all that exist."""
-    total = min(_n_distinct(n_subjects), n_resamples)
-    return whole_number("n_resamples", total, minimum=0, most=_MOST_RESAMPLES)
+    return checked_count(min(_n_distinct(n_subjects, one_sided), n_resamples))
 
 
 def _as_signs(bits: Ints) -> Floats:
@@ -35,12 +38,14 @@ def unpack(packed: Any, n_subjects: int) -> Floats:
 
 
 class Signs:
-    """If `exhaustive`, all vectors that start with 1 except all ones, which stands for the data."""
+    """If `exhaustive`, all distinct vectors except all ones, which stands for the data."""
 
-    def __init__(self, n_subjects: int, n_resamples: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, n_subjects: int, n_resamples: int, rng: np.random.Generator, one_sided: bool = False
+    ) -> None:
         self._n_subjects, self._rng = n_subjects, rng
-        self._total = count_signs(n_subjects, n_resamples)
-        self.exhaustive = self._total == _n_distinct(n_subjects)
+        self._total = count_signs(n_subjects, n_resamples, one_sided)
+        self.exhaustive = self._total == _n_distinct(n_subjects, one_sided)
 
     def __len__(self) -> int:
         return self._total

@@ -66,10 +66,6 @@ def _merge_copies(*parts: T) -> T:
     return reduce(partial(merge, add=operator.add), parts)
 
 
-def _in_a_list(task: Task[T], block: Any) -> list[T]:
-    return [task(block)]
-
-
 def _on_unmasked(task: Task[T], block: Any) -> T:
     return task(unmasked(block))
 
@@ -159,10 +155,6 @@ class Source:
         threaded = in_cache and len(starts) >= _MIN_THREADED_BLOCKS
         with closing(map_in_order(run_block, starts, threaded)) as parts:
             return reduce(merge, with_progress(parts, len(starts), label))
-
-    def collect(self, axis: int, task_for: Callable[[slice], Task[T]], label: str) -> list[T]:
-        """As `fold`, but give each block's result on its own, in the order of the blocks."""
-        return self.fold(axis, lambda span: partial(_in_a_list, task_for(span)), label)
 
     def _chunked_along(self, axis: int) -> Any:
         """The Dask array in chunks that are whole along every other axis, and not too large."""

@@ -29,12 +29,12 @@ class LocalResults:
     hypothesis, correction : str
         What was run.
     alpha : float
-        The familywise level of `regions` and of the band.
+        The familywise level of `regions` and of the band, or the false discovery rate.
     n_resamples : int
-        The number of sign vectors used.
+        The number of resamples used.
     critical_value : float
         The F that a location must exceed under ``correction="max"``; infinite if no p-value can
-        be as small as `alpha`. It gives the band under every correction.
+        be as small as `alpha`. It gives the band under every correction that has one.
     null_distribution : ndarray
         The largest F, cluster mass or enhanced score of each resample, ascending.
     notes : tuple of str
@@ -69,6 +69,16 @@ class LocalResults:
         return self._findings.over
 
     @property
+    def resampling(self) -> str:
+        """The one that was used: ``"signs"``, ``"permutation"`` or ``"bootstrap"``."""
+        return self._findings.resampling_name
+
+    @property
+    def alternative(self) -> str:
+        """``"two-sided"``, ``"greater"`` or ``"less"``."""
+        return self._findings.alternative
+
+    @property
     def pvalue(self) -> float:
         """The test of no effect anywhere: the smallest adjusted p-value."""
         return self._findings.smallest_pvalue
@@ -88,11 +98,10 @@ class LocalResults:
             "pvalue_adj": findings.pvalue_adj,
         }
         if correction.signed:
-            half_widths = findings.band_half_widths
             columns["estimate"] = figures.estimate
             columns["se"] = figures.se
-            columns["lower"] = figures.estimate - half_widths
-            columns["upper"] = figures.estimate + half_widths
+        if (band := findings.band) is not None:
+            columns["lower"], columns["upper"] = band
         if isinstance(correction, ClusterMass):
             columns["cluster"] = correction.clusters(findings.values).labels
         if correction.needs_maps:
@@ -103,7 +112,8 @@ class LocalResults:
     def table(self) -> pd.DataFrame:
         """A row per location: ``statistic`` (F), the pointwise ``pvalue`` and ``pvalue_adj``.
 
-        One contrast adds ``estimate``, ``se`` and the simultaneous band ``lower`` to ``upper``.
+        One contrast adds ``estimate``, ``se`` and, except under ``"fdr"``, the simultaneous band
+        ``lower`` to ``upper``. In a one-sided test, one end of it is infinite.
         ``score`` is the mass of the location's ``cluster`` (-1: none), or its enhanced score.
         A location without a test is NaN.
         """
@@ -125,7 +135,7 @@ class LocalResults:
         return (
             f"<LocalResults {self.hypothesis!r} over {', '.join(self.over)}: "
             f"{count(len(self._findings.regions), 'region')}, {p_equals(self.pvalue)} "
-            f"({self.correction})>"
+            f"({self.correction}, {self.resampling})>"
         )
 
     def summary(self) -> Summary:
@@ -191,6 +201,8 @@ class LocalResults:
             "alpha": self.alpha,
             "n_resamples": self.n_resamples,
             "pvalue": self.pvalue,
+            "resampling": self.resampling,
+            "alternative": self.alternative,
         }
         return xarray.Dataset(variables, coords, attrs)
 

@@ -13,7 +13,7 @@ from hdrm._hypothesis.located import Located
 from hdrm._labels.layout import Layout
 from hdrm._labels.neighbours import Neighbours
 from hdrm._methods.local.corrections import ClusterMass, Correction
-from hdrm._methods.local.pointwise import LocalFigures
+from hdrm._methods.local.pointwise import ALTERNATIVES, LocalFigures
 from hdrm._results.regions import Regions
 
 
@@ -25,8 +25,12 @@ class LocalFindings:
     ----------
     neighbours
         Those along each factor of the locations.
+    resampling_name, resampling_words, resampling_reason
+        As `resampling=` has it, what a report calls the resamples, and a clause on why.
+    can_be_significant
+        Whether there are enough resamples for a finding.
     values
-        The map: F with the sign of any estimate, and 0 where there is no test.
+        The map: F with the sign of any estimate, and 0 without a test or against the alternative.
     scores
         What the correction compared with `null_distribution`, which is ascending.
     critical_value
@@ -39,7 +43,11 @@ class LocalFindings:
     correction_name: str
     correction: Correction
     alpha: float
+    alternative: str
+    resampling_name: str
     resampling_words: str
+    resampling_reason: str
+    can_be_significant: bool
     figures: LocalFigures
     values: Floats
     scores: Floats
@@ -61,6 +69,10 @@ class LocalFindings:
         return int(np.count_nonzero(~np.isnan(self.pvalue_adj)))
 
     @property
+    def n_significant(self) -> int:
+        return int(np.count_nonzero(self.pvalue_adj <= self.alpha))
+
+    @property
     def smallest_pvalue(self) -> float:
         return float(np.nanmin(self.pvalue_adj))
 
@@ -74,9 +86,28 @@ class LocalFindings:
         return self.correction.unit == "cluster"
 
     @property
-    def band_half_widths(self) -> Floats:
-        """Of the simultaneous band about the estimate."""
-        return math.sqrt(self.critical_value) * self.figures.se
+    def side(self) -> int:
+        """The sign that the alternative expects of the estimate; 0 takes either."""
+        return ALTERNATIVES[self.alternative]
+
+    @property
+    def alternative_words(self) -> str:
+        """Of a one-sided test, such as "a - b above zero"."""
+        return f"{self.located.label or 'the mean'} {'above' if self.side > 0 else 'below'} zero"
+
+    @property
+    def band(self) -> tuple[Floats, Floats] | None:
+        """The lower and upper ends of the simultaneous band about the estimate, if there is one."""
+        if not (self.correction.signed and self.correction.uses_maxima):
+            return None
+        estimate, half_widths = (
+            self.figures.estimate,
+            math.sqrt(self.critical_value) * self.figures.se,
+        )
+        unbounded = np.where(np.isnan(half_widths), np.nan, np.inf)
+        below = unbounded if self.side < 0 else half_widths
+        above = unbounded if self.side > 0 else half_widths
+        return estimate - below, estimate + above
 
     @cached_property
     def region_labels(self) -> Ints:

@@ -134,14 +134,20 @@ def _describe_regions(findings: LocalFindings) -> str:
     regions = findings.regions
     strongest = regions.strongest(_MOST_REGIONS, _MOST_LEVELS)
     places = [_describe_region(findings, region) for region in strongest]
-    if len(regions) > _MOST_REGIONS:
-        places.append(count(len(regions) - _MOST_REGIONS, "further region"))
-    return findings.correction.finding.format(in_words(places))
+    correction = findings.correction
+    if len(regions) <= _MOST_REGIONS:
+        return correction.finding.format(in_words(places))
+    if correction.uses_maxima:
+        further = count(len(regions) - _MOST_REGIONS, "further region")
+        return correction.finding.format(in_words([*places, further]))
+    # A false discovery rate is a share of this number.
+    found = count(findings.n_significant, "location")
+    return correction.finding.format(f"{found}, most clearly at {in_words(places)}")
 
 
 def _describe_no_region(findings: LocalFindings) -> str:
     words = f"no {findings.correction.unit} was significant"
-    if not math.isfinite(findings.critical_value):
+    if not findings.can_be_significant:
         words += f", and none could be with so few {findings.resampling_words}"
     return f"{words} ({p_equals(findings.smallest_pvalue)})"
 
@@ -150,9 +156,14 @@ def describe_locations(findings: LocalFindings) -> str:
     """See `LocalResults.sentence`."""
     has_regions = len(findings.regions) > 0
     result = _describe_regions(findings) if has_regions else _describe_no_region(findings)
+    correction = findings.correction
+    against = f" against {findings.alternative_words} (one-sided)" if findings.side else ""
+    resamples = (
+        f"{findings.n_resamples:,} {findings.resampling_words}, {findings.resampling_reason}"
+    )
     return (
-        f'{_opening(findings.layout)}, the null hypothesis "{findings.located.words}" was tested '
-        f"over {in_words(list(findings.over))} at {count(findings.n_tested, 'location')}, with "
-        f"the familywise error held at {findings.alpha:g} by {findings.correction.words} "
-        f"({findings.n_resamples:,} {findings.resampling_words}): {result}."
+        f'{_opening(findings.layout)}, the null hypothesis "{findings.located.words}" was tested'
+        f"{against} over {in_words(list(findings.over))} at "
+        f"{count(findings.n_tested, 'location')}, with the {correction.error_rate} held at "
+        f"{findings.alpha:g} by {correction.words} ({resamples}): {result}."
     )

@@ -20,7 +20,6 @@ from hdrm._methods.local.corrections import Correction
 from tests.support import centring, draw, read, stacked
 
 CORRECTIONS = ["max", "cluster", "tfce"]
-pytestmark = pytest.mark.filterwarnings("ignore:The data is skewed")
 
 
 def smooth(shape, seed=0, effect=0.5):
@@ -146,6 +145,26 @@ def test_tfce_and_cluster_maxima_are_the_literal_ones(seed):
         for t in maps
     ]
     np.testing.assert_allclose(clusters.null_distribution, np.sort(masses))
+
+
+def test_by_tests_the_components_jointly_as_simple_effects_would():
+    x, codes = smooth((12, 6, 3)), np.arange(12) // 6
+    design = Design(x, codes, within=["t", "angle"])
+    loc = design.locate("group", by="angle")
+    assert loc.over == ("t",)
+    z, contrast = np.eye(2)[codes], np.array([[1.0, -1]])
+    np.testing.assert_allclose(loc.table["statistic"], literal_f(x, z, contrast)[0])
+    np.testing.assert_allclose(loc.null_distribution, literal_maxima(x, z, contrast), atol=1e-20)
+    alone = [Design(x[:, t], codes).test("identical", method="welch").pvalue for t in range(6)]
+    np.testing.assert_allclose(loc.table["pvalue"], alone)
+    assert "at any level of angle" in loc.sentence()
+    for hypothesis in ("identical", Hypothesis("group")):
+        pd.testing.assert_frame_equal(design.locate(hypothesis, by="angle").table, loc.table)
+    window = Hypothesis("group", contrasts.window(1, 3, factor="t"))
+    np.testing.assert_allclose(design.locate(window, by="angle").table["pvalue"], alone[1:4])
+    pd.testing.assert_frame_equal(
+        design.locate("zero", by="angle").table, design.locate("zero", over="t").table
+    )
 
 
 def test_the_band_excludes_zero_exactly_where_p_is_small():
@@ -302,8 +321,6 @@ def test_warnings():
     with pytest.warns(HDRMWarning, match="Left out 1 location .*: 0"):
         loc = Design(x - x[:, :1] + 0.1).locate("zero", correction="cluster")
     assert loc.table["pvalue_adj"].isna().tolist() == [True] + [False] * 9
-    with pytest.warns(HDRMWarning, match="skewed"):
-        Design(np.random.default_rng(0).gamma(4, size=(20, 100)) - 4).locate("zero", n_resamples=99)
 
 
 @pytest.mark.parametrize(
@@ -316,7 +333,16 @@ def test_warnings():
         ((Hypothesis("group", contrasts.polynomial(factor="t")), "t"), {}, "both tested and"),
         ((Hypothesis("group", np.arange(16)),), {}, "same hypothesis at every location"),
         ((Hypothesis.from_matrix([[1, 0, 0, -1]]), "t"), {}, "Kronecker"),
-        (("group",), {"correction": "fdr"}, "correction"),
+        (("group",), {"correction": "holm"}, "correction"),
+        (("group", "t"), {"by": "t"}, "both give the locations and be tested jointly"),
+        (("group",), {"by": ["side", "t"]}, "leaves none for the locations"),
+        (("group:side",), {"by": "side"}, "both tested and named in by="),
+        ((Hypothesis("group", np.eye(16)),), {"by": "side"}, "cannot split a matrix"),
+        (("group",), {"by": "side", "alternative": "less"}, "needs a single contrast"),
+        (("group",), {"alternative": "larger"}, "alternative"),
+        (("group",), {"resampling": "wild"}, "resampling"),
+        (("side",), {"resampling": "permutation"}, "compares no groups"),
+        (("zero",), {"resampling": "permutation"}, "compares no groups"),
         (("group",), {"threshold": 2.1}, "threshold"),
         (("group",), {"adjacency": {"ch": np.eye(2)}}, "names 'ch'"),
         (("group",), {"adjacency": {"t": np.eye(3)}}, "8 levels"),

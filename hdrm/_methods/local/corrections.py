@@ -1,20 +1,23 @@
-"""What is compared with its resampled maximum: F itself, a cluster's mass, or an enhanced score."""
+"""From the map of F to adjusted p-values: by a resampled maximum, or by all resampled values."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
-from hdrm._ground.options import Floats
+from hdrm._ground.options import Floats, Mask
 from hdrm._methods.local.grid import Clusters, Grid
-from hdrm._methods.local.resampling import Batches, Resampling, Tile
+from hdrm._methods.local.pointwise import AnyFit
+from hdrm._methods.local.pooled import pooled_pvalues
+from hdrm._methods.local.resampling import Resampling
+from hdrm._methods.local.sweep import Swept
 
-# The multiply-adds below which starting threads costs more than it saves, and what scoring one
-# location of a map is worth in them.
-_WORTH_THREADS, _COST_OF_A_SCORE = 2e7, 50
+# What scoring one location of a map is worth in multiply-adds.
+_COST_OF_A_SCORE = 50
 # Each thread holds the whole maps of its batch: about so many numbers, or at least so many maps.
 _NUMBERS_IN_MAPS, _FEWEST_MAPS = 2**17, 8
 
@@ -27,23 +30,30 @@ class NullMaxima:
     scores: Floats
 
 
-def _n_locations(tiles: list[Tile]) -> int:
-    return sum(tile.n_locations for tile in tiles)
+@dataclass(frozen=True, eq=False)
+class Adjusted:
+    """`pvalues` has an entry per location, which means nothing where there is no test."""
+
+    pvalues: Floats
+    maxima: NullMaxima
 
 
-def largest_statistics(resampling: Resampling, tiles: list[Tile], show_progress: bool) -> Floats:
-    """Each resample's largest F. That of several sets of tiles is the largest of theirs."""
-    cost = resampling.n_resamples * _n_locations(tiles) * resampling.n_subjects
-    size = resampling.batch_size(tiles[0])
-    batches = Batches(resampling.n_resamples, size, cost > _WORTH_THREADS)
-    return np.concatenate(
-        batches.map(lambda batch: resampling.largest(tiles, batch), show_progress)
-    )
+def _largest_statistics(resampling: Resampling, fits: list[AnyFit], alone: bool) -> list[Floats]:
+    """Each resample's largest F, in a list, so that those of several blocks stand side by side."""
+    tiles = resampling.take_tiles(fits)
+    batches = resampling.batches(tiles, resampling.batch_size(tiles[0]))
+    return [np.concatenate(batches.map(partial(resampling.largest, tiles), alone))]
+
+
+def _benjamini_hochberg(pvalues: Floats) -> Floats:
+    from statsmodels.stats.multitest import fdrcorrection
+
+    return np.asarray(fdrcorrection(pvalues)[1])
 
 
 @dataclass(frozen=True, eq=False)
 class Correction(ABC):
-    """A way to hold the familywise error. `CORRECTIONS` lists them.
+    """A way to hold an error rate, by default the familywise one. `CORRECTIONS` lists them.
 
     A map holds F, with the sign of the estimate if `signed`, and 0 where there is no test.
     `threshold` is the F at the pointwise level. With `needs_maps`, a location's score depends on
@@ -56,8 +66,13 @@ class Correction(ABC):
     signed: bool
 
     needs_maps: ClassVar[bool] = True
-    # For reports: its name, what a finding is, how to word one, and what may be claimed of it.
+    # Whether findings are judged by each resample's maximum, which also gives the band.
+    uses_maxima: ClassVar[bool] = True
+    # For reports: its name, what it holds and what a table calls that, what a finding is, how to
+    # word one, and what may be claimed of it.
     words: ClassVar[str]
+    error_rate: ClassVar[str] = "familywise error"
+    level_name: ClassVar[str] = "Familywise Level"
     unit: ClassVar[str] = "location"
     finding: ClassVar[str]
     claim: ClassVar[str]
@@ -70,28 +85,30 @@ class Correction(ABC):
         """Of each row of (resamples, locations). A subclass may know a quicker way."""
         return np.array([self.scores(values).max() for values in maps])
 
-    def from_largest(self, largest: Floats) -> NullMaxima:
-        """From each resample's largest F, which is enough unless it `needs_maps`."""
-        assert not self.needs_maps
-        return NullMaxima(largest, self.scores(largest))
-
-    def null_maxima(self, resampling: Resampling, tiles: list[Tile]) -> NullMaxima:
+    def adjust(
+        self, values: Floats, is_tested: Mask, swept: Swept, resampling: Resampling
+    ) -> Adjusted:
+        """Compare each score of the observed map with the largest of each resample."""
         if self.needs_maps:
-            return self._from_maps(resampling, tiles)
-        return self.from_largest(largest_statistics(resampling, tiles, show_progress=True))
+            maxima = swept.fold(partial(self._from_maps, resampling), "Resampling")
+        else:
+            by_block = swept.fold(partial(_largest_statistics, resampling), "Resampling")
+            largest = np.max(by_block, axis=0)
+            maxima = NullMaxima(largest, self.scores(largest))
+        return Adjusted(resampling.reference(maxima.scores).pvalues(self.scores(values)), maxima)
 
-    def _from_maps(self, resampling: Resampling, tiles: list[Tile]) -> NullMaxima:
-        from hdrm._ground.compiled import most_threads
+    def _from_maps(self, resampling: Resampling, fits: list[AnyFit], alone: bool) -> NullMaxima:
+        assert alone
+        tiles = resampling.take_tiles(fits)
 
         def of_batch(batch: slice) -> NullMaxima:
             maps = resampling.maps(tiles, batch)
             return NullMaxima(maps.largest, self.largest_scores(maps.values))
 
-        n_resamples, n_locations = resampling.n_resamples, _n_locations(tiles)
+        n_locations = sum(tile.n_locations for tile in tiles)
         most_maps = max(_NUMBERS_IN_MAPS // n_locations, _FEWEST_MAPS)
         size = min(resampling.batch_size(tiles[0]), most_maps)
-        cost = n_resamples * n_locations * (resampling.n_subjects + _COST_OF_A_SCORE)
-        parts = Batches(n_resamples, size, cost > _WORTH_THREADS, most_threads()).map(of_batch)
+        parts = resampling.batches(tiles, size, _COST_OF_A_SCORE).map(of_batch)
         statistics = np.concatenate([part.statistics for part in parts])
         return NullMaxima(statistics, np.concatenate([part.scores for part in parts]))
 
@@ -104,6 +121,25 @@ class Maximum(Correction):
 
     def scores(self, values: Floats) -> Floats:
         return np.abs(values)
+
+
+class FalseDiscoveryRate(Maximum):
+    uses_maxima = False
+    words = "Benjamini and Hochberg's rule on p-values pooled over the locations"
+    error_rate = "false discovery rate"
+    level_name = "False Discovery Rate"
+    claim = (
+        "The level bounds the expected share of false findings among the significant locations. It "
+        "vouches for no single one of them, and for no region; use correction='max' for that."
+    )
+
+    def adjust(
+        self, values: Floats, is_tested: Mask, swept: Swept, resampling: Resampling
+    ) -> Adjusted:
+        pooled, largest = pooled_pvalues(self.scores(values[is_tested]), swept, resampling)
+        pvalues = np.ones(len(values))
+        pvalues[is_tested] = _benjamini_hochberg(pooled)
+        return Adjusted(pvalues, NullMaxima(largest, largest))
 
 
 class ClusterMass(Correction):
@@ -146,4 +182,5 @@ CORRECTIONS: dict[str, type[Correction]] = {
     "max": Maximum,
     "cluster": ClusterMass,
     "tfce": Enhancement,
+    "fdr": FalseDiscoveryRate,
 }

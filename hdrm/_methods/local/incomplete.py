@@ -8,7 +8,7 @@ import numpy as np
 
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats, Ints, Mask
-from hdrm._methods.local.pointwise import LocalFigures, PartialFit, PointwiseTest
+from hdrm._methods.local.pointwise import FitWithGaps, LocalFigures, PartialFit, PointwiseTest
 from hdrm._methods.welch import fewest_subjects
 from hdrm._products.effect import Effect
 from hdrm._products.model import LEAST_SHARE, LinearModel
@@ -39,7 +39,7 @@ def _effect_among(effect: Effect, subjects: Ints, n_components: int) -> Effect |
 
 def observe_with_gaps(
     test: PointwiseTest, values: Floats, present: Mask, floor: Floats
-) -> tuple[LocalFigures, list[PartialFit]]:
+) -> tuple[LocalFigures, FitWithGaps]:
     """Test the locations of one tile.
 
     `values` is (subjects, components, locations), `present` is (subjects, locations), and `floor`
@@ -58,11 +58,11 @@ def observe_with_gaps(
         coefficients = np.tensordot(effect.model.weights(np.eye(len(effect.form))), observed, 1)
         residuals = observed - np.tensordot(effect.model.design(), coefficients, 1)
         try:
-            partial_test = PointwiseTest(effect, test.n_components, test.signed)
+            partial_test = PointwiseTest(effect, test.n_components, test.signed, test.side)
             tested, fit = partial_test.observe(coefficients, residuals, floor[locations], None)
         except HDRMError:
             # Too few subjects are left for the covariates, so these locations have no test.
             continue
         figures.put(locations, tested)
         parts.append(PartialFit(fit, subjects, locations))
-    return figures, parts
+    return figures, FitWithGaps(parts, values.shape)

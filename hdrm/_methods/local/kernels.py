@@ -1,13 +1,6 @@
-"""The compiled loops that turn linear forms into F. Importing this module loads numba.
+"""The compiled loops that turn linear forms into F, and count it. Importing them loads numba.
 
-Their common arguments, for the locations of one tile:
-
-forms : (forms, resamples, components, locations)
-    The coefficients b, and then any forms ψ; without those, b stands in for ψ.
-contrasts : (contrasts, coefficients)
-    Q/N is the sum of the squares of these contrasts of b.
-weights : (coefficients, locations), and totals : (locations,)
-    t1/N is `totals` less the sum of weights × b × ψ.
+`linear.Terms`, `linear.Rule` and `pooled.Ladder` describe their arguments.
 """
 
 from __future__ import annotations
@@ -17,46 +10,48 @@ from functools import partial
 import numpy as np
 
 from hdrm._ground.compiled import kernel
-from hdrm._ground.options import Floats
+from hdrm._ground.options import Floats, Ints
+from hdrm._methods.local.linear import Rule, Terms
+from hdrm._methods.local.pooled import Ladder
 
 # No value is NaN or infinite here, and saying so lets the loops use vector instructions.
 _vectorized = partial(kernel, fastmath={"nnan", "ninf", "nsz", "reassoc", "contract"})
-# A resample can have no variance. This share of the total keeps its F finite.
-_LEAST_VARIANCE = 1e-14
+# A resample can have no variance. This share of the total, and then a trifle, keep its F finite.
+_LEAST_VARIANCE, _TRIFLE = 1e-14, 1e-280
 
 
 @_vectorized
-def _ratio(q: float, t1: float, total: float, estimate: float) -> float:
-    """F, with the sign of `estimate`."""
-    f = q / max(t1, _LEAST_VARIANCE * total)
-    return -f if estimate < 0 else f
+def _ratio(
+    q: float, t1: float, total: float, estimate: float, if_negative: float, no_variance: float
+) -> float:
+    f = q / max(t1, _LEAST_VARIANCE * total + _TRIFLE)
+    f = f if t1 > no_variance * total else 0.0
+    return if_negative * f if estimate < 0 else f
 
 
 @_vectorized
 def _of_one_or_two_means(
-    first: Floats, last: Floats, contrast: Floats, weights: Floats, totals: Floats, out: Floats
+    first: Floats, last: Floats, weights: Floats, totals: Floats, rule: Rule, out: Floats
 ) -> None:
     """The commonest case, in one pass. With one group, `last` is `first` and counts for nothing."""
-    has_two = len(contrast) - 1.0
-    of_first, of_last = contrast[0], has_two * contrast[-1]
+    contrasts, if_negative, no_variance = rule
+    has_two = contrasts.shape[1] - 1.0
+    of_first, of_last = contrasts[0, 0], has_two * contrasts[0, -1]
     first_weights, last_weights = weights[0], weights[-1]
     for u in range(len(out)):
         estimate = of_first * first[u] + of_last * last[u]
         explained = first_weights[u] * first[u] ** 2 + has_two * last_weights[u] * last[u] ** 2
-        out[u] = _ratio(estimate**2, totals[u] - explained, totals[u], estimate)
+        t1 = totals[u] - explained
+        out[u] = _ratio(estimate**2, t1, totals[u], estimate, if_negative, no_variance)
 
 
 @_vectorized
 def _of_any_model(
-    forms: Floats,
-    resample: int,
-    contrasts: Floats,
-    weights: Floats,
-    totals: Floats,
-    work: Floats,
-    out: Floats,
+    terms: Terms, resample: int, totals: Floats, rule: Rule, work: Floats, out: Floats
 ) -> None:
     """Each inner loop runs along the locations, so that it vectorizes. `work` has three rows."""
+    forms, weights, _ = terms
+    contrasts, if_negative, no_variance = rule
     n_forms, _, n_components, n_locations = forms.shape
     n_coefficients = len(weights)
     estimate, q, t1 = work[0], work[1], work[2]
@@ -78,26 +73,20 @@ def _of_any_model(
             for u in range(n_locations):
                 q[u] += estimate[u] ** 2
     for u in range(n_locations):
-        out[u] = _ratio(q[u], t1[u], totals[u], estimate[u])
+        out[u] = _ratio(q[u], t1[u], totals[u], estimate[u], if_negative, no_variance)
 
 
 @_vectorized
-def _signed_f(
-    forms: Floats,
-    resample: int,
-    contrasts: Floats,
-    weights: Floats,
-    totals: Floats,
-    work: Floats,
-    out: Floats,
-) -> None:
-    """One resample's F at each location, with the sign of the last contrast."""
+def _one_map(terms: Terms, resample: int, rule: Rule, work: Floats, out: Floats) -> None:
+    """One resample's F at each location."""
+    forms, weights, all_totals = terms
+    totals = all_totals[min(resample, len(all_totals) - 1)]
     n_forms, n_components = forms.shape[0], forms.shape[2]
-    if n_forms == len(weights) <= 2 and n_components == len(contrasts) == 1:
+    if n_forms == len(weights) <= 2 and n_components == len(rule.contrasts) == 1:
         first, last = forms[0, resample, 0], forms[n_forms - 1, resample, 0]
-        _of_one_or_two_means(first, last, contrasts[0], weights, totals, out)
+        _of_one_or_two_means(first, last, weights, totals, rule, out)
     else:
-        _of_any_model(forms, resample, contrasts, weights, totals, work, out)
+        _of_any_model(terms, resample, totals, rule, work, out)
 
 
 @_vectorized
@@ -110,33 +99,42 @@ def _largest_size(values: Floats) -> float:
 
 
 @_vectorized
-def largest_f(
-    forms: Floats, contrasts: Floats, weights: Floats, totals: Floats, largest: Floats
-) -> None:
+def largest_f(terms: Terms, rule: Rule, largest: Floats) -> None:
     """Raise each resample's entry of `largest` to its largest F in this tile."""
-    work, values = np.empty((3, len(totals))), np.empty(len(totals))
+    n_locations = terms.forms.shape[3]
+    work, values = np.empty((3, n_locations)), np.empty(n_locations)
     for resample in range(len(largest)):
-        _signed_f(forms, resample, contrasts, weights, totals, work, values)
+        _one_map(terms, resample, rule, work, values)
         largest[resample] = max(largest[resample], _largest_size(values))
 
 
 @_vectorized
-def f_maps(
-    forms: Floats,
-    contrasts: Floats,
-    weights: Floats,
-    totals: Floats,
-    signed: bool,
-    maps: Floats,
-    start: int,
-    largest: Floats,
-) -> None:
+def f_maps(terms: Terms, rule: Rule, maps: Floats, start: int, largest: Floats) -> None:
     """As `largest_f`, and write F into `maps`, (resamples, all locations), from `start` on."""
-    work = np.empty((3, len(totals)))
+    n_locations = terms.forms.shape[3]
+    work = np.empty((3, n_locations))
     for resample in range(len(largest)):
-        values = maps[resample, start : start + len(totals)]
-        _signed_f(forms, resample, contrasts, weights, totals, work, values)
+        values = maps[resample, start : start + n_locations]
+        _one_map(terms, resample, rule, work, values)
         largest[resample] = max(largest[resample], _largest_size(values))
-        if not signed:
-            for u in range(len(values)):
-                values[u] = abs(values[u])
+
+
+@kernel
+def count_rungs(maps: Floats, ladder: Ladder, counts: Ints) -> None:
+    """Add one to `counts[k]` for each value in `maps` whose size reaches exactly k rungs."""
+    rungs, cells_per_unit, below = ladder
+    last_cell = len(below) - 2.0
+    cells = np.empty(maps.shape[1], np.uint32)
+    for values in maps:
+        # A loop of its own, which vectorizes.
+        for u in range(len(values)):
+            cells[u] = np.uint32(min(np.sqrt(abs(values[u])) * cells_per_unit, last_cell))
+        for u in range(len(values)):
+            size, cell = abs(values[u]), cells[u]
+            # Unsigned positions need no check for a negative index, and these steps no branch.
+            k = np.uint64(below[cell])
+            k += np.uint64(rungs[k] <= size)
+            k += np.uint64(rungs[k] <= size)
+            if rungs[k] <= size:
+                k += np.uint64(np.searchsorted(rungs[k : below[cell + 1]], size, side="right"))
+            counts[k] += 1

@@ -6,13 +6,20 @@ contrasts that are tested jointly at one location.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from hdrm._ground.options import Floats, Ints
+from hdrm._ground.options import Floats, Ints, Mask
+from hdrm._hypothesis.resolved import sees_a_constant
 from hdrm._methods.welch_rows import RowTester, WelchTests, sums_of_norms
 from hdrm._products.effect import Effect
+
+# The sign that each alternative expects of the estimate; 0 takes either.
+ALTERNATIVES = {"two-sided": 0, "greater": 1, "less": -1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,14 +65,30 @@ class LocalFigures:
 class Fit:
     """What is left of some locations that share a model.
 
-    `residuals` is (subjects, components, locations). Each is divided by √M_jj, which gives it the
-    variance of its error, and each location by √(t1/N), which F does not notice. They are zero
-    where there is no test. `weights` has each subject's HC2 weight λ/N.
+    Each location is divided by √(t1/N), which F does not notice, and is zero if it has no test.
+
+    Attributes
+    ----------
+    residuals : (subjects, components, locations)
+        Each is also divided by √M_jj, which gives it the variance of its error.
+    effects : (contrasts, components, locations)
+        The coefficients along `Effect.directions`, which the null model sets to zero.
     """
 
-    effect: Effect
-    weights: Floats
+    test: PointwiseTest
     residuals: Floats
+    effects: Floats
+
+    def present(self) -> Mask:
+        """(subjects, locations), as for a `FitWithGaps`."""
+        return np.broadcast_to(True, self.residuals[:, 0].shape)
+
+    def null_residuals(self) -> Floats:
+        """The residuals of Z0: the plain ones, and the part of the fit that the effects make up."""
+        shares = self.test.effect.model.residual_shares
+        residuals = np.tensordot(self.test.fitted_by_effects, self.effects, 1)
+        residuals += self.residuals * np.sqrt(np.maximum(shares, 0))[:, None, None]
+        return residuals
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,14 +106,104 @@ class PartialFit:
         return self.subjects[:, None], components[:, None], self.locations
 
 
-class PointwiseTest:
-    """One effect, to be tested at many locations. If it is `signed`, it is a single contrast."""
+@dataclass(frozen=True, eq=False)
+class FitWithGaps:
+    """A tile of the `shape` (subjects, components, locations). Those in no part have no test."""
 
-    def __init__(self, effect: Effect, n_components: int, signed: bool) -> None:
-        self.effect, self.n_components, self.signed = effect, n_components, signed
+    parts: list[PartialFit]
+    shape: tuple[int, ...]
+
+    def gathered(self, values_of: Callable[[Fit], Floats]) -> Floats:
+        """The parts' values in one array, with zeros in the gaps."""
+        values = np.zeros(self.shape)
+        for part in self.parts:
+            values[part.place] = values_of(part.fit)
+        return values
+
+    def present(self) -> Mask:
+        """(subjects, locations): who was fitted where."""
+        present = np.zeros((self.shape[0], self.shape[2]), bool)
+        for part in self.parts:
+            present[part.subjects, part.locations] = True
+        return present
+
+    def null_residuals(self) -> Floats:
+        return self.gathered(Fit.null_residuals)
+
+
+AnyFit: TypeAlias = "Fit | FitWithGaps"
+
+
+class PointwiseTest:
+    """One effect, to be tested at many locations.
+
+    Attributes
+    ----------
+    signed
+        Whether it is a single contrast.
+    side
+        A value of `ALTERNATIVES`.
+    sizes, n_subjects, smallest_group
+        Of the groups that it involves.
+    weights : (subjects,)
+        Each subject's HC2 weight λ/N.
+    """
+
+    def __init__(self, effect: Effect, n_components: int, signed: bool, side: int = 0) -> None:
+        self.effect, self.n_components, self.signed, self.side = effect, n_components, signed, side
+        self.sizes = effect.model.sizes[effect.involved]
+        self.n_subjects, self.smallest_group = int(self.sizes.sum()), int(self.sizes.min())
+        self.weights = effect.residual_weights(by_subject=True) / effect.model.n
         self._tester = RowTester.of(effect, on_a_line=n_components == 1)
-        self._weights = effect.residual_weights(by_subject=True) / effect.model.n
         self._to_errors = effect.model.hc2_divisors**-0.5
+
+    @property
+    def is_one_sided(self) -> bool:
+        return self.side != 0
+
+    @property
+    def can_be_permuted(self) -> bool:
+        """Whether the null model has an intercept. If not, the effect moves with the subjects."""
+        return self.effect.slopes is not None or not sees_a_constant(self.effect.between.whole)
+
+    @property
+    def compares_all_groups(self) -> bool:
+        """Whether the null model is nothing but that intercept, so that permuting is exact."""
+        effect = self.effect
+        is_plain = self.can_be_permuted and not effect.model.n_slopes
+        return is_plain and effect.between.spaces.null.shape[1] == 1
+
+    def of_involved(self, by_subject: Any) -> Any:
+        """Without the rows of the groups that take no part."""
+        model, involved = self.effect.model, self.effect.involved
+        return by_subject if involved.all() else by_subject[involved[model.groups]]
+
+    @cached_property
+    def contrasts(self) -> Floats:
+        """Rows over the coefficients of the groups involved, whose squares add up to Q/N.
+
+        A one-sided test has its row so that the alternative makes it positive.
+        """
+        effect = self.effect
+        basis, eigenvalues = effect.directions
+        rows = (basis * np.sqrt(eigenvalues)).T
+        if self.signed:
+            # An eigenvector has no sign of its own.
+            rows[:, effect.target] = (self.side or 1) * effect.between.whole.matrix()
+        is_used = np.append(effect.involved, np.ones(effect.model.n_slopes, bool))
+        return np.ascontiguousarray(rows[:, is_used])
+
+    @property
+    def if_negative(self) -> float:
+        """The factor on F in a map, where `contrasts` gives a negative estimate."""
+        if self.is_one_sided:
+            return 0.0
+        return -1.0 if self.signed else 1.0
+
+    @cached_property
+    def fitted_by_effects(self) -> Floats:
+        """(subjects, contrasts): the shortest data that has one of `Fit.effects` at 1."""
+        return np.linalg.pinv(self.effect.model.weights(self.effect.directions.columns.T))
 
     def _welch(
         self,
@@ -125,7 +238,7 @@ class PointwiseTest:
         norms = np.einsum("jsu,jsu->ju", residuals, residuals)
         tests = self._welch(coefficients, residuals, norms, floor, mean_counts)
         # t1/N, which for one contrast is the squared standard error.
-        variance = self._weights @ norms
+        variance = self.weights @ norms
         is_tested = ~np.isnan(tests.q) & (variance > 0)
         variance = np.where(is_tested, variance, np.nan)
         if not is_tested.all():
@@ -135,9 +248,22 @@ class PointwiseTest:
         if self.signed:
             estimate = effect.between.whole.apply(coefficients[effect.target, 0].T)[:, 0]
             se = np.sqrt(variance)
+        pvalue = tests.pvalue
+        if self.is_one_sided:
+            pvalue = np.where(self.side * estimate > 0, pvalue / 2, 1 - pvalue / 2)
         statistic = tests.q / effect.model.n / variance
-        figures = LocalFigures(statistic, tests.pvalue, tests.df_num, tests.df_denom, estimate, se)
+        figures = LocalFigures(statistic, pvalue, tests.df_num, tests.df_denom, estimate, se)
+        return figures, self._fit(coefficients, residuals, variance)
 
-        residuals *= np.where(is_tested, variance**-0.5, 0.0)
+    def fit_again(self, coefficients: Floats, residuals: Floats, is_tested: Mask) -> Fit:
+        """The fit that `observe` gave, without the work of its tests."""
+        variance = self.weights @ np.einsum("jsu,jsu->ju", residuals, residuals)
+        return self._fit(coefficients, residuals, np.where(is_tested, variance, np.nan))
+
+    def _fit(self, coefficients: Floats, residuals: Floats, variance: Floats) -> Fit:
+        """`variance` is t1/N, and NaN where there is no test."""
+        scales = np.where(np.isnan(variance), 0.0, variance**-0.5)
+        residuals *= scales
         residuals *= self._to_errors[:, None, None]
-        return figures, Fit(effect, self._weights, residuals)
+        effects = np.tensordot(self.effect.directions.columns.T, coefficients, 1) * scales
+        return Fit(self, residuals, effects)

@@ -10,14 +10,22 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
-from typing import ClassVar, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
 
 from hdrm._ground.options import Floats
 from hdrm._ground.progress import with_progress
 from hdrm._ground.threads import map_in_order
-from hdrm._methods.local.pointwise import Fit, PartialFit
+from hdrm._methods.local.pointwise import PointwiseTest
+from hdrm._methods.signflip import Resampled
 
 T = TypeVar("T")
+
+# The numbers that one batch makes of one tile, and the fewest resamples that keep BLAS busy.
+_IN_CACHE, _FEWEST_IN_BATCH = 2**17, 16
+# The multiply-adds below which starting threads costs more than it saves.
+_WORTH_THREADS = 2e7
 
 
 class Tile(Protocol):
@@ -25,49 +33,93 @@ class Tile(Protocol):
     def n_locations(self) -> int: ...
 
 
+class Resamples(Protocol):
+    """A fixed set of signs, permutations or bootstrap samples, which every location shares.
+
+    Attributes
+    ----------
+    words
+        What a report calls them.
+    is_exhaustive
+        Whether they are all that exist.
+    smallest_pvalue
+        The least that a comparison with their maxima can give.
+    ties
+        A resample's statistic counts as reaching the data's if it falls short by less than this
+        share, so that one which repeats the data does so whatever its rounding.
+    """
+
+    words: str
+    n_subjects: int
+    n_resamples: int
+    is_exhaustive: bool
+    smallest_pvalue: float
+    ties: float
+
+
 @dataclass(frozen=True, eq=False)
 class Maps:
     """`values` is (resamples, locations), and `largest` has the largest F in each map.
 
-    A map holds F, with the sign of the estimate for a single contrast, and 0 without a test.
+    A map holds F, and 0 without a test. `PointwiseTest.if_negative` says what becomes of F where
+    the estimate is negative.
     """
 
     values: Floats
     largest: Floats
 
 
+def batch_within_cache(numbers_per_resample: int) -> int:
+    return max(_IN_CACHE // numbers_per_resample, _FEWEST_IN_BATCH)
+
+
 class Resampling(ABC):
-    """A fixed set of resamples under the null hypothesis, which every tile shares.
+    """Computes the statistic of `test` in each of `resamples`.
 
     A `batch` is a slice of them. It must give the same figures whichever thread, or machine,
-    computes it, and the object must pickle to reach a Dask cluster. `is_exhaustive` says that the
-    resamples are all that exist for `n_subjects`.
+    computes it, and the object must pickle to reach a Dask cluster.
     """
 
-    words: ClassVar[str]
-    n_resamples: int
-    n_subjects: int
-    is_exhaustive: bool
+    def __init__(self, test: PointwiseTest, resamples: Resamples) -> None:
+        self.test, self.resamples = test, resamples
 
     @abstractmethod
-    def tile(self, fit: Fit) -> Tile:
-        """For locations that have every subject. It may overwrite the fit's residuals."""
+    def tile(self, fit: Any) -> Tile:
+        """From a `Fit` or a `FitWithGaps`, whose residuals it may overwrite."""
 
     @abstractmethod
-    def tile_with_gaps(self, parts: list[PartialFit], n_components: int, n_locations: int) -> Tile:
-        """For locations with their own subjects. Those in no part have no test."""
-
-    @abstractmethod
-    def batch_size(self, tile: Tile) -> int:
+    def batch_size(self, tile: Any) -> int:
         """The number of resamples to compute at a time."""
 
     @abstractmethod
-    def largest(self, tiles: list[Tile], batch: slice) -> Floats:
-        """Each resample's largest F over all the tiles."""
-
-    @abstractmethod
-    def maps(self, tiles: list[Tile], batch: slice) -> Maps:
+    def maps(self, tiles: list[Any], batch: slice) -> Maps:
         """Each resample's F at the locations of one tile after another."""
+
+    def largest(self, tiles: list[Any], batch: slice) -> Floats:
+        """Each resample's largest F over all the tiles. A subclass may know a quicker way."""
+        return np.asarray(np.max([self.maps([tile], batch).largest for tile in tiles], axis=0))
+
+    def take_tiles(self, fits: list[Any]) -> list[Tile]:
+        """A tile for each fit. It empties `fits`, so that the data is never held twice."""
+        fits.reverse()
+        return [self.tile(fits.pop()) for _ in range(len(fits))]
+
+    def batches(self, tiles: list[Tile], size: int, compiled_cost: int = 0) -> Batches:
+        """`compiled_cost` is that of any further loop over a map, per location in multiply-adds."""
+        n_resamples = self.resamples.n_resamples
+        n_values = n_resamples * sum(tile.n_locations for tile in tiles)
+        threaded = n_values * (self.test.n_subjects + compiled_cost) > _WORTH_THREADS
+        if not compiled_cost:
+            return Batches(n_resamples, size, threaded)
+        from hdrm._ground.compiled import most_threads
+
+        return Batches(n_resamples, size, threaded, most_threads())
+
+    def reference(self, maxima: Floats) -> Resampled:
+        """The distribution of a maximum, from its value in each resample."""
+        resamples = self.resamples
+        draws = np.sort(maxima) * (1 + resamples.ties)
+        return Resampled(draws, resamples.is_exhaustive, resamples.n_subjects)
 
 
 @dataclass(frozen=True)
@@ -81,7 +133,7 @@ class Batches:
 
     def map(self, function: Callable[[slice], T], show_progress: bool = True) -> list[T]:
         def run(start: int) -> T:
-            return function(slice(start, start + self.size))
+            return function(slice(start, min(start + self.size, self.n_resamples)))
 
         starts = range(0, self.n_resamples, self.size)
         with closing(map_in_order(run, starts, self.threaded, self.most_threads)) as results:

@@ -1,4 +1,4 @@
-"""One pass over the data that tests every location, and prepares or runs its resamples."""
+"""The pass over the data that tests every location, and the way back to its residuals."""
 
 from __future__ import annotations
 
@@ -9,25 +9,28 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import add
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from hdrm._ground.arrays import in_memory
 from hdrm._ground.memory import fits, require_memory
-from hdrm._ground.options import Floats
+from hdrm._ground.options import Floats, Mask
 from hdrm._ground.progress import with_progress
 from hdrm._ground.threads import map_in_order
 from hdrm._hypothesis.located import Located
 from hdrm._hypothesis.operators import Identity
-from hdrm._methods.local.corrections import Correction, NullMaxima, largest_statistics
 from hdrm._methods.local.incomplete import observe_with_gaps
-from hdrm._methods.local.pointwise import LocalFigures, PointwiseTest
-from hdrm._methods.local.resampling import Resampling, Tile
+from hdrm._methods.local.pointwise import AnyFit, LocalFigures, PointwiseTest
 from hdrm._methods.local.skewness import Skewness
 from hdrm._products.gaps import Gaps
 from hdrm._products.measurements import Measurements, Reader
 from hdrm._products.sample import Sample
+
+T = TypeVar("T")
+# What is done to the fits of some tiles. It also learns whether it runs *alone*, and not as one of
+# many blocks; only then may it show a progress bar.
+FitTask = Callable[[list[AnyFit], bool], T]
 
 # The locations times components in a tile, and the fewest tiles to prepare on several threads.
 _TILE_SIZE, _TILES_WORTH_THREADS = 1024, 6
@@ -52,43 +55,53 @@ class _EditCheck:
 
 @dataclass(frozen=True, eq=False)
 class Swept(ABC):
-    """The test at every location, and the way to its resampled maxima."""
+    """The test at every location. `fewest_subjects` is the least that a group has in any."""
 
     figures: LocalFigures
     skewness: Skewness
+    fewest_subjects: int
     check: _EditCheck
 
     @abstractmethod
-    def null_maxima(self, resampling: Resampling, correction: Correction) -> NullMaxima: ...
+    def fold(self, task: FitTask[T], label: str) -> T:
+        """Run a task on all the fits. It may get them in blocks, as in `Source.fold`."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Held(Swept):
-    """With the tiles in memory, which any correction can resample."""
+    """With the fits in memory, so that a task sees all at once. The last task may use them up."""
 
-    tiles: list[Tile]
+    fits: list[AnyFit]
 
     @classmethod
     def joined(cls, parts: list[_Held]) -> _Held:
         return cls(
             LocalFigures.joined([part.figures for part in parts]),
             reduce(add, [part.skewness for part in parts]),
+            min(part.fewest_subjects for part in parts),
             reduce(add, [part.check for part in parts]),
-            [tile for part in parts for tile in part.tiles],
+            [fit for part in parts for fit in part.fits],
         )
 
-    def null_maxima(self, resampling: Resampling, correction: Correction) -> NullMaxima:
-        return correction.null_maxima(resampling, self.tiles)
+    def fold(self, task: FitTask[T], label: str) -> T:
+        return task(self.fits, True)
 
 
 @dataclass(frozen=True, eq=False)
 class _Streamed(Swept):
-    """With each block resampled as it was read, which leaves only the largest F."""
+    """Reads the data again for each task. `tested` has each block's mask, under its start."""
 
-    largest: Floats
+    tiler: _Tiler
+    data: Measurements
+    axis: int
+    tested: dict[int, Mask]
 
-    def null_maxima(self, resampling: Resampling, correction: Correction) -> NullMaxima:
-        return correction.from_largest(self.largest)
+    def fold(self, task: FitTask[T], label: str) -> T:
+        def task_for(span: slice) -> Any:
+            reader = self.data.reader(self.axis, span)
+            return partial(self.tiler.revisit, task, reader, self.tested[span.start])
+
+        return self.data.source.fold(self.axis, task_for, label)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,18 +114,19 @@ class _Tiler:
 
     located: Located
     test: PointwiseTest
-    resampling: Resampling
+
+    def _tiles(self, n_locations: int) -> list[slice]:
+        step = max(_TILE_SIZE // self.test.n_components, 1)
+        return [slice(start, start + step) for start in range(0, n_locations, step)]
 
     def _by_tile(self, prepare: Callable[[slice], _Held], n_locations: int, alone: bool) -> _Held:
-        """Work that runs `alone`, not as one of many blocks, gets threads and a progress bar."""
-        step = max(_TILE_SIZE // self.test.n_components, 1)
-        starts = range(0, n_locations, step)
-        threaded = alone and len(starts) >= _TILES_WORTH_THREADS
-        with closing(
-            map_in_order(lambda start: prepare(slice(start, start + step)), starts, threaded)
-        ) as parts:
+        """Work that runs `alone` gets threads and a progress bar."""
+        tiles = self._tiles(n_locations)
+        threaded = alone and len(tiles) >= _TILES_WORTH_THREADS
+        numbers = range(len(tiles))
+        with closing(map_in_order(lambda i: prepare(tiles[i]), numbers, threaded)) as parts:
             return _Held.joined(
-                list(with_progress(parts, len(starts), "Locations") if alone else parts)
+                list(with_progress(parts, len(tiles), "Locations") if alone else parts)
             )
 
     def _components(self, values: Floats) -> Floats:
@@ -137,15 +151,19 @@ class _Tiler:
         check = _EditCheck(drift, float(np.vdot(residuals, residuals)))
         return residuals.reshape(model.n, *centres.shape[1:]), check
 
+    def _arranged(self, reader: Reader, block: Any) -> tuple[Floats, Floats]:
+        """A block's values and its coefficients, as (rows, locations, other measurements)."""
+        assert reader.centres is not None
+        coefficients = reader.centres.reshape(-1, *block.shape[1:])
+        return self.located.arrange(block), self.located.arrange(coefficients)
+
     def complete(
         self, reader: Reader, noise: Floats, block: Any, gaps: Gaps | None, alone: bool
     ) -> _Held:
         """For a block in which every subject has its values, or pseudo-observations for `gaps`."""
-        assert reader.centres is not None
-        located, test, shape = self.located, self.test, block.shape[1:]
-        values = located.arrange(block)
-        coefficients = located.arrange(reader.centres.reshape(-1, *shape))
-        summed_by_location = partial(self._summed_by_location, shape)
+        test = self.test
+        values, coefficients = self._arranged(reader, block)
+        summed_by_location = partial(self._summed_by_location, block.shape[1:])
         floor = summed_by_location(noise)[0]
         mean_counts = None if gaps is None else gaps.mean_counts(summed_by_location)
         inflation = test.effect.inflation(gaps)
@@ -159,14 +177,23 @@ class _Tiler:
             counts = None if mean_counts is None else mean_counts[tile]
             figures, fit = test.observe(self._components(centres), residuals, floor[tile], counts)
             skewness = Skewness.of(test.effect, fit.residuals, test.signed)
-            return _Held(figures, skewness, check, [self.resampling.tile(fit)])
+            return _Held(figures, skewness, test.smallest_group, check, [fit])
 
         return self._by_tile(prepare, len(floor), alone)
 
-    def streamed(self, reader: Reader, noise: Floats, block: Any) -> _Streamed:
-        held = self.complete(reader, noise, block, None, alone=False)
-        largest = largest_statistics(self.resampling, held.tiles, show_progress=False)
-        return _Streamed(held.figures, held.skewness, held.check, largest)
+    def survey(self, start: int, reader: Reader, noise: Floats, block: Any) -> dict[int, _Held]:
+        """As `complete`, for one of many blocks, whose fits cannot be kept."""
+        return {start: replace(self.complete(reader, noise, block, None, alone=False), fits=[])}
+
+    def revisit(self, task: FitTask[T], reader: Reader, is_tested: Mask, block: Any) -> T:
+        """Run a task on the fits that `survey` let go."""
+        values, coefficients = self._arranged(reader, block)
+        fits: list[AnyFit] = []
+        for tile in self._tiles(len(is_tested)):
+            centres = coefficients[:, tile]
+            residuals = self._components(self._residuals(reader, values[:, tile], centres)[0])
+            fits.append(self.test.fit_again(self._components(centres), residuals, is_tested[tile]))
+        return task(fits, False)
 
     def with_own_subjects(self, data: Measurements, gaps: Gaps, noise: Floats) -> _Held:
         """For all the data, with each location using the subjects that are complete there."""
@@ -178,14 +205,13 @@ class _Tiler:
 
         def prepare(tile: slice) -> _Held:
             components = self._components(values[:, tile] / data.unit)
-            figures, parts = observe_with_gaps(test, components, present[:, tile], floor[tile])
-            residuals = np.zeros(components.shape)
-            for part in parts:
-                residuals[part.place] = part.fit.residuals
+            figures, fit = observe_with_gaps(test, components, present[:, tile], floor[tile])
+            residuals = fit.gathered(lambda part: part.residuals)
             skewness = Skewness.of(test.effect, residuals, test.signed)
-            prepared = self.resampling.tile_with_gaps(parts, *components.shape[1:])
+            sizes = [part.fit.test.smallest_group for part in fit.parts]
+            fewest = min(sizes, default=test.smallest_group)
             # The values with their gaps are the design's own copy, which nobody can edit.
-            return _Held(figures, skewness, _EditCheck(), [prepared])
+            return _Held(figures, skewness, fewest, _EditCheck(), [fit])
 
         return self._by_tile(prepare, len(floor), alone=True)
 
@@ -194,10 +220,16 @@ def _negligible_weight(located: Located) -> float:
     return float(1e-20 * located.sub.leverage().max())
 
 
+def has_own_subjects(sample: Sample, located: Located) -> bool:
+    """Whether each location uses the subjects that are complete there, in a `FitWithGaps`."""
+    n_needed = int(np.count_nonzero(located.sub.leverage() > _negligible_weight(located)))
+    return sample.gaps is not None and n_needed <= _MOST_NEEDED
+
+
 def _sweep_with_own_subjects(tiler: _Tiler, data: Measurements, gaps: Gaps, noise: Floats) -> Swept:
     effect = tiler.test.effect
-    # With covariates, a tile has two copies of the data for each coefficient.
-    copies = 2 * len(effect.form) if effect.model.n_slopes else 1
+    # With covariates, a tile for sign flips has two copies of the data for each coefficient.
+    copies = 2 * len(effect.form) if effect.model.n_slopes else 2
     require_memory(
         (3 + copies) * gaps.values.size,
         "Resampling data with gaps",
@@ -211,15 +243,21 @@ def _sweep_in_blocks(tiler: _Tiler, data: Measurements, noise: Floats, along: in
     axis = 1 + tiler.located.axes[along]
 
     def task_for(span: slice) -> Any:
-        return partial(tiler.streamed, data.reader(axis, span), noise[data.columns(span, axis)])
+        reader = data.reader(axis, span)
+        return partial(tiler.survey, span.start, reader, noise[data.columns(span, axis)])
 
-    blocks: list[_Streamed] = data.source.collect(axis, task_for, "Resampling")
+    by_start: dict[int, _Held] = data.source.fold(axis, task_for, "Locations")
+    blocks = [by_start[start] for start in sorted(by_start)]
     n_runs = math.prod(tiler.located.shape[:along])
     return _Streamed(
         LocalFigures.joined([block.figures for block in blocks], n_runs),
         reduce(add, [block.skewness for block in blocks]),
+        blocks[0].fewest_subjects,
         reduce(add, [block.check for block in blocks]),
-        np.max([block.largest for block in blocks], axis=0),
+        tiler,
+        data,
+        axis,
+        {start: ~np.isnan(block.figures.statistic) for start, block in by_start.items()},
     )
 
 
@@ -227,8 +265,7 @@ def _sweep_as_it_fits(tiler: _Tiler, sample: Sample, needs_maps: bool) -> Swept:
     """Hold all locations in memory, unless the data is large and the correction can do without."""
     data, gaps, located = sample.store.data, sample.gaps, tiler.located
     noise = data.noise_floor(located.sub.rank, located.sub.size)
-    n_needed = np.count_nonzero(located.sub.leverage() > _negligible_weight(located))
-    if gaps is not None and n_needed <= _MOST_NEEDED:
+    if gaps is not None and has_own_subjects(sample, located):
         return _sweep_with_own_subjects(tiler, data, gaps, noise)
 
     n_values, n_locations = len(data.codes) * data.width, math.prod(located.shape)
@@ -243,19 +280,17 @@ def _sweep_as_it_fits(tiler: _Tiler, sample: Sample, needs_maps: bool) -> Swept:
     require_memory(
         memory,
         f"Holding all {n_locations:,} locations at once",
-        "With a term, correction='max' reads the data in blocks; or average neighbouring "
-        "measurements.",
+        "With a term, correction='max' and correction='fdr' read the data in blocks; or average "
+        "neighbouring measurements.",
     )
     reader, block = data.reader(0, slice(0, len(data.codes))), in_memory(data.source.array)
     return tiler.complete(reader, noise, block, gaps, alone=True)
 
 
-def sweep(
-    sample: Sample, located: Located, test: PointwiseTest, resampling: Resampling, needs_maps: bool
-) -> Swept:
+def sweep(sample: Sample, located: Located, test: PointwiseTest, needs_maps: bool) -> Swept:
     """Test every location. `needs_maps` is that of the correction to come."""
     data = sample.store.data
     data.require_same_sample()
-    swept = _sweep_as_it_fits(_Tiler(located, test, resampling), sample, needs_maps)
+    swept = _sweep_as_it_fits(_Tiler(located, test), sample, needs_maps)
     data.require_unchanged(swept.check.drift, swept.check.total, Identity(data.width))
     return swept

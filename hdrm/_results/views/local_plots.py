@@ -48,15 +48,19 @@ def _quantity(findings: LocalFindings) -> str:
 
 def _significance(findings: LocalFindings) -> str:
     how = f"{findings.correction_name}, α = {findings.alpha:g}"
+    if findings.side:
+        how += ", one-sided"
     return f"significant {findings.correction.unit}s ({how})"
 
 
 def _draw_band(ax: Axes, findings: LocalFindings, scale: Scale, x: Floats, y: Floats) -> None:
-    if not math.isfinite(findings.critical_value):
+    """A one-sided band is drawn from its bound to the estimate `y`."""
+    if findings.band is None or not math.isfinite(findings.critical_value):
         return
-    half_widths = scale.with_cuts(findings.band_half_widths[scale.sequence], np.nan)
-    lower, upper = y - half_widths, y + half_widths
-    label = f"simultaneous {100 * (1 - findings.alpha):g}% band"
+    ends = [scale.with_cuts(end[scale.sequence], np.nan) for end in findings.band]
+    lower, upper = (np.where(np.isinf(end), y, end) for end in ends)
+    kind = {0: "band", 1: "lower bound", -1: "upper bound"}[findings.side]
+    label = f"simultaneous {100 * (1 - findings.alpha):g}% {kind}"
     if scale.is_ordered:
         ax.fill_between(x, lower, upper, color="C0", alpha=0.22, linewidth=0, label=label)
     else:
@@ -64,7 +68,9 @@ def _draw_band(ax: Axes, findings: LocalFindings, scale: Scale, x: Floats, y: Fl
 
 
 def _draw_threshold(ax: Axes, findings: LocalFindings) -> None:
-    """The F that matters to the correction. The enhanced score has none."""
+    """The F that matters to the correction. The enhanced score has none, nor has a rate."""
+    if not findings.correction.uses_maxima:
+        return
     if findings.correction.needs_maps:
         name, height = "clusters form above", findings.cluster_threshold
     else:

@@ -25,10 +25,17 @@ def _overview(findings: LocalFindings) -> Table:
         ["Hypothesis:", findings.located.name, "No. Groups:", f"{layout.n_groups:,}"],
         ["Over:", ", ".join(findings.over), "No. Locations:", f"{findings.n_tested:,}"],
         ["Correction:", findings.correction_name, resamples_name, f"{findings.n_resamples:,}"],
-        ["Familywise Level:", f"{findings.alpha:g}", "Smallest Adjusted p:", smallest_pvalue],
+        [
+            f"{findings.correction.level_name}:",
+            f"{findings.alpha:g}",
+            "Smallest Adjusted p:",
+            smallest_pvalue,
+        ],
     ]
     if findings.cluster_threshold is not None:
         rows.append(["Clusters Form Above F:", rounded(findings.cluster_threshold), "", ""])
+    elif not findings.correction.uses_maxima:
+        rows.append(["Significant Locations:", f"{findings.n_significant:,}", "", ""])
     elif not findings.correction.needs_maps:
         rows.append(["Critical F:", rounded(findings.critical_value), "", ""])
     return Table(rows, "lrlr", title="Where the Profiles Differ")
@@ -83,4 +90,6 @@ def summarize(findings: LocalFindings) -> Report:
     if findings.layout.gaps:
         tables.append(gap_table(findings.layout))
     statement = f"Null hypothesis at each location: {findings.located.words}."
+    if findings.side:
+        statement += f" Alternative, one-sided: {findings.alternative_words}."
     return make_report(tables, statement, _notes(findings))

@@ -1,0 +1,104 @@
+"""P-values from the resampled F of all locations together, for the false discovery rate.
+
+There are far too many of those to keep, so each is counted into the sorted observed values as it
+goes by. A binary search would take several times as long as computing it. So a table, on an even
+grid of √F, says where to start, and most values need a step or two from there.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hdrm._ground.options import Floats, Ints
+from hdrm._methods.local.pointwise import AnyFit
+from hdrm._methods.local.resampling import Resampling
+from hdrm._methods.local.sweep import Swept
+
+# The grid reaches this √F. Per unit it has so many cells for each observed value, up to a limit.
+_GRID_END, _CELLS_PER_VALUE, _MOST_CELLS = 6, 2, 2**19
+# What counting one value is worth in multiply-adds.
+_COST_OF_COUNTING = 50
+# Each run of resamples has its own counts, so there are only so many: enough for a progress bar.
+_RUNS_ALONE, _RUNS_IN_A_BLOCK = 16, 2
+
+
+class Ladder(NamedTuple):
+    """The observed values, ready to be counted into.
+
+    Attributes
+    ----------
+    rungs
+        The distinct values, ascending, and then infinity.
+    cells_per_unit
+        A value lies in the cell ⌊√F × `cells_per_unit`⌋, or else in the last.
+    below : (cells + 1,)
+        The number of rungs in the cells before each.
+    """
+
+    rungs: Floats
+    cells_per_unit: float
+    below: Ints
+
+
+def _ladder(distinct: Floats) -> Ladder:
+    cells_per_unit = min(_CELLS_PER_VALUE * len(distinct), _MOST_CELLS)
+    last_cell = _GRID_END * cells_per_unit
+    cells = np.minimum(np.sqrt(distinct) * cells_per_unit, last_cell).astype(np.int64)
+    below = np.zeros(last_cell + 2, np.uint32)
+    np.cumsum(np.bincount(cells, minlength=last_cell + 1), out=below[1:])
+    return Ladder(np.append(distinct, np.inf), float(cells_per_unit), below)
+
+
+@dataclass(frozen=True, eq=False)
+class _Tally:
+    """`counts[k]` resampled values reach exactly k rungs. `largest` has each block's maxima."""
+
+    counts: Ints
+    largest: list[Floats]
+
+
+def _tally(resampling: Resampling, ladder: Ladder, fits: list[AnyFit], alone: bool) -> _Tally:
+    from hdrm._methods.local import kernels
+
+    tiles = resampling.take_tiles(fits)
+    step = resampling.batch_size(tiles[0])
+
+    def of_run(run: slice) -> _Tally:
+        counts, maxima = np.zeros(len(ladder.rungs), np.int64), []
+        for start in range(run.start, run.stop, step):
+            batch = slice(start, min(start + step, run.stop))
+            largest = np.zeros(batch.stop - batch.start)
+            # A tile at a time, so that its values are counted while they are in the cache.
+            for tile in tiles:
+                maps = resampling.maps([tile], batch)
+                kernels.count_rungs(maps.values, ladder, counts)
+                np.maximum(largest, maps.largest, out=largest)
+            maxima.append(largest)
+        return _Tally(counts, [np.concatenate(maxima)])
+
+    n_runs = _RUNS_ALONE if alone else _RUNS_IN_A_BLOCK
+    run_size = max(math.ceil(resampling.resamples.n_resamples / n_runs), step)
+    runs = resampling.batches(tiles, run_size, _COST_OF_COUNTING).map(of_run, alone)
+    counts = np.sum([run.counts for run in runs], axis=0)
+    return _Tally(counts, [np.concatenate([run.largest[0] for run in runs])])
+
+
+def pooled_pvalues(observed: Floats, swept: Swept, resampling: Resampling) -> tuple[Floats, Floats]:
+    """(1 + the resampled values at least as large)/(1 + Bm), and each resample's largest F.
+
+    `observed` has the F of the m locations that have a test.
+    """
+    resamples = resampling.resamples
+    distinct, rung = np.unique(observed / (1 + resamples.ties), return_inverse=True)
+    tally = swept.fold(partial(_tally, resampling, _ladder(distinct)), "Resampling")
+    # A value is at least as large as the rung i if it reaches i + 1 or more of them.
+    n_as_large = np.cumsum(tally.counts[::-1])[::-1][1:]
+    n_values = resamples.n_resamples * len(observed)
+    # The zeros of the locations without a test reach an observed zero too.
+    pvalues = (1 + np.minimum(n_as_large, n_values)) / (1 + n_values)
+    return pvalues[rung], np.max(tally.largest, axis=0)

@@ -1,0 +1,52 @@
+"""Whether the groups' spreads look alike, as permuting needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdrm._ground.options import Floats
+from hdrm._methods.local.pointwise import AnyFit, PointwiseTest
+
+# The level of Welch's ANOVA of the scores.
+_LEVEL = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Spreads:
+    """Each subject's sum of scores over some tested locations, and the number of those.
+
+    A score is the length of the subject's null residual, over the mean length at that location.
+    The null model does not know the groups, so the scores of like groups are exchangeable.
+    """
+
+    sums: Floats
+    counts: Floats
+
+    @classmethod
+    def of(cls, test: PointwiseTest, fits: list[AnyFit], alone: bool) -> Spreads:
+        """Of the subjects that the test involves. This is a task for `Swept.fold`."""
+        sums, counts = np.zeros((2, test.n_subjects))
+        for fit in fits:
+            residuals = test.of_involved(fit.null_residuals())
+            lengths = np.sqrt(np.einsum("jsu,jsu->ju", residuals, residuals))
+            present, totals = test.of_involved(fit.present()), lengths.sum(axis=0)
+            # A location without a test has no residuals.
+            is_tested = totals > 0
+            sums += lengths @ (present.sum(axis=0) / np.where(is_tested, totals, np.inf))
+            counts += np.count_nonzero(present & is_tested, axis=1)
+        return cls(sums, counts)
+
+    def look_alike(self, test: PointwiseTest) -> bool:
+        from statsmodels.stats.oneway import anova_oneway
+
+        has_score = self.counts > 0
+        groups = test.of_involved(test.effect.model.groups)[has_score]
+        scores = self.sums[has_score] / self.counts[has_score]
+        by_group = [scores[groups == group] for group in np.unique(groups)]
+        if len(by_group) == 1 or np.allclose(scores, scores[0]):
+            return True
+        # A group whose scores do not vary at all gives NaN, and is unlike the others.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return bool(anova_oneway(by_group, use_var="unequal").pvalue > _LEVEL)
