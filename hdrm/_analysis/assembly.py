@@ -154,6 +154,7 @@ def _layout(table: Table, sizes: Ints, covariates: tuple[Covariate, ...]) -> Lay
         dimensions=table.dimensions,
         nesting=table.nesting,
         covariates=covariates,
+        mne_template=table.mne_template,
     )
 
 

@@ -14,6 +14,7 @@ import pandas as pd
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Ints, Mask
 from hdrm._labels.factors import Factor
+from hdrm._labels.mne_template import MneTemplate
 
 Term: TypeAlias = tuple[str, ...]
 
@@ -81,6 +82,8 @@ class Layout:
     default_method
         "welch" for simulated studies that stand for a pilot which the published test does not
         cover.
+    mne_template
+        Set if the design was built from MNE's objects.
     """
 
     between: tuple[Factor, ...]
@@ -94,6 +97,7 @@ class Layout:
     covariates: tuple[Covariate, ...] = ()
     gaps: tuple[tuple[float, int], ...] = ()
     default_method: str = "pearson"
+    mne_template: MneTemplate | None = None
 
     @property
     def n_groups(self) -> int:

@@ -1,4 +1,4 @@
-"""Read ``adjacency=``: for each factor named, a line, a cycle, None or a matrix."""
+"""Read ``adjacency=``: for each factor named, a line, a cycle, None, a matrix or a mesh."""
 
 from __future__ import annotations
 
@@ -17,7 +17,13 @@ from hdrm._labels.matching import is_default, match
 from hdrm._labels.neighbours import Arrangement, Neighbours
 from hdrm._labels.order import came_unordered, order_of
 from hdrm._readers.containers import as_labelled_numbers, is_mapping
+from hdrm._readers.mne_vertices import is_source_space, source_space_pairs
 from hdrm._readers.numbers import finite_array
+
+_ONE_EACH = (
+    "Give each factor its own adjacency, not one for several as from mne.stats.combine_adjacency: "
+    "hdrm combines them, and times and frequencies need none."
+)
 
 
 def _bare_channel_names(names: pd.Index) -> pd.Index:
@@ -68,6 +74,18 @@ def _refuse_distances(entries: Any, n_pairs: int, n_levels: int, what: str) -> N
         )
 
 
+def _wrong_shape(factor: Factor, shape: tuple[int, int], what: str) -> HDRMError:
+    message = (
+        f"{what} has shape {shape}, but {factor.name!r} has {len(factor):,} levels. Give it a row "
+        "and a column for each, in the order of design.levels, or pass a labelled DataFrame."
+    )
+    if factor.name == "vertex":
+        message += " For source estimates, pass the SourceSpaces itself, which may have more."
+    if shape[0] == shape[1] and shape[0] % len(factor) == 0:
+        message += f" {_ONE_EACH}"
+    return HDRMError(message)
+
+
 def _from_matrix(factor: Factor, given: Any, what: str) -> Neighbours:
     """From a dense, sparse or labelled matrix, or from a pair of a matrix and its names."""
     from scipy import sparse
@@ -95,11 +113,7 @@ def _from_matrix(factor: Factor, given: Any, what: str) -> Neighbours:
     matrix = matrix if rows is None else matrix[rows]
     matrix = matrix if columns is None else matrix[:, columns]
     if matrix.shape != (len(factor),) * 2:
-        raise HDRMError(
-            f"{what} has shape {matrix.shape}, but {factor.name!r} has {len(factor):,} levels. "
-            "Give it a row and a column for each, in the order of design.levels, or pass a "
-            "labelled DataFrame."
-        )
+        raise _wrong_shape(factor, matrix.shape, what)
     pairs = np.column_stack(matrix.nonzero())
     _refuse_distances(finite_array(what, matrix.data), len(pairs), len(factor), what)
     is_bare = rows is None or columns is None
@@ -111,6 +125,8 @@ def _neighbours(factor: Factor, given: Any) -> Neighbours:
     what = f"adjacency[{factor.name!r}]"
     if given is None or given is False:
         return neighbours.as_stated(factor, Arrangement.UNORDERED)
+    if is_source_space(given):
+        return neighbours.by_matrix(factor, source_space_pairs(given, factor, what), None)
     if not isinstance(given, str):
         return _from_matrix(factor, given, what)
     if given not in ("line", "cycle"):
@@ -125,14 +141,17 @@ def read_adjacency(adjacency: Any, factors: list[Factor]) -> list[Neighbours]:
         if len(factors) > 1:
             raise HDRMError(
                 f"adjacency must be a dict from any of {listing(names)} to 'line', 'cycle', None "
-                "or a matrix."
+                f"or a matrix. {_ONE_EACH}"
             )
         adjacency = {names[0]: adjacency}
     given = dict(adjacency or {})
     if unknown := [name for name in given if name not in names]:
-        raise HDRMError(
+        message = (
             f"adjacency names {listing(unknown)}, but the locations run over {listing(names)}."
         )
+        if any(isinstance(name, tuple) for name in unknown):
+            message += f" {_ONE_EACH}"
+        raise HDRMError(message)
     return [
         _neighbours(factor, given[factor.name])
         if factor.name in given

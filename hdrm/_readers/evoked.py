@@ -1,194 +1,160 @@
-"""Read MNE's Evoked objects, one per subject and condition, without importing MNE."""
+"""Read MNE's objects, one per subject and condition, without importing MNE."""
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
-from collections.abc import Mapping
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdrm._ground.errors import HDRMError, count, listing, quote
-from hdrm._ground.options import Floats
-from hdrm._labels.factors import Factor, Ordering
+from hdrm._ground.errors import HDRMError, listing, quote
+from hdrm._ground.options import Ints
+from hdrm._labels.factors import Factor
+from hdrm._labels.mne_template import MneKind, MneTemplate, Sensors, Sources
+from hdrm._readers.mne_channels import read_channels
+from hdrm._readers.mne_kinds import EXPECTED, common_kind, response_of
+from hdrm._readers.mne_vertices import read_vertices
 from hdrm._readers.roster import Roster
 from hdrm._readers.subjects import Subjects
 from hdrm._readers.table import Table
 
-_AUXILIARY = frozenset("stim eog ecg emg misc resp bio chpi syst ias exci ref_meg".split())  # noqa: SIM905
-# Times that differ by less than this share of a step are the same but for rounding.
-_TIME_SLACK = 1e-3
-_EXPECTED = (
-    "from_mne takes a list with one Evoked per subject, or a dict from each condition to such a "
-    "list"
-)
+# Times or frequencies that differ by less than this share of a step are the same but for rounding.
+_SLACK = 1e-3
 
 
-def _require_evoked(item: Any) -> None:
-    has_labels = hasattr(item, "ch_names") and hasattr(item, "times")
-    if has_labels and np.ndim(getattr(item, "data", 0)) == 2:
-        return
-    advice = "Stack each one's .data, and pass that to RepeatedMeasuresDesign with within=."
-    if hasattr(item, "events") and hasattr(item, "average"):
-        advice = "Average each subject's Epochs first."
-    elif not hasattr(item, "data") or isinstance(item, np.ndarray):
-        advice = "Pass arrays to RepeatedMeasuresDesign itself."
-    raise HDRMError(f"{_EXPECTED}; got a list of {type(item).__name__}. {advice}")
+@dataclass(frozen=True)
+class _Scale:
+    """An axis of numbers: the attribute that has them, and the words for a message."""
+
+    attribute: str
+    plural: str
+    unit: str
+    remedy: str
 
 
-def _by_condition(evokeds: Any) -> dict[Any, list[Any]]:
+_SCALES = {
+    "time": _Scale("times", "times", "s", "Crop and resample them alike."),
+    "frequency": _Scale("freqs", "frequencies", "Hz", "Compute all at the same frequencies."),
+}
+
+
+def _by_condition(given: Any) -> dict[Any, list[Any]]:
     """The list of each condition; a plain list has the key None."""
-    conditions: dict[Any, Any] = dict(evokeds) if isinstance(evokeds, Mapping) else {None: evokeds}
-    for listed in list(conditions.values()) or [evokeds]:
+    conditions: dict[Any, Any] = dict(given) if isinstance(given, Mapping) else {None: given}
+    for listed in list(conditions.values()) or [given]:
         if not isinstance(listed, (list, tuple)) or not listed:
-            raise HDRMError(f"{_EXPECTED}; got {type(listed).__name__}.")
-        for item in listed:
-            _require_evoked(item)
-    if len({len(listed) for listed in conditions.values()}) > 1:
-        sizes = [f"{quote(name)} has {len(listed)}" for name, listed in conditions.items()]
-        raise HDRMError(
-            "Each condition needs one Evoked per subject, in one order, but "
-            f"{listing(sizes, quoted=False)}. If the keys are groups of different subjects, pass "
-            "one list and groups=."
-        )
+            raise HDRMError(f"{EXPECTED}; got {type(listed).__name__}.")
     return conditions
 
 
-def _data_channels(everyone: list[Any]) -> list[dict[str, str]]:
-    """Each Evoked's channels with their types, without the auxiliary ones unless all are."""
-    all_types = [
-        dict(zip(evoked.ch_names, evoked.get_channel_types(), strict=True)) for evoked in everyone
-    ]
-    if all(kind in _AUXILIARY for types in all_types for kind in types.values()):
-        return all_types
-    return [
-        {name: kind for name, kind in types.items() if kind not in _AUXILIARY}
-        for types in all_types
-    ]
-
-
-def _type_cautions(present: list[dict[str, str]], channels: list[str]) -> list[str]:
-    """Refuse a channel whose type differs between Evokeds, and warn of channels of several."""
-    kinds = defaultdict(set)
-    for types in present:
-        for name, kind in types.items():
-            kinds[name].add(kind)
-    all_kinds = sorted(set().union(*(kinds[name] for name in channels)))
-    if mixed := [name for name in channels if len(kinds[name] - _AUXILIARY) > 1]:
+def _n_subjects(conditions: dict[Any, list[Any]], kind: MneKind) -> int:
+    lengths = {len(listed) for listed in conditions.values()}
+    if len(lengths) > 1:
+        sizes = [f"{quote(name)} has {len(listed)}" for name, listed in conditions.items()]
         raise HDRMError(
-            f"The channels {listing(mixed)} are not of one type in all Evokeds "
-            f"({listing(sorted(kinds[mixed[0]]))}), so their units differ. Process all alike."
+            f"Each condition needs one {kind.value} per subject, in one order, but "
+            f"{listing(sizes, quoted=False)}. If the keys are groups of different subjects, pass "
+            "one list and groups=."
         )
-    if len(all_kinds) == 1:
-        return []
-    return [
-        f"The channels are of the types {listing(all_kinds)}, whose units differ, so the largest "
-        "decides every test that sums over them. Pick one type first."
-    ]
+    return lengths.pop()
 
 
-def _choose_channels(
-    everyone: list[Any], present: list[dict[str, str]], missing: str
-) -> tuple[list[str], list[str]]:
-    """The channels to use, and warnings about the others."""
-    n = len(everyone)
-    channels = list(dict.fromkeys(name for types in present for name in types))
-    n_having = Counter(name for types in present for name in types)
-    n_bad = Counter(name for evoked in everyone for name in set(evoked.info["bads"]))
-    absent = [name for name in channels if n_having[name] < n]
-    if missing == "raise":
-        if absent:
-            raise HDRMError(
-                f"Some Evokeds lack the channels {listing(absent)}. Pick the channels that all "
-                "have, or pass missing='drop' or missing='keep'."
-            )
-        return channels, []
-    if missing == "keep":
-        absent = [name for name in absent if n_having[name] < n / 2]
-        bad = [name for name in channels if n_bad[name] >= n_having[name]]
-        absent_words = "most"
-        advice = "Interpolate them first to use them."
-    else:
-        bad = [name for name in channels if n_bad[name]]
-        absent_words = "some"
-        advice = "Interpolate them first, or pass missing='keep' to use each where it is good."
-    reasons = {f"that {absent_words} Evokeds lack": absent, "marked as bad": bad}
-    cautions = [
-        f"Left out {count(len(names), 'channel')} {reason}: {listing(names)}. {advice}"
-        for reason, names in reasons.items()
-        if names
-    ]
-    left_out = {*absent, *bad}
-    kept = [name for name in channels if name not in left_out]
-    if not kept:
+def _common_scale(axis: str, everyone: list[Any], names: list[str]) -> Factor:
+    """The factor "time" or "frequency", whose levels all the objects must share."""
+    scale = _SCALES[axis]
+    first = np.array(getattr(everyone[0], scale.attribute))
+    step = np.diff(np.sort(first)).min(initial=1.0)
+    if not step:
+        raise HDRMError(f"{names[0]} has some {scale.plural} twice. Compute each only once.")
+    for item, name in zip(everyone, names, strict=True):
+        levels = np.asarray(getattr(item, scale.attribute))
+        if len(levels) == len(first) and np.abs(levels - first).max() <= _SLACK * step:
+            continue
+        is_inside = len(levels) == len(first) and (levels == first)[[0, -1]].all()
         raise HDRMError(
-            "Every channel is absent or marked as bad for some subject. Name them alike, or pass "
-            "missing='keep'."
+            f"{name} has {len(levels)} {scale.plural} from {levels[0]:g} to {levels[-1]:g} "
+            f"{scale.unit}, the first has {len(first)} from {first[0]:g} to {first[-1]:g}"
+            f"{', spaced otherwise' if is_inside else ''}. {scale.remedy}"
         )
-    return kept, cautions
+    return Factor(axis, pd.Index(first))
 
 
-def _channel_factor(channels: list[str], present: list[dict[str, str]]) -> Factor:
-    """The channels in the order of the first Evoked among those that have most of them."""
-    fullest = max(present, key=lambda types: len(types.keys() & channels))
-    used = set(channels)
-    channels = [name for name in dict.fromkeys([*fullest, *channels]) if name in used]
-    place = {name: i for i, name in enumerate(channels)}
-    orders = ([place[name] for name in types if name in place] for types in present)
-    is_agreed = all(order == sorted(order) for order in orders)
-    return Factor("channel", pd.Index(channels), Ordering.GIVEN if is_agreed else Ordering.DISPUTED)
+def _real_data(item: Any, name: str, kind: MneKind) -> Any:
+    """An object's data as floats, which need not be a copy."""
+    # A source estimate may be stored as two factors, which it replaces by their product once it is
+    # asked for that. A shallow copy takes the change, and lets the product go afterwards.
+    data = np.asarray(item.data if kind.has_channels else copy.copy(item).data)
+    if np.iscomplexobj(data):
+        remedy = "" if kind is MneKind.EVOKED else " Take their power or their magnitude first."
+        raise HDRMError(f"{name} is complex; measurements must be real numbers.{remedy}")
+    return data if data.dtype.kind == "f" else data.astype(np.float64)
 
 
-def _signal(evoked: Any, usable: set[str], channels: list[str], times: Floats, what: str) -> Floats:
-    """(channels, times), with NaN for a channel that is not `usable`."""
-    step = np.diff(times).min(initial=1.0)
-    if len(evoked.times) != len(times) or np.abs(evoked.times - times).max() > _TIME_SLACK * step:
-        raise HDRMError(
-            f"{what} has {len(evoked.times)} times from {evoked.times[0]:g} to "
-            f"{evoked.times[-1]:g} s, the first has {len(times)} from {times[0]:g} to "
-            f"{times[-1]:g}. Crop and resample them alike."
-        )
-    if np.iscomplexobj(evoked.data):
-        raise HDRMError(f"{what} is complex; measurements must be real numbers.")
-    rows = pd.Index(evoked.ch_names).get_indexer(pd.Index(channels))
-    is_usable = np.array([name in usable for name in channels])
-    return np.where(is_usable[:, None], evoked.data[rows], np.nan)
+def _stack(
+    everyone: list[Any],
+    names: list[str],
+    rows: Sequence[Ints | None],
+    kind: MneKind,
+    shape: tuple[int, ...],
+) -> Any:
+    """The only copy of the data, in its own precision, as (subjects, conditions, *kind.axes).
+
+    `everyone` runs through the subjects for one condition after another. `rows` picks each one's
+    channels, with -1 for a gap, or is None to take all as they are.
+    """
+    values = None
+    for i, (item, name, picked) in enumerate(zip(everyone, names, rows, strict=True)):
+        data = _real_data(item, name, kind)
+        if values is None:
+            values = np.empty(shape, data.dtype.newbyteorder("="))
+        values = values.astype(np.result_type(values.dtype, data.dtype), copy=False)
+        condition, subject = divmod(i, shape[0])
+        if picked is None:
+            values[subject, condition] = data
+        else:
+            values[subject, condition] = data[picked]
+            values[subject, condition, picked < 0] = np.nan
+    return values
 
 
 def read_evoked(evokeds: Any, groups: Any, missing: str, covariates: Any) -> Table:
-    """The table for the arguments of `from_mne`: (subjects, [conditions,] channels, times)."""
+    """The table for the arguments of `from_mne`: (subjects, [conditions,] *axes of the data)."""
     conditions = _by_condition(evokeds)
-    everyone = [evoked for listed in conditions.values() for evoked in listed]
-    n = len(everyone) // len(conditions)
+    everyone = [item for listed in conditions.values() for item in listed]
+    kind = common_kind(everyone)
+    response = response_of(everyone, kind)
+    n = _n_subjects(conditions, kind)
     roster = Roster(n, None)
     subjects = Subjects.of(roster.ids, roster.groups(groups), roster.covariates(covariates))
-
-    present = _data_channels(everyone)
-    channels, cautions = _choose_channels(everyone, present, missing)
-    cautions += _type_cautions(present, channels)
-    channel = _channel_factor(channels, present)
-    channels = channel.levels.tolist()
-    times = np.array(everyone[0].times)
     names = [
-        f"Evoked {i}" if condition is None else f"Evoked {i} of {quote(condition)}"
+        f"{kind.value} {i}" if condition is None else f"{kind.value} {i} of {quote(condition)}"
         for condition in conditions
         for i in range(n)
     ]
-    signals = [
-        _signal(evoked, set(types) - set(evoked.info["bads"]), channels, times, name)
-        for evoked, types, name in zip(everyone, present, names, strict=True)
-    ]
-    within = [channel, Factor("time", pd.Index(times))]
+
+    space: Sensors | Sources
+    rows: Sequence[Ints | None]
+    if kind.has_channels:
+        channels = read_channels(everyone, kind, missing)
+        places, space = channels.factor, channels.sensors
+        rows, cautions = channels.rows, channels.cautions
+    else:
+        places, space = read_vertices(everyone, names, kind)
+        rows, cautions = [None] * len(everyone), []
+    within = [places, *(_common_scale(axis, everyone, names) for axis in kind.axes[1:])]
+
+    values = _stack(everyone, names, rows, kind, (n, len(conditions), *map(len, within)))
     if isinstance(evokeds, Mapping):
         within.insert(0, Factor("condition", pd.Index(list(conditions), tupleize_cols=False)))
-    # `signals` runs through the subjects for one condition after another.
-    values = np.array([signals[subject::n] for subject in range(n)])
     return Table(
         values.reshape(n, *map(len, within)),
         subjects,
         within,
-        response="amplitude",
+        response=response,
         cautions=roster.cautions + cautions,
         private=True,
+        mne_template=MneTemplate(kind, space, response),
     )

@@ -10,6 +10,7 @@ import pandas as pd
 from hdrm._ground.errors import HDRMError, listing
 from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Term
+from hdrm._labels.mne_template import MneTemplate
 from hdrm._readers.subjects import Subjects
 
 
@@ -41,6 +42,7 @@ class Table:
     dimensions: tuple[int, ...] | None = None
     private: bool = False
     blank_rows_are_padding: bool = True
+    mne_template: MneTemplate | None = None
 
 
 def infinite_values(response: str, subjects: pd.Index) -> HDRMError:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._ground.errors import count, import_extra
-from hdrm._ground.options import Floats
+from hdrm._ground.options import Floats, Mask
 from hdrm._methods.local.corrections import ClusterMass
 from hdrm._results.local_findings import LocalFindings
 from hdrm._results.numerals import p_equals
@@ -193,6 +193,21 @@ class LocalResults:
             "pvalue": self.pvalue,
         }
         return xarray.Dataset(variables, coords, attrs)
+
+    def to_mne(self) -> tuple[Any, Mask]:
+        """The result in MNE's own classes, for its plots. The design must come from `from_mne`.
+
+        Returns
+        -------
+        values : Evoked, AverageTFR, Spectrum or source estimate
+            Of the kind that the design was built from. It holds the estimate for one contrast, and
+            else F.
+        mask : ndarray of bool
+            The significant locations, in the shape of that object's data.
+        """
+        from hdrm._results.mne_export import to_mne
+
+        return to_mne(self._findings)
 
 
 def local_results_of(findings: LocalFindings) -> LocalResults:

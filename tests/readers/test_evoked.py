@@ -101,8 +101,7 @@ def test_the_adjacency_of_a_ctf_system_is_taken_by_name():
 def test_other_objects_are_named():
     info = evokeds()[0].info
     for item, message in (
-        (evokeds()[0].compute_psd(), "list of Spectrum.*data.*within="),
-        (mne.SourceEstimate(X[0], [np.arange(2)] * 2, 0, 0.01), "list of SourceEstimate.*within="),
+        (mne.make_ad_hoc_cov(info), "list of Covariance.*data.*within="),
         (mne.EpochsArray(X, info), "list of EpochsArray. Average"),
         (X[0], "list of ndarray"),
     ):
