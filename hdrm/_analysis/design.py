@@ -25,8 +25,8 @@ from hdrm._methods.local.corrections import CORRECTIONS
 from hdrm._methods.local.pointwise import ALTERNATIVES
 from hdrm._methods.problem import Problem
 from hdrm._products.sample import Sample
-from hdrm._readers.evoked import read_evoked
 from hdrm._readers.groups import read_groups
+from hdrm._readers.mne_input import read_mne
 from hdrm._readers.wide import read_wide
 from hdrm._results.local import LocalResults, local_results_of
 from hdrm._results.results import HDRMResults, results_of
@@ -228,7 +228,7 @@ class RepeatedMeasuresDesign:
         RepeatedMeasuresDesign
         """
         one_of("missing", missing, _MISSING)
-        return design_of(assemble(read_evoked(evokeds, groups, missing, covariates), missing), cls)
+        return design_of(assemble(read_mne(evokeds, groups, missing, covariates), missing), cls)
 
     @property
     def nobs(self) -> int:

@@ -209,6 +209,10 @@ class LocalResults:
     def to_mne(self) -> tuple[Any, Mask]:
         """The result in MNE's own classes, for its plots. The design must come from `from_mne`.
 
+        A location without a value holds zero. Time, frequency or channel, if not in `over`, has one
+        level. It warns if an Evoked or Spectrum holds F or relative effects, which MNE would draw
+        as µV.
+
         Returns
         -------
         values : Evoked, AverageTFR, Spectrum or source estimate

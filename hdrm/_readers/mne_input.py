@@ -120,7 +120,7 @@ def _stack(
     return values
 
 
-def read_evoked(evokeds: Any, groups: Any, missing: str, covariates: Any) -> Table:
+def read_mne(evokeds: Any, groups: Any, missing: str, covariates: Any) -> Table:
     """The table for the arguments of `from_mne`: (subjects, [conditions,] *axes of the data)."""
     conditions = _by_condition(evokeds)
     everyone = [item for listed in conditions.values() for item in listed]
