@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from hdrm._ground.compiled import kernel
+from hdrm._ground.compiled import inlined, kernel
 from hdrm._ground.options import Floats, Ints
 from hdrm._methods.local.linear import Rule, Terms
 from hdrm._methods.local.pooled import Ladder
@@ -119,22 +119,46 @@ def f_maps(terms: Terms, rule: Rule, maps: Floats, start: int, largest: Floats) 
         largest[resample] = max(largest[resample], _largest_size(values))
 
 
+@inlined
+def _rungs_reached(rungs: Floats, size: float, low: np.uint64, high: np.uint64) -> np.uint64:
+    """By bisection, given that it is from `low` to `high`. Mostly these are one apart."""
+    one = np.uint64(1)
+    while high - low > one:
+        middle = (low + high) >> one
+        if rungs[middle] <= size:
+            low = middle
+        else:
+            high = middle
+    return low + np.uint64(rungs[low] <= size)
+
+
 @kernel
 def count_rungs(maps: Floats, ladder: Ladder, counts: Ints) -> None:
-    """Add one to `counts[k]` for each value in `maps` whose size reaches exactly k rungs."""
+    """Add one to `counts[k]` for each value in `maps` whose size reaches exactly k rungs.
+
+    Each step has its own short loop without a branch, so that the processor overlaps the look-ups
+    of many values. One loop for all takes three times as long. Positions are unsigned, which
+    spares the check for negative ones.
+    """
     rungs, cells_per_unit, below = ladder
-    last_cell = len(below) - 2.0
-    cells = np.empty(maps.shape[1], np.uint32)
-    for values in maps:
-        # A loop of its own, which vectorizes.
-        for u in range(len(values)):
-            cells[u] = np.uint32(min(np.sqrt(abs(values[u])) * cells_per_unit, last_cell))
-        for u in range(len(values)):
-            size, cell = abs(values[u]), cells[u]
-            # Unsigned positions need no check for a negative index, and these steps no branch.
-            k = np.uint64(below[cell])
-            k += np.uint64(rungs[k] <= size)
-            k += np.uint64(rungs[k] <= size)
-            if rungs[k] <= size:
-                k += np.uint64(np.searchsorted(rungs[k : below[cell + 1]], size, side="right"))
-            counts[k] += 1
+    n, last_cell = maps.shape[1], np.float32(len(below) - 2)
+    cells = np.empty(n, np.int32)
+    reached, in_doubt = np.empty(n, np.uint32), np.empty(n, np.uint32)
+    for row in range(len(maps)):
+        values = maps[row]
+        for u in range(n):
+            root = np.sqrt(np.float32(abs(values[u])))
+            cells[u] = np.int32(min(root * cells_per_unit, last_cell))
+        for u in range(n):
+            reached[u] = below[np.uint32(cells[u])]
+        # A value is in doubt if its own cell has a rung, which the table's lowest bit says.
+        n_in_doubt = np.uint64(0)
+        for u in range(n):
+            in_doubt[n_in_doubt] = u
+            n_in_doubt += np.uint64(reached[u] & 1)
+            reached[u] >>= 1
+        for u in in_doubt[:n_in_doubt]:
+            most = np.uint64(below[np.uint32(cells[u] + 1)] >> 1)
+            reached[u] = _rungs_reached(rungs, abs(values[u]), np.uint64(reached[u]), most)
+        for u in range(n):
+            counts[reached[u]] += 1

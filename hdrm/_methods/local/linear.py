@@ -101,6 +101,17 @@ class LinearResampling(Resampling):
             kernels.largest_f(terms, self._rule, largest)
         return largest
 
+    def maps_by_tile(self, tiles: list[Any], batch: slice) -> Iterator[Maps]:
+        from hdrm._methods.local import kernels
+
+        n_resamples = batch.stop - batch.start
+        buffer = np.empty(n_resamples * tiles[0].n_locations)
+        for tile, terms in zip(tiles, self.terms(tiles, batch), strict=True):
+            values = buffer[: n_resamples * tile.n_locations].reshape(n_resamples, -1)
+            largest = np.zeros(n_resamples)
+            kernels.f_maps(terms, self._rule, values, 0, largest)
+            yield Maps(values, largest)
+
     def maps(self, tiles: list[Any], batch: slice) -> Maps:
         from hdrm._methods.local import kernels
 

@@ -2,7 +2,7 @@
 
 There are far too many of those to keep, so each is counted into the sorted observed values as it
 goes by. A binary search would take several times as long as computing it. So a table, on an even
-grid of √F, says where to start, and most values need a step or two from there.
+grid of √F, has the answer for most values, and leaves the others one comparison.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from hdrm._methods.local.resampling import Resampling
 from hdrm._methods.local.sweep import Swept
 
 # The grid reaches this √F. Per unit it has so many cells for each observed value, up to a limit.
-_GRID_END, _CELLS_PER_VALUE, _MOST_CELLS = 6, 2, 2**19
+_GRID_END, _CELLS_PER_VALUE, _MOST_CELLS = 6, 4, 2**19
 # What counting one value is worth in multiply-adds.
 _COST_OF_COUNTING = 50
 # Each run of resamples has its own counts, so there are only so many: enough for a progress bar.
@@ -33,25 +33,29 @@ class Ladder(NamedTuple):
     Attributes
     ----------
     rungs
-        The distinct values, ascending, and then infinity.
+        The distinct values, ascending.
     cells_per_unit
-        A value lies in the cell ⌊√F × `cells_per_unit`⌋, or else in the last.
+        A value lies in the cell ⌊√F × `cells_per_unit`⌋, or else in the last. Single precision is
+        quicker there, and does no harm as long as the rungs are rounded alike.
     below : (cells + 1,)
-        The number of rungs in the cells before each.
+        Twice the number of rungs in the cells before each, plus one if it has any itself.
     """
 
     rungs: Floats
-    cells_per_unit: float
+    cells_per_unit: np.float32
     below: Ints
 
 
-def _ladder(distinct: Floats) -> Ladder:
-    cells_per_unit = min(_CELLS_PER_VALUE * len(distinct), _MOST_CELLS)
-    last_cell = _GRID_END * cells_per_unit
-    cells = np.minimum(np.sqrt(distinct) * cells_per_unit, last_cell).astype(np.int64)
-    below = np.zeros(last_cell + 2, np.uint32)
-    np.cumsum(np.bincount(cells, minlength=last_cell + 1), out=below[1:])
-    return Ladder(np.append(distinct, np.inf), float(cells_per_unit), below)
+def _ladder(rungs: Floats) -> Ladder:
+    cells_per_unit = np.float32(min(_CELLS_PER_VALUE * len(rungs), _MOST_CELLS))
+    last_cell = _GRID_END * int(cells_per_unit)
+    roots = np.sqrt(np.minimum(rungs, _GRID_END**2).astype(np.float32))
+    cells = (roots * cells_per_unit).astype(np.int64)
+    # The count is k from the cell after rung k - 1 up to that of rung k.
+    run_lengths = np.diff(cells, prepend=-1, append=last_cell + 1)
+    below = np.arange(0, 2 * len(rungs) + 1, 2, dtype=np.uint32).repeat(run_lengths)
+    below[cells] |= 1
+    return Ladder(rungs, cells_per_unit, below)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +73,12 @@ def _tally(resampling: Resampling, ladder: Ladder, fits: list[AnyFit], alone: bo
     step = resampling.batch_size(tiles[0])
 
     def of_run(run: slice) -> _Tally:
-        counts, maxima = np.zeros(len(ladder.rungs), np.int64), []
+        counts, maxima = np.zeros(len(ladder.rungs) + 1, np.int64), []
         for start in range(run.start, run.stop, step):
             batch = slice(start, min(start + step, run.stop))
             largest = np.zeros(batch.stop - batch.start)
             # A tile at a time, so that its values are counted while they are in the cache.
-            for tile in tiles:
-                maps = resampling.maps([tile], batch)
+            for maps in resampling.maps_by_tile(tiles, batch):
                 kernels.count_rungs(maps.values, ladder, counts)
                 np.maximum(largest, maps.largest, out=largest)
             maxima.append(largest)

@@ -7,7 +7,7 @@ cache. What a tile holds is up to the resampling that made it.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
@@ -95,9 +95,14 @@ class Resampling(ABC):
     def maps(self, tiles: list[Any], batch: slice) -> Maps:
         """Each resample's F at the locations of one tile after another."""
 
+    def maps_by_tile(self, tiles: list[Any], batch: slice) -> Iterator[Maps]:
+        """Those of each tile in turn. Each may overwrite the one before."""
+        return (self.maps([tile], batch) for tile in tiles)
+
     def largest(self, tiles: list[Any], batch: slice) -> Floats:
         """Each resample's largest F over all the tiles. A subclass may know a quicker way."""
-        return np.asarray(np.max([self.maps([tile], batch).largest for tile in tiles], axis=0))
+        by_tile = [maps.largest for maps in self.maps_by_tile(tiles, batch)]
+        return np.asarray(np.max(by_tile, axis=0))
 
     def take_tiles(self, fits: list[Any]) -> list[Tile]:
         """A tile for each fit. It empties `fits`, so that the data is never held twice."""
