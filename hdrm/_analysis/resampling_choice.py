@@ -93,10 +93,32 @@ class Chooser:
     test: PointwiseTest
     swept: Swept
 
+    @property
+    def _n_tested(self) -> int:
+        return int(np.count_nonzero(~np.isnan(self.swept.figures.statistic)))
+
     @cached_property
     def _is_skewed(self) -> bool:
-        n_tested = int(np.count_nonzero(~np.isnan(self.swept.figures.statistic)))
-        return self.swept.skewness.is_harmful(self.test.n_subjects, n_tested)
+        return self.swept.skewness.is_harmful(self.test.n_subjects, self._n_tested)
+
+    def _doubt_about_signs(self) -> str | None:
+        """For data that is not `_is_skewed`. It gets signs regardless, as it always has."""
+        if not self.swept.skewness.may_harm_in_both_directions(
+            self.test.n_subjects, self._n_tested
+        ):
+            return None
+        if self._permuting_is_exact and self._spreads_look_alike:
+            advice = " Pass resampling='permutation'."
+        elif self.swept.fewest_subjects < _FEWEST_TO_BOOTSTRAP:
+            advice = ""
+        elif self._permuting_is_exact:
+            advice = " The groups' spreads differ too, so pass resampling='bootstrap'."
+        else:
+            advice = " Pass resampling='bootstrap'."
+        return (
+            "Some locations are skewed, although not on balance in one direction, so sign flips "
+            f"may report too many findings: in simulations, several times alpha.{advice}"
+        )
 
     @cached_property
     def _spreads_look_alike(self) -> bool:
@@ -131,7 +153,9 @@ class Chooser:
 
     def by_default(self) -> Choice:
         if not self._is_skewed:
-            return Choice("signs", "since no harmful skewness was seen")
+            doubt = self._doubt_about_signs()
+            seen = "the skewness has no one direction" if doubt else "no harmful skewness was seen"
+            return Choice("signs", f"since {seen}", doubt)
         if self._permuting_is_exact and self._spreads_look_alike:
             return Choice(
                 "permutation", "since the data is skewed and the groups' spreads look alike"
@@ -149,6 +173,8 @@ class Chooser:
             _require_enough_to_bootstrap(self.swept.fewest_subjects, " at some location")
         if name == "signs" and self._is_skewed:
             return self._signs_on_skewed_data(reason, "Leave resampling= out to allow for that.")
+        if name == "signs":
+            return Choice(name, reason, self._doubt_about_signs())
         if name == "permutation" and not self._spreads_look_alike:
             caution = (
                 "The groups' spreads differ, so permutations may report a difference in spread as "

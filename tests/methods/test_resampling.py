@@ -245,6 +245,19 @@ def test_the_default_follows_the_skewness_and_the_spreads():
         assert ("would find more" in loc.notes[0]) == (way == "bootstrap")
 
 
+def test_skewness_that_leans_both_ways_keeps_the_signs_and_warns():
+    x = lognormal((42, 30)) - np.exp(0.5)
+    x, options = np.hstack([x, -x]), {"n_resamples": 99, "rng": 1}
+    with pytest.warns(HDRMWarning, match="not on balance.*Pass resampling='permutation'"):
+        assert Design(x, groups_of(12, 30)).locate("group", **options).resampling == "signs"
+    with pytest.warns(HDRMWarning, match="not on balance.*Pass resampling='bootstrap'"):
+        Design(x).locate("zero", **options)
+    # Like groups of one size have a symmetric estimate, and heavy tails are no skewness.
+    heavy = np.random.default_rng(2).standard_t(3, (42, 2000))
+    for design in (Design(x, groups_of(21, 21)), Design(heavy, groups_of(12, 30))):
+        assert "no harmful skewness" in design.locate("group", **options).notes[0]
+
+
 def test_spreads_are_compared_by_welchs_anova_of_the_scores():
     from statsmodels.stats.oneway import anova_oneway
 

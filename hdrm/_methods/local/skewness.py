@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
@@ -17,6 +18,12 @@ _LEVEL = 0.002
 _LOCATIONS_SAMPLED = 64
 # The mean slope of tanh(2z) for normal z.
 _MEAN_SLOPE = 0.73
+# For slightly skewed data, the mean of a subject's asymmetry is this many SDs per unit of skewness.
+_ASYMMETRY_PER_SKEWNESS = 0.3
+# Skewness in both directions is tested against so many sign vectors, on at most so many subjects.
+_N_FLIPS, _MOST_FLIPPED = 255, 256
+# Heavy tails alone raise the sums of asymmetry somewhat above those of random signs.
+_LEAST_EXCESS = 2
 
 
 def _influence(effect: Effect, signed: bool) -> Floats:
@@ -35,6 +42,23 @@ def _differs_from_zero(values: Floats, n: int) -> bool:
     return bool(abs(total) > special.stdtrit(n - 1, 1 - _LEVEL) * np.sqrt(squares * n / (n - 1)))
 
 
+@lru_cache(maxsize=4)
+def _fixed_signs(n_subjects: int) -> Floats:
+    """(1 + flips, subjects): all ones, then random signs that owe nothing to the user's seed."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (1 + _N_FLIPS, n_subjects))
+    signs[0] = 1
+    return signs
+
+
+def _squared_sums(asymmetry: Floats) -> Floats:
+    """Σ over the columns of (Σ_j ε_j a_j)²/Σ_j a_j², for each of `_fixed_signs`."""
+    if len(asymmetry) > _MOST_FLIPPED:
+        asymmetry = asymmetry[np.linspace(0, len(asymmetry) - 1, _MOST_FLIPPED).astype(int)]
+    lengths = np.linalg.norm(asymmetry, axis=0)
+    sums = _fixed_signs(len(asymmetry)) @ (asymmetry / np.where(lengths > 0, lengths, np.inf))
+    return np.einsum("bu,bu->b", sums, sums)
+
+
 @dataclass(frozen=True, eq=False)
 class Skewness:
     """Sums over locations, so that those of several tiles add up.
@@ -42,11 +66,16 @@ class Skewness:
     `of_estimate` sums the skewness of the estimate. `asymmetry` has an entry per subject. It
     measures the data's with a bounded function, whose mean is a far steadier sign of it than a
     third moment is. `directed` is that with the sign that the subject has in the estimate.
+
+    In those three, locations that lean opposite ways cancel. In `squared_sums` they do not.
+    `exposure` sums the skewness that the estimate would have for like groups of skewness 1.
     """
 
     of_estimate: float
     asymmetry: Floats
     directed: Floats
+    squared_sums: Floats
+    exposure: float
 
     @classmethod
     def of(cls, effect: Effect, residuals: Floats, signed: bool) -> Skewness:
@@ -60,16 +89,28 @@ class Skewness:
 
         spreads = np.sqrt(model.by_group(x * x, 0) / model.sizes[:, None])[model.groups]
         z = x / np.where(spreads > 0, spreads, np.inf)
+        bounded, is_involved = np.tanh(2 * z), effect.involved[model.groups]
         # The linear term makes the level of a subject drop out.
-        asymmetry = (_MEAN_SLOPE * z - np.tanh(2 * z)).mean(axis=1)
-        asymmetry *= n_locations * effect.involved[model.groups]
-        return cls(n_locations * float(of_estimate), asymmetry, asymmetry * np.sign(influence))
+        asymmetry = (_MEAN_SLOPE * z - bounded).mean(axis=1) * (n_locations * is_involved)
+        # Squares would add up any error of that slope, so here each column gets its own.
+        slopes = 2 - 2 * (bounded[is_involved] ** 2).mean(axis=0)
+        by_column = (slopes * z - bounded)[is_involved]
+        exposure = (influence**3).sum() / (influence @ influence) ** 1.5
+        return cls(
+            n_locations * float(of_estimate),
+            asymmetry,
+            asymmetry * np.sign(influence),
+            n_locations / x.shape[1] * _squared_sums(by_column),
+            n_locations * float(exposure),
+        )
 
     def __add__(self, other: Skewness) -> Skewness:
         return Skewness(
             self.of_estimate + other.of_estimate,
             self.asymmetry + other.asymmetry,
             self.directed + other.directed,
+            self.squared_sums + other.squared_sums,
+            self.exposure + other.exposure,
         )
 
     def is_harmful(self, n_subjects: int, n_tested: int) -> bool:
@@ -77,3 +118,14 @@ class Skewness:
         measures = (self.asymmetry, self.directed)
         is_asymmetric = any(_differs_from_zero(values, n_subjects) for values in measures)
         return is_asymmetric and abs(self.of_estimate) / n_tested >= _HARMFUL
+
+    def may_harm_in_both_directions(self, n_subjects: int, n_tested: int) -> bool:
+        """Whether single locations are that skewed, whichever way each leans."""
+        observed, flipped = self.squared_sums[0], self.squared_sums[1:]
+        # A column's term has the mean 1 under random signs, so this is that of the data.
+        excess = observed / max(flipped.mean(), 1e-300)
+        if observed <= flipped.max() or excess < _LEAST_EXCESS:
+            return False
+        mean_asymmetry = np.sqrt((excess - 1) / min(n_subjects, _MOST_FLIPPED))
+        skewness = mean_asymmetry / _ASYMMETRY_PER_SKEWNESS
+        return bool(skewness * abs(self.exposure) / n_tested >= _HARMFUL)
