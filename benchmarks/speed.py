@@ -23,7 +23,7 @@ import pandas as pd
 import hdrm
 from benchmarks.measure import Row, best_times, duration, peak_bytes, run_python, versus
 from benchmarks.pages import replace_block
-from benchmarks.speed_locate import locate
+from benchmarks.speed_locate import locate, resampling, source_space
 from benchmarks.speed_releases import releases
 from hdrm import RepeatedMeasuresDesign
 
@@ -291,6 +291,8 @@ CASES: list[Callable[[], Iterator[Row]]] = [
     welch,
     follow_up,
     locate,
+    resampling,
+    source_space,
     incomplete,
     many_groups,
     formula,

@@ -34,11 +34,12 @@ def smooth_noise(n_times: int = 300) -> Any:
     return ndimage.gaussian_filter(noise, (0, 4, 1, 1)).reshape(40, n_times, 64)
 
 
-def ours(x: Any, adjacency: Any, correction: str, groups: Any = None) -> None:
+def ours(x: Any, adjacency: Any, correction: str, groups: Any = None, way: Any = None) -> None:
     design = RepeatedMeasuresDesign(x, groups, within=["time", "channel"])
     options: dict[str, Any] = {
         "correction": correction,
         "adjacency": {"channel": adjacency},
+        "resampling": way,
         "rng": 1,
     }
     design.locate("zero" if groups is None else "group", n_resamples=N_RESAMPLES, **options).regions  # noqa: B018
@@ -101,3 +102,44 @@ def locate() -> Iterator[Row]:
             (longer,) = best_times(tenfold, repeats=2)
             detail = versus(longer, mine)
             yield Row("… ten times the locations", longer / mine, "× as long", detail, 12)
+
+
+def resampling() -> Iterator[Row]:
+    """The other ways to resample, and the false discovery rate, in two groups."""
+    x, groups = smooth_noise(), np.arange(40) // 20
+    for correction in ("max", "cluster"):
+        ways = ("signs", "permutation", "bootstrap")
+        signs, *others = best_times(*(partial(ours, x, None, correction, groups, w) for w in ways))
+        for way, seconds in zip(ways[1:], others, strict=True):
+            case = f"`locate`, `{correction}`, `{way}`"
+            yield Row(case, seconds / signs, "× `signs`", versus(seconds, signs), 3)
+    for design, labels in (("one group", None), ("two groups", groups)):
+        fdr, maximum = best_times(
+            *(partial(ours, x, None, name, labels) for name in ("fdr", "max"))
+        )
+        yield Row(f"`locate`, `fdr`, {design}", fdr / maximum, "× `max`", versus(fdr, maximum), 1.5)
+
+
+def source_space() -> Iterator[Row]:
+    """Clusters on two meshes of 10,242 vertices each, the size of MNE's usual source space."""
+    import mne
+    from scipy.spatial import ConvexHull
+
+    mne.set_log_level("ERROR")
+    rng, n_vertices, n_times = np.random.default_rng(0), 10_242, 50
+    points = rng.standard_normal((n_vertices, 3))
+    triangles = ConvexHull(points / np.linalg.norm(points, axis=1, keepdims=True)).simplices
+    mesh = mne.spatial_tris_adjacency(np.vstack([triangles, triangles + n_vertices]))
+    # Each vertex is summed with its neighbours, and time is smoothed.
+    noise = (mesh @ rng.standard_normal((2 * n_vertices, n_times)) for _ in range(30))
+    x = np.array([ndimage.gaussian_filter1d(subject, 2).T for subject in noise], order="C")
+
+    job = partial(ours, x, mesh, "cluster")
+    options = {"n_permutations": N_RESAMPLES, "adjacency": mesh, "seed": 1}
+    threshold = stats.t.isf(0.025, 29)
+    peer = partial(mne.stats.spatio_temporal_cluster_1samp_test, x, threshold, **options)
+    peak = peak_bytes(job)
+    mine, theirs = best_times(job, peer, repeats=1)
+    case = "`locate`, `cluster`, 30 × 20,484 vertices × 50 times"
+    yield Row(case, theirs / mine, "× faster than MNE", versus(mine, theirs), at_least=5)
+    yield Row("… extra memory", peak / x.nbytes, "× the data", "", 3)

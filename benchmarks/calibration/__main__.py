@@ -12,7 +12,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
-from benchmarks.calibration import cells, incomplete, local, study
+from benchmarks.calibration import cells, incomplete, local, skewed, study
 from benchmarks.pages import RESULTS
 
 SIZE = cells.NORMAL + cells.UNLIKE + cells.GROUPS_OF_THREE + cells.NON_NORMAL
@@ -24,6 +24,8 @@ PARTS: dict[str, tuple[Any, list[Any], int]] = {
     "familywise_skewed": (study.familywise, cells.FOLLOW_UP_SKEWED, 2_000),
     "locate": (local.familywise, local.NULL, 4_000),
     "locate_effect": (local.with_effect, local.EFFECT, 2_000),
+    "locate_default": (skewed.default, [(cell,) for cell in skewed.DEFAULT], 2_000),
+    "locate_ways": (skewed.three_ways, [(cell,) for cell in skewed.THREE_WAYS], 2_000),
     "incomplete": (incomplete.size, incomplete.SIZE, 3_000),
     "incomplete_power": (incomplete.power, incomplete.POWER, 1_500),
     "coverage": (study.coverage, cells.COVERAGE, 4_000),

@@ -74,18 +74,18 @@ def _locate(x: Any, setting: Setting, conditions: int, term: str, rng: Any) -> d
 
 def familywise(setting: Setting, conditions: int, term: str, n_simulations: int) -> Rows:
     rng, scenario = setting.rng(f"locate {term}"), setting.scenario()
-    pvalues, warned = defaultdict(list), []
+    pvalues, kept_signs = defaultdict(list), []
     for _ in range(n_simulations):
         x = scenario.sample(rng)
         for name, loc in _locate(x, setting, conditions, term, rng).items():
             pvalues[name].append(loc.pvalue)
-        warned.append(any("so locate may report" in note for note in loc.notes))
+        kept_signs.append(loc.resampling == "signs")
         if conditions <= 2 and term != "condition":
             contrast = x if conditions == 1 else np.subtract(*np.split(x, 2, axis=1))
             pvalues["peers"].append(permuted_pooled_f(contrast, setting.sizes, rng))
     labels = {"conditions": conditions, "hypothesis": term, "n_simulations": n_simulations}
     figures = {name: rate for name, rate in rates(pvalues).items() if not name.endswith("0.1")}
-    return [setting.labels() | labels | {"warned": 100 * np.mean(warned)} | figures]
+    return [setting.labels() | labels | {"chose_signs": 100 * np.mean(kept_signs)} | figures]
 
 
 def with_effect(setting: Setting, shift: float, n_simulations: int) -> Rows:
