@@ -25,6 +25,8 @@ CUBE = Design(VOXELS, ODD, within=["a", "b"])
 GENERAL = np.eye(1, 8) - np.eye(1, 8, 5)
 ONE_DIFFERS = np.eye(8, 3) * [1, 0, 0]
 UNSPACED = draw([7, 7], 3)
+SKEWED = np.exp(np.random.default_rng(0).normal(size=(42, 30))) - np.exp(0.5)
+LEANING, UNEQUAL = np.hstack([SKEWED, -SKEWED]), np.arange(42) >= 12
 PARALLEL = centring(2), centring(4)
 
 
@@ -233,6 +235,24 @@ CASES = [
         {"hypothesis": "group", "over": "a"},
         lambda: stats.ttest_ind(VOXELS[::2].mean(2), VOXELS[1::2].mean(2), equal_var=False).pvalue,
     ),
+    (
+        partial(located, Design(LEANING, UNEQUAL), "group"),
+        "resampling='permutation'",
+        {"resampling": "permutation"},
+        lambda: stats.ttest_ind(LEANING[:12], LEANING[12:], equal_var=False).pvalue,
+    ),
+    (
+        partial(located, Design(LEANING), "zero"),
+        "resampling='bootstrap'",
+        {"resampling": "bootstrap"},
+        lambda: stats.ttest_1samp(LEANING, 0).pvalue,
+    ),
+    (
+        partial(located, Design(VOXELS[:, 0]), "zero", resampling="permutation"),
+        "resampling='signs'",
+        {"resampling": "signs"},
+        lambda: stats.ttest_1samp(VOXELS[:, 0], 0).pvalue,
+    ),
     (partial(from_long, RESTARTED, within="t"), "nested=True", {"nested": True}, from_wide),
     (
         partial(
@@ -382,7 +402,7 @@ def test_every_option_value_that_a_message_names_is_followed_above():
     # Docstrings and code use double quotes, so single ones mark a message.
     named = set(
         re.findall(
-            r"\b(?:method|estimator|missing|correction|compare|spacing|aggregate_func)='\w+'",
+            r"\b(?:method|estimator|missing|correction|resampling|compare|spacing|aggregate_func)='\w+'",
             source,
         )
     )
