@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from hdrm import HDRMError, Hypothesis, contrasts, simulation
+from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, simulation
 from hdrm import RepeatedMeasuresDesign as Design
 from tests import literal
 from tests.dense import Dense, wishart_traces
@@ -315,7 +315,8 @@ CASES = [
 
 
 def follow(call, advice, remedy):
-    with pytest.raises(HDRMError, match=re.escape(advice)):
+    # The tests raise hdrm's warnings too.
+    with pytest.raises((HDRMError, HDRMWarning), match=re.escape(advice)):
         call()
     return call(**remedy)
 

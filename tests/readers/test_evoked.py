@@ -74,7 +74,7 @@ def test_times_from_a_file_are_found_and_written_as_they_were(tmp_path):
     values = np.random.default_rng(0).normal(size=(8, 4, 100)) + 3 * (np.arange(100) >= 50)
     fresh = evokeds(values, sfreq=250, start=-0.2)
     mne.write_evokeds(tmp_path / "x-ave.fif", fresh)
-    design = Design.from_mne(mne.read_mnes(tmp_path / "x-ave.fif"))
+    design = Design.from_mne(mne.read_evokeds(tmp_path / "x-ave.fif"))
     assert 0 not in design.levels["time"]
     change = Hypothesis(sub=contrasts.baseline(0, factor="time"))
     np.testing.assert_allclose(

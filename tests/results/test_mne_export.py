@@ -150,7 +150,7 @@ def test_projectors_do_not_reach_the_result_and_nothing_is_shared(tmp_path):
     spoilt.info["chs"][0]["loc"][:] = 0
     assert pickle.dumps(subjects) == before
     pickle.loads(pickle.dumps(loc)).to_mne()[0].save(tmp_path / "found-ave.fif")
-    (evoked,) = mne.read_mnes(tmp_path / "found-ave.fif", proj=True)
+    (evoked,) = mne.read_evokeds(tmp_path / "found-ave.fif", proj=True)
     np.testing.assert_allclose(evoked.data, VOLTS.mean(axis=0), rtol=1e-6)
     np.testing.assert_allclose(positions(evoked.info), positions(INFO), atol=1e-7)
 

@@ -1,7 +1,4 @@
-"""The compiled loops that turn linear forms into F, and count it. Importing them loads numba.
-
-`linear.Terms`, `linear.Rule` and `pooled.Ladder` describe their arguments.
-"""
+"""The compiled loops that turn linear forms into F, and count it. Importing them loads numba."""
 
 from __future__ import annotations
 
@@ -11,8 +8,7 @@ import numpy as np
 
 from hdrm._ground.compiled import inlined, kernel
 from hdrm._ground.options import Floats, Ints
-from hdrm._methods.local.linear import Rule, Terms
-from hdrm._methods.local.pooled import Ladder
+from hdrm._methods.local.kernel_arguments import Ladder, Rule, Terms
 
 # No value is NaN or infinite here, and saying so lets the loops use vector instructions.
 _vectorized = partial(kernel, fastmath={"nnan", "ninf", "nsz", "reassoc", "contract"})

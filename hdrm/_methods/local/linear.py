@@ -9,46 +9,14 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
 from hdrm._ground.options import Floats
+from hdrm._methods.local.kernel_arguments import Rule, Terms
 from hdrm._methods.local.pointwise import PointwiseTest
 from hdrm._methods.local.resampling import Maps, Resamples, Resampling
-
-
-class Terms(NamedTuple):
-    """What the kernels need of one batch at one tile.
-
-    Attributes
-    ----------
-    forms : (forms, resamples, components, locations)
-        The coefficients b, and then any forms ψ; without those, b stands in for ψ.
-    weights : (coefficients, locations)
-    totals : (resamples, locations), or one row that holds for all
-        t1/N is `totals` less the sum of weights × b × ψ.
-    """
-
-    forms: Floats
-    weights: Floats
-    totals: Floats
-
-
-class Rule(NamedTuple):
-    """How terms become F.
-
-    Attributes
-    ----------
-    contrasts, if_negative
-        As in `PointwiseTest`.
-    no_variance
-        F is 0 where t1/N is at most this share of the total.
-    """
-
-    contrasts: Floats
-    if_negative: float
-    no_variance: float
 
 
 def as_matrix(residuals: Floats) -> Floats:

@@ -10,11 +10,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from hdrm._ground.options import Floats, Ints
+from hdrm._methods.local.kernel_arguments import Ladder
 from hdrm._methods.local.pointwise import AnyFit
 from hdrm._methods.local.resampling import Resampling
 from hdrm._methods.local.sweep import Swept
@@ -25,25 +25,6 @@ _GRID_END, _CELLS_PER_VALUE, _MOST_CELLS = 6, 4, 2**19
 _COST_OF_COUNTING = 50
 # Each run of resamples has its own counts, so there are only so many: enough for a progress bar.
 _RUNS_ALONE, _RUNS_IN_A_BLOCK = 16, 2
-
-
-class Ladder(NamedTuple):
-    """The observed values, ready to be counted into.
-
-    Attributes
-    ----------
-    rungs
-        The distinct values, ascending.
-    cells_per_unit
-        A value lies in the cell ⌊√F × `cells_per_unit`⌋, or else in the last. Single precision is
-        quicker there, and does no harm as long as the rungs are rounded alike.
-    below : (cells + 1,)
-        Twice the number of rungs in the cells before each, plus one if it has any itself.
-    """
-
-    rungs: Floats
-    cells_per_unit: np.float32
-    below: Ints
 
 
 def _ladder(rungs: Floats) -> Ladder:

@@ -13,9 +13,9 @@ import numpy as np
 
 from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats
+from hdrm._methods.local.kernel_arguments import Terms
 from hdrm._methods.local.linear import (
     LinearResampling,
-    Terms,
     as_matrix,
     multiply_into,
     term_weights,
