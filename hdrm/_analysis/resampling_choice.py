@@ -101,11 +101,14 @@ class Chooser:
     def _is_skewed(self) -> bool:
         return self.swept.skewness.is_harmful(self.test.n_subjects, self._n_tested)
 
+    @property
+    def _is_skewed_in_places(self) -> bool:
+        skewness = self.swept.skewness
+        return skewness.may_harm_in_both_directions(self.test.n_subjects, self._n_tested)
+
     def _doubt_about_signs(self) -> str | None:
         """For data that is not `_is_skewed`. It gets signs regardless, as it always has."""
-        if not self.swept.skewness.may_harm_in_both_directions(
-            self.test.n_subjects, self._n_tested
-        ):
+        if not self._is_skewed_in_places:
             return None
         if self._permuting_is_exact and self._spreads_look_alike:
             advice = " Pass resampling='permutation'."
@@ -116,8 +119,9 @@ class Chooser:
         else:
             advice = " Pass resampling='bootstrap'."
         return (
-            "Some locations are skewed, although not on balance in one direction, so sign flips "
-            f"may report too many findings: in simulations, several times alpha.{advice}"
+            "Many locations are skewed, although their estimates lean both ways and the default "
+            "keeps the signs. Sign flips may report too many findings: in simulations, several "
+            f"times alpha.{advice}"
         )
 
     @cached_property
@@ -153,15 +157,15 @@ class Chooser:
 
     def by_default(self) -> Choice:
         if not self._is_skewed:
-            doubt = self._doubt_about_signs()
-            seen = "the skewness has no one direction" if doubt else "no harmful skewness was seen"
-            return Choice("signs", f"since {seen}", doubt)
+            if doubt := self._doubt_about_signs():
+                return Choice("signs", "although many locations are skewed", doubt)
+            return Choice("signs", "since no harmful skewness was seen")
         if self._permuting_is_exact and self._spreads_look_alike:
             return Choice(
                 "permutation", "since the data is skewed and the groups' spreads look alike"
             )
         if self.swept.fewest_subjects < _FEWEST_TO_BOOTSTRAP:
-            reason = "since a group is too small for the bootstrap"
+            reason = "although the data is skewed, since a group is too small for the bootstrap"
             return self._signs_on_skewed_data(reason, "A group is too small for the bootstrap.")
         if self._permuting_is_exact:
             return Choice("bootstrap", "since the data is skewed and the groups' spreads differ")
@@ -176,10 +180,13 @@ class Chooser:
         if name == "signs":
             return Choice(name, reason, self._doubt_about_signs())
         if name == "permutation" and not self._spreads_look_alike:
+            can_bootstrap = self.swept.fewest_subjects >= _FEWEST_TO_BOOTSTRAP
+            is_skewed = self._is_skewed or self._is_skewed_in_places
+            better = "bootstrap" if is_skewed and can_bootstrap else "signs"
             caution = (
                 "The groups' spreads differ, so permutations may report a difference in spread as "
-                "one in the mean, above all where the smaller group varies more. Leave resampling= "
-                "out to allow for that."
+                "one in the mean, above all where the smaller group varies more. Pass "
+                f"resampling={better!r} to allow for that."
             )
             return Choice(name, reason, caution)
         return Choice(name, reason)
@@ -192,7 +199,10 @@ class Chooser:
             if self._permuting_is_exact:
                 return "They are exact if the groups have one distribution."
             return "They assume that the groups have one distribution, and are approximate here."
-        words = "They are very cautious with many locations and under about 50 subjects a group."
+        words = (
+            "They are very cautious with many locations and under about 50 subjects a group, the "
+            "more so if some locations are zero in nearly all subjects: leave those out."
+        )
         if self._is_skewed and self._remedy:
             words += f" A transformation that removes the skewness would find more. {self._remedy}"
         return words

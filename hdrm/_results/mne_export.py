@@ -165,7 +165,10 @@ def _warn_of_units(findings: LocalFindings, template: MneTemplate) -> None:
     else:
         return
     remedies = {
-        MneKind.EVOKED: f"Pass scalings=1 and units={quantity!r} to them.",
+        MneKind.EVOKED: (
+            f"Pass scalings=1 and units={quantity!r} to them; plot_joint takes these in ts_args "
+            "and topomap_args."
+        ),
         MneKind.SPECTRUM: "Draw columns of its .data with mne.viz.plot_topomap instead.",
     }
     if template.kind in remedies:

@@ -125,6 +125,8 @@ def _describe_region(findings: LocalFindings, region: RegionWords) -> str:
     if region.size < region.n_spanned:
         place = f"{region.size:,} of the {region.n_spanned:,} locations within {place}"
     pvalue = p_equals(region.figures["pvalue"])
+    if not findings.correction.uses_maxima:
+        pvalue = f"adjusted {pvalue}"
     if findings.has_one_pvalue_per_region or region.size == 1:
         return f"{place} ({pvalue})"
     return f"{place} (smallest {pvalue})"
@@ -135,14 +137,15 @@ def _describe_regions(findings: LocalFindings) -> str:
     strongest = regions.strongest(_MOST_REGIONS, _MOST_LEVELS)
     places = [_describe_region(findings, region) for region in strongest]
     correction = findings.correction
-    if len(regions) <= _MOST_REGIONS:
-        return correction.finding.format(in_words(places))
-    if correction.uses_maxima:
-        further = count(len(regions) - _MOST_REGIONS, "further region")
-        return correction.finding.format(in_words([*places, further]))
-    # A false discovery rate is a share of this number.
-    found = count(findings.n_significant, "location")
-    return correction.finding.format(f"{found}, most clearly at {in_words(places)}")
+    n_further = len(regions) - len(places)
+    if not correction.uses_maxima:
+        # A false discovery rate is a share of this number.
+        found = count(findings.n_significant, "location")
+        which = "most clearly at" if n_further else "namely"
+        return correction.finding.format(f"{found}, {which} {in_words(places)}")
+    if n_further:
+        places.append(count(n_further, "further region"))
+    return correction.finding.format(in_words(places))
 
 
 def _describe_no_region(findings: LocalFindings) -> str:

@@ -248,9 +248,9 @@ def test_the_default_follows_the_skewness_and_the_spreads():
 def test_skewness_that_leans_both_ways_keeps_the_signs_and_warns():
     x = lognormal((42, 30)) - np.exp(0.5)
     x, options = np.hstack([x, -x]), {"n_resamples": 99, "rng": 1}
-    with pytest.warns(HDRMWarning, match="not on balance.*Pass resampling='permutation'"):
+    with pytest.warns(HDRMWarning, match="lean both ways.*Pass resampling='permutation'"):
         assert Design(x, groups_of(12, 30)).locate("group", **options).resampling == "signs"
-    with pytest.warns(HDRMWarning, match="not on balance.*Pass resampling='bootstrap'"):
+    with pytest.warns(HDRMWarning, match="lean both ways.*Pass resampling='bootstrap'"):
         Design(x).locate("zero", **options)
     # Like groups of one size have a symmetric estimate, and heavy tails are no skewness.
     heavy = np.random.default_rng(2).standard_t(3, (42, 2000))
@@ -277,7 +277,7 @@ def test_a_way_that_does_not_suit_the_data_warns_or_is_refused():
     x = (lognormal((55, 80)) - np.exp(0.5)) * np.where(codes, 1, 3)[:, None]
     with pytest.warns(HDRMWarning, match="skewed, so sign flips.*Leave resampling= out"):
         Design(x, codes).locate("group", resampling="signs", n_resamples=19)
-    with pytest.warns(HDRMWarning, match="spreads differ, so permutations"):
+    with pytest.warns(HDRMWarning, match="spreads differ, so permutations.*'bootstrap'"):
         Design(x, codes).locate("group", resampling="permutation", n_resamples=19)
     tiny = Design(x[11:], codes[11:])
     with pytest.warns(HDRMWarning, match="too small for the bootstrap"):
@@ -316,7 +316,8 @@ def test_one_sided_signs(alternative, side):
     assert words in loc.sentence()
     assert words in " ".join(str(loc.summary()).split())
     (band,) = (item for item in loc.plot().axes[0].collections if "bound" in item.get_label())
-    assert np.isin(bound, band.get_paths()[0].vertices[:, 1]).all()
+    heights = band.get_paths()[0].vertices[:, 1]
+    assert set(heights) == {*bound, band.axes.get_ylim()[side > 0]}
 
     clusters = Design(x).locate("zero", alternative=alternative, correction="cluster")
     assert clusters.cluster_threshold == pytest.approx(stats.t.isf(0.05, 7) ** 2)

@@ -162,7 +162,7 @@ def test_the_result_does_not_hold_the_data():
 
 
 def test_values_without_a_unit_are_announced_and_the_advice_works():
-    conditions = {"a": evokeds(VOLTS), "b": evokeds(VOLTS[::-1] / 2), "c": evokeds(VOLTS**2)}
+    conditions = {"a": evokeds(VOLTS), "b": evokeds(VOLTS[::-1] / 2), "c": evokeds(VOLTS[:, ::-1])}
     loc = Design.from_mne(conditions).locate("condition", **QUICK)
     with pytest.warns(HDRMWarning, match="holds F values.*scalings=1 and units='F'"):
         evoked, mask = loc.to_mne()
@@ -183,7 +183,7 @@ def test_what_no_such_object_can_hold_is_refused():
     with pytest.raises(HDRMError, match=r"needs a design from RepeatedMeasuresDesign\.from_mne"):
         Design(VOLTS, within=["channel", "time"]).locate("zero", **QUICK).to_mne()
     with pytest.raises(HDRMError, match=r"over 'condition'.*over=\['channel', 'time'\]"):
-        export({"a": evokeds(VOLTS), "b": evokeds(VOLTS**2)})
+        export({"a": evokeds(VOLTS), "b": evokeds(VOLTS[:, ::-1])})
     with pytest.raises(HDRMError, match="do not run over 'vertex'"):
         export(estimates(noise(32, 8), SURFACE), over="time")
     evoked, _ = export({"a": evokeds(VOLTS)}, over=["time", "condition", "channel"])

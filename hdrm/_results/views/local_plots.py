@@ -53,12 +53,17 @@ def _significance(findings: LocalFindings) -> str:
     return f"significant {findings.correction.unit}s ({how})"
 
 
-def _draw_band(ax: Axes, findings: LocalFindings, scale: Scale, x: Floats, y: Floats) -> None:
-    """A one-sided band is drawn from its bound to the estimate `y`."""
+def _draw_band(ax: Axes, findings: LocalFindings, scale: Scale, x: Floats) -> None:
+    """A one-sided band reaches from its bound to the edge of the panel."""
     if findings.band is None or not math.isfinite(findings.critical_value):
         return
     ends = [scale.with_cuts(end[scale.sequence], np.nan) for end in findings.band]
-    lower, upper = (np.where(np.isinf(end), y, end) for end in ends)
+    lower, upper = ends
+    if findings.side:
+        bound = lower if findings.side > 0 else upper
+        ax.update_datalim(np.column_stack([x, bound])[np.isfinite(bound)])
+        ax.autoscale_view()
+        lower, upper = np.clip(ends, *ax.set_ylim(ax.get_ylim()))
     kind = {0: "band", 1: "lower bound", -1: "upper bound"}[findings.side]
     label = f"simultaneous {100 * (1 - findings.alpha):g}% {kind}"
     if scale.is_ordered:
@@ -129,7 +134,7 @@ def _plot_curve(findings: LocalFindings, scale: Scale, ax: Any) -> Figure:
 
     if signed:
         panel.axhline(0, color="black", linewidth=0.7)
-        _draw_band(panel, findings, scale, x, y)
+        _draw_band(panel, findings, scale, x)
     else:
         _draw_threshold(panel, findings)
     edges = scale.edges()
