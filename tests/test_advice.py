@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, simulation
+from hdrm import HDRMError, Hypothesis, contrasts, simulation
 from hdrm import RepeatedMeasuresDesign as Design
 from tests import literal
 from tests.dense import Dense, wishart_traces
@@ -25,8 +25,6 @@ CUBE = Design(VOXELS, ODD, within=["a", "b"])
 GENERAL = np.eye(1, 8) - np.eye(1, 8, 5)
 ONE_DIFFERS = np.eye(8, 3) * [1, 0, 0]
 UNSPACED = draw([7, 7], 3)
-SKEWED = np.exp(np.random.default_rng(0).normal(size=(42, 30))) - np.exp(0.5)
-LEANING, UNEQUAL = np.hstack([SKEWED, -SKEWED]), np.arange(42) >= 12
 PARALLEL = centring(2), centring(4)
 
 
@@ -236,22 +234,16 @@ CASES = [
         lambda: stats.ttest_ind(VOXELS[::2].mean(2), VOXELS[1::2].mean(2), equal_var=False).pvalue,
     ),
     (
-        partial(located, Design(LEANING, UNEQUAL), "group"),
-        "resampling='permutation'",
-        {"resampling": "permutation"},
-        lambda: stats.ttest_ind(LEANING[:12], LEANING[12:], equal_var=False).pvalue,
-    ),
-    (
-        partial(located, Design(LEANING), "zero"),
-        "resampling='bootstrap'",
-        {"resampling": "bootstrap"},
-        lambda: stats.ttest_1samp(LEANING, 0).pvalue,
-    ),
-    (
         partial(located, Design(VOXELS[:, 0]), "zero", resampling="permutation"),
         "resampling='signs'",
         {"resampling": "signs"},
         lambda: stats.ttest_1samp(VOXELS[:, 0], 0).pvalue,
+    ),
+    (
+        partial(located, Design(VOXELS[:, 1]), "zero", resampling="permutation"),
+        "resampling='bootstrap'",
+        {"resampling": "bootstrap"},
+        lambda: stats.ttest_1samp(VOXELS[:, 1], 0).pvalue,
     ),
     (partial(from_long, RESTARTED, within="t"), "nested=True", {"nested": True}, from_wide),
     (
@@ -315,8 +307,7 @@ CASES = [
 
 
 def follow(call, advice, remedy):
-    # The tests raise hdrm's warnings too.
-    with pytest.raises((HDRMError, HDRMWarning), match=re.escape(advice)):
+    with pytest.raises(HDRMError, match=re.escape(advice)):
         call()
     return call(**remedy)
 
@@ -408,5 +399,5 @@ def test_every_option_value_that_a_message_names_is_followed_above():
         )
     )
     followed = {case[1] for case in CASES} | {"correction='max'", "correction='fdr'"}
-    # These two are named as the cause of an error only.
-    assert named - followed == {"method='signflip'", "compare='shape'"}
+    # These are named as the cause of an error only.
+    assert named - followed == {"method='signflip'", "compare='shape'", "resampling='permutation'"}

@@ -538,7 +538,7 @@ class RepeatedMeasuresDesign:
         n_resamples: int = 9999,
         rng: Seed = None,
     ) -> LocalResults:
-        """Find where an effect lies, holding the chance of any false finding at `alpha`.
+        """Find where an effect lies, with a correction for the number of locations.
 
         Each location gets a Welch-type test, and resampling the subjects gives the
         correction. The groups need not share their sizes or their variances.

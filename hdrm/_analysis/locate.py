@@ -129,13 +129,13 @@ def locate(
     resampling = None if asked is None else draw(asked)
 
     swept = sweep(sample, located, test, kind.needs_maps)
-    figures, is_tested = swept.figures, ~np.isnan(swept.figures.statistic)
-    if not is_tested.any():
+    if not swept.figures.is_tested.any():
         raise no_variance(sample, "at any location")
     chooser = Chooser(sample, located, test, swept)
     choice = chooser.by_default() if asked is None else chooser.as_asked(asked)
     resampling = resampling or draw(choice.name)
-    resamples = resampling.resamples
+    resamples, swept = resampling.resamples, chooser.swept_for(choice.name)
+    figures, is_tested = swept.figures, swept.figures.is_tested
 
     grid = Grid(located.shape, [along.pairs for along in neighbours])
     threshold = _cluster_threshold(figures, is_tested, options.threshold, test.side)

@@ -68,20 +68,18 @@ def make_resampling(
             "compares no groups: it says that a mean, or a mean difference within subjects, is "
             "zero. Use resampling='signs' for symmetric data, or resampling='bootstrap'."
         )
-    if name == "bootstrap":
-        _require_enough_to_bootstrap(test.smallest_group, "")
+    if name == "bootstrap" and test.smallest_group < _FEWEST_TO_BOOTSTRAP:
+        raise _too_few_to_bootstrap(f"one has {test.smallest_group}")
     way = RESAMPLINGS[name]
     kind = way.with_gaps if has_own_subjects(sample, located) else way.complete
     return kind(test, way.resamples(test, n_resamples, rng))
 
 
-def _require_enough_to_bootstrap(n_subjects: int, where: str) -> None:
-    if n_subjects < _FEWEST_TO_BOOTSTRAP:
-        raise HDRMError(
-            f"resampling='bootstrap' needs {_FEWEST_TO_BOOTSTRAP} subjects in each group, and one "
-            f"has {n_subjects}{where}. With so few it reports too many findings. Leave resampling= "
-            "out."
-        )
+def _too_few_to_bootstrap(shortage: str) -> HDRMError:
+    return HDRMError(
+        f"resampling='bootstrap' needs {_FEWEST_TO_BOOTSTRAP} subjects in each group, and "
+        f"{shortage}. With so few it reports too many findings. Leave resampling= out."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,39 +93,23 @@ class Chooser:
 
     @property
     def _n_tested(self) -> int:
-        return int(np.count_nonzero(~np.isnan(self.swept.figures.statistic)))
+        return int(np.count_nonzero(self.swept.figures.is_tested))
 
     @cached_property
-    def _is_skewed(self) -> bool:
+    def _leans_one_way(self) -> bool:
+        """The check of skewness that the default goes by."""
         return self.swept.skewness.is_harmful(self.test.n_subjects, self._n_tested)
 
     @property
-    def _is_skewed_in_places(self) -> bool:
+    def _leans_both_ways(self) -> bool:
+        """The check that only warns, so that data which passes the other keeps its results."""
         skewness = self.swept.skewness
         return skewness.may_harm_in_both_directions(self.test.n_subjects, self._n_tested)
 
-    def _doubt_about_signs(self) -> str | None:
-        """For data that is not `_is_skewed`. It gets signs regardless, as it always has."""
-        if not self._is_skewed_in_places:
-            return None
-        if self._permuting_is_exact and self._spreads_look_alike:
-            advice = " Pass resampling='permutation'."
-        elif self.swept.fewest_subjects < _FEWEST_TO_BOOTSTRAP:
-            advice = ""
-        elif self._permuting_is_exact:
-            advice = " The groups' spreads differ too, so pass resampling='bootstrap'."
-        else:
-            advice = " Pass resampling='bootstrap'."
-        return (
-            "Many locations are skewed, although their estimates lean both ways and the default "
-            "keeps the signs. Sign flips may report too many findings: in simulations, several "
-            f"times alpha.{advice}"
-        )
-
     @cached_property
-    def _spreads_look_alike(self) -> bool:
+    def _groups_differ_in(self) -> str | None:
         spreads = self.swept.fold(partial(Spreads.of, self.test), "Comparing spreads")
-        return spreads.look_alike(self.test)
+        return spreads.difference(self.test)
 
     @property
     def _permuting_is_exact(self) -> bool:
@@ -135,6 +117,17 @@ class Chooser:
         is_completed = self.sample.gaps is not None
         is_completed &= not has_own_subjects(self.sample, self.located)
         return self.test.compares_all_groups and not is_completed
+
+    def swept_for(self, name: str) -> Swept:
+        """The locations that this way can resample."""
+        if name != "bootstrap":
+            return self.swept
+        return self.swept.without_thin_locations(_FEWEST_TO_BOOTSTRAP)
+
+    @property
+    def _can_bootstrap(self) -> bool:
+        has_enough = self.test.smallest_group >= _FEWEST_TO_BOOTSTRAP
+        return has_enough and bool(self.swept_for("bootstrap").figures.is_tested.any())
 
     @property
     def _remedy(self) -> str:
@@ -148,61 +141,74 @@ class Chooser:
             )
         return "Transform the response, for instance by its logarithm, or use design.ranked()."
 
-    def _signs_on_skewed_data(self, reason: str, advice: str) -> Choice:
-        caution = (
-            "The data is skewed, so sign flips may report too many findings: in simulations, "
-            f"several times alpha. {advice} {self._remedy}"
+    def _for_skewed_data(self) -> Choice | None:
+        """None if only signs are possible."""
+        if self._permuting_is_exact and not self._groups_differ_in:
+            return Choice("permutation", "the groups' spreads look alike")
+        if not self._can_bootstrap:
+            return None
+        if self._permuting_is_exact:
+            return Choice("bootstrap", f"the groups' {self._groups_differ_in} differ")
+        return Choice("bootstrap", "no permutation test is exact here")
+
+    def _doubt_about_signs(self) -> str | None:
+        if self._leans_one_way:
+            cause = "The data is skewed"
+        elif self._leans_both_ways:
+            cause = "Many locations are skewed, with estimates that lean both ways"
+        else:
+            return None
+        if better := self._for_skewed_data():
+            advice = f"Pass resampling={better.name!r}, since {better.reason}."
+        else:
+            advice = f"A group is too small for the bootstrap. {self._remedy}".strip()
+        return (
+            f"{cause}, so sign flips may report too many findings: in simulations, several times "
+            f"alpha. {advice}"
         )
-        return Choice("signs", reason, caution.strip())
+
+    def _doubt_about_permutations(self) -> str | None:
+        if not self._groups_differ_in:
+            return None
+        is_skewed = self._leans_one_way or self._leans_both_ways
+        better = "bootstrap" if is_skewed and self._can_bootstrap else "signs"
+        return (
+            f"The groups' {self._groups_differ_in} differ, so permutations may report too many "
+            "findings, above all where the data is skewed or the smaller group varies more. Pass "
+            f"resampling={better!r} to allow for that."
+        )
 
     def by_default(self) -> Choice:
-        if not self._is_skewed:
-            if doubt := self._doubt_about_signs():
-                return Choice("signs", "although many locations are skewed", doubt)
-            return Choice("signs", "since no harmful skewness was seen")
-        if self._permuting_is_exact and self._spreads_look_alike:
-            return Choice(
-                "permutation", "since the data is skewed and the groups' spreads look alike"
-            )
-        if self.swept.fewest_subjects < _FEWEST_TO_BOOTSTRAP:
-            reason = "although the data is skewed, since a group is too small for the bootstrap"
-            return self._signs_on_skewed_data(reason, "A group is too small for the bootstrap.")
-        if self._permuting_is_exact:
-            return Choice("bootstrap", "since the data is skewed and the groups' spreads differ")
-        return Choice("bootstrap", "since the data is skewed and no permutation test is exact here")
+        if self._leans_one_way and (choice := self._for_skewed_data()):
+            return Choice(choice.name, f"since the data is skewed and {choice.reason}")
+        if doubt := self._doubt_about_signs():
+            return Choice("signs", "although the data is skewed", doubt)
+        return Choice("signs", "since no harmful skewness was seen")
 
     def as_asked(self, name: str) -> Choice:
-        reason = "as requested"
-        if name == "bootstrap":
-            _require_enough_to_bootstrap(self.swept.fewest_subjects, " at some location")
-        if name == "signs" and self._is_skewed:
-            return self._signs_on_skewed_data(reason, "Leave resampling= out to allow for that.")
         if name == "signs":
-            return Choice(name, reason, self._doubt_about_signs())
-        if name == "permutation" and not self._spreads_look_alike:
-            can_bootstrap = self.swept.fewest_subjects >= _FEWEST_TO_BOOTSTRAP
-            is_skewed = self._is_skewed or self._is_skewed_in_places
-            better = "bootstrap" if is_skewed and can_bootstrap else "signs"
-            caution = (
-                "The groups' spreads differ, so permutations may report a difference in spread as "
-                "one in the mean, above all where the smaller group varies more. Pass "
-                f"resampling={better!r} to allow for that."
-            )
-            return Choice(name, reason, caution)
-        return Choice(name, reason)
+            return Choice(name, "as requested", self._doubt_about_signs())
+        if name == "permutation":
+            return Choice(name, "as requested", self._doubt_about_permutations())
+        if not self._can_bootstrap:
+            raise _too_few_to_bootstrap("the gaps leave no location with so many")
+        return Choice(name, "as requested")
 
     def assumption(self, name: str) -> str:
         """A note on what a way to resample rests on."""
         if name == "signs":
             return "They assume symmetric errors."
         if name == "permutation":
-            if self._permuting_is_exact:
-                return "They are exact if the groups have one distribution."
-            return "They assume that the groups have one distribution, and are approximate here."
+            if not self._permuting_is_exact:
+                return (
+                    "They assume that the groups have one distribution, and are approximate here."
+                )
+            of_gaps = "" if self.sample.gaps is None else ", of gaps too"
+            return f"They are exact if the groups have one distribution{of_gaps}."
         words = (
             "They are very cautious with many locations and under about 50 subjects a group, the "
             "more so if some locations are zero in nearly all subjects: leave those out."
         )
-        if self._is_skewed and self._remedy:
+        if self._leans_one_way and self._remedy:
             words += f" A transformation that removes the skewness would find more. {self._remedy}"
         return words

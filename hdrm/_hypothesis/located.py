@@ -25,6 +25,9 @@ from hdrm._hypothesis.spans import Span, everywhere, gives_locations, span_of, t
 from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Layout, cell_labels
 
+# The names of the parts that a user's matrix gives.
+_MATRIX_PARTS = ("whole", "sub", "contrast")
+
 
 @dataclass(frozen=True, eq=False)
 class Located:
@@ -232,8 +235,11 @@ def _row_label(parts: list[Part], row: int) -> str:
         return ""
     places = np.unravel_index(row, [part.rows.width for part in parts])
     labels = [part.labels()[int(place)] for part, place in zip(parts, places, strict=True)]
+    for i, part in enumerate(parts):
+        if part.name in _MATRIX_PARTS and not isinstance(labels[i], str):
+            labels[i] = "the given contrast"
     telling = [label for label in labels if isinstance(label, str) and label not in ("mean", "all")]
-    return ", ".join(telling)
+    return ", ".join(dict.fromkeys(telling))
 
 
 def _as_single_contrast(located: Located, resolved: Resolved) -> Located:

@@ -222,7 +222,7 @@ def test_the_default_follows_the_skewness_and_the_spreads():
     skewed = np.exp(normal) - np.exp(0.5)
     unlike = skewed * np.where(codes, 1, 3)[:, None]
     holed = skewed.copy()
-    holed[:, :-1][np.random.default_rng(1).random((55, 79)) < 0.1] = np.nan
+    holed[:, :-1][np.random.default_rng(2).random((55, 79)) < 0.1] = np.nan
     # An average over eight measurements is taken from the completed data.
     completed = Design(holed.reshape(55, 8, 10), codes, missing="keep")
     for design, term, over, way, reason in (
@@ -258,6 +258,25 @@ def test_skewness_that_leans_both_ways_keeps_the_signs_and_warns():
         assert "no harmful skewness" in design.locate("group", **options).notes[0]
 
 
+def test_groups_that_differ_in_their_gaps_are_not_permuted():
+    x = lognormal((60, 50))
+    x[:18, 3:] = np.nan
+    design = Design(x, groups_of(30, 30), missing="keep")
+    loc = design.locate("group", n_resamples=19)
+    assert (loc.resampling, "gaps differ" in loc.sentence()) == ("bootstrap", True)
+    with pytest.warns(HDRMWarning, match="gaps differ, so permutations"):
+        design.locate("group", resampling="permutation", n_resamples=19)
+
+
+def test_a_one_sided_sentence_names_a_matrix_as_part_of_what_it_tests():
+    design = Design(lognormal((12, 2, 5)) ** 0.1, groups_of(6, 6), within=["side", "t"])
+    for hypothesis, words in (
+        (Hypothesis([[-1, 1]], "side"), "the given contrast, 0 - 1 below zero"),
+        (Hypothesis("group", np.kron([[1, -1]], np.eye(5))), "0 - 1, the given contrast below"),
+    ):
+        assert words in design.locate(hypothesis, alternative="less").sentence()
+
+
 def test_spreads_are_compared_by_welchs_anova_of_the_scores():
     from statsmodels.stats.oneway import anova_oneway
 
@@ -275,7 +294,7 @@ def test_spreads_are_compared_by_welchs_anova_of_the_scores():
 def test_a_way_that_does_not_suit_the_data_warns_or_is_refused():
     codes = groups_of(15, 40)
     x = (lognormal((55, 80)) - np.exp(0.5)) * np.where(codes, 1, 3)[:, None]
-    with pytest.warns(HDRMWarning, match="skewed, so sign flips.*Leave resampling= out"):
+    with pytest.warns(HDRMWarning, match="skewed, so sign flips.*Pass resampling='bootstrap'"):
         Design(x, codes).locate("group", resampling="signs", n_resamples=19)
     with pytest.warns(HDRMWarning, match="spreads differ, so permutations.*'bootstrap'"):
         Design(x, codes).locate("group", resampling="permutation", n_resamples=19)
@@ -285,11 +304,17 @@ def test_a_way_that_does_not_suit_the_data_warns_or_is_refused():
     with pytest.raises(HDRMError, match=r"needs 5 subjects in each group, and one has 4\."):
         tiny.locate("group", resampling="bootstrap")
     x[:12, 5] = np.nan
-    with pytest.raises(HDRMError, match="one has 3 at some location"):
-        Design(x, codes, missing="keep").locate("group", resampling="bootstrap")
+    with pytest.warns(HDRMWarning, match="Left out 1 location .* too few subjects: 5"):
+        thin = Design(x, codes, missing="keep").locate("group", n_resamples=99, rng=1)
+    assert thin.resampling == "bootstrap"
+    others = Design(np.delete(x, 5, axis=1), codes).locate("group", n_resamples=99, rng=1)
+    np.testing.assert_allclose(thin.table.drop(5), others.table)
     # Swapping the two groups repeats the data's F.
     with pytest.warns(HDRMWarning, match="6 subjects allow no p-value below 0.1,"):
-        loc = Design(x[-6:], groups_of(3, 3)).locate("group", resampling="permutation")
+        loc = Design(x[-6:] + 1e7 * groups_of(3, 3)[:, None], groups_of(3, 3)).locate(
+            "group", resampling="permutation"
+        )
+    assert loc.pvalue == 0.1
     assert "none could be" in loc.sentence()
     with pytest.warns(HDRMWarning, match="false discovery rate may be far above"):
         Design(np.log(lognormal((4, 10)))).locate("zero", correction="fdr")

@@ -95,7 +95,9 @@ class Correction(ABC):
             by_block = swept.fold(partial(_largest_statistics, resampling), "Resampling")
             largest = np.max(by_block, axis=0)
             maxima = NullMaxima(largest, self.scores(largest))
-        return Adjusted(resampling.reference(maxima.scores).pvalues(self.scores(values)), maxima)
+        pvalues = resampling.reference(maxima.scores).pvalues(self.scores(values))
+        # Where F is huge, rounding can hide that a resample repeats the data.
+        return Adjusted(np.maximum(pvalues, resampling.resamples.smallest_pvalue), maxima)
 
     def _from_maps(self, resampling: Resampling, fits: list[AnyFit], alone: bool) -> NullMaxima:
         assert alone
@@ -124,6 +126,8 @@ class Maximum(Correction):
 
 
 class FalseDiscoveryRate(Maximum):
+    """It scores as `Maximum` does, and still records the maxima, for `null_distribution`."""
+
     uses_maxima = False
     words = "Benjamini and Hochberg's rule on p-values pooled over the locations"
     error_rate = "false discovery rate"

@@ -37,6 +37,10 @@ class LocalFigures:
     estimate: Floats
     se: Floats
 
+    @property
+    def is_tested(self) -> Mask:
+        return ~np.isnan(self.statistic)
+
     def arrays(self) -> list[Floats]:
         return [getattr(self, field.name) for field in fields(self)]
 
@@ -129,6 +133,10 @@ class FitWithGaps:
 
     def null_residuals(self) -> Floats:
         return self.gathered(Fit.null_residuals)
+
+    def without_thin_locations(self, fewest: int) -> FitWithGaps:
+        kept = [part for part in self.parts if part.fit.test.smallest_group >= fewest]
+        return FitWithGaps(kept, self.shape)
 
 
 AnyFit: TypeAlias = "Fit | FitWithGaps"

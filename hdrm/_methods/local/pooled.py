@@ -41,7 +41,10 @@ def _ladder(rungs: Floats) -> Ladder:
 
 @dataclass(frozen=True, eq=False)
 class _Tally:
-    """`counts[k]` resampled values reach exactly k rungs. `largest` has each block's maxima."""
+    """`counts[k]` resampled values reach exactly k rungs. `largest` has each block's maxima.
+
+    `sources.merge` adds the arrays of several blocks, and joins their lists.
+    """
 
     counts: Ints
     largest: list[Floats]

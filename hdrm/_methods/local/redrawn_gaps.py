@@ -1,7 +1,8 @@
 """F in permutations and bootstrap samples, at locations that each have their own subjects.
 
-A subject takes its gaps with it, which keeps permuting exact and the locations as correlated as
-they are. So every resample has other group sizes at every location, and is fitted anew there.
+A subject takes its gaps with it, which keeps the locations as correlated as they are, and
+permuting exact if the groups are alike in their gaps too. So every resample has other group sizes
+at every location, and is fitted anew there.
 """
 
 from __future__ import annotations

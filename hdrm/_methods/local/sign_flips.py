@@ -94,7 +94,8 @@ class SignFlips(LinearResampling):
     """For locations that have every subject."""
 
     resamples: SignVectors
-    # Signs that leave no variance leave a large estimate, so that F is rightly huge.
+    # Signs that leave no variance leave a large estimate, so that F is rightly huge. No t1 is as
+    # low as this share.
     no_variance = -1.0
 
     def _group_means(self, scaled: Floats) -> list[_Forms]:

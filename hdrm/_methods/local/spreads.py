@@ -1,4 +1,4 @@
-"""Whether the groups' spreads look alike, as permuting needs."""
+"""Whether the groups' spreads and gaps look alike, as permuting needs."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ import numpy as np
 from hdrm._ground.options import Floats
 from hdrm._methods.local.pointwise import AnyFit, PointwiseTest
 
-# The level of Welch's ANOVA of the scores.
-_LEVEL = 0.01
+# The levels of Welch's ANOVA of the scores, and of the rank test of the subjects' numbers of gaps.
+_LEVEL, _LEVEL_OF_GAPS = 0.01, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +18,8 @@ class Spreads:
     """Each subject's sum of scores over some tested locations, and the number of those.
 
     A score is the length of the subject's null residual, over the mean length at that location.
-    The null model does not know the groups, so the scores of like groups are exchangeable.
+    The null model does not know the groups, so the scores of like groups are exchangeable. Those
+    of several blocks are added field by field, by `sources.merge`.
     """
 
     sums: Floats
@@ -38,7 +39,22 @@ class Spreads:
             counts += np.count_nonzero(present & is_tested, axis=1)
         return cls(sums, counts)
 
-    def look_alike(self, test: PointwiseTest) -> bool:
+    def difference(self, test: PointwiseTest) -> str | None:
+        """What tells the groups apart, "gaps" or "spreads", if anything does."""
+        if not self._gaps_look_alike(test):
+            return "gaps"
+        return None if self._spreads_look_alike(test) else "spreads"
+
+    def _gaps_look_alike(self, test: PointwiseTest) -> bool:
+        """Permuting deals the gaps evenly, and so misses the skewness of t in unequal groups."""
+        if len(test.sizes) == 1 or np.ptp(self.counts) == 0:
+            return True
+        from scipy.stats import kruskal
+
+        by_group = np.split(self.counts, np.cumsum(test.sizes)[:-1])
+        return bool(kruskal(*by_group).pvalue > _LEVEL_OF_GAPS)
+
+    def _spreads_look_alike(self, test: PointwiseTest) -> bool:
         from statsmodels.stats.oneway import anova_oneway
 
         has_score = self.counts > 0

@@ -21,7 +21,7 @@ from hdrm._ground.threads import map_in_order
 from hdrm._hypothesis.located import Located
 from hdrm._hypothesis.operators import Identity
 from hdrm._methods.local.incomplete import observe_with_gaps
-from hdrm._methods.local.pointwise import AnyFit, LocalFigures, PointwiseTest
+from hdrm._methods.local.pointwise import AnyFit, FitWithGaps, LocalFigures, PointwiseTest
 from hdrm._methods.local.skewness import Skewness
 from hdrm._products.gaps import Gaps
 from hdrm._products.measurements import Measurements, Reader
@@ -55,16 +55,19 @@ class _EditCheck:
 
 @dataclass(frozen=True, eq=False)
 class Swept(ABC):
-    """The test at every location. `fewest_subjects` is the least that a group has in any."""
+    """The test at every location."""
 
     figures: LocalFigures
     skewness: Skewness
-    fewest_subjects: int
     check: _EditCheck
 
     @abstractmethod
     def fold(self, task: FitTask[T], label: str) -> T:
         """Run a task on all the fits. It may get them in blocks, as in `Source.fold`."""
+
+    def without_thin_locations(self, fewest: int) -> Swept:
+        """With no test where gaps leave a group under `fewest` subjects."""
+        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +81,21 @@ class _Held(Swept):
         return cls(
             LocalFigures.joined([part.figures for part in parts]),
             reduce(add, [part.skewness for part in parts]),
-            min(part.fewest_subjects for part in parts),
             reduce(add, [part.check for part in parts]),
             [fit for part in parts for fit in part.fits],
         )
 
     def fold(self, task: FitTask[T], label: str) -> T:
         return task(self.fits, True)
+
+    def without_thin_locations(self, fewest: int) -> Swept:
+        fits = [fit for fit in self.fits if isinstance(fit, FitWithGaps)]
+        if not fits:
+            return self
+        fits = [fit.without_thin_locations(fewest) for fit in fits]
+        is_kept = np.concatenate([fit.present().any(axis=0) for fit in fits])
+        arrays = (np.where(is_kept, values, np.nan) for values in self.figures.arrays())
+        return replace(self, figures=LocalFigures(*arrays), fits=list(fits))
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +188,7 @@ class _Tiler:
             counts = None if mean_counts is None else mean_counts[tile]
             figures, fit = test.observe(self._components(centres), residuals, floor[tile], counts)
             skewness = Skewness.of(test.effect, fit.residuals, test.signed)
-            return _Held(figures, skewness, test.smallest_group, check, [fit])
+            return _Held(figures, skewness, check, [fit])
 
         return self._by_tile(prepare, len(floor), alone)
 
@@ -208,10 +219,8 @@ class _Tiler:
             figures, fit = observe_with_gaps(test, components, present[:, tile], floor[tile])
             residuals = fit.gathered(lambda part: part.residuals)
             skewness = Skewness.of(test.effect, residuals, test.signed)
-            sizes = [part.fit.test.smallest_group for part in fit.parts]
-            fewest = min(sizes, default=test.smallest_group)
             # The values with their gaps are the design's own copy, which nobody can edit.
-            return _Held(figures, skewness, fewest, _EditCheck(), [fit])
+            return _Held(figures, skewness, _EditCheck(), [fit])
 
         return self._by_tile(prepare, len(floor), alone=True)
 
@@ -252,12 +261,11 @@ def _sweep_in_blocks(tiler: _Tiler, data: Measurements, noise: Floats, along: in
     return _Streamed(
         LocalFigures.joined([block.figures for block in blocks], n_runs),
         reduce(add, [block.skewness for block in blocks]),
-        blocks[0].fewest_subjects,
         reduce(add, [block.check for block in blocks]),
         tiler,
         data,
         axis,
-        {start: ~np.isnan(block.figures.statistic) for start, block in by_start.items()},
+        {start: block.figures.is_tested for start, block in by_start.items()},
     )
 
 
