@@ -25,7 +25,7 @@ PARTS: dict[str, tuple[Any, list[Any], int]] = {
     "locate": (local.familywise, local.NULL, 4_000),
     "locate_effect": (local.with_effect, local.EFFECT, 2_000),
     "locate_default": (skewed.default, [(cell,) for cell in skewed.DEFAULT], 2_000),
-    "locate_ways": (skewed.three_ways, [(cell,) for cell in skewed.THREE_WAYS], 2_000),
+    "locate_ways": (skewed.three_ways, [(cell,) for cell in skewed.THREE_WAYS], 1_000),
     "incomplete": (incomplete.size, incomplete.SIZE, 3_000),
     "incomplete_power": (incomplete.power, incomplete.POWER, 1_500),
     "coverage": (study.coverage, cells.COVERAGE, 4_000),

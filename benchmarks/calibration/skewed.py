@@ -36,9 +36,9 @@ MARGINS: dict[str, Callable[[Any], Any]] = {
 class Cell:
     """Groups whose values are a margin of a normal AR(`rho`) process.
 
-    The first group's are multiplied by `sd_ratio`. `twist` is "covariate", "gaps", "covariate and
-    gaps", "ranks", or "both signs", which mirrors every other location. An effect moves the first
-    group's process by `shift` at the first tenth of the locations, up and down in turn.
+    The first group's are multiplied by `sd_ratio`, and `design` spells out each `twist`. An effect
+    moves the first group's process by `shift` at the first tenth of the locations, up and down in
+    turn.
     """
 
     margin: str
@@ -74,7 +74,8 @@ class Cell:
         if with_effect:
             z[groups == 0] += self.shift * self.has_effect * (-1) ** np.arange(self.n_locations)
         x = MARGINS[self.margin](z)
-        x[groups == 0] *= self.sd_ratio
+        n_unlike = self.n_locations // 20 if self.twist == "unlike at a few" else self.n_locations
+        x[groups == 0, -n_unlike:] *= self.sd_ratio
         covariates = None
         if self.twist == "both signs":
             x[:, ::2] *= -1
@@ -83,6 +84,8 @@ class Cell:
             x += covariates[:, None]
         if "gaps" in self.twist:
             x[rng.random(x.shape) < 0.15] = np.nan
+        if self.twist == "drop-out in one group":
+            x[: self.sizes[0] * 3 // 5, 3:] = np.nan
         design = RepeatedMeasuresDesign(
             x, groups if len(self.sizes) > 1 else None, missing="keep", covariates=covariates
         )
@@ -90,6 +93,8 @@ class Cell:
 
     def locate(self, design: RepeatedMeasuresDesign, rng: Any, **options: Any) -> LocalResults:
         term = "group" if len(self.sizes) > 1 else "zero"
+        if self.twist == "one-sided":
+            options["alternative"] = "less"
         return design.locate(term, n_resamples=N_RESAMPLES, rng=rng, **options)
 
 
@@ -123,6 +128,7 @@ THREE_WAYS = [
     Cell("lognormal", (10, 15, 20), 60),
     Cell("lognormal", (12, 30), 60, twist="ranks"),
     Cell("lognormal", (15, 30), 20, twist="gaps"),
+    Cell("lognormal", (30, 30), 50, twist="drop-out in one group"),
     Cell("lognormal", (15, 30), 60, twist="covariate"),
     Cell("lognormal", (15, 30), 10, twist="covariate and gaps"),
     Cell("normal", (12, 30), 200, sd_ratio=2),
@@ -130,6 +136,8 @@ THREE_WAYS = [
     Cell("lognormal", (12, 30), 200, rho=0.99, sd_ratio=1.5),
     Cell("lognormal", (12, 30), 10, sd_ratio=2),
     Cell("lognormal", (12, 30), 200, twist="both signs"),
+    Cell("lognormal", (12, 30), 200, rho=0, sd_ratio=3, twist="unlike at a few"),
+    Cell("mildly skewed", (12, 30), 60, twist="one-sided"),
     Cell("lognormal", (100,), 200, shift=0.4),
     Cell("lognormal", (25,), 200, rho=0.99),
     Cell("lognormal", (25,), 200, twist="both signs"),
@@ -174,7 +182,7 @@ def default(cell: Cell, n_simulations: int) -> Rows:
 def three_ways(cell: Cell, n_simulations: int) -> Rows:
     """Under "max": any finding without an effect, and any true one with it."""
     rng, hits = cell.rng("three ways"), defaultdict(list)
-    for figure, n_studies in (("size", n_simulations), ("power", n_simulations // 4)):
+    for figure, n_studies in (("size", n_simulations), ("power", n_simulations // 2)):
         counted = cell.has_effect | (figure == "size")
         for _ in range(n_studies):
             design = cell.design(rng, with_effect=figure == "power")
@@ -182,7 +190,7 @@ def three_ways(cell: Cell, n_simulations: int) -> Rows:
                 try:
                     loc = cell.locate(design, rng, resampling=way)
                 except HDRMError:
-                    # One group cannot be permuted, and gaps can leave too few to bootstrap.
+                    # One group cannot be permuted.
                     continue
                 is_found = loc.table["pvalue_adj"].to_numpy() <= 0.05
                 hits[f"{way or 'default'}_{figure}"].append(is_found[counted].any())
