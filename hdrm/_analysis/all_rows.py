@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,8 @@ from hdrm._hypothesis.families import Family, Split
 from hdrm._hypothesis.operators import Matrix
 from hdrm._methods.intervals import ContrastErrors, contrast_errors
 from hdrm._methods.null_mean import ResidualSums
+from hdrm._methods.precision import weighted_effect
+from hdrm._methods.problem import NoVarianceError
 from hdrm._methods.welch import MOST_SUBJECTS_DENSE, require_subjects
 from hdrm._methods.welch_rows import RowTester, WelchTests
 from hdrm._products.coupling import require_group_pairs
@@ -31,17 +33,26 @@ class Contrasts:
     errors: ContrastErrors
 
 
+@dataclass(frozen=True, eq=False)
+class _WithinTests:
+    """`test` tests any effect in some within tests. `squares` gives Σ ‖r_j‖², (tests, groups)."""
+
+    test: Callable[[Effect, slice], WelchTests]
+    squares: Callable[[], Floats]
+
+
 class AllRows:
     """A row is a test of the between side times one of the within side.
 
     Results are flat, with the between side's tests slowest; `Family.row_order` sorts them.
     """
 
-    def __init__(self, sample: Sample, family: Family, cov_equal: bool) -> None:
+    def __init__(self, sample: Sample, family: Family, cov_equal: bool, is_weighted: bool) -> None:
         self._sample, self._cov_equal, self._data = sample, cov_equal, sample.store.data
         self._slopes = family.covariate.slopes if family.covariate else None
         self.between: Split = family.split(family.between)
         self.within: Split = family.split(sample.layout.within)
+        self.is_weighted = is_weighted and self.between.rank > 1
         operator = self.between.operator
         require_group_pairs(operator.size)
         require_memory(
@@ -99,10 +110,10 @@ class AllRows:
         q, t1 = n * estimate**2, n * errors.se**2
         return WelchTests.of_contrasts(q, t1, errors.subject_variance, errors.df)
 
-    def _within_tests(self) -> Callable[[Effect], WelchTests]:
-        """Make the one pass over the data. The result tests any effect in all within tests."""
+    def _within_tests(self) -> _WithinTests:
+        """Make the one pass over the data."""
         data, within, gaps = self._data, self.within, self._sample.gaps
-        on_a_line, cov_equal = within.rank == 1, self._cov_equal
+        on_a_line, cov_equal, coefficients = within.rank == 1, self._cov_equal, self._coefficients
         floor = within.summed_by_test(data.noise_floor(within.operator.rank))
         counts = None if gaps is None else gaps.mean_counts(within.summed_by_test)
 
@@ -110,26 +121,48 @@ class AllRows:
             squares, _ = squared_residuals(data, within.operator)
             sums = ResidualSums(within.by_test(squares)[:, :, 0].T, counts)
 
-            def from_sums(effect: Effect) -> WelchTests:
+            def from_sums(effect: Effect, rows: slice) -> WelchTests:
                 tester = RowTester.of(effect, on_a_line, cov_equal)
-                return tester.from_sums(self._coefficients, sums, floor)
+                return tester.from_sums(coefficients[rows], sums.of_rows(rows), floor[rows])
 
-            return from_sums
+            return _WithinTests(from_sums, lambda: sums.squares)
 
         # (within tests, subjects, contrasts)
         residuals = within.contrasts_by_test(projected_rows(data, within.operator)).swapaxes(0, 1)
 
-        def from_residuals(effect: Effect) -> WelchTests:
-            inflated = residuals if gaps is None else residuals * effect.inflation(gaps) ** 0.5
+        def from_residuals(effect: Effect, rows: slice) -> WelchTests:
+            inflated = residuals[rows]
+            if gaps is not None:
+                inflated = inflated * effect.inflation(gaps) ** 0.5
+            of_rows = None if counts is None else counts[rows]
             tester = RowTester.of(effect, on_a_line, cov_equal)
-            return tester.from_residuals(self._coefficients, inflated, counts, floor)
+            return tester.from_residuals(coefficients[rows], inflated, of_rows, floor[rows])
 
-        return from_residuals
+        def squares_by_group() -> Floats:
+            return data.model.by_group(np.einsum("bjt,bjt->bj", residuals, residuals))
+
+        return _WithinTests(from_residuals, squares_by_group)
+
+    def _weighted(self, effect: Effect, within: _WithinTests, plain: WelchTests) -> WelchTests:
+        """Each row has its own weights, so they go one by one. Effect sizes stay `plain`."""
+        variances = effect.model.variances(within.squares())
+        parts = []
+        for row in with_progress(range(len(variances)), len(variances), "Tests"):
+            try:
+                weighted = weighted_effect(effect, variances[row], self._cov_equal)
+                parts.append(within.test(weighted, slice(row, row + 1)))
+            except NoVarianceError:
+                parts.append(within.test(effect, slice(row, row + 1)).only_where(np.array([False])))
+        tests = WelchTests.joined(parts)
+        tests = replace(tests, q=plain.q, t1=plain.t1, subject_variance=plain.subject_variance)
+        return tests.only_where(~np.isnan(tests.fvalue))
 
     def tests(self) -> WelchTests:
         """Rows without variance are NaN."""
         if self.is_single:
             return self._tests_of_contrasts()
-        test_within = self._within_tests()
-        effects = with_progress(map(self._effect, self._wholes), len(self._wholes), "Tests")
-        return WelchTests.joined([test_within(effect) for effect in effects])
+        within, parts = self._within_tests(), []
+        for effect in with_progress(map(self._effect, self._wholes), len(self._wholes), "Tests"):
+            plain = within.test(effect, slice(None))
+            parts.append(self._weighted(effect, within, plain) if self.is_weighted else plain)
+        return WelchTests.joined(parts)

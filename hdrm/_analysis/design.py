@@ -20,6 +20,7 @@ from hdrm._hypothesis import families, named
 from hdrm._hypothesis.hypothesis import Hypothesis
 from hdrm._hypothesis.recipes import COMPARISONS
 from hdrm._hypothesis.resolve import resolve
+from hdrm._hypothesis.standardized import read_standardize, resolve_standardized
 from hdrm._methods.choice import Options
 from hdrm._methods.local.corrections import CORRECTIONS
 from hdrm._methods.local.pointwise import ALTERNATIVES
@@ -331,6 +332,8 @@ class RepeatedMeasuresDesign:
         method: str | None = None,
         n_resamples: int = 9999,
         rng: Seed = None,
+        weights: str = "equal",
+        standardize: Any = None,
     ) -> HDRMResults:
         """Test one hypothesis about the mean profiles.
 
@@ -346,6 +349,13 @@ class RepeatedMeasuresDesign:
             Assume that all groups share one covariance matrix.
         by : str or list of str, optional
             Test the term jointly at every level of these factors, instead of on their average.
+        weights : {"equal", "precision"}
+            How the groups count. ``"precision"`` is Welch's ANOVA for any number of measurements,
+            in which a small or noisy group cannot drown a difference among the others. It needs
+            ``"welch"``, and changes nothing for a single between contrast.
+        standardize : str or list of str, optional
+            Within factors whose levels have different scales, such as genes or muscles. The test
+            is joint over their levels, as with `by`, and each level counts equally.
         estimator : str or TraceEstimator, optional
             ``"null"`` (the default for one group), ``"difference"`` (for several), ``"pooled"``
             (with `cov_equal`), ``"wishart"``, ``"subsampling"`` or an instance.
@@ -353,7 +363,7 @@ class RepeatedMeasuresDesign:
         method : {"pearson", "welch", "signflip"}, optional
             The published approximation, an F test that holds its level in small samples, or sign
             flips. The default is ``"pearson"``, and ``"welch"`` where that is undefined: with a
-            group too small, covariates, gaps or ranks.
+            group too small, covariates, gaps, ranks, `weights` or `standardize`.
         n_resamples : int, default 9999
             The number of sign vectors. If no more exist, all are used.
         rng : int or numpy.random.Generator, optional
@@ -372,8 +382,13 @@ class RepeatedMeasuresDesign:
         >>> design.test("interaction", method="welch").pvalue < 0.001
         True
         """
-        options = Options.read(self._sample.layout, cov_equal, estimator, method, n_resamples, rng)
-        test = run(self._sample, resolve(self._sample.layout, hypothesis, by), options)
+        layout = self._sample.layout
+        scaled = read_standardize(layout, standardize)
+        default = None if standardize is None else "welch"
+        options = Options.read(
+            layout, cov_equal, estimator, method, n_resamples, rng, default, weights
+        )
+        test = run(self._sample, resolve_standardized(layout, hypothesis, by, scaled), options)
         for caution in test.cautions:
             warn(caution)
         return results_of(test.findings)
@@ -387,13 +402,18 @@ class RepeatedMeasuresDesign:
         method: str | None = None,
         n_resamples: int = 9999,
         rng: Seed = None,
+        weights: str = "equal",
+        standardize: Any = None,
     ) -> pd.DataFrame:
         """Test every term of the formula or the full factorial, and then each covariate's.
 
         Parameters
         ----------
-        cov_equal, estimator, method, n_resamples, rng
+        cov_equal, weights, estimator, method, n_resamples, rng
             As in `test`.
+        standardize : str or list of str, optional
+            As in `test`. The table then has the terms of the other factors, each tested jointly
+            over the levels of these.
         effect_size : bool, default False
             Add the columns ``effect_size`` and ``standardized_effect_size``.
 
@@ -414,8 +434,13 @@ class RepeatedMeasuresDesign:
         >>> list(design.anova_table(method="welch").index)
         ['region', 'year', 'region:year']
         """
-        options = Options.read(self._sample.layout, cov_equal, estimator, method, n_resamples, rng)
-        return tables.anova_table(self._sample, options, flag("effect_size", effect_size))
+        layout = self._sample.layout
+        scaled = read_standardize(layout, standardize)
+        default = None if standardize is None else "welch"
+        options = Options.read(
+            layout, cov_equal, estimator, method, n_resamples, rng, default, weights
+        )
+        return tables.anova_table(self._sample, options, flag("effect_size", effect_size), scaled)
 
     def pairwise(
         self,
@@ -429,6 +454,7 @@ class RepeatedMeasuresDesign:
         method: str | None = None,
         n_resamples: int = 9999,
         rng: Seed = None,
+        standardize: Any = None,
     ) -> pd.DataFrame:
         """Compare each pair of a factor's levels, averaging over the other factors.
 
@@ -443,6 +469,8 @@ class RepeatedMeasuresDesign:
             The profile runs over the within factors other than `factor` and `by`.
         by : str or list of str, optional
             Compare separately at each level of these factors.
+        standardize : str or list of str, optional
+            As in `test`. Each row is then joint over these levels, and has no single difference.
         p_adjust : str or None, default "holm"
             A method of `statsmodels.stats.multitest.multipletests`, applied to all rows. Under
             `welch`, a row with far more degrees of freedom than like rows enters with fewer.
@@ -472,7 +500,8 @@ class RepeatedMeasuresDesign:
         if len(names) != 1:
             raise HDRMError(f"pairwise takes one factor; got {factor!r}. Name others in by=.")
         one_of("compare", compare, COMPARISONS)
-        family = families.pairs(layout, layout.factor(names[0]), compare, by_names)
+        scaled = read_standardize(layout, standardize)
+        family = families.pairs(layout, layout.factor(names[0]), compare, by_names, scaled)
         return follow_up(self._sample, family, options, p_adjust)
 
     def simple_effects(
@@ -486,6 +515,8 @@ class RepeatedMeasuresDesign:
         method: str | None = None,
         n_resamples: int = 9999,
         rng: Seed = None,
+        weights: str = "equal",
+        standardize: Any = None,
     ) -> pd.DataFrame:
         """Test a term separately at each level of other factors.
 
@@ -499,6 +530,8 @@ class RepeatedMeasuresDesign:
             As in `pairwise`.
         by : str or list of str
             The factors whose levels give the rows.
+        weights, standardize
+            As in `test`. Each row has its own weights and scales.
         p_adjust : str or None, default "holm"
             As in `pairwise`.
 
@@ -519,8 +552,11 @@ class RepeatedMeasuresDesign:
         ['Northeast', 'Midwest', 'South', 'West']
         """
         layout = self._sample.layout
-        options = Options.read(layout, cov_equal, estimator, method, n_resamples, rng, "welch")
-        family = families.simple_effects(layout, term, named.factor_names(layout, by))
+        options = Options.read(
+            layout, cov_equal, estimator, method, n_resamples, rng, "welch", weights
+        )
+        scaled = read_standardize(layout, standardize)
+        family = families.simple_effects(layout, term, named.factor_names(layout, by), scaled)
         return follow_up(self._sample, family, options, p_adjust)
 
     def locate(
@@ -528,15 +564,16 @@ class RepeatedMeasuresDesign:
         hypothesis: str | Hypothesis | None = None,
         over: Any = None,
         *,
-        by: Any = None,
         correction: str = "max",
-        resampling: str | None = None,
-        alternative: str = "two-sided",
         alpha: float = 0.05,
         adjacency: Any = None,
         threshold: float = 0.05,
         n_resamples: int = 9999,
         rng: Seed = None,
+        by: Any = None,
+        standardize: Any = None,
+        resampling: str | None = None,
+        alternative: str = "two-sided",
     ) -> LocalResults:
         """Find where an effect lies, with a correction for the number of locations.
 
@@ -555,6 +592,9 @@ class RepeatedMeasuresDesign:
         by : str or list of str, optional
             Test the term jointly at every level of these factors, such as three joint angles, at
             each location.
+        standardize : str or list of str, optional
+            As `by`, with each level divided by one scale for all locations, so that its unit does
+            not matter. The factors of `over` need none: each location is tested on its own scale.
         correction : {"max", "cluster", "tfce", "fdr"}
             ``"max"`` allows a claim about each location, ``"cluster"`` about each cluster as a
             whole, and ``"tfce"`` about the neighbourhood of a location. ``"fdr"`` holds only the
@@ -597,6 +637,9 @@ class RepeatedMeasuresDesign:
         [[1970, 2011]]
         """
         options = LocateOptions(
+            by,
+            standardize,
+            adjacency,
             one_of("correction", correction, CORRECTIONS),
             None if resampling is None else one_of("resampling", resampling, RESAMPLINGS),
             one_of("alternative", alternative, ALTERNATIVES),
@@ -605,7 +648,7 @@ class RepeatedMeasuresDesign:
             whole_number("n_resamples", n_resamples),
             generator(rng),
         )
-        findings, cautions = locate(self._sample, hypothesis, over, by, adjacency, options)
+        findings, cautions = locate(self._sample, hypothesis, over, options)
         for caution in cautions:
             warn(caution)
         return local_results_of(findings)

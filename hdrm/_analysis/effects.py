@@ -14,7 +14,12 @@ from hdrm.estimators._exact import DifferenceEstimator, difference_trace
 
 
 def under_alternative(problem: Problem, outcome: Outcome) -> tuple[float, tuple[float, ...] | None]:
-    """t1, and all three traces if they exist, from an estimator that needs no true null."""
+    """t1, and all three traces if they exist, from an estimator that needs no true null.
+
+    They are those of the hypothesis without any precision weights.
+    """
+    if outcome.weighted:
+        return outcome.weighted.plain_t1, None
     if not outcome.needs_null:
         return outcome.estimate.traces[0], outcome.estimate.traces
     t1 = difference_trace(problem.products, 1)

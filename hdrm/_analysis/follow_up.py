@@ -34,8 +34,9 @@ def _all_at_once(sample: Sample, family: Family, rows: AllRows, cov_equal: bool)
     if untested.all():
         raise no_variance(sample, "in any row of the table")
     if untested.any():
+        where = " of some group" if rows.is_weighted else ""
         warn(
-            f"{sample.layout.response!r} does not vary between subjects in "
+            f"{sample.layout.response!r} does not vary between subjects{where} in "
             f"{count(int(untested.sum()), 'row')}, so there is no test: "
             f"{listing(family.index()[untested])}. The adjustment counts the other rows."
         )
@@ -69,7 +70,9 @@ def follow_up(
     cov_equal, is_welch = options.cov_equal, isinstance(options.method, WelchMethod)
     if cov_equal:
         require_poolable(sample)
-    rows = None if sample.layout.dimensions else AllRows(sample, family, cov_equal)
+    is_one_by_one = sample.layout.dimensions or family.standardize
+    is_weighted = options.weights == "precision"
+    rows = None if is_one_by_one else AllRows(sample, family, cov_equal, is_weighted)
     if rows is not None and is_welch and rows.is_possible:
         table = _all_at_once(sample, family, rows, cov_equal)
     else:
@@ -81,6 +84,8 @@ def follow_up(
     table.insert(list(table).index("pvalue") + 1, "pvalue_adj", adjusted(pvalues, p_adjust))
 
     table.index = family.index()
+    if family.standardize:
+        return table
     if rows is None:
         estimates = _estimates_one_by_one(sample, family, cov_equal)
     elif rows.is_single:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hdrm._analysis.resampling_choice import Chooser, make_resampling
+from hdrm._analysis.scales import per_factor, standardized
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Floats, Mask
 from hdrm._hypothesis.located import Located, locations
@@ -25,14 +26,18 @@ from hdrm._products.effect import Effect
 from hdrm._products.geometry import require_gram
 from hdrm._products.sample import Sample
 from hdrm._readers.adjacency import read_adjacency
+from hdrm._results import pointers
 from hdrm._results.local_findings import LocalFindings
 from hdrm._results.notes import RANKS_ARE_NOT_ZERO
 
 
 @dataclass(frozen=True)
 class LocateOptions:
-    """The checked arguments of `RepeatedMeasuresDesign.locate`."""
+    """The options of `RepeatedMeasuresDesign.locate`. All but the first three are checked."""
 
+    by: Any
+    standardize: Any
+    adjacency: Any
     correction: str
     resampling: str | None
     alternative: str
@@ -73,6 +78,21 @@ def _pointwise_test(sample: Sample, located: Located, alternative: str) -> Point
         advice = "Test one contrast at each location, such as a pair of levels or a trend."
         require_gram(n_subjects, "Testing several contrasts at each location", advice, copies=12)
     return PointwiseTest(effect, n_components, is_one_contrast, side)
+
+
+def _on_one_scale(sample: Sample, located: Located, effect: Effect) -> tuple[Sample, list[str]]:
+    """The data, standardized if that was asked for, and the notes on its scales."""
+    layout, notes = sample.layout, []
+    others = tuple(factor for axis, factor in enumerate(layout.within) if axis not in located.axes)
+    at_location = replace(layout, within=others)
+    if located.standardize:
+        sub = located.everywhere(per_factor(at_location, located.sub))
+        scaling = standardized(sample, located.standardize, effect, sub)
+        sample, notes = scaling.sample, [scaling.note]
+    data = sample.store.data
+    variances = data.variances.reshape(data.shape).sum(axis=located.axes)
+    contributions = variances.ravel() * located.sub.leverage()
+    return sample, notes + pointers.unequal_scales(at_location, contributions, located.standardize)
 
 
 def _cluster_threshold(figures: LocalFigures, is_tested: Mask, level: float, side: int) -> float:
@@ -117,17 +137,18 @@ def _left_out(located: Located, is_tested: Mask) -> list[str]:
 
 
 def locate(
-    sample: Sample, hypothesis: Any, over: Any, by: Any, adjacency: Any, options: LocateOptions
+    sample: Sample, hypothesis: Any, over: Any, options: LocateOptions
 ) -> tuple[LocalFindings, list[str]]:
     """What was found, and the warnings that the caller should issue."""
-    located = locations(sample.layout, hypothesis, over, by)
-    neighbours = _neighbours(located, adjacency)
+    located = locations(sample.layout, hypothesis, over, options.by, options.standardize)
+    neighbours = _neighbours(located, options.adjacency)
     test = _pointwise_test(sample, located, options.alternative)
     kind, asked = CORRECTIONS[options.correction], options.resampling
     draw = partial(make_resampling, sample, located, test, options.n_resamples, options.rng)
     # Drawing first refuses what cannot work before any pass over the data.
     resampling = None if asked is None else draw(asked)
 
+    sample, on_scales = _on_one_scale(sample, located, test.effect)
     swept = sweep(sample, located, test, kind.needs_maps)
     if not swept.figures.is_tested.any():
         raise no_variance(sample, "at any location")
@@ -172,6 +193,6 @@ def locate(
             options.alpha
         ),
         null_distribution=np.sort(adjusted.maxima.scores),
-        notes=(on_resampling, *cautions, *sample.notes),
+        notes=(on_resampling, *on_scales, *cautions, *sample.notes),
     )
     return findings, cautions

@@ -62,7 +62,7 @@ def make_resampling(
     name: str,
 ) -> Resampling:
     """Draw the resamples. This needs no pass over the data."""
-    if name == "permutation" and not test.can_be_permuted:
+    if name == "permutation" and not test.effect.leaves_an_intercept:
         raise HDRMError(
             "resampling='permutation' shuffles subjects between groups, and this hypothesis "
             "compares no groups: it says that a mean, or a mean difference within subjects, is "

@@ -7,15 +7,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hdrm._analysis.effects import in_data_units, under_alternative, variance_dof
+from hdrm._analysis.scales import Standardized, standardized
+from hdrm._analysis.scaling_bias import scaling_cautions
 from hdrm._analysis.second_opinion import deferred_welch_pvalue
-from hdrm._hypothesis.resolved import Resolved
+from hdrm._hypothesis.resolved import Resolved, leverage, of_group
 from hdrm._methods.base import Method, Outcome
 from hdrm._methods.choice import Options
 from hdrm._methods.pearson import Pearson, unclamped_f
 from hdrm._methods.problem import Problem
 from hdrm._methods.welch import WelchMethod
+from hdrm._products.effect import Effect
 from hdrm._products.sample import Sample
-from hdrm._results import checks, notes
+from hdrm._results import checks, notes, pointers
 from hdrm._results.deferred import Deferred
 from hdrm._results.diagnostics import Diagnostics
 from hdrm._results.estimates import Estimates
@@ -40,6 +43,18 @@ def _cautions(problem: Problem, tests_ranks_against_zero: bool) -> list[str]:
             "intervals of the relative effects, which are valid."
         )
     return cautions
+
+
+def _on_weights_and_scales(
+    problem: Problem, options: Options, scaling: Standardized | None
+) -> list[str]:
+    """What was done about unequal precisions and scales, and what could be."""
+    sample, hypothesis = problem.sample, problem.hypothesis
+    remarks = [scaling.note] if scaling else []
+    if options.weights == "equal":
+        remarks += pointers.unequal_precisions(problem)
+    contributions = sample.store.data.variances * leverage(hypothesis.sub)
+    return remarks + pointers.unequal_scales(sample.layout, contributions, hypothesis.standardize)
 
 
 def _remarks(problem: Problem, method: Method, cautions: list[str]) -> list[str]:
@@ -81,10 +96,29 @@ def is_in_doubt(outcome: Outcome, n_subjects: int, dof: float, below_dof: float)
     return is_pearson and (dof < below_dof or notes.near_floor(outcome, n_subjects))
 
 
-def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
+def scaling_for(sample: Sample, hypothesis: Resolved) -> Standardized | None:
+    """The standardized data, if the hypothesis asks for that."""
+    if not hypothesis.standardize:
+        return None
+    effect = Effect(sample.store.data.model, hypothesis.whole, hypothesis.slopes)
+    return standardized(sample, hypothesis.standardize, effect, of_group(hypothesis.sub, 0))
+
+
+def pose(
+    sample: Sample, hypothesis: Resolved, options: Options
+) -> tuple[Method, Problem, Standardized | None]:
+    """As `Options.pose`, on the standardized data if the hypothesis asks for that."""
+    # Posing refuses what it can, before the scales take a pass over the data.
     method, problem = options.pose(sample, hypothesis)
+    scaling = scaling_for(sample, hypothesis)
+    return method, replace(problem, sample=scaling.sample) if scaling else problem, scaling
+
+
+def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
+    method, problem, scaling = pose(sample, hypothesis, options)
     outcome = method.run(problem)
-    unit, n_subjects = sample.store.data.unit, problem.effect.model.n
+    unit, n_subjects = problem.sample.store.data.unit, problem.effect.model.n
+    q = outcome.weighted.q if outcome.weighted else problem.q
 
     t1, region_traces = under_alternative(problem, outcome)
     effect_size = (problem.q - t1) / n_subjects
@@ -97,7 +131,12 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
         welch_pvalue = deferred_welch_pvalue(problem)
     tests_ranks_against_zero = sample.ranks is not None and hypothesis.tests_a_level
     cautions = _cautions(problem, tests_ranks_against_zero)
-    diagnostics = _diagnostics(problem, outcome, dof, _remarks(problem, method, cautions))
+    if scaling:
+        cautions += scaling_cautions(problem, outcome)
+    remarks = _on_weights_and_scales(problem, options, scaling) + _remarks(
+        problem, method, cautions
+    )
+    diagnostics = _diagnostics(problem, outcome, dof, remarks)
     fell_back = method is not options.method
 
     # It must not refer to `problem`, which would keep the data alive.
@@ -114,8 +153,9 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
         method=method.name,
         method_words=method.words,
         cov_equal=options.cov_equal,
+        weights=options.weights,
         outcome=outcome,
-        q_statistic=float(in_data_units(problem.q, unit, 1)),
+        q_statistic=float(in_data_units(q, unit, 1)),
         traces=tuple(in_data_units(outcome.estimate.traces, unit, (1, 2, 3)).tolist()),
         effect_size=float(in_data_units(effect_size, unit, 1)),
         standardized_effect_size=float(effect_size / per_subject),

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import pandas as pd
 
 from hdrm._analysis.run import Run, is_in_doubt, run
+from hdrm._analysis.scales import without_units
 from hdrm._analysis.second_opinion import welch_pvalue
 from hdrm._ground.errors import HDRMError, count, listing, warn
 from hdrm._ground.progress import with_progress
 from hdrm._hypothesis import named
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._hypothesis.slopes import slope_term
-from hdrm._labels.layout import Layout
+from hdrm._labels.layout import Layout, Term
 from hdrm._methods.choice import Options
 from hdrm._methods.problem import NoVarianceError
 from hdrm._methods.welch import WelchMethod
@@ -73,6 +75,8 @@ def _by_projection(hypotheses: list[Resolved]) -> list[int]:
 
 def tabulate(sample: Sample, hypotheses: list[Resolved], options: Options) -> pd.DataFrame:
     """A row for each hypothesis, which is NaN if it has no variance. It issues the warnings."""
+    # All rows standardize the same factors, so any gaps are completed for them once.
+    sample = without_units(sample, hypotheses[0].standardize)
     rows: list[dict[str, Any]] = [{} for _ in hypotheses]
     untested: dict[int, NoVarianceError] = {}
     cautions: dict[str, str] = {}
@@ -109,26 +113,44 @@ def tabulate(sample: Sample, hypotheses: list[Resolved], options: Options) -> pd
     return pd.DataFrame(rows)
 
 
-def _anova_terms(layout: Layout) -> dict[str, Resolved]:
+def _at_each_level(terms: list[Term], names: list[str]) -> list[Term]:
+    """The terms that are left to test at each level of the standardized factors."""
+    reduced = (tuple(name for name in term if name not in names) for term in terms)
+    return [term for term in dict.fromkeys(reduced) if term]
+
+
+def _anova_terms(layout: Layout, standardize: list[str]) -> dict[str, Resolved]:
     """The formula's terms, and then each covariate alone and with each within term."""
     constant = [name for name in layout.names if len(layout.factor(name)) == 1]
     terms = [term for term in layout.terms if not set(term) & set(constant)]
+    terms = _at_each_level(terms, standardize)
     if not terms and not layout.covariates:
+        if standardize:
+            raise HDRMError(
+                f"No term is left to test at each level of {listing(standardize)}. To test that "
+                "all means are zero, use design.test('zero') with standardize=."
+            )
         raise HDRMError("The design has no factor with two or more levels, so no term to test.")
     if constant:
         warn(f"The table leaves out the terms with {listing(constant)}: only one level occurs.")
-    hypotheses = {":".join(term): named.formula_term(layout, list(term), []) for term in terms}
+    hypotheses = {
+        ":".join(term): named.formula_term(layout, list(term), standardize) for term in terms
+    }
     within_names = {factor.name for factor in layout.within}
     within_terms = [term for term in terms if set(term) <= within_names]
     for covariate, term in product(layout.covariates, [(), *within_terms]):
         name = ":".join([covariate.factor.name, *term])
-        hypotheses[name] = slope_term(layout, covariate, list(term), [])
-    return hypotheses
+        hypotheses[name] = slope_term(layout, covariate, list(term), standardize)
+    return {
+        name: replace(test, standardize=tuple(standardize)) for name, test in hypotheses.items()
+    }
 
 
-def anova_table(sample: Sample, options: Options, effect_size: bool) -> pd.DataFrame:
+def anova_table(
+    sample: Sample, options: Options, effect_size: bool, standardize: list[str]
+) -> pd.DataFrame:
     sample.layout.require_common_measurements("The ANOVA table")
-    hypotheses = _anova_terms(sample.layout)
+    hypotheses = _anova_terms(sample.layout, standardize)
     table = tabulate(sample, list(hypotheses.values()), options)
     table.index = pd.Index(list(hypotheses), name="term")
     return table if effect_size else table.drop(columns=list(EFFECT_COLUMNS))

@@ -28,6 +28,7 @@ from hdrm._hypothesis.operators import (
 )
 from hdrm._hypothesis.parts import Part, banded, centred, combination, difference, each
 from hdrm._hypothesis.resolved import Resolved, from_parts
+from hdrm._hypothesis.standardized import refuse_compared
 from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Covariate, Layout
 
@@ -121,6 +122,9 @@ class Family:
         What is compared of a pair, over the other within factors: "level", "shape" or "profile".
     covariate
         The term is about this one's slopes, and not about the means.
+    standardize
+        Each row is joint over these within factors, whose levels are put on one scale. Only `tests`
+        gives such rows.
     """
 
     layout: Layout
@@ -129,9 +133,11 @@ class Family:
     paired: Factor | None = None
     compare: str = "level"
     covariate: Covariate | None = None
+    standardize: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         named.refuse_overlap(self._compared, self.by)
+        refuse_compared(self._compared, list(self.standardize))
         if math.prod(self.shape) > _MOST_TESTS:
             raise HDRMError(
                 f"That table would have more than {_MOST_TESTS:,} rows. Use test(..., by=...) for "
@@ -156,7 +162,7 @@ class Family:
         """The within factors that form the profile of a pair."""
         if self.compare == "level":
             return []
-        return _other_within(self.layout, self.paired, self.by)
+        return _other_within(self.layout, self.paired, [*self.by, *self.standardize])
 
     @property
     def _shape_points(self) -> int:
@@ -246,10 +252,14 @@ class Family:
 
     def tests(self) -> Iterator[Resolved]:
         """The rows, one by one."""
+        return (replace(test, standardize=self.standardize) for test in self._tests())
+
+    def _tests(self) -> Iterator[Resolved]:
         factors = self._by_factors
+        jointly = {name: each(self.layout.factor(name)) for name in self.standardize}
         for cell in product(*(range(len(factor)) for factor in factors)):
             levels = [factor.levels[i] for factor, i in zip(factors, cell, strict=True)]
-            at_cell = {
+            at_cell = jointly | {
                 factor.name: combination(factor, {i: 1.0}, str(level))
                 for factor, i, level in zip(factors, cell, levels, strict=True)
             }
@@ -298,6 +308,11 @@ class Family:
             return [centred(named.as_one(within))]
         if len(profile) == 1:
             return named.side_parts(within, chosen | {profile[0].name: centred(profile[0])}, [])
+        if self.standardize:
+            raise HDRMError(
+                "With standardize=, a shape needs one within factor to form the profile, and there "
+                f"are {listing([factor.name for factor in profile])}. Name the others in by=."
+            )
         # Centring the cells of several factors is no Kronecker product over those factors.
         shape = ThenCentre(kron(part.operator for part in self._profile_parts(chosen)))
         return [replace(each(named.as_one(tuple(profile))), operator=shape, rows=shape)]
@@ -307,24 +322,31 @@ def _other_within(layout: Layout, paired: Factor | None, by: list[str]) -> list[
     return [factor for factor in layout.within if factor is not paired and factor.name not in by]
 
 
-def pairs(layout: Layout, factor: Factor, compare: str, by: list[str]) -> Family:
+def _beside(by: list[str], standardize: list[str]) -> tuple[str, ...]:
+    """A row has one level of each factor in `by`, whose scale does not matter."""
+    return tuple(name for name in standardize if name not in by)
+
+
+def pairs(
+    layout: Layout, factor: Factor, compare: str, by: list[str], standardize: list[str]
+) -> Family:
     """Each pair of levels, the first minus the second, within each combination of `by`."""
     if len(factor) < 2:
         raise HDRMError(f"{factor.name!r} has one level, so there are no pairs to compare.")
     if layout.dimensions and (factor in layout.within or compare != "level" or by):
         layout.require_common_measurements("Any pairwise test but that of the groups' mean level")
-    if compare == "shape" and not _other_within(layout, factor, by):
+    if compare == "shape" and not _other_within(layout, factor, by + standardize):
         raise HDRMError(
             f"compare='shape' needs a within factor to form the profile, other than "
-            f"{factor.name!r} and those in by=. Use compare='level'."
+            f"{factor.name!r} and those in by= or standardize=. Use compare='level'."
         )
-    return Family(layout, by, [], factor, compare)
+    return Family(layout, by, [], factor, compare, standardize=_beside(by, standardize))
 
 
-def simple_effects(layout: Layout, term: Any, by: list[str]) -> Family:
+def simple_effects(layout: Layout, term: Any, by: list[str], standardize: list[str]) -> Family:
     """A term, which may name a covariate, within each combination of `by`."""
     covariate, rest = slopes.split_covariate(layout, term)
     names = named.factor_names(layout, rest)
     if not (names or covariate) or not by:
         raise HDRMError("simple_effects needs a term to test and at least one factor in by=.")
-    return Family(layout, by, names, covariate=covariate)
+    return Family(layout, by, names, covariate=covariate, standardize=_beside(by, standardize))

@@ -14,14 +14,28 @@ from hdrm._hypothesis import named
 from hdrm._hypothesis.general import as_kronecker
 from hdrm._hypothesis.hypothesis import Hypothesis, OneMatrix, Statement, TwoSides, statement_of
 from hdrm._hypothesis.matrices import ContrastMatrix
-from hdrm._hypothesis.operators import Kronecker, Matrix, Operator, along_axis, row_of
-from hdrm._hypothesis.parts import Part, each, reported
+from hdrm._hypothesis.operators import (
+    Identity,
+    Kronecker,
+    Matrix,
+    Operator,
+    along_axis,
+    kron,
+    row_of,
+)
+from hdrm._hypothesis.parts import Part, reported
 from hdrm._hypothesis.recipes import Contrast, Mean
 from hdrm._hypothesis.repeated import at_one_location
 from hdrm._hypothesis.resolve import DesignSide, resolve, resolve_statement
 from hdrm._hypothesis.resolved import Resolved, has_rank_one, of_group, sees_a_constant
 from hdrm._hypothesis.slopes import split_covariate
 from hdrm._hypothesis.spans import Span, everywhere, gives_locations, span_of, tested_and_located
+from hdrm._hypothesis.standardized import (
+    read_standardize,
+    require_standardizable,
+    resolve_standardized,
+    with_standardized,
+)
 from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Layout, cell_labels
 
@@ -35,7 +49,7 @@ class Located:
 
     Attributes
     ----------
-    name, words, slopes
+    name, words, slopes, standardize
         As in `Resolved`.
     spans
         The locations along each factor of ``over=``. All their combinations are tested.
@@ -54,6 +68,7 @@ class Located:
     sub: Operator
     slopes: slice | None
     label: str | None
+    standardize: tuple[str, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -69,6 +84,14 @@ class Located:
     def index(self) -> pd.Index:
         """The labels of the locations, the first span being the slowest."""
         return cell_labels(tuple(Factor(span.factor.name, span.levels) for span in self.spans))
+
+    def everywhere(self, others: tuple[Operator, ...]) -> Operator:
+        """`sub` at all locations at once, given as one operator for each of the other factors."""
+        operators = list(others)
+        by_axis = dict(zip(self.axes, self.spans, strict=True))
+        for axis, span in sorted(by_axis.items()):
+            operators.insert(axis, span.rows or Identity(len(span.factor)))
+        return kron(operators)
 
     def arrange(self, block: Floats, squared: bool = False) -> Floats:
         """From (rows, *levels of each within factor) to (rows, locations, sub.size).
@@ -208,7 +231,7 @@ def _locate_statement(
 
 
 def _locate_name_or_term(
-    layout: Layout, hypothesis: Any, over: list[str] | None, by: list[str]
+    layout: Layout, hypothesis: Any, over: list[str] | None, by: list[str], scaled: list[str]
 ) -> tuple[Resolved, list[Span]]:
     """A name, a term or the default resolved at one location, and the locations."""
     # Resolving it on the whole design raises whatever is wrong with it.
@@ -223,10 +246,11 @@ def _locate_name_or_term(
     else:
         tested = [factor.name for factor in layout.within]
     over = _over_beside_term(layout, tested, over, by)
-    if is_named and named.NAMED[hypothesis].sub is each:
+    if is_named and named.holds_at_each_measurement(hypothesis):
         # It holds at each level of the within factors as it is.
         by = [name for name in by if layout.factor(name) not in layout.within]
-    return resolve(_without(layout, over), hypothesis, by), _at_every_level(layout, over)
+    resolved = resolve_standardized(_without(layout, over), hypothesis, by, scaled)
+    return resolved, _at_every_level(layout, over)
 
 
 def _row_label(parts: list[Part], row: int) -> str:
@@ -279,15 +303,32 @@ def _read_by(layout: Layout, by: Any, over: list[str] | None) -> list[str]:
     return names
 
 
-def locations(layout: Layout, hypothesis: Any, over: Any, by: Any) -> Located:
+def _read_standardize(layout: Layout, standardize: Any, over: list[str] | None) -> list[str]:
+    """Each location is tested on its own scale anyway, so factors that give them need nothing."""
+    names = read_standardize(layout, standardize)
+    if over is None and len(names) == len(layout.within):
+        return []
+    among_locations = [name for name in names if name in (over or [])]
+    if among_locations and among_locations != names:
+        raise HDRMError(
+            f"standardize= names {listing(among_locations)}, which gives the locations, beside "
+            "other factors. Name only those that are tested jointly at each location."
+        )
+    return [] if among_locations else names
+
+
+def locations(layout: Layout, hypothesis: Any, over: Any, by: Any, standardize: Any) -> Located:
     """Read the arguments of `locate`. Without `over`, the hypothesis decides on the locations."""
     layout.require_common_measurements("locate")
     names = None if over is None else _read_over(layout, over)
-    by_names = _read_by(layout, by, names)
+    scaled = _read_standardize(layout, standardize, names)
+    if scaled:
+        require_standardizable(layout, hypothesis, scaled)
+    by_names = _read_by(layout, with_standardized(named.factor_names(layout, by), scaled), names)
     if isinstance(hypothesis, Hypothesis):
         resolved, spans = _locate_statement(layout, statement_of(hypothesis), names, by_names)
     else:
-        resolved, spans = _locate_name_or_term(layout, hypothesis, names, by_names)
+        resolved, spans = _locate_name_or_term(layout, hypothesis, names, by_names, scaled)
     resolved = as_kronecker(resolved)
     if not resolved.is_kronecker:
         raise HDRMError(
@@ -304,6 +345,7 @@ def locations(layout: Layout, hypothesis: Any, over: Any, by: Any) -> Located:
         sub=sub,
         slopes=resolved.slopes,
         label=None,
+        standardize=tuple(scaled),
     )
     if resolved.on_a_line and has_rank_one(resolved.whole):
         return _as_single_contrast(located, resolved)

@@ -40,6 +40,10 @@ WITHOUT_WITHIN_EFFECT = [
 ]
 
 
+def holds_at_each_measurement(name: str) -> bool:
+    return NAMED[name].sub is each
+
+
 def default_name(layout: Layout) -> str:
     """The hypothesis that is tested if the user names none."""
     return "flat" if layout.n_groups == 1 else "whole"

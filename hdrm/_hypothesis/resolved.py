@@ -83,6 +83,8 @@ class Resolved:
         all means.
     slopes
         For a covariate's term, which of the model's coefficients replace the means.
+    standardize
+        The within factors whose levels are each put on one scale first.
     """
 
     name: str
@@ -94,6 +96,7 @@ class Resolved:
     offset: Floats | None = None
     n_between: int | None = None
     slopes: slice | None = None
+    standardize: tuple[str, ...] = ()
 
     @cached_property
     def rows(self) -> Operator:

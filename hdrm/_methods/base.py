@@ -34,6 +34,14 @@ class Reference(ABC):
         """The value that W exceeds exactly when the p-value is at most `alpha`."""
 
 
+@dataclass(frozen=True)
+class WeightedSums:
+    """Q under precision weights, and t1 without them, which the effect size needs."""
+
+    q: float
+    plain_t1: float
+
+
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """One test's figures. `traces_by` names the estimator, or the method that brought its own.
@@ -51,6 +59,7 @@ class Outcome:
     df_denom: float
     pvalue_se: float = 0.0
     needs_null: bool = False
+    weighted: WeightedSums | None = None
 
 
 @dataclass(frozen=True)

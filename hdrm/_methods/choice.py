@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import flag, generator, one_of, whole_number
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._labels.layout import Layout
 from hdrm._methods.base import Method
 from hdrm._methods.pearson import PearsonMethod
+from hdrm._methods.precision import PrecisionMethod
 from hdrm._methods.problem import Problem
 from hdrm._methods.signflip import SignFlipMethod
 from hdrm._methods.welch import WelchMethod
@@ -23,6 +25,7 @@ METHODS: dict[str, type[Method]] = {
     "welch": WelchMethod,
     "signflip": SignFlipMethod,
 }
+WEIGHTS = ("equal", "precision")
 
 
 @dataclass(frozen=True)
@@ -47,18 +50,32 @@ class Options:
         n_resamples: Any,
         rng: Any,
         default: str | None = None,
+        weights: Any = "equal",
     ) -> Options:
         """Check the user's arguments. `default` overrides the layout's default method."""
         cov_equal, default = flag("cov_equal", cov_equal), default or layout.default_method
+        is_weighted = one_of("weights", weights, WEIGHTS) == "precision"
+        if is_weighted and method is None:
+            method = "welch"
         is_left_to_us = method is None and estimator is None
         if method is None:
             # An estimator belongs to the Pearson test, so naming one asks for that.
             method = default if is_left_to_us else "pearson"
         kind = METHODS[one_of("method", method, METHODS)]
+        if is_weighted and kind is not WelchMethod:
+            raise HDRMError(
+                f"Precision weights are estimated, and method={method!r} does not allow for that. "
+                "Use method='welch', or leave weights= out."
+            )
+        kind = PrecisionMethod if is_weighted else kind
         if estimator is not None:
             estimator = choose_estimator(estimator, cov_equal, layout.n_groups)
         chosen = kind(estimator, whole_number("n_resamples", n_resamples))
         return cls(cov_equal, chosen, is_left_to_us and default == "pearson", generator(rng))
+
+    @property
+    def weights(self) -> str:
+        return "precision" if isinstance(self.method, PrecisionMethod) else "equal"
 
     def pose(self, sample: Sample, hypothesis: Resolved) -> tuple[Method, Problem]:
         """The method to run on one hypothesis, and the problem in the form that it needs."""

@@ -42,13 +42,16 @@ def f_quantile(alpha: float, df_num: float, df_denom: float) -> float:
 
 @dataclass(frozen=True)
 class FCurve(Reference):
-    """The null distribution of W, if `f_from_w` of it follows an F distribution."""
+    """The null distribution of W, if `shrinkage` times `f_from_w` of it follows an F."""
 
     df_num: float
     df_denom: float
+    shrinkage: float = 1.0
 
     def pvalue(self, statistic: float) -> float:
-        return float(f_tail(f_from_w(statistic, self.df_num), self.df_num, self.df_denom))
+        fvalue = self.shrinkage * f_from_w(statistic, self.df_num)
+        return float(f_tail(fvalue, self.df_num, self.df_denom))
 
     def critical_value(self, alpha: float) -> float:
-        return float(w_from_f(f_quantile(alpha, self.df_num, self.df_denom), self.df_num))
+        fvalue = f_quantile(alpha, self.df_num, self.df_denom) / self.shrinkage
+        return float(w_from_f(fvalue, self.df_num))

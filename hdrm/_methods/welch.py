@@ -15,7 +15,7 @@ from hdrm._methods import shapes
 from hdrm._methods.base import Method, Outcome
 from hdrm._methods.f_distribution import FCurve
 from hdrm._methods.moment_shapes import from_moments
-from hdrm._methods.null_mean import Weights
+from hdrm._methods.null_mean import ResidualSums, Weights, estimate_null_mean
 from hdrm._methods.problem import NoVarianceError, Problem
 from hdrm._methods.welch_rows import WelchTests, shape_groups, sums_of_norms, welch_tests
 from hdrm._products.effect import Effect
@@ -60,13 +60,23 @@ def _shapes(problem: Problem) -> shapes.Shapes:
     return shapes.from_products(null, problem.null_products(null), cov_equal)
 
 
-def _as_one_row(problem: Problem) -> WelchTests:
+def _sums(problem: Problem) -> tuple[Weights, ResidualSums]:
     hypothesis, gaps = problem.hypothesis, problem.sample.gaps
     weights = Weights.of_effect(problem.effect, hypothesis.on_a_line)
     norms = problem.geometry.norms * problem.inflation
     mean_counts = None if gaps is None else gaps.mean_counts_of_test(hypothesis.sub)
-    sums = sums_of_norms(weights, norms[None], mean_counts)
-    shape = None if hypothesis.on_a_line else _shapes(problem)
+    return weights, sums_of_norms(weights, norms[None], mean_counts)
+
+
+def null_mean_of(problem: Problem) -> float:
+    """t1 alone, which needs no shapes."""
+    mean = estimate_null_mean(*_sums(problem), problem.cov_equal)
+    return mean.t1.item() * mean.unit.item()
+
+
+def _as_one_row(problem: Problem) -> WelchTests:
+    weights, sums = _sums(problem)
+    shape = None if problem.hypothesis.on_a_line else _shapes(problem)
     q = np.array([problem.q])
     return welch_tests(problem.effect, weights, q, sums, shape, problem.cov_equal)
 
@@ -94,7 +104,7 @@ class WelchMethod(Method):
                 f"The variance under the hypothesis {problem.hypothesis.name!r} cannot be "
                 "estimated: too few subjects differ from the others in what it compares."
             )
-        curve = FCurve(test.df_num.item(), test.df_denom.item())
+        curve = FCurve(test.df_num.item(), test.df_denom.item(), test.shrinkage.item())
         return Outcome(
             TraceEstimate(traces),
             self.name,

@@ -37,7 +37,8 @@ class WelchTests:
     """Each array has one entry per test.
 
     `q` and `t1` are in the units of the data, `t2` and `t3` in powers of each test's `unit`.
-    `subject_variance` is tr(TΣ), which standardizes the effect size.
+    `subject_variance` is tr(TΣ), which standardizes the effect size. `shrinkage` is F'/F where the
+    weights are estimated, and else 1.
     """
 
     q: Floats
@@ -50,6 +51,7 @@ class WelchTests:
     fvalue: Floats
     df_num: Floats
     df_denom: Floats
+    shrinkage: Floats
 
     @property
     def pvalue(self) -> Floats:
@@ -75,7 +77,7 @@ class WelchTests:
         fvalue, ones = q / t1, np.ones(t1.shape)
         statistic = w_from_f(fvalue, 1)
         # In units of t1, all three traces of a single contrast are 1.
-        tests = cls(q, t1, ones, ones, t1, subject_variance, statistic, fvalue, ones, df)
+        tests = cls(q, t1, ones, ones, t1, subject_variance, statistic, fvalue, ones, df, ones)
         return tests.only_where(~np.isnan(fvalue + df))
 
 
@@ -119,6 +121,12 @@ def _numerator_dof(t2: Floats, t3: Floats) -> Floats:
     return np.where(f < 1 + 1e-12, 1.0, f)
 
 
+def _for_estimated_weights(rank: int, df_num: Floats, df_denom: Floats) -> tuple[Floats, Floats]:
+    """F'/F and ν' of "Precision weights", for the q = `rank` contrasts between groups."""
+    corrected = df_denom * (df_num + 2) / (df_num + 2 * rank)
+    return 1 / (1 + 2 * rank / df_denom - 2 / corrected), corrected
+
+
 def welch_tests(
     effect: Effect,
     weights: Weights,
@@ -137,7 +145,8 @@ def welch_tests(
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         t2 = sum_over_pairs(effect.block_squares, mean.variances, kappa)
         spread = _Spread(t2, kappa3 * effect.cube(mean.variances), mean.noise[0])
-        if on_a_line and not cov_equal and model.n_groups > _MANY_GROUPS:
+        is_plain = not (cov_equal or effect.has_estimated_weights)
+        if on_a_line and is_plain and model.n_groups > _MANY_GROUPS:
             spread = _for_many_small_groups(effect, weights, mean, spread)
         # The traces of any covariance have t1 t3 ≥ t2².
         t3 = np.maximum(spread.t3, spread.t2**2 / from_groups)
@@ -150,10 +159,18 @@ def welch_tests(
         is_one_contrast = on_a_line and effect.between.whole.rank == 1
         # Q/t1 is the same F there, and keeps its digits where it is far below 1.
         fvalue = q / mean.unit / t1 if is_one_contrast else f_from_w(statistic, df_num)
+        shrinkage: Floats = np.ones(len(q))
+        if effect.has_estimated_weights:
+            shrinkage, df_denom = _for_estimated_weights(
+                effect.between.whole.width, df_num, df_denom
+            )
+            fvalue = fvalue * shrinkage
 
     t1 = t1 * mean.unit
     per_subject = effect.subject_variance(model.variances(sums.squares), t1, cov_equal)
-    return WelchTests(q, t1, t2, t3, mean.unit, per_subject, statistic, fvalue, df_num, df_denom)
+    return WelchTests(
+        q, t1, t2, t3, mean.unit, per_subject, statistic, fvalue, df_num, df_denom, shrinkage
+    )
 
 
 def shape_groups(effect: Effect, cov_equal: bool) -> Mask:

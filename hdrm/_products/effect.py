@@ -14,6 +14,7 @@ import numpy as np
 
 from hdrm._ground.options import Floats, Mask
 from hdrm._hypothesis.operators import Matrix, Operator
+from hdrm._hypothesis.resolved import sees_a_constant
 from hdrm._products.coupling import Coupling
 from hdrm._products.gaps import Gaps
 from hdrm._products.model import LinearModel
@@ -32,11 +33,19 @@ class Directions(NamedTuple):
 class Effect:
     """`whole` acts on the adjusted means, or on the coefficients in `slopes` if that is given.
 
-    `target` is the coefficients that it acts on, and `between` holds T_W over those.
+    `target` is the coefficients that it acts on, and `between` holds T_W over those. With
+    `has_estimated_weights`, T_W comes from the groups' observed variances.
     """
 
-    def __init__(self, model: LinearModel, whole: Operator, slopes: slice | None = None) -> None:
+    def __init__(
+        self,
+        model: LinearModel,
+        whole: Operator,
+        slopes: slice | None = None,
+        has_estimated_weights: bool = False,
+    ) -> None:
         self.model, self.slopes = model, slopes
+        self.has_estimated_weights = has_estimated_weights
         self.target = slopes or slice(0, model.n_groups)
         sizes = model.sizes if slopes is None else np.ones(whole.size, int)
         self.between = Coupling(whole, sizes)
@@ -45,6 +54,11 @@ class Effect:
     def involved(self) -> Mask:
         """The groups that take part. With covariates all do, since they share the slopes."""
         return self.between.involved if not self.model.n_slopes else self.model.sizes > 0
+
+    @property
+    def leaves_an_intercept(self) -> bool:
+        """Whether Z0 has one. If not, the hypothesis says that some mean of the groups is zero."""
+        return self.slopes is not None or not sees_a_constant(self.between.whole)
 
     @cached_property
     def coupling(self) -> Coupling:
@@ -121,6 +135,16 @@ class Effect:
                 scaled = np.concatenate([scaled, of_slopes], axis=2)
             cubes.append(np.einsum("bst,bts->b", scaled @ scaled, scaled))
         return np.concatenate(cubes)
+
+    def covariance(self, variances: Floats) -> Floats:
+        """CVC': that of the coefficients along `directions`, given each group's variance v_i."""
+        a = self.model.n_groups
+        in_basis = self.directions.columns.T @ self.model.mixing
+        of_groups, of_slopes = in_basis[:, :a], in_basis[:, a:]
+        covariance = (of_groups * variances) @ of_groups.T
+        if self.model.n_slopes:
+            covariance += of_slopes @ np.tensordot(variances, self._moments, 1) @ of_slopes.T
+        return covariance
 
     def residual_weights(self, by_subject: bool) -> Floats:
         """λ, for which Σ λ_j ‖r_j‖² estimates the null mean of Q.

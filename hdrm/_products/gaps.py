@@ -9,7 +9,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -66,6 +66,10 @@ class Gaps:
 
     def with_nan(self) -> Floats:
         return np.where(self.observed, self.values, np.nan)
+
+    def rescaled(self, factors: Floats) -> Gaps:
+        """With each measurement's values multiplied by its factor."""
+        return replace(self, values=self.values * factors)
 
     def inflation(self, model: LinearModel, rows: Floats) -> Any:
         """η² of step 5 for T_W = rows'rows, where `rows` is (..., contrasts, coefficients)."""

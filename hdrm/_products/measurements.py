@@ -7,6 +7,7 @@ when a second pass is made.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -68,18 +69,26 @@ class Reader:
     centres : (coefficients, the block's measurements), or None to subtract nothing
         A row per group, and then the slopes of `covariates` if those are given.
     covariates : (the block's rows, slopes), or None
+    factors : (the block's measurements,), or None
+        The values are multiplied by these, instead of being divided by `unit`.
     """
 
     groups: Members
     unit: float
     centres: Floats | None
     covariates: Floats | None = None
+    factors: Floats | None = None
 
     def residuals(self, block: Any, group: int, rows: Any, out: Floats | None = None) -> Floats:
         """One group's `rows` less their fitted values, as (rows, measurements)."""
         values = block[rows]
         values = values.reshape(len(values), -1)
-        if self.unit != 1:
+        if self.factors is not None:
+            # Without covariates, nothing else needs the room in `out`.
+            room = out if self.covariates is None else None
+            values = np.multiply(values, self.factors, out=room, dtype=np.float64)
+            out = values if self.covariates is None else out
+        elif self.unit != 1:
             values = np.divide(values, self.unit, dtype=np.float64)
         if self.centres is None:
             return np.asarray(values, dtype=np.float64)
@@ -187,6 +196,8 @@ class Measurements:
         The mean of each subject's residuals.
     variances, unadjusted_variances : (measurements,)
         The pooled variances about the whole model, and about the group means alone.
+    factors : (measurements,), or None
+        Set by `rescaled`: what each value of the array is multiplied by as it is read.
     """
 
     def __init__(
@@ -217,6 +228,7 @@ class Measurements:
         self._fingerprint = self.source.fingerprint() if is_shared else None
         self._is_mixed = is_mixed
         self.unit = 1.0
+        self.factors: Floats | None = None
 
         self.coefficients, self.row_means, squares = self._survey(None)
         self.is_finite = bool(np.isfinite(self.row_means).all() and np.isfinite(self.means).all())
@@ -231,6 +243,24 @@ class Measurements:
     def means(self) -> Floats:
         """The group means, adjusted for any covariates."""
         return self.coefficients[: len(self.sizes)]
+
+    def flat(self, values: Floats) -> Floats:
+        """From an array that broadcasts to `shape`, to (measurements,)."""
+        return np.broadcast_to(values, self.shape).ravel()
+
+    def rescaled(self, factors: Floats) -> Measurements:
+        """A view of the same array, whose working values are multiplied by `factors`.
+
+        They must broadcast to `shape`. The view has no `row_means`, which would take a pass.
+        """
+        view, factors = copy.copy(self), self.flat(factors)
+        del view.row_means
+        vars(view).pop("mean_squares", None)
+        view.unit, view.factors = 1.0, factors / self.unit
+        view.coefficients = self.coefficients * factors
+        view.variances = self.variances * factors**2
+        view.unadjusted_variances = self.unadjusted_variances * factors**2
+        return view
 
     def _survey(self, centres: Floats | None) -> tuple[Floats, Floats, Floats]:
         """One pass over the data, less each group's row of `centres` if those are given.
@@ -336,7 +366,7 @@ class Measurements:
         if len(self.shape) == 1:
             return span
         ranges = [np.arange(n) for n in self.shape]
-        ranges[(axis or self.column_axis) - 1] = np.arange(span.start, span.stop)
+        ranges[(axis or self.column_axis) - 1] = np.arange(span.start, span.stop, span.step)
         return np.ravel_multi_index(np.ix_(*ranges), self.shape).ravel()
 
     def _reader(
@@ -345,9 +375,12 @@ class Measurements:
         if axis == 0:
             is_whole = span.stop - span.start == len(self.codes)
             groups = self._members if is_whole else _members(self.codes[span])
-            return Reader(groups, self.unit, centres, _rows_of(covariates, span))
-        block_centres = None if centres is None else centres[:, self.columns(span, axis)]
-        return Reader(self._members, self.unit, block_centres, covariates)
+            return Reader(groups, self.unit, centres, _rows_of(covariates, span), self.factors)
+        if centres is None:
+            return Reader(self._members, self.unit, None, covariates)
+        columns = self.columns(span, axis)
+        factors = None if self.factors is None else self.factors[columns]
+        return Reader(self._members, self.unit, centres[:, columns], covariates, factors)
 
     def reader(self, axis: int, span: slice) -> Reader:
         """What turns one block into residuals."""

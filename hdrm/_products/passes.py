@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -19,7 +19,7 @@ from hdrm._ground.options import Floats
 from hdrm._hypothesis.operators import Average, Centre, Identity, Kronecker, Matrix, Operator
 from hdrm._hypothesis.resolved import Sub, of_group
 from hdrm._products.measurements import Measurements, Reader
-from hdrm._products.sources import Task, join_rows, merge
+from hdrm._products.sources import CACHE_BLOCK, Task, join_rows, merge
 
 T = TypeVar("T")
 # From a group's number and some of its projected residuals to sums that `merge` can add, or to
@@ -116,6 +116,39 @@ def projected_rows(data: Measurements, sub: Sub) -> Floats:
     rows = join_rows(blocks)[data.order]
     _require_centred(data, sub, data.model.by_group(rows, 0), float(np.vdot(rows, rows)))
     return rows
+
+
+def _project_sample(
+    reader: Reader, index: tuple[slice, ...], sub: Operator, step: int, first_row: int, block: Any
+) -> dict[int, Floats]:
+    projection = _project_block(reader, sub, first_row, block[index])[first_row]
+    return {first_row: projection[:, ::step].copy()}
+
+
+def sampled_rows(
+    data: Measurements, operators: tuple[Operator, ...], factor: int, most: int
+) -> Floats:
+    """As `projected_rows`, for at `most` so many evenly spread contrasts.
+
+    `operators` has one for each within factor, and that at `factor` must be the identity. Only some
+    of its levels are projected.
+    """
+    n_contrasts = math.prod(operator.width for operator in operators)
+    levels = slice(0, data.shape[factor], math.ceil(n_contrasts / most))
+    of_levels = Identity(len(range(levels.stop)[levels]))
+    sub = Kronecker((*operators[:factor], of_levels, *operators[factor + 1 :]))
+    index, step = (slice(None),) * (1 + factor) + (levels,), math.ceil(sub.width / most)
+    of_columns = data.reader(1 + factor, levels)
+
+    def task_for(span: slice) -> Task[dict[int, Floats]]:
+        reader = replace(
+            data.reader(0, span), centres=of_columns.centres, factors=of_columns.factors
+        )
+        return partial(_project_sample, reader, index, sub, step, span.start)
+
+    # In memory a block is a view, of which only the sample is touched.
+    blocks = data.source.fold(0, task_for, "Sampling", at_least=CACHE_BLOCK // sub.size + 1)
+    return np.asarray(join_rows(blocks)[data.order])
 
 
 @dataclass(frozen=True, eq=False)

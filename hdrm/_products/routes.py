@@ -122,7 +122,7 @@ class Store:
 
     def _gram(self, sub: Sub) -> GramGeometry:
         data = self.data
-        if isinstance(sub, Identity) and sub.size > 1:
+        if isinstance(sub, Identity) and sub.size > 1 and data.factors is None:
             return self._gram_of_identity(sub.size)
         if not isinstance(sub, tuple) and streams(data, sub):
             n = len(data.order)

@@ -20,7 +20,8 @@ class Sample:
     """A design's labels and data. `subjects` is in group order.
 
     With `gaps` the data is pseudo-observations, and with `ranks` it is on the scale of those.
-    `dropped` lists the subjects that were left out.
+    `dropped` lists the subjects that were left out. `rough_scales` is what the values were divided
+    by before their gaps were completed, if they were; it broadcasts to a subject's measurements.
     """
 
     layout: Layout
@@ -30,6 +31,7 @@ class Sample:
     notes: tuple[str, ...] = ()
     gaps: Gaps | None = None
     ranks: Ranks | None = None
+    rough_scales: Floats | None = None
 
     def without_products(self) -> Sample:
         """With an empty store, for a result that must not keep the design's inner products."""

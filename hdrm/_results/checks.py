@@ -159,7 +159,7 @@ def _swamping_measurement(sample: Sample, leverages: Floats) -> str | None:
     return (
         f"Measurement {quote(cell_labels(layout.within)[largest])} swamps the others: it has "
         f"{contributions[largest] / total:.0%} of the variance, so the test sees little "
-        "else. Check its units, or put the measurements on a common scale."
+        "else. Check its units, or put the measurements on a common scale with standardize=."
     )
 
 

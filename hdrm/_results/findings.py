@@ -16,6 +16,8 @@ from hdrm._results.estimates import Estimates
 class Findings:
     """`outcome` is in the design's working unit, and the other figures in that of the data.
 
+    If the hypothesis standardizes, only `estimates` is in the data's units.
+
     Attributes
     ----------
     method, method_words
@@ -36,6 +38,7 @@ class Findings:
     method: str
     method_words: str
     cov_equal: bool
+    weights: str
     outcome: Outcome
     q_statistic: float
     traces: tuple[float, float, float]

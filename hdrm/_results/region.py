@@ -265,6 +265,11 @@ def region_of(findings: Findings, alpha: float) -> ConfidenceRegion:
         )
     if findings.hypothesis.slopes is not None:
         raise HDRMError("A covariate's slopes have no confidence region. Use conf_int().")
+    if findings.outcome.weighted or findings.hypothesis.standardize:
+        raise HDRMError(
+            "The confidence region is a ball in the units of the data, so it inverts only a test "
+            "without weights= and standardize=. Run that test to get it, or use conf_int()."
+        )
     if traces is None:
         raise HDRMError(
             "The Pearson confidence region needs at least 6 subjects that vary about their "

@@ -91,6 +91,16 @@ class HDRMResults:
     _findings: Findings = field(repr=False)
 
     @property
+    def weights(self) -> str:
+        """``"equal"`` or ``"precision"``. The effect sizes are the same under both."""
+        return self._findings.weights
+
+    @property
+    def standardize(self) -> tuple[str, ...]:
+        """The factors that were standardized. With any, only `conf_int` is in the data's units."""
+        return self._findings.hypothesis.standardize
+
+    @property
     def nobs(self) -> int:
         """The number of subjects."""
         return int(self._findings.layout.sizes.sum())
@@ -117,6 +127,10 @@ class HDRMResults:
         else:
             statistic = f"W={self.statistic:.4f}, f={self.f_hat:.4f}"
             how = f"{self.estimator}, {self.method}"
+        if self.weights == "precision":
+            how += ", precision weights"
+        if self.standardize:
+            how += ", standardized"
         pvalue = f"<{SMALLEST_SHOWN}" if self.pvalue < SMALLEST_SHOWN else f"={self.pvalue:.4g}"
         return f"<HDRMResults {self.hypothesis!r}: {statistic}, pvalue{pvalue} ({how})>"
 

@@ -39,7 +39,7 @@ def _describe_subjects(sizes: list[int]) -> str:
     return f"{subjects} in groups of {listed}"
 
 
-def _opening(layout: Layout) -> str:
+def _opening(layout: Layout, standardize: tuple[str, ...]) -> str:
     """Such as "For y (16 subjects in groups of 7 and 9, 5 measurements each)"."""
     facts = [
         _describe_subjects(layout.sizes.tolist()),
@@ -52,6 +52,8 @@ def _opening(layout: Layout) -> str:
     if layout.covariates:
         names = [covariate.factor.name for covariate in layout.covariates]
         facts.append(f"adjusted for {in_words(names)}")
+    if standardize:
+        facts.append(f"each level of {' and '.join(standardize)} standardized")
     return f"For {layout.response} ({', '.join(facts)})"
 
 
@@ -104,7 +106,7 @@ def _describe_estimate(findings: Findings) -> str:
 
 def describe_test(findings: Findings) -> str:
     """See `HDRMResults.sentence`. Only a hypothesis of one row has its estimate quoted."""
-    opening = _opening(findings.layout)
+    opening = _opening(findings.layout, findings.hypothesis.standardize)
     estimates = [_describe_estimate(findings)] if findings.estimates.n_rows == 1 else []
     if findings.tests_ranks_against_zero:
         refusal = "there is no test against zero, since relative effects are never zero"
@@ -112,7 +114,7 @@ def describe_test(findings: Findings) -> str:
 
     method = findings.method_words
     if findings.cov_equal and findings.layout.n_groups > 1:
-        method += " with equal covariances"
+        method += " and equal covariances" if " with " in method else " with equal covariances"
     effect = f"standardized effect size {rounded(findings.standardized_effect_size, 2)}"
     results = "; ".join([_describe_outcome(findings), *estimates, effect])
     hypothesis = findings.hypothesis.words
@@ -160,12 +162,13 @@ def describe_locations(findings: LocalFindings) -> str:
     has_regions = len(findings.regions) > 0
     result = _describe_regions(findings) if has_regions else _describe_no_region(findings)
     correction = findings.correction
+    opening = _opening(findings.layout, findings.located.standardize)
     against = f" against {findings.alternative_words} (one-sided)" if findings.side else ""
     resamples = (
         f"{findings.n_resamples:,} {findings.resampling_words}, {findings.resampling_reason}"
     )
     return (
-        f'{_opening(findings.layout)}, the null hypothesis "{findings.located.words}" was tested'
+        f'{opening}, the null hypothesis "{findings.located.words}" was tested'
         f"{against} over {in_words(list(findings.over))} at "
         f"{count(findings.n_tested, 'location')}, with the {correction.error_rate} held at "
         f"{findings.alpha:g} by {correction.words} ({resamples}): {result}."

@@ -83,16 +83,20 @@ class Spiked(Covariance):
 
 @dataclass(frozen=True, eq=False)
 class Factored(Covariance):
-    """factor'factor + isotropic² I, for a `factor` of any number of rows by measurements."""
+    """factor'factor + isotropic² I, for a `factor` of any number of rows by measurements.
+
+    Each measurement is then multiplied by its entry of `scales`.
+    """
 
     factor: Floats
     isotropic: float = 0.0
+    scales: Floats | float = 1.0
 
     def mix(self, innovations: Innovations, width: int) -> Floats:
         errors = innovations(len(self.factor)) @ self.factor
         if self.isotropic:
             errors += self.isotropic * innovations(width)
-        return errors
+        return errors * self.scales
 
 
 def read_covariance(covariance: Any, layout: Layout) -> Covariance:

@@ -12,13 +12,15 @@ from typing import Any
 
 import numpy as np
 
+from hdrm._analysis.run import scaling_for
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats
 from hdrm._hypothesis.operators import Columns
 from hdrm._hypothesis.projections import SparseProjection
-from hdrm._hypothesis.resolve import resolve
 from hdrm._hypothesis.resolved import of_group
+from hdrm._hypothesis.standardized import read_standardize, resolve_standardized
 from hdrm._labels.layout import Layout, Term
+from hdrm._methods.precision import WeightedProblem
 from hdrm._methods.problem import Problem
 from hdrm._products.passes import projected_rows
 from hdrm._products.sample import Sample
@@ -31,11 +33,16 @@ _FEWEST_SUBJECTS = 4
 _SPHERICAL = 1e-9
 
 
-def pose_pilot(sample: Sample, hypothesis: Any, by: Any) -> Problem:
-    """The hypothesis on the pilot's data, provided that a scenario can be made for it."""
+def pose_pilot(
+    sample: Sample, hypothesis: Any, by: Any, standardize: Any
+) -> tuple[Problem, Floats | float]:
+    """The hypothesis on the pilot's data, provided that a scenario can be made for it.
+
+    The data may be standardized. Multiplying by the second result takes it back.
+    """
     layout = sample.layout
     layout.require_common_measurements("Planning from a pilot")
-    resolved = resolve(layout, hypothesis, by)
+    resolved = resolve_standardized(layout, hypothesis, by, read_standardize(layout, standardize))
     if isinstance(resolved.sub, (tuple, Columns, SparseProjection)) or not resolved.projected:
         raise HDRMError(
             "Planning from a pilot needs a name, a term, or Hypothesis(whole=, sub=) with named "
@@ -48,11 +55,14 @@ def pose_pilot(sample: Sample, hypothesis: Any, by: Any) -> Problem:
     require_sizes(
         "A pilot", _FEWEST_SUBJECTS, layout.sizes, all_groups, layout.groups, is_test=False
     )
+    scales: Floats | float = 1.0
+    if scaling := scaling_for(sample, resolved):
+        sample, scales = scaling.sample, sample.store.data.flat(scaling.scales)
     # A problem must have a generator, but nothing here draws from it.
-    return Problem(sample, resolved, cov_equal=False, rng=np.random.default_rng(0))
+    return Problem(sample, resolved, cov_equal=False, rng=np.random.default_rng(0)), scales
 
 
-def shrunken_covariances(pilot: Problem) -> list[Factored]:
+def shrunken_covariances(pilot: Problem, level_scales: Floats | float) -> list[Factored]:
     """Each group's covariance in the units of the data.
 
     In the space of the contrasts it is a weighted mean of the sample covariance S and of the
@@ -73,7 +83,8 @@ def shrunken_covariances(pilot: Problem) -> list[Factored]:
         triangle = np.asarray(np.linalg.qr(residuals[subjects], mode="r"))
         factor = triangle * math.sqrt(weight / geometry.dof[i])
         isotropic = math.sqrt((1 - weight) * geometry.u1[i] / sub.rank)
-        covariances.append(Factored(sub.adjoint(factor) * scales[i], isotropic * scales[i]))
+        factor = sub.adjoint(factor) * scales[i]
+        covariances.append(Factored(factor, isotropic * scales[i], level_scales))
     return covariances
 
 
@@ -90,14 +101,18 @@ def _weight_of_sample(unbiased: float, sample: float, spherical: float) -> float
     return 1.0
 
 
-def shrunken_means(pilot: Problem) -> Floats:
-    """Means whose ‖Tμ‖² is the unbiased (Q - t1)/N, as (groups, measurements) in data units."""
+def shrunken_means(pilot: Problem, is_weighted: bool) -> Floats:
+    """Means whose ‖Tμ‖² is the unbiased (Q - t1)/N, as (groups, measurements) in the pilot's units.
+
+    If the test `is_weighted` by precision, so is that norm.
+    """
     sample, hypothesis = pilot.sample, pilot.hypothesis
     unit, model = sample.store.data.unit, sample.store.data.model
     null_means = 0.0 if hypothesis.offset is None else hypothesis.offset / unit
     effect = hypothesis.operator.adjoint(hypothesis.operator.apply(sample.flat_means - null_means))
 
-    squared_length = effect @ effect
+    pilot = WeightedProblem.of(pilot) if is_weighted else pilot
+    squared_length = pilot.q / model.n
     from_noise = model.by_group(pilot.effect.diagonal) @ pilot.variances / model.n
     if squared_length <= from_noise:
         raise HDRMError(

@@ -9,11 +9,12 @@ import numpy as np
 from scipy import special
 
 from hdrm._analysis.design import RepeatedMeasuresDesign, sample_of
+from hdrm._analysis.run import pose
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats, Seed, probability, whole_number
 from hdrm._ground.progress import with_progress
-from hdrm._hypothesis.resolve import resolve
 from hdrm._hypothesis.resolved import Resolved
+from hdrm._hypothesis.standardized import read_standardize, resolve_standardized
 from hdrm._methods.choice import Options
 from hdrm.estimators import TraceEstimator
 from hdrm.simulation._scenario import Scenario, layout_of
@@ -87,7 +88,7 @@ def _simulate(
     for study in studies:
         rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(study,)))
         sample = sample_of(scenario.generate(rng))
-        method, problem = replace(options, rng=rng).pose(sample, hypothesis)
+        method, problem, _ = pose(sample, hypothesis, replace(options, rng=rng))
         pvalues.append(method.run(problem).pvalue)
     return pvalues
 
@@ -139,10 +140,14 @@ class Experiment:
         return RejectionRate(self.alpha, pvalues)
 
 
-def as_scenario(scenario: Any, hypothesis: Any, by: Any) -> Scenario:
+def as_scenario(
+    scenario: Any, hypothesis: Any, by: Any, weights: str, standardize: Any
+) -> Scenario:
     """The scenario itself, or the one that a pilot design gives for this hypothesis."""
     if isinstance(scenario, RepeatedMeasuresDesign):
-        return Scenario.from_pilot(scenario, hypothesis, by=by)
+        return Scenario.from_pilot(
+            scenario, hypothesis, by=by, weights=weights, standardize=standardize
+        )
     if not isinstance(scenario, Scenario):
         raise HDRMError(f"Expected a Scenario or a pilot design; got {type(scenario).__name__}.")
     return scenario
@@ -161,6 +166,8 @@ def rejection_rate(
     method: str | None = None,
     n_resamples: int = 999,
     rng: Seed = None,
+    weights: str = "equal",
+    standardize: Any = None,
 ) -> RejectionRate:
     """Estimate a test's size or power.
 
@@ -168,7 +175,7 @@ def rejection_rate(
     ----------
     scenario : Scenario or RepeatedMeasuresDesign
         The population. A design is taken as a pilot, through `Scenario.from_pilot`.
-    hypothesis, cov_equal, by, estimator, method, n_resamples
+    hypothesis, cov_equal, by, weights, standardize, estimator, method, n_resamples
         As in `RepeatedMeasuresDesign.test`.
     alpha : float, default 0.05
         The level of the test.
@@ -193,9 +200,10 @@ def rejection_rate(
     >>> size.conf_int()[0] > 0.05
     True
     """
-    scenario = as_scenario(scenario, hypothesis, by)
+    scenario = as_scenario(scenario, hypothesis, by, weights, standardize)
     layout = layout_of(scenario)
-    options = Options.read(layout, cov_equal, estimator, method, n_resamples, rng)
-    resolved = resolve(layout, hypothesis, by)
+    default = None if standardize is None else "welch"
+    options = Options.read(layout, cov_equal, estimator, method, n_resamples, rng, default, weights)
+    resolved = resolve_standardized(layout, hypothesis, by, read_standardize(layout, standardize))
     experiment = Experiment.read(resolved, options, alpha, n_simulations, n_jobs)
     return experiment.rate(scenario)

@@ -12,8 +12,8 @@ import pandas as pd
 from hdrm._analysis.design import RepeatedMeasuresDesign, sample_of
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Seed, probability, whole_number
-from hdrm._hypothesis.resolve import resolve
 from hdrm._hypothesis.resolved import Resolved
+from hdrm._hypothesis.standardized import read_standardize, resolve_standardized
 from hdrm._methods.choice import Options
 from hdrm._methods.problem import Problem
 from hdrm.estimators import TraceEstimator
@@ -80,6 +80,8 @@ def sample_size(
     method: str | None = None,
     n_resamples: int = 999,
     rng: Seed = None,
+    weights: str = "equal",
+    standardize: Any = None,
 ) -> SampleSize:
     """Find the smallest groups, in the scenario's proportions, that reach a target power.
 
@@ -93,7 +95,7 @@ def sample_size(
         The target.
     max_nobs : int, default 2000
         The largest total size to try.
-    alpha, n_simulations, n_jobs, by, estimator, method, n_resamples, rng
+    alpha, n_simulations, n_jobs, by, weights, standardize, estimator, method, n_resamples, rng
         As in `rejection_rate`.
 
     Returns
@@ -110,10 +112,11 @@ def sample_size(
     """
     power = probability("power", power)
     max_nobs = whole_number("max_nobs", max_nobs)
-    population = as_scenario(scenario, hypothesis, by)
+    population = as_scenario(scenario, hypothesis, by, weights, standardize)
     layout = layout_of(population)
-    options = Options.read(layout, cov_equal, estimator, method, n_resamples, rng)
-    resolved = resolve(layout, hypothesis, by)
+    default = None if standardize is None else "welch"
+    options = Options.read(layout, cov_equal, estimator, method, n_resamples, rng, default, weights)
+    resolved = resolve_standardized(layout, hypothesis, by, read_standardize(layout, standardize))
     experiment = Experiment.read(resolved, options, alpha, n_simulations, n_jobs)
     _require_effect(population, resolved)
 

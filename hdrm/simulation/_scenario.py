@@ -17,6 +17,7 @@ from hdrm._ground.errors import HDRMError
 from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Seed, generator, one_of
 from hdrm._labels.layout import Layout
+from hdrm._methods.choice import WEIGHTS
 from hdrm._products.measurements import Measurements
 from hdrm._products.model import LinearModel
 from hdrm._products.routes import Store
@@ -115,6 +116,8 @@ class Scenario:
         *,
         by: Any = None,
         means: Any = None,
+        weights: str = "equal",
+        standardize: Any = None,
     ) -> Scenario:
         """A normal population that resembles a pilot study in what one hypothesis tests.
 
@@ -127,7 +130,7 @@ class Scenario:
         ----------
         design : RepeatedMeasuresDesign
             The pilot, with at least four subjects in each group.
-        hypothesis, by
+        hypothesis, by, weights, standardize
             As in `RepeatedMeasuresDesign.test`.
         means : array_like, optional
             Mean profiles to use instead of the pilot's, such as the smallest effect of interest.
@@ -150,10 +153,11 @@ class Scenario:
                 f"design must be a RepeatedMeasuresDesign; got {type(design).__name__}."
             )
         sample = sample_of(design)
-        pilot = pose_pilot(sample, hypothesis, by)
-        covariances = shrunken_covariances(pilot)
+        is_weighted = one_of("weights", weights, WEIGHTS) == "precision"
+        pilot, scales = pose_pilot(sample, hypothesis, by, standardize)
+        covariances = shrunken_covariances(pilot, scales)
         if means is None:
-            means = shrunken_means(pilot)
+            means = shrunken_means(pilot, is_weighted) * scales
 
         within = {name: design.levels[name] for name in design.within}
         scenario = cls(design.group_sizes, within, means=means, covariance=covariances)

@@ -91,8 +91,8 @@ def assert_welch(row, data, within, subject):
     )
 
 
-def welch_rows(name):
-    rows = WELCH.query("data == @name")
+def welch_rows(name, reference=WELCH):
+    rows = reference.query("data == @name")
     return pytest.mark.parametrize("row", list(rows.itertuples()), ids=lambda row: str(row.Index))
 
 
@@ -109,6 +109,26 @@ def test_welch_on_the_eeg_data(upstream, row):
 @welch_rows("orthodont")
 def test_welch_on_the_growth_data(orthodont, row):
     assert_welch(row, orthodont, "age", "Subject")
+
+
+WEIGHTED = pd.read_csv(Path(__file__).with_name("reference-weighted.csv"), keep_default_na=False)
+
+
+def assert_weighted(row, data, formula):
+    design = RepeatedMeasuresDesign.from_formula(formula, data, covariates=row.covariates or None)
+    res = design.test(row.hypothesis, **dict([row.option.split("=")]))
+    expected = [row.fvalue, row.df_num, row.df_denom, row.pvalue]
+    np.testing.assert_allclose(f_figures(res), expected, rtol=1e-6)
+
+
+@welch_rows("trial", WEIGHTED)
+def test_precision_weights_on_the_trial(row):
+    assert_weighted(row, trial(), "full ~ arm * week | id")
+
+
+@welch_rows("eeg", WEIGHTED)
+def test_standardizing_the_eeg_data(upstream, row):
+    assert_weighted(row, upstream["eeg"], "value ~ group * variable * region | subject")
 
 
 def test_on_a_line_f_is_q_over_t1_for_one_contrast_only():

@@ -222,7 +222,7 @@ def test_the_default_follows_the_skewness_and_the_spreads():
     skewed = np.exp(normal) - np.exp(0.5)
     unlike = skewed * np.where(codes, 1, 3)[:, None]
     holed = skewed.copy()
-    holed[:, :-1][np.random.default_rng(2).random((55, 79)) < 0.1] = np.nan
+    holed[np.arange(55), np.arange(55)] = np.nan
     # An average over eight measurements is taken from the completed data.
     completed = Design(holed.reshape(55, 8, 10), codes, missing="keep")
     for design, term, over, way, reason in (

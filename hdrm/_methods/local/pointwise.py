@@ -14,7 +14,6 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from hdrm._ground.options import Floats, Ints, Mask
-from hdrm._hypothesis.resolved import sees_a_constant
 from hdrm._methods.welch_rows import RowTester, WelchTests, sums_of_norms
 from hdrm._products.effect import Effect
 
@@ -170,15 +169,10 @@ class PointwiseTest:
         return self.side != 0
 
     @property
-    def can_be_permuted(self) -> bool:
-        """Whether the null model has an intercept. If not, the effect moves with the subjects."""
-        return self.effect.slopes is not None or not sees_a_constant(self.effect.between.whole)
-
-    @property
     def compares_all_groups(self) -> bool:
-        """Whether the null model is nothing but that intercept, so that permuting is exact."""
+        """Whether the null model is nothing but an intercept, so that permuting is exact."""
         effect = self.effect
-        is_plain = self.can_be_permuted and not effect.model.n_slopes
+        is_plain = effect.leaves_an_intercept and not effect.model.n_slopes
         return is_plain and effect.between.spaces.null.shape[1] == 1
 
     def of_involved(self, by_subject: Any) -> Any:

@@ -45,9 +45,10 @@ def _differs_from_zero(values: Floats, n: int) -> bool:
 @lru_cache(maxsize=4)
 def _fixed_signs(n_subjects: int) -> Floats:
     """(1 + flips, subjects): all ones, then random signs that owe nothing to the user's seed."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (1 + _N_FLIPS, n_subjects))
-    signs[0] = 1
-    return signs
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_N_FLIPS, n_subjects))
+    # Few subjects would often get one sign for all, which only repeats the data.
+    is_mixed = np.ptp(signs, axis=1) > 0
+    return np.vstack([np.ones(n_subjects), signs[is_mixed]])
 
 
 def _squared_sums(asymmetry: Floats) -> Floats:
@@ -113,19 +114,29 @@ class Skewness:
             self.exposure + other.exposure,
         )
 
+    def is_asymmetric(self, n_subjects: int) -> bool:
+        """Whether the subjects agree on a direction."""
+        measures = (self.asymmetry, self.directed)
+        return any(_differs_from_zero(values, n_subjects) for values in measures)
+
     def is_harmful(self, n_subjects: int, n_tested: int) -> bool:
         """Whether the estimate is skewed enough to matter, and the subjects agree on that."""
-        measures = (self.asymmetry, self.directed)
-        is_asymmetric = any(_differs_from_zero(values, n_subjects) for values in measures)
-        return is_asymmetric and abs(self.of_estimate) / n_tested >= _HARMFUL
+        return self.is_asymmetric(n_subjects) and abs(self.of_estimate) / n_tested >= _HARMFUL
+
+    @property
+    def _excess(self) -> float:
+        """A column's term has the mean 1 under random signs, so this is its mean in the data."""
+        return float(self.squared_sums[0] / max(self.squared_sums[1:].mean(), 1e-300))
+
+    def leans_in_places(self, least_excess: float = _LEAST_EXCESS) -> bool:
+        """Whether single locations are skewed, whichever way each leans."""
+        is_extreme = self.squared_sums[0] > self.squared_sums[1:].max()
+        return bool(is_extreme and self._excess >= least_excess)
 
     def may_harm_in_both_directions(self, n_subjects: int, n_tested: int) -> bool:
-        """Whether single locations are that skewed, whichever way each leans."""
-        observed, flipped = self.squared_sums[0], self.squared_sums[1:]
-        # A column's term has the mean 1 under random signs, so this is that of the data.
-        excess = observed / max(flipped.mean(), 1e-300)
-        if observed <= flipped.max() or excess < _LEAST_EXCESS:
+        """Whether single locations are skewed enough to matter."""
+        if not self.leans_in_places():
             return False
-        mean_asymmetry = np.sqrt((excess - 1) / min(n_subjects, _MOST_FLIPPED))
+        mean_asymmetry = np.sqrt((self._excess - 1) / min(n_subjects, _MOST_FLIPPED))
         skewness = mean_asymmetry / _ASYMMETRY_PER_SKEWNESS
         return bool(skewness * abs(self.exposure) / n_tested >= _HARMFUL)

@@ -13,6 +13,17 @@ from hdrm._methods.local.pointwise import AnyFit, PointwiseTest
 _LEVEL, _LEVEL_OF_GAPS = 0.01, 0.05
 
 
+def groups_differ(scores_by_group: list[Floats]) -> bool:
+    """By Welch's ANOVA. A group whose scores do not vary at all gives NaN, and counts as unlike."""
+    from statsmodels.stats.oneway import anova_generic
+
+    means = np.array([scores.mean() for scores in scores_by_group])
+    sizes = np.array([len(scores) for scores in scores_by_group])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        variances = np.array([scores.var() for scores in scores_by_group]) * sizes / (sizes - 1)
+        return not anova_generic(means, variances, sizes, use_var="unequal").pvalue > _LEVEL
+
+
 @dataclass(frozen=True, eq=False)
 class Spreads:
     """Each subject's sum of scores over some tested locations, and the number of those.
@@ -55,14 +66,8 @@ class Spreads:
         return bool(kruskal(*by_group).pvalue > _LEVEL_OF_GAPS)
 
     def _spreads_look_alike(self, test: PointwiseTest) -> bool:
-        from statsmodels.stats.oneway import anova_oneway
-
         has_score = self.counts > 0
         groups = test.of_involved(test.effect.model.groups)[has_score]
         scores = self.sums[has_score] / self.counts[has_score]
         by_group = [scores[groups == group] for group in np.unique(groups)]
-        if len(by_group) == 1 or np.allclose(scores, scores[0]):
-            return True
-        # A group whose scores do not vary at all gives NaN, and is unlike the others.
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return bool(anova_oneway(by_group, use_var="unequal").pvalue > _LEVEL)
+        return len(by_group) == 1 or np.allclose(scores, scores[0]) or not groups_differ(by_group)

@@ -116,6 +116,18 @@ class _Streamed(Swept):
 
 
 @dataclass(frozen=True, eq=False)
+class _Arranged:
+    """A block's `values` and `coefficients`, as (rows, locations, other measurements).
+
+    `factors` are those of a `Reader` at any one location.
+    """
+
+    values: Any
+    coefficients: Floats
+    factors: Floats | None
+
+
+@dataclass(frozen=True, eq=False)
 class _Tiler:
     """Cuts blocks of the data into tiles. It holds no data, so it can be sent to a cluster.
 
@@ -149,10 +161,14 @@ class _Tiler:
         arranged = self.located.arrange(values.reshape(-1, *shape), squared=True)
         return np.asarray(arranged @ self.located.sub.leverage())
 
-    def _residuals(self, reader: Reader, values: Any, centres: Floats) -> tuple[Floats, _EditCheck]:
-        """Of one tile, in group order. The arrays are (rows, locations, other measurements)."""
+    def _residuals(
+        self, reader: Reader, arranged: _Arranged, tile: slice
+    ) -> tuple[Floats, _EditCheck]:
+        """Of one tile, in group order, as (subjects, locations, other measurements)."""
         model = self.test.effect.model
-        reader = replace(reader, centres=centres.reshape(len(centres), -1))
+        values, centres = arranged.values[:, tile], arranged.coefficients[:, tile]
+        factors = None if arranged.factors is None else np.tile(arranged.factors, centres.shape[1])
+        reader = replace(reader, centres=centres.reshape(len(centres), -1), factors=factors)
         residuals, drift = np.empty((model.n, centres[0].size)), 0.0
         for group, rows in reader.groups:
             start, size = model.starts[group], model.sizes[group]
@@ -162,26 +178,31 @@ class _Tiler:
         check = _EditCheck(drift, float(np.vdot(residuals, residuals)))
         return residuals.reshape(model.n, *centres.shape[1:]), check
 
-    def _arranged(self, reader: Reader, block: Any) -> tuple[Floats, Floats]:
-        """A block's values and its coefficients, as (rows, locations, other measurements)."""
+    def _arranged(self, reader: Reader, block: Any) -> _Arranged:
         assert reader.centres is not None
-        coefficients = reader.centres.reshape(-1, *block.shape[1:])
-        return self.located.arrange(block), self.located.arrange(coefficients)
+        located, shape = self.located, block.shape[1:]
+        coefficients = located.arrange(reader.centres.reshape(-1, *shape))
+        if reader.factors is None:
+            return _Arranged(located.arrange(block), coefficients, None)
+        # The factors do not vary along the locations, so a contrast there leaves them as they are.
+        of_all = np.moveaxis(reader.factors.reshape(shape), located.axes, range(len(located.axes)))
+        of_one = of_all[(0,) * len(located.axes)].ravel()
+        return _Arranged(located.arrange(block), coefficients, of_one)
 
     def complete(
         self, reader: Reader, noise: Floats, block: Any, gaps: Gaps | None, alone: bool
     ) -> _Held:
         """For a block in which every subject has its values, or pseudo-observations for `gaps`."""
         test = self.test
-        values, coefficients = self._arranged(reader, block)
+        arranged = self._arranged(reader, block)
         summed_by_location = partial(self._summed_by_location, block.shape[1:])
         floor = summed_by_location(noise)[0]
         mean_counts = None if gaps is None else gaps.mean_counts(summed_by_location)
         inflation = test.effect.inflation(gaps)
 
         def prepare(tile: slice) -> _Held:
-            centres = coefficients[:, tile]
-            residuals, check = self._residuals(reader, values[:, tile], centres)
+            centres = arranged.coefficients[:, tile]
+            residuals, check = self._residuals(reader, arranged, tile)
             residuals = self._components(residuals)
             if inflation != 1:
                 residuals *= inflation**0.5
@@ -198,11 +219,11 @@ class _Tiler:
 
     def revisit(self, task: FitTask[T], reader: Reader, is_tested: Mask, block: Any) -> T:
         """Run a task on the fits that `survey` let go."""
-        values, coefficients = self._arranged(reader, block)
+        arranged = self._arranged(reader, block)
         fits: list[AnyFit] = []
         for tile in self._tiles(len(is_tested)):
-            centres = coefficients[:, tile]
-            residuals = self._components(self._residuals(reader, values[:, tile], centres)[0])
+            centres = arranged.coefficients[:, tile]
+            residuals = self._components(self._residuals(reader, arranged, tile)[0])
             fits.append(self.test.fit_again(self._components(centres), residuals, is_tested[tile]))
         return task(fits, False)
 

@@ -40,6 +40,11 @@ def _overview(findings: Findings) -> Table:
         ]
     else:
         rows.append(["Covariances:", covariances, "", ""])
+    standardize = findings.hypothesis.standardize
+    if standardize or findings.weights != "equal":
+        rows.append(
+            ["Weights:", findings.weights, "Standardized:", ", ".join(standardize) or "none"]
+        )
     return Table(rows, "lrlr", title="High-Dimensional Repeated Measures Test")
 
 

@@ -1,0 +1,135 @@
+"""Put the levels of some within factors on one scale, as "Standardizing" in the methods page says.
+
+*Levels* are the cells of those factors. An array of them has an axis for every within factor, of
+length 1 for the others, so that it broadcasts to a subject's measurements.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hdrm._analysis.keeping import sample_from
+from hdrm._ground.errors import count, listing
+from hdrm._ground.memory import require_memory
+from hdrm._ground.options import Floats
+from hdrm._hypothesis.operators import Identity, Kronecker, Operator
+from hdrm._labels.layout import Layout, cell_labels
+from hdrm._methods.problem import no_variance
+from hdrm._products.effect import Effect
+from hdrm._products.passes import squared_residuals
+from hdrm._products.routes import Store
+from hdrm._products.sample import Sample
+
+# A level whose values vary by less than this share of their size is constant but for rounding.
+_CONSTANT = 1e-12
+# About how many more arrays of the data's size exist while gaps are completed again.
+_COPIES_TO_COMPLETE = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Standardized:
+    """`sample` is the data divided by each level's entry of `scales`, and 0 where that is 0.
+
+    `note` says so, for a summary.
+    """
+
+    sample: Sample
+    scales: Floats
+    note: str
+
+
+def _other_axes(layout: Layout, names: tuple[str, ...]) -> tuple[int, ...]:
+    return tuple(axis for axis, factor in enumerate(layout.within) if factor.name not in names)
+
+
+def per_factor(layout: Layout, sub: Operator) -> tuple[Operator, ...]:
+    """An operator for each within factor, from a `sub` that has the identity along some."""
+    if isinstance(sub, Identity):
+        return tuple(Identity(len(factor)) for factor in layout.within)
+    assert isinstance(sub, Kronecker)
+    return sub.factors
+
+
+def without_units(sample: Sample, names: tuple[str, ...]) -> Sample:
+    """Complete any gaps again, with each level divided by its plain SD.
+
+    Completing gives a subject one intercept for all its measurements, so the pseudo-observations
+    depend on their units, and no later scaling could undo that.
+    """
+    gaps, layout, data = sample.gaps, sample.layout, sample.store.data
+    if gaps is None or not names or sample.rough_scales is not None:
+        return sample
+    require_memory(
+        _COPIES_TO_COMPLETE * gaps.values.size,
+        "Standardizing data with gaps",
+        "Average neighbouring measurements, or pass missing='drop'.",
+    )
+    axes = (0, *(1 + axis for axis in _other_axes(layout, names)))
+    values = gaps.with_nan().reshape(-1, *data.shape)
+    # Dividing by the largest first keeps the squares within range.
+    largest = np.nanmax(np.abs(values), axes, keepdims=True)
+    largest[largest == 0] = 1
+    values /= largest
+    spreads = np.sqrt(np.nanmean((values - np.nanmean(values, 0)) ** 2, axes, keepdims=True))
+    spreads[spreads <= max(_CONSTANT, data.input_eps)] = 1
+    values /= spreads
+    flat = values.reshape(len(values), -1)
+    completed = sample_from(flat, layout, data.model, sample.subjects, data.input_eps)
+    rough_scales = (largest * spreads)[0]
+    return replace(sample, store=completed.store, gaps=completed.gaps, rough_scales=rough_scales)
+
+
+def _null_squares(sample: Sample, effect: Effect, sub: Operator) -> Floats:
+    """The squared residuals of Z0 in each row of `sub`, summed over the subjects involved."""
+    data = sample.store.data
+    if isinstance(sub, Identity) and effect.involved.all():
+        # The first pass has these.
+        ordinary = data.variances * effect.model.dof.sum()
+    else:
+        ordinary = squared_residuals(data, sub)[0][effect.involved].sum(axis=0)
+    effects = effect.directions.columns.T @ sub.apply(data.coefficients)
+    # The part of the fit that Z0 lacks has the squared length e'(WW')⁻¹e, for the effects e = WX.
+    metric = np.linalg.inv(effect.covariance(np.ones(effect.model.n_groups)))
+    of_effects = np.einsum("ct,ct->t", metric @ effects, effects)
+    return np.asarray(ordinary * effect.inflation(sample.gaps) + of_effects)
+
+
+def _note(layout: Layout, names: tuple[str, ...], scales: Floats) -> str:
+    note = (
+        f"Each level of {' and '.join(names)} was divided by its root mean square under the null "
+        "hypothesis, so all count equally."
+    )
+    if scales.all():
+        return note
+    left_out = cell_labels(tuple(map(layout.factor, names)))[scales.ravel() == 0]
+    return f"{note} Left out {count(len(left_out), 'level')} without variance: {listing(left_out)}."
+
+
+def standardized(
+    sample: Sample, names: tuple[str, ...], effect: Effect, sub: Operator
+) -> Standardized:
+    """For a hypothesis whose `sub` has the identity along the factors `names`."""
+    sample = without_units(sample, names)
+    layout, data = sample.layout, sample.store.data
+    data.require_same_sample()
+    contrasts_shape = [operator.width for operator in per_factor(layout, sub)]
+    n_subjects = int(effect.model.sizes[effect.involved].sum())
+
+    def by_level(by_contrast: Floats) -> Floats:
+        return by_contrast.reshape(contrasts_shape).sum(_other_axes(layout, names), keepdims=True)
+
+    variances = by_level(_null_squares(sample, effect, sub)) / n_subjects
+    has_variance = variances > by_level(data.noise_by_row(sub))
+    if not has_variance.any():
+        raise no_variance(sample, f"at any level of {' and '.join(names)}")
+    rank_of_level = sub.rank / math.prod(variances.shape)
+    scales = np.sqrt(variances / rank_of_level) * has_variance
+    factors = 1 / np.where(has_variance, scales, np.inf)
+
+    gaps = None if sample.gaps is None else sample.gaps.rescaled(data.flat(factors) / data.unit)
+    rescaled = replace(sample, store=Store(data.rescaled(factors)), gaps=gaps)
+    in_data_units = scales * data.unit * (1 if sample.rough_scales is None else sample.rough_scales)
+    return Standardized(rescaled, in_data_units, _note(layout, names, scales))

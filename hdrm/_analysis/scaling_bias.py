@@ -1,0 +1,102 @@
+"""Warn where standardizing biases a test. "Standardizing" in the methods page has the rule.
+
+A level's scale is estimated from the data that it divides. That does no harm where the subjects are
+exchangeable, or symmetric about zero. Otherwise each level gets a bias of the order 1/n, and W one
+of √f/n. With skewed data the constant is large, and the bias also makes f look small.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hdrm._analysis.scales import per_factor
+from hdrm._ground.errors import quote
+from hdrm._ground.options import Floats
+from hdrm._hypothesis.resolved import of_group
+from hdrm._methods.base import Outcome
+from hdrm._methods.local.skewness import Skewness
+from hdrm._methods.local.spreads import groups_differ
+from hdrm._methods.problem import Problem
+from hdrm._products.passes import sampled_rows
+
+# The √f/n from which unlike spreads harm symmetric data, and the √k/n from which anything can.
+_HARMS_SYMMETRIC, _HARMS_ANY = 0.6, 0.002
+# Skewness is judged on about so many values, in at least and at most so many contrasts.
+_SAMPLED_VALUES, _FEWEST_SAMPLED, _MOST_SAMPLED = 2**16, 32, 512
+# The factors by which skewed groups must differ: in spread, and in asymmetry. Small groups show
+# less of both, even if all have one distribution.
+_SPREAD_RATIO, _ASYMMETRY_RATIO = 1.15, 3
+# As in `Skewness.leans_in_places`. It is just above what heavy tails give.
+_LEAST_EXCESS = 1.3
+
+
+def _sampled_errors(problem: Problem) -> Floats:
+    """Residuals with the variance of their errors, as (subjects, some contrasts)."""
+    layout, data = problem.sample.layout, problem.sample.store.data
+    operators = per_factor(layout, of_group(problem.hypothesis.sub, 0))
+    longest = max(map(layout.factor, problem.hypothesis.standardize), key=len)
+    most = min(max(_SAMPLED_VALUES // data.model.n, _FEWEST_SAMPLED), _MOST_SAMPLED)
+    residuals = sampled_rows(data, operators, layout.within.index(longest), most)
+    return np.asarray(residuals * data.model.hc2_divisors[:, None] ** -0.5)
+
+
+def _by_group(problem: Problem, scores: Floats) -> list[Floats]:
+    """Those of the groups involved."""
+    effect = problem.effect
+    groups = np.split(scores, effect.model.starts[1:])
+    return [groups[i] for i in np.flatnonzero(effect.involved)]
+
+
+def _unlike_spreads(problem: Problem, scores: Floats, least_ratio: float) -> str | None:
+    """`scores` has each subject's distance from its fit."""
+    by_group = _by_group(problem, scores)
+    spreads = np.array([group.mean() for group in by_group])
+    if spreads.max() <= least_ratio * spreads.min() or not groups_differ(by_group):
+        return None
+    labels = problem.sample.layout.groups[problem.effect.involved]
+    widest, narrowest = labels[int(spreads.argmax())], labels[int(spreads.argmin())]
+    return f"group {quote(widest)} varies more than {quote(narrowest)}"
+
+
+def _differ_in_skewness(problem: Problem, skewness: Skewness) -> bool:
+    by_group = _by_group(problem, skewness.asymmetry)
+    means = np.array([scores.mean() for scores in by_group])
+    most = means[np.abs(means).argmax()]
+    return bool((_ASYMMETRY_RATIO * means * most < most**2).any()) and groups_differ(by_group)
+
+
+def _cause(problem: Problem, df_num: float) -> str | None:
+    effect = problem.effect
+    sizes = effect.model.sizes[effect.involved]
+    is_one_sample = not effect.leaves_an_intercept
+    rank = of_group(problem.hypothesis.sub, 0).rank
+    if math.sqrt(rank) < _HARMS_ANY * sizes.min() or (len(sizes) == 1 and not is_one_sample):
+        return None
+    if not is_one_sample and math.sqrt(df_num) >= _HARMS_SYMMETRIC * sizes.min():
+        squares = problem.geometry.norms / effect.model.hc2_divisors
+        if unlike := _unlike_spreads(problem, squares, least_ratio=1):
+            return unlike
+
+    errors = _sampled_errors(problem)
+    skewness = Skewness.of(effect, errors[:, :, None], signed=False)
+    is_skewed = skewness.is_asymmetric(int(sizes.sum())) or skewness.leans_in_places(_LEAST_EXCESS)
+    if is_one_sample:
+        # Each group need only be symmetric, whatever its spread.
+        return "the data is skewed" if is_skewed else None
+    if is_skewed and (unlike := _unlike_spreads(problem, np.abs(errors).mean(1), _SPREAD_RATIO)):
+        return f"the data is skewed and {unlike}"
+    return "the groups differ in skewness" if _differ_in_skewness(problem, skewness) else None
+
+
+def scaling_cautions(problem: Problem, outcome: Outcome) -> list[str]:
+    """For a problem whose data is standardized."""
+    cause = _cause(problem, outcome.df_num)
+    if cause is None:
+        return []
+    return [
+        f"Standardizing may make this p-value too small: {cause}, which biases each level "
+        "slightly, and the biases of many add up. Transform the response to take that away, or use "
+        "locate, which needs no common scale for its locations."
+    ]

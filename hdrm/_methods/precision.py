@@ -1,0 +1,100 @@
+"""Groups weighted by their precision: Welch's ANOVA for any number of measurements.
+
+The symbols are those of "Precision weights" in the methods page.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hdrm._ground.errors import HDRMError
+from hdrm._ground.options import Floats
+from hdrm._hypothesis.operators import Matrix
+from hdrm._methods.base import Outcome, WeightedSums
+from hdrm._methods.problem import NoVarianceError, Problem
+from hdrm._methods.welch import WelchMethod, null_mean_of
+from hdrm._products.effect import Effect
+
+# Weights further apart than this would leave a contrast to rounding error.
+_WIDEST_RANGE = 1e10
+
+
+def can_be_weighted(effect: Effect) -> bool:
+    """With one between contrast, any weights give the same test."""
+    return len(effect.directions.eigenvalues) > 1
+
+
+def weighted_effect(effect: Effect, variances: Floats, cov_equal: bool) -> Effect:
+    """The effect with C'(CVC')⁻¹C for T_W, from each group's v_i.
+
+    It is scaled so that Q keeps its null mean, and equal precisions change nothing.
+    """
+    model = effect.model
+    if cov_equal:
+        variances = np.ones(model.n_groups)
+    columns, eigenvalues = effect.directions
+    covariance = effect.covariance(variances / max(variances[effect.involved].max(), 1e-300))
+    spreads, axes = np.linalg.eigh(covariance)
+    if not spreads[0] * _WIDEST_RANGE > spreads[-1]:
+        raise NoVarianceError(
+            "Some group has no variance, or next to none, in what the hypothesis compares, so its "
+            "precision would be infinite. Leave weights= out."
+        )
+    mean_spread = eigenvalues @ covariance.diagonal() / len(spreads)
+    whole = (axes * np.sqrt(mean_spread / spreads)).T @ columns[effect.target].T
+    return Effect(model, Matrix(whole), effect.slopes, has_estimated_weights=not cov_equal)
+
+
+@dataclass(frozen=True, eq=False)
+class WeightedProblem(Problem):
+    """`plain` with precision weights. Its `hypothesis` still has the plain T_W."""
+
+    plain: Problem
+
+    @classmethod
+    def of(cls, plain: Problem) -> Problem:
+        """The problem itself where weights make no difference."""
+        if not can_be_weighted(plain.effect):
+            return plain
+        weighted = cls(plain.sample, plain.hypothesis, plain.cov_equal, plain.rng, plain)
+        weighted.adopt_geometry_of(plain)
+        return weighted
+
+    @cached_property
+    def effect(self) -> Effect:
+        return weighted_effect(self.plain.effect, self.plain.variances, self.cov_equal)
+
+    @cached_property
+    def q(self) -> float:
+        effect = self.effect
+        tested = effect.between.whole.matrix() @ self.tested.means[effect.target]
+        return effect.model.n * float(np.vdot(tested, tested))
+
+
+def require_weighable(problem: Problem) -> None:
+    if not problem.hypothesis.is_kronecker:
+        raise HDRMError(
+            "Precision weights need a Kronecker hypothesis, one that applies the same contrasts to "
+            "every group. Use Hypothesis(whole=..., sub=...), or leave weights= out."
+        )
+
+
+class PrecisionMethod(WelchMethod):
+    """`welch` with ``weights="precision"``."""
+
+    words = "a Welch-type F test with the groups weighted by their precision"
+
+    def pose(self, problem: Problem) -> Problem:
+        problem = super().pose(problem)
+        require_weighable(problem)
+        return problem
+
+    def run(self, problem: Problem) -> Outcome:
+        weighted = WeightedProblem.of(problem)
+        outcome = super().run(weighted)
+        if weighted is problem:
+            return outcome
+        return replace(outcome, weighted=WeightedSums(weighted.q, null_mean_of(problem)))

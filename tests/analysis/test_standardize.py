@@ -1,0 +1,306 @@
+"""``standardize=``."""
+
+import pickle
+import tracemalloc
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import linalg
+
+from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, simulation
+from hdrm import RepeatedMeasuresDesign as Design
+from hdrm._products import routes
+from tests.support import averaging, centring, draw, f_figures, quiet, read, stacked
+
+F_COLUMNS = ["fvalue", "df_num", "df_denom", "pvalue"]
+X, CODES = stacked(draw([9, 10, 12], 20))
+X = X.reshape(31, 4, 5) * np.array([1, 30, 0.2, 5])[:, None]
+AGE = np.random.default_rng(1).normal(CODES)
+OTHER_UNITS = np.array([1, 1e6, 1, 1e-3])[:, None]
+
+
+def design_of(x=X, codes=CODES, **options):
+    return Design(x, codes, within=["muscle", "t"], **options)
+
+
+def by_hand(x, z, whole, along_t):
+    """Each muscle over the root mean square of its projected residuals from the null model."""
+    z0 = z @ linalg.null_space(whole)
+    residuals = np.tensordot(np.eye(len(z)) - z0 @ np.linalg.pinv(z0), x @ along_t, 1)
+    return x / np.sqrt((residuals**2).mean(axis=(0, 2)))[:, None]
+
+
+def all_figures(res):
+    sizes = [res.effect_size, res.standardized_effect_size]
+    return [*f_figures(res), res.statistic, res.q_statistic, *res.traces, *sizes]
+
+
+@quiet
+@pytest.mark.parametrize("with_age", [False, True])
+@pytest.mark.parametrize(
+    ("hypothesis", "plain", "whole", "along_t"),
+    [
+        ("group", "group", centring(3), averaging(5)),
+        (None, "group", centring(3), averaging(5)),
+        ("group:t", "group:t", centring(3), centring(5)),
+        ("interaction", "group:t", centring(3), centring(5)),
+        ("t", "t", averaging(3), centring(5)),
+        ("identical", Hypothesis("group"), centring(3), np.eye(5)),
+        ("flat", Hypothesis(sub="t"), np.eye(3), centring(5)),
+        ("zero", Hypothesis(), np.eye(3), np.eye(5)),
+    ],
+)
+def test_it_is_the_joint_test_of_data_scaled_by_hand(hypothesis, plain, whole, along_t, with_age):
+    z, covariates = np.eye(3)[CODES], AGE if with_age else None
+    if with_age:
+        z, whole = np.column_stack([z, AGE - AGE.mean()]), np.hstack([whole, np.zeros((3, 1))])
+    scaled = design_of(by_hand(X, z, whole, along_t), covariates=covariates)
+    design = design_of(covariates=covariates)
+    for options in ({}, {"weights": "precision"}, {"method": "signflip", "n_resamples": 99}):
+        res = design.test(hypothesis, standardize="muscle", rng=1, **options)
+        expected = scaled.test(plain, by="muscle", rng=1, **{"method": "welch"} | options)
+        np.testing.assert_allclose(f_figures(res), f_figures(expected), rtol=1e-8)
+    np.testing.assert_allclose(
+        res.conf_int()["se"], design.test(plain, by="muscle").conf_int()["se"]
+    )
+
+
+@quiet
+@given(
+    st.sampled_from(["group", "group:t", "t", "identical", "zero", "age:t"]),
+    st.sampled_from([1e6, 1e-6, -3.0]),
+    st.booleans(),
+    st.sampled_from([1.0, 1e-60, 1e60]),
+)
+def test_a_unit_changes_no_figure(hypothesis, unit, with_gaps, of_all):
+    x = X.copy()
+    if with_gaps:
+        x[[0, 3, 12, 25], [0, 1, 2, 3], [4, 2, 1, 0]] = np.nan
+    # A sign would change how the subjects' intercepts complete their gaps.
+    units = of_all * np.array([1, abs(unit) if with_gaps else unit, 1, 1])[:, None]
+    found = [
+        design_of(values, covariates={"age": AGE}, missing="keep").test(
+            hypothesis, standardize="muscle"
+        )
+        for values in (x, x * units)
+    ]
+    np.testing.assert_allclose(*map(all_figures, found), rtol=1e-8)
+
+
+@quiet
+def test_several_factors_give_each_cell_its_scale():
+    res = design_of().test("group", standardize=["muscle", "t"])
+    flat = X.reshape(31, -1)
+    expected = Design(flat / flat.std(axis=0), CODES).test("identical", method="welch")
+    np.testing.assert_allclose(all_figures(res), all_figures(expected), rtol=1e-9)
+    assert (res.method, res.standardize) == ("welch", ("muscle", "t"))
+    pearson = Design(flat, CODES).test("identical", standardize="measurement", method="pearson")
+    expected = Design(flat / flat.std(axis=0), CODES).test("identical")
+    np.testing.assert_allclose(all_figures(pearson), all_figures(expected), rtol=1e-9)
+
+
+@quiet
+@pytest.mark.parametrize("shape", [(24, 3000, 4), (24, 4, 3000), (400, 3, 4)])
+@pytest.mark.parametrize("term", ["group", "group:t", "identical"])
+def test_every_store_and_route_agrees(shape, term, tmp_path, monkeypatch):
+    h5py, rng = pytest.importorskip("h5py"), np.random.default_rng(0)
+    x = (5 + rng.normal(size=shape)) * rng.lognormal(0, 2, (shape[1], 1))
+    codes = np.arange(len(x)) % 3
+    along_t = {"group": averaging, "group:t": centring}.get(term, np.eye)(shape[2])
+    scaled = design_of(by_hand(x, np.eye(3)[codes], centring(3), along_t), codes)
+    expected = scaled.test(term, by=None if term == "identical" else "muscle", method="welch")
+    np.save(tmp_path / "x.npy", x)
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        stores = [x, np.load(tmp_path / "x.npy", mmap_mode="r"), file.create_dataset("x", data=x)]
+        for route in ["gram", "scatter"][: 1 + (len(x) > 100)]:
+            monkeypatch.setattr(routes, "choose_route", lambda *_, route=route: route)
+            for stored in (*stores, da.from_array(x, (10, 1000, 1000))):
+                res = design_of(stored, codes).test(term, standardize="muscle")
+                np.testing.assert_allclose(f_figures(res), f_figures(expected), rtol=1e-8)
+
+
+@quiet
+@pytest.mark.parametrize("term", ["identical", "group:t"])
+def test_a_file_is_not_copied(term, tmp_path):
+    x = np.random.default_rng(0).normal(size=(200, 5000, 4))
+    np.save(tmp_path / "x.npy", x)
+    design = design_of(np.load(tmp_path / "x.npy", mmap_mode="r"), np.arange(200) % 2)
+    design_of().test(term, standardize="muscle")  # Imports what it needs.
+    tracemalloc.start()
+    design.test(term, standardize="muscle")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < x.nbytes / 2
+
+
+@quiet
+@pytest.mark.parametrize("with_gaps", [False, True])
+def test_each_row_of_a_table_is_its_own_test(with_gaps):
+    x = X.copy()
+    x[0, 1, 2] = np.nan if with_gaps else 0
+    design = design_of(x, covariates={"age": AGE}, missing="keep")
+
+    def assert_row(row, hypothesis):
+        expected = design.test(hypothesis, standardize="muscle")
+        np.testing.assert_allclose(row[F_COLUMNS].astype(float), f_figures(expected), rtol=1e-8)
+
+    table = design.anova_table(standardize="muscle")
+    assert list(table.index) == ["group", "t", "group:t", "age", "age:t"]
+    for term, row in table.iterrows():
+        assert_row(row, term)
+    for compare, sub in (
+        ("level", contrasts.window(0, 4, compare="level", factor="t")),
+        ("shape", "t"),
+        ("profile", None),
+    ):
+        table = design.pairwise("group", compare=compare, standardize="muscle")
+        assert_row(table.loc[(0, 2)], Hypothesis([1, 0, -1], sub))
+        assert "difference" not in table
+    table = design.simple_effects("group", by="t", standardize="muscle")
+    assert_row(table.loc[3], Hypothesis("group", contrasts.window(3, 3, factor="t")))
+    # Each row has one muscle, whose unit does not matter.
+    pd.testing.assert_frame_equal(
+        design.simple_effects("group", by="muscle", standardize="muscle"),
+        design.simple_effects("group", by="muscle"),
+    )
+
+
+@quiet
+def test_a_group_outside_the_hypothesis_sets_no_scale():
+    pair = design_of(X[CODES != 1], CODES[CODES != 1]).test("identical", standardize="muscle")
+    res = design_of().test(Hypothesis([1, 0, -1]), standardize="muscle")
+    np.testing.assert_allclose(f_figures(res), f_figures(pair), rtol=1e-9)
+
+
+@quiet
+@pytest.mark.parametrize("constant", [0.0, 0.1, 1e9])
+def test_a_level_without_variance_is_left_out_and_named(constant):
+    x = X.copy()
+    x[:, 2] = constant
+    res = pickle.loads(pickle.dumps(design_of(x).test("group:t", standardize="muscle")))
+    expected = design_of(X[:, [0, 1, 3]]).test("group:t", standardize="muscle")
+    np.testing.assert_allclose(all_figures(res), all_figures(expected), rtol=1e-9)
+    assert "Left out 1 level without variance: 2." in res.diagnostics.notes[0]
+    assert "each level of muscle standardized" in res.sentence()
+    with pytest.raises(HDRMError, match="no variance at any level of muscle"):
+        design_of(np.full(X.shape, constant)).test("group:t", standardize="muscle")
+
+
+@quiet
+@pytest.mark.parametrize("way", ["signs", "permutation", "bootstrap"])
+def test_locate_is_joint_over_data_scaled_by_hand(way):
+    options = {"resampling": way, "n_resamples": 99, "rng": 1}
+    change = np.eye(5)[:, 1:] - np.eye(5)[:, :1]
+    from_start = Hypothesis("group", contrasts.baseline(factor="t"))
+    for hypothesis, along_t in (("group", np.eye(5)), (from_start, change)):
+        scaled = by_hand(X, np.eye(3)[CODES], centring(3), along_t)
+        expected = design_of(scaled).locate(hypothesis, by="muscle", **options).table
+        for x in (X, X * OTHER_UNITS, da.from_array(X, (10, 2, 2))):
+            loc = design_of(x).locate(hypothesis, standardize="muscle", **options)
+            pd.testing.assert_frame_equal(loc.table, expected)
+    assert "each level of muscle standardized" in loc.sentence()
+    holed = X.copy()
+    holed[[0, 12], [1, 3], [2, 4]] = np.nan
+    found = [
+        design_of(x, missing="keep").locate("group", standardize="muscle", **options).table
+        for x in (holed, holed * OTHER_UNITS)
+    ]
+    pd.testing.assert_frame_equal(*found)
+    pd.testing.assert_frame_equal(
+        design_of().locate("group", "muscle", standardize="muscle", **options).table,
+        design_of().locate("group", "muscle", **options).table,
+    )
+
+
+@quiet
+def test_the_note_names_the_levels_that_hold_the_variance():
+    def notes(found):
+        return [note for note in found if "standardize='" in note]
+
+    variances = np.sum([X[i == CODES].var(0) * n for i, n in enumerate([9, 10, 12])], axis=0).sum(1)
+    named = Design(X, CODES, within={"muscle": list("abcd"), "t": None})
+    (note,) = notes(named.test("group").diagnostics.notes)
+    assert read(r"#% of the variance lies in 1 of the 4 levels of muscle \('b'\)", note) == [
+        round(100 * variances[1] / variances.sum())
+    ]
+    shifted = Design(
+        X + 99 * CODES[:, None, None], CODES, within={"muscle": list("abcd"), "t": None}
+    )
+    assert notes(shifted.test("group").diagnostics.notes) == [note]
+    assert notes(named.locate("group", by="muscle", n_resamples=19).notes) == [note]
+    assert notes(named.locate("group", n_resamples=19).notes) == []
+    assert notes(named.test("group", standardize="muscle").diagnostics.notes) == []
+    # Variance may well grow over time.
+    assert notes(Design(X, CODES, within=["week", "t"]).test("group").diagnostics.notes) == []
+    assert len(notes(Design(X[:, :, 0], CODES).test("identical").diagnostics.notes)) == 1
+
+
+def test_it_warns_where_the_biases_add_up():
+    normal = np.random.default_rng(0).normal(size=(42, 2000))
+    skewed, codes = np.exp(normal) - np.exp(0.5), np.arange(42) >= 12
+    wider = np.where(codes, 1, 2)[:, None]
+    unlike = np.where(codes[:, None], normal * skewed.std(), skewed)
+    options = {"standardize": "measurement"}
+    for design, cause in (
+        (Design(normal * wider, codes), "group False varies more than True"),
+        (Design((skewed * wider)[:, :15], codes), "skewed and group False varies more"),
+        (Design(unlike[:, :45], codes), "skewed and group True varies more|differ in skewness"),
+        (Design(skewed), "the data is skewed"),
+        (Design(skewed[:10] * (-1) ** np.arange(2000)), "the data is skewed"),
+    ):
+        with pytest.warns(HDRMWarning, match=f"Standardizing may.*({cause})"):
+            design.test("identical" if design.between else "zero", **options)
+    # The tests raise hdrm's warnings, and these have none.
+    for design in (Design(skewed, codes), Design((normal * wider)[:, :10], codes), Design(normal)):
+        res = design.test("identical" if design.between else "zero", **options)
+        assert len(res.diagnostics.notes) == 1
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("hypothesis", "standardize", "message"),
+    [
+        ("group", True, "names of within factors, here 'muscle', 't'"),
+        ("t", "group", "lies between subjects"),
+        ("group", "muscel", "no factor 'muscel'"),
+        ("group:muscle", "muscle", "both compared and standardized"),
+        ("interaction", ["muscle", "t"], "both compared and standardized"),
+        (Hypothesis("group", contrasts.baseline(factor="t")), "t", "both compared"),
+        (Hypothesis("group", np.eye(20)), "muscle", "matrix of measurements"),
+        (Hypothesis.from_matrix(np.eye(60)), "muscle", "matrix of measurements"),
+    ],
+)
+def test_faults_are_named(hypothesis, standardize, message):
+    with pytest.raises(HDRMError, match=message):
+        design_of().test(hypothesis, standardize=standardize)
+
+
+@quiet
+def test_there_is_no_region_and_no_table_without_a_term():
+    with pytest.raises(HDRMError, match="without weights= and standardize="):
+        design_of().test("group", standardize="muscle").conf_region()
+    with pytest.raises(HDRMError, match="No term is left"):
+        Design(X[:, 0]).anova_table(standardize="measurement")
+
+
+@quiet
+def test_simulation_finds_an_effect_in_the_quiet_variables():
+    sds = np.geomspace(1, 100, 20)
+    means = [np.zeros(20), 0.8 * sds * (np.arange(20) < 10)]
+    scenario = simulation.Scenario([15, 15], 20, means=means, covariance=np.diag(sds**2))
+    options = {"n_simulations": 100, "rng": 1}
+    plain = simulation.rejection_rate(scenario, "identical", method="welch", **options)
+    options["standardize"] = "measurement"
+    assert plain.rate < 0.2 < 0.9 < simulation.rejection_rate(scenario, "identical", **options).rate
+    assert simulation.sample_size(scenario, "identical", **options).nobs < 30
+    x = scenario.sample(rng=2)
+    from_pilots = [
+        simulation.rejection_rate(Design(values, np.arange(30) // 15), "identical", **options)
+        for values in (x, x / sds)
+    ]
+    np.testing.assert_allclose(*(found.pvalues for found in from_pilots), rtol=1e-6)
+    assert from_pilots[0].rate > 0.8
