@@ -86,6 +86,25 @@ def welch() -> Iterator[Row]:
     yield Row("… against one product", ours / floor, "× `X.T @ X`", versus(ours, floor), 5)
 
 
+def weights_and_scales() -> Iterator[Row]:
+    options = {"weights": "precision", "standardize": "measurement"}
+    for name, n, d in (("wide", 200, 100_000), ("square", 2000, 2000), ("tall", 100_000, 40)):
+        plain = partial(analyse, *sample(n, d), ("identical",), method="welch")
+        jobs = [partial(plain, **{option: value}) for option, value in options.items()]
+        floor, *others = best_times(plain, *jobs)
+        for option, ours in zip(options, others, strict=True):
+            case = f"`{option}`, {name}"
+            yield Row(case, ours / floor, "× plain `welch`", versus(ours, floor), 1.5)
+    x, groups = sample(200, 100_000)
+
+    def by_gene(option: str) -> None:
+        design = RepeatedMeasuresDesign(x.reshape(200, -1, 10), groups, within=["gene", "time"])
+        design.test("group:time", method="welch", **{option: "gene"})  # type: ignore[arg-type]
+
+    ours, floor = best_times(partial(by_gene, "standardize"), partial(by_gene, "by"))
+    yield Row("`standardize`, 10,000 genes × 10 times", ours / floor, "× `by`", versus(ours, floor))
+
+
 def follow_up() -> Iterator[Row]:
     from scipy import stats
     from statsmodels.stats.multitest import multipletests
@@ -289,6 +308,7 @@ CASES: list[Callable[[], Iterator[Row]]] = [
     square,
     tall,
     welch,
+    weights_and_scales,
     follow_up,
     locate,
     resampling,

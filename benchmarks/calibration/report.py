@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from benchmarks.pages import DOCS, RESULTS, replace_block
+from benchmarks.calibration.report_options import report_scales, report_skewed, report_weights
+from benchmarks.calibration.tables import CELL, SETTING, ranges, read, write
+from benchmarks.pages import DOCS
 from hdrm._results.notes import LIBERAL_BELOW_DOF
-
-SETTING = {"groups": "Groups", "sd": "SDs", "d": "d", "covariance": "Covariance"}
-CELL = SETTING | {"hypothesis": "Hypothesis"}
 
 
 def rates(method: str, title: str, *levels: float) -> dict[str, str]:
@@ -22,49 +19,6 @@ def rates(method: str, title: str, *levels: float) -> dict[str, str]:
 WELCH = rates("welch", "`welch`", 5, 1, 0.1)
 FLIPS = rates("signflip", "Sign flips", 5, 1)
 PEARSON = rates("pearson", "Pearson", 5, 1)
-
-
-def read(name: str) -> pd.DataFrame:
-    table = pd.read_csv(RESULTS / f"{name}.csv", keep_default_na=False, na_values=[""])
-    if "cov_equal" in table:
-        table["sd"] = table["sd"].mask(table["cov_equal"], "equal, pooled")
-    return table
-
-
-def write(
-    name: str, table: pd.DataFrame, columns: dict[str, str] | None = None, digits: int = 2
-) -> None:
-    def cell(value: Any) -> str:
-        return (
-            ""
-            if pd.isna(value)
-            else f"{value:.{digits}f}"
-            if isinstance(value, float)
-            else str(value)
-        )
-
-    if columns is not None:
-        table = table[[c for c in columns if c in table]].rename(columns=columns)
-    rows = [list(table.columns), ["---"] * table.shape[1], *table.itertuples(index=False)]
-    lines = ["| " + " | ".join(map(cell, row)) + " |" for row in rows]
-    replace_block("calibration.md", name, "\n".join(lines))
-
-
-def span(values: pd.Series) -> str:
-    digits = 2 if str(values.name).endswith("0.1") else 1
-    ends = dict.fromkeys(f"{end:.{digits}f}" for end in (values.min(), values.max()))
-    return "" if values.isna().all() else " to ".join(ends)
-
-
-def ranges(
-    name: str, classes: dict[str, pd.DataFrame], heading: str, columns: dict[str, str]
-) -> None:
-    rows = [
-        {heading: title, "Cells": len(cells)}
-        | {t: span(cells[c]) for c, t in columns.items() if c in cells}
-        for title, cells in classes.items()
-    ]
-    write(name, pd.DataFrame(rows))
 
 
 def report_size(size: pd.DataFrame) -> None:
@@ -153,7 +107,7 @@ def report_locate(cells: pd.DataFrame) -> None:
         "locate",
         classes,
         "Data",
-        columns | {"peers_5": "Permuted pooled F", "warned": "Skewness warning"},
+        columns | {"peers_5": "Permuted pooled F", "chose_signs": "Keeps the signs"},
     )
     effect = read("locate_effect")
     for kind in ("power", "elsewhere"):
@@ -216,4 +170,7 @@ def write_report() -> None:
         "coverage", {"Normal": read("coverage")}, "Data", {"welch": "`welch`", "pearson": "Pearson"}
     )
     report_locate(read("locate"))
+    report_skewed()
     report_incomplete(read("incomplete"))
+    report_weights()
+    report_scales()

@@ -149,7 +149,7 @@ THREE_WAYS = [
 ]
 
 
-def _percentages(hits: dict[str, list[Any]]) -> dict[str, float]:
+def percentages(hits: dict[str, list[Any]]) -> dict[str, float]:
     return {name: 100 * float(np.mean(values)) for name, values in hits.items()}
 
 
@@ -176,7 +176,7 @@ def default(cell: Cell, n_simulations: int) -> Rows:
             is_found = table["pvalue_adj"].to_numpy() <= 0.05
             hits[f"{correction}_found"].append(is_found[cell.has_effect].mean())
         hits["fdr_with_effects"].append(is_found[~cell.has_effect].sum() / max(is_found.sum(), 1))
-    return [cell.labels() | {"n_simulations": n_simulations} | _percentages(hits)]
+    return [cell.labels() | {"n_simulations": n_simulations} | percentages(hits)]
 
 
 def three_ways(cell: Cell, n_simulations: int) -> Rows:
@@ -196,4 +196,4 @@ def three_ways(cell: Cell, n_simulations: int) -> Rows:
                 hits[f"{way or 'default'}_{figure}"].append(is_found[counted].any())
                 if way is None and figure == "size":
                     hits["warned"].append(warns_of_skewness(loc))
-    return [cell.labels() | {"n_simulations": n_simulations} | _percentages(hits)]
+    return [cell.labels() | {"n_simulations": n_simulations} | percentages(hits)]
