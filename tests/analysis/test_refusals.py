@@ -46,14 +46,14 @@ class TestRelativeEffectsAreNeverZero:
             assert self.ranked.locate(hypothesis, "t", rng=1).regions.empty
         assert self.ranked.test(Hypothesis.from_matrix(np.eye(1, 80), 0.5)).pvalue > 0.05
 
-    def test_the_skewness_warning_advises_ranks_only_where_they_work(self):
+    def test_the_note_on_skewness_advises_ranks_only_where_they_work(self):
         skewed = np.random.default_rng(0).exponential(size=(30, 100)) - 1
-        with pytest.warns(HDRMWarning, match="ranks have no zero") as caught:
-            Design(skewed).locate("zero", n_resamples=99, rng=1)
-        assert "ranked()" not in str(caught[0].message)
+        note = Design(skewed).locate("zero", n_resamples=99, rng=1).notes[0]
+        assert "would change what zero means" in note
+        assert "ranked()" not in note
         design = Design(skewed, np.arange(30) < 6)
-        with pytest.warns(HDRMWarning, match=r"design.ranked\(\)"):
-            design.locate("group", n_resamples=99, rng=1)
+        note = design.locate("group", resampling="bootstrap", n_resamples=99, rng=1).notes[0]
+        assert "design.ranked()" in note
         assert design.ranked().locate("group", n_resamples=99, rng=1).regions.empty
 
 

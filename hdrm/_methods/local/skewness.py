@@ -35,6 +35,18 @@ def _influence(effect: Effect, signed: bool) -> Floats:
     return effect.model.weights(contrast)
 
 
+def _exposure(effect: Effect) -> float:
+    """The skewness of the estimate for like groups of skewness 1.
+
+    It is 0 for several between contrasts, where signs stayed cautious in simulations.
+    """
+    directions = effect.directions.columns
+    if directions.shape[1] > 1:
+        return 0.0
+    weights = effect.model.weights(directions[:, 0])
+    return float((weights**3).sum() / (weights @ weights) ** 1.5)
+
+
 def _differs_from_zero(values: Floats, n: int) -> bool:
     """A t-test of `n` values. Any further entries are zero."""
     total = values.sum()
@@ -69,7 +81,7 @@ class Skewness:
     third moment is. `directed` is that with the sign that the subject has in the estimate.
 
     In those three, locations that lean opposite ways cancel. In `squared_sums` they do not.
-    `exposure` sums the skewness that the estimate would have for like groups of skewness 1.
+    `exposure` sums `_exposure`.
     """
 
     of_estimate: float
@@ -96,13 +108,12 @@ class Skewness:
         # Squares would add up any error of that slope, so here each column gets its own.
         slopes = 2 - 2 * (bounded[is_involved] ** 2).mean(axis=0)
         by_column = (slopes * z - bounded)[is_involved]
-        exposure = (influence**3).sum() / (influence @ influence) ** 1.5
         return cls(
             n_locations * float(of_estimate),
             asymmetry,
             asymmetry * np.sign(influence),
             n_locations / x.shape[1] * _squared_sums(by_column),
-            n_locations * float(exposure),
+            n_locations * _exposure(effect),
         )
 
     def __add__(self, other: Skewness) -> Skewness:
