@@ -61,7 +61,9 @@ def report_weights() -> None:
 
 
 def report_scales() -> None:
-    cells = read("scales_size")
+    every = read("scales_size")
+    has_gaps, has_slope = every["missing"] > 0, every["spread_slope"] > 0
+    cells = every[~has_gaps & ~has_slope]
     is_one_group = ~cells["sizes"].astype(str).str.contains(",")
     is_alike = (cells["sd_ratio"] == 1) & cells["first_margin"].isna()
     is_normal = (cells["margin"] == "normal") & cells["first_margin"].isna()
@@ -71,6 +73,8 @@ def report_scales() -> None:
         "Normal groups, SD ratio 1.2 to 4": cells[~is_alike & is_normal],
         "Skewed groups, unlike in spread or skewness": cells[~is_alike & ~is_normal],
         "One skewed group": cells[is_one_group & ~is_normal],
+        "One distribution, with 15 to 25 % missing": every[has_gaps],
+        "Normal, with a spread that follows a covariate": every[has_slope],
     }
     columns = {"rejected": "Rejects", "warned": "Warns", "unwarned": "Rejects without a warning"}
     ranges("scales_size", classes, "Data", columns)

@@ -96,7 +96,8 @@ class Variables:
 
     The variables are a margin of normal values with the common correlation `rho`. The first group
     has `sd_ratio` times the spread, and `first_margin` if that is given. With `mirrored`, every
-    other variable is negated.
+    other variable is negated. A covariate multiplies the spread by e^(`spread_slope` × itself), and
+    `term` may name it. A share of the values is `missing`.
     """
 
     margin: str
@@ -108,6 +109,9 @@ class Variables:
     first_margin: str = ""
     mirrored: bool = False
     has_covariate: bool = False
+    spread_slope: float = 0.0
+    term: str = ""
+    missing: float = 0.0
 
     def labels(self) -> dict[str, Any]:
         return vars(self) | {"sizes": ", ".join(map(str, self.sizes))}
@@ -128,13 +132,22 @@ class Variables:
 
     def test(self, x: Any, rng: np.random.Generator, standardize: str | None = "variable") -> Any:
         groups = np.arange(len(self.sizes)).repeat(self.sizes)
+        covariate = rng.normal(groups)
+        x = x * np.exp(self.spread_slope * covariate)[:, None, None]
+        if self.missing:
+            is_missing = rng.random(x.shape) < self.missing
+            # A design refuses variables that hardly anybody in a group has.
+            for group in np.split(is_missing, np.cumsum(self.sizes)[:-1]):
+                group &= (~group).sum(axis=0) >= 4
+            x[is_missing] = np.nan
         design = RepeatedMeasuresDesign(
             x,
             groups if len(self.sizes) > 1 else None,
             within=["variable", "time"],
-            covariates=rng.normal(groups) if self.has_covariate else None,
+            missing="keep",
+            covariates={"age": covariate} if self.has_covariate else None,
         )
-        hypothesis = "identical" if len(self.sizes) > 1 else "zero"
+        hypothesis = self.term or ("identical" if len(self.sizes) > 1 else "zero")
         return design.test(hypothesis, method="welch", standardize=standardize)
 
 
@@ -168,6 +181,16 @@ STANDARDIZED_SIZE = [
     Variables("lognormal", (10,), 200, mirrored=True),
     Variables("lognormal", (10,), 10, rho=0.8),
     Variables("lognormal", (100,), 20),
+    Variables("normal", (10, 10), 1000, missing=0.25),
+    Variables("normal", (12,), 1000, missing=0.25),
+    Variables("normal", (10, 25), 1000, rho=0.3, missing=0.25),
+    Variables("normal", (12, 12), 300, n_times=4, term="group:time", missing=0.15),
+    Variables("lognormal", (10, 15, 20), 500, missing=0.15),
+    Variables("normal", (15, 15), 500, has_covariate=True, missing=0.15),
+    Variables("normal", (24,), 1000, has_covariate=True, term="age"),
+    Variables("normal", (24,), 100, has_covariate=True, spread_slope=0.3, term="age"),
+    Variables("normal", (24,), 1000, has_covariate=True, spread_slope=0.1, term="age"),
+    Variables("normal", (15, 15), 300, has_covariate=True, spread_slope=0.3),
 ]
 
 # The largest SD, where the least is 1; and the half of the variables that has the effect.

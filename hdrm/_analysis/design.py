@@ -13,13 +13,12 @@ from hdrm._analysis.follow_up import follow_up
 from hdrm._analysis.locate import LocateOptions, locate
 from hdrm._analysis.ranking import ranked
 from hdrm._analysis.resampling_choice import RESAMPLINGS
-from hdrm._analysis.run import run
+from hdrm._analysis.run import run, scaling_for
 from hdrm._ground.errors import HDRMError, count, warn
 from hdrm._ground.options import Seed, flag, generator, one_of, probability, whole_number
 from hdrm._hypothesis import families, named
 from hdrm._hypothesis.hypothesis import Hypothesis
 from hdrm._hypothesis.recipes import COMPARISONS
-from hdrm._hypothesis.resolve import resolve
 from hdrm._hypothesis.standardized import read_standardize, resolve_standardized
 from hdrm._methods.choice import Options
 from hdrm._methods.local.corrections import CORRECTIONS
@@ -363,7 +362,8 @@ class RepeatedMeasuresDesign:
         method : {"pearson", "welch", "signflip"}, optional
             The published approximation, an F test that holds its level in small samples, or sign
             flips. The default is ``"pearson"``, and ``"welch"`` where that is undefined: with a
-            group too small, covariates, gaps, ranks, `weights` or `standardize`.
+            group too small, covariates, gaps or ranks. With `weights` or `standardize` it is
+            ``"welch"``.
         n_resamples : int, default 9999
             The number of sign vectors. If no more exist, all are used.
         rng : int or numpy.random.Generator, optional
@@ -384,9 +384,15 @@ class RepeatedMeasuresDesign:
         """
         layout = self._sample.layout
         scaled = read_standardize(layout, standardize)
-        default = None if standardize is None else "welch"
         options = Options.read(
-            layout, cov_equal, estimator, method, n_resamples, rng, default, weights
+            layout,
+            cov_equal,
+            estimator,
+            method,
+            n_resamples,
+            rng,
+            weights=weights,
+            standardize=standardize,
         )
         test = run(self._sample, resolve_standardized(layout, hypothesis, by, scaled), options)
         for caution in test.cautions:
@@ -436,9 +442,15 @@ class RepeatedMeasuresDesign:
         """
         layout = self._sample.layout
         scaled = read_standardize(layout, standardize)
-        default = None if standardize is None else "welch"
         options = Options.read(
-            layout, cov_equal, estimator, method, n_resamples, rng, default, weights
+            layout,
+            cov_equal,
+            estimator,
+            method,
+            n_resamples,
+            rng,
+            weights=weights,
+            standardize=standardize,
         )
         return tables.anova_table(self._sample, options, flag("effect_size", effect_size), scaled)
 
@@ -502,7 +514,7 @@ class RepeatedMeasuresDesign:
         one_of("compare", compare, COMPARISONS)
         scaled = read_standardize(layout, standardize)
         family = families.pairs(layout, layout.factor(names[0]), compare, by_names, scaled)
-        return follow_up(self._sample, family, options, p_adjust)
+        return follow_up(self._sample, family, options, p_adjust, scaled)
 
     def simple_effects(
         self,
@@ -553,11 +565,11 @@ class RepeatedMeasuresDesign:
         """
         layout = self._sample.layout
         options = Options.read(
-            layout, cov_equal, estimator, method, n_resamples, rng, "welch", weights
+            layout, cov_equal, estimator, method, n_resamples, rng, "welch", weights=weights
         )
         scaled = read_standardize(layout, standardize)
         family = families.simple_effects(layout, term, named.factor_names(layout, by), scaled)
-        return follow_up(self._sample, family, options, p_adjust)
+        return follow_up(self._sample, family, options, p_adjust, scaled)
 
     def locate(
         self,
@@ -725,6 +737,7 @@ class RepeatedMeasuresDesign:
         *,
         by: Any = None,
         ax: Any = None,
+        standardize: Any = None,
     ) -> Figure:
         """Draw the main patterns of variation, the groups' spreads and the subjects' influence.
 
@@ -732,7 +745,7 @@ class RepeatedMeasuresDesign:
 
         Parameters
         ----------
-        hypothesis, cov_equal, by
+        hypothesis, cov_equal, by, standardize
             As in `test`.
         ax : Axes or sequence of three Axes, optional
 
@@ -752,7 +765,10 @@ class RepeatedMeasuresDesign:
         from hdrm._results.views.diagnostics import plot_diagnostics
 
         sample, cov_equal = self._sample, flag("cov_equal", cov_equal)
-        problem = Problem(sample, resolve(sample.layout, hypothesis, by), cov_equal, generator(0))
+        scaled = read_standardize(sample.layout, standardize)
+        resolved = resolve_standardized(sample.layout, hypothesis, by, scaled)
+        scaling = scaling_for(sample, resolved)
+        problem = Problem(scaling.sample if scaling else sample, resolved, cov_equal, generator(0))
         return plot_diagnostics(problem.in_product_form() if cov_equal else problem, ax)
 
 

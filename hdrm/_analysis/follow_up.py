@@ -8,6 +8,7 @@ import pandas as pd
 from hdrm._analysis.all_rows import AllRows
 from hdrm._analysis.effects import in_data_units
 from hdrm._analysis.multiplicity import adjusted, guarded_pvalues
+from hdrm._analysis.scales import without_units
 from hdrm._analysis.tables import tabulate, warn_of_some
 from hdrm._ground.errors import count, listing, warn
 from hdrm._hypothesis.families import Family
@@ -61,7 +62,7 @@ def _estimates_one_by_one(sample: Sample, family: Family, cov_equal: bool) -> pd
 
 
 def follow_up(
-    sample: Sample, family: Family, options: Options, p_adjust: str | None
+    sample: Sample, family: Family, options: Options, p_adjust: str | None, standardize: list[str]
 ) -> pd.DataFrame:
     """A row for each test of the family, with its adjusted p-value and any estimate."""
     if p_adjust != "holm":
@@ -72,6 +73,8 @@ def follow_up(
         require_poolable(sample)
     is_one_by_one = sample.layout.dimensions or family.standardize
     is_weighted = options.weights == "precision"
+    # Gaps mix the units of the levels, even of those that each get their own row.
+    sample = without_units(sample, tuple(standardize))
     rows = None if is_one_by_one else AllRows(sample, family, cov_equal, is_weighted)
     if rows is not None and is_welch and rows.is_possible:
         table = _all_at_once(sample, family, rows, cov_equal)
@@ -84,7 +87,8 @@ def follow_up(
     table.insert(list(table).index("pvalue") + 1, "pvalue_adj", adjusted(pvalues, p_adjust))
 
     table.index = family.index()
-    if family.standardize:
+    if family.standardize or sample.rough_scales is not None:
+        # The rows are no single contrasts, or not in the data's units.
         return table
     if rows is None:
         estimates = _estimates_one_by_one(sample, family, cov_equal)

@@ -13,13 +13,14 @@ from hdrm._analysis.scales import per_factor, standardized
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Floats, Mask
 from hdrm._hypothesis.located import Located, locations
+from hdrm._hypothesis.standardized import read_standardize
 from hdrm._labels.neighbours import Neighbours
 from hdrm._methods.f_distribution import f_quantile
 from hdrm._methods.local.corrections import CORRECTIONS, Correction
 from hdrm._methods.local.grid import Grid
 from hdrm._methods.local.pointwise import ALTERNATIVES, LocalFigures, PointwiseTest
 from hdrm._methods.local.resampling import Resamples
-from hdrm._methods.local.sweep import sweep
+from hdrm._methods.local.sweep import has_own_subjects, sweep
 from hdrm._methods.problem import no_variance
 from hdrm._methods.welch import require_subjects
 from hdrm._products.effect import Effect
@@ -80,19 +81,25 @@ def _pointwise_test(sample: Sample, located: Located, alternative: str) -> Point
     return PointwiseTest(effect, n_components, is_one_contrast, side)
 
 
-def _on_one_scale(sample: Sample, located: Located, effect: Effect) -> tuple[Sample, list[str]]:
+def _on_one_scale(
+    sample: Sample, located: Located, effect: Effect, standardize: Any
+) -> tuple[Sample, list[str]]:
     """The data, standardized if that was asked for, and the notes on its scales."""
-    layout, notes = sample.layout, []
+    layout, data = sample.layout, sample.store.data
     others = tuple(factor for axis, factor in enumerate(layout.within) if axis not in located.axes)
     at_location = replace(layout, within=others)
     if located.standardize:
         sub = located.everywhere(per_factor(at_location, located.sub))
         scaling = standardized(sample, located.standardize, effect, sub)
-        sample, notes = scaling.sample, [scaling.note]
-    data = sample.store.data
+        return scaling.sample, [scaling.note, *scaling.left_out]
+    is_completed = sample.gaps is not None and not has_own_subjects(sample, located)
+    if is_completed and read_standardize(layout, standardize):
+        raise HDRMError(
+            "Here each location needs the gaps completed, which mixes the units of the levels that "
+            "standardize= names. Divide each of those by its SD before building the design."
+        )
     variances = data.variances.reshape(data.shape).sum(axis=located.axes)
-    contributions = variances.ravel() * located.sub.leverage()
-    return sample, notes + pointers.unequal_scales(at_location, contributions, located.standardize)
+    return sample, pointers.unequal_scales(at_location, variances.ravel() * located.sub.leverage())
 
 
 def _cluster_threshold(figures: LocalFigures, is_tested: Mask, level: float, side: int) -> float:
@@ -148,7 +155,7 @@ def locate(
     # Drawing first refuses what cannot work before any pass over the data.
     resampling = None if asked is None else draw(asked)
 
-    sample, on_scales = _on_one_scale(sample, located, test.effect)
+    sample, on_scales = _on_one_scale(sample, located, test.effect, options.standardize)
     swept = sweep(sample, located, test, kind.needs_maps)
     if not swept.figures.is_tested.any():
         raise no_variance(sample, "at any location")

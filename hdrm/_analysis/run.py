@@ -27,12 +27,16 @@ from hdrm._results.findings import Findings
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A test that has run. `cautions` are the warnings that the caller should issue."""
+    """A test that has run. `cautions` are the warnings that the caller should issue.
+
+    `left_out` is that of any standardizing, for a caller who shows no notes.
+    """
 
     problem: Problem
     findings: Findings
     variance_dof: float
     cautions: list[str]
+    left_out: list[str]
 
 
 def _cautions(problem: Problem, tests_ranks_against_zero: bool) -> list[str]:
@@ -49,12 +53,12 @@ def _on_weights_and_scales(
     problem: Problem, options: Options, scaling: Standardized | None
 ) -> list[str]:
     """What was done about unequal precisions and scales, and what could be."""
+    if scaling:
+        return [scaling.note, *scaling.left_out]
     sample, hypothesis = problem.sample, problem.hypothesis
-    remarks = [scaling.note] if scaling else []
-    if options.weights == "equal":
-        remarks += pointers.unequal_precisions(problem)
+    remarks = pointers.unequal_precisions(problem) if options.weights == "equal" else []
     contributions = sample.store.data.variances * leverage(hypothesis.sub)
-    return remarks + pointers.unequal_scales(sample.layout, contributions, hypothesis.standardize)
+    return remarks + pointers.unequal_scales(sample.layout, contributions)
 
 
 def _remarks(problem: Problem, method: Method, cautions: list[str]) -> list[str]:
@@ -94,6 +98,13 @@ def is_in_doubt(outcome: Outcome, n_subjects: int, dof: float, below_dof: float)
     """Whether a p-value is Pearson's, on few degrees of freedom or near its floor."""
     is_pearson = isinstance(outcome.reference, Pearson)
     return is_pearson and (dof < below_dof or notes.near_floor(outcome, n_subjects))
+
+
+def _weighting_words(outcome: Outcome, cov_equal: bool) -> str:
+    """Empty where the weights made no difference."""
+    if not outcome.weighted:
+        return ""
+    return f" with the groups weighted by their {'sizes' if cov_equal else 'precision'}"
 
 
 def scaling_for(sample: Sample, hypothesis: Resolved) -> Standardized | None:
@@ -151,7 +162,7 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
         layout=sample.layout,
         hypothesis=problem.hypothesis,
         method=method.name,
-        method_words=method.words,
+        method_words=method.words + _weighting_words(outcome, options.cov_equal),
         cov_equal=options.cov_equal,
         weights=options.weights,
         outcome=outcome,
@@ -165,4 +176,4 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
         welch_pvalue=welch_pvalue,
         tests_ranks_against_zero=tests_ranks_against_zero,
     )
-    return Run(problem, findings, dof, cautions)
+    return Run(problem, findings, dof, cautions, scaling.left_out if scaling else [])

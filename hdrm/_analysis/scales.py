@@ -19,6 +19,7 @@ from hdrm._hypothesis.operators import Identity, Kronecker, Operator
 from hdrm._labels.layout import Layout, cell_labels
 from hdrm._methods.problem import no_variance
 from hdrm._products.effect import Effect
+from hdrm._products.gaps import Gaps, dof_shares
 from hdrm._products.passes import squared_residuals
 from hdrm._products.routes import Store
 from hdrm._products.sample import Sample
@@ -27,18 +28,22 @@ from hdrm._products.sample import Sample
 _CONSTANT = 1e-12
 # About how many more arrays of the data's size exist while gaps are completed again.
 _COPIES_TO_COMPLETE = 4
+# The first pass takes what covariates explain off a variance. Under this share, few digits remain.
+_LEAST_UNEXPLAINED = 1e-4
+_SOLVED_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True, eq=False)
 class Standardized:
     """`sample` is the data divided by each level's entry of `scales`, and 0 where that is 0.
 
-    `note` says so, for a summary.
+    `note` says so, for a summary. `left_out` has a sentence on the levels without variance, if any.
     """
 
     sample: Sample
     scales: Floats
     note: str
+    left_out: list[str]
 
 
 def _other_axes(layout: Layout, names: tuple[str, ...]) -> tuple[int, ...]:
@@ -83,29 +88,54 @@ def without_units(sample: Sample, names: tuple[str, ...]) -> Sample:
 
 
 def _null_squares(sample: Sample, effect: Effect, sub: Operator) -> Floats:
-    """The squared residuals of Z0 in each row of `sub`, summed over the subjects involved."""
+    """The squared residuals of Z0 in each row of `sub`, summed over the subjects involved.
+
+    Beyond the ordinary residuals they hold the part of the fit that Z0 lacks. For the effects e,
+    that has the squared length e'(CVC')⁻¹e, where V is for unit variances.
+    """
     data = sample.store.data
-    if isinstance(sub, Identity) and effect.involved.all():
+    effects = effect.directions.columns.T @ sub.apply(data.coefficients)
+    if sample.gaps is not None:
+        return _null_squares_with_gaps(sample, sample.gaps, effect, sub, effects)
+    keeps_digits = (data.variances >= _LEAST_UNEXPLAINED * data.unadjusted_variances).all()
+    if isinstance(sub, Identity) and effect.involved.all() and keeps_digits:
         # The first pass has these.
         ordinary = data.variances * effect.model.dof.sum()
     else:
         ordinary = squared_residuals(data, sub)[0][effect.involved].sum(axis=0)
-    effects = effect.directions.columns.T @ sub.apply(data.coefficients)
-    # The part of the fit that Z0 lacks has the squared length e'(WW')⁻¹e, for the effects e = WX.
     metric = np.linalg.inv(effect.covariance(np.ones(effect.model.n_groups)))
-    of_effects = np.einsum("ct,ct->t", metric @ effects, effects)
-    return np.asarray(ordinary * effect.inflation(sample.gaps) + of_effects)
+    return np.asarray(ordinary + np.einsum("ct,ct->t", metric @ effects, effects))
 
 
-def _note(layout: Layout, names: tuple[str, ...], scales: Floats) -> str:
-    note = (
-        f"Each level of {' and '.join(names)} was divided by its root mean square under the null "
-        "hypothesis, so all count equally."
-    )
+def _null_squares_with_gaps(
+    sample: Sample, gaps: Gaps, effect: Effect, sub: Operator, effects: Floats
+) -> Floats:
+    """Those of the observed values. `effects` is (contrasts, rows of `sub`).
+
+    Pseudo-observations have n/n̄ times their variance, and more degrees of freedom. Taken as they
+    are, they would give the effect too small a share of the scale, which biases every level.
+    """
+    model = effect.model
+    counts = gaps.mean_counts_of_rows(sub)
+    # These are (rows, groups).
+    inflations = model.sizes / counts
+    squares = squared_residuals(sample.store.data, sub)[0].T * effect.inflation(gaps)
+    total = (squares * dof_shares(model, counts) / inflations) @ effect.involved
+    by_group = np.array([effect.covariance(unit) for unit in np.eye(model.n_groups)])
+    step = max(_SOLVED_AT_ONCE // len(effects) ** 2, 1)
+    for start in range(0, len(total), step):
+        rows = slice(start, start + step)
+        columns = effects.T[rows, :, None]
+        solved = np.linalg.solve(np.tensordot(inflations[rows], by_group, 1), columns)
+        total[rows] += (solved * columns).sum(axis=(1, 2))
+    return np.asarray(total)
+
+
+def _left_out(layout: Layout, names: tuple[str, ...], scales: Floats) -> list[str]:
     if scales.all():
-        return note
-    left_out = cell_labels(tuple(map(layout.factor, names)))[scales.ravel() == 0]
-    return f"{note} Left out {count(len(left_out), 'level')} without variance: {listing(left_out)}."
+        return []
+    labels = cell_labels(tuple(map(layout.factor, names)))[scales.ravel() == 0]
+    return [f"Left out {count(len(labels), 'level')} without variance: {listing(labels)}."]
 
 
 def standardized(
@@ -132,4 +162,8 @@ def standardized(
     gaps = None if sample.gaps is None else sample.gaps.rescaled(data.flat(factors) / data.unit)
     rescaled = replace(sample, store=Store(data.rescaled(factors)), gaps=gaps)
     in_data_units = scales * data.unit * (1 if sample.rough_scales is None else sample.rough_scales)
-    return Standardized(rescaled, in_data_units, _note(layout, names, scales))
+    note = (
+        f"Each level of {' and '.join(names)} was divided by its root mean square under the null "
+        "hypothesis, so all count equally. Only the estimates keep the data's units."
+    )
+    return Standardized(rescaled, in_data_units, note, _left_out(layout, names, scales))

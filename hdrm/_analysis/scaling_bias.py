@@ -16,13 +16,17 @@ from hdrm._ground.errors import quote
 from hdrm._ground.options import Floats
 from hdrm._hypothesis.resolved import of_group
 from hdrm._methods.base import Outcome
+from hdrm._methods.f_distribution import f_tail
 from hdrm._methods.local.skewness import Skewness
 from hdrm._methods.local.spreads import groups_differ
 from hdrm._methods.problem import Problem
+from hdrm._products.effect import Effect
 from hdrm._products.passes import sampled_rows
 
 # The √f/n from which unlike spreads harm symmetric data, and the √k/n from which anything can.
 _HARMS_SYMMETRIC, _HARMS_ANY = 0.6, 0.002
+# The √f/n from which a spread that follows the covariates does, and the level of its test.
+_HARMS_WITH_COVARIATES, _LEVEL = 0.1, 0.01
 # Skewness is judged on about so many values, in at least and at most so many contrasts.
 _SAMPLED_VALUES, _FEWEST_SAMPLED, _MOST_SAMPLED = 2**16, 32, 512
 # The factors by which skewed groups must differ: in spread, and in asymmetry. Small groups show
@@ -57,7 +61,7 @@ def _unlike_spreads(problem: Problem, scores: Floats, least_ratio: float) -> str
         return None
     labels = problem.sample.layout.groups[problem.effect.involved]
     widest, narrowest = labels[int(spreads.argmax())], labels[int(spreads.argmin())]
-    return f"group {quote(widest)} varies more than {quote(narrowest)}"
+    return f"group {quote(widest)} varies more than group {quote(narrowest)}"
 
 
 def _differ_in_skewness(problem: Problem, skewness: Skewness) -> bool:
@@ -67,24 +71,44 @@ def _differ_in_skewness(problem: Problem, skewness: Skewness) -> bool:
     return bool((_ASYMMETRY_RATIO * means * most < most**2).any()) and groups_differ(by_group)
 
 
+def _spread_follows_covariates(effect: Effect, squares: Floats) -> bool:
+    """An F test of the roots of `squares` on the covariates and on B_jj, within the groups."""
+    model = effect.model
+    columns = np.column_stack(
+        [np.sqrt(squares), model.basis, effect.diagonal / effect.diagonal.max()]
+    )
+    columns -= (model.by_group(columns, 0) / model.sizes[:, None])[model.groups]
+    spreads, regressors = columns[:, 0], columns[:, 1:]
+    coefficients, _, rank, _ = np.linalg.lstsq(regressors, spreads, rcond=1e-8)
+    explained = regressors @ coefficients
+    left, dof = spreads - explained, model.n - model.n_groups - rank
+    if dof < 1 or not left.any():
+        return False
+    return bool(f_tail(explained @ explained / rank / (left @ left / dof), rank, dof) <= _LEVEL)
+
+
 def _cause(problem: Problem, df_num: float) -> str | None:
-    effect = problem.effect
-    sizes = effect.model.sizes[effect.involved]
-    is_one_sample = not effect.leaves_an_intercept
-    rank = of_group(problem.hypothesis.sub, 0).rank
-    if math.sqrt(rank) < _HARMS_ANY * sizes.min() or (len(sizes) == 1 and not is_one_sample):
+    effect, model = problem.effect, problem.effect.model
+    sizes = model.sizes[effect.involved]
+    if math.sqrt(of_group(problem.hypothesis.sub, 0).rank) < _HARMS_ANY * sizes.min():
         return None
-    if not is_one_sample and math.sqrt(df_num) >= _HARMS_SYMMETRIC * sizes.min():
-        squares = problem.geometry.norms / effect.model.hc2_divisors
-        if unlike := _unlike_spreads(problem, squares, least_ratio=1):
-            return unlike
+    bias = math.sqrt(df_num) / sizes.min()
+    squares = problem.geometry.norms / model.hc2_divisors
+    has_groups = effect.leaves_an_intercept and len(sizes) > 1
+    if has_groups and bias >= _HARMS_SYMMETRIC and (unlike := _unlike_spreads(problem, squares, 1)):
+        return unlike
+    has_covariates = model.n_slopes and bias >= _HARMS_WITH_COVARIATES
+    if has_covariates and _spread_follows_covariates(effect, squares):
+        return "the subjects' spread follows the covariates"
 
     errors = _sampled_errors(problem)
     skewness = Skewness.of(effect, errors[:, :, None], signed=False)
     is_skewed = skewness.is_asymmetric(int(sizes.sum())) or skewness.leans_in_places(_LEAST_EXCESS)
-    if is_one_sample:
-        # Each group need only be symmetric, whatever its spread.
-        return "the data is skewed" if is_skewed else None
+    # A mean of zero, or a slope, has no like group whose skewness would cancel its own.
+    if is_skewed and (effect.slopes is not None or not effect.leaves_an_intercept):
+        return "the data is skewed"
+    if not has_groups:
+        return None
     if is_skewed and (unlike := _unlike_spreads(problem, np.abs(errors).mean(1), _SPREAD_RATIO)):
         return f"the data is skewed and {unlike}"
     return "the groups differ in skewness" if _differ_in_skewness(problem, skewness) else None
@@ -96,7 +120,8 @@ def scaling_cautions(problem: Problem, outcome: Outcome) -> list[str]:
     if cause is None:
         return []
     return [
-        f"Standardizing may make this p-value too small: {cause}, which biases each level "
-        "slightly, and the biases of many add up. Transform the response to take that away, or use "
-        "locate, which needs no common scale for its locations."
+        f"Standardizing may make this p-value far too small: {cause}, which biases each level, and "
+        "the biases add up. Leave standardize= out, after a transformation such "
+        "as the logarithm if the scales differ; or locate the effect over those levels, which "
+        "tests each on its own scale."
     ]

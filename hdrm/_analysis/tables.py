@@ -90,7 +90,7 @@ def tabulate(sample: Sample, hypotheses: list[Resolved], options: Options) -> pd
         rows[i] = _row(test.findings, options)
         if disagreement := _disagreement_with_welch(test):
             disagreements.append(disagreement)
-        for caution in test.cautions:
+        for caution in test.cautions + test.left_out:
             # Up to its colon, a caution names its cause, which many rows may share.
             cause = caution.partition(":")[0]
             cautions.setdefault(cause, f"In {hypotheses[i].name!r}: {caution}")

@@ -323,7 +323,7 @@ def _other_within(layout: Layout, paired: Factor | None, by: list[str]) -> list[
 
 
 def _beside(by: list[str], standardize: list[str]) -> tuple[str, ...]:
-    """A row has one level of each factor in `by`, whose scale does not matter."""
+    """A row has one level of each factor in `by`, which needs no scale of its own."""
     return tuple(name for name in standardize if name not in by)
 
 

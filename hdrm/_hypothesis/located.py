@@ -303,11 +303,13 @@ def _read_by(layout: Layout, by: Any, over: list[str] | None) -> list[str]:
     return names
 
 
-def _read_standardize(layout: Layout, standardize: Any, over: list[str] | None) -> list[str]:
+def _read_standardize(
+    layout: Layout, standardize: Any, over: list[str] | None, by: list[str]
+) -> list[str]:
     """Each location is tested on its own scale anyway, so factors that give them need nothing."""
     names = read_standardize(layout, standardize)
     if over is None and len(names) == len(layout.within):
-        return []
+        over = [name for name in names if name not in by]
     among_locations = [name for name in names if name in (over or [])]
     if among_locations and among_locations != names:
         raise HDRMError(
@@ -321,10 +323,11 @@ def locations(layout: Layout, hypothesis: Any, over: Any, by: Any, standardize: 
     """Read the arguments of `locate`. Without `over`, the hypothesis decides on the locations."""
     layout.require_common_measurements("locate")
     names = None if over is None else _read_over(layout, over)
-    scaled = _read_standardize(layout, standardize, names)
+    by = named.factor_names(layout, by)
+    scaled = _read_standardize(layout, standardize, names, by)
     if scaled:
         require_standardizable(layout, hypothesis, scaled)
-    by_names = _read_by(layout, with_standardized(named.factor_names(layout, by), scaled), names)
+    by_names = _read_by(layout, with_standardized(by, scaled), names)
     if isinstance(hypothesis, Hypothesis):
         resolved, spans = _locate_statement(layout, statement_of(hypothesis), names, by_names)
     else:

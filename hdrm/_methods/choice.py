@@ -50,10 +50,14 @@ class Options:
         n_resamples: Any,
         rng: Any,
         default: str | None = None,
+        *,
         weights: Any = "equal",
+        standardize: Any = None,
     ) -> Options:
         """Check the user's arguments. `default` overrides the layout's default method."""
         cov_equal, default = flag("cov_equal", cov_equal), default or layout.default_method
+        if standardize is not None:
+            default = "welch"
         is_weighted = one_of("weights", weights, WEIGHTS) == "precision"
         if is_weighted and method is None:
             method = "welch"

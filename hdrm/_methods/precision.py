@@ -85,8 +85,6 @@ def require_weighable(problem: Problem) -> None:
 class PrecisionMethod(WelchMethod):
     """`welch` with ``weights="precision"``."""
 
-    words = "a Welch-type F test with the groups weighted by their precision"
-
     def pose(self, problem: Problem) -> Problem:
         problem = super().pose(problem)
         require_weighable(problem)

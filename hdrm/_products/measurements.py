@@ -252,14 +252,17 @@ class Measurements:
         """A view of the same array, whose working values are multiplied by `factors`.
 
         They must broadcast to `shape`. The view has no `row_means`, which would take a pass.
+        Only a plain `Average` or `Centre` of all measurements reads them, and neither can be
+        standardized.
         """
         view, factors = copy.copy(self), self.flat(factors)
         del view.row_means
         vars(view).pop("mean_squares", None)
         view.unit, view.factors = 1.0, factors / self.unit
         view.coefficients = self.coefficients * factors
-        view.variances = self.variances * factors**2
-        view.unadjusted_variances = self.unadjusted_variances * factors**2
+        # The square of a factor alone could overflow.
+        view.variances = self.variances * factors * factors
+        view.unadjusted_variances = self.unadjusted_variances * factors * factors
         return view
 
     def _survey(self, centres: Floats | None) -> tuple[Floats, Floats, Floats]:

@@ -130,10 +130,11 @@ def _dominant_subject(problem: Problem) -> str | None:
     # Bonferroni's correction, since this subject was picked as the most extreme of all.
     if len(shares) * pvalue > _DOMINANT_LEVEL:
         return None
+    options = ", given this hypothesis and standardize=," if problem.hypothesis.standardize else ""
     return (
         f"Subject {quote(problem.sample.subjects[subject])} dominates the result: it accounts for "
         f"{shares[subject]:.0%} of the variation between subjects. Check its values; "
-        "design.plot_diagnostics() shows it beside the others."
+        f"design.plot_diagnostics(){options} shows it beside the others."
     )
 
 

@@ -222,6 +222,8 @@ class HDRMResults:
             "method": self.method,
             **f_columns(outcome),
         }
+        if self.weights != "equal" or self.standardize:
+            row |= {"weights": self.weights, "standardize": ", ".join(self.standardize)}
         return pd.DataFrame([row], index=pd.Index([self.hypothesis], name="hypothesis"))
 
     def summary(self) -> Summary:

@@ -114,7 +114,9 @@ def describe_test(findings: Findings) -> str:
 
     method = findings.method_words
     if findings.cov_equal and findings.layout.n_groups > 1:
-        method += " and equal covariances" if " with " in method else " with equal covariances"
+        method += (
+            ", assuming equal covariances" if " with " in method else " with equal covariances"
+        )
     effect = f"standardized effect size {rounded(findings.standardized_effect_size, 2)}"
     results = "; ".join([_describe_outcome(findings), *estimates, effect])
     hypothesis = findings.hypothesis.words

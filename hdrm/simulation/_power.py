@@ -10,18 +10,21 @@ from scipy import special
 
 from hdrm._analysis.design import RepeatedMeasuresDesign, sample_of
 from hdrm._analysis.run import pose
-from hdrm._ground.errors import HDRMError
+from hdrm._analysis.scaling_bias import scaling_cautions
+from hdrm._ground.errors import HDRMError, warn
 from hdrm._ground.options import Floats, Seed, probability, whole_number
 from hdrm._ground.progress import with_progress
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._hypothesis.standardized import read_standardize, resolve_standardized
 from hdrm._methods.choice import Options
 from hdrm.estimators import TraceEstimator
-from hdrm.simulation._scenario import Scenario, layout_of
+from hdrm.simulation._scenario import Scenario, layout_of, pilot_standardize_of
 
 # Studies per task. It is fixed, and each study has its own seed, so workers cannot matter.
 _STUDIES_PER_TASK = 50
 _MOST_SIMULATIONS = 10**8
+# The studies that are checked for a bias from standardizing.
+_STUDIES_CHECKED = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +120,21 @@ class Experiment:
         entropy = options.rng.integers(2**32, size=4).tolist()
         return cls(hypothesis, options, alpha, n_simulations, n_jobs, entropy)
 
+    def warn_if_biased(self, scenario: Scenario) -> None:
+        """Where most studies would be warned about standardizing, rejections are no power."""
+        if not self.hypothesis.standardize:
+            return
+        cautions = []
+        for seed in range(_STUDIES_CHECKED):
+            options = replace(self.options, rng=np.random.default_rng(seed))
+            method, problem, _ = pose(sample_of(scenario.generate(seed)), self.hypothesis, options)
+            cautions += scaling_cautions(problem, method.run(problem))
+        if 2 * len(cautions) > _STUDIES_CHECKED:
+            warn(
+                "Many of these rejections may be false, since most simulated studies get this "
+                f"warning. {cautions[0]}"
+            )
+
     def rate(self, scenario: Scenario) -> RejectionRate:
         """Simulate and test all studies, in tasks that joblib hands to its workers."""
         from joblib import Parallel, delayed
@@ -150,6 +168,14 @@ def as_scenario(
         )
     if not isinstance(scenario, Scenario):
         raise HDRMError(f"Expected a Scenario or a pilot design; got {type(scenario).__name__}.")
+    of_pilot = pilot_standardize_of(scenario)
+    if of_pilot is not None and of_pilot != tuple(
+        read_standardize(layout_of(scenario), standardize)
+    ):
+        raise HDRMError(
+            "This scenario comes from a pilot, and resembles it only on the scale that it was made "
+            "for. Pass the same standardize= to Scenario.from_pilot and here."
+        )
     return scenario
 
 
@@ -202,8 +228,17 @@ def rejection_rate(
     """
     scenario = as_scenario(scenario, hypothesis, by, weights, standardize)
     layout = layout_of(scenario)
-    default = None if standardize is None else "welch"
-    options = Options.read(layout, cov_equal, estimator, method, n_resamples, rng, default, weights)
+    options = Options.read(
+        layout,
+        cov_equal,
+        estimator,
+        method,
+        n_resamples,
+        rng,
+        weights=weights,
+        standardize=standardize,
+    )
     resolved = resolve_standardized(layout, hypothesis, by, read_standardize(layout, standardize))
     experiment = Experiment.read(resolved, options, alpha, n_simulations, n_jobs)
+    experiment.warn_if_biased(scenario)
     return experiment.rate(scenario)

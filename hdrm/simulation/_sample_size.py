@@ -114,8 +114,16 @@ def sample_size(
     max_nobs = whole_number("max_nobs", max_nobs)
     population = as_scenario(scenario, hypothesis, by, weights, standardize)
     layout = layout_of(population)
-    default = None if standardize is None else "welch"
-    options = Options.read(layout, cov_equal, estimator, method, n_resamples, rng, default, weights)
+    options = Options.read(
+        layout,
+        cov_equal,
+        estimator,
+        method,
+        n_resamples,
+        rng,
+        weights=weights,
+        standardize=standardize,
+    )
     resolved = resolve_standardized(layout, hypothesis, by, read_standardize(layout, standardize))
     experiment = Experiment.read(resolved, options, alpha, n_simulations, n_jobs)
     _require_effect(population, resolved)
@@ -131,7 +139,9 @@ def sample_size(
         resized = population.with_sizes(np.round(proportions * smallest))
         return _Trial(resized.group_sizes, experiment.rate(resized))
 
-    return _search(try_size, power, least, most)
+    found = _search(try_size, power, least, most)
+    experiment.warn_if_biased(population.with_sizes(found.group_sizes.to_numpy()))
+    return found
 
 
 def _require_effect(scenario: Scenario, hypothesis: Resolved) -> None:

@@ -107,6 +107,7 @@ class Scenario:
         self._covariances = read_covariances(covariance, layout)
         self._missing = read_missing(missing, layout)
         self._errors = errors if callable(errors) else one_of("errors", errors, _ERRORS)
+        self._pilot_standardize: tuple[str, ...] | None = None
 
     @classmethod
     def from_pilot(
@@ -167,6 +168,7 @@ class Scenario:
                 "1. Give means= on that scale, or plan from the design before ranked()."
             )
         scenario._layout = layout_like_pilot(sample, scenario._layout.terms)
+        scenario._pilot_standardize = pilot.hypothesis.standardize
         return scenario
 
     @property
@@ -278,6 +280,11 @@ class Scenario:
 
 def layout_of(scenario: Scenario) -> Layout:
     return scenario._layout
+
+
+def pilot_standardize_of(scenario: Scenario) -> tuple[str, ...] | None:
+    """The factors that its pilot was standardized over; None if it has no pilot."""
+    return scenario._pilot_standardize
 
 
 def means_of(scenario: Scenario) -> Floats:

@@ -163,10 +163,12 @@ def test_each_row_of_a_table_is_its_own_test(with_gaps):
     table = design.simple_effects("group", by="t", standardize="muscle")
     assert_row(table.loc[3], Hypothesis("group", contrasts.window(3, 3, factor="t")))
     # Each row has one muscle, whose unit does not matter.
-    pd.testing.assert_frame_equal(
-        design.simple_effects("group", by="muscle", standardize="muscle"),
-        design.simple_effects("group", by="muscle"),
-    )
+    tables = [
+        design_of(values, missing="keep").pairwise("group", by="muscle", standardize="muscle")
+        for values in (x, x * OTHER_UNITS)
+    ]
+    np.testing.assert_allclose(*(table[F_COLUMNS] for table in tables), rtol=1e-8)
+    assert ("difference" in tables[0]) != with_gaps
 
 
 @quiet
@@ -184,7 +186,9 @@ def test_a_level_without_variance_is_left_out_and_named(constant):
     res = pickle.loads(pickle.dumps(design_of(x).test("group:t", standardize="muscle")))
     expected = design_of(X[:, [0, 1, 3]]).test("group:t", standardize="muscle")
     np.testing.assert_allclose(all_figures(res), all_figures(expected), rtol=1e-9)
-    assert "Left out 1 level without variance: 2." in res.diagnostics.notes[0]
+    assert "Left out 1 level without variance: 2." in res.diagnostics.notes
+    with pytest.warns(HDRMWarning, match="Left out 1 level"):
+        design_of(x).anova_table(standardize="muscle")
     assert "each level of muscle standardized" in res.sentence()
     with pytest.raises(HDRMError, match="no variance at any level of muscle"):
         design_of(np.full(X.shape, constant)).test("group:t", standardize="muscle")
@@ -210,6 +214,10 @@ def test_locate_is_joint_over_data_scaled_by_hand(way):
         for x in (holed, holed * OTHER_UNITS)
     ]
     pd.testing.assert_frame_equal(*found)
+    with pytest.raises(HDRMError, match="mixes the units"):
+        design_of(holed, missing="keep").locate("group", "muscle", standardize="muscle")
+    with pytest.raises(HDRMError, match="gives the locations, beside other factors"):
+        design_of().locate("group", by="muscle", standardize=["muscle", "t"])
     pd.testing.assert_frame_equal(
         design_of().locate("group", "muscle", standardize="muscle", **options).table,
         design_of().locate("group", "muscle", **options).table,
@@ -234,9 +242,27 @@ def test_the_note_names_the_levels_that_hold_the_variance():
     assert notes(named.locate("group", by="muscle", n_resamples=19).notes) == [note]
     assert notes(named.locate("group", n_resamples=19).notes) == []
     assert notes(named.test("group", standardize="muscle").diagnostics.notes) == []
+    for sds in ([1, 1000], [1, 1000, 1, 1000], [1] * 5 + [1000] * 5):
+        numbered = Design(X[:, 0, :1] * sds + X[:, 2, :1], CODES, within="muscle")
+        assert len(notes(numbered.test("identical").diagnostics.notes)) == 1
     # Variance may well grow over time.
     assert notes(Design(X, CODES, within=["week", "t"]).test("group").diagnostics.notes) == []
     assert len(notes(Design(X[:, :, 0], CODES).test("identical").diagnostics.notes)) == 1
+
+
+@quiet
+def test_gaps_do_not_bias_the_statistic():
+    """Scales from the pseudo-observations as they are give W a mean of about 2 here."""
+    rng, codes, statistics = np.random.default_rng(0), np.arange(20) // 10, []
+    for _ in range(25):
+        x = rng.normal(size=(20, 2000))
+        x[(rng.random(x.shape) < 0.4) & (np.arange(20) % 10 >= 4)[:, None]] = np.nan
+        design = Design(
+            rng.permuted(x.reshape(2, 10, -1), axis=1).reshape(20, -1), codes, missing="keep"
+        )
+        statistics.append(design.test("identical", standardize="measurement").statistic)
+    # Three standard errors.
+    assert abs(np.mean(statistics)) < 0.6
 
 
 def test_it_warns_where_the_biases_add_up():
@@ -246,7 +272,7 @@ def test_it_warns_where_the_biases_add_up():
     unlike = np.where(codes[:, None], normal * skewed.std(), skewed)
     options = {"standardize": "measurement"}
     for design, cause in (
-        (Design(normal * wider, codes), "group False varies more than True"),
+        (Design(normal * wider, codes), "group False varies more than group True"),
         (Design((skewed * wider)[:, :15], codes), "skewed and group False varies more"),
         (Design(unlike[:, :45], codes), "skewed and group True varies more|differ in skewness"),
         (Design(skewed), "the data is skewed"),
@@ -254,6 +280,9 @@ def test_it_warns_where_the_biases_add_up():
     ):
         with pytest.warns(HDRMWarning, match=f"Standardizing may.*({cause})"):
             design.test("identical" if design.between else "zero", **options)
+    age = np.linspace(-1, 1, 42)
+    with pytest.warns(HDRMWarning, match="spread follows the covariates"):
+        Design(normal * np.exp(age / 2)[:, None], covariates={"age": age}).test("age", **options)
     # The tests raise hdrm's warnings, and these have none.
     for design in (Design(skewed, codes), Design((normal * wider)[:, :10], codes), Design(normal)):
         res = design.test("identical" if design.between else "zero", **options)
@@ -304,3 +333,29 @@ def test_simulation_finds_an_effect_in_the_quiet_variables():
     ]
     np.testing.assert_allclose(*(found.pvalues for found in from_pilots), rtol=1e-6)
     assert from_pilots[0].rate > 0.8
+    with pytest.raises(HDRMError, match="same standardize="):
+        pilot = Design(x / sds, np.arange(30) // 15)
+        simulation.rejection_rate(simulation.Scenario.from_pilot(pilot, "identical"), **options)
+
+
+def test_simulation_warns_where_rejections_come_from_the_bias():
+    scenario = simulation.Scenario(
+        [6, 20], 200, means=[[0.02], [0]], scales=[3, 1], errors="skewed"
+    )
+    options = {"standardize": "measurement", "n_simulations": 20, "rng": 1}
+    with pytest.warns(HDRMWarning, match="rejections may be false.*group 0 varies more"):
+        simulation.rejection_rate(scenario, "identical", **options)
+    with pytest.warns(HDRMWarning, match="rejections may be false"):
+        simulation.sample_size(scenario, "identical", power=0.3, **options)
+
+
+@pytest.mark.filterwarnings("ignore:Standardizing may")
+def test_the_diagnostics_show_the_subject_that_the_warning_names():
+    x = X.copy()
+    x[3, 2] += 40
+    x[:, [0, 3]] = 0
+    x[:, 1] += 30 * np.arange(3)[CODES, None] * 10
+    with pytest.warns(HDRMWarning, match="Subject 3 dominates.*standardize="):
+        design_of(x).test("group", standardize="muscle")
+    influence = design_of(x).plot_diagnostics("group", standardize="muscle").axes[2]
+    assert influence.texts[0].get_text() == "3"

@@ -130,7 +130,7 @@ def test_the_note_follows_the_variances_alone():
     groups = unequal([6, 20, 20], 30)
     of_means = [x.var(axis=0, ddof=1).sum() / len(x) for x in groups]
     (note,) = notes(groups)
-    assert read("group 0 have # times the variance of those of 1", note) == [
+    assert read("group 0 have # times the variance of those of group 1", note) == [
         round(of_means[0] / of_means[1])
     ]
     assert notes([x + 50 * i for i, x in enumerate(groups)]) == [note]

@@ -42,9 +42,7 @@ def _overview(findings: Findings) -> Table:
         rows.append(["Covariances:", covariances, "", ""])
     standardize = findings.hypothesis.standardize
     if standardize or findings.weights != "equal":
-        rows.append(
-            ["Weights:", findings.weights, "Standardized:", ", ".join(standardize) or "none"]
-        )
+        rows.append(["Weights:", findings.weights, "Scaled by:", ", ".join(standardize) or "none"])
     return Table(rows, "lrlr", title="High-Dimensional Repeated Measures Test")
 
 
