@@ -144,6 +144,8 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
     cautions = _cautions(problem, tests_ranks_against_zero)
     if scaling:
         cautions += scaling_cautions(problem, outcome)
+    else:
+        cautions += checks.covariate_cautions(problem, outcome.df_num)
     remarks = _on_weights_and_scales(problem, options, scaling) + _remarks(
         problem, method, cautions
     )

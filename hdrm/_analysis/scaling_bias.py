@@ -16,17 +16,16 @@ from hdrm._ground.errors import quote
 from hdrm._ground.options import Floats
 from hdrm._hypothesis.resolved import of_group
 from hdrm._methods.base import Outcome
-from hdrm._methods.f_distribution import f_tail
 from hdrm._methods.local.skewness import Skewness
 from hdrm._methods.local.spreads import groups_differ
 from hdrm._methods.problem import Problem
-from hdrm._products.effect import Effect
 from hdrm._products.passes import sampled_rows
+from hdrm._results.checks import spread_follows_covariates
 
 # The √f/n from which unlike spreads harm symmetric data, and the √k/n from which anything can.
 _HARMS_SYMMETRIC, _HARMS_ANY = 0.6, 0.002
-# The √f/n from which a spread that follows the covariates does, and the level of its test.
-_HARMS_WITH_COVARIATES, _LEVEL = 0.1, 0.01
+# The √f/n from which a spread that follows the covariates does.
+_HARMS_WITH_COVARIATES = 0.1
 # Skewness is judged on about so many values, in at least and at most so many contrasts.
 _SAMPLED_VALUES, _FEWEST_SAMPLED, _MOST_SAMPLED = 2**16, 32, 512
 # The factors by which skewed groups must differ: in spread, and in asymmetry. Small groups show
@@ -71,22 +70,6 @@ def _differ_in_skewness(problem: Problem, skewness: Skewness) -> bool:
     return bool((_ASYMMETRY_RATIO * means * most < most**2).any()) and groups_differ(by_group)
 
 
-def _spread_follows_covariates(effect: Effect, squares: Floats) -> bool:
-    """An F test of the roots of `squares` on the covariates and on B_jj, within the groups."""
-    model = effect.model
-    columns = np.column_stack(
-        [np.sqrt(squares), model.basis, effect.diagonal / effect.diagonal.max()]
-    )
-    columns -= (model.by_group(columns, 0) / model.sizes[:, None])[model.groups]
-    spreads, regressors = columns[:, 0], columns[:, 1:]
-    coefficients, _, rank, _ = np.linalg.lstsq(regressors, spreads, rcond=1e-8)
-    explained = regressors @ coefficients
-    left, dof = spreads - explained, model.n - model.n_groups - rank
-    if dof < 1 or not left.any():
-        return False
-    return bool(f_tail(explained @ explained / rank / (left @ left / dof), rank, dof) <= _LEVEL)
-
-
 def _cause(problem: Problem, df_num: float) -> str | None:
     effect, model = problem.effect, problem.effect.model
     sizes = model.sizes[effect.involved]
@@ -98,7 +81,7 @@ def _cause(problem: Problem, df_num: float) -> str | None:
     if has_groups and bias >= _HARMS_SYMMETRIC and (unlike := _unlike_spreads(problem, squares, 1)):
         return unlike
     has_covariates = model.n_slopes and bias >= _HARMS_WITH_COVARIATES
-    if has_covariates and _spread_follows_covariates(effect, squares):
+    if has_covariates and spread_follows_covariates(problem):
         return "the subjects' spread follows the covariates"
 
     errors = _sampled_errors(problem)

@@ -30,6 +30,8 @@ _SWAMPING_SHARE = 0.5
 _SWAMPING_RATIO = 25
 # Two or three measurements, as in a pair, may well differ that much in a growth curve.
 _FEWEST_SWAMPED = 3
+# The level at which the spread follows the covariates, and the √f/n from which that matters.
+_COVARIATE_LEVEL, _MANY_DIRECTIONS = 0.01, 0.6
 # A table with more tests within subjects is not searched for swamping, a loop over them all.
 _MOST_CHECKED_TESTS = 64
 
@@ -162,6 +164,35 @@ def _swamping_measurement(sample: Sample, leverages: Floats) -> str | None:
         f"{contributions[largest] / total:.0%} of the variance, so the test sees little "
         "else. Check its units, or put the measurements on a common scale with standardize=."
     )
+
+
+def spread_follows_covariates(problem: Problem) -> bool:
+    """An F test of the residuals' lengths on the covariates and on B_jj, within the groups."""
+    effect, model = problem.effect, problem.effect.model
+    lengths = np.sqrt(np.maximum(problem.geometry.norms, 0) / model.hc2_divisors)
+    columns = np.column_stack([lengths, model.basis, effect.diagonal / effect.diagonal.max()])
+    columns -= (model.by_group(columns, 0) / model.sizes[:, None])[model.groups]
+    lengths, regressors = columns[:, 0], columns[:, 1:]
+    coefficients, _, rank, _ = np.linalg.lstsq(regressors, lengths, rcond=1e-8)
+    explained = regressors @ coefficients
+    left, dof = lengths - explained, model.n - model.n_groups - rank
+    if dof < 1 or not left.any():
+        return False
+    fvalue = explained @ explained / rank / (left @ left / dof)
+    return bool(special.fdtrc(rank, dof, fvalue) <= _COVARIATE_LEVEL)
+
+
+def covariate_cautions(problem: Problem, df_num: float) -> list[str]:
+    """t1 takes one variance for each group. Any error in that counts √f times in W."""
+    model = problem.effect.model
+    if not model.n_slopes or df_num**0.5 < _MANY_DIRECTIONS * model.sizes.min():
+        return []
+    if not spread_follows_covariates(problem):
+        return []
+    return [
+        "The subjects' spread follows the covariates: with so many independent measurements, the "
+        "p-value may then be far too small. Transform the response, or use locate."
+    ]
 
 
 def cautions(problem: Problem) -> list[str]:

@@ -228,3 +228,13 @@ def test_what_cannot_work_says_so():
     ):
         with pytest.raises(HDRMError, match=message):
             call()
+
+
+def test_a_spread_that_follows_a_covariate_warns_where_measurements_are_many():
+    x, age = np.random.default_rng(0).normal(size=(24, 1000)), np.tile(np.linspace(-2, 2, 12), 2)
+    groups, uneven = np.arange(24) // 12, x * np.exp(age / 4)[:, None]
+    with pytest.warns(HDRMWarning, match="spread follows the covariates"):
+        Design(uneven, groups, covariates=age).test("identical")
+    for harmless in (x, uneven[:, :10]):
+        notes = Design(harmless, groups, covariates=age).test("identical").diagnostics.notes
+        assert not any("spread follows" in note for note in notes)
