@@ -49,72 +49,86 @@ def _room_for_neighbours(graph: Graph) -> Ints:
 
 
 @kernel
-def _beyond(values: Floats, threshold: float, found: Ints) -> Ints:
-    """The locations whose size exceeds `threshold`, in `found`."""
-    n_found = 0
-    # Writing every one and counting some takes no branch, which noise would mispredict.
-    for u in range(len(values)):
-        found[n_found] = u
-        n_found += abs(values[u]) > threshold
-    return found[:n_found]
+def beyond(maps: Floats, threshold: float, start: int) -> tuple[Ints, Floats, Ints]:
+    """The locations, counted from `start`, whose size exceeds `threshold`, and their values.
+
+    They come one map after another, and the third result has the bounds of each map's.
+    """
+    n_maps, n = maps.shape
+    found, bounds = np.empty(maps.size + 1, np.int32), np.zeros(n_maps + 1, np.int64)
+    n_found = np.uint64(0)
+    for i in range(n_maps):
+        values = maps[i]
+        # Writing every one and counting some takes no branch, which noise would mispredict.
+        for u in range(n):
+            found[n_found] = u
+            n_found += np.uint64(abs(values[u]) > threshold)
+        bounds[i + 1] = n_found
+    locations, kept = np.empty(n_found, np.int32), np.empty(n_found)
+    for i in range(n_maps):
+        for k in range(bounds[i], bounds[i + 1]):
+            locations[k], kept[k] = start + found[k], maps[i, found[k]]
+    return locations, kept, bounds
 
 
 @kernel
 def _join(
-    values: Floats,
-    threshold: float,
-    signed: bool,
-    graph: Graph,
-    beyond: Ints,
-    neighbours: Ints,
-    parent: Ints,
-    mass: Floats,
-) -> float:
-    """Join the locations `beyond` the threshold, and return the largest mass.
-
-    A cluster's last location becomes its root in `parent`, and holds its `mass`: Σ|t| for a single
-    contrast, and else ΣF. `graph` must lead to earlier locations only.
-    """
-    largest = 0.0
-    for u in beyond:
-        side = 1.0 if values[u] > 0 else -1.0
-        parent[u] = u
-        total = math.sqrt(abs(values[u])) if signed else values[u]
-        for i in range(_neighbours(graph, u, neighbours)):
-            if side * values[neighbours[i]] > threshold:
-                root = _root(parent, neighbours[i])
-                if root != u:
-                    parent[root] = u
-                    total += mass[root]
-        mass[u] = total
-        largest = max(largest, total)
-    return largest
-
-
-@kernel
-def largest_masses(maps: Floats, threshold: float, signed: bool, backward: Graph) -> Floats:
-    """The largest cluster mass of each map. `backward` leads to earlier locations only."""
-    n_maps, n = maps.shape
-    found, parent, mass = np.empty(n, np.int32), np.empty(n, np.int32), np.empty(n)
-    neighbours, largest = _room_for_neighbours(backward), np.empty(n_maps)
-    for i in range(n_maps):
-        beyond = _beyond(maps[i], threshold, found)
-        largest[i] = _join(maps[i], threshold, signed, backward, beyond, neighbours, parent, mass)
-    return largest
-
-
-@kernel
-def clusters(
-    values: Floats, threshold: float, signed: bool, backward: Graph
+    locations: Ints, values: Floats, signed: bool, backward: Graph, turn_of: Ints
 ) -> tuple[Ints, Floats]:
-    """Each location's root, or -1 outside the clusters, and their masses at those roots."""
-    n = len(values)
-    parent, mass = np.full(n, -1, np.int32), np.zeros(n)
-    beyond = _beyond(values, threshold, np.empty(n, np.int32))
-    _join(values, threshold, signed, backward, beyond, _room_for_neighbours(backward), parent, mass)
+    """Join some ascending `locations` into a union-find tree, which is indexed as they are.
+
+    A cluster's last location becomes its root, and holds its mass: Σ|t| for a single contrast, and
+    else ΣF. `backward` leads to earlier locations only. `turn_of` has a zero for every location of
+    the map, before and after.
+    """
+    parent, mass = np.empty(len(values), np.int32), np.empty(len(values))
+    neighbours = np.empty(len(backward[2]), np.int64)
+    for turn, u in enumerate(locations):
+        side = 1 if values[turn] > 0 else -1
+        # The turn counts from 1 here, and has the sign of the value.
+        turn_of[u], parent[turn] = side * (turn + 1), turn
+        total = math.sqrt(abs(values[turn])) if signed else values[turn]
+        for i in range(_neighbours(backward, u, neighbours)):
+            earlier = side * turn_of[neighbours[i]] - 1
+            root = _root(parent, earlier) if earlier >= 0 else turn
+            if root != turn:
+                parent[root] = turn
+                total += mass[root]
+        mass[turn] = total
+    for u in locations:
+        turn_of[u] = 0
+    return parent, mass
+
+
+@kernel
+def largest_masses(
+    locations: Ints, values: Floats, bounds: Ints, signed: bool, backward: Graph
+) -> Floats:
+    """The largest cluster mass of each map, from what `beyond` gave for one tile after another.
+
+    `bounds` is (tiles, maps + 1), and points into the other two.
+    """
+    turn_of, largest = np.zeros(backward[0].prod(), np.int32), np.zeros(bounds.shape[1] - 1)
+    for i in range(len(largest)):
+        n_beyond = (bounds[:, i + 1] - bounds[:, i]).sum()
+        of_map, its_values, n_copied = np.empty(n_beyond, np.int32), np.empty(n_beyond), 0
+        for of_tile in bounds:
+            for k in range(of_tile[i], of_tile[i + 1]):
+                of_map[n_copied], its_values[n_copied] = locations[k], values[k]
+                n_copied += 1
+        if n_beyond:
+            largest[i] = _join(of_map, its_values, signed, backward, turn_of)[1].max()
+    return largest
+
+
+@kernel
+def clusters(locations: Ints, values: Floats, signed: bool, backward: Graph) -> tuple[Ints, Floats]:
+    """For what `beyond` gave of one map: the root of each, and the masses at those roots."""
+    turn_of = np.zeros(backward[0].prod(), np.int32)
+    parent, mass = _join(locations, values, signed, backward, turn_of)
     # A parent comes later than its child, so from the end each is already its root.
-    for u in beyond[::-1]:
-        parent[u] = parent[parent[u]]
+    for turn in range(len(parent) - 1, -1, -1):
+        parent[turn] = parent[parent[turn]]
     return parent, mass
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
@@ -13,13 +15,14 @@ from hdrm._ground.options import Floats, Mask
 from hdrm._methods.local.grid import Clusters, Grid
 from hdrm._methods.local.pointwise import AnyFit
 from hdrm._methods.local.pooled import pooled_pvalues
-from hdrm._methods.local.resampling import Resampling
+from hdrm._methods.local.resampling import Resampling, Tile
 from hdrm._methods.local.sweep import Swept
 
 # What scoring one location of a map is worth in multiply-adds.
 _COST_OF_A_SCORE = 50
 # Each thread holds the whole maps of its batch: about so many numbers, or at least so many maps.
 _NUMBERS_IN_MAPS, _FEWEST_MAPS = 2**17, 8
+_LEAST_SHARE_BEYOND = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,18 +102,24 @@ class Correction(ABC):
         # Where F is huge, rounding can hide that a resample repeats the data.
         return Adjusted(np.maximum(pvalues, resampling.resamples.smallest_pvalue), maxima)
 
+    @property
+    def _share_held(self) -> float:
+        """The memory that `_of_batch` takes for a map, as a share of the whole map's."""
+        return 1.0
+
+    def _of_batch(self, resampling: Resampling, tiles: list[Tile], batch: slice) -> NullMaxima:
+        maps = resampling.maps(tiles, batch)
+        return NullMaxima(maps.largest, self.largest_scores(maps.values))
+
     def _from_maps(self, resampling: Resampling, fits: list[AnyFit], alone: bool) -> NullMaxima:
         assert alone
         tiles = resampling.take_tiles(fits)
 
-        def of_batch(batch: slice) -> NullMaxima:
-            maps = resampling.maps(tiles, batch)
-            return NullMaxima(maps.largest, self.largest_scores(maps.values))
-
         n_locations = sum(tile.n_locations for tile in tiles)
-        most_maps = max(_NUMBERS_IN_MAPS // n_locations, _FEWEST_MAPS)
-        size = min(resampling.batch_size(tiles[0]), most_maps)
-        parts = resampling.batches(tiles, size, _COST_OF_A_SCORE).map(of_batch)
+        most_maps = max(_NUMBERS_IN_MAPS // n_locations, _FEWEST_MAPS) / self._share_held
+        size = min(resampling.batch_size(tiles[0]), int(most_maps))
+        batches = resampling.batches(tiles, size, _COST_OF_A_SCORE)
+        parts = batches.map(partial(self._of_batch, resampling, tiles))
         statistics = np.concatenate([part.statistics for part in parts])
         return NullMaxima(statistics, np.concatenate([part.scores for part in parts]))
 
@@ -163,8 +172,21 @@ class ClusterMass(Correction):
         # The label -1, for no cluster, finds the zero at the end.
         return np.append(clusters.masses, 0)[clusters.labels]
 
-    def largest_scores(self, maps: Floats) -> Floats:
-        return self.grid.largest_masses(maps, self.threshold, self.signed)
+    @property
+    def _share_held(self) -> float:
+        # About this share of F values lies beyond the threshold. Each takes three times its room.
+        share_beyond = max(math.erfc(math.sqrt(self.threshold / 2)), _LEAST_SHARE_BEYOND)
+        return 3 * share_beyond
+
+    def _of_batch(self, resampling: Resampling, tiles: list[Tile], batch: slice) -> NullMaxima:
+        largest = np.zeros(batch.stop - batch.start)
+
+        def by_tile() -> Iterator[Floats]:
+            for maps in resampling.maps_by_tile(tiles, batch):
+                np.maximum(largest, maps.largest, out=largest)
+                yield maps.values
+
+        return NullMaxima(largest, self.grid.largest_masses(by_tile(), self.threshold, self.signed))
 
 
 class Enhancement(Correction):

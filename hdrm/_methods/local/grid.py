@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,15 +44,28 @@ class Grid:
         """The connected locations of one sign beyond `threshold`, in the order of their last."""
         from hdrm._methods.local import cluster_kernels
 
-        roots, masses = cluster_kernels.clusters(values, threshold, signed, self._backward)
-        labels, is_inside = np.full(len(values), -1, np.int64), roots >= 0
-        distinct, labels[is_inside] = np.unique(roots[is_inside], return_inverse=True)
+        locations, inside, _ = cluster_kernels.beyond(values[None], threshold, 0)
+        roots, masses = cluster_kernels.clusters(locations, inside, signed, self._backward)
+        labels = np.full(len(values), -1, np.int64)
+        distinct, labels[locations] = np.unique(roots, return_inverse=True)
         return Clusters(labels, masses[distinct])
 
-    def largest_masses(self, maps: Floats, threshold: float, signed: bool) -> Floats:
+    def largest_masses(self, by_tile: Iterable[Floats], threshold: float, signed: bool) -> Floats:
+        """Of maps that come as (maps, locations) for one tile after another.
+
+        Only what lies beyond the threshold is kept, so that many maps fit in memory at a time.
+        """
         from hdrm._methods.local import cluster_kernels
 
-        return cluster_kernels.largest_masses(maps, threshold, signed, self._backward)
+        parts, n_locations, n_kept = [], 0, 0
+        for maps in by_tile:
+            locations, values, bounds = cluster_kernels.beyond(maps, threshold, n_locations)
+            parts.append((locations, values, bounds[None] + n_kept))
+            n_locations += maps.shape[1]
+            n_kept += len(values)
+        locations, values, bounds = map(np.concatenate, zip(*parts, strict=True))
+        del parts
+        return cluster_kernels.largest_masses(locations, values, bounds, signed, self._backward)
 
     def _enhanced_by_rank(self, values: Floats) -> tuple[Ints, Floats]:
         from hdrm._methods.local import cluster_kernels
