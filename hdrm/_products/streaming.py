@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hdrm._ground.options import Floats, Ints
-from hdrm._hypothesis.operators import Average, Centre, Kronecker, Operator
+from hdrm._hypothesis.operators import Average, Centre, Identity, Kronecker, Operator
 from hdrm._products.measurements import Measurements, Reader
 from hdrm._products.passes import projected_rows, restricted, split_factor, with_split_factor
 from hdrm._products.sources import Task
@@ -87,7 +87,7 @@ def _may_centre_afterwards(data: Measurements, sub: Operator) -> bool:
     """Whether BLAS can take the array as it is, and it lies near zero, as filtered signals do."""
     array = data.source.array
     is_plain = (
-        isinstance(sub, Centre)
+        isinstance(sub, Centre if data.factors is None else Identity)
         and len(data.shape) == 1
         and array.dtype == np.float64
         and data.unit == 1
@@ -95,19 +95,27 @@ def _may_centre_afterwards(data: Measurements, sub: Operator) -> bool:
     )
     if not is_plain or data.width < _LEAST_WIDTH_PER_SUBJECT * len(array):
         return False
-    centred_squares = data.variances.sum() - data.width * (data.row_means**2).mean()
+    centred_squares = data.variances.sum()
+    if isinstance(sub, Centre):
+        centred_squares -= data.width * (data.row_means**2).mean()
     return bool(data.mean_squares.sum() <= _MOST_CANCELLED * centred_squares)
 
 
-def _raw_products(block: Any) -> Floats:
+def _raw_products(factors: Floats | None, block: Any) -> Floats:
+    if factors is not None:
+        block = block * factors
     return block @ block.T
 
 
-def _centred_afterwards(data: Measurements) -> Floats | None:
-    """`streamed_gram` for `Centre`, from the raw products. None if that cannot be trusted."""
+def _centred_afterwards(data: Measurements, sub: Operator) -> Floats | None:
+    """`streamed_gram` from the raw products. None if that cannot be trusted."""
     model = data.model
     shortest = _BLOCK_WIDTH_PER_SUBJECT * len(data.source.array)
-    raw = data.source.fold(1, lambda _: _raw_products, "Inner products", shortest)
+
+    def task_for(span: slice) -> Task[Floats]:
+        return partial(_raw_products, None if data.factors is None else data.factors[span])
+
+    raw = data.source.fold(1, task_for, "Inner products", shortest)
     raw = raw[np.ix_(data.order, data.order)]
     largest = raw.diagonal().max()
 
@@ -123,9 +131,10 @@ def _centred_afterwards(data: Measurements) -> Floats | None:
     norms_now = products.diagonal()[model.n : model.n + model.n_groups]
     is_unchanged = np.abs(norms_now - norms_then).max() <= _SAME_MEANS * largest
 
-    # Centring two rows of d values takes d times the product of their means from their product.
-    levels = np.append(data.row_means, data.coefficients.mean(axis=1))
-    products -= data.width * np.outer(levels, levels)
+    if isinstance(sub, Centre):
+        # Centring two rows of d values takes d times the product of their means off their product.
+        levels = np.append(data.row_means, data.coefficients.mean(axis=1))
+        products -= data.width * np.outer(levels, levels)
     is_accurate = products.diagonal()[: model.n].min() * _MOST_CANCELLED**2 > largest
     return products if is_unchanged and is_accurate else None
 
@@ -133,7 +142,7 @@ def _centred_afterwards(data: Measurements) -> Floats | None:
 def streamed_gram(data: Measurements, sub: Operator) -> Floats:
     """The inner products of the stack, as (subjects + coefficients, subjects + coefficients)."""
     if _may_centre_afterwards(data, sub):
-        products = _centred_afterwards(data)
+        products = _centred_afterwards(data, sub)
         if products is not None:
             return products
     return _centred_first(data, sub)

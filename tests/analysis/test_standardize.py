@@ -104,6 +104,17 @@ def test_several_factors_give_each_cell_its_scale():
 
 
 @quiet
+@pytest.mark.parametrize("offset", [0, 1e4])
+def test_wide_data_near_zero_and_far_from_it(offset):
+    rng, codes = np.random.default_rng(0), np.arange(12) % 2
+    x = rng.normal(size=(12, 50_000))
+    expected = Design(x / x.std(axis=0), codes).test("identical", method="welch")
+    design = Design((x + offset) * rng.lognormal(0, 3, 50_000), codes)
+    res = design.test("identical", standardize="measurement")
+    np.testing.assert_allclose(f_figures(res), f_figures(expected), rtol=1e-6)
+
+
+@quiet
 @pytest.mark.parametrize("shape", [(24, 3000, 4), (24, 4, 3000), (400, 3, 4)])
 @pytest.mark.parametrize("term", ["group", "group:t", "identical"])
 def test_every_store_and_route_agrees(shape, term, tmp_path, monkeypatch):
