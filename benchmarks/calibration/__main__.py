@@ -28,7 +28,7 @@ PARTS: dict[str, tuple[Any, list[Any], int]] = {
     "locate_ways": (skewed.three_ways, [(cell,) for cell in skewed.THREE_WAYS], 1_000),
     "incomplete": (incomplete.size, incomplete.SIZE, 3_000),
     "incomplete_power": (incomplete.power, incomplete.POWER, 1_500),
-    "weights_size": (scales.weighted_size, scales.WEIGHTED_SIZE, 4_000),
+    "weights_size": (scales.weighted_size, scales.WEIGHTED_SIZE, 3_000),
     "weights_power": (scales.weighted_power, scales.WEIGHTED_POWER, 1_000),
     "scales_size": (scales.standardized_size, [(c,) for c in scales.STANDARDIZED_SIZE], 2_000),
     "scales_power": (scales.standardized_power, scales.STANDARDIZED_POWER, 1_000),

@@ -54,6 +54,16 @@ WEIGHTED_POWER = [
 ]
 
 
+def _make_gaps(x: Any, sizes: tuple[int, ...], share: float, rng: np.random.Generator) -> None:
+    """By chance and in place, except where a group would keep under four subjects."""
+    if not share:
+        return
+    is_missing = rng.random(x.shape) < share
+    for group in np.split(is_missing, np.cumsum(sizes)[:-1]):
+        group &= (~group).sum(axis=0) >= 4
+    x[is_missing] = np.nan
+
+
 def weighted_size(
     setting: Setting, hypothesis: str, n_covariates: int, missing: float, n_simulations: int
 ) -> Rows:
@@ -64,7 +74,7 @@ def weighted_size(
     groups, hits = np.arange(len(setting.sizes)).repeat(setting.sizes), defaultdict(list)
     for _ in range(n_simulations):
         x = scenario.sample(rng)
-        x[rng.random(x.shape) < missing] = np.nan
+        _make_gaps(x, setting.sizes, missing, rng)
         covariates = (
             rng.normal(groups[:, None], size=(len(x), n_covariates)) if n_covariates else None
         )
@@ -134,12 +144,7 @@ class Variables:
         groups = np.arange(len(self.sizes)).repeat(self.sizes)
         covariate = rng.normal(groups)
         x = x * np.exp(self.spread_slope * covariate)[:, None, None]
-        if self.missing:
-            is_missing = rng.random(x.shape) < self.missing
-            # A design refuses variables that hardly anybody in a group has.
-            for group in np.split(is_missing, np.cumsum(self.sizes)[:-1]):
-                group &= (~group).sum(axis=0) >= 4
-            x[is_missing] = np.nan
+        _make_gaps(x, self.sizes, self.missing, rng)
         design = RepeatedMeasuresDesign(
             x,
             groups if len(self.sizes) > 1 else None,
