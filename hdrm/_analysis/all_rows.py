@@ -15,7 +15,7 @@ from hdrm._hypothesis.families import Family, Split
 from hdrm._hypothesis.operators import Matrix
 from hdrm._methods.intervals import ContrastErrors, contrast_errors
 from hdrm._methods.null_mean import ResidualSums
-from hdrm._methods.precision import weighted_effect
+from hdrm._methods.precision import many_small_groups, weighted_effect
 from hdrm._methods.problem import NoVarianceError
 from hdrm._methods.welch import MOST_SUBJECTS_DENSE, require_subjects
 from hdrm._methods.welch_rows import RowTester, WelchTests
@@ -156,6 +156,14 @@ class AllRows:
         tests = WelchTests.joined(parts)
         tests = replace(tests, q=plain.q, t1=plain.t1, subject_variance=plain.subject_variance)
         return tests.only_where(~np.isnan(tests.fvalue))
+
+    def cautions(self) -> list[str]:
+        """The warning about precision weights, if any row gets it."""
+        if not self.is_weighted:
+            return []
+        on_a_line, effects = self.within.rank == 1, map(self._effect, self._wholes)
+        by_row = (many_small_groups(effect, on_a_line, self._cov_equal) for effect in effects)
+        return next(filter(None, by_row), [])
 
     def tests(self) -> WelchTests:
         """Rows without variance are NaN."""

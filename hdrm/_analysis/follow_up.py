@@ -41,7 +41,7 @@ def _all_at_once(sample: Sample, family: Family, rows: AllRows, cov_equal: bool)
             f"{count(int(untested.sum()), 'row')}, so there is no test: "
             f"{listing(family.index()[untested])}. The adjustment counts the other rows."
         )
-    warn_of_some(checks.family_cautions(sample, family, cov_equal))
+    warn_of_some(rows.cautions() + checks.family_cautions(sample, family, cov_equal))
     return table.reset_index(drop=True)
 
 

@@ -14,6 +14,7 @@ from hdrm._hypothesis.resolved import Resolved, leverage, of_group
 from hdrm._methods.base import Method, Outcome
 from hdrm._methods.choice import Options
 from hdrm._methods.pearson import Pearson, unclamped_f
+from hdrm._methods.precision import many_small_groups
 from hdrm._methods.problem import Problem
 from hdrm._methods.welch import WelchMethod
 from hdrm._products.effect import Effect
@@ -142,6 +143,8 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
         welch_pvalue = deferred_welch_pvalue(problem)
     tests_ranks_against_zero = sample.ranks is not None and hypothesis.tests_a_level
     cautions = _cautions(problem, tests_ranks_against_zero)
+    if outcome.weighted:
+        cautions += many_small_groups(problem.effect, hypothesis.on_a_line, options.cov_equal)
     if scaling:
         cautions += scaling_cautions(problem, outcome)
     else:

@@ -20,6 +20,8 @@ from hdrm._products.effect import Effect
 
 # Weights further apart than this would leave a contrast to rounding error.
 _WIDEST_RANGE = 1e10
+# From the calibration study: the q/ν_i from which the correction for the weights is too weak.
+_MOST_CONTRASTS_PER_DOF = 1.5
 
 
 def can_be_weighted(effect: Effect) -> bool:
@@ -46,6 +48,20 @@ def weighted_effect(effect: Effect, variances: Floats, cov_equal: bool) -> Effec
     mean_spread = eigenvalues @ covariance.diagonal() / len(spreads)
     whole = (axes * np.sqrt(mean_spread / spreads)).T @ columns[effect.target].T
     return Effect(model, Matrix(whole), effect.slopes, has_estimated_weights=not cov_equal)
+
+
+def many_small_groups(effect: Effect, on_a_line: bool, cov_equal: bool) -> list[str]:
+    """A warning where each of many weights rests on a few numbers."""
+    if cov_equal or not on_a_line or not can_be_weighted(effect):
+        return []
+    dof = np.maximum(effect.model.dof[effect.involved], 1)
+    if len(effect.directions.eigenvalues) * (1 / dof).mean() < _MOST_CONTRASTS_PER_DOF:
+        return []
+    return [
+        "Precision weights may make this p-value too small: Welch's ANOVA rejects too often with "
+        "many small groups, about twice as often as it should with 20 groups of 6. Leave weights= "
+        "out."
+    ]
 
 
 @dataclass(frozen=True, eq=False)

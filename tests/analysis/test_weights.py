@@ -137,6 +137,17 @@ def test_the_note_follows_the_variances_alone():
     assert notes(groups[:2]) == notes(groups, "sub") == notes(draw([20, 20, 25], 30)) == []
 
 
+def test_many_small_groups_warn_where_each_subject_is_one_number():
+    design = Design(*stacked(draw([6] * 12, 4)))
+    with pytest.warns(HDRMWarning, match="many small groups"):
+        design.test("whole", weights="precision")
+    with pytest.warns(HDRMWarning, match="many small groups"):
+        design.simple_effects("group", by="measurement", weights="precision")
+    few = Design(*stacked(draw([6] * 5, 4)))
+    for res in (design.test("identical", weights="precision"), few.test(weights="precision")):
+        assert not any("many small groups" in note for note in res.diagnostics.notes)
+
+
 def test_what_cannot_be_weighted_is_refused():
     x, codes = stacked(unequal([7, 8, 9], 4))
     design = Design(x, codes)
