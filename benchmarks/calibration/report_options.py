@@ -78,6 +78,6 @@ def report_scales() -> None:
     }
     columns = {"rejected": "Rejects", "warned": "Warns", "unwarned": "Rejects without a warning"}
     ranges("scales_size", classes, "Data", columns)
-    columns = {"largest_sd": "SDs from 1 to", "effect_in": "Half with the effect"}
+    columns = {"largest_sd": "SDs from 1 to", "effect_in": "Effect in"}
     columns |= {"plain": "Plain", "standardized": "Standardized"}
     write("scales_power", read("scales_power"), columns, 0)

@@ -198,8 +198,14 @@ STANDARDIZED_SIZE = [
     Variables("normal", (15, 15), 300, has_covariate=True, spread_slope=0.3),
 ]
 
-# The largest SD, where the least is 1; and the half of the variables that has the effect.
-STANDARDIZED_POWER = [(100, "quiet"), (100, "loud"), (1, "quiet")]
+# The variables that have the effect, in the order of their SDs, and its size in those SDs.
+_EFFECTS = {
+    "the quiet half": (slice(0, 50), 0.35),
+    "the loud half": (slice(50, 100), 0.35),
+    "the loudest five": (slice(95, 100), 0.7),
+}
+# The largest SD, where the least is 1, and the effect.
+STANDARDIZED_POWER = [*((100, where) for where in _EFFECTS), (1, "the quiet half")]
 
 
 def standardized_size(cell: Variables, n_simulations: int) -> Rows:
@@ -213,16 +219,16 @@ def standardized_size(cell: Variables, n_simulations: int) -> Rows:
     return [cell.labels() | {"n_simulations": n_simulations} | percentages(hits)]
 
 
-def standardized_power(largest_sd: float, half: str, n_simulations: int) -> Rows:
-    """Groups of 15 and 15 with 100 variables, of which 50 are shifted by 0.35 of their SD."""
+def standardized_power(largest_sd: float, where: str, n_simulations: int) -> Rows:
+    """Groups of 15 and 15 with 100 variables."""
     cell = Variables("normal", (15, 15), 100)
-    rng, hits = cell.rng(f"power {largest_sd} {half}"), defaultdict(list)
-    shifted = slice(0, 50) if half == "quiet" else slice(50, 100)
+    rng, hits = cell.rng(f"power {largest_sd} {where}"), defaultdict(list)
+    shifted, shift = _EFFECTS[where]
     for _ in range(n_simulations):
         x = cell.values(rng)
-        x[:15, shifted] += 0.35
+        x[:15, shifted] += shift
         x *= np.geomspace(1, largest_sd, 100)[:, None]
         for name, standardize in (("plain", None), ("standardized", "variable")):
             hits[name].append(cell.test(x, rng, standardize).pvalue <= 0.05)
-    labels = {"largest_sd": largest_sd, "effect_in": half, "n_simulations": n_simulations}
+    labels = {"largest_sd": largest_sd, "effect_in": where, "n_simulations": n_simulations}
     return [labels | percentages(hits)]
