@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import zlib
 from collections import defaultdict
 from dataclasses import dataclass
@@ -158,7 +159,7 @@ class Variables:
 
 # The number of variables, their correlation, and the times of each.
 _SHAPES = ((10, 0.0, 1), (200, 0.0, 1), (3000, 0.0, 1), (200, 0.3, 1), (50, 0.0, 10))
-_LOGNORMAL_SD = float(np.sqrt(np.e * (np.e - 1)))
+_LOGNORMAL_SD = math.sqrt(math.e * (math.e - 1))
 STANDARDIZED_SIZE = [
     *(
         Variables(margin, sizes, n_variables, rho, sd_ratio, n_times)
