@@ -35,8 +35,16 @@ def covariance_named(name: str, d: int) -> Any:
     return matrix[name] / np.trace(matrix[name]) * d
 
 
+class Seeded:
+    """A cell whose repr, which a dataclass builds from its fields, seeds its simulations."""
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """A stream that depends on nothing but this cell and its use."""
+        return np.random.default_rng(zlib.crc32(f"{self} {purpose}".encode()))
+
+
 @dataclass(frozen=True)
-class Setting:
+class Setting(Seeded):
     """A population. The SDs run geometrically from the first group's to the last one's.
 
     A `covariance` such as "walk / identity" gives the groups these shapes in turn.
@@ -93,10 +101,6 @@ class Setting:
             "errors": self.errors,
             "cov_equal": self.cov_equal,
         }
-
-    def rng(self, purpose: str) -> np.random.Generator:
-        """A stream that depends on nothing but this setting and its use."""
-        return np.random.default_rng(zlib.crc32(f"{self} {purpose}".encode()))
 
 
 EQUAL, FALLING, RISING = (1, 1), (3, 1), (1, 3)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-import zlib
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from benchmarks.calibration.cells import EQUAL, FALLING, RISING, Setting
+from benchmarks.calibration.cells import EQUAL, FALLING, RISING, Seeded, Setting
 from benchmarks.calibration.skewed import MARGINS, percentages
 from benchmarks.calibration.study import Rows
 from hdrm import RepeatedMeasuresDesign
@@ -102,7 +101,7 @@ def weighted_power(setting: Setting, group: int, shift: float, n_simulations: in
 
 
 @dataclass(frozen=True)
-class Variables:
+class Variables(Seeded):
     """Groups with `n_variables` variables at `n_times` independent times each.
 
     The variables are a margin of normal values with the common correlation `rho`. The first group
@@ -126,9 +125,6 @@ class Variables:
 
     def labels(self) -> dict[str, Any]:
         return vars(self) | {"sizes": ", ".join(map(str, self.sizes))}
-
-    def rng(self, purpose: str) -> np.random.Generator:
-        return np.random.default_rng(zlib.crc32(f"{self} {purpose}".encode()))
 
     def values(self, rng: np.random.Generator) -> Any:
         """(subjects, variables, times), with means of zero."""

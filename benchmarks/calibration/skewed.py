@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zlib
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import signal, special, stats
 
+from benchmarks.calibration.cells import Seeded
 from benchmarks.calibration.study import Rows
 from hdrm import HDRMError, LocalResults, RepeatedMeasuresDesign
 
@@ -33,7 +33,7 @@ MARGINS: dict[str, Callable[[Any], Any]] = {
 
 
 @dataclass(frozen=True)
-class Cell:
+class Cell(Seeded):
     """Groups whose values are a margin of a normal AR(`rho`) process.
 
     The first group's are multiplied by `sd_ratio`, and `design` spells out each `twist`. An effect
@@ -62,9 +62,6 @@ class Cell:
             "sd_ratio": self.sd_ratio,
             "twist": self.twist,
         }
-
-    def rng(self, purpose: str) -> np.random.Generator:
-        return np.random.default_rng(zlib.crc32(f"{self} {purpose}".encode()))
 
     def design(self, rng: np.random.Generator, with_effect: bool) -> RepeatedMeasuresDesign:
         groups = np.arange(len(self.sizes)).repeat(self.sizes)
