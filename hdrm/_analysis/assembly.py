@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,10 +21,11 @@ from hdrm._analysis.selection import (
     select_by_values,
 )
 from hdrm._analysis.suspect_codes import missing_value_codes
+from hdrm._analysis.visits import doubts_about_order, inferred_visits, stated_visits
 from hdrm._ground.arrays import in_memory
 from hdrm._ground.errors import HDRMError, count, listing, warn
 from hdrm._ground.memory import require_memory
-from hdrm._ground.options import Ints
+from hdrm._ground.options import Ints, one_of
 from hdrm._labels.layout import Covariate, Layout, full_factorial
 from hdrm._products.measurements import Measurements
 from hdrm._products.routes import Store
@@ -38,8 +39,26 @@ _COPY_BYTES = 8 * 2**20
 _COPIES_TO_COMPLETE = 3.5
 
 
-def assemble(table: Table, missing: str) -> Sample:
-    """The usable subjects of a table, in non-empty groups. `missing` is as for a design.
+@dataclass(frozen=True)
+class Missing:
+    """A constructor's arguments `missing` and `visits`."""
+
+    name: str
+    visits: Any = None
+
+    def __post_init__(self) -> None:
+        one_of("missing", self.name, ("drop", "raise", "keep", "mar"))
+        if self.visits is not None and self.name != "mar":
+            raise HDRMError(f"visits= belongs to missing='mar'; got missing={self.name!r}.")
+
+    @property
+    def for_readers(self) -> str:
+        """The name, but "keep" for "mar": a reader need not know how gaps are completed."""
+        return "keep" if self.name == "mar" else self.name
+
+
+def assemble(table: Table, missing: Missing) -> Sample:
+    """The usable subjects of a table, in non-empty groups.
 
     This issues the warnings about the data, and keeps them in the sample's notes.
     """
@@ -66,13 +85,13 @@ def assemble(table: Table, missing: str) -> Sample:
     return replace(sample, dropped=selection.dropped, notes=tuple(notes))
 
 
-def _sample_of_usable_rows(table: Table, missing: str) -> tuple[Sample, Selection]:
+def _sample_of_usable_rows(table: Table, missing: Missing) -> tuple[Sample, Selection]:
     """The sample without its notes, and the rows that went into it.
 
     The first pass takes the data to be complete. Its sums show whether it is, so that only
     incomplete data is read again.
     """
-    keep_gaps = missing == "keep"
+    keep_gaps = missing.for_readers == "keep"
     values = _copy_if_small(table)
     by_labels = select_by_labels(table, keep_gaps)
     require_full_cells(table, by_labels)
@@ -82,13 +101,16 @@ def _sample_of_usable_rows(table: Table, missing: str) -> tuple[Sample, Selectio
     selection = by_labels
     if not data.is_finite or by_labels.n_rows_left_out:
         selection = select_by_values(table, by_labels, data, keep_gaps)
-    if missing == "raise":
+    if missing.name == "raise":
         require_none_dropped(table, selection)
     if selection.n_rows_left_out > by_labels.n_rows_left_out:
         require_full_cells(table, selection)
         data, layout = _measure(table, values, selection.codes)
 
+    visits = None if missing.visits is None else stated_visits(layout, missing.visits)
     if selection.has_gaps:
+        if missing.name == "mar":
+            layout = replace(layout, visits=visits or inferred_visits(layout))
         return _sample_with_gaps(table, data, layout), selection
     require_summable(data, table.response)
     return Sample(layout, Store(data), table.subjects.ids[data.order]), selection
@@ -162,9 +184,10 @@ def _sample_with_gaps(table: Table, data: Measurements, layout: Layout) -> Sampl
     """Load the rows in use, and complete them."""
     n_rows = len(data.codes)
     n_copies = _COPIES_TO_COMPLETE if data.source.in_memory else _COPIES_TO_COMPLETE + 1
+    option = "keep" if layout.visits is None else "mar"
     require_memory(
         n_copies * n_rows * data.width,
-        "missing='keep', which holds all the data at once,",
+        f"missing={option!r}, which holds all the data at once,",
         "Average neighbouring measurements, or pass missing='drop', which reads the data in "
         "blocks.",
     )
@@ -178,6 +201,6 @@ def _sample_with_gaps(table: Table, data: Measurements, layout: Layout) -> Sampl
 def _doubts_about_values(sample: Sample) -> list[str]:
     doubts = missing_value_codes(sample) + repeated_subjects(sample)
     doubts += measurements_among_covariates(sample)
-    if sample.gaps is not None:
+    if sample.gaps is not None and sample.layout.visits is None:
         doubts += informative_drop_out(sample, sample.gaps)
-    return doubts
+    return doubts + doubts_about_order(sample.layout)

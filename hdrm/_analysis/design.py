@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._analysis import tables
-from hdrm._analysis.assembly import assemble
+from hdrm._analysis.assembly import Missing, assemble
 from hdrm._analysis.follow_up import follow_up
 from hdrm._analysis.locate import LocateOptions, locate
 from hdrm._analysis.ranking import ranked
@@ -35,8 +35,6 @@ from hdrm.estimators import TraceEstimator
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MISSING = ("drop", "raise", "keep")
-
 
 class RepeatedMeasuresDesign:
     """Subjects in one or more groups, each measured many times.
@@ -50,9 +48,10 @@ class RepeatedMeasuresDesign:
     groups : array_like or DataFrame, optional
         Each subject's group, or one column per crossed between-subject factor. It is matched by
         label where it and `endog` have labels. For a DataArray it may name coordinates.
-    missing : {"drop", "raise", "keep"}
-        Drop, with a warning, each subject that lacks a value or a label; raise; or keep it, which
-        assumes that values are missing completely at random.
+    missing : {"drop", "raise", "keep", "mar"}
+        Drop, with a warning, each subject that lacks a value or a label; raise; or use the values
+        that it has. ``"keep"`` assumes that gaps fall by chance. ``"mar"`` (missing at random)
+        lets drop-out depend on earlier values, as the mixed model of a trial does.
     within : str, list of str or dict, optional
         Names for the within-subject factors, or a dict from those names to their labels.
         Names and labels that `endog` already has stay with their values.
@@ -61,6 +60,9 @@ class RepeatedMeasuresDesign:
         Properties of the subjects to adjust for, matched as `groups` is. Numbers are continuous.
         A Categorical, an Enum, a bool and text are categorical, unless the text is plainly a
         measurement, such as "45.2". Each has its own slope at every measurement.
+    visits : str, optional
+        For ``missing="mar"``: the within factor along which subjects drop out. The default is the
+        only one, or else the only one that has an order.
 
     Examples
     --------
@@ -85,9 +87,10 @@ class RepeatedMeasuresDesign:
         missing: str = "drop",
         within: Any = None,
         covariates: Any = None,
+        visits: str | None = None,
     ) -> None:
-        one_of("missing", missing, _MISSING)
-        self._sample = assemble(read_wide(endog, groups, within, covariates), missing)
+        gaps = Missing(missing, visits)
+        self._sample = assemble(read_wide(endog, groups, within, covariates), gaps)
 
     @classmethod
     def from_formula(
@@ -101,6 +104,7 @@ class RepeatedMeasuresDesign:
         aggregate_func: Any = None,
         nested: bool = False,
         covariates: Any = None,
+        visits: str | None = None,
     ) -> RepeatedMeasuresDesign:
         """Build a design from a long table, with one row per measurement.
 
@@ -118,8 +122,8 @@ class RepeatedMeasuresDesign:
         within : str or list of str, optional
             All the within factors. Those that the formula lacks are crossed in, and every
             other factor is a between factor.
-        missing : {"drop", "raise", "keep"}
-            Drop, with a warning, each subject that lacks a value or a row; raise; or keep it.
+        missing : {"drop", "raise", "keep", "mar"}
+            As for the class. An absent row is a gap, as a NaN is.
         aggregate_func : str or callable, optional
             How to combine several rows in one cell, such as ``"mean"``. Without it they are
             an error.
@@ -129,6 +133,8 @@ class RepeatedMeasuresDesign:
         covariates : str or list of str, optional
             patsy terms to adjust for, such as ``"baseline + np.log(age) + C(site)"``. Each must be
             constant within a subject, and has its own slope at every measurement.
+        visits : str, optional
+            As for the class.
 
         Returns
         -------
@@ -147,22 +153,28 @@ class RepeatedMeasuresDesign:
 
         from hdrm._readers.long import read_long
 
+        gaps = Missing(missing, visits)
         table = read_long(
             formula,
             data,
             EvalEnvironment.capture(1),
             subset=subset,
             within=within,
-            missing=one_of("missing", missing, _MISSING),
+            missing=gaps.for_readers,
             aggregate_func=aggregate_func,
             nested=flag("nested", nested),
             covariates=covariates,
         )
-        return design_of(assemble(table, missing), cls)
+        return design_of(assemble(table, gaps), cls)
 
     @classmethod
     def from_groups(
-        cls, groups: Any, *, missing: str = "drop", covariates: Any = None
+        cls,
+        groups: Any,
+        *,
+        missing: str = "drop",
+        covariates: Any = None,
+        visits: str | None = None,
     ) -> RepeatedMeasuresDesign:
         """Build a design from one array per group; their numbers of measurements may differ.
 
@@ -174,11 +186,13 @@ class RepeatedMeasuresDesign:
         groups : dict
             From each group's label to its array or wide frame, one row per subject. Groups keep
             this order. The data is copied into memory.
-        missing : {"drop", "raise", "keep"}
-            Drop, with a warning, each subject that lacks a value; raise; or keep it.
+        missing : {"drop", "raise", "keep", "mar"}
+            As for the class. ``"mar"`` needs the same measurements in all groups.
         covariates : dict or DataFrame, optional
             From each group's label to its subjects' covariates, given as for the class; or one
             table for all subjects, matched by the ids that index the groups' frames.
+        visits : str, optional
+            As for the class.
 
         Returns
         -------
@@ -195,12 +209,18 @@ class RepeatedMeasuresDesign:
         >>> design.test("whole").n_measurements
         (365, 52)
         """
-        one_of("missing", missing, _MISSING)
-        return design_of(assemble(read_groups(groups, covariates), missing), cls)
+        gaps = Missing(missing, visits)
+        return design_of(assemble(read_groups(groups, covariates), gaps), cls)
 
     @classmethod
     def from_mne(
-        cls, evokeds: Any, groups: Any = None, *, missing: str = "drop", covariates: Any = None
+        cls,
+        evokeds: Any,
+        groups: Any = None,
+        *,
+        missing: str = "drop",
+        covariates: Any = None,
+        visits: str | None = None,
     ) -> RepeatedMeasuresDesign:
         """Build a design from MNE's evoked responses, power, spectra or source estimates.
 
@@ -217,18 +237,22 @@ class RepeatedMeasuresDesign:
             list, with the subjects in one order. A dict adds the within factor ``"condition"``.
         groups : array_like or DataFrame, optional
             As for the class.
-        missing : {"drop", "raise", "keep"}
+        missing : {"drop", "raise", "keep", "mar"}
             For a channel that some subject lacks or has marked as bad: leave it out for all, with
-            a warning; raise; or treat it as a gap for that subject.
+            a warning; raise; or treat it as a gap for that subject. ``"mar"`` then takes each
+            channel's means from the subjects who have it.
         covariates : array_like or DataFrame, optional
+            As for the class.
+        visits : str, optional
             As for the class.
 
         Returns
         -------
         RepeatedMeasuresDesign
         """
-        one_of("missing", missing, _MISSING)
-        return design_of(assemble(read_mne(evokeds, groups, missing, covariates), missing), cls)
+        gaps = Missing(missing, visits)
+        table = read_mne(evokeds, groups, gaps.for_readers, covariates)
+        return design_of(assemble(table, gaps), cls)
 
     @property
     def nobs(self) -> int:
@@ -714,7 +738,7 @@ class RepeatedMeasuresDesign:
         return plot_profiles(self._sample, x, by, hue, alpha, max_points, ax)
 
     def plot_gaps(self, x: str | None = None, *, ax: Any = None) -> Figure:
-        """Draw which values are missing, for a design with ``missing="keep"``. Needs matplotlib.
+        """Draw which values are missing, for a design that keeps its gaps. Needs matplotlib.
 
         Parameters
         ----------

@@ -68,7 +68,7 @@ def informative_drop_out(sample: Sample, gaps: Gaps) -> list[str]:
     return [
         f"Drop-out depends on earlier values: subjects who left had {pattern} at their last "
         f"{name}. Then values are not missing completely at random, and the means and tests may "
-        "be biased. Check the result with a mixed model or multiple imputation."
+        "be biased. Pass missing='mar', which allows for that."
     ]
 
 

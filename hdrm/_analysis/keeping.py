@@ -1,6 +1,6 @@
 """Keep the subjects that have gaps: check that this can work, and complete their data.
 
-The symbols are those of "Gaps" in the methods page.
+The symbols are those of "Gaps" and "Drop-out" in the methods page.
 """
 
 from __future__ import annotations
@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdrm._analysis.visits import courses_of, require_within_reach, subjects_to_predict
 from hdrm._ground.errors import HDRMError, count, listing, quote
-from hdrm._ground.options import Floats
+from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._labels.layout import Layout
-from hdrm._products.gaps import ByMeasurement, complete
+from hdrm._products.gaps import ByMeasurement, Gaps, complete
+from hdrm._products.mar import completion, filling
 from hdrm._products.measurements import Measurements
 from hdrm._products.model import LinearModel
 from hdrm._products.routes import Store
@@ -43,6 +45,7 @@ def sample_from(
 
     `values` is (subjects, measurements), in group order and with NaN in the gaps. `eps` is the
     precision that they first had. `causes` are sentences on why there are gaps, for an error.
+    Gaps are predicted along the layout's `visits`, if it has them.
     """
     observed = ~np.isnan(values)
     if layout.dimensions:
@@ -52,17 +55,37 @@ def sample_from(
     if np.count_nonzero(observed) < layout.sizes @ layout.lengths:
         np.copyto(values, 0.0, where=~observed)
         fit = ByMeasurement(model, observed)
-        _require_enough_subjects(layout, fit, causes)
-        values, gaps = complete(values, observed, fit, layout.lengths)
+        if layout.visits is None:
+            _require_enough_subjects(layout, fit, causes)
+            values, gaps = complete(values, observed, fit, layout.lengths)
+        else:
+            gaps = Gaps(values, observed, fit.counts)
+            values = _predicted(values, observed, fit, layout, causes)
+            eps = max(eps, filling.PRECISION)
         layout = _with_gaps_described(layout, fit.counts)
+    else:
+        layout = replace(layout, visits=None)
     _pad_shorter_groups(values, layout, model)
 
     shaped = values.reshape(model.n, *map(len, layout.within))
+    is_mixed = gaps is not None and layout.visits is None
     data = Measurements(
-        shaped, model.groups, model.n_groups, model.covariates, eps=eps, is_mixed=gaps is not None
+        shaped, model.groups, model.n_groups, model.covariates, eps=eps, is_mixed=is_mixed
     )
     require_summable(data, layout.response)
     return Sample(layout, Store(data), subjects, gaps=gaps)
+
+
+def _predicted(
+    values: Floats, observed: Mask, fit: ByMeasurement, layout: Layout, causes: Sequence[str]
+) -> Floats:
+    """The pseudo-observations of ``missing="mar"``, provided that they can be had."""
+    courses, n_coefficients = courses_of(layout), fit.model.n_groups + fit.model.n_slopes
+    n_seen = np.count_nonzero(observed, axis=0)
+    in_all = subjects_to_predict(n_seen, courses, n_coefficients) * (n_seen < len(observed))
+    _require_enough_subjects(layout, fit, causes, in_all)
+    require_within_reach(observed, courses, n_coefficients)
+    return completion.complete(values, observed, fit, courses)
 
 
 def require_summable(data: Measurements, response: str) -> None:
@@ -71,11 +94,26 @@ def require_summable(data: Measurements, response: str) -> None:
         raise HDRMError(f"The values of {response!r} are too large to sum. Rescale them.")
 
 
+def _assumption_of_mar(layout: Layout) -> str:
+    others = [factor.name for factor in layout.within if factor.name != layout.visits]
+    where = f" at the same {' and '.join(others)}" if others else ""
+    known = ["its group"] if layout.n_groups > 1 else []
+    if layout.covariates:
+        known.append("its covariates")
+    also = f", and on {' and '.join(known)}" if known else ""
+    return (
+        f"Gaps were predicted along {layout.visits}, assuming that values are missing at random: "
+        f"whether a subject leaves may depend on its earlier values{where}{also}, but not on what "
+        "it would have shown next, and a skipped visit is skipped by chance. The means are those "
+        "that would be seen if nobody left. No data can confirm this assumption."
+    )
+
+
 def gap_notes(layout: Layout) -> list[str]:
     """What a summary says about kept gaps; nothing if there are none."""
     if not layout.gaps:
         return []
-    notes = [_ASSUMPTION]
+    notes = [_ASSUMPTION if layout.visits is None else _assumption_of_mar(layout)]
     fewest = min(n_subjects for share, n_subjects in layout.gaps if share > 0)
     if fewest < _FEW_SUBJECTS:
         notes.append(
@@ -109,12 +147,20 @@ def _subjects_needed(model: LinearModel) -> Floats:
     return np.minimum(needed, model.sizes)
 
 
-def _require_enough_subjects(layout: Layout, fit: ByMeasurement, causes: Sequence[str]) -> None:
-    """Refuse measurements at which the model cannot be fitted, or leaves a group no residual."""
+def _require_enough_subjects(
+    layout: Layout, fit: ByMeasurement, causes: Sequence[str], in_all: Ints | None = None
+) -> None:
+    """Refuse measurements at which the model cannot be fitted, or leaves a group no residual.
+
+    `in_all` has the subjects that each measurement needs over all groups, to predict its gaps.
+    """
     needed = _subjects_needed(fit.model)
     is_sparse = (fit.counts < needed[:, None]) & layout.measured()
     is_undetermined = fit.undetermined()
-    if not is_sparse.any() and not is_undetermined.any():
+    n_seen = fit.counts.sum(axis=0)
+    is_unpredictable = n_seen < (0 if in_all is None else in_all)
+    is_refused = is_sparse.any(axis=0) | is_undetermined | is_unpredictable
+    if not is_refused.any():
         return
 
     measurements = layout.measurements()
@@ -126,10 +172,16 @@ def _require_enough_subjects(layout: Layout, fit: ByMeasurement, causes: Sequenc
             f"at {quote(measurements[t])}, {group} has {fit.counts[i, t]:.0f} and needs "
             f"{needed[i]:.0f}."
         )
+    elif in_all is not None and is_unpredictable.any():
+        t = is_unpredictable.argmax()
+        shortage = (
+            f"at {quote(measurements[t])} there are {n_seen[t]:.0f}, and missing='mar' needs "
+            f"{in_all[t]} to predict the others."
+        )
     else:
         shortage = "too few to tell the covariates apart."
     explanation = " ".join([shortage, *causes])
-    labels = measurements[is_sparse.any(axis=0) | is_undetermined]
+    labels = measurements[is_refused]
     names = ", ".join(factor.name for factor in layout.within)
     raise HDRMError(
         f"Too few subjects have a value at {count(len(labels), 'measurement')} "

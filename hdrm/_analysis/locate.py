@@ -93,7 +93,7 @@ def _on_one_scale(
         scaling = standardized(sample, located.standardize, effect, sub)
         return scaling.sample, [scaling.note, *scaling.left_out]
     is_completed = sample.gaps is not None and not has_own_subjects(sample, located)
-    if is_completed and read_standardize(layout, standardize):
+    if is_completed and layout.visits is None and read_standardize(layout, standardize):
         raise HDRMError(
             "Here each location needs the gaps completed, which mixes the units of the levels that "
             "standardize= names. Divide each of those by its SD before building the design."

@@ -62,10 +62,11 @@ def without_units(sample: Sample, names: tuple[str, ...]) -> Sample:
     """Complete any gaps again, with each level divided by its plain SD.
 
     Completing gives a subject one intercept for all its measurements, so the pseudo-observations
-    depend on their units, and no later scaling could undo that.
+    depend on their units, and no later scaling could undo that. ``missing="mar"`` completes each
+    level on its own, and needs none of this.
     """
     gaps, layout, data = sample.gaps, sample.layout, sample.store.data
-    if gaps is None or not names or sample.rough_scales is not None:
+    if gaps is None or not names or layout.visits or sample.rough_scales is not None:
         return sample
     require_memory(
         _COPIES_TO_COMPLETE * gaps.values.size,

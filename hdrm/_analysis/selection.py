@@ -18,7 +18,10 @@ from hdrm._readers.table import Table, infinite_values
 _MANY_DROPPED = 0.2
 # Beyond this many cells for each subject, the empty ones could be too many to label.
 _MOST_CELLS_PER_SUBJECT = 100
-_ADVICE_TO_KEEP = "Pass missing='keep' to use the values that such subjects have."
+_ADVICE_TO_KEEP = (
+    "Pass missing='keep' to use the values that such subjects have, or missing='mar' if they "
+    "dropped out."
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -79,6 +79,9 @@ class Layout:
     gaps
         Each group's share of missing values and its fewest subjects at a measurement, where any
         were kept.
+    visits
+        The within factor along which the gaps are predicted, if there are any and they are taken
+        as missing at random.
     default_method
         "welch" for simulated studies that stand for a pilot which the published test does not
         cover.
@@ -96,6 +99,7 @@ class Layout:
     nesting: dict[Term, Term] = field(default_factory=dict)
     covariates: tuple[Covariate, ...] = ()
     gaps: tuple[tuple[float, int], ...] = ()
+    visits: str | None = None
     default_method: str = "pearson"
     mne_template: MneTemplate | None = None
 

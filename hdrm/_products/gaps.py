@@ -52,9 +52,9 @@ class Gaps:
         O.
     counts : (groups, measurements)
         n_it. Beyond the end of a shorter group it is that group's mean count.
-    covariance : (coefficients, coefficients), or None without covariates
+    covariance : (coefficients, coefficients), or None without covariates and for "mar"
         Σ_t (Z_t'Z_t)⁻¹, where Z_t holds the subjects observed at t.
-    expected : (subjects,), or None without covariates
+    expected : (subjects,), or None likewise
         Σ_t (M K_t M_t K_t M)_jj, the mean of a squared residual for errors of unit variance.
     """
 
@@ -161,6 +161,12 @@ class ByMeasurement:
     def inverse(self) -> Floats:
         """The inverses of `normal`."""
         return np.linalg.inv(self.normal)
+
+    def orthonormal_inverses(self) -> Floats:
+        """`inverse`, also without covariates: in the basis of `LinearModel.orthonormal`."""
+        if self.model.n_slopes:
+            return self.inverse
+        return (self.model.sizes / self.counts.T)[:, :, None] * np.eye(self.model.n_groups)
 
     def coefficients(self, values: Floats, weights: Floats | None = None) -> Floats:
         """Of `values`, which is zero in the gaps, with its rows times `weights`."""
@@ -316,7 +322,7 @@ def _expected_squares(fit: ByMeasurement, factors: Floats) -> Floats:
     return k_squares * (2 * model.residual_shares - 1) + through_hat - taken_by_fits
 
 
-def _to_residuals(work: Floats, fit: ByMeasurement) -> tuple[Floats, Mask]:
+def to_residuals(work: Floats, fit: ByMeasurement) -> tuple[Floats, Mask]:
     """Replace the values by their least-squares residuals, which are zero in the gaps.
 
     Returns the coefficients, and which measurements those fit exactly.
@@ -344,7 +350,7 @@ def complete(
     work = values / unit
 
     # Step 1.
-    coefficients, is_exact = _to_residuals(work, fit)
+    coefficients, is_exact = to_residuals(work, fit)
     sums = work.sum(axis=1)
     ridge = _ridge(work, present.sum(axis=1), sums)
 

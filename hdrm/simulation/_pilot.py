@@ -138,5 +138,6 @@ def layout_like_pilot(sample: Sample, terms: tuple[Term, ...]) -> Layout:
         terms=terms,
         covariates=(),
         gaps=(),
+        visits=None,
         default_method="welch" if needs_welch else layout.default_method,
     )

@@ -253,7 +253,9 @@ def _negligible_weight(located: Located) -> float:
 def has_own_subjects(sample: Sample, located: Located) -> bool:
     """Whether each location uses the subjects that are complete there, in a `FitWithGaps`."""
     n_needed = int(np.count_nonzero(located.sub.leverage() > _negligible_weight(located)))
-    return sample.gaps is not None and n_needed <= _MOST_NEEDED
+    # Those who are left after drop-out are not like all, and only pseudo-observations know that.
+    is_by_chance = sample.gaps is not None and sample.layout.visits is None
+    return is_by_chance and n_needed <= _MOST_NEEDED
 
 
 def _sweep_with_own_subjects(tiler: _Tiler, data: Measurements, gaps: Gaps, noise: Floats) -> Swept:

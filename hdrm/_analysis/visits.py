@@ -1,0 +1,123 @@
+"""What ``missing="mar"`` needs: an order of visits, enough subjects, and a size in reach."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hdrm._ground.errors import HDRMError, count, listing
+from hdrm._ground.memory import require_memory
+from hdrm._ground.options import Ints, Mask
+from hdrm._labels.layout import Layout
+from hdrm._labels.order import order_of
+from hdrm._products.mar.completion import Cost
+from hdrm._products.mar.course import SPARE_SUBJECTS, predictor_counts
+
+# A minute or two, in the unit of `Cost.work`.
+_MOST_WORK = 1e10
+
+
+def stated_visits(layout: Layout, visits: Any) -> str:
+    """The name of the within factor that the user gave as `visits`."""
+    factor = layout.factor(visits)
+    if factor not in layout.within:
+        names = [factor.name for factor in layout.within]
+        raise HDRMError(
+            f"visits must name a within-subject factor, here {listing(names)}; got {visits!r}."
+        )
+    return factor.name
+
+
+def inferred_visits(layout: Layout) -> str:
+    """The name of the only within factor, or else of the only ordered one."""
+    factors = [factor for factor in layout.within if len(factor) > 1] or [layout.within[0]]
+    ordered = [factor.name for factor in factors if order_of(factor).is_ordered]
+    if len(factors) == 1:
+        return factors[0].name
+    if len(ordered) == 1:
+        return ordered[0]
+    if ordered:
+        problem = f"{listing(ordered)} each have an order"
+        advice = ""
+    else:
+        problem = f"none of {listing([factor.name for factor in factors])} has an order"
+        advice = ", and state its order with pandas.Categorical(column, [...], ordered=True)"
+    example = max(
+        ordered or [factor.name for factor in factors], key=lambda n: len(layout.factor(n))
+    )
+    raise HDRMError(
+        f"missing='mar' predicts each gap from earlier visits, but {problem}. Name the factor "
+        f"along which subjects drop out, as in visits={example!r}{advice}."
+    )
+
+
+def doubts_about_order(layout: Layout) -> list[str]:
+    """A warning if the gaps were predicted along an order that may not be that of time."""
+    if layout.visits is None:
+        return []
+    factor = layout.factor(layout.visits)
+    order = order_of(factor)
+    if order.doubt:
+        return [f"missing='mar' depends on the order of the visits. {order.doubt}"]
+    if order.is_ordered or len(factor) == 1:
+        return []
+    return [
+        f"missing='mar' took the levels of {factor.name!r} as visits, in the order "
+        f"{listing(factor.levels[order.sequence], 12)}. If that is their order in time, state it "
+        "with pandas.Categorical(labels, [...], ordered=True). If they have none, use "
+        "missing='keep'."
+    ]
+
+
+def courses_of(layout: Layout) -> Ints:
+    """The position of each measurement, as (levels of the other within factors, visits)."""
+    if layout.dimensions:
+        raise HDRMError(
+            "missing='mar' predicts a visit from the subjects of all groups, so the groups need "
+            f"the same visits, and they have {listing(layout.dimensions)}. Cut them to those that "
+            "they share, or pass missing='keep'."
+        )
+    factor = layout.factor(layout.visits)
+    positions = np.arange(layout.width).reshape([len(other) for other in layout.within])
+    positions = np.moveaxis(positions, layout.within.index(factor), -1)
+    return positions.reshape(-1, len(factor))[:, order_of(factor).sequence]
+
+
+def subjects_to_predict(n_seen: Ints, courses: Ints, n_coefficients: int) -> Ints:
+    """The fewest subjects that the regression at each measurement needs, given n_t at each."""
+    needed = np.empty_like(n_seen)
+    needed[courses] = predictor_counts(n_seen[courses], n_coefficients) + SPARE_SUBJECTS
+    return needed
+
+
+def require_within_reach(observed: Mask, courses: Ints, n_coefficients: int) -> None:
+    """Refuse at once what would take many minutes, or more memory than there is."""
+    n_subjects, n_visits = len(observed), courses.shape[1]
+    n_gaps = np.count_nonzero(~observed, axis=0)[courses].sum(axis=1)
+    n_courses = int(np.count_nonzero(n_gaps))
+
+    def is_within_reach(n_visits: int) -> bool:
+        work = Cost(n_subjects, n_visits, n_coefficients).work
+        return n_courses * n_visits * work <= _MOST_WORK
+
+    otherwise = "pass missing='keep', which assumes that gaps fall by chance"
+    if not is_within_reach(n_visits):
+        size = f"{count(n_subjects, 'subject')} at {count(n_visits, 'visit')}"
+        if len(courses) > 1:
+            size += f", in {n_courses:,} levels of the other within factors,"
+        fewer = n_visits
+        while fewer > 1 and not is_within_reach(fewer):
+            fewer = fewer * 9 // 10
+        remedy = f"Average neighbouring visits down to {fewer:,}"
+        if fewer < 2:
+            remedy = "Take those levels in several sets, since each is completed on its own"
+        raise HDRMError(
+            f"Predicting the gaps of {size} is beyond the limit of missing='mar'. {remedy}, or "
+            f"{otherwise}."
+        )
+    require_memory(
+        Cost(n_subjects, n_visits, n_coefficients).memory(int(n_gaps.max())),
+        "Predicting the gaps",
+        f"Average neighbouring visits, or {otherwise}.",
+    )

@@ -1,0 +1,106 @@
+"""Fill the gaps of a course visit by visit, for many subsets of the subjects at once.
+
+A *run* is one such subset. Arrays have the runs first.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdrm._ground.options import Floats, Ints
+from hdrm._products.mar.course import Course, Step
+
+# So slight a ridge gives the minimum-norm solution of a singular fit, and leaves any other as it
+# is. It is a share of each predictor's squares over all subjects, so units do not matter.
+_RIDGE = 1e-11
+# The relative error that this can leave in a value which its history determines exactly.
+PRECISION = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """A fitted step: `normal` is (runs, predictors, predictors), `slopes` (runs, predictors)."""
+
+    step: Step
+    normal: Floats
+    slopes: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class FilledVisit:
+    """`residuals` is (runs, subjects), with predictions in the gaps."""
+
+    residuals: Floats
+    regressions: list[Regression]
+
+
+def predictors_of(
+    course: Course, step: Step, earlier: Floats, recent: Sequence[Floats], upcoming: Floats | None
+) -> Floats:
+    """(runs, predictors, subjects): Z, the recent visits, the sum of earlier ones, and the next.
+
+    `earlier`, `upcoming` and each entry of `recent` are (runs, subjects).
+    """
+    rows = [*course.basis, *recent]
+    if step.n_earlier:
+        rows.append(earlier)
+    if upcoming is not None:
+        rows.append(upcoming)
+    predictors = np.empty((len(earlier), len(rows), earlier.shape[1]))
+    for i, row in enumerate(rows):
+        predictors[:, i] = row
+    return predictors
+
+
+def _upcoming(course: Course, step: Step, left_out: Ints) -> Floats | None:
+    """The residuals at the next visit, from plain regressions that lack the subject left out."""
+    if step.next_visits is None:
+        return None
+    of_all = course.next_residuals(step.next_visits)
+    # (subjects, runs, coefficients)
+    pulls = course.pulls[step.next_visits[:, None], left_out]
+    return of_all + np.einsum("cj,jrc->rj", course.basis, pulls) * (left_out >= 0)[:, None]
+
+
+def _regress(step: Step, predictors: Floats, values: Floats, is_in_run: Floats) -> Regression:
+    """Least squares of `values`, (subjects,), over the donors of each run."""
+    of_donors = predictors * (is_in_run * step.donors)[:, None]
+    normal = of_donors @ of_donors.swapaxes(1, 2)
+    squares = np.einsum("rpj,rpj->rp", predictors, predictors)
+    diagonal = np.einsum("rpp->rp", normal)
+    diagonal += np.where(squares > 0, _RIDGE * squares, 1.0)
+    slopes = np.linalg.solve(normal, of_donors @ values[:, None])
+    return Regression(step, normal, slopes[:, :, 0])
+
+
+def fill(course: Course, left_out: Ints) -> Iterator[FilledVisit]:
+    """Steps 1 to 3, visit by visit. `left_out` has the subject that each run lacks, or -1."""
+    n_subjects = course.model.n
+    is_in_run = (np.arange(n_subjects) != left_out[:, None]).astype(np.float64)
+    waiting = deque(course.steps)
+    # Only the visits that a step may want singly are held, and the sum of all before them.
+    longest = max(step.n_recent for step in waiting)
+    held: list[Floats] = []
+    let_go = np.zeros(is_in_run.shape)
+
+    for visit, observed in enumerate(course.residuals):
+        filled = np.tile(observed, (len(left_out), 1))
+        regressions = []
+        while waiting and waiting[0].visit == visit:
+            step = waiting.popleft()
+            first_recent = len(held) - step.n_recent
+            earlier = sum(held[:first_recent], let_go)
+            upcoming = _upcoming(course, step, left_out)
+            predictors = predictors_of(course, step, earlier, held[first_recent:], upcoming)
+            regression = _regress(step, predictors, observed, is_in_run)
+            predicted = regression.slopes[:, None] @ predictors[:, :, step.targets]
+            filled[:, step.targets] = predicted[:, 0]
+            regressions.append(regression)
+        yield FilledVisit(filled, regressions)
+        held.append(filled)
+        if len(held) > longest:
+            let_go = let_go + held.pop(0)
