@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hdrm._analysis.visits import courses_of, inferred_visits, stated_visits
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Floats, Ints, whole_number
 from hdrm._labels.factors import Factor, Ordering, ordering_of
@@ -18,6 +20,7 @@ from hdrm._readers.axes import axis_factor, given_labels
 from hdrm._readers.containers import as_column, is_mapping
 from hdrm._readers.numbers import finite_array, means_for, vector_for
 from hdrm.simulation._covariances import Covariance, read_covariance
+from hdrm.simulation._drop_out import Departures, DropOut
 from hdrm.simulation._missing import Missing
 
 # The largest group size and number of measurements; more could never be simulated.
@@ -133,15 +136,23 @@ def _is_list_of_covariances(covariance: Any) -> bool:
     )
 
 
-def read_missing(missing: Any, layout: Layout) -> Missing:
-    """The user's function as it is, or the shares of missing values as (groups,)."""
+def read_missing(missing: Any, layout: Layout) -> Missing | Departures:
+    """The user's function as it is, drop-out, or the shares of missing values as (groups,)."""
     if callable(missing):
         return missing
-    shares = _one_per_group("missing", missing, layout, "one share per group")
+    if not isinstance(missing, DropOut):
+        return _read_shares("missing", missing, layout)
+    shares = _read_shares("share", missing.share, layout)
+    dependences = _one_per_group("dependence", missing.dependence, layout, "one number per group")
+    is_stated = missing.visits is not None
+    visits = stated_visits(layout, missing.visits) if is_stated else inferred_visits(layout)
+    return Departures(shares, dependences, visits, courses_of(replace(layout, visits=visits)))
+
+
+def _read_shares(name: str, values: Any, layout: Layout) -> Floats:
+    shares = _one_per_group(name, values, layout, "one share per group")
     if ((shares < 0) | (shares >= 1)).any():
-        raise HDRMError(
-            f"missing must be a share of at least 0 and below 1; got {shares.tolist()}."
-        )
+        raise HDRMError(f"{name} must be a share of at least 0 and below 1; got {shares.tolist()}.")
     return shares
 
 

@@ -14,7 +14,7 @@ from hdrm._ground.options import Floats, Ints, Mask
 Missing: TypeAlias = "Floats | Callable[[np.random.Generator, tuple[int, int]], Any]"
 
 # The subjects that each group keeps at every measurement.
-_FEWEST_OBSERVED = 3
+FEWEST_OBSERVED = 3
 
 
 def draw_gaps(missing: Missing, sizes: Ints, width: int, rng: np.random.Generator) -> Mask:
@@ -40,10 +40,10 @@ def _refill_sparse_measurements(group_gaps: Mask, rng: np.random.Generator) -> N
     """Close random gaps of one group, in place, until each measurement has enough subjects."""
     size = len(group_gaps)
     n_observed = (~group_gaps).sum(axis=0)
-    for t in np.flatnonzero(n_observed < min(_FEWEST_OBSERVED, size)):
+    for t in np.flatnonzero(n_observed < min(FEWEST_OBSERVED, size)):
         # Those observed sort first, and the rest at random.
         subjects = np.argsort(group_gaps[:, t] + rng.random(size))
-        group_gaps[subjects[:_FEWEST_OBSERVED], t] = False
+        group_gaps[subjects[:FEWEST_OBSERVED], t] = False
 
 
 def _refill_empty_subjects(gaps: Mask, rng: np.random.Generator) -> None:

@@ -83,25 +83,13 @@ class RejectionRate:
         )
 
 
-def _simulate(
-    scenario: Scenario, hypothesis: Resolved, options: Options, entropy: list[int], studies: range
-) -> list[float]:
-    """The p-value of each of these studies. `entropy` and a study's number make its seed."""
-    pvalues = []
-    for study in studies:
-        rng = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(study,)))
-        sample = sample_of(scenario.generate(rng))
-        method, problem, _ = pose(sample, hypothesis, replace(options, rng=rng))
-        pvalues.append(method.run(problem).pvalue)
-    return pvalues
-
-
 @dataclass(frozen=True)
 class Experiment:
     """Everything about a simulation but its scenario. Every scenario gets the same seeds."""
 
     hypothesis: Resolved
     options: Options
+    missing: str | None
     alpha: float
     n_simulations: int
     n_jobs: Any
@@ -109,7 +97,13 @@ class Experiment:
 
     @classmethod
     def read(
-        cls, hypothesis: Resolved, options: Options, alpha: Any, n_simulations: Any, n_jobs: Any
+        cls,
+        hypothesis: Resolved,
+        options: Options,
+        missing: str | None,
+        alpha: Any,
+        n_simulations: Any,
+        n_jobs: Any,
     ) -> Experiment:
         """Check the user's arguments, and draw the root of all seeds from their generator."""
         if n_jobs is not None and (not isinstance(n_jobs, (int, np.integer)) or n_jobs == 0):
@@ -118,7 +112,17 @@ class Experiment:
         n_simulations = whole_number("n_simulations", n_simulations, most=_MOST_SIMULATIONS)
         # 128 bits, which fill the pool of a SeedSequence.
         entropy = options.rng.integers(2**32, size=4).tolist()
-        return cls(hypothesis, options, alpha, n_simulations, n_jobs, entropy)
+        return cls(hypothesis, options, missing, alpha, n_simulations, n_jobs, entropy)
+
+    def _pvalues(self, scenario: Scenario, studies: range) -> list[float]:
+        """Those of these studies. `entropy` and a study's number make its seed."""
+        pvalues = []
+        for study in studies:
+            rng = np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=(study,)))
+            sample = sample_of(scenario.generate(rng, missing=self.missing))
+            method, problem, _ = pose(sample, self.hypothesis, replace(self.options, rng=rng))
+            pvalues.append(method.run(problem).pvalue)
+        return pvalues
 
     def warn_if_biased(self, scenario: Scenario) -> None:
         """Where most studies would be warned about standardizing, rejections are no power."""
@@ -127,7 +131,8 @@ class Experiment:
         cautions = []
         for seed in range(_STUDIES_CHECKED):
             options = replace(self.options, rng=np.random.default_rng(seed))
-            method, problem, _ = pose(sample_of(scenario.generate(seed)), self.hypothesis, options)
+            sample = sample_of(scenario.generate(seed, missing=self.missing))
+            method, problem, _ = pose(sample, self.hypothesis, options)
             cautions += scaling_cautions(problem, method.run(problem))
         if 2 * len(cautions) > _STUDIES_CHECKED:
             warn(
@@ -142,10 +147,7 @@ class Experiment:
         studies = range(self.n_simulations)
         starts = studies[::_STUDIES_PER_TASK]
         batches = (studies[start : start + _STUDIES_PER_TASK] for start in starts)
-        tasks = (
-            delayed(_simulate)(scenario, self.hypothesis, self.options, self.entropy, batch)
-            for batch in batches
-        )
+        tasks = (delayed(self._pvalues)(scenario, batch) for batch in batches)
         try:
             parallel = Parallel(self.n_jobs, return_as="generator")
         except ValueError:
@@ -194,6 +196,7 @@ def rejection_rate(
     rng: Seed = None,
     weights: str = "equal",
     standardize: Any = None,
+    missing: str | None = None,
 ) -> RejectionRate:
     """Estimate a test's size or power.
 
@@ -203,6 +206,8 @@ def rejection_rate(
         The population. A design is taken as a pilot, through `Scenario.from_pilot`.
     hypothesis, cov_equal, by, weights, standardize, estimator, method, n_resamples
         As in `RepeatedMeasuresDesign.test`.
+    missing : {"keep", "mar"}, optional
+        As in `Scenario.generate`.
     alpha : float, default 0.05
         The level of the test.
     n_simulations : int, default 2000
@@ -239,6 +244,6 @@ def rejection_rate(
         standardize=standardize,
     )
     resolved = resolve_standardized(layout, hypothesis, by, read_standardize(layout, standardize))
-    experiment = Experiment.read(resolved, options, alpha, n_simulations, n_jobs)
+    experiment = Experiment.read(resolved, options, missing, alpha, n_simulations, n_jobs)
     experiment.warn_if_biased(scenario)
     return experiment.rate(scenario)

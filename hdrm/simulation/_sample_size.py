@@ -82,6 +82,7 @@ def sample_size(
     rng: Seed = None,
     weights: str = "equal",
     standardize: Any = None,
+    missing: str | None = None,
 ) -> SampleSize:
     """Find the smallest groups, in the scenario's proportions, that reach a target power.
 
@@ -89,7 +90,7 @@ def sample_size(
 
     Parameters
     ----------
-    scenario, hypothesis, cov_equal
+    scenario, hypothesis, cov_equal, missing
         As in `rejection_rate`.
     power : float, default 0.8
         The target.
@@ -125,7 +126,7 @@ def sample_size(
         standardize=standardize,
     )
     resolved = resolve_standardized(layout, hypothesis, by, read_standardize(layout, standardize))
-    experiment = Experiment.read(resolved, options, alpha, n_simulations, n_jobs)
+    experiment = Experiment.read(resolved, options, missing, alpha, n_simulations, n_jobs)
     _require_effect(population, resolved)
 
     # The search runs over the size of the smallest group, and the others follow in proportion.

@@ -13,6 +13,7 @@ import pandas as pd
 
 from hdrm._analysis.design import RepeatedMeasuresDesign, design_of, sample_of
 from hdrm._analysis.keeping import gap_notes, sample_from
+from hdrm._analysis.visits import inferred_visits
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Seed, generator, one_of
@@ -31,6 +32,7 @@ from hdrm.simulation._arguments import (
     read_scales,
     read_sizes,
 )
+from hdrm.simulation._drop_out import Departures
 from hdrm.simulation._missing import draw_gaps
 from hdrm.simulation._pilot import (
     layout_like_pilot,
@@ -69,11 +71,11 @@ class Scenario:
         Normal innovations; centred exponential ones (skewness 2); a multivariate t with five
         degrees of freedom; or ``errors(rng, shape)`` giving innovations of mean 0 and variance 1.
         The covariance is the same for all.
-    missing : float, sequence or callable, default 0
-        The share of values that are missing completely at random, for all groups or for each; or
-        ``missing(rng, shape)`` giving a mask of subjects by measurements. Studies keep their gaps.
-        Values are put back where a measurement would have fewer than three subjects of a group,
-        or a subject none.
+    missing : float, sequence, callable or drop-out, default 0
+        The share of values that are missing completely at random, for all groups or for each;
+        ``missing(rng, shape)`` giving a mask of subjects by measurements; or `drop_out`. Values
+        are put back where a measurement would have fewer than three subjects of a group, or a
+        subject none.
 
     Examples
     --------
@@ -199,7 +201,15 @@ class Scenario:
 
     @property
     def _has_gaps(self) -> bool:
-        return callable(self._missing) or bool(self._missing.any())
+        return not isinstance(self._missing, np.ndarray) or bool(self._missing.any())
+
+    def _visits(self, missing: str | None) -> str | None:
+        """The factor along which a study's gaps are predicted; None for ``missing="keep"``."""
+        if missing is not None and one_of("missing", missing, ("keep", "mar")) == "keep":
+            return None
+        if isinstance(self._missing, Departures):
+            return self._missing.visits
+        return inferred_visits(self._layout) if missing and self._has_gaps else None
 
     def _innovations(self, rng: np.random.Generator, n_subjects: int, n_each: int) -> Floats:
         """Independent draws of mean 0 and variance 1, as (n_subjects, n_each)."""
@@ -251,26 +261,33 @@ class Scenario:
         for group, size in enumerate(sizes.tolist()):
             values[start : start + size] = self._draw_group(rng, group, size)
             start += size
-        if self._has_gaps:
+        if isinstance(self._missing, Departures):
+            deviations = values - self._means.repeat(sizes, axis=0)
+            values[self._missing.gaps(deviations, sizes, rng)] = np.nan
+        elif self._has_gaps:
             values[draw_gaps(self._missing, sizes, width, rng)] = np.nan
         return values.reshape(n_subjects, *map(len, self._layout.within))
 
-    def generate(self, rng: Seed = None) -> RepeatedMeasuresDesign:
+    def generate(self, rng: Seed = None, *, missing: str | None = None) -> RepeatedMeasuresDesign:
         """Draw one study, ready to test. It has the data that `sample` gives for the same seed.
 
         Parameters
         ----------
         rng : int or numpy.random.Generator, optional
+        missing : {"keep", "mar"}, optional
+            How the study takes any gaps. The default is ``"mar"`` under `drop_out`, and ``"keep"``
+            otherwise.
 
         Returns
         -------
         RepeatedMeasuresDesign
         """
-        layout = self._layout
+        layout, visits = self._layout, self._visits(missing)
         values = self.sample(rng)
         subjects = pd.RangeIndex(len(values))
         if self._has_gaps:
             flat = values.reshape(len(values), -1)
+            layout = replace(layout, visits=visits)
             sample = sample_from(flat, layout, LinearModel(layout.sizes), subjects)
             return design_of(replace(sample, notes=tuple(gap_notes(sample.layout))))
         codes = np.arange(layout.n_groups).repeat(layout.sizes)

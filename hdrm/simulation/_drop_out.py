@@ -1,0 +1,130 @@
+"""Drop-out for simulated studies, by chance or because of the last value."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from hdrm._ground.options import Floats, Ints, Mask
+from hdrm._products.mar.course import SPARE_SUBJECTS
+from hdrm.simulation._missing import FEWEST_OBSERVED
+
+# A history has two predictors while few subjects are left.
+_SHORTEST_HISTORY = 2
+
+
+@dataclass(frozen=True, eq=False)
+class DropOut:
+    """The arguments of `drop_out`. A scenario checks them against its groups."""
+
+    share: Any
+    dependence: Any
+    visits: str | None
+
+
+def drop_out(share: Any, dependence: Any = 0, *, visits: str | None = None) -> DropOut:
+    """Subjects who leave for good, for the `missing` of a `Scenario`.
+
+    All attend the first visit, and the same share of those still there leaves after each one.
+    Enough stay for the study to be testable: at least three in each group, and five in one alone.
+
+    Parameters
+    ----------
+    share : float or sequence
+        The share that has left by the last visit, for all groups or for each.
+    dependence : float or sequence, default 0
+        How far the log odds of leaving rise for each SD by which a subject's last value lies above
+        its group's mean. With 0 subjects leave by chance, and with ``[1, -1]`` the first group
+        loses its high values and the second its low ones. The last value is averaged over any
+        other within factors.
+    visits : str, optional
+        As for `RepeatedMeasuresDesign`.
+
+    Returns
+    -------
+    object
+        It has no use of its own.
+
+    Examples
+    --------
+    >>> from hdrm import simulation
+    >>> scenario = simulation.Scenario(
+    ...     [30, 30],
+    ...     6,
+    ...     covariance=simulation.autoregressive(0.7),
+    ...     missing=simulation.drop_out(0.3, dependence=[1, -1]),
+    ... )
+    >>> size = simulation.rejection_rate(scenario, "interaction", n_simulations=200, rng=1)
+    >>> size.rate < 0.1
+    True
+    """
+    return DropOut(share, dependence, visits)
+
+
+@dataclass(frozen=True, eq=False)
+class Departures:
+    """A `DropOut` for one layout.
+
+    Attributes
+    ----------
+    shares, dependences : (groups,)
+    courses : (levels of the other within factors, visits)
+        The position of each measurement.
+    """
+
+    shares: Floats
+    dependences: Floats
+    visits: str
+    courses: Ints
+
+    def gaps(self, deviations: Floats, sizes: Ints, rng: np.random.Generator) -> Mask:
+        """Where values are missing, from their `deviations` from the true means.
+
+        Both are (subjects, measurements).
+        """
+        n_groups = len(sizes)
+        in_all = n_groups + _SHORTEST_HISTORY + SPARE_SUBJECTS
+        fewest = max(FEWEST_OBSERVED, math.ceil(in_all / n_groups))
+        by_visit = deviations[:, self.courses].mean(axis=1)
+        by_group = zip(
+            np.split(by_visit, np.cumsum(sizes)[:-1]), self.shares, self.dependences, strict=True
+        )
+        has_left = np.concatenate([_has_left(*group, fewest, rng) for group in by_group])
+        gaps = np.empty(deviations.shape, bool)
+        gaps[:, self.courses] = has_left[:, None]
+        return gaps
+
+
+def _has_left(
+    deviations: Floats, share: float, dependence: float, fewest: int, rng: np.random.Generator
+) -> Mask:
+    """For one group, as (subjects, visits). `fewest` subjects stay to the end."""
+    n_visits = deviations.shape[1]
+    has_left = np.zeros(deviations.shape, bool)
+    if share == 0 or n_visits == 1:
+        return has_left
+    hazard = 1 - (1 - share) ** (1 / (n_visits - 1))
+    for visit in range(n_visits - 1):
+        present = np.flatnonzero(~has_left[:, visit])
+        last = deviations[present, visit]
+        # Only values that were seen may enter, or the gaps would not be missing at random.
+        spread = math.sqrt(last @ last / len(last)) or 1.0
+        chances = _chances(dependence * last / spread, hazard)
+        leaving = rng.permutation(present[rng.random(len(present)) < chances])
+        has_left[leaving[: max(len(present) - fewest, 0)], visit + 1 :] = True
+    return has_left
+
+
+def _chances(log_odds: Floats, mean: float) -> Floats:
+    """The logistic chances for these log odds, shifted so that they have this mean."""
+    from scipy.optimize import brentq
+
+    def excess(shift: float) -> float:
+        return float(special.expit(log_odds + shift).mean() - mean)
+
+    centre, reach = special.logit(mean), np.abs(log_odds).max() + 1
+    return np.asarray(special.expit(log_odds + brentq(excess, centre - reach, centre + reach)))
