@@ -63,6 +63,8 @@ class RepeatedMeasuresDesign:
     visits : str, optional
         For ``missing="mar"``: the within factor along which subjects drop out. The default is the
         only one, or else the only one that has an order.
+    name : str, optional
+        What was measured, for sentences, tables and figures, such as ``"knee angle (°)"``.
 
     Examples
     --------
@@ -88,9 +90,10 @@ class RepeatedMeasuresDesign:
         within: Any = None,
         covariates: Any = None,
         visits: str | None = None,
+        name: str | None = None,
     ) -> None:
         gaps = Missing(missing, visits)
-        self._sample = assemble(read_wide(endog, groups, within, covariates), gaps)
+        self._sample = assemble(read_wide(endog, groups, within, covariates).named(name), gaps)
 
     @classmethod
     def from_formula(
@@ -105,6 +108,7 @@ class RepeatedMeasuresDesign:
         nested: bool = False,
         covariates: Any = None,
         visits: str | None = None,
+        name: str | None = None,
     ) -> RepeatedMeasuresDesign:
         """Build a design from a long table, with one row per measurement.
 
@@ -133,7 +137,7 @@ class RepeatedMeasuresDesign:
         covariates : str or list of str, optional
             patsy terms to adjust for, such as ``"baseline + np.log(age) + C(site)"``. Each must be
             constant within a subject, and has its own slope at every measurement.
-        visits : str, optional
+        visits, name : str, optional
             As for the class.
 
         Returns
@@ -165,7 +169,7 @@ class RepeatedMeasuresDesign:
             nested=flag("nested", nested),
             covariates=covariates,
         )
-        return design_of(assemble(table, gaps), cls)
+        return design_of(assemble(table.named(name), gaps), cls)
 
     @classmethod
     def from_groups(
@@ -175,6 +179,7 @@ class RepeatedMeasuresDesign:
         missing: str = "drop",
         covariates: Any = None,
         visits: str | None = None,
+        name: str | None = None,
     ) -> RepeatedMeasuresDesign:
         """Build a design from one array per group; their numbers of measurements may differ.
 
@@ -191,7 +196,7 @@ class RepeatedMeasuresDesign:
         covariates : dict or DataFrame, optional
             From each group's label to its subjects' covariates, given as for the class; or one
             table for all subjects, matched by the ids that index the groups' frames.
-        visits : str, optional
+        visits, name : str, optional
             As for the class.
 
         Returns
@@ -210,7 +215,7 @@ class RepeatedMeasuresDesign:
         (365, 52)
         """
         gaps = Missing(missing, visits)
-        return design_of(assemble(read_groups(groups, covariates), gaps), cls)
+        return design_of(assemble(read_groups(groups, covariates).named(name), gaps), cls)
 
     @classmethod
     def from_mne(
@@ -221,6 +226,7 @@ class RepeatedMeasuresDesign:
         missing: str = "drop",
         covariates: Any = None,
         visits: str | None = None,
+        name: str | None = None,
     ) -> RepeatedMeasuresDesign:
         """Build a design from MNE's evoked responses, power, spectra or source estimates.
 
@@ -243,7 +249,7 @@ class RepeatedMeasuresDesign:
             channel's means from the subjects who have it.
         covariates : array_like or DataFrame, optional
             As for the class.
-        visits : str, optional
+        visits, name : str, optional
             As for the class.
 
         Returns
@@ -252,7 +258,7 @@ class RepeatedMeasuresDesign:
         """
         gaps = Missing(missing, visits)
         table = read_mne(evokeds, groups, gaps.for_readers, covariates)
-        return design_of(assemble(table, gaps), cls)
+        return design_of(assemble(table.named(name), gaps), cls)
 
     @property
     def nobs(self) -> int:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -43,6 +43,15 @@ class Table:
     private: bool = False
     blank_rows_are_padding: bool = True
     mne_template: MneTemplate | None = None
+
+    def named(self, name: Any) -> Table:
+        """With the user's name for the response, unless that is None."""
+        if name is None:
+            return self
+        if not isinstance(name, str) or not name.strip():
+            raise HDRMError(f"name must be some text, such as 'knee angle (°)'; got {name!r}.")
+        template = self.mne_template and replace(self.mne_template, response=name)
+        return replace(self, response=name, mne_template=template)
 
 
 def infinite_values(response: str, subjects: pd.Index) -> HDRMError:
