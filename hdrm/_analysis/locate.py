@@ -11,16 +11,16 @@ import numpy as np
 from hdrm._analysis.resampling_choice import Chooser, make_resampling
 from hdrm._analysis.scales import per_factor, standardized
 from hdrm._ground.errors import HDRMError, count, listing
-from hdrm._ground.options import Floats, Mask
+from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._hypothesis.located import Located, locations
 from hdrm._hypothesis.standardized import read_standardize
 from hdrm._labels.neighbours import Neighbours
 from hdrm._methods.f_distribution import f_quantile
 from hdrm._methods.local.corrections import CORRECTIONS, Correction
 from hdrm._methods.local.grid import Grid
-from hdrm._methods.local.pointwise import ALTERNATIVES, LocalFigures, PointwiseTest
+from hdrm._methods.local.pointwise import ALTERNATIVES, AnyFit, LocalFigures, PointwiseTest
 from hdrm._methods.local.resampling import Resamples
-from hdrm._methods.local.sweep import has_own_subjects, sweep
+from hdrm._methods.local.sweep import Swept, has_own_subjects, sweep
 from hdrm._methods.problem import no_variance
 from hdrm._methods.welch import require_subjects
 from hdrm._products.effect import Effect
@@ -30,6 +30,7 @@ from hdrm._readers.adjacency import read_adjacency
 from hdrm._results import pointers
 from hdrm._results.local_findings import LocalFindings
 from hdrm._results.notes import RANKS_ARE_NOT_ZERO
+from hdrm._results.numerals import number_range
 
 
 @dataclass(frozen=True)
@@ -143,6 +144,34 @@ def _left_out(located: Located, is_tested: Mask) -> list[str]:
     ]
 
 
+def _own_subjects(
+    sample: Sample, located: Located, test: PointwiseTest, swept: Swept
+) -> tuple[int, int] | None:
+    """The fewest and the most subjects at a tested location, if each location has its own."""
+    if not has_own_subjects(sample, located):
+        return None
+    is_involved = test.effect.involved[test.effect.model.groups]
+
+    def count_present(fits: list[AnyFit], alone: bool) -> Ints:
+        return np.concatenate([fit.present()[is_involved].sum(axis=0) for fit in fits])
+
+    counts = swept.fold(count_present, "Counting subjects")[swept.figures.is_tested]
+    return int(counts.min()), int(counts.max())
+
+
+def _on_subjects(sample: Sample, own_subjects: tuple[int, int] | None) -> list[str]:
+    """Which subjects a design with gaps used."""
+    if sample.gaps is None:
+        return []
+    if own_subjects is None:
+        return ["Each location uses all subjects, with the estimates of the design's means."]
+    return [
+        f"Each location uses only the {number_range(*own_subjects)} subjects who have every value "
+        "needed there. So its estimate can differ from those of the means and the tables, which "
+        "also draw on the subjects' other values. Under missing='mar' they all agree."
+    ]
+
+
 def locate(
     sample: Sample, hypothesis: Any, over: Any, options: LocateOptions
 ) -> tuple[LocalFindings, list[str]]:
@@ -164,6 +193,7 @@ def locate(
     resampling = resampling or draw(choice.name)
     resamples, swept = resampling.resamples, chooser.swept_for(choice.name)
     figures, is_tested = swept.figures, swept.figures.is_tested
+    own_subjects = _own_subjects(sample, located, test, swept)
 
     grid = Grid(located.shape, [along.pairs for along in neighbours])
     threshold = _cluster_threshold(figures, is_tested, options.threshold, test.side)
@@ -200,6 +230,13 @@ def locate(
             options.alpha
         ),
         null_distribution=np.sort(adjusted.maxima.scores),
-        notes=(on_resampling, *on_scales, *cautions, *sample.notes),
+        own_subjects=own_subjects,
+        notes=(
+            on_resampling,
+            *_on_subjects(sample, own_subjects),
+            *on_scales,
+            *cautions,
+            *sample.notes,
+        ),
     )
     return findings, cautions

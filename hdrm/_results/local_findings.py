@@ -35,6 +35,9 @@ class LocalFindings:
         What the correction compared with `null_distribution`, which is ascending.
     critical_value
         The F that bounds all locations at once, under any correction.
+    own_subjects
+        The fewest and the most subjects at a location, if each uses only those who are complete
+        there. Otherwise any gaps are completed, as for the design's means.
     """
 
     layout: Layout
@@ -54,6 +57,7 @@ class LocalFindings:
     pvalue_adj: Floats
     critical_value: float
     null_distribution: Floats
+    own_subjects: tuple[int, int] | None
     notes: tuple[str, ...]
 
     @property

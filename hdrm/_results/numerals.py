@@ -56,6 +56,11 @@ def rounded_for_interval(value: float, half_width: float) -> str:
     return rounded(value, min(max(digits, 3), _MOST_DIGITS))
 
 
+def number_range(least: int, most: int) -> str:
+    """Such as "40" or "30 to 40"."""
+    return f"{most:,}" if least == most else f"{least:,} to {most:,}"
+
+
 def percent(share: float) -> str:
     """One decimal, but never 0.0% for some or 100.0% for nearly all."""
     if 0 < share < 0.0005:

@@ -49,6 +49,10 @@ def _opening(layout: Layout, standardize: tuple[str, ...]) -> str:
         n_values = layout.sizes * layout.lengths
         n_missing = n_values @ [share for share, _ in layout.gaps]
         facts.append(f"{percent(n_missing / n_values.sum())} of them missing")
+    if layout.visits:
+        facts.append(
+            "assuming that drop-out depends only on earlier values, which no data can confirm"
+        )
     if layout.covariates:
         names = [covariate.factor.name for covariate in layout.covariates]
         facts.append(f"adjusted for {in_words(names)}")
