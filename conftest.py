@@ -52,13 +52,23 @@ def upstream():
     return {"eeg": datasets.load_eeg(), "birthrates": datasets.load_birthrates()}
 
 
+def read_or_skip(name, source):
+    path = Path(os.environ.get("HDRM_DATA", ""), name)
+    if not os.environ.get("HDRM_DATA") or not path.is_file():
+        pytest.skip(f"set HDRM_DATA to a folder with {name}, {source}")
+    return pd.read_csv(path)
+
+
 @pytest.fixture(scope="session")
 def orthodont():
     """Potthoff and Roy (1964), as the R package nlme has it."""
-    path = Path(os.environ.get("HDRM_DATA", ""), "orthodont.csv")
-    if not os.environ.get("HDRM_DATA") or not path.is_file():
-        pytest.skip("set HDRM_DATA to a folder with orthodont.csv, nlme's Orthodont")
-    return pd.read_csv(path)
+    return read_or_skip("orthodont.csv", "nlme's Orthodont")
+
+
+@pytest.fixture(scope="session")
+def antidepressant():
+    """The trial of the DIA working group on missing data, as the R package rbmi has it."""
+    return read_or_skip("antidepressant.csv", "rbmi's antidepressant_data")
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -80,10 +80,10 @@ def test_adding_1000_to_the_birth_rates_changes_nothing(upstream, hypothesis):
 WELCH = pd.read_csv(Path(__file__).with_name("reference-welch.csv"), keep_default_na=False)
 
 
-def assert_welch(row, data, within, subject):
+def assert_welch(row, data, within, subject, missing="keep"):
     formula = f"{row.response} ~ {row.between} * {within} | {subject}"
     design = RepeatedMeasuresDesign.from_formula(
-        formula, data, missing="keep", covariates=row.covariates or None
+        formula, data, missing=missing, covariates=row.covariates or None
     )
     expected = [row.fvalue, row.df_num, row.df_denom, row.pvalue]
     np.testing.assert_allclose(
@@ -121,7 +121,12 @@ def assert_weighted(row, data, formula):
     np.testing.assert_allclose(f_figures(res), expected, rtol=1e-6)
 
 
-@welch_rows("trial", WEIGHTED)
+@welch_rows("trial", WEIGHTED.query("option == 'missing=mar'"))
+def test_drop_out_in_the_trial(row):
+    assert_welch(row, trial(), "week", "id", missing="mar")
+
+
+@welch_rows("trial", WEIGHTED.query("option != 'missing=mar'"))
 def test_precision_weights_on_the_trial(row):
     assert_weighted(row, trial(), "full ~ arm * week | id")
 

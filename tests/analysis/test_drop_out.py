@@ -1,0 +1,307 @@
+"""``missing="mar"``."""
+
+import pickle
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts
+from hdrm import RepeatedMeasuresDesign as Design
+from hdrm._analysis.design import sample_of
+from hdrm._products.mar import completion
+from tests.literal_drop_out import pseudo_observations
+from tests.support import f_figures, quiet, read, trial
+
+pytestmark = quiet
+
+
+def study(n=40, n_visits=6, skipped=0.0, seed=0, n_groups=2):
+    """In group order. A third leave, the first subjects of each group never."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, n_visits)).cumsum(axis=1) + rng.normal(size=(n, n_visits))
+    groups = np.arange(n) * n_groups // n
+    attended = np.where(rng.random(n) < 0.35, rng.integers(1, n_visits, n), n_visits)
+    gaps = (np.arange(n_visits) >= attended[:, None]) | (rng.random(x.shape) < skipped)
+    gaps[np.arange(n) - np.searchsorted(groups, groups) < 6] = False
+    gaps[gaps.all(axis=1), 0] = False
+    return np.where(gaps, np.nan, x), groups
+
+
+def design_matrix(groups, covariates=None):
+    z = np.eye(groups.max() + 1)[groups]
+    return z if covariates is None else np.column_stack([z, covariates - covariates.mean(axis=0)])
+
+
+def completed(design):
+    return np.asarray(sample_of(design).store.data.source.array).reshape(design.nobs, -1)
+
+
+def as_long(x, groups, visits=None):
+    frame = pd.DataFrame(x, columns=visits).assign(id=range(len(x)), arm=groups)
+    return frame.melt(["id", "arm"], var_name="visit", value_name="y").dropna().infer_objects()
+
+
+@given(
+    st.integers(30, 70),
+    st.integers(2, 8),
+    st.sampled_from([0, 0.15]),
+    st.integers(1, 3),
+    st.booleans(),
+    st.integers(0, 1000),
+)
+def test_the_pseudo_observations_are_those_of_the_literal_steps(n, d, skipped, a, adjusts, seed):
+    x, groups = study(n, d, skipped, seed, a)
+    covariates = np.random.default_rng(seed).normal(size=(n, 2)) if adjusts else None
+    design = Design(x, groups, missing="mar", covariates=covariates)
+    expected = pseudo_observations(x, design_matrix(groups, covariates))
+    np.testing.assert_allclose(completed(design), expected, atol=1e-6)
+
+
+def unstructured_mixed_model(x, z):
+    """Its maximum likelihood coefficients, by the EM algorithm."""
+    seen = ~np.isnan(x)
+    coefficients, sigma = np.zeros((z.shape[1], x.shape[1])), np.eye(x.shape[1])
+    for _ in range(400):
+        expected, unexplained = np.where(seen, x, z @ coefficients), np.zeros_like(sigma)
+        for pattern in np.unique(seen, axis=0):
+            rows, gap = np.flatnonzero((seen == pattern).all(axis=1)), np.ix_(~pattern, ~pattern)
+            across = sigma[np.ix_(pattern, ~pattern)]
+            slopes = np.linalg.solve(sigma[np.ix_(pattern, pattern)], across)
+            residuals = (x - z @ coefficients)[np.ix_(rows, pattern)]
+            expected[np.ix_(rows, ~pattern)] += residuals @ slopes
+            unexplained[gap] += len(rows) * (sigma[gap] - across.T @ slopes)
+        coefficients = np.linalg.lstsq(z, expected, rcond=None)[0]
+        residuals = expected - z @ coefficients
+        sigma = (residuals.T @ residuals + unexplained) / len(x)
+    return coefficients
+
+
+@pytest.mark.parametrize("n", [90, 400])
+def test_with_drop_out_alone_the_means_are_those_of_the_unstructured_mixed_model(n):
+    x, groups = study(n, 4, n_groups=3)
+    covariates = np.nan_to_num(x[:, :1]) + np.random.default_rng(1).normal(size=(n, 1))
+    design = Design(x, groups, missing="mar", covariates=covariates)
+    expected = unstructured_mixed_model(x, design_matrix(groups, covariates))
+    np.testing.assert_allclose(design.means, expected[:3], atol=1e-8)
+
+
+def test_the_antidepressant_trial(antidepressant):
+    formula = "CHANGE ~ THERAPY * VISIT | PATIENT"
+    design = Design.from_formula(formula, antidepressant, missing="mar", covariates="BASVAL")
+    row = design.pairwise("THERAPY", by="VISIT").iloc[-1]
+    assert (round(row["difference"], 4), round(row["se"], 4)) == (-2.8033, 1.0978)
+
+
+@pytest.mark.parametrize("skipped", [0, 0.25])
+def test_linearizing_is_close_to_refitting(monkeypatch, skipped):
+    """What is left is of second order, and so small beside what the jackknife adds."""
+    x, groups = study(300, 5, skipped)
+    covariates = np.sin(np.arange(300))
+    linearized = completed(Design(x, groups, missing="mar", covariates=covariates))
+    monkeypatch.setattr(completion, "_MOST_ALWAYS_REFITTED", 300)
+    exact = completed(Design(x, groups, missing="mar", covariates=covariates))
+    assert 0 < np.std(linearized - exact) < 0.012 * np.nanstd(exact - x)
+
+
+def test_linearizing_takes_long_histories_and_their_sum(monkeypatch):
+    x, groups = study(210, 24, 0.1)
+    linearized = Design(x, groups, missing="mar").pairwise("group", by="measurement")
+    monkeypatch.setattr(completion, "_MOST_ALWAYS_REFITTED", 300)
+    exact = Design(x, groups, missing="mar").pairwise("group", by="measurement")
+    np.testing.assert_allclose(linearized["difference"], exact["difference"], atol=1e-9)
+    np.testing.assert_allclose(linearized["se"], exact["se"], rtol=0.01)
+
+
+def test_without_gaps_nothing_changes():
+    x = np.random.default_rng(0).normal(size=(20, 3, 4))
+    plain, mar = (Design(x, np.arange(20) % 2, missing=missing) for missing in ("raise", "mar"))
+    for method in (None, "welch"):
+        assert mar.test(method=method).sentence() == plain.test(method=method).sentence()
+    pd.testing.assert_frame_equal(mar.means, plain.means, check_exact=True)
+
+
+def test_means_intervals_tables_locations_and_plots_share_their_estimates():
+    design = Design.from_formula(
+        "observed ~ arm * week | id", trial(), missing="mar", covariates="age"
+    )
+    differences = (design.means.loc["high"] - design.means.loc["low"]).to_numpy()
+    hypothesis = Hypothesis([1, -1, 0])
+    intervals = design.test(hypothesis).conf_int()
+    pairs = design.pairwise("arm", by="week").xs(("high", "low"), level=("first", "second"))
+    located = design.locate(hypothesis, n_resamples=99, rng=0).table
+    for table in (intervals, pairs.rename(columns={"difference": "estimate"}), located):
+        np.testing.assert_allclose(table["estimate"], differences, rtol=1e-9)
+        np.testing.assert_allclose(table["se"], intervals["se"], rtol=1e-9)
+    np.testing.assert_allclose(located["pvalue"], pairs["pvalue"], rtol=1e-9)
+    drawn = [line.get_ydata() for line in design.plot_profiles().axes[0].lines]
+    assert any(np.allclose(curve, design.means.loc["low"]) for curve in drawn if len(curve) == 24)
+
+
+def test_with_gaps_by_chance_locate_says_which_subjects_it_used():
+    x, groups = study(n_groups=3)
+    summary = Design(x, groups, missing="keep").locate(Hypothesis([1, -1, 0]), rng=0).summary()
+    counts = (~np.isnan(x[groups < 2])).sum(axis=0)
+    assert read(r"only the # to # subjects", summary) == [counts.min(), counts.max()]
+    assert "all subjects" in str(Design(x, groups, missing="mar").locate("group", rng=0).summary())
+
+
+def test_every_constructor_and_any_order_of_visits_gives_the_same():
+    x, groups = study(skipped=0.1)
+    weeks = [f"Week {week}" for week in (1, 2, 4, 10, 12, 24)]
+    expected = f_figures(Design(x, groups, missing="mar").test("identical"))
+    shuffled = as_long(x, groups, weeks).sample(frac=1, random_state=0)
+    designs = [
+        Design.from_formula("y ~ arm * visit | id", shuffled, missing="mar"),
+        Design(pd.DataFrame(x, columns=weeks)[sorted(weeks)], groups, missing="mar"),
+        Design.from_groups({i: x[groups == i] for i in (1, 0)}, missing="mar"),
+    ]
+    for design in designs:
+        np.testing.assert_allclose(f_figures(design.test("identical")), expected, rtol=1e-8)
+
+
+def test_each_level_of_another_factor_is_completed_alone_in_its_own_unit():
+    (left, groups), (right, _) = study(skipped=0.1), study(seed=1)
+    x = np.stack([left * 1e-9, 1e9 * (right + 1000)], axis=2)
+    within = {"week": range(6), "side": ["left", "right"]}
+    design = Design(x, groups, missing="mar", within=within)
+    table = design.simple_effects("group:week", by="side")
+    for side, values in (("left", left), ("right", right)):
+        alone = Design(values, groups, missing="mar").test("interaction")
+        assert table.loc[side, "pvalue"] == pytest.approx(alone.pvalue, rel=1e-6)
+    plain = Design(np.stack([left, right], axis=2), groups, missing="mar", within=within)
+    scaled, expected = (d.test("group:week", standardize="side") for d in (design, plain))
+    np.testing.assert_allclose(f_figures(scaled), f_figures(expected), rtol=1e-6)
+
+
+def test_a_singular_fit_does_not_depend_on_where_zero_is():
+    """All who stay have one value at the first visit, so its slope is undetermined."""
+    x, groups = study(n_visits=3)
+    x[:, 0] = np.where(np.isnan(x[:, 1]), 1, 0)
+    plain, shifted = (Design(x + shift, groups, missing="mar") for shift in (0, 500))
+    np.testing.assert_allclose(shifted.means - 500, plain.means, atol=1e-4)
+
+
+def test_a_change_of_zero_at_baseline_predicts_nothing_and_stays_zero():
+    x, groups = study(120, 4)
+    with_baseline = Design(np.column_stack([np.zeros(120), x]), groups, missing="mar")
+    np.testing.assert_allclose(
+        completed(with_baseline)[:, 1:], completed(Design(x, groups, missing="mar")), atol=1e-7
+    )
+    assert not completed(with_baseline)[:, 0].any()
+
+
+def test_a_visit_that_repeats_the_last_has_no_variance_against_it():
+    x, groups = study()
+    x[:, 3] = np.where(np.isnan(x[:, 3]), np.nan, x[:, 2] + 1)
+    with pytest.raises(HDRMError, match="no variance"):
+        Design(x, groups, missing="mar").test(Hypothesis(sub=[0, 0, 1, -1, 0, 0]))
+
+
+def test_with_too_few_who_return_a_skipped_visit_is_predicted_from_the_history_alone():
+    x, groups = study(n_visits=3)
+    x[:, 2] = np.nan
+    x[[0, 1, 2, 3, 20, 21], 2] = np.arange(6) ** 2
+    x[0, 1] = np.nan
+    means = Design(x, groups, missing="mar").means.to_numpy()
+    np.testing.assert_allclose(means[:, :2], Design(x[:, :2], groups, missing="mar").means)
+
+
+def test_ranks_are_predicted_too_and_ignore_any_increasing_transformation():
+    x, groups = study(skipped=0.1)
+    ranked = Design(x, groups, missing="mar").ranked(pseudo=False)
+    ranks = pd.Series(x.ravel()).rank().to_numpy().reshape(x.shape)
+    by_hand = Design((ranks - 0.5) / np.isfinite(x).sum(), groups, missing="mar")
+    again = Design(np.exp(x), groups, missing="mar").ranked(pseudo=False)
+    for other in (by_hand, again):
+        np.testing.assert_allclose(
+            f_figures(other.test("identical")), f_figures(ranked.test("identical"))
+        )
+
+
+def test_the_warning_points_here_and_the_reports_state_the_assumption():
+    x = np.random.default_rng(0).normal(size=(200, 4)).cumsum(axis=1)
+    x[x[:, 1] > 0.7, 2:] = np.nan
+    with pytest.warns(HDRMWarning, match="Drop-out depends.*missing='mar'"):
+        kept = Design(x, missing="keep")
+    design = Design(x, missing="mar")
+    assert abs(design.means.iloc[0, -1]) < 0.3 < abs(kept.means.iloc[0, -1])
+    for result in (pickle.loads(pickle.dumps(design.test())), design.locate("zero", rng=0)):
+        for text in (result.sentence(), " ".join(str(result.summary()).split())):
+            assert "earlier values" in text
+            assert "o data can confirm" in text
+            assert "Drop-out depends" not in text
+            assert "completely at random" not in text
+
+
+def test_too_few_subjects_at_a_visit_get_a_remedy_that_works():
+    x, groups = study()
+    x[np.r_[2:20, 22:40], -1] = np.nan
+    data = as_long(x, groups)
+    with pytest.raises(HDRMError, match="at 5 there are 4, and missing='mar' needs 6") as caught:
+        Design.from_formula("y ~ arm * visit | id", data, missing="mar")
+    subset = eval(re.search(r"subset=(.*?\]\))", str(caught.value))[1])
+    assert (
+        Design.from_formula("y ~ arm * visit | id", data, subset, missing="mar").n_measurements == 5
+    )
+
+
+@pytest.mark.parametrize(
+    ("within", "problem"),
+    [
+        ({"dose": [1, 2], "week": [1, 2, 3]}, "'dose', 'week' each have an order"),
+        ({"side": ["l", "r"], "week": ["x", "b", "k"]}, "none of 'side', 'week' has an order"),
+    ],
+)
+def test_the_visits_must_be_clear_or_stated(within, problem):
+    x, groups = study()
+    x = x.reshape(-1, 3, 2).swapaxes(1, 2)
+    with pytest.raises(HDRMError, match=f"{problem}.*visits='week'"):
+        Design(x, groups, missing="mar", within=within)
+    stated = Design(x, groups, missing="mar", within=within, visits="week")
+    np.testing.assert_allclose(
+        stated.means.iloc[:, :3], Design(x[:, 0], groups, missing="mar").means
+    )
+
+
+def test_an_order_that_may_not_be_that_of_time_gets_a_warning():
+    x, groups = study(n_visits=3)
+    with pytest.warns(HDRMWarning, match="depends on the order.*only the alphabet"):
+        Design.from_formula(
+            "y ~ arm * visit | id", as_long(x, groups, ["x", "b", "k"]), missing="mar"
+        )
+    with pytest.warns(HDRMWarning, match="took the levels of 'gene' as visits"):
+        Design(x, groups, missing="mar", within="gene")
+
+
+def test_what_cannot_work_is_refused():
+    x, groups = study()
+    with pytest.raises(HDRMError, match="visits= belongs to missing='mar'"):
+        Design(x, groups, missing="keep", visits="measurement")
+    with pytest.raises(HDRMError, match="visits must name a within-subject factor"):
+        Design(x, groups, missing="mar", visits="group")
+    with pytest.raises(HDRMError, match="need the same visits"):
+        Design.from_groups({"a": x[:20], "b": x[20:, :4]}, missing="mar")
+    with pytest.raises(HDRMError, match="cov_equal=True cannot"):
+        Design(x, groups, missing="mar").test(cov_equal=True)
+
+
+def test_a_size_beyond_the_limit_is_refused_with_the_visits_that_would_do():
+    x, groups = study(1000, 600)
+    with pytest.raises(HDRMError, match="beyond the limit") as caught:
+        Design(x, groups, missing="mar")
+    (fewer,) = read("down to #", caught.value)
+    assert 300 < fewer < 600
+    assert completion.Cost(1000, int(fewer), 2).work * fewer <= 1e10
+
+
+def test_a_window_on_the_last_visit_gives_its_row_of_the_table():
+    x, groups = study()
+    design = Design(x, groups, missing="mar")
+    row = design.pairwise("group", by="measurement").iloc[-1]
+    assert design.test(Hypothesis("group", contrasts.window(5))).pvalue == pytest.approx(
+        row["pvalue"]
+    )
