@@ -23,6 +23,7 @@ import pandas as pd
 import hdrm
 from benchmarks.measure import Row, best_times, duration, peak_bytes, run_python, versus
 from benchmarks.pages import replace_block
+from benchmarks.speed_drop_out import drop_out
 from benchmarks.speed_locate import locate, resampling, source_space
 from benchmarks.speed_releases import releases
 from hdrm import RepeatedMeasuresDesign
@@ -314,6 +315,7 @@ CASES: list[Callable[[], Iterator[Row]]] = [
     resampling,
     source_space,
     incomplete,
+    drop_out,
     many_groups,
     formula,
     subsampling,

@@ -140,8 +140,8 @@ def simulate(trial: Trial, n_simulations: int) -> Rows:
     """For power, the first arm gains steadily, up to 2.8 standard errors of complete data."""
     rng, scenario, sizes = trial.rng("drop-out"), trial.scenario(), np.array(trial.sizes)
     last_visit = Hypothesis("group", contrasts.window(trial.n_visits - 1, factor="visit"))
-    tests = {"whole": "group", "interaction": "group:visit", "last": last_visit}
-    options = {"standardize": "side"} if trial.twist.endswith("standardized") else {}
+    tests: dict[str, Any] = {"whole": "group", "interaction": "group:visit", "last": last_visit}
+    scaled = "side" if trial.twist.endswith("standardized") else None
     gain = 2.8 * np.sqrt((trial.last_sds**2 / sizes)[:2].sum())
     effect = (trial.groups == 0)[:, None, None] * np.linspace(0, gain, trial.n_visits)
 
@@ -160,11 +160,11 @@ def simulate(trial: Trial, n_simulations: int) -> Rows:
             means = design.means.to_numpy().reshape(len(sizes), -1, trial.n_visits)
             found[f"{missing}_means"].append(means[:, :, -1].mean(axis=1))
             for name, hypothesis in tests.items():
-                pvalue = design.test(hypothesis, method="welch", **options).pvalue
+                pvalue = design.test(hypothesis, method="welch", standardize=scaled).pvalue
                 found[f"{missing}_{name}"].append(pvalue <= 0.05)
             if study % POWER_STEP == 0:
                 with_effect = _design(trial, values + effect, covariates, missing)
-                pvalue = with_effect.test(last_visit, method="welch", **options).pvalue
+                pvalue = with_effect.test(last_visit, method="welch", standardize=scaled).pvalue
                 found[f"{missing}_power"].append(pvalue <= 0.05)
         located = designs["mar"].locate("group", "visit", n_resamples=N_RESAMPLES, rng=rng)
         found["mar_locate"].append(len(located.regions) > 0)
