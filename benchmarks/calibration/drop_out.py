@@ -16,7 +16,8 @@ from hdrm.simulation._drop_out import Departures
 N_RESAMPLES = 199
 # Power is measured on one data set in so many.
 POWER_STEP = 4
-DEPENDENCES = {"chance": (0, 0), "alike": (1, 1), "opposite": (1, -1)}
+# The log odds of leaving for each SD of the last value, in one arm after another.
+DEPENDENCES = {"chance": (0, 0), "alike": (2, 2), "opposite": (2, -2)}
 # The share of the variance that the two sides of a subject have in common.
 SHARED_BY_SIDES = 0.5
 
@@ -79,7 +80,7 @@ class Trial(Seeded):
         if self.twist.startswith("lognormal"):
             values = (np.exp(values) - np.exp(0.5)) / np.sqrt(np.e**2 - np.e)
 
-        reasons = values.mean(axis=1)
+        reasons = values[:, 0] if self.twist.endswith("by one") else values.mean(axis=1)
         if self.twist == "leaving by the unseen value":
             reasons = np.roll(reasons, -1, axis=1)
         n_groups = len(self.sizes)
@@ -124,6 +125,7 @@ TRIALS = [
     replace(USUAL, twist="two sides"),
     replace(USUAL, twist="two sides", covariance="walk"),
     replace(USUAL, twist="two sides, standardized"),
+    replace(USUAL, twist="two sides, leaving by one", covariance="walk"),
     replace(USUAL, twist="leaving by the unseen value"),
 ]
 
@@ -158,7 +160,7 @@ def simulate(trial: Trial, n_simulations: int) -> Rows:
             continue
         for missing, design in designs.items():
             means = design.means.to_numpy().reshape(len(sizes), -1, trial.n_visits)
-            found[f"{missing}_means"].append(means[:, :, -1].mean(axis=1))
+            found[f"{missing}_means"].append(means[:, :, -1].T)
             for name, hypothesis in tests.items():
                 pvalue = design.test(hypothesis, method="welch", standardize=scaled).pvalue
                 found[f"{missing}_{name}"].append(pvalue <= 0.05)
@@ -168,6 +170,7 @@ def simulate(trial: Trial, n_simulations: int) -> Rows:
                 found[f"{missing}_power"].append(pvalue <= 0.05)
         located = designs["mar"].locate("group", "visit", n_resamples=N_RESAMPLES, rng=rng)
         found["mar_locate"].append(len(located.regions) > 0)
+        found["warned"].append(any("carries over" in note for note in located.notes))
 
     row = vars(trial) | {"sizes": ", ".join(map(str, trial.sizes))}
     row |= {"n_simulations": n_simulations, "refused": n_simulations - len(found["mar_locate"])}

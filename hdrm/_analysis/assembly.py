@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hdrm._analysis.adjustment import covariate_columns, covariate_terms
+from hdrm._analysis.carry_over import unlike_carry_over
 from hdrm._analysis.copies import measurements_among_covariates, repeated_subjects
 from hdrm._analysis.drop_out import informative_drop_out
 from hdrm._analysis.keeping import gap_notes, require_summable, sample_from
@@ -201,6 +202,7 @@ def _sample_with_gaps(table: Table, data: Measurements, layout: Layout) -> Sampl
 def _doubts_about_values(sample: Sample) -> list[str]:
     doubts = missing_value_codes(sample) + repeated_subjects(sample)
     doubts += measurements_among_covariates(sample)
-    if sample.gaps is not None and sample.layout.visits is None:
-        doubts += informative_drop_out(sample, sample.gaps)
+    if sample.gaps is not None:
+        check = informative_drop_out if sample.layout.visits is None else unlike_carry_over
+        doubts += check(sample, sample.gaps)
     return doubts + doubts_about_order(sample.layout)

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts
+from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, simulation
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._analysis.design import sample_of
 from hdrm._products.mar import completion
@@ -305,3 +305,15 @@ def test_a_window_on_the_last_visit_gives_its_row_of_the_table():
     assert design.test(Hypothesis("group", contrasts.window(5))).pvalue == pytest.approx(
         row["pvalue"]
     )
+
+
+def test_groups_that_differ_in_what_carries_over_get_a_warning_with_their_slopes():
+    def notes(correlations):
+        shapes = [simulation.autoregressive(rho) for rho in correlations]
+        gaps = simulation.drop_out(0.3)
+        x = simulation.Scenario([300, 300], 5, covariance=shapes, missing=gaps).sample(0)
+        return " ".join(Design(x, np.arange(600) // 300, missing="mar").test().diagnostics.notes)
+
+    slopes = read("slope of # in group 1, but # in 0", notes([0.2, 0.8]))
+    assert slopes == pytest.approx([0.8, 0.2], abs=0.06)
+    assert "carries over" not in notes([0.6, 0.6]) + notes([0.9, 0.99])
