@@ -67,7 +67,7 @@ def unlike_carry_over(sample: Sample, gaps: Gaps) -> list[str]:
     fvalue = (deviations**2 / variances).sum() / df_num
     if f_tail(fvalue, df_num, max(model.sizes.min() - 1, 1)) > _LEVEL:
         return []
-    most, least = slopes.argmax(), slopes.argmin()
+    most, least = int(slopes.argmax()), int(slopes.argmin())
     return [
         f"A value carries over to the next {layout.visits} with a slope of {slopes[most]:.2f} in "
         f"group {quote(layout.groups[most])}, but {slopes[least]:.2f} in "
