@@ -29,6 +29,7 @@ from hdrm._readers.groups import read_groups
 from hdrm._readers.mne_input import read_mne
 from hdrm._readers.wide import read_wide
 from hdrm._results.local import LocalResults, local_results_of
+from hdrm._results.means import mean_table
 from hdrm._results.results import HDRMResults, results_of
 from hdrm.estimators import TraceEstimator
 
@@ -309,6 +310,44 @@ class RepeatedMeasuresDesign:
         if layout.dimensions:
             means[~layout.measured()] = np.nan
         return pd.DataFrame(means, index=layout.groups.copy(), columns=layout.measurements())
+
+    def mean_table(self, by: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the means, adjusted for covariates and gaps, with their t intervals.
+
+        These are estimated marginal, or least-squares, means. Covariates are held at their means
+        over all subjects. For a design from `ranked` they are relative effects.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            The between or within factors whose levels give the rows, in this order; by default
+            all. The levels of the others are averaged with equal weights, whatever the sizes of
+            the groups, so ``by=[]`` gives the grand mean.
+        alpha : float, default 0.05
+            One minus the level of each interval. It is kept in the table's ``attrs["alpha"]``.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by the levels of `by`: ``n``, ``estimate``, ``se``, ``df``, ``lower`` and
+            ``upper``. ``n`` counts the subjects with at least one observed value in the row's
+            cells. The groups need not share their variances.
+
+        Examples
+        --------
+        >>> from hdrm import RepeatedMeasuresDesign, datasets
+        >>> design = RepeatedMeasuresDesign.from_formula(
+        ...     "fertility ~ continent * year | country", datasets.load_fertility()
+        ... )
+        >>> design.mean_table("continent").round(2)  # doctest: +NORMALIZE_WHITESPACE
+                    n  estimate    se    df  lower  upper
+        continent
+        Africa     51      6.04  0.12  50.0   5.79   6.29
+        Americas   25      3.89  0.22  24.0   3.44   4.34
+        Asia       30      4.52  0.26  29.0   3.99   5.05
+        Europe     29      2.08  0.10  28.0   1.88   2.27
+        """
+        return mean_table(self._sample, by, probability("alpha", alpha))
 
     def ranked(self, pseudo: bool = True) -> RepeatedMeasuresDesign:
         """A new design on the ranks of all values, for ordinal or skewed data.
@@ -705,16 +744,22 @@ class RepeatedMeasuresDesign:
         ax: Any = None,
         hue: Any = None,
     ) -> Figure:
-        """Draw each group's mean profile with a pointwise confidence band. Needs matplotlib.
+        """Draw the means of `mean_table` as profiles with pointwise bands. Needs matplotlib.
+
+        With gaps or covariates the means are adjusted, and rows under the axis count the subjects
+        observed at each visit. Variables, muscles, genes and the like get their own vertical
+        scales, as do panels that a common scale would flatten.
 
         Parameters
         ----------
         x : str, optional
-            The within factor on the horizontal axis; by default the one with most levels.
+            The within factor on the horizontal axis. The default is the longest one that has an
+            order, such as time, unless that takes more than 64 panels; then it is the longest.
             Unordered levels are drawn as points.
         by : str or list of str, optional
-            The within factors that get a panel per level; by default all the others. Those in
-            none of `x`, `by` and `hue` are averaged, so ``by=[]`` gives one panel.
+            The between or within factors that get a panel per level; by default the other within
+            factors. Within factors in none of `x`, `by` and `hue` are averaged, so ``by=[]``
+            gives one panel.
         alpha : float, default 0.05
             One minus the level of the t intervals.
         max_points : int, default 250
@@ -722,7 +767,9 @@ class RepeatedMeasuresDesign:
         ax : Axes or sequence of Axes, optional
             One per panel, or one to be divided among the panels.
         hue : str or list of str, optional
-            Within factors whose levels are overlaid, as the groups are.
+            Factors whose levels are overlaid. So are all between factors outside `by`, unless
+            `hue` names some: the others are then averaged, so that ``hue="treatment"`` shows the
+            treatments averaged over sex.
 
         Returns
         -------

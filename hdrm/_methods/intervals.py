@@ -19,7 +19,6 @@ from hdrm._hypothesis.operators import Matrix, Operator, kron
 from hdrm._hypothesis.parts import Part, reported
 from hdrm._hypothesis.resolved import Resolved, Sub, distinct_maps, of_group
 from hdrm._methods.null_mean import ResidualSums, Weights, denominator_dof, estimate_null_mean
-from hdrm._products.coupling import require_group_pairs
 from hdrm._products.gaps import dof_shares
 from hdrm._products.model import LinearModel
 from hdrm._products.passes import projected_rows, squared_residuals
@@ -175,8 +174,6 @@ def row_errors(sample: Sample, hypothesis: Resolved, cov_equal: bool) -> Errors:
     return Errors(errors.se.ravel(), errors.df.ravel())
 
 
-def mean_errors(sample: Sample, sub: Sub) -> Errors:
-    """Of each group's mean at each row of `sub`, as (groups, rows)."""
-    n_groups = sample.layout.n_groups
-    require_group_pairs(n_groups)
-    return _reported_errors(sample, np.eye(n_groups), None, sub, cov_equal=False)
+def mean_errors(sample: Sample, whole: Floats, sub: Sub) -> Errors:
+    """Of averages of the groups' means, as (rows of `whole`, rows of `sub`)."""
+    return _reported_errors(sample, whole, None, sub, cov_equal=False)

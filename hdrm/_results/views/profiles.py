@@ -1,239 +1,231 @@
-"""The drawing of mean profiles with pointwise bands."""
+"""The figure of mean profiles: its panels, and the labels, legend and note around them."""
 
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import dataclass
-from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hdrm._ground.errors import warn
-from hdrm._ground.options import Floats
-from hdrm._labels.factors import Factor
-from hdrm._labels.layout import Layout
 from hdrm._products.sample import Sample
-from hdrm._results.views.canvas import (
-    DASHES,
-    MOST_IN_LEGEND,
-    MOST_MARKED_POINTS,
-    cell_title,
-    colours,
-    legend_label,
-    make_panels,
-    plain_text,
+from hdrm._results.views import profile_words as words
+from hdrm._results.views.canvas import MOST_IN_LEGEND, legend_label, make_panels, plain_text
+from hdrm._results.views.profile_counts import count_rows, draw_counts, make_room_for_counts
+from hdrm._results.views.profile_curves import Profiles, estimate_profiles
+from hdrm._results.views.profile_lines import draw_panel, styles_for
+from hdrm._results.views.profile_panels import (
+    Grid,
+    drop_repeated_ticks,
+    grid_for,
+    panels_by_scale,
+    share_y,
 )
-from hdrm._results.views.profile_curves import Profiles, assign_roles, estimate_profiles, n_cells
-from hdrm._results.views.scales import Scale, drawn_cells
+from hdrm._results.views.profile_roles import assign_roles
+from hdrm._results.views.scales import Scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
-# One for each of `DASHES`.
-_MARKERS = "os^D"
-_MOST_LARGE_PANELS = 9
-# The last of several facets gets a column for each level, if it has no more than this.
-_MOST_FACET_COLUMNS = 6
-# A factor of this name tells variables apart, which need not share a unit.
-_VARIABLES = re.compile(r"(variable|var|measure|outcome|metric|feature|parameter|marker|analyte)s?")
-# Panels whose intervals differ in width by more than this are taken to differ in unit too.
-_MOST_WIDTH_RATIO = 30
-
-
-@dataclass(frozen=True)
-class _Grid:
-    """The arrangement of the panels. `panel_size` is in inches, and `most_ticks` along x."""
-
-    n_panels: int
-    n_columns: int
-    panel_size: tuple[float, float]
-    most_ticks: int
-
-
-def _grid(facets: tuple[Factor, ...], scale: Scale) -> _Grid:
-    n_panels = n_cells(facets)
-    if len(facets) > 1 and len(facets[-1]) <= _MOST_FACET_COLUMNS:
-        n_columns = len(facets[-1])
-    else:
-        n_columns = math.ceil(n_panels**0.5)
-    if n_panels == 1:
-        return _Grid(n_panels, n_columns, (7.5, 4.2), most_ticks=scale.most_ticks_when_wide)
-    if n_panels <= _MOST_LARGE_PANELS:
-        return _Grid(n_panels, n_columns, (4.2, 3.0), most_ticks=12)
-    return _Grid(n_panels, n_columns, (2.6, 1.8), most_ticks=5)
+# These are in points.
+_LABEL_SIZE = 10
+_SMALL_SIZE = 8
+_LEGEND_MARKER_SIZE = 4
+# A figure of our own can widen for a legend of so many columns.
+_MOST_LEGEND_COLUMNS = 4
+# The share of a panel's width and height that its axes keep, at the least, beside their labels.
+_AXES_SHARE = 0.75
 
 
 @dataclass(frozen=True, eq=False)
-class _Style:
-    """`dash` is an index into `DASHES` and `_MARKERS`."""
+class _Drawing:
+    """The panels with their curves, before anything is put around them.
 
-    colour: Any
-    dash: int
+    Attributes
+    ----------
+    sizes
+        About each panel's width and height in inches, which a layout may still change.
+    lines
+        One for each curve.
+    sets_of_panels
+        Those that share a vertical scale.
+    """
 
-
-def _styles(n_groups: int, n_hues: int) -> list[_Style]:
-    """By group, then by hue. Colour goes to the groups, unless the hues outnumber the dashes."""
-    curves = list(product(range(n_groups), range(n_hues)))
-    if n_groups > 1 and n_hues <= len(DASHES):
-        palette = colours(n_groups)
-        return [_Style(palette[group], dash=hue) for group, hue in curves]
-    if n_groups <= len(DASHES):
-        palette = colours(n_hues)
-        return [_Style(palette[hue], dash=group) for group, hue in curves]
-    return [_Style(colour, dash=0) for colour in colours(len(curves))]
-
-
-def _draw_line(
-    ax: Axes, x: Floats, mean: Floats, half_width: Floats, style: _Style, n_curves: int
-) -> Line2D:
-    # The more bands overlap, the fainter each must be.
-    opacity = min(0.22, 0.8 / n_curves)
-    ax.fill_between(
-        x, mean - half_width, mean + half_width, color=style.colour, alpha=opacity, linewidth=0
-    )
-    marker = _MARKERS[style.dash] if len(x) <= MOST_MARKED_POINTS else ""
-    return _draw_means(ax, x, mean, style.colour, DASHES[style.dash], marker)
+    sample: Sample
+    profiles: Profiles
+    grid: Grid
+    figure: Figure
+    axes: list[Axes]
+    sizes: list[tuple[float, float]]
+    lines: list[Line2D]
+    sets_of_panels: list[list[int]]
 
 
-def _draw_points(ax: Axes, x: Floats, mean: Floats, half_width: Floats, style: _Style) -> Line2D:
-    ax.vlines(x, mean - half_width, mean + half_width, color=style.colour, linewidth=1)
-    return _draw_means(ax, x, mean, style.colour, "none", _MARKERS[style.dash])
+def _draw_panels(sample: Sample, profiles: Profiles, users_ax: Any) -> _Drawing:
+    roles, scale = profiles.roles, profiles.scale
+    grid = grid_for(roles.facets, scale)
+    figure, axes = make_panels(users_ax, grid.n_panels, grid.n_columns, grid.panel_size)
+    if users_ax is None:
+        width, height = grid.panel_size
+        sizes = [(_AXES_SHARE * width, _AXES_SHARE * height)] * grid.n_panels
+    else:
+        boxes = [ax.get_window_extent() for ax in axes]
+        sizes = [(box.width / figure.dpi, box.height / figure.dpi) for box in boxes]
 
-
-def _draw_means(ax: Axes, x: Floats, mean: Floats, colour: Any, dash: str, marker: str) -> Line2D:
-    (line,) = ax.plot(
-        x, mean, color=colour, linestyle=dash, marker=marker, linewidth=1.3, markersize=3.5
-    )
-    return line
-
-
-def _draw_panel(ax: Axes, profiles: Profiles, panel: int, styles: list[_Style]) -> list[Line2D]:
-    """Draw a curve for each group and hue, and return their lines for the legend."""
-    lines = []
-    for curve, (group, hue) in enumerate(np.ndindex(profiles.means.shape[1:3])):
-        style = styles[curve]
-        x = profiles.point_positions(group)
-        mean = profiles.means[panel, group, hue, : len(x)]
-        half_width = profiles.half_widths[panel, group, hue, : len(x)]
-        if profiles.scale.is_ordered:
-            lines.append(_draw_line(ax, x, mean, half_width, style, len(styles)))
+    styles = styles_for(roles.hue)
+    title_size = _SMALL_SIZE if grid.is_dense else _LABEL_SIZE
+    for panel, title in enumerate(words.panel_titles(sample.layout, roles)):
+        ax, (width, _) = axes[panel], sizes[panel]
+        lines = draw_panel(ax, profiles, panel, styles)
+        if profiles.is_sorted:
+            ax.set_xlabel(f"{plain_text(scale.name, None)}, ranked by mean")
         else:
-            # Side by side within half a step, so that the intervals do not hide each other.
-            shift = 0.5 * ((curve + 0.5) / len(styles) - 0.5)
-            lines.append(_draw_points(ax, x + shift, mean, half_width, style))
-        if profiles.bin_size > 1:
-            level_x = profiles.level_positions(group)
-            unbinned = profiles.unbinned[panel, group, hue, : len(level_x)]
-            ax.plot(level_x, unbinned, color=style.colour, alpha=0.12, linewidth=0.4, zorder=0.5)
-    return lines
+            scale.label(ax, most=grid.most_ticks)
+        if roles.facets:
+            ax.set_title(words.wrapped(title, width, title_size), size=title_size)
+    sets_of_panels = panels_by_scale(sample.layout, profiles)
+    share_y(axes, sets_of_panels)
+    return _Drawing(sample, profiles, grid, figure, axes, sizes, lines, sets_of_panels)
 
 
-def _panels_by_unit(profiles: Profiles) -> list[list[int]]:
-    """The panels, in sets that seem to show one variable and so can share a vertical scale."""
-    facets = profiles.roles.facets
-    of_variables = [
-        i for i, facet in enumerate(facets) if _VARIABLES.fullmatch(facet.name.casefold())
-    ]
-    if not of_variables:
-        widths = np.nan_to_num(profiles.half_widths).mean(axis=(1, 2, 3))
-        narrowest = widths[widths > 0].min(initial=np.inf)
-        if widths.max() > _MOST_WIDTH_RATIO * narrowest:
-            return [[panel] for panel in range(len(widths))]
+def _add_counts(drawing: _Drawing, labelled: range) -> float:
+    """Count the subjects behind adjusted means, and name the rows at the panels `labelled`.
 
-    by_variable: dict[tuple[int, ...], list[int]] = {}
-    for panel, levels in enumerate(np.ndindex(*map(len, facets))):
-        variable = tuple(levels[i] for i in of_variables)
-        by_variable.setdefault(variable, []).append(panel)
-    return list(by_variable.values())
+    Returns the height of the rows in inches, which is zero if there are none.
+    """
+    from matplotlib.colors import to_hex
 
-
-def _share_y(axes: list[Axes], panels_by_unit: list[list[int]]) -> None:
-    for leader, *followers in panels_by_unit:
-        for panel in followers:
-            # The user's axes may be shared already, and matplotlib refuses to share them again.
-            if len(axes[panel].get_shared_y_axes().get_siblings(axes[panel])) == 1:
-                axes[panel].sharey(axes[leader])
-    for leader, *_ in panels_by_unit:
-        axes[leader].autoscale(axis="y")
+    if not words.is_adjusted(drawing.sample) or drawing.grid.is_dense:
+        return 0.0
+    colours = [to_hex(line.get_color()) for line in drawing.lines]
+    rows = count_rows(drawing.sample.layout, drawing.profiles, colours)
+    if rows is None:
+        return 0.0
+    for panel, (width, _) in enumerate(drawing.sizes):
+        draw_counts(drawing.axes[panel], rows, panel, width, is_labelled=panel in labelled)
+    return rows.height
 
 
-def _label_outer_panels_only(axes: list[Axes], grid: _Grid, has_one_scale: bool) -> None:
-    for panel, ax in enumerate(axes):
-        is_leftmost = panel % grid.n_columns == 0
-        is_lowest = panel + grid.n_columns >= grid.n_panels
-        ax.tick_params(labelleft=is_leftmost or not has_one_scale, labelbottom=is_lowest)
-        ax.xaxis.label.set_visible(is_lowest)
+def _vertical_label(sample: Sample, alpha: float, inches: float) -> str:
+    """In one line if that fits, and otherwise broken first after the name of the response."""
+    parts = [plain_text(sample.layout.response, None), words.quantity(sample, alpha)]
+    as_one = words.wrapped(", ".join(parts), inches, _LABEL_SIZE)
+    if "\n" not in as_one:
+        return as_one
+    return "\n".join(words.wrapped(part, inches, _LABEL_SIZE) for part in parts)
 
 
 def _note_binning(ax: Axes, bin_size: int) -> None:
-    note = f"each point is the mean of {bin_size:,} levels"
+    note = words.binning_note(bin_size)
     ax.text(0.99, 0.01, note, transform=ax.transAxes, ha="right", va="bottom", size=7, color="0.35")
 
 
-def _legend_title(layout: Layout, hue: tuple[Factor, ...]) -> str:
-    between = layout.between if layout.n_groups > 1 else ()
-    return plain_text(tuple(factor.name for factor in between + hue))
+def _legend_entries(drawing: _Drawing) -> dict[str, Any]:
+    """The arguments of matplotlib's `legend` that say what it lists."""
+    hue = drawing.profiles.roles.hue
+    labels = words.curve_labels(drawing.sample.layout, hue)
+    return {
+        "handles": drawing.lines,
+        "labels": [legend_label(label) for label in labels],
+        "title": words.legend_title(hue),
+        "markerscale": _LEGEND_MARKER_SIZE / drawing.lines[0].get_markersize(),
+    }
 
 
-def _legend_labels(layout: Layout, hue: tuple[Factor, ...]) -> list[str]:
-    """By group, then by hue, naming only what varies."""
-    varying = [labels for labels in (layout.groups, drawn_cells(hue)) if len(labels) > 1]
-    return [legend_label(", ".join(map(plain_text, curve))) for curve in product(*varying)]
+def _add_legend_beside(drawing: _Drawing) -> None:
+    """Widen the figure by its legend, so that long labels do not squeeze the panels."""
+    figure, n_entries = drawing.figure, len(drawing.lines)
+    legend = figure.legend(
+        loc="outside right upper",
+        frameon=False,
+        ncols=math.ceil(n_entries / MOST_IN_LEGEND),
+        # A single row of panels is not tall enough for a full column in the usual type.
+        fontsize=_LABEL_SIZE if n_entries <= MOST_IN_LEGEND // 2 else _SMALL_SIZE,
+        **_legend_entries(drawing),
+    )
+    figure.set_figwidth(figure.get_figwidth() + legend.get_window_extent().width / figure.dpi)
 
 
-def _legend_in_axes(
-    axes: list[Axes], grid: _Grid, lines: list[Line2D], labels: list[str], title: str
-) -> None:
-    """The rest of the figure is the user's, so the legend goes with the top right panel."""
-    top_right = axes[min(grid.n_columns, grid.n_panels) - 1]
-    place: dict[str, Any] = {}
-    if grid.n_panels > 1:
-        place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
-    top_right.legend(lines, labels, title=title, fontsize="small", **place)
+def _add_note_beneath(figure: Figure, note: str) -> None:
+    """Lengthen the figure by a note. It is a `supxlabel`, for which the layout leaves room."""
+    text = words.wrapped(note, figure.get_figwidth(), _SMALL_SIZE)
+    label = figure.supxlabel(text, x=0.01, ha="left", size=_SMALL_SIZE, color="0.25")
+    figure.set_figheight(figure.get_figheight() + label.get_window_extent().height / figure.dpi)
+
+
+def _finish_own_figure(drawing: _Drawing, alpha: float) -> None:
+    """Say each thing once, and let the figure grow by what is added."""
+    figure, axes, grid, profiles = drawing.figure, drawing.axes, drawing.grid, drawing.profiles
+    label = _vertical_label(drawing.sample, alpha, _AXES_SHARE * figure.get_figheight())
+    if grid.n_rows > 1:
+        figure.supylabel(label, size=_LABEL_SIZE, multialignment="center")
+    else:
+        axes[0].set_ylabel(label)
+
+    counts_height = _add_counts(drawing, labelled=grid.leftmost)
+    if counts_height:
+        figure.set_figheight(figure.get_figheight() + grid.n_rows * counts_height)
+        # Otherwise the counts of neighbouring panels would read as one row.
+        figure.set_layout_engine("constrained", wspace=0.08)
+    drop_repeated_ticks(axes, grid, drawing.sets_of_panels, keeps_x=counts_height > 0)
+    if grid.is_dense:
+        for ax in axes:
+            ax.tick_params(labelsize=_SMALL_SIZE)
+            ax.xaxis.label.set_fontsize(_SMALL_SIZE)
+
+    note = words.figure_note(
+        drawing.sample, profiles, states_n=not counts_height, n_scales=len(drawing.sets_of_panels)
+    )
+    if profiles.bin_size > 1 and grid.n_panels == 1:
+        _note_binning(axes[0], profiles.bin_size)
+    elif profiles.bin_size > 1:
+        note += f" {words.binning_note(profiles.bin_size)}"
+    _add_note_beneath(figure, note)
+    if 1 < len(drawing.lines) <= _MOST_LEGEND_COLUMNS * MOST_IN_LEGEND:
+        _add_legend_beside(drawing)
+
+
+def _finish_users_axes(drawing: _Drawing, alpha: float, is_divided: bool) -> None:
+    """The rest of the figure is the user's, so all that is added stays with the panels.
+
+    One Axes that `is_divided` among the panels has no room between them for counts.
+    """
+    axes, grid = drawing.axes, drawing.grid
+    for panel in grid.leftmost:
+        _, height = drawing.sizes[panel]
+        axes[panel].set_ylabel(_vertical_label(drawing.sample, alpha, height))
+    # The axes may stand in any arrangement, so each names its rows.
+    if not is_divided and _add_counts(drawing, labelled=range(grid.n_panels)):
+        for ax in axes:
+            make_room_for_counts(ax)
+    if drawing.profiles.bin_size > 1:
+        _note_binning(axes[-1], drawing.profiles.bin_size)
+
+    if 1 < len(drawing.lines) <= MOST_IN_LEGEND:
+        top_right = axes[min(grid.n_columns, grid.n_panels) - 1]
+        place: dict[str, Any] = {}
+        if grid.n_panels > 1:
+            place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        top_right.legend(fontsize="small", **_legend_entries(drawing), **place)
 
 
 def plot_profiles(
     sample: Sample, x: Any, by: Any, hue: Any, alpha: float, max_points: int, ax: Any
 ) -> Figure:
     """See `RepeatedMeasuresDesign.plot_profiles`."""
-    layout = sample.layout
-    roles = assign_roles(layout, x, by, hue)
+    n_axes = 0 if ax is None else np.array(ax, dtype=object).size
+    roles = assign_roles(sample.layout, x, by, hue, n_axes)
     scale = Scale(roles.axis)
     if scale.doubt:
         warn(scale.doubt)
     profiles = estimate_profiles(sample, roles, scale, alpha, max_points)
 
-    styles = _styles(layout.n_groups, n_cells(roles.hue))
-    grid = _grid(roles.facets, scale)
-    figure, axes = make_panels(ax, grid.n_panels, grid.n_columns, grid.panel_size)
-    facet_names = [factor.name for factor in roles.facets]
-    for panel, cell in enumerate(drawn_cells(roles.facets)):
-        lines = _draw_panel(axes[panel], profiles, panel, styles)
-        scale.label(axes[panel], most=grid.most_ticks)
-        if roles.facets:
-            axes[panel].set_title(cell_title(facet_names, cell), size=10)
-    panels_by_unit = _panels_by_unit(profiles)
-    _share_y(axes, panels_by_unit)
-
-    quantity = f"{plain_text(layout.response, None)} (mean, {100 * (1 - alpha):g}% interval)"
-    if ax is None and grid.n_panels > _MOST_LARGE_PANELS:
-        _label_outer_panels_only(axes, grid, has_one_scale=len(panels_by_unit) == 1)
-        figure.supylabel(quantity)
+    drawing = _draw_panels(sample, profiles, ax)
+    if ax is None:
+        _finish_own_figure(drawing, alpha)
     else:
-        for leftmost in axes[:: grid.n_columns]:
-            leftmost.set_ylabel(quantity)
-    if profiles.bin_size > 1:
-        _note_binning(axes[-1], profiles.bin_size)
-
-    if 1 < len(styles) <= MOST_IN_LEGEND:
-        labels = _legend_labels(layout, roles.hue)
-        title = _legend_title(layout, roles.hue)
-        if ax is None:
-            figure.legend(lines, labels, title=title, loc="outside right upper", frameon=False)
-        else:
-            _legend_in_axes(axes, grid, lines, labels, title)
-    return figure
+        _finish_users_axes(drawing, alpha, is_divided=n_axes < drawing.grid.n_panels)
+    return drawing.figure
