@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,20 +15,27 @@ from hdrm._results.views.escaping import joined_levels, one_line
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.transforms import Bbox
 
 DASHES = ("-", "--", ":", "-.")
 # On a curve with more points, the markers would run into each other.
 MOST_MARKED_POINTS = 25
 # More entries would make a legend larger than its plot.
 MOST_IN_LEGEND = 16
+# Along y the labels lie one above the other, so that so many times more fit than were asked for.
+LABELS_ALONG_Y = 1.2
+POINTS_PER_INCH = 72
+# The name of a `Hypothesis` that the user has not named, which would tell a reader nothing.
+UNNAMED = "custom"
 
 _LONGEST_LABEL = 40
 _N_DEFAULT_COLOURS = 10
+# A title may be this many times as wide as its panel, since tick labels keep the panels apart.
+_TITLE_SHARE = 1.1
 # The shares of its cell that an inset fills. The rest is left for its labels and title.
 _INSET_WIDTH = 0.78
 _INSET_HEIGHT = 0.68
-# Tick labels are tilted beyond so many characters along x, and shrunk beyond so many along y.
-_MOST_UNTILTED_CHARACTERS = 28
+# Along y, more tick labels than this are shrunk.
 _MOST_FULL_SIZE_LABELS = 16
 
 
@@ -128,14 +136,76 @@ def label_ticks(
     """Put about `most` of the labels at `positions`, or at 0, 1, 2, ..., along the x or y axis."""
     if positions is None:
         positions = np.arange(len(labels))
-    # Along y the labels lie one above the other, so that a few more fit.
-    n_gaps = most - 0.5 if side == "x" else 1.2 * most
+    n_gaps = most - 0.5 if side == "x" else LABELS_ALONG_Y * most
     shown = _thinned(positions, (positions[-1] - positions[0]) / n_gaps)
-    texts = [plain_text(labels[i]) for i in shown]
+    set_ticks(ax, positions[shown], [plain_text(labels[i]) for i in shown], side)
+
+
+def set_ticks(ax: Axes, positions: Any, texts: list[str], side: str) -> None:
+    """All of the plain `texts` along the x or y axis, tilted or shrunk if they would touch."""
     if side == "y":
-        fontsize = 8 if len(shown) > _MOST_FULL_SIZE_LABELS else None
-        ax.set_yticks(positions[shown], texts, fontsize=fontsize)
-    elif sum(map(len, texts)) > _MOST_UNTILTED_CHARACTERS:
-        ax.set_xticks(positions[shown], texts, rotation=45, ha="right", rotation_mode="anchor")
+        fontsize = 8 if len(texts) > _MOST_FULL_SIZE_LABELS else None
+        ax.set_yticks(positions, texts, fontsize=fontsize)
+    elif _would_touch(ax, positions, texts):
+        ax.set_xticks(positions, texts, rotation=45, ha="right", rotation_mode="anchor")
     else:
-        ax.set_xticks(positions[shown], texts)
+        ax.set_xticks(positions, texts)
+
+
+def _would_touch(ax: Axes, positions: Any, texts: list[str]) -> bool:
+    """Whether two upright labels along x lack room, on an axis with a spare step at its ends."""
+    if len(texts) < 2:
+        return False
+    size = import_extra("matplotlib", "plot").rcParams["xtick.labelsize"]
+    widths = np.array([text_width(f"{text}n", size) for text in texts])
+    steps = np.diff(positions)
+    room = size_of(ax)[0] * steps / (steps.sum() + steps.mean())
+    return bool(((widths[:-1] + widths[1:]) / 2 > room).any())
+
+
+def box_of(ax: Axes) -> Bbox:
+    """The place of a panel on its figure, in inches. A layout may yet change it a little."""
+    locator: Any = ax.get_axes_locator()
+    # An inset learns its place from its locator only when it is drawn.
+    box = locator(ax, None) if locator else ax.get_position()
+    to_inches = ax.figure.transSubfigure + ax.figure.dpi_scale_trans.inverted()
+    return box.transformed(to_inches)
+
+
+def size_of(ax: Axes) -> tuple[float, float]:
+    """The width and height of `box_of`."""
+    box = box_of(ax)
+    return box.width, box.height
+
+
+def text_width(text: str, size: float | str) -> float:
+    """Of one line, in inches. `size` is in points, or a name such as "small"."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    font = FontProperties(size=size)
+    with warnings.catch_warnings():
+        # Drawing the text will tell of any glyph that the font lacks.
+        warnings.simplefilter("ignore")
+        width, _, _ = text_to_path.get_text_width_height_descent(text, font, ismath=False)
+    return float(width) / POINTS_PER_INCH
+
+
+def wrapped(text: str, inches: float, size: float | str = "medium") -> str:
+    """Plain text with further line breaks, so that only a single word can exceed `inches`."""
+    lines = []
+    for paragraph in text.split("\n"):
+        line, *words = paragraph.split(" ")
+        for word in words:
+            if line and text_width(f"{line} {word}", size) > inches:
+                lines.append(line)
+                line = word
+            else:
+                line = f"{line} {word}"
+        lines.append(line)
+    return "\n".join(lines)
+
+
+def set_title(ax: Axes, text: str, size: float | str = "medium") -> None:
+    """A title of plain text, on as many lines as the panel's width asks for."""
+    ax.set_title(wrapped(text, _TITLE_SHARE * size_of(ax)[0], size), size=size)

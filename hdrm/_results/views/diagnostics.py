@@ -11,7 +11,14 @@ from hdrm._methods.problem import Problem
 from hdrm._products.geometry import Geometry
 from hdrm._products.sample import Sample
 from hdrm._results.checks import subject_shares
-from hdrm._results.views.canvas import colours, label_ticks, make_panels, plain_text
+from hdrm._results.views.canvas import (
+    UNNAMED,
+    colours,
+    label_ticks,
+    make_panels,
+    plain_text,
+    set_title,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,13 +42,11 @@ def _draw_spectrum(ax: Axes, eigenvalues: Floats, hypothesis_name: str) -> None:
     nonzero = relative[relative > _ZERO_EIGENVALUE]
     strengths = (nonzero / np.linalg.norm(nonzero))[:_MOST_EIGENVALUES]
     ax.bar(np.arange(1, len(strengths) + 1), strengths, color="0.4")
-    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
     # Room for five bars at least, so that a single one does not fill the panel.
-    ax.set(
-        xlim=(0.3, max(len(strengths), 5) + 0.7),
-        ylim=(0, 1.05),
-        title=f"Patterns of variation: {plain_text(hypothesis_name)}",
-    )
+    ax.set(xlim=(0.3, max(len(strengths), 5) + 0.7), ylim=(0, 1.05))
+    term = "" if hypothesis_name == UNNAMED else f": {plain_text(hypothesis_name)}"
+    set_title(ax, f"Patterns of variation{term}")
     shown = "all" if len(strengths) == len(nonzero) else f"{len(strengths)} largest of"
     ax.set_xlabel(f"pattern ({shown} {len(nonzero):,})")
     ax.set_ylabel("strength (1: all the variation)")
@@ -62,7 +67,8 @@ def _draw_spreads(
     centres = np.arange(len(geometry.sizes))
     ax.hlines(np.sqrt(geometry.u1) * unit, centres - 0.35, centres + 0.35, color="black")
     label_ticks(ax, sample.layout.groups)
-    ax.set(ylim=(0, None), ylabel="distance from the group mean", title="Spread by group")
+    ax.set(ylim=(0, None), ylabel="distance from the group mean")
+    set_title(ax, "Spread by group")
 
 
 def _subjects_to_name(percents: Floats, even_percent: float) -> list[int]:
@@ -94,7 +100,8 @@ def _draw_influence(ax: Axes, sample: Sample, shares: Floats, subject_colours: l
         anchor = "left" if subject < n_subjects / 2 else "right"
         ax.text(subject, percents[subject], name, ha=anchor, va="bottom", fontsize=8)
     ax.set(ylim=(0, 1.12 * percents.max()), xlabel="subjects, by group", xticks=[])
-    ax.set(ylabel="share of the variation (%)", title="Influence by subject")
+    ax.set_ylabel("share of the variation (%)")
+    set_title(ax, "Influence by subject")
 
 
 def plot_diagnostics(problem: Problem, ax: Any) -> Figure:

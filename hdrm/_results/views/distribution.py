@@ -13,7 +13,7 @@ from hdrm._methods.base import Outcome
 from hdrm._methods.signflip import Resampled
 from hdrm._results.findings import Findings
 from hdrm._results.numerals import format_pvalue
-from hdrm._results.views.canvas import make_panels, plain_text
+from hdrm._results.views.canvas import UNNAMED, make_panels, plain_text, set_title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,6 +26,7 @@ _RIGHT_TAIL = 0.002
 _SHORTEST_RANGE = 0.1
 # The height of the panel over that of the distribution, which leaves room for the legend.
 _HEADROOM = 1.4
+_LONGEST_TITLE = 150
 
 
 @dataclass(frozen=True)
@@ -50,12 +51,13 @@ def _histogram_of_draws(draws: Floats) -> _Histogram:
 
 def _histogram_of_curve(outcome: Outcome, method: str) -> _Histogram:
     """So many bins that it looks smooth. Below f = 2 the density has a pole at its left end."""
+    df_denom = "∞" if math.isinf(outcome.df_denom) else f"{outcome.df_denom:.1f}"
     return _Histogram(
         low=outcome.reference.critical_value(1 - _LEFT_TAIL),
         high=outcome.reference.critical_value(_RIGHT_TAIL),
         n_bins=300,
         n_clipped=3,
-        label=f"{method}: F({outcome.df_num:.3g}, {outcome.df_denom:.3g}), rescaled",
+        label=f"{method}: F({outcome.df_num:.3g}, {df_denom}), rescaled",
     )
 
 
@@ -117,10 +119,9 @@ def plot_distribution(findings: Findings, alpha: float, ax: Any) -> Figure:
     _draw_statistic(panel, outcome, edges[-1])
     tallest = np.sort(density)[-1 - histogram.n_clipped]
     panel.set_ylim(0, _HEADROOM * tallest)
-    panel.set(
-        xlabel="test statistic W, if the null hypothesis were true",
-        ylabel="density",
-        title=plain_text(findings.hypothesis.name),
-    )
+    panel.set(xlabel="test statistic W, if the null hypothesis were true", ylabel="density")
+    hypothesis = findings.hypothesis
+    title = hypothesis.words if hypothesis.name == UNNAMED else hypothesis.name
+    set_title(panel, plain_text(title, _LONGEST_TITLE))
     panel.legend(loc="upper right", framealpha=1)
     return figure

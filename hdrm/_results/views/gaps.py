@@ -20,7 +20,7 @@ from hdrm._results.views.canvas import (
     make_panels,
     plain_text,
 )
-from hdrm._results.views.scales import Scale
+from hdrm._results.views.scales import Scale, unit_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +31,8 @@ _MOST_BINS = 400
 # The percentage that would be black. It is over 100, so that a missing value is dark grey.
 _BLACK_AT = 130
 _LEGEND_ROWS = 4
+# The share of the panel's height that a row of the legend takes, with its part of the frame.
+_LEGEND_ROW_SHARE = 0.11
 
 
 def _bin_borders(length: int) -> Ints:
@@ -72,6 +74,15 @@ def _draw_groups(
     ax.set(xlim=(edges[0], edges[-1]), ylim=(0, None), ylabel="values missing (%)")
 
 
+def _add_legend(ax: Axes, n_groups: int) -> None:
+    """At the top of the panel, which is raised so that the legend covers no line."""
+    n_columns = math.ceil(n_groups / _LEGEND_ROWS)
+    n_rows = math.ceil(n_groups / n_columns)
+    ax.set_ylim(0, ax.get_ylim()[1] / (1 - _LEGEND_ROW_SHARE * n_rows))
+    ax.set_yticks([tick for tick in ax.get_yticks() if tick <= min(100, ax.get_ylim()[1])])
+    ax.legend(loc="upper left", fontsize="small", ncols=n_columns, frameon=False)
+
+
 def plot_gaps(sample: Sample, x: Any, ax: Any) -> Figure:
     """See `RepeatedMeasuresDesign.plot_gaps`."""
     layout = sample.layout
@@ -85,7 +96,7 @@ def plot_gaps(sample: Sample, x: Any, ax: Any) -> Figure:
     if factor not in layout.within:
         raise HDRMError("x must name a within-subject factor.")
 
-    scale = Scale(factor)
+    scale = Scale(factor, unit=unit_of(layout, factor))
     borders = _bin_borders(len(scale))
     edges = scale.edges()[borders]
     missing = _percent_missing(layout, model, sample.gaps.observed, factor)[:, scale.sequence]
@@ -98,7 +109,7 @@ def plot_gaps(sample: Sample, x: Any, ax: Any) -> Figure:
     if 1 < model.n_groups <= MOST_IN_LEGEND:
         top.set_yticks(model.starts + model.sizes / 2, names)
         top.hlines(model.starts[1:], edges[0], edges[-1], color="C3", linewidth=1)
-        bottom.legend(fontsize="small", ncols=math.ceil(model.n_groups / _LEGEND_ROWS))
+        _add_legend(bottom, model.n_groups)
     scale.label(top)
     scale.label(bottom)
     return figure

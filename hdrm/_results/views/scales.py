@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import re
 from enum import Enum, auto
 from typing import TYPE_CHECKING, Any
 
@@ -9,14 +11,27 @@ import numpy as np
 
 from hdrm._ground.options import Floats, Ints
 from hdrm._labels.factors import Factor
-from hdrm._labels.layout import cell_labels
+from hdrm._labels.layout import Layout, cell_labels
 from hdrm._labels.neighbours import Arrangement, Neighbours
-from hdrm._labels.order import order_of
+from hdrm._labels.order import Order, order_of
 from hdrm._labels.texts import LevelWriter
-from hdrm._results.views.canvas import label_ticks, plain_text
+from hdrm._results.views.canvas import LABELS_ALONG_Y, label_ticks, plain_text, set_ticks
+from hdrm._results.views.ticks import (
+    are_whole,
+    at_round_points,
+    is_geometric,
+    numbering_of,
+    round_numbers,
+    set_logarithmic_ticks,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_MNE_UNITS = {"time": "s", "frequency": "Hz"}
+_HOURS = re.compile(r"\bhours?\b", re.IGNORECASE)
+# Numbers stay upright, so fewer of them fit along an axis than of labels, which may be tilted.
+_NUMBERS_PER_LABEL = 0.7
 
 
 class _Ticks(Enum):
@@ -26,6 +41,21 @@ class _Ticks(Enum):
     DATES = auto()
     INTEGERS = auto()
     FLOATS = auto()
+    LOGARITHMIC = auto()
+
+
+def unit_of(layout: Layout, factor: Factor) -> str:
+    """The unit of a factor's levels, which is known for the times and frequencies of MNE's."""
+    return _MNE_UNITS.get(factor.name, "") if layout.mne_template else ""
+
+
+def _is_ordered(order: Order, neighbours: Neighbours | None) -> bool:
+    """Whole numbers may only name things, so their neighbours decide. Fractions are quantities."""
+    if neighbours is None:
+        return order.is_ordered
+    if neighbours.arrangement is not Arrangement.UNORDERED:
+        return True
+    return order.is_ordered and order.points is not None and not are_whole(order.points)
 
 
 def _cuts(sequence: Ints, neighbours: Neighbours | None) -> Ints:
@@ -45,6 +75,7 @@ class Scale:
     """The axis for the levels `at` of a factor, or for all of them.
 
     The `neighbours` among them, if given, decide whether they are ordered and where a line is cut.
+    A `unit` follows the factor's name in the label of the axis.
 
     Attributes
     ----------
@@ -57,16 +88,19 @@ class Scale:
     """
 
     def __init__(
-        self, factor: Factor, at: Ints | None = None, neighbours: Neighbours | None = None
+        self,
+        factor: Factor,
+        at: Ints | None = None,
+        neighbours: Neighbours | None = None,
+        *,
+        unit: str = "",
     ) -> None:
         order = order_of(factor)
         if at is None:
             at = np.arange(len(factor))
         self.name = factor.name
-        if neighbours is None:
-            self.is_ordered = order.is_ordered
-        else:
-            self.is_ordered = neighbours.arrangement is not Arrangement.UNORDERED
+        self.unit = unit
+        self.is_ordered = _is_ordered(order, neighbours)
         self.doubt = order.doubt if self.is_ordered else None
         self.sequence = np.argsort(order.ranks[at])
         self.levels = factor.levels[at[self.sequence]]
@@ -77,10 +111,16 @@ class Scale:
         places = np.arange(len(at))
         self.positions: Any = places + np.searchsorted(self._cuts, places).astype(np.float64)
         self._ticks = _Ticks.LABELS
-        if order.points is not None and self.is_ordered and len(at) > 2:
+        is_clock = order.reading is not None and order.reading.unit == "hour"
+        self._in_hours = is_clock or _HOURS.search(str(factor.name)) is not None
+        # The numbers that the labels stand for, if they rise along the axis.
+        self._points: Floats | None = None
+        if order.points is not None and len(at) > 2:
             points = order.points[at[self.sequence]]
             if (np.diff(points) > 0).all():
-                self._place_at(points)
+                self._points = points
+        if self._points is not None and self.is_ordered:
+            self._place_at(self._points)
 
     def _place_at(self, points: Floats) -> None:
         self.positions = points
@@ -94,6 +134,8 @@ class Scale:
         # The date 20240119 is a number, but lies at a count of days, and so keeps its label.
         elif kind in "fiu" and np.array_equal(points, self.levels):
             self._ticks = _Ticks.FLOATS if kind == "f" else _Ticks.INTEGERS
+            if is_geometric(points):
+                self._ticks = _Ticks.LOGARITHMIC
 
     def __len__(self) -> int:
         return len(self.sequence)
@@ -103,13 +145,40 @@ class Scale:
         """For a plot of one panel. An unordered level cannot be inferred, so more are named."""
         return 12 if self.is_ordered else 40
 
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether `label` makes the axis so, for levels that rise by one ratio."""
+        return self._ticks is _Ticks.LOGARITHMIC
+
+    def level_labels(self) -> Any:
+        """The levels in the order of the axis, with floats written without their noise."""
+        return self.levels.map(self._write) if self.levels.dtype.kind == "f" else self.levels
+
+    def for_cells(self, most: int) -> Scale:
+        """With equal widths for up to `most` visits at uneven times, such as hours 2, 4, 24 and 72.
+
+        A cell as wide as the time around it would give the late visits most of a map.
+        """
+        if self._ticks is not _Ticks.INTEGERS or len(self) > most or len(self._cuts):
+            return self
+        even = copy.copy(self)
+        if np.ptp(np.diff(self.positions)) > 0:
+            even.positions = np.arange(len(self), dtype=np.float64)
+            even._ticks = _Ticks.LABELS
+        return even
+
     def with_cuts(self, values: Any, fill: float, axis: int = -1) -> Any:
         """Values in the order of `sequence`, with `fill` inserted wherever the line is cut."""
         return np.insert(values, self._cuts + 1, fill, axis)
 
     def edges(self) -> Floats:
         """The borders of a cell around each position, and of an empty one at each cut."""
-        positions, cuts = self.positions, self._cuts
+        if self.is_logarithmic:
+            return np.exp(self._edges_around(np.log(self.positions)))
+        return self._edges_around(self.positions)
+
+    def _edges_around(self, positions: Floats) -> Floats:
+        cuts = self._cuts
         if len(positions) == 1:
             return positions[0] + np.array([-0.5, 0.5])
         steps = np.diff(positions)
@@ -121,22 +190,55 @@ class Scale:
         right = positions + np.append(half_steps, half_steps[-1])
         return np.append(np.insert(left, cuts + 1, right[cuts]), right[-1])
 
+    def _label_levels(self, ax: Axes, side: str, most: int) -> None:
+        """The levels' own labels, or round ones where they stand for many or fractional numbers."""
+        points = self._points
+        most_numbers = max(round(_NUMBERS_PER_LABEL * most), 3)
+        is_crowded = len(self) > (most if side == "x" else LABELS_ALONG_Y * most)
+        if points is not None and np.array_equal(points, self.positions):
+            wants_numbers = is_crowded or not are_whole(points) or self.levels.dtype.kind == "m"
+            numbering = numbering_of(self.levels, points) if wants_numbers else None
+            if numbering is not None:
+                places, texts = numbering.ticks(points, most_numbers)
+                set_ticks(ax, places, [plain_text(text) for text in texts], side)
+                return
+        if points is not None and is_crowded:
+            shown = at_round_points(points, most_numbers, self._in_hours)
+            if shown is not None:
+                texts = [plain_text(self._write(level)) for level in self.levels[shown]]
+                set_ticks(ax, self.positions[shown], texts, side)
+                return
+        label_ticks(ax, self.level_labels(), most, self.positions, side)
+
     def label(self, ax: Axes, side: str = "x", most: int = 12) -> None:
         """Give the x or y axis the factor's name, and up to about `most` ticks."""
         from matplotlib import dates, ticker
 
         axis = ax.xaxis if side == "x" else ax.yaxis
-        if self._ticks is _Ticks.DATES:
+        if self._ticks is _Ticks.LABELS:
+            self._label_levels(ax, side, most)
+        elif self._ticks is _Ticks.DATES:
             # Dates are wider than most labels.
             locator = dates.AutoDateLocator(minticks=3, maxticks=max(most * 2 // 3, 4))
             axis.set_major_locator(locator)
             axis.set_major_formatter(dates.ConciseDateFormatter(locator))
-        elif self._ticks is _Ticks.INTEGERS:
-            axis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-        elif self._ticks is _Ticks.LABELS:
-            labels = self.levels.map(self._write) if self.levels.dtype.kind == "f" else self.levels
-            label_ticks(ax, labels, most, self.positions, side)
-        axis.set_label_text(plain_text(self.name, None))
+        elif self._ticks is _Ticks.LOGARITHMIC:
+            set_scale = ax.set_xscale if side == "x" else ax.set_yscale
+            set_scale("log")
+            set_logarithmic_ticks(axis, self.positions[-1] / self.positions[0])
+        elif self._in_hours:
+            axis.set_ticks(round_numbers(self.positions, min(most, 9), in_hours=True))
+        else:
+            is_integer = self._ticks is _Ticks.INTEGERS
+            steps = [1, 2, 5, 10]
+            axis.set_major_locator(ticker.MaxNLocator("auto", integer=is_integer, steps=steps))
+        axis.set_label_text(self.title)
+
+    @property
+    def title(self) -> str:
+        """The label of the axis, such as "time (s)"."""
+        name = plain_text(self.name, None)
+        return f"{name} ({self.unit})" if self.unit else name
 
 
 def drawn_cells(factors: tuple[Factor, ...]) -> Any:
