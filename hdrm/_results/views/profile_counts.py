@@ -10,8 +10,9 @@ import numpy as np
 from hdrm._ground.options import Floats, Ints
 from hdrm._labels.layout import Layout
 from hdrm._results.means import n_cells
+from hdrm._results.views.canvas import POINTS_PER_INCH, text_width
 from hdrm._results.views.profile_curves import Profiles
-from hdrm._results.views.profile_words import CHARACTER_WIDTH, POINTS_PER_INCH, labels_beside_counts
+from hdrm._results.views.profile_words import labels_beside_counts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,6 +49,11 @@ class CountRows:
     def height(self) -> float:
         """In inches, with the heading."""
         return (len(self.labels) + 1.5) * _ROW_HEIGHT / POINTS_PER_INCH
+
+    @property
+    def label_width(self) -> float:
+        """In inches."""
+        return max(text_width(label, _FONT_SIZE) for label in self.labels)
 
 
 def count_rows(layout: Layout, profiles: Profiles, colours: list[str]) -> CountRows | None:
@@ -105,9 +111,8 @@ def _write(ax: Axes, text: str, x: float | None, row: int, shift: float = 0, **s
 
 def draw_counts(ax: Axes, rows: CountRows, panel: int, inches: float, is_labelled: bool) -> None:
     """Write the rows under a panel that is about so many `inches` wide."""
-    n_digits = len(str(rows.n.max()))
-    number_width = n_digits * CHARACTER_WIDTH * _FONT_SIZE
-    share_of_axis = (number_width + _FONT_SIZE) / (inches * POINTS_PER_INCH)
+    # The widest number, and the width of a letter between two of them.
+    share_of_axis = text_width(f"{rows.n.max()}m", _FONT_SIZE) / inches
     # On a logarithmic axis, room is measured in logarithms.
     scaled = ax.xaxis.get_transform().transform
     spacing = share_of_axis * float(np.ptp(scaled(ax.get_xlim())))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from itertools import product
 from typing import Any
 
@@ -18,20 +17,9 @@ from hdrm._results.views.profile_curves import Profiles
 from hdrm._results.views.profile_roles import Roles, names_components
 from hdrm._results.views.scales import Scale
 
-# The mean width of a character, as a share of the font size. It errs on the wide side.
-CHARACTER_WIDTH = 0.6
-POINTS_PER_INCH = 72
 # A few levels may be "yes" and "no", which need their factor's name. More are names themselves.
 _MOST_LEVELS_WITH_NAME = 4
 _MOST_LISTED_SIZES = 4
-
-
-def wrapped(text: str, inches: float, font_size: float) -> str:
-    """Break the result of `plain_text` into lines that fit a width."""
-    n_characters = max(int(inches * POINTS_PER_INCH / (CHARACTER_WIDTH * font_size)), 8)
-    # A break must not part a dollar sign from its backslash.
-    lines = textwrap.wrap(text.replace(r"\$", "$"), n_characters)
-    return "\n".join(lines).replace("$", r"\$")
 
 
 def _level_texts(layout: Layout, factor: Factor) -> list[str]:

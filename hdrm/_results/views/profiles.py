@@ -11,8 +11,20 @@ import numpy as np
 from hdrm._ground.errors import warn
 from hdrm._products.sample import Sample
 from hdrm._results.views import profile_words as words
-from hdrm._results.views.canvas import MOST_IN_LEGEND, legend_label, make_panels, plain_text
-from hdrm._results.views.profile_counts import count_rows, draw_counts, make_room_for_counts
+from hdrm._results.views.canvas import (
+    MOST_IN_LEGEND,
+    legend_label,
+    make_panels,
+    plain_text,
+    size_of,
+    wrapped,
+)
+from hdrm._results.views.profile_counts import (
+    CountRows,
+    count_rows,
+    draw_counts,
+    make_room_for_counts,
+)
 from hdrm._results.views.profile_curves import Profiles, estimate_profiles
 from hdrm._results.views.profile_lines import draw_panel, styles_for
 from hdrm._results.views.profile_panels import (
@@ -23,7 +35,7 @@ from hdrm._results.views.profile_panels import (
     share_y,
 )
 from hdrm._results.views.profile_roles import assign_roles
-from hdrm._results.views.scales import Scale
+from hdrm._results.views.scales import Scale, unit_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,6 +50,8 @@ _LEGEND_MARKER_SIZE = 4
 _MOST_LEGEND_COLUMNS = 4
 # The share of a panel's width and height that its axes keep, at the least, beside their labels.
 _AXES_SHARE = 0.75
+# The share of the figure's width that a line of the note may take.
+_NOTE_SHARE = 0.94
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +86,7 @@ def _draw_panels(sample: Sample, profiles: Profiles, users_ax: Any) -> _Drawing:
         width, height = grid.panel_size
         sizes = [(_AXES_SHARE * width, _AXES_SHARE * height)] * grid.n_panels
     else:
-        boxes = [ax.get_window_extent() for ax in axes]
-        sizes = [(box.width / figure.dpi, box.height / figure.dpi) for box in boxes]
+        sizes = [size_of(ax) for ax in axes]
 
     styles = styles_for(roles.hue)
     title_size = _SMALL_SIZE if grid.is_dense else _LABEL_SIZE
@@ -81,41 +94,41 @@ def _draw_panels(sample: Sample, profiles: Profiles, users_ax: Any) -> _Drawing:
         ax, (width, _) = axes[panel], sizes[panel]
         lines = draw_panel(ax, profiles, panel, styles)
         if profiles.is_sorted:
-            ax.set_xlabel(f"{plain_text(scale.name, None)}, ranked by mean")
+            ax.set_xlabel(f"{scale.title}, ranked by mean")
         else:
             scale.label(ax, most=grid.most_ticks)
         if roles.facets:
-            ax.set_title(words.wrapped(title, width, title_size), size=title_size)
+            ax.set_title(wrapped(title, width, title_size), size=title_size)
     sets_of_panels = panels_by_scale(sample.layout, profiles)
     share_y(axes, sets_of_panels)
     return _Drawing(sample, profiles, grid, figure, axes, sizes, lines, sets_of_panels)
 
 
-def _add_counts(drawing: _Drawing, labelled: range) -> float:
+def _add_counts(drawing: _Drawing, labelled: range) -> CountRows | None:
     """Count the subjects behind adjusted means, and name the rows at the panels `labelled`.
 
-    Returns the height of the rows in inches, which is zero if there are none.
+    Returns the rows, if any were drawn.
     """
     from matplotlib.colors import to_hex
 
     if not words.is_adjusted(drawing.sample) or drawing.grid.is_dense:
-        return 0.0
+        return None
     colours = [to_hex(line.get_color()) for line in drawing.lines]
     rows = count_rows(drawing.sample.layout, drawing.profiles, colours)
     if rows is None:
-        return 0.0
+        return None
     for panel, (width, _) in enumerate(drawing.sizes):
         draw_counts(drawing.axes[panel], rows, panel, width, is_labelled=panel in labelled)
-    return rows.height
+    return rows
 
 
 def _vertical_label(sample: Sample, alpha: float, inches: float) -> str:
     """In one line if that fits, and otherwise broken first after the name of the response."""
     parts = [plain_text(sample.layout.response, None), words.quantity(sample, alpha)]
-    as_one = words.wrapped(", ".join(parts), inches, _LABEL_SIZE)
+    as_one = wrapped(", ".join(parts), inches, _LABEL_SIZE)
     if "\n" not in as_one:
         return as_one
-    return "\n".join(words.wrapped(part, inches, _LABEL_SIZE) for part in parts)
+    return "\n".join(wrapped(part, inches, _LABEL_SIZE) for part in parts)
 
 
 def _note_binning(ax: Axes, bin_size: int) -> None:
@@ -151,7 +164,7 @@ def _add_legend_beside(drawing: _Drawing) -> None:
 
 def _add_note_beneath(figure: Figure, note: str) -> None:
     """Lengthen the figure by a note. It is a `supxlabel`, for which the layout leaves room."""
-    text = words.wrapped(note, figure.get_figwidth(), _SMALL_SIZE)
+    text = wrapped(note, _NOTE_SHARE * figure.get_figwidth(), _SMALL_SIZE)
     label = figure.supxlabel(text, x=0.01, ha="left", size=_SMALL_SIZE, color="0.25")
     figure.set_figheight(figure.get_figheight() + label.get_window_extent().height / figure.dpi)
 
@@ -165,19 +178,20 @@ def _finish_own_figure(drawing: _Drawing, alpha: float) -> None:
     else:
         axes[0].set_ylabel(label)
 
-    counts_height = _add_counts(drawing, labelled=grid.leftmost)
-    if counts_height:
-        figure.set_figheight(figure.get_figheight() + grid.n_rows * counts_height)
+    rows = _add_counts(drawing, labelled=grid.leftmost)
+    if rows is not None:
+        figure.set_figheight(figure.get_figheight() + grid.n_rows * rows.height)
+        figure.set_figwidth(figure.get_figwidth() + rows.label_width)
         # Otherwise the counts of neighbouring panels would read as one row.
         figure.set_layout_engine("constrained", wspace=0.08)
-    drop_repeated_ticks(axes, grid, drawing.sets_of_panels, keeps_x=counts_height > 0)
+    drop_repeated_ticks(axes, grid, drawing.sets_of_panels, keeps_x=rows is not None)
     if grid.is_dense:
         for ax in axes:
             ax.tick_params(labelsize=_SMALL_SIZE)
             ax.xaxis.label.set_fontsize(_SMALL_SIZE)
 
     note = words.figure_note(
-        drawing.sample, profiles, states_n=not counts_height, n_scales=len(drawing.sets_of_panels)
+        drawing.sample, profiles, states_n=rows is None, n_scales=len(drawing.sets_of_panels)
     )
     if profiles.bin_size > 1 and grid.n_panels == 1:
         _note_binning(axes[0], profiles.bin_size)
@@ -194,11 +208,13 @@ def _finish_users_axes(drawing: _Drawing, alpha: float, is_divided: bool) -> Non
     One Axes that `is_divided` among the panels has no room between them for counts.
     """
     axes, grid = drawing.axes, drawing.grid
+    # The axes may stand in any arrangement, so each names its rows.
+    rows = None if is_divided else _add_counts(drawing, labelled=range(grid.n_panels))
+    rows_height = 0.0 if rows is None else rows.height
     for panel in grid.leftmost:
         _, height = drawing.sizes[panel]
-        axes[panel].set_ylabel(_vertical_label(drawing.sample, alpha, height))
-    # The axes may stand in any arrangement, so each names its rows.
-    if not is_divided and _add_counts(drawing, labelled=range(grid.n_panels)):
+        axes[panel].set_ylabel(_vertical_label(drawing.sample, alpha, height - rows_height))
+    if rows is not None:
         for ax in axes:
             make_room_for_counts(ax)
     if drawing.profiles.bin_size > 1:
@@ -218,7 +234,7 @@ def plot_profiles(
     """See `RepeatedMeasuresDesign.plot_profiles`."""
     n_axes = 0 if ax is None else np.array(ax, dtype=object).size
     roles = assign_roles(sample.layout, x, by, hue, n_axes)
-    scale = Scale(roles.axis)
+    scale = Scale(roles.axis, unit=unit_of(sample.layout, roles.axis))
     if scale.doubt:
         warn(scale.doubt)
     profiles = estimate_profiles(sample, roles, scale, alpha, max_points)

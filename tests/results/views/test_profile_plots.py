@@ -218,6 +218,15 @@ def test_the_counts_of_many_visits_are_thinned_and_keep_both_ends():
     assert len(weeks) < 24
 
 
+def test_doubling_doses_all_have_room_for_a_count():
+    values = noise(12, 9)
+    values[0, -1] = np.nan
+    design = Design(values, within={"dose": 2 ** np.arange(9)}, missing="keep")
+    (ax,) = design.plot_profiles().axes
+    assert ax.get_xscale() == "log"
+    assert list(counts(ax).values()) == [12] * 8 + [11]
+
+
 def test_conditions_with_the_same_subjects_share_a_row():
     values = noise(12, 2, 4)
     values[0, :, 3] = np.nan
