@@ -146,6 +146,6 @@ def test_located_effects_show_their_band_threshold_and_regions():
     loc = design.locate("group:side", rng=1)
     assert loc.plot().axes[0].lines[1].get_ydata()[0] == loc.critical_value
     loc = design.locate("group", rng=1)
-    mesh, outline = loc.plot().axes[0].collections
+    mesh, _, outline = loc.plot(kind="map").axes[0].collections
     np.testing.assert_allclose(mesh.get_array().ravel(), loc.table["estimate"])
     assert len(outline.get_segments()) == 2 * (2 + 5)
