@@ -231,6 +231,7 @@ def locate(
         ),
         null_distribution=np.sort(adjusted.maxima.scores),
         own_subjects=own_subjects,
+        n_dropped=len(sample.dropped),
         notes=(
             on_resampling,
             *_on_subjects(sample, own_subjects),

@@ -10,6 +10,7 @@ from hdrm._analysis.keeping import sample_from
 from hdrm._ground.arrays import in_memory
 from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats
+from hdrm._labels.units import split_unit
 from hdrm._products.ranks import Ranks
 from hdrm._products.sample import Sample
 
@@ -33,8 +34,8 @@ def ranked(sample: Sample, pseudo: bool) -> Sample:
     data.require_same_sample()
     ranks = Ranks.of(_values_to_rank(sample), data.model, pseudo)
 
-    response = _RESPONSE_PREFIX + sample.layout.response.removeprefix(_RESPONSE_PREFIX)
-    layout = replace(sample.layout, response=response)
+    name, _ = split_unit(sample.layout.response.removeprefix(_RESPONSE_PREFIX))
+    layout = replace(sample.layout, response=_RESPONSE_PREFIX + name, is_ranked=True)
     of_ranks = sample_from(ranks.values(), layout, data.model, sample.subjects)
 
     note = (

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hdrm._analysis.cohen import cohens_d
 from hdrm._analysis.effects import in_data_units, under_alternative, variance_dof
 from hdrm._analysis.scales import Standardized, standardized
 from hdrm._analysis.scaling_bias import scaling_cautions
@@ -101,13 +102,6 @@ def is_in_doubt(outcome: Outcome, n_subjects: int, dof: float, below_dof: float)
     return is_pearson and (dof < below_dof or notes.near_floor(outcome, n_subjects))
 
 
-def _weighting_words(outcome: Outcome, cov_equal: bool) -> str:
-    """Empty where the weights made no difference."""
-    if not outcome.weighted:
-        return ""
-    return f" with the groups weighted by their {'sizes' if cov_equal else 'precision'}"
-
-
 def scaling_for(sample: Sample, hypothesis: Resolved) -> Standardized | None:
     """The standardized data, if the hypothesis asks for that."""
     if not hypothesis.standardize:
@@ -167,7 +161,6 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
         layout=sample.layout,
         hypothesis=problem.hypothesis,
         method=method.name,
-        method_words=method.words + _weighting_words(outcome, options.cov_equal),
         cov_equal=options.cov_equal,
         weights=options.weights,
         outcome=outcome,
@@ -175,6 +168,7 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
         traces=tuple(in_data_units(outcome.estimate.traces, unit, (1, 2, 3)).tolist()),
         effect_size=float(in_data_units(effect_size, unit, 1)),
         standardized_effect_size=float(effect_size / per_subject),
+        cohens_d=cohens_d(problem, problem.q / n_subjects / per_subject),
         diagnostics=Deferred(with_method_note),
         estimates=Estimates(sample, hypothesis, options.cov_equal),
         region_traces=region_traces,

@@ -6,7 +6,7 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from itertools import islice
 from types import FrameType, ModuleType
 from typing import Any
@@ -59,6 +59,11 @@ def listing(items: Collection[Any], limit: int = 5, *, quoted: bool = True) -> s
     """Name the first few items and count the rest."""
     shown = ", ".join(quote(item) if quoted else str(item) for item in islice(items, limit))
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit:,} more"
+
+
+def in_words(items: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
+    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
 
 
 def count(number: int, noun: str) -> str:

@@ -275,11 +275,11 @@ class Family:
         where = f" at {listing(levels)}"
         if self.covariate is None:
             title = ":".join(self.tested) + where
-            return named.assemble(self.layout, title, named.effect_words(self.tested), chosen, [])
+            return named.assemble(self.layout, title, chosen, [])
         covariate_name = self.covariate.factor.name
         title = ":".join([covariate_name, *self.tested]) + where
         layout = self.layout.of_slopes(self.covariate)
-        resolved = named.assemble(layout, title, title, chosen, [covariate_name])
+        resolved = named.assemble(layout, title, chosen, [covariate_name])
         return slopes.on_slopes(resolved, self.covariate)
 
     def _test_of_pair(self, pair: Part, at_cell: dict[str, Part]) -> Resolved:

@@ -11,6 +11,7 @@ import pandas as pd
 from hdrm._ground.errors import HDRMError, listing, warn
 from hdrm._ground.options import Floats
 from hdrm._hypothesis import named
+from hdrm._hypothesis.aspects import Aspect, Aspects, Kind
 from hdrm._hypothesis.general import as_kronecker
 from hdrm._hypothesis.hypothesis import Hypothesis, OneMatrix, Statement, TwoSides, statement_of
 from hdrm._hypothesis.matrices import ContrastMatrix
@@ -51,6 +52,8 @@ class Located:
     ----------
     name, words, slopes, standardize
         As in `Resolved`.
+    aspects
+        What is tested at one location, with any change along the locations.
     spans
         The locations along each factor of ``over=``. All their combinations are tested.
     axes
@@ -62,6 +65,7 @@ class Located:
 
     name: str
     words: str
+    aspects: Aspects
     spans: tuple[Span, ...]
     axes: tuple[int, ...]
     whole: Operator
@@ -225,9 +229,7 @@ def _locate_statement(
         )
     statement, spans = _split_statement(layout, statement, over, by)
     at_location = _without(layout, [span.factor.name for span in spans])
-    resolved = resolve_statement(at_location, statement, by)
-    words = "; in ".join([resolved.words, *(span.words for span in spans if span.words)])
-    return replace(resolved, words=words), spans
+    return resolve_statement(at_location, statement, by), spans
 
 
 def _locate_name_or_term(
@@ -288,6 +290,15 @@ def _as_single_contrast(located: Located, resolved: Resolved) -> Located:
     return replace(located, whole=whole, sub=sub, label=label)
 
 
+def _aspects(layout: Layout, resolved: Resolved, spans: list[Span]) -> Aspects:
+    if aspects := resolved.aspects:
+        changes = tuple(span.change for span in spans if span.change)
+        return replace(aspects, within=changes + aspects.within)
+    at_location = _without(layout, [span.factor.name for span in spans])
+    cells = named.as_one(layout.between + at_location.within)
+    return Aspects((), (Aspect(Kind.GIVEN, cells),), None)
+
+
 def _read_by(layout: Layout, by: Any, over: list[str] | None) -> list[str]:
     names = named.factor_names(layout, by)
     if both := [name for name in names if name in (over or [])]:
@@ -342,6 +353,7 @@ def locations(layout: Layout, hypothesis: Any, over: Any, by: Any, standardize: 
     located = Located(
         name=resolved.name,
         words=resolved.words,
+        aspects=_aspects(layout, resolved, spans),
         spans=tuple(spans),
         axes=tuple(layout.within.index(span.factor) for span in spans),
         whole=resolved.whole,

@@ -176,34 +176,17 @@ def refuse_overlap(tested: Iterable[str], by: list[str]) -> None:
         raise HDRMError(f"{listing(both)} cannot be both tested and named in by=.")
 
 
-def effect_words(names: list[str]) -> str:
-    return f"{names[0]} has no effect" if len(names) == 1 else f"no {' x '.join(names)} interaction"
-
-
-def qualifiers(by: list[str], averaged_over: list[str]) -> str:
-    """What a hypothesis does with the factors that it does not test, to follow its words."""
-    words = ""
-    if by:
-        words += f" at any level of {' and '.join(by)}"
-    if averaged_over:
-        words += f", averaged over {' and '.join(averaged_over)}"
-    return words
-
-
 def term_title(names: list[str], by: list[str]) -> str:
     title = ":".join(names)
     return f"{title} by {', '.join(by)}" if by else title
 
 
-def assemble(
-    layout: Layout, name: str, words: str, chosen: dict[str, Part], by: list[str]
-) -> Resolved:
+def assemble(layout: Layout, name: str, chosen: dict[str, Part], by: list[str]) -> Resolved:
     """The hypothesis of the parts `chosen` for some factors, completed as by `side_parts`."""
     layout.require_common_measurements(f"The test of {name!r}")
-    averaged_over = [other for other in layout.names if other not in chosen and other not in by]
     whole = side_parts(layout.between, chosen, by)
     sub = side_parts(layout.within, chosen, by)
-    return from_parts(name, words + qualifiers(by, averaged_over), whole, sub)
+    return from_parts(name, "", whole, sub)
 
 
 def formula_term(layout: Layout, names: list[str], by: list[str]) -> Resolved:
@@ -221,4 +204,4 @@ def term(layout: Layout, names: list[str], by: list[str]) -> Resolved:
     if layout.dimensions and names == [layout.between[0].name] and not by:
         return named(layout, "whole")
     chosen = {name: centred(layout.factor(name)) for name in names}
-    return assemble(layout, term_title(names, by), effect_words(names), chosen, by)
+    return assemble(layout, term_title(names, by), chosen, by)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hdrm._ground.options import Ints
+from hdrm._hypothesis.aspects import Aspect, Kind, pair
 from hdrm._hypothesis.operators import Average, Centre, Identity, Matrix, Operator
 from hdrm._labels.factors import Factor
 
@@ -36,6 +37,8 @@ class Part:
         A warning about the order of the levels.
     at : (rows,)
         The position of each row's level, where rows belong to levels.
+    aspect
+        What it does, for a sentence; None if it covers the groups and the measurements at once.
     """
 
     name: str
@@ -46,6 +49,7 @@ class Part:
     estimates: Part | None = None
     doubt: str | None = None
     at: Ints | None = None
+    aspect: Aspect | None = None
 
     def labels(self) -> pd.Index:
         labels = self.levels
@@ -92,18 +96,21 @@ def selection(positions: Ints, size: int) -> Matrix:
 
 def each(factor: Factor) -> Part:
     """Every level by itself: the identity."""
-    return Part(factor.name, Identity(len(factor)), Identity(len(factor)), factor.levels)
+    identity = Identity(len(factor))
+    return Part(factor.name, identity, identity, factor.levels, aspect=Aspect(Kind.EACH, factor))
 
 
 def centred(factor: Factor) -> Part:
     """The factor's effect: the centring matrix."""
-    return Part(factor.name, Centre(len(factor)), Centre(len(factor)), factor.levels, "{} - mean")
+    centre = Centre(len(factor))
+    aspect = pair(factor, 0, 1) if len(factor) == 2 else Aspect(Kind.EFFECT, factor)
+    return Part(factor.name, centre, centre, factor.levels, "{} - mean", aspect=aspect)
 
 
 def averaged(factor: Factor) -> Part:
     """The mean over the levels: the averaging matrix."""
     mean = Matrix(np.full((1, len(factor)), 1 / len(factor)))
-    return Part(factor.name, Average(len(factor)), mean, ["mean"])
+    return Part(factor.name, Average(len(factor)), mean, ["mean"], aspect=Aspect(Kind.MEAN, factor))
 
 
 def combination(factor: Factor, coefficients: dict[int, float], label: str) -> Part:
@@ -118,4 +125,5 @@ def combination(factor: Factor, coefficients: dict[int, float], label: str) -> P
 def difference(factor: Factor, first: int, second: int) -> Part:
     """The level at position `first` minus that at `second`."""
     label = f"{factor.levels[first]} - {factor.levels[second]}"
-    return combination(factor, {first: 1.0, second: -1.0}, label)
+    part = combination(factor, {first: 1.0, second: -1.0}, label)
+    return replace(part, aspect=pair(factor, first, second))

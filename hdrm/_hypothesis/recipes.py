@@ -13,6 +13,7 @@ import pandas as pd
 from hdrm._ground.errors import HDRMError, count, listing, quote, warn
 from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Ints
+from hdrm._hypothesis.aspects import Aspect, Kind, pair
 from hdrm._hypothesis.operators import Centre, Matrix, ThenCentre
 from hdrm._hypothesis.parts import Part, averaged, banded, combination, selection
 from hdrm._labels.factors import Factor
@@ -39,10 +40,6 @@ class Contrast(ABC):
     @abstractmethod
     def part(self, factor: Factor) -> Part:
         """The rows for these levels. It warns if they rest on an order that is in doubt."""
-
-    @abstractmethod
-    def words(self, factor: Factor) -> str:
-        """What the rows measure, such as "the linear trend in time"."""
 
 
 def read_spacing(spacing: Any) -> Reading:
@@ -75,9 +72,6 @@ class Mean(Contrast):
 
     def part(self, factor: Factor) -> Part:
         return averaged(factor)
-
-    def words(self, factor: Factor) -> str:
-        return f"the mean over {factor.name}"
 
 
 def _orthonormal_polynomials(x: Floats, highest: int) -> Floats:
@@ -199,10 +193,12 @@ class Polynomial(Contrast):
         names = self._names()
         template = f"{{}} (per {reading.unit})" if reading.unit else ""
         estimates = Part(factor.name, coefficients, coefficients, names, template)
-        return _with_doubt(Part(factor.name, rows, rows, names, estimates=estimates), doubt)
-
-    def words(self, factor: Factor) -> str:
-        return f"the {' and '.join(self._names())} trend in {factor.name}"
+        step = reading.unit or ("level" if isinstance(self.spacing, str) else "")
+        if isinstance(self.spacing, Reading) and not step:
+            step = "unit of the given spacing"
+        aspect = Aspect(Kind.TREND, factor, degrees=tuple(names), step=step)
+        part = Part(factor.name, rows, rows, names, estimates=estimates, aspect=aspect)
+        return _with_doubt(part, doubt)
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,10 +213,13 @@ class Change(Contrast):
         """The level that is subtracted, in words."""
 
 
-def _change_part(factor: Factor, levels: Ints, origins: Ints, labels: list[str]) -> Part:
+def _change_part(aspect: Aspect, levels: Ints, origins: Ints, labels: list[str]) -> Part:
     """A row for each position in `levels`: that level minus the one beside it in `origins`."""
+    factor = aspect.factor
+    if len(levels) == 1:
+        aspect = pair(factor, int(levels[0]), int(origins[0]))
     rows = banded(np.column_stack([levels, origins]), (1.0, -1.0), len(factor))
-    return Part(factor.name, Centre(len(factor)), rows, labels, at=levels)
+    return Part(factor.name, Centre(len(factor)), rows, labels, at=levels, aspect=aspect)
 
 
 @dataclass(frozen=True, eq=False)
@@ -243,16 +242,14 @@ class Baseline(Change):
         sequence = order_of(factor).sequence
         others = sequence[sequence != reference]
         labels = [f"{level} - {factor.levels[reference]}" for level in factor.levels[others]]
-        part = _change_part(factor, others, np.full(len(others), reference), labels)
+        aspect = Aspect(Kind.BASELINE, factor, np.array([reference]))
+        part = _change_part(aspect, others, np.full(len(others), reference), labels)
         return _with_doubt(part, doubt)
 
     def origin(self, factor: Factor) -> str:
         reference, _ = self._reference(factor)
         write = LevelWriter(factor.levels)
         return f"{factor.name} = {write(factor.levels[reference])}"
-
-    def words(self, factor: Factor) -> str:
-        return f"the change from {self.origin(factor)}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -263,14 +260,11 @@ class Successive(Change):
         order = order_of(factor)
         sequence = order.sequence
         labels = [f"{later} - {earlier}" for earlier, later in pairwise(factor.levels[sequence])]
-        part = _change_part(factor, sequence[1:], sequence[:-1], labels)
+        part = _change_part(Aspect(Kind.SUCCESSIVE, factor), sequence[1:], sequence[:-1], labels)
         return _with_doubt(part, order.doubt)
 
     def origin(self, factor: Factor) -> str:
         return f"the previous {factor.name}"
-
-    def words(self, factor: Factor) -> str:
-        return f"the successive differences in {factor.name}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -288,19 +282,14 @@ class Window(Contrast):
         if self.compare == "level":
             weights = dict.fromkeys(inside.tolist(), 1 / len(inside))
             part = combination(factor, weights, f"mean of {levels[0]} to {levels[-1]}")
+            kind = Kind.MEAN
         elif self.compare == "profile":
             profile = selection(inside, len(factor))
             part = Part(factor.name, profile, profile, levels, at=inside)
+            kind = Kind.EACH
         else:
             shape = ThenCentre(selection(inside, len(factor)))
             part = Part(factor.name, shape, shape, levels, "{} - window mean")
-        return _with_doubt(part, window.doubt)
-
-    def extent(self, factor: Factor) -> str:
-        """The first and the last level inside, in words."""
-        inside = levels_between(factor, self.start, self.stop).positions
-        first, last = map(LevelWriter(factor.levels), factor.levels[inside[[0, -1]]])
-        return first if len(inside) == 1 else f"{first} to {last}"
-
-    def words(self, factor: Factor) -> str:
-        return f"the {self.compare} over {factor.name} {self.extent(factor)}"
+            # Of two levels it reports half the difference, twice.
+            kind = Kind.EFFECT if len(inside) > 2 else Kind.GIVEN
+        return _with_doubt(replace(part, aspect=Aspect(kind, factor, inside)), window.doubt)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hdrm._ground.errors import HDRMError, count, listing
-from hdrm._hypothesis import general, named, slopes
+from hdrm._hypothesis import aspects, general, named, slopes
 from hdrm._hypothesis.hypothesis import (
     Hypothesis,
     OneMatrix,
@@ -22,8 +22,6 @@ from hdrm._hypothesis.recipes import Contrast, Mean
 from hdrm._hypothesis.resolved import Resolved, from_parts
 from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Covariate, Layout
-
-_THE_MEAN = "the mean"
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,22 +66,9 @@ class DesignSide:
         return [factor.name for factor in self.factors if factor.name in names]
 
 
-@dataclass(frozen=True, eq=False)
-class _ResolvedSide:
-    """The parts that cover one side's factors, and a phrase for what they measure."""
-
-    parts: list[Part]
-    measure: str
-    qualifiers: str = ""
-
-    @property
-    def words(self) -> str:
-        return self.measure + self.qualifiers
-
-
-def _side_from_matrix(
+def _part_from_matrix(
     side: DesignSide, matrix: ContrastMatrix, by: list[str], project: bool
-) -> _ResolvedSide:
+) -> Part:
     """One part over all the side's cells."""
     what = f"{side.argument} matrix"
     if split_by := side.names_among(by):
@@ -97,31 +82,13 @@ def _side_from_matrix(
         )
     matrix = matrix.ordered_as(cells.levels, f"the {what}")
     rows = Matrix(matrix.entries)
-    part = Part(side.argument, matrix.projection if project else rows, rows, matrix.row_labels)
-    return _ResolvedSide([part], f"{count(rows.width, 'contrast')} of the {side.cell}s")
+    operator = matrix.projection if project else rows
+    aspect = aspects.of_rows(cells, rows)
+    return Part(side.argument, operator, rows, matrix.row_labels, aspect=aspect)
 
 
-def _completed(
-    side: DesignSide, chosen: dict[str, Part], measure: str, by: list[str]
-) -> _ResolvedSide:
-    """Add the factors without a `chosen` part: the identity for those in `by`, else the mean."""
-    named.refuse_overlap(chosen, by)
-    averaged_over = [factor.name for factor in side.factors if factor.name not in [*chosen, *by]]
-    qualifiers = named.qualifiers(side.names_among(by), averaged_over)
-    return _ResolvedSide(named.side_parts(side.factors, chosen, by), measure, qualifiers)
-
-
-def _side_from_term(side: DesignSide, term: str, by: list[str]) -> _ResolvedSide:
-    names = named.factor_names(side.layout, term)
-    chosen = {name: centred(side.factor(name)) for name in names}
-    return _completed(side, chosen, f"the {':'.join(names)} effect", by)
-
-
-def _side_from_contrasts(
-    side: DesignSide, contrasts: tuple[Contrast, ...], by: list[str]
-) -> _ResolvedSide:
+def _parts_of_contrasts(side: DesignSide, contrasts: tuple[Contrast, ...]) -> dict[str, Part]:
     chosen: dict[str, Part] = {}
-    phrases = []
     for contrast in contrasts:
         if isinstance(contrast, Mean):
             continue  # Every factor that is left over gets averaged.
@@ -129,39 +96,28 @@ def _side_from_contrasts(
         if factor.name in chosen:
             raise HDRMError(f"{side.argument}= holds two contrasts for {factor.name!r}; give one.")
         chosen[factor.name] = contrast.part(factor)
-        phrases.append(contrast.words(factor))
-    return _completed(side, chosen, " of ".join(phrases) or _THE_MEAN, by)
+    return chosen
 
 
-def _resolve_side(side: DesignSide, spec: Side, by: list[str], project: bool) -> _ResolvedSide:
+def _resolve_side(side: DesignSide, spec: Side, by: list[str], project: bool) -> list[Part]:
+    """Factors that `spec` leaves out get the identity if they are in `by`, and else the mean."""
     if spec is None:
-        return _ResolvedSide([each(factor) for factor in side.factors], f"each {side.cell}")
+        return [each(factor) for factor in side.factors]
     if isinstance(spec, ContrastMatrix):
-        return _side_from_matrix(side, spec, by, project)
+        return [_part_from_matrix(side, spec, by, project)]
     if isinstance(spec, str):
-        return _side_from_term(side, spec, by)
-    return _side_from_contrasts(side, spec, by)
-
-
-def _custom(words: str, whole: list[Part], sub: list[Part], project: bool) -> Resolved:
-    if not project:
-        words += "; rows weighted as given"
-    return from_parts("custom", words, whole, sub, project)
+        names = named.factor_names(side.layout, spec)
+        chosen = {name: centred(side.factor(name)) for name in names}
+    else:
+        chosen = _parts_of_contrasts(side, spec)
+    named.refuse_overlap(chosen, by)
+    return named.side_parts(side.factors, chosen, by)
 
 
 def _about_means(layout: Layout, statement: TwoSides, by: list[str]) -> Resolved:
-    """Both sides as stated, and one sentence from their phrases."""
     whole = _resolve_side(DesignSide.between(layout), statement.whole, by, statement.project)
     sub = _resolve_side(DesignSide.within(layout), statement.sub, by, statement.project)
-    if not layout.between:
-        words = f"zero mean for {sub.words}"
-    elif statement.whole is None:
-        words = f"zero mean for {sub.words}, in each group"
-    elif whole.measure == _THE_MEAN:
-        words = f"zero mean for {sub.words}{whole.qualifiers}"
-    else:
-        words = f"{whole.words}: zero for {sub.words}"
-    return _custom(words, whole.parts, sub.parts, statement.project)
+    return from_parts("custom", "", whole, sub, statement.project)
 
 
 def _about_slopes(
@@ -170,8 +126,7 @@ def _about_slopes(
     """The statement's `sub`, for each of the covariate's slopes in place of each group."""
     within = DesignSide.within(layout.of_slopes(covariate))
     sub = _resolve_side(within, statement.sub, by, statement.project)
-    words = f"zero slope of {covariate.factor.name} for {sub.words}"
-    resolved = _custom(words, [each(covariate.factor)], sub.parts, statement.project)
+    resolved = from_parts("custom", "", [each(covariate.factor)], sub, statement.project)
     return slopes.on_slopes(resolved, covariate)
 
 

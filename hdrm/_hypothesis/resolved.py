@@ -10,6 +10,7 @@ import numpy as np
 
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats
+from hdrm._hypothesis.aspects import Aspects
 from hdrm._hypothesis.operators import Centre, Identity, Kronecker, Operator, kron
 from hdrm._hypothesis.parts import Part
 
@@ -70,7 +71,8 @@ class Resolved:
     Attributes
     ----------
     name, words
-        What tables call it, and what it says.
+        What tables call it, and what it says. The words are empty where they are composed from
+        `aspects`.
     whole, sub
         The companions of T_W and T_S; see "The statistic" and "Beyond Kronecker products" in the
         methods page.
@@ -109,6 +111,15 @@ class Resolved:
         if not self.projected:
             return self.rows
         return Kronecker(tuple(part.operator for part in self.parts))
+
+    @property
+    def aspects(self) -> Aspects | None:
+        """What it does along each factor, if it can be told apart by factor."""
+        aspects = tuple(part.aspect for part in self.parts if part.aspect)
+        if len(aspects) < len(self.parts):
+            return None
+        n_between = len(aspects) if self.n_between is None else self.n_between
+        return Aspects(aspects[:n_between], aspects[n_between:], self.slopes)
 
     @property
     def is_kronecker(self) -> bool:

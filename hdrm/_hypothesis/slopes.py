@@ -53,11 +53,5 @@ def slope_term(layout: Layout, covariate: Covariate, names: list[str], by: list[
     require_within(layout, covariate, names + by)
     name = covariate.factor.name
     resolved = named.term(layout.of_slopes(covariate), names, [name, *by])
-    if names:
-        words = f"the slope of {name} does not change with {' x '.join(names)}"
-    else:
-        words = f"the slope of {name} is zero"
-    averaged_over = [factor.name for factor in layout.within if factor.name not in names + by]
-    words += named.qualifiers(by, averaged_over)
     title = named.term_title([name, *names], by)
-    return replace(on_slopes(resolved, covariate), name=title, words=words)
+    return replace(on_slopes(resolved, covariate), name=title)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hdrm._ground.errors import HDRMError, listing
 from hdrm._ground.options import Ints
+from hdrm._hypothesis.aspects import Aspect
 from hdrm._hypothesis.operators import Matrix, Operator
 from hdrm._hypothesis.parts import selection
 from hdrm._hypothesis.recipes import Change, Contrast, Window
@@ -26,16 +27,14 @@ class Span:
         The position of each location's level.
     rows : (locations, levels)
         Takes values at the levels to those at the locations. None where these are the same.
-    words
-        Describes any windows and changes.
-    origin
-        What a change is counted from, in words; empty without one.
+    change, origin
+        Any change along the factor, and what it is counted from, in words; empty without one.
     """
 
     factor: Factor
     at: Ints
     rows: Operator | None = None
-    words: str = ""
+    change: Aspect | None = None
     origin: str = ""
 
     @property
@@ -62,30 +61,28 @@ def gives_locations(contrast: Contrast) -> bool:
     return is_profile or isinstance(contrast, Change)
 
 
-def _in_windows(factor: Factor, windows: list[Window]) -> tuple[Ints, str]:
-    """The levels that lie in any window, in their order, and the windows in words."""
+def _in_windows(factor: Factor, windows: list[Window]) -> Ints:
+    """The levels that lie in any window, in their order."""
     order = order_of(factor)
     covered = [np.asarray(window.part(factor).at) for window in windows]
     ranks = np.unique(order.ranks[np.concatenate(covered)])
-    by_start = np.argsort([order.ranks[levels[0]] for levels in covered], kind="stable")
-    extents = dict.fromkeys(windows[i].extent(factor) for i in by_start)
-    return order.sequence[ranks], f"{factor.name} {' and '.join(extents)}"
+    return order.sequence[ranks]
 
 
 def _span_of_change(factor: Factor, change: Change, windows: list[Window]) -> Span:
     """The rows of a change, or only those whose level lies in a window if there are any."""
     part = change.part(factor)
-    words = change.words(factor)
     assert part.at is not None
     assert isinstance(part.rows, Matrix)
     if not windows:
-        return Span(factor, part.at, part.rows, words, change.origin(factor))
-    inside, extent = _in_windows(factor, windows)
-    kept = np.flatnonzero(np.isin(part.at, inside))
+        return Span(factor, part.at, part.rows, part.aspect, change.origin(factor))
+    kept = np.flatnonzero(np.isin(part.at, _in_windows(factor, windows)))
     if not len(kept):
-        raise HDRMError(f"The window, {extent}, holds only the level that changes are taken from.")
+        raise HDRMError(
+            f"The window on {factor.name!r} holds only the level that changes are taken from."
+        )
     rows = Matrix(part.rows.entries[kept])
-    return Span(factor, part.at[kept], rows, f"{words}, over {extent}", change.origin(factor))
+    return Span(factor, part.at[kept], rows, part.aspect, change.origin(factor))
 
 
 def span_of(factor: Factor, contrasts: list[Contrast]) -> Span:
@@ -101,5 +98,5 @@ def span_of(factor: Factor, contrasts: list[Contrast]) -> Span:
         )
     if changes:
         return _span_of_change(factor, changes[0], windows)
-    inside, extent = _in_windows(factor, windows)
-    return Span(factor, inside, selection(inside, len(factor)), f"the profile over {extent}")
+    inside = _in_windows(factor, windows)
+    return Span(factor, inside, selection(inside, len(factor)))

@@ -82,6 +82,8 @@ class Layout:
     visits
         The within factor along which the gaps are predicted, if there are any and they are taken
         as missing at random.
+    is_ranked
+        The values are on the scale of relative effects.
     default_method
         "welch" for simulated studies that stand for a pilot which the published test does not
         cover.
@@ -100,6 +102,7 @@ class Layout:
     covariates: tuple[Covariate, ...] = ()
     gaps: tuple[tuple[float, int], ...] = ()
     visits: str | None = None
+    is_ranked: bool = False
     default_method: str = "pearson"
     mne_template: MneTemplate | None = None
 

@@ -73,7 +73,6 @@ class Method(ABC):
     n_resamples: int
 
     name: ClassVar[str]
-    words: ClassVar[str]
     resamples: ClassVar[bool] = False
     takes_estimator: ClassVar[bool] = True
 

@@ -83,7 +83,6 @@ def varies(traces: Sequence[float]) -> bool:
 
 class PearsonMethod(Method):
     name = "pearson"
-    words = "the Pearson approximation of Sattler and Hichert (2025)"
 
     def _estimator(self, problem: Problem) -> TraceEstimator:
         if self.estimator is not None:

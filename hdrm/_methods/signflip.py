@@ -85,7 +85,6 @@ class SignFlipMethod(Method):
     """W and f are the estimator's, or those of `welch` where the published test is undefined."""
 
     name = "signflip"
-    words = "a sign-flip test"
     resamples = True
 
     def _standardizer(self, problem: Problem) -> Method:

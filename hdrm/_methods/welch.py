@@ -83,7 +83,6 @@ def _as_one_row(problem: Problem) -> WelchTests:
 
 class WelchMethod(Method):
     name = "welch"
-    words = "a Welch-type F test"
     takes_estimator = False
 
     def pose(self, problem: Problem) -> Problem:

@@ -20,8 +20,6 @@ class Findings:
 
     Attributes
     ----------
-    method, method_words
-        The name of the method, and its description in a sentence.
     diagnostics
         Their notes may quote `welch_pvalue`, so they too wait until they are asked for.
     region_traces
@@ -36,7 +34,6 @@ class Findings:
     layout: Layout
     hypothesis: Resolved
     method: str
-    method_words: str
     cov_equal: bool
     weights: str
     outcome: Outcome
@@ -44,6 +41,7 @@ class Findings:
     traces: tuple[float, float, float]
     effect_size: float
     standardized_effect_size: float
+    cohens_d: float
     diagnostics: Deferred[Diagnostics]
     estimates: Estimates
     region_traces: tuple[float, ...] | None

@@ -13,7 +13,7 @@ from hdrm._ground.options import Floats, Mask
 from hdrm._methods.local.corrections import ClusterMass
 from hdrm._results.local_findings import LocalFindings
 from hdrm._results.numerals import p_equals
-from hdrm._results.sentences import describe_locations
+from hdrm._results.wording.of_locations import describe_locations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -158,15 +158,23 @@ class LocalResults:
         """
         return describe_locations(self._findings)
 
-    def plot(self, *, ax: Any = None) -> Figure:
-        """Draw the effect with its significant regions. Needs matplotlib.
+    def plot(self, *, ax: Any = None, kind: str | None = None) -> Figure:
+        """Draw the effect and mark what is significant. Needs matplotlib.
 
-        One factor gives the estimate with its band, or the statistic with its threshold. Two give
-        a heat map with the regions outlined, and any further ones a panel for each level.
+        One contrast is drawn as its estimate, and several as F. Curves and forest plots have the
+        simultaneous band, or under ``"fdr"`` one standard error to each side.
 
         Parameters
         ----------
         ax : Axes or sequence of Axes, optional
+            One for each panel, or one to be divided among them. Several factors give maps by
+            default, unless there is an Axes for each panel of the kind that suits them better.
+        kind : {"curves", "map", "forest", "volcano"}, optional
+            By default, an ordered factor gives curves, up to 40 unordered levels a forest plot,
+            and more a volcano plot with the strongest named; for several contrasts that shows F
+            by its rank. Up to ten components, such as muscles, get a panel each, on their own
+            scales. Otherwise two factors give a heat map, faded where it is not significant, and
+            any further ones a map for each level.
 
         Returns
         -------
@@ -174,7 +182,7 @@ class LocalResults:
         """
         from hdrm._results.views.local_plots import plot_locations
 
-        return plot_locations(self._findings, ax)
+        return plot_locations(self._findings, ax, kind)
 
     def to_xarray(self) -> Any:
         """The columns of `table`, and ``significant``, over the factors. Needs xarray.

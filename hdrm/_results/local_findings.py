@@ -58,6 +58,7 @@ class LocalFindings:
     critical_value: float
     null_distribution: Floats
     own_subjects: tuple[int, int] | None
+    n_dropped: int
     notes: tuple[str, ...]
 
     @property
@@ -83,6 +84,17 @@ class LocalFindings:
     @property
     def cluster_threshold(self) -> float | None:
         return self.correction.threshold if isinstance(self.correction, ClusterMass) else None
+
+    @property
+    def mass_words(self) -> str:
+        """What a cluster's mass sums; empty without clusters."""
+        if self.cluster_threshold is None:
+            return ""
+        if self.correction.signed:
+            return (
+                f"the sum of |t| over neighbours with |t| > {math.sqrt(self.cluster_threshold):.2f}"
+            )
+        return f"the sum of F over neighbours with F > {self.cluster_threshold:.2f}"
 
     @property
     def has_one_pvalue_per_region(self) -> bool:

@@ -7,17 +7,19 @@ import math
 # Down to here a p-value keeps its relative accuracy.
 SMALLEST_SHOWN = 1e-300
 # Readers compare a p-value with this, so rounding must not move it there.
-_CONVENTIONAL_LEVEL = 0.05
+CONVENTIONAL_LEVEL = 0.05
 # A float holds no more significant digits.
 _MOST_DIGITS = 15
+# Numbers of these magnitudes are written without an exponent.
+_PLAIN_EXPONENTS = range(-4, 9)
 
 
 def _with_enough_decimals(pvalue: float) -> str:
     """Four decimals, or as many more as show on which side of 0.05 it lies."""
     # A resampled p-value such as 50/1000 is the level itself, but for rounding error.
-    differs_from_level = abs(pvalue - _CONVENTIONAL_LEVEL) > 1e-12
+    differs_from_level = abs(pvalue - CONVENTIONAL_LEVEL) > 1e-12
     decimals = 4
-    while differs_from_level and round(pvalue, decimals) == _CONVENTIONAL_LEVEL:
+    while differs_from_level and round(pvalue, decimals) == CONVENTIONAL_LEVEL:
         decimals += 1
     return f"{pvalue:.{decimals}f}"
 
@@ -48,12 +50,32 @@ def _exponent(value: float) -> int:
     return math.floor(math.log10(abs(value)))
 
 
-def rounded_for_interval(value: float, half_width: float) -> str:
-    """Three significant digits, or as many more as reach the second of the half width."""
-    if value == 0 or not math.isfinite(value) or not 0 < half_width < math.inf:
-        return rounded(value)
-    digits = _exponent(value) - _exponent(half_width) + 2
-    return rounded(value, min(max(digits, 3), _MOST_DIGITS))
+def rounded_together(estimate: float, lower: float, upper: float) -> list[str]:
+    """An estimate and the ends of its interval, all to the same decimal place.
+
+    That is the third digit of the largest, or the second of the half width if that comes later. An
+    end may be infinite.
+    """
+    values = [estimate, lower, upper]
+    finite = [value for value in values if math.isfinite(value)]
+    largest = max(map(abs, finite), default=0.0)
+    if largest == 0:
+        return [rounded(value + 0.0) for value in values]
+    top = _exponent(largest)
+    half_width = max(abs(value - estimate) for value in finite)
+    place = min(top - 2, _exponent(half_width) - 1) if half_width > 0 else top - 2
+    place = max(place, top - _MOST_DIGITS + 1)
+
+    def write(value: float) -> str:
+        if value == 0 or not math.isfinite(value):
+            return rounded(value + 0.0)
+        # Rounding must not hide on which side of zero a value lies.
+        own_place = min(place, _exponent(value)) if abs(value) < 10.0**place else place
+        if top in _PLAIN_EXPONENTS:
+            return f"{value:.{max(-own_place, 0)}f}"
+        return f"{value:.{_exponent(value) - own_place}e}"
+
+    return [write(value) for value in values]
 
 
 def number_range(least: int, most: int) -> str:

@@ -70,11 +70,13 @@ class RegionWords:
     """One region for a report: its extent along each factor, and its row of figures.
 
     The extents span `n_spanned` locations. Over several factors, the region may not fill them.
+    `peak` is the flat position of the location with the largest F.
     """
 
     extents: list[str]
     figures: dict[str, float]
     n_spanned: int
+    peak: int
 
     @property
     def size(self) -> int:
@@ -110,7 +112,7 @@ class Regions:
         # By region from the strongest, and within each from its peak down.
         inside = inside[np.lexsort((-statistic[inside], labels[inside], -strength[labels[inside]]))]
         self._starts = np.flatnonzero(np.diff(labels[inside], prepend=-1))
-        peaks = inside[self._starts]
+        self._peaks = peaks = inside[self._starts]
 
         places = np.unravel_index(inside, [len(span.at) for span in spans])
         self._axes = [
@@ -142,5 +144,5 @@ class Regions:
             extents = [axis.words(locations, n_levels) for axis in self._axes]
             n_spanned = math.prod(len(np.unique(axis.ranks[locations])) for axis in self._axes)
             figures = {name: float(values[i]) for name, values in self.figures.items()}
-            described.append(RegionWords(extents, figures, n_spanned))
+            described.append(RegionWords(extents, figures, n_spanned, int(self._peaks[i])))
         return described

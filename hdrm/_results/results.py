@@ -15,7 +15,7 @@ from hdrm._results.diagnostics import Diagnostics
 from hdrm._results.findings import Findings
 from hdrm._results.numerals import SMALLEST_SHOWN
 from hdrm._results.region import ConfidenceRegion, region_of
-from hdrm._results.sentences import describe_test
+from hdrm._results.wording.of_test import describe_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,8 +50,8 @@ class HDRMResults:
     effect_size : float
         An unbiased estimate of ‖Tμ‖², in squared units of the data. It can be negative.
     standardized_effect_size : float
-        `effect_size` divided by tr(TΣ), Σ = ⊕ Σ_i: free of the data's scale. With one
-        contrast it estimates Cohen's d² for one group, and d²/2 for two.
+        `effect_size` divided by tr(TΣ), Σ = ⊕ Σ_i: free of the data's scale, and a square.
+        With one contrast it estimates d² for one group, and d²/2 for two, where d is `cohens_d`.
     hypothesis, estimator, method : str
         What was run. `estimator` is ``"welch"`` where that method supplied the traces.
     cov_equal : bool
@@ -99,6 +99,15 @@ class HDRMResults:
     def standardize(self) -> tuple[str, ...]:
         """The factors that were standardized. With any, only `conf_int` is in the data's units."""
         return self._findings.hypothesis.standardize
+
+    @property
+    def cohens_d(self) -> float:
+        """The estimate of a single contrast, with its sign, over the subjects' SD; else NaN.
+
+        That SD is the root of the groups' mean variance, or of the pooled one with `cov_equal`,
+        and lacks what any covariates explain. Slopes and ranks have no d.
+        """
+        return self._findings.cohens_d
 
     @property
     def nobs(self) -> int:
@@ -167,7 +176,9 @@ class HDRMResults:
         return table
 
     def sentence(self) -> str:
-        """One sentence for a paper: the hypothesis, the sizes, the test, p and the effect.
+        """One sentence for a paper: the finding, the test, the sample and any assumption.
+
+        A single contrast has its direction, size and 95 % interval. Significance is at 0.05.
 
         Returns
         -------

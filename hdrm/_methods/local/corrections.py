@@ -71,13 +71,12 @@ class Correction(ABC):
     needs_maps: ClassVar[bool] = True
     # Whether findings are judged by each resample's maximum, which also gives the band.
     uses_maxima: ClassVar[bool] = True
-    # For reports: its name, what it holds and what a table calls that, what a finding is, how to
-    # word one, and what may be claimed of it.
+    # For reports: its name, what it holds and what a table calls that, what a finding is, and
+    # what may be claimed of it.
     words: ClassVar[str]
     error_rate: ClassVar[str] = "familywise error"
     level_name: ClassVar[str] = "Familywise Level"
     unit: ClassVar[str] = "location"
-    finding: ClassVar[str]
     claim: ClassVar[str]
 
     @abstractmethod
@@ -127,7 +126,6 @@ class Correction(ABC):
 class Maximum(Correction):
     needs_maps = False
     words = "the maximum statistic"
-    finding = "it was rejected at {}"
     claim = "Each significant location is a finding in its own right."
 
     def scores(self, values: Floats) -> Floats:
@@ -158,7 +156,6 @@ class FalseDiscoveryRate(Maximum):
 class ClusterMass(Correction):
     words = "cluster mass"
     unit = "cluster"
-    finding = "it was rejected somewhere in each cluster found, at {}, whose edges are not tested"
     claim = (
         "A cluster's p-value says that there is an effect somewhere in it. It does not test the "
         "cluster's edges, its peak or any one location; use correction='max' for those."
@@ -191,7 +188,6 @@ class ClusterMass(Correction):
 
 class Enhancement(Correction):
     words = "threshold-free cluster enhancement"
-    finding = "it was rejected in the neighbourhood of {}, with the edges not tested"
     claim = (
         "A significant location means that there is an effect at it or in its neighbourhood, so "
         "the edges of a region are not tested; use correction='max' for those."

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from hdrm._ground.errors import in_words
 from hdrm._results.local_findings import LocalFindings
 from hdrm._results.numerals import format_pvalue, rounded
-from hdrm._results.sentences import in_words
 from hdrm._results.views.group_tables import gap_table
 from hdrm._results.views.report import Report, Table, make_report
+from hdrm._results.wording.of_locations import null_hypothesis
 
 _MOST_REGIONS = 20
 # Of an unordered factor, in one region's row.
@@ -74,6 +75,8 @@ def _notes(findings: LocalFindings) -> list[str]:
         claim = f"No {correction.unit} is significant. That does not show that there is no effect."
     neighbours = "; ".join(along_factor.words for along_factor in findings.neighbours)
     notes = [claim, f"Neighbours: {neighbours}."]
+    if has_regions and findings.mass_words:
+        notes.append(f"A cluster's mass is {findings.mass_words}.")
     if has_regions and findings.located.label:
         notes.append(f"The estimate, at the peak, is: {findings.located.label}.")
     notes += findings.notes
@@ -89,7 +92,7 @@ def summarize(findings: LocalFindings) -> Report:
         tables.append(_region_table(findings))
     if findings.layout.gaps:
         tables.append(gap_table(findings.layout))
-    statement = f"Null hypothesis at each location: {findings.located.words}."
+    statement = f"Null hypothesis at each location: {null_hypothesis(findings)}."
     if findings.side:
         statement += f" Alternative, one-sided: {findings.alternative_words}."
     return make_report(tables, statement, _notes(findings))

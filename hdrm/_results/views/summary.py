@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
+
 from hdrm._methods.f_distribution import FCurve
 from hdrm._results.findings import Findings
 from hdrm._results.numerals import format_pvalue
 from hdrm._results.views.group_tables import gap_table, spread_table
 from hdrm._results.views.report import Report, Table, make_report
+from hdrm._results.wording.of_test import null_hypothesis
 
 
 def _number(value: float) -> str:
@@ -68,8 +71,10 @@ def _figures(findings: Findings) -> Table:
         figures["welch p"] = format_pvalue(welch_pvalue)
     elif not is_f_test:
         figures["5% critical"] = _number(outcome.reference.critical_value(0.05))
-    figures["effect size"] = _number(findings.effect_size)
-    figures["standardized"] = _number(findings.standardized_effect_size)
+    figures["sq. effect"] = _number(findings.effect_size)
+    figures["sq. std. effect"] = _number(findings.standardized_effect_size)
+    if not math.isnan(findings.cohens_d):
+        figures["Cohen's d"] = f"{findings.cohens_d:.2f}"
     return Table([list(figures.values())], "r" * len(figures), headers=list(figures))
 
 
@@ -85,4 +90,5 @@ def summarize(findings: Findings) -> Report:
         tables.append(spread_table(layout, variances))
     if layout.gaps:
         tables.append(gap_table(layout))
-    return make_report(tables, f"Null hypothesis: {findings.hypothesis.words}.", diagnostics.notes)
+    statement = f"Null hypothesis: {null_hypothesis(findings.hypothesis, layout)}."
+    return make_report(tables, statement, diagnostics.notes)

@@ -1,0 +1,67 @@
+"""Cohen's d of a hypothesis with a single contrast, as "Effect sizes" in the manual defines it.
+
+The contrast weights the groups by h and the measurements by s. A subject's *score* is s'x.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hdrm._ground.options import Floats
+from hdrm._hypothesis.operators import Kronecker, row_of
+from hdrm._methods.intervals import reported_parts
+from hdrm._methods.problem import Problem
+from hdrm._products.gaps import ByMeasurement, Gaps, to_residuals
+
+# With gaps, the SD is that of the observed scores if each group has so many.
+_FEWEST_SCORES = 5
+
+
+def _observed_variances(
+    problem: Problem, gaps: Gaps, within: Floats, needed: Floats
+) -> Floats | None:
+    """Each group's residual variance of the scores that lack no value, in the working unit.
+
+    It is None if too few are left in a group whose entry of `needed` is not zero.
+    """
+    data = problem.sample.store.data
+    model, used = data.model, np.flatnonzero(within)
+    has_score = np.asarray(gaps.observed[:, used].all(axis=1))
+    fit = ByMeasurement(model, has_score[:, None])
+    dof = fit.counts[:, 0] - model.n_fitted
+    if (dof[needed != 0] < _FEWEST_SCORES - 1).any() or fit.undetermined().any():
+        return None
+    scores = gaps.values[:, used] / data.unit @ within[used] * has_score
+    residuals = scores[:, None].copy()
+    to_residuals(residuals, fit)
+    return np.asarray(model.by_group(residuals[:, 0] ** 2) / np.maximum(dof, 1))
+
+
+def cohens_d(problem: Problem, squared_ratio: float) -> float:
+    """NaN where there is none. `squared_ratio` is the squared estimate over Σ h_i² v_i."""
+    sample, hypothesis = problem.sample, problem.hypothesis
+    if hypothesis.slopes is not None or sample.ranks is not None:
+        return math.nan
+    rows = Kronecker(tuple(part.rows for part in reported_parts(hypothesis)))
+    if rows.width != 1:
+        return math.nan
+    row = row_of(rows, 0)
+    offset = 0.0 if hypothesis.offset is None else hypothesis.offset / sample.store.data.unit
+    estimate = float(row @ (sample.flat_means - offset))
+
+    weights = sample.by_group(row)
+    within = weights[np.abs(weights).max(axis=1).argmax()]
+    between = weights @ within / (within @ within)
+    if np.abs(weights - np.outer(between, within)).max() > 1e-9 * np.abs(within).max():
+        # The groups have different scores, and so no common SD.
+        return math.nan
+    if sample.gaps is not None:
+        # Pseudo-observations vary more than subjects do, by what the gaps cost.
+        variances = _observed_variances(problem, sample.gaps, within, between)
+        if variances is not None and (total := between**2 @ variances) > 0:
+            squared_ratio = estimate**2 / total
+    # Scaled so that it sets one average of groups against another, or against zero.
+    scale = max(between.clip(min=0).sum(), -between.clip(max=0).sum())
+    return math.copysign(math.sqrt(squared_ratio * (between @ between)) / scale, estimate)

@@ -1,0 +1,1 @@
+"""Hypotheses and results in words: sentences for a paper, composed from their parts."""

@@ -1,0 +1,240 @@
+"""What `locate` found as one sentence, which claims no more than its correction allows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hdrm._ground.errors import count, in_words
+from hdrm._results.local_findings import LocalFindings
+from hdrm._results.numerals import p_equals, rounded, rounded_together
+from hdrm._results.regions import RegionWords
+from hdrm._results.wording.claims import Claim
+from hdrm._results.wording.levels import FactorWords
+from hdrm._results.wording.study import closing, groups_in_order, opened
+
+# So many regions, and levels of an unordered factor in each, are listed one by one.
+_MOST_REGIONS = 3
+_MOST_LEVELS = 10
+
+
+def _within_windows(findings: LocalFindings) -> str:
+    """Such as " within week 2 to 8"; empty where only the origin of a change is left out."""
+    windows = [
+        FactorWords(span.factor, findings.layout).extent(span.at)
+        for span in findings.located.spans
+        if len(span.at) < len(span.factor) - bool(span.change)
+    ]
+    return f" within {in_words(windows)}" if windows else ""
+
+
+def null_hypothesis(findings: LocalFindings) -> str:
+    """For a summary."""
+    located = findings.located
+    words = located.words or Claim(located.aspects, findings.layout).null()
+    windows = _within_windows(findings)
+    return f"{words},{windows}" if windows else words
+
+
+@dataclass(frozen=True, eq=False)
+class _Sentence:
+    findings: LocalFindings
+
+    @cached_property
+    def _claim(self) -> Claim:
+        return Claim(self.findings.located.aspects, self.findings.layout)
+
+    @cached_property
+    def _factors(self) -> list[FactorWords]:
+        return [
+            FactorWords(span.factor, self.findings.layout) for span in self.findings.located.spans
+        ]
+
+    @property
+    def _locations(self) -> str:
+        """Such as "58 genes"."""
+        n_tested = self.findings.n_tested
+        if len(self._factors) == 1 and n_tested > 1:
+            return f"{n_tested:,} {self._factors[0].plural}"
+        names = " × ".join(factor.name for factor in self._factors)
+        return f"{count(n_tested, 'location')} ({names})"
+
+    @property
+    def _preposition(self) -> str:
+        return "at" if all(factor.is_time_like for factor in self._factors) else "for"
+
+    def _joined(self, pieces: list[str]) -> str:
+        """From words for each factor to a place, such as "Pz at time 0.3 to 0.4 s"."""
+        pairs = list(zip(self._factors, pieces, strict=True))
+        items = ", ".join(piece for factor, piece in pairs if not factor.is_time_like)
+        times = ", ".join(piece for factor, piece in pairs if factor.is_time_like)
+        return " at ".join(filter(None, [items, times]))
+
+    def _level(self, location: int) -> str:
+        """With its preposition."""
+        located = self.findings.located
+        places = np.unravel_index(location, located.shape)
+        axes = zip(self._factors, located.spans, places, strict=True)
+        levels = [factor.level(int(span.at[place])) for factor, span, place in axes]
+        return f"{self._preposition} {self._joined(levels)}"
+
+    def _place(self, region: RegionWords) -> str:
+        extents = zip(self._factors, region.extents, strict=True)
+        place = self._joined([factor.named(extent) for factor, extent in extents])
+        if region.size < region.n_spanned:
+            return f"{region.size:,} of the {region.n_spanned:,} locations within {place}"
+        return place
+
+    def _size(self, location: int, with_band: bool) -> str:
+        """The estimate at a location, such as "2.80 lower, simultaneous 95% CI 0.63 to 4.98"."""
+        findings, claim = self.findings, self._claim
+        estimate = float(findings.figures.estimate[location])
+        sign = -1.0 if claim.has_direction and estimate < 0 else 1.0
+        if with_band and findings.band is not None:
+            ends = sorted(sign * float(end[location]) for end in findings.band)
+        else:
+            # These only set the digits.
+            ends = [sign * estimate + 2 * side * findings.figures.se[location] for side in (-1, 1)]
+        number, lower, upper = rounded_together(sign * estimate, *ends)
+        words = claim.size(sign, number)
+        if not with_band or findings.band is None:
+            return words
+        level = f"{100 * (1 - findings.alpha):g}%"
+        if math.isinf(ends[0]) or math.isinf(ends[1]):
+            bound = f"{lower} or more" if math.isinf(ends[1]) else f"{upper} or less"
+            return f"{words}, simultaneous {level} CI {bound}"
+        return f"{words}, simultaneous {level} CI {lower} to {upper}"
+
+    def _figures(self, region: RegionWords) -> str:
+        """Only a correction that tests single locations lets the peak be placed."""
+        findings = self.findings
+        pvalue = p_equals(region.figures["pvalue"])
+        is_signed = findings.correction.signed
+        if findings.correction.needs_maps:
+            size = [f"peak {self._size(region.peak, with_band=False)}"] if is_signed else []
+            if "mass" in region.figures:
+                return "; ".join([*size, f"mass {rounded(region.figures['mass'])}, {pvalue}"])
+            return "; ".join([*size, f"smallest adjusted {pvalue}"])
+        size = [self._size(region.peak, with_band=True)] if is_signed else []
+        where = f"most clearly {self._level(region.peak)}: " if region.size > 1 else ""
+        if not is_signed:
+            size = [f"F = {rounded(region.figures['peak'])}"]
+        pvalue = p_equals(float(findings.pvalue_adj[region.peak]))
+        return f"{where}{'; '.join([*size, f'adjusted {pvalue}'])}"
+
+    def _listed(self, regions: list[RegionWords]) -> str:
+        return in_words([f"{self._place(region)} ({self._figures(region)})" for region in regions])
+
+    def _where(self, regions: list[RegionWords]) -> str:
+        correction = self.findings.correction
+        if correction.unit == "cluster":
+            clusters = "a cluster" if len(regions) == 1 else "each of the clusters"
+            return f"somewhere in {clusters} spanning {self._listed(regions)}"
+        near = "at or near" if correction.needs_maps else self._preposition
+        return f"{near} {self._listed(regions)}"
+
+    def _region_by_region(self, regions: list[RegionWords]) -> str:
+        claim = self._claim
+        if not self.findings.correction.signed:
+            effect = claim.effect()
+            return f"{effect}{',' if claim.is_joint else ''} {self._where(regions)}"
+        sign = np.sign(regions[0].figures["estimate"])
+        alike = [region for region in regions if region.figures["estimate"] * sign > 0]
+        others = [region for region in regions if region not in alike]
+        words = f"{claim.subject} {claim.predicate(sign)} {self._where(alike)}"
+        return f"{words}, and {claim.way(-sign)} {self._where(others)}" if others else words
+
+    def _by_count(self, regions: list[RegionWords]) -> str:
+        """For many findings, and for a false discovery rate, which is a share of their number."""
+        findings, claim = self.findings, self._claim
+        near = "at or near" if findings.correction.needs_maps else self._preposition
+        if findings.correction.signed:
+            signs = np.sign(findings.figures.estimate[findings.pvalue_adj <= findings.alpha])
+            sign = 1 if signs.sum() >= 0 else -1
+            n_alike, n_others = int((signs == sign).sum()), int((signs != sign).sum())
+            words = f"{claim.subject} {claim.predicate(sign)} {near} {n_alike:,}"
+            if n_others:
+                words += f" and {claim.way(-sign)} {near} {n_others:,}"
+        else:
+            comma = "," if claim.is_joint else ""
+            words = f"{claim.effect()}{comma} {near} {findings.n_significant:,}"
+        which = "above all" if len(findings.regions) > len(regions) else "namely"
+        return f"{words} of {self._locations}, {which} {self._listed(regions)}"
+
+    def _nothing(self) -> str:
+        findings = self.findings
+        effect = self._claim.effect(is_found=False)
+        if findings.side:
+            effect = f"{self._claim.subject} {self._claim.predicate(findings.side)}"
+        pvalue = p_equals(findings.smallest_pvalue)
+        figures = f"smallest adjusted {pvalue}"
+        if findings.correction.signed:
+            estimates = findings.figures.estimate / findings.figures.se
+            scores = estimates * findings.side if findings.side else np.abs(estimates)
+            peak = int(np.nanargmax(np.where(np.isnan(findings.pvalue_adj), np.nan, scores)))
+            figures += f"; closest {self._level(peak)}: {self._size(peak, with_band=True)}"
+        where = f"{self._preposition} any of {self._locations}"
+        words = f"there was no clear evidence that {effect} {where} ({figures})"
+        if not findings.can_be_significant:
+            words += f", and none could be found with so few {findings.resampling_words}"
+        return words
+
+    @property
+    def _counts_locations(self) -> bool:
+        correction, n_regions = self.findings.correction, len(self.findings.regions)
+        is_long = n_regions > _MOST_REGIONS and correction.unit != "cluster"
+        return is_long or not correction.uses_maxima
+
+    def _finding(self) -> str:
+        regions = self.findings.regions
+        if not len(regions):
+            return self._nothing()
+        strongest = regions.strongest(_MOST_REGIONS, _MOST_LEVELS)
+        if self._counts_locations:
+            return self._by_count(strongest)
+        words = self._region_by_region(strongest)
+        if n_further := len(regions) - len(strongest):
+            words += f", with {count(n_further, 'further significant cluster')}"
+        return words
+
+    def _tests(self) -> str:
+        findings = self.findings
+        words = f"Welch-type {'t' if findings.correction.signed else 'F'} tests"
+        if findings.side:
+            words = f"one-sided {words}"
+        if len(findings.regions) and not self._counts_locations:
+            words += f" {self._preposition} each of {self._locations}"
+        words += _within_windows(findings)
+        if names := findings.located.standardize:
+            words += f", each level of {in_words(names)} standardized"
+        return words
+
+    def _correction(self) -> str:
+        findings, correction = self.findings, self.findings.correction
+        details = [findings.mass_words] if findings.mass_words else []
+        resamples = f"{findings.n_resamples:,} {findings.resampling_words}"
+        details.append(f"{resamples}, {findings.resampling_reason}")
+        if correction.needs_maps and len(findings.regions):
+            details.append("the edges and peaks are not tested")
+        held = f"the {correction.error_rate} held at {findings.alpha:g}"
+        return f"{held} by {correction.words} ({'; '.join(details)})"
+
+    def __str__(self) -> str:
+        findings, located, claim = self.findings, self.findings.located, self._claim
+        is_directed = findings.correction.signed and (len(findings.regions) or findings.side)
+        finding = opened(
+            claim.setting_of_direction if is_directed else claim.setting, self._finding()
+        )
+        groups = groups_in_order(findings.layout, located.whole, located.aspects)
+        sample = closing(
+            findings.layout, groups, located.aspects, findings.n_dropped, findings.own_subjects
+        )
+        return f"{finding}, by {self._tests()}, with {self._correction()}, {sample}."
+
+
+def describe_locations(findings: LocalFindings) -> str:
+    """See `LocalResults.sentence`."""
+    return str(_Sentence(findings))

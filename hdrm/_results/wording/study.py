@@ -1,0 +1,95 @@
+"""How a sentence opens, and how it ends: with the sample, and what was assumed of it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hdrm._ground.errors import count, in_words
+from hdrm._ground.options import Ints
+from hdrm._hypothesis.aspects import Aspects, Kind
+from hdrm._hypothesis.operators import Operator
+from hdrm._labels.layout import Layout
+from hdrm._results.numerals import number_range, percent
+from hdrm._results.wording.claims import MOST_NAMED
+
+# So many group sizes are listed one by one.
+_MOST_GROUPS = 6
+
+
+def opened(setting: str, clause: str) -> str:
+    """The start of a sentence. Both begin with a word of ours, which may take a capital."""
+    words = f"{setting}, {clause}" if setting else clause
+    return words[0].upper() + words[1:]
+
+
+def groups_in_order(layout: Layout, whole: Operator, aspects: Aspects | None) -> Ints:
+    """The groups that a hypothesis draws on, in the order in which its words name them."""
+    if aspects is not None and aspects.slopes is not None:
+        return np.arange(layout.n_groups)
+    if aspects is not None and len(aspects.between) == 1:
+        (aspect,) = aspects.between
+        if aspect.kind is Kind.PAIR and aspect.positions is not None:
+            return aspect.positions
+    leverages = whole.leverage()
+    return np.flatnonzero(leverages > 1e-20 * leverages.max())
+
+
+def _subjects(layout: Layout, groups: Ints, are_named: bool) -> str:
+    sizes = layout.sizes[groups].tolist()
+    subjects = count(sum(sizes), "subject")
+    if len(sizes) == 1:
+        return subjects
+    if len(sizes) > _MOST_GROUPS or len(set(sizes)) == 1:
+        return f"{subjects} ({len(sizes):,} groups of {number_range(min(sizes), max(sizes))})"
+    listed = in_words([f"{size:,}" for size in sizes])
+    return f"{listed} subjects" if are_named else f"{subjects} (groups of {listed})"
+
+
+def _are_named(aspects: Aspects | None) -> bool:
+    """Whether the sentence has listed the groups."""
+    if aspects is None or aspects.slopes is not None or len(aspects.between) != 1:
+        return False
+    (aspect,) = aspects.between
+    return aspect.kind in (Kind.PAIR, Kind.EFFECT) and aspect.n_levels <= MOST_NAMED
+
+
+def assumption(layout: Layout) -> str:
+    """What was assumed of a design's gaps."""
+    if layout.visits is None:
+        return "gaps were assumed to fall by chance (missing completely at random)"
+    return (
+        "drop-out was assumed to depend on earlier values but not on unseen ones (missing at "
+        "random), which no data can confirm"
+    )
+
+
+def adjustment(layout: Layout, slopes: slice | None = None) -> str:
+    """The covariates, but for one whose `slopes` are tested; empty if there are none."""
+    names = [term.factor.name for term in layout.covariates if term.slopes != slopes]
+    return f"adjusted for {in_words(names)}" if names else ""
+
+
+def closing(
+    layout: Layout,
+    groups: Ints,
+    aspects: Aspects | None,
+    n_dropped: int,
+    own_subjects: tuple[int, int] | None = None,
+) -> str:
+    """The clauses after the test. `own_subjects` is as for the findings of `locate`."""
+    subjects = f"in {_subjects(layout, groups, _are_named(aspects))}"
+    if own_subjects:
+        subjects += f", of whom {number_range(*own_subjects)} had values at each location"
+    if n_dropped:
+        subjects += f", after leaving out {n_dropped:,} with missing values"
+    words = ", ".join(
+        filter(None, [adjustment(layout, aspects.slopes if aspects else None), subjects])
+    )
+    if not layout.gaps:
+        return words
+    n_values = (layout.sizes * layout.lengths)[groups]
+    shares = np.array([share for share, _ in layout.gaps])[groups]
+    if not shares.any() and not layout.covariates:
+        return words
+    missing = percent(n_values @ shares / n_values.sum())
+    return f"{words}; {missing} of their values were missing, and {assumption(layout)}"
