@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from benchmarks.calibration.cells import Seeded, covariance_named
 from benchmarks.calibration.study import Rows
@@ -20,6 +21,7 @@ POWER_STEP = 4
 DEPENDENCES = {"chance": (0, 0), "alike": (2, 2), "opposite": (2, -2)}
 # The share of the variance that the two sides of a subject have in common.
 SHARED_BY_SIDES = 0.5
+EVENT_RATE = 0.25
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,9 @@ class Trial(Seeded):
             values = SHARED_BY_SIDES**0.5 * values + (1 - SHARED_BY_SIDES) ** 0.5 * own
         if self.twist.startswith("lognormal"):
             values = (np.exp(values) - np.exp(0.5)) / np.sqrt(np.e**2 - np.e)
+        if self.twist.endswith("binary"):
+            has_event = values > special.ndtri(1 - EVENT_RATE)
+            values = (has_event - EVENT_RATE) / np.sqrt(EVENT_RATE * (1 - EVENT_RATE))
 
         reasons = values[:, 0] if self.twist.endswith("by one") else values.mean(axis=1)
         if self.twist == "leaving by the unseen value":
@@ -91,8 +96,9 @@ class Trial(Seeded):
             np.arange(self.n_visits)[None],
         )
         gaps = departures.gaps(reasons, np.array(self.sizes), rng)
-        if self.twist == "10 % skipped":
-            gaps[:, 1:-1] |= rng.random((len(gaps), self.n_visits - 2)) < 0.1
+        if "% skipped" in self.twist:
+            share = int(self.twist.split()[0]) / 100
+            gaps[:, 1:-1] |= rng.random((len(gaps), self.n_visits - 2)) < share
         return np.where(gaps[:, None], np.nan, values)
 
 
@@ -109,7 +115,9 @@ TRIALS = [
     replace(USUAL, n_visits=30, covariance="equal", share=0.2),
     replace(USUAL, sizes=(45, 45), n_visits=12, covariance="walk"),
     replace(USUAL, sizes=(120, 120), n_visits=5, twist="10 % skipped"),
+    replace(USUAL, sizes=(60, 60), n_visits=5, twist="30 % skipped"),
     replace(USUAL, twist="10 % skipped"),
+    replace(USUAL, twist="10 % skipped, binary", covariance="AR(0.98)"),
     replace(USUAL, twist="two covariates"),
     replace(SMALL, twist="two covariates"),
     replace(USUAL, sizes=(12, 16, 20)),

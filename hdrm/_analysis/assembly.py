@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from hdrm._analysis.adjustment import covariate_columns, covariate_terms
-from hdrm._analysis.carry_over import unlike_carry_over
 from hdrm._analysis.copies import measurements_among_covariates, repeated_subjects
 from hdrm._analysis.drop_out import informative_drop_out
 from hdrm._analysis.keeping import gap_notes, require_summable, sample_from
+from hdrm._analysis.predictions import doubts_about_predictions
 from hdrm._analysis.selection import (
     Selection,
     dropped_note,
@@ -22,7 +22,7 @@ from hdrm._analysis.selection import (
     select_by_values,
 )
 from hdrm._analysis.suspect_codes import missing_value_codes
-from hdrm._analysis.visits import doubts_about_order, inferred_visits, stated_visits
+from hdrm._analysis.visits import inferred_visits, stated_visits
 from hdrm._ground.arrays import in_memory
 from hdrm._ground.errors import HDRMError, count, listing, warn
 from hdrm._ground.memory import require_memory
@@ -41,7 +41,7 @@ _COPIES_TO_COMPLETE = 3.5
 
 
 @dataclass(frozen=True)
-class Missing:
+class GapOptions:
     """A constructor's arguments `missing` and `visits`."""
 
     name: str
@@ -58,7 +58,7 @@ class Missing:
         return "keep" if self.name == "mar" else self.name
 
 
-def assemble(table: Table, missing: Missing) -> Sample:
+def assemble(table: Table, missing: GapOptions) -> Sample:
     """The usable subjects of a table, in non-empty groups.
 
     This issues the warnings about the data, and keeps them in the sample's notes.
@@ -76,17 +76,17 @@ def assemble(table: Table, missing: Missing) -> Sample:
     sample, selection = _sample_of_usable_rows(table, missing)
     doubts = _doubts_about_values(sample)
     if selection.dropped:
-        doubts.append(dropped_note(table, selection))
+        doubts.append(dropped_note(table, selection, missing.for_readers == "keep"))
     for doubt in doubts:
         warn(doubt)
 
-    notes = gap_notes(sample.layout) + cautions + doubts + table.notes
+    notes = gap_notes(sample) + cautions + doubts + table.notes
     if table.by_position:
         notes.append("No within factor was given: each subject's rows were matched in row order.")
     return replace(sample, dropped=selection.dropped, notes=tuple(notes))
 
 
-def _sample_of_usable_rows(table: Table, missing: Missing) -> tuple[Sample, Selection]:
+def _sample_of_usable_rows(table: Table, missing: GapOptions) -> tuple[Sample, Selection]:
     """The sample without its notes, and the rows that went into it.
 
     The first pass takes the data to be complete. Its sums show whether it is, so that only
@@ -185,7 +185,7 @@ def _sample_with_gaps(table: Table, data: Measurements, layout: Layout) -> Sampl
     """Load the rows in use, and complete them."""
     n_rows = len(data.codes)
     n_copies = _COPIES_TO_COMPLETE if data.source.in_memory else _COPIES_TO_COMPLETE + 1
-    option = "keep" if layout.visits is None else "mar"
+    option = "mar" if layout.predicts_gaps else "keep"
     require_memory(
         n_copies * n_rows * data.width,
         f"missing={option!r}, which holds all the data at once,",
@@ -203,6 +203,6 @@ def _doubts_about_values(sample: Sample) -> list[str]:
     doubts = missing_value_codes(sample) + repeated_subjects(sample)
     doubts += measurements_among_covariates(sample)
     if sample.gaps is not None:
-        check = informative_drop_out if sample.layout.visits is None else unlike_carry_over
+        check = doubts_about_predictions if sample.layout.predicts_gaps else informative_drop_out
         doubts += check(sample, sample.gaps)
-    return doubts + doubts_about_order(sample.layout)
+    return doubts

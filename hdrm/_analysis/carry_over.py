@@ -59,6 +59,8 @@ def unlike_carry_over(sample: Sample, gaps: Gaps) -> list[str]:
     left = totals[model.groups] - squares
     changes = (products - slopes[model.groups] * squares) / np.where(left > 0, left, np.inf)
     variances = model.by_group(changes**2)
+    # With rare events a group's own estimate can be near zero, so the common one is its floor.
+    variances = np.maximum(variances, variances @ totals**2 / totals.sum() / totals)
     if np.ptp(slopes) < _HARMLESS_DIFFERENCE or not (variances > 0).all():
         return []
 
@@ -73,5 +75,6 @@ def unlike_carry_over(sample: Sample, gaps: Gaps) -> list[str]:
         f"group {quote(layout.groups[most])}, but {slopes[least]:.2f} in "
         f"{quote(layout.groups[least])}. missing='mar' predicts the gaps of all groups by one "
         "regression, so the means may be biased if subjects left because of their values. Compare "
-        "them with the means of a design for each group alone."
+        "them with the means of a design for each group alone. If those differ, use multiple "
+        "imputation within each group."
     ]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._analysis import tables
-from hdrm._analysis.assembly import Missing, assemble
+from hdrm._analysis.assembly import GapOptions, assemble
 from hdrm._analysis.follow_up import follow_up
 from hdrm._analysis.locate import LocateOptions, locate
 from hdrm._analysis.ranking import ranked
@@ -93,8 +93,8 @@ class RepeatedMeasuresDesign:
         visits: str | None = None,
         name: str | None = None,
     ) -> None:
-        gaps = Missing(missing, visits)
-        self._sample = assemble(read_wide(endog, groups, within, covariates).named(name), gaps)
+        on_gaps = GapOptions(missing, visits)
+        self._sample = assemble(read_wide(endog, groups, within, covariates).named(name), on_gaps)
 
     @classmethod
     def from_formula(
@@ -158,19 +158,19 @@ class RepeatedMeasuresDesign:
 
         from hdrm._readers.long import read_long
 
-        gaps = Missing(missing, visits)
+        on_gaps = GapOptions(missing, visits)
         table = read_long(
             formula,
             data,
             EvalEnvironment.capture(1),
             subset=subset,
             within=within,
-            missing=gaps.for_readers,
+            missing=on_gaps.for_readers,
             aggregate_func=aggregate_func,
             nested=flag("nested", nested),
             covariates=covariates,
         )
-        return design_of(assemble(table.named(name), gaps), cls)
+        return design_of(assemble(table.named(name), on_gaps), cls)
 
     @classmethod
     def from_groups(
@@ -215,8 +215,8 @@ class RepeatedMeasuresDesign:
         >>> design.test("whole").n_measurements
         (365, 52)
         """
-        gaps = Missing(missing, visits)
-        return design_of(assemble(read_groups(groups, covariates).named(name), gaps), cls)
+        on_gaps = GapOptions(missing, visits)
+        return design_of(assemble(read_groups(groups, covariates).named(name), on_gaps), cls)
 
     @classmethod
     def from_mne(
@@ -257,9 +257,9 @@ class RepeatedMeasuresDesign:
         -------
         RepeatedMeasuresDesign
         """
-        gaps = Missing(missing, visits)
-        table = read_mne(evokeds, groups, gaps.for_readers, covariates)
-        return design_of(assemble(table.named(name), gaps), cls)
+        on_gaps = GapOptions(missing, visits)
+        table = read_mne(evokeds, groups, on_gaps.for_readers, covariates)
+        return design_of(assemble(table.named(name), on_gaps), cls)
 
     @property
     def nobs(self) -> int:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdrm._analysis.predictions import notes_on_predictions
 from hdrm._analysis.visits import courses_of, require_within_reach, subjects_to_predict
 from hdrm._ground.errors import HDRMError, count, listing, quote
 from hdrm._ground.options import Floats, Ints, Mask
@@ -55,22 +56,25 @@ def sample_from(
     if np.count_nonzero(observed) < layout.sizes @ layout.lengths:
         np.copyto(values, 0.0, where=~observed)
         fit = ByMeasurement(model, observed)
-        if layout.visits is None:
+        if layout.predicts_gaps:
+            values, gaps = _predicted(values, observed, fit, layout, causes)
+        else:
             _require_enough_subjects(layout, fit, causes)
             values, gaps = complete(values, observed, fit, layout.lengths)
-        else:
-            gaps = Gaps(values, observed, fit.counts)
-            values = _predicted(values, observed, fit, layout, causes)
-            eps = max(eps, filling.PRECISION)
         layout = _with_gaps_described(layout, fit.counts)
     else:
         layout = replace(layout, visits=None)
     _pad_shorter_groups(values, layout, model)
 
     shaped = values.reshape(model.n, *map(len, layout.within))
-    is_mixed = gaps is not None and layout.visits is None
     data = Measurements(
-        shaped, model.groups, model.n_groups, model.covariates, eps=eps, is_mixed=is_mixed
+        shaped,
+        model.groups,
+        model.n_groups,
+        model.covariates,
+        eps=eps,
+        is_mixed=gaps is not None and not layout.predicts_gaps,
+        residual_eps=filling.PRECISION if layout.predicts_gaps else 0.0,
     )
     require_summable(data, layout.response)
     return Sample(layout, Store(data), subjects, gaps=gaps)
@@ -78,12 +82,12 @@ def sample_from(
 
 def _predicted(
     values: Floats, observed: Mask, fit: ByMeasurement, layout: Layout, causes: Sequence[str]
-) -> Floats:
+) -> tuple[Floats, Gaps]:
     """The pseudo-observations of ``missing="mar"``, provided that they can be had."""
     courses, n_coefficients = courses_of(layout), fit.model.n_groups + fit.model.n_slopes
     n_seen = np.count_nonzero(observed, axis=0)
-    in_all = subjects_to_predict(n_seen, courses, n_coefficients) * (n_seen < len(observed))
-    _require_enough_subjects(layout, fit, causes, in_all)
+    to_predict = subjects_to_predict(n_seen, courses, n_coefficients) * (n_seen < len(observed))
+    _require_enough_subjects(layout, fit, causes, to_predict)
     require_within_reach(observed, courses, n_coefficients)
     return completion.complete(values, observed, fit, courses)
 
@@ -94,26 +98,12 @@ def require_summable(data: Measurements, response: str) -> None:
         raise HDRMError(f"The values of {response!r} are too large to sum. Rescale them.")
 
 
-def _assumption_of_mar(layout: Layout) -> str:
-    others = [factor.name for factor in layout.within if factor.name != layout.visits]
-    where = f" at the same {' and '.join(others)}" if others else ""
-    known = ["its group"] if layout.n_groups > 1 else []
-    if layout.covariates:
-        known.append("its covariates")
-    also = f", and on {' and '.join(known)}" if known else ""
-    return (
-        f"Gaps were predicted along {layout.visits}, assuming that values are missing at random: "
-        f"whether a subject leaves may depend on its earlier values{where}{also}, but not on what "
-        "it would have shown next, and a skipped visit is skipped by chance. The means are those "
-        "that would be seen if nobody left. No data can confirm this assumption."
-    )
-
-
-def gap_notes(layout: Layout) -> list[str]:
+def gap_notes(sample: Sample) -> list[str]:
     """What a summary says about kept gaps; nothing if there are none."""
-    if not layout.gaps:
+    layout, gaps = sample.layout, sample.gaps
+    if gaps is None:
         return []
-    notes = [_ASSUMPTION if layout.visits is None else _assumption_of_mar(layout)]
+    notes = notes_on_predictions(sample, gaps) if layout.predicts_gaps else [_ASSUMPTION]
     fewest = min(n_subjects for share, n_subjects in layout.gaps if share > 0)
     if fewest < _FEW_SUBJECTS:
         notes.append(
@@ -148,17 +138,17 @@ def _subjects_needed(model: LinearModel) -> Floats:
 
 
 def _require_enough_subjects(
-    layout: Layout, fit: ByMeasurement, causes: Sequence[str], in_all: Ints | None = None
+    layout: Layout, fit: ByMeasurement, causes: Sequence[str], to_predict: Ints | None = None
 ) -> None:
     """Refuse measurements at which the model cannot be fitted, or leaves a group no residual.
 
-    `in_all` has the subjects that each measurement needs over all groups, to predict its gaps.
+    `to_predict` has the subjects that each measurement needs over all groups, to predict its gaps.
     """
     needed = _subjects_needed(fit.model)
     is_sparse = (fit.counts < needed[:, None]) & layout.measured()
     is_undetermined = fit.undetermined()
     n_seen = fit.counts.sum(axis=0)
-    is_unpredictable = n_seen < (0 if in_all is None else in_all)
+    is_unpredictable = n_seen < (0 if to_predict is None else to_predict)
     is_refused = is_sparse.any(axis=0) | is_undetermined | is_unpredictable
     if not is_refused.any():
         return
@@ -172,11 +162,11 @@ def _require_enough_subjects(
             f"at {quote(measurements[t])}, {group} has {fit.counts[i, t]:.0f} and needs "
             f"{needed[i]:.0f}."
         )
-    elif in_all is not None and is_unpredictable.any():
+    elif to_predict is not None and is_unpredictable.any():
         t = is_unpredictable.argmax()
         shortage = (
             f"at {quote(measurements[t])} there are {n_seen[t]:.0f}, and missing='mar' needs "
-            f"{in_all[t]} to predict the others."
+            f"{to_predict[t]} to predict the others."
         )
     else:
         shortage = "too few to tell the covariates apart."

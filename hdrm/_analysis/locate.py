@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hdrm._analysis.resampling_choice import Chooser, make_resampling
-from hdrm._analysis.scales import per_factor, standardized
+from hdrm._analysis.scales import mixes_units, per_factor, standardized
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._hypothesis.located import Located, locations
@@ -94,7 +94,7 @@ def _on_one_scale(
         scaling = standardized(sample, located.standardize, effect, sub)
         return scaling.sample, [scaling.note, *scaling.left_out]
     is_completed = sample.gaps is not None and not has_own_subjects(sample, located)
-    if is_completed and layout.visits is None and read_standardize(layout, standardize):
+    if is_completed and mixes_units(layout, read_standardize(layout, standardize)):
         raise HDRMError(
             "Here each location needs the gaps completed, which mixes the units of the levels that "
             "standardize= names. Divide each of those by its SD before building the design."

@@ -7,6 +7,7 @@ length 1 for the others, so that it broadcasts to a subject's measurements.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -58,15 +59,20 @@ def per_factor(layout: Layout, sub: Operator) -> tuple[Operator, ...]:
     return sub.factors
 
 
+def mixes_units(layout: Layout, names: Sequence[str]) -> bool:
+    """Whether completing gaps adds up the levels of any of these factors."""
+    return layout.visits in names if layout.predicts_gaps else bool(names)
+
+
 def without_units(sample: Sample, names: tuple[str, ...]) -> Sample:
     """Complete any gaps again, with each level divided by its plain SD.
 
     Completing gives a subject one intercept for all its measurements, so the pseudo-observations
-    depend on their units, and no later scaling could undo that. ``missing="mar"`` completes each
-    level on its own, and needs none of this.
+    depend on their units, and no later scaling could undo that. ``missing="mar"`` mixes only the
+    visits.
     """
     gaps, layout, data = sample.gaps, sample.layout, sample.store.data
-    if gaps is None or not names or layout.visits or sample.rough_scales is not None:
+    if gaps is None or not mixes_units(layout, names) or sample.rough_scales is not None:
         return sample
     require_memory(
         _COPIES_TO_COMPLETE * gaps.values.size,

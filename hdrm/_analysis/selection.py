@@ -147,14 +147,17 @@ def _empty_cells(table: Table, selection: Selection, which: str) -> HDRMError:
     return HDRMError(f"{problem}: {which}. {advice}")
 
 
-def dropped_note(table: Table, selection: Selection) -> str:
+def dropped_note(table: Table, selection: Selection, keep_gaps: bool) -> str:
     """The warning that says who was dropped, why, and what can be done about it."""
     dropped = selection.dropped
     n_subjects = len(selection.codes) - selection.n_rows_left_out + len(dropped)
     lacking = "values, labels or covariates" if table.subjects.covariates else "values or labels"
+    reason = f"for missing {lacking} of {table.response!r}"
+    if keep_gaps:
+        also = "a label or a covariate" if table.subjects.covariates else "a label"
+        reason = f"for having no value of {table.response!r} at all, or lacking {also}"
     sentences = [
-        f"Dropped {count(len(dropped), 'subject')} of {n_subjects:,} for missing {lacking} of "
-        f"{table.response!r}: {listing(dropped)}."
+        f"Dropped {count(len(dropped), 'subject')} of {n_subjects:,} {reason}: {listing(dropped)}."
     ]
     # A cause that is also a caution has had a warning of its own.
     sentences += [cause for cause in table.causes if cause not in table.cautions]

@@ -9,24 +9,22 @@ import numpy as np
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Ints, Mask
+from hdrm._hypothesis.named import factor_names
 from hdrm._labels.layout import Layout
 from hdrm._labels.order import order_of
-from hdrm._products.mar.completion import Cost
+from hdrm._products.mar.completion import MOST_WORK, Cost
 from hdrm._products.mar.course import SPARE_SUBJECTS, predictor_counts
-
-# A minute or two, in the unit of `Cost.work`.
-_MOST_WORK = 1e10
 
 
 def stated_visits(layout: Layout, visits: Any) -> str:
     """The name of the within factor that the user gave as `visits`."""
-    factor = layout.factor(visits)
-    if factor not in layout.within:
-        names = [factor.name for factor in layout.within]
+    names = [factor.name for factor in layout.within]
+    stated = factor_names(layout, visits)
+    if len(stated) != 1 or stated[0] not in names:
         raise HDRMError(
             f"visits must name a within-subject factor, here {listing(names)}; got {visits!r}."
         )
-    return factor.name
+    return stated[0]
 
 
 def inferred_visits(layout: Layout) -> str:
@@ -54,8 +52,6 @@ def inferred_visits(layout: Layout) -> str:
 
 def doubts_about_order(layout: Layout) -> list[str]:
     """A warning if the gaps were predicted along an order that may not be that of time."""
-    if layout.visits is None:
-        return []
     factor = layout.factor(layout.visits)
     order = order_of(factor)
     if order.doubt:
@@ -99,7 +95,7 @@ def require_within_reach(observed: Mask, courses: Ints, n_coefficients: int) -> 
 
     def is_within_reach(n_visits: int) -> bool:
         work = Cost(n_subjects, n_visits, n_coefficients).work
-        return n_courses * n_visits * work <= _MOST_WORK
+        return n_courses * n_visits * work <= MOST_WORK
 
     otherwise = "pass missing='keep', which assumes that gaps fall by chance"
     if not is_within_reach(n_visits):

@@ -111,6 +111,11 @@ class Layout:
         return len(self.sizes)
 
     @property
+    def predicts_gaps(self) -> bool:
+        """Whether there are gaps that are taken as missing at random, and not by chance."""
+        return self.visits is not None
+
+    @property
     def width(self) -> int:
         """The number of measurements of the longest group, to which the others are padded."""
         return math.prod(len(factor) for factor in self.within)

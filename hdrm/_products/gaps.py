@@ -56,6 +56,8 @@ class Gaps:
         Σ_t (Z_t'Z_t)⁻¹, where Z_t holds the subjects observed at t.
     expected : (subjects,), or None likewise
         Σ_t (M K_t M_t K_t M)_jj, the mean of a squared residual for errors of unit variance.
+    is_damped : (measurements,), only for "mar"
+        Where the predictions were kept from extrapolating.
     """
 
     values: Floats
@@ -63,6 +65,7 @@ class Gaps:
     counts: Floats
     covariance: Floats | None = None
     expected: Floats | None = None
+    is_damped: Mask | None = None
 
     def with_nan(self) -> Floats:
         return np.where(self.observed, self.values, np.nan)
@@ -322,6 +325,11 @@ def _expected_squares(fit: ByMeasurement, factors: Floats) -> Floats:
     return k_squares * (2 * model.residual_shares - 1) + through_hat - taken_by_fits
 
 
+def binary_unit(values: Floats) -> float:
+    """A power of two near the largest value: it keeps the squares finite, and changes no digit."""
+    return math.ldexp(1.0, math.frexp(max(values.max(), -values.min()))[1] - 1)
+
+
 def to_residuals(work: Floats, fit: ByMeasurement) -> tuple[Floats, Mask]:
     """Replace the values by their least-squares residuals, which are zero in the gaps.
 
@@ -344,8 +352,7 @@ def complete(
     The factor η of step 5 depends on the hypothesis, and is left to `Gaps.inflation`.
     """
     model, present = fit.model, fit.present
-    # A power of two keeps the squares finite, and changes no digit.
-    unit = math.ldexp(1.0, math.frexp(max(values.max(), -values.min()))[1] - 1)
+    unit = binary_unit(values)
     # To save memory, this one array becomes the residuals, then e, then ψ, and then the result.
     work = values / unit
 

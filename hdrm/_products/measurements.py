@@ -178,6 +178,8 @@ class Measurements:
         Whether the caller can still change the values.
     is_mixed
         Whether each value was computed from all of a subject's values.
+    residual_eps
+        The relative error that computing the values has left in their residuals.
 
     Attributes
     ----------
@@ -210,6 +212,7 @@ class Measurements:
         eps: float = 0.0,
         is_shared: bool = False,
         is_mixed: bool = False,
+        residual_eps: float = 0.0,
     ) -> None:
         self.source = Source(array)
         self.codes = codes
@@ -227,6 +230,7 @@ class Measurements:
         self.is_shared = is_shared
         self._fingerprint = self.source.fingerprint() if is_shared else None
         self._is_mixed = is_mixed
+        self._residual_eps = residual_eps
         self.unit = 1.0
         self.factors: Floats | None = None
 
@@ -410,6 +414,8 @@ class Measurements:
         # A stored value is off by at most half its eps, and `mean_squares` sums over the groups.
         of_input = self.input_eps**2 / 4 / len(self.sizes)
         floor = (of_arithmetic + of_input) * self.mean_squares
+        if self._residual_eps:
+            floor += self._residual_eps**2 * self.variances
         if not self._is_mixed:
             return np.asarray(floor)
         # Completing gaps spreads the rounding errors of all measurements over each of them.

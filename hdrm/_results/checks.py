@@ -132,11 +132,16 @@ def _dominant_subject(problem: Problem) -> str | None:
     # Bonferroni's correction, since this subject was picked as the most extreme of all.
     if len(shares) * pvalue > _DOMINANT_LEVEL:
         return None
-    options = ", given this hypothesis and standardize=," if problem.hypothesis.standardize else ""
+    arguments = (
+        "this hypothesis and standardize=" if problem.hypothesis.standardize else "this hypothesis"
+    )
+    cause = "its values"
+    if problem.sample.gaps is not None:
+        cause += ", and whether it stands in for many who are missing"
     return (
         f"Subject {quote(problem.sample.subjects[subject])} dominates the result: it accounts for "
-        f"{shares[subject]:.0%} of the variation between subjects. Check its values; "
-        f"design.plot_diagnostics(){options} shows it beside the others."
+        f"{shares[subject]:.0%} of the variation between subjects. Check {cause}; "
+        f"design.plot_diagnostics(), given {arguments}, shows it beside the others."
     )
 
 

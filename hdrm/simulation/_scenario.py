@@ -13,7 +13,7 @@ import pandas as pd
 
 from hdrm._analysis.design import RepeatedMeasuresDesign, design_of, sample_of
 from hdrm._analysis.keeping import gap_notes, sample_from
-from hdrm._analysis.visits import inferred_visits
+from hdrm._analysis.visits import courses_of, inferred_visits, subjects_to_predict
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Seed, generator, one_of
@@ -32,7 +32,7 @@ from hdrm.simulation._arguments import (
     read_scales,
     read_sizes,
 )
-from hdrm.simulation._drop_out import Departures
+from hdrm.simulation._drop_out import Departures, DropOut
 from hdrm.simulation._missing import draw_gaps
 from hdrm.simulation._pilot import (
     layout_like_pilot,
@@ -205,6 +205,11 @@ class Scenario:
 
     def _visits(self, missing: str | None) -> str | None:
         """The factor along which a study's gaps are predicted; None for ``missing="keep"``."""
+        if isinstance(missing, DropOut):
+            raise HDRMError(
+                "Here missing= says how to analyse the gaps: 'keep' or 'mar'. Give drop_out to a "
+                "Scenario. A scenario from a pilot has the pilot's own drop-out built in."
+            )
         if missing is not None and one_of("missing", missing, ("keep", "mar")) == "keep":
             return None
         if isinstance(self._missing, Departures):
@@ -288,11 +293,24 @@ class Scenario:
         if self._has_gaps:
             flat = values.reshape(len(values), -1)
             layout = replace(layout, visits=visits)
+            if layout.predicts_gaps:
+                _require_predictable(flat, layout)
             sample = sample_from(flat, layout, LinearModel(layout.sizes), subjects)
-            return design_of(replace(sample, notes=tuple(gap_notes(sample.layout))))
+            return design_of(replace(sample, notes=tuple(gap_notes(sample))))
         codes = np.arange(layout.n_groups).repeat(layout.sizes)
         data = Measurements(values, codes, layout.n_groups)
         return design_of(Sample(layout, Store(data), subjects))
+
+
+def _require_predictable(values: Floats, layout: Layout) -> None:
+    """The advice that a design would give does not suit a simulation."""
+    n_seen = np.count_nonzero(~np.isnan(values), axis=0)
+    needed = subjects_to_predict(n_seen, courses_of(layout), layout.n_groups)
+    if ((n_seen < needed) & (n_seen < len(values))).any():
+        raise HDRMError(
+            "A simulated study has too few subjects at some visit for missing='mar'. Simulate "
+            "larger groups or fewer gaps, or use simulation.drop_out, which leaves enough."
+        )
 
 
 def layout_of(scenario: Scenario) -> Layout:

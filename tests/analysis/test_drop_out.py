@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, simulation
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._analysis.design import sample_of
-from hdrm._products.mar import completion
+from hdrm._products.mar import completion, filling
 from tests.literal_drop_out import pseudo_observations
 from tests.support import f_figures, quiet, read, trial
 
@@ -317,3 +317,85 @@ def test_groups_that_differ_in_what_carries_over_get_a_warning_with_their_slopes
     slopes = read("slope of # in group 1, but # in 0", notes([0.2, 0.8]))
     assert slopes == pytest.approx([0.8, 0.2], abs=0.06)
     assert "carries over" not in notes([0.6, 0.6]) + notes([0.9, 0.99])
+
+
+def events(n, seed):
+    """Whether a subject has responded by each of 8 visits. 30 % leave, and 10 % are skipped."""
+    rng = np.random.default_rng(seed)
+    x = np.maximum.accumulate(rng.random((n, 8)) < 0.05, axis=1) * 1.0
+    attended = np.where(rng.random(n) < 0.3, rng.integers(1, 8, n), 8)
+    gaps = (np.arange(8) >= attended[:, None]) | (rng.random(x.shape) < 0.1)
+    return np.where(gaps, np.nan, x), np.arange(n) % 2
+
+
+@pytest.mark.parametrize(("n", "n_studies"), [(40, 40), (210, 12)])
+def test_histories_that_the_donors_hardly_have_are_not_extrapolated(monkeypatch, n, n_studies):
+    def largest_error():
+        designs = (Design(*events(n, seed), missing="mar") for seed in range(n_studies))
+        return max(design.mean_table()["se"].max() for design in designs)
+
+    # A proportion among the 70 % who stay has at most this standard error.
+    plain = 0.5 / np.sqrt(0.7 * n / 2)
+    assert largest_error() < 3 * plain
+    monkeypatch.setattr(filling, "_MOST_LEVERAGE", 1e300)
+    assert largest_error() > 6 * plain
+
+
+def test_damping_and_a_short_history_are_noted():
+    x, groups = study(60, 3)
+    assert "too few for a slope" not in Design(x, groups, missing="mar").test().summary().extra_txt
+    x[:, 0] = np.where(np.isnan(x[:, 1]), x[:, 0], x[:, 0] / 100)
+    assert (
+        "At 1, 2, the subjects who were seen"
+        in Design(x, groups, missing="mar").test().summary().extra_txt
+    )
+    notes = Design(*study(30, 8), missing="mar").test().summary().extra_txt
+    assert "only the last 1 value and the mean" in notes
+
+
+def test_a_large_sample_is_refitted_where_the_first_order_would_fail():
+    x, groups = study(210, 4)
+    x[0, 0] = 300
+    expected = pseudo_observations(x, design_matrix(groups))
+    np.testing.assert_allclose(completed(Design(x, groups, missing="mar")), expected, atol=1e-5)
+
+
+def test_subjects_who_leave_along_another_factor_get_a_warning_that_names_it():
+    x, groups = study(n_visits=3)
+    curves = x[:, :, None] + np.random.default_rng(0).normal(size=(40, 3, 5))
+    within = {"session": ["x", "b", "k"], "time": range(5)}
+    with pytest.warns(HDRMWarning, match="no value at any time.*visits='session'"):
+        Design(curves, groups, missing="mar", within=within)
+    stated = Design(curves, groups, missing="mar", within=within, visits=["session"])
+    assert "no value at any" not in stated.test().summary().extra_txt
+
+
+def test_the_last_subject_of_a_site_gets_a_warning():
+    x, groups = study()
+    site = np.where(np.arange(40) < 5, "rare", "common")
+    x[1:5, 4:] = np.nan
+    with pytest.warns(HDRMWarning, match="At 4, a covariate's slope rests on subject 0 alone"):
+        Design(x, groups, missing="mar", covariates=site)
+
+
+def test_a_mean_beyond_all_values_gets_a_warning():
+    first = np.tile([0.0, 1, 2, 3], 10)
+    x = np.column_stack([first, np.where(first < 2, 3 * first, np.nan)])
+    with pytest.warns(HDRMWarning, match="outside the range of all observed values at 1"):
+        design = Design(x, missing="mar")
+    assert design.means.iloc[0, 1] == pytest.approx(4.5)
+
+
+def test_standardizing_the_visits_frees_the_test_of_their_units():
+    x, groups = study(30, 8)
+    plain, rescaled = (
+        Design(x * units, groups, missing="mar").test("identical", standardize="measurement")
+        for units in (1, 10.0 ** np.arange(8))
+    )
+    np.testing.assert_allclose(f_figures(rescaled), f_figures(plain), rtol=1e-7)
+
+
+def test_data_far_from_zero_keeps_its_test():
+    x, groups = study()
+    plain, shifted = (Design(x + shift, groups, missing="mar").test() for shift in (0, 1e10))
+    assert shifted.pvalue == pytest.approx(plain.pvalue, rel=1e-4)

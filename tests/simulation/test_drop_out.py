@@ -94,3 +94,10 @@ def test_bad_arguments_are_named():
         scenario([8, 8], simulation.drop_out(0.3, [1, 2, 3]))
     with pytest.raises(HDRMError, match="missing must be"):
         scenario([8, 8], 0).generate(0, missing="drop")
+
+
+def test_what_cannot_be_simulated_gets_advice_that_suits_a_simulation():
+    with pytest.raises(HDRMError, match="Simulate larger groups"):
+        simulation.rejection_rate(scenario([6], 0.6), "flat", missing="mar", rng=0)
+    with pytest.raises(HDRMError, match="Give drop_out to a Scenario"):
+        simulation.rejection_rate(scenario([9], 0), "flat", missing=simulation.drop_out(0.2))

@@ -254,7 +254,7 @@ def has_own_subjects(sample: Sample, located: Located) -> bool:
     """Whether each location uses the subjects that are complete there, in a `FitWithGaps`."""
     n_needed = int(np.count_nonzero(located.sub.leverage() > _negligible_weight(located)))
     # Those who are left after drop-out are not like all, and only pseudo-observations know that.
-    is_by_chance = sample.gaps is not None and sample.layout.visits is None
+    is_by_chance = sample.gaps is not None and not sample.layout.predicts_gaps
     return is_by_chance and n_needed <= _MOST_NEEDED
 
 

@@ -6,16 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdrm._ground.memory import fits
 from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._ground.progress import with_progress
-from hdrm._products.gaps import ByMeasurement, to_residuals
+from hdrm._products.gaps import ByMeasurement, Gaps, binary_unit, to_residuals
 from hdrm._products.mar.course import Course, history_lengths
-from hdrm._products.mar.jackknife import by_linearizing, by_refitting
+from hdrm._products.mar.jackknife import Jackknifed, by_linearizing, by_refitting
 
 # Up to so many subjects the jackknife is exact, whatever it costs.
 _MOST_ALWAYS_REFITTED = 200
 # The interpreter's share in the work at one measurement.
 _OVERHEAD = 5e4
+# The most work in all: a few minutes.
+MOST_WORK = 1e10
+# Refitting holds about so many arrays of the predictors in all runs.
+_COPIES_TO_REFIT = 4
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,7 @@ class Cost:
 
     @property
     def _linearizing(self) -> float:
-        # On average a step reaches half of the visits, from the gaps of the other half.
+        # A step carries each earlier gap to each later column. The divisor is fitted to timings.
         return self.n_subjects * self.n_coefficients * self.n_visits * (self.n_visits / 16 + 1)
 
     @property
@@ -49,38 +54,55 @@ class Cost:
     def work(self) -> float:
         return _OVERHEAD + (self._refitting if self.refits else self._linearizing)
 
+    def can_refit(self, work_allowed: float) -> bool:
+        return self._refitting <= work_allowed and fits(_COPIES_TO_REFIT * self._refitting)
+
     def memory(self, n_gaps: int) -> float:
         """The numbers held at once, for a course with so many gaps."""
         n_columns = self.n_visits * self.n_coefficients
         if self.refits:
-            return 4 * self._refitting + 2 * self.n_subjects * n_columns
+            return _COPIES_TO_REFIT * self._refitting + 2 * self.n_subjects * n_columns
         return (2 * n_gaps + 5 * self.n_subjects + 3 * n_columns) * n_columns
 
 
-def _pseudo_residuals(course: Course, refits: bool) -> Floats:
-    """Steps 4 and 5: m + Mψ for the course's residuals, as (visits, subjects)."""
-    jackknifed = by_refitting(course) if refits else by_linearizing(course)
-    # ψ is the filled residual plus this. M leaves that residual as it is, and m restores the value.
+def _jackknife(course: Course, cost: Cost, work_allowed: float) -> Jackknifed:
+    """Exact if that is the cheaper way, or if the first order fails and there is room for it."""
+    if cost.refits:
+        return by_refitting(course)
+    linearized = by_linearizing(course)
+    if linearized.is_rough and cost.can_refit(work_allowed):
+        return by_refitting(course)
+    return linearized
+
+
+def _pseudo_residuals(course: Course, jackknifed: Jackknifed) -> Floats:
+    """Step 5 for the course's residuals, as (visits, subjects).
+
+    For the filled values x, ψ is Mx + shift/H_jj. So m + Mψ = Hx + Mx + M(shift/H_jj).
+    """
     added = jackknifed.shifts / (1 - course.model.residual_shares)
     added -= added @ course.basis.T @ course.basis
     return np.asarray(jackknifed.filled + added)
 
 
-def complete(values: Floats, observed: Mask, fit: ByMeasurement, courses: Ints) -> Floats:
-    """The pseudo-observations, as (subjects, measurements).
+def complete(
+    values: Floats, observed: Mask, fit: ByMeasurement, courses: Ints
+) -> tuple[Floats, Gaps]:
+    """The pseudo-observations, as (subjects, measurements), and their `Gaps`.
 
     `values` is zero in the gaps. `courses` is (courses, visits), and has the position of each
     measurement. Those without gaps keep their values.
     """
     model, completed = fit.model, values.copy()
     basis = np.ascontiguousarray(model.orthonormal().T)
-    refits = Cost(model.n, courses.shape[1], len(basis)).refits
+    cost = Cost(model.n, courses.shape[1], len(basis))
+    is_damped = np.zeros(values.shape[1], bool)
     has_gaps = np.asarray(~observed.all(axis=0))
     to_complete = courses[has_gaps[courses].any(axis=1)]
     for columns in with_progress(to_complete, len(to_complete), "Predicting gaps"):
         at_visits = ByMeasurement(model, observed[:, columns])
         # Each course gets its own unit, so that squares stay within range on any mix of scales.
-        unit = np.abs(values[:, columns]).max() or 1.0
+        unit = binary_unit(values[:, columns])
         residuals = values[:, columns] / unit
         coefficients, is_exact = to_residuals(residuals, at_visits)
         # Rounding error must not become a predictor.
@@ -89,7 +111,9 @@ def complete(values: Floats, observed: Mask, fit: ByMeasurement, courses: Ints) 
         seen = np.ascontiguousarray(observed[:, columns].T)
         inverses = at_visits.orthonormal_inverses()
         course = Course(model, basis, np.ascontiguousarray(residuals.T), seen, inverses)
-        pseudo = _pseudo_residuals(course, refits).T
+        jackknifed = _jackknife(course, cost, MOST_WORK / to_complete.size)
+        is_damped[columns] = jackknifed.is_damped
+        pseudo = _pseudo_residuals(course, jackknifed).T
         at_visits.add(pseudo, coefficients)
         completed[:, columns] = np.where(has_gaps[columns], pseudo * unit, values[:, columns])
-    return completed
+    return completed, Gaps(values, observed, fit.counts, is_damped=is_damped)

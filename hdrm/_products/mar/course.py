@@ -112,7 +112,7 @@ class Course:
         return bool(has_each_group and by_group.sum() >= n_predictors + SPARE_SUBJECTS)
 
     @cached_property
-    def pulls(self) -> Floats:
+    def influences(self) -> Floats:
         """How far each subject moves the coefficients of each plain regression by being in it.
 
         The result is (visits, subjects, coefficients).

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdrm._ground.options import Floats, Ints
+from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._products.mar.course import Course, Step
 
 # So slight a ridge gives the minimum-norm solution of a singular fit, and leaves any other as it
@@ -19,15 +19,22 @@ from hdrm._products.mar.course import Course, Step
 _RIDGE = 1e-11
 # The relative error that this can leave in a value which its history determines exactly.
 PRECISION = 1e-9
+# Above this mean leverage of the targets' histories, a prediction is mostly noise. An ordinary one
+# has about predictors/donors.
+_MOST_LEVERAGE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """A fitted step: `normal` is (runs, predictors, predictors), `slopes` (runs, predictors)."""
+    """A fitted step. `normal` is (runs, predictors, predictors), with any damping in it.
+
+    `slopes` is (runs, predictors), and `is_damped` is (runs,).
+    """
 
     step: Step
     normal: Floats
     slopes: Floats
+    is_damped: Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +43,11 @@ class FilledVisit:
 
     residuals: Floats
     regressions: list[Regression]
+
+    @property
+    def is_damped(self) -> bool:
+        """In the first run."""
+        return any(regression.is_damped[0] for regression in self.regressions)
 
 
 def predictors_of(
@@ -62,19 +74,40 @@ def _upcoming(course: Course, step: Step, left_out: Ints) -> Floats | None:
         return None
     of_all = course.next_residuals(step.next_visits)
     # (subjects, runs, coefficients)
-    pulls = course.pulls[step.next_visits[:, None], left_out]
-    return of_all + np.einsum("cj,jrc->rj", course.basis, pulls) * (left_out >= 0)[:, None]
+    influences = course.influences[step.next_visits[:, None], left_out]
+    return of_all + np.einsum("cj,jrc->rj", course.basis, influences) * (left_out >= 0)[:, None]
 
 
-def _regress(step: Step, predictors: Floats, values: Floats, is_in_run: Floats) -> Regression:
-    """Least squares of `values`, (subjects,), over the donors of each run."""
+def _damp(normal: Floats, of_targets: Floats, n_fixed: int) -> Mask:
+    """Where the fit would extrapolate wildly, add up to one average target to `normal`, in place.
+
+    It enters as a donor whose history predicts nothing. That matters only along histories in which
+    the donors hardly differ and the targets do. `of_targets` is (runs, predictors, targets), and
+    the first `n_fixed` predictors are Z. Returns the runs that were damped.
+    """
+    moments = of_targets @ of_targets.swapaxes(1, 2) / of_targets.shape[2]
+
+    def mean_leverages(block: slice) -> Floats:
+        solved = np.linalg.solve(normal[:, block, block], moments[:, block, block])
+        return np.asarray(np.einsum("rpp->r", solved))
+
+    leverages = mean_leverages(slice(None)) - mean_leverages(slice(n_fixed))
+    # The weight rises smoothly from zero, since the jackknife would take a jump for variance.
+    weights = 1 - _MOST_LEVERAGE / np.maximum(leverages, _MOST_LEVERAGE)
+    normal[:, n_fixed:, n_fixed:] += weights[:, None, None] * moments[:, n_fixed:, n_fixed:]
+    return weights > 0
+
+
+def _regress(course: Course, step: Step, predictors: Floats, is_in_run: Floats) -> Regression:
+    """Least squares over the donors of each run."""
     of_donors = predictors * (is_in_run * step.donors)[:, None]
     normal = of_donors @ of_donors.swapaxes(1, 2)
     squares = np.einsum("rpj,rpj->rp", predictors, predictors)
     diagonal = np.einsum("rpp->rp", normal)
     diagonal += np.where(squares > 0, _RIDGE * squares, 1.0)
-    slopes = np.linalg.solve(normal, of_donors @ values[:, None])
-    return Regression(step, normal, slopes[:, :, 0])
+    is_damped = _damp(normal, predictors[:, :, step.targets], len(course.basis))
+    slopes = np.linalg.solve(normal, of_donors @ course.residuals[step.visit, :, None])
+    return Regression(step, normal, slopes[:, :, 0], is_damped)
 
 
 def fill(course: Course, left_out: Ints) -> Iterator[FilledVisit]:
@@ -84,23 +117,23 @@ def fill(course: Course, left_out: Ints) -> Iterator[FilledVisit]:
     waiting = deque(course.steps)
     # Only the visits that a step may want singly are held, and the sum of all before them.
     longest = max(step.n_recent for step in waiting)
-    held: list[Floats] = []
-    let_go = np.zeros(is_in_run.shape)
+    window: list[Floats] = []
+    sum_before_window = np.zeros(is_in_run.shape)
 
     for visit, observed in enumerate(course.residuals):
         filled = np.tile(observed, (len(left_out), 1))
         regressions = []
         while waiting and waiting[0].visit == visit:
             step = waiting.popleft()
-            first_recent = len(held) - step.n_recent
-            earlier = sum(held[:first_recent], let_go)
+            first_recent = len(window) - step.n_recent
+            earlier = sum(window[:first_recent], sum_before_window)
             upcoming = _upcoming(course, step, left_out)
-            predictors = predictors_of(course, step, earlier, held[first_recent:], upcoming)
-            regression = _regress(step, predictors, observed, is_in_run)
+            predictors = predictors_of(course, step, earlier, window[first_recent:], upcoming)
+            regression = _regress(course, step, predictors, is_in_run)
             predicted = regression.slopes[:, None] @ predictors[:, :, step.targets]
             filled[:, step.targets] = predicted[:, 0]
             regressions.append(regression)
         yield FilledVisit(filled, regressions)
-        held.append(filled)
-        if len(held) > longest:
-            let_go = let_go + held.pop(0)
+        window.append(filled)
+        if len(window) > longest:
+            sum_before_window = sum_before_window + window.pop(0)

@@ -10,17 +10,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdrm._ground.options import Floats, Ints
+from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._products.mar.course import Course, Step, deleted_residuals
 from hdrm._products.mar.filling import Regression, fill, predictors_of
+
+# Leaving out a donor of more leverage than this changes a fit too much for the first order.
+_MOST_LEVERAGE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Jackknifed:
-    """The filled residuals and the shifts, both (visits, subjects)."""
+    """The filled residuals and the shifts, both (visits, subjects), and the damped visits.
+
+    `is_rough` says that the first order is not to be trusted here.
+    """
 
     filled: Floats
     shifts: Floats
+    is_damped: Mask
+    is_rough: bool = False
 
 
 def by_refitting(course: Course) -> Jackknifed:
@@ -29,46 +37,53 @@ def by_refitting(course: Course) -> Jackknifed:
     # What would be predicted for the subject left out is no part of its run.
     np.fill_diagonal(hat, 0)
     filled, shifts = np.empty((2, *course.residuals.shape))
+    is_damped = np.zeros(len(filled), bool)
     for t, visit in enumerate(fill(course, np.arange(-1, course.model.n))):
         filled[t], without_each = visit.residuals[0], visit.residuals[1:]
         shifts[t] = np.einsum("ji,ji->j", hat, filled[t] - without_each)
-    return Jackknifed(filled, shifts)
+        is_damped[t] = visit.is_damped
+    return Jackknifed(filled, shifts, is_damped)
 
 
 class _Derivatives:
     """Those of Z'X, the coefficients at all visits, carried back from the last step to the first.
 
     Following each subject forwards would take N passes. This takes one, with a *column* for each
-    visit and coefficient. A step can only reach the columns from its own visit on.
+    visit and coefficient. A step can only reach the columns from its own visit on. A name with
+    *wrt* holds the derivatives with respect to what follows in it.
 
     Attributes
     ----------
-    by_skip : (skipped values, columns)
+    wrt_skip : (skipped values, columns)
         With respect to each value whose subject returns, in the order of their visits.
-    by_departure : (visits, coefficients, columns)
+    wrt_departure : (visits, coefficients, columns)
         With respect to Z'x over those who have left. They all go through the same predictions
         from then on, so this says all about each of them.
-    by_plain_fit : (visits, coefficients, columns)
+    wrt_plain_fit : (visits, coefficients, columns)
         With respect to the coefficients of each plain regression.
     shifts : (visits, subjects)
         From the steps so far.
+    largest_leverage
+        Of any donor in those steps.
     """
 
     def __init__(self, course: Course, filled: Floats) -> None:
         self._course, self._filled = course, filled
-        self._totals = np.cumsum(filled, axis=0)
+        # Row t sums the visits before t.
+        self._totals = np.cumsum(np.vstack([np.zeros(filled.shape[1]), filled]), axis=0)
         n_visits, n_coefficients = len(filled), len(course.basis)
         n_columns = n_visits * n_coefficients
-        self.by_departure = np.eye(n_columns).reshape(n_visits, n_coefficients, n_columns)
-        self.by_plain_fit = np.zeros_like(self.by_departure)
+        self.wrt_departure = np.eye(n_columns).reshape(n_visits, n_coefficients, n_columns)
+        self.wrt_plain_fit = np.zeros_like(self.wrt_departure)
         self.shifts = np.zeros(filled.shape)
+        self.largest_leverage = 0.0
 
         is_still_there = np.logical_or.accumulate(course.seen[::-1])[::-1]
         self._skip_visits, self._skip_subjects = np.nonzero(is_still_there & ~course.seen)
         n_skips = len(self._skip_visits)
-        by_skip = np.zeros((n_skips, n_visits, n_coefficients))
-        by_skip[np.arange(n_skips), self._skip_visits] = course.basis.T[self._skip_subjects]
-        self.by_skip = by_skip.reshape(n_skips, n_columns)
+        wrt_skip = np.zeros((n_skips, n_visits, n_coefficients))
+        wrt_skip[np.arange(n_skips), self._skip_visits] = course.basis.T[self._skip_subjects]
+        self.wrt_skip = wrt_skip.reshape(n_skips, n_columns)
 
     def _columns(self, step: Step) -> slice:
         return slice(step.visit * len(self._course.basis), None)
@@ -78,7 +93,7 @@ class _Derivatives:
         upcoming = None
         if step.next_visits is not None:
             upcoming = self._course.next_residuals(step.next_visits)[None]
-        earlier = self._totals[None, step.n_earlier - 1]
+        earlier = self._totals[None, step.n_earlier]
         recent = list(self._filled[step.n_earlier : step.visit, None])
         return predictors_of(self._course, step, earlier, recent, upcoming)[0]
 
@@ -87,15 +102,17 @@ class _Derivatives:
         among_history = np.where(visits < step.n_earlier, step.n_recent, visits - step.n_earlier)
         return len(self._course.basis) + among_history
 
-    def _by_prediction(self, step: Step) -> Floats:
+    def _wrt_prediction(self, step: Step) -> Floats:
         """With respect to the value that each target gets, as (targets, columns)."""
         columns = self._columns(step)
-        derivatives = self._course.basis.T[step.targets] @ self.by_departure[step.visit, :, columns]
+        derivatives = (
+            self._course.basis.T[step.targets] @ self.wrt_departure[step.visit, :, columns]
+        )
         skips = np.flatnonzero(
             (self._skip_visits == step.visit) & step.targets[self._skip_subjects]
         )
         among_targets = np.searchsorted(np.flatnonzero(step.targets), self._skip_subjects[skips])
-        derivatives[among_targets] = self.by_skip[skips, columns]
+        derivatives[among_targets] = self.wrt_skip[skips, columns]
         return derivatives
 
     def _at_own_row(self, by_subject: Floats) -> Floats:
@@ -108,42 +125,43 @@ class _Derivatives:
         step, slopes = regression.step, regression.slopes[0]
         inverse, predictors = np.linalg.inv(regression.normal[0]), self._predictors(step)
         residuals = (self._filled[step.visit] - slopes @ predictors) * step.donors
-        by_prediction = self._by_prediction(step)
+        wrt_prediction = self._wrt_prediction(step)
         # With respect to the right side of the normal equations, as (predictors, columns).
-        by_moment = inverse @ (predictors[:, step.targets] @ by_prediction)
+        wrt_moment = inverse @ (predictors[:, step.targets] @ wrt_prediction)
         # With respect to each donor's value at this visit, as (columns, subjects).
-        by_value = by_moment.T @ predictors
+        wrt_value = wrt_moment.T @ predictors
         leverages = np.einsum("pj,pj->j", inverse @ predictors, predictors)
+        self.largest_leverage = max(self.largest_leverage, leverages[step.donors].max())
         deleted = deleted_residuals(residuals, leverages)
-        self.shifts[step.visit :] += self._at_own_row(by_value) * deleted
+        self.shifts[step.visit :] += self._at_own_row(wrt_value) * deleted
 
         # A predictor moves a target's value by its slope. For a donor that is like moving its value
         # the other way, and it also tilts the fit by the donor's residual.
-        by_value[:, step.targets] = -by_prediction.T
+        wrt_fitted = -wrt_value.T
+        wrt_fitted[step.targets] = wrt_prediction
 
-        def by_predictor(subjects: Ints, rows: Ints | int) -> Floats:
-            tilted = residuals[subjects, None] * by_moment[rows]
-            tilted -= by_value.T[subjects] * slopes[rows, None]
-            return np.asarray(tilted)
+        def wrt_predictor(subjects: Ints, rows: Ints | int) -> Floats:
+            tilted = residuals[subjects, None] * wrt_moment[rows]
+            return np.asarray(tilted + wrt_fitted[subjects] * slopes[rows, None])
 
         columns, takes_part = self._columns(step), step.donors | step.targets
         skips = np.flatnonzero((self._skip_visits < step.visit) & takes_part[self._skip_subjects])
         rows = self._predictor_of_visit(step, self._skip_visits[skips])
-        self.by_skip[skips, columns] += by_predictor(self._skip_subjects[skips], rows)
+        self.wrt_skip[skips, columns] += wrt_predictor(self._skip_subjects[skips], rows)
         if step.next_visits is None:
             of_visits = slopes[self._predictor_of_visit(step, np.arange(step.visit))]
-            carried = of_visits[:, None, None] * self.by_departure[step.visit, :, columns]
-            self.by_departure[: step.visit, :, columns] += carried
+            carried = of_visits[:, None, None] * self.wrt_departure[step.visit, :, columns]
+            self.wrt_departure[: step.visit, :, columns] += carried
             return
         for visit in np.unique(step.next_visits[takes_part]):
             subjects = np.flatnonzero(takes_part & (step.next_visits == visit))
             # A plain residual falls as its fit rises.
-            by_fit = -self._course.basis[:, subjects] @ by_predictor(subjects, -1)
-            self.by_plain_fit[visit, :, columns] += by_fit
+            wrt_fit = -self._course.basis[:, subjects] @ wrt_predictor(subjects, -1)
+            self.wrt_plain_fit[visit, :, columns] += wrt_fit
 
     def shifts_through_plain_fits(self) -> Floats:
         """(visits, subjects), once all steps are undone."""
-        moved = np.tensordot(self.by_plain_fit, self._course.pulls, axes=([0, 1], [0, 2]))
+        moved = np.tensordot(self.wrt_plain_fit, self._course.influences, axes=([0, 1], [0, 2]))
         return self._at_own_row(moved)
 
 
@@ -156,6 +174,8 @@ def by_linearizing(course: Course) -> Jackknifed:
         for regression in visit.regressions:
             derivatives.undo(regression)
     shifts = derivatives.shifts
-    if derivatives.by_plain_fit.any():
+    if derivatives.wrt_plain_fit.any():
         shifts += derivatives.shifts_through_plain_fits()
-    return Jackknifed(filled, shifts)
+    is_damped = np.array([visit.is_damped for visit in visits])
+    is_rough = is_damped.any() or derivatives.largest_leverage > _MOST_LEVERAGE
+    return Jackknifed(filled, shifts, is_damped, bool(is_rough))

@@ -14,6 +14,7 @@ from hdrm._methods.signflip import Resampled
 from hdrm._results.findings import Findings
 from hdrm._results.numerals import format_pvalue
 from hdrm._results.views.canvas import UNNAMED, make_panels, plain_text, set_title
+from hdrm._results.wording.of_test import null_hypothesis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -121,7 +122,11 @@ def plot_distribution(findings: Findings, alpha: float, ax: Any) -> Figure:
     panel.set_ylim(0, _HEADROOM * tallest)
     panel.set(xlabel="test statistic W, if the null hypothesis were true", ylabel="density")
     hypothesis = findings.hypothesis
-    title = hypothesis.words if hypothesis.name == UNNAMED else hypothesis.name
+    title = (
+        null_hypothesis(hypothesis, findings.layout)
+        if hypothesis.name == UNNAMED
+        else hypothesis.name
+    )
     set_title(panel, plain_text(title, _LONGEST_TITLE))
     panel.legend(loc="upper right", framealpha=1)
     return figure

@@ -81,7 +81,7 @@ def _adjustments(sample: Sample) -> str:
     causes = []
     if layout.covariates:
         causes.append(_joined([covariate.factor.name for covariate in layout.covariates]))
-    if layout.visits is not None:
+    if layout.predicts_gaps:
         causes.append("drop-out (missing at random)")
     elif sample.gaps is not None:
         causes.append("gaps (missing completely at random)")

@@ -55,7 +55,7 @@ def _are_named(aspects: Aspects | None) -> bool:
 
 def assumption(layout: Layout) -> str:
     """What was assumed of a design's gaps."""
-    if layout.visits is None:
+    if not layout.predicts_gaps:
         return "gaps were assumed to fall by chance (missing completely at random)"
     return (
         "drop-out was assumed to depend on earlier values but not on unseen ones (missing at "

@@ -1,0 +1,132 @@
+"""What ``missing="mar"`` says about its predictions: how they were made, and when to doubt them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hdrm._analysis.carry_over import unlike_carry_over
+from hdrm._analysis.visits import courses_of, doubts_about_order
+from hdrm._ground.errors import count, listing, quote
+from hdrm._labels.layout import Layout
+from hdrm._labels.order import order_of
+from hdrm._products.gaps import ByMeasurement, Gaps
+from hdrm._products.mar.course import history_lengths
+from hdrm._products.model import LEAST_SHARE
+from hdrm._products.sample import Sample
+
+# From this share of the gaps on, those without anything to be predicted from get a warning.
+_MANY_WITHOUT_HISTORY = 0.25
+# A mean may leave the range of the values by this share of it, which is rounding.
+_RANGE_SLACK = 1e-6
+
+
+def _without_history(layout: Layout, gaps: Gaps) -> list[str]:
+    """Whole courses that are missing suggest that subjects leave along another factor."""
+    others = [factor.name for factor in layout.within if factor.name != layout.visits]
+    courses = courses_of(layout)
+    is_absent = np.asarray(~gaps.observed[:, courses].any(axis=2))
+    if is_absent.sum() * courses.shape[1] < _MANY_WITHOUT_HISTORY * (~gaps.observed).sum():
+        return []
+    return [
+        f"{count(int(is_absent.any(axis=1).sum()), 'subject')} had no value at any "
+        f"{layout.visits} for some {' and '.join(others)}. missing='mar' predicts along "
+        f"{layout.visits!r}, and has nothing to go by there, so those gaps are taken to fall by "
+        f"chance. If subjects drop out along another factor, name it, as in visits={others[0]!r}."
+    ]
+
+
+def _lone_subjects(sample: Sample, gaps: Gaps) -> list[str]:
+    """A subject whom a visit's regression fits exactly hides the error of a covariate's slope."""
+    model = sample.store.data.model
+    if not model.n_slopes:
+        return []
+    has_residual = model.residual_shares > LEAST_SHARE
+    patterns, columns = np.unique(gaps.observed, axis=1, return_index=True)
+    fit = ByMeasurement(model, patterns)
+    for i in np.argsort(columns):
+        leverages = (fit.basis @ fit.inverse[i] * fit.basis).sum(axis=1)
+        is_alone = patterns[:, i] & has_residual & (1 - leverages < LEAST_SHARE)
+        if is_alone.any():
+            return [
+                f"At {quote(sample.layout.measurements()[columns[i]])}, a covariate's slope rests "
+                f"on subject {quote(sample.subjects[is_alone.argmax()])} alone, as if it were the "
+                "last one left at its site. Tests of the covariates then give far too small "
+                "p-values, while those of the groups hardly suffer. Merge the rare levels."
+            ]
+    return []
+
+
+def _beyond_the_values(sample: Sample, gaps: Gaps) -> list[str]:
+    """A linear prediction knows no bounds, such as 0 and 1."""
+    layout, data = sample.layout, sample.store.data
+    courses = courses_of(layout)
+    lowest = gaps.values.min(axis=0, where=gaps.observed, initial=np.inf)[courses].min(axis=1)
+    highest = gaps.values.max(axis=0, where=gaps.observed, initial=-np.inf)[courses].max(axis=1)
+    slack = _RANGE_SLACK * (highest - lowest) + 1e-12 * np.maximum(abs(lowest), abs(highest))
+    # (groups, courses, visits)
+    means = data.means[:, courses] * data.unit
+    is_outside = (means < (lowest - slack)[:, None]) | (means > (highest + slack)[:, None])
+    is_outside &= np.asarray(~gaps.observed.all(axis=0))[courses]
+    if not is_outside.any():
+        return []
+    labels = layout.measurements()[courses[is_outside.any(axis=0)]]
+    return [
+        f"A mean lies outside the range of all observed values at {listing(labels)}. "
+        "missing='mar' predicts along straight lines, which suits values near a bound, such as "
+        "rare events, only roughly. Do not report those means as they are."
+    ]
+
+
+def doubts_about_predictions(sample: Sample, gaps: Gaps) -> list[str]:
+    """The warnings for a design whose gaps were predicted."""
+    return [
+        *_without_history(sample.layout, gaps),
+        *doubts_about_order(sample.layout),
+        *unlike_carry_over(sample, gaps),
+        *_lone_subjects(sample, gaps),
+        *_beyond_the_values(sample, gaps),
+    ]
+
+
+def _assumption(layout: Layout) -> str:
+    factor = layout.factor(layout.visits)
+    sequence = order_of(factor).sequence
+    along = factor.name
+    if (np.diff(sequence) < 0).any():
+        along += f" (in the order {listing(factor.levels[sequence], 12)})"
+    others = [other.name for other in layout.within if other is not factor]
+    where = f" at the same {' and '.join(others)}" if others else ""
+    known = ["its group"] if layout.n_groups > 1 else []
+    if layout.covariates:
+        known.append("its covariates")
+    also = f", and on {' and '.join(known)}" if known else ""
+    return (
+        f"Gaps were predicted along {along}, assuming that values are missing at random: whether a "
+        f"subject leaves may depend on its earlier values{where}{also}, but not on what it would "
+        "have shown next, and a skipped visit is skipped by chance. The means are those that would "
+        "be seen if nobody left. No data can confirm this assumption."
+    )
+
+
+def notes_on_predictions(sample: Sample, gaps: Gaps) -> list[str]:
+    """The assumption, and where the predictions depart from those of a mixed model."""
+    layout, model = sample.layout, sample.store.data.model
+    notes = [_assumption(layout)]
+    n_seen = gaps.observed.sum(axis=0)[courses_of(layout)]
+    lengths = history_lengths(n_seen, model.n_groups + model.n_slopes)
+    # The mean of one visit is that visit, so the history is whole up to there.
+    is_shortened = (n_seen < model.n) & (np.arange(n_seen.shape[1]) > lengths + 1)
+    if is_shortened.any():
+        fewest = count(int(lengths[is_shortened].min()), "value")
+        notes.append(
+            "The subjects are too few for a slope on every earlier visit, so some predictions use "
+            f"only the last {fewest} and the mean of those before. The means can then differ from "
+            "those of an unstructured mixed model."
+        )
+    if gaps.is_damped is not None and gaps.is_damped.any():
+        notes.append(
+            f"At {listing(layout.measurements()[gaps.is_damped])}, the subjects who were seen say "
+            "little about histories like those of the missing ones. The predictions were drawn "
+            "towards the means there, which may leave some bias."
+        )
+    return notes
