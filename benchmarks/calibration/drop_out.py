@@ -146,12 +146,38 @@ def _design(trial: Trial, values: Any, covariates: Any, missing: str) -> Repeate
     return design.ranked() if trial.twist.endswith("ranked") else design
 
 
-def simulate(trial: Trial, n_simulations: int) -> Rows:
-    """For power, the first arm gains steadily, up to 2.8 standard errors of complete data."""
-    rng, scenario, sizes = trial.rng("drop-out"), trial.scenario(), np.array(trial.sizes)
+def _outcomes(
+    trial: Trial, values: Any, covariates: Any, effect: Any, rng: np.random.Generator
+) -> dict[str, Any]:
+    """What one data set gives. Power is measured only if there is an `effect` to add to it."""
     last_visit = Hypothesis("group", contrasts.window(trial.n_visits - 1, factor="visit"))
     tests: dict[str, Any] = {"whole": "group", "interaction": "group:visit", "last": last_visit}
     scaled = "side" if trial.twist.endswith("standardized") else None
+
+    def rejects(design: RepeatedMeasuresDesign, hypothesis: Any) -> bool:
+        return design.test(hypothesis, method="welch", standardize=scaled).pvalue <= 0.05
+
+    found: dict[str, Any] = {}
+    for missing in ("keep", "mar"):
+        design = _design(trial, values, covariates, missing)
+        means = design.means.to_numpy().reshape(len(trial.sizes), -1, trial.n_visits)
+        found[f"{missing}_means"] = means[:, :, -1].T
+        found |= {f"{missing}_{name}": rejects(design, test) for name, test in tests.items()}
+        if effect is not None:
+            with_effect = _design(trial, values + effect, covariates, missing)
+            found[f"{missing}_power"] = rejects(with_effect, last_visit)
+    located = design.locate("group", "visit", n_resamples=N_RESAMPLES, rng=rng)
+    found["mar_locate"] = len(located.regions) > 0
+    found["warned"] = any("carries over" in note for note in located.notes)
+    return found
+
+
+def simulate(trial: Trial, n_simulations: int) -> Rows:
+    """For power, the first arm gains steadily, up to 2.8 standard errors of complete data.
+
+    Data sets with too few subjects or no variance at a visit are refused, and counted.
+    """
+    rng, scenario, sizes = trial.rng("drop-out"), trial.scenario(), np.array(trial.sizes)
     gain = 2.8 * np.sqrt((trial.last_sds**2 / sizes)[:2].sum())
     effect = (trial.groups == 0)[:, None, None] * np.linspace(0, gain, trial.n_visits)
 
@@ -162,23 +188,14 @@ def simulate(trial: Trial, n_simulations: int) -> Rows:
             covariates = rng.normal(size=(len(values), 2)) + (trial.groups == 0)[:, None] / 2
             covariates -= covariates.mean(axis=0)
             values = values + covariates[:, :1, None] * np.linspace(1, 0.5, trial.n_visits)
+        # A shift of the values would break the ties of 0/1 data, and is no shift of ranks.
+        has_power = study % POWER_STEP == 0 and not trial.twist.endswith(("binary", "ranked"))
         try:
-            designs = {name: _design(trial, values, covariates, name) for name in ("mar", "keep")}
+            outcomes = _outcomes(trial, values, covariates, effect if has_power else None, rng)
         except HDRMError:
             continue
-        for missing, design in designs.items():
-            means = design.means.to_numpy().reshape(len(sizes), -1, trial.n_visits)
-            found[f"{missing}_means"].append(means[:, :, -1].T)
-            for name, hypothesis in tests.items():
-                pvalue = design.test(hypothesis, method="welch", standardize=scaled).pvalue
-                found[f"{missing}_{name}"].append(pvalue <= 0.05)
-            if study % POWER_STEP == 0:
-                with_effect = _design(trial, values + effect, covariates, missing)
-                pvalue = with_effect.test(last_visit, method="welch", standardize=scaled).pvalue
-                found[f"{missing}_power"].append(pvalue <= 0.05)
-        located = designs["mar"].locate("group", "visit", n_resamples=N_RESAMPLES, rng=rng)
-        found["mar_locate"].append(len(located.regions) > 0)
-        found["warned"].append(any("carries over" in note for note in located.notes))
+        for name, outcome in outcomes.items():
+            found[name].append(outcome)
 
     row = vars(trial) | {"sizes": ", ".join(map(str, trial.sizes))}
     row |= {"n_simulations": n_simulations, "refused": n_simulations - len(found["mar_locate"])}
