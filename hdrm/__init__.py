@@ -8,8 +8,9 @@ from hdrm._results.diagnostics import Diagnostics
 from hdrm._results.local import LocalResults
 from hdrm._results.region import ConfidenceRegion
 from hdrm._results.results import HDRMResults
+from hdrm._results.summarize import summarize
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "ConfidenceRegion",
@@ -24,4 +25,5 @@ __all__ = [
     "datasets",
     "estimators",
     "simulation",
+    "summarize",
 ]

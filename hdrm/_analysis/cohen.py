@@ -39,8 +39,16 @@ def _observed_variances(
     return np.asarray(model.by_group(residuals[:, 0] ** 2) / np.maximum(dof, 1))
 
 
-def cohens_d(problem: Problem, squared_ratio: float) -> float:
-    """NaN where there is none. `squared_ratio` is the squared estimate over Σ h_i² v_i."""
+def _squared_ratio(problem: Problem) -> float:
+    """The squared estimate over Σ h_i² v_i. The scale of the hypothesis's rows cancels in it."""
+    effect, variances = problem.effect, problem.variances
+    if problem.cov_equal:
+        variances = np.full(len(variances), np.average(variances, weights=effect.model.dof))
+    return float(problem.q / effect.model.n / (variances @ effect.between.matrix.diagonal()))
+
+
+def cohens_d(problem: Problem) -> float:
+    """NaN where there is none."""
     sample, hypothesis = problem.sample, problem.hypothesis
     if hypothesis.slopes is not None or sample.ranks is not None:
         return math.nan
@@ -57,6 +65,7 @@ def cohens_d(problem: Problem, squared_ratio: float) -> float:
     if np.abs(weights - np.outer(between, within)).max() > 1e-9 * np.abs(within).max():
         # The groups have different scores, and so no common SD.
         return math.nan
+    squared_ratio = _squared_ratio(problem)
     if sample.gaps is not None:
         # Pseudo-observations vary more than subjects do, by what the gaps cost.
         variances = _observed_variances(problem, sample.gaps, within, between)

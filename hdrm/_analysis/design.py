@@ -324,7 +324,7 @@ class RepeatedMeasuresDesign:
             all. The levels of the others are averaged with equal weights, whatever the sizes of
             the groups, so ``by=[]`` gives the grand mean.
         alpha : float, default 0.05
-            One minus the level of each interval. It is kept in the table's ``attrs["alpha"]``.
+            One minus the level of each interval.
 
         Returns
         -------

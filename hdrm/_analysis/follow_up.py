@@ -9,7 +9,7 @@ from hdrm._analysis.all_rows import AllRows
 from hdrm._analysis.effects import in_data_units
 from hdrm._analysis.multiplicity import adjusted, guarded_pvalues
 from hdrm._analysis.scales import without_units
-from hdrm._analysis.tables import tabulate, warn_of_some
+from hdrm._analysis.tables import method_notes, tabulate, warn_of_some
 from hdrm._ground.errors import count, listing, warn
 from hdrm._hypothesis.families import Family
 from hdrm._methods.choice import Options
@@ -18,10 +18,16 @@ from hdrm._methods.problem import no_variance, require_poolable
 from hdrm._methods.welch import WelchMethod
 from hdrm._products.sample import Sample
 from hdrm._results import checks
-from hdrm._results.columns import f_columns, interval_columns, main_columns
+from hdrm._results.captions import averaging_note, captioned, confidence
+from hdrm._results.columns import anova_type_column, f_columns, interval_columns, main_columns
 from hdrm._results.estimates import Estimates
 
 _INTERVAL_ALPHA = 0.05
+_ADJUSTMENTS = {
+    "holm": "Holm's method",
+    "bonferroni": "Bonferroni's method",
+    "fdr_bh": "Benjamini and Hochberg's method",
+}
 
 
 def _all_at_once(sample: Sample, family: Family, rows: AllRows, cov_equal: bool) -> pd.DataFrame:
@@ -29,7 +35,9 @@ def _all_at_once(sample: Sample, family: Family, rows: AllRows, cov_equal: bool)
     effect_size = (tests.q - tests.t1) / data.model.n
     standardized = effect_size / tests.subject_variance
     columns = main_columns(tests, in_data_units(effect_size, data.unit, 1), standardized)
-    table = pd.DataFrame(columns | f_columns(tests)).iloc[family.row_order]
+    weights = "precision" if rows.is_weighted else "equal"
+    columns |= f_columns(tests) | anova_type_column(sample.layout, weights, tests.q, tests.t1)
+    table = pd.DataFrame(columns).iloc[family.row_order]
 
     untested = table["pvalue"].isna().to_numpy()
     if untested.all():
@@ -61,10 +69,9 @@ def _estimates_one_by_one(sample: Sample, family: Family, cov_equal: bool) -> pd
     return pd.concat([row.table(_INTERVAL_ALPHA) for row in estimates])
 
 
-def follow_up(
+def _rows(
     sample: Sample, family: Family, options: Options, p_adjust: str | None, standardize: list[str]
 ) -> pd.DataFrame:
-    """A row for each test of the family, with its adjusted p-value and any estimate."""
     if p_adjust != "holm":
         # An unknown method should fail before the tests have run.
         adjusted(np.array([0.01, 0.5]), p_adjust)
@@ -99,3 +106,41 @@ def follow_up(
     if family.paired and family.compare == "level":
         table.insert(0, "difference", estimates.pop("estimate").to_numpy())
     return table.assign(**{name: estimates[name].to_numpy() for name in estimates.columns})
+
+
+def _notes(family: Family, table: pd.DataFrame, p_adjust: str | None) -> list[str]:
+    """What the rows compare, and what was adjusted for their number."""
+    shown = [*family.by, *family.tested, *family.standardize]
+    if family.paired:
+        shown.append(family.paired.name)
+        if family.compare != "level":
+            shown += [factor.name for factor in family.layout.within]
+    if family.covariate:
+        shown += [factor.name for factor in family.layout.between]
+    notes = [averaging_note(family.layout, shown)]
+    if "difference" in table:
+        notes.append("A difference is the first minus the second.")
+    elif "estimate" in table and not family.covariate:
+        notes.append("An estimate takes the first level minus the second.")
+    if p_adjust is not None:
+        n_tests = count(int(table["pvalue"].notna().sum()), "test")
+        unadjusted = ", and the intervals are not" if "lower" in table else ""
+        name = _ADJUSTMENTS.get(p_adjust, f"the method {p_adjust!r}")
+        notes.append(f"The adjusted p is corrected for {n_tests} by {name}{unadjusted}.")
+    return notes
+
+
+def follow_up(
+    sample: Sample, family: Family, options: Options, p_adjust: str | None, standardize: list[str]
+) -> pd.DataFrame:
+    """A row for each test of the family, with its adjusted p-value and any estimate."""
+    table = _rows(sample, family, options, p_adjust, standardize)
+    if family.paired:
+        compared = "means" if family.compare == "level" else f"{family.compare}s"
+        what = f"pairwise comparisons of {compared} by {family.paired.name}"
+    else:
+        covariate = [family.covariate.factor.name] if family.covariate else []
+        what = f"effect of {' × '.join([*covariate, *family.tested])}"
+    notes = method_notes(table, options, standardize) + _notes(family, table, p_adjust)
+    interval = confidence(_INTERVAL_ALPHA)
+    return captioned(table, sample.layout, len(sample.dropped), what, notes, interval)

@@ -159,6 +159,7 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
 
     findings = Findings(
         layout=sample.layout,
+        n_dropped=len(sample.dropped),
         hypothesis=problem.hypothesis,
         method=method.name,
         cov_equal=options.cov_equal,
@@ -168,7 +169,7 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
         traces=tuple(in_data_units(outcome.estimate.traces, unit, (1, 2, 3)).tolist()),
         effect_size=float(in_data_units(effect_size, unit, 1)),
         standardized_effect_size=float(effect_size / per_subject),
-        cohens_d=cohens_d(problem, problem.q / n_subjects / per_subject),
+        cohens_d=cohens_d(problem),
         diagnostics=Deferred(with_method_note),
         estimates=Estimates(sample, hypothesis, options.cov_equal),
         region_traces=region_traces,

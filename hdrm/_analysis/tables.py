@@ -22,6 +22,7 @@ from hdrm._methods.problem import NoVarianceError
 from hdrm._methods.welch import WelchMethod
 from hdrm._products.sample import Sample
 from hdrm._results import notes
+from hdrm._results.captions import captioned, method_note
 from hdrm._results.columns import EFFECT_COLUMNS, f_columns, main_columns
 from hdrm._results.findings import Findings
 from hdrm._results.numerals import p_equals
@@ -60,7 +61,7 @@ def _row(findings: Findings, options: Options) -> dict[str, Any]:
         row["pvalue_se"] = outcome.pvalue_se
     if findings.method == WelchMethod.name:
         row |= f_columns(outcome)
-    return row
+    return row | findings.anova_type_column
 
 
 def _by_projection(hypotheses: list[Resolved]) -> list[int]:
@@ -113,6 +114,16 @@ def tabulate(sample: Sample, hypotheses: list[Resolved], options: Options) -> pd
     return pd.DataFrame(rows)
 
 
+def method_notes(table: pd.DataFrame, options: Options, standardize: list[str]) -> list[str]:
+    """On each method that a row used. Where the published test is undefined, that is `welch`."""
+    is_tested = table["statistic"].notna()
+    by_welch = table["fvalue"].notna() if "fvalue" in table else pd.Series(False, table.index)
+    methods = [WelchMethod.name] if by_welch.any() else []
+    if (is_tested & ~by_welch).any():
+        methods.append(options.method.name)
+    return [method_note(name, options.cov_equal, options.weights, standardize) for name in methods]
+
+
 def _at_each_level(terms: list[Term], names: list[str]) -> list[Term]:
     """The terms that are left to test at each level of the standardized factors."""
     reduced = (tuple(name for name in term if name not in names) for term in terms)
@@ -153,4 +164,7 @@ def anova_table(
     hypotheses = _anova_terms(sample.layout, standardize)
     table = tabulate(sample, list(hypotheses.values()), options)
     table.index = pd.Index(list(hypotheses), name="term")
-    return table if effect_size else table.drop(columns=list(EFFECT_COLUMNS))
+    if not effect_size:
+        table = table.drop(columns=list(EFFECT_COLUMNS))
+    remarks = method_notes(table, options, standardize)
+    return captioned(table, sample.layout, len(sample.dropped), "analysis of variance", remarks)

@@ -1,8 +1,13 @@
-"""The unit at the end of a name, as in "knee angle (°)"."""
+"""The units of a design: at the end of a name, as in "knee angle (°)", or those of MNE."""
 
 from __future__ import annotations
 
 import re
+from dataclasses import dataclass
+
+from hdrm._labels.factors import Factor
+from hdrm._labels.layout import Layout
+from hdrm._labels.mne_template import Sensors
 
 # Brackets may also hold a scale's name or its range, so only these count as units.
 _SYMBOL = (
@@ -12,6 +17,13 @@ _SYMBOL = (
 _WITH_UNIT = re.compile(rf"(.+?) [(\[]({_SYMBOL}(?:[/·]{_SYMBOL})*)[)\]]")
 # These follow their number without a space.
 _CLOSE = ("%", "°")
+_MNE_LEVEL_UNITS = {"time": "s", "frequency": "Hz"}
+# The unit in which MNE draws each type of channel, and how many of them make its stored one.
+_AMPLITUDE_UNITS = {
+    "eeg": ("µV", 1e6, "V"),
+    "mag": ("fT", 1e15, "T"),
+    "grad": ("fT/cm", 1e13, "T/m"),
+}
 
 
 def split_unit(name: str) -> tuple[str, str]:
@@ -22,3 +34,43 @@ def split_unit(name: str) -> tuple[str, str]:
 
 def with_unit(number: str, unit: str) -> str:
     return f"{number}{unit}" if not unit or unit in _CLOSE else f"{number} {unit}"
+
+
+def unit_of(layout: Layout, factor: Factor) -> str:
+    """The unit that a factor's name leaves out, which is known for MNE's times and frequencies."""
+    return _MNE_LEVEL_UNITS.get(factor.name, "") if layout.mne_template else ""
+
+
+@dataclass(frozen=True)
+class ResponseUnit:
+    """Sentences and figures give the values times `factor`, in `unit`.
+
+    Tables keep the data's own, which is `stored_unit` if that is another.
+    """
+
+    name: str
+    unit: str
+    factor: float = 1.0
+    stored_unit: str = ""
+
+
+def response_unit(layout: Layout) -> ResponseUnit:
+    """MNE's, for evoked responses of one type of channel that are neither renamed nor ranked."""
+    space = layout.mne_template.space if layout.mne_template else None
+    if layout.response == "amplitude" and isinstance(space, Sensors):
+        kind, *other_kinds = set(space.types)
+        if not other_kinds and kind in _AMPLITUDE_UNITS:
+            return ResponseUnit(layout.response, *_AMPLITUDE_UNITS[kind])
+    return ResponseUnit(*split_unit(layout.response))
+
+
+def stored_label(layout: Layout) -> str:
+    """For a table: the response with the unit of its values."""
+    shown = response_unit(layout)
+    return f"{shown.name} ({shown.stored_unit})" if shown.stored_unit else layout.response
+
+
+def response_label(layout: Layout) -> str:
+    """For an axis: the response with its unit."""
+    shown = response_unit(layout)
+    return layout.response if shown.factor == 1 else f"{shown.name} ({shown.unit})"

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from hdrm._ground.options import Floats
+from hdrm._labels.layout import Layout
 from hdrm._methods.base import Outcome
 from hdrm._methods.intervals import Errors, half_widths
 from hdrm._methods.welch_rows import WelchTests
 
 EFFECT_COLUMNS = ("effect_size", "standardized_effect_size")
+# A column that a table of ranks has only until it gets its caption.
+ANOVA_TYPE = "anova_type"
 
 
 def main_columns(test: Outcome | WelchTests, effect_size: Any, standardized: Any) -> dict[str, Any]:
@@ -25,6 +30,13 @@ def main_columns(test: Outcome | WelchTests, effect_size: Any, standardized: Any
 
 def f_columns(test: Outcome | WelchTests) -> dict[str, Any]:
     return {"fvalue": test.fvalue, "df_num": test.df_num, "df_denom": test.df_denom}
+
+
+def anova_type_column(layout: Layout, weights: str, q: Any, t1: Any) -> dict[str, Any]:
+    """Q/t1, which is the ANOVA-type statistic for ranks in groups that count equally."""
+    if not layout.is_ranked or weights != "equal":
+        return {}
+    return {ANOVA_TYPE: q / np.where(t1 > 0, t1, np.nan)}
 
 
 def interval_columns(estimate: Floats, errors: Errors, alpha: float) -> dict[str, Floats]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._labels.layout import Layout
 from hdrm._methods.base import Outcome
+from hdrm._results.columns import anova_type_column
 from hdrm._results.deferred import Deferred
 from hdrm._results.diagnostics import Diagnostics
 from hdrm._results.estimates import Estimates
@@ -32,6 +33,7 @@ class Findings:
     """
 
     layout: Layout
+    n_dropped: int
     hypothesis: Resolved
     method: str
     cov_equal: bool
@@ -47,3 +49,7 @@ class Findings:
     region_traces: tuple[float, ...] | None
     welch_pvalue: Deferred[float | None]
     tests_ranks_against_zero: bool
+
+    @property
+    def anova_type_column(self) -> dict[str, float]:
+        return anova_type_column(self.layout, self.weights, self.q_statistic, self.traces[0])

@@ -11,9 +11,10 @@ import pandas as pd
 from hdrm._ground.errors import count, import_extra
 from hdrm._ground.options import Floats, Mask
 from hdrm._methods.local.corrections import ClusterMass
+from hdrm._results.captions import captioned, confidence
 from hdrm._results.local_findings import LocalFindings
 from hdrm._results.numerals import p_equals
-from hdrm._results.wording.of_locations import describe_locations
+from hdrm._results.wording.of_locations import describe_locations, table_notes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -117,7 +118,22 @@ class LocalResults:
         ``score`` is the mass of the location's ``cluster`` (-1: none), or its enhanced score.
         A location without a test is NaN.
         """
-        return pd.DataFrame(self._columns(), index=self._findings.located.index())
+        table = pd.DataFrame(self._columns(), index=self._findings.located.index())
+        return self._captioned(table, "tests by location", of_regions=False)
+
+    def _captioned(self, table: pd.DataFrame, what: str, of_regions: bool) -> pd.DataFrame:
+        findings = self._findings
+        interval = f"simultaneous {confidence(self.alpha)}"
+        return captioned(
+            table,
+            findings.layout,
+            findings.n_dropped,
+            what,
+            table_notes(findings, of_regions),
+            interval,
+            "F",
+            findings.own_subjects,
+        )
 
     @property
     def regions(self) -> pd.DataFrame:
@@ -129,7 +145,8 @@ class LocalResults:
         ``peak`` is the largest F, which lies at ``time_peak`` and has the ``estimate``.
         ``pvalue`` is the smallest adjusted one.
         """
-        return self._findings.regions.table()
+        what = "significant clusters" if self.correction == "cluster" else "significant regions"
+        return self._captioned(self._findings.regions.table(), what, of_regions=True)
 
     def __repr__(self) -> str:
         return (

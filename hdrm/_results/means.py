@@ -24,6 +24,7 @@ from hdrm._labels.layout import Layout, cell_labels
 from hdrm._methods.intervals import Errors, mean_errors
 from hdrm._products.coupling import require_group_pairs
 from hdrm._products.sample import Sample
+from hdrm._results.captions import averaging_note, captioned, confidence
 from hdrm._results.columns import interval_columns
 
 _MOST_ROWS = 1_000_000
@@ -151,5 +152,10 @@ def mean_table(sample: Sample, by: Any, alpha: float) -> pd.DataFrame:
     )
     if layout.dimensions and layout.within[0] in factors:
         table = table.loc[in_order(layout.measured(), layout, factors).ravel()].copy()
-    table.attrs["alpha"] = alpha
-    return table
+    is_adjusted = bool(layout.covariates or layout.gaps)
+    what = "estimates" if layout.is_ranked else "means"
+    notes = [averaging_note(layout, [factor.name for factor in factors])]
+    if layout.gaps:
+        notes.append("n counts the subjects with an observed value there.")
+    title = f"adjusted {what}" if is_adjusted else what
+    return captioned(table, layout, len(sample.dropped), title, notes, confidence(alpha))

@@ -10,8 +10,8 @@ SMALLEST_SHOWN = 1e-300
 CONVENTIONAL_LEVEL = 0.05
 # A float holds no more significant digits.
 _MOST_DIGITS = 15
-# Numbers of these magnitudes are written without an exponent.
-_PLAIN_EXPONENTS = range(-4, 9)
+# Numbers that are rounded to these powers of ten are written without an exponent.
+_PLAIN_PLACES = range(-6, 7)
 
 
 def _with_enough_decimals(pvalue: float) -> str:
@@ -50,32 +50,37 @@ def _exponent(value: float) -> int:
     return math.floor(math.log10(abs(value)))
 
 
-def rounded_together(estimate: float, lower: float, upper: float) -> list[str]:
-    """An estimate and the ends of its interval, all to the same decimal place.
+def decimal_place(estimate: float, lower: float, upper: float) -> int:
+    """The power of ten to which an estimate and its interval are rounded. An end may be infinite.
 
-    That is the third digit of the largest, or the second of the half width if that comes later. An
-    end may be infinite.
+    It is the third digit of the largest, or the second of the half width if that comes later.
     """
-    values = [estimate, lower, upper]
-    finite = [value for value in values if math.isfinite(value)]
+    finite = [value for value in (estimate, lower, upper) if math.isfinite(value)]
     largest = max(map(abs, finite), default=0.0)
     if largest == 0:
-        return [rounded(value + 0.0) for value in values]
+        return 0
     top = _exponent(largest)
     half_width = max(abs(value - estimate) for value in finite)
     place = min(top - 2, _exponent(half_width) - 1) if half_width > 0 else top - 2
-    place = max(place, top - _MOST_DIGITS + 1)
+    return max(place, top - _MOST_DIGITS + 1)
 
-    def write(value: float) -> str:
-        if value == 0 or not math.isfinite(value):
-            return rounded(value + 0.0)
-        # Rounding must not hide on which side of zero a value lies.
-        own_place = min(place, _exponent(value)) if abs(value) < 10.0**place else place
-        if top in _PLAIN_EXPONENTS:
-            return f"{value:.{max(-own_place, 0)}f}"
-        return f"{value:.{_exponent(value) - own_place}e}"
 
-    return [write(value) for value in values]
+def to_place(value: float, place: int) -> str:
+    """Rounded to a power of ten, but never so that it hides on which side of zero it lies."""
+    if value == 0 or not math.isfinite(value):
+        return rounded(value + 0.0)
+    is_plain = place in _PLAIN_PLACES
+    if abs(value) <= 10.0**place / 2 or not is_plain:
+        place = min(place, _exponent(value))
+    if is_plain and place >= _PLAIN_PLACES[0] - 2:
+        return f"{value:.{max(-place, 0)}f}"
+    return f"{value:.{_exponent(value) - place}e}"
+
+
+def rounded_together(estimate: float, lower: float, upper: float) -> list[str]:
+    """An estimate and the ends of its interval, to one decimal place."""
+    place = decimal_place(estimate, lower, upper)
+    return [to_place(value, place) for value in (estimate, lower, upper)]
 
 
 def number_range(least: int, most: int) -> str:

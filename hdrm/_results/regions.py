@@ -69,14 +69,18 @@ class _Axis:
 class RegionWords:
     """One region for a report: its extent along each factor, and its row of figures.
 
-    The extents span `n_spanned` locations. Over several factors, the region may not fill them.
+    The extents have `n_levels`. Over several factors, the region may not fill them.
     `peak` is the flat position of the location with the largest F.
     """
 
     extents: list[str]
     figures: dict[str, float]
-    n_spanned: int
+    n_levels: list[int]
     peak: int
+
+    @property
+    def n_spanned(self) -> int:
+        return math.prod(self.n_levels)
 
     @property
     def size(self) -> int:
@@ -142,7 +146,7 @@ class Regions:
         for i, start in enumerate(self._starts[:n_regions]):
             locations = slice(start, start + self.figures["size"][i])
             extents = [axis.words(locations, n_levels) for axis in self._axes]
-            n_spanned = math.prod(len(np.unique(axis.ranks[locations])) for axis in self._axes)
+            spanned = [len(np.unique(axis.ranks[locations])) for axis in self._axes]
             figures = {name: float(values[i]) for name, values in self.figures.items()}
-            described.append(RegionWords(extents, figures, n_spanned, int(self._peaks[i])))
+            described.append(RegionWords(extents, figures, spanned, int(self._peaks[i])))
         return described

@@ -9,6 +9,7 @@ import pandas as pd
 
 from hdrm._ground.options import probability
 from hdrm._methods.f_distribution import FCurve
+from hdrm._results.captions import captioned, confidence, method_note
 from hdrm._results.columns import f_columns, main_columns
 from hdrm._results.deferred import DeferredField
 from hdrm._results.diagnostics import Diagnostics
@@ -170,10 +171,18 @@ class HDRMResults:
         >>> bool(res.conf_int().loc["linear", "upper"] < 0)
         True
         """
-        table = self._findings.estimates.table(probability("alpha", alpha))
+        alpha = probability("alpha", alpha)
+        table = self._findings.estimates.table(alpha)
         # With this known too, the result lets go of the data.
         self._findings.welch_pvalue()
-        return table
+        notes = ["Each interval holds on its own."]
+        return self._captioned(table, "estimates", notes, confidence(alpha))
+
+    def _captioned(
+        self, table: pd.DataFrame, what: str, notes: list[str], interval: str = "interval"
+    ) -> pd.DataFrame:
+        findings = self._findings
+        return captioned(table, findings.layout, findings.n_dropped, what, notes, interval)
 
     def sentence(self) -> str:
         """One sentence for a paper: the finding, the test, the sample and any assumption.
@@ -235,7 +244,10 @@ class HDRMResults:
         }
         if self.weights != "equal" or self.standardize:
             row |= {"weights": self.weights, "standardize": ", ".join(self.standardize)}
-        return pd.DataFrame([row], index=pd.Index([self.hypothesis], name="hypothesis"))
+        row |= self._findings.anova_type_column
+        table = pd.DataFrame([row], index=pd.Index([self.hypothesis], name="hypothesis"))
+        note = method_note(self.method, self.cov_equal, self.weights, self.standardize)
+        return self._captioned(table, "test", [note])
 
     def summary(self) -> Summary:
         """A report with the design, the hypothesis in words, the result and how far to trust it.

@@ -4,7 +4,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
 
-from hdrm import HDRMError, Hypothesis
+from hdrm import HDRMError, Hypothesis, summarize
 from hdrm import RepeatedMeasuresDesign as Design
 from tests.support import draw, quiet, trial
 
@@ -39,7 +39,7 @@ def test_a_row_is_the_t_interval_of_the_subjects_means():
         table.loc["a", "m", 2], [9, means.mean(), stats.sem(means), 8, *interval]
     )
     assert table["n"].dtype == np.int64
-    assert table.attrs["alpha"] == 0.1
+    assert "90% CI" in summarize(table).as_text()
 
 
 def test_groups_are_averaged_with_equal_weights_and_welchs_degrees_of_freedom():

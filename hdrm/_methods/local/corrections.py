@@ -141,7 +141,7 @@ class FalseDiscoveryRate(Maximum):
     level_name = "False Discovery Rate"
     claim = (
         "The level bounds the expected share of false findings among the significant locations. It "
-        "vouches for no single one of them, and for no region; use correction='max' for that."
+        "vouches for no single one of them, and for no region."
     )
 
     def adjust(
@@ -158,7 +158,7 @@ class ClusterMass(Correction):
     unit = "cluster"
     claim = (
         "A cluster's p-value says that there is an effect somewhere in it. It does not test the "
-        "cluster's edges, its peak or any one location; use correction='max' for those."
+        "cluster's edges, its peak or any one location."
     )
 
     def clusters(self, values: Floats) -> Clusters:
@@ -190,7 +190,7 @@ class Enhancement(Correction):
     words = "threshold-free cluster enhancement"
     claim = (
         "A significant location means that there is an effect at it or in its neighbourhood, so "
-        "the edges of a region are not tested; use correction='max' for those."
+        "the edges of a region are not tested."
     )
 
     def scores(self, values: Floats) -> Floats:

@@ -11,6 +11,7 @@ from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Layout
+from hdrm._labels.units import unit_of
 from hdrm._products.model import LinearModel
 from hdrm._products.sample import Sample
 from hdrm._results.views.canvas import (
@@ -20,7 +21,7 @@ from hdrm._results.views.canvas import (
     make_panels,
     plain_text,
 )
-from hdrm._results.views.scales import Scale, unit_of
+from hdrm._results.views.scales import Scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

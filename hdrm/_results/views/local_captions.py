@@ -3,47 +3,27 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import TYPE_CHECKING
 
 from hdrm._hypothesis.resolved import sees_a_constant
 from hdrm._labels.factors import Factor
-from hdrm._labels.layout import Layout
-from hdrm._labels.mne_template import Sensors
 from hdrm._labels.reading import as_number
+from hdrm._labels.units import response_label
 from hdrm._results.local_findings import LocalFindings
 from hdrm._results.numerals import number_range
 from hdrm._results.views.canvas import UNNAMED, plain_text
+from hdrm._results.views.ticks import set_response_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
 
 _LONGEST_PHRASE = 100
-# The units in which MNE draws each type of channel, and how many of them make its SI unit.
-_AMPLITUDE_UNITS = {"eeg": ("µV", 1e6), "mag": ("fT", 1e15), "grad": ("fT/cm", 1e13)}
-
-
-def _amplitude_unit(layout: Layout) -> tuple[str, float] | None:
-    """For evoked responses of one type of channel, unless the user has renamed or ranked them."""
-    template = layout.mne_template
-    if template is None or layout.response != "amplitude":
-        return None
-    if not isinstance(template.space, Sensors) or len(set(template.space.types)) > 1:
-        return None
-    return _AMPLITUDE_UNITS.get(template.space.types[0])
-
-
-def _in_unit(per_si_unit: float, value: float, _position: int) -> str:
-    return f"{round(value * per_si_unit, 9) + 0.0:g}".replace("-", "−")
 
 
 def set_value_ticks(axis: Axis, findings: LocalFindings) -> None:
     """Write the ticks in the unit that `quantity` names. The coordinates stay those of `table`."""
-    from matplotlib.ticker import FuncFormatter
-
-    unit = _amplitude_unit(findings.layout)
-    if unit and findings.correction.signed:
-        axis.set_major_formatter(FuncFormatter(partial(_in_unit, unit[1])))
+    if findings.correction.signed:
+        set_response_ticks(axis, findings.layout)
 
 
 def _compared_factors(findings: LocalFindings) -> list[Factor]:
@@ -91,10 +71,7 @@ def _describe_contrast(findings: LocalFindings, response: str, contrast: str) ->
 
 def _describe_estimate(findings: LocalFindings, label: str) -> list[str]:
     """The lines for the one contrast that has this `Located.label`."""
-    response = findings.layout.response
-    if unit := _amplitude_unit(findings.layout):
-        response = f"{response} ({unit[0]})"
-
+    response = response_label(findings.layout)
     origins = " and from ".join(span.origin for span in findings.located.spans if span.origin)
     change = f"from {origins}" if origins else ""
     contrast = label

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdrm._ground.errors import HDRMError, listing
+from hdrm._labels.units import unit_of
 from hdrm._results.local_findings import LocalFindings
 from hdrm._results.views.local_curves import plot_curves
 from hdrm._results.views.local_forests import plot_forests
 from hdrm._results.views.local_maps import plot_maps
 from hdrm._results.views.local_panels import Facets
 from hdrm._results.views.local_volcanoes import plot_volcanoes
-from hdrm._results.views.scales import Scale, unit_of
+from hdrm._results.views.scales import Scale
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

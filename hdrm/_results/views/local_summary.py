@@ -71,6 +71,8 @@ def _notes(findings: LocalFindings) -> list[str]:
     has_regions = len(findings.regions) > 0
     if has_regions:
         claim = correction.claim
+        if correction.needs_maps or not correction.uses_maxima:
+            claim += " For a claim about single locations, use correction='max'."
     else:
         claim = f"No {correction.unit} is significant. That does not show that there is no effect."
     neighbours = "; ".join(along_factor.words for along_factor in findings.neighbours)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hdrm._ground.errors import in_words
 from hdrm._ground.options import Ints
 from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Layout
@@ -71,16 +72,12 @@ def quantity(sample: Sample, alpha: float) -> str:
     return f"{adjusted}{estimate} ({100 * (1 - alpha):g}% CI)"
 
 
-def _joined(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-
-
 def _adjustments(sample: Sample) -> str:
     """Such as "adjusted for age and for drop-out (missing at random)"; else empty."""
     layout = sample.layout
     causes = []
     if layout.covariates:
-        causes.append(_joined([covariate.factor.name for covariate in layout.covariates]))
+        causes.append(in_words([covariate.factor.name for covariate in layout.covariates]))
     if layout.predicts_gaps:
         causes.append("drop-out (missing at random)")
     elif sample.gaps is not None:
@@ -96,7 +93,7 @@ def _averaging(layout: Layout, roles: Roles) -> str:
         return ""
     over_groups = any(factor in layout.between for factor in left_out)
     weights = " with equal weights" if over_groups else ""
-    return f"averaged over {_joined([factor.name for factor in left_out])}{weights}"
+    return f"averaged over {in_words([factor.name for factor in left_out])}{weights}"
 
 
 def _sample_sizes(n: Ints, layout: Layout, roles: Roles) -> str:
@@ -108,7 +105,7 @@ def _sample_sizes(n: Ints, layout: Layout, roles: Roles) -> str:
     sizes = [np.unique(counts[counts > 0]) for counts in by_group]
     if 1 < len(labels) <= _MOST_LISTED_SIZES and all(len(size) == 1 for size in sizes):
         listed = [f"{size[0]:,} ({label})" for size, label in zip(sizes, labels, strict=True)]
-        return f"n = {_joined(listed)}."
+        return f"n = {in_words(listed)}."
     fewest, most = n[n > 0].min(), n.max()
     if fewest < most:
         return f"n = {fewest:,} to {most:,} at each point."

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdrm._ground.errors import warn
+from hdrm._labels.units import response_label, unit_of
 from hdrm._products.sample import Sample
 from hdrm._results.views import profile_words as words
 from hdrm._results.views.canvas import (
@@ -35,7 +36,8 @@ from hdrm._results.views.profile_panels import (
     share_y,
 )
 from hdrm._results.views.profile_roles import assign_roles
-from hdrm._results.views.scales import Scale, unit_of
+from hdrm._results.views.scales import Scale
+from hdrm._results.views.ticks import set_response_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -124,7 +126,7 @@ def _add_counts(drawing: _Drawing, labelled: range) -> CountRows | None:
 
 def _vertical_label(sample: Sample, alpha: float, inches: float) -> str:
     """In one line if that fits, and otherwise broken first after the name of the response."""
-    parts = [plain_text(sample.layout.response, None), words.quantity(sample, alpha)]
+    parts = [plain_text(response_label(sample.layout), None), words.quantity(sample, alpha)]
     as_one = wrapped(", ".join(parts), inches, _LABEL_SIZE)
     if "\n" not in as_one:
         return as_one
@@ -240,6 +242,8 @@ def plot_profiles(
     profiles = estimate_profiles(sample, roles, scale, alpha, max_points)
 
     drawing = _draw_panels(sample, profiles, ax)
+    for panel in drawing.axes:
+        set_response_ticks(panel.yaxis, sample.layout)
     if ax is None:
         _finish_own_figure(drawing, alpha)
     else:

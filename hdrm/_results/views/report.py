@@ -54,7 +54,7 @@ class Table(SimpleTable):
         self._body = [[one_line(cell) for cell in row] for row in rows]
         self._header = [one_line(cell) for cell in headers] if headers else None
         self._aligns = aligns
-        super().__init__(self._body, headers=self._header, title=title)
+        super().__init__(self._body, headers=self._header, title=one_line(title))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._body, self._aligns, self._header, self.title)
@@ -90,13 +90,14 @@ class Table(SimpleTable):
 
     def as_text(self, **_: Any) -> str:
         widths = self._text_widths()
+        width = max(sum(widths) + len(_COLUMN_GAP) * (len(widths) - 1), _WIDTH)
         lines = []
         if self.title:
-            lines += [self.title.center(_WIDTH).rstrip(), "=" * _WIDTH]
+            lines += [self.title.center(width).rstrip(), "=" * width]
         if self._header:
-            lines += [self._text_row(self._header, widths), "-" * _WIDTH]
+            lines += [self._text_row(self._header, widths), "-" * width]
         lines += [self._text_row(row, widths) for row in self._body]
-        return "\n".join([*lines, "=" * _WIDTH])
+        return "\n".join([*lines, "=" * width])
 
     def as_html(self, **_: Any) -> str:
         lines = [f'<table class="simpletable {_NO_MATH}" style="margin-bottom: 0.8em">']

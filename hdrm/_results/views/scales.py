@@ -11,7 +11,6 @@ import numpy as np
 
 from hdrm._ground.options import Floats, Ints
 from hdrm._labels.factors import Factor
-from hdrm._labels.layout import Layout, cell_labels
 from hdrm._labels.neighbours import Arrangement, Neighbours
 from hdrm._labels.order import Order, order_of
 from hdrm._labels.texts import LevelWriter
@@ -28,7 +27,6 @@ from hdrm._results.views.ticks import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MNE_UNITS = {"time": "s", "frequency": "Hz"}
 _HOURS = re.compile(r"\bhours?\b", re.IGNORECASE)
 # Numbers stay upright, so fewer of them fit along an axis than of labels, which may be tilted.
 _NUMBERS_PER_LABEL = 0.7
@@ -42,11 +40,6 @@ class _Ticks(Enum):
     INTEGERS = auto()
     FLOATS = auto()
     LOGARITHMIC = auto()
-
-
-def unit_of(layout: Layout, factor: Factor) -> str:
-    """The unit of a factor's levels, which is known for the times and frequencies of MNE's."""
-    return _MNE_UNITS.get(factor.name, "") if layout.mne_template else ""
 
 
 def _is_ordered(order: Order, neighbours: Neighbours | None) -> bool:
@@ -239,8 +232,3 @@ class Scale:
         """The label of the axis, such as "time (s)"."""
         name = plain_text(self.name, None)
         return f"{name} ({self.unit})" if self.unit else name
-
-
-def drawn_cells(factors: tuple[Factor, ...]) -> Any:
-    """The labels of the cells of crossed factors, each factor in the order of its scale."""
-    return cell_labels(tuple(Factor(factor.name, Scale(factor).levels) for factor in factors))

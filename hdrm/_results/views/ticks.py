@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from hdrm._ground.options import Floats, Ints
+from hdrm._labels.layout import Layout
+from hdrm._labels.units import response_unit
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
@@ -116,3 +119,16 @@ def set_logarithmic_ticks(axis: Axis, ratio: float) -> None:
     axis.set_major_locator(ticker.LogLocator(subs=multiples, numticks=12))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def _in_unit(factor: float, value: float, _position: int) -> str:
+    return f"{round(value * factor, 9) + 0.0:g}".replace("-", "−")
+
+
+def set_response_ticks(axis: Axis, layout: Layout) -> None:
+    """Write the ticks in the unit of `response_label`. The coordinates stay those of the data."""
+    from matplotlib.ticker import FuncFormatter
+
+    factor = response_unit(layout).factor
+    if factor != 1:
+        axis.set_major_formatter(FuncFormatter(partial(_in_unit, factor)))

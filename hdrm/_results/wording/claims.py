@@ -13,7 +13,7 @@ from functools import cached_property
 from hdrm._ground.errors import in_words
 from hdrm._hypothesis.aspects import Aspect, Aspects, Kind
 from hdrm._labels.layout import Layout
-from hdrm._labels.units import split_unit, with_unit
+from hdrm._labels.units import response_unit, with_unit
 from hdrm._results.wording.levels import FactorWords
 
 # Up to so many levels that are compared are named.
@@ -206,7 +206,7 @@ class Claim:
 
     def _response(self, stands_alone: bool) -> str:
         """One that `stands_alone` may open a sentence, which a user's label should not do."""
-        name = split_unit(self.layout.response)[0]
+        name = response_unit(self.layout).name
         if self.layout.is_ranked:
             name, stands_alone = f"the {name}", False
         for covariate in self.layout.covariates:
@@ -214,7 +214,7 @@ class Claim:
                 slopes = covariate.factor.levels
                 on = slopes[0] if len(slopes) == 1 else covariate.factor.name
                 return f"the slope of {name} on {on}"
-        return f"mean {name}" if stands_alone else name
+        return f"mean {name}" if stands_alone and not name.casefold().startswith("mean ") else name
 
     def _quantity(self, comparisons: list[_Words]) -> str:
         quantity = self._response(stands_alone=not comparisons)
@@ -262,13 +262,22 @@ class Claim:
         """Of one contrast: what is higher or lower, or else the contrast itself."""
         return self._quantity(self._comparisons[: -1 if self.has_direction else None])
 
+    @property
+    def _has_unit(self) -> bool:
+        kinds = {part.aspect.kind for part in self._comparisons if not part.is_linear}
+        return not kinds & {Kind.TREND, Kind.GIVEN} and self.aspects.slopes is None
+
+    @property
+    def factor(self) -> float:
+        """What takes a value of the contrast to the unit of `amount`."""
+        return response_unit(self.layout).factor if self._has_unit else 1.0
+
     def amount(self, number: str) -> str:
         """A value of the contrast with its unit, where that is known."""
-        kinds = {part.aspect.kind for part in self._comparisons if not part.is_linear}
-        if kinds & {Kind.TREND, Kind.GIVEN} or self.aspects.slopes is not None:
+        if not self._has_unit:
             return number
         steps = [f"per {part.step}" for part in self._comparisons if part.is_linear]
-        return " ".join([with_unit(number, split_unit(self.layout.response)[1]), *steps])
+        return " ".join([with_unit(number, response_unit(self.layout).unit), *steps])
 
     def way(self, sign: float) -> str:
         """The direction of one contrast, in a word or two."""

@@ -14,9 +14,8 @@ from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Layout
 from hdrm._labels.order import order_of
 from hdrm._labels.texts import LevelWriter
-from hdrm._labels.units import split_unit, with_unit
+from hdrm._labels.units import split_unit, unit_of, with_unit
 
-_MNE_UNITS = {"time": "s", "frequency": "Hz"}
 # A label that needs no factor's name beside it has a word of two letters or more.
 _WORD = re.compile(r"[^\W\d_]{2}")
 _SAY_NOTHING_ALONE = {"true", "false", "yes", "no", "low", "high", "medium", "none", "on", "off"}
@@ -53,21 +52,23 @@ class FactorWords:
 
     @property
     def unit(self) -> str:
-        if self.layout.mne_template is not None and self.factor.name in _MNE_UNITS:
-            return _MNE_UNITS[self.factor.name]
-        return "" if self.is_cells else split_unit(self.factor.name)[1]
+        if self.is_cells:
+            return ""
+        return unit_of(self.layout, self.factor) or split_unit(self.factor.name)[1]
 
     @property
     def singular(self) -> str:
         """What one level is."""
         if self.is_cells:
             return f"combination of {self.name}"
-        return f"level of {self.name}" if self.name.startswith("%") else self.name
+        return "point" if self.name.startswith("%") else self.name
 
     @property
     def plural(self) -> str:
         if self.is_cells:
             return f"combinations of {self.name}"
+        if self.name.startswith("%"):
+            return "points"
         return f"{self.name}s" if _REGULAR_NOUN.fullmatch(self.name) else f"levels of {self.name}"
 
     @property

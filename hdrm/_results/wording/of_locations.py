@@ -14,7 +14,7 @@ from hdrm._results.numerals import p_equals, rounded, rounded_together
 from hdrm._results.regions import RegionWords
 from hdrm._results.wording.claims import Claim
 from hdrm._results.wording.levels import FactorWords
-from hdrm._results.wording.study import closing, groups_in_order, opened
+from hdrm._results.wording.study import Study, groups_in_order, opened
 
 # So many regions, and levels of an unordered factor in each, are listed one by one.
 _MOST_REGIONS = 3
@@ -64,22 +64,28 @@ class _Sentence:
 
     @property
     def _preposition(self) -> str:
-        return "at" if all(factor.is_time_like for factor in self._factors) else "for"
+        return "at" if all(factor.is_time_like for factor in self._factors) else "in"
 
     def _joined(self, pieces: list[str]) -> str:
         """From words for each factor to a place, such as "Pz at time 0.3 to 0.4 s"."""
-        pairs = list(zip(self._factors, pieces, strict=True))
+        pairs = [(f, piece) for f, piece in zip(self._factors, pieces, strict=True) if piece]
         items = ", ".join(piece for factor, piece in pairs if not factor.is_time_like)
         times = ", ".join(piece for factor, piece in pairs if factor.is_time_like)
         return " at ".join(filter(None, [items, times]))
 
-    def _level(self, location: int) -> str:
-        """With its preposition."""
+    def _level(self, location: int, region: RegionWords | None = None) -> str:
+        """With its preposition. It leaves out the factors in which a `region` has one level."""
         located = self.findings.located
         places = np.unravel_index(location, located.shape)
         axes = zip(self._factors, located.spans, places, strict=True)
         levels = [factor.level(int(span.at[place])) for factor, span, place in axes]
-        return f"{self._preposition} {self._joined(levels)}"
+        if region is not None:
+            levels = [
+                level if n > 1 else "" for level, n in zip(levels, region.n_levels, strict=True)
+            ]
+        named = [factor for factor, level in zip(self._factors, levels, strict=True) if level]
+        preposition = "at" if all(factor.is_time_like for factor in named) else "in"
+        return f"{preposition} {self._joined(levels)}"
 
     def _place(self, region: RegionWords) -> str:
         extents = zip(self._factors, region.extents, strict=True)
@@ -91,13 +97,16 @@ class _Sentence:
     def _size(self, location: int, with_band: bool) -> str:
         """The estimate at a location, such as "2.80 lower, simultaneous 95% CI 0.63 to 4.98"."""
         findings, claim = self.findings, self._claim
-        estimate = float(findings.figures.estimate[location])
+        factor = claim.factor
+        estimate = float(findings.figures.estimate[location]) * factor
         sign = -1.0 if claim.has_direction and estimate < 0 else 1.0
         if with_band and findings.band is not None:
-            ends = sorted(sign * float(end[location]) for end in findings.band)
+            ends = sorted(sign * factor * float(end[location]) for end in findings.band)
         else:
             # These only set the digits.
-            ends = [sign * estimate + 2 * side * findings.figures.se[location] for side in (-1, 1)]
+            ends = [
+                sign * estimate + side * factor * findings.figures.se[location] for side in (-2, 2)
+            ]
         number, lower, upper = rounded_together(sign * estimate, *ends)
         words = claim.size(sign, number)
         if not with_band or findings.band is None:
@@ -114,12 +123,16 @@ class _Sentence:
         pvalue = p_equals(region.figures["pvalue"])
         is_signed = findings.correction.signed
         if findings.correction.needs_maps:
-            size = [f"peak {self._size(region.peak, with_band=False)}"] if is_signed else []
+            size = (
+                [f"{self._size(region.peak, with_band=False)} at its largest |t|"]
+                if is_signed
+                else []
+            )
             if "mass" in region.figures:
                 return "; ".join([*size, f"mass {rounded(region.figures['mass'])}, {pvalue}"])
             return "; ".join([*size, f"smallest adjusted {pvalue}"])
         size = [self._size(region.peak, with_band=True)] if is_signed else []
-        where = f"most clearly {self._level(region.peak)}: " if region.size > 1 else ""
+        where = f"most clearly {self._level(region.peak, region)}: " if region.size > 1 else ""
         if not is_signed:
             size = [f"F = {rounded(region.figures['peak'])}"]
         pvalue = p_equals(float(findings.pvalue_adj[region.peak]))
@@ -133,8 +146,12 @@ class _Sentence:
         if correction.unit == "cluster":
             clusters = "a cluster" if len(regions) == 1 else "each of the clusters"
             return f"somewhere in {clusters} spanning {self._listed(regions)}"
-        near = "at or near" if correction.needs_maps else self._preposition
-        return f"{near} {self._listed(regions)}"
+        if correction.needs_maps:
+            return f"at or near {self._listed(regions)}"
+        is_along_time = self._preposition == "at" and len(self._factors) == 1
+        leads = ["from" if is_along_time and r.size > 1 else self._preposition for r in regions]
+        pairs = zip(leads, regions, strict=True)
+        return in_words([f"{lead} {self._listed([region])}" for lead, region in pairs])
 
     def _region_by_region(self, regions: list[RegionWords]) -> str:
         claim = self._claim
@@ -161,7 +178,7 @@ class _Sentence:
         else:
             comma = "," if claim.is_joint else ""
             words = f"{claim.effect()}{comma} {near} {findings.n_significant:,}"
-        which = "above all" if len(findings.regions) > len(regions) else "namely"
+        which = "the strongest being" if len(findings.regions) > len(regions) else "namely"
         return f"{words} of {self._locations}, {which} {self._listed(regions)}"
 
     def _nothing(self) -> str:
@@ -200,19 +217,19 @@ class _Sentence:
             words += f", with {count(n_further, 'further significant cluster')}"
         return words
 
-    def _tests(self) -> str:
+    def tests(self) -> str:
         findings = self.findings
         words = f"Welch-type {'t' if findings.correction.signed else 'F'} tests"
         if findings.side:
             words = f"one-sided {words}"
         if len(findings.regions) and not self._counts_locations:
-            words += f" {self._preposition} each of {self._locations}"
+            words += f" at each of {self._locations}"
         words += _within_windows(findings)
         if names := findings.located.standardize:
             words += f", each level of {in_words(names)} standardized"
         return words
 
-    def _correction(self) -> str:
+    def correction(self) -> str:
         findings, correction = self.findings, self.findings.correction
         details = [findings.mass_words] if findings.mass_words else []
         resamples = f"{findings.n_resamples:,} {findings.resampling_words}"
@@ -229,12 +246,23 @@ class _Sentence:
             claim.setting_of_direction if is_directed else claim.setting, self._finding()
         )
         groups = groups_in_order(findings.layout, located.whole, located.aspects)
-        sample = closing(
+        study = Study(
             findings.layout, groups, located.aspects, findings.n_dropped, findings.own_subjects
         )
-        return f"{finding}, by {self._tests()}, with {self._correction()}, {sample}."
+        return f"{finding}, by {self.tests()}, with {self.correction()}, {study.closing()}."
 
 
 def describe_locations(findings: LocalFindings) -> str:
     """See `LocalResults.sentence`."""
     return str(_Sentence(findings))
+
+
+def table_notes(findings: LocalFindings, of_regions: bool) -> list[str]:
+    """What a table of locations or regions tests, estimates and may claim."""
+    sentence = _Sentence(findings)
+    notes = [f"Null hypothesis at each location: {null_hypothesis(findings)}."]
+    if findings.located.label:
+        where = ", at the largest F of each row" if of_regions else ""
+        notes.append(f"The estimate is {findings.located.label}{where}.")
+    method = f"Tested by {sentence.tests()}, with {sentence.correction()}."
+    return [*notes, method, findings.correction.claim]

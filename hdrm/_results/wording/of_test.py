@@ -17,7 +17,7 @@ from hdrm._methods.intervals import reported_parts
 from hdrm._results.findings import Findings
 from hdrm._results.numerals import CONVENTIONAL_LEVEL, p_equals, rounded, rounded_together
 from hdrm._results.wording.claims import Claim
-from hdrm._results.wording.study import closing, groups_in_order, opened
+from hdrm._results.wording.study import Study, groups_in_order, opened
 
 # Among more rows than this, an interval for the clearest would rest on the far tail of t.
 _MOST_ROWS_SEARCHED = 100
@@ -70,9 +70,8 @@ def _groups(findings: Findings) -> list[int]:
 
 
 def _closing(findings: Findings) -> str:
-    n_dropped = len(findings.diagnostics().dropped_subjects)
     groups = np.array(_groups(findings))
-    return closing(findings.layout, groups, findings.hypothesis.aspects, n_dropped)
+    return Study(findings.layout, groups, findings.hypothesis.aspects, findings.n_dropped).closing()
 
 
 def _verdicts(findings: Findings, *further: float) -> set[bool]:
@@ -89,8 +88,9 @@ def _orientation(claim: Claim | None, row: pd.Series) -> float:
 def _estimate(claim: Claim | None, row: pd.Series, response: str) -> tuple[str, str]:
     """A row of `Estimates.table` as a clause, and its interval in the direction of that."""
     sign = _orientation(claim, row)
-    ends = sorted([sign * row["lower"], sign * row["upper"]])
-    estimate, lower, upper = rounded_together(sign * row["estimate"], *ends)
+    factor = sign * claim.factor if claim else 1.0
+    ends = sorted([factor * row["lower"], factor * row["upper"]])
+    estimate, lower, upper = rounded_together(factor * row["estimate"], *ends)
     if claim is None:
         return f"the given contrast of {response} was {estimate}", f"{lower} to {upper}"
     return f"{claim.subject} {claim.predicate(sign, estimate)}", f"{lower} to {upper}"

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from hdrm._ground.errors import count, in_words
@@ -34,7 +36,7 @@ def groups_in_order(layout: Layout, whole: Operator, aspects: Aspects | None) ->
     return np.flatnonzero(leverages > 1e-20 * leverages.max())
 
 
-def _subjects(layout: Layout, groups: Ints, are_named: bool) -> str:
+def _sizes(layout: Layout, groups: Ints, are_named: bool) -> str:
     sizes = layout.sizes[groups].tolist()
     subjects = count(sum(sizes), "subject")
     if len(sizes) == 1:
@@ -53,7 +55,7 @@ def _are_named(aspects: Aspects | None) -> bool:
     return aspect.kind in (Kind.PAIR, Kind.EFFECT) and aspect.n_levels <= MOST_NAMED
 
 
-def assumption(layout: Layout) -> str:
+def _assumption(layout: Layout) -> str:
     """What was assumed of a design's gaps."""
     if not layout.predicts_gaps:
         return "gaps were assumed to fall by chance (missing completely at random)"
@@ -63,33 +65,47 @@ def assumption(layout: Layout) -> str:
     )
 
 
-def adjustment(layout: Layout, slopes: slice | None = None) -> str:
-    """The covariates, but for one whose `slopes` are tested; empty if there are none."""
-    names = [term.factor.name for term in layout.covariates if term.slopes != slopes]
-    return f"adjusted for {in_words(names)}" if names else ""
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The subjects of some `groups`. `own_subjects` is as for the findings of `locate`."""
 
+    layout: Layout
+    groups: Ints
+    aspects: Aspects | None
+    n_dropped: int
+    own_subjects: tuple[int, int] | None = None
 
-def closing(
-    layout: Layout,
-    groups: Ints,
-    aspects: Aspects | None,
-    n_dropped: int,
-    own_subjects: tuple[int, int] | None = None,
-) -> str:
-    """The clauses after the test. `own_subjects` is as for the findings of `locate`."""
-    subjects = f"in {_subjects(layout, groups, _are_named(aspects))}"
-    if own_subjects:
-        subjects += f", of whom {number_range(*own_subjects)} had values at each location"
-    if n_dropped:
-        subjects += f", after leaving out {n_dropped:,} with missing values"
-    words = ", ".join(
-        filter(None, [adjustment(layout, aspects.slopes if aspects else None), subjects])
-    )
-    if not layout.gaps:
+    @property
+    def _subjects(self) -> str:
+        words = _sizes(self.layout, self.groups, _are_named(self.aspects))
+        if self.own_subjects:
+            words += f", of whom {number_range(*self.own_subjects)} had values at each location"
+        if self.n_dropped:
+            words += f", after leaving out {self.n_dropped:,} with missing values"
         return words
-    n_values = (layout.sizes * layout.lengths)[groups]
-    shares = np.array([share for share, _ in layout.gaps])[groups]
-    if not shares.any() and not layout.covariates:
-        return words
-    missing = percent(n_values @ shares / n_values.sum())
-    return f"{words}; {missing} of their values were missing, and {assumption(layout)}"
+
+    @property
+    def _adjustment(self) -> list[str]:
+        """The covariates, but for one whose slopes are tested."""
+        tested = self.aspects.slopes if self.aspects else None
+        names = [term.factor.name for term in self.layout.covariates if term.slopes != tested]
+        return [f"adjusted for {in_words(names)}"] if names else []
+
+    @property
+    def _gaps(self) -> str:
+        """A clause with its semicolon; empty if these subjects have no gaps."""
+        layout = self.layout
+        shares = np.array([share for share, _ in layout.gaps])
+        if not layout.gaps or not shares[self.groups].any():
+            return ""
+        n_values = (layout.sizes * layout.lengths)[self.groups]
+        missing = percent(n_values @ shares[self.groups] / n_values.sum())
+        return f"; {missing} of their values were missing, and {_assumption(layout)}"
+
+    def closing(self) -> str:
+        """The clauses of a sentence that follow the test."""
+        return ", ".join([*self._adjustment, f"in {self._subjects}"]) + self._gaps
+
+    def note(self) -> str:
+        """The same as a sentence under a table."""
+        return f"{', '.join([f'Based on {self._subjects}', *self._adjustment])}{self._gaps}."

@@ -1,0 +1,93 @@
+"""What a table is about, kept in its ``attrs`` for `hdrm.summarize`.
+
+pandas copies them along with a table and writes them to Parquet, so they are plain text and
+numbers. None of them depends on the rows' order or labels, which a user may change.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from hdrm._ground.errors import in_words
+from hdrm._labels.layout import Layout
+from hdrm._labels.units import stored_label
+from hdrm._results.columns import ANOVA_TYPE
+from hdrm._results.wording.study import Study
+
+_KEY = "hdrm"
+_METHODS = {
+    "welch": "F tests are of the Welch type",
+    "pearson": "W is the statistic of Sattler and Hichert (2025), with their Pearson p-value",
+    "signflip": "W is the statistic of Sattler and Hichert (2025), with a p-value from sign flips",
+}
+
+
+@dataclass(frozen=True)
+class Caption:
+    """Without one, a table gets these defaults.
+
+    Attributes
+    ----------
+    interval, statistic
+        The headers of the columns ``lower`` to ``upper``, and ``statistic``.
+    anova_type
+        For ranks, Q/t1 of each row, under the `repr` of that row's ``statistic``.
+    """
+
+    title: str = ""
+    notes: list[str] = field(default_factory=list)
+    interval: str = "interval"
+    statistic: str = "statistic"
+    anova_type: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> Caption:
+        return cls(**table.attrs.get(_KEY, {}))
+
+
+def confidence(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}% CI"
+
+
+def method_note(method: str, cov_equal: bool, weights: str, standardize: Sequence[str]) -> str:
+    words = [_METHODS[method]]
+    if cov_equal:
+        words.append("equal covariances are assumed")
+    if weights == "precision":
+        words.append("the groups are weighted by their precision")
+    if standardize:
+        words.append(f"each level of {in_words(standardize)} is standardized")
+    return f"{'; '.join(words)}."
+
+
+def averaging_note(layout: Layout, shown: Sequence[str]) -> str:
+    """Empty if all factors are among those `shown`."""
+    factors = layout.between + layout.within
+    others = [factor.name for factor in factors if factor.name not in shown and len(factor) > 1]
+    return f"Averaged over {in_words(others)}, with equal weights." if others else ""
+
+
+def captioned(
+    table: pd.DataFrame,
+    layout: Layout,
+    n_dropped: int,
+    what: str,
+    notes: Sequence[str] = (),
+    interval: str = "interval",
+    statistic: str = "W",
+    own_subjects: tuple[int, int] | None = None,
+) -> pd.DataFrame:
+    """Give the table its caption, in place. `what` it holds follows the response in the title."""
+    anova_type = {}
+    if ANOVA_TYPE in table:
+        pairs = zip(table["statistic"].tolist(), table.pop(ANOVA_TYPE).tolist(), strict=True)
+        anova_type = {repr(key): value for key, value in pairs if np.isfinite(value)}
+    study = Study(layout, np.arange(layout.n_groups), None, n_dropped, own_subjects)
+    all_notes = [*filter(None, notes), study.note()]
+    caption = Caption(f"{stored_label(layout)}: {what}", all_notes, interval, statistic, anova_type)
+    table.attrs[_KEY] = asdict(caption)
+    return table

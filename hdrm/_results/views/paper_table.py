@@ -1,0 +1,221 @@
+"""Any of our DataFrames as a table for a paper. Its columns are recognized by their names."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdrm._ground.errors import listing
+from hdrm._ground.options import Floats
+from hdrm._labels.texts import LevelWriter
+from hdrm._results.captions import Caption
+from hdrm._results.columns import EFFECT_COLUMNS
+from hdrm._results.numerals import decimal_place, format_pvalue, rounded, to_place
+from hdrm._results.views.report import Report, Table, make_report
+
+_ESTIMATES = ("difference", "estimate", "power")
+_HEADERS = {
+    "pvalue": "p",
+    "pvalue_adj": "adjusted p",
+    "pvalue_se": "SE of p",
+    "peak": "peak F",
+    "effect_size": "sq. effect",
+    "standardized_effect_size": "sq. std. effect",
+}
+_ANOVA_TYPE_NOTE = "ATS is the ANOVA-type statistic of the ranks. The p-value is that of F."
+_SQUARED_NOTE = "The effect sizes are unbiased estimates of squares, and so can be negative."
+_MOST_LEVELS = 10
+# Rows share one decimal place if their own ones are no further apart than this.
+_PLACES_APART = 2
+# Estimates below this get their power of ten in the header.
+_SMALLEST_PLAIN = 1e-3
+
+
+@dataclass(frozen=True)
+class _Column:
+    header: str
+    cells: list[str]
+    align: str = "r"
+
+
+def _written(values: Floats, write: Callable[[float], str]) -> list[str]:
+    return ["" if math.isnan(value) else write(value) for value in values]
+
+
+def _dof(value: float) -> str:
+    return f"{value:.1f}".removesuffix(".0") if value >= 10 else rounded(value)
+
+
+def _labels(values: Any) -> list[str]:
+    """The levels of a factor, or the sets of them that a region has."""
+    levels = pd.Index(values, tupleize_cols=False)
+    write = LevelWriter(levels)
+    return [
+        listing([write(item) for item in level], _MOST_LEVELS, quoted=False)
+        if isinstance(level, tuple)
+        else ("" if pd.isna(level) else write(level))
+        for level in levels
+    ]
+
+
+class _Builder:
+    """Each step takes its columns out of those that remain, so that none is shown twice."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self._index, self.caption = table.index, Caption.of(table)
+        self._remaining = list(table.items())
+        self.notes: list[str] = []
+
+    def _peek(self, name: str) -> Floats | None:
+        for header, values in self._remaining:
+            if header == name and pd.api.types.is_numeric_dtype(values):
+                return np.asarray(values.to_numpy(np.float64, na_value=np.nan))
+        return None
+
+    def _take(self, name: str) -> Floats | None:
+        values = self._peek(name)
+        if values is not None:
+            del self._remaining[[header for header, _ in self._remaining].index(name)]
+        return values
+
+    def _take_or_nan(self, name: str) -> Floats:
+        values = self._take(name)
+        return np.full(len(self._index), np.nan) if values is None else values
+
+    def index_columns(self) -> list[_Column]:
+        """Those that only number the rows or the regions say nothing."""
+        index = self._index
+        is_of_regions = index.names == ["region"] and self._peek("size") is not None
+        if index.dtype.kind == "i" and (index.names == [None] or is_of_regions):
+            return []
+        return [
+            _Column("" if name is None else str(name), _labels(index.get_level_values(i)), "l")
+            for i, name in enumerate(index.names)
+        ]
+
+    def place_columns(self) -> list[_Column]:
+        """Those before the figures, as in `regions`, where a start and a stop become a range."""
+        headers = [str(header) for header, _ in self._remaining]
+        known = {*_ESTIMATES, *_HEADERS, "statistic", "fvalue", "size", "n"}
+        n_places = next((i for i, header in enumerate(headers) if header in known), 0)
+        places, self._remaining = self._remaining[:n_places], self._remaining[n_places:]
+        columns: list[_Column] = []
+        for header, (_, values) in zip(headers, places, strict=False):
+            name, cells = header.removesuffix("_stop"), _labels(values)
+            if columns and columns[-1].header == f"{name}_start":
+                ends = zip(columns.pop().cells, cells, strict=True)
+                cells = [" to ".join(dict.fromkeys(pair)) for pair in ends]
+                header = name
+            elif header.endswith("_peak"):
+                # A cluster does not place its effect, and a single level is its own peak.
+                if self._peek("mass") is not None or (columns and columns[-1].cells == cells):
+                    continue
+                header = f"peak {header.removesuffix('_peak')}"
+            columns.append(_Column(header, cells, "l"))
+        return columns
+
+    def estimate_columns(self) -> tuple[list[_Column], list[_Column]]:
+        """The estimate with its interval, and apart from those its standard error."""
+        name = next((name for name in _ESTIMATES if self._peek(name) is not None), None)
+        if name is None:
+            return [], []
+        figures = np.array([self._take_or_nan(key) for key in (name, "lower", "upper", "se")])
+        largest = np.abs(figures[np.isfinite(figures)]).max(initial=0.0)
+        exponent = 3 * math.floor(math.log10(largest) / 3) if 0 < largest < _SMALLEST_PLAIN else 0
+        times = f" (× 1e{exponent})" if exponent else ""
+        estimates, lowers, uppers, errors = figures / 10.0**exponent
+
+        # Without an interval, the standard error says which digits matter.
+        ends = np.where(np.isnan(lowers), estimates + 2 * errors, [lowers, uppers])
+        places = [decimal_place(*row) for row in zip(estimates, *ends, strict=True)]
+        usable = [place for place, value in zip(places, estimates, strict=True) if abs(value) > 0]
+        if usable and max(usable) - min(usable) <= _PLACES_APART:
+            places = [sorted(usable)[(len(usable) - 1) // 2]] * len(places)
+
+        def cells(values: Floats) -> list[str]:
+            pairs = zip(values, places, strict=True)
+            return ["" if math.isnan(value) else to_place(value, place) for value, place in pairs]
+
+        intervals = [
+            f"[{lower}, {upper}]" if lower or upper else ""
+            for lower, upper in zip(cells(lowers), cells(uppers), strict=True)
+        ]
+        main = [
+            _Column(name + times, cells(estimates)),
+            _Column(self.caption.interval + times, intervals),
+        ]
+        if any(self._peek(column) is not None for column in EFFECT_COLUMNS):
+            # Beside an estimate, its square says nothing more.
+            for column in EFFECT_COLUMNS:
+                self._take(column)
+        return main, [_Column("SE" + times, cells(errors))]
+
+    def test_columns(self) -> list[_Column]:
+        """F for the rows that have a denominator's degrees of freedom, and else the statistic."""
+        statistic, f_hat, _ = map(self._take_or_nan, ("statistic", "f_hat", "tau_hat"))
+        fvalue, df_num, df_denom, df = map(
+            self._take_or_nan, ("fvalue", "df_num", "df_denom", "df")
+        )
+        is_f_test = ~np.isnan(fvalue) & ~np.isinf(df_denom)
+        dofs = np.where(is_f_test, [df_num, df_denom], [f_hat, df])
+        dof_cells = zip(*(_written(row, _dof) for row in dofs), strict=True)
+        two_decimals = "{:.2f}".format
+        columns = [
+            _Column("F", _written(np.where(is_f_test, fvalue, np.nan), two_decimals)),
+            _Column(
+                self.caption.statistic,
+                _written(np.where(is_f_test, np.nan, statistic), two_decimals),
+            ),
+            _Column("df", [", ".join(filter(None, pair)) for pair in dof_cells]),
+        ]
+        for name in ("pvalue", "pvalue_adj"):
+            columns.append(
+                _Column(_HEADERS[name], _written(self._take_or_nan(name), format_pvalue))
+            )
+
+        keys = map(repr, statistic.tolist())
+        anova_type = np.array([self.caption.anova_type.get(key, np.nan) for key in keys])
+        if not np.isnan(anova_type).all():
+            self.notes.append(_ANOVA_TYPE_NOTE)
+        return [*columns, _Column("ATS", _written(anova_type, two_decimals))]
+
+    def other_columns(self) -> list[_Column]:
+        columns = []
+        for header, values in self._remaining:
+            if header == "pvalue_se" and not values.any():
+                continue
+            if header in EFFECT_COLUMNS and _SQUARED_NOTE not in self.notes:
+                self.notes.append(_SQUARED_NOTE)
+            if pd.api.types.is_float_dtype(values):
+                write = partial(rounded, digits=3 if header in _HEADERS else 4)
+                cells, align = _written(values.to_numpy(np.float64, na_value=np.nan), write), "r"
+            else:
+                cells, align = (
+                    _labels(values),
+                    "r" if pd.api.types.is_integer_dtype(values) else "l",
+                )
+            name = _HEADERS.get(header, header) if isinstance(header, str) else _labels([header])[0]
+            columns.append(_Column(name, cells, align))
+        return columns
+
+
+def paper_table(table: pd.DataFrame) -> Report:
+    """See `hdrm.summarize`. A column without any entry is left out."""
+    builder = _Builder(table)
+    labels = builder.index_columns() + builder.place_columns()
+    estimates, errors = builder.estimate_columns()
+    figures = estimates + builder.test_columns() + errors + builder.other_columns()
+    columns = labels + [column for column in figures if any(column.cells)]
+    rows = list(zip(*(column.cells for column in columns), strict=True))
+    aligns = "".join(column.align for column in columns)
+    headers = [column.header for column in columns]
+    caption = builder.caption
+    notes = caption.notes + builder.notes if rows else ["The table has no rows.", *caption.notes]
+    tables = [Table(rows, aligns, headers, caption.title)] if rows else []
+    return make_report(tables, " ".join(notes), ())

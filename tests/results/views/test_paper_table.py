@@ -1,0 +1,120 @@
+"""`hdrm.summarize`."""
+
+import csv
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from hdrm import HDRMError, summarize
+from hdrm import RepeatedMeasuresDesign as Design
+from tests.support import quiet, trial
+
+pytestmark = quiet
+
+
+def shown(table):
+    """The cells of the formatted table, as text."""
+    header, *rows = summarize(table).tables[0].data
+    return pd.DataFrame(rows, columns=header)
+
+
+def numbers(cells):
+    return np.array([cell.strip("[]").split(", ") for cell in cells], dtype=float).squeeze()
+
+
+@pytest.fixture(scope="module")
+def design():
+    data = trial().query("week <= 4")
+    return Design.from_formula("full ~ arm * week | id", data)
+
+
+def test_the_figures_of_a_paper_come_first_and_are_those_of_the_table(design):
+    table = design.pairwise("arm", by="week")
+    before, cells = table.copy(), shown(table)
+    labels, figures = ["week", "first", "second"], ["difference", "95% CI", "F", "df", "p"]
+    assert list(cells) == [*labels, *figures, "adjusted p", "SE"]
+    assert cells[labels].to_numpy().tolist() == [list(map(str, row)) for row in table.index]
+    for header, columns, tolerance in (
+        ("difference", "difference", 0.051),
+        ("95% CI", ["lower", "upper"], 0.051),
+        ("F", "fvalue", 0.0051),
+        ("df", ["df_num", "df_denom"], 0.051),
+        ("p", "pvalue", 5.1e-5),
+        ("adjusted p", "pvalue_adj", 5.1e-5),
+    ):
+        np.testing.assert_allclose(numbers(cells[header]), table[columns], atol=tolerance)
+    pd.testing.assert_frame_equal(table, before)
+    assert "12 tests by Holm's method, and the intervals are not" in summarize(table).extra_txt
+
+
+def test_each_statistic_and_interval_is_called_what_it_is(design):
+    pearson = design.anova_table()
+    np.testing.assert_allclose(numbers(shown(pearson)["W"]), pearson["statistic"], atol=0.0051)
+    assert list(shown(design.anova_table(method="welch"))) == ["term", "F", "df", "p"]
+    assert "90% CI" in shown(design.test("arm").conf_int(0.1))
+    located = design.locate("arm", alpha=0.2, rng=0).table
+    np.testing.assert_allclose(numbers(shown(located)["F"]), located["statistic"], atol=0.0051)
+    paired = Design(np.random.default_rng(0).normal(size=(12, 3))).locate("zero", alpha=0.2)
+    assert "simultaneous 80% CI" in shown(paired.table)
+    bare = pd.DataFrame(located.to_numpy(), columns=located.columns)
+    assert "statistic" in shown(bare)
+
+
+def test_ranks_get_the_anova_type_statistic_however_the_rows_are_picked():
+    x = np.random.default_rng(0).normal(size=(14, 4)) + np.arange(4) / 2
+    ranks = stats.rankdata(x).reshape(x.shape)
+    centring = np.eye(4) - 1 / 4
+    expected = 14 * ranks.mean(0) @ centring @ ranks.mean(0) / np.trace(centring @ np.cov(ranks.T))
+    ranked = Design(x).ranked()
+    for table in (ranked.anova_table(), ranked.test().summary_frame()):
+        assert "anova_type" not in table
+        assert numbers(shown(table)["ATS"]) == pytest.approx(expected, abs=0.0051)
+
+    both = Design(np.vstack([x, x[::-1, ::-1] ** 3]), np.arange(28) // 14).ranked()
+    table = both.simple_effects("measurement", by="group").iloc[::-1].reset_index(drop=True)
+    in_order = numbers(shown(both.simple_effects("measurement", by="group"))["ATS"])
+    np.testing.assert_array_equal(numbers(shown(table)["ATS"]), in_order[::-1])
+    assert "ATS" not in shown(table.round(2))
+    assert json.loads(json.dumps(table.attrs)) == table.attrs
+
+
+def test_regions_have_their_ranges_and_only_a_peak_that_was_tested():
+    x = np.random.default_rng(0).normal(size=(12, 2, 20))
+    x[:, 1, 5:9] += 4
+    design = Design(x * 1e-6, within={"muscle": ["a", "b"], "t": np.arange(20) * 0.1})
+    regions = design.locate("zero", rng=0).regions
+    cells = shown(regions)
+    assert cells.iloc[0, :3].tolist() == ["b", "0.5 to 0.8", f"{regions['t_peak'][0]:.1f}"]
+    assert numbers(cells["estimate (× 1e-6)"]) == pytest.approx(
+        regions["estimate"].item() * 1e6, abs=0.0051
+    )
+    assert "peak t" not in shown(design.locate("zero", correction="cluster", rng=0).regions)
+    assert summarize(regions.iloc[:0]).as_text().strip().startswith("The table has no rows.")
+
+
+def test_labels_stay_text_in_every_format():
+    labels = ["<b>a</b>", "=1+1", "50% & $x_1$"]
+    x = np.random.default_rng(0).normal(size=(18, 2))
+    design = Design(x, np.repeat(labels, 6), within={"dose": ["007", "1e3"]}, name="@<i>\n#y")
+    report = summarize(design.mean_table())
+    assert "<b>" not in report.as_html()
+    assert "<i>" not in report.as_html()
+    assert r"50\% \& \$x\_1\$" in report.as_latex()
+    title, _, *rows = csv.reader(io.StringIO(report.as_csv()))
+    assert title == ["'@<i> #y: means"]
+    assert {row[0] for row in rows if len(row) > 1} == {"<b>a</b>", "'=1+1", "50% & $x_1$"}
+    assert [row[1] for row in rows[:2]] == ["007", "1e3"]
+
+
+def test_a_row_without_a_test_is_blank_and_other_objects_are_refused(design):
+    x = np.random.default_rng(0).normal(size=(12, 3))
+    x[:, 0] = 0
+    cells = shown(Design(x, np.arange(12) // 6).pairwise("group", by="measurement"))
+    assert cells.loc[0, ["F", "p"]].tolist() == ["", ""]
+    assert "nan" not in cells.to_string()
+    with pytest.raises(HDRMError, match="got HDRMResults"):
+        summarize(design.test())
