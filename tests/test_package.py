@@ -4,10 +4,13 @@ import ast
 import inspect
 import pkgutil
 import re
+import runpy
 import subprocess
 import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
+
+import pytest
 
 import hdrm
 
@@ -97,9 +100,8 @@ def test_the_methods_page_points_to_code_that_exists():
 
 def test_the_readmes_example_is_the_one_its_command_runs_and_it_imports_little():
     example = (ROOT / "examples" / "quickstart.py").read_text(encoding="utf-8")
-    assert re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S) == [
-        example
-    ]
+    shown = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    assert shown == [(ROOT / "examples" / "locate.py").read_text("utf-8"), example]
     report = "import sys; print(sorted({name.split('.')[0] for name in sys.modules}))\n"
     code = example.replace("print(res.summary())", report + "print(res.summary())")
     done = subprocess.run(
@@ -113,14 +115,25 @@ def test_the_readmes_example_is_the_one_its_command_runs_and_it_imports_little()
     assert "mean profiles are parallel" in summary
 
 
+def test_the_readme_quotes_the_sentence_that_its_first_example_prints(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "examples" / "locate.py"))
+    quoted = re.findall("^> (.*)", (ROOT / "README.md").read_text("utf-8"), re.M)
+    assert " ".join(quoted) == capsys.readouterr().out.strip()
+    assert (tmp_path / "fertility.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_the_citation_has_the_current_version():
     assert f"\nversion: {hdrm.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
-def test_every_released_name_and_argument_is_still_there():
+@pytest.mark.parametrize("release", ["1.0", "1.1"])
+def test_every_released_name_and_argument_is_still_there(release):
     """Arguments may be added at the end, and the default method has become None."""
     line = r"([^(\n]+)(?:\((.*)\))?"
     current = dict(re.findall(line, "\n".join(surface())))
-    text = Path(__file__).with_name("public_api_1.0.txt").read_text()
+    text = Path(__file__).with_name(f"public_api_{release}.txt").read_text()
     for name, arguments in re.findall(line, text.replace("method='pearson'", "method=None")):
         assert current[name].startswith(arguments), name

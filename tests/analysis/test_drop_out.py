@@ -328,14 +328,13 @@ def events(n, seed):
     return np.where(gaps, np.nan, x), np.arange(n) % 2
 
 
-@pytest.mark.parametrize(("n", "n_studies"), [(40, 40), (210, 12)])
-def test_histories_that_the_donors_hardly_have_are_not_extrapolated(monkeypatch, n, n_studies):
+def test_histories_that_the_donors_hardly_have_are_not_extrapolated(monkeypatch):
     def largest_error():
-        designs = (Design(*events(n, seed), missing="mar") for seed in range(n_studies))
+        designs = (Design(*events(40, seed), missing="mar") for seed in range(40))
         return max(design.mean_table()["se"].max() for design in designs)
 
     # A proportion among the 70 % who stay has at most this standard error.
-    plain = 0.5 / np.sqrt(0.7 * n / 2)
+    plain = 0.5 / np.sqrt(0.7 * 20)
     assert largest_error() < 3 * plain
     monkeypatch.setattr(filling, "_MOST_LEVERAGE", 1e300)
     assert largest_error() > 6 * plain

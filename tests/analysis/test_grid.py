@@ -123,7 +123,7 @@ def assert_the_pvalue_follows_and_is_reported(res):
     assert (res.statistic > res.critical_value(0.05)) == (res.pvalue <= 0.05)
     figures = summary_figures(res.summary())
     assert figures["p-value"] == pytest.approx(res.pvalue, abs=5.1e-5)
-    assert figures["effect size"] == pytest.approx(res.effect_size, rel=1e-3, abs=5.1e-5)
+    assert figures["sq. effect"] == pytest.approx(res.effect_size, rel=1e-3, abs=5.1e-5)
 
 
 def obstacles(layout, hypothesis, estimator, cov_equal, method):

@@ -91,7 +91,7 @@ def test_the_result_agrees_with_itself():
     assert res.critical_value(res.pvalue) == pytest.approx(res.statistic)
     t1, t2, _ = res.traces
     assert res.statistic == pytest.approx((res.q_statistic - t1) / np.sqrt(2 * t2))
-    assert read(r"by their precision: F\(#, #\) = #", res.sentence()) == pytest.approx(
+    assert read(r"F\(#, #\) = #.*by their precision", res.sentence()) == pytest.approx(
         [res.df_num, res.df_denom, res.fvalue], abs=0.051
     )
     assert "precision" in str(res.summary())

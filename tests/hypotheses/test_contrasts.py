@@ -111,4 +111,6 @@ def test_a_factor_named_like_the_mean_is_worded_as_any_other():
     values = np.random.default_rng(0).normal(size=(12, 4))
     design = RepeatedMeasuresDesign(values, pd.Series(["a", "b"] * 6, name="meaning"), within="t")
     summary = str(design.test(Hypothesis(whole="meaning", sub="t")).summary())
-    assert "the meaning effect: zero for the t effect" in " ".join(summary.split())
+    assert "course of y over t does not differ between meaning a and meaning b" in " ".join(
+        summary.split()
+    )

@@ -157,7 +157,7 @@ def test_by_tests_the_components_jointly_as_simple_effects_would():
     np.testing.assert_allclose(loc.null_distribution, literal_maxima(x, z, contrast), atol=1e-20)
     alone = [Design(x[:, t], codes).test("identical", method="welch").pvalue for t in range(6)]
     np.testing.assert_allclose(loc.table["pvalue"], alone)
-    assert "at any level of angle" in loc.sentence()
+    assert "any angle" in " ".join(str(loc.summary()).split())
     for hypothesis in ("identical", Hypothesis("group")):
         pd.testing.assert_frame_equal(design.locate(hypothesis, by="angle").table, loc.table)
     window = Hypothesis("group", contrasts.window(1, 3, factor="t"))
@@ -283,7 +283,7 @@ def test_the_result_reports_and_exports_itself(correction):
     assert dataset["significant"].sum() == loc.regions["size"].sum()
     quiet = Design(smooth((12, 10), effect=0)).locate("zero", correction=correction, alpha=0.001)
     assert quiet.regions.empty
-    assert read(r"no \w+ was significant.*p = #", quiet.sentence()) == [
+    assert read("no clear evidence.*smallest adjusted p = #", quiet.sentence()) == [
         pytest.approx(quiet.table["pvalue_adj"].min(), rel=0.05)
     ]
     assert "does not show" in str(quiet.summary())
@@ -297,7 +297,7 @@ def test_the_reports_give_each_region_with_its_figures(correction):
     x[:, 15:25] -= 3
     loc = Design(x, within={"t": range(100, 130)}).locate("zero", correction=correction)
     t, pvalues = stats.ttest_1samp(x, 0).statistic, loc.table["pvalue_adj"].to_numpy()
-    in_words = re.findall(r"t (\d+) to (\d+) \((?:smallest )?p = (.*?)\)", loc.sentence())
+    in_words = re.findall(r"t (\d+) to (\d+) \([^)]*p = (.*?)\)", loc.sentence())
     titles, *rows = loc.summary().tables[1].data
     for at, words, row in zip((np.r_[15:25], np.r_[3:7]), in_words, rows, strict=True):
         first, last, peak = 100 + at[0], 100 + at[-1], at[np.argmax(t[at] ** 2)]
@@ -309,8 +309,8 @@ def test_the_reports_give_each_region_with_its_figures(correction):
             expected["mass"] = abs(t[at].sum())
         figures = dict(zip(titles[2:], map(float, row[2:]), strict=True))
         assert figures == pytest.approx(expected, rel=0.005, abs=5e-5)
-    sample = r"\(# subjects, # measurements each.* at # locations.* held at # by"
-    assert read(sample, loc.sentence()) == [12, 30, 30, 0.05]
+    sample = "each of # levels.* held at # by.* in # subjects"
+    assert read(sample, loc.sentence()) == [30, 0.05, 12]
     assert "2,047 sign flips" in loc.sentence()
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import re
 
 import dask.array as da
 import numpy as np
@@ -271,8 +272,14 @@ def test_groups_that_differ_in_their_gaps_are_not_permuted():
 def test_a_one_sided_sentence_names_a_matrix_as_part_of_what_it_tests():
     design = Design(lognormal((12, 2, 5)) ** 0.1, groups_of(6, 6), within=["side", "t"])
     for hypothesis, words in (
-        (Hypothesis([[-1, 1]], "side"), "the given contrast, 0 - 1 below zero"),
-        (Hypothesis("group", np.kron([[1, -1]], np.eye(5))), "0 - 1, the given contrast below"),
+        (
+            Hypothesis([[-1, 1]], "side"),
+            "(side 0 minus side 1) was lower for group 1 than for group 0",
+        ),
+        (
+            Hypothesis("group", np.kron([[1, -2]], np.eye(5))),
+            "given contrast of y over side was lower for group 0 than",
+        ),
     ):
         assert words in design.locate(hypothesis, alternative="less").sentence()
 
@@ -337,9 +344,9 @@ def test_one_sided_signs(alternative, side):
     assert ((side * bound > 0) == (table["pvalue_adj"] <= 0.05)).all()
     assert (side * loc.regions["estimate"] > 0).all()
     assert len(loc.regions) > 0
-    words = f"the mean {'above' if side > 0 else 'below'} zero"
-    assert words in loc.sentence()
-    assert words in " ".join(str(loc.summary()).split())
+    words = f"{'above' if side > 0 else 'below'} zero"
+    assert f"Mean y was {words}" in loc.sentence()
+    assert f"the mean {words}" in " ".join(str(loc.summary()).split())
     (band,) = (item for item in loc.plot().axes[0].collections if "bound" in item.get_label())
     heights = band.get_paths()[0].vertices[:, 1]
     assert set(heights) == {*bound, band.axes.get_ylim()[side > 0]}
@@ -364,10 +371,9 @@ def test_the_false_discovery_rate_pools_the_tested_locations():
     assert list(loc.table) == ["statistic", "pvalue", "pvalue_adj", "estimate", "se"]
     n_found = np.count_nonzero(expected <= 0.05)
     assert len(loc.regions) == n_found >= 10
-    assert read(r"false discovery rate held at #.*rejected at # loc", loc.sentence()) == [
-        0.05,
-        n_found,
-    ]
+    counts = re.findall(r"(?:zero|higher|lower|\d) (?:in|at) (\d+) (?:of|and)", loc.sentence())
+    assert sum(map(int, counts)) == n_found
+    assert read("false discovery rate held at #", loc.sentence()) == [0.05]
     assert "amilywise" not in str(loc.summary())
     assert not any("band" in item.get_label() for item in loc.plot().axes[0].collections)
 

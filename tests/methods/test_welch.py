@@ -209,15 +209,15 @@ def test_the_rows_of_conf_int_and_the_sentence():
     sentence = welch(design, "whole").sentence()
     levels = [x.mean(axis=1) for x in groups]
     theirs = stats.ttest_ind(*levels, equal_var=False)
-    assert "same mean level" in sentence
-    assert read("# subjects in groups of # and #, # measurements", sentence) == [16, 7, 9, 3]
-    assert read(r"F\(1, #\) = #, p = #;", sentence) == [
+    assert read("in # and # subjects", sentence) == [7, 9]
+    assert read(r"t\(#\) = #, p = #;", sentence) == [
         round(theirs.df, 1),
-        round(theirs.statistic**2, 2),
+        round(-theirs.statistic, 2),
         float(f"{theirs.pvalue:.2g}"),
     ]
-    assert read(r"estimate \(drug - placebo\) #, 95% CI # to #", sentence) == pytest.approx(
-        [levels[0].mean() - levels[1].mean(), *theirs.confidence_interval()], rel=0.005
+    low, high = theirs.confidence_interval()
+    assert read("# lower for drug than for placebo.*95% CI # to #", sentence) == pytest.approx(
+        [levels[1].mean() - levels[0].mean(), -high, -low], abs=0.005
     )
     beside = Dense(groups, centring(2), centring(3)).welch()[-1]
     assert read("Welch-type p = #", design.test("interaction").sentence()) == [

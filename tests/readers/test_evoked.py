@@ -80,8 +80,8 @@ def test_times_from_a_file_are_found_and_written_as_they_were(tmp_path):
     np.testing.assert_allclose(
         design.test(change).conf_int(), Design.from_mne(fresh).test(change).conf_int(), atol=1e-5
     )
-    assert "from time = 0," in design.test(change).sentence()
-    assert "time 0 to 0.196 (" in design.locate("zero", "time").sentence()
+    assert "from time 0 s" in design.test(change).sentence()
+    assert "time 0 to 0.196 s (" in design.locate("zero", "time").sentence()
 
 
 def test_the_adjacency_of_a_ctf_system_is_taken_by_name():

@@ -25,12 +25,12 @@ def test_a_region_over_two_factors_says_how_much_of_its_box_it_fills():
     design = Design(x, within={"ch": ["Cz", "CP1"], "t": range(40)})
     loc = design.locate("zero", adjacency={"ch": np.ones((2, 2))}, n_resamples=999, rng=1)
     size, spanned, start, stop = read(
-        "# of the # locations within ch Cz, CP1 and t # to #", loc.sentence()
+        "# of the # locations within Cz, CP1 at t # to #", loc.sentence()
     )
     box = loc.table["pvalue_adj"].unstack().loc[:, start:stop]
     assert (size, spanned) == ((box <= 0.05).sum().sum(), box.size) == (31, 60)
     assert "31 of 60" in str(loc.summary())
-    assert read("smallest p = #", loc.sentence()) == [pytest.approx(box.min().min())]
+    assert read("adjusted p = #", loc.sentence()) == [pytest.approx(box.min().min())]
 
 
 @pytest.mark.parametrize(
@@ -43,8 +43,9 @@ def test_a_change_is_called_a_change(change, origin):
     y[:10, 4:] -= 5
     loc = Design(y, GROUPS, within="t").locate(Hypothesis("group", change), rng=1)
     assert loc.regions["estimate"][0] == pytest.approx(-5, abs=1)
-    for text in (str(loc.summary()), loc.plot().axes[0].get_ylabel()):
-        assert f"change in a - b from {origin}" in text
+    assert f"change in a - b from {origin}" in str(loc.summary())
+    assert loc.plot().axes[0].get_ylabel() == f"difference in change in y\nfrom {origin}\na − b"
+    assert f"change in y from {origin.replace(' =', '')} was lower for group a" in loc.sentence()
 
 
 @pytest.mark.filterwarnings("ignore:Left out 5 locations")
@@ -54,7 +55,7 @@ def test_the_locations_counted_and_named_are_those_tested_and_found(times):
     y[:10, 20:30] += 4
     y[:, :5] = 0
     loc = Design(y, GROUPS, within={"time": times}).locate("group", rng=1)
-    assert read("at # locations", loc.sentence()) == read("Locations: +#", loc.summary()) == [45]
+    assert read("each of # times", loc.sentence()) == read("Locations: +#", loc.summary()) == [45]
     step = times[1] - times[0]
     assert read("time # to #", loc.sentence()) == pytest.approx(times[[20, 29]], abs=step / 100)
 
@@ -73,7 +74,7 @@ def test_a_plot_claims_nothing_in_a_hole():
     shaded = [path.vertices[:, 0] for path in ax.collections[-1].get_paths()]
     assert [(own.min(), own.max()) for own in shaded] == [(14.5, 19.5), (79.5, 84.5)]
     assert np.isnan(ax.lines[0].get_ydata()[20])
-    mesh = design.locate("zero", rng=1).plot().axes[0].collections[0]
+    mesh = design.locate("zero", rng=1).plot(kind="map").axes[0].collections[0]
     edges = mesh.get_coordinates()[0, :, 0].tolist()
     assert mesh.get_array().reshape(2, -1).mask[:, edges.index(19.5)].all()
     assert edges[edges.index(19.5) + 1] == 79.5
@@ -85,14 +86,14 @@ def test_an_interval_keeps_its_width(centre):
     sentence = Design(x).test(Hypothesis(sub=contrasts.average()), method="welch").sentence()
     low, high = stats.ttest_1samp(x.mean(axis=1), 0).confidence_interval()
     expected = pytest.approx([x.mean(), low, high], abs=(high - low) / 40, rel=0)
-    assert read("estimate #, 95% CI # to #", sentence) == expected
+    assert read(r"was #.* \(95% CI # to #", sentence) == expected
 
 
 def test_an_interval_comes_with_its_own_p_where_the_test_has_another():
     x = noise(60, 3, seed=10) + np.repeat([0.3, 0], 30)[:, None]
     design, means = Design(x, np.arange(60) // 30), x.mean(axis=1)
     res = design.test("group")
-    assert read("p = #;", res.sentence()) == [round(res.pvalue, 3)] == [0.046]
+    assert read(r"f = [\d.]+, p = #", res.sentence()) == [round(res.pvalue, 3)] == [0.046]
     welch = stats.ttest_ind(means[:30], means[30:], equal_var=False).pvalue
     assert read("a t interval, for which p = #", res.sentence()) == [round(welch, 3)] == [0.053]
     assert "t interval" not in design.test("group", method="welch").sentence()
@@ -104,7 +105,7 @@ def test_a_few_missing_values_are_not_called_none():
     x = noise(20, 500)
     x[0, 0] = np.nan
     res = Design(x, GROUPS, missing="keep").test()
-    assert "less than 0.1% of them missing" in res.sentence()
+    assert "less than 0.1% of their values were missing" in res.sentence()
     assert re.search(r"a +less than 0.1% +9\nb +0.0% +10", str(res.summary()))
 
 

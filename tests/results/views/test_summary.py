@@ -54,13 +54,13 @@ def test_the_summary_and_the_sentence_give_each_figure_under_its_name():
     fvalue, df_num, df_denom, welch_p = Dense(groups, *matrices).welch()
     spreads = np.array([np.trace(centring(4) @ np.cov(x.T)) for x in groups])
     effect, standardized = (q - t1) / 13, (q - t1) / 13 / spreads.mean()
-    effects = {"effect size": effect, "standardized": standardized}
+    effects = {"sq. effect": effect, "sq. std. effect": standardized}
 
     res = design_of(groups).test("interaction")
     expected = {"W": w, "f": f, "tau": 1 / f, "p-value": pvalue, "welch p": welch_p} | effects
     assert summary_figures(res.summary()) == pytest.approx(expected, abs=5e-5)
     assert read("W = #, f = #,", res.sentence()) == [round(w, 2), round(f, 2)]
-    assert read(r"p = # \(.* p = #\); standardized effect size #", res.sentence()) == [
+    assert read("p = #, .* p = #; squared standardized effect size #", res.sentence()) == [
         float(f"{figure:.2g}") for figure in (pvalue, welch_p, standardized)
     ]
     counts = r"(?s)Subjects: +#.*Groups: +#.*Measurements: +#.*Dropped Subjects: +#"
@@ -86,10 +86,7 @@ def test_each_hypothesis_has_its_own_words():
     }.items():
         res = design.test(name)
         assert res.summary().extra_txt.splitlines()[0] == f"Null hypothesis: {words}."
-        assert f'"{words}"' in res.sentence()
-    assert (
-        "at any level of measurement" in design.test("group", by="measurement").summary().extra_txt
-    )
+    assert "at any measurement" in design.test("group", by="measurement").summary().extra_txt
 
 
 def test_an_underflowing_pvalue_is_not_shown_as_zero():

@@ -1,0 +1,309 @@
+"""Sentences are composed from the parts of a hypothesis, and their figures are read back."""
+
+import itertools
+import pickle
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from hdrm import HDRMError, Hypothesis, contrasts
+from hdrm import RepeatedMeasuresDesign as Design
+from hdrm._results.numerals import rounded_together
+from tests.support import quiet, read
+
+pytestmark = quiet
+WEEKS = [0, 2, 4, 8]
+WEEK = {"factor": "week"}
+
+
+def study(seed=0, **options):
+    """Drug lowers the score by 0.4 a week. The data is (subjects, sides, weeks)."""
+    x = np.random.default_rng(seed).normal(size=(30, 2, 4))
+    x[:12] -= 0.4 * np.array(WEEKS)
+    arms = pd.Series(["drug"] * 12 + ["placebo"] * 18, name="arm")
+    within = {"side": ["left", "right"], "week": WEEKS}
+    return x, Design(x, arms, within=within, **{"name": "score (mm)"} | options)
+
+
+@pytest.mark.parametrize(
+    ("whole", "first", "second", "way"),
+    [
+        ("arm", "drug", "placebo", "lower"),
+        ([-1, 1], "placebo", "drug", "higher"),
+        (contrasts.baseline("drug"), "placebo", "drug", "higher"),
+    ],
+)
+def test_one_contrast_leads_with_its_direction_size_and_interval(whole, first, second, way):
+    x, design = study()
+    scores = x[:, :, -1].mean(axis=1)
+    welch = stats.ttest_ind(scores[12:], scores[:12], equal_var=False)
+    difference = scores[12:].mean() - scores[:12].mean()
+    d = difference / np.sqrt((scores[12:].var(ddof=1) + scores[:12].var(ddof=1)) / 2)
+    res = design.test(Hypothesis(whole, contrasts.window(8, **WEEK)), method="welch")
+    *figures, df, pvalue, n_first, n_second = read(
+        rf"^At week 8, averaged over side, mean score was # mm {way} for {first} than for {second} "
+        r"\(95% CI # to #; Welch's t\(\S+\) = #, p = \S+; Cohen's d = #\)",
+        res.sentence(),
+    ) + read(r"t\(#\).*p = #;.* in # and # subjects\.$", res.sentence())
+    expected = [difference, *welch.confidence_interval(), welch.statistic, d]
+    assert figures == pytest.approx(expected, abs=0.0051)
+    assert (df, pvalue) == (round(welch.df, 1), pytest.approx(welch.pvalue, rel=0.05))
+    assert [n_first, n_second] == [design.group_sizes[first], design.group_sizes[second]]
+    assert res.cohens_d == pytest.approx(d if way == "higher" else -d)
+
+
+def test_a_result_that_is_not_significant_has_its_interval_and_denies_nothing():
+    _, design = study()
+    res = design.test(Hypothesis("arm", contrasts.window(0, 0, **WEEK)), method="welch")
+    row = res.conf_int().iloc[0] * np.sign(res.cohens_d)
+    figures = read(r"was # mm .*, which was not significant \(95% CI # to #", res.sentence())
+    ends = sorted([row["lower"], row["upper"]])
+    assert figures == pytest.approx([row["estimate"], *ends], abs=0.0051)
+    assert ends[0] < 0 < ends[1]
+
+
+def test_a_joint_test_gives_its_clearest_row_with_an_interval_for_that_choice():
+    _, design = study()
+    res = design.test("arm", by="week", method="welch")
+    row = -res.conf_int(0.05 / 4).iloc[-1]
+    pattern = r"strongest at week 8, where it was # mm lower for drug .*Bonferroni 95% CI # to #"
+    expected = [row["estimate"], row["upper"], row["lower"]]
+    assert read(pattern, res.sentence()) == pytest.approx(expected, abs=0.0051)
+
+
+def test_a_trend_is_a_rise_or_a_fall_per_unit():
+    x, design = study()
+    slope = np.polyfit(WEEKS, x[:12].mean(axis=(0, 1)), 1)[0]
+    sentence = design.test(Hypothesis([1, 0], contrasts.polynomial(1, **WEEK))).sentence()
+    pattern = r"^For drug, averaged over side, mean score fell by # mm per week.* in 12 subjects\."
+    assert read(pattern, sentence) == [pytest.approx(-slope, abs=0.00051)]
+
+
+@pytest.mark.parametrize(
+    ("hypothesis", "by", "words"),
+    [
+        (
+            "arm",
+            None,
+            "mean score does not differ between drug and placebo, averaged over side and week",
+        ),
+        ("week", "arm", "mean score does not change over week for any arm, averaged over side"),
+        (
+            "arm",
+            ["side", "week"],
+            "mean score does not differ between drug and placebo for any combination of side "
+            "and week",
+        ),
+        (
+            "arm:side:week",
+            None,
+            "the course of the difference in score (left minus right) over week does not "
+            "differ between drug and placebo",
+        ),
+        (
+            Hypothesis("arm", contrasts.baseline(**WEEK)),
+            "side",
+            "the change in score from week 0 does not differ between drug and placebo for any side",
+        ),
+        (
+            Hypothesis([0, 1], contrasts.successive(**WEEK)),
+            None,
+            "mean score does not change from the previous week, for placebo, averaged over side",
+        ),
+        (
+            Hypothesis("arm", contrasts.window(1, 5, compare="level", **WEEK)),
+            None,
+            "mean score does not differ between drug and placebo, averaged over side and week"
+            " 2 to 4",
+        ),
+        (
+            Hypothesis(contrasts.average(), contrasts.average()),
+            None,
+            "mean score does not differ from zero, averaged over side, week and arm",
+        ),
+    ],
+)
+def test_the_null_hypothesis_in_words(hypothesis, by, words):
+    summary = study()[1].test(hypothesis, by=by).summary()
+    assert summary.extra_txt.splitlines()[0] == f"Null hypothesis: {words}."
+
+
+WHOLES = [None, "arm", contrasts.average(), contrasts.baseline(), [1, 0], [2, -1]]
+ALONG_WEEK = [
+    contrasts.baseline(**WEEK),
+    contrasts.successive(**WEEK),
+    contrasts.polynomial(1, **WEEK),
+    contrasts.polynomial(2, **WEEK),
+    contrasts.polynomial([1, 2], **WEEK),
+    contrasts.window(8, 8, **WEEK),
+    *(contrasts.window(2, 8, compare=how, **WEEK) for how in ("profile", "level", "shape")),
+    contrasts.window(4, 8, compare="shape", **WEEK),
+]
+SUBS = [None, "side", "week", "side:week", contrasts.average(), *ALONG_WEEK]
+SUBS += [[contrasts.baseline(factor="side"), along] for along in ALONG_WEEK]
+
+
+def assert_reads_as_a_sentence(sentence):
+    assert re.fullmatch(r"[A-Z][^{}\n]*\w\)?\.", sentence), sentence
+    assert sentence.count("(") == sentence.count(")")
+    garbled = r"None|nan|  | [,;)]|\b(\w+) \1\b|\b(\d+) to \2\b|no effect|no difference"
+    assert not re.search(garbled, sentence), sentence
+
+
+@pytest.mark.parametrize("whole", WHOLES, ids=range(len(WHOLES)))
+def test_the_whole_grid_reads_well_and_each_direction_is_that_of_the_estimate(whole):
+    _, design = study()
+    for sub, by in itertools.product(SUBS, (None, "side")):
+        try:
+            res = design.test(Hypothesis(whole, sub), by=by, method="welch")
+        except HDRMError:
+            continue
+        sentence, rows = res.sentence(), res.conf_int()
+        assert_reads_as_a_sentence(sentence)
+        is_doubted = bool(re.search("not significant|no clear evidence", sentence))
+        assert is_doubted == (res.pvalue > 0.05), sentence
+        if len(rows) == 1:
+            (size,) = read("(?:was|by) #", sentence)
+            sign = -1 if re.search("lower|fell", sentence) else 1
+            assert sign * size == pytest.approx(rows["estimate"].item(), abs=rows["se"].item() / 20)
+
+
+@pytest.mark.parametrize("correction", ["max", "cluster", "tfce", "fdr"])
+def test_the_grid_of_locations_reads_well(correction):
+    _, design = study()
+    subs = [None, "side", *ALONG_WEEK[:2], [ALONG_WEEK[0], contrasts.window(4, **WEEK)]]
+    for whole, sub in itertools.product(WHOLES, subs):
+        loc = design.locate(
+            Hypothesis(whole, sub), "week", correction=correction, n_resamples=99, rng=0
+        )
+        assert_reads_as_a_sentence(loc.sentence())
+        assert ("no clear evidence" in loc.sentence()) == loc.regions.empty
+
+
+def test_locations_are_given_by_direction_with_the_band_at_each_peak():
+    x = np.random.default_rng(0).normal(size=(20, 30))
+    x[:10, 3:7] += 3
+    x[:10, 20:25] -= 5
+    loc = Design(x, ["shod"] * 10 + ["bare"] * 10, within={"time (ms)": range(0, 300, 10)}).locate(
+        "group", rng=0
+    )
+    peak = r" ms \(most clearly at time # ms: # \w+, simultaneous 95% CI # to #;[^)]*\)"
+    pattern = f"^Mean y was higher for bare than for shod from time 200 to 240{peak}"
+    pattern += f", and lower from time 30 to 60{peak}"
+    for sign, (time, *figures) in zip(
+        (1, -1), np.reshape(read(pattern, loc.sentence()), (2, 4)), strict=True
+    ):
+        row = sign * loc.table.loc[time]
+        expected = [row["estimate"], *sorted([row["lower"], row["upper"]])]
+        assert figures == pytest.approx(expected, abs=0.0051)
+
+
+def test_a_cluster_dates_nothing_and_says_what_its_mass_sums():
+    x, design = study()
+    loc = design.locate("arm", "week", correction="cluster", rng=0)
+    t = stats.ttest_ind(x[:12].mean(axis=1), x[12:].mean(axis=1), equal_var=False).statistic
+    mass, threshold = read(r"somewhere in a cluster.*mass #.*sum of \|t\| .* > #;", loc.sentence())
+    assert mass == pytest.approx(np.abs(t)[np.abs(t) > threshold].sum(), rel=0.005)
+    assert "at week" not in loc.sentence()
+    assert "mass is the sum of |t|" in " ".join(str(loc.summary()).split())
+
+
+def test_the_sample_comes_last_with_those_left_out_and_the_assumption():
+    x = study()[0][:, 0].copy()
+    x[:3, -1] = np.nan
+    arms, age = ["drug"] * 12 + ["placebo"] * 18, pd.Series(np.sin(np.arange(30)), name="age")
+    endings = {
+        "drop": "adjusted for age, in 9 and 18 subjects, after leaving out 3 with missing values.",
+        "keep": "2.5% of their values were missing, and gaps were assumed to fall by chance",
+        "mar": "not on unseen ones (missing at random), which no data can confirm.",
+    }
+    for missing, ending in endings.items():
+        design = Design(x, arms, covariates=age, missing=missing)
+        assert ending in design.test().sentence()
+        assert ending in design.locate("group", rng=0).sentence()
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("knee angle (°)", r"mean knee angle was [\d.]+° lower"),
+        ("glucose [mg/dL]", r"mean glucose was [\d.]+ mg/dL lower"),
+        ("pain (0-10)", r"mean pain \(0-10\) was [\d.]+ lower"),
+        ("pH", r"mean pH was [\d.]+ lower"),
+    ],
+)
+def test_the_responses_name_and_unit(name, words):
+    _, design = study(name=name)
+    assert re.search(words, design.test("arm").sentence())
+    assert re.search(
+        r"relative effect of [^°/]* was [\d.]+ lower", design.ranked().test("arm").sentence()
+    )
+    assert name in design.plot_profiles(by=[]).axes[0].get_ylabel()
+
+
+def test_every_constructor_takes_a_name_that_is_text():
+    x = np.random.default_rng(0).normal(size=(12, 3))
+    assert "of force" in repr(Design.from_groups({"a": x, "b": x**2}, name="force"))
+    with pytest.raises(HDRMError, match="name must be some text"):
+        Design(x, name=3)
+
+
+def test_cohens_d_of_one_group_of_pooled_groups_and_of_scaled_rows():
+    x, design = study()
+    gain = x[:12, 0, -1] - x[:12, 0, 0]
+    paired = Design(x[:12, 0, [0, -1]]).test(Hypothesis(sub=contrasts.baseline()))
+    assert pickle.loads(pickle.dumps(paired)).cohens_d == pytest.approx(
+        gain.mean() / gain.std(ddof=1)
+    )
+    means = x.mean(axis=(1, 2))
+    pooled = stats.ttest_ind(means[:12], means[12:]).statistic * np.sqrt(1 / 12 + 1 / 18)
+    assert design.test("arm", cov_equal=True).cohens_d == pytest.approx(pooled)
+    plain = design.test("arm").cohens_d
+    for hypothesis in (
+        Hypothesis([3, -3], np.ones(8)),
+        Hypothesis([3, -3], np.ones(8), project=False),
+        Hypothesis.from_matrix(np.repeat([2, -2], 8)),
+    ):
+        for method in ("pearson", "welch"):
+            assert design.test(hypothesis, method=method).cohens_d == pytest.approx(plain)
+
+
+def test_cohens_d_with_gaps_takes_the_observed_residual_sd():
+    x = study()[0][:, 0].copy()
+    x[[0, 1, 2, 14, 15, 16, 17], -1] = np.nan
+    age, codes = np.sin(np.arange(30)), (np.arange(30) >= 12) * 1
+    res = Design(x, codes, missing="mar", covariates=age).test(
+        Hypothesis("group", contrasts.window(3))
+    )
+    fit = sm.OLS(x[:, -1], np.column_stack([np.eye(2)[codes], age]), missing="drop").fit()
+    by_group = pd.Series(fit.resid**2).groupby(codes[~np.isnan(x[:, -1])]).agg(["sum", "size"])
+    sd = np.sqrt((by_group["sum"] / (by_group["size"] - 1.5)).mean())
+    assert res.cohens_d == pytest.approx(res.conf_int()["estimate"].item() / sd, rel=0.01)
+
+
+def test_there_is_no_d_for_several_contrasts_slopes_ranks_or_unlike_scores():
+    _, design = study(covariates=pd.Series(np.sin(np.arange(30)), name="age"))
+    unlike = Hypothesis.from_matrix(np.eye(16)[0] - np.eye(16)[9])
+    results = [
+        design.test("week"),
+        design.test("age"),
+        design.ranked().test("arm"),
+        study()[1].test(unlike),
+    ]
+    for res in results:
+        assert np.isnan(res.cohens_d)
+        assert "Cohen" not in res.sentence() + str(res.summary())
+
+
+@given(st.floats(-1e3, 1e3), st.floats(1e-4, 1e3), st.integers(-20, 20))
+def test_rounding_keeps_the_width_and_the_signs(estimate, half_width, exponent):
+    values = np.array([estimate, estimate - half_width, estimate + half_width]) * 10.0**exponent
+    written = np.array(rounded_together(*values), dtype=float)
+    np.testing.assert_allclose(written, values, rtol=0, atol=0.051 * half_width * 10.0**exponent)
+    assert (np.sign(written) == np.sign(values)).all()
