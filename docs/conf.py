@@ -21,7 +21,7 @@ nb_execution_raise_on_error = True
 nb_execution_timeout = 600
 nb_output_stderr = "remove"
 # Without a local copy of the EEG data that page would need the network.
-nb_execution_excludepatterns = [] if os.environ.get("HDRM_DATA") else ["eeg.md"]
+nb_execution_excludepatterns = [] if os.environ.get("HDRM_DATA") else ["from-r.md"]
 
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
