@@ -77,6 +77,16 @@ def _beyond_the_values(sample: Sample, gaps: Gaps) -> list[str]:
     ]
 
 
+def _damped(layout: Layout, gaps: Gaps) -> list[str]:
+    if gaps.is_damped is None or not gaps.is_damped.any():
+        return []
+    return [
+        f"At {listing(layout.measurements()[gaps.is_damped])}, the subjects who were seen say "
+        "little about histories like those of the missing ones. The predictions were drawn towards "
+        "the observed means there, which may leave a bias that the intervals do not cover."
+    ]
+
+
 def doubts_about_predictions(sample: Sample, gaps: Gaps) -> list[str]:
     """The warnings for a design whose gaps were predicted."""
     return [
@@ -84,6 +94,7 @@ def doubts_about_predictions(sample: Sample, gaps: Gaps) -> list[str]:
         *doubts_about_order(sample.layout),
         *unlike_carry_over(sample, gaps),
         *_lone_subjects(sample, gaps),
+        *_damped(sample.layout, gaps),
         *_beyond_the_values(sample, gaps),
     ]
 
@@ -122,11 +133,5 @@ def notes_on_predictions(sample: Sample, gaps: Gaps) -> list[str]:
             "The subjects are too few for a slope on every earlier visit, so some predictions use "
             f"only the last {fewest} and the mean of those before. The means can then differ from "
             "those of an unstructured mixed model."
-        )
-    if gaps.is_damped is not None and gaps.is_damped.any():
-        notes.append(
-            f"At {listing(layout.measurements()[gaps.is_damped])}, the subjects who were seen say "
-            "little about histories like those of the missing ones. The predictions were drawn "
-            "towards the means there, which may leave some bias."
         )
     return notes

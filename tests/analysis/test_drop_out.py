@@ -398,3 +398,11 @@ def test_data_far_from_zero_keeps_its_test():
     x, groups = study()
     plain, shifted = (Design(x + shift, groups, missing="mar").test() for shift in (0, 1e10))
     assert shifted.pvalue == pytest.approx(plain.pvalue, rel=1e-4)
+
+
+def test_a_slope_that_is_well_determined_is_extrapolated_however_far():
+    rng = np.random.default_rng(0)
+    first = rng.normal(size=40) + 20 * (np.arange(40) >= 30)
+    x = np.column_stack([first, np.where(first < 10, first + rng.normal(0, 0.3, 40), np.nan)])
+    expected = pseudo_observations(x, np.ones((40, 1))).mean(axis=0)
+    np.testing.assert_allclose(Design(x, missing="mar").means.iloc[0], expected, rtol=0.015)

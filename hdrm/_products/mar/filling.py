@@ -22,6 +22,8 @@ PRECISION = 1e-9
 # Above this mean leverage of the targets' histories, a prediction is mostly noise. An ordinary one
 # has about predictors/donors.
 _MOST_LEVERAGE = 2.0
+# The visits measure one thing, so a slope of one on another is seldom larger than this.
+_PRIOR_SLOPE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +80,12 @@ def _upcoming(course: Course, step: Step, left_out: Ints) -> Floats | None:
     return of_all + np.einsum("cj,jrc->rj", course.basis, influences) * (left_out >= 0)[:, None]
 
 
-def _damp(normal: Floats, of_targets: Floats, n_fixed: int) -> Mask:
-    """Where the fit would extrapolate wildly, add up to one average target to `normal`, in place.
+def _damp(normal: Floats, of_targets: Floats, n_fixed: int, variances: Floats) -> Mask:
+    """Where the fit would extrapolate far, add a weak prior on its slopes to `normal`, in place.
 
-    It enters as a donor whose history predicts nothing. That matters only along histories in which
-    the donors hardly differ and the targets do. `of_targets` is (runs, predictors, targets), and
-    the first `n_fixed` predictors are Z. Returns the runs that were damped.
+    The prior leaves a slope that the donors determine as it is, and stops one that they do not.
+    `of_targets` is (runs, predictors, targets), the first `n_fixed` predictors are Z, and
+    `variances` has that of the donors' values in each run. Returns the runs in which it mattered.
     """
     moments = of_targets @ of_targets.swapaxes(1, 2) / of_targets.shape[2]
 
@@ -91,22 +93,28 @@ def _damp(normal: Floats, of_targets: Floats, n_fixed: int) -> Mask:
         solved = np.linalg.solve(normal[:, block, block], moments[:, block, block])
         return np.asarray(np.einsum("rpp->r", solved))
 
-    leverages = mean_leverages(slice(None)) - mean_leverages(slice(n_fixed))
+    of_fixed = mean_leverages(slice(n_fixed))
+    leverages = mean_leverages(slice(None)) - of_fixed
     # The weight rises smoothly from zero, since the jackknife would take a jump for variance.
     weights = 1 - _MOST_LEVERAGE / np.maximum(leverages, _MOST_LEVERAGE)
-    normal[:, n_fixed:, n_fixed:] += weights[:, None, None] * moments[:, n_fixed:, n_fixed:]
-    return weights > 0
+    if not weights.any():
+        return weights > 0
+    diagonal = np.einsum("rpp->rp", normal)
+    diagonal[:, n_fixed:] += (weights * variances / _PRIOR_SLOPE**2)[:, None]
+    return (weights > 0) & (mean_leverages(slice(None)) - of_fixed < leverages / 2)
 
 
 def _regress(course: Course, step: Step, predictors: Floats, is_in_run: Floats) -> Regression:
     """Least squares over the donors of each run."""
-    of_donors = predictors * (is_in_run * step.donors)[:, None]
+    values, is_donor = course.residuals[step.visit], is_in_run * step.donors
+    of_donors = predictors * is_donor[:, None]
     normal = of_donors @ of_donors.swapaxes(1, 2)
     squares = np.einsum("rpj,rpj->rp", predictors, predictors)
     diagonal = np.einsum("rpp->rp", normal)
     diagonal += np.where(squares > 0, _RIDGE * squares, 1.0)
-    is_damped = _damp(normal, predictors[:, :, step.targets], len(course.basis))
-    slopes = np.linalg.solve(normal, of_donors @ course.residuals[step.visit, :, None])
+    variances = is_donor @ values**2 / is_donor.sum(axis=1)
+    is_damped = _damp(normal, predictors[:, :, step.targets], len(course.basis), variances)
+    slopes = np.linalg.solve(normal, of_donors @ values[:, None])
     return Regression(step, normal, slopes[:, :, 0], is_damped)
 
 
