@@ -6,7 +6,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from benchmarks.calibration.report_options import report_scales, report_skewed, report_weights
+from benchmarks.calibration.report_options import (
+    report_drop_out,
+    report_scales,
+    report_skewed,
+    report_weights,
+)
 from benchmarks.calibration.tables import CELL, SETTING, ranges, read, write
 from benchmarks.pages import DOCS
 from hdrm._results.notes import LIBERAL_BELOW_DOF
@@ -172,5 +177,6 @@ def write_report() -> None:
     report_locate(read("locate"))
     report_skewed()
     report_incomplete(read("incomplete"))
+    report_drop_out()
     report_weights()
     report_scales()

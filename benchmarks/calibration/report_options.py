@@ -1,4 +1,4 @@
-"""The tables of docs/calibration.md on skewed data in `locate`, and on weights and scales."""
+"""The tables of docs/calibration.md on skewed data in `locate`, drop-out, weights and scales."""
 
 from __future__ import annotations
 
@@ -81,3 +81,37 @@ def report_scales() -> None:
     columns = {"largest_sd": "SDs from 1 to", "effect_in": "Effect in"}
     columns |= {"plain": "Plain", "standardized": "Standardized"}
     write("scales_power", read("scales_power"), columns, 0)
+
+
+def report_drop_out() -> None:
+    cells = read("drop_out")
+    shapes, twist = cells["covariance"].str.contains("/"), cells["twist"].fillna("")
+    is_plain, has_three = (twist == "") & ~shapes, cells["sizes"].str.count(",") == 2
+    for missing in ("mar", "keep"):
+        tests = [f"{missing}_{name}" for name in ("whole", "interaction", "last")]
+        cells[f"{missing}_size"] = cells[tests].max(axis=1)
+    classes = {
+        "Two groups, leaving by chance": cells[is_plain & (cells["leaving"] == "chance")],
+        "Two groups, leaving by the last value": cells[
+            is_plain & ~has_three & (cells["leaving"] != "chance")
+        ],
+        "Three groups": cells[has_three],
+        "Unlike correlations": cells[shapes],
+    }
+    classes |= {name[0].upper() + name[1:]: cells[twist == name] for name in twist.unique() if name}
+    rows = []
+    for title, of_class in classes.items():
+        worst, mean = of_class.max(numeric_only=True), of_class.mean(numeric_only=True)
+        power = "{mar_power:.0f} / {keep_power:.0f}".format(**mean)
+        rows.append(
+            {
+                "Data": title,
+                "Cells": len(of_class),
+                "Bias": "{mar_bias:.2f} / {keep_bias:.2f}".format(**worst),
+                "`welch`": "{mar_size:.1f} / {keep_size:.1f}".format(**worst),
+                "`locate`": worst["mar_locate"],
+                "Power": "" if pd.isna(mean["mar_power"]) else power,
+                "Warns": f"{mean['warned']:.0f}",
+            }
+        )
+    write("drop_out", pd.DataFrame(rows), digits=1)

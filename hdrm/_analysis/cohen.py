@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from hdrm._ground.options import Floats
+from hdrm._hypothesis.aspects import Kind
 from hdrm._hypothesis.operators import Kronecker, row_of
 from hdrm._methods.intervals import reported_parts
 from hdrm._methods.problem import Problem
@@ -73,4 +74,8 @@ def cohens_d(problem: Problem) -> float:
             squared_ratio = estimate**2 / total
     # Scaled so that it sets one average of groups against another, or against zero.
     scale = max(between.clip(min=0).sum(), -between.clip(max=0).sum())
+    if aspects := hypothesis.aspects:
+        # A difference of differences keeps its size, as its estimate does.
+        n_pairs = sum(aspect.kind is Kind.PAIR for aspect in aspects.between)
+        scale /= 2 ** max(n_pairs - 1, 0)
     return math.copysign(math.sqrt(squared_ratio * (between @ between)) / scale, estimate)

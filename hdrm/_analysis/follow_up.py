@@ -121,7 +121,7 @@ def _notes(family: Family, table: pd.DataFrame, p_adjust: str | None) -> list[st
     if "difference" in table:
         notes.append("A difference is the first minus the second.")
     elif "estimate" in table and not family.covariate:
-        notes.append("An estimate takes the first level minus the second.")
+        notes.append("Of each factor tested, an estimate takes the first level minus the second.")
     if p_adjust is not None:
         n_tests = count(int(table["pvalue"].notna().sum()), "test")
         unadjusted = ", and the intervals are not" if "lower" in table else ""
@@ -143,4 +143,6 @@ def follow_up(
         what = f"effect of {' × '.join([*covariate, *family.tested])}"
     notes = method_notes(table, options, standardize) + _notes(family, table, p_adjust)
     interval = confidence(_INTERVAL_ALPHA)
-    return captioned(table, sample.layout, len(sample.dropped), what, notes, interval)
+    slopes = family.covariate.slopes if family.covariate else None
+    n_dropped = len(sample.dropped)
+    return captioned(table, sample.layout, n_dropped, what, notes, interval, slopes=slopes)

@@ -72,10 +72,11 @@ def from_matrix(
     operator = matrix.projection if projected else rows
     parts = (Part("contrast", operator, rows, matrix.row_labels),)
 
-    right_side = "0" if value is None else "value"
-    words = f"H mu = {right_side}, for a {rows.width:,} x {rows.size:,} matrix H"
+    right_side = "zero" if value is None else "as stated"
+    verb = "is" if rows.width == 1 else "are"
+    words = f"the {count(rows.width, 'given contrast')} of the means {verb} {right_side}"
     if not projected:
-        words += ", with its rows weighted as given"
+        words += "; rows weighted as given"
 
     blocks = blocks_by_group(operator, layout)
     if layout.n_groups == 1:

@@ -265,7 +265,7 @@ def _row_label(parts: list[Part], row: int) -> str:
         if part.name in _MATRIX_PARTS and not isinstance(labels[i], str):
             labels[i] = "the given contrast"
     telling = [label for label in labels if isinstance(label, str) and label not in ("mean", "all")]
-    return ", ".join(dict.fromkeys(telling))
+    return ", ".join(telling)
 
 
 def _as_single_contrast(located: Located, resolved: Resolved) -> Located:

@@ -177,6 +177,17 @@ class Polynomial(Contrast):
         doubt = None if self._is_labelled else _doubt_of_unlabelled(factor, order, points)
         return replace(self.spacing, points=points), doubt
 
+    def _step(self, reading: Reading) -> str:
+        """What a step of 1 is, such as the "week" of "Week 4"; empty for a factor's own numbers."""
+        if isinstance(self.spacing, str):
+            return "level"
+        words = [word for word in (reading.prefix, reading.suffix) if word]
+        if reading.unit or len(words) == 1:
+            return reading.unit or words[0]
+        if self.spacing is not None:
+            return "unit of the given spacing"
+        return "unit in the labels" if words else ""
+
     def part(self, factor: Factor) -> Part:
         """Rows of unit length to test, and the polynomial's coefficients to report."""
         highest = self.degrees[-1]
@@ -193,10 +204,7 @@ class Polynomial(Contrast):
         names = self._names()
         template = f"{{}} (per {reading.unit})" if reading.unit else ""
         estimates = Part(factor.name, coefficients, coefficients, names, template)
-        step = reading.unit or ("level" if isinstance(self.spacing, str) else "")
-        if isinstance(self.spacing, Reading) and not step:
-            step = "unit of the given spacing"
-        aspect = Aspect(Kind.TREND, factor, degrees=tuple(names), step=step)
+        aspect = Aspect(Kind.TREND, factor, degrees=tuple(names), step=self._step(reading))
         part = Part(factor.name, rows, rows, names, estimates=estimates, aspect=aspect)
         return _with_doubt(part, doubt)
 

@@ -21,7 +21,8 @@ from hdrm._labels.reading import Reading
 # Things that are numbered only to name them.
 _ITEMS = re.compile(
     r"(ch|chan|channel|eeg|meg|electrode|sensor|gene|ensg|probe|transcript|protein|item|question"
-    r"|roi|region|parcel|site|feature|voxel|vertex|vertice)s?"
+    r"|roi|region|parcel|site|feature|voxel|vertex|vertice|muscle|joint|variable|outcome|biomarker"
+    r"|analyte|metabolite|cytokine)s?"
 )
 # These mean an electrode and a question only before a number.
 _ITEM_LETTERS = ("e", "q")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Layout
-from hdrm._labels.mne_template import Sensors
+from hdrm._labels.mne_template import MneKind, Sensors
 
 # Brackets may also hold a scale's name or its range, so only these count as units.
 _SYMBOL = (
@@ -55,13 +55,17 @@ class ResponseUnit:
 
 
 def response_unit(layout: Layout) -> ResponseUnit:
-    """MNE's, for evoked responses of one type of channel that are neither renamed nor ranked."""
-    space = layout.mne_template.space if layout.mne_template else None
-    if layout.response == "amplitude" and isinstance(space, Sensors):
-        kind, *other_kinds = set(space.types)
+    """MNE's, for evoked responses of one type of channel whose name states that unit or is ours."""
+    name, unit = split_unit(layout.response)
+    template = layout.mne_template
+    if template and template.kind is MneKind.EVOKED and isinstance(template.space, Sensors):
+        kind, *other_kinds = set(template.space.types)
         if not other_kinds and kind in _AMPLITUDE_UNITS:
-            return ResponseUnit(layout.response, *_AMPLITUDE_UNITS[kind])
-    return ResponseUnit(*split_unit(layout.response))
+            of_mne = ResponseUnit(name, *_AMPLITUDE_UNITS[kind])
+            # The micro sign is also typed as a Greek mu, or as a u.
+            if layout.response == "amplitude" or re.sub("^[μu]", "µ", unit) == of_mne.unit:
+                return of_mne
+    return ResponseUnit(name, unit)
 
 
 def stored_label(layout: Layout) -> str:

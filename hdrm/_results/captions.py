@@ -1,26 +1,28 @@
 """What a table is about, kept in its ``attrs`` for `hdrm.summarize`.
 
-pandas copies them along with a table and writes them to Parquet, so they are plain text and
-numbers. None of them depends on the rows' order or labels, which a user may change.
+It is one JSON string, since pandas makes a deep copy of them for every slice or row of a table, and
+writes them to Parquet. Nothing in it depends on the rows' order or labels, which a user may change.
 """
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from hdrm._ground.errors import in_words
+from hdrm._hypothesis.aspects import Aspects
 from hdrm._labels.layout import Layout
-from hdrm._labels.units import stored_label
+from hdrm._labels.units import stored_label, unit_of
 from hdrm._results.columns import ANOVA_TYPE
 from hdrm._results.wording.study import Study
 
 _KEY = "hdrm"
 _METHODS = {
-    "welch": "F tests are of the Welch type",
+    "welch": "Each F test is of the Welch type",
     "pearson": "W is the statistic of Sattler and Hichert (2025), with their Pearson p-value",
     "signflip": "W is the statistic of Sattler and Hichert (2025), with a p-value from sign flips",
 }
@@ -35,7 +37,9 @@ class Caption:
     interval, statistic
         The headers of the columns ``lower`` to ``upper``, and ``statistic``.
     anova_type
-        For ranks, Q/t1 of each row, under the `repr` of that row's ``statistic``.
+        For ranks, Q/t1 of each row, under that row's ``statistic`` and its ``fvalue``, in full.
+    units
+        Those of the factors whose names leave them out.
     """
 
     title: str = ""
@@ -43,10 +47,11 @@ class Caption:
     interval: str = "interval"
     statistic: str = "statistic"
     anova_type: dict[str, float] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> Caption:
-        return cls(**table.attrs.get(_KEY, {}))
+        return cls(**json.loads(table.attrs.get(_KEY, "{}")))
 
 
 def confidence(alpha: float) -> str:
@@ -58,9 +63,13 @@ def method_note(method: str, cov_equal: bool, weights: str, standardize: Sequenc
     if cov_equal:
         words.append("equal covariances are assumed")
     if weights == "precision":
-        words.append("the groups are weighted by their precision")
+        words.append(
+            "where three or more groups are compared, they are weighted by their precision"
+        )
     if standardize:
-        words.append(f"each level of {in_words(standardize)} is standardized")
+        words.append(
+            f"each is joint over the levels of {in_words(standardize)}, which are standardized"
+        )
     return f"{'; '.join(words)}."
 
 
@@ -80,14 +89,27 @@ def captioned(
     interval: str = "interval",
     statistic: str = "W",
     own_subjects: tuple[int, int] | None = None,
+    slopes: slice | None = None,
 ) -> pd.DataFrame:
-    """Give the table its caption, in place. `what` it holds follows the response in the title."""
-    anova_type = {}
+    """Give the table its caption, in place. `what` it holds follows the response in the title.
+
+    `slopes` are those of a covariate that the table is about, and so is not adjusted for.
+    """
+    anova_type: dict[str, float] = {}
     if ANOVA_TYPE in table:
-        pairs = zip(table["statistic"].tolist(), table.pop(ANOVA_TYPE).tolist(), strict=True)
-        anova_type = {repr(key): value for key, value in pairs if np.isfinite(value)}
-    study = Study(layout, np.arange(layout.n_groups), None, n_dropped, own_subjects)
+        values = table.pop(ANOVA_TYPE).tolist()
+        for name in {"statistic", "fvalue"} & set(table):
+            pairs = zip(table[name].tolist(), values, strict=True)
+            anova_type |= {
+                f"{name} {key!r}": value for key, value in pairs if np.isfinite(key + value)
+            }
+    units = {f.name: unit_of(layout, f) for f in layout.within if unit_of(layout, f)}
+    study = Study(
+        layout, np.arange(layout.n_groups), Aspects((), (), slopes), n_dropped, own_subjects
+    )
     all_notes = [*filter(None, notes), study.note()]
-    caption = Caption(f"{stored_label(layout)}: {what}", all_notes, interval, statistic, anova_type)
-    table.attrs[_KEY] = asdict(caption)
+    caption = Caption(
+        f"{stored_label(layout)}: {what}", all_notes, interval, statistic, anova_type, units
+    )
+    table.attrs[_KEY] = json.dumps(vars(caption))
     return table

@@ -133,6 +133,7 @@ class LocalResults:
             interval,
             "F",
             findings.own_subjects,
+            findings.located.slopes,
         )
 
     @property

@@ -82,6 +82,11 @@ class LocalFindings:
         return float(np.nanmin(self.pvalue_adj))
 
     @property
+    def is_at_floor(self) -> bool:
+        """Whether a finding lies beyond all resamples, so that more of them could lower its p."""
+        return bool(self.n_significant and self.scores.max() > self.null_distribution[-1])
+
+    @property
     def cluster_threshold(self) -> float | None:
         return self.correction.threshold if isinstance(self.correction, ClusterMass) else None
 

@@ -24,11 +24,11 @@ def _with_enough_decimals(pvalue: float) -> str:
     return f"{pvalue:.{decimals}f}"
 
 
-def format_pvalue(pvalue: float) -> str:
-    """For a column of a summary."""
+def format_pvalue(pvalue: float, smallest_plain: float = 0.001) -> str:
+    """For a column. Below `smallest_plain` it has an exponent."""
     if pvalue < SMALLEST_SHOWN:
         return f"<{SMALLEST_SHOWN}"
-    return _with_enough_decimals(pvalue) if pvalue >= 0.001 else f"{pvalue:.2e}"
+    return _with_enough_decimals(pvalue) if pvalue >= smallest_plain else f"{pvalue:.2e}"
 
 
 def p_equals(pvalue: float) -> str:

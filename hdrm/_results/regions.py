@@ -55,8 +55,11 @@ class _Axis:
     def words(self, locations: slice, most: int) -> str:
         """The extent of one region, naming at `most` so many unordered levels."""
         ranks = np.unique(self.ranks[locations])
-        write = LevelWriter(self.span.factor.levels)
+        write = LevelWriter(self.span.factor.levels, is_brief=True)
         if self.arrangement is Arrangement.UNORDERED:
+            if len(ranks) > most:
+                # The locations run from the peak down, so the strongest levels are the ones named.
+                ranks = pd.unique(self.ranks[locations])
             return listing([write(level) for level in self.levels(ranks)], most, quoted=False)
         pieces = []
         for run in _runs(ranks):

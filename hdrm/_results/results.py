@@ -175,14 +175,23 @@ class HDRMResults:
         table = self._findings.estimates.table(alpha)
         # With this known too, the result lets go of the data.
         self._findings.welch_pvalue()
-        notes = ["Each interval holds on its own."]
+        assumed = ", and assumes equal covariances" if self.cov_equal and self.n_groups > 1 else ""
+        notes = [f"Each interval holds on its own{assumed}."]
         return self._captioned(table, "estimates", notes, confidence(alpha))
 
     def _captioned(
         self, table: pd.DataFrame, what: str, notes: list[str], interval: str = "interval"
     ) -> pd.DataFrame:
         findings = self._findings
-        return captioned(table, findings.layout, findings.n_dropped, what, notes, interval)
+        return captioned(
+            table,
+            findings.layout,
+            findings.n_dropped,
+            what,
+            notes,
+            interval,
+            slopes=findings.hypothesis.slopes,
+        )
 
     def sentence(self) -> str:
         """One sentence for a paper: the finding, the test, the sample and any assumption.

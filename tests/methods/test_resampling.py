@@ -371,7 +371,7 @@ def test_the_false_discovery_rate_pools_the_tested_locations():
     assert list(loc.table) == ["statistic", "pvalue", "pvalue_adj", "estimate", "se"]
     n_found = np.count_nonzero(expected <= 0.05)
     assert len(loc.regions) == n_found >= 10
-    counts = re.findall(r"(?:zero|higher|lower|\d) (?:in|at) (\d+) (?:of|and)", loc.sentence())
+    counts = re.findall(r"(?:in|at) (\d+) (?:of|other)", loc.sentence())
     assert sum(map(int, counts)) == n_found
     assert read("false discovery rate held at #", loc.sentence()) == [0.05]
     assert "amilywise" not in str(loc.summary())

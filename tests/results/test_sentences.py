@@ -44,7 +44,9 @@ def test_a_change_is_called_a_change(change, origin):
     loc = Design(y, GROUPS, within="t").locate(Hypothesis("group", change), rng=1)
     assert loc.regions["estimate"][0] == pytest.approx(-5, abs=1)
     assert f"change in a - b from {origin}" in str(loc.summary())
-    assert loc.plot().axes[0].get_ylabel() == f"difference in change in y\nfrom {origin}\na − b"
+    assert loc.plot().axes[0].get_ylabel() == (
+        f"difference in change in y\nfrom {origin.replace(' =', '')}\ngroup a − group b"
+    )
     assert f"change in y from {origin.replace(' =', '')} was lower for group a" in loc.sentence()
 
 

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from hdrm import HDRMError, Hypothesis, contrasts
+from hdrm import HDRMError, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._results.numerals import rounded_together
 from tests.support import quiet, read
@@ -307,3 +307,79 @@ def test_rounding_keeps_the_width_and_the_signs(estimate, half_width, exponent):
     written = np.array(rounded_together(*values), dtype=float)
     np.testing.assert_allclose(written, values, rtol=0, atol=0.051 * half_width * 10.0**exponent)
     assert (np.sign(written) == np.sign(values)).all()
+
+
+@pytest.mark.parametrize(
+    ("factor", "labels", "step"),
+    [
+        ("visit", ["Week 0", "Week 4", "Week 8"], "week"),
+        ("time (min)", ["0 h", "4 h", "8 h"], "h"),
+        ("time (min)", [0, 4, 8], "min"),
+        ("dose", [0, 4, 8], "unit of dose"),
+    ],
+)
+def test_a_slope_is_per_the_unit_of_its_labels(factor, labels, step):
+    x = np.random.default_rng(0).normal(0, 0.01, (12, 3)) + [0, 4, 8]
+    sentence = (
+        Design(x, within={factor: labels}).test(Hypothesis(sub=contrasts.polynomial())).sentence()
+    )
+    assert read(rf"rose by # per {step} \(", sentence) == [pytest.approx(1, abs=0.01)]
+
+
+def test_factors_with_the_same_labels_are_told_apart():
+    x = np.random.default_rng(0).normal(size=(12, 2, 2, 5))
+    x[:, 0, 0] += 3
+    sides = ["left", "right"]
+    loc = Design(x, within={"cue": sides, "target": sides, "t": None}).locate("cue:target", rng=0)
+    assert "(cue left minus cue right) was higher for target left than for" in loc.sentence()
+    product = "(target left − target right) × (cue left − cue right)"
+    assert product in " ".join(loc.plot().axes[0].get_ylabel().split())
+    assert product in summarize(loc.table).extra_txt
+
+
+def test_a_figure_says_where_its_contrast_was_taken():
+    loc = study()[1].locate(Hypothesis("arm", contrasts.window(8, **WEEK)), "side", rng=0)
+    texts = [text.get_text() for text in loc.plot().findobj(lambda item: hasattr(item, "get_text"))]
+    assert "at week 8" in texts
+
+
+def test_d_of_an_interaction_between_subjects_is_its_estimate_over_the_sd():
+    x = np.random.default_rng(0).normal(size=(40, 1)) + 2 * (np.arange(40) < 10)[:, None]
+    groups = pd.DataFrame({"a": np.arange(40) // 20, "b": np.arange(40) // 10 % 2})
+    res = Design(x, groups).test("a:b", method="welch")
+    sd = np.sqrt(x.reshape(4, 10).var(axis=1, ddof=1).mean())
+    assert res.cohens_d == pytest.approx(res.conf_int()["estimate"].item() / sd)
+
+
+def test_a_difference_of_percentages_is_in_points():
+    assert "percentage points lower" in study(name="HbA1c (%)")[1].test("arm").sentence()
+
+
+def test_a_large_region_names_its_strongest_levels_and_a_p_at_the_floor_says_so():
+    x = np.random.default_rng(0).normal(size=(12, 14, 9)) + 3
+    x[:, -1] += 9
+    within = {
+        "channel": [f"E{letter}" for letter in "abcdefghijklmn"],
+        "t": np.arange(35, 44) / 128,
+    }
+    adjacency = {"channel": np.ones((14, 14))}
+    loc = Design(x, within=within).locate("zero", correction="cluster", adjacency=adjacency, rng=0)
+    assert re.search(r"spanning En, .* and 4 more at t 0.2734 to 0.3359 ", loc.sentence())
+    assert "the least that they allow" in loc.sentence()
+
+
+def test_numbered_muscles_are_no_neighbours():
+    x = np.random.default_rng(0).normal(size=(12, 3, 9)) + 3
+    design = Design(x, within={"muscle": [1, 2, 3], "t": None})
+    assert len(design.locate("zero", correction="cluster", rng=0).regions) == 3
+
+
+def test_the_antidepressant_trial_reads_as_its_paper_would(antidepressant):
+    formula = "CHANGE ~ THERAPY * VISIT | PATIENT"
+    design = Design.from_formula(formula, antidepressant, missing="mar", covariates="BASVAL")
+    sentence = design.test(Hypothesis("THERAPY", contrasts.window(7, 7))).sentence()
+    assert sentence.startswith(
+        "At VISIT 7, mean CHANGE was 2.80 lower for DRUG than for PLACEBO (95% CI 0.63 to 4.98; "
+        "Welch's t(117.3) = 2.55, p = 0.012;"
+    )
+    assert "adjusted for BASVAL, in 84 and 88 subjects" in sentence

@@ -5,14 +5,13 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from hdrm._hypothesis.resolved import sees_a_constant
-from hdrm._labels.factors import Factor
-from hdrm._labels.reading import as_number
 from hdrm._labels.units import response_label
 from hdrm._results.local_findings import LocalFindings
 from hdrm._results.numerals import number_range
 from hdrm._results.views.canvas import UNNAMED, plain_text
 from hdrm._results.views.ticks import set_response_ticks
+from hdrm._results.wording.claims import Claim
+from hdrm._results.wording.estimate_names import name_of_estimate
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
@@ -26,79 +25,23 @@ def set_value_ticks(axis: Axis, findings: LocalFindings) -> None:
         set_response_ticks(axis, findings.layout)
 
 
-def _compared_factors(findings: LocalFindings) -> list[Factor]:
-    """Those whose levels the contrast may subtract."""
-    layout, located = findings.layout, findings.located
-    factors: list[Factor] = []
-    if not sees_a_constant(located.whole):
-        factors += layout.between
-    if not sees_a_constant(located.sub):
-        factors += [factor for factor in layout.within if factor.name not in findings.over]
-    return factors
-
-
-def _as_difference(factors: list[Factor], phrase: str) -> str | None:
-    """Such as "a − b" or "hour 0 − hour 6", if the phrase subtracts two levels of a factor."""
-    first, _, second = phrase.partition(" - ")
-    names = [
-        factor.name
-        for factor in factors
-        if second and {first, second} <= set(map(str, factor.levels))
-    ]
-    if not names:
-        return None
-    # Bare numbers would read as a range, or as arithmetic.
-    if len(names) == 1 and as_number(first) is not None:
-        return f"{names[0]} {first} − {names[0]} {second}"
-    return f"{first} − {second}"
-
-
-def _describe_contrast(findings: LocalFindings, response: str, contrast: str) -> list[str]:
-    """The lines for a `contrast` of means, which is empty for the mean itself."""
-    factors = _compared_factors(findings)
-    if not factors:
-        return [f"mean {response}", contrast]
-    phrases = contrast.split(", ")
-    differences = [_as_difference(factors, phrase) for phrase in phrases]
-    n_differences = sum(difference is not None for difference in differences)
-    if n_differences > 1 and n_differences == len(phrases):
-        product = " × ".join(f"({difference})" for difference in differences)
-        return [f"difference of differences in {response}", product]
-    written = [new or old for new, old in zip(differences, phrases, strict=True)]
-    kind = "difference in" if n_differences == 1 else "contrast of"
-    return [f"{kind} {response}", ", ".join(written)]
-
-
-def _describe_estimate(findings: LocalFindings, label: str) -> list[str]:
-    """The lines for the one contrast that has this `Located.label`."""
-    response = response_label(findings.layout)
-    origins = " and from ".join(span.origin for span in findings.located.spans if span.origin)
-    change = f"from {origins}" if origins else ""
-    contrast = label
-    if change:
-        contrast = label.removesuffix(f" {change}").removeprefix("change").removeprefix(" in ")
-        response = f"change in {response}"
-
-    if findings.located.slopes is not None:
-        return [f"slope of {response}", change, f"on {contrast.removeprefix('slope of ')}"]
-    what, which = _describe_contrast(findings, response, contrast)
-    return [what, change, which]
-
-
 def quantity(findings: LocalFindings) -> str:
     """The name of what is drawn, on up to three lines: the estimate with its sign, or else F."""
     located = findings.located
-    if located.label is not None:
-        lines = _describe_estimate(findings, located.label)
+    if findings.correction.signed:
+        claim = Claim(located.aspects, findings.layout)
+        lines = name_of_estimate(claim, response_label(findings.layout))
     else:
         changes = [f"change from {span.origin}" for span in located.spans if span.origin]
-        term = "" if located.name == UNNAMED else f" ({located.name})"
+        # "group by muscle" would be read as their interaction.
+        name = located.name.replace(" by ", ", joint over ")
+        term = "" if located.name == UNNAMED else f" ({name})"
         lines = [f"F statistic{term}", f"for {findings.layout.response}", *changes]
     return "\n".join(plain_text(line, _LONGEST_PHRASE) for line in lines if line)
 
 
 def adjustments(findings: LocalFindings) -> list[str]:
-    """Notes on covariates and gaps, such as "estimates adjusted for age"."""
+    """Notes on the other factors, covariates and gaps, such as "estimates adjusted for age"."""
     layout = findings.layout
     names = [
         plain_text(covariate.factor.name)
@@ -106,7 +49,8 @@ def adjustments(findings: LocalFindings) -> list[str]:
         if covariate.slopes != findings.located.slopes
     ]
     reasons = [", ".join(names)] if names else []
-    notes = []
+    setting = Claim(findings.located.aspects, layout).setting
+    notes = [plain_text(setting, _LONGEST_PHRASE)] if setting else []
     if findings.own_subjects is not None:
         # Nothing is done about the gaps here, so it would be wrong to speak of adjusting.
         n_subjects = number_range(*findings.own_subjects)

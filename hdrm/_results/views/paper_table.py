@@ -21,17 +21,22 @@ from hdrm._results.views.report import Report, Table, make_report
 
 _ESTIMATES = ("difference", "estimate", "power")
 _HEADERS = {
-    "pvalue": "p",
-    "pvalue_adj": "adjusted p",
     "pvalue_se": "SE of p",
     "peak": "peak F",
     "effect_size": "sq. effect",
     "standardized_effect_size": "sq. std. effect",
 }
-_ANOVA_TYPE_NOTE = "ATS is the ANOVA-type statistic of the ranks. The p-value is that of F."
+_FIGURES = {
+    *_ESTIMATES,
+    *_HEADERS,
+    *("lower", "upper", "se", "df", "n", "size", "mass", "score", "pvalue", "pvalue_adj"),
+    *("statistic", "f_hat", "tau_hat", "fvalue", "df_num", "df_denom"),
+}
+_ANOVA_TYPE_NOTE = "ATS is the ANOVA-type statistic of the ranks; p is not computed from it."
 _SQUARED_NOTE = "The effect sizes are unbiased estimates of squares, and so can be negative."
-_MOST_LEVELS = 10
-# Rows share one decimal place if their own ones are no further apart than this.
+_MOST_LEVELS = 4
+_SMALLEST_PVALUE = 1e-4
+# Rows share the finest of their decimal places if their own ones are no further apart than this.
 _PLACES_APART = 2
 # Estimates below this get their power of ten in the header.
 _SMALLEST_PLAIN = 1e-3
@@ -48,20 +53,38 @@ def _written(values: Floats, write: Callable[[float], str]) -> list[str]:
     return ["" if math.isnan(value) else write(value) for value in values]
 
 
+def _two_decimals(value: float) -> str:
+    return f"{value:.2f}"
+
+
 def _dof(value: float) -> str:
     return f"{value:.1f}".removesuffix(".0") if value >= 10 else rounded(value)
 
 
+def _pvalue(pvalue: float) -> str:
+    """None of ours is 0, so that is the user's rounding, to digits that we do not know."""
+    if pvalue == 0:
+        return "0 (rounded)"
+    return f"<{_SMALLEST_PVALUE:.4f}" if pvalue < _SMALLEST_PVALUE else format_pvalue(pvalue, 0.0)
+
+
+def _is_set(cell: Any) -> bool:
+    """Parquet gives a tuple back as an array."""
+    return isinstance(cell, (tuple, list, np.ndarray))
+
+
 def _labels(values: Any) -> list[str]:
     """The levels of a factor, or the sets of them that a region has."""
-    levels = pd.Index(values, tupleize_cols=False)
+    cells = list(values)
+    if any(map(_is_set, cells)):
+        sets = (_labels(cell if _is_set(cell) else [cell]) for cell in cells)
+        return [listing(labels, _MOST_LEVELS, quoted=False) for labels in sets]
+    levels = pd.Index(cells)
+    if levels.dtype.kind == "f" and levels.size and np.abs(levels).max() < 1000:
+        brief = pd.Index([float(f"{level:.4g}") for level in levels.to_numpy().round(12)])
+        levels = brief if brief.nunique() == levels.nunique() else levels
     write = LevelWriter(levels)
-    return [
-        listing([write(item) for item in level], _MOST_LEVELS, quoted=False)
-        if isinstance(level, tuple)
-        else ("" if pd.isna(level) else write(level))
-        for level in levels
-    ]
+    return ["" if pd.isna(level) else write(level) for level in levels]
 
 
 class _Builder:
@@ -71,6 +94,7 @@ class _Builder:
         self._index, self.caption = table.index, Caption.of(table)
         self._remaining = list(table.items())
         self.notes: list[str] = []
+        self._is_of_regions = table.index.names == ["region"] and "size" in table
 
     def _peek(self, name: str) -> Floats | None:
         for header, values in self._remaining:
@@ -91,34 +115,42 @@ class _Builder:
     def index_columns(self) -> list[_Column]:
         """Those that only number the rows or the regions say nothing."""
         index = self._index
-        is_of_regions = index.names == ["region"] and self._peek("size") is not None
-        if index.dtype.kind == "i" and (index.names == [None] or is_of_regions):
+        if index.dtype.kind == "i" and (index.names == [None] or self._is_of_regions):
             return []
         return [
-            _Column("" if name is None else str(name), _labels(index.get_level_values(i)), "l")
+            _Column(
+                "" if name is None else self._with_unit(str(name)),
+                _labels(index.get_level_values(i)),
+                "l",
+            )
             for i, name in enumerate(index.names)
         ]
 
     def place_columns(self) -> list[_Column]:
         """Those before the figures, as in `regions`, where a start and a stop become a range."""
         headers = [str(header) for header, _ in self._remaining]
-        known = {*_ESTIMATES, *_HEADERS, "statistic", "fvalue", "size", "n"}
-        n_places = next((i for i, header in enumerate(headers) if header in known), 0)
+        n_places = next((i for i, header in enumerate(headers) if header in _FIGURES), 0)
         places, self._remaining = self._remaining[:n_places], self._remaining[n_places:]
         columns: list[_Column] = []
-        for header, (_, values) in zip(headers, places, strict=False):
-            name, cells = header.removesuffix("_stop"), _labels(values)
-            if columns and columns[-1].header == f"{name}_start":
+        for i, (_, values) in enumerate(places):
+            header, cells = headers[i], _labels(values)
+            name, _, part = header.rpartition("_")
+            before = headers[i - 1] if i else ""
+            if part == "stop" and before == f"{name}_start":
                 ends = zip(columns.pop().cells, cells, strict=True)
-                cells = [" to ".join(dict.fromkeys(pair)) for pair in ends]
-                header = name
-            elif header.endswith("_peak"):
-                # A cluster does not place its effect, and a single level is its own peak.
-                if self._peek("mass") is not None or (columns and columns[-1].cells == cells):
+                header, cells = self._with_unit(name), [" to ".join(dict.fromkeys(e)) for e in ends]
+            elif part == "peak" and columns:
+                # A cluster does not date its effect, and a single level is its own peak.
+                is_dating = before == f"{name}_stop" and self._peek("mass") is not None
+                if is_dating or columns[-1].cells == cells:
                     continue
-                header = f"peak {header.removesuffix('_peak')}"
+                header = f"peak {self._with_unit(name)}"
             columns.append(_Column(header, cells, "l"))
         return columns
+
+    def _with_unit(self, name: str) -> str:
+        unit = self.caption.units.get(name)
+        return f"{name} ({unit})" if unit else name
 
     def estimate_columns(self) -> tuple[list[_Column], list[_Column]]:
         """The estimate with its interval, and apart from those its standard error."""
@@ -136,7 +168,7 @@ class _Builder:
         places = [decimal_place(*row) for row in zip(estimates, *ends, strict=True)]
         usable = [place for place, value in zip(places, estimates, strict=True) if abs(value) > 0]
         if usable and max(usable) - min(usable) <= _PLACES_APART:
-            places = [sorted(usable)[(len(usable) - 1) // 2]] * len(places)
+            places = [min(usable)] * len(places)
 
         def cells(values: Floats) -> list[str]:
             pairs = zip(values, places, strict=True)
@@ -159,31 +191,42 @@ class _Builder:
     def test_columns(self) -> list[_Column]:
         """F for the rows that have a denominator's degrees of freedom, and else the statistic."""
         statistic, f_hat, _ = map(self._take_or_nan, ("statistic", "f_hat", "tau_hat"))
-        fvalue, df_num, df_denom, df = map(
-            self._take_or_nan, ("fvalue", "df_num", "df_denom", "df")
-        )
+        fvalue, df_num, df_denom = map(self._take_or_nan, ("fvalue", "df_num", "df_denom"))
+        df = self._take_or_nan("df")
         is_f_test = ~np.isnan(fvalue) & ~np.isinf(df_denom)
-        dofs = np.where(is_f_test, [df_num, df_denom], [f_hat, df])
-        dof_cells = zip(*(_written(row, _dof) for row in dofs), strict=True)
-        two_decimals = "{:.2f}".format
+        first_dof = np.where(np.isnan(df_num), f_hat, df_num)
+        second_dof = np.where(np.isfinite(df_denom), df_denom, df)
+        dofs = zip(_written(first_dof, _dof), _written(second_dof, _dof), strict=True)
         columns = [
-            _Column("F", _written(np.where(is_f_test, fvalue, np.nan), two_decimals)),
+            _Column("F", _written(np.where(is_f_test, fvalue, np.nan), _two_decimals)),
             _Column(
                 self.caption.statistic,
-                _written(np.where(is_f_test, np.nan, statistic), two_decimals),
+                _written(np.where(is_f_test, np.nan, statistic), _two_decimals),
             ),
-            _Column("df", [", ".join(filter(None, pair)) for pair in dof_cells]),
+            _Column("df", [", ".join(filter(None, pair)) for pair in dofs]),
+            _Column("adjusted p" if self._is_of_regions else "p", self._pvalues("pvalue")),
+            _Column("adjusted p", self._pvalues("pvalue_adj")),
         ]
-        for name in ("pvalue", "pvalue_adj"):
-            columns.append(
-                _Column(_HEADERS[name], _written(self._take_or_nan(name), format_pvalue))
-            )
+        return [*columns, self._anova_type_column(statistic, fvalue)]
 
-        keys = map(repr, statistic.tolist())
-        anova_type = np.array([self.caption.anova_type.get(key, np.nan) for key in keys])
-        if not np.isnan(anova_type).all():
+    def _pvalues(self, name: str) -> list[str]:
+        return _written(self._take_or_nan(name), _pvalue)
+
+    def _anova_type_column(self, statistics: Floats, fvalues: Floats) -> _Column:
+        """Each row is recognized by its figures, which outlast any sorting or new labels."""
+        known = self.caption.anova_type
+        values = np.array(
+            [
+                known.get(f"statistic {statistic!r}", known.get(f"fvalue {fvalue!r}", np.nan))
+                for statistic, fvalue in zip(statistics.tolist(), fvalues.tolist(), strict=True)
+            ]
+        )
+        has_test = ~(np.isnan(statistics) & np.isnan(fvalues))
+        if known and np.isnan(values[has_test]).any():
+            self.notes.append("The ANOVA-type statistic is left out where the figures were edited.")
+        if not np.isnan(values).all():
             self.notes.append(_ANOVA_TYPE_NOTE)
-        return [*columns, _Column("ATS", _written(anova_type, two_decimals))]
+        return _Column("ATS", _written(values, _two_decimals))
 
     def other_columns(self) -> list[_Column]:
         columns = []

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -14,6 +15,9 @@ from statsmodels.iolib.table import SimpleTable
 from hdrm._results.views.escaping import for_csv, for_html, for_latex, one_line
 
 _WIDTH = 78
+# A table of more characters gets smaller type, to fit the page of a plain LaTeX article.
+_LATEX_WIDTH = 66
+_NUMBERS = re.compile(r"[-+\d.,e \[\]]+")
 _COLUMN_GAP = "  "
 # A column that wraps gives up room to the others, but only down to this.
 _NARROWEST_WRAPPED = 20
@@ -34,8 +38,17 @@ def _html_cell(cell: str, align: str, is_heading: bool) -> str:
     return f'<{tag} style="text-align: {side}; padding: 0.15em 0.6em">{for_html(cell)}</{tag}>'
 
 
-def _latex_row(row: Sequence[str]) -> str:
-    return " & ".join(map(for_latex, row)) + r" \\"
+def _latex_cell(cell: str, is_figure: bool) -> str:
+    """A figure gets a true minus sign. A label keeps its hyphens, whatever it looks like."""
+    if is_figure and _NUMBERS.fullmatch(cell):
+        return re.sub(r"(?<![\de])-", "$-$", for_latex(cell))
+    return for_latex(cell)
+
+
+def _latex_row(row: Sequence[str], figures: str = "") -> str:
+    """`figures` has an r at each column of numbers."""
+    cells = (_latex_cell(cell, figures[i : i + 1] == "r") for i, cell in enumerate(row))
+    return " & ".join(cells) + r" \\"
 
 
 class Table(SimpleTable):
@@ -62,11 +75,17 @@ class Table(SimpleTable):
     def _all_rows(self) -> list[list[str]]:
         return [self._header, *self._body] if self._header else self._body
 
+    def _cell_widths(self) -> list[int]:
+        rows = self._all_rows()
+        return [max(len(row[i]) for row in rows) for i in range(len(self._aligns))]
+
+    def _natural_width(self) -> int:
+        return sum(self._cell_widths()) + len(_COLUMN_GAP) * (len(self._aligns) - 1)
+
     def _text_widths(self) -> list[int]:
         """Each column's width in characters. The r and p columns stretch to fill the line."""
-        rows = self._all_rows()
-        widths = [max(len(row[i]) for row in rows) for i in range(len(self._aligns))]
-        spare = _WIDTH - sum(widths) - len(_COLUMN_GAP) * (len(widths) - 1)
+        widths = self._cell_widths()
+        spare = _WIDTH - self._natural_width()
         stretching = [i for i, align in enumerate(self._aligns) if align in "rp"]
         for rank, i in enumerate(stretching):
             # These shares add up to `spare`, which is negative if the table is too wide.
@@ -121,8 +140,12 @@ class Table(SimpleTable):
         if self._header:
             lines += [r"\hline", _latex_row(self._header)]
         if self._body:
-            lines += [r"\hline", *map(_latex_row, self._body)]
+            figures = self._aligns if self._header else ""
+            lines += [r"\hline", *(_latex_row(row, figures) for row in self._body)]
         lines += [r"\hline", r"\end{tabular}"]
+        if self._natural_width() > _LATEX_WIDTH and "p" not in self._aligns:
+            size = "small" if self._natural_width() <= _WIDTH else "scriptsize"
+            lines = [rf"{{\{size}\setlength{{\tabcolsep}}{{3pt}}", *lines, "}"]
         if center:
             lines = [r"\begin{center}", *lines, r"\end{center}"]
         return "\n".join(lines)

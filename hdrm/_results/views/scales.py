@@ -30,6 +30,9 @@ if TYPE_CHECKING:
 _HOURS = re.compile(r"\bhours?\b", re.IGNORECASE)
 # Numbers stay upright, so fewer of them fit along an axis than of labels, which may be tilted.
 _NUMBERS_PER_LABEL = 0.7
+# So many visits get a tick each, if no two are closer than this share of the axis.
+_MOST_TICKED_VISITS = 6
+_LEAST_STEP = 0.08
 
 
 class _Ticks(Enum):
@@ -203,12 +206,19 @@ class Scale:
                 return
         label_ticks(ax, self.level_labels(), most, self.positions, side)
 
+    @property
+    def _are_few_visits(self) -> bool:
+        """Whether each level, such as day 3, 7, 10 and 14, has room for a tick of its own."""
+        if self._ticks is not _Ticks.INTEGERS or len(self) > _MOST_TICKED_VISITS:
+            return False
+        return bool(np.diff(self.positions).min() >= _LEAST_STEP * np.ptp(self.positions))
+
     def label(self, ax: Axes, side: str = "x", most: int = 12) -> None:
         """Give the x or y axis the factor's name, and up to about `most` ticks."""
         from matplotlib import dates, ticker
 
         axis = ax.xaxis if side == "x" else ax.yaxis
-        if self._ticks is _Ticks.LABELS:
+        if self._ticks is _Ticks.LABELS or self._are_few_visits:
             self._label_levels(ax, side, most)
         elif self._ticks is _Ticks.DATES:
             # Dates are wider than most labels.

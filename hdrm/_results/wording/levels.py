@@ -19,6 +19,8 @@ from hdrm._labels.units import split_unit, unit_of, with_unit
 # A label that needs no factor's name beside it has a word of two letters or more.
 _WORD = re.compile(r"[^\W\d_]{2}")
 _SAY_NOTHING_ALONE = {"true", "false", "yes", "no", "low", "high", "medium", "none", "on", "off"}
+# So many levels of each other factor are searched for a label that is theirs too.
+_MOST_COMPARED = 10
 # A name whose plural takes a plain s.
 _REGULAR_NOUN = re.compile(r"[a-z ]*[a-z][^sxyzh\W\d_]")
 
@@ -77,7 +79,7 @@ class FactorWords:
 
     @cached_property
     def _writer(self) -> LevelWriter:
-        return LevelWriter(self.factor.levels)
+        return LevelWriter(self.factor.levels, is_brief=True)
 
     def label(self, position: int) -> str:
         """The level as it stands in the data."""
@@ -90,6 +92,10 @@ class FactorWords:
         if self.is_cells:
             return True
         labels = [self.label(position) for position in {0, len(self.factor) - 1}]
+        others = [f for f in self.layout.between + self.layout.within if f.name != self.factor.name]
+        if any(self.factor.levels[0] in other.levels[:_MOST_COMPARED].tolist() for other in others):
+            # "left" could be the cue's or the target's.
+            return False
         is_text = self.factor.levels.dtype.kind not in "iufbMm"
         return is_text and all(
             _WORD.search(label) and label.casefold() not in _SAY_NOTHING_ALONE for label in labels

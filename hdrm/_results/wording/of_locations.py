@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from hdrm._ground.errors import count, in_words
+from hdrm._labels.units import stored_label
 from hdrm._results.local_findings import LocalFindings
-from hdrm._results.numerals import p_equals, rounded, rounded_together
+from hdrm._results.numerals import p_equals, rounded
 from hdrm._results.regions import RegionWords
 from hdrm._results.wording.claims import Claim
+from hdrm._results.wording.estimate_names import name_of_estimate
 from hdrm._results.wording.levels import FactorWords
 from hdrm._results.wording.study import Study, groups_in_order, opened
 
@@ -97,25 +98,19 @@ class _Sentence:
     def _size(self, location: int, with_band: bool) -> str:
         """The estimate at a location, such as "2.80 lower, simultaneous 95% CI 0.63 to 4.98"."""
         findings, claim = self.findings, self._claim
-        factor = claim.factor
-        estimate = float(findings.figures.estimate[location]) * factor
-        sign = -1.0 if claim.has_direction and estimate < 0 else 1.0
-        if with_band and findings.band is not None:
-            ends = sorted(sign * factor * float(end[location]) for end in findings.band)
-        else:
-            # These only set the digits.
-            ends = [
-                sign * estimate + side * factor * findings.figures.se[location] for side in (-2, 2)
-            ]
-        number, lower, upper = rounded_together(sign * estimate, *ends)
-        words = claim.size(sign, number)
+        estimate, se = findings.figures.estimate[location], findings.figures.se[location]
         if not with_band or findings.band is None:
-            return words
-        level = f"{100 * (1 - findings.alpha):g}%"
-        if math.isinf(ends[0]) or math.isinf(ends[1]):
-            bound = f"{lower} or more" if math.isinf(ends[1]) else f"{upper} or less"
-            return f"{words}, simultaneous {level} CI {bound}"
-        return f"{words}, simultaneous {level} CI {lower} to {upper}"
+            # These ends only set the digits.
+            stated = claim.stated(estimate, estimate - 2 * se, estimate + 2 * se)
+            return claim.size(stated.sign, stated.number)
+        stated = claim.stated(estimate, *(end[location] for end in findings.band))
+        interval = f"{stated.lower} to {stated.upper}"
+        if (stated.lower == "-inf") != (stated.upper == "inf"):
+            interval = (
+                f"{stated.lower} or more" if stated.upper == "inf" else f"{stated.upper} or less"
+            )
+        size = claim.size(stated.sign, stated.number)
+        return f"{size}, simultaneous {100 * (1 - findings.alpha):g}% CI {interval}"
 
     def _figures(self, region: RegionWords) -> str:
         """Only a correction that tests single locations lets the peak be placed."""
@@ -148,7 +143,9 @@ class _Sentence:
             return f"somewhere in {clusters} spanning {self._listed(regions)}"
         if correction.needs_maps:
             return f"at or near {self._listed(regions)}"
-        is_along_time = self._preposition == "at" and len(self._factors) == 1
+        # Beside a change, "from 8 to 12" would be read as that change.
+        first, *others = self.findings.located.spans
+        is_along_time = self._preposition == "at" and not others and not first.change
         leads = ["from" if is_along_time and r.size > 1 else self._preposition for r in regions]
         pairs = zip(leads, regions, strict=True)
         return in_words([f"{lead} {self._listed([region])}" for lead, region in pairs])
@@ -172,14 +169,18 @@ class _Sentence:
             signs = np.sign(findings.figures.estimate[findings.pvalue_adj <= findings.alpha])
             sign = 1 if signs.sum() >= 0 else -1
             n_alike, n_others = int((signs == sign).sum()), int((signs != sign).sum())
-            words = f"{claim.subject} {claim.predicate(sign)} {near} {n_alike:,}"
+            words = (
+                f"{claim.subject} {claim.predicate(sign)} {near} {n_alike:,} of {self._locations}"
+            )
             if n_others:
-                words += f" and {claim.way(-sign)} {near} {n_others:,}"
+                words += f" and {claim.way(-sign)} {near} {count(n_others, 'other')}"
         else:
             comma = "," if claim.is_joint else ""
-            words = f"{claim.effect()}{comma} {near} {findings.n_significant:,}"
+            words = (
+                f"{claim.effect()}{comma} {near} {findings.n_significant:,} of {self._locations}"
+            )
         which = "the strongest being" if len(findings.regions) > len(regions) else "namely"
-        return f"{words} of {self._locations}, {which} {self._listed(regions)}"
+        return f"{words}, {which} {self._listed(regions)}"
 
     def _nothing(self) -> str:
         findings = self.findings
@@ -219,7 +220,8 @@ class _Sentence:
 
     def tests(self) -> str:
         findings = self.findings
-        words = f"Welch-type {'t' if findings.correction.signed else 'F'} tests"
+        joint = "joint " if self._claim.is_joint else ""
+        words = f"{joint}Welch-type {'t' if findings.correction.signed else 'F'} tests"
         if findings.side:
             words = f"one-sided {words}"
         if len(findings.regions) and not self._counts_locations:
@@ -234,6 +236,8 @@ class _Sentence:
         details = [findings.mass_words] if findings.mass_words else []
         resamples = f"{findings.n_resamples:,} {findings.resampling_words}"
         details.append(f"{resamples}, {findings.resampling_reason}")
+        if findings.is_at_floor:
+            details.append("the smallest p is the least that they allow")
         if correction.needs_maps and len(findings.regions):
             details.append("the edges and peaks are not tested")
         held = f"the {correction.error_rate} held at {findings.alpha:g}"
@@ -261,8 +265,13 @@ def table_notes(findings: LocalFindings, of_regions: bool) -> list[str]:
     """What a table of locations or regions tests, estimates and may claim."""
     sentence = _Sentence(findings)
     notes = [f"Null hypothesis at each location: {null_hypothesis(findings)}."]
-    if findings.located.label:
+    if findings.correction.signed:
+        name = ", ".join(
+            name_of_estimate(
+                Claim(findings.located.aspects, findings.layout), stored_label(findings.layout)
+            )
+        )
         where = ", at the largest F of each row" if of_regions else ""
-        notes.append(f"The estimate is {findings.located.label}{where}.")
+        notes.append(f"The estimate is the {name}{where}. F is the square of t.")
     method = f"Tested by {sentence.tests()}, with {sentence.correction()}."
     return [*notes, method, findings.correction.claim]

@@ -12,11 +12,12 @@ from hdrm._ground.errors import HDRMError, in_words
 from hdrm._hypothesis.aspects import Aspect, Kind
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._labels.layout import Layout
+from hdrm._labels.units import stored_label
 from hdrm._methods.f_distribution import f_tail
 from hdrm._methods.intervals import reported_parts
 from hdrm._results.findings import Findings
 from hdrm._results.numerals import CONVENTIONAL_LEVEL, p_equals, rounded, rounded_together
-from hdrm._results.wording.claims import Claim
+from hdrm._results.wording.claims import Claim, Stated
 from hdrm._results.wording.study import Study, groups_in_order, opened
 
 # Among more rows than this, an interval for the clearest would rest on the far tail of t.
@@ -80,36 +81,29 @@ def _verdicts(findings: Findings, *further: float) -> set[bool]:
     return {pvalue <= CONVENTIONAL_LEVEL for pvalue in pvalues if pvalue is not None}
 
 
-def _orientation(claim: Claim | None, row: pd.Series) -> float:
-    """-1 where "lower" or "fell" stands for the minus sign, which turns all figures round."""
-    return -1.0 if claim and claim.has_direction and row["estimate"] < 0 else 1.0
-
-
-def _estimate(claim: Claim | None, row: pd.Series, response: str) -> tuple[str, str]:
-    """A row of `Estimates.table` as a clause, and its interval in the direction of that."""
-    sign = _orientation(claim, row)
-    factor = sign * claim.factor if claim else 1.0
-    ends = sorted([factor * row["lower"], factor * row["upper"]])
-    estimate, lower, upper = rounded_together(factor * row["estimate"], *ends)
-    if claim is None:
-        return f"the given contrast of {response} was {estimate}", f"{lower} to {upper}"
-    return f"{claim.subject} {claim.predicate(sign, estimate)}", f"{lower} to {upper}"
+def _stated(claim: Claim | None, row: pd.Series) -> Stated:
+    """A row of `Estimates.table`."""
+    figures = row["estimate"], row["lower"], row["upper"]
+    return claim.stated(*figures) if claim else Stated(1.0, *rounded_together(*figures))
 
 
 def _of_one_contrast(findings: Findings, claim: Claim | None) -> str:
     row = findings.estimates.table(CONVENTIONAL_LEVEL).iloc[0]
-    clause, interval = _estimate(claim, row, findings.layout.response)
-    opening = opened(claim.setting if claim else "", clause)
+    stated = _stated(claim, row)
+    sign, interval = stated.sign, f"{stated.lower} to {stated.upper}"
+    if claim:
+        opening = opened(claim.setting, f"{claim.subject} {claim.predicate(sign, stated.number)}")
+    else:
+        opening = f"The given contrast of {stored_label(findings.layout)} was {stated.number}"
     if findings.tests_ranks_against_zero:
         return f"{opening} (95% CI {interval})"
 
     null_value = np.ravel(findings.estimates.null_values())[0]
-    sign = _orientation(claim, row)
     figures, further = [f"95% CI {interval}"], []
     if row["se"] > 0:
         # The interval is a t interval whatever the method, so it need not agree with the test.
         further = [float(f_tail(((row["estimate"] - null_value) / row["se"]) ** 2, 1, row["df"]))]
-        if p_equals(further[0]) != p_equals(findings.outcome.pvalue):
+        if (further[0] <= CONVENTIONAL_LEVEL) != (findings.outcome.pvalue <= CONVENTIONAL_LEVEL):
             figures[0] += f", a t interval, for which {p_equals(further[0])}"
     figures.append(_test(findings, sign * (row["estimate"] - null_value)))
     if not math.isnan(findings.cohens_d):
@@ -162,9 +156,10 @@ def _clearest_row(findings: Findings, claim: Claim) -> str:
         for side in (aspects[:n_between], aspects[n_between:])
     )
     there = replace(claim, aspects=replace(claim.aspects, between=between, within=within))
-    clause, interval = _estimate(there, table.iloc[row], findings.layout.response)
-    predicate = clause.removeprefix(there.subject)
-    return f"{there.setting}, where it{predicate} (Bonferroni 95% CI {interval})"
+    stated = _stated(there, table.iloc[row])
+    subject = "it" if there.has_direction else there.subject
+    clause = f"{subject} {there.predicate(stated.sign, stated.number)}"
+    return f"{there.setting}, where {clause} (Bonferroni 95% CI {stated.lower} to {stated.upper})"
 
 
 def _of_several_contrasts(findings: Findings, claim: Claim | None) -> str:
@@ -174,7 +169,9 @@ def _of_several_contrasts(findings: Findings, claim: Claim | None) -> str:
     else:
         effect = claim.effect(is_found=verdicts != {False})
     if verdicts == {False}:
-        effect = f"there was no clear evidence that {effect}"
+        # One test of all levels can miss what a test at each would find.
+        lead = "a joint test gave" if claim and claim.is_joint else "there was"
+        effect = f"{lead} no clear evidence that {effect}"
     elif len(verdicts) > 1:
         effect = f"the tests disagreed on whether {effect}"
     setting = claim.setting if claim else f"for {findings.layout.response}"

@@ -12,7 +12,7 @@ from hdrm._hypothesis.aspects import Aspects, Kind
 from hdrm._hypothesis.operators import Operator
 from hdrm._labels.layout import Layout
 from hdrm._results.numerals import number_range, percent
-from hdrm._results.wording.claims import MOST_NAMED
+from hdrm._results.wording.phrases import MOST_NAMED
 
 # So many group sizes are listed one by one.
 _MOST_GROUPS = 6
@@ -81,7 +81,8 @@ class Study:
         if self.own_subjects:
             words += f", of whom {number_range(*self.own_subjects)} had values at each location"
         if self.n_dropped:
-            words += f", after leaving out {self.n_dropped:,} with missing values"
+            of_all = "" if len(self.groups) == self.layout.n_groups else " of the whole sample"
+            words += f", after leaving out {self.n_dropped:,}{of_all} with missing values"
         return words
 
     @property

@@ -61,14 +61,17 @@ def bars(ax):
 @pytest.mark.parametrize(
     ("hypothesis", "label"),
     [
-        ("group", "difference in force a − b"),
+        ("group", "difference in force group a − group b"),
         ("zero", "F statistic (zero) for force"),
         ("age", "slope of force on age"),
         ("dose", "difference in force dose 5 − dose 10"),
-        ("group:dose", "difference of differences in force (a − b) × (dose 5 − dose 10)"),
+        (
+            "group:dose",
+            "difference of differences in force (group a − group b) × (dose 5 − dose 10)",
+        ),
         (
             Hypothesis("group", contrasts.baseline(factor="t")),
-            "difference in change in force from t = 0 a − b",
+            "difference in change in force from t 0 group a − group b",
         ),
         (
             Hypothesis(sub=contrasts.successive(factor="t")),

@@ -118,3 +118,38 @@ def test_a_row_without_a_test_is_blank_and_other_objects_are_refused(design):
     assert "nan" not in cells.to_string()
     with pytest.raises(HDRMError, match="got HDRMResults"):
         summarize(design.test())
+
+
+def test_no_row_is_rounded_more_than_it_can_bear():
+    x = np.random.default_rng(0).normal(size=(20, 3)) * [0.2, 50, 60] + [1.44, 351, 540]
+    table = Design(x).mean_table()
+    errors = np.abs(numbers(shown(table)["estimate"]) - table["estimate"])
+    assert (errors < table["se"] / 5).all()
+
+
+def test_a_p_that_the_user_has_rounded_to_zero_is_not_made_smaller(design):
+    table = design.anova_table(method="welch").assign(pvalue=[2e-4, 2e-9, 0.5])
+    assert shown(table)["p"].tolist() == ["0.0002", "<0.0001", "0.5000"]
+    assert shown(table.round(3))["p"][0] == "0 (rounded)"
+
+
+def test_columns_may_be_picked_in_any_order(design):
+    table = design.pairwise("arm")
+    picked = shown(table[["df_denom", "upper", "df_num", "lower", "pvalue", "difference"]])
+    pd.testing.assert_frame_equal(
+        picked, shown(table)[["first", "second", "difference", "95% CI", "df", "p"]]
+    )
+
+
+def test_sets_of_levels_may_come_back_from_a_file_as_arrays():
+    x = np.random.default_rng(0).normal(size=(12, 2)) + 5
+    design = Design(x, within={"channel": ["Cz", "Pz"]})
+    regions = design.locate("zero", adjacency={"channel": np.ones((2, 2))}).regions
+    assert shown(regions.assign(channel=regions["channel"].map(np.array)))["channel"][0] == "Cz, Pz"
+
+
+def test_latex_has_minus_signs_for_figures_only():
+    x = np.random.default_rng(0).normal(size=(12, 2)) - 5
+    latex = summarize(Design(x, within={"t": ["-1", "2"]}).mean_table()).as_latex()
+    assert "\n-1 & $-$" in latex
+    assert "{[}$-$" in latex
