@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 from statsmodels.stats.anova import AnovaRM
 
-from benchmarks.calibration import incomplete, local, study
+from benchmarks.calibration import drop_out, incomplete, local, study
 from benchmarks.calibration.cells import EQUAL, FALLING, FOLLOW_UP, RISING, Setting
 from benchmarks.calibration.classical import mixed_anova
 from benchmarks.pages import RESULTS
@@ -104,3 +104,10 @@ def test_gaps_and_covariates_keep_the_level_and_keeping_gains_power():
     assert rows["welch_5"].between(0.8, 9.2).all()
     (row,) = study.quietly(incomplete.power, *incomplete.POWER[0], 100)
     assert row["keep_power"] > row["drop_power"] + 20
+
+
+def test_predicting_drop_out_removes_the_bias_that_keeping_has():
+    trial = drop_out.Trial((30, 30), 6, "walk", "opposite")
+    (row,) = study.quietly(drop_out.simulate, trial, 120)
+    assert row["mar_bias"] < 0.07 < 0.14 < row["keep_bias"]
+    assert row["mar_last"] < 11 < row["keep_last"]

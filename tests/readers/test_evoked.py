@@ -4,9 +4,9 @@ import mne
 import numpy as np
 import pytest
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts
+from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
-from tests.support import assert_same
+from tests.support import assert_same, read
 
 NAMES = ["Fz", "Cz", "Pz", "Oz"]
 X = np.random.default_rng(0).normal(size=(14, 4, 10)) + np.array([0, 0, 2, 0])[:, None]
@@ -109,3 +109,20 @@ def test_other_objects_are_named():
             Design.from_mne([item] * 6)
     with pytest.raises(HDRMError, match="one Evoked per subject"):
         Design.from_mne(X)
+
+
+@pytest.mark.parametrize(
+    ("name", "unit", "factor", "title"),
+    [
+        (None, " µV", 1e6, "amplitude (V)"),
+        ("P300 (uV)", " µV", 1e6, "P300 (V)"),
+        ("z score", "", 1, "z score"),
+    ],
+)
+def test_a_sentence_is_in_microvolts_unless_the_name_says_otherwise(name, unit, factor, title):
+    design = Design.from_mne(evokeds(X * 1e-6), name=name)
+    sentence = design.test(Hypothesis(sub=contrasts.average())).sentence()
+    assert read(rf"was #{unit} \(", sentence) == [
+        pytest.approx(X.mean() * 1e-6 * factor, rel=0.005)
+    ]
+    assert summarize(design.mean_table([])).tables[0].title == f"{title}: means"

@@ -319,7 +319,7 @@ def test_rounding_keeps_the_width_and_the_signs(estimate, half_width, exponent):
     ],
 )
 def test_a_slope_is_per_the_unit_of_its_labels(factor, labels, step):
-    x = np.random.default_rng(0).normal(0, 0.01, (12, 3)) + [0, 4, 8]
+    x = np.random.default_rng(0).normal(0, 0.01, (12, 3)) + np.array([0, 4, 8])
     sentence = (
         Design(x, within={factor: labels}).test(Hypothesis(sub=contrasts.polynomial())).sentence()
     )

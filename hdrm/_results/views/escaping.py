@@ -17,6 +17,9 @@ _LATEX = {
     "|": r"\textbar{}",
     "`": r"\textasciigrave{}",
     '"': r"\texttt{\char34}",
+    "−": "$-$",
+    "²": r"\textsuperscript{2}",
+    "³": r"\textsuperscript{3}",
     # After the \\ that ends a row, LaTeX would read these as its options.
     "[": "{[}",
     "*": "{*}",
@@ -50,7 +53,7 @@ def for_html(text: str) -> str:
 
 
 def _latex_character(character: str) -> str:
-    if character.isascii() or character in _PDFLATEX:
+    if character.isascii() or character in _PDFLATEX or character in _LATEX:
         return _LATEX.get(character, character)
     # Such as GREEK SMALL LETTER ALPHA. Unicode spells lambda without its b.
     words = unicodedata.name(character, "").replace("LAMDA", "LAMBDA").split()

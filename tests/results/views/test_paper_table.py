@@ -153,3 +153,5 @@ def test_latex_has_minus_signs_for_figures_only():
     latex = summarize(Design(x, within={"t": ["-1", "2"]}).mean_table()).as_latex()
     assert "\n-1 & $-$" in latex
     assert "{[}$-$" in latex
+    located = Design(x, np.arange(12) // 6).locate("group").table
+    assert "group 0 $-$ group 1" in summarize(located).as_latex()
