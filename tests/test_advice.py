@@ -292,6 +292,12 @@ CASES = [
         lambda: from_wide(WIDE.mask(cells(DATA.index == 0)), **KEEP),
     ),
     (
+        partial(from_long, DATA.drop(79), missing="raise"),
+        "missing='mar'",
+        {"missing": "mar"},
+        lambda: from_wide(WIDE.mask(cells(DATA.index == 79)), missing="mar"),
+    ),
+    (
         partial(from_long, DATA.drop(range(60, 69)), missing="keep"),
         "subset=~data['t'].isin([3])",
         {"subset": ~DATA["t"].isin([3])},

@@ -88,7 +88,9 @@ def require_none_dropped(table: Table, selection: Selection) -> None:
     dropped = selection.dropped
     if not dropped:
         return
-    options = "missing='drop' or missing='keep'" if selection.could_keep else "missing='drop'"
+    options = "missing='drop'"
+    if selection.could_keep:
+        options += " or missing='keep', or for drop-out missing='mar'"
     raise HDRMError(
         f"{table.response!r} has missing values or labels for "
         f"{count(len(dropped), 'subject')}: {listing(dropped)}. Complete them, or pass {options}."
