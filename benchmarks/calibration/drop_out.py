@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import Any
@@ -80,7 +81,7 @@ class Trial(Seeded):
             own = np.stack([scenario.sample(rng) for _ in range(self.n_sides)], axis=1)
             values = SHARED_BY_SIDES**0.5 * values + (1 - SHARED_BY_SIDES) ** 0.5 * own
         if self.twist.startswith("lognormal"):
-            values = (np.exp(values) - np.exp(0.5)) / np.sqrt(np.e**2 - np.e)
+            values = (np.exp(values) - np.exp(0.5)) / math.sqrt(math.e**2 - math.e)
         if self.twist.endswith("binary"):
             has_event = values > special.ndtri(1 - EVENT_RATE)
             values = (has_event - EVENT_RATE) / np.sqrt(EVENT_RATE * (1 - EVENT_RATE))
