@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -180,14 +179,15 @@ def size_of(ax: Axes) -> tuple[float, float]:
 
 def text_width(text: str, size: float | str) -> float:
     """Of one line, in inches. `size` is in points, or a name such as "small"."""
-    from matplotlib.font_manager import FontProperties
+    from matplotlib.font_manager import FontProperties, findfont, get_font
     from matplotlib.textpath import text_to_path
 
     font = FontProperties(size=size)
-    with warnings.catch_warnings():
-        # Drawing the text will tell of any glyph that the font lacks.
-        warnings.simplefilter("ignore")
-        width, _, _ = text_to_path.get_text_width_height_descent(text, font, ismath=False)
+    # Measuring a glyph that the font lacks would warn, as drawing it will. A wide one stands in,
+    # since filtering warnings is not safe in threads.
+    glyph_of = get_font(findfont(font)).get_char_index
+    text = "".join(character if glyph_of(ord(character)) else "M" for character in text)
+    width, _, _ = text_to_path.get_text_width_height_descent(text, font, ismath=False)
     return float(width) / POINTS_PER_INCH
 
 

@@ -8,6 +8,7 @@ import pytest
 
 from hdrm import RepeatedMeasuresDesign
 from hdrm._labels.factors import Factor
+from hdrm._results.views.canvas import text_width
 from hdrm._results.views.scales import Scale
 
 plt = pytest.importorskip("matplotlib.pyplot")
@@ -72,3 +73,12 @@ def test_long_titles_keep_clear_of_each_other_and_of_the_edge():
     boxes = [ax.title.get_window_extent() for ax in figure.axes]
     assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
     assert boxes[0].x0 >= 0
+
+
+def test_measuring_text_neither_warns_nor_touches_the_warning_filters(monkeypatch, recwarn):
+    text_width("loads the fonts", 10)
+    recwarn.clear()
+    with monkeypatch.context() as patch:
+        patch.delattr("warnings.catch_warnings")
+        assert text_width("血圧", 10) > text_width("ii", 10)
+    assert not recwarn.list
