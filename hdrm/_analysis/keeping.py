@@ -85,8 +85,7 @@ def _predicted(
 ) -> tuple[Floats, Gaps]:
     """The pseudo-observations of ``missing="mar"``, provided that they can be had."""
     courses, n_coefficients = courses_of(layout), fit.model.n_groups + fit.model.n_slopes
-    n_seen = np.count_nonzero(observed, axis=0)
-    to_predict = subjects_to_predict(n_seen, courses, n_coefficients) * (n_seen < len(observed))
+    to_predict = subjects_to_predict(observed, courses, n_coefficients)
     _require_enough_subjects(layout, fit, causes, to_predict)
     require_within_reach(observed, courses, n_coefficients)
     return completion.complete(values, observed, fit, courses)

@@ -80,11 +80,12 @@ def courses_of(layout: Layout) -> Ints:
     return positions.reshape(-1, len(factor))[:, order_of(factor).sequence]
 
 
-def subjects_to_predict(n_seen: Ints, courses: Ints, n_coefficients: int) -> Ints:
-    """The fewest subjects that the regression at each measurement needs, given n_t at each."""
+def subjects_to_predict(observed: Mask, courses: Ints, n_coefficients: int) -> Ints:
+    """The fewest subjects that the regression at each measurement needs; 0 if it has no gaps."""
+    n_seen = np.count_nonzero(observed, axis=0)
     needed = np.empty_like(n_seen)
     needed[courses] = predictor_counts(n_seen[courses], n_coefficients) + SPARE_SUBJECTS
-    return needed
+    return np.where(n_seen < len(observed), needed, 0)
 
 
 def require_within_reach(observed: Mask, courses: Ints, n_coefficients: int) -> None:

@@ -304,9 +304,9 @@ class Scenario:
 
 def _require_predictable(values: Floats, layout: Layout) -> None:
     """The advice that a design would give does not suit a simulation."""
-    n_seen = np.count_nonzero(~np.isnan(values), axis=0)
-    needed = subjects_to_predict(n_seen, courses_of(layout), layout.n_groups)
-    if ((n_seen < needed) & (n_seen < len(values))).any():
+    observed = ~np.isnan(values)
+    needed = subjects_to_predict(observed, courses_of(layout), layout.n_groups)
+    if (observed.sum(axis=0) < needed).any():
         raise HDRMError(
             "A simulated study has too few subjects at some visit for missing='mar'. Simulate "
             "larger groups or fewer gaps, or use simulation.drop_out, which leaves enough."
