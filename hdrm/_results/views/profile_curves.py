@@ -121,7 +121,9 @@ def estimate_profiles(
     bin_size = math.ceil(len(scale) / max_points) if scale.is_ordered else 1
     whole = between_weights(layout, roles.shown)
     means = estimate_means(sample, whole, _to_points(layout, roles, scale, bin_size))
-    unbinned = point_estimates(sample, whole, _to_points(layout, roles, scale, bin_size=1))
+    unbinned = means.estimate
+    if bin_size > 1:
+        unbinned = point_estimates(sample, whole, _to_points(layout, roles, scale, bin_size=1))
 
     by_panel = partial(_by_panel, layout=layout, roles=roles)
     if layout.dimensions:
