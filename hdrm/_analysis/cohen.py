@@ -11,8 +11,8 @@ import numpy as np
 
 from hdrm._ground.options import Floats
 from hdrm._hypothesis.aspects import Kind
-from hdrm._hypothesis.operators import Kronecker, row_of
-from hdrm._methods.intervals import reported_parts
+from hdrm._hypothesis.operators import row_of
+from hdrm._methods.intervals import reported_rows
 from hdrm._methods.problem import Problem
 from hdrm._products.gaps import ByMeasurement, Gaps, to_residuals
 
@@ -53,7 +53,7 @@ def cohens_d(problem: Problem) -> float:
     sample, hypothesis = problem.sample, problem.hypothesis
     if hypothesis.slopes is not None or sample.ranks is not None:
         return math.nan
-    rows = Kronecker(tuple(part.rows for part in reported_parts(hypothesis)))
+    rows = reported_rows(hypothesis)
     if rows.width != 1:
         return math.nan
     row = row_of(rows, 0)

@@ -15,7 +15,7 @@ from hdrm._ground.errors import HDRMError
 from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats
 from hdrm._hypothesis.general import blocks_by_group
-from hdrm._hypothesis.operators import Matrix, Operator, kron
+from hdrm._hypothesis.operators import Kronecker, Matrix, Operator, kron
 from hdrm._hypothesis.parts import Part, reported
 from hdrm._hypothesis.resolved import Resolved, Sub, distinct_maps, of_group
 from hdrm._methods.null_mean import ResidualSums, Weights, denominator_dof, estimate_null_mean
@@ -157,6 +157,11 @@ def _row_by_row(sample: Sample, rows: Operator, cov_equal: bool) -> Errors:
 
 def reported_parts(hypothesis: Resolved) -> list[Part]:
     return [reported(part) for part in hypothesis.parts]
+
+
+def reported_rows(hypothesis: Resolved) -> Operator:
+    """The rows of `conf_int`, over all means."""
+    return Kronecker(tuple(part.rows for part in reported_parts(hypothesis)))
 
 
 def row_errors(sample: Sample, hypothesis: Resolved, cov_equal: bool) -> Errors:

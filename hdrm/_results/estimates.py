@@ -9,10 +9,9 @@ import pandas as pd
 
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.options import Floats
-from hdrm._hypothesis.operators import Kronecker, Operator
-from hdrm._hypothesis.parts import Part, row_labels
+from hdrm._hypothesis.parts import row_labels
 from hdrm._hypothesis.resolved import Resolved
-from hdrm._methods.intervals import Errors, reported_parts, row_errors
+from hdrm._methods.intervals import Errors, reported_parts, reported_rows, row_errors
 from hdrm._products.sample import Sample
 from hdrm._results.columns import interval_columns
 
@@ -22,10 +21,6 @@ class _Unavailable:
     """Stands in a pickle for standard errors that could not be computed."""
 
     reason: str
-
-
-def _rows_of(parts: list[Part]) -> Operator:
-    return Kronecker(tuple(part.rows for part in parts))
 
 
 class Estimates:
@@ -68,7 +63,7 @@ class Estimates:
 
     @property
     def n_rows(self) -> int:
-        return _rows_of(reported_parts(self._hypothesis)).width
+        return reported_rows(self._hypothesis).width
 
     def null_values(self) -> Floats | float:
         """What the hypothesis says of each reported row."""
@@ -79,7 +74,7 @@ class Estimates:
         """See `HDRMResults.conf_int`."""
         errors = self._errors()
         parts = reported_parts(self._hypothesis)
-        estimates = _rows_of(parts).apply(self.means) * self.unit
+        estimates = reported_rows(self._hypothesis).apply(self.means) * self.unit
         # The copy keeps a change to the table from reaching the stored errors.
         in_data_units = Errors(errors.se * self.unit, errors.df.copy())
         columns = interval_columns(estimates, in_data_units, alpha)
