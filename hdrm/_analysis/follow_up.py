@@ -18,9 +18,10 @@ from hdrm._methods.problem import no_variance, require_poolable
 from hdrm._methods.welch import WelchMethod
 from hdrm._products.sample import Sample
 from hdrm._results import checks
-from hdrm._results.captions import averaging_note, captioned, confidence
+from hdrm._results.captions import averaging_note, captioned
 from hdrm._results.columns import anova_type_column, f_columns, interval_columns, main_columns
 from hdrm._results.estimates import Estimates
+from hdrm._results.numerals import confidence
 
 _INTERVAL_ALPHA = 0.05
 _ADJUSTMENTS = {

@@ -54,10 +54,6 @@ class Caption:
         return cls(**json.loads(table.attrs.get(_KEY, "{}")))
 
 
-def confidence(alpha: float) -> str:
-    return f"{100 * (1 - alpha):g}% CI"
-
-
 def method_note(method: str, cov_equal: bool, weights: str, standardize: Sequence[str]) -> str:
     words = [_METHODS[method]]
     if cov_equal:

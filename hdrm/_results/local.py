@@ -11,10 +11,9 @@ import pandas as pd
 from hdrm._ground.errors import count, import_extra
 from hdrm._ground.options import Floats, Mask
 from hdrm._methods.local.corrections import ClusterMass
-from hdrm._results.captions import captioned, confidence
+from hdrm._results.captions import captioned
 from hdrm._results.local_findings import LocalFindings
-from hdrm._results.numerals import p_equals
-from hdrm._results.wording.of_locations import describe_locations, table_notes
+from hdrm._results.numerals import confidence, p_equals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -122,6 +121,8 @@ class LocalResults:
         return self._captioned(table, "tests by location", of_regions=False)
 
     def _captioned(self, table: pd.DataFrame, what: str, of_regions: bool) -> pd.DataFrame:
+        from hdrm._results.wording.of_locations import table_notes
+
         findings = self._findings
         interval = f"simultaneous {confidence(self.alpha)}"
         return captioned(
@@ -174,6 +175,8 @@ class LocalResults:
         -------
         str
         """
+        from hdrm._results.wording.of_locations import describe_locations
+
         return describe_locations(self._findings)
 
     def plot(self, *, ax: Any = None, kind: str | None = None) -> Figure:

@@ -24,8 +24,9 @@ from hdrm._labels.layout import Layout, cell_labels
 from hdrm._methods.intervals import Errors, mean_errors
 from hdrm._products.coupling import require_group_pairs
 from hdrm._products.sample import Sample
-from hdrm._results.captions import averaging_note, captioned, confidence
+from hdrm._results.captions import averaging_note, captioned
 from hdrm._results.columns import interval_columns
+from hdrm._results.numerals import confidence
 
 _MOST_ROWS = 1_000_000
 

@@ -83,6 +83,10 @@ def rounded_together(estimate: float, lower: float, upper: float) -> list[str]:
     return [to_place(value, place) for value in (estimate, lower, upper)]
 
 
+def confidence(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}% CI"
+
+
 def number_range(least: int, most: int) -> str:
     """Such as "40" or "30 to 40"."""
     return f"{most:,}" if least == most else f"{least:,} to {most:,}"

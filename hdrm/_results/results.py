@@ -9,14 +9,13 @@ import pandas as pd
 
 from hdrm._ground.options import probability
 from hdrm._methods.f_distribution import FCurve
-from hdrm._results.captions import captioned, confidence, method_note
+from hdrm._results.captions import captioned, method_note
 from hdrm._results.columns import f_columns, main_columns
 from hdrm._results.deferred import DeferredField
 from hdrm._results.diagnostics import Diagnostics
 from hdrm._results.findings import Findings
-from hdrm._results.numerals import SMALLEST_SHOWN
+from hdrm._results.numerals import SMALLEST_SHOWN, confidence
 from hdrm._results.region import ConfidenceRegion, region_of
-from hdrm._results.wording.of_test import describe_test
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -202,6 +201,8 @@ class HDRMResults:
         -------
         str
         """
+        from hdrm._results.wording.of_test import describe_test
+
         return describe_test(self._findings)
 
     def critical_value(self, alpha: float = 0.05) -> float:

@@ -13,6 +13,7 @@ from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Layout
 from hdrm._labels.texts import LevelWriter
 from hdrm._products.sample import Sample
+from hdrm._results.numerals import confidence, number_range
 from hdrm._results.views.canvas import plain_text
 from hdrm._results.views.profile_curves import Profiles
 from hdrm._results.views.profile_roles import Roles, names_components
@@ -69,7 +70,7 @@ def quantity(sample: Sample, alpha: float) -> str:
     """What the points and bands are, to follow the name of the response."""
     estimate = "mean" if sample.ranks is None else "estimate"
     adjusted = "adjusted " if is_adjusted(sample) else ""
-    return f"{adjusted}{estimate} ({100 * (1 - alpha):g}% CI)"
+    return f"{adjusted}{estimate} ({confidence(alpha)})"
 
 
 def _adjustments(sample: Sample) -> str:
@@ -106,10 +107,7 @@ def _sample_sizes(n: Ints, layout: Layout, roles: Roles) -> str:
     if 1 < len(labels) <= _MOST_LISTED_SIZES and all(len(size) == 1 for size in sizes):
         listed = [f"{size[0]:,} ({label})" for size, label in zip(sizes, labels, strict=True)]
         return f"n = {in_words(listed)}."
-    fewest, most = n[n > 0].min(), n.max()
-    if fewest < most:
-        return f"n = {fewest:,} to {most:,} at each point."
-    return f"n = {most:,} at each point."
+    return f"n = {number_range(n[n > 0].min(), n.max())} at each point."
 
 
 def binning_note(bin_size: int) -> str:

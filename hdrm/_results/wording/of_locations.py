@@ -10,7 +10,7 @@ import numpy as np
 from hdrm._ground.errors import count, in_words
 from hdrm._labels.units import stored_label
 from hdrm._results.local_findings import LocalFindings
-from hdrm._results.numerals import p_equals, rounded
+from hdrm._results.numerals import confidence, p_equals, rounded
 from hdrm._results.regions import RegionWords
 from hdrm._results.wording.claims import Claim
 from hdrm._results.wording.estimate_names import name_of_estimate
@@ -110,7 +110,7 @@ class _Sentence:
                 f"{stated.lower} or more" if stated.upper == "inf" else f"{stated.upper} or less"
             )
         size = claim.size(stated.sign, stated.number)
-        return f"{size}, simultaneous {100 * (1 - findings.alpha):g}% CI {interval}"
+        return f"{size}, simultaneous {confidence(findings.alpha)} {interval}"
 
     def _figures(self, region: RegionWords) -> str:
         """Only a correction that tests single locations lets the peak be placed."""

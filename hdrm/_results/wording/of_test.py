@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._ground.errors import HDRMError, in_words
+from hdrm._ground.options import Ints
 from hdrm._hypothesis.aspects import Aspect, Kind
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._labels.layout import Layout
@@ -65,13 +66,13 @@ def _test(findings: Findings, sign: float | None = None) -> str:
     return ", ".join(words)
 
 
-def _groups(findings: Findings) -> list[int]:
+def _groups(findings: Findings) -> Ints:
     hypothesis = findings.hypothesis
-    return groups_in_order(findings.layout, hypothesis.whole, hypothesis.aspects).tolist()
+    return groups_in_order(findings.layout, hypothesis.whole, hypothesis.aspects)
 
 
 def _closing(findings: Findings) -> str:
-    groups = np.array(_groups(findings))
+    groups = _groups(findings)
     return Study(findings.layout, groups, findings.hypothesis.aspects, findings.n_dropped).closing()
 
 
