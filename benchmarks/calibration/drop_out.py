@@ -54,22 +54,28 @@ class Trial(Seeded):
         return covariance_named(name, self.n_visits)
 
     @property
+    def _shapes(self) -> list[Any]:
+        """Each arm's covariance."""
+        shapes = [self._covariance(name) for name in self.covariance.split(" / ")]
+        return [shapes[arm % len(shapes)] for arm in range(len(self.sizes))]
+
+    @property
     def last_sds(self) -> Any:
         """Each arm's SD at the last visit."""
-        shapes = [self._covariance(name) for name in self.covariance.split(" / ")]
-        variances = [shape[-1, -1] if isinstance(shape, np.ndarray) else 1 for shape in shapes]
-        return np.sqrt(np.resize(variances, len(self.sizes))) * self._scales
+        variances = [
+            shape[-1, -1] if isinstance(shape, np.ndarray) else 1 for shape in self._shapes
+        ]
+        return np.sqrt(variances) * self._scales
 
     @property
     def _scales(self) -> Any:
         return np.geomspace(2 if self.twist == "SD ratio 2" else 1, 1, len(self.sizes))
 
     def scenario(self) -> simulation.Scenario:
-        shapes = [self._covariance(name) for name in self.covariance.split(" / ")]
         return simulation.Scenario(
             self.sizes,
             self.n_visits,
-            covariance=[shapes[i % len(shapes)] for i in range(len(self.sizes))],
+            covariance=self._shapes,
             scales=self._scales,
             errors="skewed" if self.twist == "skewed" else "normal",
         )
