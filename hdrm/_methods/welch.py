@@ -13,7 +13,7 @@ import numpy as np
 from hdrm._ground.errors import HDRMError
 from hdrm._methods import shapes
 from hdrm._methods.base import Method, Outcome
-from hdrm._methods.f_distribution import FCurve
+from hdrm._methods.f_distribution import FCurve, scaled_null_mean
 from hdrm._methods.moment_shapes import from_moments
 from hdrm._methods.null_mean import ResidualSums, Weights, estimate_null_mean
 from hdrm._methods.problem import NoVarianceError, Problem
@@ -103,7 +103,10 @@ class WelchMethod(Method):
                 f"The variance under the hypothesis {problem.hypothesis.name!r} cannot be "
                 "estimated: too few subjects differ from the others in what it compares."
             )
-        curve = FCurve(test.df_num.item(), test.df_denom.item(), test.shrinkage.item())
+        null_mean = scaled_null_mean(test.t1 / unit, test.t2, test.df_num)
+        curve = FCurve(
+            test.df_num.item(), test.df_denom.item(), null_mean.item(), test.shrinkage.item()
+        )
         return Outcome(
             TraceEstimate(traces),
             self.name,

@@ -14,7 +14,7 @@ from hdrm._ground.arrays import transposed
 from hdrm._ground.options import Floats, Mask
 from hdrm._methods import shapes
 from hdrm._methods.base import standardize
-from hdrm._methods.f_distribution import f_from_w, f_tail, matching_dof, w_from_f
+from hdrm._methods.f_distribution import f_tail, matching_dof, scaled_null_mean, w_from_f, welch_f
 from hdrm._methods.null_mean import (
     NullMean,
     ResidualSums,
@@ -156,9 +156,11 @@ def welch_tests(
         stretch = t1 / from_groups if on_a_line else 1.0
         t2, t3 = spread.t2 * stretch**2, t3 * stretch**3
         statistic = standardize(q / mean.unit, t1, t2)
-        is_one_contrast = on_a_line and effect.between.whole.rank == 1
-        # Q/t1 is the same F there, and keeps its digits where it is far below 1.
-        fvalue = q / mean.unit / t1 if is_one_contrast else f_from_w(statistic, df_num)
+        if on_a_line and effect.between.whole.rank == 1:
+            # For one contrast Q/t1 is the same F, and keeps its digits where it is far below 1.
+            fvalue = q / mean.unit / t1
+        else:
+            fvalue = welch_f(statistic, df_num, scaled_null_mean(t1, t2, df_num))
         shrinkage: Floats = np.ones(len(q))
         if effect.has_estimated_weights:
             shrinkage, df_denom = _for_estimated_weights(

@@ -223,3 +223,31 @@ def test_the_rows_of_conf_int_and_the_sentence():
     assert read("Welch-type p = #", design.test("interaction").sentence()) == [
         float(f"{beside:.2g}")
     ]
+
+
+def one_loud_measurement(rng):
+    return [rng.normal(size=(20, 3)) * [1, 1, 4] for _ in range(2)]
+
+
+def test_the_lower_tail_has_no_lump_at_one():
+    rng = np.random.default_rng(0)
+    studies = [one_loud_measurement(rng) for _ in range(300)]
+    results = [welch(design_of(groups), "interaction") for groups in studies]
+    pvalues = np.array([res.pvalue for res in results])
+    assert pvalues.max() < 1
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.01
+    # These are the studies in which the straight line is below zero.
+    bent = [i for i, res in enumerate(results) if res.statistic < -np.sqrt(res.df_num / 2)]
+    assert len(bent) > 5
+    for i in bent:
+        expected = Dense(studies[i], *named_matrices("interaction", 2, 3)).welch()
+        np.testing.assert_allclose(f_figures(results[i]), expected, 1e-7)
+
+
+@given(st.integers(0, 1000), st.sampled_from(["equal", "precision"]))
+def test_the_critical_value_inverts_the_pvalue_in_both_tails(seed, weights):
+    groups = one_loud_measurement(np.random.default_rng(seed))
+    res = design_of([groups[0][:8], groups[0][8:], groups[1]]).test(
+        "interaction", method="welch", weights=weights
+    )
+    assert res.critical_value(res.pvalue) == pytest.approx(res.statistic, abs=1e-6)
