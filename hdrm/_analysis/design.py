@@ -655,6 +655,7 @@ class RepeatedMeasuresDesign:
         standardize: Any = None,
         resampling: str | None = None,
         alternative: str = "two-sided",
+        cov_equal: bool = False,
     ) -> LocalResults:
         """Find where an effect lies, with a correction for the number of locations.
 
@@ -680,11 +681,15 @@ class RepeatedMeasuresDesign:
             ``"max"`` allows a claim about each location, ``"cluster"`` about each cluster as a
             whole, and ``"tfce"`` about the neighbourhood of a location. ``"fdr"`` holds only the
             expected share of false findings at `alpha`, and finds more.
-        resampling : {"signs", "permutation", "bootstrap"}, optional
-            Signs need symmetric errors, and permutations groups with one distribution. The
-            bootstrap needs neither, but finds less. The default is signs, and on skewed data
-            permutations where they are exact and the groups' spreads look alike, else the
-            bootstrap.
+        resampling : {"signs", "rotation", "permutation", "bootstrap"}, optional
+            Signs need symmetric errors, rotations normal ones, and permutations groups with one
+            distribution. The bootstrap needs none of that, but finds less. The default is signs.
+            It is rotations in samples too small for signs and with `cov_equal`. On skewed data it
+            is permutations where they are exact, and else the bootstrap.
+        cov_equal : bool, default False
+            Assume that all subjects have one covariance, and use the classical t or F test with a
+            pooled variance. That finds more in small samples, and gives a slope its partial
+            correlation. It needs complete data.
         alternative : {"two-sided", "greater", "less"}
             For one contrast: that its estimate, the first level minus the second, is above or
             below zero.
@@ -724,6 +729,7 @@ class RepeatedMeasuresDesign:
             one_of("correction", correction, CORRECTIONS),
             None if resampling is None else one_of("resampling", resampling, RESAMPLINGS),
             one_of("alternative", alternative, ALTERNATIVES),
+            flag("cov_equal", cov_equal),
             probability("alpha", alpha),
             probability("threshold", threshold),
             whole_number("n_resamples", n_resamples),

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._analysis.resampling_choice import Chooser, make_resampling
+from hdrm._analysis.resampling_choice import Chooser, draw_resamples
 from hdrm._analysis.scales import mixes_units, per_factor, standardized
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Floats, Ints, Mask
@@ -19,15 +19,17 @@ from hdrm._methods.f_distribution import f_quantile
 from hdrm._methods.local.corrections import CORRECTIONS, Correction
 from hdrm._methods.local.grid import Grid
 from hdrm._methods.local.pointwise import ALTERNATIVES, AnyFit, LocalFigures, PointwiseTest
-from hdrm._methods.local.resampling import Resamples
+from hdrm._methods.local.resampling import Resamples, null_distribution
 from hdrm._methods.local.sweep import Swept, has_own_subjects, sweep
-from hdrm._methods.problem import no_variance
+from hdrm._methods.precision import can_be_weighted, weighted_effect
+from hdrm._methods.problem import no_variance, require_poolable
 from hdrm._methods.welch import require_subjects
 from hdrm._products.effect import Effect
 from hdrm._products.geometry import require_gram
 from hdrm._products.sample import Sample
 from hdrm._readers.adjacency import read_adjacency
 from hdrm._results import pointers
+from hdrm._results.error_checks import pooling_cautions
 from hdrm._results.local_findings import LocalFindings
 from hdrm._results.notes import RANKS_ARE_NOT_ZERO
 from hdrm._results.numerals import number_range
@@ -43,6 +45,7 @@ class LocateOptions:
     correction: str
     resampling: str | None
     alternative: str
+    cov_equal: bool
     alpha: float
     threshold: float
     n_resamples: int
@@ -58,8 +61,12 @@ def _neighbours(located: Located, adjacency: Any) -> list[Neighbours]:
     ]
 
 
-def _pointwise_test(sample: Sample, located: Located, alternative: str) -> PointwiseTest:
+def _pointwise_test(
+    sample: Sample, located: Located, alternative: str, cov_equal: bool
+) -> PointwiseTest:
     """The test at one location, provided that the design allows it."""
+    if cov_equal:
+        require_poolable(sample)
     if sample.ranks is not None and located.tests_a_level:
         raise HDRMError(
             f"{RANKS_ARE_NOT_ZERO} Compare groups or conditions instead: for paired differences, "
@@ -74,12 +81,16 @@ def _pointwise_test(sample: Sample, located: Located, alternative: str) -> Point
         )
     effect = Effect(sample.store.data.model, located.whole, located.slopes)
     n_components = located.sub.width
-    require_subjects(effect, n_components == 1, False, sample.layout.groups)
+    require_subjects(effect, n_components == 1, cov_equal, sample.layout.groups)
+    if cov_equal and can_be_weighted(effect):
+        # The classical F weights each group by its size.
+        effect = weighted_effect(effect, np.ones(effect.model.n_groups), cov_equal)
+    test = PointwiseTest(effect, n_components, is_one_contrast, side, cov_equal)
     if n_components > 1:
-        n_subjects = int(effect.model.sizes[effect.involved].sum())
         advice = "Test one contrast at each location, such as a pair of levels or a trend."
-        require_gram(n_subjects, "Testing several contrasts at each location", advice, copies=12)
-    return PointwiseTest(effect, n_components, is_one_contrast, side)
+        purpose = "Testing several contrasts at each location"
+        require_gram(test.n_subjects, purpose, advice, copies=12)
+    return test
 
 
 def _on_one_scale(
@@ -178,20 +189,22 @@ def locate(
     """What was found, and the warnings that the caller should issue."""
     located = locations(sample.layout, hypothesis, over, options.by, options.standardize)
     neighbours = _neighbours(located, options.adjacency)
-    test = _pointwise_test(sample, located, options.alternative)
+    test = _pointwise_test(sample, located, options.alternative, options.cov_equal)
     kind, asked = CORRECTIONS[options.correction], options.resampling
-    draw = partial(make_resampling, sample, located, test, options.n_resamples, options.rng)
+    draw = partial(draw_resamples, sample, located, test, options.n_resamples, options.rng)
     # Drawing first refuses what cannot work before any pass over the data.
-    resampling = None if asked is None else draw(asked)
+    resamples = None if asked is None else draw(asked)
 
     sample, on_scales = _on_one_scale(sample, located, test.effect, options.standardize)
     swept = sweep(sample, located, test, kind.needs_maps)
     if not swept.figures.is_tested.any():
         raise no_variance(sample, "at any location")
-    chooser = Chooser(sample, located, test, swept)
+    chooser = Chooser(sample, located, test, swept, options.alpha)
     choice = chooser.by_default() if asked is None else chooser.as_asked(asked)
-    resampling = resampling or draw(choice.name)
-    resamples, swept = resampling.resamples, chooser.swept_for(choice.name)
+    # Resampling uses up the fits that this may look at.
+    doubt_about_choice = chooser.doubt(choice.name)
+    resamples = resamples or draw(choice.name)
+    resampling, swept = chooser.resampling(choice.name, resamples), chooser.swept_for(choice.name)
     figures, is_tested = swept.figures, swept.figures.is_tested
     own_subjects = _own_subjects(sample, located, test, swept)
 
@@ -203,7 +216,10 @@ def locate(
 
     cautions = _too_few_resamples(resamples, correction, options.alpha)
     cautions += _left_out(located, is_tested)
-    doubts = [choice.caution, *(along.doubt for along in neighbours)]
+    doubts = [doubt_about_choice, *(along.doubt for along in neighbours)]
+    if options.cov_equal:
+        errors, n_tested = swept.skewness.errors, int(is_tested.sum())
+        cautions += pooling_cautions(test.effect, errors, n_tested, sample.layout.groups)
     cautions += [doubt for doubt in doubts if doubt]
     on_resampling = (
         f"{resamples.words.capitalize()} were used, {choice.reason}. "
@@ -218,6 +234,7 @@ def locate(
         correction=correction,
         alpha=options.alpha,
         alternative=options.alternative,
+        cov_equal=options.cov_equal,
         resampling_name=choice.name,
         resampling_words=resamples.words,
         resampling_reason=choice.reason,
@@ -229,7 +246,7 @@ def locate(
         critical_value=resampling.reference(adjusted.maxima.statistics).critical_value(
             options.alpha
         ),
-        null_distribution=np.sort(adjusted.maxima.scores),
+        null_distribution=null_distribution(adjusted.maxima.scores),
         own_subjects=own_subjects,
         n_dropped=len(sample.dropped),
         notes=(

@@ -12,20 +12,24 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._ground.errors import HDRMError
+from hdrm._ground.errors import HDRMError, count
 from hdrm._hypothesis.located import Located
-from hdrm._methods.local.draws import BootstrapSamples, Permutations
+from hdrm._methods.local.draws import BootstrapSamples, Permutations, smallest_permutation_pvalue
 from hdrm._methods.local.pointwise import PointwiseTest
 from hdrm._methods.local.redrawn import Redrawn
 from hdrm._methods.local.redrawn_gaps import RedrawnWithGaps
-from hdrm._methods.local.resampling import Resampling
+from hdrm._methods.local.resampling import Resamples, Resampling
+from hdrm._methods.local.rotation import Rotated, Rotations
 from hdrm._methods.local.sign_flips import SignFlips, SignFlipsWithGaps, SignVectors
 from hdrm._methods.local.spreads import Spreads
 from hdrm._methods.local.sweep import Swept, has_own_subjects
+from hdrm._methods.signs import smallest_pvalue
 from hdrm._products.sample import Sample
 
 # Fewer subjects have so few bootstrap samples that none is as extreme as the data often is.
 _FEWEST_TO_BOOTSTRAP = 5
+# In a smaller group, signs report too many findings even on both kinds of residual.
+_FEWEST_TO_FLIP = 4
 
 
 @dataclass(frozen=True)
@@ -34,34 +38,34 @@ class _Way:
 
     resamples: Callable[[PointwiseTest, int, np.random.Generator], Any]
     complete: type[Resampling]
-    with_gaps: type[Resampling]
+    with_gaps: type[Resampling] | None
 
 
 RESAMPLINGS = {
     "signs": _Way(SignVectors, SignFlips, SignFlipsWithGaps),
     "permutation": _Way(Permutations, Redrawn, RedrawnWithGaps),
     "bootstrap": _Way(BootstrapSamples, Redrawn, RedrawnWithGaps),
+    "rotation": _Way(Rotations, Rotated, None),
 }
 
 
 @dataclass(frozen=True)
 class Choice:
-    """A key of `RESAMPLINGS`. `reason` follows its name in a report, and `caution` is a warning."""
+    """A key of `RESAMPLINGS`. `reason` follows its name in a report."""
 
     name: str
     reason: str
-    caution: str | None = None
 
 
-def make_resampling(
+def draw_resamples(
     sample: Sample,
     located: Located,
     test: PointwiseTest,
     n_resamples: int,
     rng: np.random.Generator,
     name: str,
-) -> Resampling:
-    """Draw the resamples. This needs no pass over the data."""
+) -> Resamples:
+    """Refuse a way that the design does not allow. This needs no pass over the data."""
     if name == "permutation" and not test.effect.leaves_an_intercept:
         raise HDRMError(
             "resampling='permutation' shuffles subjects between groups, and this hypothesis "
@@ -70,9 +74,13 @@ def make_resampling(
         )
     if name == "bootstrap" and test.smallest_group < _FEWEST_TO_BOOTSTRAP:
         raise _too_few_to_bootstrap(f"one has {test.smallest_group}")
-    way = RESAMPLINGS[name]
-    kind = way.with_gaps if has_own_subjects(sample, located) else way.complete
-    return kind(test, way.resamples(test, n_resamples, rng))
+    if RESAMPLINGS[name].with_gaps is None and has_own_subjects(sample, located):
+        raise HDRMError(
+            f"resampling={name!r} needs the same subjects at every location, and missing='keep' "
+            "gives each location its own. Leave resampling= out, or keep only the locations "
+            "without missing values."
+        )
+    return RESAMPLINGS[name].resamples(test, n_resamples, rng)
 
 
 def _too_few_to_bootstrap(shortage: str) -> HDRMError:
@@ -90,21 +98,28 @@ class Chooser:
     located: Located
     test: PointwiseTest
     swept: Swept
+    alpha: float
+
+    def resampling(self, name: str, resamples: Resamples) -> Resampling:
+        way = RESAMPLINGS[name]
+        kind = way.with_gaps if has_own_subjects(self.sample, self.located) else way.complete
+        assert kind is not None
+        return kind(self.test, resamples, self.swept_for(name))
 
     @property
     def _n_tested(self) -> int:
         return int(np.count_nonzero(self.swept.figures.is_tested))
 
     @cached_property
-    def _leans_one_way(self) -> bool:
-        """The check of skewness that the default goes by."""
-        return self.swept.skewness.is_harmful(self.test.n_subjects, self._n_tested)
+    def _is_skewed(self) -> bool:
+        skewness, n_tested = self.swept.skewness, self._n_tested
+        leans_one_way = skewness.is_harmful(self.test.n_subjects, n_tested)
+        return leans_one_way or skewness.may_harm_in_both_directions(n_tested)
 
-    @property
-    def _leans_both_ways(self) -> bool:
-        """The check that only warns, so that data which passes the other keeps its results."""
-        skewness = self.swept.skewness
-        return skewness.may_harm_in_both_directions(self.test.n_subjects, self._n_tested)
+    @cached_property
+    def _is_normal(self) -> bool:
+        """As far as it matters to rotations."""
+        return not self._is_skewed and self.swept.skewness.errors.has_normal_tails
 
     @cached_property
     def _groups_differ_in(self) -> str | None:
@@ -141,56 +156,110 @@ class Chooser:
             )
         return "Transform the response, for instance by its logarithm, or use design.ranked()."
 
+    @property
+    def _can_permute(self) -> bool:
+        can_reach_alpha = smallest_permutation_pvalue(self.test) <= self.alpha
+        return self.test.effect.leaves_an_intercept and can_reach_alpha
+
     def _for_skewed_data(self) -> Choice | None:
-        """None if only signs are possible."""
-        if self._permuting_is_exact and not self._groups_differ_in:
+        """None if the sample is too small for any way that allows for skewness."""
+        # With one variance for all, permuting residuals is close to exact in any design.
+        is_apt = self._can_permute and (self._permuting_is_exact or self.test.cov_equal)
+        if is_apt and not self._groups_differ_in:
             return Choice("permutation", "the groups' spreads look alike")
         if not self._can_bootstrap:
             return None
-        if self._permuting_is_exact:
+        if is_apt:
             return Choice("bootstrap", f"the groups' {self._groups_differ_in} differ")
         return Choice("bootstrap", "no permutation test is exact here")
 
-    def _doubt_about_signs(self) -> str | None:
-        if self._leans_one_way:
-            cause = "The data is skewed"
-        elif self._leans_both_ways:
-            cause = "Many locations are skewed, with estimates that lean both ways"
-        else:
-            return None
+    def _too_small_for_signs(self, test: PointwiseTest) -> str | None:
+        """Why signs cannot serve, if they cannot."""
+        if test.smallest_group < _FEWEST_TO_FLIP:
+            return f"a group has only {count(test.smallest_group, 'subject')}"
+        if smallest_pvalue(test.n_subjects, test.is_one_sided) > self.alpha:
+            return f"sign flips of {test.n_subjects} subjects cannot reach {self.alpha:g}"
+        return None
+
+    def _advice_on_skewness(self) -> str:
         if better := self._for_skewed_data():
-            advice = f"Pass resampling={better.name!r}, since {better.reason}."
-        else:
-            advice = f"A group is too small for the bootstrap. {self._remedy}".strip()
+            return f"Pass resampling={better.name!r}, since {better.reason}."
+        return f"A group is too small for the bootstrap. {self._remedy}".strip()
+
+    def _doubt_about_skewness(self, words: str) -> str:
         return (
-            f"{cause}, so sign flips may report too many findings: in simulations, several times "
-            f"alpha. {advice}"
+            f"The data is skewed, so {words} may report too many findings: in simulations, several "
+            f"times alpha. {self._advice_on_skewness()}"
+        )
+
+    def _doubt_about_signs(self) -> str | None:
+        fewest = min(test.smallest_group for test in self.swept.local_tests(self.test))
+        if fewest >= _FEWEST_TO_FLIP:
+            return self._doubt_about_skewness("sign flips") if self._is_skewed else None
+        where, advice = "", "Leave resampling= out, to use rotations."
+        if has_own_subjects(self.sample, self.located):
+            where = " at some locations"
+            advice = "Keep only the locations with more subjects, or those without missing values."
+        return (
+            f"A group has only {count(fewest, 'subject')}{where}, so sign flips may report too "
+            f"many findings, above all if that group varies most. {advice}"
+        )
+
+    def _doubt_about_rotations(self) -> str | None:
+        if shortage := self._too_small_for_signs(self.test):
+            evidence = "So few subjects cannot confirm that the errors are normal."
+            if self._is_skewed:
+                evidence = f"The data looks skewed. {self._advice_on_skewness()}"
+            return (
+                f"This result rests on normal errors: {shortage}, and with other errors rotations "
+                f"may report too many findings. {evidence}"
+            )
+        if self._is_skewed:
+            return self._doubt_about_skewness("rotations")
+        if self._is_normal:
+            return None
+        return (
+            "The errors have heavier or lighter tails than normal ones, so rotations may report "
+            "too many findings. Leave resampling= out."
         )
 
     def _doubt_about_permutations(self) -> str | None:
         if not self._groups_differ_in:
             return None
-        is_skewed = self._leans_one_way or self._leans_both_ways
-        better = "bootstrap" if is_skewed and self._can_bootstrap else "signs"
+        advice = "Leave resampling= out, to allow for that."
+        if self._is_skewed:
+            advice = self._advice_on_skewness()
         return (
             f"The groups' {self._groups_differ_in} differ, so permutations may report too many "
-            "findings, above all where the data is skewed or the smaller group varies more. Pass "
-            f"resampling={better!r} to allow for that."
+            f"findings, above all where the data is skewed or the smaller group varies more. "
+            f"{advice}"
         )
 
+    def doubt(self, name: str) -> str | None:
+        """The warning that a way to resample deserves on this data, whoever chose it."""
+        doubts = {
+            "signs": self._doubt_about_signs,
+            "rotation": self._doubt_about_rotations,
+            "permutation": self._doubt_about_permutations,
+        }
+        return doubts[name]() if name in doubts else None
+
     def by_default(self) -> Choice:
-        if self._leans_one_way and (choice := self._for_skewed_data()):
+        if self._is_skewed and (choice := self._for_skewed_data()):
             return Choice(choice.name, f"since the data is skewed and {choice.reason}")
-        if doubt := self._doubt_about_signs():
-            return Choice("signs", "although the data is skewed", doubt)
+        can_rotate = not has_own_subjects(self.sample, self.located)
+        if can_rotate and (shortage := self._too_small_for_signs(self.test)):
+            return Choice("rotation", f"since {shortage}")
+        if self._is_skewed:
+            return Choice("signs", "although the data is skewed")
+        if self.test.cov_equal and self._is_normal:
+            return Choice("rotation", "since the errors look normal")
+        if self.test.cov_equal and self._can_permute:
+            return Choice("permutation", "since the errors' tails do not look normal")
         return Choice("signs", "since no harmful skewness was seen")
 
     def as_asked(self, name: str) -> Choice:
-        if name == "signs":
-            return Choice(name, "as requested", self._doubt_about_signs())
-        if name == "permutation":
-            return Choice(name, "as requested", self._doubt_about_permutations())
-        if not self._can_bootstrap:
+        if name == "bootstrap" and not self._can_bootstrap:
             raise _too_few_to_bootstrap("the gaps leave no location with so many")
         return Choice(name, "as requested")
 
@@ -198,6 +267,10 @@ class Chooser:
         """A note on what a way to resample rests on."""
         if name == "signs":
             return "They assume symmetric errors."
+        if name == "rotation" and self.test.cov_equal:
+            return "They are exact for normal errors with one covariance in all groups."
+        if name == "rotation":
+            return "They assume normal errors, and one ratio of the groups' SDs at all locations."
         if name == "permutation":
             if not self._permuting_is_exact:
                 return (
@@ -209,6 +282,6 @@ class Chooser:
             "They are very cautious with many locations and under about 50 subjects a group, the "
             "more so if some locations are zero in nearly all subjects: leave those out."
         )
-        if self._leans_one_way and self._remedy:
+        if self._is_skewed and self._remedy:
             words += f" A transformation that removes the skewness would find more. {self._remedy}"
         return words

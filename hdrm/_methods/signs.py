@@ -19,6 +19,11 @@ def _n_distinct(n_subjects: int, one_sided: bool) -> int:
     return 2 ** (n_subjects if one_sided else n_subjects - 1) - 1
 
 
+def smallest_pvalue(n_subjects: int, one_sided: bool) -> float:
+    """The least that all vectors of signs allow."""
+    return 0.5 ** (n_subjects if one_sided else n_subjects - 1)
+
+
 def checked_count(n_resamples: int) -> int:
     return whole_number("n_resamples", n_resamples, minimum=0, most=_MOST_RESAMPLES)
 

@@ -36,7 +36,8 @@ class LocalResults:
         The F that a location must exceed under ``correction="max"``; infinite if no p-value can
         be as small as `alpha`. It gives the band under every correction that has one.
     null_distribution : ndarray
-        The largest F, cluster mass or enhanced score of each resample, ascending.
+        The largest F, cluster mass or enhanced score of each resample, ascending. Where two kinds
+        of residual are resampled, each entry is the larger of theirs.
     notes : tuple of str
         The notes that `summary` prints, warnings included.
 
@@ -70,13 +71,18 @@ class LocalResults:
 
     @property
     def resampling(self) -> str:
-        """The one that was used: ``"signs"``, ``"permutation"`` or ``"bootstrap"``."""
+        """The one used: ``"signs"``, ``"rotation"``, ``"permutation"`` or ``"bootstrap"``."""
         return self._findings.resampling_name
 
     @property
     def alternative(self) -> str:
         """``"two-sided"``, ``"greater"`` or ``"less"``."""
         return self._findings.alternative
+
+    @property
+    def cov_equal(self) -> bool:
+        """Whether each location's variance was pooled over the groups."""
+        return self._findings.cov_equal
 
     @property
     def pvalue(self) -> float:
@@ -106,6 +112,8 @@ class LocalResults:
             columns["cluster"] = correction.clusters(findings.values).labels
         if correction.needs_maps:
             columns["score"] = findings.scores
+        if (correlation := findings.partial_correlation) is not None:
+            columns["partial_correlation"] = correlation
         return {name: values.copy() for name, values in columns.items()}
 
     @property
@@ -115,7 +123,8 @@ class LocalResults:
         One contrast adds ``estimate``, ``se`` and, except under ``"fdr"``, the simultaneous band
         ``lower`` to ``upper``. In a one-sided test, one end of it is infinite.
         ``score`` is the mass of the location's ``cluster`` (-1: none), or its enhanced score.
-        A location without a test is NaN.
+        With ``cov_equal=True``, a slope adds its ``partial_correlation``. A location without a
+        test is NaN.
         """
         table = pd.DataFrame(self._columns(), index=self._findings.located.index())
         return self._captioned(table, "tests by location", of_regions=False)

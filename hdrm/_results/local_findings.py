@@ -47,6 +47,7 @@ class LocalFindings:
     correction: Correction
     alpha: float
     alternative: str
+    cov_equal: bool
     resampling_name: str
     resampling_words: str
     resampling_reason: str
@@ -115,6 +116,14 @@ class LocalFindings:
     def alternative_words(self) -> str:
         """Of a one-sided test, such as "a - b above zero"."""
         return f"{self.located.label or 'the mean'} {'above' if self.side > 0 else 'below'} zero"
+
+    @property
+    def partial_correlation(self) -> Floats | None:
+        """Of the response with a covariate, given the rest of the model, in a classical t test."""
+        if not (self.cov_equal and self.correction.signed and self.located.slopes is not None):
+            return None
+        t = self.figures.estimate / self.figures.se
+        return np.asarray(t / np.sqrt(t**2 + self.figures.df_denom))
 
     @property
     def band(self) -> tuple[Floats, Floats] | None:

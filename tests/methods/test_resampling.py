@@ -246,17 +246,36 @@ def test_the_default_follows_the_skewness_and_the_spreads():
         assert ("would find more" in loc.notes[0]) == (way == "bootstrap")
 
 
-def test_skewness_that_leans_both_ways_keeps_the_signs_and_warns():
+def test_skewness_that_leans_both_ways_counts_as_skewness():
     x = lognormal((42, 30)) - np.exp(0.5)
     x, options = np.hstack([x, -x]), {"n_resamples": 99, "rng": 1}
-    with pytest.warns(HDRMWarning, match="lean both ways.*Pass resampling='permutation'"):
-        assert Design(x, groups_of(12, 30)).locate("group", **options).resampling == "signs"
-    with pytest.warns(HDRMWarning, match="lean both ways.*Pass resampling='bootstrap'"):
-        Design(x).locate("zero", **options)
+    assert Design(x, groups_of(12, 30)).locate("group", **options).resampling == "permutation"
+    assert Design(x).locate("zero", **options).resampling == "bootstrap"
+    with pytest.warns(HDRMWarning, match="skewed, so sign flips.*Pass resampling='bootstrap'"):
+        Design(x).locate("zero", resampling="signs", **options)
     # Like groups of one size have a symmetric estimate, and heavy tails are no skewness.
     heavy = np.random.default_rng(2).standard_t(3, (42, 2000))
     for design in (Design(x, groups_of(21, 21)), Design(heavy, groups_of(12, 30))):
         assert "no harmful skewness" in design.locate("group", **options).notes[0]
+
+
+def test_the_default_holds_its_level_on_skewness_of_both_signs():
+    studies = (
+        (lognormal((25, 200), seed) - np.exp(0.5)) * np.tile([1, -1], 100) for seed in range(30)
+    )
+    pvalues = [Design(x).locate("zero", n_resamples=99, rng=1).pvalue for x in studies]
+    assert np.count_nonzero(np.less_equal(pvalues, 0.05)) <= 4
+
+
+def test_the_choice_does_not_depend_on_the_order_of_the_subjects():
+    rng, ways = np.random.default_rng(0), set()
+    for _ in range(30):
+        x = rng.gamma(2.5, size=(20, 30)) * np.tile([1, -1], 15)
+        orders = (x, x[::-1], rng.permutation(x))
+        of_study = {Design(order).locate("zero", n_resamples=19).resampling for order in orders}
+        assert len(of_study) == 1
+        ways |= of_study
+    assert ways == {"signs", "bootstrap"}
 
 
 def test_groups_that_differ_in_their_gaps_are_not_permuted():

@@ -27,7 +27,7 @@ _LEAST_SHARE_BEYOND = 0.05
 
 @dataclass(frozen=True, eq=False)
 class NullMaxima:
-    """Each resample's largest F, which gives the band, and its largest score."""
+    """The largest F, which gives the band, and the largest score, as (kinds, resamples)."""
 
     statistics: Floats
     scores: Floats
@@ -45,7 +45,7 @@ def _largest_statistics(resampling: Resampling, fits: list[AnyFit], alone: bool)
     """Each resample's largest F, in a list, so that those of several blocks stand side by side."""
     tiles = resampling.take_tiles(fits)
     batches = resampling.batches(tiles, resampling.batch_size(tiles[0]))
-    return [np.concatenate(batches.map(partial(resampling.largest, tiles), alone))]
+    return [np.concatenate(batches.map(partial(resampling.largest, tiles), alone), axis=1)]
 
 
 def _benjamini_hochberg(pvalues: Floats) -> Floats:
@@ -96,7 +96,7 @@ class Correction(ABC):
         else:
             by_block = swept.fold(partial(_largest_statistics, resampling), "Resampling")
             largest = np.max(by_block, axis=0)
-            maxima = NullMaxima(largest, self.scores(largest))
+            maxima = NullMaxima(largest, np.array([*map(self.scores, largest)]))
         pvalues = resampling.reference(maxima.scores).pvalues(self.scores(values))
         # Where F is huge, rounding can hide that a resample repeats the data.
         return Adjusted(np.maximum(pvalues, resampling.resamples.smallest_pvalue), maxima)
@@ -108,7 +108,7 @@ class Correction(ABC):
 
     def _of_batch(self, resampling: Resampling, tiles: list[Tile], batch: slice) -> NullMaxima:
         maps = resampling.maps(tiles, batch)
-        return NullMaxima(maps.largest, self.largest_scores(maps.values))
+        return NullMaxima(maps.largest, np.array([*map(self.largest_scores, maps.values)]))
 
     def _from_maps(self, resampling: Resampling, fits: list[AnyFit], alone: bool) -> NullMaxima:
         assert alone
@@ -116,11 +116,11 @@ class Correction(ABC):
 
         n_locations = sum(tile.n_locations for tile in tiles)
         most_maps = max(_NUMBERS_IN_MAPS // n_locations, _FEWEST_MAPS) / self._share_held
-        size = min(resampling.batch_size(tiles[0]), int(most_maps))
+        size = min(resampling.batch_size(tiles[0]), math.ceil(most_maps / resampling.n_kinds))
         batches = resampling.batches(tiles, size, _COST_OF_A_SCORE)
         parts = batches.map(partial(self._of_batch, resampling, tiles))
-        statistics = np.concatenate([part.statistics for part in parts])
-        return NullMaxima(statistics, np.concatenate([part.scores for part in parts]))
+        statistics = np.hstack([part.statistics for part in parts])
+        return NullMaxima(statistics, np.hstack([part.scores for part in parts]))
 
 
 class Maximum(Correction):
@@ -149,7 +149,7 @@ class FalseDiscoveryRate(Maximum):
     ) -> Adjusted:
         pooled, largest = pooled_pvalues(self.scores(values[is_tested]), swept, resampling)
         pvalues = np.ones(len(values))
-        pvalues[is_tested] = _benjamini_hochberg(pooled)
+        pvalues[is_tested] = np.max([*map(_benjamini_hochberg, pooled)], axis=0)
         return Adjusted(pvalues, NullMaxima(largest, largest))
 
 
@@ -176,14 +176,15 @@ class ClusterMass(Correction):
         return 3 * share_beyond
 
     def _of_batch(self, resampling: Resampling, tiles: list[Tile], batch: slice) -> NullMaxima:
-        largest = np.zeros(batch.stop - batch.start)
+        largest = np.zeros((resampling.n_kinds, batch.stop - batch.start))
 
         def by_tile() -> Iterator[Floats]:
             for maps in resampling.maps_by_tile(tiles, batch):
                 np.maximum(largest, maps.largest, out=largest)
-                yield maps.values
+                yield maps.values.reshape(largest.size, -1)
 
-        return NullMaxima(largest, self.grid.largest_masses(by_tile(), self.threshold, self.signed))
+        masses = self.grid.largest_masses(by_tile(), self.threshold, self.signed)
+        return NullMaxima(largest, masses.reshape(largest.shape))
 
 
 class Enhancement(Correction):

@@ -101,9 +101,20 @@ def _count_mirror_images(test: PointwiseTest) -> int:
     if test.is_one_sided or not test.compares_all_groups:
         return 1
     sizes, t_w = test.sizes, test.contrasts.T @ test.contrasts
-    if not np.allclose(t_w / t_w.trace() * (len(sizes) - 1), np.eye(len(sizes)) - 1 / len(sizes)):
+    centring = np.eye(len(sizes)) - 1 / len(sizes)
+    if not (test.cov_equal or np.allclose(t_w / t_w.trace() * (len(sizes) - 1), centring)):
         return 1
     return math.prod(math.factorial(n_alike) for n_alike in Counter(sizes.tolist()).values())
+
+
+def _cells(test: PointwiseTest) -> list[int]:
+    """The numbers of like seats: those of a group, unless covariates tell them apart."""
+    return [1] * test.n_subjects if test.effect.model.n_slopes else test.sizes.tolist()
+
+
+def smallest_permutation_pvalue(test: PointwiseTest) -> float:
+    """The least that all permutations together can give."""
+    return _count_mirror_images(test) / _count_arrangements(_cells(test))
 
 
 class Permutations(Draws):
@@ -113,9 +124,7 @@ class Permutations(Draws):
     stays_in_group = False
 
     def __init__(self, test: PointwiseTest, n_resamples: int, rng: np.random.Generator) -> None:
-        effect, n = test.effect, test.n_subjects
-        # The seats of a group are alike, unless covariates tell them apart.
-        cells = [1] * n if effect.model.n_slopes else test.sizes.tolist()
+        n, cells = test.n_subjects, _cells(test)
         # The first arrangement is the data itself.
         n_others = _count_arrangements(cells) - 1
         super().__init__(test, int(min(n_resamples, n_others)))
@@ -124,8 +133,7 @@ class Permutations(Draws):
             return
         others = islice(_arrangements(tuple(range(n)), cells), 1, None)
         self._draw(lambda n_rows: np.array(list(islice(others, n_rows))))
-        self.is_exhaustive = True
-        self.smallest_pvalue *= _count_mirror_images(test)
+        self.is_exhaustive, self.smallest_pvalue = True, smallest_permutation_pvalue(test)
 
     @staticmethod
     def residuals(fit: Fit) -> Floats:

@@ -115,6 +115,17 @@ def f_maps(terms: Terms, rule: Rule, maps: Floats, start: int, largest: Floats) 
         largest[resample] = max(largest[resample], _largest_size(values))
 
 
+@_vectorized
+def add_product(values: Floats, left: Floats, right: Floats) -> None:
+    """Add `left @ right` in place. For so few terms, NumPy's product is several times slower."""
+    for row in range(len(values)):
+        out = values[row]
+        for term in range(len(right)):
+            factor, added = left[row, term], right[term]
+            for u in range(len(out)):
+                out[u] += factor * added[u]
+
+
 @inlined
 def _rungs_reached(rungs: Floats, size: float, low: np.uint64, high: np.uint64) -> np.uint64:
     """By bisection, given that it is from `low` to `high`. Mostly these are one apart."""

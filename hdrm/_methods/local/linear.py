@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from itertools import accumulate, cycle
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,7 +17,7 @@ import numpy as np
 from hdrm._ground.options import Floats
 from hdrm._methods.local.kernel_arguments import Rule, Terms
 from hdrm._methods.local.pointwise import PointwiseTest
-from hdrm._methods.local.resampling import Maps, Resamples, Resampling
+from hdrm._methods.local.resampling import Maps, Resampling
 
 
 def as_matrix(residuals: Floats) -> Floats:
@@ -38,7 +39,7 @@ def term_weights(test: PointwiseTest, n_locations: int) -> Floats:
     effect = test.effect
     if effect.model.n_slopes:
         return np.ones((len(effect.form), n_locations))
-    group_weights = effect.model.by_group(test.weights)[effect.involved]
+    group_weights = effect.model.by_group(test.weights)[test.involved]
     return group_weights[:, None].repeat(n_locations, axis=1)
 
 
@@ -53,40 +54,52 @@ def multiply_into(out: Floats, factors: Sequence[Floats], matrices: Sequence[Flo
 class LinearResampling(Resampling):
     no_variance: ClassVar[float]
 
-    def __init__(self, test: PointwiseTest, resamples: Resamples) -> None:
-        super().__init__(test, resamples)
-        self._rule = Rule(test.contrasts, test.if_negative, self.no_variance)
+    @property
+    def contrasts(self) -> Floats:
+        """Rows over the forms b, whose squares add up to Q/N."""
+        return self.test.contrasts
 
     @abstractmethod
     def terms(self, tiles: list[Any], batch: slice) -> Iterator[Terms]:
-        """Those of each tile in turn. Each may overwrite the one before."""
+        """Those of each tile in turn, and for it of each kind. Each may overwrite the last."""
+
+    @property
+    def _rule(self) -> Rule:
+        return Rule(self.contrasts, self.test.if_negative, self.no_variance)
+
+    def _no_maxima(self, batch: slice) -> Floats:
+        """Zeros of the shape (kinds, resamples), for the kernels to raise."""
+        return np.zeros((self.n_kinds, batch.stop - batch.start))
 
     def largest(self, tiles: list[Any], batch: slice) -> Floats:
         from hdrm._methods.local import kernels
 
-        largest = np.zeros(batch.stop - batch.start)
-        for terms in self.terms(tiles, batch):
-            kernels.largest_f(terms, self._rule, largest)
+        largest, rule = self._no_maxima(batch), self._rule
+        for of_kind, terms in zip(cycle(largest), self.terms(tiles, batch)):
+            kernels.largest_f(terms, rule, of_kind)
         return largest
 
-    def maps_by_tile(self, tiles: list[Any], batch: slice) -> Iterator[Maps]:
+    def _fill(self, maps: Maps, start: int, all_terms: Iterator[Terms]) -> None:
+        """Write the next tile's F into `maps`, from the location `start` on."""
         from hdrm._methods.local import kernels
 
-        n_resamples = batch.stop - batch.start
-        buffer = np.empty(n_resamples * tiles[0].n_locations)
-        for tile, terms in zip(tiles, self.terms(tiles, batch), strict=True):
-            values = buffer[: n_resamples * tile.n_locations].reshape(n_resamples, -1)
-            largest = np.zeros(n_resamples)
-            kernels.f_maps(terms, self._rule, values, 0, largest)
-            yield Maps(values, largest)
+        for values, largest in zip(maps.values, maps.largest, strict=True):
+            kernels.f_maps(next(all_terms), self._rule, values, start, largest)
+
+    def maps_by_tile(self, tiles: list[Any], batch: slice) -> Iterator[Maps]:
+        all_terms = self.terms(tiles, batch)
+        buffer = np.empty(self._no_maxima(batch).size * tiles[0].n_locations)
+        for tile in tiles:
+            largest = self._no_maxima(batch)
+            values = buffer[: largest.size * tile.n_locations].reshape(*largest.shape, -1)
+            maps = Maps(values, largest)
+            self._fill(maps, 0, all_terms)
+            yield maps
 
     def maps(self, tiles: list[Any], batch: slice) -> Maps:
-        from hdrm._methods.local import kernels
-
-        largest = np.zeros(batch.stop - batch.start)
-        values = np.empty((len(largest), sum(tile.n_locations for tile in tiles)))
-        start = 0
-        for tile, terms in zip(tiles, self.terms(tiles, batch), strict=True):
-            kernels.f_maps(terms, self._rule, values, start, largest)
-            start += tile.n_locations
-        return Maps(values, largest)
+        all_terms, largest = self.terms(tiles, batch), self._no_maxima(batch)
+        *starts, n_locations = accumulate((tile.n_locations for tile in tiles), initial=0)
+        maps = Maps(np.empty((*largest.shape, n_locations)), largest)
+        for start in starts:
+            self._fill(maps, start, all_terms)
+        return maps

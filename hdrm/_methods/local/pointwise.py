@@ -7,7 +7,7 @@ contrasts that are tested jointly at one location.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -25,7 +25,7 @@ ALTERNATIVES = {"two-sided": 0, "greater": 1, "less": -1}
 class LocalFigures:
     """One entry per location, and NaN where there is no test.
 
-    `statistic` is Q/t1 with the HC2 weights, and `pvalue` that of `welch`. `estimate` and `se` are
+    `statistic` is Q/t1, and `pvalue` that of `welch`. `estimate` and `se` are
     in the design's working unit, and are NaN throughout unless one contrast is tested.
     """
 
@@ -86,12 +86,20 @@ class Fit:
         """(subjects, locations), as for a `FitWithGaps`."""
         return np.broadcast_to(True, self.residuals[:, 0].shape)
 
+    def plain_residuals(self) -> Floats:
+        """Those of the full model, without the division by √M_jj."""
+        shares = self.test.effect.model.residual_shares
+        return self.residuals * np.sqrt(np.maximum(shares, 0))[:, None, None]
+
     def null_residuals(self) -> Floats:
         """The residuals of Z0: the plain ones, and the part of the fit that the effects make up."""
-        shares = self.test.effect.model.residual_shares
-        residuals = np.tensordot(self.test.fitted_by_effects, self.effects, 1)
-        residuals += self.residuals * np.sqrt(np.maximum(shares, 0))[:, None, None]
+        residuals = self.plain_residuals()
+        residuals += np.tensordot(self.test.fitted_by_effects, self.effects, 1)
         return residuals
+
+    def under_the_null(self) -> Fit:
+        """With `null_residuals` in the place of `residuals`, to be resampled as those are."""
+        return replace(self, residuals=self.null_residuals())
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,6 +141,10 @@ class FitWithGaps:
     def null_residuals(self) -> Floats:
         return self.gathered(Fit.null_residuals)
 
+    def under_the_null(self) -> FitWithGaps:
+        parts = [replace(part, fit=part.fit.under_the_null()) for part in self.parts]
+        return FitWithGaps(parts, self.shape)
+
     def without_thin_locations(self, fewest: int) -> FitWithGaps:
         kept = [part for part in self.parts if part.fit.test.smallest_group >= fewest]
         return FitWithGaps(kept, self.shape)
@@ -150,19 +162,38 @@ class PointwiseTest:
         Whether it is a single contrast.
     side
         A value of `ALTERNATIVES`.
-    sizes, n_subjects, smallest_group
-        Of the groups that it involves.
+    cov_equal
+        Whether the variance is pooled. All groups are then `involved`.
+    involved : (groups,)
+        The groups whose subjects are resampled.
+    sizes, n_subjects
+        Of those groups.
+    smallest_group
+        The size of the smallest that the hypothesis is about.
     weights : (subjects,)
-        Each subject's HC2 weight λ/N.
+        Each subject's weight λ/N in t1/N: that of HC2, or one for all with `cov_equal`.
     """
 
-    def __init__(self, effect: Effect, n_components: int, signed: bool, side: int = 0) -> None:
+    def __init__(
+        self,
+        effect: Effect,
+        n_components: int,
+        signed: bool,
+        side: int = 0,
+        cov_equal: bool = False,
+    ) -> None:
+        model = effect.model
         self.effect, self.n_components, self.signed, self.side = effect, n_components, signed, side
-        self.sizes = effect.model.sizes[effect.involved]
-        self.n_subjects, self.smallest_group = int(self.sizes.sum()), int(self.sizes.min())
-        self.weights = effect.residual_weights(by_subject=True) / effect.model.n
-        self._tester = RowTester.of(effect, on_a_line=n_components == 1)
-        self._to_errors = effect.model.hc2_divisors**-0.5
+        self.cov_equal, self.involved = cov_equal, effect.involved | cov_equal
+        self.sizes = model.sizes[self.involved]
+        self.n_subjects = int(self.sizes.sum())
+        self.smallest_group = int(model.sizes[effect.involved].min())
+        if cov_equal:
+            self.weights = np.full(model.n, effect.form.trace() / model.dof.sum() / model.n)
+        else:
+            self.weights = effect.residual_weights(by_subject=True) / model.n
+        self._tester = RowTester.of(effect, n_components == 1, cov_equal)
+        self._to_errors = model.hc2_divisors**-0.5
 
     @property
     def is_one_sided(self) -> bool:
@@ -173,11 +204,12 @@ class PointwiseTest:
         """Whether the null model is nothing but an intercept, so that permuting is exact."""
         effect = self.effect
         is_plain = effect.leaves_an_intercept and not effect.model.n_slopes
+        is_plain &= bool((self.involved == effect.involved).all())
         return is_plain and effect.between.spaces.null.shape[1] == 1
 
     def of_involved(self, by_subject: Any) -> Any:
         """Without the rows of the groups that take no part."""
-        model, involved = self.effect.model, self.effect.involved
+        model, involved = self.effect.model, self.involved
         return by_subject if involved.all() else by_subject[involved[model.groups]]
 
     @cached_property
@@ -192,8 +224,12 @@ class PointwiseTest:
         if self.signed:
             # An eigenvector has no sign of its own.
             rows[:, effect.target] = (self.side or 1) * effect.between.whole.matrix()
-        is_used = np.append(effect.involved, np.ones(effect.model.n_slopes, bool))
-        return np.ascontiguousarray(rows[:, is_used])
+        return np.ascontiguousarray(rows[:, self.used_coefficients])
+
+    @property
+    def used_coefficients(self) -> Mask:
+        """The means of the groups involved, and all slopes."""
+        return np.append(self.involved, np.ones(self.effect.model.n_slopes, bool))
 
     @property
     def if_negative(self) -> float:

@@ -41,7 +41,7 @@ def _ladder(rungs: Floats) -> Ladder:
 
 @dataclass(frozen=True, eq=False)
 class _Tally:
-    """`counts[k]` resampled values reach exactly k rungs. `largest` has each block's maxima.
+    """Of each kind, `counts[kind, k]` values reach exactly k rungs. `largest` is by block.
 
     `sources.merge` adds the arrays of several blocks, and joins their lists.
     """
@@ -57,35 +57,37 @@ def _tally(resampling: Resampling, ladder: Ladder, fits: list[AnyFit], alone: bo
     step = resampling.batch_size(tiles[0])
 
     def of_run(run: slice) -> _Tally:
-        counts, maxima = np.zeros(len(ladder.rungs) + 1, np.int64), []
+        counts, maxima = np.zeros((resampling.n_kinds, len(ladder.rungs) + 1), np.int64), []
         for start in range(run.start, run.stop, step):
             batch = slice(start, min(start + step, run.stop))
-            largest = np.zeros(batch.stop - batch.start)
+            largest = np.zeros((resampling.n_kinds, batch.stop - batch.start))
             # A tile at a time, so that its values are counted while they are in the cache.
             for maps in resampling.maps_by_tile(tiles, batch):
-                kernels.count_rungs(maps.values, ladder, counts)
+                for values, of_kind in zip(maps.values, counts, strict=True):
+                    kernels.count_rungs(values, ladder, of_kind)
                 np.maximum(largest, maps.largest, out=largest)
             maxima.append(largest)
-        return _Tally(counts, [np.concatenate(maxima)])
+        return _Tally(counts, [np.hstack(maxima)])
 
     n_runs = _RUNS_ALONE if alone else _RUNS_IN_A_BLOCK
     run_size = max(math.ceil(resampling.resamples.n_resamples / n_runs), step)
     runs = resampling.batches(tiles, run_size, _COST_OF_COUNTING).map(of_run, alone)
     counts = np.sum([run.counts for run in runs], axis=0)
-    return _Tally(counts, [np.concatenate([run.largest[0] for run in runs])])
+    return _Tally(counts, [np.hstack([run.largest[0] for run in runs])])
 
 
 def pooled_pvalues(observed: Floats, swept: Swept, resampling: Resampling) -> tuple[Floats, Floats]:
     """(1 + the resampled values at least as large)/(1 + Bm), and each resample's largest F.
 
-    `observed` has the F of the m locations that have a test.
+    `observed` has the F of the m locations that have a test. Both results have a row for each kind
+    of residual.
     """
     resamples = resampling.resamples
     distinct, rung = np.unique(observed / (1 + resamples.ties), return_inverse=True)
     tally = swept.fold(partial(_tally, resampling, _ladder(distinct)), "Resampling")
     # A value is at least as large as the rung i if it reaches i + 1 or more of them.
-    n_as_large = np.cumsum(tally.counts[::-1])[::-1][1:]
+    n_as_large = np.cumsum(tally.counts[:, ::-1], axis=1)[:, ::-1][:, 1:]
     n_values = resamples.n_resamples * len(observed)
     # The zeros of the locations without a test reach an observed zero too.
     pvalues = (1 + np.minimum(n_as_large, n_values)) / (1 + n_values)
-    return pvalues[rung], np.max(tally.largest, axis=0)
+    return pvalues[:, rung], np.max(tally.largest, axis=0)

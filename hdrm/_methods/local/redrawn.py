@@ -24,6 +24,7 @@ from hdrm._methods.local.linear import (
 )
 from hdrm._methods.local.pointwise import Fit, PointwiseTest
 from hdrm._methods.local.resampling import batch_within_cache
+from hdrm._methods.local.sweep import Swept
 
 # A t1 below this share of the sum of squares that it is taken from is rounding error.
 NO_VARIANCE = 1e-12
@@ -45,8 +46,8 @@ class Redrawn(LinearResampling):
     resamples: Draws
     no_variance = NO_VARIANCE
 
-    def __init__(self, test: PointwiseTest, resamples: Draws) -> None:
-        super().__init__(test, resamples)
+    def __init__(self, test: PointwiseTest, resamples: Draws, swept: Swept) -> None:
+        super().__init__(test, resamples, swept)
         sizes, has_slopes = test.sizes, test.effect.model.n_slopes > 0
         # The seats' weights in each form, and then in the total.
         of_forms = (

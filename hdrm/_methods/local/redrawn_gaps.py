@@ -121,7 +121,7 @@ class RedrawnWithGaps(Resampling):
         return _Sums((coefficients @ contrasts.T).T, variance * can_fit.T, total)
 
     def _f(self, sums: _Sums) -> Floats:
-        """(resamples, locations), as in `Maps`."""
+        """(resamples, locations), as in one kind of `Maps`."""
         q = np.einsum("csbu,csbu->bu", sums.estimates, sums.estimates)
         has_variance = sums.variance > NO_VARIANCE * sums.total
         f = np.divide(q, sums.variance, out=np.zeros(q.shape), where=has_variance)
@@ -136,5 +136,5 @@ class RedrawnWithGaps(Resampling):
         return np.vstack([self._f(self._of_regressions(tile, run)) for run in runs])
 
     def maps(self, tiles: list[_Tile], batch: slice) -> Maps:
-        values = np.hstack([self._map_of(tile, batch) for tile in tiles])
-        return Maps(values, np.abs(values).max(axis=1))
+        values = np.hstack([self._map_of(tile, batch) for tile in tiles])[None]
+        return Maps(values, np.abs(values).max(axis=2))

@@ -18,6 +18,7 @@ from hdrm._ground.options import Floats
 from hdrm._ground.progress import with_progress
 from hdrm._ground.threads import map_in_order
 from hdrm._methods.local.pointwise import PointwiseTest
+from hdrm._methods.local.sweep import Swept
 from hdrm._methods.signflip import Resampled
 
 T = TypeVar("T")
@@ -34,7 +35,7 @@ class Tile(Protocol):
 
 
 class Resamples(Protocol):
-    """A fixed set of signs, permutations or bootstrap samples, which every location shares.
+    """A fixed set of signs, permutations or the like, which every location shares.
 
     Attributes
     ----------
@@ -59,7 +60,7 @@ class Resamples(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """`values` is (resamples, locations), and `largest` has the largest F in each map.
+    """`values` is (kinds, resamples, locations), and `largest` has the largest F in each map.
 
     A map holds F, and 0 without a test. `PointwiseTest.if_negative` says what becomes of F where
     the estimate is negative.
@@ -67,6 +68,14 @@ class Maps:
 
     values: Floats
     largest: Floats
+
+
+def null_distribution(maxima: Floats) -> Floats:
+    """From (kinds, resamples) to one ascending sample, which has the larger of each quantile.
+
+    Its p-values and critical values are therefore the larger of those that the kinds give.
+    """
+    return np.asarray(np.sort(maxima, axis=1).max(axis=0))
 
 
 def batch_within_cache(numbers_per_resample: int) -> int:
@@ -77,10 +86,19 @@ class Resampling(ABC):
     """Computes the statistic of `test` in each of `resamples`.
 
     A `batch` is a slice of them. It must give the same figures whichever thread, or machine,
-    computes it, and the object must pickle to reach a Dask cluster.
+    computes it, and the object must pickle to reach a Dask cluster. So it may look at `swept` to
+    set itself up, but must not keep it.
+
+    Attributes
+    ----------
+    n_kinds
+        The kinds of residual that each resample is applied to. With two, these are the full
+        model's and the null model's, and a finding must hold against both.
     """
 
-    def __init__(self, test: PointwiseTest, resamples: Resamples) -> None:
+    n_kinds = 1
+
+    def __init__(self, test: PointwiseTest, resamples: Resamples, swept: Swept) -> None:
         self.test, self.resamples = test, resamples
 
     @abstractmethod
@@ -100,7 +118,7 @@ class Resampling(ABC):
         return (self.maps([tile], batch) for tile in tiles)
 
     def largest(self, tiles: list[Any], batch: slice) -> Floats:
-        """Each resample's largest F over all the tiles. A subclass may know a quicker way."""
+        """The largest F over all tiles, as (kinds, resamples). A subclass may be quicker."""
         by_tile = [maps.largest for maps in self.maps_by_tile(tiles, batch)]
         return np.asarray(np.max(by_tile, axis=0))
 
@@ -112,7 +130,7 @@ class Resampling(ABC):
     def batches(self, tiles: list[Tile], size: int, compiled_cost: int = 0) -> Batches:
         """`compiled_cost` is that of any further loop over a map, per location in multiply-adds."""
         n_resamples = self.resamples.n_resamples
-        n_values = n_resamples * sum(tile.n_locations for tile in tiles)
+        n_values = self.n_kinds * n_resamples * sum(tile.n_locations for tile in tiles)
         threaded = n_values * (self.test.n_subjects + compiled_cost) > _WORTH_THREADS
         if not compiled_cost:
             return Batches(n_resamples, size, threaded)
@@ -121,9 +139,9 @@ class Resampling(ABC):
         return Batches(n_resamples, size, threaded, most_threads())
 
     def reference(self, maxima: Floats) -> Resampled:
-        """The distribution of a maximum, from its value in each resample."""
+        """The distribution of a maximum, from `null_distribution` of its values."""
         resamples = self.resamples
-        draws = np.sort(maxima) * (1 + resamples.ties)
+        draws = null_distribution(maxima) * (1 + resamples.ties)
         return Resampled(draws, resamples.is_exhaustive, resamples.n_subjects)
 
 

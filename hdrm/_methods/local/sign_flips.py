@@ -1,6 +1,7 @@
 """Resample by giving all of a subject's residuals one random sign.
 
-The forms of `linear` are then linear in the signs, and the sums of squares do not change.
+The forms of `linear` are then linear in the signs, and the sums of squares do not change. In small
+samples, the same signs go on the residuals of the null model too.
 """
 
 from __future__ import annotations
@@ -21,10 +22,14 @@ from hdrm._methods.local.linear import (
     term_weights,
     weights_for_b_and_psi,
 )
-from hdrm._methods.local.pointwise import Fit, FitWithGaps, PointwiseTest
+from hdrm._methods.local.pointwise import AnyFit, Fit, FitWithGaps, PointwiseTest
 from hdrm._methods.local.resampling import batch_within_cache
+from hdrm._methods.local.sweep import Swept
 from hdrm._methods.signflip import TIES
 from hdrm._methods.signs import Signs, unpack
+
+# A sample is small below this size of a group, or with covariates below these degrees of freedom.
+_SMALL_GROUP, _FEW_DOF = 6, 30
 
 
 class SignVectors:
@@ -64,16 +69,12 @@ class _Forms:
 
 
 @dataclass(frozen=True, eq=False)
-class _Tile:
-    """`forms` gives b and then, with covariates, ψ. `totals` is (locations,). See `Terms`."""
+class _Residuals:
+    """Of one kind, as in `Terms`. `forms` gives b and any ψ, and `totals` is (locations,)."""
 
     forms: list[_Forms]
     weights: Floats
     totals: Floats
-
-    @property
-    def n_locations(self) -> int:
-        return len(self.totals)
 
     @property
     def n_forms(self) -> int:
@@ -82,6 +83,26 @@ class _Tile:
     @property
     def n_columns(self) -> int:
         return self.forms[0].matrix.shape[1]
+
+
+@dataclass(frozen=True, eq=False)
+class _Tile:
+    kinds: list[_Residuals]
+
+    @property
+    def n_locations(self) -> int:
+        return len(self.kinds[0].totals)
+
+
+def _is_small_sample(test: PointwiseTest, swept: Swept) -> bool:
+    """Whether the full model's residuals span too few dimensions to give an F like the data's."""
+    if min(local.smallest_group for local in swept.local_tests(test)) < _SMALL_GROUP:
+        return True
+    if not test.effect.model.n_slopes:
+        return False
+    # η, the degrees of freedom of Hotelling's T² for q contrasts, is (q + 1)/2 times t2/e.
+    per_contrast = np.nanmedian(swept.figures.df_denom / swept.figures.df_num)
+    return bool((len(test.contrasts) + 1) / 2 * per_contrast < _FEW_DOF)
 
 
 def _totals(fit: Fit) -> Floats:
@@ -98,9 +119,13 @@ class SignFlips(LinearResampling):
     # low as this share.
     no_variance = -1.0
 
+    def __init__(self, test: PointwiseTest, resamples: SignVectors, swept: Swept) -> None:
+        super().__init__(test, resamples, swept)
+        self.n_kinds = 2 if _is_small_sample(test, swept) else 1
+
     def _group_means(self, scaled: Floats) -> list[_Forms]:
         """One form per group involved. `scaled` has the residuals over their group's size."""
-        model, involved = self.test.effect.model, self.test.effect.involved
+        model, involved = self.test.effect.model, self.test.involved
         forms, first_sign = [], 0
         for start, size in zip(model.starts[involved], model.sizes[involved], strict=True):
             matrix = as_matrix(scaled[start : start + size])
@@ -108,20 +133,25 @@ class SignFlips(LinearResampling):
             first_sign += size
         return forms
 
-    def tile(self, fit: Fit) -> _Tile:
+    def tile(self, fit: AnyFit) -> _Tile:
+        fits = [fit] if self.n_kinds == 1 else [fit, fit.under_the_null()]
+        return _Tile([self._prepared(of_kind) for of_kind in fits])
+
+    def _prepared(self, fit: Any) -> _Residuals:
         model, residuals, totals = self.test.effect.model, fit.residuals, _totals(fit)
         weights = term_weights(self.test, len(totals))
         if model.n_slopes:
             forms = _Forms(slice(None), weights_for_b_and_psi(self.test), as_matrix(residuals))
-            return _Tile([forms], weights, totals)
+            return _Residuals([forms], weights, totals)
         residuals /= model.sizes[model.groups, None, None]
-        return _Tile(self._group_means(residuals), weights, totals)
+        return _Residuals(self._group_means(residuals), weights, totals)
 
     def batch_size(self, tile: _Tile) -> int:
-        return batch_within_cache(max(tile.n_forms * tile.n_columns, self.test.n_subjects // 8))
+        first = tile.kinds[0]
+        return batch_within_cache(max(first.n_forms * first.n_columns, self.test.n_subjects // 8))
 
     def terms(self, tiles: list[_Tile], batch: slice) -> Iterator[Terms]:
-        signs, first = self.resamples.signs(batch), tiles[0]
+        signs, first = self.resamples.signs(batch), tiles[0].kinds[0]
         # All tiles have the same subjects and weights in their forms, and the first is the widest.
         factors = []
         for forms in first.forms:
@@ -130,16 +160,17 @@ class SignFlips(LinearResampling):
         n_rows = first.n_forms * len(signs)
         buffer = np.empty(n_rows * first.n_columns)
         for tile in tiles:
-            values = buffer[: n_rows * tile.n_columns].reshape(n_rows, -1)
-            multiply_into(values, factors, [forms.matrix for forms in tile.forms])
-            by_form = values.reshape(first.n_forms, len(signs), -1, tile.n_locations)
-            yield Terms(by_form, tile.weights, tile.totals[None])
+            for kind in tile.kinds:
+                values = buffer[: n_rows * kind.n_columns].reshape(n_rows, -1)
+                multiply_into(values, factors, [forms.matrix for forms in kind.forms])
+                by_form = values.reshape(first.n_forms, len(signs), -1, tile.n_locations)
+                yield Terms(by_form, kind.weights, kind.totals[None])
 
 
 class SignFlipsWithGaps(SignFlips):
     """Each location has its own weights, so these go into the matrices of the forms."""
 
-    def tile(self, fit: Any) -> _Tile:
+    def _prepared(self, fit: Any) -> _Residuals:
         assert isinstance(fit, FitWithGaps)
         effect, model = self.test.effect, self.test.effect.model
         n_coefficients, n_locations = len(effect.form), fit.shape[-1]
@@ -154,11 +185,11 @@ class SignFlipsWithGaps(SignFlips):
                 matrices[:, *part.place] = by_form * part.fit.residuals
             ones = np.ones((1, model.n))
             forms = [_Forms(slice(None), ones, as_matrix(matrix)) for matrix in matrices]
-            return _Tile(forms, weights, totals)
+            return _Residuals(forms, weights, totals)
 
         scaled = np.zeros(fit.shape)
         for part in fit.parts:
             present = part.fit.test.effect.model
             scaled[part.place] = part.fit.residuals / present.sizes[present.groups, None, None]
             weights[:, part.locations] = present.by_group(part.fit.test.weights)[:, None]
-        return _Tile(self._group_means(scaled), weights[effect.involved], totals)
+        return _Residuals(self._group_means(scaled), weights[effect.involved], totals)

@@ -69,5 +69,6 @@ class Spreads:
         has_score = self.counts > 0
         groups = test.of_involved(test.effect.model.groups)[has_score]
         scores = self.sums[has_score] / self.counts[has_score]
-        by_group = [scores[groups == group] for group in np.unique(groups)]
-        return len(by_group) == 1 or np.allclose(scores, scores[0]) or not groups_differ(by_group)
+        # A pooled variance allows a group of one, whose score has no standard error.
+        by_group = [scores[groups == group] for group in np.flatnonzero(np.bincount(groups) > 1)]
+        return len(by_group) < 2 or np.allclose(scores, scores[0]) or not groups_differ(by_group)

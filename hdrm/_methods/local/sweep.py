@@ -69,6 +69,10 @@ class Swept(ABC):
         """With no test where gaps leave a group under `fewest` subjects."""
         return self
 
+    def local_tests(self, test: PointwiseTest) -> list[PointwiseTest]:
+        """`test` itself, or what it becomes among the subjects that each location has."""
+        return [test]
+
 
 @dataclass(frozen=True, eq=False)
 class _Held(Swept):
@@ -87,6 +91,10 @@ class _Held(Swept):
 
     def fold(self, task: FitTask[T], label: str) -> T:
         return task(self.fits, True)
+
+    def local_tests(self, test: PointwiseTest) -> list[PointwiseTest]:
+        fits = [fit for fit in self.fits if isinstance(fit, FitWithGaps)]
+        return [part.fit.test for fit in fits for part in fit.parts] or [test]
 
     def without_thin_locations(self, fewest: int) -> Swept:
         fits = [fit for fit in self.fits if isinstance(fit, FitWithGaps)]
@@ -208,7 +216,7 @@ class _Tiler:
                 residuals *= inflation**0.5
             counts = None if mean_counts is None else mean_counts[tile]
             figures, fit = test.observe(self._components(centres), residuals, floor[tile], counts)
-            skewness = Skewness.of(test.effect, fit.residuals, test.signed)
+            skewness = Skewness.of(test.effect, fit.residuals, test.signed, test.cov_equal)
             return _Held(figures, skewness, check, [fit])
 
         return self._by_tile(prepare, len(floor), alone)

@@ -1,0 +1,270 @@
+"""`locate` in small samples: rotations, both kinds of residual, and a pooled variance."""
+
+import itertools
+import pickle
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import linalg, special, stats
+from threadpoolctl import threadpool_limits
+
+from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, summarize
+from hdrm import RepeatedMeasuresDesign as Design
+
+rests_on_normality = pytest.mark.filterwarnings("ignore:This result rests on normal errors")
+
+
+def groups_of(*sizes):
+    return np.arange(len(sizes)).repeat(sizes)
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=shape)
+
+
+def off(columns):
+    """The projection off some columns."""
+    return np.eye(len(columns)) - columns @ np.linalg.pinv(columns)
+
+
+def largest_f(x, z, contrast, cov_equal):
+    """For x of (resamples, subjects, locations)."""
+    m, weights = off(z), contrast @ np.linalg.pinv(z)
+    squares = (m @ x) ** 2
+    if cov_equal:
+        fitted = (off(z @ linalg.null_space(contrast)) - m) @ x
+        f = (fitted**2).sum(axis=1) / len(weights) / squares.sum(axis=1) * m.trace()
+    else:
+        f = ((weights @ x) ** 2).sum(axis=1) / ((weights**2).sum(axis=0) / np.diag(m) @ squares)
+    return f.max(axis=1)
+
+
+def literal_rotations(x, z, contrast, codes, cov_equal, n_resamples):
+    """The maxima of S K O y for both kinds of residual, ascending."""
+    m, sds = off(z), np.ones(len(x))
+    for group in [] if cov_equal else np.unique(codes):
+        dof = np.diag(m)[codes == group].sum()
+        variances = ((m @ x)[codes == group] ** 2).sum(axis=0) / dof
+        log = np.log(variances).mean() - special.digamma(dof / 2) + np.log(dof / 2)
+        sds[codes == group] = np.exp(log / 2)
+    null = z @ linalg.null_space(contrast) / sds[:, None]
+    k = linalg.null_space(null.T) if null.size else np.eye(len(x))
+    turns = stats.ortho_group.rvs(k.shape[1], n_resamples, random_state=0)
+    kinds = [k.T @ (values / sds[:, None]) for values in (x, m @ x)]
+    maxima = [largest_f(sds[:, None] * k @ turns @ y, z, contrast, cov_equal) for y in kinds]
+    return np.sort(maxima, axis=1).max(axis=0)
+
+
+def model_of(sizes, n_slopes, term):
+    """The covariates, Z, and orthonormal rows for a term."""
+    codes = groups_of(*sizes)
+    covariates = pd.DataFrame(normal(len(codes), n_slopes, seed=5) + codes[:, None]).add_prefix("c")
+    z = np.column_stack([np.eye(len(sizes))[codes], covariates - covariates.mean()])
+    of_groups = linalg.null_space(np.ones((1, len(sizes)))).T
+    contrast = {
+        "zero": np.eye(z.shape[1])[: len(sizes)],
+        "group": np.pad(of_groups, ((0, 0), (0, n_slopes))),
+        "c0": np.eye(z.shape[1])[[len(sizes)]] if n_slopes else None,
+    }[term]
+    return covariates if n_slopes else None, z, contrast
+
+
+@pytest.mark.filterwarnings("ignore::hdrm.HDRMWarning")
+@pytest.mark.parametrize("cov_equal", [False, True])
+@pytest.mark.parametrize(
+    ("sizes", "n_slopes", "term"),
+    [
+        ((4,), 0, "zero"),
+        ((3, 3), 0, "group"),
+        ((3, 45), 0, "group"),
+        ((3, 6, 4), 0, "group"),
+        ((3, 5), 0, "zero"),
+        ((3, 7), 1, "group"),
+        ((3, 45), 1, "group"),
+        ((4, 5), 2, "c0"),
+    ],
+)
+def test_rotations_have_the_distribution_of_the_literal_ones(sizes, n_slopes, term, cov_equal):
+    codes, n = groups_of(*sizes), 4000
+    covariates, z, contrast = model_of(sizes, n_slopes, term)
+    x = normal(len(codes), 6) * np.where(codes == 0, 3, 1)[:, None]
+    x[codes == 0, :3] += 5
+    design = Design(x, codes if len(sizes) > 1 else None, covariates=covariates)
+    options = {"resampling": "rotation", "cov_equal": cov_equal, "n_resamples": n, "rng": 1}
+    loc = design.locate(term, **options)
+    assert loc.table["statistic"].max() == pytest.approx(largest_f(x[None], z, contrast, cov_equal))
+    expected = literal_rotations(x, z, contrast, codes, cov_equal, n)
+    assert stats.ks_2samp(loc.null_distribution, expected).pvalue > 0.001
+
+
+@pytest.mark.parametrize(("sizes", "n_slopes"), [((4, 5), 0), ((4, 4), 1)])
+def test_signs_go_on_both_kinds_of_residual_in_small_groups(sizes, n_slopes):
+    codes = groups_of(*sizes)
+    covariates, z, contrast = model_of(sizes, n_slopes, "group")
+    x = normal(len(codes), 7) + 2 * codes[:, None] * (np.arange(7) < 3)
+    loc = Design(x, codes, covariates=covariates).locate("group")
+
+    signs = np.array(list(itertools.product((1, -1), repeat=len(x) - 1)))[1:]
+    signs = np.pad(signs, ((0, 0), (1, 0)), constant_values=1)[:, :, None]
+    full = off(z) @ x / np.sqrt(np.diag(off(z)))[:, None]
+    null = off(z @ linalg.null_space(contrast)) @ x
+    maxima = np.array([largest_f(signs * kind, z, contrast, False) for kind in (full, null)])
+    observed = loc.table["statistic"].to_numpy()[:, None, None]
+    by_kind = (1 + (maxima >= observed * (1 - 1e-9)).sum(axis=2)) / (1 + len(signs))
+    assert (by_kind[:, 0] != by_kind[:, 1]).any()
+    np.testing.assert_allclose(loc.table["pvalue_adj"], by_kind.max(axis=1))
+
+
+@pytest.mark.parametrize(("sizes", "sd"), [((3, 3), 1), ((3, 3), 3), ((3, 12), 3)])
+def test_a_group_of_three_holds_the_level_and_warns(sizes, sd):
+    codes, n_found = groups_of(*sizes), 0
+    for seed in range(60):
+        x = normal(len(codes), 1000, seed=seed) * np.where(codes, 1, sd)[:, None]
+        with pytest.warns(HDRMWarning, match="rests on normal errors: a group has only 3"):
+            loc = Design(x, codes, within="gene").locate("group", n_resamples=99, rng=seed)
+        n_found += loc.pvalue <= 0.05
+    assert loc.resampling == "rotation"
+    assert n_found <= stats.binom.ppf(0.999, 60, 0.05)
+
+
+def test_one_group_of_five_finds_a_large_effect_and_gives_an_interval():
+    x = normal(5, 100)
+    x[:, 40] += 20
+    with pytest.warns(HDRMWarning, match="sign flips of 5 subjects cannot reach 0.05"):
+        loc = Design(x).locate("zero", rng=1)
+    assert list(np.flatnonzero(loc.table["pvalue_adj"] <= 0.05)) == [40]
+    assert 0 < loc.table["lower"][40] < 20 < loc.table["upper"][40] < np.inf
+    assert "9,999 rotations" in loc.sentence()
+
+
+@rests_on_normality
+def test_the_band_covers_an_effect_that_is_large_everywhere():
+    def covers(seed):
+        table = Design(normal(5, 50, seed=seed) + 10).locate("zero", n_resamples=199, rng=1).table
+        return ((table["lower"] < 10) & (table["upper"] > 10)).all()
+
+    assert np.mean([covers(seed) for seed in range(100)]) >= 0.88
+
+
+@pytest.mark.filterwarnings("ignore::hdrm.HDRMWarning")
+def test_the_default_in_small_samples():
+    skewed = np.exp(2 * normal(13, 300))
+    holed = normal(12, 20)
+    holed[:3, 4] = np.nan
+    for design, options, way in (
+        (Design(normal(8, 20), groups_of(4, 4)), {}, "signs"),
+        (Design(normal(8, 20), groups_of(4, 4)), {"alpha": 0.001}, "rotation"),
+        (Design(normal(13, 20), groups_of(3, 10)), {}, "rotation"),
+        (Design(skewed, groups_of(3, 10)), {}, "permutation"),
+        # Three against three have ten arrangements, which cannot reach 0.05.
+        (Design(skewed[:6], groups_of(3, 3)), {}, "rotation"),
+        (Design(holed, groups_of(6, 6), missing="keep"), {}, "signs"),
+    ):
+        assert design.locate("group", n_resamples=1999, **options).resampling == way
+
+
+def test_a_group_that_takes_no_part_does_not_count():
+    design = Design(normal(23, 10), groups_of(10, 10, 3))
+    assert design.locate(Hypothesis([1, -1, 0]), n_resamples=19).resampling == "signs"
+
+
+def test_ways_that_cannot_serve_warn_or_are_refused():
+    holed = normal(12, 20)
+    with pytest.warns(HDRMWarning, match="only 3 subjects, so sign flips.*to use rotations"):
+        Design(holed, groups_of(3, 9)).locate("group", resampling="signs")
+    holed[:3, 4] = np.nan
+    design = Design(holed, groups_of(6, 6), missing="keep")
+    with pytest.warns(HDRMWarning, match="only 3 subjects at some locations"):
+        design.locate("group")
+    with pytest.raises(HDRMError, match="'rotation' needs the same subjects at every location"):
+        design.locate("group", resampling="rotation")
+    with pytest.raises(HDRMError, match="cov_equal=True cannot be combined with kept gaps"):
+        design.locate("group", cov_equal=True)
+    flat = np.random.default_rng(0).uniform(-1, 1, (12, 200))
+    with pytest.warns(HDRMWarning, match="lighter tails than normal ones"):
+        Design(flat).locate("zero", resampling="rotation", n_resamples=19)
+
+
+def test_a_single_level_has_no_change_to_locate():
+    design = Design(normal(8, 2, 1), within=["side", "time"])
+    with pytest.raises(HDRMError, match="'time' has one level"):
+        design.locate(Hypothesis(sub=contrasts.baseline(factor="time")), over="time")
+
+
+@rests_on_normality
+@pytest.mark.parametrize("correction", ["max", "cluster", "tfce", "fdr"])
+@pytest.mark.parametrize("cov_equal", [False, True])
+def test_a_seed_gives_one_result_for_any_store_and_threads(correction, cov_equal):
+    x, codes = normal(6, 2500), groups_of(3, 3)
+    x[:3, :30] += 6
+    options = {"correction": correction, "cov_equal": cov_equal, "n_resamples": 300, "rng": 3}
+    expected = pickle.loads(pickle.dumps(Design(x, codes).locate("group", **options)))
+    with threadpool_limits(1):
+        loc = Design(da.from_array(x, (6, 700)), codes).locate("group", **options)
+    pd.testing.assert_frame_equal(loc.table, expected.table)
+    np.testing.assert_allclose(loc.null_distribution, expected.null_distribution)
+
+
+@pytest.mark.filterwarnings("ignore::hdrm.HDRMWarning")
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.lists(st.integers(2, 9), min_size=2, max_size=4), st.integers(0, 99))
+def test_a_pooled_variance_gives_the_classical_anova(sizes, seed):
+    codes = groups_of(*sizes)
+    x = normal(len(codes), 5, seed=seed)
+    table = Design(x, codes).locate("group", cov_equal=True, n_resamples=19).table
+    expected = stats.f_oneway(*np.split(x, np.cumsum(sizes)[:-1]))
+    np.testing.assert_allclose(table["statistic"], expected.statistic)
+    np.testing.assert_allclose(table["pvalue"], expected.pvalue)
+    assert "partial_correlation" not in table
+
+
+@pytest.mark.parametrize("alternative", ["two-sided", "greater"])
+def test_at_one_location_rotations_give_students_pvalue(alternative):
+    x, codes = normal(12, 1) + 0.8 * groups_of(6, 6)[::-1, None], groups_of(6, 6)
+    loc = Design(x, codes).locate("group", cov_equal=True, alternative=alternative, rng=1)
+    expected = stats.ttest_ind(x[:6, 0], x[6:, 0], alternative=alternative).pvalue
+    assert loc.resampling == "rotation"
+    assert loc.pvalue == pytest.approx(expected, abs=4 * np.sqrt(expected / 9999))
+
+
+def test_a_slope_gets_its_partial_correlation():
+    codes, (age, dose) = groups_of(9, 9), normal(2, 18, seed=1)
+    x = normal(18, 8) - 4 * age[:, None] * (np.arange(8) == 3) + dose[:, None]
+    design = Design(x, codes, within="time", covariates={"age": age, "dose": dose})
+    loc = design.locate("age", cov_equal=True, rng=1)
+    others = np.column_stack([np.ones(18), codes, dose])
+    for time, row in loc.table.iterrows():
+        fit = sm.OLS(x[:, time], np.column_stack([age, others])).fit()
+        expected = (fit.params[0], fit.bse[0], fit.pvalues[0])
+        assert tuple(row[["estimate", "se", "pvalue"]]) == pytest.approx(expected)
+        correlation = stats.pearsonr(off(others) @ age, off(others) @ x[:, time]).statistic
+        assert row["partial_correlation"] == pytest.approx(correlation)
+    stated = f"partial r = {loc.table['partial_correlation'][3]:.2f}"
+    assert stated in loc.sentence()
+    assert "t tests with a pooled variance" in loc.sentence()
+    assert "Welch" not in loc.sentence() + str(loc.summary()) + str(summarize(loc.table))
+    assert loc.table.columns[-1] == "partial_correlation"
+    assert "partial_correlation" not in design.locate("age", n_resamples=19).table
+
+
+def test_a_pooled_variance_permutes_errors_that_are_not_normal():
+    codes, rng = groups_of(10, 30), np.random.default_rng(0)
+    for x in (rng.lognormal(size=(40, 100)), rng.standard_t(3, (40, 100))):
+        loc = Design(x, codes).locate("group", cov_equal=True, n_resamples=19)
+        assert loc.resampling == "permutation"
+    one_group = Design(rng.standard_t(3, (40, 100)))
+    assert one_group.locate("zero", cov_equal=True, n_resamples=19).resampling == "signs"
+
+
+def test_a_pooled_variance_warns_where_the_variances_differ():
+    codes, x = groups_of(10, 30), normal(40, 100)
+    with pytest.warns(HDRMWarning, match=r"such as 0 with 10 subjects, have 1\.\d+ times the SD"):
+        Design(x * np.where(codes, 1, 1.4)[:, None], codes).locate("group", cov_equal=True)
+    erratic = np.exp(0.5 * normal(2, 100, seed=1))
+    with pytest.warns(HDRMWarning, match="variances differ in some or all"):
+        Design(x * erratic[groups_of(20, 20)], groups_of(20, 20)).locate("group", cov_equal=True)
