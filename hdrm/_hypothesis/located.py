@@ -343,6 +343,8 @@ def locations(layout: Layout, hypothesis: Any, over: Any, by: Any, standardize: 
         resolved, spans = _locate_statement(layout, statement_of(hypothesis), names, by_names)
     else:
         resolved, spans = _locate_name_or_term(layout, hypothesis, names, by_names, scaled)
+    if empty := [span.factor.name for span in spans if not len(span.at)]:
+        raise HDRMError(f"{empty[0]!r} has one level, so there is no change to locate along it.")
     resolved = as_kronecker(resolved)
     if not resolved.is_kronecker:
         raise HDRMError(
