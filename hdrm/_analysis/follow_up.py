@@ -9,7 +9,8 @@ from hdrm._analysis.all_rows import AllRows
 from hdrm._analysis.effects import in_data_units
 from hdrm._analysis.multiplicity import adjusted, guarded_pvalues
 from hdrm._analysis.scales import without_units
-from hdrm._analysis.tables import method_notes, tabulate, warn_of_some
+from hdrm._analysis.table_checks import TableChecks
+from hdrm._analysis.tables import RowCautions, method_notes, tabulate
 from hdrm._ground.errors import count, listing, warn
 from hdrm._hypothesis.families import Family
 from hdrm._methods.choice import Options
@@ -31,10 +32,13 @@ _ADJUSTMENTS = {
 }
 
 
-def _all_at_once(sample: Sample, family: Family, rows: AllRows, cov_equal: bool) -> pd.DataFrame:
+def _all_at_once(sample: Sample, family: Family, rows: AllRows) -> pd.DataFrame:
     data, tests = sample.store.data, rows.tests()
     effect_size = (tests.q - tests.t1) / data.model.n
-    standardized = effect_size / tests.subject_variance
+    # With covariates, a row can have a standard error although its groups do not vary.
+    standardized = effect_size / np.where(
+        tests.subject_variance > 0, tests.subject_variance, np.nan
+    )
     columns = main_columns(tests, in_data_units(effect_size, data.unit, 1), standardized)
     weights = "precision" if rows.is_weighted else "equal"
     columns |= f_columns(tests) | anova_type_column(sample.layout, weights, tests.q, tests.t1)
@@ -50,7 +54,6 @@ def _all_at_once(sample: Sample, family: Family, rows: AllRows, cov_equal: bool)
             f"{count(int(untested.sum()), 'row')}, so there is no test: "
             f"{listing(family.index()[untested])}. The adjustment counts the other rows."
         )
-    warn_of_some(rows.cautions() + checks.family_cautions(sample, family, cov_equal))
     return table.reset_index(drop=True)
 
 
@@ -84,15 +87,23 @@ def _rows(
     # Gaps mix the units of the levels, even of those that each get their own row.
     sample = without_units(sample, tuple(standardize))
     rows = None if is_one_by_one else AllRows(sample, family, cov_equal, is_weighted)
+    cautions, is_at_once = RowCautions(), False
     if rows is not None and is_welch and rows.is_possible:
-        table = _all_at_once(sample, family, rows, cov_equal)
+        table, is_at_once = _all_at_once(sample, family, rows), True
+        cautions.add(rows.cautions() + checks.family_cautions(sample, family, cov_equal))
     else:
-        table = tabulate(sample, list(family.tests()), options)
+        table = tabulate(sample, list(family.tests()), options, cautions)
 
     pvalues = table["pvalue"].to_numpy()
     if p_adjust is not None and is_welch and not cov_equal:
         pvalues = guarded_pvalues(table, sample, family)
     table.insert(list(table).index("pvalue") + 1, "pvalue_adj", adjusted(pvalues, p_adjust))
+    if not is_one_by_one:
+        table_checks = TableChecks(sample, family, options, table)
+        cautions.add(table_checks.of_errors())
+        if is_at_once:
+            table_checks.add_those_of_rows(cautions)
+    cautions.warn()
 
     table.index = family.index()
     if family.standardize or sample.rough_scales is not None:
@@ -128,6 +139,12 @@ def _notes(family: Family, table: pd.DataFrame, p_adjust: str | None) -> list[st
         unadjusted = ", and the intervals are not" if "lower" in table else ""
         name = _ADJUSTMENTS.get(p_adjust, f"the method {p_adjust!r}")
         notes.append(f"The adjusted p is corrected for {n_tests} by {name}{unadjusted}.")
+        plain = adjusted(table["pvalue"].to_numpy(), p_adjust)
+        if not np.allclose(table["pvalue_adj"], plain, rtol=1e-9, atol=0, equal_nan=True):
+            notes.append(
+                "Before that adjustment, the degrees of freedom were capped at those typical of "
+                "the rows that compare the same groups, which raises some adjusted p-values."
+            )
     return notes
 
 

@@ -32,12 +32,25 @@ _MOST_WARNINGS = 5
 _COMPARE_BELOW_DOF, _FAR_TAIL = 1000, 1e-6
 
 
-def warn_of_some(cautions: list[str]) -> None:
-    """Issue the first few, and count the others."""
-    for caution in cautions[:_MOST_WARNINGS]:
-        warn(caution)
-    if (n_more := len(cautions) - _MOST_WARNINGS) > 0:
-        warn(f"{n_more} more such warnings concern other rows of the table.")
+class RowCautions:
+    """The warnings of a table. Of those with one cause, which many rows may share, it keeps one."""
+
+    def __init__(self) -> None:
+        self._by_cause: dict[str, str] = {}
+
+    def add(self, cautions: list[str], row_name: str | None = None) -> None:
+        for caution in cautions:
+            # Up to its colon, a caution names its cause.
+            cause = caution.partition(":")[0]
+            self._by_cause.setdefault(cause, f"In {row_name!r}: {caution}" if row_name else caution)
+
+    def warn(self) -> None:
+        """Issue the first few, and count the others."""
+        cautions = list(self._by_cause.values())
+        for caution in cautions[:_MOST_WARNINGS]:
+            warn(caution)
+        if (n_more := len(cautions) - _MOST_WARNINGS) > 0:
+            warn(f"{n_more} more such warnings concern other rows of the table.")
 
 
 def _disagreement_with_welch(test: Run) -> str | None:
@@ -74,13 +87,14 @@ def _by_projection(hypotheses: list[Resolved]) -> list[int]:
     return sorted(range(len(keys)), key=keys.__getitem__)
 
 
-def tabulate(sample: Sample, hypotheses: list[Resolved], options: Options) -> pd.DataFrame:
-    """A row for each hypothesis, which is NaN if it has no variance. It issues the warnings."""
+def tabulate(
+    sample: Sample, hypotheses: list[Resolved], options: Options, cautions: RowCautions
+) -> pd.DataFrame:
+    """A row for each hypothesis, which is NaN if it has no variance. It adds to `cautions`."""
     # All rows standardize the same factors, so any gaps are completed for them once.
     sample = without_units(sample, hypotheses[0].standardize)
     rows: list[dict[str, Any]] = [{} for _ in hypotheses]
     untested: dict[int, NoVarianceError] = {}
-    cautions: dict[str, str] = {}
     disagreements = []
     for i in with_progress(_by_projection(hypotheses), len(hypotheses), "Tests"):
         try:
@@ -91,10 +105,7 @@ def tabulate(sample: Sample, hypotheses: list[Resolved], options: Options) -> pd
         rows[i] = _row(test.findings, options)
         if disagreement := _disagreement_with_welch(test):
             disagreements.append(disagreement)
-        for caution in test.cautions + test.left_out:
-            # Up to its colon, a caution names its cause, which many rows may share.
-            cause = caution.partition(":")[0]
-            cautions.setdefault(cause, f"In {hypotheses[i].name!r}: {caution}")
+        cautions.add(test.cautions + test.left_out, hypotheses[i].name)
 
     if len(untested) == len(hypotheses):
         raise untested[0]
@@ -104,7 +115,6 @@ def tabulate(sample: Sample, hypotheses: list[Resolved], options: Options) -> pd
             f"The table has no test, and NaN, in {count(len(names), 'row')}: {listing(names)}. "
             f"{untested[min(untested)]}"
         )
-    warn_of_some(list(cautions.values()))
     if disagreements:
         warn(
             "With so few subjects the published (Pearson) p-value is unreliable in "
@@ -162,7 +172,9 @@ def anova_table(
 ) -> pd.DataFrame:
     sample.layout.require_common_measurements("The ANOVA table")
     hypotheses = _anova_terms(sample.layout, standardize)
-    table = tabulate(sample, list(hypotheses.values()), options)
+    cautions = RowCautions()
+    table = tabulate(sample, list(hypotheses.values()), options, cautions)
+    cautions.warn()
     table.index = pd.Index(list(hypotheses), name="term")
     if not effect_size:
         table = table.drop(columns=list(EFFECT_COLUMNS))

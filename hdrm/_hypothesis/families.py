@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations, product
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -146,7 +146,7 @@ class Family:
         if self.covariate:
             slopes.require_within(self.layout, self.covariate, self.tested + self.by)
         # Building one test raises whatever is wrong with all of them.
-        next(self.tests())
+        self.test(0)
 
     @property
     def _compared(self) -> list[str]:
@@ -189,7 +189,7 @@ class Family:
         codes = list(np.unravel_index(np.arange(math.prod(self.shape)), self.shape))
         if self.paired:
             pair = codes.pop()
-            first, second = np.triu_indices(len(self.paired), 1)
+            first, second = self._pairs
             names += ["first", "second"]
             factors += [self.paired, self.paired]
             codes += [first[pair], second[pair]]
@@ -252,22 +252,28 @@ class Family:
 
     def tests(self) -> Iterator[Resolved]:
         """The rows, one by one."""
-        return (replace(test, standardize=self.standardize) for test in self._tests())
+        return map(self.test, range(math.prod(self.shape)))
 
-    def _tests(self) -> Iterator[Resolved]:
+    def test(self, row: int) -> Resolved:
         factors = self._by_factors
-        jointly = {name: each(self.layout.factor(name)) for name in self.standardize}
-        for cell in product(*(range(len(factor)) for factor in factors)):
-            levels = [factor.levels[i] for factor, i in zip(factors, cell, strict=True)]
-            at_cell = jointly | {
-                factor.name: combination(factor, {i: 1.0}, str(level))
-                for factor, i, level in zip(factors, cell, levels, strict=True)
-            }
-            if self.paired:
-                for first, second in combinations(range(len(self.paired)), 2):
-                    yield self._test_of_pair(difference(self.paired, first, second), at_cell)
-            else:
-                yield self._test_of_term(levels, at_cell)
+        cell = [int(i) for i in np.unravel_index(row, self.shape)]
+        pair = cell.pop() if self.paired else 0
+        levels = [factor.levels[i] for factor, i in zip(factors, cell, strict=True)]
+        at_cell = {name: each(self.layout.factor(name)) for name in self.standardize} | {
+            factor.name: combination(factor, {i: 1.0}, str(level))
+            for factor, i, level in zip(factors, cell, levels, strict=True)
+        }
+        if self.paired:
+            first, second = (int(side[pair]) for side in self._pairs)
+            test = self._test_of_pair(difference(self.paired, first, second), at_cell)
+        else:
+            test = self._test_of_term(levels, at_cell)
+        return replace(test, standardize=self.standardize)
+
+    @cached_property
+    def _pairs(self) -> tuple[Ints, Ints]:
+        """The first and the second level of each pair."""
+        return np.triu_indices(len(self.paired or ()), 1)
 
     def _test_of_term(self, levels: list[Any], at_cell: dict[str, Part]) -> Resolved:
         """The term at some `levels` of `by`, which the parts `at_cell` pick out."""

@@ -15,7 +15,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from hdrm._ground.memory import require_memory
-from hdrm._ground.options import Floats
+from hdrm._ground.options import Floats, Ints
 from hdrm._hypothesis.operators import Average, Centre, Identity, Kronecker, Matrix, Operator
 from hdrm._hypothesis.resolved import Sub, of_group
 from hdrm._products.measurements import Measurements, Reader
@@ -123,6 +123,23 @@ def _project_sample(
 ) -> dict[int, Floats]:
     projection = _project_block(reader, sub, first_row, block[index])[first_row]
     return {first_row: projection[:, ::step].copy()}
+
+
+def _project_columns(
+    reader: Reader, sub: Operator, columns: Ints, first_row: int, block: Any
+) -> dict[int, Floats]:
+    return {first_row: _project_block(reader, sub, first_row, block)[first_row][:, columns]}
+
+
+def projected_columns(data: Measurements, sub: Operator, columns: Ints) -> Floats:
+    """Some columns of `projected_rows`, without holding the others for all subjects at once."""
+    if isinstance(sub, Average) or _projects_by_column(data, sub):
+        return projected_rows(data, sub)[:, columns]
+
+    def task_for(span: slice) -> Task[dict[int, Floats]]:
+        return partial(_project_columns, data.reader(0, span), sub, columns, span.start)
+
+    return np.asarray(join_rows(data.source.fold(0, task_for, "Sampling"))[data.order])
 
 
 def sampled_rows(

@@ -9,20 +9,23 @@ import numpy as np
 from scipy import special
 
 from hdrm._ground.errors import HDRMError, quote
-from hdrm._ground.options import Floats, Ints
+from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._hypothesis.families import Family
 from hdrm._hypothesis.resolved import leverage, of_group
-from hdrm._labels.layout import cell_labels
+from hdrm._labels.layout import Layout, cell_labels
+from hdrm._labels.order import order_of
+from hdrm._methods.normality import bartlett_statistic
 from hdrm._methods.problem import Problem
 from hdrm._products.coupling import Coupling
 from hdrm._products.geometry import Geometry
 from hdrm._products.gram import GramGeometry
 from hdrm._products.sample import Sample
+from hdrm._results.error_checks import pooling_misleads
 
 # For each check, the size of effect that matters and the level at which it must be significant.
 _SPREAD_RATIO = 1.5
 _SPREAD_LEVEL = 0.005
-_DOMINANT_SHARE = 0.25
+DOMINANT_SHARE = 0.25
 _DOMINANT_F = 10
 _DOMINANT_LEVEL = 0.001
 # A swamping measurement has over half of the variance, and this multiple of the others' median.
@@ -36,61 +39,51 @@ _COVARIATE_LEVEL, _MANY_DIRECTIONS = 0.01, 0.6
 _MOST_CHECKED_TESTS = 64
 
 
-def _bartlett_pvalue(variances: Floats, dof: Floats) -> float:
-    """Bartlett's test that independent variances, on `dof` degrees of freedom, are equal."""
-    n_compared = len(dof) - 1
-    total_dof = dof.sum()
-    pooled = dof @ variances / total_dof
-    statistic = total_dof * np.log(pooled) - dof @ np.log(variances)
-    correction = 1 + ((1 / dof).sum() - 1 / total_dof) / (3 * n_compared)
-    return float(special.chdtrc(n_compared, statistic / correction))
+def _worth_of_a_subject(first: Floats, second: Floats, sizes: Ints, rank: int) -> float:
+    """tr(Σ)²/tr(Σ²) from each group's estimates of tr Σ and tr Σ².
 
-
-def _trace_dof(first: Floats, second: Floats, sizes: Ints, rank: int) -> Floats:
-    """The degrees of freedom of each group's tr S, from estimates of tr Σ and tr Σ².
-
-    A subject is worth tr(Σ)²/tr(Σ²) independent variables, which lies between 1 and `rank`. The
-    groups share one estimate of that, to which those too small for u2 add nothing.
+    That is the number of independent values that a subject adds to tr S, and lies between 1 and
+    `rank`. The groups share one estimate of it, to which those too small for u2 add nothing.
     """
-    dof = sizes - 1.0
-    inverse_worth = second / first**2
-    is_known = np.isfinite(inverse_worth)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        inverse_worth = second / first**2
+    is_known, dof = np.isfinite(inverse_worth), sizes - 1.0
     pooled = np.average(inverse_worth[is_known], weights=dof[is_known]) if is_known.any() else 1.0
-    return dof / np.clip(pooled, 1 / rank, 1)
+    return float(1 / np.clip(pooled, 1 / rank, 1))
 
 
 def _unequal_spreads(problem: Problem) -> str | None:
-    """Bartlett's test on the groups' total variances tr(T_S Σ_i), which `cov_equal` equates."""
+    """On the groups' total variances tr(T_S Σ_i), which `cov_equal` equates."""
     layout, geometry = problem.sample.layout, problem.geometry
     groups = np.flatnonzero(layout.sizes >= 2)
-    variances = geometry.u1[groups]
-    if len(groups) < 2 or variances.max() <= _SPREAD_RATIO**2 * variances.min():
-        return None
-    # A group without any variance must still have a logarithm.
-    variances = np.maximum(variances, 1e-30 * variances.max())
+    variances, sizes = geometry.u1[groups], layout.sizes[groups]
     rank = of_group(problem.hypothesis.sub, 0).rank
-    dof = _trace_dof(variances, geometry.u2[groups], layout.sizes[groups], rank)
-    if _bartlett_pvalue(variances, dof) > _SPREAD_LEVEL:
-        return None
-
-    widest = quote(layout.groups[groups[variances.argmax()]])
-    narrowest = quote(layout.groups[groups[variances.argmin()]])
-    ratio = np.sqrt(variances.max() / variances.min())
-    return (
-        f"cov_equal=True is doubtful: the spread (SD) of group {widest} is {ratio:.3g} times that "
-        f"of {narrowest}. Use cov_equal=False."
-    )
+    worth = _worth_of_a_subject(variances, geometry.u2[groups], sizes, rank)
+    if variances.max() > _SPREAD_RATIO**2 * variances.min():
+        statistic = bartlett_statistic(variances, worth * (sizes - 1.0))
+        if special.chdtrc(len(groups) - 1, statistic) <= _SPREAD_LEVEL:
+            widest = quote(layout.groups[groups[variances.argmax()]])
+            narrowest = quote(layout.groups[groups[variances.argmin()]])
+            ratio = np.sqrt(variances.max() / max(variances.min(), 1e-30 * variances.max()))
+            return (
+                f"cov_equal=True is doubtful: the spread (SD) of group {widest} is {ratio:.3g} "
+                f"times that of {narrowest}. Use cov_equal=False."
+            )
+    # An error in t1 counts √f times in W, as it would in the smallest of many p-values.
+    n_tests = round(worth)
+    return pooling_misleads(problem.effect, problem.variances, worth, n_tests, layout.groups)
 
 
 def subject_shares(norms: Floats, coupling: Coupling, pooled: bool) -> Floats:
-    """(subjects,): each one's share of t1, from its squared distance to its group's mean."""
+    """(..., subjects): each one's share of t1, from its squared distance to its group's mean."""
     sizes = coupling.sizes
     if pooled:
         weights = np.ones(len(sizes))
     else:
         weights = coupling.weights.diagonal() / np.maximum(sizes - 1, 1)
     contributions = norms * weights.repeat(sizes)
-    return np.asarray(contributions / contributions.sum())
+    totals = contributions.sum(axis=-1, keepdims=True)
+    return np.asarray(contributions / np.where(totals > 0, totals, np.inf))
 
 
 def _dimension_without(geometry: Geometry, members: slice, subject: int) -> float:
@@ -108,14 +101,33 @@ def _dimension_without(geometry: Geometry, members: slice, subject: int) -> floa
     return 1.0
 
 
-def _dominant_subject(problem: Problem) -> str | None:
-    """An F test of the most influential subject against the rest of its group."""
+def _standing_in(problem: Problem, subject: int, group: int) -> tuple[float, float]:
+    """What missing values do to a subject's squared residual, and to its group's size.
+
+    Those who stay carry the weight of those who left. The first result is the factor by which that
+    raises the subject's above its group's mean, and the second is the fewest who are observed.
+    """
+    sample, gaps = problem.sample, problem.sample.gaps
+    assert gaps is not None
+    leverages = of_group(problem.hypothesis.sub, group).leverage()
+    counts = gaps.counts[group, : len(leverages)]
+    is_observed = gaps.observed[subject, : len(leverages)]
+    weights = sample.layout.sizes[group] / counts
+    factor = leverages @ (is_observed * weights**2) / (leverages @ weights)
+    return max(float(factor), 1.0), float(counts[leverages > 1e-12 * leverages.max()].min())
+
+
+def dominant_subject(problem: Problem, n_tests: float = 1) -> str | None:
+    """An F test of the most influential subject against the rest of its group.
+
+    The problem may be the most suspicious of `n_tests`.
+    """
     geometry = problem.geometry
     shares = subject_shares(geometry.norms, problem.effect.coupling, problem.cov_equal)
     subject = int(shares.argmax())
     group = int(np.searchsorted(geometry.starts, subject, side="right")) - 1
     size = int(geometry.sizes[group])
-    if shares[subject] < _DOMINANT_SHARE or size < 3:
+    if shares[subject] < DOMINANT_SHARE or size < 3:
         return None
 
     # The group's sum of squares, split into what leaves with the subject and what stays. The floor
@@ -123,25 +135,38 @@ def _dominant_subject(problem: Problem) -> str | None:
     members = geometry.slices[group]
     removed = geometry.norms[subject] * size / (size - 1)
     remaining = max(geometry.norms[members].sum() - removed, 1e-16 * removed)
-    remaining_dof = size - 2
+    remaining_dof = size - 2.0
     fvalue = removed / remaining * remaining_dof
     if fvalue < _DOMINANT_F:
         return None
-    dimension = _dimension_without(geometry, members, subject)
+    if problem.sample.gaps is None:
+        dimension = _dimension_without(geometry, members, subject)
+    else:
+        factor, fewest = _standing_in(problem, subject, group)
+        fvalue, dimension, remaining_dof = fvalue / factor, 1.0, max(fewest - 2, 1)
     pvalue = special.fdtrc(dimension, dimension * remaining_dof, fvalue)
     # Bonferroni's correction, since this subject was picked as the most extreme of all.
-    if len(shares) * pvalue > _DOMINANT_LEVEL:
+    if n_tests * len(shares) * pvalue > _DOMINANT_LEVEL:
         return None
     arguments = (
         "this hypothesis and standardize=" if problem.hypothesis.standardize else "this hypothesis"
     )
-    cause = "its values"
-    if problem.sample.gaps is not None:
-        cause += ", and whether it stands in for many who are missing"
     return (
         f"Subject {quote(problem.sample.subjects[subject])} dominates the result: it accounts for "
-        f"{shares[subject]:.0%} of the variation between subjects. Check {cause}; "
+        f"{shares[subject]:.0%} of the variation between subjects. Check its values; "
         f"design.plot_diagnostics(), given {arguments}, shows it beside the others."
+    )
+
+
+def _is_one_curve(layout: Layout, is_tested: Mask) -> bool:
+    """Whether the measurements are those of one gene, channel or the like, and so share a unit."""
+    shape = [len(factor) for factor in layout.within]
+    places = np.unravel_index(np.flatnonzero(is_tested), shape)
+    is_spanned = [np.ptp(levels) > 0 for levels in places]
+    factors = list(zip(layout.within, is_spanned, strict=True))
+    picks_a_level = any(len(factor) > 1 and not spanned for factor, spanned in factors)
+    return picks_a_level and all(
+        order_of(factor).is_ordered for factor, spanned in factors if spanned
     )
 
 
@@ -159,6 +184,8 @@ def _swamping_measurement(sample: Sample, leverages: Floats) -> str | None:
         return None
     # The other measurements that the hypothesis involves, beyond rounding error.
     is_other = leverages > 1e-12 * leverages.max()
+    if _is_one_curve(layout, is_other):
+        return None
     is_other[largest] = False
     if is_other.sum() < _FEWEST_SWAMPED:
         return None
@@ -203,7 +230,7 @@ def covariate_cautions(problem: Problem, df_num: float) -> list[str]:
 def cautions(problem: Problem) -> list[str]:
     """The warnings about one test."""
     warnings = [
-        _dominant_subject(problem),
+        dominant_subject(problem),
         _swamping_measurement(problem.sample, leverage(problem.hypothesis.sub)),
     ]
     if problem.cov_equal:
@@ -221,9 +248,7 @@ def family_cautions(sample: Sample, family: Family, cov_equal: bool) -> list[str
     except HDRMError:
         # The rows may be testable one by one where their joint test is too large.
         return []
-    warnings = [_dominant_subject(joint)]
-    if cov_equal:
-        warnings.append(_unequal_spreads(joint))
+    warnings = [dominant_subject(joint)]
     if within.n_tests <= _MOST_CHECKED_TESTS:
         # A measurement swamps only those in its own row.
         for test in range(within.n_tests):

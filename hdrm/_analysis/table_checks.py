@@ -1,0 +1,106 @@
+"""The warnings of a follow-up table: about its many p-values together, and about single rows."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from hdrm._analysis.run import run
+from hdrm._analysis.tables import RowCautions
+from hdrm._ground.options import Floats, Ints
+from hdrm._hypothesis.families import Family
+from hdrm._methods.choice import Options
+from hdrm._methods.normality import ErrorSample, most_columns
+from hdrm._methods.problem import NoVarianceError, Problem
+from hdrm._products.effect import Effect
+from hdrm._products.passes import projected_columns
+from hdrm._products.sample import Sample
+from hdrm._results import checks, error_checks
+
+_ALPHA = 0.05
+# So many findings get all the checks of `test`, and so many tests between subjects those of the
+# errors. Each costs a pass over the data, or over its sample.
+_MOST_FINDINGS, _MOST_EFFECTS = 3, 12
+# A table may raise a false alarm as often as so many single tests.
+_TESTS_PER_TABLE = 5
+# The tails are checked up to so many effective contrasts for each group.
+_MOST_CONTRASTS = 3
+
+
+class TableChecks:
+    """`table` has the rows in the family's order, with their p-values."""
+
+    def __init__(self, sample: Sample, family: Family, options: Options, table: pd.DataFrame):
+        self._sample, self._family, self._options = sample, family, options
+        self._within = family.split(sample.layout.within)
+        self._table, self._n_tests = table, int(table["pvalue"].count())
+        # The rows that have a test, the smallest p-value first.
+        self._rows = np.argsort(table["pvalue"].to_numpy(), kind="stable")[: self._n_tests]
+        self._tests, self._residuals = self._sampled_residuals()
+
+    def _sampled_residuals(self) -> tuple[Ints, Floats]:
+        """Some evenly spread within tests, and their (subjects, tests, contrasts)."""
+        within, data = self._within, self._sample.store.data
+        columns = within.by_test(np.arange(within.operator.width, dtype=float)).astype(int)
+        n_tests = min(max(most_columns(data.model.n) // columns.shape[1], 1), len(columns))
+        tests = np.linspace(0, len(columns) - 1, n_tests).astype(int)
+        chosen = columns[tests, :: columns.shape[1] // most_columns(data.model.n) + 1]
+        residuals = projected_columns(data, within.operator, chosen.ravel())
+        residuals = residuals.reshape(-1, *chosen.shape)
+        return tests, residuals - within.centre * residuals.mean(axis=2, keepdims=True)
+
+    def _problem(self, row: int) -> Problem:
+        test = self._family.test(row)
+        return Problem(self._sample, test, self._options.cov_equal, np.random.default_rng(0))
+
+    def _effects(self) -> dict[int, Effect]:
+        """The tests between subjects that have the smallest p-values, by their number."""
+        between = self._family.row_order[self._rows] // self._within.n_tests
+        firsts = np.sort(np.unique(between, return_index=True)[1])[:_MOST_EFFECTS]
+        return {int(between[i]): self._problem(self._rows[i]).effect for i in firsts}
+
+    def of_errors(self) -> list[str]:
+        """About the smallest of the table's p-values."""
+        model, options, n_tests = self._sample.store.data.model, self._options, self._n_tests
+        errors = self._residuals.reshape(model.n, -1) * model.hc2_divisors[:, None] ** -0.5
+        # Skewness fades in a sum over many independent contrasts.
+        has_few_contrasts = self._table["f_hat"].min() <= _MOST_CONTRASTS * model.n_groups
+        # One sample of all groups raises one false alarm at most, however many pairs there are.
+        of_all = ErrorSample.of(model, errors, model.sizes > 0)
+        cautions: list[str | None] = []
+        for effect in self._effects().values():
+            if options.cov_equal:
+                labels = self._sample.layout.groups
+                cautions += error_checks.pooling_cautions(effect, of_all, n_tests, labels)
+            if has_few_contrasts:
+                is_weighted = options.weights == "precision" and effect.between.whole.rank > 1
+                cautions.append(error_checks.skewed_tails(effect, of_all, n_tests, is_weighted))
+                cautions.append(error_checks.unseen_tails(effect, n_tests))
+        return [caution for caution in cautions if caution]
+
+    def _most_dominated_row(self) -> int | None:
+        """The sampled row in which one subject has the largest share of t1, if that is large."""
+        norms = np.einsum("jts,jts->tj", self._residuals, self._residuals)
+        largest, place = checks.DOMINANT_SHARE, None
+        for between, effect in self._effects().items():
+            shares = checks.subject_shares(norms, effect.coupling, self._options.cov_equal)
+            if shares.max() >= largest:
+                largest, test = shares.max(), self._tests[shares.max(axis=1).argmax()]
+                place = between * self._within.n_tests + test
+        return None if place is None else int(np.flatnonzero(self._family.row_order == place)[0])
+
+    def add_those_of_rows(self, cautions: RowCautions) -> None:
+        """What `test` says about the findings, and about a row that an outlier may have spoilt."""
+        is_found = self._table["pvalue_adj"].to_numpy()[self._rows] <= _ALPHA
+        for row in self._rows[is_found][:_MOST_FINDINGS]:
+            test = self._family.test(row)
+            # A row at the edge of rounding error may have a test in the table, and none alone.
+            with suppress(NoVarianceError):
+                cautions.add(run(self._sample, test, self._options).cautions, test.name)
+        if (row := self._most_dominated_row()) is not None:
+            problem = self._problem(row)
+            with suppress(NoVarianceError):
+                caution = checks.dominant_subject(problem, max(self._n_tests / _TESTS_PER_TABLE, 1))
+                cautions.add([caution] if caution else [], problem.hypothesis.name)

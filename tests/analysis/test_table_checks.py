@@ -1,0 +1,126 @@
+"""A follow-up table warns of what harms its smallest p-value, and keeps the warnings of `test`."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+from hdrm import HDRMWarning, Hypothesis, contrasts, summarize
+from hdrm import RepeatedMeasuresDesign as Design
+
+
+def groups_of(*sizes):
+    return np.arange(len(sizes)).repeat(sizes)
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=shape)
+
+
+def warnings_of(call, *arguments, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call(*arguments, **options)
+    return " ".join(str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("signs", [1, np.tile([1, -1], 20)])
+@pytest.mark.parametrize("entry", ["simple_effects", "pairwise"])
+def test_skewed_groups_of_unequal_variance_warn(entry, signs):
+    codes, rng = groups_of(10, 30), np.random.default_rng(0)
+    for _ in range(20):
+        x = (rng.exponential(size=(40, 40)) - 1) * np.where(codes, 1, 3)[:, None] * signs
+        table = getattr(Design(x, codes, within="t"), entry)
+        assert "The data is skewed" in warnings_of(table, "group", by="t")
+
+
+def test_skewness_that_cancels_in_like_groups_does_not_warn():
+    x = np.random.default_rng(0).gamma(2, size=(60, 40))
+    design = Design(x, groups_of(30, 30), within="t")
+    assert "skewed" not in warnings_of(design.simple_effects, "group", by="t")
+
+
+@pytest.mark.parametrize("cov_equal", [False, True])
+@pytest.mark.parametrize("n_times", [1, 4, 200])
+def test_normal_data_seldom_warns(n_times, cov_equal):
+    designs = (
+        Design(normal(35, n_times, seed=i), groups_of(10, 25), within="t") for i in range(200)
+    )
+    said = [warnings_of(d.simple_effects, "group", by="t", cov_equal=cov_equal) for d in designs]
+    assert sum(map(bool, said)) <= 10
+
+
+def test_an_outlier_that_spoils_one_row_is_named_as_in_test():
+    x = normal(30, 60) * 3
+    x[4, 2] += 30
+    design = Design(x, groups_of(15, 15), within="t")
+    said = warnings_of(design.test, Hypothesis("group", contrasts.window(2, 2)), method="welch")
+    assert said.startswith("Subject 4 dominates")
+    assert f"In 'group at 2': {said}" in warnings_of(design.simple_effects, "group", by="t")
+
+
+def test_a_finding_gets_the_warning_that_test_gives_it():
+    x, codes = normal(40, 60), groups_of(20, 20)
+    x[:20, 7] = 3 * x[:20, 7] + 4
+    design = Design(x, codes, within="t")
+    options = {"method": "welch", "cov_equal": True}
+    said = warnings_of(design.test, Hypothesis("group", contrasts.window(7, 7)), **options)
+    assert said.startswith("cov_equal=True is doubtful")
+    assert said in warnings_of(design.simple_effects, "group", by="t", **options)
+
+
+def test_a_table_on_a_group_of_three_says_what_it_rests_on():
+    with pytest.warns(HDRMWarning, match="rest on normal errors: a group has only 3"):
+        Design(normal(6, 50), groups_of(3, 3), within="t").simple_effects("group", by="t")
+
+
+def test_a_pooled_variance_that_a_small_group_cannot_confirm_warns():
+    x = normal(43, 1)
+    x[:3, 0] = [-1, 0, 1]
+    design = Design(x, groups_of(3, 40))
+    with pytest.warns(HDRMWarning, match="cannot be checked: group 0 has only 3 subjects"):
+        design.test("group", cov_equal=True, method="welch")
+    Design(normal(8, 1), groups_of(4, 4)).test("group", cov_equal=True, method="welch")
+
+
+def test_the_note_says_when_degrees_of_freedom_were_capped():
+    x = normal(26, 12, seed=3)
+    x[:6] *= 2
+    x[:6, :4] += 2.2
+    design = Design(x, groups_of(6, 20))
+    for options, is_capped in (({}, True), ({"p_adjust": None}, False)):
+        text = " ".join(
+            str(summarize(design.pairwise("group", by="measurement", **options))).split()
+        )
+        assert ("degrees of freedom were capped" in text) == is_capped
+
+
+def test_a_row_about_one_gene_is_not_swamped_by_one_of_its_times():
+    x = normal(30, 3, 6)
+    x[:, 0, 4] *= 30
+    design = Design(x, within={"gene": ["a", "b", "c"], "hour": range(6)})
+    assert "swamps" not in warnings_of(design.simple_effects, "hour", by="gene")
+    assert "swamps" in warnings_of(design.test, "gene:hour")
+    mixed = Design(x.swapaxes(1, 2)[:, :, :2], within={"variable": list("uvwxyz"), "hour": [0, 1]})
+    assert "swamps" in warnings_of(mixed.simple_effects, "variable", by="hour")
+
+
+@pytest.mark.parametrize("missing", ["keep", "mar"])
+def test_those_who_stay_do_not_count_as_outliers(missing):
+    rng, n_warned = np.random.default_rng(0), 0
+    for _ in range(60):
+        x = rng.normal(size=(80, 8)) + rng.normal(size=(80, 1))
+        has_left = np.logical_or.accumulate(rng.random(x.shape) < 0.2 * (np.arange(8) > 0), axis=1)
+        x[has_left] = np.nan
+        x[[0, 1, 2, 40, 41, 42]] = rng.normal(size=(6, 8)) + rng.normal(size=(6, 1))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", HDRMWarning)
+            design = Design(x, groups_of(40, 40), within="t", missing=missing)
+        n_warned += "dominates" in warnings_of(design.test, "group:t")
+    assert n_warned <= 1
+
+    x[0, 1] += 200
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HDRMWarning)
+        design = Design(x, groups_of(40, 40), within="t", missing=missing)
+    assert "Subject 0 dominates" in warnings_of(design.test, "group:t")
