@@ -1,0 +1,64 @@
+"""Search for invalid designs: `python -m benchmarks.search`. It exits with 1 if it finds any."""
+
+from __future__ import annotations
+
+import argparse
+import gc
+import sys
+
+from joblib import Parallel, delayed
+
+from benchmarks.search.designs import Tally, Verdict, judge
+
+
+def _judge_quickly(seed: int, number: int, raises: bool) -> Verdict:
+    # statsmodels collects garbage in every Holm adjustment, and would walk all that is loaded.
+    gc.collect()
+    gc.freeze()
+    return judge(seed, number, raises)
+
+
+def _report(verdict: Verdict, seed: int) -> str:
+    design, tally = verdict.design, verdict.confirming
+    finding = " and ".join(verdict.faults) or "is within its limits"
+    return (
+        f"Design {verdict.number} {finding}: {tally if tally.studies else verdict.screening}.\n"
+        f"  {design.population}\n  {design.question}\n"
+        f"  python -m benchmarks.search --seed {seed} --only {verdict.number}"
+    )
+
+
+def _totals(verdicts: list[Verdict]) -> str:
+    judged = [verdict for verdict in verdicts if not verdict.design.exemption]
+    ideal = [verdict.screening for verdict in judged if verdict.design.population.is_ideal]
+    return (
+        f"Of {len(verdicts):,} designs, {len(verdicts) - len(judged):,} are exempt, "
+        f"{sum(verdict.rejects_too_often for verdict in judged):,} reject too often without a "
+        f"warning, and {sum(verdict.warns_too_often for verdict in judged):,} warn too often.\n"
+        f"In the {len(ideal):,} with an ideal population: {sum(ideal, Tally())}."
+    )
+
+
+def main(arguments: list[str]) -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.search", description=__doc__)
+    parser.add_argument("--designs", type=int, default=1000, help="how many to draw")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", type=int, nargs="+", help="the numbers of the designs to try")
+    parser.add_argument("--jobs", type=int, default=-1, help="processes; by default one per core")
+    options = parser.parse_args(arguments)
+
+    numbers = options.only or range(options.designs)
+    # Whoever asks for single designs wants to see where they crash.
+    raises = options.only is not None
+    tasks = (delayed(_judge_quickly)(options.seed, number, raises) for number in numbers)
+    verdicts = []
+    for verdict in Parallel(options.jobs, return_as="generator", batch_size=1)(tasks):
+        verdicts.append(verdict)
+        if verdict.faults or options.only:
+            print(_report(verdict, options.seed), flush=True)
+    print(_totals(verdicts))
+    return int(any(verdict.faults for verdict in verdicts))
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,186 @@
+"""A random design, and the studies that screen it and confirm a suspicion."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from benchmarks.search.populations import Population, Rng, random_population
+from benchmarks.search.questions import Question, random_question
+from hdrm import HDRMError, HDRMWarning
+
+ALPHA = 0.05
+# The largest share of studies that may reject without a warning, for normal errors and for others.
+LIMIT_IF_NORMAL, LIMIT_OTHERWISE = 0.10, 0.15
+# The largest share of studies from an ideal population that may get a warning.
+LIMIT_OF_WARNINGS = 0.05
+# A design is a suspect if its screening studies reach this share of a limit.
+_SUSPICIOUS = 0.8
+# The studies in a round, and the most in all rounds, of screening and of confirming.
+_SCREENING, _CONFIRMING = (10, 100), (100, 1000)
+# The levels of the binomial tests that end screening and confirming early.
+_LEVEL_TO_CLEAR, _LEVEL_TO_SETTLE = 0.05, 0.005
+# A design counts as accepted if hdrm tests most of so many studies.
+_N_TRIED = 5
+
+# These warnings say what was left out or what limits the power, and so excuse no false finding.
+_NOT_ABOUT_VALIDITY = re.compile(
+    r"Dropped |Left out |leaves out |no test|Nothing can be significant|swamps the others"
+    r"|more such warnings"
+)
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Numbers of studies that hdrm tested. `silent` ones rejected without a warning.
+
+    A study that `crashed` raised something other than an `HDRMError`, and was not tested.
+    """
+
+    studies: int = 0
+    rejected: int = 0
+    warned: int = 0
+    silent: int = 0
+    crashed: int = 0
+
+    def __add__(self, other: Tally) -> Tally:
+        return Tally(*map(sum, zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    def share(self, count: int) -> float:
+        return count / max(self.studies, 1)
+
+    def __str__(self) -> str:
+        return (
+            f"of {self.studies:,} studies, {self.share(self.rejected):.1%} rejected, "
+            f"{self.share(self.warned):.1%} warned, and {self.share(self.silent):.1%} rejected "
+            "without a warning"
+        )
+
+
+@dataclass(frozen=True)
+class Design:
+    population: Population
+    question: Question
+
+    @property
+    def limit(self) -> float:
+        return LIMIT_IF_NORMAL if self.population.errors == "normal" else LIMIT_OTHERWISE
+
+    @property
+    def exemption(self) -> str | None:
+        """Why the limits do not apply, if they do not."""
+        if self.question.options.get("method") == "pearson":
+            return "the published Pearson p-value"
+        return None
+
+    def _study(self, rng: Rng, raises: bool) -> Tally:
+        """Of one study, or of none if hdrm refuses it."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", HDRMWarning)
+            warnings.simplefilter("error", RuntimeWarning)
+            try:
+                study = self.population.study(rng, self.question.true_effects)
+                pvalue = self.question.pvalue(study, rng)
+            except HDRMError:
+                return Tally()
+            except Exception:
+                if raises:
+                    raise
+                return Tally(crashed=1)
+        if np.isnan(pvalue):
+            return Tally()
+        messages = [str(each.message) for each in caught if issubclass(each.category, HDRMWarning)]
+        warned = any(not _NOT_ABOUT_VALIDITY.search(message) for message in messages)
+        rejected = pvalue <= ALPHA
+        return Tally(1, int(rejected), int(warned), int(rejected and not warned))
+
+    def run(self, n_studies: int, rng: Rng, raises: bool = False) -> Tally:
+        """With `raises`, a crash is not counted but raised."""
+        return sum((self._study(rng, raises) for _ in range(n_studies)), Tally())
+
+    def counts_and_limits(self, tally: Tally) -> list[tuple[int, float]]:
+        """Each count that must stay low, with its largest share."""
+        limits = [(tally.silent, self.limit)]
+        if self.population.is_ideal:
+            limits.append((tally.warned, LIMIT_OF_WARNINGS))
+        return limits
+
+
+def random_design(rng: Rng) -> Design:
+    """The first that hdrm accepts."""
+    while True:
+        population = random_population(rng)
+        design = Design(population, random_question(population, rng))
+        tried = design.run(_N_TRIED, rng)
+        if 2 * (tried.studies + tried.crashed) > _N_TRIED:
+            return design
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """`confirming` has the fresh studies of a suspect, and is empty for any other design."""
+
+    number: int
+    design: Design
+    screening: Tally
+    confirming: Tally
+
+    @property
+    def rejects_too_often(self) -> bool:
+        return self.confirming.share(self.confirming.silent) > self.design.limit
+
+    @property
+    def warns_too_often(self) -> bool:
+        is_often = self.confirming.share(self.confirming.warned) > LIMIT_OF_WARNINGS
+        return self.design.population.is_ideal and is_often
+
+    @property
+    def faults(self) -> list[str]:
+        words = {
+            f"rejects above {self.design.limit:.0%} without a warning": self.rejects_too_often,
+            "warns too often": self.warns_too_often,
+            "crashes": (self.screening + self.confirming).crashed > 0,
+        }
+        return [fault for fault, applies in words.items() if applies]
+
+
+def _is_cleared(design: Design, tally: Tally) -> bool:
+    """Whether so few false findings are unlikely in a design at its limit."""
+    return bool(stats.binom.cdf(tally.silent, tally.studies, design.limit) <= _LEVEL_TO_CLEAR)
+
+
+def _is_settled(design: Design, tally: Tally) -> bool:
+    """Whether further studies are unlikely to move any rate across its limit."""
+    tests = (
+        stats.binomtest(count, tally.studies, limit)
+        for count, limit in design.counts_and_limits(tally)
+    )
+    return tally.studies > 0 and all(test.pvalue < _LEVEL_TO_SETTLE for test in tests)
+
+
+def judge(seed: int, number: int, raises: bool = False) -> Verdict:
+    """Draw design `number` of a search and try it. It does not depend on the other designs."""
+    rng = np.random.default_rng([seed, number])
+    design = random_design(rng)
+
+    def run_until(is_done: Callable[[Design, Tally], bool], per_round: int, most: int) -> Tally:
+        tally = Tally()
+        for _ in range(most // per_round):
+            tally += design.run(per_round, rng, raises)
+            if is_done(design, tally):
+                break
+        return tally
+
+    screening = run_until(_is_cleared, *_SCREENING)
+    is_suspect = any(
+        screening.share(count) >= _SUSPICIOUS * limit
+        for count, limit in design.counts_and_limits(screening)
+    )
+    needs_confirming = is_suspect and not design.exemption
+    confirming = run_until(_is_settled, *_CONFIRMING) if needs_confirming else Tally()
+    return Verdict(number, design, screening, confirming)

@@ -1,0 +1,200 @@
+"""Random calls of each entry point, with hypotheses that are true in a `Population`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from benchmarks.search.populations import Population, Rng, pick
+from hdrm import Hypothesis, RepeatedMeasuresDesign, contrasts
+
+N_RESAMPLES = 199
+# A table of all pairs of more times than this takes long, and is one that nobody reads.
+_MOST_PAIRED_TIMES = 40
+
+
+def _first_two_groups(design: RepeatedMeasuresDesign) -> Hypothesis:
+    return Hypothesis(np.array([1, -1, *[0] * (design.n_groups - 2)]))
+
+
+def _unlike_rows(design: RepeatedMeasuresDesign) -> Hypothesis:
+    """A matrix that is no Kronecker product, and whose rows add up to zero."""
+    rows = np.random.default_rng(0).normal(size=(3, design.means.count().sum()))
+    return Hypothesis.from_matrix(rows - rows.mean(axis=1, keepdims=True))
+
+
+# The hypotheses that are no name or term.
+HYPOTHESES: dict[str, Callable[[RepeatedMeasuresDesign], Hypothesis]] = {
+    "first two groups": _first_two_groups,
+    "group:trend": lambda design: Hypothesis("group", contrasts.polynomial(1, factor="time")),
+    "group:change": lambda design: Hypothesis("group", contrasts.baseline(factor="time")),
+    "change": lambda design: Hypothesis(sub=contrasts.baseline(factor="time")),
+    "matrix": _unlike_rows,
+}
+
+
+@dataclass(frozen=True)
+class Question:
+    """A method of the design, its first argument, and the others.
+
+    For `anova_table`, `hypothesis` is the row that counts, since its p-values are not adjusted.
+    `true_effects` are as in `Population.study`, and leave the hypothesis true.
+    """
+
+    entry: str
+    hypothesis: str
+    options: dict[str, Any] = field(default_factory=dict)
+    true_effects: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        effects = f", {self.true_effects!r}" if self.true_effects else ""
+        return f"Question({self.entry!r}, {self.hypothesis!r}, {self.options!r}{effects})"
+
+    def pvalue(self, design: RepeatedMeasuresDesign, rng: Rng) -> float:
+        """The smallest one that a user would take for a finding; NaN if there is no test."""
+        call = getattr(design, self.entry)
+        options = self.options | {"n_resamples": N_RESAMPLES, "rng": rng}
+        if self.entry == "anova_table":
+            return float(call(**options)["pvalue"].get(self.hypothesis, np.nan))
+        is_built = self.hypothesis in HYPOTHESES
+        hypothesis = HYPOTHESES[self.hypothesis](design) if is_built else self.hypothesis
+        result = call(hypothesis, **options)
+        if self.entry in ("pairwise", "simple_effects"):
+            return float(result["pvalue_adj"].min())
+        return float(result.pvalue)
+
+
+def _possible(population: Population, weights: dict[str, float]) -> dict[str, float]:
+    """Without the hypotheses that name a factor which the population lacks."""
+    lacks = {
+        "group": len(population.sizes) == 1,
+        "first two groups": len(population.sizes) < 3 or population.is_crossed,
+        "sex": not population.is_crossed,
+        "side": population.n_sides == 1,
+        "x": population.covariates is None,
+        # Relative effects are never zero.
+        "zero": population.is_ranked,
+    }
+    return {
+        name: weight
+        for name, weight in weights.items()
+        if not any(lacks.get(part) for part in name.split(":"))
+    }
+
+
+def _method_options(population: Population, rng: Rng, takes_weights: bool) -> dict[str, Any]:
+    options: dict[str, Any] = {"method": pick(rng, {"welch": 75, "signflip": 20, "pearson": 5})}
+    if rng.random() < 0.15:
+        options["cov_equal"] = True
+    if takes_weights and len(population.sizes) > 2 and rng.random() < 0.3:
+        options |= {"method": "welch", "weights": "precision"}
+    return options
+
+
+def _random_test(population: Population, rng: Rng) -> Question:
+    terms = {"group": 3, "group:time": 4, "time": 2, "zero": 2, "group:sex": 4, "group:side": 2}
+    terms |= {"side:time": 1, "x": 3, "x:time": 3}
+    others = dict.fromkeys(["identical", "flat", "whole", *HYPOTHESES], 1)
+    hypothesis = pick(rng, _possible(population, {**terms, **others}))
+    options = _method_options(population, rng, takes_weights=True)
+    if hypothesis in terms and "time" not in hypothesis and rng.random() < 0.5:
+        options[pick(rng, {"by": 1, "standardize": 1})] = "time"
+    return Question("test", hypothesis, options)
+
+
+def _random_anova_table(population: Population, rng: Rng) -> Question:
+    rows = {"group": 1.0, "time": 1, "group:time": 2, "group:sex": 2, "side": 1, "x": 1}
+    options = _method_options(population, rng, takes_weights=True)
+    row = pick(rng, _possible(population, rows))
+    if population.n_sides > 1 and row != "side" and rng.random() < 0.3:
+        options["standardize"] = "side"
+    return Question("anova_table", row, options)
+
+
+def _table_options(population: Population, rng: Rng, takes_weights: bool) -> dict[str, Any]:
+    options = _method_options(population, rng, takes_weights)
+    # Other methods, and weights, run a table row by row.
+    if population.n_times > 8:
+        options["method"] = "welch"
+    if population.n_times > 60:
+        options.pop("weights", None)
+    return options | {"p_adjust": pick(rng, {"holm": 2, "bonferroni": 1, "fdr_bh": 1})}
+
+
+def _random_pairwise(population: Population, rng: Rng) -> Question:
+    factor = pick(rng, _possible(population, {"group": 4, "side": 2, "time": 1}))
+    options = _table_options(population, rng, takes_weights=False)
+    if factor == "time":
+        if population.n_times > _MOST_PAIRED_TIMES:
+            return _random_locate(population, rng)
+        by_group = len(population.sizes) > 1 and rng.random() < 0.4
+        options |= {"method": "welch"} | ({"by": "group"} if by_group else {})
+    elif rng.random() < 0.5:
+        options["by"] = "time"
+    elif rng.random() < 0.15:
+        options["standardize"] = "time"
+    else:
+        options["compare"] = pick(rng, {"level": 1, "shape": 1, "profile": 1})
+    return Question("pairwise", factor, options)
+
+
+def _random_simple_effects(population: Population, rng: Rng) -> Question:
+    terms = _possible(population, {"group": 4, "side": 1, "group:side": 1, "x": 2, "time": 1})
+    term = pick(rng, terms)
+    options = _table_options(population, rng, takes_weights=True)
+    return Question("simple_effects", term, options | {"by": "group" if term == "time" else "time"})
+
+
+def _random_locate(population: Population, rng: Rng) -> Question:
+    terms = {"group": 8.0, "zero": 2, "side": 3, "group:side": 3, "group:sex": 6, "x": 5}
+    terms |= {"first two groups": 2, "group:change": 1, "change": 0.5}
+    hypothesis = pick(rng, _possible(population, terms))
+    options: dict[str, Any] = {
+        "over": "time",
+        "correction": pick(rng, {"max": 5, "cluster": 2, "tfce": 1, "fdr": 2}),
+    }
+    ways = {None: 12, "signs": 1, "permutation": 1, "bootstrap": 1, "rotation": 1}
+    if way := pick(rng, ways):
+        options["resampling"] = way
+    if rng.random() < 0.18:
+        options["cov_equal"] = True
+    if rng.random() < 0.15:
+        options["alternative"] = pick(rng, {"greater": 1, "less": 1})
+    if population.n_sides > 1 and hypothesis in ("group", "x") and rng.random() < 0.6:
+        role = pick(rng, {"by": 1, "standardize": 1, "over": 1})
+        options[role] = ["side", "time"] if role == "over" else "side"
+    return Question("locate", hypothesis, options)
+
+
+# What draws a call of each entry point, and its weight.
+ENTRY_POINTS: dict[Callable[[Population, Rng], Question], float] = {
+    _random_test: 30,
+    _random_anova_table: 5,
+    _random_pairwise: 10,
+    _random_simple_effects: 10,
+    _random_locate: 45,
+}
+
+
+def _harmless_effects(question: Question) -> tuple[str, ...]:
+    """The main effects that leave the hypothesis true."""
+    parts = set(question.hypothesis.split(":"))
+    compares_subjects = parts & {"group", "x", "first two groups", "identical", "whole"}
+    compares_measurements = parts & {"time", "side", "change", "trend", "flat"}
+    is_harmless = {
+        "time": compares_subjects,
+        "group": compares_measurements or "x" in parts,
+        "x": compares_measurements or (compares_subjects and "x" not in parts),
+    }
+    return tuple(effect for effect, harmless in is_harmless.items() if harmless)
+
+
+def random_question(population: Population, rng: Rng) -> Question:
+    """hdrm may refuse it. In half of the designs, the effects that it does not test are large."""
+    question = pick(rng, ENTRY_POINTS)(population, rng)
+    if population.is_ranked or population.is_ragged or rng.random() < 0.5:
+        return question
+    return replace(question, true_effects=_harmless_effects(question))
