@@ -129,7 +129,7 @@ def test_the_citation_has_the_current_version():
     assert f"\nversion: {hdrm.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
-@pytest.mark.parametrize("release", ["1.0", "1.1"])
+@pytest.mark.parametrize("release", ["1.0", "1.1", "1.2"])
 def test_every_released_name_and_argument_is_still_there(release):
     """Arguments may be added at the end, and the default method has become None."""
     line = r"([^(\n]+)(?:\((.*)\))?"

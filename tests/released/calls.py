@@ -1,14 +1,10 @@
 """The released interface, called with each kind of argument that it took.
 
-This file uses public names only, so that it runs under any release. With that release first on the
-path, ``python tests/released/calls.py`` prints the figures of the calls that work there. The JSON
-files beside it are such output.
+This file uses public names only, so that `record` can run it under any release.
 """
 
 import datetime
 import decimal
-import json
-import warnings
 from collections import OrderedDict
 from fractions import Fraction
 from functools import partial
@@ -430,19 +426,3 @@ each(
         "dict": {1: SIGMA, 0: None},
     },
 )
-
-
-def figures_of_this_release():
-    found = {}
-    for name, call in CALLS.items():
-        try:
-            found[name] = [float(f"{float(figure):.10g}") for figure in call()]
-        except Exception:
-            continue
-    return found
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    lines = [f"{json.dumps(k)}: {json.dumps(v)}" for k, v in figures_of_this_release().items()]
-    print("{\n" + ",\n".join(lines) + "\n}")

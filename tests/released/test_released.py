@@ -6,26 +6,50 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.released.calls import CALLS
+from tests.released.record import CALLS, figures_of
 from tests.support import quiet
 
-FIRST, SECOND = (
-    json.loads(Path(__file__).with_name(f"{release}.json").read_text())
-    for release in ("1.0.0", "1.1.0")
-)
-# docs/upgrading.md lists these results of 1.0 as corrected.
-CORRECTED = {"trend: compact dates", "welch table: all", "welch table: by"}
+# The calls whose figures were wrong in a release, and so in any before it. docs/upgrading.md lists
+# the corrections. If only one figure of a call was wrong, write (call, figure).
+CORRECTED = {
+    "1.0.0": {"trend: compact dates", "welch table: all", "welch table: by"},
+    "1.1.0": set(),
+    "1.2.0": set(),
+}
+RELEASED = {
+    release: json.loads(Path(__file__).with_name(f"{release}.json").read_text())
+    for release in CORRECTED
+}
 
 
-@quiet
-@pytest.mark.filterwarnings("ignore:the matrix subclass:PendingDeprecationWarning")
-@pytest.mark.parametrize("name", sorted(FIRST | SECOND))
+def by_figure(figures):
+    return figures if isinstance(figures, dict) else {"figures": figures}
+
+
+def corrected_since(release):
+    releases = list(CORRECTED)
+    return set().union(*(CORRECTED[later] for later in releases[releases.index(release) :]))
+
+
+@pytest.mark.parametrize("name", sorted(set().union(*RELEASED.values())))
 def test_a_released_call_gives_its_figures(name):
-    found = CALLS[name]()
-    if name in FIRST and name not in CORRECTED:
-        np.testing.assert_allclose(found, FIRST[name], 1e-8, 1e-12)
-    if name in SECOND:
-        np.testing.assert_allclose(found, SECOND[name], 1e-8, 1e-12)
+    found = by_figure(figures_of(CALLS[name]))
+    for release, recorded in RELEASED.items():
+        for figure, expected in by_figure(recorded.get(name, {})).items():
+            if not {name, (name, figure)} & corrected_since(release):
+                message = f"{figure}, against {release}"
+                np.testing.assert_allclose(found[figure], expected, 1e-8, 1e-12, err_msg=message)
+
+
+def test_what_is_listed_as_corrected_has_changed():
+    for release, entries in CORRECTED.items():
+        for entry in entries:
+            name, figure = entry if isinstance(entry, tuple) else (entry, None)
+            old, new = RELEASED[release][name], figures_of(CALLS[name])
+            if figure:
+                old, new = old[figure], new[figure]
+            # As text, NaN equals NaN.
+            assert json.dumps(new) != json.dumps(old), entry
 
 
 SPARSE_CALLS = [name for name in CALLS if name.endswith(("_array", "_matrix"))]
