@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
-from hdrm._ground.errors import HDRMError, listing
+from hdrm._ground.errors import HDRMError, listing, quote
 from hdrm._labels.mne_template import MneKind
 
 EXPECTED = (
@@ -14,6 +15,8 @@ EXPECTED = (
     "estimate), or a dict from each condition to such a list"
 )
 _COHERENCE = "inter-trial coherence"
+# The values of Evoked.kind that are the signal itself, averaged over more or fewer epochs.
+_AMPLITUDE_KINDS = ("average", "partial_average", "single_epoch", "sample_cut_out_by_graph")
 
 
 def _refusal(item: Any, advice: str) -> HDRMError:
@@ -84,10 +87,22 @@ def common_kind(everyone: list[Any]) -> MneKind:
     return kinds.pop()
 
 
+def _response_of_evokeds(everyone: list[Any]) -> str:
+    counts = Counter(str(getattr(item, "kind", "average")) for item in everyone)
+    responses = {"amplitude" if kind in _AMPLITUDE_KINDS else kind for kind in counts}
+    if len(responses) > 1:
+        tally = [f"{quote(kind)} for {n:,}" for kind, n in counts.items()]
+        raise HDRMError(
+            f"The Evokeds hold different quantities: .kind is {listing(tally, quoted=False)}. "
+            "Keep those of one kind, as in [e for e in evokeds if e.kind == 'average']."
+        )
+    return responses.pop().replace("_", " ")
+
+
 def response_of(everyone: list[Any], kind: MneKind) -> str:
     """The name of what all the objects hold."""
     if kind is MneKind.EVOKED:
-        return "amplitude"
+        return _response_of_evokeds(everyone)
     if not kind.has_channels:
         return "source activity"
     is_coherence = [_content(item) == _COHERENCE for item in everyone]

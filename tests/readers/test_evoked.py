@@ -126,3 +126,31 @@ def test_a_sentence_is_in_microvolts_unless_the_name_says_otherwise(name, unit, 
         pytest.approx(X.mean() * 1e-6 * factor, rel=0.005)
     ]
     assert summarize(design.mean_table([])).tables[0].title == f"{title}: means"
+
+
+def epochs_of_subjects():
+    info = mne.create_info(NAMES, 100, "eeg")
+    trials = np.random.default_rng(1).normal(size=(8, 5, 4, 10)) * 1e-6
+    return [mne.EpochsArray(x, info) for x in trials]
+
+
+def test_standard_errors_among_averages_are_refused():
+    averages = [epochs.average() for epochs in epochs_of_subjects()]
+    errors = [epochs.standard_error() for epochs in epochs_of_subjects()]
+    with pytest.raises(HDRMError, match="'average' for 7, 'standard_error' for 1"):
+        Design.from_mne(averages[:-1] + errors[-1:])
+    with pytest.raises(HDRMError, match="'standard_error' for 8, 'average' for 8"):
+        Design.from_mne({"a": errors, "b": averages})
+
+
+def test_standard_errors_alone_are_called_so():
+    errors = [epochs.standard_error() for epochs in epochs_of_subjects()]
+    design = Design.from_mne(errors)
+    assert summarize(design.mean_table([])).tables[0].title.startswith("standard error")
+    np.testing.assert_allclose(design.means, Design(np.stack([e.data for e in errors])).means)
+
+
+def test_averages_of_fewer_epochs_are_amplitudes_too():
+    subjects = evokeds()
+    subjects[0].kind, subjects[1].kind = "partial_average", "single_epoch"
+    assert summarize(Design.from_mne(subjects).mean_table([])).tables[0].title.startswith("ampl")
