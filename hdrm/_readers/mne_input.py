@@ -82,6 +82,25 @@ def _common_scale(axis: str, everyone: list[Any], names: list[str]) -> Factor:
     return Factor(axis, pd.Index(first))
 
 
+def _baseline_cautions(everyone: list[Any], names: list[str], kind: MneKind) -> list[str]:
+    """Warn if only some objects record a baseline correction.
+
+    This is no error, because a correction made directly on an object's data leaves no record.
+    """
+    uncorrected = [
+        name
+        for item, name in zip(everyone, names, strict=True)
+        if getattr(item, "baseline", None) is None
+    ]
+    if len(uncorrected) in (0, len(everyone)):
+        return []
+    return [
+        f"Only some {kind.plural} are baseline-corrected: .baseline is None for "
+        f"{listing(uncorrected, quoted=False)}. The correction itself can then look like an "
+        "effect. Call apply_baseline alike on all, or on none."
+    ]
+
+
 def _real_data(item: Any, name: str, kind: MneKind) -> Any:
     """An object's data as floats, which need not be a copy."""
     # A source estimate may be stored as two factors, which it replaces by their product once it is
@@ -154,7 +173,7 @@ def read_mne(evokeds: Any, groups: Any, missing: str, covariates: Any) -> Table:
         subjects,
         within,
         response=response,
-        cautions=roster.cautions + cautions,
+        cautions=roster.cautions + cautions + _baseline_cautions(everyone, names, kind),
         private=True,
         mne_template=MneTemplate(kind, space, response),
     )

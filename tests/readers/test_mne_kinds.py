@@ -206,3 +206,17 @@ def test_neighbours_in_a_grid_from_mne_are_one_step_apart():
     design = Design.from_mne(estimates(noise(len(places), 8) + 0.4, space, mne.VolSourceEstimate))
     expected = clusters(design, {"vertex": is_near})
     assert clusters(design, {"vertex": space}) == expected != clusters(design, None)
+
+
+@pytest.mark.parametrize(("make", "values"), [(tfrs, POWER), (evokeds, POWER[:, :, 0])])
+def test_a_baseline_correction_of_only_some_objects_gets_a_warning(make, values):
+    conditions = {"rest": make(values), "task": make(values**2)}
+    *others, last = conditions["rest"] + conditions["task"]
+    for item in others:
+        item.apply_baseline((None, 0))
+    with pytest.warns(HDRMWarning, match=r"\.baseline is None for \w+ 11 of 'task'\. "):
+        Design.from_mne(conditions)
+    last.apply_baseline((None, 0))
+    both = np.stack([values, values**2], axis=1)
+    corrected = both - both[..., TIMES <= 0].mean(axis=-1, keepdims=True)
+    np.testing.assert_allclose(Design.from_mne(conditions).means, Design(corrected).means)

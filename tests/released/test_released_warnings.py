@@ -11,7 +11,12 @@ from tests.released.warning_kinds import KINDS, kinds_raised_by
 RELEASED = json.loads(Path(__file__).with_name("1.2.0-warnings.json").read_text())
 # The deliberate changes, as input: (the kinds that it gets now, the reason). An input that was
 # added after 1.2, for a new kind of warning, is listed here too.
-CHANGED = {}
+CHANGED = {
+    "one Evoked with a baseline": (
+        ["baseline of some"],
+        "A correction of only some subjects can look like an effect.",
+    ),
+}
 EXPECTED = RELEASED | {name: sorted(kinds) for name, (kinds, _) in CHANGED.items()}
 
 

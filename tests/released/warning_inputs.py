@@ -325,6 +325,9 @@ FLAWED = {
     "an absent channel": partial(with_a_flawed_channel, lambda evoked: evoked.drop_channels("B")),
     "a bad channel": partial(with_a_flawed_channel, mark_as_bad),
     "EEG beside MEG": lambda: Design.from_mne(evokeds(["eeg", "eeg", "mag"])),
+    "one Evoked with a baseline": lambda: Design.from_mne(
+        [evokeds()[0].apply_baseline((0, 0.01)), *evokeds()[1:]]
+    ),
     "exporting F": lambda: locate(Design.from_mne(evokeds(), np.arange(24) % 3)).to_mne(),
     "exporting ranks": lambda: locate(Design.from_mne(evokeds(), GROUPS).ranked()).to_mne(),
     # Simulation

@@ -87,6 +87,7 @@ KINDS = {
     "absent channels": r"Left out [\d,]+ channels? that \w+ \w+ lack",
     "bad channels": r"Left out [\d,]+ channels? marked as bad",
     "mixed channel types": r"The channels are of the types",
+    "baseline of some": r"Only some \w+ are baseline-corrected",
     "export without a unit": r"values, which have no unit",
     # Simulation
     "simulated rejections false": r"Many of these rejections may be false",
