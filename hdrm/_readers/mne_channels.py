@@ -15,6 +15,8 @@ from hdrm._labels.factors import Factor, Ordering
 from hdrm._labels.mne_template import MneKind, Sensors
 
 _AUXILIARY = frozenset("stim eog ecg emg misc resp bio chpi syst ias exci ref_meg".split())  # noqa: SIM905
+# MNE does not count these as data channels either, but they are the outcome of some studies.
+_OTHER_SIGNALS = frozenset({"gsr", "pupil", "temperature", "eyegaze", "dipole", "gof"})
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,16 +30,16 @@ class Channels:
 
 
 def _data_channels(everyone: list[Any]) -> list[dict[str, str]]:
-    """Each object's channels with their types, without the auxiliary ones unless all are."""
+    """Each object's channels with their types, as far as they are data channels to MNE.
+
+    If none are, these are the other signals, such as pupil size, or else the auxiliary channels.
+    """
     all_types = [
         dict(zip(item.ch_names, item.get_channel_types(), strict=True)) for item in everyone
     ]
-    if all(kind in _AUXILIARY for types in all_types for kind in types.values()):
-        return all_types
-    return [
-        {name: kind for name, kind in types.items() if kind not in _AUXILIARY}
-        for types in all_types
-    ]
+    kinds = {kind for types in all_types for kind in types.values()}
+    used = (kinds - _AUXILIARY - _OTHER_SIGNALS) or (kinds - _AUXILIARY) or kinds
+    return [{name: kind for name, kind in types.items() if kind in used} for types in all_types]
 
 
 def _type_cautions(present: list[dict[str, str]], channels: list[str], plural: str) -> list[str]:
@@ -55,8 +57,8 @@ def _type_cautions(present: list[dict[str, str]], channels: list[str], plural: s
     if len(all_kinds) == 1:
         return []
     return [
-        f"The channels are of the types {listing(all_kinds)}, whose units differ, so the largest "
-        "decides every test that sums over them. Pick one type first."
+        f"The channels are of the types {listing(all_kinds)}, whose units or scales differ, so "
+        "the largest decides every test that sums over them. Pick one type first."
     ]
 
 

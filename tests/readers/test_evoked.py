@@ -1,5 +1,7 @@
 """MNE's objects: all subjects decide the channels, whichever comes first."""
 
+import warnings
+
 import mne
 import numpy as np
 import pytest
@@ -154,3 +156,20 @@ def test_averages_of_fewer_epochs_are_amplitudes_too():
     subjects = evokeds()
     subjects[0].kind, subjects[1].kind = "partial_average", "single_epoch"
     assert summarize(Design.from_mne(subjects).mean_table([])).tables[0].title.startswith("ampl")
+
+
+@pytest.mark.parametrize("kind", sorted(mne.io.get_channel_type_constants()))
+def test_of_all_mnes_channel_types_only_brain_signals_are_kept_beside_eeg(kind):
+    subjects = evokeds(kind=["eeg"] * 3 + [kind])
+    brain_signals = ("mag", "grad", "eeg", "csd", "seeg", "ecog", "dbs", "hbo", "hbr", "fnirs")
+    expected = NAMES if kind.startswith(brain_signals) else NAMES[:3]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The channels are of the types")
+        assert Design.from_mne(subjects).levels["channel"] == expected
+
+
+@pytest.mark.parametrize("kind", ["gsr", "pupil", "temperature", "eyegaze"])
+def test_without_data_channels_another_signal_is_kept_and_the_trigger_is_not(kind):
+    design = Design.from_mne(evokeds(kind=["stim", kind, kind, "eog"]))
+    assert design.levels["channel"] == NAMES[1:3]
+    np.testing.assert_allclose(design.means, Design(X[:, 1:3]).means)
