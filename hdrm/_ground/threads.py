@@ -20,6 +20,7 @@ T = TypeVar("T")
 
 # Enough tasks ahead to keep every thread busy, and few enough that their results take little room.
 _WAITING_PER_WORKER = 2
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 @cache
@@ -40,10 +41,22 @@ def _may_limit_blas() -> bool:
     return current is threading.main_thread() and all(thread.daemon for thread in others)
 
 
+def _limits_in_environment() -> list[int]:
+    """The thread counts that the user has set. Like OpenMP, this ignores an invalid one."""
+    # OpenMP takes a list, as in "4,2", whose first entry is for the outermost level.
+    entries = (os.environ.get(name, "").partition(",")[0].strip() for name in _THREAD_VARIABLES)
+    return [int(entry) for entry in entries if entry.isdecimal() and int(entry) > 0]
+
+
 def n_threads() -> int:
-    """The number of threads that BLAS may use, or of cores if no BLAS is found."""
-    by_library = [library["num_threads"] for library in _blas().info()]
-    return int(min(by_library, default=os.cpu_count() or 1))
+    """The number of threads that BLAS may use.
+
+    threadpoolctl cannot ask every BLAS, such as Apple's Accelerate. Then it is the number of
+    cores, or any lower limit in the environment.
+    """
+    if by_library := [library["num_threads"] for library in _blas().info()]:
+        return int(min(by_library))
+    return min([os.cpu_count() or 1, *_limits_in_environment()])
 
 
 def map_in_order(
