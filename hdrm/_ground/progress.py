@@ -29,10 +29,18 @@ def _bar_class() -> Any:
     return Bar
 
 
+def _is_interactive(stream: Any) -> bool:
+    """Whether it leads to a terminal or a notebook's cell, and not to a file or a pipe."""
+    # The stream of a Jupyter kernel redraws a line as a terminal does, but denies being one.
+    is_notebook = any(cls.__module__ == "ipykernel.iostream" for cls in type(stream).__mro__)
+    return is_notebook or (hasattr(stream, "isatty") and stream.isatty())
+
+
 def _may_show_bar() -> bool:
-    if os.environ.get("HDRM_PROGRESS") == "0":
+    setting = os.environ.get("HDRM_PROGRESS")
+    if setting == "0" or sys.stderr is None or getattr(sys.stderr, "closed", False):
         return False
-    return sys.stderr is not None and not getattr(sys.stderr, "closed", False)
+    return setting == "1" or _is_interactive(sys.stderr)
 
 
 def with_progress(items: Iterable[T], total: int, label: str) -> Iterator[T]:

@@ -47,7 +47,7 @@ def test_workers_can_be_forked_after_a_compiled_kernel_ran():
 
 
 def test_the_bar_needs_no_stderr_and_fixes_no_start_method():
-    assert run(BAR) == ["6", "None", "6"]
+    assert run(BAR, HDRM_PROGRESS="1") == ["6", "None", "6"]
 
 
 def test_a_kernel_compiles_without_a_place_for_its_cache():

@@ -114,6 +114,7 @@ def test_threads_change_nothing_and_blas_is_restored():
 
 
 def test_long_passes_show_a_bar_unless_it_is_turned_off(monkeypatch, capsys):
+    monkeypatch.setenv("HDRM_PROGRESS", "1")
     x = Watched(np.random.default_rng(0).normal(size=(8, 200)))
     RepeatedMeasuresDesign(x).test()
     assert capsys.readouterr().err == ""

@@ -79,6 +79,7 @@ def test_a_seed_gives_the_same_answer_on_any_number_of_workers():
 
 
 def test_long_runs_show_a_bar(monkeypatch, capsys):
+    monkeypatch.setenv("HDRM_PROGRESS", "1")
     monkeypatch.setattr(progress, "_PROGRESS_DELAY", -1)
     pvalues()
     assert "Simulating N = 15" in capsys.readouterr().err
