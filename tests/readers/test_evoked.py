@@ -1,5 +1,7 @@
 """MNE's objects: all subjects decide the channels, whichever comes first."""
 
+import warnings
+
 import mne
 import numpy as np
 import pytest
@@ -126,3 +128,48 @@ def test_a_sentence_is_in_microvolts_unless_the_name_says_otherwise(name, unit, 
         pytest.approx(X.mean() * 1e-6 * factor, rel=0.005)
     ]
     assert summarize(design.mean_table([])).tables[0].title == f"{title}: means"
+
+
+def epochs_of_subjects():
+    info = mne.create_info(NAMES, 100, "eeg")
+    trials = np.random.default_rng(1).normal(size=(8, 5, 4, 10)) * 1e-6
+    return [mne.EpochsArray(x, info) for x in trials]
+
+
+def test_standard_errors_among_averages_are_refused():
+    averages = [epochs.average() for epochs in epochs_of_subjects()]
+    errors = [epochs.standard_error() for epochs in epochs_of_subjects()]
+    with pytest.raises(HDRMError, match="'average' for 7, 'standard_error' for 1"):
+        Design.from_mne(averages[:-1] + errors[-1:])
+    with pytest.raises(HDRMError, match="'standard_error' for 8, 'average' for 8"):
+        Design.from_mne({"a": errors, "b": averages})
+
+
+def test_standard_errors_alone_are_called_so():
+    errors = [epochs.standard_error() for epochs in epochs_of_subjects()]
+    design = Design.from_mne(errors)
+    assert summarize(design.mean_table([])).tables[0].title.startswith("standard error")
+    np.testing.assert_allclose(design.means, Design(np.stack([e.data for e in errors])).means)
+
+
+def test_averages_of_fewer_epochs_are_amplitudes_too():
+    subjects = evokeds()
+    subjects[0].kind, subjects[1].kind = "partial_average", "single_epoch"
+    assert summarize(Design.from_mne(subjects).mean_table([])).tables[0].title.startswith("ampl")
+
+
+@pytest.mark.parametrize("kind", sorted(mne.io.get_channel_type_constants()))
+def test_of_all_mnes_channel_types_only_brain_signals_are_kept_beside_eeg(kind):
+    subjects = evokeds(kind=["eeg"] * 3 + [kind])
+    brain_signals = ("mag", "grad", "eeg", "csd", "seeg", "ecog", "dbs", "hbo", "hbr", "fnirs")
+    expected = NAMES if kind.startswith(brain_signals) else NAMES[:3]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The channels are of the types")
+        assert Design.from_mne(subjects).levels["channel"] == expected
+
+
+@pytest.mark.parametrize("kind", ["gsr", "pupil", "temperature", "eyegaze"])
+def test_without_data_channels_another_signal_is_kept_and_the_trigger_is_not(kind):
+    design = Design.from_mne(evokeds(kind=["stim", kind, kind, "eog"]))
+    assert design.levels["channel"] == NAMES[1:3]
+    np.testing.assert_allclose(design.means, Design(X[:, 1:3]).means)
