@@ -5,8 +5,9 @@ import re
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.ndimage import gaussian_filter1d
 
-from hdrm import Hypothesis, contrasts
+from hdrm import Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
 from tests.support import read
 
@@ -124,3 +125,42 @@ def test_a_factor_may_have_any_name(name):
     assert row.split()[:2] == ["a", "1"]
     assert f"{name} a (" in loc.sentence()
     assert loc.to_xarray()["significant"].sel({name: "a"})
+
+
+@pytest.mark.parametrize("correction", ["cluster", "tfce"])
+def test_the_band_does_not_contradict_a_test_of_clusters(correction):
+    x = gaussian_filter1d(noise(20, 200, seed=1), 6)
+    x[:, 100] += 0.24
+    loc = Design(x, within="time").locate("zero", correction=correction, n_resamples=499, rng=1)
+    assert loc.table.loc[100, "lower"] > 0
+    assert loc.regions.empty
+    assert "CI" not in loc.sentence()
+    assert read(r"; # at the largest \|t\|", loc.sentence()) == [
+        pytest.approx(x[:, 100].mean(), abs=1e-3)
+    ]
+    source = "from the maximum statistic, a separate test"
+    assert source in summarize(loc.table).extra_txt
+    assert source in " ".join(loc.plot().axes[0].get_legend().get_texts()[0].get_text().split())
+
+
+def test_no_row_has_an_interval_that_overrules_its_joint_test():
+    x = noise(20, 6) * [0.05, 1, 1, 1, 1, 1]
+    res = Design(x - x.mean(axis=0) + 0.1).test("zero", method="welch")
+    assert res.conf_int(0.05 / 6)["lower"].iloc[0] > 0
+    assert "no clear evidence" in res.sentence()
+    assert "closest at measurement 0" in res.sentence()
+    assert "CI" not in res.sentence()
+
+
+@pytest.mark.filterwarnings("ignore:Nothing can be significant")
+@pytest.mark.parametrize("correction", ["max", "cluster", "tfce"])
+@pytest.mark.parametrize("alternative", ["two-sided", "greater"])
+def test_too_few_resamples_give_no_infinite_interval(correction, alternative):
+    loc = Design(noise(12, 8) + 5).locate(
+        "zero", correction=correction, alternative=alternative, n_resamples=9, rng=1
+    )
+    assert np.isinf(loc.table[["lower", "upper"]]).all(axis=None)
+    for text in (loc.sentence(), loc.summary(), summarize(loc.table)):
+        assert not re.search(r"\binf\b|CI", str(text))
+    assert "none could be found with so few" in loc.sentence()
+    assert "no finite interval" in summarize(loc.table).extra_txt

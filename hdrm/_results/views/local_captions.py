@@ -12,6 +12,7 @@ from hdrm._results.views.canvas import UNNAMED, plain_text
 from hdrm._results.views.ticks import set_response_ticks
 from hdrm._results.wording.claims import Claim
 from hdrm._results.wording.estimate_names import name_of_estimate
+from hdrm._results.wording.of_locations import BAND_IS_APART
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
@@ -97,15 +98,11 @@ def insignificance(findings: LocalFindings) -> str:
     return "in no significant cluster" if findings.has_one_pvalue_per_region else "not significant"
 
 
-def has_band(findings: LocalFindings) -> bool:
-    """With too few resamples the band is infinite, and is not drawn."""
-    return findings.band is not None and math.isfinite(findings.critical_value)
-
-
 def band_name(findings: LocalFindings, two_sided: str) -> str:
     """Such as "simultaneous 95% lower bound". `two_sided` is the word for a band with two ends."""
     kind = {0: two_sided, 1: "lower bound", -1: "upper bound"}[findings.side]
-    return f"simultaneous {100 * (1 - findings.alpha):g}% {kind}"
+    name = f"simultaneous {100 * (1 - findings.alpha):g}% {kind}"
+    return name if tests_each_location(findings) else f"{name}, from {BAND_IS_APART}"
 
 
 def threshold(findings: LocalFindings) -> tuple[float, str] | None:

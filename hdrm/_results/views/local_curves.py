@@ -26,6 +26,7 @@ from hdrm._results.views.local_panels import (
     interval_ends,
 )
 from hdrm._results.views.scales import Scale
+from hdrm._results.wording.of_locations import has_band
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,7 +65,7 @@ def _draw_band(
     if _is_discrete(scale):
         draw_intervals(ax, findings, "y", scale.positions, lower, upper)
         return
-    label = captions.band_name(findings, "band") if captions.has_band(findings) else STANDARD_ERROR
+    label = captions.band_name(findings, "band") if has_band(findings) else STANDARD_ERROR
     lower, upper = clipped_to_panel(ax, "y", lower, upper)
     x, lower, upper = (scale.with_cuts(row, np.nan) for row in (scale.positions, lower, upper))
     ax.fill_between(x, lower, upper, color="C0", alpha=0.22, linewidth=0, label=label)

@@ -22,6 +22,7 @@ from hdrm._results.views.canvas import (
     wrapped,
 )
 from hdrm._results.views.scales import Scale
+from hdrm._results.wording.of_locations import has_band
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -52,7 +53,7 @@ def drawn_values(findings: LocalFindings) -> Floats:
 
 def interval_ends(findings: LocalFindings) -> tuple[Floats, Floats] | None:
     """The simultaneous band. A false discovery rate has none, and gets the standard errors."""
-    if captions.has_band(findings):
+    if has_band(findings):
         return findings.band
     if not findings.correction.signed or findings.correction.uses_maxima:
         return None
@@ -78,7 +79,7 @@ def draw_intervals(
     ax: Axes, findings: LocalFindings, side: str, places: Floats, lower: Floats, upper: Floats
 ) -> None:
     """A bar along `side` at each of the `places`. One without an end gets an arrowhead there."""
-    is_band = captions.has_band(findings)
+    is_band = has_band(findings)
     label = captions.band_name(findings, "intervals") if is_band else STANDARD_ERROR
     lower, upper = clipped_to_panel(ax, side, lower, upper)
     draw = ax.hlines if side == "x" else ax.vlines

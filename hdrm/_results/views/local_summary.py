@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from hdrm._ground.errors import in_words
 from hdrm._results.local_findings import LocalFindings
 from hdrm._results.numerals import format_pvalue, rounded
@@ -38,7 +40,9 @@ def _overview(findings: LocalFindings) -> Table:
     elif not findings.correction.uses_maxima:
         rows.append(["Significant Locations:", f"{findings.n_significant:,}", "", ""])
     elif not findings.correction.needs_maps:
-        rows.append(["Critical F:", rounded(findings.critical_value), "", ""])
+        is_finite = math.isfinite(findings.critical_value)
+        critical = rounded(findings.critical_value) if is_finite else "out of reach"
+        rows.append(["Critical F:", critical, "", ""])
     return Table(rows, "lrlr", title="Where the Profiles Differ")
 
 

@@ -162,6 +162,8 @@ class _Builder:
         exponent = 3 * math.floor(math.log10(largest) / 3) if 0 < largest < _SMALLEST_PLAIN else 0
         times = f" (× 1e{exponent})" if exponent else ""
         estimates, lowers, uppers, errors = figures / 10.0**exponent
+        is_unbounded = np.isinf(lowers) & np.isinf(uppers)
+        lowers[is_unbounded] = uppers[is_unbounded] = np.nan
 
         # Without an interval, the standard error says which digits matter.
         ends = np.where(np.isnan(lowers), estimates + 2 * errors, [lowers, uppers])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,6 +21,13 @@ from hdrm._results.wording.study import Study, groups_in_order, opened
 # So many regions, and levels of an unordered factor in each, are listed one by one.
 _MOST_REGIONS = 3
 _MOST_LEVELS = 10
+# The source of the band, under a correction that judges a location with its neighbours.
+BAND_IS_APART = "the maximum statistic, a separate test that can disagree with this one"
+
+
+def has_band(findings: LocalFindings) -> bool:
+    """Where the resamples cannot reach alpha the band is infinite, and is never shown."""
+    return findings.band is not None and math.isfinite(findings.critical_value)
 
 
 def _within_windows(findings: LocalFindings) -> str:
@@ -95,15 +103,18 @@ class _Sentence:
             return f"{region.size:,} of the {region.n_spanned:,} locations within {place}"
         return place
 
-    def _size(self, location: int, with_band: bool) -> str:
-        """The estimate at a location, such as "2.80 lower, simultaneous 95% CI 0.63 to 4.98"."""
-        findings, claim = self.findings, self._claim
+    def _size(self, location: int) -> str:
+        """The estimate at a location, such as "2.80 lower, simultaneous 95% CI 0.63 to 4.98".
+
+        The band comes from the maximum statistic, and could contradict a test of clusters.
+        """
+        findings, claim, band = self.findings, self._claim, self.findings.band
         estimate, se = findings.figures.estimate[location], findings.figures.se[location]
-        if not with_band or findings.band is None:
+        if band is None or findings.correction.needs_maps or not has_band(findings):
             # These ends only set the digits.
             stated = claim.stated(estimate, estimate - 2 * se, estimate + 2 * se)
             return claim.size(stated.sign, stated.number)
-        stated = claim.stated(estimate, *(end[location] for end in findings.band))
+        stated = claim.stated(estimate, *(end[location] for end in band))
         interval = f"{stated.lower} to {stated.upper}"
         if (stated.lower == "-inf") != (stated.upper == "inf"):
             interval = (
@@ -118,15 +129,11 @@ class _Sentence:
         pvalue = p_equals(region.figures["pvalue"])
         is_signed = findings.correction.signed
         if findings.correction.needs_maps:
-            size = (
-                [f"{self._size(region.peak, with_band=False)} at its largest |t|"]
-                if is_signed
-                else []
-            )
+            size = [f"{self._size(region.peak)} at its largest |t|"] if is_signed else []
             if "mass" in region.figures:
                 return "; ".join([*size, f"mass {rounded(region.figures['mass'])}, {pvalue}"])
             return "; ".join([*size, f"smallest adjusted {pvalue}"])
-        size = [self._size(region.peak, with_band=True)] if is_signed else []
+        size = [self._size(region.peak)] if is_signed else []
         where = f"most clearly {self._level(region.peak, region)}: " if region.size > 1 else ""
         if not is_signed:
             size = [f"F = {rounded(region.figures['peak'])}"]
@@ -193,7 +200,11 @@ class _Sentence:
             estimates = findings.figures.estimate / findings.figures.se
             scores = estimates * findings.side if findings.side else np.abs(estimates)
             peak = int(np.nanargmax(np.where(np.isnan(findings.pvalue_adj), np.nan, scores)))
-            figures += f"; closest {self._level(peak)}: {self._size(peak, with_band=True)}"
+            if findings.correction.needs_maps:
+                extreme = {0: "largest |t|", 1: "largest t", -1: "smallest t"}[findings.side]
+                figures += f"; {self._size(peak)} at the {extreme}"
+            else:
+                figures += f"; closest {self._level(peak)}: {self._size(peak)}"
         where = f"{self._preposition} any of {self._locations}"
         words = f"there was no clear evidence that {effect} {where} ({figures})"
         if not findings.can_be_significant:
@@ -274,4 +285,10 @@ def table_notes(findings: LocalFindings, of_regions: bool) -> list[str]:
         where = ", at the largest F of each row" if of_regions else ""
         notes.append(f"The estimate is the {name}{where}. F is the square of t.")
     method = f"Tested by {sentence.tests()}, with {sentence.correction()}."
-    return [*notes, method, findings.correction.claim]
+    notes += [method, findings.correction.claim]
+    if not of_regions and findings.band is not None:
+        if not has_band(findings):
+            notes.append(f"The {findings.resampling_words} give no finite interval at this level.")
+        elif findings.correction.needs_maps:
+            notes.append(f"The intervals come from {BAND_IS_APART}.")
+    return notes

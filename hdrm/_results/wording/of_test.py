@@ -160,7 +160,12 @@ def _clearest_row(findings: Findings, claim: Claim) -> str:
     stated = _stated(there, table.iloc[row])
     subject = "it" if there.has_direction else there.subject
     clause = f"{subject} {there.predicate(stated.sign, stated.number)}"
-    return f"{there.setting}, where {clause} (Bonferroni 95% CI {stated.lower} to {stated.upper})"
+    words = f"{there.setting}, where {clause}"
+    excludes_zero = table["lower"].iloc[row] > 0 or table["upper"].iloc[row] < 0
+    if excludes_zero and True not in _verdicts(findings):
+        # That interval would be a second test, which overrules the one that is reported.
+        return words
+    return f"{words} (Bonferroni 95% CI {stated.lower} to {stated.upper})"
 
 
 def _of_several_contrasts(findings: Findings, claim: Claim | None) -> str:
