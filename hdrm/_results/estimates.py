@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from hdrm._ground.errors import HDRMError
@@ -14,6 +15,7 @@ from hdrm._hypothesis.resolved import Resolved
 from hdrm._methods.intervals import Errors, reported_parts, reported_rows, row_errors
 from hdrm._products.sample import Sample
 from hdrm._results.columns import interval_columns
+from hdrm._results.numerals import rounded
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,13 @@ class Estimates:
         """What the hypothesis says of each reported row."""
         offset = self._hypothesis.offset
         return 0.0 if offset is None else self._hypothesis.rows.apply(offset)
+
+    def null_words(self) -> str:
+        """What the effect sizes are measured from, such as "5"; empty if that is zero."""
+        values = np.ravel(self.null_values())
+        if not values.any():
+            return ""
+        return rounded(values[0], 6) if len(values) == 1 else "the stated values"
 
     def table(self, alpha: float) -> pd.DataFrame:
         """See `HDRMResults.conf_int`."""

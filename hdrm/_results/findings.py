@@ -51,5 +51,11 @@ class Findings:
     tests_ranks_against_zero: bool
 
     @property
+    def effect_notes(self) -> list[str]:
+        """For a table of the effect sizes."""
+        null = self.estimates.null_words()
+        return [f"The effect sizes are measured from {null}, and not from zero."] if null else []
+
+    @property
     def anova_type_column(self) -> dict[str, float]:
         return anova_type_column(self.layout, self.weights, self.q_statistic, self.traces[0])

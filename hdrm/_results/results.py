@@ -105,7 +105,8 @@ class HDRMResults:
         """The estimate of a single contrast, with its sign, over the subjects' SD; else NaN.
 
         That SD is the root of the groups' mean variance, or of the pooled one with `cov_equal`,
-        and lacks what any covariates explain. Slopes and ranks have no d.
+        and lacks what any covariates explain. Slopes and ranks have no d. A null ``value`` is
+        subtracted from the estimate first.
         """
         return self._findings.cohens_d
 
@@ -257,7 +258,7 @@ class HDRMResults:
         row |= self._findings.anova_type_column
         table = pd.DataFrame([row], index=pd.Index([self.hypothesis], name="hypothesis"))
         note = method_note(self.method, self.cov_equal, self.weights, self.standardize)
-        return self._captioned(table, "test", [note])
+        return self._captioned(table, "test", [note, *self._findings.effect_notes])
 
     def summary(self) -> Summary:
         """A report with the design, the hypothesis in words, the result and how far to trust it.

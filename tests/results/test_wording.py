@@ -383,3 +383,17 @@ def test_the_antidepressant_trial_reads_as_its_paper_would(antidepressant):
         "Welch's t(117.3) = 2.55, p = 0.012;"
     )
     assert "adjusted for BASVAL, in 84 and 88 subjects" in sentence
+
+
+def test_an_effect_size_against_a_margin_names_the_margin():
+    x = np.random.default_rng(0).normal(0, 2, (25, 2)) + np.array([0, 2])
+    gain = x[:, 1] - x[:, 0]
+    res = Design(x).test(Hypothesis.from_matrix([-1, 1], value=5), method="welch")
+    (d,) = read(r"Cohen's d = # for the difference from 5\)", res.sentence())
+    assert d == round((gain.mean() - 5) / gain.std(ddof=1), 2)
+    for report in (res.summary(), summarize(res.summary_frame())):
+        assert "effect sizes are measured from 5," in report.extra_txt
+    several = Design(x).test(Hypothesis.from_matrix(np.eye(2), value=[1, 5]))
+    assert "measured from the stated values" in several.summary().extra_txt
+    plain = Design(x).test(Hypothesis.from_matrix([-1, 1], value=0))
+    assert not re.search("difference from|measured from", plain.sentence() + str(plain.summary()))

@@ -91,4 +91,4 @@ def summarize(findings: Findings) -> Report:
     if layout.gaps:
         tables.append(gap_table(layout))
     statement = f"Null hypothesis: {null_hypothesis(findings.hypothesis, layout)}."
-    return make_report(tables, statement, diagnostics.notes)
+    return make_report(tables, " ".join([statement, *findings.effect_notes]), diagnostics.notes)

@@ -107,10 +107,11 @@ def _of_one_contrast(findings: Findings, claim: Claim | None) -> str:
         if (further[0] <= CONVENTIONAL_LEVEL) != (findings.outcome.pvalue <= CONVENTIONAL_LEVEL):
             figures[0] += f", a t interval, for which {p_equals(further[0])}"
     figures.append(_test(findings, sign * (row["estimate"] - null_value)))
+    null = findings.estimates.null_words() or "zero"
     if not math.isnan(findings.cohens_d):
-        figures.append(f"Cohen's d = {sign * findings.cohens_d:.2f}")
+        origin = f" for the difference from {null}" if null_value else ""
+        figures.append(f"Cohen's d = {sign * findings.cohens_d:.2f}{origin}")
 
-    null = rounded(null_value, 6) if null_value else "zero"
     if _verdicts(findings, *further) != {False}:
         opening += f", tested against {null}" if null_value else ""
     elif claim and claim.has_direction:
