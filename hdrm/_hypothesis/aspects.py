@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from enum import Enum, auto
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from hdrm._ground.options import Ints
 from hdrm._hypothesis.operators import Operator, row_of
+from hdrm._labels.amounts import seconds_in
 from hdrm._labels.factors import Factor
 
 
@@ -54,6 +56,15 @@ class Aspect:
 
 def pair(factor: Factor, first: int, second: int) -> Aspect:
     return Aspect(Kind.PAIR, factor, np.array([first, second]))
+
+
+def previous_level(name: str) -> str:
+    """What successive differences along a factor are taken from.
+
+    "The previous day" would mean yesterday, although the visits may be weeks apart.
+    """
+    words = re.findall("[a-z]{3,}", name.casefold())
+    return f"the previous {'time point' if any(map(seconds_in, words)) else name}"
 
 
 def of_rows(factor: Factor, rows: Operator) -> Aspect:

@@ -114,7 +114,8 @@ def test_a_trend_is_a_rise_or_a_fall_per_unit():
         (
             Hypothesis([0, 1], contrasts.successive(**WEEK)),
             None,
-            "mean score does not change from the previous week, for placebo, averaged over side",
+            "mean score does not change from the previous time point, for placebo, averaged over"
+            " side",
         ),
         (
             Hypothesis("arm", contrasts.window(1, 5, compare="level", **WEEK)),
@@ -397,3 +398,26 @@ def test_an_effect_size_against_a_margin_names_the_margin():
     assert "measured from the stated values" in several.summary().extra_txt
     plain = Design(x).test(Hypothesis.from_matrix([-1, 1], value=0))
     assert not re.search("difference from|measured from", plain.sentence() + str(plain.summary()))
+
+
+@pytest.mark.parametrize(
+    ("name", "labels", "step"),
+    [
+        ("day", [0, 14, 28, 42], "from day 14 to day 28"),
+        ("study_days", [42, 14, 28, 0], "from study_days 14 to study_days 28"),
+        ("month", ["1 year", "6 weeks", "3 months", "Baseline"], "from 6 weeks to 3 months"),
+    ],
+)
+def test_a_successive_difference_names_both_of_its_visits(name, labels, step):
+    x = np.random.default_rng(0).normal(size=(24, 4))
+    x[:12, [2, 3 if labels[0] == 0 else 0]] += 6
+    design = Design(x, np.arange(24) // 12, within={name: labels})
+    change = Hypothesis("group", contrasts.successive())
+    for correction in ("max", "fdr"):
+        loc = design.locate(change, correction=correction, n_resamples=199, rng=0)
+        assert read(f"# higher {step}", loc.sentence()) == [pytest.approx(6, abs=1)]
+    axis = loc.plot().axes[0].get_ylabel()
+    for text in (loc.sentence(), design.test(change).sentence(), axis):
+        assert "from the previous time point" in text
+    joint = design.locate(Hypothesis(sub=contrasts.successive()), n_resamples=199, rng=0)
+    assert re.search(rf"F = [\d.]+ {step}", joint.sentence())

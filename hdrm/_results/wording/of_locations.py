@@ -9,6 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from hdrm._ground.errors import count, in_words
+from hdrm._hypothesis.aspects import Kind
+from hdrm._labels.order import order_of
 from hdrm._labels.units import stored_label
 from hdrm._results.local_findings import LocalFindings
 from hdrm._results.numerals import confidence, p_equals, rounded
@@ -103,6 +105,18 @@ class _Sentence:
             return f"{region.size:,} of the {region.n_spanned:,} locations within {place}"
         return place
 
+    def _steps(self, location: int) -> str:
+        """Such as " from day 14 to day 28" for a successive difference; else empty."""
+        located = self.findings.located
+        places = np.unravel_index(location, located.shape)
+        steps = []
+        for factor, span, place in zip(self._factors, located.spans, places, strict=True):
+            if span.change and span.change.kind is Kind.SUCCESSIVE:
+                order, later = order_of(span.factor), int(span.at[place])
+                earlier = int(order.sequence[order.ranks[later] - 1])
+                steps.append(f" from {factor.level(earlier)} to {factor.level(later)}")
+        return " and".join(steps)
+
     def _size(self, location: int) -> str:
         """The estimate at a location, such as "2.80 lower, simultaneous 95% CI 0.63 to 4.98".
 
@@ -110,10 +124,12 @@ class _Sentence:
         """
         findings, claim, band = self.findings, self._claim, self.findings.band
         estimate, se = findings.figures.estimate[location], findings.figures.se[location]
-        if band is None or findings.correction.needs_maps or not has_band(findings):
+        is_pointwise = not findings.correction.needs_maps
+        steps = self._steps(location) if is_pointwise else ""
+        if band is None or not (is_pointwise and has_band(findings)):
             # These ends only set the digits.
             stated = claim.stated(estimate, estimate - 2 * se, estimate + 2 * se)
-            return claim.size(stated.sign, stated.number)
+            return claim.size(stated.sign, stated.number) + steps
         stated = claim.stated(estimate, *(end[location] for end in band))
         interval = f"{stated.lower} to {stated.upper}"
         if (stated.lower == "-inf") != (stated.upper == "inf"):
@@ -121,7 +137,7 @@ class _Sentence:
                 f"{stated.lower} or more" if stated.upper == "inf" else f"{stated.upper} or less"
             )
         size = claim.size(stated.sign, stated.number)
-        return f"{size}, simultaneous {confidence(findings.alpha)} {interval}"
+        return f"{size}{steps}, simultaneous {confidence(findings.alpha)} {interval}"
 
     def _figures(self, region: RegionWords) -> str:
         """Only a correction that tests single locations lets the peak be placed."""
@@ -136,7 +152,7 @@ class _Sentence:
         size = [self._size(region.peak)] if is_signed else []
         where = f"most clearly {self._level(region.peak, region)}: " if region.size > 1 else ""
         if not is_signed:
-            size = [f"F = {rounded(region.figures['peak'])}"]
+            size = [f"F = {rounded(region.figures['peak'])}{self._steps(region.peak)}"]
         pvalue = p_equals(float(findings.pvalue_adj[region.peak]))
         return f"{where}{'; '.join([*size, f'adjusted {pvalue}'])}"
 

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 
 from hdrm._ground.errors import in_words
-from hdrm._hypothesis.aspects import Aspect, Kind
+from hdrm._hypothesis.aspects import Aspect, Kind, previous_level
 from hdrm._labels.layout import Covariate
 from hdrm._results.wording.levels import FactorWords
 
@@ -65,7 +65,7 @@ class AspectWords:
     def origin(self) -> str:
         if self.aspect.kind is Kind.BASELINE:
             return self.levels[0]
-        return f"the previous {self.factor.singular}"
+        return previous_level(self.factor.singular)
 
     @property
     def _trend(self) -> str:
