@@ -27,8 +27,12 @@ class _Named:
 
 
 NAMED = {
-    "whole": _Named(centred, averaged, "all groups have the same mean level"),
-    "sub": _Named(averaged, centred, "the mean profile, averaged over the groups, is flat"),
+    "whole": _Named(
+        centred, averaged, "all groups have the same mean level, averaged with equal weights"
+    ),
+    "sub": _Named(
+        averaged, centred, "the mean profile, averaged over the groups with equal weights, is flat"
+    ),
     "interaction": _Named(centred, centred, "the groups' mean profiles are parallel"),
     "identical": _Named(centred, each, "all groups have the same mean profile"),
     "flat": _Named(each, centred, "every group's mean profile is flat"),

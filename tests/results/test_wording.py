@@ -47,7 +47,8 @@ def test_one_contrast_leads_with_its_direction_size_and_interval(whole, first, s
     d = difference / np.sqrt((scores[12:].var(ddof=1) + scores[:12].var(ddof=1)) / 2)
     res = design.test(Hypothesis(whole, contrasts.window(8, **WEEK)), method="welch")
     *figures, df, pvalue, n_first, n_second = read(
-        rf"^At week 8, averaged over side, mean score was # mm {way} for {first} than for {second} "
+        rf"^At week 8, averaged over side with equal weights, "
+        rf"mean score was # mm {way} for {first} than for {second} "
         r"\(95% CI # to #; Welch's t\(\S+\) = #, p = \S+; Cohen's d = #\)",
         res.sentence(),
     ) + read(r"t\(#\).*p = #;.* in # and # subjects\.$", res.sentence())
@@ -81,7 +82,7 @@ def test_a_trend_is_a_rise_or_a_fall_per_unit():
     x, design = study()
     slope = np.polyfit(WEEKS, x[:12].mean(axis=(0, 1)), 1)[0]
     sentence = design.test(Hypothesis([1, 0], contrasts.polynomial(1, **WEEK))).sentence()
-    pattern = r"^For drug, averaged over side, mean score fell by # mm per week.* in 12 subjects\."
+    pattern = r"^For drug, averaged over side .*, mean score fell by # mm per week.* 12 subjects\."
     assert read(pattern, sentence) == [pytest.approx(-slope, abs=0.00051)]
 
 
@@ -132,7 +133,8 @@ def test_a_trend_is_a_rise_or_a_fall_per_unit():
 )
 def test_the_null_hypothesis_in_words(hypothesis, by, words):
     summary = study()[1].test(hypothesis, by=by).summary()
-    assert summary.extra_txt.splitlines()[0] == f"Null hypothesis: {words}."
+    weights = " with equal weights" if "averaged" in words else ""
+    assert summary.extra_txt.splitlines()[0] == f"Null hypothesis: {words}{weights}."
 
 
 WHOLES = [None, "arm", contrasts.average(), contrasts.baseline(), [1, 0], [2, -1]]
@@ -421,3 +423,25 @@ def test_a_successive_difference_names_both_of_its_visits(name, labels, step):
         assert "from the previous time point" in text
     joint = design.locate(Hypothesis(sub=contrasts.successive()), n_resamples=199, rng=0)
     assert re.search(rf"F = [\d.]+ {step}", joint.sentence())
+
+
+def test_the_share_of_missing_values_is_that_of_the_subjects_who_were_analysed():
+    x = study()[0][:, 0].copy()
+    x[:9, -1] = x[9:12, 1] = np.nan
+    design = Design(x, [None] * 3 + ["a"] * 27, missing="mar")
+    for text in (design.test().sentence(), summarize(design.mean_table()).extra_txt):
+        share = read("leaving out 3 .*; #% of the analysed subjects' values were missing", text)
+        assert share == [round(100 * np.isnan(x[3:]).mean(), 1)]
+        assert "skipped visits were assumed to fall by chance" in text
+
+
+def test_an_average_over_uneven_visits_says_that_they_count_equally():
+    x, design = study()
+    sentence = design.test(Hypothesis([1, 0], contrasts.average())).sentence()
+    mean = read("averaged over side and week with equal weights, mean score was #", sentence)
+    assert mean == [pytest.approx(x[:12].mean(), abs=0.0051)]
+    loc = design.locate("arm", "side", n_resamples=99, rng=0)
+    key = " ".join(text.get_text() for text in loc.plot().axes[0].get_legend().get_texts())
+    note = design.plot_profiles(x="side", by=[]).texts[-1].get_text()
+    for text in (loc.sentence(), loc.summary().extra_txt, key, note):
+        assert "veraged over week with equal weights" in " ".join(text.split())

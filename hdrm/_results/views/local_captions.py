@@ -57,7 +57,11 @@ def adjustments(findings: LocalFindings) -> list[str]:
         n_subjects = number_range(*findings.own_subjects)
         notes.append(f"each location uses the {n_subjects} subjects observed there")
     elif layout.gaps:
-        how = "at random" if layout.predicts_gaps else "completely at random"
+        how = (
+            "at random (skipped visits by chance)"
+            if layout.predicts_gaps
+            else "completely at random"
+        )
         reasons.append(f"values missing {how}")
     if reasons:
         what = "estimates" if findings.correction.signed else "F"

@@ -80,7 +80,7 @@ def _adjustments(sample: Sample) -> str:
     if layout.covariates:
         causes.append(in_words([covariate.factor.name for covariate in layout.covariates]))
     if layout.predicts_gaps:
-        causes.append("drop-out (missing at random)")
+        causes.append("drop-out (missing at random; skipped visits by chance)")
     elif sample.gaps is not None:
         causes.append("gaps (missing completely at random)")
     return f"adjusted for {' and for '.join(causes)}" if causes else ""
@@ -92,9 +92,7 @@ def _averaging(layout: Layout, roles: Roles) -> str:
     left_out = [factor for factor in factors if factor not in roles.shown and len(factor) > 1]
     if not left_out:
         return ""
-    over_groups = any(factor in layout.between for factor in left_out)
-    weights = " with equal weights" if over_groups else ""
-    return f"averaged over {in_words([factor.name for factor in left_out])}{weights}"
+    return f"averaged over {in_words([factor.name for factor in left_out])} with equal weights"
 
 
 def _sample_sizes(n: Ints, layout: Layout, roles: Roles) -> str:

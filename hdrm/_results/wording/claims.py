@@ -67,7 +67,7 @@ class Claim:
 
     @property
     def setting(self) -> str:
-        """Such as "at week 8, averaged over sex and side"; empty if there is nothing to say."""
+        """Such as "at week 8, averaged over sex with equal weights". It may be empty."""
         others = [part for part in self._parts if not part.aspect.compares]
         settings = [part.at() for part in others if part.aspect.n_levels == 1]
         averaged = [
@@ -76,7 +76,7 @@ class Claim:
             if part.aspect.kind is Kind.MEAN and part.aspect.n_levels > 1
         ]
         if averaged:
-            settings.append(f"averaged over {in_words(averaged)}")
+            settings.append(f"averaged over {in_words(averaged)} with equal weights")
         return ", ".join(settings)
 
     @property

@@ -60,8 +60,8 @@ def _assumption(layout: Layout) -> str:
     if not layout.predicts_gaps:
         return "gaps were assumed to fall by chance (missing completely at random)"
     return (
-        "drop-out was assumed to depend on earlier values but not on unseen ones (missing at "
-        "random), which no data can confirm"
+        "any skipped visits were assumed to fall by chance, and drop-out to depend on earlier "
+        "values but not on unseen ones (missing at random), which no data can confirm"
     )
 
 
@@ -101,7 +101,9 @@ class Study:
             return ""
         n_values = (layout.sizes * layout.lengths)[self.groups]
         missing = percent(n_values @ shares[self.groups] / n_values.sum())
-        return f"; {missing} of their values were missing, and {_assumption(layout)}"
+        # After those who were left out, "their" would seem to mean them.
+        whose = "the analysed subjects'" if self.n_dropped else "their"
+        return f"; {missing} of {whose} values were missing, and {_assumption(layout)}"
 
     def closing(self) -> str:
         """The clauses of a sentence that follow the test."""

@@ -109,7 +109,7 @@ def test_gaps_are_called_adjusted_only_where_they_are():
     values = noise(4)
     values[[0, 1, 13], 3] = np.nan
     predicted = key_of(locate(values, "visit", design={"missing": "mar"}).plot())
-    assert "estimates adjusted for values missing at random" in predicted
+    assert "estimates adjusted for values missing at random (skipped visits by chance)" in predicted
     available = key_of(locate(values, "visit", design={"missing": "keep"}).plot())
     assert "21 to 24 subjects" in available
     assert "adjusted" not in available + key_of(locate(noise(4), "visit").plot())

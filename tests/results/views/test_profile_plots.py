@@ -178,7 +178,7 @@ def test_the_groups_of_a_component_share_its_scale():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({}, "adjusted for age and for drop-out (missing at random)."),
+        ({}, "adjusted for age and for drop-out (missing at random; skipped visits by chance)."),
         ({"missing": "keep", "covariates": None}, "for gaps (missing completely at random)."),
         ({"missing": "drop"}, "adjusted for age."),
     ],

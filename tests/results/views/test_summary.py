@@ -78,8 +78,8 @@ def test_the_summary_and_the_sentence_give_each_figure_under_its_name():
 def test_each_hypothesis_has_its_own_words():
     design = design_of(draw([7, 9], 5))
     for name, words in {
-        "whole": "all groups have the same mean level",
-        "sub": "the mean profile, averaged over the groups, is flat",
+        "whole": "all groups have the same mean level, averaged with equal weights",
+        "sub": "the mean profile, averaged over the groups with equal weights, is flat",
         "interaction": "the groups' mean profiles are parallel",
         "identical": "all groups have the same mean profile",
         "flat": "every group's mean profile is flat",
