@@ -319,6 +319,10 @@ def test_rounding_keeps_the_width_and_the_signs(estimate, half_width, exponent):
         ("time (min)", ["0 h", "4 h", "8 h"], "h"),
         ("time (min)", [0, 4, 8], "min"),
         ("dose", [0, 4, 8], "unit of dose"),
+        ("bin", pd.interval_range(-2, 10, 3), "unit of the bins' midpoints"),
+        ("bin (ms)", pd.interval_range(-2, 10, 3), "ms"),
+        ("bin", [0, 4, 8], "unit in the bin labels"),
+        ("visit", [0, 4, 8], "unit in the visit labels"),
     ],
 )
 def test_a_slope_is_per_the_unit_of_its_labels(factor, labels, step):
@@ -445,3 +449,10 @@ def test_an_average_over_uneven_visits_says_that_they_count_equally():
     note = design.plot_profiles(x="side", by=[]).texts[-1].get_text()
     for text in (loc.sentence(), loc.summary().extra_txt, key, note):
         assert "veraged over week with equal weights" in " ".join(text.split())
+
+
+@pytest.mark.parametrize("factor", ["bin", "visit"])
+def test_a_slope_over_counted_levels_is_per_level(factor):
+    x = np.random.default_rng(0).normal(0, 0.01, (12, 3)) + np.array([0, 4, 8])
+    res = Design(x, within={factor: [1, 2, 3]}).test(Hypothesis(sub=contrasts.polynomial()))
+    assert read(rf"rose by # per {factor} \(", res.sentence()) == [pytest.approx(4, abs=0.01)]

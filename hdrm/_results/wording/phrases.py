@@ -5,27 +5,20 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
+import numpy as np
+import pandas as pd
+
 from hdrm._ground.errors import in_words
 from hdrm._hypothesis.aspects import Aspect, Kind, previous_level
 from hdrm._labels.layout import Covariate
+from hdrm._labels.order import order_of
 from hdrm._results.wording.levels import FactorWords
 
 # Up to so many levels that are compared are named.
 MOST_NAMED = 4
-# A factor of such a name is its own unit.
-_OWN_UNITS = {
-    "second",
-    "minute",
-    "hour",
-    "day",
-    "week",
-    "month",
-    "year",
-    "visit",
-    "session",
-    "trial",
-    "measurement",
-}
+# A factor of such a name is its own unit; one that counts, only if its labels are those counts.
+_TIME_UNITS = {"second", "minute", "hour", "day", "week", "month", "year"}
+_COUNTED = {"visit", "session", "trial", "measurement", "bin"}
 _POWERS = {"linear": "", "quadratic": "²", "cubic": "³"}
 # How a categorical covariate's slope is labelled, as in "smoker[T.yes]".
 _LEVEL_OF_SLOPE = re.compile(r"\[(?:T\.)?(.*)\]$")
@@ -76,11 +69,23 @@ class AspectWords:
         return self.aspect.degrees == ("linear",)
 
     @property
+    def _unit_of_labels(self) -> str:
+        """For levels that are plain numbers, or intervals of them."""
+        name, factor = self.factor.name, self.aspect.factor
+        if name.casefold() in _TIME_UNITS:
+            return name
+        if isinstance(factor.levels[0], pd.Interval):
+            return "unit of the bins' midpoints"
+        if name.casefold() not in _COUNTED:
+            return f"unit of {name}"
+        points = order_of(factor).points
+        is_count = points is not None and np.diff(np.sort(points)).min() == 1
+        return name if is_count else f"unit in the {name} labels"
+
+    @property
     def step(self) -> str:
         """What the coefficient of a trend of one degree is per."""
-        name = self.factor.name
-        step = self.aspect.step or self.factor.unit
-        step = step or (name if name.casefold() in _OWN_UNITS else f"unit of {name}")
+        step = self.aspect.step or self.factor.unit or self._unit_of_labels
         degree = self.aspect.degrees[0]
         return step + _POWERS.get(degree, f"^{degree.removeprefix('degree ')}")
 
