@@ -44,16 +44,21 @@ def _describe_levels(levels: pd.Index) -> str:
     return f"{count(len(levels), 'level')}: {', '.join(map(str, shown))}"
 
 
-def _describe_slopes(slopes: pd.Index) -> str:
+def _describe_slopes(slopes: Factor) -> str:
     text = count(len(slopes), "slope")
+    if slopes.reference is not None:
+        text += f" against {slopes.reference}"
     if len(slopes) > 1:
-        text += f": {listing(slopes, quoted=False)}"
+        text += f": {listing(slopes.levels, quoted=False)}"
     return f"{text}, common to the groups"
 
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
-    """One term of the covariates: a label for each of its `slopes` among the coefficients."""
+    """One term of the covariates: a label for each of its `slopes` among the coefficients.
+
+    The factor's `reference` is the level from which a categorical covariate's slopes are taken.
+    """
 
     factor: Factor
     slopes: slice
@@ -170,7 +175,7 @@ class Layout:
             rows.append((factor.name, role, text))
         for covariate in self.covariates:
             factor = covariate.factor
-            rows.append((factor.name, "covariate", _describe_slopes(factor.levels)))
+            rows.append((factor.name, "covariate", _describe_slopes(factor)))
         return rows
 
     def of_slopes(self, covariate: Covariate) -> Layout:

@@ -18,6 +18,7 @@ from hdrm._hypothesis.aspects import Aspects
 from hdrm._labels.layout import Layout
 from hdrm._labels.units import stored_label, unit_of
 from hdrm._results.columns import ANOVA_TYPE
+from hdrm._results.wording.phrases import CovariateWords
 from hdrm._results.wording.study import Study
 
 _KEY = "hdrm"
@@ -103,7 +104,9 @@ def captioned(
     study = Study(
         layout, np.arange(layout.n_groups), Aspects((), (), slopes), n_dropped, own_subjects
     )
-    all_notes = [*filter(None, notes), study.note()]
+    tested = [CovariateWords(term) for term in layout.covariates if term.slopes == slopes]
+    references = [note for covariate in tested for note in covariate.notes]
+    all_notes = [*filter(None, notes), *references, study.note()]
     caption = Caption(
         f"{stored_label(layout)}: {what}", all_notes, interval, statistic, anova_type, units
     )

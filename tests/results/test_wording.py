@@ -15,7 +15,7 @@ from scipy import stats
 from hdrm import HDRMError, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._results.numerals import rounded_together
-from tests.support import quiet, read
+from tests.support import long, quiet, read
 
 pytestmark = quiet
 WEEKS = [0, 2, 4, 8]
@@ -456,3 +456,12 @@ def test_a_slope_over_counted_levels_is_per_level(factor):
     x = np.random.default_rng(0).normal(0, 0.01, (12, 3)) + np.array([0, 4, 8])
     res = Design(x, within={factor: [1, 2, 3]}).test(Hypothesis(sub=contrasts.polynomial()))
     assert read(rf"rose by # per {factor} \(", res.sentence()) == [pytest.approx(4, abs=0.01)]
+
+
+@pytest.mark.parametrize("coding", ["Treatment('yes')", "Sum"])
+def test_a_covariate_is_not_said_to_be_against_a_level_that_it_is_not(coding):
+    data = long([1, 2]).assign(smoker=lambda rows: np.where(rows["id"] % 3, "no", "yes"))
+    design = Design.from_formula("y ~ g * t | id", data, covariates=f"C(smoker, {coding})")
+    sentence = design.test("smoker").sentence()
+    assert "first level" not in sentence
+    assert ("against" in sentence) == (coding != "Sum")

@@ -20,8 +20,9 @@ MOST_NAMED = 4
 _TIME_UNITS = {"second", "minute", "hour", "day", "week", "month", "year"}
 _COUNTED = {"visit", "session", "trial", "measurement", "bin"}
 _POWERS = {"linear": "", "quadratic": "²", "cubic": "³"}
-# How a categorical covariate's slope is labelled, as in "smoker[T.yes]".
-_LEVEL_OF_SLOPE = re.compile(r"\[(?:T\.)?(.*)\]$")
+# How a categorical covariate's slope is labelled. In "smoker[T.yes]" the T marks a difference from
+# a reference level, which the slopes of other codings are not.
+_LEVEL_OF_SLOPE = re.compile(r"\[(T\.)?(.*)\]$")
 
 
 @dataclass(frozen=True)
@@ -152,18 +153,30 @@ class CovariateWords:
     covariate: Covariate
 
     @property
-    def _level(self) -> str | None:
+    def _level(self) -> re.Match[str] | None:
         """That of a categorical covariate's first slope."""
-        found = _LEVEL_OF_SLOPE.search(str(self.covariate.factor.levels[0]))
-        return found[1] if found else None
+        return _LEVEL_OF_SLOPE.search(str(self.covariate.factor.levels[0]))
+
+    @property
+    def notes(self) -> list[str]:
+        """For a table whose rows are the slopes."""
+        factor = self.covariate.factor
+        if factor.reference is None:
+            return []
+        return [f"The reference level of {factor.name} is {factor.reference}."]
 
     def on(self, response: str) -> str:
         """The slopes as a quantity."""
         factor = self.covariate.factor
         if self._level is None:
             return f"the slope of {response} on {factor.name}"
-        which = f" ({self._level} against the first level)" if len(factor) == 1 else ""
-        return f"the effect of {factor.name}{which} on {response}"
+        if len(factor) > 1:
+            return f"the effect of {factor.name} on {response}"
+        is_difference, which = self._level.groups()
+        if is_difference:
+            reference = "the reference level" if factor.reference is None else factor.reference
+            which += f" against {reference}"
+        return f"the effect of {factor.name} ({which}) on {response}"
 
     @property
     def steps(self) -> list[str]:
