@@ -15,6 +15,23 @@ _SYMBOL = (
     r"|%|°[CF]?|deg(?:rees)?|rad|dB|bpm|mmHg|BW|ppm|min|h|points|(?:hour|day|week|month|year)s?)"
 )
 _WITH_UNIT = re.compile(rf"(.+?) [(\[]({_SYMBOL}(?:[/·]{_SYMBOL})*)[)\]]")
+# A response that is, as a whole, a function's value, as "np.log(y + 1)" is.
+_CALL = re.compile(r"(?:\w+\.)*(\w+)\((?:[^()]|\([^()]*\))*\)")
+# The functions whose values lack the unit of their argument, and their words before a name.
+_TRANSFORMATIONS = {
+    **{name: name for name in ("log", "log2", "log10", "log1p", "logit", "arcsinh")},
+    **dict.fromkeys(("standardize", "scale", "zscore"), "standardized"),
+    "sqrt": "square root of",
+    "cbrt": "cube root of",
+}
+# One of these within a longer expression, or a power or the reciprocal of a single column.
+_NONLINEAR = re.compile(
+    rf"\b(?:{'|'.join(_TRANSFORMATIONS)})\(|^(?:I\()?(?:\w+ \*\* \S+|-?[\d.]+ / \w+\)?)$"
+)
+# A name that says so itself, such as "log CRP" or "lnRMSSD".
+_SAYS_TRANSFORMED = re.compile(
+    r"\b(?i:log|ln|logit|logarithm|sqrt|(?:square|cube)[ -]root|arcsinh|z[ -]?scored?)(?![a-z])"
+)
 # These follow their number without a space.
 _CLOSE = ("%", "°")
 _MNE_LEVEL_UNITS = {"time": "s", "frequency": "Hz"}
@@ -30,6 +47,25 @@ def split_unit(name: str) -> tuple[str, str]:
     """The name without its unit, and that unit, which is empty if there is none."""
     found = _WITH_UNIT.fullmatch(name)
     return (found[1], found[2]) if found else (name, "")
+
+
+def name_of_response(name: str, expression: str) -> str:
+    """The user's `name` for what a formula computes, which may be that of the raw values.
+
+    "CRP (mg/L)" becomes "log CRP" for ``np.log(y)``, and "CRP [1 / y]" for ``1 / y``.
+    """
+    bare, unit = split_unit(name)
+    # The root of a sum of squares has the unit of its terms.
+    is_length = "sqrt(" in expression and "** 2" in expression
+    if is_length or unit == "dB" or _SAYS_TRANSFORMED.search(bare):
+        return name
+    call = _CALL.fullmatch(expression)
+    if call and (words := _TRANSFORMATIONS.get(call[1])):
+        return bare if words in bare.casefold().split() else f"{words} {bare}"
+    # A name without a unit may be the result's, as pH is. So may per cent, for 100 * np.log(y).
+    if unit not in ("", "%") and _NONLINEAR.search(expression):
+        return f"{bare} [{expression}]"
+    return name
 
 
 def with_unit(number: str, unit: str) -> str:
@@ -57,6 +93,9 @@ class ResponseUnit:
 def response_unit(layout: Layout) -> ResponseUnit:
     """MNE's, for evoked responses of one type of channel whose name states that unit or is ours."""
     name, unit = split_unit(layout.response)
+    if _SAYS_TRANSFORMED.search(name) and unit != "dB":
+        # In "log CRP (mg/L)" the unit is that of CRP, and a difference of logarithms has none.
+        return ResponseUnit(name, "")
     template = layout.mne_template
     if template and template.kind is MneKind.EVOKED and isinstance(template.space, Sensors):
         kind, *other_kinds = set(template.space.types)

@@ -14,6 +14,7 @@ from scipy import stats
 
 from hdrm import HDRMError, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
+from hdrm._labels.units import name_of_response
 from hdrm._results.numerals import rounded_together
 from tests.support import long, quiet, read
 
@@ -239,6 +240,10 @@ def test_the_sample_comes_last_with_those_left_out_and_the_assumption():
         ("glucose [mg/dL]", r"mean glucose was [\d.]+ mg/dL lower"),
         ("pain (0-10)", r"mean pain \(0-10\) was [\d.]+ lower"),
         ("pH", r"mean pH was [\d.]+ lower"),
+        ("log CRP (mg/L)", r"mean log CRP was [\d.]+ lower"),
+        ("lnRMSSD (ms)", r"mean lnRMSSD was [\d.]+ lower"),
+        ("log power (dB)", r"mean log power was [\d.]+ dB lower"),
+        ("login time (s)", r"mean login time was [\d.]+ s lower"),
     ],
 )
 def test_the_responses_name_and_unit(name, words):
@@ -465,3 +470,28 @@ def test_a_covariate_is_not_said_to_be_against_a_level_that_it_is_not(coding):
     sentence = design.test("smoker").sentence()
     assert "first level" not in sentence
     assert ("against" in sentence) == (coding != "Sum")
+
+
+@pytest.mark.parametrize(
+    ("expression", "name", "shown"),
+    [
+        ("np.log(y)", "CRP (mg/L)", "log CRP"),
+        ("np.log10(Q('y 1') + 1)", "viral load", "log10 viral load"),
+        ("np.sqrt(y)", "area (mm²)", "square root of area"),
+        ("standardize(y)", "weight (kg)", "standardized weight"),
+        ("scale(y)", "Standardized weight (kg)", "Standardized weight"),
+        ("np.log(y) - np.log(x)", "CRP (mg/L)", "CRP [np.log(y) - np.log(x)]"),
+        ("I(1 / y)", "latency (ms)", "latency [I(1 / y)]"),
+        ("y ** 0.5", "CRP (mg/L)", "CRP [y ** 0.5]"),
+        ("np.log(y)", "ln CRP", None),
+        ("-np.log10(y)", "pH", None),
+        ("10 * np.log10(y)", "power (dB)", None),
+        ("100 * np.log(y / x)", "growth (%)", None),
+        ("np.sqrt(x ** 2 + y ** 2)", "distance (mm)", None),
+        ("y / x ** 2", "BMI (kg/m²)", None),
+        ("I(1000 * y - x)", "gain (g)", None),
+        ("log", "depth (m)", None),
+    ],
+)
+def test_a_transformed_response_loses_the_unit_of_the_raw_values(expression, name, shown):
+    assert name_of_response(name, expression) == (shown or name)
