@@ -51,6 +51,11 @@ class Findings:
     tests_ranks_against_zero: bool
 
     @property
+    def looks_like_one_contrast(self) -> bool:
+        """Whether several contrasts have degrees of freedom that round to 1."""
+        return self.estimates.n_rows > 1 and round(self.outcome.df_num) == 1
+
+    @property
     def effect_notes(self) -> list[str]:
         """For a table of the effect sizes."""
         null = self.estimates.null_words()

@@ -13,6 +13,11 @@ LIBERAL_BELOW_DOF = 45
 # Up to here there are at most 1,024 sign patterns, so that p cannot fall much below 0.001.
 _FEW_SUBJECTS_TO_FLIP = 11
 
+ESTIMATED_DOF = (
+    "The degrees of freedom are estimated: the numerator's count the independent directions of "
+    "variation and not the contrasts, so they can be 1 however many levels a factor has."
+)
+SQUARE_OF_T = "For a single contrast, F is the square of t."
 RANKS_ARE_NOT_ZERO = (
     "Relative effects lie between 0 and 1 and average one half, so a test against zero rejects "
     "whatever the data."

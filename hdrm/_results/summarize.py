@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 def summarize(table: pd.DataFrame) -> Summary:
     """Format one of hdrm's tables for a paper.
 
-    The estimate, its interval, F, the degrees of freedom and p come first. ``f_hat`` and
+    The estimate, its interval, t or F, the degrees of freedom and p come first. ``f_hat`` and
     ``tau_hat`` are left out, and so are the squared effect sizes beside an estimate. Tests of ranks
     also get their ANOVA-type statistic. A note gives the method, the sample and any assumption.
 
@@ -39,7 +39,7 @@ def summarize(table: pd.DataFrame) -> Summary:
     ...     "growth ~ region * year | state", hdrm.datasets.load_income()
     ... )
     >>> hdrm.summarize(design.pairwise("region")).as_csv().splitlines()[1]
-    'first,second,difference,95% CI,F,df,p,adjusted p,SE'
+    'first,second,difference,95% CI,t,df,p,adjusted p,SE'
     """
     from hdrm._results.views.paper_table import paper_table
 

@@ -6,6 +6,7 @@ import math
 
 from hdrm._ground.errors import in_words
 from hdrm._results.local_findings import LocalFindings
+from hdrm._results.notes import SQUARE_OF_T
 from hdrm._results.numerals import format_pvalue, rounded
 from hdrm._results.views.group_tables import gap_table
 from hdrm._results.views.report import Report, Table, make_report
@@ -84,7 +85,7 @@ def _notes(findings: LocalFindings) -> list[str]:
     if has_regions and findings.mass_words:
         notes.append(f"A cluster's mass is {findings.mass_words}.")
     if has_regions and findings.located.label:
-        notes.append(f"The estimate, at the peak, is: {findings.located.label}.")
+        notes.append(f"The estimate, at the peak, is: {findings.located.label}. {SQUARE_OF_T}")
     notes += findings.notes
     covariates = [covariate.factor.name for covariate in findings.layout.covariates]
     if covariates:

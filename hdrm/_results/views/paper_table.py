@@ -16,6 +16,7 @@ from hdrm._ground.options import Floats
 from hdrm._labels.texts import LevelWriter
 from hdrm._results.captions import Caption
 from hdrm._results.columns import EFFECT_COLUMNS
+from hdrm._results.notes import ESTIMATED_DOF, SQUARE_OF_T
 from hdrm._results.numerals import decimal_place, format_pvalue, rounded, to_place
 from hdrm._results.views.report import Report, Table, make_report
 
@@ -95,6 +96,8 @@ class _Builder:
         self._remaining = list(table.items())
         self.notes: list[str] = []
         self._is_of_regions = table.index.names == ["region"] and "size" in table
+        # A row with an estimate tests a single contrast. This is NaN in the others.
+        self._signs = np.full(len(table), np.nan)
 
     def _peek(self, name: str) -> Floats | None:
         for header, values in self._remaining:
@@ -162,6 +165,7 @@ class _Builder:
         exponent = 3 * math.floor(math.log10(largest) / 3) if 0 < largest < _SMALLEST_PLAIN else 0
         times = f" (× 1e{exponent})" if exponent else ""
         estimates, lowers, uppers, errors = figures / 10.0**exponent
+        self._signs = np.sign(estimates)
         is_unbounded = np.isinf(lowers) & np.isinf(uppers)
         lowers[is_unbounded] = uppers[is_unbounded] = np.nan
 
@@ -191,16 +195,29 @@ class _Builder:
         return main, [_Column("SE" + times, cells(errors))]
 
     def test_columns(self) -> list[_Column]:
-        """F for the rows that have a denominator's degrees of freedom, and else the statistic."""
+        """t beside an estimate, as in a sentence; F for several contrasts; else the statistic."""
         statistic, f_hat, _ = map(self._take_or_nan, ("statistic", "f_hat", "tau_hat"))
         fvalue, df_num, df_denom = map(self._take_or_nan, ("fvalue", "df_num", "df_denom"))
         df = self._take_or_nan("df")
-        is_f_test = ~np.isnan(fvalue) & ~np.isinf(df_denom)
+        # In the tables of `locate`, the statistic is F.
+        f_values = statistic if self.caption.statistic == "F" else fvalue
+        is_f_test = ~np.isnan(f_values) & ~np.isinf(df_denom)
+        is_single = ~np.isnan(self._signs)
+        t_values = self._signs * np.sqrt(np.where(is_f_test, f_values, np.nan))
         first_dof = np.where(np.isnan(df_num), f_hat, df_num)
+        first_dof[is_single & np.isfinite(df_denom)] = np.nan
+        if (~is_single & ~np.isnan(first_dof)).any():
+            self.notes.append(ESTIMATED_DOF)
+        if (~is_single & is_f_test & (df_num == 1)).any():
+            self.notes.append(SQUARE_OF_T)
         second_dof = np.where(np.isfinite(df_denom), df_denom, df)
         dofs = zip(_written(first_dof, _dof), _written(second_dof, _dof), strict=True)
+        t_header = "t value" if "t" in self._index.names else "t"
         columns = [
-            _Column("F", _written(np.where(is_f_test, fvalue, np.nan), _two_decimals)),
+            _Column(t_header, _written(t_values, _two_decimals)),
+            _Column(
+                "F", _written(np.where(is_f_test & ~is_single, f_values, np.nan), _two_decimals)
+            ),
             _Column(
                 self.caption.statistic,
                 _written(np.where(is_f_test, np.nan, statistic), _two_decimals),

@@ -6,6 +6,7 @@ import math
 
 from hdrm._methods.f_distribution import FCurve
 from hdrm._results.findings import Findings
+from hdrm._results.notes import ESTIMATED_DOF, SQUARE_OF_T
 from hdrm._results.numerals import format_pvalue
 from hdrm._results.views.group_tables import gap_table, spread_table
 from hdrm._results.views.report import Report, Table, make_report
@@ -91,4 +92,9 @@ def summarize(findings: Findings) -> Report:
     if layout.gaps:
         tables.append(gap_table(layout))
     statement = f"Null hypothesis: {null_hypothesis(findings.hypothesis, layout)}."
-    return make_report(tables, " ".join([statement, *findings.effect_notes]), diagnostics.notes)
+    notes = [*diagnostics.notes, *findings.effect_notes]
+    if findings.looks_like_one_contrast:
+        notes.append(ESTIMATED_DOF)
+    elif findings.estimates.n_rows == 1 and isinstance(findings.outcome.reference, FCurve):
+        notes.append(SQUARE_OF_T)
+    return make_report(tables, statement, notes)

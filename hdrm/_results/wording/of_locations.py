@@ -298,8 +298,8 @@ def table_notes(findings: LocalFindings, of_regions: bool) -> list[str]:
                 Claim(findings.located.aspects, findings.layout), stored_label(findings.layout)
             )
         )
-        where = ", at the largest F of each row" if of_regions else ""
-        notes.append(f"The estimate is the {name}{where}. F is the square of t.")
+        where = ", at the largest F of each row. F is the square of t" if of_regions else ""
+        notes.append(f"The estimate is the {name}{where}.")
     method = f"Tested by {sentence.tests()}, with {sentence.correction()}."
     notes += [method, findings.correction.claim]
     if not of_regions and findings.band is not None:

@@ -55,6 +55,8 @@ def _test(findings: Findings, sign: float | None = None) -> str:
     words = [_statistic(findings, sign), p_equals(findings.outcome.pvalue)]
     if (welch_pvalue := findings.welch_pvalue()) is not None:
         words.append(f"small-sample Welch-type {p_equals(welch_pvalue)}")
+    if findings.looks_like_one_contrast and not findings.outcome.reference.n_resamples:
+        words.append("estimated degrees of freedom")
     if findings.outcome.weighted:
         words.append(f"groups weighted by their {'sizes' if findings.cov_equal else 'precision'}")
     if findings.cov_equal and findings.layout.n_groups > 1:

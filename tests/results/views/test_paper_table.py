@@ -35,14 +35,13 @@ def design():
 def test_the_figures_of_a_paper_come_first_and_are_those_of_the_table(design):
     table = design.pairwise("arm", by="week")
     before, cells = table.copy(), shown(table)
-    labels, figures = ["week", "first", "second"], ["difference", "95% CI", "F", "df", "p"]
+    labels, figures = ["week", "first", "second"], ["difference", "95% CI", "t", "df", "p"]
     assert list(cells) == [*labels, *figures, "adjusted p", "SE"]
     assert cells[labels].to_numpy().tolist() == [list(map(str, row)) for row in table.index]
     for header, columns, tolerance in (
         ("difference", "difference", 0.051),
         ("95% CI", ["lower", "upper"], 0.051),
-        ("F", "fvalue", 0.0051),
-        ("df", ["df_num", "df_denom"], 0.051),
+        ("df", "df_denom", 0.051),
         ("p", "pvalue", 5.1e-5),
         ("adjusted p", "pvalue_adj", 5.1e-5),
     ):
@@ -114,7 +113,7 @@ def test_a_row_without_a_test_is_blank_and_other_objects_are_refused(design):
     x = np.random.default_rng(0).normal(size=(12, 3))
     x[:, 0] = 0
     cells = shown(Design(x, np.arange(12) // 6).pairwise("group", by="measurement"))
-    assert cells.loc[0, ["F", "p"]].tolist() == ["", ""]
+    assert cells.loc[0, ["t", "p"]].tolist() == ["", ""]
     assert "nan" not in cells.to_string()
     with pytest.raises(HDRMError, match="got HDRMResults"):
         summarize(design.test())
@@ -155,3 +154,34 @@ def test_latex_has_minus_signs_for_figures_only():
     assert "{[}$-$" in latex
     located = Design(x, np.arange(12) // 6).locate("group").table
     assert "group 0 $-$ group 1" in summarize(located).as_latex()
+
+
+def test_a_single_difference_has_the_t_of_its_sentence():
+    x = np.random.default_rng(0).normal(size=(14, 3)) + np.array([[1, 0, -1], [0, 0, 0]] * 7)
+    design = Design(x, ["a", "b"] * 7, within="t")
+    welch = stats.ttest_ind(x[::2], x[1::2], equal_var=False)
+    pairs = design.pairwise("group", by="t")
+    for table in (
+        pairs,
+        design.simple_effects("group", by="t"),
+        design.locate("group", rng=0).table,
+    ):
+        assert "F" not in shown(table)
+        np.testing.assert_allclose(numbers(shown(table)["t value"]), welch.statistic, atol=0.0051)
+    np.testing.assert_allclose(numbers(shown(pairs)["df"]), welch.df, atol=0.051)
+    # Without the estimate there is no sign, and the ANOVA table has F throughout.
+    for table in (pairs.drop(columns="difference"), design.anova_table(method="welch")):
+        np.testing.assert_allclose(numbers(shown(table)["F"]), table["fvalue"], atol=0.0051)
+        assert "F is the square of t" in summarize(table).extra_txt
+    assert "F is the square of t" in design.test("group", method="welch").summary().extra_txt
+
+
+def test_one_degree_of_freedom_for_twelve_levels_is_explained():
+    rng = np.random.default_rng(0)
+    design = Design(rng.normal(1, 1, (20, 1)) * np.arange(12) + rng.normal(0, 0.1, (20, 12)))
+    table, res = design.anova_table(method="welch"), design.test(method="welch")
+    assert shown(table)["df"][0].startswith("1, ")
+    for report in (summarize(table), summarize(design.anova_table()), res.summary()):
+        assert "can be 1 however many levels" in report.extra_txt
+    assert "estimated degrees of freedom" in res.sentence()
+    assert "however many" not in summarize(design.pairwise("measurement")).extra_txt
