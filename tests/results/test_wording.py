@@ -495,3 +495,8 @@ def test_a_covariate_is_not_said_to_be_against_a_level_that_it_is_not(coding):
 )
 def test_a_transformed_response_loses_the_unit_of_the_raw_values(expression, name, shown):
     assert name_of_response(name, expression) == (shown or name)
+
+
+def test_a_difference_of_logarithms_has_no_unit_on_its_axis():
+    loc = study(name="log CRP (mg/L)")[1].locate("arm", "week", n_resamples=99, rng=0)
+    assert loc.plot().axes[0].get_ylabel() == "difference in log CRP\ndrug − placebo"

@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 from hdrm._hypothesis.aspects import Kind
+from hdrm._labels.units import response_unit
 from hdrm._results.wording.claims import Claim
 
 
 def name_of_estimate(claim: Claim, response: str) -> list[str]:
     """Up to three lines: the quantity, what any change is from, and what is subtracted."""
+    shown = response_unit(claim.layout)
+    if not shown.unit:
+        # The label "log CRP (mg/L)" has a unit that does not apply to a difference.
+        response = shown.name
     quantity, origins, pairs = response, [], []
     is_plain = claim.covariate is None
     if claim.covariate:
