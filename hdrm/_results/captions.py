@@ -18,6 +18,7 @@ from hdrm._hypothesis.aspects import Aspects
 from hdrm._labels.layout import Layout
 from hdrm._labels.units import stored_label, unit_of
 from hdrm._results.columns import ANOVA_TYPE
+from hdrm._results.row_order import Ranks, ranks_in_time
 from hdrm._results.wording.phrases import CovariateWords
 from hdrm._results.wording.study import Study
 
@@ -41,6 +42,8 @@ class Caption:
         For ranks, Q/t1 of each row, under that row's ``statistic`` and its ``fvalue``, in full.
     units
         Those of the factors whose names leave them out.
+    ranks
+        The order of time, for the labels that the table lists in another.
     """
 
     title: str = ""
@@ -49,6 +52,7 @@ class Caption:
     statistic: str = "statistic"
     anova_type: dict[str, float] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
+    ranks: Ranks = field(default_factory=dict)
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> Caption:
@@ -107,8 +111,7 @@ def captioned(
     tested = [CovariateWords(term) for term in layout.covariates if term.slopes == slopes]
     references = [note for covariate in tested for note in covariate.notes]
     all_notes = [*filter(None, notes), *references, study.note()]
-    caption = Caption(
-        f"{stored_label(layout)}: {what}", all_notes, interval, statistic, anova_type, units
-    )
+    title, ranks = f"{stored_label(layout)}: {what}", ranks_in_time(table.index, layout)
+    caption = Caption(title, all_notes, interval, statistic, anova_type, units, ranks)
     table.attrs[_KEY] = json.dumps(vars(caption))
     return table

@@ -18,6 +18,7 @@ def summarize(table: pd.DataFrame) -> Summary:
     The estimate, its interval, t or F, the degrees of freedom and p come first. ``f_hat`` and
     ``tau_hat`` are left out, and so are the squared effect sizes beside an estimate. Tests of ranks
     also get their ANOVA-type statistic. A note gives the method, the sample and any assumption.
+    Visits are listed in the order of time, unless you have sorted the rows.
 
     Parameters
     ----------

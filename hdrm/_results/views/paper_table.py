@@ -18,6 +18,7 @@ from hdrm._results.captions import Caption
 from hdrm._results.columns import EFFECT_COLUMNS
 from hdrm._results.notes import ESTIMATED_DOF, SQUARE_OF_T
 from hdrm._results.numerals import decimal_place, format_pvalue, rounded, to_place
+from hdrm._results.row_order import in_order_of_time
 from hdrm._results.views.report import Report, Table, make_report
 
 _ESTIMATES = ("difference", "estimate", "power")
@@ -269,7 +270,7 @@ class _Builder:
 
 def paper_table(table: pd.DataFrame) -> Report:
     """See `hdrm.summarize`. A column without any entry is left out."""
-    builder = _Builder(table)
+    builder = _Builder(in_order_of_time(table, Caption.of(table).ranks))
     labels = builder.index_columns() + builder.place_columns()
     estimates, errors = builder.estimate_columns()
     figures = estimates + builder.test_columns() + errors + builder.other_columns()

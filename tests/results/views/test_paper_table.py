@@ -11,7 +11,7 @@ from scipy import stats
 
 from hdrm import HDRMError, summarize
 from hdrm import RepeatedMeasuresDesign as Design
-from tests.support import quiet, trial
+from tests.support import long, quiet, trial
 
 pytestmark = quiet
 
@@ -185,3 +185,41 @@ def test_one_degree_of_freedom_for_twelve_levels_is_explained():
         assert "can be 1 however many levels" in report.extra_txt
     assert "estimated degrees of freedom" in res.sentence()
     assert "however many" not in summarize(design.pairwise("measurement")).extra_txt
+
+
+VISITS = ["Baseline", "6 weeks", "3 months", "1 year"]
+
+
+@pytest.fixture(scope="module")
+def visits():
+    return Design.from_formula("y ~ g * t | id", long(VISITS))
+
+
+def test_visits_are_listed_in_the_order_of_time_with_their_own_figures(visits):
+    table = visits.mean_table(["g", "t"])
+    cells = shown(table)
+    assert table.loc["ctl"].index.tolist() == sorted(VISITS)
+    assert cells[["g", "t"]].to_numpy().tolist() == [[g, t] for g in ("ctl", "trt") for t in VISITS]
+    means = long(VISITS).pivot_table("y", "g", "t")[VISITS].to_numpy().ravel()
+    np.testing.assert_allclose(numbers(cells["estimate"]), means, atol=0.0051)
+    pd.testing.assert_frame_equal(shown(table.reset_index()), cells)
+    assert shown(table.loc["trt"].iloc[1:])["t"].tolist() == VISITS[:3]
+
+
+def test_every_table_lists_its_visits_in_the_order_of_time(visits):
+    for table in (
+        visits.pairwise("g", by="t"),
+        visits.simple_effects("g", by="t"),
+        visits.locate("g", n_resamples=99, rng=0).table,
+        visits.test("g", by="t").conf_int(),
+    ):
+        assert shown(table)["t"].tolist() == VISITS
+    assert shown(visits.test("t").conf_int())["t"].tolist() == [f"{t} - mean" for t in VISITS]
+    pairs = shown(visits.pairwise("t"))[["first", "second"]].to_numpy().tolist()
+    assert pairs == [[VISITS[later], first] for later in (1, 2, 3) for first in VISITS[:later]]
+
+
+def test_rows_that_the_user_has_sorted_or_renamed_stay_as_they_are(visits):
+    table = visits.mean_table("t")
+    for own in (table.iloc[[2, 0, 3, 1]], table.rename({"Baseline": "Start"})):
+        assert shown(own)["t"].tolist() == own.index.tolist()
