@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import re
+import string
 import unicodedata
 from typing import Any
 
@@ -18,8 +19,33 @@ _LATEX = {
     "`": r"\textasciigrave{}",
     '"': r"\texttt{\char34}",
     "−": "$-$",
-    "²": r"\textsuperscript{2}",
-    "³": r"\textsuperscript{3}",
+    **dict.fromkeys("‐‑", "-"),
+    **dict.fromkeys("–‒", r"\textendash{}"),
+    "—": r"\textemdash{}",
+    "‘": r"\textquoteleft{}",
+    **dict.fromkeys("’ʼ", r"\textquoteright{}"),
+    "“": r"\textquotedblleft{}",
+    "”": r"\textquotedblright{}",
+    "„": ",,",
+    "′": "$'$",
+    "″": "$''$",
+    "⁄": "/",
+    **{
+        symbol: rf"$\{command}$"
+        for symbol, command in {
+            "≤": "leq",
+            "≥": "geq",
+            "≠": "neq",
+            "≈": "approx",
+            "∞": "infty",
+            "→": "rightarrow",
+            "←": "leftarrow",
+            "↑": "uparrow",
+            "↓": "downarrow",
+            "·": "cdot",
+            "∆": "Delta",
+        }.items()
+    },
     # After the \\ that ends a row, LaTeX would read these as its options.
     "[": "{[}",
     "*": "{*}",
@@ -27,7 +53,28 @@ _LATEX = {
 # What pdfLaTeX sets with its default fonts and no package.
 _PDFLATEX = frozenset(
     "ÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝßàáâãäåæçèéêëìíîïñòóôõöøùúûüýÿĆćČčĚěĞğİıŁłŃńŐőŒœŘřŚśŞşŠšŰűŹźŻżŽž°±µ×"
+    "¡£§©®¿÷†‡•‰€™"
 )
+# The combining accents that those fonts can put on any letter.
+_ACCENTS = {
+    unicodedata.lookup(f"COMBINING {name}"): command
+    for name, command in {
+        "GRAVE ACCENT": "`",
+        "ACUTE ACCENT": "'",
+        "CIRCUMFLEX ACCENT": "^",
+        "TILDE": "~",
+        "MACRON": "=",
+        "BREVE": "u",
+        "DOT ABOVE": ".",
+        "DIAERESIS": '"',
+        "RING ABOVE": "r",
+        "CARON": "v",
+        "DOT BELOW": "d",
+        "CEDILLA": "c",
+        "COMMA BELOW": "textcommabelow",
+    }.items()
+}
+_SCRIPTS = {"<super>": "textsuperscript", "<sub>": "textsubscript"}
 # The Greek letters that have a command of their own; the rest look like Latin ones.
 _GREEK = re.compile(
     "[gG]amma|[dD]elta|[tT]heta|[lL]ambda|[xX]i|[pP]i|[sS]igma|[pP]hi|[pP]si|[oO]mega"
@@ -61,6 +108,15 @@ def _latex_character(character: str) -> str:
         letter = words[3].title() if words[1] == "CAPITAL" else words[3].lower()
         if _GREEK.fullmatch(letter):
             return rf"\ensuremath{{\{letter}}}"
+    # Unicode may spell it with simpler characters, as it does "₂", "½", "ė" and the narrow spaces.
+    plain = unicodedata.normalize("NFKD", character)
+    if script := _SCRIPTS.get(unicodedata.decomposition(character).partition(" ")[0]):
+        return rf"\{script}{{{for_latex(plain)}}}"
+    if plain[0] in string.ascii_letters and plain[1:] in _ACCENTS:
+        return rf"\{_ACCENTS[plain[1:]]}{{{plain[0]}}}"
+    if plain != character and not any(map(unicodedata.combining, plain)):
+        # The thin space keeps "1½" from becoming "11/2".
+        return (r"\," if "⁄" in plain else "") + for_latex(plain)
     # XeTeX and LuaTeX take the character; pdfTeX would stop at it, and shows its code point.
     return rf"\ifdefined\Umathcode{{}}{character}\else(U+{ord(character):04X})\fi{{}}"
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from statsmodels.iolib.summary import Summary
 
-from hdrm import HDRMWarning, RepeatedMeasuresDesign
+from hdrm import HDRMWarning, RepeatedMeasuresDesign, summarize
 from tests import literal
 from tests.dense import Dense
 from tests.support import centring, design_of, draw, read, stacked, summary_figures
@@ -114,11 +114,30 @@ def test_latex_escapes_every_special_character(hostile):
     )
 
 
+@pytest.mark.parametrize(
+    ("label", "latex"),
+    [
+        ("18–39", r"18\textendash{}39"),
+        ("Crohn’s", r"Crohn\textquoteright{}s"),
+        ("“high” — late", r"\textquotedblleft{}high\textquotedblright{} \textemdash{} late"),
+        ("≥\u202f65", r"$\geq$ 65"),
+        ("CO₂ m⁻¹", r"CO\textsubscript{2} m\textsuperscript{$-$}\textsuperscript{1}"),
+        ("Plzeň, Brașov", r"Plze\v{n}, Bra\textcommabelow{s}ov"),
+        ("1½…", r"1\,1/2..."),
+    ],
+)
+def test_latex_sets_the_characters_of_ordinary_labels(label, latex):
+    x = np.random.default_rng(0).normal(size=(12, 3))
+    table = RepeatedMeasuresDesign(x, [label, "b"] * 6).mean_table("group")
+    assert f"\n{latex} & " in summarize(table).as_latex()
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles_without_packages(hostile, tmp_path):
     from hdrm._results.views.escaping import for_latex
 
-    body = hostile.as_latex() + "\n\n" + for_latex(" ".join(map(chr, range(33, 0x400))))
+    code_points = [*range(33, 0x400), *range(0x1E00, 0x2300)]
+    body = hostile.as_latex() + "\n\n" + for_latex(" ".join(map(chr, code_points)))
     document = f"\\documentclass{{article}}\\begin{{document}}\n{body}\n\\end{{document}}\n"
     (tmp_path / "summary.tex").write_text(document, encoding="utf-8")
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "summary.tex"]
