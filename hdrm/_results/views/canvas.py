@@ -110,10 +110,14 @@ def make_panels(
 
 
 def colours(n_colours: int) -> list[Any]:
-    """matplotlib's default colours if there are enough, and else steps along a colour map."""
+    """Distinct ones: the style's if it has enough, else matplotlib's ten, or a colour map's."""
     matplotlib = import_extra("matplotlib", "plot")
+    # "C5" wraps around in a style with five colours, and a style may list a colour twice.
+    of_style = [f"C{i}" for i in range(n_colours)]
+    if len(set(map(matplotlib.colors.to_hex, of_style))) == n_colours:
+        return of_style
     if n_colours <= _N_DEFAULT_COLOURS:
-        return [f"C{i}" for i in range(n_colours)]
+        return list(matplotlib.colormaps["tab10"].colors[:n_colours])
     # The two ends of the map are too dark to tell apart.
     return list(matplotlib.colormaps["turbo"](np.linspace(0.05, 0.95, n_colours)))
 

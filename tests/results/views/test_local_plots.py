@@ -292,3 +292,11 @@ def test_a_kind_that_cannot_be_drawn_is_refused():
         loc.plot(kind="pie")
     with pytest.raises(HDRMError, match="two factors"):
         loc.plot(kind="map")
+
+
+def test_a_volcano_tells_its_sides_apart_in_a_style_with_three_colours():
+    values = bump(60)
+    values[:12, 20:25] -= 4
+    with plt.style.context({"axes.prop_cycle": plt.cycler(color=list("rgb"))}):
+        dots = locate(values, {"gene": WORDS[:60]}).plot().axes[0].collections
+    assert len({tuple(each.get_facecolor()[0]) for each in dots}) == 3

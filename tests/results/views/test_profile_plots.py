@@ -280,3 +280,33 @@ def test_no_text_is_clipped_or_overlaps(draw_figure):
         assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max), artist
     for first, second in combinations(boxes, 2):
         assert not boxes[first].overlaps(boxes[second]), (first, second)
+
+
+@pytest.mark.parametrize(
+    "style",
+    [
+        "ggplot",
+        "grayscale",
+        "fivethirtyeight",
+        {"axes.prop_cycle": plt.cycler(color=list("rgb") * 4)},
+    ],
+)
+def test_eight_groups_get_eight_colours_under_any_style(style):
+    from matplotlib.colors import to_hex
+
+    values = noise(48, 4)
+    values[0, -1] = np.nan
+    design = Design(values, np.arange(48) % 8, missing="keep")
+    with plt.style.context(style):
+        curves = [to_hex(line.get_color()) for line in design.plot_profiles().axes[0].lines]
+        steps = [to_hex(step.get_edgecolor()) for step in design.plot_gaps().axes[1].patches]
+    assert len(set(curves)) == 8
+    assert steps == curves
+
+
+def test_a_style_with_enough_colours_is_followed():
+    from matplotlib.colors import to_hex
+
+    with plt.style.context("ggplot"):
+        lines = Design(noise(12, 4), np.arange(12) % 2).plot_profiles().axes[0].lines
+        assert [to_hex(line.get_color()) for line in lines] == ["#e24a33", "#348abd"]
