@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -91,10 +92,40 @@ def _add_colour_bar(sheet: Sheet, mesh: Any, findings: LocalFindings) -> None:
     captions.set_value_ticks(bar.ax.yaxis, findings)
 
 
+def _arranged(findings: LocalFindings, scale: Scale, axis: int) -> Scale:
+    """Neighbours side by side, or without any, the levels from the highest peak to the lowest."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    n_levels, pairs = len(scale), findings.neighbours[axis].pairs
+    if len(pairs):
+        # This ordering keeps the entries of the adjacency matrix near its diagonal.
+        graph = sparse.csr_matrix((np.ones(len(pairs)), tuple(pairs.T)), (n_levels, n_levels))
+        return scale.reordered(reverse_cuthill_mckee(graph, symmetric_mode=True), "adjacency")
+    values = np.nan_to_num(drawn_values(findings)).reshape(findings.located.shape)
+    by_level = np.moveaxis(values, axis, 0).reshape(n_levels, -1)
+    peaks = by_level[np.arange(n_levels), np.abs(by_level).argmax(axis=1)]
+    return scale.reordered(np.argsort(-peaks, kind="stable"), "peak")
+
+
+def _without_alphabet(findings: LocalFindings, facets: Facets) -> Facets:
+    """The alphabet would scatter a region of channels over the map."""
+    down, across = facets.drawn_scales
+    if down.levels.equals(across.levels):
+        # A map of pairs, such as seeds by targets, must keep its diagonal.
+        return facets
+    scales = [
+        _arranged(findings, scale, axis) if scale.is_arbitrary and axis in facets.drawn else scale
+        for axis, scale in enumerate(facets.scales)
+    ]
+    return replace(facets, scales=scales)
+
+
 def plot_maps(findings: LocalFindings, facets: Facets, ax: Any) -> Figure:
     """A map for each panel, with the first of the drawn factors down it and the second across."""
     from matplotlib.collections import LineCollection
 
+    facets = _without_alphabet(findings, facets)
     y_scale, x_scale = (scale.for_cells(_MOST_EQUAL_CELLS) for scale in facets.drawn_scales)
 
     def with_cuts(flat: Any, fill: float) -> Any:

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdrm._ground.options import Floats, Ints
-from hdrm._labels.factors import Factor
+from hdrm._labels.factors import Factor, is_alphabetical
 from hdrm._labels.neighbours import Arrangement, Neighbours
-from hdrm._labels.order import Order, order_of
+from hdrm._labels.order import Order, came_unordered, order_of
 from hdrm._labels.texts import LevelWriter
 from hdrm._results.views.canvas import LABELS_ALONG_Y, label_ticks, plain_text, set_ticks
 from hdrm._results.views.ticks import (
@@ -81,6 +81,8 @@ class Scale:
         The labels and their coordinates, in the order of the axis.
     doubt
         A warning, if that order is a guess.
+    is_arbitrary
+        The levels are names that only the alphabet has put in their order.
     """
 
     def __init__(
@@ -98,6 +100,9 @@ class Scale:
         self.unit = unit
         self.is_ordered = _is_ordered(order, neighbours)
         self.doubt = order.doubt if self.is_ordered else None
+        is_sorted = not self.is_ordered and order.reading is None and came_unordered(factor)
+        self.is_arbitrary = is_sorted and is_alphabetical(factor.levels)
+        self._ordered_by = ""
         self.sequence = np.argsort(order.ranks[at])
         self.levels = factor.levels[at[self.sequence]]
         self._write = LevelWriter(factor.levels)
@@ -162,6 +167,14 @@ class Scale:
             even.positions = np.arange(len(self), dtype=np.float64)
             even._ticks = _Ticks.LABELS
         return even
+
+    def reordered(self, sequence: Ints, criterion: str) -> Scale:
+        """Unordered levels in another `sequence`, whose `criterion` the title names."""
+        other = copy.copy(self)
+        other.levels = self.levels[np.argsort(self.sequence)[sequence]]
+        other.sequence = sequence
+        other._ordered_by = criterion
+        return other
 
     def with_cuts(self, values: Any, fill: float, axis: int = -1) -> Any:
         """Values in the order of `sequence`, with `fill` inserted wherever the line is cut."""
@@ -241,4 +254,5 @@ class Scale:
     def title(self) -> str:
         """The label of the axis, such as "time (s)"."""
         name = plain_text(self.name, None)
-        return f"{name} ({self.unit})" if self.unit else name
+        title = f"{name} ({self.unit})" if self.unit else name
+        return f"{title}, ordered by {self._ordered_by}" if self._ordered_by else title

@@ -300,3 +300,41 @@ def test_a_volcano_tells_its_sides_apart_in_a_style_with_three_colours():
     with plt.style.context({"axes.prop_cycle": plt.cycler(color=list("rgb"))}):
         dots = locate(values, {"gene": WORDS[:60]}).plot().axes[0].collections
     assert len({tuple(each.get_facecolor()[0]) for each in dots}) == 3
+
+
+MIDLINE = ["Fpz", "AFz", "Fz", "FCz", "Cz", "CPz", "Pz", "POz", "Oz"]
+
+
+def midline_map(channels, **options):
+    """The map's Axes and rows. The effect rises along `MIDLINE`, in a long table."""
+    values = noise(9, 20) / 10
+    values[:12, :, 5:10] += np.arange(1, 10)[:, None]
+    index = pd.MultiIndex.from_product([range(24), MIDLINE, range(20)], names=["id", "ch", "t"])
+    data = pd.DataFrame({"y": values.ravel()}, index).reset_index()
+    data = data.assign(group=GROUPS[data["id"]], ch=channels(data["ch"]))
+    design = RepeatedMeasuresDesign.from_formula("y ~ group * ch * t | id", data)
+    ax = design.locate("group", n_resamples=99, rng=1, **options).plot(kind="map").axes[0]
+    rows = list(ticks_of(ax.yaxis))
+    drawn = ax.collections[0].get_array().reshape(9, 20)[:, 7]
+    np.testing.assert_allclose(drawn, [1 + MIDLINE.index(row) for row in rows], atol=0.2)
+    return ax, rows
+
+
+def test_a_map_puts_neighbouring_channels_side_by_side():
+    chain = pd.DataFrame(np.eye(9, k=1) + np.eye(9, k=-1), MIDLINE, MIDLINE)
+    ax, rows = midline_map(pd.Series, adjacency={"ch": chain})
+    assert rows in (MIDLINE, MIDLINE[::-1])
+    assert ax.get_ylabel() == "ch, ordered by adjacency"
+
+
+def test_a_map_orders_channels_without_neighbours_by_their_peaks():
+    ax, rows = midline_map(pd.Series)
+    assert rows == MIDLINE[::-1]
+    assert ax.get_ylabel() == "ch, ordered by peak"
+
+
+def test_a_map_keeps_an_order_that_the_user_gave():
+    ax = locate(bump(9, 20), {"ch": MIDLINE, "t": None}).plot(kind="map").axes[0]
+    assert (list(ticks_of(ax.yaxis)), ax.get_ylabel()) == (MIDLINE, "ch")
+    _, rows = midline_map(lambda labels: pd.Categorical(labels, MIDLINE), adjacency={"ch": None})
+    assert rows == MIDLINE
