@@ -109,14 +109,17 @@ def _latex_character(character: str) -> str:
         if _GREEK.fullmatch(letter):
             return rf"\ensuremath{{\{letter}}}"
     # Unicode may spell it with simpler characters, as it does "₂", "½", "ė" and the narrow spaces.
-    plain = unicodedata.normalize("NFKD", character)
+    plain = unicodedata.normalize("NFKC", character)
     if script := _SCRIPTS.get(unicodedata.decomposition(character).partition(" ")[0]):
         return rf"\{script}{{{for_latex(plain)}}}"
-    if plain[0] in string.ascii_letters and plain[1:] in _ACCENTS:
-        return rf"\{_ACCENTS[plain[1:]]}{{{plain[0]}}}"
     if plain != character and not any(map(unicodedata.combining, plain)):
         # The thin space keeps "1½" from becoming "11/2".
         return (r"\," if "⁄" in plain else "") + for_latex(plain)
+    letter, *marks = unicodedata.normalize("NFD", character)
+    if letter in string.ascii_letters and (accent := _ACCENTS.get("".join(marks))):
+        # An accent above an i replaces its dot.
+        letter = r"\i" if letter == "i" and accent != "d" else letter
+        return rf"\{accent}{{{letter}}}"
     # XeTeX and LuaTeX take the character; pdfTeX would stop at it, and shows its code point.
     return rf"\ifdefined\Umathcode{{}}{character}\else(U+{ord(character):04X})\fi{{}}"
 

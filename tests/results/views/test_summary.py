@@ -123,6 +123,8 @@ def test_latex_escapes_every_special_character(hostile):
         ("≥\u202f65", r"$\geq$ 65"),
         ("CO₂ m⁻¹", r"CO\textsubscript{2} m\textsuperscript{$-$}\textsuperscript{1}"),
         ("Plzeň, Brașov", r"Plze\v{n}, Bra\textcommabelow{s}ov"),
+        ("Rīga", r"R\={\i}ga"),
+        ("한", r"\ifdefined\Umathcode{}한\else(U+D55C)\fi{}"),
         ("1½…", r"1\,1/2..."),
     ],
 )
