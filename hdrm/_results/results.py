@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from hdrm._ground.options import probability
+from hdrm._ground.significance import significance_level
 from hdrm._methods.f_distribution import FCurve
 from hdrm._results.captions import captioned, method_note
 from hdrm._results.columns import f_columns, main_columns
@@ -171,7 +172,7 @@ class HDRMResults:
         >>> bool(res.conf_int().loc["linear", "upper"] < 0)
         True
         """
-        alpha = probability("alpha", alpha)
+        alpha = significance_level(alpha)
         table = self._findings.estimates.table(alpha)
         # With this known too, the result lets go of the data.
         self._findings.welch_pvalue()
@@ -235,7 +236,7 @@ class HDRMResults:
         -------
         ConfidenceRegion
         """
-        return region_of(self._findings, probability("alpha", alpha))
+        return region_of(self._findings, significance_level(alpha))
 
     def summary_frame(self) -> pd.DataFrame:
         """The main figures as one row, indexed by the hypothesis.
@@ -287,7 +288,7 @@ class HDRMResults:
         """
         from hdrm._results.views.distribution import plot_distribution
 
-        return plot_distribution(self._findings, probability("alpha", alpha), ax)
+        return plot_distribution(self._findings, significance_level(alpha), ax)
 
 
 HDRMResults.diagnostics = DeferredField("diagnostics")  # type: ignore[assignment]
