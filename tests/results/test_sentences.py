@@ -163,4 +163,6 @@ def test_too_few_resamples_give_no_infinite_interval(correction, alternative):
     for text in (loc.sentence(), loc.summary(), summarize(loc.table)):
         assert not re.search(r"\binf\b|CI", str(text))
     assert "none could be found with so few" in loc.sentence()
-    assert "no finite interval" in summarize(loc.table).extra_txt
+    assert "nor can an interval be given" in loc.sentence()
+    for report in (loc.summary(), summarize(loc.table)):
+        assert "No interval can be given" in report.extra_txt

@@ -10,7 +10,7 @@ from hdrm._results.notes import SQUARE_OF_T
 from hdrm._results.numerals import format_pvalue, rounded
 from hdrm._results.views.group_tables import gap_table
 from hdrm._results.views.report import Report, Table, make_report
-from hdrm._results.wording.of_locations import null_hypothesis
+from hdrm._results.wording.of_locations import band_notes, null_hypothesis
 
 _MOST_REGIONS = 20
 # Of an unordered factor, in one region's row.
@@ -86,7 +86,7 @@ def _notes(findings: LocalFindings) -> list[str]:
         notes.append(f"A cluster's mass is {findings.mass_words}.")
     if has_regions and findings.located.label:
         notes.append(f"The estimate, at the peak, is: {findings.located.label}. {SQUARE_OF_T}")
-    notes += findings.notes
+    notes += [*findings.notes, *band_notes(findings)]
     covariates = [covariate.factor.name for covariate in findings.layout.covariates]
     if covariates:
         notes.append(f"Adjusted for {in_words(covariates)}.")

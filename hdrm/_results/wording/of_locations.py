@@ -32,6 +32,17 @@ def has_band(findings: LocalFindings) -> bool:
     return findings.band is not None and math.isfinite(findings.critical_value)
 
 
+def lacks_band(findings: LocalFindings) -> bool:
+    """Whether there would be a band, if the resamples could reach alpha."""
+    return findings.band is not None and not has_band(findings)
+
+
+def band_notes(findings: LocalFindings) -> list[str]:
+    if not lacks_band(findings):
+        return []
+    return [f"No interval can be given at this level with so few {findings.resampling_words}."]
+
+
 def _within_windows(findings: LocalFindings) -> str:
     """Such as " within week 2 to 8"; empty where only the origin of a change is left out."""
     windows = [
@@ -225,6 +236,7 @@ class _Sentence:
         words = f"there was no clear evidence that {effect} {where} ({figures})"
         if not findings.can_be_significant:
             words += f", and none could be found with so few {findings.resampling_words}"
+            words += ", nor can an interval be given" if lacks_band(findings) else ""
         return words
 
     @property
@@ -302,9 +314,8 @@ def table_notes(findings: LocalFindings, of_regions: bool) -> list[str]:
         notes.append(f"The estimate is the {name}{where}.")
     method = f"Tested by {sentence.tests()}, with {sentence.correction()}."
     notes += [method, findings.correction.claim]
-    if not of_regions and findings.band is not None:
-        if not has_band(findings):
-            notes.append(f"The {findings.resampling_words} give no finite interval at this level.")
-        elif findings.correction.needs_maps:
-            notes.append(f"The intervals come from {BAND_IS_APART}.")
-    return notes
+    if of_regions:
+        return notes
+    if has_band(findings) and findings.correction.needs_maps:
+        notes.append(f"The intervals come from {BAND_IS_APART}.")
+    return notes + band_notes(findings)
