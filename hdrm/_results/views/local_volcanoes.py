@@ -13,7 +13,7 @@ import numpy as np
 from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._results.local_findings import LocalFindings
 from hdrm._results.views import local_captions as captions
-from hdrm._results.views.canvas import POINTS_PER_INCH, colours, plain_text, size_of, text_width
+from hdrm._results.views.canvas import POINTS_PER_INCH, plain_text, size_of, text_width
 from hdrm._results.views.local_panels import NO_REGION, Facets, Sheet, draw_threshold, note
 from hdrm._results.views.ticks import set_logarithmic_ticks
 
@@ -31,21 +31,16 @@ _MOST_LARGE_DOTS = 1000
 # Shares of a panel's width: from the outermost dot to the names, and the most that names may take.
 _NAME_GAP, _WIDEST_NAMES = 0.04, 0.3
 _HEADROOM = 1.05
-_NOT_SIGNIFICANT = "0.72"
+# A style's colours could repeat, or be the grey of the dots that are not significant.
+_ABOVE, _BELOW, _NOT_SIGNIFICANT = "tab:red", "tab:blue", "0.72"
 
 
-def _sign_colours() -> tuple[Any, Any]:
-    """Those for above and below zero, which are red and blue in the default style."""
-    below, _, _, above = colours(4)
-    return above, below
-
-
-def _draw_dots(ax: Axes, x: Floats, y: Floats, masks: dict[Any, Mask]) -> None:
+def _draw_dots(ax: Axes, x: Floats, y: Floats, colours: dict[str, Mask]) -> None:
     """The dots of each colour's mask, the later colours on top."""
     are_many = len(x) > _MOST_LARGE_DOTS
     size = 5 if are_many else 18
-    for colour, is_shown in masks.items():
-        ax.scatter(x[is_shown], y[is_shown], size, color=colour, linewidths=0, rasterized=are_many)
+    for colour, is_shown in colours.items():
+        ax.scatter(x[is_shown], y[is_shown], size, colour, linewidths=0, rasterized=are_many)
 
 
 def _strongest(ax: Axes, findings: LocalFindings, heights: Floats, is_significant: Mask) -> Ints:
@@ -119,13 +114,12 @@ def _draw_volcano(
 ) -> None:
     """The height is |t|, by which the correction judges, and not a p-value from its far tail."""
     heights = np.sqrt(statistics)
-    above, below = _sign_colours()
-    masks = {
+    colours = {
         _NOT_SIGNIFICANT: ~is_significant,
-        below: is_significant & (estimates < 0),
-        above: is_significant & (estimates > 0),
+        _BELOW: is_significant & (estimates < 0),
+        _ABOVE: is_significant & (estimates > 0),
     }
-    _draw_dots(ax, estimates, heights, masks)
+    _draw_dots(ax, estimates, heights, colours)
     ax.axvline(0, color="black", linewidth=0.7)
     if threshold := captions.threshold(findings):
         height = math.sqrt(threshold[0])
@@ -155,8 +149,7 @@ def _draw_ranking(
     """The ranks lie on a logarithmic axis, which parts the first few."""
     n_levels = len(statistics)
     ranks = 1.0 + np.argsort(np.argsort(-statistics, kind="stable"))
-    above, _ = _sign_colours()
-    _draw_dots(ax, ranks, statistics, {_NOT_SIGNIFICANT: ~is_significant, above: is_significant})
+    _draw_dots(ax, ranks, statistics, {_NOT_SIGNIFICANT: ~is_significant, _ABOVE: is_significant})
     draw_threshold(ax, findings, "y")
     ax.set_xscale("log")
     set_logarithmic_ticks(ax.xaxis, n_levels)
@@ -179,12 +172,11 @@ def _key_entries(findings: LocalFindings) -> list[Artist]:
 
     if not findings.n_significant:
         return []
-    above, below = _sign_colours()
-    counts = [(above, findings.n_significant, "")]
+    counts = [(_ABOVE, findings.n_significant, "")]
     if findings.correction.signed:
         n_above = int(np.count_nonzero(findings.values[findings.region_labels != NO_REGION] > 0))
         n_below = findings.n_significant - n_above
-        counts = [(above, n_above, " above zero"), (below, n_below, " below zero")]
+        counts = [(_ABOVE, n_above, " above zero"), (_BELOW, n_below, " below zero")]
     verdict = "significant" if captions.tests_each_location(findings) else "in significant regions"
     labels = {colour: f"{n:,} {verdict}{where}" for colour, n, where in counts if n}
     if n_others := findings.n_tested - findings.n_significant:

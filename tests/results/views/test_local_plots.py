@@ -294,12 +294,15 @@ def test_a_kind_that_cannot_be_drawn_is_refused():
         loc.plot(kind="map")
 
 
-def test_a_volcano_tells_its_sides_apart_in_a_style_with_three_colours():
+@pytest.mark.parametrize("style", ["grayscale", {"axes.prop_cycle": plt.cycler(color=list("rgb"))}])
+def test_a_volcano_tells_its_dots_apart_in_any_style(style):
     values = bump(60)
     values[:12, 20:25] -= 4
-    with plt.style.context({"axes.prop_cycle": plt.cycler(color=list("rgb"))}):
+    with plt.style.context(style):
         dots = locate(values, {"gene": WORDS[:60]}).plot().axes[0].collections
-    assert len({tuple(each.get_facecolor()[0]) for each in dots}) == 3
+    grey, below, above = (each.get_facecolor()[0] for each in dots)
+    for first, second in ((grey, below), (grey, above), (below, above)):
+        assert np.abs(first - second).max() > 0.3
 
 
 MIDLINE = ["Fpz", "AFz", "Fz", "FCz", "Cz", "CPz", "Pz", "POz", "Oz"]
