@@ -472,6 +472,12 @@ def test_a_covariate_is_not_said_to_be_against_a_level_that_it_is_not(coding):
     assert ("against" in sentence) == (coding != "Sum")
 
 
+def test_an_interaction_of_categorical_covariates_has_no_reference_level():
+    data = long([1, 2]).assign(sex=lambda rows: rows["id"] % 2 > 0, old=lambda r: r["id"] % 3 > 0)
+    design = Design.from_formula("y ~ g * t | id", data, covariates="sex * old")
+    assert "the effect of sex:old on y" in design.test("sex:old").sentence()
+
+
 @pytest.mark.parametrize(
     ("expression", "name", "shown"),
     [

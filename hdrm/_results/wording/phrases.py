@@ -170,9 +170,10 @@ class CovariateWords:
         factor = self.covariate.factor
         if self._level is None:
             return f"the slope of {response} on {factor.name}"
-        if len(factor) > 1:
-            return f"the effect of {factor.name} on {response}"
         is_difference, which = self._level.groups()
+        # The slope of an interaction, such as "sex[T.m]:smoker[T.yes]", has no one level.
+        if len(factor) > 1 or "]:" in which:
+            return f"the effect of {factor.name} on {response}"
         if is_difference:
             reference = "the reference level" if factor.reference is None else factor.reference
             which += f" against {reference}"
