@@ -115,8 +115,9 @@ def _latex_character(character: str) -> str:
     if plain != character and not any(map(unicodedata.combining, plain)):
         # The thin space keeps "1½" from becoming "11/2".
         return (r"\," if "⁄" in plain else "") + for_latex(plain)
-    letter, *marks = unicodedata.normalize("NFD", character)
-    if letter in string.ascii_letters and (accent := _ACCENTS.get("".join(marks))):
+    decomposed = unicodedata.normalize("NFD", character)
+    letter, marks = decomposed[0], decomposed[1:]
+    if letter in string.ascii_letters and (accent := _ACCENTS.get(marks)):
         # An accent above an i replaces its dot.
         letter = r"\i" if letter == "i" and accent != "d" else letter
         return rf"\{accent}{{{letter}}}"

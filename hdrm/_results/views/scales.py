@@ -103,7 +103,7 @@ class Scale:
         is_sorted = not self.is_ordered and order.reading is None and came_unordered(factor)
         self.is_arbitrary = is_sorted and is_alphabetical(factor.levels)
         self._ordered_by = ""
-        self.sequence = np.argsort(order.ranks[at])
+        self.sequence: Ints = np.argsort(order.ranks[at])
         self.levels = factor.levels[at[self.sequence]]
         self._write = LevelWriter(factor.levels)
         self._cuts = _cuts(self.sequence, neighbours)
