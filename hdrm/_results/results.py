@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from hdrm._ground.options import probability
+from hdrm._ground.significance import significance_level
 from hdrm._methods.f_distribution import FCurve
 from hdrm._results.captions import captioned, method_note
 from hdrm._results.columns import f_columns, main_columns
@@ -105,7 +106,8 @@ class HDRMResults:
         """The estimate of a single contrast, with its sign, over the subjects' SD; else NaN.
 
         That SD is the root of the groups' mean variance, or of the pooled one with `cov_equal`,
-        and lacks what any covariates explain. Slopes and ranks have no d.
+        and lacks what any covariates explain. Slopes and ranks have no d. A null ``value`` is
+        subtracted from the estimate first.
         """
         return self._findings.cohens_d
 
@@ -170,7 +172,7 @@ class HDRMResults:
         >>> bool(res.conf_int().loc["linear", "upper"] < 0)
         True
         """
-        alpha = probability("alpha", alpha)
+        alpha = significance_level(alpha)
         table = self._findings.estimates.table(alpha)
         # With this known too, the result lets go of the data.
         self._findings.welch_pvalue()
@@ -234,7 +236,7 @@ class HDRMResults:
         -------
         ConfidenceRegion
         """
-        return region_of(self._findings, probability("alpha", alpha))
+        return region_of(self._findings, significance_level(alpha))
 
     def summary_frame(self) -> pd.DataFrame:
         """The main figures as one row, indexed by the hypothesis.
@@ -257,7 +259,7 @@ class HDRMResults:
         row |= self._findings.anova_type_column
         table = pd.DataFrame([row], index=pd.Index([self.hypothesis], name="hypothesis"))
         note = method_note(self.method, self.cov_equal, self.weights, self.standardize)
-        return self._captioned(table, "test", [note])
+        return self._captioned(table, "test", [note, *self._findings.effect_notes])
 
     def summary(self) -> Summary:
         """A report with the design, the hypothesis in words, the result and how far to trust it.
@@ -286,7 +288,7 @@ class HDRMResults:
         """
         from hdrm._results.views.distribution import plot_distribution
 
-        return plot_distribution(self._findings, probability("alpha", alpha), ax)
+        return plot_distribution(self._findings, significance_level(alpha), ax)
 
 
 HDRMResults.diagnostics = DeferredField("diagnostics")  # type: ignore[assignment]

@@ -14,8 +14,9 @@ from scipy import stats
 
 from hdrm import HDRMError, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
+from hdrm._labels.units import name_of_response
 from hdrm._results.numerals import rounded_together
-from tests.support import quiet, read
+from tests.support import long, quiet, read
 
 pytestmark = quiet
 WEEKS = [0, 2, 4, 8]
@@ -47,7 +48,8 @@ def test_one_contrast_leads_with_its_direction_size_and_interval(whole, first, s
     d = difference / np.sqrt((scores[12:].var(ddof=1) + scores[:12].var(ddof=1)) / 2)
     res = design.test(Hypothesis(whole, contrasts.window(8, **WEEK)), method="welch")
     *figures, df, pvalue, n_first, n_second = read(
-        rf"^At week 8, averaged over side, mean score was # mm {way} for {first} than for {second} "
+        rf"^At week 8, averaged over side with equal weights, "
+        rf"mean score was # mm {way} for {first} than for {second} "
         r"\(95% CI # to #; Welch's t\(\S+\) = #, p = \S+; Cohen's d = #\)",
         res.sentence(),
     ) + read(r"t\(#\).*p = #;.* in # and # subjects\.$", res.sentence())
@@ -81,7 +83,7 @@ def test_a_trend_is_a_rise_or_a_fall_per_unit():
     x, design = study()
     slope = np.polyfit(WEEKS, x[:12].mean(axis=(0, 1)), 1)[0]
     sentence = design.test(Hypothesis([1, 0], contrasts.polynomial(1, **WEEK))).sentence()
-    pattern = r"^For drug, averaged over side, mean score fell by # mm per week.* in 12 subjects\."
+    pattern = r"^For drug, averaged over side .*, mean score fell by # mm per week.* 12 subjects\."
     assert read(pattern, sentence) == [pytest.approx(-slope, abs=0.00051)]
 
 
@@ -114,7 +116,8 @@ def test_a_trend_is_a_rise_or_a_fall_per_unit():
         (
             Hypothesis([0, 1], contrasts.successive(**WEEK)),
             None,
-            "mean score does not change from the previous week, for placebo, averaged over side",
+            "mean score does not change from the previous time point, for placebo, averaged over"
+            " side",
         ),
         (
             Hypothesis("arm", contrasts.window(1, 5, compare="level", **WEEK)),
@@ -131,7 +134,8 @@ def test_a_trend_is_a_rise_or_a_fall_per_unit():
 )
 def test_the_null_hypothesis_in_words(hypothesis, by, words):
     summary = study()[1].test(hypothesis, by=by).summary()
-    assert summary.extra_txt.splitlines()[0] == f"Null hypothesis: {words}."
+    weights = " with equal weights" if "averaged" in words else ""
+    assert summary.extra_txt.splitlines()[0] == f"Null hypothesis: {words}{weights}."
 
 
 WHOLES = [None, "arm", contrasts.average(), contrasts.baseline(), [1, 0], [2, -1]]
@@ -236,6 +240,10 @@ def test_the_sample_comes_last_with_those_left_out_and_the_assumption():
         ("glucose [mg/dL]", r"mean glucose was [\d.]+ mg/dL lower"),
         ("pain (0-10)", r"mean pain \(0-10\) was [\d.]+ lower"),
         ("pH", r"mean pH was [\d.]+ lower"),
+        ("log CRP (mg/L)", r"mean log CRP was [\d.]+ lower"),
+        ("lnRMSSD (ms)", r"mean lnRMSSD was [\d.]+ lower"),
+        ("log power (dB)", r"mean log power was [\d.]+ dB lower"),
+        ("login time (s)", r"mean login time was [\d.]+ s lower"),
     ],
 )
 def test_the_responses_name_and_unit(name, words):
@@ -316,6 +324,10 @@ def test_rounding_keeps_the_width_and_the_signs(estimate, half_width, exponent):
         ("time (min)", ["0 h", "4 h", "8 h"], "h"),
         ("time (min)", [0, 4, 8], "min"),
         ("dose", [0, 4, 8], "unit of dose"),
+        ("bin", pd.interval_range(-2, 10, 3), "unit of the bins' midpoints"),
+        ("bin (ms)", pd.interval_range(-2, 10, 3), "ms"),
+        ("bin", [0, 4, 8], "unit in the bin labels"),
+        ("visit", [0, 4, 8], "unit in the visit labels"),
     ],
 )
 def test_a_slope_is_per_the_unit_of_its_labels(factor, labels, step):
@@ -383,3 +395,114 @@ def test_the_antidepressant_trial_reads_as_its_paper_would(antidepressant):
         "Welch's t(117.3) = 2.55, p = 0.012;"
     )
     assert "adjusted for BASVAL, in 84 and 88 subjects" in sentence
+
+
+def test_an_effect_size_against_a_margin_names_the_margin():
+    x = np.random.default_rng(0).normal(0, 2, (25, 2)) + np.array([0, 2])
+    gain = x[:, 1] - x[:, 0]
+    res = Design(x).test(Hypothesis.from_matrix([-1, 1], value=5), method="welch")
+    (d,) = read(r"Cohen's d = # for the difference from 5\)", res.sentence())
+    assert d == round((gain.mean() - 5) / gain.std(ddof=1), 2)
+    for report in (res.summary(), summarize(res.summary_frame())):
+        assert "effect sizes are measured from 5," in report.extra_txt
+    several = Design(x).test(Hypothesis.from_matrix(np.eye(2), value=[1, 5]))
+    assert "measured from the stated values" in several.summary().extra_txt
+    plain = Design(x).test(Hypothesis.from_matrix([-1, 1], value=0))
+    assert not re.search("difference from|measured from", plain.sentence() + str(plain.summary()))
+
+
+@pytest.mark.parametrize(
+    ("name", "labels", "step"),
+    [
+        ("day", [0, 14, 28, 42], "from day 14 to day 28"),
+        ("study_days", [42, 14, 28, 0], "from study_days 14 to study_days 28"),
+        ("month", ["1 year", "6 weeks", "3 months", "Baseline"], "from 6 weeks to 3 months"),
+    ],
+)
+def test_a_successive_difference_names_both_of_its_visits(name, labels, step):
+    x = np.random.default_rng(0).normal(size=(24, 4))
+    x[:12, [2, 3 if labels[0] == 0 else 0]] += 6
+    design = Design(x, np.arange(24) // 12, within={name: labels})
+    change = Hypothesis("group", contrasts.successive())
+    for correction in ("max", "fdr"):
+        loc = design.locate(change, correction=correction, n_resamples=199, rng=0)
+        assert read(f"# higher {step}", loc.sentence()) == [pytest.approx(6, abs=1)]
+    axis = loc.plot().axes[0].get_ylabel()
+    for text in (loc.sentence(), design.test(change).sentence(), axis):
+        assert "from the previous time point" in text
+    joint = design.locate(Hypothesis(sub=contrasts.successive()), n_resamples=199, rng=0)
+    assert re.search(rf"F = [\d.]+ {step}", joint.sentence())
+
+
+def test_the_share_of_missing_values_is_that_of_the_subjects_who_were_analysed():
+    x = study()[0][:, 0].copy()
+    x[:9, -1] = x[9:12, 1] = np.nan
+    design = Design(x, [None] * 3 + ["a"] * 27, missing="mar")
+    for text in (design.test().sentence(), summarize(design.mean_table()).extra_txt):
+        share = read("leaving out 3 .*; #% of the analysed subjects' values were missing", text)
+        assert share == [round(100 * np.isnan(x[3:]).mean(), 1)]
+        assert "skipped visits were assumed to fall by chance" in text
+
+
+def test_an_average_over_uneven_visits_says_that_they_count_equally():
+    x, design = study()
+    sentence = design.test(Hypothesis([1, 0], contrasts.average())).sentence()
+    mean = read("averaged over side and week with equal weights, mean score was #", sentence)
+    assert mean == [pytest.approx(x[:12].mean(), abs=0.0051)]
+    loc = design.locate("arm", "side", n_resamples=99, rng=0)
+    key = " ".join(text.get_text() for text in loc.plot().axes[0].get_legend().get_texts())
+    note = design.plot_profiles(x="side", by=[]).texts[-1].get_text()
+    for text in (loc.sentence(), loc.summary().extra_txt, key, note):
+        assert "veraged over week with equal weights" in " ".join(text.split())
+
+
+@pytest.mark.parametrize("factor", ["bin", "visit"])
+def test_a_slope_over_counted_levels_is_per_level(factor):
+    x = np.random.default_rng(0).normal(0, 0.01, (12, 3)) + np.array([0, 4, 8])
+    res = Design(x, within={factor: [1, 2, 3]}).test(Hypothesis(sub=contrasts.polynomial()))
+    assert read(rf"rose by # per {factor} \(", res.sentence()) == [pytest.approx(4, abs=0.01)]
+
+
+@pytest.mark.parametrize("coding", ["Treatment('yes')", "Sum"])
+def test_a_covariate_is_not_said_to_be_against_a_level_that_it_is_not(coding):
+    data = long([1, 2]).assign(smoker=lambda rows: np.where(rows["id"] % 3, "no", "yes"))
+    design = Design.from_formula("y ~ g * t | id", data, covariates=f"C(smoker, {coding})")
+    sentence = design.test("smoker").sentence()
+    assert "first level" not in sentence
+    assert ("against" in sentence) == (coding != "Sum")
+
+
+def test_an_interaction_of_categorical_covariates_has_no_reference_level():
+    data = long([1, 2]).assign(sex=lambda rows: rows["id"] % 2 > 0, old=lambda r: r["id"] % 3 > 0)
+    design = Design.from_formula("y ~ g * t | id", data, covariates="sex * old")
+    assert "the effect of sex:old on y" in design.test("sex:old").sentence()
+
+
+@pytest.mark.parametrize(
+    ("expression", "name", "shown"),
+    [
+        ("np.log(y)", "CRP (mg/L)", "log CRP"),
+        ("np.log10(Q('y 1') + 1)", "viral load", "log10 viral load"),
+        ("np.sqrt(y)", "area (mm²)", "square root of area"),
+        ("standardize(y)", "weight (kg)", "standardized weight"),
+        ("scale(y)", "Standardized weight (kg)", "Standardized weight"),
+        ("np.log(y) - np.log(x)", "CRP (mg/L)", "CRP [np.log(y) - np.log(x)]"),
+        ("I(1 / y)", "latency (ms)", "latency [I(1 / y)]"),
+        ("y ** 0.5", "CRP (mg/L)", "CRP [y ** 0.5]"),
+        ("np.log(y)", "ln CRP", None),
+        ("-np.log10(y)", "pH", None),
+        ("10 * np.log10(y)", "power (dB)", None),
+        ("100 * np.log(y / x)", "growth (%)", None),
+        ("np.sqrt(x ** 2 + y ** 2)", "distance (mm)", None),
+        ("y / x ** 2", "BMI (kg/m²)", None),
+        ("I(1000 * y - x)", "gain (g)", None),
+        ("log", "depth (m)", None),
+    ],
+)
+def test_a_transformed_response_loses_the_unit_of_the_raw_values(expression, name, shown):
+    assert name_of_response(name, expression) == (shown or name)
+
+
+def test_a_difference_of_logarithms_has_no_unit_on_its_axis():
+    loc = study(name="log CRP (mg/L)")[1].locate("arm", "week", n_resamples=99, rng=0)
+    assert loc.plot().axes[0].get_ylabel() == "difference in log CRP\ndrug − placebo"

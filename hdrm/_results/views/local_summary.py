@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
+
 from hdrm._ground.errors import in_words
 from hdrm._results.local_findings import LocalFindings
+from hdrm._results.notes import SQUARE_OF_T
 from hdrm._results.numerals import format_pvalue, rounded
 from hdrm._results.views.group_tables import gap_table
 from hdrm._results.views.report import Report, Table, make_report
-from hdrm._results.wording.of_locations import null_hypothesis
+from hdrm._results.wording.of_locations import band_notes, null_hypothesis
 
 _MOST_REGIONS = 20
 # Of an unordered factor, in one region's row.
@@ -38,7 +41,9 @@ def _overview(findings: LocalFindings) -> Table:
     elif not findings.correction.uses_maxima:
         rows.append(["Significant Locations:", f"{findings.n_significant:,}", "", ""])
     elif not findings.correction.needs_maps:
-        rows.append(["Critical F:", rounded(findings.critical_value), "", ""])
+        is_finite = math.isfinite(findings.critical_value)
+        critical = rounded(findings.critical_value) if is_finite else "out of reach"
+        rows.append(["Critical F:", critical, "", ""])
     return Table(rows, "lrlr", title="Where the Profiles Differ")
 
 
@@ -80,8 +85,8 @@ def _notes(findings: LocalFindings) -> list[str]:
     if has_regions and findings.mass_words:
         notes.append(f"A cluster's mass is {findings.mass_words}.")
     if has_regions and findings.located.label:
-        notes.append(f"The estimate, at the peak, is: {findings.located.label}.")
-    notes += findings.notes
+        notes.append(f"The estimate, at the peak, is: {findings.located.label}. {SQUARE_OF_T}")
+    notes += [*findings.notes, *band_notes(findings)]
     covariates = [covariate.factor.name for covariate in findings.layout.covariates]
     if covariates:
         notes.append(f"Adjusted for {in_words(covariates)}.")

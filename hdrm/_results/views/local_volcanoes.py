@@ -31,7 +31,8 @@ _MOST_LARGE_DOTS = 1000
 # Shares of a panel's width: from the outermost dot to the names, and the most that names may take.
 _NAME_GAP, _WIDEST_NAMES = 0.04, 0.3
 _HEADROOM = 1.05
-_ABOVE, _BELOW, _NOT_SIGNIFICANT = "C3", "C0", "0.72"
+# A style's colours could repeat, or be the grey of the dots that are not significant.
+_ABOVE, _BELOW, _NOT_SIGNIFICANT = "tab:red", "tab:blue", "0.72"
 
 
 def _draw_dots(ax: Axes, x: Floats, y: Floats, colours: dict[str, Mask]) -> None:

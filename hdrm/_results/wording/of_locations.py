@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from hdrm._ground.errors import count, in_words
+from hdrm._hypothesis.aspects import Kind
+from hdrm._labels.order import order_of
 from hdrm._labels.units import stored_label
 from hdrm._results.local_findings import LocalFindings
 from hdrm._results.numerals import confidence, p_equals, rounded
@@ -20,6 +23,24 @@ from hdrm._results.wording.study import Study, groups_in_order, opened
 # So many regions, and levels of an unordered factor in each, are listed one by one.
 _MOST_REGIONS = 3
 _MOST_LEVELS = 10
+# The source of the band, under a correction that judges a location with its neighbours.
+BAND_IS_APART = "the maximum statistic, a separate test that can disagree with this one"
+
+
+def has_band(findings: LocalFindings) -> bool:
+    """Where the resamples cannot reach alpha the band is infinite, and is never shown."""
+    return findings.band is not None and math.isfinite(findings.critical_value)
+
+
+def lacks_band(findings: LocalFindings) -> bool:
+    """Whether there would be a band, if the resamples could reach alpha."""
+    return findings.band is not None and not has_band(findings)
+
+
+def band_notes(findings: LocalFindings) -> list[str]:
+    if not lacks_band(findings):
+        return []
+    return [f"No interval can be given at this level with so few {findings.resampling_words}."]
 
 
 def _within_windows(findings: LocalFindings) -> str:
@@ -95,22 +116,39 @@ class _Sentence:
             return f"{region.size:,} of the {region.n_spanned:,} locations within {place}"
         return place
 
-    def _size(self, location: int, with_band: bool) -> str:
-        """The estimate at a location, such as "2.80 lower, simultaneous 95% CI 0.63 to 4.98"."""
-        findings, claim = self.findings, self._claim
+    def _steps(self, location: int) -> str:
+        """Such as " from day 14 to day 28" for a successive difference; else empty."""
+        located = self.findings.located
+        places = np.unravel_index(location, located.shape)
+        steps = []
+        for factor, span, place in zip(self._factors, located.spans, places, strict=True):
+            if span.change and span.change.kind is Kind.SUCCESSIVE:
+                order, later = order_of(span.factor), int(span.at[place])
+                earlier = int(order.sequence[order.ranks[later] - 1])
+                steps.append(f" from {factor.level(earlier)} to {factor.level(later)}")
+        return " and".join(steps)
+
+    def _size(self, location: int) -> str:
+        """The estimate at a location, such as "2.80 lower, simultaneous 95% CI 0.63 to 4.98".
+
+        The band comes from the maximum statistic, and could contradict a test of clusters.
+        """
+        findings, claim, band = self.findings, self._claim, self.findings.band
         estimate, se = findings.figures.estimate[location], findings.figures.se[location]
-        if not with_band or findings.band is None:
+        is_pointwise = not findings.correction.needs_maps
+        steps = self._steps(location) if is_pointwise else ""
+        if band is None or not (is_pointwise and has_band(findings)):
             # These ends only set the digits.
             stated = claim.stated(estimate, estimate - 2 * se, estimate + 2 * se)
-            return claim.size(stated.sign, stated.number)
-        stated = claim.stated(estimate, *(end[location] for end in findings.band))
+            return claim.size(stated.sign, stated.number) + steps
+        stated = claim.stated(estimate, *(end[location] for end in band))
         interval = f"{stated.lower} to {stated.upper}"
         if (stated.lower == "-inf") != (stated.upper == "inf"):
             interval = (
                 f"{stated.lower} or more" if stated.upper == "inf" else f"{stated.upper} or less"
             )
         size = claim.size(stated.sign, stated.number)
-        return f"{size}, simultaneous {confidence(findings.alpha)} {interval}"
+        return f"{size}{steps}, simultaneous {confidence(findings.alpha)} {interval}"
 
     def _figures(self, region: RegionWords) -> str:
         """Only a correction that tests single locations lets the peak be placed."""
@@ -118,18 +156,14 @@ class _Sentence:
         pvalue = p_equals(region.figures["pvalue"])
         is_signed = findings.correction.signed
         if findings.correction.needs_maps:
-            size = (
-                [f"{self._size(region.peak, with_band=False)} at its largest |t|"]
-                if is_signed
-                else []
-            )
+            size = [f"{self._size(region.peak)} at its largest |t|"] if is_signed else []
             if "mass" in region.figures:
                 return "; ".join([*size, f"mass {rounded(region.figures['mass'])}, {pvalue}"])
             return "; ".join([*size, f"smallest adjusted {pvalue}"])
-        size = [self._size(region.peak, with_band=True)] if is_signed else []
+        size = [self._size(region.peak)] if is_signed else []
         where = f"most clearly {self._level(region.peak, region)}: " if region.size > 1 else ""
         if not is_signed:
-            size = [f"F = {rounded(region.figures['peak'])}"]
+            size = [f"F = {rounded(region.figures['peak'])}{self._steps(region.peak)}"]
         pvalue = p_equals(float(findings.pvalue_adj[region.peak]))
         return f"{where}{'; '.join([*size, f'adjusted {pvalue}'])}"
 
@@ -193,11 +227,16 @@ class _Sentence:
             estimates = findings.figures.estimate / findings.figures.se
             scores = estimates * findings.side if findings.side else np.abs(estimates)
             peak = int(np.nanargmax(np.where(np.isnan(findings.pvalue_adj), np.nan, scores)))
-            figures += f"; closest {self._level(peak)}: {self._size(peak, with_band=True)}"
+            if findings.correction.needs_maps:
+                extreme = {0: "largest |t|", 1: "largest t", -1: "smallest t"}[findings.side]
+                figures += f"; {self._size(peak)} at the {extreme}"
+            else:
+                figures += f"; closest {self._level(peak)}: {self._size(peak)}"
         where = f"{self._preposition} any of {self._locations}"
         words = f"there was no clear evidence that {effect} {where} ({figures})"
         if not findings.can_be_significant:
             words += f", and none could be found with so few {findings.resampling_words}"
+            words += ", nor can an interval be given" if lacks_band(findings) else ""
         return words
 
     @property
@@ -271,7 +310,12 @@ def table_notes(findings: LocalFindings, of_regions: bool) -> list[str]:
                 Claim(findings.located.aspects, findings.layout), stored_label(findings.layout)
             )
         )
-        where = ", at the largest F of each row" if of_regions else ""
-        notes.append(f"The estimate is the {name}{where}. F is the square of t.")
+        where = ", at the largest F of each row. F is the square of t" if of_regions else ""
+        notes.append(f"The estimate is the {name}{where}.")
     method = f"Tested by {sentence.tests()}, with {sentence.correction()}."
-    return [*notes, method, findings.correction.claim]
+    notes += [method, findings.correction.claim]
+    if of_regions:
+        return notes
+    if has_band(findings) and findings.correction.needs_maps:
+        notes.append(f"The intervals come from {BAND_IS_APART}.")
+    return notes + band_notes(findings)

@@ -55,6 +55,8 @@ def _test(findings: Findings, sign: float | None = None) -> str:
     words = [_statistic(findings, sign), p_equals(findings.outcome.pvalue)]
     if (welch_pvalue := findings.welch_pvalue()) is not None:
         words.append(f"small-sample Welch-type {p_equals(welch_pvalue)}")
+    if findings.looks_like_one_contrast and not findings.outcome.reference.n_resamples:
+        words.append("estimated degrees of freedom")
     if findings.outcome.weighted:
         words.append(f"groups weighted by their {'sizes' if findings.cov_equal else 'precision'}")
     if findings.cov_equal and findings.layout.n_groups > 1:
@@ -107,10 +109,11 @@ def _of_one_contrast(findings: Findings, claim: Claim | None) -> str:
         if (further[0] <= CONVENTIONAL_LEVEL) != (findings.outcome.pvalue <= CONVENTIONAL_LEVEL):
             figures[0] += f", a t interval, for which {p_equals(further[0])}"
     figures.append(_test(findings, sign * (row["estimate"] - null_value)))
+    null = findings.estimates.null_words() or "zero"
     if not math.isnan(findings.cohens_d):
-        figures.append(f"Cohen's d = {sign * findings.cohens_d:.2f}")
+        origin = f" for the difference from {null}" if null_value else ""
+        figures.append(f"Cohen's d = {sign * findings.cohens_d:.2f}{origin}")
 
-    null = rounded(null_value, 6) if null_value else "zero"
     if _verdicts(findings, *further) != {False}:
         opening += f", tested against {null}" if null_value else ""
     elif claim and claim.has_direction:
@@ -160,7 +163,12 @@ def _clearest_row(findings: Findings, claim: Claim) -> str:
     stated = _stated(there, table.iloc[row])
     subject = "it" if there.has_direction else there.subject
     clause = f"{subject} {there.predicate(stated.sign, stated.number)}"
-    return f"{there.setting}, where {clause} (Bonferroni 95% CI {stated.lower} to {stated.upper})"
+    words = f"{there.setting}, where {clause}"
+    excludes_zero = table["lower"].iloc[row] > 0 or table["upper"].iloc[row] < 0
+    if excludes_zero and True not in _verdicts(findings):
+        # That interval would be a second test, which overrules the one that is reported.
+        return words
+    return f"{words} (Bonferroni 95% CI {stated.lower} to {stated.upper})"
 
 
 def _of_several_contrasts(findings: Findings, claim: Claim | None) -> str:

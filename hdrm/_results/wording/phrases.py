@@ -5,30 +5,24 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
+import numpy as np
+import pandas as pd
+
 from hdrm._ground.errors import in_words
-from hdrm._hypothesis.aspects import Aspect, Kind
+from hdrm._hypothesis.aspects import Aspect, Kind, previous_level
 from hdrm._labels.layout import Covariate
+from hdrm._labels.order import order_of
 from hdrm._results.wording.levels import FactorWords
 
 # Up to so many levels that are compared are named.
 MOST_NAMED = 4
-# A factor of such a name is its own unit.
-_OWN_UNITS = {
-    "second",
-    "minute",
-    "hour",
-    "day",
-    "week",
-    "month",
-    "year",
-    "visit",
-    "session",
-    "trial",
-    "measurement",
-}
+# A factor of such a name is its own unit; one that counts, only if its labels are those counts.
+_TIME_UNITS = {"second", "minute", "hour", "day", "week", "month", "year"}
+_COUNTED = {"visit", "session", "trial", "measurement", "bin"}
 _POWERS = {"linear": "", "quadratic": "²", "cubic": "³"}
-# How a categorical covariate's slope is labelled, as in "smoker[T.yes]".
-_LEVEL_OF_SLOPE = re.compile(r"\[(?:T\.)?(.*)\]$")
+# How a categorical covariate's slope is labelled. In "smoker[T.yes]" the T marks a difference from
+# a reference level, which the slopes of other codings are not.
+_LEVEL_OF_SLOPE = re.compile(r"\[(T\.)?(.*)\]$")
 
 
 @dataclass(frozen=True)
@@ -65,7 +59,7 @@ class AspectWords:
     def origin(self) -> str:
         if self.aspect.kind is Kind.BASELINE:
             return self.levels[0]
-        return f"the previous {self.factor.singular}"
+        return previous_level(self.factor.singular)
 
     @property
     def _trend(self) -> str:
@@ -76,11 +70,23 @@ class AspectWords:
         return self.aspect.degrees == ("linear",)
 
     @property
+    def _unit_of_labels(self) -> str:
+        """For levels that are plain numbers, or intervals of them."""
+        name, factor = self.factor.name, self.aspect.factor
+        if name.casefold() in _TIME_UNITS:
+            return name
+        if isinstance(factor.levels[0], pd.Interval):
+            return "unit of the bins' midpoints"
+        if name.casefold() not in _COUNTED:
+            return f"unit of {name}"
+        points = order_of(factor).points
+        is_count = points is not None and np.diff(np.sort(points)).min() == 1
+        return name if is_count else f"unit in the {name} labels"
+
+    @property
     def step(self) -> str:
         """What the coefficient of a trend of one degree is per."""
-        name = self.factor.name
-        step = self.aspect.step or self.factor.unit
-        step = step or (name if name.casefold() in _OWN_UNITS else f"unit of {name}")
+        step = self.aspect.step or self.factor.unit or self._unit_of_labels
         degree = self.aspect.degrees[0]
         return step + _POWERS.get(degree, f"^{degree.removeprefix('degree ')}")
 
@@ -147,18 +153,31 @@ class CovariateWords:
     covariate: Covariate
 
     @property
-    def _level(self) -> str | None:
+    def _level(self) -> re.Match[str] | None:
         """That of a categorical covariate's first slope."""
-        found = _LEVEL_OF_SLOPE.search(str(self.covariate.factor.levels[0]))
-        return found[1] if found else None
+        return _LEVEL_OF_SLOPE.search(str(self.covariate.factor.levels[0]))
+
+    @property
+    def notes(self) -> list[str]:
+        """For a table whose rows are the slopes."""
+        factor = self.covariate.factor
+        if factor.reference is None:
+            return []
+        return [f"The reference level of {factor.name} is {factor.reference}."]
 
     def on(self, response: str) -> str:
         """The slopes as a quantity."""
         factor = self.covariate.factor
         if self._level is None:
             return f"the slope of {response} on {factor.name}"
-        which = f" ({self._level} against the first level)" if len(factor) == 1 else ""
-        return f"the effect of {factor.name}{which} on {response}"
+        is_difference, which = self._level.groups()
+        # The slope of an interaction, such as "sex[T.m]:smoker[T.yes]", has no one level.
+        if len(factor) > 1 or "]:" in which:
+            return f"the effect of {factor.name} on {response}"
+        if is_difference:
+            reference = "the reference level" if factor.reference is None else factor.reference
+            which += f" against {reference}"
+        return f"the effect of {factor.name} ({which}) on {response}"
 
     @property
     def steps(self) -> list[str]:

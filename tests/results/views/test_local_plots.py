@@ -109,7 +109,7 @@ def test_gaps_are_called_adjusted_only_where_they_are():
     values = noise(4)
     values[[0, 1, 13], 3] = np.nan
     predicted = key_of(locate(values, "visit", design={"missing": "mar"}).plot())
-    assert "estimates adjusted for values missing at random" in predicted
+    assert "estimates adjusted for values missing at random (skipped visits by chance)" in predicted
     available = key_of(locate(values, "visit", design={"missing": "keep"}).plot())
     assert "21 to 24 subjects" in available
     assert "adjusted" not in available + key_of(locate(noise(4), "visit").plot())
@@ -292,3 +292,52 @@ def test_a_kind_that_cannot_be_drawn_is_refused():
         loc.plot(kind="pie")
     with pytest.raises(HDRMError, match="two factors"):
         loc.plot(kind="map")
+
+
+@pytest.mark.parametrize("style", ["grayscale", {"axes.prop_cycle": plt.cycler(color=list("rgb"))}])
+def test_a_volcano_tells_its_dots_apart_in_any_style(style):
+    values = bump(60)
+    values[:12, 20:25] -= 4
+    with plt.style.context(style):
+        dots = locate(values, {"gene": WORDS[:60]}).plot().axes[0].collections
+    grey, below, above = (each.get_facecolor()[0] for each in dots)
+    for first, second in ((grey, below), (grey, above), (below, above)):
+        assert np.abs(first - second).max() > 0.3
+
+
+MIDLINE = ["Fpz", "AFz", "Fz", "FCz", "Cz", "CPz", "Pz", "POz", "Oz"]
+
+
+def midline_map(channels, **options):
+    """The map's Axes and rows. The effect rises along `MIDLINE`, in a long table."""
+    values = noise(9, 20) / 10
+    values[:12, :, 5:10] += np.arange(1, 10)[:, None]
+    index = pd.MultiIndex.from_product([range(24), MIDLINE, range(20)], names=["id", "ch", "t"])
+    data = pd.DataFrame({"y": values.ravel()}, index).reset_index()
+    data = data.assign(group=GROUPS[data["id"]], ch=channels(data["ch"]))
+    design = RepeatedMeasuresDesign.from_formula("y ~ group * ch * t | id", data)
+    ax = design.locate("group", n_resamples=99, rng=1, **options).plot(kind="map").axes[0]
+    rows = list(ticks_of(ax.yaxis))
+    drawn = ax.collections[0].get_array().reshape(9, 20)[:, 7]
+    np.testing.assert_allclose(drawn, [1 + MIDLINE.index(row) for row in rows], atol=0.2)
+    return ax, rows
+
+
+def test_a_map_puts_neighbouring_channels_side_by_side():
+    chain = pd.DataFrame(np.eye(9, k=1) + np.eye(9, k=-1), MIDLINE, MIDLINE)
+    ax, rows = midline_map(pd.Series, adjacency={"ch": chain})
+    assert rows in (MIDLINE, MIDLINE[::-1])
+    assert ax.get_ylabel() == "ch, ordered by adjacency"
+
+
+def test_a_map_orders_channels_without_neighbours_by_their_peaks():
+    ax, rows = midline_map(pd.Series)
+    assert rows == MIDLINE[::-1]
+    assert ax.get_ylabel() == "ch, ordered by peak"
+
+
+def test_a_map_keeps_an_order_that_the_user_gave():
+    ax = locate(bump(9, 20), {"ch": MIDLINE, "t": None}).plot(kind="map").axes[0]
+    assert (list(ticks_of(ax.yaxis)), ax.get_ylabel()) == (MIDLINE, "ch")
+    _, rows = midline_map(lambda labels: pd.Categorical(labels, MIDLINE), adjacency={"ch": None})
+    assert rows == MIDLINE
