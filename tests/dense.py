@@ -1,4 +1,4 @@
-"""The linear model, null residuals and `welch`, with every N x N matrix formed and inverted.
+"""The linear model, null residuals, `welch` and gaps, with every N x N matrix formed and inverted.
 
 Nothing here uses the package.
 """
@@ -119,6 +119,38 @@ def wishart_traces(groups, t_whole, t_sub, cov_equal=False):
         sum(w[c, np.roll(c, 1)].prod() * product(*c) for c in np.ndindex((len(n),) * k))
         for k in (1, 2, 3)
     ]
+
+
+def pseudo_observations(x, codes, z):
+    """Zβ + Mψ for measurements that share an intercept, by the steps of "Gaps", without η."""
+    seen, (n, d) = ~np.isnan(x), x.shape
+    r = np.zeros(x.shape)
+    for t, own in enumerate(seen.T):
+        r[own, t] = x[own, t] - z[own] @ np.linalg.lstsq(z[own], x[own, t], rcond=None)[0]
+    pairs = ~np.eye(d, dtype=bool)
+    n_pairs = (seen.T @ (seen * 1))[pairs].sum()
+    # One measurement has no correlation, and any value gives the same result.
+    rho = (r.T @ r)[pairs].sum() / n_pairs / np.mean(r[seen] ** 2) if n_pairs else 0.5
+    g = 1 / np.clip(rho, 1e-9, 0.999) - 1
+
+    # One row for each observed value, and one for the penalty on each intercept.
+    rows = np.hstack([np.kron(z, np.eye(d)), np.kron(np.eye(n), np.ones((d, 1)))])[seen.ravel()]
+    penalty = np.hstack([np.zeros((n, z.shape[1] * d)), np.sqrt(g) * np.eye(n)])
+    target = np.append(x[seen], np.zeros(n))
+    solution = np.linalg.lstsq(np.vstack([rows, penalty]), target, rcond=None)[0]
+    fitted = z @ solution[:-n].reshape(-1, d)
+    e = np.where(seen, x - fitted - solution[-n:, None], 0)
+
+    m, psi = np.eye(n) - z @ np.linalg.pinv(z), np.zeros(x.shape)
+    for i in np.unique(codes):
+        o, size, dof = seen[codes == i], np.sum(codes == i), np.diag(m)[codes == i].sum()
+        a = np.diag(o.sum(axis=0)) - sum(np.outer(row, row) / (row.sum() + g) for row in o)
+        influence = size * np.linalg.solve(a, e[codes == i].T).T
+        counts = np.append(o.sum(axis=0), o.any(axis=1).sum())
+        k = np.sqrt(counts * dof / (size * (counts - size + dof)))
+        level = influence.mean(axis=1, keepdims=True)
+        psi[codes == i] = k[:-1] * (influence - level) + k[-1] * level
+    return fitted + m @ psi
 
 
 def pseudo_ranks(x, codes):

@@ -11,6 +11,7 @@ import numpy as np
 from hdrm._analysis.adjustment import covariate_columns, covariate_terms
 from hdrm._analysis.copies import measurements_among_covariates, repeated_subjects
 from hdrm._analysis.drop_out import informative_drop_out
+from hdrm._analysis.intercepts import unequal_units
 from hdrm._analysis.keeping import gap_notes, require_summable, sample_from
 from hdrm._analysis.predictions import doubts_about_predictions
 from hdrm._analysis.selection import (
@@ -202,7 +203,8 @@ def _sample_with_gaps(table: Table, data: Measurements, layout: Layout) -> Sampl
 def _doubts_about_values(sample: Sample) -> list[str]:
     doubts = missing_value_codes(sample) + repeated_subjects(sample)
     doubts += measurements_among_covariates(sample)
-    if sample.gaps is not None:
-        check = doubts_about_predictions if sample.layout.predicts_gaps else informative_drop_out
-        doubts += check(sample, sample.gaps)
-    return doubts
+    if sample.gaps is None:
+        return doubts
+    if sample.layout.predicts_gaps:
+        return doubts + doubts_about_predictions(sample, sample.gaps)
+    return doubts + unequal_units(sample, sample.gaps) + informative_drop_out(sample, sample.gaps)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdrm._analysis.intercepts import intercept_courses
 from hdrm._analysis.predictions import notes_on_predictions
 from hdrm._analysis.visits import courses_of, require_within_reach, subjects_to_predict
 from hdrm._ground.errors import HDRMError, count, listing, quote
@@ -41,26 +42,34 @@ def sample_from(
     subjects: Any,
     eps: float = 0.0,
     causes: Sequence[str] = (),
+    scales: Floats | None = None,
 ) -> Sample:
     """A sample in which any gaps are completed. It takes over `values`, and may overwrite them.
 
     `values` is (subjects, measurements), in group order and with NaN in the gaps. `eps` is the
     precision that they first had. `causes` are sentences on why there are gaps, for an error.
-    Gaps are predicted along the layout's `visits`, if it has them.
+    Gaps are predicted along the layout's `visits`, if it has them. With `scales`, which is
+    (measurements,), the values are divided by those while they are completed.
     """
     observed = ~np.isnan(values)
     if layout.dimensions:
         observed &= layout.measured()[model.groups]
 
-    gaps = None
+    gaps, courses = None, None
     if np.count_nonzero(observed) < layout.sizes @ layout.lengths:
         np.copyto(values, 0.0, where=~observed)
+        if scales is not None:
+            values /= scales
         fit = ByMeasurement(model, observed)
         if layout.predicts_gaps:
             values, gaps = _predicted(values, observed, fit, layout, causes)
         else:
             _require_enough_subjects(layout, fit, causes)
-            values, gaps = complete(values, observed, fit, layout.lengths)
+            courses = intercept_courses(layout)
+            values, gaps = complete(values, observed, fit, courses, layout.lengths)
+        if scales is not None:
+            values *= scales
+            gaps = gaps.rescaled(scales)
         layout = _with_gaps_described(layout, fit.counts)
     else:
         layout = replace(layout, visits=None)
@@ -73,7 +82,7 @@ def sample_from(
         model.n_groups,
         model.covariates,
         eps=eps,
-        is_mixed=gaps is not None and not layout.predicts_gaps,
+        courses=courses,
         residual_eps=filling.PRECISION if layout.predicts_gaps else 0.0,
     )
     require_summable(data, layout.response)

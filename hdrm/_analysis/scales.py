@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hdrm._analysis.intercepts import separate_axes
 from hdrm._analysis.keeping import sample_from
 from hdrm._ground.errors import count, listing
 from hdrm._ground.memory import require_memory
@@ -59,17 +60,36 @@ def per_factor(layout: Layout, sub: Operator) -> tuple[Operator, ...]:
     return sub.factors
 
 
+def _mixed_axes(layout: Layout) -> set[int]:
+    """The positions of the within factors whose levels are added up where gaps are completed."""
+    if layout.predicts_gaps:
+        return {layout.within.index(layout.factor(layout.visits))}
+    return set(range(len(layout.within))) - set(separate_axes(layout))
+
+
 def mixes_units(layout: Layout, names: Sequence[str]) -> bool:
     """Whether completing gaps adds up the levels of any of these factors."""
-    return layout.visits in names if layout.predicts_gaps else bool(names)
+    return any(layout.within[axis].name in names for axis in _mixed_axes(layout))
+
+
+def _plain_spreads(values: Floats, axes: set[int], eps: float) -> Floats:
+    """The SDs of (subjects, *levels), pooled over some within factors; a size if it is constant."""
+    pooled = (0, *(1 + axis for axis in axes))
+    # Dividing by the largest first keeps the squares within range.
+    largest = np.nanmax(np.abs(values), pooled, keepdims=True)
+    largest[largest == 0] = 1
+    deviations = values / largest
+    deviations -= np.nanmean(deviations, 0)
+    spreads = np.sqrt(np.nanmean(deviations**2, pooled, keepdims=True))
+    spreads[spreads <= max(_CONSTANT, eps)] = 1
+    return np.asarray(largest * spreads)[0]
 
 
 def without_units(sample: Sample, names: tuple[str, ...]) -> Sample:
     """Complete any gaps again, with each level divided by its plain SD.
 
-    Completing gives a subject one intercept for all its measurements, so the pseudo-observations
-    depend on their units, and no later scaling could undo that. ``missing="mar"`` mixes only the
-    visits.
+    This is needed only for factors along which gaps are completed. The pseudo-observations then
+    depend on the units of their levels, and no later scaling could undo that.
     """
     gaps, layout, data = sample.gaps, sample.layout, sample.store.data
     if gaps is None or not mixes_units(layout, names) or sample.rough_scales is not None:
@@ -79,18 +99,18 @@ def without_units(sample: Sample, names: tuple[str, ...]) -> Sample:
         "Standardizing data with gaps",
         "Average neighbouring measurements, or pass missing='drop'.",
     )
-    axes = (0, *(1 + axis for axis in _other_axes(layout, names)))
+    others = set(_other_axes(layout, names))
     values = gaps.with_nan().reshape(-1, *data.shape)
-    # Dividing by the largest first keeps the squares within range.
-    largest = np.nanmax(np.abs(values), axes, keepdims=True)
-    largest[largest == 0] = 1
-    values /= largest
-    spreads = np.sqrt(np.nanmean((values - np.nanmean(values, 0)) ** 2, axes, keepdims=True))
-    spreads[spreads <= max(_CONSTANT, data.input_eps)] = 1
-    values /= spreads
+    rough_scales = _plain_spreads(values, others, data.input_eps)
+    values /= rough_scales
+    # One variable's unit must not reach another through SDs that are pooled over both.
+    own_scales = None
+    if separate := others & set(separate_axes(layout)) - _mixed_axes(layout):
+        own_scales = data.flat(_plain_spreads(values, others - separate, data.input_eps))
     flat = values.reshape(len(values), -1)
-    completed = sample_from(flat, layout, data.model, sample.subjects, data.input_eps)
-    rough_scales = (largest * spreads)[0]
+    completed = sample_from(
+        flat, layout, data.model, sample.subjects, data.input_eps, scales=own_scales
+    )
     return replace(sample, store=completed.store, gaps=completed.gaps, rough_scales=rough_scales)
 
 

@@ -2,11 +2,11 @@
 
 Their mean is the random-intercept estimate, and their spread is that estimate's variance. The
 symbols and the numbered steps are those of "Gaps" in the methods page. Subjects are in group order.
+A *course* is a set of measurements that share a subject's intercept. Each is completed on its own.
 """
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -15,9 +15,10 @@ from typing import Any
 
 import numpy as np
 
+from hdrm._ground.arrays import transposed
 from hdrm._ground.errors import HDRMError
 from hdrm._ground.memory import require_memory
-from hdrm._ground.options import Floats, Mask
+from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._hypothesis.resolved import Sub, distinct_maps
 from hdrm._products.model import NO_DOF, LinearModel
 
@@ -32,6 +33,7 @@ _LEAST_EIGENVALUE = 1e-8
 _LEAST_CORRELATION = 1e-9
 _MOST_CORRELATION = 0.999
 _SOLVER_TOLERANCE = 1e-13
+_MOST_STEPS_PER_SUBJECT = 10
 
 
 def _strips(array: Any, depth: int = 1) -> Iterator[slice]:
@@ -58,6 +60,8 @@ class Gaps:
         Σ_t (M K_t M_t K_t M)_jj, the mean of a squared residual for errors of unit variance.
     is_damped : (measurements,), only for "mar"
         Where the predictions were kept from extrapolating.
+    variance_ratios : (measurements,), only where subjects have intercepts
+        The variance of the means over what it would be without the intercepts.
     """
 
     values: Floats
@@ -66,6 +70,7 @@ class Gaps:
     covariance: Floats | None = None
     expected: Floats | None = None
     is_damped: Mask | None = None
+    variance_ratios: Floats | None = None
 
     def with_nan(self) -> Floats:
         return np.where(self.observed, self.values, np.nan)
@@ -171,12 +176,11 @@ class ByMeasurement:
             return self.inverse
         return (self.model.sizes / self.counts.T)[:, :, None] * np.eye(self.model.n_groups)
 
-    def coefficients(self, values: Floats, weights: Floats | None = None) -> Floats:
-        """Of `values`, which is zero in the gaps, with its rows times `weights`."""
-        weights = np.ones(self.model.n) if weights is None else weights
+    def coefficients(self, values: Floats) -> Floats:
+        """Of `values`, which is zero in the gaps."""
         if self.model.n_slopes:
-            return np.einsum("tpq,qt->pt", self.inverse, (self.basis.T * weights) @ values)
-        sums = np.array([weights[group] @ values[group] for group in self.groups])
+            return np.einsum("tpq,qt->pt", self.inverse, self.basis.T @ values)
+        sums = np.array([np.ones(len(values[group])) @ values[group] for group in self.groups])
         return sums / np.maximum(self.counts, 1)
 
     def add(self, values: Floats, coefficients: Floats) -> None:
@@ -189,119 +193,202 @@ class ByMeasurement:
                 values[group] += means
 
 
+def _diagonal_matrices(diagonals: Floats) -> Floats:
+    """From (courses, size) to (courses, size, size)."""
+    return diagonals[:, :, None] * np.eye(diagonals.shape[1])
+
+
 class _GroupEquations:
-    """The normal equations of step 2 for one group, without covariates.
+    """The normal equations of step 2 for one group in some courses, without covariates.
 
     With D = diag(d_j + g) and C = diag(n_it), eliminating the means leaves D - OC⁻¹O' for the
     intercepts, and eliminating the intercepts leaves A_i = C - O'D⁻¹O for the means. Either
     inverse follows from the other by Woodbury's identity, so only the smaller is computed.
+
+    `present` is (courses, subjects, measurements), `counts` is (courses, 1, measurements), and
+    `totals`, the diagonal of D, is (courses, subjects, 1).
     """
 
-    def __init__(self, present: Floats, counts: Floats, ridge: float) -> None:
-        self._present, self._counts = present, counts
-        self.totals = present.sum(axis=1) + ridge  # D's diagonal
-        self._is_wide = present.shape[0] <= present.shape[1]
+    def __init__(self, present: Floats, counts: Floats, totals: Floats) -> None:
+        self._present, self._counts, self._totals = present, counts, totals
+        self._is_wide = present.shape[1] <= present.shape[2]
         if self._is_wide:
-            system = np.diag(self.totals)
-            for strip in _strips(present):
-                scaled = present[:, strip] / np.sqrt(counts[strip])
-                system -= scaled @ scaled.T
+            system = _diagonal_matrices(totals[:, :, 0])
+            for strip in _strips(present[0]):
+                scaled = present[:, :, strip] / np.sqrt(counts[:, :, strip])
+                system -= scaled @ transposed(scaled)
         else:
-            system = np.diag(counts) - (present.T / self.totals) @ present
+            system = _diagonal_matrices(counts[:, 0]) - transposed(present / totals) @ present
         self._inverse = np.linalg.inv(system)
 
     def solve_intercepts(self, sums: Floats) -> Floats:
-        """(D - OC⁻¹O')⁻¹ times a value for each subject."""
+        """(D - OC⁻¹O')⁻¹ times (courses, subjects, 1)."""
         if self._is_wide:
             return self._inverse @ sums
         # That inverse is D⁻¹ + D⁻¹O A⁻¹ O'D⁻¹.
-        means = self._inverse @ (sums / self.totals @ self._present)
-        return (sums + self._present @ means) / self.totals
+        means = self._inverse @ (transposed(self._present) @ (sums / self._totals))
+        return (sums + self._present @ means) / self._totals
 
     def solve_means(self, rows: Floats) -> None:
-        """Replace each row e of (subjects, measurements) by A⁻¹e."""
+        """Replace each row e of (courses, subjects, measurements) by A⁻¹e."""
         if not self._is_wide:
             rows[:] = rows @ self._inverse
             return
         # A⁻¹ is C⁻¹ + C⁻¹O' (D - OC⁻¹O')⁻¹ OC⁻¹.
         rows /= self._counts
-        intercepts = rows @ self._present.T @ self._inverse
-        for strip in _strips(rows):
-            rows[:, strip] += intercepts @ self._present[:, strip] / self._counts[strip]
+        intercepts = rows @ transposed(self._present) @ self._inverse
+        for strip in _strips(rows[0]):
+            rows[:, :, strip] += intercepts @ self._present[:, :, strip] / self._counts[:, :, strip]
 
 
-def _ridge(residuals: Floats, n_observed: Floats, sums: Floats) -> float:
-    """Step 1: g, from the residuals and each subject's number and sum of them."""
-    squares = np.einsum("jt,jt->", residuals, residuals)
-    n_pairs = n_observed @ (n_observed - 1)
-    rho = 0.0
-    if n_pairs and squares:
-        covariance = (sums @ sums - squares) / n_pairs
-        variance = squares / n_observed.sum()
-        rho = float(covariance / variance)
-    rho = min(max(rho, _LEAST_CORRELATION), _MOST_CORRELATION)
+def _dot(left: Floats, right: Floats) -> Floats:
+    """Σ left∘right in each course, from (courses, rows, columns) to (courses, 1, 1)."""
+    return np.einsum("cjt,cjt->c", left, right)[:, None, None]
+
+
+def _ratio(numerator: Floats, denominator: Floats) -> Floats:
+    """Zero where the denominator is zero."""
+    return numerator / np.where(denominator > 0, denominator, np.inf)
+
+
+def _ridge(residuals: Floats, n_observed: Floats, sums: Floats) -> Floats:
+    """Step 1: each course's g, from the residuals and each subject's number and sum of them."""
+    squares = _dot(residuals, residuals)
+    covariance = _ratio(_dot(sums, sums) - squares, _dot(n_observed, n_observed - 1))
+    variance = squares / n_observed.sum(axis=1, keepdims=True)
+    rho = _ratio(covariance, variance).clip(_LEAST_CORRELATION, _MOST_CORRELATION)
     return (1 - rho) / rho
 
 
 def _conjugate_gradients(
     apply: Callable[[Floats], Floats], precondition: Callable[[Floats], Floats], right: Floats
 ) -> Floats:
-    """The x with ``apply(x) == right``, where `right` has unit length."""
-    from scipy.sparse.linalg import LinearOperator, cg
+    """The x with ``apply(x) == right``, as (courses, subjects, 1).
 
-    shape = (len(right), len(right))
-    system = LinearOperator(shape, apply, dtype=np.float64)
-    preconditioner = LinearOperator(shape, precondition, dtype=np.float64)
-    # Older versions of SciPy call it `tol`.
-    name = "rtol" if "rtol" in inspect.signature(cg).parameters else "tol"
-    tolerance: dict[str, Any] = {name: _SOLVER_TOLERANCE}
-    solution, failed = cg(system, right, M=preconditioner, atol=0.0, **tolerance)
-    if failed:
-        raise HDRMError(
-            "The model for the gaps could not be fitted. Leave out the sparsest measurements."
-        )
-    return solution
+    Each course has its own step lengths and its own tolerance, which SciPy's solver cannot give.
+    """
+    solution, direction, residual = np.zeros_like(right), np.zeros_like(right), right.copy()
+    tolerance = _SOLVER_TOLERANCE**2 * _dot(right, right)
+    previous = np.zeros_like(tolerance)
+    for _ in range(_MOST_STEPS_PER_SUBJECT * right.shape[1]):
+        is_open = _dot(residual, residual) > tolerance
+        if not is_open.any():
+            return solution
+        preconditioned = precondition(residual)
+        current = _dot(residual, preconditioned) * is_open
+        direction = preconditioned + _ratio(current, previous) * direction
+        image = apply(direction)
+        step = _ratio(current, _dot(direction, image))
+        solution += step * direction
+        residual -= step * image
+        previous = current
+    raise HDRMError(
+        "The model for the gaps could not be fitted. Leave out the sparsest measurements."
+    )
 
 
-def _intercepts(fit: ByMeasurement, equations: list[_GroupEquations], sums: Floats) -> Floats:
-    """Step 2: the b_j, from each subject's sum of least-squares residuals."""
+class _Batch:
+    """Steps 1 to 4 for some courses at once. `courses` has the positions of their measurements.
 
-    def solve_by_group(right: Floats) -> Floats:
-        pairs = zip(equations, fit.groups, strict=True)
-        return np.concatenate([system.solve_intercepts(right[group]) for system, group in pairs])
+    Its arrays are (courses, subjects or coefficients, measurements of a course). `counts` and
+    `lengths` are as in `complete`.
+    """
 
-    if not fit.model.n_slopes:
-        return solve_by_group(sums)
-    totals = np.concatenate([system.totals for system in equations])
+    def __init__(
+        self, fit: ByMeasurement, courses: Ints, counts: Floats, lengths: tuple[int, ...]
+    ) -> None:
+        self._fit, self._lengths, self._shape = fit, lengths, courses.shape
+        columns = courses.ravel()
+        # A slice copies nothing, which matters where one course is all the data.
+        is_run = (np.diff(columns) == 1).all()
+        self.columns = slice(columns[0], columns[-1] + 1) if is_run else columns
+        self._present, self._counts = self.take(fit.present), self.take(counts)
 
-    def left_side(intercepts: Floats) -> Floats:
-        """(d_j + g) b_j, less what the β_t take up of the b over the subject's measurements."""
-        taken_up = fit.coefficients(fit.present, intercepts)
-        return totals * intercepts - (fit.basis * (fit.present @ taken_up.T)).sum(axis=1)
+    def take(self, array: Floats) -> Floats:
+        """From (rows, all measurements) to the batch's shape. It may be a view."""
+        return array[:, self.columns].reshape(len(array), *self._shape).swapaxes(0, 1)
 
-    # The slopes couple the groups but little, so conjugate gradients need a few steps only.
-    scale = max(float(np.linalg.norm(sums)), 1e-300)
-    intercepts = _conjugate_gradients(left_side, solve_by_group, sums / scale)
-    # The exact solution has no part in Z. Only g holds that part down, so errors collect there.
-    return scale * (intercepts - fit.basis @ (intercepts @ fit.basis))
+    def put(self, array: Floats, values: Floats) -> None:
+        """The reverse of `take`."""
+        array[:, self.columns] = values.swapaxes(0, 1).reshape(len(array), -1)
+
+    def _fit_of(self, intercepts: Floats) -> Floats:
+        """The least-squares coefficients of the b_j among the subjects at each measurement."""
+        fit, present, rows = self._fit, self._present, transposed(intercepts)
+        if not fit.model.n_slopes:
+            sums = [rows[:, :, group] @ present[:, group] for group in fit.groups]
+            return np.concatenate(sums, axis=1) / self._counts
+        inverse = fit.inverse[self.columns].reshape(*self._shape, *fit.inverse.shape[1:])
+        return np.einsum("ctpq,cqt->cpt", inverse, (fit.basis.T * rows) @ present)
+
+    def _intercepts(self, equations: list[_GroupEquations], totals: Floats, sums: Floats) -> Floats:
+        """Step 2: the b_j, from each subject's d_j + g and its sum of least-squares residuals."""
+        fit = self._fit
+
+        def solve_by_group(right: Floats) -> Floats:
+            pairs = zip(equations, fit.groups, strict=True)
+            solved = [system.solve_intercepts(right[:, group]) for system, group in pairs]
+            return np.concatenate(solved, axis=1)
+
+        if not fit.model.n_slopes:
+            return solve_by_group(sums)
+
+        def left_side(intercepts: Floats) -> Floats:
+            """(d_j + g) b_j, less what the β_t take up of the b over the subject's measurements."""
+            taken_up = self._present @ transposed(self._fit_of(intercepts))
+            return totals * intercepts - np.einsum("jp,cjp->cj", fit.basis, taken_up)[:, :, None]
+
+        # The slopes couple the groups but little, so conjugate gradients need a few steps only.
+        intercepts = _conjugate_gradients(left_side, solve_by_group, sums)
+        # The exact solution has no part in Z. Only g holds that part down, so errors collect there.
+        return intercepts - fit.basis @ (fit.basis.T @ intercepts)
+
+    def to_influences(self, work: Floats) -> Floats:
+        """Replace the least-squares residuals by ψ. Returns what the intercepts take off β."""
+        fit, model, present = self._fit, self._fit.model, self._present
+
+        # Step 1.
+        n_observed, sums = present.sum(axis=2, keepdims=True), work.sum(axis=2, keepdims=True)
+        totals = n_observed + _ridge(work, n_observed, sums)
+
+        # Step 2. β is the least-squares fit of the data less that of the intercepts.
+        equations = [
+            _GroupEquations(
+                present[:, group, :length], self._counts[:, i, None, :length], totals[:, group]
+            )
+            for i, (group, length) in enumerate(zip(fit.groups, self._lengths, strict=True))
+        ]
+        intercepts = self._intercepts(equations, totals, sums)
+        of_intercepts = self._fit_of(intercepts)
+        if model.n_slopes:
+            for strip in _strips(work[0]):
+                work[:, :, strip] += fit.basis @ of_intercepts[:, :, strip]
+        else:
+            for i, group in enumerate(fit.groups):
+                work[:, group] += of_intercepts[:, i, None]
+        work -= intercepts
+        work *= present
+
+        # Steps 3 and 4. A subject without any value in a course has ψ = 0 there.
+        n_in_course = model.by_group(np.sign(n_observed), axis=1)
+        of_deviations = _spread_factors(model, self._counts) * model.sizes[:, None]
+        of_levels = _spread_factors(model, n_in_course) * model.sizes[:, None]
+        for i, (group, length) in enumerate(zip(fit.groups, self._lengths, strict=True)):
+            rows = work[:, group, :length]
+            equations[i].solve_means(rows)
+            levels = rows.mean(axis=2, keepdims=True)
+            rows -= levels
+            rows *= of_deviations[:, i, None, :length]
+            rows += levels * of_levels[:, i, None]
+        return of_intercepts
 
 
 def _spread_factors(model: LinearModel, counts: Floats) -> Floats:
-    """k_it of step 4, as (groups, measurements)."""
+    """k of step 4, for `counts` of subjects that are (..., groups, measurements)."""
     n = model.sizes[:, None]
     n_fitted = model.n_fitted[:, None]
     # A group of one has no residuals to scale.
     return np.sqrt(counts * (n - n_fitted) / (n * np.maximum(counts - n_fitted, NO_DOF)))
-
-
-def _to_influences(rows: Floats, equations: _GroupEquations, factors: Floats) -> None:
-    """Steps 3 and 4, in place: from one group's residuals e_j to its ψ_j, given its k_it."""
-    n = len(rows)
-    equations.solve_means(rows)
-    levels = rows.mean(axis=1, keepdims=True)
-    rows -= levels
-    rows *= factors * n
-    rows += levels * n
 
 
 def _expected_squares(fit: ByMeasurement, factors: Floats) -> Floats:
@@ -343,56 +430,60 @@ def to_residuals(work: Floats, fit: ByMeasurement) -> tuple[Floats, Mask]:
     return coefficients, squares <= _ROUNDING**2 * fit.model.n * raw_squares
 
 
+def _squares_by_group(work: Floats, fit: ByMeasurement) -> Floats:
+    """(groups, measurements)"""
+    return np.array([np.einsum("jt,jt->t", work[group], work[group]) for group in fit.groups])
+
+
 def complete(
-    values: Floats, observed: Mask, fit: ByMeasurement, lengths: tuple[int, ...]
+    values: Floats, observed: Mask, fit: ByMeasurement, courses: Ints, lengths: tuple[int, ...]
 ) -> tuple[Floats, Gaps]:
     """The pseudo-observations Zβ + ψ, as (subjects, measurements), and their `Gaps`.
 
     `values` is zero in the gaps, and beyond each group's number of measurements in `lengths`.
+    `courses` is (courses, measurements of a course), and has the position of each measurement.
     The factor η of step 5 depends on the hypothesis, and is left to `Gaps.inflation`.
     """
-    model, present = fit.model, fit.present
+    model = fit.model
     unit = binary_unit(values)
     # To save memory, this one array becomes the residuals, then e, then ψ, and then the result.
     work = values / unit
-
-    # Step 1.
     coefficients, is_exact = to_residuals(work, fit)
-    sums = work.sum(axis=1)
-    ridge = _ridge(work, present.sum(axis=1), sums)
-
-    # Step 2. β is the least-squares fit of the data less that of the intercepts.
-    equations = [
-        _GroupEquations(present[group, :length], counts[:length], ridge)
-        for group, counts, length in zip(fit.groups, fit.counts, lengths, strict=True)
-    ]
-    intercepts = _intercepts(fit, equations, sums)
-    of_intercepts = fit.coefficients(present, intercepts)
-    fit.add(work, of_intercepts)
-    work -= intercepts[:, None]
-    work *= present
-
-    # Steps 3 and 4. The padding of a shorter group gets a count that can be divided by.
-    counts = np.where(fit.counts > 0, fit.counts, (fit.counts.sum(axis=1) / lengths)[:, None])
-    factors = _spread_factors(model, counts)
-    for i, (group, length) in enumerate(zip(fit.groups, lengths, strict=True)):
-        _to_influences(work[group, :length], equations[i], factors[i, :length])
-
-    # The intercepts say nothing about a measurement that the model fits exactly, such as a change
-    # of zero at baseline. They would only give it a variance that it does not have.
     work[:, is_exact] = 0
-    of_intercepts[:, is_exact] = 0
+
+    # The padding of a shorter group gets a count that can be divided by.
+    counts = np.where(fit.counts > 0, fit.counts, (fit.counts.sum(axis=1) / lengths)[:, None])
+    # The diagonal of K_t, by group. Without intercepts, ψ is the residual times this.
+    plain_factors = _spread_factors(model, counts) * model.sizes[:, None] / counts
+    gaps = Gaps(values, observed, counts)
+
+    if courses.shape[1] == 1:
+        for group, factors in zip(fit.groups, plain_factors, strict=True):
+            work[group] *= factors
+    else:
+        plain_squares = np.einsum("jt,jt->t", work, work)
+        of_intercepts = np.empty_like(coefficients)
+        n_at_once = max(_STRIP_FLOATS // (model.n * max(courses.shape[1], len(coefficients))), 1)
+        for start in range(0, len(courses), n_at_once):
+            batch = _Batch(fit, courses[start : start + n_at_once], counts, lengths)
+            rows = batch.take(work)
+            batch.put(of_intercepts, batch.to_influences(rows))
+            batch.put(work, rows)
+        # The intercepts say nothing about a measurement that the model fits exactly, such as a
+        # change of zero at baseline. They would only give it a variance that it does not have.
+        work[:, is_exact] = 0
+        of_intercepts[:, is_exact] = 0
+        coefficients -= of_intercepts
+        squares = _ratio(_squares_by_group(work, fit), plain_factors**2).sum(axis=0)
+        gaps = replace(gaps, variance_ratios=_ratio(squares, plain_squares))
 
     if model.n_slopes:
         # Step 5. ψ becomes Mψ when its own fit is taken out of what is added to it below.
         coefficients -= fit.basis.T @ work
         covariance = model.mixing @ fit.inverse.sum(axis=0) @ model.mixing.T
-        expected = _expected_squares(fit, factors * model.sizes[:, None] / counts)
-        gaps = Gaps(values, observed, counts, covariance, expected)
-    else:
-        gaps = Gaps(values, observed, counts)
+        gaps = replace(gaps, covariance=covariance, expected=_expected_squares(fit, plain_factors))
 
     # Step 6.
-    fit.add(work, coefficients - of_intercepts)
+    fit.add(work, coefficients)
     work *= unit
     return work, gaps

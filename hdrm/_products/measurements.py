@@ -176,8 +176,8 @@ class Measurements:
         The precision of the values before they became `array`.
     is_shared
         Whether the caller can still change the values.
-    is_mixed
-        Whether each value was computed from all of a subject's values.
+    courses : (courses, measurements of a course), optional
+        The sets of measurements in which each value was computed from all of a subject's values.
     residual_eps
         The relative error that computing the values has left in their residuals.
 
@@ -211,7 +211,7 @@ class Measurements:
         *,
         eps: float = 0.0,
         is_shared: bool = False,
-        is_mixed: bool = False,
+        courses: Ints | None = None,
         residual_eps: float = 0.0,
     ) -> None:
         self.source = Source(array)
@@ -229,7 +229,7 @@ class Measurements:
         self.input_eps = max(eps, stored_eps)
         self.is_shared = is_shared
         self._fingerprint = self.source.fingerprint() if is_shared else None
-        self._is_mixed = is_mixed
+        self._courses = courses
         self._residual_eps = residual_eps
         self.unit = 1.0
         self.factors: Floats | None = None
@@ -416,12 +416,11 @@ class Measurements:
         floor = (of_arithmetic + of_input) * self.mean_squares
         if self._residual_eps:
             floor += self._residual_eps**2 * self.variances
-        if not self._is_mixed:
-            return np.asarray(floor)
-        # Completing gaps spreads the rounding errors of all measurements over each of them.
-        of_completion = _COMPLETION_ERROR**2 * self.mean_squares.mean()
-        of_completion += _COMPLETION_LEAK * self.variances.mean()
-        return np.asarray(floor + of_completion)
+        if self._courses is not None:
+            # Completing gaps spreads the rounding errors of a course over all its measurements.
+            errors = _COMPLETION_ERROR**2 * self.mean_squares + _COMPLETION_LEAK * self.variances
+            floor[self._courses] += errors[self._courses].mean(axis=1, keepdims=True)
+        return np.asarray(floor)
 
     def noise(self, sub: Sub) -> float:
         """The variance that rounding alone can leave in the projection of a subject."""

@@ -80,13 +80,24 @@ def test_a_unit_changes_no_figure(hypothesis, unit, with_gaps, of_all):
     x = X.copy()
     if with_gaps:
         x[[0, 3, 12, 25], [0, 1, 2, 3], [4, 2, 1, 0]] = np.nan
-    # A sign would change how the subjects' intercepts complete their gaps.
-    units = of_all * np.array([1, abs(unit) if with_gaps else unit, 1, 1])[:, None]
+    units = of_all * np.array([1, unit, 1, 1])[:, None]
     found = [
         design_of(values, covariates={"age": AGE}, missing="keep").test(
             hypothesis, standardize="muscle"
         )
         for values in (x, x * units)
+    ]
+    np.testing.assert_allclose(*map(all_figures, found), rtol=1e-8)
+
+
+@quiet
+@pytest.mark.parametrize("missing", ["keep", "mar"])
+def test_nor_does_the_unit_of_a_level_along_which_gaps_are_completed(missing):
+    x = X.copy()
+    x[[0, 3, 12, 25], [0, 1, 2, 3], [4, 2, 1, 0]] = np.nan
+    found = [
+        design_of(values, missing=missing).test("group", standardize="t")
+        for values in (x, x * [1, 1e6, 1, 1e-3, 1])
     ]
     np.testing.assert_allclose(*map(all_figures, found), rtol=1e-8)
 
@@ -179,7 +190,10 @@ def test_each_row_of_a_table_is_its_own_test(with_gaps):
         for values in (x, x * OTHER_UNITS)
     ]
     np.testing.assert_allclose(*(table[F_COLUMNS] for table in tables), rtol=1e-8)
-    assert ("difference" in tables[0]) != with_gaps
+    assert "difference" in tables[0]
+    # The levels of t share an intercept, so with gaps they are completed in other units.
+    table = design.pairwise("group", by="t", standardize="t")
+    assert ("difference" in table) != with_gaps
 
 
 @quiet
@@ -225,8 +239,14 @@ def test_locate_is_joint_over_data_scaled_by_hand(way):
         for x in (holed, holed * OTHER_UNITS)
     ]
     pd.testing.assert_frame_equal(*found)
+    by_muscle = [
+        design_of(x, missing="keep").locate("group", "muscle", standardize="muscle", **options)
+        for x in (holed, holed * OTHER_UNITS)
+    ]
+    np.testing.assert_allclose(*(loc.table["pvalue"] for loc in by_muscle))
+    ordered = Design(holed, CODES, within=["dose", "t"], missing="keep")
     with pytest.raises(HDRMError, match="mixes the units"):
-        design_of(holed, missing="keep").locate("group", "muscle", standardize="muscle")
+        ordered.locate("group", "dose", standardize="dose")
     with pytest.raises(HDRMError, match="gives the locations, beside other factors"):
         design_of().locate("group", by="muscle", standardize=["muscle", "t"])
     pd.testing.assert_frame_equal(

@@ -1,0 +1,142 @@
+"""Under missing="keep", each level of an unordered factor is completed on its own."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from hdrm import HDRMWarning, Hypothesis, contrasts
+from hdrm import RepeatedMeasuresDesign as Design
+from hdrm._analysis.design import sample_of
+from tests.dense import pseudo_observations
+from tests.support import f_figures, quiet
+
+CODES = np.repeat([0, 1], [9, 11])
+VARIABLES = ["pulse", "glucose", "weight"]
+
+
+def study(seed, n_weeks, n_covariates=0):
+    """(subjects, variables, weeks) with gaps, and covariates. Two subjects lack a variable."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(20, 3, n_weeks)) + rng.normal(size=(20, 3, 1)) * [[0], [1], [9]]
+    x += rng.normal(size=(20, 1, 1))
+    gaps = (rng.random(x.shape) < 0.3) & (np.arange(20) % 9 < 3)[:, None, None]
+    gaps[:, 0, 0] = False
+    gaps[3, 1] = gaps[12, 2] = True
+    return np.where(gaps, np.nan, x), rng.normal(size=(20, n_covariates))
+
+
+def design_of(x, covariates, missing="keep", weeks_first=False):
+    within = {"variable": VARIABLES, "week": None}
+    if weeks_first:
+        x, within = x.swapaxes(1, 2), dict(reversed(within.items()))
+    covariates = covariates if covariates.size else None
+    return Design(x, CODES, within=within, covariates=covariates, missing=missing)
+
+
+@quiet
+@pytest.mark.parametrize("strip", [1, 2**17])
+@pytest.mark.parametrize("weeks_first", [False, True])
+@pytest.mark.parametrize("n_covariates", [0, 2])
+@pytest.mark.parametrize("n_weeks", [1, 4, 18])
+def test_each_variable_is_completed_by_the_literal_steps(
+    n_weeks, n_covariates, weeks_first, strip, monkeypatch
+):
+    monkeypatch.setattr("hdrm._products.gaps._STRIP_FLOATS", strip)
+    x, covariates = study(n_weeks, n_weeks, n_covariates)
+    z = np.column_stack([np.eye(2)[CODES], covariates - covariates.mean(axis=0)])
+    expected = np.stack([pseudo_observations(x[:, v], CODES, z) for v in range(3)], axis=1)
+    found = sample_of(design_of(x, covariates, weeks_first=weeks_first)).store.data.source.array
+    np.testing.assert_allclose(found.swapaxes(1, 2) if weeks_first else found, expected, atol=1e-8)
+
+
+def figures_of_the_last_two(design):
+    """Of all that draws on glucose and weight alone."""
+    others = np.kron(np.eye(3)[1:], np.eye(4) - 1 / 4)
+    trend = [contrasts.window("weight", "weight", factor="variable")]
+    trend.append(contrasts.polynomial(1, factor="week"))
+    by_variable = {"by": "variable", "p_adjust": None}
+    resampling = {"n_resamples": 19, "rng": 0, "resampling": "signs"}
+    tables = [
+        design.means.T,
+        design.mean_table(["variable", "group"]),
+        design.pairwise("group", **by_variable),
+        design.simple_effects("group:week", **by_variable),
+        design.simple_effects("group", standardize="week", **by_variable),
+        design.locate("group", **resampling).table,
+        design.locate("group:week", **resampling).table,
+    ]
+    figures = [table.loc[VARIABLES[1:]].to_numpy(float).ravel() for table in tables]
+    for sub in (others, trend):
+        figures.append(f_figures(design.test(Hypothesis("group", sub), method="welch")))
+    return np.concatenate(figures)
+
+
+@quiet
+@settings(max_examples=25)
+@given(
+    st.integers(0, 1000),
+    st.sampled_from(["keep", "mar", "raise"]),
+    st.integers(0, 1),
+    st.sampled_from([1e-11, -3.0, 1.0, 1000.0, 1e11]),
+    st.sampled_from([0.0, 1000.0]),
+)
+def test_the_unit_of_one_variable_changes_nothing_at_the_others(seed, missing, q, unit, shift):
+    x, covariates = study(seed, 4, q)
+    x = np.nan_to_num(x) if missing == "raise" else x
+    converted = x.copy()
+    converted[:, 0] = (x[:, 0] + shift) * unit
+    designs = [design_of(values, covariates, missing) for values in (x, converted)]
+    np.testing.assert_allclose(*map(figures_of_the_last_two, designs), rtol=1e-6, atol=1e-9)
+    # Nor is the converted variable taken for a constant.
+    pvalues = [design.locate("group", n_resamples=19).table["pvalue"] for design in designs]
+    np.testing.assert_allclose(*pvalues, rtol=1e-6, equal_nan=False)
+
+
+def test_each_gene_gets_the_t_test_of_its_observed_values():
+    rng = np.random.default_rng(0)
+    x = (rng.normal(size=(20, 500)) + rng.normal(size=(20, 1))) * np.logspace(-6, 6, 500)
+    x[(rng.random(x.shape) < 0.4) & (np.arange(20) % 3 > 0)[:, None]] = np.nan
+    with pytest.warns(HDRMWarning, match="are unreliable.*name it 'variable'"):
+        Design(x, CODES, missing="keep")
+    theirs = stats.ttest_ind(x[:9], x[9:], equal_var=False, nan_policy="omit")
+    for name in ("gene", "variable"):
+        design = Design(x, CODES, within=name, missing="keep")
+        np.testing.assert_allclose(design.means, [np.nanmean(x[:9], 0), np.nanmean(x[9:], 0)])
+        np.testing.assert_allclose(design.pairwise("group", by=name)["pvalue"], theirs.pvalue)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("name", "labels", "is_shared"),
+    [
+        ("measurement", range(3), True),
+        ("dose", ["1 mg", "5 mg", "10 mg"], True),
+        ("visit", ["early", "middle", "late"], True),
+        ("Time_Point", ["early", "middle", "late"], True),
+        ("measurement", ["pre", "during", "post"], True),
+        ("task", pd.CategoricalIndex(list("abc"), ordered=True), True),
+        ("task", list("abc"), False),
+        ("measurement", VARIABLES, False),
+        ("channel", range(3), False),
+    ],
+)
+def test_which_factors_share_an_intercept(name, labels, is_shared):
+    x = study(0, 3)[0][:, 2]
+    x, codes = np.delete(x, 12, axis=0), np.delete(CODES, 12)
+    expected = pseudo_observations(x, codes, np.eye(2)[codes]) if is_shared else x
+    np.testing.assert_allclose(
+        Design(x, codes, within={name: labels}, missing="keep").means,
+        pd.DataFrame(expected).groupby(codes).mean(),
+    )
+
+
+def test_values_that_lie_close_by_chance_are_not_taken_for_a_smaller_unit():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(6, 5000)) + rng.normal(size=(6, 1))
+    x[0, ::2] = x[3, :-1:2] = np.nan
+    design = Design(x, np.arange(6) // 3, missing="keep")
+    assert sample_of(design).gaps.variance_ratios.max() > 25
+    assert not any("unreliable" in note for note in sample_of(design).notes)
