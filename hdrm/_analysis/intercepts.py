@@ -36,8 +36,9 @@ def _has_one_unit(factor: Factor) -> bool:
     """Whether it is ordered, or its name or a label such as "pre" shows it to be visits."""
     if order_of(factor).is_ordered or _OCCASIONS.search(factor.name.casefold()):
         return True
-    labels = factor.levels if len(factor) <= _MOST_NAMED_VISITS else []
-    return any(milestone_of(plain_text(label)) for label in labels)
+    if len(factor) > _MOST_NAMED_VISITS:
+        return False
+    return any(milestone_of(plain_text(label)) for label in factor.levels)
 
 
 def separate_axes(layout: Layout) -> tuple[int, ...]:

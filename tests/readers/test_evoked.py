@@ -53,7 +53,8 @@ def test_a_channel_that_one_subject_lacks(who):
         Design.from_mne(subjects, missing="raise")
     kept = Design.from_mne(subjects, missing="keep")
     assert kept.levels["channel"] == NAMES
-    assert_same(kept.test("zero"), Design(with_gap, missing="keep").test("zero"))
+    expected = Design(with_gap, within=kept.levels, missing="keep")
+    assert_same(kept.test("zero"), expected.test("zero"))
 
 
 def test_a_channel_that_one_subject_alone_has_is_named():

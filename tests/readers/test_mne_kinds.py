@@ -68,7 +68,7 @@ def test_channels_go_by_name_and_bad_ones_follow_missing(make, values):
     np.testing.assert_allclose(design.means, Design(np.delete(both, 1, axis=2)).means)
     both[3, 1, 1] = np.nan
     kept = Design.from_mne(conditions, missing="keep")
-    assert_same(kept.test("zero"), Design(both, missing="keep").test("zero"))
+    assert_same(kept.test("zero"), Design(both, within=kept.levels, missing="keep").test("zero"))
     conditions["rest"][0].drop_channels(["Oz"])
     with pytest.raises(HDRMError, match=r"Some (AverageTFRs|spectra) lack the channels 'Oz'"):
         Design.from_mne(conditions, missing="raise")
