@@ -298,9 +298,9 @@ CASES = [
         lambda: from_wide(WIDE.mask(cells(DATA.index == 79)), missing="mar"),
     ),
     (
-        partial(from_long, DATA.drop(range(60, 69)), missing="keep"),
-        "subset=~data['t'].isin([3])",
-        {"subset": ~DATA["t"].isin([3])},
+        partial(from_long, DATA.drop(range(60, 70))),
+        "Either leaves out any measurement that too few subjects have",
+        {"missing": "keep"},
         lambda: from_wide(WIDE[[0, 1, 2]]),
     ),
     (

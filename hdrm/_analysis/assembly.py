@@ -22,12 +22,14 @@ from hdrm._analysis.selection import (
     select_by_labels,
     select_by_values,
 )
+from hdrm._analysis.sparse_levels import SparseError, left_out_note, without_sparse_levels
 from hdrm._analysis.suspect_codes import missing_value_codes
 from hdrm._analysis.visits import inferred_visits, stated_visits
 from hdrm._ground.arrays import in_memory
 from hdrm._ground.errors import HDRMError, count, listing, warn
 from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Ints, one_of
+from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Covariate, Layout, full_factorial
 from hdrm._products.measurements import Measurements
 from hdrm._products.routes import Store
@@ -74,8 +76,8 @@ def assemble(table: Table, missing: GapOptions) -> Sample:
             "different numbers of measurements."
         )
 
-    sample, selection = _sample_of_usable_rows(table, missing)
-    doubts = _doubts_about_values(sample)
+    sample, selection, doubts = _sample_of_usable_levels(table, missing)
+    doubts += _doubts_about_values(sample)
     if selection.dropped:
         doubts.append(dropped_note(table, selection, missing.for_readers == "keep"))
     for doubt in doubts:
@@ -87,11 +89,33 @@ def assemble(table: Table, missing: GapOptions) -> Sample:
     return replace(sample, dropped=selection.dropped, notes=tuple(notes))
 
 
-def _sample_of_usable_rows(table: Table, missing: GapOptions) -> tuple[Sample, Selection]:
+def _sample_of_usable_levels(
+    table: Table, missing: GapOptions
+) -> tuple[Sample, Selection, list[str]]:
+    """As `_sample_of_usable_rows`, with a warning if levels had to go for want of subjects.
+
+    A subject may lose its only values with them, which changes the model. So all starts again.
+    """
+    rest, examples = table, []
+    while True:
+        try:
+            sample, selection = _sample_of_usable_rows(rest, missing, table.within)
+        except SparseError as error:
+            rest = without_sparse_levels(rest, error)
+            examples.append(error.example)
+        else:
+            notes = [left_out_note(table, sample.layout, examples[0])] if examples else []
+            return sample, selection, notes
+
+
+def _sample_of_usable_rows(
+    table: Table, missing: GapOptions, as_read: list[Factor]
+) -> tuple[Sample, Selection]:
     """The sample without its notes, and the rows that went into it.
 
     The first pass takes the data to be complete. Its sums show whether it is, so that only
-    incomplete data is read again.
+    incomplete data is read again. `as_read` has the within factors with all their levels: visits
+    stay visits even if only one of them is left.
     """
     keep_gaps = missing.for_readers == "keep"
     values = _copy_if_small(table)
@@ -112,7 +136,8 @@ def _sample_of_usable_rows(table: Table, missing: GapOptions) -> tuple[Sample, S
     visits = None if missing.visits is None else stated_visits(layout, missing.visits)
     if selection.has_gaps:
         if missing.name == "mar":
-            layout = replace(layout, visits=visits or inferred_visits(layout))
+            visits = visits or inferred_visits(replace(layout, within=tuple(as_read)))
+            layout = replace(layout, visits=visits)
         return _sample_with_gaps(table, data, layout), selection
     require_summable(data, table.response)
     return Sample(layout, Store(data), table.subjects.ids[data.order]), selection
@@ -197,7 +222,7 @@ def _sample_with_gaps(table: Table, data: Measurements, layout: Layout) -> Sampl
     values = in_memory(data.source.array).reshape(n_rows, -1)[data.order]
     values = values.astype(np.float64, copy=False)
     subjects = table.subjects.ids[data.order]
-    return sample_from(values, layout, data.model, subjects, data.input_eps, table.causes)
+    return sample_from(values, layout, data.model, subjects, data.input_eps)
 
 
 def _doubts_about_values(sample: Sample) -> list[str]:

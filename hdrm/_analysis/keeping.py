@@ -5,18 +5,17 @@ The symbols are those of "Gaps" and "Drop-out" in the methods page.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from hdrm._analysis.intercepts import intercept_courses
 from hdrm._analysis.predictions import notes_on_predictions
+from hdrm._analysis.sparse_levels import require_enough_subjects
 from hdrm._analysis.visits import courses_of, require_within_reach, subjects_to_predict
-from hdrm._ground.errors import HDRMError, count, listing, quote
-from hdrm._ground.options import Floats, Ints, Mask
+from hdrm._ground.errors import HDRMError
+from hdrm._ground.options import Floats, Mask
 from hdrm._labels.layout import Layout
 from hdrm._products.gaps import ByMeasurement, Gaps, complete
 from hdrm._products.mar import completion, filling
@@ -31,8 +30,6 @@ _ASSUMPTION = (
 )
 # With fewer subjects than this at a measurement, a group with gaps earns a note.
 _FEW_SUBJECTS = 6
-# The most labels that an error spells out in code for the user to paste.
-_MOST_IN_EXAMPLE = 30
 
 
 def sample_from(
@@ -41,15 +38,14 @@ def sample_from(
     model: LinearModel,
     subjects: Any,
     eps: float = 0.0,
-    causes: Sequence[str] = (),
     scales: Floats | None = None,
 ) -> Sample:
     """A sample in which any gaps are completed. It takes over `values`, and may overwrite them.
 
     `values` is (subjects, measurements), in group order and with NaN in the gaps. `eps` is the
-    precision that they first had. `causes` are sentences on why there are gaps, for an error.
-    Gaps are predicted along the layout's `visits`, if it has them. With `scales`, which is
-    (measurements,), the values are divided by those while they are completed.
+    precision that they first had. With `scales`, which is (measurements,), the values are divided
+    by those while they are completed. Gaps are predicted along the layout's `visits`, if it has
+    them. Measurements that too few subjects have raise a `SparseError`.
     """
     observed = ~np.isnan(values)
     if layout.dimensions:
@@ -62,9 +58,9 @@ def sample_from(
             values /= scales
         fit = ByMeasurement(model, observed)
         if layout.predicts_gaps:
-            values, gaps = _predicted(values, observed, fit, layout, causes)
+            values, gaps = _predicted(values, observed, fit, layout)
         else:
-            _require_enough_subjects(layout, fit, causes)
+            require_enough_subjects(layout, fit)
             courses = intercept_courses(layout)
             values, gaps = complete(values, observed, fit, courses, layout.lengths)
         if scales is not None:
@@ -90,12 +86,12 @@ def sample_from(
 
 
 def _predicted(
-    values: Floats, observed: Mask, fit: ByMeasurement, layout: Layout, causes: Sequence[str]
+    values: Floats, observed: Mask, fit: ByMeasurement, layout: Layout
 ) -> tuple[Floats, Gaps]:
     """The pseudo-observations of ``missing="mar"``, provided that they can be had."""
     courses, n_coefficients = courses_of(layout), fit.model.n_groups + fit.model.n_slopes
     to_predict = subjects_to_predict(observed, courses, n_coefficients)
-    _require_enough_subjects(layout, fit, causes, to_predict)
+    require_enough_subjects(layout, fit, to_predict)
     require_within_reach(observed, courses, n_coefficients)
     return completion.complete(values, observed, fit, courses)
 
@@ -135,62 +131,3 @@ def _pad_shorter_groups(values: Floats, layout: Layout, model: LinearModel) -> N
     for start, size, length in zip(model.starts, model.sizes, layout.dimensions, strict=True):
         rows = values[start : start + size]
         rows[:, length:] = rows[:, :length].mean(axis=1, keepdims=True)
-
-
-def _subjects_needed(model: LinearModel) -> Floats:
-    """The least n_it of each group: one more than p_i, its share of the coefficients."""
-    # The margin keeps rounding error from lifting a whole number to the next.
-    needed = np.ceil(model.n_fitted + 1 - 1e-9)
-    # A group of one has no residuals anyway.
-    return np.minimum(needed, model.sizes)
-
-
-def _require_enough_subjects(
-    layout: Layout, fit: ByMeasurement, causes: Sequence[str], to_predict: Ints | None = None
-) -> None:
-    """Refuse measurements at which the model cannot be fitted, or leaves a group no residual.
-
-    `to_predict` has the subjects that each measurement needs over all groups, to predict its gaps.
-    """
-    needed = _subjects_needed(fit.model)
-    is_sparse = (fit.counts < needed[:, None]) & layout.measured()
-    is_undetermined = fit.undetermined()
-    n_seen = fit.counts.sum(axis=0)
-    is_unpredictable = n_seen < (0 if to_predict is None else to_predict)
-    is_refused = is_sparse.any(axis=0) | is_undetermined | is_unpredictable
-    if not is_refused.any():
-        return
-
-    measurements = layout.measurements()
-    if is_sparse.any():
-        # Transposed, so that the first hit is at the earliest measurement.
-        t, i = np.argwhere(is_sparse.T)[0]
-        group = f"group {quote(layout.groups[i])}" if layout.between else "the design"
-        shortage = (
-            f"at {quote(measurements[t])}, {group} has {fit.counts[i, t]:.0f} and needs "
-            f"{needed[i]:.0f}."
-        )
-    elif to_predict is not None and is_unpredictable.any():
-        t = is_unpredictable.argmax()
-        shortage = (
-            f"at {quote(measurements[t])} there are {n_seen[t]:.0f}, and missing='mar' needs "
-            f"{to_predict[t]} to predict the others."
-        )
-    else:
-        shortage = "too few to tell the covariates apart."
-    explanation = " ".join([shortage, *causes])
-    labels = measurements[is_refused]
-    names = ", ".join(factor.name for factor in layout.within)
-    raise HDRMError(
-        f"Too few subjects have a value at {count(len(labels), 'measurement')} "
-        f"({names} = {listing(labels, 10)}): {explanation} Leave those measurements out"
-        f"{_subset_example(layout, labels)}, or merge them with their neighbours."
-    )
-
-
-def _subset_example(layout: Layout, labels: pd.Index) -> str:
-    """Code in brackets that leaves these measurements out; empty where it would not be short."""
-    if len(layout.within) != 1 or len(labels) > _MOST_IN_EXAMPLE:
-        return ""
-    name = layout.within[0].name
-    return f" (in a long table, subset=~data[{name!r}].isin([{listing(labels, _MOST_IN_EXAMPLE)}]))"

@@ -20,7 +20,7 @@ _MANY_DROPPED = 0.2
 _MOST_CELLS_PER_SUBJECT = 100
 _ADVICE_TO_KEEP = (
     "Pass missing='keep' to use the values that such subjects have, or missing='mar' if they "
-    "dropped out."
+    "dropped out. Either leaves out any measurement that too few subjects have."
 )
 
 
@@ -102,7 +102,7 @@ def require_full_cells(table: Table, selection: Selection) -> None:
     n_groups = table.subjects.n_groups
     used_codes = selection.codes[selection.codes >= 0]
     if not len(used_codes):
-        raise HDRMError(f"No subject is complete: {_why_none_is_complete(table)}.")
+        raise HDRMError(f"No subject is complete: {_why_none_is_complete(table)}")
     if n_groups > _MOST_CELLS_PER_SUBJECT * len(selection.codes):
         which = f"{n_groups:,} cells for {count(len(used_codes), 'subject')}"
         raise _empty_cells(table, selection, which)
@@ -115,13 +115,10 @@ def require_full_cells(table: Table, selection: Selection) -> None:
 def _why_none_is_complete(table: Table) -> str:
     for coded in table.subjects.groups:
         if coded.codes.max() < 0:
-            return f"each has a missing label in {coded.factor.name!r}. Fill it in on every row"
+            return f"each has a missing label in {coded.factor.name!r}. Fill it in on every row."
     if table.subjects.covariates and table.subjects.covariates.missing.all():
-        return "each lacks a covariate"
-    return (
-        f"each lacks a label or a value{_where_most_gaps_are(table)}. Pass missing='keep', or "
-        "leave out the sparse measurements"
-    )
+        return "each lacks a covariate."
+    return f"each lacks a label or a value{_where_most_gaps_are(table)}. {_ADVICE_TO_KEEP}"
 
 
 def _where_most_gaps_are(table: Table) -> str:
@@ -142,10 +139,8 @@ def _empty_cells(table: Table, selection: Selection, which: str) -> HDRMError:
     advice = " ".join(table.causes + table.empty_cell_causes)
     if not advice:
         advice = "Leave out the levels concerned, or merge the factors into one column."
-        if selection.could_keep:
-            advice += (
-                f" {_ADVICE_TO_KEEP} That cannot help where a whole group lacks a measurement."
-            )
+    if selection.could_keep:
+        advice += f" {_ADVICE_TO_KEEP}"
     return HDRMError(f"{problem}: {which}. {advice}")
 
 

@@ -237,16 +237,12 @@ def test_the_warning_points_here_and_the_reports_state_the_assumption():
             assert "completely at random" not in text
 
 
-def test_too_few_subjects_at_a_visit_get_a_remedy_that_works():
+def test_a_visit_with_too_few_subjects_to_predict_the_others_is_left_out():
     x, groups = study()
     x[np.r_[2:20, 22:40], -1] = np.nan
-    data = as_long(x, groups)
-    with pytest.raises(HDRMError, match="at 5 there are 4, and missing='mar' needs 6") as caught:
-        Design.from_formula("y ~ arm * visit | id", data, missing="mar")
-    subset = eval(re.search(r"subset=(.*?\]\))", str(caught.value))[1])
-    assert (
-        Design.from_formula("y ~ arm * visit | id", data, subset, missing="mar").n_measurements == 5
-    )
+    with pytest.warns(HDRMWarning, match="at 5, there are 4, and missing='mar' needs 6"):
+        design = Design.from_formula("y ~ arm * visit | id", as_long(x, groups), missing="mar")
+    np.testing.assert_allclose(design.means, Design(x[:, :-1], groups, missing="mar").means)
 
 
 @pytest.mark.parametrize(

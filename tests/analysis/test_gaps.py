@@ -186,8 +186,8 @@ def test_what_cannot_work_says_so(monkeypatch, tmp_path):
         Design(x, codes, missing="keep").test(cov_equal=True)
     with pytest.warns(HDRMWarning, match="missing='keep'"):
         Design(x, codes)
-    x[1:7, 2] = np.nan
-    with pytest.raises(HDRMError, match="at 2, group 0 has 1 and needs 2"):
+    x[1:7, 1:] = np.nan
+    with pytest.raises(HDRMError, match="at 1, group 0 has 1 and needs 2"):
         Design(x, codes, missing="keep")
     np.save(tmp_path / "x.npy", with_gaps([40], 1000)[0])
     monkeypatch.setenv("HDRM_MEMORY_LIMIT", "5e5")
