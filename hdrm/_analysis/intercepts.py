@@ -1,4 +1,4 @@
-"""Which measurements share a subject's random intercept under ``missing="keep"``.
+"""Which measurements share a unit, and so a random intercept under ``missing="keep"``.
 
 An intercept adds one amount to each of them, so they must have one unit. Visits do, while the
 levels of an unordered factor may be different variables.
@@ -32,7 +32,7 @@ _HARMFUL_RATIO, _LEVEL = 25, 0.001
 _MOST_NAMED_VISITS = 30
 
 
-def _has_one_unit(factor: Factor) -> bool:
+def has_one_unit(factor: Factor) -> bool:
     """Whether it is ordered, or its name or a label such as "pre" shows it to be visits."""
     if order_of(factor).is_ordered or _OCCASIONS.search(factor.name.casefold()):
         return True
@@ -43,7 +43,7 @@ def _has_one_unit(factor: Factor) -> bool:
 
 def separate_axes(layout: Layout) -> tuple[int, ...]:
     """The positions of the within factors whose levels may each have a unit of their own."""
-    return tuple(axis for axis, factor in enumerate(layout.within) if not _has_one_unit(factor))
+    return tuple(axis for axis, factor in enumerate(layout.within) if not has_one_unit(factor))
 
 
 def intercept_courses(layout: Layout) -> Ints:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._analysis.intercepts import intercept_courses
+from hdrm._analysis.intercepts import has_one_unit, intercept_courses
 from hdrm._analysis.predictions import notes_on_predictions
 from hdrm._analysis.sparse_levels import require_enough_subjects
 from hdrm._analysis.visits import courses_of, require_within_reach, subjects_to_predict
@@ -93,7 +93,8 @@ def _predicted(
     to_predict = subjects_to_predict(observed, courses, n_coefficients)
     require_enough_subjects(layout, fit, to_predict)
     require_within_reach(observed, courses, n_coefficients)
-    return completion.complete(values, observed, fit, courses)
+    visits = layout.factor(layout.visits)
+    return completion.complete(values, observed, fit, courses, has_one_unit(visits))
 
 
 def require_summable(data: Measurements, response: str) -> None:

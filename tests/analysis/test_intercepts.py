@@ -140,3 +140,19 @@ def test_values_that_lie_close_by_chance_are_not_taken_for_a_smaller_unit():
     design = Design(x, np.arange(6) // 3, missing="keep")
     assert sample_of(design).gaps.variance_ratios.max() > 25
     assert not any("unreliable" in note for note in sample_of(design).notes)
+
+
+@pytest.mark.parametrize("n_subjects", [30, 250])
+@pytest.mark.parametrize("unit", [1e-11, 1000.0, 1e11])
+def test_variables_that_mar_takes_for_visits_are_predicted_without_their_units(unit, n_subjects):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n_subjects, 16)) + rng.normal(size=(n_subjects, 1))
+    x[rng.random(x.shape) < 0.15] = np.nan
+    units, codes = np.r_[unit, np.ones(15)], np.arange(n_subjects) % 2
+    with pytest.warns(HDRMWarning, match="took the levels of 'variable' as visits"):
+        plain, converted = (
+            Design(values, codes, within="variable", missing="mar") for values in (x, x * units)
+        )
+    np.testing.assert_allclose(converted.means / units, plain.means, rtol=1e-6)
+    pvalues = [d.locate("group", n_resamples=19).table["pvalue"] for d in (converted, plain)]
+    np.testing.assert_allclose(*pvalues, rtol=1e-6, equal_nan=False)

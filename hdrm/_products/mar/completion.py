@@ -85,13 +85,20 @@ def _pseudo_residuals(course: Course, jackknifed: Jackknifed) -> Floats:
     return np.asarray(jackknifed.filled + added)
 
 
+def _residual_spreads(residuals: Floats, fit: ByMeasurement) -> Floats:
+    """The root mean square at each visit, or 1 where it is 0. `residuals` is (subjects, visits)."""
+    spreads = np.sqrt((residuals**2).sum(axis=0) / fit.counts.sum(axis=0))
+    return np.where(spreads > 0, spreads, 1.0)
+
+
 def complete(
-    values: Floats, observed: Mask, fit: ByMeasurement, courses: Ints
+    values: Floats, observed: Mask, fit: ByMeasurement, courses: Ints, has_one_unit: bool = True
 ) -> tuple[Floats, Gaps]:
     """The pseudo-observations, as (subjects, measurements), and their `Gaps`.
 
     `values` is zero in the gaps. `courses` is (courses, visits), and has the position of each
-    measurement. Those without gaps keep their values.
+    measurement. Those without gaps keep their values. A history averages the older visits, so
+    unless a course `has_one_unit`, its visits are put on one scale for the predictions.
     """
     model, completed = fit.model, values.copy()
     basis = np.ascontiguousarray(model.orthonormal().T)
@@ -107,13 +114,15 @@ def complete(
         coefficients, is_exact = to_residuals(residuals, at_visits)
         # Rounding error must not become a predictor.
         residuals[:, is_exact] = 0
+        spreads = 1.0 if has_one_unit else _residual_spreads(residuals, at_visits)
+        residuals /= spreads
 
         seen = np.ascontiguousarray(observed[:, columns].T)
         inverses = at_visits.orthonormal_inverses()
         course = Course(model, basis, np.ascontiguousarray(residuals.T), seen, inverses)
         jackknifed = _jackknife(course, cost, MOST_WORK / to_complete.size)
         is_damped[columns] = jackknifed.is_damped
-        pseudo = _pseudo_residuals(course, jackknifed).T
+        pseudo = _pseudo_residuals(course, jackknifed).T * spreads
         at_visits.add(pseudo, coefficients)
         completed[:, columns] = np.where(has_gaps[columns], pseudo * unit, values[:, columns])
     return completed, Gaps(values, observed, fit.counts, is_damped=is_damped)
