@@ -1,7 +1,6 @@
 """``missing="mar"``."""
 
 import pickle
-import re
 
 import numpy as np
 import pandas as pd
