@@ -209,6 +209,7 @@ def test_max_streams_and_the_others_refuse_what_does_not_fit(tmp_path, monkeypat
     with h5py.File(tmp_path / "x.h5", "w") as file:
         design = Design(file.create_dataset("x", data=x))
         monkeypatch.setenv("HDRM_MEMORY_LIMIT", "4e6")
+        monkeypatch.setenv("HDRM_PROGRESS", "1")
         monkeypatch.setattr(progress, "_PROGRESS_DELAY", -1)
         pd.testing.assert_frame_equal(design.locate("zero", ["axis2", "axis1"]).table, expected)
         assert "Resampling" in capsys.readouterr().err
