@@ -14,7 +14,19 @@ from tests.support import quiet
 CORRECTED = {
     "1.0.0": {"trend: compact dates", "welch table: all", "welch table: by"},
     "1.1.0": set(),
-    "1.2.0": set(),
+    "1.2.0": {
+        # Welch's F below a half is bent towards zero, where it was cut off.
+        ("locate, bootstrap: wide", "pvalue"),
+        ("locate, permutation: wide", "pvalue"),
+        ("locate, signs: wide", "pvalue"),
+        ("simple_effects with: six groups", "pvalue"),
+        ("simple_effects with: six groups", "fvalue"),
+        ("simple_effects with: standardize", "pvalue"),
+        ("simple_effects with: standardize", "pvalue_adj"),
+        ("simple_effects with: standardize", "fvalue"),
+        ("welch anova_table: mar, two within factors", "pvalue"),
+        ("welch anova_table: mar, two within factors", "fvalue"),
+    },
 }
 RELEASED = {
     release: json.loads(Path(__file__).with_name(f"{release}.json").read_text())
