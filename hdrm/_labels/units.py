@@ -37,10 +37,19 @@ _CLOSE = ("%", "°")
 _MNE_LEVEL_UNITS = {"time": "s", "frequency": "Hz"}
 # The unit in which MNE draws each type of channel, and how many of them make its stored one.
 _AMPLITUDE_UNITS = {
-    "eeg": ("µV", 1e6, "V"),
+    **dict.fromkeys(("eeg", "ecog", "dbs", "eog", "ecg", "emg"), ("µV", 1e6, "V")),
+    "seeg": ("mV", 1e3, "V"),
+    "csd": ("mV/m²", 1e3, "V/m²"),
     "mag": ("fT", 1e15, "T"),
     "grad": ("fT/cm", 1e13, "T/m"),
+    **dict.fromkeys(("hbo", "hbr"), ("µM", 1e6, "M")),
+    **dict.fromkeys(("fnirs_cw_amplitude", "fnirs_fd_ac_amplitude"), ("V", 1.0, "V")),
+    "fnirs_fd_phase": ("rad", 1.0, "rad"),
+    "fnirs_td_moments_mean": ("ps", 1e12, "s"),
+    "fnirs_td_moments_variance": ("ps²", 1e24, "s²"),
 }
+# The names that `from_mne` gives to values in their channels' unit.
+_IN_CHANNEL_UNITS = ("amplitude", "standard error")
 
 
 def split_unit(name: str) -> tuple[str, str]:
@@ -91,18 +100,18 @@ class ResponseUnit:
 
 
 def response_unit(layout: Layout) -> ResponseUnit:
-    """MNE's, for evoked responses of one type of channel whose name states that unit or is ours."""
+    """MNE's, for evoked responses whose channels share a unit, if the name states it or is ours."""
     name, unit = split_unit(layout.response)
     if _SAYS_TRANSFORMED.search(name) and unit != "dB":
         # In "log CRP (mg/L)" the unit is that of CRP, and a difference of logarithms has none.
         return ResponseUnit(name, "")
     template = layout.mne_template
     if template and template.kind is MneKind.EVOKED and isinstance(template.space, Sensors):
-        kind, *other_kinds = set(template.space.types)
-        if not other_kinds and kind in _AMPLITUDE_UNITS:
-            of_mne = ResponseUnit(name, *_AMPLITUDE_UNITS[kind])
+        shared, *others = {_AMPLITUDE_UNITS.get(kind) for kind in template.space.types}
+        if shared and not others:
+            of_mne = ResponseUnit(name, *shared)
             # The micro sign is also typed as a Greek mu, or as a u.
-            if layout.response == "amplitude" or re.sub("^[μu]", "µ", unit) == of_mne.unit:
+            if layout.response in _IN_CHANNEL_UNITS or re.sub("^[μu]", "µ", unit) == of_mne.unit:
                 return of_mne
     return ResponseUnit(name, unit)
 
@@ -116,4 +125,4 @@ def stored_label(layout: Layout) -> str:
 def response_label(layout: Layout) -> str:
     """For an axis: the response with its unit."""
     shown = response_unit(layout)
-    return layout.response if shown.factor == 1 else f"{shown.name} ({shown.unit})"
+    return f"{shown.name} ({shown.unit})" if shown.stored_unit else layout.response

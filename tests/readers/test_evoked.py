@@ -149,7 +149,7 @@ def test_standard_errors_among_averages_are_refused():
 def test_standard_errors_alone_are_called_so():
     errors = [epochs.standard_error() for epochs in epochs_of_subjects()]
     design = Design.from_mne(errors)
-    assert summarize(design.mean_table([])).tables[0].title.startswith("standard error")
+    assert summarize(design.mean_table([])).tables[0].title == "standard error (V): means"
     np.testing.assert_allclose(design.means, Design(np.stack([e.data for e in errors])).means)
 
 
@@ -174,3 +174,35 @@ def test_without_data_channels_another_signal_is_kept_and_the_trigger_is_not(kin
     design = Design.from_mne(evokeds(kind=["stim", kind, kind, "eog"]))
     assert design.levels["channel"] == NAMES[1:3]
     np.testing.assert_allclose(design.means, Design(X[:, 1:3]).means)
+
+
+WITH_A_UNIT = ["eeg", "ecog", "dbs", "seeg", "csd", "mag", "grad", "eog", "ecg", "emg", "hbo"]
+WITH_A_UNIT += ["hbr", "fnirs_cw_amplitude", "fnirs_fd_ac_amplitude", "fnirs_fd_phase"]
+WITH_A_UNIT += ["fnirs_td_moments_mean", "fnirs_td_moments_variance"]
+
+
+def sentence_of_the_mean(design):
+    return design.test(Hypothesis(sub=contrasts.average())).sentence()
+
+
+@pytest.mark.parametrize("kind", WITH_A_UNIT)
+def test_each_type_of_channel_has_the_unit_of_mnes_plots(kind):
+    if kind not in mne.io.get_channel_type_constants():
+        pytest.skip("needs a newer MNE")
+    unit, stored, factor = (
+        mne.defaults.DEFAULTS[key][kind] for key in ("units", "si_units", "scalings")
+    )
+    design = Design.from_mne(evokeds(X / factor, kind=kind))
+    stated = read(rf"was # {unit} \(", sentence_of_the_mean(design))
+    assert stated == [pytest.approx(X.mean(), rel=0.005)]
+    assert summarize(design.mean_table([])).tables[0].title == f"amplitude ({stored}): means"
+    figure = design.plot_profiles(by=[], hue="channel")
+    assert f"({unit})" in figure.axes[0].get_ylabel() + figure.get_supylabel()
+
+
+@pytest.mark.parametrize(("kinds", "unit"), [(["hbo", "hbr"], " µM"), (["eeg", "seeg"], "")])
+def test_two_types_of_channel_have_a_unit_only_if_they_share_it(kinds, unit):
+    with pytest.warns(HDRMWarning, match="The channels are of the types"):
+        design = Design.from_mne(evokeds(X * (1e-6 if unit else 1), kind=kinds * 2))
+    stated = read(rf"was #{unit} \(", sentence_of_the_mean(design))
+    assert stated == [pytest.approx(X.mean(), rel=0.005)]
