@@ -52,7 +52,8 @@ class RepeatedMeasuresDesign:
     missing : {"drop", "raise", "keep", "mar"}
         Drop, with a warning, each subject that lacks a value or a label; raise; or use the values
         that it has. ``"keep"`` assumes that gaps fall by chance. ``"mar"`` (missing at random)
-        lets drop-out depend on earlier values, as the mixed model of a trial does.
+        lets drop-out depend on earlier values, as the mixed model of a trial does. Both leave
+        out, with a warning, a measurement that too few subjects have.
     within : str, list of str or dict, optional
         Names for the within-subject factors, or a dict from those names to their labels.
         Names and labels that `endog` already has stay with their values.
