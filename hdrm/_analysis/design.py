@@ -16,6 +16,7 @@ from hdrm._analysis.resampling_choice import RESAMPLINGS
 from hdrm._analysis.run import run, scaling_for
 from hdrm._ground.errors import HDRMError, count, warn
 from hdrm._ground.options import Seed, flag, generator, one_of, probability, whole_number
+from hdrm._ground.significance import significance_level
 from hdrm._hypothesis import families, named
 from hdrm._hypothesis.hypothesis import Hypothesis
 from hdrm._hypothesis.recipes import COMPARISONS
@@ -348,7 +349,7 @@ class RepeatedMeasuresDesign:
         Asia       30      4.52  0.26  29.0   3.99   5.05
         Europe     29      2.08  0.10  28.0   1.88   2.27
         """
-        return mean_table(self._sample, by, probability("alpha", alpha))
+        return mean_table(self._sample, by, significance_level(alpha))
 
     def ranked(self, pseudo: bool = True) -> RepeatedMeasuresDesign:
         """A new design on the ranks of all values, for ordinal or skewed data.
@@ -731,7 +732,7 @@ class RepeatedMeasuresDesign:
             None if resampling is None else one_of("resampling", resampling, RESAMPLINGS),
             one_of("alternative", alternative, ALTERNATIVES),
             flag("cov_equal", cov_equal),
-            probability("alpha", alpha),
+            significance_level(alpha),
             probability("threshold", threshold),
             whole_number("n_resamples", n_resamples),
             generator(rng),
@@ -793,7 +794,7 @@ class RepeatedMeasuresDesign:
         """
         from hdrm._results.views.profiles import plot_profiles
 
-        alpha = probability("alpha", alpha)
+        alpha = significance_level(alpha)
         max_points = whole_number("max_points", max_points, 2)
         return plot_profiles(self._sample, x, by, hue, alpha, max_points, ax)
 

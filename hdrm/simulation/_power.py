@@ -12,8 +12,9 @@ from hdrm._analysis.design import RepeatedMeasuresDesign, sample_of
 from hdrm._analysis.run import pose
 from hdrm._analysis.scaling_bias import scaling_cautions
 from hdrm._ground.errors import HDRMError, warn
-from hdrm._ground.options import Floats, Seed, probability, whole_number
+from hdrm._ground.options import Floats, Seed, whole_number
 from hdrm._ground.progress import with_progress
+from hdrm._ground.significance import significance_level
 from hdrm._hypothesis.resolved import Resolved
 from hdrm._hypothesis.standardized import read_standardize, resolve_standardized
 from hdrm._methods.choice import Options
@@ -68,7 +69,7 @@ class RejectionRate:
         -------
         (lower, upper)
         """
-        tail = probability("alpha", alpha) / 2
+        tail = significance_level(alpha) / 2
         n_rejected = int(np.sum(self.pvalues <= self.alpha))
         n_retained = self.n_simulations - n_rejected
         lower = special.betaincinv(n_rejected, n_retained + 1, tail) if n_rejected else 0.0
@@ -108,7 +109,7 @@ class Experiment:
         """Check the user's arguments, and draw the root of all seeds from their generator."""
         if n_jobs is not None and (not isinstance(n_jobs, (int, np.integer)) or n_jobs == 0):
             raise HDRMError(f"n_jobs must be None, a number of workers, or -1; got {n_jobs!r}.")
-        alpha = probability("alpha", alpha)
+        alpha = significance_level(alpha)
         n_simulations = whole_number("n_simulations", n_simulations, most=_MOST_SIMULATIONS)
         # 128 bits, which fill the pool of a SeedSequence.
         entropy = options.rng.integers(2**32, size=4).tolist()

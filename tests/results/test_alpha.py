@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hdrm import HDRMWarning
+from hdrm import HDRMWarning, simulation
 from hdrm import RepeatedMeasuresDesign as Design
 
 X = np.random.default_rng(0).normal(size=(20, 3))
@@ -20,7 +20,17 @@ def test_the_interval_is_still_the_one_that_was_asked_for():
     np.testing.assert_allclose(row[["lower", "upper"]], welch.confidence_interval(0.05))
 
 
+def rate(alpha=0.05):
+    scenario = simulation.Scenario([20, 20], 3)
+    return simulation.rejection_rate(scenario, alpha=alpha, n_simulations=10, rng=0)
+
+
 CALLS = {
+    "rejection_rate": rate,
+    "conf_int of a rate": lambda alpha: rate().conf_int(alpha),
+    "mean_table": lambda alpha: DESIGN.mean_table(alpha=alpha),
+    "plot_profiles": lambda alpha: DESIGN.plot_profiles(alpha=alpha),
+    "locate": lambda alpha: DESIGN.locate("group", alpha=alpha, n_resamples=99, rng=0),
     "conf_int": lambda alpha: DESIGN.test("group").conf_int(alpha),
     "conf_region": lambda alpha: DESIGN.test("zero").conf_region(alpha),
     "plot_distribution": lambda alpha: DESIGN.test("group").plot_distribution(alpha),
