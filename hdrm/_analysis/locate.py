@@ -15,7 +15,6 @@ from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._hypothesis.located import Located, locations
 from hdrm._hypothesis.standardized import read_standardize
 from hdrm._labels.neighbours import Neighbours
-from hdrm._methods.f_distribution import f_quantile
 from hdrm._methods.local.corrections import CORRECTIONS, Correction
 from hdrm._methods.local.grid import Grid
 from hdrm._methods.local.pointwise import ALTERNATIVES, AnyFit, LocalFigures, PointwiseTest
@@ -23,6 +22,7 @@ from hdrm._methods.local.resampling import Resamples, null_distribution
 from hdrm._methods.local.sweep import Swept, has_own_subjects, sweep
 from hdrm._methods.precision import can_be_weighted, weighted_effect
 from hdrm._methods.problem import no_variance, require_poolable
+from hdrm._methods.quantiles import f_quantile
 from hdrm._methods.welch import require_subjects
 from hdrm._products.effect import Effect
 from hdrm._products.geometry import require_gram

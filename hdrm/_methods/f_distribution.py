@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from hdrm._methods.base import SMALLEST_PVALUE, Reference
+from hdrm._methods.quantiles import f_quantile
 
 
 def matching_dof(t2: Any, t3: Any) -> Any:
@@ -59,13 +59,6 @@ def _w_from_welch_f(fvalue: float, df_num: float, null_mean: float) -> float:
 def f_tail(fvalue: Any, df_num: Any, df_denom: Any) -> Any:
     """P(F > fvalue), which stays NaN where an argument is."""
     return np.maximum(special.fdtrc(df_num, df_denom, fvalue), SMALLEST_PVALUE)
-
-
-def f_quantile(alpha: float, df_num: float, df_denom: float) -> float:
-    """The value that F exceeds with probability `alpha`."""
-    # The lower tail of the mirrored beta distribution stays accurate for a tiny alpha.
-    beta = special.betaincinv(df_denom / 2, df_num / 2, alpha)
-    return float(df_denom / df_num * (1 - beta) / beta) if beta else math.inf
 
 
 @dataclass(frozen=True)

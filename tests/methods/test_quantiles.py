@@ -3,8 +3,11 @@
 import math
 
 import mpmath
+import numpy as np
 import pytest
+from scipy import stats
 
+from hdrm import RepeatedMeasuresDesign
 from hdrm._methods.quantiles import f_quantile
 
 ALPHAS = [0.9, 0.05, 1e-8, 1e-12, 1e-30]
@@ -35,3 +38,10 @@ def test_the_ends_of_the_range_and_missing_arguments():
     assert f_quantile(1e-100, 2, 0.5) == math.inf
     for arguments in ((math.nan, 2, 10), (0.05, math.nan, 10), (0.05, 2, math.nan)):
         assert math.isnan(f_quantile(*arguments))
+
+
+def test_welchs_critical_value_has_its_level_far_into_the_tail():
+    values = np.random.default_rng(0).normal(size=(1000, 2))
+    res = RepeatedMeasuresDesign(values).test("flat", method="welch")
+    fvalue = 1 + res.critical_value(1e-30) * math.sqrt(2)
+    assert stats.t.sf(math.sqrt(fvalue), 999) / 0.5e-30 == pytest.approx(1, rel=1e-6)
