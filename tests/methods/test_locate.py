@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import ndimage, stats
+from scipy import linalg, ndimage, stats
 from threadpoolctl import threadpool_limits
 
 from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts
@@ -45,10 +45,12 @@ def literal_f(x, z, contrast):
 
 
 def literal_maxima(x, z, contrast):
-    scaled = literal_f(x, z, contrast)[1]
-    return np.sort(
-        [literal_f(s[:, None, None] * scaled, z, contrast)[0].max() for s in all_signs(len(z))]
-    )
+    """In a small sample, the larger of those of the full and of the null model's residuals."""
+    null = z @ linalg.null_space(contrast)
+    kinds = literal_f(x, z, contrast)[1], x - np.tensordot(null @ np.linalg.pinv(null), x, 1)
+    flipped = (all_signs(len(z))[:, :, None, None] * kind for kind in kinds)
+    maxima = [[literal_f(each, z, contrast)[0].max() for each in kind] for kind in flipped]
+    return np.sort(maxima).max(axis=0)
 
 
 def test_pointwise_figures_are_scipys_t_tests():
@@ -74,8 +76,8 @@ def test_pointwise_figures_are_scipys_t_tests():
 
 @pytest.mark.parametrize("term", ["group", "side", "group:side"])
 def test_the_maxima_are_those_of_refitting_every_resample(term):
-    x, codes = stacked(draw([3, 4, 3], 12))
-    x = x.reshape(10, 4, 3)
+    x, codes = stacked(draw([4, 4, 4], 12))
+    x = x.reshape(12, 4, 3)
     design = Design(x, codes, within=["t", "side"])
     loc, z = design.locate(term, over="t"), np.eye(3)[codes]
     whole = centring(3) if "group" in term else np.ones((1, 3))
@@ -84,7 +86,7 @@ def test_the_maxima_are_those_of_refitting_every_resample(term):
     np.testing.assert_allclose(loc.null_distribution, expected, rtol=1e-8, atol=1e-20)
     np.testing.assert_allclose(loc.table["statistic"], f)
     np.testing.assert_allclose(
-        loc.table["pvalue_adj"], (1 + (expected >= f[:, None]).sum(axis=1)) / 512
+        loc.table["pvalue_adj"], (1 + (expected >= f[:, None]).sum(axis=1)) / 2048
     )
     np.testing.assert_allclose(loc.table["pvalue"], design.simple_effects(term, by="t")["pvalue"])
 
@@ -318,7 +320,7 @@ def test_the_reports_give_each_region_with_its_figures(correction):
 def test_warnings():
     x = smooth((8, 10))
     with pytest.warns(HDRMWarning, match="4 subjects allow no p-value below 0.12"):
-        assert np.isinf(Design(x[:4]).locate("zero").table["upper"]).all()
+        assert np.isinf(Design(x[:4]).locate("zero", resampling="signs").table["upper"]).all()
     with pytest.warns(HDRMWarning, match="Left out 1 location .*: 0"):
         loc = Design(x - x[:, :1] + 0.1).locate("zero", correction="cluster")
     assert loc.table["pvalue_adj"].isna().tolist() == [True] + [False] * 9

@@ -129,7 +129,14 @@ class _Sentence:
         return " and".join(steps)
 
     def _size(self, location: int) -> str:
-        """The estimate at a location, such as "2.80 lower, simultaneous 95% CI 0.63 to 4.98".
+        """The estimate at a location, and any partial correlation."""
+        estimate, correlation = self._estimate(location), self.findings.partial_correlation
+        if correlation is None:
+            return estimate
+        return f"{estimate}, partial r = {correlation[location]:.2f}"
+
+    def _estimate(self, location: int) -> str:
+        """Such as "2.80 lower, simultaneous 95% CI 0.63 to 4.98".
 
         The band comes from the maximum statistic, and could contradict a test of clusters.
         """
@@ -260,7 +267,10 @@ class _Sentence:
     def tests(self) -> str:
         findings = self.findings
         joint = "joint " if self._claim.is_joint else ""
-        words = f"{joint}Welch-type {'t' if findings.correction.signed else 'F'} tests"
+        tests = f"{'t' if findings.correction.signed else 'F'} tests"
+        words = joint + (
+            f"{tests} with a pooled variance" if findings.cov_equal else f"Welch-type {tests}"
+        )
         if findings.side:
             words = f"one-sided {words}"
         if len(findings.regions) and not self._counts_locations:
