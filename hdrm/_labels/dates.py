@@ -40,9 +40,10 @@ _CERTAINLY_LONGER = 100
 
 
 def of_dates(dates: Any) -> Reading:
-    """Dates in days from the first label, and periods by their number."""
+    """Dates in days from the first label, and periods in steps of their own length."""
     if isinstance(dates, pd.PeriodIndex):
-        points = np.array([period.ordinal for period in dates], float)
+        # An ordinal counts the base unit, such as the minutes of "15min".
+        points = np.array([period.ordinal / period.freq.n for period in dates], float)
         unit = _PERIOD_UNITS.get(dates.freqstr.split("-")[0], dates.freqstr)
         return Reading(points, unit, dates=dates)
     seconds = np.array([(date - dates[0]).total_seconds() for date in dates])

@@ -207,6 +207,15 @@ def test_a_slope_names_a_unit_that_the_labels_leave_open():
     )
 
 
+@pytest.mark.parametrize("length", ["15min", "min", "6h", "2D", "2W", "3M"])
+def test_a_slope_over_periods_is_per_period(length):
+    periods = pd.period_range("2024-01-01", periods=6, freq=length).delete(4)
+    w, g = wide(periods)
+    slopes = np.polyfit([0, 1, 2, 3, 5], w.groupby(g).mean().T, 1)[0]
+    found = RepeatedMeasuresDesign(w, g).test(trend()).conf_int()
+    assert found["estimate"].item() == pytest.approx(slopes[0] - slopes[1])
+
+
 @pytest.mark.parametrize(
     ("labels", "points"),
     [
