@@ -134,21 +134,11 @@ def ordering_of(labels: Any, otherwise: Ordering) -> Ordering:
     return Ordering.SORTED
 
 
-def is_dictionary(dtype: Any) -> bool:
-    """Whether a column holds Arrow's kind of Categorical."""
-    return hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type")
-
-
-def _plain(column: pd.Series | pd.Index) -> pd.Series | pd.Index:
-    """Undo the kinds of storage that pandas cannot factorize."""
-    dtype: Any = column.dtype
+def _in_native_byte_order(column: pd.Series | pd.Index) -> pd.Series | pd.Index:
+    """pandas cannot factorize numbers in the other order."""
+    dtype = column.dtype
     if isinstance(dtype, np.dtype) and not dtype.isnative:
         return pd.Series(column.to_numpy().astype(dtype.newbyteorder("=")))
-    if is_dictionary(dtype):
-        values: Any = column.array
-        decoded = pd.Series(values.__arrow_array__().to_pandas())
-        # An unordered dictionary lists its values as they first appear, which states nothing.
-        return decoded if decoded.cat.ordered else decoded.astype(object)
     return column
 
 
@@ -210,7 +200,7 @@ def _are_whole_floats(levels: pd.Index) -> bool:
 
 def factorize(name: str, column: pd.Series | pd.Index) -> Coded:
     """Code a column: a Categorical keeps its order, the rest sorts, and blank text is missing."""
-    column = _plain(column)
+    column = _in_native_byte_order(column)
     candidates = _candidates(name, column)
     codes, levels = candidates.codes, candidates.labels
     order = _without_missing(candidates.order, levels)
@@ -221,6 +211,13 @@ def factorize(name: str, column: pd.Series | pd.Index) -> Coded:
         # One empty cell makes pandas read a column of integers as floats.
         levels = levels.astype(np.int64)
     return Coded(Factor(name, levels, ordering_of(column, Ordering.SORTED)), codes)
+
+
+def sorted_categorical(column: pd.Series) -> pd.Categorical:
+    """For categories that have no order of their own: they get the one of plain labels."""
+    coded = factorize(str(column.name), column)
+    codes: Any = coded.codes
+    return pd.Categorical.from_codes(codes, coded.factor.levels)
 
 
 def merged_order(orders: list[tuple[Any, ...]]) -> tuple[Any, ...] | None:

@@ -19,6 +19,7 @@ from hdrm._ground.options import Ints
 from hdrm._labels.factors import Factor, Ordering, ordering_of
 from hdrm._labels.layout import MEASUREMENT
 from hdrm._labels.matching import bare_labels, is_default, match, order_like
+from hdrm._readers.arrow import as_index, with_pandas_types
 from hdrm._readers.containers import as_column, in_native_byte_order
 
 _DEFAULT_NAME = re.compile(r"axis\d+")
@@ -33,6 +34,7 @@ def default_factors(shape: tuple[int, ...]) -> list[Factor]:
 
 def axis_factor(name: str, labels: pd.Index, otherwise: Ordering = Ordering.FOUND) -> Factor:
     """An axis keeps its order. Categories may state another one."""
+    labels = with_pandas_types(labels)
     if ordering_of(labels, Ordering.GIVEN) is not Ordering.STATED:
         return Factor(name, labels, otherwise)
     stated = None if labels.is_monotonic_increasing else np.asarray(labels.argsort())
@@ -44,7 +46,7 @@ def given_labels(given: Any) -> pd.Index:
     labels = as_column(given)
     if not is_list_like(labels):
         raise HDRMError(f"A factor's labels must be a sequence, such as range(3); got {given!r}.")
-    return pd.Index(in_native_byte_order(labels), copy=True)
+    return as_index(in_native_byte_order(labels))
 
 
 def _is_shuffled(order: Ints) -> bool:

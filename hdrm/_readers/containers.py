@@ -14,8 +14,9 @@ import pandas as pd
 
 from hdrm._ground.arrays import is_sparse
 from hdrm._ground.errors import HDRMError
-from hdrm._labels.factors import factorize
+from hdrm._labels.factors import sorted_categorical
 from hdrm._labels.matching import order_like
+from hdrm._readers.arrow import with_pandas_types
 
 
 def _comes_from(data: Any, library: str) -> bool:
@@ -49,7 +50,11 @@ def in_native_byte_order(data: Any) -> Any:
 def _polars_values(column: Any) -> Any:
     """A Polars Series as an array for pandas. Polars' own conversion would need pyarrow."""
     dtype = column.dtype
-    if dtype.is_nested():
+    is_128_bits = type(dtype).__name__ in ("Int128", "UInt128")
+    if is_128_bits and (column.cast(int, strict=False).null_count() == column.null_count()):
+        # NumPy has no such integers, but these all fit into 64 bits.
+        return _polars_values(column.cast(int))
+    if is_128_bits or dtype.is_nested():
         return np.fromiter(column.to_list(), object, len(column))
     if dtype.is_integer() and column.null_count():
         # As floats with NaN, long ids would lose their last digits.
@@ -59,9 +64,7 @@ def _polars_values(column: Any) -> Any:
     if type(dtype).__name__ == "Enum":
         return pd.Categorical(column.to_numpy(), dtype.categories.to_list(), ordered=True)
     if type(dtype).__name__ == "Categorical":
-        # Its categories have no order, so they get the one that plain text would have.
-        coded = factorize(column.name, pd.Series(column.to_numpy()))
-        return pd.Categorical.from_codes(coded.codes, coded.factor.levels)
+        return sorted_categorical(pd.Series(column.to_numpy()))
     if zone := getattr(dtype, "time_zone", None):
         return pd.DatetimeIndex(column.to_numpy()).tz_localize("UTC").tz_convert(zone)
     return column.to_numpy()
@@ -80,9 +83,14 @@ def _from_polars(data: Any) -> pd.Series | pd.DataFrame:
 
 
 def _from_arrow(data: Any) -> Any:
-    if hasattr(data, "column_names"):
-        return data.to_pandas(types_mapper=pd.ArrowDtype)
-    return pd.Series(pd.arrays.ArrowExtensionArray(data))
+    if not hasattr(data, "column_names"):
+        return pd.Series(pd.arrays.ArrowExtensionArray(data))
+    # Read from a file before pandas has registered its Arrow types, periods are plain integers and
+    # intervals are structs. Only the default conversion restores them.
+    extensions = [(field.metadata or {}).get(b"ARROW:extension:name", b"") for field in data.schema]
+    if any(name.startswith(b"pandas.") for name in extensions):
+        return data.to_pandas()
+    return data.to_pandas(types_mapper=pd.ArrowDtype)
 
 
 def _from_data_array(array: Any) -> pd.Series | pd.DataFrame:
@@ -107,10 +115,10 @@ def to_pandas(data: Any) -> Any:
     if _comes_from(data, "polars"):
         return _from_polars(data)
     if _comes_from(data, "pyarrow") and hasattr(data, "to_pandas"):
-        return _from_arrow(data)
-    if is_data_array(data) and data.ndim in (1, 2):
-        return _from_data_array(data)
-    return data
+        data = _from_arrow(data)
+    elif is_data_array(data) and data.ndim in (1, 2):
+        data = _from_data_array(data)
+    return with_pandas_types(data)
 
 
 def as_column(data: Any) -> Any:
@@ -151,14 +159,15 @@ def _stack_rows(rows: list[Any], index: pd.Index | None) -> pd.DataFrame:
 def as_frame(data: Any) -> pd.DataFrame:
     """A long table, from any library's frame, xarray data, a record array or a dict of columns."""
     if isinstance(data, pd.DataFrame):
-        return data
+        frame: pd.DataFrame = with_pandas_types(data)
+        return frame
     if hasattr(data, "data_vars") or (is_data_array(data) and data.name is not None):
-        return pd.DataFrame(data.to_dataframe().reset_index())
+        return as_frame(data.to_dataframe().reset_index())
     data = to_pandas(data)
     if isinstance(data, pd.DataFrame):
         return data
     if hasattr(data, "to_pandas"):
-        return pd.DataFrame(data.to_pandas())
+        return as_frame(pd.DataFrame(data.to_pandas()))
     if names := getattr(getattr(data, "dtype", None), "names", None):
         data = {name: data[name] for name in names}
     if isinstance(data, Mapping):

@@ -16,7 +16,7 @@ import pandas as pd
 
 from hdrm._ground.errors import HDRMError, listing, quote
 from hdrm._ground.options import Floats
-from hdrm._labels.factors import Coded, factorize, is_dictionary, lookalike_labels
+from hdrm._labels.factors import Coded, factorize, lookalike_labels
 from hdrm._labels.reading import as_number
 from hdrm._readers.columns import to_numbers
 from hdrm._readers.missing_codes import missing_code_cautions
@@ -120,7 +120,7 @@ def _from_text(name: Any, column: pd.Series, use: Use) -> Typed:
 
 
 def _is_declared_categorical(column: pd.Series) -> bool:
-    if isinstance(column.dtype, pd.CategoricalDtype) or is_dictionary(column.dtype):
+    if isinstance(column.dtype, pd.CategoricalDtype):
         return True
     if column.dtype == object:
         return any(isinstance(value, Enum) for value in column.dropna().iloc[:1])

@@ -288,6 +288,7 @@ def _from_one_subject(given: Any) -> Endog:
         return replace(endog, values=in_memory(endog.values), name="y")
     if not isinstance(given, pd.DataFrame):
         return _from_frame(pd.Series(as_column(given)).to_frame().T)
+    given = to_pandas(given)
     factors = []
     for default, labels in zip(default_factors(given.shape), given.axes, strict=True):
         factor = axis_factor(str(labels.name or default.name), labels)

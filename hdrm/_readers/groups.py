@@ -15,7 +15,7 @@ from hdrm._ground.arrays import in_memory
 from hdrm._ground.errors import HDRMError, count, quote
 from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Ints
-from hdrm._labels.factors import Coded, Factor, factorize, is_dictionary, merged_order
+from hdrm._labels.factors import Coded, Factor, merged_order, sorted_categorical
 from hdrm._labels.layout import MEASUREMENT
 from hdrm._labels.matching import is_default, match
 from hdrm._readers.containers import as_column, has_row_labels, is_data_array, is_mapping
@@ -53,9 +53,7 @@ def _joined(columns: list[pd.Series]) -> pd.Series:
     """One column from each group's. It is categorical if any of them is."""
     joined = pd.concat(columns, ignore_index=True)
     dtypes = [column.dtype for column in columns]
-    is_declared = any(
-        isinstance(dtype, pd.CategoricalDtype) or is_dictionary(dtype) for dtype in dtypes
-    )
+    is_declared = any(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes)
     if not is_declared or isinstance(joined.dtype, pd.CategoricalDtype):
         return joined
     # pandas falls back on the categories' own type where the groups have different ones.
@@ -63,8 +61,7 @@ def _joined(columns: list[pd.Series]) -> pd.Series:
         declared = merged_order([tuple(column.cat.categories) for column in columns])
         if declared is not None:
             return joined.astype(pd.CategoricalDtype(list(declared)))
-    coded = factorize("covariate", joined)
-    return pd.Series(pd.Categorical.from_codes(coded.codes.tolist(), coded.factor.levels))
+    return pd.Series(sorted_categorical(joined))
 
 
 def _stacked_covariates(frames: list[pd.DataFrame | None]) -> pd.DataFrame | None:
