@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import math
 from dataclasses import dataclass
+from functools import cache, partial
 from types import ModuleType
 from typing import Any
 
@@ -16,6 +17,7 @@ from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._labels.factors import Factor
 from hdrm._readers.covariate_types import Use, typed_covariate
+from hdrm._readers.limits import require_few_slopes, spline_columns
 from hdrm._readers.spelling import hint_for_r_users
 
 # The coded columns, their centred copy, and the factorization of that.
@@ -44,6 +46,8 @@ class Covariates:
         if not frame.columns.is_unique:
             repeated = frame.columns[frame.columns.duplicated()]
             raise HDRMError(f"Several covariates are named {listing(repeated)}.")
+        if terms is None:
+            require_few_slopes(frame.shape[1], len(frame))
         uses = {} if terms is None else terms.uses
         columns, cautions = {}, []
         for name, column in frame.items():
@@ -137,8 +141,12 @@ class _Coder:
 
         variable = Variable.parse(written)
         code = variable.code
+        n_columns = spline_columns(variable.tree, partial(self._values, data=self._data))
+        require_few_slopes(n_columns, len(self._data), repr(self._name(written)))
         try:
             values = self._values(code, self._data)
+            stated = variable.levels_code and self._values(variable.levels_code, self._data)
+            n_stated = 0 if stated is None else len(stated)
         except Exception:
             # patsy evaluates it again, and its message names the cause.
             return 1
@@ -162,7 +170,21 @@ class _Coder:
                 "leaves too few to estimate a variance. If it is a measurement, pass it as "
                 "numbers; else merge its levels."
             )
-        return n_levels
+        # A single level counts as two, since each factor in a term doubles patsy's work on it.
+        return max(n_levels, n_stated, 2)
+
+    def _require_size_in_reach(self, terms: list[Any]) -> None:
+        n_subjects = len(self._data)
+        width = cache(self._width)
+        n_cells = [math.prod(width(operand.code) for operand in term.factors) for term in terms]
+        # Each term has a slope. With the intercept, its own and the lower terms' span its cells.
+        require_few_slopes(max(len(terms), max(n_cells, default=0) - 1), n_subjects)
+        n_columns = sum(n_cells)
+        require_memory(
+            _COPIES_OF_COLUMNS * max(n_subjects, n_columns) * n_columns,
+            f"Fitting {count(n_columns, 'slope')} to {count(n_subjects, 'subject')}",
+            "Merge the levels of a categorical covariate, or leave one out.",
+        )
 
     def _matrix(self) -> tuple[Any, list[Any]]:
         """patsy's matrix with an intercept, and the terms in their written order."""
@@ -171,19 +193,18 @@ class _Coder:
         try:
             description = patsy.ModelDesc.from_formula(f"{self._formula} + 1")
             terms = [term for term in description.rhs_termlist if term.factors]
-            n_columns = sum(math.prod(self._width(f.code) for f in term.factors) for term in terms)
-            require_memory(
-                _COPIES_OF_COLUMNS * max(len(self._data), n_columns) * n_columns,
-                f"Fitting {count(n_columns, 'slope')} to {count(len(self._data), 'subject')}",
-                "Merge the levels of a categorical covariate, or leave one out.",
-            )
+            self._require_size_in_reach(terms)
             with np.errstate(all="ignore"):
                 matrix = patsy.dmatrix(
                     description, self._data, self._env, patsy.NAAction(NA_types=[])
                 )
-        except patsy.PatsyError as error:
+        except HDRMError:
+            raise
+        except (patsy.PatsyError, ValueError) as error:
+            # A spline's complaints about its arguments come as plain ValueErrors.
+            reason = getattr(error, "message", error)
             hint = hint_for_r_users(self._formula)
-            raise HDRMError(f"Cannot evaluate the covariates: {error.message}.{hint}") from None
+            raise HDRMError(f"Cannot evaluate the covariates: {reason}.{hint}") from None
         return matrix, terms
 
     def columns(self) -> tuple[Floats, list[Factor]]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import dataclass, field, replace
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -166,12 +167,16 @@ def _column_levels(columns: pd.Index) -> list[Coded]:
                 f"Columns {listing(columns[level.codes < 0])} have no label for "
                 f"{level.factor.name!r}. endog must hold measurements only."
             )
-    if math.prod(len(level.factor) for level in levels) != len(columns):
-        cells = pd.MultiIndex.from_product([level.factor.levels for level in levels])
-        empty = listing(cells[~cells.isin(columns)])
+    n_cells = math.prod(len(level.factor) for level in levels)
+    if n_cells != len(columns):
+        # The cells may be too many to list, so they are made one by one.
+        cells = product(*(level.factor.levels for level in levels))
+        filled = set(columns)
+        empty = listing(list(islice((cell for cell in cells if cell not in filled), 3)))
         raise HDRMError(
-            f"The column levels are not fully crossed: cells {empty} are empty. Keep the levels "
-            "that are crossed, or flatten the columns into one level."
+            f"The column levels are not fully crossed: {n_cells - len(columns):,} of {n_cells:,} "
+            f"cells are empty, such as {empty}. Keep the levels that are crossed, or flatten the "
+            "columns into one level."
         )
     return levels
 

@@ -7,12 +7,14 @@ hdrm reads both itself.
 from __future__ import annotations
 
 import ast
+from functools import partial
 from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 import patsy.builtins
 
+from hdrm._readers.limits import spline_columns
 from hdrm._readers.scope import Scope, column, column_label
 
 _HELPERS = {
@@ -96,5 +98,9 @@ class Expression:
     def evaluate(self, namespace: dict[str, Any]) -> Any:
         """The value, given the columns and the caller's objects. The code may raise anything."""
         env = self._scope.env.with_outer_namespace(_HELPERS)
+        evaluate = partial(env.eval, inner_namespace=namespace)
         with np.errstate(all="ignore"):
-            return env.eval(ast.unparse(self._tree), inner_namespace=namespace)
+            n_columns = spline_columns(self._tree, evaluate)
+            if n_columns > max(len(self._scope.data), 1):
+                raise ValueError(f"its spline has {n_columns:,} columns, more than there are rows")
+            return evaluate(ast.unparse(self._tree))

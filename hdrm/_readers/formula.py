@@ -6,6 +6,7 @@ import ast
 import re
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain
 from typing import Any
 
 import patsy
@@ -13,6 +14,7 @@ from patsy.parse_formula import parse_formula as parse_tree
 
 from hdrm._ground.errors import HDRMError
 from hdrm._labels.layout import Term, full_factorial
+from hdrm._readers.limits import most_terms, require_few_terms
 from hdrm._readers.spelling import STRING_LITERAL, hint_for_r_users
 from hdrm._readers.variables import QUOTING, Variable
 
@@ -70,13 +72,21 @@ def _expanded(tree: Any) -> list[list[str]]:
     return [[operand.code for operand in term.factors] for term in terms if term.factors]
 
 
-def parse_terms(text: str) -> list[list[Variable]]:
-    """Expand ``+``, ``*``, ``/`` and ``:`` into terms, without the intercept."""
+def parse_terms(text: str, n_values: int = 0) -> list[list[Variable]]:
+    """Expand ``+``, ``*``, ``/`` and ``:`` into terms, without the intercept.
+
+    Very many terms are refused, unless the data has as many values, `n_values`.
+    """
     try:
-        terms = _expanded(parse_tree(text))
+        tree = parse_tree(text)
+        require_few_terms(most_terms(tree), n_values, "The formula")
+        terms = _expanded(tree)
+    except HDRMError:
+        raise
     except Exception as error:
         raise _unreadable(text, error) from None
-    return [[Variable.parse(code) for code in term] for term in terms]
+    variables = {code: Variable.parse(code) for code in dict.fromkeys(chain(*terms))}
+    return [[variables[code] for code in term] for term in terms]
 
 
 def _unreadable(text: str, error: Exception) -> HDRMError:
@@ -133,11 +143,11 @@ def _parse_subject(text: str) -> Variable:
     return subject
 
 
-def _parse_factors(text: str) -> tuple[list[Variable], list[Term]]:
+def _parse_factors(text: str, n_rows: int) -> tuple[list[Variable], list[Term]]:
     """The distinct factors and terms. Each term names its factors in the order of the former."""
     factors: dict[str, Variable] = {}
     name_sets = []
-    for term in parse_terms(text):
+    for term in parse_terms(text, n_rows):
         for variable in term:
             if "|" in variable.name and variable.code == variable.name:
                 raise HDRMError(f"The bar in {variable.name!r} is misplaced. {_SHAPE}")
@@ -149,15 +159,16 @@ def _parse_factors(text: str) -> tuple[list[Variable], list[Term]]:
 
 
 @lru_cache(maxsize=128)
-def _parse_text(formula: str) -> Formula:
+def _parse_text(formula: str, n_rows: int) -> Formula:
     response_text, factors_text, subject_text = _split(formula)
     response = _parse_response(response_text)
     subject = _parse_subject(subject_text)
-    factors, terms = _parse_factors(factors_text)
+    factors, terms = _parse_factors(factors_text, n_rows)
     return Formula(response, tuple(factors), tuple(terms), subject, _nesting(factors_text, terms))
 
 
-def parse_formula(formula: Any) -> Formula:
+def parse_formula(formula: Any, n_rows: int) -> Formula:
+    """The formula for a table of `n_rows`, which limits the number of its terms."""
     if not isinstance(formula, str):
         raise HDRMError(f"formula must be a string; got {type(formula).__name__}. {_SHAPE}")
-    return _parse_text(formula)
+    return _parse_text(formula, n_rows)

@@ -25,6 +25,7 @@ from hdrm._readers.diagnosis import (
     telling_columns,
 )
 from hdrm._readers.formula import Formula, parse_formula
+from hdrm._readers.limits import require_few_terms
 from hdrm._readers.long_covariates import LongCovariates
 from hdrm._readers.long_rows import Rows, read_rows, select_rows
 from hdrm._readers.ratings import alphabetical_scale, scale_of, scoring_note
@@ -81,6 +82,8 @@ def read_long(
         added = [variable.name for variable in factor_variables[len(formula.factors) :]]
     else:
         added = [grid.axes[0].name]
+    n_terms = (len(formula.terms) + 1) * 2 ** len(added) - 1
+    require_few_terms(n_terms, len(frame), "Crossing the formula with the within factors")
     is_complete = bool(grid.included.all())
     may_have_gaps = not is_complete or missing == "keep"
     return Table(
@@ -107,7 +110,7 @@ def _read_formula(text: Any, frame: pd.DataFrame, env: Any) -> Formula:
     if isinstance(text, str):
         text = with_names_filled_in(text, env)
         refuse_unquoted(text, frame)
-    return parse_formula(text)
+    return parse_formula(text, len(frame))
 
 
 def _within_variables(within: Any) -> list[Variable]:

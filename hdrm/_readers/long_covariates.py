@@ -88,7 +88,8 @@ class LongCovariates:
     def __init__(self, given: Any, scope: Scope, used: Mask, subject: Coded) -> None:
         self._scope, self._used, self._subject = scope, used, subject
         formula = _formula(given, scope)
-        self._variables = [variable for term in parse_terms(formula) for variable in term]
+        terms = parse_terms(formula, len(subject.factor))
+        self._variables = list(dict.fromkeys(variable for term in terms for variable in term))
         self.terms = Terms(formula, scope.env, _uses(self._variables))
         self.cautions: list[str] = []
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from hdrm._ground.errors import HDRMError, listing
 from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Term
 from hdrm._labels.mne_template import MneTemplate
+from hdrm._readers.limits import require_few_terms
 from hdrm._readers.subjects import Subjects
 
 
@@ -43,6 +45,12 @@ class Table:
     private: bool = False
     blank_rows_are_padding: bool = True
     mne_template: MneTemplate | None = None
+
+    def __post_init__(self) -> None:
+        if self.terms is None:
+            n_factors = len(self.subjects.groups) + len(self.within)
+            n_values = math.prod(self.values.shape)
+            require_few_terms(2**n_factors - 1, n_values, f"Crossing {n_factors} factors")
 
     def named(self, name: Any) -> Table:
         """With the user's name for the response, unless that is None."""

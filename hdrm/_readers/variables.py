@@ -5,12 +5,14 @@ from __future__ import annotations
 import ast
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import length_hint
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hdrm._ground.errors import HDRMError, listing
+from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Mask
 from hdrm._labels.factors import Coded, Factor, factorize
 from hdrm._labels.matching import level_position
@@ -20,6 +22,8 @@ from hdrm._readers.scope import Scope, column, column_label
 from hdrm._readers.spelling import hint_for_r_users
 
 QUOTING = 'Write a column name with spaces or symbols as Q("column name").'
+# The memory of a Python object with its entries in a dict and in a list.
+_FLOATS_PER_LEVEL = 16
 
 
 def _keyword(call: ast.Call, name: str) -> list[ast.expr]:
@@ -198,11 +202,13 @@ class Variable:
 
     def _with_stated_levels(self, values: pd.Series, stated: Any) -> pd.Series:
         """The values as an ordered Categorical of the levels `stated`."""
+        what = f"levels= of {self.name!r}"
+        require_memory(_FLOATS_PER_LEVEL * length_hint(stated), what, "List only those that occur.")
         # Only NaN differs from itself.
         levels = [level for level in dict.fromkeys(stated) if level is not pd.NA and level == level]
         unknown = values[values.notna() & ~values.isin(levels)].unique()
         if len(unknown):
-            raise HDRMError(f"levels= of {self.name!r} lacks {listing(unknown)}. Add them.")
+            raise HDRMError(f"{what} lacks {listing(unknown)}. Add them.")
         return pd.Series(pd.Categorical(values.astype(object), levels, ordered=True))
 
     def _computed_response(self, scope: Scope) -> Response:
