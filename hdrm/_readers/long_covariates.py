@@ -26,6 +26,12 @@ from hdrm._readers.variables import Variable
 # Methods whose argument is a table to look values up in.
 _LOOK_UPS = ("map", "replace", "isin")
 _OF_LABELS = (*_LOOK_UPS, "str", "cat", "astype")
+_IF_IT_VARIES = (
+    "If those are errors, correct them. hdrm has no time-varying covariates, and one value per "
+    "subject in its place would not adjust for it, and can feign an effect. Leave it out, or fit "
+    "a mixed model, such as statsmodels' MixedLM. For the period of a crossover, make the sequence "
+    "a between factor, as in 'y ~ sequence * treatment | id'."
+)
 
 
 def _formula(given: Any, scope: Scope) -> str:
@@ -175,8 +181,6 @@ class LongCovariates:
             raise HDRMError(
                 f"The covariate {name!r} varies within {count(len(varying), 'subject')} "
                 f"({listing(subject.factor.levels[varying])}), the first having "
-                f"{listing(first, 3)}, but must be constant within each. Correct it, or use its "
-                f"first value, as in data.groupby({subject.factor.name!r})[{name!r}]"
-                ".transform('first')."
+                f"{listing(first, 3)}, but must be constant within each. {_IF_IT_VARIES}"
             )
         return values.reset_index(drop=True).reindex(chosen).reset_index(drop=True)

@@ -373,3 +373,10 @@ def test_subset(table):
     for subset in (mask[:5], [True], "subject != 's1'", [1000]):
         with pytest.raises(HDRMError, match="subset"):
             build(table, subset=subset)
+
+
+def test_a_time_varying_covariate_is_not_told_to_take_one_value(table):
+    data = table.assign(dose=np.arange(len(table)) % 3)
+    with pytest.raises(HDRMError, match=r"'dose' varies within.*no time-varying.*MixedLM") as caught:
+        build(data, covariates="dose")
+    assert "transform" not in str(caught.value)
