@@ -241,7 +241,8 @@ class Baseline(Change):
         level = factor.reference if self.level is None else self.level
         if level is not None:
             located = find_level(factor, level)
-            return int(located.positions[0]), located.doubt
+            of_formula = factor.reference_doubt if self.level is None else None
+            return int(located.positions[0]), located.doubt or of_formula
         order = order_of(factor)
         return int(order.sequence[0]), order.doubt
 

@@ -48,9 +48,10 @@ class Ordering(Enum):
 class Factor:
     """A named factor and its levels, in the order every matrix follows.
 
-    `reference` is a baseline that the formula names, and `alias` a second name. `stated` has the
-    positions of the levels in a stated order, where that is another. `was_sorted` says that the
-    columns of a frame came in another order than `levels`.
+    `reference` is a baseline that the formula names, with a warning in `reference_doubt` if it
+    could mean another. `alias` is a second name. `stated` has the positions of the levels in a
+    stated order, where that is another. `was_sorted` says that the columns of a frame came in
+    another order than `levels`.
     """
 
     name: str
@@ -60,6 +61,7 @@ class Factor:
     alias: str | None = None
     stated: Ints | None = None
     was_sorted: bool = False
+    reference_doubt: str | None = None
 
     def __len__(self) -> int:
         return len(self.levels)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._ground.errors import HDRMError, listing
+from hdrm._ground.errors import HDRMError, listing, quote
 from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Mask
 from hdrm._labels.factors import Coded, Factor, factorize
@@ -45,12 +45,35 @@ def _reference_code(call: ast.Call) -> str | None:
     return None
 
 
-def _reference_level(factor: Factor, given: Any) -> Any:
-    """As in patsy, a whole number that is no level counts the levels."""
-    is_position = isinstance(given, int) and level_position(factor, given) is None
-    if is_position and -len(factor) <= given < len(factor):
-        return factor.levels[given]
-    return given
+def _levels_in_patsy(factor: Factor, values: pd.Series) -> list[Any]:
+    """patsy keeps unused categories, and sorts "t10" before "t2"."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return list(values.cat.categories)
+    levels = list(factor.levels)
+    return sorted(levels) if all(isinstance(level, str) for level in levels) else levels
+
+
+def _with_reference(factor: Factor, given: Any, values: pd.Series) -> Factor:
+    """The factor with the level that ``Treatment(given)`` names. `values` is its column.
+
+    As in patsy, a whole number that is no level counts the levels. But here 1 is the level "1",
+    and the count follows `Factor.levels`, so there is a doubt wherever patsy would take another.
+    """
+    if not isinstance(given, int):
+        return replace(factor, reference=given)
+    position = level_position(factor, given)
+    if position is None and not -len(factor) <= given < len(factor):
+        return replace(factor, reference=given)
+    ours = factor.levels[given if position is None else position]
+    levels = _levels_in_patsy(factor, values)
+    doubt = None
+    if given not in levels and -len(levels) <= given < len(levels) and levels[given] != ours:
+        doubt = (
+            f"Treatment({given}) was read as the level {quote(ours)} of {factor.name!r}, but "
+            f"patsy and statsmodels would take {quote(levels[given])}, by its position. Name the "
+            f"level itself, as in Treatment({quote(ours)})."
+        )
+    return replace(factor, reference=ours, reference_doubt=doubt)
 
 
 def _rows_with_gaps(columns: dict[str, pd.Series], n_rows: int) -> Mask:
@@ -145,8 +168,8 @@ class Variable:
         coded = factorize(self.name, values)
         if self.reference_code is None:
             return coded
-        reference = _reference_level(coded.factor, self._option(self.reference_code, scope))
-        return Coded(replace(coded.factor, reference=reference), coded.codes)
+        given = self._option(self.reference_code, scope)
+        return Coded(_with_reference(coded.factor, given, values), coded.codes)
 
     def as_response(self, scope: Scope) -> Response:
         """The variable as measurements, with NaN for the missing ones."""

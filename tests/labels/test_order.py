@@ -4,9 +4,11 @@ import datetime
 import inspect
 import io
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 
 from hdrm import HDRMError, HDRMWarning, Hypothesis, RepeatedMeasuresDesign, contrasts
@@ -142,6 +144,30 @@ def test_the_formula_can_state_the_order_and_the_baseline():
     assert from_long(data, within=within).levels["t"] == ["pre", "mid", "post"]
     design = from_long(data, "y ~ g * C(t, Treatment('pre')) | id")
     assert rows(design, contrasts.baseline()) == ["mid - pre", "post - pre"]
+
+
+@pytest.mark.parametrize(
+    ("labels", "ours"),
+    [
+        (["1", "2", "3"], "1"),
+        (["t1", "t2", "t10"], "t2"),
+        (["0", "1", "2"], "1"),
+        ([1, 2, 3], 1),
+        ([10, 20, 30], 20),
+        (["a", "b", "c"], "b"),
+    ],
+)
+def test_a_number_as_the_reference_warns_where_patsy_takes_another_level(labels, ours):
+    data = long(labels)
+    coding = patsy.dmatrix("C(t, Treatment(1))", data).design_info.column_names
+    (theirs,) = [label for label in labels if f"[T.{label}]" not in "".join(coding)]
+    design = from_long(data, "y ~ g * C(t, Treatment(1)) | id")
+    warns = pytest.warns(HDRMWarning, match=f"level '{ours}'.*would take '{theirs}'")
+    with nullcontext() if theirs == ours else warns:
+        found = rows(design, contrasts.baseline())
+    assert found == rows(design, contrasts.baseline(ours))
+    named = from_long(data, f"y ~ g * C(t, Treatment({ours!r})) | id")
+    assert found == rows(named, contrasts.baseline())
 
 
 def test_spacing_goes_by_label_or_warns_where_position_may_mislead():
