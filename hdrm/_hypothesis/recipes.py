@@ -170,7 +170,7 @@ class Polynomial(Contrast):
         if self.spacing is None:
             if order.reading is None or order.points is None:
                 raise _no_spacing(f"The levels of {factor.name!r}", factor.levels)
-            return order.reading, order.doubt
+            return order.reading, order.doubt or order.spacing_doubt
         if isinstance(self.spacing, str):
             return Reading(order.ranks.astype(np.float64)), order.doubt
         points = self._in_order_of_levels(self.spacing.points, factor)

@@ -34,6 +34,11 @@ _REGULAR, _VERY_REGULAR = 0.75, 0.9
 _STEP_SLACK = 0.15
 # A step of more than this many median ones is nearer to two of them than to one.
 _LONG_STEP = 1.5
+# Numbers that stand for an unscheduled or a final visit, or for a missing label.
+_CODES = [sign * int(digit * n) for sign in (1, -1) for digit in "89" for n in range(2, 6)]
+_CODES += [777, 998, 9998]
+# These are ordinary days too, and count only beside one of the above.
+_LESSER_CODES = [77, 96, 97, 98, 997]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +46,15 @@ class Order:
     """`sequence` lists the positions of the levels from first to last.
 
     `is_ordered` says that neighbours in it belong together, as times do and channels do not.
-    `doubt` is a warning for whatever depends on the order.
+    `doubt` is a warning for whatever depends on the order, and `spacing_doubt` one for what takes
+    `points` as distances.
     """
 
     sequence: Ints
     reading: Reading | None
     is_ordered: bool
     doubt: str | None = None
+    spacing_doubt: str | None = None
 
     @property
     def points(self) -> Floats | None:
@@ -220,6 +227,43 @@ def _read_order(factor: Factor) -> Order:
     return Order(sequence, reading, not _names_items(factor, reading), doubt)
 
 
+def _codes_among(reading: Reading) -> Mask:
+    """The levels at either end that are numbers such as 99, a long step away from the rest."""
+    points = reading.points
+    no_codes = np.zeros(len(points), bool)
+    # Such points are computed, and are not the numbers that the labels show.
+    if not reading.is_spaced or reading.unit or reading.dates is not None:
+        return no_codes
+    plain = np.sort(points[~np.isin(points, _CODES + _LESSER_CODES)])
+    if len(plain) < 2 or len(plain) == len(points):
+        return no_codes
+    longest_step = _LONG_STEP * np.diff(plain).max()
+    # Each run of levels without a long step gets a number. All plain levels lie in one run.
+    rising = np.sort(points)
+    starts = rising[1:][np.diff(rising) > longest_step]
+    runs = np.searchsorted(starts, points, "right")
+    is_apart = runs != np.searchsorted(starts, plain[0], "right")
+    return is_apart if np.isin(points[is_apart], _CODES).any() else no_codes
+
+
+def _with_doubt_of_codes(factor: Factor, order: Order) -> Order:
+    """A stated order settles where a code belongs, but not how far it lies from the others."""
+    if order.reading is None or not order.is_ordered:
+        return order
+    is_code = _codes_among(order.reading)
+    if not is_code.any():
+        return order
+    doubt = (
+        f"The level {listing(factor.levels[is_code])} of {factor.name!r} looks like a code, as for "
+        "an unscheduled or a final visit, but was placed by its number, far from the others. If it "
+        "is a code, recode it or leave it out. If not, state the order with C(name, levels=[...]) "
+        "or an ordered Categorical, and give a trend spacing={...} with a position for each level."
+    )
+    if factor.ordering is Ordering.STATED:
+        return replace(order, spacing_doubt=doubt)
+    return replace(order, doubt=order.doubt or doubt, spacing_doubt=doubt)
+
+
 # Kept beside the factors and not in them, so that a pickle holds labels only.
 _ORDERS: WeakKeyDictionary[Factor, Order] = WeakKeyDictionary()
 
@@ -228,5 +272,5 @@ def order_of(factor: Factor) -> Order:
     """A stated order first, then what the labels mean, then the order in which they came."""
     order = _ORDERS.get(factor)
     if order is None:
-        order = _ORDERS[factor] = _read_order(factor)
+        order = _ORDERS[factor] = _with_doubt_of_codes(factor, _read_order(factor))
     return order

@@ -5,6 +5,7 @@ import inspect
 import io
 import warnings
 from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -341,3 +342,47 @@ def test_reading_labels_leaves_the_warning_filters_alone(monkeypatch):
             RepeatedMeasuresDesign(*wide(labels)).test(trend())
     assert __name__ in entered
     assert not [name for name in entered if name.startswith("hdrm")]
+
+
+@pytest.mark.parametrize(
+    ("labels", "code"),
+    [
+        ([2, 4, 8, 12, 99], "99"),
+        ([0, 4, 12, 24, 52, 99], "99"),
+        ([0, 30, 180, 365, 999], "999"),
+        ([1, 2, 3, 98, 99], "98, 99"),
+        ([-99, 1, 2, 3], "-99"),
+        (["V1", "V2", "V3", "V88"], "'V88'"),
+        (["Baseline", "Week 2", "Week 4", "Week 99"], "'Week 99'"),
+    ],
+)
+def test_a_visit_code_is_doubted_as_a_time(labels, code):
+    data = long(labels)
+    warns = partial(pytest.warns, HDRMWarning, match=f"level {code} of .* looks like a code")
+    for design in (from_long(data), RepeatedMeasuresDesign(*wide(labels))):
+        design.test("interaction")
+        for contrast in (contrasts.polynomial(1), contrasts.successive()):
+            with warns():
+                design.test(Hypothesis(sub=contrast))
+    stated = from_long(data.assign(t=pd.Categorical(data["t"], labels, ordered=True)))
+    with warns():
+        stated.test(trend())
+    evenly = {label: i for i, label in enumerate(labels)}
+    assert_same(stated.test(trend("equal")), from_long(data).test(trend(evenly)))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        range(100),
+        range(-99, 100, 11),
+        [1, 50, 99],
+        [0, 7, 14, 28, 77],
+        [0, 14, 28, 98],
+        [1, 8, 15, 29, 57, 99],
+        [1, 2, 4, 100],
+        pd.Timestamp("2024-01-01") + pd.to_timedelta([0, 1, 2, 99], "D"),
+    ],
+)
+def test_a_late_visit_is_no_code(labels):
+    assert "code" not in str(from_long(long(labels)).test(trend()).summary())
