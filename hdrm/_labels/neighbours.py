@@ -10,7 +10,7 @@ import numpy as np
 from hdrm._ground.errors import listing
 from hdrm._ground.options import Ints
 from hdrm._labels.factors import Factor
-from hdrm._labels.order import order_of
+from hdrm._labels.order import may_hide_order, order_of
 from hdrm._labels.texts import LevelWriter
 
 
@@ -24,12 +24,16 @@ class Arrangement(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Neighbours:
-    """`pairs` is (edges, 2). `words` says where they come from, and `doubt` is a warning."""
+    """`pairs` is (edges, 2). `words` says where they come from, and `doubt` is a warning.
+
+    `cluster_doubt` is one that matters only where clusters are formed.
+    """
 
     pairs: Ints
     arrangement: Arrangement
     words: str
     doubt: str | None = None
+    cluster_doubt: str | None = None
 
     def among(self, at: Ints, n_levels: int) -> Neighbours:
         """Those of the levels `at`, numbered by their place in it: sorted, in both directions."""
@@ -55,12 +59,22 @@ def _no_pairs() -> Ints:
     return np.empty((0, 2), np.intp)
 
 
+def _unjoined(factor: Factor) -> str:
+    return (
+        f"The levels of {factor.name!r} ({listing(factor.levels, 3)}) were taken to have no order, "
+        "so no cluster extends along them. If they have one, state it with "
+        "pandas.Categorical(column, [...], ordered=True), or with C(name, levels=[...]) in the "
+        f"formula. If not, pass adjacency={{{factor.name!r}: None}} or a matrix."
+    )
+
+
 def by_labels(factor: Factor) -> Neighbours:
     """Successive levels of an ordered factor, except across a hole in its grid."""
     order = order_of(factor)
     if not order.is_ordered:
         words = f"none in {factor.name}, whose levels have no order (pass adjacency= to give some)"
-        return Neighbours(_no_pairs(), Arrangement.UNORDERED, words)
+        doubt = _unjoined(factor) if may_hide_order(factor) else None
+        return Neighbours(_no_pairs(), Arrangement.UNORDERED, words, cluster_doubt=doubt)
     pairs = _successive(order.sequence)
     words = f"successive levels of {factor.name}"
     if order.holes.any():

@@ -5,7 +5,6 @@ That order need not be the one of `Factor.levels`, which matrices follow.
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -16,18 +15,9 @@ from hdrm._ground.errors import listing
 from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._labels.factors import Factor, Ordering, is_alphabetical
 from hdrm._labels.meaning import readings_of
+from hdrm._labels.naming import ITEM_LETTERS, names_items, numbers_items, suggests_time
 from hdrm._labels.reading import Reading
 
-# Things that are numbered only to name them.
-_ITEMS = re.compile(
-    r"(ch|chan|channel|eeg|meg|electrode|sensor|gene|ensg|probe|transcript|protein|item|question"
-    r"|roi|region|parcel|site|feature|voxel|vertex|vertice|muscle|joint|variable|outcome|biomarker"
-    r"|analyte|metabolite|cytokine)s?"
-)
-# These mean an electrode and a question only before a number.
-_ITEM_LETTERS = ("e", "q")
-_NAMING_WORDS = {"id", "no", "nr", "num", "number", "name", "index", "idx", "label", "code"}
-_QUANTITY_WORDS = {"n", "no", "nr", "num", "number", "of", "on", "at", "in", "from", "to", "per"}
 # The share of steps that are alike in a regular grid, and in one whose end has a hole.
 _REGULAR, _VERY_REGULAR = 0.75, 0.9
 # A step within this share of the median one is regular, as are months of 28 to 31 days.
@@ -184,22 +174,6 @@ def _stated_by_accident(factor: Factor, reading: Reading) -> str | None:
     )
 
 
-def _names_items(factor: Factor, reading: Reading) -> bool:
-    """Whether the numbers in the labels only name things, such as channels or genes."""
-    if reading.prefix in _ITEM_LETTERS or _ITEMS.fullmatch(reading.prefix):
-        return True
-    # "EEG channel" and "geneID" name items, while "n_items" and "days on site" are quantities.
-    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", factor.name).casefold()
-    words = re.findall("[a-z]+", spaced)
-    while words and words[-1] in _NAMING_WORDS:
-        words.pop()
-    if not words or _QUANTITY_WORDS & set(words):
-        return False
-    if reading.prefix and (words[-1] in _ITEM_LETTERS or _ITEMS.fullmatch(words[-1])):
-        return True
-    return not (reading.unit or reading.suffix) and _ITEMS.fullmatch(words[-1]) is not None
-
-
 def _without_meaning(factor: Factor) -> Order:
     came = _as_they_came(factor)
     doubt = None
@@ -224,7 +198,7 @@ def _read_order(factor: Factor) -> Order:
         return Order(came, reading, True, _stated_by_accident(factor, reading))
     sequence = np.argsort(reading.points)
     doubt = reading.doubt and _doubt(factor, sequence, reading.doubt)
-    return Order(sequence, reading, not _names_items(factor, reading), doubt)
+    return Order(sequence, reading, not numbers_items(factor, reading), doubt)
 
 
 def _codes_among(reading: Reading) -> Mask:
@@ -274,3 +248,16 @@ def order_of(factor: Factor) -> Order:
     if order is None:
         order = _ORDERS[factor] = _with_doubt_of_codes(factor, _read_order(factor))
     return order
+
+
+def may_hide_order(factor: Factor) -> bool:
+    """Whether a factor that counts as unordered may well be a sequence whose labels were not read.
+
+    "Q1" is taken for a question, but may be a quarter. "week_2_arm_1" has no reading at all.
+    """
+    order = order_of(factor)
+    if order.is_ordered or len(factor) <= 2 or names_items(factor.name):
+        return False
+    if order.reading is not None and order.reading.prefix in ITEM_LETTERS:
+        return True
+    return suggests_time(factor)
