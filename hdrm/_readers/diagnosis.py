@@ -94,9 +94,19 @@ def _combined(columns: list[Ints]) -> Ints:
     return combined
 
 
+def cell_codes(subject: Coded, factors: list[Coded]) -> Ints:
+    """A code for each row, the same for those that share a subject and all levels."""
+    return _combined([subject.codes, *(coded.codes for coded in factors)])
+
+
+def names_place(name: str) -> bool:
+    """Whether a column is named like a centre or a site."""
+    return _PLACE.fullmatch(name.casefold()) is not None
+
+
 def _looks_like_place(name: str, codes: Ints, n_levels: int, subject: Coded) -> bool:
     """By its name, or since ids have whole profiles at some of its levels and none at others."""
-    if _PLACE.fullmatch(name.casefold()):
+    if names_place(name):
         return True
     if _REPLICATE.fullmatch(name.casefold()):
         return False
@@ -110,7 +120,7 @@ def telling_columns(
     others: pd.DataFrame, subject: Coded, factors: list[Coded]
 ) -> list[TellingColumn]:
     """Those of the unused columns `others` that tell repeated cells apart, places first."""
-    cells = _combined([subject.codes, *(coded.codes for coded in factors)])
+    cells = cell_codes(subject, factors)
     most_repeats = int(np.bincount(cells).max())
     if most_repeats == 1:
         return []

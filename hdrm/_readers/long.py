@@ -28,6 +28,7 @@ from hdrm._readers.formula import Formula, parse_formula
 from hdrm._readers.limits import require_few_terms
 from hdrm._readers.long_covariates import LongCovariates
 from hdrm._readers.long_rows import Rows, read_rows, select_rows
+from hdrm._readers.mixed_outcomes import mixed_outcomes
 from hdrm._readers.ratings import alphabetical_scale, scale_of, scoring_note
 from hdrm._readers.roles import Roles, split_roles
 from hdrm._readers.row_order import by_row_order
@@ -69,7 +70,7 @@ def read_long(
 
     cautions = rows.lookalikes + grid.cautions
     if aggregate_func is not None:
-        cautions += _merged_subjects(rows)
+        cautions += _merged_outcomes(rows) or _merged_subjects(rows)
     if not are_roles_stated:
         cautions += _all_read_as_within(roles)
     additive_cautions = _crossed_though_added(formula.terms, roles.between)
@@ -160,6 +161,8 @@ def _grid(rows: Rows, roles: Roles, aggregate_func: Any, missing: str, may_nest:
         try:
             return by_cell(rows.values, rows.subject, roles.within, aggregate_func, missing)
         except MisfitError as error:
+            if aggregate_func is None and (mixed := mixed_outcomes(rows)):
+                raise HDRMError(f"{mixed} {error}") from None
             telling = _telling_columns(rows)
             causes = _causes_of_gaps(rows, roles.within)
             raise error.explained(rows.subject, causes, telling, may_nest) from None
@@ -187,6 +190,14 @@ def _subjects(rows: Rows, between: list[Coded], covariates: Any) -> tuple[Subjec
     sources = LongCovariates(covariates, rows.scope, rows.has_subject, rows.subject)
     columns = sources.frame([coded.factor.name for coded in (rows.subject, *rows.factors)])
     return Subjects.of(ids, between, columns, sources.terms), sources.cautions
+
+
+def _merged_outcomes(rows: Rows) -> list[str]:
+    """A warning if the rows that were aggregated seem to measure different things."""
+    mixed = mixed_outcomes(rows)
+    if mixed is None:
+        return []
+    return [f"{mixed} aggregate_func has merged them; if that is meant, drop the column first."]
 
 
 def _merged_subjects(rows: Rows) -> list[str]:
