@@ -17,7 +17,6 @@ from hdrm._readers.cells import Grid, by_cell
 from hdrm._readers.columns import precision
 from hdrm._readers.containers import as_frame
 from hdrm._readers.diagnosis import (
-    NESTED,
     MisfitError,
     TellingColumn,
     rare_levels,
@@ -30,6 +29,7 @@ from hdrm._readers.long_covariates import LongCovariates
 from hdrm._readers.long_rows import Rows, read_rows, select_rows
 from hdrm._readers.mixed_outcomes import mixed_outcomes
 from hdrm._readers.ratings import alphabetical_scale, scale_of, scoring_note
+from hdrm._readers.reused_ids import reused_ids
 from hdrm._readers.roles import Roles, split_roles
 from hdrm._readers.row_order import by_row_order
 from hdrm._readers.scope import Scope
@@ -71,8 +71,8 @@ def read_long(
     cautions = rows.lookalikes + grid.cautions
     if aggregate_func is not None:
         cautions += _merged_outcomes(rows) or _merged_subjects(rows)
-    if not are_roles_stated:
-        cautions += _all_read_as_within(roles)
+    if not are_roles_stated and not roles.between and len(roles.within) > 1:
+        cautions += reused_ids(rows.subject, roles.within, grid.values)
     additive_cautions = _crossed_though_added(formula.terms, roles.between)
     cautions += additive_cautions + long_cautions(rows.subject.factor, grid.axes)
     subjects, covariate_cautions = _subjects(rows, roles.between, covariates)
@@ -207,17 +207,6 @@ def _merged_subjects(rows: Rows) -> list[str]:
         return []
     advice = restarting_ids(places[0], rows.subject.factor.name)
     return [f"aggregate_func may have merged subjects. {advice}"]
-
-
-def _all_read_as_within(roles: Roles) -> list[str]:
-    """A warning if no factor lies between subjects, as happens where ids restart in each group."""
-    if roles.between or len(roles.within) < 2:
-        return []
-    names = listing([coded.factor.name for coded in roles.within])
-    return [
-        f"All factors ({names}) vary within subjects, so they were read as within factors of one "
-        f"group. Confirm this with within=. {NESTED}"
-    ]
 
 
 def _crossed_though_added(terms: tuple[Term, ...], between: list[Coded]) -> list[str]:

@@ -350,7 +350,7 @@ class TestRestartingIds:
             build(self.restarted(sizes), formula, within=within)
 
     def test_warn_where_they_pass_for_a_within_factor(self):
-        with pytest.warns(HDRMWarning, match="within=.*nested="):
+        with pytest.warns(HDRMWarning, match="'group' is named like.*nested=.*within="):
             build(self.restarted((7, 7)))
         assert build(self.restarted((7, 7)), within=["group", "time"]).n_groups == 1
 
