@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
+from hdrm._analysis.constant_baseline import constant_baseline
 from hdrm._ground.arrays import in_memory
 from hdrm._ground.errors import listing, quote
 from hdrm._ground.options import Floats, Ints
@@ -126,7 +128,7 @@ def repeated_subjects(sample: Sample) -> list[str]:
     ]
 
 
-def measurements_among_covariates(sample: Sample) -> list[str]:
+def _copied_by_covariate(sample: Sample) -> list[str]:
     """A warning if a covariate is one of the measurements, on any scale, as a baseline can be."""
     data, layout = sample.store.data, sample.layout
     model = data.model
@@ -149,3 +151,8 @@ def measurements_among_covariates(sample: Sample) -> list[str]:
         "same for everyone, which dilutes the groups' effect and feigns an interaction. Leave it "
         "out of the measurements, or do not adjust for it."
     ]
+
+
+def measurements_among_covariates(sample: Sample) -> list[str]:
+    """Warnings about a baseline that is still a measurement, though adjusted for or subtracted."""
+    return _copied_by_covariate(sample) + constant_baseline(sample, partial(_some_columns, sample))

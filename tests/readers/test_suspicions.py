@@ -133,7 +133,6 @@ CLEAN = {
     "ratings": lambda rng, shape: rng.integers(1, rng.choice([3, 6, 8, 11]), shape),
     "percentages": lambda rng, shape: np.round(100 * rng.beta(0.5, 0.5, shape)),
     "rounded": lambda rng, shape: np.round(rng.normal(rng.choice([0, 5, 95]), 3, shape)),
-    "changes": lambda rng, shape: rng.normal(10, 1, shape) * (np.arange(shape[1]) > 0),
 }
 
 
