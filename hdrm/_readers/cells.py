@@ -217,7 +217,7 @@ def _refuse_sparse(subject: Coded, within: list[Coded], cells: Ints) -> NoReturn
     seen = np.unique(cells)
     if len(seen) == n_cells:
         raise MisfitError(
-            f"No subject has all {n_cells:,} measurements of {names}. ",
+            f"No subject has all {n_cells:,} measurements of {names}.",
             "Pass missing='keep' to use the values that each subject has.",
         )
     # The first few empty cells must be among these, however many cells there are.

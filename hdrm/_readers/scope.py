@@ -15,6 +15,9 @@ from hdrm._ground.errors import HDRMError, listing
 from hdrm._labels.matching import is_default, match, match_rows
 from hdrm._readers.containers import as_column, has_row_labels, is_data_array, to_pandas
 
+# Titles and notes above a file's header take fewer lines than this.
+_ROWS_FOR_HEADER = 20
+
 
 def column_label(data: pd.DataFrame, name: Any) -> Any:
     """The label of the column or the index level that `name` stands for, or None."""
@@ -27,17 +30,38 @@ def column_label(data: pd.DataFrame, name: Any) -> Any:
     return None
 
 
+def _stands_in_first_rows(data: pd.DataFrame, name: Any) -> bool:
+    """Under a header that is too short, pandas puts the first columns into the index."""
+    head = data.head(_ROWS_FOR_HEADER)
+    cells = [*head.to_numpy(dtype=object).flat, *head.index.to_frame().to_numpy(dtype=object).flat]
+    return any(isinstance(cell, str) and cell.strip() == name for cell in cells)
+
+
+def _why_absent(data: pd.DataFrame, name: Any, labels: list[str]) -> str:
+    """A sentence on what went wrong in typing the name or in reading the file; else empty."""
+    if str(name) in map(str.strip, labels) and str(name) not in labels:
+        return (
+            "The names have spaces around them. Read the file with skipinitialspace=True, or set "
+            "data.columns = data.columns.str.strip()."
+        )
+    if len(labels) <= 2 and any(str(name) in re.split(r"[;\t,|]", label) for label in labels):
+        return "The file seems to have been read with the wrong separator (sep=)."
+    by_folded = {label.strip().casefold(): label for label in labels}
+    if similar := difflib.get_close_matches(str(name).casefold(), by_folded, 1):
+        return f"Did you mean {by_folded[similar[0]]!r}?"
+    if _stands_in_first_rows(data, name):
+        return (
+            f"{name!r} stands in one of its first rows. If that is the header, skip the lines "
+            "above it when reading the file (skiprows=)."
+        )
+    return ""
+
+
 def no_such_column(data: pd.DataFrame, name: Any) -> HDRMError:
     """The error for a name that the data lacks, with a guess at what went wrong."""
     labels = [str(label) for label in data.columns]
-    by_folded = {label.strip().casefold(): label for label in labels}
-    similar = difflib.get_close_matches(str(name).casefold(), by_folded, 1)
-    hint = ""
-    if len(labels) <= 2 and any(str(name) in re.split(r"[;\t,|]", label) for label in labels):
-        hint = " The file seems to have been read with the wrong separator (sep=)."
-    elif similar:
-        hint = f" Did you mean {by_folded[similar[0]]!r}?"
-    return HDRMError(f"The data has no column {name!r}, only {listing(labels, 10)}.{hint}")
+    problem = f"The data has no column {name!r}, only {listing(labels, 10)}."
+    return HDRMError(f"{problem} {_why_absent(data, name, labels)}".rstrip())
 
 
 def column(data: pd.DataFrame, name: Any) -> pd.Series:

@@ -380,3 +380,19 @@ def test_a_time_varying_covariate_is_not_told_to_take_one_value(table):
     with pytest.raises(HDRMError, match=r"'dose' varies within.*no time-varying.*MixedLM") as caught:
         build(data, covariates="dose")
     assert "transform" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("above", "separator", "option", "value"),
+    [
+        ("Report,,,\n,,,\n", ",", "skiprows", 2),
+        ("sep=,\n", ",", "skiprows", 1),
+        ("Export\n", ",", "skiprows", 1),
+        ("", ", ", "skipinitialspace", True),
+    ],
+)
+def test_a_misread_header_names_the_option_that_reads_it(table, above, separator, option, value):
+    text = above + table.to_csv(index=False).replace(",", separator)
+    with pytest.raises(HDRMError, match=f"no column.*{option}="):
+        build(pd.read_csv(io.StringIO(text)))
+    assert_same(build(pd.read_csv(io.StringIO(text), **{option: value})).test(), build(table).test())
