@@ -377,7 +377,9 @@ def test_subset(table):
 
 def test_a_time_varying_covariate_is_not_told_to_take_one_value(table):
     data = table.assign(dose=np.arange(len(table)) % 3)
-    with pytest.raises(HDRMError, match=r"'dose' varies within.*no time-varying.*MixedLM") as caught:
+    with pytest.raises(
+        HDRMError, match=r"'dose' varies within.*no time-varying.*MixedLM"
+    ) as caught:
         build(data, covariates="dose")
     assert "transform" not in str(caught.value)
 
@@ -395,4 +397,6 @@ def test_a_misread_header_names_the_option_that_reads_it(table, above, separator
     text = above + table.to_csv(index=False).replace(",", separator)
     with pytest.raises(HDRMError, match=f"no column.*{option}="):
         build(pd.read_csv(io.StringIO(text)))
-    assert_same(build(pd.read_csv(io.StringIO(text), **{option: value})).test(), build(table).test())
+    assert_same(
+        build(pd.read_csv(io.StringIO(text), **{option: value})).test(), build(table).test()
+    )
