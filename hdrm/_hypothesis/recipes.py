@@ -170,7 +170,7 @@ class Polynomial(Contrast):
         if self.spacing is None:
             if order.reading is None or order.points is None:
                 raise _no_spacing(f"The levels of {factor.name!r}", factor.levels)
-            return order.reading, order.doubt
+            return order.reading, order.doubt or order.spacing_doubt
         if isinstance(self.spacing, str):
             return Reading(order.ranks.astype(np.float64)), order.doubt
         points = self._in_order_of_levels(self.spacing.points, factor)
@@ -241,7 +241,8 @@ class Baseline(Change):
         level = factor.reference if self.level is None else self.level
         if level is not None:
             located = find_level(factor, level)
-            return int(located.positions[0]), located.doubt
+            of_formula = factor.reference_doubt if self.level is None else None
+            return int(located.positions[0]), located.doubt or of_formula
         order = order_of(factor)
         return int(order.sequence[0]), order.doubt
 

@@ -5,7 +5,6 @@ That order need not be the one of `Factor.levels`, which matrices follow.
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -16,24 +15,20 @@ from hdrm._ground.errors import listing
 from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._labels.factors import Factor, Ordering, is_alphabetical
 from hdrm._labels.meaning import readings_of
+from hdrm._labels.naming import ITEM_LETTERS, names_items, numbers_items, suggests_time
 from hdrm._labels.reading import Reading
 
-# Things that are numbered only to name them.
-_ITEMS = re.compile(
-    r"(ch|chan|channel|eeg|meg|electrode|sensor|gene|ensg|probe|transcript|protein|item|question"
-    r"|roi|region|parcel|site|feature|voxel|vertex|vertice|muscle|joint|variable|outcome|biomarker"
-    r"|analyte|metabolite|cytokine)s?"
-)
-# These mean an electrode and a question only before a number.
-_ITEM_LETTERS = ("e", "q")
-_NAMING_WORDS = {"id", "no", "nr", "num", "number", "name", "index", "idx", "label", "code"}
-_QUANTITY_WORDS = {"n", "no", "nr", "num", "number", "of", "on", "at", "in", "from", "to", "per"}
 # The share of steps that are alike in a regular grid, and in one whose end has a hole.
 _REGULAR, _VERY_REGULAR = 0.75, 0.9
 # A step within this share of the median one is regular, as are months of 28 to 31 days.
 _STEP_SLACK = 0.15
 # A step of more than this many median ones is nearer to two of them than to one.
 _LONG_STEP = 1.5
+# Numbers that stand for an unscheduled or a final visit, or for a missing label.
+_CODES = [sign * int(digit * n) for sign in (1, -1) for digit in "89" for n in range(2, 6)]
+_CODES += [777, 998, 9998]
+# These are ordinary days too, and count only beside one of the above.
+_LESSER_CODES = [77, 96, 97, 98, 997]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +36,15 @@ class Order:
     """`sequence` lists the positions of the levels from first to last.
 
     `is_ordered` says that neighbours in it belong together, as times do and channels do not.
-    `doubt` is a warning for whatever depends on the order.
+    `doubt` is a warning for whatever depends on the order, and `spacing_doubt` one for what takes
+    `points` as distances.
     """
 
     sequence: Ints
     reading: Reading | None
     is_ordered: bool
     doubt: str | None = None
+    spacing_doubt: str | None = None
 
     @property
     def points(self) -> Floats | None:
@@ -177,22 +174,6 @@ def _stated_by_accident(factor: Factor, reading: Reading) -> str | None:
     )
 
 
-def _names_items(factor: Factor, reading: Reading) -> bool:
-    """Whether the numbers in the labels only name things, such as channels or genes."""
-    if reading.prefix in _ITEM_LETTERS or _ITEMS.fullmatch(reading.prefix):
-        return True
-    # "EEG channel" and "geneID" name items, while "n_items" and "days on site" are quantities.
-    spaced = re.sub("(?<=[a-z])(?=[A-Z])", " ", factor.name).casefold()
-    words = re.findall("[a-z]+", spaced)
-    while words and words[-1] in _NAMING_WORDS:
-        words.pop()
-    if not words or _QUANTITY_WORDS & set(words):
-        return False
-    if reading.prefix and (words[-1] in _ITEM_LETTERS or _ITEMS.fullmatch(words[-1])):
-        return True
-    return not (reading.unit or reading.suffix) and _ITEMS.fullmatch(words[-1]) is not None
-
-
 def _without_meaning(factor: Factor) -> Order:
     came = _as_they_came(factor)
     doubt = None
@@ -217,7 +198,44 @@ def _read_order(factor: Factor) -> Order:
         return Order(came, reading, True, _stated_by_accident(factor, reading))
     sequence = np.argsort(reading.points)
     doubt = reading.doubt and _doubt(factor, sequence, reading.doubt)
-    return Order(sequence, reading, not _names_items(factor, reading), doubt)
+    return Order(sequence, reading, not numbers_items(factor, reading), doubt)
+
+
+def _codes_among(reading: Reading) -> Mask:
+    """The levels at either end that are numbers such as 99, a long step away from the rest."""
+    points = reading.points
+    no_codes = np.zeros(len(points), bool)
+    # Such points are computed, and are not the numbers that the labels show.
+    if not reading.is_spaced or reading.unit or reading.dates is not None:
+        return no_codes
+    plain = np.sort(points[~np.isin(points, _CODES + _LESSER_CODES)])
+    if len(plain) < 2 or len(plain) == len(points):
+        return no_codes
+    longest_step = _LONG_STEP * np.diff(plain).max()
+    # Each run of levels without a long step gets a number. All plain levels lie in one run.
+    rising = np.sort(points)
+    starts = rising[1:][np.diff(rising) > longest_step]
+    runs = np.searchsorted(starts, points, "right")
+    is_apart = runs != np.searchsorted(starts, plain[0], "right")
+    return is_apart if np.isin(points[is_apart], _CODES).any() else no_codes
+
+
+def _with_doubt_of_codes(factor: Factor, order: Order) -> Order:
+    """A stated order settles where a code belongs, but not how far it lies from the others."""
+    if order.reading is None or not order.is_ordered:
+        return order
+    is_code = _codes_among(order.reading)
+    if not is_code.any():
+        return order
+    doubt = (
+        f"The level {listing(factor.levels[is_code])} of {factor.name!r} looks like a code, as for "
+        "an unscheduled or a final visit, but was placed by its number, far from the others. If it "
+        "is a code, recode it or leave it out. If not, state the order with C(name, levels=[...]) "
+        "or an ordered Categorical, and give a trend spacing={...} with a position for each level."
+    )
+    if factor.ordering is Ordering.STATED:
+        return replace(order, spacing_doubt=doubt)
+    return replace(order, doubt=order.doubt or doubt, spacing_doubt=doubt)
 
 
 # Kept beside the factors and not in them, so that a pickle holds labels only.
@@ -228,5 +246,18 @@ def order_of(factor: Factor) -> Order:
     """A stated order first, then what the labels mean, then the order in which they came."""
     order = _ORDERS.get(factor)
     if order is None:
-        order = _ORDERS[factor] = _read_order(factor)
+        order = _ORDERS[factor] = _with_doubt_of_codes(factor, _read_order(factor))
     return order
+
+
+def may_hide_order(factor: Factor) -> bool:
+    """Whether a factor that counts as unordered may well be a sequence whose labels were not read.
+
+    "Q1" is taken for a question, but may be a quarter. "week_2_arm_1" has no reading at all.
+    """
+    order = order_of(factor)
+    if order.is_ordered or len(factor) <= 2 or names_items(factor.name):
+        return False
+    if order.reading is not None and order.reading.prefix in ITEM_LETTERS:
+        return True
+    return suggests_time(factor)

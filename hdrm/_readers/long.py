@@ -17,7 +17,6 @@ from hdrm._readers.cells import Grid, by_cell
 from hdrm._readers.columns import precision
 from hdrm._readers.containers import as_frame
 from hdrm._readers.diagnosis import (
-    NESTED,
     MisfitError,
     TellingColumn,
     rare_levels,
@@ -25,9 +24,12 @@ from hdrm._readers.diagnosis import (
     telling_columns,
 )
 from hdrm._readers.formula import Formula, parse_formula
+from hdrm._readers.limits import require_few_terms
 from hdrm._readers.long_covariates import LongCovariates
 from hdrm._readers.long_rows import Rows, read_rows, select_rows
+from hdrm._readers.mixed_outcomes import mixed_outcomes
 from hdrm._readers.ratings import alphabetical_scale, scale_of, scoring_note
+from hdrm._readers.reused_ids import reused_ids
 from hdrm._readers.roles import Roles, split_roles
 from hdrm._readers.row_order import by_row_order
 from hdrm._readers.scope import Scope
@@ -68,9 +70,9 @@ def read_long(
 
     cautions = rows.lookalikes + grid.cautions
     if aggregate_func is not None:
-        cautions += _merged_subjects(rows)
-    if not are_roles_stated:
-        cautions += _all_read_as_within(roles)
+        cautions += _merged_outcomes(rows) or _merged_subjects(rows)
+    if not are_roles_stated and not roles.between and len(roles.within) > 1:
+        cautions += reused_ids(rows.subject, roles.within, grid.values)
     additive_cautions = _crossed_though_added(formula.terms, roles.between)
     cautions += additive_cautions + long_cautions(rows.subject.factor, grid.axes)
     subjects, covariate_cautions = _subjects(rows, roles.between, covariates)
@@ -81,6 +83,8 @@ def read_long(
         added = [variable.name for variable in factor_variables[len(formula.factors) :]]
     else:
         added = [grid.axes[0].name]
+    n_terms = (len(formula.terms) + 1) * 2 ** len(added) - 1
+    require_few_terms(n_terms, len(frame), "Crossing the formula with the within factors")
     is_complete = bool(grid.included.all())
     may_have_gaps = not is_complete or missing == "keep"
     return Table(
@@ -107,7 +111,7 @@ def _read_formula(text: Any, frame: pd.DataFrame, env: Any) -> Formula:
     if isinstance(text, str):
         text = with_names_filled_in(text, env)
         refuse_unquoted(text, frame)
-    return parse_formula(text)
+    return parse_formula(text, len(frame))
 
 
 def _within_variables(within: Any) -> list[Variable]:
@@ -157,6 +161,8 @@ def _grid(rows: Rows, roles: Roles, aggregate_func: Any, missing: str, may_nest:
         try:
             return by_cell(rows.values, rows.subject, roles.within, aggregate_func, missing)
         except MisfitError as error:
+            if aggregate_func is None and (mixed := mixed_outcomes(rows)):
+                raise HDRMError(f"{mixed} {error}") from None
             telling = _telling_columns(rows)
             causes = _causes_of_gaps(rows, roles.within)
             raise error.explained(rows.subject, causes, telling, may_nest) from None
@@ -186,6 +192,14 @@ def _subjects(rows: Rows, between: list[Coded], covariates: Any) -> tuple[Subjec
     return Subjects.of(ids, between, columns, sources.terms), sources.cautions
 
 
+def _merged_outcomes(rows: Rows) -> list[str]:
+    """A warning if the rows that were aggregated seem to measure different things."""
+    mixed = mixed_outcomes(rows)
+    if mixed is None:
+        return []
+    return [f"{mixed} aggregate_func has merged them; if that is meant, drop the column first."]
+
+
 def _merged_subjects(rows: Rows) -> list[str]:
     """A warning if the rows that were aggregated may be those of subjects in different places."""
     places = [column.name for column in _telling_columns(rows) if column.is_place]
@@ -193,17 +207,6 @@ def _merged_subjects(rows: Rows) -> list[str]:
         return []
     advice = restarting_ids(places[0], rows.subject.factor.name)
     return [f"aggregate_func may have merged subjects. {advice}"]
-
-
-def _all_read_as_within(roles: Roles) -> list[str]:
-    """A warning if no factor lies between subjects, as happens where ids restart in each group."""
-    if roles.between or len(roles.within) < 2:
-        return []
-    names = listing([coded.factor.name for coded in roles.within])
-    return [
-        f"All factors ({names}) vary within subjects, so they were read as within factors of one "
-        f"group. Confirm this with within=. {NESTED}"
-    ]
 
 
 def _crossed_though_added(terms: tuple[Term, ...], between: list[Coded]) -> list[str]:

@@ -4,9 +4,12 @@ import datetime
 import inspect
 import io
 import warnings
+from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 
 from hdrm import HDRMError, HDRMWarning, Hypothesis, RepeatedMeasuresDesign, contrasts
@@ -144,6 +147,30 @@ def test_the_formula_can_state_the_order_and_the_baseline():
     assert rows(design, contrasts.baseline()) == ["mid - pre", "post - pre"]
 
 
+@pytest.mark.parametrize(
+    ("labels", "ours"),
+    [
+        (["1", "2", "3"], "1"),
+        (["t1", "t2", "t10"], "t2"),
+        (["0", "1", "2"], "1"),
+        ([1, 2, 3], 1),
+        ([10, 20, 30], 20),
+        (["a", "b", "c"], "b"),
+    ],
+)
+def test_a_number_as_the_reference_warns_where_patsy_takes_another_level(labels, ours):
+    data = long(labels)
+    coding = patsy.dmatrix("C(t, Treatment(1))", data).design_info.column_names
+    (theirs,) = [label for label in labels if f"[T.{label}]" not in "".join(coding)]
+    design = from_long(data, "y ~ g * C(t, Treatment(1)) | id")
+    warns = pytest.warns(HDRMWarning, match=f"level '{ours}'.*would take '{theirs}'")
+    with nullcontext() if theirs == ours else warns:
+        found = rows(design, contrasts.baseline())
+    assert found == rows(design, contrasts.baseline(ours))
+    named = from_long(data, f"y ~ g * C(t, Treatment({ours!r})) | id")
+    assert found == rows(named, contrasts.baseline())
+
+
 def test_spacing_goes_by_label_or_warns_where_position_may_mislead():
     data, at = long(["pre", "mid", "post"], [0, 1, 2]), {"pre": 0, "mid": 1, "post": 3}
     design, expected = from_long(data), from_long(data.assign(t=data["t"].map(at))).test(trend())
@@ -205,6 +232,15 @@ def test_a_slope_names_a_unit_that_the_labels_leave_open():
     assert slope["estimate"].item() == pytest.approx(
         from_long(long([0.5, 1, 2])).test(trend()).conf_int()["estimate"].item()
     )
+
+
+@pytest.mark.parametrize("length", ["15min", "min", "6h", "2D", "2W", "3M"])
+def test_a_slope_over_periods_is_per_period(length):
+    periods = pd.period_range("2024-01-01", periods=6, freq=length).delete(4)
+    w, g = wide(periods)
+    slopes = np.polyfit([0, 1, 2, 3, 5], w.groupby(g).mean().T, 1)[0]
+    found = RepeatedMeasuresDesign(w, g).test(trend()).conf_int()
+    assert found["estimate"].item() == pytest.approx(slopes[0] - slopes[1])
 
 
 @pytest.mark.parametrize(
@@ -306,3 +342,47 @@ def test_reading_labels_leaves_the_warning_filters_alone(monkeypatch):
             RepeatedMeasuresDesign(*wide(labels)).test(trend())
     assert __name__ in entered
     assert not [name for name in entered if name.startswith("hdrm")]
+
+
+@pytest.mark.parametrize(
+    ("labels", "code"),
+    [
+        ([2, 4, 8, 12, 99], "99"),
+        ([0, 4, 12, 24, 52, 99], "99"),
+        ([0, 30, 180, 365, 999], "999"),
+        ([1, 2, 3, 98, 99], "98, 99"),
+        ([-99, 1, 2, 3], "-99"),
+        (["V1", "V2", "V3", "V88"], "'V88'"),
+        (["Baseline", "Week 2", "Week 4", "Week 99"], "'Week 99'"),
+    ],
+)
+def test_a_visit_code_is_doubted_as_a_time(labels, code):
+    data = long(labels)
+    warns = partial(pytest.warns, HDRMWarning, match=f"level {code} of .* looks like a code")
+    for design in (from_long(data), RepeatedMeasuresDesign(*wide(labels))):
+        design.test("interaction")
+        for contrast in (contrasts.polynomial(1), contrasts.successive()):
+            with warns():
+                design.test(Hypothesis(sub=contrast))
+    stated = from_long(data.assign(t=pd.Categorical(data["t"], labels, ordered=True)))
+    with warns():
+        stated.test(trend())
+    evenly = {label: i for i, label in enumerate(labels)}
+    assert_same(stated.test(trend("equal")), from_long(data).test(trend(evenly)))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        range(100),
+        range(-99, 100, 11),
+        [1, 50, 99],
+        [0, 7, 14, 28, 77],
+        [0, 14, 28, 98],
+        [1, 8, 15, 29, 57, 99],
+        [1, 2, 4, 100],
+        pd.Timestamp("2024-01-01") + pd.to_timedelta([0, 1, 2, 99], "D"),
+    ],
+)
+def test_a_late_visit_is_no_code(labels):
+    assert "code" not in str(from_long(long(labels)).test(trend()).summary())

@@ -350,7 +350,7 @@ class TestRestartingIds:
             build(self.restarted(sizes), formula, within=within)
 
     def test_warn_where_they_pass_for_a_within_factor(self):
-        with pytest.warns(HDRMWarning, match="within=.*nested="):
+        with pytest.warns(HDRMWarning, match="'group' is named like.*nested=.*within="):
             build(self.restarted((7, 7)))
         assert build(self.restarted((7, 7)), within=["group", "time"]).n_groups == 1
 
@@ -373,3 +373,30 @@ def test_subset(table):
     for subset in (mask[:5], [True], "subject != 's1'", [1000]):
         with pytest.raises(HDRMError, match="subset"):
             build(table, subset=subset)
+
+
+def test_a_time_varying_covariate_is_not_told_to_take_one_value(table):
+    data = table.assign(dose=np.arange(len(table)) % 3)
+    with pytest.raises(
+        HDRMError, match=r"'dose' varies within.*no time-varying.*MixedLM"
+    ) as caught:
+        build(data, covariates="dose")
+    assert "transform" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("above", "separator", "option", "value"),
+    [
+        ("Report,,,\n,,,\n", ",", "skiprows", 2),
+        ("sep=,\n", ",", "skiprows", 1),
+        ("Export\n", ",", "skiprows", 1),
+        ("", ", ", "skipinitialspace", True),
+    ],
+)
+def test_a_misread_header_names_the_option_that_reads_it(table, above, separator, option, value):
+    text = above + table.to_csv(index=False).replace(",", separator)
+    with pytest.raises(HDRMError, match=f"no column.*{option}="):
+        build(pd.read_csv(io.StringIO(text)))
+    assert_same(
+        build(pd.read_csv(io.StringIO(text), **{option: value})).test(), build(table).test()
+    )
