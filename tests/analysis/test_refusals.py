@@ -60,6 +60,7 @@ class TestRelativeEffectsAreNeverZero:
 @pytest.mark.parametrize("covariates", [None, np.arange(60) % 7])
 @pytest.mark.parametrize("constant", [0, 0.1])
 @pytest.mark.parametrize("has_gaps_itself", [False, True])
+@pytest.mark.filterwarnings("ignore:.* for every subject at")
 def test_a_constant_measurement_has_no_test_beside_gaps(constant, has_gaps_itself, covariates):
     rng = np.random.default_rng(23)
     y = rng.normal(0, 2, (60, 1)) + rng.normal(0, 1.5, (60, 4)) + np.array([-7, -5] * 30)[:, None]
@@ -125,6 +126,7 @@ def test_a_visit_that_all_attended_keeps_its_degrees_of_freedom_beside_sparse_on
     assert row["pvalue_adj"] == pytest.approx(8 * row["pvalue"], rel=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:.* for every subject at")
 def test_rows_of_zeros_have_no_test_of_several_contrasts():
     x = NOISE * [[0], [1]]
     with pytest.warns(HDRMWarning, match="1 row, so there is no test: 0"):

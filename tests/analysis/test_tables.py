@@ -177,6 +177,7 @@ def test_pairs_of_curves_are_a_test_that_their_difference_is_zero():
     assert flips["pvalue"].item() == differences.test("flat", method="signflip").pvalue
 
 
+@pytest.mark.filterwarnings("ignore:.* for every subject at")
 def test_a_row_without_variance_has_no_test():
     x, codes = stacked(draw([7, 9], 4))
     design = RepeatedMeasuresDesign(x - x[:, :1], codes)
