@@ -12,6 +12,7 @@ from hdrm._ground.errors import HDRMError, listing
 from hdrm._labels.factors import Factor
 from hdrm._labels.layout import Term
 from hdrm._labels.mne_template import MneTemplate
+from hdrm._labels.units import name_of_response
 from hdrm._readers.limits import require_few_terms
 from hdrm._readers.subjects import Subjects
 
@@ -58,6 +59,7 @@ class Table:
             return self
         if not isinstance(name, str) or not name.strip():
             raise HDRMError(f"name must be some text, such as 'knee angle (°)'; got {name!r}.")
+        name = name_of_response(name, self.response)
         template = self.mne_template and replace(self.mne_template, response=name)
         return replace(self, response=name, mne_template=template)
 

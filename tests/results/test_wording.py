@@ -503,6 +503,15 @@ def test_a_transformed_response_loses_the_unit_of_the_raw_values(expression, nam
     assert name_of_response(name, expression) == (shown or name)
 
 
+def test_a_logarithm_in_the_formula_takes_the_unit_out_of_the_sentence():
+    data = long([1, 2], effect=5)
+    design = Design.from_formula("np.log(y) ~ g * t | id", data, name="CRP (mg/L)")
+    means = np.log(data["y"]).groupby(data["g"]).mean()
+    difference = read("mean log CRP was # lower", design.test("g", method="welch").sentence())
+    assert difference == [pytest.approx(means["trt"] - means["ctl"], abs=0.00051)]
+    assert "mg/L" not in str(summarize(design.pairwise("g")))
+
+
 def test_a_difference_of_logarithms_has_no_unit_on_its_axis():
     loc = study(name="log CRP (mg/L)")[1].locate("arm", "week", n_resamples=99, rng=0)
     assert loc.plot().axes[0].get_ylabel() == "difference in log CRP\ndrug − placebo"
