@@ -96,6 +96,18 @@ def _same_values(first: Any, second: Any) -> bool:
     return np.allclose(first, second, rtol=0, atol=slack, equal_nan=True)
 
 
+def _reference_level(info: Any, term: Any) -> Any:
+    """The level that a term's slopes are differences from, if it has one treatment coding."""
+    references = []
+    for subterm in info.term_codings[term]:
+        for factor, coding in subterm.contrast_matrices.items():
+            if coding.column_suffixes[0].startswith("[T."):
+                # The reference is the level whose row of the coding is all zeros.
+                row = int(coding.matrix.any(axis=1).argmin())
+                references.append(info.factor_infos[factor].categories[row])
+    return references[0] if len(references) == 1 else None
+
+
 class _Coder:
     """Evaluates a formula on a row per subject. `names` takes placeholders to columns' names."""
 
@@ -226,5 +238,6 @@ class _Coder:
                 raise _unusable(name, "is infinite or undefined for some subjects")
             blocks.append(block)
             alias = None if self._names else term.name()
-            factors.append(Factor(name, pd.Index(labels), alias=alias))
+            reference = _reference_level(info, term)
+            factors.append(Factor(name, pd.Index(labels), reference=reference, alias=alias))
         return np.hstack(blocks), factors

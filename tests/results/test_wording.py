@@ -463,6 +463,22 @@ def test_a_slope_over_counted_levels_is_per_level(factor):
     assert read(rf"rose by # per {factor} \(", res.sentence()) == [pytest.approx(4, abs=0.01)]
 
 
+@pytest.mark.parametrize(
+    ("covariate", "level", "reference"),
+    [("smoker", "yes", "no"), ("C(smoker, Treatment('yes'))", "no", "yes")],
+)
+def test_a_categorical_covariate_names_its_reference_level(covariate, level, reference):
+    data = long([1, 2]).assign(smoker=lambda rows: np.where(rows["id"] % 3, "no", "yes"))
+    design = Design.from_formula("y ~ g * t | id", data, covariates=covariate)
+    res = design.test("smoker")
+    assert f"({level} against {reference})" in res.sentence()
+    assert f"1 slope against {reference}" in repr(design)
+    assert f"The reference level of smoker is {reference}." in summarize(res.conf_int()).extra_txt
+    columns = np.column_stack([np.ones(len(data)), data["g"] == "trt", data["smoker"] == level])
+    slope = np.linalg.lstsq(columns, data["y"], rcond=None)[0][-1]
+    assert res.conf_int()["estimate"].item() == pytest.approx(slope)
+
+
 @pytest.mark.parametrize("coding", ["Treatment('yes')", "Sum"])
 def test_a_covariate_is_not_said_to_be_against_a_level_that_it_is_not(coding):
     data = long([1, 2]).assign(smoker=lambda rows: np.where(rows["id"] % 3, "no", "yes"))
