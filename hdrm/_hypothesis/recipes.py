@@ -13,7 +13,7 @@ import pandas as pd
 from hdrm._ground.errors import HDRMError, count, listing, quote, warn
 from hdrm._ground.memory import require_memory
 from hdrm._ground.options import Floats, Ints
-from hdrm._hypothesis.aspects import Aspect, Kind, pair
+from hdrm._hypothesis.aspects import Aspect, Kind, pair, previous_level
 from hdrm._hypothesis.operators import Centre, Matrix, ThenCentre
 from hdrm._hypothesis.parts import Part, averaged, banded, combination, selection
 from hdrm._labels.factors import Factor
@@ -273,7 +273,7 @@ class Successive(Change):
         return _with_doubt(part, order.doubt)
 
     def origin(self, factor: Factor) -> str:
-        return f"the previous {factor.name}"
+        return previous_level(factor.name)
 
 
 @dataclass(frozen=True, eq=False)

@@ -430,6 +430,7 @@ def test_a_successive_difference_names_both_of_its_visits(name, labels, step):
     axis = loc.plot().axes[0].get_ylabel()
     for text in (loc.sentence(), design.test(change).sentence(), axis):
         assert "from the previous time point" in text
+    assert f"previous {name}" not in loc.summary().extra_txt
     joint = design.locate(Hypothesis(sub=contrasts.successive()), n_resamples=199, rng=0)
     assert re.search(rf"F = [\d.]+ {step}", joint.sentence())
 
