@@ -24,6 +24,8 @@ from hdrm._readers.own_times import refuse_own_times
 _MOST_KEYS = 2**62
 # A table is sparse if it has more than this many places for each of its rows.
 _SPARSE = 4
+# Up to this share of empty cells, the factors count as crossed. The design leaves those cells out.
+_FEW_EMPTY = 0.1
 _N_EXAMPLES = 3
 
 
@@ -195,12 +197,13 @@ def _refuse_repeats(keys: Ints, subject: Coded, within: list[Coded]) -> None:
 def _check_before_keeping_gaps(
     subject: Coded, within: list[Coded], cells: Ints, n_filled: int
 ) -> None:
-    """Stop if the gaps come from times that no two subjects share, or from empty cells."""
+    """Stop if the gaps come from times that no two subjects share, or from many empty cells."""
     n_subjects, n_cells = len(subject.factor), _n_cells(within)
     if _SPARSE * n_filled < n_subjects * n_cells:
         refuse_own_times(subject, within)
+    n_needed = (1 - _FEW_EMPTY) * n_cells
     # The first test spares the second a counter for each of very many cells.
-    if n_filled < n_cells or not np.bincount(cells, minlength=n_cells).all():
+    if n_filled < n_needed or np.count_nonzero(np.bincount(cells)) < n_needed:
         _refuse_sparse(subject, within, cells)
     require_memory(
         n_subjects * n_cells,
@@ -215,17 +218,18 @@ def _refuse_sparse(subject: Coded, within: list[Coded], cells: Ints) -> NoReturn
     n_cells = _n_cells(within)
     names = listing([coded.factor.name for coded in within])
     seen = np.unique(cells)
-    if len(seen) == n_cells:
-        raise MisfitError(
-            f"No subject has all {n_cells:,} measurements of {names}.",
-            "Pass missing='keep' to use the values that each subject has.",
-        )
     # The first few empty cells must be among these, however many cells there are.
     candidates = np.arange(min(n_cells, len(seen) + _N_EXAMPLES))
     example = ""
-    if len(seen):
+    if 0 < len(seen) < n_cells:
         empty = np.setdiff1d(candidates, seen)[:_N_EXAMPLES]
         example = f" No subject has {'; '.join(_describe(within, cell) for cell in empty)}."
+    if len(seen) >= (1 - _FEW_EMPTY) * n_cells:
+        raise MisfitError(
+            f"No subject has all {n_cells:,} measurements of {names}.{example}",
+            "Pass missing='keep' to use the values that each subject has, or missing='mar' if they "
+            "dropped out. Either leaves out any measurement that too few subjects have.",
+        )
     raise MisfitError(
         f"The within factors {names} are not fully crossed: some cells are empty.{example} "
         "Keep the levels that are crossed, or merge the factors into one."

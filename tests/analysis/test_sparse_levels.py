@@ -123,6 +123,20 @@ def test_visits_stay_visits_where_one_is_left():
     np.testing.assert_allclose(design.means, pd.DataFrame(x[:, :, 0]).groupby(CODES).mean())
 
 
+@pytest.mark.parametrize("missing", ["keep", "mar"])
+def test_a_long_table_may_lack_a_cell_in_all_groups(missing):
+    x = study(5, 4)
+    cells = pd.MultiIndex.from_product(map(range, x.shape), names=["id", "protein", "week"])
+    data = pd.DataFrame({"y": x.ravel(), "arm": CODES.repeat(20)}, cells).reset_index()
+    data, formula = data.query("protein != 2 or week != 1"), "y ~ arm * protein * week | id"
+    with pytest.raises(HDRMError, match=f"protein=2, week=1.*missing={missing!r}"):
+        Design.from_formula(formula, data)
+    with pytest.warns(HDRMWarning, match=r"Left out 1 level of protein \(2\)"):
+        design = Design.from_formula(formula, data, missing=missing)
+    rest = np.delete(x, 2, axis=1).reshape(40, -1)
+    np.testing.assert_allclose(design.means, pd.DataFrame(rest).groupby(CODES).mean())
+
+
 def test_groups_with_schedules_of_their_own_are_refused():
     x = study(5)
     x[::2, 1::2] = x[1::2, 2::2] = np.nan
