@@ -12,7 +12,7 @@ import numpy as np
 from hdrm._ground.options import Floats, Ints
 from hdrm._labels.factors import Factor, is_alphabetical
 from hdrm._labels.neighbours import Arrangement, Neighbours
-from hdrm._labels.order import Order, came_unordered, order_of
+from hdrm._labels.order import Order, came_unordered, may_hide_order, order_of
 from hdrm._labels.texts import LevelWriter
 from hdrm._results.views.canvas import LABELS_ALONG_Y, label_ticks, plain_text, set_ticks
 from hdrm._results.views.ticks import (
@@ -99,7 +99,7 @@ class Scale:
         self.name = factor.name
         self.unit = unit
         self.is_ordered = _is_ordered(order, neighbours)
-        self.doubt = order.doubt if self.is_ordered else None
+        self.doubt = order.doubt if self.is_ordered or may_hide_order(factor) else None
         is_sorted = not self.is_ordered and order.reading is None and came_unordered(factor)
         self.is_arbitrary = is_sorted and is_alphabetical(factor.levels)
         self._ordered_by = ""
