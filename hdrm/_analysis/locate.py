@@ -217,6 +217,8 @@ def locate(
     cautions = _too_few_resamples(resamples, correction, options.alpha)
     cautions += _left_out(located, is_tested)
     doubts = [doubt_about_choice, *(along.doubt for along in neighbours)]
+    if correction.needs_maps:
+        doubts += [along.cluster_doubt for along in neighbours]
     if options.cov_equal:
         errors, n_tested = swept.skewness.errors, int(is_tested.sum())
         cautions += pooling_cautions(test.effect, errors, n_tested, sample.layout.groups)
