@@ -24,7 +24,7 @@ import hdrm
 from benchmarks.measure import Row, best_times, duration, peak_bytes, run_python, versus
 from benchmarks.pages import replace_block
 from benchmarks.speed_drop_out import drop_out
-from benchmarks.speed_locate import locate, resampling, source_space
+from benchmarks.speed_locate import locate, resampling, small_samples, source_space
 from benchmarks.speed_releases import releases
 from hdrm import RepeatedMeasuresDesign
 
@@ -313,6 +313,7 @@ CASES: list[Callable[[], Iterator[Row]]] = [
     follow_up,
     locate,
     resampling,
+    small_samples,
     source_space,
     incomplete,
     drop_out,

@@ -120,6 +120,27 @@ def resampling() -> Iterator[Row]:
         yield Row(f"`locate`, `fdr`, {design}", fdr / maximum, "× `max`", versus(fdr, maximum), 1.5)
 
 
+def small_samples() -> Iterator[Row]:
+    """Rotations beside the signs that larger samples get, with the default 9,999 resamples."""
+    warnings.filterwarnings("ignore", "This result rests on normal errors")
+
+    def run(x: Any, groups: Any, way: str, cov_equal: bool = False) -> None:
+        loc = RepeatedMeasuresDesign(x, groups).locate("group", cov_equal=cov_equal, rng=1)
+        assert loc.resampling == way
+
+    x, groups = smooth_noise(), np.arange(40) // 20
+    jobs = partial(run, x, groups, "rotation", True), partial(run, x, groups, "signs")
+    pooled, default = best_times(*jobs)
+    detail = versus(pooled, default)
+    yield Row("`locate`, `cov_equal=True`", pooled / default, "× the default", detail, 2)
+
+    x, groups = np.random.default_rng(0).standard_normal((306, 2000)), np.arange(306) >= 6
+    jobs = partial(run, x[3:], groups[3:], "rotation"), partial(run, x, groups, "signs")
+    three, six = best_times(*jobs)
+    case = "`locate`, 3 against 300 subjects, 2,000 locations"
+    yield Row(case, three / six, "× 6 against 300", versus(three, six), 5)
+
+
 def source_space() -> Iterator[Row]:
     """Clusters on two meshes of 10,242 vertices each, the size of MNE's usual source space."""
     import mne
