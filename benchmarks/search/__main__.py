@@ -21,6 +21,8 @@ def _judge_quickly(seed: int, number: int, raises: bool) -> Verdict:
 def _report(verdict: Verdict, seed: int) -> str:
     design, tally = verdict.design, verdict.confirming
     finding = " and ".join(verdict.faults) or "is within its limits"
+    if verdict.is_excused:
+        finding += f" (a known limit: {design.known_limit})"
     return (
         f"Design {verdict.number} {finding}: {tally if tally.studies else verdict.screening}.\n"
         f"  {design.population}\n  {design.question}\n"
@@ -29,12 +31,13 @@ def _report(verdict: Verdict, seed: int) -> str:
 
 
 def _totals(verdicts: list[Verdict]) -> str:
-    judged = [verdict for verdict in verdicts if not verdict.design.exemption]
+    judged = [verdict for verdict in verdicts if not verdict.design.is_published]
     ideal = [verdict.screening for verdict in judged if verdict.design.population.is_ideal]
+    n_excused = sum(verdict.is_excused for verdict in verdicts)
+    n_faulty = sum(bool(verdict.faults) for verdict in verdicts) - n_excused
     return (
-        f"Of {len(verdicts):,} designs, {len(verdicts) - len(judged):,} are exempt, "
-        f"{sum(verdict.rejects_too_often for verdict in judged):,} reject too often without a "
-        f"warning, and {sum(verdict.warns_too_often for verdict in judged):,} warn too often.\n"
+        f"Of {len(verdicts):,} designs, {len(verdicts) - len(judged):,} ask for the Pearson test. "
+        f"{n_faulty:,} have a fault, and {n_excused:,} more meet a known limit.\n"
         f"In the {len(ideal):,} with an ideal population: {sum(ideal, Tally())}."
     )
 
@@ -57,7 +60,7 @@ def main(arguments: list[str]) -> int:
         if verdict.faults or options.only:
             print(_report(verdict, options.seed), flush=True)
     print(_totals(verdicts))
-    return int(any(verdict.faults for verdict in verdicts))
+    return int(any(verdict.faults and not verdict.is_excused for verdict in verdicts))
 
 
 if __name__ == "__main__":

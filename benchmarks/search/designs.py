@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from benchmarks.search.populations import Population, Rng, random_population
+from benchmarks.search.populations import SYMMETRIC, Population, Rng, random_population
 from benchmarks.search.questions import Question, random_question
 from hdrm import HDRMError, HDRMWarning
 
@@ -27,6 +27,8 @@ _SCREENING, _CONFIRMING = (10, 100), (100, 1000)
 _LEVEL_TO_CLEAR, _LEVEL_TO_SETTLE = 0.05, 0.005
 # A design counts as accepted if hdrm tests most of so many studies.
 _N_TRIED = 5
+# Up to these numbers, a skewed sample often looks symmetric.
+_SMALL_GROUP, _FEW_LOCATIONS = 15, 3
 
 # These warnings say what was left out or what limits the power, and so excuse no false finding.
 _NOT_ABOUT_VALIDITY = re.compile(
@@ -72,10 +74,22 @@ class Design:
         return LIMIT_IF_NORMAL if self.population.errors == "normal" else LIMIT_OTHERWISE
 
     @property
-    def exemption(self) -> str | None:
-        """Why the limits do not apply, if they do not."""
-        if self.question.options.get("method") == "pearson":
-            return "the published Pearson p-value"
+    def is_published(self) -> bool:
+        """Whether it asks for the Pearson p-value, which stays as published and is not judged."""
+        return self.question.options.get("method") == "pearson"
+
+    @property
+    def known_limit(self) -> str | None:
+        """What the docs say may go wrong in it without a warning, if anything."""
+        population, entry = self.population, self.question.entry
+        has_outliers = population.errors in ("outlying values", "outlying subjects", "heavy-tailed")
+        if population.covariates and has_outliers and entry != "locate":
+            return "welch with covariates takes one variance for all subjects of a group"
+        n_values = population.n_times * population.n_sides
+        is_narrow = entry in ("test", "anova_table", "mean_table") or n_values <= _FEW_LOCATIONS
+        is_small = min(population.sizes) <= _SMALL_GROUP
+        if population.errors not in SYMMETRIC and is_small and is_narrow:
+            return "skewness can go unseen in a small group at a few locations"
         return None
 
     def _study(self, rng: Rng, raises: bool) -> Tally:
@@ -148,6 +162,11 @@ class Verdict:
         }
         return [fault for fault, applies in words.items() if applies]
 
+    @property
+    def is_excused(self) -> bool:
+        """Whether its one fault is a known limit."""
+        return self.rejects_too_often and len(self.faults) == 1 and bool(self.design.known_limit)
+
 
 def _is_cleared(design: Design, tally: Tally) -> bool:
     """Whether so few false findings are unlikely in a design at its limit."""
@@ -181,6 +200,6 @@ def judge(seed: int, number: int, raises: bool = False) -> Verdict:
         screening.share(count) >= _SUSPICIOUS * limit
         for count, limit in design.counts_and_limits(screening)
     )
-    needs_confirming = is_suspect and not design.exemption
+    needs_confirming = is_suspect and not design.is_published
     confirming = run_until(_is_settled, *_CONFIRMING) if needs_confirming else Tally()
     return Verdict(number, design, screening, confirming)

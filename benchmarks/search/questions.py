@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from benchmarks.search.populations import Population, Rng, pick
 from hdrm import Hypothesis, RepeatedMeasuresDesign, contrasts
@@ -41,6 +42,7 @@ class Question:
     """A method of the design, its first argument, and the others.
 
     For `anova_table`, `hypothesis` is the row that counts, since its p-values are not adjusted.
+    For `mean_table` it has the factors, and a mean is found if its interval excludes zero.
     `true_effects` are as in `Population.study`, and leave the hypothesis true.
     """
 
@@ -57,6 +59,11 @@ class Question:
         """The smallest one that a user would take for a finding; NaN if there is no test."""
         call = getattr(design, self.entry)
         options = self.options | {"n_resamples": N_RESAMPLES, "rng": rng}
+        if self.entry == "mean_table":
+            # Its intervals are not adjusted, so one of them counts.
+            row = call(self.hypothesis.split(":")).iloc[-1]
+            t = row["estimate"] / row["se"] if row["se"] > 0 else np.nan
+            return float(2 * stats.t.sf(abs(t), row["df"]))
         if self.entry == "anova_table":
             return float(call(**options)["pvalue"].get(self.hypothesis, np.nan))
         is_built = self.hypothesis in HYPOTHESES
@@ -112,6 +119,13 @@ def _random_anova_table(population: Population, rng: Rng) -> Question:
     if population.n_sides > 1 and row != "side" and rng.random() < 0.3:
         options["standardize"] = "side"
     return Question("anova_table", row, options)
+
+
+def _random_mean_table(population: Population, rng: Rng) -> Question:
+    if population.is_ranked:
+        return _random_test(population, rng)
+    factors = {"group": 1.0, "time": 1, "group:time": 2, "side": 1}
+    return Question("mean_table", pick(rng, _possible(population, factors)))
 
 
 def _table_options(population: Population, rng: Rng, takes_weights: bool) -> dict[str, Any]:
@@ -173,6 +187,7 @@ def _random_locate(population: Population, rng: Rng) -> Question:
 ENTRY_POINTS: dict[Callable[[Population, Rng], Question], float] = {
     _random_test: 30,
     _random_anova_table: 5,
+    _random_mean_table: 3,
     _random_pairwise: 10,
     _random_simple_effects: 10,
     _random_locate: 45,
@@ -181,6 +196,8 @@ ENTRY_POINTS: dict[Callable[[Population, Rng], Question], float] = {
 
 def _harmless_effects(question: Question) -> tuple[str, ...]:
     """The main effects that leave the hypothesis true."""
+    if question.entry == "mean_table":
+        return ()
     parts = set(question.hypothesis.split(":"))
     compares_subjects = parts & {"group", "x", "first two groups", "identical", "whole"}
     compares_measurements = parts & {"time", "side", "change", "trend", "flat"}

@@ -1,0 +1,47 @@
+"""A slice of the random search for invalid designs, and proof that it finds one."""
+
+import numpy as np
+import pytest
+
+from benchmarks.search import __main__ as command
+from benchmarks.search import designs
+from benchmarks.search.designs import Design, judge
+from benchmarks.search.populations import Population, random_population
+from benchmarks.search.questions import Question, random_question
+from hdrm._analysis import resampling_choice
+from hdrm._methods.local import sign_flips
+
+
+@pytest.mark.parametrize("number", range(4, 24))
+def test_a_random_design_holds_its_level_or_warns(number):
+    verdict = judge(0, number, raises=True)
+    assert verdict.screening.studies > 0
+    assert verdict.is_excused or not verdict.faults, verdict
+
+
+def test_the_search_reports_an_invalid_design_with_a_line_that_repeats_it(monkeypatch, capsys):
+    # Without its rules for small samples, locate fails in three against three.
+    monkeypatch.setattr(resampling_choice, "_FEWEST_TO_FLIP", 0)
+    monkeypatch.setattr(sign_flips, "_SMALL_GROUP", 0)
+    triplicates = Design(Population((3, 3), 300, ("independent",) * 2), Question("locate", "group"))
+    monkeypatch.setattr(designs, "random_design", lambda rng: triplicates)
+
+    assert command.main(["--designs", "1", "--seed", "7", "--jobs", "1"]) == 1
+    report = capsys.readouterr().out
+    assert "Design 0 rejects above 10% without a warning" in report
+    (line,) = [line for line in report.splitlines() if "python -m benchmarks.search" in line]
+    assert command.main([*line.split()[3:], "--jobs", "1"]) == 1
+    assert capsys.readouterr().out == report
+
+
+def test_the_draws_cover_the_interface():
+    rng = np.random.default_rng(0)
+    populations = [random_population(rng) for _ in range(1000)]
+    questions = [random_question(population, rng) for population in populations]
+    entries = {"test", "anova_table", "pairwise", "simple_effects", "mean_table", "locate"}
+    assert {question.entry for question in questions} == entries
+    ways = {question.options.get("resampling") for question in questions}
+    assert ways == {None, *resampling_choice.RESAMPLINGS}
+    assert {population.missing for population in populations} == {None, "drop", "keep", "mar"}
+    assert min(min(population.sizes) for population in populations) == 1
+    assert max(population.n_times for population in populations) > 4000
