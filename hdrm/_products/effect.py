@@ -95,7 +95,8 @@ class Effect:
             mixed = (self.form[:a, a:] / np.sqrt(model.sizes)[:, None])[model.groups]
             of_slopes = model.basis @ self.form[a:, a:]
             diagonal += ((2 * mixed + of_slopes) * model.basis).sum(axis=1)
-        return diagonal
+        # Rounding can take the entry of a subject without influence below zero.
+        return np.maximum(diagonal, 0)
 
     @cached_property
     def _moments(self) -> Floats:
