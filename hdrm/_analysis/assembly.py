@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hdrm._analysis.adjustment import covariate_columns, covariate_terms
-from hdrm._analysis.copies import measurements_among_covariates, repeated_subjects
+from hdrm._analysis.copies import baseline_as_measurement, repeated_subjects
 from hdrm._analysis.drop_out import informative_drop_out
 from hdrm._analysis.intercepts import unequal_units
 from hdrm._analysis.keeping import gap_notes, require_summable, sample_from
@@ -227,7 +227,7 @@ def _sample_with_gaps(table: Table, data: Measurements, layout: Layout) -> Sampl
 
 def _doubts_about_values(sample: Sample) -> list[str]:
     doubts = missing_value_codes(sample) + repeated_subjects(sample)
-    doubts += measurements_among_covariates(sample)
+    doubts += baseline_as_measurement(sample)
     if sample.gaps is None:
         return doubts
     if sample.layout.predicts_gaps:

@@ -153,6 +153,6 @@ def _copied_by_covariate(sample: Sample) -> list[str]:
     ]
 
 
-def measurements_among_covariates(sample: Sample) -> list[str]:
+def baseline_as_measurement(sample: Sample) -> list[str]:
     """Warnings about a baseline that is still a measurement, though adjusted for or subtracted."""
     return _copied_by_covariate(sample) + constant_baseline(sample, partial(_some_columns, sample))
