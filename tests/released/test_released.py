@@ -26,7 +26,43 @@ CORRECTED = {
         ("simple_effects with: standardize", "fvalue"),
         ("welch anova_table: mar, two within factors", "pvalue"),
         ("welch anova_table: mar, two within factors", "fvalue"),
+        # Each level of an unordered factor is completed on its own.
+        "default test: keep, unordered factor",
+        "from_mne with a bad channel: keep",
+        "means: keep, unordered factor",
+        "simple_effects: keep, unordered factor",
+        "standardize one of two factors: keep, unordered factor",
+        "welch anova_table: keep, unordered factor",
+        "welch: keep, unordered factor",
+        # A single difference is shown as t, which has no degrees of freedom of a numerator.
+        "summarize: pairwise",
     },
+}
+# In small samples, and for skewness of both signs, `locate` resamples in another way. Its pointwise
+# figures stay.
+RESAMPLED_ANEW = {
+    "locate by default: groups of five": ["lower", "upper", "critical_value"],
+    "locate by default: groups of three": [
+        *("lower", "upper", "critical_value", "smallest pvalue", "n_resamples")
+    ],
+    "locate by default: skewed both ways": [
+        *("lower", "upper", "critical_value", "smallest pvalue", "n_regions")
+    ],
+    "locate zero by default: five subjects": [
+        *("lower", "upper", "critical_value", "smallest pvalue", "n_resamples", "n_regions")
+    ],
+    "locate, signs: a slope": ["smallest pvalue"],
+    "locate, signs: age": ["critical_value", "n_regions"],
+    "locate, signs: keep, age": [],
+    "locate, signs: keep, site": ["critical_value"],
+    "locate, signs: mar, site": ["smallest pvalue"],
+    "locate, signs: site": ["smallest pvalue"],
+    "locate, signs: site, two groups": ["smallest pvalue"],
+}
+CORRECTED["1.2.0"] |= {
+    (name, figure)
+    for name, figures in RESAMPLED_ANEW.items()
+    for figure in ("pvalue_adj", "null_distribution", *figures)
 }
 RELEASED = {
     release: json.loads(Path(__file__).with_name(f"{release}.json").read_text())

@@ -320,6 +320,18 @@ FLAWED = {
     "skewed both ways, sign flips": lambda: locate(
         Design(SKEWED * ([1, -1] * 20)), "zero", resampling="signs"
     ),
+    "findings in a few skewed values": lambda: locate(
+        Design(np.exp(normal(10, 2, seed=1)) + 3), "zero"
+    ),
+    "a table of three subjects": lambda: Design(X[:3]).pairwise("measurement"),
+    "a table of few ranks": lambda: (
+        Design(normal(12, 5) + 2 * (np.arange(12) < 6)[:, None], np.arange(12) < 6)
+        .ranked()
+        .simple_effects("group", by="measurement")
+    ),
+    "pooling a group of three": lambda: Design(
+        np.r_[-1, 0, 1, normal(40)][:, None], np.arange(43) < 3
+    ).test("group", cov_equal=True, method="welch"),
     "permuting unequal variances": lambda: locate(trial(UNEQUAL), resampling="permutation"),
     # MNE's objects
     "an absent channel": partial(with_a_flawed_channel, lambda evoked: evoked.drop_channels("B")),

@@ -25,11 +25,12 @@ KINDS = {
     "lookalike labels": r"Labels in .* differ only by",
     "alphabetical ratings": r"in the order of the alphabet, and were scored",
     # Formulas and covariates
-    "all factors within": r"All factors .* vary within subjects",
+    "all factors within": r"All factors .*vary within subjects",
     "added factors crossed": r"between factors are always crossed",
     "aggregation merges subjects": r"may have merged subjects",
     "id as covariate": r"The covariate .* looks like an id",
     "numbers as text": r"holds numbers as text",
+    "constant baseline": r"as a change or a percentage is at its baseline",
     "covariate is a measurement": r"The covariate .* reproduces",
     # Matching by label or by position
     "keys as row numbers": r"were taken for the numbers of endog's rows",
@@ -64,6 +65,7 @@ KINDS = {
     "dominant subject": r"dominates the result",
     "swamping measurement": r"swamps the others",
     "unequal variances": r"cov_equal=True is doubtful",
+    "variances unchecked": r"cov_equal=True cannot be checked",
     "variance follows covariates": r"spread follows the covariates: with so many",
     "ranks against zero": r"This p-value means nothing",
     "weights of small groups": r"Precision weights may make",
@@ -74,6 +76,9 @@ KINDS = {
     "row without variance": r"does not vary between subjects.* so there is no test",
     "level without variance": r"Left out [\d,]+ levels? without variance",
     "pearson unreliable": r"\(Pearson\) p-value is unreliable",
+    "table, skewed": r"The data is skewed, so this table",
+    "table, bounded": r"The values are bounded, so this table",
+    "table, tiny group": r"adjusted p-values rest on normal errors",
     "more warnings": r"more such warnings",
     # Locations
     "nothing can be significant": r"Nothing can be significant",
@@ -82,6 +87,8 @@ KINDS = {
     "locations guessed": r"The locations could lie along",
     "sign flips, skewed": r"The data is skewed, so sign flips",
     "sign flips, skewed both ways": r"lean both ways, so sign flips",
+    "rotations, small sample": r"This result rests on normal errors",
+    "findings in doubt": r"These findings may be false more often",
     "permutations, unequal groups": r"so permutations may report too many",
     # MNE's objects
     "absent channels": r"Left out [\d,]+ channels? that \w+ \w+ lack",
