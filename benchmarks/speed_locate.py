@@ -134,7 +134,7 @@ def small_samples() -> Iterator[Row]:
     detail = versus(pooled, default)
     yield Row("`locate`, `cov_equal=True`", pooled / default, "× the default", detail, 2)
 
-    x, groups = np.random.default_rng(0).standard_normal((306, 2000)), np.arange(306) >= 6
+    x, groups = np.random.default_rng(0).standard_normal((306, 2000)), np.repeat([0, 1], [6, 300])
     jobs = partial(run, x[3:], groups[3:], "rotation"), partial(run, x, groups, "signs")
     three, six = best_times(*jobs)
     case = "`locate`, 3 against 300 subjects, 2,000 locations"

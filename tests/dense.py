@@ -87,6 +87,7 @@ class Dense:
         t3 = max(kappa3 * np.trace(scaled @ scaled @ scaled), t2**2 / np.trace(scaled))
         f, stretch = max(1, t2**3 / t3**2), t1 / np.trace(scaled) if on_a_line else 1
         q, s = np.sum(b * self.gram), stretch * np.sqrt(t2 * f)
+        self.q_per_unit_of_f = s
         fvalue, q0 = 1 + (q - t1) / s, t1 - s / 2
         if t1 > s and q < q0:
             fvalue = (q / q0) ** (2 * q0 / s) / 2

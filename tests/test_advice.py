@@ -105,12 +105,12 @@ def by_slopes(groups):
 
 def welch_radius(sizes):
     groups, matrices = draw(sizes, 4), (np.eye(len(sizes)), centring(4))
-    fvalue, df_num, df_denom, _ = Dense(groups, *matrices).welch()
-    q, t1 = literal.q_statistic(groups, np.kron(*matrices)), 0
+    dense, t1 = Dense(groups, *matrices), 0
+    _, df_num, df_denom, _ = dense.welch()
     for x in groups:
         t1 += np.trace(centring(4) @ np.cov(x.T)) * sum(sizes) / len(x)
     # F - 1 is proportional to Q - t1, and the edge of the region is where F is critical.
-    bound = t1 + (q - t1) * (stats.f.isf(0.05, df_num, df_denom) - 1) / (fvalue - 1)
+    bound = t1 + dense.q_per_unit_of_f * (stats.f.isf(0.05, df_num, df_denom) - 1)
     return np.sqrt(bound / sum(sizes))
 
 

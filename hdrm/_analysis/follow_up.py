@@ -100,7 +100,7 @@ def _rows(
     table.insert(list(table).index("pvalue") + 1, "pvalue_adj", adjusted(pvalues, p_adjust))
     if not is_one_by_one:
         table_checks = TableChecks(sample, family, options, table)
-        cautions.add(table_checks.of_errors())
+        cautions.add(table_checks.of_pooling() + table_checks.of_tails())
         if is_at_once:
             table_checks.add_those_of_rows(cautions)
     cautions.warn()

@@ -216,6 +216,8 @@ def locate(
 
     cautions = _too_few_resamples(resamples, correction, options.alpha)
     cautions += _left_out(located, is_tested)
+    if not doubt_about_choice:
+        doubt_about_choice = chooser.doubt_about_findings(choice, adjusted.pvalues[is_tested])
     doubts = [doubt_about_choice, *(along.doubt for along in neighbours)]
     if correction.needs_maps:
         doubts += [along.cluster_doubt for along in neighbours]

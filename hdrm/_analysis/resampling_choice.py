@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from hdrm._ground.errors import HDRMError, count
+from hdrm._ground.options import Floats
 from hdrm._hypothesis.located import Located
 from hdrm._methods.local.draws import BootstrapSamples, Permutations, smallest_permutation_pvalue
 from hdrm._methods.local.pointwise import PointwiseTest
@@ -25,11 +26,26 @@ from hdrm._methods.local.spreads import Spreads
 from hdrm._methods.local.sweep import Swept, has_own_subjects
 from hdrm._methods.signs import smallest_pvalue
 from hdrm._products.sample import Sample
+from hdrm._results.error_checks import (
+    FEWEST_IF_BOUNDED,
+    HARMFUL_EXCESS,
+    excess_from_light_tails,
+    excess_from_skewness,
+)
 
 # Fewer subjects have so few bootstrap samples that none is as extreme as the data often is.
 _FEWEST_TO_BOOTSTRAP = 5
 # In a smaller group, signs report too many findings even on both kinds of residual.
 _FEWEST_TO_FLIP = 4
+# In a smaller group, the check that the default goes by often misses skewness.
+_FEWEST_TO_BE_SURE = 20
+# Signs remove most of what light tails add to t's far tail. From this factor on, some is left.
+_EXCESS_TO_HARM_SIGNS = 3
+# What is left cannot explain a p-value so many times below alpha.
+_SAFE_MARGIN = 10
+# Bootstrap samples without variance count as F = 0, though they are the most extreme. From this
+# share on, that matters.
+_OFTEN_CONSTANT = 0.01
 
 
 @dataclass(frozen=True)
@@ -55,6 +71,7 @@ class Choice:
 
     name: str
     reason: str
+    was_asked: bool = False
 
 
 def draw_resamples(
@@ -122,9 +139,12 @@ class Chooser:
         return not self._is_skewed and self.swept.skewness.errors.has_normal_tails
 
     @cached_property
+    def _spreads(self) -> Spreads:
+        return self.swept.fold(partial(Spreads.of, self.test), "Comparing spreads")
+
+    @cached_property
     def _groups_differ_in(self) -> str | None:
-        spreads = self.swept.fold(partial(Spreads.of, self.test), "Comparing spreads")
-        return spreads.difference(self.test)
+        return self._spreads.difference(self.test)
 
     @property
     def _permuting_is_exact(self) -> bool:
@@ -244,6 +264,49 @@ class Chooser:
         }
         return doubts[name]() if name in doubts else None
 
+    def doubt_about_findings(self, choice: Choice, pvalues: Floats) -> str | None:
+        """A weaker doubt than `doubt`, which must have run. `pvalues` are the adjusted ones."""
+        name, found = choice.name, pvalues[pvalues <= self.alpha]
+        errors = self.swept.skewness.errors
+        if not len(found):
+            return None
+        advice = "Check them with resampling='bootstrap'." if self._can_bootstrap else self._remedy
+        if name == "bootstrap":
+            if errors.chance_of_constant_resample() < _OFTEN_CONSTANT:
+                return None
+            cause = "most subjects share one value, so that many bootstrap samples have no variance"
+            advice = "A model for binary data or counts suits that better."
+        elif name == "permutation":
+            looks_skewed = self._is_skewed or errors.skewness > 0
+            # Whoever asks for permutations takes their assumption on trust.
+            if choice.was_asked or not (looks_skewed and self._spreads.could_differ(self.test)):
+                return None
+            cause = (
+                "the data is skewed, and permutations need groups of one spread, which so few "
+                "independent values cannot confirm"
+            )
+        elif self._may_be_skewed:
+            cause = "the data may be skewed, although the subjects are too few to be sure"
+        elif self._is_small_and_bounded and found.min() > self.alpha / _SAFE_MARGIN:
+            cause = "the values are bounded, as ranks are, and a group has under ten subjects"
+        else:
+            return None
+        return f"These findings may be false more often than alpha: {cause}. {advice}".strip()
+
+    @property
+    def _may_be_skewed(self) -> bool:
+        if self.test.smallest_group >= _FEWEST_TO_BE_SURE:
+            return False
+        errors = self.swept.skewness.errors
+        return excess_from_skewness(self.test.effect, errors, self._n_tested) >= HARMFUL_EXCESS
+
+    @property
+    def _is_small_and_bounded(self) -> bool:
+        errors = self.swept.skewness.errors
+        excess = excess_from_light_tails(self.test.effect, errors, self._n_tested)
+        is_bounded = self.sample.ranks is not None or excess >= _EXCESS_TO_HARM_SIGNS
+        return is_bounded and self.test.smallest_group < FEWEST_IF_BOUNDED
+
     def by_default(self) -> Choice:
         if self._is_skewed and (choice := self._for_skewed_data()):
             return Choice(choice.name, f"since the data is skewed and {choice.reason}")
@@ -261,7 +324,7 @@ class Chooser:
     def as_asked(self, name: str) -> Choice:
         if name == "bootstrap" and not self._can_bootstrap:
             raise _too_few_to_bootstrap("the gaps leave no location with so many")
-        return Choice(name, "as requested")
+        return Choice(name, "as requested", was_asked=True)
 
     def assumption(self, name: str) -> str:
         """A note on what a way to resample rests on."""

@@ -23,6 +23,7 @@ from hdrm._products.sample import Sample
 from hdrm._results import checks, notes, pointers
 from hdrm._results.deferred import Deferred
 from hdrm._results.diagnostics import Diagnostics
+from hdrm._results.error_checks import skewed_test, unlike_ranks
 from hdrm._results.estimates import Estimates
 from hdrm._results.findings import Findings
 
@@ -137,6 +138,9 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
         welch_pvalue = deferred_welch_pvalue(problem)
     tests_ranks_against_zero = sample.ranks is not None and hypothesis.tests_a_level
     cautions = _cautions(problem, tests_ranks_against_zero)
+    # The published p-value has a note of its own in small groups.
+    if not isinstance(outcome.reference, Pearson):
+        cautions += filter(None, [skewed_test(problem, outcome), unlike_ranks(problem, outcome)])
     if outcome.weighted:
         cautions += many_small_groups(problem.effect, hypothesis.on_a_line, options.cov_equal)
     if scaling:

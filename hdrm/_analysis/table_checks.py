@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from hdrm._analysis.tables import RowCautions
 from hdrm._ground.options import Floats, Ints
 from hdrm._hypothesis.families import Family
 from hdrm._methods.choice import Options
-from hdrm._methods.normality import ErrorSample, most_columns
+from hdrm._methods.normality import ErrorSample, leading_scores, most_columns
 from hdrm._methods.problem import NoVarianceError, Problem
 from hdrm._products.effect import Effect
 from hdrm._products.passes import projected_columns
@@ -25,8 +26,6 @@ _ALPHA = 0.05
 _MOST_FINDINGS, _MOST_EFFECTS = 3, 12
 # A table may raise a false alarm as often as so many single tests.
 _TESTS_PER_TABLE = 5
-# The tails are checked up to so many effective contrasts for each group.
-_MOST_CONTRASTS = 3
 
 
 class TableChecks:
@@ -34,6 +33,7 @@ class TableChecks:
 
     def __init__(self, sample: Sample, family: Family, options: Options, table: pd.DataFrame):
         self._sample, self._family, self._options = sample, family, options
+        self._model = sample.store.data.model
         self._within = family.split(sample.layout.within)
         self._table, self._n_tests = table, int(table["pvalue"].count())
         # The rows that have a test, the smallest p-value first.
@@ -55,36 +55,46 @@ class TableChecks:
         test = self._family.test(row)
         return Problem(self._sample, test, self._options.cov_equal, np.random.default_rng(0))
 
+    @cached_property
     def _effects(self) -> dict[int, Effect]:
         """The tests between subjects that have the smallest p-values, by their number."""
         between = self._family.row_order[self._rows] // self._within.n_tests
         firsts = np.sort(np.unique(between, return_index=True)[1])[:_MOST_EFFECTS]
         return {int(between[i]): self._problem(self._rows[i]).effect for i in firsts}
 
-    def of_errors(self) -> list[str]:
-        """About the smallest of the table's p-values."""
-        model, options, n_tests = self._sample.store.data.model, self._options, self._n_tests
-        errors = self._residuals.reshape(model.n, -1) * model.hc2_divisors[:, None] ** -0.5
-        # Skewness fades in a sum over many independent contrasts.
-        has_few_contrasts = self._table["f_hat"].min() <= _MOST_CONTRASTS * model.n_groups
+    def of_pooling(self) -> list[str]:
+        """About ``cov_equal=True``."""
+        if not self._options.cov_equal:
+            return []
+        errors = ErrorSample.of_residuals(self._model, self._residuals)
+        labels = self._sample.layout.groups
+        check = error_checks.pooling_cautions
+        by_effect = (check(e, errors, self._n_tests, labels) for e in self._effects.values())
+        return [caution for cautions in by_effect for caution in cautions]
+
+    def of_tails(self) -> list[str]:
+        """About the far tail of t or F, where the smallest of the table's p-values lies."""
         # One sample of all groups raises one false alarm at most, however many pairs there are.
-        of_all = ErrorSample.of(model, errors, model.sizes > 0)
-        cautions: list[str | None] = []
-        for effect in self._effects().values():
-            if options.cov_equal:
-                labels = self._sample.layout.groups
-                cautions += error_checks.pooling_cautions(effect, of_all, n_tests, labels)
-            if has_few_contrasts:
-                is_weighted = options.weights == "precision" and effect.between.whole.rank > 1
-                cautions.append(error_checks.skewed_tails(effect, of_all, n_tests, is_weighted))
-                cautions.append(error_checks.unseen_tails(effect, n_tests))
+        errors = ErrorSample.of_residuals(self._model, leading_scores(self._residuals))
+        pvalues = self._table["pvalue_adj"].to_numpy()[self._rows]
+        is_ranked, fewest_contrasts = self._sample.ranks is not None, self._table["f_hat"].min()
+        cautions = []
+        for effect in self._effects.values():
+            if not error_checks.has_few_contrasts(effect, fewest_contrasts):
+                continue
+            is_weighted = self._options.weights == "precision" and effect.between.whole.rank > 1
+            cautions += [
+                error_checks.skewed_table(effect, errors, pvalues, is_weighted),
+                error_checks.bounded_table(effect, errors, pvalues, is_ranked),
+                error_checks.unseen_tails(effect, self._n_tests),
+            ]
         return [caution for caution in cautions if caution]
 
     def _most_dominated_row(self) -> int | None:
         """The sampled row in which one subject has the largest share of t1, if that is large."""
         norms = np.einsum("jts,jts->tj", self._residuals, self._residuals)
         largest, place = checks.DOMINANT_SHARE, None
-        for between, effect in self._effects().items():
+        for between, effect in self._effects.items():
             shares = checks.subject_shares(norms, effect.coupling, self._options.cov_equal)
             if shares.max() >= largest:
                 largest, test = shares.max(), self._tests[shares.max(axis=1).argmax()]

@@ -186,7 +186,7 @@ class Family:
         """The rows' labels: their level of each factor in `by`, and both levels of any pair."""
         names = list(self.by)
         factors = self._by_factors
-        codes = list(np.unravel_index(np.arange(math.prod(self.shape)), self.shape))
+        codes: list[Ints] = list(np.unravel_index(np.arange(math.prod(self.shape)), self.shape))
         if self.paired:
             pair = codes.pop()
             first, second = self._pairs
@@ -273,7 +273,8 @@ class Family:
     @cached_property
     def _pairs(self) -> tuple[Ints, Ints]:
         """The first and the second level of each pair."""
-        return np.triu_indices(len(self.paired or ()), 1)
+        first, second = np.triu_indices(len(self.paired or ()), 1)
+        return first, second
 
     def _test_of_term(self, levels: list[Any], at_cell: dict[str, Part]) -> Resolved:
         """The term at some `levels` of `by`, which the parts `at_cell` pick out."""

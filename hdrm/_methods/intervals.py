@@ -99,6 +99,22 @@ def contrast_errors(
     return ContrastErrors(se, df, inflation * subject_variance)
 
 
+def _through_ranks(ranks: Ranks, model: LinearModel, sub: Sub) -> Floats:
+    """(groups, subjects, rows of sub): how far each subject lowers each group's projected means."""
+    influence = ranks.influence(model)
+    return np.array([of_group(sub, i).apply(influence[:, i]) for i in range(model.n_groups)])
+
+
+def inflation_by_ranking(sample: Sample, ranks: Ranks, whole: Floats, sub: Sub) -> float:
+    """The variance of some contrasts with the error of ranking, over that which a test takes."""
+    model = sample.store.data.model
+    weights = model.weights(_over_all_coefficients(model, whole, None))
+    # (contrasts, subjects, rows of sub)
+    as_tested = weights[:, :, None] * projected_rows(sample.store.data, sub)
+    in_full = as_tested - np.tensordot(whole, _through_ranks(ranks, model, sub), 1)
+    return float(np.vdot(in_full, in_full) / np.vdot(as_tested, as_tested))
+
+
 def _rank_errors(sample: Sample, ranks: Ranks, whole: Floats, sub: Sub) -> Errors:
     """Relative effects are measured against a distribution that is itself estimated.
 
@@ -106,11 +122,7 @@ def _rank_errors(sample: Sample, ranks: Ranks, whole: Floats, sub: Sub) -> Error
     """
     model, gaps = sample.store.data.model, sample.gaps
     residuals = projected_rows(sample.store.data, sub)
-    influence = ranks.influence(model)
-    # (groups, subjects, rows of sub): how far each subject lowers each group's projected means.
-    through_ranks = np.array(
-        [of_group(sub, i).apply(influence[:, i]) for i in range(model.n_groups)]
-    )
+    through_ranks = _through_ranks(ranks, model, sub)
     contrasts = _over_all_coefficients(model, whole, None)
     dof_share = 1.0 if gaps is None else dof_shares(model, gaps.mean_counts_of_rows(sub))
 

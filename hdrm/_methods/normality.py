@@ -6,7 +6,7 @@ The rules are in "Checks of the errors" of the methods page.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -50,6 +50,16 @@ def standardized_by_group(errors: Floats, sizes: Ints) -> Floats:
     return np.asarray(errors / np.where(sds > 0, sds, np.inf))
 
 
+def leading_scores(residuals: Floats) -> Floats:
+    """From (subjects, tests, contrasts) to (subjects, tests): each test's principal component."""
+    if residuals.shape[2] == 1:
+        return residuals[:, :, 0]
+    directions = np.linalg.svd(residuals.swapaxes(0, 1), full_matrices=False)[2][:, 0]
+    # With the sign of the measurements themselves, the tests' skewness adds up.
+    directions *= np.where(directions.sum(axis=1) < 0, -1, 1)[:, None]
+    return np.asarray(np.einsum("jts,ts->jt", residuals, directions))
+
+
 def bartlett_statistic(variances: Floats, dof: Floats) -> Floats:
     """Of (groups, ...) on `dof` degrees of freedom each. If they are equal, it is about χ²."""
     n_compared, total_dof = len(dof) - 1, dof.sum()
@@ -68,12 +78,14 @@ class ErrorSample:
     ----------
     errors : (subjects, columns)
         Each column has a mean square of 1.
-    sizes : (groups,)
+    groups : (all groups,)
+        Which are in the sample. `sizes` has only theirs.
     weight
         The number of locations that the columns stand for.
     """
 
     errors: Floats
+    groups: Mask
     sizes: Ints
     weight: int
 
@@ -84,13 +96,20 @@ class ErrorSample:
         errors = _evenly(errors[:, errors.any(axis=0)], most_columns(len(errors)))
         # The largest value goes first, so that no square underflows.
         errors = errors / np.abs(errors).max(axis=0)
-        return cls(errors / np.sqrt((errors**2).mean(axis=0)), model.sizes[groups], weight)
+        errors /= np.sqrt((errors**2).mean(axis=0))
+        return cls(errors, groups, model.sizes[groups], weight)
+
+    @classmethod
+    def of_residuals(cls, model: LinearModel, residuals: Floats) -> ErrorSample:
+        """Of all groups, from the plain residuals, (subjects, ...)."""
+        errors = residuals.reshape(model.n, -1) * model.hc2_divisors[:, None] ** -0.5
+        return cls.of(model, errors, model.sizes > 0)
 
     def __add__(self, other: ErrorSample) -> ErrorSample:
         weight, most = self.weight + other.weight, most_columns(len(self.errors))
         n_own = round(most * self.weight / weight)
         errors = np.hstack([_evenly(self.errors, n_own), _evenly(other.errors, most - n_own)])
-        return ErrorSample(errors, self.sizes, weight)
+        return replace(self, errors=errors, weight=weight)
 
     @property
     def is_empty(self) -> bool:
@@ -148,6 +167,22 @@ class ErrorSample:
         se = math.sqrt((1 - 3 / math.pi) / sizes.sum() * self._mean_correlation(4))
         return bool(abs(difference) < max(_EVIDENT * se, _HARMLESS_TAILS))
 
+    def chance_of_constant_resample(self) -> float:
+        """That a bootstrap sample has nothing but each group's median, in the mean column."""
+        chances = np.ones(self.errors.shape[1])
+        for group in np.split(self.errors, np.cumsum(self.sizes)[:-1]):
+            chances *= (group == np.median(group, axis=0)).mean(axis=0) ** len(group)
+        return float(chances.mean()) if len(chances) else 0.0
+
+    def excess_kurtosis(self) -> Floats:
+        """(groups,): the mean of Fisher's G2 over the columns, and 0 for under four subjects."""
+        n = np.maximum(self.sizes, 4)
+        fourth_moments = _mean_squares(self.z**2, self.sizes)
+        # A group without variance in a column, as binary data often has, shows nothing there.
+        mean = fourth_moments.sum(axis=1) / np.maximum(np.count_nonzero(fourth_moments, axis=1), 1)
+        kurtosis = ((n + 1) * (mean - 3) + 6) * (n - 1) / (n - 2) / (n - 3)
+        return np.where((self.sizes >= 4) & (mean > 0), kurtosis, 0.0)
+
     @cached_property
     def _flipped_asymmetry(self) -> Floats:
         """Σ over the columns of (Σ_j ε_j a_j)²/Σ_j a_j²: for the data, then for random signs ε."""
@@ -177,7 +212,7 @@ class ErrorSample:
     def _skewness_one_way(self) -> float:
         """The size of the columns' mean skewness; 0 if normal errors could well give it."""
         n = self.sizes[self.sizes > 2].astype(float)
-        if self.is_empty or not len(n):
+        if not len(n):
             return 0.0
         cubes = float((self.z**3).sum(axis=0).mean())
         variance = (6 * n**2 * (n - 2) / (n + 1) / (n + 3)).sum() * self._mean_correlation(3)
@@ -189,4 +224,6 @@ class ErrorSample:
     @cached_property
     def skewness(self) -> float:
         """The larger of the two measures; 0 if neither is evident."""
+        if self.is_empty:
+            return 0.0
         return max(self._skewness_one_way(), self.skewness_either_way())

@@ -22,6 +22,8 @@ from hdrm._products.effect import Effect
 _WIDEST_RANGE = 1e10
 # From the calibration study: the q/ν_i from which the correction for the weights is too weak.
 _MOST_CONTRASTS_PER_DOF = 1.5
+# One weight on fewer degrees of freedom does as much harm alone.
+_FEWEST_DOF = 3
 
 
 def can_be_weighted(effect: Effect) -> bool:
@@ -55,12 +57,13 @@ def many_small_groups(effect: Effect, on_a_line: bool, cov_equal: bool) -> list[
     if cov_equal or not on_a_line or not can_be_weighted(effect):
         return []
     dof = np.maximum(effect.model.dof[effect.involved], 1)
-    if len(effect.directions.eigenvalues) * (1 / dof).mean() < _MOST_CONTRASTS_PER_DOF:
+    contrasts_per_dof = len(effect.directions.eigenvalues) * (1 / dof).mean()
+    if contrasts_per_dof < _MOST_CONTRASTS_PER_DOF and dof.min() >= _FEWEST_DOF:
         return []
     return [
         "Precision weights may make this p-value too small: Welch's ANOVA rejects too often with "
-        "many small groups, about twice as often as it should with 20 groups of 6. Leave weights= "
-        "out."
+        "many small groups or a tiny one, about twice as often as it should with 20 groups of 6. "
+        "Leave weights= out."
     ]
 
 

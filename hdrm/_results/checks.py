@@ -20,7 +20,7 @@ from hdrm._products.coupling import Coupling
 from hdrm._products.geometry import Geometry
 from hdrm._products.gram import GramGeometry
 from hdrm._products.sample import Sample
-from hdrm._results.error_checks import pooling_misleads
+from hdrm._results.error_checks import group_of_two, pooling_misleads
 
 # For each check, the size of effect that matters and the level at which it must be significant.
 _SPREAD_RATIO = 1.5
@@ -235,6 +235,9 @@ def cautions(problem: Problem) -> list[str]:
     ]
     if problem.cov_equal:
         warnings.append(_unequal_spreads(problem))
+    else:
+        layout = problem.sample.layout
+        warnings.append(group_of_two(layout.sizes * problem.effect.involved, layout.groups))
     return [warning for warning in warnings if warning]
 
 

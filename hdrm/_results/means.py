@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._ground.errors import HDRMError, listing
+from hdrm._ground.errors import HDRMError, listing, warn
 from hdrm._ground.options import Floats, Ints
 from hdrm._hypothesis.named import factor_names
 from hdrm._hypothesis.operators import Matrix, Operator, kron
@@ -26,6 +26,7 @@ from hdrm._products.coupling import require_group_pairs
 from hdrm._products.sample import Sample
 from hdrm._results.captions import averaging_note, captioned
 from hdrm._results.columns import interval_columns
+from hdrm._results.error_checks import group_of_two
 from hdrm._results.numerals import confidence
 
 _MOST_ROWS = 1_000_000
@@ -145,6 +146,10 @@ def mean_table(sample: Sample, by: Any, alpha: float) -> pd.DataFrame:
         )
     require_matched_measurements(layout, factors)
     means = estimate_means(sample, between_weights(layout, factors), _within_rows(layout, factors))
+
+    averages_groups = any(factor not in factors for factor in layout.between)
+    if averages_groups and (caution := group_of_two(layout.sizes, layout.groups)):
+        warn(caution)
 
     columns = {"n": means.n, **interval_columns(means.estimate, means.errors, alpha)}
     table = pd.DataFrame(

@@ -11,7 +11,7 @@ from scipy import stats
 from hdrm import HDRMError, HDRMWarning, Hypothesis, simulation
 from hdrm import RepeatedMeasuresDesign as Design
 from tests.dense import pseudo_ranks
-from tests.methods.test_locate import all_signs, literal_f
+from tests.methods.test_locate import all_signs, literal_f, null_residuals
 from tests.support import NAMED, assert_same, draw, f_figures, quiet, stacked, trial
 
 FORMULA = "observed ~ arm * week | id"
@@ -139,13 +139,15 @@ def test_a_location_uses_the_subjects_it_has(q):
     covariate = np.random.default_rng(0).normal(size=(10, q))
     loc = Design(x, codes, missing="keep", covariates=covariate if q else None).locate("group")
     z, contrast = np.column_stack([np.eye(2)[codes], covariate]), np.array([[1, -1, 0][: 2 + q]])
-    maxima = np.zeros(511)
+    maxima = np.zeros((2, 511))
     for t, own in enumerate(~np.isnan(x.T)):
         f, scaled = literal_f(x[own, t, None, None], z[own], contrast)
         assert loc.table.loc[t, "statistic"] == pytest.approx(f.item())
-        flipped = all_signs(10)[:, own].T[:, :, None] * scaled
-        maxima = np.maximum(maxima, literal_f(flipped, z[own], contrast)[0])
-    np.testing.assert_allclose(loc.null_distribution, np.sort(maxima), 1e-8, 1e-20)
+        kinds = scaled, null_residuals(x[own, t, None, None], z[own], contrast)
+        for of_kind, residuals in zip(maxima, kinds, strict=True):
+            flipped = all_signs(10)[:, own].T[:, :, None] * residuals
+            np.maximum(of_kind, literal_f(flipped, z[own], contrast)[0], out=of_kind)
+    np.testing.assert_allclose(loc.null_distribution, np.sort(maxima).max(axis=0), 1e-8, 1e-20)
     if not q:
         theirs = stats.ttest_ind(x[:5], x[5:], equal_var=False, nan_policy="omit")
         np.testing.assert_allclose(loc.table["pvalue"], theirs.pvalue)

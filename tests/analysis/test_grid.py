@@ -273,7 +273,8 @@ def test_gaps_covariates_and_ranks(layout, gaps, covariates, ranks):
         loc = design.locate("axis2", correction=correction, n_resamples=49, rng=1)
         np.testing.assert_allclose(loc.table["statistic"], statistics)
         largest = loc.table["statistic" if correction == "max" else "score"].max()
-        as_large = np.sum(loc.null_distribution >= largest)
+        # Signs that are all alike repeat the data, up to rounding.
+        as_large = np.sum(loc.null_distribution >= largest * (1 - 1e-12))
         assert loc.pvalue == pytest.approx((1 + as_large) / 50)
 
     (ax,) = design.plot_profiles(hue="axis1").axes

@@ -124,3 +124,50 @@ def test_those_who_stay_do_not_count_as_outliers(missing):
         warnings.simplefilter("ignore", HDRMWarning)
         design = Design(x, groups_of(40, 40), within="t", missing=missing)
     assert "Subject 0 dominates" in warnings_of(design.test, "group:t")
+
+
+def test_findings_among_many_ranks_of_a_small_group_warn_or_are_rare():
+    codes, n_found, n_silent = groups_of(6, 20), 0, 0
+    for seed in range(40):
+        x = normal(26, 150, seed=seed) * np.where(codes, 1, 6)[:, None]
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            table = Design(x, codes, within="t").ranked().simple_effects("group", by="t")
+        is_found = table["pvalue_adj"].min() <= 0.05
+        n_found += is_found
+        n_silent += is_found and not any("values are bounded" in str(w.message) for w in caught)
+    assert n_silent <= 2 < 20 < n_found
+
+
+def test_a_finding_that_a_small_skewed_group_can_explain_warns():
+    rng, codes, n_found, n_silent = np.random.default_rng(0), groups_of(4, 60), 0, 0
+    for _ in range(200):
+        design = Design(rng.exponential(size=(64, 1)) ** 1.5, codes)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            is_found = design.test("group", method="welch").pvalue <= 0.05
+        n_found += is_found
+        n_silent += is_found and not any("this p-value may be" in str(w.message) for w in caught)
+    assert n_silent <= 10 < 25 < n_found
+
+
+def test_a_group_of_two_beside_a_larger_one_warns():
+    design = Design(normal(32, 3), groups_of(2, 30), within="t")
+    said = warnings_of(design.test, "group", method="welch")
+    assert said.startswith("Group 0 has only 2 subjects")
+    assert warnings_of(design.mean_table, "t") == said
+    assert not warnings_of(design.mean_table, ["group", "t"])
+    three = Design(normal(63, 3), groups_of(3, 30, 30))
+    assert "or a tiny one" in warnings_of(three.test, "group", method="welch", weights="precision")
+
+
+def test_ranks_that_differ_only_in_spread_warn_when_they_reject():
+    n_found, n_silent = 0, 0
+    for seed in range(150):
+        x = (normal(23, 18, seed=seed) + 1.5 * normal(23, 1, seed=seed + 1000)) * np.tile([1, 4], 9)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            is_found = Design(x).ranked().test("flat").pvalue <= 0.05
+        n_found += is_found
+        n_silent += is_found and not any("differ in spread" in str(w.message) for w in caught)
+    assert n_silent <= 7 < 15 < n_found

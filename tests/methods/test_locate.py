@@ -44,10 +44,16 @@ def literal_f(x, z, contrast):
     return q / ((weights**2).sum(axis=0) @ (scaled**2).sum(axis=2)), scaled
 
 
-def literal_maxima(x, z, contrast):
-    """In a small sample, the larger of those of the full and of the null model's residuals."""
+def null_residuals(x, z, contrast):
     null = z @ linalg.null_space(contrast)
-    kinds = literal_f(x, z, contrast)[1], x - np.tensordot(null @ np.linalg.pinv(null), x, 1)
+    return x - np.tensordot(null @ np.linalg.pinv(null), x, 1)
+
+
+def literal_maxima(x, z, contrast):
+    """With a group under six, the larger of those of the full and of the null model's residuals."""
+    kinds = [literal_f(x, z, contrast)[1]]
+    if z.sum(axis=0).min() < 6:
+        kinds.append(null_residuals(x, z, contrast))
     flipped = (all_signs(len(z))[:, :, None, None] * kind for kind in kinds)
     maxima = [[literal_f(each, z, contrast)[0].max() for each in kind] for kind in flipped]
     return np.sort(maxima).max(axis=0)

@@ -343,7 +343,7 @@ def test_a_way_that_does_not_suit_the_data_warns_or_is_refused():
     assert loc.pvalue == 0.1
     assert "none could be" in loc.sentence()
     with pytest.warns(HDRMWarning, match="false discovery rate may be far above"):
-        Design(np.log(lognormal((4, 10)))).locate("zero", correction="fdr")
+        Design(np.log(lognormal((4, 10)))).locate("zero", correction="fdr", resampling="signs")
 
 
 @pytest.mark.parametrize(("alternative", "side"), [("greater", 1), ("less", -1)])
@@ -407,3 +407,16 @@ def test_counting_into_the_ladder_is_a_binary_search(seed, scale, n_rungs):
     kernels.count_rungs(values[None], pooled._ladder(rungs), counts)
     reached = np.searchsorted(rungs, abs(values), side="right")
     np.testing.assert_array_equal(counts, np.bincount(reached))
+
+
+def test_findings_that_rest_on_an_assumption_that_the_data_cannot_confirm_warn():
+    codes, options = groups_of(16, 28), {"n_resamples": 199, "rng": 1}
+    curves = lognormal((44, 1), seed=2) * lognormal((44, 40)) ** 0.3
+    assert Design(curves, codes).locate("group", **options).resampling == "permutation"
+    with pytest.warns(HDRMWarning, match="findings may be false.*groups of one spread"):
+        Design(curves + 1.2 * codes[:, None], codes).locate("group", **options)
+
+    rare = np.zeros((26, 10))
+    rare[:2] = 1
+    with pytest.warns(HDRMWarning, match="findings may be false.*share one value"):
+        Design(rare - 0.3).locate("zero", resampling="bootstrap", **options)

@@ -11,6 +11,8 @@ from hdrm._methods.local.pointwise import AnyFit, PointwiseTest
 
 # The levels of Welch's ANOVA of the scores, and of the rank test of the subjects' numbers of gaps.
 _LEVEL, _LEVEL_OF_GAPS = 0.01, 0.05
+# Up to this standard error, that ANOVA sees a group with 1.5 times the spread of another.
+_LARGEST_SE = 0.1
 
 
 def groups_differ(scores_by_group: list[Floats]) -> bool:
@@ -65,10 +67,26 @@ class Spreads:
         by_group = np.split(self.counts, np.cumsum(test.sizes)[:-1])
         return bool(kruskal(*by_group).pvalue > _LEVEL_OF_GAPS)
 
-    def _spreads_look_alike(self, test: PointwiseTest) -> bool:
+    def _scores_by_group(self, test: PointwiseTest) -> list[Floats]:
         has_score = self.counts > 0
         groups = test.of_involved(test.effect.model.groups)[has_score]
         scores = self.sums[has_score] / self.counts[has_score]
         # A pooled variance allows a group of one, whose score has no standard error.
-        by_group = [scores[groups == group] for group in np.flatnonzero(np.bincount(groups) > 1)]
-        return len(by_group) < 2 or np.allclose(scores, scores[0]) or not groups_differ(by_group)
+        return [scores[groups == group] for group in np.flatnonzero(np.bincount(groups) > 1)]
+
+    def _spreads_look_alike(self, test: PointwiseTest) -> bool:
+        by_group = self._scores_by_group(test)
+        if len(by_group) < 2 or np.allclose(np.concatenate(by_group), by_group[0][0]):
+            return True
+        return not groups_differ(by_group)
+
+    def could_differ(self, test: PointwiseTest) -> bool:
+        """Whether the scores are too noisy to rule out a harmful difference between two groups."""
+        by_group = self._scores_by_group(test)
+        if len(by_group) < 2:
+            return False
+        # The scores have a mean of 1, so a difference in them is a share of the spread.
+        variance = np.concatenate(by_group).var(ddof=1)
+        smallest, next_smallest, *_ = sorted(map(len, by_group))
+        se = np.sqrt(variance * (1 / smallest + 1 / next_smallest))
+        return bool(se > _LARGEST_SE)
