@@ -8,7 +8,7 @@ from benchmarks.search import designs
 from benchmarks.search.designs import Design, judge
 from benchmarks.search.populations import Population, random_population
 from benchmarks.search.questions import Question, random_question
-from hdrm._analysis import resampling_choice
+from hdrm._analysis import resampling_choice, resampling_doubts
 from hdrm._methods.local import sign_flips
 
 
@@ -21,7 +21,8 @@ def test_a_random_design_holds_its_level_or_warns(number):
 
 def test_the_search_reports_an_invalid_design_with_a_line_that_repeats_it(monkeypatch, capsys):
     # Without its rules for small samples, locate fails in three against three.
-    monkeypatch.setattr(resampling_choice, "_FEWEST_TO_FLIP", 0)
+    monkeypatch.setattr(resampling_choice, "FEWEST_TO_FLIP", 0)
+    monkeypatch.setattr(resampling_doubts, "FEWEST_TO_FLIP", 0)
     monkeypatch.setattr(sign_flips, "_SMALL_GROUP", 0)
     triplicates = Design(Population((3, 3), 300, ("independent",) * 2), Question("locate", "group"))
     monkeypatch.setattr(designs, "random_design", lambda rng: triplicates)

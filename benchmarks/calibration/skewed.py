@@ -143,6 +143,10 @@ THREE_WAYS = [
     Cell("lognormal", (10,), 200, rho=0.99),
     Cell("lognormal", (10,), 10),
     Cell("normal", (5,), 10, shift=2),
+    Cell("normal", (3, 3), 200, shift=8),
+    Cell("normal", (3, 12), 200, sd_ratio=3, shift=12),
+    Cell("normal", (4, 5), 200, shift=3),
+    Cell("lognormal", (3, 3), 200, shift=4),
 ]
 
 
@@ -150,8 +154,9 @@ def percentages(hits: dict[str, list[Any]]) -> dict[str, float]:
     return {name: 100 * float(np.mean(values)) for name, values in hits.items()}
 
 
-def warns_of_skewness(loc: LocalResults) -> bool:
-    return any("may report too many findings" in note for note in loc.notes)
+def warns_of_its_level(loc: LocalResults) -> bool:
+    doubts = ("may report too many findings", "findings may be false")
+    return any(doubt in note for note in loc.notes for doubt in doubts)
 
 
 def default(cell: Cell, n_simulations: int) -> Rows:
@@ -162,7 +167,7 @@ def default(cell: Cell, n_simulations: int) -> Rows:
         for correction in CORRECTIONS:
             loc = cell.locate(design, rng, correction=correction)
             hits[correction].append(loc.pvalue <= 0.05)
-        hits["warned"].append(warns_of_skewness(loc))
+        hits["warned"].append(warns_of_its_level(loc))
         for way in WAYS:
             hits[f"chose_{way}"].append(loc.resampling == way)
     # Shares of many findings vary less than single findings do, and need fewer studies.
@@ -192,5 +197,5 @@ def three_ways(cell: Cell, n_simulations: int) -> Rows:
                 is_found = loc.table["pvalue_adj"].to_numpy() <= 0.05
                 hits[f"{way or 'default'}_{figure}"].append(is_found[counted].any())
                 if way is None and figure == "size":
-                    hits["warned"].append(warns_of_skewness(loc))
+                    hits["warned"].append(warns_of_its_level(loc))
     return [cell.labels() | {"n_simulations": n_simulations} | percentages(hits)]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hdrm._analysis.resampling_choice import Chooser, draw_resamples
+from hdrm._analysis.resampling_doubts import doubt_about_findings, doubt_about_way
 from hdrm._analysis.scales import mixes_units, per_factor, standardized
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Floats, Ints, Mask
@@ -29,10 +30,10 @@ from hdrm._products.geometry import require_gram
 from hdrm._products.sample import Sample
 from hdrm._readers.adjacency import read_adjacency
 from hdrm._results import pointers
-from hdrm._results.error_checks import pooling_cautions
 from hdrm._results.local_findings import LocalFindings
 from hdrm._results.notes import RANKS_ARE_NOT_ZERO
 from hdrm._results.numerals import number_range
+from hdrm._results.pooling_checks import pooling_cautions
 
 
 @dataclass(frozen=True)
@@ -202,7 +203,7 @@ def locate(
     chooser = Chooser(sample, located, test, swept, options.alpha)
     choice = chooser.by_default() if asked is None else chooser.as_asked(asked)
     # Resampling uses up the fits that this may look at.
-    doubt_about_choice = chooser.doubt(choice.name)
+    doubt_about_choice = doubt_about_way(chooser, choice.name)
     resamples = resamples or draw(choice.name)
     resampling, swept = chooser.resampling(choice.name, resamples), chooser.swept_for(choice.name)
     figures, is_tested = swept.figures, swept.figures.is_tested
@@ -217,7 +218,7 @@ def locate(
     cautions = _too_few_resamples(resamples, correction, options.alpha)
     cautions += _left_out(located, is_tested)
     if not doubt_about_choice:
-        doubt_about_choice = chooser.doubt_about_findings(choice, adjusted.pvalues[is_tested])
+        doubt_about_choice = doubt_about_findings(chooser, choice, adjusted.pvalues[is_tested])
     doubts = [doubt_about_choice, *(along.doubt for along in neighbours)]
     if correction.needs_maps:
         doubts += [along.cluster_doubt for along in neighbours]

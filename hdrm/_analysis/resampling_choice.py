@@ -1,4 +1,4 @@
-"""Which way `locate` resamples, what it refuses, and what it says about that.
+"""Which way `locate` resamples, and what it refuses.
 
 The rule is in "Locations" of the methods page.
 """
@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from hdrm._ground.errors import HDRMError, count
-from hdrm._ground.options import Floats
 from hdrm._hypothesis.located import Located
 from hdrm._methods.local.draws import BootstrapSamples, Permutations, smallest_permutation_pvalue
 from hdrm._methods.local.pointwise import PointwiseTest
@@ -26,26 +25,11 @@ from hdrm._methods.local.spreads import Spreads
 from hdrm._methods.local.sweep import Swept, has_own_subjects
 from hdrm._methods.signs import smallest_pvalue
 from hdrm._products.sample import Sample
-from hdrm._results.error_checks import (
-    FEWEST_IF_BOUNDED,
-    HARMFUL_EXCESS,
-    excess_from_light_tails,
-    excess_from_skewness,
-)
 
 # Fewer subjects have so few bootstrap samples that none is as extreme as the data often is.
 _FEWEST_TO_BOOTSTRAP = 5
 # In a smaller group, signs report too many findings even on both kinds of residual.
-_FEWEST_TO_FLIP = 4
-# In a smaller group, the check that the default goes by often misses skewness.
-_FEWEST_TO_BE_SURE = 20
-# Signs remove most of what light tails add to t's far tail. From this factor on, some is left.
-_EXCESS_TO_HARM_SIGNS = 3
-# What is left cannot explain a p-value so many times below alpha.
-_SAFE_MARGIN = 10
-# Bootstrap samples without variance count as F = 0, though they are the most extreme. From this
-# share on, that matters.
-_OFTEN_CONSTANT = 0.01
+FEWEST_TO_FLIP = 4
 
 
 @dataclass(frozen=True)
@@ -124,27 +108,27 @@ class Chooser:
         return kind(self.test, resamples, self.swept_for(name))
 
     @property
-    def _n_tested(self) -> int:
+    def n_tested(self) -> int:
         return int(np.count_nonzero(self.swept.figures.is_tested))
 
     @cached_property
-    def _is_skewed(self) -> bool:
-        skewness, n_tested = self.swept.skewness, self._n_tested
+    def is_skewed(self) -> bool:
+        skewness, n_tested = self.swept.skewness, self.n_tested
         leans_one_way = skewness.is_harmful(self.test.n_subjects, n_tested)
         return leans_one_way or skewness.may_harm_in_both_directions(n_tested)
 
     @cached_property
-    def _is_normal(self) -> bool:
+    def is_normal(self) -> bool:
         """As far as it matters to rotations."""
-        return not self._is_skewed and self.swept.skewness.errors.has_normal_tails
+        return not self.is_skewed and self.swept.skewness.errors.has_normal_tails
 
     @cached_property
-    def _spreads(self) -> Spreads:
+    def spreads(self) -> Spreads:
         return self.swept.fold(partial(Spreads.of, self.test), "Comparing spreads")
 
     @cached_property
-    def _groups_differ_in(self) -> str | None:
-        return self._spreads.difference(self.test)
+    def groups_differ_in(self) -> str | None:
+        return self.spreads.difference(self.test)
 
     @property
     def _permuting_is_exact(self) -> bool:
@@ -160,12 +144,12 @@ class Chooser:
         return self.swept.without_thin_locations(_FEWEST_TO_BOOTSTRAP)
 
     @property
-    def _can_bootstrap(self) -> bool:
+    def can_bootstrap(self) -> bool:
         has_enough = self.test.smallest_group >= _FEWEST_TO_BOOTSTRAP
         return has_enough and bool(self.swept_for("bootstrap").figures.is_tested.any())
 
     @property
-    def _remedy(self) -> str:
+    def remedy(self) -> str:
         """What takes the skewness away; empty where nothing does."""
         if self.sample.ranks is not None:
             return ""
@@ -181,148 +165,44 @@ class Chooser:
         can_reach_alpha = smallest_permutation_pvalue(self.test) <= self.alpha
         return self.test.effect.leaves_an_intercept and can_reach_alpha
 
-    def _for_skewed_data(self) -> Choice | None:
+    def for_skewed_data(self) -> Choice | None:
         """None if the sample is too small for any way that allows for skewness."""
         # With one variance for all, permuting residuals is close to exact in any design.
         is_apt = self._can_permute and (self._permuting_is_exact or self.test.cov_equal)
-        if is_apt and not self._groups_differ_in:
+        if is_apt and not self.groups_differ_in:
             return Choice("permutation", "the groups' spreads look alike")
-        if not self._can_bootstrap:
+        if not self.can_bootstrap:
             return None
         if is_apt:
-            return Choice("bootstrap", f"the groups' {self._groups_differ_in} differ")
+            return Choice("bootstrap", f"the groups' {self.groups_differ_in} differ")
         return Choice("bootstrap", "no permutation test is exact here")
 
-    def _too_small_for_signs(self, test: PointwiseTest) -> str | None:
+    @property
+    def too_small_for_signs(self) -> str | None:
         """Why signs cannot serve, if they cannot."""
-        if test.smallest_group < _FEWEST_TO_FLIP:
+        test = self.test
+        if test.smallest_group < FEWEST_TO_FLIP:
             return f"a group has only {count(test.smallest_group, 'subject')}"
         if smallest_pvalue(test.n_subjects, test.is_one_sided) > self.alpha:
             return f"sign flips of {test.n_subjects} subjects cannot reach {self.alpha:g}"
         return None
 
-    def _advice_on_skewness(self) -> str:
-        if better := self._for_skewed_data():
-            return f"Pass resampling={better.name!r}, since {better.reason}."
-        return f"A group is too small for the bootstrap. {self._remedy}".strip()
-
-    def _doubt_about_skewness(self, words: str) -> str:
-        return (
-            f"The data is skewed, so {words} may report too many findings: in simulations, several "
-            f"times alpha. {self._advice_on_skewness()}"
-        )
-
-    def _doubt_about_signs(self) -> str | None:
-        fewest = min(test.smallest_group for test in self.swept.local_tests(self.test))
-        if fewest >= _FEWEST_TO_FLIP:
-            return self._doubt_about_skewness("sign flips") if self._is_skewed else None
-        where, advice = "", "Leave resampling= out, to use rotations."
-        if has_own_subjects(self.sample, self.located):
-            where = " at some locations"
-            advice = "Keep only the locations with more subjects, or those without missing values."
-        return (
-            f"A group has only {count(fewest, 'subject')}{where}, so sign flips may report too "
-            f"many findings, above all if that group varies most. {advice}"
-        )
-
-    def _doubt_about_rotations(self) -> str | None:
-        if shortage := self._too_small_for_signs(self.test):
-            evidence = "So few subjects cannot confirm that the errors are normal."
-            if self._is_skewed:
-                evidence = f"The data looks skewed. {self._advice_on_skewness()}"
-            return (
-                f"This result rests on normal errors: {shortage}, and with other errors rotations "
-                f"may report too many findings. {evidence}"
-            )
-        if self._is_skewed:
-            return self._doubt_about_skewness("rotations")
-        if self._is_normal:
-            return None
-        return (
-            "The errors have heavier or lighter tails than normal ones, so rotations may report "
-            "too many findings. Leave resampling= out."
-        )
-
-    def _doubt_about_permutations(self) -> str | None:
-        if not self._groups_differ_in:
-            return None
-        advice = "Leave resampling= out, to allow for that."
-        if self._is_skewed:
-            advice = self._advice_on_skewness()
-        return (
-            f"The groups' {self._groups_differ_in} differ, so permutations may report too many "
-            f"findings, above all where the data is skewed or the smaller group varies more. "
-            f"{advice}"
-        )
-
-    def doubt(self, name: str) -> str | None:
-        """The warning that a way to resample deserves on this data, whoever chose it."""
-        doubts = {
-            "signs": self._doubt_about_signs,
-            "rotation": self._doubt_about_rotations,
-            "permutation": self._doubt_about_permutations,
-        }
-        return doubts[name]() if name in doubts else None
-
-    def doubt_about_findings(self, choice: Choice, pvalues: Floats) -> str | None:
-        """A weaker doubt than `doubt`, which must have run. `pvalues` are the adjusted ones."""
-        name, found = choice.name, pvalues[pvalues <= self.alpha]
-        errors = self.swept.skewness.errors
-        if not len(found):
-            return None
-        advice = "Check them with resampling='bootstrap'." if self._can_bootstrap else self._remedy
-        if name == "bootstrap":
-            if errors.chance_of_constant_resample() < _OFTEN_CONSTANT:
-                return None
-            cause = "most subjects share one value, so that many bootstrap samples have no variance"
-            advice = "A model for binary data or counts suits that better."
-        elif name == "permutation":
-            looks_skewed = self._is_skewed or errors.skewness > 0
-            # Whoever asks for permutations takes their assumption on trust.
-            if choice.was_asked or not (looks_skewed and self._spreads.could_differ(self.test)):
-                return None
-            cause = (
-                "the data is skewed, and permutations need groups of one spread, which so few "
-                "independent values cannot confirm"
-            )
-        elif self._may_be_skewed:
-            cause = "the data may be skewed, although the subjects are too few to be sure"
-        elif self._is_small_and_bounded and found.min() > self.alpha / _SAFE_MARGIN:
-            cause = "the values are bounded, as ranks are, and a group has under ten subjects"
-        else:
-            return None
-        return f"These findings may be false more often than alpha: {cause}. {advice}".strip()
-
-    @property
-    def _may_be_skewed(self) -> bool:
-        if self.test.smallest_group >= _FEWEST_TO_BE_SURE:
-            return False
-        errors = self.swept.skewness.errors
-        return excess_from_skewness(self.test.effect, errors, self._n_tested) >= HARMFUL_EXCESS
-
-    @property
-    def _is_small_and_bounded(self) -> bool:
-        errors = self.swept.skewness.errors
-        excess = excess_from_light_tails(self.test.effect, errors, self._n_tested)
-        is_bounded = self.sample.ranks is not None or excess >= _EXCESS_TO_HARM_SIGNS
-        return is_bounded and self.test.smallest_group < FEWEST_IF_BOUNDED
-
     def by_default(self) -> Choice:
-        if self._is_skewed and (choice := self._for_skewed_data()):
+        if self.is_skewed and (choice := self.for_skewed_data()):
             return Choice(choice.name, f"since the data is skewed and {choice.reason}")
         can_rotate = not has_own_subjects(self.sample, self.located)
-        if can_rotate and (shortage := self._too_small_for_signs(self.test)):
+        if can_rotate and (shortage := self.too_small_for_signs):
             return Choice("rotation", f"since {shortage}")
-        if self._is_skewed:
+        if self.is_skewed:
             return Choice("signs", "although the data is skewed")
-        if self.test.cov_equal and self._is_normal:
+        if self.test.cov_equal and self.is_normal:
             return Choice("rotation", "since the errors look normal")
         if self.test.cov_equal and self._can_permute:
             return Choice("permutation", "since the errors' tails do not look normal")
         return Choice("signs", "since no harmful skewness was seen")
 
     def as_asked(self, name: str) -> Choice:
-        if name == "bootstrap" and not self._can_bootstrap:
+        if name == "bootstrap" and not self.can_bootstrap:
             raise _too_few_to_bootstrap("the gaps leave no location with so many")
         return Choice(name, "as requested", was_asked=True)
 
@@ -345,6 +225,6 @@ class Chooser:
             "They are very cautious with many locations and under about 50 subjects a group, the "
             "more so if some locations are zero in nearly all subjects: leave those out."
         )
-        if self._is_skewed and self._remedy:
-            words += f" A transformation that removes the skewness would find more. {self._remedy}"
+        if self.is_skewed and self.remedy:
+            words += f" A transformation that removes the skewness would find more. {self.remedy}"
         return words

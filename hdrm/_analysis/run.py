@@ -23,9 +23,9 @@ from hdrm._products.sample import Sample
 from hdrm._results import checks, notes, pointers
 from hdrm._results.deferred import Deferred
 from hdrm._results.diagnostics import Diagnostics
-from hdrm._results.error_checks import skewed_test, unlike_ranks
 from hdrm._results.estimates import Estimates
 from hdrm._results.findings import Findings
+from hdrm._results.tail_checks import skewed_test, unlike_ranks
 
 
 @dataclass(frozen=True, eq=False)

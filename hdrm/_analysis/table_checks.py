@@ -15,12 +15,13 @@ from hdrm._hypothesis.families import Family
 from hdrm._methods.choice import Options
 from hdrm._methods.normality import ErrorSample, leading_scores, most_columns
 from hdrm._methods.problem import NoVarianceError, Problem
+from hdrm._methods.tail_excess import ALPHA
 from hdrm._products.effect import Effect
 from hdrm._products.passes import projected_columns
 from hdrm._products.sample import Sample
-from hdrm._results import checks, error_checks
+from hdrm._results import checks, tail_checks
+from hdrm._results.pooling_checks import pooling_cautions
 
-_ALPHA = 0.05
 # So many findings get all the checks of `test`, and so many tests between subjects those of the
 # errors. Each costs a pass over the data, or over its sample.
 _MOST_FINDINGS, _MOST_EFFECTS = 3, 12
@@ -68,9 +69,10 @@ class TableChecks:
             return []
         errors = ErrorSample.of_residuals(self._model, self._residuals)
         labels = self._sample.layout.groups
-        check = error_checks.pooling_cautions
-        by_effect = (check(e, errors, self._n_tests, labels) for e in self._effects.values())
-        return [caution for cautions in by_effect for caution in cautions]
+        cautions = []
+        for effect in self._effects.values():
+            cautions += pooling_cautions(effect, errors, self._n_tests, labels)
+        return cautions
 
     def of_tails(self) -> list[str]:
         """About the far tail of t or F, where the smallest of the table's p-values lies."""
@@ -80,13 +82,13 @@ class TableChecks:
         is_ranked, fewest_contrasts = self._sample.ranks is not None, self._table["f_hat"].min()
         cautions = []
         for effect in self._effects.values():
-            if not error_checks.has_few_contrasts(effect, fewest_contrasts):
+            if not tail_checks.has_few_contrasts(effect, fewest_contrasts):
                 continue
             is_weighted = self._options.weights == "precision" and effect.between.whole.rank > 1
             cautions += [
-                error_checks.skewed_table(effect, errors, pvalues, is_weighted),
-                error_checks.bounded_table(effect, errors, pvalues, is_ranked),
-                error_checks.unseen_tails(effect, self._n_tests),
+                tail_checks.skewed_table(effect, errors, pvalues, is_weighted),
+                tail_checks.bounded_table(effect, errors, pvalues, is_ranked),
+                tail_checks.unseen_tails(effect, self._n_tests),
             ]
         return [caution for caution in cautions if caution]
 
@@ -103,7 +105,7 @@ class TableChecks:
 
     def add_those_of_rows(self, cautions: RowCautions) -> None:
         """What `test` says about the findings, and about a row that an outlier may have spoilt."""
-        is_found = self._table["pvalue_adj"].to_numpy()[self._rows] <= _ALPHA
+        is_found = self._table["pvalue_adj"].to_numpy()[self._rows] <= ALPHA
         for row in self._rows[is_found][:_MOST_FINDINGS]:
             test = self._family.test(row)
             # A row at the edge of rounding error may have a test in the table, and none alone.

@@ -20,7 +20,8 @@ from hdrm._products.coupling import Coupling
 from hdrm._products.geometry import Geometry
 from hdrm._products.gram import GramGeometry
 from hdrm._products.sample import Sample
-from hdrm._results.error_checks import group_of_two, pooling_misleads
+from hdrm._results.pooling_checks import pooling_misleads
+from hdrm._results.tail_checks import group_of_two
 
 # For each check, the size of effect that matters and the level at which it must be significant.
 _SPREAD_RATIO = 1.5

@@ -26,8 +26,8 @@ from hdrm._products.coupling import require_group_pairs
 from hdrm._products.sample import Sample
 from hdrm._results.captions import averaging_note, captioned
 from hdrm._results.columns import interval_columns
-from hdrm._results.error_checks import group_of_two
 from hdrm._results.numerals import confidence
+from hdrm._results.tail_checks import group_of_two
 
 _MOST_ROWS = 1_000_000
 

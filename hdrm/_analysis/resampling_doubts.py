@@ -1,0 +1,137 @@
+"""The warnings of `locate` about the way in which it resamples."""
+
+from __future__ import annotations
+
+from hdrm._analysis.resampling_choice import FEWEST_TO_FLIP, Choice, Chooser
+from hdrm._ground.errors import count
+from hdrm._ground.options import Floats
+from hdrm._methods.local.sweep import has_own_subjects
+from hdrm._methods.tail_excess import (
+    FEWEST_IF_BOUNDED,
+    HARMFUL_EXCESS,
+    excess_from_light_tails,
+    excess_from_skewness,
+)
+
+# In a smaller group, the check that the default goes by often misses skewness.
+_FEWEST_TO_BE_SURE = 20
+# Signs remove most of what light tails add to t's far tail. From this factor on, some is left.
+_EXCESS_TO_HARM_SIGNS = 3
+# What is left cannot explain a p-value so many times below alpha.
+_SAFE_MARGIN = 10
+# Bootstrap samples without variance count as F = 0, though they are the most extreme. From this
+# share on, that matters.
+_OFTEN_CONSTANT = 0.01
+
+
+def _advice_on_skewness(chooser: Chooser) -> str:
+    if better := chooser.for_skewed_data():
+        return f"Pass resampling={better.name!r}, since {better.reason}."
+    return f"A group is too small for the bootstrap. {chooser.remedy}".strip()
+
+
+def _doubt_about_skewness(chooser: Chooser, words: str) -> str:
+    return (
+        f"The data is skewed, so {words} may report too many findings: in simulations, several "
+        f"times alpha. {_advice_on_skewness(chooser)}"
+    )
+
+
+def _doubt_about_signs(chooser: Chooser) -> str | None:
+    fewest = min(test.smallest_group for test in chooser.swept.local_tests(chooser.test))
+    if fewest >= FEWEST_TO_FLIP:
+        return _doubt_about_skewness(chooser, "sign flips") if chooser.is_skewed else None
+    where, advice = "", "Leave resampling= out, to use rotations."
+    if has_own_subjects(chooser.sample, chooser.located):
+        where = " at some locations"
+        advice = "Keep only the locations with more subjects, or those without missing values."
+    return (
+        f"A group has only {count(fewest, 'subject')}{where}, so sign flips may report too "
+        f"many findings, above all if that group varies most. {advice}"
+    )
+
+
+def _doubt_about_rotations(chooser: Chooser) -> str | None:
+    if shortage := chooser.too_small_for_signs:
+        evidence = "So few subjects cannot confirm that the errors are normal."
+        if chooser.is_skewed:
+            evidence = f"The data looks skewed. {_advice_on_skewness(chooser)}"
+        return (
+            f"This result rests on normal errors: {shortage}, and with other errors rotations "
+            f"may report too many findings. {evidence}"
+        )
+    if chooser.is_skewed:
+        return _doubt_about_skewness(chooser, "rotations")
+    if chooser.is_normal:
+        return None
+    return (
+        "The errors have heavier or lighter tails than normal ones, so rotations may report "
+        "too many findings. Leave resampling= out."
+    )
+
+
+def _doubt_about_permutations(chooser: Chooser) -> str | None:
+    if not chooser.groups_differ_in:
+        return None
+    advice = "Leave resampling= out, to allow for that."
+    if chooser.is_skewed:
+        advice = _advice_on_skewness(chooser)
+    return (
+        f"The groups' {chooser.groups_differ_in} differ, so permutations may report too many "
+        f"findings, above all where the data is skewed or the smaller group varies more. "
+        f"{advice}"
+    )
+
+
+def doubt_about_way(chooser: Chooser, name: str) -> str | None:
+    """The warning that a way to resample deserves on this data, whoever chose it."""
+    doubts = {
+        "signs": _doubt_about_signs,
+        "rotation": _doubt_about_rotations,
+        "permutation": _doubt_about_permutations,
+    }
+    return doubts[name](chooser) if name in doubts else None
+
+
+def _may_be_skewed(chooser: Chooser) -> bool:
+    if chooser.test.smallest_group >= _FEWEST_TO_BE_SURE:
+        return False
+    errors = chooser.swept.skewness.errors
+    return excess_from_skewness(chooser.test.effect, errors, chooser.n_tested) >= HARMFUL_EXCESS
+
+
+def _is_small_and_bounded(chooser: Chooser) -> bool:
+    errors = chooser.swept.skewness.errors
+    excess = excess_from_light_tails(chooser.test.effect, errors, chooser.n_tested)
+    is_bounded = chooser.sample.ranks is not None or excess >= _EXCESS_TO_HARM_SIGNS
+    return is_bounded and chooser.test.smallest_group < FEWEST_IF_BOUNDED
+
+
+def doubt_about_findings(chooser: Chooser, choice: Choice, pvalues: Floats) -> str | None:
+    """A weaker doubt than `doubt_about_way`, which must have run. `pvalues` are adjusted."""
+    name, found = choice.name, pvalues[pvalues <= chooser.alpha]
+    errors = chooser.swept.skewness.errors
+    if not len(found):
+        return None
+    advice = "Check them with resampling='bootstrap'." if chooser.can_bootstrap else chooser.remedy
+    if name == "bootstrap":
+        if errors.chance_of_constant_resample() < _OFTEN_CONSTANT:
+            return None
+        cause = "most subjects share one value, so that many bootstrap samples have no variance"
+        advice = "A model for binary data or counts suits that better."
+    elif name == "permutation":
+        looks_skewed = chooser.is_skewed or errors.skewness > 0
+        # Whoever asks for permutations takes their assumption on trust.
+        if choice.was_asked or not (looks_skewed and chooser.spreads.could_differ(chooser.test)):
+            return None
+        cause = (
+            "the data is skewed, and permutations need groups of one spread, which so few "
+            "independent values cannot confirm"
+        )
+    elif _may_be_skewed(chooser):
+        cause = "the data may be skewed, although the subjects are too few to be sure"
+    elif _is_small_and_bounded(chooser) and found.min() > chooser.alpha / _SAFE_MARGIN:
+        cause = "the values are bounded, as ranks are, and a group has under ten subjects"
+    else:
+        return None
+    return f"These findings may be false more often than alpha: {cause}. {advice}".strip()

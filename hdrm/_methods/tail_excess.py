@@ -1,0 +1,83 @@
+"""The *excess*: the factor by which a wrong assumption multiplies a test's false findings.
+
+What harms one test little can harm the smallest of many p-values much, so each function is told the
+number of tests. The formulas are in "Checks of the errors" of the methods page.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from hdrm._ground.options import Floats
+from hdrm._methods.normality import ErrorSample
+from hdrm._products.effect import Effect
+
+ALPHA = 0.05
+# The factors on the rate of false findings from which a fault counts: where the data shows it, and
+# where it merely cannot rule it out.
+HARMFUL_EXCESS, HARMFUL_IF_POSSIBLE = 1.5, 3
+# Beyond this, the factor is huge, and its powers would overflow.
+_LARGEST_EXPONENT = 20
+# In a smaller group, bounded values lie close together by chance too often for a t test.
+FEWEST_IF_BOUNDED = 10
+
+
+def _critical_z(n_tests: int, factor: float = 1) -> float:
+    """Of the smallest of many two-sided p-values, at `factor` times the usual level."""
+    return float(-special.ndtri(factor * ALPHA / n_tests / 2))
+
+
+def harmful_inflation(n_tests: int, factor: float) -> float:
+    """The ratio of the true to the assumed variance that multiplies false findings by `factor`."""
+    return (_critical_z(n_tests) / _critical_z(n_tests, factor)) ** 2
+
+
+def _weights_in_estimate(
+    effect: Effect, errors: ErrorSample, variances: Floats
+) -> tuple[Floats, float]:
+    """Of the most variable contrast: unit weights on the subjects of `errors`, and its lead.
+
+    The lead is 1 for a single contrast, and 0 if the next one varies as much.
+    """
+    model = effect.model
+    # (contrasts, subjects)
+    weights = model.weights(effect.directions.columns.T)[:, errors.groups[model.groups]]
+    weights *= np.sqrt(variances).repeat(errors.sizes)
+    _, lengths, directions = np.linalg.svd(weights, full_matrices=False)
+    lead = 1 - (lengths[1] / lengths[0]) ** 2 if len(lengths) > 1 and lengths[0] else 1.0
+    return directions[0], float(lead)
+
+
+def excess_from_skewness(
+    effect: Effect, errors: ErrorSample, n_tests: int, is_weighted: bool = False
+) -> float:
+    """Skewness γ in an estimate multiplies t's two tails beyond z by about cosh(γz³/3).
+
+    A small sample shows less skewness than there is, so this gives the square of that factor.
+    """
+    if not errors.skewness:
+        return 1.0
+    exposure = 0.0
+    # A false finding comes where a small group varies little by chance, so try equal ones too.
+    for variances in (errors.variances, np.ones(len(errors.sizes))):
+        weights, lead = _weights_in_estimate(effect, errors, variances)
+        # Where several contrasts vary alike, their skewness cancels.
+        exposure = max(exposure, lead * abs((weights**3).sum()))
+    if is_weighted:
+        # A group whose mean errs also errs in its weight, and no other group cancels that.
+        exposure = effect.model.sizes[effect.involved].min() ** -0.5
+    exponent = errors.skewness * exposure * _critical_z(n_tests) ** 3 / 3
+    return float(np.cosh(min(exponent, _LARGEST_EXPONENT)) ** 2)
+
+
+def excess_from_light_tails(effect: Effect, errors: ErrorSample, n_tests: int) -> float:
+    """A negative excess kurtosis κ in an estimate multiplies t's tail beyond z by exp(-κz⁴/12).
+
+    Bounded values, such as ranks, have one: now and then they lie close together by chance.
+    """
+    if errors.has_normal_tails:
+        return 1.0
+    weights, _ = _weights_in_estimate(effect, errors, errors.variances)
+    kurtosis = weights**4 @ errors.excess_kurtosis().repeat(errors.sizes)
+    return float(np.exp(np.clip(-kurtosis * _critical_z(n_tests) ** 4 / 12, 0, _LARGEST_EXPONENT)))

@@ -1,0 +1,90 @@
+"""Warnings that the groups' variances differ in a way that harms ``cov_equal=True``."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hdrm._ground.errors import count, quote
+from hdrm._ground.options import Floats
+from hdrm._methods.normality import ErrorSample
+from hdrm._methods.tail_excess import (
+    HARMFUL_EXCESS,
+    HARMFUL_IF_POSSIBLE,
+    harmful_inflation,
+)
+from hdrm._products.effect import Effect
+from hdrm._products.model import NO_DOF
+
+# The one-sided levels that show a ratio of variances, at most, and that rule it out.
+_LEVEL_TO_SHOW, _LEVEL_TO_RULE_OUT = 0.025, 0.1
+_LEVEL_PER_INFLATION, _HUGE_RATIO = 0.004, 1e9
+# The level at which the groups' variances differ in some measurements, whichever way.
+_LEVEL_IN_PLACES = 0.005
+# A smaller group says too little about its variance.
+_FEWEST_FOR_A_VARIANCE = 10
+
+
+def pooling_misleads(
+    effect: Effect, variances: Floats, worth: float, n_tests: int, labels: pd.Index
+) -> str | None:
+    """Whether the groups that weigh more in the estimate than in the pooled variance vary more.
+
+    `variances` is (groups,), and in it each subject is `worth` so many independent values.
+    """
+    model = effect.model
+    in_estimate = model.by_group(effect.diagonal) / effect.diagonal.sum()
+    in_pool = model.dof / model.dof.sum()
+    is_heavy = in_estimate > in_pool + 1e-9
+    if not is_heavy.any() or not variances[~is_heavy].any():
+        return None
+
+    def inflation(ratio: float) -> float:
+        """Of the estimate's variance, if the heavy groups had `ratio` times the others' one."""
+        relative = np.where(is_heavy, ratio, 1)
+        return float(in_estimate @ relative / (in_pool @ relative))
+
+    heavy_dof, other_dof = model.dof[is_heavy].sum(), model.dof[~is_heavy].sum()
+    group = int((in_estimate - in_pool).argmax())
+    subjects = count(int(model.sizes[group]), "subject")
+    most = _HUGE_RATIO
+    if heavy_dof > NO_DOF:
+        heavy = variances[is_heavy] @ model.dof[is_heavy] / heavy_dof
+        ratio = heavy / (variances[~is_heavy] @ model.dof[~is_heavy] / other_dof)
+        dof = (worth * heavy_dof, worth * other_dof)
+        # The more harm the sizes allow, the less evidence it takes.
+        level = min(_LEVEL_PER_INFLATION * inflation(_HUGE_RATIO), _LEVEL_TO_SHOW)
+        is_shown = special.fdtrc(*dof, ratio) <= level
+        if is_shown and inflation(ratio) >= harmful_inflation(n_tests, HARMFUL_EXCESS):
+            return (
+                "cov_equal=True is doubtful: the groups that weigh most in the estimate, such as "
+                f"{quote(labels[group])} with {subjects}, have {np.sqrt(ratio):.3g} times the SD "
+                "of the others. Use cov_equal=False."
+            )
+        most = min(ratio, 1) / special.fdtri(*dof, _LEVEL_TO_RULE_OUT)
+    is_small = model.sizes[is_heavy].min() < _FEWEST_FOR_A_VARIANCE
+    if is_small and inflation(most) >= harmful_inflation(n_tests, HARMFUL_IF_POSSIBLE):
+        return (
+            f"cov_equal=True cannot be checked: group {quote(labels[group])} has only {subjects}, "
+            "and if it varies more than the larger groups, this reports too many findings. Use "
+            "cov_equal=False, unless you know that the variances are equal."
+        )
+    return None
+
+
+def pooling_cautions(
+    effect: Effect, errors: ErrorSample, n_tests: int, labels: pd.Index
+) -> list[str]:
+    """For many tests with ``cov_equal=True``. `errors` must be of all groups."""
+    if errors.is_empty:
+        return []
+    if caution := pooling_misleads(effect, errors.variances, errors.worth, n_tests, labels):
+        return [caution]
+    # Bartlett's test takes heavy tails for unequal variances.
+    if errors.has_normal_tails and errors.pvalue_of_equal_variances() <= _LEVEL_IN_PLACES:
+        return [
+            "cov_equal=True is doubtful: the groups' variances differ in some or all of the "
+            "measurements. Use cov_equal=False."
+        ]
+    return []

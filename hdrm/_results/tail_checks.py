@@ -1,0 +1,143 @@
+"""Warnings that t or F has a heavier tail than a test or a table takes it to have.
+
+The rules are in "Checks of the errors" of the methods page.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from hdrm._ground.errors import count, quote
+from hdrm._ground.options import Floats, Ints, Mask
+from hdrm._methods.base import Outcome
+from hdrm._methods.intervals import inflation_by_ranking
+from hdrm._methods.normality import ErrorSample, leading_scores, most_columns
+from hdrm._methods.problem import Problem
+from hdrm._methods.tail_excess import (
+    ALPHA,
+    FEWEST_IF_BOUNDED,
+    HARMFUL_EXCESS,
+    HARMFUL_IF_POSSIBLE,
+    excess_from_light_tails,
+    excess_from_skewness,
+    harmful_inflation,
+)
+from hdrm._products.effect import Effect
+from hdrm._products.passes import projected_columns
+
+# The tails are checked up to so many effective contrasts within subjects.
+_MOST_CONTRASTS = 2
+# One test is checked for skewness if a group is under this size, and p is above this.
+_FEWEST_FOR_ANY_SKEWNESS, _BEYOND_SKEWNESS = 50, 1e-6
+# A test of ranks is checked if p is above this, and if it takes no more than so many steps.
+_BEYOND_RANKING, _MOST_RANK_STEPS = 1e-4, 10**8
+# A smaller group says too little about its distribution.
+_FEWEST_FOR_A_SHAPE = 4
+# Beside a group of this size, one of two takes the level of Welch's test to about 10 %.
+_TOO_LARGE_BESIDE_TWO = 4
+
+
+def has_few_contrasts(effect: Effect, df_num: float) -> bool:
+    """The shape of the errors fades in a sum over several independent contrasts within subjects."""
+    return df_num <= _MOST_CONTRASTS * effect.between.whole.rank
+
+
+def _are_in_doubt(pvalues: Floats, excess: float) -> Mask:
+    """The excess grows further out in the tail, so a p-value needs a wide margin to be safe."""
+    return (pvalues * excess**3 > ALPHA) & (excess >= HARMFUL_EXCESS)
+
+
+def skewed_table(
+    effect: Effect, errors: ErrorSample, pvalues: Floats, is_weighted: bool
+) -> str | None:
+    """`pvalues` are the adjusted ones of all tests."""
+    excess = excess_from_skewness(effect, errors, len(pvalues), is_weighted)
+    if not _are_in_doubt(pvalues, excess).any():
+        return None
+    return (
+        "The data is skewed, so this table may report too many findings: in simulations, several "
+        "times alpha. Use locate(), which allows for skewness, or remove the skewness by a "
+        "transformation such as the logarithm."
+    )
+
+
+def skewed_test(problem: Problem, outcome: Outcome) -> str | None:
+    """If skewness puts a finding in doubt. It reads the data only where that is possible."""
+    effect, data, sub = problem.effect, problem.sample.store.data, problem.hypothesis.sub
+    is_small = effect.model.sizes[effect.involved].min() < _FEWEST_FOR_ANY_SKEWNESS
+    is_exposed = is_small and has_few_contrasts(effect, outcome.df_num)
+    if isinstance(sub, tuple) or not (is_exposed and _BEYOND_SKEWNESS < outcome.pvalue <= ALPHA):
+        return None
+    columns = np.arange(0, sub.width, sub.width // most_columns(effect.model.n) + 1)
+    scores = leading_scores(projected_columns(data, sub, columns)[:, None])
+    errors = ErrorSample.of_residuals(effect.model, scores)
+    excess = excess_from_skewness(effect, errors, 1, outcome.weighted is not None)
+    if not _are_in_doubt(np.array(outcome.pvalue), excess):
+        return None
+    return (
+        "The data is skewed, so this p-value may be too small: in groups of these sizes, skewness "
+        "can multiply the false findings. Remove it by a transformation such as the logarithm."
+    )
+
+
+def unlike_ranks(problem: Problem, outcome: Outcome) -> str | None:
+    """A test of ranks takes the distributions to be equal, and so reacts to their spreads too."""
+    sample, effect, ranks = problem.sample, problem.effect, problem.sample.ranks
+    if ranks is None or effect.slopes is not None or not problem.hypothesis.is_kronecker:
+        return None
+    is_close = _BEYOND_RANKING < outcome.pvalue <= ALPHA
+    if not is_close or ranks.codes.size * len(ranks.codes) > _MOST_RANK_STEPS:
+        return None
+    whole = effect.between.whole.matrix()
+    inflation = inflation_by_ranking(sample, ranks, whole, problem.hypothesis.sub)
+    if inflation < harmful_inflation(1, HARMFUL_EXCESS):
+        return None
+    return (
+        "The distributions differ in spread or shape, which a test of ranks also reacts to: this "
+        "p-value may not mean that any values tend to be higher. conf_int() allows for that."
+    )
+
+
+def bounded_table(
+    effect: Effect, errors: ErrorSample, pvalues: Floats, is_ranked: bool
+) -> str | None:
+    """If light tails put a finding in doubt. `pvalues` are the adjusted ones of all tests."""
+    excess = excess_from_light_tails(effect, errors, len(pvalues))
+    if is_ranked and effect.model.sizes[effect.involved].min() < FEWEST_IF_BOUNDED:
+        # Ranks are known to be bounded, also where they are too few to show it.
+        excess = max(excess, HARMFUL_IF_POSSIBLE)
+    is_doubtful = _are_in_doubt(pvalues, excess) & (pvalues <= ALPHA)
+    if not is_doubtful.any():
+        return None
+    return (
+        "The values are bounded, so this table may report too many findings: in small groups, "
+        "t tests of ranks, ratings or the like give some far too small p-values. That concerns the "
+        f"adjusted ones from {pvalues[is_doubtful].min():.2g} up. Check them with locate()."
+    )
+
+
+def unseen_tails(effect: Effect, n_tests: int) -> str | None:
+    """Where a group is too small for the checks above to see anything."""
+    fewest = int(effect.model.sizes[effect.involved].min())
+    if fewest >= _FEWEST_FOR_A_SHAPE or n_tests == 1:
+        return None
+    return (
+        "The adjusted p-values rest on normal errors: a group has only "
+        f"{count(fewest, 'subject')}, too few to confirm that. If the errors are not normal, or "
+        "that group varies most, this table may report too many findings."
+    )
+
+
+def group_of_two(sizes: Ints, labels: pd.Index) -> str | None:
+    """Where its two values are close by chance, Welch's test gets a large t on many df.
+
+    `sizes` is (groups,), and zero for those that take no part.
+    """
+    if 2 not in sizes or sizes.max() < _TOO_LARGE_BESIDE_TWO:
+        return None
+    return (
+        f"Group {quote(labels[int((sizes == 2).argmax())])} has only 2 subjects: beside a larger "
+        "group, Welch's p-values and intervals can then be too small, and err two or three times "
+        "as often as they should. Merge it with another group, or leave it out."
+    )
