@@ -122,7 +122,7 @@ def _sample_of_usable_rows(
     by_labels = select_by_labels(table, keep_gaps)
     require_full_cells(table, by_labels)
     _require_memory_for_means(table)
-    data, layout = _measure(table, values, by_labels.codes)
+    data, layout = _measure(table, values, by_labels, keep_gaps)
 
     selection = by_labels
     if not data.is_finite or by_labels.n_rows_left_out:
@@ -131,7 +131,7 @@ def _sample_of_usable_rows(
         require_none_dropped(table, selection)
     if selection.n_rows_left_out > by_labels.n_rows_left_out:
         require_full_cells(table, selection)
-        data, layout = _measure(table, values, selection.codes)
+        data, layout = _measure(table, values, selection, keep_gaps)
 
     visits = None if missing.visits is None else stated_visits(layout, missing.visits)
     if selection.has_gaps:
@@ -161,9 +161,11 @@ def _require_memory_for_means(table: Table) -> None:
     )
 
 
-def _measure(table: Table, values: Any, codes: Ints) -> tuple[Measurements, Layout]:
-    """One pass over the rows whose code is not -1, and the layout that those rows have."""
-    subjects = table.subjects
+def _measure(
+    table: Table, values: Any, selection: Selection, keep_gaps: bool
+) -> tuple[Measurements, Layout]:
+    """One pass over the selected rows, and the layout that they have."""
+    subjects, codes = table.subjects, selection.codes
     n_groups = subjects.n_groups
     sizes = np.bincount(codes[codes >= 0], minlength=n_groups)
 
@@ -174,7 +176,14 @@ def _measure(table: Table, values: Any, codes: Ints) -> tuple[Measurements, Layo
         n_left_out = len(codes) - sizes.sum()
         rows = np.argsort(codes, kind="stable")[n_left_out:]
         uncentred, factors = subjects.covariates.code(rows)
-        columns = covariate_columns(uncentred, factors, sizes, subjects.ids[rows])
+        try:
+            columns = covariate_columns(uncentred, factors, sizes, subjects.ids[rows])
+        except HDRMError as error:
+            if len(selection.dropped) < len(rows):
+                raise
+            # With most subjects dropped, that is the likelier cause.
+            note = dropped_note(table, selection, keep_gaps)
+            raise HDRMError(f"{note} Of those who are left: {error}") from None
         covariates = covariate_terms(factors, n_groups)
 
     layout = _layout(table, sizes, covariates)

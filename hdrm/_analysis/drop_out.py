@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from hdrm._ground.errors import quote
 from hdrm._ground.options import Floats, Ints, Mask
-from hdrm._labels.layout import Layout
+from hdrm._labels.layout import Layout, cell_labels
 from hdrm._labels.order import order_of
 from hdrm._products.gaps import Gaps
 from hdrm._products.measurements import Measurements
@@ -22,6 +23,8 @@ from hdrm._products.sample import Sample
 
 # The level of each of the two tests, so that at most about 1 % of sound studies get the warning.
 _LEVEL = 0.005
+# Up to so many variables are also tested one by one, which shares that level among them.
+_MOST_LEVELS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +64,13 @@ def informative_drop_out(sample: Sample, gaps: Gaps) -> list[str]:
     time = _guess_time(sample.layout)
     if time is None:
         return []
-    pattern = _significant_pattern(_total_scores(sample.store.data, gaps, time))
+    scores = _total_scores(sample.store.data, gaps, time)
+    others = tuple(factor for axis, factor in enumerate(sample.layout.within) if axis != time.axis)
+    pattern = _significant_pattern(scores[0], _LEVEL)
+    # Variables that point opposite ways, as a marker of health and one of disease do, cancel there.
+    for label, of_level in zip(cell_labels(others) if scores[1:] else [], scores[1:], strict=True):
+        if of_variable := _significant_pattern(of_level, _LEVEL / len(scores[1:])):
+            pattern = pattern or f"{of_variable} of {quote(label)}"
     if pattern is None:
         return []
     name = sample.layout.within[time.axis].name
@@ -83,22 +92,27 @@ def _guess_time(layout: Layout) -> _Time | None:
     return _Time(axis, orders[axis].sequence)
 
 
-def _total_scores(data: Measurements, gaps: Gaps, time: _Time) -> _Scores:
-    """The scores added over all steps after which somebody left."""
+def _total_scores(data: Measurements, gaps: Gaps, time: _Time) -> list[_Scores]:
+    """The scores added over all steps after which somebody left.
+
+    The first are of the mean over the other within factors, and any further ones of each level.
+    """
     is_seen = _seen_at_steps(gaps, data.shape, time)
     final_step = len(time.sequence) - 1
     last_seen = final_step - is_seen[:, ::-1].argmax(axis=1)
+    n_levels = data.width // len(time.sequence)
+    n_scores = 1 + n_levels if 1 < n_levels <= _MOST_LEVELS else 1
 
-    sums = np.zeros(data.model.n_groups)
-    variances = np.zeros(data.model.n_groups)
+    sums, variances = np.zeros((2, n_scores, data.model.n_groups))
     for step in np.unique(last_seen[last_seen < final_step]):
         level = time.sequence[step]
         columns = data.columns(slice(level, level + 1), 1 + time.axis)
-        residuals = _mean_residuals(data, gaps, columns)
-        scores = _scores_at_step(residuals, last_seen == step, data.model)
-        sums += scores.sums
-        variances += scores.variances
-    return _Scores(sums, variances)
+        residuals = _scaled_residuals(data, gaps, columns)
+        for i in range(n_scores):
+            scores = _scores_at_step(residuals[:, i], last_seen == step, data.model)
+            sums[i] += scores.sums
+            variances[i] += scores.variances
+    return [_Scores(*pair) for pair in zip(sums, variances, strict=True)]
 
 
 def _seen_at_steps(gaps: Gaps, shape: tuple[int, ...], time: _Time) -> Mask:
@@ -108,15 +122,18 @@ def _seen_at_steps(gaps: Gaps, shape: tuple[int, ...], time: _Time) -> Mask:
     return np.asarray(observed.any(axis=other_axes))[:, time.sequence]
 
 
-def _mean_residuals(data: Measurements, gaps: Gaps, columns: slice | Ints) -> Floats:
-    """Each subject's mean residual over the values it has in `columns`; NaN if it has none."""
+def _scaled_residuals(data: Measurements, gaps: Gaps, columns: slice | Ints) -> Floats:
+    """(subjects, 1 + columns), NaN where missing: the mean, and each column on a common scale."""
     model = data.model
     slopes = data.coefficients[model.n_groups :, columns]
     fitted = data.means[:, columns][model.groups] + model.covariates @ slopes
     observed = gaps.observed[:, columns]
     residuals = (gaps.values[:, columns] / data.unit - fitted) * observed
+    sds = np.sqrt((residuals**2).sum(axis=0) / np.maximum(observed.sum(axis=0), 1))
+    residuals /= np.where(sds > 0, sds, np.inf)
     n_observed = observed.sum(axis=1)
-    return residuals.sum(axis=1) / np.where(n_observed > 0, n_observed, np.nan)
+    means = residuals.sum(axis=1) / np.where(n_observed > 0, n_observed, np.nan)
+    return np.column_stack([means, np.where(observed, residuals, np.nan)])
 
 
 def _scores_at_step(residuals: Floats, is_leaving: Mask, model: LinearModel) -> _Scores:
@@ -136,7 +153,7 @@ def _scores_at_step(residuals: Floats, is_leaving: Mask, model: LinearModel) -> 
     return _Scores(sums, np.where(has_spread, variances, 0.0))
 
 
-def _significant_pattern(scores: _Scores) -> str | None:
+def _significant_pattern(scores: _Scores, level: float) -> str | None:
     """What those who left had, in words, or None if chance can explain it."""
     is_informative = scores.variances > 0
     if not is_informative.any():
@@ -145,10 +162,10 @@ def _significant_pattern(scores: _Scores) -> str | None:
     variances = scores.variances[is_informative]
 
     pooled_pvalue = special.chdtrc(1, sums.sum() ** 2 / variances.sum())
-    if pooled_pvalue <= _LEVEL:
+    if pooled_pvalue <= level:
         return "high values" if sums.sum() > 0 else "low values"
     # One group may lose its best subjects and another its worst, which pooling would hide.
     groupwise_pvalue = special.chdtrc(len(sums), (sums**2 / variances).sum())
-    if groupwise_pvalue <= _LEVEL:
+    if groupwise_pvalue <= level:
         return "high values in some groups and low ones in others"
     return None

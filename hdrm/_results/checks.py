@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from hdrm._ground.errors import HDRMError, quote
+from hdrm._ground.errors import HDRMError, count, quote
 from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._hypothesis.families import Family
 from hdrm._hypothesis.resolved import leverage, of_group
@@ -192,10 +192,14 @@ def _swamping_measurement(sample: Sample, leverages: Floats) -> str | None:
         return None
     if variances[largest] <= _SWAMPING_RATIO * np.median(variances[is_other]):
         return None
+    advice = "Check its units, or put the measurements on a common scale with standardize=."
+    if sample.gaps is not None and 2 * sample.gaps.counts[:, largest].sum() < layout.sizes.sum():
+        n_observed = count(round(sample.gaps.counts[:, largest].sum()), "subject")
+        advice = f"It rests on only {n_observed}: merge the sparse measurements, or leave them out."
     return (
         f"Measurement {quote(cell_labels(layout.within)[largest])} swamps the others: it has "
-        f"{contributions[largest] / total:.0%} of the variance, so the test sees little "
-        "else. Check its units, or put the measurements on a common scale with standardize=."
+        f"{contributions[largest] / total:.0%} of the variance, so the test sees little else. "
+        f"{advice}"
     )
 
 

@@ -182,6 +182,32 @@ def test_drop_out_warns_only_where_it_depends_on_the_data():
     assert len(caught) <= 6
 
 
+@pytest.mark.parametrize("unit", [1, 10, 1000])
+def test_drop_out_is_seen_in_variables_that_point_opposite_ways(unit):
+    rng = np.random.default_rng(0)
+    health = rng.normal(size=(80, 1, 6)) + rng.normal(size=(80, 1, 1))
+    x = (health + 0.1 * rng.normal(size=(80, 2, 6))) * [[unit], [-1]]
+    leaves = rng.random(health.shape) < 1 / (1 + np.exp(2.5 + health))
+    x[:, :, 1:][(leaves[:, :, :-1].cumsum(axis=2) > 0).repeat(2, axis=1)] = np.nan
+    within = {"marker": ["albumin", "bilirubin"], "year": range(6)}
+    with pytest.warns(HDRMWarning, match="who left had low values of 'albumin'"):
+        Design(x, np.arange(80) % 2, within=within, missing="keep")
+
+
+def test_covariates_are_not_blamed_for_the_subjects_who_were_dropped():
+    x = np.random.default_rng(0).normal(size=(20, 4))
+    x[2:, 3] = np.nan
+    with pytest.raises(HDRMError, match="Dropped 18 subjects of 20.*2 subjects are too few"):
+        Design(x, np.arange(20) % 2, covariates={"age": np.arange(20.0) ** 2})
+
+
+def test_a_sparse_visit_that_swamps_the_others_is_not_blamed_on_its_unit():
+    x = np.random.default_rng(0).normal(size=(300, 5))
+    x[6:, 2] = np.nan
+    with pytest.warns(HDRMWarning, match="2 swamps the others.*only 6 subjects"):
+        Design(x, missing="keep").test("flat")
+
+
 def test_what_cannot_work_says_so(monkeypatch, tmp_path):
     x, codes = with_gaps([7, 9], 4)
     with pytest.raises(HDRMError, match="cov_equal=False"):
