@@ -24,7 +24,7 @@ from hdrm._results.wording.study import Study
 
 _KEY = "hdrm"
 _METHODS = {
-    "welch": "Each F test is of the Welch type",
+    "welch": "Each test is of the Welch type",
     "pearson": "W is the statistic of Sattler and Hichert (2025), with their Pearson p-value",
     "signflip": "W is the statistic of Sattler and Hichert (2025), with a p-value from sign flips",
 }

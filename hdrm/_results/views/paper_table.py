@@ -25,6 +25,7 @@ _ESTIMATES = ("difference", "estimate", "power")
 _HEADERS = {
     "pvalue_se": "SE of p",
     "peak": "peak F",
+    "partial_correlation": "partial r",
     "effect_size": "sq. effect",
     "standardized_effect_size": "sq. std. effect",
 }
@@ -256,7 +257,10 @@ class _Builder:
             if header in EFFECT_COLUMNS and _SQUARED_NOTE not in self.notes:
                 self.notes.append(_SQUARED_NOTE)
             if pd.api.types.is_float_dtype(values):
-                write = partial(rounded, digits=3 if header in _HEADERS else 4)
+                write: Callable[[float], str] = partial(
+                    rounded, digits=3 if header in _HEADERS else 4
+                )
+                write = _two_decimals if header == "partial_correlation" else write
                 cells, align = _written(values.to_numpy(np.float64, na_value=np.nan), write), "r"
             else:
                 cells, align = (
