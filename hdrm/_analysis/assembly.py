@@ -11,7 +11,7 @@ import numpy as np
 from hdrm._analysis.adjustment import covariate_columns, covariate_terms
 from hdrm._analysis.copies import baseline_as_measurement, repeated_subjects
 from hdrm._analysis.drop_out import informative_drop_out
-from hdrm._analysis.intercepts import unequal_units
+from hdrm._analysis.intercepts import separate_conditions, unequal_units
 from hdrm._analysis.keeping import gap_notes, require_summable, sample_from
 from hdrm._analysis.predictions import doubts_about_predictions
 from hdrm._analysis.selection import (
@@ -241,4 +241,5 @@ def _doubts_about_values(sample: Sample) -> list[str]:
         return doubts
     if sample.layout.predicts_gaps:
         return doubts + doubts_about_predictions(sample, sample.gaps)
-    return doubts + unequal_units(sample, sample.gaps) + informative_drop_out(sample, sample.gaps)
+    doubts += unequal_units(sample, sample.gaps) + separate_conditions(sample, sample.gaps)
+    return doubts + informative_drop_out(sample, sample.gaps)

@@ -121,6 +121,10 @@ def test_each_gene_gets_the_t_test_of_its_observed_values():
         ("task", list("abc"), False),
         ("measurement", VARIABLES, False),
         ("channel", range(3), False),
+        ("measurement", ["before", "during", "after"], True),
+        ("measurement", ["Base", "Glucose", "Sodium"], False),
+        ("variable", ["baseline", "peak", "slope"], False),
+        ("lifetime", list("abc"), False),
     ],
 )
 def test_which_factors_share_an_intercept(name, labels, is_shared):
@@ -131,6 +135,20 @@ def test_which_factors_share_an_intercept(name, labels, is_shared):
         Design(x, codes, within={name: labels}, missing="keep").means,
         pd.DataFrame(expected).groupby(codes).mean(),
     )
+
+
+def test_conditions_that_lose_power_by_being_completed_apart_warn():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(30, 2)) + 5 * rng.normal(size=(30, 1))
+    x[:3, 0] = x[3:6, 1] = np.nan
+    labels = ["drug", "placebo"]
+    with pytest.warns(HDRMWarning, match="'treatment' lose much power.*ordered Categorical"):
+        apart = Design(x, within={"treatment": labels}, missing="keep")
+    ordered = {"treatment": pd.CategoricalIndex(labels, ordered=True)}
+    shared = Design(x, within=ordered, missing="keep")
+    assert shared.pairwise("treatment")["se"].item() < apart.pairwise("treatment")["se"].item() / 2
+    # Correlated variables in different units are as they should be.
+    Design(x * [1, 100], within={"measure": ["pulse", "weight"]}, missing="keep")
 
 
 def test_values_that_lie_close_by_chance_are_not_taken_for_a_smaller_unit():
