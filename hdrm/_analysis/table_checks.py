@@ -42,11 +42,15 @@ class TableChecks:
         self._tests, self._residuals = self._sampled_residuals()
 
     def _sampled_residuals(self) -> tuple[Ints, Floats]:
-        """Some evenly spread within tests, and their (subjects, tests, contrasts)."""
+        """Some evenly spread within tests, and their (subjects, tests, contrasts).
+
+        Those without a p-value are passed over, since their residuals may be rounding error.
+        """
         within, data = self._within, self._sample.store.data
         columns = within.by_test(np.arange(within.operator.width, dtype=float)).astype(int)
-        n_tests = min(max(most_columns(data.model.n) // columns.shape[1], 1), len(columns))
-        tests = np.linspace(0, len(columns) - 1, n_tests).astype(int)
+        tested = np.unique(self._family.row_order[self._rows] % within.n_tests)
+        n_tests = min(max(most_columns(data.model.n) // columns.shape[1], 1), len(tested))
+        tests = tested[np.linspace(0, len(tested) - 1, n_tests).astype(int)]
         chosen = columns[tests, :: columns.shape[1] // most_columns(data.model.n) + 1]
         residuals = projected_columns(data, within.operator, chosen.ravel())
         residuals = residuals.reshape(-1, *chosen.shape)
@@ -80,17 +84,28 @@ class TableChecks:
         errors = ErrorSample.of_residuals(self._model, leading_scores(self._residuals))
         pvalues = self._table["pvalue_adj"].to_numpy()[self._rows]
         is_ranked, fewest_contrasts = self._sample.ranks is not None, self._table["f_hat"].min()
-        cautions = []
+        cautions: list[str] = []
         for effect in self._effects.values():
             if not tail_checks.has_few_contrasts(effect, fewest_contrasts):
                 continue
             is_weighted = self._options.weights == "precision" and effect.between.whole.rank > 1
-            cautions += [
-                tail_checks.skewed_table(effect, errors, pvalues, is_weighted),
-                tail_checks.bounded_table(effect, errors, pvalues, is_ranked),
-                tail_checks.unseen_tails(effect, self._n_tests),
-            ]
-        return [caution for caution in cautions if caution]
+            if skewed := tail_checks.skewed_table(effect, errors, pvalues, is_weighted):
+                cautions.append(skewed + tail_checks.advice_to_transform(self._sample))
+            if bounded := tail_checks.bounded_table(effect, errors, pvalues, is_ranked):
+                cautions.append(bounded)
+        cautions = [caution + self._advice_to_locate for caution in cautions]
+        unseen = (tail_checks.unseen_tails(e, self._n_tests) for e in self._effects.values())
+        return cautions + [caution for caution in unseen if caution]
+
+    @property
+    def _advice_to_locate(self) -> str:
+        """For a table whose rows lie along within factors, as locations do."""
+        over = [
+            factor.name for factor in self._sample.layout.within if factor.name in self._family.by
+        ]
+        if not over:
+            return ""
+        return f" locate(..., over={over!r}) allows for that."
 
     def _most_dominated_row(self) -> int | None:
         """The sampled row in which one subject has the largest share of t1, if that is large."""

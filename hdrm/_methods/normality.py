@@ -17,8 +17,8 @@ from hdrm._products.model import LinearModel
 
 # A sample has about so many values, in at least and at most so many columns.
 _SAMPLED_VALUES, _FEWEST_COLUMNS, _MOST_COLUMNS = 2**20, 64, 512
-# Skewness in both directions is tested against so many sign vectors.
-_N_FLIPS = 255
+# Skewness in both directions is tested against so many sign vectors, drawn in runs of subjects.
+_N_FLIPS, _SUBJECTS_AT_ONCE = 255, 4096
 # Heavy tails alone raise the sums of asymmetry somewhat above those of random signs.
 _LEAST_EXCESS = 2
 # For slightly skewed data, the mean of a subject's asymmetry is this many SDs per unit of skewness.
@@ -27,6 +27,8 @@ _ASYMMETRY_PER_SKEWNESS = 0.3
 _EVIDENT = 2.6
 # A mean |z| that is closer than this to the normal one does no harm.
 _HARMLESS_TAILS = 0.02
+# In a column with a mean square of 1, a group's variance below this is rounding error.
+_NO_VARIANCE = 1e-16
 
 
 def most_columns(n_subjects: int) -> int:
@@ -42,6 +44,19 @@ def _evenly(columns: Floats, most: int) -> Floats:
 def _mean_squares(errors: Floats, sizes: Ints) -> Floats:
     """From (subjects, columns) to (groups, columns)."""
     return np.add.reduceat(errors * errors, np.cumsum(sizes) - sizes) / sizes[:, None]
+
+
+def _sums_with_random_signs(values: Floats) -> Floats:
+    """From (subjects, columns) to (sign vectors, columns). They owe nothing to the user's seed."""
+    rng = np.random.default_rng(0)
+    sums, net_signs = np.zeros((_N_FLIPS, values.shape[1])), np.zeros(_N_FLIPS)
+    for start in range(0, len(values), _SUBJECTS_AT_ONCE):
+        rows = values[start : start + _SUBJECTS_AT_ONCE]
+        signs = rng.choice([-1.0, 1.0], (_N_FLIPS, len(rows)))
+        sums += signs @ rows
+        net_signs += signs.sum(axis=1)
+    # Few subjects would often get one sign for all, which only repeats the data.
+    return sums[np.abs(net_signs) < len(values)]
 
 
 def standardized_by_group(errors: Floats, sizes: Ints) -> Floats:
@@ -81,7 +96,7 @@ class ErrorSample:
     groups : (all groups,)
         Which are in the sample. `sizes` has only theirs.
     weight
-        The number of locations that the columns stand for.
+        The number of tested locations that the columns stand for.
     """
 
     errors: Floats
@@ -107,7 +122,7 @@ class ErrorSample:
 
     def __add__(self, other: ErrorSample) -> ErrorSample:
         weight, most = self.weight + other.weight, most_columns(len(self.errors))
-        n_own = round(most * self.weight / weight)
+        n_own = round(most * self.weight / max(weight, 1))
         errors = np.hstack([_evenly(self.errors, n_own), _evenly(other.errors, most - n_own)])
         return replace(self, errors=errors, weight=weight)
 
@@ -136,7 +151,7 @@ class ErrorSample:
         return max(float(np.mean(powers)), 1 / self.z.shape[1])
 
     @property
-    def worth(self) -> float:
+    def effective_columns(self) -> float:
         """The number of independent columns that would give `variances` as precisely."""
         dof, n_columns = int((self.sizes - 1).sum()), self.z.shape[1]
         # Independent columns have a squared correlation of 1/dof by chance.
@@ -146,11 +161,13 @@ class ErrorSample:
     def pvalue_of_equal_variances(self) -> float:
         """By the mean of the columns' Bartlett statistics, as a scaled χ²."""
         has_variance = self.sizes > 1
-        if has_variance.sum() < 2:
-            return 1.0
         variances = _mean_squares(self.errors, self.sizes)[has_variance]
+        # Ties can leave a group without variance, which the statistic would take for certain proof.
+        variances = variances[:, variances.min(axis=0, initial=1) > _NO_VARIANCE]
+        if len(variances) < 2 or not variances.size:
+            return 1.0
         statistics = bartlett_statistic(variances, self.sizes[has_variance] - 1.0)
-        n_independent = 1 / self._mean_correlation(4)
+        n_independent = min(1 / self._mean_correlation(4), variances.shape[1])
         dof = n_independent * (len(variances) - 1)
         return float(special.chdtrc(dof, n_independent * statistics.mean()))
 
@@ -193,16 +210,14 @@ class ErrorSample:
         asymmetry /= np.where(lengths > 0, lengths, np.inf)
         # Sorted by what no sign changes, the subjects get the same signs in any order.
         asymmetry = asymmetry[np.argsort(np.einsum("ju,ju->j", asymmetry, asymmetry).round(9))]
-        # They owe nothing to the user's seed.
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_N_FLIPS, len(asymmetry)))
-        # Few subjects would often get one sign for all, which only repeats the data.
-        signs = signs[np.ptp(signs, axis=1) > 0]
-        sums = np.vstack([asymmetry.sum(axis=0), signs @ asymmetry])
+        sums = np.vstack([asymmetry.sum(axis=0), _sums_with_random_signs(asymmetry)])
         return np.einsum("bu,bu->b", sums, sums)
 
     def skewness_either_way(self, least_excess: float = _LEAST_EXCESS) -> float:
         """About the size of the columns' skewness, whichever way each leans; 0 if not evident."""
         observed, flipped = self._flipped_asymmetry[0], self._flipped_asymmetry[1:]
+        if not len(flipped):
+            return 0.0
         # A column's term has the mean 1 under random signs, so this is its mean in the data.
         excess = observed / max(flipped.mean(), 1e-300)
         if observed <= flipped.max() or excess < least_excess:

@@ -79,7 +79,9 @@ def pooling_cautions(
     """For many tests with ``cov_equal=True``. `errors` must be of all groups."""
     if errors.is_empty:
         return []
-    if caution := pooling_misleads(effect, errors.variances, errors.worth, n_tests, labels):
+    if caution := pooling_misleads(
+        effect, errors.variances, errors.effective_columns, n_tests, labels
+    ):
         return [caution]
     # Bartlett's test takes heavy tails for unequal variances.
     if errors.has_normal_tails and errors.pvalue_of_equal_variances() <= _LEVEL_IN_PLACES:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from hdrm._ground.errors import count, quote
 from hdrm._ground.options import Floats, Ints, Mask
@@ -25,7 +26,10 @@ from hdrm._methods.tail_excess import (
 )
 from hdrm._products.effect import Effect
 from hdrm._products.passes import projected_columns
+from hdrm._products.sample import Sample
 
+# A p-value that stays below this when its variance is corrected needs no warning.
+_CLEARLY_SIGNIFICANT = 0.01
 # The tails are checked up to so many effective contrasts within subjects.
 _MOST_CONTRASTS = 2
 # One test is checked for skewness if a group is under this size, and p is above this.
@@ -48,6 +52,13 @@ def _are_in_doubt(pvalues: Floats, excess: float) -> Mask:
     return (pvalues * excess**3 > ALPHA) & (excess >= HARMFUL_EXCESS)
 
 
+def advice_to_transform(sample: Sample) -> str:
+    """To follow a warning of skewness. No transformation changes ranks."""
+    return (
+        "" if sample.ranks else " A transformation such as the logarithm may remove the skewness."
+    )
+
+
 def skewed_table(
     effect: Effect, errors: ErrorSample, pvalues: Floats, is_weighted: bool
 ) -> str | None:
@@ -56,9 +67,8 @@ def skewed_table(
     if not _are_in_doubt(pvalues, excess).any():
         return None
     return (
-        "The data is skewed, so this table may report too many findings: in simulations, several "
-        "times alpha. Use locate(), which allows for skewness, or remove the skewness by a "
-        "transformation such as the logarithm."
+        "The data is skewed, so this table's smallest p-values may be too small: in simulations, "
+        "such tables had several times as many false findings as they should."
     )
 
 
@@ -77,7 +87,7 @@ def skewed_test(problem: Problem, outcome: Outcome) -> str | None:
         return None
     return (
         "The data is skewed, so this p-value may be too small: in groups of these sizes, skewness "
-        "can multiply the false findings. Remove it by a transformation such as the logarithm."
+        f"can multiply the false findings.{advice_to_transform(problem.sample)}"
     )
 
 
@@ -91,7 +101,9 @@ def unlike_ranks(problem: Problem, outcome: Outcome) -> str | None:
         return None
     whole = effect.between.whole.matrix()
     inflation = inflation_by_ranking(sample, ranks, whole, problem.hypothesis.sub)
-    if inflation < harmful_inflation(1, HARMFUL_EXCESS):
+    # As if the p-value were that of one normal contrast.
+    corrected = special.chdtrc(1, special.chdtri(1, outcome.pvalue) / inflation)
+    if inflation < harmful_inflation(1, HARMFUL_EXCESS) or corrected <= _CLEARLY_SIGNIFICANT:
         return None
     return (
         "The distributions differ in spread or shape, which a test of ranks also reacts to: this "
@@ -113,7 +125,7 @@ def bounded_table(
     return (
         "The values are bounded, so this table may report too many findings: in small groups, "
         "t tests of ranks, ratings or the like give some far too small p-values. That concerns the "
-        f"adjusted ones from {pvalues[is_doubtful].min():.2g} up. Check them with locate()."
+        f"adjusted ones from {pvalues[is_doubtful].min():.2g} up."
     )
 
 

@@ -197,7 +197,7 @@ def test_drop_out_is_seen_in_variables_that_point_opposite_ways(unit):
 def test_covariates_are_not_blamed_for_the_subjects_who_were_dropped():
     x = np.random.default_rng(0).normal(size=(20, 4))
     x[2:, 3] = np.nan
-    with pytest.raises(HDRMError, match="Dropped 18 subjects of 20.*2 subjects are too few"):
+    with pytest.raises(HDRMError, match=r"Dropped 18 subjects of 20.*2 subjects are too few"):
         Design(x, np.arange(20) % 2, covariates={"age": np.arange(20.0) ** 2})
 
 

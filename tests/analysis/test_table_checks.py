@@ -1,5 +1,6 @@
 """A follow-up table warns of what harms its smallest p-value, and keeps the warnings of `test`."""
 
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -171,3 +172,31 @@ def test_ranks_that_differ_only_in_spread_warn_when_they_reject():
         n_found += is_found
         n_silent += is_found and not any("differ in spread" in str(w.message) for w in caught)
     assert n_silent <= 7 < 15 < n_found
+
+
+def test_the_advice_on_a_skewed_table_can_be_followed():
+    codes, x = groups_of(10, 30), np.random.default_rng(0).lognormal(size=(40, 30))
+    design = Design(x, codes, within="t")
+    said = warnings_of(design.simple_effects, "group", by="t")
+    assert "the logarithm" in said and "locate(..., over=['t'])" in said
+    assert not warnings_of(design.locate, "group", over=["t"], n_resamples=19)
+    assert not warnings_of(Design(np.log(x), codes, within="t").simple_effects, "group", by="t")
+    ranked = Design(1.0 * (x > 2.5), codes, within="t").ranked()
+    said = warnings_of(ranked.simple_effects, "group", by="t")
+    assert "skewed" in said and "logarithm" not in said
+
+
+def test_rounding_error_in_rows_without_a_test_is_no_skewness():
+    x = normal(40, 2, 60)
+    x[:, 1, 10:] = x[:, 0, 10:] + 0.1
+    design = Design(x, within={"side": ["left", "right"], "t": None})
+    assert "skewed" not in warnings_of(design.pairwise, "side", by="t")
+
+
+def test_the_checks_take_little_memory_for_many_subjects():
+    design = Design(normal(200_000, 2), groups_of(100_000, 100_000), within="t")
+    tracemalloc.start()
+    design.simple_effects("group", by="t")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 150e6

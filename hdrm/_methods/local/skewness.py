@@ -29,8 +29,8 @@ def _influence(effect: Effect, signed: bool) -> Floats:
     return effect.model.weights(contrast)
 
 
-def _exposure(effect: Effect) -> float:
-    """The skewness of the estimate for like groups of skewness 1.
+def _passed_on(effect: Effect) -> float:
+    """The share of the errors' skewness that reaches the estimate, if all groups are alike.
 
     It is 0 for several between contrasts, where signs stayed cautious in simulations.
     """
@@ -57,36 +57,39 @@ class Skewness:
     third moment is. `directed` is that with the sign that the subject has in the estimate.
 
     In those three, locations that lean opposite ways cancel. In `errors` they do not.
-    `exposure` sums `_exposure`.
+    `passed_on` sums `_passed_on`.
     """
 
     of_estimate: float
     asymmetry: Floats
     directed: Floats
     errors: ErrorSample
-    exposure: float
+    passed_on: float
 
     @classmethod
     def of(
         cls, effect: Effect, residuals: Floats, signed: bool, cov_equal: bool = False
     ) -> Skewness:
-        """From a sample of the locations. `residuals` is as in a `Fit`."""
-        model, (_, n_components, n_locations) = effect.model, residuals.shape
-        step = max(n_locations // _LOCATIONS_SAMPLED, 1)
-        x = residuals[:, :, ::step].reshape(model.n, -1)
+        """From a sample of the tested locations. `residuals` is as in a `Fit`."""
+        model, n_components = effect.model, residuals.shape[1]
+        tested = np.flatnonzero(residuals.any(axis=(0, 1)))
+        n_tested = len(tested)
+        # Without any test, one column of zeros keeps the means below defined.
+        sampled = tested[:: max(n_tested // _LOCATIONS_SAMPLED, 1)] if n_tested else [0]
+        x = residuals[:, :, sampled].reshape(model.n, -1)
         influence = _influence(effect, signed)
         # With t1/N = 1, each component of the estimate has the variance 1/k.
         of_estimate = n_components**1.5 * influence**3 @ (x * x * x).mean(axis=1)
 
         z, is_involved = standardized_by_group(x, model.sizes), effect.involved[model.groups]
         # The linear term makes the level of a subject drop out.
-        asymmetry = (_MEAN_SLOPE * z - np.tanh(2 * z)).mean(axis=1) * (n_locations * is_involved)
+        asymmetry = (_MEAN_SLOPE * z - np.tanh(2 * z)).mean(axis=1) * (n_tested * is_involved)
         return cls(
-            n_locations * float(of_estimate),
+            n_tested * float(of_estimate),
             asymmetry,
             asymmetry * np.sign(influence),
-            ErrorSample.of(model, x, effect.involved | cov_equal, n_locations),
-            n_locations * _exposure(effect),
+            ErrorSample.of(model, x, effect.involved | cov_equal, n_tested),
+            n_tested * _passed_on(effect),
         )
 
     def __add__(self, other: Skewness) -> Skewness:
@@ -95,7 +98,7 @@ class Skewness:
             self.asymmetry + other.asymmetry,
             self.directed + other.directed,
             self.errors + other.errors,
-            self.exposure + other.exposure,
+            self.passed_on + other.passed_on,
         )
 
     def is_asymmetric(self, n_subjects: int) -> bool:
@@ -109,5 +112,5 @@ class Skewness:
 
     def may_harm_in_both_directions(self, n_tested: int) -> bool:
         """Whether single locations are skewed enough to matter, whichever way each leans."""
-        exposure = abs(self.exposure) / n_tested
-        return exposure > 1e-9 and self.errors.skewness_either_way() * exposure >= _HARMFUL
+        passed_on = abs(self.passed_on) / n_tested
+        return passed_on > 1e-9 and self.errors.skewness_either_way() * passed_on >= _HARMFUL
