@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -230,7 +231,8 @@ def locate(
         f"{resamples.words.capitalize()} were used, {choice.reason}. "
         f"{chooser.assumption(choice.name)}"
     )
-    unit = sample.store.data.unit
+    unit, reference = sample.store.data.unit, resampling.reference(adjusted.maxima.statistics)
+    reaches_alpha = resamples.smallest_pvalue <= options.alpha
     findings = LocalFindings(
         layout=sample.layout,
         located=located,
@@ -243,14 +245,12 @@ def locate(
         resampling_name=choice.name,
         resampling_words=resamples.words,
         resampling_reason=choice.reason,
-        can_be_significant=resamples.smallest_pvalue <= options.alpha or not kind.uses_maxima,
+        can_be_significant=reaches_alpha or not kind.uses_maxima,
         figures=replace(figures, estimate=figures.estimate * unit, se=figures.se * unit),
         values=values,
         scores=correction.scores(values),
         pvalue_adj=np.where(is_tested, adjusted.pvalues, np.nan),
-        critical_value=resampling.reference(adjusted.maxima.statistics).critical_value(
-            options.alpha
-        ),
+        critical_value=reference.critical_value(options.alpha) if reaches_alpha else math.inf,
         null_distribution=null_distribution(adjusted.maxima.scores),
         own_subjects=own_subjects,
         n_dropped=len(sample.dropped),

@@ -210,6 +210,8 @@ class Chooser:
         """A note on what a way to resample rests on."""
         if name == "signs":
             return "They assume symmetric errors."
+        if name == "rotation" and len(self.test.sizes) == 1:
+            return "They assume normal errors, with one covariance for all subjects."
         if name == "rotation" and self.test.cov_equal:
             return "They are exact for normal errors with one covariance in all groups."
         if name == "rotation":

@@ -341,6 +341,7 @@ def test_a_way_that_does_not_suit_the_data_warns_or_is_refused():
             "group", resampling="permutation"
         )
     assert loc.pvalue == 0.1
+    assert loc.critical_value == np.inf
     assert "none could be" in loc.sentence()
     with pytest.warns(HDRMWarning, match="false discovery rate may be far above"):
         Design(np.log(lognormal((4, 10)))).locate("zero", correction="fdr", resampling="signs")
