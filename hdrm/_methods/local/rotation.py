@@ -140,7 +140,11 @@ def _residual_coordinates(
 
 
 def _shares_a_weight(coordinates: _Coordinates) -> Mask:
-    """The coordinates that need not be computed, since their squares enter t1 alike."""
+    """The coordinates that need not be computed, since their squares enter t1 alike.
+
+    Those with one weight a add a(‖y‖² - Σz²) to t1/N, where the sum is over all the others. If that
+    leaves many others, as covariates do, the weights nearest to the median count as one.
+    """
     weights = coordinates.weights
     median = np.quantile(weights, 0.5, method="higher")
     is_alike = np.isclose(weights, median, rtol=1e-9, atol=0) & ~coordinates.loadings.any(axis=0)
@@ -198,9 +202,12 @@ class Rotated(LinearResampling):
         model, used = test.effect.model, test.used_coefficients
         design = test.of_involved(model.orthonormal())[:, used]
         contrasts = test.contrasts @ model.mixing[np.ix_(used, used)]
+        # (contrasts, subjects): the estimate is this times the data.
         to_estimate = contrasts @ design.T
         self._sds = sds = typical_sds(test, swept)
-        self._null_basis = np.linalg.qr(design @ _complement(contrasts.T) / sds[:, None])[0]
+        null_model = design @ _complement(contrasts.T)
+        # Orthonormal columns for S⁻¹Z0.
+        self._null_basis = np.linalg.qr(null_model / sds[:, None])[0]
         # (subjects, contrasts): what each of `Fit.effects` adds to y.
         self._of_effects = self._standardized(test.of_involved(test.fitted_by_effects).copy())
 
@@ -218,6 +225,7 @@ class Rotated(LinearResampling):
 
     @property
     def contrasts(self) -> Floats:
+        """Rows over the computed coordinates, and not over the model's coefficients."""
         return self._computed.loadings
 
     def _standardized(self, columns: Floats) -> Floats:
@@ -258,5 +266,6 @@ class Rotated(LinearResampling):
             by_form = values.reshape(n_forms, n_resamples, -1, tile.n_locations)
             np.matmul(rows, tile.residuals, out=values)
             yield Terms(by_form, tile.weights, tile.totals[:1])
+            # The full model's terms are used up by now, so the null model's can overwrite them.
             kernels.add_product(values, of_effects, tile.effects)
             yield Terms(by_form, tile.weights, tile.totals[1:])
