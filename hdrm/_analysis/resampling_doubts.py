@@ -5,7 +5,6 @@ from __future__ import annotations
 from hdrm._analysis.resampling_choice import FEWEST_TO_FLIP, Choice, Chooser
 from hdrm._ground.errors import count
 from hdrm._ground.options import Floats
-from hdrm._methods.local.sweep import has_own_subjects
 from hdrm._methods.tail_excess import (
     FEWEST_IF_BOUNDED,
     HARMFUL_EXCESS,
@@ -19,6 +18,8 @@ _FEWEST_TO_BE_SURE = 20
 _EXCESS_TO_HARM_SIGNS = 3
 # What is left cannot explain a p-value so many times below alpha.
 _SAFE_MARGIN = 10
+# From this excess on, ways other than signs are harmed by pseudo-observations.
+_EXCESS_FROM_GAPS = 2
 # Bootstrap samples without variance count as F = 0, though they are the most extreme. From this
 # share on, that matters.
 _OFTEN_CONSTANT = 0.01
@@ -38,11 +39,11 @@ def _doubt_about_skewness(chooser: Chooser, words: str) -> str:
 
 
 def _doubt_about_signs(chooser: Chooser) -> str | None:
-    fewest = min(test.smallest_group for test in chooser.swept.local_tests(chooser.test))
+    fewest = chooser.swept.smallest_group(chooser.test)
     if fewest >= FEWEST_TO_FLIP:
         return _doubt_about_skewness(chooser, "sign flips") if chooser.is_skewed else None
     where, advice = "", "Leave resampling= out, to use rotations."
-    if has_own_subjects(chooser.sample, chooser.located):
+    if chooser.sample.gaps is not None:
         where = " at some locations"
         advice = "Keep only the locations with more subjects, or those without missing values."
     return (
@@ -108,13 +109,20 @@ def _is_small_and_bounded(chooser: Chooser) -> bool:
 
 
 def doubt_about_findings(chooser: Chooser, choice: Choice, pvalues: Floats) -> str | None:
-    """A weaker doubt than `doubt_about_way`, which must have run. `pvalues` are adjusted."""
+    """A weaker doubt, for when `doubt_about_way` has none. `pvalues` are adjusted.
+
+    Call that one before resampling: the chooser then keeps what it needs of the fits.
+    """
     name, found = choice.name, pvalues[pvalues <= chooser.alpha]
     errors = chooser.swept.skewness.errors
     if not len(found):
         return None
     advice = "Check them with resampling='bootstrap'." if chooser.can_bootstrap else chooser.remedy
-    if name == "bootstrap":
+    if name != "signs" and chooser.swept.excess_from_gaps(chooser.test) >= _EXCESS_FROM_GAPS:
+        cause = "many values were completed, and this way of resampling takes them for observed"
+        advice = "Leave out the locations with few subjects."
+        advice += "" if chooser.is_skewed else " Or pass resampling='signs', which allows for that."
+    elif name == "bootstrap":
         if errors.chance_of_constant_resample() < _OFTEN_CONSTANT:
             return None
         cause = "most subjects share one value, so that many bootstrap samples have no variance"

@@ -36,17 +36,17 @@ def harmful_inflation(n_tests: int, factor: float) -> float:
 def _weights_in_estimate(
     effect: Effect, errors: ErrorSample, variances: Floats
 ) -> tuple[Floats, float]:
-    """Of the most variable contrast: unit weights on the subjects of `errors`, and its lead.
+    """The most variable contrast's unit weights on the subjects of `errors`, and its dominance.
 
-    The lead is 1 for a single contrast, and 0 if the next one varies as much.
+    The dominance is 1 for a single contrast, and 0 if the next one varies as much.
     """
     model = effect.model
     # (contrasts, subjects)
     weights = model.weights(effect.directions.columns.T)[:, errors.groups[model.groups]]
     weights *= np.sqrt(variances).repeat(errors.sizes)
     _, lengths, directions = np.linalg.svd(weights, full_matrices=False)
-    lead = 1 - (lengths[1] / lengths[0]) ** 2 if len(lengths) > 1 and lengths[0] else 1.0
-    return directions[0], float(lead)
+    dominance = 1 - (lengths[1] / lengths[0]) ** 2 if len(lengths) > 1 and lengths[0] else 1.0
+    return directions[0], float(dominance)
 
 
 def excess_from_skewness(
@@ -58,16 +58,17 @@ def excess_from_skewness(
     """
     if not errors.skewness:
         return 1.0
-    exposure = 0.0
+    # The share of the errors' skewness that reaches the estimate.
+    passed_on = 0.0
     # A false finding comes where a small group varies little by chance, so try equal ones too.
     for variances in (errors.variances, np.ones(len(errors.sizes))):
-        weights, lead = _weights_in_estimate(effect, errors, variances)
+        weights, dominance = _weights_in_estimate(effect, errors, variances)
         # Where several contrasts vary alike, their skewness cancels.
-        exposure = max(exposure, lead * abs((weights**3).sum()))
+        passed_on = max(passed_on, dominance * abs((weights**3).sum()))
     if is_weighted:
         # A group whose mean errs also errs in its weight, and no other group cancels that.
-        exposure = effect.model.sizes[effect.involved].min() ** -0.5
-    exponent = errors.skewness * exposure * _critical_z(n_tests) ** 3 / 3
+        passed_on = effect.model.sizes[effect.involved].min() ** -0.5
+    exponent = errors.skewness * passed_on * _critical_z(n_tests) ** 3 / 3
     return float(np.cosh(min(exponent, _LARGEST_EXPONENT)) ** 2)
 
 
@@ -81,3 +82,14 @@ def excess_from_light_tails(effect: Effect, errors: ErrorSample, n_tests: int) -
     weights, _ = _weights_in_estimate(effect, errors, errors.variances)
     kurtosis = weights**4 @ errors.excess_kurtosis().repeat(errors.sizes)
     return float(np.exp(np.clip(-kurtosis * _critical_z(n_tests) ** 4 / 12, 0, _LARGEST_EXPONENT)))
+
+
+def excess_from_absence(effect: Effect, effective_sizes: Floats) -> float:
+    """A mean of k subjects, taken for one of n, multiplies t's tail by exp(z⁴(1/k - 1/n)/4).
+
+    `effective_sizes` is (groups involved, tests). In each test, the worst group counts.
+    """
+    sizes = effect.model.sizes[effect.involved, None]
+    shortfall = (1 / effective_sizes - 1 / sizes).max(axis=0)
+    exponents = shortfall * _critical_z(len(shortfall)) ** 4 / 4
+    return float(np.exp(exponents.clip(max=_LARGEST_EXPONENT)).mean())

@@ -105,6 +105,15 @@ class Gaps:
             means.append(np.divide(totals, weights, out=largest, where=weights > 0))
         return np.concatenate(means).T
 
+    def presence(self, model: LinearModel, weigh: Callable[[Floats], Floats]) -> Floats:
+        """(subjects, rows): how much each subject counts in a row. A group's mean is 1.
+
+        `weigh` is as in `mean_counts`. A subject without any of the row's values gets 0.
+        """
+        shares = weigh(self.observed / self.counts[model.groups])
+        group_means = model.by_group(shares, 0) / model.sizes[:, None]
+        return _ratio(shares, group_means[model.groups])
+
     def mean_counts_of_rows(self, sub: Sub) -> Floats:
         """`mean_counts` for each row of `sub` alone."""
         return self.mean_counts(*(operator.apply_squared for operator in distinct_maps(sub)))

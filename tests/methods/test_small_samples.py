@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import warnings
 
 import dask.array as da
 import numpy as np
@@ -268,3 +269,60 @@ def test_a_pooled_variance_warns_where_the_variances_differ():
     erratic = np.exp(0.5 * normal(2, 100, seed=1))
     with pytest.warns(HDRMWarning, match="variances differ in some or all"):
         Design(x * erratic[groups_of(20, 20)], groups_of(20, 20)).locate("group", cov_equal=True)
+
+
+def test_ties_are_no_sign_of_unequal_variances():
+    x = normal(16, 60)
+    x[:8, 0], x[8:, 1] = 0, 0
+    Design(x, groups_of(8, 8)).locate("group", cov_equal=True, n_resamples=19)
+
+
+def with_absent_subjects(n_seen, n, rng, missing):
+    """Only `n_seen` of the first group's `n` subjects have most of the 100 genes' later values."""
+    x = rng.normal(size=(n + 12, 100, 6 if missing == "keep" else 2))
+    x[n_seen:n, 1:, 0 if missing == "keep" else 1 :] = np.nan
+    return Design(x, groups_of(n, 12), within={"gene": None, "visit": None}, missing=missing)
+
+
+@pytest.mark.parametrize("n_seen", [5, 8])
+def test_completed_data_gets_the_band_of_the_subjects_who_were_seen(n_seen):
+    x = normal(2 * n_seen + 12, 300, 6)
+    x[n_seen:-12, 1:] = np.nan
+    options = {"over": "gene", "n_resamples": 4999, "rng": 0, "resampling": "signs"}
+    within = {"gene": None, "visit": None}
+    completed = Design(x, groups_of(2 * n_seen, 12), within=within, missing="keep")
+    seen = Design(np.r_[x[:n_seen], x[-12:]], groups_of(n_seen, 12), within=within)
+    ours, theirs = (design.locate("group", **options) for design in (completed, seen))
+    assert ours.critical_value == pytest.approx(theirs.critical_value, rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:A mean lies outside|A value carries over")
+@pytest.mark.parametrize(("missing", "over"), [("keep", "gene"), ("mar", ["gene", "visit"])])
+def test_completed_data_with_few_subjects_seen_keeps_the_level_or_warns(missing, over):
+    rng = np.random.default_rng(0)
+    options = {"over": over, "n_resamples": 99, "rng": rng, "resampling": "signs"}
+    designs = (with_absent_subjects(4, 8, rng, missing) for _ in range(60))
+    assert sum(design.locate("group", **options).pvalue <= 0.05 for design in designs) <= 6
+    with pytest.warns(HDRMWarning, match="only 3 subjects at some locations"):
+        with_absent_subjects(3, 8, rng, missing).locate("group", **options)
+    options["resampling"] = "permutation"
+    designs = [with_absent_subjects(4, 8, rng, missing) for _ in range(20)]
+    with pytest.warns(HDRMWarning, match="many values were completed") as caught:
+        n_found = sum(design.locate("group", **options).pvalue <= 0.05 for design in designs)
+    assert len(caught) >= n_found
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_locations_without_a_test_hide_no_skewness():
+    x = np.zeros((12, 60_000))
+    x[:, :100] = (np.exp(normal(12, 100)) - np.exp(0.5)) * np.tile([1, -1], 50)
+    for values in (x[:, :100], x):
+        assert Design(values).locate("zero", n_resamples=19).resampling == "bootstrap"
+
+
+def test_a_pooled_variance_can_test_a_group_of_one():
+    x, lone = normal(9, 20), Hypothesis(np.array([1, 0]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HDRMWarning)
+        found = Design(x, groups_of(1, 8)).locate(lone, cov_equal=True, n_resamples=19)
+    np.testing.assert_allclose(found.table["statistic"], x[0] ** 2 / x[1:].var(axis=0, ddof=1))

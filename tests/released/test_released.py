@@ -55,7 +55,7 @@ RESAMPLED_ANEW = {
     "locate, signs: age": ["critical_value", "n_regions"],
     "locate, signs: keep, age": [],
     "locate, signs: keep, site": ["critical_value"],
-    "locate, signs: mar, site": ["smallest pvalue"],
+    "locate, signs: mar, site": [],
     "locate, signs: site": ["smallest pvalue"],
     "locate, signs: site, two groups": ["smallest pvalue"],
 }

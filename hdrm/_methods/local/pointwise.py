@@ -76,11 +76,20 @@ class Fit:
         Each is also divided by √M_jj, which gives it the variance of its error.
     effects : (contrasts, components, locations)
         The coefficients along `Effect.directions`, which the null model sets to zero.
+    presence : (subjects, locations), only for pseudo-observations
+        As in `Gaps.presence`.
     """
 
     test: PointwiseTest
     residuals: Floats
     effects: Floats
+    presence: Floats | None = None
+
+    def effective_sizes(self) -> Floats:
+        """(groups, locations): Kish's number of subjects behind the pseudo-observations."""
+        assert self.presence is not None
+        model = self.test.effect.model
+        return np.asarray(model.sizes[:, None] ** 2 / model.by_group(self.presence**2, 0).clip(1))
 
     def present(self) -> Mask:
         """(subjects, locations), as for a `FitWithGaps`."""
@@ -98,8 +107,12 @@ class Fit:
         return residuals
 
     def under_the_null(self) -> Fit:
-        """With `null_residuals` in the place of `residuals`, to be resampled as those are."""
-        return replace(self, residuals=self.null_residuals())
+        """With the residuals of Z0 in the place of `residuals`, to be resampled as those are."""
+        if self.presence is None:
+            return replace(self, residuals=self.null_residuals())
+        # The estimate came from those who were seen, so it goes back to them.
+        fitted = np.tensordot(self.test.fitted_by_effects, self.effects, 1)
+        return replace(self, residuals=self.plain_residuals() + self.presence[:, None] * fitted)
 
 
 @dataclass(frozen=True, eq=False)

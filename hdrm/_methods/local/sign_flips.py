@@ -27,6 +27,7 @@ from hdrm._methods.local.resampling import batch_within_cache
 from hdrm._methods.local.sweep import Swept
 from hdrm._methods.signflip import TIES
 from hdrm._methods.signs import Signs, unpack
+from hdrm._methods.tail_excess import HARMFUL_EXCESS
 
 # A sample is small below this size of a group, or with covariates below these degrees of freedom.
 _SMALL_GROUP, _FEW_DOF = 6, 30
@@ -96,7 +97,7 @@ class _Tile:
 
 def _is_small_sample(test: PointwiseTest, swept: Swept) -> bool:
     """Whether the full model's residuals span too few dimensions to give an F like the data's."""
-    if min(local.smallest_group for local in swept.local_tests(test)) < _SMALL_GROUP:
+    if swept.smallest_group(test) < _SMALL_GROUP:
         return True
     if not test.effect.model.n_slopes:
         return False
@@ -111,6 +112,16 @@ def _totals(fit: Fit) -> Floats:
     return np.where(totals > 0, totals, 1.0)
 
 
+def _concentration(fit: Fit) -> Floats:
+    """n/k, the factor on the weights of a `Terms` where k of n subjects carry the residuals.
+
+    Fitting a mean takes 1/k of their squares, and not 1/n. Slopes go by the worst group.
+    """
+    test, model = fit.test, fit.test.effect.model
+    ratios = (model.sizes[:, None] / fit.effective_sizes())[test.involved]
+    return ratios.max(axis=0) if model.n_slopes else ratios
+
+
 class SignFlips(LinearResampling):
     """For locations that have every subject."""
 
@@ -122,6 +133,7 @@ class SignFlips(LinearResampling):
     def __init__(self, test: PointwiseTest, resamples: SignVectors, swept: Swept) -> None:
         super().__init__(test, resamples, swept)
         self.n_kinds = 2 if _is_small_sample(test, swept) else 1
+        self._allows_for_absence = swept.excess_from_gaps(test) >= HARMFUL_EXCESS
 
     def _group_means(self, scaled: Floats) -> list[_Forms]:
         """One form per group involved. `scaled` has the residuals over their group's size."""
@@ -140,6 +152,8 @@ class SignFlips(LinearResampling):
     def _prepared(self, fit: Any) -> _Residuals:
         model, residuals, totals = self.test.effect.model, fit.residuals, _totals(fit)
         weights = term_weights(self.test, len(totals))
+        if self._allows_for_absence:
+            weights *= _concentration(fit)
         if model.n_slopes:
             forms = _Forms(slice(None), weights_for_b_and_psi(self.test), as_matrix(residuals))
             return _Residuals([forms], weights, totals)

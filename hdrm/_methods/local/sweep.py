@@ -23,6 +23,7 @@ from hdrm._hypothesis.operators import Identity
 from hdrm._methods.local.incomplete import observe_with_gaps
 from hdrm._methods.local.pointwise import AnyFit, FitWithGaps, LocalFigures, PointwiseTest
 from hdrm._methods.local.skewness import Skewness
+from hdrm._methods.tail_excess import excess_from_absence
 from hdrm._products.gaps import Gaps
 from hdrm._products.measurements import Measurements, Reader
 from hdrm._products.sample import Sample
@@ -69,16 +70,24 @@ class Swept(ABC):
         """With no test where gaps leave a group under `fewest` subjects."""
         return self
 
-    def local_tests(self, test: PointwiseTest) -> list[PointwiseTest]:
-        """`test` itself, or what it becomes among the subjects that each location has."""
-        return [test]
+    def smallest_group(self, test: PointwiseTest) -> int:
+        """The fewest subjects that gaps leave a group of the hypothesis at a tested location."""
+        return test.smallest_group
+
+    def excess_from_gaps(self, test: PointwiseTest) -> float:
+        """As in `tail_excess`, if pseudo-observations are resampled as if they were complete."""
+        return 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class _Held(Swept):
-    """With the fits in memory, so that a task sees all at once. The last task may use them up."""
+    """With the fits in memory, so that a task sees all at once. The last task may use them up.
+
+    `effective_sizes` has those of each `Fit` of pseudo-observations, and outlasts the fits.
+    """
 
     fits: list[AnyFit]
+    effective_sizes: tuple[Floats, ...] = ()
 
     @classmethod
     def joined(cls, parts: list[_Held]) -> _Held:
@@ -87,14 +96,27 @@ class _Held(Swept):
             reduce(add, [part.skewness for part in parts]),
             reduce(add, [part.check for part in parts]),
             [fit for part in parts for fit in part.fits],
+            tuple(sizes for part in parts for sizes in part.effective_sizes),
         )
 
     def fold(self, task: FitTask[T], label: str) -> T:
         return task(self.fits, True)
 
-    def local_tests(self, test: PointwiseTest) -> list[PointwiseTest]:
-        fits = [fit for fit in self.fits if isinstance(fit, FitWithGaps)]
-        return [part.fit.test for fit in fits for part in fit.parts] or [test]
+    def _tested_sizes(self, test: PointwiseTest) -> Floats | None:
+        """(groups of the hypothesis, tested locations), or None without pseudo-observations."""
+        if not self.effective_sizes:
+            return None
+        return np.hstack(self.effective_sizes)[test.effect.involved][:, self.figures.is_tested]
+
+    def smallest_group(self, test: PointwiseTest) -> int:
+        if (sizes := self._tested_sizes(test)) is not None:
+            return round(sizes.min())
+        parts = [part for fit in self.fits if isinstance(fit, FitWithGaps) for part in fit.parts]
+        return min((part.fit.test.smallest_group for part in parts), default=test.smallest_group)
+
+    def excess_from_gaps(self, test: PointwiseTest) -> float:
+        sizes = self._tested_sizes(test)
+        return 1.0 if sizes is None else excess_from_absence(test.effect, sizes)
 
     def without_thin_locations(self, fewest: int) -> Swept:
         fits = [fit for fit in self.fits if isinstance(fit, FitWithGaps)]
@@ -206,6 +228,7 @@ class _Tiler:
         summed_by_location = partial(self._summed_by_location, block.shape[1:])
         floor = summed_by_location(noise)[0]
         mean_counts = None if gaps is None else gaps.mean_counts(summed_by_location)
+        presence = None if gaps is None else gaps.presence(test.effect.model, summed_by_location)
         inflation = test.effect.inflation(gaps)
 
         def prepare(tile: slice) -> _Held:
@@ -217,7 +240,10 @@ class _Tiler:
             counts = None if mean_counts is None else mean_counts[tile]
             figures, fit = test.observe(self._components(centres), residuals, floor[tile], counts)
             skewness = Skewness.of(test.effect, fit.residuals, test.signed, test.cov_equal)
-            return _Held(figures, skewness, check, [fit])
+            if presence is None:
+                return _Held(figures, skewness, check, [fit])
+            fit = replace(fit, presence=presence[:, tile])
+            return _Held(figures, skewness, check, [fit], (fit.effective_sizes(),))
 
         return self._by_tile(prepare, len(floor), alone)
 
