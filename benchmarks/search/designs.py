@@ -33,7 +33,7 @@ _SMALL_GROUP, _FEW_LOCATIONS = 15, 3
 # These warnings say what was left out or what limits the power, and so excuse no false finding.
 _NOT_ABOUT_VALIDITY = re.compile(
     r"Dropped |Left out |leaves out |no test|Nothing can be significant|swamps the others"
-    r"|more such warnings"
+    r"|lose much power|more such warnings"
 )
 
 

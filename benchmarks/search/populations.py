@@ -20,6 +20,7 @@ Rng = np.random.Generator
 MOST_MEASUREMENTS = 5000
 # Predicting drop-out goes visit by visit, which would take most of the search's time on more.
 MOST_VISITS = 40
+SIDES = ["left", "right", "top"]
 
 
 def pick(rng: Rng, weights: Mapping[T, float]) -> T:
@@ -90,7 +91,7 @@ COVARIATES: dict[str, Callable[[Any, Rng], dict[str, Any]]] = {
 
 @dataclass(frozen=True)
 class Population:
-    """Groups of subjects, each measured at `n_times` times on `n_sides` sides.
+    """Groups of subjects, each measured at `n_times` times on `n_sides` sides, or genes.
 
     Attributes
     ----------
@@ -102,8 +103,8 @@ class Population:
         How the SD changes with time: "equal", "growing" or "erratic" in all groups alike, or
         "erratic by group".
     missing, pattern, missing_share
-        The design's argument; "scattered", "drop-out" or "dependent drop-out"; and about the share
-        of the values that are missing, or for "drop" of the subjects.
+        The design's argument; "scattered", "whole sides", "drop-out" or "dependent drop-out"; and
+        about the share of the values that are missing, or for "drop" of the subjects.
     is_ragged
         Each group has one time fewer than the one before it.
     """
@@ -172,6 +173,8 @@ class Population:
             return rng.random((n, 1, 1)) < self.missing_share
         if self.pattern == "scattered":
             return rng.random(errors.shape) < self.missing_share
+        if self.pattern == "whole sides":
+            return rng.random((n, self.n_sides, 1)) < self.missing_share
         hazards = np.full((n, 1, self.n_times), 2 * self.missing_share / self.n_times)
         if self.pattern == "dependent drop-out":
             last_values = np.roll(errors[:, :1], 1, axis=2)
@@ -201,7 +204,9 @@ class Population:
             return RepeatedMeasuresDesign.from_groups(by_group, missing=missing)
         within: dict[str, Any] = {"time": range(self.n_times)}
         if self.n_sides > 1:
-            within = {"side": ["left", "right", "top"][: self.n_sides]} | within
+            genes = [f"gene {i}" for i in range(self.n_sides)]
+            labels = genes if self.n_sides > len(SIDES) else SIDES[: self.n_sides]
+            within = {"side": labels} | within
         between = {"group": groups // 2, "sex": groups % 2} if self.is_crossed else groups
         return RepeatedMeasuresDesign(
             values if self.n_sides > 1 else values[:, 0],
@@ -238,12 +243,17 @@ def _with_random_missing_values(population: Population, rng: Rng) -> Population:
     if missing is None:
         return population
     patterns = {"scattered": 1, "drop-out": 1, "dependent drop-out": int(missing == "mar")}
+    if rng.random() < 0.3:
+        n_genes, n_visits = log_uniform(rng, 4, 100), log_uniform(rng, 2, 8)
+        population = replace(population, n_sides=n_genes, n_times=n_visits)
+        patterns["whole sides"] = int(missing == "keep")
+    elif missing == "mar":
+        population = replace(population, n_times=log_uniform(rng, 2, MOST_VISITS))
     return replace(
         population,
-        n_times=log_uniform(rng, 2, MOST_VISITS) if missing == "mar" else population.n_times,
         missing=missing,
         pattern=None if missing == "drop" else pick(rng, patterns),
-        missing_share=pick(rng, {0.03: 1, 0.1: 2, 0.2: 2, 0.3: 1}),
+        missing_share=pick(rng, {0.03: 1, 0.1: 2, 0.2: 2, 0.3: 1, 0.45: 1}),
     )
 
 
@@ -273,7 +283,8 @@ def random_population(rng: Rng) -> Population:
     n_times = max(population.n_times // n_sides, 1)
     population = replace(population, n_sides=n_sides, n_times=n_times)
     population = _with_random_missing_values(_with_random_spreads(population, rng), rng)
-    is_plain = n_sides == 1 and not population.covariates and not population.is_crossed
+    has_one_factor = population.n_sides == 1 and not population.is_crossed
+    is_plain = has_one_factor and not population.covariates
     return replace(
         population,
         is_ranked=rng.random() < 0.1 and _has_equal_relative_effects(population),

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from benchmarks.search.populations import Population, Rng, pick
+from benchmarks.search.populations import SIDES, Population, Rng, pick
 from hdrm import Hypothesis, RepeatedMeasuresDesign, contrasts
 
 N_RESAMPLES = 199
-# A table of all pairs of more times than this takes long, and is one that nobody reads.
-_MOST_PAIRED_TIMES = 40
+# A table of all pairs of more levels than this takes long, and is one that nobody reads.
+_MOST_PAIRED_LEVELS = 40
 
 
 def _first_two_groups(design: RepeatedMeasuresDesign) -> Hypothesis:
@@ -131,7 +131,7 @@ def _random_mean_table(population: Population, rng: Rng) -> Question:
 def _table_options(population: Population, rng: Rng, takes_weights: bool) -> dict[str, Any]:
     options = _method_options(population, rng, takes_weights)
     # Other methods, and weights, run a table row by row.
-    if population.n_times > 8:
+    if max(population.n_times, population.n_sides) > 8:
         options["method"] = "welch"
     if population.n_times > 60:
         options.pop("weights", None)
@@ -141,9 +141,10 @@ def _table_options(population: Population, rng: Rng, takes_weights: bool) -> dic
 def _random_pairwise(population: Population, rng: Rng) -> Question:
     factor = pick(rng, _possible(population, {"group": 4, "side": 2, "time": 1}))
     options = _table_options(population, rng, takes_weights=False)
+    n_levels = {"time": population.n_times, "side": population.n_sides}.get(factor, 0)
+    if n_levels > _MOST_PAIRED_LEVELS:
+        return _random_locate(population, rng)
     if factor == "time":
-        if population.n_times > _MOST_PAIRED_TIMES:
-            return _random_locate(population, rng)
         by_group = len(population.sizes) > 1 and rng.random() < 0.4
         options |= {"method": "welch"} | ({"by": "group"} if by_group else {})
     elif rng.random() < 0.5:
@@ -177,7 +178,9 @@ def _random_locate(population: Population, rng: Rng) -> Question:
         options["cov_equal"] = True
     if rng.random() < 0.15:
         options["alternative"] = pick(rng, {"greater": 1, "less": 1})
-    if population.n_sides > 1 and hypothesis in ("group", "x") and rng.random() < 0.6:
+    if population.n_sides > len(SIDES) and "side" not in hypothesis:
+        options["over"] = ["side", "time"] if rng.random() < 0.5 else "side"
+    elif population.n_sides > 1 and hypothesis in ("group", "x") and rng.random() < 0.6:
         role = pick(rng, {"by": 1, "standardize": 1, "over": 1})
         options[role] = ["side", "time"] if role == "over" else "side"
     return Question("locate", hypothesis, options)
