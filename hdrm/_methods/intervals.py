@@ -99,20 +99,29 @@ def contrast_errors(
     return ContrastErrors(se, df, inflation * subject_variance)
 
 
-def _through_ranks(ranks: Ranks, model: LinearModel, sub: Sub) -> Floats:
+def _through_ranks(ranks: Ranks, model: LinearModel, sub: Sub, as_noise: bool = False) -> Floats:
     """(groups, subjects, rows of sub): how far each subject lowers each group's projected means."""
-    influence = ranks.influence(model)
+    influence = ranks.influence(model, as_noise)
     return np.array([of_group(sub, i).apply(influence[:, i]) for i in range(model.n_groups)])
 
 
 def inflation_by_ranking(sample: Sample, ranks: Ranks, whole: Floats, sub: Sub) -> float:
-    """The variance of some contrasts with the error of ranking, over that which a test takes."""
+    """The variance of some contrasts with the error of ranking, over that which a test takes.
+
+    Estimating that error adds variance even where the distributions are equal, in two ways that
+    are taken off: by chance, and because each subject is ranked against its own values too.
+    """
     model = sample.store.data.model
     weights = model.weights(_over_all_coefficients(model, whole, None))
     # (contrasts, subjects, rows of sub)
     as_tested = weights[:, :, None] * projected_rows(sample.store.data, sub)
     in_full = as_tested - np.tensordot(whole, _through_ranks(ranks, model, sub), 1)
-    return float(np.vdot(in_full, in_full) / np.vdot(as_tested, as_tested))
+    noise = np.tensordot(whole, _through_ranks(ranks, model, sub, as_noise=True), 1)
+    # Doubled, since one split of the subjects measures it only roughly.
+    by_chance = 2 * np.vdot(noise, noise)
+    by_own_values = -2 * np.vdot(as_tested, noise)
+    variance = np.vdot(in_full, in_full) - by_chance - by_own_values
+    return float(variance / np.vdot(as_tested, as_tested))
 
 
 def _rank_errors(sample: Sample, ranks: Ranks, whole: Floats, sub: Sub) -> Errors:

@@ -33,6 +33,19 @@ def harmful_inflation(n_tests: int, factor: float) -> float:
     return (_critical_z(n_tests) / _critical_z(n_tests, factor)) ** 2
 
 
+def inflated_pvalue(pvalue: float, inflation: float, n_directions: float) -> float:
+    """What the p-value of a sum of squares becomes if its variance is `inflation` times as large.
+
+    The sum is taken as χ² on `n_directions` = t1²/t2. At worst all that is added lies along the
+    direction which already varies most, and so makes the tail heavier too.
+    """
+    if inflation <= 1:
+        return pvalue
+    inflated_directions = (inflation / (n_directions**-0.5 + inflation - 1)) ** 2
+    q_over_t1 = special.chdtri(n_directions, pvalue) / n_directions
+    return float(special.chdtrc(inflated_directions, inflated_directions * q_over_t1 / inflation))
+
+
 def _weights_in_estimate(
     effect: Effect, errors: ErrorSample, variances: Floats
 ) -> tuple[Floats, float]:

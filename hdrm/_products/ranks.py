@@ -56,37 +56,50 @@ class Ranks:
         by_code[-1] = np.nan
         return by_code[self.codes]
 
-    def influence(self, model: LinearModel) -> Floats:
+    def _shares_in_cells(self, model: LinearModel) -> Floats:
+        """Each value's weight in the distribution F_it of its cell, as (subjects, measurements)."""
+        observed = (self.codes < self.n_values).astype(np.float64)
+        return observed / np.maximum(model.by_group(observed, 0), 1)[model.groups]
+
+    def influence(self, model: LinearModel, as_noise: bool = False) -> Floats:
         """How far each subject lowers each mean by being part of the reference distribution.
 
-        The result is (subjects, groups, measurements), and sums to zero in each group.
+        The result is (subjects, groups, measurements), and sums to zero in each group. With
+        `as_noise`, every other subject counts negatively in F_it. The distributions then cancel,
+        and what is left is as large as the error of estimating them.
         """
         n_subjects, n_measurements = self.codes.shape
         n_cells = model.n_groups * n_measurements
-        observed = self.codes < self.n_values
         require_memory(
-            (2 * model.n_groups + 2) * self.codes.size,
+            (2 * model.n_groups + 4) * self.codes.size,
             "The intervals of relative effects",
             "Rank fewer measurements.",
         )
-        cell_counts = np.maximum(model.by_group(observed.astype(np.float64), 0), 1)
-        n_observed = observed.sum(axis=1)
+        in_cells = self._shares_in_cells(model)
+        signs = (-1.0) ** np.arange(n_subjects)[:, None]
+        if as_noise:
+            in_cells *= signs - model.by_group(in_cells * signs, 0)[model.groups]
+        n_observed = (self.codes < self.n_values).sum(axis=1)
 
         # F_it summed over each subject's values. Both ways take one pass over the data per step,
         # so the one with fewer steps is used.
         above = np.empty((n_subjects, model.n_groups, n_measurements))
         if n_subjects <= n_cells:
             for j in with_progress(range(n_subjects), n_subjects, "Rank intervals"):
-                below_cells = model.by_group(self._below(self.codes[j])[self.codes], 0)
-                above[j] = n_observed[j] - below_cells / cell_counts
+                n_above = n_observed[j] - self._below(self.codes[j])[self.codes]
+                above[j] = model.by_group(n_above * in_cells, 0)
         else:
             cells = np.ndindex(model.n_groups, n_measurements)
             for i, t in with_progress(cells, n_cells, "Rank intervals"):
-                distribution = self._below(self.codes[model.groups == i, t]) / cell_counts[i, t]
+                members = model.groups == i
+                distribution = self._below(self.codes[members, t], in_cells[members, t])
                 above[:, i, t] = distribution[self.codes].sum(axis=1)
 
         # A subject is expected to bring its share of the group's values to the group's sum.
         shares = n_observed / model.by_group(n_observed.astype(np.float64))[model.groups]
         above -= shares[:, None, None] * model.by_group(above, 0)[model.groups]
         above *= self.weights[:, None, None]
+        if as_noise:
+            # So that each subject counts positively in its own row.
+            above *= signs[:, :, None]
         return above

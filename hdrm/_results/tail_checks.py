@@ -5,9 +5,10 @@ The rules are in "Checks of the errors" of the methods page.
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from hdrm._ground.errors import count, quote
 from hdrm._ground.options import Floats, Ints, Mask
@@ -22,7 +23,7 @@ from hdrm._methods.tail_excess import (
     HARMFUL_IF_POSSIBLE,
     excess_from_light_tails,
     excess_from_skewness,
-    harmful_inflation,
+    inflated_pvalue,
 )
 from hdrm._products.effect import Effect
 from hdrm._products.passes import projected_columns
@@ -34,8 +35,9 @@ _CLEARLY_SIGNIFICANT = 0.01
 _MOST_CONTRASTS = 2
 # One test is checked for skewness if a group is under this size, and p is above this.
 _FEWEST_FOR_ANY_SKEWNESS, _BEYOND_SKEWNESS = 50, 1e-6
-# A test of ranks is checked if p is above this, and if it takes no more than so many steps.
-_BEYOND_RANKING, _MOST_RANK_STEPS = 1e-4, 10**8
+# A test of ranks is checked if this factor on its variance would matter, and if the check takes no
+# more than so many steps.
+_MOST_INFLATION, _MOST_RANK_STEPS = 2.5, 10**8
 # A smaller group says too little about its distribution.
 _FEWEST_FOR_A_SHAPE = 4
 # Beside a group of this size, one of two takes the level of Welch's test to about 10 %.
@@ -96,14 +98,18 @@ def unlike_ranks(problem: Problem, outcome: Outcome) -> str | None:
     sample, effect, ranks = problem.sample, problem.effect, problem.sample.ranks
     if ranks is None or effect.slopes is not None or not problem.hypothesis.is_kronecker:
         return None
-    is_close = _BEYOND_RANKING < outcome.pvalue <= ALPHA
+    t1, t2, _ = outcome.estimate.traces
+    corrected = partial(inflated_pvalue, n_directions=max(t1**2 / t2, 1))
+    is_close = (
+        outcome.pvalue <= ALPHA
+        and corrected(outcome.pvalue, _MOST_INFLATION) > _CLEARLY_SIGNIFICANT
+    )
     if not is_close or ranks.codes.size * len(ranks.codes) > _MOST_RANK_STEPS:
         return None
     whole = effect.between.whole.matrix()
     inflation = inflation_by_ranking(sample, ranks, whole, problem.hypothesis.sub)
-    # As if the p-value were that of one normal contrast.
-    corrected = special.chdtrc(1, special.chdtri(1, outcome.pvalue) / inflation)
-    if inflation < harmful_inflation(1, HARMFUL_EXCESS) or corrected <= _CLEARLY_SIGNIFICANT:
+    is_harmful = corrected(ALPHA, inflation) >= HARMFUL_EXCESS * ALPHA
+    if not is_harmful or corrected(outcome.pvalue, inflation) <= _CLEARLY_SIGNIFICANT:
         return None
     return (
         "The distributions differ in spread or shape, which a test of ranks also reacts to: this "

@@ -174,6 +174,25 @@ def test_ranks_that_differ_only_in_spread_warn_when_they_reject():
     assert n_silent <= 7 < 15 < n_found
 
 
+def test_unlike_spreads_at_many_measurements_warn_of_even_a_tiny_p_value():
+    sds = np.random.default_rng(0).lognormal(0, 1, 400)
+    x = (normal(40, 400) + 1.5 * normal(40, 1, seed=1)) * sds
+    # The subjects' levels are two standard errors off zero, which moves only the loud measurements.
+    x += (0.5 - (x / sds).mean()) * sds
+    with pytest.warns(HDRMWarning, match="differ in spread"):
+        assert Design(x).ranked().test("flat").pvalue < 1e-4
+
+
+@pytest.mark.parametrize("subject_sd", [0, 1, 3])
+def test_a_shift_in_ranks_of_one_shape_gets_no_warning(subject_sd):
+    for seed in range(5):
+        x = normal(20, 1000, seed=seed) + subject_sd * normal(20, 1, seed=seed + 10)
+        x[:10] += 0.3 * (1 + subject_sd / 3) * np.sin(np.arange(1000))
+        design = Design(x, groups_of(10, 10)).ranked()
+        assert not warnings_of(design.test, "interaction")
+        assert design.test("interaction").pvalue < 0.05
+
+
 def test_the_advice_on_a_skewed_table_can_be_followed():
     codes, x = groups_of(10, 30), np.random.default_rng(0).lognormal(size=(40, 30))
     design = Design(x, codes, within="t")
