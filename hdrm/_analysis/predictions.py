@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from hdrm._analysis.carry_over import unlike_carry_over
 from hdrm._analysis.visits import courses_of, doubts_about_order
@@ -16,6 +17,8 @@ from hdrm._products.sample import Sample
 
 # From this share of the gaps on, those without anything to be predicted from get a warning.
 _MANY_WITHOUT_HISTORY = 0.25
+# They get none if scattered gaps would empty as many courses with at least this chance.
+_BY_CHANCE = 0.01
 # A mean may leave the range of the values by this share of it, which is rounding.
 _RANGE_SLACK = 1e-6
 
@@ -24,8 +27,13 @@ def _without_history(layout: Layout, gaps: Gaps) -> list[str]:
     """Whole courses that are missing suggest that subjects leave along another factor."""
     others = [factor.name for factor in layout.within if factor.name != layout.visits]
     courses = courses_of(layout)
-    is_absent = np.asarray(~gaps.observed[:, courses].any(axis=2))
-    if is_absent.sum() * courses.shape[1] < _MANY_WITHOUT_HISTORY * (~gaps.observed).sum():
+    # (subjects, courses, visits)
+    is_missing = ~gaps.observed[:, courses]
+    is_absent = np.asarray(is_missing.all(axis=2))
+    if is_absent.sum() * courses.shape[1] < _MANY_WITHOUT_HISTORY * is_missing.sum():
+        return []
+    n_expected = len(is_missing) * is_missing.mean(axis=0).prod(axis=1).sum()
+    if special.pdtrc(is_absent.sum() - 1, n_expected) >= _BY_CHANCE:
         return []
     return [
         f"{count(int(is_absent.any(axis=1).sum()), 'subject')} had no value at any "

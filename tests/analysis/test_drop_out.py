@@ -364,6 +364,14 @@ def test_subjects_who_leave_along_another_factor_get_a_warning_that_names_it():
     assert "no value at any" not in stated.test().summary().extra_txt
 
 
+def test_scattered_gaps_that_empty_a_short_course_by_chance_get_no_such_warning():
+    rng = np.random.default_rng(0)
+    x = np.where(rng.random((40, 30, 2)) < 0.3, np.nan, rng.normal(size=(40, 30, 2)))
+    design = Design(x, missing="mar", within={"gene": range(30), "time": range(2)}, visits="time")
+    assert np.isnan(x).all(axis=2).sum() > 80
+    assert "no value at any" not in design.test("time").summary().extra_txt
+
+
 def test_the_last_subject_of_a_site_gets_a_warning():
     x, groups = study()
     site = np.where(np.arange(40) < 5, "rare", "common")
