@@ -63,7 +63,7 @@ def report_familywise(normal: pd.DataFrame, skewed: pd.DataFrame) -> None:
     ranges("familywise", classes, "Data", columns)
     skewed["table"] = "`" + skewed["table"].str.replace("'", '"') + "`"
     shown = {"groups": "Groups", "sd": "SDs", "table": "Table", "welch_5": "Any finding"}
-    write("familywise_skewed", skewed, shown, 1)
+    write("familywise_skewed", skewed, shown | {"silent_5": "… without a warning"}, 1)
 
 
 def report_power(power: pd.DataFrame) -> None:

@@ -117,17 +117,20 @@ def size(setting: Setting, n_simulations: int) -> Rows:
 
 
 def familywise(setting: Setting, call: tuple[str, str, dict[str, Any]], n_simulations: int) -> Rows:
-    """How often a default follow-up table has any finding, and how often Holm's rule would
-    have one on the rows' own p-values.
+    """How often a default follow-up table has any finding, how often it has one without a
+    warning, and how often Holm's rule would have one on the rows' own p-values.
     """
     (method, term, options), rng = call, setting.rng(f"familywise {call}")
     scenario = setting.scenario()
-    smallest: dict[str, list[float]] = {"welch": [], "plain": []}
+    smallest: dict[str, list[float]] = {"welch": [], "silent": [], "plain": []}
     for _ in range(n_simulations):
         tabulate = getattr(scenario.generate(rng), method)
-        # Holm's first step is Bonferroni's, and statsmodels collects garbage on every call of his.
-        table = tabulate(term, p_adjust="bonferroni", **options)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", HDRMWarning)
+            # Holm's first step is Bonferroni's, which spares statsmodels' garbage collection.
+            table = tabulate(term, p_adjust="bonferroni", **options)
         smallest["welch"].append(table["pvalue_adj"].min())
+        smallest["silent"].append(1.0 if caught else table["pvalue_adj"].min())
         smallest["plain"].append(table["pvalue"].min() * len(table))
     name = ", ".join([repr(term), *(f"{key}={value!r}" for key, value in options.items())])
     labels = {"table": f"{method}({name})", "rows": len(table), "n_simulations": n_simulations}
