@@ -279,3 +279,14 @@ def test_the_summary_says_when_few_subjects_remain_at_a_measurement(left, noted)
     x[left:10, -1] = np.nan
     summary = str(Design(x, codes, missing="keep").test().summary())
     assert (f"only {left} subjects at some measurement" in " ".join(summary.split())) == noted
+
+
+@pytest.mark.filterwarnings("ignore::hdrm.HDRMWarning")
+def test_a_bootstrap_sample_too_small_for_its_regression_gives_no_infinite_statistic():
+    rng = np.random.default_rng(0)
+    x = np.where(rng.random((10, 14)) < 0.2, np.nan, rng.normal(size=(10, 14)))
+    covariates = {"x": rng.normal(size=10), "w": rng.normal(size=10)}
+    design = Design(x, covariates=covariates, missing="keep")
+    with np.errstate(divide="raise"):
+        loc = design.locate("x", resampling="bootstrap", n_resamples=999, rng=0)
+    assert np.isfinite(loc.null_distribution).all()

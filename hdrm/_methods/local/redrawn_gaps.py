@@ -123,7 +123,8 @@ class RedrawnWithGaps(Resampling):
     def _f(self, sums: _Sums) -> Floats:
         """(resamples, locations), as in one kind of `Maps`."""
         q = np.einsum("csbu,csbu->bu", sums.estimates, sums.estimates)
-        has_variance = sums.variance > NO_VARIANCE * sums.total
+        # Where the seats cannot be fitted, rounding can make the total negative.
+        has_variance = sums.variance > NO_VARIANCE * np.abs(sums.total)
         f = np.divide(q, sums.variance, out=np.zeros(q.shape), where=has_variance)
         return np.where(sums.estimates[0, 0] < 0, self.test.if_negative * f, f)
 
