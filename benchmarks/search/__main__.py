@@ -32,7 +32,7 @@ def _report(verdict: Verdict, seed: int) -> str:
 
 def _totals(verdicts: list[Verdict]) -> str:
     judged = [verdict for verdict in verdicts if not verdict.design.is_published]
-    ideal = [verdict.screening for verdict in judged if verdict.design.population.is_ideal]
+    ideal = [verdict.screening for verdict in judged if verdict.design.is_ideal]
     n_excused = sum(verdict.is_excused for verdict in verdicts)
     n_faulty = sum(bool(verdict.faults) for verdict in verdicts) - n_excused
     return (

@@ -74,6 +74,12 @@ class Design:
         return LIMIT_IF_NORMAL if self.population.errors == "normal" else LIMIT_OTHERWISE
 
     @property
+    def is_ideal(self) -> bool:
+        """Whether there is nothing to warn of. Pooling takes normal errors, which ranks lack."""
+        pools_ranks = self.population.is_ranked and self.question.options.get("cov_equal")
+        return self.population.is_ideal and not pools_ranks
+
+    @property
     def is_published(self) -> bool:
         """Whether it asks for the Pearson p-value, which stays as published and is not judged."""
         return self.question.options.get("method") == "pearson"
@@ -120,7 +126,7 @@ class Design:
     def counts_and_limits(self, tally: Tally) -> list[tuple[int, float]]:
         """Each count that must stay low, with its largest share."""
         limits = [(tally.silent, self.limit)]
-        if self.population.is_ideal:
+        if self.is_ideal:
             limits.append((tally.warned, LIMIT_OF_WARNINGS))
         return limits
 
@@ -151,7 +157,7 @@ class Verdict:
     @property
     def warns_too_often(self) -> bool:
         is_often = self.confirming.share(self.confirming.warned) > LIMIT_OF_WARNINGS
-        return self.design.population.is_ideal and is_often
+        return self.design.is_ideal and is_often
 
     @property
     def faults(self) -> list[str]:

@@ -33,6 +33,12 @@ def harmful_inflation(n_tests: int, factor: float) -> float:
     return (_critical_z(n_tests) / _critical_z(n_tests, factor)) ** 2
 
 
+def harmful_inflation_of_sum(n_directions: float, factor: float) -> float:
+    """The same for one sum of squares, taken as χ². The more it adds up, the less it takes."""
+    critical, liberal = special.chdtri(n_directions, [ALPHA, factor * ALPHA])
+    return float(critical / liberal)
+
+
 def inflated_pvalue(pvalue: float, inflation: float, n_directions: float) -> float:
     """What the p-value of a sum of squares becomes if its variance is `inflation` times as large.
 

@@ -5,6 +5,8 @@ A warning needs both a large effect and strong evidence, so that normal data rar
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from scipy import special
 
@@ -16,6 +18,7 @@ from hdrm._labels.layout import Layout, cell_labels
 from hdrm._labels.order import order_of
 from hdrm._methods.normality import bartlett_statistic
 from hdrm._methods.problem import Problem
+from hdrm._methods.tail_excess import harmful_inflation_of_sum
 from hdrm._products.coupling import Coupling
 from hdrm._products.geometry import Geometry
 from hdrm._products.gram import GramGeometry
@@ -70,9 +73,8 @@ def _unequal_spreads(problem: Problem) -> str | None:
                 f"cov_equal=True is doubtful: the spread (SD) of group {widest} is {ratio:.3g} "
                 f"times that of {narrowest}. Use cov_equal=False."
             )
-    # An error in t1 counts √f times in W, as it would in the smallest of many p-values.
-    n_tests = round(worth)
-    return pooling_misleads(problem.effect, problem.variances, worth, n_tests, layout.groups)
+    harmful = partial(harmful_inflation_of_sum, worth)
+    return pooling_misleads(problem.effect, problem.variances, worth, harmful, layout.groups)
 
 
 def subject_shares(norms: Floats, coupling: Coupling, pooled: bool) -> Floats:

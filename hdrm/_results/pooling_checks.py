@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -27,11 +30,16 @@ _FEWEST_FOR_A_VARIANCE = 10
 
 
 def pooling_misleads(
-    effect: Effect, variances: Floats, worth: float, n_tests: int, labels: pd.Index
+    effect: Effect,
+    variances: Floats,
+    worth: float,
+    harmful: Callable[[float], float],
+    labels: pd.Index,
 ) -> str | None:
     """Whether the groups that weigh more in the estimate than in the pooled variance vary more.
 
     `variances` is (groups,), and in it each subject is `worth` so many independent values.
+    `harmful` gives the inflation of the variance that multiplies false findings by a factor.
     """
     model = effect.model
     in_estimate = model.by_group(effect.diagonal) / effect.diagonal.sum()
@@ -56,15 +64,15 @@ def pooling_misleads(
         # The more harm the sizes allow, the less evidence it takes.
         level = min(_LEVEL_PER_INFLATION * inflation(_HUGE_RATIO), _LEVEL_TO_SHOW)
         is_shown = special.fdtrc(*dof, ratio) <= level
-        if is_shown and inflation(ratio) >= harmful_inflation(n_tests, HARMFUL_EXCESS):
+        if is_shown and inflation(ratio) >= harmful(HARMFUL_EXCESS):
             return (
                 "cov_equal=True is doubtful: the groups that weigh most in the estimate, such as "
                 f"{quote(labels[group])} with {subjects}, have {np.sqrt(ratio):.3g} times the SD "
-                "of the others. Use cov_equal=False."
+                "of the others, which is enough to matter here. Use cov_equal=False."
             )
         most = min(ratio, 1) / special.fdtri(*dof, _LEVEL_TO_RULE_OUT)
     is_small = model.sizes[is_heavy].min() < _FEWEST_FOR_A_VARIANCE
-    if is_small and inflation(most) >= harmful_inflation(n_tests, HARMFUL_IF_POSSIBLE):
+    if is_small and inflation(most) >= harmful(HARMFUL_IF_POSSIBLE):
         return (
             f"cov_equal=True cannot be checked: group {quote(labels[group])} has only {subjects}, "
             "and if it varies more than the larger groups, this reports too many findings. Use "
@@ -79,8 +87,9 @@ def pooling_cautions(
     """For many tests with ``cov_equal=True``. `errors` must be of all groups."""
     if errors.is_empty:
         return []
+    harmful = partial(harmful_inflation, n_tests)
     if caution := pooling_misleads(
-        effect, errors.variances, errors.effective_columns, n_tests, labels
+        effect, errors.variances, errors.effective_columns, harmful, labels
     ):
         return [caution]
     # Bartlett's test takes heavy tails for unequal variances.

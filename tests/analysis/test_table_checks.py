@@ -2,6 +2,7 @@
 
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -191,6 +192,19 @@ def test_a_shift_in_ranks_of_one_shape_gets_no_warning(subject_sd):
         design = Design(x, groups_of(10, 10)).ranked()
         assert not warnings_of(design.test, "interaction")
         assert design.test("interaction").pvalue < 0.05
+
+
+def test_pooling_many_bounded_values_in_unequal_groups_warns_when_it_rejects():
+    n_found, n_silent = 0, 0
+    for seed in range(60):
+        x = 1.0 * (normal(44, 2000, seed=seed) + 1.5 * normal(44, 1, seed=seed + 1000) > 1.5)
+        test = partial(Design(x, groups_of(18, 26)).test, method="welch", cov_equal=True)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            is_found = test("interaction").pvalue <= 0.05
+        n_found += is_found
+        n_silent += is_found and not any("is doubtful" in str(w.message) for w in caught)
+    assert n_silent <= 2 < 9 < n_found
 
 
 def test_the_advice_on_a_skewed_table_can_be_followed():
