@@ -32,11 +32,13 @@ def _influence(effect: Effect, signed: bool) -> Floats:
 def _passed_on(effect: Effect) -> float:
     """The share of the errors' skewness that reaches the estimate, if all groups are alike.
 
-    It is 0 for several between contrasts, where signs stayed cautious in simulations.
+    It is 0 for several comparisons of groups, where signs stayed cautious in simulations.
     """
     directions = effect.directions.columns
     if directions.shape[1] > 1:
-        return 0.0
+        # A group's own mean has no other group to cancel its skewness.
+        smallest = effect.model.sizes[effect.involved].min()
+        return 0.0 if effect.leaves_an_intercept else float(smallest**-0.5)
     weights = effect.model.weights(directions[:, 0])
     return float((weights**3).sum() / (weights @ weights) ** 1.5)
 
