@@ -215,7 +215,10 @@ class Chooser:
         if name == "rotation" and self.test.cov_equal:
             return "They are exact for normal errors with one covariance in all groups."
         if name == "rotation":
-            return "They assume normal errors, and one ratio of the groups' SDs at all locations."
+            return (
+                "They assume normal errors, with the same correlations in all groups and one ratio "
+                "of their SDs at all locations."
+            )
         if name == "permutation":
             if not self._permuting_is_exact:
                 return (

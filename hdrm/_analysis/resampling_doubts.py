@@ -31,6 +31,13 @@ def _advice_on_skewness(chooser: Chooser) -> str:
     return f"A group is too small for the bootstrap. {chooser.remedy}".strip()
 
 
+def _advice_on_unlike_groups(chooser: Chooser) -> str:
+    if chooser.is_skewed:
+        return _advice_on_skewness(chooser)
+    options = "cov_equal= and resampling=" if chooser.test.cov_equal else "resampling="
+    return f"Leave {options} out, to allow for that."
+
+
 def _doubt_about_skewness(chooser: Chooser, words: str) -> str:
     return (
         f"The data is skewed, so {words} may report too many findings: in simulations, several "
@@ -63,24 +70,21 @@ def _doubt_about_rotations(chooser: Chooser) -> str | None:
         )
     if chooser.is_skewed:
         return _doubt_about_skewness(chooser, "rotations")
-    if chooser.is_normal:
+    if len(chooser.test.sizes) == 1 or not chooser.spreads.correlations_differ(chooser.test):
         return None
     return (
-        "The errors have heavier or lighter tails than normal ones, so rotations may report "
-        "too many findings. Leave resampling= out."
+        "The groups' correlations differ, so rotations may report too many findings, above all "
+        f"with clusters. {_advice_on_unlike_groups(chooser)}"
     )
 
 
 def _doubt_about_permutations(chooser: Chooser) -> str | None:
     if not chooser.groups_differ_in:
         return None
-    advice = "Leave resampling= out, to allow for that."
-    if chooser.is_skewed:
-        advice = _advice_on_skewness(chooser)
     return (
         f"The groups' {chooser.groups_differ_in} differ, so permutations may report too many "
         f"findings, above all where the data is skewed or the smaller group varies more. "
-        f"{advice}"
+        f"{_advice_on_unlike_groups(chooser)}"
     )
 
 
@@ -136,6 +140,9 @@ def doubt_about_findings(chooser: Chooser, choice: Choice, pvalues: Floats) -> s
             "the data is skewed, and permutations need groups of one spread, which so few "
             "independent values cannot confirm"
         )
+    elif name == "rotation" and not chooser.is_normal:
+        cause = "the errors have heavier or lighter tails than the normal ones that rotations need"
+        advice = "Leave resampling= out."
     elif _may_be_skewed(chooser):
         cause = "the data may be skewed, although the subjects are too few to be sure"
     elif _is_small_and_bounded(chooser) and found.min() > chooser.alpha / _SAFE_MARGIN:

@@ -151,6 +151,9 @@ class FitWithGaps:
             present[part.subjects, part.locations] = True
         return present
 
+    def plain_residuals(self) -> Floats:
+        return self.gathered(Fit.plain_residuals)
+
     def null_residuals(self) -> Floats:
         return self.gathered(Fit.null_residuals)
 
