@@ -10,7 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from benchmarks.search.populations import SYMMETRIC, Population, Rng, random_population
+from benchmarks.search.populations import (
+    STRONG_CORRELATIONS,
+    SYMMETRIC,
+    Population,
+    Rng,
+    random_population,
+)
 from benchmarks.search.questions import Question, random_question
 from hdrm import HDRMError, HDRMWarning
 
@@ -92,10 +98,12 @@ class Design:
         if population.covariates and has_outliers and entry != "locate":
             return "welch with covariates takes one variance for all subjects of a group"
         n_values = population.n_times * population.n_sides
-        is_narrow = entry in ("test", "anova_table", "mean_table") or n_values <= _FEW_LOCATIONS
+        is_one_test = entry in ("test", "anova_table", "mean_table")
+        moves_as_one = set(population.correlations) <= set(STRONG_CORRELATIONS)
+        is_narrow = is_one_test or n_values <= _FEW_LOCATIONS or moves_as_one
         is_small = min(population.sizes) <= _SMALL_GROUP
         if population.errors not in SYMMETRIC and is_small and is_narrow:
-            return "skewness can go unseen in a small group at a few locations"
+            return "skewness can go unseen in a small group at few independent locations"
         return None
 
     def _study(self, rng: Rng, raises: bool) -> Tally:

@@ -55,6 +55,7 @@ CORRELATIONS: dict[str, Callable[[Any], Any]] = {
     "intercept": _random_intercept,
     "walk": lambda z: z.cumsum(axis=-1) / np.sqrt(1 + np.arange(z.shape[-1])),
 }
+STRONG_CORRELATIONS = ("AR(0.98)", "intercept", "walk")
 
 
 def _every_other_mirrored(z: Any, rng: Rng) -> Any:
