@@ -205,7 +205,9 @@ class ErrorSample:
         """Σ over the columns of (Σ_j ε_j a_j)²/Σ_j a_j²: for the data, then for random signs ε."""
         bounded = np.tanh(2 * self.z)
         # Each column gets its own mean slope of tanh 2z, since squares would add up its error.
-        asymmetry = (2 - 2 * (bounded**2).mean(axis=0)) * self.z - bounded
+        # The zeros that stand for gaps do not count.
+        n_values = np.maximum(np.count_nonzero(self.z, axis=0), 1)
+        asymmetry = (2 - 2 * (bounded**2).sum(axis=0) / n_values) * self.z - bounded
         lengths = np.linalg.norm(asymmetry, axis=0)
         asymmetry /= np.where(lengths > 0, lengths, np.inf)
         # Sorted by what no sign changes, the subjects get the same signs in any order.
