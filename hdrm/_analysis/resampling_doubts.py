@@ -14,6 +14,8 @@ from hdrm._methods.tail_excess import (
 
 # In a smaller group, the check that the default goes by often misses skewness.
 _FEWEST_TO_BE_SURE = 20
+# In a smaller group, an SD three times that of another often goes unseen.
+_FEWEST_TO_COMPARE_SPREADS = 10
 # Signs remove most of what light tails add to t's far tail. From this factor on, some is left.
 _EXCESS_TO_HARM_SIGNS = 3
 # What is left cannot explain a p-value so many times below alpha.
@@ -99,7 +101,7 @@ def doubt_about_way(chooser: Chooser, name: str) -> str | None:
 
 
 def _may_be_skewed(chooser: Chooser) -> bool:
-    if chooser.test.smallest_group >= _FEWEST_TO_BE_SURE:
+    if chooser.swept.smallest_group(chooser.test) >= _FEWEST_TO_BE_SURE:
         return False
     errors = chooser.swept.skewness.errors
     return excess_from_skewness(chooser.test.effect, errors, chooser.n_tested) >= HARMFUL_EXCESS
@@ -133,13 +135,16 @@ def doubt_about_findings(chooser: Chooser, choice: Choice, pvalues: Floats) -> s
         advice = "A model for binary data or counts suits that better."
     elif name == "permutation":
         looks_skewed = chooser.is_skewed or errors.skewness > 0
-        # Whoever asks for permutations takes their assumption on trust.
-        if choice.was_asked or not (looks_skewed and chooser.spreads.could_differ(chooser.test)):
+        # Whoever asks for permutations of larger groups takes their assumption on trust.
+        is_small = chooser.test.smallest_group < _FEWEST_TO_COMPARE_SPREADS
+        is_exposed = is_small if choice.was_asked else looks_skewed
+        if not (is_exposed and chooser.spreads.could_differ(chooser.test)):
             return None
         cause = (
-            "the data is skewed, and permutations need groups of one spread, which so few "
-            "independent values cannot confirm"
+            "permutations need groups of one spread, above all on skewed data, and so few "
+            "independent values cannot confirm that"
         )
+        advice = advice if looks_skewed else _advice_on_unlike_groups(chooser)
     elif name == "rotation" and not chooser.is_normal:
         cause = "the errors have heavier or lighter tails than the normal ones that rotations need"
         advice = "Leave resampling= out."

@@ -19,7 +19,9 @@ from hdrm._methods.local import draws, kernels, pooled
 from tests.support import centring, read
 
 WAYS = ["signs", "permutation", "bootstrap"]
-pytestmark = pytest.mark.filterwarnings("ignore:The groups' spreads differ")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The groups' spreads differ", "ignore:.*need groups of one spread"
+)
 
 
 def groups_of(*sizes):

@@ -364,3 +364,9 @@ def test_a_pooled_variance_can_test_a_group_of_one():
         warnings.simplefilter("ignore", HDRMWarning)
         found = Design(x, groups_of(1, 8)).locate(lone, cov_equal=True, n_resamples=19)
     np.testing.assert_allclose(found.table["statistic"], x[0] ** 2 / x[1:].var(axis=0, ddof=1))
+
+
+def test_permutations_that_were_asked_for_doubt_a_finding_in_few_subjects_at_few_locations():
+    x = normal(13, 2) + 3 * groups_of(6, 7)[:, None]
+    with pytest.warns(HDRMWarning, match="permutations need groups of one spread"):
+        Design(x, groups_of(6, 7)).locate("group", resampling="permutation", rng=0)
