@@ -81,9 +81,14 @@ class Design:
 
     @property
     def is_ideal(self) -> bool:
-        """Whether there is nothing to warn of. Pooling takes normal errors, which ranks lack."""
-        pools_ranks = self.population.is_ranked and self.question.options.get("cov_equal")
-        return self.population.is_ideal and not pools_ranks
+        """Whether there is nothing to warn of."""
+        population, question = self.population, self.question
+        # Pooling takes normal errors, which ranks lack.
+        pools_ranks = population.is_ranked and question.options.get("cov_equal")
+        # A location keeps only the subjects who have all its values, which can be very few.
+        thins_out = question.entry == "locate" and population.missing == "keep"
+        thins_out &= population.n_sides > 1
+        return population.is_ideal and not pools_ranks and not thins_out
 
     @property
     def is_published(self) -> bool:
