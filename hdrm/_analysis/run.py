@@ -25,7 +25,7 @@ from hdrm._results.deferred import Deferred
 from hdrm._results.diagnostics import Diagnostics
 from hdrm._results.estimates import Estimates
 from hdrm._results.findings import Findings
-from hdrm._results.tail_checks import skewed_test, unlike_ranks
+from hdrm._results.tail_checks import skewed_test, sum_over_gaps, unlike_ranks
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +140,8 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
     cautions = _cautions(problem, tests_ranks_against_zero)
     # The published p-value has a note of its own in small groups.
     if not isinstance(outcome.reference, Pearson):
-        cautions += filter(None, [skewed_test(problem, outcome), unlike_ranks(problem, outcome)])
+        doubts = (check(problem, outcome) for check in (skewed_test, unlike_ranks, sum_over_gaps))
+        cautions += filter(None, doubts)
     if outcome.weighted:
         cautions += many_small_groups(problem.effect, hypothesis.on_a_line, options.cov_equal)
     if scaling:

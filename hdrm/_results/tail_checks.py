@@ -12,6 +12,7 @@ import pandas as pd
 
 from hdrm._ground.errors import count, quote
 from hdrm._ground.options import Floats, Ints, Mask
+from hdrm._hypothesis.resolved import leverage
 from hdrm._methods.base import Outcome
 from hdrm._methods.intervals import inflation_by_ranking
 from hdrm._methods.normality import ErrorSample, leading_scores, most_columns
@@ -93,27 +94,53 @@ def skewed_test(problem: Problem, outcome: Outcome) -> str | None:
     )
 
 
+def _inflation_explains(outcome: Outcome, inflation: float) -> bool:
+    """Whether that factor on the variance would do harm, and would put this finding in doubt."""
+    t1, t2, _ = outcome.estimate.traces
+    corrected = partial(inflated_pvalue, inflation=inflation, n_directions=max(t1 / t2 * t1, 1))
+    is_harmful = corrected(ALPHA) >= HARMFUL_EXCESS * ALPHA
+    is_finding = outcome.pvalue <= ALPHA
+    return is_harmful and is_finding and corrected(outcome.pvalue) > _CLEARLY_SIGNIFICANT
+
+
 def unlike_ranks(problem: Problem, outcome: Outcome) -> str | None:
     """A test of ranks takes the distributions to be equal, and so reacts to their spreads too."""
     sample, effect, ranks = problem.sample, problem.effect, problem.sample.ranks
     if ranks is None or effect.slopes is not None or not problem.hypothesis.is_kronecker:
         return None
-    t1, t2, _ = outcome.estimate.traces
-    corrected = partial(inflated_pvalue, n_directions=max(t1**2 / t2, 1))
-    is_close = (
-        outcome.pvalue <= ALPHA
-        and corrected(outcome.pvalue, _MOST_INFLATION) > _CLEARLY_SIGNIFICANT
-    )
+    is_close = _inflation_explains(outcome, _MOST_INFLATION)
     if not is_close or ranks.codes.size * len(ranks.codes) > _MOST_RANK_STEPS:
         return None
     whole = effect.between.whole.matrix()
     inflation = inflation_by_ranking(sample, ranks, whole, problem.hypothesis.sub)
-    is_harmful = corrected(ALPHA, inflation) >= HARMFUL_EXCESS * ALPHA
-    if not is_harmful or corrected(outcome.pvalue, inflation) <= _CLEARLY_SIGNIFICANT:
+    if not _inflation_explains(outcome, inflation):
         return None
     return (
         "The distributions differ in spread or shape, which a test of ranks also reacts to: this "
         "p-value may not mean that any values tend to be higher. conf_int() allows for that."
+    )
+
+
+def sum_over_gaps(problem: Problem, outcome: Outcome) -> str | None:
+    """Completed gaps get each variance right, but a covariance slightly too small.
+
+    Two measurements are centred on different subjects. If a share q of a group is seen, n̄ at each,
+    that costs their covariance about (1 - q)/(n̄ - 1). It matters in a sum of very many squares.
+    """
+    sample, effect, sub = problem.sample, problem.effect, problem.hypothesis.sub
+    if sample.gaps is None or sample.layout.predicts_gaps or outcome.pvalue > ALPHA:
+        return None
+    model, n_seen = effect.model, sample.gaps.mean_counts_of_test(sub)[0]
+    losses = (1 - n_seen / model.sizes) / np.maximum(n_seen - 1, 1)
+    loss = np.average(losses, weights=model.by_group(effect.diagonal) * problem.variances)
+    pooled = np.average(problem.variances / problem.inflation, weights=model.dof)
+    share_of_covariances = 1 - sample.store.data.variances @ leverage(sub) / pooled
+    if not _inflation_explains(outcome, 1 + loss * share_of_covariances):
+        return None
+    return (
+        "This p-value may be too small: the test averages correlated measurements that have "
+        "different gaps, at very many points, and in small groups that understates the variance. "
+        "Average those measurements first, or use locate()."
     )
 
 

@@ -290,3 +290,29 @@ def test_a_bootstrap_sample_too_small_for_its_regression_gives_no_infinite_stati
     with np.errstate(divide="raise"):
         loc = design.locate("x", resampling="bootstrap", n_resamples=999, rng=0)
     assert np.isfinite(loc.null_distribution).all()
+
+
+def test_a_finding_in_the_mean_of_sides_with_gaps_at_many_times_warns():
+    n_found, n_silent = 0, 0
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(12, 2, 3000)) + 2 * rng.normal(size=(12, 1, 3000))
+        x[rng.random(x.shape) < 0.25] = np.nan
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            within = {"side": ["left", "right"], "time": range(3000)}
+            design = Design(x, np.arange(12) // 6, within=within, missing="keep")
+            is_found = design.test("group:time").pvalue <= 0.05
+        n_found += is_found
+        n_silent += is_found and not any("different gaps" in str(w.message) for w in caught)
+    assert n_silent <= 1 < 4 < n_found
+
+
+def test_gaps_do_not_hide_skewness_of_both_signs():
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        x = (rng.lognormal(size=(40, 30)) - np.exp(0.5)) * (-1) ** np.arange(30)
+        x[rng.random(x.shape) < 0.4] = np.nan
+        with warnings.catch_warnings(action="ignore", category=HDRMWarning):
+            loc = Design(x, missing="keep").locate("zero", n_resamples=19)
+        assert loc.resampling == "bootstrap"
