@@ -25,6 +25,9 @@ def _comes_from(data: Any, library: str) -> bool:
 
 def is_data_array(data: Any) -> bool:
     """Whether it is an xarray.DataArray."""
+    # A DataFrame would look among its columns, which fails in pandas 2.1 for some Arrow types.
+    if isinstance(data, pd.DataFrame):
+        return False
     return all(hasattr(data, name) for name in ("dims", "coords", "variable", "isel"))
 
 
