@@ -86,7 +86,7 @@ def excess_from_skewness(
         passed_on = max(passed_on, dominance * abs((weights**3).sum()))
     if is_weighted:
         # A group whose mean errs also errs in its weight, and no other group cancels that.
-        passed_on = effect.model.sizes[effect.involved].min() ** -0.5
+        passed_on = effect.smallest_group**-0.5
     exponent = errors.skewness * passed_on * _critical_z(n_tests) ** 3 / 3
     return float(np.cosh(min(exponent, _LARGEST_EXPONENT)) ** 2)
 

@@ -56,6 +56,11 @@ class Effect:
         return self.between.involved if not self.model.n_slopes else self.model.sizes > 0
 
     @property
+    def smallest_group(self) -> int:
+        """The size of the smallest group that takes part."""
+        return int(self.model.sizes[self.involved].min())
+
+    @property
     def leaves_an_intercept(self) -> bool:
         """Whether Z0 has one. If not, the hypothesis says that some mean of the groups is zero."""
         return self.slopes is not None or not sees_a_constant(self.between.whole)

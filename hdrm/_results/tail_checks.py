@@ -78,7 +78,7 @@ def skewed_table(
 def skewed_test(problem: Problem, outcome: Outcome) -> str | None:
     """If skewness puts a finding in doubt. It reads the data only where that is possible."""
     effect, data, sub = problem.effect, problem.sample.store.data, problem.hypothesis.sub
-    is_small = effect.model.sizes[effect.involved].min() < _FEWEST_FOR_ANY_SKEWNESS
+    is_small = effect.smallest_group < _FEWEST_FOR_ANY_SKEWNESS
     is_exposed = is_small and has_few_contrasts(effect, outcome.df_num)
     if isinstance(sub, tuple) or not (is_exposed and _BEYOND_SKEWNESS < outcome.pvalue <= ALPHA):
         return None
@@ -149,7 +149,7 @@ def bounded_table(
 ) -> str | None:
     """If light tails put a finding in doubt. `pvalues` are the adjusted ones of all tests."""
     excess = excess_from_light_tails(effect, errors, len(pvalues))
-    if is_ranked and effect.model.sizes[effect.involved].min() < FEWEST_IF_BOUNDED:
+    if is_ranked and effect.smallest_group < FEWEST_IF_BOUNDED:
         # Ranks are known to be bounded, also where they are too few to show it.
         excess = max(excess, HARMFUL_IF_POSSIBLE)
     is_doubtful = _are_in_doubt(pvalues, excess) & (pvalues <= ALPHA)
@@ -164,7 +164,7 @@ def bounded_table(
 
 def unseen_tails(effect: Effect, n_tests: int) -> str | None:
     """Where a group is too small for the checks above to see anything."""
-    fewest = int(effect.model.sizes[effect.involved].min())
+    fewest = effect.smallest_group
     if fewest >= _FEWEST_FOR_A_SHAPE or n_tests == 1:
         return None
     return (

@@ -203,7 +203,7 @@ class PointwiseTest:
         self.cov_equal, self.involved = cov_equal, effect.involved | cov_equal
         self.sizes = model.sizes[self.involved]
         self.n_subjects = int(self.sizes.sum())
-        self.smallest_group = int(model.sizes[effect.involved].min())
+        self.smallest_group = effect.smallest_group
         if cov_equal:
             self.weights = np.full(model.n, effect.form.trace() / model.dof.sum() / model.n)
         else:

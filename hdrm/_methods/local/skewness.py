@@ -37,8 +37,7 @@ def _passed_on(effect: Effect) -> float:
     directions = effect.directions.columns
     if directions.shape[1] > 1:
         # A group's own mean has no other group to cancel its skewness.
-        smallest = effect.model.sizes[effect.involved].min()
-        return 0.0 if effect.leaves_an_intercept else float(smallest**-0.5)
+        return 0.0 if effect.leaves_an_intercept else float(effect.smallest_group**-0.5)
     weights = effect.model.weights(directions[:, 0])
     return float((weights**3).sum() / (weights @ weights) ** 1.5)
 
