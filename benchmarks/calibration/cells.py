@@ -225,7 +225,7 @@ FOLLOW_UP = [
     for call in TABLES
 ]
 # Hard for the cap on the degrees of freedom: a tiny group, many rows, rows that are nearly one,
-# a small group that is noisy in some rows only, and rows that have no like ones.
+# a small group that is noisy in some rows only, rows that have no like ones, and three groups.
 FOLLOW_UP += [
     (Setting((4, 20), FALLING, 40, "identity"), TABLES[0]),
     (Setting((6, 50), EQUAL, 40, "identity"), TABLES[2]),
@@ -234,6 +234,8 @@ FOLLOW_UP += [
     (Setting((6, 20), EQUAL, 200, "early / identity"), TABLES[0]),
     (Setting((6, 6, 20, 20, 20), FALLING, 10, "identity"), ("pairwise", "group", {})),
     (Setting((6, 10, 20), FALLING, 40, "identity"), ("pairwise", "group", {"by": "measurement"})),
+    (Setting((7, 8, 10), (6, 1), 200, "identity"), TABLES[0]),
+    (Setting((5, 20, 20), FALLING, 200, "identity"), TABLES[0]),
 ]
 FOLLOW_UP_SKEWED = [
     (Setting(sizes, sd, 40, "identity", "skewed"), call)

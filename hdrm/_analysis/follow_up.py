@@ -20,7 +20,13 @@ from hdrm._methods.welch import WelchMethod
 from hdrm._products.sample import Sample
 from hdrm._results import checks
 from hdrm._results.captions import averaging_note, captioned
-from hdrm._results.columns import anova_type_column, f_columns, interval_columns, main_columns
+from hdrm._results.columns import (
+    DF_BETWEEN,
+    anova_type_column,
+    f_columns,
+    interval_columns,
+    main_columns,
+)
 from hdrm._results.estimates import Estimates
 from hdrm._results.numerals import confidence
 
@@ -42,6 +48,7 @@ def _all_at_once(sample: Sample, family: Family, rows: AllRows) -> pd.DataFrame:
     columns = main_columns(tests, in_data_units(effect_size, data.unit, 1), standardized)
     weights = "precision" if rows.is_weighted else "equal"
     columns |= f_columns(tests) | anova_type_column(sample.layout, weights, tests.q, tests.t1)
+    columns[DF_BETWEEN] = tests.df_between
     table = pd.DataFrame(columns).iloc[family.row_order]
 
     untested = table["pvalue"].isna().to_numpy()

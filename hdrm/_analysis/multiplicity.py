@@ -11,9 +11,10 @@ from hdrm._hypothesis.families import Family
 from hdrm._methods.f_distribution import f_tail
 from hdrm._products.gaps import dof_shares
 from hdrm._products.sample import Sample
+from hdrm._results.columns import DF_BETWEEN
 
 # Chosen by simulation: at 1.25 the familywise error passes 7 %, and at 1 power is lost for nothing.
-_MOST_DOF_OVER_QUARTILE = 1.15
+_MOST_DOF_OVER_TYPICAL = 1.15
 
 
 def adjusted(pvalues: Floats, method: str | None) -> Floats:
@@ -48,18 +49,24 @@ def guarded_pvalues(table: pd.DataFrame, sample: Sample, family: Family) -> Floa
     """The `welch` p-values, each on hardly more degrees of freedom than like rows have.
 
     Where a small group carries the variance, a row in which it varies little by chance gets both
-    a large F and many degrees of freedom. Among many rows, those are the false findings. Rows are
-    alike if they compare the same groups.
+    a large F and many degrees of freedom: in the denominator, and with three groups or more in the
+    numerator too. Among many rows, those are the false findings. Rows are alike if they compare the
+    same groups.
     """
     pvalues, df_num = table["pvalue"].to_numpy(), table["df_num"].to_numpy()
     if all(factor.name in family.by for factor in family.layout.between):
         # Each row is about one group, whose degrees of freedom owe nothing to chance.
         return pvalues
-    dof = table["df_denom"] / df_num
-    # A row with more subjects has more degrees of freedom by right, so that is taken out first.
-    left_by_gaps = _dof_left_by_gaps(sample, family)
     between_tests = family.row_order // family.split(sample.layout.within).n_tests
-    quartile = (dof / left_by_gaps).groupby(between_tests).transform("quantile", 0.25, "higher")
-    most = _MOST_DOF_OVER_QUARTILE * quartile.to_numpy() * left_by_gaps
-    guarded = f_tail(table["fvalue"].to_numpy(), df_num, most * df_num)
-    return np.where(dof > most, np.maximum(guarded, pvalues), pvalues)
+
+    def share_kept(dof: Floats, quantile: float) -> Floats:
+        typical = pd.Series(dof).groupby(between_tests).transform("quantile", quantile, "higher")
+        return np.minimum(_MOST_DOF_OVER_TYPICAL * typical.to_numpy() / dof, 1)
+
+    # A row with more subjects has more degrees of freedom by right, so that is taken out first.
+    dof_ratio = table["df_denom"].to_numpy() / df_num / _dof_left_by_gaps(sample, family)
+    of_numerator = share_kept(table[DF_BETWEEN].to_numpy(), 0.5)
+    of_denominator = share_kept(dof_ratio, 0.25) * of_numerator
+    df_denom = table["df_denom"].to_numpy() * of_denominator
+    guarded = f_tail(table["fvalue"].to_numpy(), df_num * of_numerator, df_denom)
+    return np.where(of_denominator < 1, np.maximum(guarded, pvalues), pvalues)

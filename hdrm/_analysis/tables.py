@@ -23,7 +23,7 @@ from hdrm._methods.welch import WelchMethod
 from hdrm._products.sample import Sample
 from hdrm._results import notes
 from hdrm._results.captions import captioned, method_note
-from hdrm._results.columns import EFFECT_COLUMNS, f_columns, main_columns
+from hdrm._results.columns import DF_BETWEEN, EFFECT_COLUMNS, f_columns, main_columns
 from hdrm._results.findings import Findings
 from hdrm._results.numerals import p_equals
 
@@ -73,7 +73,7 @@ def _row(findings: Findings, options: Options) -> dict[str, Any]:
     if options.method.resamples or outcome.estimate.n_subsamples is not None:
         row["pvalue_se"] = outcome.pvalue_se
     if findings.method == WelchMethod.name:
-        row |= f_columns(outcome)
+        row |= f_columns(outcome) | {DF_BETWEEN: outcome.df_between}
     return row | findings.anova_type_column
 
 

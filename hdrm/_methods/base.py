@@ -46,7 +46,8 @@ class WeightedSums:
 class Outcome:
     """One test's figures. `traces_by` names the estimator, or the method that brought its own.
 
-    `needs_null` says that the traces are valid only if the hypothesis is true.
+    `needs_null` says that the traces are valid only if the hypothesis is true. `df_between` is
+    as in `WelchTests`, and 1 for other methods.
     """
 
     estimate: TraceEstimate
@@ -57,6 +58,7 @@ class Outcome:
     fvalue: float
     df_num: float
     df_denom: float
+    df_between: float = 1.0
     pvalue_se: float = 0.0
     needs_null: bool = False
     weighted: WeightedSums | None = None

@@ -116,4 +116,5 @@ class WelchMethod(Method):
             fvalue=test.fvalue.item(),
             df_num=curve.df_num,
             df_denom=curve.df_denom,
+            df_between=test.df_between.item(),
         )

@@ -38,7 +38,8 @@ class WelchTests:
 
     `q` and `t1` are in the units of the data, `t2` and `t3` in powers of each test's `unit`.
     `subject_variance` is tr(TΣ), which standardizes the effect size. `shrinkage` is F'/F where the
-    weights are estimated, and else 1.
+    weights are estimated, and else 1. `df_between` is the `df_num` of one measurement with the same
+    group variances, which is between 1 and the number of contrasts between subjects.
     """
 
     q: Floats
@@ -52,6 +53,7 @@ class WelchTests:
     df_num: Floats
     df_denom: Floats
     shrinkage: Floats
+    df_between: Floats
 
     @property
     def pvalue(self) -> Floats:
@@ -77,7 +79,8 @@ class WelchTests:
         fvalue, ones = q / t1, np.ones(t1.shape)
         statistic = w_from_f(fvalue, 1)
         # In units of t1, all three traces of a single contrast are 1.
-        tests = cls(q, t1, ones, ones, t1, subject_variance, statistic, fvalue, ones, df, ones)
+        traces = (t1, ones, ones)
+        tests = cls(q, *traces, t1, subject_variance, statistic, fvalue, ones, df, ones, ones)
         return tests.only_where(~np.isnan(fvalue + df))
 
 
@@ -144,7 +147,8 @@ def welch_tests(
     # A row without variance divides zero by zero. Its callers find it by its rounding floor.
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         t2 = sum_over_pairs(effect.block_squares, mean.variances, kappa)
-        spread = _Spread(t2, kappa3 * effect.cube(mean.variances), mean.noise[0])
+        cube = effect.cube(mean.variances)
+        spread = _Spread(t2, kappa3 * cube, mean.noise[0])
         is_plain = not (cov_equal or effect.has_estimated_weights)
         if on_a_line and is_plain and model.n_groups > _MANY_GROUPS:
             spread = _for_many_small_groups(effect, weights, mean, spread)
@@ -152,6 +156,10 @@ def welch_tests(
         t3 = np.maximum(spread.t3, spread.t2**2 / from_groups)
         df_num = _numerator_dof(spread.t2, t3)
         df_denom = denominator_dof(df_num, spread.t2, spread.noise)
+        df_between = df_num
+        if not on_a_line:
+            square = sum_over_pairs(effect.block_squares, mean.variances, None)
+            df_between = _numerator_dof(square, cube)
         # On a line, the higher traces follow the HC2 estimate of the first.
         stretch = t1 / from_groups if on_a_line else 1.0
         t2, t3 = spread.t2 * stretch**2, t3 * stretch**3
@@ -170,9 +178,8 @@ def welch_tests(
 
     t1 = t1 * mean.unit
     per_subject = effect.subject_variance(model.variances(sums.squares), t1, cov_equal)
-    return WelchTests(
-        q, t1, t2, t3, mean.unit, per_subject, statistic, fvalue, df_num, df_denom, shrinkage
-    )
+    f_test = (statistic, fvalue, df_num, df_denom)
+    return WelchTests(q, t1, t2, t3, mean.unit, per_subject, *f_test, shrinkage, df_between)
 
 
 def shape_groups(effect: Effect, cov_equal: bool) -> Mask:

@@ -17,7 +17,7 @@ from hdrm._ground.errors import in_words
 from hdrm._hypothesis.aspects import Aspects
 from hdrm._labels.layout import Layout
 from hdrm._labels.units import stored_label, unit_of
-from hdrm._results.columns import ANOVA_TYPE
+from hdrm._results.columns import ANOVA_TYPE, DF_BETWEEN
 from hdrm._results.row_order import Ranks, ranks_in_time
 from hdrm._results.wording.phrases import CovariateWords
 from hdrm._results.wording.study import Study
@@ -96,6 +96,8 @@ def captioned(
 
     `slopes` are those of a covariate that the table is about, and so is not adjusted for.
     """
+    if DF_BETWEEN in table:
+        del table[DF_BETWEEN]
     anova_type: dict[str, float] = {}
     if ANOVA_TYPE in table:
         values = table.pop(ANOVA_TYPE).tolist()

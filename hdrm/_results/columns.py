@@ -13,8 +13,8 @@ from hdrm._methods.intervals import Errors, half_widths
 from hdrm._methods.welch_rows import WelchTests
 
 EFFECT_COLUMNS = ("effect_size", "standardized_effect_size")
-# A column that a table of ranks has only until it gets its caption.
-ANOVA_TYPE = "anova_type"
+# Columns that a table has only until it gets its caption: one for ranks, and one for the adjustment.
+ANOVA_TYPE, DF_BETWEEN = "anova_type", "df_between"
 
 
 def main_columns(test: Outcome | WelchTests, effect_size: Any, standardized: Any) -> dict[str, Any]:

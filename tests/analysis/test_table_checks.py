@@ -5,10 +5,12 @@ import warnings
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from hdrm import HDRMWarning, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
+from hdrm._analysis.all_rows import AllRows
 
 
 def groups_of(*sizes):
@@ -233,3 +235,40 @@ def test_the_checks_take_little_memory_for_many_subjects():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 150e6
+
+
+def one_noisy_group(seed, shape=(1,), sizes=(6,) * 6):
+    """230 genes without an effect, whose curves are all multiples of `shape`."""
+    codes = groups_of(*sizes)
+    x = normal(len(codes), 230, 1, seed=seed) * shape
+    x += 0.05 * normal(*x.shape, seed=seed + 1000)
+    x[codes == codes[-1]] *= 6
+    return Design(x, codes, within={"gene": [f"g{i}" for i in range(230)], "t": None})
+
+
+@pytest.mark.parametrize(("term", "shape"), [("group", (1,)), ("group:t", (0, 1, 2))])
+def test_one_noisy_group_among_several_gives_few_false_findings(term, shape):
+    tables = [one_noisy_group(seed, shape).simple_effects(term, by="gene") for seed in range(60)]
+    n_found = sum(table["pvalue_adj"].min() <= 0.05 for table in tables)
+    n_without_cap = sum(table["pvalue"].min() <= 0.05 / 230 for table in tables)
+    assert n_found <= 5 < 12 < n_without_cap
+
+
+def test_the_cap_is_the_same_for_a_table_that_runs_row_by_row(monkeypatch):
+    design = one_noisy_group(0, (0, 1, 2))
+    at_once = design.simple_effects("group:t", by="gene", p_adjust="fdr_bh")
+    monkeypatch.setattr(AllRows, "is_possible", False)
+    by_row = design.simple_effects("group:t", by="gene", p_adjust="fdr_bh")
+    pd.testing.assert_frame_equal(by_row, at_once)
+    assert "df_between" not in at_once
+
+
+def test_a_rough_curve_among_smooth_ones_keeps_its_degrees_of_freedom():
+    x = normal(45, 5, 1) + 0.05 * normal(45, 5, 40, seed=1)
+    x[:, 0] = normal(45, 40, seed=2)
+    x[:15, 0] += 0.45 * np.tile([1, -1], 20)
+    x[:, 1:] *= np.linspace(0, 1, 40)
+    design = Design(x, groups_of(15, 15, 15), within={"variable": list("abcde"), "t": None})
+    table = design.simple_effects("group:t", by="variable", p_adjust="bonferroni")
+    assert table["df_num"].iloc[0] > 10 * table["df_num"].median()
+    assert table["pvalue_adj"].iloc[0] == pytest.approx(5 * table["pvalue"].iloc[0], rel=0.5)
