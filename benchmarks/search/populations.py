@@ -236,6 +236,9 @@ def _with_random_spreads(population: Population, rng: Rng) -> Population:
     if ratio == 1 or n_groups == 1:
         return replace(population, scales=scales)
     sds = rng.permutation(np.geomspace(1, ratio, n_groups)).round(2)
+    if n_groups > 2 and rng.random() < 0.5:
+        # One group stands out.
+        sds[sds < sds.max()] = 1
     return replace(population, scales=scales, sds=tuple(sds.tolist()))
 
 
