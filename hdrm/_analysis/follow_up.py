@@ -9,7 +9,7 @@ from hdrm._analysis.all_rows import AllRows
 from hdrm._analysis.effects import in_data_units
 from hdrm._analysis.multiplicity import adjusted, guarded_pvalues
 from hdrm._analysis.scales import without_units
-from hdrm._analysis.table_checks import TableChecks
+from hdrm._analysis.table_checks import TableChecks, leading_findings
 from hdrm._analysis.tables import RowCautions, method_notes, tabulate
 from hdrm._ground.errors import count, listing, warn
 from hdrm._hypothesis.families import Family
@@ -105,6 +105,8 @@ def _rows(
     if p_adjust is not None and is_welch and not cov_equal:
         pvalues = guarded_pvalues(table, sample, family)
     table.insert(list(table).index("pvalue") + 1, "pvalue_adj", adjusted(pvalues, p_adjust))
+    if not is_at_once:
+        cautions.add_findings(leading_findings(table))
     if not is_one_by_one:
         table_checks = TableChecks(sample, family, options, table)
         cautions.add(table_checks.of_pooling() + table_checks.of_tails())

@@ -23,10 +23,14 @@ from hdrm._results import checks, tail_checks
 from hdrm._results.pooling_checks import pooling_cautions
 
 # So many findings get all the checks of `test`, and so many tests between subjects those of the
-# errors. Each costs a pass over the data, or over its sample.
+# errors. Each costs a pass over the data, or over its sample, and may raise a false alarm.
 _MOST_FINDINGS, _MOST_EFFECTS = 3, 12
-# A table may raise a false alarm as often as so many single tests.
-_TESTS_PER_TABLE = 5
+
+
+def leading_findings(table: pd.DataFrame) -> Ints:
+    """The positions of the few significant rows that have the smallest p-values."""
+    rows = np.argsort(table["pvalue"].to_numpy(), kind="stable")
+    return rows[table["pvalue_adj"].to_numpy()[rows] <= ALPHA][:_MOST_FINDINGS]
 
 
 class TableChecks:
@@ -120,8 +124,7 @@ class TableChecks:
 
     def add_those_of_rows(self, cautions: RowCautions) -> None:
         """What `test` says about the findings, and about a row that an outlier may have spoilt."""
-        is_found = self._table["pvalue_adj"].to_numpy()[self._rows] <= ALPHA
-        for row in self._rows[is_found][:_MOST_FINDINGS]:
+        for row in leading_findings(self._table):
             test = self._family.test(row)
             # A row at the edge of rounding error may have a test in the table, and none alone.
             with suppress(NoVarianceError):
@@ -129,5 +132,5 @@ class TableChecks:
         if (row := self._most_dominated_row()) is not None:
             problem = self._problem(row)
             with suppress(NoVarianceError):
-                caution = checks.dominant_subject(problem, max(self._n_tests / _TESTS_PER_TABLE, 1))
+                caution = checks.dominant_subject(problem, self._n_tests)
                 cautions.add([caution] if caution else [], problem.hypothesis.name)

@@ -6,12 +6,14 @@ from dataclasses import replace
 from itertools import product
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from hdrm._analysis.run import Run, is_in_doubt, run
 from hdrm._analysis.scales import without_units
 from hdrm._analysis.second_opinion import welch_pvalue
 from hdrm._ground.errors import HDRMError, count, listing, warn
+from hdrm._ground.options import Ints
 from hdrm._ground.progress import with_progress
 from hdrm._hypothesis import named
 from hdrm._hypothesis.resolved import Resolved
@@ -19,9 +21,10 @@ from hdrm._hypothesis.slopes import slope_term
 from hdrm._labels.layout import Layout, Term
 from hdrm._methods.choice import Options
 from hdrm._methods.problem import NoVarianceError
+from hdrm._methods.tail_excess import ALPHA
 from hdrm._methods.welch import WelchMethod
 from hdrm._products.sample import Sample
-from hdrm._results import notes
+from hdrm._results import checks, notes
 from hdrm._results.captions import captioned, method_note
 from hdrm._results.columns import DF_BETWEEN, EFFECT_COLUMNS, f_columns, main_columns
 from hdrm._results.findings import Findings
@@ -37,12 +40,25 @@ class RowCautions:
 
     def __init__(self) -> None:
         self._by_cause: dict[str, str] = {}
+        # By the position of a row: the warnings that it gets if it is a finding, and its name.
+        self._if_found: dict[int, tuple[list[str], str]] = {}
 
     def add(self, cautions: list[str], row_name: str | None = None) -> None:
         for caution in cautions:
             # Up to its colon, a caution names its cause.
             cause = caution.partition(":")[0]
             self._by_cause.setdefault(cause, f"In {row_name!r}: {caution}" if row_name else caution)
+
+    def add_run(self, test: Run, row: int, name: str, n_rows: int) -> None:
+        """False alarms add up over the rows, so weak evidence waits for `add_findings`."""
+        weak = checks.expected_by_chance(test.problem, n_rows) if test.cautions else set()
+        self.add([each for each in test.cautions if each not in weak] + test.left_out, name)
+        self._if_found[row] = (test.cautions, name)
+
+    def add_findings(self, rows: Ints) -> None:
+        """Give these rows of `add_run` all the warnings that `test` gives them."""
+        for row in rows:
+            self.add(*self._if_found[row])
 
     def warn(self) -> None:
         """Issue the first few, and count the others."""
@@ -105,7 +121,7 @@ def tabulate(
         rows[i] = _row(test.findings, options)
         if disagreement := _disagreement_with_welch(test):
             disagreements.append(disagreement)
-        cautions.add(test.cautions + test.left_out, hypotheses[i].name)
+        cautions.add_run(test, i, hypotheses[i].name, len(hypotheses))
 
     if len(untested) == len(hypotheses):
         raise untested[0]
@@ -174,6 +190,7 @@ def anova_table(
     hypotheses = _anova_terms(sample.layout, standardize)
     cautions = RowCautions()
     table = tabulate(sample, list(hypotheses.values()), options, cautions)
+    cautions.add_findings(np.flatnonzero(table["pvalue"] <= ALPHA))
     cautions.warn()
     table.index = pd.Index(list(hypotheses), name="term")
     if not effect_size:

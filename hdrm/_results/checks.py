@@ -32,6 +32,8 @@ _SPREAD_LEVEL = 0.005
 DOMINANT_SHARE = 0.25
 _DOMINANT_F = 10
 _DOMINANT_LEVEL = 0.001
+# A table may name a subject by chance as often as so many single tests.
+_TESTS_PER_TABLE = 5
 # A swamping measurement has over half of the variance, and this multiple of the others' median.
 _SWAMPING_SHARE = 0.5
 _SWAMPING_RATIO = 25
@@ -56,25 +58,36 @@ def _worth_of_a_subject(first: Floats, second: Floats, sizes: Ints, rank: int) -
     return float(1 / np.clip(pooled, 1 / rank, 1))
 
 
-def _unequal_spreads(problem: Problem) -> str | None:
-    """On the groups' total variances tr(T_S Σ_i), which `cov_equal` equates."""
-    layout, geometry = problem.sample.layout, problem.geometry
-    groups = np.flatnonzero(layout.sizes >= 2)
-    variances, sizes = geometry.u1[groups], layout.sizes[groups]
+def _worth_in_test(problem: Problem) -> float:
+    sizes, geometry = problem.sample.layout.sizes, problem.geometry
     rank = of_group(problem.hypothesis.sub, 0).rank
-    worth = _worth_of_a_subject(variances, geometry.u2[groups], sizes, rank)
-    if variances.max() > _SPREAD_RATIO**2 * variances.min():
-        statistic = bartlett_statistic(variances, worth * (sizes - 1.0))
-        if special.chdtrc(len(groups) - 1, statistic) <= _SPREAD_LEVEL:
-            widest = quote(layout.groups[groups[variances.argmax()]])
-            narrowest = quote(layout.groups[groups[variances.argmin()]])
-            ratio = np.sqrt(variances.max() / max(variances.min(), 1e-30 * variances.max()))
-            return (
-                f"cov_equal=True is doubtful: the spread (SD) of group {widest} is {ratio:.3g} "
-                f"times that of {narrowest}. Use cov_equal=False."
-            )
+    varies = sizes >= 2
+    return _worth_of_a_subject(geometry.u1[varies], geometry.u2[varies], sizes[varies], rank)
+
+
+def _unequal_spreads(problem: Problem, n_tests: int = 1) -> str | None:
+    """On the groups' total variances tr(T_S Σ_i), which `cov_equal` equates."""
+    layout = problem.sample.layout
+    groups = np.flatnonzero(layout.sizes >= 2)
+    variances, sizes = problem.geometry.u1[groups], layout.sizes[groups]
+    if variances.max() <= _SPREAD_RATIO**2 * variances.min():
+        return None
+    statistic = bartlett_statistic(variances, _worth_in_test(problem) * (sizes - 1.0))
+    if not n_tests * special.chdtrc(len(groups) - 1, statistic) <= _SPREAD_LEVEL:
+        return None
+    widest = quote(layout.groups[groups[variances.argmax()]])
+    narrowest = quote(layout.groups[groups[variances.argmin()]])
+    ratio = np.sqrt(variances.max() / max(variances.min(), 1e-30 * variances.max()))
+    return (
+        f"cov_equal=True is doubtful: the spread (SD) of group {widest} is {ratio:.3g} "
+        f"times that of {narrowest}. Use cov_equal=False."
+    )
+
+
+def _understated_variance(problem: Problem) -> str | None:
+    worth, labels = _worth_in_test(problem), problem.sample.layout.groups
     harmful = partial(harmful_inflation_of_sum, worth)
-    return pooling_misleads(problem.effect, problem.variances, worth, harmful, layout.groups)
+    return pooling_misleads(problem.effect, problem.variances, worth, harmful, labels)
 
 
 def subject_shares(norms: Floats, coupling: Coupling, pooled: bool) -> Floats:
@@ -120,7 +133,7 @@ def _standing_in(problem: Problem, subject: int, group: int) -> tuple[float, flo
     return max(float(factor), 1.0), float(counts[leverages > 1e-12 * leverages.max()].min())
 
 
-def dominant_subject(problem: Problem, n_tests: float = 1) -> str | None:
+def dominant_subject(problem: Problem, n_tests: int = 1) -> str | None:
     """An F test of the most influential subject against the rest of its group.
 
     The problem may be the most suspicious of `n_tests`.
@@ -149,7 +162,7 @@ def dominant_subject(problem: Problem, n_tests: float = 1) -> str | None:
         fvalue, dimension, remaining_dof = fvalue / factor, 1.0, max(fewest - 2, 1)
     pvalue = special.fdtrc(dimension, dimension * remaining_dof, fvalue)
     # Bonferroni's correction, since this subject was picked as the most extreme of all.
-    if n_tests * len(shares) * pvalue > _DOMINANT_LEVEL:
+    if max(n_tests / _TESTS_PER_TABLE, 1) * len(shares) * pvalue > _DOMINANT_LEVEL:
         return None
     arguments = (
         "this hypothesis and standardize=" if problem.hypothesis.standardize else "this hypothesis"
@@ -241,11 +254,20 @@ def cautions(problem: Problem) -> list[str]:
         _swamping_measurement(problem.sample, leverage(problem.hypothesis.sub)),
     ]
     if problem.cov_equal:
-        warnings.append(_unequal_spreads(problem))
+        warnings.append(_unequal_spreads(problem) or _understated_variance(problem))
     else:
         layout = problem.sample.layout
         warnings.append(group_of_two(layout.sizes * problem.effect.involved, layout.groups))
     return [warning for warning in warnings if warning]
+
+
+def expected_by_chance(problem: Problem, n_tests: int) -> set[str]:
+    """Those of `cautions` that chance alone may well raise in one of `n_tests` tests."""
+    alone, among_many = {dominant_subject(problem)}, {dominant_subject(problem, n_tests)}
+    if problem.cov_equal:
+        alone.add(_unequal_spreads(problem) or _understated_variance(problem))
+        among_many.add(_unequal_spreads(problem, n_tests))
+    return {warning for warning in alone - among_many if warning}
 
 
 def family_cautions(sample: Sample, family: Family, cov_equal: bool) -> list[str]:

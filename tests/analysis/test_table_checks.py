@@ -272,3 +272,32 @@ def test_a_rough_curve_among_smooth_ones_keeps_its_degrees_of_freedom():
     table = design.simple_effects("group:t", by="variable", p_adjust="bonferroni")
     assert table["df_num"].iloc[0] > 10 * table["df_num"].median()
     assert table["pvalue_adj"].iloc[0] == pytest.approx(5 * table["pvalue"].iloc[0], rel=0.5)
+
+
+@pytest.mark.parametrize(
+    ("entry", "shape", "options"),
+    [
+        ("anova_table", (2, 2, 3), {"method": "welch"}),
+        ("simple_effects", (12,), {"method": "pearson", "term": "group", "by": "measurement"}),
+    ],
+)
+def test_false_alarms_do_not_add_up_over_the_rows(entry, shape, options):
+    within = dict.fromkeys(["side", "hand", "measurement"][-len(shape) :])
+    designs = (
+        Design(normal(110, *shape, seed=i), groups_of(100, 10), within=within) for i in range(100)
+    )
+    said = [warnings_of(getattr(d, entry), cov_equal=True, **options) for d in designs]
+    assert sum("doubtful" in words for words in said) <= 5
+
+
+def test_weak_evidence_against_pooling_is_kept_for_a_finding():
+    x = normal(110, 3)
+    x[100:] = 1.45 * (x[100:] - x[100:].mean(axis=0)) / x[100:].std(axis=0, ddof=1)
+    options = {"method": "welch", "cov_equal": True}
+    design = Design(x, groups_of(100, 10))
+    assert "doubtful" in warnings_of(design.test, "group:measurement", **options)
+    assert not warnings_of(design.anova_table, **options)
+    x[100:, 0] += 2
+    design = Design(x, groups_of(100, 10))
+    said = warnings_of(design.test, "group:measurement", **options)
+    assert said and said.partition(":")[0] in warnings_of(design.anova_table, **options)
