@@ -13,7 +13,7 @@ from hdrm._methods.intervals import Errors, half_widths
 from hdrm._methods.welch_rows import WelchTests
 
 EFFECT_COLUMNS = ("effect_size", "standardized_effect_size")
-# Columns that a table has only until it gets its caption: one for ranks, and one for the adjustment.
+# Columns that go when a table gets its caption: one for ranks, and one for the adjustment.
 ANOVA_TYPE, DF_BETWEEN = "anova_type", "df_between"
 
 
