@@ -201,7 +201,7 @@ def locate(
     swept = sweep(sample, located, test, kind.needs_maps)
     if not swept.figures.is_tested.any():
         raise no_variance(sample, "at any location")
-    chooser = Chooser(sample, located, test, swept, options.alpha)
+    chooser = Chooser(sample, located, neighbours, test, swept, options.alpha)
     choice = chooser.by_default() if asked is None else chooser.as_asked(asked)
     # Resampling uses up the fits that this may look at.
     doubt_about_choice = doubt_about_way(chooser, choice.name)

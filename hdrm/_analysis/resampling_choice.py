@@ -14,6 +14,8 @@ import numpy as np
 
 from hdrm._ground.errors import HDRMError, count
 from hdrm._hypothesis.located import Located
+from hdrm._labels.neighbours import Neighbours
+from hdrm._methods.local.correlations import correlations_differ
 from hdrm._methods.local.draws import BootstrapSamples, Permutations, smallest_permutation_pvalue
 from hdrm._methods.local.pointwise import PointwiseTest
 from hdrm._methods.local.redrawn import Redrawn
@@ -97,6 +99,7 @@ class Chooser:
 
     sample: Sample
     located: Located
+    neighbours: list[Neighbours]
     test: PointwiseTest
     swept: Swept
     alpha: float
@@ -127,8 +130,16 @@ class Chooser:
         return self.swept.fold(partial(Spreads.of, self.test), "Comparing spreads")
 
     @cached_property
+    def correlations_differ(self) -> bool:
+        pairs = [along.pairs for along in self.neighbours]
+        return correlations_differ(self.test, self.swept, self.located.shape, pairs)
+
+    @cached_property
     def groups_differ_in(self) -> str | None:
-        return self.spreads.difference(self.test)
+        """What tells the groups apart: "gaps", "spreads" or "correlations", if anything does."""
+        if difference := self.spreads.difference(self.test):
+            return difference
+        return "correlations" if self.correlations_differ else None
 
     @property
     def _permuting_is_exact(self) -> bool:

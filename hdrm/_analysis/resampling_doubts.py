@@ -66,13 +66,15 @@ def _doubt_about_rotations(chooser: Chooser) -> str | None:
         evidence = "So few subjects cannot confirm that the errors are normal."
         if chooser.is_skewed:
             evidence = f"The data looks skewed. {_advice_on_skewness(chooser)}"
+        if chooser.correlations_differ:
+            evidence += " The groups' correlations also differ, which gives too many findings too."
         return (
             f"This result rests on normal errors: {shortage}, and with other errors rotations "
             f"may report too many findings. {evidence}"
         )
     if chooser.is_skewed:
         return _doubt_about_skewness(chooser, "rotations")
-    if len(chooser.test.sizes) == 1 or not chooser.spreads.correlations_differ(chooser.test):
+    if not chooser.correlations_differ:
         return None
     return (
         "The groups' correlations differ, so rotations may report too many findings, above all "

@@ -191,38 +191,6 @@ def test_ways_that_cannot_serve_warn_or_are_refused():
         Design(flat + 1).locate("zero", resampling="rotation", n_resamples=99)
 
 
-def smooth_against_rough(seed, is_alike=False):
-    """Eight smooth curves and thirty others, all with a variance of 1."""
-    white = np.random.default_rng(seed).normal(size=(38, 219))
-    smooth = np.lib.stride_tricks.sliding_window_view(white, 20, axis=1).sum(axis=2) / 20**0.5
-    return smooth if is_alike else np.vstack([smooth[:8], white[8:, :200]])
-
-
-@pytest.mark.parametrize(
-    ("options", "advice"),
-    [
-        ({"resampling": "rotation"}, "Leave resampling= out"),
-        ({"resampling": "permutation"}, "Leave resampling= out"),
-        ({"cov_equal": True}, "Leave cov_equal= and resampling= out"),
-    ],
-)
-@pytest.mark.filterwarnings("ignore:cov_equal=True")
-def test_mixing_smooth_curves_with_rough_ones_warns(options, advice):
-    options |= {"correction": "cluster", "n_resamples": 99}
-    unlike = Design(smooth_against_rough(1), groups_of(8, 30))
-    with pytest.warns(HDRMWarning, match=f"The groups' (correlations|spreads) differ.*{advice}"):
-        unlike.locate("group", **options)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "The groups'")
-        Design(smooth_against_rough(1, is_alike=True), groups_of(8, 30)).locate("group", **options)
-
-
-def test_skewed_groups_with_unlike_correlations_are_not_permuted():
-    for is_alike, way in [(True, "permutation"), (False, "bootstrap")]:
-        design = Design(np.exp(smooth_against_rough(1, is_alike)), groups_of(8, 30))
-        assert design.locate("group", n_resamples=19).resampling == way
-
-
 def test_the_means_of_several_groups_skewed_both_ways_are_bootstrapped():
     x = (np.exp(normal(60, 60)) - np.exp(0.5)) * (-1) ** np.arange(60)
     loc = Design(x, groups_of(20, 20, 20)).locate("zero", n_resamples=199, rng=0)

@@ -85,6 +85,10 @@ class Fit:
     effects: Floats
     presence: Floats | None = None
 
+    @property
+    def n_locations(self) -> int:
+        return self.residuals.shape[2]
+
     def effective_sizes(self) -> Floats:
         """(groups, locations): Kish's number of subjects behind the pseudo-observations."""
         assert self.presence is not None
@@ -136,6 +140,10 @@ class FitWithGaps:
 
     parts: list[PartialFit]
     shape: tuple[int, ...]
+
+    @property
+    def n_locations(self) -> int:
+        return self.shape[2]
 
     def gathered(self, values_of: Callable[[Fit], Floats]) -> Floats:
         """The parts' values in one array, with zeros in the gaps."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from hdrm._ground.arrays import in_memory
 from hdrm._ground.memory import fits, require_memory
-from hdrm._ground.options import Floats, Mask
+from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._ground.progress import with_progress
 from hdrm._ground.threads import map_in_order
 from hdrm._hypothesis.located import Located
@@ -32,6 +32,8 @@ T = TypeVar("T")
 # What is done to the fits of some tiles. It also learns whether it runs *alone*, and not as one of
 # many blocks; only then may it show a progress bar.
 FitTask = Callable[[list[AnyFit], bool], T]
+# Some locations, and the values that a fit has at them along its last axis.
+_Picked = tuple[Ints, Floats]
 
 # The locations times components in a tile, and the fewest tiles to prepare on several threads.
 _TILE_SIZE, _TILES_WORTH_THREADS = 1024, 6
@@ -54,6 +56,23 @@ class _EditCheck:
         return _EditCheck(self.drift + other.drift, self.total + other.total)
 
 
+def _pick(
+    values_of: Callable[[AnyFit], Floats],
+    locations: Ints,
+    is_wanted: Mask,
+    fits: list[AnyFit],
+    alone: bool,
+) -> list[_Picked]:
+    """A task for a block with these `locations`."""
+    picked, start = [], 0
+    for fit in fits:
+        tile = slice(start, start + fit.n_locations)
+        start = tile.stop
+        if is_wanted[tile].any():
+            picked.append((locations[tile][is_wanted[tile]], values_of(fit)[..., is_wanted[tile]]))
+    return picked
+
+
 @dataclass(frozen=True, eq=False)
 class Swept(ABC):
     """The test at every location."""
@@ -63,8 +82,21 @@ class Swept(ABC):
     check: _EditCheck
 
     @abstractmethod
+    def _fold_blocks(self, task_for: Callable[[Ints], FitTask[T]], label: str) -> T:
+        """`task_for` is given the positions of a block's locations in the flat map."""
+
     def fold(self, task: FitTask[T], label: str) -> T:
         """Run a task on all the fits. It may get them in blocks, as in `Source.fold`."""
+        return self._fold_blocks(lambda locations: task, label)
+
+    def values_at(self, wanted: Ints, values_of: Callable[[AnyFit], Floats], label: str) -> Floats:
+        """What the fits give for some ascending locations, which are on its last axis."""
+
+        def task_for(locations: Ints) -> FitTask[list[_Picked]]:
+            return partial(_pick, values_of, locations, np.isin(locations, wanted))
+
+        locations, values = zip(*self._fold_blocks(task_for, label), strict=True)
+        return np.concatenate(values, axis=-1)[..., np.argsort(np.concatenate(locations))]
 
     def without_thin_locations(self, fewest: int) -> Swept:
         """With no test where gaps leave a group under `fewest` subjects."""
@@ -99,8 +131,8 @@ class _Held(Swept):
             tuple(sizes for part in parts for sizes in part.effective_sizes),
         )
 
-    def fold(self, task: FitTask[T], label: str) -> T:
-        return task(self.fits, True)
+    def _fold_blocks(self, task_for: Callable[[Ints], FitTask[T]], label: str) -> T:
+        return task_for(np.arange(len(self.figures.statistic)))(self.fits, True)
 
     def _tested_sizes(self, test: PointwiseTest) -> Floats | None:
         """(groups of the hypothesis, tested locations), or None without pseudo-observations."""
@@ -137,12 +169,17 @@ class _Streamed(Swept):
     axis: int
     tested: dict[int, Mask]
 
-    def fold(self, task: FitTask[T], label: str) -> T:
-        def task_for(span: slice) -> Any:
+    def _fold_blocks(self, task_for: Callable[[Ints], FitTask[T]], label: str) -> T:
+        located = self.tiler.located
+        positions = np.arange(len(self.figures.statistic)).reshape(located.shape)
+        before = (slice(None),) * located.axes.index(self.axis - 1)
+
+        def of_block(span: slice) -> Any:
+            task = task_for(positions[*before, span].ravel())
             reader = self.data.reader(self.axis, span)
             return partial(self.tiler.revisit, task, reader, self.tested[span.start])
 
-        return self.data.source.fold(self.axis, task_for, label)
+        return self.data.source.fold(self.axis, of_block, label)
 
 
 @dataclass(frozen=True, eq=False)
