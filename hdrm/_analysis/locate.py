@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hdrm._analysis.resampling_choice import Chooser, draw_resamples
-from hdrm._analysis.resampling_doubts import doubt_about_findings, doubt_about_way
+from hdrm._analysis.resampling_doubts import doubt_about
 from hdrm._analysis.scales import mixes_units, per_factor, standardized
 from hdrm._ground.errors import HDRMError, count, listing
 from hdrm._ground.options import Floats, Ints, Mask
@@ -203,8 +203,7 @@ def locate(
         raise no_variance(sample, "at any location")
     chooser = Chooser(sample, located, neighbours, test, swept, options.alpha)
     choice = chooser.by_default() if asked is None else chooser.as_asked(asked)
-    # Resampling uses up the fits that this may look at.
-    doubt_about_choice = doubt_about_way(chooser, choice.name)
+    choice_doubt = doubt_about(chooser, choice)
     resamples = resamples or draw(choice.name)
     resampling, swept = chooser.resampling(choice.name, resamples), chooser.swept_for(choice.name)
     figures, is_tested = swept.figures, swept.figures.is_tested
@@ -218,9 +217,8 @@ def locate(
 
     cautions = _too_few_resamples(resamples, correction, options.alpha)
     cautions += _left_out(located, is_tested)
-    if not doubt_about_choice:
-        doubt_about_choice = doubt_about_findings(chooser, choice, adjusted.pvalues[is_tested])
-    doubts = [doubt_about_choice, *(along.doubt for along in neighbours)]
+    doubts = [choice_doubt.warning_for(adjusted.pvalues[is_tested].min())] if choice_doubt else []
+    doubts += [along.doubt for along in neighbours]
     if correction.needs_maps:
         doubts += [along.cluster_doubt for along in neighbours]
     if options.cov_equal:

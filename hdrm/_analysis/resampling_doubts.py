@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 from hdrm._analysis.resampling_choice import FEWEST_TO_FLIP, Choice, Chooser
 from hdrm._ground.errors import count
-from hdrm._ground.options import Floats
 from hdrm._methods.tail_excess import (
     FEWEST_IF_BOUNDED,
     HARMFUL_EXCESS,
@@ -25,6 +26,18 @@ _EXCESS_FROM_GAPS = 2
 # Bootstrap samples without variance count as F = 0, though they are the most extreme. From this
 # share on, that matters.
 _OFTEN_CONSTANT = 0.01
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A warning that is due if the smallest adjusted p-value lies between two bounds."""
+
+    message: str
+    at_most: float = 1.0
+    above: float = 0.0
+
+    def warning_for(self, smallest_pvalue: float) -> str | None:
+        return self.message if self.above < smallest_pvalue <= self.at_most else None
 
 
 def _advice_on_skewness(chooser: Chooser) -> str:
@@ -92,7 +105,7 @@ def _doubt_about_permutations(chooser: Chooser) -> str | None:
     )
 
 
-def doubt_about_way(chooser: Chooser, name: str) -> str | None:
+def _doubt_about_way(chooser: Chooser, name: str) -> str | None:
     """The warning that a way to resample deserves on this data, whoever chose it."""
     doubts = {
         "signs": _doubt_about_signs,
@@ -116,15 +129,9 @@ def _is_small_and_bounded(chooser: Chooser) -> bool:
     return is_bounded and chooser.test.smallest_group < FEWEST_IF_BOUNDED
 
 
-def doubt_about_findings(chooser: Chooser, choice: Choice, pvalues: Floats) -> str | None:
-    """A weaker doubt, for when `doubt_about_way` has none. `pvalues` are adjusted.
-
-    Call that one before resampling: the chooser then keeps what it needs of the fits.
-    """
-    name, found = choice.name, pvalues[pvalues <= chooser.alpha]
-    errors = chooser.swept.skewness.errors
-    if not len(found):
-        return None
+def _doubt_about_findings(chooser: Chooser, choice: Choice) -> Doubt | None:
+    """A weaker doubt, which matters only if something is found."""
+    name, errors, above = choice.name, chooser.swept.skewness.errors, 0.0
     advice = "Check them with resampling='bootstrap'." if chooser.can_bootstrap else chooser.remedy
     if name != "signs" and chooser.swept.excess_from_gaps(chooser.test) >= _EXCESS_FROM_GAPS:
         cause = "many values were completed, and this way of resampling takes them for observed"
@@ -152,8 +159,17 @@ def doubt_about_findings(chooser: Chooser, choice: Choice, pvalues: Floats) -> s
         advice = "Leave resampling= out."
     elif _may_be_skewed(chooser):
         cause = "the data may be skewed, although the subjects are too few to be sure"
-    elif _is_small_and_bounded(chooser) and found.min() > chooser.alpha / _SAFE_MARGIN:
+    elif _is_small_and_bounded(chooser):
         cause = "the values are bounded, as ranks are, and a group has under ten subjects"
+        above = chooser.alpha / _SAFE_MARGIN
     else:
         return None
-    return f"These findings may be false more often than alpha: {cause}. {advice}".strip()
+    message = f"These findings may be false more often than alpha: {cause}. {advice}"
+    return Doubt(message.strip(), chooser.alpha, above)
+
+
+def doubt_about(chooser: Chooser, choice: Choice) -> Doubt | None:
+    """The gravest one. It looks at the fits, so it must come before resampling uses them up."""
+    if message := _doubt_about_way(chooser, choice.name):
+        return Doubt(message)
+    return _doubt_about_findings(chooser, choice)

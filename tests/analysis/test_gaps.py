@@ -316,3 +316,16 @@ def test_gaps_do_not_hide_skewness_of_both_signs():
         with warnings.catch_warnings(action="ignore", category=HDRMWarning):
             loc = Design(x, missing="keep").locate("zero", n_resamples=19)
         assert loc.resampling == "bootstrap"
+
+
+def test_a_finding_counts_the_subjects_that_its_skewed_location_has():
+    n_found, n_silent = 0, 0
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        x = np.where(rng.random((20, 10)) < 0.45, np.nan, rng.gamma(2, size=(20, 10)) - 2)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            loc = Design(x, missing="keep").locate("zero", n_resamples=99, rng=0)
+        n_found += loc.pvalue <= 0.05
+        n_silent += loc.pvalue <= 0.05 and not any("skewed" in str(w.message) for w in caught)
+    assert n_silent <= 7 < 14 < n_found
