@@ -34,19 +34,36 @@ _FEWEST_TO_BOOTSTRAP = 5
 FEWEST_TO_FLIP = 4
 
 
+def _enough_to_bootstrap(test: PointwiseTest) -> bool:
+    return test.smallest_group >= _FEWEST_TO_BOOTSTRAP
+
+
+def _enough_to_flip(test: PointwiseTest) -> bool:
+    """Two residuals of a group are equal but for their signs, so half of all flips make them one.
+
+    Where all groups are like that, many resamples have no variance and a huge F, which would
+    hide the findings at every other location.
+    """
+    return round(test.effect.model.dof[test.involved].sum()) > len(test.sizes)
+
+
 @dataclass(frozen=True)
 class _Way:
-    """What draws the resamples, and what computes F in them without gaps and with them."""
+    """What draws the resamples, and what computes F in them without gaps and with them.
+
+    `has_enough` says whether it can use a location that has only some of the subjects.
+    """
 
     resamples: Callable[[PointwiseTest, int, np.random.Generator], Any]
     complete: type[Resampling]
     with_gaps: type[Resampling] | None
+    has_enough: Callable[[PointwiseTest], bool] = lambda test: True
 
 
 RESAMPLINGS = {
-    "signs": _Way(SignVectors, SignFlips, SignFlipsWithGaps),
+    "signs": _Way(SignVectors, SignFlips, SignFlipsWithGaps, _enough_to_flip),
     "permutation": _Way(Permutations, Redrawn, RedrawnWithGaps),
-    "bootstrap": _Way(BootstrapSamples, Redrawn, RedrawnWithGaps),
+    "bootstrap": _Way(BootstrapSamples, Redrawn, RedrawnWithGaps, _enough_to_bootstrap),
     "rotation": _Way(Rotations, Rotated, None),
 }
 
@@ -75,7 +92,7 @@ def draw_resamples(
             "compares no groups: it says that a mean, or a mean difference within subjects, is "
             "zero. Use resampling='signs' for symmetric data, or resampling='bootstrap'."
         )
-    if name == "bootstrap" and test.smallest_group < _FEWEST_TO_BOOTSTRAP:
+    if name == "bootstrap" and not _enough_to_bootstrap(test):
         raise _too_few_to_bootstrap(f"one has {test.smallest_group}")
     if RESAMPLINGS[name].with_gaps is None and has_own_subjects(sample, located):
         raise HDRMError(
@@ -149,15 +166,14 @@ class Chooser:
         return self.test.compares_all_groups and not is_completed
 
     def swept_for(self, name: str) -> Swept:
-        """The locations that this way can resample."""
-        if name != "bootstrap":
-            return self.swept
-        return self.swept.without_thin_locations(_FEWEST_TO_BOOTSTRAP)
+        """The locations that this way can resample, or all if it suits none."""
+        swept = self.swept.without_thin_locations(RESAMPLINGS[name].has_enough)
+        return swept if swept.figures.is_tested.any() else self.swept
 
-    @property
+    @cached_property
     def can_bootstrap(self) -> bool:
-        has_enough = self.test.smallest_group >= _FEWEST_TO_BOOTSTRAP
-        return has_enough and bool(self.swept_for("bootstrap").figures.is_tested.any())
+        swept = self.swept.without_thin_locations(_enough_to_bootstrap)
+        return _enough_to_bootstrap(self.test) and bool(swept.figures.is_tested.any())
 
     @property
     def remedy(self) -> str:

@@ -61,13 +61,16 @@ def _doubt_about_skewness(chooser: Chooser, words: str) -> str:
 
 
 def _doubt_about_signs(chooser: Chooser) -> str | None:
-    fewest = chooser.swept.smallest_group(chooser.test)
+    fewest = chooser.swept_for("signs").smallest_group(chooser.test)
     if fewest >= FEWEST_TO_FLIP:
         return _doubt_about_skewness(chooser, "sign flips") if chooser.is_skewed else None
     where, advice = "", "Leave resampling= out, to use rotations."
     if chooser.sample.gaps is not None:
         where = " at some locations"
-        advice = "Keep only the locations with more subjects, or those without missing values."
+        advice = (
+            "Such locations can also hide the effects at all others, and widen the band. Keep only "
+            "the locations with more subjects, or those without missing values."
+        )
     return (
         f"A group has only {count(fewest, 'subject')}{where}, so sign flips may report too "
         f"many findings, above all if that group varies most. {advice}"
@@ -115,8 +118,8 @@ def _doubt_about_way(chooser: Chooser, name: str) -> str | None:
     return doubts[name](chooser) if name in doubts else None
 
 
-def _may_be_skewed(chooser: Chooser) -> bool:
-    if chooser.swept.smallest_group(chooser.test) >= _FEWEST_TO_BE_SURE:
+def _may_be_skewed(chooser: Chooser, name: str) -> bool:
+    if chooser.swept_for(name).smallest_group(chooser.test) >= _FEWEST_TO_BE_SURE:
         return False
     errors = chooser.swept.skewness.errors
     return excess_from_skewness(chooser.test.effect, errors, chooser.n_tested) >= HARMFUL_EXCESS
@@ -157,7 +160,7 @@ def _doubt_about_findings(chooser: Chooser, choice: Choice) -> Doubt | None:
     elif name == "rotation" and not chooser.is_normal:
         cause = "the errors have heavier or lighter tails than the normal ones that rotations need"
         advice = "Leave resampling= out."
-    elif _may_be_skewed(chooser):
+    elif _may_be_skewed(chooser, name):
         cause = "the data may be skewed, although the subjects are too few to be sure"
     elif _is_small_and_bounded(chooser):
         cause = "the values are bounded, as ranks are, and a group has under ten subjects"

@@ -329,3 +329,17 @@ def test_a_finding_counts_the_subjects_that_its_skewed_location_has():
         n_found += loc.pvalue <= 0.05
         n_silent += loc.pvalue <= 0.05 and not any("skewed" in str(w.message) for w in caught)
     assert n_silent <= 7 < 14 < n_found
+
+
+@pytest.mark.parametrize(("sizes", "seen"), [((10, 10), [0, 1, 10, 11]), ((20,), [0, 1])])
+def test_a_location_with_two_subjects_in_each_group_does_not_hide_the_others(sizes, seen):
+    groups = np.arange(len(sizes)).repeat(sizes)
+    x = np.random.default_rng(0).normal(size=(20, 30))
+    x[groups == 0, 25:] += 3
+    x[np.setdiff1d(np.arange(20), seen), 10] = np.nan
+    term = "group" if len(sizes) > 1 else "zero"
+    with pytest.warns(HDRMWarning, match="Left out 1 location"):
+        loc = Design(x, groups, missing="keep").locate(term, rng=1)
+    expected = Design(np.delete(x, 10, axis=1), groups).locate(term, rng=1)
+    assert loc.pvalue == expected.pvalue < 0.01
+    assert loc.critical_value == pytest.approx(expected.critical_value)

@@ -169,8 +169,8 @@ class FitWithGaps:
         parts = [replace(part, fit=part.fit.under_the_null()) for part in self.parts]
         return FitWithGaps(parts, self.shape)
 
-    def without_thin_locations(self, fewest: int) -> FitWithGaps:
-        kept = [part for part in self.parts if part.fit.test.smallest_group >= fewest]
+    def without_thin_locations(self, has_enough: Callable[[PointwiseTest], bool]) -> FitWithGaps:
+        kept = [part for part in self.parts if has_enough(part.fit.test)]
         return FitWithGaps(kept, self.shape)
 
 

@@ -98,8 +98,8 @@ class Swept(ABC):
         locations, values = zip(*self._fold_blocks(task_for, label), strict=True)
         return np.concatenate(values, axis=-1)[..., np.argsort(np.concatenate(locations))]
 
-    def without_thin_locations(self, fewest: int) -> Swept:
-        """With no test where gaps leave a group under `fewest` subjects."""
+    def without_thin_locations(self, has_enough: Callable[[PointwiseTest], bool]) -> Swept:
+        """With no test where gaps leave too few subjects, as judged by the test among them."""
         return self
 
     def smallest_group(self, test: PointwiseTest) -> int:
@@ -150,11 +150,11 @@ class _Held(Swept):
         sizes = self._tested_sizes(test)
         return 1.0 if sizes is None else excess_from_absence(test.effect, sizes)
 
-    def without_thin_locations(self, fewest: int) -> Swept:
+    def without_thin_locations(self, has_enough: Callable[[PointwiseTest], bool]) -> Swept:
         fits = [fit for fit in self.fits if isinstance(fit, FitWithGaps)]
-        if not fits:
+        if all(has_enough(part.fit.test) for fit in fits for part in fit.parts):
             return self
-        fits = [fit.without_thin_locations(fewest) for fit in fits]
+        fits = [fit.without_thin_locations(has_enough) for fit in fits]
         is_kept = np.concatenate([fit.present().any(axis=0) for fit in fits])
         arrays = (np.where(is_kept, values, np.nan) for values in self.figures.arrays())
         return replace(self, figures=LocalFigures(*arrays), fits=list(fits))
