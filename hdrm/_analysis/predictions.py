@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
 
 from hdrm._analysis.carry_over import unlike_carry_over
 from hdrm._analysis.visits import courses_of, doubts_about_order
 from hdrm._ground.errors import count, listing, quote
+from hdrm._ground.options import Mask
 from hdrm._labels.layout import Layout
 from hdrm._labels.order import order_of
 from hdrm._products.gaps import ByMeasurement, Gaps
@@ -17,10 +17,25 @@ from hdrm._products.sample import Sample
 
 # From this share of the gaps on, those without anything to be predicted from get a warning.
 _MANY_WITHOUT_HISTORY = 0.25
-# They get none if scattered gaps would empty as many courses with at least this chance.
-_BY_CHANCE = 0.01
+# They get none if they are within so many SDs of the number that scattered gaps would leave.
+_SDS_BY_CHANCE = 2.5
 # A mean may leave the range of the values by this share of it, which is rounding.
 _RANGE_SLACK = 1e-6
+
+
+def _are_empty_by_chance(is_missing: Mask) -> bool:
+    """Whether as many courses would be empty if each visit's gaps were dealt out at random.
+
+    `is_missing` is (subjects, courses, visits).
+    """
+    n, n_missing = len(is_missing), is_missing.sum(axis=0)
+    # For each course, the chance that a given subject misses all visits, and that two do.
+    of_one = (n_missing / n).prod(axis=1)
+    of_two = of_one * ((n_missing - 1) / (n - 1)).prod(axis=1)
+    expected = n * of_one
+    variance = n * (n - 1) * of_two + expected - expected**2
+    surplus = is_missing.all(axis=2).sum() - expected.sum()
+    return bool(surplus < _SDS_BY_CHANCE * np.sqrt(max(variance.sum(), 0)))
 
 
 def _without_history(layout: Layout, gaps: Gaps) -> list[str]:
@@ -32,8 +47,7 @@ def _without_history(layout: Layout, gaps: Gaps) -> list[str]:
     is_absent = np.asarray(is_missing.all(axis=2))
     if is_absent.sum() * courses.shape[1] < _MANY_WITHOUT_HISTORY * is_missing.sum():
         return []
-    n_expected = len(is_missing) * is_missing.mean(axis=0).prod(axis=1).sum()
-    if special.pdtrc(is_absent.sum() - 1, n_expected) >= _BY_CHANCE:
+    if _are_empty_by_chance(is_missing):
         return []
     return [
         f"{count(int(is_absent.any(axis=1).sum()), 'subject')} had no value at any "

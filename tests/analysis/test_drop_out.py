@@ -364,6 +364,14 @@ def test_subjects_who_leave_along_another_factor_get_a_warning_that_names_it():
     assert "no value at any" not in stated.test().summary().extra_txt
 
 
+@pytest.mark.parametrize(("n_subjects", "n_leavers"), [(20, 2), (20, 10), (40, 28), (40, 34)])
+def test_that_warning_comes_however_many_leave(n_subjects, n_leavers):
+    x = np.random.default_rng(0).normal(size=(n_subjects, 2, 2))
+    x[:n_leavers, 1] = np.nan
+    with pytest.warns(HDRMWarning, match=f"{n_leavers} subjects had no value at any time"):
+        Design(x, missing="mar", within={"session": ["acute", "chronic"], "time": [0, 1]})
+
+
 def test_scattered_gaps_that_empty_a_short_course_by_chance_get_no_such_warning():
     rng = np.random.default_rng(0)
     x = np.where(rng.random((40, 30, 2)) < 0.3, np.nan, rng.normal(size=(40, 30, 2)))
