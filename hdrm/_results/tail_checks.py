@@ -12,7 +12,8 @@ import pandas as pd
 
 from hdrm._ground.errors import count, quote
 from hdrm._ground.options import Floats, Ints, Mask
-from hdrm._hypothesis.resolved import leverage
+from hdrm._hypothesis.operators import Identity
+from hdrm._hypothesis.resolved import of_group
 from hdrm._methods.base import Outcome
 from hdrm._methods.intervals import inflation_by_ranking
 from hdrm._methods.normality import ErrorSample, leading_scores, most_columns
@@ -27,7 +28,7 @@ from hdrm._methods.tail_excess import (
     inflated_pvalue,
 )
 from hdrm._products.effect import Effect
-from hdrm._products.passes import projected_columns
+from hdrm._products.passes import projected_columns, squared_residuals
 from hdrm._products.sample import Sample
 
 # A p-value that stays below this when its variance is corrected needs no warning.
@@ -121,6 +122,16 @@ def unlike_ranks(problem: Problem, outcome: Outcome) -> str | None:
     )
 
 
+def _covariances(problem: Problem) -> Floats:
+    """(groups,): what the covariances between measurements add to each v_i = tr(T_S Σ_i)."""
+    data, model = problem.sample.store.data, problem.effect.model
+    # (groups, measurements)
+    squares, _ = squared_residuals(data, Identity(data.width))
+    leverages = [of_group(problem.hypothesis.sub, i).leverage() for i in range(model.n_groups)]
+    of_diagonal = model.variances((squares * leverages).sum(axis=1)) * problem.inflation
+    return np.asarray(problem.variances - of_diagonal)
+
+
 def sum_over_gaps(problem: Problem, outcome: Outcome) -> str | None:
     """Completed gaps get each variance right, but a covariance slightly too small.
 
@@ -132,15 +143,17 @@ def sum_over_gaps(problem: Problem, outcome: Outcome) -> str | None:
         return None
     model, n_seen = effect.model, sample.gaps.mean_counts_of_test(sub)[0]
     losses = (1 - n_seen / model.sizes) / np.maximum(n_seen - 1, 1)
-    loss = np.average(losses, weights=model.by_group(effect.diagonal) * problem.variances)
-    pooled = np.average(problem.variances / problem.inflation, weights=model.dof)
-    share_of_covariances = 1 - sample.store.data.variances @ leverage(sub) / pooled
-    if not _inflation_explains(outcome, 1 + loss * share_of_covariances):
+    in_estimate = model.by_group(effect.diagonal)
+    t1 = in_estimate @ problem.variances
+    # Covariances are at most all of a variance, which usually spares the pass over the data.
+    if not _inflation_explains(outcome, 1 + in_estimate @ (losses * problem.variances) / t1):
+        return None
+    if not _inflation_explains(outcome, 1 + in_estimate @ (losses * _covariances(problem)) / t1):
         return None
     return (
         "This p-value may be too small: the test averages correlated measurements that have "
         "different gaps, at very many points, and in small groups that understates the variance. "
-        "Average those measurements first, or use locate()."
+        "Average each subject's observed values of those measurements first."
     )
 
 

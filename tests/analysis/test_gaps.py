@@ -308,6 +308,23 @@ def test_a_finding_in_the_mean_of_sides_with_gaps_at_many_times_warns():
     assert n_silent <= 1 < 4 < n_found
 
 
+def test_a_group_outside_the_hypothesis_does_not_silence_that_warning():
+    n_found = 0
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(32, 2, 3000)) + 2 * rng.normal(size=(32, 1, 3000))
+        x[12:] = 10 * rng.normal(size=(20, 2, 3000))
+        x[rng.random(x.shape) < 0.25] = np.nan
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            within = {"side": ["left", "right"], "time": range(3000)}
+            design = Design(x, np.arange(32).clip(max=12) // 6, within=within, missing="keep")
+            is_found = design.test(Hypothesis([[1, -1, 0]], "time")).pvalue <= 0.05
+        n_found += is_found
+        assert is_found == any("different gaps" in str(w.message) for w in caught)
+    assert n_found
+
+
 def test_gaps_do_not_hide_skewness_of_both_signs():
     for seed in range(5):
         rng = np.random.default_rng(seed)
