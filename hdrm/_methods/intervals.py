@@ -99,10 +99,9 @@ def contrast_errors(
     return ContrastErrors(se, df, inflation * subject_variance)
 
 
-def _through_ranks(ranks: Ranks, model: LinearModel, sub: Sub, as_noise: bool = False) -> Floats:
-    """(groups, subjects, rows of sub): how far each subject lowers each group's projected means."""
-    influence = ranks.influence(model, as_noise)
-    return np.array([of_group(sub, i).apply(influence[:, i]) for i in range(model.n_groups)])
+def _projected(influence: Floats, sub: Sub) -> Floats:
+    """From that of `Ranks.influence` to (groups, subjects, rows of sub)."""
+    return np.array([of_group(sub, i).apply(influence[:, i]) for i in range(influence.shape[1])])
 
 
 def inflation_by_ranking(sample: Sample, ranks: Ranks, whole: Floats, sub: Sub) -> float:
@@ -115,10 +114,12 @@ def inflation_by_ranking(sample: Sample, ranks: Ranks, whole: Floats, sub: Sub) 
     weights = model.weights(_over_all_coefficients(model, whole, None))
     # (contrasts, subjects, rows of sub)
     as_tested = weights[:, :, None] * projected_rows(sample.store.data, sub)
-    in_full = as_tested - np.tensordot(whole, _through_ranks(ranks, model, sub), 1)
-    noise = np.tensordot(whole, _through_ranks(ranks, model, sub, as_noise=True), 1)
+    in_full = as_tested - np.tensordot(whole, _projected(ranks.influence(model), sub), 1)
+    noise = np.tensordot(whole, _projected(ranks.noise_in_influence(model), sub), 1)
     # Doubled, since one split of the subjects measures it only roughly.
     by_chance = 2 * np.vdot(noise, noise)
+    # Only a subject's own values make the noise correlate with what is tested. They add the same
+    # cross term to the square of `in_full`.
     by_own_values = -2 * np.vdot(as_tested, noise)
     variance = np.vdot(in_full, in_full) - by_chance - by_own_values
     return float(variance / np.vdot(as_tested, as_tested))
@@ -131,7 +132,7 @@ def _rank_errors(sample: Sample, ranks: Ranks, whole: Floats, sub: Sub) -> Error
     """
     model, gaps = sample.store.data.model, sample.gaps
     residuals = projected_rows(sample.store.data, sub)
-    through_ranks = _through_ranks(ranks, model, sub)
+    through_ranks = _projected(ranks.influence(model), sub)
     contrasts = _over_all_coefficients(model, whole, None)
     dof_share = 1.0 if gaps is None else dof_shares(model, gaps.mean_counts_of_rows(sub))
 

@@ -61,13 +61,39 @@ class Ranks:
         observed = (self.codes < self.n_values).astype(np.float64)
         return observed / np.maximum(model.by_group(observed, 0), 1)[model.groups]
 
-    def influence(self, model: LinearModel, as_noise: bool = False) -> Floats:
+    def _balanced_signs(self, model: LinearModel) -> Floats:
+        """(subjects, 1): 1 for a haphazard half of each group, and -1 for the other.
+
+        They follow the subjects' values, so that the order of the subjects changes nothing.
+        """
+        rng = np.random.default_rng(0)
+        drawn = rng.random(self.n_values + 1)[self.codes]
+        of_values = (drawn.sum(axis=1) % 1).round(6)
+        # For subjects who have the same values in different places.
+        of_places = drawn @ rng.random(self.codes.shape[1])
+        signs = np.empty(len(drawn))
+        signs[np.lexsort([of_places, of_values, model.groups])] = (-1.0) ** np.arange(len(drawn))
+        return signs[:, None]
+
+    def influence(self, model: LinearModel) -> Floats:
         """How far each subject lowers each mean by being part of the reference distribution.
 
-        The result is (subjects, groups, measurements), and sums to zero in each group. With
-        `as_noise`, every other subject counts negatively in F_it. The distributions then cancel,
-        and what is left is as large as the error of estimating them.
+        The result is (subjects, groups, measurements), and sums to zero in each group.
         """
+        return self._influence(model, self._shares_in_cells(model))
+
+    def noise_in_influence(self, model: LinearModel) -> Floats:
+        """As `influence`, but with half of the subjects counting negatively in each F_it.
+
+        The distributions then cancel, and what is left is as large as the error of estimating them.
+        Each row has its subject's own sign, so that its own values count as they do in `influence`.
+        """
+        signs, shares = self._balanced_signs(model), self._shares_in_cells(model)
+        centred_signs = signs - model.by_group(shares * signs, 0)[model.groups]
+        return self._influence(model, shares * centred_signs) * signs[:, :, None]
+
+    def _influence(self, model: LinearModel, in_cells: Floats) -> Floats:
+        """`in_cells` is (subjects, measurements): each value's weight in the F_it of its cell."""
         n_subjects, n_measurements = self.codes.shape
         n_cells = model.n_groups * n_measurements
         require_memory(
@@ -75,10 +101,6 @@ class Ranks:
             "The intervals of relative effects",
             "Rank fewer measurements.",
         )
-        in_cells = self._shares_in_cells(model)
-        signs = (-1.0) ** np.arange(n_subjects)[:, None]
-        if as_noise:
-            in_cells *= signs - model.by_group(in_cells * signs, 0)[model.groups]
         n_observed = (self.codes < self.n_values).sum(axis=1)
 
         # F_it summed over each subject's values. Both ways take one pass over the data per step,
@@ -99,7 +121,4 @@ class Ranks:
         shares = n_observed / model.by_group(n_observed.astype(np.float64))[model.groups]
         above -= shares[:, None, None] * model.by_group(above, 0)[model.groups]
         above *= self.weights[:, None, None]
-        if as_noise:
-            # So that each subject counts positively in its own row.
-            above *= signs[:, :, None]
         return above
