@@ -407,3 +407,11 @@ def test_every_option_value_that_a_message_names_is_followed_above():
     followed = {case[1] for case in CASES} | {"correction='max'", "correction='fdr'"}
     # These are named as the cause of an error only.
     assert named - followed == {"method='signflip'", "compare='shape'", "resampling='permutation'"}
+
+
+def test_copies_of_huge_values_are_found_without_overflow():
+    x = 1e150 * np.random.default_rng(0).normal(size=(12, 20))
+    x[5] = x[2]
+    with pytest.warns(HDRMWarning, match="exactly the same values") as caught:
+        Design(x)
+    assert len(caught) == 1

@@ -81,7 +81,9 @@ def _is_beyond_chance(row: Floats, others: Floats, n_subjects: int) -> bool:
 
     def as_steps(values: Floats) -> Floats:
         steps = np.concatenate([values[..., :1], np.diff(values)], axis=-1)
-        return steps.astype(np.float32).astype(np.float64)
+        # Rounded to single precision, but with any exponent.
+        mantissas, exponents = np.frexp(steps)
+        return np.asarray(np.ldexp(mantissas.astype(np.float32).astype(np.float64), exponents))
 
     log_chance = max(
         _log_chance_of_values(row, others), _log_chance_of_values(as_steps(row), as_steps(others))
