@@ -109,7 +109,9 @@ def _rows(
         cautions.add_findings(leading_findings(table))
     if not is_one_by_one:
         table_checks = TableChecks(sample, family, options, table)
-        cautions.add(table_checks.of_pooling() + table_checks.of_tails())
+        cautions.add(
+            table_checks.of_pooling() + table_checks.of_tails() + table_checks.of_weights()
+        )
         if is_at_once:
             table_checks.add_those_of_rows(cautions)
     cautions.warn()

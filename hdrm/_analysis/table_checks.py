@@ -14,6 +14,7 @@ from hdrm._ground.options import Floats, Ints
 from hdrm._hypothesis.families import Family
 from hdrm._methods.choice import Options
 from hdrm._methods.normality import ErrorSample, leading_scores, most_columns
+from hdrm._methods.precision import can_be_weighted, small_groups_in_table
 from hdrm._methods.problem import NoVarianceError, Problem
 from hdrm._methods.tail_excess import ALPHA
 from hdrm._products.effect import Effect
@@ -100,6 +101,19 @@ class TableChecks:
         cautions = [caution + self._advice_to_locate for caution in cautions]
         unseen = (tail_checks.unseen_tails(e, self._n_tests) for e in self._effects.values())
         return cautions + [caution for caution in unseen if caution]
+
+    def of_weights(self) -> list[str]:
+        """About ``weights="precision"``, if something is found."""
+        has_estimated_weights = self._options.weights == "precision" and not self._options.cov_equal
+        if not (has_estimated_weights and len(leading_findings(self._table))):
+            return []
+        fewest_contrasts = self._table["f_hat"].min()
+        cautions = (
+            small_groups_in_table(effect, self._n_tests)
+            for effect in self._effects.values()
+            if can_be_weighted(effect) and tail_checks.has_few_contrasts(effect, fewest_contrasts)
+        )
+        return [caution for caution in cautions if caution]
 
     @property
     def _advice_to_locate(self) -> str:

@@ -15,6 +15,7 @@ from hdrm._ground.options import Floats
 from hdrm._hypothesis.operators import Matrix
 from hdrm._methods.base import Outcome, WeightedSums
 from hdrm._methods.problem import NoVarianceError, Problem
+from hdrm._methods.tail_excess import depth_in_tail
 from hdrm._methods.welch import WelchMethod, null_mean_of
 from hdrm._products.effect import Effect
 
@@ -24,6 +25,9 @@ _WIDEST_RANGE = 1e10
 _MOST_CONTRASTS_PER_DOF = 1.5
 # One weight on fewer degrees of freedom does as much harm alone.
 _FEWEST_DOF = 3
+# By simulation, one null table in ten has a finding from these values on, which are multiplied by
+# `depth_in_tail`: of q/ν_i, and of Σ 1/ν_i over the groups that are at most half the largest.
+_MOST_CONTRASTS_IN_TABLE, _MOST_UNEVEN_IN_TABLE = 6, 0.9
 
 
 def can_be_weighted(effect: Effect) -> bool:
@@ -65,6 +69,23 @@ def many_small_groups(effect: Effect, on_a_line: bool, cov_equal: bool) -> list[
         "many small groups or a tiny one, about twice as often as it should with 20 groups of 6. "
         "Leave weights= out."
     ]
+
+
+def small_groups_in_table(effect: Effect, n_tests: int) -> str | None:
+    """For a table with a finding. Welch's ANOVA has a far tail that its F does not cover."""
+    inverse_dof = 1 / np.maximum(effect.model.dof[effect.involved], 1)
+    contrasts_per_dof = len(effect.directions.eigenvalues) * inverse_dof.mean()
+    of_small_groups = inverse_dof[inverse_dof >= 2 * inverse_dof.min()].sum()
+    harm = max(
+        contrasts_per_dof / _MOST_CONTRASTS_IN_TABLE, of_small_groups / _MOST_UNEVEN_IN_TABLE
+    )
+    if harm * depth_in_tail(n_tests) < 1:
+        return None
+    return (
+        "Precision weights may make this table's smallest p-values too small: with many rows, and "
+        "many groups or a small one, such tables had several times as many false findings as they "
+        "should. Leave weights= out."
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,6 +28,14 @@ def _critical_z(n_tests: int, factor: float = 1) -> float:
     return float(-special.ndtri(factor * ALPHA / n_tests / 2))
 
 
+def depth_in_tail(n_tests: int) -> float:
+    """How many times more the error of an estimated variance harms the smallest of many p-values.
+
+    On ν degrees of freedom, t's tail beyond z exceeds the normal one by about exp(z⁴/4ν).
+    """
+    return (_critical_z(n_tests) / _critical_z(1)) ** 4
+
+
 def harmful_inflation(n_tests: int, factor: float) -> float:
     """The ratio of the true to the assumed variance that multiplies false findings by `factor`."""
     return (_critical_z(n_tests) / _critical_z(n_tests, factor)) ** 2

@@ -314,3 +314,17 @@ def test_weak_evidence_against_pooling_is_kept_for_a_finding():
     design = Design(x, groups_of(100, 10))
     said = warnings_of(design.test, "group:measurement", **options)
     assert said and said.partition(":")[0] in warnings_of(design.anova_table, **options)
+
+
+@pytest.mark.parametrize(("sizes", "is_harmful"), [((20, 20, 5), True), ((10, 10, 10), False)])
+def test_findings_of_precision_weights_beside_a_small_group_warn(sizes, is_harmful):
+    n_found = 0
+    for seed in range(40):
+        design = Design(normal(sum(sizes), 40, seed=seed), groups_of(*sizes), within="t")
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            table = design.simple_effects("group", by="t", weights="precision")
+        is_found = table["pvalue_adj"].min() <= 0.05
+        n_found += is_found
+        assert any("Precision" in str(w.message) for w in caught) == (is_found and is_harmful)
+    assert n_found >= 5 if is_harmful else 1 <= n_found <= 3
