@@ -54,25 +54,27 @@ def pooling_misleads(
         return float(in_estimate @ relative / (in_pool @ relative))
 
     heavy_dof, other_dof = model.dof[is_heavy].sum(), model.dof[~is_heavy].sum()
-    group = int((in_estimate - in_pool).argmax())
-    subjects = count(int(model.sizes[group]), "subject")
     most = _HUGE_RATIO
     if heavy_dof > NO_DOF:
         heavy = variances[is_heavy] @ model.dof[is_heavy] / heavy_dof
-        ratio = heavy / (variances[~is_heavy] @ model.dof[~is_heavy] / other_dof)
+        others = variances[~is_heavy] @ model.dof[~is_heavy] / other_dof
+        ratio = heavy / others
         dof = (worth * heavy_dof, worth * other_dof)
         # The more harm the sizes allow, the less evidence it takes.
         level = min(_LEVEL_PER_INFLATION * inflation(_HUGE_RATIO), _LEVEL_TO_SHOW)
         is_shown = special.fdtrc(*dof, ratio) <= level
         if is_shown and inflation(ratio) >= harmful(HARMFUL_EXCESS):
+            widest = int((variances * is_heavy).argmax())
             return (
-                "cov_equal=True is doubtful: the groups that weigh most in the estimate, such as "
-                f"{quote(labels[group])} with {subjects}, have {np.sqrt(ratio):.3g} times the SD "
-                "of the others, which is enough to matter here. Use cov_equal=False."
+                f"cov_equal=True is doubtful: group {quote(labels[widest])} has "
+                f"{np.sqrt(variances[widest] / others):.3g} times the SD of the groups that weigh "
+                "less in the estimate, which is enough to matter here. Use cov_equal=False."
             )
         most = min(ratio, 1) / special.fdtri(*dof, _LEVEL_TO_RULE_OUT)
-    is_small = model.sizes[is_heavy].min() < _FEWEST_FOR_A_VARIANCE
+    group = int(np.where(is_heavy, model.sizes, np.inf).argmin())
+    is_small = model.sizes[group] < _FEWEST_FOR_A_VARIANCE
     if is_small and inflation(most) >= harmful(HARMFUL_IF_POSSIBLE):
+        subjects = count(int(model.sizes[group]), "subject")
         return (
             f"cov_equal=True cannot be checked: group {quote(labels[group])} has only {subjects}, "
             "and if it varies more than the larger groups, this reports too many findings. Use "

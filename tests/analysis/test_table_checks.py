@@ -328,3 +328,11 @@ def test_findings_of_precision_weights_beside_a_small_group_warn(sizes, is_harmf
         n_found += is_found
         assert any("Precision" in str(w.message) for w in caught) == (is_found and is_harmful)
     assert n_found >= 5 if is_harmful else 1 <= n_found <= 3
+
+
+@pytest.mark.parametrize("noisy", [1, 2])
+def test_the_warning_about_pooling_names_the_group_that_varies_most(noisy):
+    codes = groups_of(16, 5, 5)
+    x = normal(26, 400) * np.where(codes == noisy, 4.5, 1)[:, None]
+    said = warnings_of(Design(x, codes, within="t").simple_effects, "group", by="t", cov_equal=True)
+    assert f"doubtful: group {noisy} has 4." in said
