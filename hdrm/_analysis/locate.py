@@ -135,7 +135,7 @@ def _too_few_resamples(resamples: Resamples, correction: Correction, alpha: floa
     if resamples.smallest_pvalue <= alpha:
         return []
     if resamples.is_exhaustive:
-        cause = f"{count(resamples.n_subjects, 'subject')} allow"
+        cause = f"{resamples.words} of {count(resamples.n_subjects, 'subject')} allow"
     else:
         cause = f"n_resamples={resamples.n_resamples} allows"
     limit = f"{cause} no p-value below {resamples.smallest_pvalue:.2g}"

@@ -185,7 +185,7 @@ class Chooser:
                 "If the values are differences of two conditions, transform those and locate "
                 "their factor; a transformation of the values would change what zero means."
             )
-        return "Transform the response, for instance by its logarithm, or use design.ranked()."
+        return "Use design.ranked(), or the logarithm if the response is positive."
 
     @property
     def _can_permute(self) -> bool:
@@ -226,7 +226,7 @@ class Chooser:
             return Choice("rotation", "since the errors look normal")
         if self.test.cov_equal and self._can_permute:
             return Choice("permutation", "since the errors' tails do not look normal")
-        return Choice("signs", "since no harmful skewness was seen")
+        return Choice("signs", "since the data is not clearly skewed")
 
     def as_asked(self, name: str) -> Choice:
         if name == "bootstrap" and not self.can_bootstrap:

@@ -42,6 +42,9 @@ class Doubt:
 
 def _advice_on_skewness(chooser: Chooser) -> str:
     if better := chooser.for_skewed_data():
+        is_unsure = better.name == "permutation" and chooser.spreads.could_differ(chooser.test)
+        if is_unsure and chooser.can_bootstrap:
+            return "Pass resampling='bootstrap', since the groups' spreads could differ."
         return f"Pass resampling={better.name!r}, since {better.reason}."
     return f"A group is too small for the bootstrap. {chooser.remedy}".strip()
 
@@ -135,8 +138,11 @@ def _is_small_and_bounded(chooser: Chooser) -> bool:
 def _doubt_about_findings(chooser: Chooser, choice: Choice) -> Doubt | None:
     """A weaker doubt, which matters only if something is found."""
     name, errors, above = choice.name, chooser.swept.skewness.errors, 0.0
-    advice = "Check them with resampling='bootstrap'." if chooser.can_bootstrap else chooser.remedy
-    if name != "signs" and chooser.swept.excess_from_gaps(chooser.test) >= _EXCESS_FROM_GAPS:
+    only_signs_serve = chooser.swept.excess_from_gaps(chooser.test) >= _EXCESS_FROM_GAPS
+    advice = chooser.remedy
+    if chooser.can_bootstrap and not only_signs_serve:
+        advice = "Check them with resampling='bootstrap'."
+    if name != "signs" and only_signs_serve:
         cause = "many values were completed, and this way of resampling takes them for observed"
         advice = "Leave out the locations with few subjects."
         advice += "" if chooser.is_skewed else " Or pass resampling='signs', which allows for that."
@@ -153,8 +159,8 @@ def _doubt_about_findings(chooser: Chooser, choice: Choice) -> Doubt | None:
         if not (is_exposed and chooser.spreads.could_differ(chooser.test)):
             return None
         cause = (
-            "permutations need groups of one spread, above all on skewed data, and so few "
-            "independent values cannot confirm that"
+            "permutations need groups of one spread, above all on skewed data, and the subjects "
+            "are too few to confirm that"
         )
         advice = advice if looks_skewed else _advice_on_unlike_groups(chooser)
     elif name == "rotation" and not chooser.is_normal:

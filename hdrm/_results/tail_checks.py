@@ -58,9 +58,7 @@ def _are_in_doubt(pvalues: Floats, excess: float) -> Mask:
 
 def advice_to_transform(sample: Sample) -> str:
     """To follow a warning of skewness. No transformation changes ranks."""
-    return (
-        "" if sample.ranks else " A transformation such as the logarithm may remove the skewness."
-    )
+    return "" if sample.ranks else " If the response is positive, its logarithm may be less skewed."
 
 
 def skewed_table(
@@ -118,7 +116,8 @@ def unlike_ranks(problem: Problem, outcome: Outcome) -> str | None:
         return None
     return (
         "The distributions differ in spread or shape, which a test of ranks also reacts to: this "
-        "p-value may not mean that any values tend to be higher. conf_int() allows for that."
+        "p-value may not mean that any values tend to be higher. Judge single contrasts by the "
+        "intervals of conf_int(), which allow for that."
     )
 
 
@@ -196,6 +195,7 @@ def group_of_two(sizes: Ints, labels: pd.Index) -> str | None:
         return None
     return (
         f"Group {quote(labels[int((sizes == 2).argmax())])} has only 2 subjects: beside a larger "
-        "group, Welch's p-values and intervals can then be too small, and err two or three times "
-        "as often as they should. Merge it with another group, or leave it out."
+        "group, Welch's p-values can then be too small and its intervals too narrow, so that they "
+        "err two or three times as often as they should. If there are other groups, merge it with "
+        "one of them, or leave it out."
     )

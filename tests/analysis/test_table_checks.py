@@ -226,7 +226,7 @@ def test_the_advice_on_a_skewed_table_can_be_followed():
     codes, x = groups_of(10, 30), np.random.default_rng(0).lognormal(size=(40, 30))
     design = Design(x, codes, within="t")
     said = warnings_of(design.simple_effects, "group", by="t")
-    assert "the logarithm" in said and "locate(..., over=['t'])" in said
+    assert "its logarithm" in said and "locate(..., over=['t'])" in said
     assert not warnings_of(design.locate, "group", over=["t"], n_resamples=19)
     assert not warnings_of(Design(np.log(x), codes, within="t").simple_effects, "group", by="t")
     ranked = Design(1.0 * (x > 2.5), codes, within="t").ranked()

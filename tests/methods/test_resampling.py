@@ -229,10 +229,10 @@ def test_the_default_follows_the_skewness_and_the_spreads():
     # An average over eight measurements is taken from the completed data.
     completed = Design(holed.reshape(55, 8, 10), codes, missing="keep")
     for design, term, over, way, reason in (
-        (Design(normal, codes), "group", None, "signs", "no harmful skewness"),
+        (Design(normal, codes), "group", None, "signs", "not clearly skewed"),
         (Design(skewed, codes), "group", None, "permutation", "spreads look alike"),
         (Design(holed, codes, missing="keep"), "group", None, "permutation", "spreads look alike"),
-        (Design(skewed, codes).ranked(), "group", None, "signs", "no harmful skewness"),
+        (Design(skewed, codes).ranked(), "group", None, "signs", "not clearly skewed"),
         (Design(unlike, codes), "group", None, "bootstrap", "spreads differ"),
         (Design(skewed), "zero", None, "bootstrap", "no permutation test is exact"),
         (Design(skewed, codes, covariates=normal[::-1, 0]), "group", None, "bootstrap", "exact"),
@@ -258,7 +258,7 @@ def test_skewness_that_leans_both_ways_counts_as_skewness():
     # Like groups of one size have a symmetric estimate, and heavy tails are no skewness.
     heavy = np.random.default_rng(2).standard_t(3, (42, 2000))
     for design in (Design(x, groups_of(21, 21)), Design(heavy, groups_of(12, 30))):
-        assert "no harmful skewness" in design.locate("group", **options).notes[0]
+        assert "not clearly skewed" in design.locate("group", **options).notes[0]
 
 
 def test_the_default_holds_its_level_on_skewness_of_both_signs():
