@@ -532,3 +532,9 @@ def test_a_logarithm_in_the_formula_takes_the_unit_out_of_the_sentence():
 def test_a_difference_of_logarithms_has_no_unit_on_its_axis():
     loc = study(name="log CRP (mg/L)")[1].locate("arm", "week", n_resamples=99, rng=0)
     assert loc.plot().axes[0].get_ylabel() == "difference in log CRP\ndrug − placebo"
+
+
+def test_a_band_that_touches_zero_shows_no_rounding_noise():
+    assert rounded_together(3.8, -2e-8, 7.6) == ["3.80", "0", "7.60"]
+    assert rounded_together(-3.8, -7.6, 2e-8) == ["-3.80", "-7.60", "0"]
+    assert rounded_together(3.8, 2e-8, 7.6)[1] == "0.00000002"
