@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from hdrm import HDRMError, Hypothesis, contrasts, simulation
+from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, simulation
 from hdrm import RepeatedMeasuresDesign as Design
 from tests import literal
 from tests.dense import Dense, wishart_traces

@@ -66,7 +66,7 @@ def pooling_misleads(
         if is_shown and inflation(ratio) >= harmful(HARMFUL_EXCESS):
             widest = int((variances * is_heavy).argmax())
             return (
-                f"cov_equal=True is doubtful: group {quote(labels[widest])} has "
+                f"cov_equal=True is doubtful: group {quote(labels[widest])} has about "
                 f"{np.sqrt(variances[widest] / others):.3g} times the SD of the groups that weigh "
                 "less in the estimate, which is enough to matter here. Use cov_equal=False."
             )

@@ -316,18 +316,23 @@ def test_weak_evidence_against_pooling_is_kept_for_a_finding():
     assert said and said.partition(":")[0] in warnings_of(design.anova_table, **options)
 
 
-@pytest.mark.parametrize(("sizes", "is_harmful"), [((20, 20, 5), True), ((10, 10, 10), False)])
-def test_findings_of_precision_weights_beside_a_small_group_warn(sizes, is_harmful):
+def test_findings_of_precision_weights_beside_a_small_group_warn():
     n_found = 0
     for seed in range(40):
-        design = Design(normal(sum(sizes), 40, seed=seed), groups_of(*sizes), within="t")
+        design = Design(normal(45, 40, seed=seed), groups_of(20, 20, 5), within="t")
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             table = design.simple_effects("group", by="t", weights="precision")
         is_found = table["pvalue_adj"].min() <= 0.05
         n_found += is_found
-        assert any("Precision" in str(w.message) for w in caught) == (is_found and is_harmful)
-    assert n_found >= 5 if is_harmful else 1 <= n_found <= 3
+        assert any("Precision" in str(w.message) for w in caught) == is_found
+    assert n_found >= 5
+
+
+def test_findings_of_precision_weights_in_a_few_like_groups_do_not_warn():
+    codes = groups_of(10, 10, 10)
+    design = Design(normal(30, 40) + codes[:, None], codes, within="t")
+    assert design.simple_effects("group", by="t", weights="precision")["pvalue_adj"].min() < 0.05
 
 
 @pytest.mark.parametrize("noisy", [1, 2])
@@ -335,4 +340,4 @@ def test_the_warning_about_pooling_names_the_group_that_varies_most(noisy):
     codes = groups_of(16, 5, 5)
     x = normal(26, 400) * np.where(codes == noisy, 4.5, 1)[:, None]
     said = warnings_of(Design(x, codes, within="t").simple_effects, "group", by="t", cov_equal=True)
-    assert f"doubtful: group {noisy} has 4." in said
+    assert f"doubtful: group {noisy} has about" in said

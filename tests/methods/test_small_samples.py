@@ -270,7 +270,7 @@ def test_a_pooled_variance_permutes_errors_that_are_not_normal():
 
 def test_a_pooled_variance_warns_where_the_variances_differ():
     codes, x = groups_of(10, 30), normal(40, 100)
-    with pytest.warns(HDRMWarning, match=r"such as 0 with 10 subjects, have 1\.\d+ times the SD"):
+    with pytest.warns(HDRMWarning, match=r"group 0 has about 1\.\d+ times the SD"):
         Design(x * np.where(codes, 1, 1.4)[:, None], codes).locate("group", cov_equal=True)
     erratic = np.exp(0.5 * normal(2, 100, seed=1))
     with pytest.warns(HDRMWarning, match="variances differ in some or all"):
