@@ -5,16 +5,19 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from hdrm._ground.errors import HDRMError
+from hdrm._ground.errors import HDRMError, count
 from hdrm._ground.options import Floats
 from hdrm._hypothesis.families import Family
 from hdrm._methods.f_distribution import f_tail
+from hdrm._methods.tail_excess import ALPHA
 from hdrm._products.gaps import dof_shares
 from hdrm._products.sample import Sample
 from hdrm._results.columns import DF_BETWEEN
 
 # Chosen by simulation: at 1.25 the familywise error passes 7 %, and at 1 power is lost for nothing.
 _MOST_DOF_OVER_TYPICAL = 1.15
+# A row looks decisive if its own p-value stays below this after Bonferroni's adjustment.
+_DECISIVE = 0.001
 
 
 def adjusted(pvalues: Floats, method: str | None) -> Floats:
@@ -70,3 +73,28 @@ def guarded_pvalues(table: pd.DataFrame, sample: Sample, family: Family) -> Floa
     df_denom = table["df_denom"].to_numpy() * of_denominator
     guarded = f_tail(table["fvalue"].to_numpy(), df_num * of_numerator, df_denom)
     return np.where(of_denominator < 1, np.maximum(guarded, pvalues), pvalues)
+
+
+def hidden_by_cap(table: pd.DataFrame) -> list[str]:
+    """A warning if `guarded_pvalues` leaves most rows that look decisive without a finding."""
+    pvalues = table["pvalue"]
+    is_decisive = pvalues * pvalues.count() < _DECISIVE
+    n_hidden = int((is_decisive & (table["pvalue_adj"] > ALPHA)).sum())
+    if 2 * n_hidden <= is_decisive.sum():
+        return []
+    return [
+        f"This table may lose much power: despite a tiny p-value, the adjustment finds nothing in "
+        f"{count(n_hidden, 'row')}. A small group varies less there than in other rows, which can "
+        "be chance, so the degrees of freedom were capped. locate() needs no such cap."
+    ]
+
+
+def too_few_resamples(n_tests: int, n_resamples: int, method: str | None) -> list[str]:
+    """A warning if not even the smallest resampled p-value in every row would be significant."""
+    smallest = adjusted(np.full(n_tests, 1 / (n_resamples + 1)), method).min()
+    if smallest <= ALPHA:
+        return []
+    return [
+        f"Nothing can be significant: in {count(n_tests, 'row')}, n_resamples={n_resamples} allows "
+        f"no adjusted p-value below {smallest:.2g}. Raise it, or use method='welch'."
+    ]

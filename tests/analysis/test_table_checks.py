@@ -341,3 +341,30 @@ def test_the_warning_about_pooling_names_the_group_that_varies_most(noisy):
     x = normal(26, 400) * np.where(codes == noisy, 4.5, 1)[:, None]
     said = warnings_of(Design(x, codes, within="t").simple_effects, "group", by="t", cov_equal=True)
     assert f"doubtful: group {noisy} has about" in said
+
+
+def test_a_table_says_when_the_cap_hides_its_clearest_rows():
+    codes = groups_of(3, 15, 12)
+    x = normal(30, 100)
+    x[:3, 20:] *= 10
+    x[3:18, :20] += 4
+    design = Design(x, codes, within="t")
+    assert "may lose much power" in warnings_of(design.simple_effects, "group", by="t")
+    assert "power" not in warnings_of(design.simple_effects, "group", by="t", p_adjust=None)
+    alike = Design(x[:, :20], codes, within="t")
+    assert "power" not in warnings_of(alike.simple_effects, "group", by="t")
+
+
+@pytest.mark.parametrize(
+    ("n_resamples", "p_adjust", "is_hopeless"),
+    [(99, "holm", True), (119, "holm", False), (99, "fdr_bh", False)],
+)
+def test_a_table_says_when_its_resamples_are_too_few(n_resamples, p_adjust, is_hopeless):
+    codes = groups_of(15, 15)
+    design = Design(normal(30, 6) + 3 * codes[:, None], codes, within="t")
+    options = {"method": "signflip", "n_resamples": n_resamples, "p_adjust": p_adjust, "rng": 0}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        table = design.simple_effects("group", by="t", **options)
+    assert (table["pvalue_adj"].min() > 0.05) == is_hopeless
+    assert any("Nothing can be significant" in str(w.message) for w in caught) == is_hopeless
