@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from hdrm._analysis.resampling_choice import FEWEST_TO_FLIP, Choice, Chooser
-from hdrm._ground.errors import count
+from hdrm._ground.errors import count, listing
 from hdrm._methods.tail_excess import (
     FEWEST_IF_BOUNDED,
     HARMFUL_EXCESS,
@@ -63,13 +63,21 @@ def _doubt_about_skewness(chooser: Chooser, words: str) -> str:
     )
 
 
+def _where_too_few_to_flip(chooser: Chooser) -> str:
+    swept = chooser.swept_for("signs")
+    others = swept.without_thin_locations(lambda test: test.smallest_group >= FEWEST_TO_FLIP)
+    thin = chooser.located.index()[swept.figures.is_tested & ~others.figures.is_tested]
+    named = f" (under {FEWEST_TO_FLIP} at {listing(thin)})" if len(thin) else ""
+    return f" at some locations{named}"
+
+
 def _doubt_about_signs(chooser: Chooser) -> str | None:
     fewest = chooser.swept_for("signs").smallest_group(chooser.test)
     if fewest >= FEWEST_TO_FLIP:
         return _doubt_about_skewness(chooser, "sign flips") if chooser.is_skewed else None
     where, advice = "", "Leave resampling= out, to use rotations."
     if chooser.sample.gaps is not None:
-        where = " at some locations"
+        where = _where_too_few_to_flip(chooser)
         advice = (
             "Such locations can also hide the effects at all others, and widen the band. Keep only "
             "the locations with more subjects, or those without missing values."
@@ -86,7 +94,10 @@ def _doubt_about_rotations(chooser: Chooser) -> str | None:
         if chooser.is_skewed:
             evidence = f"The data looks skewed. {_advice_on_skewness(chooser)}"
         if chooser.correlations_differ:
-            evidence += " The groups' correlations also differ, which gives too many findings too."
+            evidence += (
+                " The groups' correlations also differ. If the small group's curves are the "
+                "smoother ones, clusters are then often false: use correction='max'."
+            )
         return (
             f"This result rests on normal errors: {shortage}, and with other errors rotations "
             f"may report too many findings. {evidence}"

@@ -28,6 +28,8 @@ _FEWEST_DOF = 3
 # By simulation, one null table in ten has a finding from these values on, which are multiplied by
 # `depth_in_tail`: of q/ν_i, and of Σ 1/ν_i over the groups that are at most half the largest.
 _MOST_CONTRASTS_IN_TABLE, _MOST_UNEVEN_IN_TABLE = 6, 0.9
+# Both warnings name this cause, so that a table gives only one of them.
+_TOO_SMALL = "Precision weights may make p-values too small"
 
 
 def can_be_weighted(effect: Effect) -> bool:
@@ -65,7 +67,7 @@ def many_small_groups(effect: Effect, on_a_line: bool, cov_equal: bool) -> list[
     if contrasts_per_dof < _MOST_CONTRASTS_PER_DOF and dof.min() >= _FEWEST_DOF:
         return []
     return [
-        "Precision weights may make this p-value too small: Welch's ANOVA rejects too often with "
+        f"{_TOO_SMALL}: Welch's ANOVA rejects too often with "
         "many small groups or a tiny one, about twice as often as it should with 20 groups of 6. "
         "Leave weights= out."
     ]
@@ -82,9 +84,8 @@ def small_groups_in_table(effect: Effect, n_tests: int) -> str | None:
     if harm * depth_in_tail(n_tests) < 1:
         return None
     return (
-        "Precision weights may make this table's smallest p-values too small: with many rows, and "
-        "many groups or a small one, such tables had several times as many false findings as they "
-        "should. Leave weights= out."
+        f"{_TOO_SMALL}: with many rows, and many groups or a small one, such tables had several "
+        "times as many false findings as they should. Leave weights= out."
     )
 
 

@@ -67,8 +67,8 @@ def pooling_misleads(
             widest = int((variances * is_heavy).argmax())
             return (
                 f"cov_equal=True is doubtful: group {quote(labels[widest])} has about "
-                f"{np.sqrt(variances[widest] / others):.3g} times the SD of the groups that weigh "
-                "less in the estimate, which is enough to matter here. Use cov_equal=False."
+                f"{np.sqrt(variances[widest] / others):.3g} times the SD of the groups that "
+                "dominate the pooled variance, which is enough to matter here. Use cov_equal=False."
             )
         most = min(ratio, 1) / special.fdtri(*dof, _LEVEL_TO_RULE_OUT)
     group = int(np.where(is_heavy, model.sizes, np.inf).argmin())
