@@ -9,7 +9,7 @@ from hdrm._analysis.all_rows import AllRows
 from hdrm._analysis.effects import in_data_units
 from hdrm._analysis.multiplicity import adjusted, guarded_pvalues, hidden_by_cap, too_few_resamples
 from hdrm._analysis.scales import without_units
-from hdrm._analysis.table_checks import TableChecks, leading_findings
+from hdrm._analysis.table_checks import TableChecks
 from hdrm._analysis.tables import RowCautions, method_notes, tabulate
 from hdrm._ground.errors import count, listing, warn
 from hdrm._hypothesis.families import Family
@@ -89,11 +89,11 @@ def _rows(
     cov_equal, is_welch = options.cov_equal, isinstance(options.method, WelchMethod)
     if cov_equal:
         require_poolable(sample)
-    is_one_by_one = sample.layout.dimensions or family.standardize
+    rows_share_residuals = not (sample.layout.dimensions or family.standardize)
     is_weighted = options.weights == "precision"
     # Gaps mix the units of the levels, even of those that each get their own row.
     sample = without_units(sample, tuple(standardize))
-    rows = None if is_one_by_one else AllRows(sample, family, cov_equal, is_weighted)
+    rows = AllRows(sample, family, cov_equal, is_weighted) if rows_share_residuals else None
     cautions, is_at_once = RowCautions(), False
     if rows is not None and is_welch and rows.is_possible:
         table, is_at_once = _all_at_once(sample, family, rows), True
@@ -110,12 +110,12 @@ def _rows(
         n_tests = int(table["pvalue"].count())
         cautions.add(too_few_resamples(n_tests, options.method.n_resamples, p_adjust))
     if not is_at_once:
-        cautions.add_findings(leading_findings(table))
-    if not is_one_by_one:
+        cautions.add_findings(table["pvalue_adj"])
+    if not sample.layout.dimensions:
         table_checks = TableChecks(sample, family, options, table)
-        cautions.add(
-            table_checks.of_pooling() + table_checks.of_tails() + table_checks.of_weights()
-        )
+        if rows_share_residuals:
+            cautions.add(table_checks.of_pooling() + table_checks.of_tails())
+        cautions.add(table_checks.of_weights())
         if is_at_once:
             table_checks.add_those_of_rows(cautions)
     cautions.warn()

@@ -28,12 +28,6 @@ from hdrm._results.pooling_checks import pooling_cautions
 _MOST_FINDINGS, _MOST_EFFECTS = 3, 12
 
 
-def leading_findings(table: pd.DataFrame) -> Ints:
-    """The positions of the few significant rows that have the smallest p-values."""
-    rows = np.argsort(table["pvalue"].to_numpy(), kind="stable")
-    return rows[table["pvalue_adj"].to_numpy()[rows] <= ALPHA][:_MOST_FINDINGS]
-
-
 class TableChecks:
     """`table` has the rows in the family's order, with their p-values."""
 
@@ -44,8 +38,9 @@ class TableChecks:
         self._table, self._n_tests = table, int(table["pvalue"].count())
         # The rows that have a test, the smallest p-value first.
         self._rows = np.argsort(table["pvalue"].to_numpy(), kind="stable")[: self._n_tests]
-        self._tests, self._residuals = self._sampled_residuals()
+        self._findings = self._rows[table["pvalue_adj"].to_numpy()[self._rows] <= ALPHA]
 
+    @cached_property
     def _sampled_residuals(self) -> tuple[Ints, Floats]:
         """Some evenly spread within tests, and their (subjects, tests, contrasts).
 
@@ -76,7 +71,8 @@ class TableChecks:
         """About ``cov_equal=True``."""
         if not self._options.cov_equal:
             return []
-        errors = ErrorSample.of_residuals(self._model, self._residuals)
+        _, residuals = self._sampled_residuals
+        errors = ErrorSample.of_residuals(self._model, residuals)
         labels = self._sample.layout.groups
         cautions = []
         for effect in self._effects.values():
@@ -86,7 +82,8 @@ class TableChecks:
     def of_tails(self) -> list[str]:
         """About the far tail of t or F, where the smallest of the table's p-values lies."""
         # One sample of all groups raises one false alarm at most, however many pairs there are.
-        errors = ErrorSample.of_residuals(self._model, leading_scores(self._residuals))
+        _, residuals = self._sampled_residuals
+        errors = ErrorSample.of_residuals(self._model, leading_scores(residuals))
         pvalues = self._table["pvalue_adj"].to_numpy()[self._rows]
         is_ranked, fewest_contrasts = self._sample.ranks is not None, self._table["f_hat"].min()
         cautions: list[str] = []
@@ -105,7 +102,7 @@ class TableChecks:
     def of_weights(self) -> list[str]:
         """About ``weights="precision"``, if something is found."""
         has_estimated_weights = self._options.weights == "precision" and not self._options.cov_equal
-        if not (has_estimated_weights and len(leading_findings(self._table))):
+        if not (has_estimated_weights and len(self._findings)):
             return []
         fewest_contrasts = self._table["f_hat"].min()
         cautions = (
@@ -127,18 +124,19 @@ class TableChecks:
 
     def _most_dominated_row(self) -> int | None:
         """The sampled row in which one subject has the largest share of t1, if that is large."""
-        norms = np.einsum("jts,jts->tj", self._residuals, self._residuals)
+        tests, residuals = self._sampled_residuals
+        norms = np.einsum("jts,jts->tj", residuals, residuals)
         largest, place = checks.DOMINANT_SHARE, None
         for between, effect in self._effects.items():
             shares = checks.subject_shares(norms, effect.coupling, self._options.cov_equal)
             if shares.max() >= largest:
-                largest, test = shares.max(), self._tests[shares.max(axis=1).argmax()]
+                largest, test = shares.max(), tests[shares.max(axis=1).argmax()]
                 place = between * self._within.n_tests + test
         return None if place is None else int(np.flatnonzero(self._family.row_order == place)[0])
 
     def add_those_of_rows(self, cautions: RowCautions) -> None:
         """What `test` says about the findings, and about a row that an outlier may have spoilt."""
-        for row in leading_findings(self._table):
+        for row in self._findings[:_MOST_FINDINGS]:
             test = self._family.test(row)
             # A row at the edge of rounding error may have a test in the table, and none alone.
             with suppress(NoVarianceError):

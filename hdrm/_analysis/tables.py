@@ -13,7 +13,6 @@ from hdrm._analysis.run import Run, is_in_doubt, run
 from hdrm._analysis.scales import without_units
 from hdrm._analysis.second_opinion import welch_pvalue
 from hdrm._ground.errors import HDRMError, count, listing, warn
-from hdrm._ground.options import Ints
 from hdrm._ground.progress import with_progress
 from hdrm._hypothesis import named
 from hdrm._hypothesis.resolved import Resolved
@@ -55,9 +54,9 @@ class RowCautions:
         self.add([each for each in test.cautions if each not in weak] + test.left_out, name)
         self._if_found[row] = (test.cautions, name)
 
-    def add_findings(self, rows: Ints) -> None:
-        """Give these rows of `add_run` all the warnings that `test` gives them."""
-        for row in rows:
+    def add_findings(self, pvalues: pd.Series) -> None:
+        """Give the significant rows of `add_run` all the warnings that `test` gives them."""
+        for row in np.flatnonzero(pvalues <= ALPHA).tolist():
             self.add(*self._if_found[row])
 
     def warn(self) -> None:
@@ -190,7 +189,7 @@ def anova_table(
     hypotheses = _anova_terms(sample.layout, standardize)
     cautions = RowCautions()
     table = tabulate(sample, list(hypotheses.values()), options, cautions)
-    cautions.add_findings(np.flatnonzero(table["pvalue"] <= ALPHA))
+    cautions.add_findings(table["pvalue"])
     cautions.warn()
     table.index = pd.Index(list(hypotheses), name="term")
     if not effect_size:

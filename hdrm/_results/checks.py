@@ -262,7 +262,10 @@ def cautions(problem: Problem) -> list[str]:
 
 
 def expected_by_chance(problem: Problem, n_tests: int) -> set[str]:
-    """Those of `cautions` that chance alone may well raise in one of `n_tests` tests."""
+    """Those of `cautions` that chance alone may well raise in one of `n_tests` tests.
+
+    An understated variance always counts among them, since that check acts on weak evidence.
+    """
     alone, among_many = {dominant_subject(problem)}, {dominant_subject(problem, n_tests)}
     if problem.cov_equal:
         alone.add(_unequal_spreads(problem) or _understated_variance(problem))

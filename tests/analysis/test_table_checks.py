@@ -368,3 +368,27 @@ def test_a_table_says_when_its_resamples_are_too_few(n_resamples, p_adjust, is_h
         table = design.simple_effects("group", by="t", **options)
     assert (table["pvalue_adj"].min() > 0.05) == is_hopeless
     assert any("Nothing can be significant" in str(w.message) for w in caught) == is_hopeless
+
+
+def test_a_standardized_table_doubts_pooling_in_its_weakest_finding():
+    codes, n_found = groups_of(30, 30, 30, 4), 0
+    for seed in range(12):
+        x = normal(94, 2, 3, seed=seed) * np.where(codes == 3, 2.2, 1)[:, None, None]
+        x += np.array([6, 0, -6, 0])[codes, None, None]
+        design = Design(x, codes, within={"side": ["left", "right"], "t": None})
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            table = design.pairwise("group", cov_equal=True, standardize="side")
+            said = " ".join(str(each.message) for each in caught)
+        if table["pvalue_adj"].iloc[4] <= 0.05:
+            n_found += 1
+            assert "cov_equal=True" in said
+    assert n_found >= 3
+
+
+def test_a_standardized_table_warns_of_precision_weights_too():
+    codes = groups_of(20, 20, 5)
+    x = normal(45, 1, 30) + 0.2 * normal(45, 2, 30, seed=1) + codes[:, None, None]
+    design = Design(x, codes, within={"side": ["left", "right"], "t": None})
+    options = {"by": "t", "weights": "precision", "standardize": "side"}
+    assert "Precision weights" in warnings_of(design.simple_effects, "group", **options)
