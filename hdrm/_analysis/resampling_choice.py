@@ -17,12 +17,17 @@ from hdrm._hypothesis.located import Located
 from hdrm._labels.neighbours import Neighbours
 from hdrm._methods.local.correlations import correlations_differ
 from hdrm._methods.local.draws import BootstrapSamples, Permutations, smallest_permutation_pvalue
-from hdrm._methods.local.pointwise import PointwiseTest
+from hdrm._methods.local.pointwise import HasEnough, PointwiseTest, has_groups_of
 from hdrm._methods.local.redrawn import Redrawn
 from hdrm._methods.local.redrawn_gaps import RedrawnWithGaps
 from hdrm._methods.local.resampling import Resamples, Resampling
 from hdrm._methods.local.rotation import Rotated, Rotations
-from hdrm._methods.local.sign_flips import SignFlips, SignFlipsWithGaps, SignVectors
+from hdrm._methods.local.sign_flips import (
+    SignFlips,
+    SignFlipsWithGaps,
+    SignVectors,
+    has_enough_to_flip,
+)
 from hdrm._methods.local.spreads import Spreads
 from hdrm._methods.local.sweep import Swept, has_own_subjects
 from hdrm._methods.signs import smallest_pvalue
@@ -32,19 +37,7 @@ from hdrm._products.sample import Sample
 _FEWEST_TO_BOOTSTRAP = 5
 # In a smaller group, signs report too many findings even on both kinds of residual.
 FEWEST_TO_FLIP = 4
-
-
-def _enough_to_bootstrap(test: PointwiseTest) -> bool:
-    return test.smallest_group >= _FEWEST_TO_BOOTSTRAP
-
-
-def _enough_to_flip(test: PointwiseTest) -> bool:
-    """Two residuals of a group are equal but for their signs, so half of all flips make them one.
-
-    Where all groups are like that, many resamples have no variance and a huge F, which would
-    hide the findings at every other location.
-    """
-    return round(test.effect.model.dof[test.involved].sum()) > len(test.sizes)
+_has_enough_to_bootstrap = has_groups_of(_FEWEST_TO_BOOTSTRAP)
 
 
 @dataclass(frozen=True)
@@ -57,14 +50,14 @@ class _Way:
     resamples: Callable[[PointwiseTest, int, np.random.Generator], Any]
     complete: type[Resampling]
     with_gaps: type[Resampling] | None
-    has_enough: Callable[[PointwiseTest], bool] = lambda test: True
+    has_enough: HasEnough
 
 
 RESAMPLINGS = {
-    "signs": _Way(SignVectors, SignFlips, SignFlipsWithGaps, _enough_to_flip),
-    "permutation": _Way(Permutations, Redrawn, RedrawnWithGaps),
-    "bootstrap": _Way(BootstrapSamples, Redrawn, RedrawnWithGaps, _enough_to_bootstrap),
-    "rotation": _Way(Rotations, Rotated, None),
+    "signs": _Way(SignVectors, SignFlips, SignFlipsWithGaps, has_enough_to_flip),
+    "permutation": _Way(Permutations, Redrawn, RedrawnWithGaps, has_groups_of(1)),
+    "bootstrap": _Way(BootstrapSamples, Redrawn, RedrawnWithGaps, _has_enough_to_bootstrap),
+    "rotation": _Way(Rotations, Rotated, None, has_groups_of(1)),
 }
 
 
@@ -92,7 +85,7 @@ def draw_resamples(
             "compares no groups: it says that a mean, or a mean difference within subjects, is "
             "zero. Use resampling='signs' for symmetric data, or resampling='bootstrap'."
         )
-    if name == "bootstrap" and not _enough_to_bootstrap(test):
+    if name == "bootstrap" and test.smallest_group < _FEWEST_TO_BOOTSTRAP:
         raise _too_few_to_bootstrap(f"one has {test.smallest_group}")
     if RESAMPLINGS[name].with_gaps is None and has_own_subjects(sample, located):
         raise HDRMError(
@@ -172,8 +165,9 @@ class Chooser:
 
     @cached_property
     def can_bootstrap(self) -> bool:
-        swept = self.swept.without_thin_locations(_enough_to_bootstrap)
-        return _enough_to_bootstrap(self.test) and bool(swept.figures.is_tested.any())
+        swept = self.swept.without_thin_locations(_has_enough_to_bootstrap)
+        has_enough = self.test.smallest_group >= _FEWEST_TO_BOOTSTRAP
+        return has_enough and bool(swept.figures.is_tested.any())
 
     @property
     def remedy(self) -> str:

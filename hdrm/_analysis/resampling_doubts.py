@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from hdrm._analysis.resampling_choice import FEWEST_TO_FLIP, Choice, Chooser
 from hdrm._ground.errors import count, listing
+from hdrm._methods.local.pointwise import has_groups_of
 from hdrm._methods.tail_excess import (
     FEWEST_IF_BOUNDED,
     HARMFUL_EXCESS,
@@ -65,7 +66,7 @@ def _doubt_about_skewness(chooser: Chooser, words: str) -> str:
 
 def _where_too_few_to_flip(chooser: Chooser) -> str:
     swept = chooser.swept_for("signs")
-    others = swept.without_thin_locations(lambda test: test.smallest_group >= FEWEST_TO_FLIP)
+    others = swept.without_thin_locations(has_groups_of(FEWEST_TO_FLIP))
     thin = chooser.located.index()[swept.figures.is_tested & ~others.figures.is_tested]
     named = f" (under {FEWEST_TO_FLIP} at {listing(thin)})" if len(thin) else ""
     return f" at some locations{named}"

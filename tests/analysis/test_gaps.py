@@ -368,3 +368,16 @@ def test_the_warning_about_a_tiny_group_names_its_locations():
     design = Design(x, np.arange(20) // 10, missing="keep")
     with pytest.warns(HDRMWarning, match=r"only 2 subjects at some locations \(under 4 at 7, 12\)"):
         design.locate("group", n_resamples=19)
+
+
+def test_nor_does_a_location_where_only_a_group_of_two_varies():
+    groups, x = np.arange(20) // 10, np.random.default_rng(0).normal(size=(20, 30))
+    x[:10, 25:] += 3
+    x[2:10, [7, 8]], x[10:, 7] = np.nan, 0.1
+    with warnings.catch_warnings(action="ignore", category=HDRMWarning):
+        loc = Design(x, groups, missing="keep").locate("group", resampling="signs", rng=1)
+        others = Design(np.delete(x, 7, axis=1), groups, missing="keep")
+        expected = others.locate("group", resampling="signs", rng=1)
+    assert loc.table.loc[7].isna().all()
+    np.testing.assert_allclose(loc.table.drop(7), expected.table)
+    assert loc.pvalue < 0.01

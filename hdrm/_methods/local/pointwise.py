@@ -133,6 +133,12 @@ class PartialFit:
         components = np.arange(self.fit.residuals.shape[1])
         return self.subjects[:, None], components[:, None], self.locations
 
+    def only_where(self, is_kept: Mask) -> PartialFit:
+        if is_kept.all():
+            return self
+        fit = Fit(self.fit.test, self.fit.residuals[..., is_kept], self.fit.effects[..., is_kept])
+        return PartialFit(fit, self.subjects[:, is_kept], self.locations[is_kept])
+
 
 @dataclass(frozen=True, eq=False)
 class FitWithGaps:
@@ -169,12 +175,18 @@ class FitWithGaps:
         parts = [replace(part, fit=part.fit.under_the_null()) for part in self.parts]
         return FitWithGaps(parts, self.shape)
 
-    def without_thin_locations(self, has_enough: Callable[[PointwiseTest], bool]) -> FitWithGaps:
-        kept = [part for part in self.parts if has_enough(part.fit.test)]
-        return FitWithGaps(kept, self.shape)
+    def without_thin_locations(self, has_enough: HasEnough) -> FitWithGaps:
+        kept = (part.only_where(has_enough(part.fit)) for part in self.parts)
+        return FitWithGaps([part for part in kept if len(part.locations)], self.shape)
 
 
 AnyFit: TypeAlias = "Fit | FitWithGaps"
+# For each location of a fit, whether it has enough subjects for some purpose.
+HasEnough: TypeAlias = Callable[[Fit], Mask]
+
+
+def has_groups_of(fewest: int) -> HasEnough:
+    return lambda fit: np.full(fit.n_locations, fit.test.smallest_group >= fewest)
 
 
 class PointwiseTest:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hdrm._ground.memory import require_memory
-from hdrm._ground.options import Floats
+from hdrm._ground.options import Floats, Mask
 from hdrm._methods.local.kernel_arguments import Terms
 from hdrm._methods.local.linear import (
     LinearResampling,
@@ -31,6 +31,8 @@ from hdrm._methods.tail_excess import HARMFUL_EXCESS
 
 # A sample is small below this size of a group, or with covariates below these degrees of freedom.
 _SMALL_GROUP, _FEW_DOF = 6, 30
+# In the units of a `Fit`, a smaller sum of squares is rounding error.
+_NO_VARIANCE = 1e-12
 
 
 class SignVectors:
@@ -104,6 +106,18 @@ def _is_small_sample(test: PointwiseTest, swept: Swept) -> bool:
     # η, the degrees of freedom of Hotelling's T² for q contrasts, is (q + 1)/2 times t2/e.
     per_contrast = np.nanmedian(swept.figures.df_denom / swept.figures.df_num)
     return bool((len(test.contrasts) + 1) / 2 * per_contrast < _FEW_DOF)
+
+
+def has_enough_to_flip(fit: Fit) -> Mask:
+    """Whether the groups that vary at a location have more than one degree of freedom each.
+
+    The residuals of a group of two are a and -a, so half of all flips leave it no variance. If no
+    other group has any, F is then huge, and that hides the findings at all other locations.
+    """
+    model = fit.test.effect.model
+    squares = model.by_group(np.einsum("jsu,jsu->ju", fit.residuals, fit.residuals), 0)
+    varies = (squares > _NO_VARIANCE) & fit.test.involved[:, None]
+    return np.asarray((np.round(model.dof @ varies) > varies.sum(axis=0)) | ~varies.any(axis=0))
 
 
 def _totals(fit: Fit) -> Floats:

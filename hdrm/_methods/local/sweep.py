@@ -21,7 +21,13 @@ from hdrm._ground.threads import map_in_order
 from hdrm._hypothesis.located import Located
 from hdrm._hypothesis.operators import Identity
 from hdrm._methods.local.incomplete import observe_with_gaps
-from hdrm._methods.local.pointwise import AnyFit, FitWithGaps, LocalFigures, PointwiseTest
+from hdrm._methods.local.pointwise import (
+    AnyFit,
+    FitWithGaps,
+    HasEnough,
+    LocalFigures,
+    PointwiseTest,
+)
 from hdrm._methods.local.skewness import Skewness
 from hdrm._methods.tail_excess import excess_from_absence
 from hdrm._products.gaps import Gaps
@@ -98,8 +104,8 @@ class Swept(ABC):
         locations, values = zip(*self._fold_blocks(task_for, label), strict=True)
         return np.concatenate(values, axis=-1)[..., np.argsort(np.concatenate(locations))]
 
-    def without_thin_locations(self, has_enough: Callable[[PointwiseTest], bool]) -> Swept:
-        """With no test where gaps leave too few subjects, as judged by the test among them."""
+    def without_thin_locations(self, has_enough: HasEnough) -> Swept:
+        """With no test where gaps leave too few subjects."""
         return self
 
     def smallest_group(self, test: PointwiseTest) -> int:
@@ -150,9 +156,9 @@ class _Held(Swept):
         sizes = self._tested_sizes(test)
         return 1.0 if sizes is None else excess_from_absence(test.effect, sizes)
 
-    def without_thin_locations(self, has_enough: Callable[[PointwiseTest], bool]) -> Swept:
+    def without_thin_locations(self, has_enough: HasEnough) -> Swept:
         fits = [fit for fit in self.fits if isinstance(fit, FitWithGaps)]
-        if all(has_enough(part.fit.test) for fit in fits for part in fit.parts):
+        if all(has_enough(part.fit).all() for fit in fits for part in fit.parts):
             return self
         fits = [fit.without_thin_locations(has_enough) for fit in fits]
         is_kept = np.concatenate([fit.present().any(axis=0) for fit in fits])
