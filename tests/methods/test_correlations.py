@@ -103,3 +103,13 @@ def test_the_pairs_differ_in_one_factor_alone(axis):
     assert sorted(map(tuple, _pairs_along(shape, axis, none, 1000).tolist())) == all_pairs
     neighbours = _pairs_along(shape, axis, np.array([[0, 2], [2, 0]]), 1000)
     assert sorted(neighbours.tolist()) == positions[:, [0, 2]].tolist()
+
+
+def test_constant_locations_do_not_dilute_the_check():
+    for seed in range(5):
+        x = np.zeros((38, 60_000))
+        x[:, 500:540] = smooth_against_rough(seed)[:, :40]
+        assert warns_of_correlations(Design(x, groups_of(8, 30)))
+    lone = np.zeros((38, 3))
+    lone[:, 1] = x[:, 500]
+    assert not warns_of_correlations(Design(lone, groups_of(8, 30)))

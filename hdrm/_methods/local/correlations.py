@@ -100,8 +100,14 @@ def correlations_differ(
         return False
     affordable = _MOST_VALUES // (test.n_subjects * test.n_components)
     most = min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS)
-    pairs_by_axis = [_pairs_along(shape, axis, neighbours[axis], most) for axis in axes]
+    is_tested = swept.figures.is_tested
+    # Only pairs of tested locations count, so more are drawn where those are rare.
+    n_drawn = min(round(most / is_tested.mean() ** 2), _MOST_VALUES)
+    drawn = (_pairs_along(shape, axis, neighbours[axis], n_drawn) for axis in axes)
+    pairs_by_axis = [pairs[is_tested[pairs].all(axis=1)][:most] for pairs in drawn]
     locations = np.unique(np.concatenate(pairs_by_axis))
+    if not len(locations):
+        return False
     residuals_of = partial(_both_kinds_of_residual, test)
     kinds = swept.values_at(locations, residuals_of, "Comparing correlations")
     groups = test.of_involved(test.effect.model.groups)
