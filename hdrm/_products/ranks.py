@@ -64,15 +64,19 @@ class Ranks:
     def _balanced_signs(self, model: LinearModel) -> Floats:
         """(subjects, 1): 1 for a haphazard half of each group, and -1 for the other.
 
-        They follow the subjects' values, so that the order of the subjects changes nothing.
+        They follow a hash of the subjects' values, so that neither the order of the subjects nor
+        the direction of the scale changes them.
         """
         rng = np.random.default_rng(0)
-        drawn = rng.random(self.n_values + 1)[self.codes]
-        of_values = (drawn.sum(axis=1) % 1).round(6)
-        # For subjects who have the same values in different places.
-        of_places = drawn @ rng.random(self.codes.shape[1])
-        signs = np.empty(len(drawn))
-        signs[np.lexsort([of_places, of_values, model.groups])] = (-1.0) ** np.arange(len(drawn))
+        drawn = rng.random(self.n_values)
+        # Reversing the scale only negates these. A gap counts as zero.
+        hashed = np.append(drawn - drawn[::-1], 0)[self.codes]
+        of_values = (np.abs(hashed.sum(axis=1)) % 1).round(6)
+        # For subjects who have the same values in different places, or mirrored ones.
+        of_places = hashed @ rng.random(self.codes.shape[1])
+        order = np.lexsort([of_places, np.abs(of_places).round(6), of_values, model.groups])
+        signs = np.empty(len(order))
+        signs[order] = (-1.0) ** np.arange(len(order))
         return signs[:, None]
 
     def influence(self, model: LinearModel) -> Floats:

@@ -187,13 +187,14 @@ def test_unlike_spreads_at_many_measurements_warn_of_even_a_tiny_p_value():
 
 
 @pytest.mark.parametrize("is_rating", [False, True])
-def test_the_warning_about_ranks_does_not_depend_on_the_order_of_subjects(is_rating):
+def test_the_warning_about_ranks_depends_on_no_order_of_subjects_or_of_the_scale(is_rating):
     rng, codes, verdicts = np.random.default_rng(0), groups_of(6, 6), set()
     for _ in range(25):
         x = rng.normal(size=(12, 50)) + 1.5 * rng.normal(size=(12, 1))
         x[:6] += 0.45 * rng.normal(size=50)
         x = x.round() if is_rating else x
-        designs = (Design(x[o], codes[o]).ranked() for o in map(rng.permutation, [12] * 4))
+        orders = [(sign, rng.permutation(12)) for sign in (1, 1, -1, -1)]
+        designs = (Design(sign * x[order], codes[order]).ranked() for sign, order in orders)
         (verdict,) = {"differ in spread" in warnings_of(d.test, "interaction") for d in designs}
         verdicts.add(verdict)
     assert verdicts == {True, False}
