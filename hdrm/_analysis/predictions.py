@@ -34,7 +34,8 @@ def _are_empty_by_chance(is_missing: Mask) -> bool:
     of_two = of_one * ((n_missing - 1) / (n - 1)).prod(axis=1)
     expected = n * of_one
     variance = n * (n - 1) * of_two + expected - expected**2
-    surplus = is_missing.all(axis=2).sum() - expected.sum()
+    # The half corrects for continuity, which matters where under one course is expected.
+    surplus = is_missing.all(axis=2).sum() - 0.5 - expected.sum()
     return bool(surplus < _SDS_BY_CHANCE * np.sqrt(max(variance.sum(), 0)))
 
 
