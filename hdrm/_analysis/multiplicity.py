@@ -18,6 +18,8 @@ from hdrm._results.columns import DF_BETWEEN
 _MOST_DOF_OVER_TYPICAL = 1.15
 # A row looks decisive if its own p-value stays below this after Bonferroni's adjustment.
 _DECISIVE = 0.001
+# One or two such rows are what chance gives, and what the cap is meant to stop.
+_FEWEST_HIDDEN = 3
 
 
 def adjusted(pvalues: Floats, method: str | None) -> Floats:
@@ -80,7 +82,7 @@ def hidden_by_cap(table: pd.DataFrame) -> list[str]:
     pvalues = table["pvalue"]
     is_decisive = pvalues * pvalues.count() < _DECISIVE
     n_hidden = int((is_decisive & (table["pvalue_adj"] > ALPHA)).sum())
-    if 2 * n_hidden <= is_decisive.sum():
+    if n_hidden < _FEWEST_HIDDEN or 2 * n_hidden <= is_decisive.sum():
         return []
     return [
         f"This table may lose much power: despite a tiny p-value, the adjustment finds nothing in "

@@ -347,7 +347,7 @@ def test_the_warning_about_pooling_names_the_group_that_varies_most(noisy):
 def test_a_table_says_when_the_cap_hides_its_clearest_rows():
     codes = groups_of(3, 15, 12)
     x = normal(30, 100)
-    x[:3, 20:] *= 10
+    x[:3] *= np.where(np.arange(100) < 20, 0.3, 10)
     x[3:18, :20] += 4
     design = Design(x, codes, within="t")
     assert "may lose much power" in warnings_of(design.simple_effects, "group", by="t")
