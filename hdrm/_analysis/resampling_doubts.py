@@ -18,6 +18,8 @@ from hdrm._methods.tail_excess import (
 _FEWEST_TO_BE_SURE = 20
 # In a smaller group, an SD three times that of another often goes unseen.
 _FEWEST_TO_COMPARE_SPREADS = 10
+# With fewer residual degrees of freedom in a group, light tails often go unseen.
+_FEWEST_DOF_TO_SEE_TAILS = 3
 # Signs remove most of what light tails add to t's far tail. From this factor on, some is left.
 _EXCESS_TO_HARM_SIGNS = 3
 # What is left cannot explain a p-value so many times below alpha.
@@ -147,6 +149,13 @@ def _is_small_and_bounded(chooser: Chooser) -> bool:
     return is_bounded and chooser.test.smallest_group < FEWEST_IF_BOUNDED
 
 
+def _hides_its_tails(chooser: Chooser) -> bool:
+    """Covariates mix the errors of small groups, so that their residuals look normal."""
+    effect = chooser.test.effect
+    fewest = effect.model.dof[effect.involved].min()
+    return not chooser.test.cov_equal and round(fewest, 6) < _FEWEST_DOF_TO_SEE_TAILS
+
+
 def _doubt_about_findings(chooser: Chooser, choice: Choice) -> Doubt | None:
     """A weaker doubt, which matters only if something is found."""
     name, errors, above = choice.name, chooser.swept.skewness.errors, 0.0
@@ -178,6 +187,9 @@ def _doubt_about_findings(chooser: Chooser, choice: Choice) -> Doubt | None:
     elif name == "rotation" and not chooser.is_normal:
         cause = "the errors have heavier or lighter tails than the normal ones that rotations need"
         advice = "Leave resampling= out."
+    elif name == "rotation" and _hides_its_tails(chooser):
+        cause = "rotations need normal errors, which such small groups with covariates cannot show"
+        advice = "Leave resampling= out, unless you know that the errors are normal."
     elif _may_be_skewed(chooser, name):
         cause = "the data may be skewed, although the subjects are too few to be sure"
     elif _is_small_and_bounded(chooser):
