@@ -153,7 +153,7 @@ def test_pairs_in_a_growth_curve_do_not_swamp_each_other():
     theirs = stats.ttest_rel(x[:, first], x[:, second])
     # A warning that a measurement swamps the others would be an error here.
     for method in ("welch", "signflip"):
-        table = Design(x).pairwise("measurement", method=method, n_resamples=9)
+        table = Design(x).pairwise("measurement", method=method, n_resamples=999)
         np.testing.assert_allclose(table["difference"] / table["se"], theirs.statistic)
 
 
