@@ -16,6 +16,9 @@ from hdrm._methods.local.corrections import ClusterMass, Correction
 from hdrm._methods.local.pointwise import ALTERNATIVES, LocalFigures
 from hdrm._results.regions import Regions
 
+# The critical value is raised a little so that ties count. That widens a band by under this share.
+_WIDENED_FOR_TIES = 1e-7
+
 
 @dataclass(frozen=True, eq=False)
 class LocalFindings:
@@ -130,10 +133,11 @@ class LocalFindings:
         """The lower and upper ends of the simultaneous band about the estimate, if there is one."""
         if not (self.correction.signed and self.correction.uses_maxima):
             return None
-        estimate, half_widths = (
-            self.figures.estimate,
-            math.sqrt(self.critical_value) * self.figures.se,
-        )
+        estimate, to_zero = self.figures.estimate, np.abs(self.figures.estimate)
+        half_widths = math.sqrt(self.critical_value) * self.figures.se
+        # Where the data's own statistic is the critical one, the band ends at zero exactly.
+        is_tied = (to_zero < half_widths) & (half_widths < (1 + _WIDENED_FOR_TIES) * to_zero)
+        half_widths = np.where(is_tied, to_zero, half_widths)
         unbounded = np.where(np.isnan(half_widths), np.nan, np.inf)
         below = unbounded if self.side < 0 else half_widths
         above = unbounded if self.side > 0 else half_widths

@@ -12,8 +12,6 @@ CONVENTIONAL_LEVEL = 0.05
 _MOST_DIGITS = 15
 # Numbers that are rounded to these powers of ten are written without an exponent.
 _PLAIN_PLACES = range(-6, 7)
-# If the data's own statistic is the critical one, its band passes zero by under this share.
-_TIED = 1e-7
 
 
 def _with_enough_decimals(pvalue: float) -> str:
@@ -82,10 +80,6 @@ def to_place(value: float, place: int) -> str:
 def rounded_together(estimate: float, lower: float, upper: float) -> list[str]:
     """An estimate and the ends of its interval, to one decimal place."""
     place = decimal_place(estimate, lower, upper)
-    if -_TIED * estimate < lower < 0:
-        lower = 0.0
-    if 0 < upper < -_TIED * estimate:
-        upper = 0.0
     return [to_place(value, place) for value in (estimate, lower, upper)]
 
 

@@ -534,7 +534,11 @@ def test_a_difference_of_logarithms_has_no_unit_on_its_axis():
     assert loc.plot().axes[0].get_ylabel() == "difference in log CRP\ndrug − placebo"
 
 
-def test_a_band_that_touches_zero_shows_no_rounding_noise():
-    assert rounded_together(3.8, -2e-8, 7.6) == ["3.80", "0", "7.60"]
-    assert rounded_together(-3.8, -7.6, 2e-8) == ["-3.80", "-7.60", "0"]
-    assert rounded_together(3.8, 2e-8, 7.6)[1] == "0.00000002"
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_band_ends_at_zero_if_the_data_give_the_critical_value(sign):
+    # The data's own split is the second most extreme of 35, so it is critical just below 2/35.
+    x = np.array([1.0, 2, 3, 4.5, 4, 6, 7, 8])[:, None] * [sign, 0.5 * sign]
+    design = Design(x, np.arange(8) // 4, within="t")
+    loc = design.locate("group", resampling="permutation", alpha=2 / 35 - 1e-6)
+    ends = loc.table[["lower", "upper"]].to_numpy()
+    assert (np.abs(ends).min(axis=1) == 0).all()
