@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,24 @@ NAMED = ("whole", "sub", "interaction", "identical", "flat")
 NUMBER = r"(-?\d+(?:\.\d+)?(?:e[-+]\d+)?)"
 # Tiny random samples set off the data warnings now and then; tests of other things ignore them.
 quiet = pytest.mark.filterwarnings("ignore::hdrm.HDRMWarning")
+
+
+def with_warnings(call, *arguments, **options):
+    """The call's result, and the messages of all its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = call(*arguments, **options)
+    return result, [str(each.message) for each in caught]
+
+
+def with_warning_text(call, *arguments, **options):
+    """The same, with the messages in one string."""
+    result, messages = with_warnings(call, *arguments, **options)
+    return result, " ".join(messages)
+
+
+def warnings_of(call, *arguments, **options):
+    return with_warning_text(call, *arguments, **options)[1]
 
 
 def blas_environment(n_threads):

@@ -370,7 +370,7 @@ def test_the_warning_about_a_tiny_group_names_its_locations():
         design.locate("group", n_resamples=19)
 
 
-def test_nor_does_a_location_where_only_a_group_of_two_varies():
+def test_a_location_where_only_a_group_of_two_varies_does_not_hide_the_others():
     groups, x = np.arange(20) // 10, np.random.default_rng(0).normal(size=(20, 30))
     x[:10, 25:] += 3
     x[2:10, [7, 8]], x[10:, 7] = np.nan, 0.1

@@ -1,7 +1,5 @@
 """A measurement that too few subjects have is left out of the design, with a warning."""
 
-import warnings
-
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -11,7 +9,7 @@ from scipy import stats
 from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts
 from hdrm import RepeatedMeasuresDesign as Design
 from tests.mne_objects import NAMES, TIMES, evokeds, noise
-from tests.support import f_figures, quiet
+from tests.support import f_figures, quiet, with_warnings
 
 CODES = np.arange(40) % 2
 
@@ -19,13 +17,6 @@ CODES = np.arange(40) % 2
 def study(*shape):
     rng = np.random.default_rng(0)
     return rng.normal(size=(40, *shape)) + rng.normal(size=(40,) + (1,) * len(shape))
-
-
-def with_warnings(build, *args, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        design = build(*args, **options)
-    return design, [str(warning.message) for warning in caught]
 
 
 def assert_same_results(design, expected):

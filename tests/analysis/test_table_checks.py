@@ -11,6 +11,7 @@ import pytest
 from hdrm import HDRMWarning, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._analysis.all_rows import AllRows
+from tests.support import warnings_of, with_warning_text
 
 
 def groups_of(*sizes):
@@ -19,13 +20,6 @@ def groups_of(*sizes):
 
 def normal(*shape, seed=0):
     return np.random.default_rng(seed).normal(size=shape)
-
-
-def warnings_of(call, *arguments, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        call(*arguments, **options)
-    return " ".join(str(each.message) for each in caught)
 
 
 @pytest.mark.parametrize("signs", [1, np.tile([1, -1], 20)])
@@ -134,12 +128,11 @@ def test_findings_among_many_ranks_of_a_small_group_warn_or_are_rare():
     codes, n_found, n_silent = groups_of(6, 20), 0, 0
     for seed in range(40):
         x = normal(26, 150, seed=seed) * np.where(codes, 1, 6)[:, None]
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            table = Design(x, codes, within="t").ranked().simple_effects("group", by="t")
+        ranked = Design(x, codes, within="t").ranked()
+        table, said = with_warning_text(ranked.simple_effects, "group", by="t")
         is_found = table["pvalue_adj"].min() <= 0.05
         n_found += is_found
-        n_silent += is_found and not any("values are bounded" in str(w.message) for w in caught)
+        n_silent += is_found and "values are bounded" not in said
     assert n_silent <= 2 < 20 < n_found
 
 
@@ -147,11 +140,10 @@ def test_a_finding_that_a_small_skewed_group_can_explain_warns():
     rng, codes, n_found, n_silent = np.random.default_rng(0), groups_of(4, 60), 0, 0
     for _ in range(200):
         design = Design(rng.exponential(size=(64, 1)) ** 1.5, codes)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            is_found = design.test("group", method="welch").pvalue <= 0.05
+        res, said = with_warning_text(design.test, "group", method="welch")
+        is_found = res.pvalue <= 0.05
         n_found += is_found
-        n_silent += is_found and not any("this p-value may be" in str(w.message) for w in caught)
+        n_silent += is_found and "this p-value may be" not in said
     assert n_silent <= 10 < 25 < n_found
 
 
@@ -169,11 +161,10 @@ def test_ranks_that_differ_only_in_spread_warn_when_they_reject():
     n_found, n_silent = 0, 0
     for seed in range(150):
         x = (normal(23, 18, seed=seed) + 1.5 * normal(23, 1, seed=seed + 1000)) * np.tile([1, 4], 9)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            is_found = Design(x).ranked().test("flat").pvalue <= 0.05
+        res, said = with_warning_text(Design(x).ranked().test, "flat")
+        is_found = res.pvalue <= 0.05
         n_found += is_found
-        n_silent += is_found and not any("differ in spread" in str(w.message) for w in caught)
+        n_silent += is_found and "differ in spread" not in said
     assert n_silent <= 7 < 15 < n_found
 
 
@@ -215,11 +206,10 @@ def test_pooling_many_bounded_values_in_unequal_groups_warns_when_it_rejects():
     for seed in range(60):
         x = 1.0 * (normal(44, 2000, seed=seed) + 1.5 * normal(44, 1, seed=seed + 1000) > 1.5)
         test = partial(Design(x, groups_of(18, 26)).test, method="welch", cov_equal=True)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            is_found = test("interaction").pvalue <= 0.05
+        res, said = with_warning_text(test, "interaction")
+        is_found = res.pvalue <= 0.05
         n_found += is_found
-        n_silent += is_found and not any("is doubtful" in str(w.message) for w in caught)
+        n_silent += is_found and "is doubtful" not in said
     assert n_silent <= 2 < 9 < n_found
 
 
@@ -321,12 +311,10 @@ def test_findings_of_precision_weights_beside_a_small_group_warn():
     n_found = 0
     for seed in range(40):
         design = Design(normal(45, 40, seed=seed), groups_of(20, 20, 5), within="t")
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            table = design.simple_effects("group", by="t", weights="precision")
+        table, said = with_warning_text(design.simple_effects, "group", by="t", weights="precision")
         is_found = table["pvalue_adj"].min() <= 0.05
         n_found += is_found
-        assert any("Precision" in str(w.message) for w in caught) == is_found
+        assert ("Precision" in said) == is_found
     assert n_found >= 5
 
 
@@ -364,11 +352,9 @@ def test_a_table_says_when_its_resamples_are_too_few(n_resamples, p_adjust, is_h
     codes = groups_of(15, 15)
     design = Design(normal(30, 6) + 3 * codes[:, None], codes, within="t")
     options = {"method": "signflip", "n_resamples": n_resamples, "p_adjust": p_adjust, "rng": 0}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        table = design.simple_effects("group", by="t", **options)
+    table, said = with_warning_text(design.simple_effects, "group", by="t", **options)
     assert (table["pvalue_adj"].min() > 0.05) == is_hopeless
-    assert any("Nothing can be significant" in str(w.message) for w in caught) == is_hopeless
+    assert ("Nothing can be significant" in said) == is_hopeless
 
 
 def test_a_standardized_table_doubts_pooling_in_its_weakest_finding():
@@ -377,10 +363,9 @@ def test_a_standardized_table_doubts_pooling_in_its_weakest_finding():
         x = normal(94, 2, 3, seed=seed) * np.where(codes == 3, 2.2, 1)[:, None, None]
         x += np.array([6, 0, -6, 0])[codes, None, None]
         design = Design(x, codes, within={"side": ["left", "right"], "t": None})
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            table = design.pairwise("group", cov_equal=True, standardize="side")
-            said = " ".join(str(each.message) for each in caught)
+        table, said = with_warning_text(
+            design.pairwise, "group", cov_equal=True, standardize="side"
+        )
         if table["pvalue_adj"].iloc[4] <= 0.05:
             n_found += 1
             assert "cov_equal=True" in said
