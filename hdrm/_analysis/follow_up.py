@@ -7,7 +7,7 @@ import pandas as pd
 
 from hdrm._analysis.all_rows import AllRows
 from hdrm._analysis.effects import in_data_units
-from hdrm._analysis.multiplicity import adjusted, guarded_pvalues, hidden_by_cap, too_few_resamples
+from hdrm._analysis.multiplicity import adjusted, guarded_pvalues, hidden_by_cap
 from hdrm._analysis.scales import without_units
 from hdrm._analysis.table_checks import TableChecks
 from hdrm._analysis.tables import RowCautions, method_notes, tabulate
@@ -106,9 +106,7 @@ def _rows(
         pvalues = guarded_pvalues(table, sample, family)
     table.insert(list(table).index("pvalue") + 1, "pvalue_adj", adjusted(pvalues, p_adjust))
     cautions.add(hidden_by_cap(table))
-    if options.method.resamples:
-        n_tests = int(table["pvalue"].count())
-        cautions.add(too_few_resamples(n_tests, options.method.n_resamples, p_adjust))
+    cautions.add_resampling_limit(options.method.n_resamples, p_adjust)
     if not is_at_once:
         cautions.add_findings(table["pvalue_adj"])
     if not sample.layout.dimensions:

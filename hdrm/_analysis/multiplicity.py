@@ -91,12 +91,19 @@ def hidden_by_cap(table: pd.DataFrame) -> list[str]:
     ]
 
 
-def too_few_resamples(n_tests: int, n_resamples: int, method: str | None) -> list[str]:
-    """A warning if not even the smallest resampled p-value in every row would be significant."""
-    smallest = adjusted(np.full(n_tests, 1 / (n_resamples + 1)), method).min()
+def too_few_resamples(counts: list[int], n_resamples: int, method: str | None) -> list[str]:
+    """A warning if not even the smallest resampled p-value in every row would be significant.
+
+    `counts` has each row's number of resamples, which is below `n_resamples` if no more exist.
+    """
+    smallest = adjusted(1 / (np.array(counts) + 1), method).min()
     if smallest <= ALPHA:
         return []
+    cause, advice = f"n_resamples={n_resamples} allows", "Raise it, or use method='welch'."
+    if max(counts) < n_resamples:
+        cause, advice = "the sign flips of so few subjects allow", "Use method='welch'."
+    pvalue = "p-value" if method is None else "adjusted p-value"
     return [
-        f"Nothing can be significant: in {count(n_tests, 'row')}, n_resamples={n_resamples} allows "
-        f"no adjusted p-value below {smallest:.2g}. Raise it, or use method='welch'."
+        f"Nothing can be significant: in {count(len(counts), 'row')}, {cause} no {pvalue} below "
+        f"{smallest:.2g}. {advice}"
     ]

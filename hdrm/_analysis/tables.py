@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdrm._analysis.multiplicity import too_few_resamples
 from hdrm._analysis.run import Run, is_in_doubt, run
 from hdrm._analysis.scales import without_units
 from hdrm._analysis.second_opinion import welch_pvalue
@@ -41,6 +42,7 @@ class RowCautions:
         self._by_cause: dict[str, str] = {}
         # By the position of a row: the warnings that it gets if it is a finding, and its name.
         self._if_found: dict[int, tuple[list[str], str]] = {}
+        self._resamples_by_row: list[int] = []
 
     def add(self, cautions: list[str], row_name: str | None = None) -> None:
         for caution in cautions:
@@ -53,6 +55,13 @@ class RowCautions:
         weak = checks.expected_by_chance(test.problem, n_rows) if test.cautions else set()
         self.add([each for each in test.cautions if each not in weak] + test.left_out, name)
         self._if_found[row] = (test.cautions, name)
+        if (n_resamples := test.findings.outcome.reference.n_resamples) is not None:
+            self._resamples_by_row.append(n_resamples)
+
+    def add_resampling_limit(self, n_resamples: int, p_adjust: str | None) -> None:
+        """Say so if the rows of `add_run` have too few resamples for any finding."""
+        if self._resamples_by_row:
+            self.add(too_few_resamples(self._resamples_by_row, n_resamples, p_adjust))
 
     def add_findings(self, pvalues: pd.Series) -> None:
         """Give the significant rows of `add_run` all the warnings that `test` gives them."""
@@ -189,6 +198,7 @@ def anova_table(
     hypotheses = _anova_terms(sample.layout, standardize)
     cautions = RowCautions()
     table = tabulate(sample, list(hypotheses.values()), options, cautions)
+    cautions.add_resampling_limit(options.method.n_resamples, None)
     cautions.add_findings(table["pvalue"])
     cautions.warn()
     table.index = pd.Index(list(hypotheses), name="term")

@@ -357,6 +357,23 @@ def test_a_table_says_when_its_resamples_are_too_few(n_resamples, p_adjust, is_h
     assert ("Nothing can be significant" in said) == is_hopeless
 
 
+@pytest.mark.parametrize(("n_subjects", "is_hopeless"), [(7, True), (8, False)])
+def test_a_table_says_when_its_subjects_have_too_few_sign_flips(n_subjects, is_hopeless):
+    # Seven subjects have 64 sign flips and eight have 128, and six rows need 120.
+    design = Design(0.1 * normal(n_subjects, 4) + np.arange(4), within="t")
+    table, said = with_warning_text(design.pairwise, "t", method="signflip")
+    assert (table["pvalue_adj"].min() > 0.05) == is_hopeless
+    assert ("so few subjects allow no adjusted p-value below 0.094" in said) == is_hopeless
+
+
+@pytest.mark.parametrize(("n_subjects", "is_hopeless"), [(5, True), (6, False)])
+def test_an_anova_table_says_when_its_subjects_have_too_few_sign_flips(n_subjects, is_hopeless):
+    design = Design(0.1 * normal(n_subjects, 4) + np.arange(4), within="t")
+    table, said = with_warning_text(design.anova_table, method="signflip")
+    assert (table["pvalue"].min() > 0.05) == is_hopeless
+    assert ("Nothing can be significant" in said) == is_hopeless
+
+
 def test_a_standardized_table_doubts_pooling_in_its_weakest_finding():
     codes, n_found = groups_of(30, 30, 30, 4), 0
     for seed in range(12):
