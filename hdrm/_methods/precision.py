@@ -58,13 +58,22 @@ def weighted_effect(effect: Effect, variances: Floats, cov_equal: bool) -> Effec
     return Effect(model, Matrix(whole), effect.slopes, has_estimated_weights=not cov_equal)
 
 
+def _dof_of_weights(effect: Effect) -> Floats:
+    """ν_i of each group in the hypothesis."""
+    return np.asarray(np.maximum(effect.model.dof[effect.involved], 1))
+
+
+def _contrasts_per_dof(effect: Effect) -> float:
+    """The mean of q/ν_i."""
+    return float(len(effect.directions.eigenvalues) * (1 / _dof_of_weights(effect)).mean())
+
+
 def many_small_groups(effect: Effect, on_a_line: bool, cov_equal: bool) -> list[str]:
     """A warning where each of many weights rests on a few numbers."""
     if cov_equal or not on_a_line or not can_be_weighted(effect):
         return []
-    dof = np.maximum(effect.model.dof[effect.involved], 1)
-    contrasts_per_dof = len(effect.directions.eigenvalues) * (1 / dof).mean()
-    if contrasts_per_dof < _MOST_CONTRASTS_PER_DOF and dof.min() >= _FEWEST_DOF:
+    has_tiny_group = _dof_of_weights(effect).min() < _FEWEST_DOF
+    if _contrasts_per_dof(effect) < _MOST_CONTRASTS_PER_DOF and not has_tiny_group:
         return []
     return [
         f"{_TOO_SMALL}: Welch's ANOVA rejects too often with "
@@ -75,13 +84,10 @@ def many_small_groups(effect: Effect, on_a_line: bool, cov_equal: bool) -> list[
 
 def small_groups_in_table(effect: Effect, n_tests: int) -> str | None:
     """For a table with a finding. Welch's ANOVA has a far tail that its F does not cover."""
-    inverse_dof = 1 / np.maximum(effect.model.dof[effect.involved], 1)
-    contrasts_per_dof = len(effect.directions.eigenvalues) * inverse_dof.mean()
-    of_small_groups = inverse_dof[inverse_dof >= 2 * inverse_dof.min()].sum()
-    harm = max(
-        contrasts_per_dof / _MOST_CONTRASTS_IN_TABLE, of_small_groups / _MOST_UNEVEN_IN_TABLE
-    )
-    if harm * depth_in_tail(n_tests) < 1:
+    dof = _dof_of_weights(effect)
+    harm_of_many = _contrasts_per_dof(effect) / _MOST_CONTRASTS_IN_TABLE
+    harm_of_small = (1 / dof[2 * dof <= dof.max()]).sum() / _MOST_UNEVEN_IN_TABLE
+    if max(harm_of_many, harm_of_small) * depth_in_tail(n_tests) < 1:
         return None
     return (
         f"{_TOO_SMALL}: with many rows, and many groups or a small one, such tables had several "
