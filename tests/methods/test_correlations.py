@@ -9,6 +9,7 @@ import pytest
 from hdrm import HDRMWarning
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._methods.local.correlations import _pairs_along
+from tests.support import warnings_of
 
 
 def groups_of(*sizes):
@@ -16,10 +17,8 @@ def groups_of(*sizes):
 
 
 def warns_of_correlations(design, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        design.locate("group", resampling="rotation", n_resamples=19, **options)
-    return any("The groups' correlations" in str(each.message) for each in caught)
+    said = warnings_of(design.locate, "group", resampling="rotation", n_resamples=19, **options)
+    return "The groups' correlations" in said
 
 
 def smooth_against_rough(seed, is_alike=False, sizes=(8, 30)):

@@ -11,10 +11,10 @@ import math
 from functools import partial
 
 import numpy as np
-from scipy import special
 
 from hdrm._ground.options import Floats, Ints
 from hdrm._methods.local.pointwise import AnyFit, PointwiseTest
+from hdrm._methods.local.spreads import anova_pvalue, lengths_of, to_common_scale
 from hdrm._methods.local.sweep import Swept
 
 # Up to this ratio of two groups' roughness, their clusters are about equally long. A larger one
@@ -54,10 +54,9 @@ def _both_kinds_of_residual(test: PointwiseTest, fit: AnyFit) -> Floats:
     They are zero for a missing value, and at a location without a test.
     """
     null, plain = test.of_involved(fit.null_residuals()), test.of_involved(fit.plain_residuals())
-    lengths = np.sqrt(np.einsum("jsu,jsu->ju", null, null)).sum(axis=0)
-    n_present = test.of_involved(fit.present()).sum(axis=0)
     # A fit's own scale knows the groups, and the mean length of the null residuals does not.
-    return np.asarray(np.stack([null, plain]) * n_present / np.where(lengths > 0, lengths, np.inf))
+    factors = to_common_scale(lengths_of(null), test.of_involved(fit.present()))
+    return np.asarray(np.stack([null, plain]) * factors)
 
 
 def _roughness(first: Floats, second: Floats) -> Floats:
@@ -74,17 +73,14 @@ def _roughness(first: Floats, second: Floats) -> Floats:
 def _differs_by_group(roughness: Floats, groups: Ints) -> bool:
     """By the classical ANOVA of the logarithms, which unlike a rank test can reject in 4 and 5."""
     is_known = ~np.isnan(roughness)
-    roughness = roughness[is_known]
-    _, groups, sizes = np.unique(groups[is_known], return_inverse=True, return_counts=True)
-    df_between, df_within = len(sizes) - 1, len(roughness) - len(sizes)
-    if df_between < 1 or df_within < 1:
+    roughness, groups = roughness[is_known], groups[is_known]
+    labels = np.unique(groups)
+    if not 1 < len(labels) < len(groups):
         return False
     logs = np.log(roughness + max(_OFFSET_SHARE * roughness.mean(), _LEAST_OFFSET))
-    means = np.bincount(groups, logs) / sizes
-    between = sizes @ (means - logs.mean()) ** 2 / df_between
-    within = ((logs - means[groups]) ** 2).sum() / df_within
-    is_shown = between > special.fdtri(df_between, df_within, 1 - _LEVEL) * within
-    return bool(is_shown and np.ptp(means) > np.log(_HARMLESS_RATIO))
+    by_group = [logs[groups == label] for label in labels]
+    is_harmful = np.ptp([of_group.mean() for of_group in by_group]) > np.log(_HARMLESS_RATIO)
+    return bool(is_harmful and anova_pvalue(by_group, "equal") < _LEVEL)
 
 
 def correlations_differ(

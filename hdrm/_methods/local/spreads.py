@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdrm._ground.options import Floats
+from hdrm._ground.options import Floats, Mask
 from hdrm._methods.local.pointwise import AnyFit, PointwiseTest
 
 # The levels of Welch's ANOVA of the scores, and of the rank test of the subjects' numbers of gaps.
@@ -15,15 +15,31 @@ _LEVEL, _LEVEL_OF_GAPS = 0.01, 0.05
 _LARGEST_SE = 0.1
 
 
-def groups_differ(scores_by_group: list[Floats]) -> bool:
-    """By Welch's ANOVA. A group whose scores do not vary at all gives NaN, and counts as unlike."""
+def anova_pvalue(scores_by_group: list[Floats], use_var: str) -> float:
+    """Of the classical ANOVA if `use_var` is "equal", and of Welch's if it is "unequal"."""
     from statsmodels.stats.oneway import anova_generic
 
     means = np.array([scores.mean() for scores in scores_by_group])
     sizes = np.array([len(scores) for scores in scores_by_group])
+    variances = np.array([scores.var(ddof=min(len(scores) - 1, 1)) for scores in scores_by_group])
     with np.errstate(divide="ignore", invalid="ignore"):
-        variances = np.array([scores.var() for scores in scores_by_group]) * sizes / (sizes - 1)
-        return not anova_generic(means, variances, sizes, use_var="unequal").pvalue > _LEVEL
+        return float(anova_generic(means, variances, sizes, use_var=use_var).pvalue)
+
+
+def groups_differ(scores_by_group: list[Floats]) -> bool:
+    """By Welch's ANOVA. A group whose scores do not vary at all gives NaN, and counts as unlike."""
+    return not anova_pvalue(scores_by_group, "unequal") > _LEVEL
+
+
+def lengths_of(residuals: Floats) -> Floats:
+    """From (subjects, components, locations) to (subjects, locations)."""
+    return np.asarray(np.sqrt(np.einsum("jsu,jsu->ju", residuals, residuals)))
+
+
+def to_common_scale(lengths: Floats, present: Mask) -> Floats:
+    """For each location, 1 over the mean length of those present, and 0 if it has no test."""
+    totals = lengths.sum(axis=0)
+    return np.asarray(present.sum(axis=0) / np.where(totals > 0, totals, np.inf))
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +59,11 @@ class Spreads:
         """Of the subjects that the test involves. This is a task for `Swept.fold`."""
         sums, counts = np.zeros((2, test.n_subjects))
         for fit in fits:
-            residuals = test.of_involved(fit.null_residuals())
-            lengths = np.sqrt(np.einsum("jsu,jsu->ju", residuals, residuals))
-            present, totals = test.of_involved(fit.present()), lengths.sum(axis=0)
-            # A location without a test has no residuals.
-            is_tested = totals > 0
-            sums += lengths @ (present.sum(axis=0) / np.where(is_tested, totals, np.inf))
-            counts += np.count_nonzero(present & is_tested, axis=1)
+            lengths = lengths_of(test.of_involved(fit.null_residuals()))
+            present = test.of_involved(fit.present())
+            factors = to_common_scale(lengths, present)
+            sums += lengths @ factors
+            counts += np.count_nonzero(present & (factors > 0), axis=1)
         return cls(sums, counts)
 
     def difference(self, test: PointwiseTest) -> str | None:
