@@ -77,10 +77,21 @@ class WelchTests:
         """For single contrasts, whose F is Q/t1, the square of Welch's t. t1 = 0 has no test."""
         t1 = np.where(t1 > 0, t1, np.nan)
         fvalue, ones = q / t1, np.ones(t1.shape)
-        statistic = w_from_f(fvalue, 1)
-        # In units of t1, all three traces of a single contrast are 1.
-        traces = (t1, ones, ones)
-        tests = cls(q, *traces, t1, subject_variance, statistic, fvalue, ones, df, ones, ones)
+        tests = cls(
+            q=q,
+            t1=t1,
+            # In units of t1, all three traces of a single contrast are 1.
+            t2=ones,
+            t3=ones,
+            unit=t1,
+            subject_variance=subject_variance,
+            statistic=w_from_f(fvalue, 1),
+            fvalue=fvalue,
+            df_num=ones,
+            df_denom=df,
+            shrinkage=ones,
+            df_between=ones,
+        )
         return tests.only_where(~np.isnan(fvalue + df))
 
 
@@ -178,8 +189,20 @@ def welch_tests(
 
     t1 = t1 * mean.unit
     per_subject = effect.subject_variance(model.variances(sums.squares), t1, cov_equal)
-    f_test = (statistic, fvalue, df_num, df_denom)
-    return WelchTests(q, t1, t2, t3, mean.unit, per_subject, *f_test, shrinkage, df_between)
+    return WelchTests(
+        q=q,
+        t1=t1,
+        t2=t2,
+        t3=t3,
+        unit=mean.unit,
+        subject_variance=per_subject,
+        statistic=statistic,
+        fvalue=fvalue,
+        df_num=df_num,
+        df_denom=df_denom,
+        shrinkage=shrinkage,
+        df_between=df_between,
+    )
 
 
 def shape_groups(effect: Effect, cov_equal: bool) -> Mask:
