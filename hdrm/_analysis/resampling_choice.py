@@ -6,7 +6,7 @@ The rule is in "Locations" of the methods page.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -37,27 +37,29 @@ from hdrm._products.sample import Sample
 _FEWEST_TO_BOOTSTRAP = 5
 # In a smaller group, signs report too many findings even on both kinds of residual.
 FEWEST_TO_FLIP = 4
-_has_enough_to_bootstrap = has_groups_of(_FEWEST_TO_BOOTSTRAP)
 
 
 @dataclass(frozen=True)
 class _Way:
     """What draws the resamples, and what computes F in them without gaps and with them.
 
-    `has_enough` says whether it can use a location that has only some of the subjects.
+    `has_enough` says whether it can use a location that has only some of the subjects. Without
+    it, any location that has a test will do.
     """
 
     resamples: Callable[[PointwiseTest, int, np.random.Generator], Any]
     complete: type[Resampling]
     with_gaps: type[Resampling] | None
-    has_enough: HasEnough
+    has_enough: HasEnough | None = None
 
 
 RESAMPLINGS = {
     "signs": _Way(SignVectors, SignFlips, SignFlipsWithGaps, has_enough_to_flip),
-    "permutation": _Way(Permutations, Redrawn, RedrawnWithGaps, has_groups_of(1)),
-    "bootstrap": _Way(BootstrapSamples, Redrawn, RedrawnWithGaps, _has_enough_to_bootstrap),
-    "rotation": _Way(Rotations, Rotated, None, has_groups_of(1)),
+    "permutation": _Way(Permutations, Redrawn, RedrawnWithGaps),
+    "bootstrap": _Way(
+        BootstrapSamples, Redrawn, RedrawnWithGaps, has_groups_of(_FEWEST_TO_BOOTSTRAP)
+    ),
+    "rotation": _Way(Rotations, Rotated, None),
 }
 
 
@@ -113,6 +115,7 @@ class Chooser:
     test: PointwiseTest
     swept: Swept
     alpha: float
+    _usable_by_name: dict[str, Swept] = field(default_factory=dict, init=False)
 
     def resampling(self, name: str, resamples: Resamples) -> Resampling:
         way = RESAMPLINGS[name]
@@ -158,16 +161,24 @@ class Chooser:
         is_completed &= not has_own_subjects(self.sample, self.located)
         return self.test.compares_all_groups and not is_completed
 
+    def _usable(self, name: str) -> Swept:
+        """Without the locations where gaps leave this way too few subjects."""
+        has_enough = RESAMPLINGS[name].has_enough
+        if has_enough is None:
+            return self.swept
+        if name not in self._usable_by_name:
+            self._usable_by_name[name] = self.swept.without_thin_locations(has_enough)
+        return self._usable_by_name[name]
+
     def swept_for(self, name: str) -> Swept:
         """The locations that this way can resample, or all if it suits none."""
-        swept = self.swept.without_thin_locations(RESAMPLINGS[name].has_enough)
+        swept = self._usable(name)
         return swept if swept.figures.is_tested.any() else self.swept
 
     @cached_property
     def can_bootstrap(self) -> bool:
-        swept = self.swept.without_thin_locations(_has_enough_to_bootstrap)
         has_enough = self.test.smallest_group >= _FEWEST_TO_BOOTSTRAP
-        return has_enough and bool(swept.figures.is_tested.any())
+        return has_enough and bool(self._usable("bootstrap").figures.is_tested.any())
 
     @property
     def remedy(self) -> str:
