@@ -91,8 +91,19 @@ def _doubt_about_signs(chooser: Chooser) -> str | None:
     )
 
 
-def _doubt_about_rotations(chooser: Chooser) -> str | None:
+def _too_small_to_show_tails(chooser: Chooser) -> str | None:
+    """Why the residuals would look normal whatever the errors are, if they would."""
     if shortage := chooser.too_small_for_signs:
+        return shortage
+    effect = chooser.test.effect
+    fewest = round(effect.model.dof[effect.involved].min(), 6)
+    if chooser.test.cov_equal or fewest >= _FEWEST_DOF_TO_SEE_TAILS:
+        return None
+    return f"the covariates leave a group under {_FEWEST_DOF_TO_SEE_TAILS} degrees of freedom"
+
+
+def _doubt_about_rotations(chooser: Chooser) -> str | None:
+    if shortage := _too_small_to_show_tails(chooser):
         evidence = "So few subjects cannot confirm that the errors are normal."
         if chooser.is_skewed:
             evidence = f"The data looks skewed. {_advice_on_skewness(chooser)}"
@@ -149,13 +160,6 @@ def _is_small_and_bounded(chooser: Chooser) -> bool:
     return is_bounded and chooser.test.smallest_group < FEWEST_IF_BOUNDED
 
 
-def _hides_its_tails(chooser: Chooser) -> bool:
-    """Covariates mix the errors of small groups, so that their residuals look normal."""
-    effect = chooser.test.effect
-    fewest = effect.model.dof[effect.involved].min()
-    return not chooser.test.cov_equal and round(fewest, 6) < _FEWEST_DOF_TO_SEE_TAILS
-
-
 def _doubt_about_findings(chooser: Chooser, choice: Choice) -> Doubt | None:
     """A weaker doubt, which matters only if something is found."""
     name, errors, above = choice.name, chooser.swept.skewness.errors, 0.0
@@ -187,9 +191,6 @@ def _doubt_about_findings(chooser: Chooser, choice: Choice) -> Doubt | None:
     elif name == "rotation" and not chooser.is_normal:
         cause = "the errors have heavier or lighter tails than the normal ones that rotations need"
         advice = "Leave resampling= out."
-    elif name == "rotation" and _hides_its_tails(chooser):
-        cause = "rotations need normal errors, which such small groups with covariates cannot show"
-        advice = "Leave resampling= out, unless you know that the errors are normal."
     elif _may_be_skewed(chooser, name):
         cause = "the data may be skewed, although the subjects are too few to be sure"
     elif _is_small_and_bounded(chooser):

@@ -340,15 +340,10 @@ def test_permutations_that_were_asked_for_doubt_a_finding_in_few_subjects_at_few
         Design(x, groups_of(6, 7)).locate("group", resampling="permutation", rng=0)
 
 
-def test_rotations_doubt_a_finding_where_covariates_hide_the_tails_of_small_groups():
-    rng, codes, n_found = np.random.default_rng(0), groups_of(4, 4, 4, 4), 0
-    for _ in range(40):
-        x = rng.uniform(-1, 1, (16, 400)) * np.where(codes == 3, 3, 1)[:, None]
-        design = Design(x, codes, covariates=dict(zip("uv", rng.normal(size=(2, 16)), strict=True)))
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            interaction = Hypothesis(np.array([1, -1, -1, 1]))
-            loc = design.locate(interaction, resampling="rotation", n_resamples=99, rng=0)
-        n_found += loc.pvalue <= 0.05
-        assert loc.pvalue > 0.05 or any("normal" in str(w.message) for w in caught)
-    assert n_found >= 4
+def test_rotations_warn_where_covariates_hide_the_tails_of_small_groups():
+    rng, codes = np.random.default_rng(0), groups_of(4, 4, 4, 4)
+    x = rng.uniform(-1, 1, (16, 400)) * np.where(codes == 3, 3, 1)[:, None]
+    design = Design(x, codes, covariates=dict(zip("uv", rng.normal(size=(2, 16)), strict=True)))
+    interaction = Hypothesis(np.array([1, -1, -1, 1]))
+    with pytest.warns(HDRMWarning, match="rests on normal errors: the covariates leave a group"):
+        design.locate(interaction, resampling="rotation", n_resamples=99, rng=0)
