@@ -72,9 +72,12 @@ class Ranks:
         # Reversing the scale only negates these. A gap counts as zero.
         hashed = np.append(drawn - drawn[::-1], 0)[self.codes]
         of_values = (np.abs(hashed.sum(axis=1)) % 1).round(6)
-        # For subjects who have the same values in different places, or mirrored ones.
-        of_places = hashed @ rng.random(self.codes.shape[1])
-        order = np.lexsort([of_places, np.abs(of_places).round(6), of_values, model.groups])
+        # For subjects who have the same values or gaps in different places, or mirrored values.
+        places = rng.random(self.codes.shape[1])
+        of_places, of_gaps = (hashed @ places).round(6), (self.codes == self.n_values) @ places
+        # Both directions of the scale are turned into the same one.
+        direction = -1 if (of_places**3).sum().round(6) < 0 else 1
+        order = np.lexsort([of_gaps, direction * of_places, of_values, model.groups])
         signs = np.empty(len(order))
         signs[order] = (-1.0) ** np.arange(len(order))
         return signs[:, None]
