@@ -12,7 +12,16 @@ from hdrm import HDRMError, HDRMWarning, Hypothesis, simulation
 from hdrm import RepeatedMeasuresDesign as Design
 from tests.dense import pseudo_ranks
 from tests.methods.test_locate import all_signs, literal_f, null_residuals
-from tests.support import NAMED, assert_same, draw, f_figures, quiet, stacked, trial
+from tests.support import (
+    NAMED,
+    assert_same,
+    draw,
+    f_figures,
+    quiet,
+    stacked,
+    trial,
+    with_warning_text,
+)
 
 FORMULA = "observed ~ arm * week | id"
 
@@ -381,3 +390,19 @@ def test_a_location_where_only_a_group_of_two_varies_does_not_hide_the_others():
     assert loc.table.loc[7].isna().all()
     np.testing.assert_allclose(loc.table.drop(7), expected.table)
     assert loc.pvalue < 0.01
+
+
+@pytest.mark.parametrize("size", [2, 3, 5])
+def test_a_location_without_a_test_does_not_count_as_a_small_group(size):
+    groups, x = np.repeat([0, 1], [8, 20]), np.random.default_rng(0).lognormal(size=(28, 60))
+    x[:, 7] = np.nan
+    x[:size, 7] = x[-size:, 7] = 0
+    options = {"resampling": "signs", "correction": "cluster", "n_resamples": 199, "rng": 1}
+    loc, said = with_warning_text(Design(x, groups, missing="keep").locate, "group", **options)
+    assert "The data is skewed" in said
+    assert "A group has only" not in said
+    x[:, 7] = 0
+    x[0, 7] = np.nan
+    expected, _ = with_warning_text(Design(x, groups, missing="keep").locate, "group", **options)
+    pd.testing.assert_frame_equal(loc.table, expected.table)
+    assert loc.critical_value == expected.critical_value

@@ -64,5 +64,6 @@ def observe_with_gaps(
             # Too few subjects are left for the covariates, so these locations have no test.
             continue
         figures.put(locations, tested)
-        parts.append(PartialFit(fit, subjects, locations))
+        if tested.is_tested.any():
+            parts.append(PartialFit(fit, subjects, locations).only_where(tested.is_tested))
     return figures, FitWithGaps(parts, values.shape)

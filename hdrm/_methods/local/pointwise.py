@@ -142,7 +142,7 @@ class PartialFit:
 
 @dataclass(frozen=True, eq=False)
 class FitWithGaps:
-    """A tile of the `shape` (subjects, components, locations). Those in no part have no test."""
+    """A tile of the `shape` (subjects, components, locations). Its parts hold the tested ones."""
 
     parts: list[PartialFit]
     shape: tuple[int, ...]

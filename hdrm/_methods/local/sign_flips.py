@@ -117,7 +117,7 @@ def has_enough_to_flip(fit: Fit) -> Mask:
     model = fit.test.effect.model
     squares = model.by_group(np.einsum("jsu,jsu->ju", fit.residuals, fit.residuals), 0)
     varies = (squares > _NO_VARIANCE) & fit.test.involved[:, None]
-    return np.asarray((np.round(model.dof @ varies) > varies.sum(axis=0)) | ~varies.any(axis=0))
+    return np.asarray(np.round(model.dof @ varies) > varies.sum(axis=0))
 
 
 def _totals(fit: Fit) -> Floats:
