@@ -39,7 +39,9 @@ class RowCautions:
     """The warnings of a table. Of those with one cause, which many rows may share, it keeps one."""
 
     def __init__(self) -> None:
-        self._by_cause: dict[str, str] = {}
+        # By their causes: the warnings about the whole table, and those about single rows.
+        self._of_table: dict[str, str] = {}
+        self._of_rows: dict[str, str] = {}
         # By the position of a row: the warnings that it gets if it is a finding, and its name.
         self._if_found: dict[int, tuple[list[str], str]] = {}
         self._resamples_by_row: list[int] = []
@@ -48,7 +50,10 @@ class RowCautions:
         for caution in cautions:
             # Up to its colon, a caution names its cause.
             cause = caution.partition(":")[0]
-            self._by_cause.setdefault(cause, f"In {row_name!r}: {caution}" if row_name else caution)
+            if row_name is None:
+                self._of_table.setdefault(cause, caution)
+            else:
+                self._of_rows.setdefault(cause, f"In {row_name!r}: {caution}")
 
     def add_run(self, test: Run, row: int, name: str, n_rows: int) -> None:
         """False alarms add up over the rows, so weak evidence waits for `add_findings`."""
@@ -69,11 +74,11 @@ class RowCautions:
             self.add(*self._if_found[row])
 
     def warn(self) -> None:
-        """Issue the first few, and count the others."""
-        cautions = list(self._by_cause.values())
-        for caution in cautions[:_MOST_WARNINGS]:
+        """Issue all about the table and the first few about rows, and count the others."""
+        of_rows = [each for cause, each in self._of_rows.items() if cause not in self._of_table]
+        for caution in [*self._of_table.values(), *of_rows[:_MOST_WARNINGS]]:
             warn(caution)
-        if (n_more := len(cautions) - _MOST_WARNINGS) > 0:
+        if (n_more := len(of_rows) - _MOST_WARNINGS) > 0:
             warn(f"{n_more} more such warnings concern other rows of the table.")
 
 

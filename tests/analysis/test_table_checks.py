@@ -395,3 +395,16 @@ def test_a_standardized_table_warns_of_precision_weights_too():
     design = Design(x, codes, within={"side": ["left", "right"], "t": None})
     options = {"by": "t", "weights": "precision", "standardize": "side"}
     assert "Precision weights" in warnings_of(design.simple_effects, "group", **options)
+
+
+def test_warnings_about_rows_do_not_crowd_out_those_about_the_table():
+    x = np.random.default_rng(0).lognormal(size=(28, 80))
+    x[:20] += 4
+    design = Design(x, groups_of(20, 8), within="t")
+    said = warnings_of(
+        design.simple_effects, "group", by="t", method="signflip", n_resamples=199, rng=1
+    )
+    assert "Nothing can be significant" in said
+    assert "this table's smallest p-values" in said
+    assert said.count("In 'group at") == 5
+    assert "more such warnings" in said
