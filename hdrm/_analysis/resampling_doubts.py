@@ -109,8 +109,8 @@ def _doubt_about_rotations(chooser: Chooser) -> str | None:
             evidence = f"The data looks skewed. {_advice_on_skewness(chooser)}"
         if chooser.correlations_differ:
             evidence += (
-                " The groups' correlations also differ. If the small group's curves are the "
-                "smoother ones, clusters are then often false: use correction='max'."
+                " The groups' correlations also differ. That gives too many findings with any "
+                "correction, and the most with clusters."
             )
         return (
             f"This result rests on normal errors: {shortage}, and with other errors rotations "
