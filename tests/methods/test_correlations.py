@@ -94,14 +94,25 @@ def test_the_order_of_genes_does_not_matter(n_modules, differ):
         assert warns_of_correlations(design) == differ
 
 
+@pytest.mark.parametrize("share_tested", [1, 0.5, 0.1, 0])
 @pytest.mark.parametrize("axis", range(3))
-def test_the_pairs_differ_in_one_factor_alone(axis):
+def test_the_pairs_are_tested_and_differ_in_one_factor_alone(axis, share_tested):
     shape, none = (3, 4, 5), np.empty((0, 2), int)
-    positions = np.moveaxis(np.arange(60).reshape(shape), axis, -1).reshape(-1, shape[axis])
-    all_pairs = sorted(pair for line in positions.tolist() for pair in permutations(line, 2))
-    assert sorted(map(tuple, _pairs_along(shape, axis, none, 1000).tolist())) == all_pairs
-    neighbours = _pairs_along(shape, axis, np.array([[0, 2], [2, 0]]), 1000)
-    assert sorted(neighbours.tolist()) == positions[:, [0, 2]].tolist()
+    is_tested = np.random.default_rng(0).random(shape) < share_tested
+    lines = np.moveaxis(np.arange(60).reshape(shape), axis, -1).reshape(-1, shape[axis])
+    any_two = [list(pair) for line in lines.tolist() for pair in permutations(line, 2)]
+    first_and_third = np.array([[0, 2], [2, 0]])
+    for neighbours, pairs in [(none, any_two), (first_and_third, lines[:, [0, 2]].tolist())]:
+        expected = sorted(pair for pair in pairs if is_tested.flat[pair].all())
+        assert sorted(_pairs_along(is_tested, axis, neighbours, 1000).tolist()) == expected
+
+
+def test_constant_genes_do_not_dilute_the_check():
+    rng, x = np.random.default_rng(0), np.zeros((38, 60_000))
+    x[:, :40] = rng.normal(size=(38, 40))
+    x[:8, :40] = 0.3 * x[:8, :40] + 0.95 * rng.normal(size=(8, 1))
+    genes = [f"{chr(97 + i % 26)}x{i * 7919 % 100_003}z" for i in range(60_000)]
+    assert warns_of_correlations(Design(x, groups_of(8, 30), within={"gene": genes}))
 
 
 def test_constant_locations_do_not_dilute_the_check():
@@ -112,3 +123,9 @@ def test_constant_locations_do_not_dilute_the_check():
     lone = np.zeros((38, 3))
     lone[:, 1] = x[:, 500]
     assert not warns_of_correlations(Design(lone, groups_of(8, 30)))
+
+
+def test_rough_curves_in_a_tiny_group_are_not_sent_to_the_maximum():
+    x = smooth_against_rough(0, sizes=(30, 3))
+    with pytest.warns(HDRMWarning, match="correlations also differ.*with any correction"):
+        Design(x, groups_of(30, 3)).locate("group", n_resamples=99, rng=0)

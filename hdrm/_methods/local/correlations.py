@@ -7,12 +7,11 @@ correlation of its residuals in pairs of locations that differ in that factor al
 
 from __future__ import annotations
 
-import math
 from functools import partial
 
 import numpy as np
 
-from hdrm._ground.options import Floats, Ints
+from hdrm._ground.options import Floats, Ints, Mask
 from hdrm._methods.local.pointwise import AnyFit, PointwiseTest
 from hdrm._methods.local.spreads import anova_pvalue, lengths_of, to_common_scale
 from hdrm._methods.local.sweep import Swept
@@ -27,25 +26,40 @@ _MOST_PAIRS, _FEWEST_PAIRS, _MOST_VALUES = 1024, 16, 2**20
 _OFFSET_SHARE, _LEAST_OFFSET = 0.05, 1e-12
 
 
-def _pairs_along(shape: tuple[int, ...], axis: int, neighbours: Ints, most: int) -> Ints:
-    """(pairs, 2): positions in the flat map, of neighbours along `axis` or else of any two levels.
+def _draw(n_pairs: int, most: int) -> Ints:
+    return np.random.default_rng(0).choice(n_pairs, min(n_pairs, most), replace=False)
 
-    `neighbours` is (edges, 2), in both directions.
+
+def _neighbours_in_lines(lines: Ints, is_tested: Mask, edges: Ints, most: int) -> Ints:
+    candidates = np.flatnonzero(is_tested[:, edges].all(axis=2))
+    line, edge = np.divmod(candidates[_draw(len(candidates), most)], len(edges))
+    return np.asarray(lines[line[:, None], edges[edge]])
+
+
+def _any_two_in_lines(lines: Ints, is_tested: Mask, most: int) -> Ints:
+    """The pairs can be too many to list, so they are numbered, line after line."""
+    sizes = is_tested.sum(axis=1)
+    n_pairs = sizes * (sizes - 1)
+    first_pair, first_member = np.cumsum(n_pairs) - n_pairs, np.cumsum(sizes) - sizes
+    drawn = _draw(n_pairs.sum(), most)
+    line = np.searchsorted(first_pair, drawn, side="right") - 1
+    first, shift = np.divmod(drawn - first_pair[line], sizes[line] - 1)
+    members = np.column_stack([first, (first + shift + 1) % sizes[line]])
+    return np.asarray(lines[is_tested][first_member[line, None] + members])
+
+
+def _pairs_along(is_tested: Mask, axis: int, neighbours: Ints, most: int) -> Ints:
+    """(pairs, 2): tested positions in the flat map, of neighbours along `axis` or of any levels.
+
+    `is_tested` has the shape of the map, and `neighbours` is (edges, 2), in both directions.
     """
-    n_levels, stride = shape[axis], math.prod(shape[axis + 1 :])
-    neighbours = neighbours[neighbours[:, 0] < neighbours[:, 1]]
-    n_level_pairs = len(neighbours) or n_levels * (n_levels - 1)
-    n_lines = math.prod(shape) // n_levels
-    n_pairs = n_lines * n_level_pairs
-    chosen = np.random.default_rng(0).choice(n_pairs, min(n_pairs, most), replace=False)
-    line, level_pair = np.divmod(chosen, n_level_pairs)
-    if len(neighbours):
-        levels = neighbours[level_pair]
-    else:
-        first, shift = np.divmod(level_pair, n_levels - 1)
-        levels = np.column_stack([first, (first + shift + 1) % n_levels])
-    before, after = np.divmod(line, stride)
-    return np.asarray((before[:, None] * n_levels + levels) * stride + after[:, None])
+    positions = np.arange(is_tested.size).reshape(is_tested.shape)
+    # (lines, levels): the locations of a line differ in this factor alone.
+    lines = np.moveaxis(positions, axis, -1).reshape(-1, is_tested.shape[axis])
+    edges = neighbours[neighbours[:, 0] < neighbours[:, 1]]
+    if len(edges):
+        return _neighbours_in_lines(lines, is_tested.ravel()[lines], edges, most)
+    return _any_two_in_lines(lines, is_tested.ravel()[lines], most)
 
 
 def _both_kinds_of_residual(test: PointwiseTest, fit: AnyFit) -> Floats:
@@ -96,11 +110,8 @@ def correlations_differ(
         return False
     affordable = _MOST_VALUES // (test.n_subjects * test.n_components)
     most = min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS)
-    is_tested = swept.figures.is_tested
-    # Only pairs of tested locations count, so more are drawn where those are rare.
-    n_drawn = min(round(most / is_tested.mean() ** 2), _MOST_VALUES)
-    drawn = (_pairs_along(shape, axis, neighbours[axis], n_drawn) for axis in axes)
-    pairs_by_axis = [pairs[is_tested[pairs].all(axis=1)][:most] for pairs in drawn]
+    is_tested = swept.figures.is_tested.reshape(shape)
+    pairs_by_axis = [_pairs_along(is_tested, axis, neighbours[axis], most) for axis in axes]
     locations = np.unique(np.concatenate(pairs_by_axis))
     if not len(locations):
         return False
