@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._ground.errors import HDRMError, count
-from hdrm._ground.options import Floats
+from hdrm._ground.options import Floats, Ints
 from hdrm._hypothesis.families import Family
 from hdrm._methods.f_distribution import f_tail
 from hdrm._methods.tail_excess import ALPHA
@@ -91,19 +91,21 @@ def hidden_by_cap(table: pd.DataFrame) -> list[str]:
     ]
 
 
-def too_few_resamples(counts: list[int], n_resamples: int, method: str | None) -> list[str]:
-    """A warning if not even the smallest resampled p-value in every row would be significant.
+def too_few_resamples(counts: Ints, n_resamples: int, method: str | None) -> list[str]:
+    """A warning about rows that would not be significant if all had their smallest p-value.
 
     `counts` has each row's number of resamples, which is below `n_resamples` if no more exist.
     """
-    smallest = adjusted(1 / (np.array(counts) + 1), method).min()
-    if smallest <= ALPHA:
+    smallest = adjusted(1 / (counts + 1), method)
+    is_hopeless = smallest > ALPHA
+    if not is_hopeless.any():
         return []
     cause, advice = f"n_resamples={n_resamples} allows", "Raise it, or use method='welch'."
-    if max(counts) < n_resamples:
+    if counts[is_hopeless].max() < n_resamples:
         cause, advice = "the sign flips of so few subjects allow", "Use method='welch'."
     pvalue = "p-value" if method is None else "adjusted p-value"
     return [
-        f"Nothing can be significant: in {count(len(counts), 'row')}, {cause} no {pvalue} below "
-        f"{smallest:.2g}. {advice}"
+        f"Nothing can be significant at {ALPHA:g} in {is_hopeless.sum():,} of "
+        f"{count(len(counts), 'row')}: {cause} no {pvalue} below "
+        f"{smallest[is_hopeless].min():.2g} there. {advice}"
     ]

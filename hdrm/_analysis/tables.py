@@ -64,9 +64,9 @@ class RowCautions:
             self._resamples_by_row.append(n_resamples)
 
     def add_resampling_limit(self, n_resamples: int, p_adjust: str | None) -> None:
-        """Say so if the rows of `add_run` have too few resamples for any finding."""
+        """Say so if rows of `add_run` have too few resamples for a finding."""
         if self._resamples_by_row:
-            self.add(too_few_resamples(self._resamples_by_row, n_resamples, p_adjust))
+            self.add(too_few_resamples(np.array(self._resamples_by_row), n_resamples, p_adjust))
 
     def add_findings(self, pvalues: pd.Series) -> None:
         """Give the significant rows of `add_run` all the warnings that `test` gives them."""

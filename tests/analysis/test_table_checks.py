@@ -408,3 +408,10 @@ def test_warnings_about_rows_do_not_crowd_out_those_about_the_table():
     assert "this table's smallest p-values" in said
     assert said.count("In 'group at") == 5
     assert "more such warnings" in said
+
+
+def test_a_table_says_when_only_its_small_groups_have_too_few_sign_flips():
+    design = Design(0.1 * normal(16, 4) + np.arange(4), groups_of(8, 4, 4), within="t")
+    with pytest.warns(HDRMWarning, match=r"in 2 of 3 rows: .* no adjusted p-value below 0\.25"):
+        table = design.simple_effects("t", by="group", method="signflip")
+    assert table["pvalue_adj"].tolist() == [3 / 128, 2 / 8, 2 / 8]
