@@ -263,11 +263,12 @@ class Family:
             factor.name: combination(factor, {i: 1.0}, str(level))
             for factor, i, level in zip(factors, cell, levels, strict=True)
         }
+        where = f" at {listing(levels)}" if levels else ""
         if self.paired:
             first, second = (int(side[pair]) for side in self._pairs)
-            test = self._test_of_pair(difference(self.paired, first, second), at_cell)
+            test = self._test_of_pair(difference(self.paired, first, second), where, at_cell)
         else:
-            test = self._test_of_term(levels, at_cell)
+            test = self._test_of_term(where, at_cell)
         return replace(test, standardize=self.standardize)
 
     @cached_property
@@ -276,10 +277,9 @@ class Family:
         first, second = np.triu_indices(len(self.paired or ()), 1)
         return first, second
 
-    def _test_of_term(self, levels: list[Any], at_cell: dict[str, Part]) -> Resolved:
-        """The term at some `levels` of `by`, which the parts `at_cell` pick out."""
+    def _test_of_term(self, where: str, at_cell: dict[str, Part]) -> Resolved:
+        """The term at the levels of `by` that `where` names and the parts `at_cell` pick out."""
         chosen = at_cell | {name: centred(self.layout.factor(name)) for name in self.tested}
-        where = f" at {listing(levels)}"
         if self.covariate is None:
             title = ":".join(self.tested) + where
             return named.assemble(self.layout, title, chosen, [])
@@ -289,10 +289,10 @@ class Family:
         resolved = named.assemble(layout, title, chosen, [covariate_name])
         return slopes.on_slopes(resolved, self.covariate)
 
-    def _test_of_pair(self, pair: Part, at_cell: dict[str, Part]) -> Resolved:
+    def _test_of_pair(self, pair: Part, where: str, at_cell: dict[str, Part]) -> Resolved:
         """One difference of two levels, at the levels of `by` that the parts `at_cell` pick out."""
         layout = self.layout
-        title = pair.levels[0]
+        title = pair.levels[0] + where
         chosen = at_cell | {pair.name: pair}
         if layout.dimensions:
             return named.ragged_levels(layout, title, title, chosen[layout.between[0].name])

@@ -415,3 +415,10 @@ def test_a_table_says_when_only_its_small_groups_have_too_few_sign_flips():
     with pytest.warns(HDRMWarning, match=r"in 2 of 3 rows: .* no adjusted p-value below 0\.25"):
         table = design.simple_effects("t", by="group", method="signflip")
     assert table["pvalue_adj"].tolist() == [3 / 128, 2 / 8, 2 / 8]
+
+
+def test_a_warning_about_a_pair_names_its_level_of_by():
+    x = normal(20, 30)
+    x[3, 17] = 12
+    said = warnings_of(Design(x, groups_of(10, 10), within="t").pairwise, "group", by="t")
+    assert "In '0 - 1 at 17': Subject 3 dominates" in said
