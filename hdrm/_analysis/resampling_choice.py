@@ -193,6 +193,10 @@ class Chooser:
         return "Use design.ranked(), or the logarithm if the response is positive."
 
     @property
+    def can_rotate(self) -> bool:
+        return not has_own_subjects(self.sample, self.located)
+
+    @property
     def _can_permute(self) -> bool:
         can_reach_alpha = smallest_permutation_pvalue(self.test) <= self.alpha
         return self.test.effect.leaves_an_intercept and can_reach_alpha
@@ -222,8 +226,8 @@ class Chooser:
     def by_default(self) -> Choice:
         if self.is_skewed and (choice := self.for_skewed_data()):
             return Choice(choice.name, f"since the data is skewed and {choice.reason}")
-        can_rotate = not has_own_subjects(self.sample, self.located)
-        if can_rotate and (shortage := self.too_small_for_signs):
+        shortage = self.too_small_for_signs
+        if shortage and self.can_rotate:
             return Choice("rotation", f"since {shortage}")
         if self.is_skewed:
             return Choice("signs", "although the data is skewed")
@@ -231,6 +235,8 @@ class Chooser:
             return Choice("rotation", "since the errors look normal")
         if self.test.cov_equal and self._can_permute:
             return Choice("permutation", "since the errors' tails do not look normal")
+        if shortage:
+            return Choice("signs", "since the gaps rule out rotations")
         return Choice("signs", "since the data is not clearly skewed")
 
     def as_asked(self, name: str) -> Choice:

@@ -79,7 +79,11 @@ def _doubt_about_signs(chooser: Chooser) -> str | None:
     if fewest >= FEWEST_TO_FLIP:
         return _doubt_about_skewness(chooser, "sign flips") if chooser.is_skewed else None
     where, advice = "", "Leave resampling= out, to use rotations."
-    if chooser.sample.gaps is not None:
+    if chooser.test.smallest_group < FEWEST_TO_FLIP:
+        fewest = chooser.test.smallest_group
+        if not chooser.can_rotate:
+            advice = "Keep only the locations without missing values, to use rotations."
+    else:
         where = _where_too_few_to_flip(chooser)
         advice = (
             "Such locations can also hide the effects at all others, and widen the band. Keep only "

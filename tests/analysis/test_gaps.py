@@ -406,3 +406,14 @@ def test_a_location_without_a_test_does_not_count_as_a_small_group(size):
     expected, _ = with_warning_text(Design(x, groups, missing="keep").locate, "group", **options)
     pd.testing.assert_frame_equal(loc.table, expected.table)
     assert loc.critical_value == expected.critical_value
+
+
+def test_a_group_that_is_tiny_without_its_gaps_is_not_blamed_on_some_locations():
+    groups, x = np.repeat([0, 1], [3, 6]), np.random.default_rng(0).normal(size=(9, 30))
+    x[0, 7] = np.nan
+    with pytest.warns(HDRMWarning, match="only 3 subjects, so .* missing values, to use rotations"):
+        loc = Design(x, groups, missing="keep").locate("group", rng=0)
+    assert "since the gaps rule out rotations" in loc.sentence()
+    with pytest.warns(HDRMWarning, match="rests on normal errors"):
+        loc = Design(np.delete(x, 7, axis=1), groups, missing="keep").locate("group", rng=0)
+    assert loc.resampling == "rotation"
