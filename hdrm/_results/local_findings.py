@@ -91,6 +91,11 @@ class LocalFindings:
         return bool(self.n_significant and self.scores.max() > self.null_distribution[-1])
 
     @property
+    def resolution(self) -> float:
+        """The smallest p-value that the resamples give without pooling over the locations."""
+        return 1 / (self.n_resamples + 1)
+
+    @property
     def cluster_threshold(self) -> float | None:
         return self.correction.threshold if isinstance(self.correction, ClusterMass) else None
 

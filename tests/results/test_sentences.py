@@ -166,3 +166,11 @@ def test_too_few_resamples_give_no_infinite_interval(correction, alternative):
     assert "nor can an interval be given" in loc.sentence()
     for report in (loc.summary(), summarize(loc.table)):
         assert "No interval can be given" in report.extra_txt
+
+
+@pytest.mark.parametrize(("correction", "is_pooled"), [("fdr", True), ("max", False)])
+def test_a_pooled_pvalue_below_the_resolution_of_the_resamples_is_qualified(correction, is_pooled):
+    x = np.random.default_rng(0).normal(size=(8, 50)) + 5
+    loc = Design(x).locate("zero", correction=correction, rng=0)
+    assert (loc.table["pvalue_adj"].min() < 1 / 128) == is_pooled
+    assert ("a p below 0.0078 assumes independent locations" in loc.sentence()) == is_pooled
