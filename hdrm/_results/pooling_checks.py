@@ -77,7 +77,7 @@ def pooling_misleads(
         subjects = count(int(model.sizes[group]), "subject")
         return (
             f"cov_equal=True cannot be checked: group {quote(labels[group])} has only {subjects}, "
-            "and if it varies more than the larger groups, this reports too many findings. Use "
+            "and if it varies more than the other groups, this reports too many findings. Use "
             "cov_equal=False, unless you know that the variances are equal."
         )
     return None

@@ -144,7 +144,8 @@ def require_sizes(
         shortage = f"the design has {sizes[0]}"
         advice = ""
     else:
-        shortage = listing([f"{quote(labels[i])} has {sizes[i]}" for i in small], quoted=False)
+        counts = [f"group {quote(labels[i])} has {sizes[i]}" for i in small]
+        shortage = listing(counts, quoted=False)
         advice = "Merge or leave out the small groups, and check their labels for typing errors."
         if len(small) > _MANY_SMALL_GROUPS:
             advice += " If a factor is a continuous covariate, pass it in covariates= instead."
