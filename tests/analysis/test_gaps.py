@@ -417,3 +417,20 @@ def test_a_group_that_is_tiny_without_its_gaps_is_not_blamed_on_some_locations()
     with pytest.warns(HDRMWarning, match="rests on normal errors"):
         loc = Design(np.delete(x, 7, axis=1), groups, missing="keep").locate("group", rng=0)
     assert loc.resampling == "rotation"
+
+
+@pytest.mark.parametrize("resampling", ["signs", "permutation", "bootstrap"])
+@pytest.mark.parametrize("missing", ["keep", "mar"])
+def test_the_scale_of_a_contrast_changes_no_adjusted_pvalue(missing, resampling):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(30, 12)) + np.repeat([1.5, 0], 15)[:, None]
+    x[:, 1:][rng.random((30, 11)) < 0.1] = np.nan
+    design, _ = with_warning_text(Design, x, np.arange(30) // 15, missing=missing)
+
+    def adjusted(scale):
+        hypothesis = Hypothesis(np.array([[scale, -scale]]), np.eye(12))
+        options = {"resampling": resampling, "n_resamples": 99, "rng": 0}
+        return with_warning_text(design.locate, hypothesis, **options)[0].table["pvalue_adj"]
+
+    for scale in (1e-9, 1e7, 1.1e7, 1e9):
+        np.testing.assert_array_equal(adjusted(scale), adjusted(1))

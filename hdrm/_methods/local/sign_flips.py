@@ -31,7 +31,7 @@ from hdrm._methods.tail_excess import HARMFUL_EXCESS
 
 # A sample is small below this size of a group, or with covariates below these degrees of freedom.
 _SMALL_GROUP, _FEW_DOF = 6, 30
-# In the units of a `Fit`, a smaller sum of squares is rounding error.
+# A group's smaller share of a location's sum of squares is rounding error.
 _NO_VARIANCE = 1e-12
 
 
@@ -114,10 +114,10 @@ def has_enough_to_flip(fit: Fit) -> Mask:
     The residuals of a group of two are a and -a, so half of all flips leave it no variance. If no
     other group has any, F is then huge, and that hides the findings at all other locations.
     """
-    model = fit.test.effect.model
-    squares = model.by_group(np.einsum("jsu,jsu->ju", fit.residuals, fit.residuals), 0)
-    varies = (squares > _NO_VARIANCE) & fit.test.involved[:, None]
-    return np.asarray(np.round(model.dof @ varies) > varies.sum(axis=0))
+    model, involved = fit.test.effect.model, fit.test.involved
+    squares = model.by_group(np.einsum("jsu,jsu->ju", fit.residuals, fit.residuals), 0)[involved]
+    varies = squares > _NO_VARIANCE * squares.sum(axis=0)
+    return np.asarray(np.round(model.dof[involved] @ varies) > varies.sum(axis=0))
 
 
 def _totals(fit: Fit) -> Floats:
