@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from hdrm._analysis.resampling_choice import FEWEST_TO_FLIP, Choice, Chooser
 from hdrm._ground.errors import count, listing
-from hdrm._methods.local.pointwise import has_groups_of
 from hdrm._methods.tail_excess import (
     FEWEST_IF_BOUNDED,
     HARMFUL_EXCESS,
@@ -66,33 +65,28 @@ def _doubt_about_skewness(chooser: Chooser, words: str) -> str:
     )
 
 
-def _where_too_few_to_flip(chooser: Chooser) -> str:
-    swept = chooser.swept_for("signs")
-    others = swept.without_thin_locations(has_groups_of(FEWEST_TO_FLIP))
-    thin = chooser.located.index()[swept.figures.is_tested & ~others.figures.is_tested]
-    named = f" (under {FEWEST_TO_FLIP} at {listing(thin)})" if len(thin) else ""
-    return f" at some locations{named}"
-
-
 def _doubt_about_signs(chooser: Chooser) -> str | None:
-    fewest = chooser.swept_for("signs").smallest_group(chooser.test)
-    if fewest >= FEWEST_TO_FLIP:
+    swept = chooser.swept_for("signs")
+    sizes = swept.smallest_groups(chooser.test)
+    if sizes.min() >= FEWEST_TO_FLIP:
         return _doubt_about_skewness(chooser, "sign flips") if chooser.is_skewed else None
-    where, advice = "", "Leave resampling= out, to use rotations."
-    if chooser.test.smallest_group < FEWEST_TO_FLIP:
-        fewest = chooser.test.smallest_group
-        if not chooser.can_rotate:
-            advice = "Keep only the locations without missing values, to use rotations."
-    else:
-        where = _where_too_few_to_flip(chooser)
-        advice = (
-            "Such locations can also hide the effects at all others, and widen the band. Keep only "
-            "the locations with more subjects, or those without missing values."
+    harm = "sign flips may report too many findings, above all if that group varies most"
+    hiding = "can also hide the effects at all others, and widen the band"
+    fewest = count(int(sizes.min()), "subject")
+    if chooser.test.smallest_group >= FEWEST_TO_FLIP:
+        thin = chooser.located.index()[swept.figures.is_tested][sizes < FEWEST_TO_FLIP]
+        return (
+            f"A group has only {fewest} at some locations (under {FEWEST_TO_FLIP} at "
+            f"{listing(thin)}), so {harm}. Such locations {hiding}. Keep only the locations with "
+            "more subjects, or those without missing values."
         )
-    return (
-        f"A group has only {count(fewest, 'subject')}{where}, so sign flips may report too "
-        f"many findings, above all if that group varies most. {advice}"
-    )
+    advice = "Leave resampling= out, to use rotations."
+    if not chooser.can_rotate:
+        advice = (
+            f"A location where gaps leave even fewer {hiding}. Keep only the locations without "
+            "missing values, to use rotations."
+        )
+    return f"A group has only {count(chooser.test.smallest_group, 'subject')}, so {harm}. {advice}"
 
 
 def _too_small_to_show_tails(chooser: Chooser) -> str | None:
@@ -151,7 +145,7 @@ def _doubt_about_way(chooser: Chooser, name: str) -> str | None:
 
 
 def _may_be_skewed(chooser: Chooser, name: str) -> bool:
-    if chooser.swept_for(name).smallest_group(chooser.test) >= _FEWEST_TO_BE_SURE:
+    if chooser.swept_for(name).smallest_groups(chooser.test).min() >= _FEWEST_TO_BE_SURE:
         return False
     errors = chooser.swept.skewness.errors
     return excess_from_skewness(chooser.test.effect, errors, chooser.n_tested) >= HARMFUL_EXCESS

@@ -371,12 +371,13 @@ def test_a_location_with_two_subjects_in_each_group_does_not_hide_the_others(siz
     assert loc.critical_value == pytest.approx(expected.critical_value)
 
 
-def test_the_warning_about_a_tiny_group_names_its_locations():
+@pytest.mark.parametrize("missing", ["keep", "mar"])
+def test_the_warning_about_a_tiny_group_names_its_locations(missing):
     x = np.random.default_rng(0).normal(size=(20, 30))
     x[2:10, 7], x[3:10, 12] = np.nan, np.nan
-    design = Design(x, np.arange(20) // 10, missing="keep")
-    with pytest.warns(HDRMWarning, match=r"only 2 subjects at some locations \(under 4 at 7, 12\)"):
-        design.locate("group", n_resamples=19)
+    design = Design(x, np.arange(20) // 10, missing=missing)
+    _, said = with_warning_text(design.locate, "group", resampling="signs", n_resamples=19)
+    assert "only 2 subjects at some locations (under 4 at 7, 12)" in said
 
 
 def test_a_location_where_only_a_group_of_two_varies_does_not_hide_the_others():

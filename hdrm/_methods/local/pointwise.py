@@ -165,6 +165,13 @@ class FitWithGaps:
             present[part.subjects, part.locations] = True
         return present
 
+    def smallest_groups(self) -> Ints:
+        """(locations,): the size of the smallest group of the hypothesis, or 0 without a test."""
+        sizes = np.zeros(self.n_locations, np.intp)
+        for part in self.parts:
+            sizes[part.locations] = part.fit.test.smallest_group
+        return sizes
+
     def plain_residuals(self) -> Floats:
         return self.gathered(Fit.plain_residuals)
 

@@ -99,7 +99,7 @@ class _Tile:
 
 def _is_small_sample(test: PointwiseTest, swept: Swept) -> bool:
     """Whether the full model's residuals span too few dimensions to give an F like the data's."""
-    if swept.smallest_group(test) < _SMALL_GROUP:
+    if swept.smallest_groups(test).min() < _SMALL_GROUP:
         return True
     if not test.effect.model.n_slopes:
         return False

@@ -108,9 +108,9 @@ class Swept(ABC):
         """With no test where gaps leave too few subjects."""
         return self
 
-    def smallest_group(self, test: PointwiseTest) -> int:
-        """The fewest subjects that gaps leave a group of the hypothesis at a tested location."""
-        return test.smallest_group
+    def smallest_groups(self, test: PointwiseTest) -> Ints:
+        """At each tested location, the fewest subjects that gaps leave a group of the test."""
+        return np.full(np.count_nonzero(self.figures.is_tested), test.smallest_group)
 
     def excess_from_gaps(self, test: PointwiseTest) -> float:
         """As in `tail_excess`, if pseudo-observations are resampled as if they were complete."""
@@ -146,11 +146,13 @@ class _Held(Swept):
             return None
         return np.hstack(self.effective_sizes)[test.effect.involved][:, self.figures.is_tested]
 
-    def smallest_group(self, test: PointwiseTest) -> int:
+    def smallest_groups(self, test: PointwiseTest) -> Ints:
         if (sizes := self._tested_sizes(test)) is not None:
-            return round(sizes.min())
-        parts = [part for fit in self.fits if isinstance(fit, FitWithGaps) for part in fit.parts]
-        return min((part.fit.test.smallest_group for part in parts), default=test.smallest_group)
+            return np.asarray(sizes.min(axis=0).round(), np.intp)
+        by_fit = [fit.smallest_groups() for fit in self.fits if isinstance(fit, FitWithGaps)]
+        if not by_fit:
+            return super().smallest_groups(test)
+        return np.concatenate(by_fit)[self.figures.is_tested]
 
     def excess_from_gaps(self, test: PointwiseTest) -> float:
         sizes = self._tested_sizes(test)
