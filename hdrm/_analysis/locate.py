@@ -243,7 +243,7 @@ def locate(
         resampling_name=choice.name,
         resampling_words=resamples.words,
         resampling_reason=choice.reason,
-        can_be_significant=reaches_alpha or not kind.uses_maxima,
+        resolution=resamples.smallest_pvalue,
         figures=replace(figures, estimate=figures.estimate * unit, se=figures.se * unit),
         values=values,
         scores=correction.scores(values),

@@ -30,8 +30,8 @@ class LocalFindings:
         Those along each factor of the locations.
     resampling_name, resampling_words, resampling_reason
         As `resampling=` has it, what a report calls the resamples, and a clause on why.
-    can_be_significant
-        Whether there are enough resamples for a finding.
+    resolution
+        The smallest p-value that the resamples allow, unless they are pooled over the locations.
     values
         The map: F with the sign of any estimate, and 0 without a test or against the alternative.
     scores
@@ -54,7 +54,7 @@ class LocalFindings:
     resampling_name: str
     resampling_words: str
     resampling_reason: str
-    can_be_significant: bool
+    resolution: float
     figures: LocalFigures
     values: Floats
     scores: Floats
@@ -91,9 +91,15 @@ class LocalFindings:
         return bool(self.n_significant and self.scores.max() > self.null_distribution[-1])
 
     @property
-    def resolution(self) -> float:
-        """The smallest p-value that the resamples give without pooling over the locations."""
-        return 1 / (self.n_resamples + 1)
+    def can_be_significant(self) -> bool:
+        return self.resolution <= self.alpha or not self.correction.uses_maxima
+
+    @property
+    def pooling_caveat(self) -> str:
+        """A clause on p-values that only pooling made so small; empty if there are none."""
+        if self.correction.uses_maxima or self.smallest_pvalue >= self.resolution:
+            return ""
+        return f"a p below {self.resolution:.2g} assumes independent locations"
 
     @property
     def cluster_threshold(self) -> float | None:

@@ -173,4 +173,12 @@ def test_a_pooled_pvalue_below_the_resolution_of_the_resamples_is_qualified(corr
     x = np.random.default_rng(0).normal(size=(8, 50)) + 5
     loc = Design(x).locate("zero", correction=correction, rng=0)
     assert (loc.table["pvalue_adj"].min() < 1 / 128) == is_pooled
-    assert ("a p below 0.0078 assumes independent locations" in loc.sentence()) == is_pooled
+    for text in (loc.sentence(), " ".join(str(loc.summary()).split())):
+        assert ("p below 0.0078 assumes independent locations" in text) == is_pooled
+
+
+def test_the_resolution_of_permutations_counts_a_split_and_its_mirror_image():
+    codes = np.arange(8) // 4
+    x = noise(8, 1) + 0.01 * noise(8, 200) + 9 * codes[:, None]
+    loc = Design(x, codes).locate("group", correction="fdr", resampling="permutation")
+    assert f"a p below {2 / 70:.2g} assumes" in loc.sentence()

@@ -82,6 +82,8 @@ def _notes(findings: LocalFindings) -> list[str]:
         claim = f"No {correction.unit} is significant. That does not show that there is no effect."
     neighbours = "; ".join(along_factor.words for along_factor in findings.neighbours)
     notes = [claim, f"Neighbours: {neighbours}."]
+    if findings.pooling_caveat:
+        notes.append(f"The p-values are pooled, and {findings.pooling_caveat}.")
     if has_regions and findings.mass_words:
         notes.append(f"A cluster's mass is {findings.mass_words}.")
     if has_regions and findings.located.label:

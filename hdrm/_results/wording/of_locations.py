@@ -285,10 +285,10 @@ class _Sentence:
         details = [findings.mass_words] if findings.mass_words else []
         resamples = f"{findings.n_resamples:,} {findings.resampling_words}"
         details.append(f"{resamples}, {findings.resampling_reason}")
-        if findings.is_at_floor:
+        if findings.pooling_caveat:
+            details.append(findings.pooling_caveat)
+        elif findings.is_at_floor:
             details.append("the smallest p is the least that they allow")
-        if not correction.uses_maxima and findings.smallest_pvalue < findings.resolution:
-            details.append(f"a p below {findings.resolution:.2g} assumes independent locations")
         if correction.needs_maps and len(findings.regions):
             details.append("the edges and peaks are not tested")
         held = f"the {correction.error_rate} held at {findings.alpha:g}"
