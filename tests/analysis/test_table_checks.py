@@ -422,3 +422,10 @@ def test_a_warning_about_a_pair_names_its_level_of_by():
     x[3, 17] = 12
     said = warnings_of(Design(x, groups_of(10, 10), within="t").pairwise, "group", by="t")
     assert "In '0 - 1 at 17': Subject 3 dominates" in said
+
+
+def test_more_resamples_are_not_advised_for_rows_that_have_all_their_sign_flips():
+    design = Design(normal(24, 5), groups_of(4, 20), within="t")
+    said = warnings_of(design.pairwise, "t", by="group", method="signflip", n_resamples=99, rng=0)
+    assert "n_resamples=99 and the sign flips of so few subjects allow" in said
+    assert "Raise it" not in said
