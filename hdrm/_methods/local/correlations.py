@@ -40,12 +40,12 @@ def _any_two_in_lines(lines: Ints, is_tested: Mask, most: int) -> Ints:
     """The pairs can be too many to list, so they are numbered, line after line."""
     sizes = is_tested.sum(axis=1)
     n_pairs = sizes * (sizes - 1)
-    first_pair, first_member = np.cumsum(n_pairs) - n_pairs, np.cumsum(sizes) - sizes
+    pairs_before, members_before = np.cumsum(n_pairs) - n_pairs, np.cumsum(sizes) - sizes
     drawn = _draw(n_pairs.sum(), most)
-    line = np.searchsorted(first_pair, drawn, side="right") - 1
-    first, shift = np.divmod(drawn - first_pair[line], sizes[line] - 1)
-    members = np.column_stack([first, (first + shift + 1) % sizes[line]])
-    return np.asarray(lines[is_tested][first_member[line, None] + members])
+    line = np.searchsorted(pairs_before, drawn, side="right") - 1
+    member, shift = np.divmod(drawn - pairs_before[line], sizes[line] - 1)
+    members = np.column_stack([member, (member + shift + 1) % sizes[line]])
+    return np.asarray(lines[is_tested][members_before[line, None] + members])
 
 
 def _pairs_along(is_tested: Mask, axis: int, neighbours: Ints, most: int) -> Ints:
