@@ -100,12 +100,10 @@ def too_few_resamples(counts: Ints, n_resamples: int, method: str | None) -> lis
     is_hopeless = smallest > ALPHA
     if not is_hopeless.any():
         return []
-    is_exhaustive = counts[is_hopeless] < n_resamples
     cause, advice = "the sign flips of so few subjects allow", "Use method='welch'."
-    if not is_exhaustive.any():
-        cause, advice = f"n_resamples={n_resamples} allows", "Raise it, or use method='welch'."
-    elif not is_exhaustive.all():
-        cause = f"n_resamples={n_resamples} and {cause}"
+    if counts[is_hopeless].max() >= n_resamples:
+        cause = f"n_resamples={n_resamples} allows"
+        advice = "Use method='welch', or raise it, which helps the rows that have enough subjects."
     pvalue = "p-value" if method is None else "adjusted p-value"
     return [
         f"Nothing can be significant at {ALPHA:g} in {is_hopeless.sum():,} of "

@@ -424,8 +424,10 @@ def test_a_warning_about_a_pair_names_its_level_of_by():
     assert "In '0 - 1 at 17': Subject 3 dominates" in said
 
 
-def test_more_resamples_are_not_advised_for_rows_that_have_all_their_sign_flips():
+def test_more_resamples_are_advised_only_for_the_rows_that_they_help():
     design = Design(normal(24, 5), groups_of(4, 20), within="t")
-    said = warnings_of(design.pairwise, "t", by="group", method="signflip", n_resamples=99, rng=0)
-    assert "n_resamples=99 and the sign flips of so few subjects allow" in said
-    assert "Raise it" not in said
+    table = partial(design.pairwise, "t", by="group", method="signflip", rng=0)
+    with pytest.warns(HDRMWarning, match="in 20 of 20 rows.*helps the rows that have enough"):
+        table(n_resamples=99)
+    with pytest.warns(HDRMWarning, match=r"in 10 of 20 rows.* there\. Use method='welch'\.$"):
+        table(n_resamples=999)
