@@ -65,28 +65,30 @@ def _doubt_about_skewness(chooser: Chooser, words: str) -> str:
     )
 
 
+def _advice_on_tiny_groups(chooser: Chooser) -> str:
+    if chooser.test.smallest_group >= FEWEST_TO_FLIP:
+        return "Keep only the locations with more subjects, or those without missing values."
+    if chooser.can_rotate:
+        return "Leave resampling= out, to use rotations."
+    return "Keep only the locations without missing values, to use rotations."
+
+
 def _doubt_about_signs(chooser: Chooser) -> str | None:
     swept = chooser.swept_for("signs")
     sizes = swept.smallest_groups(chooser.test)
     if sizes.min() >= FEWEST_TO_FLIP:
         return _doubt_about_skewness(chooser, "sign flips") if chooser.is_skewed else None
-    harm = "sign flips may report too many findings, above all if that group varies most"
-    hiding = "can also hide the effects at all others, and widen the band"
-    fewest = count(int(sizes.min()), "subject")
-    if chooser.test.smallest_group >= FEWEST_TO_FLIP:
-        thin = chooser.located.index()[swept.figures.is_tested][sizes < FEWEST_TO_FLIP]
-        return (
-            f"A group has only {fewest} at some locations (under {FEWEST_TO_FLIP} at "
-            f"{listing(thin)}), so {harm}. Such locations {hiding}. Keep only the locations with "
-            "more subjects, or those without missing values."
-        )
-    advice = "Leave resampling= out, to use rotations."
-    if not chooser.can_rotate:
-        advice = (
-            f"A location where gaps leave even fewer {hiding}. Keep only the locations without "
-            "missing values, to use rotations."
-        )
-    return f"A group has only {count(chooser.test.smallest_group, 'subject')}, so {harm}. {advice}"
+    # A group that is tiny everywhere names only the locations where gaps shrink it further.
+    bound = min(FEWEST_TO_FLIP, chooser.test.smallest_group)
+    thin = chooser.located.index()[swept.figures.is_tested][sizes < bound]
+    where, advice = "", _advice_on_tiny_groups(chooser)
+    if len(thin):
+        where = f" at some locations (under {bound} at {listing(thin)})"
+        advice = f"Such locations can also hide the effects at all others. {advice}"
+    return (
+        f"A group has only {count(int(sizes.min()), 'subject')}{where}, so sign flips may report "
+        f"too many findings, above all if that group varies most. {advice}"
+    )
 
 
 def _too_small_to_show_tails(chooser: Chooser) -> str | None:

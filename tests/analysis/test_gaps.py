@@ -409,10 +409,14 @@ def test_a_location_without_a_test_does_not_count_as_a_small_group(size):
     assert loc.critical_value == expected.critical_value
 
 
-def test_a_group_that_is_tiny_without_its_gaps_is_not_blamed_on_some_locations():
+@pytest.mark.parametrize(
+    ("subject", "shortage"),
+    [(5, "3 subjects"), (0, r"2 subjects at some locations \(under 3 at 7\)")],
+)
+def test_a_tiny_group_is_blamed_only_on_the_locations_that_shrink_it(subject, shortage):
     groups, x = np.repeat([0, 1], [3, 6]), np.random.default_rng(0).normal(size=(9, 30))
-    x[0, 7] = np.nan
-    with pytest.warns(HDRMWarning, match="only 3 subjects, so .* missing values, to use rotations"):
+    x[subject, 7] = np.nan
+    with pytest.warns(HDRMWarning, match=f"only {shortage}, so .* values, to use rotations"):
         loc = Design(x, groups, missing="keep").locate("group", rng=0)
     assert "since the gaps rule out rotations" in loc.sentence()
     with pytest.warns(HDRMWarning, match="rests on normal errors"):
