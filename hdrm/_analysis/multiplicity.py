@@ -103,7 +103,7 @@ def too_few_resamples(counts: Ints, n_resamples: int, method: str | None) -> lis
     cause, advice = "the sign flips of so few subjects allow", "Use method='welch'."
     if counts[is_hopeless].max() >= n_resamples:
         cause = f"n_resamples={n_resamples} allows"
-        advice = "Use method='welch', or raise it, which helps the rows that have enough subjects."
+        advice = "Raising it helps the rows that have enough subjects. Or use method='welch'."
     pvalue = "p-value" if method is None else "adjusted p-value"
     return [
         f"Nothing can be significant at {ALPHA:g} in {is_hopeless.sum():,} of "
