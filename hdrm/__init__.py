@@ -2,18 +2,20 @@
 
 from hdrm import contrasts, datasets, estimators, simulation
 from hdrm._analysis.design import RepeatedMeasuresDesign
-from hdrm._ground.errors import HDRMError, HDRMWarning
-from hdrm._hypothesis.hypothesis import Hypothesis
-from hdrm._results.diagnostics import Diagnostics
+from hdrm._contrasts.hypothesis import Hypothesis
+from hdrm._report.diagnostics import Diagnostics
 from hdrm._results.local import LocalResults
 from hdrm._results.region import ConfidenceRegion
 from hdrm._results.results import HDRMResults
 from hdrm._results.summarize import summarize
+from hdrm._utils.diagnostics import DataWarning, HDRMWarning, ValidityWarning
+from hdrm._utils.errors import HDRMError
 
 __version__ = "1.2.0"
 
 __all__ = [
     "ConfidenceRegion",
+    "DataWarning",
     "Diagnostics",
     "HDRMError",
     "HDRMResults",
@@ -21,6 +23,7 @@ __all__ = [
     "Hypothesis",
     "LocalResults",
     "RepeatedMeasuresDesign",
+    "ValidityWarning",
     "contrasts",
     "datasets",
     "estimators",

@@ -14,11 +14,11 @@ from typing import Any
 
 import pandas as pd
 
-from hdrm._ground.errors import HDRMError
-from hdrm._ground.options import one_of, whole_number
-from hdrm._hypothesis import recipes
-from hdrm._hypothesis.recipes import Contrast
-from hdrm._readers.containers import as_column
+from hdrm._contrasts import recipes
+from hdrm._contrasts.recipes import Contrast
+from hdrm._io.containers import as_column
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.options import one_of, whole_number
 
 __all__ = ["average", "baseline", "polynomial", "successive", "window"]
 

@@ -73,10 +73,10 @@ class Dense:
 
     def welch(self):
         """F, its degrees of freedom, and p."""
-        on_a_line, b, m, v = self.x.shape[1] == 1, self.b, self.m, self.v
-        kappa, kappa3 = (1, 1) if on_a_line else self._shapes()
+        is_univariate, b, m, v = self.x.shape[1] == 1, self.b, self.m, self.v
+        kappa, kappa3 = (1, 1) if is_univariate else self._shapes()
         weights = np.linalg.solve(self.blocks(m * m), np.bincount(self.g, np.diag(b)))[self.g]
-        e = m @ np.diag(np.diag(b) / np.diag(m) if on_a_line else weights) @ m
+        e = m @ np.diag(np.diag(b) / np.diag(m) if is_univariate else weights) @ m
         if self.cov_equal:
             v = np.full(len(v), v @ self.dof / self.dof.sum())
         scaled = b * np.sqrt(np.outer(v[self.g], v[self.g]))
@@ -85,7 +85,7 @@ class Dense:
         if self.cov_equal:
             noise = kappa * t1**2 / self.dof.sum()
         t3 = max(kappa3 * np.trace(scaled @ scaled @ scaled), t2**2 / np.trace(scaled))
-        f, stretch = max(1, t2**3 / t3**2), t1 / np.trace(scaled) if on_a_line else 1
+        f, stretch = max(1, t2**3 / t3**2), t1 / np.trace(scaled) if is_univariate else 1
         q, s = np.sum(b * self.gram), stretch * np.sqrt(t2 * f)
         self.q_per_unit_of_f = s
         fvalue, q0 = 1 + (q - t1) / s, t1 - s / 2

@@ -3,13 +3,14 @@
 import itertools
 import re
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from hdrm import RepeatedMeasuresDesign
+from hdrm import HDRMWarning, RepeatedMeasuresDesign
 
 NAMED = ("whole", "sub", "interaction", "identical", "flat")
 NUMBER = r"(-?\d+(?:\.\d+)?(?:e[-+]\d+)?)"
@@ -33,6 +34,32 @@ def with_warning_text(call, *arguments, **options):
 
 def warnings_of(call, *arguments, **options):
     return with_warning_text(call, *arguments, **options)[1]
+
+
+def with_codes(call, *arguments, **options):
+    """The call's result, and the message of each of its warnings under that warning's code."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", HDRMWarning)
+        result = call(*arguments, **options)
+    messages = {}
+    for warning in (each.message for each in caught if issubclass(each.category, HDRMWarning)):
+        messages[warning.code] = f"{messages.get(warning.code, '')} {warning}".strip()
+    return result, messages
+
+
+def codes_of(call, *arguments, **options):
+    return set(with_codes(call, *arguments, **options)[1])
+
+
+@contextmanager
+def warns(*codes, match=""):
+    """The block must give warnings with these codes and no others. `match` is for their details."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", HDRMWarning)
+        yield
+    ours = [each.message for each in caught if issubclass(each.category, HDRMWarning)]
+    assert {warning.code for warning in ours} == set(codes), ours
+    assert re.search(match, " ".join(map(str, ours))), ours
 
 
 def blas_environment(n_threads):

@@ -82,10 +82,10 @@ def imports_by_module():
 
 def test_no_files_import_each_other_in_a_circle():
     imports = imports_by_module()
-    assert "hdrm._results.views.summary" in imports["hdrm._results.results"]
+    assert "hdrm._report.tables.summary" in imports["hdrm._results.results"]
     # This raises CycleError, with the files of a circle, if there is one.
     order = list(TopologicalSorter(imports).static_order())
-    assert order.index("hdrm._ground.errors") < order.index("hdrm")
+    assert order.index("hdrm._utils.errors") < order.index("hdrm")
 
 
 def test_the_methods_page_points_to_code_that_exists():

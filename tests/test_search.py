@@ -8,8 +8,9 @@ from benchmarks.search import designs
 from benchmarks.search.designs import Design, judge
 from benchmarks.search.populations import Population, random_population
 from benchmarks.search.questions import Question, random_question
-from hdrm._analysis import resampling_choice, resampling_doubts
-from hdrm._methods.local import sign_flips
+from hdrm._checks import resampling as resampling_doubts
+from hdrm._inference.resampling import choice as resampling_choice
+from hdrm._inference.resampling import sign_flips
 
 
 @pytest.mark.parametrize("number", range(4, 24))

@@ -15,10 +15,10 @@ from scipy import special
 from benchmarks.calibration.cells import Setting
 from benchmarks.calibration.classical import mixed_anova
 from hdrm import HDRMResults, HDRMWarning, Hypothesis, RepeatedMeasuresDesign
-from hdrm._hypothesis.resolve import resolve
-from hdrm._methods.welch_rows import RowTester
-from hdrm._products.effect import Effect
-from hdrm._products.model import LinearModel
+from hdrm._contrasts.resolve import resolve
+from hdrm._inference.welch_rows import RowTester
+from hdrm._linalg.design_matrix import DesignMatrix
+from hdrm._model.effect import Effect
 from hdrm.simulation._scenario import layout_of
 
 Rows = list[dict[str, Any]]
@@ -54,12 +54,12 @@ def rates(pvalues: dict[str, Any]) -> dict[str, float]:
 
 def welch_at_once(x: Any, setting: Setting, name: str) -> Any:
     """The p-values of `welch` for a stack of data sets, by the code that fills follow-up tables."""
-    model = LinearModel(np.array(setting.sizes))
+    model = DesignMatrix(np.array(setting.sizes))
     hypothesis = resolve(layout_of(setting.scenario()), name)
     projected = hypothesis.map_means(x)
     means = model.by_group(projected, 1) / model.sizes[:, None]
     effect, residuals = Effect(model, hypothesis.whole), projected - means[:, model.groups]
-    tester = RowTester.of(effect, hypothesis.on_a_line, setting.cov_equal)
+    tester = RowTester.of(effect, hypothesis.is_univariate, setting.cov_equal)
     return tester.from_residuals(means, residuals, None, np.zeros(len(x))).pvalue
 
 

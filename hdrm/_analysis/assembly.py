@@ -8,13 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._analysis.adjustment import covariate_columns, covariate_terms
-from hdrm._analysis.copies import baseline_as_measurement, repeated_subjects
-from hdrm._analysis.drop_out import informative_drop_out
-from hdrm._analysis.intercepts import separate_conditions, unequal_units
-from hdrm._analysis.keeping import gap_notes, require_summable, sample_from
-from hdrm._analysis.predictions import doubts_about_predictions
-from hdrm._analysis.selection import (
+from hdrm._checks.data.copies import baseline_as_measurement, repeated_subjects
+from hdrm._checks.data.drop_out import informative_drop_out
+from hdrm._checks.data.predictions import doubts_about_predictions
+from hdrm._checks.data.suspect_codes import missing_value_codes
+from hdrm._io.labels.factors import Factor
+from hdrm._io.labels.layout import Covariate, Layout, full_factorial
+from hdrm._io.table import Table
+from hdrm._linalg.measurements import Measurements
+from hdrm._linalg.sources import Source
+from hdrm._model.covariates import covariate_columns, covariate_terms
+from hdrm._model.fitted import FittedModel
+from hdrm._model.missing.imputation import fit_values, require_summable
+from hdrm._model.missing.intercepts import separate_conditions, unequal_units
+from hdrm._model.missing.notes import gap_notes
+from hdrm._model.missing.sparse_levels import SparseError, left_out_note, without_sparse_levels
+from hdrm._model.missing.visits import inferred_visits, stated_visits
+from hdrm._model.selection import (
     Selection,
     dropped_note,
     require_full_cells,
@@ -22,20 +32,11 @@ from hdrm._analysis.selection import (
     select_by_labels,
     select_by_values,
 )
-from hdrm._analysis.sparse_levels import SparseError, left_out_note, without_sparse_levels
-from hdrm._analysis.suspect_codes import missing_value_codes
-from hdrm._analysis.visits import inferred_visits, stated_visits
-from hdrm._ground.arrays import in_memory
-from hdrm._ground.errors import HDRMError, count, listing, warn
-from hdrm._ground.memory import require_memory
-from hdrm._ground.options import Ints, one_of
-from hdrm._labels.factors import Factor
-from hdrm._labels.layout import Covariate, Layout, full_factorial
-from hdrm._products.measurements import Measurements
-from hdrm._products.routes import Store
-from hdrm._products.sample import Sample
-from hdrm._products.sources import Source
-from hdrm._readers.table import Table
+from hdrm._utils.arrays import in_memory
+from hdrm._utils.diagnostics import warn
+from hdrm._utils.errors import HDRMError, count, listing
+from hdrm._utils.memory import require_memory
+from hdrm._utils.options import Ints, one_of
 
 # Arrays up to this size are copied, so that later edits by the caller cannot reach the design.
 _COPY_BYTES = 8 * 2**20
@@ -44,7 +45,7 @@ _COPIES_TO_COMPLETE = 3.5
 
 
 @dataclass(frozen=True)
-class GapOptions:
+class MissingOptions:
     """A constructor's arguments `missing` and `visits`."""
 
     name: str
@@ -61,7 +62,7 @@ class GapOptions:
         return "keep" if self.name == "mar" else self.name
 
 
-def assemble(table: Table, missing: GapOptions) -> Sample:
+def assemble(table: Table, missing: MissingOptions) -> FittedModel:
     """The usable subjects of a table, in non-empty groups.
 
     This issues the warnings about the data, and keeps them in the sample's notes.
@@ -76,22 +77,22 @@ def assemble(table: Table, missing: GapOptions) -> Sample:
             "different numbers of measurements."
         )
 
-    sample, selection, doubts = _sample_of_usable_levels(table, missing)
-    doubts += _doubts_about_values(sample)
+    model, selection, doubts = _sample_of_usable_levels(table, missing)
+    doubts += _doubts_about_values(model)
     if selection.dropped:
         doubts.append(dropped_note(table, selection, missing.for_readers == "keep"))
     for doubt in doubts:
         warn(doubt)
 
-    notes = gap_notes(sample) + cautions + doubts + table.notes
+    notes = gap_notes(model) + cautions + doubts + table.notes
     if table.by_position:
         notes.append("No within factor was given: each subject's rows were matched in row order.")
-    return replace(sample, dropped=selection.dropped, notes=tuple(notes))
+    return replace(model, dropped=selection.dropped, notes=tuple(notes))
 
 
 def _sample_of_usable_levels(
-    table: Table, missing: GapOptions
-) -> tuple[Sample, Selection, list[str]]:
+    table: Table, missing: MissingOptions
+) -> tuple[FittedModel, Selection, list[str]]:
     """As `_sample_of_usable_rows`, with a warning if levels had to go for want of subjects.
 
     A subject may lose its only values with them, which changes the model. So all starts again.
@@ -99,18 +100,18 @@ def _sample_of_usable_levels(
     rest, examples = table, []
     while True:
         try:
-            sample, selection = _sample_of_usable_rows(rest, missing, table.within)
+            model, selection = _sample_of_usable_rows(rest, missing, table.within)
         except SparseError as error:
             rest = without_sparse_levels(rest, error)
             examples.append(error.example)
         else:
-            notes = [left_out_note(table, sample.layout, examples[0])] if examples else []
-            return sample, selection, notes
+            notes = [left_out_note(table, model.layout, examples[0])] if examples else []
+            return model, selection, notes
 
 
 def _sample_of_usable_rows(
-    table: Table, missing: GapOptions, as_read: list[Factor]
-) -> tuple[Sample, Selection]:
+    table: Table, missing: MissingOptions, as_read: list[Factor]
+) -> tuple[FittedModel, Selection]:
     """The sample without its notes, and the rows that went into it.
 
     The first pass takes the data to be complete. Its sums show whether it is, so that only
@@ -140,7 +141,7 @@ def _sample_of_usable_rows(
             layout = replace(layout, visits=visits)
         return _sample_with_gaps(table, data, layout), selection
     require_summable(data, table.response)
-    return Sample(layout, Store(data), table.subjects.ids[data.order]), selection
+    return FittedModel(layout, data, table.subjects.ids[data.order]), selection
 
 
 def _copy_if_small(table: Table) -> Any:
@@ -216,30 +217,30 @@ def _layout(table: Table, sizes: Ints, covariates: tuple[Covariate, ...]) -> Lay
     )
 
 
-def _sample_with_gaps(table: Table, data: Measurements, layout: Layout) -> Sample:
+def _sample_with_gaps(table: Table, data: Measurements, layout: Layout) -> FittedModel:
     """Load the rows in use, and complete them."""
     n_rows = len(data.codes)
     n_copies = _COPIES_TO_COMPLETE if data.source.in_memory else _COPIES_TO_COMPLETE + 1
-    option = "mar" if layout.predicts_gaps else "keep"
+    option = "mar" if layout.is_mar else "keep"
     require_memory(
         n_copies * n_rows * data.width,
         f"missing={option!r}, which holds all the data at once,",
         "Average neighbouring measurements, or pass missing='drop', which reads the data in "
         "blocks.",
     )
-    # Picking the rows makes a copy, which `sample_from` is free to overwrite.
+    # Picking the rows makes a copy, which `fit_values` is free to overwrite.
     values = in_memory(data.source.array).reshape(n_rows, -1)[data.order]
     values = values.astype(np.float64, copy=False)
     subjects = table.subjects.ids[data.order]
-    return sample_from(values, layout, data.model, subjects, data.input_eps)
+    return fit_values(values, layout, data.design, subjects, data.input_eps)
 
 
-def _doubts_about_values(sample: Sample) -> list[str]:
-    doubts = missing_value_codes(sample) + repeated_subjects(sample)
-    doubts += baseline_as_measurement(sample)
-    if sample.gaps is None:
+def _doubts_about_values(model: FittedModel) -> list[str]:
+    doubts = missing_value_codes(model) + repeated_subjects(model)
+    doubts += baseline_as_measurement(model)
+    if model.gaps is None:
         return doubts
-    if sample.layout.predicts_gaps:
-        return doubts + doubts_about_predictions(sample, sample.gaps)
-    doubts += unequal_units(sample, sample.gaps) + separate_conditions(sample, sample.gaps)
-    return doubts + informative_drop_out(sample, sample.gaps)
+    if model.layout.is_mar:
+        return doubts + doubts_about_predictions(model, model.gaps)
+    doubts += unequal_units(model, model.gaps) + separate_conditions(model, model.gaps)
+    return doubts + informative_drop_out(model, model.gaps)

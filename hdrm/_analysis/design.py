@@ -8,30 +8,31 @@ import numpy as np
 import pandas as pd
 
 from hdrm._analysis import tables
-from hdrm._analysis.assembly import GapOptions, assemble
+from hdrm._analysis.assembly import MissingOptions, assemble
 from hdrm._analysis.follow_up import follow_up
 from hdrm._analysis.locate import LocateOptions, locate
-from hdrm._analysis.ranking import ranked
-from hdrm._analysis.resampling_choice import RESAMPLINGS
 from hdrm._analysis.run import run, scaling_for
-from hdrm._ground.errors import HDRMError, count, warn
-from hdrm._ground.options import Seed, flag, generator, one_of, probability, whole_number
-from hdrm._ground.significance import significance_level
-from hdrm._hypothesis import families, named
-from hdrm._hypothesis.hypothesis import Hypothesis
-from hdrm._hypothesis.recipes import COMPARISONS
-from hdrm._hypothesis.standardized import read_standardize, resolve_standardized
-from hdrm._methods.choice import Options
-from hdrm._methods.local.corrections import CORRECTIONS
-from hdrm._methods.local.pointwise import ALTERNATIVES
-from hdrm._methods.problem import Problem
-from hdrm._products.sample import Sample
-from hdrm._readers.groups import read_groups
-from hdrm._readers.mne_input import read_mne
-from hdrm._readers.wide import read_wide
+from hdrm._contrasts import families, named
+from hdrm._contrasts.hypothesis import Hypothesis
+from hdrm._contrasts.recipes import COMPARISONS
+from hdrm._contrasts.standardized import read_standardize, resolve_standardized
+from hdrm._inference.choice import Options
+from hdrm._inference.problem import Problem
+from hdrm._inference.resampling.choice import RESAMPLINGS
+from hdrm._inference.resampling.corrections import CORRECTIONS
+from hdrm._inference.resampling.pointwise import ALTERNATIVES
+from hdrm._io.arrays.groups import read_groups
+from hdrm._io.arrays.wide import read_wide
+from hdrm._io.mne.reader import read_mne
+from hdrm._model.fitted import FittedModel
+from hdrm._model.ranking import ranked
+from hdrm._report.means import mean_table
 from hdrm._results.local import LocalResults, local_results_of
-from hdrm._results.means import mean_table
 from hdrm._results.results import HDRMResults, results_of
+from hdrm._utils.diagnostics import warn
+from hdrm._utils.errors import HDRMError, count
+from hdrm._utils.options import Seed, flag, generator, one_of, probability, whole_number
+from hdrm._utils.significance import significance_level
 from hdrm.estimators import TraceEstimator
 
 if TYPE_CHECKING:
@@ -95,8 +96,8 @@ class RepeatedMeasuresDesign:
         visits: str | None = None,
         name: str | None = None,
     ) -> None:
-        on_gaps = GapOptions(missing, visits)
-        self._sample = assemble(read_wide(endog, groups, within, covariates).named(name), on_gaps)
+        on_gaps = MissingOptions(missing, visits)
+        self._model = assemble(read_wide(endog, groups, within, covariates).named(name), on_gaps)
 
     @classmethod
     def from_formula(
@@ -158,9 +159,9 @@ class RepeatedMeasuresDesign:
         """
         from patsy import EvalEnvironment
 
-        from hdrm._readers.long import read_long
+        from hdrm._io.formula.long import read_long
 
-        on_gaps = GapOptions(missing, visits)
+        on_gaps = MissingOptions(missing, visits)
         table = read_long(
             formula,
             data,
@@ -217,7 +218,7 @@ class RepeatedMeasuresDesign:
         >>> design.test("whole").n_measurements
         (365, 52)
         """
-        on_gaps = GapOptions(missing, visits)
+        on_gaps = MissingOptions(missing, visits)
         return design_of(assemble(read_groups(groups, covariates).named(name), on_gaps), cls)
 
     @classmethod
@@ -259,55 +260,55 @@ class RepeatedMeasuresDesign:
         -------
         RepeatedMeasuresDesign
         """
-        on_gaps = GapOptions(missing, visits)
+        on_gaps = MissingOptions(missing, visits)
         table = read_mne(evokeds, groups, on_gaps.for_readers, covariates)
         return design_of(assemble(table.named(name), on_gaps), cls)
 
     @property
     def nobs(self) -> int:
         """The number of subjects."""
-        return len(self._sample.subjects)
+        return len(self._model.subjects)
 
     @property
     def n_groups(self) -> int:
         """The number of groups: the cells of the between factors."""
-        return self._sample.layout.n_groups
+        return self._model.layout.n_groups
 
     @property
     def n_measurements(self) -> int | tuple[int, ...]:
         """Measurements per subject; one number per group if the groups differ."""
-        return self._sample.layout.n_measurements
+        return self._model.layout.n_measurements
 
     @property
     def group_sizes(self) -> pd.Series:
         """The number of subjects in each group."""
-        return self._sample.layout.group_sizes()
+        return self._model.layout.group_sizes()
 
     @property
     def between(self) -> tuple[str, ...]:
         """The names of the between-subject factors."""
-        return tuple(factor.name for factor in self._sample.layout.between)
+        return tuple(factor.name for factor in self._model.layout.between)
 
     @property
     def within(self) -> tuple[str, ...]:
         """The names of the within-subject factors."""
-        return tuple(factor.name for factor in self._sample.layout.within)
+        return tuple(factor.name for factor in self._model.layout.within)
 
     @property
     def levels(self) -> dict[str, list[Any]]:
         """Each factor's levels, in the order that contrast matrices follow."""
-        layout = self._sample.layout
+        layout = self._model.layout
         return {factor.name: factor.levels.tolist() for factor in layout.between + layout.within}
 
     @property
     def dropped_subjects(self) -> tuple[Any, ...]:
         """The subjects left out for missing values."""
-        return self._sample.dropped
+        return self._model.dropped
 
     @property
     def means(self) -> pd.DataFrame:
         """The mean profiles, adjusted for covariates and gaps, in the order matrices follow."""
-        layout, data = self._sample.layout, self._sample.store.data
+        layout, data = self._model.layout, self._model.data
         means = data.means * data.unit
         if layout.dimensions:
             means[~layout.measured()] = np.nan
@@ -349,7 +350,7 @@ class RepeatedMeasuresDesign:
         Asia       30      4.52  0.26  29.0   3.99   5.05
         Europe     29      2.08  0.10  28.0   1.88   2.27
         """
-        return mean_table(self._sample, by, significance_level(alpha))
+        return mean_table(self._model, by, significance_level(alpha))
 
     def ranked(self, pseudo: bool = True) -> RepeatedMeasuresDesign:
         """A new design on the ranks of all values, for ordinal or skewed data.
@@ -377,10 +378,10 @@ class RepeatedMeasuresDesign:
         >>> round(float(design.ranked().means.to_numpy().mean()), 6)
         0.5
         """
-        return design_of(ranked(self._sample, flag("pseudo", pseudo)), type(self))
+        return design_of(ranked(self._model, flag("pseudo", pseudo)), type(self))
 
     def __repr__(self) -> str:
-        layout = self._sample.layout
+        layout = self._model.layout
         rows = layout.describe_factors()
         name_width = max(len(name) for name, _, _ in rows)
         role_width = max(len(role) for _, role, _ in rows)
@@ -453,7 +454,7 @@ class RepeatedMeasuresDesign:
         >>> design.test("interaction", method="welch").pvalue < 0.001
         True
         """
-        layout = self._sample.layout
+        layout = self._model.layout
         scaled = read_standardize(layout, standardize)
         options = Options.read(
             layout,
@@ -465,7 +466,7 @@ class RepeatedMeasuresDesign:
             weights=weights,
             standardize=standardize,
         )
-        test = run(self._sample, resolve_standardized(layout, hypothesis, by, scaled), options)
+        test = run(self._model, resolve_standardized(layout, hypothesis, by, scaled), options)
         for caution in test.cautions:
             warn(caution)
         return results_of(test.findings)
@@ -511,7 +512,7 @@ class RepeatedMeasuresDesign:
         >>> list(design.anova_table(method="welch").index)
         ['region', 'year', 'region:year']
         """
-        layout = self._sample.layout
+        layout = self._model.layout
         scaled = read_standardize(layout, standardize)
         options = Options.read(
             layout,
@@ -523,7 +524,7 @@ class RepeatedMeasuresDesign:
             weights=weights,
             standardize=standardize,
         )
-        return tables.anova_table(self._sample, options, flag("effect_size", effect_size), scaled)
+        return tables.anova_table(self._model, options, flag("effect_size", effect_size), scaled)
 
     def pairwise(
         self,
@@ -576,7 +577,7 @@ class RepeatedMeasuresDesign:
         >>> bool(table.loc[("Northeast", "South"), "pvalue_adj"] < 0.01)
         True
         """
-        layout = self._sample.layout
+        layout = self._model.layout
         options = Options.read(layout, cov_equal, estimator, method, n_resamples, rng, "welch")
         names = named.factor_names(layout, factor)
         by_names = named.factor_names(layout, by)
@@ -585,7 +586,7 @@ class RepeatedMeasuresDesign:
         one_of("compare", compare, COMPARISONS)
         scaled = read_standardize(layout, standardize)
         family = families.pairs(layout, layout.factor(names[0]), compare, by_names, scaled)
-        return follow_up(self._sample, family, options, p_adjust, scaled)
+        return follow_up(self._model, family, options, p_adjust, scaled)
 
     def simple_effects(
         self,
@@ -634,13 +635,13 @@ class RepeatedMeasuresDesign:
         >>> list(design.simple_effects("year", by="region").index)
         ['Northeast', 'Midwest', 'South', 'West']
         """
-        layout = self._sample.layout
+        layout = self._model.layout
         options = Options.read(
             layout, cov_equal, estimator, method, n_resamples, rng, "welch", weights=weights
         )
         scaled = read_standardize(layout, standardize)
         family = families.simple_effects(layout, term, named.factor_names(layout, by), scaled)
-        return follow_up(self._sample, family, options, p_adjust, scaled)
+        return follow_up(self._model, family, options, p_adjust, scaled)
 
     def locate(
         self,
@@ -737,7 +738,7 @@ class RepeatedMeasuresDesign:
             whole_number("n_resamples", n_resamples),
             generator(rng),
         )
-        findings, cautions = locate(self._sample, hypothesis, over, options)
+        findings, cautions = locate(self._model, hypothesis, over, options)
         for caution in cautions:
             warn(caution)
         return local_results_of(findings)
@@ -792,11 +793,11 @@ class RepeatedMeasuresDesign:
         >>> design.plot_profiles().axes[0].get_xlabel()
         'year'
         """
-        from hdrm._results.views.profiles import plot_profiles
+        from hdrm._report.plots.profiles import plot_profiles
 
         alpha = significance_level(alpha)
         max_points = whole_number("max_points", max_points, 2)
-        return plot_profiles(self._sample, x, by, hue, alpha, max_points, ax)
+        return plot_profiles(self._model, x, by, hue, alpha, max_points, ax)
 
     def plot_gaps(self, x: str | None = None, *, ax: Any = None) -> Figure:
         """Draw which values are missing, for a design that keeps its gaps. Needs matplotlib.
@@ -811,9 +812,9 @@ class RepeatedMeasuresDesign:
         -------
         matplotlib.figure.Figure
         """
-        from hdrm._results.views.gaps import plot_gaps
+        from hdrm._report.plots.gaps import plot_gaps
 
-        return plot_gaps(self._sample, x, ax)
+        return plot_gaps(self._model, x, ax)
 
     def plot_diagnostics(
         self,
@@ -847,24 +848,24 @@ class RepeatedMeasuresDesign:
         >>> len(design.plot_diagnostics("interaction").axes)
         3
         """
-        from hdrm._results.views.diagnostics import plot_diagnostics
+        from hdrm._report.plots.diagnostics import plot_diagnostics
 
-        sample, cov_equal = self._sample, flag("cov_equal", cov_equal)
-        scaled = read_standardize(sample.layout, standardize)
-        resolved = resolve_standardized(sample.layout, hypothesis, by, scaled)
-        scaling = scaling_for(sample, resolved)
-        problem = Problem(scaling.sample if scaling else sample, resolved, cov_equal, generator(0))
+        model, cov_equal = self._model, flag("cov_equal", cov_equal)
+        scaled = read_standardize(model.layout, standardize)
+        resolved = resolve_standardized(model.layout, hypothesis, by, scaled)
+        scaling = scaling_for(model, resolved)
+        problem = Problem(scaling.model if scaling else model, resolved, cov_equal, generator(0))
         return plot_diagnostics(problem.in_product_form() if cov_equal else problem, ax)
 
 
 def design_of(
-    sample: Sample, cls: type[RepeatedMeasuresDesign] = RepeatedMeasuresDesign
+    model: FittedModel, cls: type[RepeatedMeasuresDesign] = RepeatedMeasuresDesign
 ) -> RepeatedMeasuresDesign:
     """A design around data that is already assembled."""
     design = cls.__new__(cls)
-    design._sample = sample
+    design._model = model
     return design
 
 
-def sample_of(design: RepeatedMeasuresDesign) -> Sample:
-    return design._sample
+def model_of(design: RepeatedMeasuresDesign) -> FittedModel:
+    return design._model

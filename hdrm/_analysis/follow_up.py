@@ -5,30 +5,25 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from hdrm._analysis.all_rows import AllRows
-from hdrm._analysis.effects import in_data_units
-from hdrm._analysis.multiplicity import adjusted, guarded_pvalues, hidden_by_cap
-from hdrm._analysis.scales import without_units
 from hdrm._analysis.table_checks import TableChecks
 from hdrm._analysis.tables import RowCautions, method_notes, tabulate
-from hdrm._ground.errors import count, listing, warn
-from hdrm._hypothesis.families import Family
-from hdrm._methods.choice import Options
-from hdrm._methods.intervals import Errors
-from hdrm._methods.problem import no_variance, require_poolable
-from hdrm._methods.welch import WelchMethod
-from hdrm._products.sample import Sample
-from hdrm._results import checks
-from hdrm._results.captions import averaging_note, captioned
-from hdrm._results.columns import (
-    DF_BETWEEN,
-    anova_type_column,
-    f_columns,
-    interval_columns,
-    main_columns,
-)
-from hdrm._results.estimates import Estimates
-from hdrm._results.numerals import confidence
+from hdrm._checks import influence as checks
+from hdrm._contrasts.families import Family
+from hdrm._inference.all_rows import AllRows
+from hdrm._inference.choice import Options
+from hdrm._inference.effect_sizes import in_data_units
+from hdrm._inference.intervals import Errors
+from hdrm._inference.multiplicity import DF_BETWEEN, adjusted, guarded_pvalues, hidden_by_cap
+from hdrm._inference.problem import require_poolable
+from hdrm._inference.welch import WelchMethod
+from hdrm._model.fitted import FittedModel, no_variance
+from hdrm._model.scales import without_units
+from hdrm._report.estimates import Estimates
+from hdrm._report.tables.captions import averaging_note, captioned
+from hdrm._report.tables.columns import anova_type_column, f_columns, interval_columns, main_columns
+from hdrm._utils.diagnostics import warn
+from hdrm._utils.errors import count, listing
+from hdrm._utils.numerals import confidence
 
 _INTERVAL_ALPHA = 0.05
 _ADJUSTMENTS = {
@@ -38,35 +33,35 @@ _ADJUSTMENTS = {
 }
 
 
-def _all_at_once(sample: Sample, family: Family, rows: AllRows) -> pd.DataFrame:
-    data, tests = sample.store.data, rows.tests()
-    effect_size = (tests.q - tests.t1) / data.model.n
+def _all_at_once(model: FittedModel, family: Family, rows: AllRows) -> pd.DataFrame:
+    data, tests = model.data, rows.tests()
+    effect_size = (tests.q - tests.t1) / data.design.n
     # With covariates, a row can have a standard error although its groups do not vary.
     standardized = effect_size / np.where(
         tests.subject_variance > 0, tests.subject_variance, np.nan
     )
     columns = main_columns(tests, in_data_units(effect_size, data.unit, 1), standardized)
     weights = "precision" if rows.is_weighted else "equal"
-    columns |= f_columns(tests) | anova_type_column(sample.layout, weights, tests.q, tests.t1)
+    columns |= f_columns(tests) | anova_type_column(model.layout, weights, tests.q, tests.t1)
     columns[DF_BETWEEN] = tests.df_between
     table = pd.DataFrame(columns).iloc[family.row_order]
 
     untested = table["pvalue"].isna().to_numpy()
     if untested.all():
-        raise no_variance(sample, "in any row of the table")
+        raise no_variance(model, "in any row of the table")
     if untested.any():
         where = " of some group" if rows.is_weighted else ""
         warn(
-            f"{sample.layout.response!r} does not vary between subjects{where} in "
+            f"{model.layout.response!r} does not vary between subjects{where} in "
             f"{count(int(untested.sum()), 'row')}, so there is no test: "
             f"{listing(family.index()[untested])}. The adjustment counts the other rows."
         )
     return table.reset_index(drop=True)
 
 
-def _estimates(sample: Sample, family: Family, rows: AllRows) -> pd.DataFrame:
+def _estimates(model: FittedModel, family: Family, rows: AllRows) -> pd.DataFrame:
     """Of rows that are single contrasts, in the units that people use."""
-    scale = rows.between.scale * rows.within.scale * sample.store.data.unit
+    scale = rows.between.scale * rows.within.scale * model.data.unit
     estimate, errors = rows.contrasts.estimate, rows.contrasts.errors
     columns = interval_columns(
         estimate * scale, Errors(errors.se * scale, errors.df), _INTERVAL_ALPHA
@@ -74,43 +69,47 @@ def _estimates(sample: Sample, family: Family, rows: AllRows) -> pd.DataFrame:
     return pd.DataFrame(columns).iloc[family.row_order]
 
 
-def _estimates_one_by_one(sample: Sample, family: Family, cov_equal: bool) -> pd.DataFrame:
+def _estimates_one_by_one(model: FittedModel, family: Family, cov_equal: bool) -> pd.DataFrame:
     """For groups that differ in their measurements, whose rows are always single contrasts."""
-    estimates = (Estimates(sample, test, cov_equal) for test in family.tests())
+    estimates = (Estimates(model, test, cov_equal) for test in family.tests())
     return pd.concat([row.table(_INTERVAL_ALPHA) for row in estimates])
 
 
 def _rows(
-    sample: Sample, family: Family, options: Options, p_adjust: str | None, standardize: list[str]
+    model: FittedModel,
+    family: Family,
+    options: Options,
+    p_adjust: str | None,
+    standardize: list[str],
 ) -> pd.DataFrame:
     if p_adjust != "holm":
         # An unknown method should fail before the tests have run.
         adjusted(np.array([0.01, 0.5]), p_adjust)
     cov_equal, is_welch = options.cov_equal, isinstance(options.method, WelchMethod)
     if cov_equal:
-        require_poolable(sample)
-    rows_share_residuals = not (sample.layout.dimensions or family.standardize)
+        require_poolable(model)
+    rows_share_residuals = not (model.layout.dimensions or family.standardize)
     is_weighted = options.weights == "precision"
     # Gaps mix the units of the levels, even of those that each get their own row.
-    sample = without_units(sample, tuple(standardize))
-    rows = AllRows(sample, family, cov_equal, is_weighted) if rows_share_residuals else None
+    model = without_units(model, tuple(standardize))
+    rows = AllRows(model, family, cov_equal, is_weighted) if rows_share_residuals else None
     cautions, is_at_once = RowCautions(), False
     if rows is not None and is_welch and rows.is_possible:
-        table, is_at_once = _all_at_once(sample, family, rows), True
-        cautions.add(rows.cautions() + checks.family_cautions(sample, family, cov_equal))
+        table, is_at_once = _all_at_once(model, family, rows), True
+        cautions.add(rows.cautions() + checks.family_cautions(model, family, cov_equal))
     else:
-        table = tabulate(sample, list(family.tests()), options, cautions)
+        table = tabulate(model, list(family.tests()), options, cautions)
 
     pvalues = table["pvalue"].to_numpy()
     if p_adjust is not None and is_welch and not cov_equal:
-        pvalues = guarded_pvalues(table, sample, family)
+        pvalues = guarded_pvalues(table, model, family)
     table.insert(list(table).index("pvalue") + 1, "pvalue_adj", adjusted(pvalues, p_adjust))
     cautions.add(hidden_by_cap(table))
     cautions.add_resampling_limit(options.method.n_resamples, p_adjust)
     if not is_at_once:
         cautions.add_findings(table["pvalue_adj"])
-    if not sample.layout.dimensions:
-        table_checks = TableChecks(sample, family, options, table)
+    if not model.layout.dimensions:
+        table_checks = TableChecks(model, family, options, table)
         if rows_share_residuals:
             cautions.add(table_checks.of_pooling() + table_checks.of_tails())
         cautions.add(table_checks.of_weights())
@@ -119,13 +118,13 @@ def _rows(
     cautions.warn()
 
     table.index = family.index()
-    if family.standardize or sample.rough_scales is not None:
+    if family.standardize or model.rough_scales is not None:
         # The rows are no single contrasts, or not in the data's units.
         return table
     if rows is None:
-        estimates = _estimates_one_by_one(sample, family, cov_equal)
+        estimates = _estimates_one_by_one(model, family, cov_equal)
     elif rows.is_single:
-        estimates = _estimates(sample, family, rows)
+        estimates = _estimates(model, family, rows)
     else:
         return table
     if family.paired and family.compare == "level":
@@ -162,10 +161,14 @@ def _notes(family: Family, table: pd.DataFrame, p_adjust: str | None) -> list[st
 
 
 def follow_up(
-    sample: Sample, family: Family, options: Options, p_adjust: str | None, standardize: list[str]
+    model: FittedModel,
+    family: Family,
+    options: Options,
+    p_adjust: str | None,
+    standardize: list[str],
 ) -> pd.DataFrame:
     """A row for each test of the family, with its adjusted p-value and any estimate."""
-    table = _rows(sample, family, options, p_adjust, standardize)
+    table = _rows(model, family, options, p_adjust, standardize)
     if family.paired:
         compared = "means" if family.compare == "level" else f"{family.compare}s"
         what = f"pairwise comparisons of {compared} by {family.paired.name}"
@@ -175,5 +178,5 @@ def follow_up(
     notes = method_notes(table, options, standardize) + _notes(family, table, p_adjust)
     interval = confidence(_INTERVAL_ALPHA)
     slopes = family.covariate.slopes if family.covariate else None
-    n_dropped = len(sample.dropped)
-    return captioned(table, sample.layout, n_dropped, what, notes, interval, slopes=slopes)
+    n_dropped = len(model.dropped)
+    return captioned(table, model.layout, n_dropped, what, notes, interval, slopes=slopes)

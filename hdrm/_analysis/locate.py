@@ -9,32 +9,37 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._analysis.resampling_choice import Chooser, draw_resamples
-from hdrm._analysis.resampling_doubts import doubt_about
-from hdrm._analysis.scales import mixes_units, per_factor, standardized
-from hdrm._ground.errors import HDRMError, count, listing
-from hdrm._ground.options import Floats, Ints, Mask
-from hdrm._hypothesis.located import Located, locations
-from hdrm._hypothesis.standardized import read_standardize
-from hdrm._labels.neighbours import Neighbours
-from hdrm._methods.local.corrections import CORRECTIONS, Correction
-from hdrm._methods.local.grid import Grid
-from hdrm._methods.local.pointwise import ALTERNATIVES, AnyFit, LocalFigures, PointwiseTest
-from hdrm._methods.local.resampling import Resamples, null_distribution
-from hdrm._methods.local.sweep import Swept, has_own_subjects, sweep
-from hdrm._methods.precision import can_be_weighted, weighted_effect
-from hdrm._methods.problem import no_variance, require_poolable
-from hdrm._methods.quantiles import f_quantile
-from hdrm._methods.welch import require_subjects
-from hdrm._products.effect import Effect
-from hdrm._products.geometry import require_gram
-from hdrm._products.sample import Sample
-from hdrm._readers.adjacency import read_adjacency
-from hdrm._results import pointers
-from hdrm._results.local_findings import LocalFindings
-from hdrm._results.notes import RANKS_ARE_NOT_ZERO
-from hdrm._results.numerals import number_range
-from hdrm._results.pooling_checks import pooling_cautions
+from hdrm._checks import pointers
+from hdrm._checks.pooling import pooling_cautions
+from hdrm._checks.resampling import doubt_about
+from hdrm._contrasts.located import Located, locations
+from hdrm._contrasts.standardized import read_standardize
+from hdrm._inference.precision import can_be_weighted, weighted_effect
+from hdrm._inference.problem import require_poolable
+from hdrm._inference.quantiles import f_quantile
+from hdrm._inference.resampling.base import Resamples, null_distribution
+from hdrm._inference.resampling.choice import Chooser, draw_resamples
+from hdrm._inference.resampling.corrections import CORRECTIONS, Correction
+from hdrm._inference.resampling.graph import AdjacencyGraph
+from hdrm._inference.resampling.pointwise import (
+    ALTERNATIVES,
+    AnyFit,
+    LocalStatistics,
+    PointwiseTest,
+)
+from hdrm._inference.resampling.sweep import Swept, has_own_subjects, sweep
+from hdrm._inference.welch import require_subjects
+from hdrm._io.adjacency import read_adjacency
+from hdrm._io.labels.neighbours import Neighbours
+from hdrm._linalg.geometry import require_gram
+from hdrm._model.effect import Effect
+from hdrm._model.fitted import FittedModel, no_variance
+from hdrm._model.scales import mixes_units, per_factor, standardized
+from hdrm._report.local_findings import LocalFindings
+from hdrm._report.notes import RANKS_ARE_NOT_ZERO
+from hdrm._utils.errors import HDRMError, count, listing
+from hdrm._utils.numerals import number_range
+from hdrm._utils.options import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -64,12 +69,12 @@ def _neighbours(located: Located, adjacency: Any) -> list[Neighbours]:
 
 
 def _pointwise_test(
-    sample: Sample, located: Located, alternative: str, cov_equal: bool
+    model: FittedModel, located: Located, alternative: str, cov_equal: bool
 ) -> PointwiseTest:
     """The test at one location, provided that the design allows it."""
     if cov_equal:
-        require_poolable(sample)
-    if sample.ranks is not None and located.tests_a_level:
+        require_poolable(model)
+    if model.ranks is not None and located.tests_a_level:
         raise HDRMError(
             f"{RANKS_ARE_NOT_ZERO} Compare groups or conditions instead: for paired differences, "
             "rank a design that has both conditions, and locate their factor."
@@ -81,12 +86,12 @@ def _pointwise_test(
             "location, which have no direction. Leave alternative= out, or pick one contrast with "
             "a Hypothesis."
         )
-    effect = Effect(sample.store.data.model, located.whole, located.slopes)
+    effect = Effect(model.design, located.whole, located.slopes)
     n_components = located.sub.width
-    require_subjects(effect, n_components == 1, cov_equal, sample.layout.groups)
+    require_subjects(effect, n_components == 1, cov_equal, model.layout.groups)
     if cov_equal and can_be_weighted(effect):
         # The classical F weights each group by its size.
-        effect = weighted_effect(effect, np.ones(effect.model.n_groups), cov_equal)
+        effect = weighted_effect(effect, np.ones(effect.design.n_groups), cov_equal)
     test = PointwiseTest(effect, n_components, is_one_contrast, side, cov_equal)
     if n_components > 1:
         advice = "Test one contrast at each location, such as a pair of levels or a trend."
@@ -96,27 +101,27 @@ def _pointwise_test(
 
 
 def _on_one_scale(
-    sample: Sample, located: Located, effect: Effect, standardize: Any
-) -> tuple[Sample, list[str]]:
+    model: FittedModel, located: Located, effect: Effect, standardize: Any
+) -> tuple[FittedModel, list[str]]:
     """The data, standardized if that was asked for, and the notes on its scales."""
-    layout, data = sample.layout, sample.store.data
+    layout, data = model.layout, model.data
     others = tuple(factor for axis, factor in enumerate(layout.within) if axis not in located.axes)
     at_location = replace(layout, within=others)
     if located.standardize:
         sub = located.everywhere(per_factor(at_location, located.sub))
-        scaling = standardized(sample, located.standardize, effect, sub)
-        return scaling.sample, [scaling.note, *scaling.left_out]
-    is_completed = sample.gaps is not None and not has_own_subjects(sample, located)
+        scaling = standardized(model, located.standardize, effect, sub)
+        return scaling.model, [scaling.note, *scaling.left_out]
+    is_completed = model.gaps is not None and not has_own_subjects(model, located)
     if is_completed and mixes_units(layout, read_standardize(layout, standardize)):
         raise HDRMError(
             "Here each location needs the gaps completed, which mixes the units of the levels that "
             "standardize= names. Divide each of those by its SD before building the design."
         )
     variances = data.variances.reshape(data.shape).sum(axis=located.axes)
-    return sample, pointers.unequal_scales(at_location, variances.ravel() * located.sub.leverage())
+    return model, pointers.unequal_scales(at_location, variances.ravel() * located.sub.leverage())
 
 
-def _cluster_threshold(figures: LocalFigures, is_tested: Mask, level: float, side: int) -> float:
+def _cluster_threshold(figures: LocalStatistics, is_tested: Mask, level: float, side: int) -> float:
     """The F at a pointwise level, for the median degrees of freedom."""
     df_num = float(np.median(figures.df_num[is_tested]))
     df_denom = float(np.median(figures.df_denom[is_tested]))
@@ -124,7 +129,7 @@ def _cluster_threshold(figures: LocalFigures, is_tested: Mask, level: float, sid
     return f_quantile(min(2 * level, 1.0) if side else level, df_num, df_denom)
 
 
-def _observed_map(figures: LocalFigures, is_tested: Mask, side: int) -> Floats:
+def _observed_map(figures: LocalStatistics, is_tested: Mask, side: int) -> Floats:
     """F with the sign of any estimate, and 0 without a test or against the alternative."""
     counts = is_tested & ~(side * figures.estimate < 0)
     values = np.where(counts, figures.statistic, 0.0)
@@ -158,12 +163,12 @@ def _left_out(located: Located, is_tested: Mask) -> list[str]:
 
 
 def _own_subjects(
-    sample: Sample, located: Located, test: PointwiseTest, swept: Swept
+    model: FittedModel, located: Located, test: PointwiseTest, swept: Swept
 ) -> tuple[int, int] | None:
     """The fewest and the most subjects at a tested location, if each location has its own."""
-    if not has_own_subjects(sample, located):
+    if not has_own_subjects(model, located):
         return None
-    is_involved = test.effect.involved[test.effect.model.groups]
+    is_involved = test.effect.involved[test.effect.design.groups]
 
     def count_present(fits: list[AnyFit], alone: bool) -> Ints:
         return np.concatenate([fit.present()[is_involved].sum(axis=0) for fit in fits])
@@ -172,9 +177,9 @@ def _own_subjects(
     return int(counts.min()), int(counts.max())
 
 
-def _on_subjects(sample: Sample, own_subjects: tuple[int, int] | None) -> list[str]:
+def _on_subjects(model: FittedModel, own_subjects: tuple[int, int] | None) -> list[str]:
     """Which subjects a design with gaps used."""
-    if sample.gaps is None:
+    if model.gaps is None:
         return []
     if own_subjects is None:
         return ["Each location uses all subjects, with the estimates of the design's means."]
@@ -186,32 +191,32 @@ def _on_subjects(sample: Sample, own_subjects: tuple[int, int] | None) -> list[s
 
 
 def locate(
-    sample: Sample, hypothesis: Any, over: Any, options: LocateOptions
+    model: FittedModel, hypothesis: Any, over: Any, options: LocateOptions
 ) -> tuple[LocalFindings, list[str]]:
     """What was found, and the warnings that the caller should issue."""
-    located = locations(sample.layout, hypothesis, over, options.by, options.standardize)
+    located = locations(model.layout, hypothesis, over, options.by, options.standardize)
     neighbours = _neighbours(located, options.adjacency)
-    test = _pointwise_test(sample, located, options.alternative, options.cov_equal)
+    test = _pointwise_test(model, located, options.alternative, options.cov_equal)
     kind, asked = CORRECTIONS[options.correction], options.resampling
-    draw = partial(draw_resamples, sample, located, test, options.n_resamples, options.rng)
+    draw = partial(draw_resamples, model, located, test, options.n_resamples, options.rng)
     # Drawing first refuses what cannot work before any pass over the data.
     resamples = None if asked is None else draw(asked)
 
-    sample, on_scales = _on_one_scale(sample, located, test.effect, options.standardize)
-    swept = sweep(sample, located, test, kind.needs_maps)
+    model, on_scales = _on_one_scale(model, located, test.effect, options.standardize)
+    swept = sweep(model, located, test, kind.needs_maps)
     if not swept.figures.is_tested.any():
-        raise no_variance(sample, "at any location")
-    chooser = Chooser(sample, located, neighbours, test, swept, options.alpha)
+        raise no_variance(model, "at any location")
+    chooser = Chooser(model, located, neighbours, test, swept, options.alpha)
     choice = chooser.by_default() if asked is None else chooser.as_asked(asked)
     choice_doubt = doubt_about(chooser, choice)
     resamples = resamples or draw(choice.name)
     resampling, swept = chooser.resampling(choice.name, resamples), chooser.swept_for(choice.name)
     figures, is_tested = swept.figures, swept.figures.is_tested
-    own_subjects = _own_subjects(sample, located, test, swept)
+    own_subjects = _own_subjects(model, located, test, swept)
 
-    grid = Grid(located.shape, [along.pairs for along in neighbours])
+    graph = AdjacencyGraph(located.shape, [along.pairs for along in neighbours])
     threshold = _cluster_threshold(figures, is_tested, options.threshold, test.side)
-    correction = kind(grid, threshold, test.signed)
+    correction = kind(graph, threshold, test.signed)
     values = _observed_map(figures, is_tested, test.side)
     adjusted = correction.adjust(values, is_tested, swept, resampling)
 
@@ -223,16 +228,16 @@ def locate(
         doubts += [along.cluster_doubt for along in neighbours]
     if options.cov_equal:
         errors, n_tested = swept.skewness.errors, int(is_tested.sum())
-        cautions += pooling_cautions(test.effect, errors, n_tested, sample.layout.groups)
+        cautions += pooling_cautions(test.effect, errors, n_tested, model.layout.groups)
     cautions += [doubt for doubt in doubts if doubt]
     on_resampling = (
         f"{resamples.words.capitalize()} were used, {choice.reason}. "
         f"{chooser.assumption(choice.name)}"
     )
-    unit, reference = sample.store.data.unit, resampling.reference(adjusted.maxima.statistics)
+    unit, reference = model.data.unit, resampling.reference(adjusted.maxima.statistics)
     reaches_alpha = resamples.smallest_pvalue <= options.alpha
     findings = LocalFindings(
-        layout=sample.layout,
+        layout=model.layout,
         located=located,
         neighbours=neighbours,
         correction_name=options.correction,
@@ -251,13 +256,13 @@ def locate(
         critical_value=reference.critical_value(options.alpha) if reaches_alpha else math.inf,
         null_distribution=null_distribution(adjusted.maxima.scores),
         own_subjects=own_subjects,
-        n_dropped=len(sample.dropped),
+        n_dropped=len(model.dropped),
         notes=(
             on_resampling,
-            *_on_subjects(sample, own_subjects),
+            *_on_subjects(model, own_subjects),
             *on_scales,
             *cautions,
-            *sample.notes,
+            *model.notes,
         ),
     )
     return findings, cautions

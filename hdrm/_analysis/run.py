@@ -6,26 +6,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hdrm._analysis.cohen import cohens_d
-from hdrm._analysis.effects import in_data_units, under_alternative, variance_dof
-from hdrm._analysis.scales import Standardized, standardized
-from hdrm._analysis.scaling_bias import scaling_cautions
 from hdrm._analysis.second_opinion import deferred_welch_pvalue
-from hdrm._hypothesis.resolved import Resolved, leverage, of_group
-from hdrm._methods.base import Method, Outcome
-from hdrm._methods.choice import Options
-from hdrm._methods.pearson import Pearson, unclamped_f
-from hdrm._methods.precision import many_small_groups
-from hdrm._methods.problem import Problem
-from hdrm._methods.welch import WelchMethod
-from hdrm._products.effect import Effect
-from hdrm._products.sample import Sample
-from hdrm._results import checks, notes, pointers
-from hdrm._results.deferred import Deferred
-from hdrm._results.diagnostics import Diagnostics
-from hdrm._results.estimates import Estimates
-from hdrm._results.findings import Findings
-from hdrm._results.tail_checks import skewed_test, sum_over_gaps, unlike_ranks
+from hdrm._checks import influence as checks
+from hdrm._checks import pointers
+from hdrm._checks.standardizing import scaling_cautions
+from hdrm._checks.tails import skewed_test, sum_over_gaps, unlike_ranks
+from hdrm._contrasts.linear_hypothesis import LinearHypothesis, leverage, of_group
+from hdrm._inference.base import Method, Outcome
+from hdrm._inference.choice import Options
+from hdrm._inference.cohen import cohens_d
+from hdrm._inference.effect_sizes import in_data_units, under_alternative, variance_dof
+from hdrm._inference.pearson import Pearson, unclamped_f
+from hdrm._inference.precision import many_small_groups
+from hdrm._inference.problem import Problem
+from hdrm._inference.welch import WelchMethod
+from hdrm._model.effect import Effect
+from hdrm._model.fitted import FittedModel
+from hdrm._model.scales import Standardized, standardized
+from hdrm._report import notes
+from hdrm._report.deferred import Deferred
+from hdrm._report.diagnostics import Diagnostics
+from hdrm._report.estimates import Estimates
+from hdrm._report.findings import Findings
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,33 +60,33 @@ def _on_weights_and_scales(
     """What was done about unequal precisions and scales, and what could be."""
     if scaling:
         return [scaling.note, *scaling.left_out]
-    sample, hypothesis = problem.sample, problem.hypothesis
+    model, hypothesis = problem.model, problem.hypothesis
     remarks = pointers.unequal_precisions(problem) if options.weights == "equal" else []
-    contributions = sample.store.data.variances * leverage(hypothesis.sub)
-    return remarks + pointers.unequal_scales(sample.layout, contributions)
+    contributions = model.data.variances * leverage(hypothesis.sub)
+    return remarks + pointers.unequal_scales(model.layout, contributions)
 
 
 def _remarks(problem: Problem, method: Method, cautions: list[str]) -> list[str]:
     """The notes of the summary, but for those about the method's p-value."""
     remarks = []
-    if problem.sample.gaps is not None and method.name != WelchMethod.name:
+    if problem.model.gaps is not None and method.name != WelchMethod.name:
         remarks.append(
             "With gaps, only method='welch' has been shown to hold its level. Report that."
         )
     doubts = [part.doubt for part in problem.hypothesis.parts if part.doubt]
-    return [*remarks, *cautions, *doubts, *problem.sample.notes]
+    return [*remarks, *cautions, *doubts, *problem.model.notes]
 
 
 def _diagnostics(problem: Problem, outcome: Outcome, dof: float, remarks: list[str]) -> Diagnostics:
-    sample, geometry, estimate = problem.sample, problem.geometry, outcome.estimate
-    unit, model = sample.store.data.unit, problem.effect.model
+    model, geometry, estimate = problem.model, problem.geometry, outcome.estimate
+    unit, design = model.data.unit, problem.effect.design
     # (groups, 2): tr Σ_i and tr Σ_i².
     group_traces = np.column_stack([geometry.u1, geometry.u2])
-    if model.n_slopes:
+    if design.n_slopes:
         # The geometry does not know of the degrees of freedom that the covariates take.
-        group_traces *= (problem.inflation * geometry.dof / model.dof)[:, None] ** [1, 2]
+        group_traces *= (problem.inflation * geometry.dof / design.dof)[:, None] ** [1, 2]
     return Diagnostics(
-        dropped_subjects=sample.dropped,
+        dropped_subjects=model.dropped,
         n_subsamples=estimate.n_subsamples,
         n_resamples=outcome.reference.n_resamples,
         traces_se=tuple(in_data_units(estimate.standard_errors, unit, (1, 2, 3)).tolist()),
@@ -103,28 +105,28 @@ def is_in_doubt(outcome: Outcome, n_subjects: int, dof: float, below_dof: float)
     return is_pearson and (dof < below_dof or notes.near_floor(outcome, n_subjects))
 
 
-def scaling_for(sample: Sample, hypothesis: Resolved) -> Standardized | None:
+def scaling_for(model: FittedModel, hypothesis: LinearHypothesis) -> Standardized | None:
     """The standardized data, if the hypothesis asks for that."""
     if not hypothesis.standardize:
         return None
-    effect = Effect(sample.store.data.model, hypothesis.whole, hypothesis.slopes)
-    return standardized(sample, hypothesis.standardize, effect, of_group(hypothesis.sub, 0))
+    effect = Effect(model.design, hypothesis.whole, hypothesis.slopes)
+    return standardized(model, hypothesis.standardize, effect, of_group(hypothesis.sub, 0))
 
 
 def pose(
-    sample: Sample, hypothesis: Resolved, options: Options
+    model: FittedModel, hypothesis: LinearHypothesis, options: Options
 ) -> tuple[Method, Problem, Standardized | None]:
     """As `Options.pose`, on the standardized data if the hypothesis asks for that."""
     # Posing refuses what it can, before the scales take a pass over the data.
-    method, problem = options.pose(sample, hypothesis)
-    scaling = scaling_for(sample, hypothesis)
-    return method, replace(problem, sample=scaling.sample) if scaling else problem, scaling
+    method, problem = options.pose(model, hypothesis)
+    scaling = scaling_for(model, hypothesis)
+    return method, replace(problem, model=scaling.model) if scaling else problem, scaling
 
 
-def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
-    method, problem, scaling = pose(sample, hypothesis, options)
+def run(model: FittedModel, hypothesis: LinearHypothesis, options: Options) -> Run:
+    method, problem, scaling = pose(model, hypothesis, options)
     outcome = method.run(problem)
-    unit, n_subjects = problem.sample.store.data.unit, problem.effect.model.n
+    unit, n_subjects = problem.model.data.unit, problem.effect.design.n
     q = outcome.weighted.q if outcome.weighted else problem.q
 
     t1, region_traces = under_alternative(problem, outcome)
@@ -136,14 +138,14 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
     welch_pvalue: Deferred[float | None] = Deferred.known(None)
     if has_doubt:
         welch_pvalue = deferred_welch_pvalue(problem)
-    tests_ranks_against_zero = sample.ranks is not None and hypothesis.tests_a_level
+    tests_ranks_against_zero = model.ranks is not None and hypothesis.tests_a_level
     cautions = _cautions(problem, tests_ranks_against_zero)
     # The published p-value has a note of its own in small groups.
     if not isinstance(outcome.reference, Pearson):
         doubts = (check(problem, outcome) for check in (skewed_test, unlike_ranks, sum_over_gaps))
         cautions += filter(None, doubts)
     if outcome.weighted:
-        cautions += many_small_groups(problem.effect, hypothesis.on_a_line, options.cov_equal)
+        cautions += many_small_groups(problem.effect, hypothesis.is_univariate, options.cov_equal)
     if scaling:
         cautions += scaling_cautions(problem, outcome)
     else:
@@ -163,8 +165,8 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
         return replace(diagnostics, notes=(*first, *diagnostics.notes))
 
     findings = Findings(
-        layout=sample.layout,
-        n_dropped=len(sample.dropped),
+        layout=model.layout,
+        n_dropped=len(model.dropped),
         hypothesis=problem.hypothesis,
         method=method.name,
         cov_equal=options.cov_equal,
@@ -176,7 +178,7 @@ def run(sample: Sample, hypothesis: Resolved, options: Options) -> Run:
         standardized_effect_size=float(effect_size / per_subject),
         cohens_d=cohens_d(problem),
         diagnostics=Deferred(with_method_note),
-        estimates=Estimates(sample, hypothesis, options.cov_equal),
+        estimates=Estimates(model, hypothesis, options.cov_equal),
         region_traces=region_traces,
         welch_pvalue=welch_pvalue,
         tests_ranks_against_zero=tests_ranks_against_zero,

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
-from hdrm._ground.errors import HDRMError
-from hdrm._methods.problem import Problem
-from hdrm._methods.welch import WelchMethod
-from hdrm._products.gram import GramGeometry
-from hdrm._results.deferred import Deferred
+from hdrm._inference.problem import Problem
+from hdrm._inference.welch import WelchMethod
+from hdrm._linalg.gram import GramGeometry
+from hdrm._report.deferred import Deferred
+from hdrm._utils.errors import HDRMError
 
 # A result may keep so many of its inner products, to spare a second pass over the data.
 _MOST_KEPT = 2**20
@@ -26,14 +26,14 @@ def welch_pvalue(problem: Problem) -> float | None:
 
 def deferred_welch_pvalue(problem: Problem) -> Deferred[float | None]:
     """Wait until it is asked for, unless it would then read data that the user could change."""
-    sample, geometry = problem.sample, problem.geometry
+    model, geometry = problem.model, problem.geometry
     # The Gram route holds all that `welch` needs, unless it must restate the hypothesis first.
     is_complete = isinstance(geometry, GramGeometry) and problem.hypothesis.is_kronecker
     # Until it has run, it refers to the data.
-    detached = replace(problem, sample=sample.without_products())
+    detached = replace(problem, model=model.without_products())
     if is_complete and geometry.n_floats() <= _MOST_KEPT:
         detached.adopt_geometry_of(problem)
         return Deferred(partial(welch_pvalue, detached))
-    if sample.store.data.is_shared:
+    if model.data.is_shared:
         return Deferred.known(welch_pvalue(problem))
     return Deferred(partial(welch_pvalue, detached))

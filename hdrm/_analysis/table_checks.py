@@ -10,18 +10,20 @@ import pandas as pd
 
 from hdrm._analysis.run import run
 from hdrm._analysis.tables import RowCautions
-from hdrm._ground.options import Floats, Ints
-from hdrm._hypothesis.families import Family
-from hdrm._methods.choice import Options
-from hdrm._methods.normality import ErrorSample, leading_scores, most_columns
-from hdrm._methods.precision import can_be_weighted, small_groups_in_table
-from hdrm._methods.problem import NoVarianceError, Problem
-from hdrm._methods.tail_excess import ALPHA
-from hdrm._products.effect import Effect
-from hdrm._products.passes import projected_columns
-from hdrm._products.sample import Sample
-from hdrm._results import checks, tail_checks
-from hdrm._results.pooling_checks import pooling_cautions
+from hdrm._checks import influence as checks
+from hdrm._checks import tails as tail_checks
+from hdrm._checks.pooling import pooling_cautions
+from hdrm._contrasts.families import Family
+from hdrm._inference.choice import Options
+from hdrm._inference.normality import ErrorSample, leading_scores, most_columns
+from hdrm._inference.precision import can_be_weighted, small_groups_in_table
+from hdrm._inference.problem import Problem
+from hdrm._inference.tail_excess import ALPHA
+from hdrm._linalg.passes import projected_columns
+from hdrm._model.effect import Effect
+from hdrm._model.fitted import FittedModel
+from hdrm._utils.errors import NoVarianceError
+from hdrm._utils.options import Floats, Ints
 
 # So many findings get all the checks of `test`, and so many tests between subjects those of the
 # errors. Each costs a pass over the data, or over its sample, and may raise a false alarm.
@@ -31,10 +33,10 @@ _MOST_FINDINGS, _MOST_EFFECTS = 3, 12
 class TableChecks:
     """`table` has the rows in the family's order, with their p-values."""
 
-    def __init__(self, sample: Sample, family: Family, options: Options, table: pd.DataFrame):
-        self._sample, self._family, self._options = sample, family, options
-        self._model = sample.store.data.model
-        self._within = family.split(sample.layout.within)
+    def __init__(self, model: FittedModel, family: Family, options: Options, table: pd.DataFrame):
+        self._model, self._family, self._options = model, family, options
+        self._design = model.design
+        self._within = family.split(model.layout.within)
         self._table, self._n_tests = table, int(table["pvalue"].count())
         # The rows that have a test, the smallest p-value first.
         self._rows = np.argsort(table["pvalue"].to_numpy(), kind="stable")[: self._n_tests]
@@ -46,19 +48,19 @@ class TableChecks:
 
         Those without a p-value are passed over, since their residuals may be rounding error.
         """
-        within, data = self._within, self._sample.store.data
+        within, data = self._within, self._model.data
         columns = within.by_test(np.arange(within.operator.width, dtype=float)).astype(int)
         tested = np.unique(self._family.row_order[self._rows] % within.n_tests)
-        n_tests = min(max(most_columns(data.model.n) // columns.shape[1], 1), len(tested))
+        n_tests = min(max(most_columns(data.design.n) // columns.shape[1], 1), len(tested))
         tests = tested[np.linspace(0, len(tested) - 1, n_tests).astype(int)]
-        chosen = columns[tests, :: columns.shape[1] // most_columns(data.model.n) + 1]
+        chosen = columns[tests, :: columns.shape[1] // most_columns(data.design.n) + 1]
         residuals = projected_columns(data, within.operator, chosen.ravel())
         residuals = residuals.reshape(-1, *chosen.shape)
         return tests, residuals - within.centre * residuals.mean(axis=2, keepdims=True)
 
     def _problem(self, row: int) -> Problem:
         test = self._family.test(row)
-        return Problem(self._sample, test, self._options.cov_equal, np.random.default_rng(0))
+        return Problem(self._model, test, self._options.cov_equal, np.random.default_rng(0))
 
     @cached_property
     def _effects(self) -> dict[int, Effect]:
@@ -72,8 +74,8 @@ class TableChecks:
         if not self._options.cov_equal:
             return []
         _, residuals = self._sampled_residuals
-        errors = ErrorSample.of_residuals(self._model, residuals)
-        labels = self._sample.layout.groups
+        errors = ErrorSample.of_residuals(self._design, residuals)
+        labels = self._model.layout.groups
         cautions = []
         for effect in self._effects.values():
             cautions += pooling_cautions(effect, errors, self._n_tests, labels)
@@ -83,16 +85,16 @@ class TableChecks:
         """About the far tail of t or F, where the smallest of the table's p-values lies."""
         # One sample of all groups raises one false alarm at most, however many pairs there are.
         _, residuals = self._sampled_residuals
-        errors = ErrorSample.of_residuals(self._model, leading_scores(residuals))
+        errors = ErrorSample.of_residuals(self._design, leading_scores(residuals))
         pvalues = self._table["pvalue_adj"].to_numpy()[self._rows]
-        is_ranked, fewest_contrasts = self._sample.ranks is not None, self._table["f_hat"].min()
+        is_ranked, fewest_contrasts = self._model.ranks is not None, self._table["f_hat"].min()
         cautions: list[str] = []
         for effect in self._effects.values():
             if not tail_checks.has_few_contrasts(effect, fewest_contrasts):
                 continue
             is_weighted = self._options.weights == "precision" and effect.between.whole.rank > 1
             if skewed := tail_checks.skewed_table(effect, errors, pvalues, is_weighted):
-                cautions.append(skewed + tail_checks.advice_to_transform(self._sample))
+                cautions.append(skewed + tail_checks.advice_to_transform(self._model))
             if bounded := tail_checks.bounded_table(effect, errors, pvalues, is_ranked):
                 cautions.append(bounded)
         cautions = [caution + self._advice_to_locate for caution in cautions]
@@ -116,7 +118,7 @@ class TableChecks:
     def _advice_to_locate(self) -> str:
         """For a table whose rows lie along within factors, as locations do."""
         over = [
-            factor.name for factor in self._sample.layout.within if factor.name in self._family.by
+            factor.name for factor in self._model.layout.within if factor.name in self._family.by
         ]
         if not over:
             return ""
@@ -140,7 +142,7 @@ class TableChecks:
             test = self._family.test(row)
             # A row at the edge of rounding error may have a test in the table, and none alone.
             with suppress(NoVarianceError):
-                cautions.add(run(self._sample, test, self._options).cautions, test.name)
+                cautions.add(run(self._model, test, self._options).cautions, test.name)
         if (row := self._most_dominated_row()) is not None:
             problem = self._problem(row)
             with suppress(NoVarianceError):

@@ -9,26 +9,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._analysis.multiplicity import too_few_resamples
 from hdrm._analysis.run import Run, is_in_doubt, run
-from hdrm._analysis.scales import without_units
 from hdrm._analysis.second_opinion import welch_pvalue
-from hdrm._ground.errors import HDRMError, count, listing, warn
-from hdrm._ground.progress import with_progress
-from hdrm._hypothesis import named
-from hdrm._hypothesis.resolved import Resolved
-from hdrm._hypothesis.slopes import slope_term
-from hdrm._labels.layout import Layout, Term
-from hdrm._methods.choice import Options
-from hdrm._methods.problem import NoVarianceError
-from hdrm._methods.tail_excess import ALPHA
-from hdrm._methods.welch import WelchMethod
-from hdrm._products.sample import Sample
-from hdrm._results import checks, notes
-from hdrm._results.captions import captioned, method_note
-from hdrm._results.columns import DF_BETWEEN, EFFECT_COLUMNS, f_columns, main_columns
-from hdrm._results.findings import Findings
-from hdrm._results.numerals import p_equals
+from hdrm._checks import influence as checks
+from hdrm._contrasts import named
+from hdrm._contrasts.linear_hypothesis import LinearHypothesis
+from hdrm._contrasts.slopes import slope_term
+from hdrm._inference.choice import Options
+from hdrm._inference.multiplicity import DF_BETWEEN, too_few_resamples
+from hdrm._inference.tail_excess import ALPHA
+from hdrm._inference.welch import WelchMethod
+from hdrm._io.labels.layout import Layout, Term
+from hdrm._model.fitted import FittedModel
+from hdrm._model.scales import without_units
+from hdrm._report import notes
+from hdrm._report.findings import Findings
+from hdrm._report.tables.captions import captioned, method_note
+from hdrm._report.tables.columns import EFFECT_COLUMNS, f_columns, main_columns
+from hdrm._utils.diagnostics import warn
+from hdrm._utils.errors import HDRMError, NoVarianceError, count, listing
+from hdrm._utils.numerals import p_equals
+from hdrm._utils.progress import with_progress
 
 _MOST_WARNINGS = 5
 # Far in the tail the two methods differ on many more degrees of freedom than they do at 5 %.
@@ -85,7 +86,7 @@ class RowCautions:
 def _disagreement_with_welch(test: Run) -> str | None:
     """Both p-values in words, if a Pearson one is in doubt and far from that of `welch`."""
     outcome, dof = test.findings.outcome, test.variance_dof
-    if not is_in_doubt(outcome, test.problem.effect.model.n, dof, _COMPARE_BELOW_DOF):
+    if not is_in_doubt(outcome, test.problem.effect.design.n, dof, _COMPARE_BELOW_DOF):
         return None
     welch = welch_pvalue(test.problem)
     if welch is None or not notes.disagree(outcome.pvalue, welch):
@@ -106,7 +107,7 @@ def _row(findings: Findings, options: Options) -> dict[str, Any]:
     return row | findings.anova_type_column
 
 
-def _by_projection(hypotheses: list[Resolved]) -> list[int]:
+def _by_projection(hypotheses: list[LinearHypothesis]) -> list[int]:
     """An order in which tests on one within-subject projection follow each other.
 
     Its inner products are then computed once, even where only one set of them can be kept.
@@ -117,17 +118,17 @@ def _by_projection(hypotheses: list[Resolved]) -> list[int]:
 
 
 def tabulate(
-    sample: Sample, hypotheses: list[Resolved], options: Options, cautions: RowCautions
+    model: FittedModel, hypotheses: list[LinearHypothesis], options: Options, cautions: RowCautions
 ) -> pd.DataFrame:
     """A row for each hypothesis, which is NaN if it has no variance. It adds to `cautions`."""
     # All rows standardize the same factors, so any gaps are completed for them once.
-    sample = without_units(sample, hypotheses[0].standardize)
+    model = without_units(model, hypotheses[0].standardize)
     rows: list[dict[str, Any]] = [{} for _ in hypotheses]
     untested: dict[int, NoVarianceError] = {}
     disagreements = []
     for i in with_progress(_by_projection(hypotheses), len(hypotheses), "Tests"):
         try:
-            test = run(sample, hypotheses[i], options)
+            test = run(model, hypotheses[i], options)
         except NoVarianceError as error:
             untested[i] = error
             continue
@@ -169,7 +170,7 @@ def _at_each_level(terms: list[Term], names: list[str]) -> list[Term]:
     return [term for term in dict.fromkeys(reduced) if term]
 
 
-def _anova_terms(layout: Layout, standardize: list[str]) -> dict[str, Resolved]:
+def _anova_terms(layout: Layout, standardize: list[str]) -> dict[str, LinearHypothesis]:
     """The formula's terms, and then each covariate alone and with each within term."""
     constant = [name for name in layout.names if len(layout.factor(name)) == 1]
     terms = [term for term in layout.terms if not set(term) & set(constant)]
@@ -197,12 +198,12 @@ def _anova_terms(layout: Layout, standardize: list[str]) -> dict[str, Resolved]:
 
 
 def anova_table(
-    sample: Sample, options: Options, effect_size: bool, standardize: list[str]
+    model: FittedModel, options: Options, effect_size: bool, standardize: list[str]
 ) -> pd.DataFrame:
-    sample.layout.require_common_measurements("The ANOVA table")
-    hypotheses = _anova_terms(sample.layout, standardize)
+    model.layout.require_common_measurements("The ANOVA table")
+    hypotheses = _anova_terms(model.layout, standardize)
     cautions = RowCautions()
-    table = tabulate(sample, list(hypotheses.values()), options, cautions)
+    table = tabulate(model, list(hypotheses.values()), options, cautions)
     cautions.add_resampling_limit(options.method.n_resamples, None)
     cautions.add_findings(table["pvalue"])
     cautions.warn()
@@ -210,4 +211,4 @@ def anova_table(
     if not effect_size:
         table = table.drop(columns=list(EFFECT_COLUMNS))
     remarks = method_notes(table, options, standardize)
-    return captioned(table, sample.layout, len(sample.dropped), "analysis of variance", remarks)
+    return captioned(table, model.layout, len(model.dropped), "analysis of variance", remarks)

@@ -1,1 +1,1 @@
-"""Frozen results, their diagnostics and the confidence region."""
+"""The public result classes."""

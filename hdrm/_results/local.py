@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hdrm._ground.errors import count, import_extra
-from hdrm._ground.options import Floats, Mask
-from hdrm._methods.local.corrections import ClusterMass
-from hdrm._results.captions import captioned
-from hdrm._results.local_findings import LocalFindings
-from hdrm._results.numerals import confidence, p_equals
+from hdrm._inference.resampling.corrections import ClusterMass
+from hdrm._report.local_findings import LocalFindings
+from hdrm._report.tables.captions import captioned
+from hdrm._utils.errors import count, import_extra
+from hdrm._utils.numerals import confidence, p_equals
+from hdrm._utils.options import Floats, Mask
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -130,7 +130,7 @@ class LocalResults:
         return self._captioned(table, "tests by location", of_regions=False)
 
     def _captioned(self, table: pd.DataFrame, what: str, of_regions: bool) -> pd.DataFrame:
-        from hdrm._results.wording.of_locations import table_notes
+        from hdrm._report.text.of_locations import table_notes
 
         findings = self._findings
         interval = f"simultaneous {confidence(self.alpha)}"
@@ -173,7 +173,7 @@ class LocalResults:
         -------
         statsmodels.iolib.summary.Summary
         """
-        from hdrm._results.views.local_summary import summarize
+        from hdrm._report.tables.local_summary import summarize
 
         return summarize(self._findings)
 
@@ -184,7 +184,7 @@ class LocalResults:
         -------
         str
         """
-        from hdrm._results.wording.of_locations import describe_locations
+        from hdrm._report.text.of_locations import describe_locations
 
         return describe_locations(self._findings)
 
@@ -210,7 +210,7 @@ class LocalResults:
         -------
         matplotlib.figure.Figure
         """
-        from hdrm._results.views.local_plots import plot_locations
+        from hdrm._report.plots.local_plots import plot_locations
 
         return plot_locations(self._findings, ax, kind)
 
@@ -259,7 +259,7 @@ class LocalResults:
         mask : ndarray of bool
             The significant locations, in the shape of that object's data.
         """
-        from hdrm._results.mne_export import to_mne
+        from hdrm._report.mne_export import to_mne
 
         return to_mne(self._findings)
 

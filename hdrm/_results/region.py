@@ -15,20 +15,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._ground.errors import HDRMError, listing
-from hdrm._ground.memory import require_memory
-from hdrm._ground.options import Floats, Mask
-from hdrm._hypothesis.hypothesis import Hypothesis, statement_of
-from hdrm._hypothesis.operators import Kronecker, Matrix, Operator
-from hdrm._hypothesis.parts import row_labels
-from hdrm._hypothesis.resolve import resolve_statement
-from hdrm._hypothesis.resolved import Resolved
-from hdrm._labels.layout import Layout
-from hdrm._methods.f_distribution import FCurve
-from hdrm._methods.pearson import Pearson
-from hdrm._readers.containers import has_row_labels, is_mapping
-from hdrm._readers.numbers import means_for, vector_for
-from hdrm._results.findings import Findings
+from hdrm._contrasts.hypothesis import Hypothesis, statement_of
+from hdrm._contrasts.linear_hypothesis import LinearHypothesis
+from hdrm._contrasts.operators import Kronecker, Matrix, Operator
+from hdrm._contrasts.parts import row_labels
+from hdrm._contrasts.resolve import resolve_statement
+from hdrm._inference.f_distribution import FCurve
+from hdrm._inference.pearson import Pearson
+from hdrm._io.containers import has_row_labels, is_mapping
+from hdrm._io.labels.layout import Layout
+from hdrm._io.numbers import means_for, vector_for
+from hdrm._report.findings import Findings
+from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.memory import require_memory
+from hdrm._utils.options import Floats, Mask
 
 # Room for so many arrays of a matrix's size, which its pseudo-inverse takes to compute.
 _INVERSE_COPIES = 8
@@ -94,7 +94,7 @@ class ConfidenceRegion:
     alpha: float
     radius: float
     _means: Floats = field(repr=False)
-    _hypothesis: Resolved = field(repr=False)
+    _hypothesis: LinearHypothesis = field(repr=False)
     _layout: Layout = field(repr=False)
 
     @cached_property

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from hdrm._ground.options import probability
-from hdrm._ground.significance import significance_level
-from hdrm._methods.f_distribution import FCurve
-from hdrm._results.captions import captioned, method_note
-from hdrm._results.columns import f_columns, main_columns
-from hdrm._results.deferred import DeferredField
-from hdrm._results.diagnostics import Diagnostics
-from hdrm._results.findings import Findings
-from hdrm._results.numerals import SMALLEST_SHOWN, confidence
+from hdrm._inference.f_distribution import FCurve
+from hdrm._report.deferred import DeferredField
+from hdrm._report.diagnostics import Diagnostics
+from hdrm._report.findings import Findings
+from hdrm._report.tables.captions import captioned, method_note
+from hdrm._report.tables.columns import f_columns, main_columns
 from hdrm._results.region import ConfidenceRegion, region_of
+from hdrm._utils.numerals import SMALLEST_SHOWN, confidence
+from hdrm._utils.options import probability
+from hdrm._utils.significance import significance_level
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -203,7 +203,7 @@ class HDRMResults:
         -------
         str
         """
-        from hdrm._results.wording.of_test import describe_test
+        from hdrm._report.text.of_test import describe_test
 
         return describe_test(self._findings)
 
@@ -270,7 +270,7 @@ class HDRMResults:
             It shows as a table in a notebook, and has ``as_text``, ``as_html``, ``as_latex``
             and ``as_csv``. Labels are escaped in each.
         """
-        from hdrm._results.views.summary import summarize
+        from hdrm._report.tables.summary import summarize
 
         return summarize(self._findings)
 
@@ -286,7 +286,7 @@ class HDRMResults:
         -------
         matplotlib.figure.Figure
         """
-        from hdrm._results.views.distribution import plot_distribution
+        from hdrm._report.plots.distribution import plot_distribution
 
         return plot_distribution(self._findings, significance_level(alpha), ax)
 

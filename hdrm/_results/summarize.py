@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from hdrm._ground.errors import HDRMError
+from hdrm._utils.errors import HDRMError
 
 if TYPE_CHECKING:
     from statsmodels.iolib.summary import Summary
@@ -42,7 +42,7 @@ def summarize(table: pd.DataFrame) -> Summary:
     >>> hdrm.summarize(design.pairwise("region")).as_csv().splitlines()[1]
     'first,second,difference,95% CI,t,df,p,adjusted p,SE'
     """
-    from hdrm._results.views.paper_table import paper_table
+    from hdrm._report.tables.paper_table import paper_table
 
     if not isinstance(table, pd.DataFrame):
         raise HDRMError(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._ground.errors import HDRMError, import_extra
+from hdrm._utils.errors import HDRMError, import_extra
 
 UPSTREAM = (
     "https://raw.githubusercontent.com/Schnieboli/hdrm/"

@@ -1,6 +1,6 @@
 """Estimators of the three traces that standardize the statistic and shape its distribution."""
 
-from hdrm._products.inner_products import InnerProducts
+from hdrm._linalg.inner_products import InnerProducts
 from hdrm.estimators._base import TraceEstimate, TraceEstimator
 from hdrm.estimators._exact import (
     DifferenceEstimator,

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._ground.errors import HDRMError, listing, quote
-from hdrm._ground.options import Ints, Mask
-from hdrm._products.inner_products import InnerProducts
+from hdrm._linalg.inner_products import InnerProducts
+from hdrm._utils.errors import HDRMError, listing, quote
+from hdrm._utils.options import Ints, Mask
 
 # The fewest subjects in a group for `welch` and for the `wishart` estimator, and for u3, the
 # unbiased third trace, whose summand takes three differences of distinct subjects.

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._ground.errors import HDRMError
-from hdrm._ground.options import Floats, Ints, Mask
-from hdrm._products.geometry import falling
-from hdrm._products.inner_products import InnerProducts, inside
+from hdrm._linalg.geometry import falling
+from hdrm._linalg.inner_products import InnerProducts, inside
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.options import Floats, Ints, Mask
 from hdrm.estimators._base import (
     FEWEST_FOR_THIRD_TRACE,
     FEWEST_FOR_WISHART,

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._ground.compiled import inlined, kernel, most_threads
-from hdrm._ground.options import Floats, Ints
-from hdrm._ground.threads import map_in_order
+from hdrm._utils.compiled import inlined, kernel, most_threads
+from hdrm._utils.options import Floats, Ints
+from hdrm._utils.threads import map_in_order
 
 # Each batch has a random stream and a partial sum of its own, and their number is fixed,
 # so the thread count changes neither the draws nor the order of addition.

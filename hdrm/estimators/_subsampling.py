@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._ground.errors import HDRMError
-from hdrm._ground.options import Floats, Ints, Mask, one_of, whole_number
-from hdrm._products.geometry import falling
-from hdrm._products.inner_products import InnerProducts, inside
+from hdrm._linalg.geometry import falling
+from hdrm._linalg.inner_products import InnerProducts, inside
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.options import Floats, Ints, Mask, one_of, whole_number
 from hdrm.estimators._base import FEWEST_FOR_THIRD_TRACE, TraceEstimate, TraceEstimator
 from hdrm.estimators._exact import difference_trace, pooled_trace, require_one_large_group
 

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._analysis.visits import courses_of, inferred_visits, stated_visits
-from hdrm._ground.errors import HDRMError, count, listing
-from hdrm._ground.options import Floats, Ints, whole_number
-from hdrm._labels.factors import Factor, Ordering, ordering_of
-from hdrm._labels.layout import MEASUREMENT, Layout, full_factorial
-from hdrm._labels.matching import order_like
-from hdrm._readers.axes import axis_factor, given_labels
-from hdrm._readers.containers import as_column, is_mapping
-from hdrm._readers.numbers import finite_array, means_for, vector_for
+from hdrm._io.arrays.axes import axis_factor, given_labels
+from hdrm._io.containers import as_column, is_mapping
+from hdrm._io.labels.factors import Factor, Ordering, ordering_of
+from hdrm._io.labels.layout import MEASUREMENT, Layout, full_factorial
+from hdrm._io.labels.matching import order_like
+from hdrm._io.numbers import finite_array, means_for, vector_for
+from hdrm._model.missing.visits import courses_of, inferred_visits, stated_visits
+from hdrm._utils.errors import HDRMError, count, listing
+from hdrm._utils.options import Floats, Ints, whole_number
 from hdrm.simulation._covariances import Covariance, read_covariance
 from hdrm.simulation._drop_out import Departures, DropOut
 from hdrm.simulation._missing import Missing

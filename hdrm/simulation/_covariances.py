@@ -11,10 +11,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from hdrm._ground.errors import HDRMError
-from hdrm._ground.options import Floats, whole_number
-from hdrm._labels.layout import Layout
-from hdrm._readers.numbers import square_for
+from hdrm._io.labels.layout import Layout
+from hdrm._io.numbers import square_for
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.options import Floats, whole_number
 
 # Takes a number k, and draws (subjects, k) fresh innovations of mean 0 and variance 1.
 Innovations: TypeAlias = Callable[[int], Floats]

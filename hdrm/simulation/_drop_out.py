@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from hdrm._ground.options import Floats, Ints, Mask
-from hdrm._products.mar.course import SPARE_SUBJECTS
+from hdrm._model.missing.mar.course import SPARE_SUBJECTS
+from hdrm._utils.options import Floats, Ints, Mask
 from hdrm.simulation._missing import FEWEST_OBSERVED
 
 # A history has two predictors while few subjects are left.

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from hdrm._ground.errors import HDRMError
-from hdrm._ground.options import Floats, Ints, Mask
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.options import Floats, Ints, Mask
 
 # Each group's share of missing values, or the user's ``missing(rng, shape)``.
 Missing: TypeAlias = "Floats | Callable[[np.random.Generator, tuple[int, int]], Any]"

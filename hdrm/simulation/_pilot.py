@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 
 from hdrm._analysis.run import scaling_for
-from hdrm._ground.errors import HDRMError
-from hdrm._ground.options import Floats
-from hdrm._hypothesis.operators import Columns
-from hdrm._hypothesis.projections import SparseProjection
-from hdrm._hypothesis.resolved import of_group
-from hdrm._hypothesis.standardized import read_standardize, resolve_standardized
-from hdrm._labels.layout import Layout, Term
-from hdrm._methods.precision import WeightedProblem
-from hdrm._methods.problem import Problem
-from hdrm._products.passes import projected_rows
-from hdrm._products.sample import Sample
+from hdrm._contrasts.linear_hypothesis import of_group
+from hdrm._contrasts.operators import Columns
+from hdrm._contrasts.projections import SparseProjection
+from hdrm._contrasts.standardized import read_standardize, resolve_standardized
+from hdrm._inference.precision import WeightedProblem
+from hdrm._inference.problem import Problem
+from hdrm._io.labels.layout import Layout, Term
+from hdrm._linalg.passes import projected_rows
+from hdrm._model.fitted import FittedModel
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.options import Floats
 from hdrm.estimators._base import require_sizes
 from hdrm.simulation._covariances import Factored
 
@@ -34,13 +34,13 @@ _SPHERICAL = 1e-9
 
 
 def pose_pilot(
-    sample: Sample, hypothesis: Any, by: Any, standardize: Any
+    model: FittedModel, hypothesis: Any, by: Any, standardize: Any
 ) -> tuple[Problem, Floats | float]:
     """The hypothesis on the pilot's data, provided that a scenario can be made for it.
 
     The data may be standardized. Multiplying by the second result takes it back.
     """
-    layout = sample.layout
+    layout = model.layout
     layout.require_common_measurements("Planning from a pilot")
     resolved = resolve_standardized(layout, hypothesis, by, read_standardize(layout, standardize))
     if isinstance(resolved.sub, (tuple, Columns, SparseProjection)) or not resolved.projected:
@@ -56,10 +56,10 @@ def pose_pilot(
         "A pilot", _FEWEST_SUBJECTS, layout.sizes, all_groups, layout.groups, is_test=False
     )
     scales: Floats | float = 1.0
-    if scaling := scaling_for(sample, resolved):
-        sample, scales = scaling.sample, sample.store.data.flat(scaling.scales)
+    if scaling := scaling_for(model, resolved):
+        model, scales = scaling.model, model.data.flat(scaling.scales)
     # A problem must have a generator, but nothing here draws from it.
-    return Problem(sample, resolved, cov_equal=False, rng=np.random.default_rng(0)), scales
+    return Problem(model, resolved, cov_equal=False, rng=np.random.default_rng(0)), scales
 
 
 def shrunken_covariances(pilot: Problem, level_scales: Floats | float) -> list[Factored]:
@@ -68,13 +68,13 @@ def shrunken_covariances(pilot: Problem, level_scales: Floats | float) -> list[F
     In the space of the contrasts it is a weighted mean of the sample covariance S and of the
     spherical covariance with the same trace.
     """
-    data, geometry = pilot.sample.store.data, pilot.geometry
+    data, geometry = pilot.model.data, pilot.geometry
     sub = of_group(pilot.hypothesis.sub, 0)
     residuals = projected_rows(data, sub)
     spherical_squares = geometry.u1**2 / sub.rank
     sample_squares, _ = geometry.sample_powers()
     # Fitting covariates takes degrees of freedom that the geometry does not know of.
-    scales = data.unit * np.sqrt(pilot.inflation * geometry.dof / data.model.dof)
+    scales = data.unit * np.sqrt(pilot.inflation * geometry.dof / data.design.dof)
 
     covariances = []
     for i, subjects in enumerate(geometry.slices):
@@ -106,14 +106,14 @@ def shrunken_means(pilot: Problem, is_weighted: bool) -> Floats:
 
     If the test `is_weighted` by precision, so is that norm.
     """
-    sample, hypothesis = pilot.sample, pilot.hypothesis
-    unit, model = sample.store.data.unit, sample.store.data.model
+    model, hypothesis = pilot.model, pilot.hypothesis
+    unit, design = model.data.unit, model.design
     null_means = 0.0 if hypothesis.offset is None else hypothesis.offset / unit
-    effect = hypothesis.operator.adjoint(hypothesis.operator.apply(sample.flat_means - null_means))
+    effect = hypothesis.operator.adjoint(hypothesis.operator.apply(model.flat_means - null_means))
 
     pilot = WeightedProblem.of(pilot) if is_weighted else pilot
-    squared_length = pilot.q / model.n
-    from_noise = model.by_group(pilot.effect.diagonal) @ pilot.variances / model.n
+    squared_length = pilot.q / design.n
+    from_noise = design.by_group(pilot.effect.diagonal) @ pilot.variances / design.n
     if squared_length <= from_noise:
         raise HDRMError(
             f"The pilot shows no effect of {hypothesis.name!r} beyond noise, so it cannot size a "
@@ -121,16 +121,16 @@ def shrunken_means(pilot: Problem, is_weighted: bool) -> Floats:
         )
     shrinkage = math.sqrt(1 - from_noise / squared_length)
     means = (null_means + effect * shrinkage) * unit
-    return means.reshape(sample.layout.n_groups, -1)
+    return means.reshape(model.layout.n_groups, -1)
 
 
-def layout_like_pilot(sample: Sample, terms: tuple[Term, ...]) -> Layout:
+def layout_like_pilot(model: FittedModel, terms: tuple[Term, ...]) -> Layout:
     """The layout of simulated studies, which have neither covariates nor gaps.
 
     It keeps the pilot's own factors, since those know their stated order and their baseline.
     """
-    layout = sample.layout
-    needs_welch = bool(layout.covariates or layout.gaps) or sample.ranks is not None
+    layout = model.layout
+    needs_welch = bool(layout.covariates or layout.gaps) or model.ranks is not None
     return replace(
         layout,
         between=layout.between if layout.n_groups > 1 else (),

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from hdrm._analysis.design import RepeatedMeasuresDesign, sample_of
+from hdrm._analysis.design import RepeatedMeasuresDesign, model_of
 from hdrm._analysis.run import pose
-from hdrm._analysis.scaling_bias import scaling_cautions
-from hdrm._ground.errors import HDRMError, warn
-from hdrm._ground.options import Floats, Seed, whole_number
-from hdrm._ground.progress import with_progress
-from hdrm._ground.significance import significance_level
-from hdrm._hypothesis.resolved import Resolved
-from hdrm._hypothesis.standardized import read_standardize, resolve_standardized
-from hdrm._methods.choice import Options
+from hdrm._checks.standardizing import scaling_cautions
+from hdrm._contrasts.linear_hypothesis import LinearHypothesis
+from hdrm._contrasts.standardized import read_standardize, resolve_standardized
+from hdrm._inference.choice import Options
+from hdrm._utils.diagnostics import warn
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.options import Floats, Seed, whole_number
+from hdrm._utils.progress import with_progress
+from hdrm._utils.significance import significance_level
 from hdrm.estimators import TraceEstimator
 from hdrm.simulation._scenario import Scenario, layout_of, pilot_standardize_of
 
@@ -88,7 +89,7 @@ class RejectionRate:
 class Experiment:
     """Everything about a simulation but its scenario. Every scenario gets the same seeds."""
 
-    hypothesis: Resolved
+    hypothesis: LinearHypothesis
     options: Options
     missing: str | None
     alpha: float
@@ -99,7 +100,7 @@ class Experiment:
     @classmethod
     def read(
         cls,
-        hypothesis: Resolved,
+        hypothesis: LinearHypothesis,
         options: Options,
         missing: str | None,
         alpha: Any,
@@ -120,8 +121,8 @@ class Experiment:
         pvalues = []
         for study in studies:
             rng = np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=(study,)))
-            sample = sample_of(scenario.generate(rng, missing=self.missing))
-            method, problem, _ = pose(sample, self.hypothesis, replace(self.options, rng=rng))
+            model = model_of(scenario.generate(rng, missing=self.missing))
+            method, problem, _ = pose(model, self.hypothesis, replace(self.options, rng=rng))
             pvalues.append(method.run(problem).pvalue)
         return pvalues
 
@@ -132,8 +133,8 @@ class Experiment:
         cautions = []
         for seed in range(_STUDIES_CHECKED):
             options = replace(self.options, rng=np.random.default_rng(seed))
-            sample = sample_of(scenario.generate(seed, missing=self.missing))
-            method, problem, _ = pose(sample, self.hypothesis, options)
+            model = model_of(scenario.generate(seed, missing=self.missing))
+            method, problem, _ = pose(model, self.hypothesis, options)
             cautions += scaling_cautions(problem, method.run(problem))
         if 2 * len(cautions) > _STUDIES_CHECKED:
             warn(

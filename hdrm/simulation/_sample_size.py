@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._analysis.design import RepeatedMeasuresDesign, sample_of
-from hdrm._ground.errors import HDRMError
-from hdrm._ground.options import Seed, probability, whole_number
-from hdrm._hypothesis.resolved import Resolved
-from hdrm._hypothesis.standardized import read_standardize, resolve_standardized
-from hdrm._methods.choice import Options
-from hdrm._methods.problem import Problem
+from hdrm._analysis.design import RepeatedMeasuresDesign, model_of
+from hdrm._contrasts.linear_hypothesis import LinearHypothesis
+from hdrm._contrasts.standardized import read_standardize, resolve_standardized
+from hdrm._inference.choice import Options
+from hdrm._inference.problem import Problem
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.options import Seed, probability, whole_number
 from hdrm.estimators import TraceEstimator
 from hdrm.simulation._power import Experiment, RejectionRate, as_scenario
 from hdrm.simulation._scenario import Scenario, layout_of, means_of
@@ -145,7 +145,7 @@ def sample_size(
     return found
 
 
-def _require_effect(scenario: Scenario, hypothesis: Resolved) -> None:
+def _require_effect(scenario: Scenario, hypothesis: LinearHypothesis) -> None:
     """Refuse means that satisfy the hypothesis, for which the search would run to its end."""
     means = means_of(scenario).ravel()
     deviations = means if hypothesis.offset is None else means - hypothesis.offset
@@ -159,9 +159,9 @@ def _require_effect(scenario: Scenario, hypothesis: Resolved) -> None:
         )
 
 
-def _least_group_size(scenario: Scenario, hypothesis: Resolved, options: Options) -> int:
+def _least_group_size(scenario: Scenario, hypothesis: LinearHypothesis, options: Options) -> int:
     """Where the method lets the search start. It tells that from a study, so one is drawn."""
-    example = sample_of(scenario.with_sizes(_EXAMPLE_SIZE).generate(rng=0))
+    example = model_of(scenario.with_sizes(_EXAMPLE_SIZE).generate(rng=0))
     problem = Problem(example, hypothesis, options.cov_equal, options.rng)
     return options.method.smallest_group(problem)
 

@@ -11,19 +11,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._analysis.design import RepeatedMeasuresDesign, design_of, sample_of
-from hdrm._analysis.keeping import gap_notes, sample_from
-from hdrm._analysis.visits import courses_of, inferred_visits, subjects_to_predict
-from hdrm._ground.errors import HDRMError
-from hdrm._ground.memory import require_memory
-from hdrm._ground.options import Floats, Seed, generator, one_of
-from hdrm._labels.layout import Layout
-from hdrm._methods.choice import WEIGHTS
-from hdrm._products.measurements import Measurements
-from hdrm._products.model import LinearModel
-from hdrm._products.routes import Store
-from hdrm._products.sample import Sample
-from hdrm._readers.numbers import finite_array
+from hdrm._analysis.design import RepeatedMeasuresDesign, design_of, model_of
+from hdrm._inference.choice import WEIGHTS
+from hdrm._io.labels.layout import Layout
+from hdrm._io.numbers import finite_array
+from hdrm._linalg.design_matrix import DesignMatrix
+from hdrm._linalg.measurements import Measurements
+from hdrm._model.fitted import FittedModel
+from hdrm._model.missing.imputation import fit_values
+from hdrm._model.missing.notes import gap_notes
+from hdrm._model.missing.visits import courses_of, inferred_visits, subjects_to_predict
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.memory import require_memory
+from hdrm._utils.options import Floats, Seed, generator, one_of
 from hdrm.simulation._arguments import (
     read_covariances,
     read_layout,
@@ -155,21 +155,21 @@ class Scenario:
             raise HDRMError(
                 f"design must be a RepeatedMeasuresDesign; got {type(design).__name__}."
             )
-        sample = sample_of(design)
+        model = model_of(design)
         is_weighted = one_of("weights", weights, WEIGHTS) == "precision"
-        pilot, scales = pose_pilot(sample, hypothesis, by, standardize)
+        pilot, scales = pose_pilot(model, hypothesis, by, standardize)
         covariances = shrunken_covariances(pilot, scales)
         if means is None:
             means = shrunken_means(pilot, is_weighted) * scales
 
         within = {name: design.levels[name] for name in design.within}
         scenario = cls(design.group_sizes, within, means=means, covariance=covariances)
-        if sample.ranks is not None and np.ptp(scenario._means) > 1:
+        if model.ranks is not None and np.ptp(scenario._means) > 1:
             raise HDRMError(
                 "The pilot is ranked, so its means are relative effects, which differ by less than "
                 "1. Give means= on that scale, or plan from the design before ranked()."
             )
-        scenario._layout = layout_like_pilot(sample, scenario._layout.terms)
+        scenario._layout = layout_like_pilot(model, scenario._layout.terms)
         scenario._pilot_standardize = pilot.hypothesis.standardize
         return scenario
 
@@ -293,13 +293,13 @@ class Scenario:
         if self._has_gaps:
             flat = values.reshape(len(values), -1)
             layout = replace(layout, visits=visits)
-            if layout.predicts_gaps:
+            if layout.is_mar:
                 _require_predictable(flat, layout)
-            sample = sample_from(flat, layout, LinearModel(layout.sizes), subjects)
-            return design_of(replace(sample, notes=tuple(gap_notes(sample))))
+            model = fit_values(flat, layout, DesignMatrix(layout.sizes), subjects)
+            return design_of(replace(model, notes=tuple(gap_notes(model))))
         codes = np.arange(layout.n_groups).repeat(layout.sizes)
         data = Measurements(values, codes, layout.n_groups)
-        return design_of(Sample(layout, Store(data), subjects))
+        return design_of(FittedModel(layout, data, subjects))
 
 
 def _require_predictable(values: Floats, layout: Layout) -> None:

@@ -6,10 +6,10 @@ import xarray as xr
 
 from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, simulation
 from hdrm import RepeatedMeasuresDesign as Design
-from hdrm._methods import welch as module
+from hdrm._inference import welch as module
 from tests.dense import Dense
-from tests.methods.test_locate import literal_f, literal_maxima
-from tests.methods.test_signflip import exhaustive_pvalue
+from tests.inference.test_locate import literal_f, literal_maxima
+from tests.inference.test_signflip import exhaustive_pvalue
 from tests.support import (
     NAMED,
     assert_same,
@@ -73,7 +73,7 @@ def test_one_measurement_is_ordinary_least_squares_with_hc2():
 @pytest.mark.parametrize("cov_equal", [False, True])
 @pytest.mark.parametrize("name", [*NAMED, "covariate1:measurement", "covariate0"])
 def test_welch_equals_the_dense_construction(name, cov_equal, route, monkeypatch):
-    monkeypatch.setattr("hdrm._products.routes.choose_route", lambda *_: route)
+    monkeypatch.setattr("hdrm._linalg.routes.choose_route", lambda *_: route)
     x, codes, covariates, groups = adjusted([6, 9, 7], 5)
     matrices, slopes = named_matrices(name, 3, 5), None
     if name not in NAMED:
@@ -117,7 +117,7 @@ def test_stores_and_offsets(shape, tmp_path):
 
 
 def test_the_figures_hardly_move_at_the_switch_to_moments(monkeypatch):
-    monkeypatch.setattr("hdrm._products.routes.choose_route", lambda *_: "scatter")
+    monkeypatch.setattr("hdrm._linalg.routes.choose_route", lambda *_: "scatter")
     null = Design(
         np.random.default_rng(0).normal(size=(600, 4)).cumsum(1),
         np.arange(600) % 3,

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, simulation
 from hdrm import RepeatedMeasuresDesign as Design
-from hdrm._analysis.design import sample_of
-from hdrm._products.mar import completion, filling
+from hdrm._analysis.design import model_of
+from hdrm._model.missing.mar import filling
+from hdrm._model.missing.mar import imputation as completion
 from tests.literal_drop_out import pseudo_observations
 from tests.support import f_figures, quiet, read, trial
 
@@ -36,7 +37,7 @@ def design_matrix(groups, covariates=None):
 
 
 def completed(design):
-    return np.asarray(sample_of(design).store.data.source.array).reshape(design.nobs, -1)
+    return np.asarray(model_of(design).data.source.array).reshape(design.nobs, -1)
 
 
 def as_long(x, groups, visits=None):

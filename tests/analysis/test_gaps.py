@@ -11,7 +11,7 @@ from scipy import stats
 from hdrm import HDRMError, HDRMWarning, Hypothesis, simulation
 from hdrm import RepeatedMeasuresDesign as Design
 from tests.dense import pseudo_ranks
-from tests.methods.test_locate import all_signs, literal_f, null_residuals
+from tests.inference.test_locate import all_signs, literal_f, null_residuals
 from tests.support import (
     NAMED,
     assert_same,
@@ -136,7 +136,7 @@ def test_tables_intervals_and_tests_agree(covariates, monkeypatch):
         2 * stats.t.sf(abs(at_once[0].eval("difference / se")), at_once[0]["df"]),
         at_once[0]["pvalue"],
     )
-    monkeypatch.setattr("hdrm._analysis.all_rows.AllRows.is_possible", False)
+    monkeypatch.setattr("hdrm._inference.all_rows.AllRows.is_possible", False)
     for table, call in zip(at_once, calls, strict=True):
         pd.testing.assert_frame_equal(table, call(), rtol=1e-8)
 

@@ -13,7 +13,7 @@ from hdrm.estimators import SubsamplingEstimator
 from tests import literal
 from tests.analysis.test_gaps import generalized_least_squares
 from tests.dense import pseudo_ranks
-from tests.methods.test_locate import literal_f
+from tests.inference.test_locate import literal_f
 from tests.support import (
     NAMED,
     averaging,
@@ -136,7 +136,7 @@ def obstacles(layout, hypothesis, estimator, cov_equal, method):
     minimum = {"null": 3, "wishart": 4}.get(estimator, 6)
     pooling = cov_equal and estimator != "null"
     no_null_model = hypothesis in ("flat", "zero", "contrast")
-    on_a_line = hypothesis in ("whole", None, "contrast")
+    is_univariate = hypothesis in ("whole", None, "contrast")
     found = {
         "contradicts": estimator == ("difference" if cov_equal else "pooled"),
         "takes no estimator": named and method == "welch",
@@ -146,7 +146,8 @@ def obstacles(layout, hypothesis, estimator, cov_equal, method):
         and (cov_equal or not (by_matrix or hypothesis in ("whole", "flat", "zero", None))),
         "Kronecker": several and cov_equal and by_matrix and hypothesis != "kronecker",
         f"at least {minimum}": published and (max(sizes) if pooling else min(sizes)) < minimum,
-        "'welch' needs at least 3": not (published or cov_equal or on_a_line) and min(sizes) < 3,
+        "'welch' needs at least 3": not (published or cov_equal or is_univariate)
+        and min(sizes) < 3,
         "'signflip' needs at least 4": flips and min(sizes) < 4 and not no_null_model,
     }
     return [phrase for phrase, applies in found.items() if applies]

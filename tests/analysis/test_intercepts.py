@@ -9,7 +9,7 @@ from scipy import stats
 
 from hdrm import HDRMWarning, Hypothesis, contrasts
 from hdrm import RepeatedMeasuresDesign as Design
-from hdrm._analysis.design import sample_of
+from hdrm._analysis.design import model_of
 from tests.dense import pseudo_observations
 from tests.support import f_figures, quiet
 
@@ -44,11 +44,11 @@ def design_of(x, covariates, missing="keep", weeks_first=False):
 def test_each_variable_is_completed_by_the_literal_steps(
     n_weeks, n_covariates, weeks_first, strip, monkeypatch
 ):
-    monkeypatch.setattr("hdrm._products.gaps._STRIP_FLOATS", strip)
+    monkeypatch.setattr("hdrm._model.missing.mcar._STRIP_FLOATS", strip)
     x, covariates = study(n_weeks, n_weeks, n_covariates)
     z = np.column_stack([np.eye(2)[CODES], covariates - covariates.mean(axis=0)])
     expected = np.stack([pseudo_observations(x[:, v], CODES, z) for v in range(3)], axis=1)
-    found = sample_of(design_of(x, covariates, weeks_first=weeks_first)).store.data.source.array
+    found = model_of(design_of(x, covariates, weeks_first=weeks_first)).data.source.array
     np.testing.assert_allclose(found.swapaxes(1, 2) if weeks_first else found, expected, atol=1e-8)
 
 
@@ -156,8 +156,8 @@ def test_values_that_lie_close_by_chance_are_not_taken_for_a_smaller_unit():
     x = rng.normal(size=(6, 5000)) + rng.normal(size=(6, 1))
     x[0, ::2] = x[3, :-1:2] = np.nan
     design = Design(x, np.arange(6) // 3, missing="keep")
-    assert sample_of(design).gaps.variance_ratios.max() > 25
-    assert not any("unreliable" in note for note in sample_of(design).notes)
+    assert model_of(design).gaps.variance_ratios.max() > 25
+    assert not any("unreliable" in note for note in model_of(design).notes)
 
 
 @pytest.mark.parametrize("n_subjects", [30, 250])

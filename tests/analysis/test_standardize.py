@@ -13,7 +13,7 @@ from scipy import linalg
 
 from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, simulation
 from hdrm import RepeatedMeasuresDesign as Design
-from hdrm._products import routes
+from hdrm._linalg import routes
 from tests.support import averaging, centring, draw, f_figures, quiet, read, stacked
 
 F_COLUMNS = ["fvalue", "df_num", "df_denom", "pvalue"]

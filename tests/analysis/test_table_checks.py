@@ -10,7 +10,7 @@ import pytest
 
 from hdrm import HDRMWarning, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
-from hdrm._analysis.all_rows import AllRows
+from hdrm._inference.all_rows import AllRows
 from tests.support import warnings_of, with_warning_text
 
 

@@ -141,7 +141,7 @@ def test_all_rows_at_once_equal_one_test_after_another(
     design, method, term, options, cov_equal, monkeypatch
 ):
     at_once = getattr(design, method)(term, cov_equal, **options)
-    monkeypatch.setattr("hdrm._analysis.all_rows.AllRows.is_possible", False)
+    monkeypatch.setattr("hdrm._inference.all_rows.AllRows.is_possible", False)
     one_by_one = getattr(design, method)(term, cov_equal, **options)
     pd.testing.assert_frame_equal(at_once, one_by_one, rtol=1e-8)
 

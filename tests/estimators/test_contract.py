@@ -92,7 +92,7 @@ class TestContract:
 
     def test_both_routes_agree(self, run, data, monkeypatch):
         expected = run(*data)
-        monkeypatch.setattr("hdrm._products.routes.choose_route", lambda *_: "scatter")
+        monkeypatch.setattr("hdrm._linalg.routes.choose_route", lambda *_: "scatter")
         assert_same(run(*data), expected)
 
     def test_is_consistent(self, run, a):

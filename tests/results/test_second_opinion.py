@@ -13,7 +13,7 @@ import pytest
 
 from hdrm import Hypothesis
 from hdrm import RepeatedMeasuresDesign as Design
-from hdrm._methods.welch import WelchMethod
+from hdrm._inference.welch import WelchMethod
 from tests.support import centring
 
 GROUPS = np.arange(16) % 2

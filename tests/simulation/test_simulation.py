@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg, stats
 
 from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign, contrasts, simulation
-from hdrm._ground import progress
+from hdrm._utils import progress
 from hdrm.simulation import Scenario, rejection_rate, sample_size
 from tests.support import assert_same, centring, design_of, draw, quiet
 

@@ -1,0 +1,1 @@
+"""Checks of the data, which run once, when a design is built."""

@@ -1,0 +1,80 @@
+"""Warn if the groups differ in how much of a value carries over to the next visit.
+
+``missing="mar"`` fits one regression to all groups. If that misfits a group, the predictions for
+those who left it are off, by as much as they stood out before.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hdrm._inference.f_distribution import f_tail
+from hdrm._model.fitted import FittedModel
+from hdrm._model.missing.mcar import ByMeasurement, MissingValues, to_residuals
+from hdrm._model.missing.visits import courses_of
+from hdrm._utils.errors import quote
+from hdrm._utils.options import Floats
+
+_LEVEL = 0.005
+# Slopes closer than this leave a bias of a few hundredths of an SD, however large the study.
+_HARMLESS_DIFFERENCE = 0.15
+
+
+def _products_by_subject(model: FittedModel, gaps: MissingValues) -> tuple[Floats, Floats]:
+    """Σ r_(t-1) r_t and Σ r_(t-1)², as (subjects,), over the visits t that have gaps.
+
+    The residuals are those among the subjects seen at both visits, with unit variance at each.
+    """
+    design, courses = model.design, courses_of(model.layout)
+    before, after = courses[:, :-1].ravel(), courses[:, 1:].ravel()
+    has_both = gaps.observed[:, before] & gaps.observed[:, after]
+    fit = ByMeasurement(design, has_both)
+    is_usable = ~gaps.observed[:, after].all(axis=0) & ~fit.undetermined()
+    has_both = has_both[:, is_usable]
+    fit = ByMeasurement(design, has_both)
+
+    def standardized(columns: Floats) -> Floats:
+        residuals = columns * has_both
+        residuals /= np.abs(residuals).max(axis=0, initial=1e-300)
+        _, is_exact = to_residuals(residuals, fit)
+        spreads = np.sqrt((residuals**2).sum(axis=0) / np.maximum(has_both.sum(axis=0), 1))
+        return np.asarray(residuals / np.where(is_exact, np.inf, spreads))
+
+    first = standardized(gaps.values[:, before[is_usable]])
+    second = standardized(gaps.values[:, after[is_usable]])
+    return (first * second).sum(axis=1), (first * first).sum(axis=1)
+
+
+def unlike_carry_over(model: FittedModel, gaps: MissingValues) -> list[str]:
+    """A warning if the groups' slopes of a visit on the one before differ, beyond chance."""
+    layout, design = model.layout, model.design
+    if layout.n_groups == 1 or gaps.observed[:, courses_of(layout)[:, 1:]].all():
+        return []
+    products, squares = _products_by_subject(model, gaps)
+    totals = design.by_group(squares)
+    if not (totals > 0).all():
+        return []
+    slopes = design.by_group(products) / totals
+    # The jackknife over subjects, since one subject's pairs of visits are not independent.
+    left = totals[design.groups] - squares
+    changes = (products - slopes[design.groups] * squares) / np.where(left > 0, left, np.inf)
+    variances = design.by_group(changes**2)
+    # With rare events a group's own estimate can be near zero, so the common one is its floor.
+    variances = np.maximum(variances, variances @ totals**2 / totals.sum() / totals)
+    if np.ptp(slopes) < _HARMLESS_DIFFERENCE or not (variances > 0).all():
+        return []
+
+    df_num = layout.n_groups - 1
+    deviations = slopes - np.average(slopes, weights=1 / variances)
+    fvalue = (deviations**2 / variances).sum() / df_num
+    if f_tail(fvalue, df_num, max(design.sizes.min() - 1, 1)) > _LEVEL:
+        return []
+    most, least = int(slopes.argmax()), int(slopes.argmin())
+    return [
+        f"A value carries over to the next {layout.visits} with a slope of {slopes[most]:.2f} in "
+        f"group {quote(layout.groups[most])}, but {slopes[least]:.2f} in "
+        f"{quote(layout.groups[least])}. missing='mar' predicts the gaps of all groups by one "
+        "regression, so the means may be biased if subjects left because of their values. Compare "
+        "them with the means of a design for each group alone. If those differ, use multiple "
+        "imputation within each group."
+    ]

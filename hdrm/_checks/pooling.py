@@ -1,0 +1,103 @@
+"""Warnings that the groups' variances differ in a way that harms ``cov_equal=True``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hdrm._inference.normality import ErrorSample
+from hdrm._inference.tail_excess import (
+    HARMFUL_EXCESS,
+    HARMFUL_IF_POSSIBLE,
+    harmful_inflation,
+)
+from hdrm._linalg.design_matrix import NO_DOF
+from hdrm._model.effect import Effect
+from hdrm._utils.errors import count, quote
+from hdrm._utils.options import Floats
+
+# The one-sided levels that show a ratio of variances, at most, and that rule it out.
+_LEVEL_TO_SHOW, _LEVEL_TO_RULE_OUT = 0.025, 0.1
+_LEVEL_PER_INFLATION, _HUGE_RATIO = 0.004, 1e9
+# The level at which the groups' variances differ in some measurements, whichever way.
+_LEVEL_IN_PLACES = 0.005
+# A smaller group says too little about its variance.
+_FEWEST_FOR_A_VARIANCE = 10
+
+
+def pooling_misleads(
+    effect: Effect,
+    variances: Floats,
+    worth: float,
+    harmful: Callable[[float], float],
+    labels: pd.Index,
+) -> str | None:
+    """Whether the groups that weigh more in the estimate than in the pooled variance vary more.
+
+    `variances` is (groups,), and in it each subject is `worth` so many independent values.
+    `harmful` gives the inflation of the variance that multiplies false findings by a factor.
+    """
+    design = effect.design
+    in_estimate = design.by_group(effect.diagonal) / effect.diagonal.sum()
+    in_pool = design.dof / design.dof.sum()
+    is_heavy = in_estimate > in_pool + 1e-9
+    if not is_heavy.any() or not variances[~is_heavy].any():
+        return None
+
+    def inflation(ratio: float) -> float:
+        """Of the estimate's variance, if the heavy groups had `ratio` times the others' one."""
+        relative = np.where(is_heavy, ratio, 1)
+        return float(in_estimate @ relative / (in_pool @ relative))
+
+    heavy_dof, other_dof = design.dof[is_heavy].sum(), design.dof[~is_heavy].sum()
+    most = _HUGE_RATIO
+    if heavy_dof > NO_DOF:
+        heavy = variances[is_heavy] @ design.dof[is_heavy] / heavy_dof
+        others = variances[~is_heavy] @ design.dof[~is_heavy] / other_dof
+        ratio = heavy / others
+        dof = (worth * heavy_dof, worth * other_dof)
+        # The more harm the sizes allow, the less evidence it takes.
+        level = min(_LEVEL_PER_INFLATION * inflation(_HUGE_RATIO), _LEVEL_TO_SHOW)
+        is_shown = special.fdtrc(*dof, ratio) <= level
+        if is_shown and inflation(ratio) >= harmful(HARMFUL_EXCESS):
+            widest = int((variances * is_heavy).argmax())
+            return (
+                f"cov_equal=True is doubtful: group {quote(labels[widest])} has about "
+                f"{np.sqrt(variances[widest] / others):.3g} times the SD of the groups that "
+                "dominate the pooled variance, which is enough to matter here. Use cov_equal=False."
+            )
+        most = min(ratio, 1) / special.fdtri(*dof, _LEVEL_TO_RULE_OUT)
+    group = int(np.where(is_heavy, design.sizes, np.inf).argmin())
+    is_small = design.sizes[group] < _FEWEST_FOR_A_VARIANCE
+    if is_small and inflation(most) >= harmful(HARMFUL_IF_POSSIBLE):
+        subjects = count(int(design.sizes[group]), "subject")
+        return (
+            f"cov_equal=True cannot be checked: group {quote(labels[group])} has only {subjects}, "
+            "and if it varies more than the other groups, this reports too many findings. Use "
+            "cov_equal=False, unless you know that the variances are equal."
+        )
+    return None
+
+
+def pooling_cautions(
+    effect: Effect, errors: ErrorSample, n_tests: int, labels: pd.Index
+) -> list[str]:
+    """For many tests with ``cov_equal=True``. `errors` must be of all groups."""
+    if errors.is_empty:
+        return []
+    harmful = partial(harmful_inflation, n_tests)
+    if caution := pooling_misleads(
+        effect, errors.variances, errors.effective_columns, harmful, labels
+    ):
+        return [caution]
+    # Bartlett's test takes heavy tails for unequal variances.
+    if errors.has_normal_tails and errors.pvalue_of_equal_variances() <= _LEVEL_IN_PLACES:
+        return [
+            "cov_equal=True is doubtful: the groups' variances differ in some or all of the "
+            "measurements. Use cov_equal=False."
+        ]
+    return []

@@ -1,0 +1,111 @@
+"""Warn where standardizing biases a test. "Standardizing" in the methods page has the rule.
+
+A level's scale is estimated from the data that it divides. That does no harm where the subjects are
+exchangeable, or symmetric about zero. Otherwise each level gets a bias of the order 1/n, and W one
+of √f/n. With skewed data the constant is large, and the bias also makes f look small.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hdrm._checks.influence import spread_follows_covariates
+from hdrm._contrasts.linear_hypothesis import of_group
+from hdrm._inference.base import Outcome
+from hdrm._inference.problem import Problem
+from hdrm._inference.resampling.skewness import Skewness
+from hdrm._inference.resampling.variances import groups_differ
+from hdrm._linalg.passes import sampled_rows
+from hdrm._model.scales import per_factor
+from hdrm._utils.errors import quote
+from hdrm._utils.options import Floats
+
+# The √f/n from which unlike spreads harm symmetric data, and the √k/n from which anything can.
+_HARMS_SYMMETRIC, _HARMS_ANY = 0.6, 0.002
+# The √f/n from which a spread that follows the covariates does.
+_HARMS_WITH_COVARIATES = 0.1
+# Skewness is judged on about so many values, in at least and at most so many contrasts.
+_SAMPLED_VALUES, _FEWEST_SAMPLED, _MOST_SAMPLED = 2**16, 32, 512
+# The factors by which skewed groups must differ: in spread, and in asymmetry. Small groups show
+# less of both, even if all have one distribution.
+_SPREAD_RATIO, _ASYMMETRY_RATIO = 1.15, 3
+# As in `ErrorSample.skewness_either_way`. It is just above what heavy tails give.
+_LEAST_EXCESS = 1.3
+
+
+def _sampled_errors(problem: Problem) -> Floats:
+    """Residuals with the variance of their errors, as (subjects, some contrasts)."""
+    layout, data = problem.model.layout, problem.model.data
+    operators = per_factor(layout, of_group(problem.hypothesis.sub, 0))
+    longest = max(map(layout.factor, problem.hypothesis.standardize), key=len)
+    most = min(max(_SAMPLED_VALUES // data.design.n, _FEWEST_SAMPLED), _MOST_SAMPLED)
+    residuals = sampled_rows(data, operators, layout.within.index(longest), most)
+    return np.asarray(residuals * data.design.hc2_divisors[:, None] ** -0.5)
+
+
+def _by_group(problem: Problem, scores: Floats) -> list[Floats]:
+    """Those of the groups involved."""
+    effect = problem.effect
+    groups = np.split(scores, effect.design.starts[1:])
+    return [groups[i] for i in np.flatnonzero(effect.involved)]
+
+
+def _unlike_spreads(problem: Problem, scores: Floats, least_ratio: float) -> str | None:
+    """`scores` has each subject's distance from its fit."""
+    by_group = _by_group(problem, scores)
+    spreads = np.array([group.mean() for group in by_group])
+    if spreads.max() <= least_ratio * spreads.min() or not groups_differ(by_group):
+        return None
+    labels = problem.model.layout.groups[problem.effect.involved]
+    widest, narrowest = labels[int(spreads.argmax())], labels[int(spreads.argmin())]
+    return f"group {quote(widest)} varies more than group {quote(narrowest)}"
+
+
+def _differ_in_skewness(problem: Problem, skewness: Skewness) -> bool:
+    by_group = _by_group(problem, skewness.asymmetry)
+    means = np.array([scores.mean() for scores in by_group])
+    most = means[np.abs(means).argmax()]
+    return bool((_ASYMMETRY_RATIO * means * most < most**2).any()) and groups_differ(by_group)
+
+
+def _cause(problem: Problem, df_num: float) -> str | None:
+    effect, design = problem.effect, problem.effect.design
+    sizes = design.sizes[effect.involved]
+    if math.sqrt(of_group(problem.hypothesis.sub, 0).rank) < _HARMS_ANY * sizes.min():
+        return None
+    bias = math.sqrt(df_num) / sizes.min()
+    squares = problem.geometry.norms / design.hc2_divisors
+    has_groups = effect.leaves_an_intercept and len(sizes) > 1
+    if has_groups and bias >= _HARMS_SYMMETRIC and (unlike := _unlike_spreads(problem, squares, 1)):
+        return unlike
+    has_covariates = design.n_slopes and bias >= _HARMS_WITH_COVARIATES
+    if has_covariates and spread_follows_covariates(problem):
+        return "the subjects' spread follows the covariates"
+
+    errors = _sampled_errors(problem)
+    skewness = Skewness.of(effect, errors[:, :, None], signed=False)
+    is_skewed = skewness.is_asymmetric(int(sizes.sum()))
+    is_skewed = is_skewed or skewness.errors.skewness_either_way(_LEAST_EXCESS) > 0
+    # A mean of zero, or a slope, has no like group whose skewness would cancel its own.
+    if is_skewed and (effect.slopes is not None or not effect.leaves_an_intercept):
+        return "the data is skewed"
+    if not has_groups:
+        return None
+    if is_skewed and (unlike := _unlike_spreads(problem, np.abs(errors).mean(1), _SPREAD_RATIO)):
+        return f"the data is skewed and {unlike}"
+    return "the groups differ in skewness" if _differ_in_skewness(problem, skewness) else None
+
+
+def scaling_cautions(problem: Problem, outcome: Outcome) -> list[str]:
+    """For a problem whose data is standardized."""
+    cause = _cause(problem, outcome.df_num)
+    if cause is None:
+        return []
+    return [
+        f"Standardizing may make this p-value far too small: {cause}, which biases each level, and "
+        "the biases add up. Leave standardize= out, after a transformation such "
+        "as the logarithm if the scales differ; or locate the effect over those levels, which "
+        "tests each on its own scale."
+    ]

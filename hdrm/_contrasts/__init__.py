@@ -1,0 +1,1 @@
+"""Hypotheses, and the contrasts that they become on a design."""

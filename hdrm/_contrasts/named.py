@@ -1,0 +1,211 @@
+"""The named hypotheses and the factorial terms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hdrm._contrasts.linear_hypothesis import LinearHypothesis, from_parts
+from hdrm._contrasts.matrices import ContrastMatrix
+from hdrm._contrasts.operators import Average, Centre, CentreEach, Columns, Identity, Matrix
+from hdrm._contrasts.parts import Part, averaged, centred, each
+from hdrm._io.labels.factors import Factor
+from hdrm._io.labels.layout import Layout, cell_labels
+from hdrm._utils.errors import HDRMError, listing
+
+
+@dataclass(frozen=True)
+class _Named:
+    """What a named hypothesis does to the groups and to the measurements, and what it says."""
+
+    whole: Callable[[Factor], Part]
+    sub: Callable[[Factor], Part]
+    words: str
+
+
+NAMED = {
+    "whole": _Named(
+        centred, averaged, "all groups have the same mean level, averaged with equal weights"
+    ),
+    "sub": _Named(
+        averaged, centred, "the mean profile, averaged over the groups with equal weights, is flat"
+    ),
+    "interaction": _Named(centred, centred, "the groups' mean profiles are parallel"),
+    "identical": _Named(centred, each, "all groups have the same mean profile"),
+    "flat": _Named(each, centred, "every group's mean profile is flat"),
+    "zero": _Named(each, each, "every mean is zero"),
+}
+# The names that do not compare the measurements with each other.
+WITHOUT_WITHIN_EFFECT = [
+    name for name, definition in NAMED.items() if definition.sub is not centred
+]
+
+
+def holds_at_each_measurement(name: str) -> bool:
+    return NAMED[name].sub is each
+
+
+def default_name(layout: Layout) -> str:
+    """The hypothesis that is tested if the user names none."""
+    return "flat" if layout.n_groups == 1 else "whole"
+
+
+def as_one(factors: tuple[Factor, ...]) -> Factor:
+    """Crossed factors as a single one whose levels are their cells."""
+    if len(factors) == 1:
+        return factors[0]
+    return Factor(":".join(factor.name for factor in factors) or "group", cell_labels(factors))
+
+
+def _ragged_cells(layout: Layout) -> list[tuple[Any, int]]:
+    """The group and the measurement of each mean, where the groups differ in dimension."""
+    lengths = zip(layout.groups, layout.lengths, strict=True)
+    return [(group, position) for group, length in lengths for position in range(length)]
+
+
+def _ragged_flat(layout: Layout) -> LinearHypothesis:
+    """A shorter subject is padded with its own mean, so centring the full width does for all."""
+    centre = CentreEach(layout.lengths)
+    part = Part("cell", centre, centre, _ragged_cells(layout), "{0[0]}: {0[1]} - mean")
+    words = NAMED["flat"].words
+    return LinearHypothesis("flat", words, (part,), Identity(layout.n_groups), Centre(layout.width))
+
+
+def ragged_levels(layout: Layout, name: str, words: str, between: Part) -> LinearHypothesis:
+    """Contrasts B of the groups' average levels, where the groups differ in dimension d_i.
+
+    H = B ⊕(1'/d_i) has the companion C ⊕(1'/√d_i), where C is that of B diag(1/√d_i).
+    """
+    lengths = np.array(layout.lengths)
+    contrasts = between.rows.matrix()
+    companion = ContrastMatrix.read(name, contrasts / np.sqrt(lengths)).projection.matrix()
+    operator = Matrix(np.repeat(companion / np.sqrt(lengths), lengths, axis=1))
+    rows = Matrix(np.repeat(contrasts / lengths, lengths, axis=1))
+    part = replace(between, operator=operator, rows=rows)
+    # `Average` gives √width times a subject's mean, where the companion needs √d_i times it.
+    whole = Matrix(companion * np.sqrt(lengths / layout.width))
+    return LinearHypothesis(name, words, (part,), whole, Average(layout.width))
+
+
+def _ragged_zero(layout: Layout) -> LinearHypothesis:
+    every_mean = Identity(sum(layout.lengths))
+    part = Part("cell", every_mean, every_mean, _ragged_cells(layout), "{0[0]}: {0[1]}")
+    padded = Identity(layout.width)
+    unpad = tuple(Columns(padded, np.arange(length), layout.width) for length in layout.lengths)
+    return LinearHypothesis("zero", NAMED["zero"].words, (part,), Identity(layout.n_groups), unpad)
+
+
+def named(layout: Layout, name: str) -> LinearHypothesis:
+    """One of the hypotheses in `NAMED`. Only three are defined if groups differ in dimension."""
+    definition = NAMED[name]
+    words = definition.words
+    if layout.dimensions:
+        if name == "zero":
+            return _ragged_zero(layout)
+        if name == "flat":
+            return _ragged_flat(layout)
+        if name == "whole":
+            return ragged_levels(layout, name, words, centred(layout.between[0]))
+    layout.require_common_measurements(f"The hypothesis {name!r}")
+    if name == "zero":
+        # A part for each factor, so that the estimates are labelled by factor.
+        whole = [each(factor) for factor in layout.between]
+        sub = [each(factor) for factor in layout.within]
+        return from_parts(name, words, whole, sub)
+    if layout.n_groups == 1:
+        if definition.whole is centred:
+            raise HDRMError(
+                f"The hypothesis {name!r} compares groups, but the design has only one (rank 0). "
+                "Test 'flat', or add a between-subject factor."
+            )
+        words = "the mean profile is flat"
+    whole = [definition.whole(as_one(layout.between))]
+    sub = [definition.sub(as_one(layout.within))]
+    return from_parts(name, words, whole, sub)
+
+
+def _names_in_term(layout: Layout, spec: str) -> list[str]:
+    """The names that ':' joins. A name may hold a colon itself, so whole matches come first."""
+    known = layout.names
+    if spec in known:
+        return [spec]
+    for listed in layout.terms:
+        if ":".join(listed) == spec:
+            return list(listed)
+    names = [piece.strip() for piece in spec.split(":")]
+    if not any(name not in known and "(" in name for name in names):
+        return names
+    # Only a call such as C(group) is worth loading the formula parser for.
+    from hdrm._io.formula.parser import parse_terms
+
+    terms = parse_terms(spec)
+    return [variable.name for variable in terms[0]] if len(terms) == 1 else [spec]
+
+
+def factor_names(layout: Layout, spec: Any) -> list[str]:
+    """The factors in a term such as ``"C(group):time"`` or a list of names, in design order."""
+    if spec is None:
+        return []
+    if isinstance(spec, str):
+        names = _names_in_term(layout, spec)
+    elif isinstance(spec, Iterable):
+        names = [name for item in spec for name in factor_names(layout, item)]
+    else:
+        return [layout.factor(str(spec)).name]
+    if len(set(names)) < len(names):
+        raise HDRMError(f"{spec!r} names a factor twice.")
+    return sorted((layout.factor(name).name for name in names), key=layout.names.index)
+
+
+def side_parts(
+    factors: tuple[Factor, ...], chosen: Mapping[str, Part], by: list[str]
+) -> list[Part]:
+    """The chosen parts, with the identity on the `by` factors and the mean over the rest."""
+    parts = []
+    for factor in factors:
+        if factor.name in chosen:
+            parts.append(chosen[factor.name])
+        elif factor.name in by:
+            parts.append(each(factor))
+        else:
+            parts.append(averaged(factor))
+    return parts
+
+
+def refuse_overlap(tested: Iterable[str], by: list[str]) -> None:
+    if both := [name for name in tested if name in by]:
+        raise HDRMError(f"{listing(both)} cannot be both tested and named in by=.")
+
+
+def term_title(names: list[str], by: list[str]) -> str:
+    title = ":".join(names)
+    return f"{title} by {', '.join(by)}" if by else title
+
+
+def assemble(layout: Layout, name: str, chosen: dict[str, Part], by: list[str]) -> LinearHypothesis:
+    """The hypothesis of the parts `chosen` for some factors, completed as by `side_parts`."""
+    layout.require_common_measurements(f"The test of {name!r}")
+    whole = side_parts(layout.between, chosen, by)
+    sub = side_parts(layout.within, chosen, by)
+    return from_parts(name, "", whole, sub)
+
+
+def formula_term(layout: Layout, names: list[str], by: list[str]) -> LinearHypothesis:
+    """As `term`, but one that the formula nests is tested within its outer factors."""
+    for nested, outer in layout.nesting.items():
+        if set(nested) == set(names):
+            inner = [name for name in names if name not in outer]
+            return term(layout, inner, [*outer, *by])
+    return term(layout, names, by)
+
+
+def term(layout: Layout, names: list[str], by: list[str]) -> LinearHypothesis:
+    """The factorial term of the factors `names`, at every level of those in `by`."""
+    refuse_overlap(names, by)
+    if layout.dimensions and names == [layout.between[0].name] and not by:
+        return named(layout, "whole")
+    chosen = {name: centred(layout.factor(name)) for name in names}
+    return assemble(layout, term_title(names, by), chosen, by)

@@ -1,0 +1,190 @@
+"""From whatever the user passed as a hypothesis to its operators on a design."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from hdrm._contrasts import aspects, general, named, slopes
+from hdrm._contrasts.hypothesis import (
+    Hypothesis,
+    OneMatrix,
+    Side,
+    Statement,
+    TwoSides,
+    statement_of,
+)
+from hdrm._contrasts.linear_hypothesis import LinearHypothesis, from_parts
+from hdrm._contrasts.matrices import ContrastMatrix
+from hdrm._contrasts.operators import Matrix
+from hdrm._contrasts.parts import Part, centred, each
+from hdrm._contrasts.recipes import Contrast, Mean
+from hdrm._io.labels.factors import Factor
+from hdrm._io.labels.layout import Covariate, Layout
+from hdrm._utils.errors import HDRMError, count, listing
+
+
+@dataclass(frozen=True, eq=False)
+class DesignSide:
+    """The factors between subjects or within them, and what messages call them.
+
+    `argument` is that of `Hypothesis`, and `cell` a combination of the factors' levels.
+    """
+
+    layout: Layout
+    factors: tuple[Factor, ...]
+    argument: str
+    kind: str
+    cell: str
+
+    @classmethod
+    def between(cls, layout: Layout) -> DesignSide:
+        return cls(layout, layout.between, argument="whole", kind="between", cell="group")
+
+    @classmethod
+    def within(cls, layout: Layout) -> DesignSide:
+        return cls(layout, layout.within, argument="sub", kind="within", cell="measurement")
+
+    def factor(self, name: str | None) -> Factor:
+        """The factor of that name on this side, or its only one for None."""
+        if name is None:
+            if len(self.factors) != 1:
+                n_factors = count(len(self.factors), f"{self.kind}-subject factor")
+                raise HDRMError(
+                    f"The design has {n_factors}; the contrast in {self.argument}= needs exactly "
+                    "one. Name it with factor=."
+                )
+            return self.factors[0]
+        factor = self.layout.factor(name)
+        if factor not in self.factors:
+            raise HDRMError(
+                f"{self.argument}= takes {self.kind}-subject factors, and {name!r} is not one."
+            )
+        return factor
+
+    def names_among(self, names: list[str]) -> list[str]:
+        return [factor.name for factor in self.factors if factor.name in names]
+
+
+def _part_from_matrix(
+    side: DesignSide, matrix: ContrastMatrix, by: list[str], project: bool
+) -> Part:
+    """One part over all the side's cells."""
+    what = f"{side.argument} matrix"
+    if split_by := side.names_among(by):
+        raise HDRMError(f"by= cannot split the {what}; build {listing(split_by)} into it.")
+    cells = named.as_one(side.factors)
+    n_columns = matrix.entries.shape[1]
+    if n_columns != len(cells):
+        raise HDRMError(
+            f"The {what} has {count(n_columns, 'column')}, but needs one per {side.cell}: "
+            f"{len(cells):,}, in the order {listing(cells.levels, 3)}."
+        )
+    matrix = matrix.ordered_as(cells.levels, f"the {what}")
+    rows = Matrix(matrix.entries)
+    operator = matrix.projection if project else rows
+    aspect = aspects.of_rows(cells, rows)
+    return Part(side.argument, operator, rows, matrix.row_labels, aspect=aspect)
+
+
+def _parts_of_contrasts(side: DesignSide, contrasts: tuple[Contrast, ...]) -> dict[str, Part]:
+    chosen: dict[str, Part] = {}
+    for contrast in contrasts:
+        if isinstance(contrast, Mean):
+            continue  # Every factor that is left over gets averaged.
+        factor = side.factor(contrast.factor)
+        if factor.name in chosen:
+            raise HDRMError(f"{side.argument}= holds two contrasts for {factor.name!r}; give one.")
+        chosen[factor.name] = contrast.part(factor)
+    return chosen
+
+
+def _resolve_side(side: DesignSide, spec: Side, by: list[str], project: bool) -> list[Part]:
+    """Factors that `spec` leaves out get the identity if they are in `by`, and else the mean."""
+    if spec is None:
+        return [each(factor) for factor in side.factors]
+    if isinstance(spec, ContrastMatrix):
+        return [_part_from_matrix(side, spec, by, project)]
+    if isinstance(spec, str):
+        names = named.factor_names(side.layout, spec)
+        chosen = {name: centred(side.factor(name)) for name in names}
+    else:
+        chosen = _parts_of_contrasts(side, spec)
+    named.refuse_overlap(chosen, by)
+    return named.side_parts(side.factors, chosen, by)
+
+
+def _about_means(layout: Layout, statement: TwoSides, by: list[str]) -> LinearHypothesis:
+    whole = _resolve_side(DesignSide.between(layout), statement.whole, by, statement.project)
+    sub = _resolve_side(DesignSide.within(layout), statement.sub, by, statement.project)
+    return from_parts("custom", "", whole, sub, statement.project)
+
+
+def _about_slopes(
+    layout: Layout, covariate: Covariate, statement: TwoSides, by: list[str]
+) -> LinearHypothesis:
+    """The statement's `sub`, for each of the covariate's slopes in place of each group."""
+    within = DesignSide.within(layout.of_slopes(covariate))
+    sub = _resolve_side(within, statement.sub, by, statement.project)
+    resolved = from_parts("custom", "", [each(covariate.factor)], sub, statement.project)
+    return slopes.on_slopes(resolved, covariate)
+
+
+def resolve_statement(layout: Layout, statement: Statement, by: list[str]) -> LinearHypothesis:
+    """What a `Hypothesis` says of this design, at every level of the factors `by`."""
+    if isinstance(statement, OneMatrix):
+        if by:
+            raise HDRMError("by= cannot be combined with Hypothesis.from_matrix.")
+        return general.from_matrix(layout, statement.matrix, statement.value, statement.project)
+    layout.require_common_measurements("Hypothesis(whole=, sub=)")
+    covariate, rest = slopes.split_covariate(layout, statement.whole)
+    if covariate is None:
+        return _about_means(layout, statement, by)
+    slopes.require_within(layout, covariate, named.factor_names(layout, rest) + by)
+    if rest:
+        raise HDRMError(f"whole= takes the covariate alone; put {listing(rest)} in sub=.")
+    return _about_slopes(layout, covariate, statement, by)
+
+
+def _resolve_name(layout: Layout, name: str | None, by: list[str]) -> LinearHypothesis:
+    """A named hypothesis, or the default one for None."""
+    if name in layout.names:
+        raise HDRMError(
+            f"{name!r} is both a named hypothesis and a factor of this design. Write "
+            f"'C({name})' for the factor, or rename it."
+        )
+    if by:
+        raise HDRMError("by= goes with a term, as in test('region', by='variable').")
+    return named.named(layout, str(name or named.default_name(layout)))
+
+
+def _resolve_term(layout: Layout, term: str, by: list[str]) -> LinearHypothesis:
+    try:
+        names = named.factor_names(layout, term)
+    except HDRMError as error:
+        raise HDRMError(
+            f"Unknown hypothesis {term!r}. {error} A hypothesis is one of "
+            f"{listing(named.NAMED, 10)}, a term that joins factors with ':', or a Hypothesis."
+        ) from None
+    return named.formula_term(layout, names, by)
+
+
+def resolve(layout: Layout, hypothesis: Any, by: Any = None) -> LinearHypothesis:
+    """Read the arguments of `test`: a `Hypothesis`, a name, a term, or None for the default."""
+    by_names = named.factor_names(layout, by)
+    if isinstance(hypothesis, Hypothesis):
+        return resolve_statement(layout, statement_of(hypothesis), by_names)
+    if hypothesis is not None and not isinstance(hypothesis, str):
+        raise HDRMError(
+            f"hypothesis must be a name, a term or a Hypothesis; got {type(hypothesis).__name__}. "
+            "Wrap a matrix or contrast as Hypothesis(whole=..., sub=...) or "
+            "Hypothesis.from_matrix(...)."
+        )
+    covariate, rest = slopes.split_covariate(layout, hypothesis)
+    if covariate is not None:
+        return slopes.slope_term(layout, covariate, named.factor_names(layout, rest), by_names)
+    # Programs that predate the name "zero" may have a factor called so.
+    is_factor_called_zero = hypothesis == "zero" and hypothesis in layout.names
+    if hypothesis is None or (hypothesis in named.NAMED and not is_factor_called_zero):
+        return _resolve_name(layout, hypothesis, by_names)
+    return _resolve_term(layout, hypothesis, by_names)

@@ -1,1 +1,0 @@
-"""Errors, options, memory and threads: what every other part stands on."""

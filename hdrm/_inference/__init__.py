@@ -1,0 +1,1 @@
+"""Statistics, their reference distributions, and adjustments for multiple tests."""

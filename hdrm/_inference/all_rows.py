@@ -1,0 +1,182 @@
+"""The figures of a follow-up table by `welch`, for all its rows at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hdrm._contrasts.families import Family, Split
+from hdrm._contrasts.operators import Matrix
+from hdrm._inference.intervals import ContrastErrors, contrast_errors
+from hdrm._inference.null_mean import ResidualSums
+from hdrm._inference.precision import many_small_groups, weighted_effect
+from hdrm._inference.welch import MOST_SUBJECTS_DENSE, require_subjects
+from hdrm._inference.welch_rows import RowTester, WelchTests
+from hdrm._linalg.coupling import require_group_pairs
+from hdrm._linalg.passes import projected_rows, squared_residuals
+from hdrm._model.effect import Effect
+from hdrm._model.fitted import FittedModel
+from hdrm._utils.errors import NoVarianceError
+from hdrm._utils.memory import fits, require_memory
+from hdrm._utils.options import Floats
+from hdrm._utils.progress import with_progress
+
+
+@dataclass(frozen=True, eq=False)
+class Contrasts:
+    """The rows as single contrasts of unit length, in the design's working unit."""
+
+    estimate: Floats
+    errors: ContrastErrors
+
+
+@dataclass(frozen=True, eq=False)
+class _WithinTests:
+    """`test` tests any effect in some within tests. `squares` gives Σ ‖r_j‖², (tests, groups)."""
+
+    test: Callable[[Effect, slice], WelchTests]
+    squares: Callable[[], Floats]
+
+
+class AllRows:
+    """A row is a test of the between side times one of the within side.
+
+    Results are flat, with the between side's tests slowest; `Family.row_order` sorts them.
+    """
+
+    def __init__(
+        self, model: FittedModel, family: Family, cov_equal: bool, is_weighted: bool
+    ) -> None:
+        self._model, self._cov_equal, self._data = model, cov_equal, model.data
+        self._slopes = family.covariate.slopes if family.covariate else None
+        self.between: Split = family.split(family.between)
+        self.within: Split = family.split(model.layout.within)
+        self.is_weighted = is_weighted and self.between.rank > 1
+        operator = self.between.operator
+        require_group_pairs(operator.size)
+        require_memory(
+            3 * operator.size * operator.width,
+            f"Comparing {operator.size:,} groups in {self.between.n_tests:,} rows",
+            "Merge groups, or take them in several sets.",
+        )
+        by_group = self.between.contrasts_by_test(operator.apply(np.eye(operator.size)))
+        # (between tests, contrasts, groups)
+        self._wholes = by_group.transpose(1, 2, 0)
+
+    @property
+    def is_single(self) -> bool:
+        """Whether each row tests one contrast."""
+        return self.between.rank == self.within.rank == 1
+
+    @property
+    def is_possible(self) -> bool:
+        """Whether `tests` can run. Several contrasts need every subject's residuals at once."""
+        if self.within.rank == 1:
+            return True
+        n_subjects = self._data.design.n
+        has_room = fits(4 * n_subjects * self.within.operator.width)
+        return n_subjects <= MOST_SUBJECTS_DENSE and has_room
+
+    @cached_property
+    def _coefficients(self) -> Floats:
+        """(within tests, coefficients, contrasts)"""
+        projected = self.within.operator.apply(self._data.coefficients)
+        return self.within.contrasts_by_test(projected).swapaxes(0, 1)
+
+    def _effect(self, whole: Floats) -> Effect:
+        effect = Effect(self._data.design, Matrix(whole), self._slopes)
+        require_subjects(effect, self.within.rank == 1, self._cov_equal, self._model.layout.groups)
+        return effect
+
+    @cached_property
+    def contrasts(self) -> Contrasts:
+        """For a table in which each row is one contrast."""
+        whole, within = self._wholes[:, 0], self.within
+        target = self._slopes or slice(0, self._data.design.n_groups)
+        estimate = whole @ self._coefficients[:, target, 0].T
+        grid = contrast_errors(self._model, whole, self._slopes, within.operator, self._cov_equal)
+
+        def by_row(values: Floats) -> Floats:
+            return within.by_test(values)[:, :, 0].ravel()
+
+        errors = ContrastErrors(by_row(grid.se), by_row(grid.df), by_row(grid.subject_variance))
+        return Contrasts(estimate.ravel(), errors)
+
+    def _tests_of_contrasts(self) -> WelchTests:
+        # One effect that draws on the groups of all rows checks their sizes.
+        self._effect(np.sqrt((self._wholes**2).sum(axis=0)))
+        n, estimate, errors = self._data.design.n, self.contrasts.estimate, self.contrasts.errors
+        q, t1 = n * estimate**2, n * errors.se**2
+        return WelchTests.of_contrasts(q, t1, errors.subject_variance, errors.df)
+
+    def _within_tests(self) -> _WithinTests:
+        """Make the one pass over the data."""
+        data, within, gaps = self._data, self.within, self._model.gaps
+        is_univariate, cov_equal, coefficients = (
+            within.rank == 1,
+            self._cov_equal,
+            self._coefficients,
+        )
+        floor = within.summed_by_test(data.rounding_variance(within.operator.rank))
+        counts = None if gaps is None else gaps.mean_counts(within.summed_by_test)
+
+        if is_univariate and not data.design.n_slopes:
+            squares, _ = squared_residuals(data, within.operator)
+            sums = ResidualSums(within.by_test(squares)[:, :, 0].T, counts)
+
+            def from_sums(effect: Effect, rows: slice) -> WelchTests:
+                tester = RowTester.of(effect, is_univariate, cov_equal)
+                return tester.from_sums(coefficients[rows], sums.of_rows(rows), floor[rows])
+
+            return _WithinTests(from_sums, lambda: sums.squares)
+
+        # (within tests, subjects, contrasts)
+        residuals = within.contrasts_by_test(projected_rows(data, within.operator)).swapaxes(0, 1)
+
+        def from_residuals(effect: Effect, rows: slice) -> WelchTests:
+            inflated = residuals[rows]
+            if gaps is not None:
+                inflated = inflated * effect.inflation(gaps) ** 0.5
+            of_rows = None if counts is None else counts[rows]
+            tester = RowTester.of(effect, is_univariate, cov_equal)
+            return tester.from_residuals(coefficients[rows], inflated, of_rows, floor[rows])
+
+        def squares_by_group() -> Floats:
+            return data.design.by_group(np.einsum("bjt,bjt->bj", residuals, residuals))
+
+        return _WithinTests(from_residuals, squares_by_group)
+
+    def _weighted(self, effect: Effect, within: _WithinTests, plain: WelchTests) -> WelchTests:
+        """Each row has its own weights, so they go one by one. Effect sizes stay `plain`."""
+        variances = effect.design.variances(within.squares())
+        parts = []
+        for row in with_progress(range(len(variances)), len(variances), "Tests"):
+            try:
+                weighted = weighted_effect(effect, variances[row], self._cov_equal)
+                parts.append(within.test(weighted, slice(row, row + 1)))
+            except NoVarianceError:
+                parts.append(within.test(effect, slice(row, row + 1)).only_where(np.array([False])))
+        tests = WelchTests.joined(parts)
+        tests = replace(tests, q=plain.q, t1=plain.t1, subject_variance=plain.subject_variance)
+        return tests.only_where(~np.isnan(tests.fvalue))
+
+    def cautions(self) -> list[str]:
+        """The warning about precision weights, if any row gets it."""
+        if not self.is_weighted:
+            return []
+        is_univariate, effects = self.within.rank == 1, map(self._effect, self._wholes)
+        by_row = (many_small_groups(effect, is_univariate, self._cov_equal) for effect in effects)
+        return next(filter(None, by_row), [])
+
+    def tests(self) -> WelchTests:
+        """Rows without variance are NaN."""
+        if self.is_single:
+            return self._tests_of_contrasts()
+        within, parts = self._within_tests(), []
+        for effect in with_progress(map(self._effect, self._wholes), len(self._wholes), "Tests"):
+            plain = within.test(effect, slice(None))
+            parts.append(self._weighted(effect, within, plain) if self.is_weighted else plain)
+        return WelchTests.joined(parts)

@@ -1,0 +1,101 @@
+"""What a p-value method needs, and what it hands to the results."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from hdrm._inference.problem import Problem
+from hdrm._utils.errors import HDRMError
+from hdrm.estimators._base import TraceEstimate, TraceEstimator
+
+# A p-value that underflows is reported as this bound, and never as zero.
+SMALLEST_PVALUE = float(np.finfo(np.float64).tiny)
+
+
+def standardize(q: Any, t1: Any, t2: Any) -> Any:
+    """W = (Q - t1)/√(2 t2), for numbers or arrays."""
+    return (q - t1) / np.sqrt(2 * t2)
+
+
+class Reference(ABC):
+    """The null distribution of the standardized statistic W."""
+
+    n_resamples: int | None = None
+
+    @abstractmethod
+    def pvalue(self, statistic: float) -> float: ...
+
+    @abstractmethod
+    def critical_value(self, alpha: float) -> float:
+        """The value that W exceeds exactly when the p-value is at most `alpha`."""
+
+
+@dataclass(frozen=True)
+class WeightedSums:
+    """Q under precision weights, and t1 without them, which the effect size needs."""
+
+    q: float
+    plain_t1: float
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One test's figures. `traces_by` names the estimator, or the method that brought its own.
+
+    `needs_null` says that the traces are valid only if the hypothesis is true. `df_between` is
+    as in `WelchTests`, and 1 for other methods.
+    """
+
+    estimate: TraceEstimate
+    traces_by: str
+    reference: Reference
+    statistic: float
+    pvalue: float
+    fvalue: float
+    df_num: float
+    df_denom: float
+    df_between: float = 1.0
+    pvalue_se: float = 0.0
+    needs_null: bool = False
+    weighted: WeightedSums | None = None
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """A way from the data to a p-value. `choice.METHODS` lists them.
+
+    `estimator` is the one that the user named, if any.
+    """
+
+    estimator: TraceEstimator | None
+    n_resamples: int
+
+    name: ClassVar[str]
+    resamples: ClassVar[bool] = False
+    takes_estimator: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.estimator is not None and not self.takes_estimator:
+            raise HDRMError(
+                f"method={self.name!r} brings its own traces, so it takes no estimator. Leave "
+                "estimator= out, or use method='pearson'."
+            )
+
+    def is_published_for(self, problem: Problem) -> bool:
+        """Whether this is the paper's test, on a design that the paper covers."""
+        return False
+
+    def pose(self, problem: Problem) -> Problem:
+        """The problem in the form that `run` needs. It refuses what it can without a pass."""
+        return problem.in_product_form()
+
+    @abstractmethod
+    def run(self, problem: Problem) -> Outcome: ...
+
+    @abstractmethod
+    def smallest_group(self, problem: Problem) -> int:
+        """Where a search for a sample size starts."""

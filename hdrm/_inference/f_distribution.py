@@ -1,0 +1,79 @@
+"""The F distribution, and the statistic W on its scale."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from hdrm._inference.base import SMALLEST_PVALUE, Reference
+from hdrm._inference.quantiles import f_quantile
+
+
+def matching_dof(t2: Any, t3: Any) -> Any:
+    """f = t2³/t3², at which χ²_f has the skewness of Q. The order of the steps avoids overflow."""
+    ratio = t2 / t3
+    return ratio * ratio * t2
+
+
+def f_from_w(statistic: Any, df_num: Any) -> Any:
+    """F = max(0, 1 + W√(2/f)), which has the mean and the variance of χ²_f/f."""
+    return np.maximum(1 + statistic * np.sqrt(2 / df_num), 0)
+
+
+def w_from_f(fvalue: Any, df_num: Any) -> Any:
+    """The inverse of `f_from_w`."""
+    return (fvalue - 1) / np.sqrt(2 / df_num)
+
+
+def scaled_null_mean(t1: Any, t2: Any, df_num: Any) -> Any:
+    """t1/s, where s = √(t2 f) is the change of Q that moves F by 1."""
+    return t1 / np.sqrt(t2 * df_num)
+
+
+def welch_f(statistic: Any, df_num: Any, null_mean: Any) -> Any:
+    """The F of `welch`: that of `f_from_w`, but bent below ½ so that it is zero only at Q = 0.
+
+    `null_mean` is that of `scaled_null_mean`. Where it is above 1, the line reaches zero at a
+    positive Q, and would give p = 1 to all below. The curve ½ (Q/Q0)^(2 Q0/s) leaves the line at
+    F = ½, where Q is Q0, and has the same slope there.
+    """
+    line = 1 + statistic * np.sqrt(2 / df_num)
+    # Q0/s, and then Q/Q0. At Q0/s = ½ the curve is the line, which serves below that too.
+    bend = np.maximum(null_mean - 0.5, 0.5)
+    share = np.clip(1 + (line - 0.5) / bend, 0, 1)
+    return np.where(line < 0.5, 0.5 * share ** (2 * bend), line)
+
+
+def _w_from_welch_f(fvalue: float, df_num: float, null_mean: float) -> float:
+    """The inverse of `welch_f`."""
+    if fvalue >= 0.5:
+        return float(w_from_f(fvalue, df_num))
+    bend = max(null_mean - 0.5, 0.5)
+    share = (2 * fvalue) ** (0.5 / bend)
+    return float(w_from_f(0.5 + (share - 1) * bend, df_num))
+
+
+def f_tail(fvalue: Any, df_num: Any, df_denom: Any) -> Any:
+    """P(F > fvalue), which stays NaN where an argument is."""
+    return np.maximum(special.fdtrc(df_num, df_denom, fvalue), SMALLEST_PVALUE)
+
+
+@dataclass(frozen=True)
+class FCurve(Reference):
+    """The null distribution of W, if `shrinkage` times `welch_f` of it follows an F."""
+
+    df_num: float
+    df_denom: float
+    null_mean: float
+    shrinkage: float
+
+    def pvalue(self, statistic: float) -> float:
+        fvalue = self.shrinkage * welch_f(statistic, self.df_num, self.null_mean)
+        return float(f_tail(fvalue, self.df_num, self.df_denom))
+
+    def critical_value(self, alpha: float) -> float:
+        fvalue = f_quantile(alpha, self.df_num, self.df_denom) / self.shrinkage
+        return _w_from_welch_f(fvalue, self.df_num, self.null_mean)

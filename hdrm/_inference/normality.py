@@ -1,0 +1,246 @@
+"""How the errors differ from normal ones, judged on a sample of the measurements.
+
+The rules are in "Checks of the errors" of the methods page.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from hdrm._linalg.design_matrix import DesignMatrix
+from hdrm._utils.options import Floats, Ints, Mask
+
+# A sample has about so many values, in at least and at most so many columns.
+_SAMPLED_VALUES, _FEWEST_COLUMNS, _MOST_COLUMNS = 2**20, 64, 512
+# Skewness in both directions is tested against so many sign vectors, drawn in runs of subjects.
+_N_FLIPS, _SUBJECTS_AT_ONCE = 255, 4096
+# Heavy tails alone raise the sums of asymmetry somewhat above those of random signs.
+_LEAST_EXCESS = 2
+# For slightly skewed data, the mean of a subject's asymmetry is this many SDs per unit of skewness.
+_ASYMMETRY_PER_SKEWNESS = 0.3
+# The standard errors by which a moment must differ from that of normal errors.
+_EVIDENT = 2.6
+# A mean |z| that is closer than this to the normal one does no harm.
+_HARMLESS_TAILS = 0.02
+# In a column with a mean square of 1, a group's variance below this is rounding error.
+_NO_VARIANCE = 1e-16
+
+
+def most_columns(n_subjects: int) -> int:
+    return min(max(_SAMPLED_VALUES // n_subjects, _FEWEST_COLUMNS), _MOST_COLUMNS)
+
+
+def _evenly(columns: Floats, most: int) -> Floats:
+    if columns.shape[1] <= most:
+        return columns
+    return columns[:, np.linspace(0, columns.shape[1] - 1, most).astype(int)]
+
+
+def _mean_squares(errors: Floats, sizes: Ints) -> Floats:
+    """From (subjects, columns) to (groups, columns)."""
+    return np.add.reduceat(errors * errors, np.cumsum(sizes) - sizes) / sizes[:, None]
+
+
+def _sums_with_random_signs(values: Floats) -> Floats:
+    """From (subjects, columns) to (sign vectors, columns). They owe nothing to the user's seed."""
+    rng = np.random.default_rng(0)
+    sums, net_signs = np.zeros((_N_FLIPS, values.shape[1])), np.zeros(_N_FLIPS)
+    for start in range(0, len(values), _SUBJECTS_AT_ONCE):
+        rows = values[start : start + _SUBJECTS_AT_ONCE]
+        signs = rng.choice([-1.0, 1.0], (_N_FLIPS, len(rows)))
+        sums += signs @ rows
+        net_signs += signs.sum(axis=1)
+    # Few subjects would often get one sign for all, which only repeats the data.
+    return sums[np.abs(net_signs) < len(values)]
+
+
+def standardized_by_group(errors: Floats, sizes: Ints) -> Floats:
+    """(subjects, columns) over each group's root mean square, and zero where that is zero."""
+    sds = np.sqrt(_mean_squares(errors, sizes)).repeat(sizes, axis=0)
+    return np.asarray(errors / np.where(sds > 0, sds, np.inf))
+
+
+def leading_scores(residuals: Floats) -> Floats:
+    """From (subjects, tests, contrasts) to (subjects, tests): each test's principal component."""
+    if residuals.shape[2] == 1:
+        return residuals[:, :, 0]
+    directions = np.linalg.svd(residuals.swapaxes(0, 1), full_matrices=False)[2][:, 0]
+    # With the sign of the measurements themselves, the tests' skewness adds up.
+    directions *= np.where(directions.sum(axis=1) < 0, -1, 1)[:, None]
+    return np.asarray(np.einsum("jts,ts->jt", residuals, directions))
+
+
+def bartlett_statistic(variances: Floats, dof: Floats) -> Floats:
+    """Of (groups, ...) on `dof` degrees of freedom each. If they are equal, it is about χ²."""
+    n_compared, total_dof = len(dof) - 1, dof.sum()
+    # A group without any variance must still have a logarithm.
+    variances = np.maximum(variances, 1e-30 * variances.max(axis=0))
+    statistic = total_dof * np.log(dof @ variances / total_dof) - dof @ np.log(variances)
+    correction = 1 + ((1 / dof).sum() - 1 / total_dof) / (3 * n_compared)
+    return np.asarray(statistic / correction)
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorSample:
+    """Residuals of some groups, with the variance of their errors. Samples of tiles add up.
+
+    Attributes
+    ----------
+    errors : (subjects, columns)
+        Each column has a mean square of 1.
+    groups : (all groups,)
+        Which are in the sample. `sizes` has only theirs.
+    weight
+        The number of tested locations that the columns stand for.
+    """
+
+    errors: Floats
+    groups: Mask
+    sizes: Ints
+    weight: int
+
+    @classmethod
+    def of(cls, design: DesignMatrix, errors: Floats, groups: Mask, weight: int = 1) -> ErrorSample:
+        """From all subjects' `errors`. Columns without variance in these `groups` are left out."""
+        errors = errors[groups[design.groups]]
+        errors = _evenly(errors[:, errors.any(axis=0)], most_columns(len(errors)))
+        # The largest value goes first, so that no square underflows.
+        errors = errors / np.abs(errors).max(axis=0)
+        errors /= np.sqrt((errors**2).mean(axis=0))
+        return cls(errors, groups, design.sizes[groups], weight)
+
+    @classmethod
+    def of_residuals(cls, design: DesignMatrix, residuals: Floats) -> ErrorSample:
+        """Of all groups, from the plain residuals, (subjects, ...)."""
+        errors = residuals.reshape(design.n, -1) * design.hc2_divisors[:, None] ** -0.5
+        return cls.of(design, errors, design.sizes > 0)
+
+    def __add__(self, other: ErrorSample) -> ErrorSample:
+        weight, most = self.weight + other.weight, most_columns(len(self.errors))
+        n_own = round(most * self.weight / max(weight, 1))
+        errors = np.hstack([_evenly(self.errors, n_own), _evenly(other.errors, most - n_own)])
+        return replace(self, errors=errors, weight=weight)
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.errors.size
+
+    @cached_property
+    def z(self) -> Floats:
+        return standardized_by_group(self.errors, self.sizes)
+
+    @cached_property
+    def variances(self) -> Floats:
+        """(groups,): each one's mean over the columns."""
+        return np.asarray(_mean_squares(self.errors, self.sizes).mean(axis=1))
+
+    @cached_property
+    def _correlations(self) -> Floats:
+        """(columns, columns)"""
+        columns = self.z / np.linalg.norm(self.z, axis=0)
+        return np.asarray(columns.T @ columns)
+
+    def _mean_correlation(self, power: int) -> float:
+        """The variance of that moment's mean over the columns, as a share of that in one column."""
+        powers = math.prod([self._correlations] * power)
+        return max(float(np.mean(powers)), 1 / self.z.shape[1])
+
+    @property
+    def effective_columns(self) -> float:
+        """The number of independent columns that would give `variances` as precisely."""
+        dof, n_columns = int((self.sizes - 1).sum()), self.z.shape[1]
+        # Independent columns have a squared correlation of 1/dof by chance.
+        corrected = (dof * self._mean_correlation(2) - 1) / (dof - 1) if dof > 1 else 1.0
+        return 1 / max(corrected, 1 / n_columns)
+
+    def pvalue_of_equal_variances(self) -> float:
+        """By the mean of the columns' Bartlett statistics, as a scaled χ²."""
+        has_variance = self.sizes > 1
+        variances = _mean_squares(self.errors, self.sizes)[has_variance]
+        # Ties can leave a group without variance, which the statistic would take for certain proof.
+        variances = variances[:, variances.min(axis=0, initial=1) > _NO_VARIANCE]
+        if len(variances) < 2 or not variances.size:
+            return 1.0
+        statistics = bartlett_statistic(variances, self.sizes[has_variance] - 1.0)
+        n_independent = min(1 / self._mean_correlation(4), variances.shape[1])
+        dof = n_independent * (len(variances) - 1)
+        return float(special.chdtrc(dof, n_independent * statistics.mean()))
+
+    @property
+    def has_normal_tails(self) -> bool:
+        """By Geary's ratio: mean |z| is lower for heavy tails, and higher for light ones."""
+        sizes = self.sizes[self.sizes > 1]
+        if self.is_empty:
+            return True
+        # For normal errors, z²/ν has a beta distribution with the parameters 1/2 and (ν - 1)/2.
+        dof = sizes - 1
+        expected = np.sqrt(dof) * special.beta(dof / 2, 0.5) / math.pi
+        difference = (np.abs(self.z).sum(axis=0).mean() - sizes @ expected) / sizes.sum()
+        se = math.sqrt((1 - 3 / math.pi) / sizes.sum() * self._mean_correlation(4))
+        return bool(abs(difference) < max(_EVIDENT * se, _HARMLESS_TAILS))
+
+    def chance_of_constant_resample(self) -> float:
+        """That a bootstrap sample has nothing but each group's median, in the mean column."""
+        chances = np.ones(self.errors.shape[1])
+        for group in np.split(self.errors, np.cumsum(self.sizes)[:-1]):
+            chances *= (group == np.median(group, axis=0)).mean(axis=0) ** len(group)
+        return float(chances.mean()) if len(chances) else 0.0
+
+    def excess_kurtosis(self) -> Floats:
+        """(groups,): the mean of Fisher's G2 over the columns, and 0 for under four subjects."""
+        n = np.maximum(self.sizes, 4)
+        fourth_moments = _mean_squares(self.z**2, self.sizes)
+        # A group without variance in a column, as binary data often has, shows nothing there.
+        mean = fourth_moments.sum(axis=1) / np.maximum(np.count_nonzero(fourth_moments, axis=1), 1)
+        kurtosis = ((n + 1) * (mean - 3) + 6) * (n - 1) / (n - 2) / (n - 3)
+        return np.where((self.sizes >= 4) & (mean > 0), kurtosis, 0.0)
+
+    @cached_property
+    def _flipped_asymmetry(self) -> Floats:
+        """Σ over the columns of (Σ_j ε_j a_j)²/Σ_j a_j²: for the data, then for random signs ε."""
+        bounded = np.tanh(2 * self.z)
+        # Each column gets its own mean slope of tanh 2z, since squares would add up its error.
+        # The zeros that stand for gaps do not count.
+        n_values = np.maximum(np.count_nonzero(self.z, axis=0), 1)
+        asymmetry = (2 - 2 * (bounded**2).sum(axis=0) / n_values) * self.z - bounded
+        lengths = np.linalg.norm(asymmetry, axis=0)
+        asymmetry /= np.where(lengths > 0, lengths, np.inf)
+        # Sorted by what no sign changes, the subjects get the same signs in any order.
+        asymmetry = asymmetry[np.argsort(np.einsum("ju,ju->j", asymmetry, asymmetry).round(9))]
+        sums = np.vstack([asymmetry.sum(axis=0), _sums_with_random_signs(asymmetry)])
+        return np.einsum("bu,bu->b", sums, sums)
+
+    def skewness_either_way(self, least_excess: float = _LEAST_EXCESS) -> float:
+        """About the size of the columns' skewness, whichever way each leans; 0 if not evident."""
+        observed, flipped = self._flipped_asymmetry[0], self._flipped_asymmetry[1:]
+        if not len(flipped):
+            return 0.0
+        # A column's term has the mean 1 under random signs, so this is its mean in the data.
+        excess = observed / max(flipped.mean(), 1e-300)
+        if observed <= flipped.max() or excess < least_excess:
+            return 0.0
+        return math.sqrt((excess - 1) / len(self.z)) / _ASYMMETRY_PER_SKEWNESS
+
+    def _skewness_one_way(self) -> float:
+        """The size of the columns' mean skewness; 0 if normal errors could well give it."""
+        n = self.sizes[self.sizes > 2].astype(float)
+        if not len(n):
+            return 0.0
+        cubes = float((self.z**3).sum(axis=0).mean())
+        variance = (6 * n**2 * (n - 2) / (n + 1) / (n + 3)).sum() * self._mean_correlation(3)
+        if abs(cubes) < _EVIDENT * math.sqrt(variance):
+            return 0.0
+        # Small groups show only part of their skewness.
+        return abs(cubes) / float((n * (n - 2) / np.sqrt(n * (n - 1))).sum())
+
+    @cached_property
+    def skewness(self) -> float:
+        """The larger of the two measures; 0 if neither is evident."""
+        if self.is_empty:
+            return 0.0
+        return max(self._skewness_one_way(), self.skewness_either_way())

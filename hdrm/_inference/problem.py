@@ -1,0 +1,144 @@
+"""One hypothesis on one sample: what every method starts from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hdrm._contrasts.general import as_kronecker
+from hdrm._contrasts.linear_hypothesis import LinearHypothesis
+from hdrm._inference.null_residuals import NullModel, NullProducts
+from hdrm._linalg.geometry import Geometry
+from hdrm._linalg.inner_products import InnerProducts, Tested
+from hdrm._model.effect import Effect
+from hdrm._model.fitted import FittedModel, no_variance
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.options import Floats
+
+# The error of a subsampled third trace takes the sixth power of the first.
+_LARGEST_TRACE = 1e48
+
+
+def require_poolable(model: FittedModel) -> None:
+    """Refuse ``cov_equal=True`` where the groups' covariances cannot be pooled."""
+    if model.layout.dimensions:
+        raise HDRMError(
+            "cov_equal=True is undefined for groups with different numbers of measurements."
+        )
+    if model.gaps is not None:
+        raise HDRMError(
+            "cov_equal=True cannot be combined with kept gaps: the groups' means are not equally "
+            "precise then, even if their covariances are equal. Use cov_equal=False."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Figures are in the design's working unit. Nothing is computed before it is needed."""
+
+    model: FittedModel
+    hypothesis: LinearHypothesis
+    cov_equal: bool
+    rng: np.random.Generator
+
+    def in_product_form(self) -> Problem:
+        """The same problem, with a matrix that is a Kronecker product recognized as one."""
+        if self.cov_equal:
+            require_poolable(self.model)
+        if self.hypothesis.is_kronecker or self.model.layout.dimensions:
+            return self
+        hypothesis = as_kronecker(self.hypothesis)
+        if hypothesis.is_kronecker:
+            return Problem(self.model, hypothesis, self.cov_equal, self.rng)
+        if self.cov_equal:
+            raise HDRMError(
+                "cov_equal=True needs a Kronecker hypothesis, one that applies the same contrasts "
+                "to every group, and this matrix is none. Use cov_equal=False."
+            )
+        if self.model.layout.covariates:
+            raise HDRMError(
+                "Covariates need a Kronecker hypothesis, one that applies the same contrasts to "
+                "every group, and this matrix is none. Use Hypothesis(whole=..., sub=...)."
+            )
+        return self
+
+    def adopt_geometry_of(self, other: Problem) -> None:
+        """Take over the inner products of the same problem on another store."""
+        # This is where `cached_property` looks first.
+        vars(self)["geometry"] = other.geometry
+
+    @cached_property
+    def effect(self) -> Effect:
+        return Effect(self.model.design, self.hypothesis.whole, self.hypothesis.slopes)
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        """The inner products, provided they are more than rounding error."""
+        products, hypothesis, effect = self.model.products, self.hypothesis, self.effect
+        geometry = products.geometry(hypothesis.sub, effect.coupling)
+        spreads = geometry.u1 if self.cov_equal else geometry.u1[effect.involved]
+        if not (spreads > products.data.noise(hypothesis.sub)).any():
+            raise no_variance(self.model, f"under the hypothesis {hypothesis.name!r}")
+        rough_t1 = np.nanmax(spreads) * effect.coupling.weights.max()
+        if not 1 / _LARGEST_TRACE < rough_t1 < _LARGEST_TRACE:
+            raise HDRMError(
+                f"What the hypothesis {hypothesis.name!r} compares is too many orders of "
+                "magnitude away from the largest values of the data to compute its traces. "
+                "Rescale the measurements to similar sizes, or the matrix if project=False."
+            )
+        return geometry
+
+    @cached_property
+    def inflation(self) -> float:
+        """η², by which squared residuals are raised where there are both gaps and covariates."""
+        return self.effect.inflation(self.model.gaps)
+
+    @cached_property
+    def variances(self) -> Floats:
+        """v_i, each group's residual variance summed over the contrasts."""
+        design = self.effect.design
+        return design.variances(design.by_group(self.geometry.norms)) * self.inflation
+
+    @cached_property
+    def q(self) -> float:
+        """Q = N ‖L(x̄ - offset)‖²."""
+        model, hypothesis = self.model, self.hypothesis
+        flat = model.flat_coefficients(hypothesis.slopes)
+        if hypothesis.offset is not None:
+            flat = flat - hypothesis.offset / model.data.unit
+        tested = hypothesis.operator.apply(flat)
+        return self.effect.design.n * float(np.einsum("t,t->", tested, tested))
+
+    @cached_property
+    def tested(self) -> Tested:
+        """The geometry with the projected coefficients, which it computes on first use."""
+        # The closure leaves `self` out, so that no cycle keeps the arrays alive.
+        model, hypothesis, data = self.model, self.hypothesis, self.model.data
+
+        def project() -> Floats:
+            if hypothesis.offset is None:
+                return hypothesis.map_means(data.coefficients)
+            coefficients = data.coefficients.copy()
+            coefficients[: len(data.sizes)] -= model.by_group(hypothesis.offset / data.unit)
+            return hypothesis.map_means(coefficients)
+
+        return Tested(self.geometry, self.effect.coupling, project)
+
+    @cached_property
+    def products(self) -> InnerProducts:
+        """What a `TraceEstimator` is given."""
+        return InnerProducts(self.tested, self.cov_equal, self.rng)
+
+    def null_products(self, null: NullModel) -> NullProducts:
+        """The products of the null residuals, as a stack of one."""
+        basis, coefficients = self.effect.directions.columns, self.tested.means
+        tested = basis.T @ coefficients
+        # The products of residuals with residuals, and with the tested coefficients.
+        gram = self.geometry.gram(null.subjects)
+        cross = self.geometry.cross(coefficients)[null.subjects] @ basis
+        if self.inflation != 1:
+            gram = gram * self.inflation
+            cross = cross * self.inflation**0.5
+        return null.fit(gram[None], cross[None], (tested @ tested.T)[None], self.cov_equal)

@@ -1,0 +1,1 @@
+"""Tests at every location, adjusted by resampling the subjects."""

@@ -1,0 +1,165 @@
+"""What a way to resample must provide to `locate`, and the loop over its resamples.
+
+The locations come in *tiles*: runs of about a thousand, whose resamples stay in the processor's
+cache. What a tile holds is up to the resampling that made it.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from hdrm._inference.resampling.pointwise import PointwiseTest
+from hdrm._inference.resampling.sweep import Swept
+from hdrm._inference.signflip import Resampled
+from hdrm._utils.options import Floats
+from hdrm._utils.progress import with_progress
+from hdrm._utils.threads import map_in_order
+
+T = TypeVar("T")
+
+# The numbers that one batch makes of one tile, and the fewest resamples that keep BLAS busy.
+_IN_CACHE, _FEWEST_IN_BATCH = 2**17, 16
+# The multiply-adds below which starting threads costs more than it saves.
+_WORTH_THREADS = 2e7
+
+
+class Tile(Protocol):
+    @property
+    def n_locations(self) -> int: ...
+
+
+class Resamples(Protocol):
+    """A fixed set of signs, permutations or the like, which every location shares.
+
+    Attributes
+    ----------
+    words
+        What a report calls them.
+    is_exhaustive
+        Whether they are all that exist.
+    smallest_pvalue
+        The least that a comparison with their maxima can give.
+    ties
+        A resample's statistic counts as reaching the data's if it falls short by less than this
+        share, so that one which repeats the data does so whatever its rounding.
+    """
+
+    words: str
+    n_subjects: int
+    n_resamples: int
+    is_exhaustive: bool
+    smallest_pvalue: float
+    ties: float
+
+
+@dataclass(frozen=True, eq=False)
+class Maps:
+    """`values` is (kinds, resamples, locations), and `largest` has the largest F in each map.
+
+    A map holds F, and 0 without a test. `PointwiseTest.if_negative` says what becomes of F where
+    the estimate is negative.
+    """
+
+    values: Floats
+    largest: Floats
+
+
+def null_distribution(maxima: Floats) -> Floats:
+    """From (kinds, resamples) to one ascending sample, which has the larger of each quantile.
+
+    Its p-values and critical values are therefore the larger of those that the kinds give.
+    """
+    return np.asarray(np.sort(maxima, axis=1).max(axis=0))
+
+
+def batch_within_cache(numbers_per_resample: int) -> int:
+    return max(_IN_CACHE // numbers_per_resample, _FEWEST_IN_BATCH)
+
+
+class Resampling(ABC):
+    """Computes the statistic of `test` in each of `resamples`.
+
+    A `batch` is a slice of them. It must give the same figures whichever thread, or machine,
+    computes it, and the object must pickle to reach a Dask cluster. So it may look at `swept` to
+    set itself up, but must not keep it.
+
+    Attributes
+    ----------
+    n_kinds
+        The kinds of residual that each resample is applied to. With two, these are the full
+        model's and the null model's, and a finding must hold against both.
+    """
+
+    n_kinds = 1
+
+    def __init__(self, test: PointwiseTest, resamples: Resamples, swept: Swept) -> None:
+        self.test, self.resamples = test, resamples
+
+    @abstractmethod
+    def tile(self, fit: Any) -> Tile:
+        """From a `Fit` or a `IncompleteFit`, whose residuals it may overwrite."""
+
+    @abstractmethod
+    def batch_size(self, tile: Any) -> int:
+        """The number of resamples to compute at a time."""
+
+    @abstractmethod
+    def maps(self, tiles: list[Any], batch: slice) -> Maps:
+        """Each resample's F at the locations of one tile after another."""
+
+    def maps_by_tile(self, tiles: list[Any], batch: slice) -> Iterator[Maps]:
+        """Those of each tile in turn. Each may overwrite the one before."""
+        return (self.maps([tile], batch) for tile in tiles)
+
+    def largest(self, tiles: list[Any], batch: slice) -> Floats:
+        """The largest F over all tiles, as (kinds, resamples). A subclass may be quicker."""
+        by_tile = [maps.largest for maps in self.maps_by_tile(tiles, batch)]
+        return np.asarray(np.max(by_tile, axis=0))
+
+    def take_tiles(self, fits: list[Any]) -> list[Tile]:
+        """A tile for each fit. It empties `fits`, so that the data is never held twice."""
+        fits.reverse()
+        return [self.tile(fits.pop()) for _ in range(len(fits))]
+
+    def batches(self, tiles: list[Tile], size: int, compiled_cost: int = 0) -> Batches:
+        """`compiled_cost` is that of any further loop over a map, per location in multiply-adds."""
+        n_resamples = self.resamples.n_resamples
+        n_values = self.n_kinds * n_resamples * sum(tile.n_locations for tile in tiles)
+        threaded = n_values * (self.test.n_subjects + compiled_cost) > _WORTH_THREADS
+        if not compiled_cost:
+            return Batches(n_resamples, size, threaded)
+        from hdrm._utils.compiled import most_threads
+
+        return Batches(n_resamples, size, threaded, most_threads())
+
+    def reference(self, maxima: Floats) -> Resampled:
+        """The distribution of a maximum, from `null_distribution` of its values."""
+        resamples = self.resamples
+        draws = null_distribution(maxima) * (1 + resamples.ties)
+        return Resampled(draws, resamples.is_exhaustive, resamples.n_subjects)
+
+
+@dataclass(frozen=True)
+class Batches:
+    """The resamples in slices of `size`. `threaded` and `most_threads` are as in `map_in_order`."""
+
+    n_resamples: int
+    size: int
+    threaded: bool
+    most_threads: int | None = None
+
+    def map(self, function: Callable[[slice], T], show_progress: bool = True) -> list[T]:
+        def run(start: int) -> T:
+            return function(slice(start, min(start + self.size, self.n_resamples)))
+
+        starts = range(0, self.n_resamples, self.size)
+        with closing(map_in_order(run, starts, self.threaded, self.most_threads)) as results:
+            return list(
+                with_progress(results, len(starts), "Resampling") if show_progress else results
+            )

@@ -1,0 +1,209 @@
+"""From the map of F to adjusted p-values: by a resampled maximum, or by all resampled values."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+
+from hdrm._inference.resampling.base import Resampling, Tile
+from hdrm._inference.resampling.graph import AdjacencyGraph, Clusters
+from hdrm._inference.resampling.pointwise import AnyFit
+from hdrm._inference.resampling.pooled import pooled_pvalues
+from hdrm._inference.resampling.sweep import Swept
+from hdrm._utils.options import Floats, Mask
+
+# What scoring one location of a map is worth in multiply-adds.
+_COST_OF_A_SCORE = 50
+# Each thread holds the whole maps of its batch: about so many numbers, or at least so many maps.
+_NUMBERS_IN_MAPS, _FEWEST_MAPS = 2**17, 8
+_LEAST_SHARE_BEYOND = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class NullMaxima:
+    """The largest F, which gives the band, and the largest score, as (kinds, resamples)."""
+
+    statistics: Floats
+    scores: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Adjusted:
+    """`pvalues` has an entry per location, which means nothing where there is no test."""
+
+    pvalues: Floats
+    maxima: NullMaxima
+
+
+def _largest_statistics(resampling: Resampling, fits: list[AnyFit], alone: bool) -> list[Floats]:
+    """Each resample's largest F, in a list, so that those of several blocks stand side by side."""
+    tiles = resampling.take_tiles(fits)
+    batches = resampling.batches(tiles, resampling.batch_size(tiles[0]))
+    return [np.concatenate(batches.map(partial(resampling.largest, tiles), alone), axis=1)]
+
+
+def _benjamini_hochberg(pvalues: Floats) -> Floats:
+    from statsmodels.stats.multitest import fdrcorrection
+
+    return np.asarray(fdrcorrection(pvalues)[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Correction(ABC):
+    """A way to hold an error rate, by default the familywise one. `CORRECTIONS` lists them.
+
+    A map holds F, with the sign of the estimate if `signed`, and 0 where there is no test.
+    `threshold` is the F at the pointwise level. With `needs_maps`, a location's score depends on
+    others, so that all must be in memory at once. Without it, the score must rise with the
+    location's own F, and only each resample's largest F is kept.
+    """
+
+    graph: AdjacencyGraph
+    threshold: float
+    signed: bool
+
+    needs_maps: ClassVar[bool] = True
+    # Whether findings are judged by each resample's maximum, which also gives the band.
+    uses_maxima: ClassVar[bool] = True
+    # For reports: its name, what it holds and what a table calls that, what a finding is, and
+    # what may be claimed of it.
+    words: ClassVar[str]
+    error_rate: ClassVar[str] = "familywise error"
+    level_name: ClassVar[str] = "Familywise Level"
+    unit: ClassVar[str] = "location"
+    claim: ClassVar[str]
+
+    @abstractmethod
+    def scores(self, values: Floats) -> Floats:
+        """What each location of one map is judged by; 0 can never be significant."""
+
+    def largest_scores(self, maps: Floats) -> Floats:
+        """Of each row of (resamples, locations). A subclass may know a quicker way."""
+        return np.array([self.scores(values).max() for values in maps])
+
+    def adjust(
+        self, values: Floats, is_tested: Mask, swept: Swept, resampling: Resampling
+    ) -> Adjusted:
+        """Compare each score of the observed map with the largest of each resample."""
+        if self.needs_maps:
+            maxima = swept.fold(partial(self._from_maps, resampling), "Resampling")
+        else:
+            by_block = swept.fold(partial(_largest_statistics, resampling), "Resampling")
+            largest = np.max(by_block, axis=0)
+            maxima = NullMaxima(largest, np.array([*map(self.scores, largest)]))
+        pvalues = resampling.reference(maxima.scores).pvalues(self.scores(values))
+        # Where F is huge, rounding can hide that a resample repeats the data.
+        return Adjusted(np.maximum(pvalues, resampling.resamples.smallest_pvalue), maxima)
+
+    @property
+    def _share_held(self) -> float:
+        """The memory that `_of_batch` takes for a map, as a share of the whole map's."""
+        return 1.0
+
+    def _of_batch(self, resampling: Resampling, tiles: list[Tile], batch: slice) -> NullMaxima:
+        maps = resampling.maps(tiles, batch)
+        return NullMaxima(maps.largest, np.array([*map(self.largest_scores, maps.values)]))
+
+    def _from_maps(self, resampling: Resampling, fits: list[AnyFit], alone: bool) -> NullMaxima:
+        assert alone
+        tiles = resampling.take_tiles(fits)
+
+        n_locations = sum(tile.n_locations for tile in tiles)
+        most_maps = max(_NUMBERS_IN_MAPS // n_locations, _FEWEST_MAPS) / self._share_held
+        size = min(resampling.batch_size(tiles[0]), math.ceil(most_maps / resampling.n_kinds))
+        batches = resampling.batches(tiles, size, _COST_OF_A_SCORE)
+        parts = batches.map(partial(self._of_batch, resampling, tiles))
+        statistics = np.hstack([part.statistics for part in parts])
+        return NullMaxima(statistics, np.hstack([part.scores for part in parts]))
+
+
+class Maximum(Correction):
+    needs_maps = False
+    words = "the maximum statistic"
+    claim = "Each significant location is a finding in its own right."
+
+    def scores(self, values: Floats) -> Floats:
+        return np.abs(values)
+
+
+class FalseDiscoveryRate(Maximum):
+    """It scores as `Maximum` does, and still records the maxima, for `null_distribution`."""
+
+    uses_maxima = False
+    words = "Benjamini and Hochberg's rule on p-values pooled over the locations"
+    error_rate = "false discovery rate"
+    level_name = "False Discovery Rate"
+    claim = (
+        "The level bounds the expected share of false findings among the significant locations. It "
+        "vouches for no single one of them, and for no region."
+    )
+
+    def adjust(
+        self, values: Floats, is_tested: Mask, swept: Swept, resampling: Resampling
+    ) -> Adjusted:
+        pooled, largest = pooled_pvalues(self.scores(values[is_tested]), swept, resampling)
+        pvalues = np.ones(len(values))
+        pvalues[is_tested] = np.max([*map(_benjamini_hochberg, pooled)], axis=0)
+        return Adjusted(pvalues, NullMaxima(largest, largest))
+
+
+class ClusterMass(Correction):
+    words = "cluster mass"
+    unit = "cluster"
+    claim = (
+        "A cluster's p-value says that there is an effect somewhere in it. It does not test the "
+        "cluster's edges, its peak or any one location."
+    )
+
+    def clusters(self, values: Floats) -> Clusters:
+        return self.graph.clusters(values, self.threshold, self.signed)
+
+    def scores(self, values: Floats) -> Floats:
+        clusters = self.clusters(values)
+        # The label -1, for no cluster, finds the zero at the end.
+        return np.append(clusters.masses, 0)[clusters.labels]
+
+    @property
+    def _share_held(self) -> float:
+        # About this share of F values lies beyond the threshold. Each takes three times its room.
+        share_beyond = max(math.erfc(math.sqrt(self.threshold / 2)), _LEAST_SHARE_BEYOND)
+        return 3 * share_beyond
+
+    def _of_batch(self, resampling: Resampling, tiles: list[Tile], batch: slice) -> NullMaxima:
+        largest = np.zeros((resampling.n_kinds, batch.stop - batch.start))
+
+        def by_tile() -> Iterator[Floats]:
+            for maps in resampling.maps_by_tile(tiles, batch):
+                np.maximum(largest, maps.largest, out=largest)
+                yield maps.values.reshape(largest.size, -1)
+
+        masses = self.graph.largest_masses(by_tile(), self.threshold, self.signed)
+        return NullMaxima(largest, masses.reshape(largest.shape))
+
+
+class Enhancement(Correction):
+    words = "threshold-free cluster enhancement"
+    claim = (
+        "A significant location means that there is an effect at it or in its neighbourhood, so "
+        "the edges of a region are not tested."
+    )
+
+    def scores(self, values: Floats) -> Floats:
+        return self.graph.enhanced(values)
+
+    def largest_scores(self, maps: Floats) -> Floats:
+        return np.array([self.graph.largest_enhanced(values) for values in maps])
+
+
+CORRECTIONS: dict[str, type[Correction]] = {
+    "max": Maximum,
+    "cluster": ClusterMass,
+    "tfce": Enhancement,
+    "fdr": FalseDiscoveryRate,
+}

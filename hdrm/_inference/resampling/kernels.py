@@ -1,0 +1,171 @@
+"""The compiled loops that turn linear forms into F, and count it. Importing them loads numba."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from hdrm._inference.resampling.kernel_arguments import Ladder, Rule, Terms
+from hdrm._utils.compiled import inlined, kernel
+from hdrm._utils.options import Floats, Ints
+
+# No value is NaN or infinite here, and saying so lets the loops use vector instructions.
+_vectorized = partial(kernel, fastmath={"nnan", "ninf", "nsz", "reassoc", "contract"})
+# A resample can have no variance. This share of the total, and then a trifle, keep its F finite.
+_LEAST_VARIANCE, _TRIFLE = 1e-14, 1e-280
+
+
+@_vectorized
+def _ratio(
+    q: float, t1: float, total: float, estimate: float, if_negative: float, no_variance: float
+) -> float:
+    f = q / max(t1, _LEAST_VARIANCE * total + _TRIFLE)
+    f = f if t1 > no_variance * total else 0.0
+    return if_negative * f if estimate < 0 else f
+
+
+@_vectorized
+def _of_one_or_two_means(
+    first: Floats, last: Floats, weights: Floats, totals: Floats, rule: Rule, out: Floats
+) -> None:
+    """The commonest case, in one pass. With one group, `last` is `first` and counts for nothing."""
+    contrasts, if_negative, no_variance = rule
+    has_two = contrasts.shape[1] - 1.0
+    of_first, of_last = contrasts[0, 0], has_two * contrasts[0, -1]
+    first_weights, last_weights = weights[0], weights[-1]
+    for u in range(len(out)):
+        estimate = of_first * first[u] + of_last * last[u]
+        explained = first_weights[u] * first[u] ** 2 + has_two * last_weights[u] * last[u] ** 2
+        t1 = totals[u] - explained
+        out[u] = _ratio(estimate**2, t1, totals[u], estimate, if_negative, no_variance)
+
+
+@_vectorized
+def _of_any_model(
+    terms: Terms, resample: int, totals: Floats, rule: Rule, work: Floats, out: Floats
+) -> None:
+    """Each inner loop runs along the locations, so that it vectorizes. `work` has three rows."""
+    forms, weights, _ = terms
+    contrasts, if_negative, no_variance = rule
+    n_forms, _, n_components, n_locations = forms.shape
+    n_coefficients = len(weights)
+    estimate, q, t1 = work[0], work[1], work[2]
+    for u in range(n_locations):
+        q[u], t1[u] = 0.0, totals[u]
+    for component in range(n_components):
+        for i in range(n_coefficients):
+            b, weight = forms[i, resample, component], weights[i]
+            psi = forms[n_forms - n_coefficients + i, resample, component]
+            for u in range(n_locations):
+                t1[u] -= weight[u] * b[u] * psi[u]
+        for contrast in contrasts:
+            estimate[:] = 0.0
+            for i in range(n_coefficients):
+                b, entry = forms[i, resample, component], contrast[i]
+                if entry != 0:
+                    for u in range(n_locations):
+                        estimate[u] += entry * b[u]
+            for u in range(n_locations):
+                q[u] += estimate[u] ** 2
+    for u in range(n_locations):
+        out[u] = _ratio(q[u], t1[u], totals[u], estimate[u], if_negative, no_variance)
+
+
+@_vectorized
+def _one_map(terms: Terms, resample: int, rule: Rule, work: Floats, out: Floats) -> None:
+    """One resample's F at each location."""
+    forms, weights, all_totals = terms
+    totals = all_totals[min(resample, len(all_totals) - 1)]
+    n_forms, n_components = forms.shape[0], forms.shape[2]
+    if n_forms == len(weights) <= 2 and n_components == len(rule.contrasts) == 1:
+        first, last = forms[0, resample, 0], forms[n_forms - 1, resample, 0]
+        _of_one_or_two_means(first, last, weights, totals, rule, out)
+    else:
+        _of_any_model(terms, resample, totals, rule, work, out)
+
+
+@_vectorized
+def _largest_size(values: Floats) -> float:
+    """Doubles without their sign bit sort as integers do, whose maximum always vectorizes."""
+    bits, largest = values.view(np.int64), 0
+    for u in range(len(bits)):
+        largest = max(largest, bits[u] & 0x7FFF_FFFF_FFFF_FFFF)
+    return np.int64(largest).view(np.float64)
+
+
+@_vectorized
+def largest_f(terms: Terms, rule: Rule, largest: Floats) -> None:
+    """Raise each resample's entry of `largest` to its largest F in this tile."""
+    n_locations = terms.forms.shape[3]
+    work, values = np.empty((3, n_locations)), np.empty(n_locations)
+    for resample in range(len(largest)):
+        _one_map(terms, resample, rule, work, values)
+        largest[resample] = max(largest[resample], _largest_size(values))
+
+
+@_vectorized
+def f_maps(terms: Terms, rule: Rule, maps: Floats, start: int, largest: Floats) -> None:
+    """As `largest_f`, and write F into `maps`, (resamples, all locations), from `start` on."""
+    n_locations = terms.forms.shape[3]
+    work = np.empty((3, n_locations))
+    for resample in range(len(largest)):
+        values = maps[resample, start : start + n_locations]
+        _one_map(terms, resample, rule, work, values)
+        largest[resample] = max(largest[resample], _largest_size(values))
+
+
+@_vectorized
+def add_product(values: Floats, left: Floats, right: Floats) -> None:
+    """Add `left @ right` in place. For so few terms, NumPy's product is several times slower."""
+    for row in range(len(values)):
+        out = values[row]
+        for term in range(len(right)):
+            factor, added = left[row, term], right[term]
+            for u in range(len(out)):
+                out[u] += factor * added[u]
+
+
+@inlined
+def _rungs_reached(rungs: Floats, size: float, low: np.uint64, high: np.uint64) -> np.uint64:
+    """By bisection, given that it is from `low` to `high`. Mostly these are one apart."""
+    one = np.uint64(1)
+    while high - low > one:
+        middle = (low + high) >> one
+        if rungs[middle] <= size:
+            low = middle
+        else:
+            high = middle
+    return low + np.uint64(rungs[low] <= size)
+
+
+@kernel
+def count_rungs(maps: Floats, ladder: Ladder, counts: Ints) -> None:
+    """Add one to `counts[k]` for each value in `maps` whose size reaches exactly k rungs.
+
+    Each step has its own short loop without a branch, so that the processor overlaps the look-ups
+    of many values. One loop for all takes three times as long. Positions are unsigned, which
+    spares the check for negative ones.
+    """
+    rungs, cells_per_unit, below = ladder
+    n, last_cell = maps.shape[1], np.float32(len(below) - 2)
+    cells = np.empty(n, np.int32)
+    reached, in_doubt = np.empty(n, np.uint32), np.empty(n, np.uint32)
+    for row in range(len(maps)):
+        values = maps[row]
+        for u in range(n):
+            root = np.sqrt(np.float32(abs(values[u])))
+            cells[u] = np.int32(min(root * cells_per_unit, last_cell))
+        for u in range(n):
+            reached[u] = below[np.uint32(cells[u])]
+        # A value is in doubt if its own cell has a rung, which the table's lowest bit says.
+        n_in_doubt = np.uint64(0)
+        for u in range(n):
+            in_doubt[n_in_doubt] = u
+            n_in_doubt += np.uint64(reached[u] & 1)
+            reached[u] >>= 1
+        for u in in_doubt[:n_in_doubt]:
+            most = np.uint64(below[np.uint32(cells[u] + 1)] >> 1)
+            reached[u] = _rungs_reached(rungs, abs(values[u]), np.uint64(reached[u]), most)
+        for u in range(n):
+            counts[reached[u]] += 1

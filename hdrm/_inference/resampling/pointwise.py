@@ -1,0 +1,350 @@
+"""The test at each of some locations, and the residuals that are left to resample.
+
+Arrays have the locations on their last axis, and before it the *components*: the within-subject
+contrasts that are tested jointly at one location.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from hdrm._inference.welch_rows import RowTester, WelchTests, sums_of_norms
+from hdrm._model.effect import Effect
+from hdrm._utils.options import Floats, Ints, Mask
+
+# The sign that each alternative expects of the estimate; 0 takes either.
+ALTERNATIVES = {"two-sided": 0, "greater": 1, "less": -1}
+
+
+@dataclass(frozen=True, eq=False)
+class LocalStatistics:
+    """One entry per location, and NaN where there is no test.
+
+    `statistic` is Q/t1, and `pvalue` that of `welch`. `estimate` and `se` are
+    in the design's working unit, and are NaN throughout unless one contrast is tested.
+    """
+
+    statistic: Floats
+    pvalue: Floats
+    df_num: Floats
+    df_denom: Floats
+    estimate: Floats
+    se: Floats
+
+    @property
+    def is_tested(self) -> Mask:
+        return ~np.isnan(self.statistic)
+
+    def arrays(self) -> list[Floats]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+    @classmethod
+    def untested(cls, n_locations: int) -> LocalStatistics:
+        return cls(*np.full((len(fields(cls)), n_locations), np.nan))
+
+    @classmethod
+    def joined(cls, parts: list[LocalStatistics], outer: int = 1) -> LocalStatistics:
+        """Of adjacent blocks, each of which has `outer` runs of locations, one after another."""
+        by_figure = zip(*(part.arrays() for part in parts), strict=True)
+        return cls(
+            *(
+                np.hstack([block.reshape(outer, -1) for block in blocks]).ravel()
+                for blocks in by_figure
+            )
+        )
+
+    def put(self, locations: Ints, part: LocalStatistics) -> None:
+        """Overwrite some locations."""
+        for target, values in zip(self.arrays(), part.arrays(), strict=True):
+            target[locations] = values
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """What is left of some locations that share a model.
+
+    Each location is divided by √(t1/N), which F does not notice, and is zero if it has no test.
+
+    Attributes
+    ----------
+    residuals : (subjects, components, locations)
+        Each is also divided by √M_jj, which gives it the variance of its error.
+    effects : (contrasts, components, locations)
+        The coefficients along `Effect.directions`, which the null model sets to zero.
+    presence : (subjects, locations), only for pseudo-observations
+        As in `MissingValues.presence`.
+    """
+
+    test: PointwiseTest
+    residuals: Floats
+    effects: Floats
+    presence: Floats | None = None
+
+    @property
+    def n_locations(self) -> int:
+        return self.residuals.shape[2]
+
+    def effective_sizes(self) -> Floats:
+        """(groups, locations): Kish's number of subjects behind the pseudo-observations."""
+        assert self.presence is not None
+        design = self.test.effect.design
+        return np.asarray(design.sizes[:, None] ** 2 / design.by_group(self.presence**2, 0).clip(1))
+
+    def present(self) -> Mask:
+        """(subjects, locations), as for a `IncompleteFit`."""
+        return np.broadcast_to(True, self.residuals[:, 0].shape)
+
+    def plain_residuals(self) -> Floats:
+        """Those of the full model, without the division by √M_jj."""
+        shares = 1 - self.test.effect.design.leverage
+        return self.residuals * np.sqrt(np.maximum(shares, 0))[:, None, None]
+
+    def null_residuals(self) -> Floats:
+        """The residuals of Z0: the plain ones, and the part of the fit that the effects make up."""
+        residuals = self.plain_residuals()
+        residuals += np.tensordot(self.test.fitted_by_effects, self.effects, 1)
+        return residuals
+
+    def under_the_null(self) -> Fit:
+        """With the residuals of Z0 in the place of `residuals`, to be resampled as those are."""
+        if self.presence is None:
+            return replace(self, residuals=self.null_residuals())
+        # The estimate came from those who were seen, so it goes back to them.
+        fitted = np.tensordot(self.test.fitted_by_effects, self.effects, 1)
+        return replace(self, residuals=self.plain_residuals() + self.presence[:, None] * fitted)
+
+
+@dataclass(frozen=True, eq=False)
+class PartialFit:
+    """A fit to some `locations` of a tile, each with its own `subjects`: (subjects, locations)."""
+
+    fit: Fit
+    subjects: Ints
+    locations: Ints
+
+    @property
+    def place(self) -> tuple[Ints, Ints, Ints]:
+        """The index of its residuals in an array of the whole tile."""
+        components = np.arange(self.fit.residuals.shape[1])
+        return self.subjects[:, None], components[:, None], self.locations
+
+    def only_where(self, is_kept: Mask) -> PartialFit:
+        if is_kept.all():
+            return self
+        fit = Fit(self.fit.test, self.fit.residuals[..., is_kept], self.fit.effects[..., is_kept])
+        return PartialFit(fit, self.subjects[:, is_kept], self.locations[is_kept])
+
+
+@dataclass(frozen=True, eq=False)
+class IncompleteFit:
+    """A tile of the `shape` (subjects, components, locations). Its parts hold the tested ones."""
+
+    parts: list[PartialFit]
+    shape: tuple[int, ...]
+
+    @property
+    def n_locations(self) -> int:
+        return self.shape[2]
+
+    def gathered(self, values_of: Callable[[Fit], Floats]) -> Floats:
+        """The parts' values in one array, with zeros in the gaps."""
+        values = np.zeros(self.shape)
+        for part in self.parts:
+            values[part.place] = values_of(part.fit)
+        return values
+
+    def present(self) -> Mask:
+        """(subjects, locations): who was fitted where."""
+        present = np.zeros((self.shape[0], self.shape[2]), bool)
+        for part in self.parts:
+            present[part.subjects, part.locations] = True
+        return present
+
+    def smallest_groups(self) -> Ints:
+        """(locations,): the size of the smallest group of the hypothesis, or 0 without a test."""
+        sizes = np.zeros(self.n_locations, np.intp)
+        for part in self.parts:
+            sizes[part.locations] = part.fit.test.smallest_group
+        return sizes
+
+    def plain_residuals(self) -> Floats:
+        return self.gathered(Fit.plain_residuals)
+
+    def null_residuals(self) -> Floats:
+        return self.gathered(Fit.null_residuals)
+
+    def under_the_null(self) -> IncompleteFit:
+        parts = [replace(part, fit=part.fit.under_the_null()) for part in self.parts]
+        return IncompleteFit(parts, self.shape)
+
+    def without_thin_locations(self, has_enough: HasEnough) -> IncompleteFit:
+        kept = (part.only_where(has_enough(part.fit)) for part in self.parts)
+        return IncompleteFit([part for part in kept if len(part.locations)], self.shape)
+
+
+AnyFit: TypeAlias = "Fit | IncompleteFit"
+# For each location of a fit, whether it has enough subjects for some purpose.
+HasEnough: TypeAlias = Callable[[Fit], Mask]
+
+
+def has_groups_of(fewest: int) -> HasEnough:
+    return lambda fit: np.full(fit.n_locations, fit.test.smallest_group >= fewest)
+
+
+class PointwiseTest:
+    """One effect, to be tested at many locations.
+
+    Attributes
+    ----------
+    signed
+        Whether it is a single contrast.
+    side
+        A value of `ALTERNATIVES`.
+    cov_equal
+        Whether the variance is pooled. All groups are then `involved`.
+    involved : (groups,)
+        The groups whose subjects are resampled.
+    sizes, n_subjects
+        Of those groups.
+    smallest_group
+        The size of the smallest that the hypothesis is about.
+    weights : (subjects,)
+        Each subject's weight λ/N in t1/N: that of HC2, or one for all with `cov_equal`.
+    """
+
+    def __init__(
+        self,
+        effect: Effect,
+        n_components: int,
+        signed: bool,
+        side: int = 0,
+        cov_equal: bool = False,
+    ) -> None:
+        design = effect.design
+        self.effect, self.n_components, self.signed, self.side = effect, n_components, signed, side
+        self.cov_equal, self.involved = cov_equal, effect.involved | cov_equal
+        self.sizes = design.sizes[self.involved]
+        self.n_subjects = int(self.sizes.sum())
+        self.smallest_group = effect.smallest_group
+        if cov_equal:
+            self.weights = np.full(design.n, effect.form.trace() / design.dof.sum() / design.n)
+        else:
+            self.weights = effect.residual_weights(by_subject=True) / design.n
+        self._tester = RowTester.of(effect, n_components == 1, cov_equal)
+        self._to_errors = design.hc2_divisors**-0.5
+
+    @property
+    def is_one_sided(self) -> bool:
+        return self.side != 0
+
+    @property
+    def compares_all_groups(self) -> bool:
+        """Whether the null model is nothing but an intercept, so that permuting is exact."""
+        effect = self.effect
+        is_plain = effect.leaves_an_intercept and not effect.design.n_slopes
+        is_plain &= bool((self.involved == effect.involved).all())
+        return is_plain and effect.between.spaces.null.shape[1] == 1
+
+    def of_involved(self, by_subject: Any) -> Any:
+        """Without the rows of the groups that take no part."""
+        design, involved = self.effect.design, self.involved
+        return by_subject if involved.all() else by_subject[involved[design.groups]]
+
+    @cached_property
+    def contrasts(self) -> Floats:
+        """Rows over the coefficients of the groups involved, whose squares add up to Q/N.
+
+        A one-sided test has its row so that the alternative makes it positive.
+        """
+        effect = self.effect
+        basis, eigenvalues = effect.directions
+        rows = (basis * np.sqrt(eigenvalues)).T
+        if self.signed:
+            # An eigenvector has no sign of its own.
+            rows[:, effect.target] = (self.side or 1) * effect.between.whole.matrix()
+        return np.ascontiguousarray(rows[:, self.used_coefficients])
+
+    @property
+    def used_coefficients(self) -> Mask:
+        """The means of the groups involved, and all slopes."""
+        return np.append(self.involved, np.ones(self.effect.design.n_slopes, bool))
+
+    @property
+    def if_negative(self) -> float:
+        """The factor on F in a map, where `contrasts` gives a negative estimate."""
+        if self.is_one_sided:
+            return 0.0
+        return -1.0 if self.signed else 1.0
+
+    @cached_property
+    def fitted_by_effects(self) -> Floats:
+        """(subjects, contrasts): the shortest data that has one of `Fit.effects` at 1."""
+        return np.linalg.pinv(self.effect.design.weights(self.effect.directions.columns.T))
+
+    def _welch(
+        self,
+        coefficients: Floats,
+        residuals: Floats,
+        norms: Floats,
+        floor: Floats,
+        mean_counts: Floats | None,
+    ) -> WelchTests:
+        by_location = coefficients.transpose(2, 0, 1)
+        if self._tester.is_univariate:
+            sums = sums_of_norms(self._tester.weights, norms.T, mean_counts)
+            return self._tester.from_sums(by_location, sums, floor)
+        residuals = residuals.transpose(2, 0, 1)
+        return self._tester.from_residuals(by_location, residuals, mean_counts, floor)
+
+    def observe(
+        self, coefficients: Floats, residuals: Floats, floor: Floats, mean_counts: Floats | None
+    ) -> tuple[LocalStatistics, Fit]:
+        """Test the locations.
+
+        Parameters
+        ----------
+        coefficients : (coefficients, components, locations)
+        residuals : (subjects, components, locations)
+            It is overwritten, and becomes that of the fit.
+        floor : (locations,)
+            The variance that rounding alone can leave.
+        mean_counts : (locations, groups), or None without gaps
+        """
+        effect = self.effect
+        norms = np.einsum("jsu,jsu->ju", residuals, residuals)
+        tests = self._welch(coefficients, residuals, norms, floor, mean_counts)
+        # t1/N, which for one contrast is the squared standard error.
+        variance = self.weights @ norms
+        is_tested = ~np.isnan(tests.q) & (variance > 0)
+        variance = np.where(is_tested, variance, np.nan)
+        if not is_tested.all():
+            tests = tests.only_where(is_tested)
+
+        estimate = se = np.full(len(variance), np.nan)
+        if self.signed:
+            estimate = effect.between.whole.apply(coefficients[effect.target, 0].T)[:, 0]
+            se = np.sqrt(variance)
+        pvalue = tests.pvalue
+        if self.is_one_sided:
+            pvalue = np.where(self.side * estimate > 0, pvalue / 2, 1 - pvalue / 2)
+        statistic = tests.q / effect.design.n / variance
+        figures = LocalStatistics(statistic, pvalue, tests.df_num, tests.df_denom, estimate, se)
+        return figures, self._fit(coefficients, residuals, variance)
+
+    def fit_again(self, coefficients: Floats, residuals: Floats, is_tested: Mask) -> Fit:
+        """The fit that `observe` gave, without the work of its tests."""
+        variance = self.weights @ np.einsum("jsu,jsu->ju", residuals, residuals)
+        return self._fit(coefficients, residuals, np.where(is_tested, variance, np.nan))
+
+    def _fit(self, coefficients: Floats, residuals: Floats, variance: Floats) -> Fit:
+        """`variance` is t1/N, and NaN where there is no test."""
+        scales = np.where(np.isnan(variance), 0.0, variance**-0.5)
+        residuals *= scales
+        residuals *= self._to_errors[:, None, None]
+        effects = np.tensordot(self.effect.directions.columns.T, coefficients, 1) * scales
+        return Fit(self, residuals, effects)

@@ -1,0 +1,271 @@
+"""Resample by rotating the residuals, which keeps the distribution of normal errors.
+
+This is "Rotation" in the methods page. With each subject divided by its group's typical SD, the
+residuals y lie in a space that is orthogonal to the null model, and a resample turns y at random in
+it. In the right basis of that space, a resample's estimate is linear in its coordinates z, and t1/N
+is Σ a z². The length of y does not change. So the coordinates that share one a need not be computed
+at all, and a resample is a few random orthonormal rows times y.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from hdrm._inference.resampling.base import batch_within_cache
+from hdrm._inference.resampling.kernel_arguments import Terms
+from hdrm._inference.resampling.linear import LinearResampling, as_matrix
+from hdrm._inference.resampling.pointwise import AnyFit, Fit, PointwiseTest
+from hdrm._inference.resampling.sweep import Swept
+from hdrm._inference.signflip import TIES
+from hdrm._inference.signs import checked_count
+from hdrm._linalg.geometry import require_gram
+from hdrm._utils.memory import require_memory
+from hdrm._utils.options import Floats, Mask
+
+# So many rotations share a seed. None is kept, so each block of the data draws them again.
+_PER_SEED = 32
+# In a `Fit`, where t1/N is 1, a variance below this is rounding error.
+_NO_VARIANCE = 1e-20
+# The least SD of a group, as a share of the largest.
+_LEAST_SD = 1e-4
+# Up to so many coordinates are computed in order to be exact. If it takes more, those with similar
+# a get their mean, as long as that changes 1/df of their sum by no more than the second figure.
+_MOST_EXACT, _POOLING_ERROR = 32, 2e-3
+
+
+class Rotations:
+    """Uniformly random rotations of the subjects that the test involves. See `Resamples`."""
+
+    words = "rotations"
+    ties = TIES
+    is_exhaustive = False
+
+    def __init__(self, test: PointwiseTest, n_resamples: int, rng: np.random.Generator) -> None:
+        self.n_subjects, self.n_resamples = test.n_subjects, checked_count(n_resamples)
+        self.smallest_pvalue = 1 / (n_resamples + 1)
+        require_memory(8 * n_resamples, f"Keeping {n_resamples:,} resamples", "Lower n_resamples.")
+        self._seed = int(rng.integers(2**63))
+
+    def _normal_rows(self, batch: slice, n_rows: int) -> Floats:
+        """(resamples, rows, subjects), the same for a resample whichever batch it is in."""
+        seeds = range(batch.start // _PER_SEED, (batch.stop - 1) // _PER_SEED + 1)
+        normal = np.empty((len(seeds), _PER_SEED, n_rows, self.n_subjects))
+        for seed, out in zip(seeds, normal, strict=True):
+            np.random.default_rng([self._seed, seed]).standard_normal(out=out)
+        first = batch.start % _PER_SEED
+        return normal.reshape(-1, n_rows, self.n_subjects)[first : first + batch.stop - batch.start]
+
+    def rows(self, batch: slice, n_rows: int, null_basis: Floats) -> Floats:
+        """Random orthonormal rows that are orthogonal to the columns of `null_basis`.
+
+        The result is (rows, resamples, subjects).
+        """
+        normal = self._normal_rows(batch, n_rows)
+        normal -= normal @ null_basis @ null_basis.T
+        columns, triangle = np.linalg.qr(normal.swapaxes(1, 2))
+        # LAPACK fixes the columns' signs by a rule of its own, which would not be uniform.
+        columns *= np.sign(np.einsum("bii->bi", triangle))[:, None]
+        return np.ascontiguousarray(columns.transpose(2, 0, 1))
+
+
+def _sums_of_log_variances(test: PointwiseTest, fits: list[AnyFit], alone: bool) -> Floats:
+    """(2, groups): Σ log v over the columns in which a group has variance, and their number."""
+    design = test.effect.design
+    sums = np.zeros((2, design.n_groups))
+    for fit in fits:
+        assert isinstance(fit, Fit)
+        variances = design.variances(design.by_group(as_matrix(fit.plain_residuals()).T ** 2))
+        has_variance = variances * test.weights.max() > _NO_VARIANCE
+        sums[0] += np.log(np.where(has_variance, variances, 1)).sum(axis=0)
+        sums[1] += has_variance.sum(axis=0)
+    return sums
+
+
+def typical_sds(test: PointwiseTest, swept: Swept) -> Floats:
+    """The diagonal of S, for the subjects involved. Only the ratios of its entries matter.
+
+    A mean of logarithms is not led by a few loud locations. The digamma terms remove its bias.
+    """
+    if test.cov_equal or len(test.sizes) == 1:
+        return np.ones(test.n_subjects)
+    by_group = swept.fold(partial(_sums_of_log_variances, test), "Comparing variances")
+    sums, counts = by_group[:, test.involved]
+    half_dof = test.effect.design.dof[test.involved] / 2
+    logs = sums / np.maximum(counts, 1) - special.digamma(half_dof) + np.log(half_dof)
+    logs[counts == 0] = -np.inf
+    return np.maximum(np.exp((logs - logs.max()) / 2), _LEAST_SD).repeat(test.sizes)
+
+
+def _complement(columns: Floats) -> Floats:
+    """Orthonormal columns for all that is orthogonal to some independent ones."""
+    return np.linalg.qr(columns, mode="complete")[0][:, columns.shape[1] :]
+
+
+class _Coordinates(NamedTuple):
+    """Some coordinates z: t1/N has Σ `weights` z², and the estimate `loadings` @ z."""
+
+    weights: Floats
+    loadings: Floats
+
+
+def _residual_coordinates(
+    test: PointwiseTest, basis: Floats, to_estimate: Floats, sds: Floats
+) -> _Coordinates:
+    """Those that are orthogonal to the full model, one for each of its degrees of freedom.
+
+    `basis` is an orthonormal basis of Z, and `to_estimate` is (contrasts, subjects).
+    """
+    n_subjects, n_coefficients = basis.shape
+    weights = test.of_involved(test.weights)
+    no_loadings = np.zeros((len(to_estimate), n_subjects - n_coefficients))
+    if test.cov_equal:
+        return _Coordinates(np.full(n_subjects - n_coefficients, weights[0]), no_loadings)
+    if not test.effect.design.n_slopes:
+        # Each group has n - 1 contrasts of its own subjects.
+        starts = np.cumsum(test.sizes) - test.sizes
+        return _Coordinates(np.delete(weights * sds**2, starts), no_loadings)
+
+    require_gram(n_subjects, "Rotating with covariates", "Pass resampling='signs'.", copies=6)
+    # The data that each coordinate stands for, and its residuals, as (subjects, coordinates).
+    data = sds[:, None] * _complement(basis / sds[:, None])
+    residuals = data - basis @ (basis.T @ data)
+    eigenvalues, eigenvectors = np.linalg.eigh((residuals.T * weights) @ residuals)
+    return _Coordinates(eigenvalues, to_estimate @ data @ eigenvectors)
+
+
+def _shares_a_weight(coordinates: _Coordinates) -> Mask:
+    """The coordinates that need not be computed, since their squares enter t1 alike.
+
+    Those with one weight a add a(‖y‖² - Σz²) to t1/N, where the sum is over all the others. If that
+    leaves many others, as covariates do, the weights nearest to the median count as one.
+    """
+    weights = coordinates.weights
+    median = np.quantile(weights, 0.5, method="higher")
+    is_alike = np.isclose(weights, median, rtol=1e-9, atol=0) & ~coordinates.loadings.any(axis=0)
+    if np.count_nonzero(~is_alike) <= _MOST_EXACT:
+        return is_alike
+    order = np.argsort(np.abs(weights - median), kind="stable")
+    closest_first = weights[order] / weights.max()
+    # 1/df of the first few together is Σa²/(Σa)², and would be 1/n if they shared their mean.
+    inverse_dof = np.cumsum(closest_first**2) / np.maximum(np.cumsum(closest_first) ** 2, 1e-300)
+    errors = inverse_dof - 1 / np.arange(1, len(order) + 1)
+    is_alike[order[: np.flatnonzero(errors <= _POOLING_ERROR)[-1] + 1]] = True
+    return is_alike
+
+
+def _square_root(covariance: Floats) -> Floats:
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    return np.asarray(eigenvectors * np.sqrt(np.maximum(eigenvalues, 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Tile:
+    """The null model's y is `residuals` plus a multiple of `effects`, so one product serves both.
+
+    Attributes
+    ----------
+    residuals : (subjects, components × locations)
+        The full model's y.
+    effects : (contrasts, components × locations)
+    weights
+        As in `Terms`.
+    totals : (kinds, locations)
+        ‖y‖² times the shared weight.
+    """
+
+    residuals: Floats
+    effects: Floats
+    weights: Floats
+    totals: Floats
+
+    @property
+    def n_locations(self) -> int:
+        return self.totals.shape[1]
+
+
+class Rotated(LinearResampling):
+    """For locations that have every subject. Its forms b are the coordinates that it computes."""
+
+    resamples: Rotations
+    n_kinds = 2
+    # As for signs: a rotation that leaves no variance leaves a large estimate.
+    no_variance = -1.0
+
+    def __init__(self, test: PointwiseTest, resamples: Rotations, swept: Swept) -> None:
+        super().__init__(test, resamples, swept)
+        design, used = test.effect.design, test.used_coefficients
+        basis = test.of_involved(design.orthonormal())[:, used]
+        contrasts = test.contrasts @ design.mixing[np.ix_(used, used)]
+        # (contrasts, subjects): the estimate is this times the data.
+        to_estimate = contrasts @ basis.T
+        self._sds = sds = typical_sds(test, swept)
+        null_model = basis @ _complement(contrasts.T)
+        # Orthonormal columns for S⁻¹Z0.
+        self._null_basis = np.linalg.qr(null_model / sds[:, None])[0]
+        # (subjects, contrasts): what each of `Fit.effects` adds to y.
+        self._of_effects = self._standardized(test.of_involved(test.fitted_by_effects).copy())
+
+        residual = _residual_coordinates(test, basis, to_estimate, sds)
+        is_shared = _shares_a_weight(residual)
+        self._shared_weight = residual.weights[is_shared].mean() if is_shared.any() else 0.0
+        # The effect has one coordinate for each contrast. They add nothing to t1, and give the
+        # estimate what the others leave of its covariance.
+        loadings = residual.loadings[:, ~is_shared]
+        covariance = (to_estimate * sds**2) @ to_estimate.T - loadings @ loadings.T
+        self._computed = _Coordinates(
+            np.append(np.zeros(len(contrasts)), residual.weights[~is_shared]),
+            np.hstack([_square_root(covariance), loadings]),
+        )
+
+    @property
+    def contrasts(self) -> Floats:
+        """Rows over the computed coordinates, and not over the model's coefficients."""
+        return self._computed.loadings
+
+    def _standardized(self, columns: Floats) -> Floats:
+        """Divide (subjects, columns) by S and project it off the null model, in place."""
+        columns /= self._sds[:, None]
+        columns -= self._null_basis @ (self._null_basis.T @ columns)
+        return columns
+
+    def tile(self, fit: Fit) -> _Tile:
+        residuals = self._standardized(as_matrix(self.test.of_involved(fit.plain_residuals())))
+        effects, of_effects = as_matrix(fit.effects), self._of_effects
+        # ‖y + Ge‖² is ‖y‖² + e'(2G'y + G'Ge).
+        full = np.einsum("ju,ju->u", residuals, residuals)
+        added = 2 * of_effects.T @ residuals + of_effects.T @ of_effects @ effects
+        null = full + np.einsum("cu,cu->u", effects, added)
+
+        n_locations = fit.residuals.shape[2]
+        squares = np.reshape([full, null], (2, -1, n_locations)).sum(axis=1)
+        weights = (self._shared_weight - self._computed.weights)[:, None].repeat(n_locations, 1)
+        return _Tile(residuals, effects, weights, self._shared_weight * squares)
+
+    def batch_size(self, tile: _Tile) -> int:
+        longest = max(tile.residuals.shape)
+        n_resamples = batch_within_cache(len(self._computed.weights) * longest)
+        return max(n_resamples // _PER_SEED, 1) * _PER_SEED
+
+    def terms(self, tiles: list[_Tile], batch: slice) -> Iterator[Terms]:
+        from hdrm._inference.resampling import kernels
+
+        n_forms, n_resamples = len(self._computed.weights), batch.stop - batch.start
+        rows = self.resamples.rows(batch, n_forms, self._null_basis)
+        rows = rows.reshape(n_forms * n_resamples, -1)
+        of_effects = rows @ self._of_effects
+        # The first tile is the widest.
+        buffer = np.empty(len(rows) * tiles[0].residuals.shape[1])
+        for tile in tiles:
+            values = buffer[: len(rows) * tile.residuals.shape[1]].reshape(len(rows), -1)
+            by_form = values.reshape(n_forms, n_resamples, -1, tile.n_locations)
+            np.matmul(rows, tile.residuals, out=values)
+            yield Terms(by_form, tile.weights, tile.totals[:1])
+            # The full model's terms are used up by now, so the null model's can overwrite them.
+            kernels.add_product(values, of_effects, tile.effects)
+            yield Terms(by_form, tile.weights, tile.totals[1:])

@@ -1,0 +1,223 @@
+"""Resample by giving all of a subject's residuals one random sign.
+
+The forms of `linear` are then linear in the signs, and the sums of squares do not change. In small
+samples, the same signs go on the residuals of the null model too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdrm._inference.resampling.base import batch_within_cache
+from hdrm._inference.resampling.kernel_arguments import Terms
+from hdrm._inference.resampling.linear import (
+    LinearResampling,
+    as_matrix,
+    multiply_into,
+    term_weights,
+    weights_for_b_and_psi,
+)
+from hdrm._inference.resampling.pointwise import AnyFit, Fit, IncompleteFit, PointwiseTest
+from hdrm._inference.resampling.sweep import Swept
+from hdrm._inference.signflip import TIES
+from hdrm._inference.signs import Signs, unpack
+from hdrm._inference.tail_excess import HARMFUL_EXCESS
+from hdrm._utils.memory import require_memory
+from hdrm._utils.options import Floats, Mask
+
+# A sample is small below this size of a group, or with covariates below these degrees of freedom.
+_SMALL_GROUP, _FEW_DOF = 6, 30
+# A group's smaller share of a location's sum of squares is rounding error.
+_NO_VARIANCE = 1e-12
+
+
+class SignVectors:
+    """Signs for the subjects of the groups that the test involves. See `Resamples`."""
+
+    words = "sign flips"
+    ties = TIES
+
+    def __init__(self, test: PointwiseTest, n_resamples: int, rng: np.random.Generator) -> None:
+        self.n_subjects = test.n_subjects
+        signs = Signs(self.n_subjects, n_resamples, rng, one_sided=test.is_one_sided)
+        self.n_resamples, self.is_exhaustive = len(signs), signs.exhaustive
+        self.smallest_pvalue = 1 / (self.n_resamples + 1)
+        # A bit per sign, twice while they are drawn, and a few maxima per resample.
+        require_memory(
+            self.n_resamples * (self.n_subjects / 32 + 4),
+            f"Keeping {self.n_resamples:,} resamples",
+            "Lower n_resamples.",
+        )
+        self._packed = signs.packed()
+
+    def signs(self, batch: slice) -> Floats:
+        """(resamples, subjects) of 1 and -1."""
+        return unpack(self._packed[batch], self.n_subjects)
+
+
+@dataclass(frozen=True, eq=False)
+class _Forms:
+    """Linear forms in the signs of some `subjects`: (signs ∘ each row of `weights`) @ `matrix`.
+
+    `weights` is (forms, subjects), and `matrix` is (subjects, components × locations).
+    """
+
+    subjects: slice
+    weights: Floats
+    matrix: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class _Residuals:
+    """Of one kind, as in `Terms`. `forms` gives b and any ψ, and `totals` is (locations,)."""
+
+    forms: list[_Forms]
+    weights: Floats
+    totals: Floats
+
+    @property
+    def n_forms(self) -> int:
+        return sum(len(forms.weights) for forms in self.forms)
+
+    @property
+    def n_columns(self) -> int:
+        return self.forms[0].matrix.shape[1]
+
+
+@dataclass(frozen=True, eq=False)
+class _Tile:
+    kinds: list[_Residuals]
+
+    @property
+    def n_locations(self) -> int:
+        return len(self.kinds[0].totals)
+
+
+def _is_small_sample(test: PointwiseTest, swept: Swept) -> bool:
+    """Whether the full model's residuals span too few dimensions to give an F like the data's."""
+    if swept.smallest_groups(test).min() < _SMALL_GROUP:
+        return True
+    if not test.effect.design.n_slopes:
+        return False
+    # η, the degrees of freedom of Hotelling's T² for q contrasts, is (q + 1)/2 times t2/e.
+    per_contrast = np.nanmedian(swept.figures.df_denom / swept.figures.df_num)
+    return bool((len(test.contrasts) + 1) / 2 * per_contrast < _FEW_DOF)
+
+
+def has_enough_to_flip(fit: Fit) -> Mask:
+    """Whether the groups that vary at a location have more than one degree of freedom each.
+
+    The residuals of a group of two are a and -a, so half of all flips leave it no variance. If no
+    other group has any, F is then huge, and that hides the findings at all other locations.
+    """
+    design, involved = fit.test.effect.design, fit.test.involved
+    squares = design.by_group(np.einsum("jsu,jsu->ju", fit.residuals, fit.residuals), 0)[involved]
+    varies = squares > _NO_VARIANCE * squares.sum(axis=0)
+    return np.asarray(np.round(design.dof[involved] @ varies) > varies.sum(axis=0))
+
+
+def _totals(fit: Fit) -> Floats:
+    """Σ λ x² at each location, and 1 where there is no test, which makes its resampled F zero."""
+    totals = fit.test.weights @ np.einsum("jsu,jsu->ju", fit.residuals, fit.residuals)
+    return np.where(totals > 0, totals, 1.0)
+
+
+def _concentration(fit: Fit) -> Floats:
+    """n/k, the factor on the weights of a `Terms` where k of n subjects carry the residuals.
+
+    Fitting a mean takes 1/k of their squares, and not 1/n. Slopes go by the worst group.
+    """
+    test, design = fit.test, fit.test.effect.design
+    ratios = (design.sizes[:, None] / fit.effective_sizes())[test.involved]
+    return ratios.max(axis=0) if design.n_slopes else ratios
+
+
+class SignFlips(LinearResampling):
+    """For locations that have every subject."""
+
+    resamples: SignVectors
+    # Signs that leave no variance leave a large estimate, so that F is rightly huge. No t1 is as
+    # low as this share.
+    no_variance = -1.0
+
+    def __init__(self, test: PointwiseTest, resamples: SignVectors, swept: Swept) -> None:
+        super().__init__(test, resamples, swept)
+        self.n_kinds = 2 if _is_small_sample(test, swept) else 1
+        self._allows_for_absence = swept.excess_from_gaps(test) >= HARMFUL_EXCESS
+
+    def _group_means(self, scaled: Floats) -> list[_Forms]:
+        """One form per group involved. `scaled` has the residuals over their group's size."""
+        design, involved = self.test.effect.design, self.test.involved
+        forms, first_sign = [], 0
+        for start, size in zip(design.starts[involved], design.sizes[involved], strict=True):
+            matrix = as_matrix(scaled[start : start + size])
+            forms.append(_Forms(slice(first_sign, first_sign + size), np.ones((1, size)), matrix))
+            first_sign += size
+        return forms
+
+    def tile(self, fit: AnyFit) -> _Tile:
+        fits = [fit] if self.n_kinds == 1 else [fit, fit.under_the_null()]
+        return _Tile([self._prepared(of_kind) for of_kind in fits])
+
+    def _prepared(self, fit: Any) -> _Residuals:
+        design, residuals, totals = self.test.effect.design, fit.residuals, _totals(fit)
+        weights = term_weights(self.test, len(totals))
+        if self._allows_for_absence:
+            weights *= _concentration(fit)
+        if design.n_slopes:
+            forms = _Forms(slice(None), weights_for_b_and_psi(self.test), as_matrix(residuals))
+            return _Residuals([forms], weights, totals)
+        residuals /= design.sizes[design.groups, None, None]
+        return _Residuals(self._group_means(residuals), weights, totals)
+
+    def batch_size(self, tile: _Tile) -> int:
+        first = tile.kinds[0]
+        return batch_within_cache(max(first.n_forms * first.n_columns, self.test.n_subjects // 8))
+
+    def terms(self, tiles: list[_Tile], batch: slice) -> Iterator[Terms]:
+        signs, first = self.resamples.signs(batch), tiles[0].kinds[0]
+        # All tiles have the same subjects and weights in their forms, and the first is the widest.
+        factors = []
+        for forms in first.forms:
+            weighted = signs[:, forms.subjects] * forms.weights[:, None]
+            factors.append(weighted.reshape(-1, len(forms.matrix)))
+        n_rows = first.n_forms * len(signs)
+        buffer = np.empty(n_rows * first.n_columns)
+        for tile in tiles:
+            for kind in tile.kinds:
+                values = buffer[: n_rows * kind.n_columns].reshape(n_rows, -1)
+                multiply_into(values, factors, [forms.matrix for forms in kind.forms])
+                by_form = values.reshape(first.n_forms, len(signs), -1, tile.n_locations)
+                yield Terms(by_form, kind.weights, kind.totals[None])
+
+
+class IncompleteSignFlips(SignFlips):
+    """Each location has its own weights, so these go into the matrices of the forms."""
+
+    def _prepared(self, fit: Any) -> _Residuals:
+        assert isinstance(fit, IncompleteFit)
+        effect, design = self.test.effect, self.test.effect.design
+        n_coefficients, n_locations = len(effect.form), fit.shape[-1]
+        totals, weights = np.ones(n_locations), np.ones((n_coefficients, n_locations))
+        for part in fit.parts:
+            totals[part.locations] = _totals(part.fit)
+
+        if design.n_slopes:
+            matrices = np.zeros((2 * n_coefficients, *fit.shape))
+            for part in fit.parts:
+                by_form = weights_for_b_and_psi(part.fit.test)[:, :, None, None]
+                matrices[:, *part.place] = by_form * part.fit.residuals
+            ones = np.ones((1, design.n))
+            forms = [_Forms(slice(None), ones, as_matrix(matrix)) for matrix in matrices]
+            return _Residuals(forms, weights, totals)
+
+        scaled = np.zeros(fit.shape)
+        for part in fit.parts:
+            present = part.fit.test.effect.design
+            scaled[part.place] = part.fit.residuals / present.sizes[present.groups, None, None]
+            weights[:, part.locations] = present.by_group(part.fit.test.weights)[:, None]
+        return _Residuals(self._group_means(scaled), weights[effect.involved], totals)

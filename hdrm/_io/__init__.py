@@ -1,0 +1,1 @@
+"""Users' tables, arrays and objects become an array of values with labelled factors."""

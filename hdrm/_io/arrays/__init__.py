@@ -1,0 +1,1 @@
+"""Arrays and wide tables, with one row per subject."""

@@ -1,0 +1,194 @@
+"""Read one array per group, whose numbers of measurements may differ."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdrm._io.arrays.data_arrays import names_coordinates, subjects_first
+from hdrm._io.arrays.endog import Endog, on_one_scale, read_endog, stacked
+from hdrm._io.arrays.roster import Roster
+from hdrm._io.arrays.wide import endog_cautions, table_of
+from hdrm._io.containers import as_column, has_row_labels, is_data_array, is_mapping
+from hdrm._io.labels.factors import Coded, Factor, merged_order, sorted_categorical
+from hdrm._io.labels.layout import MEASUREMENT
+from hdrm._io.labels.matching import is_default, match
+from hdrm._io.subjects import Subjects
+from hdrm._io.table import Table
+from hdrm._utils.arrays import in_memory
+from hdrm._utils.errors import HDRMError, count, quote
+from hdrm._utils.memory import require_memory
+from hdrm._utils.options import Floats, Ints
+
+
+@contextmanager
+def _naming(label: Any) -> Iterator[None]:
+    """Say in any error which group it is about."""
+    try:
+        yield
+    except HDRMError as error:
+        raise HDRMError(f"Group {quote(label)}: {error}") from None
+
+
+def _covariates_by_group(covariates: Any, groups: Mapping[Any, Any]) -> list[Any] | None:
+    """Each group's own argument, or None if there is one table for all or no covariate."""
+    if is_mapping(covariates):
+        keys = pd.Index(list(covariates), name="group", tupleize_cols=False)
+        labels = pd.Index(list(groups), name="group", tupleize_cols=False)
+        values = list(covariates.values())
+        return [values[i] for i in match(keys, labels).require_same("covariates")]
+    data_arrays = filter(is_data_array, groups.values())
+    if any(names_coordinates(array, covariates) for array in data_arrays):
+        return [covariates] * len(groups)
+    return None
+
+
+def _joined(columns: list[pd.Series]) -> pd.Series:
+    """One column from each group's. It is categorical if any of them is."""
+    joined = pd.concat(columns, ignore_index=True)
+    dtypes = [column.dtype for column in columns]
+    is_declared = any(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes)
+    if not is_declared or isinstance(joined.dtype, pd.CategoricalDtype):
+        return joined
+    # pandas falls back on the categories' own type where the groups have different ones.
+    if all(isinstance(dtype, pd.CategoricalDtype) for dtype in dtypes):
+        declared = merged_order([tuple(column.cat.categories) for column in columns])
+        if declared is not None:
+            return joined.astype(pd.CategoricalDtype(list(declared)))
+    return pd.Series(sorted_categorical(joined))
+
+
+def _stacked_covariates(frames: list[pd.DataFrame | None]) -> pd.DataFrame | None:
+    given = [frame for frame in frames if frame is not None]
+    if not given:
+        return None
+    if len(given) < len(frames) or any(set(frame) != set(given[0]) for frame in given):
+        raise HDRMError("Every group needs the same covariates.")
+    if any(not frame.columns.is_unique for frame in given):
+        # The table of subjects refuses it, and names the columns.
+        return next(frame for frame in given if not frame.columns.is_unique)
+    return pd.DataFrame({name: _joined([frame[name] for frame in given]) for name in given[0]})
+
+
+def _rows_by_id(labels: pd.Index, pieces: list[Endog]) -> Ints | None:
+    """Each subject's row among `labels`, if the groups' own row labels tell."""
+    indexes = [piece.index for piece in pieces if piece.index is not None]
+    if len(indexes) < len(pieces):
+        return None
+    ids = indexes[0].append(indexes[1:])
+    matched = match(labels, ids)
+    if is_default(labels):
+        # Row numbers that outlasted the split into groups are labels, but they are no named ids.
+        are_row_numbers = ids.is_unique and ids.name is None and matched.is_complete
+        return matched.positions if are_row_numbers else None
+    if ids.is_unique:
+        return matched.require_all("covariates")
+    # Matched pairs share their ids and their covariates. Ids that restart would leave rows over.
+    are_pairs = matched.is_complete and len(np.unique(matched.positions)) == len(labels)
+    return matched.positions if are_pairs else None
+
+
+def _rows_of_one_table(table: Any, pieces: list[Endog], pairs: pd.Index) -> Ints | None:
+    """Each subject's row in a labelled table: by its id, or by the `pairs` of group and id."""
+    by_pair = match(table.index.to_flat_index(), pairs)
+    return by_pair.positions if by_pair.is_complete else _rows_by_id(table.index, pieces)
+
+
+def _covariates_of_all(
+    given: Any, pieces: list[Endog], pairs: pd.Index
+) -> tuple[pd.DataFrame | None, list[str]]:
+    """From one table for all groups. Also return any warning about how it was matched."""
+    table = as_column(given)
+    n_subjects = len(pairs)
+    if isinstance(table, str) or not hasattr(table, "__len__"):
+        raise HDRMError("With from_groups, covariates is a dict with the same keys as groups.")
+    # Once its rows are in order, the table is read as that of any other constructor.
+    roster = Roster(n_subjects, None)
+    is_labelled = has_row_labels(given)
+    rows = _rows_of_one_table(table, pieces, pairs) if is_labelled else None
+    if rows is not None:
+        return roster.covariates(table.iloc[rows]), []
+    advice = "Give each subject an id of its own as the index of both, or pass a dict by group."
+    if len(table) != n_subjects or (is_labelled and not is_default(table.index)):
+        raise HDRMError(
+            f"covariates has {count(len(table), 'row')} for {count(n_subjects, 'subject')}, and "
+            f"its labels do not say which is whose. {advice}"
+        )
+    caution = (
+        "No ids link the covariates to the subjects, so their rows were taken to list one group "
+        f"after another. {advice}"
+    )
+    return roster.covariates(given), [caution] if len(pieces) > 1 else []
+
+
+def _padded(values: Any, width: int) -> Floats:
+    rows = np.asarray(values, dtype=np.float64).reshape(values.shape[0], -1)
+    with np.errstate(invalid="ignore"):
+        padding = np.repeat(rows.mean(axis=1, keepdims=True), width - rows.shape[1], axis=1)
+    return np.hstack([rows, padding])
+
+
+def _stacked_with_padding(pieces: list[Endog], width: int) -> Endog:
+    """Shorter rows are padded with their own mean.
+
+    That leaves each subject's average and its deviations from it unchanged, and an explicit matrix
+    gets zero columns for the padding.
+    """
+    pieces = on_one_scale(pieces, "groups")
+    values = np.concatenate([_padded(piece.values, width) for piece in pieces])
+    factors = [Factor(MEASUREMENT, pd.RangeIndex(width))]
+    eps = max(piece.precision for piece in pieces)
+    return replace(pieces[0], values=values, index=None, factors=factors, eps=eps, cautions=[])
+
+
+def read_groups(groups: Any, covariates: Any) -> Table:
+    """Stack one array per group, in the order of the dict."""
+    if not is_mapping(groups) or not groups:
+        raise HDRMError("from_groups takes a dict with one array per group, rows being subjects.")
+    by_group = _covariates_by_group(covariates, groups)
+    pieces, frames, pairs, cautions = [], [], [], []
+    for i, (label, given) in enumerate(groups.items()):
+        with _naming(label):
+            own_covariates = None if by_group is None else by_group[i]
+            if is_data_array(given):
+                given, (own_covariates,) = subjects_first(given, own_covariates)
+            piece = read_endog(given)
+            roster = Roster(piece.values.shape[0], piece.index)
+            frames.append(roster.covariates(own_covariates))
+        pieces.append(piece)
+        pairs += [(label, row) for row in roster.ids]
+        for caution in roster.cautions + endog_cautions(piece, []) + piece.cautions:
+            cautions.append(f"Group {quote(label)}: {caution}")
+
+    ids = pd.Index(pairs, tupleize_cols=False)
+    frame = _stacked_covariates(frames)
+    if by_group is None and covariates is not None:
+        frame, pairing_cautions = _covariates_of_all(covariates, pieces, ids)
+        cautions += pairing_cautions
+    factor = Factor("group", pd.Index(list(groups), name="group", tupleize_cols=False))
+    codes = np.arange(len(pieces)).repeat([piece.values.shape[0] for piece in pieces])
+    subjects = Subjects.of(ids, [Coded(factor, codes)], frame)
+
+    lengths = tuple(math.prod(piece.values.shape[1:]) for piece in pieces)
+    n_bytes = len(ids) * max(lengths) * max(piece.values.dtype.itemsize for piece in pieces)
+    require_memory(
+        n_bytes / np.dtype(np.float64).itemsize,
+        "from_groups, which copies the data,",
+        "Pass one array of all subjects to RepeatedMeasuresDesign, which reads it in blocks.",
+    )
+    pieces = [replace(piece, values=in_memory(piece.values)) for piece in pieces]
+    is_ragged = len(set(lengths)) > 1
+    if is_ragged:
+        endog = _stacked_with_padding(pieces, max(lengths))
+    else:
+        endog = stacked(pieces, [f"Group {quote(label)}" for label in groups], "groups")
+    table = table_of(endog, subjects, cautions)
+    table.dimensions = lengths if is_ragged else None
+    table.private = True
+    return table

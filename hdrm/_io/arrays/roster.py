@@ -1,0 +1,261 @@
+"""Pair ``groups=`` and ``covariates=`` with the rows of a wide table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from hdrm._io.containers import as_column, has_row_labels, in_native_byte_order, is_mapping
+from hdrm._io.labels.factors import Coded, factorize
+from hdrm._io.labels.matching import is_default, match, match_rows
+from hdrm._io.suspicions import names_ids
+from hdrm._utils.arrays import is_sparse
+from hdrm._utils.errors import HDRMError, count
+from hdrm._utils.options import Ints
+
+Column: TypeAlias = "tuple[Any, pd.Series]"
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """An argument, or one column of a dict of them. `what` names it in messages.
+
+    `columns` pairs each name with its values. `labels` is None for data without row labels, and
+    `is_keyed` says that they are a dict's keys.
+    """
+
+    argument: str
+    what: str
+    columns: list[Column]
+    n_rows: int
+    labels: pd.Index | None
+    is_keyed: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _StandIn:
+    """The piece whose labels serve for rows that have none."""
+
+    argument: str
+    what: str
+    labels: pd.Index
+
+
+def _holds_enums(values: Any) -> bool:
+    return any(isinstance(value, Enum) for value in values[:20])
+
+
+def _as_pandas(what: str, given: Any) -> pd.DataFrame | pd.Series:
+    """One or several columns with an entry per subject. `what` names them in messages."""
+    data = given.toarray() if is_sparse(given) else as_column(given)
+    if isinstance(data, pd.MultiIndex):
+        return data.to_frame(index=False)
+    if isinstance(data, (str, set)) or not hasattr(data, "__len__"):
+        raise HDRMError(f"{what} must hold one label per subject; got {given!r}.")
+    n_axes = getattr(data, "ndim", 1)
+    if n_axes not in (1, 2):
+        raise HDRMError(f"{what} must be a vector or a DataFrame; got shape {data.shape}.")
+    data = in_native_byte_order(data)
+    if n_axes == 2 or getattr(getattr(data, "dtype", None), "names", None):
+        return pd.DataFrame(data)
+    # pandas would turn the members of an IntEnum into plain numbers.
+    keep_objects = isinstance(data, (list, tuple)) and _holds_enums(data)
+    return pd.Series(data, dtype=object if keep_objects else None)
+
+
+def _piece(argument: str, what: str, given: Any) -> _Piece:
+    data = _as_pandas(what, given)
+    columns: list[Column]
+    if isinstance(data, pd.Series):
+        columns = [(0 if data.name is None else data.name, data)]
+    else:
+        columns = list(data.items())
+    labels = data.index if has_row_labels(given) else None
+    return _Piece(argument, what, columns, len(data), labels, is_mapping(given))
+
+
+def _is_scalar(value: Any) -> bool:
+    return np.ndim(as_column(value)) == 0
+
+
+def _as_keys(labels: pd.Index) -> pd.Index:
+    """A named index is taken for labels, even where they are 0, 1, 2 and so on."""
+    return labels.to_flat_index().rename("key")
+
+
+class Roster:
+    """The `n` rows of the measurements, with their labels `index` if they have any.
+
+    Whatever has labels is matched to those. Where the rows have none, the first labelled argument
+    is taken to be in their order, and later ones are matched to it.
+    """
+
+    def __init__(self, n: int, index: pd.Index | None) -> None:
+        self._n, self._index = n, index
+        self._stand_in: _StandIn | None = None
+        self.cautions: list[str] = []
+
+    @property
+    def ids(self) -> pd.Index:
+        return pd.RangeIndex(self._n) if self._index is None else self._index.to_flat_index()
+
+    @property
+    def _is_unlabelled(self) -> bool:
+        return self._index is None or is_default(self._index)
+
+    def groups(self, given: Any) -> list[Coded]:
+        """The between factors."""
+        if given is None:
+            return []
+        columns = _named(self._gather("groups", given), "group")
+        return [factorize(name, values) for name, values in columns]
+
+    def covariates(self, given: Any) -> pd.DataFrame | None:
+        """A row per subject, with each column in the type that it came in."""
+        if given is None:
+            return None
+        is_list = isinstance(given, (list, tuple)) and len(given) > 0
+        if is_list and all(isinstance(item, pd.Series) for item in given):
+            given = {i if item.name is None else item.name: item for i, item in enumerate(given)}
+        elif is_list and isinstance(given[0], (list, tuple, np.ndarray)):
+            given = pd.DataFrame(given).to_numpy()
+        columns = _named(self._gather("covariates", given), "covariate")
+        # By number, since two may share a name. The table of subjects refuses that.
+        numbered = {i: values.reset_index(drop=True) for i, (_, values) in enumerate(columns)}
+        frame = pd.DataFrame(numbered, pd.RangeIndex(self._n))
+        return frame.set_axis([name for name, _ in columns], axis=1)
+
+    def _gather(self, argument: str, given: Any) -> list[Column]:
+        # A dict takes subjects to their values, or names to columns.
+        if not is_mapping(given) or all(map(_is_scalar, given.values())):
+            return self._in_row_order(_piece(argument, argument, given))
+        columns = []
+        for name, entry in given.items():
+            values = [entry] * self._n if _is_scalar(entry) else entry
+            ordered = self._in_row_order(_piece(argument, f"{argument}[{name!r}]", values))
+            for label, column in ordered:
+                columns.append((name if len(ordered) == 1 else f"{name}_{label}", column))
+        return columns
+
+    def _in_row_order(self, piece: _Piece) -> list[Column]:
+        """The piece's columns, matched by label if any labels tell, and else by position."""
+        rows = self._rows_by_label(piece)
+        if rows is not None:
+            return [(name, values.iloc[rows]) for name, values in piece.columns]
+        if piece.n_rows != self._n:
+            raise HDRMError(
+                f"{piece.what} has {count(piece.n_rows, 'label')}, but endog has "
+                f"{count(self._n, 'row')}. endog takes one row per subject; transpose it if "
+                "subjects are its columns."
+            )
+        if not self._is_unlabelled:
+            self._refuse_ids_in_another_order(piece)
+        # Ids are a better stand-in for the rows' labels than a plain numbering is.
+        elif piece.labels is not None and (not self._stand_in or is_default(self._stand_in.labels)):
+            self._stand_in = _StandIn(piece.argument, piece.what, piece.labels)
+        return piece.columns
+
+    def _refuse_ids_in_another_order(self, piece: _Piece) -> None:
+        """A column of ids shows that rows which were about to be paired by position are not."""
+        for name, column in piece.columns:
+            if name == self.ids.name or names_ids(name):
+                matched = match(_as_keys(pd.Index(column)), _as_keys(self.ids))
+                if matched.is_permutation and not matched.is_in_order:
+                    raise HDRMError(
+                        f"The column {name!r} of {piece.what} holds the subjects' ids, in another "
+                        f"order than endog has. Match by them with .set_index({name!r})."
+                    )
+
+    def _rows_by_label(self, piece: _Piece) -> Ints | None:
+        """Each subject's row in the piece. None, here and below, says that no labels tell."""
+        if piece.labels is None:
+            return None
+        if piece.is_keyed:
+            return self._rows_by_key(piece, piece.labels)
+        if self._index is not None:
+            rows = self._rows_by_index(piece, piece.labels, self._index)
+            if rows is not None:
+                return rows
+        if self._stand_in is not None:
+            return self._rows_by_stand_in(piece, piece.labels, self._stand_in)
+        return None
+
+    def _rows_by_key(self, piece: _Piece, keys: pd.Index) -> Ints:
+        """The keys of a dict are always labels: the rows' own, their numbers, or the stand-in's."""
+        matched = match(_as_keys(keys), _as_keys(self.ids))
+        first = self._stand_in
+        if first is None or is_default(first.labels):
+            return matched.require_all(piece.what)
+        by_stand_in = match(_as_keys(keys), _as_keys(first.labels))
+        if not matched.is_complete:
+            return by_stand_in.require_all(piece.what)
+        if by_stand_in.is_complete and (by_stand_in.positions != matched.positions).any():
+            self.cautions.append(
+                f"The keys of {piece.what} were taken for the numbers of endog's rows, but could "
+                f"also be the index of {first.what}, which has another order. Give endog the "
+                "subjects' ids as its index."
+            )
+        return matched.positions
+
+    def _rows_by_index(self, piece: _Piece, labels: pd.Index, index: pd.Index) -> Ints | None:
+        """Each subject's row among the piece's `labels`, going by the `index` of the rows."""
+        if len(labels) < self._n and index.nlevels == 1 and index.is_unique:
+            # Its length is the likelier cause, and is reported as such.
+            return None
+        rows = match_rows(labels, index, piece.what)
+        if rows is None:
+            return None
+        is_moved = (rows != np.arange(self._n)).any()
+        if len(labels) == self._n and is_moved and (is_default(labels) or is_default(index)):
+            raise HDRMError(
+                f"The indexes of {piece.what} and the data differ, and one is a plain numbering, "
+                "so it is unclear which rows belong together. Pass it with .loc[endog.index] to "
+                "match by label, or with .to_numpy() to match by position."
+            )
+        if len(labels) > self._n and is_default(index):
+            self.cautions.append(
+                f"{piece.what} has {count(len(labels), 'row')} for {count(self._n, 'subject')} "
+                f"whose rows are only numbered, so those labelled 0 to {self._n - 1} were used. "
+                "Give both the subjects' ids as their index, or pass these subjects' rows alone."
+            )
+        return rows
+
+    def _rows_by_stand_in(self, piece: _Piece, labels: pd.Index, first: _StandIn) -> Ints | None:
+        """Each subject's row among the piece's `labels`, going by those of an earlier piece."""
+        matched = match(labels, first.labels)
+        if matched.is_in_order:
+            return matched.positions
+        if matched.has_plain_side and not matched.is_complete:
+            return None
+        # The columns of one dict belong together, as those of a frame do. So does a table that
+        # has more subjects, since it cannot go by position.
+        if len(labels) != self._n or (
+            piece.argument == first.argument and not matched.has_plain_side
+        ):
+            return matched.require_all(piece.what)
+        if matched.has_plain_side or not matched.is_complete or not matched.wanted.is_unique:
+            self.cautions.append(
+                f"The indexes of {piece.what} and {first.what} differ, and endog has none, so "
+                "both were taken to be in the order of its rows. Give all three the subjects' ids "
+                "as their index, or pass plain arrays."
+            )
+            return None
+        self.cautions.append(
+            f"{piece.what} lists the subjects in another order than {first.what}, and was matched "
+            f"to it by label. endog has no labels, so its rows must be in the order of "
+            f"{first.what}. To be sure, give endog the subjects' ids as its index."
+        )
+        return matched.positions
+
+
+def _named(columns: list[Column], stem: str) -> list[tuple[str, pd.Series]]:
+    """Columns that are only numbered are called after the argument."""
+    template = stem if len(columns) == 1 else stem + "{}"
+    return [
+        (template.format(name) if isinstance(name, int) else str(name), values)
+        for name, values in columns
+    ]

@@ -1,0 +1,61 @@
+"""Read arrays and wide frames, one row per subject."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from hdrm._io.arrays.axes import named_axes
+from hdrm._io.arrays.data_arrays import subjects_first
+from hdrm._io.arrays.endog import Endog, read_endog
+from hdrm._io.arrays.roster import Roster
+from hdrm._io.containers import is_data_array
+from hdrm._io.labels.factors import Coded, lookalike_labels
+from hdrm._io.ratings import alphabetical_scale, scoring_note
+from hdrm._io.subjects import Subjects
+from hdrm._io.suspicions import wide_cautions
+from hdrm._io.table import Table
+from hdrm._utils.errors import HDRMError, listing
+
+
+def endog_cautions(endog: Endog, between: list[Coded]) -> list[str]:
+    """The warnings about the labels and the layout of one array or frame."""
+    cautions = []
+    if len(endog.factors) > 1:
+        for factor in endog.factors:
+            cautions += lookalike_labels(factor)
+    return cautions + wide_cautions(endog.values, endog.index, endog.factors, between)
+
+
+def table_of(endog: Endog, subjects: Subjects, cautions: list[str]) -> Table:
+    """The table for measurements whose rows are those of `subjects`."""
+    table = Table(endog.values, subjects, endog.factors, response=endog.name, eps=endog.eps)
+    table.cautions = cautions + endog.cautions
+    if endog.scale is not None:
+        table.cautions += alphabetical_scale("endog", endog.scale)
+        table.notes.append(scoring_note("endog", endog.scale))
+    return table
+
+
+def _refuse_groups_among_columns(columns: pd.Index, subjects: Subjects) -> None:
+    if columns.dtype.kind not in "OU":
+        return
+    both = [factor.name for factor in subjects.factors if factor.name in columns]
+    if both:
+        raise HDRMError(f"{listing(both)} is both a group and a column of endog. Drop it there.")
+
+
+def read_wide(given: Any, groups: Any, within: Any, covariates: Any) -> Table:
+    """The table for the arguments of `RepeatedMeasuresDesign`, whose `endog` is `given`."""
+    if is_data_array(given):
+        given, (groups, covariates) = subjects_first(given, groups, covariates)
+    endog = read_endog(given)
+    roster = Roster(endog.values.shape[0], endog.index)
+    subjects = Subjects.of(roster.ids, roster.groups(groups), roster.covariates(covariates))
+    _refuse_groups_among_columns(endog.factors[0].levels, subjects)
+    table = table_of(endog, subjects, roster.cautions + endog_cautions(endog, subjects.groups))
+    if within is not None:
+        table.values, table.within, cautions = named_axes(within, table.values, table.within)
+        table.cautions += cautions
+    return table

@@ -1,0 +1,1 @@
+"""Long tables, read through a formula."""

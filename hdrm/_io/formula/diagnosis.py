@@ -1,0 +1,150 @@
+"""Why the rows of a long table do not fall one to a cell."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hdrm._io.labels.factors import Coded
+from hdrm._utils.errors import HDRMError, count, listing
+from hdrm._utils.options import Ints
+
+_PLACE = re.compile(
+    r"(cent(re|er)|site|hospital|clinic|study|cohort|school|lab|country|batch|cage)s?(.?id)?"
+)
+_REPLICATE = re.compile(
+    r"rep.*|.*(trial|run|block|session|epoch|cycle|stride|step|reading|measure).*"
+)
+# A level is rare if it has at most this share of the rows that the median level has.
+_RARE = 1 / 4
+# A column with more levels than both of these allow, such as a second response, tells any rows
+# apart, and so explains nothing.
+_FEW_LEVELS = 30
+_LEVELS_PER_REPEAT = 4
+
+NESTED = (
+    "If subject ids restart in each group, pass nested=True (with within= for any within factors)."
+)
+
+
+@dataclass(frozen=True)
+class TellingColumn:
+    """An unused column that tells apart the rows which share a subject and a cell.
+
+    `is_place` says that it looks like a centre or a site, in each of which the ids restart.
+    """
+
+    name: str
+    is_place: bool
+
+
+class MisfitError(HDRMError):
+    """The rows do not fit the design. The reader adds what it can find out about why.
+
+    `remedy` is advice that holds only if the ids are right.
+    """
+
+    def __init__(self, message: str, remedy: str = "") -> None:
+        super().__init__(message)
+        self.remedy = remedy
+
+    def explained(
+        self, subject: Coded, causes: list[str], telling: list[TellingColumn], may_nest: bool
+    ) -> HDRMError:
+        """The error with its likeliest causes first, and no advice that would merge subjects."""
+        sentences = [str(self), *causes]
+        if telling:
+            sentences.append(restarting_ids(telling[0].name, subject.factor.name))
+        if not any(column.is_place for column in telling):
+            if self.remedy:
+                sentences.append(self.remedy)
+            if may_nest and not causes:
+                sentences.append(NESTED)
+        return HDRMError(" ".join(sentences))
+
+
+def rare_levels(subject: Coded, within: list[Coded]) -> list[str]:
+    """A sentence for each factor with levels that few subjects have, which the others then lack."""
+    causes = []
+    for coded in within:
+        has_label = coded.codes >= 0
+        codes = coded.codes[has_label]
+        n_rows = np.bincount(codes, minlength=len(coded.factor))
+        is_rare = n_rows <= _RARE * np.median(n_rows)
+        if is_rare.any():
+            owners = np.unique(subject.codes[has_label][is_rare[codes]])
+            causes.append(
+                f"{coded.factor.name} = {listing(coded.factor.levels[is_rare])} occurs in only "
+                f"{count(len(owners), 'subject')} of {len(subject.factor):,} "
+                f"({listing(subject.factor.levels[owners], 3)}): correct or leave out those rows."
+            )
+    return causes
+
+
+def _combined(columns: list[Ints]) -> Ints:
+    """A code for each row's combination of codes, counting from 0. A -1 counts like any other."""
+    combined = columns[0]
+    for codes in columns[1:]:
+        n_codes = codes.max() + 2
+        # Numbering the combinations afresh at each step keeps the product from overflowing.
+        combined = pd.factorize((combined + 1) * n_codes + codes)[0]
+    return combined
+
+
+def cell_codes(subject: Coded, factors: list[Coded]) -> Ints:
+    """A code for each row, the same for those that share a subject and all levels."""
+    return _combined([subject.codes, *(coded.codes for coded in factors)])
+
+
+def names_place(name: str) -> bool:
+    """Whether a column is named like a centre or a site."""
+    return _PLACE.fullmatch(name.casefold()) is not None
+
+
+def _looks_like_place(name: str, codes: Ints, n_levels: int, subject: Coded) -> bool:
+    """By its name, or since ids have whole profiles at some of its levels and none at others."""
+    if names_place(name):
+        return True
+    if _REPLICATE.fullmatch(name.casefold()):
+        return False
+    profile_lengths = np.bincount(_combined([subject.codes, codes]))
+    are_some_absent = len(profile_lengths) < len(subject.factor) * n_levels
+    are_most_whole = np.median(profile_lengths) == profile_lengths.max()
+    return bool(are_some_absent and are_most_whole)
+
+
+def telling_columns(
+    others: pd.DataFrame, subject: Coded, factors: list[Coded]
+) -> list[TellingColumn]:
+    """Those of the unused columns `others` that tell repeated cells apart, places first."""
+    cells = cell_codes(subject, factors)
+    most_repeats = int(np.bincount(cells).max())
+    if most_repeats == 1:
+        return []
+    telling = []
+    for label, column in others.items():
+        try:
+            codes, levels = pd.factorize(column)
+        except (TypeError, NotImplementedError):
+            # Its entries cannot be hashed, as lists cannot.
+            continue
+        if len(levels) > max(_LEVELS_PER_REPEAT * most_repeats, _FEW_LEVELS):
+            continue
+        n_distinct_rows = _combined([cells, codes]).max() + 1
+        if n_distinct_rows == len(cells):
+            is_place = _looks_like_place(str(label), codes, len(levels), subject)
+            telling.append(TellingColumn(str(label), is_place))
+    return sorted(telling, key=lambda column: not column.is_place)
+
+
+def restarting_ids(column: str, subject: str) -> str:
+    """What to do about a telling column."""
+    return (
+        f"The column {column!r} tells apart rows that share an id and a cell. If ids restart in "
+        f"each {column}, those rows are different subjects: make the ids unique with "
+        f"data[{subject!r}] = data[{column!r}].astype(str) + '-' + data[{subject!r}].astype(str). "
+        "If it is a within factor, add it to the formula."
+    )

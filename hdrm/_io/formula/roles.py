@@ -1,0 +1,91 @@
+"""Decide which factors of a long table lie between subjects, and which within."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from hdrm._io.formula.diagnosis import MisfitError
+from hdrm._io.labels.factors import Coded, Factor
+from hdrm._utils.errors import HDRMError, count, listing
+from hdrm._utils.options import Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Roles:
+    """The `between` factors have a code per subject, and the `within` factors one per row."""
+
+    between: list[Coded]
+    within: list[Coded]
+
+
+def _per_subject(coded: Coded, subject: Coded) -> tuple[Coded, Ints]:
+    """Each subject's level (missing if any of its rows lacks it), and those that have several."""
+    codes, owners = coded.codes, subject.codes
+    unlabelled = owners[:0]
+    if codes.min() < 0:
+        has_label = codes >= 0
+        unlabelled = owners[~has_label]
+        codes, owners = codes[has_label], owners[has_label]
+    # Each subject gets the level of one of its rows, and varies if any other row disagrees.
+    levels = np.full(len(subject.factor), -1)
+    levels[owners] = codes
+    varies = np.zeros(len(levels), bool)
+    varies[owners[levels[owners] != codes]] = True
+    levels[unlabelled] = -1
+    return Coded(coded.factor, levels), np.flatnonzero(varies)
+
+
+def _are_most(varying: Ints, subject: Coded) -> bool:
+    """Whether these are more than half of the subjects that have several rows."""
+    n_with_several_rows = np.count_nonzero(np.bincount(subject.codes) > 1)
+    return bool(2 * len(varying) > n_with_several_rows)
+
+
+def _changing_group(coded: Coded, subject: Coded, varying: Ints) -> MisfitError:
+    name = coded.factor.name
+    levels_of_first = np.unique(coded.codes[(subject.codes == varying[0]) & (coded.codes >= 0)])
+    return MisfitError(
+        f"{name!r} changes within {count(len(varying), 'subject')} of "
+        f"{subject.factor.name!r}: {listing(subject.factor.levels[varying])}, the first having "
+        f"{listing(coded.factor.levels[levels_of_first], 3)}. A subject belongs to one group.",
+        f"Correct the labels, or name {name!r} in within= if it is a within factor.",
+    )
+
+
+def split_roles(factors: list[Coded], subject: Coded, within_names: list[str] | None) -> Roles:
+    """The within factors are those named, or without names those that vary in most subjects."""
+    between, within = [], []
+    for coded in factors:
+        if within_names is not None and coded.factor.name in within_names:
+            within.append(coded)
+            continue
+        by_subject, varying = _per_subject(coded, subject)
+        if not len(varying):
+            between.append(by_subject)
+        elif within_names is None and _are_most(varying, subject):
+            within.append(coded)
+        else:
+            raise _changing_group(coded, subject, varying)
+    return Roles(between, within)
+
+
+def nest(subject: Coded, between: list[Coded]) -> Coded:
+    """Identify each subject by its groups together with its id. All have a code per row."""
+    for coded in between:
+        unplaced = np.unique(subject.codes[coded.codes < 0])
+        if len(unplaced):
+            raise HDRMError(
+                f"With nested=True the group identifies the subject, but {coded.factor.name!r} is "
+                f"missing for ids {listing(subject.factor.levels[unplaced])}. Fill it in."
+            )
+    parts = [*between, subject]
+    index = pd.MultiIndex(
+        levels=[part.factor.levels for part in parts],  # type: ignore[misc]
+        codes=[part.codes for part in parts],  # type: ignore[misc]
+    )
+    codes, labels = pd.factorize(index)
+    ids = pd.Index(list(labels), tupleize_cols=False)
+    return Coded(Factor(subject.factor.name, ids), codes)

@@ -1,0 +1,57 @@
+"""Catch what patsy would misread in a formula, and point to its way of saying it."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import pandas as pd
+
+from hdrm._utils.errors import HDRMError
+
+STRING_LITERAL = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+_COMPOUND = re.compile(r"[^\W\d]\w*(?:[.-]\w+)+")
+# The group is the variable in Q(name), Q(config.name) or Q(names[0]). Strings match too, without
+# the group, so that nothing inside them does.
+_STRING_OR_QUOTED_VARIABLE = re.compile(
+    rf"{STRING_LITERAL}|\bQ\(\s*([^\W\d][\w.]*(?:\[[^]]*\])?)\s*\)"
+)
+_FROM_R = {
+    **dict.fromkeys(("factor", "as.factor", "ordered"), "C(...)"),
+    **{name: f"np.{name}(...)" for name in ("log", "log2", "log10", "log1p", "exp", "sqrt")},
+}
+
+
+def with_names_filled_in(formula: str, env: Any) -> str:
+    """Replace ``Q(variable)`` by the column name that the caller's variable holds."""
+
+    def fill(token: re.Match[str]) -> str:
+        try:
+            name = env.eval(token[1]) if token[1] else None
+        except Exception:
+            # Reading the formula fails later, with a message that names the operand.
+            name = None
+        return f"Q({str(name)!r})" if isinstance(name, str) else token[0]
+
+    return _STRING_OR_QUOTED_VARIABLE.sub(fill, formula)
+
+
+def refuse_unquoted(formula: str, data: pd.DataFrame) -> None:
+    """Python reads the name ``y.T`` as the transpose of ``y``, and ``a-b`` as a difference."""
+    bare = re.sub(STRING_LITERAL, "", formula)
+    for name in _COMPOUND.findall(bare):
+        subtracts = "." not in name and all(piece in data.columns for piece in name.split("-"))
+        if name in data.columns and not subtracts:
+            raise HDRMError(f"Write the column {name!r} as Q({name!r}) in the formula.")
+
+
+def hint_for_r_users(code: str) -> str:
+    """Sentences to append to a message, for whatever in the code is R's and not Python's."""
+    hints = [
+        f" Write {ours} for R's {theirs}(...)."
+        for theirs, ours in _FROM_R.items()
+        if re.search(rf"(?<![\w.]){re.escape(theirs)}\(", code)
+    ]
+    if "^" in re.sub(STRING_LITERAL, "", code):
+        hints.append(" Write ** for R's ^.")
+    return "".join(hints)

@@ -1,0 +1,118 @@
+"""Which levels of a factor touch: those along a line or around a cycle, or as a matrix says."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import Enum
+
+import numpy as np
+
+from hdrm._io.labels.factors import Factor
+from hdrm._io.labels.order import may_hide_order, order_of
+from hdrm._io.labels.texts import LevelWriter
+from hdrm._utils.errors import listing
+from hdrm._utils.options import Ints
+
+
+class Arrangement(Enum):
+    """How the levels lie. On a line or a cycle, a run of them has a start and a stop."""
+
+    LINE = "line"
+    CYCLE = "cycle"
+    UNORDERED = None
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbours:
+    """`pairs` is (edges, 2). `words` says where they come from, and `doubt` is a warning.
+
+    `cluster_doubt` is one that matters only where clusters are formed.
+    """
+
+    pairs: Ints
+    arrangement: Arrangement
+    words: str
+    doubt: str | None = None
+    cluster_doubt: str | None = None
+
+    def among(self, at: Ints, n_levels: int) -> Neighbours:
+        """Those of the levels `at`, numbered by their place in it: sorted, in both directions."""
+        place = np.full(n_levels, -1)
+        place[at] = np.arange(len(at))
+        pairs = place[self.pairs]
+        pairs = pairs[(pairs >= 0).all(axis=1)]
+        codes = _edge_codes(np.concatenate([pairs, pairs[:, ::-1]]), len(at))
+        return replace(self, pairs=np.column_stack(np.divmod(codes, len(at))))
+
+
+def _edge_codes(pairs: Ints, n_levels: int) -> Ints:
+    """One number for each distinct pair of two different levels, ascending."""
+    pairs = pairs[pairs[:, 0] != pairs[:, 1]].astype(np.int64)
+    return np.unique(pairs[:, 0] * n_levels + pairs[:, 1])
+
+
+def _successive(sequence: Ints) -> Ints:
+    return np.column_stack([sequence[:-1], sequence[1:]])
+
+
+def _no_pairs() -> Ints:
+    return np.empty((0, 2), np.intp)
+
+
+def _unjoined(factor: Factor) -> str:
+    return (
+        f"The levels of {factor.name!r} ({listing(factor.levels, 3)}) were taken to have no order, "
+        "so no cluster extends along them. If they have one, state it with "
+        "pandas.Categorical(column, [...], ordered=True), or with C(name, levels=[...]) in the "
+        f"formula. If not, pass adjacency={{{factor.name!r}: None}} or a matrix."
+    )
+
+
+def by_labels(factor: Factor) -> Neighbours:
+    """Successive levels of an ordered factor, except across a hole in its grid."""
+    order = order_of(factor)
+    if not order.is_ordered:
+        words = f"none in {factor.name}, whose levels have no order (pass adjacency= to give some)"
+        doubt = _unjoined(factor) if may_hide_order(factor) else None
+        return Neighbours(_no_pairs(), Arrangement.UNORDERED, words, cluster_doubt=doubt)
+    pairs = _successive(order.sequence)
+    words = f"successive levels of {factor.name}"
+    if order.holes.any():
+        before = map(LevelWriter(factor.levels), factor.levels[pairs[order.holes, 0]])
+        words += f", but not across the hole after {listing(list(before), 3, quoted=False)}"
+    return Neighbours(pairs[~order.holes], Arrangement.LINE, words, order.doubt)
+
+
+def as_stated(factor: Factor, arrangement: Arrangement) -> Neighbours:
+    """A stated line or cycle joins all successive levels, however far apart."""
+    if arrangement is Arrangement.UNORDERED:
+        return Neighbours(_no_pairs(), arrangement, f"none in {factor.name}, as stated")
+    order = order_of(factor)
+    sequence = order.sequence
+    words = f"successive levels of {factor.name}"
+    if arrangement is Arrangement.CYCLE:
+        sequence = np.append(sequence, sequence[0])
+        words += ", and its last and first"
+    return Neighbours(_successive(sequence), arrangement, words, order.doubt)
+
+
+def _arrangement_of(factor: Factor, pairs: Ints) -> Arrangement:
+    order = order_of(factor)
+    n_levels = len(factor)
+    if not order.is_ordered:
+        return Arrangement.UNORDERED
+    # Each edge once, as the ranks of its lower and its upper level.
+    lower, upper = np.divmod(_edge_codes(np.sort(order.ranks[pairs], axis=1), n_levels), n_levels)
+    is_step = upper - lower == 1
+    if is_step.all():
+        return Arrangement.LINE
+    closes_the_ring = (upper - lower)[~is_step].tolist() == [n_levels - 1]
+    return (
+        Arrangement.CYCLE if closes_the_ring and len(lower) == n_levels else Arrangement.UNORDERED
+    )
+
+
+def by_matrix(factor: Factor, pairs: Ints, doubt: str | None) -> Neighbours:
+    """The pairs of a user's matrix. The levels keep their order only if it joins them in that."""
+    words = f"{factor.name} by the adjacency given"
+    return Neighbours(pairs, _arrangement_of(factor, pairs), words, doubt)

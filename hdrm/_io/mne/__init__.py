@@ -1,0 +1,1 @@
+"""MNE's evoked responses, spectra and source estimates."""

@@ -1,0 +1,93 @@
+"""The table of subjects: their ids, groups and covariates.
+
+Every constructor gathers these in the order of its rows of measurements, and hands them to
+`Subjects.of`, which decides each covariate's type and checks the labels.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from hdrm._io.covariates import Covariates, Terms
+from hdrm._io.labels.factors import Coded, Factor, lookalike_labels
+from hdrm._io.suspicions import spelled_gaps
+from hdrm._utils.errors import HDRMError, count, listing
+from hdrm._utils.options import Ints, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Subjects:
+    """One entry per subject in `ids`, in each between factor of `groups`, and in `covariates`."""
+
+    ids: pd.Index
+    groups: list[Coded]
+    covariates: Covariates | None
+    cautions: list[str]
+
+    @classmethod
+    def of(
+        cls,
+        ids: pd.Index,
+        groups: list[Coded],
+        covariates: pd.DataFrame | None,
+        terms: Terms | None = None,
+    ) -> Subjects:
+        """`covariates` has the columns as the user stored them, and `terms` any formula of them."""
+        cautions = []
+        for coded in groups:
+            cautions += lookalike_labels(coded.factor) + spelled_gaps(coded.factor)
+        if covariates is None:
+            return cls(ids, groups, None, cautions)
+        typed, type_cautions = Covariates.read(covariates, terms)
+        return cls(ids, groups, typed, cautions + type_cautions)
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        return tuple(coded.factor for coded in self.groups)
+
+    @property
+    def n_groups(self) -> int:
+        return math.prod(map(len, self.factors))
+
+    def take(self, kept: Mask) -> Subjects:
+        """Some of the subjects. The factors keep all their levels."""
+        groups = [Coded(coded.factor, coded.codes[kept]) for coded in self.groups]
+        covariates = self.covariates
+        if covariates is not None:
+            covariates = replace(covariates, frame=covariates.frame[kept])
+        return Subjects(self.ids[kept], groups, covariates, self.cautions)
+
+    def group_codes(self) -> Ints:
+        """Each subject's cell of the between factors; -1 if it lacks a label or a covariate."""
+        codes = np.zeros(len(self), np.intp)
+        incomplete = np.zeros(len(self), bool)
+        for coded in self.groups:
+            codes = codes * len(coded.factor) + coded.codes
+            incomplete |= coded.codes < 0
+        if self.covariates is not None:
+            incomplete |= self.covariates.missing
+        codes[incomplete] = -1
+        return codes
+
+    def refuse_continuous_groups(self) -> None:
+        """Stop at a numeric between factor that has about as many values as subjects."""
+        for coded in self.groups:
+            name, levels = coded.factor.name, coded.factor.levels
+            if levels.dtype.kind not in "fiu" or len(levels) < 5:
+                continue
+            sizes = np.bincount(coded.codes[coded.codes >= 0])
+            # Over a quarter of the groups would have one subject, and most of them fewer than four.
+            if (sizes == 1).sum() > len(levels) / 4 and np.median(sizes) < 4:
+                raise HDRMError(
+                    f"{name!r} looks like a continuous covariate: it takes "
+                    f"{count(len(levels), 'value')} ({listing(levels, 3)}) over "
+                    f"{count(int(sizes.sum()), 'subject')}. To adjust for it, take it out of the "
+                    f"factors and pass it in covariates=, as in covariates={name!r} with a formula."
+                )

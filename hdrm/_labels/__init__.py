@@ -1,1 +1,0 @@
-"""Factors, the layout of a design, and matching by label."""

@@ -1,1 +1,0 @@
-"""Reference distributions that turn a statistic into a p-value."""

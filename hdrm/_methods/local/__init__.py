@@ -1,1 +1,0 @@
-"""Tests at every location, corrected by the maxima of resampled residuals."""

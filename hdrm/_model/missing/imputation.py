@@ -1,0 +1,111 @@
+"""Keep the subjects that have gaps: check that this can work, and complete their data.
+
+The symbols are those of "Gaps" and "Drop-out" in the methods page.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hdrm._io.labels.layout import Layout
+from hdrm._linalg.design_matrix import DesignMatrix
+from hdrm._linalg.measurements import Measurements
+from hdrm._model.fitted import FittedModel
+from hdrm._model.missing.intercepts import has_one_unit, intercept_courses
+from hdrm._model.missing.mar import filling
+from hdrm._model.missing.mar import imputation as completion
+from hdrm._model.missing.mcar import ByMeasurement, MissingValues, complete
+from hdrm._model.missing.sparse_levels import require_enough_subjects
+from hdrm._model.missing.visits import courses_of, require_within_reach, subjects_to_predict
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.options import Floats, Mask
+
+
+def fit_values(
+    values: Floats,
+    layout: Layout,
+    design: DesignMatrix,
+    subjects: Any,
+    eps: float = 0.0,
+    scales: Floats | None = None,
+) -> FittedModel:
+    """A sample in which any gaps are completed. It takes over `values`, and may overwrite them.
+
+    `values` is (subjects, measurements), in group order and with NaN in the gaps. `eps` is the
+    precision that they first had. With `scales`, which is (measurements,), the values are divided
+    by those while they are completed. Gaps are predicted along the layout's `visits`, if it has
+    them. Measurements that too few subjects have raise a `SparseError`.
+    """
+    observed = ~np.isnan(values)
+    if layout.dimensions:
+        observed &= layout.measured()[design.groups]
+
+    gaps, courses = None, None
+    if np.count_nonzero(observed) < layout.sizes @ layout.lengths:
+        np.copyto(values, 0.0, where=~observed)
+        if scales is not None:
+            values /= scales
+        fit = ByMeasurement(design, observed)
+        if layout.is_mar:
+            values, gaps = _predicted(values, observed, fit, layout)
+        else:
+            require_enough_subjects(layout, fit)
+            courses = intercept_courses(layout)
+            values, gaps = complete(values, observed, fit, courses, layout.lengths)
+        if scales is not None:
+            values *= scales
+            gaps = gaps.rescaled(scales)
+        layout = _with_gaps_described(layout, fit.counts)
+    else:
+        layout = replace(layout, visits=None)
+    _pad_shorter_groups(values, layout, design)
+
+    shaped = values.reshape(design.n, *map(len, layout.within))
+    data = Measurements(
+        shaped,
+        design.groups,
+        design.n_groups,
+        design.covariates,
+        eps=eps,
+        courses=courses,
+        residual_eps=filling.PRECISION if layout.is_mar else 0.0,
+    )
+    require_summable(data, layout.response)
+    return FittedModel(layout, data, subjects, gaps=gaps)
+
+
+def _predicted(
+    values: Floats, observed: Mask, fit: ByMeasurement, layout: Layout
+) -> tuple[Floats, MissingValues]:
+    """The pseudo-observations of ``missing="mar"``, provided that they can be had."""
+    courses, n_coefficients = courses_of(layout), fit.design.n_groups + fit.design.n_slopes
+    to_predict = subjects_to_predict(observed, courses, n_coefficients)
+    require_enough_subjects(layout, fit, to_predict)
+    require_within_reach(observed, courses, n_coefficients)
+    visits = layout.factor(layout.visits)
+    return completion.complete(values, observed, fit, courses, has_one_unit(visits))
+
+
+def require_summable(data: Measurements, response: str) -> None:
+    """For data without NaN or infinite values, whose sums can only fail by overflowing."""
+    if not data.is_finite:
+        raise HDRMError(f"The values of {response!r} are too large to sum. Rescale them.")
+
+
+def _with_gaps_described(layout: Layout, counts: Floats) -> Layout:
+    """Fill in `Layout.gaps` from n_it, which is (groups, measurements)."""
+    missing_shares = 1 - counts.sum(axis=1) / (layout.sizes * layout.lengths)
+    fewest = np.where(layout.measured(), counts, np.inf).min(axis=1).astype(int)
+    return replace(layout, gaps=tuple(zip(missing_shares.tolist(), fewest.tolist(), strict=True)))
+
+
+def _pad_shorter_groups(values: Floats, layout: Layout, design: DesignMatrix) -> None:
+    """Fill up each row of a shorter group with that row's mean, in place, as the reader does."""
+    if not layout.dimensions:
+        return
+    for start, size, length in zip(design.starts, design.sizes, layout.dimensions, strict=True):
+        rows = values[start : start + size]
+        rows[:, length:] = rows[:, :length].mean(axis=1, keepdims=True)

@@ -1,0 +1,1 @@
+"""Imputation under drop-out that is missing at random."""

@@ -1,0 +1,75 @@
+"""What a summary says about missing values: the assumption, and the limits of the imputation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hdrm._io.labels.layout import Layout
+from hdrm._io.labels.order import order_of
+from hdrm._model.fitted import FittedModel
+from hdrm._model.missing.mar.course import history_lengths
+from hdrm._model.missing.mcar import MissingValues
+from hdrm._model.missing.visits import courses_of
+from hdrm._utils.errors import count, listing
+
+_ASSUMPTION = (
+    "Subjects with gaps were kept. This assumes that values are missing completely at random: not "
+    "because of what they, or the subject's other values, are."
+)
+
+
+# With fewer subjects than this at a measurement, a group with gaps earns a note.
+_FEW_SUBJECTS = 6
+
+
+def _assumption(layout: Layout) -> str:
+    factor = layout.factor(layout.visits)
+    sequence = order_of(factor).sequence
+    along = factor.name
+    if (np.diff(sequence) < 0).any():
+        along += f" (in the order {listing(factor.levels[sequence], 12)})"
+    others = [other.name for other in layout.within if other is not factor]
+    where = f" at the same {' and '.join(others)}" if others else ""
+    known = ["its group"] if layout.n_groups > 1 else []
+    if layout.covariates:
+        known.append("its covariates")
+    also = f", and on {' and '.join(known)}" if known else ""
+    return (
+        f"Gaps were predicted along {along}, assuming that values are missing at random: whether a "
+        f"subject leaves may depend on its earlier values{where}{also}, but not on what it would "
+        "have shown next, and a skipped visit is skipped by chance. The means are those that would "
+        "be seen if nobody left. No data can confirm this assumption."
+    )
+
+
+def notes_on_predictions(model: FittedModel, gaps: MissingValues) -> list[str]:
+    """The assumption, and where the predictions depart from those of a mixed model."""
+    layout, design = model.layout, model.design
+    notes = [_assumption(layout)]
+    n_seen = gaps.observed.sum(axis=0)[courses_of(layout)]
+    lengths = history_lengths(n_seen, design.n_groups + design.n_slopes)
+    # The mean of one visit is that visit, so the history is whole up to there.
+    is_shortened = (n_seen < design.n) & (np.arange(n_seen.shape[1]) > lengths + 1)
+    if is_shortened.any():
+        fewest = count(int(lengths[is_shortened].min()), "value")
+        notes.append(
+            "The subjects are too few for a slope on every earlier visit, so some predictions use "
+            f"only the last {fewest} and the mean of those before. The means can then differ from "
+            "those of an unstructured mixed model."
+        )
+    return notes
+
+
+def gap_notes(model: FittedModel) -> list[str]:
+    """What a summary says about kept gaps; nothing if there are none."""
+    layout, gaps = model.layout, model.gaps
+    if gaps is None:
+        return []
+    notes = notes_on_predictions(model, gaps) if layout.is_mar else [_ASSUMPTION]
+    fewest = min(n_subjects for share, n_subjects in layout.gaps if share > 0)
+    if fewest < _FEW_SUBJECTS:
+        notes.append(
+            f"A group has only {fewest} subjects at some measurement. With so few, tests about the "
+            "shape of the profile can give p-values that are too small."
+        )
+    return notes

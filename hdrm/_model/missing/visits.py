@@ -1,0 +1,120 @@
+"""What ``missing="mar"`` needs: an order of visits, enough subjects, and a size in reach."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from hdrm._contrasts.named import factor_names
+from hdrm._io.labels.layout import Layout
+from hdrm._io.labels.order import order_of
+from hdrm._model.missing.mar.course import SPARE_SUBJECTS, predictor_counts
+from hdrm._model.missing.mar.imputation import MOST_WORK, Cost
+from hdrm._utils.errors import HDRMError, count, listing
+from hdrm._utils.memory import require_memory
+from hdrm._utils.options import Ints, Mask
+
+
+def stated_visits(layout: Layout, visits: Any) -> str:
+    """The name of the within factor that the user gave as `visits`."""
+    names = [factor.name for factor in layout.within]
+    stated = factor_names(layout, visits)
+    if len(stated) != 1 or stated[0] not in names:
+        raise HDRMError(
+            f"visits must name a within-subject factor, here {listing(names)}; got {visits!r}."
+        )
+    return stated[0]
+
+
+def inferred_visits(layout: Layout) -> str:
+    """The name of the only within factor, or else of the only ordered one."""
+    factors = [factor for factor in layout.within if len(factor) > 1] or [layout.within[0]]
+    ordered = [factor.name for factor in factors if order_of(factor).is_ordered]
+    if len(factors) == 1:
+        return factors[0].name
+    if len(ordered) == 1:
+        return ordered[0]
+    if ordered:
+        problem = f"{listing(ordered)} each have an order"
+        advice = ""
+    else:
+        problem = f"none of {listing([factor.name for factor in factors])} has an order"
+        advice = ", and state its order with pandas.Categorical(column, [...], ordered=True)"
+    example = max(
+        ordered or [factor.name for factor in factors], key=lambda n: len(layout.factor(n))
+    )
+    raise HDRMError(
+        f"missing='mar' predicts each gap from earlier visits, but {problem}. Name the factor "
+        f"along which subjects drop out, as in visits={example!r}{advice}."
+    )
+
+
+def doubts_about_order(layout: Layout) -> list[str]:
+    """A warning if the gaps were predicted along an order that may not be that of time."""
+    factor = layout.factor(layout.visits)
+    order = order_of(factor)
+    if order.doubt:
+        return [f"missing='mar' depends on the order of the visits. {order.doubt}"]
+    if order.is_ordered or len(factor) == 1:
+        return []
+    return [
+        f"missing='mar' took the levels of {factor.name!r} as visits, in the order "
+        f"{listing(factor.levels[order.sequence], 12)}. If that is their order in time, state it "
+        "with pandas.Categorical(labels, [...], ordered=True). If they have none, use "
+        "missing='keep'."
+    ]
+
+
+def courses_of(layout: Layout) -> Ints:
+    """The position of each measurement, as (levels of the other within factors, visits)."""
+    if layout.dimensions:
+        raise HDRMError(
+            "missing='mar' predicts a visit from the subjects of all groups, so the groups need "
+            f"the same visits, and they have {listing(layout.dimensions)}. Cut them to those that "
+            "they share, or pass missing='keep'."
+        )
+    factor = layout.factor(layout.visits)
+    positions = np.arange(layout.width).reshape([len(other) for other in layout.within])
+    positions = np.moveaxis(positions, layout.within.index(factor), -1)
+    return positions.reshape(-1, len(factor))[:, order_of(factor).sequence]
+
+
+def subjects_to_predict(observed: Mask, courses: Ints, n_coefficients: int) -> Ints:
+    """The fewest subjects that the regression at each measurement needs; 0 if it has no gaps."""
+    n_seen = np.count_nonzero(observed, axis=0)
+    needed = np.empty_like(n_seen)
+    needed[courses] = predictor_counts(n_seen[courses], n_coefficients) + SPARE_SUBJECTS
+    return np.where(n_seen < len(observed), needed, 0)
+
+
+def require_within_reach(observed: Mask, courses: Ints, n_coefficients: int) -> None:
+    """Refuse at once what would take many minutes, or more memory than there is."""
+    n_subjects, n_visits = len(observed), courses.shape[1]
+    n_gaps = np.count_nonzero(~observed, axis=0)[courses].sum(axis=1)
+    n_courses = int(np.count_nonzero(n_gaps))
+
+    def is_within_reach(n_visits: int) -> bool:
+        work = Cost(n_subjects, n_visits, n_coefficients).work
+        return n_courses * n_visits * work <= MOST_WORK
+
+    otherwise = "pass missing='keep', which assumes that gaps fall by chance"
+    if not is_within_reach(n_visits):
+        size = f"{count(n_subjects, 'subject')} at {count(n_visits, 'visit')}"
+        if len(courses) > 1:
+            size += f", in {n_courses:,} levels of the other within factors,"
+        fewer = n_visits
+        while fewer > 1 and not is_within_reach(fewer):
+            fewer = fewer * 9 // 10
+        remedy = f"Average neighbouring visits down to {fewer:,}"
+        if fewer < 2:
+            remedy = "Take those levels in several sets, since each is completed on its own"
+        raise HDRMError(
+            f"Predicting the gaps of {size} is beyond the limit of missing='mar'. {remedy}, or "
+            f"{otherwise}."
+        )
+    require_memory(
+        Cost(n_subjects, n_visits, n_coefficients).memory(int(n_gaps.max())),
+        "Predicting the gaps",
+        f"Average neighbouring visits, or {otherwise}.",
+    )

@@ -1,0 +1,194 @@
+"""Put the levels of some within factors on one scale, as "Standardizing" in the methods page says.
+
+*Levels* are the cells of those factors. An array of them has an axis for every within factor, of
+length 1 for the others, so that it broadcasts to a subject's measurements.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hdrm._contrasts.operators import Identity, Kronecker, Operator
+from hdrm._io.labels.layout import Layout, cell_labels
+from hdrm._linalg.passes import squared_residuals
+from hdrm._model.effect import Effect
+from hdrm._model.fitted import FittedModel, no_variance
+from hdrm._model.missing.imputation import fit_values
+from hdrm._model.missing.intercepts import separate_axes
+from hdrm._model.missing.mcar import MissingValues, dof_shares
+from hdrm._utils.errors import count, listing
+from hdrm._utils.memory import require_memory
+from hdrm._utils.options import Floats
+
+# A level whose values vary by less than this share of their size is constant but for rounding.
+_CONSTANT = 1e-12
+# About how many more arrays of the data's size exist while gaps are completed again.
+_COPIES_TO_COMPLETE = 4
+# The first pass takes what covariates explain off a variance. Under this share, few digits remain.
+_LEAST_UNEXPLAINED = 1e-4
+_SOLVED_AT_ONCE = 2**20
+
+
+@dataclass(frozen=True, eq=False)
+class Standardized:
+    """`model` is the data divided by each level's entry of `scales`, and 0 where that is 0.
+
+    `note` says so, for a summary. `left_out` has a sentence on the levels without variance, if any.
+    """
+
+    model: FittedModel
+    scales: Floats
+    note: str
+    left_out: list[str]
+
+
+def _other_axes(layout: Layout, names: tuple[str, ...]) -> tuple[int, ...]:
+    return tuple(axis for axis, factor in enumerate(layout.within) if factor.name not in names)
+
+
+def per_factor(layout: Layout, sub: Operator) -> tuple[Operator, ...]:
+    """An operator for each within factor, from a `sub` that has the identity along some."""
+    if isinstance(sub, Identity):
+        return tuple(Identity(len(factor)) for factor in layout.within)
+    assert isinstance(sub, Kronecker)
+    return sub.factors
+
+
+def _mixed_axes(layout: Layout) -> set[int]:
+    """The positions of the within factors whose levels are added up where gaps are completed."""
+    if layout.is_mar:
+        return {layout.within.index(layout.factor(layout.visits))}
+    return set(range(len(layout.within))) - set(separate_axes(layout))
+
+
+def mixes_units(layout: Layout, names: Sequence[str]) -> bool:
+    """Whether completing gaps adds up the levels of any of these factors."""
+    return any(layout.within[axis].name in names for axis in _mixed_axes(layout))
+
+
+def _plain_spreads(values: Floats, axes: set[int], eps: float) -> Floats:
+    """The SDs of (subjects, *levels), pooled over some within factors; a size if it is constant."""
+    pooled = (0, *(1 + axis for axis in axes))
+    # Dividing by the largest first keeps the squares within range.
+    largest = np.nanmax(np.abs(values), pooled, keepdims=True)
+    largest[largest == 0] = 1
+    deviations = values / largest
+    deviations -= np.nanmean(deviations, 0)
+    spreads = np.sqrt(np.nanmean(deviations**2, pooled, keepdims=True))
+    spreads[spreads <= max(_CONSTANT, eps)] = 1
+    return np.asarray(largest * spreads)[0]
+
+
+def without_units(model: FittedModel, names: tuple[str, ...]) -> FittedModel:
+    """Complete any gaps again, with each level divided by its plain SD.
+
+    This is needed only for factors along which gaps are completed. The pseudo-observations then
+    depend on the units of their levels, and no later scaling could undo that.
+    """
+    gaps, layout, data = model.gaps, model.layout, model.data
+    if gaps is None or not mixes_units(layout, names) or model.rough_scales is not None:
+        return model
+    require_memory(
+        _COPIES_TO_COMPLETE * gaps.values.size,
+        "Standardizing data with gaps",
+        "Average neighbouring measurements, or pass missing='drop'.",
+    )
+    others = set(_other_axes(layout, names))
+    values = gaps.with_nan().reshape(-1, *data.shape)
+    rough_scales = _plain_spreads(values, others, data.input_eps)
+    values /= rough_scales
+    # One variable's unit must not reach another through SDs that are pooled over both.
+    own_scales = None
+    if separate := others & set(separate_axes(layout)) - _mixed_axes(layout):
+        own_scales = data.flat(_plain_spreads(values, others - separate, data.input_eps))
+    flat = values.reshape(len(values), -1)
+    completed = fit_values(
+        flat, layout, data.design, model.subjects, data.input_eps, scales=own_scales
+    )
+    return replace(model, data=completed.data, gaps=completed.gaps, rough_scales=rough_scales)
+
+
+def _null_squares(model: FittedModel, effect: Effect, sub: Operator) -> Floats:
+    """The squared residuals of Z0 in each row of `sub`, summed over the subjects involved.
+
+    Beyond the ordinary residuals they hold the part of the fit that Z0 lacks. For the effects e,
+    that has the squared length e'(CVC')⁻¹e, where V is for unit variances.
+    """
+    data = model.data
+    effects = effect.directions.columns.T @ sub.apply(data.coefficients)
+    if model.gaps is not None:
+        return _null_squares_with_gaps(model, model.gaps, effect, sub, effects)
+    keeps_digits = (data.variances >= _LEAST_UNEXPLAINED * data.unadjusted_variances).all()
+    if isinstance(sub, Identity) and effect.involved.all() and keeps_digits:
+        # The first pass has these.
+        ordinary = data.variances * effect.design.dof.sum()
+    else:
+        ordinary = squared_residuals(data, sub)[0][effect.involved].sum(axis=0)
+    metric = np.linalg.inv(effect.covariance(np.ones(effect.design.n_groups)))
+    return np.asarray(ordinary + np.einsum("ct,ct->t", metric @ effects, effects))
+
+
+def _null_squares_with_gaps(
+    model: FittedModel, gaps: MissingValues, effect: Effect, sub: Operator, effects: Floats
+) -> Floats:
+    """Those of the observed values. `effects` is (contrasts, rows of `sub`).
+
+    Pseudo-observations have n/n̄ times their variance, and more degrees of freedom. Taken as they
+    are, they would give the effect too small a share of the scale, which biases every level.
+    """
+    design = effect.design
+    counts = gaps.mean_counts_of_rows(sub)
+    # These are (rows, groups).
+    inflations = design.sizes / counts
+    squares = squared_residuals(model.data, sub)[0].T * effect.inflation(gaps)
+    total = (squares * dof_shares(design, counts) / inflations) @ effect.involved
+    by_group = np.array([effect.covariance(unit) for unit in np.eye(design.n_groups)])
+    step = max(_SOLVED_AT_ONCE // len(effects) ** 2, 1)
+    for start in range(0, len(total), step):
+        rows = slice(start, start + step)
+        columns = effects.T[rows, :, None]
+        solved = np.linalg.solve(np.tensordot(inflations[rows], by_group, 1), columns)
+        total[rows] += (solved * columns).sum(axis=(1, 2))
+    return np.asarray(total)
+
+
+def _left_out(layout: Layout, names: tuple[str, ...], scales: Floats) -> list[str]:
+    if scales.all():
+        return []
+    labels = cell_labels(tuple(map(layout.factor, names)))[scales.ravel() == 0]
+    return [f"Left out {count(len(labels), 'level')} without variance: {listing(labels)}."]
+
+
+def standardized(
+    model: FittedModel, names: tuple[str, ...], effect: Effect, sub: Operator
+) -> Standardized:
+    """For a hypothesis whose `sub` has the identity along the factors `names`."""
+    model = without_units(model, names)
+    layout, data = model.layout, model.data
+    data.require_same_sample()
+    contrasts_shape = [operator.width for operator in per_factor(layout, sub)]
+    n_subjects = int(effect.design.sizes[effect.involved].sum())
+
+    def by_level(by_contrast: Floats) -> Floats:
+        return by_contrast.reshape(contrasts_shape).sum(_other_axes(layout, names), keepdims=True)
+
+    variances = by_level(_null_squares(model, effect, sub)) / n_subjects
+    has_variance = variances > by_level(data.noise_by_row(sub))
+    if not has_variance.any():
+        raise no_variance(model, f"at any level of {' and '.join(names)}")
+    rank_of_level = sub.rank / math.prod(variances.shape)
+    scales = np.sqrt(variances / rank_of_level) * has_variance
+    factors = 1 / np.where(has_variance, scales, np.inf)
+
+    gaps = None if model.gaps is None else model.gaps.rescaled(data.flat(factors) / data.unit)
+    rescaled = replace(model, data=data.rescaled(factors), gaps=gaps)
+    in_data_units = scales * data.unit * (1 if model.rough_scales is None else model.rough_scales)
+    note = (
+        f"Each level of {' and '.join(names)} was divided by its root mean square under the null "
+        "hypothesis, so all count equally. Only the estimates keep the data's units."
+    )
+    return Standardized(rescaled, in_data_units, note, _left_out(layout, names, scales))

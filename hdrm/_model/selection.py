@@ -1,0 +1,169 @@
+"""Which subjects of a table can be used, and what the user is told about the others."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdrm._io.labels.layout import cell_labels
+from hdrm._io.table import Table, infinite_values
+from hdrm._linalg.measurements import Measurements
+from hdrm._linalg.sources import Source
+from hdrm._utils.errors import HDRMError, count, listing
+from hdrm._utils.options import Ints, Mask
+
+# From this share of dropped subjects on, the note also warns of bias.
+_MANY_DROPPED = 0.2
+# Beyond this many cells for each subject, the empty ones could be too many to label.
+_MOST_CELLS_PER_SUBJECT = 100
+_ADVICE_TO_KEEP = (
+    "Pass missing='keep' to use the values that such subjects have, or missing='mar' if they "
+    "dropped out. Either leaves out any measurement that too few subjects have."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The rows of a table that are in use.
+
+    Attributes
+    ----------
+    codes : (rows,)
+        Each row's group, or -1 for a row that is left out.
+    dropped
+        The ids of the subjects that are left out, by the reader or here. Padding is not listed.
+    could_keep
+        Whether missing='keep' would have saved some of those.
+    has_gaps
+        Whether any row in use lacks values.
+    """
+
+    codes: Ints
+    dropped: tuple[Any, ...]
+    could_keep: bool
+    has_gaps: bool = False
+
+    @property
+    def n_rows_left_out(self) -> int:
+        return int(np.count_nonzero(self.codes < 0))
+
+
+def select_by_labels(table: Table, keep_gaps: bool) -> Selection:
+    """The rows that have a group. Their values have not been looked at yet."""
+    could_keep = table.has_partial and not keep_gaps
+    return Selection(table.subjects.group_codes(), tuple(table.incomplete), could_keep)
+
+
+def select_by_values(
+    table: Table, by_labels: Selection, data: Measurements, keep_gaps: bool
+) -> Selection:
+    """Also leave out the rows with a gap or, if gaps are kept, those without any value."""
+    n_missing, n_infinite = data.count_nonfinite()
+    if n_infinite.any():
+        raise infinite_values(table.response, table.subjects.ids[n_infinite > 0])
+    is_empty = n_missing == data.width
+    is_incomplete = n_missing > 0
+
+    codes = np.where(is_empty if keep_gaps else is_incomplete, -1, by_labels.codes)
+    is_dropped = (codes < 0) & ~_is_padding(table, is_empty)
+    dropped = (*by_labels.dropped, *table.subjects.ids[is_dropped].tolist())
+    has_partial = bool(((by_labels.codes >= 0) & is_incomplete & ~is_empty).any())
+    if keep_gaps:
+        return Selection(codes, dropped, could_keep=False, has_gaps=has_partial)
+    return Selection(codes, dropped, could_keep=by_labels.could_keep or has_partial)
+
+
+def _is_padding(table: Table, is_empty: Mask) -> Mask:
+    """The rows that stand for no subject, since they have neither a value nor a label."""
+    is_padding = is_empty & table.blank_rows_are_padding
+    for coded in table.subjects.groups:
+        is_padding &= coded.codes < 0
+    return is_padding
+
+
+def require_none_dropped(table: Table, selection: Selection) -> None:
+    """What ``missing="raise"`` asks for."""
+    dropped = selection.dropped
+    if not dropped:
+        return
+    options = "missing='drop'"
+    if selection.could_keep:
+        options += " or missing='keep', or for drop-out missing='mar'"
+    raise HDRMError(
+        f"{table.response!r} has missing values or labels for "
+        f"{count(len(dropped), 'subject')}: {listing(dropped)}. Complete them, or pass {options}."
+    )
+
+
+def require_full_cells(table: Table, selection: Selection) -> None:
+    """Refuse a selection that leaves some combination of the between factors without subjects."""
+    n_groups = table.subjects.n_groups
+    used_codes = selection.codes[selection.codes >= 0]
+    if not len(used_codes):
+        raise HDRMError(f"No subject is complete: {_why_none_is_complete(table)}")
+    if n_groups > _MOST_CELLS_PER_SUBJECT * len(selection.codes):
+        which = f"{n_groups:,} cells for {count(len(used_codes), 'subject')}"
+        raise _empty_cells(table, selection, which)
+    is_empty = np.bincount(used_codes, minlength=n_groups) == 0
+    if is_empty.any():
+        labels = cell_labels(table.subjects.factors)[is_empty]
+        raise _empty_cells(table, selection, f"no subject in {listing(labels)}")
+
+
+def _why_none_is_complete(table: Table) -> str:
+    for coded in table.subjects.groups:
+        if coded.codes.max() < 0:
+            return f"each has a missing label in {coded.factor.name!r}. Fill it in on every row."
+    if table.subjects.covariates and table.subjects.covariates.missing.all():
+        return "each lacks a covariate."
+    return f"each lacks a label or a value{_where_most_gaps_are(table)}. {_ADVICE_TO_KEEP}"
+
+
+def _where_most_gaps_are(table: Table) -> str:
+    """A clause that names those measurements; empty if it would take a pass over a store."""
+    if not Source(table.values).in_memory:
+        return ""
+    n_missing = np.isnan(table.values).sum(axis=0).ravel()
+    sparsest = cell_labels(tuple(table.within))[n_missing == n_missing.max()]
+    return f", most often at {listing(sparsest)}" if n_missing.any() else ""
+
+
+def _empty_cells(table: Table, selection: Selection, which: str) -> HDRMError:
+    names = listing([factor.name for factor in table.subjects.factors])
+    problem = f"The groups of {names} have empty cells"
+    if selection.dropped:
+        problem += f" after {count(len(selection.dropped), 'incomplete subject')} had to be dropped"
+
+    advice = " ".join(table.causes + table.empty_cell_causes)
+    if not advice:
+        advice = "Leave out the levels concerned, or merge the factors into one column."
+    if selection.could_keep:
+        advice += f" {_ADVICE_TO_KEEP}"
+    return HDRMError(f"{problem}: {which}. {advice}")
+
+
+def dropped_note(table: Table, selection: Selection, keep_gaps: bool) -> str:
+    """The warning that says who was dropped, why, and what can be done about it."""
+    dropped = selection.dropped
+    n_subjects = len(selection.codes) - selection.n_rows_left_out + len(dropped)
+    lacking = "values, labels or covariates" if table.subjects.covariates else "values or labels"
+    reason = f"for missing {lacking} of {table.response!r}"
+    if keep_gaps:
+        also = "a label or a covariate" if table.subjects.covariates else "a label"
+        reason = f"for having no value of {table.response!r} at all, or lacking {also}"
+    sentences = [
+        f"Dropped {count(len(dropped), 'subject')} of {n_subjects:,} {reason}: {listing(dropped)}."
+    ]
+    # A cause that is also a caution has had a warning of its own.
+    sentences += [cause for cause in table.causes if cause not in table.cautions]
+    share = len(dropped) / n_subjects
+    if share >= _MANY_DROPPED:
+        sentences.append(
+            f"That is {share:.0%} of the subjects, enough to bias the result unless values are "
+            "missing completely at random."
+        )
+    if selection.could_keep:
+        sentences.append(_ADVICE_TO_KEEP)
+    return " ".join(sentences)

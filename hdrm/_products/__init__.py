@@ -1,1 +1,0 @@
-"""Inner products of the projected data, by the Gram or the scatter route."""

@@ -1,1 +1,0 @@
-"""Pseudo-observations for ``missing="mar"``, as "Drop-out" in the methods page has them."""

@@ -1,1 +1,0 @@
-"""Tables in: formulas, long and wide frames, and the labels they carry."""

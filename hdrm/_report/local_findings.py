@@ -1,0 +1,179 @@
+"""What `locate` found. `LocalResults` and its sentence, summary and plots all read this."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hdrm._contrasts.located import Located
+from hdrm._inference.resampling.corrections import ClusterMass, Correction
+from hdrm._inference.resampling.pointwise import ALTERNATIVES, LocalStatistics
+from hdrm._io.labels.layout import Layout
+from hdrm._io.labels.neighbours import Neighbours
+from hdrm._report.regions import Regions
+from hdrm._utils.options import Floats, Ints
+
+# The critical value is raised a little so that ties count. That widens a band by under this share.
+_WIDENED_FOR_TIES = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class LocalFindings:
+    """Arrays are flat, with an entry per location, and in the units of the data.
+
+    Attributes
+    ----------
+    neighbours
+        Those along each factor of the locations.
+    resampling_name, resampling_words, resampling_reason
+        As `resampling=` has it, what a report calls the resamples, and a clause on why.
+    resolution
+        The smallest p-value that the resamples allow, unless they are pooled over the locations.
+    values
+        The map: F with the sign of any estimate, and 0 without a test or against the alternative.
+    scores
+        What the correction compared with `null_distribution`, which is ascending.
+    critical_value
+        The F that bounds all locations at once, under any correction.
+    own_subjects
+        The fewest and the most subjects at a location, if each uses only those who are complete
+        there. Otherwise any gaps are completed, as for the design's means.
+    """
+
+    layout: Layout
+    located: Located
+    neighbours: list[Neighbours]
+    correction_name: str
+    correction: Correction
+    alpha: float
+    alternative: str
+    cov_equal: bool
+    resampling_name: str
+    resampling_words: str
+    resampling_reason: str
+    resolution: float
+    figures: LocalStatistics
+    values: Floats
+    scores: Floats
+    pvalue_adj: Floats
+    critical_value: float
+    null_distribution: Floats
+    own_subjects: tuple[int, int] | None
+    n_dropped: int
+    notes: tuple[str, ...]
+
+    @property
+    def over(self) -> tuple[str, ...]:
+        return tuple(span.factor.name for span in self.located.spans)
+
+    @property
+    def n_resamples(self) -> int:
+        return len(self.null_distribution)
+
+    @property
+    def n_tested(self) -> int:
+        return int(np.count_nonzero(~np.isnan(self.pvalue_adj)))
+
+    @property
+    def n_significant(self) -> int:
+        return int(np.count_nonzero(self.pvalue_adj <= self.alpha))
+
+    @property
+    def smallest_pvalue(self) -> float:
+        return float(np.nanmin(self.pvalue_adj))
+
+    @property
+    def is_at_floor(self) -> bool:
+        """Whether a finding lies beyond all resamples, so that more of them could lower its p."""
+        return bool(self.n_significant and self.scores.max() > self.null_distribution[-1])
+
+    @property
+    def can_be_significant(self) -> bool:
+        return self.resolution <= self.alpha or not self.correction.uses_maxima
+
+    @property
+    def pooling_caveat(self) -> str:
+        """A clause on p-values that only pooling made so small; empty if there are none."""
+        if self.correction.uses_maxima or self.smallest_pvalue >= self.resolution:
+            return ""
+        return f"a p below {self.resolution:.2g} assumes independent locations"
+
+    @property
+    def cluster_threshold(self) -> float | None:
+        return self.correction.threshold if isinstance(self.correction, ClusterMass) else None
+
+    @property
+    def mass_words(self) -> str:
+        """What a cluster's mass sums; empty without clusters."""
+        if self.cluster_threshold is None:
+            return ""
+        if self.correction.signed:
+            return (
+                f"the sum of |t| over neighbours with |t| > {math.sqrt(self.cluster_threshold):.2f}"
+            )
+        return f"the sum of F over neighbours with F > {self.cluster_threshold:.2f}"
+
+    @property
+    def has_one_pvalue_per_region(self) -> bool:
+        """Whether regions are tested as wholes. Otherwise each location has its own p-value."""
+        return self.correction.unit == "cluster"
+
+    @property
+    def side(self) -> int:
+        """The sign that the alternative expects of the estimate; 0 takes either."""
+        return ALTERNATIVES[self.alternative]
+
+    @property
+    def alternative_words(self) -> str:
+        """Of a one-sided test, such as "a - b above zero"."""
+        return f"{self.located.label or 'the mean'} {'above' if self.side > 0 else 'below'} zero"
+
+    @property
+    def partial_correlation(self) -> Floats | None:
+        """Of the response with a covariate, given the rest of the model, in a classical t test."""
+        if not (self.cov_equal and self.correction.signed and self.located.slopes is not None):
+            return None
+        t = self.figures.estimate / self.figures.se
+        return np.asarray(t / np.sqrt(t**2 + self.figures.df_denom))
+
+    @property
+    def band(self) -> tuple[Floats, Floats] | None:
+        """The lower and upper ends of the simultaneous band about the estimate, if there is one."""
+        if not (self.correction.signed and self.correction.uses_maxima):
+            return None
+        estimate, to_zero = self.figures.estimate, np.abs(self.figures.estimate)
+        half_widths = math.sqrt(self.critical_value) * self.figures.se
+        # Where the data's own statistic is the critical one, the band ends at zero exactly.
+        is_tied = (to_zero < half_widths) & (half_widths < (1 + _WIDENED_FOR_TIES) * to_zero)
+        half_widths = np.where(is_tied, to_zero, half_widths)
+        unbounded = np.where(np.isnan(half_widths), np.nan, np.inf)
+        below = unbounded if self.side < 0 else half_widths
+        above = unbounded if self.side > 0 else half_widths
+        return estimate - below, estimate + above
+
+    @cached_property
+    def region_labels(self) -> Ints:
+        """Each location's significant region, numbered from 0; -1 outside them."""
+        significant = np.where(self.pvalue_adj <= self.alpha, self.values, 0.0)
+        # With all other locations at zero, the clusters above zero are the regions.
+        return self.correction.graph.clusters(significant, 0.0, self.correction.signed).labels
+
+    @cached_property
+    def regions(self) -> Regions:
+        at_peak = {}
+        if self.correction.signed:
+            at_peak["estimate"] = self.figures.estimate
+        if isinstance(self.correction, ClusterMass):
+            at_peak["mass"] = self.scores
+        return Regions(
+            self.located.spans,
+            [neighbours.arrangement for neighbours in self.neighbours],
+            self.region_labels,
+            np.abs(self.values),
+            self.scores,
+            self.pvalue_adj,
+            at_peak,
+        )

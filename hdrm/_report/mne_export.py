@@ -1,0 +1,205 @@
+"""What `locate` found, as an object of MNE's with a mask for its plots."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdrm._contrasts.spans import Span
+from hdrm._io.labels.mne_template import MneKind, MneTemplate, Sensors, Sources
+from hdrm._report.local_findings import LocalFindings
+from hdrm._utils.diagnostics import warn
+from hdrm._utils.errors import HDRMError, import_extra, listing
+from hdrm._utils.options import Floats, Ints, Mask
+
+# The name of the one channel that stands for all, where they were tested together.
+_POOLED = "pooled"
+# A level takes no part in a test if its weight is below this share of the largest.
+_NO_WEIGHT = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class _Axis:
+    """One axis of the exported data.
+
+    Attributes
+    ----------
+    at
+        The position of each entry among the factor's levels. None for one entry that stands for
+        several levels, because the factor is not among the locations.
+    places
+        The entry that each location along the factor goes to.
+    points
+        Each entry's time or frequency; empty for channels and vertices.
+    """
+
+    at: Ints | None
+    places: Ints
+    points: Floats
+
+    def __len__(self) -> int:
+        return 1 if self.at is None else len(self.at)
+
+
+def _is_scale(name: str) -> bool:
+    return name in ("time", "frequency")
+
+
+def _located_axis(span: Span) -> _Axis:
+    if not _is_scale(span.factor.name):
+        at = np.sort(span.at)
+        return _Axis(at, np.searchsorted(at, span.at), np.empty(0))
+    # MNE takes times to be evenly spaced, so those between two windows have to stay.
+    at = np.arange(span.at.min(), span.at.max() + 1)
+    return _Axis(at, span.at - at[0], span.factor.levels.to_numpy(np.float64)[at])
+
+
+def _pooled_axis(findings: LocalFindings, name: str) -> _Axis:
+    """One entry for a factor that each test covers, in the middle of the levels that it uses."""
+    only_place = np.zeros(1, np.intp)
+    factor = findings.layout.factor(name)
+    at = only_place if len(factor) == 1 else None
+    if not _is_scale(name):
+        return _Axis(at, only_place, np.empty(0))
+    tested = [other for other in findings.layout.within if other.name not in findings.over]
+    weights = findings.located.sub.leverage().reshape([len(other) for other in tested])
+    by_level = np.moveaxis(weights, tested.index(factor), 0).reshape(len(factor), -1).sum(axis=1)
+    used = factor.levels.to_numpy(np.float64)[by_level > _NO_WEIGHT * by_level.max()]
+    return _Axis(at, only_place, np.array([(used.min() + used.max()) / 2]))
+
+
+def _axes(findings: LocalFindings, kind: MneKind) -> dict[str, _Axis]:
+    """The axes of the exported data, in MNE's order."""
+    spans = {span.factor.name: span for span in findings.located.spans}
+    if "condition" in spans and len(spans["condition"].at) > 1:
+        raise HDRMError(
+            f"The locations run over 'condition', and one {kind.value} holds only one map. Pass "
+            f"over=[{listing(kind.axes)}] to locate, or build a design for each condition. "
+            "to_xarray() keeps all the conditions."
+        )
+    axes = {
+        name: _located_axis(spans[name]) if name in spans else _pooled_axis(findings, name)
+        for name in kind.axes
+    }
+    if "vertex" in axes and axes["vertex"].at is None:
+        raise HDRMError(
+            "The locations do not run over 'vertex', so they have no place on a brain. Name it in "
+            "over=, or use this result's plot() or table."
+        )
+    return axes
+
+
+def _arranged(flat: Any, findings: LocalFindings, axes: dict[str, _Axis]) -> Any:
+    """From an entry per location to the shape of `axes`, with zero or False where there is none."""
+    over = findings.over
+    # A condition among the locations has one level by now, so its place makes no difference.
+    order = [over.index(name) for name in ("condition", *axes) if name in over]
+    places = [axis.places for axis in axes.values()]
+    grid = flat.reshape(findings.located.shape).transpose(order)
+    arranged = np.zeros([len(axis) for axis in axes.values()], flat.dtype)
+    arranged[np.ix_(*places)] = grid.reshape([len(along) for along in places])
+    return arranged
+
+
+def _info(mne: Any, sensors: Sensors, names: list[str], at: Ints | None, comment: str) -> Any:
+    """A new Info, which has no projectors or bad channels that MNE could apply to the result."""
+    if at is None:
+        shared_type = sensors.types[0] if len(set(sensors.types)) == 1 else "misc"
+        info = mne.create_info([_POOLED], sensors.sfreq, shared_type)
+    else:
+        types = [sensors.types[i] for i in at]
+        blank = mne.create_info([names[i] for i in at], sensors.sfreq, types)
+        for channel, i in zip(blank["chs"], at, strict=True):
+            channel.update(copy.deepcopy(sensors.descriptions[i]))
+        info = mne.Info({**blank, **copy.deepcopy(sensors.head)})
+    info["description"] = comment
+    return info
+
+
+def _sensor_object(
+    mne: Any, kind: MneKind, data: Floats, info: Any, axes: dict[str, _Axis], n_subjects: int
+) -> Any:
+    if kind is MneKind.SPECTRUM:
+        # The constructor refuses auxiliary channels, although a Spectrum can have them.
+        as_eeg = mne.create_info(len(data), info["sfreq"], "eeg")
+        spectrum = mne.time_frequency.SpectrumArray(data, as_eeg, axes["frequency"].points)
+        spectrum.info = info
+        return spectrum
+    times = axes["time"].points
+    labels = {"nave": n_subjects, "comment": info["description"]}
+    if kind is MneKind.TFR:
+        frequencies = axes["frequency"].points
+        return mne.time_frequency.AverageTFRArray(info, data, times, frequencies, **labels)
+    # The constructor would round the first time to a whole sample.
+    return mne.EvokedArray(data, info, **labels).shift_time(times[0], relative=False)
+
+
+def _source_object(
+    mne: Any, kind: MneKind, data: Floats, sources: Sources, axes: dict[str, _Axis]
+) -> Any:
+    is_kept = np.zeros(sum(map(len, sources.vertices)), bool)
+    is_kept[axes["vertex"].at] = True
+    by_part = np.split(is_kept, np.cumsum([len(numbers) for numbers in sources.vertices])[:-1])
+    vertices = [numbers[kept] for numbers, kept in zip(sources.vertices, by_part, strict=True)]
+    start = axes["time"].points[0]
+    return getattr(mne, kind.value)(data, vertices, start, sources.tstep, sources.subject)
+
+
+def _comment(findings: LocalFindings) -> str:
+    """What the values are."""
+    located = findings.located
+    if not findings.correction.signed:
+        return f"F statistic for {located.name}"
+    response = findings.layout.response
+    return f"{response}: {located.label}" if located.label else response
+
+
+def _warn_of_units(findings: LocalFindings, template: MneTemplate) -> None:
+    """MNE's plots scale an Evoked or a Spectrum by its channel type, whatever it holds."""
+    if not findings.correction.signed:
+        quantity = "F"
+    elif findings.layout.response != template.response:
+        quantity = "relative effect"
+    else:
+        return
+    remedies = {
+        MneKind.EVOKED: (
+            f"Pass scalings=1 and units={quantity!r} to them; plot_joint takes these in ts_args "
+            "and topomap_args."
+        ),
+        MneKind.SPECTRUM: "Draw columns of its .data with mne.viz.plot_topomap instead.",
+    }
+    if template.kind in remedies:
+        warn(
+            f"The {template.kind.value} holds {quantity} values, which have no unit, but its plots "
+            f"will scale and label them like a recording, as in µV. {remedies[template.kind]}"
+        )
+
+
+def to_mne(findings: LocalFindings) -> tuple[Any, Mask]:
+    """The estimate, or else F, in the kind of object that the design came from, and its mask.
+
+    A location without a value holds zero, since one NaN would blank a whole topographic map.
+    """
+    layout = findings.layout
+    template = layout.mne_template
+    if template is None:
+        raise HDRMError(
+            "to_mne needs a design from RepeatedMeasuresDesign.from_mne, which knows the sensors "
+            "or the source space. For any other, use to_xarray() or table."
+        )
+    mne = import_extra("mne")
+    kind, space, figures = template.kind, template.space, findings.figures
+    axes = _axes(findings, kind)
+    values = figures.estimate if findings.correction.signed else figures.statistic
+    data = _arranged(np.where(np.isnan(values), 0.0, values), findings, axes)
+    mask = _arranged(findings.pvalue_adj <= findings.alpha, findings, axes)
+    if isinstance(space, Sources):
+        return _source_object(mne, kind, data, space, axes), mask
+    _warn_of_units(findings, template)
+    names = layout.factor("channel").levels.tolist()
+    info = _info(mne, space, names, axes["channel"].at, _comment(findings))
+    return _sensor_object(mne, kind, data, info, axes, int(layout.sizes.sum())), mask

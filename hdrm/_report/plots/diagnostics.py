@@ -1,0 +1,124 @@
+"""Three panels on what the traces rest on: the spectrum, the groups and the subjects."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hdrm._checks.influence import subject_shares
+from hdrm._inference.problem import Problem
+from hdrm._linalg.geometry import Geometry
+from hdrm._model.fitted import FittedModel
+from hdrm._report.plots.canvas import (
+    UNNAMED,
+    colours,
+    label_ticks,
+    make_panels,
+    plain_text,
+    set_title,
+)
+from hdrm._utils.options import Floats, Ints
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_EIGENVALUES = 40
+# Below this share of the largest, an eigenvalue is rounding error.
+_ZERO_EIGENVALUE = 1e-10
+_GOLDEN_RATIO = 0.618034
+_MOST_LARGE_DOTS = 500
+_MOST_NAMED_SUBJECTS = 3
+# A subject is named only if it has over so many times an even share of the variation.
+_NAMED_ABOVE = 3
+
+
+def _draw_spectrum(ax: Axes, eigenvalues: Floats, hypothesis_name: str) -> None:
+    """The largest eigenvalues of T Σ_N, scaled so that the squares of all add up to 1."""
+    from matplotlib.ticker import MaxNLocator
+
+    relative = np.sort(eigenvalues)[::-1] / eigenvalues.max()
+    nonzero = relative[relative > _ZERO_EIGENVALUE]
+    strengths = (nonzero / np.linalg.norm(nonzero))[:_MOST_EIGENVALUES]
+    ax.bar(np.arange(1, len(strengths) + 1), strengths, color="0.4")
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    # Room for five bars at least, so that a single one does not fill the panel.
+    ax.set(xlim=(0.3, max(len(strengths), 5) + 0.7), ylim=(0, 1.05))
+    term = "" if hypothesis_name == UNNAMED else f": {plain_text(hypothesis_name)}"
+    set_title(ax, f"Patterns of variation{term}")
+    shown = "all" if len(strengths) == len(nonzero) else f"{len(strengths)} largest of"
+    ax.set_xlabel(f"pattern ({shown} {len(nonzero):,})")
+    ax.set_ylabel("strength (1: all the variation)")
+
+
+def _draw_spreads(
+    ax: Axes, model: FittedModel, geometry: Geometry, groups: Ints, subject_colours: list[Any]
+) -> None:
+    """A dot for each subject's distance from its group's mean, and a bar at the group's √tr S."""
+    unit = model.data.unit
+    # With the factor n/(n - 1), a group's squared distances average to tr S.
+    distances = np.sqrt(geometry.norms * (geometry.sizes / geometry.dof)[groups]) * unit
+    # Multiples of the golden ratio spread the dots evenly, the same way every time.
+    jitter = 0.5 * (np.arange(len(groups)) * _GOLDEN_RATIO % 1 - 0.5)
+    dot_size = 14 if len(groups) <= _MOST_LARGE_DOTS else 2
+    ax.scatter(groups + jitter, distances, dot_size, subject_colours, alpha=0.7, linewidths=0)
+
+    centres = np.arange(len(geometry.sizes))
+    ax.hlines(np.sqrt(geometry.u1) * unit, centres - 0.35, centres + 0.35, color="black")
+    label_ticks(ax, model.layout.groups)
+    ax.set(ylim=(0, None), ylabel="distance from the group mean")
+    set_title(ax, "Spread by group")
+
+
+def _subjects_to_name(percents: Floats, even_percent: float) -> list[int]:
+    """Those that stand out, the largest first, but for any whose name would cover another's."""
+    # About the room that a name takes: a third of the panel's width, and a twelfth of its height.
+    name_width = len(percents) / 3
+    name_height = percents.max() / 12
+    named: list[int] = []
+    for subject in np.argsort(percents)[::-1][:_MOST_NAMED_SUBJECTS]:
+        overlaps = any(
+            abs(subject - other) < name_width and percents[other] - percents[subject] < name_height
+            for other in named
+        )
+        if percents[subject] > _NAMED_ABOVE * even_percent and not overlaps:
+            named.append(subject)
+    return named
+
+
+def _draw_influence(
+    ax: Axes, model: FittedModel, shares: Floats, subject_colours: list[Any]
+) -> None:
+    """A line for each subject's share of t1, and a dotted one at an even share."""
+    percents = 100 * shares
+    n_subjects = len(shares)
+    ax.vlines(np.arange(n_subjects), 0, percents, colors=subject_colours)
+    even_percent = 100 / np.count_nonzero(shares)
+    ax.axhline(even_percent, color="black", linestyle=":", linewidth=1)
+    for subject in _subjects_to_name(percents, even_percent):
+        name = plain_text(model.subjects[subject])
+        # The name runs towards the middle, so that it stays in the panel.
+        anchor = "left" if subject < n_subjects / 2 else "right"
+        ax.text(subject, percents[subject], name, ha=anchor, va="bottom", fontsize=8)
+    ax.set(ylim=(0, 1.12 * percents.max()), xlabel="subjects, by group", xticks=[])
+    ax.set_ylabel("share of the variation (%)")
+    set_title(ax, "Influence by subject")
+
+
+def plot_diagnostics(problem: Problem, ax: Any) -> Figure:
+    """See `RepeatedMeasuresDesign.plot_diagnostics`."""
+    model, geometry = problem.model, problem.geometry
+    coupling = problem.effect.coupling
+    eigenvalues = geometry.spectrum(coupling, problem.cov_equal)
+    shares = subject_shares(geometry.norms, coupling, problem.cov_equal)
+
+    figure, (left, middle, right) = make_panels(ax, 3, 3, (3.9, 3.8))
+    n_groups = model.layout.n_groups
+    groups = np.arange(n_groups).repeat(model.layout.sizes)
+    palette = colours(n_groups)
+    subject_colours = [palette[group] for group in groups]
+    _draw_spectrum(left, eigenvalues, problem.hypothesis.name)
+    _draw_spreads(middle, model, geometry, groups, subject_colours)
+    _draw_influence(right, model, shares, subject_colours)
+    return figure

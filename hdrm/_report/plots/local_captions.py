@@ -1,0 +1,116 @@
+"""What a figure of `locate` says: the quantity that it draws, and what its marks may claim."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+from hdrm._io.labels.units import response_label
+from hdrm._report.local_findings import LocalFindings
+from hdrm._report.plots.canvas import UNNAMED, plain_text
+from hdrm._report.plots.ticks import set_response_ticks
+from hdrm._report.text.claims import Claim
+from hdrm._report.text.estimate_names import name_of_estimate
+from hdrm._report.text.of_locations import BAND_IS_APART
+from hdrm._utils.numerals import number_range
+
+if TYPE_CHECKING:
+    from matplotlib.axis import Axis
+
+_LONGEST_PHRASE = 100
+
+
+def set_value_ticks(axis: Axis, findings: LocalFindings) -> None:
+    """Write the ticks in the unit that `quantity` names. The coordinates stay those of `table`."""
+    if findings.correction.signed:
+        set_response_ticks(axis, findings.layout)
+
+
+def quantity(findings: LocalFindings) -> str:
+    """The name of what is drawn, on up to three lines: the estimate with its sign, or else F."""
+    located = findings.located
+    if findings.correction.signed:
+        claim = Claim(located.aspects, findings.layout)
+        lines = name_of_estimate(claim, response_label(findings.layout))
+    else:
+        changes = [f"change from {span.origin}" for span in located.spans if span.origin]
+        # "group by muscle" would be read as their interaction.
+        name = located.name.replace(" by ", ", joint over ")
+        term = "" if located.name == UNNAMED else f" ({name})"
+        lines = [f"F statistic{term}", f"for {findings.layout.response}", *changes]
+    return "\n".join(plain_text(line, _LONGEST_PHRASE) for line in lines if line)
+
+
+def adjustments(findings: LocalFindings) -> list[str]:
+    """Notes on the other factors, covariates and gaps, such as "estimates adjusted for age"."""
+    layout = findings.layout
+    names = [
+        plain_text(covariate.factor.name)
+        for covariate in layout.covariates
+        if covariate.slopes != findings.located.slopes
+    ]
+    reasons = [", ".join(names)] if names else []
+    setting = Claim(findings.located.aspects, layout).setting
+    notes = [plain_text(setting, _LONGEST_PHRASE)] if setting else []
+    if findings.own_subjects is not None:
+        # Nothing is done about the gaps here, so it would be wrong to speak of adjusting.
+        n_subjects = number_range(*findings.own_subjects)
+        notes.append(f"each location uses the {n_subjects} subjects observed there")
+    elif layout.gaps:
+        how = "at random (skipped visits by chance)" if layout.is_mar else "completely at random"
+        reasons.append(f"values missing {how}")
+    if reasons:
+        what = "estimates" if findings.correction.signed else "F"
+        notes.insert(0, f"{what} adjusted for {' and for '.join(reasons)}")
+    return notes
+
+
+def tests_each_location(findings: LocalFindings) -> bool:
+    """Whether a location is judged by itself. Otherwise, no figure may single one out."""
+    return not findings.correction.needs_maps
+
+
+def error_rate(findings: LocalFindings) -> str:
+    """Such as "familywise error 0.05, one-sided"."""
+    words = f"{findings.correction.error_rate} {findings.alpha:g}"
+    if findings.side:
+        words += f", one-sided: {'above' if findings.side > 0 else 'below'} zero"
+    return words
+
+
+def significance(findings: LocalFindings) -> str:
+    """What is claimed of the marked locations, or that there are none."""
+    rate = error_rate(findings)
+    if not findings.n_significant:
+        words = f"no {findings.correction.unit} is significant ({rate})"
+        if not findings.can_be_significant:
+            words += f", and none could be with so few {findings.resampling_words}"
+        return words
+    if findings.has_one_pvalue_per_region:
+        return f"significant cluster ({rate}): an effect somewhere in it, edges not tested"
+    if not tests_each_location(findings):
+        return f"significant by TFCE ({rate}): an effect here or nearby, edges not tested"
+    return f"significant ({rate})"
+
+
+def insignificance(findings: LocalFindings) -> str:
+    """What is said of the other locations."""
+    return "in no significant cluster" if findings.has_one_pvalue_per_region else "not significant"
+
+
+def band_name(findings: LocalFindings, two_sided: str) -> str:
+    """Such as "simultaneous 95% lower bound". `two_sided` is the word for a band with two ends."""
+    kind = {0: two_sided, 1: "lower bound", -1: "upper bound"}[findings.side]
+    name = f"simultaneous {100 * (1 - findings.alpha):g}% {kind}"
+    return name if tests_each_location(findings) else f"{name}, from {BAND_IS_APART}"
+
+
+def threshold(findings: LocalFindings) -> tuple[float, str] | None:
+    """The F that matters to the correction, and its name. TFCE has none, nor has a rate."""
+    if not findings.correction.uses_maxima:
+        return None
+    if findings.correction.needs_maps:
+        name, height = "clusters form above", findings.cluster_threshold
+    else:
+        name, height = "critical value", findings.critical_value
+    return (height, name) if height is not None and math.isfinite(height) else None

@@ -1,0 +1,177 @@
+"""An effect along an ordered factor: a curve with its significant runs, for each component."""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hdrm._report.local_findings import LocalFindings
+from hdrm._report.plots import local_captions as captions
+from hdrm._report.plots.canvas import MOST_MARKED_POINTS, size_of, text_width
+from hdrm._report.plots.local_panels import (
+    NO_REGION,
+    STANDARD_ERROR,
+    Facets,
+    Sheet,
+    clipped_to_panel,
+    draw_intervals,
+    draw_points,
+    draw_threshold,
+    drawn_values,
+    interval_ends,
+)
+from hdrm._report.plots.scales import Scale
+from hdrm._report.text.of_locations import has_band
+from hdrm._utils.numerals import p_equals
+from hdrm._utils.options import Floats, Ints
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Up to so many visits are marked one by one. A band or shading would speak for the times between.
+_MOST_VISITS = 10
+_MOST_TICKS_IN_A_GRID = 6
+# The columns for those numbers of panels that a squarish grid would suit less well.
+_N_COLUMNS = {3: 3, 7: 4, 8: 4, 10: 5}
+# The share of a panel's width before the first visit and after the last.
+_LEAST_MARGIN = 0.04
+_PVALUE_SIZE = 8
+# The share of a panel's height that is added for the clusters' p-values.
+_PVALUE_ROOM = 0.12
+
+
+def _is_discrete(scale: Scale) -> bool:
+    return len(scale) <= _MOST_VISITS or not scale.is_ordered
+
+
+def _draw_curve(ax: Axes, scale: Scale, values: Floats) -> None:
+    # A NaN wherever the line is cut keeps it from crossing there.
+    x = scale.with_cuts(scale.positions, np.nan)
+    y = scale.with_cuts(values, np.nan)
+    markers: dict[str, Any] = {}
+    if len(scale) <= MOST_MARKED_POINTS or not scale.is_ordered:
+        markers = {"marker": "o", "markersize": 4}
+    ax.plot(x, y, color="C0", linewidth=1.5 if scale.is_ordered else 0.0, **markers)
+
+
+def _draw_band(
+    ax: Axes, findings: LocalFindings, scale: Scale, lower: Floats, upper: Floats
+) -> None:
+    """A one-sided band reaches from its bound to the edge of the panel."""
+    if _is_discrete(scale):
+        draw_intervals(ax, findings, "y", scale.positions, lower, upper)
+        return
+    label = captions.band_name(findings, "band") if has_band(findings) else STANDARD_ERROR
+    lower, upper = clipped_to_panel(ax, "y", lower, upper)
+    x, lower, upper = (scale.with_cuts(row, np.nan) for row in (scale.positions, lower, upper))
+    ax.fill_between(x, lower, upper, color="C0", alpha=0.22, linewidth=0, label=label)
+
+
+def _runs(regions: Ints) -> list[tuple[int, int]]:
+    """The start of each run of one significant region, and the index after its end."""
+    changes = np.flatnonzero(np.diff(regions, prepend=NO_REGION, append=NO_REGION)).tolist()
+    return [(start, stop) for start, stop in pairwise(changes) if regions[start] != NO_REGION]
+
+
+def _shade_runs(ax: Axes, extents: list[tuple[float, float]], label: str) -> None:
+    """A grey bar of the panel's height from the left to the right end of each extent."""
+    ax.broken_barh(
+        [(left, right - left) for left, right in extents],
+        (0, 1),
+        transform=ax.get_xaxis_transform(),
+        color="0.5",
+        alpha=0.22,
+        linewidth=0,
+        zorder=0,
+        label=label,
+    )
+
+
+def _write_pvalues(ax: Axes, extents: list[tuple[float, float]], pvalues: list[float]) -> None:
+    """Each cluster's p above it, unless they stand too close to tell whose is which."""
+    texts = [p_equals(pvalue) for pvalue in pvalues]
+    width = 1.05 * max(text_width(text, _PVALUE_SIZE) for text in texts) / size_of(ax)[0]
+    to_share = ax.transScale + ax.transLimits
+    ends = to_share.transform([(end, 0) for extent in extents for end in extent])[:, 0]
+    middles = ends.reshape(-1, 2).mean(axis=1).clip(width / 2, 1 - width / 2)
+    if (np.diff(middles) < width).any():
+        return
+    for middle, text in zip(middles, texts, strict=True):
+        ax.text(
+            middle, 0.98, text, transform=ax.transAxes, ha="center", va="top", size=_PVALUE_SIZE
+        )
+
+
+def _shade_regions(
+    ax: Axes, findings: LocalFindings, scale: Scale, regions: Ints, pvalues: Floats
+) -> None:
+    """`regions` and the adjusted `pvalues` are (levels,), in the order of the axis."""
+    runs = _runs(scale.with_cuts(regions, NO_REGION))
+    if not runs:
+        return
+    edges = scale.edges()
+    extents = [(edges[start], edges[stop]) for start, stop in runs]
+    _shade_runs(ax, extents, captions.significance(findings))
+    if findings.has_one_pvalue_per_region:
+        # A band that is open above must go on reaching the top.
+        if findings.side <= 0:
+            bottom, top = ax.get_ylim()
+            ax.set_ylim(bottom, top + _PVALUE_ROOM * (top - bottom))
+        pvalues = scale.with_cuts(pvalues, np.nan)
+        _write_pvalues(ax, extents, [pvalues[start] for start, _ in runs])
+
+
+def _limits(scale: Scale) -> Floats:
+    """The outer edges of the cells, moved out where a visit's marker would touch the frame."""
+    left, right = scale.edges()[[0, -1]]
+    if _is_discrete(scale) and not scale.is_logarithmic:
+        margin = _LEAST_MARGIN * (right - left)
+        left = min(left, scale.positions[0] - margin)
+        right = max(right, scale.positions[-1] + margin)
+    return np.array([left, right])
+
+
+def _grid(n_panels: int) -> tuple[int, tuple[float, float]]:
+    """The number of columns, and the size of a panel in inches."""
+    if n_panels == 1:
+        return 1, (7.5, 3.7)
+    n_columns = _N_COLUMNS.get(n_panels, math.ceil(math.sqrt(n_panels)))
+    width = max(8.0 / n_columns, 2.3)
+    return n_columns, (width, 3.0 if n_panels == n_columns else 2.3)
+
+
+def plot_curves(findings: LocalFindings, facets: Facets, ax: Any) -> Figure:
+    """The estimate with its band, or F with its threshold. Each estimate has its own scale."""
+    (scale,) = facets.drawn_scales
+    sheet = Sheet.of(facets, ax, *_grid(facets.n_panels))
+    values = facets.by_panel(drawn_values(findings))
+    regions = facets.by_panel(findings.region_labels)
+    pvalues = facets.by_panel(findings.pvalue_adj)
+    ends = [facets.by_panel(end) for end in interval_ends(findings) or ()]
+    most_ticks = scale.most_ticks_when_wide if facets.n_panels == 1 else _MOST_TICKS_IN_A_GRID
+
+    for i, panel in enumerate(sheet.panels):
+        _draw_curve(panel, scale, values[i])
+        if findings.correction.signed:
+            panel.axhline(0, color="black", linewidth=0.7)
+        else:
+            draw_threshold(panel, findings, "y")
+            panel.set_ylim(bottom=0)
+        if ends:
+            _draw_band(panel, findings, scale, ends[0][i], ends[1][i])
+        scale.label(panel, most=most_ticks)
+        panel.set_xlim(*_limits(scale))
+        captions.set_value_ticks(panel.yaxis, findings)
+        if _is_discrete(scale) and captions.tests_each_location(findings):
+            draw_points(panel, findings, scale.positions, values[i], regions[i] != NO_REGION)
+        else:
+            _shade_regions(panel, findings, scale, regions[i], pvalues[i])
+
+    sheet.label("x", scale.title)
+    sheet.label("y", captions.quantity(findings))
+    sheet.add_key(findings, [])
+    return sheet.figure

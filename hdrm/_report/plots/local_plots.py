@@ -1,0 +1,125 @@
+"""Which figure suits the locations of `locate`: curves, a heat map, a forest or a volcano plot."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hdrm._io.labels.units import unit_of
+from hdrm._report.local_findings import LocalFindings
+from hdrm._report.plots.local_curves import plot_curves
+from hdrm._report.plots.local_forests import plot_forests
+from hdrm._report.plots.local_maps import plot_maps
+from hdrm._report.plots.local_panels import Facets
+from hdrm._report.plots.local_volcanoes import plot_volcanoes
+from hdrm._report.plots.scales import Scale
+from hdrm._utils.errors import HDRMError, listing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Up to so many components get a panel each, unless the user asks for another kind of figure.
+_MOST_COMPONENTS = 10
+_MOST_FOREST_ROWS = 40
+# A heat map can name about so many rows.
+_MOST_MAP_ROWS = 100
+# So few levels are components, even if they have an order.
+_MOST_ORDERED_COMPONENTS = 3
+
+
+def _along_the_longest(scales: list[Scale]) -> Facets:
+    longest = max(range(len(scales)), key=lambda i: len(scales[i]))
+    return Facets(scales, (longest,))
+
+
+def _along_the_ordered(scales: list[Scale]) -> Facets:
+    """The longest of the ordered factors, or else of all."""
+    along = max(range(len(scales)), key=lambda i: (scales[i].is_ordered, len(scales[i])))
+    return Facets(scales, (along,))
+
+
+def _along_the_unordered(scales: list[Scale]) -> Facets:
+    """The longest of the unordered factors, or else of all."""
+    along = max(range(len(scales)), key=lambda i: (not scales[i].is_ordered, len(scales[i])))
+    return Facets(scales, (along,))
+
+
+def _down_and_across(scales: list[Scale]) -> Facets:
+    """The longest lies across and the next down, unless only the second is ordered."""
+    if len(scales) < 2:
+        raise HDRMError(f"A map needs two factors in over=, and there is only {scales[0].name!r}.")
+    *_, down, across = sorted(range(len(scales)), key=lambda i: len(scales[i]))
+    if scales[down].is_ordered and not scales[across].is_ordered:
+        down, across = across, down
+    return Facets(scales, (down, across))
+
+
+@dataclass(frozen=True)
+class _Kind:
+    """A kind of figure: how it shares out the factors, what draws it, and its most panels."""
+
+    arrange: Callable[[list[Scale]], Facets]
+    draw: Callable[[LocalFindings, Facets, Any], Figure]
+    most_panels: int
+
+
+_KINDS = {
+    "curves": _Kind(_along_the_ordered, plot_curves, 64),
+    "map": _Kind(_down_and_across, plot_maps, 16),
+    "forest": _Kind(_along_the_unordered, plot_forests, 16),
+    "volcano": _Kind(_along_the_unordered, plot_volcanoes, 16),
+}
+
+
+def _lists_components(scale: Scale) -> bool:
+    """Whether the levels are things such as muscles, as those of an unlabelled axis may be."""
+    if not scale.is_ordered or len(scale) <= _MOST_ORDERED_COMPONENTS:
+        return True
+    return scale.levels.dtype.kind == "i" and np.array_equal(scale.levels, range(len(scale)))
+
+
+def _best_kind(scales: list[Scale]) -> str:
+    """A panel for each of a few components if there are such, and else a map."""
+    curves = _along_the_ordered(scales)
+    is_curve = curves.drawn_scales[0].is_ordered and curves.n_panels <= _MOST_COMPONENTS
+    if is_curve and all(map(_lists_components, curves.other_scales)):
+        return "curves"
+
+    lists = _along_the_longest(scales)
+    (longest,) = lists.drawn_scales
+    if longest.is_ordered or lists.n_panels > _MOST_COMPONENTS:
+        return "map"
+    if len(longest) > (_MOST_FOREST_ROWS if lists.n_panels == 1 else _MOST_MAP_ROWS):
+        return "volcano"
+    is_forest = len(longest) <= _MOST_FOREST_ROWS and all(
+        map(_lists_components, lists.other_scales)
+    )
+    return "forest" if is_forest else "map"
+
+
+def _default_kind(scales: list[Scale], ax: Any) -> str:
+    """The best one, unless the user's Axes are too few for it and so call for maps."""
+    kind = _best_kind(scales)
+    if ax is None or len(scales) == 1:
+        return kind
+    n_given = np.array(ax, dtype=object).size
+    return kind if n_given == _KINDS[kind].arrange(scales).n_panels else "map"
+
+
+def plot_locations(findings: LocalFindings, ax: Any, kind: str | None = None) -> Figure:
+    """See `LocalResults.plot`."""
+    if kind not in (None, *_KINDS):
+        raise HDRMError(f"kind must be one of {listing(list(_KINDS))}; got {kind!r}.")
+    scales = [
+        Scale(span.factor, span.at, neighbours, unit=unit_of(findings.layout, span.factor))
+        for span, neighbours in zip(findings.located.spans, findings.neighbours, strict=True)
+    ]
+    chosen = _KINDS[kind or _default_kind(scales, ax)]
+    facets = chosen.arrange(scales)
+    if facets.n_panels > chosen.most_panels:
+        panels = "heat maps" if chosen is _KINDS["map"] else "panels"
+        raise HDRMError(f"That would be {facets.n_panels:,} {panels}. Plot a part of to_xarray().")
+    return chosen.draw(findings, facets, ax)

@@ -1,0 +1,128 @@
+"""What a figure of profiles says: its titles, legend, vertical label and the note beneath it."""
+
+from __future__ import annotations
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from hdrm._io.labels.factors import Factor
+from hdrm._io.labels.layout import Layout
+from hdrm._io.labels.texts import LevelWriter
+from hdrm._model.fitted import FittedModel
+from hdrm._report.plots.canvas import plain_text
+from hdrm._report.plots.profile_curves import Profiles
+from hdrm._report.plots.profile_roles import Roles, names_components
+from hdrm._report.plots.scales import Scale
+from hdrm._utils.errors import in_words
+from hdrm._utils.numerals import confidence, number_range
+from hdrm._utils.options import Ints
+
+# A few levels may be "yes" and "no", which need their factor's name. More are names themselves.
+_MOST_LEVELS_WITH_NAME = 4
+_MOST_LISTED_SIZES = 4
+
+
+def _level_texts(layout: Layout, factor: Factor) -> list[str]:
+    """In the order of `Profiles`."""
+    levels: Any = factor.levels if factor in layout.between else Scale(factor).levels
+    if levels.dtype.kind in "fM":
+        levels = levels.map(LevelWriter(factor.levels))
+    return [plain_text(level) for level in levels]
+
+
+def _title_parts(layout: Layout, factor: Factor) -> list[str]:
+    """Such as "side = left" for each level, or only "soleus" where the levels explain it."""
+    texts = _level_texts(layout, factor)
+    are_names = factor.levels.inferred_type == "string" and not any(map(str.isdigit, texts))
+    if are_names and (names_components(factor) or len(factor) > _MOST_LEVELS_WITH_NAME):
+        return texts
+    return [f"{plain_text(factor.name)} = {text}" for text in texts]
+
+
+def panel_titles(layout: Layout, roles: Roles) -> list[str]:
+    parts = [_title_parts(layout, factor) for factor in roles.facets]
+    return [", ".join(cell) for cell in product(*parts)]
+
+
+def legend_title(factors: tuple[Factor, ...]) -> str:
+    return ", ".join(plain_text(factor.name) for factor in factors if len(factor) > 1)
+
+
+def curve_labels(layout: Layout, factors: tuple[Factor, ...]) -> list[str]:
+    """A label for each cell of overlaid factors, naming only what varies."""
+    parts = [_level_texts(layout, factor) for factor in factors if len(factor) > 1]
+    return [", ".join(cell) for cell in product(*parts)]
+
+
+def labels_beside_counts(layout: Layout, factors: tuple[Factor, ...]) -> list[str]:
+    """`curve_labels`, but "dose 10" for "10", which would be taken for a count."""
+    labels = curve_labels(layout, factors)
+    return [f"{legend_title(factors)} {label}" if label.isdigit() else label for label in labels]
+
+
+def is_adjusted(model: FittedModel) -> bool:
+    return model.gaps is not None or bool(model.layout.covariates)
+
+
+def quantity(model: FittedModel, alpha: float) -> str:
+    """What the points and bands are, to follow the name of the response."""
+    estimate = "mean" if model.ranks is None else "estimate"
+    adjusted = "adjusted " if is_adjusted(model) else ""
+    return f"{adjusted}{estimate} ({confidence(alpha)})"
+
+
+def _adjustments(model: FittedModel) -> str:
+    """Such as "adjusted for age and for drop-out (missing at random)"; else empty."""
+    layout = model.layout
+    causes = []
+    if layout.covariates:
+        causes.append(in_words([covariate.factor.name for covariate in layout.covariates]))
+    if layout.is_mar:
+        causes.append("drop-out (missing at random; skipped visits by chance)")
+    elif model.gaps is not None:
+        causes.append("gaps (missing completely at random)")
+    return f"adjusted for {' and for '.join(causes)}" if causes else ""
+
+
+def _averaging(layout: Layout, roles: Roles) -> str:
+    """Such as "averaged over sex with equal weights"; else empty."""
+    factors = layout.between + layout.within
+    left_out = [factor for factor in factors if factor not in roles.shown and len(factor) > 1]
+    if not left_out:
+        return ""
+    return f"averaged over {in_words([factor.name for factor in left_out])} with equal weights"
+
+
+def _sample_sizes(n: Ints, layout: Layout, roles: Roles) -> str:
+    """A sentence on the subjects behind the points. `n` is (panels, curves, points)."""
+    groups = tuple(factor for factor in roles.hue if factor in layout.between)
+    labels = labels_beside_counts(layout, groups)
+    # The between factors come first among the hues. Zero is the padding of a shorter group.
+    by_group = n.swapaxes(0, 1).reshape(len(labels), -1)
+    sizes = [np.unique(counts[counts > 0]) for counts in by_group]
+    if 1 < len(labels) <= _MOST_LISTED_SIZES and all(len(size) == 1 for size in sizes):
+        listed = [f"{size[0]:,} ({label})" for size, label in zip(sizes, labels, strict=True)]
+        return f"n = {in_words(listed)}."
+    return f"n = {number_range(n[n > 0].min(), n.max())} at each point."
+
+
+def binning_note(bin_size: int) -> str:
+    return f"Each point is the mean of {bin_size:,} levels."
+
+
+def figure_note(model: FittedModel, profiles: Profiles, *, states_n: bool, n_scales: int) -> str:
+    """What a reader needs to know about the means and the panels, as `plain_text`."""
+    layout, roles = model.layout, profiles.roles
+    sentences = []
+    steps = list(filter(None, [_adjustments(model), _averaging(layout, roles)]))
+    if steps:
+        estimates = "Means" if model.ranks is None else "Relative effects"
+        sentences.append(plain_text(f"{estimates} are {', and '.join(steps)}.", None))
+    sentences.append("Intervals are pointwise.")
+    if n_scales > 1:
+        sentences.append("The vertical scales differ.")
+    if states_n:
+        sentences.append(_sample_sizes(profiles.n, layout, roles))
+    return " ".join(sentences)

@@ -1,0 +1,155 @@
+"""The significant locations, gathered into runs or clusters."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdrm._contrasts.spans import Span
+from hdrm._io.labels.neighbours import Arrangement
+from hdrm._io.labels.order import order_of
+from hdrm._io.labels.texts import LevelWriter
+from hdrm._utils.errors import listing
+from hdrm._utils.options import Floats, Ints
+
+_FIGURES = ("size", "peak", "estimate", "mass", "pvalue")
+
+
+def _runs(ranks: Ints) -> list[Ints]:
+    """Sorted ranks as runs of successive ones. Two runs wrap, so the later one comes first."""
+    return np.split(ranks, np.flatnonzero(np.diff(ranks) > 1) + 1)[::-1]
+
+
+@dataclass(frozen=True, eq=False)
+class _Axis:
+    """One factor. `ranks` has the level of each significant location, by its place in the order."""
+
+    span: Span
+    arrangement: Arrangement
+    ranks: Ints
+
+    def levels(self, ranks: Any) -> pd.Index:
+        return self.span.factor.levels[order_of(self.span.factor).sequence[ranks]]
+
+    def columns(self, starts: Ints) -> dict[str, Any]:
+        """The extent of each region. Their locations lie one after another, from `starts` on."""
+        name = self.span.factor.name
+        if self.arrangement is Arrangement.LINE:
+            first = np.minimum.reduceat(self.ranks, starts)
+            last = np.maximum.reduceat(self.ranks, starts)
+            return {f"{name}_start": self.levels(first), f"{name}_stop": self.levels(last)}
+        by_region = [np.unique(ranks) for ranks in np.split(self.ranks, starts)[1:]]
+        if self.arrangement is Arrangement.CYCLE:
+            runs = [_runs(ranks) for ranks in by_region]
+            first = np.array([pieces[0][0] for pieces in runs], np.intp)
+            last = np.array([pieces[-1][-1] for pieces in runs], np.intp)
+            return {f"{name}_start": self.levels(first), f"{name}_stop": self.levels(last)}
+        members = [tuple(self.levels(ranks)) for ranks in by_region]
+        column = f"{name}_levels" if name in _FIGURES else name
+        return {column: pd.Index(members, dtype=object, tupleize_cols=False)}
+
+    def words(self, locations: slice, most: int) -> str:
+        """The extent of one region, naming at `most` so many unordered levels."""
+        ranks = np.unique(self.ranks[locations])
+        write = LevelWriter(self.span.factor.levels, is_brief=True)
+        if self.arrangement is Arrangement.UNORDERED:
+            if len(ranks) > most:
+                # The locations run from the peak down, so the strongest levels are the ones named.
+                ranks = pd.unique(self.ranks[locations])
+            return listing([write(level) for level in self.levels(ranks)], most, quoted=False)
+        pieces = []
+        for run in _runs(ranks):
+            first, last = map(write, self.levels(run[[0, -1]]))
+            pieces.append(first if len(run) == 1 else f"{first} to {last}")
+        return " and ".join(pieces)
+
+
+@dataclass(frozen=True)
+class RegionWords:
+    """One region for a report: its extent along each factor, and its row of figures.
+
+    The extents have `n_levels`. Over several factors, the region may not fill them.
+    `peak` is the flat position of the location with the largest F.
+    """
+
+    extents: list[str]
+    figures: dict[str, float]
+    n_levels: list[int]
+    peak: int
+
+    @property
+    def n_spanned(self) -> int:
+        return math.prod(self.n_levels)
+
+    @property
+    def size(self) -> int:
+        return int(self.figures["size"])
+
+
+class Regions:
+    """Connected sets of significant locations, the strongest first.
+
+    Parameters
+    ----------
+    spans, arrangements
+        One for each factor of the locations.
+    labels, statistic, scores, pvalues : (locations,)
+        Each location's region (-1: none), its F, what the correction compared, and its adjusted p.
+    at_peak : dict of (locations,)
+        Further figures, to be reported at each region's largest F.
+    """
+
+    def __init__(
+        self,
+        spans: tuple[Span, ...],
+        arrangements: list[Arrangement],
+        labels: Ints,
+        statistic: Floats,
+        scores: Floats,
+        pvalues: Floats,
+        at_peak: dict[str, Floats],
+    ) -> None:
+        inside = np.flatnonzero(labels >= 0)
+        strength = np.zeros(labels.max() + 1)
+        np.maximum.at(strength, labels[inside], scores[inside])
+        # By region from the strongest, and within each from its peak down.
+        inside = inside[np.lexsort((-statistic[inside], labels[inside], -strength[labels[inside]]))]
+        self._starts = np.flatnonzero(np.diff(labels[inside], prepend=-1))
+        self._peaks = peaks = inside[self._starts]
+
+        places = np.unravel_index(inside, [len(span.at) for span in spans])
+        self._axes = [
+            _Axis(span, arrangement, order_of(span.factor).ranks[span.at[place]])
+            for span, arrangement, place in zip(spans, arrangements, places, strict=True)
+        ]
+        self.figures: dict[str, Any] = {
+            "size": np.diff(self._starts, append=len(inside)),
+            "peak": statistic[peaks],
+            **{name: values[peaks] for name, values in at_peak.items()},
+            "pvalue": np.minimum.reduceat(pvalues[inside], self._starts),
+        }
+
+    def __len__(self) -> int:
+        return len(self._starts)
+
+    def table(self) -> pd.DataFrame:
+        pieces = []
+        for axis in self._axes:
+            peak = {f"{axis.span.factor.name}_peak": axis.levels(axis.ranks[self._starts])}
+            pieces.append(pd.DataFrame(axis.columns(self._starts) | peak))
+        return pd.concat([*pieces, pd.DataFrame(self.figures)], axis=1).rename_axis("region")
+
+    def strongest(self, n_regions: int, n_levels: int) -> list[RegionWords]:
+        """The first `n_regions`, each naming up to `n_levels` of an unordered factor."""
+        described = []
+        for i, start in enumerate(self._starts[:n_regions]):
+            locations = slice(start, start + self.figures["size"][i])
+            extents = [axis.words(locations, n_levels) for axis in self._axes]
+            spanned = [len(np.unique(axis.ranks[locations])) for axis in self._axes]
+            figures = {name: float(values[i]) for name, values in self.figures.items()}
+            described.append(RegionWords(extents, figures, spanned, int(self._peaks[i])))
+        return described

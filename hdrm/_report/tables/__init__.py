@@ -1,0 +1,1 @@
+"""Summaries and tables. statsmodels loads slowly, so most are imported on demand."""

@@ -1,0 +1,107 @@
+"""The contents of `LocalResults.summary`."""
+
+from __future__ import annotations
+
+import math
+
+from hdrm._report.local_findings import LocalFindings
+from hdrm._report.notes import SQUARE_OF_T
+from hdrm._report.tables.group_tables import gap_table
+from hdrm._report.tables.report import Report, Table, make_report
+from hdrm._report.text.of_locations import band_notes, null_hypothesis
+from hdrm._utils.errors import in_words
+from hdrm._utils.numerals import format_pvalue, rounded
+
+_MOST_REGIONS = 20
+# Of an unordered factor, in one region's row.
+_MOST_LEVELS = 2
+# The headers of those of `Regions.figures` that are shown as plain numbers.
+_FIGURE_HEADERS = {"peak": "peak F", "estimate": "estimate", "mass": "mass"}
+
+
+def _overview(findings: LocalFindings) -> Table:
+    """What was run on which data, as two columns of names and values."""
+    layout = findings.layout
+    resamples_name = f"{findings.resampling_words.title()}:"
+    smallest_pvalue = format_pvalue(findings.smallest_pvalue)
+    rows = [
+        ["Dep. Variable:", layout.response, "No. Subjects:", f"{layout.sizes.sum():,}"],
+        ["Hypothesis:", findings.located.name, "No. Groups:", f"{layout.n_groups:,}"],
+        ["Over:", ", ".join(findings.over), "No. Locations:", f"{findings.n_tested:,}"],
+        ["Correction:", findings.correction_name, resamples_name, f"{findings.n_resamples:,}"],
+        [
+            f"{findings.correction.level_name}:",
+            f"{findings.alpha:g}",
+            "Smallest Adjusted p:",
+            smallest_pvalue,
+        ],
+    ]
+    if findings.cluster_threshold is not None:
+        rows.append(["Clusters Form Above F:", rounded(findings.cluster_threshold), "", ""])
+    elif not findings.correction.uses_maxima:
+        rows.append(["Significant Locations:", f"{findings.n_significant:,}", "", ""])
+    elif not findings.correction.needs_maps:
+        is_finite = math.isfinite(findings.critical_value)
+        critical = rounded(findings.critical_value) if is_finite else "out of reach"
+        rows.append(["Critical F:", critical, "", ""])
+    return Table(rows, "lrlr", title="Where the Profiles Differ")
+
+
+def _region_table(findings: LocalFindings) -> Table:
+    """A row for each of the strongest regions: its extent along each factor, and its figures."""
+    regions = findings.regions
+    figure_names = [name for name in _FIGURE_HEADERS if name in regions.figures]
+    figure_headers = [_FIGURE_HEADERS[name] for name in figure_names]
+    pvalue_header = "p-value" if findings.has_one_pvalue_per_region else "smallest p"
+    number_headers = ["size", *figure_headers, pvalue_header]
+    headers = [*findings.over, *number_headers]
+
+    rows = []
+    for region in regions.strongest(_MOST_REGIONS, _MOST_LEVELS):
+        size = f"{region.size:,}"
+        if region.size < region.n_spanned:
+            size += f" of {region.n_spanned:,}"
+        figures = [rounded(region.figures[name]) for name in figure_names]
+        rows.append([*region.extents, size, *figures, format_pvalue(region.figures["pvalue"])])
+    if len(regions) > _MOST_REGIONS:
+        blanks = [""] * (len(headers) - 1)
+        rows.append([f"and {len(regions) - _MOST_REGIONS:,} more", *blanks])
+    aligns = "l" * len(findings.over) + "r" * len(number_headers)
+    return Table(rows, aligns, headers)
+
+
+def _notes(findings: LocalFindings) -> list[str]:
+    """What may be claimed, how to read the table, and then any warnings."""
+    correction = findings.correction
+    has_regions = len(findings.regions) > 0
+    if has_regions:
+        claim = correction.claim
+        if correction.needs_maps or not correction.uses_maxima:
+            claim += " For a claim about single locations, use correction='max'."
+    else:
+        claim = f"No {correction.unit} is significant. That does not show that there is no effect."
+    neighbours = "; ".join(along_factor.words for along_factor in findings.neighbours)
+    notes = [claim, f"Neighbours: {neighbours}."]
+    if findings.pooling_caveat:
+        notes.append(f"The p-values are pooled, and {findings.pooling_caveat}.")
+    if has_regions and findings.mass_words:
+        notes.append(f"A cluster's mass is {findings.mass_words}.")
+    if has_regions and findings.located.label:
+        notes.append(f"The estimate, at the peak, is: {findings.located.label}. {SQUARE_OF_T}")
+    notes += [*findings.notes, *band_notes(findings)]
+    covariates = [covariate.factor.name for covariate in findings.layout.covariates]
+    if covariates:
+        notes.append(f"Adjusted for {in_words(covariates)}.")
+    return notes
+
+
+def summarize(findings: LocalFindings) -> Report:
+    tables = [_overview(findings)]
+    if len(findings.regions) > 0:
+        tables.append(_region_table(findings))
+    if findings.layout.gaps:
+        tables.append(gap_table(findings.layout))
+    statement = f"Null hypothesis at each location: {null_hypothesis(findings)}."
+    if findings.side:
+        statement += f" Alternative, one-sided: {findings.alternative_words}."
+    return make_report(tables, statement, _notes(findings))

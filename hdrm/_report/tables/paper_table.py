@@ -1,0 +1,288 @@
+"""Any of our DataFrames as a table for a paper. Its columns are recognized by their names."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdrm._io.labels.texts import LevelWriter
+from hdrm._report.notes import ESTIMATED_DOF, SQUARE_OF_T
+from hdrm._report.tables.captions import Caption
+from hdrm._report.tables.columns import EFFECT_COLUMNS
+from hdrm._report.tables.report import Report, Table, make_report
+from hdrm._report.tables.row_order import in_order_of_time
+from hdrm._utils.errors import listing
+from hdrm._utils.numerals import decimal_place, format_pvalue, rounded, to_place
+from hdrm._utils.options import Floats
+
+_ESTIMATES = ("difference", "estimate", "power")
+_HEADERS = {
+    "pvalue_se": "SE of p",
+    "peak": "peak F",
+    "partial_correlation": "partial r",
+    "effect_size": "sq. effect",
+    "standardized_effect_size": "sq. std. effect",
+}
+_FIGURES = {
+    *_ESTIMATES,
+    *_HEADERS,
+    *("lower", "upper", "se", "df", "n", "size", "mass", "score", "pvalue", "pvalue_adj"),
+    *("statistic", "f_hat", "tau_hat", "fvalue", "df_num", "df_denom"),
+}
+_ANOVA_TYPE_NOTE = "ATS is the ANOVA-type statistic of the ranks; p is not computed from it."
+_SQUARED_NOTE = "The effect sizes are unbiased estimates of squares, and so can be negative."
+_MOST_LEVELS = 4
+_SMALLEST_PVALUE = 1e-4
+# Rows share the finest of their decimal places if their own ones are no further apart than this.
+_PLACES_APART = 2
+# Estimates below this get their power of ten in the header.
+_SMALLEST_PLAIN = 1e-3
+
+
+@dataclass(frozen=True)
+class _Column:
+    header: str
+    cells: list[str]
+    align: str = "r"
+
+
+def _written(values: Floats, write: Callable[[float], str]) -> list[str]:
+    return ["" if math.isnan(value) else write(value) for value in values]
+
+
+def _two_decimals(value: float) -> str:
+    return f"{value:.2f}"
+
+
+def _dof(value: float) -> str:
+    return f"{value:.1f}".removesuffix(".0") if value >= 10 else rounded(value)
+
+
+def _pvalue(pvalue: float) -> str:
+    """None of ours is 0, so that is the user's rounding, to digits that we do not know."""
+    if pvalue == 0:
+        return "0 (rounded)"
+    return f"<{_SMALLEST_PVALUE:.4f}" if pvalue < _SMALLEST_PVALUE else format_pvalue(pvalue, 0.0)
+
+
+def _is_set(cell: Any) -> bool:
+    """Parquet gives a tuple back as an array."""
+    return isinstance(cell, (tuple, list, np.ndarray))
+
+
+def _labels(values: Any) -> list[str]:
+    """The levels of a factor, or the sets of them that a region has."""
+    cells = list(values)
+    if any(map(_is_set, cells)):
+        sets = (_labels(cell if _is_set(cell) else [cell]) for cell in cells)
+        return [listing(labels, _MOST_LEVELS, quoted=False) for labels in sets]
+    levels = pd.Index(cells)
+    if levels.dtype.kind == "f" and levels.size and np.abs(levels).max() < 1000:
+        brief = pd.Index([float(f"{level:.4g}") for level in levels.to_numpy().round(12)])
+        levels = brief if brief.nunique() == levels.nunique() else levels
+    write = LevelWriter(levels)
+    return ["" if pd.isna(level) else write(level) for level in levels]
+
+
+class _Builder:
+    """Each step takes its columns out of those that remain, so that none is shown twice."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        self._index, self.caption = table.index, Caption.of(table)
+        self._remaining = list(table.items())
+        self.notes: list[str] = []
+        self._is_of_regions = table.index.names == ["region"] and "size" in table
+        # A row with an estimate tests a single contrast. This is NaN in the others.
+        self._signs = np.full(len(table), np.nan)
+
+    def _peek(self, name: str) -> Floats | None:
+        for header, values in self._remaining:
+            if header == name and pd.api.types.is_numeric_dtype(values):
+                return np.asarray(values.to_numpy(np.float64, na_value=np.nan))
+        return None
+
+    def _take(self, name: str) -> Floats | None:
+        values = self._peek(name)
+        if values is not None:
+            del self._remaining[[header for header, _ in self._remaining].index(name)]
+        return values
+
+    def _take_or_nan(self, name: str) -> Floats:
+        values = self._take(name)
+        return np.full(len(self._index), np.nan) if values is None else values
+
+    def index_columns(self) -> list[_Column]:
+        """Those that only number the rows or the regions say nothing."""
+        index = self._index
+        if index.dtype.kind == "i" and (index.names == [None] or self._is_of_regions):
+            return []
+        return [
+            _Column(
+                "" if name is None else self._with_unit(str(name)),
+                _labels(index.get_level_values(i)),
+                "l",
+            )
+            for i, name in enumerate(index.names)
+        ]
+
+    def place_columns(self) -> list[_Column]:
+        """Those before the figures, as in `regions`, where a start and a stop become a range."""
+        headers = [str(header) for header, _ in self._remaining]
+        n_places = next((i for i, header in enumerate(headers) if header in _FIGURES), 0)
+        places, self._remaining = self._remaining[:n_places], self._remaining[n_places:]
+        columns: list[_Column] = []
+        for i, (_, values) in enumerate(places):
+            header, cells = headers[i], _labels(values)
+            name, _, part = header.rpartition("_")
+            before = headers[i - 1] if i else ""
+            if part == "stop" and before == f"{name}_start":
+                ends = zip(columns.pop().cells, cells, strict=True)
+                header, cells = self._with_unit(name), [" to ".join(dict.fromkeys(e)) for e in ends]
+            elif part == "peak" and columns:
+                # A cluster does not date its effect, and a single level is its own peak.
+                is_dating = before == f"{name}_stop" and self._peek("mass") is not None
+                if is_dating or columns[-1].cells == cells:
+                    continue
+                header = f"peak {self._with_unit(name)}"
+            columns.append(_Column(header, cells, "l"))
+        return columns
+
+    def _with_unit(self, name: str) -> str:
+        unit = self.caption.units.get(name)
+        return f"{name} ({unit})" if unit else name
+
+    def estimate_columns(self) -> tuple[list[_Column], list[_Column]]:
+        """The estimate with its interval, and apart from those its standard error."""
+        name = next((name for name in _ESTIMATES if self._peek(name) is not None), None)
+        if name is None:
+            return [], []
+        figures = np.array([self._take_or_nan(key) for key in (name, "lower", "upper", "se")])
+        largest = np.abs(figures[np.isfinite(figures)]).max(initial=0.0)
+        exponent = 3 * math.floor(math.log10(largest) / 3) if 0 < largest < _SMALLEST_PLAIN else 0
+        times = f" (× 1e{exponent})" if exponent else ""
+        estimates, lowers, uppers, errors = figures / 10.0**exponent
+        self._signs = np.sign(estimates)
+        is_unbounded = np.isinf(lowers) & np.isinf(uppers)
+        lowers[is_unbounded] = uppers[is_unbounded] = np.nan
+
+        # Without an interval, the standard error says which digits matter.
+        ends = np.where(np.isnan(lowers), estimates + 2 * errors, [lowers, uppers])
+        places = [decimal_place(*row) for row in zip(estimates, *ends, strict=True)]
+        usable = [place for place, value in zip(places, estimates, strict=True) if abs(value) > 0]
+        if usable and max(usable) - min(usable) <= _PLACES_APART:
+            places = [min(usable)] * len(places)
+
+        def cells(values: Floats) -> list[str]:
+            pairs = zip(values, places, strict=True)
+            return ["" if math.isnan(value) else to_place(value, place) for value, place in pairs]
+
+        intervals = [
+            f"[{lower}, {upper}]" if lower or upper else ""
+            for lower, upper in zip(cells(lowers), cells(uppers), strict=True)
+        ]
+        main = [
+            _Column(name + times, cells(estimates)),
+            _Column(self.caption.interval + times, intervals),
+        ]
+        if any(self._peek(column) is not None for column in EFFECT_COLUMNS):
+            # Beside an estimate, its square says nothing more.
+            for column in EFFECT_COLUMNS:
+                self._take(column)
+        return main, [_Column("SE" + times, cells(errors))]
+
+    def test_columns(self) -> list[_Column]:
+        """t beside an estimate, as in a sentence; F for several contrasts; else the statistic."""
+        statistic, f_hat, _ = map(self._take_or_nan, ("statistic", "f_hat", "tau_hat"))
+        fvalue, df_num, df_denom = map(self._take_or_nan, ("fvalue", "df_num", "df_denom"))
+        df = self._take_or_nan("df")
+        # In the tables of `locate`, the statistic is F.
+        f_values = statistic if self.caption.statistic == "F" else fvalue
+        is_f_test = ~np.isnan(f_values) & ~np.isinf(df_denom)
+        is_single = ~np.isnan(self._signs)
+        t_values = self._signs * np.sqrt(np.where(is_f_test, f_values, np.nan))
+        first_dof = np.where(np.isnan(df_num), f_hat, df_num)
+        first_dof[is_single & np.isfinite(df_denom)] = np.nan
+        if (~is_single & ~np.isnan(first_dof)).any():
+            self.notes.append(ESTIMATED_DOF)
+        if (~is_single & is_f_test & (df_num == 1)).any():
+            self.notes.append(SQUARE_OF_T)
+        second_dof = np.where(np.isfinite(df_denom), df_denom, df)
+        dofs = zip(_written(first_dof, _dof), _written(second_dof, _dof), strict=True)
+        t_header = "t value" if "t" in self._index.names else "t"
+        columns = [
+            _Column(t_header, _written(t_values, _two_decimals)),
+            _Column(
+                "F", _written(np.where(is_f_test & ~is_single, f_values, np.nan), _two_decimals)
+            ),
+            _Column(
+                self.caption.statistic,
+                _written(np.where(is_f_test, np.nan, statistic), _two_decimals),
+            ),
+            _Column("df", [", ".join(filter(None, pair)) for pair in dofs]),
+            _Column("adjusted p" if self._is_of_regions else "p", self._pvalues("pvalue")),
+            _Column("adjusted p", self._pvalues("pvalue_adj")),
+        ]
+        return [*columns, self._anova_type_column(statistic, fvalue)]
+
+    def _pvalues(self, name: str) -> list[str]:
+        return _written(self._take_or_nan(name), _pvalue)
+
+    def _anova_type_column(self, statistics: Floats, fvalues: Floats) -> _Column:
+        """Each row is recognized by its figures, which outlast any sorting or new labels."""
+        known = self.caption.anova_type
+        values = np.array(
+            [
+                known.get(f"statistic {statistic!r}", known.get(f"fvalue {fvalue!r}", np.nan))
+                for statistic, fvalue in zip(statistics.tolist(), fvalues.tolist(), strict=True)
+            ]
+        )
+        has_test = ~(np.isnan(statistics) & np.isnan(fvalues))
+        if known and np.isnan(values[has_test]).any():
+            self.notes.append("The ANOVA-type statistic is left out where the figures were edited.")
+        if not np.isnan(values).all():
+            self.notes.append(_ANOVA_TYPE_NOTE)
+        return _Column("ATS", _written(values, _two_decimals))
+
+    def other_columns(self) -> list[_Column]:
+        columns = []
+        for header, values in self._remaining:
+            if header == "pvalue_se" and not values.any():
+                continue
+            if header in EFFECT_COLUMNS and _SQUARED_NOTE not in self.notes:
+                self.notes.append(_SQUARED_NOTE)
+            if pd.api.types.is_float_dtype(values):
+                write: Callable[[float], str] = partial(
+                    rounded, digits=3 if header in _HEADERS else 4
+                )
+                write = _two_decimals if header == "partial_correlation" else write
+                cells, align = _written(values.to_numpy(np.float64, na_value=np.nan), write), "r"
+            else:
+                cells, align = (
+                    _labels(values),
+                    "r" if pd.api.types.is_integer_dtype(values) else "l",
+                )
+            name = _HEADERS.get(header, header) if isinstance(header, str) else _labels([header])[0]
+            columns.append(_Column(name, cells, align))
+        return columns
+
+
+def paper_table(table: pd.DataFrame) -> Report:
+    """See `hdrm.summarize`. A column without any entry is left out."""
+    builder = _Builder(in_order_of_time(table, Caption.of(table).ranks))
+    labels = builder.index_columns() + builder.place_columns()
+    estimates, errors = builder.estimate_columns()
+    figures = estimates + builder.test_columns() + errors + builder.other_columns()
+    columns = labels + [column for column in figures if any(column.cells)]
+    rows = list(zip(*(column.cells for column in columns), strict=True))
+    aligns = "".join(column.align for column in columns)
+    headers = [column.header for column in columns]
+    caption = builder.caption
+    notes = caption.notes + builder.notes if rows else ["The table has no rows.", *caption.notes]
+    tables = [Table(rows, aligns, headers, caption.title)] if rows else []
+    return make_report(tables, " ".join(notes), ())

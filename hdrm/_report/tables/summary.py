@@ -1,0 +1,100 @@
+"""The contents of `HDRMResults.summary`."""
+
+from __future__ import annotations
+
+import math
+
+from hdrm._inference.f_distribution import FCurve
+from hdrm._report.findings import Findings
+from hdrm._report.notes import ESTIMATED_DOF, SQUARE_OF_T
+from hdrm._report.tables.group_tables import gap_table, spread_table
+from hdrm._report.tables.report import Report, Table, make_report
+from hdrm._report.text.of_test import null_hypothesis
+from hdrm._utils.numerals import format_pvalue
+
+
+def _number(value: float) -> str:
+    """Four decimals, or four significant digits for what is very small or very large."""
+    return f"{value:.4f}" if 0.01 <= abs(value) < 1e6 else f"{value:.4g}"
+
+
+def _count_or_none(number: int | None) -> str:
+    return f"{number:,}" if number else "none"
+
+
+def _overview(findings: Findings) -> Table:
+    """What was run on which data, as two columns of names and values."""
+    layout, diagnostics = findings.layout, findings.diagnostics()
+    if layout.n_groups == 1:
+        covariances = "one group"
+    else:
+        covariances = "equal" if findings.cov_equal else "unequal"
+    rows = [
+        ["Dep. Variable:", layout.response, "No. Subjects:", f"{layout.sizes.sum():,}"],
+        ["Hypothesis:", findings.hypothesis.name, "No. Groups:", f"{layout.n_groups:,}"],
+        ["Estimator:", findings.outcome.traces_by, "No. Measurements:", layout.describe_width()],
+        ["Method:", findings.method, "Dropped Subjects:", f"{len(diagnostics.dropped_subjects):,}"],
+    ]
+    if diagnostics.n_subsamples or diagnostics.n_resamples:
+        subsamples = _count_or_none(diagnostics.n_subsamples)
+        flips = _count_or_none(diagnostics.n_resamples)
+        rows += [
+            ["Covariances:", covariances, "Std. Error of p:", f"{diagnostics.pvalue_se:.2g}"],
+            ["Subsamples:", subsamples, "Sign Flips:", flips],
+        ]
+    else:
+        rows.append(["Covariances:", covariances, "", ""])
+    standardize = findings.hypothesis.standardize
+    if standardize or findings.weights != "equal":
+        rows.append(["Weights:", findings.weights, "Scaled by:", ", ".join(standardize) or "none"])
+    return Table(rows, "lrlr", title="High-Dimensional Repeated Measures Test")
+
+
+def _figures(findings: Findings) -> Table:
+    """One row with the statistic, the p-value and the effect sizes."""
+    outcome = findings.outcome
+    is_f_test = isinstance(outcome.reference, FCurve)
+    if is_f_test:
+        figures = {
+            "F": _number(outcome.fvalue),
+            "df num": f"{outcome.df_num:.2f}",
+            "df denom": f"{outcome.df_denom:.2f}",
+        }
+    else:
+        figures = {
+            "W": _number(outcome.statistic),
+            "f": _number(outcome.df_num),
+            "tau": _number(1 / outcome.df_num),
+        }
+    figures["p-value"] = format_pvalue(outcome.pvalue)
+    welch_pvalue = findings.welch_pvalue()
+    if welch_pvalue is not None:
+        figures["welch p"] = format_pvalue(welch_pvalue)
+    elif not is_f_test:
+        figures["5% critical"] = _number(outcome.reference.critical_value(0.05))
+    figures["sq. effect"] = _number(findings.effect_size)
+    figures["sq. std. effect"] = _number(findings.standardized_effect_size)
+    if not math.isnan(findings.cohens_d):
+        figures["Cohen's d"] = f"{findings.cohens_d:.2f}"
+    return Table([list(figures.values())], "r" * len(figures), headers=list(figures))
+
+
+def summarize(findings: Findings) -> Report:
+    layout, diagnostics = findings.layout, findings.diagnostics()
+    tables = [
+        _overview(findings),
+        _figures(findings),
+        Table(layout.describe_factors(), "llp", headers=["Factor", "role", "levels"]),
+    ]
+    if layout.n_groups > 1:
+        variances = [first_trace for first_trace, _ in diagnostics.group_traces]
+        tables.append(spread_table(layout, variances))
+    if layout.gaps:
+        tables.append(gap_table(layout))
+    statement = f"Null hypothesis: {null_hypothesis(findings.hypothesis, layout)}."
+    notes = [*diagnostics.notes, *findings.effect_notes]
+    if findings.looks_like_one_contrast:
+        notes.append(ESTIMATED_DOF)
+    elif findings.estimates.n_rows == 1 and isinstance(findings.outcome.reference, FCurve):
+        notes.append(SQUARE_OF_T)
+    return make_report(tables, statement, notes)

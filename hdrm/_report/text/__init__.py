@@ -1,0 +1,1 @@
+"""Hypotheses and results as sentences for a paper."""

@@ -1,0 +1,194 @@
+"""What a hypothesis claims, composed from what it does along each factor.
+
+Its comparisons apply one after another: those within subjects, then those between them. The last
+one gives the verb, and the others nest in the subject, as in "the change in y from week 0 (subject)
+differed between a and b (verb)". The other factors say where that holds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from hdrm._contrasts.aspects import Aspect, Aspects, Kind
+from hdrm._io.labels.layout import Layout
+from hdrm._io.labels.units import response_unit, with_unit
+from hdrm._report.text.levels import FactorWords
+from hdrm._report.text.phrases import AspectWords, CovariateWords, Verb, differ
+from hdrm._utils.errors import in_words
+from hdrm._utils.numerals import rounded_together
+
+
+@dataclass(frozen=True)
+class Stated:
+    """An estimate and its interval as text. With `sign` -1, a word stands for the minus sign."""
+
+    sign: float
+    number: str
+    lower: str
+    upper: str
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    """The clauses begin in lower case, and lack the `setting`."""
+
+    aspects: Aspects
+    layout: Layout
+
+    @cached_property
+    def _parts(self) -> list[AspectWords]:
+        """Pairs nest innermost on their side, since "(a minus b)" must follow what it refers to."""
+
+        def in_order(side: tuple[Aspect, ...]) -> list[Aspect]:
+            return sorted(side, key=lambda aspect: aspect.kind is not Kind.PAIR)
+
+        between = self.aspects.between if self.aspects.slopes is None else ()
+        aspects = in_order(self.aspects.within) + in_order(between)
+        return [
+            AspectWords(aspect, FactorWords(aspect.factor, self.layout))
+            for aspect in aspects
+            if len(aspect.factor) > 1 or aspect.compares
+        ]
+
+    @cached_property
+    def comparisons(self) -> list[AspectWords]:
+        return [part for part in self._parts if part.aspect.compares]
+
+    @property
+    def _joint(self) -> list[AspectWords]:
+        each = (part for part in self._parts if part.aspect.kind is Kind.EACH)
+        return [part for part in each if part.aspect.n_levels > 1]
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether it holds at each level of some factor, which its clauses then end with."""
+        return bool(self._joint)
+
+    @property
+    def setting(self) -> str:
+        """Such as "at week 8, averaged over sex with equal weights". It may be empty."""
+        others = [part for part in self._parts if not part.aspect.compares]
+        settings = [part.at() for part in others if part.aspect.n_levels == 1]
+        averaged = [
+            part.extent
+            for part in others
+            if part.aspect.kind is Kind.MEAN and part.aspect.n_levels > 1
+        ]
+        if averaged:
+            settings.append(f"averaged over {in_words(averaged)} with equal weights")
+        return ", ".join(settings)
+
+    @property
+    def setting_of_direction(self) -> str:
+        """For a clause with `predicate`, which does not say what a change is counted from."""
+        changes = [
+            f"compared with {part.origin}"
+            for part in self.comparisons[-1:]
+            if part.aspect.kind in (Kind.BASELINE, Kind.SUCCESSIVE)
+        ]
+        return ", ".join(filter(None, [self.setting, *changes]))
+
+    @cached_property
+    def covariate(self) -> CovariateWords | None:
+        """The one whose slopes are tested."""
+        tested = (term for term in self.layout.covariates if term.slopes == self.aspects.slopes)
+        return next(map(CovariateWords, tested), None)
+
+    def _response(self, stands_alone: bool) -> str:
+        """One that `stands_alone` may open a sentence, which a user's label should not do."""
+        name = response_unit(self.layout).name
+        if self.layout.is_ranked:
+            name, stands_alone = f"the {name}", False
+        if self.covariate:
+            return self.covariate.on(name)
+        return f"mean {name}" if stands_alone and not name.casefold().startswith("mean ") else name
+
+    def _quantity(self, comparisons: list[AspectWords]) -> str:
+        quantity = self._response(stands_alone=not comparisons)
+        for comparison in comparisons:
+            quantity = comparison.around(quantity)
+        return quantity
+
+    @property
+    def _verb(self) -> Verb:
+        return self.comparisons[-1].verb() if self.comparisons else differ("from zero")
+
+    def _anywhere(self, is_found: bool) -> list[str]:
+        whole = [part for part in self._joint if part.aspect.positions is None]
+        if len(whole) < 2:
+            return [part.some(is_found) for part in self._joint]
+        names = in_words([part.factor.name for part in whole])
+        windows = [part.some(is_found) for part in self._joint if part not in whole]
+        return [f"for {'at least one' if is_found else 'any'} combination of {names}", *windows]
+
+    def null(self) -> str:
+        """The null hypothesis, with its setting."""
+        verb = self._verb
+        subject = self._quantity(self.comparisons[:-1])
+        words = " ".join(
+            [subject, "does not", verb.present, verb.complement, *self._anywhere(False)]
+        )
+        return f"{words}, {self.setting}" if self.setting else words
+
+    def effect(self, is_found: bool = True) -> str:
+        """That the null hypothesis fails. Unless that `is_found`, it follows a word of doubt."""
+        verb = self._verb
+        subject = self._quantity(self.comparisons[:-1])
+        return " ".join([subject, verb.past, verb.complement, *self._anywhere(is_found)])
+
+    @property
+    def has_direction(self) -> bool:
+        """Whether one contrast reads as higher or lower, or as a rise or a fall."""
+        if not self.comparisons:
+            return False
+        last = self.comparisons[-1]
+        return last.is_linear or last.aspect.kind not in (Kind.TREND, Kind.GIVEN, Kind.EFFECT)
+
+    @property
+    def subject(self) -> str:
+        """Of one contrast: what is higher or lower, or else the contrast itself."""
+        return self._quantity(self.comparisons[: -1 if self.has_direction else None])
+
+    def stated(self, estimate: float, lower: float, upper: float) -> Stated:
+        """In the unit of `amount`, and in the direction that the words give."""
+        sign = -1.0 if self.has_direction and estimate < 0 else 1.0
+        factor = sign * response_unit(self.layout).factor
+        ends = sorted([factor * lower, factor * upper])
+        return Stated(sign, *rounded_together(factor * estimate, *ends))
+
+    def amount(self, number: str) -> str:
+        """A value of the contrast with its unit."""
+        unit = response_unit(self.layout).unit
+        if unit == "%" and (self.comparisons or self.covariate):
+            # "1% lower" would be read as a share of the value.
+            unit = "percentage points"
+        steps = self.covariate.steps if self.covariate else []
+        steps += [part.step for part in self.comparisons if part.aspect.kind is Kind.TREND]
+        return " per ".join([with_unit(number, unit), *steps])
+
+    def way(self, sign: float) -> str:
+        """The direction of one contrast, in a word or two."""
+        if not self.has_direction:
+            return "above zero" if sign > 0 else "below zero"
+        if self.comparisons[-1].is_linear:
+            return "rose" if sign > 0 else "fell"
+        return "higher" if sign > 0 else "lower"
+
+    def size(self, sign: float, number: str) -> str:
+        """A value of the contrast without a verb. `number` is as for `predicate`."""
+        if not self.has_direction:
+            return self.amount(number)
+        if self.comparisons[-1].is_linear:
+            return f"a {'rise' if sign > 0 else 'fall'} of {self.amount(number)}"
+        return f"{self.amount(number)} {self.way(sign)}"
+
+    def predicate(self, sign: float, number: str = "") -> str:
+        """What follows `subject`. With a direction, any `number` must be given without its sign."""
+        amount, way = self.amount(number) if number else "", self.way(sign)
+        if not self.has_direction:
+            return f"was {amount or way}"
+        last = self.comparisons[-1]
+        if last.is_linear:
+            return f"{way} by {amount}" if amount else f"{way} with {last.factor.name}"
+        return " ".join(filter(None, ["was", amount, way, last.than()]))

@@ -1,0 +1,333 @@
+"""What `locate` found as one sentence, which claims no more than its correction allows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hdrm._contrasts.aspects import Kind
+from hdrm._io.labels.order import order_of
+from hdrm._io.labels.units import stored_label
+from hdrm._report.local_findings import LocalFindings
+from hdrm._report.regions import RegionWords
+from hdrm._report.text.claims import Claim
+from hdrm._report.text.estimate_names import name_of_estimate
+from hdrm._report.text.levels import FactorWords
+from hdrm._report.text.study import Study, groups_in_order, opened
+from hdrm._utils.errors import count, in_words
+from hdrm._utils.numerals import confidence, p_equals, rounded
+
+# So many regions, and levels of an unordered factor in each, are listed one by one.
+_MOST_REGIONS = 3
+_MOST_LEVELS = 10
+# The source of the band, under a correction that judges a location with its neighbours.
+BAND_IS_APART = "the maximum statistic, a separate test that can disagree with this one"
+
+
+def has_band(findings: LocalFindings) -> bool:
+    """Where the resamples cannot reach alpha the band is infinite, and is never shown."""
+    return findings.band is not None and math.isfinite(findings.critical_value)
+
+
+def lacks_band(findings: LocalFindings) -> bool:
+    """Whether there would be a band, if the resamples could reach alpha."""
+    return findings.band is not None and not has_band(findings)
+
+
+def band_notes(findings: LocalFindings) -> list[str]:
+    if not lacks_band(findings):
+        return []
+    return [f"No interval can be given at this level with so few {findings.resampling_words}."]
+
+
+def _within_windows(findings: LocalFindings) -> str:
+    """Such as " within week 2 to 8"; empty where only the origin of a change is left out."""
+    windows = [
+        FactorWords(span.factor, findings.layout).extent(span.at)
+        for span in findings.located.spans
+        if len(span.at) < len(span.factor) - bool(span.change)
+    ]
+    return f" within {in_words(windows)}" if windows else ""
+
+
+def null_hypothesis(findings: LocalFindings) -> str:
+    """For a summary."""
+    located = findings.located
+    words = located.words or Claim(located.aspects, findings.layout).null()
+    windows = _within_windows(findings)
+    return f"{words},{windows}" if windows else words
+
+
+@dataclass(frozen=True, eq=False)
+class _Sentence:
+    findings: LocalFindings
+
+    @cached_property
+    def _claim(self) -> Claim:
+        return Claim(self.findings.located.aspects, self.findings.layout)
+
+    @cached_property
+    def _factors(self) -> list[FactorWords]:
+        return [
+            FactorWords(span.factor, self.findings.layout) for span in self.findings.located.spans
+        ]
+
+    @property
+    def _locations(self) -> str:
+        """Such as "58 genes"."""
+        n_tested = self.findings.n_tested
+        if len(self._factors) == 1 and n_tested > 1:
+            return f"{n_tested:,} {self._factors[0].plural}"
+        names = " × ".join(factor.name for factor in self._factors)
+        return f"{count(n_tested, 'location')} ({names})"
+
+    @property
+    def _preposition(self) -> str:
+        return "at" if all(factor.is_time_like for factor in self._factors) else "in"
+
+    def _joined(self, pieces: list[str]) -> str:
+        """From words for each factor to a place, such as "Pz at time 0.3 to 0.4 s"."""
+        pairs = [(f, piece) for f, piece in zip(self._factors, pieces, strict=True) if piece]
+        items = ", ".join(piece for factor, piece in pairs if not factor.is_time_like)
+        times = ", ".join(piece for factor, piece in pairs if factor.is_time_like)
+        return " at ".join(filter(None, [items, times]))
+
+    def _level(self, location: int, region: RegionWords | None = None) -> str:
+        """With its preposition. It leaves out the factors in which a `region` has one level."""
+        located = self.findings.located
+        places = np.unravel_index(location, located.shape)
+        axes = zip(self._factors, located.spans, places, strict=True)
+        levels = [factor.level(int(span.at[place])) for factor, span, place in axes]
+        if region is not None:
+            levels = [
+                level if n > 1 else "" for level, n in zip(levels, region.n_levels, strict=True)
+            ]
+        named = [factor for factor, level in zip(self._factors, levels, strict=True) if level]
+        preposition = "at" if all(factor.is_time_like for factor in named) else "in"
+        return f"{preposition} {self._joined(levels)}"
+
+    def _place(self, region: RegionWords) -> str:
+        extents = zip(self._factors, region.extents, strict=True)
+        place = self._joined([factor.named(extent) for factor, extent in extents])
+        if region.size < region.n_spanned:
+            return f"{region.size:,} of the {region.n_spanned:,} locations within {place}"
+        return place
+
+    def _steps(self, location: int) -> str:
+        """Such as " from day 14 to day 28" for a successive difference; else empty."""
+        located = self.findings.located
+        places = np.unravel_index(location, located.shape)
+        steps = []
+        for factor, span, place in zip(self._factors, located.spans, places, strict=True):
+            if span.change and span.change.kind is Kind.SUCCESSIVE:
+                order, later = order_of(span.factor), int(span.at[place])
+                earlier = int(order.sequence[order.ranks[later] - 1])
+                steps.append(f" from {factor.level(earlier)} to {factor.level(later)}")
+        return " and".join(steps)
+
+    def _size(self, location: int) -> str:
+        """The estimate at a location, and any partial correlation."""
+        estimate, correlation = self._estimate(location), self.findings.partial_correlation
+        if correlation is None:
+            return estimate
+        return f"{estimate}, partial r = {correlation[location]:.2f}"
+
+    def _estimate(self, location: int) -> str:
+        """Such as "2.80 lower, simultaneous 95% CI 0.63 to 4.98".
+
+        The band comes from the maximum statistic, and could contradict a test of clusters.
+        """
+        findings, claim, band = self.findings, self._claim, self.findings.band
+        estimate, se = findings.figures.estimate[location], findings.figures.se[location]
+        is_pointwise = not findings.correction.needs_maps
+        steps = self._steps(location) if is_pointwise else ""
+        if band is None or not (is_pointwise and has_band(findings)):
+            # These ends only set the digits.
+            stated = claim.stated(estimate, estimate - 2 * se, estimate + 2 * se)
+            return claim.size(stated.sign, stated.number) + steps
+        stated = claim.stated(estimate, *(end[location] for end in band))
+        interval = f"{stated.lower} to {stated.upper}"
+        if (stated.lower == "-inf") != (stated.upper == "inf"):
+            interval = (
+                f"{stated.lower} or more" if stated.upper == "inf" else f"{stated.upper} or less"
+            )
+        size = claim.size(stated.sign, stated.number)
+        return f"{size}{steps}, simultaneous {confidence(findings.alpha)} {interval}"
+
+    def _figures(self, region: RegionWords) -> str:
+        """Only a correction that tests single locations lets the peak be placed."""
+        findings = self.findings
+        pvalue = p_equals(region.figures["pvalue"])
+        is_signed = findings.correction.signed
+        if findings.correction.needs_maps:
+            size = [f"{self._size(region.peak)} at its largest |t|"] if is_signed else []
+            if "mass" in region.figures:
+                return "; ".join([*size, f"mass {rounded(region.figures['mass'])}, {pvalue}"])
+            return "; ".join([*size, f"smallest adjusted {pvalue}"])
+        size = [self._size(region.peak)] if is_signed else []
+        where = f"most clearly {self._level(region.peak, region)}: " if region.size > 1 else ""
+        if not is_signed:
+            size = [f"F = {rounded(region.figures['peak'])}{self._steps(region.peak)}"]
+        pvalue = p_equals(float(findings.pvalue_adj[region.peak]))
+        return f"{where}{'; '.join([*size, f'adjusted {pvalue}'])}"
+
+    def _listed(self, regions: list[RegionWords]) -> str:
+        return in_words([f"{self._place(region)} ({self._figures(region)})" for region in regions])
+
+    def _where(self, regions: list[RegionWords]) -> str:
+        correction = self.findings.correction
+        if correction.unit == "cluster":
+            clusters = "a cluster" if len(regions) == 1 else "each of the clusters"
+            return f"somewhere in {clusters} spanning {self._listed(regions)}"
+        if correction.needs_maps:
+            return f"at or near {self._listed(regions)}"
+        # Beside a change, "from 8 to 12" would be read as that change.
+        first, *others = self.findings.located.spans
+        is_along_time = self._preposition == "at" and not others and not first.change
+        leads = ["from" if is_along_time and r.size > 1 else self._preposition for r in regions]
+        pairs = zip(leads, regions, strict=True)
+        return in_words([f"{lead} {self._listed([region])}" for lead, region in pairs])
+
+    def _region_by_region(self, regions: list[RegionWords]) -> str:
+        claim = self._claim
+        if not self.findings.correction.signed:
+            effect = claim.effect()
+            return f"{effect}{',' if claim.is_joint else ''} {self._where(regions)}"
+        sign = np.sign(regions[0].figures["estimate"])
+        alike = [region for region in regions if region.figures["estimate"] * sign > 0]
+        others = [region for region in regions if region not in alike]
+        words = f"{claim.subject} {claim.predicate(sign)} {self._where(alike)}"
+        return f"{words}, and {claim.way(-sign)} {self._where(others)}" if others else words
+
+    def _by_count(self, regions: list[RegionWords]) -> str:
+        """For many findings, and for a false discovery rate, which is a share of their number."""
+        findings, claim = self.findings, self._claim
+        near = "at or near" if findings.correction.needs_maps else self._preposition
+        if findings.correction.signed:
+            signs = np.sign(findings.figures.estimate[findings.pvalue_adj <= findings.alpha])
+            sign = 1 if signs.sum() >= 0 else -1
+            n_alike, n_others = int((signs == sign).sum()), int((signs != sign).sum())
+            words = (
+                f"{claim.subject} {claim.predicate(sign)} {near} {n_alike:,} of {self._locations}"
+            )
+            if n_others:
+                words += f" and {claim.way(-sign)} {near} {count(n_others, 'other')}"
+        else:
+            comma = "," if claim.is_joint else ""
+            words = (
+                f"{claim.effect()}{comma} {near} {findings.n_significant:,} of {self._locations}"
+            )
+        which = "the strongest being" if len(findings.regions) > len(regions) else "namely"
+        return f"{words}, {which} {self._listed(regions)}"
+
+    def _nothing(self) -> str:
+        findings = self.findings
+        effect = self._claim.effect(is_found=False)
+        if findings.side:
+            effect = f"{self._claim.subject} {self._claim.predicate(findings.side)}"
+        pvalue = p_equals(findings.smallest_pvalue)
+        figures = f"smallest adjusted {pvalue}"
+        if findings.correction.signed:
+            estimates = findings.figures.estimate / findings.figures.se
+            scores = estimates * findings.side if findings.side else np.abs(estimates)
+            peak = int(np.nanargmax(np.where(np.isnan(findings.pvalue_adj), np.nan, scores)))
+            if findings.correction.needs_maps:
+                extreme = {0: "largest |t|", 1: "largest t", -1: "smallest t"}[findings.side]
+                figures += f"; {self._size(peak)} at the {extreme}"
+            else:
+                figures += f"; closest {self._level(peak)}: {self._size(peak)}"
+        where = f"{self._preposition} any of {self._locations}"
+        words = f"there was no clear evidence that {effect} {where} ({figures})"
+        if not findings.can_be_significant:
+            words += f", and none could be found with so few {findings.resampling_words}"
+            words += ", nor can an interval be given" if lacks_band(findings) else ""
+        return words
+
+    @property
+    def _counts_locations(self) -> bool:
+        correction, n_regions = self.findings.correction, len(self.findings.regions)
+        is_long = n_regions > _MOST_REGIONS and correction.unit != "cluster"
+        return is_long or not correction.uses_maxima
+
+    def _finding(self) -> str:
+        regions = self.findings.regions
+        if not len(regions):
+            return self._nothing()
+        strongest = regions.strongest(_MOST_REGIONS, _MOST_LEVELS)
+        if self._counts_locations:
+            return self._by_count(strongest)
+        words = self._region_by_region(strongest)
+        if n_further := len(regions) - len(strongest):
+            words += f", with {count(n_further, 'further significant cluster')}"
+        return words
+
+    def tests(self) -> str:
+        findings = self.findings
+        joint = "joint " if self._claim.is_joint else ""
+        tests = f"{'t' if findings.correction.signed else 'F'} tests"
+        words = joint + (
+            f"{tests} with a pooled variance" if findings.cov_equal else f"Welch-type {tests}"
+        )
+        if findings.side:
+            words = f"one-sided {words}"
+        if len(findings.regions) and not self._counts_locations:
+            words += f" at each of {self._locations}"
+        words += _within_windows(findings)
+        if names := findings.located.standardize:
+            words += f", each level of {in_words(names)} standardized"
+        return words
+
+    def correction(self) -> str:
+        findings, correction = self.findings, self.findings.correction
+        details = [findings.mass_words] if findings.mass_words else []
+        resamples = f"{findings.n_resamples:,} {findings.resampling_words}"
+        details.append(f"{resamples}, {findings.resampling_reason}")
+        if findings.pooling_caveat:
+            details.append(findings.pooling_caveat)
+        elif findings.is_at_floor:
+            details.append("the smallest p is the least that they allow")
+        if correction.needs_maps and len(findings.regions):
+            details.append("the edges and peaks are not tested")
+        held = f"the {correction.error_rate} held at {findings.alpha:g}"
+        return f"{held} by {correction.words} ({'; '.join(details)})"
+
+    def __str__(self) -> str:
+        findings, located, claim = self.findings, self.findings.located, self._claim
+        is_directed = findings.correction.signed and (len(findings.regions) or findings.side)
+        finding = opened(
+            claim.setting_of_direction if is_directed else claim.setting, self._finding()
+        )
+        groups = groups_in_order(findings.layout, located.whole, located.aspects)
+        study = Study(
+            findings.layout, groups, located.aspects, findings.n_dropped, findings.own_subjects
+        )
+        return f"{finding}, by {self.tests()}, with {self.correction()}, {study.closing()}."
+
+
+def describe_locations(findings: LocalFindings) -> str:
+    """See `LocalResults.sentence`."""
+    return str(_Sentence(findings))
+
+
+def table_notes(findings: LocalFindings, of_regions: bool) -> list[str]:
+    """What a table of locations or regions tests, estimates and may claim."""
+    sentence = _Sentence(findings)
+    notes = [f"Null hypothesis at each location: {null_hypothesis(findings)}."]
+    if findings.correction.signed:
+        name = ", ".join(
+            name_of_estimate(
+                Claim(findings.located.aspects, findings.layout), stored_label(findings.layout)
+            )
+        )
+        where = ", at the largest F of each row. F is the square of t" if of_regions else ""
+        notes.append(f"The estimate is the {name}{where}.")
+    method = f"Tested by {sentence.tests()}, with {sentence.correction()}."
+    notes += [method, findings.correction.claim]
+    if of_regions:
+        return notes
+    if has_band(findings) and findings.correction.needs_maps:
+        notes.append(f"The intervals come from {BAND_IS_APART}.")
+    return notes + band_notes(findings)

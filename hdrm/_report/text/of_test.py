@@ -1,0 +1,203 @@
+"""A test as one sentence for a paper: the finding, then the test, then the sample."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from hdrm._contrasts.aspects import Aspect, Kind
+from hdrm._contrasts.linear_hypothesis import LinearHypothesis
+from hdrm._inference.f_distribution import f_tail
+from hdrm._inference.intervals import reported_parts
+from hdrm._io.labels.layout import Layout
+from hdrm._io.labels.units import stored_label
+from hdrm._report.findings import Findings
+from hdrm._report.text.claims import Claim, Stated
+from hdrm._report.text.study import Study, groups_in_order, opened
+from hdrm._utils.errors import HDRMError, in_words
+from hdrm._utils.numerals import CONVENTIONAL_LEVEL, p_equals, rounded, rounded_together
+from hdrm._utils.options import Ints
+
+# Among more rows than this, an interval for the clearest would rest on the far tail of t.
+_MOST_ROWS_SEARCHED = 100
+
+
+def null_hypothesis(hypothesis: LinearHypothesis, layout: Layout) -> str:
+    """For a summary."""
+    if hypothesis.words:
+        return hypothesis.words
+    assert hypothesis.aspects is not None
+    words = Claim(hypothesis.aspects, layout).null()
+    return words if hypothesis.projected else f"{words}; rows weighted as given"
+
+
+def _statistic(findings: Findings, sign: float | None) -> str:
+    """With the method's name. `sign` is that of a single contrast, as the sentence states it."""
+    outcome = findings.outcome
+    if n_flips := outcome.reference.n_resamples:
+        return f"W = {outcome.statistic:.2f}, {n_flips:,} sign flips"
+    if math.isinf(outcome.df_denom):
+        return f"Sattler and Hichert's W = {outcome.statistic:.2f}, f = {outcome.df_num:.2f}"
+    df_denom = f"{outcome.df_denom:.1f}".removesuffix(".0")
+    if sign is None:
+        df_num = f"{outcome.df_num:.2f}".removesuffix(".00")
+        return f"Welch-type F({df_num}, {df_denom}) = {outcome.fvalue:.2f}"
+    n_groups = len(_groups(findings))
+    whose = "" if findings.cov_equal or n_groups == 1 else "Welch's "
+    return f"{whose}t({df_denom}) = {math.copysign(math.sqrt(outcome.fvalue), sign):.2f}"
+
+
+def _test(findings: Findings, sign: float | None = None) -> str:
+    """The statistic and its p-value, with that of `welch` where the first is in doubt."""
+    words = [_statistic(findings, sign), p_equals(findings.outcome.pvalue)]
+    if (welch_pvalue := findings.welch_pvalue()) is not None:
+        words.append(f"small-sample Welch-type {p_equals(welch_pvalue)}")
+    if findings.looks_like_one_contrast and not findings.outcome.reference.n_resamples:
+        words.append("estimated degrees of freedom")
+    if findings.outcome.weighted:
+        words.append(f"groups weighted by their {'sizes' if findings.cov_equal else 'precision'}")
+    if findings.cov_equal and findings.layout.n_groups > 1:
+        words.append("equal covariances assumed")
+    if not findings.hypothesis.projected:
+        words.append("rows weighted as given")
+    if names := findings.hypothesis.standardize:
+        words.append(f"each level of {in_words(names)} standardized")
+    return ", ".join(words)
+
+
+def _groups(findings: Findings) -> Ints:
+    hypothesis = findings.hypothesis
+    return groups_in_order(findings.layout, hypothesis.whole, hypothesis.aspects)
+
+
+def _closing(findings: Findings) -> str:
+    groups = _groups(findings)
+    return Study(findings.layout, groups, findings.hypothesis.aspects, findings.n_dropped).closing()
+
+
+def _verdicts(findings: Findings, *further: float) -> set[bool]:
+    """Whether each p-value that the sentence gives is significant."""
+    pvalues = [findings.outcome.pvalue, findings.welch_pvalue(), *further]
+    return {pvalue <= CONVENTIONAL_LEVEL for pvalue in pvalues if pvalue is not None}
+
+
+def _stated(claim: Claim | None, row: pd.Series) -> Stated:
+    """A row of `Estimates.table`."""
+    figures = row["estimate"], row["lower"], row["upper"]
+    return claim.stated(*figures) if claim else Stated(1.0, *rounded_together(*figures))
+
+
+def _of_one_contrast(findings: Findings, claim: Claim | None) -> str:
+    row = findings.estimates.table(CONVENTIONAL_LEVEL).iloc[0]
+    stated = _stated(claim, row)
+    sign, interval = stated.sign, f"{stated.lower} to {stated.upper}"
+    if claim:
+        opening = opened(claim.setting, f"{claim.subject} {claim.predicate(sign, stated.number)}")
+    else:
+        opening = f"The given contrast of {stored_label(findings.layout)} was {stated.number}"
+    if findings.tests_ranks_against_zero:
+        return f"{opening} (95% CI {interval})"
+
+    null_value = np.ravel(findings.estimates.null_values())[0]
+    figures, further = [f"95% CI {interval}"], []
+    if row["se"] > 0:
+        # The interval is a t interval whatever the method, so it need not agree with the test.
+        further = [float(f_tail(((row["estimate"] - null_value) / row["se"]) ** 2, 1, row["df"]))]
+        if (further[0] <= CONVENTIONAL_LEVEL) != (findings.outcome.pvalue <= CONVENTIONAL_LEVEL):
+            figures[0] += f", a t interval, for which {p_equals(further[0])}"
+    figures.append(_test(findings, sign * (row["estimate"] - null_value)))
+    null = findings.estimates.null_words() or "zero"
+    if not math.isnan(findings.cohens_d):
+        origin = f" for the difference from {null}" if null_value else ""
+        figures.append(f"Cohen's d = {sign * findings.cohens_d:.2f}{origin}")
+
+    if _verdicts(findings, *further) != {False}:
+        opening += f", tested against {null}" if null_value else ""
+    elif claim and claim.has_direction:
+        opening += ", which was not significant"
+    else:
+        opening += f", not significantly different from {null}"
+    return f"{opening} ({'; '.join(figures)})"
+
+
+def _at_row(hypothesis: LinearHypothesis, row: int) -> list[Aspect] | None:
+    """The aspects of one row, if the rows are one contrast at each of some levels."""
+    parts = reported_parts(hypothesis)
+    places = np.unravel_index(row, [part.rows.width for part in parts])
+    aspects = []
+    for stated, part, place in zip(hypothesis.parts, parts, places, strict=True):
+        aspect = stated.aspect
+        if aspect is None or (part.rows.width > 1 and aspect.kind is not Kind.EACH):
+            return None
+        if part.rows.width > 1:
+            position = place if aspect.positions is None else aspect.positions[place]
+            aspect = replace(aspect, positions=np.array([position]))
+        aspects.append(aspect)
+    return aspects
+
+
+def _clearest_row(findings: Findings, claim: Claim) -> str:
+    """The row with the largest t, and an interval that allows for the choice. It may be empty."""
+    hypothesis, n_rows = findings.hypothesis, findings.estimates.n_rows
+    if n_rows > _MOST_ROWS_SEARCHED or hypothesis.slopes or _at_row(hypothesis, 0) is None:
+        return ""
+    try:
+        table = findings.estimates.table(CONVENTIONAL_LEVEL / n_rows)
+    except (HDRMError, OSError, RuntimeError, ValueError):
+        # The array has changed, or its file is closed. The test stands without this.
+        return ""
+    sizes = (table["estimate"].abs() / table["se"].where(table["se"] > 0)).to_numpy()
+    if np.isnan(sizes).all():
+        return ""
+    row = int(np.nanargmax(sizes))
+    aspects, n_between = _at_row(hypothesis, row) or [], len(claim.aspects.between)
+    # The sentence has said already what is averaged.
+    between, within = (
+        tuple(aspect for aspect in side if aspect.kind is not Kind.MEAN)
+        for side in (aspects[:n_between], aspects[n_between:])
+    )
+    there = replace(claim, aspects=replace(claim.aspects, between=between, within=within))
+    stated = _stated(there, table.iloc[row])
+    subject = "it" if there.has_direction else there.subject
+    clause = f"{subject} {there.predicate(stated.sign, stated.number)}"
+    words = f"{there.setting}, where {clause}"
+    excludes_zero = table["lower"].iloc[row] > 0 or table["upper"].iloc[row] < 0
+    if excludes_zero and True not in _verdicts(findings):
+        # That interval would be a second test, which overrules the one that is reported.
+        return words
+    return f"{words} (Bonferroni 95% CI {stated.lower} to {stated.upper})"
+
+
+def _of_several_contrasts(findings: Findings, claim: Claim | None) -> str:
+    verdicts = _verdicts(findings)
+    if claim is None:
+        effect = f"the means departed from the hypothesis that {findings.hypothesis.words}"
+    else:
+        effect = claim.effect(is_found=verdicts != {False})
+    if verdicts == {False}:
+        # One test of all levels can miss what a test at each would find.
+        lead = "a joint test gave" if claim and claim.is_joint else "there was"
+        effect = f"{lead} no clear evidence that {effect}"
+    elif len(verdicts) > 1:
+        effect = f"the tests disagreed on whether {effect}"
+    setting = claim.setting if claim else f"for {findings.layout.response}"
+    size = f"squared standardized effect size {rounded(findings.standardized_effect_size, 2)}"
+    words = f"{opened(setting, effect)} ({_test(findings)}; {size})"
+    if claim and (row := _clearest_row(findings, claim)):
+        nearest = "the evidence was strongest" if True in verdicts else "it came closest"
+        words += f"; {nearest} {row}"
+    return words
+
+
+def describe_test(findings: Findings) -> str:
+    """See `HDRMResults.sentence`."""
+    aspects = findings.hypothesis.aspects
+    claim = Claim(aspects, findings.layout) if aspects else None
+    if findings.estimates.n_rows == 1:
+        return f"{_of_one_contrast(findings, claim)}, {_closing(findings)}."
+    if findings.tests_ranks_against_zero:
+        return "There is no test against zero, since relative effects are never zero."
+    return f"{_of_several_contrasts(findings, claim)}, {_closing(findings)}."

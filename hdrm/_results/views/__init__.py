@@ -1,1 +1,0 @@
-"""Summaries and plots. Imported on demand: statsmodels and matplotlib load slowly."""

@@ -1,0 +1,1 @@
+"""Errors, warnings, argument checks, memory and threads: what every other layer uses."""

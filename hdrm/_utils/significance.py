@@ -1,0 +1,19 @@
+"""The check of an argument `alpha`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from hdrm._utils.diagnostics import warn
+from hdrm._utils.options import probability
+
+
+def significance_level(alpha: Any) -> float:
+    """`alpha` as a float. One above a half is taken as given, but is likely a confidence level."""
+    level = probability("alpha", alpha)
+    if level > 0.5:
+        warn(
+            f"alpha={level:g} means a confidence level of {100 * (1 - level):g}%, since alpha is "
+            f"the error rate. For {100 * level:g}% confidence, pass alpha={1 - level:g}."
+        )
+    return level
