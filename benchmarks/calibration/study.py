@@ -18,7 +18,7 @@ from hdrm import HDRMResults, HDRMWarning, Hypothesis, RepeatedMeasuresDesign
 from hdrm._contrasts.resolve import resolve
 from hdrm._inference.welch_rows import RowTester
 from hdrm._linalg.design_matrix import DesignMatrix
-from hdrm._model.effect import Effect
+from hdrm._linalg.effect import Effect
 from hdrm.simulation._scenario import layout_of
 
 Rows = list[dict[str, Any]]
@@ -60,7 +60,7 @@ def welch_at_once(x: Any, setting: Setting, name: str) -> Any:
     means = model.by_group(projected, 1) / model.sizes[:, None]
     effect, residuals = Effect(model, hypothesis.whole), projected - means[:, model.groups]
     tester = RowTester.of(effect, hypothesis.is_univariate, setting.cov_equal)
-    return tester.from_residuals(means, residuals, None, np.zeros(len(x))).pvalue
+    return tester.from_residuals(means, residuals, np.ones((1, 1)), np.zeros(len(x))).pvalue
 
 
 def _stacks(scenario: Any, setting: Setting, rng: Any, n: int) -> Iterator[Any]:

@@ -12,15 +12,14 @@ from hdrm._contrasts.families import Family
 from hdrm._inference.all_rows import AllRows
 from hdrm._inference.choice import Options
 from hdrm._inference.effect_sizes import in_data_units
-from hdrm._inference.intervals import Errors
 from hdrm._inference.multiplicity import DF_BETWEEN, adjusted, guarded_pvalues, hidden_by_cap
-from hdrm._inference.problem import require_poolable
 from hdrm._inference.welch import WelchMethod
-from hdrm._model.fitted import FittedModel, no_variance
+from hdrm._model.estimates import Estimates, interval_columns
+from hdrm._model.fitted import FittedModel
 from hdrm._model.scales import without_units
-from hdrm._report.estimates import Estimates
+from hdrm._model.variance import Errors
 from hdrm._report.tables.captions import averaging_note, captioned
-from hdrm._report.tables.columns import anova_type_column, f_columns, interval_columns, main_columns
+from hdrm._report.tables.columns import anova_type_column, f_columns, main_columns
 from hdrm._utils.diagnostics import warn
 from hdrm._utils.errors import count, listing
 from hdrm._utils.numerals import confidence
@@ -48,7 +47,7 @@ def _all_at_once(model: FittedModel, family: Family, rows: AllRows) -> pd.DataFr
 
     untested = table["pvalue"].isna().to_numpy()
     if untested.all():
-        raise no_variance(model, "in any row of the table")
+        raise model.no_variance("in any row of the table")
     if untested.any():
         where = " of some group" if rows.is_weighted else ""
         warn(
@@ -87,7 +86,7 @@ def _rows(
         adjusted(np.array([0.01, 0.5]), p_adjust)
     cov_equal, is_welch = options.cov_equal, isinstance(options.method, WelchMethod)
     if cov_equal:
-        require_poolable(model)
+        model.require_poolable()
     rows_share_residuals = not (model.layout.dimensions or family.standardize)
     is_weighted = options.weights == "precision"
     # Gaps mix the units of the levels, even of those that each get their own row.

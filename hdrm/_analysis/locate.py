@@ -14,8 +14,7 @@ from hdrm._checks.pooling import pooling_cautions
 from hdrm._checks.resampling import doubt_about
 from hdrm._contrasts.located import Located, locations
 from hdrm._contrasts.standardized import read_standardize
-from hdrm._inference.precision import can_be_weighted, weighted_effect
-from hdrm._inference.problem import require_poolable
+from hdrm._inference.precision import weighted_effect
 from hdrm._inference.quantiles import f_quantile
 from hdrm._inference.resampling.base import Resamples, null_distribution
 from hdrm._inference.resampling.choice import Chooser, draw_resamples
@@ -31,9 +30,9 @@ from hdrm._inference.resampling.sweep import Swept, has_own_subjects, sweep
 from hdrm._inference.welch import require_subjects
 from hdrm._io.adjacency import read_adjacency
 from hdrm._io.labels.neighbours import Neighbours
+from hdrm._linalg.effect import Effect
 from hdrm._linalg.geometry import require_gram
-from hdrm._model.effect import Effect
-from hdrm._model.fitted import FittedModel, no_variance
+from hdrm._model.fitted import FittedModel
 from hdrm._model.scales import mixes_units, per_factor, standardized
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.notes import RANKS_ARE_NOT_ZERO
@@ -73,7 +72,7 @@ def _pointwise_test(
 ) -> PointwiseTest:
     """The test at one location, provided that the design allows it."""
     if cov_equal:
-        require_poolable(model)
+        model.require_poolable()
     if model.ranks is not None and located.tests_a_level:
         raise HDRMError(
             f"{RANKS_ARE_NOT_ZERO} Compare groups or conditions instead: for paired differences, "
@@ -89,7 +88,7 @@ def _pointwise_test(
     effect = Effect(model.design, located.whole, located.slopes)
     n_components = located.sub.width
     require_subjects(effect, n_components == 1, cov_equal, model.layout.groups)
-    if cov_equal and can_be_weighted(effect):
+    if cov_equal and effect.rank > 1:
         # The classical F weights each group by its size.
         effect = weighted_effect(effect, np.ones(effect.design.n_groups), cov_equal)
     test = PointwiseTest(effect, n_components, is_one_contrast, side, cov_equal)
@@ -205,7 +204,7 @@ def locate(
     model, on_scales = _on_one_scale(model, located, test.effect, options.standardize)
     swept = sweep(model, located, test, kind.needs_maps)
     if not swept.figures.is_tested.any():
-        raise no_variance(model, "at any location")
+        raise model.no_variance("at any location")
     chooser = Chooser(model, located, neighbours, test, swept, options.alpha)
     choice = chooser.by_default() if asked is None else chooser.as_asked(asked)
     choice_doubt = doubt_about(chooser, choice)

@@ -10,23 +10,27 @@ from hdrm._analysis.second_opinion import deferred_welch_pvalue
 from hdrm._checks import influence as checks
 from hdrm._checks import pointers
 from hdrm._checks.standardizing import scaling_cautions
-from hdrm._checks.tails import skewed_test, sum_over_gaps, unlike_ranks
+from hdrm._checks.tails import skewed_test, understated_variance
 from hdrm._contrasts.linear_hypothesis import LinearHypothesis, leverage, of_group
 from hdrm._inference.base import Method, Outcome
 from hdrm._inference.choice import Options
-from hdrm._inference.cohen import cohens_d
-from hdrm._inference.effect_sizes import in_data_units, under_alternative, variance_dof
+from hdrm._inference.effect_sizes import (
+    in_data_units,
+    squared_ratio,
+    under_alternative,
+    variance_dof,
+)
 from hdrm._inference.pearson import Pearson, unclamped_f
 from hdrm._inference.precision import many_small_groups
 from hdrm._inference.problem import Problem
 from hdrm._inference.welch import WelchMethod
-from hdrm._model.effect import Effect
+from hdrm._linalg.effect import Effect
+from hdrm._model.estimates import Estimates, cohens_d
 from hdrm._model.fitted import FittedModel
 from hdrm._model.scales import Standardized, standardized
 from hdrm._report import notes
 from hdrm._report.deferred import Deferred
 from hdrm._report.diagnostics import Diagnostics
-from hdrm._report.estimates import Estimates
 from hdrm._report.findings import Findings
 
 
@@ -138,11 +142,11 @@ def run(model: FittedModel, hypothesis: LinearHypothesis, options: Options) -> R
     welch_pvalue: Deferred[float | None] = Deferred.known(None)
     if has_doubt:
         welch_pvalue = deferred_welch_pvalue(problem)
-    tests_ranks_against_zero = model.ranks is not None and hypothesis.tests_a_level
+    tests_ranks_against_zero = model.is_bounded and hypothesis.tests_a_level
     cautions = _cautions(problem, tests_ranks_against_zero)
     # The published p-value has a note of its own in small groups.
     if not isinstance(outcome.reference, Pearson):
-        doubts = (check(problem, outcome) for check in (skewed_test, unlike_ranks, sum_over_gaps))
+        doubts = (check(problem, outcome) for check in (skewed_test, understated_variance))
         cautions += filter(None, doubts)
     if outcome.weighted:
         cautions += many_small_groups(problem.effect, hypothesis.is_univariate, options.cov_equal)
@@ -176,7 +180,7 @@ def run(model: FittedModel, hypothesis: LinearHypothesis, options: Options) -> R
         traces=tuple(in_data_units(outcome.estimate.traces, unit, (1, 2, 3)).tolist()),
         effect_size=float(in_data_units(effect_size, unit, 1)),
         standardized_effect_size=float(effect_size / per_subject),
-        cohens_d=cohens_d(problem),
+        cohens_d=cohens_d(problem.model, problem.hypothesis, squared_ratio(problem)),
         diagnostics=Deferred(with_method_note),
         estimates=Estimates(model, hypothesis, options.cov_equal),
         region_traces=region_traces,

@@ -16,11 +16,11 @@ from hdrm._checks.pooling import pooling_cautions
 from hdrm._contrasts.families import Family
 from hdrm._inference.choice import Options
 from hdrm._inference.normality import ErrorSample, leading_scores, most_columns
-from hdrm._inference.precision import can_be_weighted, small_groups_in_table
+from hdrm._inference.precision import small_groups_in_table
 from hdrm._inference.problem import Problem
 from hdrm._inference.tail_excess import ALPHA
+from hdrm._linalg.effect import Effect
 from hdrm._linalg.passes import projected_columns
-from hdrm._model.effect import Effect
 from hdrm._model.fitted import FittedModel
 from hdrm._utils.errors import NoVarianceError
 from hdrm._utils.options import Floats, Ints
@@ -110,7 +110,7 @@ class TableChecks:
         cautions = (
             small_groups_in_table(effect, self._n_tests)
             for effect in self._effects.values()
-            if can_be_weighted(effect) and tail_checks.has_few_contrasts(effect, fewest_contrasts)
+            if effect.rank > 1 and tail_checks.has_few_contrasts(effect, fewest_contrasts)
         )
         return [caution for caution in cautions if caution]
 

@@ -19,7 +19,7 @@ from hdrm._inference.problem import Problem
 from hdrm._inference.tail_excess import harmful_inflation_of_sum
 from hdrm._io.labels.layout import Layout, cell_labels
 from hdrm._io.labels.order import order_of
-from hdrm._linalg.coupling import Coupling
+from hdrm._linalg.effect import Coupling
 from hdrm._linalg.geometry import Geometry
 from hdrm._linalg.gram import GramGeometry
 from hdrm._model.fitted import FittedModel

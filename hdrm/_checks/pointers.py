@@ -10,7 +10,6 @@ import re
 
 import numpy as np
 
-from hdrm._inference.precision import can_be_weighted
 from hdrm._inference.problem import Problem
 from hdrm._io.labels.factors import Factor, Ordering
 from hdrm._io.labels.layout import Layout
@@ -39,7 +38,7 @@ def unequal_precisions(problem: Problem) -> list[str]:
     groups = np.flatnonzero(effect.between.involved)
     of_means = (1 if problem.cov_equal else problem.variances[groups]) / layout.sizes[groups]
     # A group without any variance cannot be weighted.
-    if not 0 < _SEVERAL_FOLD * of_means.min() < of_means.max() or not can_be_weighted(effect):
+    if not 0 < _SEVERAL_FOLD * of_means.min() < of_means.max() or effect.rank == 1:
         return []
     least, most = groups[of_means.argmax()], groups[of_means.argmin()]
     return [

@@ -16,7 +16,7 @@ from hdrm._inference.tail_excess import (
     harmful_inflation,
 )
 from hdrm._linalg.design_matrix import NO_DOF
-from hdrm._model.effect import Effect
+from hdrm._linalg.effect import Effect
 from hdrm._utils.errors import count, quote
 from hdrm._utils.options import Floats
 

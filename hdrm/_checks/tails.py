@@ -10,10 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from hdrm._contrasts.linear_hypothesis import of_group
-from hdrm._contrasts.operators import Identity
 from hdrm._inference.base import Outcome
-from hdrm._inference.intervals import inflation_by_ranking
 from hdrm._inference.normality import ErrorSample, leading_scores, most_columns
 from hdrm._inference.problem import Problem
 from hdrm._inference.tail_excess import (
@@ -25,8 +22,8 @@ from hdrm._inference.tail_excess import (
     excess_from_skewness,
     inflated_pvalue,
 )
-from hdrm._linalg.passes import projected_columns, squared_residuals
-from hdrm._model.effect import Effect
+from hdrm._linalg.effect import Effect
+from hdrm._linalg.passes import projected_columns
 from hdrm._model.fitted import FittedModel
 from hdrm._utils.errors import count, quote
 from hdrm._utils.options import Floats, Ints, Mask
@@ -37,9 +34,6 @@ _CLEARLY_SIGNIFICANT = 0.01
 _MOST_CONTRASTS = 2
 # One test is checked for skewness if a group is under this size, and p is above this.
 _FEWEST_FOR_ANY_SKEWNESS, _BEYOND_SKEWNESS = 50, 1e-6
-# A test of ranks is checked if this factor on its variance would matter, and if the check takes no
-# more than so many steps.
-_MOST_INFLATION, _MOST_RANK_STEPS = 2.5, 10**8
 # A smaller group says too little about its distribution.
 _FEWEST_FOR_A_SHAPE = 4
 # Beside a group of this size, one of two takes the level of Welch's test to about 10 %.
@@ -102,60 +96,6 @@ def _inflation_explains(outcome: Outcome, inflation: float) -> bool:
     return is_harmful and is_finding and corrected(outcome.pvalue) > _CLEARLY_SIGNIFICANT
 
 
-def unlike_ranks(problem: Problem, outcome: Outcome) -> str | None:
-    """A test of ranks takes the distributions to be equal, and so reacts to their spreads too."""
-    model, effect, ranks = problem.model, problem.effect, problem.model.ranks
-    if ranks is None or effect.slopes is not None or not problem.hypothesis.is_kronecker:
-        return None
-    is_close = _inflation_explains(outcome, _MOST_INFLATION)
-    if not is_close or ranks.codes.size * len(ranks.codes) > _MOST_RANK_STEPS:
-        return None
-    whole = effect.between.whole.matrix()
-    inflation = inflation_by_ranking(model, ranks, whole, problem.hypothesis.sub)
-    if not _inflation_explains(outcome, inflation):
-        return None
-    return (
-        "The distributions differ in spread or shape, which a test of ranks also reacts to: this "
-        "p-value may not mean that any values tend to be higher. Judge single contrasts by the "
-        "intervals of conf_int(), which allow for that."
-    )
-
-
-def _covariances(problem: Problem) -> Floats:
-    """(groups,): what the covariances between measurements add to each v_i = tr(T_S Σ_i)."""
-    data, design = problem.model.data, problem.effect.design
-    # (groups, measurements)
-    squares, _ = squared_residuals(data, Identity(data.width))
-    leverages = [of_group(problem.hypothesis.sub, i).leverage() for i in range(design.n_groups)]
-    of_diagonal = design.variances((squares * leverages).sum(axis=1)) * problem.inflation
-    return np.asarray(problem.variances - of_diagonal)
-
-
-def sum_over_gaps(problem: Problem, outcome: Outcome) -> str | None:
-    """Completed gaps get each variance right, but a covariance slightly too small.
-
-    Two measurements are centred on different subjects. If a share q of a group is seen, n̄ at each,
-    that costs their covariance about (1 - q)/(n̄ - 1). It matters in a sum of very many squares.
-    """
-    model, effect, sub = problem.model, problem.effect, problem.hypothesis.sub
-    if model.gaps is None or model.layout.is_mar or outcome.pvalue > ALPHA:
-        return None
-    design, n_seen = effect.design, model.gaps.mean_counts_of_test(sub)[0]
-    losses = (1 - n_seen / design.sizes) / np.maximum(n_seen - 1, 1)
-    in_estimate = design.by_group(effect.diagonal)
-    t1 = in_estimate @ problem.variances
-    # Covariances are at most all of a variance, which usually spares the pass over the data.
-    if not _inflation_explains(outcome, 1 + in_estimate @ (losses * problem.variances) / t1):
-        return None
-    if not _inflation_explains(outcome, 1 + in_estimate @ (losses * _covariances(problem)) / t1):
-        return None
-    return (
-        "This p-value may be too small: the test averages correlated measurements that have "
-        "different gaps, at very many points, and in small groups that understates the variance. "
-        "Average each subject's observed values of those measurements first."
-    )
-
-
 def bounded_table(
     effect: Effect, errors: ErrorSample, pvalues: Floats, is_ranked: bool
 ) -> str | None:
@@ -199,3 +139,15 @@ def group_of_two(sizes: Ints, labels: pd.Index) -> str | None:
         "err two or three times as often as they should. If there are other groups, merge it with "
         "one of them, or leave it out."
     )
+
+
+def understated_variance(problem: Problem, outcome: Outcome) -> str | None:
+    for find_bias in problem.model.biases:
+        bias = find_bias(problem.model, problem.effect, problem.hypothesis.sub, problem.variances)
+        if (
+            bias
+            and _inflation_explains(outcome, bias.at_most)
+            and _inflation_explains(outcome, bias.estimate())
+        ):
+            return bias.warning.message
+    return None

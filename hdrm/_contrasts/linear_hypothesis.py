@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 import numpy as np
@@ -16,6 +17,8 @@ from hdrm._utils.options import Floats
 
 # The map of a subject's measurements: one for all groups, or one for each.
 Sub: TypeAlias = "Operator | tuple[Operator, ...]"
+# From (..., measurements) to (..., rows): a sum with the squared weights of each row.
+Weigh: TypeAlias = Callable[[Floats], Floats]
 
 # What lies off a line by less than this share of its length is rounding.
 _OFF_THE_LINE = 1e-9
@@ -159,3 +162,17 @@ def from_parts(
     return LinearHypothesis(
         name, words, (*whole, *sub), product(whole), product(sub), projected, n_between=len(whole)
     )
+
+
+def weights_by_row(sub: Sub) -> list[Weigh]:
+    """For each map, what sums over the measurements with the squared weights of each row."""
+    return [operator.apply_squared for operator in distinct_maps(sub)]
+
+
+def weights_of_test(sub: Sub) -> list[Weigh]:
+    """The same for all rows as one test, whose weights are the diagonal of T_S."""
+    return [partial(_sum_with_leverage, operator) for operator in distinct_maps(sub)]
+
+
+def _sum_with_leverage(operator: Operator, values: Floats) -> Floats:
+    return values @ operator.leverage()[:, None]

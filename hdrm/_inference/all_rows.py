@@ -10,15 +10,13 @@ import numpy as np
 
 from hdrm._contrasts.families import Family, Split
 from hdrm._contrasts.operators import Matrix
-from hdrm._inference.intervals import ContrastErrors, contrast_errors
-from hdrm._inference.null_mean import ResidualSums
 from hdrm._inference.precision import many_small_groups, weighted_effect
 from hdrm._inference.welch import MOST_SUBJECTS_DENSE, require_subjects
 from hdrm._inference.welch_rows import RowTester, WelchTests
-from hdrm._linalg.coupling import require_group_pairs
+from hdrm._linalg.effect import Effect, require_group_pairs
 from hdrm._linalg.passes import projected_rows, squared_residuals
-from hdrm._model.effect import Effect
 from hdrm._model.fitted import FittedModel
+from hdrm._model.variance import ContrastErrors, ResidualSums, contrast_errors
 from hdrm._utils.errors import NoVarianceError
 from hdrm._utils.memory import fits, require_memory
 from hdrm._utils.options import Floats
@@ -114,18 +112,20 @@ class AllRows:
 
     def _within_tests(self) -> _WithinTests:
         """Make the one pass over the data."""
-        data, within, gaps = self._data, self.within, self._model.gaps
+        model, data, within = self._model, self._data, self.within
         is_univariate, cov_equal, coefficients = (
             within.rank == 1,
             self._cov_equal,
             self._coefficients,
         )
         floor = within.summed_by_test(data.rounding_variance(within.operator.rank))
-        counts = None if gaps is None else gaps.mean_counts(within.summed_by_test)
+        shares = np.broadcast_to(
+            model.dof_shares(within.summed_by_test), (len(floor), data.design.n_groups)
+        )
 
         if is_univariate and not data.design.n_slopes:
             squares, _ = squared_residuals(data, within.operator)
-            sums = ResidualSums(within.by_test(squares)[:, :, 0].T, counts)
+            sums = ResidualSums(within.by_test(squares)[:, :, 0].T, shares)
 
             def from_sums(effect: Effect, rows: slice) -> WelchTests:
                 tester = RowTester.of(effect, is_univariate, cov_equal)
@@ -138,11 +138,10 @@ class AllRows:
 
         def from_residuals(effect: Effect, rows: slice) -> WelchTests:
             inflated = residuals[rows]
-            if gaps is not None:
-                inflated = inflated * effect.inflation(gaps) ** 0.5
-            of_rows = None if counts is None else counts[rows]
+            if (inflation := model.inflation_of(effect)) != 1:
+                inflated = inflated * inflation**0.5
             tester = RowTester.of(effect, is_univariate, cov_equal)
-            return tester.from_residuals(coefficients[rows], inflated, of_rows, floor[rows])
+            return tester.from_residuals(coefficients[rows], inflated, shares[rows], floor[rows])
 
         def squares_by_group() -> Floats:
             return data.design.by_group(np.einsum("bjt,bjt->bj", residuals, residuals))

@@ -75,3 +75,13 @@ def in_data_units(values: Any, unit: float, orders: Any) -> Any:
     exponents = 2 * round(math.log2(unit)) * np.asarray(orders)
     with np.errstate(over="ignore", under="ignore"):
         return np.ldexp(values, exponents)
+
+
+def squared_ratio(problem: Problem) -> float:
+    """For `cohens_d`. The scale of the hypothesis's rows cancels in it."""
+    effect, variances = problem.effect, problem.variances
+    if effect.slopes is not None:
+        return math.nan
+    if problem.cov_equal:
+        variances = np.full(len(variances), np.average(variances, weights=effect.design.dof))
+    return float(problem.q / effect.design.n / (variances @ effect.between.matrix.diagonal()))

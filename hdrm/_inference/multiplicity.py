@@ -9,7 +9,6 @@ from hdrm._contrasts.families import Family
 from hdrm._inference.f_distribution import f_tail
 from hdrm._inference.tail_excess import ALPHA
 from hdrm._model.fitted import FittedModel
-from hdrm._model.missing.mcar import dof_shares
 from hdrm._utils.errors import HDRMError, count
 from hdrm._utils.options import Floats, Ints
 
@@ -41,13 +40,9 @@ def adjusted(pvalues: Floats, method: str | None) -> Floats:
 
 
 def _dof_left_by_gaps(model: FittedModel, family: Family) -> Floats:
-    """For each row, about the share of its degrees of freedom that the gaps leave."""
-    if model.gaps is None:
-        return np.ones(len(family.row_order))
-    within, design = family.split(model.layout.within), model.design
-    # (within tests, groups)
-    shares = dof_shares(design, model.gaps.mean_counts(within.summed_by_test))
-    return shares.mean(axis=1)[family.row_order % within.n_tests]
+    within = family.split(model.layout.within)
+    shares = model.dof_shares(within.summed_by_test).mean(axis=1)
+    return np.broadcast_to(shares, within.n_tests)[family.row_order % within.n_tests]
 
 
 def guarded_pvalues(table: pd.DataFrame, model: FittedModel, family: Family) -> Floats:

@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from hdrm._linalg.design_matrix import NO_DOF
-from hdrm._model.effect import Effect
+from hdrm._linalg.effect import Effect
 from hdrm._utils.arrays import transposed
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats, Ints, Mask

@@ -105,7 +105,7 @@ class PearsonMethod(Method):
             self._require_design(problem)
         except HDRMError:
             return False
-        return problem.model.gaps is None and problem.model.ranks is None
+        return problem.model.is_plain
 
     def pose(self, problem: Problem) -> Problem:
         problem = problem.in_product_form() if problem.cov_equal else problem

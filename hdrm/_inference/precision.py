@@ -15,7 +15,7 @@ from hdrm._inference.base import Outcome, WeightedSums
 from hdrm._inference.problem import Problem
 from hdrm._inference.tail_excess import depth_in_tail
 from hdrm._inference.welch import WelchMethod, null_mean_of
-from hdrm._model.effect import Effect
+from hdrm._linalg.effect import Effect
 from hdrm._utils.errors import HDRMError, NoVarianceError
 from hdrm._utils.options import Floats
 
@@ -30,11 +30,6 @@ _FEWEST_DOF = 3
 _MOST_CONTRASTS_IN_TABLE, _MOST_UNEVEN_IN_TABLE = 6, 0.9
 # Both warnings name this cause, so that a table gives only one of them.
 _TOO_SMALL = "Precision weights may make p-values too small"
-
-
-def can_be_weighted(effect: Effect) -> bool:
-    """With one between contrast, any weights give the same test."""
-    return len(effect.directions.eigenvalues) > 1
 
 
 def weighted_effect(effect: Effect, variances: Floats, cov_equal: bool) -> Effect:
@@ -65,12 +60,12 @@ def _dof_of_weights(effect: Effect) -> Floats:
 
 def _contrasts_per_dof(effect: Effect) -> float:
     """The mean of q/ν_i."""
-    return float(len(effect.directions.eigenvalues) * (1 / _dof_of_weights(effect)).mean())
+    return float(effect.rank * (1 / _dof_of_weights(effect)).mean())
 
 
 def many_small_groups(effect: Effect, is_univariate: bool, cov_equal: bool) -> list[str]:
     """A warning where each of many weights rests on a few numbers."""
-    if cov_equal or not is_univariate or not can_be_weighted(effect):
+    if cov_equal or not is_univariate or effect.rank == 1:
         return []
     has_tiny_group = _dof_of_weights(effect).min() < _FEWEST_DOF
     if _contrasts_per_dof(effect) < _MOST_CONTRASTS_PER_DOF and not has_tiny_group:
@@ -103,8 +98,8 @@ class WeightedProblem(Problem):
 
     @classmethod
     def of(cls, plain: Problem) -> Problem:
-        """The problem itself where weights make no difference."""
-        if not can_be_weighted(plain.effect):
+        """The problem itself if it has one between contrast, where weights make no difference."""
+        if plain.effect.rank == 1:
             return plain
         weighted = cls(plain.model, plain.hypothesis, plain.cov_equal, plain.rng, plain)
         weighted.adopt_geometry_of(plain)
@@ -117,7 +112,7 @@ class WeightedProblem(Problem):
     @cached_property
     def q(self) -> float:
         effect = self.effect
-        tested = effect.between.whole.matrix() @ self.tested.means[effect.target]
+        tested = effect.between.whole.matrix() @ self.coefficients[effect.target]
         return effect.design.n * float(np.vdot(tested, tested))
 
 

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from hdrm._contrasts.general import as_kronecker
 from hdrm._contrasts.linear_hypothesis import LinearHypothesis
 from hdrm._inference.null_residuals import NullModel, NullProducts
+from hdrm._linalg.effect import Effect
 from hdrm._linalg.geometry import Geometry
 from hdrm._linalg.inner_products import InnerProducts, Tested
-from hdrm._model.effect import Effect
-from hdrm._model.fitted import FittedModel, no_variance
+from hdrm._model.fitted import FittedModel
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats
 
@@ -21,17 +21,12 @@ from hdrm._utils.options import Floats
 _LARGEST_TRACE = 1e48
 
 
-def require_poolable(model: FittedModel) -> None:
-    """Refuse ``cov_equal=True`` where the groups' covariances cannot be pooled."""
-    if model.layout.dimensions:
-        raise HDRMError(
-            "cov_equal=True is undefined for groups with different numbers of measurements."
-        )
-    if model.gaps is not None:
-        raise HDRMError(
-            "cov_equal=True cannot be combined with kept gaps: the groups' means are not equally "
-            "precise then, even if their covariances are equal. Use cov_equal=False."
-        )
+def _projected_coefficients(model: FittedModel, hypothesis: LinearHypothesis) -> Floats:
+    coefficients = model.data.coefficients
+    if hypothesis.offset is not None:
+        coefficients = coefficients.copy()
+        coefficients[: model.design.n_groups] -= model.by_group(hypothesis.offset / model.data.unit)
+    return hypothesis.map_means(coefficients)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +41,7 @@ class Problem:
     def in_product_form(self) -> Problem:
         """The same problem, with a matrix that is a Kronecker product recognized as one."""
         if self.cov_equal:
-            require_poolable(self.model)
+            self.model.require_poolable()
         if self.hypothesis.is_kronecker or self.model.layout.dimensions:
             return self
         hypothesis = as_kronecker(self.hypothesis)
@@ -71,7 +66,7 @@ class Problem:
 
     @cached_property
     def effect(self) -> Effect:
-        return Effect(self.model.design, self.hypothesis.whole, self.hypothesis.slopes)
+        return self.model.effect(self.hypothesis)
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -80,7 +75,7 @@ class Problem:
         geometry = products.geometry(hypothesis.sub, effect.coupling)
         spreads = geometry.u1 if self.cov_equal else geometry.u1[effect.involved]
         if not (spreads > products.data.noise(hypothesis.sub)).any():
-            raise no_variance(self.model, f"under the hypothesis {hypothesis.name!r}")
+            raise self.model.no_variance(f"under the hypothesis {hypothesis.name!r}")
         rough_t1 = np.nanmax(spreads) * effect.coupling.weights.max()
         if not 1 / _LARGEST_TRACE < rough_t1 < _LARGEST_TRACE:
             raise HDRMError(
@@ -93,7 +88,7 @@ class Problem:
     @cached_property
     def inflation(self) -> float:
         """η², by which squared residuals are raised where there are both gaps and covariates."""
-        return self.effect.inflation(self.model.gaps)
+        return self.model.inflation_of(self.effect)
 
     @cached_property
     def variances(self) -> Floats:
@@ -112,18 +107,15 @@ class Problem:
         return self.effect.design.n * float(np.einsum("t,t->", tested, tested))
 
     @cached_property
+    def coefficients(self) -> Floats:
+        """Less any null value, and projected: (coefficients, contrasts within subjects)."""
+        return _projected_coefficients(self.model, self.hypothesis)
+
+    @cached_property
     def tested(self) -> Tested:
-        """The geometry with the projected coefficients, which it computes on first use."""
-        # The closure leaves `self` out, so that no cycle keeps the arrays alive.
-        model, hypothesis, data = self.model, self.hypothesis, self.model.data
-
-        def project() -> Floats:
-            if hypothesis.offset is None:
-                return hypothesis.map_means(data.coefficients)
-            coefficients = data.coefficients.copy()
-            coefficients[: len(data.sizes)] -= model.by_group(hypothesis.offset / data.unit)
-            return hypothesis.map_means(coefficients)
-
+        """The geometry with the coefficients, which it projects on first use."""
+        # This leaves `self` out, so that no cycle keeps the arrays alive.
+        project = partial(_projected_coefficients, self.model, self.hypothesis)
         return Tested(self.geometry, self.effect.coupling, project)
 
     @cached_property
@@ -133,7 +125,7 @@ class Problem:
 
     def null_products(self, null: NullModel) -> NullProducts:
         """The products of the null residuals, as a stack of one."""
-        basis, coefficients = self.effect.directions.columns, self.tested.means
+        basis, coefficients = self.effect.directions.columns, self.coefficients
         tested = basis.T @ coefficients
         # The products of residuals with residuals, and with the tested coefficients.
         gram = self.geometry.gram(null.subjects)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from hdrm._inference.normality import ErrorSample
-from hdrm._model.effect import Effect
+from hdrm._linalg.effect import Effect
 from hdrm._utils.options import Floats
 
 ALPHA = 0.05

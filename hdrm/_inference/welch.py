@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from hdrm._contrasts.linear_hypothesis import weights_of_test
 from hdrm._inference import shapes
 from hdrm._inference.base import Method, Outcome
 from hdrm._inference.f_distribution import FCurve, scaled_null_mean
 from hdrm._inference.moment_shapes import from_moments
-from hdrm._inference.null_mean import ResidualSums, Weights, estimate_null_mean
 from hdrm._inference.null_residuals import NullModel
 from hdrm._inference.problem import Problem
 from hdrm._inference.welch_rows import WelchTests, shape_groups, sums_of_norms, welch_tests
+from hdrm._linalg.effect import Effect
 from hdrm._linalg.geometry import require_gram
 from hdrm._linalg.scatter import ScatterGeometry
-from hdrm._model.effect import Effect
+from hdrm._model.variance import ResidualSums, Weights, estimate_null_mean
 from hdrm._utils.errors import HDRMError, NoVarianceError
 from hdrm.estimators._base import TraceEstimate, require_sizes
 
@@ -52,7 +53,7 @@ def _shapes(problem: Problem) -> shapes.Shapes:
     n_subjects = int(effect.design.sizes[groups].sum())
     if n_subjects > MOST_SUBJECTS_DENSE and isinstance(geometry, ScatterGeometry):
         # The moments are of residuals without η, so the effect shrinks by it instead.
-        tested = effect.directions.columns.T @ problem.tested.means / problem.inflation**0.5
+        tested = effect.directions.columns.T @ problem.coefficients / problem.inflation**0.5
         return from_moments(geometry, effect, tested, cov_equal)
     null = NullModel(effect, groups)
     advice = "Test fewer contrasts, or a random subset of the subjects."
@@ -61,11 +62,11 @@ def _shapes(problem: Problem) -> shapes.Shapes:
 
 
 def _sums(problem: Problem) -> tuple[Weights, ResidualSums]:
-    hypothesis, gaps = problem.hypothesis, problem.model.gaps
+    hypothesis = problem.hypothesis
     weights = Weights.of_effect(problem.effect, hypothesis.is_univariate)
     norms = problem.geometry.norms * problem.inflation
-    mean_counts = None if gaps is None else gaps.mean_counts_of_test(hypothesis.sub)
-    return weights, sums_of_norms(weights, norms[None], mean_counts)
+    dof_shares = problem.model.dof_shares(*weights_of_test(hypothesis.sub))
+    return weights, sums_of_norms(weights, norms[None], dof_shares)
 
 
 def null_mean_of(problem: Problem) -> float:

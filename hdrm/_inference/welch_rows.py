@@ -13,7 +13,9 @@ import numpy as np
 from hdrm._inference import shapes
 from hdrm._inference.base import standardize
 from hdrm._inference.f_distribution import f_tail, matching_dof, scaled_null_mean, w_from_f, welch_f
-from hdrm._inference.null_mean import (
+from hdrm._inference.null_residuals import NullModel
+from hdrm._linalg.effect import Effect
+from hdrm._model.variance import (
     NullMean,
     ResidualSums,
     Weights,
@@ -21,8 +23,6 @@ from hdrm._inference.null_mean import (
     estimate_null_mean,
     sum_over_pairs,
 )
-from hdrm._inference.null_residuals import NullModel
-from hdrm._model.effect import Effect
 from hdrm._utils.arrays import transposed
 from hdrm._utils.options import Floats, Mask
 
@@ -210,17 +210,17 @@ def shape_groups(effect: Effect, cov_equal: bool) -> Mask:
     return effect.involved | (cov_equal & (effect.design.sizes > 1))
 
 
-def sums_of_norms(weights: Weights, norms: Floats, mean_counts: Floats | None) -> ResidualSums:
+def sums_of_norms(weights: Weights, norms: Floats, dof_shares: Floats) -> ResidualSums:
     """From each subject's ‖r_j‖², as (rows, subjects)."""
     weighted = None if weights.by_subject is None else weights.by_subject @ norms.T
-    return ResidualSums(weights.design.by_group(norms), mean_counts, weighted)
+    return ResidualSums(weights.design.by_group(norms), dof_shares, weighted)
 
 
 @dataclass(frozen=True, eq=False)
 class RowTester:
     """Tests one effect in rows that are given by their coefficients and residuals.
 
-    In its arguments, `coefficients` is (rows, coefficients, contrasts), `mean_counts` is as in
+    In its arguments, `coefficients` is (rows, coefficients, contrasts), `dof_shares` is as in
     `ResidualSums`, and `floor` is the variance that rounding alone leaves each row. A row without
     more than that is NaN.
     """
@@ -260,11 +260,11 @@ class RowTester:
         return shapes.from_products(null, products, self.cov_equal)
 
     def from_residuals(
-        self, coefficients: Floats, residuals: Floats, mean_counts: Floats | None, floor: Floats
+        self, coefficients: Floats, residuals: Floats, dof_shares: Floats, floor: Floats
     ) -> WelchTests:
         """`residuals` is (rows, subjects, contrasts)."""
         norms = np.einsum("bjt,bjt->bj", residuals, residuals)
-        sums = sums_of_norms(self.weights, norms, mean_counts)
+        sums = sums_of_norms(self.weights, norms, dof_shares)
         if self.is_univariate:
             return self.from_sums(coefficients, sums, floor)
 

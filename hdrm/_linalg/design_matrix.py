@@ -94,6 +94,12 @@ class DesignMatrix:
         """The orthonormal basis, as (subjects, coefficients)."""
         return np.hstack([np.diag(self.sizes**-0.5)[self.groups], self.basis])
 
+    def over_coefficients(self, whole: Floats, slopes: slice | None = None) -> Floats:
+        """From rows over the means, or over some `slopes`, to (rows, coefficients)."""
+        contrasts = np.zeros((len(whole), self.n_groups + self.n_slopes))
+        contrasts[:, slopes or slice(0, self.n_groups)] = whole
+        return contrasts
+
     def weights(self, contrasts: Floats) -> Floats:
         """Contrasts of the coefficients times Z⁺: from (..., coefficients) to (..., subjects)."""
         in_basis = contrasts @ self.mixing

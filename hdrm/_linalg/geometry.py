@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdrm._linalg.coupling import Coupling
+from hdrm._linalg.effect import Coupling
 from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Floats, Ints, Mask
 

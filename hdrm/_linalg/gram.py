@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdrm._linalg.coupling import Coupling
+from hdrm._linalg.effect import Coupling
 from hdrm._linalg.geometry import Chains, Geometry, pooled_spectrum
 from hdrm._utils.options import Floats, Ints, Mask
 

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdrm._linalg.coupling import Coupling
+from hdrm._linalg.effect import Coupling
 from hdrm._linalg.geometry import Geometry
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats, Ints

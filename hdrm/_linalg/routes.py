@@ -9,7 +9,7 @@ import numpy as np
 
 from hdrm._contrasts.linear_hypothesis import Sub, distinct_maps, of_group
 from hdrm._contrasts.operators import Average, Centre, Identity
-from hdrm._linalg.coupling import Coupling
+from hdrm._linalg.effect import Coupling
 from hdrm._linalg.geometry import GRAM_COPIES, Geometry
 from hdrm._linalg.gram import GramGeometry, GramOfRows, StreamedGram
 from hdrm._linalg.measurements import Measurements

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from hdrm._contrasts.linear_hypothesis import Sub, of_group
-from hdrm._linalg.coupling import Coupling
+from hdrm._linalg.effect import Coupling
 from hdrm._linalg.geometry import Chains, Geometry, pooled_spectrum, require_gram
 from hdrm._linalg.gram import GramOfRows
 from hdrm._linalg.measurements import Measurements, changed_array

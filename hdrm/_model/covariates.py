@@ -9,8 +9,8 @@ import numpy as np
 
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Covariate
-from hdrm._linalg.coupling import require_group_pairs
 from hdrm._linalg.design_matrix import LEAST_SHARE, DesignMatrix
+from hdrm._linalg.effect import require_group_pairs
 from hdrm._utils.errors import HDRMError, count, listing
 from hdrm._utils.options import Floats, Ints
 

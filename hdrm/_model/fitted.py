@@ -1,30 +1,67 @@
-"""A design's data, with the labels that the floors above read."""
+"""The linear model, fitted at every measurement. Every analysis starts from it.
+
+Missing values, ranks and scales end here. The values become complete pseudo-observations on one
+scale, and whatever else they change is a correction that is neutral for plain data. The steps are
+those of "Gaps" in the methods page.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from hdrm._contrasts.linear_hypothesis import LinearHypothesis, Sub, Weigh
 from hdrm._io.labels.layout import Layout
-from hdrm._linalg.design_matrix import DesignMatrix
+from hdrm._linalg.design_matrix import NO_DOF, DesignMatrix
+from hdrm._linalg.effect import Effect
 from hdrm._linalg.measurements import Measurements
 from hdrm._linalg.routes import ProductCache
 from hdrm._model.missing.mcar import MissingValues
 from hdrm._model.ranks import Ranks
-from hdrm._utils.errors import NoVarianceError
-from hdrm._utils.options import Floats
+from hdrm._utils.diagnostics import Diagnostic
+from hdrm._utils.errors import HDRMError, NoVarianceError
+from hdrm._utils.options import Floats, Mask
+
+
+class VarianceBias(NamedTuple):
+    """A factor by which a test may understate its variance, and the warning if that matters.
+
+    `estimate` takes a pass over the data, which the bound `at_most` can usually spare.
+    """
+
+    at_most: float
+    estimate: Callable[[], float]
+    warning: Diagnostic
+
+
+# From a model, an effect, the within contrasts and the groups' variances.
+FindBias: TypeAlias = "Callable[[FittedModel, Effect, Sub, Floats], VarianceBias | None]"
 
 
 @dataclass(frozen=True, eq=False)
 class FittedModel:
-    """A design's labels and data. `subjects` is in group order.
+    """The design matrix, the coefficients and the residuals, with their labels.
 
-    With `gaps` the data is pseudo-observations, and with `ranks` it is on the scale of those.
-    `dropped` lists the subjects that were left out. `rough_scales` is what the values were divided
-    by before their gaps were completed, if they were; it broadcasts to a subject's measurements.
+    The coefficients are the means on the reference grid, which has a cell for each group and holds
+    the covariates at their means, and then the slopes.
+
+    Attributes
+    ----------
+    data
+        The coefficients, and the residuals in blocks, wherever the values are stored.
+    subjects, dropped
+        The ids of the independent units, in group order, and of those that were left out.
+    notes, diagnostics
+        What every result repeats: remarks on the model, and the warnings about its data.
+    biases
+        The ways in which the pseudo-observations may understate a variance.
+    gaps, ranks, rough_scales
+        The record of how the pseudo-observations were made, for this package and for reports.
+        `rough_scales` is what the values were divided by before they were imputed.
     """
 
     layout: Layout
@@ -32,6 +69,8 @@ class FittedModel:
     subjects: Any
     dropped: tuple[Any, ...] = ()
     notes: tuple[str, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
+    biases: tuple[FindBias, ...] = ()
     gaps: MissingValues | None = None
     ranks: Ranks | None = None
     rough_scales: Floats | None = None
@@ -39,6 +78,9 @@ class FittedModel:
     @property
     def design(self) -> DesignMatrix:
         return self.data.design
+
+    def effect(self, hypothesis: LinearHypothesis) -> Effect:
+        return Effect(self.design, hypothesis.whole, hypothesis.slopes)
 
     @cached_property
     def products(self) -> ProductCache:
@@ -65,11 +107,106 @@ class FittedModel:
         table[measured] = flat
         return table
 
+    # What the model allows.
 
-def no_variance(model: FittedModel, where: str) -> NoVarianceError:
-    """`where` is a phrase such as "at any location"."""
-    return NoVarianceError(
-        f"{model.layout.response!r} has no variance {where}: in what it compares, the subjects of "
-        "each group are identical up to rounding. The data may be constant, copied, or "
-        "normalized so that the contrast is fixed."
-    )
+    @property
+    def is_exchangeable(self) -> bool:
+        """Whether subjects can swap groups. An imputed value is made from its own group's data."""
+        return self.gaps is None
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the values are known to lie between 0 and 1, so that no mean can be zero."""
+        return self.ranks is not None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the values are as observed and complete, as the published test takes them."""
+        return self.gaps is None and self.ranks is None
+
+    @property
+    def keeps_units(self) -> bool:
+        """Whether the coefficients are in the units of the response."""
+        return self.rough_scales is None
+
+    def require_poolable(self) -> None:
+        """Refuse ``cov_equal=True`` where the groups' covariances cannot be pooled."""
+        if self.layout.dimensions:
+            raise HDRMError(
+                "cov_equal=True is undefined for groups with different numbers of measurements."
+            )
+        if self.gaps is not None:
+            raise HDRMError(
+                "cov_equal=True cannot be combined with kept gaps: the groups' means are not "
+                "equally precise then, even if their covariances are equal. Use cov_equal=False."
+            )
+
+    def no_variance(self, where: str) -> NoVarianceError:
+        """`where` is a phrase such as "at any location"."""
+        return NoVarianceError(
+            f"{self.layout.response!r} has no variance {where}: in what it compares, the subjects "
+            "of each group are identical up to rounding. The data may be constant, copied, or "
+            "normalized so that the contrast is fixed."
+        )
+
+    # Corrections. An axis of rows has the length 1 where all rows are alike.
+
+    def inflation(self, contrasts: Floats) -> Floats:
+        """η² of step 5, the factor on squared residuals, for (..., contrasts, coefficients)."""
+        missing, design = self.gaps, self.design
+        if missing is None or missing.covariance is None or missing.expected is None:
+            return np.ones(contrasts.shape[:-2])
+        # Both sides of the ratio are without their factor N.
+        b_diagonal = (design.weights(contrasts) ** 2).sum(axis=-2)
+        estimated = design.group_weights(b_diagonal) @ missing.expected
+        actual = ((contrasts @ missing.covariance) * contrasts).sum(axis=(-2, -1))
+        return np.asarray(actual / estimated)
+
+    def inflation_of(self, effect: Effect) -> float:
+        """That for all the contrasts of an effect, which are costly to find for many groups."""
+        is_corrected = self.gaps is not None and self.design.n_slopes
+        return float(self.inflation(effect.rows)) if is_corrected else 1.0
+
+    def observed_sizes(self, *weigh: Weigh) -> Floats:
+        """n̄_i: each group's observed subjects, averaged over a row's measurements; (rows, groups).
+
+        Give one `weigh` for all groups, or one for each.
+        """
+        if self.gaps is None:
+            return self.design.sizes[None] * 1.0
+        means = []
+        for summed, counts in zip(weigh, np.split(self.gaps.counts, len(weigh)), strict=True):
+            # A last row of ones gives the sums of the weights themselves.
+            sums = summed(np.vstack([counts, np.ones(counts.shape[1])]))
+            totals, weights = sums[:-1], sums[-1]
+            # A row without weight in a group has no variance there, so any count will do.
+            largest = counts.max(axis=1, keepdims=True).repeat(len(weights), axis=1)
+            means.append(np.divide(totals, weights, out=largest, where=weights > 0))
+        return np.concatenate(means).T
+
+    def dof_shares(self, *weigh: Weigh) -> Floats:
+        """h_i = (n̄_i - p_i)/ν_i, the share of its degrees of freedom that a group keeps."""
+        lost = self.design.sizes - self.observed_sizes(*weigh)
+        return np.maximum(1 - lost / np.maximum(self.design.dof, NO_DOF), NO_DOF)
+
+    def presence(self, weigh: Weigh) -> Floats:
+        """(subjects, rows): how much each subject counts in a row. A group's mean is 1."""
+        design = self.design
+        if self.gaps is None:
+            return np.ones((design.n, 1))
+        shares = weigh(self.gaps.observed / self.gaps.counts[design.groups])
+        group_means = (design.by_group(shares, 0) / design.sizes[:, None])[design.groups]
+        return np.asarray(shares / np.where(group_means > 0, group_means, np.inf))
+
+    def observed(self, subjects: slice) -> Mask:
+        """(subjects, measurements): the values that were observed, for subjects in group order."""
+        if self.gaps is None:
+            return np.ones((1, self.layout.width), bool)
+        return self.gaps.observed[subjects]
+
+    @property
+    def observed_counts(self) -> Floats:
+        """n_it: the subjects of each group with a value, as (groups, measurements)."""
+        if self.gaps is None:
+            return np.broadcast_to(self.design.sizes[:, None] * 1.0, self.data.means.shape)
+        return self.gaps.counts

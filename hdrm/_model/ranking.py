@@ -9,6 +9,7 @@ import numpy as np
 from hdrm._io.labels.units import split_unit
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.imputation import fit_values
+from hdrm._model.rank_errors import ranking_bias
 from hdrm._model.ranks import Ranks
 from hdrm._utils.arrays import in_memory
 from hdrm._utils.memory import require_memory
@@ -44,7 +45,14 @@ def ranked(model: FittedModel, pseudo: bool) -> FittedModel:
     )
     # The first note of a ranked sample is this one, which the new one replaces.
     other_notes = model.notes if model.ranks is None else model.notes[1:]
-    return replace(of_ranks, dropped=model.dropped, notes=(note, *other_notes), ranks=ranks)
+    return replace(
+        of_ranks,
+        dropped=model.dropped,
+        notes=(note, *other_notes),
+        diagnostics=model.diagnostics,
+        biases=(*of_ranks.biases, ranking_bias),
+        ranks=ranks,
+    )
 
 
 def _values_to_rank(model: FittedModel) -> Floats:

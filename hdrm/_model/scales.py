@@ -14,12 +14,11 @@ import numpy as np
 
 from hdrm._contrasts.operators import Identity, Kronecker, Operator
 from hdrm._io.labels.layout import Layout, cell_labels
+from hdrm._linalg.effect import Effect
 from hdrm._linalg.passes import squared_residuals
-from hdrm._model.effect import Effect
-from hdrm._model.fitted import FittedModel, no_variance
+from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.imputation import fit_values
 from hdrm._model.missing.intercepts import separate_axes
-from hdrm._model.missing.mcar import MissingValues, dof_shares
 from hdrm._utils.errors import count, listing
 from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Floats
@@ -121,7 +120,7 @@ def _null_squares(model: FittedModel, effect: Effect, sub: Operator) -> Floats:
     data = model.data
     effects = effect.directions.columns.T @ sub.apply(data.coefficients)
     if model.gaps is not None:
-        return _null_squares_with_gaps(model, model.gaps, effect, sub, effects)
+        return _null_squares_with_gaps(model, effect, sub, effects)
     keeps_digits = (data.variances >= _LEAST_UNEXPLAINED * data.unadjusted_variances).all()
     if isinstance(sub, Identity) and effect.involved.all() and keeps_digits:
         # The first pass has these.
@@ -133,7 +132,7 @@ def _null_squares(model: FittedModel, effect: Effect, sub: Operator) -> Floats:
 
 
 def _null_squares_with_gaps(
-    model: FittedModel, gaps: MissingValues, effect: Effect, sub: Operator, effects: Floats
+    model: FittedModel, effect: Effect, sub: Operator, effects: Floats
 ) -> Floats:
     """Those of the observed values. `effects` is (contrasts, rows of `sub`).
 
@@ -141,11 +140,10 @@ def _null_squares_with_gaps(
     are, they would give the effect too small a share of the scale, which biases every level.
     """
     design = effect.design
-    counts = gaps.mean_counts_of_rows(sub)
     # These are (rows, groups).
-    inflations = design.sizes / counts
-    squares = squared_residuals(model.data, sub)[0].T * effect.inflation(gaps)
-    total = (squares * dof_shares(design, counts) / inflations) @ effect.involved
+    inflations = design.sizes / model.observed_sizes(sub.apply_squared)
+    squares = squared_residuals(model.data, sub)[0].T * model.inflation_of(effect)
+    total = (squares * model.dof_shares(sub.apply_squared) / inflations) @ effect.involved
     by_group = np.array([effect.covariance(unit) for unit in np.eye(design.n_groups)])
     step = max(_SOLVED_AT_ONCE // len(effects) ** 2, 1)
     for start in range(0, len(total), step):
@@ -179,7 +177,7 @@ def standardized(
     variances = by_level(_null_squares(model, effect, sub)) / n_subjects
     has_variance = variances > by_level(data.noise_by_row(sub))
     if not has_variance.any():
-        raise no_variance(model, f"at any level of {' and '.join(names)}")
+        raise model.no_variance(f"at any level of {' and '.join(names)}")
     rank_of_level = sub.rank / math.prod(variances.shape)
     scales = np.sqrt(variances / rank_of_level) * has_variance
     factors = 1 / np.where(has_variance, scales, np.inf)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from hdrm._contrasts.linear_hypothesis import LinearHypothesis
 from hdrm._inference.base import Outcome
 from hdrm._io.labels.layout import Layout
+from hdrm._model.estimates import Estimates
 from hdrm._report.deferred import Deferred
 from hdrm._report.diagnostics import Diagnostics
-from hdrm._report.estimates import Estimates
 from hdrm._report.tables.columns import anova_type_column
 
 

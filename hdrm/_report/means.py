@@ -18,13 +18,13 @@ from hdrm._contrasts.linear_hypothesis import Sub, of_group
 from hdrm._contrasts.named import factor_names
 from hdrm._contrasts.operators import Matrix, Operator, kron
 from hdrm._contrasts.parts import averaged, each
-from hdrm._inference.intervals import Errors, mean_errors
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout, cell_labels
-from hdrm._linalg.coupling import require_group_pairs
+from hdrm._linalg.effect import require_group_pairs
+from hdrm._model.estimates import interval_columns, interval_errors
 from hdrm._model.fitted import FittedModel
+from hdrm._model.variance import Errors
 from hdrm._report.tables.captions import averaging_note, captioned
-from hdrm._report.tables.columns import interval_columns
 from hdrm._utils.diagnostics import warn
 from hdrm._utils.errors import HDRMError, listing
 from hdrm._utils.numerals import confidence
@@ -70,16 +70,12 @@ def point_estimates(model: FittedModel, whole: Floats, sub: Sub) -> Floats:
 
 def _subjects_seen(model: FittedModel, sub: Sub) -> Ints:
     """The subjects with a value that a row of `sub` draws on, as (groups, rows of `sub`)."""
-    layout, design = model.layout, model.design
+    design = model.design
     counts = []
     for group, (start, size) in enumerate(zip(design.starts, design.sizes, strict=True)):
         # No weight is negative, so a row is positive just where it meets an observed value.
-        rows = of_group(sub, group)
-        if model.gaps is None:
-            counts.append(size * (rows.apply(np.ones(layout.width)) > 0))
-        else:
-            observed = model.gaps.observed[start : start + size].astype(np.float64)
-            counts.append(np.count_nonzero(rows.apply(observed), axis=0))
+        is_seen = of_group(sub, group).apply(model.observed(slice(start, start + size)) * 1.0) > 0
+        counts.append(np.rint(size * is_seen.mean(axis=0)))
     return np.array(counts)
 
 
@@ -97,7 +93,7 @@ class Means:
 
 def estimate_means(model: FittedModel, whole: Floats, sub: Sub) -> Means:
     """Each row of `whole` averages some groups, and each row of `sub` some measurements."""
-    errors = mean_errors(model, whole, sub)
+    errors = interval_errors(model, whole, None, sub, cov_equal=False)
     n_seen = np.sign(whole) @ _subjects_seen(model, sub)
     return Means(
         n=n_seen.astype(np.int64),

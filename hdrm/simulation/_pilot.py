@@ -130,7 +130,7 @@ def layout_like_pilot(model: FittedModel, terms: tuple[Term, ...]) -> Layout:
     It keeps the pilot's own factors, since those know their stated order and their baseline.
     """
     layout = model.layout
-    needs_welch = bool(layout.covariates or layout.gaps) or model.ranks is not None
+    needs_welch = layout.covariates or not model.is_plain
     return replace(
         layout,
         between=layout.between if layout.n_groups > 1 else (),

@@ -164,7 +164,7 @@ class Scenario:
 
         within = {name: design.levels[name] for name in design.within}
         scenario = cls(design.group_sizes, within, means=means, covariance=covariances)
-        if model.ranks is not None and np.ptp(scenario._means) > 1:
+        if model.is_bounded and np.ptp(scenario._means) > 1:
             raise HDRMError(
                 "The pilot is ranked, so its means are relative effects, which differ by less than "
                 "1. Give means= on that scale, or plan from the design before ranked()."

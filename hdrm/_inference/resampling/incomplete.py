@@ -14,7 +14,7 @@ from hdrm._inference.resampling.pointwise import (
 )
 from hdrm._inference.welch import fewest_subjects
 from hdrm._linalg.design_matrix import LEAST_SHARE, DesignMatrix
-from hdrm._model.effect import Effect
+from hdrm._linalg.effect import Effect
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats, Ints, Mask
 
@@ -64,7 +64,9 @@ def observe_with_gaps(
         residuals = observed - np.tensordot(effect.design.matrix(), coefficients, 1)
         try:
             partial_test = PointwiseTest(effect, test.n_components, test.signed, test.side)
-            tested, fit = partial_test.observe(coefficients, residuals, floor[locations], None)
+            tested, fit = partial_test.observe(
+                coefficients, residuals, floor[locations], np.ones((1, 1))
+            )
         except HDRMError:
             # Too few subjects are left for the covariates, so these locations have no test.
             continue

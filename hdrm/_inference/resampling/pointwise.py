@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from hdrm._inference.welch_rows import RowTester, WelchTests, sums_of_norms
-from hdrm._model.effect import Effect
+from hdrm._linalg.effect import Effect
 from hdrm._utils.options import Floats, Ints, Mask
 
 # The sign that each alternative expects of the estimate; 0 takes either.
@@ -261,9 +261,7 @@ class PointwiseTest:
 
         A one-sided test has its row so that the alternative makes it positive.
         """
-        effect = self.effect
-        basis, eigenvalues = effect.directions
-        rows = (basis * np.sqrt(eigenvalues)).T
+        effect, rows = self.effect, self.effect.rows
         if self.signed:
             # An eigenvector has no sign of its own.
             rows[:, effect.target] = (self.side or 1) * effect.between.whole.matrix()
@@ -292,17 +290,17 @@ class PointwiseTest:
         residuals: Floats,
         norms: Floats,
         floor: Floats,
-        mean_counts: Floats | None,
+        dof_shares: Floats,
     ) -> WelchTests:
         by_location = coefficients.transpose(2, 0, 1)
         if self._tester.is_univariate:
-            sums = sums_of_norms(self._tester.weights, norms.T, mean_counts)
+            sums = sums_of_norms(self._tester.weights, norms.T, dof_shares)
             return self._tester.from_sums(by_location, sums, floor)
         residuals = residuals.transpose(2, 0, 1)
-        return self._tester.from_residuals(by_location, residuals, mean_counts, floor)
+        return self._tester.from_residuals(by_location, residuals, dof_shares, floor)
 
     def observe(
-        self, coefficients: Floats, residuals: Floats, floor: Floats, mean_counts: Floats | None
+        self, coefficients: Floats, residuals: Floats, floor: Floats, dof_shares: Floats
     ) -> tuple[LocalStatistics, Fit]:
         """Test the locations.
 
@@ -313,11 +311,11 @@ class PointwiseTest:
             It is overwritten, and becomes that of the fit.
         floor : (locations,)
             The variance that rounding alone can leave.
-        mean_counts : (locations, groups), or None without gaps
+        dof_shares : (locations or 1, groups)
         """
         effect = self.effect
         norms = np.einsum("jsu,jsu->ju", residuals, residuals)
-        tests = self._welch(coefficients, residuals, norms, floor, mean_counts)
+        tests = self._welch(coefficients, residuals, norms, floor, dof_shares)
         # t1/N, which for one contrast is the squared standard error.
         variance = self.weights @ norms
         is_tested = ~np.isnan(tests.q) & (variance > 0)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from hdrm._inference.normality import ErrorSample, standardized_by_group
-from hdrm._model.effect import Effect
+from hdrm._linalg.effect import Effect
 from hdrm._utils.options import Floats
 
 # The skewness of the estimate above which the calibration study shows too many findings.
@@ -24,8 +24,7 @@ def _influence(effect: Effect, signed: bool) -> Floats:
     """Each subject's weight in the estimate, or the size of that for several contrasts."""
     if not signed:
         return np.sqrt(effect.diagonal / effect.design.n)
-    contrast = np.zeros(len(effect.form))
-    contrast[effect.target] = effect.between.whole.matrix()[0]
+    contrast = effect.design.over_coefficients(effect.between.whole.matrix(), effect.slopes)[0]
     return effect.design.weights(contrast)
 
 

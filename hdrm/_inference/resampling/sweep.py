@@ -265,16 +265,20 @@ class _Tiler:
         return _Arranged(located.arrange(block), coefficients, of_one)
 
     def complete(
-        self, reader: Reader, noise: Floats, block: Any, gaps: MissingValues | None, alone: bool
+        self, reader: Reader, noise: Floats, block: Any, model: FittedModel | None, alone: bool
     ) -> _Held:
         """For a block in which every subject has its values, or pseudo-observations for `gaps`."""
         test = self.test
         arranged = self._arranged(reader, block)
         summed_by_location = partial(self._summed_by_location, block.shape[1:])
         floor = summed_by_location(noise)[0]
-        mean_counts = None if gaps is None else gaps.mean_counts(summed_by_location)
-        presence = None if gaps is None else gaps.presence(test.effect.design, summed_by_location)
-        inflation = test.effect.inflation(gaps)
+        gaps = model and model.gaps
+        dof_shares = np.broadcast_to(
+            model.dof_shares(summed_by_location) if model else 1.0,
+            (len(floor), test.effect.design.n_groups),
+        )
+        presence = model.presence(summed_by_location) if model and gaps else None
+        inflation = model.inflation_of(test.effect) if model else 1.0
 
         def prepare(tile: slice) -> _Held:
             centres = arranged.coefficients[:, tile]
@@ -282,8 +286,9 @@ class _Tiler:
             residuals = self._components(residuals)
             if inflation != 1:
                 residuals *= inflation**0.5
-            counts = None if mean_counts is None else mean_counts[tile]
-            figures, fit = test.observe(self._components(centres), residuals, floor[tile], counts)
+            figures, fit = test.observe(
+                self._components(centres), residuals, floor[tile], dof_shares[tile]
+            )
             skewness = Skewness.of(test.effect, fit.residuals, test.signed, test.cov_equal)
             if presence is None:
                 return _Held(figures, skewness, check, [fit])
@@ -396,7 +401,7 @@ def _sweep_as_it_fits(tiler: _Tiler, model: FittedModel, needs_maps: bool) -> Sw
         "neighbouring measurements.",
     )
     reader, block = data.reader(0, slice(0, len(data.codes))), in_memory(data.source.array)
-    return tiler.complete(reader, noise, block, gaps, alone=True)
+    return tiler.complete(reader, noise, block, model, alone=True)
 
 
 def sweep(model: FittedModel, located: Located, test: PointwiseTest, needs_maps: bool) -> Swept:

@@ -19,6 +19,7 @@ from hdrm._model.missing.mar import filling
 from hdrm._model.missing.mar import imputation as completion
 from hdrm._model.missing.mcar import ByMeasurement, MissingValues, complete
 from hdrm._model.missing.sparse_levels import require_enough_subjects
+from hdrm._model.missing.variance import imputation_bias
 from hdrm._model.missing.visits import courses_of, require_within_reach, subjects_to_predict
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats, Mask
@@ -74,7 +75,8 @@ def fit_values(
         residual_eps=filling.PRECISION if layout.is_mar else 0.0,
     )
     require_summable(data, layout.response)
-    return FittedModel(layout, data, subjects, gaps=gaps)
+    biases = () if courses is None else (imputation_bias,)
+    return FittedModel(layout, data, subjects, biases=biases, gaps=gaps)
 
 
 def _predicted(

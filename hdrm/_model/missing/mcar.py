@@ -10,12 +10,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from hdrm._contrasts.linear_hypothesis import Sub, distinct_maps
 from hdrm._linalg.design_matrix import NO_DOF, DesignMatrix
 from hdrm._utils.arrays import transposed
 from hdrm._utils.errors import HDRMError
@@ -78,56 +77,6 @@ class MissingValues:
     def rescaled(self, factors: Floats) -> MissingValues:
         """With each measurement's values multiplied by its factor."""
         return replace(self, values=self.values * factors)
-
-    def inflation(self, design: DesignMatrix, rows: Floats) -> Any:
-        """η² of step 5 for T_W = rows'rows, where `rows` is (..., contrasts, coefficients)."""
-        if self.covariance is None or self.expected is None:
-            return np.ones(rows.shape[:-2])
-        # Both sides of the ratio are without their factor N.
-        b_diagonal = (design.weights(rows) ** 2).sum(axis=-2)
-        estimated = design.group_weights(b_diagonal) @ self.expected
-        actual = ((rows @ self.covariance) * rows).sum(axis=(-2, -1))
-        return actual / estimated
-
-    def mean_counts(self, *weigh: Callable[[Floats], Floats]) -> Floats:
-        """n̄_i: each group's number of subjects, averaged over the measurements of some rows.
-
-        `weigh` takes (..., measurements) to (..., rows), by summing with each row's weights. Give
-        one for all groups, or one for each. The result is (rows, groups).
-        """
-        means = []
-        for summed, counts in zip(weigh, np.split(self.counts, len(weigh)), strict=True):
-            # A last row of ones gives the sums of the weights themselves.
-            sums = summed(np.vstack([counts, np.ones(counts.shape[1])]))
-            totals, weights = sums[:-1], sums[-1]
-            # A row without weight in a group has no variance there, so any count will do.
-            largest = counts.max(axis=1, keepdims=True).repeat(len(weights), axis=1)
-            means.append(np.divide(totals, weights, out=largest, where=weights > 0))
-        return np.concatenate(means).T
-
-    def presence(self, design: DesignMatrix, weigh: Callable[[Floats], Floats]) -> Floats:
-        """(subjects, rows): how much each subject counts in a row. A group's mean is 1.
-
-        `weigh` is as in `mean_counts`. A subject without any of the row's values gets 0.
-        """
-        shares = weigh(self.observed / self.counts[design.groups])
-        group_means = design.by_group(shares, 0) / design.sizes[:, None]
-        return _ratio(shares, group_means[design.groups])
-
-    def mean_counts_of_rows(self, sub: Sub) -> Floats:
-        """`mean_counts` for each row of `sub` alone."""
-        return self.mean_counts(*(operator.apply_squared for operator in distinct_maps(sub)))
-
-    def mean_counts_of_test(self, sub: Sub) -> Floats:
-        """`mean_counts` for all of `sub` as one row, whose weights are the diagonal of T_S."""
-        diagonals = [operator.leverage()[:, None] for operator in distinct_maps(sub)]
-        return self.mean_counts(*(partial(np.dot, b=diagonal) for diagonal in diagonals))
-
-
-def dof_shares(design: DesignMatrix, mean_counts: Floats) -> Floats:
-    """h_i = (n̄_i - p_i)/ν_i, the share of degrees of freedom that gaps leave, as (..., groups)."""
-    lost = design.sizes - mean_counts
-    return np.maximum(1 - lost / np.maximum(design.dof, NO_DOF), NO_DOF)
 
 
 class ByMeasurement:
@@ -451,7 +400,7 @@ def complete(
 
     `values` is zero in the gaps, and beyond each group's number of measurements in `lengths`.
     `courses` is (courses, measurements of a course), and has the position of each measurement.
-    The factor η of step 5 depends on the hypothesis, and is left to `MissingValues.inflation`.
+    The factor η of step 5 depends on the hypothesis, and is left to `FittedModel.inflation`.
     """
     design = fit.design
     unit = binary_unit(values)

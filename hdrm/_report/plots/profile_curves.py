@@ -12,8 +12,8 @@ from scipy import sparse
 
 from hdrm._contrasts.linear_hypothesis import Sub
 from hdrm._contrasts.operators import Matrix, kron
-from hdrm._inference.intervals import half_widths
 from hdrm._io.labels.layout import Layout
+from hdrm._model.estimates import half_widths
 from hdrm._model.fitted import FittedModel
 from hdrm._report.means import (
     between_weights,

@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 
 from hdrm._inference.base import Outcome
-from hdrm._inference.intervals import Errors, half_widths
 from hdrm._inference.welch_rows import WelchTests
 from hdrm._io.labels.layout import Layout
-from hdrm._utils.options import Floats
 
 ANOVA_TYPE = "anova_type"
 EFFECT_COLUMNS = ("effect_size", "standardized_effect_size")
@@ -36,14 +34,3 @@ def anova_type_column(layout: Layout, weights: str, q: Any, t1: Any) -> dict[str
     if not layout.is_ranked or weights != "equal":
         return {}
     return {ANOVA_TYPE: q / np.where(t1 > 0, t1, np.nan)}
-
-
-def interval_columns(estimate: Floats, errors: Errors, alpha: float) -> dict[str, Floats]:
-    half_width = half_widths(errors, alpha)
-    return {
-        "estimate": estimate,
-        "se": errors.se,
-        "df": errors.df,
-        "lower": estimate - half_width,
-        "upper": estimate + half_width,
-    }

@@ -11,9 +11,9 @@ import pandas as pd
 from hdrm._contrasts.aspects import Aspect, Kind
 from hdrm._contrasts.linear_hypothesis import LinearHypothesis
 from hdrm._inference.f_distribution import f_tail
-from hdrm._inference.intervals import reported_parts
 from hdrm._io.labels.layout import Layout
 from hdrm._io.labels.units import stored_label
+from hdrm._model.estimates import reported_parts
 from hdrm._report.findings import Findings
 from hdrm._report.text.claims import Claim, Stated
 from hdrm._report.text.study import Study, groups_in_order, opened

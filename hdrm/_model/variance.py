@@ -1,4 +1,4 @@
-"""t1, the estimated mean of Q under the null hypothesis, and the noise of that estimate.
+"""The variance of contrasts: t1, which is the null mean of Q, and the noise of its estimate.
 
 Welch's degrees of freedom come from these two, in tests and in intervals alike. The symbols are
 those of "The linear model" and "Welch" in the methods page. In the shapes below, *effects* are
@@ -11,9 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdrm._contrasts.linear_hypothesis import Sub, distinct_maps, of_group, weights_by_row
 from hdrm._linalg.design_matrix import DesignMatrix
-from hdrm._model.effect import Effect
-from hdrm._model.missing.mcar import dof_shares
+from hdrm._linalg.effect import Effect
+from hdrm._linalg.passes import squared_residuals
+from hdrm._model.fitted import FittedModel
+from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Floats, Mask
 
 
@@ -25,20 +28,20 @@ class ResidualSums:
     ----------
     squares : (rows, groups)
         Σ ‖r_j‖² over each group.
-    mean_counts : (rows, groups), or None without gaps
-        n̄_i, the number of subjects that a group has at the row's measurements.
+    dof_shares : (rows or 1, groups)
+        As in `FittedModel.dof_shares`.
     weighted : (effects, rows), or None without covariates
         Σ λ_j ‖r_j‖², with `Weights.by_subject`.
     """
 
     squares: Floats
-    mean_counts: Floats | None = None
+    dof_shares: Floats
     weighted: Floats | None = None
 
     def of_rows(self, rows: slice) -> ResidualSums:
-        mean_counts = None if self.mean_counts is None else self.mean_counts[rows]
+        dof_shares = np.broadcast_to(self.dof_shares, self.squares.shape)[rows]
         weighted = None if self.weighted is None else self.weighted[:, rows]
-        return ResidualSums(self.squares[rows], mean_counts, weighted)
+        return ResidualSums(self.squares[rows], dof_shares, weighted)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,9 +162,7 @@ def estimate_null_mean(
         pooled_kappa = 1 if kappa is None else kappa[:, 0, 0]
         noise = pooled_kappa * from_groups**2 / design.dof.sum()
         return NullMean(unit, variances, variances, from_groups, from_groups, noise)
-    noisy = variances
-    if sums.mean_counts is not None:
-        noisy = variances / np.sqrt(dof_shares(design, sums.mean_counts))
+    noisy = variances / np.sqrt(sums.dof_shares)
     t1 = from_groups if sums.weighted is None else sums.weighted / unit
     return NullMean(unit, variances, noisy, from_groups, t1, weights.quadratic(noisy, kappa))
 
@@ -169,3 +170,68 @@ def estimate_null_mean(
 def denominator_dof(df_num: Floats | float, t2: Floats, noise: Floats) -> Floats:
     """f t2/e. For one contrast f is 1 and t2 is t1², which is Satterthwaite's formula."""
     return df_num * t2 / noise
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """Standard errors in the design's working unit, and their degrees of freedom.
+
+    Where there is no variance beyond rounding, `se` is 0 and `df` is NaN. Both are NaN for a
+    contrast that draws on a group of one.
+    """
+
+    se: Floats
+    df: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ContrastErrors(Errors):
+    """`subject_variance` is Σ h_i² v_i, the variance that one subject per group would leave."""
+
+    subject_variance: Floats
+
+
+def _require_room(design: DesignMatrix, n_between: int, n_within: int) -> None:
+    by_contrast = 12 * n_within
+    if design.n_slopes:
+        by_contrast += 3 * design.n * design.n_slopes + design.n_groups**2
+    require_memory(
+        n_between * by_contrast + 3 * design.n_groups * n_within,
+        f"Estimating {n_between * n_within:,} contrasts",
+        "State a hypothesis with fewer rows, such as a window or a trend.",
+    )
+
+
+def contrast_errors(
+    model: FittedModel, whole: Floats, slopes: slice | None, sub: Sub, cov_equal: bool
+) -> ContrastErrors:
+    """Of single contrasts, as (rows of `whole`, rows of `sub`). Without `cov_equal` they are HC2.
+
+    `whole` is over the adjusted means, or over a covariate's `slopes` where those are given.
+    """
+    data, design = model.data, model.design
+    _require_room(design, len(whole), of_group(sub, 0).width)
+    contrasts = design.over_coefficients(whole, slopes)
+    weights = Weights.of_contrasts(design, contrasts)
+    squares, weighted = squared_residuals(data, sub, None if cov_equal else weights.by_subject)
+    dof_shares = model.dof_shares(*weights_by_row(sub))
+    mean = estimate_null_mean(weights, ResidualSums(squares.T, dof_shares, weighted), cov_equal)
+
+    # Q is N times a squared estimate, so t1/N is the estimate's variance.
+    variance = mean.t1 * mean.unit / design.n
+    inflation = model.inflation(contrasts[:, None])[:, None]
+    floor = np.max([data.noise_by_row(operator) for operator in distinct_maps(sub)], axis=0)
+    varies = mean.from_groups * mean.unit > weights.totals.sum(axis=1, keepdims=True) * floor
+    se = np.sqrt(variance * inflation * varies)
+    noise = np.where(varies & (mean.noise > 0), mean.noise, np.nan)
+    df = denominator_dof(1.0, mean.from_groups**2, noise)
+    if not cov_equal:
+        draws_on = weights.totals > 1e-26 * weights.totals.max()
+        has_group_of_one = draws_on[:, design.sizes < 2].any(axis=1)
+        se[has_group_of_one] = df[has_group_of_one] = np.nan
+
+    if slopes is None:
+        subject_variance = whole**2 @ mean.variances.T * mean.unit
+    else:
+        subject_variance = design.n * variance
+    return ContrastErrors(se, df, inflation * subject_variance)

@@ -1,0 +1,202 @@
+"""The rows of a hypothesis as estimates in the units of the data, with their t intervals."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hdrm._contrasts.aspects import Kind
+from hdrm._contrasts.general import blocks_by_group
+from hdrm._contrasts.linear_hypothesis import LinearHypothesis, Sub
+from hdrm._contrasts.operators import Kronecker, Matrix, Operator, kron, row_of
+from hdrm._contrasts.parts import Part, reported, row_labels
+from hdrm._model.fitted import FittedModel
+from hdrm._model.missing.variance import observed_variances
+from hdrm._model.rank_errors import rank_errors
+from hdrm._model.variance import (
+    Errors,
+    contrast_errors,
+)
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.numerals import rounded
+from hdrm._utils.options import Floats
+
+
+def half_widths(errors: Errors, alpha: float) -> Floats:
+    """Of the t intervals at the level 1 - `alpha`."""
+    return np.where(errors.se == 0, 0.0, -special.stdtrit(errors.df, alpha / 2) * errors.se)
+
+
+def interval_columns(estimate: Floats, errors: Errors, alpha: float) -> dict[str, Floats]:
+    half_width = half_widths(errors, alpha)
+    return {
+        "estimate": estimate,
+        "se": errors.se,
+        "df": errors.df,
+        "lower": estimate - half_width,
+        "upper": estimate + half_width,
+    }
+
+
+def interval_errors(
+    model: FittedModel, whole: Floats, slopes: slice | None, sub: Sub, cov_equal: bool
+) -> Errors:
+    if model.ranks is not None and slopes is None:
+        return rank_errors(model, model.ranks, whole, sub)
+    return contrast_errors(model, whole, slopes, sub, cov_equal)
+
+
+def _row_by_row(model: FittedModel, rows: Operator, cov_equal: bool) -> Errors:
+    """Where groups share variances or slopes, a row must be a between times a within contrast."""
+    se, df = np.empty((2, rows.width))
+    for i in range(rows.width):
+        row = rows.adjoint(np.eye(1, rows.width, i)).reshape(model.layout.n_groups, -1)
+        # As a matrix of groups by measurements, such a row has rank one.
+        left, singular, right = np.linalg.svd(row, full_matrices=False)
+        if (singular[1:] > 1e-9 * singular[0]).any():
+            raise HDRMError(
+                f"Row {i} of H applies different contrasts to different groups. With covariates "
+                "or cov_equal=True it has no interval; use Hypothesis(whole=..., sub=...)."
+            )
+        whole, sub = left[:, :1].T * singular[0], Matrix(right[:1])
+        errors = interval_errors(model, whole, None, sub, cov_equal)
+        se[i], df[i] = errors.se.item(), errors.df.item()
+    return Errors(se, df)
+
+
+def reported_parts(hypothesis: LinearHypothesis) -> list[Part]:
+    return [reported(part) for part in hypothesis.parts]
+
+
+def reported_rows(hypothesis: LinearHypothesis) -> Operator:
+    """The rows of `conf_int`, over all means."""
+    return Kronecker(tuple(part.rows for part in reported_parts(hypothesis)))
+
+
+def row_errors(model: FittedModel, hypothesis: LinearHypothesis, cov_equal: bool) -> Errors:
+    """Flat arrays with an entry for each reported row of a hypothesis."""
+    rows, n_between = [part.rows for part in reported_parts(hypothesis)], hypothesis.n_between
+    sub: Sub
+    if n_between is not None:
+        whole, sub = kron(rows[:n_between]).matrix(), kron(rows[n_between:])
+    elif cov_equal or model.design.n_slopes:
+        return _row_by_row(model, rows[0], cov_equal)
+    else:
+        # A general matrix maps each group on its own, and adds the results up.
+        whole, sub = np.ones((1, model.layout.n_groups)), blocks_by_group(rows[0], model.layout)
+    errors = interval_errors(model, whole, hypothesis.slopes, sub, cov_equal)
+    return Errors(errors.se.ravel(), errors.df.ravel())
+
+
+@dataclass(frozen=True)
+class _Unavailable:
+    """Stands in a pickle for standard errors that could not be computed."""
+
+    reason: str
+
+
+class Estimates:
+    """The standard errors take a pass over the data, so they wait until they are asked for.
+
+    Until then this object refers to the data. A pickle holds the errors instead.
+
+    Attributes
+    ----------
+    means
+        The means, or a covariate's slopes, one group after another and in the working unit.
+    unit
+        Takes them to the units of the data.
+    """
+
+    def __init__(self, model: FittedModel, hypothesis: LinearHypothesis, cov_equal: bool) -> None:
+        self.means = model.flat_coefficients(hypothesis.slopes)
+        self.unit = model.data.unit
+        self._hypothesis = hypothesis
+        self._cov_equal = cov_equal
+        self._is_one_group = not model.layout.between and hypothesis.slopes is None
+        self._state: FittedModel | Errors | _Unavailable = model.without_products()
+
+    def _errors(self) -> Errors:
+        # Read once, since another thread may replace it.
+        state = self._state
+        if isinstance(state, _Unavailable):
+            raise HDRMError(f"This result was pickled without its standard errors: {state.reason}")
+        if isinstance(state, FittedModel):
+            state = row_errors(state, self._hypothesis, self._cov_equal)
+            self._state = state
+        return state
+
+    def __getstate__(self) -> dict[str, Any]:
+        try:
+            return vars(self) | {"_state": self._errors()}
+        except Exception as error:
+            # The file may be closed by now, in which case the rest of the result is still whole.
+            return vars(self) | {"_state": _Unavailable(str(error))}
+
+    @property
+    def n_rows(self) -> int:
+        return reported_rows(self._hypothesis).width
+
+    def null_values(self) -> Floats | float:
+        """What the hypothesis says of each reported row."""
+        offset = self._hypothesis.offset
+        return 0.0 if offset is None else self._hypothesis.rows.apply(offset)
+
+    def null_words(self) -> str:
+        """What the effect sizes are measured from, such as "5"; empty if that is zero."""
+        values = np.ravel(self.null_values())
+        if not values.any():
+            return ""
+        return rounded(values[0], 6) if len(values) == 1 else "the stated values"
+
+    def table(self, alpha: float) -> pd.DataFrame:
+        """See `HDRMResults.conf_int`."""
+        errors = self._errors()
+        parts = reported_parts(self._hypothesis)
+        estimates = reported_rows(self._hypothesis).apply(self.means) * self.unit
+        # The copy keeps a change to the table from reaching the stored errors.
+        in_data_units = Errors(errors.se * self.unit, errors.df.copy())
+        columns = interval_columns(estimates, in_data_units, alpha)
+        if self._is_one_group:
+            # The only group needs no label.
+            parts = parts[self._hypothesis.n_between or 0 :]
+        return pd.DataFrame(columns, index=row_labels(parts))
+
+
+def cohens_d(model: FittedModel, hypothesis: LinearHypothesis, squared_ratio: float) -> float:
+    """Of a single contrast, as "Effect sizes" in the manual defines it; else NaN.
+
+    The contrast weights the groups by h and the measurements by s. A subject's *score* is s'x.
+    `squared_ratio` is the squared estimate over Σ h_i² v_i, for the variances v_i of the scores.
+    """
+    rows = reported_rows(hypothesis)
+    if rows.width != 1 or hypothesis.slopes is not None or model.ranks is not None:
+        return math.nan
+    row = row_of(rows, 0)
+    offset = 0.0 if hypothesis.offset is None else hypothesis.offset / model.data.unit
+    estimate = float(row @ (model.flat_means - offset))
+    weights = model.by_group(row)
+    within = weights[np.abs(weights).max(axis=1).argmax()]
+    between = weights @ within / (within @ within)
+    if np.abs(weights - np.outer(between, within)).max() > 1e-9 * np.abs(within).max():
+        # The groups have different scores, and so no common SD.
+        return math.nan
+
+    if model.gaps is not None:
+        # Pseudo-observations vary more than subjects do, by what the missing values cost.
+        variances = observed_variances(model, model.gaps, within, between)
+        if variances is not None and (total := between**2 @ variances) > 0:
+            squared_ratio = estimate**2 / total
+
+    # Scaled so that it sets one average of groups against another, or against zero.
+    scale = max(between.clip(min=0).sum(), -between.clip(max=0).sum())
+    if aspects := hypothesis.aspects:
+        # A difference of differences keeps its size, as its estimate does.
+        n_pairs = sum(aspect.kind is Kind.PAIR for aspect in aspects.between)
+        scale /= 2 ** max(n_pairs - 1, 0)
+    return math.copysign(math.sqrt(squared_ratio * (between @ between)) / scale, estimate)

@@ -1,0 +1,87 @@
+"""The error that comes from ranking: relative effects refer to a distribution that is estimated."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from hdrm._contrasts.linear_hypothesis import Sub, of_group, weights_by_row
+from hdrm._linalg.effect import Effect
+from hdrm._linalg.passes import projected_rows
+from hdrm._model.fitted import FittedModel, VarianceBias
+from hdrm._model.ranks import Ranks
+from hdrm._model.variance import Errors, denominator_dof
+from hdrm._utils.diagnostics import validity_warning
+from hdrm._utils.options import Floats
+
+# A test of ranks is checked if this factor on its variance would matter, and if the check takes no
+# more than so many steps.
+_MOST_INFLATION, _MOST_STEPS = 2.5, 10**8
+_UNEQUAL_DISTRIBUTIONS = validity_warning(
+    "unequal_distributions",
+    "The distributions differ in spread or shape, which a test of ranks also reacts to: this "
+    "p-value may not mean that any values tend to be higher. Judge single contrasts by the "
+    "intervals of conf_int(), which allow for that.",
+)
+
+
+def _projected(influence: Floats, sub: Sub) -> Floats:
+    """From that of `Ranks.influence` to (groups, subjects, rows of sub)."""
+    return np.array([of_group(sub, i).apply(influence[:, i]) for i in range(influence.shape[1])])
+
+
+def _inflation(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> float:
+    """The variance of some contrasts with the error of ranking, over that which a test takes.
+
+    Estimating that error adds variance even where the distributions are equal, in two ways that
+    are taken off: by chance, and because each subject is ranked against its own values too.
+    """
+    design = model.design
+    weights = design.weights(design.over_coefficients(whole))
+    # (contrasts, subjects, rows of sub)
+    as_tested = weights[:, :, None] * projected_rows(model.data, sub)
+    in_full = as_tested - np.tensordot(whole, _projected(ranks.influence(design), sub), 1)
+    noise = np.tensordot(whole, _projected(ranks.noise_in_influence(design), sub), 1)
+    # Doubled, since one split of the subjects measures it only roughly.
+    by_chance = 2 * np.vdot(noise, noise)
+    # Only a subject's own values make the noise correlate with what is tested. They add the same
+    # cross term to the square of `in_full`.
+    by_own_values = -2 * np.vdot(as_tested, noise)
+    variance = np.vdot(in_full, in_full) - by_chance - by_own_values
+    return float(variance / np.vdot(as_tested, as_tested))
+
+
+def rank_errors(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> Errors:
+    """For intervals. A test can ignore that error, since it cancels under the null hypothesis."""
+    design = model.design
+    residuals = projected_rows(model.data, sub)
+    through_ranks = _projected(ranks.influence(design), sub)
+    contrasts = design.over_coefficients(whole)
+    dof_share = model.dof_shares(*weights_by_row(sub))
+
+    se, df = np.empty((2, len(whole), residuals.shape[1]))
+    for i, weights in enumerate(design.weights(contrasts)):
+        weights = weights * model.inflation(contrasts[i, None]) ** 0.5
+        by_subject = weights[:, None] * residuals - np.tensordot(whole[i], through_ranks, 1)
+        # (rows of sub, groups): each group's part of the HC2 variance.
+        by_group = design.by_group(by_subject**2 / design.hc2_divisors[:, None], 0).T
+        variance = by_group.sum(axis=1)
+        varies = variance > 1e-28
+        noise = design.variances(by_group**2 / dof_share).sum(axis=1)
+        se[i] = np.sqrt(variance * varies)
+        df[i] = denominator_dof(1.0, variance**2, np.where(varies, noise, np.nan))
+    return Errors(se, df)
+
+
+def ranking_bias(
+    model: FittedModel, effect: Effect, sub: Sub, variances: Floats
+) -> VarianceBias | None:
+    """A test of ranks takes the distributions to be equal, and so reacts to their variances too."""
+    ranks = model.ranks
+    if ranks is None or effect.slopes is not None or isinstance(sub, tuple):
+        return None
+    if ranks.codes.size * len(ranks.codes) > _MOST_STEPS:
+        return None
+    estimate = partial(_inflation, model, ranks, effect.between.whole.matrix(), sub)
+    return VarianceBias(_MOST_INFLATION, estimate, _UNEQUAL_DISTRIBUTIONS)
