@@ -51,13 +51,6 @@ def legend_label(text: str) -> str:
     return f" {text}"
 
 
-def cell_title(names: list[str], cell: Any) -> str:
-    """Such as "side = left, band = alpha". With one name, `cell` is the level itself."""
-    levels = cell if len(names) > 1 else (cell,)
-    pairs = zip(names, levels, strict=True)
-    return ", ".join(f"{plain_text(name)} = {plain_text(level)}" for name, level in pairs)
-
-
 def _leave_pyplot(figure: Figure, **_: Any) -> None:
     import_extra("matplotlib.pyplot", "plot").close(figure)
 
@@ -210,6 +203,6 @@ def wrapped(text: str, inches: float, size: float | str = "medium") -> str:
     return "\n".join(lines)
 
 
-def set_title(ax: Axes, text: str, size: float | str = "medium") -> None:
+def set_title(ax: Axes, text: str) -> None:
     """A title of plain text, on as many lines as the panel's width asks for."""
-    ax.set_title(wrapped(text, _TITLE_SHARE * size_of(ax)[0], size), size=size)
+    ax.set_title(wrapped(text, _TITLE_SHARE * size_of(ax)[0]), size="medium")
