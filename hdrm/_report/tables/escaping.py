@@ -1,8 +1,7 @@
-"""Keep a user's label plain text in HTML, LaTeX and CSV."""
+"""Keep a user's label plain text in LaTeX and CSV, and on one line."""
 
 from __future__ import annotations
 
-import html
 import re
 import string
 import unicodedata
@@ -93,10 +92,6 @@ def joined_levels(label: Any) -> str:
 def one_line(text: str) -> str:
     """Replace line breaks and other control characters, which would break any table."""
     return "".join(" " if unicodedata.category(char) in _BREAKING else char for char in text)
-
-
-def for_html(text: str) -> str:
-    return html.escape(text)
 
 
 def _latex_character(character: str) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import html
 import io
 import re
 import textwrap
@@ -12,7 +13,7 @@ from typing import Any
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from hdrm._report.tables.escaping import for_csv, for_html, for_latex, one_line
+from hdrm._report.tables.escaping import for_csv, for_latex, one_line
 
 _WIDTH = 78
 # A table of more characters gets smaller type, to fit the page of a plain LaTeX article.
@@ -35,7 +36,7 @@ def _csv(rows: Iterable[Sequence[str]]) -> str:
 def _html_cell(cell: str, align: str, is_heading: bool) -> str:
     tag = "th" if is_heading else "td"
     side = "right" if align == "r" else "left"
-    return f'<{tag} style="text-align: {side}; padding: 0.15em 0.6em">{for_html(cell)}</{tag}>'
+    return f'<{tag} style="text-align: {side}; padding: 0.15em 0.6em">{html.escape(cell)}</{tag}>'
 
 
 def _latex_cell(cell: str, is_figure: bool) -> str:
@@ -121,7 +122,7 @@ class Table(SimpleTable):
     def as_html(self, **_: Any) -> str:
         lines = [f'<table class="simpletable {_NO_MATH}" style="margin-bottom: 0.8em">']
         if self.title:
-            lines.append(f"<caption>{for_html(self.title)}</caption>")
+            lines.append(f"<caption>{html.escape(self.title)}</caption>")
         for number, row in enumerate(self._all_rows()):
             cells = []
             for cell, align in zip(row, self._aligns, strict=True):
@@ -172,7 +173,7 @@ class Report(Summary):
         return "\n".join([*(table.as_text() for table in self.tables), "", *notes])
 
     def as_html(self) -> str:
-        notes = "<br/>\n".join(map(for_html, self._paragraphs()))
+        notes = "<br/>\n".join(map(html.escape, self._paragraphs()))
         tables = [table.as_html() for table in self.tables]
         return "\n".join([*tables, f'<p class="{_NO_MATH}">{notes}</p>'])
 
