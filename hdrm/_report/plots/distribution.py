@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,49 +29,16 @@ _HEADROOM = 1.4
 _LONGEST_TITLE = 150
 
 
-@dataclass(frozen=True)
-class _Histogram:
-    """How to draw a reference distribution: from W = `low` to `high`, in `n_bins` steps.
-
-    The `n_clipped` tallest bins may run off the top of the panel.
-    """
-
-    low: float
-    high: float
-    n_bins: int
-    n_clipped: int
-    label: str
-
-
-def _histogram_of_draws(draws: Floats) -> _Histogram:
-    low, high = np.quantile(draws, [0, 1 - _RIGHT_TAIL]).tolist()
-    n_bins = int(np.clip(2 * math.sqrt(len(draws)), 5, 60))
-    return _Histogram(low, high, n_bins, n_clipped=0, label=f"{len(draws):,} sign flips")
-
-
-def _histogram_of_curve(outcome: Outcome, method: str) -> _Histogram:
-    """So many bins that it looks smooth. Below f = 2 the density has a pole at its left end."""
-    df_denom = "∞" if math.isinf(outcome.df_denom) else f"{outcome.df_denom:.1f}"
-    return _Histogram(
-        low=outcome.reference.critical_value(1 - _LEFT_TAIL),
-        high=outcome.reference.critical_value(_RIGHT_TAIL),
-        n_bins=300,
-        n_clipped=3,
-        label=f"{method}: F({outcome.df_num:.3g}, {df_denom}), rescaled",
-    )
-
-
-def _bin_edges(histogram: _Histogram, statistic: float, critical: float) -> Floats:
-    """(bins + 1,): they reach past the critical value, and past W unless that lies far out."""
-    low = histogram.low
-    high = max(histogram.high, low + _SHORTEST_RANGE)
+def _bin_edges(low: float, high: float, n_bins: int, statistic: float, critical: float) -> Floats:
+    """(bins + 1,): from `low` to past `high`, the critical value, and W unless W lies far out."""
+    high = max(high, low + _SHORTEST_RANGE)
     if math.isfinite(critical):
         high = max(high, critical)
     span = high - low
     # Any further out, W would squeeze the distribution into a line.
     if statistic <= high + span:
         high = max(high, statistic)
-    return np.linspace(low, high + 0.05 * span, histogram.n_bins + 1)
+    return np.linspace(low, high + 0.05 * span, n_bins + 1)
 
 
 def _draw_rejection_region(
@@ -106,19 +72,29 @@ def plot_distribution(findings: Findings, alpha: float, ax: Any) -> Figure:
     critical = reference.critical_value(alpha)
     figure, (panel,) = make_panels(ax, 1, 1, (6.5, 4.0))
     if isinstance(reference, Resampled):
-        histogram = _histogram_of_draws(reference.draws)
+        low, high = np.quantile(reference.draws, [0, 1 - _RIGHT_TAIL]).tolist()
+        n_bins = int(np.clip(2 * math.sqrt(len(reference.draws)), 5, 60))
+        n_clipped = 0
+        label = f"{len(reference.draws):,} sign flips"
     else:
-        histogram = _histogram_of_curve(outcome, findings.method)
-    edges = _bin_edges(histogram, outcome.statistic, critical)
+        low = reference.critical_value(1 - _LEFT_TAIL)
+        high = reference.critical_value(_RIGHT_TAIL)
+        # With this many bins the density looks smooth.
+        n_bins = 300
+        # Below f = 2 it has a pole at its left end, so the tallest bins may run off the top.
+        n_clipped = 3
+        df_denom = "∞" if math.isinf(outcome.df_denom) else f"{outcome.df_denom:.1f}"
+        label = f"{findings.method}: F({outcome.df_num:.3g}, {df_denom}), rescaled"
+    edges = _bin_edges(low, high, n_bins, outcome.statistic, critical)
     # Every reference has p-values, and their differences are the bins' probabilities.
     tails = np.array([reference.pvalue(edge) for edge in edges])
     density = -np.diff(tails) / np.diff(edges)
 
-    panel.stairs(density, edges, fill=True, color="0.8", label=histogram.label)
+    panel.stairs(density, edges, fill=True, color="0.8", label=label)
     if math.isfinite(critical):
         _draw_rejection_region(panel, density, edges, critical, alpha)
     _draw_statistic(panel, outcome, edges[-1])
-    tallest = np.sort(density)[-1 - histogram.n_clipped]
+    tallest = np.sort(density)[-1 - n_clipped]
     panel.set_ylim(0, _HEADROOM * tallest)
     panel.set(xlabel="test statistic W, if the null hypothesis were true", ylabel="density")
     hypothesis = findings.hypothesis
