@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,20 +31,9 @@ _MOST_MAP_ROWS = 100
 _MOST_ORDERED_COMPONENTS = 3
 
 
-def _along_the_longest(scales: list[Scale]) -> Facets:
-    longest = max(range(len(scales)), key=lambda i: len(scales[i]))
-    return Facets(scales, (longest,))
-
-
-def _along_the_ordered(scales: list[Scale]) -> Facets:
-    """The longest of the ordered factors, or else of all."""
-    along = max(range(len(scales)), key=lambda i: (scales[i].is_ordered, len(scales[i])))
-    return Facets(scales, (along,))
-
-
-def _along_the_unordered(scales: list[Scale]) -> Facets:
-    """The longest of the unordered factors, or else of all."""
-    along = max(range(len(scales)), key=lambda i: (not scales[i].is_ordered, len(scales[i])))
+def _along_the_longest(scales: list[Scale], ordered: bool | None = None) -> Facets:
+    """Draw the longest factor. `ordered` prefers the ordered ones, or if False the others."""
+    along = max(range(len(scales)), key=lambda i: (scales[i].is_ordered == ordered, len(scales[i])))
     return Facets(scales, (along,))
 
 
@@ -67,10 +57,10 @@ class _Kind:
 
 
 _KINDS = {
-    "curves": _Kind(_along_the_ordered, plot_curves, 64),
+    "curves": _Kind(partial(_along_the_longest, ordered=True), plot_curves, 64),
     "map": _Kind(_down_and_across, plot_maps, 16),
-    "forest": _Kind(_along_the_unordered, plot_forests, 16),
-    "volcano": _Kind(_along_the_unordered, plot_volcanoes, 16),
+    "forest": _Kind(partial(_along_the_longest, ordered=False), plot_forests, 16),
+    "volcano": _Kind(partial(_along_the_longest, ordered=False), plot_volcanoes, 16),
 }
 
 
@@ -83,7 +73,7 @@ def _lists_components(scale: Scale) -> bool:
 
 def _best_kind(scales: list[Scale]) -> str:
     """A panel for each of a few components if there are such, and else a map."""
-    curves = _along_the_ordered(scales)
+    curves = _along_the_longest(scales, ordered=True)
     is_curve = curves.drawn_scales[0].is_ordered and curves.n_panels <= _MOST_COMPONENTS
     if is_curve and all(map(_lists_components, curves.other_scales)):
         return "curves"
