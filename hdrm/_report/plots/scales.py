@@ -18,8 +18,8 @@ from hdrm._report.plots.ticks import (
     are_whole,
     at_round_points,
     is_geometric,
-    numbering_of,
     round_numbers,
+    round_ticks,
     set_logarithmic_ticks,
 )
 from hdrm._utils.options import Floats, Ints
@@ -206,9 +206,8 @@ class Scale:
         is_crowded = len(self) > (most if side == "x" else LABELS_ALONG_Y * most)
         if points is not None and np.array_equal(points, self.positions):
             wants_numbers = is_crowded or not are_whole(points) or self.levels.dtype.kind == "m"
-            numbering = numbering_of(self.levels, points) if wants_numbers else None
-            if numbering is not None:
-                places, texts = numbering.ticks(points, most_numbers)
+            if wants_numbers and (ticks := round_ticks(self.levels, points, most_numbers)):
+                places, texts = ticks
                 set_ticks(ax, places, [plain_text(text) for text in texts], side)
                 return
         if points is not None and is_crowded:

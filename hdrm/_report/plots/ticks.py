@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -31,44 +30,40 @@ _LEAST_LOGARITHMIC_RANGE = 5
 _WIDE_LOGARITHMIC_RANGE = 1000
 
 
-@dataclass(frozen=True)
-class Numbering:
-    """How a tick is written: its position over `per_unit`, between `prefix` and `suffix`."""
-
-    prefix: str = ""
-    suffix: str = ""
-    per_unit: float = 1.0
-
-    def ticks(self, positions: Floats, most: int) -> tuple[Floats, list[str]]:
-        """The places and texts of round ticks among the ascending `positions`."""
-        numbers = round_numbers(positions / self.per_unit, most)
-        texts = [f"{number:.12g}".replace("-", "−") for number in numbers]
-        return numbers * self.per_unit, [f"{self.prefix}{text}{self.suffix}" for text in texts]
-
-
-def _numbering_of_durations(levels: pd.TimedeltaIndex, points: Floats) -> Numbering:
+def _duration_unit(levels: pd.TimedeltaIndex, points: Floats) -> tuple[str, float]:
+    """The unit in which to write these durations, and its length on the scale of `points`."""
     seconds = levels.total_seconds().to_numpy()
     longest = np.abs(seconds).max()
     fitting = (unit for unit, size in _SECONDS_PER_UNIT.items() if longest >= _FEWEST_UNITS * size)
     unit = next(fitting, "ms")
     points_per_second = float(np.ptp(points) / np.ptp(seconds))
-    return Numbering(suffix=f" {unit}", per_unit=_SECONDS_PER_UNIT[unit] * points_per_second)
+    return unit, _SECONDS_PER_UNIT[unit] * points_per_second
 
 
-def numbering_of(levels: pd.Index, points: Floats) -> Numbering | None:
-    """For durations, and for labels that are their `points` with the same words around each."""
-    if levels.dtype.kind == "m":
-        return _numbering_of_durations(pd.TimedeltaIndex(levels), points)
-
+def _shared_affixes(levels: pd.Index, points: Floats) -> tuple[str, str] | None:
+    """The prefix and suffix, if every label is its number in `points` with the same ones."""
     matches = [_AROUND_A_NUMBER.fullmatch(str(level)) for level in levels]
     pieces = [match.groups() for match in matches if match]
-    surroundings = {(prefix, suffix) for prefix, _, suffix in pieces}
-    if len(pieces) < len(levels) or len(surroundings) > 1:
+    affixes = {(prefix, suffix) for prefix, _, suffix in pieces}
+    if len(pieces) < len(levels) or len(affixes) > 1:
         return None
     numbers = [float(number.replace("−", "-")) for _, number, _ in pieces]
-    if not np.allclose(numbers, points, rtol=1e-6, atol=0):
+    return affixes.pop() if np.allclose(numbers, points, rtol=1e-6, atol=0) else None
+
+
+def round_ticks(levels: pd.Index, points: Floats, most: int) -> tuple[Floats, list[str]] | None:
+    """The places and texts of round ticks, for durations and for labels such as "12 ms"."""
+    if levels.dtype.kind == "m":
+        unit, per_unit = _duration_unit(pd.TimedeltaIndex(levels), points)
+        prefix, suffix = "", f" {unit}"
+    elif affixes := _shared_affixes(levels, points):
+        prefix, suffix = affixes
+        per_unit = 1.0
+    else:
         return None
-    return Numbering(*surroundings.pop())
+    numbers = round_numbers(points / per_unit, most)
+    texts = [f"{number:.12g}".replace("-", "−") for number in numbers]
+    return numbers * per_unit, [f"{prefix}{text}{suffix}" for text in texts]
 
 
 def are_whole(numbers: Floats) -> bool:
