@@ -11,16 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._utils.compiled import inlined, kernel, most_threads
+from hdrm._utils.compiled import inlined, kernel
 from hdrm._utils.options import Floats, Ints
-from hdrm._utils.threads import map_in_order
-
-# Each batch has a random stream and a partial sum of its own, and their number is fixed,
-# so the thread count changes neither the draws nor the order of addition.
-_BATCHES = 256
-_BATCHES_PER_TASK = 32
-# Up to this many draws, starting threads costs more than it saves.
-_MOST_DRAWS_UNTHREADED = 5000
 
 
 @inlined
@@ -98,7 +90,7 @@ def _summand(lookup: Floats, is_gram: bool, weights: Floats, chosen: Ints, order
 
 
 @kernel
-def _batch_sums(
+def batch_sums(
     lookup: Floats,
     is_gram: bool,
     starts: Ints,
@@ -109,7 +101,12 @@ def _batch_sums(
     batch_sizes: Ints,
     seeds: Ints,
 ) -> Floats:
-    """Each batch's sum of the summands and sum of their squares, as (batches, 2)."""
+    """Each batch's sum of the summands and sum of their squares, as (batches, 2).
+
+    `starts` and `sizes` place each group among the rows of `lookup`, and `weights` is
+    (slots, slots). A slot picks its group by the cumulative probabilities `group_cdf`. If that is
+    empty, slot i takes group i; None in its place would compile the kernel a second time.
+    """
     n_slots = len(weights)
     sums = np.empty((len(seeds), 2))
     for batch in range(len(seeds)):
@@ -130,48 +127,3 @@ def _batch_sums(
         sums[batch, 0] = total
         sums[batch, 1] = squares
     return sums
-
-
-def sample_moments(
-    lookup: Floats,
-    is_gram: bool,
-    starts: Ints,
-    sizes: Ints,
-    weights: Floats,
-    group_cdf: Floats,
-    order: int,
-    n_draws: int,
-    rng: np.random.Generator,
-) -> tuple[float, float]:
-    """The mean and the mean square of the summand over `n_draws` subsamples.
-
-    `starts` and `sizes` place each group among the rows of `lookup`, and `weights` is
-    (slots, slots). A slot picks its group by the cumulative probabilities `group_cdf`. If that is
-    empty, slot i takes group i; None in its place would compile the kernel a second time.
-    """
-    batch_edges = np.arange(_BATCHES + 1, dtype=np.int64) * n_draws // _BATCHES
-    batch_sizes = np.diff(batch_edges)
-    seeds = rng.integers(2**64, size=_BATCHES, dtype=np.uint64)
-    # One memory layout and one flag for all callers: each other kind would be compiled anew.
-    lookup = np.ascontiguousarray(lookup).view()
-    lookup.flags.writeable = False
-
-    def run_task(first_batch: int) -> Floats:
-        task = slice(first_batch, first_batch + _BATCHES_PER_TASK)
-        return _batch_sums(
-            lookup,
-            is_gram,
-            starts,
-            sizes,
-            weights,
-            group_cdf,
-            order,
-            batch_sizes[task],
-            seeds[task],
-        )
-
-    first_batches = range(0, _BATCHES, _BATCHES_PER_TASK)
-    threaded = n_draws > _MOST_DRAWS_UNTHREADED
-    sums = np.concatenate(list(map_in_order(run_task, first_batches, threaded, most_threads())))
-    mean, mean_square = sums.sum(axis=0) / n_draws
-    return float(mean), float(mean_square)

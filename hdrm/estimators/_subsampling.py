@@ -16,6 +16,7 @@ from hdrm._linalg.geometry import falling
 from hdrm._linalg.inner_products import InnerProducts, inside
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats, Ints, Mask, one_of, whole_number
+from hdrm._utils.threads import map_in_order
 from hdrm.estimators._base import FEWEST_FOR_THIRD_TRACE, TraceEstimate, TraceEstimator
 from hdrm.estimators._exact import difference_trace, pooled_trace, require_one_large_group
 
@@ -29,6 +30,12 @@ _ARITHMETIC: dict[type, Callable[[float, float], float]] = {
 # A standard error needs two draws.
 _FEWEST_DRAWS = 2
 _MOST_DRAWS = 10**11
+# Each batch has a random stream and a partial sum of its own, and their number is fixed,
+# so the thread count changes neither the draws nor the order of addition.
+_BATCHES = 256
+_BATCHES_PER_TASK = 32
+# Up to this many draws, starting threads costs more than it saves.
+_MOST_DRAWS_UNTHREADED = 5000
 
 
 def _evaluate(node: ast.AST, n_subjects: float) -> float:
@@ -188,20 +195,37 @@ def _pooled_scheme(products: InnerProducts, order: int, n_draws: int) -> _Scheme
 
 def _subsample(products: InnerProducts, order: int, scheme: _Scheme) -> tuple[float, float]:
     """t_k and its standard error, from random subsamples."""
-    from hdrm.estimators._kernels import sample_moments
+    from hdrm._utils.compiled import most_threads
+    from hdrm.estimators._kernels import batch_sums
 
     geometry = inside(products).geometry
     lookup, is_gram = geometry.lookup()
-    mean, mean_square = sample_moments(
-        lookup,
-        is_gram,
-        geometry.starts[scheme.groups],
-        products.sizes[scheme.groups],
-        scheme.weights,
-        scheme.group_cdf,
-        order,
-        scheme.n_draws,
-        products.rng,
-    )
+    # One memory layout and one flag for all callers: each other kind would be compiled anew.
+    lookup = np.ascontiguousarray(lookup).view()
+    lookup.flags.writeable = False
+    batch_edges = np.arange(_BATCHES + 1, dtype=np.int64) * scheme.n_draws // _BATCHES
+    batch_sizes = np.diff(batch_edges)
+    seeds = products.rng.integers(2**64, size=_BATCHES, dtype=np.uint64)
+    starts = geometry.starts[scheme.groups]
+    sizes = products.sizes[scheme.groups]
+
+    def run_task(first_batch: int) -> Floats:
+        task = slice(first_batch, first_batch + _BATCHES_PER_TASK)
+        return batch_sums(
+            lookup,
+            is_gram,
+            starts,
+            sizes,
+            scheme.weights,
+            scheme.group_cdf,
+            order,
+            batch_sizes[task],
+            seeds[task],
+        )
+
+    first_batches = range(0, _BATCHES, _BATCHES_PER_TASK)
+    threaded = scheme.n_draws > _MOST_DRAWS_UNTHREADED
+    sums = np.concatenate(list(map_in_order(run_task, first_batches, threaded, most_threads())))
+    mean, mean_square = (sums.sum(axis=0) / scheme.n_draws).tolist()
     variance_of_mean = max(mean_square - mean**2, 0) / (scheme.n_draws - 1)
     return scheme.factor * mean, scheme.factor * math.sqrt(variance_of_mean)
