@@ -24,16 +24,12 @@ _ALIASES: dict[str, Callable[[], TraceEstimator]] = {
 }
 
 
-def _default_alias(cov_equal: bool, n_groups: int) -> str:
-    if cov_equal:
-        return "pooled"
-    return "null" if n_groups == 1 else "difference"
-
-
 def choose_estimator(estimator: Any, cov_equal: bool, n_groups: int) -> TraceEstimator:
     """The estimator that None, an alias or an instance stands for, if it suits `cov_equal`."""
-    if estimator is None:
-        estimator = _default_alias(cov_equal, n_groups)
+    if estimator is None and cov_equal:
+        estimator = "pooled"
+    elif estimator is None:
+        estimator = "null" if n_groups == 1 else "difference"
     if isinstance(estimator, str) and estimator in _ALIASES:
         estimator = _ALIASES[estimator]()
     if not isinstance(estimator, TraceEstimator):

@@ -32,7 +32,9 @@ def draw_gaps(missing: Missing, sizes: Ints, width: int, rng: np.random.Generato
     # The pieces are views, so the changes reach `gaps`.
     for group_gaps in np.split(gaps, np.cumsum(sizes)[:-1]):
         _refill_sparse_measurements(group_gaps, rng)
-    _refill_empty_subjects(gaps, rng)
+    # A subject without any value gets one back, at a random measurement.
+    empty = np.flatnonzero(gaps.all(axis=1))
+    gaps[empty, rng.integers(width, size=len(empty))] = False
     return gaps
 
 
@@ -44,9 +46,3 @@ def _refill_sparse_measurements(group_gaps: Mask, rng: np.random.Generator) -> N
         # Those observed sort first, and the rest at random.
         subjects = np.argsort(group_gaps[:, t] + rng.random(size))
         group_gaps[subjects[:FEWEST_OBSERVED], t] = False
-
-
-def _refill_empty_subjects(gaps: Mask, rng: np.random.Generator) -> None:
-    """Close one random gap, in place, of each subject that has no value."""
-    empty = np.flatnonzero(gaps.all(axis=1))
-    gaps[empty, rng.integers(gaps.shape[1], size=len(empty))] = False

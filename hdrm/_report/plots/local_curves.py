@@ -77,20 +77,6 @@ def _runs(regions: Ints) -> list[tuple[int, int]]:
     return [(start, stop) for start, stop in pairwise(changes) if regions[start] != NO_REGION]
 
 
-def _shade_runs(ax: Axes, extents: list[tuple[float, float]], label: str) -> None:
-    """A grey bar of the panel's height from the left to the right end of each extent."""
-    ax.broken_barh(
-        [(left, right - left) for left, right in extents],
-        (0, 1),
-        transform=ax.get_xaxis_transform(),
-        color="0.5",
-        alpha=0.22,
-        linewidth=0,
-        zorder=0,
-        label=label,
-    )
-
-
 def _write_pvalues(ax: Axes, extents: list[tuple[float, float]], pvalues: list[float]) -> None:
     """Each cluster's p above it, unless they stand too close to tell whose is which."""
     texts = [p_equals(pvalue) for pvalue in pvalues]
@@ -109,13 +95,22 @@ def _write_pvalues(ax: Axes, extents: list[tuple[float, float]], pvalues: list[f
 def _shade_regions(
     ax: Axes, findings: LocalFindings, scale: Scale, regions: Ints, pvalues: Floats
 ) -> None:
-    """`regions` and the adjusted `pvalues` are (levels,), in the order of the axis."""
+    """A grey bar over each significant run. The arrays are (levels,), in the order of the axis."""
     runs = _runs(scale.with_cuts(regions, NO_REGION))
     if not runs:
         return
     edges = scale.edges()
     extents = [(edges[start], edges[stop]) for start, stop in runs]
-    _shade_runs(ax, extents, captions.significance(findings))
+    ax.broken_barh(
+        [(left, right - left) for left, right in extents],
+        (0, 1),
+        transform=ax.get_xaxis_transform(),
+        color="0.5",
+        alpha=0.22,
+        linewidth=0,
+        zorder=0,
+        label=captions.significance(findings),
+    )
     if findings.has_one_pvalue_per_region:
         # A band that is open above must go on reaching the top.
         if findings.side <= 0:

@@ -51,9 +51,6 @@ class PanelGrid:
     def leftmost(self) -> range:
         return range(0, self.n_panels, self.n_columns)
 
-    def is_lowest(self, panel: int) -> bool:
-        return panel + self.n_columns >= self.n_panels
-
 
 def _n_columns(facets: tuple[Factor, ...]) -> int:
     """Nearly a square, and a little wider if that leaves fewer places empty."""
@@ -128,6 +125,7 @@ def drop_repeated_ticks(
     for panels in sets_of_panels:
         for panel in panels:
             repeats_y = panel - 1 in panels and panel not in grid.leftmost
-            has_x = keeps_x or grid.is_lowest(panel)
+            is_lowest = panel + grid.n_columns >= grid.n_panels
+            has_x = keeps_x or is_lowest
             axes[panel].tick_params(labelleft=not repeats_y, labelbottom=has_x)
             axes[panel].xaxis.label.set_visible(has_x)

@@ -32,13 +32,10 @@ class Cost:
     n_coefficients: int
 
     @property
-    def _n_predictors(self) -> int:
-        longest = int(history_lengths(np.array(self.n_subjects), self.n_coefficients))
-        return self.n_coefficients + min(longest, self.n_visits) + 2
-
-    @property
     def _refitting(self) -> float:
-        return float(self.n_subjects) ** 2 * self._n_predictors
+        longest = int(history_lengths(np.array(self.n_subjects), self.n_coefficients))
+        n_predictors = self.n_coefficients + min(longest, self.n_visits) + 2
+        return float(self.n_subjects) ** 2 * n_predictors
 
     @property
     def _linearizing(self) -> float:
