@@ -57,14 +57,6 @@ class SampleSize:
         return f"<SampleSize {self.group_sizes.tolist()}: power {self.power.rate:.3f}>"
 
 
-@dataclass(frozen=True, eq=False)
-class _Trial:
-    """Group sizes that the search has tried, and the power that they gave."""
-
-    group_sizes: pd.Series
-    power: RejectionRate
-
-
 def sample_size(
     scenario: Scenario | RepeatedMeasuresDesign,
     hypothesis: Any = None,
@@ -136,11 +128,10 @@ def sample_size(
     if most < least:
         raise HDRMError(f"max_nobs={max_nobs} leaves fewer than {least} subjects for some group.")
 
-    def try_size(smallest: int) -> _Trial:
-        resized = population.with_sizes(np.round(proportions * smallest))
-        return _Trial(resized.group_sizes, experiment.rate(resized))
+    def resized(smallest: int) -> Scenario:
+        return population.with_sizes(np.round(proportions * smallest))
 
-    found = _search(try_size, power, least, most)
+    found = _search(experiment, resized, power, least, most)
     experiment.warn_if_biased(population.with_sizes(found.group_sizes.to_numpy()))
     return found
 
@@ -166,21 +157,22 @@ def _least_group_size(scenario: Scenario, hypothesis: LinearHypothesis, options:
     return options.method.smallest_group(problem)
 
 
-def _search(try_size: Callable[[int], _Trial], target: float, least: int, most: int) -> SampleSize:
+def _search(
+    experiment: Experiment, resized: Callable[[int], Scenario], target: float, least: int, most: int
+) -> SampleSize:
     """Double the size from `least` until the power reaches `target`, and then bisect."""
-    trials: dict[int, _Trial] = {}
+    powers: dict[int, RejectionRate] = {}
 
     def suffices(size: int) -> bool:
-        trials[size] = try_size(size)
-        return trials[size].power.rate >= target
+        powers[size] = experiment.rate(resized(size))
+        return powers[size].rate >= target
 
     too_small, candidate = least - 1, least
     while not suffices(candidate):
         if candidate == most:
-            largest = trials[most]
             raise HDRMError(
-                f"With {largest.group_sizes.sum():,} subjects the power is only "
-                f"{largest.power.rate:.2f}. Raise max_nobs, or plan for a larger effect."
+                f"With {resized(most).group_sizes.sum():,} subjects the power is only "
+                f"{powers[most].rate:.2f}. Raise max_nobs, or plan for a larger effect."
             )
         too_small = candidate
         candidate = min(2 * candidate, most)
@@ -193,12 +185,9 @@ def _search(try_size: Callable[[int], _Trial], target: float, least: int, most: 
         else:
             too_small = middle
 
-    curve = _power_curve([trials[size] for size in sorted(trials)])
-    return SampleSize(trials[enough].group_sizes, trials[enough].power, curve)
-
-
-def _power_curve(trials: list[_Trial]) -> pd.DataFrame:
     rows = [
-        (trial.group_sizes.sum(), trial.power.rate, *trial.power.conf_int()) for trial in trials
+        (resized(size).group_sizes.sum(), power.rate, *power.conf_int())
+        for size, power in sorted(powers.items())
     ]
-    return pd.DataFrame(rows, columns=["nobs", "power", "lower", "upper"]).set_index("nobs")
+    curve = pd.DataFrame(rows, columns=["nobs", "power", "lower", "upper"]).set_index("nobs")
+    return SampleSize(resized(enough).group_sizes, powers[enough], curve)
