@@ -11,7 +11,7 @@ from hdrm._report.plots.canvas import UNNAMED, plain_text
 from hdrm._report.plots.ticks import set_response_ticks
 from hdrm._report.text.claims import Claim
 from hdrm._report.text.estimate_names import name_of_estimate
-from hdrm._report.text.of_locations import BAND_IS_APART
+from hdrm._report.text.of_locations import BAND_IS_APART, has_band
 from hdrm._utils.numerals import number_range
 
 if TYPE_CHECKING:
@@ -98,8 +98,10 @@ def insignificance(findings: LocalFindings) -> str:
     return "in no significant cluster" if findings.has_one_pvalue_per_region else "not significant"
 
 
-def band_name(findings: LocalFindings, two_sided: str) -> str:
+def interval_name(findings: LocalFindings, two_sided: str) -> str:
     """Such as "simultaneous 95% lower bound". `two_sided` is the word for a band with two ends."""
+    if not has_band(findings):
+        return "± 1 standard error"
     kind = {0: two_sided, 1: "lower bound", -1: "upper bound"}[findings.side]
     name = f"simultaneous {100 * (1 - findings.alpha):g}% {kind}"
     return name if tests_each_location(findings) else f"{name}, from {BAND_IS_APART}"

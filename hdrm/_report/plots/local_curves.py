@@ -13,7 +13,6 @@ from hdrm._report.plots import local_captions as captions
 from hdrm._report.plots.canvas import MOST_MARKED_POINTS, size_of, text_width
 from hdrm._report.plots.local_panels import (
     NO_REGION,
-    STANDARD_ERROR,
     Facets,
     Sheet,
     clipped_to_panel,
@@ -24,7 +23,6 @@ from hdrm._report.plots.local_panels import (
     interval_ends,
 )
 from hdrm._report.plots.scales import Scale
-from hdrm._report.text.of_locations import has_band
 from hdrm._utils.numerals import p_equals
 from hdrm._utils.options import Floats, Ints
 
@@ -65,7 +63,7 @@ def _draw_band(
     if _is_discrete(scale):
         draw_intervals(ax, findings, "y", scale.positions, lower, upper)
         return
-    label = captions.band_name(findings, "band") if has_band(findings) else STANDARD_ERROR
+    label = captions.interval_name(findings, "band")
     lower, upper = clipped_to_panel(ax, "y", lower, upper)
     x, lower, upper = (scale.with_cuts(row, np.nan) for row in (scale.positions, lower, upper))
     ax.fill_between(x, lower, upper, color="C0", alpha=0.22, linewidth=0, label=label)

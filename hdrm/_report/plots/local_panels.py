@@ -31,7 +31,6 @@ if TYPE_CHECKING:
 
 # As in `LocalFindings.region_labels`.
 NO_REGION = -1
-STANDARD_ERROR = "± 1 standard error"
 
 # Inches: what a new figure gains for its key and shared labels, and what a key's symbols take.
 _MARGIN_HEIGHT = 0.7
@@ -79,12 +78,11 @@ def draw_intervals(
     ax: Axes, findings: LocalFindings, side: str, places: Floats, lower: Floats, upper: Floats
 ) -> None:
     """A bar along `side` at each of the `places`. One without an end gets an arrowhead there."""
-    is_band = has_band(findings)
-    label = captions.band_name(findings, "intervals") if is_band else STANDARD_ERROR
+    label = captions.interval_name(findings, "intervals")
     lower, upper = clipped_to_panel(ax, side, lower, upper)
     draw = ax.hlines if side == "x" else ax.vlines
     draw(places, lower, upper, color="C0", linewidth=1.3, label=label)
-    if not (is_band and findings.side):
+    if not (has_band(findings) and findings.side):
         return
     open_end = upper if findings.side > 0 else lower
     arrowheads = "<>" if side == "x" else "v^"
