@@ -76,6 +76,11 @@ def _insets(ax: Any, n_panels: int, n_rows: int, n_columns: int) -> list[Any]:
     return insets
 
 
+def given_axes(ax: Any) -> list[Any]:
+    """The user's `ax` as a flat list, which is empty for None."""
+    return [] if ax is None else list(np.ravel(np.array(ax, dtype=object)))
+
+
 def make_panels(
     ax: Any, n_panels: int, n_columns: int, panel_size: tuple[float, float]
 ) -> tuple[Figure, list[Axes]]:
@@ -91,7 +96,7 @@ def make_panels(
         figure = _new_figure(pyplot, (n_columns * width, n_rows * height))
         return figure, [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(n_panels)]
 
-    axes = list(np.ravel(np.array(ax, dtype=object)))
+    axes = given_axes(ax)
     if len(axes) not in (1, n_panels) or not all(isinstance(item, pyplot.Axes) for item in axes):
         raise HDRMError(
             f"This plot has {count(n_panels, 'panel')}: pass that many Axes as ax, or one."

@@ -14,6 +14,7 @@ from hdrm._report.plots import local_captions as captions
 from hdrm._report.plots.canvas import (
     POINTS_PER_INCH,
     box_of,
+    given_axes,
     make_panels,
     plain_text,
     set_title,
@@ -189,7 +190,7 @@ class Sheet:
         for panel, heading in zip(panels, facets.headings(), strict=True):
             if heading:
                 set_title(panel, heading)
-        return cls(figure, panels, [] if ax is None else list(np.ravel(np.array(ax, dtype=object))))
+        return cls(figure, panels, given_axes(ax))
 
     @property
     def _is_own_grid(self) -> bool:

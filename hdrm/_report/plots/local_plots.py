@@ -11,6 +11,7 @@ import numpy as np
 
 from hdrm._io.labels.units import unit_of
 from hdrm._report.local_findings import LocalFindings
+from hdrm._report.plots.canvas import given_axes
 from hdrm._report.plots.local_curves import plot_curves
 from hdrm._report.plots.local_forests import plot_forests
 from hdrm._report.plots.local_maps import plot_maps
@@ -95,8 +96,7 @@ def _default_kind(scales: list[Scale], ax: Any) -> str:
     kind = _best_kind(scales)
     if ax is None or len(scales) == 1:
         return kind
-    n_given = np.array(ax, dtype=object).size
-    return kind if n_given == _KINDS[kind].arrange(scales).n_panels else "map"
+    return kind if len(given_axes(ax)) == _KINDS[kind].arrange(scales).n_panels else "map"
 
 
 def plot_locations(findings: LocalFindings, ax: Any, kind: str | None = None) -> Figure:

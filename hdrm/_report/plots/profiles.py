@@ -6,13 +6,12 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from hdrm._io.labels.units import response_label, unit_of
 from hdrm._model.fitted import FittedModel
 from hdrm._report.plots import profile_words as words
 from hdrm._report.plots.canvas import (
     MOST_IN_LEGEND,
+    given_axes,
     legend_label,
     make_panels,
     plain_text,
@@ -234,7 +233,7 @@ def plot_profiles(
     model: FittedModel, x: Any, by: Any, hue: Any, alpha: float, max_points: int, ax: Any
 ) -> Figure:
     """See `RepeatedMeasuresDesign.plot_profiles`."""
-    n_axes = 0 if ax is None else np.array(ax, dtype=object).size
+    n_axes = len(given_axes(ax))
     roles = assign_roles(model.layout, x, by, hue, n_axes)
     scale = Scale(roles.axis, unit=unit_of(model.layout, roles.axis))
     if scale.doubt:
