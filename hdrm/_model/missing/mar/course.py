@@ -1,4 +1,4 @@
-"""The subjects' values along the visits, and the regressions that are to fill their gaps.
+"""The subjects' values along the visits, and the regressions that impute the missing ones.
 
 A *course* is one level of all other within factors. Arrays have the visits first, in their order,
 and the subjects last, in group order.
@@ -14,35 +14,35 @@ import numpy as np
 from hdrm._linalg.design_matrix import LEAST_SHARE, DesignMatrix
 from hdrm._utils.options import Floats, Ints, Mask
 
-# A regression gets one earlier visit for so many subjects.
+# A regression gets one earlier visit as a predictor for every this many subjects.
 _SUBJECTS_PER_VISIT = 10
-# A regression needs so many subjects more than predictors: one to leave out, and one to spare.
+# A regression needs this many more subjects than predictors: one to leave out, and one to spare.
 SPARE_SUBJECTS = 2
 
 
-def history_lengths(n_seen: Ints, n_coefficients: int) -> Ints:
-    """p at each visit, from n_t and the number of columns of Z."""
-    return np.maximum((n_seen - n_coefficients) // _SUBJECTS_PER_VISIT - 1, 1)
+def history_lengths(n_observed: Ints, n_coefficients: int) -> Ints:
+    """p, the number of recent visits that enter singly, from n_t and the columns of Z."""
+    return np.maximum((n_observed - n_coefficients) // _SUBJECTS_PER_VISIT - 1, 1)
 
 
-def predictor_counts(n_seen: Ints, n_coefficients: int) -> Ints:
-    """The columns of Z and of the history, where the last axis of `n_seen` has the visits."""
-    n_before = np.arange(n_seen.shape[-1])
-    return n_coefficients + np.minimum(n_before, history_lengths(n_seen, n_coefficients) + 1)
+def predictor_counts(n_observed: Ints, n_coefficients: int) -> Ints:
+    """The columns of Z plus those of the history. The last axis of `n_observed` has the visits."""
+    n_before = np.arange(n_observed.shape[-1])
+    return n_coefficients + np.minimum(n_before, history_lengths(n_observed, n_coefficients) + 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One regression, which predicts the `targets` at a visit from the `donors` seen there.
+    """One regression, which predicts the `targets` at a visit from the `donors` observed there.
 
     Attributes
     ----------
     n_recent
-        The visits before this one that enter singly. Any earlier ones enter as their sum, which
-        predicts as their mean does.
+        The number of preceding visits that enter singly. Any earlier ones enter as their sum,
+        which gives the same predictions as their mean.
     donors, targets : (subjects,)
     next_visits : (subjects,), or None for targets who never return
-        The visit at which each subject is next seen. It is arbitrary for those who take no part.
+        The visit at which each subject is next observed. Only donors and targets use it.
     """
 
     visit: int
@@ -58,18 +58,18 @@ class Step:
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """Every regression contains Z, so it can predict residuals in place of values.
+    """One course, held as residuals on Z. Every regression contains Z, so these suffice.
 
-    That keeps the digits of data far from zero. It also makes a singular fit, which sets what it
-    cannot determine to zero, independent of where the data's zero lies.
+    Residuals avoid a loss of precision in data far from zero. They also make a singular fit, which
+    sets undetermined slopes to zero, invariant to a shift of the data.
 
     Attributes
     ----------
     basis : (coefficients, subjects)
         Z in its orthonormal basis.
     residuals : (visits, subjects)
-        Of each visit's plain regression on Z; zero in the gaps.
-    seen : (visits, subjects)
+        Of each visit's plain regression on Z; zero where the value is missing.
+    observed : (visits, subjects)
     inverses : (visits, coefficients, coefficients)
         (Z_t'Z_t)⁻¹ of those regressions.
     """
@@ -77,43 +77,43 @@ class Course:
     design: DesignMatrix
     basis: Floats
     residuals: Floats
-    seen: Mask
+    observed: Mask
     inverses: Floats
 
     @cached_property
     def steps(self) -> list[Step]:
         """In the order of the visits."""
-        n_visits, n_subjects = self.seen.shape
-        n_seen = self.seen.sum(axis=1)
-        lengths = history_lengths(n_seen, len(self.basis))
-        n_predictors = predictor_counts(n_seen, len(self.basis))
+        n_visits, n_subjects = self.observed.shape
+        n_observed = self.observed.sum(axis=1)
+        lengths = history_lengths(n_observed, len(self.basis))
+        n_predictors = predictor_counts(n_observed, len(self.basis))
 
         steps = []
         # Going backwards, this is the next visit of each subject, or -1 if there is none.
         next_visits = np.full(n_subjects, -1)
         for visit in reversed(range(n_visits)):
-            seen, returns = self.seen[visit], next_visits >= 0
+            observed, returns = self.observed[visit], next_visits >= 0
             n_recent = min(int(lengths[visit]), visit)
-            skips = ~seen & returns
-            if skips.any() and self._can_fit(seen & returns, n_predictors[visit] + 1):
-                steps.append(Step(visit, n_recent, seen & returns, skips, next_visits))
-                others = ~seen & ~returns
+            skips = ~observed & returns
+            if skips.any() and self._can_fit(observed & returns, n_predictors[visit] + 1):
+                steps.append(Step(visit, n_recent, observed & returns, skips, next_visits))
+                others = ~observed & ~returns
             else:
-                others = ~seen
+                others = ~observed
             if others.any():
-                steps.append(Step(visit, n_recent, seen, others))
-            next_visits = np.where(seen, visit, next_visits)
+                steps.append(Step(visit, n_recent, observed, others))
+            next_visits = np.where(observed, visit, next_visits)
         return steps[::-1]
 
     def _can_fit(self, donors: Mask, n_predictors: int) -> bool:
-        """Whether there are enough donors, and some in each group whoever is left out."""
+        """Whether there are enough donors, and each group keeps one if any subject is left out."""
         by_group = self.design.by_group(donors.astype(np.int64))
         has_each_group = (by_group >= np.minimum(self.design.sizes, 2)).all()
         return bool(has_each_group and by_group.sum() >= n_predictors + SPARE_SUBJECTS)
 
     @cached_property
     def influences(self) -> Floats:
-        """How far each subject moves the coefficients of each plain regression by being in it.
+        """Each subject's influence (DFBETA) on the coefficients of each plain regression.
 
         The result is (visits, subjects, coefficients).
         """
@@ -127,6 +127,6 @@ class Course:
 
 
 def deleted_residuals(residuals: Floats, leverages: Floats) -> Floats:
-    """Each residual as it would be without its subject in the fit; 0 where that is undetermined."""
-    shares = 1 - leverages
-    return residuals / np.where(shares > LEAST_SHARE, shares, np.inf)
+    """The leave-one-out residuals e/(1 - leverage), or 0 where the leverage is 1."""
+    divisors = 1 - leverages
+    return residuals / np.where(divisors > LEAST_SHARE, divisors, np.inf)

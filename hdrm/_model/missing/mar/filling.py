@@ -1,4 +1,4 @@
-"""Fill the gaps of a course visit by visit, for many subsets of the subjects at once.
+"""Impute the missing values of a course visit by visit, for many subsets of the subjects at once.
 
 A *run* is one such subset. Arrays have the runs first.
 """
@@ -14,15 +14,15 @@ import numpy as np
 from hdrm._model.missing.mar.course import Course, Step
 from hdrm._utils.options import Floats, Ints, Mask
 
-# So slight a ridge gives the minimum-norm solution of a singular fit, and leaves any other as it
-# is. It is a share of each predictor's squares over all subjects, so units do not matter.
+# This tiny ridge gives a singular fit its minimum-norm solution, and leaves other fits unchanged.
+# It is relative to each predictor's sum of squares over all subjects, so units do not matter.
 _RIDGE = 1e-11
-# The relative error that this can leave in a value which its history determines exactly.
+# The relative error that the ridge can cause in a value that its history predicts exactly.
 PRECISION = 1e-9
-# Above this mean leverage of the targets' histories, a prediction is mostly noise. An ordinary one
-# has about predictors/donors.
+# If the targets' histories have a mean leverage above this, a prediction is mostly noise. A typical
+# mean leverage is the number of predictors divided by the number of donors.
 _MOST_LEVERAGE = 2.0
-# The visits measure one thing, so a slope of one on another is seldom larger than this.
+# All visits measure the same variable, so the slope of one on another seldom exceeds this.
 _PRIOR_SLOPE = 2.0
 
 
@@ -40,15 +40,15 @@ class Regression:
 
 
 @dataclass(frozen=True, eq=False)
-class FilledVisit:
-    """`residuals` is (runs, subjects), with predictions in the gaps."""
+class ImputedVisit:
+    """`residuals` is (runs, subjects), with the missing ones imputed."""
 
     residuals: Floats
     regressions: list[Regression]
 
     @property
     def is_damped(self) -> bool:
-        """In the first run."""
+        """Whether any regression was damped in the first run."""
         return any(regression.is_damped[0] for regression in self.regressions)
 
 
@@ -71,7 +71,7 @@ def predictors_of(
 
 
 def _upcoming(course: Course, step: Step, left_out: Ints) -> Floats | None:
-    """The residuals at the next visit, from plain regressions that lack the subject left out."""
+    """The residuals at the next visit, from plain regressions without each run's subject."""
     if step.next_visits is None:
         return None
     of_all = course.next_residuals(step.next_visits)
@@ -83,9 +83,9 @@ def _upcoming(course: Course, step: Step, left_out: Ints) -> Floats | None:
 def _damp(normal: Floats, of_targets: Floats, n_fixed: int, variances: Floats) -> Mask:
     """Where the fit would extrapolate far, add a weak prior on its slopes to `normal`, in place.
 
-    The prior leaves a slope that the donors determine as it is, and stops one that they do not.
-    `of_targets` is (runs, predictors, targets), the first `n_fixed` predictors are Z, and
-    `variances` has that of the donors' values in each run. Returns the runs in which it mattered.
+    The prior shrinks only the slopes that the donors determine poorly. `of_targets` is
+    (runs, predictors, targets), the first `n_fixed` predictors are Z, and `variances` has the
+    variance of the donors' values in each run. Returns the runs in which the prior mattered.
     """
     moments = of_targets @ of_targets.swapaxes(1, 2) / of_targets.shape[2]
 
@@ -95,7 +95,7 @@ def _damp(normal: Floats, of_targets: Floats, n_fixed: int, variances: Floats) -
 
     of_fixed = mean_leverages(slice(n_fixed))
     leverages = mean_leverages(slice(None)) - of_fixed
-    # The weight rises smoothly from zero, since the jackknife would take a jump for variance.
+    # The weight rises smoothly from zero, since the jackknife would mistake a jump for variance.
     weights = 1 - _MOST_LEVERAGE / np.maximum(leverages, _MOST_LEVERAGE)
     if not weights.any():
         return weights > 0
@@ -118,18 +118,18 @@ def _regress(course: Course, step: Step, predictors: Floats, is_in_run: Floats) 
     return Regression(step, normal, slopes[:, :, 0], is_damped)
 
 
-def fill(course: Course, left_out: Ints) -> Iterator[FilledVisit]:
-    """Steps 1 to 3, visit by visit. `left_out` has the subject that each run lacks, or -1."""
+def fill(course: Course, left_out: Ints) -> Iterator[ImputedVisit]:
+    """Steps 1 to 3 of "Drop-out". `left_out` has the subject that each run omits, or -1."""
     n_subjects = course.design.n
     is_in_run = (np.arange(n_subjects) != left_out[:, None]).astype(np.float64)
     waiting = deque(course.steps)
-    # Only the visits that a step may want singly are held, and the sum of all before them.
+    # Keep only the visits that a step may use singly, and the sum of all earlier ones.
     longest = max(step.n_recent for step in waiting)
     window: list[Floats] = []
     sum_before_window = np.zeros(is_in_run.shape)
 
     for visit, observed in enumerate(course.residuals):
-        filled = np.tile(observed, (len(left_out), 1))
+        imputed = np.tile(observed, (len(left_out), 1))
         regressions = []
         while waiting and waiting[0].visit == visit:
             step = waiting.popleft()
@@ -139,9 +139,9 @@ def fill(course: Course, left_out: Ints) -> Iterator[FilledVisit]:
             predictors = predictors_of(course, step, earlier, window[first_recent:], upcoming)
             regression = _regress(course, step, predictors, is_in_run)
             predicted = regression.slopes[:, None] @ predictors[:, :, step.targets]
-            filled[:, step.targets] = predicted[:, 0]
+            imputed[:, step.targets] = predicted[:, 0]
             regressions.append(regression)
-        yield FilledVisit(filled, regressions)
-        window.append(filled)
+        yield ImputedVisit(imputed, regressions)
+        window.append(imputed)
         if len(window) > longest:
             sum_before_window = sum_before_window + window.pop(0)

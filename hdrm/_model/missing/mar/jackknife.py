@@ -1,6 +1,6 @@
 """How each subject moves the predictions for the others: by refitting, or to first order.
 
-With H = I - M, leaving out subject j changes each filled value x_i by some δ_i. Then ψ_j of step 5
+With H = I - M, leaving out subject j changes each imputed value x_i by some δ_i. Then ψ_j of step 5
 is j's own residual plus Σ_i H_ij δ_i/H_jj, whose sum is called j's *shift* here.
 """
 
@@ -14,72 +14,72 @@ from hdrm._model.missing.mar.course import Course, Step, deleted_residuals
 from hdrm._model.missing.mar.filling import Regression, fill, predictors_of
 from hdrm._utils.options import Floats, Ints, Mask
 
-# Leaving out a donor of more leverage than this changes a fit too much for the first order.
+# Leaving out a donor of more leverage than this changes a fit too much to be linearized.
 _MOST_LEVERAGE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Jackknifed:
-    """The filled residuals and the shifts, both (visits, subjects), and the damped visits.
+    """The imputed residuals and the shifts, both (visits, subjects), and the damped visits.
 
-    `is_rough` says that the first order is not to be trusted here.
+    `is_rough` says that the first-order approximation is unreliable here.
     """
 
-    filled: Floats
+    imputed: Floats
     shifts: Floats
     is_damped: Mask
     is_rough: bool = False
 
 
 def by_refitting(course: Course) -> Jackknifed:
-    """Fill the course once with all subjects, and once without each."""
+    """Impute the course once with all subjects, and once without each."""
     hat = course.basis.T @ course.basis
-    # What would be predicted for the subject left out is no part of its run.
+    # The subject left out is not in its own run, so its imputed values must not count.
     np.fill_diagonal(hat, 0)
-    filled, shifts = np.empty((2, *course.residuals.shape))
-    is_damped = np.zeros(len(filled), bool)
+    imputed, shifts = np.empty((2, *course.residuals.shape))
+    is_damped = np.zeros(len(imputed), bool)
     for t, visit in enumerate(fill(course, np.arange(-1, course.design.n))):
-        filled[t], without_each = visit.residuals[0], visit.residuals[1:]
-        shifts[t] = np.einsum("ji,ji->j", hat, filled[t] - without_each)
+        imputed[t], without_each = visit.residuals[0], visit.residuals[1:]
+        shifts[t] = np.einsum("ji,ji->j", hat, imputed[t] - without_each)
         is_damped[t] = visit.is_damped
-    return Jackknifed(filled, shifts, is_damped)
+    return Jackknifed(imputed, shifts, is_damped)
 
 
 class _Derivatives:
-    """Those of Z'X, the coefficients at all visits, carried back from the last step to the first.
+    """Reverse-mode derivatives of Z'X, the coefficients at all visits.
 
-    Following each subject forwards would take N passes. This takes one, with a *column* for each
-    visit and coefficient. A step can only reach the columns from its own visit on. A name with
-    *wrt* holds the derivatives with respect to what follows in it.
+    Forward mode would take a pass for each subject. This takes one, from the last step to the
+    first, with a *column* for each visit and coefficient. A step affects only the columns from its
+    own visit on. In a name, *wrt* stands for "derivatives with respect to".
 
     Attributes
     ----------
     wrt_skip : (skipped values, columns)
-        With respect to each value whose subject returns, in the order of their visits.
-    wrt_departure : (visits, coefficients, columns)
-        With respect to Z'x over those who have left. They all go through the same predictions
-        from then on, so this says all about each of them.
+        With respect to each missing value whose subject returns, in the order of their visits.
+    wrt_dropout : (visits, coefficients, columns)
+        With respect to Z'x over the dropouts. They all go through the same later regressions, so
+        this gives the derivative for each of them.
     wrt_plain_fit : (visits, coefficients, columns)
         With respect to the coefficients of each plain regression.
     shifts : (visits, subjects)
-        From the steps so far.
+        The part that comes from the steps undone so far.
     largest_leverage
         Of any donor in those steps.
     """
 
-    def __init__(self, course: Course, filled: Floats) -> None:
-        self._course, self._filled = course, filled
+    def __init__(self, course: Course, imputed: Floats) -> None:
+        self._course, self._imputed = course, imputed
         # Row t sums the visits before t.
-        self._totals = np.cumsum(np.vstack([np.zeros(filled.shape[1]), filled]), axis=0)
-        n_visits, n_coefficients = len(filled), len(course.basis)
+        self._totals = np.cumsum(np.vstack([np.zeros(imputed.shape[1]), imputed]), axis=0)
+        n_visits, n_coefficients = len(imputed), len(course.basis)
         n_columns = n_visits * n_coefficients
-        self.wrt_departure = np.eye(n_columns).reshape(n_visits, n_coefficients, n_columns)
-        self.wrt_plain_fit = np.zeros_like(self.wrt_departure)
-        self.shifts = np.zeros(filled.shape)
+        self.wrt_dropout = np.eye(n_columns).reshape(n_visits, n_coefficients, n_columns)
+        self.wrt_plain_fit = np.zeros_like(self.wrt_dropout)
+        self.shifts = np.zeros(imputed.shape)
         self.largest_leverage = 0.0
 
-        is_still_there = np.logical_or.accumulate(course.seen[::-1])[::-1]
-        self._skip_visits, self._skip_subjects = np.nonzero(is_still_there & ~course.seen)
+        is_still_there = np.logical_or.accumulate(course.observed[::-1])[::-1]
+        self._skip_visits, self._skip_subjects = np.nonzero(is_still_there & ~course.observed)
         n_skips = len(self._skip_visits)
         wrt_skip = np.zeros((n_skips, n_visits, n_coefficients))
         wrt_skip[np.arange(n_skips), self._skip_visits] = course.basis.T[self._skip_subjects]
@@ -94,7 +94,7 @@ class _Derivatives:
         if step.next_visits is not None:
             upcoming = self._course.next_residuals(step.next_visits)[None]
         earlier = self._totals[None, step.n_earlier]
-        recent = list(self._filled[step.n_earlier : step.visit, None])
+        recent = list(self._imputed[step.n_earlier : step.visit, None])
         return predictors_of(self._course, step, earlier, recent, upcoming)[0]
 
     def _predictor_of_visit(self, step: Step, visits: Ints) -> Ints:
@@ -105,9 +105,7 @@ class _Derivatives:
     def _wrt_prediction(self, step: Step) -> Floats:
         """With respect to the value that each target gets, as (targets, columns)."""
         columns = self._columns(step)
-        derivatives = (
-            self._course.basis.T[step.targets] @ self.wrt_departure[step.visit, :, columns]
-        )
+        derivatives = self._course.basis.T[step.targets] @ self.wrt_dropout[step.visit, :, columns]
         skips = np.flatnonzero(
             (self._skip_visits == step.visit) & step.targets[self._skip_subjects]
         )
@@ -124,7 +122,7 @@ class _Derivatives:
         """Take one step back. All later ones must have been taken."""
         step, slopes = regression.step, regression.slopes[0]
         inverse, predictors = np.linalg.inv(regression.normal[0]), self._predictors(step)
-        residuals = (self._filled[step.visit] - slopes @ predictors) * step.donors
+        residuals = (self._imputed[step.visit] - slopes @ predictors) * step.donors
         wrt_prediction = self._wrt_prediction(step)
         # With respect to the right side of the normal equations, as (predictors, columns).
         wrt_moment = inverse @ (predictors[:, step.targets] @ wrt_prediction)
@@ -135,8 +133,8 @@ class _Derivatives:
         deleted = deleted_residuals(residuals, leverages)
         self.shifts[step.visit :] += self._at_own_row(wrt_value) * deleted
 
-        # A predictor moves a target's value by its slope. For a donor that is like moving its value
-        # the other way, and it also tilts the fit by the donor's residual.
+        # A predictor moves a target's value by its slope. For a donor it acts like an opposite
+        # change in the donor's value, and also tilts the fit by the donor's residual.
         wrt_fitted = -wrt_value.T
         wrt_fitted[step.targets] = wrt_prediction
 
@@ -150,8 +148,8 @@ class _Derivatives:
         self.wrt_skip[skips, columns] += wrt_predictor(self._skip_subjects[skips], rows)
         if step.next_visits is None:
             of_visits = slopes[self._predictor_of_visit(step, np.arange(step.visit))]
-            carried = of_visits[:, None, None] * self.wrt_departure[step.visit, :, columns]
-            self.wrt_departure[: step.visit, :, columns] += carried
+            carried = of_visits[:, None, None] * self.wrt_dropout[step.visit, :, columns]
+            self.wrt_dropout[: step.visit, :, columns] += carried
             return
         for visit in np.unique(step.next_visits[takes_part]):
             subjects = np.flatnonzero(takes_part & (step.next_visits == visit))
@@ -166,10 +164,10 @@ class _Derivatives:
 
 
 def by_linearizing(course: Course) -> Jackknifed:
-    """Leave each subject out of each regression exactly, and pass that on to first order."""
+    """Leave each subject out of each regression exactly, and propagate that to first order."""
     visits = list(fill(course, np.array([-1])))
-    filled = np.concatenate([visit.residuals for visit in visits])
-    derivatives = _Derivatives(course, filled)
+    imputed = np.concatenate([visit.residuals for visit in visits])
+    derivatives = _Derivatives(course, imputed)
     for visit in reversed(visits):
         for regression in visit.regressions:
             derivatives.undo(regression)
@@ -178,4 +176,4 @@ def by_linearizing(course: Course) -> Jackknifed:
         shifts += derivatives.shifts_through_plain_fits()
     is_damped = np.array([visit.is_damped for visit in visits])
     is_rough = is_damped.any() or derivatives.largest_leverage > _MOST_LEVERAGE
-    return Jackknifed(filled, shifts, is_damped, bool(is_rough))
+    return Jackknifed(imputed, shifts, is_damped, bool(is_rough))
