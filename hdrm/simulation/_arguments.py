@@ -167,10 +167,10 @@ def _one_per_group(name: str, values: Any, layout: Layout, expected: str) -> Flo
 
 
 def _broadcast(name: str, values: Any, shape: tuple[int, ...], expected: str) -> Floats:
-    """A read-only view of that shape. `expected` says it in words, for the error."""
+    """A read-only view of that shape. `expected` describes the shape for the error message."""
     array = finite_array(name, values)
     if array.ndim > 2:
-        # An axis for each within factor becomes one of measurements.
+        # Flatten the axes of the within factors into one axis of measurements.
         array = array.reshape(len(array), -1)
     try:
         return np.broadcast_to(array, shape)

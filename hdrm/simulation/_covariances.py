@@ -24,7 +24,7 @@ _ROUNDING = 1e-8
 
 
 class Covariance(ABC):
-    """A way to draw correlated measurements. Only a matrix from the user is held in full."""
+    """Draws correlated measurements. Only a user's own matrix is stored in full."""
 
     @abstractmethod
     def mix(self, innovations: Innovations, width: int) -> Floats:
@@ -46,8 +46,8 @@ class Autoregressive(Covariance):
     def mix(self, innovations: Innovations, width: int) -> Floats:
         from scipy.signal import lfilter
 
-        # The filter computes x_t = ρ x_(t-1) + step_t. The first step keeps its variance of 1,
-        # and each later one adds what ρ took away.
+        # The filter computes x_t = ρ x_(t-1) + step_t. The first step has variance 1,
+        # and each later one has variance 1 - ρ², so that every x_t has variance 1.
         steps = innovations(width)
         steps[:, 1:] *= math.sqrt(1 - self.rho**2)
         return np.asarray(lfilter([1.0], [1.0, -self.rho], steps))

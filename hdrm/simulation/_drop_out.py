@@ -13,7 +13,7 @@ from hdrm._model.missing.mar.course import SPARE_SUBJECTS
 from hdrm._utils.options import Floats, Ints, Mask
 from hdrm.simulation._missing import FEWEST_OBSERVED
 
-# A history has two predictors while few subjects are left.
+# With few subjects left, an imputation model has two predictors from earlier visits.
 _SHORTEST_HISTORY = 2
 
 
@@ -27,15 +27,15 @@ class DropOut:
 
 
 def drop_out(share: Any, dependence: Any = 0, *, visits: str | None = None) -> DropOut:
-    """Subjects who leave for good, for the `missing` of a `Scenario`.
+    """Monotone drop-out, for the `missing` argument of a `Scenario`.
 
-    All attend the first visit, and the same share of those still there leaves after each one.
-    Enough stay for the study to be testable: at least three in each group, and five in one alone.
+    All subjects attend the first visit, and the same share of those remaining drops out after each.
+    Enough stay for the study to be testable: at least three per group, or five in a single group.
 
     Parameters
     ----------
     share : float or sequence
-        The share that has left by the last visit, for all groups or for each.
+        The share of dropouts by the last visit, for all groups or for each.
     dependence : float or sequence, default 0
         How far the log odds of leaving rise for each SD by which a subject's last value lies above
         its group's mean. With 0 subjects leave by chance, and with ``[1, -1]`` the first group
@@ -47,7 +47,7 @@ def drop_out(share: Any, dependence: Any = 0, *, visits: str | None = None) -> D
     Returns
     -------
     object
-        It has no use of its own.
+        To be passed as ``missing=`` to `Scenario`.
 
     Examples
     --------
@@ -94,9 +94,9 @@ class Departures:
             np.split(by_visit, np.cumsum(sizes)[:-1]), self.shares, self.dependences, strict=True
         )
         has_left = np.concatenate([_has_left(*group, fewest, rng) for group in by_group])
-        gaps = np.empty(deviations.shape, bool)
-        gaps[:, self.courses] = has_left[:, None]
-        return gaps
+        is_missing = np.empty(deviations.shape, bool)
+        is_missing[:, self.courses] = has_left[:, None]
+        return is_missing
 
 
 def _has_left(
@@ -111,16 +111,16 @@ def _has_left(
     for visit in range(n_visits - 1):
         present = np.flatnonzero(~has_left[:, visit])
         last = deviations[present, visit]
-        # Only values that were seen may enter, or the gaps would not be missing at random.
-        spread = math.sqrt(last @ last / len(last)) or 1.0
-        chances = _chances(dependence * last / spread, hazard)
-        leaving = rng.permutation(present[rng.random(len(present)) < chances])
-        has_left[leaving[: max(len(present) - fewest, 0)], visit + 1 :] = True
+        # Only observed values may enter, or the drop-out would not be missing at random.
+        sd = math.sqrt(last @ last / len(last)) or 1.0
+        probabilities = _probabilities(dependence * last / sd, hazard)
+        dropouts = rng.permutation(present[rng.random(len(present)) < probabilities])
+        has_left[dropouts[: max(len(present) - fewest, 0)], visit + 1 :] = True
     return has_left
 
 
-def _chances(log_odds: Floats, mean: float) -> Floats:
-    """The logistic chances for these log odds, shifted so that they have this mean."""
+def _probabilities(log_odds: Floats, mean: float) -> Floats:
+    """The probabilities for these log odds, with the intercept that gives them this `mean`."""
     from scipy.optimize import brentq
 
     def excess(shift: float) -> float:

@@ -1,4 +1,4 @@
-"""Gaps for simulated studies."""
+"""Missing values for simulated studies."""
 
 from __future__ import annotations
 
@@ -13,36 +13,36 @@ from hdrm._utils.options import Floats, Ints, Mask
 # Each group's share of missing values, or the user's ``missing(rng, shape)``.
 Missing: TypeAlias = "Floats | Callable[[np.random.Generator, tuple[int, int]], Any]"
 
-# The subjects that each group keeps at every measurement.
+# The fewest subjects that each group keeps at every measurement.
 FEWEST_OBSERVED = 3
 
 
 def draw_gaps(missing: Missing, sizes: Ints, width: int, rng: np.random.Generator) -> Mask:
     """Where values are missing, as (subjects, measurements).
 
-    The gaps leave every study testable, so that none has to be discarded.
+    Enough values stay observed for every study to be testable, so none has to be discarded.
     """
     shape = (int(sizes.sum()), width)
     if callable(missing):
-        gaps = np.array(missing(rng, shape))
-        if gaps.shape != shape or gaps.dtype != bool:
+        is_missing = np.array(missing(rng, shape))
+        if is_missing.shape != shape or is_missing.dtype != bool:
             raise HDRMError(f"missing(rng, {shape}) must return a boolean array of that shape.")
     else:
-        gaps = rng.random(shape) < missing.repeat(sizes)[:, None]
-    # The pieces are views, so the changes reach `gaps`.
-    for group_gaps in np.split(gaps, np.cumsum(sizes)[:-1]):
-        _refill_sparse_measurements(group_gaps, rng)
+        is_missing = rng.random(shape) < missing.repeat(sizes)[:, None]
+    # The pieces are views, so the changes reach `is_missing`.
+    for of_group in np.split(is_missing, np.cumsum(sizes)[:-1]):
+        _keep_enough_observed(of_group, rng)
     # A subject without any value gets one back, at a random measurement.
-    empty = np.flatnonzero(gaps.all(axis=1))
-    gaps[empty, rng.integers(width, size=len(empty))] = False
-    return gaps
+    empty = np.flatnonzero(is_missing.all(axis=1))
+    is_missing[empty, rng.integers(width, size=len(empty))] = False
+    return is_missing
 
 
-def _refill_sparse_measurements(group_gaps: Mask, rng: np.random.Generator) -> None:
-    """Close random gaps of one group, in place, until each measurement has enough subjects."""
-    size = len(group_gaps)
-    n_observed = (~group_gaps).sum(axis=0)
+def _keep_enough_observed(is_missing: Mask, rng: np.random.Generator) -> None:
+    """Mark random values of a group as observed, in place, until each measurement has enough."""
+    size = len(is_missing)
+    n_observed = (~is_missing).sum(axis=0)
     for t in np.flatnonzero(n_observed < min(FEWEST_OBSERVED, size)):
-        # Those observed sort first, and the rest at random.
-        subjects = np.argsort(group_gaps[:, t] + rng.random(size))
-        group_gaps[subjects[:FEWEST_OBSERVED], t] = False
+        # The observed subjects sort first, and the rest at random.
+        subjects = np.argsort(is_missing[:, t] + rng.random(size))
+        is_missing[subjects[:FEWEST_OBSERVED], t] = False

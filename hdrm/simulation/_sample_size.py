@@ -137,7 +137,7 @@ def sample_size(
 
 
 def _require_effect(scenario: Scenario, hypothesis: LinearHypothesis) -> None:
-    """Refuse means that satisfy the hypothesis, for which the search would run to its end."""
+    """Refuse means that satisfy the hypothesis, since no sample size would suffice."""
     means = means_of(scenario).ravel()
     deviations = means if hypothesis.offset is None else means - hypothesis.offset
     effect = hypothesis.operator.apply(deviations)
@@ -151,7 +151,7 @@ def _require_effect(scenario: Scenario, hypothesis: LinearHypothesis) -> None:
 
 
 def _least_group_size(scenario: Scenario, hypothesis: LinearHypothesis, options: Options) -> int:
-    """Where the method lets the search start. It tells that from a study, so one is drawn."""
+    """The smallest group that the method accepts. This depends on the study, so one is drawn."""
     example = model_of(scenario.with_sizes(_EXAMPLE_SIZE).generate(rng=0))
     problem = Problem(example, hypothesis, options.cov_equal, options.rng)
     return options.method.smallest_group(problem)

@@ -156,11 +156,11 @@ def test_a_scenario_keeps_the_order_of_its_categories():
     assert table.index.tolist() == [("high - low", "mid - pre"), ("high - low", "post - pre")]
 
 
-@pytest.mark.parametrize("feature", ["covariates", "gaps", "ranks"])
+@pytest.mark.parametrize("feature", ["covariates", "missing", "ranks"])
 def test_a_study_is_planned_with_the_method_of_its_pilot(feature):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(24, 6))
-    x[0, 0] = np.nan if feature == "gaps" else 0
+    x[0, 0] = np.nan if feature == "missing" else 0
     covariates = rng.normal(size=24) if feature == "covariates" else None
     pilot = RepeatedMeasuresDesign(x, ["a", "b"] * 12, missing="keep", covariates=covariates)
     pilot = pilot.ranked() if feature == "ranks" else pilot
