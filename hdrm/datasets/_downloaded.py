@@ -1,4 +1,4 @@
-"""The data sets of the R package hdrm, whose licence keeps them out of this one."""
+"""The data sets of the R package hdrm, whose licence does not let this package ship them."""
 
 from __future__ import annotations
 

@@ -18,7 +18,7 @@ from hdrm._utils.options import Ints, Mask
 _FEWEST_FOR_WELCH = 3
 FEWEST_FOR_WISHART = 4
 FEWEST_FOR_THIRD_TRACE = 6
-# More small groups than this suggest that a continuous variable was taken for a factor.
+# More small groups than this suggest that a continuous variable was mistaken for a factor.
 _MANY_SMALL_GROUPS = 3
 
 
@@ -116,12 +116,12 @@ def name_of(estimator: TraceEstimator) -> str:
 def check_sizes(
     estimator: TraceEstimator, sizes: Ints, involved: Mask, labels: Any, cov_equal: bool
 ) -> None:
-    """The estimator's check of the group sizes, which is no part of its public interface."""
+    """The estimator's check of the group sizes, which is not part of its public interface."""
     estimator._check_sizes(sizes, involved, labels, cov_equal)
 
 
 def alternatives(smallest: int) -> str:
-    """The tests that do work where the smallest group has this many subjects; may be empty."""
+    """Advice on the tests that work if the smallest group has this size; empty if none does."""
     if smallest < _FEWEST_FOR_WELCH:
         return ""
     advice = "Use method='welch', without estimator=."
@@ -135,7 +135,7 @@ def require_sizes(
 ) -> None:
     """Refuse if an `involved` group has fewer than `minimum` subjects.
 
-    `who` opens the message. If that `is_test`, the advice is another test wherever one works.
+    `who` is the subject of the message. With `is_test`, it suggests another test if one works.
     """
     small = np.flatnonzero(involved & (sizes < minimum))
     if not len(small):

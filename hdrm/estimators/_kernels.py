@@ -1,7 +1,7 @@
 """The numba kernel of the subsampling estimator. Importing this module loads numba.
 
-A subsample has *slots*, each with 2k distinct subjects of one group. They stand in `chosen`, which
-is (slots, 2k), and each two neighbours there make one of the slot's k *differences*. `lookup` is
+A subsample has *slots*, each with 2k distinct subjects of one group. They are in `chosen`, which
+is (slots, 2k), and each successive pair there gives one of the slot's k *differences*. `lookup` is
 the Gram matrix if `is_gram`, and else the subjects' rows, (subjects, contrasts).
 """
 

@@ -106,7 +106,7 @@ class SubsamplingEstimator(TraceEstimator):
     def __post_init__(self) -> None:
         one_of("traces", self.traces, ("third", "all"))
         if isinstance(self.n_subsamples, str):
-            # Only the syntax can be checked before there is data, and any N does for that.
+            # Only the syntax can be checked before there is data, and any N will do for that.
             _read_expression(self.n_subsamples, 100.0)
         elif not callable(self.n_subsamples):
             whole_number("n_subsamples", self.n_subsamples, _FEWEST_DRAWS)
@@ -163,7 +163,7 @@ class _Scheme:
         The cumulative probabilities by which a slot picks its group. Empty if each group has its
         own slot.
     factor
-        What turns the mean summand into t_k.
+        The mean summand times this is t_k.
     """
 
     groups: Ints
@@ -200,7 +200,7 @@ def _subsample(products: InnerProducts, order: int, scheme: _Scheme) -> tuple[fl
 
     geometry = inside(products).geometry
     lookup, is_gram = geometry.lookup()
-    # One memory layout and one flag for all callers: each other kind would be compiled anew.
+    # Always pass a contiguous, read-only array: numba would compile anew for any other kind.
     lookup = np.ascontiguousarray(lookup).view()
     lookup.flags.writeable = False
     batch_edges = np.arange(_BATCHES + 1, dtype=np.int64) * scheme.n_draws // _BATCHES

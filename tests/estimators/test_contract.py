@@ -96,10 +96,10 @@ class TestContract:
         assert_same(run(*data), expected)
 
     def test_is_consistent(self, run, a):
-        rng, spread = np.random.default_rng(0), np.array([1.0, 1, 2, 3])
+        rng, sds = np.random.default_rng(0), np.array([1.0, 1, 2, 3])
         white = [np.linalg.qr(rng.normal(size=(400, 4)))[0] * 20 for _ in range(a)]
-        x, codes = stacked([rows * spread for rows in white])
-        t_sigma = np.kron(centring(a) if a > 1 else 1, centring(4) * spread**2 * a)
+        x, codes = stacked([rows * sds for rows in white])
+        t_sigma = np.kron(centring(a) if a > 1 else 1, centring(4) * sds**2 * a)
         truth = [np.linalg.matrix_power(t_sigma, k).trace() for k in (1, 2, 3)]
         np.testing.assert_allclose(run(x, codes).traces, truth, rtol=0.06)
 

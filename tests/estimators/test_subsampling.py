@@ -27,7 +27,7 @@ def test_converges_to_the_closed_form(design, hypothesis, traces, cov_equal):
 
 
 @pytest.mark.parametrize("cov_equal", [False, True])
-def test_the_reported_errors_are_the_real_scatter(cov_equal):
+def test_the_reported_errors_match_the_sd_over_seeds(cov_equal):
     design, estimator = design_of(draw([7, 9], 7, effect=0.2)), SubsamplingEstimator(4000, "all")
     runs = [design.test("identical", cov_equal, estimator=estimator, rng=s) for s in range(300)]
     scatter = np.std([[*res.traces, res.pvalue] for res in runs], axis=0)

@@ -35,7 +35,7 @@ def hostile():
         return RepeatedMeasuresDesign(frame, groups).test("+g&<b>:=t_<i>").summary()
 
 
-def test_it_is_a_statsmodels_summary_with_the_figures_and_words():
+def test_it_is_a_statsmodels_summary_with_the_numbers_and_words():
     res = design_of(draw([7, 9], 5)).test("interaction")
     summary = res.summary()
     assert isinstance(summary, Summary)
@@ -46,14 +46,14 @@ def test_it_is_a_statsmodels_summary_with_the_figures_and_words():
     assert str(pickle.loads(pickle.dumps(summary))) == str(summary)
 
 
-def test_the_summary_and_the_sentence_give_each_figure_under_its_name():
+def test_the_summary_and_the_sentence_give_each_number_under_its_name():
     groups, matrices = draw([6, 7], 4, effect=0.8), (centring(2), centring(4))
     t = np.kron(*matrices)
     q, (t1, t2) = literal.q_statistic(groups, t), literal.lower_traces(groups, t)
     w, f, pvalue = literal.pearson(q, [t1, t2, literal.third_trace(groups, t)])
     fvalue, df_num, df_denom, welch_p = Dense(groups, *matrices).welch()
-    spreads = np.array([np.trace(centring(4) @ np.cov(x.T)) for x in groups])
-    effect, standardized = (q - t1) / 13, (q - t1) / 13 / spreads.mean()
+    variances = np.array([np.trace(centring(4) @ np.cov(x.T)) for x in groups])
+    effect, standardized = (q - t1) / 13, (q - t1) / 13 / variances.mean()
     effects = {"sq. effect": effect, "sq. std. effect": standardized}
 
     res = design_of(groups).test("interaction")
@@ -66,7 +66,7 @@ def test_the_summary_and_the_sentence_give_each_figure_under_its_name():
     counts = r"(?s)Subjects: +#.*Groups: +#.*Measurements: +#.*Dropped Subjects: +#"
     assert read(counts, res.summary()) == [13, 2, 4, 0]
     by_group = np.array(res.summary().tables[3].data[1:], dtype=float).T
-    relative_sds = np.sqrt(spreads / spreads.max())
+    relative_sds = np.sqrt(variances / variances.max())
     np.testing.assert_allclose(by_group, [[0, 1], [6, 7], relative_sds], atol=0.005)
 
     res = design_of(groups).test("interaction", method="welch")

@@ -14,7 +14,7 @@ _MOST_GROUPS = 24
 
 
 def spread_table(layout: Layout, variances: list[float]) -> Table:
-    """The groups' sizes and relative spreads. `variances` has each group's tr(T_S Σ_i), or NaN."""
+    """The groups' sizes and relative SDs. `variances` has each group's tr(T_S Σ_i), or NaN."""
     largest = max((variance for variance in variances if 0 < variance < math.inf), default=math.nan)
     listed = zip(layout.groups[:_MOST_GROUPS], layout.sizes, variances, strict=False)
     rows = [
@@ -28,7 +28,7 @@ def spread_table(layout: Layout, variances: list[float]) -> Table:
 
 
 def gap_table(layout: Layout) -> Table:
-    """For a design with gaps. The last row has the worst figures of the groups not listed."""
+    """Each group's missing values. Groups not listed share a last row, with their worst values."""
     listed = zip(layout.groups[:_MOST_GROUPS], layout.gaps, strict=False)
     rows = [
         [joined_levels(label), percent(share), f"{fewest:,}"] for label, (share, fewest) in listed

@@ -19,8 +19,8 @@ _WIDTH = 78
 # A table of more characters gets smaller type, to fit the page of a plain LaTeX article.
 _LATEX_WIDTH = 66
 _NUMBERS = re.compile(r"[-+\d.,e \[\]]+")
-_COLUMN_GAP = "  "
-# A column that wraps gives up room to the others, but only down to this.
+_COLUMN_SEPARATOR = "  "
+# A column that wraps shrinks to make room for the others, but only down to this width.
 _NARROWEST_WRAPPED = 20
 # Notebooks would otherwise typeset whatever stands between two dollar signs.
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
@@ -39,16 +39,16 @@ def _html_cell(cell: str, align: str, is_heading: bool) -> str:
     return f'<{tag} style="text-align: {side}; padding: 0.15em 0.6em">{html.escape(cell)}</{tag}>'
 
 
-def _latex_cell(cell: str, is_figure: bool) -> str:
-    """A figure gets a true minus sign. A label keeps its hyphens, whatever it looks like."""
-    if is_figure and _NUMBERS.fullmatch(cell):
+def _latex_cell(cell: str, is_number: bool) -> str:
+    """A number gets a true minus sign. A label keeps its hyphens, even if it looks like one."""
+    if is_number and _NUMBERS.fullmatch(cell):
         return re.sub(r"(?<![\de])-", "$-$", for_latex(cell))
     return for_latex(cell)
 
 
-def _latex_row(row: Sequence[str], figures: str = "") -> str:
-    """`figures` has an r at each column of numbers."""
-    cells = (_latex_cell(cell, figures[i : i + 1] == "r") for i, cell in enumerate(row))
+def _latex_row(row: Sequence[str], aligns: str = "") -> str:
+    """`aligns` has an r at each column of numbers."""
+    cells = (_latex_cell(cell, aligns[i : i + 1] == "r") for i, cell in enumerate(row))
     return " & ".join(cells) + r" \\"
 
 
@@ -81,7 +81,7 @@ class Table(SimpleTable):
         return [max(len(row[i]) for row in rows) for i in range(len(self._aligns))]
 
     def _natural_width(self) -> int:
-        return sum(self._cell_widths()) + len(_COLUMN_GAP) * (len(self._aligns) - 1)
+        return sum(self._cell_widths()) + len(_COLUMN_SEPARATOR) * (len(self._aligns) - 1)
 
     def _text_widths(self) -> list[int]:
         """Each column's width in characters. The r and p columns stretch to fill the line."""
@@ -101,16 +101,16 @@ class Table(SimpleTable):
             for cell, width, align in zip(row, widths, self._aligns, strict=True)
         ]
         if self._aligns[-1] == "p":
-            indent = sum(len(cell) + len(_COLUMN_GAP) for cell in cells[:-1])
+            indent = sum(len(cell) + len(_COLUMN_SEPARATOR) for cell in cells[:-1])
             lines = textwrap.wrap(
                 row[-1], widths[-1], break_long_words=False, break_on_hyphens=False
             )
             cells[-1] = ("\n" + " " * indent).join(lines)
-        return _COLUMN_GAP.join(cells).rstrip()
+        return _COLUMN_SEPARATOR.join(cells).rstrip()
 
     def as_text(self, **_: Any) -> str:
         widths = self._text_widths()
-        width = max(sum(widths) + len(_COLUMN_GAP) * (len(widths) - 1), _WIDTH)
+        width = max(sum(widths) + len(_COLUMN_SEPARATOR) * (len(widths) - 1), _WIDTH)
         lines = []
         if self.title:
             lines += [self.title.center(width).rstrip(), "=" * width]
@@ -141,8 +141,8 @@ class Table(SimpleTable):
         if self._header:
             lines += [r"\hline", _latex_row(self._header)]
         if self._body:
-            figures = self._aligns if self._header else ""
-            lines += [r"\hline", *(_latex_row(row, figures) for row in self._body)]
+            aligns = self._aligns if self._header else ""
+            lines += [r"\hline", *(_latex_row(row, aligns) for row in self._body)]
         lines += [r"\hline", r"\end{tabular}"]
         if self._natural_width() > _LATEX_WIDTH and "p" not in self._aligns:
             size = "small" if self._natural_width() <= _WIDTH else "scriptsize"

@@ -1,4 +1,4 @@
-"""The order of time for a table's rows, which stand in the order of `design.levels`."""
+"""Sort a table's rows chronologically, where `design.levels` lists them in another order."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def _is_out_of_order(factor: Factor) -> bool:
 
 
 def ranks_in_time(index: pd.Index, layout: Layout) -> Ranks:
-    """Only for the ordered factors whose levels are listed in another order."""
+    """The chronological ranks of each ordered factor whose levels are listed out of order."""
     ranks: Ranks = {}
     for place, name in enumerate(index.names):
         is_pair = name in _PAIR and name not in layout.names
@@ -42,7 +42,7 @@ def ranks_in_time(index: pd.Index, layout: Layout) -> Ranks:
 
 
 def _label_columns(table: pd.DataFrame, ranks: Ranks) -> list[pd.Series]:
-    """The levels of the index, or the columns that `reset_index` made, up to the last to sort."""
+    """The index levels (the columns, after `reset_index`), up to the last that needs sorting."""
     index = table.index
     if index.names == [None]:
         columns = [column for _, column in table.items()]
