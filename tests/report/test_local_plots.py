@@ -97,7 +97,7 @@ def test_a_change_in_one_group_is_not_called_the_response():
     assert one_line(loc.plot().axes[0].get_ylabel()) == "mean change in force from the previous t"
 
 
-def test_a_map_leaves_a_hole_in_the_grid_blank():
+def test_a_map_leaves_time_points_missing_from_the_grid_blank():
     loc = locate(noise(12, 40), {"gene": WORDS[:12], "t": np.r_[0:20, 80:100]})
     mesh, veil, _ = loc.plot().axes[0].collections
     hole = mesh.get_coordinates()[0, :, 0].tolist().index(19.5)
@@ -105,7 +105,7 @@ def test_a_map_leaves_a_hole_in_the_grid_blank():
         assert cells.get_array().reshape(12, -1).mask[:, hole].all()
 
 
-def test_gaps_are_called_adjusted_only_where_they_are():
+def test_estimates_are_called_adjusted_only_if_values_were_imputed():
     values = noise(4)
     values[[0, 1, 13], 3] = np.nan
     predicted = key_of(locate(values, "visit", design={"missing": "mar"}).plot())
@@ -124,7 +124,7 @@ def test_a_few_visits_are_marked_one_by_one_and_nothing_between_them():
 
 
 @pytest.mark.parametrize("correction", ["cluster", "tfce"])
-def test_a_cluster_dates_nothing(correction):
+def test_a_cluster_claims_no_single_time_point(correction):
     loc = locate(bump(10), "t", correction=correction)
     figure = loc.plot()
     assert "edges not tested" in key_of(figure)

@@ -37,7 +37,7 @@ def test_long_profiles_are_binned_with_bands_for_the_bin_means():
         band(ax, 0), stats.t.interval(0.95, 7, bins.mean(0), stats.sem(bins))
     )
     assert ax.get_xlabel() == "measurement"
-    assert "40 levels" in ax.texts[0].get_text()
+    assert "averages 40 measurements" in ax.texts[0].get_text()
 
 
 def test_groups_of_unequal_dimension_end_where_their_data_ends():

@@ -23,7 +23,7 @@ def noise(*shape):
 
 
 def crossed(**options):
-    """Arm by sex by four weeks, with three subjects who leave."""
+    """Arm by sex by four weeks, with three dropouts."""
     values = noise(28, 4)
     values[[0, 6], 3] = values[15, 2:] = np.nan
     options = {"missing": "mar", "covariates": pd.Series(np.arange(28) % 5, name="age"), **options}
@@ -97,7 +97,7 @@ def test_a_within_factor_as_hue_keeps_all_groups_and_gets_the_dashes():
     assert [line.get_color() for line in ax.lines[::2]] == ["C0", "C1", "C2", "C3"]
 
 
-def test_between_and_within_panels_are_titled_as_they_are_filled():
+def test_between_and_within_panels_are_titled_after_their_own_curves():
     design = Design(noise(28, 2, 5), PEOPLE, within={"dose": ["10 mg", "5 mg"], "week": None})
     figure = design.plot_profiles(by=["sex", "dose"], hue="arm")
     table = design.mean_table(["dose", "sex", "arm", "week"])["estimate"]
@@ -129,7 +129,7 @@ def test_an_ordered_factor_is_on_the_x_axis_though_an_unordered_one_is_longer():
     assert Design(noise(6, 4, 3), within=within).plot_profiles().axes[-1].get_xlabel() == "visit"
 
 
-def test_numbered_variables_are_no_course():
+def test_numbered_variables_are_not_taken_for_time():
     figure = Design(noise(6, 4, 3), within=["variable", "region"]).plot_profiles()
     assert figure.axes[-1].get_xlabel() == "region"
 
@@ -179,7 +179,7 @@ def test_the_groups_of_a_component_share_its_scale():
     ("options", "words"),
     [
         ({}, "adjusted for age and for drop-out (missing at random; skipped visits by chance)."),
-        ({"missing": "keep", "covariates": None}, "for gaps (missing completely at random)."),
+        ({"missing": "keep", "covariates": None}, "for values missing completely at random."),
         ({"missing": "drop"}, "adjusted for age."),
     ],
 )

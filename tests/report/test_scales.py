@@ -37,7 +37,7 @@ def test_numbers_written_as_text_get_round_ticks(template, side):
     assert ticks("time", levels, side) == expected
 
 
-def test_durations_are_told_in_a_fitting_unit():
+def test_durations_are_written_in_a_fitting_unit():
     found = ticks("time", pd.to_timedelta(np.arange(0, 41, 3.7), "min"))
     assert (found["10 min"], found["40 min"]) == pytest.approx((10, 40))
     assert ticks("time", pd.to_timedelta([0.1, 0.33, 0.5], "s"))["200 ms"] == pytest.approx(0.2)

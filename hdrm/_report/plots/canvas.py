@@ -1,4 +1,4 @@
-"""Axes for a plot, whether or not the caller brought some, and labels that stay text."""
+"""Axes for a plot, whether or not the caller brought some, and labels safe from mathtext."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ DASHES = ("-", "--", ":", "-.")
 MOST_MARKED_POINTS = 25
 # More entries would make a legend larger than its plot.
 MOST_IN_LEGEND = 16
-# Along y the labels lie one above the other, so that so many times more fit than were asked for.
+# Labels along y are stacked, so this many times more of them fit than along x.
 LABELS_ALONG_Y = 1.2
 POINTS_PER_INCH = 72
 # The name of a `Hypothesis` that the user has not named, which would tell a reader nothing.
@@ -108,7 +108,7 @@ def make_panels(
 
 
 def colours(n_colours: int) -> list[Any]:
-    """Distinct ones: the style's if it has enough, else matplotlib's ten, or a colour map's."""
+    """Distinct colours: the style's if it has enough, else matplotlib's ten, or a colour map's."""
     matplotlib = import_extra("matplotlib", "plot")
     # "C5" wraps around in a style with five colours, and a style may list a colour twice.
     of_style = [f"C{i}" for i in range(n_colours)]
@@ -121,7 +121,7 @@ def colours(n_colours: int) -> list[Any]:
 
 
 def _thinned(positions: Any, spacing: float) -> list[int]:
-    """The indices of some ascending positions, from the first, at least `spacing` apart."""
+    """The indices of ascending positions that are at least `spacing` apart, starting with 0."""
     shown = [0]
     while True:
         far_enough = int(np.searchsorted(positions, positions[shown[-1]] + spacing))
@@ -137,8 +137,8 @@ def label_ticks(
     """Put about `most` of the labels at `positions`, or at 0, 1, 2, ..., along the x or y axis."""
     if positions is None:
         positions = np.arange(len(labels))
-    n_gaps = most - 0.5 if side == "x" else LABELS_ALONG_Y * most
-    shown = _thinned(positions, (positions[-1] - positions[0]) / n_gaps)
+    n_steps = most - 0.5 if side == "x" else LABELS_ALONG_Y * most
+    shown = _thinned(positions, (positions[-1] - positions[0]) / n_steps)
     set_ticks(ax, positions[shown], [plain_text(labels[i]) for i in shown], side)
 
 
@@ -154,7 +154,7 @@ def set_ticks(ax: Axes, positions: Any, texts: list[str], side: str) -> None:
 
 
 def _would_touch(ax: Axes, positions: Any, texts: list[str]) -> bool:
-    """Whether two upright labels along x lack room, on an axis with a spare step at its ends."""
+    """Whether two horizontal labels would overlap, if the x axis has margins of half a step."""
     if len(texts) < 2:
         return False
     size = import_extra("matplotlib", "plot").rcParams["xtick.labelsize"]
@@ -180,7 +180,7 @@ def size_of(ax: Axes) -> tuple[float, float]:
 
 
 def text_width(text: str, size: float | str) -> float:
-    """Of one line, in inches. `size` is in points, or a name such as "small"."""
+    """The width of one line, in inches. `size` is in points, or a name such as "small"."""
     from matplotlib.font_manager import FontProperties, findfont, get_font
     from matplotlib.textpath import text_to_path
 

@@ -1,4 +1,4 @@
-"""Three panels on what the traces rest on: the spectrum, the groups and the subjects."""
+"""Three diagnostic panels: the eigenvalues, the groups' SDs and the subjects' influence."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ _ZERO_EIGENVALUE = 1e-10
 _GOLDEN_RATIO = 0.618034
 _MOST_LARGE_DOTS = 500
 _MOST_NAMED_SUBJECTS = 3
-# A subject is named only if it has over so many times an even share of the variation.
+# A subject is named only if it has more than this many times the average share of the variation.
 _NAMED_ABOVE = 3
 
 
@@ -52,14 +52,14 @@ def _draw_spectrum(ax: Axes, eigenvalues: Floats, hypothesis_name: str) -> None:
     ax.set_ylabel("strength (1: all the variation)")
 
 
-def _draw_spreads(
+def _draw_group_sds(
     ax: Axes, model: FittedModel, geometry: Geometry, groups: Ints, subject_colours: list[Any]
 ) -> None:
     """A dot for each subject's distance from its group's mean, and a bar at the group's √tr S."""
     unit = model.data.unit
     # With the factor n/(n - 1), a group's squared distances average to tr S.
     distances = np.sqrt(geometry.norms * (geometry.sizes / geometry.dof)[groups]) * unit
-    # Multiples of the golden ratio spread the dots evenly, the same way every time.
+    # Multiples of the golden ratio give an even jitter without random numbers.
     jitter = 0.5 * (np.arange(len(groups)) * _GOLDEN_RATIO % 1 - 0.5)
     dot_size = 14 if len(groups) <= _MOST_LARGE_DOTS else 2
     ax.scatter(groups + jitter, distances, dot_size, subject_colours, alpha=0.7, linewidths=0)
@@ -68,11 +68,11 @@ def _draw_spreads(
     ax.hlines(np.sqrt(geometry.u1) * unit, centres - 0.35, centres + 0.35, color="black")
     label_ticks(ax, model.layout.groups)
     ax.set(ylim=(0, None), ylabel="distance from the group mean")
-    set_title(ax, "Spread by group")
+    set_title(ax, "SD by group")
 
 
 def _subjects_to_name(percents: Floats, even_percent: float) -> list[int]:
-    """Those that stand out, the largest first, but for any whose name would cover another's."""
+    """The most influential subjects, largest first, except any whose name would cover another."""
     # About the room that a name takes: a third of the panel's width, and a twelfth of its height.
     name_width = len(percents) / 3
     name_height = percents.max() / 12
@@ -119,6 +119,6 @@ def plot_diagnostics(problem: Problem, ax: Any) -> Figure:
     palette = colours(n_groups)
     subject_colours = [palette[group] for group in groups]
     _draw_spectrum(left, eigenvalues, problem.hypothesis.name)
-    _draw_spreads(middle, model, geometry, groups, subject_colours)
+    _draw_group_sds(middle, model, geometry, groups, subject_colours)
     _draw_influence(right, model, shares, subject_colours)
     return figure

@@ -19,10 +19,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The probabilities that are left off each end. On the left a curve ends soon anyway.
+# The tail probabilities that the plot leaves out. The left tail is short anyway.
 _LEFT_TAIL = 0.0001
 _RIGHT_TAIL = 0.002
-# Draws that are all alike still get an axis of this length.
+# Draws that are all equal still get an axis of this length.
 _SHORTEST_RANGE = 0.1
 # The height of the panel over that of the distribution, which leaves room for the legend.
 _HEADROOM = 1.4

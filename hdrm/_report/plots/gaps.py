@@ -51,7 +51,7 @@ def _percent_missing(
     layout: Layout, design: DesignMatrix, observed: Mask, factor: Factor
 ) -> Floats:
     """(subjects, levels of `factor`), over all the levels of the other within factors."""
-    # The padding of a shorter group is no gap.
+    # The padding of a shorter group does not count as missing.
     is_missing = ~observed & layout.measured()[design.groups]
     is_missing = is_missing.reshape(design.n, *map(len, layout.within))
     other_axes = tuple(axis for axis, other in enumerate(layout.within, 1) if other is not factor)
@@ -59,7 +59,7 @@ def _percent_missing(
 
 
 def _draw_subjects(ax: Axes, design: DesignMatrix, missing: Floats, edges: Floats) -> None:
-    # Within each group the subjects with most gaps come last, so drop-out shows as a staircase.
+    # In each group the subjects with most missing values come last, so drop-out forms a staircase.
     order = np.lexsort((missing.sum(axis=1), design.groups))
     borders = _bin_borders(design.n)
     cells = _bin_means(missing[order], borders, axis=0)
@@ -78,7 +78,7 @@ def _draw_groups(
 
 
 def _add_legend(ax: Axes, n_groups: int) -> None:
-    """At the top of the panel, which is raised so that the legend covers no line."""
+    """At the top of the panel, whose y limit is raised so that the legend covers no line."""
     n_columns = math.ceil(n_groups / _LEGEND_ROWS)
     n_rows = math.ceil(n_groups / n_columns)
     ax.set_ylim(0, ax.get_ylim()[1] / (1 - _LEGEND_ROW_SHARE * n_rows))
@@ -91,7 +91,7 @@ def plot_gaps(model: FittedModel, x: Any, ax: Any) -> Figure:
     layout = model.layout
     design = model.design
     if model.gaps is None:
-        message = "This design has no gaps."
+        message = "This design has no missing values, so there are no gaps to plot."
         if model.dropped:
             message += " Build it with missing='keep' to see those of the dropped subjects."
         raise HDRMError(message)

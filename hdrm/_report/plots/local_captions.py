@@ -1,4 +1,4 @@
-"""What a figure of `locate` says: the quantity that it draws, and what its marks may claim."""
+"""What a figure of `locate` says: the quantity that it draws, and what its marks mean."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ def quantity(findings: LocalFindings) -> str:
 
 
 def adjustments(findings: LocalFindings) -> list[str]:
-    """Notes on the other factors, covariates and gaps, such as "estimates adjusted for age"."""
+    """Notes on the other factors, covariates and missing values, such as "F adjusted for age"."""
     layout = findings.layout
     names = [
         plain_text(covariate.factor.name)
@@ -53,7 +53,7 @@ def adjustments(findings: LocalFindings) -> list[str]:
     setting = Claim(findings.located.aspects, layout).setting
     notes = [plain_text(setting, _LONGEST_PHRASE)] if setting else []
     if findings.own_subjects is not None:
-        # Nothing is done about the gaps here, so it would be wrong to speak of adjusting.
+        # Nothing is imputed here, so it would be wrong to speak of adjusting.
         n_subjects = number_range(*findings.own_subjects)
         notes.append(f"each location uses the {n_subjects} subjects observed there")
     elif layout.gaps:
@@ -66,7 +66,7 @@ def adjustments(findings: LocalFindings) -> list[str]:
 
 
 def tests_each_location(findings: LocalFindings) -> bool:
-    """Whether a location is judged by itself. Otherwise, no figure may single one out."""
+    """Whether each location has a test of its own. If not, a figure must not single one out."""
     return not findings.correction.needs_maps
 
 
@@ -108,7 +108,7 @@ def interval_name(findings: LocalFindings, two_sided: str) -> str:
 
 
 def threshold(findings: LocalFindings) -> tuple[float, str] | None:
-    """The F that matters to the correction, and its name. TFCE has none, nor has a rate."""
+    """The critical or cluster-forming F, and its name. TFCE and the FDR have neither."""
     if not findings.correction.uses_maxima:
         return None
     if findings.correction.needs_maps:

@@ -30,10 +30,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Up to so many visits are marked one by one. A band or shading would speak for the times between.
+# Up to this many visits are marked singly. A band would suggest results for the times between.
 _MOST_VISITS = 10
 _MOST_TICKS_IN_A_GRID = 6
-# The columns for those numbers of panels that a squarish grid would suit less well.
+# The number of columns, for the numbers of panels that do not suit a nearly square grid.
 _N_COLUMNS = {3: 3, 7: 4, 8: 4, 10: 5}
 # The share of a panel's width before the first visit and after the last.
 _LEAST_MARGIN = 0.04
@@ -76,7 +76,7 @@ def _runs(regions: Ints) -> list[tuple[int, int]]:
 
 
 def _write_pvalues(ax: Axes, extents: list[tuple[float, float]], pvalues: list[float]) -> None:
-    """Each cluster's p above it, unless they stand too close to tell whose is which."""
+    """Each cluster's p above it, unless the texts would overlap."""
     texts = [p_equals(pvalue) for pvalue in pvalues]
     width = 1.05 * max(text_width(text, _PVALUE_SIZE) for text in texts) / size_of(ax)[0]
     to_share = ax.transScale + ax.transLimits
@@ -110,7 +110,7 @@ def _shade_regions(
         label=captions.significance(findings),
     )
     if findings.has_one_pvalue_per_region:
-        # A band that is open above must go on reaching the top.
+        # Add no room above a one-sided band that must reach the top of the panel.
         if findings.side <= 0:
             bottom, top = ax.get_ylim()
             ax.set_ylim(bottom, top + _PVALUE_ROOM * (top - bottom))

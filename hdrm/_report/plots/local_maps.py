@@ -43,14 +43,14 @@ def _outline(regions: Ints, x_edges: Floats, y_edges: Floats) -> Floats:
 
 
 def _outlined_regions(findings: LocalFindings) -> Ints:
-    """(locations,): each cluster is a finding of its own, and other significant cells are alike."""
+    """(locations,): a label for each cluster, or without clusters one for all significant cells."""
     if findings.has_one_pvalue_per_region:
         return findings.region_labels
     return np.where(findings.region_labels == NO_REGION, NO_REGION, 0)
 
 
 def _colour_scale(values: Floats, signed: bool) -> dict[str, Any]:
-    """One for all the panels. That of an estimate is white at zero."""
+    """The colour scale that all panels share. For an estimate it is white at zero."""
     largest = np.nanmax(np.abs(values))
     if signed:
         return {"cmap": "RdBu_r", "vmin": -largest, "vmax": largest}
@@ -93,7 +93,7 @@ def _add_colour_bar(sheet: Sheet, mesh: Any, findings: LocalFindings) -> None:
 
 
 def _arranged(findings: LocalFindings, scale: Scale, axis: int) -> Scale:
-    """Neighbours side by side, or without any, the levels from the highest peak to the lowest."""
+    """Order the levels so that neighbours are adjacent or, if there are none, by their peaks."""
     from scipy import sparse
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -108,8 +108,8 @@ def _arranged(findings: LocalFindings, scale: Scale, axis: int) -> Scale:
     return scale.reordered(np.argsort(-peaks, kind="stable"), "peak")
 
 
-def _without_alphabet(findings: LocalFindings, facets: Facets) -> Facets:
-    """The alphabet would scatter a region of channels over the map."""
+def _reordered(findings: LocalFindings, facets: Facets) -> Facets:
+    """Reorder alphabetical levels, which would scatter a region of channels over the map."""
     down, across = facets.drawn_scales
     if down.levels.equals(across.levels):
         # A map of pairs, such as seeds by targets, must keep its diagonal.
@@ -125,7 +125,7 @@ def plot_maps(findings: LocalFindings, facets: Facets, ax: Any) -> Figure:
     """A map for each panel, with the first of the drawn factors down it and the second across."""
     from matplotlib.collections import LineCollection
 
-    facets = _without_alphabet(findings, facets)
+    facets = _reordered(findings, facets)
     y_scale, x_scale = (scale.for_cells(_MOST_EQUAL_CELLS) for scale in facets.drawn_scales)
 
     def with_cuts(flat: Any, fill: float) -> Any:

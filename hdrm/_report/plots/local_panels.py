@@ -1,4 +1,4 @@
-"""What the figures of `locate` share: their panels, the key above them, and marks of precision."""
+"""What the figures of `locate` share: their panels, the key above them, and the intervals."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ NO_REGION = -1
 # Inches: what a new figure gains for its key and shared labels, and what a key's symbols take.
 _MARGIN_HEIGHT = 0.7
 _SYMBOL_WIDTH = 0.45
-# The share of a panel's side that a label may take, since a key and titles will yet shorten it.
+# The share of a panel's side that a label may take, since a key and titles shorten it later.
 _LABEL_SHARE = 0.9
 # The points that a line of a title takes, with its distance from the panel.
 _TITLE_HEIGHT = 18
@@ -62,7 +62,7 @@ def interval_ends(findings: LocalFindings) -> tuple[Floats, Floats] | None:
 
 
 def clipped_to_panel(ax: Axes, side: str, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    """Let the infinite end of a one-sided band reach the edge of the panel, and fix that."""
+    """Clip the infinite end of a one-sided band to the panel's edge, and freeze the limits."""
     ends = np.array([lower, upper])
     if not np.isinf(ends).any():
         return lower, upper
@@ -113,9 +113,9 @@ def draw_threshold(ax: Axes, findings: LocalFindings, side: str) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Facets:
-    """The `scales` of all factors. Those at the indices `drawn` lie in each panel, in that order.
+    """The `scales` of all factors. `drawn` has the indices of those along a panel's axes.
 
-    Each cell of the other factors has a panel.
+    Each combination of the other factors' levels has a panel.
     """
 
     scales: list[Scale]
@@ -149,7 +149,7 @@ class Facets:
         by_factor = []
         for scale in self.other_scales:
             texts = [plain_text(label) for label in scale.level_labels()]
-            # A name speaks for itself, and a number does not.
+            # A level that is only a number needs its factor's name.
             if not all(any(map(str.isalpha, text)) for text in texts):
                 name = plain_text(scale.name)
                 texts = [f"{name} = {text} {scale.unit}".rstrip() for text in texts]
@@ -218,7 +218,7 @@ class Sheet:
         return list(by_label.values())
 
     def add_key(self, findings: LocalFindings, further: list[Artist]) -> None:
-        """Above the panels: their labelled marks, the `further` entries, and what else is due."""
+        """Above the panels: their labelled marks, the `further` entries, and any notes."""
         from matplotlib.transforms import ScaledTranslation
 
         entries = [*self._labelled_marks(), *further]

@@ -23,12 +23,12 @@ from hdrm._utils.errors import HDRMError, listing
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# Up to so many components get a panel each, unless the user asks for another kind of figure.
+# Up to this many components get a panel each, unless the user asks for another kind of figure.
 _MOST_COMPONENTS = 10
 _MOST_FOREST_ROWS = 40
-# A heat map can name about so many rows.
+# A heat map can name about this many rows.
 _MOST_MAP_ROWS = 100
-# So few levels are components, even if they have an order.
+# A factor with at most this many levels is treated as components, even if it is ordered.
 _MOST_ORDERED_COMPONENTS = 3
 
 
@@ -39,7 +39,7 @@ def _along_the_longest(scales: list[Scale], ordered: bool | None = None) -> Face
 
 
 def _down_and_across(scales: list[Scale]) -> Facets:
-    """The longest lies across and the next down, unless only the second is ordered."""
+    """The longest factor along x and the second longest along y, unless only that is ordered."""
     if len(scales) < 2:
         raise HDRMError(f"A map needs two factors in over=, and there is only {scales[0].name!r}.")
     *_, down, across = sorted(range(len(scales)), key=lambda i: len(scales[i]))
@@ -50,7 +50,7 @@ def _down_and_across(scales: list[Scale]) -> Facets:
 
 @dataclass(frozen=True)
 class _Kind:
-    """A kind of figure: how it shares out the factors, what draws it, and its most panels."""
+    """A kind of figure: how it arranges the factors, what draws it, and its limit on panels."""
 
     arrange: Callable[[list[Scale]], Facets]
     draw: Callable[[LocalFindings, Facets, Any], Figure]
@@ -66,14 +66,14 @@ _KINDS = {
 
 
 def _lists_components(scale: Scale) -> bool:
-    """Whether the levels are things such as muscles, as those of an unlabelled axis may be."""
+    """Whether the levels may be separate variables, such as muscles. Unlabelled ones may be."""
     if not scale.is_ordered or len(scale) <= _MOST_ORDERED_COMPONENTS:
         return True
     return scale.levels.dtype.kind == "i" and np.array_equal(scale.levels, range(len(scale)))
 
 
 def _best_kind(scales: list[Scale]) -> str:
-    """A panel for each of a few components if there are such, and else a map."""
+    """Curves, forests or volcanoes if a few panels suffice, and otherwise a map."""
     curves = _along_the_longest(scales, ordered=True)
     is_curve = curves.drawn_scales[0].is_ordered and curves.n_panels <= _MOST_COMPONENTS
     if is_curve and all(map(_lists_components, curves.other_scales)):
@@ -92,7 +92,7 @@ def _best_kind(scales: list[Scale]) -> str:
 
 
 def _default_kind(scales: list[Scale], ax: Any) -> str:
-    """The best one, unless the user's Axes are too few for it and so call for maps."""
+    """The best kind, or a map if the number of the user's Axes does not suit that kind."""
     kind = _best_kind(scales)
     if ax is None or len(scales) == 1:
         return kind

@@ -24,12 +24,12 @@ if TYPE_CHECKING:
 
 _MOST_NAMED = 10
 _LONGEST_NAME = 20
-# In points. A line has room to spare, since the layout may yet shorten the panel.
+# In points. A line has room to spare, since the layout may still shorten the panel.
 _NAME_SIZE, _LINE_HEIGHT = 8, 13
 # More dots are drawn smaller, and as an image, which keeps a PDF or SVG file small.
 _MOST_LARGE_DOTS = 1000
 # Shares of a panel's width: from the outermost dot to the names, and the most that names may take.
-_NAME_GAP, _WIDEST_NAMES = 0.04, 0.3
+_NAME_PADDING, _WIDEST_NAMES = 0.04, 0.3
 _HEADROOM = 1.05
 # A style's colours could repeat, or be the grey of the dots that are not significant.
 _ABOVE, _BELOW, _NOT_SIGNIFICANT = "tab:red", "tab:blue", "0.72"
@@ -44,7 +44,7 @@ def _draw_dots(ax: Axes, x: Floats, y: Floats, colours: dict[str, Mask]) -> None
 
 
 def _strongest(ax: Axes, findings: LocalFindings, heights: Floats, is_significant: Mask) -> Ints:
-    """The levels to name, the highest first. A cluster vouches for none of its members."""
+    """The levels to name, the highest first. None if only clusters are tested."""
     if not captions.tests_each_location(findings):
         return np.arange(0)
     n_lines = int(0.8 * size_of(ax)[1] * POINTS_PER_INCH / _LINE_HEIGHT)
@@ -53,12 +53,12 @@ def _strongest(ax: Axes, findings: LocalFindings, heights: Floats, is_significan
     return by_height[: min(_MOST_NAMED, n_lines)]
 
 
-def _spread(shares: Floats, gap: float) -> Floats:
-    """Descending shares of a panel's height, moved to lie `gap` apart and within the panel."""
-    offsets = gap * np.arange(len(shares))
-    # With its offset added, a line is clear of those above as long as the sums never rise.
-    pushed_down = np.minimum.accumulate(np.minimum(shares + offsets, 1 - gap / 2))
-    return np.maximum(pushed_down, offsets[-1] + gap / 2) - offsets
+def _spaced_out(shares: Floats, spacing: float) -> Floats:
+    """Descending shares of a panel's height, moved to lie `spacing` apart and within the panel."""
+    offsets = spacing * np.arange(len(shares))
+    # The lines are far enough apart exactly if the shares plus their offsets never increase.
+    pushed_down = np.minimum.accumulate(np.minimum(shares + offsets, 1 - spacing / 2))
+    return np.maximum(pushed_down, offsets[-1] + spacing / 2) - offsets
 
 
 def _write_names(
@@ -68,8 +68,8 @@ def _write_names(
 
     They stand at the share `column` of the panel's width, and run from there towards `side`.
     """
-    gap = _LINE_HEIGHT / POINTS_PER_INCH / size_of(ax)[1]
-    heights = _spread(y / ax.get_ylim()[1], gap)
+    spacing = _LINE_HEIGHT / POINTS_PER_INCH / size_of(ax)[1]
+    heights = _spaced_out(y / ax.get_ylim()[1], spacing)
     line = {"arrowstyle": "-", "color": "0.45", "linewidth": 0.5, "shrinkA": 0, "shrinkB": 2}
     for name, dot_x, dot_y, height in zip(names, x, y, heights, strict=True):
         ax.annotate(
@@ -89,7 +89,7 @@ def _write_names(
 def _room_for(ax: Axes, names: list[str]) -> float:
     """The share of the panel's width to keep free of dots at one side."""
     widest = max((text_width(name, _NAME_SIZE) for name in names), default=0)
-    return min(1.1 * widest / size_of(ax)[0], _WIDEST_NAMES) + _NAME_GAP
+    return min(1.1 * widest / size_of(ax)[0], _WIDEST_NAMES) + _NAME_PADDING
 
 
 def _names(labels: Any, levels: Ints) -> list[str]:
@@ -112,7 +112,7 @@ def _draw_volcano(
     statistics: Floats,
     is_significant: Mask,
 ) -> None:
-    """The height is |t|, by which the correction judges, and not a p-value from its far tail."""
+    """The height is |t|, which the correction tests, rather than a p-value from the far tail."""
     heights = np.sqrt(statistics)
     colours = {
         _NOT_SIGNIFICANT: ~is_significant,
@@ -136,7 +136,7 @@ def _draw_volcano(
     for side in (-1, 1):
         levels = named[np.sign(estimates[named]) == side]
         if len(levels):
-            column = 0.5 + side * (0.5 - room + _NAME_GAP / 2)
+            column = 0.5 + side * (0.5 - room + _NAME_PADDING / 2)
             _write_names(
                 ax, estimates[levels], heights[levels], _names(labels, levels), column, side
             )
@@ -146,7 +146,7 @@ def _draw_volcano(
 def _draw_ranking(
     ax: Axes, findings: LocalFindings, labels: Any, statistics: Floats, is_significant: Mask
 ) -> None:
-    """The ranks lie on a logarithmic axis, which parts the first few."""
+    """The ranks lie on a logarithmic axis, which separates the first few."""
     n_levels = len(statistics)
     ranks = 1.0 + np.argsort(np.argsort(-statistics, kind="stable"))
     _draw_dots(ax, ranks, statistics, {_NOT_SIGNIFICANT: ~is_significant, _ABOVE: is_significant})
@@ -163,7 +163,7 @@ def _draw_ranking(
     ax.set_xlim(right ** (-room / (1 - room)), right)
     ax.set_xticks([tick for tick in ax.get_xticks() if 1 <= tick <= right])
     if len(named):
-        _write_names(ax, ranks[named], statistics[named], names, room - _NAME_GAP / 2, -1)
+        _write_names(ax, ranks[named], statistics[named], names, room - _NAME_PADDING / 2, -1)
 
 
 def _key_entries(findings: LocalFindings) -> list[Artist]:

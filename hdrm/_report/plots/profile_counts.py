@@ -20,10 +20,10 @@ if TYPE_CHECKING:
 _FONT_SIZE = 8
 # These are in points.
 _ROW_HEIGHT = 11
-_LABEL_GAP = 10
+_LABEL_PADDING = 10
 # More rows would take more room than the curves.
 _MOST_ROWS = 8
-# Numbers that never change are repeated only under so few points, which are then visits.
+# Constant counts are shown only under at most this many points, which are likely to be visits.
 _MOST_VISITS = 12
 
 
@@ -61,7 +61,7 @@ def count_rows(layout: Layout, profiles: Profiles, colours: list[str]) -> CountR
     n, factors = profiles.n, profiles.roles.hue
     n_panels, _, n_points = n.shape
     is_constant = (n == n[:, :, :1]).all()
-    # Unordered levels have no course, so that the counts at some say nothing of the others.
+    # Only some of many points get a count, which for unordered levels says nothing of the rest.
     if n_points > _MOST_VISITS and (is_constant or not profiles.scale.is_ordered):
         return None
 
@@ -110,7 +110,7 @@ def _write(ax: Axes, text: str, x: float | None, row: int, shift: float = 0, **s
 
 
 def draw_counts(ax: Axes, rows: CountRows, panel: int, inches: float, is_labelled: bool) -> None:
-    """Write the rows under a panel that is about so many `inches` wide."""
+    """Write the rows under a panel that is about `inches` wide."""
     # The widest number, and the width of a letter between two of them.
     share_of_axis = text_width(f"{rows.n.max()}m", _FONT_SIZE) / inches
     # On a logarithmic axis, room is measured in logarithms.
@@ -121,7 +121,7 @@ def draw_counts(ax: Axes, rows: CountRows, panel: int, inches: float, is_labelle
     _write(ax, "Subjects observed", None, 0, fontweight="bold")
     for row, (label, colour) in enumerate(zip(rows.labels, rows.colours, strict=True)):
         if is_labelled and label:
-            _write(ax, label, None, row + 1, -_LABEL_GAP, color=colour, ha="right")
+            _write(ax, label, None, row + 1, -_LABEL_PADDING, color=colour, ha="right")
         for point in points:
             if n := rows.n[panel, row, point]:
                 _write(ax, str(n), rows.positions[point], row + 1, color=colour, ha="center")

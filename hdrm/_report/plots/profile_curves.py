@@ -27,7 +27,7 @@ from hdrm._report.plots.profile_roles import Roles
 from hdrm._report.plots.scales import Scale
 from hdrm._utils.options import Floats, Ints
 
-# More unordered levels than this make a cloud in any order but that of their means.
+# More unordered levels than this are sorted by their means, or they would show no pattern.
 _MOST_UNSORTED_LEVELS = 1000
 
 

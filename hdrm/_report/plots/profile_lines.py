@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 # One for each of `DASHES`.
 _MARKERS = "os^D"
-# Beyond so many unordered points, they are small and faint, and a vector file holds them as pixels.
+# More unordered points than this are drawn small and faint, and rasterized in a vector file.
 _MOST_LARGE_POINTS = 200
 
 
@@ -31,9 +31,9 @@ class Style:
 
 
 def styles_for(hue: tuple[Factor, ...]) -> list[Style]:
-    """For each cell of the overlaid factors.
+    """A style for each cell of the overlaid factors.
 
-    Of several factors the last short one gets the dashes, and the rest the colours.
+    If there are several, dashes distinguish the last one with few levels, and colours the rest.
     """
     varying = [factor for factor in hue if len(factor) > 1]
     short = [factor for factor in varying if len(factor) <= len(DASHES)]

@@ -23,8 +23,8 @@ _MOST_LARGE_PANELS = 4
 _MOST_MEDIUM_PANELS = 12
 # The last of several facets gets a column for each level, if it has no more than this.
 _MOST_FACET_COLUMNS = 6
-# A level gets its own scale if a common one would be so many times taller than its curves. Many
-# levels, such as channels, are compared at a glance, and part only if their units seem to differ.
+# A level gets its own scale if a common one would be this many times taller than its curves. Many
+# levels, such as channels, are easier to compare on one scale, unless their units seem to differ.
 _MOST_FLATTENING_OF_FEW = 4
 _MOST_FLATTENING_OF_MANY = 30
 

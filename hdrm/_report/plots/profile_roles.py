@@ -62,7 +62,7 @@ def _overlaid(
 
 def _fitness_as_axis(factor: Factor) -> tuple[bool, bool, bool, int]:
     """A key that is largest for time, and smallest for components and single levels."""
-    # Any two numbered levels have an order, which then says little.
+    # Two numbered levels are always ordered, so that is no evidence of a time course.
     is_course = order_of(factor).is_ordered and len(factor) > 2
     return len(factor) > 1, not names_components(factor), is_course, len(factor)
 
@@ -129,5 +129,5 @@ def assign_roles(layout: Layout, x: Any, by: Any, hue: Any, n_axes: int) -> Role
             "Pass by=[] for one panel of their average, move a factor from by= to hue= to overlay "
             "its levels, or build the design from the levels of interest."
         )
-    filling = [roles for roles in drawable if n_axes > 1 and n_cells(roles.facets) == n_axes]
-    return (filling or drawable)[0]
+    matching = [roles for roles in drawable if n_axes > 1 and n_cells(roles.facets) == n_axes]
+    return (matching or drawable)[0]

@@ -19,7 +19,7 @@ from hdrm._utils.errors import in_words
 from hdrm._utils.numerals import confidence, number_range
 from hdrm._utils.options import Ints
 
-# A few levels may be "yes" and "no", which need their factor's name. More are names themselves.
+# A few levels may be "yes" and "no", which need their factor's name. Many levels do not.
 _MOST_LEVELS_WITH_NAME = 4
 _MOST_LISTED_SIZES = 4
 
@@ -57,7 +57,7 @@ def curve_labels(layout: Layout, factors: tuple[Factor, ...]) -> list[str]:
 
 
 def labels_beside_counts(layout: Layout, factors: tuple[Factor, ...]) -> list[str]:
-    """`curve_labels`, but "dose 10" for "10", which would be taken for a count."""
+    """`curve_labels`, but "dose 10" for "10", which would be mistaken for a count."""
     labels = curve_labels(layout, factors)
     return [f"{legend_title(factors)} {label}" if label.isdigit() else label for label in labels]
 
@@ -82,7 +82,7 @@ def _adjustments(model: FittedModel) -> str:
     if layout.is_mar:
         causes.append("drop-out (missing at random; skipped visits by chance)")
     elif model.gaps is not None:
-        causes.append("gaps (missing completely at random)")
+        causes.append("values missing completely at random")
     return f"adjusted for {' and for '.join(causes)}" if causes else ""
 
 
@@ -109,7 +109,7 @@ def _sample_sizes(n: Ints, layout: Layout, roles: Roles) -> str:
 
 
 def binning_note(bin_size: int) -> str:
-    return f"Each point is the mean of {bin_size:,} levels."
+    return f"Each point averages {bin_size:,} measurements."
 
 
 def figure_note(model: FittedModel, profiles: Profiles, *, states_n: bool, n_scales: int) -> str:

@@ -47,7 +47,7 @@ if TYPE_CHECKING:
 _LABEL_SIZE = 10
 _SMALL_SIZE = 8
 _LEGEND_MARKER_SIZE = 4
-# A figure of our own can widen for a legend of so many columns.
+# A figure of our own can widen for a legend of up to this many columns.
 _MOST_LEGEND_COLUMNS = 4
 # The share of a panel's width and height that its axes keep, at the least, beside their labels.
 _AXES_SHARE = 0.75
@@ -171,7 +171,7 @@ def _add_note_beneath(figure: Figure, note: str) -> None:
 
 
 def _finish_own_figure(drawing: _Drawing, alpha: float) -> None:
-    """Say each thing once, and let the figure grow by what is added."""
+    """Add one label, legend and note for all panels, and enlarge the figure to hold them."""
     figure, axes, grid, profiles = drawing.figure, drawing.axes, drawing.grid, drawing.profiles
     label = _vertical_label(drawing.model, alpha, _AXES_SHARE * figure.get_figheight())
     if grid.n_rows > 1:

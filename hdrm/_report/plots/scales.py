@@ -1,4 +1,4 @@
-"""A factor's levels along an axis, in the order and at the distances that they mean."""
+"""A factor's levels along an axis, in the order and at the distances that their labels imply."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _HOURS = re.compile(r"\bhours?\b", re.IGNORECASE)
 # Numbers stay upright, so fewer of them fit along an axis than of labels, which may be tilted.
 _NUMBERS_PER_LABEL = 0.7
-# So many visits get a tick each, if no two are closer than this share of the axis.
+# Up to this many visits get a tick each, if no two are closer than this share of the axis.
 _MOST_TICKED_VISITS = 6
 _LEAST_STEP = 0.08
 
@@ -46,7 +46,7 @@ class _Ticks(Enum):
 
 
 def _is_ordered(order: Order, neighbours: Neighbours | None) -> bool:
-    """Whole numbers may only name things, so their neighbours decide. Fractions are quantities."""
+    """Integers may be mere identifiers, so their neighbours decide. Fractions are ordered."""
     if neighbours is None:
         return order.is_ordered
     if neighbours.arrangement is not Arrangement.UNORDERED:
@@ -55,7 +55,7 @@ def _is_ordered(order: Order, neighbours: Neighbours | None) -> bool:
 
 
 def _cuts(sequence: Ints, neighbours: Neighbours | None) -> Ints:
-    """The places in `sequence` whose level is no neighbour of the next, so that a line is cut."""
+    """The places in `sequence` whose level is not adjacent to the next. A line is cut there."""
     no_cuts = np.arange(0)
     if neighbours is None or neighbours.arrangement is Arrangement.UNORDERED:
         return no_cuts
@@ -63,7 +63,7 @@ def _cuts(sequence: Ints, neighbours: Neighbours | None) -> Ints:
     # A pair (i, j) becomes the one number i·n + j, which `isin` can look up.
     place_values = [len(sequence), 1]
     is_joined = np.isin(steps @ place_values, neighbours.pairs @ place_values)
-    # Cut everywhere, there would be no line left to see.
+    # If no two successive levels are adjacent, cut nothing, or no line would be left.
     return np.flatnonzero(~is_joined) if is_joined.any() else no_cuts
 
 
@@ -76,13 +76,13 @@ class Scale:
     Attributes
     ----------
     sequence : (levels,)
-        Takes values from the order of `at` into that of the axis.
+        The indices that sort values from the order of `at` into that of the axis.
     levels, positions : (levels,)
         The labels and their coordinates, in the order of the axis.
     doubt
         A warning, if that order is a guess.
     is_arbitrary
-        The levels are names that only the alphabet has put in their order.
+        Whether the levels are names whose order is merely alphabetical.
     """
 
     def __init__(
@@ -143,16 +143,16 @@ class Scale:
 
     @property
     def most_ticks_when_wide(self) -> int:
-        """For a plot of one panel. An unordered level cannot be inferred, so more are named."""
+        """For a plot of one panel. Unordered levels cannot be interpolated, so more are named."""
         return 12 if self.is_ordered else 40
 
     @property
     def is_logarithmic(self) -> bool:
-        """Whether `label` makes the axis so, for levels that rise by one ratio."""
+        """Whether `label` makes the axis so, for levels in geometric progression."""
         return self._ticks is _Ticks.LOGARITHMIC
 
     def level_labels(self) -> Any:
-        """The levels in the order of the axis, with floats written without their noise."""
+        """The levels in the order of the axis, with floats written without rounding error."""
         return self.levels.map(self._write) if self.levels.dtype.kind == "f" else self.levels
 
     def for_cells(self, most: int) -> Scale:

@@ -20,9 +20,9 @@ _AROUND_A_NUMBER = re.compile(r"(\D*?)([-+−]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d
 _ROUND_STEPS = [1, 2, 5, 10]
 _HOUR_STEPS = (1, 2, 3, 6, 12, 24, 48)
 _SECONDS_PER_UNIT = {"days": 86400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3}
-# A duration is told in the largest unit of which it has so many.
+# A duration is written in the largest unit of which it has at least this many.
 _FEWEST_UNITS = 3
-# Fewer levels in one ratio, such as weeks 1, 2, 4 and 8, are a schedule and not a scale.
+# A shorter geometric progression, such as weeks 1, 2, 4 and 8, keeps a linear axis.
 _FEWEST_LOGARITHMIC = 7
 # Over a smaller range of ratios, a logarithmic axis would have too few round ticks.
 _LEAST_LOGARITHMIC_RANGE = 5
@@ -88,7 +88,7 @@ def round_numbers(numbers: Floats, most: int, in_hours: bool = False) -> Floats:
 
 
 def at_round_points(points: Floats, most: int, in_hours: bool) -> Ints | None:
-    """The indices of the ascending `points` that are round, unless many round values have none."""
+    """The indices of the round ones among the ascending `points`; None if too few are there."""
     wanted = round_numbers(points, most, in_hours)
     slack = 1e-9 * (points[-1] - points[0])
     nearest = np.searchsorted(points, wanted - slack).clip(max=len(points) - 1)
@@ -97,7 +97,7 @@ def at_round_points(points: Floats, most: int, in_hours: bool) -> Ints | None:
 
 
 def is_geometric(points: Floats) -> bool:
-    """Whether the ascending `points` rise by one ratio, as the frequencies of wavelets often do."""
+    """Whether the ascending `points` have a constant ratio, as wavelet frequencies often do."""
     if len(points) < _FEWEST_LOGARITHMIC or points[0] <= 0:
         return False
     if points[-1] < _LEAST_LOGARITHMIC_RANGE * points[0]:
