@@ -12,9 +12,8 @@ from hdrm._analysis.assembly import MissingOptions, assemble
 from hdrm._analysis.follow_up import follow_up
 from hdrm._analysis.locate import LocateOptions, locate
 from hdrm._analysis.run import run, scaling_for
-from hdrm._contrasts import families, named
+from hdrm._contrasts.follow_up import pairs, simple_effects
 from hdrm._contrasts.hypothesis import Hypothesis
-from hdrm._contrasts.recipes import COMPARISONS
 from hdrm._contrasts.standardized import read_standardize, resolve_standardized
 from hdrm._inference.choice import Options
 from hdrm._inference.problem import Problem
@@ -30,7 +29,7 @@ from hdrm._report.means import mean_table
 from hdrm._results.local import LocalResults, local_results_of
 from hdrm._results.results import HDRMResults, results_of
 from hdrm._utils.diagnostics import warn
-from hdrm._utils.errors import HDRMError, count
+from hdrm._utils.errors import count
 from hdrm._utils.options import Seed, flag, generator, one_of, probability, whole_number
 from hdrm._utils.significance import significance_level
 from hdrm.estimators import TraceEstimator
@@ -579,14 +578,9 @@ class RepeatedMeasuresDesign:
         """
         layout = self._model.layout
         options = Options.read(layout, cov_equal, estimator, method, n_resamples, rng, "welch")
-        names = named.factor_names(layout, factor)
-        by_names = named.factor_names(layout, by)
-        if len(names) != 1:
-            raise HDRMError(f"pairwise takes one factor; got {factor!r}. Name others in by=.")
-        one_of("compare", compare, COMPARISONS)
         scaled = read_standardize(layout, standardize)
-        family = families.pairs(layout, layout.factor(names[0]), compare, by_names, scaled)
-        return follow_up(self._model, family, options, p_adjust, scaled)
+        contrasts = pairs(layout, factor, compare, by, scaled)
+        return follow_up(self._model, contrasts, options, p_adjust, scaled, compare)
 
     def simple_effects(
         self,
@@ -640,8 +634,8 @@ class RepeatedMeasuresDesign:
             layout, cov_equal, estimator, method, n_resamples, rng, "welch", weights=weights
         )
         scaled = read_standardize(layout, standardize)
-        family = families.simple_effects(layout, term, named.factor_names(layout, by), scaled)
-        return follow_up(self._model, family, options, p_adjust, scaled)
+        contrasts = simple_effects(layout, term, by, scaled)
+        return follow_up(self._model, contrasts, options, p_adjust, scaled, None)
 
     def locate(
         self,

@@ -8,7 +8,8 @@ import pandas as pd
 from hdrm._analysis.table_checks import TableChecks
 from hdrm._analysis.tables import RowCautions, method_notes, tabulate
 from hdrm._checks import influence as checks
-from hdrm._contrasts.families import Family
+from hdrm._contrasts.contrast_set import ContrastSet
+from hdrm._contrasts.operators import Average
 from hdrm._inference.all_rows import AllRows
 from hdrm._inference.choice import Options
 from hdrm._inference.effect_sizes import in_data_units
@@ -32,7 +33,7 @@ _ADJUSTMENTS = {
 }
 
 
-def _all_at_once(model: FittedModel, family: Family, rows: AllRows) -> pd.DataFrame:
+def _all_at_once(model: FittedModel, family: ContrastSet, rows: AllRows) -> pd.DataFrame:
     data, tests = model.data, rows.tests()
     effect_size = (tests.q - tests.t1) / data.design.n
     # With covariates, a row can have a standard error although its groups do not vary.
@@ -58,9 +59,9 @@ def _all_at_once(model: FittedModel, family: Family, rows: AllRows) -> pd.DataFr
     return table.reset_index(drop=True)
 
 
-def _estimates(model: FittedModel, family: Family, rows: AllRows) -> pd.DataFrame:
+def _estimates(model: FittedModel, family: ContrastSet, rows: AllRows) -> pd.DataFrame:
     """Of rows that are single contrasts, in the units that people use."""
-    scale = rows.between.scale * rows.within.scale * model.data.unit
+    scale = family.scale * model.data.unit
     estimate, errors = rows.contrasts.estimate, rows.contrasts.errors
     columns = interval_columns(
         estimate * scale, Errors(errors.se * scale, errors.df), _INTERVAL_ALPHA
@@ -68,18 +69,22 @@ def _estimates(model: FittedModel, family: Family, rows: AllRows) -> pd.DataFram
     return pd.DataFrame(columns).iloc[family.row_order]
 
 
-def _estimates_one_by_one(model: FittedModel, family: Family, cov_equal: bool) -> pd.DataFrame:
+def _estimates_one_by_one(model: FittedModel, family: ContrastSet, cov_equal: bool) -> pd.DataFrame:
     """For groups that differ in their measurements, whose rows are always single contrasts."""
-    estimates = (Estimates(model, test, cov_equal) for test in family.tests())
-    return pd.concat([row.table(_INTERVAL_ALPHA) for row in estimates])
+    estimates = (
+        Estimates(model, test, cov_equal) for test in map(family.row, range(family.n_rows))
+    )
+    table = pd.concat([row.table(_INTERVAL_ALPHA) for row in estimates])
+    return table * [1 if name == "df" else 2**0.5 for name in table]
 
 
 def _rows(
     model: FittedModel,
-    family: Family,
+    family: ContrastSet,
     options: Options,
     p_adjust: str | None,
     standardize: list[str],
+    compare: str | None,
 ) -> pd.DataFrame:
     if p_adjust != "holm":
         # An unknown method should fail before the tests have run.
@@ -87,7 +92,7 @@ def _rows(
     cov_equal, is_welch = options.cov_equal, isinstance(options.method, WelchMethod)
     if cov_equal:
         model.require_poolable()
-    rows_share_residuals = not (model.layout.dimensions or family.standardize)
+    rows_share_residuals = not (model.layout.dimensions or family.hypothesis.standardize)
     is_weighted = options.weights == "precision"
     # Gaps mix the units of the levels, even of those that each get their own row.
     model = without_units(model, tuple(standardize))
@@ -97,7 +102,7 @@ def _rows(
         table, is_at_once = _all_at_once(model, family, rows), True
         cautions.add(rows.cautions() + checks.family_cautions(model, family, cov_equal))
     else:
-        table = tabulate(model, list(family.tests()), options, cautions)
+        table = tabulate(model, list(map(family.row, range(family.n_rows))), options, cautions)
 
     pvalues = table["pvalue"].to_numpy()
     if p_adjust is not None and is_welch and not cov_equal:
@@ -117,7 +122,7 @@ def _rows(
     cautions.warn()
 
     table.index = family.index()
-    if family.standardize or model.rough_scales is not None:
+    if family.hypothesis.standardize or model.rough_scales is not None:
         # The rows are no single contrasts, or not in the data's units.
         return table
     if rows is None:
@@ -126,24 +131,18 @@ def _rows(
         estimates = _estimates(model, family, rows)
     else:
         return table
-    if family.paired and family.compare == "level":
+    if compare == "level":
         table.insert(0, "difference", estimates.pop("estimate").to_numpy())
     return table.assign(**{name: estimates[name].to_numpy() for name in estimates.columns})
 
 
-def _notes(family: Family, table: pd.DataFrame, p_adjust: str | None) -> list[str]:
+def _notes(family: ContrastSet, table: pd.DataFrame, p_adjust: str | None) -> list[str]:
     """What the rows compare, and what was adjusted for their number."""
-    shown = [*family.by, *family.tested, *family.standardize]
-    if family.paired:
-        shown.append(family.paired.name)
-        if family.compare != "level":
-            shown += [factor.name for factor in family.layout.within]
-    if family.covariate:
-        shown += [factor.name for factor in family.layout.between]
-    notes = [averaging_note(family.layout, shown)]
+    averaged = [part.name for part in family.hypothesis.parts if isinstance(part.operator, Average)]
+    notes = [averaging_note(family.layout, [n for n in family.layout.names if n not in averaged])]
     if "difference" in table:
         notes.append("A difference is the first minus the second.")
-    elif "estimate" in table and not family.covariate:
+    elif "estimate" in table and family.hypothesis.slopes is None:
         notes.append("Of each factor tested, an estimate takes the first level minus the second.")
     if p_adjust is not None:
         n_tests = count(int(table["pvalue"].notna().sum()), "test")
@@ -161,21 +160,20 @@ def _notes(family: Family, table: pd.DataFrame, p_adjust: str | None) -> list[st
 
 def follow_up(
     model: FittedModel,
-    family: Family,
+    family: ContrastSet,
     options: Options,
     p_adjust: str | None,
     standardize: list[str],
+    compare: str | None,
 ) -> pd.DataFrame:
     """A row for each test of the family, with its adjusted p-value and any estimate."""
-    table = _rows(model, family, options, p_adjust, standardize)
-    if family.paired:
-        compared = "means" if family.compare == "level" else f"{family.compare}s"
-        what = f"pairwise comparisons of {compared} by {family.paired.name}"
-    else:
-        covariate = [family.covariate.factor.name] if family.covariate else []
-        what = f"effect of {' × '.join([*covariate, *family.tested])}"
+    table = _rows(model, family, options, p_adjust, standardize, compare)
+    what = f"effect of {family.hypothesis.name.replace(':', ' × ')}"
+    if compare:
+        compared = "means" if compare == "level" else f"{compare}s"
+        what = f"pairwise comparisons of {compared} by {family.hypothesis.name}"
     notes = method_notes(table, options, standardize) + _notes(family, table, p_adjust)
     interval = confidence(_INTERVAL_ALPHA)
-    slopes = family.covariate.slopes if family.covariate else None
+    slopes = family.hypothesis.slopes
     n_dropped = len(model.dropped)
     return captioned(table, model.layout, n_dropped, what, notes, interval, slopes=slopes)

@@ -12,7 +12,8 @@ import numpy as np
 from hdrm._checks import pointers
 from hdrm._checks.pooling import pooling_cautions
 from hdrm._checks.resampling import doubt_about
-from hdrm._contrasts.located import Located, locations
+from hdrm._contrasts.contrast_set import ContrastSet
+from hdrm._contrasts.locations import locations
 from hdrm._contrasts.standardized import read_standardize
 from hdrm._inference.precision import weighted_effect
 from hdrm._inference.quantiles import f_quantile
@@ -22,23 +23,20 @@ from hdrm._inference.resampling.corrections import CORRECTIONS, Correction
 from hdrm._inference.resampling.graph import AdjacencyGraph
 from hdrm._inference.resampling.pointwise import (
     ALTERNATIVES,
-    AnyFit,
     LocalStatistics,
     PointwiseTest,
 )
 from hdrm._inference.resampling.sweep import Swept, has_own_subjects, sweep
 from hdrm._inference.welch import require_subjects
-from hdrm._io.adjacency import read_adjacency
-from hdrm._io.labels.neighbours import Neighbours
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.geometry import require_gram
 from hdrm._model.fitted import FittedModel
-from hdrm._model.scales import mixes_units, per_factor, standardized
+from hdrm._model.scales import mixes_units, standardized
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.notes import RANKS_ARE_NOT_ZERO
 from hdrm._utils.errors import HDRMError, count, listing
 from hdrm._utils.numerals import number_range
-from hdrm._utils.options import Floats, Ints, Mask
+from hdrm._utils.options import Floats, Mask
 
 
 @dataclass(frozen=True)
@@ -58,35 +56,26 @@ class LocateOptions:
     rng: np.random.Generator
 
 
-def _neighbours(located: Located, adjacency: Any) -> list[Neighbours]:
-    """For each factor, those among the levels that are locations."""
-    of_all_levels = read_adjacency(adjacency, [span.factor for span in located.spans])
-    return [
-        neighbours.among(span.at, len(span.factor))
-        for span, neighbours in zip(located.spans, of_all_levels, strict=True)
-    ]
-
-
 def _pointwise_test(
-    model: FittedModel, located: Located, alternative: str, cov_equal: bool
+    model: FittedModel, contrasts: ContrastSet, alternative: str, cov_equal: bool
 ) -> PointwiseTest:
     """The test at one location, provided that the design allows it."""
     if cov_equal:
         model.require_poolable()
-    if model.ranks is not None and located.tests_a_level:
+    if model.ranks is not None and contrasts.tests_a_level:
         raise HDRMError(
             f"{RANKS_ARE_NOT_ZERO} Compare groups or conditions instead: for paired differences, "
             "rank a design that has both conditions, and locate their factor."
         )
-    side, is_one_contrast = ALTERNATIVES[alternative], located.label is not None
+    side, is_one_contrast = ALTERNATIVES[alternative], contrasts.label is not None
     if side and not is_one_contrast:
         raise HDRMError(
-            f"A one-sided test needs a single contrast, and {located.name!r} has several at each "
-            "location, which have no direction. Leave alternative= out, or pick one contrast with "
-            "a Hypothesis."
+            f"A one-sided test needs a single contrast, and {contrasts.hypothesis.name!r} has "
+            "several at each location, which have no direction. Leave alternative= out, or pick "
+            "one contrast with a Hypothesis."
         )
-    effect = Effect(model.design, located.whole, located.slopes)
-    n_components = located.sub.width
+    effect = model.effect(contrasts.hypothesis)
+    n_components = contrasts.within.joint.width
     require_subjects(effect, n_components == 1, cov_equal, model.layout.groups)
     if cov_equal and effect.rank > 1:
         # The classical F weights each group by its size.
@@ -100,24 +89,26 @@ def _pointwise_test(
 
 
 def _on_one_scale(
-    model: FittedModel, located: Located, effect: Effect, standardize: Any
+    model: FittedModel, contrasts: ContrastSet, effect: Effect, standardize: Any
 ) -> tuple[FittedModel, list[str]]:
     """The data, standardized if that was asked for, and the notes on its scales."""
     layout, data = model.layout, model.data
-    others = tuple(factor for axis, factor in enumerate(layout.within) if axis not in located.axes)
-    at_location = replace(layout, within=others)
-    if located.standardize:
-        sub = located.everywhere(per_factor(at_location, located.sub))
-        scaling = standardized(model, located.standardize, effect, sub)
+    at_location = replace(layout, within=contrasts.within.others)
+    if contrasts.hypothesis.standardize:
+        scaling = standardized(
+            model, contrasts.hypothesis.standardize, effect, contrasts.within.operator
+        )
         return scaling.model, [scaling.note, *scaling.left_out]
-    is_completed = model.gaps is not None and not has_own_subjects(model, located)
+    is_completed = model.gaps is not None and not has_own_subjects(model, contrasts.within)
     if is_completed and mixes_units(layout, read_standardize(layout, standardize)):
         raise HDRMError(
             "Here each location needs the gaps completed, which mixes the units of the levels that "
             "standardize= names. Divide each of those by its SD before building the design."
         )
-    variances = data.variances.reshape(data.shape).sum(axis=located.axes)
-    return model, pointers.unequal_scales(at_location, variances.ravel() * located.sub.leverage())
+    variances = data.variances.reshape(data.shape).sum(axis=contrasts.within.places)
+    return model, pointers.unequal_scales(
+        at_location, variances.ravel() * contrasts.within.joint.leverage()
+    )
 
 
 def _cluster_threshold(figures: LocalStatistics, is_tested: Mask, level: float, side: int) -> float:
@@ -151,28 +142,21 @@ def _too_few_resamples(resamples: Resamples, correction: Correction, alpha: floa
     ]
 
 
-def _left_out(located: Located, is_tested: Mask) -> list[str]:
+def _left_out(contrasts: ContrastSet, is_tested: Mask) -> list[str]:
     if is_tested.all():
         return []
-    untested = located.index()[~is_tested]
+    untested = contrasts.index()[~is_tested]
     return [
         f"Left out {count(len(untested), 'location')} without variance or with too few subjects: "
         f"{listing(untested)}."
     ]
 
 
-def _own_subjects(
-    model: FittedModel, located: Located, test: PointwiseTest, swept: Swept
-) -> tuple[int, int] | None:
+def _own_subjects(test: PointwiseTest, swept: Swept) -> tuple[int, int] | None:
     """The fewest and the most subjects at a tested location, if each location has its own."""
-    if not has_own_subjects(model, located):
+    if not swept.has_own_subjects:
         return None
-    is_involved = test.effect.involved[test.effect.design.groups]
-
-    def count_present(fits: list[AnyFit], alone: bool) -> Ints:
-        return np.concatenate([fit.present()[is_involved].sum(axis=0) for fit in fits])
-
-    counts = swept.fold(count_present, "Counting subjects")[swept.figures.is_tested]
+    counts = swept.tested_sizes(test).sum(axis=1)
     return int(counts.min()), int(counts.max())
 
 
@@ -193,34 +177,36 @@ def locate(
     model: FittedModel, hypothesis: Any, over: Any, options: LocateOptions
 ) -> tuple[LocalFindings, list[str]]:
     """What was found, and the warnings that the caller should issue."""
-    located = locations(model.layout, hypothesis, over, options.by, options.standardize)
-    neighbours = _neighbours(located, options.adjacency)
-    test = _pointwise_test(model, located, options.alternative, options.cov_equal)
+    contrasts = locations(
+        model.layout, hypothesis, over, options.by, options.standardize, options.adjacency
+    )
+    neighbours = contrasts.neighbours
+    test = _pointwise_test(model, contrasts, options.alternative, options.cov_equal)
     kind, asked = CORRECTIONS[options.correction], options.resampling
-    draw = partial(draw_resamples, model, located, test, options.n_resamples, options.rng)
+    draw = partial(draw_resamples, model, contrasts, test, options.n_resamples, options.rng)
     # Drawing first refuses what cannot work before any pass over the data.
     resamples = None if asked is None else draw(asked)
 
-    model, on_scales = _on_one_scale(model, located, test.effect, options.standardize)
-    swept = sweep(model, located, test, kind.needs_maps)
+    model, on_scales = _on_one_scale(model, contrasts, test.effect, options.standardize)
+    swept = sweep(model, contrasts.within, test, kind.needs_maps)
     if not swept.figures.is_tested.any():
         raise model.no_variance("at any location")
-    chooser = Chooser(model, located, neighbours, test, swept, options.alpha)
+    chooser = Chooser(model, contrasts, test, swept, options.alpha)
     choice = chooser.by_default() if asked is None else chooser.as_asked(asked)
     choice_doubt = doubt_about(chooser, choice)
     resamples = resamples or draw(choice.name)
     resampling, swept = chooser.resampling(choice.name, resamples), chooser.swept_for(choice.name)
     figures, is_tested = swept.figures, swept.figures.is_tested
-    own_subjects = _own_subjects(model, located, test, swept)
+    own_subjects = _own_subjects(test, swept)
 
-    graph = AdjacencyGraph(located.shape, [along.pairs for along in neighbours])
+    graph = AdjacencyGraph(contrasts.shape, [along.pairs for along in neighbours])
     threshold = _cluster_threshold(figures, is_tested, options.threshold, test.side)
     correction = kind(graph, threshold, test.signed)
     values = _observed_map(figures, is_tested, test.side)
     adjusted = correction.adjust(values, is_tested, swept, resampling)
 
     cautions = _too_few_resamples(resamples, correction, options.alpha)
-    cautions += _left_out(located, is_tested)
+    cautions += _left_out(contrasts, is_tested)
     doubts = [choice_doubt.warning_for(adjusted.pvalues[is_tested].min())] if choice_doubt else []
     doubts += [along.doubt for along in neighbours]
     if correction.needs_maps:
@@ -237,8 +223,7 @@ def locate(
     reaches_alpha = resamples.smallest_pvalue <= options.alpha
     findings = LocalFindings(
         layout=model.layout,
-        located=located,
-        neighbours=neighbours,
+        contrasts=contrasts,
         correction_name=options.correction,
         correction=correction,
         alpha=options.alpha,

@@ -13,7 +13,8 @@ from hdrm._analysis.tables import RowCautions
 from hdrm._checks import influence as checks
 from hdrm._checks import tails as tail_checks
 from hdrm._checks.pooling import pooling_cautions
-from hdrm._contrasts.families import Family
+from hdrm._contrasts.contrast_set import ContrastSet
+from hdrm._contrasts.operators import Centre
 from hdrm._inference.choice import Options
 from hdrm._inference.normality import ErrorSample, leading_scores, most_columns
 from hdrm._inference.precision import small_groups_in_table
@@ -33,10 +34,12 @@ _MOST_FINDINGS, _MOST_EFFECTS = 3, 12
 class TableChecks:
     """`table` has the rows in the family's order, with their p-values."""
 
-    def __init__(self, model: FittedModel, family: Family, options: Options, table: pd.DataFrame):
+    def __init__(
+        self, model: FittedModel, family: ContrastSet, options: Options, table: pd.DataFrame
+    ):
         self._model, self._family, self._options = model, family, options
         self._design = model.design
-        self._within = family.split(model.layout.within)
+        self._within = family.within
         self._table, self._n_tests = table, int(table["pvalue"].count())
         # The rows that have a test, the smallest p-value first.
         self._rows = np.argsort(table["pvalue"].to_numpy(), kind="stable")[: self._n_tests]
@@ -56,10 +59,12 @@ class TableChecks:
         chosen = columns[tests, :: columns.shape[1] // most_columns(data.design.n) + 1]
         residuals = projected_columns(data, within.operator, chosen.ravel())
         residuals = residuals.reshape(-1, *chosen.shape)
-        return tests, residuals - within.centre * residuals.mean(axis=2, keepdims=True)
+        return tests, residuals - isinstance(within.joint, Centre) * residuals.mean(
+            axis=2, keepdims=True
+        )
 
     def _problem(self, row: int) -> Problem:
-        test = self._family.test(row)
+        test = self._family.row(row)
         return Problem(self._model, test, self._options.cov_equal, np.random.default_rng(0))
 
     @cached_property
@@ -117,9 +122,7 @@ class TableChecks:
     @property
     def _advice_to_locate(self) -> str:
         """For a table whose rows lie along within factors, as locations do."""
-        over = [
-            factor.name for factor in self._model.layout.within if factor.name in self._family.by
-        ]
+        over = [axis.factor.name for axis in self._within.axes if axis.versus is None]
         if not over:
             return ""
         return f" locate(..., over={over!r}) allows for that."
@@ -139,7 +142,7 @@ class TableChecks:
     def add_those_of_rows(self, cautions: RowCautions) -> None:
         """What `test` says about the findings, and about a row that an outlier may have spoilt."""
         for row in self._findings[:_MOST_FINDINGS]:
-            test = self._family.test(row)
+            test = self._family.row(row)
             # A row at the edge of rounding error may have a test in the table, and none alone.
             with suppress(NoVarianceError):
                 cautions.add(run(self._model, test, self._options).cautions, test.name)

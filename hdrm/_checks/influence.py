@@ -12,7 +12,7 @@ from scipy import special
 
 from hdrm._checks.pooling import pooling_misleads
 from hdrm._checks.tails import group_of_two
-from hdrm._contrasts.families import Family
+from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._contrasts.linear_hypothesis import leverage, of_group
 from hdrm._inference.normality import bartlett_statistic
 from hdrm._inference.problem import Problem
@@ -273,10 +273,10 @@ def expected_by_chance(problem: Problem, n_tests: int) -> set[str]:
     return {warning for warning in alone - among_many if warning}
 
 
-def family_cautions(model: FittedModel, family: Family, cov_equal: bool) -> list[str]:
+def family_cautions(model: FittedModel, family: ContrastSet, cov_equal: bool) -> list[str]:
     """For a table computed at once: the checks of the one test that covers all its rows."""
-    within = family.split(model.layout.within)
-    joint = Problem(model, family.joint(), cov_equal, np.random.default_rng(0))
+    within = family.within
+    joint = Problem(model, family.joint, cov_equal, np.random.default_rng(0))
     try:
         # The problem keeps it for the checks.
         _ = joint.geometry
@@ -287,6 +287,6 @@ def family_cautions(model: FittedModel, family: Family, cov_equal: bool) -> list
     if within.n_tests <= _MOST_CHECKED_TESTS:
         # A measurement swamps only those in its own row.
         for test in range(within.n_tests):
-            warnings.append(_swamping_measurement(model, within.leverage(test)))
+            warnings.append(_swamping_measurement(model, within.of_test(test).leverage()))
     # Several rows may raise the same warning.
     return list(dict.fromkeys(warning for warning in warnings if warning))

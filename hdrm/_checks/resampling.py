@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from hdrm._inference.resampling.choice import FEWEST_TO_FLIP, Choice, Chooser
 from hdrm._inference.tail_excess import (
     FEWEST_IF_BOUNDED,
@@ -75,12 +77,12 @@ def _advice_on_tiny_groups(chooser: Chooser) -> str:
 
 def _doubt_about_signs(chooser: Chooser) -> str | None:
     swept = chooser.swept_for("signs")
-    sizes = swept.smallest_groups(chooser.test)
+    sizes = swept.tested_sizes(chooser.test).min(axis=1).round()
     if sizes.min() >= FEWEST_TO_FLIP:
         return _doubt_about_skewness(chooser, "sign flips") if chooser.is_skewed else None
     # A group that is tiny everywhere names only the locations where gaps shrink it further.
     bound = min(FEWEST_TO_FLIP, chooser.test.smallest_group)
-    thin = chooser.located.index()[swept.figures.is_tested][sizes < bound]
+    thin = chooser.contrasts.index()[swept.figures.is_tested][np.flatnonzero(sizes < bound)]
     where, advice = "", _advice_on_tiny_groups(chooser)
     if len(thin):
         where = f" at some locations (under {bound} at {listing(thin)})"
@@ -147,7 +149,7 @@ def _doubt_about_way(chooser: Chooser, name: str) -> str | None:
 
 
 def _may_be_skewed(chooser: Chooser, name: str) -> bool:
-    if chooser.swept_for(name).smallest_groups(chooser.test).min() >= _FEWEST_TO_BE_SURE:
+    if chooser.swept_for(name).smallest_group(chooser.test) >= _FEWEST_TO_BE_SURE:
         return False
     errors = chooser.swept.skewness.errors
     return excess_from_skewness(chooser.test.effect, errors, chooser.n_tested) >= HARMFUL_EXCESS
@@ -163,7 +165,7 @@ def _is_small_and_bounded(chooser: Chooser) -> bool:
 def _doubt_about_findings(chooser: Chooser, choice: Choice) -> Doubt | None:
     """A weaker doubt, which matters only if something is found."""
     name, errors, above = choice.name, chooser.swept.skewness.errors, 0.0
-    only_signs_serve = chooser.swept.excess_from_gaps(chooser.test) >= _EXCESS_FROM_GAPS
+    only_signs_serve = chooser.swept.excess_from_absence(chooser.test) >= _EXCESS_FROM_GAPS
     advice = chooser.remedy
     if chooser.can_bootstrap and not only_signs_serve:
         advice = "Check them with resampling='bootstrap'."

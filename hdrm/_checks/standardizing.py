@@ -13,12 +13,12 @@ import numpy as np
 
 from hdrm._checks.influence import spread_follows_covariates
 from hdrm._contrasts.linear_hypothesis import of_group
+from hdrm._contrasts.operators import per_factor
 from hdrm._inference.base import Outcome
 from hdrm._inference.problem import Problem
 from hdrm._inference.resampling.skewness import Skewness
 from hdrm._inference.resampling.variances import groups_differ
 from hdrm._linalg.passes import sampled_rows
-from hdrm._model.scales import per_factor
 from hdrm._utils.errors import quote
 from hdrm._utils.options import Floats
 
@@ -38,7 +38,7 @@ _LEAST_EXCESS = 1.3
 def _sampled_errors(problem: Problem) -> Floats:
     """Residuals with the variance of their errors, as (subjects, some contrasts)."""
     layout, data = problem.model.layout, problem.model.data
-    operators = per_factor(layout, of_group(problem.hypothesis.sub, 0))
+    operators = per_factor(of_group(problem.hypothesis.sub, 0), data.shape) or ()
     longest = max(map(layout.factor, problem.hypothesis.standardize), key=len)
     most = min(max(_SAMPLED_VALUES // data.design.n, _FEWEST_SAMPLED), _MOST_SAMPLED)
     residuals = sampled_rows(data, operators, layout.within.index(longest), most)

@@ -14,7 +14,7 @@ from hdrm._utils.errors import HDRMError, count
 from hdrm._utils.options import Floats, flag
 
 # A matrix, a term, contrasts for some factors, or None for the identity.
-Side: TypeAlias = "ContrastMatrix | str | tuple[Contrast, ...] | None"
+SideSpec: TypeAlias = "ContrastMatrix | str | tuple[Contrast, ...] | None"
 
 # Both t2³ and t3² have unprojected entries to the twelfth power, which must stay within range.
 _SMALLEST_PEAK = 1e-20
@@ -28,7 +28,7 @@ def _read_matrix(name: str, given: Any, project: bool) -> ContrastMatrix:
     return matrix
 
 
-def _read_side(name: str, side: Any, project: bool) -> Side:
+def _read_side(name: str, side: Any, project: bool) -> SideSpec:
     """Check what the user passed as ``whole=`` or ``sub=``, as far as that needs no design."""
     if side is None or isinstance(side, str):
         return side
@@ -55,7 +55,7 @@ def _read_value(value: Any, matrix: ContrastMatrix) -> Floats | None:
     return np.broadcast_to(given.ravel(), n_rows) if given.any() else None
 
 
-def _show(side: Side) -> str:
+def _show(side: SideSpec) -> str:
     if isinstance(side, ContrastMatrix):
         return "<{} x {} matrix>".format(*side.entries.shape)
     if isinstance(side, tuple):
@@ -67,8 +67,8 @@ def _show(side: Side) -> str:
 class TwoSides:
     """(H_W ⊗ H_S) μ = 0."""
 
-    whole: Side
-    sub: Side
+    whole: SideSpec
+    sub: SideSpec
     project: bool
 
 

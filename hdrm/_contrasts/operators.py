@@ -304,13 +304,12 @@ class Kronecker(Operator):
         return kron_of_vectors([factor.leverage() for factor in self.factors])
 
     def row_norms(self) -> Floats:
-        # A product of no factors is the number 1.
-        return kron_of_vectors([np.ones(1), *(factor.row_norms() for factor in self.factors)])
+        return kron_of_vectors([factor.row_norms() for factor in self.factors])
 
 
 def kron_of_vectors(vectors: list[Floats]) -> Floats:
-    """The Kronecker product of one or more vectors, the first being the slowest."""
-    return np.ravel(reduce(np.multiply.outer, vectors))
+    """The Kronecker product of some vectors, the first being the slowest. That of none is 1."""
+    return np.ravel(reduce(np.multiply.outer, vectors) if vectors else 1.0)
 
 
 def kron(factors: Iterable[Operator]) -> Operator:
@@ -324,42 +323,51 @@ def kron(factors: Iterable[Operator]) -> Operator:
     return Kronecker(factors)
 
 
-class ThenCentre(Operator):
-    """P L, for rows of L that have unit length and share no measurement, such as a selection.
+def per_factor(operator: Operator, sizes: Iterable[int]) -> tuple[Operator, ...] | None:
+    """The reverse of `kron`, for factors with so many levels. None if it is no such product."""
+    sizes = tuple(sizes)
+    if isinstance(operator, (Identity, Average)):
+        return tuple(type(operator)(size) for size in sizes)
+    factors = operator.factors if isinstance(operator, Kronecker) else (operator,)
+    return factors if tuple(factor.size for factor in factors) == sizes else None
 
-    Only for such rows do the leverage, the squares and the norms follow from those of P and L.
+
+class Composed(Operator):
+    """`outer` times `select`, whose rows must share no measurement, as those of a selection do.
+
+    Only for such rows do the leverage and the squares follow from those of the two operators.
     """
 
-    def __init__(self, select: Operator) -> None:
-        self.select = select
-        self.centre = Centre(select.width)
+    def __init__(self, outer: Operator, select: Operator) -> None:
+        self.outer, self.select = outer, select
         self.size = select.size
 
     @property
     def width(self) -> int:
-        return self.select.width
+        return self.outer.width
 
     @property
     def rank(self) -> int:
-        return self.centre.rank
+        return self.outer.rank
 
     def apply(self, x: Floats) -> Floats:
-        return self.centre.apply(self.select.apply(x))
+        return self.outer.apply(self.select.apply(x))
 
     def adjoint(self, y: Floats) -> Floats:
-        return self.select.adjoint(self.centre.apply(y))
+        return self.select.adjoint(self.outer.adjoint(y))
 
     def leverage(self) -> Floats:
-        return self.select.leverage() * (1 - 1 / self.width)
+        entries = self.select.adjoint(np.ones(self.select.width))
+        return entries * self.select.adjoint(self.outer.leverage())
 
     def apply_squared(self, x: Floats) -> Floats:
-        return self.centre.apply_squared(self.select.apply_squared(x))
+        return self.outer.apply_squared(self.select.apply_squared(x))
 
     def row_norms(self) -> Floats:
-        return self.centre.row_norms()
+        return np.sqrt(self.apply_squared(np.ones(self.size)))
 
     def columns(self, index: Any) -> Operator:
-        return ThenCentre(self.select.columns(index))
+        return Composed(self.outer, self.select.columns(index))
 
 
 class CentreEach(Operator):

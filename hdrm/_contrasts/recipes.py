@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._contrasts.aspects import Aspect, Kind, pair, previous_level
-from hdrm._contrasts.operators import Centre, Matrix, ThenCentre
+from hdrm._contrasts.operators import Centre, Composed, Matrix
 from hdrm._contrasts.parts import Part, averaged, banded, combination, selection
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.matching import is_default, match, order_of_entries
@@ -298,7 +298,7 @@ class Window(Contrast):
             part = Part(factor.name, profile, profile, levels, at=inside)
             kind = Kind.EACH
         else:
-            shape = ThenCentre(selection(inside, len(factor)))
+            shape = Composed(Centre(len(inside)), selection(inside, len(factor)))
             part = Part(factor.name, shape, shape, levels, "{} - window mean")
             # Of two levels it reports half the difference, twice.
             kind = Kind.EFFECT if len(inside) > 2 else Kind.GIVEN

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from hdrm._contrasts import aspects, general, named, slopes
 from hdrm._contrasts.hypothesis import (
     Hypothesis,
     OneMatrix,
-    Side,
+    SideSpec,
     Statement,
     TwoSides,
     statement_of,
@@ -99,7 +99,7 @@ def _parts_of_contrasts(side: DesignSide, contrasts: tuple[Contrast, ...]) -> di
     return chosen
 
 
-def _resolve_side(side: DesignSide, spec: Side, by: list[str], project: bool) -> list[Part]:
+def _resolve_side(side: DesignSide, spec: SideSpec, by: list[str], project: bool) -> list[Part]:
     """Factors that `spec` leaves out get the identity if they are in `by`, and else the mean."""
     if spec is None:
         return [each(factor) for factor in side.factors]
@@ -127,7 +127,7 @@ def _about_slopes(
     within = DesignSide.within(layout.of_slopes(covariate))
     sub = _resolve_side(within, statement.sub, by, statement.project)
     resolved = from_parts("custom", "", [each(covariate.factor)], sub, statement.project)
-    return slopes.on_slopes(resolved, covariate)
+    return replace(resolved, slopes=covariate.slopes)
 
 
 def resolve_statement(layout: Layout, statement: Statement, by: list[str]) -> LinearHypothesis:

@@ -43,11 +43,6 @@ def require_within(layout: Layout, covariate: Covariate, names: list[str]) -> No
         )
 
 
-def on_slopes(resolved: LinearHypothesis, covariate: Covariate) -> LinearHypothesis:
-    """Point a hypothesis that was built on `Layout.of_slopes` at the covariate's coefficients."""
-    return replace(resolved, slopes=covariate.slopes)
-
-
 def slope_term(
     layout: Layout, covariate: Covariate, names: list[str], by: list[str]
 ) -> LinearHypothesis:
@@ -56,4 +51,4 @@ def slope_term(
     name = covariate.factor.name
     resolved = named.term(layout.of_slopes(covariate), names, [name, *by])
     title = named.term_title([name, *names], by)
-    return replace(on_slopes(resolved, covariate), name=title)
+    return replace(resolved, name=title, slopes=covariate.slopes)

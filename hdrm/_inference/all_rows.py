@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdrm._contrasts.families import Family, Split
+from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._contrasts.operators import Matrix
 from hdrm._inference.precision import many_small_groups, weighted_effect
 from hdrm._inference.welch import MOST_SUBJECTS_DENSE, require_subjects
@@ -42,17 +42,16 @@ class _WithinTests:
 class AllRows:
     """A row is a test of the between side times one of the within side.
 
-    Results are flat, with the between side's tests slowest; `Family.row_order` sorts them.
+    Results are flat, with the between side's tests slowest; `ContrastSet.row_order` sorts them.
     """
 
     def __init__(
-        self, model: FittedModel, family: Family, cov_equal: bool, is_weighted: bool
+        self, model: FittedModel, contrasts: ContrastSet, cov_equal: bool, is_weighted: bool
     ) -> None:
         self._model, self._cov_equal, self._data = model, cov_equal, model.data
-        self._slopes = family.covariate.slopes if family.covariate else None
-        self.between: Split = family.split(family.between)
-        self.within: Split = family.split(model.layout.within)
-        self.is_weighted = is_weighted and self.between.rank > 1
+        self._slopes = contrasts.hypothesis.slopes
+        self.between, self.within = contrasts.between, contrasts.within
+        self.is_weighted = is_weighted and self.between.joint.rank > 1
         operator = self.between.operator
         require_group_pairs(operator.size)
         require_memory(
@@ -60,19 +59,19 @@ class AllRows:
             f"Comparing {operator.size:,} groups in {self.between.n_tests:,} rows",
             "Merge groups, or take them in several sets.",
         )
-        by_group = self.between.contrasts_by_test(operator.apply(np.eye(operator.size)))
+        by_group = self.between.contrasts(operator.apply(np.eye(operator.size)))
         # (between tests, contrasts, groups)
         self._wholes = by_group.transpose(1, 2, 0)
 
     @property
     def is_single(self) -> bool:
         """Whether each row tests one contrast."""
-        return self.between.rank == self.within.rank == 1
+        return self.between.joint.rank == self.within.joint.rank == 1
 
     @property
     def is_possible(self) -> bool:
         """Whether `tests` can run. Several contrasts need every subject's residuals at once."""
-        if self.within.rank == 1:
+        if self.within.joint.rank == 1:
             return True
         n_subjects = self._data.design.n
         has_room = fits(4 * n_subjects * self.within.operator.width)
@@ -82,11 +81,13 @@ class AllRows:
     def _coefficients(self) -> Floats:
         """(within tests, coefficients, contrasts)"""
         projected = self.within.operator.apply(self._data.coefficients)
-        return self.within.contrasts_by_test(projected).swapaxes(0, 1)
+        return self.within.contrasts(projected).swapaxes(0, 1)
 
     def _effect(self, whole: Floats) -> Effect:
         effect = Effect(self._data.design, Matrix(whole), self._slopes)
-        require_subjects(effect, self.within.rank == 1, self._cov_equal, self._model.layout.groups)
+        require_subjects(
+            effect, self.within.joint.rank == 1, self._cov_equal, self._model.layout.groups
+        )
         return effect
 
     @cached_property
@@ -114,13 +115,13 @@ class AllRows:
         """Make the one pass over the data."""
         model, data, within = self._model, self._data, self.within
         is_univariate, cov_equal, coefficients = (
-            within.rank == 1,
+            within.joint.rank == 1,
             self._cov_equal,
             self._coefficients,
         )
-        floor = within.summed_by_test(data.rounding_variance(within.operator.rank))
+        floor = within.summed(data.rounding_variance(within.operator.rank))[0]
         shares = np.broadcast_to(
-            model.dof_shares(within.summed_by_test), (len(floor), data.design.n_groups)
+            model.dof_shares(within.summed), (len(floor), data.design.n_groups)
         )
 
         if is_univariate and not data.design.n_slopes:
@@ -134,7 +135,7 @@ class AllRows:
             return _WithinTests(from_sums, lambda: sums.squares)
 
         # (within tests, subjects, contrasts)
-        residuals = within.contrasts_by_test(projected_rows(data, within.operator)).swapaxes(0, 1)
+        residuals = within.contrasts(projected_rows(data, within.operator)).swapaxes(0, 1)
 
         def from_residuals(effect: Effect, rows: slice) -> WelchTests:
             inflated = residuals[rows]
@@ -166,7 +167,7 @@ class AllRows:
         """The warning about precision weights, if any row gets it."""
         if not self.is_weighted:
             return []
-        is_univariate, effects = self.within.rank == 1, map(self._effect, self._wholes)
+        is_univariate, effects = self.within.joint.rank == 1, map(self._effect, self._wholes)
         by_row = (many_small_groups(effect, is_univariate, self._cov_equal) for effect in effects)
         return next(filter(None, by_row), [])
 

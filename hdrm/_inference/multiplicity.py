@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from hdrm._contrasts.families import Family
+from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._inference.f_distribution import f_tail
 from hdrm._inference.tail_excess import ALPHA
 from hdrm._model.fitted import FittedModel
@@ -39,13 +39,7 @@ def adjusted(pvalues: Floats, method: str | None) -> Floats:
     return result
 
 
-def _dof_left_by_gaps(model: FittedModel, family: Family) -> Floats:
-    within = family.split(model.layout.within)
-    shares = model.dof_shares(within.summed_by_test).mean(axis=1)
-    return np.broadcast_to(shares, within.n_tests)[family.row_order % within.n_tests]
-
-
-def guarded_pvalues(table: pd.DataFrame, model: FittedModel, family: Family) -> Floats:
+def guarded_pvalues(table: pd.DataFrame, model: FittedModel, contrasts: ContrastSet) -> Floats:
     """The `welch` p-values, each on hardly more degrees of freedom than like rows have.
 
     Where a small group carries the variance, a row in which it varies little by chance gets both
@@ -53,18 +47,21 @@ def guarded_pvalues(table: pd.DataFrame, model: FittedModel, family: Family) -> 
     numerator too. Among many rows, those are the false findings. Rows are alike if they compare the
     same groups.
     """
+    by = [axis.factor for axis in contrasts.axes if axis.versus is None]
     pvalues, df_num = table["pvalue"].to_numpy(), table["df_num"].to_numpy()
-    if all(factor.name in family.by for factor in family.layout.between):
+    if all(factor in by for factor in model.layout.between):
         # Each row is about one group, whose degrees of freedom owe nothing to chance.
         return pvalues
-    between_tests = family.row_order // family.split(model.layout.within).n_tests
+    between_tests, within_tests = np.divmod(contrasts.row_order, contrasts.within.n_tests)
+    shares = model.dof_shares(contrasts.within.summed).mean(axis=1)
+    kept = np.broadcast_to(shares, contrasts.within.n_tests)[within_tests]
 
     def share_kept(dof: Floats, quantile: float) -> Floats:
         typical = pd.Series(dof).groupby(between_tests).transform("quantile", quantile, "higher")
         return np.minimum(_MOST_DOF_OVER_TYPICAL * typical.to_numpy() / dof, 1)
 
     # A row with more subjects has more degrees of freedom by right, so that is taken out first.
-    dof_ratio = table["df_denom"].to_numpy() / df_num / _dof_left_by_gaps(model, family)
+    dof_ratio = table["df_denom"].to_numpy() / df_num / kept
     of_numerator = share_kept(table[DF_BETWEEN].to_numpy(), 0.5)
     of_denominator = share_kept(dof_ratio, 0.25) * of_numerator
     df_denom = table["df_denom"].to_numpy() * of_denominator

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hdrm._contrasts.operators import Identity, Kronecker, Operator
+from hdrm._contrasts.operators import Identity, Operator, per_factor
 from hdrm._io.labels.layout import Layout, cell_labels
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.passes import squared_residuals
@@ -47,14 +47,6 @@ class Standardized:
 
 def _other_axes(layout: Layout, names: tuple[str, ...]) -> tuple[int, ...]:
     return tuple(axis for axis, factor in enumerate(layout.within) if factor.name not in names)
-
-
-def per_factor(layout: Layout, sub: Operator) -> tuple[Operator, ...]:
-    """An operator for each within factor, from a `sub` that has the identity along some."""
-    if isinstance(sub, Identity):
-        return tuple(Identity(len(factor)) for factor in layout.within)
-    assert isinstance(sub, Kronecker)
-    return sub.factors
 
 
 def _mixed_axes(layout: Layout) -> set[int]:
@@ -168,7 +160,7 @@ def standardized(
     model = without_units(model, names)
     layout, data = model.layout, model.data
     data.require_same_sample()
-    contrasts_shape = [operator.width for operator in per_factor(layout, sub)]
+    contrasts_shape = [operator.width for operator in per_factor(sub, data.shape) or ()]
     n_subjects = int(effect.design.sizes[effect.involved].sum())
 
     def by_level(by_contrast: Floats) -> Floats:

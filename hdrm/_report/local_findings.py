@@ -8,11 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from hdrm._contrasts.located import Located
+from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._inference.resampling.corrections import ClusterMass, Correction
 from hdrm._inference.resampling.pointwise import ALTERNATIVES, LocalStatistics
 from hdrm._io.labels.layout import Layout
-from hdrm._io.labels.neighbours import Neighbours
 from hdrm._report.regions import Regions
 from hdrm._utils.options import Floats, Ints
 
@@ -26,8 +25,6 @@ class LocalFindings:
 
     Attributes
     ----------
-    neighbours
-        Those along each factor of the locations.
     resampling_name, resampling_words, resampling_reason
         As `resampling=` has it, what a report calls the resamples, and a clause on why.
     resolution
@@ -44,8 +41,7 @@ class LocalFindings:
     """
 
     layout: Layout
-    located: Located
-    neighbours: list[Neighbours]
+    contrasts: ContrastSet
     correction_name: str
     correction: Correction
     alpha: float
@@ -67,7 +63,7 @@ class LocalFindings:
 
     @property
     def over(self) -> tuple[str, ...]:
-        return tuple(span.factor.name for span in self.located.spans)
+        return tuple(span.factor.name for span in self.contrasts.axes)
 
     @property
     def n_resamples(self) -> int:
@@ -129,12 +125,16 @@ class LocalFindings:
     @property
     def alternative_words(self) -> str:
         """Of a one-sided test, such as "a - b above zero"."""
-        return f"{self.located.label or 'the mean'} {'above' if self.side > 0 else 'below'} zero"
+        return f"{self.contrasts.label or 'the mean'} {'above' if self.side > 0 else 'below'} zero"
 
     @property
     def partial_correlation(self) -> Floats | None:
         """Of the response with a covariate, given the rest of the model, in a classical t test."""
-        if not (self.cov_equal and self.correction.signed and self.located.slopes is not None):
+        if not (
+            self.cov_equal
+            and self.correction.signed
+            and self.contrasts.hypothesis.slopes is not None
+        ):
             return None
         t = self.figures.estimate / self.figures.se
         return np.asarray(t / np.sqrt(t**2 + self.figures.df_denom))
@@ -169,8 +169,8 @@ class LocalFindings:
         if isinstance(self.correction, ClusterMass):
             at_peak["mass"] = self.scores
         return Regions(
-            self.located.spans,
-            [neighbours.arrangement for neighbours in self.neighbours],
+            self.contrasts.axes,
+            [neighbours.arrangement for neighbours in self.contrasts.neighbours],
             self.region_labels,
             np.abs(self.values),
             self.scores,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._contrasts.spans import Span
+from hdrm._contrasts.axes import Axis
 from hdrm._io.labels.mne_template import MneKind, MneTemplate, Sensors, Sources
 from hdrm._report.local_findings import LocalFindings
 from hdrm._utils.diagnostics import warn
@@ -48,7 +48,7 @@ def _is_scale(name: str) -> bool:
     return name in ("time", "frequency")
 
 
-def _located_axis(span: Span) -> _Axis:
+def _located_axis(span: Axis) -> _Axis:
     if not _is_scale(span.factor.name):
         at = np.sort(span.at)
         return _Axis(at, np.searchsorted(at, span.at), np.empty(0))
@@ -65,7 +65,7 @@ def _pooled_axis(findings: LocalFindings, name: str) -> _Axis:
     if not _is_scale(name):
         return _Axis(at, only_place, np.empty(0))
     tested = [other for other in findings.layout.within if other.name not in findings.over]
-    weights = findings.located.sub.leverage().reshape([len(other) for other in tested])
+    weights = findings.contrasts.within.joint.leverage().reshape([len(other) for other in tested])
     by_level = np.moveaxis(weights, tested.index(factor), 0).reshape(len(factor), -1).sum(axis=1)
     used = factor.levels.to_numpy(np.float64)[by_level > _NO_WEIGHT * by_level.max()]
     return _Axis(at, only_place, np.array([(used.min() + used.max()) / 2]))
@@ -73,7 +73,7 @@ def _pooled_axis(findings: LocalFindings, name: str) -> _Axis:
 
 def _axes(findings: LocalFindings, kind: MneKind) -> dict[str, _Axis]:
     """The axes of the exported data, in MNE's order."""
-    spans = {span.factor.name: span for span in findings.located.spans}
+    spans = {span.factor.name: span for span in findings.contrasts.axes}
     if "condition" in spans and len(spans["condition"].at) > 1:
         raise HDRMError(
             f"The locations run over 'condition', and one {kind.value} holds only one map. Pass "
@@ -98,7 +98,7 @@ def _arranged(flat: Any, findings: LocalFindings, axes: dict[str, _Axis]) -> Any
     # A condition among the locations has one level by now, so its place makes no difference.
     order = [over.index(name) for name in ("condition", *axes) if name in over]
     places = [axis.places for axis in axes.values()]
-    grid = flat.reshape(findings.located.shape).transpose(order)
+    grid = flat.reshape(findings.contrasts.shape).transpose(order)
     arranged = np.zeros([len(axis) for axis in axes.values()], flat.dtype)
     arranged[np.ix_(*places)] = grid.reshape([len(along) for along in places])
     return arranged
@@ -150,11 +150,11 @@ def _source_object(
 
 def _comment(findings: LocalFindings) -> str:
     """What the values are."""
-    located = findings.located
+    contrasts = findings.contrasts
     if not findings.correction.signed:
-        return f"F statistic for {located.name}"
+        return f"F statistic for {contrasts.hypothesis.name}"
     response = findings.layout.response
-    return f"{response}: {located.label}" if located.label else response
+    return f"{response}: {contrasts.label}" if contrasts.label else response
 
 
 def _warn_of_units(findings: LocalFindings, template: MneTemplate) -> None:

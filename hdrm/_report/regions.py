@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._contrasts.spans import Span
+from hdrm._contrasts.axes import Axis
 from hdrm._io.labels.neighbours import Arrangement
 from hdrm._io.labels.order import order_of
 from hdrm._io.labels.texts import LevelWriter
@@ -28,7 +28,7 @@ def _runs(ranks: Ints) -> list[Ints]:
 class _Axis:
     """One factor. `ranks` has the level of each significant location, by its place in the order."""
 
-    span: Span
+    span: Axis
     arrangement: Arrangement
     ranks: Ints
 
@@ -105,7 +105,7 @@ class Regions:
 
     def __init__(
         self,
-        spans: tuple[Span, ...],
+        spans: tuple[Axis, ...],
         arrangements: list[Arrangement],
         labels: Ints,
         statistic: Floats,

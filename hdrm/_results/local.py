@@ -126,7 +126,7 @@ class LocalResults:
         With ``cov_equal=True``, a slope adds its ``partial_correlation``. A location without a
         test is NaN.
         """
-        table = pd.DataFrame(self._columns(), index=self._findings.located.index())
+        table = pd.DataFrame(self._columns(), index=self._findings.contrasts.index())
         return self._captioned(table, "tests by location", of_regions=False)
 
     def _captioned(self, table: pd.DataFrame, what: str, of_regions: bool) -> pd.DataFrame:
@@ -143,7 +143,7 @@ class LocalResults:
             interval,
             "F",
             findings.own_subjects,
-            findings.located.slopes,
+            findings.contrasts.hypothesis.slopes,
         )
 
     @property
@@ -224,15 +224,15 @@ class LocalResults:
         xarray.Dataset
         """
         xarray = import_extra("xarray")
-        located = self._findings.located
+        contrasts = self._findings.contrasts
         columns = self._columns()
         columns["significant"] = columns["pvalue_adj"] <= self.alpha
         variables = {}
         for column, values in columns.items():
             name = f"{column}_" if column in self.over else column
-            variables[name] = (self.over, values.reshape(located.shape))
+            variables[name] = (self.over, values.reshape(contrasts.shape))
         # Plain arrays, which every format that xarray writes can hold.
-        coords = {span.factor.name: np.asarray(span.levels) for span in located.spans}
+        coords = {span.factor.name: np.asarray(span.levels) for span in contrasts.axes}
         attrs = {
             "hypothesis": self.hypothesis,
             "correction": self.correction,
@@ -267,7 +267,7 @@ class LocalResults:
 def local_results_of(findings: LocalFindings) -> LocalResults:
     """The public face of what `locate` found."""
     return LocalResults(
-        hypothesis=findings.located.name,
+        hypothesis=findings.contrasts.hypothesis.name,
         correction=findings.correction_name,
         alpha=findings.alpha,
         n_resamples=findings.n_resamples,

@@ -313,7 +313,7 @@ def test_a_finding_in_the_mean_of_sides_with_gaps_at_many_times_warns():
             design = Design(x, np.arange(12) // 6, within=within, missing="keep")
             is_found = design.test("group:time").pvalue <= 0.05
         n_found += is_found
-        n_silent += is_found and not any("different gaps" in str(w.message) for w in caught)
+        n_silent += is_found and not any("different missing values" in str(w.message) for w in caught)
     assert n_silent <= 1 < 4 < n_found
 
 
@@ -330,7 +330,7 @@ def test_a_group_outside_the_hypothesis_does_not_silence_that_warning():
             design = Design(x, np.arange(32).clip(max=12) // 6, within=within, missing="keep")
             is_found = design.test(Hypothesis([[1, -1, 0]], "time")).pvalue <= 0.05
         n_found += is_found
-        assert is_found == any("different gaps" in str(w.message) for w in caught)
+        assert is_found == any("different missing values" in str(w.message) for w in caught)
     assert n_found
 
 

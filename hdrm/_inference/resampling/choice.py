@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._contrasts.located import Located
+from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._inference.resampling.base import Resamples, Resampling
 from hdrm._inference.resampling.correlations import correlations_differ
 from hdrm._inference.resampling.draws import (
@@ -33,7 +33,6 @@ from hdrm._inference.resampling.sign_flips import (
 from hdrm._inference.resampling.sweep import Swept, has_own_subjects
 from hdrm._inference.resampling.variances import GroupVariances
 from hdrm._inference.signs import smallest_pvalue
-from hdrm._io.labels.neighbours import Neighbours
 from hdrm._model.fitted import FittedModel
 from hdrm._utils.errors import HDRMError, count
 
@@ -78,7 +77,7 @@ class Choice:
 
 def draw_resamples(
     model: FittedModel,
-    located: Located,
+    contrasts: ContrastSet,
     test: PointwiseTest,
     n_resamples: int,
     rng: np.random.Generator,
@@ -93,7 +92,7 @@ def draw_resamples(
         )
     if name == "bootstrap" and test.smallest_group < _FEWEST_TO_BOOTSTRAP:
         raise _too_few_to_bootstrap(f"one has {test.smallest_group}")
-    if RESAMPLINGS[name].with_gaps is None and has_own_subjects(model, located):
+    if RESAMPLINGS[name].with_gaps is None and has_own_subjects(model, contrasts.within):
         raise HDRMError(
             f"resampling={name!r} needs the same subjects at every location, and missing='keep' "
             "gives each location its own. Leave resampling= out, or keep only the locations "
@@ -114,8 +113,7 @@ class Chooser:
     """Looks at the tested locations, each time no further than the answer needs."""
 
     model: FittedModel
-    located: Located
-    neighbours: list[Neighbours]
+    contrasts: ContrastSet
     test: PointwiseTest
     swept: Swept
     alpha: float
@@ -123,7 +121,7 @@ class Chooser:
 
     def resampling(self, name: str, resamples: Resamples) -> Resampling:
         way = RESAMPLINGS[name]
-        kind = way.with_gaps if has_own_subjects(self.model, self.located) else way.complete
+        kind = way.with_gaps if self.swept.has_own_subjects else way.complete
         assert kind is not None
         return kind(self.test, resamples, self.swept_for(name))
 
@@ -148,8 +146,8 @@ class Chooser:
 
     @cached_property
     def correlations_differ(self) -> bool:
-        pairs = [along.pairs for along in self.neighbours]
-        return correlations_differ(self.test, self.swept, self.located.shape, pairs)
+        pairs = [along.pairs for along in self.contrasts.neighbours]
+        return correlations_differ(self.test, self.swept, self.contrasts.shape, pairs)
 
     @cached_property
     def groups_differ_in(self) -> str | None:
@@ -162,7 +160,7 @@ class Chooser:
     def _permuting_is_exact(self) -> bool:
         """Pseudo-observations are made from their group's data, so they are not exchangeable."""
         is_completed = self.model.gaps is not None
-        is_completed &= not has_own_subjects(self.model, self.located)
+        is_completed &= not self.swept.has_own_subjects
         return self.test.compares_all_groups and not is_completed
 
     def _usable(self, name: str) -> Swept:
@@ -189,7 +187,7 @@ class Chooser:
         """What takes the skewness away; empty where nothing does."""
         if self.model.ranks is not None:
             return ""
-        if self.located.tests_a_level:
+        if self.contrasts.tests_a_level:
             return (
                 "If the values are differences of two conditions, transform those and locate "
                 "their factor; a transformation of the values would change what zero means."
@@ -198,7 +196,7 @@ class Chooser:
 
     @property
     def can_rotate(self) -> bool:
-        return not has_own_subjects(self.model, self.located)
+        return not self.swept.has_own_subjects
 
     @property
     def _can_permute(self) -> bool:

@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from hdrm._inference.welch_rows import RowTester, WelchTests, sums_of_norms
+from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.effect import Effect
 from hdrm._utils.options import Floats, Ints, Mask
 
@@ -64,6 +65,11 @@ class LocalStatistics:
             target[locations] = values
 
 
+def effective_sizes(design: DesignMatrix, presence: Floats) -> Floats:
+    """Kish's number of subjects, from (locations, subjects) to (locations, groups)."""
+    return np.asarray(design.sizes**2 / design.by_group(presence**2).clip(1))
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     """What is left of some locations that share a model.
@@ -76,24 +82,18 @@ class Fit:
         Each is also divided by √M_jj, which gives it the variance of its error.
     effects : (contrasts, components, locations)
         The coefficients along `Effect.directions`, which the null model sets to zero.
-    presence : (subjects, locations), only for pseudo-observations
-        As in `MissingValues.presence`.
+    presence : (subjects, locations or 1)
+        As in `FittedModel.presence`.
     """
 
     test: PointwiseTest
     residuals: Floats
     effects: Floats
-    presence: Floats | None = None
+    presence: Floats
 
     @property
     def n_locations(self) -> int:
         return self.residuals.shape[2]
-
-    def effective_sizes(self) -> Floats:
-        """(groups, locations): Kish's number of subjects behind the pseudo-observations."""
-        assert self.presence is not None
-        design = self.test.effect.design
-        return np.asarray(design.sizes[:, None] ** 2 / design.by_group(self.presence**2, 0).clip(1))
 
     def present(self) -> Mask:
         """(subjects, locations), as for a `IncompleteFit`."""
@@ -112,11 +112,11 @@ class Fit:
 
     def under_the_null(self) -> Fit:
         """With the residuals of Z0 in the place of `residuals`, to be resampled as those are."""
-        if self.presence is None:
-            return replace(self, residuals=self.null_residuals())
-        # The estimate came from those who were seen, so it goes back to them.
         fitted = np.tensordot(self.test.fitted_by_effects, self.effects, 1)
-        return replace(self, residuals=self.plain_residuals() + self.presence[:, None] * fitted)
+        # The estimate came from the subjects who were observed, so it goes back to them.
+        fitted *= self.presence[:, None]
+        fitted += self.plain_residuals()
+        return replace(self, residuals=fitted)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +136,8 @@ class PartialFit:
     def only_where(self, is_kept: Mask) -> PartialFit:
         if is_kept.all():
             return self
-        fit = Fit(self.fit.test, self.fit.residuals[..., is_kept], self.fit.effects[..., is_kept])
+        residuals, effects = self.fit.residuals[..., is_kept], self.fit.effects[..., is_kept]
+        fit = replace(self.fit, residuals=residuals, effects=effects)
         return PartialFit(fit, self.subjects[:, is_kept], self.locations[is_kept])
 
 
@@ -164,13 +165,6 @@ class IncompleteFit:
         for part in self.parts:
             present[part.subjects, part.locations] = True
         return present
-
-    def smallest_groups(self) -> Ints:
-        """(locations,): the size of the smallest group of the hypothesis, or 0 without a test."""
-        sizes = np.zeros(self.n_locations, np.intp)
-        for part in self.parts:
-            sizes[part.locations] = part.fit.test.smallest_group
-        return sizes
 
     def plain_residuals(self) -> Floats:
         return self.gathered(Fit.plain_residuals)
@@ -345,4 +339,4 @@ class PointwiseTest:
         residuals *= scales
         residuals *= self._to_errors[:, None, None]
         effects = np.tensordot(self.effect.directions.columns.T, coefficients, 1) * scales
-        return Fit(self, residuals, effects)
+        return Fit(self, residuals, effects, np.ones((len(residuals), 1)))

@@ -21,7 +21,13 @@ from hdrm._inference.resampling.linear import (
     term_weights,
     weights_for_b_and_psi,
 )
-from hdrm._inference.resampling.pointwise import AnyFit, Fit, IncompleteFit, PointwiseTest
+from hdrm._inference.resampling.pointwise import (
+    AnyFit,
+    Fit,
+    IncompleteFit,
+    PointwiseTest,
+    effective_sizes,
+)
 from hdrm._inference.resampling.sweep import Swept
 from hdrm._inference.signflip import TIES
 from hdrm._inference.signs import Signs, unpack
@@ -99,7 +105,7 @@ class _Tile:
 
 def _is_small_sample(test: PointwiseTest, swept: Swept) -> bool:
     """Whether the full model's residuals span too few dimensions to give an F like the data's."""
-    if swept.smallest_groups(test).min() < _SMALL_GROUP:
+    if swept.smallest_group(test) < _SMALL_GROUP:
         return True
     if not test.effect.design.n_slopes:
         return False
@@ -132,7 +138,7 @@ def _concentration(fit: Fit) -> Floats:
     Fitting a mean takes 1/k of their squares, and not 1/n. Slopes go by the worst group.
     """
     test, design = fit.test, fit.test.effect.design
-    ratios = (design.sizes[:, None] / fit.effective_sizes())[test.involved]
+    ratios = (design.sizes / effective_sizes(design, fit.presence.T)).T[test.involved]
     return ratios.max(axis=0) if design.n_slopes else ratios
 
 
@@ -147,7 +153,7 @@ class SignFlips(LinearResampling):
     def __init__(self, test: PointwiseTest, resamples: SignVectors, swept: Swept) -> None:
         super().__init__(test, resamples, swept)
         self.n_kinds = 2 if _is_small_sample(test, swept) else 1
-        self._allows_for_absence = swept.excess_from_gaps(test) >= HARMFUL_EXCESS
+        self._allows_for_absence = swept.excess_from_absence(test) >= HARMFUL_EXCESS
 
     def _group_means(self, scaled: Floats) -> list[_Forms]:
         """One form per group involved. `scaled` has the residuals over their group's size."""

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hdrm._contrasts.located import Located
+from hdrm._contrasts.axes import Side
 from hdrm._contrasts.operators import Identity
 from hdrm._inference.resampling.incomplete import observe_with_gaps
 from hdrm._inference.resampling.pointwise import (
@@ -22,6 +22,7 @@ from hdrm._inference.resampling.pointwise import (
     IncompleteFit,
     LocalStatistics,
     PointwiseTest,
+    effective_sizes,
 )
 from hdrm._inference.resampling.skewness import Skewness
 from hdrm._inference.tail_excess import excess_from_absence
@@ -49,6 +50,11 @@ _ONE_BLOCK = 2**23
 _MOST_NEEDED = 4
 # The numbers that the results and their temporaries take for one location.
 _PER_LOCATION = 80
+
+
+def _rows(by_location: Floats, locations: slice | Mask) -> Floats:
+    """Some rows of an array that has one for each location, or one for all."""
+    return by_location if len(by_location) == 1 else by_location[locations]
 
 
 @dataclass(frozen=True)
@@ -81,11 +87,17 @@ def _pick(
 
 @dataclass(frozen=True, eq=False)
 class Swept(ABC):
-    """The test at every location."""
+    """The test at every location, and the way back to its residuals.
+
+    `sizes` is (locations, groups), and has the effective number of subjects. It has one row where
+    all locations are alike. With `has_own_subjects`, each uses only those who are complete there.
+    """
 
     figures: LocalStatistics
     skewness: Skewness
     check: _EditCheck
+    sizes: Floats
+    has_own_subjects: bool
 
     @abstractmethod
     def _fold_blocks(self, task_for: Callable[[Ints], FitTask[T]], label: str) -> T:
@@ -105,58 +117,51 @@ class Swept(ABC):
         return np.concatenate(values, axis=-1)[..., np.argsort(np.concatenate(locations))]
 
     def without_thin_locations(self, has_enough: HasEnough) -> Swept:
-        """With no test where gaps leave too few subjects."""
+        """With no test at the locations whose own subjects are too few."""
         return self
 
-    def smallest_groups(self, test: PointwiseTest) -> Ints:
-        """At each tested location, the fewest subjects that gaps leave a group of the test."""
-        return np.full(np.count_nonzero(self.figures.is_tested), test.smallest_group)
+    def tested_sizes(self, test: PointwiseTest) -> Floats:
+        """`sizes` at the tested locations, for the groups that the hypothesis is about."""
+        return _rows(self.sizes, self.figures.is_tested)[:, test.effect.involved]
 
-    def excess_from_gaps(self, test: PointwiseTest) -> float:
-        """As in `tail_excess`, if pseudo-observations are resampled as if they were complete."""
-        return 1.0
+    def smallest_group(self, test: PointwiseTest) -> int:
+        return round(self.tested_sizes(test).min())
+
+    def excess_from_absence(self, test: PointwiseTest) -> float:
+        """As in `tail_excess`, if all subjects are resampled as if each counted equally."""
+        if self.has_own_subjects:
+            return 1.0
+        return excess_from_absence(test.effect, self.tested_sizes(test).T)
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """Some adjacent locations."""
+
+    figures: LocalStatistics
+    skewness: Skewness
+    check: _EditCheck
+    fits: list[AnyFit]
+
+    @classmethod
+    def joined(cls, parts: list[_Part], n_runs: int = 1) -> _Part:
+        return cls(
+            LocalStatistics.joined([part.figures for part in parts], n_runs),
+            reduce(add, [part.skewness for part in parts]),
+            reduce(add, [part.check for part in parts]),
+            [fit for part in parts for fit in part.fits],
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class _Held(Swept):
-    """With the fits in memory, so that a task sees all at once. The last task may use them up.
-
-    `effective_sizes` has those of each `Fit` of pseudo-observations, and outlasts the fits.
-    """
+    """With the fits in memory, so that a task sees all at once. The last task may use them up."""
 
     fits: list[AnyFit]
-    effective_sizes: tuple[Floats, ...] = ()
-
-    @classmethod
-    def joined(cls, parts: list[_Held]) -> _Held:
-        return cls(
-            LocalStatistics.joined([part.figures for part in parts]),
-            reduce(add, [part.skewness for part in parts]),
-            reduce(add, [part.check for part in parts]),
-            [fit for part in parts for fit in part.fits],
-            tuple(sizes for part in parts for sizes in part.effective_sizes),
-        )
 
     def _fold_blocks(self, task_for: Callable[[Ints], FitTask[T]], label: str) -> T:
+        assert self.fits, "The resampling has used them up."
         return task_for(np.arange(len(self.figures.statistic)))(self.fits, True)
-
-    def _tested_sizes(self, test: PointwiseTest) -> Floats | None:
-        """(groups of the hypothesis, tested locations), or None without pseudo-observations."""
-        if not self.effective_sizes:
-            return None
-        return np.hstack(self.effective_sizes)[test.effect.involved][:, self.figures.is_tested]
-
-    def smallest_groups(self, test: PointwiseTest) -> Ints:
-        if (sizes := self._tested_sizes(test)) is not None:
-            return np.asarray(sizes.min(axis=0).round(), np.intp)
-        by_fit = [fit.smallest_groups() for fit in self.fits if isinstance(fit, IncompleteFit)]
-        if not by_fit:
-            return super().smallest_groups(test)
-        return np.concatenate(by_fit)[self.figures.is_tested]
-
-    def excess_from_gaps(self, test: PointwiseTest) -> float:
-        sizes = self._tested_sizes(test)
-        return 1.0 if sizes is None else excess_from_absence(test.effect, sizes)
 
     def without_thin_locations(self, has_enough: HasEnough) -> Swept:
         fits = [fit for fit in self.fits if isinstance(fit, IncompleteFit)]
@@ -178,9 +183,9 @@ class _Streamed(Swept):
     tested: dict[int, Mask]
 
     def _fold_blocks(self, task_for: Callable[[Ints], FitTask[T]], label: str) -> T:
-        located = self.tiler.located
-        positions = np.arange(len(self.figures.statistic)).reshape(located.shape)
-        before = (slice(None),) * located.axes.index(self.axis - 1)
+        within = self.tiler.within
+        positions = np.arange(len(self.figures.statistic)).reshape(within.shape)
+        before = (slice(None),) * within.places.index(self.axis - 1)
 
         def of_block(span: slice) -> Any:
             task = task_for(positions[*before, span].ravel())
@@ -207,39 +212,37 @@ class _Tiler:
     """Cuts blocks of the data into tiles. It holds no data, so it can be sent to a cluster.
 
     A `shape` is that of a block's within axes. `noise` has the variance that rounding alone can
-    leave in each of a block's measurements.
+    leave in each of a block's measurements. The last three attributes are the model's corrections,
+    and their first axis has the locations.
     """
 
-    located: Located
+    within: Side
     test: PointwiseTest
+    inflation: float
+    dof_shares: Floats
+    presence: Floats
 
     def _tiles(self, n_locations: int) -> list[slice]:
         step = max(_TILE_SIZE // self.test.n_components, 1)
         return [slice(start, start + step) for start in range(0, n_locations, step)]
 
-    def _by_tile(self, prepare: Callable[[slice], _Held], n_locations: int, alone: bool) -> _Held:
+    def _by_tile(self, prepare: Callable[[slice], _Part], n_locations: int, alone: bool) -> _Part:
         """Work that runs `alone` gets threads and a progress bar."""
         tiles = self._tiles(n_locations)
         threaded = alone and len(tiles) >= _TILES_WORTH_THREADS
         numbers = range(len(tiles))
         with closing(map_in_order(lambda i: prepare(tiles[i]), numbers, threaded)) as parts:
-            return _Held.joined(
-                list(with_progress(parts, len(tiles), "Locations") if alone else parts)
-            )
+            shown = with_progress(parts, len(tiles), "Locations") if alone else parts
+            return _Part.joined(list(shown))
 
     def _components(self, values: Floats) -> Floats:
         """From (rows, locations, other measurements) to a new (rows, components, locations)."""
-        return np.array(self.located.sub.apply(values).swapaxes(1, 2), order="C")
-
-    def _summed_by_location(self, shape: tuple[int, ...], values: Floats) -> Floats:
-        """From (rows, measurements) to (rows, locations), with each location's squared weights."""
-        arranged = self.located.arrange(values.reshape(-1, *shape), squared=True)
-        return np.asarray(arranged @ self.located.sub.leverage())
+        return np.array(self.within.joint.apply(values).swapaxes(1, 2), order="C")
 
     def _residuals(
         self, reader: Reader, arranged: _Arranged, tile: slice
     ) -> tuple[Floats, _EditCheck]:
-        """Of one tile, in group order, as (subjects, locations, other measurements)."""
+        """Of one tile, in group order, as (subjects, components, locations)."""
         design = self.test.effect.design
         values, centres = arranged.values[:, tile], arranged.coefficients[:, tile]
         factors = None if arranged.factors is None else np.tile(arranged.factors, centres.shape[1])
@@ -251,55 +254,43 @@ class _Tiler:
             sums = np.ones(size) @ of_group
             drift += sums @ sums / size
         check = _EditCheck(drift, float(np.vdot(residuals, residuals)))
-        return residuals.reshape(design.n, *centres.shape[1:]), check
+        components = self._components(residuals.reshape(design.n, *centres.shape[1:]))
+        if self.inflation != 1:
+            components *= self.inflation**0.5
+        return components, check
 
     def _arranged(self, reader: Reader, block: Any) -> _Arranged:
         assert reader.centres is not None
-        located, shape = self.located, block.shape[1:]
-        coefficients = located.arrange(reader.centres.reshape(-1, *shape))
+        within, shape = self.within, block.shape[1:]
+        coefficients = within.arrange(reader.centres.reshape(-1, *shape))
         if reader.factors is None:
-            return _Arranged(located.arrange(block), coefficients, None)
+            return _Arranged(within.arrange(block), coefficients, None)
         # The factors do not vary along the locations, so a contrast there leaves them as they are.
-        of_all = np.moveaxis(reader.factors.reshape(shape), located.axes, range(len(located.axes)))
-        of_one = of_all[(0,) * len(located.axes)].ravel()
-        return _Arranged(located.arrange(block), coefficients, of_one)
-
-    def complete(
-        self, reader: Reader, noise: Floats, block: Any, model: FittedModel | None, alone: bool
-    ) -> _Held:
-        """For a block in which every subject has its values, or pseudo-observations for `gaps`."""
-        test = self.test
-        arranged = self._arranged(reader, block)
-        summed_by_location = partial(self._summed_by_location, block.shape[1:])
-        floor = summed_by_location(noise)[0]
-        gaps = model and model.gaps
-        dof_shares = np.broadcast_to(
-            model.dof_shares(summed_by_location) if model else 1.0,
-            (len(floor), test.effect.design.n_groups),
+        of_all = np.moveaxis(
+            reader.factors.reshape(shape), within.places, range(len(within.places))
         )
-        presence = model.presence(summed_by_location) if model and gaps else None
-        inflation = model.inflation_of(test.effect) if model else 1.0
+        of_one = of_all[(0,) * len(within.places)].ravel()
+        return _Arranged(within.arrange(block), coefficients, of_one)
 
-        def prepare(tile: slice) -> _Held:
-            centres = arranged.coefficients[:, tile]
+    def complete(self, reader: Reader, noise: Floats, block: Any, alone: bool) -> _Part:
+        """For a block in which every location has all subjects."""
+        test, arranged = self.test, self._arranged(reader, block)
+        floor = self.within.summed(noise, block.shape[1:])[0]
+
+        def prepare(tile: slice) -> _Part:
+            coefficients = self._components(arranged.coefficients[:, tile])
             residuals, check = self._residuals(reader, arranged, tile)
-            residuals = self._components(residuals)
-            if inflation != 1:
-                residuals *= inflation**0.5
-            figures, fit = test.observe(
-                self._components(centres), residuals, floor[tile], dof_shares[tile]
-            )
+            dof_shares = _rows(self.dof_shares, tile)
+            figures, fit = test.observe(coefficients, residuals, floor[tile], dof_shares)
             skewness = Skewness.of(test.effect, fit.residuals, test.signed, test.cov_equal)
-            if presence is None:
-                return _Held(figures, skewness, check, [fit])
-            fit = replace(fit, presence=presence[:, tile])
-            return _Held(figures, skewness, check, [fit], (fit.effective_sizes(),))
+            fit = replace(fit, presence=_rows(self.presence, tile).T)
+            return _Part(figures, skewness, check, [fit])
 
         return self._by_tile(prepare, len(floor), alone)
 
-    def survey(self, start: int, reader: Reader, noise: Floats, block: Any) -> dict[int, _Held]:
+    def survey(self, start: int, reader: Reader, noise: Floats, block: Any) -> dict[int, _Part]:
         """As `complete`, for one of many blocks, whose fits cannot be kept."""
-        return {start: replace(self.complete(reader, noise, block, None, alone=False), fits=[])}
+        return {start: replace(self.complete(reader, noise, block, alone=False), fits=[])}
 
     def revisit(self, task: FitTask[T], reader: Reader, is_tested: Mask, block: Any) -> T:
         """Run a task on the fits that `survey` let go."""
@@ -307,107 +298,100 @@ class _Tiler:
         fits: list[AnyFit] = []
         for tile in self._tiles(len(is_tested)):
             centres = arranged.coefficients[:, tile]
-            residuals = self._components(self._residuals(reader, arranged, tile)[0])
+            residuals = self._residuals(reader, arranged, tile)[0]
             fits.append(self.test.fit_again(self._components(centres), residuals, is_tested[tile]))
         return task(fits, False)
 
-    def with_own_subjects(self, data: Measurements, gaps: MissingValues, noise: Floats) -> _Held:
+    def with_own_subjects(self, data: Measurements, missing: MissingValues, noise: Floats) -> Swept:
         """For all the data, with each location using the subjects that are complete there."""
-        test = self.test
-        values = self.located.arrange(gaps.values.reshape(-1, *data.shape))
-        floor = self._summed_by_location(data.shape, noise)[0]
-        weight_of_gaps = self._summed_by_location(data.shape, ~gaps.observed * 1.0)
-        present = weight_of_gaps < _negligible_weight(self.located)
+        test, design = self.test, data.design
+        # With covariates, a tile for sign flips has two copies of the data for each coefficient.
+        copies = 2 * len(test.effect.form) if design.n_slopes else 2
+        require_memory(
+            (3 + copies) * missing.values.size,
+            "Resampling data with missing values",
+            "Average neighbouring measurements.",
+        )
+        values = self.within.arrange(missing.values.reshape(-1, *data.shape))
+        floor = self.within.summed(noise)[0]
+        present = self.within.summed(~missing.observed * 1.0) < _negligible_weight(self.within)
 
-        def prepare(tile: slice) -> _Held:
+        def prepare(tile: slice) -> _Part:
             components = self._components(values[:, tile] / data.unit)
             figures, fit = observe_with_gaps(test, components, present[:, tile], floor[tile])
             residuals = fit.gathered(lambda part: part.residuals)
             skewness = Skewness.of(test.effect, residuals, test.signed)
-            # The values with their gaps are the design's own copy, which nobody can edit.
-            return _Held(figures, skewness, _EditCheck(), [fit])
+            # These values are the design's own copy, which nobody can edit.
+            return _Part(figures, skewness, _EditCheck(), [fit])
 
-        return self._by_tile(prepare, len(floor), alone=True)
-
-
-def _negligible_weight(located: Located) -> float:
-    return float(1e-20 * located.sub.leverage().max())
+        whole = self._by_tile(prepare, len(floor), alone=True)
+        sizes = design.by_group(present.T * 1.0)
+        return _Held(whole.figures, whole.skewness, whole.check, sizes, True, whole.fits)
 
 
-def has_own_subjects(model: FittedModel, located: Located) -> bool:
+def _negligible_weight(within: Side) -> float:
+    return float(1e-20 * within.joint.leverage().max())
+
+
+def has_own_subjects(model: FittedModel, within: Side) -> bool:
     """Whether each location uses the subjects that are complete there, in a `IncompleteFit`."""
-    n_needed = int(np.count_nonzero(located.sub.leverage() > _negligible_weight(located)))
+    n_needed = int(np.count_nonzero(within.joint.leverage() > _negligible_weight(within)))
     # Those who are left after drop-out are not like all, and only pseudo-observations know that.
     is_by_chance = model.gaps is not None and not model.layout.is_mar
     return is_by_chance and n_needed <= _MOST_NEEDED
 
 
-def _sweep_with_own_subjects(
-    tiler: _Tiler, data: Measurements, gaps: MissingValues, noise: Floats
-) -> Swept:
-    effect = tiler.test.effect
-    # With covariates, a tile for sign flips has two copies of the data for each coefficient.
-    copies = 2 * len(effect.form) if effect.design.n_slopes else 2
-    require_memory(
-        (3 + copies) * gaps.values.size,
-        "Resampling data with gaps",
-        "Average neighbouring measurements.",
-    )
-    return tiler.with_own_subjects(data, gaps, noise)
-
-
 def _sweep_in_blocks(tiler: _Tiler, data: Measurements, noise: Floats, along: int) -> Swept:
-    """`along` is the position, among the factors of the locations, of the one to cut."""
-    axis = 1 + tiler.located.axes[along]
+    """`along` is the position, among the axes of the locations, of the one to cut."""
+    axis = 1 + tiler.within.places[along]
 
     def task_for(span: slice) -> Any:
         reader = data.reader(axis, span)
         return partial(tiler.survey, span.start, reader, noise[data.columns(span, axis)])
 
-    by_start: dict[int, _Held] = data.source.fold(axis, task_for, "Locations")
+    by_start: dict[int, _Part] = data.source.fold(axis, task_for, "Locations")
     blocks = [by_start[start] for start in sorted(by_start)]
-    n_runs = math.prod(tiler.located.shape[:along])
+    whole = _Part.joined(blocks, math.prod(tiler.within.shape[:along]))
+    tested = {start: block.figures.is_tested for start, block in by_start.items()}
+    sizes = effective_sizes(data.design, tiler.presence)
     return _Streamed(
-        LocalStatistics.joined([block.figures for block in blocks], n_runs),
-        reduce(add, [block.skewness for block in blocks]),
-        reduce(add, [block.check for block in blocks]),
-        tiler,
-        data,
-        axis,
-        {start: block.figures.is_tested for start, block in by_start.items()},
+        whole.figures, whole.skewness, whole.check, sizes, False, tiler, data, axis, tested
     )
 
 
-def _sweep_as_it_fits(tiler: _Tiler, model: FittedModel, needs_maps: bool) -> Swept:
+def _sweep_as_it_fits(tiler: _Tiler, data: Measurements, noise: Floats, needs_maps: bool) -> Swept:
     """Hold all locations in memory, unless the data is large and the correction can do without."""
-    data, gaps, located = model.data, model.gaps, tiler.located
-    noise = data.rounding_variance(located.sub.rank, located.sub.size)
-    if gaps is not None and has_own_subjects(model, located):
-        return _sweep_with_own_subjects(tiler, data, gaps, noise)
-
-    n_values, n_locations = len(data.codes) * data.width, math.prod(located.shape)
+    within, n_values = tiler.within, len(data.codes) * data.width
     copies = 2 if data.source.in_memory else 3
-    memory = copies * n_values + _PER_LOCATION * n_locations
+    memory = copies * n_values + _PER_LOCATION * within.n_tests
     is_small = data.source.in_memory and n_values <= _ONE_BLOCK and fits(memory)
     # A factor with a contrast along it cannot be cut, since a location may need any of its levels.
-    cuttable = [i for i, span in enumerate(located.spans) if span.rows is None]
-    if cuttable and gaps is None and not needs_maps and not is_small:
-        return _sweep_in_blocks(tiler, data, noise, max(cuttable, key=lambda i: located.shape[i]))
-
+    cuttable = [i for i, axis in enumerate(within.axes) if axis.rows is None]
+    locations_are_alike = len(tiler.presence) == 1 and (tiler.presence == 1).all()
+    if cuttable and locations_are_alike and not needs_maps and not is_small:
+        return _sweep_in_blocks(tiler, data, noise, max(cuttable, key=lambda i: within.shape[i]))
     require_memory(
         memory,
-        f"Holding all {n_locations:,} locations at once",
+        f"Holding all {within.n_tests:,} locations at once",
         "With a term, correction='max' and correction='fdr' read the data in blocks; or average "
         "neighbouring measurements.",
     )
     reader, block = data.reader(0, slice(0, len(data.codes))), in_memory(data.source.array)
-    return tiler.complete(reader, noise, block, model, alone=True)
+    whole = tiler.complete(reader, noise, block, alone=True)
+    sizes = effective_sizes(data.design, tiler.presence)
+    return _Held(whole.figures, whole.skewness, whole.check, sizes, False, whole.fits)
 
 
-def sweep(model: FittedModel, located: Located, test: PointwiseTest, needs_maps: bool) -> Swept:
+def sweep(model: FittedModel, within: Side, test: PointwiseTest, needs_maps: bool) -> Swept:
     """Test every location. `needs_maps` is that of the correction to come."""
     data = model.data
     data.require_same_sample()
-    swept = _sweep_as_it_fits(_Tiler(located, test), model, needs_maps)
+    noise = data.rounding_variance(within.joint.rank, within.joint.size)
+    if model.gaps is not None and has_own_subjects(model, within):
+        tiler = _Tiler(within, test, 1.0, np.ones((1, 1)), np.ones((1, 1)))
+        return tiler.with_own_subjects(data, model.gaps, noise)
+    inflation, presence = model.inflation_of(test.effect), model.presence(within.summed).T
+    tiler = _Tiler(within, test, inflation, model.dof_shares(within.summed), presence)
+    swept = _sweep_as_it_fits(tiler, data, noise, needs_maps)
     data.require_unchanged(swept.check.drift, swept.check.total, Identity(data.width))
     return swept

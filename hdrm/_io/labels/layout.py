@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
@@ -177,6 +178,12 @@ class Layout:
             factor = covariate.factor
             rows.append((factor.name, "covariate", _describe_slopes(factor)))
         return rows
+
+    def without(self, names: Collection[str]) -> Layout:
+        """With only the other factors, for a hypothesis that is repeated along these."""
+        between = tuple(factor for factor in self.between if factor.name not in names)
+        within = tuple(factor for factor in self.within if factor.name not in names)
+        return replace(self, between=between, within=within)
 
     def of_slopes(self, covariate: Covariate) -> Layout:
         """The layout in which one covariate's slopes stand for the groups."""

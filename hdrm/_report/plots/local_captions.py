@@ -28,15 +28,15 @@ def set_value_ticks(axis: Axis, findings: LocalFindings) -> None:
 
 def quantity(findings: LocalFindings) -> str:
     """The name of what is drawn, on up to three lines: the estimate with its sign, or else F."""
-    located = findings.located
+    contrasts = findings.contrasts
     if findings.correction.signed:
-        claim = Claim(located.aspects, findings.layout)
+        claim = Claim(contrasts.aspects, findings.layout)
         lines = name_of_estimate(claim, response_label(findings.layout))
     else:
-        changes = [f"change from {span.origin}" for span in located.spans if span.origin]
+        changes = [f"change from {span.origin}" for span in contrasts.axes if span.origin]
         # "group by muscle" would be read as their interaction.
-        name = located.name.replace(" by ", ", joint over ")
-        term = "" if located.name == UNNAMED else f" ({name})"
+        name = contrasts.hypothesis.name.replace(" by ", ", joint over ")
+        term = "" if contrasts.hypothesis.name == UNNAMED else f" ({name})"
         lines = [f"F statistic{term}", f"for {findings.layout.response}", *changes]
     return "\n".join(plain_text(line, _LONGEST_PHRASE) for line in lines if line)
 
@@ -47,10 +47,10 @@ def adjustments(findings: LocalFindings) -> list[str]:
     names = [
         plain_text(covariate.factor.name)
         for covariate in layout.covariates
-        if covariate.slopes != findings.located.slopes
+        if covariate.slopes != findings.contrasts.hypothesis.slopes
     ]
     reasons = [", ".join(names)] if names else []
-    setting = Claim(findings.located.aspects, layout).setting
+    setting = Claim(findings.contrasts.aspects, layout).setting
     notes = [plain_text(setting, _LONGEST_PHRASE)] if setting else []
     if findings.own_subjects is not None:
         # Nothing is imputed here, so it would be wrong to speak of adjusting.

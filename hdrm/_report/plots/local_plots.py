@@ -105,7 +105,9 @@ def plot_locations(findings: LocalFindings, ax: Any, kind: str | None = None) ->
         raise HDRMError(f"kind must be one of {listing(list(_KINDS))}; got {kind!r}.")
     scales = [
         Scale(span.factor, span.at, neighbours, unit=unit_of(findings.layout, span.factor))
-        for span, neighbours in zip(findings.located.spans, findings.neighbours, strict=True)
+        for span, neighbours in zip(
+            findings.contrasts.axes, findings.contrasts.neighbours, strict=True
+        )
     ]
     chosen = _KINDS[kind or _default_kind(scales, ax)]
     facets = chosen.arrange(scales)

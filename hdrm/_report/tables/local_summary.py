@@ -26,7 +26,7 @@ def _overview(findings: LocalFindings) -> Table:
     smallest_pvalue = format_pvalue(findings.smallest_pvalue)
     rows = [
         ["Dep. Variable:", layout.response, "No. Subjects:", f"{layout.sizes.sum():,}"],
-        ["Hypothesis:", findings.located.name, "No. Groups:", f"{layout.n_groups:,}"],
+        ["Hypothesis:", findings.contrasts.hypothesis.name, "No. Groups:", f"{layout.n_groups:,}"],
         ["Over:", ", ".join(findings.over), "No. Locations:", f"{findings.n_tested:,}"],
         ["Correction:", findings.correction_name, resamples_name, f"{findings.n_resamples:,}"],
         [
@@ -80,14 +80,14 @@ def _notes(findings: LocalFindings) -> list[str]:
             claim += " For a claim about single locations, use correction='max'."
     else:
         claim = f"No {correction.unit} is significant. That does not show that there is no effect."
-    neighbours = "; ".join(along_factor.words for along_factor in findings.neighbours)
+    neighbours = "; ".join(along_factor.words for along_factor in findings.contrasts.neighbours)
     notes = [claim, f"Neighbours: {neighbours}."]
     if findings.pooling_caveat:
         notes.append(f"The p-values are pooled, and {findings.pooling_caveat}.")
     if has_regions and findings.mass_words:
         notes.append(f"A cluster's mass is {findings.mass_words}.")
-    if has_regions and findings.located.label:
-        notes.append(f"The estimate, at the peak, is: {findings.located.label}. {SQUARE_OF_T}")
+    if has_regions and findings.contrasts.label:
+        notes.append(f"The estimate, at the peak, is: {findings.contrasts.label}. {SQUARE_OF_T}")
     notes += [*findings.notes, *band_notes(findings)]
     covariates = [covariate.factor.name for covariate in findings.layout.covariates]
     if covariates:

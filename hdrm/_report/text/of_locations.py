@@ -47,7 +47,7 @@ def _within_windows(findings: LocalFindings) -> str:
     """Such as " within week 2 to 8"; empty where only the origin of a change is left out."""
     windows = [
         FactorWords(span.factor, findings.layout).extent(span.at)
-        for span in findings.located.spans
+        for span in findings.contrasts.axes
         if len(span.at) < len(span.factor) - bool(span.change)
     ]
     return f" within {in_words(windows)}" if windows else ""
@@ -55,8 +55,8 @@ def _within_windows(findings: LocalFindings) -> str:
 
 def null_hypothesis(findings: LocalFindings) -> str:
     """For a summary."""
-    located = findings.located
-    words = located.words or Claim(located.aspects, findings.layout).null()
+    contrasts = findings.contrasts
+    words = contrasts.hypothesis.words or Claim(contrasts.aspects, findings.layout).null()
     windows = _within_windows(findings)
     return f"{words},{windows}" if windows else words
 
@@ -67,12 +67,12 @@ class _Sentence:
 
     @cached_property
     def _claim(self) -> Claim:
-        return Claim(self.findings.located.aspects, self.findings.layout)
+        return Claim(self.findings.contrasts.aspects, self.findings.layout)
 
     @cached_property
     def _factors(self) -> list[FactorWords]:
         return [
-            FactorWords(span.factor, self.findings.layout) for span in self.findings.located.spans
+            FactorWords(span.factor, self.findings.layout) for span in self.findings.contrasts.axes
         ]
 
     @property
@@ -97,9 +97,9 @@ class _Sentence:
 
     def _level(self, location: int, region: RegionWords | None = None) -> str:
         """With its preposition. It leaves out the factors in which a `region` has one level."""
-        located = self.findings.located
-        places = np.unravel_index(location, located.shape)
-        axes = zip(self._factors, located.spans, places, strict=True)
+        contrasts = self.findings.contrasts
+        places = np.unravel_index(location, contrasts.shape)
+        axes = zip(self._factors, contrasts.axes, places, strict=True)
         levels = [factor.level(int(span.at[place])) for factor, span, place in axes]
         if region is not None:
             levels = [
@@ -118,10 +118,10 @@ class _Sentence:
 
     def _steps(self, location: int) -> str:
         """Such as " from day 14 to day 28" for a successive difference; else empty."""
-        located = self.findings.located
-        places = np.unravel_index(location, located.shape)
+        contrasts = self.findings.contrasts
+        places = np.unravel_index(location, contrasts.shape)
         steps = []
-        for factor, span, place in zip(self._factors, located.spans, places, strict=True):
+        for factor, span, place in zip(self._factors, contrasts.axes, places, strict=True):
             if span.change and span.change.kind is Kind.SUCCESSIVE:
                 order, later = order_of(span.factor), int(span.at[place])
                 earlier = int(order.sequence[order.ranks[later] - 1])
@@ -185,7 +185,7 @@ class _Sentence:
         if correction.needs_maps:
             return f"at or near {self._listed(regions)}"
         # Beside a change, "from 8 to 12" would be read as that change.
-        first, *others = self.findings.located.spans
+        first, *others = self.findings.contrasts.axes
         is_along_time = self._preposition == "at" and not others and not first.change
         leads = ["from" if is_along_time and r.size > 1 else self._preposition for r in regions]
         pairs = zip(leads, regions, strict=True)
@@ -276,7 +276,7 @@ class _Sentence:
         if len(findings.regions) and not self._counts_locations:
             words += f" at each of {self._locations}"
         words += _within_windows(findings)
-        if names := findings.located.standardize:
+        if names := findings.contrasts.hypothesis.standardize:
             words += f", each level of {in_words(names)} standardized"
         return words
 
@@ -295,14 +295,14 @@ class _Sentence:
         return f"{held} by {correction.words} ({'; '.join(details)})"
 
     def __str__(self) -> str:
-        findings, located, claim = self.findings, self.findings.located, self._claim
+        findings, contrasts, claim = self.findings, self.findings.contrasts, self._claim
         is_directed = findings.correction.signed and (len(findings.regions) or findings.side)
         finding = opened(
             claim.setting_of_direction if is_directed else claim.setting, self._finding()
         )
-        groups = groups_in_order(findings.layout, located.whole, located.aspects)
+        groups = groups_in_order(findings.layout, contrasts.hypothesis.whole, contrasts.aspects)
         study = Study(
-            findings.layout, groups, located.aspects, findings.n_dropped, findings.own_subjects
+            findings.layout, groups, contrasts.aspects, findings.n_dropped, findings.own_subjects
         )
         return f"{finding}, by {self.tests()}, with {self.correction()}, {study.closing()}."
 
@@ -319,7 +319,7 @@ def table_notes(findings: LocalFindings, of_regions: bool) -> list[str]:
     if findings.correction.signed:
         name = ", ".join(
             name_of_estimate(
-                Claim(findings.located.aspects, findings.layout), stored_label(findings.layout)
+                Claim(findings.contrasts.aspects, findings.layout), stored_label(findings.layout)
             )
         )
         where = ", at the largest F of each row. F is the square of t" if of_regions else ""

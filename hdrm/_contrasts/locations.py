@@ -2,30 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from hdrm._contrasts import named
-from hdrm._contrasts.aspects import Aspect, Aspects, Kind
+from hdrm._contrasts.axes import Axis
+from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._contrasts.general import as_kronecker
 from hdrm._contrasts.hypothesis import Hypothesis, OneMatrix, Statement, TwoSides, statement_of
 from hdrm._contrasts.linear_hypothesis import (
     LinearHypothesis,
     has_rank_one,
-    of_group,
-    sees_a_constant,
 )
+from hdrm._contrasts.location_axes import axis_of, gives_locations, tested_and_located
 from hdrm._contrasts.matrices import ContrastMatrix
 from hdrm._contrasts.operators import (
-    Identity,
     Kronecker,
     Matrix,
-    Operator,
-    along_axis,
-    kron,
     row_of,
 )
 from hdrm._contrasts.parts import Part, reported
@@ -33,87 +28,20 @@ from hdrm._contrasts.recipes import Contrast, Mean
 from hdrm._contrasts.repeated import at_one_location
 from hdrm._contrasts.resolve import DesignSide, resolve, resolve_statement
 from hdrm._contrasts.slopes import split_covariate
-from hdrm._contrasts.spans import Span, everywhere, gives_locations, span_of, tested_and_located
 from hdrm._contrasts.standardized import (
     read_standardize,
     require_standardizable,
     resolve_standardized,
     with_standardized,
 )
+from hdrm._io.adjacency import read_adjacency
 from hdrm._io.labels.factors import Factor
-from hdrm._io.labels.layout import Layout, cell_labels
+from hdrm._io.labels.layout import Layout
 from hdrm._utils.diagnostics import warn
 from hdrm._utils.errors import HDRMError, listing
-from hdrm._utils.options import Floats
 
 # The names of the parts that a user's matrix gives.
 _MATRIX_PARTS = ("whole", "sub", "contrast")
-
-
-@dataclass(frozen=True, eq=False)
-class Located:
-    """At each location, `sub` acts on the other within factors and `whole` on the coefficients.
-
-    Attributes
-    ----------
-    name, words, slopes, standardize
-        As in `LinearHypothesis`.
-    aspects
-        What is tested at one location, with any change along the locations.
-    spans
-        The locations along each factor of ``over=``. All their combinations are tested.
-    axes
-        The place of each span's factor among the design's within factors.
-    label
-        The name of a single contrast, whose operators are then in the units that people use. None
-        where several contrasts are tested at each location.
-    """
-
-    name: str
-    words: str
-    aspects: Aspects
-    spans: tuple[Span, ...]
-    axes: tuple[int, ...]
-    whole: Operator
-    sub: Operator
-    slopes: slice | None
-    label: str | None
-    standardize: tuple[str, ...] = ()
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(len(span.at) for span in self.spans)
-
-    @property
-    def tests_a_level(self) -> bool:
-        """Whether adding one number to all the data would change what is tested."""
-        if self.slopes is not None or any(span.origin for span in self.spans):
-            return False
-        return sees_a_constant(self.whole) and sees_a_constant(self.sub)
-
-    def index(self) -> pd.Index:
-        """The labels of the locations, the first span being the slowest."""
-        return cell_labels(tuple(Factor(span.factor.name, span.levels) for span in self.spans))
-
-    def everywhere(self, others: tuple[Operator, ...]) -> Operator:
-        """`sub` at all locations at once, given as one operator for each of the other factors."""
-        operators = list(others)
-        by_axis = dict(zip(self.axes, self.spans, strict=True))
-        for axis, span in sorted(by_axis.items()):
-            operators.insert(axis, span.rows or Identity(len(span.factor)))
-        return kron(operators)
-
-    def arrange(self, block: Floats, squared: bool = False) -> Floats:
-        """From (rows, *levels of each within factor) to (rows, locations, sub.size).
-
-        With `squared`, the weights of any contrast along the locations are squared.
-        """
-        grid = np.moveaxis(block, [1 + axis for axis in self.axes], range(1, 1 + len(self.axes)))
-        for axis, span in enumerate(self.spans, 1):
-            if span.rows is not None:
-                apply = span.rows.apply_squared if squared else span.rows.apply
-                grid = along_axis(apply, grid, axis)
-        return grid.reshape(len(grid), -1, self.sub.size)
 
 
 def _read_over(layout: Layout, over: Any) -> list[str]:
@@ -126,14 +54,8 @@ def _read_over(layout: Layout, over: Any) -> list[str]:
     return names
 
 
-def _without(layout: Layout, over: list[str]) -> Layout:
-    """The layout at one location."""
-    others = tuple(factor for factor in layout.within if factor.name not in over)
-    return replace(layout, within=others)
-
-
-def _at_every_level(layout: Layout, over: list[str]) -> list[Span]:
-    return [everywhere(layout.factor(name)) for name in over]
+def _at_every_level(layout: Layout, over: list[str]) -> list[Axis]:
+    return [Axis.of_levels(layout.factor(name)) for name in over]
 
 
 def _over_beside_term(
@@ -189,7 +111,7 @@ def _split_contrasts(
     contrasts: tuple[Contrast, ...],
     over: list[str] | None,
     by: list[str],
-) -> tuple[Statement, list[Span]]:
+) -> tuple[Statement, list[Axis]]:
     """The `contrasts` of the factors in `over` shape the locations, and the others are tested."""
     by_factor = _contrasts_by_factor(layout, contrasts)
     if over is None:
@@ -198,16 +120,16 @@ def _split_contrasts(
     for factor, its_contrasts in by_factor.items():
         if factor.name not in over:
             tested += its_contrasts
-    spans = [
-        span_of(factor, by_factor[factor]) if factor in by_factor else everywhere(factor)
+    axes = [
+        axis_of(factor, by_factor[factor]) if factor in by_factor else Axis.of_levels(factor)
         for factor in map(layout.factor, over)
     ]
-    return replace(statement, sub=tuple(tested)), spans
+    return replace(statement, sub=tuple(tested)), axes
 
 
 def _split_statement(
     layout: Layout, statement: Statement, over: list[str] | None, by: list[str]
-) -> tuple[Statement, list[Span]]:
+) -> tuple[Statement, list[Axis]]:
     """What a statement says at one location, and the locations along each factor."""
     if isinstance(statement, OneMatrix):
         if statement.value is not None:
@@ -225,7 +147,7 @@ def _split_statement(
 
 def _locate_statement(
     layout: Layout, statement: Statement, over: list[str] | None, by: list[str]
-) -> tuple[LinearHypothesis, list[Span]]:
+) -> tuple[LinearHypothesis, list[Axis]]:
     """A `Hypothesis` resolved at one location, and the locations along each factor."""
     has_matrix = isinstance(statement, OneMatrix) or isinstance(statement.sub, ContrastMatrix)
     if has_matrix and any(layout.factor(name) in layout.within for name in by):
@@ -233,14 +155,14 @@ def _locate_statement(
             "by= cannot split a matrix. Build its factors into the matrix, and name the locations "
             "in over=."
         )
-    statement, spans = _split_statement(layout, statement, over, by)
-    at_location = _without(layout, [span.factor.name for span in spans])
-    return resolve_statement(at_location, statement, by), spans
+    statement, axes = _split_statement(layout, statement, over, by)
+    at_location = layout.without([axis.factor.name for axis in axes])
+    return resolve_statement(at_location, statement, by), axes
 
 
 def _locate_name_or_term(
     layout: Layout, hypothesis: Any, over: list[str] | None, by: list[str], scaled: list[str]
-) -> tuple[LinearHypothesis, list[Span]]:
+) -> tuple[LinearHypothesis, list[Axis]]:
     """A name, a term or the default resolved at one location, and the locations."""
     # Resolving it on the whole design raises whatever is wrong with it.
     on_whole_design = resolve(layout, hypothesis)
@@ -257,7 +179,7 @@ def _locate_name_or_term(
     if is_named and named.holds_at_each_measurement(hypothesis):
         # It holds at each level of the within factors as it is.
         by = [name for name in by if layout.factor(name) not in layout.within]
-    resolved = resolve_standardized(_without(layout, over), hypothesis, by, scaled)
+    resolved = resolve_standardized(layout.without(over), hypothesis, by, scaled)
     return resolved, _at_every_level(layout, over)
 
 
@@ -274,8 +196,9 @@ def _row_label(parts: list[Part], row: int) -> str:
     return ", ".join(telling)
 
 
-def _as_single_contrast(located: Located, resolved: LinearHypothesis) -> Located:
+def _as_single_contrast(contrasts: ContrastSet) -> ContrastSet:
     """Scale and label a hypothesis of rank one as its first row that is not zero is stated."""
+    resolved = contrasts.hypothesis
     parts = [reported(part) for part in resolved.parts]
     rows = Kronecker(tuple(part.rows for part in parts))
     first = int(np.argmax(rows.row_norms() > 0))
@@ -290,19 +213,10 @@ def _as_single_contrast(located: Located, resolved: LinearHypothesis) -> Located
     label = _row_label(parts, first)
     if resolved.slopes is not None:
         label = f"slope of {label}"
-    if origins := [span.origin for span in located.spans if span.origin]:
+    if origins := [axis.origin for axis in contrasts.axes if axis.origin]:
         change = f"change in {label}" if label else "change"
         label = f"{change} from {' and from '.join(origins)}"
-    return replace(located, whole=whole, sub=sub, label=label)
-
-
-def _aspects(layout: Layout, resolved: LinearHypothesis, spans: list[Span]) -> Aspects:
-    if aspects := resolved.aspects:
-        changes = tuple(span.change for span in spans if span.change)
-        return replace(aspects, within=changes + aspects.within)
-    at_location = _without(layout, [span.factor.name for span in spans])
-    cells = named.as_one(layout.between + at_location.within)
-    return Aspects((), (Aspect(Kind.GIVEN, cells),), None)
+    return replace(contrasts, hypothesis=replace(resolved, whole=whole, sub=sub), label=label)
 
 
 def _read_by(layout: Layout, by: Any, over: list[str] | None) -> list[str]:
@@ -336,7 +250,9 @@ def _read_standardize(
     return [] if among_locations else names
 
 
-def locations(layout: Layout, hypothesis: Any, over: Any, by: Any, standardize: Any) -> Located:
+def locations(
+    layout: Layout, hypothesis: Any, over: Any, by: Any, standardize: Any, adjacency: Any
+) -> ContrastSet:
     """Read the arguments of `locate`. Without `over`, the hypothesis decides on the locations."""
     layout.require_common_measurements("locate")
     names = None if over is None else _read_over(layout, over)
@@ -346,10 +262,10 @@ def locations(layout: Layout, hypothesis: Any, over: Any, by: Any, standardize: 
         require_standardizable(layout, hypothesis, scaled)
     by_names = _read_by(layout, with_standardized(by, scaled), names)
     if isinstance(hypothesis, Hypothesis):
-        resolved, spans = _locate_statement(layout, statement_of(hypothesis), names, by_names)
+        resolved, axes = _locate_statement(layout, statement_of(hypothesis), names, by_names)
     else:
-        resolved, spans = _locate_name_or_term(layout, hypothesis, names, by_names, scaled)
-    if empty := [span.factor.name for span in spans if not len(span.at)]:
+        resolved, axes = _locate_name_or_term(layout, hypothesis, names, by_names, scaled)
+    if empty := [axis.factor.name for axis in axes if not len(axis.at)]:
         raise HDRMError(f"{empty[0]!r} has one level, so there is no change to locate along it.")
     resolved = as_kronecker(resolved)
     if not resolved.is_kronecker:
@@ -357,23 +273,21 @@ def locations(layout: Layout, hypothesis: Any, over: Any, by: Any, standardize: 
             "locate needs a Kronecker hypothesis, one that applies the same contrasts to every "
             "group. Use Hypothesis(whole=..., sub=...)."
         )
-    sub = of_group(resolved.sub, 0)
-    located = Located(
-        name=resolved.name,
-        words=resolved.words,
-        aspects=_aspects(layout, resolved, spans),
-        spans=tuple(spans),
-        axes=tuple(layout.within.index(span.factor) for span in spans),
-        whole=resolved.whole,
-        sub=sub,
-        slopes=resolved.slopes,
-        label=None,
-        standardize=tuple(scaled),
+    neighbours = read_adjacency(adjacency, [axis.factor for axis in axes])
+    contrasts = ContrastSet(
+        layout,
+        replace(resolved, standardize=tuple(scaled)),
+        tuple(axes),
+        neighbours=tuple(
+            of_levels.among(axis.at, len(axis.factor))
+            for axis, of_levels in zip(axes, neighbours, strict=True)
+        ),
     )
+    sub = contrasts.within.joint
     if resolved.is_univariate and has_rank_one(resolved.whole):
-        return _as_single_contrast(located, resolved)
+        return _as_single_contrast(contrasts)
     if resolved.is_univariate and sub.width > 1:
         # The rows are multiples of each other, so the longest can stand for them all.
-        longest = np.argmax(sub.row_norms())
-        return replace(located, sub=Matrix(sub.matrix()[[longest]]))
-    return located
+        longest = Matrix(sub.matrix()[[np.argmax(sub.row_norms())]])
+        return replace(contrasts, hypothesis=replace(contrasts.hypothesis, sub=longest))
+    return contrasts

@@ -2,48 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
-import pandas as pd
 
-from hdrm._contrasts.aspects import Aspect
-from hdrm._contrasts.operators import Matrix, Operator
+from hdrm._contrasts.axes import Axis
+from hdrm._contrasts.operators import Matrix
 from hdrm._contrasts.parts import selection
 from hdrm._contrasts.recipes import Change, Contrast, Window
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.order import order_of
 from hdrm._utils.errors import HDRMError, listing
 from hdrm._utils.options import Ints
-
-
-@dataclass(frozen=True, eq=False)
-class Span:
-    """The locations along `factor`.
-
-    Attributes
-    ----------
-    at : (locations,)
-        The position of each location's level.
-    rows : (locations, levels)
-        Takes values at the levels to those at the locations. None where these are the same.
-    change, origin
-        Any change along the factor, and what it is counted from, in words; empty without one.
-    """
-
-    factor: Factor
-    at: Ints
-    rows: Operator | None = None
-    change: Aspect | None = None
-    origin: str = ""
-
-    @property
-    def levels(self) -> pd.Index:
-        return self.factor.levels if self.rows is None else self.factor.levels[self.at]
-
-
-def everywhere(factor: Factor) -> Span:
-    return Span(factor, np.arange(len(factor)))
 
 
 def tested_and_located(names: list[str]) -> HDRMError:
@@ -69,23 +37,23 @@ def _in_windows(factor: Factor, windows: list[Window]) -> Ints:
     return order.sequence[ranks]
 
 
-def _span_of_change(factor: Factor, change: Change, windows: list[Window]) -> Span:
+def _axis_of_change(factor: Factor, change: Change, windows: list[Window]) -> Axis:
     """The rows of a change, or only those whose level lies in a window if there are any."""
     part = change.part(factor)
     assert part.at is not None
     assert isinstance(part.rows, Matrix)
     if not windows:
-        return Span(factor, part.at, part.rows, part.aspect, change.origin(factor))
+        return Axis(factor, part.at, part.rows, change=part.aspect, origin=change.origin(factor))
     kept = np.flatnonzero(np.isin(part.at, _in_windows(factor, windows)))
     if not len(kept):
         raise HDRMError(
             f"The window on {factor.name!r} holds only the level that changes are taken from."
         )
     rows = Matrix(part.rows.entries[kept])
-    return Span(factor, part.at[kept], rows, part.aspect, change.origin(factor))
+    return Axis(factor, part.at[kept], rows, change=part.aspect, origin=change.origin(factor))
 
 
-def span_of(factor: Factor, contrasts: list[Contrast]) -> Span:
+def axis_of(factor: Factor, contrasts: list[Contrast]) -> Axis:
     """Windows add up, and confine a baseline or successive differences to their levels."""
     if not all(map(gives_locations, contrasts)):
         raise tested_and_located([factor.name])
@@ -97,6 +65,6 @@ def span_of(factor: Factor, contrasts: list[Contrast]) -> Span:
             "successive(), with any number of windows."
         )
     if changes:
-        return _span_of_change(factor, changes[0], windows)
+        return _axis_of_change(factor, changes[0], windows)
     inside = _in_windows(factor, windows)
-    return Span(factor, inside, selection(inside, len(factor)))
+    return Axis(factor, inside, selection(inside, len(factor)))

@@ -1,0 +1,116 @@
+"""The contrasts of `pairwise` and `simple_effects`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from hdrm._contrasts import named, slopes
+from hdrm._contrasts.axes import Axis
+from hdrm._contrasts.contrast_set import ContrastSet
+from hdrm._contrasts.linear_hypothesis import LinearHypothesis, from_parts
+from hdrm._contrasts.parts import Part, centred, difference
+from hdrm._contrasts.recipes import COMPARISONS
+from hdrm._contrasts.standardized import refuse_compared
+from hdrm._io.labels.factors import Factor
+from hdrm._io.labels.layout import Layout
+from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.options import one_of
+
+_MOST_ROWS = 50_000
+
+
+def _effect(factor: Factor) -> Part:
+    """Two levels give one row, the first minus the second, which a table can then estimate."""
+    return difference(factor, 0, 1) if len(factor) == 2 else centred(factor)
+
+
+def _require_table(
+    layout: Layout, compared: list[str], by: list[str], standardize: list[str], n_pairs: int = 1
+) -> None:
+    named.refuse_overlap(compared, by)
+    refuse_compared(compared, standardize)
+    if n_pairs * math.prod(len(layout.factor(name)) for name in by) > _MOST_ROWS:
+        raise HDRMError(
+            f"That table would have more than {_MOST_ROWS:,} rows. Use test(..., by=...) for one "
+            "joint test, or locate() to find where the effect lies."
+        )
+
+
+def _repeated(
+    layout: Layout, hypothesis: LinearHypothesis, axes: list[Axis], standardize: list[str]
+) -> ContrastSet:
+    # The tested rows have unit length. A stated difference has the length √2.
+    n_pairs = sum(axis.versus is not None for axis in axes)
+    scale = math.prod(part.rows.row_norms()[0] for part in hypothesis.parts) * 2 ** (n_pairs / 2)
+    hypothesis = replace(hypothesis, standardize=tuple(standardize))
+    return ContrastSet(layout, hypothesis, tuple(axes), scale)
+
+
+def _shape(rest: Layout, standardize: list[str]) -> list[Part]:
+    """The parts within subjects that centre a profile over all its points together."""
+    profile = [factor for factor in rest.within if factor.name not in standardize]
+    profile = [factor for factor in profile if len(factor) > 1] or profile[:1]
+    if len(profile) == 1:
+        return named.side_parts(rest.within, {profile[0].name: _effect(profile[0])}, standardize)
+    if standardize:
+        raise HDRMError(
+            "With standardize=, a shape needs one within factor to form the profile, and there "
+            f"are {listing([factor.name for factor in profile])}. Name the others in by=."
+        )
+    return [centred(named.as_one(rest.within))]
+
+
+def pairs(layout: Layout, factor: Any, compare: str, by: Any, scaled: list[str]) -> ContrastSet:
+    """Each pair of levels, the first minus the second, within each combination of `by`."""
+    names, by = named.factor_names(layout, factor), named.factor_names(layout, by)
+    if len(names) != 1:
+        raise HDRMError(f"pairwise takes one factor; got {factor!r}. Name others in by=.")
+    paired = layout.factor(names[0])
+    one_of("compare", compare, COMPARISONS)
+    if len(paired) < 2:
+        raise HDRMError(f"{paired.name!r} has one level, so there are no pairs to compare.")
+    if paired in layout.within or compare != "level" or by:
+        layout.require_common_measurements("Any pairwise test but that of the groups' mean level")
+    # A row has one level of each factor in `by`, which needs no scale of its own.
+    standardize = [name for name in scaled if name not in by]
+    _require_table(layout, names, by, standardize, math.comb(len(paired), 2))
+
+    rest = layout.without([*names, *by])
+    profile = [other.name for other in rest.within if other.name not in standardize]
+    if compare == "shape" and not profile:
+        raise HDRMError(
+            f"compare='shape' needs a within factor to form the profile, other than "
+            f"{paired.name!r} and those in by= or standardize=. Use compare='level'."
+        )
+    if compare == "shape":
+        sub = _shape(rest, standardize)
+    else:
+        joint = standardize if compare == "level" else standardize + profile
+        sub = named.side_parts(rest.within, {}, joint)
+    hypothesis = from_parts(paired.name, "", named.side_parts(rest.between, {}, []), sub)
+    axes = [*(Axis.of_levels(layout.factor(name)) for name in by), Axis.of_pairs(paired)]
+    return _repeated(layout, hypothesis, axes, standardize)
+
+
+def simple_effects(layout: Layout, term: Any, by: Any, scaled: list[str]) -> ContrastSet:
+    """A term, which may name a covariate, within each combination of `by`."""
+    by = named.factor_names(layout, by)
+    covariate, factors = slopes.split_covariate(layout, term)
+    names = named.factor_names(layout, factors)
+    if not (names or covariate) or not by:
+        raise HDRMError("simple_effects needs a term to test and at least one factor in by=.")
+    standardize = [name for name in scaled if name not in by]
+    _require_table(layout, names, by, standardize)
+
+    rest, chosen = layout.without(by), {name: _effect(layout.factor(name)) for name in names}
+    if covariate is None:
+        hypothesis = named.assemble(rest, ":".join(names), chosen, standardize)
+    else:
+        slopes.require_within(layout, covariate, names + by)
+        name, rest = covariate.factor.name, rest.of_slopes(covariate)
+        hypothesis = named.assemble(rest, ":".join([name, *names]), chosen, [name, *standardize])
+        hypothesis = replace(hypothesis, slopes=covariate.slopes)
+    axes = [Axis.of_levels(layout.factor(name)) for name in by]
+    return _repeated(layout, hypothesis, axes, standardize)
