@@ -24,25 +24,16 @@ Column: TypeAlias = "tuple[Any, pd.Series]"
 class _Piece:
     """An argument, or one column of a dict of them. `what` names it in messages.
 
-    `columns` pairs each name with its values. `labels` is None for data without row labels, and
-    `is_keyed` says that they are a dict's keys.
+    `columns` pairs each name with its values. `labels` is its index, which counts only if
+    `has_labels`. `is_keyed` says that the labels are a dict's keys.
     """
 
     argument: str
     what: str
     columns: list[Column]
-    n_rows: int
-    labels: pd.Index | None
-    is_keyed: bool
-
-
-@dataclass(frozen=True, eq=False)
-class _StandIn:
-    """The piece whose labels serve for rows that have none."""
-
-    argument: str
-    what: str
     labels: pd.Index
+    has_labels: bool
+    is_keyed: bool
 
 
 def _holds_enums(values: Any) -> bool:
@@ -74,8 +65,7 @@ def _piece(argument: str, what: str, given: Any) -> _Piece:
         columns = [(0 if data.name is None else data.name, data)]
     else:
         columns = list(data.items())
-    labels = data.index if has_row_labels(given) else None
-    return _Piece(argument, what, columns, len(data), labels, is_mapping(given))
+    return _Piece(argument, what, columns, data.index, has_row_labels(given), is_mapping(given))
 
 
 def _is_scalar(value: Any) -> bool:
@@ -96,7 +86,7 @@ class Roster:
 
     def __init__(self, n: int, index: pd.Index | None) -> None:
         self._n, self._index = n, index
-        self._stand_in: _StandIn | None = None
+        self._stand_in: _Piece | None = None
         self.cautions: list[str] = []
 
     @property
@@ -146,17 +136,17 @@ class Roster:
         rows = self._rows_by_label(piece)
         if rows is not None:
             return [(name, values.iloc[rows]) for name, values in piece.columns]
-        if piece.n_rows != self._n:
+        if len(piece.labels) != self._n:
             raise HDRMError(
-                f"{piece.what} has {count(piece.n_rows, 'label')}, but endog has "
+                f"{piece.what} has {count(len(piece.labels), 'label')}, but endog has "
                 f"{count(self._n, 'row')}. endog takes one row per subject; transpose it if "
                 "subjects are its columns."
             )
         if not self._is_unlabelled:
             self._refuse_ids_in_another_order(piece)
         # Ids are a better stand-in for the rows' labels than a plain numbering is.
-        elif piece.labels is not None and (not self._stand_in or is_default(self._stand_in.labels)):
-            self._stand_in = _StandIn(piece.argument, piece.what, piece.labels)
+        elif piece.has_labels and (not self._stand_in or is_default(self._stand_in.labels)):
+            self._stand_in = piece
         return piece.columns
 
     def _refuse_ids_in_another_order(self, piece: _Piece) -> None:
@@ -172,25 +162,26 @@ class Roster:
 
     def _rows_by_label(self, piece: _Piece) -> Ints | None:
         """Each subject's row in the piece. None, here and below, says that no labels tell."""
-        if piece.labels is None:
+        if not piece.has_labels:
             return None
         if piece.is_keyed:
-            return self._rows_by_key(piece, piece.labels)
+            return self._rows_by_key(piece)
         if self._index is not None:
-            rows = self._rows_by_index(piece, piece.labels, self._index)
+            rows = self._rows_by_index(piece, self._index)
             if rows is not None:
                 return rows
         if self._stand_in is not None:
-            return self._rows_by_stand_in(piece, piece.labels, self._stand_in)
+            return self._rows_by_stand_in(piece, self._stand_in)
         return None
 
-    def _rows_by_key(self, piece: _Piece, keys: pd.Index) -> Ints:
+    def _rows_by_key(self, piece: _Piece) -> Ints:
         """The keys of a dict are always labels: the rows' own, their numbers, or the stand-in's."""
-        matched = match(_as_keys(keys), _as_keys(self.ids))
+        keys = _as_keys(piece.labels)
+        matched = match(keys, _as_keys(self.ids))
         first = self._stand_in
         if first is None or is_default(first.labels):
             return matched.require_all(piece.what)
-        by_stand_in = match(_as_keys(keys), _as_keys(first.labels))
+        by_stand_in = match(keys, _as_keys(first.labels))
         if not matched.is_complete:
             return by_stand_in.require_all(piece.what)
         if by_stand_in.is_complete and (by_stand_in.positions != matched.positions).any():
@@ -201,8 +192,9 @@ class Roster:
             )
         return matched.positions
 
-    def _rows_by_index(self, piece: _Piece, labels: pd.Index, index: pd.Index) -> Ints | None:
-        """Each subject's row among the piece's `labels`, going by the `index` of the rows."""
+    def _rows_by_index(self, piece: _Piece, index: pd.Index) -> Ints | None:
+        """Each subject's row in the piece, found by the `index` of endog."""
+        labels = piece.labels
         if len(labels) < self._n and index.nlevels == 1 and index.is_unique:
             # Its length is the likelier cause, and is reported as such.
             return None
@@ -224,18 +216,17 @@ class Roster:
             )
         return rows
 
-    def _rows_by_stand_in(self, piece: _Piece, labels: pd.Index, first: _StandIn) -> Ints | None:
-        """Each subject's row among the piece's `labels`, going by those of an earlier piece."""
-        matched = match(labels, first.labels)
+    def _rows_by_stand_in(self, piece: _Piece, first: _Piece) -> Ints | None:
+        """Each subject's row in the piece, found by the labels of an earlier piece."""
+        matched = match(piece.labels, first.labels)
         if matched.is_in_order:
             return matched.positions
         if matched.has_plain_side and not matched.is_complete:
             return None
         # The columns of one dict belong together, as those of a frame do. So does a table that
         # has more subjects, since it cannot go by position.
-        if len(labels) != self._n or (
-            piece.argument == first.argument and not matched.has_plain_side
-        ):
+        is_same_dict = piece.argument == first.argument and not matched.has_plain_side
+        if is_same_dict or len(piece.labels) != self._n:
             return matched.require_all(piece.what)
         if matched.has_plain_side or not matched.is_complete or not matched.wanted.is_unique:
             self.cautions.append(
