@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -110,15 +110,6 @@ def as_arranged(
     return values, moved
 
 
-@dataclass(frozen=True, eq=False)
-class _Relabelled:
-    """An axis under new labels. `order` is that in which to take it, if they are its old ones."""
-
-    factor: Factor
-    order: Ints | None = None
-    cautions: list[str] = field(default_factory=list)
-
-
 def _entries_by_old_label(given: Any, factor: Factor) -> Ints | None:
     """Each level's entry in `given`, if that is a dict or a Series from old labels to new ones."""
     keyed = as_column(given)
@@ -128,8 +119,8 @@ def _entries_by_old_label(given: Any, factor: Factor) -> Ints | None:
     return matched.positions if matched.is_complete else None
 
 
-def _relabelled(factor: Factor, given: Any) -> _Relabelled:
-    """Apply the labels that ``within=`` gives for one factor."""
+def _relabelled(factor: Factor, given: Any) -> tuple[Factor, Ints, list[str]]:
+    """The factor with the labels from ``within=``, the order to take its axis in, and warnings."""
     labels = given_labels(given)
     entries = _entries_by_old_label(given, factor)
     if entries is not None:
@@ -137,16 +128,17 @@ def _relabelled(factor: Factor, given: Any) -> _Relabelled:
     if len(labels) != len(factor) or not labels.is_unique:
         raise HDRMError(f"within[{factor.name!r}] needs {len(factor):,} distinct labels.")
     relabelled = axis_factor(factor.name, labels, Ordering.GIVEN)
+    unmoved = np.arange(len(factor))
     if entries is not None or is_default(factor.levels):
-        return _Relabelled(relabelled)
+        return relabelled, unmoved, []
 
     matched = match(bare_labels(factor.levels), bare_labels(labels))
     if not matched.is_complete:
-        return _Relabelled(relabelled, cautions=_by_position(factor, labels, matched.positions))
+        return relabelled, unmoved, _by_position(factor, labels, matched.positions)
     if _is_shuffled(matched.positions):
         # Listing labels that the data already has, in another order, can only mean that order.
         relabelled = replace(relabelled, ordering=Ordering.STATED)
-    return _Relabelled(relabelled, matched.positions)
+    return relabelled, matched.positions, []
 
 
 def _by_position(factor: Factor, labels: pd.Index, old_positions: Ints) -> list[str]:
@@ -194,10 +186,8 @@ def named_axes(
         factor = replace(factors[source], name=str(key), alias=None)
         labels = within[key] if isinstance(within, Mapping) else None
         if labels is not None:
-            relabelled = _relabelled(factor, labels)
-            factor = relabelled.factor
-            cautions += relabelled.cautions
-            if relabelled.order is not None:
-                values = _take(values, relabelled.order, axis)
+            factor, order, about_labels = _relabelled(factor, labels)
+            values = _take(values, order, axis)
+            cautions += about_labels
         named.append(factor)
     return values, named, cautions

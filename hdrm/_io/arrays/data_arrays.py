@@ -53,7 +53,7 @@ def stored_values(array: Any) -> Any:
     return array.data if is_loaded or is_dask else LazyArray(array.variable)
 
 
-def _coordinate_names(array: Any, argument: Any) -> list[str]:
+def coordinate_names(array: Any, argument: Any) -> list[str]:
     """The names in "sex", "sex + site" or ["sex", "site"]; none if the argument holds values."""
     if isinstance(argument, str):
         if argument in array.coords:
@@ -63,11 +63,6 @@ def _coordinate_names(array: Any, argument: Any) -> list[str]:
         return []
     are_names = all(isinstance(name, str) and name in array.coords for name in argument)
     return list(argument) if are_names else []
-
-
-def names_coordinates(array: Any, argument: Any) -> bool:
-    """Whether an argument gives names of the array's coordinates, and not values."""
-    return bool(_coordinate_names(array, argument))
 
 
 def _dimension_of(array: Any, coordinate: str) -> Any:
@@ -85,7 +80,7 @@ def subjects_first(array: Any, *arguments: Any) -> tuple[Any, list[Any]]:
     The `arguments` are the groups and the covariates. The subjects' dimension is the one that those
     lie on, and else the first.
     """
-    names_by_argument = [_coordinate_names(array, argument) for argument in arguments]
+    names_by_argument = [coordinate_names(array, argument) for argument in arguments]
     dimensions = {_dimension_of(array, name) for names in names_by_argument for name in names}
     for argument in arguments:
         if is_data_array(argument) and argument.ndim == 1 and argument.dims[0] in array.dims:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._io.arrays.data_arrays import names_coordinates, subjects_first
+from hdrm._io.arrays.data_arrays import coordinate_names, subjects_first
 from hdrm._io.arrays.endog import Endog, on_one_scale, read_endog, stacked
 from hdrm._io.arrays.roster import Roster
 from hdrm._io.arrays.wide import endog_cautions, table_of
@@ -44,7 +44,7 @@ def _covariates_by_group(covariates: Any, groups: Mapping[Any, Any]) -> list[Any
         values = list(covariates.values())
         return [values[i] for i in match(keys, labels).require_same("covariates")]
     data_arrays = filter(is_data_array, groups.values())
-    if any(names_coordinates(array, covariates) for array in data_arrays):
+    if any(coordinate_names(array, covariates) for array in data_arrays):
         return [covariates] * len(groups)
     return None
 

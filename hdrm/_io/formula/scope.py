@@ -57,18 +57,13 @@ def _why_absent(data: pd.DataFrame, name: Any, labels: list[str]) -> str:
     return ""
 
 
-def no_such_column(data: pd.DataFrame, name: Any) -> HDRMError:
-    """The error for a name that the data lacks, with a guess at what went wrong."""
-    labels = [str(label) for label in data.columns]
-    problem = f"The data has no column {name!r}, only {listing(labels, 10)}."
-    return HDRMError(f"{problem} {_why_absent(data, name, labels)}".rstrip())
-
-
 def column(data: pd.DataFrame, name: Any) -> pd.Series:
     """The column or the index level that `name` stands for."""
     label = column_label(data, name)
     if label is None:
-        raise no_such_column(data, name)
+        labels = [str(each) for each in data.columns]
+        problem = f"The data has no column {name!r}, only {listing(labels, 10)}."
+        raise HDRMError(f"{problem} {_why_absent(data, name, labels)}".rstrip())
     if label not in data.columns:
         return pd.Series(data.index.get_level_values(label))
     selected = data[label]

@@ -144,23 +144,14 @@ def _in_native_byte_order(column: pd.Series | pd.Index) -> pd.Series | pd.Index:
     return column
 
 
-@dataclass(frozen=True, eq=False)
-class _Candidates:
-    """`codes` point into `labels`, and `order` lists those that occur, as the levels will stand."""
-
-    codes: Ints
-    labels: pd.Index
-    order: Ints
-
-
-def _candidates(name: str, column: pd.Series | pd.Index) -> _Candidates:
-    """Code a column in the quickest way that its type allows."""
+def _candidates(name: str, column: pd.Series | pd.Index) -> tuple[Ints, pd.Index, Ints]:
+    """Each row's code, the labels that the codes refer to, and the used codes in level order."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         categorical: Any = column.array
         codes = categorical.codes.astype(np.intp)
         labels = categorical.categories
-        return _Candidates(codes, labels, np.flatnonzero(_used(codes, len(labels))))
+        return codes, labels, np.flatnonzero(_used(codes, len(labels)))
     if isinstance(dtype, np.dtype) and dtype.kind == "i" and len(column):
         # Ids and time points are mostly a dense run of integers, which needs no hashing.
         integers = column.to_numpy()
@@ -168,13 +159,13 @@ def _candidates(name: str, column: pd.Series | pd.Index) -> _Candidates:
         if high - low <= len(integers):
             codes = np.subtract(integers, low, dtype=np.intp)
             labels = pd.Index(np.arange(high - low + 1) + low)
-            return _Candidates(codes, labels, np.flatnonzero(np.bincount(codes)))
+            return codes, labels, np.flatnonzero(np.bincount(codes))
     try:
         codes, distinct = pd.factorize(column)
     except (TypeError, NotImplementedError) as error:
         raise HDRMError(f"Column {name!r} cannot serve as labels: {error}.") from error
     labels = pd.Index(distinct, tupleize_cols=False)
-    return _Candidates(codes, labels, _level_order(labels))
+    return codes, labels, _level_order(labels)
 
 
 def is_blank(label: Any) -> bool:
@@ -203,9 +194,8 @@ def _are_whole_floats(levels: pd.Index) -> bool:
 def factorize(name: str, column: pd.Series | pd.Index) -> Coded:
     """Code a column: a Categorical keeps its order, the rest sorts, and blank text is missing."""
     column = _in_native_byte_order(column)
-    candidates = _candidates(name, column)
-    codes, levels = candidates.codes, candidates.labels
-    order = _without_missing(candidates.order, levels)
+    codes, levels, order = _candidates(name, column)
+    order = _without_missing(order, levels)
     if not np.array_equal(order, np.arange(len(levels))):
         codes = _renumbered(codes, order, len(levels))
         levels = levels[order]
