@@ -64,13 +64,6 @@ def rescored(scores: Floats, scale: RatingScale | None, common: RatingScale | No
     return table[np.nan_to_num(scores).astype(np.intp)]
 
 
-def scoring_note(name: Any, scale: RatingScale) -> str:
-    return (
-        f"The ordered categories of {quote(name)} ({listing(scale, 7)}) were scored 1, 2, 3 and "
-        "so on. design.ranked() uses their order alone."
-    )
-
-
 def alphabetical_scale(name: Any, scale: RatingScale) -> list[str]:
     """A warning if the categories are merely sorted, as ``ordered=True`` alone leaves them."""
     if len(scale) < 2 or not all(isinstance(word, str) for word in scale):

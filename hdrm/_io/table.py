@@ -13,8 +13,9 @@ from hdrm._io.labels.layout import Term
 from hdrm._io.labels.mne_template import MneTemplate
 from hdrm._io.labels.units import name_of_response
 from hdrm._io.limits import require_few_terms
+from hdrm._io.ratings import RatingScale, alphabetical_scale
 from hdrm._io.subjects import Subjects
-from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.errors import HDRMError, listing, quote
 
 
 @dataclass(eq=False)
@@ -52,6 +53,15 @@ class Table:
             n_factors = len(self.subjects.groups) + len(self.within)
             n_values = math.prod(self.values.shape)
             require_few_terms(2**n_factors - 1, n_values, f"Crossing {n_factors} factors")
+
+    def note_ratings(self, name: Any, scale: RatingScale | None) -> None:
+        """Record that the column `name` was scored on `scale`, if it has one."""
+        if scale is not None:
+            self.cautions += alphabetical_scale(name, scale)
+            self.notes.append(
+                f"The ordered categories of {quote(name)} ({listing(scale, 7)}) were scored 1, 2, "
+                "3 and so on. design.ranked() uses their order alone."
+            )
 
     def named(self, name: Any) -> Table:
         """With the user's name for the response, unless that is None."""

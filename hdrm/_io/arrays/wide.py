@@ -12,7 +12,6 @@ from hdrm._io.arrays.endog import Endog, read_endog
 from hdrm._io.arrays.roster import Roster
 from hdrm._io.containers import is_data_array
 from hdrm._io.labels.factors import Coded, lookalike_labels
-from hdrm._io.ratings import alphabetical_scale, scoring_note
 from hdrm._io.subjects import Subjects
 from hdrm._io.suspicions import wide_cautions
 from hdrm._io.table import Table
@@ -32,9 +31,7 @@ def table_of(endog: Endog, subjects: Subjects, cautions: list[str]) -> Table:
     """The table for measurements whose rows are those of `subjects`."""
     table = Table(endog.values, subjects, endog.factors, response=endog.name, eps=endog.eps)
     table.cautions = cautions + endog.cautions
-    if endog.scale is not None:
-        table.cautions += alphabetical_scale("endog", endog.scale)
-        table.notes.append(scoring_note("endog", endog.scale))
+    table.note_ratings("endog", endog.scale)
     return table
 
 

@@ -32,7 +32,7 @@ from hdrm._io.formula.variables import Variable
 from hdrm._io.labels.factors import Coded
 from hdrm._io.labels.layout import MEASUREMENT, Term
 from hdrm._io.limits import require_few_terms
-from hdrm._io.ratings import alphabetical_scale, scale_of, scoring_note
+from hdrm._io.ratings import scale_of
 from hdrm._io.subjects import Subjects
 from hdrm._io.suspicions import long_cautions
 from hdrm._io.table import Table
@@ -76,7 +76,6 @@ def read_long(
     additive_cautions = _crossed_though_added(formula.terms, roles.between)
     cautions += additive_cautions + long_cautions(rows.subject.factor, grid.axes)
     subjects, covariate_cautions = _subjects(rows, roles.between, covariates)
-    rating_cautions, rating_notes = _remarks_on_ratings(rows.response_columns)
 
     # The factors that the formula does not name are crossed with all of its terms.
     if roles.within:
@@ -87,7 +86,7 @@ def read_long(
     require_few_terms(n_terms, len(frame), "Crossing the formula with the within factors")
     is_complete = bool(grid.included.all())
     may_have_gaps = not is_complete or missing == "keep"
-    return Table(
+    table = Table(
         values=grid.values,
         subjects=subjects.take(grid.included),
         within=grid.axes,
@@ -96,8 +95,7 @@ def read_long(
         nesting=formula.nesting_crossed_with(added),
         incomplete=[] if is_complete else subjects.ids[~grid.included].tolist(),
         has_partial=not is_complete and _leaves_out_values(rows, grid.included),
-        cautions=cautions + covariate_cautions + rating_cautions,
-        notes=rating_notes,
+        cautions=cautions + covariate_cautions,
         causes=_causes_of_gaps(rows, roles.within) if may_have_gaps else [],
         empty_cell_causes=additive_cautions,
         eps=precision(stored.dtype for stored in rows.response_columns),
@@ -105,6 +103,9 @@ def read_long(
         private=True,
         blank_rows_are_padding=False,
     )
+    for stored in rows.response_columns:
+        table.note_ratings(stored.name, scale_of(stored.dtype))
+    return table
 
 
 def _read_formula(text: Any, frame: pd.DataFrame, env: Any) -> Formula:
@@ -229,14 +230,3 @@ def _crossed_though_added(terms: tuple[Term, ...], between: list[Coded]) -> list
         f"a factor instead, move it from the formula to covariates={to_adjust_for!r}. To cross "
         "them, write * for +."
     ]
-
-
-def _remarks_on_ratings(columns: list[pd.Series]) -> tuple[list[str], list[str]]:
-    """The warnings and the notes about those of the response's columns that hold ratings."""
-    cautions, notes = [], []
-    for stored in columns:
-        scale = scale_of(stored.dtype)
-        if scale is not None:
-            cautions += alphabetical_scale(stored.name, scale)
-            notes.append(scoring_note(stored.name, scale))
-    return cautions, notes
