@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 
 from hdrm._io.columns import to_numbers
-from hdrm._io.labels.factors import Coded, factorize, lookalike_labels
+from hdrm._io.labels.factors import Coded, factorize
 from hdrm._io.labels.reading import as_number
 from hdrm._io.missing_codes import missing_code_cautions
-from hdrm._io.suspicions import id_as_covariate, spelled_gaps
+from hdrm._io.suspicions import check_categories, id_as_covariate
 from hdrm._utils.errors import HDRMError, listing, quote
 from hdrm._utils.options import Floats
 
@@ -62,7 +62,7 @@ def _categorical(coded: Coded, column: pd.Series) -> Typed:
     categories = pd.Index(coded.factor.levels.tolist(), dtype=object, tupleize_cols=False)
     is_ordered = bool(getattr(column.dtype, "ordered", False))
     values = pd.Categorical.from_codes(coded.codes.tolist(), categories, is_ordered)
-    return Typed(values, lookalike_labels(coded.factor) + spelled_gaps(coded.factor))
+    return Typed(values, check_categories(coded.factor))
 
 
 class _Text(Enum):

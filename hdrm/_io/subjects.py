@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from hdrm._io.covariates import Covariates, Terms
-from hdrm._io.labels.factors import Coded, Factor, lookalike_labels
-from hdrm._io.suspicions import spelled_gaps
+from hdrm._io.labels.factors import Coded, Factor
+from hdrm._io.suspicions import check_categories
 from hdrm._utils.errors import HDRMError, count, listing
 from hdrm._utils.options import Ints, Mask
 
@@ -37,9 +37,7 @@ class Subjects:
         terms: Terms | None = None,
     ) -> Subjects:
         """`covariates` has the columns as the user stored them, and `terms` any formula of them."""
-        cautions = []
-        for coded in groups:
-            cautions += lookalike_labels(coded.factor) + spelled_gaps(coded.factor)
+        cautions = [each for coded in groups for each in check_categories(coded.factor)]
         if covariates is None:
             return cls(ids, groups, None, cautions)
         typed, type_cautions = Covariates.read(covariates, terms)

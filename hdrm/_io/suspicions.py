@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._io.labels.factors import Coded, Factor
+from hdrm._io.arrays.endog import Endog
+from hdrm._io.labels.factors import Coded, Factor, lookalike_labels
 from hdrm._io.labels.meaning import read_labels
 from hdrm._utils.errors import listing, quote
 from hdrm._utils.options import Floats, Ints
@@ -33,7 +34,7 @@ _ROWS_FOR_MARGIN = 50
 _ROWS_FOR_REPEATS = 2000
 _LABELS_FOR_MEANING = 50
 _LABELS_FOR_SUBJECTS = 20
-_LABELS_FOR_GAPS = 100
+_LABELS_FOR_MISSING = 100
 # No margin is looked for among more rows or columns than this, or among more labels than that.
 _MOST_SUMMED = 1000
 _MOST_LABELS = 10_000
@@ -135,6 +136,20 @@ def _with_strays_by_name(
     return strays
 
 
+def _margin(what: str, role: str) -> str:
+    return f"{what} looks like a margin, but counts as {role}. If it is one, drop it."
+
+
+def _stray_column(label: Any, what: str) -> str:
+    column = f"Column {quote(label)} of endog"
+    if what == _A_MARGIN:
+        return _margin(column, "a measurement")
+    return (
+        f"{column} looks like {what}, but counts as a measurement. If it is not a measurement, "
+        "drop it, or make an id the index (set_index, or index_col= in read_csv)."
+    )
+
+
 def _stray_columns(values: Floats, labels: pd.Index, between: list[Coded]) -> list[str]:
     """A warning for each column of (subjects, columns) that seems to be no measurement."""
     n_columns = len(labels)
@@ -148,11 +163,7 @@ def _stray_columns(values: Floats, labels: pd.Index, between: list[Coded]) -> li
         columns = np.asarray(values[:_ROWS_FOR_MARGIN], dtype=np.float64).T
         if _is_margin(columns[-1], columns[:-1]):
             strays.setdefault(n_columns - 1, _A_MARGIN)
-    return [
-        f"Column {quote(labels[j])} of endog looks like {what}, but counts as a measurement. If it "
-        "is none, drop it, or make an id the index (set_index, or index_col= in read_csv)."
-        for j, what in sorted(strays.items())
-    ]
+    return [_stray_column(labels[j], what) for j, what in sorted(strays.items())]
 
 
 def _index_the_rows(first: Ints, second: Ints) -> bool:
@@ -220,24 +231,19 @@ def _margin_row(values: Floats, index: pd.Index | None) -> list[str]:
     if not is_margin and len(values) <= _MOST_SUMMED:
         block = np.asarray(values[:, :_EDGE], dtype=np.float64)
         is_margin = _is_margin(block[-1], block[:-1])
-    if not is_margin:
-        return []
-    return [
-        f"Row {quote(last)} of endog looks like a margin, but counts as a subject. If it is none, "
-        "drop it."
-    ]
+    return [_margin(f"Row {quote(last)} of endog", "a subject")] if is_margin else []
 
 
-def spelled_gaps(factor: Factor) -> list[str]:
-    """A warning if a level such as "n/a" or -99 seems to stand for a missing label."""
-    labels = _first(factor.levels, _LABELS_FOR_GAPS)
-    gaps = [label for label in labels if _is(_NO_LABEL, str(label))]
-    if not gaps:
-        return []
-    return [
-        f"{factor.name!r} has the level {listing(gaps)}. If that stands for a missing label, "
-        "replace it by NaN."
-    ]
+def check_categories(factor: Factor) -> list[str]:
+    """Warnings about labels that seem misspelled, or that seem to mean missing, as "n/a" does."""
+    cautions = lookalike_labels(factor)
+    labels = _first(factor.levels, _LABELS_FOR_MISSING)
+    if missing := [label for label in labels if _is(_NO_LABEL, str(label))]:
+        cautions.append(
+            f"{factor.name!r} has the level {listing(missing)}. If that stands for a missing "
+            "label, replace it by NaN."
+        )
+    return cautions
 
 
 def names_ids(name: Any) -> bool:
@@ -267,19 +273,17 @@ def long_cautions(subject: Factor, within: list[Factor]) -> list[str]:
             continue
         # Among words, "total" or "mean" may well be a measurement.
         if factor is subject or read_labels(labels.drop(margins)):
-            cautions.append(
-                f"The level {listing(margins)} of {factor.name!r} looks like a margin, but counts "
-                "as data. If it is none, drop its rows."
-            )
+            cautions.append(_margin(f"The level {listing(margins)} of {factor.name!r}", "data"))
     return cautions
 
 
-def wide_cautions(
-    values: Any, index: pd.Index | None, factors: list[Factor], between: list[Coded]
-) -> list[str]:
-    """Warnings about a wide table. The values are looked at only if they are a matrix in memory."""
+def wide_cautions(endog: Endog, between: list[Coded]) -> list[str]:
+    """Warnings about a wide table. Its values are checked only if they are a matrix in memory."""
+    values, index, factors = endog.values, endog.index, endog.factors
     cautions = [] if index is None else _repeated_subjects(index, between)
-    if len(factors) > 1 or not isinstance(values, np.ndarray):
+    if len(factors) > 1:
+        return [each for factor in factors for each in lookalike_labels(factor)] + cautions
+    if not isinstance(values, np.ndarray):
         return cautions
     labels = factors[0].levels
     with np.errstate(all="ignore"):

@@ -14,12 +14,13 @@ import pandas as pd
 from hdrm._io.arrays.data_arrays import coordinate_names, subjects_first
 from hdrm._io.arrays.endog import Endog, on_one_scale, read_endog, stacked
 from hdrm._io.arrays.roster import Roster
-from hdrm._io.arrays.wide import endog_cautions, table_of
+from hdrm._io.arrays.wide import table_of
 from hdrm._io.containers import as_column, has_row_labels, is_data_array, is_mapping
 from hdrm._io.labels.factors import Coded, Factor, merged_order, sorted_categorical
 from hdrm._io.labels.layout import MEASUREMENT
 from hdrm._io.labels.matching import is_default, match
 from hdrm._io.subjects import Subjects
+from hdrm._io.suspicions import wide_cautions
 from hdrm._io.table import Table
 from hdrm._utils.arrays import in_memory
 from hdrm._utils.errors import HDRMError, count, quote
@@ -163,7 +164,7 @@ def read_groups(groups: Any, covariates: Any) -> Table:
             frames.append(roster.covariates(own_covariates))
         pieces.append(piece)
         pairs += [(label, row) for row in roster.ids]
-        for caution in roster.cautions + endog_cautions(piece, []) + piece.cautions:
+        for caution in roster.cautions + wide_cautions(piece, []) + piece.cautions:
             cautions.append(f"Group {quote(label)}: {caution}")
 
     ids = pd.Index(pairs, tupleize_cols=False)

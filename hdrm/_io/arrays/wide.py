@@ -11,20 +11,10 @@ from hdrm._io.arrays.data_arrays import subjects_first
 from hdrm._io.arrays.endog import Endog, read_endog
 from hdrm._io.arrays.roster import Roster
 from hdrm._io.containers import is_data_array
-from hdrm._io.labels.factors import Coded, lookalike_labels
 from hdrm._io.subjects import Subjects
 from hdrm._io.suspicions import wide_cautions
 from hdrm._io.table import Table
 from hdrm._utils.errors import HDRMError, listing
-
-
-def endog_cautions(endog: Endog, between: list[Coded]) -> list[str]:
-    """The warnings about the labels and the layout of one array or frame."""
-    cautions = []
-    if len(endog.factors) > 1:
-        for factor in endog.factors:
-            cautions += lookalike_labels(factor)
-    return cautions + wide_cautions(endog.values, endog.index, endog.factors, between)
 
 
 def table_of(endog: Endog, subjects: Subjects, cautions: list[str]) -> Table:
@@ -51,7 +41,7 @@ def read_wide(given: Any, groups: Any, within: Any, covariates: Any) -> Table:
     roster = Roster(endog.values.shape[0], endog.index)
     subjects = Subjects.of(roster.ids, roster.groups(groups), roster.covariates(covariates))
     _refuse_groups_among_columns(endog.factors[0].levels, subjects)
-    table = table_of(endog, subjects, roster.cautions + endog_cautions(endog, subjects.groups))
+    table = table_of(endog, subjects, roster.cautions + wide_cautions(endog, subjects.groups))
     if within is not None:
         table.values, table.within, cautions = named_axes(within, table.values, table.within)
         table.cautions += cautions

@@ -70,7 +70,7 @@ def read_long(
 
     cautions = rows.lookalikes + grid.cautions
     if aggregate_func is not None:
-        cautions += _merged_outcomes(rows) or _merged_subjects(rows)
+        cautions += _check_aggregation(rows)
     if not are_roles_stated and not roles.between and len(roles.within) > 1:
         cautions += reused_ids(rows.subject, roles.within, grid.values)
     additive_cautions = _crossed_though_added(formula.terms, roles.between)
@@ -193,16 +193,11 @@ def _subjects(rows: Rows, between: list[Coded], covariates: Any) -> tuple[Subjec
     return Subjects.of(ids, between, columns, sources.terms), sources.cautions
 
 
-def _merged_outcomes(rows: Rows) -> list[str]:
-    """A warning if the rows that were aggregated seem to measure different things."""
-    mixed = mixed_outcomes(rows)
-    if mixed is None:
-        return []
-    return [f"{mixed} aggregate_func has merged them; if that is meant, drop the column first."]
-
-
-def _merged_subjects(rows: Rows) -> list[str]:
-    """A warning if the rows that were aggregated may be those of subjects in different places."""
+def _check_aggregation(rows: Rows) -> list[str]:
+    """A warning if the aggregated rows seem to be of different outcomes or different subjects."""
+    if mixed := mixed_outcomes(rows):
+        merged = "aggregate_func has merged them; if that is meant, drop the column first."
+        return [f"{mixed} {merged}"]
     places = [column.name for column in _telling_columns(rows) if column.is_place]
     if not places:
         return []
