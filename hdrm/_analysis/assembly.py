@@ -67,7 +67,7 @@ def assemble(table: Table, missing: MissingOptions) -> FittedModel:
 
     This issues the warnings about the data, and keeps them in the sample's notes.
     """
-    cautions = list(dict.fromkeys(table.cautions + table.subjects.cautions))
+    cautions = list(dict.fromkeys(table.diagnostics + table.subjects.diagnostics))
     for caution in cautions:
         warn(caution)
     table.subjects.refuse_continuous_groups()

@@ -208,9 +208,9 @@ def locate(
     cautions = _too_few_resamples(resamples, correction, options.alpha)
     cautions += _left_out(contrasts, is_tested)
     doubts = [choice_doubt.warning_for(adjusted.pvalues[is_tested].min())] if choice_doubt else []
-    doubts += [along.doubt for along in neighbours]
+    doubts += [along.warning for along in neighbours]
     if correction.needs_maps:
-        doubts += [along.cluster_doubt for along in neighbours]
+        doubts += [along.cluster_warning for along in neighbours]
     if options.cov_equal:
         errors, n_tested = swept.skewness.errors, int(is_tested.sum())
         cautions += pooling_cautions(test.effect, errors, n_tested, model.layout.groups)

@@ -111,7 +111,7 @@ def _doubt_of_unlabelled(factor: Factor, order: Order, points: Floats) -> str | 
 
     Rising positions suggest that they were typed from first to last, which `levels` need not be.
     """
-    may_be_out_of_order = order.doubt or (np.diff(order.sequence) < 0).any()
+    may_be_out_of_order = order.warning or (np.diff(order.sequence) < 0).any()
     if not (may_be_out_of_order and (np.diff(points) > 0).all()):
         return None
     placed = [
@@ -171,9 +171,9 @@ class Polynomial(Contrast):
         if self.spacing is None:
             if order.reading is None or order.points is None:
                 raise _no_spacing(f"The levels of {factor.name!r}", factor.levels)
-            return order.reading, order.doubt or order.spacing_doubt
+            return order.reading, order.warning or order.spacing_warning
         if isinstance(self.spacing, str):
-            return Reading(order.ranks.astype(np.float64)), order.doubt
+            return Reading(order.ranks.astype(np.float64)), order.warning
         points = self._in_order_of_levels(self.spacing.points, factor)
         doubt = None if self._is_labelled else _doubt_of_unlabelled(factor, order, points)
         return replace(self.spacing, points=points), doubt
@@ -242,10 +242,10 @@ class Baseline(Change):
         level = factor.reference if self.level is None else self.level
         if level is not None:
             located = find_level(factor, level)
-            of_formula = factor.reference_doubt if self.level is None else None
-            return int(located.positions[0]), located.doubt or of_formula
+            of_formula = factor.reference_warning if self.level is None else None
+            return int(located.positions[0]), located.warning or of_formula
         order = order_of(factor)
-        return int(order.sequence[0]), order.doubt
+        return int(order.sequence[0]), order.warning
 
     def part(self, factor: Factor) -> Part:
         reference, doubt = self._reference(factor)
@@ -271,7 +271,7 @@ class Successive(Change):
         sequence = order.sequence
         labels = [f"{later} - {earlier}" for earlier, later in pairwise(factor.levels[sequence])]
         part = _change_part(Aspect(Kind.SUCCESSIVE, factor), sequence[1:], sequence[:-1], labels)
-        return _with_doubt(part, order.doubt)
+        return _with_doubt(part, order.warning)
 
     def origin(self, factor: Factor) -> str:
         return previous_level(factor.name)
@@ -302,4 +302,4 @@ class Window(Contrast):
             part = Part(factor.name, shape, shape, levels, "{} - window mean")
             # Of two levels it reports half the difference, twice.
             kind = Kind.EFFECT if len(inside) > 2 else Kind.GIVEN
-        return _with_doubt(replace(part, aspect=Aspect(kind, factor, inside)), window.doubt)
+        return _with_doubt(replace(part, aspect=Aspect(kind, factor, inside)), window.warning)

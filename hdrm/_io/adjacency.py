@@ -45,7 +45,7 @@ def _rows_of_levels(labels: pd.Index | None, factor: Factor, what: str) -> Ints 
     return matched.require_all(what)
 
 
-def _doubt_about_position(factor: Factor, pairs: Ints, what: str) -> str | None:
+def _check_position(factor: Factor, pairs: Ints, what: str) -> str | None:
     """A matrix without labels follows `levels`, whose order the user may never have seen."""
     order = order_of(factor)
     n_levels = len(factor)
@@ -117,8 +117,8 @@ def _from_matrix(factor: Factor, given: Any, what: str) -> Neighbours:
     pairs = np.column_stack(matrix.nonzero())
     _refuse_distances(finite_array(what, matrix.data), len(pairs), len(factor), what)
     is_bare = rows is None or columns is None
-    doubt = _doubt_about_position(factor, pairs, what) if is_bare else None
-    return neighbours.by_matrix(factor, pairs, doubt)
+    warning = _check_position(factor, pairs, what) if is_bare else None
+    return neighbours.by_matrix(factor, pairs, warning)
 
 
 def _neighbours(factor: Factor, given: Any) -> Neighbours:

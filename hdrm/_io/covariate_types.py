@@ -17,8 +17,8 @@ import pandas as pd
 from hdrm._io.columns import to_numbers
 from hdrm._io.labels.factors import Coded, factorize
 from hdrm._io.labels.reading import as_number
-from hdrm._io.missing_codes import missing_code_cautions
-from hdrm._io.suspicions import check_categories, id_as_covariate
+from hdrm._io.missing_codes import check_missing_codes
+from hdrm._io.suspicions import check_categories, check_id_as_covariate
 from hdrm._utils.errors import HDRMError, listing, quote
 from hdrm._utils.options import Floats
 
@@ -43,7 +43,7 @@ class Typed:
     """A covariate's values, as patsy can take them, and the warnings about them."""
 
     values: Floats | pd.Categorical
-    cautions: list[str]
+    diagnostics: list[str]
 
 
 def _continuous(name: Any, column: pd.Series, use: Use) -> Typed:
@@ -51,11 +51,11 @@ def _continuous(name: Any, column: pd.Series, use: Use) -> Typed:
     if use is Use.AS_LABELS:
         return Typed(values, [])
     known = values[np.isfinite(values)]
-    cautions = missing_code_cautions(f"The covariate {quote(name)}", known[:, None])
+    diagnostics = check_missing_codes(f"The covariate {quote(name)}", known[:, None])
     if (known == np.round(known)).all():
         as_codes = " If all its numbers are codes, as of sites, use C(...) or .astype('category')."
-        cautions = [caution + as_codes for caution in cautions]
-    return Typed(values, cautions + id_as_covariate(name, known))
+        diagnostics = [warning + as_codes for warning in diagnostics]
+    return Typed(values, diagnostics + check_id_as_covariate(name, known))
 
 
 def _categorical(coded: Coded, column: pd.Series) -> Typed:
@@ -111,12 +111,12 @@ def _from_text(name: Any, column: pd.Series, use: Use) -> Typed:
         reading = "continuous, with one slope"
     if kind in (_Text.LABELS, _Text.MEASUREMENT):
         return typed
-    caution = (
+    warning = (
         f"The covariate {quote(name)} holds numbers as text ({listing(levels, 3)}), and was read "
         f"as {reading}. State its type with .astype('category') for codes, or with "
         "pandas.to_numeric for a measurement."
     )
-    return Typed(typed.values, [caution, *typed.cautions])
+    return Typed(typed.values, [warning, *typed.diagnostics])
 
 
 def _is_declared_categorical(column: pd.Series) -> bool:

@@ -49,12 +49,12 @@ class Covariates:
         if terms is None:
             require_few_slopes(frame.shape[1], len(frame))
         uses = {} if terms is None else terms.uses
-        columns, cautions = {}, []
+        columns, diagnostics = {}, []
         for name, column in frame.items():
             typed = typed_covariate(name, column, uses.get(name, Use.AS_STORED))
             columns[name] = typed.values
-            cautions += typed.cautions
-        return cls(pd.DataFrame(columns, pd.RangeIndex(len(frame))), terms), cautions
+            diagnostics += typed.diagnostics
+        return cls(pd.DataFrame(columns, pd.RangeIndex(len(frame))), terms), diagnostics
 
     @property
     def missing(self) -> Mask:

@@ -27,7 +27,7 @@ def _far_from_the_rest(values: Floats, suspects: Mask, others: Mask) -> dict[flo
     return dict(zip(codes[is_far].tolist(), times[is_far].tolist(), strict=True))
 
 
-def missing_code_cautions(what: str, values: Floats) -> list[str]:
+def check_missing_codes(what: str, values: Floats) -> list[str]:
     """A warning if `values`, which is (subjects, columns) without NaN, seems to hold such codes."""
     dtype = np.float32 if values.dtype == np.float32 else np.float64
     unusual = _UNUSUAL.astype(dtype)

@@ -64,7 +64,7 @@ def rescored(scores: Floats, scale: RatingScale | None, common: RatingScale | No
     return table[np.nan_to_num(scores).astype(np.intp)]
 
 
-def alphabetical_scale(name: Any, scale: RatingScale) -> list[str]:
+def check_scale_order(name: Any, scale: RatingScale) -> list[str]:
     """A warning if the categories are merely sorted, as ``ordered=True`` alone leaves them."""
     if len(scale) < 2 or not all(isinstance(word, str) for word in scale):
         return []

@@ -26,7 +26,7 @@ class Subjects:
     ids: pd.Index
     groups: list[Coded]
     covariates: Covariates | None
-    cautions: list[str]
+    diagnostics: list[str]
 
     @classmethod
     def of(
@@ -37,11 +37,11 @@ class Subjects:
         terms: Terms | None = None,
     ) -> Subjects:
         """`covariates` has the columns as the user stored them, and `terms` any formula of them."""
-        cautions = [each for coded in groups for each in check_categories(coded.factor)]
+        diagnostics = [each for coded in groups for each in check_categories(coded.factor)]
         if covariates is None:
-            return cls(ids, groups, None, cautions)
-        typed, type_cautions = Covariates.read(covariates, terms)
-        return cls(ids, groups, typed, cautions + type_cautions)
+            return cls(ids, groups, None, diagnostics)
+        typed, about_types = Covariates.read(covariates, terms)
+        return cls(ids, groups, typed, diagnostics + about_types)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -60,7 +60,7 @@ class Subjects:
         covariates = self.covariates
         if covariates is not None:
             covariates = replace(covariates, frame=covariates.frame[kept])
-        return Subjects(self.ids[kept], groups, covariates, self.cautions)
+        return Subjects(self.ids[kept], groups, covariates, self.diagnostics)
 
     def group_codes(self) -> Ints:
         """Each subject's cell of the between factors; -1 if it lacks a label or a covariate."""

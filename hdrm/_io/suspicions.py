@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._io.arrays.endog import Endog
-from hdrm._io.labels.factors import Coded, Factor, lookalike_labels
+from hdrm._io.labels.factors import Coded, Factor, check_similar_labels
 from hdrm._io.labels.meaning import read_labels
 from hdrm._utils.errors import listing, quote
 from hdrm._utils.options import Floats, Ints
@@ -150,7 +150,7 @@ def _stray_column(label: Any, what: str) -> str:
     )
 
 
-def _stray_columns(values: Floats, labels: pd.Index, between: list[Coded]) -> list[str]:
+def _check_stray_columns(values: Floats, labels: pd.Index, between: list[Coded]) -> list[str]:
     """A warning for each column of (subjects, columns) that seems to be no measurement."""
     n_columns = len(labels)
     edges = sorted({*range(n_columns)[:_EDGE], *range(n_columns)[-_EDGE:]})
@@ -175,7 +175,7 @@ def _index_the_rows(first: Ints, second: Ints) -> bool:
     return bool(is_grid and len(np.unique(first * (n_rows + 1) + second)) == n_rows)
 
 
-def _long_table(values: Floats, labels: pd.Index) -> list[str]:
+def _check_long_table(values: Floats, labels: pd.Index) -> list[str]:
     """A warning if two columns look like the subject and the time of a long table."""
     n_rows, n_columns = values.shape
     # Such a table has a third column for the values, and the smallest grid is 2 by 6.
@@ -193,7 +193,7 @@ def _long_table(values: Floats, labels: pd.Index) -> list[str]:
     return []
 
 
-def _transposed(index: pd.Index, factor: Factor) -> list[str]:
+def _check_transposed(index: pd.Index, factor: Factor) -> list[str]:
     """A warning if the columns are named like subjects, or the rows like times."""
     labels = _first(factor.levels, _LABELS_FOR_SUBJECTS)
     columns_are_ids = _is(_ID, factor.name) or all(_is(_SUBJECT_LABEL, label) for label in labels)
@@ -206,7 +206,7 @@ def _transposed(index: pd.Index, factor: Factor) -> list[str]:
     ]
 
 
-def _repeated_subjects(index: pd.Index, between: list[Coded]) -> list[str]:
+def _check_repeated_subjects(index: pd.Index, between: list[Coded]) -> list[str]:
     """A warning if several rows have one id."""
     if index.nlevels > 1 and index.is_unique:
         ids = [name for name in index.names if _is(_ID, name)]
@@ -224,7 +224,7 @@ def _repeated_subjects(index: pd.Index, between: list[Coded]) -> list[str]:
     ]
 
 
-def _margin_row(values: Floats, index: pd.Index | None) -> list[str]:
+def _check_margin_row(values: Floats, index: pd.Index | None) -> list[str]:
     """A warning if the last row is named like a margin, or is the others' mean or sum."""
     last = len(values) - 1 if index is None else index[-1]
     is_margin = _is(_MARGIN, last[0] if isinstance(last, tuple) else last)
@@ -236,14 +236,14 @@ def _margin_row(values: Floats, index: pd.Index | None) -> list[str]:
 
 def check_categories(factor: Factor) -> list[str]:
     """Warnings about labels that seem misspelled, or that seem to mean missing, as "n/a" does."""
-    cautions = lookalike_labels(factor)
+    diagnostics = check_similar_labels(factor)
     labels = _first(factor.levels, _LABELS_FOR_MISSING)
     if missing := [label for label in labels if _is(_NO_LABEL, str(label))]:
-        cautions.append(
+        diagnostics.append(
             f"{factor.name!r} has the level {listing(missing)}. If that stands for a missing "
             "label, replace it by NaN."
         )
-    return cautions
+    return diagnostics
 
 
 def names_ids(name: Any) -> bool:
@@ -251,7 +251,7 @@ def names_ids(name: Any) -> bool:
     return _is(_ID, name)
 
 
-def id_as_covariate(name: Any, values: Floats) -> list[str]:
+def check_id_as_covariate(name: Any, values: Floats) -> list[str]:
     """A warning if a column that numbers the subjects was passed along with the covariates."""
     if not _is(_ID, name) or len(np.unique(values)) < len(values) or not _are_whole(values):
         return []
@@ -261,9 +261,9 @@ def id_as_covariate(name: Any, values: Floats) -> list[str]:
     ]
 
 
-def long_cautions(subject: Factor, within: list[Factor]) -> list[str]:
+def check_long_table(subject: Factor, within: list[Factor]) -> list[str]:
     """Warnings about margins that were melted along with a table."""
-    cautions = []
+    diagnostics = []
     for factor in (subject, *within):
         labels = factor.levels
         if labels.dtype.kind not in "OU" or len(labels) > _MOST_LABELS:
@@ -273,22 +273,24 @@ def long_cautions(subject: Factor, within: list[Factor]) -> list[str]:
             continue
         # Among words, "total" or "mean" may well be a measurement.
         if factor is subject or read_labels(labels.drop(margins)):
-            cautions.append(_margin(f"The level {listing(margins)} of {factor.name!r}", "data"))
-    return cautions
+            diagnostics.append(_margin(f"The level {listing(margins)} of {factor.name!r}", "data"))
+    return diagnostics
 
 
-def wide_cautions(endog: Endog, between: list[Coded]) -> list[str]:
+def check_wide_table(endog: Endog, between: list[Coded]) -> list[str]:
     """Warnings about a wide table. Its values are checked only if they are a matrix in memory."""
     values, index, factors = endog.values, endog.index, endog.factors
-    cautions = [] if index is None else _repeated_subjects(index, between)
+    diagnostics = [] if index is None else _check_repeated_subjects(index, between)
     if len(factors) > 1:
-        return [each for factor in factors for each in lookalike_labels(factor)] + cautions
+        return [each for factor in factors for each in check_similar_labels(factor)] + diagnostics
     if not isinstance(values, np.ndarray):
-        return cautions
+        return diagnostics
     labels = factors[0].levels
     with np.errstate(all="ignore"):
-        cautions += _long_table(values, labels) or _stray_columns(values, labels, between)
-        cautions += _margin_row(values, index)
+        diagnostics += _check_long_table(values, labels) or _check_stray_columns(
+            values, labels, between
+        )
+        diagnostics += _check_margin_row(values, index)
     if index is not None:
-        cautions += _transposed(index, factors[0])
-    return cautions
+        diagnostics += _check_transposed(index, factors[0])
+    return diagnostics

@@ -13,7 +13,7 @@ from hdrm._io.labels.layout import Term
 from hdrm._io.labels.mne_template import MneTemplate
 from hdrm._io.labels.units import name_of_response
 from hdrm._io.limits import require_few_terms
-from hdrm._io.ratings import RatingScale, alphabetical_scale
+from hdrm._io.ratings import RatingScale, check_scale_order
 from hdrm._io.subjects import Subjects
 from hdrm._utils.errors import HDRMError, listing, quote
 
@@ -24,7 +24,7 @@ class Table:
 
     `incomplete` lists subjects the reader has already left out, and `has_partial` says that some
     of them have values; rows that still hold NaN are found by the first pass over the data.
-    `private` says that nobody else holds `values`. `cautions` become warnings, and `notes` only
+    `private` says that nobody else holds `values`. `diagnostics` become warnings, and `notes` only
     stand in the summary. `causes` explain why subjects are incomplete, and `empty_cell_causes` why
     a group may be empty. `eps` is the precision that the values had before any conversion.
     """
@@ -36,7 +36,7 @@ class Table:
     terms: list[Term] | None = None
     incomplete: list[Any] = field(default_factory=list)
     has_partial: bool = False
-    cautions: list[str] = field(default_factory=list)
+    diagnostics: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     causes: list[str] = field(default_factory=list)
     empty_cell_causes: list[str] = field(default_factory=list)
@@ -57,7 +57,7 @@ class Table:
     def note_ratings(self, name: Any, scale: RatingScale | None) -> None:
         """Record that the column `name` was scored on `scale`, if it has one."""
         if scale is not None:
-            self.cautions += alphabetical_scale(name, scale)
+            self.diagnostics += check_scale_order(name, scale)
             self.notes.append(
                 f"The ordered categories of {quote(name)} ({listing(scale, 7)}) were scored 1, 2, "
                 "3 and so on. design.ranked() uses their order alone."

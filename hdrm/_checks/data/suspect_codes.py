@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdrm._io.missing_codes import missing_code_cautions
+from hdrm._io.missing_codes import check_missing_codes
 from hdrm._linalg.measurements import Measurements
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.mcar import MissingValues
@@ -29,7 +29,7 @@ def missing_value_codes(model: FittedModel) -> list[str]:
     if not len(columns):
         return []
     values = _read(data, columns) if model.gaps is None else _filled_in(model.gaps, columns)
-    return missing_code_cautions(repr(model.layout.response), values)
+    return check_missing_codes(repr(model.layout.response), values)
 
 
 def _suspect_columns(data: Measurements) -> Ints:

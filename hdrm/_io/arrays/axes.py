@@ -134,14 +134,14 @@ def _relabelled(factor: Factor, given: Any) -> tuple[Factor, Ints, list[str]]:
 
     matched = match(bare_labels(factor.levels), bare_labels(labels))
     if not matched.is_complete:
-        return relabelled, unmoved, _by_position(factor, labels, matched.positions)
+        return relabelled, unmoved, _check_by_position(factor, labels, matched.positions)
     if _is_shuffled(matched.positions):
         # Listing labels that the data already has, in another order, can only mean that order.
         relabelled = replace(relabelled, ordering=Ordering.STATED)
     return relabelled, matched.positions, []
 
 
-def _by_position(factor: Factor, labels: pd.Index, old_positions: Ints) -> list[str]:
+def _check_by_position(factor: Factor, labels: pd.Index, old_positions: Ints) -> list[str]:
     """A warning, or an error, if new labels that go by position may not be meant to.
 
     `old_positions` has the place of each new label among the old ones, and is negative without one.
@@ -181,13 +181,13 @@ def named_axes(
     sources = _positions_by_name(names, factors) if are_distinct else list(range(len(names)))
     values = _transposed(values, sources)
 
-    named, cautions = [], []
+    named, diagnostics = [], []
     for axis, (key, source) in enumerate(zip(within, sources, strict=True), 1):
         factor = replace(factors[source], name=str(key), alias=None)
         labels = within[key] if isinstance(within, Mapping) else None
         if labels is not None:
             factor, order, about_labels = _relabelled(factor, labels)
             values = _take(values, order, axis)
-            cautions += about_labels
+            diagnostics += about_labels
         named.append(factor)
-    return values, named, cautions
+    return values, named, diagnostics

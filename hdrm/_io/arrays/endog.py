@@ -38,7 +38,7 @@ class Endog:
     eps: float = 0.0
     name: str = "y"
     scale: RatingScale | None = None
-    cautions: list[str] = field(default_factory=list)
+    diagnostics: list[str] = field(default_factory=list)
 
     @property
     def precision(self) -> float:
@@ -275,15 +275,15 @@ def stacked(pieces: list[Endog], names: list[str], kind: str) -> Endog:
     for axis in disputed:
         if factors[axis].ordering is not Ordering.STATED:
             factors[axis] = replace(factors[axis], ordering=Ordering.DISPUTED)
-    cautions = []
+    diagnostics = []
     if disputed and any(is_labelled) and not all(is_labelled):
-        cautions.append(
+        diagnostics.append(
             f"{names[is_labelled.index(False)]} has no labels for its measurements, and the "
             f"other {kind} list theirs in different orders. It was taken to have the order of "
             f"{names[is_labelled.index(True)]}. Label them all."
         )
     eps = max(piece.precision for piece in pieces)
-    return Endog(np.concatenate(blocks), None, factors, eps, first.name, first.scale, cautions)
+    return Endog(np.concatenate(blocks), None, factors, eps, first.name, first.scale, diagnostics)
 
 
 def _from_one_subject(given: Any) -> Endog:

@@ -20,7 +20,7 @@ from hdrm._io.labels.factors import Coded, Factor, merged_order, sorted_categori
 from hdrm._io.labels.layout import MEASUREMENT
 from hdrm._io.labels.matching import is_default, match
 from hdrm._io.subjects import Subjects
-from hdrm._io.suspicions import wide_cautions
+from hdrm._io.suspicions import check_wide_table
 from hdrm._io.table import Table
 from hdrm._utils.arrays import in_memory
 from hdrm._utils.errors import HDRMError, count, quote
@@ -121,11 +121,11 @@ def _covariates_of_all(
             f"covariates has {count(len(table), 'row')} for {count(n_subjects, 'subject')}, and "
             f"its labels do not say which is whose. {advice}"
         )
-    caution = (
+    warning = (
         "No ids link the covariates to the subjects, so their rows were taken to list one group "
         f"after another. {advice}"
     )
-    return roster.covariates(given), [caution] if len(pieces) > 1 else []
+    return roster.covariates(given), [warning] if len(pieces) > 1 else []
 
 
 def _padded(values: Any, width: int) -> Floats:
@@ -145,7 +145,7 @@ def _stacked_with_padding(pieces: list[Endog], width: int) -> Endog:
     values = np.concatenate([_padded(piece.values, width) for piece in pieces])
     factors = [Factor(MEASUREMENT, pd.RangeIndex(width))]
     eps = max(piece.precision for piece in pieces)
-    return replace(pieces[0], values=values, index=None, factors=factors, eps=eps, cautions=[])
+    return replace(pieces[0], values=values, index=None, factors=factors, eps=eps, diagnostics=[])
 
 
 def read_groups(groups: Any, covariates: Any) -> Table:
@@ -153,7 +153,7 @@ def read_groups(groups: Any, covariates: Any) -> Table:
     if not is_mapping(groups) or not groups:
         raise HDRMError("from_groups takes a dict with one array per group, rows being subjects.")
     by_group = _covariates_by_group(covariates, groups)
-    pieces, frames, pairs, cautions = [], [], [], []
+    pieces, frames, pairs, diagnostics = [], [], [], []
     for i, (label, given) in enumerate(groups.items()):
         with _naming(label):
             own_covariates = None if by_group is None else by_group[i]
@@ -164,14 +164,14 @@ def read_groups(groups: Any, covariates: Any) -> Table:
             frames.append(roster.covariates(own_covariates))
         pieces.append(piece)
         pairs += [(label, row) for row in roster.ids]
-        for caution in roster.cautions + wide_cautions(piece, []) + piece.cautions:
-            cautions.append(f"Group {quote(label)}: {caution}")
+        for warning in roster.diagnostics + check_wide_table(piece, []) + piece.diagnostics:
+            diagnostics.append(f"Group {quote(label)}: {warning}")
 
     ids = pd.Index(pairs, tupleize_cols=False)
     frame = _stacked_covariates(frames)
     if by_group is None and covariates is not None:
-        frame, pairing_cautions = _covariates_of_all(covariates, pieces, ids)
-        cautions += pairing_cautions
+        frame, about_pairing = _covariates_of_all(covariates, pieces, ids)
+        diagnostics += about_pairing
     factor = Factor("group", pd.Index(list(groups), name="group", tupleize_cols=False))
     codes = np.arange(len(pieces)).repeat([piece.values.shape[0] for piece in pieces])
     subjects = Subjects.of(ids, [Coded(factor, codes)], frame)
@@ -189,7 +189,7 @@ def read_groups(groups: Any, covariates: Any) -> Table:
         endog = _stacked_with_padding(pieces, max(lengths))
     else:
         endog = stacked(pieces, [f"Group {quote(label)}" for label in groups], "groups")
-    table = table_of(endog, subjects, cautions)
+    table = table_of(endog, subjects, diagnostics)
     table.dimensions = lengths if is_ragged else None
     table.private = True
     return table

@@ -87,7 +87,7 @@ class Roster:
     def __init__(self, n: int, index: pd.Index | None) -> None:
         self._n, self._index = n, index
         self._stand_in: _Piece | None = None
-        self.cautions: list[str] = []
+        self.diagnostics: list[str] = []
 
     @property
     def ids(self) -> pd.Index:
@@ -185,7 +185,7 @@ class Roster:
         if not matched.is_complete:
             return by_stand_in.require_all(piece.what)
         if by_stand_in.is_complete and (by_stand_in.positions != matched.positions).any():
-            self.cautions.append(
+            self.diagnostics.append(
                 f"The keys of {piece.what} were taken for the numbers of endog's rows, but could "
                 f"also be the index of {first.what}, which has another order. Give endog the "
                 "subjects' ids as its index."
@@ -209,7 +209,7 @@ class Roster:
                 "match by label, or with .to_numpy() to match by position."
             )
         if len(labels) > self._n and is_default(index):
-            self.cautions.append(
+            self.diagnostics.append(
                 f"{piece.what} has {count(len(labels), 'row')} for {count(self._n, 'subject')} "
                 f"whose rows are only numbered, so those labelled 0 to {self._n - 1} were used. "
                 "Give both the subjects' ids as their index, or pass these subjects' rows alone."
@@ -229,13 +229,13 @@ class Roster:
         if is_same_dict or len(piece.labels) != self._n:
             return matched.require_all(piece.what)
         if matched.has_plain_side or not matched.is_complete or not matched.wanted.is_unique:
-            self.cautions.append(
+            self.diagnostics.append(
                 f"The indexes of {piece.what} and {first.what} differ, and endog has none, so "
                 "both were taken to be in the order of its rows. Give all three the subjects' ids "
                 "as their index, or pass plain arrays."
             )
             return None
-        self.cautions.append(
+        self.diagnostics.append(
             f"{piece.what} lists the subjects in another order than {first.what}, and was matched "
             f"to it by label. endog has no labels, so its rows must be in the order of "
             f"{first.what}. To be sure, give endog the subjects' ids as its index."

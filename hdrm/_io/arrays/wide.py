@@ -12,15 +12,15 @@ from hdrm._io.arrays.endog import Endog, read_endog
 from hdrm._io.arrays.roster import Roster
 from hdrm._io.containers import is_data_array
 from hdrm._io.subjects import Subjects
-from hdrm._io.suspicions import wide_cautions
+from hdrm._io.suspicions import check_wide_table
 from hdrm._io.table import Table
 from hdrm._utils.errors import HDRMError, listing
 
 
-def table_of(endog: Endog, subjects: Subjects, cautions: list[str]) -> Table:
+def table_of(endog: Endog, subjects: Subjects, diagnostics: list[str]) -> Table:
     """The table for measurements whose rows are those of `subjects`."""
     table = Table(endog.values, subjects, endog.factors, response=endog.name, eps=endog.eps)
-    table.cautions = cautions + endog.cautions
+    table.diagnostics = diagnostics + endog.diagnostics
     table.note_ratings("endog", endog.scale)
     return table
 
@@ -41,8 +41,8 @@ def read_wide(given: Any, groups: Any, within: Any, covariates: Any) -> Table:
     roster = Roster(endog.values.shape[0], endog.index)
     subjects = Subjects.of(roster.ids, roster.groups(groups), roster.covariates(covariates))
     _refuse_groups_among_columns(endog.factors[0].levels, subjects)
-    table = table_of(endog, subjects, roster.cautions + wide_cautions(endog, subjects.groups))
+    table = table_of(endog, subjects, roster.diagnostics + check_wide_table(endog, subjects.groups))
     if within is not None:
-        table.values, table.within, cautions = named_axes(within, table.values, table.within)
-        table.cautions += cautions
+        table.values, table.within, diagnostics = named_axes(within, table.values, table.within)
+        table.diagnostics += diagnostics
     return table

@@ -39,7 +39,7 @@ class CellArray:
     values: Floats
     included: Mask
     axes: list[Factor]
-    cautions: list[str]
+    diagnostics: list[str]
 
 
 def by_cell(
@@ -53,7 +53,7 @@ def by_cell(
             has_unlabelled_value[subject.codes[is_usable & (coded.codes < 0)]] = True
             is_usable &= coded.codes >= 0
 
-    cautions = []
+    diagnostics = []
     if not is_usable.all():
         if not is_usable.any():
             raise HDRMError("No row has both a value and a label for every within factor.")
@@ -62,7 +62,7 @@ def by_cell(
         subject = Coded(subject.factor, subject.codes[is_usable])
         remaining = [coded.take(is_usable) for coded in within]
         for before, after in zip(within, remaining, strict=True):
-            cautions += _lost_levels(before.factor, after.factor, missing)
+            diagnostics += _check_lost_levels(before.factor, after.factor, missing)
         within = remaining
 
     array, included = _fill(values, subject, within, aggregate_func, missing)
@@ -70,15 +70,15 @@ def by_cell(
         # The first pass over the data then finds these subjects incomplete.
         array[has_unlabelled_value[included]] = np.nan
     elif has_unlabelled_value.any():
-        cautions.append(
+        diagnostics.append(
             f"Left out rows of {listing(subject.factor.levels[has_unlabelled_value])} that have a "
             "value but no label for a within factor."
         )
     axes = [coded.factor for coded in within]
-    return CellArray(array.reshape(-1, *map(len, axes)), included, axes, cautions)
+    return CellArray(array.reshape(-1, *map(len, axes)), included, axes, diagnostics)
 
 
-def _lost_levels(before: Factor, after: Factor, missing: str) -> list[str]:
+def _check_lost_levels(before: Factor, after: Factor, missing: str) -> list[str]:
     """A warning, or an error, if some levels occur only in rows without a value."""
     lost = before.levels[~before.levels.isin(after.levels)]
     if not len(lost):

@@ -23,7 +23,7 @@ from hdrm._io.formula.long_covariates import LongCovariates
 from hdrm._io.formula.long_rows import Rows, read_rows, select_rows
 from hdrm._io.formula.mixed_outcomes import mixed_outcomes
 from hdrm._io.formula.parser import Formula, parse_formula
-from hdrm._io.formula.reused_ids import reused_ids
+from hdrm._io.formula.reused_ids import check_reused_ids
 from hdrm._io.formula.roles import Roles, split_roles
 from hdrm._io.formula.row_order import by_row_order
 from hdrm._io.formula.scope import Scope
@@ -34,7 +34,7 @@ from hdrm._io.labels.layout import MEASUREMENT, Term
 from hdrm._io.limits import require_few_terms
 from hdrm._io.ratings import scale_of
 from hdrm._io.subjects import Subjects
-from hdrm._io.suspicions import long_cautions
+from hdrm._io.suspicions import check_long_table
 from hdrm._io.table import Table
 from hdrm._utils.errors import HDRMError, listing
 from hdrm._utils.options import Mask
@@ -68,14 +68,14 @@ def read_long(
     roles = _roles(rows, within_names if are_roles_stated else None, may_nest)
     grid = _grid(rows, roles, aggregate_func, missing, may_nest)
 
-    cautions = rows.lookalikes + grid.cautions
+    diagnostics = rows.lookalikes + grid.diagnostics
     if aggregate_func is not None:
-        cautions += _check_aggregation(rows)
+        diagnostics += _check_aggregation(rows)
     if not are_roles_stated and not roles.between and len(roles.within) > 1:
-        cautions += reused_ids(rows.subject, roles.within, grid.values)
-    additive_cautions = _crossed_though_added(formula.terms, roles.between)
-    cautions += additive_cautions + long_cautions(rows.subject.factor, grid.axes)
-    subjects, covariate_cautions = _subjects(rows, roles.between, covariates)
+        diagnostics += check_reused_ids(rows.subject, roles.within, grid.values)
+    about_formula = _check_added_factors(formula.terms, roles.between)
+    diagnostics += about_formula + check_long_table(rows.subject.factor, grid.axes)
+    subjects, about_covariates = _subjects(rows, roles.between, covariates)
 
     # The factors that the formula does not name are crossed with all of its terms.
     if roles.within:
@@ -95,9 +95,9 @@ def read_long(
         nesting=formula.nesting_crossed_with(added),
         incomplete=[] if is_complete else subjects.ids[~grid.included].tolist(),
         has_partial=not is_complete and _leaves_out_values(rows, grid.included),
-        cautions=cautions + covariate_cautions,
+        diagnostics=diagnostics + about_covariates,
         causes=_causes_of_gaps(rows, roles.within) if may_have_gaps else [],
-        empty_cell_causes=additive_cautions,
+        empty_cell_causes=about_formula,
         eps=precision(stored.dtype for stored in rows.response_columns),
         by_position=not roles.within,
         private=True,
@@ -190,7 +190,7 @@ def _subjects(rows: Rows, between: list[Coded], covariates: Any) -> tuple[Subjec
         return Subjects.of(ids, between, None), []
     sources = LongCovariates(covariates, rows.scope, rows.has_subject, rows.subject)
     columns = sources.frame([coded.factor.name for coded in (rows.subject, *rows.factors)])
-    return Subjects.of(ids, between, columns, sources.terms), sources.cautions
+    return Subjects.of(ids, between, columns, sources.terms), sources.diagnostics
 
 
 def _check_aggregation(rows: Rows) -> list[str]:
@@ -205,7 +205,7 @@ def _check_aggregation(rows: Rows) -> list[str]:
     return [f"aggregate_func may have merged subjects. {advice}"]
 
 
-def _crossed_though_added(terms: tuple[Term, ...], between: list[Coded]) -> list[str]:
+def _check_added_factors(terms: tuple[Term, ...], between: list[Coded]) -> list[str]:
     """A warning if the formula adds between factors, as that of a mixed model does."""
     sizes = {coded.factor.name: len(coded.factor) for coded in between if len(coded.factor) > 1}
     if len(sizes) < 2:

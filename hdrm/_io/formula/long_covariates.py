@@ -97,7 +97,7 @@ class LongCovariates:
         terms = parse_terms(formula, len(subject.factor))
         self._variables = list(dict.fromkeys(variable for term in terms for variable in term))
         self.terms = Terms(formula, scope.env, _uses(self._variables))
-        self.cautions: list[str] = []
+        self.diagnostics: list[str] = []
 
     def frame(self, factors: list[str]) -> pd.DataFrame:
         """A row per subject. `factors` names the columns that the design itself uses."""
@@ -158,7 +158,7 @@ class LongCovariates:
                 f"{name!r} has a value per subject but no ids, and the table does not list the "
                 f"subjects in sorted order, so it is unclear which belong together. {advice}"
             )
-        self.cautions.append(
+        self.diagnostics.append(
             f"{name!r} has a value per subject but no ids, so it was paired with them in the order "
             f"{listing(ids, 3)}. {advice}"
         )

@@ -13,7 +13,7 @@ from hdrm._io.formula.parser import Formula
 from hdrm._io.formula.roles import nest
 from hdrm._io.formula.scope import Scope
 from hdrm._io.formula.variables import Variable
-from hdrm._io.labels.factors import Coded, lookalike_labels
+from hdrm._io.labels.factors import Coded, check_similar_labels
 from hdrm._io.labels.matching import match_rows
 from hdrm._io.table import infinite_values
 from hdrm._utils.errors import HDRMError, count, listing
@@ -116,7 +116,7 @@ def read_rows(
 
     lookalikes = []
     for coded in (subject, *factors):
-        lookalikes += lookalike_labels(coded.factor)
+        lookalikes += check_similar_labels(coded.factor)
     has_subject = subject.codes >= 0
     if not has_subject.all():
         values = values[has_subject]

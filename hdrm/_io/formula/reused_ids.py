@@ -75,7 +75,7 @@ def _sign_of_groups(coded: Coded, subject: Coded, values: Floats, axis: int) -> 
     return None
 
 
-def reused_ids(subject: Coded, within: list[Coded], values: Floats) -> list[str]:
+def check_reused_ids(subject: Coded, within: list[Coded], values: Floats) -> list[str]:
     """A warning for a design without groups. `values` is (subjects, an axis for each factor)."""
     for axis, coded in enumerate(within, 1):
         sign = values.shape[axis] > 1 and _sign_of_groups(coded, subject, values, axis)

@@ -57,7 +57,7 @@ def _with_reference(factor: Factor, given: Any, values: pd.Series) -> Factor:
     """The factor with the level that ``Treatment(given)`` names. `values` is its column.
 
     As in patsy, a whole number that is no level counts the levels. But here 1 is the level "1",
-    and the count follows `Factor.levels`, so there is a doubt wherever patsy would take another.
+    and the count follows `Factor.levels`, so there is a warning wherever patsy would take another.
     """
     if not isinstance(given, int):
         return replace(factor, reference=given)
@@ -66,14 +66,14 @@ def _with_reference(factor: Factor, given: Any, values: pd.Series) -> Factor:
         return replace(factor, reference=given)
     ours = factor.levels[given if position is None else position]
     levels = _levels_in_patsy(factor, values)
-    doubt = None
+    warning = None
     if given not in levels and -len(levels) <= given < len(levels) and levels[given] != ours:
-        doubt = (
+        warning = (
             f"Treatment({given}) was read as the level {quote(ours)} of {factor.name!r}, but "
             f"patsy and statsmodels would take {quote(levels[given])}, by its position. Name the "
             f"level itself, as in Treatment({quote(ours)})."
         )
-    return replace(factor, reference=ours, reference_doubt=doubt)
+    return replace(factor, reference=ours, reference_warning=warning)
 
 
 def _rows_with_gaps(columns: dict[str, pd.Series], n_rows: int) -> Mask:

@@ -48,7 +48,7 @@ class Ordering(Enum):
 class Factor:
     """A named factor and its levels, in the order every matrix follows.
 
-    `reference` is a baseline that the formula names, with a warning in `reference_doubt` if it
+    `reference` is a baseline that the formula names, with a warning in `reference_warning` if it
     could mean another. `alias` is a second name. `stated` has the positions of the levels in a
     stated order, where that is another. `was_sorted` says that the columns of a frame came in
     another order than `levels`.
@@ -61,7 +61,7 @@ class Factor:
     alias: str | None = None
     stated: Ints | None = None
     was_sorted: bool = False
-    reference_doubt: str | None = None
+    reference_warning: str | None = None
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -252,8 +252,8 @@ def _nearly_equal(levels: pd.Index) -> list[tuple[Any, ...]]:
     return [tuple(values[i : i + 2].tolist()) for i in close]
 
 
-def lookalike_labels(factor: Factor) -> list[str]:
-    """A caution about labels that are probably one label spelled in two ways, if there are any."""
+def check_similar_labels(factor: Factor) -> list[str]:
+    """A warning about labels that are probably one label spelled in two ways, if there are any."""
     levels = factor.levels
     if levels.dtype.kind == "f":
         clashes = _nearly_equal(levels)

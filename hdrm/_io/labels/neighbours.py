@@ -24,16 +24,16 @@ class Arrangement(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Neighbours:
-    """`pairs` is (edges, 2). `words` says where they come from, and `doubt` is a warning.
+    """`pairs` is (edges, 2). `words` says where they come from, and `warning` is a warning.
 
-    `cluster_doubt` is one that matters only where clusters are formed.
+    `cluster_warning` is one that matters only where clusters are formed.
     """
 
     pairs: Ints
     arrangement: Arrangement
     words: str
-    doubt: str | None = None
-    cluster_doubt: str | None = None
+    warning: str | None = None
+    cluster_warning: str | None = None
 
     def among(self, at: Ints, n_levels: int) -> Neighbours:
         """Those of the levels `at`, numbered by their place in it: sorted, in both directions."""
@@ -73,14 +73,14 @@ def by_labels(factor: Factor) -> Neighbours:
     order = order_of(factor)
     if not order.is_ordered:
         words = f"none in {factor.name}, whose levels have no order (pass adjacency= to give some)"
-        doubt = _unjoined(factor) if may_hide_order(factor) else None
-        return Neighbours(_no_pairs(), Arrangement.UNORDERED, words, cluster_doubt=doubt)
+        warning = _unjoined(factor) if may_hide_order(factor) else None
+        return Neighbours(_no_pairs(), Arrangement.UNORDERED, words, cluster_warning=warning)
     pairs = _successive(order.sequence)
     words = f"successive levels of {factor.name}"
     if order.holes.any():
         before = map(LevelWriter(factor.levels), factor.levels[pairs[order.holes, 0]])
         words += f", but not across the hole after {listing(list(before), 3, quoted=False)}"
-    return Neighbours(pairs[~order.holes], Arrangement.LINE, words, order.doubt)
+    return Neighbours(pairs[~order.holes], Arrangement.LINE, words, order.warning)
 
 
 def as_stated(factor: Factor, arrangement: Arrangement) -> Neighbours:
@@ -93,7 +93,7 @@ def as_stated(factor: Factor, arrangement: Arrangement) -> Neighbours:
     if arrangement is Arrangement.CYCLE:
         sequence = np.append(sequence, sequence[0])
         words += ", and its last and first"
-    return Neighbours(_successive(sequence), arrangement, words, order.doubt)
+    return Neighbours(_successive(sequence), arrangement, words, order.warning)
 
 
 def _arrangement_of(factor: Factor, pairs: Ints) -> Arrangement:
@@ -112,7 +112,7 @@ def _arrangement_of(factor: Factor, pairs: Ints) -> Arrangement:
     )
 
 
-def by_matrix(factor: Factor, pairs: Ints, doubt: str | None) -> Neighbours:
+def by_matrix(factor: Factor, pairs: Ints, warning: str | None) -> Neighbours:
     """The pairs of a user's matrix. The levels keep their order only if it joins them in that."""
     words = f"{factor.name} by the adjacency given"
-    return Neighbours(pairs, _arrangement_of(factor, pairs), words, doubt)
+    return Neighbours(pairs, _arrangement_of(factor, pairs), words, warning)

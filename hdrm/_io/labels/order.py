@@ -36,15 +36,15 @@ class Order:
     """`sequence` lists the positions of the levels from first to last.
 
     `is_ordered` says that neighbours in it belong together, as times do and channels do not.
-    `doubt` is a warning for whatever depends on the order, and `spacing_doubt` one for what takes
-    `points` as distances.
+    `warning` applies to any result that depends on the order, and `spacing_warning` to any that
+    uses `points` as distances.
     """
 
     sequence: Ints
     reading: Reading | None
     is_ordered: bool
-    doubt: str | None = None
-    spacing_doubt: str | None = None
+    warning: str | None = None
+    spacing_warning: str | None = None
 
     @property
     def points(self) -> Floats | None:
@@ -78,7 +78,7 @@ class Order:
         return is_long
 
 
-def _doubt(factor: Factor, sequence: Ints, reason: str) -> str:
+def _order_warning(factor: Factor, sequence: Ints, reason: str) -> str:
     return (
         f"The order of {factor.name!r} is in doubt: {reason}. The order used is "
         f"{listing(factor.levels[sequence], 12)}. Convert dates with pandas.to_datetime, and "
@@ -157,7 +157,7 @@ def _cyclic_order(factor: Factor, reading: Reading) -> Order:
         sequence = np.roll(sequence, -1 - int(steps.argmax()))
         reason = "its levels seem to run over the end of a year, a week or a day"
         return Order(
-            sequence, _unwrapped(reading, sequence), True, _doubt(factor, sequence, reason)
+            sequence, _unwrapped(reading, sequence), True, _order_warning(factor, sequence, reason)
         )
     return Order(sequence, reading, True)
 
@@ -169,19 +169,21 @@ def _stated_by_accident(factor: Factor, reading: Reading) -> str | None:
     steps = np.diff(reading.points[came])
     if (steps > 0).all() or (steps < 0).all() or sorted(texts) != texts:
         return None
-    return _doubt(
+    return _order_warning(
         factor, came, "the order stated is the alphabet's, not that of the labels' meaning"
     )
 
 
 def _without_meaning(factor: Factor) -> Order:
     came = _as_they_came(factor)
-    doubt = None
+    warning = None
     if len(factor) > 1 and came_unordered(factor):
         is_disputed = factor.ordering is Ordering.DISPUTED
         how = "they came in several orders" if is_disputed else "only the alphabet sorts them"
-        doubt = _doubt(factor, came, f"its labels are no numbers, times or dates, and {how}")
-    return Order(came, None, factor.ordering is Ordering.STATED, doubt)
+        warning = _order_warning(
+            factor, came, f"its labels are no numbers, times or dates, and {how}"
+        )
+    return Order(came, None, factor.ordering is Ordering.STATED, warning)
 
 
 def _read_order(factor: Factor) -> Order:
@@ -194,11 +196,11 @@ def _read_order(factor: Factor) -> Order:
         came = _as_they_came(factor)
         # A stated order leaves only the spacing open.
         if reading.doubt and reading.is_spaced:
-            return Order(came, reading, True, _doubt(factor, came, reading.doubt))
+            return Order(came, reading, True, _order_warning(factor, came, reading.doubt))
         return Order(came, reading, True, _stated_by_accident(factor, reading))
     sequence = np.argsort(reading.points)
-    doubt = reading.doubt and _doubt(factor, sequence, reading.doubt)
-    return Order(sequence, reading, not numbers_items(factor, reading), doubt)
+    warning = _order_warning(factor, sequence, reading.doubt) if reading.doubt else None
+    return Order(sequence, reading, not numbers_items(factor, reading), warning)
 
 
 def _codes_among(reading: Reading) -> Mask:
@@ -220,22 +222,22 @@ def _codes_among(reading: Reading) -> Mask:
     return is_apart if np.isin(points[is_apart], _CODES).any() else no_codes
 
 
-def _with_doubt_of_codes(factor: Factor, order: Order) -> Order:
+def _with_code_warning(factor: Factor, order: Order) -> Order:
     """A stated order settles where a code belongs, but not how far it lies from the others."""
     if order.reading is None or not order.is_ordered:
         return order
     is_code = _codes_among(order.reading)
     if not is_code.any():
         return order
-    doubt = (
+    warning = (
         f"The level {listing(factor.levels[is_code])} of {factor.name!r} looks like a code, as for "
         "an unscheduled or a final visit, but was placed by its number, far from the others. If it "
         "is a code, recode it or leave it out. If not, state the order with C(name, levels=[...]) "
         "or an ordered Categorical, and give a trend spacing={...} with a position for each level."
     )
     if factor.ordering is Ordering.STATED:
-        return replace(order, spacing_doubt=doubt)
-    return replace(order, doubt=order.doubt or doubt, spacing_doubt=doubt)
+        return replace(order, spacing_warning=warning)
+    return replace(order, warning=order.warning or warning, spacing_warning=warning)
 
 
 # Kept beside the factors and not in them, so that a pickle holds labels only.
@@ -246,7 +248,7 @@ def order_of(factor: Factor) -> Order:
     """A stated order first, then what the labels mean, then the order in which they came."""
     order = _ORDERS.get(factor)
     if order is None:
-        order = _ORDERS[factor] = _with_doubt_of_codes(factor, _read_order(factor))
+        order = _ORDERS[factor] = _with_code_warning(factor, _read_order(factor))
     return order
 
 

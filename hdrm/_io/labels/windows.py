@@ -30,7 +30,7 @@ class Selection:
     """The positions of some levels in their order, and any warning about how they were found."""
 
     positions: Ints
-    doubt: str | None
+    warning: str | None
 
 
 def _not_a_level(factor: Factor, label: Any) -> HDRMError:
@@ -60,7 +60,7 @@ class _Ruler:
         # Without a rising scale, an end must be a level.
         self._reading = reading if is_rising else None
         self._notation: Notation | None = None if reading is None else reading.notation
-        self.doubt: str | None = None
+        self.warning: str | None = None
         if reading is not None and reading.dates is not None and self._notation is None:
             self._read_numeric_dates([end for end in ends if _is_numeric_date(end)])
 
@@ -72,7 +72,7 @@ class _Ruler:
         self._notation = readings[0].notation
         if any(not other.is_far_fetched for other in readings[1:]):
             meant = listing([f"{date:%Y-%m-%d}" for date in readings[0].dates], quoted=False)
-            self.doubt = (
+            self.warning = (
                 f"The day and the month of {listing(ends)} could be either way round, and were "
                 f"read as {meant}. Write dates as year-month-day."
             )
@@ -94,7 +94,7 @@ class _Ruler:
 
     def _likeliest(self, readings: list[Reading], end: Any) -> Reading | None:
         if any(not other.is_far_fetched for other in readings[1:]):
-            self.doubt = f"{quote(end)} is unclear: {readings[0].doubt}. Spell its unit out."
+            self.warning = f"{quote(end)} is unclear: {readings[0].doubt}. Spell its unit out."
         return next(iter(readings), None)
 
     def _with_point_of(self, end: Any, reading: Reading) -> tuple[Floats, float]:
@@ -176,7 +176,7 @@ def levels_between(factor: Factor, start: Any, stop: Any) -> Selection:
             f"No level of {factor.name!r} lies in the window from {quote(start)} to "
             f"{quote(stop)}; they run from {quote(first)} to {quote(last)}."
         )
-    return Selection(positions, order.doubt or ruler.doubt)
+    return Selection(positions, order.warning or ruler.warning)
 
 
 def find_level(factor: Factor, label: Any) -> Selection:
@@ -193,4 +193,4 @@ def find_level(factor: Factor, label: Any) -> Selection:
         raise _not_a_level(factor, label) from None
     if len(positions) != 1:
         raise _not_a_level(factor, label)
-    return Selection(positions, order_of(factor).doubt or ruler.doubt)
+    return Selection(positions, order_of(factor).warning or ruler.warning)

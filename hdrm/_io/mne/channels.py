@@ -26,7 +26,7 @@ class Channels:
     factor: Factor
     rows: list[Ints]
     sensors: Sensors
-    cautions: list[str]
+    diagnostics: list[str]
 
 
 def _data_channels(everyone: list[Any]) -> list[dict[str, str]]:
@@ -42,7 +42,7 @@ def _data_channels(everyone: list[Any]) -> list[dict[str, str]]:
     return [{name: kind for name, kind in types.items() if kind in used} for types in all_types]
 
 
-def _type_cautions(present: list[dict[str, str]], channels: list[str], plural: str) -> list[str]:
+def _check_types(present: list[dict[str, str]], channels: list[str], plural: str) -> list[str]:
     """Refuse a channel whose type differs between objects, and warn of channels of several."""
     kinds = defaultdict(set)
     for types in present:
@@ -88,7 +88,7 @@ def _choose_channels(
         absent_words = "some"
         advice = "Interpolate them first, or pass missing='keep' to use each where it is good."
     reasons = {f"that {absent_words} {plural} lack": absent, "marked as bad": bad}
-    cautions = [
+    diagnostics = [
         f"Left out {count(len(names), 'channel')} {reason}: {listing(names)}. {advice}"
         for reason, names in reasons.items()
         if names
@@ -100,7 +100,7 @@ def _choose_channels(
             "Every channel is absent or marked as bad for some subject. Name them alike, or pass "
             "missing='keep'."
         )
-    return kept, cautions
+    return kept, diagnostics
 
 
 def _channel_factor(channels: list[str], present: list[dict[str, str]]) -> Factor:
@@ -158,11 +158,11 @@ def _sensors(everyone: list[Any], present: list[dict[str, str]], channels: pd.In
 def read_channels(everyone: list[Any], kind: MneKind, missing: str) -> Channels:
     """The channels of all the objects, matched by name. `missing` is as for `from_mne`."""
     present = _data_channels(everyone)
-    names, cautions = _choose_channels(everyone, present, missing, kind.plural)
-    cautions += _type_cautions(present, names, kind.plural)
+    names, diagnostics = _choose_channels(everyone, present, missing, kind.plural)
+    diagnostics += _check_types(present, names, kind.plural)
     factor = _channel_factor(names, present)
     rows = [
         _usable_rows(item, types, factor.levels)
         for item, types in zip(everyone, present, strict=True)
     ]
-    return Channels(factor, rows, _sensors(everyone, present, factor.levels), cautions)
+    return Channels(factor, rows, _sensors(everyone, present, factor.levels), diagnostics)

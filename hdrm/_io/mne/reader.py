@@ -82,7 +82,7 @@ def _common_scale(axis: str, everyone: list[Any], names: list[str]) -> Factor:
     return Factor(axis, pd.Index(first))
 
 
-def _baseline_cautions(everyone: list[Any], names: list[str], kind: MneKind) -> list[str]:
+def _check_baselines(everyone: list[Any], names: list[str], kind: MneKind) -> list[str]:
     """Warn if only some objects record a baseline correction.
 
     This is no error, because a correction made directly on an object's data leaves no record.
@@ -159,10 +159,10 @@ def read_mne(evokeds: Any, groups: Any, missing: str, covariates: Any) -> Table:
     if kind.has_channels:
         channels = read_channels(everyone, kind, missing)
         places, space = channels.factor, channels.sensors
-        rows, cautions = channels.rows, channels.cautions
+        rows, diagnostics = channels.rows, channels.diagnostics
     else:
         places, space = read_vertices(everyone, names, kind)
-        rows, cautions = [None] * len(everyone), []
+        rows, diagnostics = [None] * len(everyone), []
     within = [places, *(_common_scale(axis, everyone, names) for axis in kind.axes[1:])]
 
     values = _stack(everyone, names, rows, kind, (n, len(conditions), *map(len, within)))
@@ -173,7 +173,7 @@ def read_mne(evokeds: Any, groups: Any, missing: str, covariates: Any) -> Table:
         subjects,
         within,
         response=response,
-        cautions=roster.cautions + cautions + _baseline_cautions(everyone, names, kind),
+        diagnostics=roster.diagnostics + diagnostics + _check_baselines(everyone, names, kind),
         private=True,
         mne_template=MneTemplate(kind, space, response),
     )

@@ -54,8 +54,8 @@ def doubts_about_order(layout: Layout) -> list[str]:
     """A warning if the gaps were predicted along an order that may not be that of time."""
     factor = layout.factor(layout.visits)
     order = order_of(factor)
-    if order.doubt:
-        return [f"missing='mar' depends on the order of the visits. {order.doubt}"]
+    if order.warning:
+        return [f"missing='mar' depends on the order of the visits. {order.warning}"]
     if order.is_ordered or len(factor) == 1:
         return []
     return [

@@ -99,7 +99,7 @@ class Scale:
         self.name = factor.name
         self.unit = unit
         self.is_ordered = _is_ordered(order, neighbours)
-        self.doubt = order.doubt if self.is_ordered or may_hide_order(factor) else None
+        self.doubt = order.warning if self.is_ordered or may_hide_order(factor) else None
         is_sorted = not self.is_ordered and order.reading is None and came_unordered(factor)
         self.is_arbitrary = is_sorted and is_alphabetical(factor.levels)
         self._ordered_by = ""

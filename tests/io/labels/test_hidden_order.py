@@ -32,10 +32,10 @@ OTHERS = [
 
 @pytest.mark.parametrize(("name", "labels"), SEQUENCES + OTHERS)
 def test_only_a_likely_sequence_is_doubted(name, labels):
-    doubt = by_labels(factorize(name, pd.Index(labels)).factor).cluster_doubt
-    assert (doubt is not None) == ((name, labels) in SEQUENCES)
+    warning = by_labels(factorize(name, pd.Index(labels)).factor).cluster_warning
+    assert (warning is not None) == ((name, labels) in SEQUENCES)
     stated = pd.CategoricalIndex(labels, labels, ordered=True)
-    assert by_labels(factorize(name, stated).factor).cluster_doubt is None
+    assert by_labels(factorize(name, stated).factor).cluster_warning is None
 
 
 @pytest.mark.parametrize("correction", ["cluster", "tfce"])
