@@ -33,7 +33,7 @@ from hdrm._model.selection import (
     select_by_values,
 )
 from hdrm._utils.arrays import in_memory
-from hdrm._utils.diagnostics import warn
+from hdrm._utils.diagnostics import Diagnostic, warn
 from hdrm._utils.errors import HDRMError, count, listing
 from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Ints, one_of
@@ -77,14 +77,14 @@ def assemble(table: Table, missing: MissingOptions) -> FittedModel:
             "different numbers of measurements."
         )
 
-    model, selection, doubts = _sample_of_usable_levels(table, missing)
-    doubts += _doubts_about_values(model)
+    model, selection, left_out = _sample_of_usable_levels(table, missing)
+    doubts = [*left_out, *_doubts_about_values(model)]
     if selection.dropped:
         doubts.append(dropped_note(table, selection, missing.for_readers == "keep"))
     for doubt in doubts:
         warn(doubt)
 
-    notes = gap_notes(model) + cautions + doubts + table.notes
+    notes = gap_notes(model) + [str(each) for each in cautions + doubts] + table.notes
     if table.by_position:
         notes.append("No within factor was given: each subject's rows were matched in row order.")
     return replace(model, dropped=selection.dropped, notes=tuple(notes))
@@ -235,8 +235,8 @@ def _sample_with_gaps(table: Table, data: Measurements, layout: Layout) -> Fitte
     return fit_values(values, layout, data.design, subjects, data.input_eps)
 
 
-def _doubts_about_values(model: FittedModel) -> list[str]:
-    doubts = missing_value_codes(model) + repeated_subjects(model)
+def _doubts_about_values(model: FittedModel) -> list[Diagnostic | str]:
+    doubts: list[Diagnostic | str] = [*missing_value_codes(model), *repeated_subjects(model)]
     doubts += baseline_as_measurement(model)
     if model.gaps is None:
         return doubts

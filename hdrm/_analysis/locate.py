@@ -34,6 +34,7 @@ from hdrm._model.fitted import FittedModel
 from hdrm._model.scales import mixes_units, standardized
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.notes import RANKS_ARE_NOT_ZERO
+from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.errors import HDRMError, count, listing
 from hdrm._utils.numerals import number_range
 from hdrm._utils.options import Floats, Mask
@@ -175,7 +176,7 @@ def _on_subjects(model: FittedModel, own_subjects: tuple[int, int] | None) -> li
 
 def locate(
     model: FittedModel, hypothesis: Any, over: Any, options: LocateOptions
-) -> tuple[LocalFindings, list[str]]:
+) -> tuple[LocalFindings, list[Diagnostic | str]]:
     """What was found, and the warnings that the caller should issue."""
     contrasts = locations(
         model.layout, hypothesis, over, options.by, options.standardize, options.adjacency
@@ -205,8 +206,9 @@ def locate(
     values = _observed_map(figures, is_tested, test.side)
     adjusted = correction.adjust(values, is_tested, swept, resampling)
 
-    cautions = _too_few_resamples(resamples, correction, options.alpha)
+    cautions: list[Diagnostic | str] = [*_too_few_resamples(resamples, correction, options.alpha)]
     cautions += _left_out(contrasts, is_tested)
+    doubts: list[Diagnostic | str | None]
     doubts = [choice_doubt.warning_for(adjusted.pvalues[is_tested].min())] if choice_doubt else []
     doubts += [along.warning for along in neighbours]
     if correction.needs_maps:
@@ -245,7 +247,7 @@ def locate(
             on_resampling,
             *_on_subjects(model, own_subjects),
             *on_scales,
-            *cautions,
+            *map(str, cautions),
             *model.notes,
         ),
     )

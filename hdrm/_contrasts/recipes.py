@@ -20,7 +20,7 @@ from hdrm._io.labels.order import Order, order_of
 from hdrm._io.labels.reading import Reading
 from hdrm._io.labels.texts import LevelWriter
 from hdrm._io.labels.windows import find_level, levels_between
-from hdrm._utils.diagnostics import warn
+from hdrm._utils.diagnostics import Diagnostic, warn
 from hdrm._utils.errors import HDRMError, count, listing, quote
 from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Floats, Ints
@@ -60,11 +60,11 @@ def _no_spacing(what: str, labels: Any) -> HDRMError:
     )
 
 
-def _with_doubt(part: Part, doubt: str | None) -> Part:
+def _with_doubt(part: Part, doubt: Diagnostic | str | None) -> Part:
     """Warn of a doubtful order now, and keep the warning for the summary."""
     if doubt:
         warn(doubt)
-    return replace(part, doubt=doubt)
+    return replace(part, doubt=str(doubt) if doubt else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +165,7 @@ class Polynomial(Contrast):
             )
         return points
 
-    def _positions(self, factor: Factor) -> tuple[Reading, str | None]:
+    def _positions(self, factor: Factor) -> tuple[Reading, Diagnostic | str | None]:
         """The position of each level, and any doubt about it."""
         order = order_of(factor)
         if self.spacing is None:
@@ -237,7 +237,7 @@ class Baseline(Change):
 
     level: Any
 
-    def _reference(self, factor: Factor) -> tuple[int, str | None]:
+    def _reference(self, factor: Factor) -> tuple[int, Diagnostic | None]:
         """The position of the level that is subtracted, and any doubt about it."""
         level = factor.reference if self.level is None else self.level
         if level is not None:

@@ -17,6 +17,7 @@ from hdrm._io.labels.order import came_unordered, order_of
 from hdrm._io.mne.vertices import is_source_space, source_space_pairs
 from hdrm._io.numbers import finite_array
 from hdrm._utils.arrays import is_sparse
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import HDRMError, listing
 from hdrm._utils.options import Ints
 
@@ -45,7 +46,7 @@ def _rows_of_levels(labels: pd.Index | None, factor: Factor, what: str) -> Ints 
     return matched.require_all(what)
 
 
-def _check_position(factor: Factor, pairs: Ints, what: str) -> str | None:
+def _check_position(factor: Factor, pairs: Ints, what: str) -> Diagnostic | None:
     """A matrix without labels follows `levels`, whose order the user may never have seen."""
     order = order_of(factor)
     n_levels = len(factor)
@@ -58,10 +59,11 @@ def _check_position(factor: Factor, pairs: Ints, what: str) -> str | None:
     if len(np.unique(edges, axis=0)) in (0, n_levels * (n_levels - 1) // 2):
         return None
     how = "came in several orders" if is_disputed else "are sorted"
-    return (
+    return data_warning(
+        "matched_by_position",
         f"{what} has no labels, and the levels of {factor.name!r} {how}, so its rows were taken "
         f"for {listing(factor.levels)}. If it has another order, pass it as (matrix, names), or as "
-        "a DataFrame with the names."
+        "a DataFrame with the names.",
     )
 
 

@@ -19,6 +19,7 @@ from hdrm._io.labels.factors import Coded, factorize
 from hdrm._io.labels.reading import as_number
 from hdrm._io.missing_codes import check_missing_codes
 from hdrm._io.suspicions import check_categories, check_id_as_covariate
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import HDRMError, listing, quote
 from hdrm._utils.options import Floats
 
@@ -43,7 +44,7 @@ class Typed:
     """A covariate's values, as patsy can take them, and the warnings about them."""
 
     values: Floats | pd.Categorical
-    diagnostics: list[str]
+    diagnostics: list[Diagnostic]
 
 
 def _continuous(name: Any, column: pd.Series, use: Use) -> Typed:
@@ -54,7 +55,7 @@ def _continuous(name: Any, column: pd.Series, use: Use) -> Typed:
     diagnostics = check_missing_codes(f"The covariate {quote(name)}", known[:, None])
     if (known == np.round(known)).all():
         as_codes = " If all its numbers are codes, as of sites, use C(...) or .astype('category')."
-        diagnostics = [warning + as_codes for warning in diagnostics]
+        diagnostics = [each.reworded(f"{each}{as_codes}") for each in diagnostics]
     return Typed(values, diagnostics + check_id_as_covariate(name, known))
 
 
@@ -111,10 +112,11 @@ def _from_text(name: Any, column: pd.Series, use: Use) -> Typed:
         reading = "continuous, with one slope"
     if kind in (_Text.LABELS, _Text.MEASUREMENT):
         return typed
-    warning = (
+    warning = data_warning(
+        "numbers_as_text",
         f"The covariate {quote(name)} holds numbers as text ({listing(levels, 3)}), and was read "
         f"as {reading}. State its type with .astype('category') for codes, or with "
-        "pandas.to_numeric for a measurement."
+        "pandas.to_numeric for a measurement.",
     )
     return Typed(typed.values, [warning, *typed.diagnostics])
 

@@ -16,6 +16,7 @@ from hdrm._io.covariate_types import Use, typed_covariate
 from hdrm._io.formula.spelling import hint_for_r_users
 from hdrm._io.labels.factors import Factor
 from hdrm._io.limits import require_few_slopes, spline_columns
+from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.errors import HDRMError, count, listing
 from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Floats, Ints, Mask
@@ -41,7 +42,7 @@ class Covariates:
     terms: Terms | None
 
     @classmethod
-    def read(cls, frame: pd.DataFrame, terms: Terms | None) -> tuple[Covariates, list[str]]:
+    def read(cls, frame: pd.DataFrame, terms: Terms | None) -> tuple[Covariates, list[Diagnostic]]:
         """Give each column its type. Also return the warnings about the columns."""
         if not frame.columns.is_unique:
             repeated = frame.columns[frame.columns.duplicated()]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import count, listing
 from hdrm._utils.options import Floats, Mask
 
@@ -27,7 +28,7 @@ def _far_from_the_rest(values: Floats, suspects: Mask, others: Mask) -> dict[flo
     return dict(zip(codes[is_far].tolist(), times[is_far].tolist(), strict=True))
 
 
-def check_missing_codes(what: str, values: Floats) -> list[str]:
+def check_missing_codes(what: str, values: Floats) -> list[Diagnostic]:
     """A warning if `values`, which is (subjects, columns) without NaN, seems to hold such codes."""
     dtype = np.float32 if values.dtype == np.float32 else np.float64
     unusual = _UNUSUAL.astype(dtype)
@@ -51,8 +52,9 @@ def check_missing_codes(what: str, values: Floats) -> list[str]:
     if not counts:
         return []
     shown = listing([f"{code:g}" for code in counts], quoted=False)
-    return [
+    message = (
         f"{what} holds {shown} in at least {count(sum(counts.values()), 'place')}, far from all "
         "its other values. If that stands for a missing value, replace it by NaN (na_values= in "
         "read_csv)."
-    ]
+    )
+    return [data_warning("missing_value_code", message)]

@@ -10,6 +10,7 @@ import pandas as pd
 from hdrm._io.labels.factors import merged_order
 from hdrm._io.labels.meaning import read_labels
 from hdrm._io.labels.reading import as_number
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import HDRMError, listing, quote
 from hdrm._utils.options import Floats
 
@@ -64,7 +65,7 @@ def rescored(scores: Floats, scale: RatingScale | None, common: RatingScale | No
     return table[np.nan_to_num(scores).astype(np.intp)]
 
 
-def check_scale_order(name: Any, scale: RatingScale) -> list[str]:
+def check_scale_order(name: Any, scale: RatingScale) -> list[Diagnostic]:
     """A warning if the categories are merely sorted, as ``ordered=True`` alone leaves them."""
     if len(scale) < 2 or not all(isinstance(word, str) for word in scale):
         return []
@@ -77,8 +78,9 @@ def check_scale_order(name: Any, scale: RatingScale) -> list[str]:
         has_reason = are_grades or any(words <= known for known in _ALPHABETICAL_SCALES)
     if has_reason or sorted(scale) != list(scale):
         return []
-    return [
+    message = (
         f"The categories of {quote(name)} are in the order of the alphabet, and were scored so: "
         f"{listing(scale, 7)}. If that is not their order from low to high, list them in "
         "pandas.CategoricalDtype([...], ordered=True)."
-    ]
+    )
+    return [data_warning("rating_order", message)]

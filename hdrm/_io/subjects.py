@@ -15,6 +15,7 @@ import pandas as pd
 from hdrm._io.covariates import Covariates, Terms
 from hdrm._io.labels.factors import Coded, Factor
 from hdrm._io.suspicions import check_categories
+from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.errors import HDRMError, count, listing
 from hdrm._utils.options import Ints, Mask
 
@@ -26,7 +27,7 @@ class Subjects:
     ids: pd.Index
     groups: list[Coded]
     covariates: Covariates | None
-    diagnostics: list[str]
+    diagnostics: list[Diagnostic]
 
     @classmethod
     def of(

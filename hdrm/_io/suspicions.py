@@ -12,6 +12,7 @@ import pandas as pd
 from hdrm._io.arrays.endog import Endog
 from hdrm._io.labels.factors import Coded, Factor, check_similar_labels
 from hdrm._io.labels.meaning import read_labels
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import listing, quote
 from hdrm._utils.options import Floats, Ints
 
@@ -136,21 +137,23 @@ def _with_strays_by_name(
     return strays
 
 
-def _margin(what: str, role: str) -> str:
-    return f"{what} looks like a margin, but counts as {role}. If it is one, drop it."
+def _margin(what: str, role: str) -> Diagnostic:
+    message = f"{what} looks like a margin, but counts as {role}. If it is a margin, drop it."
+    return data_warning("margin", message)
 
 
-def _stray_column(label: Any, what: str) -> str:
+def _column_warning(label: Any, what: str) -> Diagnostic:
     column = f"Column {quote(label)} of endog"
     if what == _A_MARGIN:
         return _margin(column, "a measurement")
-    return (
+    return data_warning(
+        "extra_column",
         f"{column} looks like {what}, but counts as a measurement. If it is not a measurement, "
-        "drop it, or make an id the index (set_index, or index_col= in read_csv)."
+        "drop it, or make an id the index (set_index, or index_col= in read_csv).",
     )
 
 
-def _check_stray_columns(values: Floats, labels: pd.Index, between: list[Coded]) -> list[str]:
+def _check_columns(values: Floats, labels: pd.Index, between: list[Coded]) -> list[Diagnostic]:
     """A warning for each column of (subjects, columns) that seems to be no measurement."""
     n_columns = len(labels)
     edges = sorted({*range(n_columns)[:_EDGE], *range(n_columns)[-_EDGE:]})
@@ -163,7 +166,7 @@ def _check_stray_columns(values: Floats, labels: pd.Index, between: list[Coded])
         columns = np.asarray(values[:_ROWS_FOR_MARGIN], dtype=np.float64).T
         if _is_margin(columns[-1], columns[:-1]):
             strays.setdefault(n_columns - 1, _A_MARGIN)
-    return [_stray_column(labels[j], what) for j, what in sorted(strays.items())]
+    return [_column_warning(labels[j], what) for j, what in sorted(strays.items())]
 
 
 def _index_the_rows(first: Ints, second: Ints) -> bool:
@@ -175,7 +178,7 @@ def _index_the_rows(first: Ints, second: Ints) -> bool:
     return bool(is_grid and len(np.unique(first * (n_rows + 1) + second)) == n_rows)
 
 
-def _check_long_table(values: Floats, labels: pd.Index) -> list[str]:
+def _check_long_format(values: Floats, labels: pd.Index) -> list[Diagnostic]:
     """A warning if two columns look like the subject and the time of a long table."""
     n_rows, n_columns = values.shape
     # Such a table has a third column for the values, and the smallest grid is 2 by 6.
@@ -186,27 +189,29 @@ def _check_long_table(values: Floats, labels: pd.Index) -> list[str]:
     codes = {j: pd.factorize(values[:, j])[0] + 1 for j in repeating}
     for i, j in combinations(repeating, 2):
         if _index_the_rows(codes[i], codes[j]):
-            return [
+            message = (
                 f"endog looks like a long table: columns {listing(labels[[i, j]])} number its "
                 "rows, each of which counts as a subject. Use RepeatedMeasuresDesign.from_formula."
-            ]
+            )
+            return [data_warning("long_format", message)]
     return []
 
 
-def _check_transposed(index: pd.Index, factor: Factor) -> list[str]:
+def _check_transposed(index: pd.Index, factor: Factor) -> list[Diagnostic]:
     """A warning if the columns are named like subjects, or the rows like times."""
     labels = _first(factor.levels, _LABELS_FOR_SUBJECTS)
     columns_are_ids = _is(_ID, factor.name) or all(_is(_SUBJECT_LABEL, label) for label in labels)
     rows_are_times = _is(_TIME, index.name) and not _is(_TIME, factor.name)
     if not columns_are_ids and not rows_are_times:
         return []
-    return [
+    message = (
         f"endog looks transposed: its columns ({factor.name!r}: {listing(factor.levels, 3)}) seem "
         "to be the subjects, but each row counts as one. If so, pass endog.T."
-    ]
+    )
+    return [data_warning("transposed", message)]
 
 
-def _check_repeated_subjects(index: pd.Index, between: list[Coded]) -> list[str]:
+def _check_repeated_subjects(index: pd.Index, between: list[Coded]) -> list[Diagnostic]:
     """A warning if several rows have one id."""
     if index.nlevels > 1 and index.is_unique:
         ids = [name for name in index.names if _is(_ID, name)]
@@ -217,14 +222,15 @@ def _check_repeated_subjects(index: pd.Index, between: list[Coded]) -> list[str]
     if not _is(_ID, index.name) and any(index.nunique() <= len(coded.factor) for coded in between):
         return []
     name = "" if index.name is None else f" {index.name!r}"
-    return [
+    message = (
         f"The index{name} of endog repeats {listing(index[index.duplicated()].unique())}, but each "
         "row counts as a subject of its own. If they are one subject under several conditions, "
         "unstack those into the columns; if ids restart in each group, use reset_index(drop=True)."
-    ]
+    )
+    return [data_warning("repeated_ids", message)]
 
 
-def _check_margin_row(values: Floats, index: pd.Index | None) -> list[str]:
+def _check_margin_row(values: Floats, index: pd.Index | None) -> list[Diagnostic]:
     """A warning if the last row is named like a margin, or is the others' mean or sum."""
     last = len(values) - 1 if index is None else index[-1]
     is_margin = _is(_MARGIN, last[0] if isinstance(last, tuple) else last)
@@ -234,15 +240,16 @@ def _check_margin_row(values: Floats, index: pd.Index | None) -> list[str]:
     return [_margin(f"Row {quote(last)} of endog", "a subject")] if is_margin else []
 
 
-def check_categories(factor: Factor) -> list[str]:
+def check_categories(factor: Factor) -> list[Diagnostic]:
     """Warnings about labels that seem misspelled, or that seem to mean missing, as "n/a" does."""
     diagnostics = check_similar_labels(factor)
     labels = _first(factor.levels, _LABELS_FOR_MISSING)
     if missing := [label for label in labels if _is(_NO_LABEL, str(label))]:
-        diagnostics.append(
+        message = (
             f"{factor.name!r} has the level {listing(missing)}. If that stands for a missing "
             "label, replace it by NaN."
         )
+        diagnostics.append(data_warning("missing_value_code", message))
     return diagnostics
 
 
@@ -251,17 +258,18 @@ def names_ids(name: Any) -> bool:
     return _is(_ID, name)
 
 
-def check_id_as_covariate(name: Any, values: Floats) -> list[str]:
+def check_id_as_covariate(name: Any, values: Floats) -> list[Diagnostic]:
     """A warning if a column that numbers the subjects was passed along with the covariates."""
     if not _is(_ID, name) or len(np.unique(values)) < len(values) or not _are_whole(values):
         return []
-    return [
+    message = (
         f"The covariate {quote(name)} looks like an id or a row number, but gets a slope. Make an "
         "id the index (set_index, or index_col= in read_csv), which matches the subjects by it."
-    ]
+    )
+    return [data_warning("id_as_covariate", message)]
 
 
-def check_long_table(subject: Factor, within: list[Factor]) -> list[str]:
+def check_margin_levels(subject: Factor, within: list[Factor]) -> list[Diagnostic]:
     """Warnings about margins that were melted along with a table."""
     diagnostics = []
     for factor in (subject, *within):
@@ -277,7 +285,7 @@ def check_long_table(subject: Factor, within: list[Factor]) -> list[str]:
     return diagnostics
 
 
-def check_wide_table(endog: Endog, between: list[Coded]) -> list[str]:
+def check_wide_table(endog: Endog, between: list[Coded]) -> list[Diagnostic]:
     """Warnings about a wide table. Its values are checked only if they are a matrix in memory."""
     values, index, factors = endog.values, endog.index, endog.factors
     diagnostics = [] if index is None else _check_repeated_subjects(index, between)
@@ -287,9 +295,7 @@ def check_wide_table(endog: Endog, between: list[Coded]) -> list[str]:
         return diagnostics
     labels = factors[0].levels
     with np.errstate(all="ignore"):
-        diagnostics += _check_long_table(values, labels) or _check_stray_columns(
-            values, labels, between
-        )
+        diagnostics += _check_long_format(values, labels) or _check_columns(values, labels, between)
         diagnostics += _check_margin_row(values, index)
     if index is not None:
         diagnostics += _check_transposed(index, factors[0])

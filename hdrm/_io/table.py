@@ -15,6 +15,7 @@ from hdrm._io.labels.units import name_of_response
 from hdrm._io.limits import require_few_terms
 from hdrm._io.ratings import RatingScale, check_scale_order
 from hdrm._io.subjects import Subjects
+from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.errors import HDRMError, listing, quote
 
 
@@ -36,7 +37,7 @@ class Table:
     terms: list[Term] | None = None
     incomplete: list[Any] = field(default_factory=list)
     has_partial: bool = False
-    diagnostics: list[str] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     causes: list[str] = field(default_factory=list)
     empty_cell_causes: list[str] = field(default_factory=list)

@@ -157,7 +157,7 @@ def dropped_note(table: Table, selection: Selection, keep_gaps: bool) -> str:
         f"Dropped {count(len(dropped), 'subject')} of {n_subjects:,} {reason}: {listing(dropped)}."
     ]
     # A cause that is also a caution has had a warning of its own.
-    sentences += [cause for cause in table.causes if cause not in table.diagnostics]
+    sentences += [cause for cause in table.causes if cause not in map(str, table.diagnostics)]
     share = len(dropped) / n_subjects
     if share >= _MANY_DROPPED:
         sentences.append(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from hdrm._utils.diagnostics import warn
+from hdrm._utils.diagnostics import data_warning, warn
 from hdrm._utils.options import probability
 
 
@@ -12,8 +12,9 @@ def significance_level(alpha: Any) -> float:
     """`alpha` as a float. One above a half is taken as given, but is likely a confidence level."""
     level = probability("alpha", alpha)
     if level > 0.5:
-        warn(
+        message = (
             f"alpha={level:g} means a confidence level of {100 * (1 - level):g}%, since alpha is "
             f"the error rate. For {100 * level:g}% confidence, pass alpha={1 - level:g}."
         )
+        warn(data_warning("confidence_as_alpha", message))
     return level

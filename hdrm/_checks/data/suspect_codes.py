@@ -9,6 +9,7 @@ from hdrm._linalg.measurements import Measurements
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.mcar import MissingValues
 from hdrm._utils.arrays import in_memory
+from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.options import Floats, Ints
 
 # How much is searched: values of an array in memory, and measurements of a store.
@@ -22,7 +23,7 @@ _STANDS_OUT_IN_STORE = 25
 _COLUMNS_FOR_MEDIAN = 1000
 
 
-def missing_value_codes(model: FittedModel) -> list[str]:
+def missing_value_codes(model: FittedModel) -> list[Diagnostic]:
     """A warning if such a number lies farther from all other values than those span."""
     data = model.data
     columns = _suspect_columns(data)

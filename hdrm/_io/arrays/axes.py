@@ -19,6 +19,7 @@ from hdrm._io.containers import as_column, in_native_byte_order
 from hdrm._io.labels.factors import Factor, Ordering, ordering_of
 from hdrm._io.labels.layout import MEASUREMENT
 from hdrm._io.labels.matching import bare_labels, is_default, match, order_like
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import HDRMError, count, listing, quote
 from hdrm._utils.options import Ints
 
@@ -119,7 +120,7 @@ def _entries_by_old_label(given: Any, factor: Factor) -> Ints | None:
     return matched.positions if matched.is_complete else None
 
 
-def _relabelled(factor: Factor, given: Any) -> tuple[Factor, Ints, list[str]]:
+def _relabelled(factor: Factor, given: Any) -> tuple[Factor, Ints, list[Diagnostic]]:
     """The factor with the labels from ``within=``, the order to take its axis in, and warnings."""
     labels = given_labels(given)
     entries = _entries_by_old_label(given, factor)
@@ -141,7 +142,7 @@ def _relabelled(factor: Factor, given: Any) -> tuple[Factor, Ints, list[str]]:
     return relabelled, matched.positions, []
 
 
-def _check_by_position(factor: Factor, labels: pd.Index, old_positions: Ints) -> list[str]:
+def _check_by_position(factor: Factor, labels: pd.Index, old_positions: Ints) -> list[Diagnostic]:
     """A warning, or an error, if new labels that go by position may not be meant to.
 
     `old_positions` has the place of each new label among the old ones, and is negative without one.
@@ -159,15 +160,16 @@ def _check_by_position(factor: Factor, labels: pd.Index, old_positions: Ints) ->
     pairs = [
         f"{quote(old)} as {quote(new)}" for old, new in zip(factor.levels, labels, strict=True)
     ]
-    return [
+    message = (
         f"within[{factor.name!r}] relabels by position: {listing(pairs, 8, quoted=False)}. If that "
         "is not what you mean, pass a dict from each old label to its new one."
-    ]
+    )
+    return [data_warning("matched_by_position", message)]
 
 
 def named_axes(
     within: Any, values: Any, factors: list[Factor]
-) -> tuple[Any, list[Factor], list[str]]:
+) -> tuple[Any, list[Factor], list[Diagnostic]]:
     """The values and the factors after ``within=``, and any warnings.
 
     Names and labels that the data already has stay with their values.

@@ -20,6 +20,7 @@ from hdrm._io.labels.layout import MEASUREMENT
 from hdrm._io.labels.matching import bare_labels, is_default, match
 from hdrm._io.ratings import RatingScale, common_scale, rescored, scale_of
 from hdrm._utils.arrays import in_memory, unmasked
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import HDRMError, listing
 from hdrm._utils.options import Floats
 
@@ -38,7 +39,7 @@ class Endog:
     eps: float = 0.0
     name: str = "y"
     scale: RatingScale | None = None
-    diagnostics: list[str] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
 
     @property
     def precision(self) -> float:
@@ -277,11 +278,12 @@ def stacked(pieces: list[Endog], names: list[str], kind: str) -> Endog:
             factors[axis] = replace(factors[axis], ordering=Ordering.DISPUTED)
     diagnostics = []
     if disputed and any(is_labelled) and not all(is_labelled):
-        diagnostics.append(
+        message = (
             f"{names[is_labelled.index(False)]} has no labels for its measurements, and the "
             f"other {kind} list theirs in different orders. It was taken to have the order of "
             f"{names[is_labelled.index(True)]}. Label them all."
         )
+        diagnostics.append(data_warning("matched_by_position", message))
     eps = max(piece.precision for piece in pieces)
     return Endog(np.concatenate(blocks), None, factors, eps, first.name, first.scale, diagnostics)
 

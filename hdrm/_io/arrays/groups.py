@@ -23,6 +23,7 @@ from hdrm._io.subjects import Subjects
 from hdrm._io.suspicions import check_wide_table
 from hdrm._io.table import Table
 from hdrm._utils.arrays import in_memory
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import HDRMError, count, quote
 from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Floats, Ints
@@ -103,7 +104,7 @@ def _rows_of_one_table(table: Any, pieces: list[Endog], pairs: pd.Index) -> Ints
 
 def _covariates_of_all(
     given: Any, pieces: list[Endog], pairs: pd.Index
-) -> tuple[pd.DataFrame | None, list[str]]:
+) -> tuple[pd.DataFrame | None, list[Diagnostic]]:
     """From one table for all groups. Also return any warning about how it was matched."""
     table = as_column(given)
     n_subjects = len(pairs)
@@ -121,9 +122,10 @@ def _covariates_of_all(
             f"covariates has {count(len(table), 'row')} for {count(n_subjects, 'subject')}, and "
             f"its labels do not say which is whose. {advice}"
         )
-    warning = (
+    warning = data_warning(
+        "matched_by_position",
         "No ids link the covariates to the subjects, so their rows were taken to list one group "
-        f"after another. {advice}"
+        f"after another. {advice}",
     )
     return roster.covariates(given), [warning] if len(pieces) > 1 else []
 
@@ -165,7 +167,7 @@ def read_groups(groups: Any, covariates: Any) -> Table:
         pieces.append(piece)
         pairs += [(label, row) for row in roster.ids]
         for warning in roster.diagnostics + check_wide_table(piece, []) + piece.diagnostics:
-            diagnostics.append(f"Group {quote(label)}: {warning}")
+            diagnostics.append(warning.reworded(f"Group {quote(label)}: {warning}"))
 
     ids = pd.Index(pairs, tupleize_cols=False)
     frame = _stacked_covariates(frames)

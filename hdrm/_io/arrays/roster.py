@@ -14,6 +14,7 @@ from hdrm._io.labels.factors import Coded, factorize
 from hdrm._io.labels.matching import is_default, match, match_rows
 from hdrm._io.suspicions import names_ids
 from hdrm._utils.arrays import is_sparse
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import HDRMError, count
 from hdrm._utils.options import Ints
 
@@ -87,7 +88,7 @@ class Roster:
     def __init__(self, n: int, index: pd.Index | None) -> None:
         self._n, self._index = n, index
         self._stand_in: _Piece | None = None
-        self.diagnostics: list[str] = []
+        self.diagnostics: list[Diagnostic] = []
 
     @property
     def ids(self) -> pd.Index:
@@ -185,11 +186,12 @@ class Roster:
         if not matched.is_complete:
             return by_stand_in.require_all(piece.what)
         if by_stand_in.is_complete and (by_stand_in.positions != matched.positions).any():
-            self.diagnostics.append(
+            message = (
                 f"The keys of {piece.what} were taken for the numbers of endog's rows, but could "
                 f"also be the index of {first.what}, which has another order. Give endog the "
                 "subjects' ids as its index."
             )
+            self.diagnostics.append(data_warning("matched_by_position", message))
         return matched.positions
 
     def _rows_by_index(self, piece: _Piece, index: pd.Index) -> Ints | None:
@@ -209,11 +211,12 @@ class Roster:
                 "match by label, or with .to_numpy() to match by position."
             )
         if len(labels) > self._n and is_default(index):
-            self.diagnostics.append(
+            message = (
                 f"{piece.what} has {count(len(labels), 'row')} for {count(self._n, 'subject')} "
                 f"whose rows are only numbered, so those labelled 0 to {self._n - 1} were used. "
                 "Give both the subjects' ids as their index, or pass these subjects' rows alone."
             )
+            self.diagnostics.append(data_warning("matched_by_position", message))
         return rows
 
     def _rows_by_stand_in(self, piece: _Piece, first: _Piece) -> Ints | None:
@@ -229,17 +232,19 @@ class Roster:
         if is_same_dict or len(piece.labels) != self._n:
             return matched.require_all(piece.what)
         if matched.has_plain_side or not matched.is_complete or not matched.wanted.is_unique:
-            self.diagnostics.append(
+            message = (
                 f"The indexes of {piece.what} and {first.what} differ, and endog has none, so "
                 "both were taken to be in the order of its rows. Give all three the subjects' ids "
                 "as their index, or pass plain arrays."
             )
+            self.diagnostics.append(data_warning("matched_by_position", message))
             return None
-        self.diagnostics.append(
+        message = (
             f"{piece.what} lists the subjects in another order than {first.what}, and was matched "
             f"to it by label. endog has no labels, so its rows must be in the order of "
             f"{first.what}. To be sure, give endog the subjects' ids as its index."
         )
+        self.diagnostics.append(data_warning("matched_by_position", message))
         return matched.positions
 
 

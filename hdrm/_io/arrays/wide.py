@@ -14,10 +14,11 @@ from hdrm._io.containers import is_data_array
 from hdrm._io.subjects import Subjects
 from hdrm._io.suspicions import check_wide_table
 from hdrm._io.table import Table
+from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.errors import HDRMError, listing
 
 
-def table_of(endog: Endog, subjects: Subjects, diagnostics: list[str]) -> Table:
+def table_of(endog: Endog, subjects: Subjects, diagnostics: list[Diagnostic]) -> Table:
     """The table for measurements whose rows are those of `subjects`."""
     table = Table(endog.values, subjects, endog.factors, response=endog.name, eps=endog.eps)
     table.diagnostics = diagnostics + endog.diagnostics

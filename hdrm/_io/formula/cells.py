@@ -16,6 +16,7 @@ import pandas as pd
 from hdrm._io.formula.diagnosis import MisfitError
 from hdrm._io.formula.own_times import refuse_own_times
 from hdrm._io.labels.factors import Coded, Factor
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import HDRMError, count, listing, quote
 from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Floats, Ints, Mask
@@ -39,7 +40,7 @@ class CellArray:
     values: Floats
     included: Mask
     axes: list[Factor]
-    diagnostics: list[str]
+    diagnostics: list[Diagnostic]
 
 
 def by_cell(
@@ -70,15 +71,16 @@ def by_cell(
         # The first pass over the data then finds these subjects incomplete.
         array[has_unlabelled_value[included]] = np.nan
     elif has_unlabelled_value.any():
-        diagnostics.append(
+        message = (
             f"Left out rows of {listing(subject.factor.levels[has_unlabelled_value])} that have a "
             "value but no label for a within factor."
         )
+        diagnostics.append(data_warning("unlabelled_rows", message))
     axes = [coded.factor for coded in within]
     return CellArray(array.reshape(-1, *map(len, axes)), included, axes, diagnostics)
 
 
-def _check_lost_levels(before: Factor, after: Factor, missing: str) -> list[str]:
+def _check_lost_levels(before: Factor, after: Factor, missing: str) -> list[Diagnostic]:
     """A warning, or an error, if some levels occur only in rows without a value."""
     lost = before.levels[~before.levels.isin(after.levels)]
     if not len(lost):
@@ -86,7 +88,7 @@ def _check_lost_levels(before: Factor, after: Factor, missing: str) -> list[str]
     problem = f"No subject has a value at {before.name!r} {listing(lost)}"
     if missing == "raise":
         raise HDRMError(f"{problem}. Remove those rows, or pass missing='drop'.")
-    return [f"{problem}; the analysis uses the other levels."]
+    return [data_warning("measurements_left_out", f"{problem}; the other levels are used.")]
 
 
 def _n_cells(within: list[Coded]) -> int:

@@ -34,8 +34,9 @@ from hdrm._io.labels.layout import MEASUREMENT, Term
 from hdrm._io.limits import require_few_terms
 from hdrm._io.ratings import scale_of
 from hdrm._io.subjects import Subjects
-from hdrm._io.suspicions import check_long_table
+from hdrm._io.suspicions import check_margin_levels
 from hdrm._io.table import Table
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import HDRMError, listing
 from hdrm._utils.options import Mask
 
@@ -68,13 +69,13 @@ def read_long(
     roles = _roles(rows, within_names if are_roles_stated else None, may_nest)
     grid = _grid(rows, roles, aggregate_func, missing, may_nest)
 
-    diagnostics = rows.lookalikes + grid.diagnostics
+    diagnostics = rows.diagnostics + grid.diagnostics
     if aggregate_func is not None:
         diagnostics += _check_aggregation(rows)
     if not are_roles_stated and not roles.between and len(roles.within) > 1:
         diagnostics += check_reused_ids(rows.subject, roles.within, grid.values)
     about_formula = _check_added_factors(formula.terms, roles.between)
-    diagnostics += about_formula + check_long_table(rows.subject.factor, grid.axes)
+    diagnostics += about_formula + check_margin_levels(rows.subject.factor, grid.axes)
     subjects, about_covariates = _subjects(rows, roles.between, covariates)
 
     # The factors that the formula does not name are crossed with all of its terms.
@@ -97,7 +98,7 @@ def read_long(
         has_partial=not is_complete and _leaves_out_values(rows, grid.included),
         diagnostics=diagnostics + about_covariates,
         causes=_causes_of_gaps(rows, roles.within) if may_have_gaps else [],
-        empty_cell_causes=about_formula,
+        empty_cell_causes=[each.message for each in about_formula],
         eps=precision(stored.dtype for stored in rows.response_columns),
         by_position=not roles.within,
         private=True,
@@ -144,7 +145,7 @@ def _telling_columns(rows: Rows) -> list[TellingColumn]:
 
 def _causes_of_gaps(rows: Rows, within: list[Coded]) -> list[str]:
     """Why subjects may lack cells: labels that are misspelled, or else levels that few have."""
-    return rows.lookalikes or rare_levels(rows.subject, within)
+    return rows.misspellings or rare_levels(rows.subject, within)
 
 
 def _roles(rows: Rows, within_names: list[str] | None, may_nest: bool) -> Roles:
@@ -153,7 +154,7 @@ def _roles(rows: Rows, within_names: list[str] | None, may_nest: bool) -> Roles:
         return split_roles(rows.factors, rows.subject, within_names)
     except MisfitError as error:
         telling = _telling_columns(rows)
-        raise error.explained(rows.subject, rows.lookalikes, telling, may_nest) from None
+        raise error.explained(rows.subject, rows.misspellings, telling, may_nest) from None
 
 
 def _grid(rows: Rows, roles: Roles, aggregate_func: Any, missing: str, may_nest: bool) -> CellArray:
@@ -174,7 +175,7 @@ def _grid(rows: Rows, roles: Roles, aggregate_func: Any, missing: str, may_nest:
     try:
         return by_row_order(rows.values, rows.subject, rows.other_columns(), name)
     except MisfitError as error:
-        raise error.explained(rows.subject, rows.lookalikes, [], may_nest) from None
+        raise error.explained(rows.subject, rows.misspellings, [], may_nest) from None
 
 
 def _leaves_out_values(rows: Rows, included: Mask) -> bool:
@@ -183,7 +184,9 @@ def _leaves_out_values(rows: Rows, included: Mask) -> bool:
     return not included[owners].all()
 
 
-def _subjects(rows: Rows, between: list[Coded], covariates: Any) -> tuple[Subjects, list[str]]:
+def _subjects(
+    rows: Rows, between: list[Coded], covariates: Any
+) -> tuple[Subjects, list[Diagnostic]]:
     """The table of all subjects, and any warnings about how they got their covariates."""
     ids = rows.subject.factor.levels
     if covariates is None:
@@ -193,19 +196,19 @@ def _subjects(rows: Rows, between: list[Coded], covariates: Any) -> tuple[Subjec
     return Subjects.of(ids, between, columns, sources.terms), sources.diagnostics
 
 
-def _check_aggregation(rows: Rows) -> list[str]:
+def _check_aggregation(rows: Rows) -> list[Diagnostic]:
     """A warning if the aggregated rows seem to be of different outcomes or different subjects."""
     if mixed := mixed_outcomes(rows):
         merged = "aggregate_func has merged them; if that is meant, drop the column first."
-        return [f"{mixed} {merged}"]
+        return [data_warning("mixed_outcomes", f"{mixed} {merged}")]
     places = [column.name for column in _telling_columns(rows) if column.is_place]
     if not places:
         return []
     advice = restarting_ids(places[0], rows.subject.factor.name)
-    return [f"aggregate_func may have merged subjects. {advice}"]
+    return [data_warning("reused_ids", f"aggregate_func may have merged subjects. {advice}")]
 
 
-def _check_added_factors(terms: tuple[Term, ...], between: list[Coded]) -> list[str]:
+def _check_added_factors(terms: tuple[Term, ...], between: list[Coded]) -> list[Diagnostic]:
     """A warning if the formula adds between factors, as that of a mixed model does."""
     sizes = {coded.factor.name: len(coded.factor) for coded in between if len(coded.factor) > 1}
     if len(sizes) < 2:
@@ -219,9 +222,10 @@ def _check_added_factors(terms: tuple[Term, ...], between: list[Coded]) -> list[
     to_adjust_for = [name for name in added if name not in in_interactions]
     if not 0 < len(to_adjust_for) < len(sizes):
         to_adjust_for = added[: len(sizes) - 1]
-    return [
+    message = (
         f"The formula adds {listing(added)}, but between factors are always crossed: this makes "
         f"{math.prod(sizes.values()):,} groups, which count equally however small. To adjust for "
         f"a factor instead, move it from the formula to covariates={to_adjust_for!r}. To cross "
         "them, write * for +."
-    ]
+    )
+    return [data_warning("factors_crossed", message)]

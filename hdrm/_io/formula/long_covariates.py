@@ -20,6 +20,7 @@ from hdrm._io.formula.spelling import refuse_unquoted, with_names_filled_in
 from hdrm._io.formula.variables import Variable
 from hdrm._io.labels.factors import Coded, is_blank
 from hdrm._io.labels.matching import is_default, match
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import HDRMError, count, listing
 from hdrm._utils.options import Mask
 
@@ -97,7 +98,7 @@ class LongCovariates:
         terms = parse_terms(formula, len(subject.factor))
         self._variables = list(dict.fromkeys(variable for term in terms for variable in term))
         self.terms = Terms(formula, scope.env, _uses(self._variables))
-        self.diagnostics: list[str] = []
+        self.diagnostics: list[Diagnostic] = []
 
     def frame(self, factors: list[str]) -> pd.DataFrame:
         """A row per subject. `factors` names the columns that the design itself uses."""
@@ -158,10 +159,11 @@ class LongCovariates:
                 f"{name!r} has a value per subject but no ids, and the table does not list the "
                 f"subjects in sorted order, so it is unclear which belong together. {advice}"
             )
-        self.diagnostics.append(
+        message = (
             f"{name!r} has a value per subject but no ids, so it was paired with them in the order "
             f"{listing(ids, 3)}. {advice}"
         )
+        self.diagnostics.append(data_warning("matched_by_position", message))
         return values
 
     def _one_per_subject(self, name: Any, values: pd.Series) -> pd.Series:

@@ -16,6 +16,7 @@ from hdrm._io.formula.variables import Variable
 from hdrm._io.labels.factors import Coded, check_similar_labels
 from hdrm._io.labels.matching import match_rows
 from hdrm._io.table import infinite_values
+from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.errors import HDRMError, count, listing
 from hdrm._utils.options import Floats, Mask
 
@@ -57,7 +58,7 @@ class Rows:
         All that the formula and ``within=`` read.
     response_columns
         The columns that `values` come from, in the types that the table has them in.
-    lookalikes
+    diagnostics
         Warnings about labels that are probably one label spelled in two ways.
     """
 
@@ -68,7 +69,12 @@ class Rows:
     has_subject: Mask
     variables: list[Variable]
     response_columns: list[pd.Series]
-    lookalikes: list[str]
+    diagnostics: list[Diagnostic]
+
+    @property
+    def misspellings(self) -> list[str]:
+        """The messages of the `diagnostics`, to quote in an error."""
+        return [each.message for each in self.diagnostics]
 
     def with_nested_ids(self, within_names: list[str]) -> Rows:
         """The rows with each subject identified by its id together with the other factors."""
@@ -114,9 +120,7 @@ def read_rows(
         raise HDRMError(f"The data has no values of {formula.response.name!r}{after}.")
     _refuse_bad_values(values, subject, scope.data.index, formula.response.name)
 
-    lookalikes = []
-    for coded in (subject, *factors):
-        lookalikes += check_similar_labels(coded.factor)
+    similar = [each for coded in (subject, *factors) for each in check_similar_labels(coded.factor)]
     has_subject = subject.codes >= 0
     if not has_subject.all():
         values = values[has_subject]
@@ -130,5 +134,5 @@ def read_rows(
         has_subject=has_subject,
         variables=[formula.response, formula.subject, *factor_variables],
         response_columns=response.columns,
-        lookalikes=lookalikes,
+        diagnostics=similar,
     )

@@ -8,6 +8,7 @@ from scipy import special
 from hdrm._io.formula.diagnosis import NESTED
 from hdrm._io.labels.factors import Coded
 from hdrm._io.labels.naming import names_items, suggests_time, words_of
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.options import Floats
 
 # Not "treatment" or "condition", which vary within subjects as often as between them.
@@ -75,14 +76,15 @@ def _sign_of_groups(coded: Coded, subject: Coded, values: Floats, axis: int) -> 
     return None
 
 
-def check_reused_ids(subject: Coded, within: list[Coded], values: Floats) -> list[str]:
+def check_reused_ids(subject: Coded, within: list[Coded], values: Floats) -> list[Diagnostic]:
     """A warning for a design without groups. `values` is (subjects, an axis for each factor)."""
     for axis, coded in enumerate(within, 1):
         sign = values.shape[axis] > 1 and _sign_of_groups(coded, subject, values, axis)
         if sign:
-            return [
+            message = (
                 "All factors vary within subjects, so they were read as within factors of one "
                 f"group. But {coded.factor.name!r} {sign}. {NESTED} If not, confirm the factors "
                 "with within=."
-            ]
+            )
+            return [data_warning("reused_ids", message)]
     return []

@@ -17,6 +17,7 @@ from hdrm._io.formula.scope import Scope, column, column_label
 from hdrm._io.formula.spelling import hint_for_r_users
 from hdrm._io.labels.factors import Coded, Factor, factorize
 from hdrm._io.labels.matching import level_position
+from hdrm._utils.diagnostics import data_warning
 from hdrm._utils.errors import HDRMError, listing, quote
 from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Floats, Mask
@@ -68,10 +69,11 @@ def _with_reference(factor: Factor, given: Any, values: pd.Series) -> Factor:
     levels = _levels_in_patsy(factor, values)
     warning = None
     if given not in levels and -len(levels) <= given < len(levels) and levels[given] != ours:
-        warning = (
+        warning = data_warning(
+            "ambiguous_level",
             f"Treatment({given}) was read as the level {quote(ours)} of {factor.name!r}, but "
             f"patsy and statsmodels would take {quote(levels[given])}, by its position. Name the "
-            f"level itself, as in Treatment({quote(ours)})."
+            f"level itself, as in Treatment({quote(ours)}).",
         )
     return replace(factor, reference=ours, reference_warning=warning)
 

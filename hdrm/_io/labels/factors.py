@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._io.labels.reading import as_number
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import HDRMError, listing
 from hdrm._utils.options import Ints, Mask
 
@@ -61,7 +62,7 @@ class Factor:
     alias: str | None = None
     stated: Ints | None = None
     was_sorted: bool = False
-    reference_warning: str | None = None
+    reference_warning: Diagnostic | None = None
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -252,7 +253,7 @@ def _nearly_equal(levels: pd.Index) -> list[tuple[Any, ...]]:
     return [tuple(values[i : i + 2].tolist()) for i in close]
 
 
-def check_similar_labels(factor: Factor) -> list[str]:
+def check_similar_labels(factor: Factor) -> list[Diagnostic]:
     """A warning about labels that are probably one label spelled in two ways, if there are any."""
     levels = factor.levels
     if levels.dtype.kind == "f":
@@ -265,7 +266,8 @@ def check_similar_labels(factor: Factor) -> list[str]:
         return []
     if not clashes:
         return []
-    return [
+    message = (
         f"Labels in {factor.name!r} differ only by {how}, and count as different: "
         f"{listing(clashes)}. If they mean the same, recode or round them."
-    ]
+    )
+    return [data_warning("similar_labels", message)]

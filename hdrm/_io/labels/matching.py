@@ -15,7 +15,7 @@ import pandas as pd
 
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.reading import as_number
-from hdrm._utils.diagnostics import warn
+from hdrm._utils.diagnostics import data_warning, warn
 from hdrm._utils.errors import HDRMError, listing
 from hdrm._utils.options import Ints
 
@@ -174,11 +174,12 @@ def order_of_entries(given: pd.Index, wanted: pd.Index, what: str) -> Ints:
     else:
         return matched.require_same(what)
     if is_doubtful:
-        warn(
+        message = (
             f"The entries of {what} ({listing(given, 3)}) {cause} the design's levels "
             f"({listing(wanted, 3)}), so they were matched by position. Pass a dict from each "
             "level to its entry, or a plain array."
         )
+        warn(data_warning("matched_by_position", message))
     return as_they_stand
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.order import may_hide_order, order_of
 from hdrm._io.labels.texts import LevelWriter
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import listing
 from hdrm._utils.options import Ints
 
@@ -32,8 +33,8 @@ class Neighbours:
     pairs: Ints
     arrangement: Arrangement
     words: str
-    warning: str | None = None
-    cluster_warning: str | None = None
+    warning: Diagnostic | None = None
+    cluster_warning: Diagnostic | None = None
 
     def among(self, at: Ints, n_levels: int) -> Neighbours:
         """Those of the levels `at`, numbered by their place in it: sorted, in both directions."""
@@ -59,12 +60,13 @@ def _no_pairs() -> Ints:
     return np.empty((0, 2), np.intp)
 
 
-def _unjoined(factor: Factor) -> str:
-    return (
+def _unjoined(factor: Factor) -> Diagnostic:
+    return data_warning(
+        "level_order",
         f"The levels of {factor.name!r} ({listing(factor.levels, 3)}) were taken to have no order, "
         "so no cluster extends along them. If they have one, state it with "
         "pandas.Categorical(column, [...], ordered=True), or with C(name, levels=[...]) in the "
-        f"formula. If not, pass adjacency={{{factor.name!r}: None}} or a matrix."
+        f"formula. If not, pass adjacency={{{factor.name!r}: None}} or a matrix.",
     )
 
 
@@ -112,7 +114,7 @@ def _arrangement_of(factor: Factor, pairs: Ints) -> Arrangement:
     )
 
 
-def by_matrix(factor: Factor, pairs: Ints, warning: str | None) -> Neighbours:
+def by_matrix(factor: Factor, pairs: Ints, warning: Diagnostic | None) -> Neighbours:
     """The pairs of a user's matrix. The levels keep their order only if it joins them in that."""
     words = f"{factor.name} by the adjacency given"
     return Neighbours(pairs, _arrangement_of(factor, pairs), words, warning)

@@ -15,6 +15,7 @@ from hdrm._io.labels.factors import Factor, Ordering, is_alphabetical
 from hdrm._io.labels.meaning import readings_of
 from hdrm._io.labels.naming import ITEM_LETTERS, names_items, numbers_items, suggests_time
 from hdrm._io.labels.reading import Reading
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import listing
 from hdrm._utils.options import Floats, Ints, Mask
 
@@ -43,8 +44,8 @@ class Order:
     sequence: Ints
     reading: Reading | None
     is_ordered: bool
-    warning: str | None = None
-    spacing_warning: str | None = None
+    warning: Diagnostic | None = None
+    spacing_warning: Diagnostic | None = None
 
     @property
     def points(self) -> Floats | None:
@@ -78,12 +79,13 @@ class Order:
         return is_long
 
 
-def _order_warning(factor: Factor, sequence: Ints, reason: str) -> str:
-    return (
+def _order_warning(factor: Factor, sequence: Ints, reason: str) -> Diagnostic:
+    return data_warning(
+        "level_order",
         f"The order of {factor.name!r} is in doubt: {reason}. The order used is "
         f"{listing(factor.levels[sequence], 12)}. Convert dates with pandas.to_datetime, and "
         "amounts to numbers. For other labels, state the order with pandas.Categorical(column, "
-        "[...], ordered=True), or with C(name, levels=[...]) in the formula."
+        "[...], ordered=True), or with C(name, levels=[...]) in the formula.",
     )
 
 
@@ -162,7 +164,7 @@ def _cyclic_order(factor: Factor, reading: Reading) -> Order:
     return Order(sequence, reading, True)
 
 
-def _stated_by_accident(factor: Factor, reading: Reading) -> str | None:
+def _stated_by_accident(factor: Factor, reading: Reading) -> Diagnostic | None:
     """``ordered=True`` alone states the alphabet's order, even against what the labels mean."""
     came = _as_they_came(factor)
     texts = [str(label) for label in factor.levels[came]]
@@ -229,11 +231,12 @@ def _with_code_warning(factor: Factor, order: Order) -> Order:
     is_code = _codes_among(order.reading)
     if not is_code.any():
         return order
-    warning = (
+    warning = data_warning(
+        "visit_code",
         f"The level {listing(factor.levels[is_code])} of {factor.name!r} looks like a code, as for "
         "an unscheduled or a final visit, but was placed by its number, far from the others. If it "
         "is a code, recode it or leave it out. If not, state the order with C(name, levels=[...]) "
-        "or an ordered Categorical, and give a trend spacing={...} with a position for each level."
+        "or an ordered Categorical, and give a trend spacing={...} with a position for each level.",
     )
     if factor.ordering is Ordering.STATED:
         return replace(order, spacing_warning=warning)

@@ -19,6 +19,7 @@ from hdrm._io.labels.meaning import readings_with_end
 from hdrm._io.labels.milestones import milestone_of
 from hdrm._io.labels.order import Order, order_of
 from hdrm._io.labels.reading import Notation, Reading, as_number, plain_text
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import HDRMError, listing, quote
 from hdrm._utils.options import Floats, Ints
 
@@ -30,7 +31,7 @@ class Selection:
     """The positions of some levels in their order, and any warning about how they were found."""
 
     positions: Ints
-    warning: str | None
+    warning: Diagnostic | None
 
 
 def _not_a_level(factor: Factor, label: Any) -> HDRMError:
@@ -60,7 +61,7 @@ class _Ruler:
         # Without a rising scale, an end must be a level.
         self._reading = reading if is_rising else None
         self._notation: Notation | None = None if reading is None else reading.notation
-        self.warning: str | None = None
+        self.warning: Diagnostic | None = None
         if reading is not None and reading.dates is not None and self._notation is None:
             self._read_numeric_dates([end for end in ends if _is_numeric_date(end)])
 
@@ -72,9 +73,10 @@ class _Ruler:
         self._notation = readings[0].notation
         if any(not other.is_far_fetched for other in readings[1:]):
             meant = listing([f"{date:%Y-%m-%d}" for date in readings[0].dates], quoted=False)
-            self.warning = (
+            self.warning = data_warning(
+                "ambiguous_level",
                 f"The day and the month of {listing(ends)} could be either way round, and were "
-                f"read as {meant}. Write dates as year-month-day."
+                f"read as {meant}. Write dates as year-month-day.",
             )
 
     def _as_pandas_takes_it(self, end: Any) -> Any:
@@ -94,7 +96,8 @@ class _Ruler:
 
     def _likeliest(self, readings: list[Reading], end: Any) -> Reading | None:
         if any(not other.is_far_fetched for other in readings[1:]):
-            self.warning = f"{quote(end)} is unclear: {readings[0].doubt}. Spell its unit out."
+            message = f"{quote(end)} is unclear: {readings[0].doubt}. Spell its unit out."
+            self.warning = data_warning("ambiguous_level", message)
         return next(iter(readings), None)
 
     def _with_point_of(self, end: Any, reading: Reading) -> tuple[Floats, float]:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from hdrm._io.labels.factors import Factor, Ordering
 from hdrm._io.labels.mne_template import MneKind, Sensors
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import HDRMError, count, listing
 from hdrm._utils.options import Ints
 
@@ -26,7 +27,7 @@ class Channels:
     factor: Factor
     rows: list[Ints]
     sensors: Sensors
-    diagnostics: list[str]
+    diagnostics: list[Diagnostic]
 
 
 def _data_channels(everyone: list[Any]) -> list[dict[str, str]]:
@@ -42,7 +43,9 @@ def _data_channels(everyone: list[Any]) -> list[dict[str, str]]:
     return [{name: kind for name, kind in types.items() if kind in used} for types in all_types]
 
 
-def _check_types(present: list[dict[str, str]], channels: list[str], plural: str) -> list[str]:
+def _check_types(
+    present: list[dict[str, str]], channels: list[str], plural: str
+) -> list[Diagnostic]:
     """Refuse a channel whose type differs between objects, and warn of channels of several."""
     kinds = defaultdict(set)
     for types in present:
@@ -56,15 +59,16 @@ def _check_types(present: list[dict[str, str]], channels: list[str], plural: str
         )
     if len(all_kinds) == 1:
         return []
-    return [
+    message = (
         f"The channels are of the types {listing(all_kinds)}, whose units or scales differ, so "
         "the largest decides every test that sums over them. Pick one type first."
-    ]
+    )
+    return [data_warning("mixed_channel_types", message)]
 
 
 def _choose_channels(
     everyone: list[Any], present: list[dict[str, str]], missing: str, plural: str
-) -> tuple[list[str], list[str]]:
+) -> tuple[list[str], list[Diagnostic]]:
     """The channels to use, and warnings about the others."""
     n = len(everyone)
     channels = list(dict.fromkeys(name for types in present for name in types))
@@ -88,11 +92,11 @@ def _choose_channels(
         absent_words = "some"
         advice = "Interpolate them first, or pass missing='keep' to use each where it is good."
     reasons = {f"that {absent_words} {plural} lack": absent, "marked as bad": bad}
-    diagnostics = [
-        f"Left out {count(len(names), 'channel')} {reason}: {listing(names)}. {advice}"
-        for reason, names in reasons.items()
-        if names
-    ]
+    diagnostics = []
+    for reason, names in reasons.items():
+        if names:
+            message = f"Left out {count(len(names), 'channel')} {reason}: {listing(names)}."
+            diagnostics.append(data_warning("measurements_left_out", f"{message} {advice}"))
     left_out = {*absent, *bad}
     kept = [name for name in channels if name not in left_out]
     if not kept:

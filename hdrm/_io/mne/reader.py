@@ -18,6 +18,7 @@ from hdrm._io.mne.kinds import EXPECTED, common_kind, response_of
 from hdrm._io.mne.vertices import read_vertices
 from hdrm._io.subjects import Subjects
 from hdrm._io.table import Table
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import HDRMError, listing, quote
 from hdrm._utils.options import Ints
 
@@ -82,7 +83,7 @@ def _common_scale(axis: str, everyone: list[Any], names: list[str]) -> Factor:
     return Factor(axis, pd.Index(first))
 
 
-def _check_baselines(everyone: list[Any], names: list[str], kind: MneKind) -> list[str]:
+def _check_baselines(everyone: list[Any], names: list[str], kind: MneKind) -> list[Diagnostic]:
     """Warn if only some objects record a baseline correction.
 
     This is no error, because a correction made directly on an object's data leaves no record.
@@ -94,11 +95,12 @@ def _check_baselines(everyone: list[Any], names: list[str], kind: MneKind) -> li
     ]
     if len(uncorrected) in (0, len(everyone)):
         return []
-    return [
+    message = (
         f"Only some {kind.plural} are baseline-corrected: .baseline is None for "
         f"{listing(uncorrected, quoted=False)}. The correction itself can then look like an "
         "effect. Call apply_baseline alike on all, or on none."
-    ]
+    )
+    return [data_warning("baseline_correction", message)]
 
 
 def _real_data(item: Any, name: str, kind: MneKind) -> Any:
