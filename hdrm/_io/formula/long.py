@@ -7,7 +7,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from hdrm._io.columns import precision
 from hdrm._io.containers import as_frame
@@ -27,7 +26,7 @@ from hdrm._io.formula.reused_ids import check_reused_ids
 from hdrm._io.formula.roles import Roles, split_roles
 from hdrm._io.formula.row_order import by_row_order
 from hdrm._io.formula.scope import Scope
-from hdrm._io.formula.spelling import refuse_unquoted, with_names_filled_in
+from hdrm._io.formula.spelling import resolve_names
 from hdrm._io.formula.variables import Variable
 from hdrm._io.labels.factors import Coded
 from hdrm._io.labels.layout import MEASUREMENT, Term
@@ -55,7 +54,9 @@ def read_long(
 ) -> Table:
     """The table for the arguments of `from_formula`. `env` is patsy's view of its caller."""
     frame = as_frame(data)
-    formula = _read_formula(text, frame, env)
+    if isinstance(text, str):
+        text = resolve_names(text, frame, env)
+    formula = parse_formula(text, len(frame))
     stated_within = _within_variables(within)
     factor_variables = _factor_variables(formula, stated_within)
     scope = Scope(select_rows(frame, subset), frame.index, env)
@@ -107,13 +108,6 @@ def read_long(
     for stored in rows.response_columns:
         table.note_ratings(stored.name, scale_of(stored.dtype))
     return table
-
-
-def _read_formula(text: Any, frame: pd.DataFrame, env: Any) -> Formula:
-    if isinstance(text, str):
-        text = with_names_filled_in(text, env)
-        refuse_unquoted(text, frame)
-    return parse_formula(text, len(frame))
 
 
 def _within_variables(within: Any) -> list[Variable]:

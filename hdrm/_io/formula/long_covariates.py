@@ -16,7 +16,7 @@ from hdrm._io.covariates import Terms
 from hdrm._io.formula.expressions import column_name
 from hdrm._io.formula.parser import parse_terms
 from hdrm._io.formula.scope import Scope, column
-from hdrm._io.formula.spelling import refuse_unquoted, with_names_filled_in
+from hdrm._io.formula.spelling import resolve_names
 from hdrm._io.formula.variables import Variable
 from hdrm._io.labels.factors import Coded, is_blank
 from hdrm._io.labels.matching import is_default, match
@@ -45,9 +45,7 @@ def _formula(given: Any, scope: Scope) -> str:
             "With a long table, covariates is the right side of a formula over its columns, such "
             f"as 'baseline + C(site)'; got {got}."
         )
-    text = with_names_filled_in(given, scope.env)
-    refuse_unquoted(text, scope.data)
-    return text
+    return resolve_names(given, scope.data, scope.env)
 
 
 def _mentions(variable: Variable) -> Iterator[tuple[Any, ast.AST]]:

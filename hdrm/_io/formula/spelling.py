@@ -22,8 +22,8 @@ _FROM_R = {
 }
 
 
-def with_names_filled_in(formula: str, env: Any) -> str:
-    """Replace ``Q(variable)`` by the column name that the caller's variable holds."""
+def resolve_names(formula: str, data: pd.DataFrame, env: Any) -> str:
+    """Fill in the column name in each ``Q(variable)``, and refuse names that need quoting."""
 
     def fill(token: re.Match[str]) -> str:
         try:
@@ -33,10 +33,12 @@ def with_names_filled_in(formula: str, env: Any) -> str:
             name = None
         return f"Q({str(name)!r})" if isinstance(name, str) else token[0]
 
-    return _STRING_OR_QUOTED_VARIABLE.sub(fill, formula)
+    formula = _STRING_OR_QUOTED_VARIABLE.sub(fill, formula)
+    _refuse_unquoted(formula, data)
+    return formula
 
 
-def refuse_unquoted(formula: str, data: pd.DataFrame) -> None:
+def _refuse_unquoted(formula: str, data: pd.DataFrame) -> None:
     """Python reads the name ``y.T`` as the transpose of ``y``, and ``a-b`` as a difference."""
     bare = re.sub(STRING_LITERAL, "", formula)
     for name in _COMPOUND.findall(bare):
