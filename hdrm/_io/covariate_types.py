@@ -7,9 +7,8 @@ unless it is plainly a measurement.
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,6 +21,9 @@ from hdrm._io.suspicions import check_categories, check_id_as_covariate
 from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import HDRMError, listing, quote
 from hdrm._utils.options import Floats
+
+# A covariate's values, in a type that patsy accepts, and the warnings about them.
+Typed: TypeAlias = "tuple[Floats | pd.Categorical, list[Diagnostic]]"
 
 _INFERRED_NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal")
 _LEADING_ZERO = re.compile(r"\s*0\d")
@@ -39,31 +41,23 @@ class Use(Enum):
     AS_NUMBERS = auto()
 
 
-@dataclass(frozen=True, eq=False)
-class Typed:
-    """A covariate's values, as patsy can take them, and the warnings about them."""
-
-    values: Floats | pd.Categorical
-    diagnostics: list[Diagnostic]
-
-
 def _continuous(name: Any, column: pd.Series, use: Use) -> Typed:
     values = np.asarray(to_numbers(name, column), np.float64)
     if use is Use.AS_LABELS:
-        return Typed(values, [])
+        return values, []
     known = values[np.isfinite(values)]
     diagnostics = check_missing_codes(f"The covariate {quote(name)}", known[:, None])
     if (known == np.round(known)).all():
         as_codes = " If all its numbers are codes, as of sites, use C(...) or .astype('category')."
         diagnostics = [each.reworded(f"{each}{as_codes}") for each in diagnostics]
-    return Typed(values, diagnostics + check_id_as_covariate(name, known))
+    return values, diagnostics + check_id_as_covariate(name, known)
 
 
 def _categorical(coded: Coded, column: pd.Series) -> Typed:
     categories = pd.Index(coded.factor.levels.tolist(), dtype=object, tupleize_cols=False)
     is_ordered = bool(getattr(column.dtype, "ordered", False))
     values = pd.Categorical.from_codes(coded.codes.tolist(), categories, is_ordered)
-    return Typed(values, check_categories(coded.factor))
+    return values, check_categories(coded.factor)
 
 
 class _Text(Enum):
@@ -105,20 +99,20 @@ def _from_text(name: Any, column: pd.Series, use: Use) -> Typed:
         return _continuous(name, column, use)
     kind = _Text.LABELS if use is Use.AS_LABELS else _kind_of_text(coded)
     if kind in (_Text.LABELS, _Text.PROBABLY_CODES):
-        typed = _categorical(coded, column)
+        values, diagnostics = _categorical(coded, column)
         reading = f"{len(levels):,} categories"
     else:
-        typed = _continuous(name, column, use)
+        values, diagnostics = _continuous(name, column, use)
         reading = "continuous, with one slope"
     if kind in (_Text.LABELS, _Text.MEASUREMENT):
-        return typed
+        return values, diagnostics
     warning = data_warning(
         "numbers_as_text",
         f"The covariate {quote(name)} holds numbers as text ({listing(levels, 3)}), and was read "
         f"as {reading}. State its type with .astype('category') for codes, or with "
         "pandas.to_numeric for a measurement.",
     )
-    return Typed(typed.values, [warning, *typed.diagnostics])
+    return values, [warning, *diagnostics]
 
 
 def _is_declared_categorical(column: pd.Series) -> bool:

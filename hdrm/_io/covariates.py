@@ -52,9 +52,8 @@ class Covariates:
         uses = {} if terms is None else terms.uses
         columns, diagnostics = {}, []
         for name, column in frame.items():
-            typed = typed_covariate(name, column, uses.get(name, Use.AS_STORED))
-            columns[name] = typed.values
-            diagnostics += typed.diagnostics
+            columns[name], found = typed_covariate(name, column, uses.get(name, Use.AS_STORED))
+            diagnostics += found
         return cls(pd.DataFrame(columns, pd.RangeIndex(len(frame))), terms), diagnostics
 
     @property

@@ -111,10 +111,9 @@ def read_rows(
     formula: Formula, factor_variables: list[Variable], scope: Scope, is_subset: bool
 ) -> Rows:
     """Evaluate the variables, and leave out the rows that have neither a subject nor a value."""
-    response = formula.response.as_response(scope)
+    values, response_columns = formula.response.as_response(scope)
     subject = formula.subject.as_factor(scope)
     factors = [variable.as_factor(scope) for variable in factor_variables]
-    values = response.values
     if np.isnan(values).all():
         after = " after subset" if is_subset else ""
         raise HDRMError(f"The data has no values of {formula.response.name!r}{after}.")
@@ -133,6 +132,6 @@ def read_rows(
         scope=scope,
         has_subject=has_subject,
         variables=[formula.response, formula.subject, *factor_variables],
-        response_columns=response.columns,
+        response_columns=response_columns,
         diagnostics=similar,
     )

@@ -86,14 +86,6 @@ def _rows_with_gaps(columns: dict[str, pd.Series], n_rows: int) -> Mask:
     return has_gap
 
 
-@dataclass(frozen=True, eq=False)
-class Response:
-    """`values` has a number per row, and `columns` the table's columns that they come from."""
-
-    values: Floats
-    columns: list[pd.Series]
-
-
 @dataclass(frozen=True)
 class Variable:
     """One operand of a formula: a column, or an expression over columns.
@@ -173,15 +165,15 @@ class Variable:
         given = self._option(self.reference_code, scope)
         return Coded(_with_reference(coded.factor, given, values), coded.codes)
 
-    def as_response(self, scope: Scope) -> Response:
-        """The variable as measurements, with NaN for the missing ones."""
+    def as_response(self, scope: Scope) -> tuple[Floats, list[pd.Series]]:
+        """A number per row, NaN if missing, and the table's columns that the numbers come from."""
         if self.bare_name is None:
             return self._computed_response(scope)
         vector = self._callers_vector(scope)
         if vector is not None:
-            return Response(to_numbers(self.name, vector), [])
+            return to_numbers(self.name, vector), []
         stored = column(scope.data, self.bare_name)
-        return Response(to_numbers(self.name, stored), [stored])
+        return to_numbers(self.name, stored), [stored]
 
     def _callers_vector(self, scope: Scope) -> pd.Series | None:
         """For a name that is no column, the caller's vector, if that has an entry per row."""
@@ -236,7 +228,7 @@ class Variable:
             raise HDRMError(f"{what} lacks {listing(unknown)}. Add them.")
         return pd.Series(pd.Categorical(values.astype(object), levels, ordered=True))
 
-    def _computed_response(self, scope: Scope) -> Response:
+    def _computed_response(self, scope: Scope) -> tuple[Floats, list[pd.Series]]:
         """The response for an expression, which gets its columns as floats where they convert."""
         expression = Expression(self.code, scope)
         stored = expression.columns()
@@ -265,4 +257,4 @@ class Variable:
         if result.dtype.kind == "b":
             # A comparison with a missing value is False, and not missing.
             values = np.where(has_gap, np.nan, values)
-        return Response(values, list(stored.values()))
+        return values, list(stored.values())

@@ -137,14 +137,6 @@ def ordering_of(labels: Any, otherwise: Ordering) -> Ordering:
     return Ordering.SORTED
 
 
-def _in_native_byte_order(column: pd.Series | pd.Index) -> pd.Series | pd.Index:
-    """pandas cannot factorize numbers in the other order."""
-    dtype = column.dtype
-    if isinstance(dtype, np.dtype) and not dtype.isnative:
-        return pd.Series(column.to_numpy().astype(dtype.newbyteorder("=")))
-    return column
-
-
 def _candidates(name: str, column: pd.Series | pd.Index) -> tuple[Ints, pd.Index, Ints]:
     """Each row's code, the labels that the codes refer to, and the used codes in level order."""
     dtype = column.dtype
@@ -194,7 +186,9 @@ def _are_whole_floats(levels: pd.Index) -> bool:
 
 def factorize(name: str, column: pd.Series | pd.Index) -> Coded:
     """Code a column: a Categorical keeps its order, the rest sorts, and blank text is missing."""
-    column = _in_native_byte_order(column)
+    if isinstance(column.dtype, np.dtype) and not column.dtype.isnative:
+        # pandas can only factorize numbers in the machine's own byte order.
+        column = pd.Series(column.to_numpy().astype(column.dtype.newbyteorder("=")))
     codes, levels, order = _candidates(name, column)
     order = _without_missing(order, levels)
     if not np.array_equal(order, np.arange(len(levels))):

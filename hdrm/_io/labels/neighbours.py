@@ -14,6 +14,8 @@ from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import listing
 from hdrm._utils.options import Ints
 
+_NO_PAIRS = np.empty((0, 2), np.intp)
+
 
 class Arrangement(Enum):
     """How the levels lie. On a line or a cycle, a run of them has a start and a stop."""
@@ -56,10 +58,6 @@ def _successive(sequence: Ints) -> Ints:
     return np.column_stack([sequence[:-1], sequence[1:]])
 
 
-def _no_pairs() -> Ints:
-    return np.empty((0, 2), np.intp)
-
-
 def _unjoined(factor: Factor) -> Diagnostic:
     return data_warning(
         "level_order",
@@ -76,7 +74,7 @@ def by_labels(factor: Factor) -> Neighbours:
     if not order.is_ordered:
         words = f"none in {factor.name}, whose levels have no order (pass adjacency= to give some)"
         warning = _unjoined(factor) if may_hide_order(factor) else None
-        return Neighbours(_no_pairs(), Arrangement.UNORDERED, words, cluster_warning=warning)
+        return Neighbours(_NO_PAIRS, Arrangement.UNORDERED, words, cluster_warning=warning)
     pairs = _successive(order.sequence)
     words = f"successive levels of {factor.name}"
     if order.holes.any():
@@ -88,7 +86,7 @@ def by_labels(factor: Factor) -> Neighbours:
 def as_stated(factor: Factor, arrangement: Arrangement) -> Neighbours:
     """A stated line or cycle joins all successive levels, however far apart."""
     if arrangement is Arrangement.UNORDERED:
-        return Neighbours(_no_pairs(), arrangement, f"none in {factor.name}, as stated")
+        return Neighbours(_NO_PAIRS, arrangement, f"none in {factor.name}, as stated")
     order = order_of(factor)
     sequence = order.sequence
     words = f"successive levels of {factor.name}"
