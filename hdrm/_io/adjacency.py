@@ -33,7 +33,7 @@ def _bare_channel_names(names: pd.Index) -> pd.Index:
 
 
 def _rows_of_levels(labels: pd.Index | None, factor: Factor, what: str) -> Ints | None:
-    """Each level's row or column in a labelled matrix; None if its labels say nothing."""
+    """Each level's row or column in a labelled matrix; None if the labels cannot be used."""
     if labels is None or is_default(labels):
         return None
     matched = match(labels, factor.levels)
@@ -47,7 +47,7 @@ def _rows_of_levels(labels: pd.Index | None, factor: Factor, what: str) -> Ints 
 
 
 def _check_position(factor: Factor, pairs: Ints, what: str) -> Diagnostic | None:
-    """A matrix without labels follows `levels`, whose order the user may never have seen."""
+    """Warn if an unlabelled matrix is matched to levels whose order the user did not choose."""
     order = order_of(factor)
     n_levels = len(factor)
     is_natural = order.reading is not None and (order.sequence == np.arange(n_levels)).all()
@@ -55,7 +55,7 @@ def _check_position(factor: Factor, pairs: Ints, what: str) -> Diagnostic | None
     if not came_unordered(factor) or (is_natural and not is_disputed):
         return None
     edges = np.sort(pairs[pairs[:, 0] != pairs[:, 1]], axis=1)
-    # No order matters if none or all are neighbours.
+    # The order does not matter if no levels are adjacent, or if all are.
     if len(np.unique(edges, axis=0)) in (0, n_levels * (n_levels - 1) // 2):
         return None
     how = "came in several orders" if is_disputed else "are sorted"

@@ -39,7 +39,7 @@ def _from_dictionary(column: Any) -> pd.Categorical:
         categories = pd.Index(entries).dropna().unique()
         categorical = pd.Categorical(entries, categories, ordered=True)
     else:
-        # An unordered dictionary lists its values as they first appear, which states nothing.
+        # An unordered dictionary lists its values by first appearance, which implies no order.
         categorical = sorted_categorical(pd.Series(entries))
     # For each row, its position in `entries`, or -1 for a null.
     positions = [np.arange(0)]
@@ -91,7 +91,7 @@ def as_index(labels: Any) -> pd.Index:
 
 
 def with_pandas_types(data: Any) -> Any:
-    """A frame, a Series, an Index or a pandas array, converted where needed. The rest passes."""
+    """A frame, a Series, an Index or a pandas array, converted if needed. Others are unchanged."""
     if isinstance(data, pd.Index):
         return _converted_index(data)
     if isinstance(data, pd.api.extensions.ExtensionArray):

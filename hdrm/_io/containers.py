@@ -1,6 +1,6 @@
-"""Polars, Arrow, xarray, dicts and masked arrays as pandas objects, with their labels and gaps.
+"""Convert Polars, Arrow, xarray, dicts and masked arrays to pandas, with any missing values.
 
-None of those libraries is imported: their objects are known by what they can do.
+None of those libraries is imported: their objects are recognized by their attributes.
 """
 
 from __future__ import annotations
@@ -32,19 +32,19 @@ def is_data_array(data: Any) -> bool:
 
 
 def is_mapping(data: Any) -> bool:
-    """Whether it is a dict or the like. A sparse DOK matrix is one to Python, but not here."""
+    """Whether it is a Mapping other than a sparse DOK matrix, which subclasses dict."""
     return isinstance(data, Mapping) and not is_sparse(data)
 
 
 def has_row_labels(data: Any) -> bool:
-    """Polars and Arrow have none, so the index that pandas gives their data means nothing."""
+    """Whether the data came with row labels. Polars and Arrow data never does."""
     if is_data_array(data):
         return data.ndim > 0 and data.dims[0] in data.indexes
     return isinstance(data, (pd.Series, pd.DataFrame)) or is_mapping(data)
 
 
 def in_native_byte_order(data: Any) -> Any:
-    """pandas cannot hash an array in the other order, as FITS files have it. The rest passes."""
+    """Convert a byte-swapped array, as from a FITS file, since pandas cannot hash it."""
     if isinstance(data, np.ndarray) and not data.dtype.isnative:
         return data.astype(data.dtype.newbyteorder("="))
     return data
@@ -125,7 +125,7 @@ def to_pandas(data: Any) -> Any:
 
 
 def as_column(data: Any) -> Any:
-    """As `to_pandas`, for labels: a dict has its keys as the index, and a mask hides entries."""
+    """Like `to_pandas`, but a dict becomes a Series, and masked entries become None."""
     if is_mapping(data):
         return pd.Series(list(data.values()), index=pd.Index(list(data)))
     return _masked_as_none(data) if np.ma.isMaskedArray(data) else to_pandas(data)

@@ -34,7 +34,7 @@ _MANY_LEVELS = 20
 
 
 class Use(Enum):
-    """What a formula does with a column: nothing, wrap or compare it, or compute with it."""
+    """How a formula uses a column: as it is, as labels (`C(x)`, `x == 'a'`), or in arithmetic."""
 
     AS_STORED = auto()
     AS_LABELS = auto()
@@ -61,7 +61,7 @@ def _categorical(coded: Coded, column: pd.Series) -> Typed:
 
 
 class _Text(Enum):
-    """What a column of text holds. The doubtful kinds get a warning."""
+    """What a column of text holds. The two uncertain kinds get a warning."""
 
     LABELS = auto()
     MEASUREMENT = auto()
@@ -75,7 +75,7 @@ def _kind_of_text(coded: Coded) -> _Text:
     # Numbers with a decimal comma count, so that they are refused and not made categories.
     numbers = [as_number(text.replace(",", ".")) for text in texts]
     values = [number for number in numbers if number is not None]
-    # Two levels give the same model either way.
+    # Two levels give the same model as categories and as numbers.
     if len(texts) <= 2 or len(values) <= len(texts) / 2:
         return _Text.LABELS
     is_few = len(texts) <= _FEW_LEVELS
@@ -92,7 +92,7 @@ def _kind_of_text(coded: Coded) -> _Text:
 
 
 def _from_text(name: Any, column: pd.Series, use: Use) -> Typed:
-    """Text as categories or as a measurement, with a warning where that is in doubt."""
+    """Text as categories or as a measurement, with a warning if it could be either."""
     coded = factorize(str(name), column)
     levels = coded.factor.levels
     if use is Use.AS_NUMBERS and all(as_number(str(level)) is not None for level in levels):

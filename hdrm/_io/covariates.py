@@ -36,7 +36,7 @@ class Terms:
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """`frame` has a row per subject. Without `terms`, each of its columns is one."""
+    """`frame` has a row per subject. Without `terms`, each column is one term."""
 
     frame: pd.DataFrame
     terms: Terms | None
@@ -92,8 +92,8 @@ def _unusable(name: str, problem: str) -> HDRMError:
 def _same_values(first: Any, second: Any) -> bool:
     if first.dtype.kind != "f":
         return np.array_equal(first, second)
-    slack = 1e-6 * np.abs(first[np.isfinite(first)]).max(initial=0)
-    return np.allclose(first, second, rtol=0, atol=slack, equal_nan=True)
+    tolerance = 1e-6 * np.abs(first[np.isfinite(first)]).max(initial=0)
+    return np.allclose(first, second, rtol=0, atol=tolerance, equal_nan=True)
 
 
 def _reference_level(info: Any, term: Any) -> Any:
@@ -109,7 +109,7 @@ def _reference_level(info: Any, term: Any) -> Any:
 
 
 class _Coder:
-    """Evaluates a formula on a row per subject. `names` takes placeholders to columns' names."""
+    """Evaluates a formula on a row per subject. `names` maps placeholders to column names."""
 
     def __init__(self, formula: str, env: Any, data: pd.DataFrame, names: dict[str, str]) -> None:
         import patsy.builtins
@@ -135,7 +135,7 @@ class _Coder:
         return any(not isinstance(item, ModuleType) and not np.isscalar(item) for item in objects)
 
     def _require_own_rows(self, code: str, values: Any) -> None:
-        """Values that do not move with the rows come from a vector that patsy pairs by position."""
+        """Raise if the values ignore the row order, as a vector from outside the table does."""
         rolled = self._data.iloc[np.roll(np.arange(len(self._data)), 1)].reset_index(drop=True)
         moved = np.asarray(self._values(code, rolled))
         if not _same_values(np.roll(np.asarray(values), 1, axis=0), moved):
@@ -189,7 +189,7 @@ class _Coder:
         n_subjects = len(self._data)
         width = cache(self._width)
         n_cells = [math.prod(width(operand.code) for operand in term.factors) for term in terms]
-        # Each term has a slope. With the intercept, its own and the lower terms' span its cells.
+        # Each term needs at least one slope, and a term with k cells implies k - 1 in the model.
         require_few_slopes(max(len(terms), max(n_cells, default=0) - 1), n_subjects)
         n_columns = sum(n_cells)
         require_memory(

@@ -18,7 +18,7 @@ _DOTTED_NAME = re.compile(r"[\w.]+")
 
 
 def require_few_terms(n_terms: int, n_values: int, what: str) -> None:
-    """Each term needs a value of its own at least. `what` names the source of the terms."""
+    """Raise if the terms outnumber the values. `what` names the source of the terms."""
     if n_terms > max(n_values, _ALWAYS_LISTED):
         raise HDRMError(
             f"{what} gives up to {n_terms:,} main effects and interactions, more than the data "

@@ -19,7 +19,7 @@ _EVERYDAY = np.array([-1, 0, 9])
 
 
 def _far_from_the_rest(values: Floats, suspects: Mask, others: Mask) -> dict[float, int]:
-    """The suspect values that lie farther from the others than those span, with their counts."""
+    """Count the suspect values whose distance from the others is at least the others' range."""
     rest = values[others]
     if not suspects.any() or rest.size < values.size / 2 or len(np.unique(rest[:2000])) < 4:
         return {}

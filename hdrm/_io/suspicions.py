@@ -1,4 +1,4 @@
-"""Signs that a table holds more than its subjects' measurements. Each gives a warning."""
+"""Warn if a table seems to hold ids, margins or other things that are not measurements."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ _ROWS_FOR_REPEATS = 2000
 _LABELS_FOR_MEANING = 50
 _LABELS_FOR_SUBJECTS = 20
 _LABELS_FOR_MISSING = 100
-# No margin is looked for among more rows or columns than this, or among more labels than that.
+# Margins are only looked for up to this many rows or columns, and up to this many labels.
 _MOST_SUMMED = 1000
 _MOST_LABELS = 10_000
 # A margin that went through a file or single precision agrees with its sum to about this share.
@@ -60,7 +60,7 @@ def _are_whole(values: Floats) -> bool:
 
 
 def _numbers_the_rows(block: Floats, i: int) -> bool:
-    """Whether column `i`, of whole numbers, counts the rows among measurements unlike it."""
+    """Whether column `i`, of whole numbers, looks like a row number or an id."""
     column = block[:, i]
     # A few whole measurements may be distinct and rise by chance.
     if len(column) < 8 or len(np.unique(column)) < len(column):
@@ -118,22 +118,22 @@ def _with_strays_by_name(
     strays: dict[int, str], labels: pd.Index, edges: list[int]
 ) -> dict[int, str]:
     """`strays`, with the columns whose names are those of ids, margins or attributes."""
-    ids, doubtful = {}, {}
+    ids, uncertain = {}, {}
     for j in edges:
         name = labels[j]
         if _is(_ID, name):
             ids[j] = _AN_ID
         elif _is(_MARGIN, name):
-            doubtful[j] = _A_MARGIN
+            uncertain[j] = _A_MARGIN
         elif _is(_ATTRIBUTE, name):
-            doubtful[j] = "a property of the subject"
+            uncertain[j] = "a property of the subject"
     strays = strays | ids
-    if not doubtful:
+    if not uncertain:
         return strays
-    # Among words, "total" or "age" may well be a measurement. Among times or amounts it is none.
-    rest = labels.delete([*strays, *doubtful])
+    # Among words, "total" or "age" may well be a measurement. Among times it is not.
+    rest = labels.delete([*strays, *uncertain])
     if len(rest) > 2 and read_labels(rest[:_LABELS_FOR_MEANING]):
-        return doubtful | strays
+        return uncertain | strays
     return strays
 
 
@@ -154,7 +154,7 @@ def _column_warning(label: Any, what: str) -> Diagnostic:
 
 
 def _check_columns(values: Floats, labels: pd.Index, between: list[Coded]) -> list[Diagnostic]:
-    """A warning for each column of (subjects, columns) that seems to be no measurement."""
+    """A warning for each column of (subjects, columns) that seems not to be a measurement."""
     n_columns = len(labels)
     edges = sorted({*range(n_columns)[:_EDGE], *range(n_columns)[-_EDGE:]})
     head = np.asarray(values[:_ROWS_FOR_IDS, edges], dtype=np.float64)

@@ -25,8 +25,8 @@ class Table:
 
     `incomplete` lists subjects the reader has already left out, and `has_partial` says that some
     of them have values; rows that still hold NaN are found by the first pass over the data.
-    `private` says that nobody else holds `values`. `diagnostics` become warnings, and `notes` only
-    stand in the summary. `causes` explain why subjects are incomplete, and `empty_cell_causes` why
+    `private` says that `values` is hdrm's own copy. `diagnostics` become warnings, and `notes` only
+    go in the summary. `causes` explain why subjects are incomplete, and `empty_cell_causes` why
     a group may be empty. `eps` is the precision that the values had before any conversion.
     """
 

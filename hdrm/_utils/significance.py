@@ -9,7 +9,7 @@ from hdrm._utils.options import probability
 
 
 def significance_level(alpha: Any) -> float:
-    """`alpha` as a float. One above a half is taken as given, but is likely a confidence level."""
+    """`alpha` as a float. A value above 0.5 is used, but warns: it is likely a confidence level."""
     level = probability("alpha", alpha)
     if level > 0.5:
         message = (

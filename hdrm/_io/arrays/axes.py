@@ -34,7 +34,7 @@ def default_factors(shape: tuple[int, ...]) -> list[Factor]:
 
 
 def axis_factor(name: str, labels: pd.Index, otherwise: Ordering = Ordering.FOUND) -> Factor:
-    """An axis keeps its order. Categories may state another one."""
+    """The factor along one axis. Categorical labels may state an order other than the axis's."""
     labels = with_pandas_types(labels)
     if ordering_of(labels, Ordering.GIVEN) is not Ordering.STATED:
         return Factor(name, labels, otherwise)
@@ -43,7 +43,7 @@ def axis_factor(name: str, labels: pd.Index, otherwise: Ordering = Ordering.FOUN
 
 
 def given_labels(given: Any) -> pd.Index:
-    """A copy, which the caller's later edits cannot reach."""
+    """The labels as an Index, copied so that the caller's later edits do not change them."""
     labels = as_column(given)
     if not is_list_like(labels):
         raise HDRMError(f"A factor's labels must be a sequence, such as range(3); got {given!r}.")
@@ -64,7 +64,7 @@ def _take(values: Any, order: Ints, axis: int) -> Any:
 
 
 def _positions_by_name(names: list[str], factors: list[Factor]) -> list[int]:
-    """The factor that each name stands for: its namesake, or else the next one left."""
+    """For each name, the position of the factor of that name, or else of the next unused one."""
     # A name such as "axis2" was made up by hdrm, and says nothing about the data.
     namesakes: dict[str, int] = {}
     for position, factor in enumerate(factors):
@@ -84,7 +84,7 @@ def _transposed(values: Any, positions: list[int]) -> Any:
 def as_arranged(
     values: Any, factors: list[Factor], wanted: list[Factor], what: str
 ) -> tuple[Any, list[int]]:
-    """One array with its axes and labels in the order of another's, as far as they have the same.
+    """Reorder an array's axes and levels to match `wanted`, wherever names and labels agree.
 
     Also return the positions in `wanted` of the factors whose levels had to be moved. `what` names
     the array in messages, and starts with its kind, as "Group 'a'" does.
@@ -143,7 +143,7 @@ def _relabelled(factor: Factor, given: Any) -> tuple[Factor, Ints, list[Diagnost
 
 
 def _check_by_position(factor: Factor, labels: pd.Index, old_positions: Ints) -> list[Diagnostic]:
-    """A warning, or an error, if new labels that go by position may not be meant to.
+    """Warn, or raise, if assigning the new labels by position may be a mistake.
 
     `old_positions` has the place of each new label among the old ones, and is negative without one.
     """

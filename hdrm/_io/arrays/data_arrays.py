@@ -1,4 +1,4 @@
-"""What an xarray.DataArray needs beyond other arrays: its subject dimension, and lazy reading."""
+"""Find the subject dimension of an xarray.DataArray, and read it lazily."""
 
 from __future__ import annotations
 
@@ -75,7 +75,7 @@ def _dimension_of(array: Any, coordinate: str) -> Any:
 
 
 def subjects_first(array: Any, *arguments: Any) -> tuple[Any, list[Any]]:
-    """The array with its subjects along axis 0, and arguments that name coordinates as frames.
+    """Move the subjects to axis 0, and turn arguments that name coordinates into DataFrames.
 
     The `arguments` are the groups and the covariates. The subjects' dimension is the one that those
     lie on, and else the first.

@@ -27,10 +27,10 @@ from hdrm._utils.options import Floats
 
 @dataclass(eq=False)
 class Endog:
-    """`values` is (subjects, one axis per factor), and `index` labels the subjects, if anything.
+    """`values` is (subjects, one axis per factor), and `index` has the subjects' labels, if any.
 
-    `eps` is the precision that the values had before any conversion. They are scores on `scale`
-    where that is set.
+    `eps` is the precision that the values had before any conversion. If `scale` is set, the values
+    are ratings scored on it.
     """
 
     values: Any
@@ -43,7 +43,7 @@ class Endog:
 
     @property
     def precision(self) -> float:
-        """The relative rounding error of the values, also once they are stacked with finer ones."""
+        """The values' relative rounding error, which a cast to a wider type does not reduce."""
         return max(self.eps, precision([self.values.dtype]))
 
     @property
@@ -91,10 +91,10 @@ def _frame_scale(frame: pd.DataFrame) -> RatingScale | None:
 
 
 def _frame_values(frame: pd.DataFrame) -> Floats:
-    """(rows, columns) as numbers, without a copy where pandas can do without."""
+    """The frame as a numeric array, without a copy if possible."""
     if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in set(frame.dtypes)):
         values = frame.to_numpy()
-        # pandas makes objects of bools beside numbers.
+        # pandas gives the object dtype to a mix of bool and numeric columns.
         return values.astype(np.float64) if values.dtype.kind == "O" else values
     scale = _frame_scale(frame)
     columns = [
@@ -105,7 +105,7 @@ def _frame_values(frame: pd.DataFrame) -> Floats:
 
 
 def _has_mask(rows: Any) -> bool:
-    """Whether it is a masked array, or lists some, whose masks `np.asarray` would drop."""
+    """Whether it is a masked array or a list of them. `np.asarray` would drop the masks."""
     if not isinstance(rows, (list, tuple)):
         return bool(np.ma.isMaskedArray(rows))
     is_nested = len(rows) > 0 and isinstance(rows[0], (list, tuple, np.ndarray))
@@ -119,7 +119,7 @@ def _masked_as_nan(rows: Any) -> Any:
 
 
 def _is_sliceable(endog: Any) -> bool:
-    """Whether it can be read in blocks as an array can. An `np.matrix` keeps two axes in each."""
+    """Whether it can be read in blocks. An `np.matrix` cannot, since its slices stay 2-D."""
     has_dtype = isinstance(getattr(endog, "dtype", None), np.dtype)
     is_array_like = has_dtype and hasattr(endog, "shape") and hasattr(endog, "__getitem__")
     return is_array_like and not isinstance(endog, np.matrix)
@@ -217,7 +217,7 @@ def _from_frame(frame: pd.DataFrame) -> Endog:
 
 
 def _dimension_factor(array: Any, dimension: Any, default: Factor) -> Factor:
-    """The factor along one dimension of a DataArray. `default` supplies what that lacks."""
+    """The factor along one dimension of a DataArray. `default` fills in a name or labels."""
     labels = array.indexes.get(dimension)
     if labels is not None and not labels.is_unique:
         repeated = listing(labels[labels.duplicated()])

@@ -73,7 +73,7 @@ def _stacked_covariates(frames: list[pd.DataFrame | None]) -> pd.DataFrame | Non
     if len(given) < len(frames) or any(set(frame) != set(given[0]) for frame in given):
         raise HDRMError("Every group needs the same covariates.")
     if any(not frame.columns.is_unique for frame in given):
-        # The table of subjects refuses it, and names the columns.
+        # `Covariates.read` raises the error that names the repeated columns.
         return next(frame for frame in given if not frame.columns.is_unique)
     return pd.DataFrame({name: _joined([frame[name] for frame in given]) for name in given[0]})
 
@@ -86,12 +86,12 @@ def _rows_by_id(labels: pd.Index, pieces: list[Endog]) -> Ints | None:
     ids = indexes[0].append(indexes[1:])
     matched = match(labels, ids)
     if is_default(labels):
-        # Row numbers that outlasted the split into groups are labels, but they are no named ids.
+        # Row numbers from before the split into groups can be matched. Named ids cannot.
         are_row_numbers = ids.is_unique and ids.name is None and matched.is_complete
         return matched.positions if are_row_numbers else None
     if ids.is_unique:
         return matched.require_all("covariates")
-    # Matched pairs share their ids and their covariates. Ids that restart would leave rows over.
+    # Repeated ids are matched pairs if every row is used. Otherwise they restart in each group.
     are_pairs = matched.is_complete and len(np.unique(matched.positions)) == len(labels)
     return matched.positions if are_pairs else None
 
@@ -105,7 +105,7 @@ def _rows_of_one_table(table: Any, pieces: list[Endog], pairs: pd.Index) -> Ints
 def _covariates_of_all(
     given: Any, pieces: list[Endog], pairs: pd.Index
 ) -> tuple[pd.DataFrame | None, list[Diagnostic]]:
-    """From one table for all groups. Also return any warning about how it was matched."""
+    """The covariates from one table for all groups, and any warning about how rows were matched."""
     table = as_column(given)
     n_subjects = len(pairs)
     if isinstance(table, str) or not hasattr(table, "__len__"):

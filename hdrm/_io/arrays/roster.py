@@ -74,15 +74,15 @@ def _is_scalar(value: Any) -> bool:
 
 
 def _as_keys(labels: pd.Index) -> pd.Index:
-    """A named index is taken for labels, even where they are 0, 1, 2 and so on."""
+    """Name the index, so that `match` treats it as labels even if they are 0, 1, 2 and so on."""
     return labels.to_flat_index().rename("key")
 
 
 class Roster:
     """The `n` rows of the measurements, with their labels `index` if they have any.
 
-    Whatever has labels is matched to those. Where the rows have none, the first labelled argument
-    is taken to be in their order, and later ones are matched to it.
+    A labelled argument is matched to `index`. If the rows have no labels, the first labelled
+    argument (the *stand-in*) is assumed to be in row order, and later ones are matched to it.
     """
 
     def __init__(self, n: int, index: pd.Index | None) -> None:
@@ -115,13 +115,13 @@ class Roster:
         elif is_list and isinstance(given[0], (list, tuple, np.ndarray)):
             given = pd.DataFrame(given).to_numpy()
         columns = _named(self._gather("covariates", given), "covariate")
-        # By number, since two may share a name. The table of subjects refuses that.
+        # Numbered, since two columns may share a name. `Covariates.read` raises an error for that.
         numbered = {i: values.reset_index(drop=True) for i, (_, values) in enumerate(columns)}
         frame = pd.DataFrame(numbered, pd.RangeIndex(self._n))
         return frame.set_axis([name for name, _ in columns], axis=1)
 
     def _gather(self, argument: str, given: Any) -> list[Column]:
-        # A dict takes subjects to their values, or names to columns.
+        # A dict maps either subjects to values, or column names to columns.
         if not is_mapping(given) or all(map(_is_scalar, given.values())):
             return self._in_row_order(_piece(argument, argument, given))
         columns = []
@@ -133,7 +133,7 @@ class Roster:
         return columns
 
     def _in_row_order(self, piece: _Piece) -> list[Column]:
-        """The piece's columns, matched by label if any labels tell, and else by position."""
+        """The piece's columns, matched to endog's rows by label if possible, else by position."""
         rows = self._rows_by_label(piece)
         if rows is not None:
             return [(name, values.iloc[rows]) for name, values in piece.columns]
@@ -151,7 +151,7 @@ class Roster:
         return piece.columns
 
     def _refuse_ids_in_another_order(self, piece: _Piece) -> None:
-        """A column of ids shows that rows which were about to be paired by position are not."""
+        """Raise if a column of ids shows that matching the rows by position would be wrong."""
         for name, column in piece.columns:
             if name == self.ids.name or names_ids(name):
                 matched = match(_as_keys(pd.Index(column)), _as_keys(self.ids))
@@ -162,7 +162,7 @@ class Roster:
                     )
 
     def _rows_by_label(self, piece: _Piece) -> Ints | None:
-        """Each subject's row in the piece. None, here and below, says that no labels tell."""
+        """Each subject's row in the piece, or None (here and below) if labels cannot be used."""
         if not piece.has_labels:
             return None
         if piece.is_keyed:
@@ -176,7 +176,7 @@ class Roster:
         return None
 
     def _rows_by_key(self, piece: _Piece) -> Ints:
-        """The keys of a dict are always labels: the rows' own, their numbers, or the stand-in's."""
+        """Match a dict's keys to endog's index, its row numbers, or the stand-in's labels."""
         keys = _as_keys(piece.labels)
         matched = match(keys, _as_keys(self.ids))
         first = self._stand_in
@@ -198,7 +198,7 @@ class Roster:
         """Each subject's row in the piece, found by the `index` of endog."""
         labels = piece.labels
         if len(labels) < self._n and index.nlevels == 1 and index.is_unique:
-            # Its length is the likelier cause, and is reported as such.
+            # The caller reports the wrong length, which is a likelier mistake than wrong labels.
             return None
         rows = match_rows(labels, index, piece.what)
         if rows is None:
@@ -226,8 +226,8 @@ class Roster:
             return matched.positions
         if matched.has_plain_side and not matched.is_complete:
             return None
-        # The columns of one dict belong together, as those of a frame do. So does a table that
-        # has more subjects, since it cannot go by position.
+        # The columns of one dict are aligned by label without a warning, as in a DataFrame. So is
+        # a table of another length, which cannot be matched by position.
         is_same_dict = piece.argument == first.argument and not matched.has_plain_side
         if is_same_dict or len(piece.labels) != self._n:
             return matched.require_all(piece.what)
@@ -249,7 +249,7 @@ class Roster:
 
 
 def _named(columns: list[Column], stem: str) -> list[tuple[str, pd.Series]]:
-    """Columns that are only numbered are called after the argument."""
+    """Name numbered columns after the argument, as "group0" and "group1"."""
     template = stem if len(columns) == 1 else stem + "{}"
     return [
         (template.format(name) if isinstance(name, int) else str(name), values)

@@ -114,7 +114,7 @@ def _fill(
     keys += cells
 
     if aggregate_func is None and len(keys) == n_keys:
-        # As many rows as places: a repeated key would leave another place empty.
+        # With one row per key, a complete array also proves that no key is repeated.
         array = _scattered(values, keys, n_subjects, n_cells)
         if not np.isnan(array).any():
             return array, np.ones(n_subjects, bool)
@@ -127,7 +127,7 @@ def _fill(
     cells_per_subject = np.bincount(owners, minlength=n_subjects)
     included = cells_per_subject == n_cells
     if missing == "keep" and not included.all():
-        _check_before_keeping_gaps(subject, within, cells, n_filled=len(keys))
+        _require_common_cells(subject, within, cells, n_filled=len(keys))
         included = cells_per_subject > 0
     if not included.any():
         _refuse_sparse(subject, within, cells)
@@ -196,15 +196,13 @@ def _refuse_repeats(keys: Ints, subject: Coded, within: list[Coded]) -> None:
     )
 
 
-def _check_before_keeping_gaps(
-    subject: Coded, within: list[Coded], cells: Ints, n_filled: int
-) -> None:
-    """Stop if the gaps come from times that no two subjects share, or from many empty cells."""
+def _require_common_cells(subject: Coded, within: list[Coded], cells: Ints, n_filled: int) -> None:
+    """Raise if values are missing because subjects have their own times, or cells are empty."""
     n_subjects, n_cells = len(subject.factor), _n_cells(within)
     if _SPARSE * n_filled < n_subjects * n_cells:
         refuse_own_times(subject, within)
     n_needed = (1 - _FEW_EMPTY) * n_cells
-    # The first test spares the second a counter for each of very many cells.
+    # The first condition avoids allocating a counter for each of very many cells.
     if n_filled < n_needed or np.count_nonzero(np.bincount(cells)) < n_needed:
         _refuse_sparse(subject, within, cells)
     require_memory(

@@ -1,4 +1,4 @@
-"""Why the rows of a long table do not fall one to a cell."""
+"""Explain why a long table does not have exactly one row per subject and cell."""
 
 from __future__ import annotations
 
@@ -20,8 +20,8 @@ _REPLICATE = re.compile(
 )
 # A level is rare if it has at most this share of the rows that the median level has.
 _RARE = 1 / 4
-# A column with more levels than both of these allow, such as a second response, tells any rows
-# apart, and so explains nothing.
+# A column with more levels than both of these limits, such as a second response, distinguishes
+# any rows, so it cannot explain why cells repeat.
 _FEW_LEVELS = 30
 _LEVELS_PER_REPEAT = 4
 
@@ -42,7 +42,7 @@ class TellingColumn:
 
 
 class MisfitError(HDRMError):
-    """The rows do not fit the design. The reader adds what it can find out about why.
+    """The rows do not fit the design. `explained` adds the likely causes.
 
     `remedy` is advice that holds only if the ids are right.
     """
@@ -67,7 +67,7 @@ class MisfitError(HDRMError):
 
 
 def rare_levels(subject: Coded, within: list[Coded]) -> list[str]:
-    """A sentence for each factor with levels that few subjects have, which the others then lack."""
+    """A sentence for each factor with rare levels, which make most subjects incomplete."""
     causes = []
     for coded in within:
         has_label = coded.codes >= 0
@@ -105,7 +105,7 @@ def names_place(name: str) -> bool:
 
 
 def _looks_like_place(name: str, codes: Ints, n_levels: int, subject: Coded) -> bool:
-    """By its name, or since ids have whole profiles at some of its levels and none at others."""
+    """True if it is named like a site, or ids have full profiles at only some of its levels."""
     if names_place(name):
         return True
     if _REPLICATE.fullmatch(name.casefold()):
@@ -141,7 +141,7 @@ def telling_columns(
 
 
 def restarting_ids(column: str, subject: str) -> str:
-    """What to do about a telling column."""
+    """The advice for a column that distinguishes rows with the same id and cell."""
     return (
         f"The column {column!r} tells apart rows that share an id and a cell. If ids restart in "
         f"each {column}, those rows are different subjects: make the ids unique with "

@@ -43,7 +43,7 @@ def column_name(node: ast.AST) -> Any:
 
 
 class _ColumnBinder(ast.NodeTransformer):
-    """Swaps each column in a tree for a placeholder. `names` takes those to the columns' names."""
+    """Swaps each column in a tree for a placeholder. `names` maps those to the column names."""
 
     def __init__(self, data: pd.DataFrame) -> None:
         self._data = data
@@ -59,7 +59,7 @@ class _ColumnBinder(ast.NodeTransformer):
             self.names[placeholder] = name
             return ast.Name(placeholder, ast.Load())
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-            # A called name stays a function even if a column has it, so the visit must not see it.
+            # Hide the function's name during the visit, in case a column has the same name.
             function = node.func
             node.func = ast.Constant(None)
             self.generic_visit(node)
@@ -71,7 +71,7 @@ class _ColumnBinder(ast.NodeTransformer):
 class Expression:
     """Some `code`, with a placeholder for each mention of a column.
 
-    `column_names` takes the placeholders to the names as they were written.
+    `column_names` maps the placeholders to the names as they were written.
     """
 
     def __init__(self, code: str, scope: Scope) -> None:
@@ -90,7 +90,7 @@ class Expression:
         }
 
     def callers_objects(self) -> dict[str, Any]:
-        """Whatever of the caller's the code mentions, by name."""
+        """The variables of the caller's namespace that the code uses, by name."""
         scope = self._scope
         names = {node.id for node in ast.walk(self._tree) if isinstance(node, ast.Name)}
         return {name: scope.callers_object(name) for name in names if name in scope.env.namespace}

@@ -87,7 +87,7 @@ def read_long(
     n_terms = (len(formula.terms) + 1) * 2 ** len(added) - 1
     require_few_terms(n_terms, len(frame), "Crossing the formula with the within factors")
     is_complete = bool(grid.included.all())
-    may_have_gaps = not is_complete or missing == "keep"
+    may_lack_values = not is_complete or missing == "keep"
     table = Table(
         values=grid.values,
         subjects=subjects.take(grid.included),
@@ -98,7 +98,7 @@ def read_long(
         incomplete=[] if is_complete else subjects.ids[~grid.included].tolist(),
         has_partial=not is_complete and _leaves_out_values(rows, grid.included),
         diagnostics=diagnostics + about_covariates,
-        causes=_causes_of_gaps(rows, roles.within) if may_have_gaps else [],
+        causes=_why_incomplete(rows, roles.within) if may_lack_values else [],
         empty_cell_causes=[each.message for each in about_formula],
         eps=precision(stored.dtype for stored in rows.response_columns),
         by_position=not roles.within,
@@ -137,7 +137,7 @@ def _telling_columns(rows: Rows) -> list[TellingColumn]:
     return telling_columns(rows.other_columns(), rows.subject, rows.factors)
 
 
-def _causes_of_gaps(rows: Rows, within: list[Coded]) -> list[str]:
+def _why_incomplete(rows: Rows, within: list[Coded]) -> list[str]:
     """Why subjects may lack cells: labels that are misspelled, or else levels that few have."""
     return rows.misspellings or rare_levels(rows.subject, within)
 
@@ -160,7 +160,7 @@ def _grid(rows: Rows, roles: Roles, aggregate_func: Any, missing: str, may_nest:
             if aggregate_func is None and (mixed := mixed_outcomes(rows)):
                 raise HDRMError(f"{mixed} {error}") from None
             telling = _telling_columns(rows)
-            causes = _causes_of_gaps(rows, roles.within)
+            causes = _why_incomplete(rows, roles.within)
             raise error.explained(rows.subject, causes, telling, may_nest) from None
     if aggregate_func is not None:
         raise HDRMError("aggregate_func needs a within factor to define cells. Pass within=.")
@@ -203,7 +203,7 @@ def _check_aggregation(rows: Rows) -> list[Diagnostic]:
 
 
 def _check_added_factors(terms: tuple[Term, ...], between: list[Coded]) -> list[Diagnostic]:
-    """A warning if the formula adds between factors, as that of a mixed model does."""
+    """Warn if between factors are joined by +, as in a mixed model, since hdrm crosses them."""
     sizes = {coded.factor.name: len(coded.factor) for coded in between if len(coded.factor) > 1}
     if len(sizes) < 2:
         return []

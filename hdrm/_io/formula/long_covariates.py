@@ -78,7 +78,7 @@ def _use(parent: ast.AST, is_wrapped: bool) -> Use:
 
 
 def _uses(variables: list[Variable]) -> dict[Any, Use]:
-    """How the formula treats each name, where all its mentions that say so agree."""
+    """How the formula uses each name. Names with conflicting uses are left out."""
     seen = defaultdict(set)
     for variable in variables:
         for name, parent in _mentions(variable):
@@ -165,7 +165,7 @@ class LongCovariates:
         return values
 
     def _one_per_subject(self, name: Any, values: pd.Series) -> pd.Series:
-        """Each subject's value, which need stand on one of its rows only."""
+        """Each subject's value. It is enough if one of the subject's rows has it."""
         subject = self._subject
         codes, distinct = pd.factorize(values)
         # The last entry is that of the code -1, a missing value.

@@ -59,7 +59,7 @@ class Rows:
     response_columns
         The columns that `values` come from, in the types that the table has them in.
     diagnostics
-        Warnings about labels that are probably one label spelled in two ways.
+        Warnings about labels that are probably different spellings of one label.
     """
 
     values: Floats

@@ -20,7 +20,7 @@ _TAIL = 0.1
 
 def _levels_apart(values: Floats, codes: Ints, cells: Ints) -> tuple[int, int] | None:
     """The lowest and the highest level, if they differ grossly. All arguments are (rows,)."""
-    # Within their cells, so that a column that follows the groups or the visits plays no part.
+    # Centre within cells, so that differences between groups or visits do not count.
     cell_means = np.bincount(cells, values) / np.maximum(np.bincount(cells), 1)
     n_rows = np.bincount(codes)
     common = np.flatnonzero(n_rows >= _FEWEST_CELLS)
@@ -40,7 +40,7 @@ def _levels_apart(values: Floats, codes: Ints, cells: Ints) -> tuple[int, int] |
 
 
 def mixed_outcomes(rows: Rows) -> str | None:
-    """What to say of the first unused column that parts a cell's rows, as pulse from pressure."""
+    """A message if an unused column separates outcomes, such as pulse and pressure, in a cell."""
     others = rows.other_columns()
     if others.columns.empty:
         return None
@@ -48,7 +48,7 @@ def mixed_outcomes(rows: Rows) -> str | None:
     if np.bincount(cells).max() == 1:
         return None
     for label, column in others.items():
-        # Hours are averaged into days on purpose, and places have advice of their own.
+        # Averaging over times is usually intended, and sites get a warning of their own.
         if column.dtype.kind in "mM" or names_time(label) or names_place(str(label)):
             continue
         try:
@@ -61,7 +61,7 @@ def mixed_outcomes(rows: Rows) -> str | None:
             continue
         values, codes = rows.values[is_known], codes[is_known]
         apart = _levels_apart(values, codes, cells[is_known])
-        # A level with a single value is a label for that value, as a rating's word is.
+        # Levels with one value each only label the values, as "mild" may label a score of 1.
         if apart is None or all(np.ptp(values[codes == level]) == 0 for level in apart):
             continue
         low, high = (

@@ -42,7 +42,7 @@ def _remedy(coded: Coded, subject: Coded, n_rows: float) -> str:
     name, levels = coded.factor.name, coded.factor.levels
     ids = subject.factor.name
     column = f"data[{name!r}]"
-    # About twenty levels, spread over all, show what kind they are.
+    # About twenty evenly spaced levels are enough to recognize their type.
     reading = read_labels(levels[:: max(len(levels) // 20, 1)])
     if reading is not None and isinstance(reading.dates, pd.DatetimeIndex):
         # pandas would read 20240119 as nanoseconds, and 01/02/2024 with the month first.

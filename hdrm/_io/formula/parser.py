@@ -25,7 +25,7 @@ _TOKENS = re.compile(STRING_LITERAL + r"|[][(){}|~]")
 
 @dataclass(frozen=True)
 class Formula:
-    """`nesting` takes a term that ``/`` nests to the factors that it is tested within."""
+    """`nesting` maps each term nested with ``/`` to the factors that it is tested within."""
 
     response: Variable
     factors: tuple[Variable, ...]
@@ -75,7 +75,7 @@ def _expanded(tree: Any) -> list[list[str]]:
 def parse_terms(text: str, n_values: int = 0) -> list[list[Variable]]:
     """Expand ``+``, ``*``, ``/`` and ``:`` into terms, without the intercept.
 
-    Very many terms are refused, unless the data has as many values, `n_values`.
+    A very large number of terms is refused if it exceeds `n_values`, the size of the data.
     """
     try:
         tree = parse_tree(text)

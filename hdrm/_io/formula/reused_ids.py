@@ -1,4 +1,4 @@
-"""Signs that a factor which seems to vary within subjects is one of groups that reuse ids."""
+"""Detect a between factor that looks like a within factor because ids restart in each group."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _ALPHA_FOR_SUBJECTS, _ALPHA_FOR_CORRELATION = 0.001, 0.05
 
 
 def _last_ids_are_absent(coded: Coded, subject: Coded) -> bool:
-    """Whether some levels lack just the last ids, as smaller groups do that count from 1."""
+    """Whether some levels lack only the highest ids, as smaller groups numbered from 1 would."""
     has_label = coded.codes >= 0
     is_present = np.zeros((len(subject.factor), len(coded.factor)), bool)
     is_present[subject.codes[has_label], coded.codes[has_label]] = True
@@ -29,7 +29,7 @@ def _last_ids_are_absent(coded: Coded, subject: Coded) -> bool:
 
 
 def _levels_are_unrelated(values: Floats) -> bool:
-    """Whether an id's values are alike within each level, but not from one level to another.
+    """Whether an id's values are correlated within each level, but not between levels.
 
     `values` is (ids, levels, other cells). The mean squares are those of a repeated-measures ANOVA,
     in which a missing value counts as its cell's mean.
@@ -52,7 +52,7 @@ def _levels_are_unrelated(values: Floats) -> bool:
     of_rest = np.sum((residuals - by_level[:, :, None]) ** 2) / df_rest
     if not of_levels or not of_rest:
         return False
-    # Without any sign of subjects in the values, they cannot show who is who.
+    # Without a subject effect, a low correlation between levels is no evidence.
     shows_subjects = special.fdtrc(df_levels, df_rest, of_levels / of_rest) < _ALPHA_FOR_SUBJECTS
     usual_ratio = 1 + n_levels * _USUAL_CORRELATION / (1 - _USUAL_CORRELATION)
     pvalue = special.fdtr(df_ids, df_levels, of_ids / of_levels / usual_ratio)

@@ -13,7 +13,7 @@ from hdrm._utils.options import Floats, Ints
 
 # A column that indexes the measurements has up to about this many values for each of them.
 _VALUES_PER_MEASUREMENT = 1.5
-# Most other columns show within this many subjects that they have more.
+# This many subjects are enough to rule out most other columns.
 _FIRST_SUBJECTS = 4
 
 
@@ -66,7 +66,7 @@ def _refuse_hidden_index(others: pd.DataFrame, rows: Ints, ids: pd.Index) -> Non
 
 
 def _indexes_measurements(codes: Ints) -> bool:
-    """Whether all subjects have the same values in some order, or distinct ones of a few more."""
+    """Whether subjects have the same values in any order, or distinct ones from a small set."""
     ascending = np.sort(codes, axis=1)
     if (ascending == ascending[0]).all():
         return True
@@ -87,6 +87,6 @@ def _codes_by_subject(column: pd.Series, rows: Ints) -> Ints | None:
     is_complete = (codes >= 0).all(axis=1)
     if not is_complete.any():
         return None
-    # A subject with gaps in the column is no evidence, so it gets the codes of one without.
+    # A subject with missing values here is no evidence, so it gets a complete subject's codes.
     codes[~is_complete] = codes[is_complete][0]
     return codes

@@ -85,7 +85,7 @@ class Scope:
     env: Any
 
     def callers_object(self, name: str) -> Any:
-        """What the caller has under `name`, or None. If it has the table's rows, in their order."""
+        """The caller's variable `name`, or None. One with the table's rows is aligned with them."""
         given = self.env.namespace.get(name)
         rows = to_pandas(given) if is_data_array(given) and given.ndim == 1 else given
         if not isinstance(rows, (pd.Series, pd.DataFrame)) or len(rows) != len(self.full_index):
@@ -93,7 +93,7 @@ class Scope:
         matched = match(rows.index, self.full_index)
         if matched.is_complete:
             return rows.iloc[matched.positions]
-        # Numbered rows under other labels are no look-up table, and go by position.
+        # A default index cannot be that of a look-up table, so its rows are matched by position.
         return rows.set_axis(self.full_index) if is_default(rows.index) else given
 
     def has_entry_per_row(self, vector: Any) -> bool:

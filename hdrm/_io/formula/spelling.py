@@ -1,4 +1,4 @@
-"""Catch what patsy would misread in a formula, and point to its way of saying it."""
+"""Catch what patsy would misread in a formula, and suggest the syntax that it expects."""
 
 from __future__ import annotations
 

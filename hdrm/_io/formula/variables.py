@@ -58,7 +58,7 @@ def _with_reference(factor: Factor, given: Any, values: pd.Series) -> Factor:
     """The factor with the level that ``Treatment(given)`` names. `values` is its column.
 
     As in patsy, a whole number that is no level counts the levels. But here 1 is the level "1",
-    and the count follows `Factor.levels`, so there is a warning wherever patsy would take another.
+    and the count follows `Factor.levels`, so it warns if patsy would pick another level.
     """
     if not isinstance(given, int):
         return replace(factor, reference=given)
@@ -78,12 +78,12 @@ def _with_reference(factor: Factor, given: Any, values: pd.Series) -> Factor:
     return replace(factor, reference=ours, reference_warning=warning)
 
 
-def _rows_with_gaps(columns: dict[str, pd.Series], n_rows: int) -> Mask:
+def _incomplete_rows(columns: dict[str, pd.Series], n_rows: int) -> Mask:
     """The rows in which any of the columns is missing."""
-    has_gap = np.zeros(n_rows, bool)
+    is_missing = np.zeros(n_rows, bool)
     for values in columns.values():
-        has_gap |= values.isna().to_numpy()
-    return has_gap
+        is_missing |= values.isna().to_numpy()
+    return is_missing
 
 
 @dataclass(frozen=True)
@@ -212,10 +212,10 @@ class Variable:
             return column(scope.data, self.bare_name) if vector is None else vector
         expression = Expression(self.code, scope)
         columns = expression.columns()
-        has_gap = _rows_with_gaps(columns, len(scope.data))
+        is_missing = _incomplete_rows(columns, len(scope.data))
         labels = scope.by_row(self.name, self._evaluate(expression, columns))
         # `age > 60` is False for a missing age, which would file the subject as young.
-        return labels.mask(has_gap) if has_gap.any() else labels
+        return labels.mask(is_missing) if is_missing.any() else labels
 
     def _with_stated_levels(self, values: pd.Series, stated: Any) -> pd.Series:
         """The values as an ordered Categorical of the levels `stated`."""
@@ -241,13 +241,13 @@ class Variable:
             except HDRMError as error:
                 # Text is fine in a comparison; blame it only if the expression gives no numbers.
                 bad_text = error
-        has_gap = _rows_with_gaps(columns, len(scope.data))
+        is_missing = _incomplete_rows(columns, len(scope.data))
         result = scope.by_row(self.name, self._evaluate(expression, columns, bad_text))
         if bad_text is not None and result.dtype.kind not in "fiub":
             raise bad_text
 
         values = to_numbers(self.name, result)
-        undefined = np.flatnonzero(np.isnan(values) & ~has_gap)
+        undefined = np.flatnonzero(np.isnan(values) & ~is_missing)
         if len(undefined):
             raise HDRMError(
                 f"The response {self.name!r} is undefined (NaN) in rows "
@@ -256,5 +256,5 @@ class Variable:
             )
         if result.dtype.kind == "b":
             # A comparison with a missing value is False, and not missing.
-            values = np.where(has_gap, np.nan, values)
+            values = np.where(is_missing, np.nan, values)
         return values, list(stored.values())

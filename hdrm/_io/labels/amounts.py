@@ -88,7 +88,7 @@ def _counted_from_event(text: str) -> str:
 
 
 def _are_versions(parts: list[re.Match[str]], prefix: str) -> bool:
-    """Whether the dots part whole numbers, as they do if "V1.10" follows "V1.9"."""
+    """Whether the labels are version numbers, as they are if "V1.10" follows "V1.9"."""
     fractions = [_digits(part).partition(".")[2] for part in parts]
     if not prefix or parts[0][4] or not any(fractions):
         return False
@@ -203,12 +203,12 @@ def _widest_step(reading: Reading) -> float:
 
 
 def _both_meanings_of_m(texts: list[str]) -> list[Reading]:
-    """Beside hours "m" is usually minutes, and beside longer units months."""
+    """Read "m" as minutes (likelier next to hours) and as months (next to longer units)."""
     small, large = (_Amounts(m_is_large)(texts) for m_is_large in (False, True))
     if small is None or large is None:
         return [reading for reading in (small, large) if reading is not None]
     if np.array_equal(small.points, large.points):
-        # The labels leave the meaning open, so the ends of a window must not inherit one.
+        # Both meanings fit the labels, so neither may be imposed on the ends of a window.
         return [replace(small, notation=None)]
     units = [seconds_in(word) for text in texts for word in re.findall("[a-zµμ]+", text)]
     lengths = [length for length in units if length is not None]
@@ -234,7 +234,7 @@ def _with_decimal_commas(texts: list[str], readings: list[Reading]) -> list[Read
 
 
 def _with_hyphens_as_minus(texts: list[str], likelier: Reading) -> list[Reading]:
-    """Days and times are counted down to an event. Those that start at 1 are rather counted up."""
+    """Add the reading of "D-7" as -7. It is likely only for days or times that are all above 1."""
     negative = _Amounts(hyphen_is_minus=True)(texts)
     if negative is None or np.array_equal(negative.points, likelier.points):
         return [likelier]
@@ -247,7 +247,7 @@ def _with_hyphens_as_minus(texts: list[str], likelier: Reading) -> list[Reading]
 
 
 def amount_readings(texts: list[str]) -> list[Reading]:
-    """The ways to read the labels as numbers with units, the likeliest first."""
+    """The possible readings of the labels as numbers with units, the likeliest first."""
     readings = _both_meanings_of_m(texts)
     if readings and any("," in text for text in texts):
         return _with_decimal_commas(texts, readings)

@@ -1,7 +1,7 @@
 """Read labels as months, weekdays, times of day, dates and periods.
 
-All text is as `plain_text` leaves it. A date is rewritten so that pandas can read it in one way
-only and has nothing to warn of, since silencing a warning would do so for every thread.
+All text is as `plain_text` leaves it. Dates are rewritten in an unambiguous form, so that pandas
+does not warn about them. Silencing its warnings would affect every thread.
 """
 
 from __future__ import annotations
@@ -58,7 +58,7 @@ def of_stamps(stamps: list[Any]) -> Reading:
 
 
 def _position_in(names: tuple[str, ...], word: str) -> int | None:
-    """Of the name that starts with `word`, which needs three letters."""
+    """The position of the name that starts with `word`, if that has at least three letters."""
     word = word.rstrip(".")
     if len(word) < 3:
         return None
@@ -98,7 +98,7 @@ def _without_zone_name(text: str) -> str:
 
 
 def _stamps(texts: list[str]) -> Reading | None:
-    """For text that says which number is the day."""
+    """Read dates in which it is unambiguous which number is the day."""
     try:
         return of_stamps([pd.Timestamp(_without_zone_name(text).upper()) for text in texts])
     except (ValueError, OverflowError, TypeError):
@@ -134,7 +134,7 @@ def _with_year_first(
 ) -> dict[str, Reading]:
     """All readings of dates such as 24-01-19, the likeliest first.
 
-    Taking days for years spreads the dates over decades, so the span tells which is which.
+    Misreading days as years makes the dates span decades, so a shorter span is likelier.
     """
     if not year_last:
         return {"year first": year_first}
@@ -149,14 +149,14 @@ def _with_year_first(
             for style, reading in year_last.items()
         }
         return {"year first": year_first} | others
-    # One day in several years, as 31/12/19 and 31/12/20, has the same order either way.
+    # One day in several years, as 31/12/19 and 31/12/20, has one order in both readings.
     is_plausible = span <= _MUCH_LONGER * shortest_span
     is_rival = (is_shorter and has_hyphens) if same_order else is_plausible
     return year_last | {"year first": replace(year_first, is_far_fetched=not is_rival)}
 
 
 def numeric_date_readings(texts: list[str]) -> list[Reading]:
-    """Of dates such as 01/02/24, the likeliest first. Dots suggest that the day comes first."""
+    """Readings of dates such as 01/02/24, the likeliest first. Dots suggest day first."""
     first = NUMERIC_DATE.fullmatch(texts[0])
     if first is None:
         return []
@@ -220,7 +220,7 @@ def _dates_with_month_names(texts: list[str]) -> list[Reading | None]:
 
 
 def date_readings(texts: list[str]) -> list[Reading]:
-    """The ways to read the labels as dates or periods, the likeliest first."""
+    """The possible readings of the labels as dates or periods, the likeliest first."""
     periods = [_YEAR_LAST_PERIOD.sub(r"\2-\1", text) for text in texts]
     readings: list[Reading | None]
     if all(_PERIOD.fullmatch(text) for text in periods):

@@ -37,7 +37,7 @@ class Ordering(Enum):
     SORTED = auto()
     # They came in different orders, of which the first was taken.
     DISPUTED = auto()
-    # They were found so on an axis, which pandas may have sorted.
+    # They are in the order of an axis, which pandas may have sorted.
     FOUND = auto()
     # The user has listed them.
     GIVEN = auto()
@@ -50,9 +50,9 @@ class Factor:
     """A named factor and its levels, in the order every matrix follows.
 
     `reference` is a baseline that the formula names, with a warning in `reference_warning` if it
-    could mean another. `alias` is a second name. `stated` has the positions of the levels in a
-    stated order, where that is another. `was_sorted` says that the columns of a frame came in
-    another order than `levels`.
+    could mean another. `alias` is a second name. `stated` has the levels' positions in the order
+    that the user stated, if it differs from `levels`. `was_sorted` says that the columns of a frame
+    came in another order than `levels`.
     """
 
     name: str
@@ -201,7 +201,7 @@ def factorize(name: str, column: pd.Series | pd.Index) -> Coded:
 
 
 def sorted_categorical(column: pd.Series) -> pd.Categorical:
-    """For categories that have no order of their own: they get the one of plain labels."""
+    """A Categorical whose categories are sorted as `factorize` sorts plain labels."""
     coded = factorize(str(column.name), column)
     codes: Any = coded.codes
     return pd.Categorical.from_codes(codes, coded.factor.levels)
@@ -219,12 +219,12 @@ def merged_order(orders: list[tuple[Any, ...]]) -> tuple[Any, ...] | None:
         merged = tuple(sorter.static_order())
     except CycleError:
         return None
-    # Two neighbours that no order puts next to each other could as well change places.
+    # The order is unique only if each pair of neighbours is adjacent in one of `orders`.
     return merged if set(pairwise(merged)) <= steps else None
 
 
 def _spelling(label: Any) -> str:
-    """What is left of a label without its case, its type, extra spaces and idle zeros."""
+    """A label normalized for case, type, spaces, leading zeros and a trailing ".0"."""
     text = " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
     return _IDLE_CHARACTERS.sub("", text)
 
@@ -248,7 +248,7 @@ def _nearly_equal(levels: pd.Index) -> list[tuple[Any, ...]]:
 
 
 def check_similar_labels(factor: Factor) -> list[Diagnostic]:
-    """A warning about labels that are probably one label spelled in two ways, if there are any."""
+    """A warning about labels that are probably different spellings of one label."""
     levels = factor.levels
     if levels.dtype.kind == "f":
         clashes = _nearly_equal(levels)

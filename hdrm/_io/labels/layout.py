@@ -81,18 +81,17 @@ class Layout:
         Each group's number of measurements, set only where they differ. `within` then describes
         the longest group.
     nesting
-        Takes a term that the formula nests with ``/`` to the factors that it is tested within.
+        Maps a term that the formula nests with ``/`` to the factors that it is tested within.
     gaps
-        Each group's share of missing values and its fewest subjects at a measurement, where any
-        were kept.
+        For each group, the share of missing values and the smallest number of subjects observed at
+        a measurement. Empty if the data is complete.
     visits
-        The within factor along which the gaps are predicted, if there are any and they are taken
-        as missing at random.
+        The within factor along which missing values are imputed. None unless there are some, and
+        they are assumed to be missing at random.
     is_ranked
         The values are on the scale of relative effects.
     default_method
-        "welch" for simulated studies that stand for a pilot which the published test does not
-        cover.
+        "welch" for studies simulated from a pilot to which the Pearson test does not apply.
     mne_template
         Set if the design was built from MNE's objects.
     """
@@ -118,7 +117,7 @@ class Layout:
 
     @property
     def is_mar(self) -> bool:
-        """Whether there are gaps that are taken as missing at random, and not by chance."""
+        """Whether values are missing and assumed missing at random (MAR), rather than MCAR."""
         return self.visits is not None
 
     @property

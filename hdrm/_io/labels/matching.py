@@ -33,7 +33,7 @@ def bare_labels(index: pd.Index) -> pd.Index:
 
 
 def _loose_key(label: Any) -> Any:
-    """A key that survives a trip through a file: 10 is "10", and 0.3 is 0.1 + 0.2."""
+    """A key that ignores changes of type and rounding: 10 is "10", and 0.3 is 0.1 + 0.2."""
     if isinstance(label, tuple):
         return tuple(map(_loose_key, label))
     if isinstance(label, datetime.date):
@@ -166,14 +166,14 @@ def order_of_entries(given: pd.Index, wanted: pd.Index, what: str) -> Ints:
         # pandas numbers rows with a RangeIndex. Any other 0, 1, 2, ... was typed, as in a dict.
         if matched.is_permutation and not isinstance(given, pd.RangeIndex):
             return matched.positions
-        is_doubtful = matched.is_permutation
+        is_ambiguous = matched.is_permutation
         cause = "are only numbered, in another order than"
     elif matched.shares_nothing:
-        is_doubtful = not is_default(wanted) and len(given) == len(wanted)
+        is_ambiguous = not is_default(wanted) and len(given) == len(wanted)
         cause = "share no label with"
     else:
         return matched.require_same(what)
-    if is_doubtful:
+    if is_ambiguous:
         message = (
             f"The entries of {what} ({listing(given, 3)}) {cause} the design's levels "
             f"({listing(wanted, 3)}), so they were matched by position. Pass a dict from each "
@@ -197,10 +197,10 @@ def order_like(given: pd.Index, model: pd.Index, what: str) -> Ints:
 def match_rows(given: pd.Index, rows: pd.Index, what: str) -> Ints | None:
     """Where each of a table's `rows` stands in `given`, which may have more.
 
-    None says that a plain numbering is involved, and does not serve as labels.
+    None if one side has a default index that cannot be matched as labels.
     """
     matched = match(given, rows)
-    # Row numbers are no match for ids that the data has by name, even if they include them all.
+    # A default index is not matched to named ids, even if it happens to include them all.
     by_chance = is_default(given) and rows.name is not None and len(given) != len(rows)
     if by_chance or (matched.has_plain_side and not matched.is_complete):
         return None
@@ -208,7 +208,7 @@ def match_rows(given: pd.Index, rows: pd.Index, what: str) -> Ints | None:
 
 
 def level_position(factor: Factor, level: Any) -> int | None:
-    """The position of the one level that `level` is, or matches as `match` has it."""
+    """The position of `level` among the factor's levels, compared as in `match`; else None."""
     try:
         location = factor.levels.get_loc(level)
     except (KeyError, TypeError, pd.errors.InvalidIndexError):

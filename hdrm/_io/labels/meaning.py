@@ -1,4 +1,4 @@
-"""The ways to read a factor's labels as a whole: as numbers, amounts, times or dates."""
+"""Read all of a factor's labels together: as numbers, amounts, times or dates."""
 
 from __future__ import annotations
 

@@ -74,7 +74,7 @@ def _baseline_is_zero(milestones: list[Milestone], timed: Reading) -> bool:
 
 
 def with_milestones(milestones: list[Milestone | None], timed: Reading) -> Reading:
-    """A reading of all labels, from one of those that are no milestone (None)."""
+    """Extend `timed`, the reading of the labels whose milestone is None, to all labels."""
     named = [milestone for milestone in milestones if milestone is not None]
     is_timed = np.array([milestone is None for milestone in milestones])
     if _baseline_is_zero(named, timed):

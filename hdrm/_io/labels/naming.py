@@ -20,7 +20,7 @@ ITEM_LETTERS = ("e", "q")
 _NAMING_WORDS = {"id", "no", "nr", "num", "number", "name", "index", "idx", "label", "code"}
 _QUANTITY_WORDS = {"n", "no", "nr", "num", "number", "of", "on", "at", "in", "from", "to", "per"}
 _OCCASIONS = re.compile(r"(time|timepoint|a?visit|date|session|wave|occasion|period|phase|stage)s?")
-# So many labels show what kind they all are.
+# This many labels are enough to judge the rest.
 _LABELS_READ = 50
 
 
@@ -62,7 +62,7 @@ def names_time(text: object) -> bool:
 
 
 def suggests_time(factor: Factor) -> bool:
-    """By its name, or since most of its labels speak of time or of a stage of a study."""
+    """Whether the factor's name, or most of its labels, refer to time or to a study's stages."""
     if names_items(factor.name):
         return False
     labels = factor.levels[:_LABELS_READ].tolist()

@@ -1,4 +1,4 @@
-"""Which levels of a factor touch: those along a line or around a cycle, or as a matrix says."""
+"""Which levels of a factor are adjacent: along a line or around a cycle, or as a matrix says."""
 
 from __future__ import annotations
 
@@ -27,9 +27,9 @@ class Arrangement(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Neighbours:
-    """`pairs` is (edges, 2). `words` says where they come from, and `warning` is a warning.
+    """`pairs` is (edges, 2). `words` says, for the summary, where they come from.
 
-    `cluster_warning` is one that matters only where clusters are formed.
+    `warning` always applies, and `cluster_warning` only if clusters are formed.
     """
 
     pairs: Ints
@@ -39,7 +39,7 @@ class Neighbours:
     cluster_warning: Diagnostic | None = None
 
     def among(self, at: Ints, n_levels: int) -> Neighbours:
-        """Those of the levels `at`, numbered by their place in it: sorted, in both directions."""
+        """The pairs among the levels `at`, as positions in `at`, sorted and in both directions."""
         place = np.full(n_levels, -1)
         place[at] = np.arange(len(at))
         pairs = place[self.pairs]
@@ -69,7 +69,7 @@ def _unjoined(factor: Factor) -> Diagnostic:
 
 
 def by_labels(factor: Factor) -> Neighbours:
-    """Successive levels of an ordered factor, except across a hole in its grid."""
+    """Successive levels are adjacent, unless a point of a regular grid is missing between them."""
     order = order_of(factor)
     if not order.is_ordered:
         words = f"none in {factor.name}, whose levels have no order (pass adjacency= to give some)"
@@ -77,10 +77,12 @@ def by_labels(factor: Factor) -> Neighbours:
         return Neighbours(_NO_PAIRS, Arrangement.UNORDERED, words, cluster_warning=warning)
     pairs = _successive(order.sequence)
     words = f"successive levels of {factor.name}"
-    if order.holes.any():
-        before = map(LevelWriter(factor.levels), factor.levels[pairs[order.holes, 0]])
-        words += f", but not across the hole after {listing(list(before), 3, quoted=False)}"
-    return Neighbours(pairs[~order.holes], Arrangement.LINE, words, order.warning)
+    if order.skips.any():
+        before = map(LevelWriter(factor.levels), factor.levels[pairs[order.skips, 0]])
+        words += (
+            f", but not across the missing levels after {listing(list(before), 3, quoted=False)}"
+        )
+    return Neighbours(pairs[~order.skips], Arrangement.LINE, words, order.warning)
 
 
 def as_stated(factor: Factor, arrangement: Arrangement) -> Neighbours:
@@ -113,6 +115,6 @@ def _arrangement_of(factor: Factor, pairs: Ints) -> Arrangement:
 
 
 def by_matrix(factor: Factor, pairs: Ints, warning: Diagnostic | None) -> Neighbours:
-    """The pairs of a user's matrix. The levels keep their order only if it joins them in that."""
+    """From a user's matrix. It is a line or a cycle only if it joins the levels in their order."""
     words = f"{factor.name} by the adjacency given"
     return Neighbours(pairs, _arrangement_of(factor, pairs), words, warning)

@@ -1,4 +1,4 @@
-"""The one reading of a factor's labels, which gives their order, spacing and holes.
+"""Work out the order and the spacing of a factor's levels from their labels.
 
 That order need not be the one of `Factor.levels`, which matrices follow.
 """
@@ -19,10 +19,10 @@ from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import listing
 from hdrm._utils.options import Floats, Ints, Mask
 
-# The share of steps that are alike in a regular grid, and in one whose end has a hole.
+# The share of equal steps that makes a grid regular, and that needed to see a skip at its end.
 _REGULAR, _VERY_REGULAR = 0.75, 0.9
 # A step within this share of the median one is regular, as are months of 28 to 31 days.
-_STEP_SLACK = 0.15
+_STEP_TOLERANCE = 0.15
 # A step of more than this many median ones is nearer to two of them than to one.
 _LONG_STEP = 1.5
 # Numbers that stand for an unscheduled or a final visit, or for a missing label.
@@ -58,17 +58,17 @@ class Order:
         return np.argsort(self.sequence)
 
     @cached_property
-    def holes(self) -> Mask:
+    def skips(self) -> Mask:
         """For each step of `sequence`, whether it skips levels of an otherwise regular grid."""
-        no_holes = np.zeros(len(self.sequence) - 1, bool)
-        if self.points is None or len(no_holes) < 4:
-            return no_holes
+        no_skips = np.zeros(len(self.sequence) - 1, bool)
+        if self.points is None or len(no_skips) < 4:
+            return no_skips
         steps = np.abs(np.diff(self.points[self.sequence]))
         relative = steps / np.median(steps)
-        is_regular = np.abs(relative - 1) < _STEP_SLACK
+        is_regular = np.abs(relative - 1) < _STEP_TOLERANCE
         is_long = relative > _LONG_STEP
         if is_regular.mean() < _REGULAR:
-            return no_holes
+            return no_skips
         first, last = np.flatnonzero(is_regular)[[0, -1]]
         # Several long steps at an end are a schedule of their own. So is a single one after a few
         # regular visits, as at weeks 0, 1, 2, 3, 4 and 8.
@@ -94,14 +94,14 @@ def _as_they_came(factor: Factor) -> Ints:
 
 
 def came_unordered(factor: Factor) -> bool:
-    """Whether sorting, or the first of several orders, put the levels as they stand."""
+    """Whether the levels were merely sorted, or came in several conflicting orders."""
     if factor.ordering is Ordering.FOUND:
         return is_alphabetical(factor.levels)
     return factor.ordering in (Ordering.SORTED, Ordering.DISPUTED)
 
 
 def _came_on_purpose(factor: Factor) -> bool:
-    """Whether the user put the levels in their order. The alphabet's could be an accident."""
+    """Whether the user chose the order of the levels. An alphabetical one does not count."""
     if factor.ordering in (Ordering.SORTED, Ordering.DISPUTED):
         return False
     return not is_alphabetical(factor.levels[_as_they_came(factor)].astype(object))
@@ -113,9 +113,9 @@ def _rises(reading: Reading, factor: Factor) -> bool:
 
 
 def _choose_reading(factor: Factor) -> Reading | None:
-    """The reading that the order of the levels bears out, or else the likeliest.
+    """The reading that agrees with the given order of the levels, or else the likeliest.
 
-    It keeps its doubt unless that order, or the want of a likely rival, settles the matter.
+    Its `doubt` is cleared if that order confirms it, or if no other reading is plausible.
     """
     readings = readings_of(factor.levels)
     if not readings:
@@ -165,7 +165,7 @@ def _cyclic_order(factor: Factor, reading: Reading) -> Order:
 
 
 def _stated_by_accident(factor: Factor, reading: Reading) -> Diagnostic | None:
-    """``ordered=True`` alone states the alphabet's order, even against what the labels mean."""
+    """Warn if ``ordered=True`` alone gave an alphabetical order that contradicts the labels."""
     came = _as_they_came(factor)
     texts = [str(label) for label in factor.levels[came]]
     steps = np.diff(reading.points[came])
@@ -225,7 +225,7 @@ def _codes_among(reading: Reading) -> Mask:
 
 
 def _with_code_warning(factor: Factor, order: Order) -> Order:
-    """A stated order settles where a code belongs, but not how far it lies from the others."""
+    """Warn of a visit code such as 99. If the order was stated, only its spacing is affected."""
     if order.reading is None or not order.is_ordered:
         return order
     is_code = _codes_among(order.reading)
@@ -243,7 +243,7 @@ def _with_code_warning(factor: Factor, order: Order) -> Order:
     return replace(order, warning=order.warning or warning, spacing_warning=warning)
 
 
-# Kept beside the factors and not in them, so that a pickle holds labels only.
+# Cached outside the factors, so that a pickled factor holds only its labels.
 _ORDERS: WeakKeyDictionary[Factor, Order] = WeakKeyDictionary()
 
 

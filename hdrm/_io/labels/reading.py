@@ -1,4 +1,4 @@
-"""One way to read a factor's labels: a point on a line for each."""
+"""A reading of a factor's labels, which gives each a position on a numeric scale."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from hdrm._utils.options import Floats
 
-# Reads some labels in one fixed way, or gives None where they do not fit it.
+# Parses labels in one fixed format, or returns None if they do not fit it.
 Notation: TypeAlias = "Callable[[list[str]], Reading | None]"
 
 SECONDS_PER_DAY = 86400.0
@@ -39,13 +39,13 @@ class Reading:
     prefix, suffix
         Any words before and after the numbers.
     notation
-        What made this reading of text. It reads the ends of a window in the same way.
+        The parser that made this reading. The ends of a window are parsed with it too.
     doubt
-        Why this reading could be the wrong one.
+        A clause for a warning, which says why this reading could be wrong.
     is_far_fetched
         The labels allow it, but nobody is likely to have meant it.
     is_guess
-        It places a word by what it suggests, so any order that the user gave comes first.
+        A word such as "Final" was placed by guessing, so the user's own order takes precedence.
     """
 
     points: Floats

@@ -88,9 +88,9 @@ def unit_of(layout: Layout, factor: Factor) -> str:
 
 @dataclass(frozen=True)
 class ResponseUnit:
-    """Sentences and figures give the values times `factor`, in `unit`.
+    """Sentences and plots give the values times `factor`, in `unit`.
 
-    Tables keep the data's own, which is `stored_unit` if that is another.
+    Tables keep the unit of the data, which is `stored_unit` if it differs from `unit`.
     """
 
     name: str

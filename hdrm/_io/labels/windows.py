@@ -44,8 +44,8 @@ def _is_numeric_date(end: Any) -> bool:
     return isinstance(end, str) and NUMERIC_DATE.fullmatch(plain_text(end)) is not None
 
 
-def _slack(points: Floats) -> float:
-    """How far a level may lie from where it is meant to be, as after single precision."""
+def _tolerance(points: Floats) -> float:
+    """The tolerance for rounding error in the levels, such as that of single precision."""
     step = np.diff(points).min(initial=np.ptp(points))
     return float(max(1e-4 * step, min(1e-2 * step, 2e-7 * np.abs(points).max())))
 
@@ -80,7 +80,7 @@ class _Ruler:
             )
 
     def _as_pandas_takes_it(self, end: Any) -> Any:
-        """A date in a form that has one meaning. Text stands for all of a day or a month."""
+        """The date in an unambiguous form. pandas treats text as a whole day or month."""
         read = None
         if self._notation and isinstance(end, str):
             read = self._notation([plain_text(end)])
@@ -120,7 +120,7 @@ class _Ruler:
         return both.points[:-1], both.points[-1]
 
     def cut(self, end: Any, side: Side) -> int:
-        """How many levels come before `end`; on the right side, with those at it."""
+        """The number of levels before `end`, including any equal to it if `side` is "right"."""
         factor, reading, sequence = self._factor, self._reading, self._order.sequence
         has_stamps = reading is not None and factor.levels.dtype.kind == "M"
         level = None if has_stamps else self._level(end)
@@ -133,8 +133,8 @@ class _Ruler:
         if factor.levels.dtype.kind == "m":
             return int(factor.levels[sequence].searchsorted(end, side))
         points, point = self._with_point_of(end, reading)
-        slack = _slack(points[sequence])
-        point += slack if side == "right" else -slack
+        tolerance = _tolerance(points[sequence])
+        point += tolerance if side == "right" else -tolerance
         return int(np.searchsorted(points[sequence], point, side))
 
     def _level(self, end: Any) -> int | None:

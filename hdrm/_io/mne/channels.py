@@ -137,12 +137,12 @@ def _plain(entry: Any) -> Any:
 
 
 def _is_placed(description: dict[str, Any]) -> bool:
-    """Whether a channel has a position. MNE marks the want of one with NaN or zeros."""
+    """Whether a channel has a position. MNE marks a missing one with NaN or zeros."""
     return any(abs(coordinate) > 0 for coordinate in description.get("loc", ())[:3])
 
 
 def _sensors(everyone: list[Any], present: list[dict[str, str]], channels: pd.Index) -> Sensors:
-    """The channels as the first object with the most positions has them, or else as any does."""
+    """Describe each channel, preferring the object that has the most channel positions."""
     described = [
         {channel["ch_name"]: channel for channel in item.info.get("chs", ())} for item in everyone
     ]

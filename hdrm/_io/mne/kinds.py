@@ -1,4 +1,4 @@
-"""Tell what kind of MNE object something is, and refuse those that are no subject's average."""
+"""Tell what kind of MNE object something is, and refuse any that is not a subject's average."""
 
 from __future__ import annotations
 

@@ -23,7 +23,7 @@ from hdrm._utils.errors import HDRMError, listing, quote
 from hdrm._utils.options import Ints
 
 # Times or frequencies that differ by less than this share of a step are the same but for rounding.
-_SLACK = 1e-3
+_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def _common_scale(axis: str, everyone: list[Any], names: list[str]) -> Factor:
         raise HDRMError(f"{names[0]} has some {scale.plural} twice. Compute each only once.")
     for item, name in zip(everyone, names, strict=True):
         levels = np.asarray(getattr(item, scale.attribute))
-        if len(levels) == len(first) and np.abs(levels - first).max() <= _SLACK * step:
+        if len(levels) == len(first) and np.abs(levels - first).max() <= _TOLERANCE * step:
             continue
         is_inside = len(levels) == len(first) and (levels == first)[[0, -1]].all()
         raise HDRMError(
@@ -124,7 +124,7 @@ def _stack(
     """The only copy of the data, in its own precision, as (subjects, conditions, *kind.axes).
 
     `everyone` runs through the subjects for one condition after another. `rows` picks each one's
-    channels, with -1 for a gap, or is None to take all as they are.
+    channels, with -1 for a missing one, or is None to take all as they are.
     """
     values = None
     for i, (item, name, picked) in enumerate(zip(everyone, names, rows, strict=True)):

@@ -96,7 +96,7 @@ def test_a_hole_parts_its_neighbours_unless_a_line_is_stated():
     t = stats.ttest_1samp(values, 0).statistic
     expected = ndimage.sum_labels(t, ndimage.label(t > 3)[0], [1, 2])
     np.testing.assert_allclose(np.sort(loc.regions["mass"]), np.sort(expected))
-    assert "not across the hole after 19" in " ".join(str(loc.summary()).split())
+    assert "not across the missing levels after 19" in " ".join(str(loc.summary()).split())
     assert extents(clusters(design, adjacency={"t": "line"}), "t") == [(15, 84)]
 
 
