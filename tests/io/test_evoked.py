@@ -1,14 +1,12 @@
 """MNE's objects: all subjects decide the channels, whichever comes first."""
 
-import warnings
-
 import mne
 import numpy as np
 import pytest
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, summarize
+from hdrm import HDRMError, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
-from tests.support import assert_same, read
+from tests.support import assert_same, read, warns, with_codes
 
 NAMES = ["Fz", "Cz", "Pz", "Oz"]
 X = np.random.default_rng(0).normal(size=(14, 4, 10)) + np.array([0, 0, 2, 0])[:, None]
@@ -37,7 +35,7 @@ def test_channels_go_by_name_and_auxiliary_ones_are_left_out():
 def test_bad_channels_and_other_times():
     subjects = evokeds()
     subjects[2].info["bads"] = ["Cz"]
-    with pytest.warns(HDRMWarning, match="marked as bad: 'Cz'"):
+    with warns("measurements_left_out", match="marked as bad: 'Cz'"):
         assert Design.from_mne(subjects).levels["channel"] == ["Fz", "Pz", "Oz"]
     subjects[5].shift_time(0.01)
     with pytest.raises(HDRMError, match="Evoked 5 has 10 times"):
@@ -49,7 +47,7 @@ def test_a_channel_that_one_subject_lacks(who):
     subjects, with_gap = evokeds(), X.copy()
     subjects[who].drop_channels(["Pz"])
     with_gap[who, 2] = np.nan
-    with pytest.warns(HDRMWarning, match="1 channel that some Evokeds lack: 'Pz'"):
+    with warns("measurements_left_out", match="1 channel that some Evokeds lack: 'Pz'"):
         assert Design.from_mne(subjects).levels["channel"] == ["Fz", "Cz", "Oz"]
     with pytest.raises(HDRMError, match="lack the channels 'Pz'"):
         Design.from_mne(subjects, missing="raise")
@@ -62,7 +60,7 @@ def test_a_channel_that_one_subject_lacks(who):
 def test_a_channel_that_one_subject_alone_has_is_named():
     subjects = evokeds(X[:, :3], NAMES[:3])
     subjects[4] = evokeds(X[:, ::-1], NAMES[::-1])[4]
-    with pytest.warns(HDRMWarning, match="that most Evokeds lack: 'Oz'"):
+    with warns("measurements_left_out", match="that most Evokeds lack: 'Oz'"):
         assert Design.from_mne(subjects, missing="keep").levels["channel"] == NAMES[:3]
 
 
@@ -164,9 +162,10 @@ def test_of_all_mnes_channel_types_only_brain_signals_are_kept_beside_eeg(kind):
     subjects = evokeds(kind=["eeg"] * 3 + [kind])
     brain_signals = ("mag", "grad", "eeg", "csd", "seeg", "ecog", "dbs", "hbo", "hbr", "fnirs")
     expected = NAMES if kind.startswith(brain_signals) else NAMES[:3]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The channels are of the types")
-        assert Design.from_mne(subjects).levels["channel"] == expected
+    design, messages = with_codes(Design.from_mne, subjects)
+    assert design.levels["channel"] == expected
+    is_mixed = expected == NAMES and kind != "eeg"
+    assert set(messages) == ({"mixed_channel_types"} if is_mixed else set())
 
 
 @pytest.mark.parametrize("kind", ["gsr", "pupil", "temperature", "eyegaze"])
@@ -202,7 +201,7 @@ def test_each_type_of_channel_has_the_unit_of_mnes_plots(kind):
 
 @pytest.mark.parametrize(("kinds", "unit"), [(["hbo", "hbr"], " µM"), (["eeg", "seeg"], "")])
 def test_two_types_of_channel_have_a_unit_only_if_they_share_it(kinds, unit):
-    with pytest.warns(HDRMWarning, match="The channels are of the types"):
+    with warns("mixed_channel_types"):
         design = Design.from_mne(evokeds(X * (1e-6 if unit else 1), kind=kinds * 2))
     stated = read(rf"was #{unit} \(", sentence_of_the_mean(design))
     assert stated == [pytest.approx(X.mean(), rel=0.005)]

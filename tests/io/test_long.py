@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from hdrm import HDRMError, HDRMWarning, Hypothesis, RepeatedMeasuresDesign
-from tests.support import assert_same, design_of, draw, long_table
+from tests.support import assert_same, design_of, draw, long_table, warns
 
 FORMULA = "value ~ C(group) * C(time) | subject"
 # Sensitive to the order of both groups and times.
@@ -208,7 +208,7 @@ def test_every_kind_of_gap_drops_the_subject_with_one_warning(table, change):
 
 
 def test_a_level_without_values_is_like_an_absent_one(table):
-    with pytest.warns(HDRMWarning, match="No subject has a value at 'time' 20"):
+    with warns("measurements_left_out", match="No subject has a value at 'time' 20"):
         design = build(table.assign(value=table["value"].mask(table["time"] == 20)))
     assert_same(design.test(), build(table[table["time"] != 20]).test())
 
@@ -286,7 +286,7 @@ def test_a_bad_aggregate_func(table):
 @pytest.mark.parametrize("label", ["A", "a ", " a"])
 def test_lookalike_labels_are_named(table, label):
     table.loc[table["subject"] == "s0", "group"] = label
-    with pytest.warns(HDRMWarning, match=f"differ only by.*'{label}'"):
+    with warns("similar_labels", match=f"'{label}'"):
         build(table)
 
 
@@ -350,7 +350,7 @@ class TestRestartingIds:
             build(self.restarted(sizes), formula, within=within)
 
     def test_warn_where_they_pass_for_a_within_factor(self):
-        with pytest.warns(HDRMWarning, match="'group' is named like.*nested=.*within="):
+        with warns("reused_ids", match="'group' is named like.*nested=.*within="):
             build(self.restarted((7, 7)))
         assert build(self.restarted((7, 7)), within=["group", "time"]).n_groups == 1
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hdrm import HDRMError, HDRMWarning
+from hdrm import HDRMError
 from hdrm import RepeatedMeasuresDesign as Design
-from tests.support import assert_same, long
+from tests.support import assert_same, long, warns
 
 FORMULA = "y ~ g * t | id"
 PULSE = long([4, 8]).assign(outcome="pulse")
@@ -26,7 +26,7 @@ def test_different_outcomes_in_one_cell(data):
         Design.from_formula(FORMULA, data)
     assert "aggregate_func" not in str(caught.value)
     assert "ids" not in str(caught.value)
-    with pytest.warns(HDRMWarning, match=message):
+    with warns("mixed_outcomes", match=message):
         Design.from_formula(FORMULA, data, aggregate_func="mean")
     subset = data["outcome"] == "pulse"
     picked = Design.from_formula(FORMULA, data, subset=subset, aggregate_func="mean")

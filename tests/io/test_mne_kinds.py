@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from hdrm import HDRMError, HDRMWarning
+from hdrm import HDRMError
 from hdrm import RepeatedMeasuresDesign as Design
 from tests.mne_objects import (
     FREQUENCIES,
@@ -26,7 +26,7 @@ from tests.mne_objects import (
     spectra,
     tfrs,
 )
-from tests.support import assert_same
+from tests.support import assert_same, warns
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data is skewed")
 POWER, SOURCES = noise(6, 7, 8) + 0.4, noise(32, 8) + 0.4
@@ -61,7 +61,7 @@ def test_channels_go_by_name_and_bad_ones_follow_missing(make, values):
     conditions["task"][3].reorder_channels(NAMES[::-1])
     conditions["task"][3].info["bads"] = ["C3"]
     both = np.stack([values, values**2], axis=1)
-    with pytest.warns(HDRMWarning, match="marked as bad: 'C3'"):
+    with warns("measurements_left_out", match="marked as bad: 'C3'"):
         design = Design.from_mne(conditions)
     assert design.within == ("condition", "channel", "frequency", "time")[: both.ndim - 1]
     assert design.levels["frequency"] == FREQUENCIES.tolist()
@@ -214,7 +214,7 @@ def test_a_baseline_correction_of_only_some_objects_gets_a_warning(make, values)
     *others, last = conditions["rest"] + conditions["task"]
     for item in others:
         item.apply_baseline((None, 0))
-    with pytest.warns(HDRMWarning, match=r"\.baseline is None for \w+ 11 of 'task'\. "):
+    with warns("baseline_correction", match=r"\.baseline is None for \w+ 11 of 'task'\. "):
         Design.from_mne(conditions)
     last.apply_baseline((None, 0))
     both = np.stack([values, values**2], axis=1)

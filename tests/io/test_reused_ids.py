@@ -1,13 +1,11 @@
 """A design without groups warns only if something suggests that its ids restart."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
 
-from hdrm import HDRMWarning
 from hdrm import RepeatedMeasuresDesign as Design
+from tests.support import codes_of, warns, with_codes
 
 FORMULA = "y ~ treatment * t | id"
 
@@ -25,11 +23,8 @@ def table(rng, n, of_id, of_level):
 def n_warned(n, of_id, of_level):
     """Of 40 tables."""
     rng = np.random.default_rng(0)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for _ in range(40):
-            Design.from_formula(FORMULA, table(rng, n, of_id, of_level))
-    return sum("All factors" in str(warning.message) for warning in caught)
+    tables = (table(rng, n, of_id, of_level) for _ in range(40))
+    return sum("reused_ids" in codes_of(Design.from_formula, FORMULA, data) for data in tables)
 
 
 @pytest.mark.parametrize("n", [6, 12, 40])
@@ -41,7 +36,7 @@ def test_ordinary_within_designs_are_quiet(n, of_id, of_level):
 def test_values_of_different_subjects_under_one_id():
     assert n_warned(40, of_id=0, of_level=1.5) >= 36
     data = table(np.random.default_rng(0), 40, 0, 1.5)
-    with pytest.warns(HDRMWarning, match="'treatment' has levels.*nested=True"):
+    with warns("reused_ids", match="'treatment' has levels.*nested=True"):
         Design.from_formula(FORMULA, data.drop(index=[3, 50, 77]), missing="keep")
     assert Design.from_formula(FORMULA, data, within="t", nested=True).nobs == 80
     assert Design.from_formula(FORMULA, data, within=["treatment", "t"]).nobs == 40
@@ -52,6 +47,8 @@ def test_values_of_different_subjects_under_one_id():
 @pytest.mark.filterwarnings("ignore:Dropped")
 def test_a_smaller_group_lacks_the_last_ids():
     data = table(np.random.default_rng(0), 10, 0, 0)
-    with pytest.warns(HDRMWarning, match="'treatment' lacks the last ids"):
-        Design.from_formula(FORMULA, data.query("treatment == 'a' or id < 8"))
+    _, messages = with_codes(Design.from_formula, FORMULA, data.query("treatment == 'a' or id < 8"))
+    assert "'treatment' lacks the last ids" in messages["reused_ids"]
+    # The other warning is that the last two ids were dropped.
+    assert len(messages) == 2
     assert Design.from_formula(FORMULA, data.query("treatment == 'a' or id != 4")).nobs == 9

@@ -12,7 +12,7 @@ from scipy import stats
 
 from hdrm import HDRMError, HDRMWarning
 from hdrm import RepeatedMeasuresDesign as Design
-from tests.support import assert_same, quiet
+from tests.support import assert_same, quiet, warns
 
 RNG = np.random.default_rng(0)
 PEOPLE = pd.DataFrame(
@@ -49,11 +49,11 @@ class TestPairing:
     def test_one_numbered_frame_lists_one_group_after_another(self):
         groups = {arm: frame.reset_index(drop=True) for arm, frame in by_arm(WIDE).items()}
         ages = BY_ARM[["age"]].reset_index(drop=True)
-        with pytest.warns(HDRMWarning, match="one group after another"):
+        with warns("matched_by_position", match="one group after another"):
             assert_adjusted_for("age", Design.from_groups(groups, covariates=ages))
         with pytest.raises(HDRMError, match="20 rows for 40 subjects"):
             Design.from_groups(groups, covariates=ages[:20])
-        with pytest.warns(HDRMWarning, match="those labelled 0 to 19 were used"):
+        with warns("matched_by_position", match="those labelled 0 to 19 were used"):
             Design.from_groups(groups, covariates=dict.fromkeys("ab", ages))
 
     def test_one_frame_goes_by_id_by_row_number_or_by_group_and_id(self):
@@ -69,17 +69,17 @@ class TestPairing:
 
     def test_labelled_covariates_follow_labelled_groups_where_the_rows_have_no_labels(self):
         for endog in (X, pd.DataFrame(X)):
-            with pytest.warns(HDRMWarning, match="must be in the order of groups"):
+            with warns("matched_by_position", match="must be in the order of groups"):
                 design = Design(endog, PEOPLE["arm"], covariates=PEOPLE["age"].sort_values())
             assert_adjusted_for("age", design)
             keyed = PEOPLE["age"].sort_values().to_dict()
             assert_adjusted_for("age", Design(endog, PEOPLE["arm"], covariates=keyed))
-        with pytest.warns(HDRMWarning, match="both were taken to be in the order of its rows"):
+        with warns("matched_by_position", match="both were taken to be in the order of its rows"):
             Design(X, PEOPLE["arm"], covariates=PEOPLE["age"].rename({"s00": "other"}))
 
     def test_keys_that_number_the_rows_do_so_whatever_the_index_of_the_groups(self):
         shuffled_numbers, ages = pd.Series(ARM, np.arange(40)[::-1]), dict(enumerate(PEOPLE["age"]))
-        with pytest.warns(HDRMWarning, match="taken for the numbers of endog's rows"):
+        with warns("matched_by_position", match="taken for the numbers of endog's rows"):
             assert_adjusted_for("age", Design(X, shuffled_numbers, covariates=ages))
 
     def test_a_column_of_ids_in_another_order_is_refused(self):
@@ -109,7 +109,7 @@ class TestPairing:
 
     def test_two_numberings_that_differ_go_by_position_with_a_warning(self):
         shuffled_numbers = pd.Series(ARM, np.arange(40)[::-1])
-        with pytest.warns(HDRMWarning, match="both were taken to be in the order of its rows"):
+        with warns("matched_by_position", match="both were taken to be in the order of its rows"):
             design = Design(X, shuffled_numbers, covariates=pd.Series(PEOPLE["age"].to_numpy()))
         assert_adjusted_for("age", design)
 
@@ -120,7 +120,7 @@ class TestPairing:
             "I(age / height ** 2)", Design.from_formula(FORMULA, data, covariates=terms)
         )
         tall = PEOPLE["height"].to_numpy()
-        with pytest.warns(HDRMWarning, match="no ids, so it was paired"):
+        with warns("matched_by_position", match="no ids, so it was paired"):
             assert_adjusted_for("height", Design.from_formula(FORMULA, data, covariates="tall"))
         with pytest.raises(HDRMError, match="unclear which belong together"):
             Design.from_formula(FORMULA, data[::-1], covariates=terms)
@@ -159,10 +159,10 @@ class TestTypes:
         assert_adjusted_for("age", Design(X, ARM, covariates=PEOPLE["age"].map("{:05.1f}".format)))
 
     def test_text_that_could_be_either_says_how_it_was_read(self):
-        with pytest.warns(HDRMWarning, match="read as 10 categories.*pandas.to_numeric"):
+        with warns("numbers_as_text", match="read as 10 categories.*pandas.to_numeric"):
             assert_adjusted_for("C(site)", Design(X, ARM, covariates=SITE.astype(str)))
         years = PEOPLE["age"].astype(int).astype(str)
-        with pytest.warns(HDRMWarning, match=r"read as continuous.*astype\('category'\)"):
+        with warns("numbers_as_text", match=r"read as continuous.*astype\('category'\)"):
             assert_adjusted_for("I(age // 1)", Design(X, ARM, covariates=years))
 
     def test_a_formula_states_the_type(self):
@@ -198,16 +198,32 @@ class TestTypes:
 
 
 @pytest.mark.parametrize(
-    ("covariate", "message"),
+    ("covariate", "code", "message"),
     [
-        (PEOPLE["age"].mask(SITE == 1, -99), "'age' holds -99 in at least 4 places"),
-        (PEOPLE["site"].map("site {}".format).mask(SITE == 1, "N/A"), "has the level 'N/A'"),
-        (PEOPLE["site"].map("site {}".format).mask(SITE == 1, "Site 2"), "differ only by case"),
-        (pd.Series(np.arange(40) ** 2, PEOPLE.index, name="subject"), "looks like an id"),
+        (
+            PEOPLE["age"].mask(SITE == 1, -99),
+            "missing_value_code",
+            "'age' holds -99 in at least 4 places",
+        ),
+        (
+            PEOPLE["site"].map("site {}".format).mask(SITE == 1, "N/A"),
+            "missing_value_code",
+            "'N/A'",
+        ),
+        (
+            PEOPLE["site"].map("site {}".format).mask(SITE == 1, "Site 2"),
+            "similar_labels",
+            "by case",
+        ),
+        (
+            pd.Series(np.arange(40) ** 2, PEOPLE.index, name="subject"),
+            "id_as_covariate",
+            "'subject'",
+        ),
     ],
 )
-def test_covariates_get_the_checks_of_responses_and_groups(covariate, message):
-    with pytest.warns(HDRMWarning, match=message):
+def test_covariates_get_the_checks_of_responses_and_groups(covariate, code, message):
+    with warns(code, match=message):
         Design(WIDE, PEOPLE["arm"], covariates=covariate)
 
 
@@ -232,8 +248,8 @@ class TestCopies:
         wide = np.random.default_rng(0).poisson(20, (12, 3, 50)).astype(float)
         wide[9] = wide[4]
         np.save(tmp_path / "x.npy", wide)
-        gappy = np.where(np.arange(50) < np.arange(12)[:, None, None] % 5, np.nan, wide)
-        for endog in (wide, np.load(tmp_path / "x.npy", mmap_mode="r"), gappy):
+        incomplete = np.where(np.arange(50) < np.arange(12)[:, None, None] % 5, np.nan, wide)
+        for endog in (wide, np.load(tmp_path / "x.npy", mmap_mode="r"), incomplete):
             with pytest.warns(HDRMWarning, match="4 = 9"):
                 Design(endog, missing="keep")
 
@@ -273,7 +289,7 @@ class TestRatings:
         codes = self.low[:, :2]
         data = pd.DataFrame(np.array(["low", "medium", "high"])[codes]).stack().rename("y")
         data = data.rename_axis(["id", "t"]).reset_index()
-        with pytest.warns(HDRMWarning, match="order of the alphabet.*'high', 'low', 'medium'"):
+        with warns("rating_order", match="'high', 'low', 'medium'"):
             Design.from_formula(
                 "y ~ t | id", data.assign(y=pd.Categorical(data["y"], ordered=True))
             )
@@ -288,11 +304,11 @@ class TestRatings:
 
 def test_added_between_factors_point_to_covariates():
     data = LONG.assign(half=np.where(LONG["site"] > 5, "north", "south"))
-    with pytest.warns(HDRMWarning, match=r"makes 8 groups.*covariates=\['half', 'smoker'\]"):
+    with warns("factors_crossed", match=r"makes 8 groups.*covariates=\['half', 'smoker'\]"):
         Design.from_formula("y ~ half + smoker + arm * t | id", data)
     design = Design.from_formula(FORMULA, data, covariates=["half", "smoker"])
     assert_adjusted_for("I(site > 5) + smoker", design)
     assert Design.from_formula("y ~ half * arm + t | id", data).n_groups == 4
     advice = r"empty cells.*covariates=\['site', 'smoker'\]"
-    with pytest.warns(HDRMWarning), pytest.raises(HDRMError, match=advice):
+    with warns("factors_crossed"), pytest.raises(HDRMError, match=advice):
         Design.from_formula("y ~ site + smoker + arm * t | id", data)

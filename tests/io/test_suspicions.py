@@ -8,40 +8,47 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from hdrm import HDRMError, HDRMWarning, datasets
+from hdrm import HDRMError, datasets
 from hdrm import RepeatedMeasuresDesign as Design
-from tests.support import assert_same, long, trial, wide
+from tests.support import assert_same, long, trial, warns, wide
 
 FORMULA = "y ~ g * t | id"
 W, G = wide([f"t{i}" for i in range(8)])
 LONG = long(range(8))
 WIDE = {
-    "id": (W.reset_index(), "'id' .* an id"),
-    "unnamed": (pd.read_csv(io.StringIO(W.reset_index(drop=True).to_csv())), "'Unnamed: 0'"),
-    "numbered": (W.assign(k=np.arange(20) * 3 + 1000), "'k' .* an id"),
-    "array": (W.reset_index().to_numpy(), "Column 0"),
-    "codes": (W.assign(x=(G == "trt") + 1), "codes of 'group'"),
-    "age": (W.assign(Age=np.linspace(20, 70, 20)), "property of the subject"),
-    "row means": (W.assign(overall=W.mean(axis=1)), "'overall' .* margin"),
-    "repeated": (W.set_axis(pd.Index([*range(10)] * 2, name="id")), "'id' of endog repeats"),
+    "id": (W.reset_index(), "extra_column", "'id' .* an id"),
+    "unnamed": (
+        pd.read_csv(io.StringIO(W.reset_index(drop=True).to_csv())),
+        "extra_column",
+        "'Unnamed: 0'",
+    ),
+    "numbered": (W.assign(k=np.arange(20) * 3 + 1000), "extra_column", "'k' .* an id"),
+    "array": (W.reset_index().to_numpy(), "extra_column", "Column 0"),
+    "codes": (W.assign(x=(G == "trt") + 1), "extra_column", "codes of 'group'"),
+    "age": (W.assign(Age=np.linspace(20, 70, 20)), "extra_column", "property of the subject"),
+    "row means": (W.assign(overall=W.mean(axis=1)), "margin", "'overall'"),
+    "repeated": (
+        W.set_axis(pd.Index([*range(10)] * 2, name="id")),
+        "repeated_ids",
+        "'id' of endog",
+    ),
 }
 
 
-@pytest.mark.parametrize(("endog", "message"), WIDE.values(), ids=WIDE)
-def test_wide_tables(endog, message):
-    with pytest.warns(HDRMWarning, match=message):
+@pytest.mark.parametrize(("endog", "code", "message"), WIDE.values(), ids=WIDE)
+def test_wide_tables(endog, code, message):
+    with warns(code, match=message):
         Design(endog, G.to_numpy())
 
 
 def test_long_transposed_and_with_margins():
-    with pytest.warns(HDRMWarning, match="from_formula"):
+    with warns("long_format", match="from_formula"):
         Design(LONG[["id", "t", "y"]], LONG["g"])
-    with pytest.warns(HDRMWarning, match="transposed"):
+    with warns("transposed"):
         Design(W.T)
-    with pytest.warns(HDRMWarning, match="'All' of endog looks like a margin") as caught:
+    with warns("margin", match="^Column 'All' of endog.* Row 'All' of endog"):
         Design(LONG.pivot_table(index="id", columns="t", values="y", margins=True))
-    assert len(caught) == 2
-    with pytest.warns(HDRMWarning, match="Group 'a': Column 'id'"):
+    with warns("extra_column", match="Group 'a': Column 'id'"):
         Design.from_groups({"a": W.reset_index()})
 
 
@@ -50,7 +57,7 @@ def test_long_transposed_and_with_margins():
 def test_codes_for_missing_values(code, d):
     x = wide(range(d))[0].to_numpy(copy=True)
     x[[1, 5, 12], [7, 7, 2]] = code
-    with pytest.warns(HDRMWarning, match=f"holds {code} in at least 3 places"):
+    with warns("missing_value_code", match=f"holds {code} in at least 3 places"):
         Design(x)
 
 
@@ -58,12 +65,12 @@ def test_codes_in_a_file(tmp_path):
     x = wide(range(50))[0].to_numpy(np.float32, copy=True)
     x[3, 9] = -9999
     np.save(tmp_path / "x.npy", x)
-    with pytest.warns(HDRMWarning, match="-9999"):
+    with warns("missing_value_code", match="-9999"):
         Design(np.load(tmp_path / "x.npy", mmap_mode="r"))
 
 
 def test_one_label_under_two_spellings():
-    with pytest.warns(HDRMWarning, match="'01', '1'"):
+    with warns("similar_labels", match="'01', '1'"):
         Design(W, ["01"] * 5 + ["1"] * 5 + ["2"] * 10)
 
 
@@ -98,7 +105,7 @@ def test_ids_that_restart_in_a_column_outside_the_formula(name):
     assert "aggregate_func" not in str(caught.value)
     with pytest.raises(HDRMError, match=f"'g' changes within.*'{name}' tells apart"):
         Design.from_formula(FORMULA, data, within="t")
-    with pytest.warns(HDRMWarning, match="may have merged subjects"):
+    with warns("reused_ids", match=f"merged subjects.*'{name}'"):
         Design.from_formula(FORMULA, data, aggregate_func="mean", **options)
     data["id"] = data[name].astype(str) + "-" + data["id"].astype(str)
     assert_same(
@@ -157,12 +164,12 @@ def test_pairs_in_a_growth_curve_do_not_swamp_each_other():
         np.testing.assert_allclose(table["difference"] / table["se"], theirs.statistic)
 
 
-def test_margins_and_spelled_gaps_in_a_long_table():
+def test_margins_and_missing_labels_in_a_long_table():
     means = LONG.groupby(["id", "g"], as_index=False)["y"].mean().assign(t="All")
-    with pytest.warns(HDRMWarning, match="'All' of 't' looks like a margin"):
+    with warns("margin", match="'All' of 't'"):
         Design.from_formula(FORMULA, pd.concat([LONG, means]))
     overall = LONG.groupby("t", as_index=False)["y"].mean().assign(id="Mean", g="ctl")
-    with pytest.warns(HDRMWarning, match="'Mean' of 'id' looks like a margin"):
+    with warns("margin", match="'Mean' of 'id'"):
         Design.from_formula(FORMULA, pd.concat([LONG, overall]))
-    with pytest.warns(HDRMWarning, match="'g' has the level 'nan'"):
+    with warns("missing_value_code", match="'g' has the level 'nan'"):
         Design.from_formula(FORMULA, LONG.assign(g=LONG["g"].mask(LONG["id"] < 4, "nan")))

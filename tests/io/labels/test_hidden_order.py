@@ -3,11 +3,10 @@
 import pandas as pd
 import pytest
 
-from hdrm import HDRMWarning
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._io.labels.factors import factorize
 from hdrm._io.labels.neighbours import by_labels
-from tests.support import long, wide
+from tests.support import long, warns, wide
 
 QUARTERS = [f"Q{i}" for i in range(1, 9)]
 EVENTS = ["baseline_arm_1", "week_2_arm_1", "month_3_arm_1", "month_12_arm_1"]
@@ -43,7 +42,7 @@ def test_clusters_warn_until_the_order_is_stated_or_denied(correction):
     w, g = wide(QUARTERS, effect=[0, 0, 2, 2, 2, 2, 2, 0])
     options = {"correction": correction, "n_resamples": 99, "rng": 1}
     design = Design(w, g, within="quarter")
-    with pytest.warns(HDRMWarning, match="'quarter'.*no cluster extends.*ordered=True"):
+    with warns("level_order", match="'quarter'.*no cluster extends.*ordered=True"):
         apart = design.locate("g", **options)
     denied = design.locate("g", adjacency={"quarter": None}, **options)
     pd.testing.assert_frame_equal(denied.table, apart.table)
@@ -57,7 +56,7 @@ def test_clusters_warn_until_the_order_is_stated_or_denied(correction):
 def test_a_plot_of_sorted_visits_warns_until_their_order_is_stated():
     pyplot = pytest.importorskip("matplotlib.pyplot")
     data = long(EVENTS)
-    with pytest.warns(HDRMWarning, match="only the alphabet sorts them.*levels="):
+    with warns("level_order", match="only the alphabet sorts them.*levels="):
         Design.from_formula("y ~ t | id", data).plot_profiles()
     stated = Design.from_formula("y ~ C(t, levels=EVENTS) | id", data)
     for design in (stated, Design(wide(EVENTS)[0])):

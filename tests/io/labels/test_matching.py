@@ -8,9 +8,9 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, simulation
+from hdrm import HDRMError, Hypothesis, contrasts, simulation
 from hdrm import RepeatedMeasuresDesign as Design
-from tests.support import assert_same, long, quiet, wide
+from tests.support import assert_same, long, quiet, warns, wide
 
 W, G = wide(["pre", "mid", "post", "end"], [0, 1, 0, 2])
 DESIGN = Design(W, G)
@@ -80,7 +80,7 @@ def test_within_names_and_labels_stay_with_their_values():
         np.testing.assert_allclose(design.means.iloc[0].xs("right", level="side"), W.mean() + 5)
     with pytest.raises(HDRMError, match="would move 'mid'"):
         Design(W, within={"t": ["mid", "b", "c", "d"]})
-    with pytest.warns(HDRMWarning, match="'end' as 1"):
+    with warns("matched_by_position", match="'end' as 1"):
         Design(both, within={"side": None, "t": [1, 2, 3, 4]})
 
 
@@ -160,7 +160,7 @@ def test_labels_that_do_not_match_are_refused_or_reported():
         Design(W, G.rename({20: 21}))
     with pytest.raises(HDRMError, match="more than once"):
         Design(W, pd.concat([G, G]))
-    with pytest.warns(HDRMWarning, match="matched by position"):
+    with warns("matched_by_position"):
         DESIGN.test(Hypothesis(sub=pd.Series([1, -1, 0, 0], list("wxyz"))))
 
 
@@ -169,12 +169,12 @@ def test_a_dict_goes_by_its_keys_even_where_they_count_from_zero():
     expected = design.test(Hypothesis([3, 1]))
     for weights in ({0: 1, 1: 3}, {1: 3, 0: 1}):
         assert_same(design.test(Hypothesis(weights)), expected)
-    with pytest.warns(HDRMWarning, match="only numbered.*matched by position"):
+    with warns("matched_by_position", match="only numbered"):
         assert_same(design.test(Hypothesis(pd.Series([3, 1]))), expected)
 
 
 def test_labelled_groups_agree_with_each_other_when_the_first_has_no_labels():
     groups = {"a": W[:6].to_numpy(), "b": W[6:12], "c": W.iloc[12:, ::-1]}
-    with pytest.warns(HDRMWarning, match="Group 'a' has no labels"):
+    with warns("matched_by_position", match="Group 'a' has no labels"):
         means = Design.from_groups(groups).means
     np.testing.assert_allclose(means.loc["c"], W[12:].mean())

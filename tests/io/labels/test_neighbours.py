@@ -7,6 +7,7 @@ from scipy import ndimage, stats
 
 from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts
 from hdrm import RepeatedMeasuresDesign as Design
+from tests.support import warns
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data is skewed")
 NOISE = np.random.default_rng(0).normal(size=(10, 100))
@@ -122,7 +123,7 @@ def test_a_bare_matrix_for_sorted_labels_warns():
     values = with_effect([1, 2], 4)
     long = pd.DataFrame(values, columns=names).rename_axis("id").reset_index()
     design = Design.from_formula("value ~ ch | id", long.melt("id", var_name="ch"))
-    with pytest.warns(HDRMWarning, match="taken for 'Cz', 'Fz', 'Oz', 'Pz'.*matrix, names"):
+    with warns("matched_by_position", match="taken for 'Cz', 'Fz', 'Oz', 'Pz'.*matrix, names"):
         clusters(design, adjacency=chain)
     named = clusters(design, adjacency=(chain, names))
     as_listed = clusters(Design(values, within={"ch": names}), adjacency=chain)

@@ -4,7 +4,6 @@ import datetime
 import inspect
 import io
 import warnings
-from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -13,7 +12,7 @@ import patsy
 import pytest
 
 from hdrm import HDRMError, HDRMWarning, Hypothesis, RepeatedMeasuresDesign, contrasts
-from tests.support import assert_same, long, wide
+from tests.support import assert_same, long, warns, wide
 
 FORMULA = "y ~ g * t | id"
 MONTHS = ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"]
@@ -124,7 +123,7 @@ def test_a_doubtful_order_warns_until_one_is_stated(labels, reason):
     design = from_long(data)
     design.test("interaction")
     for contrast in (contrasts.baseline(), contrasts.successive(), contrasts.window(labels[1])):
-        with pytest.warns(HDRMWarning, match=f"{reason}.*levels="):
+        with warns("level_order", match=f"{reason}.*levels="):
             assert "in doubt" in str(design.test(Hypothesis("g", contrast)).summary())
     if "first" not in reason:
         stated = RepeatedMeasuresDesign.from_formula("y ~ g * C(t, levels=labels) | id", data)
@@ -163,8 +162,8 @@ def test_a_number_as_the_reference_warns_where_patsy_takes_another_level(labels,
     coding = patsy.dmatrix("C(t, Treatment(1))", data).design_info.column_names
     (theirs,) = [label for label in labels if f"[T.{label}]" not in "".join(coding)]
     design = from_long(data, "y ~ g * C(t, Treatment(1)) | id")
-    warns = pytest.warns(HDRMWarning, match=f"level '{ours}'.*would take '{theirs}'")
-    with nullcontext() if theirs == ours else warns:
+    ambiguous = warns("ambiguous_level", match=f"level '{ours}'.*would take '{theirs}'")
+    with warns() if theirs == ours else ambiguous:
         found = rows(design, contrasts.baseline())
     assert found == rows(design, contrasts.baseline(ours))
     named = from_long(data, f"y ~ g * C(t, Treatment({ours!r})) | id")
@@ -290,7 +289,7 @@ def test_a_baseline_is_read_as_the_labels_are(labels, typed, position):
 
 
 def test_an_end_that_is_unclear_warns_or_is_refused():
-    with pytest.warns(HDRMWarning, match="read as 2024-02-01, 2024-03-05"):
+    with warns("ambiguous_level", match="read as 2024-02-01, 2024-03-05"):
         inside = rows(
             RepeatedMeasuresDesign(*wide(WEEKS)), contrasts.window("1.2.2024", "5.3.2024")
         )
@@ -318,11 +317,11 @@ def test_a_baseline_need_not_come_first(labels):
 
 def test_an_order_that_nobody_chose_is_doubted():
     data = long(["Week 1", "Week 2", "Week 10"])
-    with pytest.warns(HDRMWarning, match="the order stated is the alphabet's"):
+    with warns("level_order", match="the order stated is the alphabet's"):
         rows(from_long(data.assign(t=pd.Categorical(data["t"], ordered=True))), contrasts.window())
     frame = wide(["pre", "mid", "post"])[0]
     design = RepeatedMeasuresDesign.from_groups({"a": frame[:10], "b": frame.iloc[10:, ::-1]})
-    with pytest.warns(HDRMWarning, match="came in several orders"):
+    with warns("level_order", match="came in several orders"):
         rows(design, contrasts.baseline())
 
 
@@ -358,14 +357,14 @@ def test_reading_labels_leaves_the_warning_filters_alone(monkeypatch):
 )
 def test_a_visit_code_is_doubted_as_a_time(labels, code):
     data = long(labels)
-    warns = partial(pytest.warns, HDRMWarning, match=f"level {code} of .* looks like a code")
+    names_the_code = partial(warns, "visit_code", match=f"level {code} of ")
     for design in (from_long(data), RepeatedMeasuresDesign(*wide(labels))):
         design.test("interaction")
         for contrast in (contrasts.polynomial(1), contrasts.successive()):
-            with warns():
+            with names_the_code():
                 design.test(Hypothesis(sub=contrast))
     stated = from_long(data.assign(t=pd.Categorical(data["t"], labels, ordered=True)))
-    with warns():
+    with names_the_code():
         stated.test(trend())
     evenly = {label: i for i, label in enumerate(labels)}
     assert_same(stated.test(trend("equal")), from_long(data).test(trend(evenly)))
