@@ -29,7 +29,7 @@ def cube(values=W):
 
 
 @quiet
-def test_one_table_with_a_gap_in_every_container(tmp_path):
+def test_one_table_with_a_missing_value_in_every_container(tmp_path):
     frame = W.mask(HIDDEN)
     table = frame.assign(g=G).reset_index().melt(["id", "g"], var_name="t", value_name="y")
     table["t"] = pd.to_datetime(table["t"])

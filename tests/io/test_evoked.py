@@ -44,16 +44,16 @@ def test_bad_channels_and_other_times():
 
 @pytest.mark.parametrize("who", [0, 13])
 def test_a_channel_that_one_subject_lacks(who):
-    subjects, with_gap = evokeds(), X.copy()
+    subjects, with_nan = evokeds(), X.copy()
     subjects[who].drop_channels(["Pz"])
-    with_gap[who, 2] = np.nan
+    with_nan[who, 2] = np.nan
     with warns("measurements_left_out", match="1 channel that some Evokeds lack: 'Pz'"):
         assert Design.from_mne(subjects).levels["channel"] == ["Fz", "Cz", "Oz"]
     with pytest.raises(HDRMError, match="lack the channels 'Pz'"):
         Design.from_mne(subjects, missing="raise")
     kept = Design.from_mne(subjects, missing="keep")
     assert kept.levels["channel"] == NAMES
-    expected = Design(with_gap, within=kept.levels, missing="keep")
+    expected = Design(with_nan, within=kept.levels, missing="keep")
     assert_same(kept.test("zero"), expected.test("zero"))
 
 

@@ -132,7 +132,7 @@ def from_mne(shuffle):
 
 
 def results(design, shuffle):
-    """Figures that depend on who is who, which channel is which, and the order of the times."""
+    """Statistics that depend on who is who, which channel is which, and the order of the times."""
     by_label = dict(shuffle([(1, 2.0), (2, -0.5), (3, -1.5)]))
     trend = Hypothesis(by_label, contrasts.polynomial(2, factor="time"))
     tests = [design.test(term) for term in ("group:channel", "age", "site:time", trend)]

@@ -182,7 +182,7 @@ def put(column, value, row=5):
     return change
 
 
-GAPS = {
+MISSING = {
     "absent": lambda t: t.drop(index=5),
     "nan": put("value", np.nan),
     "NA": lambda t: put("value", pd.NA)(t).astype({"value": "Float64"}),
@@ -194,8 +194,8 @@ GAPS = {
 }
 
 
-@pytest.mark.parametrize("change", GAPS.values(), ids=GAPS)
-def test_every_kind_of_gap_drops_the_subject_with_one_warning(table, change):
+@pytest.mark.parametrize("change", MISSING.values(), ids=MISSING)
+def test_every_kind_of_missing_value_drops_the_subject_with_one_warning(table, change):
     with pytest.warns(HDRMWarning, match="'s1'") as caught:
         design = build(change(table))
     assert [warning.filename for warning in caught] == [__file__]
@@ -231,7 +231,7 @@ FAULTS = {
     "no id": (put("subject", None), "'subject' is empty in 1 row .* 5"),
     "group changes": (put("group", "b"), "'group' changes within 1 subject .*'s1'.*'a', 'b'"),
     "replicate": (lambda t: pd.concat([t, t.iloc[[5]]]), "'s1' at time=5.*aggregate_func"),
-    "replicate for a gap": (put("time", 1), "'s1' at time=1.*aggregate_func"),
+    "replicate for a missing row": (put("time", 1), "'s1' at time=1.*aggregate_func"),
     "infinite": (put("value", -np.inf), "infinite for subjects 's1'"),
     "decimal comma": (put("value", "1,5"), "'1,5'.*decimal"),
     "text": (put("value", "n.d."), "'value' holds 'n.d.'"),
@@ -327,7 +327,7 @@ class TestRowOrder:
 
     def test_nan_drops_the_subject(self, table):
         with pytest.warns(HDRMWarning, match="'s1'"):
-            assert_same(build(GAPS["nan"](table), self.formula).test(PROBE), expected([1]))
+            assert_same(build(MISSING["nan"](table), self.formula).test(PROBE), expected([1]))
 
 
 class TestRestartingIds:

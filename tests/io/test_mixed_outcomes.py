@@ -15,7 +15,7 @@ TABLES = {
     "two outcomes": BOTH,
     "each twice": pd.concat([BOTH.assign(rep=1), BOTH.assign(rep=2)]),
     "one at a single visit": BOTH.query("outcome == 'pulse' or t == 4"),
-    "with gaps": BOTH.assign(y=BOTH["y"].mask(np.arange(len(BOTH)) > 75)),
+    "with missing values": BOTH.assign(y=BOTH["y"].mask(np.arange(len(BOTH)) > 75)),
 }
 
 

@@ -1,4 +1,4 @@
-"""A sequence whose labels are not understood is doubted, and a list of items is not."""
+"""A sequence whose labels are not understood gets a warning, and a list of items does not."""
 
 import pandas as pd
 import pytest
@@ -30,7 +30,7 @@ OTHERS = [
 
 
 @pytest.mark.parametrize(("name", "labels"), SEQUENCES + OTHERS)
-def test_only_a_likely_sequence_is_doubted(name, labels):
+def test_only_a_likely_sequence_gets_a_warning(name, labels):
     warning = by_labels(factorize(name, pd.Index(labels)).factor).cluster_warning
     assert (warning is not None) == ((name, labels) in SEQUENCES)
     stated = pd.CategoricalIndex(labels, labels, ordered=True)

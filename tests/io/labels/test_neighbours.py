@@ -1,4 +1,4 @@
-"""Which locations touch, checked against the clusters that SciPy labels in the t values."""
+"""Which locations are adjacent, checked against the clusters that SciPy labels in the t values."""
 
 import numpy as np
 import pandas as pd
@@ -51,7 +51,7 @@ def test_a_quantity_is_a_line_whatever_it_counts(name):
     assert extents(clusters(Design(with_effect([2, 3], 6), within=name)), name) == [(2, 3)]
 
 
-def test_a_hole_after_the_first_level_parts_it():
+def test_the_first_level_is_isolated_if_the_next_time_points_are_missing():
     design = Design(NOISE[:, :6] + 4, within={"t": [1, 3, 4, 5, 6, 7]})
     assert extents(clusters(design), "t") == [(1, 1), (3, 7)]
 
@@ -89,7 +89,7 @@ def test_a_cycle_follows_the_meaning_of_the_labels():
     assert extents(clusters(Design(frame, within="m"), adjacency="cycle"), "m") == [("Nov", "Jan")]
 
 
-def test_a_hole_parts_its_neighbours_unless_a_line_is_stated():
+def test_missing_time_points_split_a_cluster_unless_a_line_is_stated():
     values, kept = with_effect(np.r_[15:20, 80:85]), np.r_[0:20, 80:100]
     design = Design(values[:, kept], within={"t": kept})
     loc = clusters(design)
@@ -112,7 +112,7 @@ def test_a_hole_parts_its_neighbours_unless_a_line_is_stated():
         pd.date_range("2024-01-01", periods=14, freq="MS"),
     ],
 )
-def test_a_schedule_that_widens_has_no_hole(visits):
+def test_a_schedule_that_widens_stays_one_cluster(visits):
     design = Design(NOISE[:, : len(visits)] + 4, within={"t": visits})
     assert clusters(design).regions["size"].tolist() == [len(visits)]
 

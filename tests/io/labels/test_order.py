@@ -118,7 +118,7 @@ def test_versions_have_an_order_but_no_spacing():
         (["Nov", "Dec", "Jan", "Feb"], "over the end.*'Nov', 'Dec', 'Jan', 'Feb'"),
     ],
 )
-def test_a_doubtful_order_warns_until_one_is_stated(labels, reason):
+def test_an_uncertain_order_warns_until_one_is_stated(labels, reason):
     data = long(labels)
     design = from_long(data)
     design.test("interaction")
@@ -288,7 +288,7 @@ def test_a_baseline_is_read_as_the_labels_are(labels, typed, position):
     assert rows(design, contrasts.baseline(typed))[0] == f"{labels[0]} - {labels[position]}"
 
 
-def test_an_end_that_is_unclear_warns_or_is_refused():
+def test_an_ambiguous_end_of_a_window_warns_or_is_refused():
     with warns("ambiguous_level", match="read as 2024-02-01, 2024-03-05"):
         inside = rows(
             RepeatedMeasuresDesign(*wide(WEEKS)), contrasts.window("1.2.2024", "5.3.2024")
@@ -315,7 +315,7 @@ def test_a_baseline_need_not_come_first(labels):
     assert rows(RepeatedMeasuresDesign(*wide(labels)), contrasts.window()) == labels
 
 
-def test_an_order_that_nobody_chose_is_doubted():
+def test_an_order_that_nobody_chose_gets_a_warning():
     data = long(["Week 1", "Week 2", "Week 10"])
     with warns("level_order", match="the order stated is the alphabet's"):
         rows(from_long(data.assign(t=pd.Categorical(data["t"], ordered=True))), contrasts.window())
@@ -355,7 +355,7 @@ def test_reading_labels_leaves_the_warning_filters_alone(monkeypatch):
         (["Baseline", "Week 2", "Week 4", "Week 99"], "'Week 99'"),
     ],
 )
-def test_a_visit_code_is_doubted_as_a_time(labels, code):
+def test_a_visit_code_used_as_a_time_gets_a_warning(labels, code):
     data = long(labels)
     names_the_code = partial(warns, "visit_code", match=f"level {code} of ")
     for design in (from_long(data), RepeatedMeasuresDesign(*wide(labels))):
