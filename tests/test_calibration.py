@@ -10,7 +10,7 @@ from benchmarks.calibration import drop_out, incomplete, local, study
 from benchmarks.calibration.cells import EQUAL, FALLING, FOLLOW_UP, RISING, Setting
 from benchmarks.calibration.classical import mixed_anova
 from benchmarks.pages import RESULTS
-from hdrm._report.notes import LIBERAL_BELOW_DOF
+from hdrm._inference.second_opinion import LIBERAL_BELOW_DOF
 from tests.support import draw, stacked
 
 

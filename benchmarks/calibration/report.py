@@ -14,7 +14,7 @@ from benchmarks.calibration.report_options import (
 )
 from benchmarks.calibration.tables import CELL, SETTING, ranges, read, write
 from benchmarks.pages import DOCS
-from hdrm._report.notes import LIBERAL_BELOW_DOF
+from hdrm._inference.second_opinion import LIBERAL_BELOW_DOF
 
 
 def rates(method: str, title: str, *levels: float) -> dict[str, str]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,7 +17,7 @@ from benchmarks.search.populations import (
     random_population,
 )
 from benchmarks.search.questions import Question, random_question
-from hdrm import HDRMError, HDRMWarning
+from hdrm import HDRMError, HDRMWarning, ValidityWarning
 
 ALPHA = 0.05
 # The largest share of studies that may reject without a warning, for normal errors and for others.
@@ -36,11 +35,8 @@ _N_TRIED = 5
 # Up to these numbers, a skewed sample often looks symmetric.
 _SMALL_GROUP, _FEW_LOCATIONS = 15, 3
 
-# These warnings say what was left out or what limits the power, and so excuse no false finding.
-_NOT_ABOUT_VALIDITY = re.compile(
-    r"Dropped |Left out |leaves out |no test|Nothing can be significant|swamps the others"
-    r"|lose much power|more such warnings"
-)
+# These warnings say what limits the power, and so excuse no false finding.
+_ABOUT_POWER = {"too_few_resamples", "low_power"}
 
 
 @dataclass(frozen=True)
@@ -127,8 +123,8 @@ class Design:
                 return Tally(crashed=1)
         if np.isnan(pvalue):
             return Tally()
-        messages = [str(each.message) for each in caught if issubclass(each.category, HDRMWarning)]
-        warned = any(not _NOT_ABOUT_VALIDITY.search(message) for message in messages)
+        codes = {each.message.code for each in caught if isinstance(each.message, ValidityWarning)}
+        warned = bool(codes - _ABOUT_POWER)
         rejected = pvalue <= ALPHA
         return Tally(1, int(rejected), int(warned), int(rejected and not warned))
 

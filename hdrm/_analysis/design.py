@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hdrm._analysis import tables
-from hdrm._analysis.assembly import MissingOptions, assemble
-from hdrm._analysis.follow_up import follow_up
+from hdrm._analysis.fit import fit_and_check
 from hdrm._analysis.locate import LocateOptions, locate
-from hdrm._analysis.run import run, scaling_for
-from hdrm._contrasts.follow_up import pairs, simple_effects
+from hdrm._analysis.mean_table import mean_table
+from hdrm._analysis.tables import anova_table, follow_up
+from hdrm._analysis.test import test
 from hdrm._contrasts.hypothesis import Hypothesis
 from hdrm._contrasts.standardized import read_standardize, resolve_standardized
+from hdrm._contrasts.tables import pairs, simple_effects
 from hdrm._inference.choice import Options
 from hdrm._inference.problem import Problem
 from hdrm._inference.resampling.choice import RESAMPLINGS
@@ -24,11 +24,10 @@ from hdrm._io.arrays.groups import read_groups
 from hdrm._io.arrays.wide import read_wide
 from hdrm._io.mne.reader import read_mne
 from hdrm._model.fitted import FittedModel
+from hdrm._model.fitting import MissingOptions
 from hdrm._model.ranking import ranked
-from hdrm._report.means import mean_table
-from hdrm._results.local import LocalResults, local_results_of
-from hdrm._results.results import HDRMResults, results_of
-from hdrm._utils.diagnostics import warn
+from hdrm._results.local import LocalResults
+from hdrm._results.results import HDRMResults
 from hdrm._utils.errors import count
 from hdrm._utils.options import Seed, flag, generator, one_of, probability, whole_number
 from hdrm._utils.significance import significance_level
@@ -96,7 +95,9 @@ class RepeatedMeasuresDesign:
         name: str | None = None,
     ) -> None:
         on_gaps = MissingOptions(missing, visits)
-        self._model = assemble(read_wide(endog, groups, within, covariates).named(name), on_gaps)
+        self._model = fit_and_check(
+            read_wide(endog, groups, within, covariates).named(name), on_gaps
+        )
 
     @classmethod
     def from_formula(
@@ -172,7 +173,7 @@ class RepeatedMeasuresDesign:
             nested=flag("nested", nested),
             covariates=covariates,
         )
-        return design_of(assemble(table.named(name), on_gaps), cls)
+        return design_of(fit_and_check(table.named(name), on_gaps), cls)
 
     @classmethod
     def from_groups(
@@ -218,7 +219,7 @@ class RepeatedMeasuresDesign:
         (365, 52)
         """
         on_gaps = MissingOptions(missing, visits)
-        return design_of(assemble(read_groups(groups, covariates).named(name), on_gaps), cls)
+        return design_of(fit_and_check(read_groups(groups, covariates).named(name), on_gaps), cls)
 
     @classmethod
     def from_mne(
@@ -261,7 +262,7 @@ class RepeatedMeasuresDesign:
         """
         on_gaps = MissingOptions(missing, visits)
         table = read_mne(evokeds, groups, on_gaps.for_readers, covariates)
-        return design_of(assemble(table.named(name), on_gaps), cls)
+        return design_of(fit_and_check(table.named(name), on_gaps), cls)
 
     @property
     def nobs(self) -> int:
@@ -454,7 +455,6 @@ class RepeatedMeasuresDesign:
         True
         """
         layout = self._model.layout
-        scaled = read_standardize(layout, standardize)
         options = Options.read(
             layout,
             cov_equal,
@@ -465,10 +465,7 @@ class RepeatedMeasuresDesign:
             weights=weights,
             standardize=standardize,
         )
-        test = run(self._model, resolve_standardized(layout, hypothesis, by, scaled), options)
-        for caution in test.cautions:
-            warn(caution)
-        return results_of(test.findings)
+        return test(self._model, hypothesis, by, options)
 
     def anova_table(
         self,
@@ -512,7 +509,6 @@ class RepeatedMeasuresDesign:
         ['region', 'year', 'region:year']
         """
         layout = self._model.layout
-        scaled = read_standardize(layout, standardize)
         options = Options.read(
             layout,
             cov_equal,
@@ -523,7 +519,7 @@ class RepeatedMeasuresDesign:
             weights=weights,
             standardize=standardize,
         )
-        return tables.anova_table(self._model, options, flag("effect_size", effect_size), scaled)
+        return anova_table(self._model, options, flag("effect_size", effect_size))
 
     def pairwise(
         self,
@@ -577,10 +573,11 @@ class RepeatedMeasuresDesign:
         True
         """
         layout = self._model.layout
-        options = Options.read(layout, cov_equal, estimator, method, n_resamples, rng, "welch")
-        scaled = read_standardize(layout, standardize)
-        contrasts = pairs(layout, factor, compare, by, scaled)
-        return follow_up(self._model, contrasts, options, p_adjust, scaled, compare)
+        options = Options.read(
+            layout, cov_equal, estimator, method, n_resamples, rng, "welch", standardize=standardize
+        )
+        contrasts = pairs(layout, factor, compare, by, options.standardize)
+        return follow_up(self._model, contrasts, options, p_adjust, compare)
 
     def simple_effects(
         self,
@@ -631,11 +628,18 @@ class RepeatedMeasuresDesign:
         """
         layout = self._model.layout
         options = Options.read(
-            layout, cov_equal, estimator, method, n_resamples, rng, "welch", weights=weights
+            layout,
+            cov_equal,
+            estimator,
+            method,
+            n_resamples,
+            rng,
+            "welch",
+            weights=weights,
+            standardize=standardize,
         )
-        scaled = read_standardize(layout, standardize)
-        contrasts = simple_effects(layout, term, by, scaled)
-        return follow_up(self._model, contrasts, options, p_adjust, scaled, None)
+        contrasts = simple_effects(layout, term, by, options.standardize)
+        return follow_up(self._model, contrasts, options, p_adjust)
 
     def locate(
         self,
@@ -732,10 +736,7 @@ class RepeatedMeasuresDesign:
             whole_number("n_resamples", n_resamples),
             generator(rng),
         )
-        findings, cautions = locate(self._model, hypothesis, over, options)
-        for caution in cautions:
-            warn(caution)
-        return local_results_of(findings)
+        return locate(self._model, hypothesis, over, options)
 
     def plot_profiles(
         self,
@@ -847,8 +848,7 @@ class RepeatedMeasuresDesign:
         model, cov_equal = self._model, flag("cov_equal", cov_equal)
         scaled = read_standardize(model.layout, standardize)
         resolved = resolve_standardized(model.layout, hypothesis, by, scaled)
-        scaling = scaling_for(model, resolved)
-        problem = Problem(scaling.model if scaling else model, resolved, cov_equal, generator(0))
+        problem = Problem(model, resolved, cov_equal, generator(0)).standardized()
         return plot_diagnostics(problem.in_product_form() if cov_equal else problem, ax)
 
 

@@ -4,22 +4,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from hdrm._checks import pointers
-from hdrm._checks.pooling import pooling_cautions
-from hdrm._checks.resampling import doubt_about
+from hdrm._checks.analysis import LocalAnalysis
+from hdrm._checks.influence import unequal_scales
+from hdrm._checks.registry import diagnose
 from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._contrasts.locations import locations
 from hdrm._contrasts.standardized import read_standardize
+from hdrm._inference.choice import Options
 from hdrm._inference.precision import weighted_effect
 from hdrm._inference.quantiles import f_quantile
 from hdrm._inference.resampling.base import Resamples, null_distribution
-from hdrm._inference.resampling.choice import Chooser, draw_resamples
-from hdrm._inference.resampling.corrections import CORRECTIONS, Correction
+from hdrm._inference.resampling.choice import Chooser, require_possible
+from hdrm._inference.resampling.corrections import CORRECTIONS
 from hdrm._inference.resampling.graph import AdjacencyGraph
 from hdrm._inference.resampling.pointwise import (
     ALTERNATIVES,
@@ -27,16 +27,18 @@ from hdrm._inference.resampling.pointwise import (
     PointwiseTest,
 )
 from hdrm._inference.resampling.sweep import Swept, has_own_subjects, sweep
-from hdrm._inference.welch import require_subjects
+from hdrm._inference.statistics import Evaluation, RowStatistics
+from hdrm._inference.welch import WelchMethod, require_subjects
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.geometry import require_gram
 from hdrm._model.fitted import FittedModel
-from hdrm._model.scales import mixes_units, standardized
+from hdrm._model.ranks import RANKS_ARE_NOT_ZERO
+from hdrm._model.scales import require_unmixed, standardized
 from hdrm._report.local_findings import LocalFindings
-from hdrm._report.notes import RANKS_ARE_NOT_ZERO
-from hdrm._utils.diagnostics import Diagnostic
-from hdrm._utils.errors import HDRMError, count, listing
-from hdrm._utils.numerals import number_range
+from hdrm._report.notes import notes_on_subjects
+from hdrm._results.local import LocalResults, local_results_of
+from hdrm._utils.diagnostics import recording, warn
+from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats, Mask
 
 
@@ -63,7 +65,7 @@ def _pointwise_test(
     """The test at one location, provided that the design allows it."""
     if cov_equal:
         model.require_poolable()
-    if model.ranks is not None and contrasts.tests_a_level:
+    if model.is_bounded and contrasts.tests_a_level:
         raise HDRMError(
             f"{RANKS_ARE_NOT_ZERO} Compare groups or conditions instead: for paired differences, "
             "rank a design that has both conditions, and locate their factor."
@@ -91,25 +93,18 @@ def _pointwise_test(
 
 def _on_one_scale(
     model: FittedModel, contrasts: ContrastSet, effect: Effect, standardize: Any
-) -> tuple[FittedModel, list[str]]:
-    """The data, standardized if that was asked for, and the notes on its scales."""
-    layout, data = model.layout, model.data
-    at_location = replace(layout, within=contrasts.within.others)
-    if contrasts.hypothesis.standardize:
-        scaling = standardized(
-            model, contrasts.hypothesis.standardize, effect, contrasts.within.operator
-        )
-        return scaling.model, [scaling.note, *scaling.left_out]
-    is_completed = model.gaps is not None and not has_own_subjects(model, contrasts.within)
-    if is_completed and mixes_units(layout, read_standardize(layout, standardize)):
-        raise HDRMError(
-            "Here each location needs the gaps completed, which mixes the units of the levels that "
-            "standardize= names. Divide each of those by its SD before building the design."
-        )
-    variances = data.variances.reshape(data.shape).sum(axis=contrasts.within.places)
-    return model, pointers.unequal_scales(
-        at_location, variances.ravel() * contrasts.within.joint.leverage()
+) -> FittedModel:
+    """The model, standardized if that was asked for, or else with a note on unequal scales."""
+    layout, data, within = model.layout, model.data, contrasts.within
+    if names := contrasts.hypothesis.standardize:
+        return standardized(model, names, effect, within.operator)
+    if not has_own_subjects(model, within):
+        require_unmixed(model, read_standardize(layout, standardize))
+    variances = data.variances.reshape(data.shape).sum(axis=within.places).ravel()
+    notes = unequal_scales(
+        replace(layout, within=within.others), variances * within.joint.leverage()
     )
+    return replace(model, notes=(*notes, *model.notes))
 
 
 def _cluster_threshold(figures: LocalStatistics, is_tested: Mask, level: float, side: int) -> float:
@@ -127,32 +122,6 @@ def _observed_map(figures: LocalStatistics, is_tested: Mask, side: int) -> Float
     return np.where(figures.estimate < 0, -values, values)
 
 
-def _too_few_resamples(resamples: Resamples, correction: Correction, alpha: float) -> list[str]:
-    if resamples.smallest_pvalue <= alpha:
-        return []
-    if resamples.is_exhaustive:
-        cause = f"{resamples.words} of {count(resamples.n_subjects, 'subject')} allow"
-    else:
-        cause = f"n_resamples={resamples.n_resamples} allows"
-    limit = f"{cause} no p-value below {resamples.smallest_pvalue:.2g}"
-    if correction.uses_maxima:
-        return [f"Nothing can be significant: {limit}, and alpha is {alpha:g}."]
-    return [
-        f"The false discovery rate may be far above {alpha:g}: at one location, {limit}. Pooling "
-        "gives smaller ones, but they are valid only if the locations are independent."
-    ]
-
-
-def _left_out(contrasts: ContrastSet, is_tested: Mask) -> list[str]:
-    if is_tested.all():
-        return []
-    untested = contrasts.index()[~is_tested]
-    return [
-        f"Left out {count(len(untested), 'location')} without variance or with too few subjects: "
-        f"{listing(untested)}."
-    ]
-
-
 def _own_subjects(test: PointwiseTest, swept: Swept) -> tuple[int, int] | None:
     """The fewest and the most subjects at a tested location, if each location has its own."""
     if not swept.has_own_subjects:
@@ -161,68 +130,76 @@ def _own_subjects(test: PointwiseTest, swept: Swept) -> tuple[int, int] | None:
     return int(counts.min()), int(counts.max())
 
 
-def _on_subjects(model: FittedModel, own_subjects: tuple[int, int] | None) -> list[str]:
-    """Which subjects a design with gaps used."""
-    if model.gaps is None:
-        return []
-    if own_subjects is None:
-        return ["Each location uses all subjects, with the estimates of the design's means."]
-    return [
-        f"Each location uses only the {number_range(*own_subjects)} subjects who have every value "
-        "needed there. So its estimate can differ from those of the means and the tables, which "
-        "also draw on the subjects' other values. Under missing='mar' they all agree."
-    ]
-
-
-def locate(
-    model: FittedModel, hypothesis: Any, over: Any, options: LocateOptions
-) -> tuple[LocalFindings, list[Diagnostic | str]]:
-    """What was found, and the warnings that the caller should issue."""
-    contrasts = locations(
-        model.layout, hypothesis, over, options.by, options.standardize, options.adjacency
+def _evaluation(statistics: LocalStatistics, resamples: Resamples) -> Evaluation:
+    """As the checks read it."""
+    by_row = RowStatistics(
+        pvalue=statistics.pvalue,
+        df_num=statistics.df_num,
+        # Both count independent directions, and they agree for a single contrast.
+        n_directions=statistics.df_num,
+        smallest_pvalue=np.broadcast_to(resamples.smallest_pvalue, len(statistics.pvalue)),
     )
-    neighbours = contrasts.neighbours
-    test = _pointwise_test(model, contrasts, options.alternative, options.cov_equal)
+    return Evaluation(by_row, resamples=resamples.words)
+
+
+def locate(fitted: FittedModel, hypothesis: Any, over: Any, options: LocateOptions) -> LocalResults:
+    with recording() as issued:
+        contrasts = locations(
+            fitted.layout, hypothesis, over, options.by, options.standardize, options.adjacency
+        )
+    test = _pointwise_test(fitted, contrasts, options.alternative, options.cov_equal)
     kind, asked = CORRECTIONS[options.correction], options.resampling
-    draw = partial(draw_resamples, model, contrasts, test, options.n_resamples, options.rng)
+
+    def draw(name: str) -> Any:
+        method = require_possible(name, has_own_subjects(fitted, contrasts.within))
+        return method.draw(test, options.n_resamples, options.rng)
+
     # Drawing first refuses what cannot work before any pass over the data.
     resamples = None if asked is None else draw(asked)
-
-    model, on_scales = _on_one_scale(model, contrasts, test.effect, options.standardize)
+    model = _on_one_scale(fitted, contrasts, test.effect, options.standardize)
     swept = sweep(model, contrasts.within, test, kind.needs_maps)
     if not swept.figures.is_tested.any():
         raise model.no_variance("at any location")
+
     chooser = Chooser(model, contrasts, test, swept, options.alpha)
     choice = chooser.by_default() if asked is None else chooser.as_asked(asked)
-    choice_doubt = doubt_about(chooser, choice)
     resamples = resamples or draw(choice.name)
     resampling, swept = chooser.resampling(choice.name, resamples), chooser.swept_for(choice.name)
-    figures, is_tested = swept.figures, swept.figures.is_tested
-    own_subjects = _own_subjects(test, swept)
+    statistics, is_tested = swept.figures, swept.figures.is_tested
 
-    graph = AdjacencyGraph(contrasts.shape, [along.pairs for along in neighbours])
-    threshold = _cluster_threshold(figures, is_tested, options.threshold, test.side)
+    graph = AdjacencyGraph(contrasts.shape, [along.pairs for along in contrasts.neighbours])
+    threshold = _cluster_threshold(statistics, is_tested, options.threshold, test.side)
     correction = kind(graph, threshold, test.signed)
-    values = _observed_map(figures, is_tested, test.side)
+    values = _observed_map(statistics, is_tested, test.side)
     adjusted = correction.adjust(values, is_tested, swept, resampling)
+    pvalue_adj = np.where(is_tested, adjusted.pvalues, np.nan)
 
-    cautions: list[Diagnostic | str] = [*_too_few_resamples(resamples, correction, options.alpha)]
-    cautions += _left_out(contrasts, is_tested)
-    doubts: list[Diagnostic | str | None]
-    doubts = [choice_doubt.warning_for(adjusted.pvalues[is_tested].min())] if choice_doubt else []
-    doubts += [along.warning for along in neighbours]
-    if correction.needs_maps:
-        doubts += [along.cluster_warning for along in neighbours]
-    if options.cov_equal:
-        errors, n_tested = swept.skewness.errors, int(is_tested.sum())
-        cautions += pooling_cautions(test.effect, errors, n_tested, model.layout.groups)
-    cautions += [doubt for doubt in doubts if doubt]
-    on_resampling = (
-        f"{resamples.words.capitalize()} were used, {choice.reason}. "
-        f"{chooser.assumption(choice.name)}"
+    evaluation = _evaluation(statistics, resamples)
+    evaluation.diagnostics += [d for d in model.diagnostics if d not in fitted.diagnostics]
+    welch = Options(
+        options.cov_equal, WelchMethod(None, options.n_resamples), False, options.rng, []
     )
+    analysis = LocalAnalysis(
+        model,
+        contrasts,
+        welch,
+        evaluation,
+        pvalue_adj,
+        alpha=options.alpha,
+        chooser=chooser,
+        choice=choice,
+        correction=correction,
+    )
+    of_order = [along.warning for along in contrasts.neighbours]
+    if correction.needs_maps:
+        of_order += [along.cluster_warning for along in contrasts.neighbours]
+    found = [*filter(None, of_order), *diagnose(analysis)]
+    warn(*found)
+
     unit, reference = model.data.unit, resampling.reference(adjusted.maxima.statistics)
     reaches_alpha = resamples.smallest_pvalue <= options.alpha
+    own_subjects = _own_subjects(test, swept)
+    on_resampling = f"{resamples.words.capitalize()} were used, {choice.reason}."
     findings = LocalFindings(
         layout=model.layout,
         contrasts=contrasts,
@@ -235,20 +212,19 @@ def locate(
         resampling_words=resamples.words,
         resampling_reason=choice.reason,
         resolution=resamples.smallest_pvalue,
-        figures=replace(figures, estimate=figures.estimate * unit, se=figures.se * unit),
+        figures=replace(statistics, estimate=statistics.estimate * unit, se=statistics.se * unit),
         values=values,
         scores=correction.scores(values),
-        pvalue_adj=np.where(is_tested, adjusted.pvalues, np.nan),
+        pvalue_adj=pvalue_adj,
         critical_value=reference.critical_value(options.alpha) if reaches_alpha else math.inf,
         null_distribution=null_distribution(adjusted.maxima.scores),
         own_subjects=own_subjects,
         n_dropped=len(model.dropped),
         notes=(
-            on_resampling,
-            *_on_subjects(model, own_subjects),
-            *on_scales,
-            *map(str, cautions),
+            f"{on_resampling} {chooser.assumption(choice.name)}".strip(),
+            *notes_on_subjects(model.layout, own_subjects),
             *model.notes,
         ),
+        warnings=(*issued, *found, *fitted.diagnostics),
     )
-    return findings, cautions
+    return local_results_of(findings)

@@ -1,111 +1,60 @@
-"""Features of the data that undermine a test. Each check returns a warning or None.
+"""Whether a subject, a measurement, a few levels or a group decides a test alone.
 
 A warning needs both a large effect and strong evidence, so that normal data rarely raises one.
+The notes on ``weights=`` and ``standardize=`` look at variances alone, and never at an effect or a
+p-value, so following one is no way to shop for a result.
 """
 
 from __future__ import annotations
 
-from functools import partial
+import re
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from hdrm._checks.pooling import pooling_misleads
-from hdrm._checks.tails import group_of_two
-from hdrm._contrasts.contrast_set import ContrastSet
+from hdrm._checks.analysis import Analysis, Row
 from hdrm._contrasts.linear_hypothesis import leverage, of_group
-from hdrm._inference.normality import bartlett_statistic
 from hdrm._inference.problem import Problem
-from hdrm._inference.tail_excess import harmful_inflation_of_sum
+from hdrm._io.labels.factors import Factor, Ordering
 from hdrm._io.labels.layout import Layout, cell_labels
 from hdrm._io.labels.order import order_of
-from hdrm._linalg.effect import Coupling
 from hdrm._linalg.geometry import Geometry
 from hdrm._linalg.gram import GramGeometry
-from hdrm._model.fitted import FittedModel
-from hdrm._utils.errors import HDRMError, count, quote
-from hdrm._utils.options import Floats, Ints, Mask
+from hdrm._model.variance import most_influential
+from hdrm._utils.diagnostics import Diagnostic, data_warning, validity_warning
+from hdrm._utils.errors import count, listing, quote
+from hdrm._utils.options import Floats, Mask
 
-# For each check, the size of effect that matters and the level at which it must be significant.
-_SPREAD_RATIO = 1.5
-_SPREAD_LEVEL = 0.005
-DOMINANT_SHARE = 0.25
-_DOMINANT_F = 10
+# The level at which the most influential subject must differ from the rest of its group.
 _DOMINANT_LEVEL = 0.001
 # A table may name a subject by chance as often as so many single tests.
 _TESTS_PER_TABLE = 5
+# A subject in the wrong unit is an outlier in at least this share of the rows.
+_NEARLY_ALL = 0.8
 # A swamping measurement has over half of the variance, and this multiple of the others' median.
 _SWAMPING_SHARE = 0.5
 _SWAMPING_RATIO = 25
 # Two or three measurements, as in a pair, may well differ that much in a growth curve.
 _FEWEST_SWAMPED = 3
-# The level at which the spread follows the covariates, and the √f/n from which that matters.
-_COVARIATE_LEVEL, _MANY_DIRECTIONS = 0.01, 0.6
-# A table with more tests within subjects is not searched for swamping, a loop over them all.
+# Among more tests within subjects, one would meet that ratio by chance.
 _MOST_CHECKED_TESTS = 64
+_SEVERAL_FOLD = 4
+# The levels that hold most of the variance dominate if their mean is this multiple of the lower
+# quartile of all.
+_DOMINANT_RATIO = 16
+# Levels that are merely counted off lie on a scale if their factor has such a word in its name.
+_SCALES = re.compile(
+    r"(t|time|timepoint|visit|session|trial|period|wave|occasion|step|sample|frame|cycle|lag|age"
+    r"|second|minute|hour|day|week|month|year|dose|depth|distance|frequency)s?"
+)
 
 
-def _worth_of_a_subject(first: Floats, second: Floats, sizes: Ints, rank: int) -> float:
-    """tr(Σ)²/tr(Σ²) from each group's estimates of tr Σ and tr Σ².
-
-    That is the number of independent values that a subject adds to tr S, and lies between 1 and
-    `rank`. The groups share one estimate of it, to which those too small for u2 add nothing.
-    """
-    with np.errstate(divide="ignore", invalid="ignore"):
-        inverse_worth = second / first**2
-    is_known, dof = np.isfinite(inverse_worth), sizes - 1.0
-    pooled = np.average(inverse_worth[is_known], weights=dof[is_known]) if is_known.any() else 1.0
-    return float(1 / np.clip(pooled, 1 / rank, 1))
-
-
-def _worth_in_test(problem: Problem) -> float:
-    sizes, geometry = problem.model.layout.sizes, problem.geometry
-    rank = of_group(problem.hypothesis.sub, 0).rank
-    varies = sizes >= 2
-    return _worth_of_a_subject(geometry.u1[varies], geometry.u2[varies], sizes[varies], rank)
-
-
-def _unequal_spreads(problem: Problem, n_tests: int = 1) -> str | None:
-    """On the groups' total variances tr(T_S Σ_i), which `cov_equal` equates."""
-    layout = problem.model.layout
-    groups = np.flatnonzero(layout.sizes >= 2)
-    variances, sizes = problem.geometry.u1[groups], layout.sizes[groups]
-    if variances.max() <= _SPREAD_RATIO**2 * variances.min():
-        return None
-    statistic = bartlett_statistic(variances, _worth_in_test(problem) * (sizes - 1.0))
-    if not n_tests * special.chdtrc(len(groups) - 1, statistic) <= _SPREAD_LEVEL:
-        return None
-    widest = quote(layout.groups[groups[variances.argmax()]])
-    narrowest = quote(layout.groups[groups[variances.argmin()]])
-    ratio = np.sqrt(variances.max() / max(variances.min(), 1e-30 * variances.max()))
-    return (
-        f"cov_equal=True is doubtful: the spread (SD) of group {widest} is {ratio:.3g} "
-        f"times that of {narrowest}. Use cov_equal=False."
-    )
-
-
-def _understated_variance(problem: Problem) -> str | None:
-    worth, labels = _worth_in_test(problem), problem.model.layout.groups
-    harmful = partial(harmful_inflation_of_sum, worth)
-    return pooling_misleads(problem.effect, problem.variances, worth, harmful, labels)
-
-
-def subject_shares(norms: Floats, coupling: Coupling, pooled: bool) -> Floats:
-    """(..., subjects): each one's share of t1, from its squared distance to its group's mean."""
-    sizes = coupling.sizes
-    if pooled:
-        weights = np.ones(len(sizes))
-    else:
-        weights = coupling.weights.diagonal() / np.maximum(sizes - 1, 1)
-    contributions = norms * weights.repeat(sizes)
-    totals = contributions.sum(axis=-1, keepdims=True)
-    return np.asarray(contributions / np.where(totals > 0, totals, np.inf))
-
-
-def _dimension_without(geometry: Geometry, members: slice, subject: int) -> float:
+def _dimension_without(geometry: Geometry, group: int, subject: int) -> float:
     """tr(S)²/tr(S²) of a group without one subject; the cautious 1 where groups are large."""
     if not isinstance(geometry, GramGeometry):
         return 1.0
+    members = geometry.slices[group]
     others = np.delete(np.arange(members.start, members.stop), subject - members.start)
     gram = geometry.gram()[np.ix_(others, others)]
     # Centring its rows and columns centres the others at their own mean.
@@ -118,60 +67,74 @@ def _dimension_without(geometry: Geometry, members: slice, subject: int) -> floa
 
 
 def _standing_in(problem: Problem, subject: int, group: int) -> tuple[float, float]:
-    """What missing values do to a subject's squared residual, and to its group's size.
+    """The factor on a subject's squared residual from standing in for others, and its group's size.
 
-    Those who stay carry the weight of those who left. The first result is the factor by which that
-    raises the subject's above its group's mean, and the second is the fewest who are observed.
+    The subjects who were observed carry the weight of those who were not. The size is the fewest
+    who are observed at a measurement.
     """
-    model, gaps = problem.model, problem.model.gaps
-    assert gaps is not None
-    leverages = of_group(problem.hypothesis.sub, group).leverage()
-    counts = gaps.counts[group, : len(leverages)]
-    is_observed = gaps.observed[subject, : len(leverages)]
+    model, leverages = problem.model, of_group(problem.hypothesis.sub, group).leverage()
+    counts = model.observed_counts[group, : len(leverages)]
+    is_observed = model.observed(slice(subject, subject + 1))[0, : len(leverages)]
     weights = model.layout.sizes[group] / counts
     factor = leverages @ (is_observed * weights**2) / (leverages @ weights)
     return max(float(factor), 1.0), float(counts[leverages > 1e-12 * leverages.max()].min())
 
 
-def dominant_subject(problem: Problem, n_tests: int = 1) -> str | None:
-    """An F test of the most influential subject against the rest of its group.
+def _is_beyond_chance(pvalues: Any, n_subjects: int, n_tests: int) -> Any:
+    """By Bonferroni's correction, since the subject was picked as the most extreme of all."""
+    return max(n_tests / _TESTS_PER_TABLE, 1) * n_subjects * pvalues <= _DOMINANT_LEVEL
 
-    The problem may be the most suspicious of `n_tests`.
-    """
-    geometry = problem.geometry
-    shares = subject_shares(geometry.norms, problem.effect.coupling, problem.cov_equal)
-    subject = int(shares.argmax())
-    group = int(np.searchsorted(geometry.starts, subject, side="right")) - 1
-    size = int(geometry.sizes[group])
-    if shares[subject] < DOMINANT_SHARE or size < 3:
-        return None
 
-    # The group's sum of squares, split into what leaves with the subject and what stays. The floor
-    # is for the others being all alike, where the difference is rounding error.
-    members = geometry.slices[group]
-    removed = geometry.norms[subject] * size / (size - 1)
-    remaining = max(geometry.norms[members].sum() - removed, 1e-16 * removed)
-    remaining_dof = size - 2.0
-    fvalue = removed / remaining * remaining_dof
-    if fvalue < _DOMINANT_F:
-        return None
-    if problem.model.gaps is None:
-        dimension = _dimension_without(geometry, members, subject)
-    else:
-        factor, fewest = _standing_in(problem, subject, group)
-        fvalue, dimension, remaining_dof = fvalue / factor, 1.0, max(fewest - 2, 1)
-    pvalue = special.fdtrc(dimension, dimension * remaining_dof, fvalue)
-    # Bonferroni's correction, since this subject was picked as the most extreme of all.
-    if max(n_tests / _TESTS_PER_TABLE, 1) * len(shares) * pvalue > _DOMINANT_LEVEL:
-        return None
-    arguments = (
-        "this hypothesis and standardize=" if problem.hypothesis.standardize else "this hypothesis"
+def _dominant_subject(problem: Problem, n_tests: int) -> Diagnostic | None:
+    """An F test of the most influential subject against the rest of its group."""
+    model, geometry = problem.model, problem.geometry
+    (subject,), (share,), (fvalue,) = most_influential(
+        geometry.norms[None], problem.effect, problem.cov_equal
     )
-    return (
-        f"Subject {quote(problem.model.subjects[subject])} dominates the result: it accounts for "
-        f"{shares[subject]:.0%} of the variation between subjects. Check its values; "
-        f"design.plot_diagnostics(), given {arguments}, shows it beside the others."
+    if not fvalue:
+        return None
+    group = model.design.groups[subject]
+    factor, size = _standing_in(problem, subject, group)
+    # Imputed values are too much alike to tell in how many directions the subjects vary.
+    dimension = _dimension_without(geometry, group, subject) if model.is_exchangeable else 1.0
+    pvalue = special.fdtrc(dimension, dimension * max(size - 2, 1), fvalue / factor)
+    if not _is_beyond_chance(pvalue, model.design.n, n_tests):
+        return None
+    also = " and standardize=" if problem.hypothesis.standardize else ""
+    return validity_warning(
+        "dominant_subject",
+        f"Subject {quote(model.subjects[subject])} dominates the result: it accounts for "
+        f"{share:.0%} of the variation between subjects. Check its values; "
+        f"design.plot_diagnostics(), given the term{also}, shows it beside the others.",
     )
+
+
+def dominant_subject(row: Row) -> Diagnostic | None:
+    return _dominant_subject(row.problem, row.n_tests)
+
+
+def dominant_subject_overall(analysis: Analysis) -> Diagnostic | None:
+    """In all rows together, where a gross error shows even if its row is not in the sample."""
+    options = analysis.options
+    joint = Problem(analysis.model, analysis.contrasts.joint, options.cov_equal, options.rng)
+    return _dominant_subject(joint, 1)
+
+
+def rows_with_outliers(analysis: Analysis) -> list[int]:
+    """The strongest rows and the one with the clearest outlier, unless a bound clears them."""
+    pvalues, n_subjects = analysis.outlier_pvalues(), analysis.model.design.n
+    n_with_outliers = np.count_nonzero(_is_beyond_chance(pvalues, n_subjects, 1))
+    if 1 < n_with_outliers < _NEARLY_ALL * analysis.n_tests and analysis.allows_for_outliers:
+        # Scattered over some rows, they are the shape of the errors, and no fault of a subject.
+        return []
+    clearest = [int(np.nanargmin(pvalues))] if n_with_outliers else []
+    # A row whose bound is unknown has to be looked at.
+    bounds = np.nan_to_num(pvalues)
+    return [
+        row
+        for row in dict.fromkeys(analysis.strongest_rows() + clearest)
+        if _is_beyond_chance(bounds[row], n_subjects, Row(analysis, row).n_tests)
+    ]
 
 
 def _is_one_curve(layout: Layout, is_tested: Mask) -> bool:
@@ -186,11 +149,24 @@ def _is_one_curve(layout: Layout, is_tested: Mask) -> bool:
     )
 
 
-def _swamping_measurement(model: FittedModel, leverages: Floats) -> str | None:
-    """Whether one measurement has most of the variance that the test sees.
+def most_uneven_row(analysis: Analysis) -> list[int]:
+    """A row of the within test in which one measurement has the largest share of the variance."""
+    contrasts = analysis.contrasts
+    if not contrasts.axes or contrasts.hypothesis.standardize:
+        return analysis.strongest_rows()[:1]
+    within, data = contrasts.within, analysis.model.data
+    if within.n_tests > _MOST_CHECKED_TESTS or within.joint.size < 2:
+        return []
+    variances = within.arrange(data.variances.reshape(1, *data.shape), squared=True)[0]
+    contributions = variances * within.joint.leverage()
+    shares = contributions.max(axis=1) / np.maximum(contributions.sum(axis=1), 1e-300)
+    by_row = shares[contrasts.row_order[analysis.tested] % within.n_tests]
+    return [int(analysis.tested[by_row.argmax()])]
 
-    `leverages` is (measurements,), the diagonal of T_S.
-    """
+
+def dominant_measurement(row: Row) -> Diagnostic | None:
+    """Whether one measurement has most of the variance that the test sees."""
+    model, leverages = row.problem.model, leverage(row.problem.hypothesis.sub)
     layout = model.layout
     variances = model.data.variances
     contributions = variances * leverages
@@ -208,85 +184,84 @@ def _swamping_measurement(model: FittedModel, leverages: Floats) -> str | None:
     if variances[largest] <= _SWAMPING_RATIO * np.median(variances[is_other]):
         return None
     advice = "Check its units, or put the measurements on a common scale with standardize=."
-    if model.gaps is not None and 2 * model.gaps.counts[:, largest].sum() < layout.sizes.sum():
-        n_observed = count(round(model.gaps.counts[:, largest].sum()), "subject")
-        advice = f"It rests on only {n_observed}: merge the sparse measurements, or leave them out."
-    return (
+    n_observed = round(model.observed_counts[:, largest].sum())
+    if 2 * n_observed < layout.sizes.sum():
+        subjects = count(n_observed, "subject")
+        advice = f"It rests on only {subjects}: merge the sparse measurements, or leave them out."
+    return data_warning(
+        "dominant_measurement",
         f"Measurement {quote(cell_labels(layout.within)[largest])} swamps the others: it has "
         f"{contributions[largest] / total:.0%} of the variance, so the test sees little else. "
-        f"{advice}"
+        f"{advice}",
     )
 
 
-def spread_follows_covariates(problem: Problem) -> bool:
-    """An F test of the residuals' lengths on the covariates and on B_jj, within the groups."""
-    effect, design = problem.effect, problem.effect.design
-    lengths = np.sqrt(np.maximum(problem.geometry.norms, 0) / design.hc2_divisors)
-    columns = np.column_stack([lengths, design.basis, effect.diagonal / effect.diagonal.max()])
-    columns -= (design.by_group(columns, 0) / design.sizes[:, None])[design.groups]
-    lengths, regressors = columns[:, 0], columns[:, 1:]
-    coefficients, _, rank, _ = np.linalg.lstsq(regressors, lengths, rcond=1e-8)
-    explained = regressors @ coefficients
-    left, dof = lengths - explained, design.n - design.n_groups - rank
-    if dof < 1 or not left.any():
-        return False
-    fvalue = explained @ explained / rank / (left @ left / dof)
-    return bool(special.fdtrc(rank, dof, fvalue) <= _COVARIATE_LEVEL)
-
-
-def covariate_cautions(problem: Problem, df_num: float) -> list[str]:
-    """t1 takes one variance for each group. Any error in that counts √f times in W."""
-    design = problem.effect.design
-    if not design.n_slopes or df_num**0.5 < _MANY_DIRECTIONS * design.sizes.min():
+def unequal_precisions(problem: Problem) -> list[str]:
+    """Where weights would matter: several between contrasts, of means that differ in precision."""
+    effect, layout = problem.effect, problem.model.layout
+    if effect.slopes is not None or not problem.hypothesis.is_kronecker:
         return []
-    if not spread_follows_covariates(problem):
+    if effect.between.whole.rank < 2:
         return []
+    groups = np.flatnonzero(effect.between.involved)
+    of_means = (1 if problem.cov_equal else problem.variances[groups]) / layout.sizes[groups]
+    # A group without any variance cannot be weighted.
+    if not 0 < _SEVERAL_FOLD * of_means.min() < of_means.max() or effect.rank == 1:
+        return []
+    least, most = groups[of_means.argmax()], groups[of_means.argmin()]
     return [
-        "The subjects' spread follows the covariates: with so many independent measurements, the "
-        "p-value may then be far too small. Transform the response, or use locate."
+        f"By their sizes and spreads, the means of group {quote(layout.groups[least])} have "
+        f"{of_means.max() / of_means.min():,.0f} times the variance of those of group "
+        f"{quote(layout.groups[most])}, and this test counts all groups equally. "
+        "weights='precision' finds more among the precise groups, and less in the others. Choose "
+        "by your question, and not by the p-value."
     ]
 
 
-def cautions(problem: Problem) -> list[str]:
-    """The warnings about one test."""
-    warnings = [
-        dominant_subject(problem),
-        _swamping_measurement(problem.model, leverage(problem.hypothesis.sub)),
-    ]
-    if problem.cov_equal:
-        warnings.append(_unequal_spreads(problem) or _understated_variance(problem))
-    else:
-        layout = problem.model.layout
-        warnings.append(group_of_two(layout.sizes * problem.effect.involved, layout.groups))
-    return [warning for warning in warnings if warning]
+def _may_be_unordered(factor: Factor) -> bool:
+    """Levels numbered 1, 2, 3, like the columns of a plain array, could be anything."""
+    order = order_of(factor)
+    if not order.is_ordered:
+        return True
+    if factor.ordering is Ordering.STATED or order.points is None:
+        return False
+    first = order.points.min()
+    is_counted = first in (0, 1) and (np.sort(order.points) == first + np.arange(len(factor))).all()
+    words = re.findall("[a-z]+", f"{factor.name} {factor.levels[0]}".casefold())
+    return bool(is_counted) and not any(map(_SCALES.fullmatch, words))
 
 
-def expected_by_chance(problem: Problem, n_tests: int) -> set[str]:
-    """Those of `cautions` that chance alone may well raise in one of `n_tests` tests.
+def _dominant_levels(factor: Factor, variances: Floats) -> str | None:
+    """`variances` has each level's part of what the test sees, and 0 for any it leaves out."""
+    positive = variances[variances > 0]
+    # This spares most data the sorting.
+    if len(positive) < 2 or positive.max() <= _DOMINANT_RATIO * positive.min():
+        return None
+    descending = np.argsort(-variances)[: len(positive)]
+    shares = np.cumsum(variances[descending]) / positive.sum()
+    dominant = descending[: np.searchsorted(shares, 0.5, side="right") + 1]
+    lower_quartile = variances[descending[-1 - (len(positive) - 1) // 4]]
+    is_dominated = variances[dominant].mean() > _DOMINANT_RATIO * lower_quartile
+    if not is_dominated or not _may_be_unordered(factor):
+        return None
+    return (
+        f"{shares[len(dominant) - 1]:.0%} of the variance lies in {len(dominant):,} of the "
+        f"{count(len(factor), 'level')} of {factor.name} ({listing(factor.levels[dominant])}), and "
+        f"the smallest hardly count. standardize={factor.name!r} makes all count equally, whatever "
+        f"their units, for a term without {factor.name}, or for 'identical' or 'zero'."
+    )
 
-    An understated variance always counts among them, since that check acts on weak evidence.
+
+def unequal_scales(layout: Layout, contributions: Floats) -> list[str]:
+    """A note for each within factor in which a few levels have most variance.
+
+    `contributions` has each measurement's variance times its weight in the hypothesis.
     """
-    alone, among_many = {dominant_subject(problem)}, {dominant_subject(problem, n_tests)}
-    if problem.cov_equal:
-        alone.add(_unequal_spreads(problem) or _understated_variance(problem))
-        among_many.add(_unequal_spreads(problem, n_tests))
-    return {warning for warning in alone - among_many if warning}
-
-
-def family_cautions(model: FittedModel, family: ContrastSet, cov_equal: bool) -> list[str]:
-    """For a table computed at once: the checks of the one test that covers all its rows."""
-    within = family.within
-    joint = Problem(model, family.joint, cov_equal, np.random.default_rng(0))
-    try:
-        # The problem keeps it for the checks.
-        _ = joint.geometry
-    except HDRMError:
-        # The rows may be testable one by one where their joint test is too large.
+    if layout.dimensions:
         return []
-    warnings = [dominant_subject(joint)]
-    if within.n_tests <= _MOST_CHECKED_TESTS:
-        # A measurement swamps only those in its own row.
-        for test in range(within.n_tests):
-            warnings.append(_swamping_measurement(model, within.of_test(test).leverage()))
-    # Several rows may raise the same warning.
-    return list(dict.fromkeys(warning for warning in warnings if warning))
+    grid = contributions.reshape([len(factor) for factor in layout.within])
+    notes = []
+    for axis, factor in enumerate(layout.within):
+        others = tuple(other for other in range(grid.ndim) if other != axis)
+        notes.append(_dominant_levels(factor, grid.sum(axis=others)))
+    return [note for note in notes if note]

@@ -9,14 +9,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hdrm._inference.normality import ErrorSample
+from hdrm._checks.analysis import Analysis, Row
+from hdrm._contrasts.linear_hypothesis import of_group
+from hdrm._inference.normality import bartlett_statistic
+from hdrm._inference.problem import Problem
 from hdrm._inference.tail_excess import (
     HARMFUL_EXCESS,
     HARMFUL_IF_POSSIBLE,
     harmful_inflation,
+    harmful_inflation_of_sum,
 )
 from hdrm._linalg.design_matrix import NO_DOF
 from hdrm._linalg.effect import Effect
+from hdrm._utils.diagnostics import Diagnostic, validity_warning
 from hdrm._utils.errors import count, quote
 from hdrm._utils.options import Floats
 
@@ -25,17 +30,19 @@ _LEVEL_TO_SHOW, _LEVEL_TO_RULE_OUT = 0.025, 0.1
 _LEVEL_PER_INFLATION, _HUGE_RATIO = 0.004, 1e9
 # The level at which the groups' variances differ in some measurements, whichever way.
 _LEVEL_IN_PLACES = 0.005
+# In one test: the ratio of two SDs that matters, and the level at which it must be shown.
+_SD_RATIO, _LEVEL_OF_RATIO = 1.5, 0.005
 # A smaller group says too little about its variance.
 _FEWEST_FOR_A_VARIANCE = 10
 
 
-def pooling_misleads(
+def _pooling_misleads(
     effect: Effect,
     variances: Floats,
     worth: float,
     harmful: Callable[[float], float],
     labels: pd.Index,
-) -> str | None:
+) -> Diagnostic | None:
     """Whether the groups that weigh more in the estimate than in the pooled variance vary more.
 
     `variances` is (groups,), and in it each subject is `worth` so many independent values.
@@ -65,39 +72,77 @@ def pooling_misleads(
         is_shown = special.fdtrc(*dof, ratio) <= level
         if is_shown and inflation(ratio) >= harmful(HARMFUL_EXCESS):
             widest = int((variances * is_heavy).argmax())
-            return (
+            return validity_warning(
+                "unequal_variances",
                 f"cov_equal=True is doubtful: group {quote(labels[widest])} has about "
                 f"{np.sqrt(variances[widest] / others):.3g} times the SD of the groups that "
-                "dominate the pooled variance, which is enough to matter here. Use cov_equal=False."
+                "dominate the pooled variance, which is enough to matter here. Use "
+                "cov_equal=False.",
             )
         most = min(ratio, 1) / special.fdtri(*dof, _LEVEL_TO_RULE_OUT)
     group = int(np.where(is_heavy, design.sizes, np.inf).argmin())
     is_small = design.sizes[group] < _FEWEST_FOR_A_VARIANCE
     if is_small and inflation(most) >= harmful(HARMFUL_IF_POSSIBLE):
         subjects = count(int(design.sizes[group]), "subject")
-        return (
+        return validity_warning(
+            "variances_unchecked",
             f"cov_equal=True cannot be checked: group {quote(labels[group])} has only {subjects}, "
             "and if it varies more than the other groups, this reports too many findings. Use "
-            "cov_equal=False, unless you know that the variances are equal."
+            "cov_equal=False, unless you know that the variances are equal.",
         )
     return None
 
 
-def pooling_cautions(
-    effect: Effect, errors: ErrorSample, n_tests: int, labels: pd.Index
-) -> list[str]:
-    """For many tests with ``cov_equal=True``. `errors` must be of all groups."""
+def pooling_in_sample(analysis: Analysis, effect: Effect) -> Diagnostic | None:
+    """For the smallest of many p-values."""
+    errors, labels = analysis.errors, analysis.model.layout.groups
     if errors.is_empty:
-        return []
-    harmful = partial(harmful_inflation, n_tests)
-    if caution := pooling_misleads(
+        return None
+    harmful = partial(harmful_inflation, analysis.n_tests)
+    if found := _pooling_misleads(
         effect, errors.variances, errors.effective_columns, harmful, labels
     ):
-        return [caution]
+        return found
     # Bartlett's test takes heavy tails for unequal variances.
     if errors.has_normal_tails and errors.pvalue_of_equal_variances() <= _LEVEL_IN_PLACES:
-        return [
+        return validity_warning(
+            "unequal_variances",
             "cov_equal=True is doubtful: the groups' variances differ in some or all of the "
-            "measurements. Use cov_equal=False."
-        ]
-    return []
+            "measurements. Use cov_equal=False.",
+        )
+    return None
+
+
+def _worth_of_a_subject(problem: Problem) -> float:
+    """tr(Σ)²/tr(Σ²), the number of independent values that a subject adds to tr S.
+
+    The groups share one estimate of it, to which those too small for u2 add nothing.
+    """
+    geometry, rank = problem.geometry, of_group(problem.hypothesis.sub, 0).rank
+    with np.errstate(divide="ignore", invalid="ignore"):
+        inverse = geometry.u2 / geometry.u1**2
+    is_known = np.isfinite(inverse)
+    pooled = np.average(inverse[is_known], weights=geometry.dof[is_known]) if is_known.any() else 1
+    return float(1 / np.clip(pooled, 1 / rank, 1))
+
+
+def pooling_in_row(row: Row) -> Diagnostic | None:
+    """On the groups' total variances tr(T_S Σ_i), which `cov_equal` equates."""
+    problem, layout = row.problem, row.problem.model.layout
+    groups, worth = np.flatnonzero(layout.sizes >= 2), _worth_of_a_subject(problem)
+    variances, dof = problem.geometry.u1[groups], layout.sizes[groups] - 1.0
+    if variances.max() > _SD_RATIO**2 * variances.min():
+        pvalue = special.chdtrc(len(groups) - 1, bartlett_statistic(variances, worth * dof))
+        if row.n_tests * pvalue <= _LEVEL_OF_RATIO:
+            widest, narrowest = layout.groups[groups[[variances.argmax(), variances.argmin()]]]
+            ratio = np.sqrt(variances.max() / max(variances.min(), 1e-30 * variances.max()))
+            return validity_warning(
+                "unequal_variances",
+                f"cov_equal=True is doubtful: the SD of group {quote(widest)} is {ratio:.3g} times "
+                f"that of {quote(narrowest)}. Use cov_equal=False.",
+            )
+    if row.n_tests > 1:
+        # The check below acts on weak evidence, which one of many rows gives by chance.
+        return None
+    harmful = partial(harmful_inflation_of_sum, worth)
+    return _pooling_misleads(problem.effect, problem.variances, worth, harmful, layout.groups)

@@ -1,18 +1,19 @@
-"""The warnings of `locate` about the way in which it resamples."""
+"""Whether the data meets the assumption of the method by which `locate` resamples."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from hdrm._inference.resampling.choice import FEWEST_TO_FLIP, Choice, Chooser
+from hdrm._checks.analysis import LocalAnalysis
+from hdrm._inference.resampling.choice import FEWEST_TO_FLIP, Chooser
+from hdrm._inference.resampling.sign_flips import SignFlips
 from hdrm._inference.tail_excess import (
     FEWEST_IF_BOUNDED,
     HARMFUL_EXCESS,
     excess_from_light_tails,
     excess_from_skewness,
 )
+from hdrm._utils.diagnostics import Diagnostic, validity_warning
 from hdrm._utils.errors import count, listing
 
 # In a smaller group, the check that the default goes by often misses skewness.
@@ -32,18 +33,6 @@ _EXCESS_FROM_GAPS = 2
 _OFTEN_CONSTANT = 0.01
 
 
-@dataclass(frozen=True)
-class Doubt:
-    """A warning that is due if the smallest adjusted p-value lies between two bounds."""
-
-    message: str
-    at_most: float = 1.0
-    above: float = 0.0
-
-    def warning_for(self, smallest_pvalue: float) -> str | None:
-        return self.message if self.above < smallest_pvalue <= self.at_most else None
-
-
 def _advice_on_skewness(chooser: Chooser) -> str:
     if better := chooser.for_skewed_data():
         is_unsure = better.name == "permutation" and chooser.spreads.could_differ(chooser.test)
@@ -60,13 +49,6 @@ def _advice_on_unlike_groups(chooser: Chooser) -> str:
     return f"Leave {options} out, to allow for that."
 
 
-def _doubt_about_skewness(chooser: Chooser, words: str) -> str:
-    return (
-        f"The data is skewed, so {words} may report too many findings: in simulations, several "
-        f"times alpha. {_advice_on_skewness(chooser)}"
-    )
-
-
 def _advice_on_tiny_groups(chooser: Chooser) -> str:
     if chooser.test.smallest_group >= FEWEST_TO_FLIP:
         return "Keep only the locations with more subjects, or those without missing values."
@@ -75,137 +57,161 @@ def _advice_on_tiny_groups(chooser: Chooser) -> str:
     return "Keep only the locations without missing values, to use rotations."
 
 
-def _doubt_about_signs(chooser: Chooser) -> str | None:
-    swept = chooser.swept_for("signs")
-    sizes = swept.tested_sizes(chooser.test).min(axis=1).round()
-    if sizes.min() >= FEWEST_TO_FLIP:
-        return _doubt_about_skewness(chooser, "sign flips") if chooser.is_skewed else None
-    # A group that is tiny everywhere names only the locations where gaps shrink it further.
+def _smallest_group(analysis: LocalAnalysis) -> int:
+    """At the locations that were resampled."""
+    return analysis.chooser.swept_for(analysis.choice.name).smallest_group(analysis.chooser.test)
+
+
+def too_small_to_flip(analysis: LocalAnalysis) -> Diagnostic | None:
+    chooser, fewest = analysis.chooser, _smallest_group(analysis)
+    if fewest >= FEWEST_TO_FLIP:
+        return None
+    # A group that is tiny everywhere names only the locations where it has fewer subjects still.
     bound = min(FEWEST_TO_FLIP, chooser.test.smallest_group)
-    thin = chooser.contrasts.index()[swept.figures.is_tested][np.flatnonzero(sizes < bound)]
     where, advice = "", _advice_on_tiny_groups(chooser)
-    if len(thin):
+    if fewest < bound:
+        sizes = chooser.swept_for(analysis.choice.name).tested_sizes(chooser.test).min(axis=1)
+        thin = analysis.contrasts.index()[analysis.tested[np.flatnonzero(sizes.round() < bound)]]
         where = f" at some locations (under {bound} at {listing(thin)})"
         advice = f"Such locations can also hide the effects at all others. {advice}"
-    return (
-        f"A group has only {count(int(sizes.min()), 'subject')}{where}, so sign flips may report "
-        f"too many findings, above all if that group varies most. {advice}"
+    return validity_warning(
+        "small_group",
+        f"A group has only {count(fewest, 'subject')}{where}, so {analysis.evaluation.resamples} "
+        f"may report too many findings, above all if that group varies most. {advice}",
     )
 
 
-def _too_small_to_show_tails(chooser: Chooser) -> str | None:
-    """Why the residuals would look normal whatever the errors are, if they would."""
-    if shortage := chooser.too_small_for_signs:
-        return shortage
-    effect = chooser.test.effect
-    fewest = round(effect.design.dof[effect.involved].min(), 6)
-    if chooser.test.cov_equal or fewest >= _FEWEST_DOF_TO_SEE_TAILS:
+def too_small_to_show_tails(analysis: LocalAnalysis) -> Diagnostic | None:
+    """Where the residuals would look normal whatever the errors are."""
+    test, cause = analysis.chooser.test, analysis.chooser.too_small_for_signs
+    fewest = round(test.effect.design.dof[test.effect.involved].min(), 6)
+    if not cause and not test.cov_equal and fewest < _FEWEST_DOF_TO_SEE_TAILS:
+        cause = f"the covariates leave a group under {_FEWEST_DOF_TO_SEE_TAILS} degrees of freedom"
+    if not cause:
         return None
-    return f"the covariates leave a group under {_FEWEST_DOF_TO_SEE_TAILS} degrees of freedom"
+    return validity_warning(
+        "small_group",
+        f"This result rests on normal errors: {cause}, and with other errors "
+        f"{analysis.evaluation.resamples} may report too many findings. So few subjects cannot "
+        "confirm that the errors are normal.",
+    )
 
 
-def _doubt_about_rotations(chooser: Chooser) -> str | None:
-    if shortage := _too_small_to_show_tails(chooser):
-        evidence = "So few subjects cannot confirm that the errors are normal."
-        if chooser.is_skewed:
-            evidence = f"The data looks skewed. {_advice_on_skewness(chooser)}"
-        if chooser.correlations_differ:
-            evidence += (
-                " The groups' correlations also differ. That gives too many findings with any "
-                "correction, and the most with clusters."
-            )
-        return (
-            f"This result rests on normal errors: {shortage}, and with other errors rotations "
-            f"may report too many findings. {evidence}"
-        )
-    if chooser.is_skewed:
-        return _doubt_about_skewness(chooser, "rotations")
+def skewed(analysis: LocalAnalysis) -> Diagnostic | None:
+    if not analysis.chooser.is_skewed:
+        return None
+    return validity_warning(
+        "skewed",
+        f"The data is skewed, so {analysis.evaluation.resamples} may report too many findings: in "
+        f"simulations, several times alpha. {_advice_on_skewness(analysis.chooser)}",
+    )
+
+
+def unequal_correlations(analysis: LocalAnalysis) -> Diagnostic | None:
+    chooser = analysis.chooser
     if not chooser.correlations_differ:
         return None
-    return (
-        "The groups' correlations differ, so rotations may report too many findings, above all "
-        f"with clusters. {_advice_on_unlike_groups(chooser)}"
+    # Without signs to turn to, no option helps.
+    advice = "" if chooser.too_small_for_signs else f" {_advice_on_unlike_groups(chooser)}"
+    return validity_warning(
+        "unequal_groups",
+        f"The groups' correlations differ, so {analysis.evaluation.resamples} may report too many "
+        f"findings with any correction, and the most with clusters.{advice}",
     )
 
 
-def _doubt_about_permutations(chooser: Chooser) -> str | None:
+def not_exchangeable(analysis: LocalAnalysis) -> Diagnostic | None:
+    chooser = analysis.chooser
     if not chooser.groups_differ_in:
         return None
-    return (
-        f"The groups' {chooser.groups_differ_in} differ, so permutations may report too many "
-        f"findings, above all where the data is skewed or the smaller group varies more. "
-        f"{_advice_on_unlike_groups(chooser)}"
+    return validity_warning(
+        "unequal_groups",
+        f"The groups' {chooser.groups_differ_in} differ, so {analysis.evaluation.resamples} may "
+        "report too many findings, above all where the data is skewed or the smaller group varies "
+        f"more. {_advice_on_unlike_groups(chooser)}",
     )
 
 
-def _doubt_about_way(chooser: Chooser, name: str) -> str | None:
-    """The warning that a way to resample deserves on this data, whoever chose it."""
-    doubts = {
-        "signs": _doubt_about_signs,
-        "rotation": _doubt_about_rotations,
-        "permutation": _doubt_about_permutations,
-    }
-    return doubts[name](chooser) if name in doubts else None
+# The checks below act on weaker evidence, and run only if something was found.
 
 
-def _may_be_skewed(chooser: Chooser, name: str) -> bool:
-    if chooser.swept_for(name).smallest_group(chooser.test) >= _FEWEST_TO_BE_SURE:
-        return False
-    errors = chooser.swept.skewness.errors
-    return excess_from_skewness(chooser.test.effect, errors, chooser.n_tested) >= HARMFUL_EXCESS
+def _doubt(cause: str, advice: str) -> str:
+    return f"These findings may be false more often than alpha: {cause}. {advice}".strip()
 
 
-def _is_small_and_bounded(chooser: Chooser) -> bool:
-    errors = chooser.swept.skewness.errors
-    excess = excess_from_light_tails(chooser.test.effect, errors, chooser.n_tested)
-    is_bounded = chooser.model.ranks is not None or excess >= _EXCESS_TO_HARM_SIGNS
-    return is_bounded and chooser.test.smallest_group < FEWEST_IF_BOUNDED
+def _only_signs_serve(chooser: Chooser) -> bool:
+    return chooser.swept.excess_from_absence(chooser.test) >= _EXCESS_FROM_GAPS
 
 
-def _doubt_about_findings(chooser: Chooser, choice: Choice) -> Doubt | None:
-    """A weaker doubt, which matters only if something is found."""
-    name, errors, above = choice.name, chooser.swept.skewness.errors, 0.0
-    only_signs_serve = chooser.swept.excess_from_absence(chooser.test) >= _EXCESS_FROM_GAPS
-    advice = chooser.remedy
-    if chooser.can_bootstrap and not only_signs_serve:
-        advice = "Check them with resampling='bootstrap'."
-    if name != "signs" and only_signs_serve:
-        cause = "many values were completed, and this way of resampling takes them for observed"
-        advice = "Leave out the locations with few subjects."
-        advice += "" if chooser.is_skewed else " Or pass resampling='signs', which allows for that."
-    elif name == "bootstrap":
-        if errors.chance_of_constant_resample() < _OFTEN_CONSTANT:
-            return None
-        cause = "most subjects share one value, so that many bootstrap samples have no variance"
-        advice = "A model for binary data or counts suits that better."
-    elif name == "permutation":
-        looks_skewed = chooser.is_skewed or errors.skewness > 0
-        # Whoever asks for permutations of larger groups takes their assumption on trust.
-        is_small = chooser.test.smallest_group < _FEWEST_TO_COMPARE_SPREADS
-        is_exposed = is_small if choice.was_asked else looks_skewed
-        if not (is_exposed and chooser.spreads.could_differ(chooser.test)):
-            return None
-        cause = (
-            "permutations need groups of one spread, above all on skewed data, and the subjects "
-            "are too few to confirm that"
-        )
-        advice = advice if looks_skewed else _advice_on_unlike_groups(chooser)
-    elif name == "rotation" and not chooser.is_normal:
-        cause = "the errors have heavier or lighter tails than the normal ones that rotations need"
-        advice = "Leave resampling= out."
-    elif _may_be_skewed(chooser, name):
-        cause = "the data may be skewed, although the subjects are too few to be sure"
-    elif _is_small_and_bounded(chooser):
-        cause = "the values are bounded, as ranks are, and a group has under ten subjects"
-        above = chooser.alpha / _SAFE_MARGIN
-    else:
+def _advice_to_confirm(chooser: Chooser) -> str:
+    if chooser.can_bootstrap and not _only_signs_serve(chooser):
+        return "Check them with resampling='bootstrap'."
+    return chooser.remedy
+
+
+def imputed_as_observed(analysis: LocalAnalysis) -> Diagnostic | None:
+    if issubclass(analysis.method.complete, SignFlips) or not _only_signs_serve(analysis.chooser):
         return None
-    message = f"These findings may be false more often than alpha: {cause}. {advice}"
-    return Doubt(message.strip(), chooser.alpha, above)
+    advice = "Leave out the locations with few subjects."
+    if not analysis.chooser.is_skewed:
+        advice += " Or pass resampling='signs', which allows for that."
+    cause = "many values were imputed, and this method of resampling takes them for observed"
+    return validity_warning("imputed_variance", _doubt(cause, advice))
 
 
-def doubt_about(chooser: Chooser, choice: Choice) -> Doubt | None:
-    """The gravest one. It looks at the fits, so it must come before resampling uses them up."""
-    if message := _doubt_about_way(chooser, choice.name):
-        return Doubt(message)
-    return _doubt_about_findings(chooser, choice)
+def tied_values(analysis: LocalAnalysis) -> Diagnostic | None:
+    if analysis.errors.chance_of_constant_resample() < _OFTEN_CONSTANT:
+        return None
+    resamples = analysis.evaluation.resamples
+    cause = f"most subjects share one value, so that many {resamples} have no variance"
+    advice = "A model for binary data or counts suits that better."
+    return validity_warning("tied_values", _doubt(cause, advice))
+
+
+def variances_unchecked(analysis: LocalAnalysis) -> Diagnostic | None:
+    chooser = analysis.chooser
+    looks_skewed = chooser.is_skewed or analysis.errors.skewness > 0
+    # Whoever asks for permutations of larger groups takes their assumption on trust.
+    is_small = chooser.test.smallest_group < _FEWEST_TO_COMPARE_SPREADS
+    is_exposed = is_small if analysis.choice.was_asked else looks_skewed
+    if not (is_exposed and chooser.spreads.could_differ(chooser.test)):
+        return None
+    cause = (
+        f"{analysis.evaluation.resamples} need groups of one variance, above all on skewed data, "
+        "and the subjects are too few to confirm that"
+    )
+    advice = _advice_to_confirm(chooser) if looks_skewed else _advice_on_unlike_groups(chooser)
+    return validity_warning("variances_unchecked", _doubt(cause, advice))
+
+
+def not_normal(analysis: LocalAnalysis) -> Diagnostic | None:
+    if analysis.chooser.is_normal:
+        return None
+    resamples = analysis.evaluation.resamples
+    cause = f"the errors have heavier or lighter tails than the normal ones that {resamples} need"
+    return validity_warning("not_normal", _doubt(cause, "Leave resampling= out."))
+
+
+def possibly_skewed(analysis: LocalAnalysis) -> Diagnostic | None:
+    chooser = analysis.chooser
+    if _smallest_group(analysis) >= _FEWEST_TO_BE_SURE:
+        return None
+    if (
+        excess_from_skewness(chooser.test.effect, analysis.errors, chooser.n_tested)
+        < HARMFUL_EXCESS
+    ):
+        return None
+    cause = "the data may be skewed, although the subjects are too few to be sure"
+    return validity_warning("skewed", _doubt(cause, _advice_to_confirm(chooser)))
+
+
+def bounded(analysis: LocalAnalysis) -> Diagnostic | None:
+    chooser = analysis.chooser
+    is_clear = np.nanmin(analysis.adjusted) <= analysis.alpha / _SAFE_MARGIN
+    if is_clear or chooser.test.smallest_group >= FEWEST_IF_BOUNDED:
+        return None
+    excess = excess_from_light_tails(chooser.test.effect, analysis.errors, chooser.n_tested)
+    if not analysis.model.is_bounded and excess < _EXCESS_TO_HARM_SIGNS:
+        return None
+    cause = "the values are bounded, as ranks are, and a group has under ten subjects"
+    return validity_warning("bounded", _doubt(cause, _advice_to_confirm(chooser)))

@@ -11,14 +11,15 @@ import math
 
 import numpy as np
 
-from hdrm._checks.influence import spread_follows_covariates
+from hdrm._checks.analysis import Row
+from hdrm._checks.tails import spread_follows_covariates
 from hdrm._contrasts.linear_hypothesis import of_group
 from hdrm._contrasts.operators import per_factor
-from hdrm._inference.base import Outcome
 from hdrm._inference.problem import Problem
 from hdrm._inference.resampling.skewness import Skewness
 from hdrm._inference.resampling.variances import groups_differ
 from hdrm._linalg.passes import sampled_rows
+from hdrm._utils.diagnostics import Diagnostic, validity_warning
 from hdrm._utils.errors import quote
 from hdrm._utils.options import Floats
 
@@ -98,14 +99,19 @@ def _cause(problem: Problem, df_num: float) -> str | None:
     return "the groups differ in skewness" if _differ_in_skewness(problem, skewness) else None
 
 
-def scaling_cautions(problem: Problem, outcome: Outcome) -> list[str]:
+def standardizing_bias(row: Row) -> Diagnostic | None:
+    return bias_of(row.problem, row.statistics.df_num)
+
+
+def bias_of(problem: Problem, df_num: float) -> Diagnostic | None:
     """For a problem whose data is standardized."""
-    cause = _cause(problem, outcome.df_num)
+    cause = _cause(problem, df_num)
     if cause is None:
-        return []
-    return [
+        return None
+    return validity_warning(
+        "standardizing_bias",
         f"Standardizing may make this p-value far too small: {cause}, which biases each level, and "
-        "the biases add up. Leave standardize= out, after a transformation such "
-        "as the logarithm if the scales differ; or locate the effect over those levels, which "
-        "tests each on its own scale."
-    ]
+        "the biases add up. Leave standardize= out, after a transformation such as the logarithm "
+        "if the scales differ; or locate the effect over those levels, which tests each on its own "
+        "scale.",
+    )

@@ -1,4 +1,4 @@
-"""Warnings that t or F has a heavier tail than a test or a table takes it to have.
+"""Whether t or F has a heavier tail than a test or a table takes it to have.
 
 The rules are in "Checks of the errors" of the methods page.
 """
@@ -8,9 +8,10 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
-import pandas as pd
+from scipy import special
 
-from hdrm._inference.base import Outcome
+from hdrm._checks.analysis import Analysis, Row
+from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._inference.normality import ErrorSample, leading_scores, most_columns
 from hdrm._inference.problem import Problem
 from hdrm._inference.tail_excess import (
@@ -22,11 +23,13 @@ from hdrm._inference.tail_excess import (
     excess_from_skewness,
     inflated_pvalue,
 )
+from hdrm._io.labels.layout import Layout
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.passes import projected_columns
 from hdrm._model.fitted import FittedModel
+from hdrm._utils.diagnostics import Diagnostic, validity_warning
 from hdrm._utils.errors import count, quote
-from hdrm._utils.options import Floats, Ints, Mask
+from hdrm._utils.options import Floats, Mask
 
 # A p-value that stays below this when its variance is corrected needs no warning.
 _CLEARLY_SIGNIFICANT = 0.01
@@ -38,11 +41,14 @@ _FEWEST_FOR_ANY_SKEWNESS, _BEYOND_SKEWNESS = 50, 1e-6
 _FEWEST_FOR_A_SHAPE = 4
 # Beside a group of this size, one of two takes the level of Welch's test to about 10 %.
 _TOO_LARGE_BESIDE_TWO = 4
+# The level at which the variance follows the covariates, and the √f/n from which that matters.
+_COVARIATE_LEVEL, _MANY_DIRECTIONS = 0.01, 0.6
 
 
-def has_few_contrasts(effect: Effect, df_num: float) -> bool:
+def has_few_contrasts(analysis: Analysis, effect: Effect) -> bool:
     """The shape of the errors fades in a sum over several independent contrasts within subjects."""
-    return df_num <= _MOST_CONTRASTS * effect.between.whole.rank
+    fewest = np.nanmin(analysis.statistics.df_num)
+    return bool(fewest <= _MOST_CONTRASTS * effect.between.whole.rank)
 
 
 def _are_in_doubt(pvalues: Floats, excess: float) -> Mask:
@@ -50,104 +56,153 @@ def _are_in_doubt(pvalues: Floats, excess: float) -> Mask:
     return (pvalues * excess**3 > ALPHA) & (excess >= HARMFUL_EXCESS)
 
 
-def advice_to_transform(model: FittedModel) -> str:
-    """To follow a warning of skewness. No transformation changes ranks."""
-    return "" if model.ranks else " If the response is positive, its logarithm may be less skewed."
+def _advice_to_transform(model: FittedModel) -> str:
+    """No transformation changes ranks."""
+    if model.layout.is_ranked:
+        return ""
+    return " If the response is positive, its logarithm may be less skewed."
 
 
-def skewed_table(
-    effect: Effect, errors: ErrorSample, pvalues: Floats, is_weighted: bool
-) -> str | None:
-    """`pvalues` are the adjusted ones of all tests."""
-    excess = excess_from_skewness(effect, errors, len(pvalues), is_weighted)
-    if not _are_in_doubt(pvalues, excess).any():
+def _advice_to_locate(contrasts: ContrastSet) -> str:
+    """For a table whose rows lie along within factors, as locations do."""
+    over = [axis.factor.name for axis in contrasts.within.axes if axis.versus is None]
+    return f" locate(..., over={over!r}) allows for that." if over else ""
+
+
+def skewed_sample(analysis: Analysis, effect: Effect) -> Diagnostic | None:
+    if not has_few_contrasts(analysis, effect):
         return None
-    return (
+    errors, is_weighted = analysis.leading_errors, analysis.is_weighted(effect)
+    excess = excess_from_skewness(effect, errors, analysis.n_tests, is_weighted)
+    if not _are_in_doubt(analysis.adjusted, excess).any():
+        return None
+    return validity_warning(
+        "skewed",
         "The data is skewed, so this table's smallest p-values may be too small: in simulations, "
         "such tables had several times as many false findings as they should."
+        f"{_advice_to_transform(analysis.model)}{_advice_to_locate(analysis.contrasts)}",
     )
 
 
-def skewed_test(problem: Problem, outcome: Outcome) -> str | None:
+def skewed_row(row: Row) -> Diagnostic | None:
     """If skewness puts a finding in doubt. It reads the data only where that is possible."""
-    effect, data, sub = problem.effect, problem.model.data, problem.hypothesis.sub
+    pvalue = row.statistics.pvalue
+    if not row.is_finding or pvalue <= _BEYOND_SKEWNESS:
+        return None
+    model, effect, sub = row.problem.model, row.problem.effect, row.problem.hypothesis.sub
     is_small = effect.smallest_group < _FEWEST_FOR_ANY_SKEWNESS
-    is_exposed = is_small and has_few_contrasts(effect, outcome.df_num)
-    if isinstance(sub, tuple) or not (is_exposed and _BEYOND_SKEWNESS < outcome.pvalue <= ALPHA):
+    has_few = row.statistics.df_num <= _MOST_CONTRASTS * effect.between.whole.rank
+    if isinstance(sub, tuple) or not (is_small and has_few):
         return None
     columns = np.arange(0, sub.width, sub.width // most_columns(effect.design.n) + 1)
-    scores = leading_scores(projected_columns(data, sub, columns)[:, None])
+    scores = leading_scores(projected_columns(model.data, sub, columns)[:, None])
     errors = ErrorSample.of_residuals(effect.design, scores)
-    excess = excess_from_skewness(effect, errors, 1, outcome.weighted is not None)
-    if not _are_in_doubt(np.array(outcome.pvalue), excess):
+    excess = excess_from_skewness(effect, errors, 1, row.analysis.is_weighted(effect))
+    if not _are_in_doubt(pvalue, excess):
         return None
-    return (
+    return validity_warning(
+        "skewed",
         "The data is skewed, so this p-value may be too small: in groups of these sizes, skewness "
-        f"can multiply the false findings.{advice_to_transform(problem.model)}"
+        f"can multiply the false findings.{_advice_to_transform(model)}",
     )
 
 
-def _inflation_explains(outcome: Outcome, inflation: float) -> bool:
-    """Whether that factor on the variance would do harm, and would put this finding in doubt."""
-    t1, t2, _ = outcome.estimate.traces
-    corrected = partial(inflated_pvalue, inflation=inflation, n_directions=max(t1 / t2 * t1, 1))
-    is_harmful = corrected(ALPHA) >= HARMFUL_EXCESS * ALPHA
-    is_finding = outcome.pvalue <= ALPHA
-    return is_harmful and is_finding and corrected(outcome.pvalue) > _CLEARLY_SIGNIFICANT
-
-
-def bounded_table(
-    effect: Effect, errors: ErrorSample, pvalues: Floats, is_ranked: bool
-) -> str | None:
-    """If light tails put a finding in doubt. `pvalues` are the adjusted ones of all tests."""
-    excess = excess_from_light_tails(effect, errors, len(pvalues))
-    if is_ranked and effect.smallest_group < FEWEST_IF_BOUNDED:
-        # Ranks are known to be bounded, also where they are too few to show it.
+def bounded_sample(analysis: Analysis, effect: Effect) -> Diagnostic | None:
+    """If light tails put a finding in doubt."""
+    if not has_few_contrasts(analysis, effect):
+        return None
+    excess = excess_from_light_tails(effect, analysis.leading_errors, analysis.n_tests)
+    if analysis.model.is_bounded and effect.smallest_group < FEWEST_IF_BOUNDED:
+        # The subjects may be too few to show what is known of the values.
         excess = max(excess, HARMFUL_IF_POSSIBLE)
+    pvalues = analysis.adjusted
     is_doubtful = _are_in_doubt(pvalues, excess) & (pvalues <= ALPHA)
     if not is_doubtful.any():
         return None
-    return (
+    return validity_warning(
+        "bounded",
         "The values are bounded, so this table may report too many findings: in small groups, "
         "t tests of ranks, ratings or the like give some far too small p-values. That concerns the "
         f"adjusted ones from {pvalues[is_doubtful].min():.2g} up."
+        f"{_advice_to_locate(analysis.contrasts)}",
     )
 
 
-def unseen_tails(effect: Effect, n_tests: int) -> str | None:
+def unseen_tails(analysis: Analysis, effect: Effect) -> Diagnostic | None:
     """Where a group is too small for the checks above to see anything."""
-    fewest = effect.smallest_group
-    if fewest >= _FEWEST_FOR_A_SHAPE or n_tests == 1:
+    if effect.smallest_group >= _FEWEST_FOR_A_SHAPE:
         return None
-    return (
+    return validity_warning(
+        "small_group",
         "The adjusted p-values rest on normal errors: a group has only "
-        f"{count(fewest, 'subject')}, too few to confirm that. If the errors are not normal, or "
-        "that group varies most, this table may report too many findings."
+        f"{count(effect.smallest_group, 'subject')}, too few to confirm that. If the errors are "
+        "not normal, or that group varies most, this table may report too many findings.",
     )
 
 
-def group_of_two(sizes: Ints, labels: pd.Index) -> str | None:
-    """Where its two values are close by chance, Welch's test gets a large t on many df.
+def group_of_two(analysis: Analysis, effect: Effect) -> Diagnostic | None:
+    return group_of_two_among(analysis.model.layout, effect.involved)
 
-    `sizes` is (groups,), and zero for those that take no part.
-    """
+
+def group_of_two_among(layout: Layout, involved: Mask) -> Diagnostic | None:
+    """Where its two values are close by chance, Welch's test gets a large t on many df."""
+    sizes = layout.sizes * involved
     if 2 not in sizes or sizes.max() < _TOO_LARGE_BESIDE_TWO:
         return None
-    return (
-        f"Group {quote(labels[int((sizes == 2).argmax())])} has only 2 subjects: beside a larger "
-        "group, Welch's p-values can then be too small and its intervals too narrow, so that they "
-        "err two or three times as often as they should. If there are other groups, merge it with "
-        "one of them, or leave it out."
+    return validity_warning(
+        "small_group",
+        f"Group {quote(layout.groups[int((sizes == 2).argmax())])} has only 2 subjects: beside a "
+        "larger group, Welch's p-values can then be too small and its intervals too narrow, so "
+        "that they err two or three times as often as they should. If there are other groups, "
+        "merge it with one of them, or leave it out.",
     )
 
 
-def understated_variance(problem: Problem, outcome: Outcome) -> str | None:
+def _inflation_explains(row: Row, inflation: float) -> bool:
+    """Whether that factor on the variance would do harm, and would put this finding in doubt."""
+    n_directions = max(row.statistics.n_directions, 1)
+    corrected = partial(inflated_pvalue, inflation=inflation, n_directions=n_directions)
+    is_harmful = corrected(ALPHA) >= HARMFUL_EXCESS * ALPHA
+    return is_harmful and corrected(row.statistics.pvalue) > _CLEARLY_SIGNIFICANT
+
+
+def understated_variance(row: Row) -> Diagnostic | None:
+    """If one of the model's own biases puts a finding in doubt."""
+    if not row.is_finding:
+        return None
+    problem = row.problem
     for find_bias in problem.model.biases:
         bias = find_bias(problem.model, problem.effect, problem.hypothesis.sub, problem.variances)
-        if (
-            bias
-            and _inflation_explains(outcome, bias.at_most)
-            and _inflation_explains(outcome, bias.estimate())
-        ):
-            return bias.warning.message
+        could_matter = bias is not None and _inflation_explains(row, bias.at_most)
+        if bias and could_matter and _inflation_explains(row, bias.estimate()):
+            return bias.warning
     return None
+
+
+def spread_follows_covariates(problem: Problem) -> bool:
+    """An F test of the residuals' lengths on the covariates and on B_jj, within the groups."""
+    effect, design = problem.effect, problem.effect.design
+    lengths = np.sqrt(np.maximum(problem.geometry.norms, 0) / design.hc2_divisors)
+    columns = np.column_stack([lengths, design.basis, effect.diagonal / effect.diagonal.max()])
+    columns -= (design.by_group(columns, 0) / design.sizes[:, None])[design.groups]
+    lengths, regressors = columns[:, 0], columns[:, 1:]
+    coefficients, _, rank, _ = np.linalg.lstsq(regressors, lengths, rcond=1e-8)
+    explained = regressors @ coefficients
+    left, dof = lengths - explained, design.n - design.n_groups - rank
+    if dof < 1 or not left.any():
+        return False
+    fvalue = explained @ explained / rank / (left @ left / dof)
+    return bool(special.fdtrc(rank, dof, fvalue) <= _COVARIATE_LEVEL)
+
+
+def heteroscedastic(row: Row) -> Diagnostic | None:
+    """t1 takes one variance for each group. Any error in that counts √f times in W."""
+    design = row.analysis.model.design
+    has_many = row.statistics.df_num**0.5 >= _MANY_DIRECTIONS * design.sizes.min()
+    if not (design.n_slopes and has_many and spread_follows_covariates(row.problem)):
+        return None
+    return validity_warning(
+        "heteroscedastic",
+        "The subjects' spread follows the covariates: with so many independent measurements, the "
+        "p-value may then be far too small. Transform the response, or use locate.",
+    )

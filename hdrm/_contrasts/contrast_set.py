@@ -13,7 +13,7 @@ from hdrm._contrasts.aspects import Aspect, Aspects, Kind
 from hdrm._contrasts.axes import Axis, Side
 from hdrm._contrasts.linear_hypothesis import LinearHypothesis, of_group
 from hdrm._contrasts.named import as_one, ragged_levels
-from hdrm._contrasts.operators import Operator
+from hdrm._contrasts.operators import Matrix, Operator
 from hdrm._contrasts.parts import Part
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout, cell_labels
@@ -133,7 +133,9 @@ class ContrastSet:
     def _with_sides(self, name: str, whole: Operator, sub: Operator) -> LinearHypothesis:
         parts = tuple(Part("row", side, side, range(side.width)) for side in (whole, sub))
         if self.layout.dimensions:
-            return ragged_levels(self.layout, name, name, parts[0])
+            # Such rows are pairs of groups, which are estimated as 1 and -1.
+            pair = replace(parts[0], rows=Matrix(np.sign(whole.matrix())))
+            return ragged_levels(self.layout, name, name, pair)
         return replace(self.hypothesis, name=name, parts=parts, whole=whole, sub=sub, n_between=1)
 
     def row(self, row: int) -> LinearHypothesis:

@@ -37,7 +37,7 @@ from hdrm._contrasts.standardized import (
 from hdrm._io.adjacency import read_adjacency
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout
-from hdrm._utils.diagnostics import warn
+from hdrm._utils.diagnostics import data_warning, warn
 from hdrm._utils.errors import HDRMError, listing
 
 # The names of the parts that a user's matrix gives.
@@ -88,8 +88,11 @@ def _over_beside_contrasts(
     if longest is not last_listed and last_listed in eligible:
         names = [factor.name for factor in eligible]
         warn(
-            f"The locations could lie along {listing(names)}, and were "
-            f"taken along {longest.name!r}, which has the most levels. Name them in over=."
+            data_warning(
+                "locations_guessed",
+                f"The locations could lie along {listing(names)}, and were "
+                f"taken along {longest.name!r}, which has the most levels. Name them in over=.",
+            )
         )
     return [longest.name]
 

@@ -33,8 +33,6 @@ class Part:
         since there may be a million rows.
     estimates
         Other rows to report, where the stated ones are not in units that people use.
-    doubt
-        A warning about the order of the levels.
     at : (rows,)
         The position of each row's level, where rows belong to levels.
     aspect
@@ -47,7 +45,6 @@ class Part:
     levels: Sequence[Any] | pd.Index
     template: str = ""
     estimates: Part | None = None
-    doubt: str | None = None
     at: Ints | None = None
     aspect: Aspect | None = None
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hdrm._contrasts.operators import Matrix, Operator
-from hdrm._utils.diagnostics import warn
+from hdrm._utils.diagnostics import data_warning, warn
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Floats
@@ -41,9 +41,12 @@ class Companion(Matrix):
         rank = int((singular > cutoff).sum())
         if rank > 1 and (singular[1:rank] / singular[: rank - 1]).min() < _SUSPICIOUS_DROP:
             warn(
-                "Some rows of a hypothesis matrix are nearly, but not exactly, dependent, so they "
-                f"count as separate constraints (rank {rank}). If its entries were rounded, give "
-                "them in full, as 1/3 rather than 0.333."
+                data_warning(
+                    "dependent_rows",
+                    "Some rows of a hypothesis matrix are nearly, but not exactly, dependent, so "
+                    f"they count as separate constraints (rank {rank}). If its entries were "
+                    "rounded, give them in full, as 1/3 rather than 0.333.",
+                )
             )
         # A column that H leaves out must be exactly zero, and not what rounding leaves there.
         super().__init__(right[:rank] * rows.any(axis=0))

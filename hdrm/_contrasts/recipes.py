@@ -20,7 +20,7 @@ from hdrm._io.labels.order import Order, order_of
 from hdrm._io.labels.reading import Reading
 from hdrm._io.labels.texts import LevelWriter
 from hdrm._io.labels.windows import find_level, levels_between
-from hdrm._utils.diagnostics import Diagnostic, warn
+from hdrm._utils.diagnostics import Diagnostic, data_warning, warn
 from hdrm._utils.errors import HDRMError, count, listing, quote
 from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Floats, Ints
@@ -60,11 +60,10 @@ def _no_spacing(what: str, labels: Any) -> HDRMError:
     )
 
 
-def _with_doubt(part: Part, doubt: Diagnostic | str | None) -> Part:
-    """Warn of a doubtful order now, and keep the warning for the summary."""
+def _with_doubt(part: Part, doubt: Diagnostic | None) -> Part:
     if doubt:
         warn(doubt)
-    return replace(part, doubt=str(doubt) if doubt else None)
+    return part
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +105,7 @@ def _trend_rows(points: Floats, degrees: tuple[int, ...]) -> tuple[Floats, Float
     return basis[list(degrees)], np.array(coefficients)
 
 
-def _doubt_of_unlabelled(factor: Factor, order: Order, points: Floats) -> str | None:
+def _doubt_of_unlabelled(factor: Factor, order: Order, points: Floats) -> Diagnostic | None:
     """A warning if positions without labels may be meant for another order of the levels.
 
     Rising positions suggest that they were typed from first to last, which `levels` need not be.
@@ -117,10 +116,11 @@ def _doubt_of_unlabelled(factor: Factor, order: Order, points: Floats) -> str | 
     placed = [
         f"{quote(level)} at {point:g}" for level, point in zip(factor.levels, points, strict=True)
     ]
-    return (
+    return data_warning(
+        "matched_by_position",
         "spacing follows the order of design.levels, which puts "
         f"{listing(placed, 12, quoted=False)}. If that is not what you mean, pass a dict "
-        "from each level to its position."
+        "from each level to its position.",
     )
 
 
@@ -165,7 +165,7 @@ class Polynomial(Contrast):
             )
         return points
 
-    def _positions(self, factor: Factor) -> tuple[Reading, Diagnostic | str | None]:
+    def _positions(self, factor: Factor) -> tuple[Reading, Diagnostic | None]:
         """The position of each level, and any doubt about it."""
         order = order_of(factor)
         if self.spacing is None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._contrasts.operators import Matrix
-from hdrm._inference.precision import many_small_groups, weighted_effect
+from hdrm._inference.precision import weighted_effect
 from hdrm._inference.welch import MOST_SUBJECTS_DENSE, require_subjects
 from hdrm._inference.welch_rows import RowTester, WelchTests
 from hdrm._linalg.effect import Effect, require_group_pairs
@@ -51,6 +51,7 @@ class AllRows:
         self._model, self._cov_equal, self._data = model, cov_equal, model.data
         self._slopes = contrasts.hypothesis.slopes
         self.between, self.within = contrasts.between, contrasts.within
+        self.row_order = contrasts.row_order
         self.is_weighted = is_weighted and self.between.joint.rank > 1
         operator = self.between.operator
         require_group_pairs(operator.size)
@@ -162,14 +163,6 @@ class AllRows:
         tests = WelchTests.joined(parts)
         tests = replace(tests, q=plain.q, t1=plain.t1, subject_variance=plain.subject_variance)
         return tests.only_where(~np.isnan(tests.fvalue))
-
-    def cautions(self) -> list[str]:
-        """The warning about precision weights, if any row gets it."""
-        if not self.is_weighted:
-            return []
-        is_univariate, effects = self.within.joint.rank == 1, map(self._effect, self._wholes)
-        by_row = (many_small_groups(effect, is_univariate, self._cov_equal) for effect in effects)
-        return next(filter(None, by_row), [])
 
     def tests(self) -> WelchTests:
         """Rows without variance are NaN."""

@@ -4,27 +4,22 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from hdrm._inference.problem import Problem
-from hdrm._utils.errors import HDRMError
-from hdrm.estimators._base import TraceEstimate, TraceEstimator
+from hdrm.estimators._base import FEWEST_FOR_THIRD_TRACE, TraceEstimate, TraceEstimator
 
 # A p-value that underflows is reported as this bound, and never as zero.
 SMALLEST_PVALUE = float(np.finfo(np.float64).tiny)
 
 
-def standardize(q: Any, t1: Any, t2: Any) -> Any:
-    """W = (Q - t1)/√(2 t2), for numbers or arrays."""
-    return (q - t1) / np.sqrt(2 * t2)
-
-
 class Reference(ABC):
-    """The null distribution of the standardized statistic W."""
+    """The null distribution of the standardized statistic W. `words` name its resamples, if any."""
 
     n_resamples: int | None = None
+    words = "resamples"
 
     @abstractmethod
     def pvalue(self, statistic: float) -> float: ...
@@ -68,22 +63,14 @@ class Outcome:
 class Method(ABC):
     """A way from the data to a p-value. `choice.METHODS` lists them.
 
-    `estimator` is the one that the user named, if any.
+    A subclass needs a `name` and `run`. `estimator` is the one that the user named, if any.
     """
 
     estimator: TraceEstimator | None
     n_resamples: int
 
     name: ClassVar[str]
-    resamples: ClassVar[bool] = False
     takes_estimator: ClassVar[bool] = True
-
-    def __post_init__(self) -> None:
-        if self.estimator is not None and not self.takes_estimator:
-            raise HDRMError(
-                f"method={self.name!r} brings its own traces, so it takes no estimator. Leave "
-                "estimator= out, or use method='pearson'."
-            )
 
     def is_published_for(self, problem: Problem) -> bool:
         """Whether this is the paper's test, on a design that the paper covers."""
@@ -96,6 +83,19 @@ class Method(ABC):
     @abstractmethod
     def run(self, problem: Problem) -> Outcome: ...
 
-    @abstractmethod
     def smallest_group(self, problem: Problem) -> int:
         """Where a search for a sample size starts."""
+        return FEWEST_FOR_THIRD_TRACE
+
+    @property
+    def description(self) -> str:
+        """For the note under a table."""
+        return f"The p-values come from the method {self.name!r}"
+
+    def label(self, symbol: str) -> str:
+        """How a sentence names the statistic W, F or t. A "pooled t" has a single variance."""
+        return f"method {self.name!r}, {symbol.removeprefix('pooled ')}"
+
+    def notes(self, outcome: Outcome) -> list[str]:
+        """For a summary."""
+        return []

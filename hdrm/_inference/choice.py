@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hdrm._contrasts.linear_hypothesis import LinearHypothesis
+from hdrm._contrasts.standardized import read_standardize
 from hdrm._inference.base import Method
 from hdrm._inference.pearson import PearsonMethod
 from hdrm._inference.precision import PrecisionMethod
@@ -39,6 +40,7 @@ class Options:
     method: Method
     may_fall_back: bool
     rng: np.random.Generator
+    standardize: list[str]
 
     @classmethod
     def read(
@@ -56,6 +58,7 @@ class Options:
     ) -> Options:
         """Check the user's arguments. `default` overrides the layout's default method."""
         cov_equal, default = flag("cov_equal", cov_equal), default or layout.default_method
+        scaled = read_standardize(layout, standardize)
         if standardize is not None:
             default = "welch"
         is_weighted = one_of("weights", weights, WEIGHTS) == "precision"
@@ -74,8 +77,14 @@ class Options:
         kind = PrecisionMethod if is_weighted else kind
         if estimator is not None:
             estimator = choose_estimator(estimator, cov_equal, layout.n_groups)
+        if estimator is not None and not kind.takes_estimator:
+            raise HDRMError(
+                f"method={method!r} brings its own traces, so it takes no estimator. Leave "
+                "estimator= out, or use method='pearson'."
+            )
         chosen = kind(estimator, whole_number("n_resamples", n_resamples))
-        return cls(cov_equal, chosen, is_left_to_us and default == "pearson", generator(rng))
+        may_fall_back = is_left_to_us and default == "pearson"
+        return cls(cov_equal, chosen, may_fall_back, generator(rng), scaled)
 
     @property
     def weights(self) -> str:
@@ -85,6 +94,8 @@ class Options:
         """The method to run on one hypothesis, and the problem in the form that it needs."""
         problem = Problem(model, hypothesis, self.cov_equal, self.rng)
         method = self.method
-        if self.may_fall_back and not method.is_published_for(problem):
+        is_covered = model.is_plain and not model.layout.covariates
+        if self.may_fall_back and not (is_covered and method.is_published_for(problem)):
             method = WelchMethod(None, method.n_resamples)
-        return method, method.pose(problem)
+        # Posing refuses what it can, before any scales take a pass over the data.
+        return method, method.pose(problem).standardized()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +14,21 @@ from hdrm._inference.base import SMALLEST_PVALUE, Reference
 from hdrm._inference.quantiles import f_quantile
 
 
+def standardize(q: Any, t1: Any, t2: Any) -> Any:
+    """W = (Q - t1)/√(2 t2), for numbers or arrays."""
+    return (q - t1) / np.sqrt(2 * t2)
+
+
 def matching_dof(t2: Any, t3: Any) -> Any:
     """f = t2³/t3², at which χ²_f has the skewness of Q. The order of the steps avoids overflow."""
     ratio = t2 / t3
     return ratio * ratio * t2
+
+
+def unclamped_f(traces: Sequence[float]) -> float:
+    """t2³/t3², before it is raised to at least 1."""
+    _, t2, t3 = traces
+    return math.inf if t3 == 0 else float(matching_dof(t2, t3))
 
 
 def f_from_w(statistic: Any, df_num: Any) -> Any:

@@ -11,8 +11,13 @@ from dataclasses import dataclass
 
 from scipy import special
 
-from hdrm._inference.base import SMALLEST_PVALUE, Method, Outcome, Reference, standardize
-from hdrm._inference.f_distribution import f_from_w, matching_dof, w_from_f
+from hdrm._inference.base import SMALLEST_PVALUE, Method, Outcome, Reference
+from hdrm._inference.f_distribution import (
+    f_from_w,
+    standardize,
+    unclamped_f,
+    w_from_f,
+)
 from hdrm._inference.problem import Problem
 from hdrm._utils.errors import HDRMError, NoVarianceError
 from hdrm.estimators._base import (
@@ -28,12 +33,6 @@ from hdrm.estimators._exact import NullEstimator
 
 # Beyond this, rounding f + W√(2f) costs more accuracy than ignoring the skewness does.
 _NORMAL_BEYOND = 1e18
-
-
-def unclamped_f(traces: Sequence[float]) -> float:
-    """t2³/t3², before it is raised to at least 1."""
-    _, t2, t3 = traces
-    return math.inf if t3 == 0 else float(matching_dof(t2, t3))
 
 
 @dataclass(frozen=True)
@@ -83,6 +82,10 @@ def varies(traces: Sequence[float]) -> bool:
 
 class PearsonMethod(Method):
     name = "pearson"
+    description = "W is the statistic of Sattler and Hichert (2025), with their Pearson p-value"
+
+    def label(self, symbol: str) -> str:
+        return "Sattler and Hichert's W"
 
     def _estimator(self, problem: Problem) -> TraceEstimator:
         if self.estimator is not None:

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from hdrm._contrasts.general import as_kronecker
-from hdrm._contrasts.linear_hypothesis import LinearHypothesis
+from hdrm._contrasts.linear_hypothesis import LinearHypothesis, of_group
 from hdrm._inference.null_residuals import NullModel, NullProducts
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.geometry import Geometry
 from hdrm._linalg.inner_products import InnerProducts, Tested
 from hdrm._model.fitted import FittedModel
+from hdrm._model.scales import standardized
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats
 
@@ -58,6 +59,13 @@ class Problem:
                 "every group, and this matrix is none. Use Hypothesis(whole=..., sub=...)."
             )
         return self
+
+    def standardized(self) -> Problem:
+        """With the model on one scale, if the hypothesis asks for that."""
+        names, sub = self.hypothesis.standardize, of_group(self.hypothesis.sub, 0)
+        if not names:
+            return self
+        return replace(self, model=standardized(self.model, names, self.effect, sub))
 
     def adopt_geometry_of(self, other: Problem) -> None:
         """Take over the inner products of the same problem on another store."""

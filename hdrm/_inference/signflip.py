@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._inference.base import Method, Outcome, Reference, standardize
+from hdrm._inference.base import Method, Outcome, Reference
+from hdrm._inference.f_distribution import standardize
 from hdrm._inference.null_residuals import NullModel
 from hdrm._inference.pearson import PearsonMethod
 from hdrm._inference.problem import Problem
@@ -27,6 +28,8 @@ from hdrm.estimators._base import require_sizes
 _SIGNS_IN_BATCH, _FEWEST_IN_BATCH = 2**16, 256
 # A resample that repeats the data must count as no smaller, whatever its rounding.
 TIES = 1e-11
+# Up to here there are at most 1,024 sign patterns, so that p cannot fall much below 0.001.
+_FEW_SUBJECTS = 11
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,7 @@ class Resampled(Reference):
     draws: Floats
     exhaustive: bool
     n_subjects: int
+    words: str = "resamples"
 
     @property
     def n_resamples(self) -> int:  # type: ignore[override]
@@ -85,7 +89,22 @@ class SignFlipMethod(Method):
     """W and f are the estimator's, or those of `welch` where the published test is undefined."""
 
     name = "signflip"
-    resamples = True
+    description = "W is the statistic of Sattler and Hichert (2025), with a p-value from sign flips"
+
+    def label(self, symbol: str) -> str:
+        return "W"
+
+    def notes(self, outcome: Outcome) -> list[str]:
+        assert isinstance(outcome.reference, Resampled)
+        n_subjects = outcome.reference.n_subjects
+        if n_subjects > _FEW_SUBJECTS:
+            return []
+        # A pattern and its opposite give the same statistic.
+        n_patterns = 2 ** (n_subjects - 1)
+        return [
+            f"{n_subjects} subjects allow {n_patterns} sign patterns, so the p-value cannot in "
+            f"effect fall below {1 / n_patterns:.2g}."
+        ]
 
     def _standardizer(self, problem: Problem) -> Method:
         pearson = PearsonMethod(self.estimator, self.n_resamples)
@@ -122,7 +141,7 @@ class SignFlipMethod(Method):
         draws = standardize(_quadratic_forms(matrix, signs) + shift, t1, t2)
         draws.flags.writeable = False
 
-        reference = Resampled(draws, signs.exhaustive, len(matrix))
+        reference = Resampled(draws, signs.exhaustive, len(matrix), "sign flips")
         pvalue = reference.pvalue(standardized.statistic)
         pvalue_se = reference.standard_error(pvalue)
         return replace(standardized, reference=reference, pvalue=pvalue, pvalue_se=pvalue_se)

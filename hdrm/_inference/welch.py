@@ -85,6 +85,10 @@ def _as_one_row(problem: Problem) -> WelchTests:
 class WelchMethod(Method):
     name = "welch"
     takes_estimator = False
+    description = "Each test is of the Welch type"
+
+    def label(self, symbol: str) -> str:
+        return {"t": "Welch's t", "pooled t": "t"}.get(symbol, f"Welch-type {symbol}")
 
     def pose(self, problem: Problem) -> Problem:
         problem = problem.in_product_form()

@@ -11,8 +11,14 @@ from typing import Any
 import numpy as np
 
 from hdrm._inference import shapes
-from hdrm._inference.base import standardize
-from hdrm._inference.f_distribution import f_tail, matching_dof, scaled_null_mean, w_from_f, welch_f
+from hdrm._inference.f_distribution import (
+    f_tail,
+    matching_dof,
+    scaled_null_mean,
+    standardize,
+    w_from_f,
+    welch_f,
+)
 from hdrm._inference.null_residuals import NullModel
 from hdrm._linalg.effect import Effect
 from hdrm._model.variance import (

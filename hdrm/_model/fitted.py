@@ -59,9 +59,9 @@ class FittedModel:
         What every result repeats: remarks on the model, and the warnings about its data.
     biases
         The ways in which the pseudo-observations may understate a variance.
-    gaps, ranks, rough_scales
+    gaps, ranks, rough_scales, scales
         The record of how the pseudo-observations were made, for this package and for reports.
-        `rough_scales` is what the values were divided by before they were imputed.
+        The values were divided by `scales` in all, and by `rough_scales` before any imputation.
     """
 
     layout: Layout
@@ -74,6 +74,7 @@ class FittedModel:
     gaps: MissingValues | None = None
     ranks: Ranks | None = None
     rough_scales: Floats | None = None
+    scales: Floats | None = None
 
     @property
     def design(self) -> DesignMatrix:
@@ -127,7 +128,7 @@ class FittedModel:
     @property
     def keeps_units(self) -> bool:
         """Whether the coefficients are in the units of the response."""
-        return self.rough_scales is None
+        return self.rough_scales is None and self.scales is None
 
     def require_poolable(self) -> None:
         """Refuse ``cov_equal=True`` where the groups' covariances cannot be pooled."""

@@ -14,6 +14,11 @@ from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Floats, Ints
 from hdrm._utils.progress import with_progress
 
+RANKS_ARE_NOT_ZERO = (
+    "Relative effects lie between 0 and 1 and average one half, so a test against zero rejects "
+    "whatever the data."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Ranks:

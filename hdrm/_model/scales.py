@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +19,8 @@ from hdrm._linalg.passes import squared_residuals
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.imputation import fit_values
 from hdrm._model.missing.intercepts import separate_axes
-from hdrm._utils.errors import count, listing
+from hdrm._utils.diagnostics import Diagnostic, data_warning
+from hdrm._utils.errors import HDRMError, count, listing
 from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Floats
 
@@ -30,19 +31,6 @@ _COPIES_TO_COMPLETE = 4
 # The first pass takes what covariates explain off a variance. Under this share, few digits remain.
 _LEAST_UNEXPLAINED = 1e-4
 _SOLVED_AT_ONCE = 2**20
-
-
-@dataclass(frozen=True, eq=False)
-class Standardized:
-    """`model` is the data divided by each level's entry of `scales`, and 0 where that is 0.
-
-    `note` says so, for a summary. `left_out` has a sentence on the levels without variance, if any.
-    """
-
-    model: FittedModel
-    scales: Floats
-    note: str
-    left_out: list[str]
 
 
 def _other_axes(layout: Layout, names: tuple[str, ...]) -> tuple[int, ...]:
@@ -56,9 +44,19 @@ def _mixed_axes(layout: Layout) -> set[int]:
     return set(range(len(layout.within))) - set(separate_axes(layout))
 
 
-def mixes_units(layout: Layout, names: Sequence[str]) -> bool:
+def _mixes_units(layout: Layout, names: Sequence[str]) -> bool:
     """Whether completing gaps adds up the levels of any of these factors."""
     return any(layout.within[axis].name in names for axis in _mixed_axes(layout))
+
+
+def require_unmixed(model: FittedModel, names: Sequence[str]) -> None:
+    """For `locate`, which imputes only once, and in the units of the data."""
+    if model.gaps is not None and _mixes_units(model.layout, names):
+        raise HDRMError(
+            "Here each location needs the missing values imputed, which mixes the units of the "
+            "levels that standardize= names. Divide each of those by its SD before building the "
+            "design."
+        )
 
 
 def _plain_spreads(values: Floats, axes: set[int], eps: float) -> Floats:
@@ -81,7 +79,7 @@ def without_units(model: FittedModel, names: tuple[str, ...]) -> FittedModel:
     depend on the units of their levels, and no later scaling could undo that.
     """
     gaps, layout, data = model.gaps, model.layout, model.data
-    if gaps is None or not mixes_units(layout, names) or model.rough_scales is not None:
+    if gaps is None or not _mixes_units(layout, names) or model.rough_scales is not None:
         return model
     require_memory(
         _COPIES_TO_COMPLETE * gaps.values.size,
@@ -146,17 +144,25 @@ def _null_squares_with_gaps(
     return np.asarray(total)
 
 
-def _left_out(layout: Layout, names: tuple[str, ...], scales: Floats) -> list[str]:
+def _left_out(layout: Layout, names: tuple[str, ...], scales: Floats) -> list[Diagnostic]:
     if scales.all():
         return []
     labels = cell_labels(tuple(map(layout.factor, names)))[scales.ravel() == 0]
-    return [f"Left out {count(len(labels), 'level')} without variance: {listing(labels)}."]
+    return [
+        data_warning(
+            "measurements_left_out",
+            f"Left out {count(len(labels), 'level')} without variance: {listing(labels)}.",
+        )
+    ]
 
 
 def standardized(
     model: FittedModel, names: tuple[str, ...], effect: Effect, sub: Operator
-) -> Standardized:
-    """For a hypothesis whose `sub` has the identity along the factors `names`."""
+) -> FittedModel:
+    """The model with each level divided by its scale, and 0 at a level without variance.
+
+    `sub` must have the identity along the factors `names`.
+    """
     model = without_units(model, names)
     layout, data = model.layout, model.data
     data.require_same_sample()
@@ -175,10 +181,16 @@ def standardized(
     factors = 1 / np.where(has_variance, scales, np.inf)
 
     gaps = None if model.gaps is None else model.gaps.rescaled(data.flat(factors) / data.unit)
-    rescaled = replace(model, data=data.rescaled(factors), gaps=gaps)
     in_data_units = scales * data.unit * (1 if model.rough_scales is None else model.rough_scales)
     note = (
         f"Each level of {' and '.join(names)} was divided by its root mean square under the null "
         "hypothesis, so all count equally. Only the estimates keep the data's units."
     )
-    return Standardized(rescaled, in_data_units, note, _left_out(layout, names, scales))
+    return replace(
+        model,
+        data=data.rescaled(factors),
+        notes=(note, *model.notes),
+        diagnostics=(*_left_out(layout, names, scales), *model.diagnostics),
+        gaps=gaps,
+        scales=in_data_units,
+    )

@@ -10,14 +10,18 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from hdrm._contrasts.linear_hypothesis import Sub, distinct_maps, of_group, weights_by_row
 from hdrm._linalg.design_matrix import DesignMatrix
-from hdrm._linalg.effect import Effect
+from hdrm._linalg.effect import Coupling, Effect
 from hdrm._linalg.passes import squared_residuals
 from hdrm._model.fitted import FittedModel
 from hdrm._utils.memory import require_memory
-from hdrm._utils.options import Floats, Mask
+from hdrm._utils.options import Floats, Ints, Mask
+
+# A subject may dominate a test from this share of t1 on, and from this F against its group.
+DOMINANT_SHARE, _DOMINANT_F = 0.25, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -235,3 +239,43 @@ def contrast_errors(
     else:
         subject_variance = design.n * variance
     return ContrastErrors(se, df, inflation * subject_variance)
+
+
+def subject_shares(norms: Floats, coupling: Coupling, pooled: bool) -> Floats:
+    """(..., subjects): each one's share of t1, from its squared distance to its group's mean."""
+    sizes = coupling.sizes
+    if pooled:
+        weights = np.ones(len(sizes))
+    else:
+        weights = coupling.weights.diagonal() / np.maximum(sizes - 1, 1)
+    contributions = norms * weights.repeat(sizes)
+    totals = contributions.sum(axis=-1, keepdims=True)
+    return np.asarray(contributions / np.where(totals > 0, totals, np.inf))
+
+
+def most_influential(norms: Floats, effect: Effect, pooled: bool) -> tuple[Ints, Floats, Floats]:
+    """In each test, the subject with the largest share of t1, that share, and an F.
+
+    `norms` is (tests, subjects). F sets the subject against the rest of its group, on 1 and n - 2
+    degrees of freedom for each direction. It is 0 unless the subject may dominate the test.
+    """
+    design = effect.design
+    shares = subject_shares(norms, effect.coupling, pooled)
+    subjects = shares.argmax(axis=1)
+    tests, groups = np.arange(len(norms)), design.groups[subjects]
+    sizes, shares = design.sizes[groups], shares[tests, subjects]
+    # The group's sum of squares, split into what leaves with the subject and what stays. The least
+    # that stays is for the others being all alike, where the difference is rounding error.
+    removed = norms[tests, subjects] * sizes / np.maximum(sizes - 1, 1)
+    remaining = np.maximum(design.by_group(norms)[tests, groups] - removed, 1e-16 * removed)
+    fvalues = removed / np.where(remaining > 0, remaining, np.inf) * (sizes - 2)
+    return subjects, shares, fvalues * ((shares >= DOMINANT_SHARE) & (fvalues >= _DOMINANT_F))
+
+
+def outlier_pvalues(norms: Floats, effect: Effect, pooled: bool, n_contrasts: int) -> Floats:
+    """Those of `most_influential`, if the contrasts were independent, which gives the least."""
+    subjects, _, fvalues = most_influential(norms, effect, pooled)
+    pvalues, is_large = np.ones(len(norms)), fvalues > 0
+    dof = effect.design.sizes[effect.design.groups[subjects[is_large]]] - 2
+    pvalues[is_large] = special.fdtrc(n_contrasts, n_contrasts * dof, fvalues[is_large])
+    return pvalues

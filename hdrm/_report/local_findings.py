@@ -13,6 +13,7 @@ from hdrm._inference.resampling.corrections import ClusterMass, Correction
 from hdrm._inference.resampling.pointwise import ALTERNATIVES, LocalStatistics
 from hdrm._io.labels.layout import Layout
 from hdrm._report.regions import Regions
+from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.options import Floats, Ints
 
 # The critical value is raised a little so that ties count. That widens a band by under this share.
@@ -60,6 +61,7 @@ class LocalFindings:
     own_subjects: tuple[int, int] | None
     n_dropped: int
     notes: tuple[str, ...]
+    warnings: tuple[Diagnostic, ...]
 
     @property
     def over(self) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ import numpy as np
 from hdrm._contrasts.axes import Axis
 from hdrm._io.labels.mne_template import MneKind, MneTemplate, Sensors, Sources
 from hdrm._report.local_findings import LocalFindings
-from hdrm._utils.diagnostics import warn
+from hdrm._utils.diagnostics import data_warning, warn
 from hdrm._utils.errors import HDRMError, import_extra, listing
 from hdrm._utils.options import Floats, Ints, Mask
 
@@ -174,8 +174,12 @@ def _warn_of_units(findings: LocalFindings, template: MneTemplate) -> None:
     }
     if template.kind in remedies:
         warn(
-            f"The {template.kind.value} holds {quantity} values, which have no unit, but its plots "
-            f"will scale and label them like a recording, as in µV. {remedies[template.kind]}"
+            data_warning(
+                "export_units",
+                f"The {template.kind.value} holds {quantity} values, which have no unit, but its "
+                "plots will scale and label them like a recording, as in µV. "
+                f"{remedies[template.kind]}",
+            )
         )
 
 

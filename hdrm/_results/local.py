@@ -11,6 +11,7 @@ import pandas as pd
 from hdrm._inference.resampling.corrections import ClusterMass
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.tables.captions import captioned
+from hdrm._utils.diagnostics import HDRMWarning
 from hdrm._utils.errors import count, import_extra
 from hdrm._utils.numerals import confidence, p_equals
 from hdrm._utils.options import Floats, Mask
@@ -63,6 +64,11 @@ class LocalResults:
 
     def __post_init__(self) -> None:
         self.null_distribution.flags.writeable = False
+
+    @property
+    def warnings(self) -> tuple[HDRMWarning, ...]:
+        """Those of this call and then those of the design, each with its ``code``."""
+        return tuple(diagnostic.as_warning() for diagnostic in self._findings.warnings)
 
     @property
     def over(self) -> tuple[str, ...]:
@@ -140,6 +146,7 @@ class LocalResults:
             findings.n_dropped,
             what,
             table_notes(findings, of_regions),
+            findings.warnings,
             interval,
             "F",
             findings.own_subjects,
@@ -273,6 +280,6 @@ def local_results_of(findings: LocalFindings) -> LocalResults:
         n_resamples=findings.n_resamples,
         critical_value=findings.critical_value,
         null_distribution=findings.null_distribution,
-        notes=findings.notes,
+        notes=(*findings.notes, *map(str, findings.warnings)),
         _findings=findings,
     )

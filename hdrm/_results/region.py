@@ -20,7 +20,6 @@ from hdrm._contrasts.linear_hypothesis import LinearHypothesis
 from hdrm._contrasts.operators import Kronecker, Matrix, Operator
 from hdrm._contrasts.parts import row_labels
 from hdrm._contrasts.resolve import resolve_statement
-from hdrm._inference.f_distribution import FCurve
 from hdrm._inference.pearson import Pearson
 from hdrm._io.containers import has_row_labels, is_mapping
 from hdrm._io.labels.layout import Layout
@@ -259,7 +258,7 @@ def region_of(findings: Findings, alpha: float) -> ConfidenceRegion:
     traces = findings.region_traces
     if reference.n_resamples is not None:
         raise HDRMError(
-            "The confidence region inverts the Pearson or the welch test; sign flips have "
+            f"The confidence region inverts a test without resampling; {reference.words} have "
             "another reference distribution at every null value. Test with method='welch' or "
             "method='pearson' to get it."
         )
@@ -277,7 +276,7 @@ def region_of(findings: Findings, alpha: float) -> ConfidenceRegion:
         )
 
     # The test's own Pearson curve may rest on traces that hold only at the null value.
-    curve = reference if isinstance(reference, FCurve) else Pearson.of(traces)
+    curve = Pearson.of(traces) if isinstance(reference, Pearson) else reference
     t1, t2, _ = traces
     critical_q = t1 + math.sqrt(2 * t2) * curve.critical_value(alpha)
     if critical_q <= 0:

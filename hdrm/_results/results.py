@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from hdrm._inference.f_distribution import FCurve
-from hdrm._report.deferred import DeferredField
-from hdrm._report.diagnostics import Diagnostics
 from hdrm._report.findings import Findings
+from hdrm._report.notes import effect_notes
 from hdrm._report.tables.captions import captioned, method_note
-from hdrm._report.tables.columns import f_columns, main_columns
+from hdrm._report.tables.columns import EFFECT_COLUMNS, anova_type_column
+from hdrm._results.diagnostics import Diagnostics, diagnostics_of
 from hdrm._results.region import ConfidenceRegion, region_of
+from hdrm._utils.diagnostics import HDRMWarning
 from hdrm._utils.numerals import SMALLEST_SHOWN, confidence
 from hdrm._utils.options import probability
 from hdrm._utils.significance import significance_level
@@ -90,6 +91,11 @@ class HDRMResults:
     df_num: float
     df_denom: float
     _findings: Findings = field(repr=False)
+
+    @property
+    def warnings(self) -> tuple[HDRMWarning, ...]:
+        """Those of this test and then those of the design, each with its ``code``."""
+        return tuple(diagnostic.as_warning() for diagnostic in self._findings.warnings)
 
     @property
     def weights(self) -> str:
@@ -187,9 +193,10 @@ class HDRMResults:
         return captioned(
             table,
             findings.layout,
-            findings.n_dropped,
+            len(findings.dropped),
             what,
             notes,
+            findings.warnings,
             interval,
             slopes=findings.hypothesis.slopes,
         )
@@ -245,21 +252,18 @@ class HDRMResults:
         -------
         DataFrame
         """
-        outcome = self._findings.outcome
-        row = {
-            **main_columns(outcome, self.effect_size, self.standardized_effect_size),
-            "pvalue_se": outcome.pvalue_se,
-            "nobs": self.nobs,
-            "estimator": self.estimator,
-            "method": self.method,
-            **f_columns(outcome),
-        }
+        findings = self._findings
+        names = ("statistic", "f_hat", "tau_hat", "pvalue", *EFFECT_COLUMNS)
+        row = {name: getattr(self, name) for name in names}
+        row["pvalue_se"] = findings.outcome.pvalue_se
+        names = ("nobs", "estimator", "method", "fvalue", "df_num", "df_denom")
+        row |= {name: getattr(self, name) for name in names}
         if self.weights != "equal" or self.standardize:
             row |= {"weights": self.weights, "standardize": ", ".join(self.standardize)}
-        row |= self._findings.anova_type_column
+        row |= anova_type_column(findings.layout, self.weights, findings.statistics)
         table = pd.DataFrame([row], index=pd.Index([self.hypothesis], name="hypothesis"))
-        note = method_note(self.method, self.cov_equal, self.weights, self.standardize)
-        return self._captioned(table, "test", [note, *self._findings.effect_notes])
+        note = method_note(findings.method, self.cov_equal, self.weights, self.standardize)
+        return self._captioned(table, "test", [note, *effect_notes(findings)])
 
     def summary(self) -> Summary:
         """A report with the design, the hypothesis in words, the result and how far to trust it.
@@ -291,21 +295,43 @@ class HDRMResults:
         return plot_distribution(self._findings, significance_level(alpha), ax)
 
 
-HDRMResults.diagnostics = DeferredField("diagnostics")  # type: ignore[assignment]
+class _OnFirstUse:
+    """The field `diagnostics`. Its notes may quote `welch`, which runs only if they are read."""
+
+    def __get__(self, result: Any, owner: type | None = None) -> Diagnostics:
+        if result is None:
+            # Like any field without a default, it is no attribute of the class.
+            raise AttributeError("diagnostics")
+        if vars(result)["diagnostics"] is None:
+            self.__set__(result, diagnostics_of(result._findings))
+        return vars(result)["diagnostics"]
+
+    def __set__(self, result: Any, value: Diagnostics | None) -> None:
+        vars(result)["diagnostics"] = value
+
+
+HDRMResults.diagnostics = _OnFirstUse()  # type: ignore[assignment]
 
 
 def results_of(findings: Findings) -> HDRMResults:
     """The public face of a test's findings."""
     outcome = findings.outcome
     return HDRMResults(
-        **main_columns(outcome, findings.effect_size, findings.standardized_effect_size),
-        **f_columns(outcome),
+        statistic=outcome.statistic,
+        pvalue=outcome.pvalue,
+        f_hat=outcome.df_num,
+        tau_hat=1 / outcome.df_num,
         q_statistic=findings.q_statistic,
         traces=findings.traces,
+        effect_size=findings.statistics.effect_size,
+        standardized_effect_size=findings.statistics.standardized_effect_size,
         hypothesis=findings.hypothesis.name,
         estimator=outcome.traces_by,
-        method=findings.method,
+        method=findings.method.name,
         cov_equal=findings.cov_equal,
-        diagnostics=findings.diagnostics,  # type: ignore[arg-type]
+        diagnostics=None,  # type: ignore[arg-type]
+        fvalue=outcome.fvalue,
+        df_num=outcome.df_num,
+        df_denom=outcome.df_denom,
         _findings=findings,
     )

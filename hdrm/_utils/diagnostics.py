@@ -101,12 +101,10 @@ def recording() -> Iterator[list[Diagnostic]]:
         _RECORD.reset(token)
 
 
-def warn(*diagnostics: Diagnostic | str) -> None:
+def warn(*diagnostics: Diagnostic) -> None:
     """Issue each as a warning, but only once in a `recording`."""
     record = _RECORD.get([])
     for diagnostic in diagnostics:
-        if isinstance(diagnostic, str):
-            diagnostic = data_warning("", diagnostic)
         if diagnostic not in record:
             record.append(diagnostic)
             warnings.warn(diagnostic.as_warning(), stacklevel=_depth_in_package())

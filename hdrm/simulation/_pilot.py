@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._analysis.run import scaling_for
 from hdrm._contrasts.linear_hypothesis import of_group
 from hdrm._contrasts.operators import Columns
 from hdrm._contrasts.projections import SparseProjection
@@ -55,11 +54,9 @@ def pose_pilot(
     require_sizes(
         "A pilot", _FEWEST_SUBJECTS, layout.sizes, all_groups, layout.groups, is_test=False
     )
-    scales: Floats | float = 1.0
-    if scaling := scaling_for(model, resolved):
-        model, scales = scaling.model, model.data.flat(scaling.scales)
     # A problem must have a generator, but nothing here draws from it.
-    return Problem(model, resolved, cov_equal=False, rng=np.random.default_rng(0)), scales
+    pilot = Problem(model, resolved, cov_equal=False, rng=np.random.default_rng(0)).standardized()
+    return pilot, 1.0 if pilot.model.scales is None else model.data.flat(pilot.model.scales)
 
 
 def shrunken_covariances(pilot: Problem, level_scales: Floats | float) -> list[Factored]:

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import special
 
 from hdrm._analysis.design import RepeatedMeasuresDesign, model_of
-from hdrm._analysis.run import pose
-from hdrm._checks.standardizing import scaling_cautions
+from hdrm._checks.standardizing import bias_of
 from hdrm._contrasts.linear_hypothesis import LinearHypothesis
 from hdrm._contrasts.standardized import read_standardize, resolve_standardized
 from hdrm._inference.choice import Options
+from hdrm._inference.statistics import Run
 from hdrm._utils.diagnostics import warn
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats, Seed, whole_number
@@ -122,7 +122,7 @@ class Experiment:
         for study in studies:
             rng = np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=(study,)))
             model = model_of(scenario.generate(rng, missing=self.missing))
-            method, problem, _ = pose(model, self.hypothesis, replace(self.options, rng=rng))
+            method, problem = replace(self.options, rng=rng).pose(model, self.hypothesis)
             pvalues.append(method.run(problem).pvalue)
         return pvalues
 
@@ -130,17 +130,16 @@ class Experiment:
         """Where most studies would be warned about standardizing, rejections are no power."""
         if not self.hypothesis.standardize:
             return
-        cautions = []
+        found = []
         for seed in range(_STUDIES_CHECKED):
             options = replace(self.options, rng=np.random.default_rng(seed))
             model = model_of(scenario.generate(seed, missing=self.missing))
-            method, problem, _ = pose(model, self.hypothesis, options)
-            cautions += scaling_cautions(problem, method.run(problem))
-        if 2 * len(cautions) > _STUDIES_CHECKED:
-            warn(
-                "Many of these rejections may be false, since most simulated studies get this "
-                f"warning. {cautions[0]}"
-            )
+            run = Run.of(model, self.hypothesis, options)
+            if bias := bias_of(run.problem, run.outcome.df_num):
+                found.append(bias)
+        if 2 * len(found) > _STUDIES_CHECKED:
+            lead = "Many of these rejections may be false, since most simulated studies get this"
+            warn(found[0].reworded(f"{lead} warning. {found[0]}"))
 
     def rate(self, scenario: Scenario) -> RejectionRate:
         """Simulate and test all studies, in tasks that joblib hands to its workers."""
@@ -245,7 +244,7 @@ def rejection_rate(
         weights=weights,
         standardize=standardize,
     )
-    resolved = resolve_standardized(layout, hypothesis, by, read_standardize(layout, standardize))
+    resolved = resolve_standardized(layout, hypothesis, by, options.standardize)
     experiment = Experiment.read(resolved, options, missing, alpha, n_simulations, n_jobs)
     experiment.warn_if_biased(scenario)
     return experiment.rate(scenario)

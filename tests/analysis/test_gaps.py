@@ -313,7 +313,9 @@ def test_a_finding_in_the_mean_of_sides_with_gaps_at_many_times_warns():
             design = Design(x, np.arange(12) // 6, within=within, missing="keep")
             is_found = design.test("group:time").pvalue <= 0.05
         n_found += is_found
-        n_silent += is_found and not any("different missing values" in str(w.message) for w in caught)
+        n_silent += is_found and not any(
+            "different missing values" in str(w.message) for w in caught
+        )
     assert n_silent <= 1 < 4 < n_found
 
 

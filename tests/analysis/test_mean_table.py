@@ -140,7 +140,7 @@ def test_groups_of_different_dimensions_have_their_own_rows_and_averages():
 def test_a_huge_table_is_refused_before_the_data_is_read_again(monkeypatch):
     design = Design(np.random.default_rng(0).normal(size=(4, 600, 1000)), [0, 0, 1, 1])
     assert len(design.mean_table("axis1")) == 600
-    monkeypatch.setattr("hdrm._report.means.estimate_means", None)
+    monkeypatch.setattr("hdrm._model.means.estimate_means", None)
     with pytest.raises(HDRMError, match=r"1,200,000 rows.*fewer factors"):
         design.mean_table()
 

@@ -12,6 +12,7 @@ from hdrm._inference.f_distribution import f_tail
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.mcar import ByMeasurement, MissingValues, to_residuals
 from hdrm._model.missing.visits import courses_of
+from hdrm._utils.diagnostics import Diagnostic, validity_warning
 from hdrm._utils.errors import quote
 from hdrm._utils.options import Floats
 
@@ -45,15 +46,15 @@ def _products_by_subject(model: FittedModel, gaps: MissingValues) -> tuple[Float
     return (first * second).sum(axis=1), (first * first).sum(axis=1)
 
 
-def unlike_carry_over(model: FittedModel, gaps: MissingValues) -> list[str]:
+def unlike_carry_over(model: FittedModel, gaps: MissingValues) -> Diagnostic | None:
     """A warning if the groups' slopes of a visit on the one before differ, beyond chance."""
     layout, design = model.layout, model.design
     if layout.n_groups == 1 or gaps.observed[:, courses_of(layout)[:, 1:]].all():
-        return []
+        return None
     products, squares = _products_by_subject(model, gaps)
     totals = design.by_group(squares)
     if not (totals > 0).all():
-        return []
+        return None
     slopes = design.by_group(products) / totals
     # The jackknife over subjects, since one subject's pairs of visits are not independent.
     left = totals[design.groups] - squares
@@ -62,19 +63,20 @@ def unlike_carry_over(model: FittedModel, gaps: MissingValues) -> list[str]:
     # With rare events a group's own estimate can be near zero, so the common one is its floor.
     variances = np.maximum(variances, variances @ totals**2 / totals.sum() / totals)
     if np.ptp(slopes) < _HARMLESS_DIFFERENCE or not (variances > 0).all():
-        return []
+        return None
 
     df_num = layout.n_groups - 1
     deviations = slopes - np.average(slopes, weights=1 / variances)
     fvalue = (deviations**2 / variances).sum() / df_num
     if f_tail(fvalue, df_num, max(design.sizes.min() - 1, 1)) > _LEVEL:
-        return []
+        return None
     most, least = int(slopes.argmax()), int(slopes.argmin())
-    return [
+    return validity_warning(
+        "mar_unequal_slopes",
         f"A value carries over to the next {layout.visits} with a slope of {slopes[most]:.2f} in "
         f"group {quote(layout.groups[most])}, but {slopes[least]:.2f} in "
         f"{quote(layout.groups[least])}. missing='mar' predicts the gaps of all groups by one "
         "regression, so the means may be biased if subjects left because of their values. Compare "
         "them with the means of a design for each group alone. If those differ, use multiple "
-        "imputation within each group."
-    ]
+        "imputation within each group.",
+    )

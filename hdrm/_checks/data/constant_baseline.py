@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
+from hdrm._checks.data.copies import some_columns
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.naming import names_items
 from hdrm._io.labels.order import order_of
 from hdrm._model.fitted import FittedModel
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import listing
 from hdrm._utils.options import Floats, Ints, Mask
 
@@ -43,23 +44,20 @@ def _may_be_baseline(factor: Factor, levels: Ints) -> bool:
     return len(levels) == 1 and (order.points is None or order.points[levels[0]] == 0)
 
 
-def _is_beyond_chance(value: float, some_columns: Floats) -> bool:
+def _is_beyond_chance(value: float, columns: Floats) -> bool:
     """Whether all subjects would hardly have this value, were it as common as where values vary.
 
     Small counts can all be zero by chance.
     """
-    is_known = ~np.isnan(some_columns)
-    is_value = np.isclose(some_columns, value, rtol=1e-6, atol=0)
+    is_known = ~np.isnan(columns)
+    is_value = np.isclose(columns, value, rtol=1e-6, atol=0)
     varies = (is_known & ~is_value).any(axis=0)
     share = (is_value[:, varies].sum() + 1) / (is_known[:, varies].sum() + 1)
-    return len(some_columns) * math.log(share) < math.log(_BEYOND_CHANCE)
+    return len(columns) * math.log(share) < math.log(_BEYOND_CHANCE)
 
 
-def constant_baseline(model: FittedModel, some_columns: Callable[[], Floats]) -> list[str]:
-    """A warning if such a level is among the measurements.
-
-    `some_columns` reads (subjects, a few measurements), with NaN in the gaps.
-    """
+def constant_baseline(model: FittedModel) -> Diagnostic | None:
+    """A warning if such a level is among the measurements."""
     layout = model.layout
     # With nothing else to compare, the baseline is what the other levels are tested against.
     has_comparison = layout.n_groups > 1 or layout.covariates or len(layout.within) > 1
@@ -69,7 +67,7 @@ def constant_baseline(model: FittedModel, some_columns: Callable[[], Floats]) ->
         if len(factor) <= _MOST_LEVELS and not names_items(factor.name)
     ]
     if not has_comparison or not axes or layout.dimensions:
-        return []
+        return None
     shape = [len(factor) for factor in layout.within]
     is_constant, values = (array.reshape(shape) for array in _constants(model))
     for axis in axes:
@@ -79,12 +77,13 @@ def constant_baseline(model: FittedModel, some_columns: Callable[[], Floats]) ->
         if not _may_be_baseline(factor, levels):
             continue
         value = float(values.take(levels[0], axis).flat[0])
-        if _is_beyond_chance(value, some_columns()):
-            return [
+        if _is_beyond_chance(value, some_columns(model)):
+            return data_warning(
+                "baseline_as_measurement",
                 f"{layout.response!r} is {value + 0.0:g} for every subject at {factor.name} = "
                 f"{listing(factor.levels[levels])}, as a change or a percentage is at its "
                 "baseline. That level counts as a measurement, which dilutes the other factors' "
                 "effects and makes a constant effect look like an interaction with "
-                f"{factor.name}. Leave it out of the measurements."
-            ]
-    return []
+                f"{factor.name}. Leave it out of the measurements.",
+            )
+    return None

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 
 import numpy as np
 
-from hdrm._checks.data.constant_baseline import constant_baseline
 from hdrm._linalg.measurements import Measurements
 from hdrm._model.fitted import FittedModel
 from hdrm._utils.arrays import in_memory
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import listing, quote
 from hdrm._utils.options import Floats, Ints
 
@@ -37,7 +36,7 @@ def _spread_out(width: int) -> Ints:
     return np.linspace(0, width - 1, min(width, _COLUMNS_COMPARED)).astype(np.intp)
 
 
-def _some_columns(model: FittedModel) -> Floats:
+def some_columns(model: FittedModel) -> Floats:
     """(subjects in group order, a few measurements), with NaN in the gaps."""
     data, gaps = model.data, model.gaps
     columns = _spread_out(min(model.layout.lengths))
@@ -103,14 +102,14 @@ def _agree_everywhere(model: FittedModel, subjects: Ints) -> bool:
     return bool(np.array_equal(first, second))
 
 
-def repeated_subjects(model: FittedModel) -> list[str]:
+def repeated_subjects(model: FittedModel) -> Diagnostic | None:
     """A warning if subjects have the very same values, and these are too varied for chance."""
     if model.gaps is None and not _row_means_tie(model.data):
-        return []
-    values = _some_columns(model)
+        return None
+    values = some_columns(model)
     sets = _sets_of_equal_rows(values)
     if not sets:
-        return []
+        return None
     # The distinct subjects show how common each value is.
     distinct = np.delete(values, np.concatenate([rows[1:] for rows in sets]), axis=0)
     distinct = distinct[:_MOST_ROWS_JUDGED]
@@ -122,39 +121,36 @@ def repeated_subjects(model: FittedModel) -> list[str]:
         if is_unlikely and _agree_everywhere(model, subjects):
             copies.append(" = ".join(map(quote, model.subjects[subjects[:3]])))
     if not copies:
-        return []
-    return [
+        return None
+    return data_warning(
+        "duplicate_subjects",
         f"Some subjects have exactly the same values of {model.layout.response!r}: "
         f"{listing(copies, 3, quoted=False)}. Each counts as a subject of its own. If one was "
-        "entered twice, remove the copy."
-    ]
+        "entered twice, remove the copy.",
+    )
 
 
-def _copied_by_covariate(model: FittedModel) -> list[str]:
+def baseline_as_covariate(model: FittedModel) -> Diagnostic | None:
     """A warning if a covariate is one of the measurements, on any scale, as a baseline can be."""
     data, layout = model.data, model.layout
     design = data.design
     if not design.n_slopes:
-        return []
+        return None
     # With hardly more subjects than slopes, one of many measurements fits by chance.
     if data.width * _LEFT_BY_A_COPY ** (design.dof.sum() / 2) > _BEYOND_CHANCE:
-        return []
+        return None
     varies = data.unadjusted_variances > 1e3 * data.rounding_variance(1)
     copied = np.flatnonzero(varies & (data.variances < _LEFT_BY_A_COPY * data.unadjusted_variances))
     if not len(copied):
-        return []
+        return None
     slopes = data.coefficients[:, copied[0]]
     reach = np.abs(slopes) * np.append(np.zeros(design.n_groups), design.covariates.std(axis=0))
     covariate = max(layout.covariates, key=lambda term: reach[term.slopes].max())
     names = ", ".join(factor.name for factor in layout.within)
-    return [
+    return data_warning(
+        "baseline_as_measurement",
         f"The covariate {covariate.factor.name!r} reproduces {layout.response!r} at {names} = "
         f"{listing(layout.measurements()[copied])}. Adjusted for itself, that measurement is the "
         "same for everyone, which dilutes the groups' effect and feigns an interaction. Leave it "
-        "out of the measurements, or do not adjust for it."
-    ]
-
-
-def baseline_as_measurement(model: FittedModel) -> list[str]:
-    """Warnings about a baseline that is still a measurement, though adjusted for or subtracted."""
-    return _copied_by_covariate(model) + constant_baseline(model, partial(_some_columns, model))
+        "out of the measurements, or do not adjust for it.",
+    )

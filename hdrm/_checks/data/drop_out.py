@@ -18,6 +18,7 @@ from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.measurements import Measurements
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.mcar import MissingValues
+from hdrm._utils.diagnostics import Diagnostic, validity_warning
 from hdrm._utils.errors import quote
 from hdrm._utils.options import Floats, Ints, Mask
 
@@ -59,11 +60,11 @@ class _Scores:
     variances: Floats
 
 
-def informative_drop_out(model: FittedModel, gaps: MissingValues) -> list[str]:
+def informative_drop_out(model: FittedModel, gaps: MissingValues) -> Diagnostic | None:
     """A warning if those who never return were unlike those who stay."""
     time = _guess_time(model.layout)
     if time is None:
-        return []
+        return None
     scores = _total_scores(model.data, gaps, time)
     others = tuple(factor for axis, factor in enumerate(model.layout.within) if axis != time.axis)
     pattern = _significant_pattern(scores[0], _LEVEL)
@@ -72,13 +73,14 @@ def informative_drop_out(model: FittedModel, gaps: MissingValues) -> list[str]:
         if of_variable := _significant_pattern(of_level, _LEVEL / len(scores[1:])):
             pattern = pattern or f"{of_variable} of {quote(label)}"
     if pattern is None:
-        return []
+        return None
     name = model.layout.within[time.axis].name
-    return [
+    return validity_warning(
+        "informative_drop_out",
         f"Drop-out depends on earlier values: subjects who left had {pattern} at their last "
         f"{name}. Then values are not missing completely at random, and the means and tests may "
-        "be biased. Pass missing='mar', which allows for that."
-    ]
+        "be biased. Pass missing='mar', which allows for that.",
+    )
 
 
 def _guess_time(layout: Layout) -> _Time | None:

@@ -1,15 +1,15 @@
-"""What ``missing="mar"`` says about its predictions: how they were made, and when to doubt them."""
+"""What ``missing="mar"`` assumes about the visits, and whether its predictions can be trusted."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from hdrm._checks.data.carry_over import unlike_carry_over
-from hdrm._io.labels.layout import Layout
+from hdrm._io.labels.order import order_of
 from hdrm._linalg.design_matrix import LEAST_SHARE
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.mcar import ByMeasurement, MissingValues
-from hdrm._model.missing.visits import courses_of, doubts_about_order
+from hdrm._model.missing.visits import courses_of
+from hdrm._utils.diagnostics import Diagnostic, data_warning, validity_warning
 from hdrm._utils.errors import count, listing, quote
 from hdrm._utils.options import Mask
 
@@ -37,30 +37,32 @@ def _are_empty_by_chance(is_missing: Mask) -> bool:
     return bool(surplus < _SDS_BY_CHANCE * np.sqrt(max(variance.sum(), 0)))
 
 
-def _without_history(layout: Layout, gaps: MissingValues) -> list[str]:
+def without_history(model: FittedModel, gaps: MissingValues) -> Diagnostic | None:
     """Whole courses that are missing suggest that subjects leave along another factor."""
+    layout = model.layout
     others = [factor.name for factor in layout.within if factor.name != layout.visits]
     courses = courses_of(layout)
     # (subjects, courses, visits)
     is_missing = ~gaps.observed[:, courses]
     is_absent = np.asarray(is_missing.all(axis=2))
     if is_absent.sum() * courses.shape[1] < _MANY_WITHOUT_HISTORY * is_missing.sum():
-        return []
+        return None
     if _are_empty_by_chance(is_missing):
-        return []
-    return [
+        return None
+    return validity_warning(
+        "mar_no_history",
         f"{count(int(is_absent.any(axis=1).sum()), 'subject')} had no value at any "
         f"{layout.visits} for some {' and '.join(others)}. missing='mar' predicts along "
         f"{layout.visits!r}, and has nothing to go by there, so those gaps are taken to fall by "
-        f"chance. If subjects drop out along another factor, name it, as in visits={others[0]!r}."
-    ]
+        f"chance. If subjects drop out along another factor, name it, as in visits={others[0]!r}.",
+    )
 
 
-def _lone_subjects(model: FittedModel, gaps: MissingValues) -> list[str]:
+def lone_subjects(model: FittedModel, gaps: MissingValues) -> Diagnostic | None:
     """A subject whom a visit's regression fits exactly hides the error of a covariate's slope."""
     design = model.design
     if not design.n_slopes:
-        return []
+        return None
     has_residual = 1 - design.leverage > LEAST_SHARE
     patterns, columns = np.unique(gaps.observed, axis=1, return_index=True)
     fit = ByMeasurement(design, patterns)
@@ -68,16 +70,17 @@ def _lone_subjects(model: FittedModel, gaps: MissingValues) -> list[str]:
         leverages = (fit.basis @ fit.inverse[i] * fit.basis).sum(axis=1)
         is_alone = patterns[:, i] & has_residual & (1 - leverages < LEAST_SHARE)
         if is_alone.any():
-            return [
+            return validity_warning(
+                "mar_leverage",
                 f"At {quote(model.layout.measurements()[columns[i]])}, a covariate's slope rests "
                 f"on subject {quote(model.subjects[is_alone.argmax()])} alone, as if it were the "
                 "last one left at its site. Tests of the covariates then give far too small "
-                "p-values, while those of the groups hardly suffer. Merge the rare levels."
-            ]
-    return []
+                "p-values, while those of the groups hardly suffer. Merge the rare levels.",
+            )
+    return None
 
 
-def _beyond_the_values(model: FittedModel, gaps: MissingValues) -> list[str]:
+def beyond_the_values(model: FittedModel, gaps: MissingValues) -> Diagnostic | None:
     """A linear prediction knows no bounds, such as 0 and 1."""
     layout, data = model.layout, model.data
     courses = courses_of(layout)
@@ -89,32 +92,40 @@ def _beyond_the_values(model: FittedModel, gaps: MissingValues) -> list[str]:
     is_outside = (means < (lowest - slack)[:, None]) | (means > (highest + slack)[:, None])
     is_outside &= np.asarray(~gaps.observed.all(axis=0))[courses]
     if not is_outside.any():
-        return []
+        return None
     labels = layout.measurements()[courses[is_outside.any(axis=0)]]
-    return [
+    return validity_warning(
+        "mar_extrapolation",
         f"A mean lies outside the range of all observed values at {listing(labels)}. "
         "missing='mar' predicts along straight lines, which suits values near a bound, such as "
-        "rare events, only roughly. Do not report those means as they are."
-    ]
+        "rare events, only roughly. Do not report those means as they are.",
+    )
 
 
-def _damped(layout: Layout, gaps: MissingValues) -> list[str]:
+def damped(model: FittedModel, gaps: MissingValues) -> Diagnostic | None:
     if gaps.is_damped is None or not gaps.is_damped.any():
-        return []
-    return [
-        f"At {listing(layout.measurements()[gaps.is_damped])}, the subjects who were seen say "
-        "little about histories like those of the missing ones. The predictions were drawn towards "
-        "the observed means there, which may leave a bias that the intervals do not cover."
-    ]
+        return None
+    return validity_warning(
+        "mar_extrapolation",
+        f"At {listing(model.layout.measurements()[gaps.is_damped])}, the subjects who were seen "
+        "say little about histories like those of the missing ones. The predictions were drawn "
+        "towards the observed means there, which may leave a bias that the intervals do not cover.",
+    )
 
 
-def doubts_about_predictions(model: FittedModel, gaps: MissingValues) -> list[str]:
-    """The warnings for a design whose gaps were predicted."""
-    return [
-        *_without_history(model.layout, gaps),
-        *doubts_about_order(model.layout),
-        *unlike_carry_over(model, gaps),
-        *_lone_subjects(model, gaps),
-        *_damped(model.layout, gaps),
-        *_beyond_the_values(model, gaps),
-    ]
+def order_of_visits(model: FittedModel, gaps: MissingValues) -> Diagnostic | None:
+    """A warning if the gaps were predicted along an order that may not be that of time."""
+    factor = model.layout.factor(model.layout.visits)
+    order = order_of(factor)
+    if order.warning:
+        lead = "missing='mar' depends on the order of the visits."
+        return order.warning.reworded(f"{lead} {order.warning}")
+    if order.is_ordered or len(factor) == 1:
+        return None
+    return data_warning(
+        "level_order",
+        f"missing='mar' took the levels of {factor.name!r} as visits, in the order "
+        f"{listing(factor.levels[order.sequence], 12)}. If that is their order in time, state it "
+        "with pandas.Categorical(labels, [...], ordered=True). If they have none, use "
+        "missing='keep'.",
+    )

@@ -23,14 +23,14 @@ _STANDS_OUT_IN_STORE = 25
 _COLUMNS_FOR_MEDIAN = 1000
 
 
-def missing_value_codes(model: FittedModel) -> list[Diagnostic]:
+def missing_value_codes(model: FittedModel) -> Diagnostic | None:
     """A warning if such a number lies farther from all other values than those span."""
     data = model.data
     columns = _suspect_columns(data)
     if not len(columns):
-        return []
+        return None
     values = _read(data, columns) if model.gaps is None else _filled_in(model.gaps, columns)
-    return check_missing_codes(repr(model.layout.response), values)
+    return next(iter(check_missing_codes(repr(model.layout.response), values)), None)
 
 
 def _suspect_columns(data: Measurements) -> Ints:

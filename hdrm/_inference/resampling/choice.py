@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,9 +17,11 @@ from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._inference.resampling.base import Resamples, Resampling
 from hdrm._inference.resampling.correlations import correlations_differ
 from hdrm._inference.resampling.draws import (
+    FEWEST_TO_BOOTSTRAP,
     BootstrapSamples,
     Permutations,
     smallest_permutation_pvalue,
+    too_few_to_bootstrap,
 )
 from hdrm._inference.resampling.pointwise import HasEnough, PointwiseTest, has_groups_of
 from hdrm._inference.resampling.redrawn import Redrawn
@@ -30,39 +33,61 @@ from hdrm._inference.resampling.sign_flips import (
     SignVectors,
     has_enough_to_flip,
 )
-from hdrm._inference.resampling.sweep import Swept, has_own_subjects
+from hdrm._inference.resampling.sweep import Swept
 from hdrm._inference.resampling.variances import GroupVariances
 from hdrm._inference.signs import smallest_pvalue
 from hdrm._model.fitted import FittedModel
 from hdrm._utils.errors import HDRMError, count
 
-# Fewer subjects have so few bootstrap samples that none is as extreme as the data often is.
-_FEWEST_TO_BOOTSTRAP = 5
 # In a smaller group, signs report too many findings even on both kinds of residual.
 FEWEST_TO_FLIP = 4
 
 
-@dataclass(frozen=True)
-class _Way:
-    """What draws the resamples, and what computes F in them without gaps and with them.
+class Assumption(Enum):
+    """What a resampling method needs of the errors. It decides which checks run."""
 
-    `has_enough` says whether it can use a location that has only some of the subjects. Without
-    it, any location that has a test will do.
+    SYMMETRY = auto()
+    NORMALITY = auto()
+    EXCHANGEABILITY = auto()
+    FEW_TIES = auto()
+
+
+@dataclass(frozen=True)
+class ResamplingMethod:
+    """A value of ``resampling=``. `RESAMPLINGS` lists them.
+
+    Attributes
+    ----------
+    draw
+        Makes the resamples, or refuses a test that they cannot serve.
+    complete, incomplete
+        What computes F in them where all locations have all subjects, and where each has its own.
+    has_enough
+        Whether it can use a location that has only some subjects. By default any with a test does.
     """
 
-    resamples: Callable[[PointwiseTest, int, np.random.Generator], Any]
+    draw: Callable[[PointwiseTest, int, np.random.Generator], Any]
     complete: type[Resampling]
-    with_gaps: type[Resampling] | None
+    incomplete: type[Resampling] | None = None
+    assumes: Assumption | None = None
     has_enough: HasEnough | None = None
 
 
 RESAMPLINGS = {
-    "signs": _Way(SignVectors, SignFlips, IncompleteSignFlips, has_enough_to_flip),
-    "permutation": _Way(Permutations, Redrawn, IncompleteRedrawn),
-    "bootstrap": _Way(
-        BootstrapSamples, Redrawn, IncompleteRedrawn, has_groups_of(_FEWEST_TO_BOOTSTRAP)
+    "signs": ResamplingMethod(
+        SignVectors, SignFlips, IncompleteSignFlips, Assumption.SYMMETRY, has_enough_to_flip
     ),
-    "rotation": _Way(Rotations, Rotated, None),
+    "permutation": ResamplingMethod(
+        Permutations, Redrawn, IncompleteRedrawn, Assumption.EXCHANGEABILITY
+    ),
+    "bootstrap": ResamplingMethod(
+        BootstrapSamples,
+        Redrawn,
+        IncompleteRedrawn,
+        Assumption.FEW_TIES,
+        has_groups_of(FEWEST_TO_BOOTSTRAP),
+    ),
+    "rotation": ResamplingMethod(Rotations, Rotated, None, Assumption.NORMALITY),
 }
 
 
@@ -75,37 +100,14 @@ class Choice:
     was_asked: bool = False
 
 
-def draw_resamples(
-    model: FittedModel,
-    contrasts: ContrastSet,
-    test: PointwiseTest,
-    n_resamples: int,
-    rng: np.random.Generator,
-    name: str,
-) -> Resamples:
-    """Refuse a way that the design does not allow. This needs no pass over the data."""
-    if name == "permutation" and not test.effect.leaves_an_intercept:
-        raise HDRMError(
-            "resampling='permutation' shuffles subjects between groups, and this hypothesis "
-            "compares no groups: it says that a mean, or a mean difference within subjects, is "
-            "zero. Use resampling='signs' for symmetric data, or resampling='bootstrap'."
-        )
-    if name == "bootstrap" and test.smallest_group < _FEWEST_TO_BOOTSTRAP:
-        raise _too_few_to_bootstrap(f"one has {test.smallest_group}")
-    if RESAMPLINGS[name].with_gaps is None and has_own_subjects(model, contrasts.within):
+def require_possible(name: str, has_own_subjects: bool) -> ResamplingMethod:
+    if RESAMPLINGS[name].incomplete is None and has_own_subjects:
         raise HDRMError(
             f"resampling={name!r} needs the same subjects at every location, and missing='keep' "
             "gives each location its own. Leave resampling= out, or keep only the locations "
             "without missing values."
         )
-    return RESAMPLINGS[name].resamples(test, n_resamples, rng)
-
-
-def _too_few_to_bootstrap(shortage: str) -> HDRMError:
-    return HDRMError(
-        f"resampling='bootstrap' needs {_FEWEST_TO_BOOTSTRAP} subjects in each group, and "
-        f"{shortage}. With so few it reports too many findings. Leave resampling= out."
-    )
+    return RESAMPLINGS[name]
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,8 +122,15 @@ class Chooser:
     _usable_by_name: dict[str, Swept] = field(default_factory=dict, init=False)
 
     def resampling(self, name: str, resamples: Resamples) -> Resampling:
-        way = RESAMPLINGS[name]
-        kind = way.with_gaps if self.swept.has_own_subjects else way.complete
+        method = RESAMPLINGS[name]
+        # Resampling uses up the residuals, so whatever the checks will ask of them is cached now.
+        if method.assumes is Assumption.NORMALITY:
+            _ = self.correlations_differ
+        if method.assumes is Assumption.EXCHANGEABILITY:
+            _ = self.groups_differ_in
+        if self.is_skewed and method.assumes in (Assumption.SYMMETRY, Assumption.NORMALITY):
+            _ = self.for_skewed_data()
+        kind = method.incomplete if self.swept.has_own_subjects else method.complete
         assert kind is not None
         return kind(self.test, resamples, self.swept_for(name))
 
@@ -158,10 +167,8 @@ class Chooser:
 
     @property
     def _permuting_is_exact(self) -> bool:
-        """Pseudo-observations are made from their group's data, so they are not exchangeable."""
-        is_completed = self.model.gaps is not None
-        is_completed &= not self.swept.has_own_subjects
-        return self.test.compares_all_groups and not is_completed
+        is_exchangeable = self.model.is_exchangeable or self.swept.has_own_subjects
+        return self.test.compares_all_groups and is_exchangeable
 
     def _usable(self, name: str) -> Swept:
         """Without the locations where gaps leave this way too few subjects."""
@@ -179,13 +186,13 @@ class Chooser:
 
     @cached_property
     def can_bootstrap(self) -> bool:
-        has_enough = self.test.smallest_group >= _FEWEST_TO_BOOTSTRAP
+        has_enough = self.test.smallest_group >= FEWEST_TO_BOOTSTRAP
         return has_enough and bool(self._usable("bootstrap").figures.is_tested.any())
 
     @property
     def remedy(self) -> str:
         """What takes the skewness away; empty where nothing does."""
-        if self.model.ranks is not None:
+        if self.model.is_bounded:
             return ""
         if self.contrasts.tests_a_level:
             return (
@@ -243,28 +250,31 @@ class Chooser:
 
     def as_asked(self, name: str) -> Choice:
         if name == "bootstrap" and not self.can_bootstrap:
-            raise _too_few_to_bootstrap("the gaps leave no location with so many")
+            raise too_few_to_bootstrap("the gaps leave no location with so many")
         return Choice(name, "as requested", was_asked=True)
 
     def assumption(self, name: str) -> str:
         """A note on what a way to resample rests on."""
-        if name == "signs":
+        assumes = RESAMPLINGS[name].assumes
+        if assumes is None:
+            return ""
+        if assumes is Assumption.SYMMETRY:
             return "They assume symmetric errors."
-        if name == "rotation" and len(self.test.sizes) == 1:
+        if assumes is Assumption.NORMALITY and len(self.test.sizes) == 1:
             return "They assume normal errors, with one covariance for all subjects."
-        if name == "rotation" and self.test.cov_equal:
+        if assumes is Assumption.NORMALITY and self.test.cov_equal:
             return "They are exact for normal errors with one covariance in all groups."
-        if name == "rotation":
+        if assumes is Assumption.NORMALITY:
             return (
                 "They assume normal errors, with the same correlations in all groups and one ratio "
                 "of their SDs at all locations."
             )
-        if name == "permutation":
+        if assumes is Assumption.EXCHANGEABILITY:
             if not self._permuting_is_exact:
                 return (
                     "They assume that the groups have one distribution, and are approximate here."
                 )
-            of_gaps = "" if self.model.gaps is None else ", of gaps too"
+            of_gaps = ", of missing values too" if self.model.layout.gaps else ""
             return f"They are exact if the groups have one distribution{of_gaps}."
         words = (
             "They are very cautious with many locations and under about 50 subjects a group, the "

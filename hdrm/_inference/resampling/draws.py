@@ -16,9 +16,12 @@ import numpy as np
 
 from hdrm._inference.resampling.pointwise import Fit, PointwiseTest
 from hdrm._inference.signs import checked_count
+from hdrm._utils.errors import HDRMError
 from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Floats, Ints
 
+# Fewer subjects have so few bootstrap samples that none is as extreme as the data often is.
+FEWEST_TO_BOOTSTRAP = 5
 # The numbers that are drawn at a time.
 _DRAWN_AT_ONCE = 2**16
 # More arrangements than e to this power are never all used, and take long to count.
@@ -124,6 +127,12 @@ class Permutations(Draws):
     stays_in_group = False
 
     def __init__(self, test: PointwiseTest, n_resamples: int, rng: np.random.Generator) -> None:
+        if not test.effect.leaves_an_intercept:
+            raise HDRMError(
+                "resampling='permutation' shuffles subjects between groups, and this hypothesis "
+                "compares no groups: it says that a mean, or a mean difference within subjects, "
+                "is zero. Use resampling='signs' for symmetric data, or resampling='bootstrap'."
+            )
         n, cells = test.n_subjects, _cells(test)
         # The first arrangement is the data itself.
         n_others = _count_arrangements(cells) - 1
@@ -140,6 +149,13 @@ class Permutations(Draws):
         return fit.null_residuals()
 
 
+def too_few_to_bootstrap(shortage: str) -> HDRMError:
+    return HDRMError(
+        f"resampling='bootstrap' needs {FEWEST_TO_BOOTSTRAP} subjects in each group, and "
+        f"{shortage}. With so few it reports too many findings. Leave resampling= out."
+    )
+
+
 class BootstrapSamples(Draws):
     """The residuals of the full model, drawn with replacement within each group."""
 
@@ -147,6 +163,8 @@ class BootstrapSamples(Draws):
     stays_in_group = True
 
     def __init__(self, test: PointwiseTest, n_resamples: int, rng: np.random.Generator) -> None:
+        if test.smallest_group < FEWEST_TO_BOOTSTRAP:
+            raise too_few_to_bootstrap(f"one has {test.smallest_group}")
         super().__init__(test, n_resamples)
         stops = np.cumsum(test.sizes).repeat(test.sizes)
         starts = stops - test.sizes.repeat(test.sizes)

@@ -16,6 +16,7 @@ import numpy as np
 from hdrm._inference.welch_rows import RowTester, WelchTests, sums_of_norms
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.effect import Effect
+from hdrm._model.variance import DOMINANT_SHARE, outlier_pvalues
 from hdrm._utils.options import Floats, Ints, Mask
 
 # The sign that each alternative expects of the estimate; 0 takes either.
@@ -28,6 +29,7 @@ class LocalStatistics:
 
     `statistic` is Q/t1, and `pvalue` that of `welch`. `estimate` and `se` are
     in the design's working unit, and are NaN throughout unless one contrast is tested.
+    `outlier_pvalue` is that of the most influential subject.
     """
 
     statistic: Floats
@@ -36,6 +38,7 @@ class LocalStatistics:
     df_denom: Floats
     estimate: Floats
     se: Floats
+    outlier_pvalue: Floats
 
     @property
     def is_tested(self) -> Mask:
@@ -325,7 +328,15 @@ class PointwiseTest:
         if self.is_one_sided:
             pvalue = np.where(self.side * estimate > 0, pvalue / 2, 1 - pvalue / 2)
         statistic = tests.q / effect.design.n / variance
-        figures = LocalStatistics(statistic, pvalue, tests.df_num, tests.df_denom, estimate, se)
+        outliers = np.ones(len(variance))
+        # Few locations have so large a share, which spares the others the search for it.
+        is_uneven = (self.weights[:, None] * norms).max(axis=0) >= DOMINANT_SHARE * variance
+        outliers[is_uneven] = outlier_pvalues(
+            norms.T[is_uneven], effect, self.cov_equal, self.n_components
+        )
+        figures = LocalStatistics(
+            statistic, pvalue, tests.df_num, tests.df_denom, estimate, se, outliers
+        )
         return figures, self._fit(coefficients, residuals, variance)
 
     def fit_again(self, coefficients: Floats, residuals: Floats, is_tested: Mask) -> Fit:

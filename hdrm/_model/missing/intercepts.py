@@ -7,7 +7,6 @@ levels of an unordered factor may be different variables.
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
 
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout
@@ -15,26 +14,17 @@ from hdrm._io.labels.milestones import milestone_of
 from hdrm._io.labels.naming import names_items, names_time
 from hdrm._io.labels.order import order_of
 from hdrm._io.labels.reading import plain_text
-from hdrm._linalg.design_matrix import DesignMatrix
-from hdrm._model.fitted import FittedModel
-from hdrm._model.missing.mcar import MissingValues
-from hdrm._utils.errors import listing, quote
-from hdrm._utils.options import Floats, Ints, Mask
+from hdrm._utils.options import Ints
 
-# Intercepts earn a warning if they multiply a mean's variance by more than this, beyond chance.
-_HARMFUL_RATIO, _LEVEL = 25, 0.001
 # More levels than this are not searched for words such as "baseline".
-_MOST_NAMED_VISITS = 30
-# Separate levels earn a warning if complete pairs alone give their differences a variance so many
-# times smaller, on at least so many degrees of freedom.
-_WASTEFUL_RATIO, _FEWEST_DOF = 2, 8
+MOST_NAMED_VISITS = 30
 
 
 def has_one_unit(factor: Factor) -> bool:
     """Whether it is ordered, or its name or labels such as "pre" show it to be visits."""
     if order_of(factor).is_ordered or names_time(factor.name):
         return True
-    if names_items(factor.name) or len(factor) > _MOST_NAMED_VISITS:
+    if names_items(factor.name) or len(factor) > MOST_NAMED_VISITS:
         return False
     found = [stage for label in factor.levels if (stage := milestone_of(plain_text(label)))]
     # A lone "base" or "end" may as well be the name of a variable.
@@ -52,67 +42,3 @@ def intercept_courses(layout: Layout) -> Ints:
     positions = np.arange(layout.width).reshape([len(factor) for factor in layout.within])
     positions = np.moveaxis(positions, axes, range(len(axes)))
     return positions.reshape(np.prod(positions.shape[: len(axes)], dtype=int), -1)
-
-
-def unequal_units(model: FittedModel, gaps: MissingValues) -> list[str]:
-    """A warning if intercepts on a larger scale make the means of some measurement imprecise.
-
-    Labels such as the column numbers of a plain array have an order, and may yet be variables.
-    """
-    if gaps.variance_ratios is None:
-        return []
-    layout, design = model.layout, model.design
-    suspects = np.flatnonzero(gaps.variance_ratios > _HARMFUL_RATIO)
-    ratios = gaps.variance_ratios[suspects]
-    # The few values of a sparse measurement may lie close together by chance.
-    dof = gaps.observed[:, suspects].sum(axis=0) - design.n_fitted.sum()
-    is_inflated = layout.width * special.chdtr(dof, dof * _HARMFUL_RATIO / ratios) < _LEVEL
-    if not is_inflated.any():
-        return []
-    return [
-        f"The means at {listing(layout.measurements()[suspects[is_inflated]])} are unreliable: "
-        "missing='keep' adjusts them by the subjects' other measurements, which vary on a much "
-        "larger scale. If the levels of a within factor are different variables, name it "
-        "'variable' and state no order for it, so that each is completed on its own. Otherwise "
-        "transform the values, or pass missing='mar'."
-    ]
-
-
-def _variance_of_means(design: DesignMatrix, values: Floats, is_used: Mask) -> Floats:
-    """(groups, columns), from the used ones of (subjects, columns). It needs two in each."""
-    counts = design.by_group(is_used * 1.0, 0).clip(2)
-    means = design.by_group(values * is_used, 0) / counts
-    squares = design.by_group(((values - means[design.groups]) * is_used) ** 2, 0)
-    return np.asarray(squares / (counts - 1) / counts)
-
-
-def _wastes_pairs(model: FittedModel, gaps: MissingValues, axis: int) -> bool:
-    """Whether neighbouring levels would be compared far better by their complete pairs alone."""
-    data = model.data
-
-    def level_pairs(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        by_level = np.moveaxis(array.reshape(-1, *data.shape), 1 + axis, 1)
-        return by_level[:, 1:].reshape(len(array), -1), by_level[:, :-1].reshape(len(array), -1)
-
-    design, is_pair = data.design, np.logical_and(*level_pairs(gaps.observed))
-    dof = design.by_group(is_pair * 1.0, 0) - 1
-    can_tell = (dof > 0).all(axis=0) & (dof.sum(axis=0) >= _FEWEST_DOF)
-    observed = np.subtract(*level_pairs(gaps.values)) / data.unit
-    completed = np.subtract(*level_pairs(data.source.array)) / data.unit
-    of_pairs = _variance_of_means(design, observed, is_pair)[:, can_tell].sum()
-    of_all = _variance_of_means(design, completed, np.ones_like(is_pair))[:, can_tell].sum()
-    return bool(of_all > _WASTEFUL_RATIO * of_pairs)
-
-
-def separate_conditions(model: FittedModel, gaps: MissingValues) -> list[str]:
-    """A warning for each factor whose levels are completed apart, yet behave as conditions do."""
-    factors = {axis: model.layout.within[axis] for axis in separate_axes(model.layout)}
-    return [
-        f"Comparisons between the levels of {quote(factor.name)} lose much power: missing='keep' "
-        "completes each on its own, since they might be variables in different units. If they "
-        "have one unit, as conditions do, make the factor an ordered Categorical."
-        for axis, factor in factors.items()
-        if 1 < len(factor) <= _MOST_NAMED_VISITS
-        and not names_items(factor.name)
-        and _wastes_pairs(model, gaps, axis)
-    ]

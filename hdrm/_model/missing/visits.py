@@ -50,22 +50,6 @@ def inferred_visits(layout: Layout) -> str:
     )
 
 
-def doubts_about_order(layout: Layout) -> list[str]:
-    """A warning if the gaps were predicted along an order that may not be that of time."""
-    factor = layout.factor(layout.visits)
-    order = order_of(factor)
-    if order.warning:
-        return [f"missing='mar' depends on the order of the visits. {order.warning}"]
-    if order.is_ordered or len(factor) == 1:
-        return []
-    return [
-        f"missing='mar' took the levels of {factor.name!r} as visits, in the order "
-        f"{listing(factor.levels[order.sequence], 12)}. If that is their order in time, state it "
-        "with pandas.Categorical(labels, [...], ordered=True). If they have none, use "
-        "missing='keep'."
-    ]
-
-
 def courses_of(layout: Layout) -> Ints:
     """The position of each measurement, as (levels of the other within factors, visits)."""
     if layout.dimensions:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hdrm._checks.influence import subject_shares
 from hdrm._inference.problem import Problem
 from hdrm._linalg.geometry import Geometry
 from hdrm._model.fitted import FittedModel
+from hdrm._model.variance import subject_shares
 from hdrm._report.plots.canvas import (
     UNNAMED,
     colours,

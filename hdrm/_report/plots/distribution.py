@@ -75,7 +75,7 @@ def plot_distribution(findings: Findings, alpha: float, ax: Any) -> Figure:
         low, high = np.quantile(reference.draws, [0, 1 - _RIGHT_TAIL]).tolist()
         n_bins = int(np.clip(2 * math.sqrt(len(reference.draws)), 5, 60))
         n_clipped = 0
-        label = f"{len(reference.draws):,} sign flips"
+        label = f"{len(reference.draws):,} {reference.words}"
     else:
         low = reference.critical_value(1 - _LEFT_TAIL)
         high = reference.critical_value(_RIGHT_TAIL)
@@ -84,7 +84,7 @@ def plot_distribution(findings: Findings, alpha: float, ax: Any) -> Figure:
         # Below f = 2 it has a pole at its left end, so the tallest bins may run off the top.
         n_clipped = 3
         df_denom = "∞" if math.isinf(outcome.df_denom) else f"{outcome.df_denom:.1f}"
-        label = f"{findings.method}: F({outcome.df_num:.3g}, {df_denom}), rescaled"
+        label = f"{findings.method.name}: F({outcome.df_num:.3g}, {df_denom}), rescaled"
     edges = _bin_edges(low, high, n_bins, outcome.statistic, critical)
     # Every reference has p-values, and their differences are the bins' probabilities.
     tails = np.array([reference.pvalue(edge) for edge in edges])

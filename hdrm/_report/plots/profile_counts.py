@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdrm._io.labels.layout import Layout
-from hdrm._report.means import n_cells
+from hdrm._model.means import n_cells
 from hdrm._report.plots.canvas import POINTS_PER_INCH, text_width
 from hdrm._report.plots.profile_curves import Profiles
 from hdrm._report.plots.profile_words import labels_beside_counts

@@ -15,7 +15,7 @@ from hdrm._contrasts.operators import Matrix, kron
 from hdrm._io.labels.layout import Layout
 from hdrm._model.estimates import half_widths
 from hdrm._model.fitted import FittedModel
-from hdrm._report.means import (
+from hdrm._model.means import (
     between_weights,
     estimate_means,
     n_cells,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdrm._io.labels.factors import Factor
-from hdrm._report.means import n_cells
+from hdrm._model.means import n_cells
 from hdrm._report.plots.canvas import DASHES, MOST_MARKED_POINTS, colours
 from hdrm._report.plots.profile_curves import Profiles
 from hdrm._utils.options import Floats

@@ -10,7 +10,7 @@ import numpy as np
 
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout
-from hdrm._report.means import n_cells
+from hdrm._model.means import n_cells
 from hdrm._report.plots.profile_curves import Profiles
 from hdrm._report.plots.profile_roles import names_components
 from hdrm._report.plots.scales import Scale

@@ -11,7 +11,7 @@ from hdrm._contrasts.named import factor_names
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout
 from hdrm._io.labels.order import order_of
-from hdrm._report.means import n_cells
+from hdrm._model.means import n_cells
 from hdrm._report.plots.canvas import DASHES
 from hdrm._utils.errors import HDRMError, listing
 

@@ -14,20 +14,22 @@ import numpy as np
 import pandas as pd
 
 from hdrm._contrasts.aspects import Aspects
-from hdrm._inference.multiplicity import DF_BETWEEN
+from hdrm._contrasts.contrast_set import ContrastSet
+from hdrm._contrasts.operators import Average
+from hdrm._inference.base import Method
 from hdrm._io.labels.layout import Layout
 from hdrm._io.labels.units import stored_label, unit_of
-from hdrm._report.tables.columns import ANOVA_TYPE
 from hdrm._report.tables.row_order import Ranks, ranks_in_time
 from hdrm._report.text.phrases import CovariateWords
 from hdrm._report.text.study import Study
-from hdrm._utils.errors import in_words
+from hdrm._utils.diagnostics import Diagnostic
+from hdrm._utils.errors import count, in_words
 
 _KEY = "hdrm"
-_METHODS = {
-    "welch": "Each test is of the Welch type",
-    "pearson": "W is the statistic of Sattler and Hichert (2025), with their Pearson p-value",
-    "signflip": "W is the statistic of Sattler and Hichert (2025), with a p-value from sign flips",
+_ADJUSTMENTS = {
+    "holm": "Holm's method",
+    "bonferroni": "Bonferroni's method",
+    "fdr_bh": "Benjamini and Hochberg's method",
 }
 
 
@@ -39,8 +41,6 @@ class Caption:
     ----------
     interval, statistic
         The headers of the columns ``lower`` to ``upper``, and ``statistic``.
-    anova_type
-        For ranks, Q/t1 of each row, under that row's ``statistic`` and its ``fvalue``, in full.
     units
         Those of the factors whose names leave them out.
     ranks
@@ -51,7 +51,6 @@ class Caption:
     notes: list[str] = field(default_factory=list)
     interval: str = "interval"
     statistic: str = "statistic"
-    anova_type: dict[str, float] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     ranks: Ranks = field(default_factory=dict)
 
@@ -60,8 +59,8 @@ class Caption:
         return cls(**json.loads(table.attrs.get(_KEY, "{}")))
 
 
-def method_note(method: str, cov_equal: bool, weights: str, standardize: Sequence[str]) -> str:
-    words = [_METHODS[method]]
+def method_note(method: Method, cov_equal: bool, weights: str, standardize: Sequence[str]) -> str:
+    words = [method.description]
     if cov_equal:
         words.append("equal covariances are assumed")
     if weights == "precision":
@@ -82,31 +81,53 @@ def averaging_note(layout: Layout, shown: Sequence[str]) -> str:
     return f"Averaged over {in_words(others)}, with equal weights." if others else ""
 
 
+def follow_up_title(contrasts: ContrastSet, compare: str | None) -> str:
+    name = contrasts.hypothesis.name
+    if compare is None:
+        return f"effect of {name.replace(':', ' × ')}"
+    return f"pairwise comparisons of {'means' if compare == 'level' else compare + 's'} by {name}"
+
+
+def follow_up_notes(
+    contrasts: ContrastSet, table: pd.DataFrame, p_adjust: str | None, is_capped: bool
+) -> list[str]:
+    """What the rows compare, and what was adjusted for their number."""
+    layout, hypothesis = contrasts.layout, contrasts.hypothesis
+    averaged = [part.name for part in hypothesis.parts if isinstance(part.operator, Average)]
+    notes = [averaging_note(layout, [name for name in layout.names if name not in averaged])]
+    if "difference" in table:
+        notes.append("A difference is the first minus the second.")
+    elif "estimate" in table and hypothesis.slopes is None:
+        notes.append("Of each factor tested, an estimate takes the first level minus the second.")
+    if p_adjust is not None:
+        n_tests = count(int(table["pvalue"].count()), "test")
+        unadjusted = ", and the intervals are not" if "lower" in table else ""
+        name = _ADJUSTMENTS.get(p_adjust, f"the method {p_adjust!r}")
+        notes.append(f"The adjusted p is corrected for {n_tests} by {name}{unadjusted}.")
+    if is_capped:
+        notes.append(
+            "Before that adjustment, the degrees of freedom were capped at those typical of the "
+            "rows that compare the same groups, which raises some adjusted p-values."
+        )
+    return notes
+
+
 def captioned(
     table: pd.DataFrame,
     layout: Layout,
     n_dropped: int,
     what: str,
-    notes: Sequence[str] = (),
+    notes: Sequence[str],
+    warnings: Sequence[Diagnostic],
     interval: str = "interval",
     statistic: str = "W",
     own_subjects: tuple[int, int] | None = None,
     slopes: slice | None = None,
 ) -> pd.DataFrame:
-    """Give the table its caption, in place. `what` it holds follows the response in the title.
+    """Give the table its caption and warnings. `what` it holds follows the response in the title.
 
     `slopes` are those of a covariate that the table is about, and so is not adjusted for.
     """
-    if DF_BETWEEN in table:
-        del table[DF_BETWEEN]
-    anova_type: dict[str, float] = {}
-    if ANOVA_TYPE in table:
-        values = table.pop(ANOVA_TYPE).tolist()
-        for name in {"statistic", "fvalue"} & set(table):
-            pairs = zip(table[name].tolist(), values, strict=True)
-            anova_type |= {
-                f"{name} {key!r}": value for key, value in pairs if np.isfinite(key + value)
-            }
     units = {f.name: unit_of(layout, f) for f in layout.within if unit_of(layout, f)}
     study = Study(
         layout, np.arange(layout.n_groups), Aspects((), (), slopes), n_dropped, own_subjects
@@ -115,6 +136,7 @@ def captioned(
     references = [note for covariate in tested for note in covariate.notes]
     all_notes = [*filter(None, notes), *references, study.note()]
     title, ranks = f"{stored_label(layout)}: {what}", ranks_in_time(table.index, layout)
-    caption = Caption(title, all_notes, interval, statistic, anova_type, units, ranks)
+    caption = Caption(title, all_notes, interval, statistic, units, ranks)
     table.attrs[_KEY] = json.dumps(vars(caption))
+    table.attrs["warnings"] = list(warnings)
     return table

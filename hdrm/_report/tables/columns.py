@@ -1,4 +1,4 @@
-"""The columns of the tables, in their released order. Each is a number or an array of them."""
+"""The columns of the tables of tests, in their released order."""
 
 from __future__ import annotations
 
@@ -6,31 +6,35 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._inference.base import Outcome
-from hdrm._inference.welch_rows import WelchTests
+from hdrm._inference.statistics import RowStatistics
 from hdrm._io.labels.layout import Layout
+from hdrm._utils.options import Floats
 
-ANOVA_TYPE = "anova_type"
 EFFECT_COLUMNS = ("effect_size", "standardized_effect_size")
 
 
-def main_columns(test: Outcome | WelchTests, effect_size: Any, standardized: Any) -> dict[str, Any]:
-    effects = dict(zip(EFFECT_COLUMNS, (effect_size, standardized), strict=True))
-    return {
-        "statistic": test.statistic,
-        "f_hat": test.df_num,
-        "tau_hat": 1 / test.df_num,
-        "pvalue": test.pvalue,
-        **effects,
+def statistic_columns(
+    statistics: RowStatistics, effect_size: bool = True, pvalue_adj: Floats | None = None
+) -> dict[str, Any]:
+    """Those of resampling and of an F test come only if some row has them."""
+    columns = {
+        "statistic": statistics.statistic,
+        "f_hat": statistics.df_num,
+        "tau_hat": 1 / statistics.df_num,
+        "pvalue": statistics.pvalue,
     }
+    if pvalue_adj is not None:
+        columns["pvalue_adj"] = pvalue_adj
+    if effect_size:
+        columns |= {name: getattr(statistics, name) for name in EFFECT_COLUMNS}
+    if not np.isnan(statistics.pvalue_se).all():
+        columns["pvalue_se"] = statistics.pvalue_se
+    if not np.isnan(statistics.fvalue).all():
+        df_num = np.where(np.isnan(statistics.fvalue), np.nan, statistics.df_num)
+        columns |= {"fvalue": statistics.fvalue, "df_num": df_num, "df_denom": statistics.df_denom}
+    return columns
 
 
-def f_columns(test: Outcome | WelchTests) -> dict[str, Any]:
-    return {"fvalue": test.fvalue, "df_num": test.df_num, "df_denom": test.df_denom}
-
-
-def anova_type_column(layout: Layout, weights: str, q: Any, t1: Any) -> dict[str, Any]:
+def anova_type_column(layout: Layout, weights: str, statistics: RowStatistics) -> dict[str, Any]:
     """Q/t1, which is the ANOVA-type statistic for ranks in groups that count equally."""
-    if not layout.is_ranked or weights != "equal":
-        return {}
-    return {ANOVA_TYPE: q / np.where(t1 > 0, t1, np.nan)}
+    return {"anova_type": statistics.anova_type} if layout.is_ranked and weights == "equal" else {}

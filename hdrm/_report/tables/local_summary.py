@@ -88,7 +88,7 @@ def _notes(findings: LocalFindings) -> list[str]:
         notes.append(f"A cluster's mass is {findings.mass_words}.")
     if has_regions and findings.contrasts.label:
         notes.append(f"The estimate, at the peak, is: {findings.contrasts.label}. {SQUARE_OF_T}")
-    notes += [*findings.notes, *band_notes(findings)]
+    notes += [*findings.notes, *map(str, findings.warnings), *band_notes(findings)]
     covariates = [covariate.factor.name for covariate in findings.layout.covariates]
     if covariates:
         notes.append(f"Adjusted for {in_words(covariates)}.")

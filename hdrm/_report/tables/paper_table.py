@@ -17,6 +17,7 @@ from hdrm._report.tables.captions import Caption
 from hdrm._report.tables.columns import EFFECT_COLUMNS
 from hdrm._report.tables.report import Report, Table, make_report
 from hdrm._report.tables.row_order import in_order_of_time
+from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.errors import listing
 from hdrm._utils.numerals import decimal_place, format_pvalue, rounded, to_place
 from hdrm._utils.options import Floats
@@ -33,7 +34,7 @@ _FIGURES = {
     *_ESTIMATES,
     *_HEADERS,
     *("lower", "upper", "se", "df", "n", "size", "mass", "score", "pvalue", "pvalue_adj"),
-    *("statistic", "f_hat", "tau_hat", "fvalue", "df_num", "df_denom"),
+    *("statistic", "f_hat", "tau_hat", "fvalue", "df_num", "df_denom", "anova_type"),
 }
 _ANOVA_TYPE_NOTE = "ATS is the ANOVA-type statistic of the ranks; p is not computed from it."
 _SQUARED_NOTE = "The effect sizes are unbiased estimates of squares, and so can be negative."
@@ -167,7 +168,8 @@ class _Builder:
         exponent = 3 * math.floor(math.log10(largest) / 3) if 0 < largest < _SMALLEST_PLAIN else 0
         times = f" (× 1e{exponent})" if exponent else ""
         estimates, lowers, uppers, errors = figures / 10.0**exponent
-        self._signs = np.sign(estimates)
+        # An estimate that was rounded to zero keeps its sign, as in -0.0.
+        self._signs = np.where(np.isnan(estimates), np.nan, np.copysign(1, estimates))
         is_unbounded = np.isinf(lowers) & np.isinf(uppers)
         lowers[is_unbounded] = uppers[is_unbounded] = np.nan
 
@@ -228,23 +230,13 @@ class _Builder:
             _Column("adjusted p" if self._is_of_regions else "p", self._pvalues("pvalue")),
             _Column("adjusted p", self._pvalues("pvalue_adj")),
         ]
-        return [*columns, self._anova_type_column(statistic, fvalue)]
+        return [*columns, self._anova_type_column()]
 
     def _pvalues(self, name: str) -> list[str]:
         return _written(self._take_or_nan(name), _pvalue)
 
-    def _anova_type_column(self, statistics: Floats, fvalues: Floats) -> _Column:
-        """Each row is recognized by its figures, which outlast any sorting or new labels."""
-        known = self.caption.anova_type
-        values = np.array(
-            [
-                known.get(f"statistic {statistic!r}", known.get(f"fvalue {fvalue!r}", np.nan))
-                for statistic, fvalue in zip(statistics.tolist(), fvalues.tolist(), strict=True)
-            ]
-        )
-        has_test = ~(np.isnan(statistics) & np.isnan(fvalues))
-        if known and np.isnan(values[has_test]).any():
-            self.notes.append("The ANOVA-type statistic is left out where the figures were edited.")
+    def _anova_type_column(self) -> _Column:
+        values = self._take_or_nan("anova_type")
         if not np.isnan(values).all():
             self.notes.append(_ANOVA_TYPE_NOTE)
         return _Column("ATS", _written(values, _two_decimals))
@@ -285,4 +277,6 @@ def paper_table(table: pd.DataFrame) -> Report:
     caption = builder.caption
     notes = caption.notes + builder.notes if rows else ["The table has no rows.", *caption.notes]
     tables = [Table(rows, aligns, headers, caption.title)] if rows else []
-    return make_report(tables, " ".join(notes), ())
+    # Parquet gives each warning back as a plain list.
+    warnings = [Diagnostic(*warning).message for warning in table.attrs.get("warnings", ())]
+    return make_report(tables, " ".join(notes), warnings)

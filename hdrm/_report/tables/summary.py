@@ -6,7 +6,7 @@ import math
 
 from hdrm._inference.f_distribution import FCurve
 from hdrm._report.findings import Findings
-from hdrm._report.notes import ESTIMATED_DOF, SQUARE_OF_T
+from hdrm._report.notes import ESTIMATED_DOF, SQUARE_OF_T, effect_notes, summary_notes
 from hdrm._report.tables.group_tables import gap_table, spread_table
 from hdrm._report.tables.report import Report, Table, make_report
 from hdrm._report.text.of_test import null_hypothesis
@@ -24,7 +24,8 @@ def _count_or_none(number: int | None) -> str:
 
 def _overview(findings: Findings) -> Table:
     """What was run on which data, as two columns of names and values."""
-    layout, diagnostics = findings.layout, findings.diagnostics()
+    layout, outcome = findings.layout, findings.outcome
+    n_subsamples, n_resamples = outcome.estimate.n_subsamples, outcome.reference.n_resamples
     if layout.n_groups == 1:
         covariances = "one group"
     else:
@@ -33,14 +34,14 @@ def _overview(findings: Findings) -> Table:
         ["Dep. Variable:", layout.response, "No. Subjects:", f"{layout.sizes.sum():,}"],
         ["Hypothesis:", findings.hypothesis.name, "No. Groups:", f"{layout.n_groups:,}"],
         ["Estimator:", findings.outcome.traces_by, "No. Measurements:", layout.describe_width()],
-        ["Method:", findings.method, "Dropped Subjects:", f"{len(diagnostics.dropped_subjects):,}"],
+        ["Method:", findings.method.name, "Dropped Subjects:", f"{len(findings.dropped):,}"],
     ]
-    if diagnostics.n_subsamples or diagnostics.n_resamples:
-        subsamples = _count_or_none(diagnostics.n_subsamples)
-        flips = _count_or_none(diagnostics.n_resamples)
+    if n_subsamples or n_resamples:
+        subsamples = _count_or_none(n_subsamples)
+        resamples = _count_or_none(n_resamples)
         rows += [
-            ["Covariances:", covariances, "Std. Error of p:", f"{diagnostics.pvalue_se:.2g}"],
-            ["Subsamples:", subsamples, "Sign Flips:", flips],
+            ["Covariances:", covariances, "Std. Error of p:", f"{outcome.pvalue_se:.2g}"],
+            ["Subsamples:", subsamples, f"{outcome.reference.words.title()}:", resamples],
         ]
     else:
         rows.append(["Covariances:", covariances, "", ""])
@@ -72,27 +73,27 @@ def _figures(findings: Findings) -> Table:
         figures["welch p"] = format_pvalue(welch_pvalue)
     elif not is_f_test:
         figures["5% critical"] = _number(outcome.reference.critical_value(0.05))
-    figures["sq. effect"] = _number(findings.effect_size)
-    figures["sq. std. effect"] = _number(findings.standardized_effect_size)
+    figures["sq. effect"] = _number(findings.statistics.effect_size)
+    figures["sq. std. effect"] = _number(findings.statistics.standardized_effect_size)
     if not math.isnan(findings.cohens_d):
         figures["Cohen's d"] = f"{findings.cohens_d:.2f}"
     return Table([list(figures.values())], "r" * len(figures), headers=list(figures))
 
 
 def summarize(findings: Findings) -> Report:
-    layout, diagnostics = findings.layout, findings.diagnostics()
+    layout = findings.layout
     tables = [
         _overview(findings),
         _figures(findings),
         Table(layout.describe_factors(), "llp", headers=["Factor", "role", "levels"]),
     ]
     if layout.n_groups > 1:
-        variances = [first_trace for first_trace, _ in diagnostics.group_traces]
+        variances = [first_trace for first_trace, _ in findings.group_traces]
         tables.append(spread_table(layout, variances))
     if layout.gaps:
         tables.append(gap_table(layout))
     statement = f"Null hypothesis: {null_hypothesis(findings.hypothesis, layout)}."
-    notes = [*diagnostics.notes, *findings.effect_notes]
+    notes = [*summary_notes(findings), *effect_notes(findings)]
     if findings.looks_like_one_contrast:
         notes.append(ESTIMATED_DOF)
     elif findings.estimates.n_rows == 1 and isinstance(findings.outcome.reference, FCurve):

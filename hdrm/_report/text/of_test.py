@@ -10,7 +10,7 @@ import pandas as pd
 
 from hdrm._contrasts.aspects import Aspect, Kind
 from hdrm._contrasts.linear_hypothesis import LinearHypothesis
-from hdrm._inference.f_distribution import f_tail
+from hdrm._inference.f_distribution import FCurve, f_tail
 from hdrm._io.labels.layout import Layout
 from hdrm._io.labels.units import stored_label
 from hdrm._model.estimates import reported_parts
@@ -36,18 +36,19 @@ def null_hypothesis(hypothesis: LinearHypothesis, layout: Layout) -> str:
 
 def _statistic(findings: Findings, sign: float | None) -> str:
     """With the method's name. `sign` is that of a single contrast, as the sentence states it."""
-    outcome = findings.outcome
-    if n_flips := outcome.reference.n_resamples:
-        return f"W = {outcome.statistic:.2f}, {n_flips:,} sign flips"
-    if math.isinf(outcome.df_denom):
-        return f"Sattler and Hichert's W = {outcome.statistic:.2f}, f = {outcome.df_num:.2f}"
+    outcome, reference, label = findings.outcome, findings.outcome.reference, findings.method.label
+    if reference.n_resamples:
+        return (
+            f"{label('W')} = {outcome.statistic:.2f}, {reference.n_resamples:,} {reference.words}"
+        )
+    if not isinstance(reference, FCurve):
+        return f"{label('W')} = {outcome.statistic:.2f}, f = {outcome.df_num:.2f}"
     df_denom = f"{outcome.df_denom:.1f}".removesuffix(".0")
     if sign is None:
         df_num = f"{outcome.df_num:.2f}".removesuffix(".00")
-        return f"Welch-type F({df_num}, {df_denom}) = {outcome.fvalue:.2f}"
-    n_groups = len(_groups(findings))
-    whose = "" if findings.cov_equal or n_groups == 1 else "Welch's "
-    return f"{whose}t({df_denom}) = {math.copysign(math.sqrt(outcome.fvalue), sign):.2f}"
+        return f"{label('F')}({df_num}, {df_denom}) = {outcome.fvalue:.2f}"
+    symbol = "pooled t" if findings.cov_equal or len(_groups(findings)) == 1 else "t"
+    return f"{label(symbol)}({df_denom}) = {math.copysign(math.sqrt(outcome.fvalue), sign):.2f}"
 
 
 def _test(findings: Findings, sign: float | None = None) -> str:
@@ -75,7 +76,9 @@ def _groups(findings: Findings) -> Ints:
 
 def _closing(findings: Findings) -> str:
     groups = _groups(findings)
-    return Study(findings.layout, groups, findings.hypothesis.aspects, findings.n_dropped).closing()
+    return Study(
+        findings.layout, groups, findings.hypothesis.aspects, len(findings.dropped)
+    ).closing()
 
 
 def _verdicts(findings: Findings, *further: float) -> set[bool]:
@@ -184,8 +187,10 @@ def _of_several_contrasts(findings: Findings, claim: Claim | None) -> str:
     elif len(verdicts) > 1:
         effect = f"the tests disagreed on whether {effect}"
     setting = claim.setting if claim else f"for {findings.layout.response}"
-    size = f"squared standardized effect size {rounded(findings.standardized_effect_size, 2)}"
-    words = f"{opened(setting, effect)} ({_test(findings)}; {size})"
+    size = rounded(findings.statistics.standardized_effect_size, 2)
+    words = (
+        f"{opened(setting, effect)} ({_test(findings)}; squared standardized effect size {size})"
+    )
     if claim and (row := _clearest_row(findings, claim)):
         nearest = "the evidence was strongest" if True in verdicts else "it came closest"
         words += f"; {nearest} {row}"

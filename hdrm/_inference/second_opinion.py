@@ -2,17 +2,51 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any, Generic, TypeVar
 
 from hdrm._inference.problem import Problem
 from hdrm._inference.welch import WelchMethod
 from hdrm._linalg.gram import GramGeometry
-from hdrm._report.deferred import Deferred
 from hdrm._utils.errors import HDRMError
 
+# From the calibration study: above this, the Pearson test is close to its level on normal data.
+LIBERAL_BELOW_DOF = 45
 # A result may keep so many of its inner products, to spare a second pass over the data.
 _MOST_KEPT = 2**20
+
+
+T = TypeVar("T")
+
+
+class Deferred(Generic[T]):
+    """Call it for its value. Once that is known, it lets go of what it was computed from.
+
+    A pickle or a copy holds the value alone, and so no subject's data.
+    """
+
+    def __init__(self, compute: Callable[[], T]) -> None:
+        # One attribute that is replaced whole, so that another thread sees either state: the
+        # function, or its value in a tuple, which tells them apart whatever the value is.
+        self._state: Callable[[], T] | tuple[T] = compute
+
+    @classmethod
+    def known(cls, value: T) -> Deferred[T]:
+        deferred = cls(lambda: value)
+        deferred()
+        return deferred
+
+    def __call__(self) -> T:
+        state = self._state
+        if not isinstance(state, tuple):
+            state = (state(),)
+            self._state = state
+        return state[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_state": (self(),)}
 
 
 def welch_pvalue(problem: Problem) -> float | None:

@@ -5,6 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from hdrm._inference.f_distribution import unclamped_f
+from hdrm._report.findings import Findings
+from hdrm._report.notes import summary_notes
+
 
 @dataclass(frozen=True)
 class Diagnostics:
@@ -57,3 +61,19 @@ class Diagnostics:
     variance_dof: float
     group_traces: tuple[tuple[float, float], ...]
     notes: tuple[str, ...]
+
+
+def diagnostics_of(findings: Findings) -> Diagnostics:
+    outcome, tau = findings.outcome, 1 / findings.outcome.df_num
+    return Diagnostics(
+        dropped_subjects=findings.dropped,
+        n_subsamples=outcome.estimate.n_subsamples,
+        n_resamples=outcome.reference.n_resamples,
+        traces_se=findings.traces_se,
+        pvalue_se=outcome.pvalue_se,
+        f_unclamped=unclamped_f(outcome.estimate.traces),
+        limit="normal" if tau <= 0.1 else "chi2" if tau >= 0.9 else "neither",
+        variance_dof=findings.variance_dof,
+        group_traces=findings.group_traces,
+        notes=tuple(summary_notes(findings)),
+    )

@@ -1,9 +1,10 @@
-"""The contrasts of `pairwise` and `simple_effects`."""
+"""The contrasts of `anova_table`, `pairwise` and `simple_effects`."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 from hdrm._contrasts import named, slopes
@@ -12,9 +13,11 @@ from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._contrasts.linear_hypothesis import LinearHypothesis, from_parts
 from hdrm._contrasts.parts import Part, centred, difference
 from hdrm._contrasts.recipes import COMPARISONS
+from hdrm._contrasts.slopes import slope_term
 from hdrm._contrasts.standardized import refuse_compared
 from hdrm._io.labels.factors import Factor
-from hdrm._io.labels.layout import Layout
+from hdrm._io.labels.layout import Layout, Term
+from hdrm._utils.diagnostics import data_warning, warn
 from hdrm._utils.errors import HDRMError, listing
 from hdrm._utils.options import one_of
 
@@ -114,3 +117,38 @@ def simple_effects(layout: Layout, term: Any, by: Any, scaled: list[str]) -> Con
         hypothesis = replace(hypothesis, slopes=covariate.slopes)
     axes = [Axis.of_levels(layout.factor(name)) for name in by]
     return _repeated(layout, hypothesis, axes, standardize)
+
+
+def _at_each_level(terms: list[Term], names: list[str]) -> list[Term]:
+    """The terms that are left to test at each level of the standardized factors."""
+    reduced = (tuple(name for name in term if name not in names) for term in terms)
+    return [term for term in dict.fromkeys(reduced) if term]
+
+
+def anova_terms(layout: Layout, standardize: list[str]) -> dict[str, LinearHypothesis]:
+    """The formula's terms, and then each covariate alone and with each within term."""
+    layout.require_common_measurements("The ANOVA table")
+    constant = [name for name in layout.names if len(layout.factor(name)) == 1]
+    terms = [term for term in layout.terms if not set(term) & set(constant)]
+    terms = _at_each_level(terms, standardize)
+    if not terms and not layout.covariates:
+        if standardize:
+            raise HDRMError(
+                f"No term is left to test at each level of {listing(standardize)}. To test that "
+                "all means are zero, use design.test('zero') with standardize=."
+            )
+        raise HDRMError("The design has no factor with two or more levels, so no term to test.")
+    if constant:
+        message = f"The table leaves out the terms with {listing(constant)}: only one level occurs."
+        warn(data_warning("not_tested", message))
+    hypotheses = {
+        ":".join(term): named.formula_term(layout, list(term), standardize) for term in terms
+    }
+    within_names = {factor.name for factor in layout.within}
+    within_terms = [term for term in terms if set(term) <= within_names]
+    for covariate, term in product(layout.covariates, [(), *within_terms]):
+        name = ":".join([covariate.factor.name, *term])
+        hypotheses[name] = slope_term(layout, covariate, list(term), standardize)
+    return {
+        name: replace(test, standardize=tuple(standardize)) for name, test in hypotheses.items()
+    }

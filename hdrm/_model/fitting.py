@@ -1,4 +1,4 @@
-"""From a reader's table to the sample of a design, with its warnings and notes."""
+"""From a reader's table to the fitted model."""
 
 from __future__ import annotations
 
@@ -8,10 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._checks.data.copies import baseline_as_measurement, repeated_subjects
-from hdrm._checks.data.drop_out import informative_drop_out
-from hdrm._checks.data.predictions import doubts_about_predictions
-from hdrm._checks.data.suspect_codes import missing_value_codes
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Covariate, Layout, full_factorial
 from hdrm._io.table import Table
@@ -20,7 +16,6 @@ from hdrm._linalg.sources import Source
 from hdrm._model.covariates import covariate_columns, covariate_terms
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.imputation import fit_values, require_summable
-from hdrm._model.missing.intercepts import separate_conditions, unequal_units
 from hdrm._model.missing.notes import gap_notes
 from hdrm._model.missing.sparse_levels import SparseError, left_out_note, without_sparse_levels
 from hdrm._model.missing.visits import inferred_visits, stated_visits
@@ -33,7 +28,7 @@ from hdrm._model.selection import (
     select_by_values,
 )
 from hdrm._utils.arrays import in_memory
-from hdrm._utils.diagnostics import Diagnostic, warn
+from hdrm._utils.diagnostics import data_warning, warn
 from hdrm._utils.errors import HDRMError, count, listing
 from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Ints, one_of
@@ -62,14 +57,8 @@ class MissingOptions:
         return "keep" if self.name == "mar" else self.name
 
 
-def assemble(table: Table, missing: MissingOptions) -> FittedModel:
-    """The usable subjects of a table, in non-empty groups.
-
-    This issues the warnings about the data, and keeps them in the sample's notes.
-    """
-    cautions = list(dict.fromkeys(table.diagnostics + table.subjects.diagnostics))
-    for caution in cautions:
-        warn(caution)
+def fit(table: Table, missing: MissingOptions) -> FittedModel:
+    """The model of a table's usable subjects. It warns of the subjects and levels left out."""
     table.subjects.refuse_continuous_groups()
     if table.subjects.covariates and table.dimensions:
         raise HDRMError(
@@ -77,39 +66,28 @@ def assemble(table: Table, missing: MissingOptions) -> FittedModel:
             "different numbers of measurements."
         )
 
-    model, selection, left_out = _sample_of_usable_levels(table, missing)
-    doubts = [*left_out, *_doubts_about_values(model)]
+    # A subject may lose its only values with a sparse level, so the fit then starts again.
+    rest, examples = table, []
+    while True:
+        try:
+            model, selection = _fit_usable_rows(rest, missing, table.within)
+            break
+        except SparseError as error:
+            rest = without_sparse_levels(rest, error)
+            examples.append(error.example)
+    if examples:
+        warn(data_warning("measurements_left_out", left_out_note(table, model.layout, examples[0])))
     if selection.dropped:
-        doubts.append(dropped_note(table, selection, missing.for_readers == "keep"))
-    for doubt in doubts:
-        warn(doubt)
+        note = dropped_note(table, selection, missing.for_readers == "keep")
+        warn(data_warning("subjects_dropped", note))
 
-    notes = gap_notes(model) + [str(each) for each in cautions + doubts] + table.notes
+    notes = gap_notes(model) + table.notes
     if table.by_position:
         notes.append("No within factor was given: each subject's rows were matched in row order.")
     return replace(model, dropped=selection.dropped, notes=tuple(notes))
 
 
-def _sample_of_usable_levels(
-    table: Table, missing: MissingOptions
-) -> tuple[FittedModel, Selection, list[str]]:
-    """As `_sample_of_usable_rows`, with a warning if levels had to go for want of subjects.
-
-    A subject may lose its only values with them, which changes the model. So all starts again.
-    """
-    rest, examples = table, []
-    while True:
-        try:
-            model, selection = _sample_of_usable_rows(rest, missing, table.within)
-        except SparseError as error:
-            rest = without_sparse_levels(rest, error)
-            examples.append(error.example)
-        else:
-            notes = [left_out_note(table, model.layout, examples[0])] if examples else []
-            return model, selection, notes
-
-
-def _sample_of_usable_rows(
+def _fit_usable_rows(
     table: Table, missing: MissingOptions, as_read: list[Factor]
 ) -> tuple[FittedModel, Selection]:
     """The sample without its notes, and the rows that went into it.
@@ -139,7 +117,7 @@ def _sample_of_usable_rows(
         if missing.name == "mar":
             visits = visits or inferred_visits(replace(layout, within=tuple(as_read)))
             layout = replace(layout, visits=visits)
-        return _sample_with_gaps(table, data, layout), selection
+        return _fit_incomplete(table, data, layout), selection
     require_summable(data, table.response)
     return FittedModel(layout, data, table.subjects.ids[data.order]), selection
 
@@ -217,7 +195,7 @@ def _layout(table: Table, sizes: Ints, covariates: tuple[Covariate, ...]) -> Lay
     )
 
 
-def _sample_with_gaps(table: Table, data: Measurements, layout: Layout) -> FittedModel:
+def _fit_incomplete(table: Table, data: Measurements, layout: Layout) -> FittedModel:
     """Load the rows in use, and complete them."""
     n_rows = len(data.codes)
     n_copies = _COPIES_TO_COMPLETE if data.source.in_memory else _COPIES_TO_COMPLETE + 1
@@ -233,14 +211,3 @@ def _sample_with_gaps(table: Table, data: Measurements, layout: Layout) -> Fitte
     values = values.astype(np.float64, copy=False)
     subjects = table.subjects.ids[data.order]
     return fit_values(values, layout, data.design, subjects, data.input_eps)
-
-
-def _doubts_about_values(model: FittedModel) -> list[Diagnostic | str]:
-    doubts: list[Diagnostic | str] = [*missing_value_codes(model), *repeated_subjects(model)]
-    doubts += baseline_as_measurement(model)
-    if model.gaps is None:
-        return doubts
-    if model.layout.is_mar:
-        return doubts + doubts_about_predictions(model, model.gaps)
-    doubts += unequal_units(model, model.gaps) + separate_conditions(model, model.gaps)
-    return doubts + informative_drop_out(model, model.gaps)

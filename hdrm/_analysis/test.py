@@ -1,0 +1,112 @@
+"""`test`: a set of one row."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hdrm._checks.analysis import Analysis
+from hdrm._checks.influence import unequal_precisions, unequal_scales
+from hdrm._checks.registry import diagnose
+from hdrm._contrasts.contrast_set import ContrastSet
+from hdrm._contrasts.linear_hypothesis import LinearHypothesis, leverage
+from hdrm._contrasts.standardized import resolve_standardized
+from hdrm._inference.choice import Options
+from hdrm._inference.problem import Problem
+from hdrm._inference.second_opinion import LIBERAL_BELOW_DOF, deferred_welch_pvalue
+from hdrm._inference.statistics import Run, evaluate, in_data_units
+from hdrm._model.estimates import Estimates, cohens_d
+from hdrm._model.fitted import FittedModel
+from hdrm._report.findings import Findings
+from hdrm._results.results import HDRMResults, results_of
+from hdrm._utils.diagnostics import Diagnostic, recording, warn
+from hdrm._utils.options import Floats
+
+
+def test(model: FittedModel, hypothesis: Any, by: Any, options: Options) -> HDRMResults:
+    layout = model.layout
+    with recording() as issued:
+        resolved = resolve_standardized(layout, hypothesis, by, options.standardize)
+        contrasts = ContrastSet(layout, resolved)
+        evaluation = evaluate(model, contrasts, options)
+        if evaluation.run is None:
+            raise evaluation.errors[0]
+        pvalues = evaluation.statistics.pvalue
+        warn(*diagnose(Analysis(model, contrasts, options, evaluation, pvalues, shows_welch=True)))
+    return results_of(_findings(model, resolved, options, evaluation.run, issued))
+
+
+def _no_second_opinion() -> None:
+    return None
+
+
+def _pointers(problem: Problem, options: Options) -> list[str]:
+    """To options that would suit the data. Standardized scales hold the effect, and get none."""
+    model, hypothesis = problem.model, problem.hypothesis
+    if hypothesis.standardize:
+        return []
+    notes = unequal_precisions(problem) if options.weights == "equal" else []
+    return notes + unequal_scales(model.layout, model.data.variances * leverage(hypothesis.sub))
+
+
+def _group_traces(problem: Problem) -> Floats:
+    """(groups, 2): tr Σ_i and tr Σ_i², in the units of the data."""
+    geometry, design = problem.geometry, problem.effect.design
+    traces = np.column_stack([geometry.u1, geometry.u2])
+    if design.n_slopes:
+        # The geometry does not know of the degrees of freedom that the covariates take.
+        traces *= (problem.inflation * geometry.dof / design.dof)[:, None] ** [1, 2]
+    return np.asarray(in_data_units(traces, problem.model.data.unit, (1, 2)))
+
+
+def _squared_ratio(problem: Problem) -> float:
+    """For `cohens_d`. The scale of the hypothesis's rows cancels in it."""
+    effect, variances = problem.effect, problem.variances
+    if effect.slopes is not None:
+        return math.nan
+    if problem.cov_equal:
+        variances = np.full(len(variances), np.average(variances, weights=effect.design.dof))
+    return float(problem.q / effect.design.n / (variances @ effect.between.matrix.diagonal()))
+
+
+def _findings(
+    model: FittedModel,
+    hypothesis: LinearHypothesis,
+    options: Options,
+    run: Run,
+    issued: list[Diagnostic],
+) -> Findings:
+    """They must not refer to `run.problem`, which would keep its inner products alive."""
+    problem, outcome, statistics = run.problem, run.outcome, run.statistics
+    unit, estimates = problem.model.data.unit, Estimates(model, hypothesis, options.cov_equal)
+    is_in_doubt = bool(statistics.pearson_dof < LIBERAL_BELOW_DOF or statistics.is_bounded == 1)
+    errors = in_data_units(outcome.estimate.standard_errors, unit, (1, 2, 3))
+    return Findings(
+        layout=model.layout,
+        dropped=model.dropped,
+        hypothesis=problem.hypothesis,
+        # A user's estimator need not be picklable.
+        method=replace(run.method, estimator=None),
+        fell_back=run.method is not options.method,
+        cov_equal=options.cov_equal,
+        weights=options.weights,
+        outcome=outcome,
+        statistics=statistics,
+        q_statistic=float(in_data_units(run.q, unit, 1)),
+        traces=tuple(in_data_units(outcome.estimate.traces, unit, (1, 2, 3)).tolist()),
+        traces_se=tuple(errors.tolist()),
+        group_traces=tuple(map(tuple, _group_traces(problem).tolist())),
+        region_traces=run.under_alternative[1],
+        variance_dof=run.variance_dof,
+        cohens_d=cohens_d(problem.model, problem.hypothesis, _squared_ratio(problem)),
+        estimates=estimates,
+        looks_like_one_contrast=estimates.n_rows > 1 and outcome.df_num < 1.5,
+        tests_ranks_against_zero=model.is_bounded and hypothesis.tests_a_level,
+        is_in_doubt=is_in_doubt,
+        welch_pvalue=deferred_welch_pvalue(problem) if is_in_doubt else _no_second_opinion,
+        notes=(*_pointers(problem, options), *problem.model.notes),
+        warnings=(*issued, *model.diagnostics),
+    )

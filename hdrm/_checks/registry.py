@@ -1,0 +1,187 @@
+"""Every check, and when it runs. The warnings page of the docs has each code and its threshold."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdrm._checks import influence, pooling, pvalues, resampling, tails
+from hdrm._checks.analysis import Analysis, LocalAnalysis, Row
+from hdrm._checks.data import carry_over, copies, drop_out, intercepts, predictions, suspect_codes
+from hdrm._checks.data.constant_baseline import constant_baseline
+from hdrm._checks.standardizing import standardizing_bias
+from hdrm._checks.weights import precision_weights
+from hdrm._inference.resampling.choice import Assumption
+from hdrm._model.fitted import FittedModel
+from hdrm._utils.diagnostics import Diagnostic
+from hdrm._utils.errors import HDRMError
+
+
+class Check(NamedTuple):
+    """`run` gives a warning or None, in each analysis to which the check `applies`.
+
+    `rows` picks those that a check of single rows looks at.
+    """
+
+    run: Callable[..., Diagnostic | None]
+    applies: Callable[[Analysis], Any] = bool
+    rows: Callable[[Analysis], list[int]] = Analysis.strongest_rows
+
+
+def _resamples(analysis: Analysis, *assumptions: Assumption) -> bool:
+    """Whether it is `locate`, by a method with one of these assumptions if any are given."""
+    if not isinstance(analysis, LocalAnalysis):
+        return False
+    return not assumptions or analysis.method.assumes in assumptions
+
+
+def _assuming(*assumptions: Assumption) -> Callable[[Analysis], bool]:
+    return lambda analysis: _resamples(analysis, *assumptions)
+
+
+def _found_assuming(*assumptions: Assumption) -> Callable[[Analysis], bool]:
+    return lambda analysis: _resamples(analysis, *assumptions) and analysis.has_findings
+
+
+def _is_table(analysis: Analysis) -> bool:
+    """Whether it adjusts many p-values of t or F, whose smallest lies far in the tail."""
+    return analysis.has_sample and not _resamples(analysis)
+
+
+def _is_published(analysis: Analysis) -> bool:
+    return not np.isnan(analysis.statistics.pearson_dof).all()
+
+
+def _is_pooled(analysis: Analysis) -> bool:
+    return analysis.options.cov_equal
+
+
+def _is_standardized(analysis: Analysis) -> bool:
+    return bool(analysis.contrasts.hypothesis.standardize)
+
+
+_SYMMETRY, _NORMALITY = Assumption.SYMMETRY, Assumption.NORMALITY
+
+# These get the analysis. Of the warnings with one code, the first is kept.
+CHECKS = [
+    Check(pvalues.not_tested, lambda a: a.n_tests < a.contrasts.n_rows),
+    Check(pvalues.ranks_against_zero, lambda a: a.model.is_bounded and a.contrasts.tests_a_level),
+    Check(pvalues.too_few_resamples, lambda a: not np.isnan(a.statistics.smallest_pvalue).all()),
+    Check(pvalues.hidden_by_cap, lambda a: a.n_tests > 1 and not _resamples(a)),
+    Check(influence.dominant_subject_overall, _is_table),
+    Check(resampling.too_small_to_flip, _assuming(_SYMMETRY)),
+    Check(resampling.too_small_to_show_tails, _assuming(_NORMALITY)),
+    Check(resampling.skewed, _assuming(_SYMMETRY, _NORMALITY)),
+    Check(resampling.unequal_correlations, _assuming(_NORMALITY)),
+    Check(resampling.not_exchangeable, _assuming(Assumption.EXCHANGEABILITY)),
+    Check(resampling.imputed_as_observed, _found_assuming()),
+    Check(resampling.tied_values, _found_assuming(Assumption.FEW_TIES)),
+    Check(resampling.variances_unchecked, _found_assuming(Assumption.EXCHANGEABILITY)),
+    Check(resampling.not_normal, _found_assuming(_NORMALITY)),
+    Check(resampling.possibly_skewed, _found_assuming(_SYMMETRY, _NORMALITY)),
+    Check(resampling.bounded, _found_assuming(_SYMMETRY, _NORMALITY)),
+]
+
+# These get the analysis and one of its tests between subjects.
+EFFECT_CHECKS = [
+    Check(tails.group_of_two, lambda a: not _is_pooled(a)),
+    Check(tails.unseen_tails, _is_table),
+    Check(tails.skewed_sample, _is_table),
+    Check(tails.bounded_sample, _is_table),
+    Check(pooling.pooling_in_sample, lambda a: _is_pooled(a) and a.has_sample),
+    Check(precision_weights, lambda a: a.options.weights == "precision" and not _is_pooled(a)),
+]
+
+# These get one row.
+ROW_CHECKS = [
+    Check(influence.dominant_subject, rows=influence.rows_with_outliers),
+    Check(influence.dominant_measurement, lambda a: a.n_tests, influence.most_uneven_row),
+    Check(pooling.pooling_in_row, lambda a: _is_pooled(a) and not (_resamples(a) and a.has_sample)),
+    Check(tails.skewed_row, lambda a: not (_is_published(a) or _resamples(a))),
+    Check(tails.understated_variance, lambda a: a.model.biases and not _is_published(a)),
+    Check(tails.heteroscedastic, lambda a: not (_is_standardized(a) or _resamples(a))),
+    Check(standardizing_bias, lambda a: _is_standardized(a) and not _resamples(a)),
+    Check(pvalues.pearson_in_small_samples, lambda a: _is_published(a) and not a.shows_welch),
+]
+
+# A warning on the left says nothing more beside one on the right.
+_SUPERSEDED = {
+    "variances_unchecked": {"unequal_variances", "unequal_groups"},
+    "not_normal": {"skewed", "small_group", "unequal_groups"},
+    "bounded": {"small_group"},
+}
+
+# These run once, when a design is built: on any data, and on data that was imputed in each way.
+DATA_CHECKS = [
+    suspect_codes.missing_value_codes,
+    copies.repeated_subjects,
+    copies.baseline_as_covariate,
+    constant_baseline,
+]
+MCAR_CHECKS = [
+    intercepts.unequal_units,
+    intercepts.separate_conditions,
+    drop_out.informative_drop_out,
+]
+MAR_CHECKS = [
+    predictions.without_history,
+    predictions.order_of_visits,
+    carry_over.unlike_carry_over,
+    predictions.lone_subjects,
+    predictions.damped,
+    predictions.beyond_the_values,
+]
+
+
+def _tried(check: Check, *arguments: Any) -> Diagnostic | None:
+    try:
+        return check.run(*arguments)
+    except HDRMError:
+        # A row at the edge of rounding error may have a test in its set and none alone, and all
+        # rows together may be too large for one test.
+        return None
+
+
+def _check_rows(analysis: Analysis) -> Iterator[Diagnostic]:
+    """Row by row, so that the checks share a row's inner products, and only one set is held."""
+    rows = {check: check.rows(analysis) for check in ROW_CHECKS if check.applies(analysis)}
+    contrasts = analysis.contrasts
+    for number in dict.fromkeys(chain.from_iterable(rows.values())):
+        row = Row(analysis, number)
+        for check in [check for check in rows if number in rows[check]]:
+            if found := _tried(check, row):
+                del rows[check]
+                yield in_row(contrasts.row_name(number), found) if contrasts.axes else found
+
+
+def in_row(name: str, diagnostic: Diagnostic) -> Diagnostic:
+    return diagnostic.reworded(f"In {name!r}: {diagnostic}")
+
+
+def one_per_code(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
+    first: dict[str, Diagnostic] = {}
+    for diagnostic in diagnostics:
+        first.setdefault(diagnostic.code, diagnostic)
+    return [d for code, d in first.items() if _SUPERSEDED.get(code, set()).isdisjoint(first)]
+
+
+def diagnose(analysis: Analysis) -> list[Diagnostic]:
+    """The warnings about a test, a table or the locations."""
+    found = [_tried(check, analysis) for check in CHECKS if check.applies(analysis)]
+    for check in EFFECT_CHECKS:
+        if check.applies(analysis):
+            found += [_tried(check, analysis, effect) for effect in analysis.effects.values()]
+    return one_per_code(
+        [*analysis.evaluation.diagnostics, *filter(None, found), *_check_rows(analysis)]
+    )
+
+
+def diagnose_data(model: FittedModel) -> list[Diagnostic]:
+    found = [check(model) for check in DATA_CHECKS]
+    if model.gaps is not None:
+        checks = MAR_CHECKS if model.layout.is_mar else MCAR_CHECKS
+        found += [check(model, model.gaps) for check in checks]
+    return list(filter(None, found))
