@@ -116,7 +116,7 @@ class Analysis:
 
     def strongest_rows(self) -> list[int]:
         """The strongest findings, or all if there is no sample; else the row that came closest."""
-        rows = np.flatnonzero(self.adjusted <= self.alpha)
+        rows: Ints = np.flatnonzero(self.adjusted <= self.alpha)
         most = _MOST_FINDINGS if self.has_sample else len(rows)
         if not len(rows):
             rows, most = self.tested, 1
