@@ -16,7 +16,7 @@ from benchmarks.calibration.cells import Setting
 from benchmarks.calibration.classical import mixed_anova
 from hdrm import HDRMResults, HDRMWarning, Hypothesis, RepeatedMeasuresDesign
 from hdrm._contrasts.resolve import resolve
-from hdrm._inference.welch_rows import RowTester
+from hdrm._inference.welch import RowTester
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.effect import Effect
 from hdrm.simulation._scenario import layout_of

@@ -13,13 +13,13 @@ from hdrm._analysis.mean_table import mean_table
 from hdrm._analysis.tables import anova_table, follow_up
 from hdrm._analysis.test import test
 from hdrm._contrasts.hypothesis import Hypothesis
-from hdrm._contrasts.standardized import read_standardize, resolve_standardized
+from hdrm._contrasts.resolve import read_standardize, resolve_standardized
 from hdrm._contrasts.tables import pairs, simple_effects
-from hdrm._inference.choice import Options
 from hdrm._inference.problem import Problem
 from hdrm._inference.resampling.choice import RESAMPLINGS
 from hdrm._inference.resampling.corrections import CORRECTIONS
 from hdrm._inference.resampling.pointwise import ALTERNATIVES
+from hdrm._inference.statistics import Options
 from hdrm._io.arrays.groups import read_groups
 from hdrm._io.arrays.wide import read_wide
 from hdrm._io.mne.reader import read_mne
@@ -28,9 +28,16 @@ from hdrm._model.fitting import MissingOptions
 from hdrm._model.ranking import ranked
 from hdrm._results.local import LocalResults
 from hdrm._results.results import HDRMResults
-from hdrm._utils.errors import count
-from hdrm._utils.options import Seed, flag, generator, one_of, probability, whole_number
-from hdrm._utils.significance import significance_level
+from hdrm._utils.formatting import count
+from hdrm._utils.options import (
+    Seed,
+    flag,
+    generator,
+    one_of,
+    probability,
+    significance_level,
+    whole_number,
+)
 from hdrm.estimators import TraceEstimator
 
 if TYPE_CHECKING:
@@ -807,7 +814,7 @@ class RepeatedMeasuresDesign:
         -------
         matplotlib.figure.Figure
         """
-        from hdrm._report.plots.gaps import plot_gaps
+        from hdrm._report.plots.missing import plot_gaps
 
         return plot_gaps(self._model, x, ax)
 

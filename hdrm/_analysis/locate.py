@@ -13,10 +13,9 @@ from hdrm._checks.influence import unequal_scales
 from hdrm._checks.registry import diagnose
 from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._contrasts.locations import locations
-from hdrm._contrasts.standardized import read_standardize
-from hdrm._inference.choice import Options
+from hdrm._contrasts.resolve import read_standardize
+from hdrm._inference.f_distribution import f_quantile
 from hdrm._inference.precision import weighted_effect
-from hdrm._inference.quantiles import f_quantile
 from hdrm._inference.resampling.base import Resamples, null_distribution
 from hdrm._inference.resampling.choice import Chooser, require_possible
 from hdrm._inference.resampling.corrections import CORRECTIONS
@@ -27,7 +26,7 @@ from hdrm._inference.resampling.pointwise import (
     PointwiseTest,
 )
 from hdrm._inference.resampling.sweep import Swept, has_own_subjects, sweep
-from hdrm._inference.statistics import Evaluation, RowStatistics
+from hdrm._inference.statistics import Evaluation, Options, RowStatistics
 from hdrm._inference.welch import WelchMethod, require_subjects
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.geometry import require_gram
@@ -107,19 +106,21 @@ def _on_one_scale(
     return replace(model, notes=(*notes, *model.notes))
 
 
-def _cluster_threshold(figures: LocalStatistics, is_tested: Mask, level: float, side: int) -> float:
+def _cluster_threshold(
+    statistics: LocalStatistics, is_tested: Mask, level: float, side: int
+) -> float:
     """The F at a pointwise level, for the median degrees of freedom."""
-    df_num = float(np.median(figures.df_num[is_tested]))
-    df_denom = float(np.median(figures.df_denom[is_tested]))
+    df_num = float(np.median(statistics.df_num[is_tested]))
+    df_denom = float(np.median(statistics.df_denom[is_tested]))
     # F has both tails of t, of which a one-sided test counts one.
     return f_quantile(min(2 * level, 1.0) if side else level, df_num, df_denom)
 
 
-def _observed_map(figures: LocalStatistics, is_tested: Mask, side: int) -> Floats:
+def _observed_map(statistics: LocalStatistics, is_tested: Mask, side: int) -> Floats:
     """F with the sign of any estimate, and 0 without a test or against the alternative."""
-    counts = is_tested & ~(side * figures.estimate < 0)
-    values = np.where(counts, figures.statistic, 0.0)
-    return np.where(figures.estimate < 0, -values, values)
+    counts = is_tested & ~(side * statistics.estimate < 0)
+    values = np.where(counts, statistics.statistic, 0.0)
+    return np.where(statistics.estimate < 0, -values, values)
 
 
 def _own_subjects(test: PointwiseTest, swept: Swept) -> tuple[int, int] | None:
@@ -158,14 +159,14 @@ def locate(fitted: FittedModel, hypothesis: Any, over: Any, options: LocateOptio
     resamples = None if asked is None else draw(asked)
     model = _on_one_scale(fitted, contrasts, test.effect, options.standardize)
     swept = sweep(model, contrasts.within, test, kind.needs_maps)
-    if not swept.figures.is_tested.any():
+    if not swept.statistics.is_tested.any():
         raise model.no_variance("at any location")
 
     chooser = Chooser(model, contrasts, test, swept, options.alpha)
     choice = chooser.by_default() if asked is None else chooser.as_asked(asked)
     resamples = resamples or draw(choice.name)
     resampling, swept = chooser.resampling(choice.name, resamples), chooser.swept_for(choice.name)
-    statistics, is_tested = swept.figures, swept.figures.is_tested
+    statistics, is_tested = swept.statistics, swept.statistics.is_tested
 
     graph = AdjacencyGraph(contrasts.shape, [along.pairs for along in contrasts.neighbours])
     threshold = _cluster_threshold(statistics, is_tested, options.threshold, test.side)
@@ -212,7 +213,9 @@ def locate(fitted: FittedModel, hypothesis: Any, over: Any, options: LocateOptio
         resampling_words=resamples.words,
         resampling_reason=choice.reason,
         resolution=resamples.smallest_pvalue,
-        figures=replace(statistics, estimate=statistics.estimate * unit, se=statistics.se * unit),
+        statistics=replace(
+            statistics, estimate=statistics.estimate * unit, se=statistics.se * unit
+        ),
         values=values,
         scores=correction.scores(values),
         pvalue_adj=pvalue_adj,

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from hdrm._checks.tails import group_of_two_among
-from hdrm._contrasts.linear_hypothesis import Sub
+from hdrm._contrasts.contrast_set import Sub
 from hdrm._contrasts.named import factor_names
 from hdrm._contrasts.operators import Matrix, kron
 from hdrm._io.labels.factors import Factor
@@ -26,7 +26,7 @@ from hdrm._model.means import (
 from hdrm._report.tables.captions import averaging_note, captioned
 from hdrm._utils.diagnostics import warn
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.numerals import confidence
+from hdrm._utils.formatting import confidence
 
 _MOST_ROWS = 1_000_000
 
@@ -75,10 +75,10 @@ def mean_table(model: FittedModel, by: Any, alpha: float) -> pd.DataFrame:
     )
     if layout.dimensions and layout.within[0] in factors:
         table = table.loc[in_order(layout.measured(), layout, factors).ravel()].copy()
-    is_adjusted = bool(layout.covariates or layout.gaps)
+    is_adjusted = bool(layout.covariates or layout.missing)
     what = "estimates" if layout.is_ranked else "means"
     notes = [averaging_note(layout, [factor.name for factor in factors])]
-    if layout.gaps:
+    if layout.missing:
         notes.append("n counts the subjects with an observed value there.")
     title = f"adjusted {what}" if is_adjusted else what
     return captioned(

@@ -13,12 +13,10 @@ import pandas as pd
 
 from hdrm._checks.analysis import Analysis
 from hdrm._checks.registry import diagnose, in_row, one_per_code
-from hdrm._contrasts.contrast_set import ContrastSet
-from hdrm._contrasts.linear_hypothesis import LinearHypothesis
+from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis
 from hdrm._contrasts.tables import anova_terms
-from hdrm._inference.choice import Options
 from hdrm._inference.multiplicity import adjusted, guarded_pvalues
-from hdrm._inference.statistics import Evaluation, RowStatistics, evaluate
+from hdrm._inference.statistics import Evaluation, Options, RowStatistics, evaluate
 from hdrm._inference.welch import WelchMethod
 from hdrm._model.estimates import Estimates, interval_columns
 from hdrm._model.fitted import FittedModel
@@ -27,8 +25,7 @@ from hdrm._model.variance import Errors
 from hdrm._report.tables.captions import captioned, follow_up_notes, follow_up_title, method_note
 from hdrm._report.tables.columns import anova_type_column, statistic_columns
 from hdrm._utils.diagnostics import Diagnostic, recording, warn
-from hdrm._utils.errors import listing
-from hdrm._utils.numerals import confidence
+from hdrm._utils.formatting import confidence, listing
 from hdrm._utils.progress import with_progress
 
 _INTERVAL_ALPHA = 0.05

@@ -11,13 +11,11 @@ import numpy as np
 from hdrm._checks.analysis import Analysis
 from hdrm._checks.influence import unequal_precisions, unequal_scales
 from hdrm._checks.registry import diagnose
-from hdrm._contrasts.contrast_set import ContrastSet
-from hdrm._contrasts.linear_hypothesis import LinearHypothesis, leverage
-from hdrm._contrasts.standardized import resolve_standardized
-from hdrm._inference.choice import Options
+from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis, leverage
+from hdrm._contrasts.resolve import resolve_standardized
 from hdrm._inference.problem import Problem
 from hdrm._inference.second_opinion import LIBERAL_BELOW_DOF, deferred_welch_pvalue
-from hdrm._inference.statistics import Run, evaluate, in_data_units
+from hdrm._inference.statistics import Options, Run, evaluate, in_data_units
 from hdrm._model.estimates import Estimates, cohens_d
 from hdrm._model.fitted import FittedModel
 from hdrm._report.findings import Findings

@@ -11,13 +11,11 @@ import numpy as np
 
 from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._contrasts.operators import Centre
-from hdrm._inference.choice import Options
-from hdrm._inference.normality import ErrorSample, leading_scores, most_columns
+from hdrm._inference.normality import ALPHA, ErrorSample, leading_scores, most_columns
 from hdrm._inference.problem import Problem
 from hdrm._inference.resampling.choice import RESAMPLINGS, Choice, Chooser, ResamplingMethod
 from hdrm._inference.resampling.corrections import Correction
-from hdrm._inference.statistics import Evaluation, RowStatistics
-from hdrm._inference.tail_excess import ALPHA
+from hdrm._inference.statistics import Evaluation, Options, RowStatistics
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.passes import projected_columns
 from hdrm._model.fitted import FittedModel
@@ -231,4 +229,4 @@ class LocalAnalysis(Analysis):
         return not self.chooser.is_normal
 
     def outlier_pvalues(self) -> Floats:
-        return self.chooser.swept_for(self.choice.name).figures.outlier_pvalue
+        return self.chooser.swept_for(self.choice.name).statistics.outlier_pvalue

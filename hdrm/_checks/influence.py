@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from hdrm._checks.analysis import Analysis, Row
-from hdrm._contrasts.linear_hypothesis import leverage, of_group
+from hdrm._contrasts.contrast_set import leverage, of_group
 from hdrm._inference.problem import Problem
 from hdrm._io.labels.factors import Factor, Ordering
 from hdrm._io.labels.layout import Layout, cell_labels
@@ -23,7 +23,7 @@ from hdrm._linalg.geometry import Geometry
 from hdrm._linalg.gram import GramGeometry
 from hdrm._model.variance import most_influential
 from hdrm._utils.diagnostics import Diagnostic, data_warning, validity_warning
-from hdrm._utils.errors import count, listing, quote
+from hdrm._utils.formatting import count, listing, quote
 from hdrm._utils.options import Floats, Mask
 
 # The level at which the most influential subject must differ from the rest of its group.

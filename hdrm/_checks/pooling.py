@@ -10,19 +10,19 @@ import pandas as pd
 from scipy import special
 
 from hdrm._checks.analysis import Analysis, Row
-from hdrm._contrasts.linear_hypothesis import of_group
-from hdrm._inference.normality import bartlett_statistic
-from hdrm._inference.problem import Problem
-from hdrm._inference.tail_excess import (
+from hdrm._contrasts.contrast_set import of_group
+from hdrm._inference.normality import (
     HARMFUL_EXCESS,
     HARMFUL_IF_POSSIBLE,
+    bartlett_statistic,
     harmful_inflation,
     harmful_inflation_of_sum,
 )
+from hdrm._inference.problem import Problem
 from hdrm._linalg.design_matrix import NO_DOF
 from hdrm._linalg.effect import Effect
 from hdrm._utils.diagnostics import Diagnostic, validity_warning
-from hdrm._utils.errors import count, quote
+from hdrm._utils.formatting import count, quote
 from hdrm._utils.options import Floats
 
 # The one-sided levels that show a ratio of variances, at most, and that rule it out.

@@ -8,8 +8,7 @@ from hdrm._checks.analysis import Analysis, LocalAnalysis, Row
 from hdrm._inference.second_opinion import LIBERAL_BELOW_DOF, welch_pvalue
 from hdrm._model.ranks import RANKS_ARE_NOT_ZERO
 from hdrm._utils.diagnostics import Diagnostic, data_warning, validity_warning
-from hdrm._utils.errors import count, listing
-from hdrm._utils.numerals import p_equals
+from hdrm._utils.formatting import count, listing, p_equals
 
 # A row looks decisive if its own p-value stays below this after Bonferroni's adjustment.
 _DECISIVE = 0.001
@@ -28,7 +27,7 @@ def not_tested(analysis: Analysis) -> Diagnostic:
     cause = f"{contrasts.layout.response!r} does not vary between subjects there"
     if any(map(analysis.is_weighted, analysis.effects.values())):
         cause += ", in some group"
-    if contrasts.layout.gaps:
+    if contrasts.layout.missing:
         cause += ", or too few subjects have a value"
     return data_warning(
         "not_tested",

@@ -129,7 +129,7 @@ MCAR_CHECKS = [
 MAR_CHECKS = [
     predictions.without_history,
     predictions.order_of_visits,
-    carry_over.unlike_carry_over,
+    carry_over.unequal_carry_over,
     predictions.lone_subjects,
     predictions.damped,
     predictions.beyond_the_values,
@@ -181,7 +181,7 @@ def diagnose(analysis: Analysis) -> list[Diagnostic]:
 
 def diagnose_data(model: FittedModel) -> list[Diagnostic]:
     found = [check(model) for check in DATA_CHECKS]
-    if model.gaps is not None:
+    if model.missing is not None:
         checks = MAR_CHECKS if model.layout.is_mar else MCAR_CHECKS
-        found += [check(model, model.gaps) for check in checks]
+        found += [check(model, model.missing) for check in checks]
     return list(filter(None, found))

@@ -5,16 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from hdrm._checks.analysis import LocalAnalysis
-from hdrm._inference.resampling.choice import FEWEST_TO_FLIP, Chooser
-from hdrm._inference.resampling.sign_flips import SignFlips
-from hdrm._inference.tail_excess import (
+from hdrm._inference.normality import (
     FEWEST_IF_BOUNDED,
     HARMFUL_EXCESS,
     excess_from_light_tails,
     excess_from_skewness,
 )
+from hdrm._inference.resampling.choice import FEWEST_TO_FLIP, Chooser
+from hdrm._inference.resampling.sign_flips import SignFlips
 from hdrm._utils.diagnostics import Diagnostic, validity_warning
-from hdrm._utils.errors import count, listing
+from hdrm._utils.formatting import count, listing
 
 # In a smaller group, the check that the default goes by often misses skewness.
 _FEWEST_TO_BE_SURE = 20

@@ -12,15 +12,15 @@ import math
 import numpy as np
 
 from hdrm._checks.analysis import Row
-from hdrm._checks.tails import spread_follows_covariates
-from hdrm._contrasts.linear_hypothesis import of_group
+from hdrm._checks.tails import variance_follows_covariates
+from hdrm._contrasts.contrast_set import of_group
 from hdrm._contrasts.operators import per_factor
 from hdrm._inference.problem import Problem
 from hdrm._inference.resampling.skewness import Skewness
 from hdrm._inference.resampling.variances import groups_differ
 from hdrm._linalg.passes import sampled_rows
 from hdrm._utils.diagnostics import Diagnostic, validity_warning
-from hdrm._utils.errors import quote
+from hdrm._utils.formatting import quote
 from hdrm._utils.options import Floats
 
 # The √f/n from which unlike spreads harm symmetric data, and the √k/n from which anything can.
@@ -82,7 +82,7 @@ def _cause(problem: Problem, df_num: float) -> str | None:
     if has_groups and bias >= _HARMS_SYMMETRIC and (unlike := _unlike_spreads(problem, squares, 1)):
         return unlike
     has_covariates = design.n_slopes and bias >= _HARMS_WITH_COVARIATES
-    if has_covariates and spread_follows_covariates(problem):
+    if has_covariates and variance_follows_covariates(problem):
         return "the subjects' spread follows the covariates"
 
     errors = _sampled_errors(problem)

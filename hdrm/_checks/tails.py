@@ -12,23 +12,25 @@ from scipy import special
 
 from hdrm._checks.analysis import Analysis, Row
 from hdrm._contrasts.contrast_set import ContrastSet
-from hdrm._inference.normality import ErrorSample, leading_scores, most_columns
-from hdrm._inference.problem import Problem
-from hdrm._inference.tail_excess import (
+from hdrm._inference.normality import (
     ALPHA,
     FEWEST_IF_BOUNDED,
     HARMFUL_EXCESS,
     HARMFUL_IF_POSSIBLE,
+    ErrorSample,
     excess_from_light_tails,
     excess_from_skewness,
     inflated_pvalue,
+    leading_scores,
+    most_columns,
 )
+from hdrm._inference.problem import Problem
 from hdrm._io.labels.layout import Layout
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.passes import projected_columns
 from hdrm._model.fitted import FittedModel
 from hdrm._utils.diagnostics import Diagnostic, validity_warning
-from hdrm._utils.errors import count, quote
+from hdrm._utils.formatting import count, quote
 from hdrm._utils.options import Floats, Mask
 
 # A p-value that stays below this when its variance is corrected needs no warning.
@@ -179,7 +181,7 @@ def understated_variance(row: Row) -> Diagnostic | None:
     return None
 
 
-def spread_follows_covariates(problem: Problem) -> bool:
+def variance_follows_covariates(problem: Problem) -> bool:
     """An F test of the residuals' lengths on the covariates and on B_jj, within the groups."""
     effect, design = problem.effect, problem.effect.design
     lengths = np.sqrt(np.maximum(problem.geometry.norms, 0) / design.hc2_divisors)
@@ -199,7 +201,7 @@ def heteroscedastic(row: Row) -> Diagnostic | None:
     """t1 takes one variance for each group. Any error in that counts √f times in W."""
     design = row.analysis.model.design
     has_many = row.statistics.df_num**0.5 >= _MANY_DIRECTIONS * design.sizes.min()
-    if not (design.n_slopes and has_many and spread_follows_covariates(row.problem)):
+    if not (design.n_slopes and has_many and variance_follows_covariates(row.problem)):
         return None
     return validity_warning(
         "heteroscedastic",

@@ -6,7 +6,7 @@ import numpy as np
 
 from hdrm._checks.analysis import Analysis
 from hdrm._checks.tails import has_few_contrasts
-from hdrm._inference.tail_excess import depth_in_tail
+from hdrm._inference.normality import depth_in_tail
 from hdrm._linalg.effect import Effect
 from hdrm._utils.diagnostics import Diagnostic, validity_warning
 

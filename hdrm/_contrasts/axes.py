@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from hdrm._contrasts.aspects import Aspect
 from hdrm._contrasts.operators import (
     Centre,
     Composed,
@@ -21,7 +20,7 @@ from hdrm._contrasts.operators import (
     kron,
     per_factor,
 )
-from hdrm._contrasts.parts import banded, selection
+from hdrm._contrasts.parts import Aspect, banded, selection
 from hdrm._io.labels.factors import Factor
 from hdrm._utils.options import Floats, Ints
 

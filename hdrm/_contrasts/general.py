@@ -10,12 +10,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from hdrm._contrasts.linear_hypothesis import LinearHypothesis
+from hdrm._contrasts.contrast_set import LinearHypothesis
 from hdrm._contrasts.matrices import ContrastMatrix
 from hdrm._contrasts.operators import Columns, Identity, Kronecker, Matrix, Operator, project
 from hdrm._contrasts.parts import Part
 from hdrm._io.labels.layout import Layout
-from hdrm._utils.errors import HDRMError, count
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count
 from hdrm._utils.options import Floats
 
 _N_PROBES = 3

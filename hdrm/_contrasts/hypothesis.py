@@ -10,7 +10,8 @@ import numpy as np
 from hdrm._contrasts.matrices import ContrastMatrix
 from hdrm._contrasts.recipes import Contrast
 from hdrm._io.numbers import vector_for
-from hdrm._utils.errors import HDRMError, count
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count
 from hdrm._utils.options import Floats, flag
 
 # A matrix, a term, contrasts for some factors, or None for the identity.

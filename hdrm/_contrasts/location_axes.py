@@ -10,7 +10,8 @@ from hdrm._contrasts.parts import selection
 from hdrm._contrasts.recipes import Change, Contrast, Window
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.order import order_of
-from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 from hdrm._utils.options import Ints
 
 

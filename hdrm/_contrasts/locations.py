@@ -9,15 +9,16 @@ import numpy as np
 
 from hdrm._contrasts import named
 from hdrm._contrasts.axes import Axis
-from hdrm._contrasts.contrast_set import ContrastSet
-from hdrm._contrasts.general import as_kronecker
-from hdrm._contrasts.hypothesis import Hypothesis, OneMatrix, Statement, TwoSides, statement_of
-from hdrm._contrasts.linear_hypothesis import (
+from hdrm._contrasts.contrast_set import (
+    ContrastSet,
     LinearHypothesis,
     has_rank_one,
 )
+from hdrm._contrasts.general import as_kronecker
+from hdrm._contrasts.hypothesis import Hypothesis, OneMatrix, Statement, TwoSides, statement_of
 from hdrm._contrasts.location_axes import axis_of, gives_locations, tested_and_located
 from hdrm._contrasts.matrices import ContrastMatrix
+from hdrm._contrasts.named import split_covariate
 from hdrm._contrasts.operators import (
     Kronecker,
     Matrix,
@@ -26,19 +27,21 @@ from hdrm._contrasts.operators import (
 from hdrm._contrasts.parts import Part, reported
 from hdrm._contrasts.recipes import Contrast, Mean
 from hdrm._contrasts.repeated import at_one_location
-from hdrm._contrasts.resolve import DesignSide, resolve, resolve_statement
-from hdrm._contrasts.slopes import split_covariate
-from hdrm._contrasts.standardized import (
+from hdrm._contrasts.resolve import (
+    DesignSide,
     read_standardize,
     require_standardizable,
+    resolve,
     resolve_standardized,
+    resolve_statement,
     with_standardized,
 )
 from hdrm._io.adjacency import read_adjacency
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout
 from hdrm._utils.diagnostics import data_warning, warn
-from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 
 # The names of the parts that a user's matrix gives.
 _MATRIX_PARTS = ("whole", "sub", "contrast")

@@ -1,4 +1,4 @@
-"""The named hypotheses and the factorial terms."""
+"""The named hypotheses, the factorial terms, and the terms that test a covariate's slopes."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._contrasts.linear_hypothesis import LinearHypothesis, from_parts
-from hdrm._contrasts.matrices import ContrastMatrix
-from hdrm._contrasts.operators import Average, Centre, CentreEach, Columns, Identity, Matrix
+from hdrm._contrasts.contrast_set import LinearHypothesis, from_parts, ragged_levels
+from hdrm._contrasts.operators import Centre, CentreEach, Columns, Identity
 from hdrm._contrasts.parts import Part, averaged, centred, each
 from hdrm._io.labels.factors import Factor
-from hdrm._io.labels.layout import Layout, cell_labels
-from hdrm._utils.errors import HDRMError, listing
+from hdrm._io.labels.layout import Covariate, Layout, as_one
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 
 
 @dataclass(frozen=True)
@@ -53,13 +53,6 @@ def default_name(layout: Layout) -> str:
     return "flat" if layout.n_groups == 1 else "whole"
 
 
-def as_one(factors: tuple[Factor, ...]) -> Factor:
-    """Crossed factors as a single one whose levels are their cells."""
-    if len(factors) == 1:
-        return factors[0]
-    return Factor(":".join(factor.name for factor in factors) or "group", cell_labels(factors))
-
-
 def _ragged_cells(layout: Layout) -> list[tuple[Any, int]]:
     """The group and the measurement of each mean, where the groups differ in dimension."""
     lengths = zip(layout.groups, layout.lengths, strict=True)
@@ -72,22 +65,6 @@ def _ragged_flat(layout: Layout) -> LinearHypothesis:
     part = Part("cell", centre, centre, _ragged_cells(layout), "{0[0]}: {0[1]} - mean")
     words = NAMED["flat"].words
     return LinearHypothesis("flat", words, (part,), Identity(layout.n_groups), Centre(layout.width))
-
-
-def ragged_levels(layout: Layout, name: str, words: str, between: Part) -> LinearHypothesis:
-    """Contrasts B of the groups' average levels, where the groups differ in dimension d_i.
-
-    H = B ⊕(1'/d_i) has the companion C ⊕(1'/√d_i), where C is that of B diag(1/√d_i).
-    """
-    lengths = np.array(layout.lengths)
-    contrasts = between.rows.matrix()
-    companion = ContrastMatrix.read(name, contrasts / np.sqrt(lengths)).projection.matrix()
-    operator = Matrix(np.repeat(companion / np.sqrt(lengths), lengths, axis=1))
-    rows = Matrix(np.repeat(contrasts / lengths, lengths, axis=1))
-    part = replace(between, operator=operator, rows=rows)
-    # `Average` gives √width times a subject's mean, where the companion needs √d_i times it.
-    whole = Matrix(companion * np.sqrt(lengths / layout.width))
-    return LinearHypothesis(name, words, (part,), whole, Average(layout.width))
 
 
 def _ragged_zero(layout: Layout) -> LinearHypothesis:
@@ -209,3 +186,46 @@ def term(layout: Layout, names: list[str], by: list[str]) -> LinearHypothesis:
         return named(layout, "whole")
     chosen = {name: centred(layout.factor(name)) for name in names}
     return assemble(layout, term_title(names, by), chosen, by)
+
+
+def split_covariate(layout: Layout, spec: Any) -> tuple[Covariate | None, Any]:
+    """The covariate that a term names, if any, and the rest of the term.
+
+    The rest is a list of names, or `spec` as it came if there is no covariate in it.
+    """
+    if not layout.covariates or not isinstance(spec, str) or spec in layout.names:
+        return None, spec
+    pieces = [piece.strip() for piece in spec.split(":")]
+    spellings = [
+        (spelling, covariate)
+        for covariate in layout.covariates
+        for spelling in (covariate.factor.name, covariate.factor.alias)
+        if spelling
+    ]
+    # Products come first, or "age:weight" would be read as the covariate age and a factor.
+    for spelling, covariate in sorted(spellings, key=lambda pair: -pair[0].count(":")):
+        wanted = {piece.replace(" ", "") for piece in spelling.split(":")}
+        rest = [piece for piece in pieces if piece.replace(" ", "") not in wanted]
+        if len(rest) == len(pieces) - len(wanted):
+            return covariate, rest
+    return None, spec
+
+
+def require_within(layout: Layout, covariate: Covariate, names: list[str]) -> None:
+    """Refuse to combine a covariate with any between factor among `names`."""
+    if between := [name for name in names if layout.factor(name) in layout.between]:
+        raise HDRMError(
+            f"The slopes of {covariate.factor.name!r} are common to all groups, so they cannot be "
+            f"tested by or against {listing(between)}."
+        )
+
+
+def slope_term(
+    layout: Layout, covariate: Covariate, names: list[str], by: list[str]
+) -> LinearHypothesis:
+    """No slope on average, or none that changes with the within factors `names`."""
+    require_within(layout, covariate, names + by)
+    name = covariate.factor.name
+    resolved = term(layout.of_slopes(covariate), names, [name, *by])
+    title = term_title([name, *names], by)
+    return replace(resolved, name=title, slopes=covariate.slopes)

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from hdrm._contrasts.operators import Matrix, Operator
+from hdrm._utils.arrays import require_memory
 from hdrm._utils.diagnostics import data_warning, warn
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Floats
 
 _ALTERNATIVE = "Use a named hypothesis or contrast, or pass project=False."

@@ -10,19 +10,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._contrasts.aspects import Aspect, Kind, pair, previous_level
 from hdrm._contrasts.operators import Centre, Composed, Matrix
-from hdrm._contrasts.parts import Part, averaged, banded, combination, selection
+from hdrm._contrasts.parts import (
+    Aspect,
+    Kind,
+    Part,
+    averaged,
+    banded,
+    combination,
+    pair,
+    previous_level,
+    selection,
+)
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.matching import is_default, match, order_of_entries
 from hdrm._io.labels.meaning import read_labels
 from hdrm._io.labels.order import Order, order_of
 from hdrm._io.labels.reading import Reading
-from hdrm._io.labels.texts import LevelWriter
 from hdrm._io.labels.windows import find_level, levels_between
+from hdrm._utils.arrays import require_memory
 from hdrm._utils.diagnostics import Diagnostic, data_warning, warn
-from hdrm._utils.errors import HDRMError, count, listing, quote
-from hdrm._utils.memory import require_memory
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import LevelWriter, count, listing, quote
 from hdrm._utils.options import Floats, Ints
 
 COMPARISONS = ("level", "shape", "profile")

@@ -13,9 +13,8 @@ from hdrm._contrasts.matrices import ContrastMatrix
 from hdrm._contrasts.operators import project
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import cell_labels
-from hdrm._utils.arrays import is_sparse
+from hdrm._utils.arrays import is_sparse, require_memory
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Ints
 
 

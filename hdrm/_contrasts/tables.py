@@ -7,18 +7,18 @@ from dataclasses import replace
 from itertools import product
 from typing import Any
 
-from hdrm._contrasts import named, slopes
+from hdrm._contrasts import named
 from hdrm._contrasts.axes import Axis
-from hdrm._contrasts.contrast_set import ContrastSet
-from hdrm._contrasts.linear_hypothesis import LinearHypothesis, from_parts
+from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis, from_parts
+from hdrm._contrasts.named import slope_term
 from hdrm._contrasts.parts import Part, centred, difference
 from hdrm._contrasts.recipes import COMPARISONS
-from hdrm._contrasts.slopes import slope_term
-from hdrm._contrasts.standardized import refuse_compared
+from hdrm._contrasts.resolve import refuse_compared
 from hdrm._io.labels.factors import Factor
-from hdrm._io.labels.layout import Layout, Term
+from hdrm._io.labels.layout import Layout, Term, as_one
 from hdrm._utils.diagnostics import data_warning, warn
-from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 from hdrm._utils.options import one_of
 
 _MOST_ROWS = 50_000
@@ -62,7 +62,7 @@ def _shape(rest: Layout, standardize: list[str]) -> list[Part]:
             "With standardize=, a shape needs one within factor to form the profile, and there "
             f"are {listing([factor.name for factor in profile])}. Name the others in by=."
         )
-    return [centred(named.as_one(rest.within))]
+    return [centred(as_one(rest.within))]
 
 
 def pairs(layout: Layout, factor: Any, compare: str, by: Any, scaled: list[str]) -> ContrastSet:
@@ -100,7 +100,7 @@ def pairs(layout: Layout, factor: Any, compare: str, by: Any, scaled: list[str])
 def simple_effects(layout: Layout, term: Any, by: Any, scaled: list[str]) -> ContrastSet:
     """A term, which may name a covariate, within each combination of `by`."""
     by = named.factor_names(layout, by)
-    covariate, factors = slopes.split_covariate(layout, term)
+    covariate, factors = named.split_covariate(layout, term)
     names = named.factor_names(layout, factors)
     if not (names or covariate) or not by:
         raise HDRMError("simple_effects needs a term to test and at least one factor in by=.")
@@ -111,7 +111,7 @@ def simple_effects(layout: Layout, term: Any, by: Any, scaled: list[str]) -> Con
     if covariate is None:
         hypothesis = named.assemble(rest, ":".join(names), chosen, standardize)
     else:
-        slopes.require_within(layout, covariate, names + by)
+        named.require_within(layout, covariate, names + by)
         name, rest = covariate.factor.name, rest.of_slopes(covariate)
         hypothesis = named.assemble(rest, ":".join([name, *names]), chosen, [name, *standardize])
         hypothesis = replace(hypothesis, slopes=covariate.slopes)

@@ -11,14 +11,13 @@ import numpy as np
 from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._contrasts.operators import Matrix
 from hdrm._inference.precision import weighted_effect
-from hdrm._inference.welch import MOST_SUBJECTS_DENSE, require_subjects
-from hdrm._inference.welch_rows import RowTester, WelchTests
+from hdrm._inference.welch import MOST_SUBJECTS_DENSE, RowTester, WelchTests, require_subjects
 from hdrm._linalg.effect import Effect, require_group_pairs
 from hdrm._linalg.passes import projected_rows, squared_residuals
 from hdrm._model.fitted import FittedModel
 from hdrm._model.variance import ContrastErrors, ResidualSums, contrast_errors
+from hdrm._utils.arrays import fits, require_memory
 from hdrm._utils.errors import NoVarianceError
-from hdrm._utils.memory import fits, require_memory
 from hdrm._utils.options import Floats
 from hdrm._utils.progress import with_progress
 

@@ -7,8 +7,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from hdrm._contrasts.contrast_set import LinearHypothesis, of_group
 from hdrm._contrasts.general import as_kronecker
-from hdrm._contrasts.linear_hypothesis import LinearHypothesis, of_group
 from hdrm._inference.null_residuals import NullModel, NullProducts
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.geometry import Geometry

@@ -19,7 +19,7 @@ from hdrm._inference.problem import Problem
 from hdrm._inference.signs import Signs, count_signs
 from hdrm._inference.welch import WelchMethod
 from hdrm._linalg.geometry import require_gram
-from hdrm._utils.memory import require_memory
+from hdrm._utils.arrays import require_memory
 from hdrm._utils.options import Floats
 from hdrm._utils.progress import with_progress
 from hdrm.estimators._base import require_sizes

@@ -18,7 +18,8 @@ from hdrm._io.mne.vertices import is_source_space, source_space_pairs
 from hdrm._io.numbers import finite_array
 from hdrm._utils.arrays import is_sparse
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 from hdrm._utils.options import Ints
 
 _ONE_EACH = (

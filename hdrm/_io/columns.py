@@ -11,7 +11,8 @@ import pandas as pd
 from hdrm._io.labels.factors import is_blank
 from hdrm._io.labels.reading import as_number
 from hdrm._io.ratings import scale_of
-from hdrm._utils.errors import HDRMError, quote
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import quote
 from hdrm._utils.options import Floats
 
 # Text with more different words than this is no rating scale.

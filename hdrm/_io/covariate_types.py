@@ -19,7 +19,8 @@ from hdrm._io.labels.reading import as_number
 from hdrm._io.missing_codes import check_missing_codes
 from hdrm._io.suspicions import check_categories, check_id_as_covariate
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import HDRMError, listing, quote
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing, quote
 from hdrm._utils.options import Floats
 
 # A covariate's values, in a type that patsy accepts, and the warnings about them.

@@ -16,9 +16,10 @@ from hdrm._io.covariate_types import Use, typed_covariate
 from hdrm._io.formula.spelling import hint_for_r_users
 from hdrm._io.labels.factors import Factor
 from hdrm._io.limits import require_few_slopes, spline_columns
+from hdrm._utils.arrays import require_memory
 from hdrm._utils.diagnostics import Diagnostic
-from hdrm._utils.errors import HDRMError, count, listing
-from hdrm._utils.memory import require_memory
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Floats, Ints, Mask
 
 # The coded columns, their centred copy, and the factorization of that.

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._utils.errors import HDRMError, count
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count
 
 # This many terms, those of twelve crossed factors, are quick to list whatever the data's size.
 _ALWAYS_LISTED = 2**12

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import count, listing
+from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Floats, Mask
 
 _REPEATED_DIGITS = [int(digit * n) for digit in "789" for n in range(2, 9)]

@@ -11,9 +11,8 @@ import pandas as pd
 from hdrm._io.containers import as_labelled_numbers, is_data_array
 from hdrm._io.labels.layout import Layout
 from hdrm._io.labels.matching import is_default, match, order_of_entries
-from hdrm._utils.arrays import is_sparse
+from hdrm._utils.arrays import is_sparse, require_memory
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Floats
 
 

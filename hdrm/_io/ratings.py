@@ -11,7 +11,8 @@ from hdrm._io.labels.factors import merged_order
 from hdrm._io.labels.meaning import read_labels
 from hdrm._io.labels.reading import as_number
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import HDRMError, listing, quote
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing, quote
 from hdrm._utils.options import Floats
 
 # The categories from the lowest to the highest.

@@ -16,7 +16,8 @@ from hdrm._io.covariates import Covariates, Terms
 from hdrm._io.labels.factors import Coded, Factor
 from hdrm._io.suspicions import check_categories
 from hdrm._utils.diagnostics import Diagnostic
-from hdrm._utils.errors import HDRMError, count, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Ints, Mask
 
 

@@ -13,7 +13,7 @@ from hdrm._io.arrays.endog import Endog
 from hdrm._io.labels.factors import Coded, Factor, check_similar_labels
 from hdrm._io.labels.meaning import read_labels
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import listing, quote
+from hdrm._utils.formatting import listing, quote
 from hdrm._utils.options import Floats, Ints
 
 _WHO = r"(subject|subj|sub|participant|patient|person|animal|mouse|rat|child|case|record|pt)s?"

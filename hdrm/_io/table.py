@@ -9,14 +9,14 @@ from typing import Any
 import pandas as pd
 
 from hdrm._io.labels.factors import Factor
-from hdrm._io.labels.layout import Term
+from hdrm._io.labels.layout import Term, name_of_response
 from hdrm._io.labels.mne_template import MneTemplate
-from hdrm._io.labels.units import name_of_response
 from hdrm._io.limits import require_few_terms
 from hdrm._io.ratings import RatingScale, check_scale_order
 from hdrm._io.subjects import Subjects
 from hdrm._utils.diagnostics import Diagnostic
-from hdrm._utils.errors import HDRMError, listing, quote
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing, quote
 
 
 @dataclass(eq=False)

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdrm._contrasts.linear_hypothesis import sees_a_constant
+from hdrm._contrasts.contrast_set import sees_a_constant
 from hdrm._contrasts.operators import Identity, Matrix, Operator
 from hdrm._linalg.design_matrix import DesignMatrix
-from hdrm._utils.memory import require_memory
+from hdrm._utils.arrays import require_memory
 from hdrm._utils.options import Floats, Ints, Mask
 
 # What is smaller than this share of a matrix's entries or eigenvalues is rounding error.

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from hdrm._linalg.effect import Coupling
-from hdrm._utils.memory import require_memory
+from hdrm._utils.arrays import require_memory
 from hdrm._utils.options import Floats, Ints, Mask
 
 # How many N x N matrices the Gram route may hold at once: G, the U, K and a product.

@@ -17,7 +17,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from hdrm._contrasts.linear_hypothesis import Sub, leverage, of_group
+from hdrm._contrasts.contrast_set import Sub, leverage, of_group
 from hdrm._contrasts.operators import Operator
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.sources import Source, Task, join_rows

@@ -14,11 +14,11 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from hdrm._contrasts.linear_hypothesis import Sub, of_group
+from hdrm._contrasts.contrast_set import Sub, of_group
 from hdrm._contrasts.operators import Average, Centre, Identity, Kronecker, Matrix, Operator
 from hdrm._linalg.measurements import Measurements, Reader
 from hdrm._linalg.sources import CACHE_BLOCK, Task, join_rows, merge
-from hdrm._utils.memory import require_memory
+from hdrm._utils.arrays import require_memory
 from hdrm._utils.options import Floats, Ints
 
 T = TypeVar("T")

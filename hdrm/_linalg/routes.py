@@ -7,16 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._contrasts.linear_hypothesis import Sub, distinct_maps, of_group
+from hdrm._contrasts.contrast_set import Sub, distinct_maps, of_group
 from hdrm._contrasts.operators import Average, Centre, Identity
 from hdrm._linalg.effect import Coupling
 from hdrm._linalg.geometry import GRAM_COPIES, Geometry
-from hdrm._linalg.gram import GramGeometry, GramOfRows, StreamedGram
+from hdrm._linalg.gram import GramGeometry, GramOfRows, StreamedGram, streamed_gram
 from hdrm._linalg.measurements import Measurements
 from hdrm._linalg.passes import projected_rows, streams
 from hdrm._linalg.scatter import ScatterGeometry, tensor_is_cheaper
-from hdrm._linalg.streaming import streamed_gram
-from hdrm._utils.memory import fits, require_memory
+from hdrm._utils.arrays import fits, require_memory
 from hdrm._utils.options import Floats
 
 # Below this many subjects the Gram route takes under a millisecond beyond its product.

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from hdrm._contrasts.linear_hypothesis import Sub, of_group
+from hdrm._contrasts.contrast_set import Sub, of_group
 from hdrm._linalg.effect import Coupling
 from hdrm._linalg.geometry import Chains, Geometry, pooled_spectrum, require_gram
 from hdrm._linalg.gram import GramOfRows
@@ -25,7 +25,7 @@ from hdrm._linalg.moments import (
 )
 from hdrm._linalg.passes import GroupTask, fold_rows, projected_rows
 from hdrm._linalg.sources import CACHE_BLOCK, merge
-from hdrm._utils.memory import fits, require_memory
+from hdrm._utils.arrays import fits, require_memory
 from hdrm._utils.options import Floats, Mask
 
 T = TypeVar("T")

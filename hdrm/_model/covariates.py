@@ -11,7 +11,8 @@ from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Covariate
 from hdrm._linalg.design_matrix import LEAST_SHARE, DesignMatrix
 from hdrm._linalg.effect import require_group_pairs
-from hdrm._utils.errors import HDRMError, count, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Floats, Ints
 
 # A column adds nothing if its new part is within the rounding error of a file that held it,

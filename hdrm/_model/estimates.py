@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hdrm._contrasts.aspects import Kind
+from hdrm._contrasts.contrast_set import LinearHypothesis, Sub
 from hdrm._contrasts.general import blocks_by_group
-from hdrm._contrasts.linear_hypothesis import LinearHypothesis, Sub
 from hdrm._contrasts.operators import Kronecker, Matrix, Operator, kron, row_of
-from hdrm._contrasts.parts import Part, reported, row_labels
+from hdrm._contrasts.parts import Kind, Part, reported, row_labels
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.variance import observed_variances
 from hdrm._model.rank_errors import rank_errors
@@ -23,7 +22,7 @@ from hdrm._model.variance import (
     contrast_errors,
 )
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.numerals import rounded
+from hdrm._utils.formatting import rounded
 from hdrm._utils.options import Floats
 
 
@@ -187,9 +186,9 @@ def cohens_d(model: FittedModel, hypothesis: LinearHypothesis, squared_ratio: fl
         # The groups have different scores, and so no common SD.
         return math.nan
 
-    if model.gaps is not None:
+    if model.missing is not None:
         # Pseudo-observations vary more than subjects do, by what the missing values cost.
-        variances = observed_variances(model, model.gaps, within, between)
+        variances = observed_variances(model, model.missing, within, between)
         if variances is not None and (total := between**2 @ variances) > 0:
             squared_ratio = estimate**2 / total
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from hdrm._contrasts.linear_hypothesis import LinearHypothesis, Sub, Weigh
+from hdrm._contrasts.contrast_set import LinearHypothesis, Sub, Weigh
 from hdrm._io.labels.layout import Layout
 from hdrm._linalg.design_matrix import NO_DOF, DesignMatrix
 from hdrm._linalg.effect import Effect
@@ -59,7 +59,7 @@ class FittedModel:
         What every result repeats: remarks on the model, and the warnings about its data.
     biases
         The ways in which the pseudo-observations may understate a variance.
-    gaps, ranks, rough_scales, scales
+    missing, ranks, rough_scales, scales
         The record of how the pseudo-observations were made, for this package and for reports.
         The values were divided by `scales` in all, and by `rough_scales` before any imputation.
     """
@@ -71,7 +71,7 @@ class FittedModel:
     notes: tuple[str, ...] = ()
     diagnostics: tuple[Diagnostic, ...] = ()
     biases: tuple[FindBias, ...] = ()
-    gaps: MissingValues | None = None
+    missing: MissingValues | None = None
     ranks: Ranks | None = None
     rough_scales: Floats | None = None
     scales: Floats | None = None
@@ -113,7 +113,7 @@ class FittedModel:
     @property
     def is_exchangeable(self) -> bool:
         """Whether subjects can swap groups. An imputed value is made from its own group's data."""
-        return self.gaps is None
+        return self.missing is None
 
     @property
     def is_bounded(self) -> bool:
@@ -123,7 +123,7 @@ class FittedModel:
     @property
     def is_plain(self) -> bool:
         """Whether the values are as observed and complete, as the published test takes them."""
-        return self.gaps is None and self.ranks is None
+        return self.missing is None and self.ranks is None
 
     @property
     def keeps_units(self) -> bool:
@@ -136,7 +136,7 @@ class FittedModel:
             raise HDRMError(
                 "cov_equal=True is undefined for groups with different numbers of measurements."
             )
-        if self.gaps is not None:
+        if self.missing is not None:
             raise HDRMError(
                 "cov_equal=True cannot be combined with kept gaps: the groups' means are not "
                 "equally precise then, even if their covariances are equal. Use cov_equal=False."
@@ -154,7 +154,7 @@ class FittedModel:
 
     def inflation(self, contrasts: Floats) -> Floats:
         """η² of step 5, the factor on squared residuals, for (..., contrasts, coefficients)."""
-        missing, design = self.gaps, self.design
+        missing, design = self.missing, self.design
         if missing is None or missing.covariance is None or missing.expected is None:
             return np.ones(contrasts.shape[:-2])
         # Both sides of the ratio are without their factor N.
@@ -165,7 +165,7 @@ class FittedModel:
 
     def inflation_of(self, effect: Effect) -> float:
         """That for all the contrasts of an effect, which are costly to find for many groups."""
-        is_corrected = self.gaps is not None and self.design.n_slopes
+        is_corrected = self.missing is not None and self.design.n_slopes
         return float(self.inflation(effect.rows)) if is_corrected else 1.0
 
     def observed_sizes(self, *weigh: Weigh) -> Floats:
@@ -173,10 +173,10 @@ class FittedModel:
 
         Give one `weigh` for all groups, or one for each.
         """
-        if self.gaps is None:
+        if self.missing is None:
             return self.design.sizes[None] * 1.0
         means = []
-        for summed, counts in zip(weigh, np.split(self.gaps.counts, len(weigh)), strict=True):
+        for summed, counts in zip(weigh, np.split(self.missing.counts, len(weigh)), strict=True):
             # A last row of ones gives the sums of the weights themselves.
             sums = summed(np.vstack([counts, np.ones(counts.shape[1])]))
             totals, weights = sums[:-1], sums[-1]
@@ -193,21 +193,21 @@ class FittedModel:
     def presence(self, weigh: Weigh) -> Floats:
         """(subjects, rows): how much each subject counts in a row. A group's mean is 1."""
         design = self.design
-        if self.gaps is None:
+        if self.missing is None:
             return np.ones((design.n, 1))
-        shares = weigh(self.gaps.observed / self.gaps.counts[design.groups])
+        shares = weigh(self.missing.observed / self.missing.counts[design.groups])
         group_means = (design.by_group(shares, 0) / design.sizes[:, None])[design.groups]
         return np.asarray(shares / np.where(group_means > 0, group_means, np.inf))
 
     def observed(self, subjects: slice) -> Mask:
         """(subjects, measurements): the values that were observed, for subjects in group order."""
-        if self.gaps is None:
+        if self.missing is None:
             return np.ones((1, self.layout.width), bool)
-        return self.gaps.observed[subjects]
+        return self.missing.observed[subjects]
 
     @property
     def observed_counts(self) -> Floats:
         """n_it: the subjects of each group with a value, as (groups, measurements)."""
-        if self.gaps is None:
+        if self.missing is None:
             return np.broadcast_to(self.design.sizes[:, None] * 1.0, self.data.means.shape)
-        return self.gaps.counts
+        return self.missing.counts

@@ -16,7 +16,7 @@ from hdrm._linalg.sources import Source
 from hdrm._model.covariates import covariate_columns, covariate_terms
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.imputation import fit_values, require_summable
-from hdrm._model.missing.notes import gap_notes
+from hdrm._model.missing.notes import missing_notes
 from hdrm._model.missing.sparse_levels import SparseError, left_out_note, without_sparse_levels
 from hdrm._model.missing.visits import inferred_visits, stated_visits
 from hdrm._model.selection import (
@@ -27,10 +27,10 @@ from hdrm._model.selection import (
     select_by_labels,
     select_by_values,
 )
-from hdrm._utils.arrays import in_memory
+from hdrm._utils.arrays import in_memory, require_memory
 from hdrm._utils.diagnostics import data_warning, warn
-from hdrm._utils.errors import HDRMError, count, listing
-from hdrm._utils.memory import require_memory
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Ints, one_of
 
 # Arrays up to this size are copied, so that later edits by the caller cannot reach the design.
@@ -81,7 +81,7 @@ def fit(table: Table, missing: MissingOptions) -> FittedModel:
         note = dropped_note(table, selection, missing.for_readers == "keep")
         warn(data_warning("subjects_dropped", note))
 
-    notes = gap_notes(model) + table.notes
+    notes = missing_notes(model) + table.notes
     if table.by_position:
         notes.append("No within factor was given: each subject's rows were matched in row order.")
     return replace(model, dropped=selection.dropped, notes=tuple(notes))

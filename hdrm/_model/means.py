@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._contrasts.linear_hypothesis import Sub, of_group
+from hdrm._contrasts.contrast_set import Sub, of_group
 from hdrm._contrasts.operators import Operator, kron
 from hdrm._contrasts.parts import averaged, each
 from hdrm._io.labels.factors import Factor
@@ -21,7 +21,8 @@ from hdrm._linalg.effect import require_group_pairs
 from hdrm._model.estimates import interval_errors
 from hdrm._model.fitted import FittedModel
 from hdrm._model.variance import Errors
-from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 from hdrm._utils.options import Floats, Ints
 
 

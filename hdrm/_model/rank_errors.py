@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from hdrm._contrasts.linear_hypothesis import Sub, of_group, weights_by_row
+from hdrm._contrasts.contrast_set import Sub, of_group, weights_by_row
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.passes import projected_rows
 from hdrm._model.fitted import FittedModel, VarianceBias

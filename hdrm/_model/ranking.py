@@ -6,13 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdrm._io.labels.units import split_unit
+from hdrm._io.labels.layout import split_unit
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.imputation import fit_values
 from hdrm._model.rank_errors import ranking_bias
 from hdrm._model.ranks import Ranks
-from hdrm._utils.arrays import in_memory
-from hdrm._utils.memory import require_memory
+from hdrm._utils.arrays import in_memory, require_memory
 from hdrm._utils.options import Floats
 
 _RESPONSE_PREFIX = "relative effect of "
@@ -60,8 +59,8 @@ def _values_to_rank(model: FittedModel) -> Floats:
     layout, data = model.layout, model.data
     if model.ranks is not None:
         values = model.ranks.values()
-    elif model.gaps is not None:
-        values = model.gaps.with_nan()
+    elif model.missing is not None:
+        values = model.missing.with_nan()
     else:
         values = in_memory(data.source.array).reshape(len(data.codes), -1)[data.order]
     if layout.dimensions:

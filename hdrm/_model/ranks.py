@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdrm._linalg.design_matrix import DesignMatrix
-from hdrm._utils.memory import require_memory
+from hdrm._utils.arrays import require_memory
 from hdrm._utils.options import Floats, Ints
 from hdrm._utils.progress import with_progress
 

@@ -19,9 +19,10 @@ from hdrm._linalg.passes import squared_residuals
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.imputation import fit_values
 from hdrm._model.missing.intercepts import separate_axes
+from hdrm._utils.arrays import require_memory
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import HDRMError, count, listing
-from hdrm._utils.memory import require_memory
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Floats
 
 # A level whose values vary by less than this share of their size is constant but for rounding.
@@ -51,7 +52,7 @@ def _mixes_units(layout: Layout, names: Sequence[str]) -> bool:
 
 def require_unmixed(model: FittedModel, names: Sequence[str]) -> None:
     """For `locate`, which imputes only once, and in the units of the data."""
-    if model.gaps is not None and _mixes_units(model.layout, names):
+    if model.missing is not None and _mixes_units(model.layout, names):
         raise HDRMError(
             "Here each location needs the missing values imputed, which mixes the units of the "
             "levels that standardize= names. Divide each of those by its SD before building the "
@@ -78,16 +79,16 @@ def without_units(model: FittedModel, names: tuple[str, ...]) -> FittedModel:
     This is needed only for factors along which gaps are completed. The pseudo-observations then
     depend on the units of their levels, and no later scaling could undo that.
     """
-    gaps, layout, data = model.gaps, model.layout, model.data
-    if gaps is None or not _mixes_units(layout, names) or model.rough_scales is not None:
+    missing, layout, data = model.missing, model.layout, model.data
+    if missing is None or not _mixes_units(layout, names) or model.rough_scales is not None:
         return model
     require_memory(
-        _COPIES_TO_COMPLETE * gaps.values.size,
+        _COPIES_TO_COMPLETE * missing.values.size,
         "Standardizing data with gaps",
         "Average neighbouring measurements, or pass missing='drop'.",
     )
     others = set(_other_axes(layout, names))
-    values = gaps.with_nan().reshape(-1, *data.shape)
+    values = missing.with_nan().reshape(-1, *data.shape)
     rough_scales = _plain_spreads(values, others, data.input_eps)
     values /= rough_scales
     # One variable's unit must not reach another through SDs that are pooled over both.
@@ -98,7 +99,7 @@ def without_units(model: FittedModel, names: tuple[str, ...]) -> FittedModel:
     completed = fit_values(
         flat, layout, data.design, model.subjects, data.input_eps, scales=own_scales
     )
-    return replace(model, data=completed.data, gaps=completed.gaps, rough_scales=rough_scales)
+    return replace(model, data=completed.data, missing=completed.missing, rough_scales=rough_scales)
 
 
 def _null_squares(model: FittedModel, effect: Effect, sub: Operator) -> Floats:
@@ -109,7 +110,7 @@ def _null_squares(model: FittedModel, effect: Effect, sub: Operator) -> Floats:
     """
     data = model.data
     effects = effect.directions.columns.T @ sub.apply(data.coefficients)
-    if model.gaps is not None:
+    if model.missing is not None:
         return _null_squares_with_gaps(model, effect, sub, effects)
     keeps_digits = (data.variances >= _LEAST_UNEXPLAINED * data.unadjusted_variances).all()
     if isinstance(sub, Identity) and effect.involved.all() and keeps_digits:
@@ -180,7 +181,9 @@ def standardized(
     scales = np.sqrt(variances / rank_of_level) * has_variance
     factors = 1 / np.where(has_variance, scales, np.inf)
 
-    gaps = None if model.gaps is None else model.gaps.rescaled(data.flat(factors) / data.unit)
+    missing = (
+        None if model.missing is None else model.missing.rescaled(data.flat(factors) / data.unit)
+    )
     in_data_units = scales * data.unit * (1 if model.rough_scales is None else model.rough_scales)
     note = (
         f"Each level of {' and '.join(names)} was divided by its root mean square under the null "
@@ -191,6 +194,6 @@ def standardized(
         data=data.rescaled(factors),
         notes=(note, *model.notes),
         diagnostics=(*_left_out(layout, names, scales), *model.diagnostics),
-        gaps=gaps,
+        missing=missing,
         scales=in_data_units,
     )

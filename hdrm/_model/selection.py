@@ -11,7 +11,8 @@ from hdrm._io.labels.layout import cell_labels
 from hdrm._io.table import Table, infinite_values
 from hdrm._linalg.measurements import Measurements
 from hdrm._linalg.sources import Source
-from hdrm._utils.errors import HDRMError, count, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Ints, Mask
 
 # From this share of dropped subjects on, the note also warns of bias.

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from hdrm._contrasts.linear_hypothesis import Sub, distinct_maps, of_group, weights_by_row
+from hdrm._contrasts.contrast_set import Sub, distinct_maps, of_group, weights_by_row
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.effect import Coupling, Effect
 from hdrm._linalg.passes import squared_residuals
 from hdrm._model.fitted import FittedModel
-from hdrm._utils.memory import require_memory
+from hdrm._utils.arrays import require_memory
 from hdrm._utils.options import Floats, Ints, Mask
 
 # A subject may dominate a test from this share of t1 on, and from this F against its group.

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from hdrm._contrasts.linear_hypothesis import LinearHypothesis
+from hdrm._contrasts.contrast_set import LinearHypothesis
 from hdrm._inference.base import Method, Outcome
 from hdrm._io.labels.layout import Layout
 from hdrm._model.estimates import Estimates

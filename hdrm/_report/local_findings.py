@@ -52,7 +52,7 @@ class LocalFindings:
     resampling_words: str
     resampling_reason: str
     resolution: float
-    figures: LocalStatistics
+    statistics: LocalStatistics
     values: Floats
     scores: Floats
     pvalue_adj: Floats
@@ -138,16 +138,16 @@ class LocalFindings:
             and self.contrasts.hypothesis.slopes is not None
         ):
             return None
-        t = self.figures.estimate / self.figures.se
-        return np.asarray(t / np.sqrt(t**2 + self.figures.df_denom))
+        t = self.statistics.estimate / self.statistics.se
+        return np.asarray(t / np.sqrt(t**2 + self.statistics.df_denom))
 
     @property
     def band(self) -> tuple[Floats, Floats] | None:
         """The lower and upper ends of the simultaneous band about the estimate, if there is one."""
         if not (self.correction.signed and self.correction.uses_maxima):
             return None
-        estimate, to_zero = self.figures.estimate, np.abs(self.figures.estimate)
-        half_widths = math.sqrt(self.critical_value) * self.figures.se
+        estimate, to_zero = self.statistics.estimate, np.abs(self.statistics.estimate)
+        half_widths = math.sqrt(self.critical_value) * self.statistics.se
         # Where the data's own statistic is the critical one, the band ends at zero exactly.
         is_tied = (to_zero < half_widths) & (half_widths < (1 + _WIDENED_FOR_TIES) * to_zero)
         half_widths = np.where(is_tied, to_zero, half_widths)
@@ -167,7 +167,7 @@ class LocalFindings:
     def regions(self) -> Regions:
         at_peak = {}
         if self.correction.signed:
-            at_peak["estimate"] = self.figures.estimate
+            at_peak["estimate"] = self.statistics.estimate
         if isinstance(self.correction, ClusterMass):
             at_peak["mass"] = self.scores
         return Regions(

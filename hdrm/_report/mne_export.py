@@ -12,7 +12,8 @@ from hdrm._contrasts.axes import Axis
 from hdrm._io.labels.mne_template import MneKind, MneTemplate, Sensors, Sources
 from hdrm._report.local_findings import LocalFindings
 from hdrm._utils.diagnostics import data_warning, warn
-from hdrm._utils.errors import HDRMError, import_extra, listing
+from hdrm._utils.errors import HDRMError, import_extra
+from hdrm._utils.formatting import listing
 from hdrm._utils.options import Floats, Ints, Mask
 
 # The name of the one channel that stands for all, where they were tested together.
@@ -196,7 +197,7 @@ def to_mne(findings: LocalFindings) -> tuple[Any, Mask]:
             "or the source space. For any other, use to_xarray() or table."
         )
     mne = import_extra("mne")
-    kind, space, figures = template.kind, template.space, findings.figures
+    kind, space, figures = template.kind, template.space, findings.statistics
     axes = _axes(findings, kind)
     values = figures.estimate if findings.correction.signed else figures.statistic
     data = _arranged(np.where(np.isnan(values), 0.0, values), findings, axes)

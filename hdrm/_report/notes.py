@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from hdrm._io.labels.layout import Layout
 from hdrm._report.findings import Findings
-from hdrm._utils.numerals import number_range, p_equals
+from hdrm._utils.formatting import number_range, p_equals
 
 ESTIMATED_DOF = (
     "The degrees of freedom are estimated: the numerator's count the independent directions of "
@@ -31,7 +31,7 @@ def summary_notes(findings: Findings) -> list[str]:
     notes += findings.method.notes(findings.outcome)
     if findings.fell_back:
         notes.append("The published test does not cover this design, so this is method='welch'.")
-    if findings.layout.gaps and findings.method.name != "welch":
+    if findings.layout.missing and findings.method.name != "welch":
         notes.append(
             "With missing values, only method='welch' has been shown to hold its level. Report "
             "that."
@@ -47,7 +47,7 @@ def effect_notes(findings: Findings) -> list[str]:
 
 def notes_on_subjects(layout: Layout, own_subjects: tuple[int, int] | None) -> list[str]:
     """Which subjects `locate` used in a design with missing values."""
-    if not layout.gaps:
+    if not layout.missing:
         return []
     if own_subjects is None:
         return ["Each location uses all subjects, with the estimates of the design's means."]

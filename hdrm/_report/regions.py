@@ -12,8 +12,7 @@ import pandas as pd
 from hdrm._contrasts.axes import Axis
 from hdrm._io.labels.neighbours import Arrangement
 from hdrm._io.labels.order import order_of
-from hdrm._io.labels.texts import LevelWriter
-from hdrm._utils.errors import listing
+from hdrm._utils.formatting import LevelWriter, listing
 from hdrm._utils.options import Floats, Ints
 
 _FIGURES = ("size", "peak", "estimate", "mass", "pvalue")

@@ -12,8 +12,8 @@ from hdrm._inference.resampling.corrections import ClusterMass
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.tables.captions import captioned
 from hdrm._utils.diagnostics import HDRMWarning
-from hdrm._utils.errors import count, import_extra
-from hdrm._utils.numerals import confidence, p_equals
+from hdrm._utils.errors import import_extra
+from hdrm._utils.formatting import confidence, count, p_equals
 from hdrm._utils.options import Floats, Mask
 
 if TYPE_CHECKING:
@@ -103,15 +103,15 @@ class LocalResults:
     def _columns(self) -> dict[str, Any]:
         """The columns of `table`, as copies that the user may change."""
         findings = self._findings
-        figures, correction = findings.figures, findings.correction
+        statistics, correction = findings.statistics, findings.correction
         columns: dict[str, Any] = {
-            "statistic": figures.statistic,
-            "pvalue": figures.pvalue,
+            "statistic": statistics.statistic,
+            "pvalue": statistics.pvalue,
             "pvalue_adj": findings.pvalue_adj,
         }
         if correction.signed:
-            columns["estimate"] = figures.estimate
-            columns["se"] = figures.se
+            columns["estimate"] = statistics.estimate
+            columns["se"] = statistics.se
         if (band := findings.band) is not None:
             columns["lower"], columns["upper"] = band
         if isinstance(correction, ClusterMass):

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdrm._contrasts.contrast_set import LinearHypothesis
 from hdrm._contrasts.hypothesis import Hypothesis, statement_of
-from hdrm._contrasts.linear_hypothesis import LinearHypothesis
 from hdrm._contrasts.operators import Kronecker, Matrix, Operator
 from hdrm._contrasts.parts import row_labels
 from hdrm._contrasts.resolve import resolve_statement
@@ -25,8 +25,9 @@ from hdrm._io.containers import has_row_labels, is_mapping
 from hdrm._io.labels.layout import Layout
 from hdrm._io.numbers import means_for, vector_for
 from hdrm._report.findings import Findings
-from hdrm._utils.errors import HDRMError, listing
-from hdrm._utils.memory import require_memory
+from hdrm._utils.arrays import require_memory
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 from hdrm._utils.options import Floats, Mask
 
 # Room for so many arrays of a matrix's size, which its pseudo-inverse takes to compute.

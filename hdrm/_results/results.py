@@ -15,9 +15,8 @@ from hdrm._report.tables.columns import EFFECT_COLUMNS, anova_type_column
 from hdrm._results.diagnostics import Diagnostics, diagnostics_of
 from hdrm._results.region import ConfidenceRegion, region_of
 from hdrm._utils.diagnostics import HDRMWarning
-from hdrm._utils.numerals import SMALLEST_SHOWN, confidence
-from hdrm._utils.options import probability
-from hdrm._utils.significance import significance_level
+from hdrm._utils.formatting import SMALLEST_SHOWN, confidence
+from hdrm._utils.options import probability, significance_level
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,14 +1,9 @@
-"""The error classes, and the wording helpers that messages share."""
+"""The error classes."""
 
 from __future__ import annotations
 
 import importlib
-from collections.abc import Collection, Sequence
-from itertools import islice
 from types import ModuleType
-from typing import Any
-
-import numpy as np
 
 
 class HDRMError(ValueError):
@@ -20,29 +15,6 @@ class HDRMError(ValueError):
     >>> issubclass(HDRMError, ValueError)
     True
     """
-
-
-def quote(label: Any) -> str:
-    """Show a label as the user would type it, without NumPy's type wrappers."""
-    if isinstance(label, tuple):
-        return "(" + ", ".join(map(quote, label)) + ")"
-    return repr(str(label)) if isinstance(label, (str, np.str_)) else str(label)
-
-
-def listing(items: Collection[Any], limit: int = 5, *, quoted: bool = True) -> str:
-    """Name the first few items and count the rest."""
-    shown = ", ".join(quote(item) if quoted else str(item) for item in islice(items, limit))
-    return shown if len(items) <= limit else f"{shown} and {len(items) - limit:,} more"
-
-
-def in_words(items: Sequence[str]) -> str:
-    """Such as "a, b and c"."""
-    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
-
-
-def count(number: int, noun: str) -> str:
-    """Put a number before a noun with a regular plural."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def import_extra(module: str, extra: str | None = None) -> ModuleType:

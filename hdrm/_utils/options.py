@@ -12,7 +12,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.diagnostics import data_warning, warn
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
@@ -56,3 +58,15 @@ def generator(rng: Any) -> np.random.Generator:
         raise HDRMError(
             f"rng must be None, a non-negative integer or a numpy.random.Generator; got {rng!r}."
         ) from error
+
+
+def significance_level(alpha: Any) -> float:
+    """`alpha` as a float. A value above 0.5 is used, but warns: it is likely a confidence level."""
+    level = probability("alpha", alpha)
+    if level > 0.5:
+        message = (
+            f"alpha={level:g} means a confidence level of {100 * (1 - level):g}%, since alpha is "
+            f"the error rate. For {100 * level:g}% confidence, pass alpha={1 - level:g}."
+        )
+        warn(data_warning("confidence_as_alpha", message))
+    return level

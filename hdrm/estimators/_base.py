@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from hdrm._linalg.inner_products import InnerProducts
-from hdrm._utils.errors import HDRMError, listing, quote
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing, quote
 from hdrm._utils.options import Ints, Mask
 
 # The fewest subjects in a group for `welch` and for the `wishart` estimator, and for u3, the

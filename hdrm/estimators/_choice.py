@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 from hdrm.estimators._base import TraceEstimator, name_of
 from hdrm.estimators._exact import (
     DifferenceEstimator,

@@ -17,7 +17,8 @@ from hdrm._io.labels.layout import MEASUREMENT, Layout, full_factorial
 from hdrm._io.labels.matching import order_like
 from hdrm._io.numbers import finite_array, means_for, vector_for
 from hdrm._model.missing.visits import courses_of, inferred_visits, stated_visits
-from hdrm._utils.errors import HDRMError, count, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Floats, Ints, whole_number
 from hdrm.simulation._covariances import Covariance, read_covariance
 from hdrm.simulation._drop_out import Departures, DropOut

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._contrasts.linear_hypothesis import of_group
+from hdrm._contrasts.contrast_set import of_group
 from hdrm._contrasts.operators import Columns
 from hdrm._contrasts.projections import SparseProjection
-from hdrm._contrasts.standardized import read_standardize, resolve_standardized
+from hdrm._contrasts.resolve import read_standardize, resolve_standardized
 from hdrm._inference.precision import WeightedProblem
 from hdrm._inference.problem import Problem
 from hdrm._io.labels.layout import Layout, Term
@@ -134,7 +134,7 @@ def layout_like_pilot(model: FittedModel, terms: tuple[Term, ...]) -> Layout:
         by_position=False,
         terms=terms,
         covariates=(),
-        gaps=(),
+        missing=(),
         visits=None,
         default_method="welch" if needs_welch else layout.default_method,
     )

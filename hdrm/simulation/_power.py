@@ -10,15 +10,13 @@ from scipy import special
 
 from hdrm._analysis.design import RepeatedMeasuresDesign, model_of
 from hdrm._checks.standardizing import bias_of
-from hdrm._contrasts.linear_hypothesis import LinearHypothesis
-from hdrm._contrasts.standardized import read_standardize, resolve_standardized
-from hdrm._inference.choice import Options
-from hdrm._inference.statistics import Run
+from hdrm._contrasts.contrast_set import LinearHypothesis
+from hdrm._contrasts.resolve import read_standardize, resolve_standardized
+from hdrm._inference.statistics import Options, Run
 from hdrm._utils.diagnostics import warn
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.options import Floats, Seed, whole_number
+from hdrm._utils.options import Floats, Seed, significance_level, whole_number
 from hdrm._utils.progress import with_progress
-from hdrm._utils.significance import significance_level
 from hdrm.estimators import TraceEstimator
 from hdrm.simulation._scenario import Scenario, layout_of, pilot_standardize_of
 

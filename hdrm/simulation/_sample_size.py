@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from hdrm._analysis.design import RepeatedMeasuresDesign, model_of
-from hdrm._contrasts.linear_hypothesis import LinearHypothesis
-from hdrm._contrasts.standardized import read_standardize, resolve_standardized
-from hdrm._inference.choice import Options
+from hdrm._contrasts.contrast_set import LinearHypothesis
+from hdrm._contrasts.resolve import read_standardize, resolve_standardized
 from hdrm._inference.problem import Problem
+from hdrm._inference.statistics import Options
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Seed, probability, whole_number
 from hdrm.estimators import TraceEstimator

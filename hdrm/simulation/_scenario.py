@@ -12,17 +12,17 @@ import numpy as np
 import pandas as pd
 
 from hdrm._analysis.design import RepeatedMeasuresDesign, design_of, model_of
-from hdrm._inference.choice import WEIGHTS
+from hdrm._inference.statistics import WEIGHTS
 from hdrm._io.labels.layout import Layout
 from hdrm._io.numbers import finite_array
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.measurements import Measurements
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.imputation import fit_values
-from hdrm._model.missing.notes import gap_notes
+from hdrm._model.missing.notes import missing_notes
 from hdrm._model.missing.visits import courses_of, inferred_visits, subjects_to_predict
+from hdrm._utils.arrays import require_memory
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Floats, Seed, generator, one_of
 from hdrm.simulation._arguments import (
     read_covariances,
@@ -296,7 +296,7 @@ class Scenario:
             if layout.is_mar:
                 _require_predictable(flat, layout)
             model = fit_values(flat, layout, DesignMatrix(layout.sizes), subjects)
-            return design_of(replace(model, notes=tuple(gap_notes(model))))
+            return design_of(replace(model, notes=tuple(missing_notes(model))))
         codes = np.arange(layout.n_groups).repeat(layout.sizes)
         data = Measurements(values, codes, layout.n_groups)
         return design_of(FittedModel(layout, data, subjects))

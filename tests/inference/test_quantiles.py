@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from hdrm import RepeatedMeasuresDesign
-from hdrm._inference.quantiles import f_quantile
+from hdrm._inference.f_distribution import f_quantile
 
 ALPHAS = [0.9, 0.05, 1e-8, 1e-12, 1e-30]
 

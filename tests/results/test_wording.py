@@ -14,8 +14,8 @@ from scipy import stats
 
 from hdrm import HDRMError, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
-from hdrm._io.labels.units import name_of_response
-from hdrm._utils.numerals import rounded_together
+from hdrm._io.labels.layout import name_of_response
+from hdrm._utils.formatting import rounded_together
 from tests.support import long, quiet, read
 
 pytestmark = quiet

@@ -9,7 +9,8 @@ import pytest
 
 from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign, datasets
 from hdrm._linalg import routes
-from hdrm._utils import compiled, memory
+from hdrm._utils import arrays as memory
+from hdrm._utils import compiled
 from tests.support import blas_environment
 
 

@@ -13,7 +13,7 @@ from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.mcar import ByMeasurement, MissingValues, to_residuals
 from hdrm._model.missing.visits import courses_of
 from hdrm._utils.diagnostics import Diagnostic, validity_warning
-from hdrm._utils.errors import quote
+from hdrm._utils.formatting import quote
 from hdrm._utils.options import Floats
 
 _LEVEL = 0.005
@@ -21,16 +21,16 @@ _LEVEL = 0.005
 _HARMLESS_DIFFERENCE = 0.15
 
 
-def _products_by_subject(model: FittedModel, gaps: MissingValues) -> tuple[Floats, Floats]:
+def _products_by_subject(model: FittedModel, missing: MissingValues) -> tuple[Floats, Floats]:
     """Σ r_(t-1) r_t and Σ r_(t-1)², as (subjects,), over the visits t that have gaps.
 
     The residuals are those among the subjects seen at both visits, with unit variance at each.
     """
     design, courses = model.design, courses_of(model.layout)
     before, after = courses[:, :-1].ravel(), courses[:, 1:].ravel()
-    has_both = gaps.observed[:, before] & gaps.observed[:, after]
+    has_both = missing.observed[:, before] & missing.observed[:, after]
     fit = ByMeasurement(design, has_both)
-    is_usable = ~gaps.observed[:, after].all(axis=0) & ~fit.undetermined()
+    is_usable = ~missing.observed[:, after].all(axis=0) & ~fit.undetermined()
     has_both = has_both[:, is_usable]
     fit = ByMeasurement(design, has_both)
 
@@ -41,17 +41,17 @@ def _products_by_subject(model: FittedModel, gaps: MissingValues) -> tuple[Float
         spreads = np.sqrt((residuals**2).sum(axis=0) / np.maximum(has_both.sum(axis=0), 1))
         return np.asarray(residuals / np.where(is_exact, np.inf, spreads))
 
-    first = standardized(gaps.values[:, before[is_usable]])
-    second = standardized(gaps.values[:, after[is_usable]])
+    first = standardized(missing.values[:, before[is_usable]])
+    second = standardized(missing.values[:, after[is_usable]])
     return (first * second).sum(axis=1), (first * first).sum(axis=1)
 
 
-def unlike_carry_over(model: FittedModel, gaps: MissingValues) -> Diagnostic | None:
+def unequal_carry_over(model: FittedModel, missing: MissingValues) -> Diagnostic | None:
     """A warning if the groups' slopes of a visit on the one before differ, beyond chance."""
     layout, design = model.layout, model.design
-    if layout.n_groups == 1 or gaps.observed[:, courses_of(layout)[:, 1:]].all():
+    if layout.n_groups == 1 or missing.observed[:, courses_of(layout)[:, 1:]].all():
         return None
-    products, squares = _products_by_subject(model, gaps)
+    products, squares = _products_by_subject(model, missing)
     totals = design.by_group(squares)
     if not (totals > 0).all():
         return None

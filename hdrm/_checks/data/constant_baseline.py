@@ -12,7 +12,7 @@ from hdrm._io.labels.naming import names_items
 from hdrm._io.labels.order import order_of
 from hdrm._model.fitted import FittedModel
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import listing
+from hdrm._utils.formatting import listing
 from hdrm._utils.options import Floats, Ints, Mask
 
 # Among more levels than this, one constant level dilutes an effect by less than 2 %.
@@ -24,13 +24,13 @@ _BEYOND_CHANCE = 1e-5
 
 def _constants(model: FittedModel) -> tuple[Mask, Floats]:
     """Which measurements have one value for all subjects, and that value; both (measurements,)."""
-    data, gaps = model.data, model.gaps
-    if gaps is None:
+    data, missing = model.data, model.missing
+    if missing is None:
         values = data.means[0] * data.unit
         spread = (np.ptp(data.means, axis=0) + np.sqrt(data.unadjusted_variances)) * data.unit
     else:
-        values = gaps.values.max(axis=0, where=gaps.observed, initial=-np.inf)
-        spread = values - gaps.values.min(axis=0, where=gaps.observed, initial=np.inf)
+        values = missing.values.max(axis=0, where=missing.observed, initial=-np.inf)
+        spread = values - missing.values.min(axis=0, where=missing.observed, initial=np.inf)
     return spread <= max(_ROUNDING, 4 * data.input_eps) * np.abs(values), values
 
 

@@ -10,7 +10,7 @@ from hdrm._linalg.measurements import Measurements
 from hdrm._model.fitted import FittedModel
 from hdrm._utils.arrays import in_memory
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import listing, quote
+from hdrm._utils.formatting import listing, quote
 from hdrm._utils.options import Floats, Ints
 
 _COLUMNS_COMPARED, _MOST_SETS_JUDGED, _MOST_ROWS_JUDGED = 32, 50, 2000
@@ -38,10 +38,10 @@ def _spread_out(width: int) -> Ints:
 
 def some_columns(model: FittedModel) -> Floats:
     """(subjects in group order, a few measurements), with NaN in the gaps."""
-    data, gaps = model.data, model.gaps
+    data, missing = model.data, model.missing
     columns = _spread_out(min(model.layout.lengths))
-    if gaps is not None:
-        return np.where(gaps.observed[:, columns], gaps.values[:, columns], np.nan)
+    if missing is not None:
+        return np.where(missing.observed[:, columns], missing.values[:, columns], np.nan)
     if data.source.in_memory:
         values = data.source.array[(slice(None), *np.unravel_index(columns, data.shape))]
     else:
@@ -92,9 +92,9 @@ def _is_beyond_chance(row: Floats, others: Floats, n_subjects: int) -> bool:
 
 def _agree_everywhere(model: FittedModel, subjects: Ints) -> bool:
     """For data in memory. A store is taken at the word of one block."""
-    data, gaps = model.data, model.gaps
-    if gaps is not None:
-        first, second = gaps.values[subjects[:2]]
+    data, missing = model.data, model.missing
+    if missing is not None:
+        first, second = missing.values[subjects[:2]]
     elif data.source.in_memory:
         first, second = data.source.array[data.order[subjects[:2]]]
     else:
@@ -104,7 +104,7 @@ def _agree_everywhere(model: FittedModel, subjects: Ints) -> bool:
 
 def repeated_subjects(model: FittedModel) -> Diagnostic | None:
     """A warning if subjects have the very same values, and these are too varied for chance."""
-    if model.gaps is None and not _row_means_tie(model.data):
+    if model.missing is None and not _row_means_tie(model.data):
         return None
     values = some_columns(model)
     sets = _sets_of_equal_rows(values)

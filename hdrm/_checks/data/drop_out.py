@@ -19,7 +19,7 @@ from hdrm._linalg.measurements import Measurements
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.mcar import MissingValues
 from hdrm._utils.diagnostics import Diagnostic, validity_warning
-from hdrm._utils.errors import quote
+from hdrm._utils.formatting import quote
 from hdrm._utils.options import Floats, Ints, Mask
 
 # The level of each of the two tests, so that at most about 1 % of sound studies get the warning.
@@ -60,12 +60,12 @@ class _Scores:
     variances: Floats
 
 
-def informative_drop_out(model: FittedModel, gaps: MissingValues) -> Diagnostic | None:
+def informative_drop_out(model: FittedModel, missing: MissingValues) -> Diagnostic | None:
     """A warning if those who never return were unlike those who stay."""
     time = _guess_time(model.layout)
     if time is None:
         return None
-    scores = _total_scores(model.data, gaps, time)
+    scores = _total_scores(model.data, missing, time)
     others = tuple(factor for axis, factor in enumerate(model.layout.within) if axis != time.axis)
     pattern = _significant_pattern(scores[0], _LEVEL)
     # Variables that point opposite ways, as a marker of health and one of disease do, cancel there.
@@ -94,12 +94,12 @@ def _guess_time(layout: Layout) -> _Time | None:
     return _Time(axis, orders[axis].sequence)
 
 
-def _total_scores(data: Measurements, gaps: MissingValues, time: _Time) -> list[_Scores]:
+def _total_scores(data: Measurements, missing: MissingValues, time: _Time) -> list[_Scores]:
     """The scores added over all steps after which somebody left.
 
     The first are of the mean over the other within factors, and any further ones of each level.
     """
-    is_seen = _seen_at_steps(gaps, data.shape, time)
+    is_seen = _seen_at_steps(missing, data.shape, time)
     final_step = len(time.sequence) - 1
     last_seen = final_step - is_seen[:, ::-1].argmax(axis=1)
     n_levels = data.width // len(time.sequence)
@@ -109,7 +109,7 @@ def _total_scores(data: Measurements, gaps: MissingValues, time: _Time) -> list[
     for step in np.unique(last_seen[last_seen < final_step]):
         level = time.sequence[step]
         columns = data.columns(slice(level, level + 1), 1 + time.axis)
-        residuals = _scaled_residuals(data, gaps, columns)
+        residuals = _scaled_residuals(data, missing, columns)
         for i in range(n_scores):
             scores = _scores_at_step(residuals[:, i], last_seen == step, data.design)
             sums[i] += scores.sums
@@ -117,20 +117,20 @@ def _total_scores(data: Measurements, gaps: MissingValues, time: _Time) -> list[
     return [_Scores(*pair) for pair in zip(sums, variances, strict=True)]
 
 
-def _seen_at_steps(gaps: MissingValues, shape: tuple[int, ...], time: _Time) -> Mask:
+def _seen_at_steps(missing: MissingValues, shape: tuple[int, ...], time: _Time) -> Mask:
     """Whether a subject has any value at a step, as (subjects, steps)."""
-    observed = gaps.observed.reshape(-1, *shape)
+    observed = missing.observed.reshape(-1, *shape)
     other_axes = tuple(1 + axis for axis in range(len(shape)) if axis != time.axis)
     return np.asarray(observed.any(axis=other_axes))[:, time.sequence]
 
 
-def _scaled_residuals(data: Measurements, gaps: MissingValues, columns: slice | Ints) -> Floats:
+def _scaled_residuals(data: Measurements, missing: MissingValues, columns: slice | Ints) -> Floats:
     """(subjects, 1 + columns), NaN where missing: the mean, and each column on a common scale."""
     design = data.design
     slopes = data.coefficients[design.n_groups :, columns]
     fitted = data.means[:, columns][design.groups] + design.covariates @ slopes
-    observed = gaps.observed[:, columns]
-    residuals = (gaps.values[:, columns] / data.unit - fitted) * observed
+    observed = missing.observed[:, columns]
+    residuals = (missing.values[:, columns] / data.unit - fitted) * observed
     sds = np.sqrt((residuals**2).sum(axis=0) / np.maximum(observed.sum(axis=0), 1))
     residuals /= np.where(sds > 0, sds, np.inf)
     n_observed = observed.sum(axis=1)

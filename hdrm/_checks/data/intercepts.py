@@ -11,7 +11,7 @@ from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.intercepts import MOST_NAMED_VISITS, separate_axes
 from hdrm._model.missing.mcar import MissingValues
 from hdrm._utils.diagnostics import Diagnostic, data_warning, validity_warning
-from hdrm._utils.errors import listing, quote
+from hdrm._utils.formatting import listing, quote
 from hdrm._utils.options import Floats, Mask
 
 # Intercepts earn a warning if they multiply a mean's variance by more than this, beyond chance.
@@ -21,18 +21,18 @@ _HARMFUL_RATIO, _LEVEL = 25, 0.001
 _WASTEFUL_RATIO, _FEWEST_DOF = 2, 8
 
 
-def unequal_units(model: FittedModel, gaps: MissingValues) -> Diagnostic | None:
+def unequal_units(model: FittedModel, missing: MissingValues) -> Diagnostic | None:
     """A warning if intercepts on a larger scale make the means of some measurement imprecise.
 
     Labels such as the column numbers of a plain array have an order, and may yet be variables.
     """
-    if gaps.variance_ratios is None:
+    if missing.variance_ratios is None:
         return None
     layout, design = model.layout, model.design
-    suspects = np.flatnonzero(gaps.variance_ratios > _HARMFUL_RATIO)
-    ratios = gaps.variance_ratios[suspects]
+    suspects = np.flatnonzero(missing.variance_ratios > _HARMFUL_RATIO)
+    ratios = missing.variance_ratios[suspects]
     # The few values of a sparse measurement may lie close together by chance.
-    dof = gaps.observed[:, suspects].sum(axis=0) - design.n_fitted.sum()
+    dof = missing.observed[:, suspects].sum(axis=0) - design.n_fitted.sum()
     is_inflated = layout.width * special.chdtr(dof, dof * _HARMFUL_RATIO / ratios) < _LEVEL
     if not is_inflated.any():
         return None
@@ -54,7 +54,7 @@ def _variance_of_means(design: DesignMatrix, values: Floats, is_used: Mask) -> F
     return np.asarray(squares / (counts - 1) / counts)
 
 
-def _wastes_pairs(model: FittedModel, gaps: MissingValues, axis: int) -> bool:
+def _wastes_pairs(model: FittedModel, missing: MissingValues, axis: int) -> bool:
     """Whether neighbouring levels would be compared far better by their complete pairs alone."""
     data = model.data
 
@@ -62,22 +62,22 @@ def _wastes_pairs(model: FittedModel, gaps: MissingValues, axis: int) -> bool:
         by_level = np.moveaxis(array.reshape(-1, *data.shape), 1 + axis, 1)
         return by_level[:, 1:].reshape(len(array), -1), by_level[:, :-1].reshape(len(array), -1)
 
-    design, is_pair = data.design, np.logical_and(*level_pairs(gaps.observed))
+    design, is_pair = data.design, np.logical_and(*level_pairs(missing.observed))
     dof = design.by_group(is_pair * 1.0, 0) - 1
     can_tell = (dof > 0).all(axis=0) & (dof.sum(axis=0) >= _FEWEST_DOF)
-    observed = np.subtract(*level_pairs(gaps.values)) / data.unit
+    observed = np.subtract(*level_pairs(missing.values)) / data.unit
     completed = np.subtract(*level_pairs(data.source.array)) / data.unit
     of_pairs = _variance_of_means(design, observed, is_pair)[:, can_tell].sum()
     of_all = _variance_of_means(design, completed, np.ones_like(is_pair))[:, can_tell].sum()
     return bool(of_all > _WASTEFUL_RATIO * of_pairs)
 
 
-def separate_conditions(model: FittedModel, gaps: MissingValues) -> Diagnostic | None:
+def separate_conditions(model: FittedModel, missing: MissingValues) -> Diagnostic | None:
     """If the levels of a factor are imputed apart, yet behave as conditions do."""
     for axis in separate_axes(model.layout):
         factor = model.layout.within[axis]
         may_be_conditions = 1 < len(factor) <= MOST_NAMED_VISITS and not names_items(factor.name)
-        if may_be_conditions and _wastes_pairs(model, gaps, axis):
+        if may_be_conditions and _wastes_pairs(model, missing, axis):
             return data_warning(
                 "separate_conditions",
                 f"Comparisons between the levels of {quote(factor.name)} lose much power: "

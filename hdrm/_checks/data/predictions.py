@@ -10,7 +10,7 @@ from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.mcar import ByMeasurement, MissingValues
 from hdrm._model.missing.visits import courses_of
 from hdrm._utils.diagnostics import Diagnostic, data_warning, validity_warning
-from hdrm._utils.errors import count, listing, quote
+from hdrm._utils.formatting import count, listing, quote
 from hdrm._utils.options import Mask
 
 # From this share of the gaps on, those without anything to be predicted from get a warning.
@@ -37,13 +37,13 @@ def _are_empty_by_chance(is_missing: Mask) -> bool:
     return bool(surplus < _SDS_BY_CHANCE * np.sqrt(max(variance.sum(), 0)))
 
 
-def without_history(model: FittedModel, gaps: MissingValues) -> Diagnostic | None:
+def without_history(model: FittedModel, missing: MissingValues) -> Diagnostic | None:
     """Whole courses that are missing suggest that subjects leave along another factor."""
     layout = model.layout
     others = [factor.name for factor in layout.within if factor.name != layout.visits]
     courses = courses_of(layout)
     # (subjects, courses, visits)
-    is_missing = ~gaps.observed[:, courses]
+    is_missing = ~missing.observed[:, courses]
     is_absent = np.asarray(is_missing.all(axis=2))
     if is_absent.sum() * courses.shape[1] < _MANY_WITHOUT_HISTORY * is_missing.sum():
         return None
@@ -58,13 +58,13 @@ def without_history(model: FittedModel, gaps: MissingValues) -> Diagnostic | Non
     )
 
 
-def lone_subjects(model: FittedModel, gaps: MissingValues) -> Diagnostic | None:
+def lone_subjects(model: FittedModel, missing: MissingValues) -> Diagnostic | None:
     """A subject whom a visit's regression fits exactly hides the error of a covariate's slope."""
     design = model.design
     if not design.n_slopes:
         return None
     has_residual = 1 - design.leverage > LEAST_SHARE
-    patterns, columns = np.unique(gaps.observed, axis=1, return_index=True)
+    patterns, columns = np.unique(missing.observed, axis=1, return_index=True)
     fit = ByMeasurement(design, patterns)
     for i in np.argsort(columns):
         leverages = (fit.basis @ fit.inverse[i] * fit.basis).sum(axis=1)
@@ -80,17 +80,19 @@ def lone_subjects(model: FittedModel, gaps: MissingValues) -> Diagnostic | None:
     return None
 
 
-def beyond_the_values(model: FittedModel, gaps: MissingValues) -> Diagnostic | None:
+def beyond_the_values(model: FittedModel, missing: MissingValues) -> Diagnostic | None:
     """A linear prediction knows no bounds, such as 0 and 1."""
     layout, data = model.layout, model.data
     courses = courses_of(layout)
-    lowest = gaps.values.min(axis=0, where=gaps.observed, initial=np.inf)[courses].min(axis=1)
-    highest = gaps.values.max(axis=0, where=gaps.observed, initial=-np.inf)[courses].max(axis=1)
+    lowest = missing.values.min(axis=0, where=missing.observed, initial=np.inf)[courses].min(axis=1)
+    highest = missing.values.max(axis=0, where=missing.observed, initial=-np.inf)[courses].max(
+        axis=1
+    )
     slack = _RANGE_SLACK * (highest - lowest) + 1e-12 * np.maximum(abs(lowest), abs(highest))
     # (groups, courses, visits)
     means = data.means[:, courses] * data.unit
     is_outside = (means < (lowest - slack)[:, None]) | (means > (highest + slack)[:, None])
-    is_outside &= np.asarray(~gaps.observed.all(axis=0))[courses]
+    is_outside &= np.asarray(~missing.observed.all(axis=0))[courses]
     if not is_outside.any():
         return None
     labels = layout.measurements()[courses[is_outside.any(axis=0)]]
@@ -102,18 +104,18 @@ def beyond_the_values(model: FittedModel, gaps: MissingValues) -> Diagnostic | N
     )
 
 
-def damped(model: FittedModel, gaps: MissingValues) -> Diagnostic | None:
-    if gaps.is_damped is None or not gaps.is_damped.any():
+def damped(model: FittedModel, missing: MissingValues) -> Diagnostic | None:
+    if missing.is_damped is None or not missing.is_damped.any():
         return None
     return validity_warning(
         "mar_extrapolation",
-        f"At {listing(model.layout.measurements()[gaps.is_damped])}, the subjects who were seen "
+        f"At {listing(model.layout.measurements()[missing.is_damped])}, the subjects who were seen "
         "say little about histories like those of the missing ones. The predictions were drawn "
         "towards the observed means there, which may leave a bias that the intervals do not cover.",
     )
 
 
-def order_of_visits(model: FittedModel, gaps: MissingValues) -> Diagnostic | None:
+def order_of_visits(model: FittedModel, missing: MissingValues) -> Diagnostic | None:
     """A warning if the gaps were predicted along an order that may not be that of time."""
     factor = model.layout.factor(model.layout.visits)
     order = order_of(factor)

@@ -29,7 +29,7 @@ def missing_value_codes(model: FittedModel) -> Diagnostic | None:
     columns = _suspect_columns(data)
     if not len(columns):
         return None
-    values = _read(data, columns) if model.gaps is None else _filled_in(model.gaps, columns)
+    values = _read(data, columns) if model.missing is None else _filled_in(model.missing, columns)
     return next(iter(check_missing_codes(repr(model.layout.response), values)), None)
 
 
@@ -59,10 +59,10 @@ def _most_variable(variances: Floats, most: int, least_ratio: float) -> Ints:
     return columns
 
 
-def _filled_in(gaps: MissingValues, columns: Ints) -> Floats:
+def _filled_in(missing: MissingValues, columns: Ints) -> Floats:
     """The values as observed, (subjects, columns), with a column's median in its gaps."""
-    values = gaps.values[:, columns]
-    observed = gaps.observed[:, columns]
+    values = missing.values[:, columns]
+    observed = missing.observed[:, columns]
     medians = np.nanmedian(np.where(observed, values, np.nan), axis=0)
     return np.where(observed, values, medians)
 

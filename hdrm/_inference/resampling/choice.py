@@ -37,7 +37,8 @@ from hdrm._inference.resampling.sweep import Swept
 from hdrm._inference.resampling.variances import GroupVariances
 from hdrm._inference.signs import smallest_pvalue
 from hdrm._model.fitted import FittedModel
-from hdrm._utils.errors import HDRMError, count
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count
 
 # In a smaller group, signs report too many findings even on both kinds of residual.
 FEWEST_TO_FLIP = 4
@@ -136,7 +137,7 @@ class Chooser:
 
     @property
     def n_tested(self) -> int:
-        return int(np.count_nonzero(self.swept.figures.is_tested))
+        return int(np.count_nonzero(self.swept.statistics.is_tested))
 
     @cached_property
     def is_skewed(self) -> bool:
@@ -182,12 +183,12 @@ class Chooser:
     def swept_for(self, name: str) -> Swept:
         """The locations that this way can resample, or all if it suits none."""
         swept = self._usable(name)
-        return swept if swept.figures.is_tested.any() else self.swept
+        return swept if swept.statistics.is_tested.any() else self.swept
 
     @cached_property
     def can_bootstrap(self) -> bool:
         has_enough = self.test.smallest_group >= FEWEST_TO_BOOTSTRAP
-        return has_enough and bool(self._usable("bootstrap").figures.is_tested.any())
+        return has_enough and bool(self._usable("bootstrap").statistics.is_tested.any())
 
     @property
     def remedy(self) -> str:
@@ -274,7 +275,7 @@ class Chooser:
                 return (
                     "They assume that the groups have one distribution, and are approximate here."
                 )
-            of_gaps = ", of missing values too" if self.model.layout.gaps else ""
+            of_gaps = ", of missing values too" if self.model.layout.missing else ""
             return f"They are exact if the groups have one distribution{of_gaps}."
         words = (
             "They are very cautious with many locations and under about 50 subjects a group, the "

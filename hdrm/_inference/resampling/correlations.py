@@ -110,7 +110,7 @@ def correlations_differ(
         return False
     affordable = _MOST_VALUES // (test.n_subjects * test.n_components)
     most = min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS)
-    is_tested = swept.figures.is_tested.reshape(shape)
+    is_tested = swept.statistics.is_tested.reshape(shape)
     pairs_by_axis = [_pairs_along(is_tested, axis, neighbours[axis], most) for axis in axes]
     locations = np.unique(np.concatenate(pairs_by_axis))
     if not len(locations):

@@ -16,8 +16,8 @@ import numpy as np
 
 from hdrm._inference.resampling.pointwise import Fit, PointwiseTest
 from hdrm._inference.signs import checked_count
+from hdrm._utils.arrays import require_memory
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Floats, Ints
 
 # Fewer subjects have so few bootstrap samples that none is as extreme as the data often is.

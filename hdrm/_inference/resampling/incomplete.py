@@ -42,7 +42,7 @@ def _effect_among(effect: Effect, subjects: Ints, n_components: int) -> Effect |
     return Effect(design, effect.between.whole, effect.slopes)
 
 
-def observe_with_gaps(
+def observe_incomplete(
     test: PointwiseTest, values: Floats, present: Mask, floor: Floats
 ) -> tuple[LocalStatistics, IncompleteFit]:
     """Test the locations of one tile.
@@ -53,7 +53,7 @@ def observe_with_gaps(
     full, components = test.effect.design, np.arange(test.n_components)
     # The groups that take no part need no values, and so do not multiply the models.
     present = present | ~test.effect.involved[full.groups, None]
-    figures, parts = LocalStatistics.untested(len(floor)), []
+    statistics, parts = LocalStatistics.untested(len(floor)), []
     for locations in _sharing_a_model(full, present):
         subjects = np.nonzero(present[:, locations].T)[1].reshape(len(locations), -1).T
         effect = _effect_among(test.effect, subjects[:, 0], test.n_components)
@@ -70,7 +70,7 @@ def observe_with_gaps(
         except HDRMError:
             # Too few subjects are left for the covariates, so these locations have no test.
             continue
-        figures.put(locations, tested)
+        statistics.put(locations, tested)
         if tested.is_tested.any():
             parts.append(PartialFit(fit, subjects, locations).only_where(tested.is_tested))
-    return figures, IncompleteFit(parts, values.shape)
+    return statistics, IncompleteFit(parts, values.shape)

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from hdrm._inference.welch_rows import RowTester, WelchTests, sums_of_norms
+from hdrm._inference.welch import RowTester, WelchTests, sums_of_norms
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.effect import Effect
 from hdrm._model.variance import DOMINANT_SHARE, outlier_pvalues
@@ -334,10 +334,10 @@ class PointwiseTest:
         outliers[is_uneven] = outlier_pvalues(
             norms.T[is_uneven], effect, self.cov_equal, self.n_components
         )
-        figures = LocalStatistics(
+        statistics = LocalStatistics(
             statistic, pvalue, tests.df_num, tests.df_denom, estimate, se, outliers
         )
-        return figures, self._fit(coefficients, residuals, variance)
+        return statistics, self._fit(coefficients, residuals, variance)
 
     def fit_again(self, coefficients: Floats, residuals: Floats, is_tested: Mask) -> Fit:
         """The fit that `observe` gave, without the work of its tests."""

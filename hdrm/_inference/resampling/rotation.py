@@ -25,7 +25,7 @@ from hdrm._inference.resampling.sweep import Swept
 from hdrm._inference.signflip import TIES
 from hdrm._inference.signs import checked_count
 from hdrm._linalg.geometry import require_gram
-from hdrm._utils.memory import require_memory
+from hdrm._utils.arrays import require_memory
 from hdrm._utils.options import Floats, Mask
 
 # So many rotations share a seed. None is kept, so each block of the data draws them again.

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from hdrm._inference.normality import HARMFUL_EXCESS
 from hdrm._inference.resampling.base import batch_within_cache
 from hdrm._inference.resampling.kernel_arguments import Terms
 from hdrm._inference.resampling.linear import (
@@ -31,8 +32,7 @@ from hdrm._inference.resampling.pointwise import (
 from hdrm._inference.resampling.sweep import Swept
 from hdrm._inference.signflip import TIES
 from hdrm._inference.signs import Signs, unpack
-from hdrm._inference.tail_excess import HARMFUL_EXCESS
-from hdrm._utils.memory import require_memory
+from hdrm._utils.arrays import require_memory
 from hdrm._utils.options import Floats, Mask
 
 # A sample is small below this size of a group, or with covariates below these degrees of freedom.
@@ -110,7 +110,7 @@ def _is_small_sample(test: PointwiseTest, swept: Swept) -> bool:
     if not test.effect.design.n_slopes:
         return False
     # η, the degrees of freedom of Hotelling's T² for q contrasts, is (q + 1)/2 times t2/e.
-    per_contrast = np.nanmedian(swept.figures.df_denom / swept.figures.df_num)
+    per_contrast = np.nanmedian(swept.statistics.df_denom / swept.statistics.df_num)
     return bool((len(test.contrasts) + 1) / 2 * per_contrast < _FEW_DOF)
 
 

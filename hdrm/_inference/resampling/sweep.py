@@ -15,7 +15,8 @@ import numpy as np
 
 from hdrm._contrasts.axes import Side
 from hdrm._contrasts.operators import Identity
-from hdrm._inference.resampling.incomplete import observe_with_gaps
+from hdrm._inference.normality import excess_from_absence
+from hdrm._inference.resampling.incomplete import observe_incomplete
 from hdrm._inference.resampling.pointwise import (
     AnyFit,
     HasEnough,
@@ -25,12 +26,10 @@ from hdrm._inference.resampling.pointwise import (
     effective_sizes,
 )
 from hdrm._inference.resampling.skewness import Skewness
-from hdrm._inference.tail_excess import excess_from_absence
 from hdrm._linalg.measurements import Measurements, Reader
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.mcar import MissingValues
-from hdrm._utils.arrays import in_memory
-from hdrm._utils.memory import fits, require_memory
+from hdrm._utils.arrays import fits, in_memory, require_memory
 from hdrm._utils.options import Floats, Ints, Mask
 from hdrm._utils.progress import with_progress
 from hdrm._utils.threads import map_in_order
@@ -93,7 +92,7 @@ class Swept(ABC):
     all locations are alike. With `has_own_subjects`, each uses only those who are complete there.
     """
 
-    figures: LocalStatistics
+    statistics: LocalStatistics
     skewness: Skewness
     check: _EditCheck
     sizes: Floats
@@ -122,7 +121,7 @@ class Swept(ABC):
 
     def tested_sizes(self, test: PointwiseTest) -> Floats:
         """`sizes` at the tested locations, for the groups that the hypothesis is about."""
-        return _rows(self.sizes, self.figures.is_tested)[:, test.effect.involved]
+        return _rows(self.sizes, self.statistics.is_tested)[:, test.effect.involved]
 
     def smallest_group(self, test: PointwiseTest) -> int:
         return round(self.tested_sizes(test).min())
@@ -138,7 +137,7 @@ class Swept(ABC):
 class _Part:
     """Some adjacent locations."""
 
-    figures: LocalStatistics
+    statistics: LocalStatistics
     skewness: Skewness
     check: _EditCheck
     fits: list[AnyFit]
@@ -146,7 +145,7 @@ class _Part:
     @classmethod
     def joined(cls, parts: list[_Part], n_runs: int = 1) -> _Part:
         return cls(
-            LocalStatistics.joined([part.figures for part in parts], n_runs),
+            LocalStatistics.joined([part.statistics for part in parts], n_runs),
             reduce(add, [part.skewness for part in parts]),
             reduce(add, [part.check for part in parts]),
             [fit for part in parts for fit in part.fits],
@@ -161,7 +160,7 @@ class _Held(Swept):
 
     def _fold_blocks(self, task_for: Callable[[Ints], FitTask[T]], label: str) -> T:
         assert self.fits, "The resampling has used them up."
-        return task_for(np.arange(len(self.figures.statistic)))(self.fits, True)
+        return task_for(np.arange(len(self.statistics.statistic)))(self.fits, True)
 
     def without_thin_locations(self, has_enough: HasEnough) -> Swept:
         fits = [fit for fit in self.fits if isinstance(fit, IncompleteFit)]
@@ -169,8 +168,8 @@ class _Held(Swept):
             return self
         fits = [fit.without_thin_locations(has_enough) for fit in fits]
         is_kept = np.concatenate([fit.present().any(axis=0) for fit in fits])
-        arrays = (np.where(is_kept, values, np.nan) for values in self.figures.arrays())
-        return replace(self, figures=LocalStatistics(*arrays), fits=list(fits))
+        arrays = (np.where(is_kept, values, np.nan) for values in self.statistics.arrays())
+        return replace(self, statistics=LocalStatistics(*arrays), fits=list(fits))
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,7 +183,7 @@ class _Streamed(Swept):
 
     def _fold_blocks(self, task_for: Callable[[Ints], FitTask[T]], label: str) -> T:
         within = self.tiler.within
-        positions = np.arange(len(self.figures.statistic)).reshape(within.shape)
+        positions = np.arange(len(self.statistics.statistic)).reshape(within.shape)
         before = (slice(None),) * within.places.index(self.axis - 1)
 
         def of_block(span: slice) -> Any:
@@ -281,10 +280,10 @@ class _Tiler:
             coefficients = self._components(arranged.coefficients[:, tile])
             residuals, check = self._residuals(reader, arranged, tile)
             dof_shares = _rows(self.dof_shares, tile)
-            figures, fit = test.observe(coefficients, residuals, floor[tile], dof_shares)
+            statistics, fit = test.observe(coefficients, residuals, floor[tile], dof_shares)
             skewness = Skewness.of(test.effect, fit.residuals, test.signed, test.cov_equal)
             fit = replace(fit, presence=_rows(self.presence, tile).T)
-            return _Part(figures, skewness, check, [fit])
+            return _Part(statistics, skewness, check, [fit])
 
         return self._by_tile(prepare, len(floor), alone)
 
@@ -318,15 +317,15 @@ class _Tiler:
 
         def prepare(tile: slice) -> _Part:
             components = self._components(values[:, tile] / data.unit)
-            figures, fit = observe_with_gaps(test, components, present[:, tile], floor[tile])
+            statistics, fit = observe_incomplete(test, components, present[:, tile], floor[tile])
             residuals = fit.gathered(lambda part: part.residuals)
             skewness = Skewness.of(test.effect, residuals, test.signed)
             # These values are the design's own copy, which nobody can edit.
-            return _Part(figures, skewness, _EditCheck(), [fit])
+            return _Part(statistics, skewness, _EditCheck(), [fit])
 
         whole = self._by_tile(prepare, len(floor), alone=True)
         sizes = design.by_group(present.T * 1.0)
-        return _Held(whole.figures, whole.skewness, whole.check, sizes, True, whole.fits)
+        return _Held(whole.statistics, whole.skewness, whole.check, sizes, True, whole.fits)
 
 
 def _negligible_weight(within: Side) -> float:
@@ -337,7 +336,7 @@ def has_own_subjects(model: FittedModel, within: Side) -> bool:
     """Whether each location uses the subjects that are complete there, in a `IncompleteFit`."""
     n_needed = int(np.count_nonzero(within.joint.leverage() > _negligible_weight(within)))
     # Those who are left after drop-out are not like all, and only pseudo-observations know that.
-    is_by_chance = model.gaps is not None and not model.layout.is_mar
+    is_by_chance = model.missing is not None and not model.layout.is_mar
     return is_by_chance and n_needed <= _MOST_NEEDED
 
 
@@ -352,10 +351,10 @@ def _sweep_in_blocks(tiler: _Tiler, data: Measurements, noise: Floats, along: in
     by_start: dict[int, _Part] = data.source.fold(axis, task_for, "Locations")
     blocks = [by_start[start] for start in sorted(by_start)]
     whole = _Part.joined(blocks, math.prod(tiler.within.shape[:along]))
-    tested = {start: block.figures.is_tested for start, block in by_start.items()}
+    tested = {start: block.statistics.is_tested for start, block in by_start.items()}
     sizes = effective_sizes(data.design, tiler.presence)
     return _Streamed(
-        whole.figures, whole.skewness, whole.check, sizes, False, tiler, data, axis, tested
+        whole.statistics, whole.skewness, whole.check, sizes, False, tiler, data, axis, tested
     )
 
 
@@ -379,7 +378,7 @@ def _sweep_as_it_fits(tiler: _Tiler, data: Measurements, noise: Floats, needs_ma
     reader, block = data.reader(0, slice(0, len(data.codes))), in_memory(data.source.array)
     whole = tiler.complete(reader, noise, block, alone=True)
     sizes = effective_sizes(data.design, tiler.presence)
-    return _Held(whole.figures, whole.skewness, whole.check, sizes, False, whole.fits)
+    return _Held(whole.statistics, whole.skewness, whole.check, sizes, False, whole.fits)
 
 
 def sweep(model: FittedModel, within: Side, test: PointwiseTest, needs_maps: bool) -> Swept:
@@ -387,9 +386,9 @@ def sweep(model: FittedModel, within: Side, test: PointwiseTest, needs_maps: boo
     data = model.data
     data.require_same_sample()
     noise = data.rounding_variance(within.joint.rank, within.joint.size)
-    if model.gaps is not None and has_own_subjects(model, within):
+    if model.missing is not None and has_own_subjects(model, within):
         tiler = _Tiler(within, test, 1.0, np.ones((1, 1)), np.ones((1, 1)))
-        return tiler.with_own_subjects(data, model.gaps, noise)
+        return tiler.with_own_subjects(data, model.missing, noise)
     inflation, presence = model.inflation_of(test.effect), model.presence(within.summed).T
     tiler = _Tiler(within, test, inflation, model.dof_shares(within.summed), presence)
     swept = _sweep_as_it_fits(tiler, data, noise, needs_maps)

@@ -20,7 +20,8 @@ from hdrm._io.labels.factors import Factor, Ordering, ordering_of
 from hdrm._io.labels.layout import MEASUREMENT
 from hdrm._io.labels.matching import bare_labels, is_default, match, order_like
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import HDRMError, count, listing, quote
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count, listing, quote
 from hdrm._utils.options import Ints
 
 _DEFAULT_NAME = re.compile(r"axis\d+")

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from hdrm._io.containers import is_data_array, to_pandas
-from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 
 
 @dataclass(frozen=True, eq=False)

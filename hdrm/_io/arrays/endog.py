@@ -21,7 +21,8 @@ from hdrm._io.labels.matching import bare_labels, is_default, match
 from hdrm._io.ratings import RatingScale, common_scale, rescored, scale_of
 from hdrm._utils.arrays import in_memory, unmasked
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 from hdrm._utils.options import Floats
 
 

@@ -22,10 +22,10 @@ from hdrm._io.labels.matching import is_default, match
 from hdrm._io.subjects import Subjects
 from hdrm._io.suspicions import check_wide_table
 from hdrm._io.table import Table
-from hdrm._utils.arrays import in_memory
+from hdrm._utils.arrays import in_memory, require_memory
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import HDRMError, count, quote
-from hdrm._utils.memory import require_memory
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count, quote
 from hdrm._utils.options import Floats, Ints
 
 

@@ -15,7 +15,8 @@ from hdrm._io.labels.matching import is_default, match, match_rows
 from hdrm._io.suspicions import names_ids
 from hdrm._utils.arrays import is_sparse
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import HDRMError, count
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count
 from hdrm._utils.options import Ints
 
 Column: TypeAlias = "tuple[Any, pd.Series]"

@@ -15,7 +15,8 @@ from hdrm._io.subjects import Subjects
 from hdrm._io.suspicions import check_wide_table
 from hdrm._io.table import Table
 from hdrm._utils.diagnostics import Diagnostic
-from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 
 
 def table_of(endog: Endog, subjects: Subjects, diagnostics: list[Diagnostic]) -> Table:

@@ -16,9 +16,10 @@ import pandas as pd
 from hdrm._io.formula.diagnosis import MisfitError
 from hdrm._io.formula.own_times import refuse_own_times
 from hdrm._io.labels.factors import Coded, Factor
+from hdrm._utils.arrays import require_memory
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import HDRMError, count, listing, quote
-from hdrm._utils.memory import require_memory
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count, listing, quote
 from hdrm._utils.options import Floats, Ints, Mask
 
 # Beyond this, a key could overflow 64 bits.

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from hdrm._io.labels.factors import Coded
-from hdrm._utils.errors import HDRMError, count, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Ints
 
 _PLACE = re.compile(

@@ -36,7 +36,8 @@ from hdrm._io.subjects import Subjects
 from hdrm._io.suspicions import check_margin_levels
 from hdrm._io.table import Table
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 from hdrm._utils.options import Mask
 
 

@@ -21,7 +21,8 @@ from hdrm._io.formula.variables import Variable
 from hdrm._io.labels.factors import Coded, is_blank
 from hdrm._io.labels.matching import is_default, match
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import HDRMError, count, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Mask
 
 # Methods whose argument is a table to look values up in.

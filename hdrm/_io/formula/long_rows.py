@@ -17,7 +17,8 @@ from hdrm._io.labels.factors import Coded, check_similar_labels
 from hdrm._io.labels.matching import match_rows
 from hdrm._io.table import infinite_values
 from hdrm._utils.diagnostics import Diagnostic
-from hdrm._utils.errors import HDRMError, count, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Floats, Mask
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from hdrm._io.formula.diagnosis import cell_codes, names_place
 from hdrm._io.formula.long_rows import Rows
 from hdrm._io.labels.naming import names_time
-from hdrm._utils.errors import quote
+from hdrm._utils.formatting import quote
 from hdrm._utils.options import Floats, Ints
 
 _MOST_LEVELS = 200

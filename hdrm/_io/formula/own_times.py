@@ -9,7 +9,8 @@ import pandas as pd
 
 from hdrm._io.labels.factors import Coded
 from hdrm._io.labels.meaning import read_labels
-from hdrm._utils.errors import HDRMError, count, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count, listing
 
 _MOST_BINS = 48
 _THEN = "Then pass aggregate_func='mean' and missing='keep'."

@@ -9,7 +9,8 @@ import pandas as pd
 
 from hdrm._io.formula.diagnosis import MisfitError
 from hdrm._io.labels.factors import Coded, Factor
-from hdrm._utils.errors import HDRMError, count, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Ints
 
 

@@ -8,7 +8,8 @@ import pandas as pd
 from hdrm._io.formula.cells import CellArray
 from hdrm._io.formula.diagnosis import MisfitError
 from hdrm._io.labels.factors import Coded, Factor
-from hdrm._utils.errors import HDRMError, listing, quote
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing, quote
 from hdrm._utils.options import Floats, Ints
 
 # A column that indexes the measurements has up to about this many values for each of them.

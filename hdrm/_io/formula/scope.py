@@ -13,7 +13,8 @@ import pandas as pd
 
 from hdrm._io.containers import as_column, has_row_labels, is_data_array, to_pandas
 from hdrm._io.labels.matching import is_default, match, match_rows
-from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 
 # Titles and notes above a file's header take fewer lines than this.
 _ROWS_FOR_HEADER = 20

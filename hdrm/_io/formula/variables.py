@@ -17,9 +17,10 @@ from hdrm._io.formula.scope import Scope, column, column_label
 from hdrm._io.formula.spelling import hint_for_r_users
 from hdrm._io.labels.factors import Coded, Factor, factorize
 from hdrm._io.labels.matching import level_position
+from hdrm._utils.arrays import require_memory
 from hdrm._utils.diagnostics import data_warning
-from hdrm._utils.errors import HDRMError, listing, quote
-from hdrm._utils.memory import require_memory
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing, quote
 from hdrm._utils.options import Floats, Mask
 
 QUOTING = 'Write a column name with spaces or symbols as Q("column name").'

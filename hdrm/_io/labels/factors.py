@@ -16,7 +16,8 @@ import pandas as pd
 
 from hdrm._io.labels.reading import as_number
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 from hdrm._utils.options import Ints, Mask
 
 # A hyphen is a minus sign only at the start of a label.

@@ -16,7 +16,8 @@ import pandas as pd
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.reading import as_number
 from hdrm._utils.diagnostics import data_warning, warn
-from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 from hdrm._utils.options import Ints
 
 _ABSENT, _REPEATED = -1, -2

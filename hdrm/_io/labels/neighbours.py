@@ -9,9 +9,8 @@ import numpy as np
 
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.order import may_hide_order, order_of
-from hdrm._io.labels.texts import LevelWriter
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import listing
+from hdrm._utils.formatting import LevelWriter, listing
 from hdrm._utils.options import Ints
 
 _NO_PAIRS = np.empty((0, 2), np.intp)

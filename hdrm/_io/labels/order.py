@@ -16,7 +16,7 @@ from hdrm._io.labels.meaning import readings_of
 from hdrm._io.labels.naming import ITEM_LETTERS, names_items, numbers_items, suggests_time
 from hdrm._io.labels.reading import Reading
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import listing
+from hdrm._utils.formatting import listing
 from hdrm._utils.options import Floats, Ints, Mask
 
 # The share of equal steps that makes a grid regular, and that needed to see a skip at its end.

@@ -20,7 +20,8 @@ from hdrm._io.labels.milestones import milestone_of
 from hdrm._io.labels.order import Order, order_of
 from hdrm._io.labels.reading import Notation, Reading, as_number, plain_text
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import HDRMError, listing, quote
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing, quote
 from hdrm._utils.options import Floats, Ints
 
 Side: TypeAlias = Literal["left", "right"]

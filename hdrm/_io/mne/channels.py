@@ -12,7 +12,8 @@ import pandas as pd
 from hdrm._io.labels.factors import Factor, Ordering
 from hdrm._io.labels.mne_template import MneKind, Sensors
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import HDRMError, count, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Ints
 
 _AUXILIARY = frozenset("stim eog ecg emg misc resp bio chpi syst ias exci ref_meg".split())  # noqa: SIM905

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from hdrm._io.labels.mne_template import MneKind
-from hdrm._utils.errors import HDRMError, listing, quote
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing, quote
 
 EXPECTED = (
     "from_mne takes a list with one Evoked per subject (or one AverageTFR, Spectrum or source "

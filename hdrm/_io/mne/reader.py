@@ -19,7 +19,8 @@ from hdrm._io.mne.vertices import read_vertices
 from hdrm._io.subjects import Subjects
 from hdrm._io.table import Table
 from hdrm._utils.diagnostics import Diagnostic, data_warning
-from hdrm._utils.errors import HDRMError, listing, quote
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing, quote
 from hdrm._utils.options import Ints
 
 # Times or frequencies that differ by less than this share of a step are the same but for rounding.

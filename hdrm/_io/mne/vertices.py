@@ -9,7 +9,8 @@ import pandas as pd
 
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.mne_template import MneKind, Sources
-from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 from hdrm._utils.options import Ints
 
 _MORPH = "Morph all to one source space first, with mne.compute_source_morph."

@@ -44,21 +44,21 @@ def fit_values(
     if layout.dimensions:
         observed &= layout.measured()[design.groups]
 
-    gaps, courses = None, None
+    missing, courses = None, None
     if np.count_nonzero(observed) < layout.sizes @ layout.lengths:
         np.copyto(values, 0.0, where=~observed)
         if scales is not None:
             values /= scales
         fit = ByMeasurement(design, observed)
         if layout.is_mar:
-            values, gaps = _predicted(values, observed, fit, layout)
+            values, missing = _predicted(values, observed, fit, layout)
         else:
             require_enough_subjects(layout, fit)
             courses = intercept_courses(layout)
-            values, gaps = complete(values, observed, fit, courses, layout.lengths)
+            values, missing = complete(values, observed, fit, courses, layout.lengths)
         if scales is not None:
             values *= scales
-            gaps = gaps.rescaled(scales)
+            missing = missing.rescaled(scales)
         layout = _with_gaps_described(layout, fit.counts)
     else:
         layout = replace(layout, visits=None)
@@ -76,7 +76,7 @@ def fit_values(
     )
     require_summable(data, layout.response)
     biases = () if courses is None else (imputation_bias,)
-    return FittedModel(layout, data, subjects, biases=biases, gaps=gaps)
+    return FittedModel(layout, data, subjects, biases=biases, missing=missing)
 
 
 def _predicted(
@@ -101,7 +101,9 @@ def _with_gaps_described(layout: Layout, counts: Floats) -> Layout:
     """Fill in `Layout.gaps` from n_it, which is (groups, measurements)."""
     missing_shares = 1 - counts.sum(axis=1) / (layout.sizes * layout.lengths)
     fewest = np.where(layout.measured(), counts, np.inf).min(axis=1).astype(int)
-    return replace(layout, gaps=tuple(zip(missing_shares.tolist(), fewest.tolist(), strict=True)))
+    return replace(
+        layout, missing=tuple(zip(missing_shares.tolist(), fewest.tolist(), strict=True))
+    )
 
 
 def _pad_shorter_groups(values: Floats, layout: Layout, design: DesignMatrix) -> None:

@@ -16,9 +16,8 @@ from typing import Any
 import numpy as np
 
 from hdrm._linalg.design_matrix import NO_DOF, DesignMatrix
-from hdrm._utils.arrays import transposed
+from hdrm._utils.arrays import require_memory, transposed
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.memory import require_memory
 from hdrm._utils.options import Floats, Ints, Mask
 
 # A strip holds about this many numbers, but has enough columns for BLAS to be of use.
@@ -413,7 +412,7 @@ def complete(
     counts = np.where(fit.counts > 0, fit.counts, (fit.counts.sum(axis=1) / lengths)[:, None])
     # The diagonal of K_t, by group. Without intercepts, ψ is the residual times this.
     plain_factors = _spread_factors(design, counts) * design.sizes[:, None] / counts
-    gaps = MissingValues(values, observed, counts)
+    missing = MissingValues(values, observed, counts)
 
     if courses.shape[1] == 1:
         for group, factors in zip(fit.groups, plain_factors, strict=True):
@@ -433,15 +432,17 @@ def complete(
         of_intercepts[:, is_exact] = 0
         coefficients -= of_intercepts
         squares = _ratio(_squares_by_group(work, fit), plain_factors**2).sum(axis=0)
-        gaps = replace(gaps, variance_ratios=_ratio(squares, plain_squares))
+        missing = replace(missing, variance_ratios=_ratio(squares, plain_squares))
 
     if design.n_slopes:
         # Step 5. ψ becomes Mψ when its own fit is taken out of what is added to it below.
         coefficients -= fit.basis.T @ work
         covariance = design.mixing @ fit.inverse.sum(axis=0) @ design.mixing.T
-        gaps = replace(gaps, covariance=covariance, expected=_expected_squares(fit, plain_factors))
+        missing = replace(
+            missing, covariance=covariance, expected=_expected_squares(fit, plain_factors)
+        )
 
     # Step 6.
     fit.add(work, coefficients)
     work *= unit
-    return work, gaps
+    return work, missing

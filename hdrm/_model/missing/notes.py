@@ -10,7 +10,7 @@ from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.mar.course import history_lengths
 from hdrm._model.missing.mcar import MissingValues
 from hdrm._model.missing.visits import courses_of
-from hdrm._utils.errors import count, listing
+from hdrm._utils.formatting import count, listing
 
 _ASSUMPTION = (
     "Subjects with gaps were kept. This assumes that values are missing completely at random: not "
@@ -42,11 +42,11 @@ def _assumption(layout: Layout) -> str:
     )
 
 
-def notes_on_predictions(model: FittedModel, gaps: MissingValues) -> list[str]:
+def notes_on_predictions(model: FittedModel, missing: MissingValues) -> list[str]:
     """The assumption, and where the predictions depart from those of a mixed model."""
     layout, design = model.layout, model.design
     notes = [_assumption(layout)]
-    n_seen = gaps.observed.sum(axis=0)[courses_of(layout)]
+    n_seen = missing.observed.sum(axis=0)[courses_of(layout)]
     lengths = history_lengths(n_seen, design.n_groups + design.n_slopes)
     # The mean of one visit is that visit, so the history is whole up to there.
     is_shortened = (n_seen < design.n) & (np.arange(n_seen.shape[1]) > lengths + 1)
@@ -60,13 +60,13 @@ def notes_on_predictions(model: FittedModel, gaps: MissingValues) -> list[str]:
     return notes
 
 
-def gap_notes(model: FittedModel) -> list[str]:
+def missing_notes(model: FittedModel) -> list[str]:
     """What a summary says about kept gaps; nothing if there are none."""
-    layout, gaps = model.layout, model.gaps
-    if gaps is None:
+    layout, missing = model.layout, model.missing
+    if missing is None:
         return []
-    notes = notes_on_predictions(model, gaps) if layout.is_mar else [_ASSUMPTION]
-    fewest = min(n_subjects for share, n_subjects in layout.gaps if share > 0)
+    notes = notes_on_predictions(model, missing) if layout.is_mar else [_ASSUMPTION]
+    fewest = min(n_subjects for share, n_subjects in layout.missing if share > 0)
     if fewest < _FEW_SUBJECTS:
         notes.append(
             f"A group has only {fewest} subjects at some measurement. With so few, tests about the "

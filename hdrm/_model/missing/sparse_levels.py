@@ -17,7 +17,8 @@ from hdrm._io.table import Table
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._model.missing.mcar import ByMeasurement
 from hdrm._utils.arrays import in_memory
-from hdrm._utils.errors import HDRMError, count, in_words, listing, quote
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count, in_words, listing, quote
 from hdrm._utils.options import Floats, Ints, Mask
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdrm._contrasts.linear_hypothesis import Sub, of_group, weights_of_test
+from hdrm._contrasts.contrast_set import Sub, of_group, weights_of_test
 from hdrm._contrasts.operators import Identity
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.passes import squared_residuals
@@ -51,7 +51,7 @@ def imputation_bias(
 
 
 def observed_variances(
-    model: FittedModel, gaps: MissingValues, within: Floats, needed: Floats
+    model: FittedModel, missing: MissingValues, within: Floats, needed: Floats
 ) -> Floats | None:
     """Each group's residual variance of the scores that lack no value, in the working unit.
 
@@ -59,12 +59,12 @@ def observed_variances(
     """
     data = model.data
     design, used = data.design, np.flatnonzero(within)
-    has_score = np.asarray(gaps.observed[:, used].all(axis=1))
+    has_score = np.asarray(missing.observed[:, used].all(axis=1))
     fit = ByMeasurement(design, has_score[:, None])
     dof = fit.counts[:, 0] - design.n_fitted
     if (dof[needed != 0] < _FEWEST_SCORES - 1).any() or fit.undetermined().any():
         return None
-    scores = gaps.values[:, used] / data.unit @ within[used] * has_score
+    scores = missing.values[:, used] / data.unit @ within[used] * has_score
     residuals = scores[:, None].copy()
     to_residuals(residuals, fit)
     return np.asarray(design.by_group(residuals[:, 0] ** 2) / np.maximum(dof, 1))

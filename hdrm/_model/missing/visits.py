@@ -11,8 +11,9 @@ from hdrm._io.labels.layout import Layout
 from hdrm._io.labels.order import order_of
 from hdrm._model.missing.mar.course import SPARE_SUBJECTS, predictor_counts
 from hdrm._model.missing.mar.imputation import MOST_WORK, Cost
-from hdrm._utils.errors import HDRMError, count, listing
-from hdrm._utils.memory import require_memory
+from hdrm._utils.arrays import require_memory
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Ints, Mask
 
 

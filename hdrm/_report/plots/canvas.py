@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdrm._report.tables.escaping import joined_levels, one_line
-from hdrm._utils.errors import HDRMError, count, import_extra
+from hdrm._utils.errors import HDRMError, import_extra
+from hdrm._utils.formatting import count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,7 +12,7 @@ from hdrm._inference.signflip import Resampled
 from hdrm._report.findings import Findings
 from hdrm._report.plots.canvas import UNNAMED, make_panels, plain_text, set_title
 from hdrm._report.text.of_test import null_hypothesis
-from hdrm._utils.numerals import format_pvalue
+from hdrm._utils.formatting import format_pvalue
 from hdrm._utils.options import Floats
 
 if TYPE_CHECKING:

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from hdrm._io.labels.units import response_label
+from hdrm._io.labels.layout import response_label
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.plots.canvas import UNNAMED, plain_text
 from hdrm._report.plots.ticks import set_response_ticks
-from hdrm._report.text.claims import Claim
+from hdrm._report.text.clauses import Claim
 from hdrm._report.text.estimate_names import name_of_estimate
 from hdrm._report.text.of_locations import BAND_IS_APART, has_band
-from hdrm._utils.numerals import number_range
+from hdrm._utils.formatting import number_range
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
@@ -56,7 +56,7 @@ def adjustments(findings: LocalFindings) -> list[str]:
         # Nothing is imputed here, so it would be wrong to speak of adjusting.
         n_subjects = number_range(*findings.own_subjects)
         notes.append(f"each location uses the {n_subjects} subjects observed there")
-    elif layout.gaps:
+    elif layout.missing:
         how = "at random (skipped visits by chance)" if layout.is_mar else "completely at random"
         reasons.append(f"values missing {how}")
     if reasons:

@@ -23,7 +23,7 @@ from hdrm._report.plots.local_panels import (
     interval_ends,
 )
 from hdrm._report.plots.scales import Scale
-from hdrm._utils.numerals import p_equals
+from hdrm._utils.formatting import p_equals
 from hdrm._utils.options import Floats, Ints
 
 if TYPE_CHECKING:

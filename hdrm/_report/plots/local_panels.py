@@ -46,9 +46,9 @@ _OPEN_MARGIN = 0.12
 
 def drawn_values(findings: LocalFindings) -> Floats:
     """(locations,): the estimate of one contrast, or else F; NaN where there is no test."""
-    figures = findings.figures
-    values = figures.estimate if findings.correction.signed else figures.statistic
-    return np.where(figures.is_tested, values, np.nan)
+    statistics = findings.statistics
+    values = statistics.estimate if findings.correction.signed else statistics.statistic
+    return np.where(statistics.is_tested, values, np.nan)
 
 
 def interval_ends(findings: LocalFindings) -> tuple[Floats, Floats] | None:
@@ -57,8 +57,8 @@ def interval_ends(findings: LocalFindings) -> tuple[Floats, Floats] | None:
         return findings.band
     if not findings.correction.signed or findings.correction.uses_maxima:
         return None
-    figures = findings.figures
-    return figures.estimate - figures.se, figures.estimate + figures.se
+    statistics = findings.statistics
+    return statistics.estimate - statistics.se, statistics.estimate + statistics.se
 
 
 def clipped_to_panel(ax: Axes, side: str, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hdrm._io.labels.units import unit_of
+from hdrm._io.labels.layout import unit_of
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.plots.canvas import given_axes
 from hdrm._report.plots.local_curves import plot_curves
@@ -18,7 +18,8 @@ from hdrm._report.plots.local_maps import plot_maps
 from hdrm._report.plots.local_panels import Facets
 from hdrm._report.plots.local_volcanoes import plot_volcanoes
 from hdrm._report.plots.scales import Scale
-from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -98,7 +98,7 @@ def _names(labels: Any, levels: Ints) -> list[str]:
 
 def _top(findings: LocalFindings, power: float) -> float | None:
     """The upper limit of F to this `power`. It has no unit, so the panels share it."""
-    highest = float(np.nanmax(findings.figures.statistic))
+    highest = float(np.nanmax(findings.statistics.statistic))
     if threshold := captions.threshold(findings):
         highest = max(highest, threshold[0])
     return _HEADROOM * highest**power if 0 < highest < math.inf else None
@@ -197,8 +197,8 @@ def plot_volcanoes(findings: LocalFindings, facets: Facets, ax: Any) -> Figure:
     n_columns = math.ceil(math.sqrt(facets.n_panels))
     sheet = Sheet.of(facets, ax, n_columns, (6.5, 4.8) if facets.n_panels == 1 else (4.0, 3.4))
     labels = scale.level_labels()
-    estimates = facets.by_panel(findings.figures.estimate)
-    statistics = facets.by_panel(findings.figures.statistic)
+    estimates = facets.by_panel(findings.statistics.estimate)
+    statistics = facets.by_panel(findings.statistics.statistic)
     is_significant = facets.by_panel(findings.region_labels != NO_REGION)
 
     if findings.correction.signed:

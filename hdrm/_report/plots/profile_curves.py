@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hdrm._contrasts.linear_hypothesis import Sub
+from hdrm._contrasts.contrast_set import Sub
 from hdrm._contrasts.operators import Matrix, kron
 from hdrm._io.labels.layout import Layout
 from hdrm._model.estimates import half_widths

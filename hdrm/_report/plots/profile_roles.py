@@ -13,7 +13,8 @@ from hdrm._io.labels.layout import Layout
 from hdrm._io.labels.order import order_of
 from hdrm._model.means import n_cells
 from hdrm._report.plots.canvas import DASHES
-from hdrm._utils.errors import HDRMError, listing
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 
 _MOST_PANELS = 64
 # Beyond this, a short factor is overlaid unless the user has said where the factors go.

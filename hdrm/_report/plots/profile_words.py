@@ -9,14 +9,12 @@ import numpy as np
 
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout
-from hdrm._io.labels.texts import LevelWriter
 from hdrm._model.fitted import FittedModel
 from hdrm._report.plots.canvas import plain_text
 from hdrm._report.plots.profile_curves import Profiles
 from hdrm._report.plots.profile_roles import Roles, names_components
 from hdrm._report.plots.scales import Scale
-from hdrm._utils.errors import in_words
-from hdrm._utils.numerals import confidence, number_range
+from hdrm._utils.formatting import LevelWriter, confidence, in_words, number_range
 from hdrm._utils.options import Ints
 
 # A few levels may be "yes" and "no", which need their factor's name. Many levels do not.
@@ -63,7 +61,7 @@ def labels_beside_counts(layout: Layout, factors: tuple[Factor, ...]) -> list[st
 
 
 def is_adjusted(model: FittedModel) -> bool:
-    return model.gaps is not None or bool(model.layout.covariates)
+    return model.missing is not None or bool(model.layout.covariates)
 
 
 def quantity(model: FittedModel, alpha: float) -> str:
@@ -81,7 +79,7 @@ def _adjustments(model: FittedModel) -> str:
         causes.append(in_words([covariate.factor.name for covariate in layout.covariates]))
     if layout.is_mar:
         causes.append("drop-out (missing at random; skipped visits by chance)")
-    elif model.gaps is not None:
+    elif model.missing is not None:
         causes.append("values missing completely at random")
     return f"adjusted for {' and for '.join(causes)}" if causes else ""
 

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from hdrm._io.labels.units import response_label, unit_of
+from hdrm._io.labels.layout import response_label, unit_of
 from hdrm._model.fitted import FittedModel
 from hdrm._report.plots import profile_words as words
 from hdrm._report.plots.canvas import (

@@ -12,7 +12,6 @@ import numpy as np
 from hdrm._io.labels.factors import Factor, is_alphabetical
 from hdrm._io.labels.neighbours import Arrangement, Neighbours
 from hdrm._io.labels.order import Order, came_unordered, may_hide_order, order_of
-from hdrm._io.labels.texts import LevelWriter
 from hdrm._report.plots.canvas import LABELS_ALONG_Y, label_ticks, plain_text, set_ticks
 from hdrm._report.plots.ticks import (
     are_whole,
@@ -22,6 +21,7 @@ from hdrm._report.plots.ticks import (
     round_ticks,
     set_logarithmic_ticks,
 )
+from hdrm._utils.formatting import LevelWriter
 from hdrm._utils.options import Floats, Ints
 
 if TYPE_CHECKING:

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hdrm._io.labels.layout import Layout
-from hdrm._io.labels.units import response_unit
+from hdrm._io.labels.layout import Layout, response_unit
 from hdrm._utils.options import Floats, Ints
 
 if TYPE_CHECKING:

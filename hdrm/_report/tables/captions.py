@@ -13,17 +13,16 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from hdrm._contrasts.aspects import Aspects
 from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._contrasts.operators import Average
+from hdrm._contrasts.parts import Aspects
 from hdrm._inference.base import Method
-from hdrm._io.labels.layout import Layout
-from hdrm._io.labels.units import stored_label, unit_of
+from hdrm._io.labels.layout import Layout, stored_label, unit_of
 from hdrm._report.tables.row_order import Ranks, ranks_in_time
+from hdrm._report.text.clauses import Study
 from hdrm._report.text.phrases import CovariateWords
-from hdrm._report.text.study import Study
 from hdrm._utils.diagnostics import Diagnostic
-from hdrm._utils.errors import count, in_words
+from hdrm._utils.formatting import count, in_words
 
 _KEY = "hdrm"
 _ADJUSTMENTS = {

@@ -7,13 +7,13 @@ import math
 from hdrm._io.labels.layout import Layout
 from hdrm._report.tables.escaping import joined_levels
 from hdrm._report.tables.report import Table
-from hdrm._utils.numerals import percent
+from hdrm._utils.formatting import percent
 
 # Any further groups share one row.
 _MOST_GROUPS = 24
 
 
-def spread_table(layout: Layout, variances: list[float]) -> Table:
+def sd_table(layout: Layout, variances: list[float]) -> Table:
     """The groups' sizes and relative SDs. `variances` has each group's tr(T_S Σ_i), or NaN."""
     largest = max((variance for variance in variances if 0 < variance < math.inf), default=math.nan)
     listed = zip(layout.groups[:_MOST_GROUPS], layout.sizes, variances, strict=False)
@@ -27,13 +27,13 @@ def spread_table(layout: Layout, variances: list[float]) -> Table:
     return Table(rows, "lrr", headers)
 
 
-def gap_table(layout: Layout) -> Table:
+def missing_table(layout: Layout) -> Table:
     """Each group's missing values. Groups not listed share a last row, with their worst values."""
-    listed = zip(layout.groups[:_MOST_GROUPS], layout.gaps, strict=False)
+    listed = zip(layout.groups[:_MOST_GROUPS], layout.missing, strict=False)
     rows = [
         [joined_levels(label), percent(share), f"{fewest:,}"] for label, (share, fewest) in listed
     ]
-    unlisted = layout.gaps[_MOST_GROUPS:]
+    unlisted = layout.missing[_MOST_GROUPS:]
     if unlisted:
         shares, counts = zip(*unlisted, strict=True)
         rows.append(

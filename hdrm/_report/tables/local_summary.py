@@ -6,11 +6,10 @@ import math
 
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.notes import SQUARE_OF_T
-from hdrm._report.tables.group_tables import gap_table
+from hdrm._report.tables.group_tables import missing_table
 from hdrm._report.tables.report import Report, Table, make_report
 from hdrm._report.text.of_locations import band_notes, null_hypothesis
-from hdrm._utils.errors import in_words
-from hdrm._utils.numerals import format_pvalue, rounded
+from hdrm._utils.formatting import format_pvalue, in_words, rounded
 
 _MOST_REGIONS = 20
 # Of an unordered factor, in one region's row.
@@ -99,8 +98,8 @@ def summarize(findings: LocalFindings) -> Report:
     tables = [_overview(findings)]
     if len(findings.regions) > 0:
         tables.append(_region_table(findings))
-    if findings.layout.gaps:
-        tables.append(gap_table(findings.layout))
+    if findings.layout.missing:
+        tables.append(missing_table(findings.layout))
     statement = f"Null hypothesis at each location: {null_hypothesis(findings)}."
     if findings.side:
         statement += f" Alternative, one-sided: {findings.alternative_words}."

@@ -11,15 +11,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._io.labels.texts import LevelWriter
 from hdrm._report.notes import ESTIMATED_DOF, SQUARE_OF_T
 from hdrm._report.tables.captions import Caption
 from hdrm._report.tables.columns import EFFECT_COLUMNS
 from hdrm._report.tables.report import Report, Table, make_report
 from hdrm._report.tables.row_order import in_order_of_time
 from hdrm._utils.diagnostics import Diagnostic
-from hdrm._utils.errors import listing
-from hdrm._utils.numerals import decimal_place, format_pvalue, rounded, to_place
+from hdrm._utils.formatting import (
+    LevelWriter,
+    decimal_place,
+    format_pvalue,
+    listing,
+    rounded,
+    to_place,
+)
 from hdrm._utils.options import Floats
 
 _ESTIMATES = ("difference", "estimate", "power")

@@ -7,10 +7,10 @@ import math
 from hdrm._inference.f_distribution import FCurve
 from hdrm._report.findings import Findings
 from hdrm._report.notes import ESTIMATED_DOF, SQUARE_OF_T, effect_notes, summary_notes
-from hdrm._report.tables.group_tables import gap_table, spread_table
+from hdrm._report.tables.group_tables import missing_table, sd_table
 from hdrm._report.tables.report import Report, Table, make_report
 from hdrm._report.text.of_test import null_hypothesis
-from hdrm._utils.numerals import format_pvalue
+from hdrm._utils.formatting import format_pvalue
 
 
 def _number(value: float) -> str:
@@ -89,9 +89,9 @@ def summarize(findings: Findings) -> Report:
     ]
     if layout.n_groups > 1:
         variances = [first_trace for first_trace, _ in findings.group_traces]
-        tables.append(spread_table(layout, variances))
-    if layout.gaps:
-        tables.append(gap_table(layout))
+        tables.append(sd_table(layout, variances))
+    if layout.missing:
+        tables.append(missing_table(layout))
     statement = f"Null hypothesis: {null_hypothesis(findings.hypothesis, layout)}."
     notes = [*summary_notes(findings), *effect_notes(findings)]
     if findings.looks_like_one_contrast:

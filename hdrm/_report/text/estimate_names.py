@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from hdrm._contrasts.aspects import Kind
-from hdrm._io.labels.units import response_unit
-from hdrm._report.text.claims import Claim
+from hdrm._contrasts.parts import Kind
+from hdrm._io.labels.layout import response_unit
+from hdrm._report.text.clauses import Claim
 
 
 def name_of_estimate(claim: Claim, response: str) -> list[str]:

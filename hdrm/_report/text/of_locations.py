@@ -8,17 +8,15 @@ from functools import cached_property
 
 import numpy as np
 
-from hdrm._contrasts.aspects import Kind
+from hdrm._contrasts.parts import Kind
+from hdrm._io.labels.layout import stored_label
 from hdrm._io.labels.order import order_of
-from hdrm._io.labels.units import stored_label
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.regions import RegionWords
-from hdrm._report.text.claims import Claim
+from hdrm._report.text.clauses import Claim, Study, groups_in_order, opened
 from hdrm._report.text.estimate_names import name_of_estimate
-from hdrm._report.text.levels import FactorWords
-from hdrm._report.text.study import Study, groups_in_order, opened
-from hdrm._utils.errors import count, in_words
-from hdrm._utils.numerals import confidence, p_equals, rounded
+from hdrm._report.text.phrases import FactorWords
+from hdrm._utils.formatting import confidence, count, in_words, p_equals, rounded
 
 # So many regions, and levels of an unordered factor in each, are listed one by one.
 _MOST_REGIONS = 3
@@ -141,7 +139,7 @@ class _Sentence:
         The band comes from the maximum statistic, and could contradict a test of clusters.
         """
         findings, claim, band = self.findings, self._claim, self.findings.band
-        estimate, se = findings.figures.estimate[location], findings.figures.se[location]
+        estimate, se = findings.statistics.estimate[location], findings.statistics.se[location]
         is_pointwise = not findings.correction.needs_maps
         steps = self._steps(location) if is_pointwise else ""
         if band is None or not (is_pointwise and has_band(findings)):
@@ -207,7 +205,7 @@ class _Sentence:
         findings, claim = self.findings, self._claim
         near = "at or near" if findings.correction.needs_maps else self._preposition
         if findings.correction.signed:
-            signs = np.sign(findings.figures.estimate[findings.pvalue_adj <= findings.alpha])
+            signs = np.sign(findings.statistics.estimate[findings.pvalue_adj <= findings.alpha])
             sign = 1 if signs.sum() >= 0 else -1
             n_alike, n_others = int((signs == sign).sum()), int((signs != sign).sum())
             words = (
@@ -231,7 +229,7 @@ class _Sentence:
         pvalue = p_equals(findings.smallest_pvalue)
         figures = f"smallest adjusted {pvalue}"
         if findings.correction.signed:
-            estimates = findings.figures.estimate / findings.figures.se
+            estimates = findings.statistics.estimate / findings.statistics.se
             scores = estimates * findings.side if findings.side else np.abs(estimates)
             peak = int(np.nanargmax(np.where(np.isnan(findings.pvalue_adj), np.nan, scores)))
             if findings.correction.needs_maps:

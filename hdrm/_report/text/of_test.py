@@ -8,17 +8,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from hdrm._contrasts.aspects import Aspect, Kind
-from hdrm._contrasts.linear_hypothesis import LinearHypothesis
+from hdrm._contrasts.contrast_set import LinearHypothesis
+from hdrm._contrasts.parts import Aspect, Kind
 from hdrm._inference.f_distribution import FCurve, f_tail
-from hdrm._io.labels.layout import Layout
-from hdrm._io.labels.units import stored_label
+from hdrm._io.labels.layout import Layout, stored_label
 from hdrm._model.estimates import reported_parts
 from hdrm._report.findings import Findings
-from hdrm._report.text.claims import Claim, Stated
-from hdrm._report.text.study import Study, groups_in_order, opened
-from hdrm._utils.errors import HDRMError, in_words
-from hdrm._utils.numerals import CONVENTIONAL_LEVEL, p_equals, rounded, rounded_together
+from hdrm._report.text.clauses import Claim, Stated, Study, groups_in_order, opened
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import CONVENTIONAL_LEVEL, in_words, p_equals, rounded, rounded_together
 from hdrm._utils.options import Ints
 
 # Among more rows than this, an interval for the clearest would rest on the far tail of t.

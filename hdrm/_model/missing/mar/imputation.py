@@ -9,7 +9,7 @@ import numpy as np
 from hdrm._model.missing.mar.course import Course, history_lengths
 from hdrm._model.missing.mar.jackknife import Jackknifed, by_linearizing, by_refitting
 from hdrm._model.missing.mcar import ByMeasurement, MissingValues, binary_unit, to_residuals
-from hdrm._utils.memory import fits
+from hdrm._utils.arrays import fits
 from hdrm._utils.options import Floats, Ints, Mask
 from hdrm._utils.progress import with_progress
 

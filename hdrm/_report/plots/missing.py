@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdrm._io.labels.factors import Factor
-from hdrm._io.labels.layout import Layout
-from hdrm._io.labels.units import unit_of
+from hdrm._io.labels.layout import Layout, unit_of
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._model.fitted import FittedModel
 from hdrm._report.plots.canvas import (
@@ -90,7 +89,7 @@ def plot_gaps(model: FittedModel, x: Any, ax: Any) -> Figure:
     """See `RepeatedMeasuresDesign.plot_gaps`."""
     layout = model.layout
     design = model.design
-    if model.gaps is None:
+    if model.missing is None:
         message = "This design has no missing values, so there are no gaps to plot."
         if model.dropped:
             message += " Build it with missing='keep' to see those of the dropped subjects."
@@ -102,7 +101,7 @@ def plot_gaps(model: FittedModel, x: Any, ax: Any) -> Figure:
     scale = Scale(factor, unit=unit_of(layout, factor))
     borders = _bin_borders(len(scale))
     edges = scale.edges()[borders]
-    missing = _percent_missing(layout, design, model.gaps.observed, factor)[:, scale.sequence]
+    missing = _percent_missing(layout, design, model.missing.observed, factor)[:, scale.sequence]
     missing = _bin_means(missing, borders, axis=1)
 
     figure, (top, bottom) = make_panels(ax, 2, 1, (7.5, 2.8))
