@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from hdrm._analysis.fit import fit_and_check
-from hdrm._analysis.locate import LocateOptions, locate
+from hdrm._analysis.locate import locate
 from hdrm._analysis.mean_table import mean_table
 from hdrm._analysis.tables import anova_table, follow_up
 from hdrm._analysis.test import test
+from hdrm._checks.registry import diagnose_data
 from hdrm._contrasts.hypothesis import Hypothesis
 from hdrm._contrasts.resolve import read_standardize, resolve_standardized
 from hdrm._contrasts.tables import pairs, simple_effects
 from hdrm._inference.problem import Problem
+from hdrm._inference.resampled_adjustment import LocateOptions
 from hdrm._inference.resampling.choice import RESAMPLINGS
 from hdrm._inference.resampling.corrections import CORRECTIONS
 from hdrm._inference.resampling.pointwise import ALTERNATIVES
@@ -23,11 +25,13 @@ from hdrm._inference.statistics import Options
 from hdrm._io.arrays.groups import read_groups
 from hdrm._io.arrays.wide import read_wide
 from hdrm._io.mne.reader import read_mne
+from hdrm._io.table import Table
 from hdrm._model.fitted import FittedModel
-from hdrm._model.fitting import MissingOptions
+from hdrm._model.fitting import MissingOptions, fit
 from hdrm._model.ranking import ranked
 from hdrm._results.local import LocalResults
 from hdrm._results.results import HDRMResults
+from hdrm._utils.diagnostics import recording, warn
 from hdrm._utils.formatting import count
 from hdrm._utils.options import (
     Seed,
@@ -58,9 +62,9 @@ class RepeatedMeasuresDesign:
         label where it and `endog` have labels. For a DataArray it may name coordinates.
     missing : {"drop", "raise", "keep", "mar"}
         Drop, with a warning, each subject that lacks a value or a label; raise; or use the values
-        that it has. ``"keep"`` assumes that gaps fall by chance. ``"mar"`` (missing at random)
-        lets drop-out depend on earlier values, as the mixed model of a trial does. Both leave
-        out, with a warning, a measurement that too few subjects have.
+        that it has. ``"keep"`` assumes that values are missing by chance. ``"mar"`` (missing at
+        random) lets drop-out depend on earlier values, as the mixed model of a trial does. Both
+        leave out, with a warning, a measurement that too few subjects have.
     within : str, list of str or dict, optional
         Names for the within-subject factors, or a dict from those names to their labels.
         Names and labels that `endog` already has stay with their values.
@@ -101,10 +105,8 @@ class RepeatedMeasuresDesign:
         visits: str | None = None,
         name: str | None = None,
     ) -> None:
-        on_gaps = MissingOptions(missing, visits)
-        self._model = fit_and_check(
-            read_wide(endog, groups, within, covariates).named(name), on_gaps
-        )
+        imputation = MissingOptions(missing, visits)
+        self._model = _fit(read_wide(endog, groups, within, covariates).named(name), imputation)
 
     @classmethod
     def from_formula(
@@ -138,7 +140,7 @@ class RepeatedMeasuresDesign:
             All the within factors. Those that the formula lacks are crossed in, and every
             other factor is a between factor.
         missing : {"drop", "raise", "keep", "mar"}
-            As for the class. An absent row is a gap, as a NaN is.
+            As for the class. An absent row is a missing value, as a NaN is.
         aggregate_func : str or callable, optional
             How to combine several rows in one cell, such as ``"mean"``. Without it they are
             an error.
@@ -168,19 +170,19 @@ class RepeatedMeasuresDesign:
 
         from hdrm._io.formula.long import read_long
 
-        on_gaps = MissingOptions(missing, visits)
+        imputation = MissingOptions(missing, visits)
         table = read_long(
             formula,
             data,
             EvalEnvironment.capture(1),
             subset=subset,
             within=within,
-            missing=on_gaps.for_readers,
+            missing=imputation.for_readers,
             aggregate_func=aggregate_func,
             nested=flag("nested", nested),
             covariates=covariates,
         )
-        return design_of(fit_and_check(table.named(name), on_gaps), cls)
+        return design_of(_fit(table.named(name), imputation), cls)
 
     @classmethod
     def from_groups(
@@ -225,8 +227,8 @@ class RepeatedMeasuresDesign:
         >>> design.test("whole").n_measurements
         (365, 52)
         """
-        on_gaps = MissingOptions(missing, visits)
-        return design_of(fit_and_check(read_groups(groups, covariates).named(name), on_gaps), cls)
+        imputation = MissingOptions(missing, visits)
+        return design_of(_fit(read_groups(groups, covariates).named(name), imputation), cls)
 
     @classmethod
     def from_mne(
@@ -256,7 +258,7 @@ class RepeatedMeasuresDesign:
             As for the class.
         missing : {"drop", "raise", "keep", "mar"}
             For a channel that some subject lacks or has marked as bad: leave it out for all, with
-            a warning; raise; or treat it as a gap for that subject. ``"mar"`` then takes each
+            a warning; raise; or treat it as missing for that subject. ``"mar"`` then takes each
             channel's means from the subjects who have it.
         covariates : array_like or DataFrame, optional
             As for the class.
@@ -267,9 +269,9 @@ class RepeatedMeasuresDesign:
         -------
         RepeatedMeasuresDesign
         """
-        on_gaps = MissingOptions(missing, visits)
-        table = read_mne(evokeds, groups, on_gaps.for_readers, covariates)
-        return design_of(fit_and_check(table.named(name), on_gaps), cls)
+        imputation = MissingOptions(missing, visits)
+        table = read_mne(evokeds, groups, imputation.for_readers, covariates)
+        return design_of(_fit(table.named(name), imputation), cls)
 
     @property
     def nobs(self) -> int:
@@ -314,7 +316,7 @@ class RepeatedMeasuresDesign:
 
     @property
     def means(self) -> pd.DataFrame:
-        """The mean profiles, adjusted for covariates and gaps, in the order matrices follow."""
+        """The mean profiles, adjusted for covariates and missing values, in matrix order."""
         layout, data = self._model.layout, self._model.data
         means = data.means * data.unit
         if layout.dimensions:
@@ -322,7 +324,7 @@ class RepeatedMeasuresDesign:
         return pd.DataFrame(means, index=layout.groups.copy(), columns=layout.measurements())
 
     def mean_table(self, by: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Tabulate the means, adjusted for covariates and gaps, with their t intervals.
+        """Tabulate the means, adjusted for covariates and missing values, with t intervals.
 
         These are estimated marginal, or least-squares, means. Covariates are held at their means
         over all subjects. For a design from `ranked` they are relative effects.
@@ -441,8 +443,8 @@ class RepeatedMeasuresDesign:
         method : {"pearson", "welch", "signflip"}, optional
             The published approximation, an F test that holds its level in small samples, or sign
             flips. The default is ``"pearson"``, and ``"welch"`` where that is undefined: with a
-            group too small, covariates, gaps or ranks. With `weights` or `standardize` it is
-            ``"welch"``.
+            group too small, covariates, missing values or ranks. With `weights` or `standardize`
+            it is ``"welch"``.
         n_resamples : int, default 9999
             The number of sign vectors. If no more exist, all are used.
         rng : int or numpy.random.Generator, optional
@@ -461,16 +463,8 @@ class RepeatedMeasuresDesign:
         >>> design.test("interaction", method="welch").pvalue < 0.001
         True
         """
-        layout = self._model.layout
         options = Options.read(
-            layout,
-            cov_equal,
-            estimator,
-            method,
-            n_resamples,
-            rng,
-            weights=weights,
-            standardize=standardize,
+            self._model.layout, cov_equal, estimator, method, n_resamples, rng, weights, standardize
         )
         return test(self._model, hypothesis, by, options)
 
@@ -503,8 +497,8 @@ class RepeatedMeasuresDesign:
         DataFrame
             Indexed by term: ``statistic``, ``f_hat``, ``tau_hat`` and the unadjusted ``pvalue``,
             with ``pvalue_se`` where sign flips or subsampling are used, and ``fvalue``, ``df_num``
-            and ``df_denom`` for `welch`. It warns once if Pearson p-values are far from `welch`'s.
-            A term without variance is NaN.
+            and ``df_denom`` for `welch`. Ranks add ``anova_type``. A term without variance is
+            NaN. It warns once if Pearson p-values are far from `welch`'s.
 
         Examples
         --------
@@ -515,16 +509,8 @@ class RepeatedMeasuresDesign:
         >>> list(design.anova_table(method="welch").index)
         ['region', 'year', 'region:year']
         """
-        layout = self._model.layout
         options = Options.read(
-            layout,
-            cov_equal,
-            estimator,
-            method,
-            n_resamples,
-            rng,
-            weights=weights,
-            standardize=standardize,
+            self._model.layout, cov_equal, estimator, method, n_resamples, rng, weights, standardize
         )
         return anova_table(self._model, options, flag("effect_size", effect_size))
 
@@ -581,7 +567,7 @@ class RepeatedMeasuresDesign:
         """
         layout = self._model.layout
         options = Options.read(
-            layout, cov_equal, estimator, method, n_resamples, rng, "welch", standardize=standardize
+            layout, cov_equal, estimator, method, n_resamples, rng, "equal", standardize, "welch"
         )
         contrasts = pairs(layout, factor, compare, by, options.standardize)
         return follow_up(self._model, contrasts, options, p_adjust, compare)
@@ -635,15 +621,7 @@ class RepeatedMeasuresDesign:
         """
         layout = self._model.layout
         options = Options.read(
-            layout,
-            cov_equal,
-            estimator,
-            method,
-            n_resamples,
-            rng,
-            "welch",
-            weights=weights,
-            standardize=standardize,
+            layout, cov_equal, estimator, method, n_resamples, rng, weights, standardize, "welch"
         )
         contrasts = simple_effects(layout, term, by, options.standardize)
         return follow_up(self._model, contrasts, options, p_adjust)
@@ -707,8 +685,8 @@ class RepeatedMeasuresDesign:
             From a factor to ``"line"``, ``"cycle"`` or None (no neighbours); to a dense, sparse or
             labelled matrix that is non-zero for neighbours; or to what MNE's ``find_ch_adjacency``
             returns, or for vertices its ``SourceSpaces``. By default successive levels of an
-            ordered factor are neighbours, except across a hole in a regular grid, and unordered
-            levels have none.
+            ordered factor are neighbours, unless a level between them is missing from a regular
+            grid. Unordered levels have none.
         threshold : float, default 0.05
             The pointwise level that forms clusters.
         n_resamples : int, default 9999
@@ -757,9 +735,9 @@ class RepeatedMeasuresDesign:
     ) -> Figure:
         """Draw the means of `mean_table` as profiles with pointwise bands. Needs matplotlib.
 
-        With gaps or covariates the means are adjusted, and rows under the axis count the subjects
-        observed at each visit. Variables, muscles, genes and the like get their own vertical
-        scales, as do panels that a common scale would flatten.
+        With missing values or covariates the means are adjusted, and rows under the axis count the
+        subjects observed at each visit. Variables, muscles, genes and the like get their own
+        vertical scales, as do panels that a common scale would flatten.
 
         Parameters
         ----------
@@ -802,7 +780,7 @@ class RepeatedMeasuresDesign:
         return plot_profiles(self._model, x, by, hue, alpha, max_points, ax)
 
     def plot_gaps(self, x: str | None = None, *, ax: Any = None) -> Figure:
-        """Draw which values are missing, for a design that keeps its gaps. Needs matplotlib.
+        """Draw which values are missing, for a design that keeps them. Needs matplotlib.
 
         Parameters
         ----------
@@ -827,7 +805,7 @@ class RepeatedMeasuresDesign:
         ax: Any = None,
         standardize: Any = None,
     ) -> Figure:
-        """Draw the main patterns of variation, the groups' spreads and the subjects' influence.
+        """Draw the main patterns of variation, the groups' SDs and the subjects' influence.
 
         Needs matplotlib.
 
@@ -857,6 +835,15 @@ class RepeatedMeasuresDesign:
         resolved = resolve_standardized(model.layout, hypothesis, by, scaled)
         problem = Problem(model, resolved, cov_equal, generator(0)).standardized()
         return plot_diagnostics(problem.in_product_form() if cov_equal else problem, ax)
+
+
+def _fit(table: Table, missing: MissingOptions) -> FittedModel:
+    """The model keeps the warnings, so that every result can repeat them."""
+    with recording() as issued:
+        warn(*table.diagnostics, *table.subjects.diagnostics)
+        model = fit(table, missing)
+        warn(*diagnose_data(model))
+    return replace(model, diagnostics=tuple(issued))
 
 
 def design_of(

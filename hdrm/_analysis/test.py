@@ -14,7 +14,7 @@ from hdrm._checks.registry import diagnose
 from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis, leverage
 from hdrm._contrasts.resolve import resolve_standardized
 from hdrm._inference.problem import Problem
-from hdrm._inference.second_opinion import LIBERAL_BELOW_DOF, deferred_welch_pvalue
+from hdrm._inference.second_opinion import LIBERAL_BELOW_DOF, SecondOpinion
 from hdrm._inference.statistics import Options, Run, evaluate, in_data_units
 from hdrm._model.estimates import Estimates, cohens_d
 from hdrm._model.fitted import FittedModel
@@ -80,7 +80,9 @@ def _findings(
     """They must not refer to `run.problem`, which would keep its inner products alive."""
     problem, outcome, statistics = run.problem, run.outcome, run.statistics
     unit, estimates = problem.model.data.unit, Estimates(model, hypothesis, options.cov_equal)
-    is_in_doubt = bool(statistics.pearson_dof < LIBERAL_BELOW_DOF or statistics.is_bounded == 1)
+    needs_second_opinion = bool(
+        statistics.pearson_dof < LIBERAL_BELOW_DOF or statistics.is_near_bound == 1
+    )
     errors = in_data_units(outcome.estimate.standard_errors, unit, (1, 2, 3))
     return Findings(
         layout=model.layout,
@@ -103,8 +105,8 @@ def _findings(
         estimates=estimates,
         looks_like_one_contrast=estimates.n_rows > 1 and outcome.df_num < 1.5,
         tests_ranks_against_zero=model.is_bounded and hypothesis.tests_a_level,
-        is_in_doubt=is_in_doubt,
-        welch_pvalue=deferred_welch_pvalue(problem) if is_in_doubt else _no_second_opinion,
+        needs_second_opinion=needs_second_opinion,
+        welch_pvalue=SecondOpinion(problem) if needs_second_opinion else _no_second_opinion,
         notes=(*_pointers(problem, options), *problem.model.notes),
         warnings=(*issued, *model.diagnostics),
     )

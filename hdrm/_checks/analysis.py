@@ -13,9 +13,11 @@ from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._contrasts.operators import Centre
 from hdrm._inference.normality import ALPHA, ErrorSample, leading_scores, most_columns
 from hdrm._inference.problem import Problem
+from hdrm._inference.resampled_adjustment import Adjustment, LocateOptions
 from hdrm._inference.resampling.choice import RESAMPLINGS, Choice, Chooser, ResamplingMethod
 from hdrm._inference.resampling.corrections import Correction
 from hdrm._inference.statistics import Evaluation, Options, RowStatistics
+from hdrm._inference.welch import WelchMethod
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.passes import projected_columns
 from hdrm._model.fitted import FittedModel
@@ -201,6 +203,30 @@ class LocalAnalysis(Analysis):
     correction: Correction
 
     noun: ClassVar[str] = "location"
+
+    @classmethod
+    def of(cls, fitted: FittedModel, found: Adjustment, options: LocateOptions) -> LocalAnalysis:
+        """`fitted` is the design's own model, before any standardizing."""
+        model, local = found.chooser.model, found.swept.statistics
+        statistics = RowStatistics(
+            pvalue=local.pvalue,
+            df_num=local.df_num,
+            # Both count independent directions, and they agree for a single contrast.
+            n_directions=local.df_num,
+            smallest_pvalue=np.broadcast_to(found.resamples.smallest_pvalue, len(local.pvalue)),
+        )
+        added = [each for each in model.diagnostics if each not in fitted.diagnostics]
+        return cls(
+            model,
+            found.chooser.contrasts,
+            Options(options.cov_equal, WelchMethod(None, options.n_resamples), options.rng),
+            Evaluation(statistics, resamples=found.resamples.words, diagnostics=added),
+            found.pvalue_adj,
+            alpha=options.alpha,
+            chooser=found.chooser,
+            choice=found.choice,
+            correction=found.correction,
+        )
 
     @property
     def method(self) -> ResamplingMethod:

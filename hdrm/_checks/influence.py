@@ -210,7 +210,7 @@ def unequal_precisions(problem: Problem) -> list[str]:
         return []
     least, most = groups[of_means.argmax()], groups[of_means.argmin()]
     return [
-        f"By their sizes and spreads, the means of group {quote(layout.groups[least])} have "
+        f"By their sizes and variances, the means of group {quote(layout.groups[least])} have "
         f"{of_means.max() / of_means.min():,.0f} times the variance of those of group "
         f"{quote(layout.groups[most])}, and this test counts all groups equally. "
         "weights='precision' finds more among the precise groups, and less in the others. Choose "

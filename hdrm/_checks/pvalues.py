@@ -91,7 +91,7 @@ def hidden_by_cap(analysis: Analysis) -> Diagnostic | None:
 def pearson_in_small_samples(row: Row) -> Diagnostic | None:
     """If a Pearson p-value is in doubt, and over twofold from that of `welch`."""
     pvalue, dof = row.statistics.pvalue, row.statistics.pearson_dof
-    if not (dof < _COMPARE_BELOW_DOF or row.statistics.is_bounded == 1):
+    if not (dof < _COMPARE_BELOW_DOF or row.statistics.is_near_bound == 1):
         return None
     welch = welch_pvalue(row.problem)
     if welch is None:

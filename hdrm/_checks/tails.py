@@ -205,6 +205,6 @@ def heteroscedastic(row: Row) -> Diagnostic | None:
         return None
     return validity_warning(
         "heteroscedastic",
-        "The subjects' spread follows the covariates: with so many independent measurements, the "
+        "The subjects' variance follows the covariates: with so many independent measurements, the "
         "p-value may then be far too small. Transform the response, or use locate.",
     )

@@ -1,4 +1,4 @@
-"""The figures of a follow-up table by `welch`, for all its rows at once."""
+"""The statistics of a follow-up table by `welch`, for all its rows at once."""
 
 from __future__ import annotations
 
@@ -119,9 +119,9 @@ class AllRows:
             self._cov_equal,
             self._coefficients,
         )
-        floor = within.summed(data.rounding_variance(within.operator.rank))[0]
+        tolerance = within.summed(data.rounding_variance(within.operator.rank))[0]
         shares = np.broadcast_to(
-            model.dof_shares(within.summed), (len(floor), data.design.n_groups)
+            model.dof_shares(within.summed), (len(tolerance), data.design.n_groups)
         )
 
         if is_univariate and not data.design.n_slopes:
@@ -130,7 +130,7 @@ class AllRows:
 
             def from_sums(effect: Effect, rows: slice) -> WelchTests:
                 tester = RowTester.of(effect, is_univariate, cov_equal)
-                return tester.from_sums(coefficients[rows], sums.of_rows(rows), floor[rows])
+                return tester.from_sums(coefficients[rows], sums.of_rows(rows), tolerance[rows])
 
             return _WithinTests(from_sums, lambda: sums.squares)
 
@@ -142,7 +142,9 @@ class AllRows:
             if (inflation := model.inflation_of(effect)) != 1:
                 inflated = inflated * inflation**0.5
             tester = RowTester.of(effect, is_univariate, cov_equal)
-            return tester.from_residuals(coefficients[rows], inflated, shares[rows], floor[rows])
+            return tester.from_residuals(
+                coefficients[rows], inflated, shares[rows], tolerance[rows]
+            )
 
         def squares_by_group() -> Floats:
             return data.design.by_group(np.einsum("bjt,bjt->bj", residuals, residuals))

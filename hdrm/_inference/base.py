@@ -39,7 +39,7 @@ class WeightedSums:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One test's figures. `traces_by` names the estimator, or the method that brought its own.
+    """One test's numbers. `traces_by` names the estimator, or the method that brought its own.
 
     `needs_null` says that the traces are valid only if the hypothesis is true. `df_between` is
     as in `WelchTests`, and 1 for other methods.
@@ -61,7 +61,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Method(ABC):
-    """A way from the data to a p-value. `choice.METHODS` lists them.
+    """What takes the data to a p-value. `statistics.METHODS` lists them.
 
     A subclass needs a `name` and `run`. `estimator` is the one that the user named, if any.
     """

@@ -32,14 +32,14 @@ def weighted_effect(effect: Effect, variances: Floats, cov_equal: bool) -> Effec
         variances = np.ones(design.n_groups)
     columns, eigenvalues = effect.directions
     covariance = effect.covariance(variances / max(variances[effect.involved].max(), 1e-300))
-    spreads, axes = np.linalg.eigh(covariance)
-    if not spreads[0] * _WIDEST_RANGE > spreads[-1]:
+    of_axes, axes = np.linalg.eigh(covariance)
+    if not of_axes[0] * _WIDEST_RANGE > of_axes[-1]:
         raise NoVarianceError(
             "Some group has no variance, or next to none, in what the hypothesis compares, so its "
             "precision would be infinite. Leave weights= out."
         )
-    mean_spread = eigenvalues @ covariance.diagonal() / len(spreads)
-    whole = (axes * np.sqrt(mean_spread / spreads)).T @ columns[effect.target].T
+    mean_variance = eigenvalues @ covariance.diagonal() / len(of_axes)
+    whole = (axes * np.sqrt(mean_variance / of_axes)).T @ columns[effect.target].T
     return Effect(design, Matrix(whole), effect.slopes, has_estimated_weights=not cov_equal)
 
 

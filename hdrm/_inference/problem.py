@@ -1,4 +1,4 @@
-"""One hypothesis on one sample: what every method starts from."""
+"""One hypothesis on one model: what every method starts from."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def _projected_coefficients(model: FittedModel, hypothesis: LinearHypothesis) ->
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Figures are in the design's working unit. Nothing is computed before it is needed."""
+    """Numbers are in the design's working unit. Nothing is computed before it is needed."""
 
     model: FittedModel
     hypothesis: LinearHypothesis
@@ -68,7 +68,7 @@ class Problem:
         return replace(self, model=standardized(self.model, names, self.effect, sub))
 
     def adopt_geometry_of(self, other: Problem) -> None:
-        """Take over the inner products of the same problem on another store."""
+        """Take over the inner products of the same problem on another copy of the model."""
         # This is where `cached_property` looks first.
         vars(self)["geometry"] = other.geometry
 
@@ -81,10 +81,10 @@ class Problem:
         """The inner products, provided they are more than rounding error."""
         products, hypothesis, effect = self.model.products, self.hypothesis, self.effect
         geometry = products.geometry(hypothesis.sub, effect.coupling)
-        spreads = geometry.u1 if self.cov_equal else geometry.u1[effect.involved]
-        if not (spreads > products.data.noise(hypothesis.sub)).any():
+        variances = geometry.u1 if self.cov_equal else geometry.u1[effect.involved]
+        if not (variances > products.data.noise(hypothesis.sub)).any():
             raise self.model.no_variance(f"under the hypothesis {hypothesis.name!r}")
-        rough_t1 = np.nanmax(spreads) * effect.coupling.weights.max()
+        rough_t1 = np.nanmax(variances) * effect.coupling.weights.max()
         if not 1 / _LARGEST_TRACE < rough_t1 < _LARGEST_TRACE:
             raise HDRMError(
                 f"What the hypothesis {hypothesis.name!r} compares is too many orders of "
@@ -95,7 +95,7 @@ class Problem:
 
     @cached_property
     def inflation(self) -> float:
-        """η², by which squared residuals are raised where there are both gaps and covariates."""
+        """η², the factor on the squared residuals. See `FittedModel.inflation`."""
         return self.model.inflation_of(self.effect)
 
     @cached_property

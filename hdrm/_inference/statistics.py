@@ -46,9 +46,9 @@ class Options:
 
     cov_equal: bool
     method: Method
-    may_fall_back: bool
     rng: np.random.Generator
-    standardize: list[str]
+    may_fall_back: bool = False
+    standardize: list[str] = field(default_factory=list)
 
     @classmethod
     def read(
@@ -59,10 +59,9 @@ class Options:
         method: Any,
         n_resamples: Any,
         rng: Any,
-        default: str | None = None,
-        *,
         weights: Any = "equal",
         standardize: Any = None,
+        default: str | None = None,
     ) -> Options:
         """Check the user's arguments. `default` overrides the layout's default method."""
         cov_equal, default = flag("cov_equal", cov_equal), default or layout.default_method
@@ -92,7 +91,7 @@ class Options:
             )
         chosen = kind(estimator, whole_number("n_resamples", n_resamples))
         may_fall_back = is_left_to_us and default == "pearson"
-        return cls(cov_equal, chosen, may_fall_back, generator(rng), scaled)
+        return cls(cov_equal, chosen, generator(rng), may_fall_back, scaled)
 
     @property
     def weights(self) -> str:
@@ -122,7 +121,7 @@ class RowStatistics(NamedTuple):
         Q/t1.
     pvalue_se, smallest_pvalue
         The Monte Carlo error of a p-value, and the least that its resamples allow.
-    pearson_dof, is_bounded
+    pearson_dof, is_near_bound
         For a Pearson p-value: `Run.variance_dof`, and 1 if the bound on W holds it up.
     """
 
@@ -139,7 +138,7 @@ class RowStatistics(NamedTuple):
     pvalue_se: Floats = _NAN
     smallest_pvalue: Floats = _NAN
     pearson_dof: Floats = _NAN
-    is_bounded: Floats = _NAN
+    is_near_bound: Floats = _NAN
 
     def at(self, rows: Any) -> RowStatistics:
         return RowStatistics(*(values[rows] for values in np.broadcast_arrays(*self)))
@@ -242,7 +241,7 @@ class Run:
             numbers |= {"fvalue": outcome.fvalue, "df_denom": outcome.df_denom}
             numbers["df_between"] = outcome.df_between
         if isinstance(reference, Pearson):
-            numbers |= {"pearson_dof": self.variance_dof, "is_bounded": self.is_near_bound}
+            numbers |= {"pearson_dof": self.variance_dof, "is_near_bound": self.is_near_bound}
         if reference.n_resamples is not None:
             numbers["smallest_pvalue"] = 1 / (reference.n_resamples + 1)
         if reference.n_resamples is not None or outcome.estimate.n_subsamples is not None:

@@ -115,7 +115,7 @@ class WelchTests:
 
 
 @dataclass(frozen=True, eq=False)
-class _Spread:
+class _HigherTraces:
     """t2, t3 and the noise e of t1, each of shape (rows,), in the units of a `NullMean`."""
 
     t2: Floats
@@ -124,8 +124,8 @@ class _Spread:
 
 
 def _for_many_small_groups(
-    effect: Effect, weights: Weights, mean: NullMean, spread: _Spread
-) -> _Spread:
+    effect: Effect, weights: Weights, mean: NullMean, higher: _HigherTraces
+) -> _HigherTraces:
     """Take off some of what v² and v³ overstate, in each group's own terms.
 
     With few groups that excess is part of what makes the test Welch's. Summed over many, it makes
@@ -136,15 +136,15 @@ def _for_many_small_groups(
     own_squares = effect.block_squares.diagonal()
     errors = own_squares / dof
     groups_by_size = errors.sum() ** 2 / (errors @ errors)
-    groups_by_variance = mean.from_groups[0] ** 2 / spread.t2
+    groups_by_variance = mean.from_groups[0] ** 2 / higher.t2
     theta = np.clip(np.minimum(groups_by_size, groups_by_variance) / _MANY_GROUPS - 1, 0, 1)
     step = theta[:, None] / dof
     square_excess = 1 - 1 / (1 + step)
     cube_excess = 1 - 1 / (1 + step) / (1 + 2 * step)
-    return _Spread(
-        spread.t2 - (mean.variances**2 * square_excess) @ own_squares,
-        spread.t3 - (mean.variances**3 * cube_excess) @ own_squares**1.5,
-        spread.noise - (mean.noisy_variances**2 * square_excess) @ weights.own_blocks[0],
+    return _HigherTraces(
+        higher.t2 - (mean.variances**2 * square_excess) @ own_squares,
+        higher.t3 - (mean.variances**3 * cube_excess) @ own_squares**1.5,
+        higher.noise - (mean.noisy_variances**2 * square_excess) @ weights.own_blocks[0],
     )
 
 
@@ -168,31 +168,31 @@ def welch_tests(
     shape: shapes.Shapes | None,
     cov_equal: bool,
 ) -> WelchTests:
-    """Test one effect in each row. `q` is (rows,), and rows on a line (k = 1) have no `shape`."""
+    """Test one effect in each row. `q` is (rows,), and univariate rows (k = 1) have no `shape`."""
     design, is_univariate = effect.design, shape is None
     kappa, kappa3 = (None, 1.0) if shape is None else (shape.second, shape.third)
     mean = estimate_null_mean(weights, sums, cov_equal, kappa)
     t1, from_groups = mean.t1[0], mean.from_groups[0]
 
-    # A row without variance divides zero by zero. Its callers find it by its rounding floor.
+    # A row without variance divides zero by zero. Its callers find it by its tolerance.
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         t2 = sum_over_pairs(effect.block_squares, mean.variances, kappa)
         cube = effect.cube(mean.variances)
-        spread = _Spread(t2, kappa3 * cube, mean.noise[0])
+        higher = _HigherTraces(t2, kappa3 * cube, mean.noise[0])
         is_plain = not (cov_equal or effect.has_estimated_weights)
         if is_univariate and is_plain and design.n_groups > _MANY_GROUPS:
-            spread = _for_many_small_groups(effect, weights, mean, spread)
+            higher = _for_many_small_groups(effect, weights, mean, higher)
         # The traces of any covariance have t1 t3 ≥ t2².
-        t3 = np.maximum(spread.t3, spread.t2**2 / from_groups)
-        df_num = _numerator_dof(spread.t2, t3)
-        df_denom = denominator_dof(df_num, spread.t2, spread.noise)
+        t3 = np.maximum(higher.t3, higher.t2**2 / from_groups)
+        df_num = _numerator_dof(higher.t2, t3)
+        df_denom = denominator_dof(df_num, higher.t2, higher.noise)
         df_between = df_num
         if not is_univariate:
             square = sum_over_pairs(effect.block_squares, mean.variances, None)
             df_between = _numerator_dof(square, cube)
-        # On a line, the higher traces follow the HC2 estimate of the first.
+        # In a univariate row, the higher traces follow the HC2 estimate of the first.
         stretch = t1 / from_groups if is_univariate else 1.0
-        t2, t3 = spread.t2 * stretch**2, t3 * stretch**3
+        t2, t3 = higher.t2 * stretch**2, t3 * stretch**3
         statistic = standardize(q / mean.unit, t1, t2)
         if is_univariate and effect.between.whole.rank == 1:
             # For one contrast Q/t1 is the same F, and keeps its digits where it is far below 1.
@@ -240,8 +240,8 @@ class RowTester:
     """Tests one effect in rows that are given by their coefficients and residuals.
 
     In its arguments, `coefficients` is (rows, coefficients, contrasts), `dof_shares` is as in
-    `ResidualSums`, and `floor` is the variance that rounding alone leaves each row. A row without
-    more than that is NaN.
+    `ResidualSums`, and `tolerance` is the variance that rounding alone leaves each row. A row
+    without more than that is NaN.
     """
 
     effect: Effect
@@ -254,20 +254,20 @@ class RowTester:
         return cls(effect, Weights.of_effect(effect, is_univariate), is_univariate, cov_equal)
 
     def _tests(
-        self, coefficients: Floats, sums: ResidualSums, shape: shapes.Shapes | None, floor: Any
+        self, coefficients: Floats, sums: ResidualSums, shape: shapes.Shapes | None, tolerance: Any
     ) -> WelchTests:
         effect, design = self.effect, self.effect.design
         tested = effect.between.whole.apply(transposed(coefficients[:, effect.target]))
         q = design.n * np.einsum("btc,btc->b", tested, tested)
         tests = welch_tests(effect, self.weights, q, sums, shape, self.cov_equal)
         variances = design.variances(sums.squares)[:, effect.involved | self.cov_equal]
-        is_tested = (variances.max(axis=1) > floor) & (tests.t1 > 0)
+        is_tested = (variances.max(axis=1) > tolerance) & (tests.t1 > 0)
         is_tested &= ~np.isnan(tests.fvalue + tests.df_denom)
         return tests if is_tested.all() else tests.only_where(is_tested)
 
-    def from_sums(self, coefficients: Floats, sums: ResidualSums, floor: Any) -> WelchTests:
-        """For rows on a line, which need no single subject's residuals."""
-        return self._tests(coefficients, sums, None, floor)
+    def from_sums(self, coefficients: Floats, sums: ResidualSums, tolerance: Any) -> WelchTests:
+        """For univariate rows, which need no single subject's residuals."""
+        return self._tests(coefficients, sums, None, tolerance)
 
     def _shapes(self, null: NullModel, coefficients: Floats, residuals: Floats) -> shapes.Shapes:
         subjects = residuals[:, null.subjects]
@@ -279,13 +279,13 @@ class RowTester:
         return shapes.from_products(null, products, self.cov_equal)
 
     def from_residuals(
-        self, coefficients: Floats, residuals: Floats, dof_shares: Floats, floor: Floats
+        self, coefficients: Floats, residuals: Floats, dof_shares: Floats, tolerance: Floats
     ) -> WelchTests:
         """`residuals` is (rows, subjects, contrasts)."""
         norms = np.einsum("bjt,bjt->bj", residuals, residuals)
         sums = sums_of_norms(self.weights, norms, dof_shares)
         if self.is_univariate:
-            return self.from_sums(coefficients, sums, floor)
+            return self.from_sums(coefficients, sums, tolerance)
 
         # The shapes need N x N products for each row, so the rows go in stacks.
         null = NullModel(self.effect, shape_groups(self.effect, self.cov_equal))
@@ -295,7 +295,9 @@ class RowTester:
         for start in range(0, len(residuals), step):
             rows = slice(start, start + step)
             shape = self._shapes(null, coefficients[rows], residuals[rows])
-            parts.append(self._tests(coefficients[rows], sums.of_rows(rows), shape, floor[rows]))
+            parts.append(
+                self._tests(coefficients[rows], sums.of_rows(rows), shape, tolerance[rows])
+            )
         return WelchTests.joined(parts)
 
 

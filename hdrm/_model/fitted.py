@@ -138,7 +138,7 @@ class FittedModel:
             )
         if self.missing is not None:
             raise HDRMError(
-                "cov_equal=True cannot be combined with kept gaps: the groups' means are not "
+                "cov_equal=True cannot be combined with missing values: the groups' means are not "
                 "equally precise then, even if their covariances are equal. Use cov_equal=False."
             )
 

@@ -20,7 +20,7 @@ from hdrm._utils.options import Floats
 _MOST_INFLATION, _MOST_STEPS = 2.5, 10**8
 _UNEQUAL_DISTRIBUTIONS = validity_warning(
     "unequal_distributions",
-    "The distributions differ in spread or shape, which a test of ranks also reacts to: this "
+    "The distributions differ in variance or shape, which a test of ranks also reacts to: this "
     "p-value may not mean that any values tend to be higher. Judge single contrasts by the "
     "intervals of conf_int(), which allow for that.",
 )

@@ -88,7 +88,7 @@ class Weights:
 
     @classmethod
     def of_contrasts(cls, design: DesignMatrix, contrasts: Floats) -> Weights:
-        """For single contrasts of the coefficients, (effects, coefficients), on a line.
+        """For single contrasts of the coefficients, (effects, coefficients), in univariate rows.
 
         This needs no `Effect` for each, and so serves for thousands of them.
         """
@@ -131,7 +131,7 @@ class NullMean:
     variances : (rows, groups)
         v_i; zero for a group that takes no part.
     noisy_variances : (rows, groups)
-        v_i/√h_i, which stand for them in the noise, since gaps leave fewer degrees of freedom.
+        v_i/√h_i, which stand for them in the noise: missing values cost degrees of freedom.
     from_groups : (effects, rows)
         Σ totals_i v_i, which is tr B̃.
     t1 : (effects, rows)
@@ -151,7 +151,7 @@ class NullMean:
 def estimate_null_mean(
     weights: Weights, sums: ResidualSums, cov_equal: bool, kappa: Floats | None = None
 ) -> NullMean:
-    """`kappa` is (rows, groups, groups), or (rows, 1, 1) with `cov_equal`; None on a line."""
+    """`kappa` is (rows, groups, groups), or (rows, 1, 1) with `cov_equal`; None if k is 1."""
     design = weights.design
     if cov_equal:
         pooled = sums.squares.sum(axis=1, keepdims=True) / design.dof.sum()
@@ -224,8 +224,8 @@ def contrast_errors(
     # Q is N times a squared estimate, so t1/N is the estimate's variance.
     variance = mean.t1 * mean.unit / design.n
     inflation = model.inflation(contrasts[:, None])[:, None]
-    floor = np.max([data.noise_by_row(operator) for operator in distinct_maps(sub)], axis=0)
-    varies = mean.from_groups * mean.unit > weights.totals.sum(axis=1, keepdims=True) * floor
+    tolerance = np.max([data.noise_by_row(operator) for operator in distinct_maps(sub)], axis=0)
+    varies = mean.from_groups * mean.unit > weights.totals.sum(axis=1, keepdims=True) * tolerance
     se = np.sqrt(variance * inflation * varies)
     noise = np.where(varies & (mean.noise > 0), mean.noise, np.nan)
     df = denominator_dof(1.0, mean.from_groups**2, noise)

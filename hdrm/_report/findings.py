@@ -30,7 +30,7 @@ class Findings:
         None if there are too few subjects.
     looks_like_one_contrast
         Whether several contrasts have degrees of freedom that round to 1.
-    is_in_doubt, welch_pvalue
+    needs_second_opinion, welch_pvalue
         Whether a Pearson p-value needs a second opinion, and what computes that on first use.
     """
 
@@ -53,7 +53,7 @@ class Findings:
     estimates: Estimates
     looks_like_one_contrast: bool
     tests_ranks_against_zero: bool
-    is_in_doubt: bool
+    needs_second_opinion: bool
     welch_pvalue: Callable[[], float | None]
     notes: tuple[str, ...]
     warnings: tuple[Diagnostic, ...]

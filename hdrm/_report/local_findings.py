@@ -30,15 +30,13 @@ class LocalFindings:
         As `resampling=` has it, what a report calls the resamples, and a clause on why.
     resolution
         The smallest p-value that the resamples allow, unless they are pooled over the locations.
-    values
-        The map: F with the sign of any estimate, and 0 without a test or against the alternative.
+    values, critical_value
+        As in `Adjustment`.
     scores
         What the correction compared with `null_distribution`, which is ascending.
-    critical_value
-        The F that bounds all locations at once, under any correction.
     own_subjects
         The fewest and the most subjects at a location, if each uses only those who are complete
-        there. Otherwise any gaps are completed, as for the design's means.
+        there. Otherwise any missing values are imputed, as for the design's means.
     """
 
     layout: Layout
@@ -65,7 +63,7 @@ class LocalFindings:
 
     @property
     def over(self) -> tuple[str, ...]:
-        return tuple(span.factor.name for span in self.contrasts.axes)
+        return tuple(axis.factor.name for axis in self.contrasts.axes)
 
     @property
     def n_resamples(self) -> int:

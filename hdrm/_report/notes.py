@@ -13,10 +13,10 @@ ESTIMATED_DOF = (
 SQUARE_OF_T = "For a single contrast, F is the square of t."
 
 
-def _on_doubt(findings: Findings) -> str:
-    """For a Pearson p-value. The doubt stands even where `welch` could not run."""
+def _on_pearson(findings: Findings) -> str:
+    """For a p-value that may be wrong. The note stands even where `welch` could not run."""
     cause = "With so few subjects, the published (Pearson) p-value tends to be too small"
-    if findings.statistics.is_bounded:
+    if findings.statistics.is_near_bound:
         cause = "In one group, the published (Pearson) p-value has a floor however large the effect"
     elif findings.outcome.needs_null:
         cause = "With so few subjects, the published (Pearson) p-value is only approximate"
@@ -27,7 +27,7 @@ def _on_doubt(findings: Findings) -> str:
 
 def summary_notes(findings: Findings) -> list[str]:
     """Those on the method, then on the model, and then the warnings."""
-    notes = [_on_doubt(findings)] if findings.is_in_doubt else []
+    notes = [_on_pearson(findings)] if findings.needs_second_opinion else []
     notes += findings.method.notes(findings.outcome)
     if findings.fell_back:
         notes.append("The published test does not cover this design, so this is method='welch'.")

@@ -239,7 +239,7 @@ class LocalResults:
             name = f"{column}_" if column in self.over else column
             variables[name] = (self.over, values.reshape(contrasts.shape))
         # Plain arrays, which every format that xarray writes can hold.
-        coords = {span.factor.name: np.asarray(span.levels) for span in contrasts.axes}
+        coords = {axis.factor.name: np.asarray(axis.levels) for axis in contrasts.axes}
         attrs = {
             "hypothesis": self.hypothesis,
             "correction": self.correction,

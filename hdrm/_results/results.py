@@ -245,7 +245,7 @@ class HDRMResults:
         return region_of(self._findings, significance_level(alpha))
 
     def summary_frame(self) -> pd.DataFrame:
-        """The main figures as one row, indexed by the hypothesis.
+        """The main numbers as one row, indexed by the hypothesis.
 
         Returns
         -------

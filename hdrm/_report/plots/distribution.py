@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hdrm._inference.base import Outcome
+from hdrm._inference.f_distribution import FCurve
+from hdrm._inference.pearson import Pearson
 from hdrm._inference.signflip import Resampled
 from hdrm._report.findings import Findings
 from hdrm._report.plots.canvas import UNNAMED, make_panels, plain_text, set_title
@@ -83,8 +85,10 @@ def plot_distribution(findings: Findings, alpha: float, ax: Any) -> Figure:
         n_bins = 300
         # Below f = 2 it has a pole at its left end, so the tallest bins may run off the top.
         n_clipped = 3
+        label = findings.method.name
+    if isinstance(reference, (FCurve, Pearson)):
         df_denom = "∞" if math.isinf(outcome.df_denom) else f"{outcome.df_denom:.1f}"
-        label = f"{findings.method.name}: F({outcome.df_num:.3g}, {df_denom}), rescaled"
+        label += f": F({outcome.df_num:.3g}, {df_denom}), rescaled"
     edges = _bin_edges(low, high, n_bins, outcome.statistic, critical)
     # Every reference has p-values, and their differences are the bins' probabilities.
     tails = np.array([reference.pvalue(edge) for edge in edges])
