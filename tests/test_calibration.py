@@ -9,8 +9,7 @@ from statsmodels.stats.anova import AnovaRM
 from benchmarks.calibration import drop_out, incomplete, local, study
 from benchmarks.calibration.cells import EQUAL, FALLING, FOLLOW_UP, RISING, Setting
 from benchmarks.calibration.classical import mixed_anova
-from benchmarks.pages import RESULTS
-from hdrm._inference.second_opinion import LIBERAL_BELOW_DOF
+from hdrm import simulation
 from tests.support import draw, stacked
 
 
@@ -81,12 +80,16 @@ def test_the_classical_comparison_is_the_classical_test():
     assert mixed_anova(x, (9,))["flat"] == pytest.approx(stats.f.sf(f, df, 8 * df))
 
 
-def test_pearson_is_close_to_its_level_wherever_the_summary_does_not_doubt_it():
-    cells = pd.read_csv(RESULTS / "size.csv").query("errors == 'normal'")
-    trusted = cells[cells["variance_dof"] >= LIBERAL_BELOW_DOF]
-    # The bands that `welch` is held to, and for 1 % that of sign flips.
-    assert trusted["pearson_5"].between(3, 6.5).all()
-    assert (trusted["pearson_1"] <= 1.6).all()
+@pytest.mark.parametrize(
+    ("sizes", "scales", "is_trusted"), [([30, 30], [1, 1], True), ([6, 20], [3, 1], False)]
+)
+def test_a_pearson_p_value_gets_a_second_opinion_where_it_is_liberal(sizes, scales, is_trusted):
+    scenario = simulation.Scenario(sizes, 10, scales=scales)
+    sentences = [scenario.generate(seed).test("whole").sentence() for seed in range(10)]
+    assert {"Welch-type p" not in sentence for sentence in sentences} == {is_trusted}
+    size = simulation.rejection_rate(scenario, "whole", n_simulations=3000, rng=1).rate
+    # 6.5 % is the bound that the calibration holds `welch` to.
+    assert 0.035 < size < 0.065 if is_trusted else size > 0.08
 
 
 def test_locate_holds_the_level_where_a_permuted_pooled_f_does_not():

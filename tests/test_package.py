@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 import hdrm
+from tests.support import trial
 
 ROOT = Path(__file__).parents[1]
 
@@ -137,3 +138,31 @@ def test_every_released_name_and_argument_is_still_there(release):
     text = Path(__file__).with_name(f"public_api_{release}.txt").read_text()
     for name, arguments in re.findall(line, text.replace("method='pearson'", "method=None")):
         assert current[name].startswith(arguments), name
+
+
+@pytest.mark.parametrize("term", ["arm", "arm:week", "baseline"])
+def test_one_test_with_its_sentence_runs_through_at_most_40_files(term):
+    design = hdrm.RepeatedMeasuresDesign.from_formula(
+        "observed ~ arm * week | id", trial(), covariates="baseline", missing="mar"
+    )
+    files, previous = set(), sys.getprofile()
+
+    def note_file(frame, event, argument):
+        if frame.f_code.co_name != "<module>":
+            files.add(Path(frame.f_code.co_filename))
+
+    sys.setprofile(note_file)
+    try:
+        design.test(term).sentence()
+    finally:
+        sys.setprofile(previous)
+    assert 20 < sum(file.is_relative_to(Path(hdrm.__file__).parent) for file in files) <= 40
+
+
+def test_the_warnings_page_lists_each_code_under_its_category():
+    source = "".join(path.read_text("utf-8") for path in (ROOT / "hdrm").rglob("*.py"))
+    page = (ROOT / "docs" / "warnings.md").read_text("utf-8")
+    sections = dict(zip(["validity", "data"], page.split("\n## Data warnings"), strict=True))
+    for category, section in sections.items():
+        codes = set(re.findall(rf'{category}_warning\(\s*"(\w+)"', source))
+        assert sorted(codes) == sorted(re.findall(r"^\| `([a-z_]+)` \|", section, re.M))

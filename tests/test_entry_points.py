@@ -1,0 +1,178 @@
+"""One question gets the same answer, and keeps its warnings, whichever entry point asks it."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import hdrm
+from hdrm import Hypothesis, ValidityWarning, contrasts
+from hdrm import RepeatedMeasuresDesign as Design
+from tests.support import codes_of, quiet, warns, with_codes
+
+FLAWS = ["none", "outlier", "wrong unit", "unequal variances", "group of two", "skewed"]
+MODELS = ["plain", "covariate", "mar", "ranks", "pooled"]
+# The codes in which the docs let the resampling of `locate` differ from the F distribution.
+OF_RESAMPLING = {"skewed", "bounded", "not_normal", "tied_values", "unequal_groups"}
+OF_ONE_METHOD = {"permutation": {"variances_unchecked"}, "rotation": {"small_group"}}
+seeded = settings(max_examples=120, deadline=None, derandomize=True, database=None)
+
+
+def study(flaw, model, seed, n_times):
+    """Two groups that differ most at time 0, where any flaw of a single value lies too."""
+    rng = np.random.default_rng(seed)
+    sizes = (2, 14) if flaw == "group of two" else (rng.integers(7, 12), rng.integers(14, 25))
+    groups = np.repeat(["a", "b"], sizes)
+    x = rng.normal(size=(len(groups), n_times, 3))
+    if flaw == "skewed":
+        x = np.exp(1.5 * x[:, :, :1]) + 0.1 * x
+    if flaw == "unequal variances":
+        x[: sizes[0]] *= 5
+    x[: sizes[0], 0] += rng.choice([0, 1.5, 8])
+    if flaw == "outlier":
+        x[-1, 0] += 40
+    if flaw == "wrong unit":
+        x[-1] = 100 * x[-1] + 300
+    options = {"within": ["time", "visit"]}
+    if model == "covariate":
+        options["covariates"] = pd.DataFrame({"age": rng.normal(size=len(x))})
+    if model == "mar":
+        x[-5:-2, :, -1] = np.nan
+        options |= {"missing": "mar", "visits": "visit"}
+    design = Design(x, groups, **options)
+    return design.ranked() if model == "ranks" else design, model == "pooled"
+
+
+def validity_codes(warnings):
+    categories = {w.code: getattr(w, "category", type(w).__name__) for w in warnings}
+    return {code for code, category in categories.items() if category == "ValidityWarning"}
+
+
+def ask_three_times(design, cov_equal):
+    """The difference between the groups at time 0, and at all times in a table and by `locate`."""
+    at_start = Hypothesis("group", contrasts.window(0, 0, factor="time"))
+    res = design.test(at_start, cov_equal, method="welch")
+    table = design.simple_effects("group", cov_equal, by="time")
+    loc = design.locate("group", "time", cov_equal=cov_equal, n_resamples=99, rng=0)
+    estimate = res.conf_int()["estimate"].item()
+    for other in (table.loc[0], loc.table.loc[0]):
+        assert other["estimate"] == pytest.approx(estimate, rel=1e-9, abs=1e-12)
+        assert other["pvalue"] == pytest.approx(res.pvalue, rel=1e-7)
+    kept = res.warnings, table.attrs["warnings"], loc.warnings
+    return table, loc, *map(validity_codes, kept)
+
+
+@quiet
+@seeded
+@given(st.sampled_from(FLAWS), st.sampled_from(MODELS), st.integers(0, 10**6))
+def test_a_single_row_has_the_estimate_and_the_codes_of_its_test(flaw, model, seed):
+    _, loc, of_test, of_table, of_locate = ask_three_times(*study(flaw, model, seed, 1))
+    assert of_table == of_test
+    apart = OF_RESAMPLING | OF_ONE_METHOD.get(loc.resampling, set())
+    assert of_locate - apart == of_test - apart
+
+
+@quiet
+@seeded
+@given(st.sampled_from(FLAWS), st.sampled_from(MODELS), st.integers(0, 10**6))
+def test_a_strong_finding_among_many_rows_loses_no_code_of_its_test(flaw, model, seed):
+    table, _, of_test, of_table, _ = ask_three_times(*study(flaw, model, seed, 12))
+    if table.loc[0, "pvalue_adj"] <= 0.05 and 0 in table["pvalue"].nsmallest(3).index:
+        if "unequal_variances" in of_table:
+            of_test.discard("variances_unchecked")
+        assert of_test <= of_table
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("flaw", "model", "code"),
+    [
+        ("outlier", "plain", "dominant_subject"),
+        ("outlier", "covariate", "dominant_subject"),
+        ("wrong unit", "plain", "dominant_subject"),
+        ("wrong unit", "mar", "dominant_subject"),
+        ("unequal variances", "pooled", "unequal_variances"),
+        ("group of two", "plain", "small_group"),
+    ],
+)
+@pytest.mark.parametrize("n_times", [1, 12, 700])
+def test_a_plain_flaw_warns_everywhere(flaw, model, code, n_times):
+    _, _, *codes = ask_three_times(*study(flaw, model, 0, n_times))
+    assert all(code in of_one for of_one in codes)
+
+
+@pytest.fixture
+def doubtful():
+    """One subject is dropped, and the smaller group varies more."""
+    x = np.random.default_rng(0).normal(size=(31, 6))
+    x[:10] *= 4
+    x[-1, 0] = np.nan
+    with warns("subjects_dropped"):
+        return Design(x, np.arange(31) < 10, within="time")
+
+
+@pytest.mark.parametrize("entry", ["test", "locate"])
+def test_a_result_keeps_its_own_warnings_and_then_the_designs(doubtful, entry):
+    result, issued = with_codes(getattr(doubtful, entry), "group", cov_equal=True, rng=0)
+    assert "unequal_variances" in issued and "subjects_dropped" not in issued
+    for kept in (result, pickle.loads(pickle.dumps(result))):
+        assert [warning.code for warning in kept.warnings] == [*issued, "subjects_dropped"]
+        assert isinstance(kept.warnings[0], ValidityWarning)
+        assert isinstance(kept.warnings[-1], hdrm.DataWarning)
+    summary = " ".join(str(result.summary()).split())
+    assert all(str(warning) in summary for warning in result.warnings)
+
+
+@quiet
+def test_every_table_carries_its_warnings_into_parquet_and_its_notes(doubtful, tmp_path):
+    res, loc = doubtful.test("group", True), doubtful.locate("group", cov_equal=True, rng=0)
+    tables = [res.conf_int(), res.summary_frame(), loc.table, loc.regions]
+    tables += [doubtful.anova_table(True), doubtful.pairwise("group", True, by="time")]
+    tables += [doubtful.simple_effects("group", True, by="time")]
+    for table in tables:
+        messages = {warning.code: warning.message for warning in table.attrs["warnings"]}
+        assert {"unequal_variances", "subjects_dropped"} <= set(messages)
+        table.to_parquet(tmp_path / "table.parquet")
+        for copy in (table.round(2).iloc[::-1], pd.read_parquet(tmp_path / "table.parquet")):
+            notes = " ".join(str(hdrm.summarize(copy)).split())
+            assert all(message in notes for message in messages.values())
+    assert [warning.code for warning in doubtful.mean_table().attrs["warnings"]] == [
+        "subjects_dropped"
+    ]
+
+
+def test_a_warning_about_the_hypothesis_is_kept_each_time_that_it_is_used():
+    design = Design(np.random.default_rng(0).normal(size=(60, 3)))
+    rounded = Hypothesis(sub=(np.eye(3) - 1 / 3).round(3))
+    for _ in range(2):
+        result, issued = with_codes(design.test, rounded)
+        assert [warning.code for warning in result.warnings] == [*issued] == ["dependent_rows"]
+
+
+def test_a_warning_points_to_the_callers_line(doubtful):
+    with pytest.warns(ValidityWarning) as caught:
+        doubtful.test("group", cov_equal=True)
+    assert caught[0].filename == __file__
+
+
+def test_the_terms_of_an_anova_table_share_one_warning_for_each_code(doubtful):
+    table, issued = with_codes(doubtful.anova_table, True, method="welch")
+    assert [warning.code for warning in table.attrs["warnings"]] == [*issued, "subjects_dropped"]
+    assert set(issued) == codes_of(doubtful.test, "group", True, method="welch")
+    assert all(repr(term) in issued["unequal_variances"] for term in table.index)
+
+
+@quiet
+@pytest.mark.parametrize("decimals", [0, 1, 3])
+def test_a_rounded_table_keeps_its_anova_type_statistic_and_the_sign_of_t(decimals):
+    x = np.random.default_rng(0).normal(size=(24, 5))
+    table = Design(x, np.arange(24) % 2).ranked().simple_effects("group", by="measurement")
+    rounded = table.round(decimals)
+    header, *rows = hdrm.summarize(rounded).tables[0].data
+    shown = pd.DataFrame(rows, columns=header)
+    np.testing.assert_allclose(shown["ATS"].astype(float), rounded["anova_type"], atol=0.005)
+    t = np.sign(table["estimate"]) * np.sqrt(rounded["fvalue"])
+    np.testing.assert_allclose(shown["t"].astype(float), t, atol=0.005)
