@@ -16,7 +16,9 @@ import numpy as np
 
 from hdrm._inference.resampling.pointwise import PointwiseTest
 from hdrm._inference.resampling.sweep import Swept
-from hdrm._inference.signflip import Resampled
+from hdrm._inference.signflip import TIES, Resampled
+from hdrm._inference.signs import checked_count
+from hdrm._utils.arrays import require_memory
 from hdrm._utils.options import Floats
 from hdrm._utils.progress import with_progress
 from hdrm._utils.threads import map_in_order
@@ -34,7 +36,7 @@ class Tile(Protocol):
     def n_locations(self) -> int: ...
 
 
-class Resamples(Protocol):
+class Resamples:
     """A fixed set of signs, permutations or the like, which every location shares.
 
     Attributes
@@ -51,11 +53,15 @@ class Resamples(Protocol):
     """
 
     words: str
-    n_subjects: int
-    n_resamples: int
-    is_exhaustive: bool
-    smallest_pvalue: float
-    ties: float
+    ties = TIES
+    is_exhaustive = False
+
+    def __init__(self, test: PointwiseTest, n_resamples: int, floats_each: float) -> None:
+        """`floats_each` is the memory that one resample takes."""
+        self.n_subjects, self.n_resamples = test.n_subjects, checked_count(n_resamples)
+        self.smallest_pvalue = 1 / (n_resamples + 1)
+        purpose = f"Keeping {n_resamples:,} resamples"
+        require_memory(n_resamples * floats_each, purpose, "Lower n_resamples.")
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,9 +14,8 @@ from itertools import combinations, islice
 
 import numpy as np
 
+from hdrm._inference.resampling.base import Resamples
 from hdrm._inference.resampling.pointwise import Fit, PointwiseTest
-from hdrm._inference.signs import checked_count
-from hdrm._utils.arrays import require_memory
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats, Ints
 
@@ -28,27 +27,20 @@ _DRAWN_AT_ONCE = 2**16
 _LOG_COUNTLESS = 30
 
 
-class Draws(ABC):
-    """See `Resamples`. `sources` is (resamples, seats), and names the subject in each seat.
+class Draws(Resamples, ABC):
+    """`sources` is (resamples, seats), and names the subject in each seat.
 
     With `stays_in_group`, that is always one of the seat's own group.
     """
 
-    words: str
     stays_in_group: bool
     # Counts and ratings tie often, and t1 is a difference that loses digits where F is large.
     ties = 1e-8
 
     def __init__(self, test: PointwiseTest, n_resamples: int) -> None:
-        self.n_subjects, self.n_resamples = test.n_subjects, checked_count(n_resamples)
-        self.is_exhaustive, self.smallest_pvalue = False, 1 / (n_resamples + 1)
-        dtype = np.min_scalar_type(self.n_subjects)
+        dtype = np.min_scalar_type(test.n_subjects)
         # The sources, and a few maxima per resample.
-        require_memory(
-            n_resamples * (self.n_subjects * dtype.itemsize / 8 + 4),
-            f"Keeping {n_resamples:,} resamples",
-            "Lower n_resamples.",
-        )
+        super().__init__(test, n_resamples, test.n_subjects * dtype.itemsize / 8 + 4)
         self.sources: Ints = np.empty((n_resamples, self.n_subjects), dtype)
 
     def _draw(self, rows_for: Callable[[int], Ints]) -> None:

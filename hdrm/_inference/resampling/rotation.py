@@ -17,15 +17,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from hdrm._inference.resampling.base import batch_within_cache
+from hdrm._inference.resampling.base import Resamples, batch_within_cache
 from hdrm._inference.resampling.kernel_arguments import Terms
 from hdrm._inference.resampling.linear import LinearResampling, as_matrix
 from hdrm._inference.resampling.pointwise import AnyFit, Fit, PointwiseTest
 from hdrm._inference.resampling.sweep import Swept
-from hdrm._inference.signflip import TIES
-from hdrm._inference.signs import checked_count
 from hdrm._linalg.geometry import require_gram
-from hdrm._utils.arrays import require_memory
 from hdrm._utils.options import Floats, Mask
 
 # So many rotations share a seed. None is kept, so each block of the data draws them again.
@@ -39,17 +36,13 @@ _LEAST_SD = 1e-4
 _MOST_EXACT, _POOLING_ERROR = 32, 2e-3
 
 
-class Rotations:
-    """Uniformly random rotations of the subjects that the test involves. See `Resamples`."""
+class Rotations(Resamples):
+    """Uniformly random rotations of the subjects that the test involves."""
 
     words = "rotations"
-    ties = TIES
-    is_exhaustive = False
 
     def __init__(self, test: PointwiseTest, n_resamples: int, rng: np.random.Generator) -> None:
-        self.n_subjects, self.n_resamples = test.n_subjects, checked_count(n_resamples)
-        self.smallest_pvalue = 1 / (n_resamples + 1)
-        require_memory(8 * n_resamples, f"Keeping {n_resamples:,} resamples", "Lower n_resamples.")
+        super().__init__(test, n_resamples, floats_each=8)
         self._seed = int(rng.integers(2**63))
 
     def _normal_rows(self, batch: slice, n_rows: int) -> Floats:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hdrm._inference.normality import HARMFUL_EXCESS
-from hdrm._inference.resampling.base import batch_within_cache
+from hdrm._inference.resampling.base import Resamples, batch_within_cache
 from hdrm._inference.resampling.kernel_arguments import Terms
 from hdrm._inference.resampling.linear import (
     LinearResampling,
@@ -30,9 +30,7 @@ from hdrm._inference.resampling.pointwise import (
     effective_sizes,
 )
 from hdrm._inference.resampling.sweep import Swept
-from hdrm._inference.signflip import TIES
 from hdrm._inference.signs import Signs, unpack
-from hdrm._utils.arrays import require_memory
 from hdrm._utils.options import Floats, Mask
 
 # A sample is small below this size of a group, or with covariates below these degrees of freedom.
@@ -41,23 +39,16 @@ _SMALL_GROUP, _FEW_DOF = 6, 30
 _NO_VARIANCE = 1e-12
 
 
-class SignVectors:
-    """Signs for the subjects of the groups that the test involves. See `Resamples`."""
+class SignVectors(Resamples):
+    """Signs for the subjects of the groups that the test involves."""
 
     words = "sign flips"
-    ties = TIES
 
     def __init__(self, test: PointwiseTest, n_resamples: int, rng: np.random.Generator) -> None:
-        self.n_subjects = test.n_subjects
-        signs = Signs(self.n_subjects, n_resamples, rng, one_sided=test.is_one_sided)
-        self.n_resamples, self.is_exhaustive = len(signs), signs.exhaustive
-        self.smallest_pvalue = 1 / (self.n_resamples + 1)
+        signs = Signs(test.n_subjects, n_resamples, rng, one_sided=test.is_one_sided)
         # A bit per sign, twice while they are drawn, and a few maxima per resample.
-        require_memory(
-            self.n_resamples * (self.n_subjects / 32 + 4),
-            f"Keeping {self.n_resamples:,} resamples",
-            "Lower n_resamples.",
-        )
+        super().__init__(test, len(signs), test.n_subjects / 32 + 4)
+        self.is_exhaustive = signs.exhaustive
         self._packed = signs.packed()
 
     def signs(self, batch: slice) -> Floats:
