@@ -133,39 +133,36 @@ class Resampling(ABC):
         fits.reverse()
         return [self.tile(fits.pop()) for _ in range(len(fits))]
 
-    def batches(self, tiles: list[Tile], size: int, compiled_cost: int = 0) -> Batches:
-        """`compiled_cost` is that of any further loop over a map, per location in multiply-adds."""
+    def map_batches(
+        self,
+        function: Callable[[slice], T],
+        tiles: list[Tile],
+        size: int,
+        show_progress: bool,
+        compiled_cost: int = 0,
+    ) -> list[T]:
+        """Apply `function` to the resamples in slices of `size`, on threads if that pays.
+
+        `compiled_cost` is that of any further loop over a map, per location in multiply-adds.
+        """
         n_resamples = self.resamples.n_resamples
         n_values = self.n_kinds * n_resamples * sum(tile.n_locations for tile in tiles)
         threaded = n_values * (self.test.n_subjects + compiled_cost) > _WORTH_THREADS
-        if not compiled_cost:
-            return Batches(n_resamples, size, threaded)
-        from hdrm._utils.compiled import most_threads
+        most = None
+        if compiled_cost:
+            from hdrm._utils.compiled import most_threads
 
-        return Batches(n_resamples, size, threaded, most_threads())
+            most = most_threads()
+
+        def run(start: int) -> T:
+            return function(slice(start, min(start + size, n_resamples)))
+
+        starts = range(0, n_resamples, size)
+        with closing(map_in_order(run, starts, threaded, most)) as parts:
+            return list(with_progress(parts, len(starts), "Resampling") if show_progress else parts)
 
     def reference(self, maxima: Floats) -> Resampled:
         """The distribution of a maximum, from `null_distribution` of its values."""
         resamples = self.resamples
         draws = null_distribution(maxima) * (1 + resamples.ties)
         return Resampled(draws, resamples.is_exhaustive, resamples.n_subjects)
-
-
-@dataclass(frozen=True)
-class Batches:
-    """The resamples in slices of `size`. `threaded` and `most_threads` are as in `map_in_order`."""
-
-    n_resamples: int
-    size: int
-    threaded: bool
-    most_threads: int | None = None
-
-    def map(self, function: Callable[[slice], T], show_progress: bool = True) -> list[T]:
-        def run(start: int) -> T:
-            return function(slice(start, min(start + self.size, self.n_resamples)))
-
-        starts = range(0, self.n_resamples, self.size)
-        with closing(map_in_order(run, starts, self.threaded, self.most_threads)) as results:
-            return list(
-                with_progress(results, len(starts), "Resampling") if show_progress else results
-            )

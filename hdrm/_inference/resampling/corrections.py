@@ -44,14 +44,8 @@ class Adjusted:
 def _largest_statistics(resampling: Resampling, fits: list[AnyFit], alone: bool) -> list[Floats]:
     """Each resample's largest F, in a list, so that those of several blocks stand side by side."""
     tiles = resampling.take_tiles(fits)
-    batches = resampling.batches(tiles, resampling.batch_size(tiles[0]))
-    return [np.concatenate(batches.map(partial(resampling.largest, tiles), alone), axis=1)]
-
-
-def _benjamini_hochberg(pvalues: Floats) -> Floats:
-    from statsmodels.stats.multitest import fdrcorrection
-
-    return np.asarray(fdrcorrection(pvalues)[1])
+    largest, size = partial(resampling.largest, tiles), resampling.batch_size(tiles[0])
+    return [np.hstack(resampling.map_batches(largest, tiles, size, alone))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,8 +111,8 @@ class Correction(ABC):
         n_locations = sum(tile.n_locations for tile in tiles)
         most_maps = max(_NUMBERS_IN_MAPS // n_locations, _FEWEST_MAPS) / self._share_held
         size = min(resampling.batch_size(tiles[0]), math.ceil(most_maps / resampling.n_kinds))
-        batches = resampling.batches(tiles, size, _COST_OF_A_SCORE)
-        parts = batches.map(partial(self._of_batch, resampling, tiles))
+        of_batch = partial(self._of_batch, resampling, tiles)
+        parts = resampling.map_batches(of_batch, tiles, size, alone, _COST_OF_A_SCORE)
         statistics = np.hstack([part.statistics for part in parts])
         return NullMaxima(statistics, np.hstack([part.scores for part in parts]))
 
@@ -147,9 +141,11 @@ class FalseDiscoveryRate(Maximum):
     def adjust(
         self, values: Floats, is_tested: Mask, swept: Swept, resampling: Resampling
     ) -> Adjusted:
+        from statsmodels.stats.multitest import fdrcorrection
+
         pooled, largest = pooled_pvalues(self.scores(values[is_tested]), swept, resampling)
         pvalues = np.ones(len(values))
-        pvalues[is_tested] = np.max([*map(_benjamini_hochberg, pooled)], axis=0)
+        pvalues[is_tested] = np.max([fdrcorrection(of_kind)[1] for of_kind in pooled], axis=0)
         return Adjusted(pvalues, NullMaxima(largest, largest))
 
 

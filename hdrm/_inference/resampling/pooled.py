@@ -71,7 +71,7 @@ def _tally(resampling: Resampling, ladder: Ladder, fits: list[AnyFit], alone: bo
 
     n_runs = _RUNS_ALONE if alone else _RUNS_IN_A_BLOCK
     run_size = max(math.ceil(resampling.resamples.n_resamples / n_runs), step)
-    runs = resampling.batches(tiles, run_size, _COST_OF_COUNTING).map(of_run, alone)
+    runs = resampling.map_batches(of_run, tiles, run_size, alone, _COST_OF_COUNTING)
     counts = np.sum([run.counts for run in runs], axis=0)
     return _Tally(counts, [np.hstack([run.largest[0] for run in runs])])
 
