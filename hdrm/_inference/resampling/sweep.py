@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -56,17 +55,6 @@ def _rows(by_location: Floats, locations: slice | Mask) -> Floats:
     return by_location if len(by_location) == 1 else by_location[locations]
 
 
-@dataclass(frozen=True)
-class _EditCheck:
-    """The arguments of `Measurements.require_unchanged`, which add up over the locations."""
-
-    drift: float = 0.0
-    total: float = 0.0
-
-    def __add__(self, other: _EditCheck) -> _EditCheck:
-        return _EditCheck(self.drift + other.drift, self.total + other.total)
-
-
 def _pick(
     values_of: Callable[[AnyFit], Floats],
     locations: Ints,
@@ -85,22 +73,29 @@ def _pick(
 
 
 @dataclass(frozen=True, eq=False)
-class Swept(ABC):
-    """The test at every location, and the way back to its residuals.
+class Swept:
+    """The test at every location, with access to the residuals.
 
-    `sizes` is (locations, groups), and has the effective number of subjects. It has one row where
-    all locations are alike. With `has_own_subjects`, each uses only those who are complete there.
+    Attributes
+    ----------
+    fits
+        One for each tile. The resampling uses them up, so it must be the last task.
+    sizes : (locations or 1, groups)
+        The effective number of subjects.
+    has_own_subjects
+        Whether each location uses only the subjects who are complete there.
     """
 
     statistics: LocalStatistics
     skewness: Skewness
-    check: _EditCheck
+    fits: list[AnyFit]
     sizes: Floats
     has_own_subjects: bool
 
-    @abstractmethod
     def _fold_blocks(self, task_for: Callable[[Ints], FitTask[T]], label: str) -> T:
         """`task_for` is given the positions of a block's locations in the flat map."""
+        assert self.fits, "The resampling has used them up."
+        return task_for(np.arange(len(self.statistics.statistic)))(self.fits, True)
 
     def fold(self, task: FitTask[T], label: str) -> T:
         """Run a task on all the fits. It may get them in blocks, as in `Source.fold`."""
@@ -117,7 +112,13 @@ class Swept(ABC):
 
     def without_thin_locations(self, has_enough: HasEnough) -> Swept:
         """With no test at the locations whose own subjects are too few."""
-        return self
+        fits = [fit for fit in self.fits if isinstance(fit, IncompleteFit)]
+        if all(has_enough(part.fit).all() for fit in fits for part in fit.parts):
+            return self
+        fits = [fit.without_thin_locations(has_enough) for fit in fits]
+        is_kept = np.concatenate([fit.present().any(axis=0) for fit in fits])
+        arrays = (np.where(is_kept, values, np.nan) for values in self.statistics.arrays())
+        return replace(self, statistics=LocalStatistics(*arrays), fits=list(fits))
 
     def tested_sizes(self, test: PointwiseTest) -> Floats:
         """`sizes` at the tested locations, for the groups that the hypothesis is about."""
@@ -135,46 +136,28 @@ class Swept(ABC):
 
 @dataclass(frozen=True, eq=False)
 class _Part:
-    """Some adjacent locations."""
+    """Some adjacent locations. `drift` and `total` are for `Measurements.require_unchanged`."""
 
     statistics: LocalStatistics
     skewness: Skewness
-    check: _EditCheck
     fits: list[AnyFit]
+    drift: float = 0.0
+    total: float = 0.0
 
     @classmethod
     def joined(cls, parts: list[_Part], n_runs: int = 1) -> _Part:
         return cls(
             LocalStatistics.joined([part.statistics for part in parts], n_runs),
             reduce(add, [part.skewness for part in parts]),
-            reduce(add, [part.check for part in parts]),
             [fit for part in parts for fit in part.fits],
+            sum(part.drift for part in parts),
+            sum(part.total for part in parts),
         )
 
 
 @dataclass(frozen=True, eq=False)
-class _Held(Swept):
-    """With the fits in memory, so that a task sees all at once. The last task may use them up."""
-
-    fits: list[AnyFit]
-
-    def _fold_blocks(self, task_for: Callable[[Ints], FitTask[T]], label: str) -> T:
-        assert self.fits, "The resampling has used them up."
-        return task_for(np.arange(len(self.statistics.statistic)))(self.fits, True)
-
-    def without_thin_locations(self, has_enough: HasEnough) -> Swept:
-        fits = [fit for fit in self.fits if isinstance(fit, IncompleteFit)]
-        if all(has_enough(part.fit).all() for fit in fits for part in fit.parts):
-            return self
-        fits = [fit.without_thin_locations(has_enough) for fit in fits]
-        is_kept = np.concatenate([fit.present().any(axis=0) for fit in fits])
-        arrays = (np.where(is_kept, values, np.nan) for values in self.statistics.arrays())
-        return replace(self, statistics=LocalStatistics(*arrays), fits=list(fits))
-
-
-@dataclass(frozen=True, eq=False)
 class _Streamed(Swept):
-    """Reads the data again for each task. `tested` has each block's mask, under its start."""
+    """Holds no fits, and rereads the data for each task. `tested` maps block starts to masks."""
 
     tiler: _Tiler
     data: Measurements
@@ -198,12 +181,12 @@ class _Streamed(Swept):
 class _Arranged:
     """A block's `values` and `coefficients`, as (rows, locations, other measurements).
 
-    `factors` are those of a `Reader` at any one location.
+    The `factors` of `reader` are those of any one location.
     """
 
     values: Any
     coefficients: Floats
-    factors: Floats | None
+    reader: Reader
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,13 +221,12 @@ class _Tiler:
         """From (rows, locations, other measurements) to a new (rows, components, locations)."""
         return np.array(self.within.joint.apply(values).swapaxes(1, 2), order="C")
 
-    def _residuals(
-        self, reader: Reader, arranged: _Arranged, tile: slice
-    ) -> tuple[Floats, _EditCheck]:
-        """Of one tile, in group order, as (subjects, components, locations)."""
+    def _residuals(self, arranged: _Arranged, tile: slice) -> tuple[Floats, float, float]:
+        """One tile's (subjects, components, locations), and their `drift` and `total`."""
         design = self.test.effect.design
         values, centres = arranged.values[:, tile], arranged.coefficients[:, tile]
-        factors = None if arranged.factors is None else np.tile(arranged.factors, centres.shape[1])
+        reader = arranged.reader
+        factors = None if reader.factors is None else np.tile(reader.factors, centres.shape[1])
         reader = replace(reader, centres=centres.reshape(len(centres), -1), factors=factors)
         residuals, drift = np.empty((design.n, centres[0].size)), 0.0
         for group, rows in reader.groups:
@@ -252,24 +234,22 @@ class _Tiler:
             of_group = reader.residuals(values, group, rows, out=residuals[start : start + size])
             sums = np.ones(size) @ of_group
             drift += sums @ sums / size
-        check = _EditCheck(drift, float(np.vdot(residuals, residuals)))
+        total = float(np.vdot(residuals, residuals))
         components = self._components(residuals.reshape(design.n, *centres.shape[1:]))
         if self.inflation != 1:
             components *= self.inflation**0.5
-        return components, check
+        return components, drift, total
 
     def _arranged(self, reader: Reader, block: Any) -> _Arranged:
         assert reader.centres is not None
         within, shape = self.within, block.shape[1:]
         coefficients = within.arrange(reader.centres.reshape(-1, *shape))
-        if reader.factors is None:
-            return _Arranged(within.arrange(block), coefficients, None)
-        # The factors do not vary along the locations, so a contrast there leaves them as they are.
-        of_all = np.moveaxis(
-            reader.factors.reshape(shape), within.places, range(len(within.places))
-        )
-        of_one = of_all[(0,) * len(within.places)].ravel()
-        return _Arranged(within.arrange(block), coefficients, of_one)
+        if reader.factors is not None:
+            # The factors do not vary along the locations, so those of the first serve for all.
+            n_axes = len(within.places)
+            factors = np.moveaxis(reader.factors.reshape(shape), within.places, range(n_axes))
+            reader = replace(reader, factors=factors[(0,) * n_axes].ravel())
+        return _Arranged(within.arrange(block), coefficients, reader)
 
     def complete(self, reader: Reader, noise: Floats, block: Any, alone: bool) -> _Part:
         """For a block in which every location has all subjects."""
@@ -278,12 +258,12 @@ class _Tiler:
 
         def prepare(tile: slice) -> _Part:
             coefficients = self._components(arranged.coefficients[:, tile])
-            residuals, check = self._residuals(reader, arranged, tile)
+            residuals, drift, total = self._residuals(arranged, tile)
             dof_shares = _rows(self.dof_shares, tile)
             statistics, fit = test.observe(coefficients, residuals, floor[tile], dof_shares)
             skewness = Skewness.of(test.effect, fit.residuals, test.signed, test.cov_equal)
             fit = replace(fit, presence=_rows(self.presence, tile).T)
-            return _Part(statistics, skewness, check, [fit])
+            return _Part(statistics, skewness, [fit], drift, total)
 
         return self._by_tile(prepare, len(floor), alone)
 
@@ -297,7 +277,7 @@ class _Tiler:
         fits: list[AnyFit] = []
         for tile in self._tiles(len(is_tested)):
             centres = arranged.coefficients[:, tile]
-            residuals = self._residuals(reader, arranged, tile)[0]
+            residuals = self._residuals(arranged, tile)[0]
             fits.append(self.test.fit_again(self._components(centres), residuals, is_tested[tile]))
         return task(fits, False)
 
@@ -321,11 +301,11 @@ class _Tiler:
             residuals = fit.gathered(lambda part: part.residuals)
             skewness = Skewness.of(test.effect, residuals, test.signed)
             # These values are the design's own copy, which nobody can edit.
-            return _Part(statistics, skewness, _EditCheck(), [fit])
+            return _Part(statistics, skewness, [fit])
 
         whole = self._by_tile(prepare, len(floor), alone=True)
         sizes = design.by_group(present.T * 1.0)
-        return _Held(whole.statistics, whole.skewness, whole.check, sizes, True, whole.fits)
+        return Swept(whole.statistics, whole.skewness, whole.fits, sizes, has_own_subjects=True)
 
 
 def _negligible_weight(within: Side) -> float:
@@ -353,20 +333,31 @@ def _sweep_in_blocks(tiler: _Tiler, data: Measurements, noise: Floats, along: in
     whole = _Part.joined(blocks, math.prod(tiler.within.shape[:along]))
     tested = {start: block.statistics.is_tested for start, block in by_start.items()}
     sizes = effective_sizes(data.design, tiler.presence)
-    return _Streamed(
-        whole.statistics, whole.skewness, whole.check, sizes, False, tiler, data, axis, tested
-    )
+    data.require_unchanged(whole.drift, whole.total, Identity(data.width))
+    return _Streamed(whole.statistics, whole.skewness, [], sizes, False, tiler, data, axis, tested)
 
 
-def _sweep_as_it_fits(tiler: _Tiler, data: Measurements, noise: Floats, needs_maps: bool) -> Swept:
-    """Hold all locations in memory, unless the data is large and the correction can do without."""
-    within, n_values = tiler.within, len(data.codes) * data.width
+def sweep(model: FittedModel, within: Side, test: PointwiseTest, needs_maps: bool) -> Swept:
+    """Test every location. `needs_maps` is that of the correction to come.
+
+    All locations are held in memory, unless the data is large and the correction can do without.
+    """
+    data = model.data
+    data.require_same_sample()
+    noise = data.rounding_variance(within.joint.rank, within.joint.size)
+    if model.missing is not None and has_own_subjects(model, within):
+        tiler = _Tiler(within, test, 1.0, np.ones((1, 1)), np.ones((1, 1)))
+        return tiler.with_own_subjects(data, model.missing, noise)
+    inflation, presence = model.inflation_of(test.effect), model.presence(within.summed).T
+    tiler = _Tiler(within, test, inflation, model.dof_shares(within.summed), presence)
+
+    n_values = len(data.codes) * data.width
     copies = 2 if data.source.in_memory else 3
     memory = copies * n_values + _PER_LOCATION * within.n_tests
     is_small = data.source.in_memory and n_values <= _ONE_BLOCK and fits(memory)
     # A factor with a contrast along it cannot be cut, since a location may need any of its levels.
     cuttable = [i for i, axis in enumerate(within.axes) if axis.rows is None]
-    locations_are_alike = len(tiler.presence) == 1 and (tiler.presence == 1).all()
+    locations_are_alike = len(presence) == 1 and (presence == 1).all()
     if cuttable and locations_are_alike and not needs_maps and not is_small:
         return _sweep_in_blocks(tiler, data, noise, max(cuttable, key=lambda i: within.shape[i]))
     require_memory(
@@ -377,20 +368,6 @@ def _sweep_as_it_fits(tiler: _Tiler, data: Measurements, noise: Floats, needs_ma
     )
     reader, block = data.reader(0, slice(0, len(data.codes))), in_memory(data.source.array)
     whole = tiler.complete(reader, noise, block, alone=True)
-    sizes = effective_sizes(data.design, tiler.presence)
-    return _Held(whole.statistics, whole.skewness, whole.check, sizes, False, whole.fits)
-
-
-def sweep(model: FittedModel, within: Side, test: PointwiseTest, needs_maps: bool) -> Swept:
-    """Test every location. `needs_maps` is that of the correction to come."""
-    data = model.data
-    data.require_same_sample()
-    noise = data.rounding_variance(within.joint.rank, within.joint.size)
-    if model.missing is not None and has_own_subjects(model, within):
-        tiler = _Tiler(within, test, 1.0, np.ones((1, 1)), np.ones((1, 1)))
-        return tiler.with_own_subjects(data, model.missing, noise)
-    inflation, presence = model.inflation_of(test.effect), model.presence(within.summed).T
-    tiler = _Tiler(within, test, inflation, model.dof_shares(within.summed), presence)
-    swept = _sweep_as_it_fits(tiler, data, noise, needs_maps)
-    data.require_unchanged(swept.check.drift, swept.check.total, Identity(data.width))
-    return swept
+    data.require_unchanged(whole.drift, whole.total, Identity(data.width))
+    sizes = effective_sizes(data.design, presence)
+    return Swept(whole.statistics, whole.skewness, whole.fits, sizes, has_own_subjects=False)
