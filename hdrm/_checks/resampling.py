@@ -196,10 +196,8 @@ def possibly_skewed(analysis: LocalAnalysis) -> Diagnostic | None:
     chooser = analysis.chooser
     if _smallest_group(analysis) >= _FEWEST_TO_BE_SURE:
         return None
-    if (
-        excess_from_skewness(chooser.test.effect, analysis.errors, chooser.n_tested)
-        < HARMFUL_EXCESS
-    ):
+    excess = excess_from_skewness(chooser.test.effect, analysis.errors, chooser.n_tested)
+    if excess < HARMFUL_EXCESS:
         return None
     cause = "the data may be skewed, although the subjects are too few to be sure"
     return validity_warning("skewed", _doubt(cause, _advice_to_confirm(chooser)))

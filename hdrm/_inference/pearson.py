@@ -12,12 +12,7 @@ from dataclasses import dataclass
 from scipy import special
 
 from hdrm._inference.base import SMALLEST_PVALUE, Method, Outcome, Reference
-from hdrm._inference.f_distribution import (
-    f_from_w,
-    standardize,
-    unclamped_f,
-    w_from_f,
-)
+from hdrm._inference.f_distribution import f_from_w, standardize, unclamped_f, w_from_f
 from hdrm._inference.problem import Problem
 from hdrm._utils.errors import HDRMError, NoVarianceError
 from hdrm.estimators._base import (

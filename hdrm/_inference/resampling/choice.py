@@ -162,8 +162,10 @@ class Chooser:
     @cached_property
     def groups_differ_in(self) -> str | None:
         """What tells the groups apart: "gaps", "spreads" or "correlations", if anything does."""
-        if difference := self.spreads.difference(self.test):
-            return difference
+        if self.spreads.counts_differ(self.test):
+            return "gaps"
+        if self.spreads.differ(self.test):
+            return "spreads"
         return "correlations" if self.correlations_differ else None
 
     @property

@@ -43,12 +43,6 @@ def _neighbours(graph: Graph, u: int, found: Ints) -> int:
 
 
 @kernel
-def _room_for_neighbours(graph: Graph) -> Ints:
-    lengths, ends, _ = graph
-    return np.empty(len(lengths) * np.diff(ends).max(), np.int64)
-
-
-@kernel
 def beyond(maps: Floats, threshold: float, start: int) -> tuple[Ints, Floats, Ints]:
     """The locations, counted from `start`, whose size exceeds `threshold`, and their values.
 
@@ -144,7 +138,8 @@ def _component_tree(heights: Floats, descending: Ints, graph: Graph) -> tuple[In
     # A location's turn has the sign of its value; 0 has not entered.
     turn_of, parent = np.zeros(n, np.int32), np.empty(n + 1, np.int32)
     joined_at, extent = np.zeros(n + 1, np.int32), np.ones(n + 1, np.int32)
-    neighbours = _room_for_neighbours(graph)
+    lengths, ends, _ = graph
+    neighbours = np.empty(len(lengths) * np.diff(ends).max(), np.int64)
     for turn in range(1, n + 1):
         height, u = heights[turn - 1], descending[turn - 1]
         if height == 0:

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from hdrm._inference.welch import RowTester, WelchTests, sums_of_norms
+from hdrm._inference.welch import RowTester, sums_of_norms
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.effect import Effect
 from hdrm._model.variance import DOMINANT_SHARE, outlier_pvalues
@@ -54,13 +54,10 @@ class LocalStatistics:
     @classmethod
     def joined(cls, parts: list[LocalStatistics], outer: int = 1) -> LocalStatistics:
         """Of adjacent blocks, each of which has `outer` runs of locations, one after another."""
-        by_figure = zip(*(part.arrays() for part in parts), strict=True)
-        return cls(
-            *(
-                np.hstack([block.reshape(outer, -1) for block in blocks]).ravel()
-                for blocks in by_figure
-            )
-        )
+        arrays = []
+        for blocks in zip(*(part.arrays() for part in parts), strict=True):
+            arrays.append(np.hstack([block.reshape(outer, -1) for block in blocks]).ravel())
+        return cls(*arrays)
 
     def put(self, locations: Ints, part: LocalStatistics) -> None:
         """Overwrite some locations."""
@@ -281,21 +278,6 @@ class PointwiseTest:
         """(subjects, contrasts): the shortest data that has one of `Fit.effects` at 1."""
         return np.linalg.pinv(self.effect.design.weights(self.effect.directions.columns.T))
 
-    def _welch(
-        self,
-        coefficients: Floats,
-        residuals: Floats,
-        norms: Floats,
-        floor: Floats,
-        dof_shares: Floats,
-    ) -> WelchTests:
-        by_location = coefficients.transpose(2, 0, 1)
-        if self._tester.is_univariate:
-            sums = sums_of_norms(self._tester.weights, norms.T, dof_shares)
-            return self._tester.from_sums(by_location, sums, floor)
-        residuals = residuals.transpose(2, 0, 1)
-        return self._tester.from_residuals(by_location, residuals, dof_shares, floor)
-
     def observe(
         self, coefficients: Floats, residuals: Floats, floor: Floats, dof_shares: Floats
     ) -> tuple[LocalStatistics, Fit]:
@@ -312,7 +294,13 @@ class PointwiseTest:
         """
         effect = self.effect
         norms = np.einsum("jsu,jsu->ju", residuals, residuals)
-        tests = self._welch(coefficients, residuals, norms, floor, dof_shares)
+        tester, by_location = self._tester, coefficients.transpose(2, 0, 1)
+        if tester.is_univariate:
+            sums = sums_of_norms(tester.weights, norms.T, dof_shares)
+            tests = tester.from_sums(by_location, sums, floor)
+        else:
+            stacked = residuals.transpose(2, 0, 1)
+            tests = tester.from_residuals(by_location, stacked, dof_shares, floor)
         # t1/N, which for one contrast is the squared standard error.
         variance = self.weights @ norms
         is_tested = ~np.isnan(tests.q) & (variance > 0)

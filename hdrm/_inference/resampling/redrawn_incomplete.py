@@ -26,6 +26,9 @@ _RIDGE, _LARGEST_INVERSE = 1e-13, 1e8
 # The numbers in the largest array of a fit with covariates.
 _FITTED_AT_ONCE = 2**17
 
+# The arguments of `IncompleteRedrawn._f`.
+_Sums = tuple[Floats, Floats, Floats]
+
 
 @dataclass(frozen=True, eq=False)
 class _Tile:
@@ -41,19 +44,6 @@ class _Tile:
     @property
     def n_locations(self) -> int:
         return self.present.shape[1]
-
-
-@dataclass(frozen=True, eq=False)
-class _Sums:
-    """`estimates` is (contrasts, components, resamples, locations), and the others lack two axes.
-
-    `variance` is t1/N, or 0 for a resample that cannot be fitted. `total` is what it would be if
-    the model explained nothing.
-    """
-
-    estimates: Floats
-    variance: Floats
-    total: Floats
 
 
 class IncompleteRedrawn(Resampling):
@@ -88,7 +78,7 @@ class IncompleteRedrawn(Resampling):
         total = np.einsum("ibu,ibu->bu", weights, squares)
         variance = total - np.einsum("ibu,ibu->bu", weights, explained)
         estimates = np.tensordot(contrasts, means, 1).swapaxes(1, 2)
-        return _Sums(estimates, variance * has_enough, total)
+        return estimates, variance * has_enough, total
 
     def _of_regressions(self, tile: _Tile, sources: Ints) -> _Sums:
         """With covariates: least squares on the seats with a value, in an orthonormal basis."""
@@ -118,23 +108,27 @@ class IncompleteRedrawn(Resampling):
         can_fit = (design.by_group(present) >= self._fewest).all(axis=2)
         can_fit &= np.abs(np.einsum("ubpp->ub", inverse)) < _LARGEST_INVERSE
         can_fit &= shares.min(axis=2) >= LEAST_SHARE
-        return _Sums((coefficients @ contrasts.T).T, variance * can_fit.T, total)
+        return (coefficients @ contrasts.T).T, variance * can_fit.T, total
 
-    def _f(self, sums: _Sums) -> Floats:
-        """(resamples, locations), as in one kind of `Maps`."""
-        q = np.einsum("csbu,csbu->bu", sums.estimates, sums.estimates)
+    def _f(self, estimates: Floats, variance: Floats, total: Floats) -> Floats:
+        """F as (resamples, locations). `estimates` has contrasts and components before those axes.
+
+        `variance` is t1/N, or 0 for a resample that cannot be fitted. `total` is what it would be
+        if the model explained nothing.
+        """
+        q = np.einsum("csbu,csbu->bu", estimates, estimates)
         # Where the seats cannot be fitted, rounding can make the total negative.
-        has_variance = sums.variance > NO_VARIANCE * np.abs(sums.total)
-        f = np.divide(q, sums.variance, out=np.zeros(q.shape), where=has_variance)
-        return np.where(sums.estimates[0, 0] < 0, self.test.if_negative * f, f)
+        has_variance = variance > NO_VARIANCE * np.abs(total)
+        f = np.divide(q, variance, out=np.zeros(q.shape), where=has_variance)
+        return np.where(estimates[0, 0] < 0, self.test.if_negative * f, f)
 
     def _map_of(self, tile: _Tile, batch: slice) -> Floats:
         if not self.test.effect.design.n_slopes:
-            return self._f(self._of_group_means(tile, batch))
+            return self._f(*self._of_group_means(tile, batch))
         sources = self.resamples.sources[batch]
         step = max(_FITTED_AT_ONCE // tile.residuals.size, 1)
         runs = np.split(sources, range(step, len(sources), step))
-        return np.vstack([self._f(self._of_regressions(tile, run)) for run in runs])
+        return np.vstack([self._f(*self._of_regressions(tile, run)) for run in runs])
 
     def maps(self, tiles: list[_Tile], batch: slice) -> Maps:
         values = np.hstack([self._map_of(tile, batch) for tile in tiles])[None]

@@ -66,20 +66,14 @@ class GroupVariances:
             counts += np.count_nonzero(present & (factors > 0), axis=1)
         return cls(sums, counts)
 
-    def difference(self, test: PointwiseTest) -> str | None:
-        """What tells the groups apart, "gaps" or "spreads", if anything does."""
-        if not self._gaps_look_alike(test):
-            return "gaps"
-        return None if self._spreads_look_alike(test) else "spreads"
-
-    def _gaps_look_alike(self, test: PointwiseTest) -> bool:
-        """Permuting deals the gaps evenly, and so misses the skewness of t in unequal groups."""
+    def counts_differ(self, test: PointwiseTest) -> bool:
+        """Permuting evens out the missing values, and so misses t's skewness in unequal groups."""
         if len(test.sizes) == 1 or np.ptp(self.counts) == 0:
-            return True
+            return False
         from scipy.stats import kruskal
 
         by_group = np.split(self.counts, np.cumsum(test.sizes)[:-1])
-        return bool(kruskal(*by_group).pvalue > _LEVEL_OF_GAPS)
+        return not kruskal(*by_group).pvalue > _LEVEL_OF_GAPS
 
     def _scores_by_group(self, test: PointwiseTest) -> list[Floats]:
         has_score = self.counts > 0
@@ -88,11 +82,11 @@ class GroupVariances:
         # A pooled variance allows a group of one, whose score has no standard error.
         return [scores[groups == group] for group in np.flatnonzero(np.bincount(groups) > 1)]
 
-    def _spreads_look_alike(self, test: PointwiseTest) -> bool:
+    def differ(self, test: PointwiseTest) -> bool:
         by_group = self._scores_by_group(test)
         if len(by_group) < 2 or np.allclose(np.concatenate(by_group), by_group[0][0]):
-            return True
-        return not groups_differ(by_group)
+            return False
+        return groups_differ(by_group)
 
     def could_differ(self, test: PointwiseTest) -> bool:
         """Whether the scores are too noisy to rule out a harmful difference between two groups."""
