@@ -49,6 +49,11 @@ class DesignMatrix:
         """Each subject's group."""
         return np.arange(self.n_groups).repeat(self.sizes)
 
+    @cached_property
+    def slices(self) -> list[slice]:
+        """Each group's subjects."""
+        return [slice(start, start + n) for start, n in zip(self.starts, self.sizes, strict=True)]
+
     def by_group(self, values: Floats, axis: int = -1) -> Floats:
         """Sum over the subjects of each group."""
         return np.add.reduceat(values, self.starts, axis=axis)
@@ -62,8 +67,7 @@ class DesignMatrix:
     @cached_property
     def _qr(self) -> tuple[Floats, Floats]:
         """The QR decomposition of the covariates, centred within the groups."""
-        basis, triangle = np.linalg.qr(self._centred(self.covariates))
-        return basis, triangle
+        return np.linalg.qr(self._centred(self.covariates))
 
     @property
     def basis(self) -> Floats:

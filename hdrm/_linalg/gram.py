@@ -192,18 +192,16 @@ class StreamedGram(GramGeometry):
 
 
 def _products_of_stack(
-    reader: Reader, sizes: Ints, sub: Operator, offsets: Floats | None, block: Any
+    reader: Reader, slices: list[slice], sub: Operator, offsets: Floats | None, block: Any
 ) -> Floats:
     """One column block's share of the products. `sub` is restricted to that block."""
     assert reader.centres is not None
-    n_subjects = int(sizes.sum())
+    n_subjects = slices[-1].stop
     # In the block's own memory order, filling the stack is no transposition.
     order: Any = "F" if block.ndim == 2 and block.strides[0] < block.strides[1] else "C"
     stack: Floats = np.empty((n_subjects + len(reader.centres), sub.size), order=order)
-    start = 0
     for group, rows in reader.groups:
-        reader.residuals(block, group, rows, out=stack[start : start + sizes[group]])
-        start += sizes[group]
+        reader.residuals(block, group, rows, out=stack[slices[group]])
     stack[n_subjects:] = reader.centres
     stack = sub.apply(stack)
     if offsets is not None:
@@ -240,7 +238,8 @@ def _centred_first(data: Measurements, sub: Operator) -> Floats:
 
     def task_for(span: slice) -> Task[Floats]:
         in_block = sub if is_one_block else restricted(data, sub, span)
-        return partial(_products_of_stack, data.reader(axis, span), data.sizes, in_block, offsets)
+        reader = data.reader(axis, span)
+        return partial(_products_of_stack, reader, data.design.slices, in_block, offsets)
 
     return np.asarray(data.source.fold(axis, task_for, "Inner products", shortest))
 

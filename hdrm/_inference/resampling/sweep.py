@@ -291,10 +291,9 @@ class _Tiler:
         reader = replace(reader, centres=centres.reshape(len(centres), -1), factors=factors)
         residuals, drift = np.empty((design.n, centres[0].size)), 0.0
         for group, rows in reader.groups:
-            start, size = design.starts[group], design.sizes[group]
-            of_group = reader.residuals(values, group, rows, out=residuals[start : start + size])
-            sums = np.ones(size) @ of_group
-            drift += sums @ sums / size
+            of_group = reader.residuals(values, group, rows, out=residuals[design.slices[group]])
+            sums = np.ones(len(of_group)) @ of_group
+            drift += sums @ sums / len(of_group)
         total = float(np.vdot(residuals, residuals))
         components = self._components(residuals.reshape(design.n, *centres.shape[1:]))
         if self.inflation != 1:

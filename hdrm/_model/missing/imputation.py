@@ -110,6 +110,6 @@ def _pad_shorter_groups(values: Floats, layout: Layout, design: DesignMatrix) ->
     """Fill up each row of a shorter group with that row's mean, in place, as the reader does."""
     if not layout.dimensions:
         return
-    for start, size, length in zip(design.starts, design.sizes, layout.dimensions, strict=True):
-        rows = values[start : start + size]
+    for group, length in zip(design.slices, layout.dimensions, strict=True):
+        rows = values[group]
         rows[:, length:] = rows[:, :length].mean(axis=1, keepdims=True)

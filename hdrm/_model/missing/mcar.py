@@ -101,9 +101,7 @@ class ByMeasurement:
     def __init__(self, design: DesignMatrix, observed: Mask) -> None:
         self.design = design
         self.present = observed.astype(np.float64)
-        self.groups = [
-            slice(start, start + n) for start, n in zip(design.starts, design.sizes, strict=True)
-        ]
+        self.groups = design.slices
         self.counts = np.array([self.present[group].sum(axis=0) for group in self.groups])
         if design.n_slopes:
             n_coefficients = design.n_groups + design.n_slopes
@@ -387,11 +385,6 @@ def to_residuals(work: Floats, fit: ByMeasurement) -> tuple[Floats, Mask]:
     return coefficients, squares <= _ROUNDING**2 * fit.design.n * raw_squares
 
 
-def _squares_by_group(work: Floats, fit: ByMeasurement) -> Floats:
-    """(groups, measurements)"""
-    return np.array([np.einsum("jt,jt->t", work[group], work[group]) for group in fit.groups])
-
-
 def complete(
     values: Floats, observed: Mask, fit: ByMeasurement, courses: Ints, lengths: tuple[int, ...]
 ) -> tuple[Floats, MissingValues]:
@@ -431,7 +424,8 @@ def complete(
         work[:, is_exact] = 0
         of_intercepts[:, is_exact] = 0
         coefficients -= of_intercepts
-        squares = _ratio(_squares_by_group(work, fit), plain_factors**2).sum(axis=0)
+        by_group = [np.einsum("jt,jt->t", work[group], work[group]) for group in fit.groups]
+        squares = _ratio(np.array(by_group), plain_factors**2).sum(axis=0)
         missing = replace(missing, variance_ratios=_ratio(squares, plain_squares))
 
     if design.n_slopes:
