@@ -118,17 +118,11 @@ def projected_rows(data: Measurements, sub: Sub) -> Floats:
     return rows
 
 
-def _project_sample(
-    reader: Reader, index: tuple[slice, ...], sub: Operator, step: int, first_row: int, block: Any
-) -> dict[int, Floats]:
-    projection = _project_block(reader, sub, first_row, block[index])[first_row]
-    return {first_row: projection[:, ::step].copy()}
-
-
 def _project_columns(
-    reader: Reader, sub: Operator, columns: Ints, first_row: int, block: Any
+    reader: Reader, index: tuple[slice, ...], sub: Operator, columns: Ints, start: int, block: Any
 ) -> dict[int, Floats]:
-    return {first_row: _project_block(reader, sub, first_row, block)[first_row][:, columns]}
+    """Some columns of the projection of ``block[index]``. The block's first row is `start`."""
+    return {start: _project_block(reader, sub, start, block[index])[start][:, columns]}
 
 
 def projected_columns(data: Measurements, sub: Operator, columns: Ints) -> Floats:
@@ -137,7 +131,7 @@ def projected_columns(data: Measurements, sub: Operator, columns: Ints) -> Float
         return projected_rows(data, sub)[:, columns]
 
     def task_for(span: slice) -> Task[dict[int, Floats]]:
-        return partial(_project_columns, data.reader(0, span), sub, columns, span.start)
+        return partial(_project_columns, data.reader(0, span), (), sub, columns, span.start)
 
     return np.asarray(join_rows(data.source.fold(0, task_for, "Sampling"))[data.order])
 
@@ -154,14 +148,15 @@ def sampled_rows(
     levels = slice(0, data.shape[factor], math.ceil(n_contrasts / most))
     of_levels = Identity(len(range(levels.stop)[levels]))
     sub = Kronecker((*operators[:factor], of_levels, *operators[factor + 1 :]))
-    index, step = (slice(None),) * (1 + factor) + (levels,), math.ceil(sub.width / most)
+    index = (slice(None),) * (1 + factor) + (levels,)
+    columns = np.arange(0, sub.width, math.ceil(sub.width / most))
     of_columns = data.reader(1 + factor, levels)
 
     def task_for(span: slice) -> Task[dict[int, Floats]]:
         reader = replace(
             data.reader(0, span), centres=of_columns.centres, factors=of_columns.factors
         )
-        return partial(_project_sample, reader, index, sub, step, span.start)
+        return partial(_project_columns, reader, index, sub, columns, span.start)
 
     # In memory a block is a view, of which only the sample is touched.
     blocks = data.source.fold(0, task_for, "Sampling", at_least=CACHE_BLOCK // sub.size + 1)
@@ -225,8 +220,20 @@ def _square_block(reader: Reader, sub: Sub, weights: Floats | None, block: Any) 
     return _SquareSums(sums, squares, weighted)
 
 
-def _square_by_rows(data: Measurements, sub: Sub, weights: Floats | None) -> _SquareSums:
-    """Sum over row blocks, so that the projection is never held as a whole."""
+def squared_residuals(
+    data: Measurements, sub: Sub, weights: Floats | None = None
+) -> tuple[Floats, Floats | None]:
+    """The squared residuals in each row of `sub`, summed by group and with `weights`.
+
+    `weights` is (weightings, subjects). The results are (groups, contrasts), and
+    (weightings, contrasts) or None without weights.
+    """
+    if _projects_by_column(data, sub):
+        # `projected_rows` checks that the residuals are centred.
+        squares = projected_rows(data, sub) ** 2
+        return data.design.by_group(squares, 0), None if weights is None else weights @ squares
+
+    # Sum over row blocks, so that the projection is never held as a whole.
     by_row = None
     if weights is not None:
         by_row = np.zeros((len(weights), len(data.codes)))
@@ -237,29 +244,8 @@ def _square_by_rows(data: Measurements, sub: Sub, weights: Floats | None) -> _Sq
         return partial(_square_block, data.reader(0, span), sub, in_block)
 
     growth = of_group(sub, 0).width / data.width
-    return data.source.fold(0, task_for, "Summing squares", growth=growth)
-
-
-def squared_residuals(
-    data: Measurements, sub: Sub, weights: Floats | None = None
-) -> tuple[Floats, Floats | None]:
-    """The squared residuals in each row of `sub`, summed by group and with `weights`.
-
-    `weights` is (weightings, subjects). The results are (groups, contrasts), and
-    (weightings, contrasts) or None without weights.
-    """
-    design = data.design
-    weighted: Floats | None
-    if _projects_by_column(data, sub):
-        rows = projected_rows(data, sub)
-        sums = design.by_group(rows, 0)
-        rows = rows * rows
-        squares = design.by_group(rows, 0)
-        weighted = None if weights is None else weights @ rows
-    else:
-        totals = _square_by_rows(data, sub, weights)
-        sums = np.array([totals.sums[i] for i in range(design.n_groups)])
-        squares = np.array([totals.squares[i] for i in range(design.n_groups)])
-        weighted = totals.weighted
+    totals = data.source.fold(0, task_for, "Summing squares", growth=growth)
+    sums = np.array([totals.sums[i] for i in range(len(data.sizes))])
+    squares = np.array([totals.squares[i] for i in range(len(data.sizes))])
     _require_centred(data, sub, sums, squares.sum())
-    return squares, weighted
+    return squares, totals.weighted
