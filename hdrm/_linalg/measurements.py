@@ -225,6 +225,7 @@ class Measurements:
         self.design = DesignMatrix(self.sizes, covariates)
         self.column_axis = 1 + int(np.argmax(self.shape))
         self.is_wide = self.width >= len(codes)
+        self._sweep_axis = self.column_axis if self.is_wide else 0
         stored_eps = float(np.finfo(array.dtype).eps) if array.dtype.kind == "f" else 0.0
         self.input_eps = max(eps, stored_eps)
         self.is_shared = is_shared
@@ -364,10 +365,6 @@ class Measurements:
     def _covariates(self) -> Floats | None:
         return self._by_source_row(self.design.covariates) if self.design.n_slopes else None
 
-    @property
-    def _sweep_axis(self) -> int:
-        return self.column_axis if self.is_wide else 0
-
     def columns(self, span: slice, axis: int | None = None) -> slice | Ints:
         """The flat positions of the measurements in a block along `axis`, or `column_axis`."""
         if len(self.shape) == 1:
@@ -444,9 +441,8 @@ class Measurements:
         """
         if not math.isfinite(total):
             raise changed_array()
-        if drift <= _HARMLESS_DRIFT * total or drift <= len(self.order) * self.noise(sub):
-            return
-        raise changed_array()
+        if not (drift <= _HARMLESS_DRIFT * total or drift <= len(self.order) * self.noise(sub)):
+            raise changed_array()
 
 
 def changed_array() -> HDRMError:

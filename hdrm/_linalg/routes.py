@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -30,25 +29,17 @@ _KEPT_FLOATS = 2**25
 _KEPT_ENTRIES = 16
 
 
-@dataclass(frozen=True, order=True)
-class _Option:
-    """A route with its cost and the numbers that it holds. Options sort by their cost."""
-
-    cost: float
-    memory: float
-    route: str
-
-
-def _gram_option(sizes: Floats, k: int) -> _Option:
+def _gram_cost(sizes: Floats, k: int) -> tuple[float, float]:
+    """The multiply-adds that the route takes, and the numbers that it holds."""
     n, n_groups = sizes.sum(), len(sizes)
     products = n * n * (k / 2 + _SWEEP)
     own_blocks = n * sizes @ sizes / 2
     # Each group's triangles read a block of K again, at a small part of the cost of a sweep.
     triangles = n**3 / 6 + n_groups * n * n * _SWEEP / 30 if n_groups > 2 else 0
-    return _Option(products + own_blocks + triangles, GRAM_COPIES * n * n, "gram")
+    return products + own_blocks + triangles, GRAM_COPIES * n * n
 
 
-def _scatter_option(sizes: Floats, k: int, coupling: Coupling) -> _Option:
+def _scatter_cost(sizes: Floats, k: int, coupling: Coupling) -> tuple[float, float]:
     n, n_groups = sizes.sum(), len(sizes)
     moments = n * k * (k + _SWEEP)
     by_tensor = sizes * k**3 / 3
@@ -58,7 +49,7 @@ def _scatter_option(sizes: Floats, k: int, coupling: Coupling) -> _Option:
     # The triangles cube Σ b_i b_i' ⊗ S_i, which has this many rows.
     side = coupling.low_rank * k if coupling.involved.sum() > 2 else 0
     cost = moments + cubes + n_groups * per_group + side**3 / 2
-    return _Option(cost, 5 * n_groups * (k + 2) ** 2 + 3 * side**2, "scatter")
+    return cost, 5 * n_groups * (k + 2) ** 2 + 3 * side**2
 
 
 def choose_route(data: Measurements, k: int, coupling: Coupling) -> str:
@@ -66,19 +57,19 @@ def choose_route(data: Measurements, k: int, coupling: Coupling) -> str:
     sizes = data.sizes.astype(np.float64)
     if sizes.sum() <= _ALWAYS_GRAM:
         return "gram"
-    options = [_gram_option(sizes, k), _scatter_option(sizes, k, coupling)]
-    for option in sorted(options):
-        if fits(option.memory):
-            return option.route
-    smallest = min(options, key=lambda option: option.memory)
+    options = [(*_gram_cost(sizes, k), "gram"), (*_scatter_cost(sizes, k, coupling), "scatter")]
+    for _, memory, route in sorted(options):
+        if fits(memory):
+            return route
+    memory, route = min((memory, route) for _, memory, route in options)
     require_memory(
-        smallest.memory,
+        memory,
         f"An exact test of {int(sizes.sum()):,} subjects in {len(sizes):,} group(s) on {k:,} "
         "contrasts",
         "Test fewer contrasts (a term, a window or averaged measurements), use a random subset "
         "of the subjects, or run on a machine with more memory.",
     )
-    return smallest.route
+    return route
 
 
 def _n_floats(sub: Sub, geometry: Geometry) -> int:

@@ -6,7 +6,7 @@ here the groups are read and combined. `covariances` holds the S_i, as (groups, 
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -132,13 +132,19 @@ class ScatterGeometry(Geometry):
         super().__init__(data.sizes)
         self._data, self._sub = data, sub
         self._k = k = of_group(sub, 0).width
-        moments, self.norms = self._first_pass()
+        if self._rereads_data():
+            moments, self.norms = fold_rows(data, sub, _moments_of_any)
+            if not np.isfinite(self.norms).all():
+                raise changed_array()
+        else:
+            moments = self._fold_kept_rows(_moments_of_any)
+            self.norms = np.einsum("jt,jt->j", self._rows, self._rows)
 
         n_groups = len(self.sizes)
         large = np.flatnonzero(self.sizes >= _LARGE_GROUP).tolist()
         self._weighted_of_large = {i: moments[i].weighted for i in large}
         self._covariances = np.empty((n_groups, k, k))
-        self._drifts = np.empty(n_groups)
+        self._drift = 0.0
         # The fields of `USums` for all groups. They stay zero for a group too small to have a U.
         self._sandwiches = np.zeros((n_groups, k, k))
         self._squares, self._traces_of_cubes, self._cubes_beyond_gram = np.zeros((3, n_groups))
@@ -149,7 +155,7 @@ class ScatterGeometry(Geometry):
         n, k = int(self.sizes[i]), self._k
         self._covariances[i] = moments.plain[:k, :k] / self.dof[i]
         column_sums = moments.plain[-1, :k]
-        self._drifts[i] = float(column_sums @ column_sums) / n
+        self._drift += float(column_sums @ column_sums) / n
         if n >= 4:
             sums = u_sums(moments, self.norms[self.slices[i]])
             self._sandwiches[i] = sums.sandwich
@@ -172,21 +178,10 @@ class ScatterGeometry(Geometry):
         step = max(CACHE_BLOCK // self._k, 1)
         for group, subjects in enumerate(self.slices):
             rows = self._rows[subjects]
-            total = None
-            for start in range(0, len(rows), step):
-                total = merge(total, task(group, rows[start : start + step]))
-            if total is not None:
+            parts = (task(group, rows[start : start + step]) for start in range(0, len(rows), step))
+            if (total := reduce(merge, parts, None)) is not None:
                 by_group[group] = total
         return by_group
-
-    def _first_pass(self) -> tuple[dict[int, Moments], Floats]:
-        """Each group's moments, and each subject's squared norm."""
-        if self._rereads_data():
-            moments, norms = fold_rows(self._data, self._sub, _moments_of_any)
-            if not np.isfinite(norms).all():
-                raise changed_array()
-            return moments, norms
-        return self._fold_kept_rows(_moments_of_any), np.einsum("jt,jt->j", self._rows, self._rows)
 
     def _later_pass(self, task: GroupTask[T]) -> dict[int, T]:
         """Sum `task` over each group, provided the data is what the first pass saw."""
@@ -210,7 +205,7 @@ class ScatterGeometry(Geometry):
         return self._rows, False
 
     def drift(self) -> float:
-        return float(self._drifts.sum())
+        return self._drift
 
     def n_floats(self) -> int:
         per_subject = self._k if "_rows" in vars(self) else 1
