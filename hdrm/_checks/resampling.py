@@ -19,7 +19,7 @@ from hdrm._utils.formatting import count, listing
 # In a smaller group, the check that the default goes by often misses skewness.
 _FEWEST_TO_BE_SURE = 20
 # In a smaller group, an SD three times that of another often goes unseen.
-_FEWEST_TO_COMPARE_SPREADS = 10
+_FEWEST_TO_COMPARE_VARIANCES = 10
 # With fewer residual degrees of freedom in a group, light tails often go unseen.
 _FEWEST_DOF_TO_SEE_TAILS = 3
 # Signs remove most of what light tails add to t's far tail. From this factor on, some is left.
@@ -27,7 +27,7 @@ _EXCESS_TO_HARM_SIGNS = 3
 # What is left cannot explain a p-value so many times below alpha.
 _SAFE_MARGIN = 10
 # From this excess on, ways other than signs are harmed by pseudo-observations.
-_EXCESS_FROM_GAPS = 2
+_EXCESS_FROM_IMPUTATION = 2
 # Bootstrap samples without variance count as F = 0, though they are the most extreme. From this
 # share on, that matters.
 _OFTEN_CONSTANT = 0.01
@@ -35,14 +35,14 @@ _OFTEN_CONSTANT = 0.01
 
 def _advice_on_skewness(chooser: Chooser) -> str:
     if better := chooser.for_skewed_data():
-        is_unsure = better.name == "permutation" and chooser.spreads.could_differ(chooser.test)
+        is_unsure = better.name == "permutation" and chooser.variances.could_differ(chooser.test)
         if is_unsure and chooser.can_bootstrap:
             return "Pass resampling='bootstrap', since the groups' spreads could differ."
         return f"Pass resampling={better.name!r}, since {better.reason}."
     return f"A group is too small for the bootstrap. {chooser.remedy}".strip()
 
 
-def _advice_on_unlike_groups(chooser: Chooser) -> str:
+def _advice_on_unequal_groups(chooser: Chooser) -> str:
     if chooser.is_skewed:
         return _advice_on_skewness(chooser)
     options = "cov_equal= and resampling=" if chooser.test.cov_equal else "resampling="
@@ -71,8 +71,8 @@ def too_small_to_flip(analysis: LocalAnalysis) -> Diagnostic | None:
     where, advice = "", _advice_on_tiny_groups(chooser)
     if fewest < bound:
         sizes = chooser.swept_for(analysis.choice.name).tested_sizes(chooser.test).min(axis=1)
-        thin = analysis.contrasts.index()[analysis.tested[np.flatnonzero(sizes.round() < bound)]]
-        where = f" at some locations (under {bound} at {listing(thin)})"
+        sparse = analysis.contrasts.index()[analysis.tested[np.flatnonzero(sizes.round() < bound)]]
+        where = f" at some locations (under {bound} at {listing(sparse)})"
         advice = f"Such locations can also hide the effects at all others. {advice}"
     return validity_warning(
         "small_group",
@@ -112,7 +112,7 @@ def unequal_correlations(analysis: LocalAnalysis) -> Diagnostic | None:
     if not chooser.correlations_differ:
         return None
     # Without signs to turn to, no option helps.
-    advice = "" if chooser.too_small_for_signs else f" {_advice_on_unlike_groups(chooser)}"
+    advice = "" if chooser.too_small_for_signs else f" {_advice_on_unequal_groups(chooser)}"
     return validity_warning(
         "unequal_groups",
         f"The groups' correlations differ, so {analysis.evaluation.resamples} may report too many "
@@ -128,19 +128,20 @@ def not_exchangeable(analysis: LocalAnalysis) -> Diagnostic | None:
         "unequal_groups",
         f"The groups' {chooser.groups_differ_in} differ, so {analysis.evaluation.resamples} may "
         "report too many findings, above all where the data is skewed or the smaller group varies "
-        f"more. {_advice_on_unlike_groups(chooser)}",
+        f"more. {_advice_on_unequal_groups(chooser)}",
     )
 
 
 # The checks below act on weaker evidence, and run only if something was found.
 
 
-def _doubt(cause: str, advice: str) -> str:
-    return f"These findings may be false more often than alpha: {cause}. {advice}".strip()
+def _findings_warning(code: str, cause: str, advice: str) -> Diagnostic:
+    message = f"These findings may be false more often than alpha: {cause}. {advice}"
+    return validity_warning(code, message.strip())
 
 
 def _only_signs_serve(chooser: Chooser) -> bool:
-    return chooser.swept.excess_from_absence(chooser.test) >= _EXCESS_FROM_GAPS
+    return chooser.swept.excess_from_absence(chooser.test) >= _EXCESS_FROM_IMPUTATION
 
 
 def _advice_to_confirm(chooser: Chooser) -> str:
@@ -156,7 +157,7 @@ def imputed_as_observed(analysis: LocalAnalysis) -> Diagnostic | None:
     if not analysis.chooser.is_skewed:
         advice += " Or pass resampling='signs', which allows for that."
     cause = "many values were imputed, and this method of resampling takes them for observed"
-    return validity_warning("imputed_variance", _doubt(cause, advice))
+    return _findings_warning("imputed_variance", cause, advice)
 
 
 def tied_values(analysis: LocalAnalysis) -> Diagnostic | None:
@@ -165,23 +166,23 @@ def tied_values(analysis: LocalAnalysis) -> Diagnostic | None:
     resamples = analysis.evaluation.resamples
     cause = f"most subjects share one value, so that many {resamples} have no variance"
     advice = "A model for binary data or counts suits that better."
-    return validity_warning("tied_values", _doubt(cause, advice))
+    return _findings_warning("tied_values", cause, advice)
 
 
 def variances_unchecked(analysis: LocalAnalysis) -> Diagnostic | None:
     chooser = analysis.chooser
     looks_skewed = chooser.is_skewed or analysis.errors.skewness > 0
     # Whoever asks for permutations of larger groups takes their assumption on trust.
-    is_small = chooser.test.smallest_group < _FEWEST_TO_COMPARE_SPREADS
+    is_small = chooser.test.smallest_group < _FEWEST_TO_COMPARE_VARIANCES
     is_exposed = is_small if analysis.choice.was_asked else looks_skewed
-    if not (is_exposed and chooser.spreads.could_differ(chooser.test)):
+    if not (is_exposed and chooser.variances.could_differ(chooser.test)):
         return None
     cause = (
         f"{analysis.evaluation.resamples} need groups of one variance, above all on skewed data, "
         "and the subjects are too few to confirm that"
     )
-    advice = _advice_to_confirm(chooser) if looks_skewed else _advice_on_unlike_groups(chooser)
-    return validity_warning("variances_unchecked", _doubt(cause, advice))
+    advice = _advice_to_confirm(chooser) if looks_skewed else _advice_on_unequal_groups(chooser)
+    return _findings_warning("variances_unchecked", cause, advice)
 
 
 def not_normal(analysis: LocalAnalysis) -> Diagnostic | None:
@@ -189,7 +190,7 @@ def not_normal(analysis: LocalAnalysis) -> Diagnostic | None:
         return None
     resamples = analysis.evaluation.resamples
     cause = f"the errors have heavier or lighter tails than the normal ones that {resamples} need"
-    return validity_warning("not_normal", _doubt(cause, "Leave resampling= out."))
+    return _findings_warning("not_normal", cause, "Leave resampling= out.")
 
 
 def possibly_skewed(analysis: LocalAnalysis) -> Diagnostic | None:
@@ -200,7 +201,7 @@ def possibly_skewed(analysis: LocalAnalysis) -> Diagnostic | None:
     if excess < HARMFUL_EXCESS:
         return None
     cause = "the data may be skewed, although the subjects are too few to be sure"
-    return validity_warning("skewed", _doubt(cause, _advice_to_confirm(chooser)))
+    return _findings_warning("skewed", cause, _advice_to_confirm(chooser))
 
 
 def bounded(analysis: LocalAnalysis) -> Diagnostic | None:
@@ -212,4 +213,4 @@ def bounded(analysis: LocalAnalysis) -> Diagnostic | None:
     if not analysis.model.is_bounded and excess < _EXCESS_TO_HARM_SIGNS:
         return None
     cause = "the values are bounded, as ranks are, and a group has under ten subjects"
-    return validity_warning("bounded", _doubt(cause, _advice_to_confirm(chooser)))
+    return _findings_warning("bounded", cause, _advice_to_confirm(chooser))

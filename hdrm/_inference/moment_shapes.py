@@ -36,7 +36,7 @@ class _NullFit:
         return np.maximum(1 - self.leverage, _LEAST_KEPT)
 
 
-def _floored(variances: Floats) -> Floats:
+def _bounded_below(variances: Floats) -> Floats:
     return np.maximum(variances, _SMALLEST_VARIANCE * variances.max())
 
 
@@ -46,7 +46,7 @@ def _weighted_fit(effect: Effect, tested: Floats, variances: Floats) -> _NullFit
     if effect.slopes is not None:
         # A hypothesis about slopes leaves the means free.
         return _NullFit(np.zeros((design.n_groups, tested.shape[1])), 1 / design.sizes)
-    variances = _floored(variances)
+    variances = _bounded_below(variances)
     of_means = variances / design.sizes
     basis = effect.directions.columns[: design.n_groups]
     # Each mean gives way to the hypothesis in proportion to its variance.
@@ -68,7 +68,7 @@ def _null_fit(
     about_fit = (variances * (1 - 1 / design.sizes) + (first.shifts**2).sum(axis=1)) / first.kept
     along_effect = geometry.variances_along(tested * effect.directions.eigenvalues[:, None])
     start = along_effect if along_effect.any() else variances
-    weights = second_fit(start, about_fit / _floored(variances), design.sizes)
+    weights = second_fit(start, about_fit / _bounded_below(variances), design.sizes)
     return _weighted_fit(effect, tested, weights)
 
 
@@ -112,7 +112,7 @@ class _Moments:
         return float(all_triples - 3 * one_twice + 2 * own_weight**3 @ means.third)
 
 
-def _for_leaning(moments: _Moments, fit: _NullFit, sizes: Floats) -> Floats:
+def _correlation_correction(moments: _Moments, fit: _NullFit, sizes: Floats) -> Floats:
     """What each group's Σ (x_j'x_l)² gains if every x_j'x_l is raised by its expected shortfall."""
     lengths = np.einsum("itt->i", moments.first)
     shortfall = fit.leverage * lengths / sizes / fit.kept
@@ -127,7 +127,9 @@ def from_moments(
     design, coupling = effect.design, effect.coupling
     fit = _null_fit(geometry, effect, tested, cov_equal)
     moments = _Moments(*geometry.shifted_moments(fit.shifts))
-    observed = moments.squared_products() + np.diag(_for_leaning(moments, fit, design.sizes * 1.0))
+    observed = moments.squared_products() + np.diag(
+        _correlation_correction(moments, fit, design.sizes * 1.0)
+    )
     univariate = moments.univariate().squared_products()
 
     # Restore the variance that the fit took away. In κ of a pair of groups that cancels.

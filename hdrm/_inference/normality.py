@@ -237,7 +237,7 @@ class ErrorSample:
             return 0.0
         return math.sqrt((excess - 1) / len(self.z)) / _ASYMMETRY_PER_SKEWNESS
 
-    def _skewness_one_way(self) -> float:
+    def _mean_skewness(self) -> float:
         """The size of the columns' mean skewness; 0 if normal errors could well give it."""
         n = self.sizes[self.sizes > 2].astype(float)
         if not len(n):
@@ -254,7 +254,7 @@ class ErrorSample:
         """The larger of the two measures; 0 if neither is evident."""
         if self.is_empty:
             return 0.0
-        return max(self._skewness_one_way(), self.skewness_either_way())
+        return max(self._mean_skewness(), self.skewness_either_way())
 
 
 def _critical_z(n_tests: int, factor: float = 1) -> float:

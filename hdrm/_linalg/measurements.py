@@ -37,9 +37,9 @@ _FEWEST_TERMS = 100
 _SHORTEST_BLOCK = 64
 # Generous bounds on relative rounding errors: of centring and projecting, and of completing gaps.
 _ARITHMETIC_ERROR = 32 * _EPS
-_COMPLETION_ERROR = 1e3 * _EPS
+_IMPUTATION_ERROR = 1e3 * _EPS
 # The share of the mean variance that solving for the gaps' intercepts can leave anywhere.
-_COMPLETION_LEAK = 1e-20
+_IMPUTATION_LEAK = 1e-20
 # Group means of residuals that make up less of the squares than this are rounding error.
 _HARMLESS_DRIFT = 1e-13
 
@@ -410,14 +410,14 @@ class Measurements:
         of_arithmetic = _ARITHMETIC_ERROR**2 * self.sizes.max() * (size or self.width) / rank
         # A stored value is off by at most half its eps, and `mean_squares` sums over the groups.
         of_input = self.input_eps**2 / 4 / len(self.sizes)
-        floor = (of_arithmetic + of_input) * self.mean_squares
+        variance = (of_arithmetic + of_input) * self.mean_squares
         if self._residual_eps:
-            floor += self._residual_eps**2 * self.variances
+            variance += self._residual_eps**2 * self.variances
         if self._courses is not None:
             # Completing gaps spreads the rounding errors of a course over all its measurements.
-            errors = _COMPLETION_ERROR**2 * self.mean_squares + _COMPLETION_LEAK * self.variances
-            floor[self._courses] += errors[self._courses].mean(axis=1, keepdims=True)
-        return np.asarray(floor)
+            errors = _IMPUTATION_ERROR**2 * self.mean_squares + _IMPUTATION_LEAK * self.variances
+            variance[self._courses] += errors[self._courses].mean(axis=1, keepdims=True)
+        return np.asarray(variance)
 
     def noise(self, sub: Sub) -> float:
         """The variance that rounding alone can leave in the projection of a subject."""

@@ -142,8 +142,8 @@ class Chooser:
     @cached_property
     def is_skewed(self) -> bool:
         skewness, n_tested = self.swept.skewness, self.n_tested
-        leans_one_way = skewness.is_harmful(self.test.n_subjects, n_tested)
-        return leans_one_way or skewness.may_harm_in_both_directions(n_tested)
+        is_one_directional = skewness.is_harmful(self.test.n_subjects, n_tested)
+        return is_one_directional or skewness.may_harm_in_both_directions(n_tested)
 
     @cached_property
     def is_normal(self) -> bool:
@@ -151,7 +151,7 @@ class Chooser:
         return not self.is_skewed and self.swept.skewness.errors.has_normal_tails
 
     @cached_property
-    def spreads(self) -> GroupVariances:
+    def variances(self) -> GroupVariances:
         return self.swept.fold(partial(GroupVariances.of, self.test), "Comparing spreads")
 
     @cached_property
@@ -162,9 +162,9 @@ class Chooser:
     @cached_property
     def groups_differ_in(self) -> str | None:
         """What tells the groups apart: "gaps", "spreads" or "correlations", if anything does."""
-        if self.spreads.counts_differ(self.test):
+        if self.variances.counts_differ(self.test):
             return "gaps"
-        if self.spreads.differ(self.test):
+        if self.variances.differ(self.test):
             return "spreads"
         return "correlations" if self.correlations_differ else None
 
@@ -179,7 +179,7 @@ class Chooser:
         if has_enough is None:
             return self.swept
         if name not in self._usable_by_name:
-            self._usable_by_name[name] = self.swept.without_thin_locations(has_enough)
+            self._usable_by_name[name] = self.swept.without_sparse_locations(has_enough)
         return self._usable_by_name[name]
 
     def swept_for(self, name: str) -> Swept:
@@ -277,8 +277,8 @@ class Chooser:
                 return (
                     "They assume that the groups have one distribution, and are approximate here."
                 )
-            of_gaps = ", of missing values too" if self.model.layout.missing else ""
-            return f"They are exact if the groups have one distribution{of_gaps}."
+            of_missing = ", of missing values too" if self.model.layout.missing else ""
+            return f"They are exact if the groups have one distribution{of_missing}."
         words = (
             "They are very cautious with many locations and under about 50 subjects a group, the "
             "more so if some locations are zero in nearly all subjects: leave those out."

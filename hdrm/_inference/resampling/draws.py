@@ -99,7 +99,7 @@ def _count_mirror_images(test: PointwiseTest) -> int:
     centring = np.eye(len(sizes)) - 1 / len(sizes)
     if not (test.cov_equal or np.allclose(t_w / t_w.trace() * (len(sizes) - 1), centring)):
         return 1
-    return math.prod(math.factorial(n_alike) for n_alike in Counter(sizes.tolist()).values())
+    return math.prod(math.factorial(n_groups) for n_groups in Counter(sizes.tolist()).values())
 
 
 def _cells(test: PointwiseTest) -> list[int]:

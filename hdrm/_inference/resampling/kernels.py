@@ -13,14 +13,14 @@ from hdrm._utils.options import Floats, Ints
 # No value is NaN or infinite here, and saying so lets the loops use vector instructions.
 _vectorized = partial(kernel, fastmath={"nnan", "ninf", "nsz", "reassoc", "contract"})
 # A resample can have no variance. This share of the total, and then a trifle, keep its F finite.
-_LEAST_VARIANCE, _TRIFLE = 1e-14, 1e-280
+_LEAST_VARIANCE, _TINY = 1e-14, 1e-280
 
 
 @_vectorized
 def _ratio(
     q: float, t1: float, total: float, estimate: float, if_negative: float, no_variance: float
 ) -> float:
-    f = q / max(t1, _LEAST_VARIANCE * total + _TRIFLE)
+    f = q / max(t1, _LEAST_VARIANCE * total + _TINY)
     f = f if t1 > no_variance * total else 0.0
     return if_negative * f if estimate < 0 else f
 
@@ -150,7 +150,7 @@ def count_rungs(maps: Floats, ladder: Ladder, counts: Ints) -> None:
     rungs, cells_per_unit, below = ladder
     n, last_cell = maps.shape[1], np.float32(len(below) - 2)
     cells = np.empty(n, np.int32)
-    reached, in_doubt = np.empty(n, np.uint32), np.empty(n, np.uint32)
+    reached, undecided = np.empty(n, np.uint32), np.empty(n, np.uint32)
     for row in range(len(maps)):
         values = maps[row]
         for u in range(n):
@@ -159,12 +159,12 @@ def count_rungs(maps: Floats, ladder: Ladder, counts: Ints) -> None:
         for u in range(n):
             reached[u] = below[np.uint32(cells[u])]
         # A value is in doubt if its own cell has a rung, which the table's lowest bit says.
-        n_in_doubt = np.uint64(0)
+        n_undecided = np.uint64(0)
         for u in range(n):
-            in_doubt[n_in_doubt] = u
-            n_in_doubt += np.uint64(reached[u] & 1)
+            undecided[n_undecided] = u
+            n_undecided += np.uint64(reached[u] & 1)
             reached[u] >>= 1
-        for u in in_doubt[:n_in_doubt]:
+        for u in undecided[:n_undecided]:
             most = np.uint64(below[np.uint32(cells[u] + 1)] >> 1)
             reached[u] = _rungs_reached(rungs, abs(values[u]), np.uint64(reached[u]), most)
         for u in range(n):

@@ -96,7 +96,7 @@ class Fit:
         return self.residuals.shape[2]
 
     def present(self) -> Mask:
-        """(subjects, locations), as for a `IncompleteFit`."""
+        """(subjects, locations), as for an `IncompleteFit`."""
         return np.broadcast_to(True, self.residuals[:, 0].shape)
 
     def plain_residuals(self) -> Floats:
@@ -176,7 +176,7 @@ class IncompleteFit:
         parts = [replace(part, fit=part.fit.under_the_null()) for part in self.parts]
         return IncompleteFit(parts, self.shape)
 
-    def without_thin_locations(self, has_enough: HasEnough) -> IncompleteFit:
+    def without_sparse_locations(self, has_enough: HasEnough) -> IncompleteFit:
         kept = (part.only_where(has_enough(part.fit)) for part in self.parts)
         return IncompleteFit([part for part in kept if len(part.locations)], self.shape)
 
@@ -279,7 +279,7 @@ class PointwiseTest:
         return np.linalg.pinv(self.effect.design.weights(self.effect.directions.columns.T))
 
     def observe(
-        self, coefficients: Floats, residuals: Floats, floor: Floats, dof_shares: Floats
+        self, coefficients: Floats, residuals: Floats, rounding: Floats, dof_shares: Floats
     ) -> tuple[LocalStatistics, Fit]:
         """Test the locations.
 
@@ -288,7 +288,7 @@ class PointwiseTest:
         coefficients : (coefficients, components, locations)
         residuals : (subjects, components, locations)
             It is overwritten, and becomes that of the fit.
-        floor : (locations,)
+        rounding : (locations,)
             The variance that rounding alone can leave.
         dof_shares : (locations or 1, groups)
         """
@@ -297,10 +297,10 @@ class PointwiseTest:
         tester, by_location = self._tester, coefficients.transpose(2, 0, 1)
         if tester.is_univariate:
             sums = sums_of_norms(tester.weights, norms.T, dof_shares)
-            tests = tester.from_sums(by_location, sums, floor)
+            tests = tester.from_sums(by_location, sums, rounding)
         else:
             stacked = residuals.transpose(2, 0, 1)
-            tests = tester.from_residuals(by_location, stacked, dof_shares, floor)
+            tests = tester.from_residuals(by_location, stacked, dof_shares, rounding)
         # t1/N, which for one contrast is the squared standard error.
         variance = self.weights @ norms
         is_tested = ~np.isnan(tests.q) & (variance > 0)

@@ -54,7 +54,7 @@ class Redrawn(LinearResampling):
             weights_for_b_and_psi(test) if has_slopes else np.diag(1 / sizes).repeat(sizes, 1)
         )
         self._n_forms = len(of_forms)
-        self._seat_weights = np.vstack([of_forms, test.of_involved(test.weights)])
+        self._row_weights = np.vstack([of_forms, test.of_involved(test.weights)])
         # Each product takes some forms and some subjects. A group's mean may need only its own.
         self._products = [(slice(0, self._n_forms), slice(None))]
         if resamples.stays_in_group and not has_slopes:
@@ -70,7 +70,7 @@ class Redrawn(LinearResampling):
         return batch_within_cache(self._n_forms * longest)
 
     def terms(self, tiles: list[_Tile], batch: slice) -> Iterator[Terms]:
-        weights = self.resamples.by_subject(self._seat_weights, batch)
+        weights = self.resamples.by_subject(self._row_weights, batch)
         n_resamples = weights.shape[1]
         factors = [
             np.concatenate(weights[forms, :, subjects]) for forms, subjects in self._products

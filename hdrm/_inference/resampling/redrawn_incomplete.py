@@ -96,18 +96,20 @@ class IncompleteRedrawn(Resampling):
         coefficients = values @ basis @ inverse
         residuals = values - coefficients @ basis.T
 
-        def at_each_seat(matrices: Floats) -> Floats:
+        def at_each_row(matrices: Floats) -> Floats:
             return present * (matrices.reshape(*present.shape[:2], -1) @ outer.T)
 
-        shares = 1 - at_each_seat(inverse)
+        one_minus_leverage = 1 - at_each_row(inverse)
         solver = contrasts @ inverse
-        weights = at_each_seat(solver.swapaxes(2, 3) @ solver) / np.maximum(shares, LEAST_SHARE)
+        weights = at_each_row(solver.swapaxes(2, 3) @ solver) / np.maximum(
+            one_minus_leverage, LEAST_SHARE
+        )
         variance = np.einsum("ubj,ubsj,ubsj->bu", weights, residuals, residuals)
         total = np.einsum("ubj,ubsj,ubsj->bu", weights, values, values)
 
         can_fit = (design.by_group(present) >= self._fewest).all(axis=2)
         can_fit &= np.abs(np.einsum("ubpp->ub", inverse)) < _LARGEST_INVERSE
-        can_fit &= shares.min(axis=2) >= LEAST_SHARE
+        can_fit &= one_minus_leverage.min(axis=2) >= LEAST_SHARE
         return (coefficients @ contrasts.T).T, variance * can_fit.T, total
 
     def _f(self, estimates: Floats, variance: Floats, total: Floats) -> Floats:

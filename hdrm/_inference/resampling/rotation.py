@@ -140,16 +140,16 @@ def _shares_a_weight(coordinates: _Coordinates) -> Mask:
     """
     weights = coordinates.weights
     median = np.quantile(weights, 0.5, method="higher")
-    is_alike = np.isclose(weights, median, rtol=1e-9, atol=0) & ~coordinates.loadings.any(axis=0)
-    if np.count_nonzero(~is_alike) <= _MOST_EXACT:
-        return is_alike
+    is_shared = np.isclose(weights, median, rtol=1e-9, atol=0) & ~coordinates.loadings.any(axis=0)
+    if np.count_nonzero(~is_shared) <= _MOST_EXACT:
+        return is_shared
     order = np.argsort(np.abs(weights - median), kind="stable")
     closest_first = weights[order] / weights.max()
     # 1/df of the first few together is Σa²/(Σa)², and would be 1/n if they shared their mean.
     inverse_dof = np.cumsum(closest_first**2) / np.maximum(np.cumsum(closest_first) ** 2, 1e-300)
     errors = inverse_dof - 1 / np.arange(1, len(order) + 1)
-    is_alike[order[: np.flatnonzero(errors <= _POOLING_ERROR)[-1] + 1]] = True
-    return is_alike
+    is_shared[order[: np.flatnonzero(errors <= _POOLING_ERROR)[-1] + 1]] = True
+    return is_shared
 
 
 def _square_root(covariance: Floats) -> Floats:

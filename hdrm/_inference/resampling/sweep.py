@@ -114,12 +114,12 @@ class Swept:
         locations, values = zip(*self._fold_blocks(task_for, label), strict=True)
         return np.concatenate(values, axis=-1)[..., np.argsort(np.concatenate(locations))]
 
-    def without_thin_locations(self, has_enough: HasEnough) -> Swept:
+    def without_sparse_locations(self, has_enough: HasEnough) -> Swept:
         """With no test at the locations whose own subjects are too few."""
         fits = [fit for fit in self.fits if isinstance(fit, IncompleteFit)]
         if all(has_enough(part.fit).all() for fit in fits for part in fit.parts):
             return self
-        fits = [fit.without_thin_locations(has_enough) for fit in fits]
+        fits = [fit.without_sparse_locations(has_enough) for fit in fits]
         is_kept = np.concatenate([fit.present().any(axis=0) for fit in fits])
         arrays = (np.where(is_kept, values, np.nan) for values in self.statistics.arrays())
         return replace(self, statistics=LocalStatistics(*arrays), fits=list(fits))
@@ -205,17 +205,17 @@ def _effect_among(effect: Effect, subjects: Ints, n_components: int) -> Effect |
 
 
 def _observe_incomplete(
-    test: PointwiseTest, values: Floats, present: Mask, floor: Floats
+    test: PointwiseTest, values: Floats, present: Mask, rounding: Floats
 ) -> tuple[LocalStatistics, IncompleteFit]:
     """Test each location of one tile on the subjects who have every value needed there.
 
-    `values` is (subjects, components, locations), `present` is (subjects, locations), and `floor`
+    `values` is (subjects, components, locations), `present` is (subjects, locations), and `rounding`
     has the variance that rounding alone can leave at each location.
     """
     full, components = test.effect.design, np.arange(test.n_components)
     # The groups that take no part need no values, and so do not multiply the models.
     present = present | ~test.effect.involved[full.groups, None]
-    statistics, parts = LocalStatistics.untested(len(floor)), []
+    statistics, parts = LocalStatistics.untested(len(rounding)), []
     for locations in _sharing_a_model(full, present):
         subjects = np.nonzero(present[:, locations].T)[1].reshape(len(locations), -1).T
         effect = _effect_among(test.effect, subjects[:, 0], test.n_components)
@@ -227,7 +227,7 @@ def _observe_incomplete(
         try:
             partial_test = PointwiseTest(effect, test.n_components, test.signed, test.side)
             tested, fit = partial_test.observe(
-                coefficients, residuals, floor[locations], np.ones((1, 1))
+                coefficients, residuals, rounding[locations], np.ones((1, 1))
             )
         except HDRMError:
             # Too few subjects are left for the covariates, so these locations have no test.
@@ -311,25 +311,25 @@ class _Tiler:
             reader = replace(reader, factors=factors[(0,) * n_axes].ravel())
         return _Arranged(within.arrange(block), coefficients, reader)
 
-    def complete(self, reader: Reader, noise: Floats, block: Any, alone: bool) -> _Part:
+    def with_all_subjects(self, reader: Reader, noise: Floats, block: Any, alone: bool) -> _Part:
         """For a block in which every location has all subjects."""
         test, arranged = self.test, self._arranged(reader, block)
-        floor = self.within.summed(noise, block.shape[1:])[0]
+        rounding = self.within.summed(noise, block.shape[1:])[0]
 
         def prepare(tile: slice) -> _Part:
             coefficients = self._components(arranged.coefficients[:, tile])
             residuals, drift, total = self._residuals(arranged, tile)
             dof_shares = _rows(self.dof_shares, tile)
-            statistics, fit = test.observe(coefficients, residuals, floor[tile], dof_shares)
+            statistics, fit = test.observe(coefficients, residuals, rounding[tile], dof_shares)
             skewness = Skewness.of(test.effect, fit.residuals, test.signed, test.cov_equal)
             fit = replace(fit, presence=_rows(self.presence, tile).T)
             return _Part(statistics, skewness, [fit], drift, total)
 
-        return self._by_tile(prepare, len(floor), alone)
+        return self._by_tile(prepare, len(rounding), alone)
 
     def survey(self, start: int, reader: Reader, noise: Floats, block: Any) -> dict[int, _Part]:
-        """As `complete`, for one of many blocks, whose fits cannot be kept."""
-        return {start: replace(self.complete(reader, noise, block, alone=False), fits=[])}
+        """As `with_all_subjects`, for one of many blocks, whose fits cannot be kept."""
+        return {start: replace(self.with_all_subjects(reader, noise, block, alone=False), fits=[])}
 
     def revisit(self, task: FitTask[T], reader: Reader, is_tested: Mask, block: Any) -> T:
         """Run a task on the fits that `survey` let go."""
@@ -352,18 +352,20 @@ class _Tiler:
             "Average neighbouring measurements.",
         )
         values = self.within.arrange(missing.values.reshape(-1, *data.shape))
-        floor = self.within.summed(noise)[0]
+        rounding = self.within.summed(noise)[0]
         present = self.within.summed(~missing.observed * 1.0) < _negligible_weight(self.within)
 
         def prepare(tile: slice) -> _Part:
             components = self._components(values[:, tile] / data.unit)
-            statistics, fit = _observe_incomplete(test, components, present[:, tile], floor[tile])
+            statistics, fit = _observe_incomplete(
+                test, components, present[:, tile], rounding[tile]
+            )
             residuals = fit.gathered(lambda part: part.residuals)
             skewness = Skewness.of(test.effect, residuals, test.signed)
             # These values are the design's own copy, which nobody can edit.
             return _Part(statistics, skewness, [fit])
 
-        whole = self._by_tile(prepare, len(floor), alone=True)
+        whole = self._by_tile(prepare, len(rounding), alone=True)
         sizes = design.by_group(present.T * 1.0)
         return Swept(whole.statistics, whole.skewness, whole.fits, sizes, has_own_subjects=True)
 
@@ -427,7 +429,7 @@ def sweep(model: FittedModel, within: Side, test: PointwiseTest, needs_maps: boo
         "neighbouring measurements.",
     )
     reader, block = data.reader(0, slice(0, len(data.codes))), in_memory(data.source.array)
-    whole = tiler.complete(reader, noise, block, alone=True)
+    whole = tiler.with_all_subjects(reader, noise, block, alone=True)
     data.require_unchanged(whole.drift, whole.total, Identity(data.width))
     sizes = effective_sizes(data.design, presence)
     return Swept(whole.statistics, whole.skewness, whole.fits, sizes, has_own_subjects=False)

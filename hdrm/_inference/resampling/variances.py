@@ -10,7 +10,7 @@ from hdrm._inference.resampling.pointwise import AnyFit, PointwiseTest
 from hdrm._utils.options import Floats, Mask
 
 # The levels of Welch's ANOVA of the scores, and of the rank test of the subjects' numbers of gaps.
-_LEVEL, _LEVEL_OF_GAPS = 0.01, 0.05
+_LEVEL, _LEVEL_OF_COUNTS = 0.01, 0.05
 # Up to this standard error, that ANOVA sees a group with 1.5 times the spread of another.
 _LARGEST_SE = 0.1
 
@@ -73,7 +73,7 @@ class GroupVariances:
         from scipy.stats import kruskal
 
         by_group = np.split(self.counts, np.cumsum(test.sizes)[:-1])
-        return not kruskal(*by_group).pvalue > _LEVEL_OF_GAPS
+        return not kruskal(*by_group).pvalue > _LEVEL_OF_COUNTS
 
     def _scores_by_group(self, test: PointwiseTest) -> list[Floats]:
         has_score = self.counts > 0

@@ -16,7 +16,7 @@ from hdrm._linalg.measurements import Measurements
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.intercepts import has_one_unit, intercept_courses
 from hdrm._model.missing.mar import filling
-from hdrm._model.missing.mar import imputation as completion
+from hdrm._model.missing.mar import imputation as mar_imputation
 from hdrm._model.missing.mcar import ByMeasurement, MissingValues, complete
 from hdrm._model.missing.sparse_levels import require_enough_subjects
 from hdrm._model.missing.variance import imputation_bias
@@ -59,7 +59,7 @@ def fit_values(
         if scales is not None:
             values *= scales
             missing = missing.rescaled(scales)
-        layout = _with_gaps_described(layout, fit.counts)
+        layout = _with_missing_described(layout, fit.counts)
     else:
         layout = replace(layout, visits=None)
     _pad_shorter_groups(values, layout, design)
@@ -88,7 +88,7 @@ def _predicted(
     require_enough_subjects(layout, fit, to_predict)
     require_within_reach(observed, courses, n_coefficients)
     visits = layout.factor(layout.visits)
-    return completion.complete(values, observed, fit, courses, has_one_unit(visits))
+    return mar_imputation.complete(values, observed, fit, courses, has_one_unit(visits))
 
 
 def require_summable(data: Measurements, response: str) -> None:
@@ -97,7 +97,7 @@ def require_summable(data: Measurements, response: str) -> None:
         raise HDRMError(f"The values of {response!r} are too large to sum. Rescale them.")
 
 
-def _with_gaps_described(layout: Layout, counts: Floats) -> Layout:
+def _with_missing_described(layout: Layout, counts: Floats) -> Layout:
     """Fill in `Layout.gaps` from n_it, which is (groups, measurements)."""
     missing_shares = 1 - counts.sum(axis=1) / (layout.sizes * layout.lengths)
     fewest = np.where(layout.measured(), counts, np.inf).min(axis=1).astype(int)

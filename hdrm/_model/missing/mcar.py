@@ -326,8 +326,8 @@ class _Batch:
 
         # Steps 3 and 4. A subject without any value in a course has ψ = 0 there.
         n_in_course = design.by_group(np.sign(n_observed), axis=1)
-        of_deviations = _spread_factors(design, self._counts) * design.sizes[:, None]
-        of_levels = _spread_factors(design, n_in_course) * design.sizes[:, None]
+        of_deviations = _sd_factors(design, self._counts) * design.sizes[:, None]
+        of_levels = _sd_factors(design, n_in_course) * design.sizes[:, None]
         for i, (group, length) in enumerate(zip(fit.groups, self._lengths, strict=True)):
             rows = work[:, group, :length]
             equations[i].solve_means(rows)
@@ -338,7 +338,7 @@ class _Batch:
         return of_intercepts
 
 
-def _spread_factors(design: DesignMatrix, counts: Floats) -> Floats:
+def _sd_factors(design: DesignMatrix, counts: Floats) -> Floats:
     """k of step 4, for `counts` of subjects that are (..., groups, measurements)."""
     n = design.sizes[:, None]
     n_fitted = design.n_fitted[:, None]
@@ -404,7 +404,7 @@ def complete(
     # The padding of a shorter group gets a count that can be divided by.
     counts = np.where(fit.counts > 0, fit.counts, (fit.counts.sum(axis=1) / lengths)[:, None])
     # The diagonal of K_t, by group. Without intercepts, ψ is the residual times this.
-    plain_factors = _spread_factors(design, counts) * design.sizes[:, None] / counts
+    plain_factors = _sd_factors(design, counts) * design.sizes[:, None] / counts
     missing = MissingValues(values, observed, counts)
 
     if courses.shape[1] == 1:

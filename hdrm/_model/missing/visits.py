@@ -76,8 +76,8 @@ def subjects_to_predict(observed: Mask, courses: Ints, n_coefficients: int) -> I
 def require_within_reach(observed: Mask, courses: Ints, n_coefficients: int) -> None:
     """Refuse at once what would take many minutes, or more memory than there is."""
     n_subjects, n_visits = len(observed), courses.shape[1]
-    n_gaps = np.count_nonzero(~observed, axis=0)[courses].sum(axis=1)
-    n_courses = int(np.count_nonzero(n_gaps))
+    n_missing = np.count_nonzero(~observed, axis=0)[courses].sum(axis=1)
+    n_courses = int(np.count_nonzero(n_missing))
 
     def is_within_reach(n_visits: int) -> bool:
         work = Cost(n_subjects, n_visits, n_coefficients).work
@@ -99,7 +99,7 @@ def require_within_reach(observed: Mask, courses: Ints, n_coefficients: int) -> 
             f"{otherwise}."
         )
     require_memory(
-        Cost(n_subjects, n_visits, n_coefficients).memory(int(n_gaps.max())),
+        Cost(n_subjects, n_visits, n_coefficients).memory(int(n_missing.max())),
         "Predicting the gaps",
         f"Average neighbouring visits, or {otherwise}.",
     )
