@@ -37,7 +37,7 @@ def _advice_on_skewness(chooser: Chooser) -> str:
     if better := chooser.for_skewed_data():
         is_unsure = better.name == "permutation" and chooser.variances.could_differ(chooser.test)
         if is_unsure and chooser.can_bootstrap:
-            return "Pass resampling='bootstrap', since the groups' spreads could differ."
+            return "Pass resampling='bootstrap', since the groups' variances could differ."
         return f"Pass resampling={better.name!r}, since {better.reason}."
     return f"A group is too small for the bootstrap. {chooser.remedy}".strip()
 
@@ -178,8 +178,8 @@ def variances_unchecked(analysis: LocalAnalysis) -> Diagnostic | None:
     if not (is_exposed and chooser.variances.could_differ(chooser.test)):
         return None
     cause = (
-        f"{analysis.evaluation.resamples} need groups of one variance, above all on skewed data, "
-        "and the subjects are too few to confirm that"
+        f"{analysis.evaluation.resamples} need equal variances in all groups, above all on skewed "
+        "data, and the subjects are too few to confirm that"
     )
     advice = _advice_to_confirm(chooser) if looks_skewed else _advice_on_unequal_groups(chooser)
     return _findings_warning("variances_unchecked", cause, advice)

@@ -397,7 +397,7 @@ class Measurements:
         def task_for(span: slice) -> Task[dict[int, Ints]]:
             return partial(_count_nonfinite_in_block, span.start if axis == 0 else 0)
 
-        counts = join_rows(self.source.fold(axis, task_for, "Finding gaps"))
+        counts = join_rows(self.source.fold(axis, task_for, "Finding missing values"))
         return counts[:, 0], counts[:, 1]
 
     @cached_property

@@ -152,7 +152,7 @@ class Chooser:
 
     @cached_property
     def variances(self) -> GroupVariances:
-        return self.swept.fold(partial(GroupVariances.of, self.test), "Comparing spreads")
+        return self.swept.fold(partial(GroupVariances.of, self.test), "Comparing variances")
 
     @cached_property
     def correlations_differ(self) -> bool:
@@ -163,9 +163,9 @@ class Chooser:
     def groups_differ_in(self) -> str | None:
         """What tells the groups apart: "gaps", "spreads" or "correlations", if anything does."""
         if self.variances.counts_differ(self.test):
-            return "gaps"
+            return "numbers of missing values"
         if self.variances.differ(self.test):
-            return "spreads"
+            return "variances"
         return "correlations" if self.correlations_differ else None
 
     @property
@@ -218,7 +218,7 @@ class Chooser:
         # With one variance for all, permuting residuals is close to exact in any design.
         is_apt = self._can_permute and (self._permuting_is_exact or self.test.cov_equal)
         if is_apt and not self.groups_differ_in:
-            return Choice("permutation", "the groups' spreads look alike")
+            return Choice("permutation", "the groups' variances look alike")
         if not self.can_bootstrap:
             return None
         if is_apt:
@@ -248,12 +248,12 @@ class Chooser:
         if self.test.cov_equal and self._can_permute:
             return Choice("permutation", "since the errors' tails do not look normal")
         if shortage:
-            return Choice("signs", "since the gaps rule out rotations")
+            return Choice("signs", "since the missing values rule out rotations")
         return Choice("signs", "since the data is not clearly skewed")
 
     def as_asked(self, name: str) -> Choice:
         if name == "bootstrap" and not self.can_bootstrap:
-            raise too_few_to_bootstrap("the gaps leave no location with so many")
+            raise too_few_to_bootstrap("the missing values leave no location with so many")
         return Choice(name, "as requested", was_asked=True)
 
     def assumption(self, name: str) -> str:
@@ -280,7 +280,7 @@ class Chooser:
             of_missing = ", of missing values too" if self.model.layout.missing else ""
             return f"They are exact if the groups have one distribution{of_missing}."
         words = (
-            "They are very cautious with many locations and under about 50 subjects a group, the "
+            "They are very conservative with many locations and under about 50 subjects a group, the "
             "more so if some locations are zero in nearly all subjects: leave those out."
         )
         if self.is_skewed and self.remedy:

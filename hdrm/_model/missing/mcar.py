@@ -238,7 +238,7 @@ def _conjugate_gradients(
         residual -= step * image
         previous = current
     raise HDRMError(
-        "The model for the gaps could not be fitted. Leave out the sparsest measurements."
+        "The imputation model could not be fitted. Leave out the sparsest measurements."
     )
 
 

@@ -13,11 +13,9 @@ from hdrm._model.missing.visits import courses_of
 from hdrm._utils.formatting import count, listing
 
 _ASSUMPTION = (
-    "Subjects with gaps were kept. This assumes that values are missing completely at random: not "
-    "because of what they, or the subject's other values, are."
+    "Subjects with missing values were kept. This assumes that values are missing completely at "
+    "random: not because of what they, or the subject's other values, are."
 )
-
-
 # With fewer subjects than this at a measurement, a group with gaps earns a note.
 _FEW_SUBJECTS = 6
 
@@ -35,10 +33,10 @@ def _assumption(layout: Layout) -> str:
         known.append("its covariates")
     also = f", and on {' and '.join(known)}" if known else ""
     return (
-        f"Gaps were predicted along {along}, assuming that values are missing at random: whether a "
-        f"subject leaves may depend on its earlier values{where}{also}, but not on what it would "
-        "have shown next, and a skipped visit is skipped by chance. The means are those that would "
-        "be seen if nobody left. No data can confirm this assumption."
+        f"Missing values were imputed along {along}, assuming that they are missing at random: "
+        f"whether a subject drops out may depend on its earlier values{where}{also}, but not on "
+        "what it would have shown next, and a skipped visit is skipped by chance. The means are "
+        "those that would be seen if nobody dropped out. No data can confirm this assumption."
     )
 
 

@@ -46,8 +46,8 @@ def inferred_visits(layout: Layout) -> str:
         ordered or [factor.name for factor in factors], key=lambda n: len(layout.factor(n))
     )
     raise HDRMError(
-        f"missing='mar' predicts each gap from earlier visits, but {problem}. Name the factor "
-        f"along which subjects drop out, as in visits={example!r}{advice}."
+        f"missing='mar' imputes missing values from earlier visits, but {problem}. Name the "
+        f"factor along which subjects drop out, as in visits={example!r}{advice}."
     )
 
 
@@ -83,7 +83,7 @@ def require_within_reach(observed: Mask, courses: Ints, n_coefficients: int) -> 
         work = Cost(n_subjects, n_visits, n_coefficients).work
         return n_courses * n_visits * work <= MOST_WORK
 
-    otherwise = "pass missing='keep', which assumes that gaps fall by chance"
+    otherwise = "pass missing='keep', which assumes that values are missing by chance"
     if not is_within_reach(n_visits):
         size = f"{count(n_subjects, 'subject')} at {count(n_visits, 'visit')}"
         if len(courses) > 1:
@@ -93,13 +93,13 @@ def require_within_reach(observed: Mask, courses: Ints, n_coefficients: int) -> 
             fewer = fewer * 9 // 10
         remedy = f"Average neighbouring visits down to {fewer:,}"
         if fewer < 2:
-            remedy = "Take those levels in several sets, since each is completed on its own"
+            remedy = "Take those levels in several sets, since each is imputed on its own"
         raise HDRMError(
-            f"Predicting the gaps of {size} is beyond the limit of missing='mar'. {remedy}, or "
-            f"{otherwise}."
+            f"Imputing the missing values of {size} is beyond the limit of missing='mar'. "
+            f"{remedy}, or {otherwise}."
         )
     require_memory(
         Cost(n_subjects, n_visits, n_coefficients).memory(int(n_missing.max())),
-        "Predicting the gaps",
+        "Imputing the missing values",
         f"Average neighbouring visits, or {otherwise}.",
     )
