@@ -16,7 +16,7 @@ from hdrm._inference.resampling.sign_flips import SignFlips
 from hdrm._utils.diagnostics import Diagnostic, validity_warning
 from hdrm._utils.formatting import count, listing
 
-# In a smaller group, the check that the default goes by often misses skewness.
+# In a smaller group, the check that chooses the default method often misses skewness.
 _FEWEST_TO_BE_SURE = 20
 # In a smaller group, an SD three times that of another often goes unseen.
 _FEWEST_TO_COMPARE_VARIANCES = 10
@@ -26,7 +26,7 @@ _FEWEST_DOF_TO_SEE_TAILS = 3
 _EXCESS_TO_HARM_SIGNS = 3
 # What is left cannot explain a p-value so many times below alpha.
 _SAFE_MARGIN = 10
-# From this excess on, ways other than signs are harmed by pseudo-observations.
+# From this excess on, imputed values make every method but sign flips liberal.
 _EXCESS_FROM_IMPUTATION = 2
 # Bootstrap samples without variance count as F = 0, though they are the most extreme. From this
 # share on, that matters.
@@ -58,7 +58,7 @@ def _advice_on_tiny_groups(chooser: Chooser) -> str:
 
 
 def _smallest_group(analysis: LocalAnalysis) -> int:
-    """At the locations that were resampled."""
+    """The smallest group size at the locations that were resampled."""
     return analysis.chooser.swept_for(analysis.choice.name).smallest_group(analysis.chooser.test)
 
 
@@ -66,7 +66,7 @@ def too_small_to_flip(analysis: LocalAnalysis) -> Diagnostic | None:
     chooser, fewest = analysis.chooser, _smallest_group(analysis)
     if fewest >= FEWEST_TO_FLIP:
         return None
-    # A group that is tiny everywhere names only the locations where it has fewer subjects still.
+    # If a group is too small everywhere, name only the locations where it is smaller still.
     bound = min(FEWEST_TO_FLIP, chooser.test.smallest_group)
     where, advice = "", _advice_on_tiny_groups(chooser)
     if fewest < bound:
@@ -82,7 +82,7 @@ def too_small_to_flip(analysis: LocalAnalysis) -> Diagnostic | None:
 
 
 def too_small_to_show_tails(analysis: LocalAnalysis) -> Diagnostic | None:
-    """Where the residuals would look normal whatever the errors are."""
+    """Warn if the sample is so small that any errors would give normal-looking residuals."""
     test, cause = analysis.chooser.test, analysis.chooser.too_small_for_signs
     fewest = round(test.effect.design.dof[test.effect.involved].min(), 6)
     if not cause and not test.cov_equal and fewest < _FEWEST_DOF_TO_SEE_TAILS:

@@ -1,7 +1,7 @@
 """The shapes κ and κ3 from k x k moments, for more subjects than N x N products allow.
 
 This is "Above 2,000 subjects" in the methods page. Of the corrections for having fitted the null
-model it keeps the largest: that the residuals of a small group lean against each other.
+model it keeps the largest: that for the negative correlation of the residuals in a small group.
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ def _weighted_fit(effect: Effect, tested: Floats, variances: Floats) -> _NullFit
     variances = _bounded_below(variances)
     of_means = variances / design.sizes
     basis = effect.directions.columns[: design.n_groups]
-    # Each mean gives way to the hypothesis in proportion to its variance.
+    # Each mean is moved towards the hypothesis in proportion to its variance.
     weighted = basis * of_means[:, None]
     gain = np.linalg.solve(basis.T @ weighted, weighted.T).T
     of_fit = of_means - (gain * weighted).sum(axis=1)
@@ -59,7 +59,7 @@ def _weighted_fit(effect: Effect, tested: Floats, variances: Floats) -> _NullFit
 def _null_fit(
     geometry: ScatterGeometry, effect: Effect, tested: Floats, cov_equal: bool
 ) -> _NullFit:
-    """With the weights of steps 1 and 2 of "Null residuals"."""
+    """The fit with the weights of steps 1 and 2 of "Null residuals"."""
     design = effect.design
     if cov_equal:
         return _weighted_fit(effect, tested, np.ones(design.n_groups))
@@ -91,7 +91,7 @@ class _Moments:
         )
 
     def univariate(self) -> _Moments:
-        """Those of the lengths ‖x‖, for which k is 1."""
+        """The moments of the lengths ‖x‖, for which k is 1."""
         first, second = (np.einsum("itt->i", m)[:, None, None] for m in (self.first, self.second))
         return _Moments(first, second, self.third)
 
@@ -123,7 +123,7 @@ def _correlation_correction(moments: _Moments, fit: _NullFit, sizes: Floats) -> 
 def from_moments(
     geometry: ScatterGeometry, effect: Effect, tested: Floats, cov_equal: bool
 ) -> Shapes:
-    """For one test. `tested` is (contrasts, k), in the basis of `Effect.directions`."""
+    """The shapes of one test. `tested` is (contrasts, k), in the basis of `Effect.directions`."""
     design, coupling = effect.design, effect.coupling
     fit = _null_fit(geometry, effect, tested, cov_equal)
     moments = _Moments(*geometry.shifted_moments(fit.shifts))

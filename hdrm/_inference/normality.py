@@ -33,8 +33,8 @@ _HARMLESS_TAILS = 0.02
 # In a column with a mean square of 1, a group's variance below this is rounding error.
 _NO_VARIANCE = 1e-16
 ALPHA = 0.05
-# The factors on the rate of false findings from which a fault counts: where the data shows it, and
-# where it merely cannot rule it out.
+# The factors on the rate of false findings from which a violation counts: if the data shows it,
+# and if the data merely cannot rule it out.
 HARMFUL_EXCESS, HARMFUL_IF_POSSIBLE = 1.5, 3
 # Beyond this, the factor is huge, and its powers would overflow.
 _LARGEST_EXPONENT = 20
@@ -58,7 +58,7 @@ def _mean_squares(errors: Floats, sizes: Ints) -> Floats:
 
 
 def _sums_with_random_signs(values: Floats) -> Floats:
-    """From (subjects, columns) to (sign vectors, columns). They owe nothing to the user's seed."""
+    """From (subjects, columns) to (sign vectors, columns). The seed is fixed."""
     rng = np.random.default_rng(0)
     sums, net_signs = np.zeros((_N_FLIPS, values.shape[1])), np.zeros(_N_FLIPS)
     for start in range(0, len(values), _SUBJECTS_AT_ONCE):
@@ -87,7 +87,7 @@ def leading_scores(residuals: Floats) -> Floats:
 
 
 def bartlett_statistic(variances: Floats, dof: Floats) -> Floats:
-    """Of (groups, ...) on `dof` degrees of freedom each. If they are equal, it is about χ²."""
+    """For `variances` (groups, ...) on `dof` degrees of freedom. About χ² if they are equal."""
     n_compared, total_dof = len(dof) - 1, dof.sum()
     # A group without any variance must still have a logarithm.
     variances = np.maximum(variances, 1e-30 * variances.max(axis=0))
@@ -127,7 +127,7 @@ class ErrorSample:
 
     @classmethod
     def of_residuals(cls, design: DesignMatrix, residuals: Floats) -> ErrorSample:
-        """Of all groups, from the plain residuals, (subjects, ...)."""
+        """The sample of all groups, from the plain residuals, (subjects, ...)."""
         errors = residuals.reshape(design.n, -1) * design.hc2_divisors[:, None] ** -0.5
         return cls.of(design, errors, design.sizes > 0)
 
@@ -152,7 +152,7 @@ class ErrorSample:
 
     @cached_property
     def _correlations(self) -> Floats:
-        """(columns, columns)"""
+        """The correlations of `z`, as (columns, columns)."""
         columns = self.z / np.linalg.norm(self.z, axis=0)
         return np.asarray(columns.T @ columns)
 
@@ -196,7 +196,7 @@ class ErrorSample:
         return bool(abs(difference) < max(_EVIDENT * se, _HARMLESS_TAILS))
 
     def chance_of_constant_resample(self) -> float:
-        """That a bootstrap sample has nothing but each group's median, in the mean column."""
+        """The chance that a bootstrap sample has only each group's median, averaged over columns."""
         chances = np.ones(self.errors.shape[1])
         for group in np.split(self.errors, np.cumsum(self.sizes)[:-1]):
             chances *= (group == np.median(group, axis=0)).mean(axis=0) ** len(group)
@@ -216,7 +216,7 @@ class ErrorSample:
         """Σ over the columns of (Σ_j ε_j a_j)²/Σ_j a_j²: for the data, then for random signs ε."""
         bounded = np.tanh(2 * self.z)
         # Each column gets its own mean slope of tanh 2z, since squares would add up its error.
-        # The zeros that stand for gaps do not count.
+        # The zeros that stand for missing values do not count.
         n_values = np.maximum(np.count_nonzero(self.z, axis=0), 1)
         asymmetry = (2 - 2 * (bounded**2).sum(axis=0) / n_values) * self.z - bounded
         lengths = np.linalg.norm(asymmetry, axis=0)
@@ -227,7 +227,7 @@ class ErrorSample:
         return np.einsum("bu,bu->b", sums, sums)
 
     def skewness_either_way(self, least_excess: float = _LEAST_EXCESS) -> float:
-        """About the size of the columns' skewness, whichever way each leans; 0 if not evident."""
+        """Roughly the columns' absolute skewness, whose signs may differ; 0 if not evident."""
         observed, flipped = self._flipped_asymmetry[0], self._flipped_asymmetry[1:]
         if not len(flipped):
             return 0.0
@@ -258,7 +258,7 @@ class ErrorSample:
 
 
 def _critical_z(n_tests: int, factor: float = 1) -> float:
-    """Of the smallest of many two-sided p-values, at `factor` times the usual level."""
+    """The critical z for the smallest of many two-sided p-values, at `factor` times the usual level."""
     return float(-special.ndtri(factor * ALPHA / n_tests / 2))
 
 
@@ -276,7 +276,7 @@ def harmful_inflation(n_tests: int, factor: float) -> float:
 
 
 def harmful_inflation_of_sum(n_directions: float, factor: float) -> float:
-    """The same for one sum of squares, taken as χ². The more it adds up, the less it takes."""
+    """The same for one sum of squares, taken as χ². It falls with the number of directions."""
     critical, liberal = special.chdtri(n_directions, [ALPHA, factor * ALPHA])
     return float(critical / liberal)
 

@@ -61,7 +61,7 @@ def _as_divisor(kept: Floats) -> Floats:
 def second_fit(variances: Floats, inflation: Floats, sizes: Ints) -> Floats:
     """Step 2: raise each group's variance by its `inflation` ṽ_i/v_i, the more the smaller it is.
 
-    A small group whose spread is low by chance draws the fit to its own mean. Its residuals then
+    A small group whose variance is low by chance pulls the fit to its own mean. Its residuals then
     hide the distance that the statistic sees, and the test rejects too often.
     """
     gamma = _TRUST_IN_FIT * (1 - sizes / sizes.max())
@@ -117,8 +117,8 @@ class _Weighting:
 class _Update:
     """The symmetric matrix left·right' + right·left', for two (tests, subjects, few) factors.
 
-    Everything that tells H from the ordinary products has this form. So it is collected thin,
-    and multiplied out once.
+    Every term of H less the ordinary products has this form. So the factors are
+    collected, and multiplied out once.
     """
 
     left: Floats
@@ -190,7 +190,7 @@ class NullModel:
         self.groups = groups
         self.sizes = design.sizes[groups]
         self.subjects = groups.repeat(design.sizes)
-        # The floor lets a group without residuals have the variance 0, and not 0/0.
+        # The lower bound lets a group without residuals have the variance 0, and not 0/0.
         self._dof = np.maximum(design.dof[groups], NO_DOF)
         self._group_starts = np.cumsum(self.sizes) - self.sizes
 
@@ -223,7 +223,7 @@ class NullModel:
         """c by class: Σ c∘G over distinct subjects is Q less an estimate of its null mean."""
         effect, design = self._effect, self._effect.design
         if not self.by_subject:
-            # N (T_W)_ir is spread evenly over the pairs of distinct subjects of groups i and r.
+            # N (T_W)_ir is divided evenly over the pairs of distinct subjects of groups i and r.
             n_pairs = np.outer(self.sizes, self.sizes) - np.diag(self.sizes)
             between = effect.between.matrix[self.groups][:, self.groups]
             return design.n * between / np.maximum(n_pairs, 1)
@@ -310,7 +310,7 @@ class NullModel:
         total = self._group_sums(_diagonals(ordinary.gram)) / self._dof
         squares_along = ((ordinary.cross * self._eigenvalues) ** 2).sum(axis=2)
         along = self._group_sums(squares_along) / self._dof
-        # Where nothing varies along the effect, as when that is zero, v_i has to do.
+        # Where nothing varies along the effect, as when that is zero, v_i is used instead.
         along = np.where(along.any(axis=1, keepdims=True), along, total)
         if self.sizes.min() == self.sizes.max():
             return along  # Every γ_i is zero.

@@ -1,7 +1,7 @@
 """The shapes κ and κ3 of the covariances, as "Welch" in the methods page defines them.
 
 Each is a sum over distinct subjects of products of null residuals Ĝ, over what that sum would be
-if the data lay on one line, where Ĝ is Λ. They are 1 for one direction, and near 1/k for white
+if the data were univariate, where Ĝ is Λ. They are 1 for one direction, and near 1/k for white
 noise in k. The first axis of an array counts the tests, and *classes* are those of `NullModel`.
 """
 
@@ -27,7 +27,7 @@ class Shapes:
 
 
 def capped_ratio(observed: Floats, if_univariate: Floats) -> Floats:
-    """At most 1, which is also the cautious value where no pair of subjects tells."""
+    """The ratio, capped at 1. It is also 1, the conservative value, if the denominator is 0."""
     ratio = np.divide(
         observed, if_univariate, out=np.ones(np.shape(observed)), where=if_univariate != 0
     )
@@ -92,7 +92,7 @@ class _Lengths:
 
 
 def _kappa_by_groups(null: NullModel, observed: Floats, if_univariate: Floats) -> Floats:
-    """From sums by pairs of classes. The groups that take no part get 1."""
+    """κ from sums by pairs of classes. The groups that take no part get 1."""
     ratios = capped_ratio(null.pairs_by_group(observed), null.pairs_by_group(if_univariate))
     kappa = np.ones((len(ratios), len(null.groups), len(null.groups)))
     kappa[:, np.outer(null.groups, null.groups)] = ratios.reshape(len(ratios), -1)

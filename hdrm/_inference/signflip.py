@@ -135,8 +135,8 @@ class SignFlipMethod(Method):
         t1, t2, _ = standardized.estimate.traces
         matrix, observed = flip_matrix(problem)
         signs = Signs(len(matrix), self.n_resamples, problem.rng)
-        # The flips compete with Q less the t1 of `difference`. Shifting them by the gap to this
-        # test's own Q puts them on the scale of W, whichever estimator gave it.
+        # The flips compete with Q less the t1 of `difference`. Shifting them by the distance to
+        # this test's own Q puts them on the scale of W, whichever estimator gave it.
         shift = problem.q - observed + TIES * (np.abs(matrix).sum() + problem.q)
         draws = standardize(_quadratic_forms(matrix, signs) + shift, t1, t2)
         draws.flags.writeable = False

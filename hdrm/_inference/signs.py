@@ -15,12 +15,12 @@ _PACKED_AT_ONCE = 1024
 
 
 def _n_distinct(n_subjects: int, one_sided: bool) -> int:
-    """That of all ones is the data itself. In a two-sided test, a vector's negative is its twin."""
+    """All ones, the data itself, is not counted. Two-sided tests count ε and -ε as one."""
     return 2 ** (n_subjects if one_sided else n_subjects - 1) - 1
 
 
 def smallest_pvalue(n_subjects: int, one_sided: bool) -> float:
-    """The least that all vectors of signs allow."""
+    """The smallest p-value that the set of all sign vectors can give."""
     return 0.5 ** (n_subjects if one_sided else n_subjects - 1)
 
 

@@ -229,7 +229,7 @@ class Effect:
         """[B∘B]_ir, as (groups, groups).
 
         Within a group V is orthogonal to the indicator. So the squares of the four parts of
-        `form`, groups or slopes by groups or slopes, add up without mixed terms.
+        `form` (groups and slopes, crossed) add up without mixed terms.
         """
         a = self.design.n_groups
         squares = self.form[:a, :a] ** 2

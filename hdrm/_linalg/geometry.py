@@ -78,7 +78,7 @@ class Geometry(ABC):
 
     @abstractmethod
     def drift(self) -> float:
-        """Σ_i ‖Σ_j x_ij‖² / n_i, which is zero as long as the group means are current."""
+        """Σ_i ‖Σ_j x_ij‖² / n_i, which is zero unless the data was edited after the first pass."""
 
     @abstractmethod
     def n_floats(self) -> int:

@@ -245,7 +245,7 @@ def _centred_first(data: Measurements, sub: Operator) -> Floats:
 
 
 def _may_centre_afterwards(data: Measurements, sub: Operator) -> bool:
-    """Whether BLAS can take the array as it is, and it lies near zero, as filtered signals do."""
+    """Whether BLAS can take the array as it is, and its mean is small, as in filtered signals."""
     array = data.source.array
     is_plain = (
         isinstance(sub, Centre if data.factors is None else Identity)

@@ -35,10 +35,10 @@ _SAFE_EXPONENT = 33
 _FEWEST_TERMS = 100
 # Shorter blocks of the first pass would spend their time in the interpreter.
 _SHORTEST_BLOCK = 64
-# Generous bounds on relative rounding errors: of centring and projecting, and of completing gaps.
+# Generous bounds on relative rounding errors: of centring and projecting, and of imputing.
 _ARITHMETIC_ERROR = 32 * _EPS
 _IMPUTATION_ERROR = 1e3 * _EPS
-# The share of the mean variance that solving for the gaps' intercepts can leave anywhere.
+# The share of the mean variance that solving for the random intercepts can leave anywhere.
 _IMPUTATION_LEAK = 1e-20
 # Group means of residuals that make up less of the squares than this are rounding error.
 _HARMLESS_DRIFT = 1e-13
@@ -298,7 +298,7 @@ class Measurements:
         return coefficients, row_means, squares
 
     def _join_columns(self, by_start: dict[int, _ColumnSums]) -> tuple[Floats, Floats]:
-        """The group sums above V'X, and the squares. Each block is let go once it is copied."""
+        """The group sums above V'X, and the squares. Each block is freed once it is copied."""
         n_groups = self.design.n_groups
         sums = np.zeros((n_groups + self.design.n_slopes, self.width))
         squares = np.empty(self.width)
@@ -414,7 +414,7 @@ class Measurements:
         if self._residual_eps:
             variance += self._residual_eps**2 * self.variances
         if self._courses is not None:
-            # Completing gaps spreads the rounding errors of a course over all its measurements.
+            # Imputation carries the rounding errors of a course into all its measurements.
             errors = _IMPUTATION_ERROR**2 * self.mean_squares + _IMPUTATION_LEAK * self.variances
             variance[self._courses] += errors[self._courses].mean(axis=1, keepdims=True)
         return np.asarray(variance)

@@ -26,7 +26,7 @@ T = TypeVar("T")
 # None for a group that is not wanted.
 GroupTask = Callable[[int, Floats], T | None]
 
-# Each group in a block costs a call and a merge, which this many rows for each repay.
+# Each group in a block costs a call and a merge, so a block has at least so many rows per group.
 _ROWS_PER_GROUP = 16
 
 
@@ -139,7 +139,7 @@ def projected_columns(data: Measurements, sub: Operator, columns: Ints) -> Float
 def sampled_rows(
     data: Measurements, operators: tuple[Operator, ...], factor: int, most: int
 ) -> Floats:
-    """As `projected_rows`, for at `most` so many evenly spread contrasts.
+    """As `projected_rows`, for at `most` so many evenly spaced contrasts.
 
     `operators` has one for each within factor, and that at `factor` must be the identity. Only some
     of its levels are projected.

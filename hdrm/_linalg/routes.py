@@ -73,7 +73,7 @@ def choose_route(data: Measurements, k: int, coupling: Coupling) -> str:
 
 
 def _n_floats(sub: Sub, geometry: Geometry) -> int:
-    """What keeping a geometry keeps alive, its key included."""
+    """The numbers that a cached geometry holds in memory, its key included."""
     return geometry.n_floats() + sum(part.n_floats() for part in distinct_maps(sub))
 
 

@@ -267,7 +267,7 @@ class ScatterGeometry(Geometry):
         """Σ xx', Σ ‖x‖² xx' and Σ ‖x‖⁶ for each group, with its row of `shifts` added.
 
         The first two are (groups, k, k). A large group is left where it is, which saves a pass:
-        under the null hypothesis its shift is a vanishing part of its spread.
+        under the null hypothesis its shift is negligible beside its SD.
         """
         k = self._k
         of_small = {i: shifts[i] for i in np.flatnonzero(self.sizes < _LARGE_GROUP).tolist()}
@@ -299,7 +299,7 @@ class ScatterGeometry(Geometry):
     def spectrum(self, coupling: Coupling, pooled: bool) -> Floats:
         if pooled:
             return pooled_spectrum(self, coupling, self._total_scatter())
-        # Unlike the B of `off_diagonal`, this one gives w = BB' on the diagonal too.
+        # This B gives w = BB' on the diagonal too, which that of `off_diagonal` does not.
         factor = coupling.whole.matrix().T * np.sqrt(self.sizes.sum() / self.sizes)[:, None]
         side = factor.shape[1] * self._k
         if side > len(self.norms):

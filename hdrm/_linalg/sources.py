@@ -57,7 +57,7 @@ def merge(total: Any, part: Any, add: Callable[[Any, Any], Any] = operator.iadd)
 
 
 def join_rows(by_first_row: dict[int, Any]) -> Any:
-    """Stack the arrays of some blocks in the order of their rows. The dict lets go of them."""
+    """Stack the arrays of some blocks in the order of their rows. The dict is emptied."""
     return np.concatenate([by_first_row.pop(start) for start in sorted(by_first_row)])
 
 

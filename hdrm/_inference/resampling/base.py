@@ -1,7 +1,7 @@
-"""What a way to resample must provide to `locate`, and the loop over its resamples.
+"""What a resampling method must provide to `locate`, and the loop over its resamples.
 
 The locations come in *tiles*: runs of about a thousand, whose resamples stay in the processor's
-cache. What a tile holds is up to the resampling that made it.
+cache. What a tile holds depends on the method.
 """
 
 from __future__ import annotations
@@ -46,7 +46,7 @@ class Resamples:
     is_exhaustive
         Whether they are all that exist.
     smallest_pvalue
-        The least that a comparison with their maxima can give.
+        The smallest p-value that a comparison with their maxima can give.
     ties
         A resample's statistic counts as reaching the data's if it falls short by less than this
         share, so that one which repeats the data does so whatever its rounding.
@@ -77,7 +77,7 @@ class Maps:
 
 
 def null_distribution(maxima: Floats) -> Floats:
-    """From (kinds, resamples) to one ascending sample, which has the larger of each quantile.
+    """Merge (kinds, resamples) into one sorted sample, by the larger of each quantile.
 
     Its p-values and critical values are therefore the larger of those that the kinds give.
     """
@@ -91,7 +91,7 @@ def batch_within_cache(numbers_per_resample: int) -> int:
 class Resampling(ABC):
     """Computes the statistic of `test` in each of `resamples`.
 
-    A `batch` is a slice of them. It must give the same figures whichever thread, or machine,
+    A `batch` is a slice of them. It must give the same numbers whichever thread, or machine,
     computes it, and the object must pickle to reach a Dask cluster. So it may look at `swept` to
     set itself up, but must not keep it.
 
@@ -109,7 +109,7 @@ class Resampling(ABC):
 
     @abstractmethod
     def tile(self, fit: Any) -> Tile:
-        """From a `Fit` or a `IncompleteFit`, whose residuals it may overwrite."""
+        """Prepare a `Fit` or an `IncompleteFit` for resampling. It may overwrite the residuals."""
 
     @abstractmethod
     def batch_size(self, tile: Any) -> int:
@@ -120,7 +120,7 @@ class Resampling(ABC):
         """Each resample's F at the locations of one tile after another."""
 
     def maps_by_tile(self, tiles: list[Any], batch: slice) -> Iterator[Maps]:
-        """Those of each tile in turn. Each may overwrite the one before."""
+        """The maps of each tile in turn. Each may overwrite the one before."""
         return (self.maps([tile], batch) for tile in tiles)
 
     def largest(self, tiles: list[Any], batch: slice) -> Floats:

@@ -1,4 +1,4 @@
-"""Which way `locate` resamples, and what it refuses.
+"""Which resampling method `locate` uses, and which it refuses.
 
 The rule is in "Locations" of the methods page.
 """
@@ -62,7 +62,7 @@ class ResamplingMethod:
     draw
         Makes the resamples, or refuses a test that they cannot serve.
     complete, incomplete
-        What computes F in them where all locations have all subjects, and where each has its own.
+        The class that computes F if all locations have all subjects, and if each has its own.
     has_enough
         Whether it can use a location that has only some subjects. By default any with a test does.
     """
@@ -113,7 +113,7 @@ def require_possible(name: str, has_own_subjects: bool) -> ResamplingMethod:
 
 @dataclass(frozen=True, eq=False)
 class Chooser:
-    """Looks at the tested locations, each time no further than the answer needs."""
+    """Chooses the resampling method. Each check of the data runs only if it is needed."""
 
     model: FittedModel
     contrasts: ContrastSet
@@ -147,7 +147,7 @@ class Chooser:
 
     @cached_property
     def is_normal(self) -> bool:
-        """As far as it matters to rotations."""
+        """Whether the errors are close enough to normal for rotations."""
         return not self.is_skewed and self.swept.skewness.errors.has_normal_tails
 
     @cached_property
@@ -161,7 +161,7 @@ class Chooser:
 
     @cached_property
     def groups_differ_in(self) -> str | None:
-        """What tells the groups apart: "gaps", "spreads" or "correlations", if anything does."""
+        """What differs between the groups, in the words of a report; None if nothing does."""
         if self.variances.counts_differ(self.test):
             return "numbers of missing values"
         if self.variances.differ(self.test):
@@ -174,7 +174,7 @@ class Chooser:
         return self.test.compares_all_groups and is_exchangeable
 
     def _usable(self, name: str) -> Swept:
-        """Without the locations where gaps leave this way too few subjects."""
+        """Without the locations where missing values leave this method too few subjects."""
         has_enough = RESAMPLINGS[name].has_enough
         if has_enough is None:
             return self.swept
@@ -183,7 +183,7 @@ class Chooser:
         return self._usable_by_name[name]
 
     def swept_for(self, name: str) -> Swept:
-        """The locations that this way can resample, or all if it suits none."""
+        """The locations that this method can resample, or all if it suits none."""
         swept = self._usable(name)
         return swept if swept.statistics.is_tested.any() else self.swept
 
@@ -194,7 +194,7 @@ class Chooser:
 
     @property
     def remedy(self) -> str:
-        """What takes the skewness away; empty where nothing does."""
+        """Advice on how to remove the skewness; empty if there is none."""
         if self.model.is_bounded:
             return ""
         if self.contrasts.tests_a_level:
@@ -214,7 +214,7 @@ class Chooser:
         return self.test.effect.leaves_an_intercept and can_reach_alpha
 
     def for_skewed_data(self) -> Choice | None:
-        """None if the sample is too small for any way that allows for skewness."""
+        """None if the sample is too small for any method that allows for skewness."""
         # With one variance for all, permuting residuals is close to exact in any design.
         is_apt = self._can_permute and (self._permuting_is_exact or self.test.cov_equal)
         if is_apt and not self.groups_differ_in:
@@ -227,7 +227,7 @@ class Chooser:
 
     @property
     def too_small_for_signs(self) -> str | None:
-        """Why signs cannot serve, if they cannot."""
+        """Why the sample is too small for sign flips; None if it is not."""
         test = self.test
         if test.smallest_group < FEWEST_TO_FLIP:
             return f"a group has only {count(test.smallest_group, 'subject')}"
@@ -257,7 +257,7 @@ class Chooser:
         return Choice(name, "as requested", was_asked=True)
 
     def assumption(self, name: str) -> str:
-        """A note on what a way to resample rests on."""
+        """A note on what a resampling method assumes."""
         assumes = RESAMPLINGS[name].assumes
         if assumes is None:
             return ""

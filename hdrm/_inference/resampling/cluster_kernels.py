@@ -1,7 +1,7 @@
 """The compiled loops that join neighbouring locations. Importing this module loads numba.
 
 A map holds F for each location; for a single contrast it carries the sign of the estimate. Only
-locations of one sign are joined. A `graph` is the arrays of a `AdjacencyGraph`.
+locations of one sign are joined. A `graph` is the arrays of an `AdjacencyGraph`.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ Graph = tuple[Ints, Ints, Ints]
 
 @inlined
 def _root(parent: Ints, u: int) -> int:
-    """Of a union-find tree, which is made flatter on the way."""
+    """The root of `u` in a union-find tree, with path halving."""
     while parent[u] != u:
         parent[u] = parent[parent[u]]
         u = parent[u]
@@ -53,7 +53,7 @@ def beyond(maps: Floats, threshold: float, start: int) -> tuple[Ints, Floats, In
     n_found = np.uint64(0)
     for i in range(n_maps):
         values = maps[i]
-        # Writing every one and counting some takes no branch, which noise would mispredict.
+        # Write every location but count only those beyond: a branch would often be mispredicted.
         for u in range(n):
             found[n_found] = u
             n_found += np.uint64(abs(values[u]) > threshold)
@@ -117,7 +117,7 @@ def largest_masses(
 
 @kernel
 def clusters(locations: Ints, values: Floats, signed: bool, backward: Graph) -> tuple[Ints, Floats]:
-    """For what `beyond` gave of one map: the root of each, and the masses at those roots."""
+    """Each location's root and the masses at the roots, for one map's result of `beyond`."""
     turn_of = np.zeros(backward[0].prod(), np.int32)
     parent, mass = _join(locations, values, signed, backward, turn_of)
     # A parent comes later than its child, so from the end each is already its root.
@@ -163,7 +163,7 @@ def enhanced_by_rank(heights: Floats, descending: Ints, graph: Graph) -> Floats:
     the integral is a sum along the tree, from its roots at the bottom.
     """
     joined_at, extent = _component_tree(heights, descending, graph)
-    # h³/3 by turn, and 0 for the turn 0, which is the floor.
+    # h³/3 by turn, and 0 for the turn 0, which stands for the height 0.
     cubes, scores = np.zeros(len(heights) + 1), np.zeros(len(heights) + 1)
     for turn in range(len(heights), 0, -1):
         size, below = abs(heights[turn - 1]), joined_at[turn]

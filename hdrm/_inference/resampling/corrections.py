@@ -50,7 +50,7 @@ def _largest_statistics(resampling: Resampling, fits: list[AnyFit], alone: bool)
 
 @dataclass(frozen=True, eq=False)
 class Correction(ABC):
-    """A way to hold an error rate, by default the familywise one. `CORRECTIONS` lists them.
+    """A method to control an error rate, by default the familywise one. `CORRECTIONS` lists them.
 
     A map holds F, with the sign of the estimate if `signed`, and 0 where there is no test.
     `threshold` is the F at the pointwise level. With `needs_maps`, a location's score depends on
@@ -65,8 +65,8 @@ class Correction(ABC):
     needs_maps: ClassVar[bool] = True
     # Whether findings are judged by each resample's maximum, which also gives the band.
     uses_maxima: ClassVar[bool] = True
-    # For reports: its name, what it holds and what a table calls that, what a finding is, and
-    # what may be claimed of it.
+    # For reports: its name, the error rate and what a table calls its level, what a finding is,
+    # and what may be claimed of it.
     words: ClassVar[str]
     error_rate: ClassVar[str] = "familywise error"
     level_name: ClassVar[str] = "Familywise Level"
@@ -78,7 +78,7 @@ class Correction(ABC):
         """What each location of one map is judged by; 0 can never be significant."""
 
     def largest_scores(self, maps: Floats) -> Floats:
-        """Of each row of (resamples, locations). A subclass may know a quicker way."""
+        """The largest score in each row of (resamples, locations). A subclass may be quicker."""
         return np.array([self.scores(values).max() for values in maps])
 
     def adjust(

@@ -1,4 +1,4 @@
-"""Whether the groups' locations are equally correlated, as mixing their subjects needs.
+"""Whether the groups' locations are equally correlated, as permutations and rotations assume.
 
 A group with smoother curves than the others makes longer clusters than a mixture of them does, and
 one with rougher curves a larger maximum. A subject's *roughness* along a factor is 1 less the
@@ -68,7 +68,7 @@ def _both_kinds_of_residual(test: PointwiseTest, fit: AnyFit) -> Floats:
     They are zero for a missing value, and at a location without a test.
     """
     null, plain = test.of_involved(fit.null_residuals()), test.of_involved(fit.plain_residuals())
-    # A fit's own scale knows the groups, and the mean length of the null residuals does not.
+    # A fit's own scale depends on the group labels, and that of the null residuals does not.
     factors = to_common_scale(lengths_of(null), test.of_involved(fit.present()))
     return np.asarray(np.stack([null, plain]) * factors)
 
@@ -85,7 +85,7 @@ def _roughness(first: Floats, second: Floats) -> Floats:
 
 
 def _differs_by_group(roughness: Floats, groups: Ints) -> bool:
-    """By the classical ANOVA of the logarithms, which unlike a rank test can reject in 4 and 5."""
+    """By the classical ANOVA of the logarithms. A rank test cannot reject in groups of 4 and 5."""
     is_known = ~np.isnan(roughness)
     roughness, groups = roughness[is_known], groups[is_known]
     labels = np.unique(groups)
@@ -100,7 +100,7 @@ def _differs_by_group(roughness: Floats, groups: Ints) -> bool:
 def correlations_differ(
     test: PointwiseTest, swept: Swept, shape: tuple[int, ...], neighbours: list[Ints]
 ) -> bool:
-    """Along any factor of the locations. `neighbours` has each one's pairs of levels.
+    """Whether they differ along any factor. `neighbours` has each factor's pairs of levels.
 
     Both kinds of residual must show it: a true effect smooths the null ones, and one outlying
     curve smooths all plain ones of a small group.

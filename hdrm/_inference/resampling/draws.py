@@ -1,7 +1,7 @@
 """Permutations and bootstrap samples: which subject's values go where, and which values.
 
-Each subject that the test involves has a *seat*, with its group and its covariates. A resample
-gives every seat the residuals of some subject.
+Each subject that the test involves has a *row* of the design matrix, with its group and its
+covariates. A resample gives every row the residuals of some subject.
 """
 
 from __future__ import annotations
@@ -28,9 +28,9 @@ _LOG_COUNTLESS = 30
 
 
 class Draws(Resamples, ABC):
-    """`sources` is (resamples, seats), and names the subject in each seat.
+    """`sources` is (resamples, rows), and names the subject whose residuals each row gets.
 
-    With `stays_in_group`, that is always one of the seat's own group.
+    With `stays_in_group`, that is always one of the row's own group.
     """
 
     stays_in_group: bool
@@ -56,10 +56,10 @@ class Draws(Resamples, ABC):
         """What is drawn from, as (subjects, components, locations)."""
 
     def by_subject(self, weights: Floats, batch: slice) -> Floats:
-        """Hand each seat's weights to the subject in it.
+        """Move each row's weights to the subject that the resample puts there.
 
-        From (forms, seats) to (forms, resamples, subjects), so that a product with the residuals
-        as they lie is that of `weights` with each resample.
+        From (forms, rows) to (forms, resamples, subjects). Multiplying the result with the
+        unmoved residuals is the same as multiplying `weights` with each resample.
         """
         sources = self.sources[batch]
         n_resamples, n = sources.shape
@@ -69,7 +69,7 @@ class Draws(Resamples, ABC):
 
 
 def _count_arrangements(cells: list[int]) -> float:
-    """The ways to deal all subjects into cells of these sizes."""
+    """The number of assignments of all subjects to cells of these sizes."""
     n = sum(cells)
     if math.lgamma(n + 1) - sum(math.lgamma(size + 1) for size in cells) > _LOG_COUNTLESS:
         return math.inf
@@ -78,7 +78,7 @@ def _count_arrangements(cells: list[int]) -> float:
 
 
 def _arrangements(subjects: tuple[int, ...], cells: list[int]) -> Iterator[tuple[int, ...]]:
-    """All of those ways, starting with the subjects as they stand."""
+    """All of those assignments, starting with the observed one."""
     if len(cells) == 1:
         yield subjects
         return
@@ -91,7 +91,7 @@ def _arrangements(subjects: tuple[int, ...], cells: list[int]) -> Iterator[tuple
 def _count_mirror_images(test: PointwiseTest) -> int:
     """The arrangements that repeat the data's F: those that swap whole groups of one size.
 
-    That holds for a two-sided test which treats all groups alike. Others count the data alone.
+    That holds for a two-sided test which treats all groups alike. For any other test it is 1.
     """
     if test.is_one_sided or not test.compares_all_groups:
         return 1
@@ -103,12 +103,12 @@ def _count_mirror_images(test: PointwiseTest) -> int:
 
 
 def _cells(test: PointwiseTest) -> list[int]:
-    """The numbers of like seats: those of a group, unless covariates tell them apart."""
+    """The sizes of the sets of equal rows: the groups, or single rows with covariates."""
     return [1] * test.n_subjects if test.effect.design.n_slopes else test.sizes.tolist()
 
 
 def smallest_permutation_pvalue(test: PointwiseTest) -> float:
-    """The least that all permutations together can give."""
+    """The smallest p-value that the set of all permutations can give."""
     return _count_mirror_images(test) / _count_arrangements(_cells(test))
 
 

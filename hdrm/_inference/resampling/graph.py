@@ -1,4 +1,4 @@
-"""The locations as a graph: two are neighbours if they are so along one factor."""
+"""The locations as a graph: two are adjacent if they are neighbours along one factor."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ class AdjacencyGraph:
         return Clusters(labels, masses[distinct])
 
     def largest_masses(self, by_tile: Iterable[Floats], threshold: float, signed: bool) -> Floats:
-        """Of maps that come as (maps, locations) for one tile after another.
+        """The largest cluster mass of each map. `by_tile` yields (maps, locations) for each tile.
 
         Only what lies beyond the threshold is kept, so that many maps fit in memory at a time.
         """

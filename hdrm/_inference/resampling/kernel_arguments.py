@@ -1,4 +1,4 @@
-"""What `kernels` is given. These stand apart from it, so that making them does not load numba."""
+"""The arguments of `kernels`, in their own module so that making them does not load numba."""
 
 from __future__ import annotations
 
@@ -43,12 +43,12 @@ class Rule(NamedTuple):
 
 
 class Ladder(NamedTuple):
-    """The observed values, ready to be counted into.
+    """A look-up table that ranks a resampled F among the observed values.
 
     Attributes
     ----------
     rungs
-        The distinct values, ascending.
+        The distinct observed values, ascending.
     cells_per_unit
         A value lies in the cell ⌊√F × `cells_per_unit`⌋, or else in the last. Single precision is
         quicker there, and does no harm as long as the rungs are rounded alike.

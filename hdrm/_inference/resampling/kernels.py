@@ -12,7 +12,7 @@ from hdrm._utils.options import Floats, Ints
 
 # No value is NaN or infinite here, and saying so lets the loops use vector instructions.
 _vectorized = partial(kernel, fastmath={"nnan", "ninf", "nsz", "reassoc", "contract"})
-# A resample can have no variance. This share of the total, and then a trifle, keep its F finite.
+# A resample can have no variance. This share of the total, plus a constant, keeps its F finite.
 _LEAST_VARIANCE, _TINY = 1e-14, 1e-280
 
 
@@ -128,7 +128,7 @@ def add_product(values: Floats, left: Floats, right: Floats) -> None:
 
 @inlined
 def _rungs_reached(rungs: Floats, size: float, low: np.uint64, high: np.uint64) -> np.uint64:
-    """By bisection, given that it is from `low` to `high`. Mostly these are one apart."""
+    """The number of rungs up to `size`, by bisection from `low` to `high` (mostly one apart)."""
     one = np.uint64(1)
     while high - low > one:
         middle = (low + high) >> one
@@ -158,7 +158,7 @@ def count_rungs(maps: Floats, ladder: Ladder, counts: Ints) -> None:
             cells[u] = np.int32(min(root * cells_per_unit, last_cell))
         for u in range(n):
             reached[u] = below[np.uint32(cells[u])]
-        # A value is in doubt if its own cell has a rung, which the table's lowest bit says.
+        # A value is undecided if its own cell has a rung, which the table's lowest bit says.
         n_undecided = np.uint64(0)
         for u in range(n):
             undecided[n_undecided] = u

@@ -61,7 +61,7 @@ class LinearResampling(Resampling):
 
     @abstractmethod
     def terms(self, tiles: list[Any], batch: slice) -> Iterator[Terms]:
-        """Those of each tile in turn, and for it of each kind. Each may overwrite the last."""
+        """The terms of each tile and kind of residual in turn. Each may overwrite the last."""
 
     @property
     def _rule(self) -> Rule:

@@ -53,7 +53,7 @@ class LocalStatistics:
 
     @classmethod
     def joined(cls, parts: list[LocalStatistics], outer: int = 1) -> LocalStatistics:
-        """Of adjacent blocks, each of which has `outer` runs of locations, one after another."""
+        """Join adjacent blocks. Each has `outer` runs of locations, which are interleaved."""
         arrays = []
         for blocks in zip(*(part.arrays() for part in parts), strict=True):
             arrays.append(np.hstack([block.reshape(outer, -1) for block in blocks]).ravel())
@@ -72,9 +72,9 @@ def effective_sizes(design: DesignMatrix, presence: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """What is left of some locations that share a model.
+    """The residuals and effects of some locations that share a design matrix.
 
-    Each location is divided by √(t1/N), which F does not notice, and is zero if it has no test.
+    Each location is divided by √(t1/N), which does not change F, and is zero if it has no test.
 
     Attributes
     ----------
@@ -101,8 +101,8 @@ class Fit:
 
     def plain_residuals(self) -> Floats:
         """Those of the full model, without the division by √M_jj."""
-        shares = 1 - self.test.effect.design.leverage
-        return self.residuals * np.sqrt(np.maximum(shares, 0))[:, None, None]
+        leverage = self.test.effect.design.leverage
+        return self.residuals * np.sqrt(np.maximum(1 - leverage, 0))[:, None, None]
 
     def null_residuals(self) -> Floats:
         """The residuals of Z0: the plain ones, and the part of the fit that the effects make up."""
@@ -153,14 +153,14 @@ class IncompleteFit:
         return self.shape[2]
 
     def gathered(self, values_of: Callable[[Fit], Floats]) -> Floats:
-        """The parts' values in one array, with zeros in the gaps."""
+        """The parts' values in one array, with zeros for missing values."""
         values = np.zeros(self.shape)
         for part in self.parts:
             values[part.place] = values_of(part.fit)
         return values
 
     def present(self) -> Mask:
-        """(subjects, locations): who was fitted where."""
+        """(subjects, locations): whether the subject was used at the location."""
         present = np.zeros((self.shape[0], self.shape[2]), bool)
         for part in self.parts:
             present[part.subjects, part.locations] = True
@@ -275,7 +275,7 @@ class PointwiseTest:
 
     @cached_property
     def fitted_by_effects(self) -> Floats:
-        """(subjects, contrasts): the shortest data that has one of `Fit.effects` at 1."""
+        """(subjects, contrasts): the data of least norm for which one of `Fit.effects` is 1."""
         return np.linalg.pinv(self.effect.design.weights(self.effect.directions.columns.T))
 
     def observe(
@@ -317,7 +317,7 @@ class PointwiseTest:
             pvalue = np.where(self.side * estimate > 0, pvalue / 2, 1 - pvalue / 2)
         statistic = tests.q / effect.design.n / variance
         outliers = np.ones(len(variance))
-        # Few locations have so large a share, which spares the others the search for it.
+        # Test for an outlier only at the few locations where one subject dominates the variance.
         is_uneven = (self.weights[:, None] * norms).max(axis=0) >= DOMINANT_SHARE * variance
         outliers[is_uneven] = outlier_pvalues(
             norms.T[is_uneven], effect, self.cov_equal, self.n_components

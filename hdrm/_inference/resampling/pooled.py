@@ -1,8 +1,8 @@
 """P-values from the resampled F of all locations together, for the false discovery rate.
 
-There are far too many of those to keep, so each is counted into the sorted observed values as it
-goes by. A binary search would take several times as long as computing it. So a table, on an even
-grid of √F, has the answer for most values, and leaves the others one comparison.
+There are far too many of those to keep, so each is ranked among the sorted observed values as it
+is computed. A binary search would take several times as long as computing it. So a look-up table on
+an even grid of √F ranks most values, and the others need about one comparison.
 """
 
 from __future__ import annotations

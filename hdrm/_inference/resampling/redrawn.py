@@ -49,7 +49,7 @@ class Redrawn(LinearResampling):
     def __init__(self, test: PointwiseTest, resamples: Draws, swept: Swept) -> None:
         super().__init__(test, resamples, swept)
         sizes, has_slopes = test.sizes, test.effect.design.n_slopes > 0
-        # The seats' weights in each form, and then in the total.
+        # The rows' weights in each form, and then in the total.
         of_forms = (
             weights_for_b_and_psi(test) if has_slopes else np.diag(1 / sizes).repeat(sizes, 1)
         )

@@ -1,8 +1,8 @@
 """F in permutations and bootstrap samples, at locations that each have their own subjects.
 
-A subject takes its gaps with it, which keeps the locations as correlated as they are, and
-permuting exact if the groups are alike in their gaps too. So every resample has other group sizes
-at every location, and is fitted anew there.
+A subject's missing values move with it. That keeps the correlations between locations, and keeps
+permutation exact if the groups have the same distribution of missing values too. So every resample
+has different group sizes at every location, and is fitted anew there.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from hdrm._linalg.design_matrix import LEAST_SHARE
 from hdrm._utils.options import Floats, Ints
 
 # In an orthonormal basis, the normal equations of all subjects are I. This much of I keeps those of
-# any subset invertible, and an inverse with a trace above the second figure was singular without.
+# any subset invertible, and an inverse with a trace above the second number was singular without.
 _RIDGE, _LARGEST_INVERSE = 1e-13, 1e8
 # The numbers in the largest array of a fit with covariates.
 _FITTED_AT_ONCE = 2**17
@@ -32,10 +32,10 @@ _Sums = tuple[Floats, Floats, Floats]
 
 @dataclass(frozen=True, eq=False)
 class _Tile:
-    """Of the subjects involved.
+    """The residuals of the subjects involved.
 
-    `residuals` is (subjects, components, locations), and zero in the gaps. `present` is
-    (subjects, locations) of 1 and 0, and has nobody where there is no test.
+    `residuals` is (subjects, components, locations), and zero where missing. `present` is
+    (subjects, locations) of 1 and 0, and is all 0 where there is no test.
     """
 
     residuals: Floats
@@ -81,13 +81,13 @@ class IncompleteRedrawn(Resampling):
         return estimates, variance * has_enough, total
 
     def _of_regressions(self, tile: _Tile, sources: Ints) -> _Sums:
-        """With covariates: least squares on the seats with a value, in an orthonormal basis."""
+        """With covariates: least squares on the observed rows, in an orthonormal basis."""
         design = self.test.effect.design
         basis, contrasts = design.orthonormal(), self.test.contrasts @ design.mixing
         n_coefficients = basis.shape[1]
-        # Sums over seats, and quadratic forms of each seat's row, are products with this.
+        # Sums over rows, and quadratic forms of each row, are products with this.
         outer = (basis[:, :, None] * basis[:, None, :]).reshape(design.n, -1)
-        # Until the estimates, all arrays start with (locations, resamples), and end with any seats.
+        # Until the estimates, all arrays start with (locations, resamples), and end with any rows.
         present = tile.present.T[:, sources]
         values = tile.residuals.T[:, :, sources].swapaxes(1, 2)
 
@@ -119,7 +119,7 @@ class IncompleteRedrawn(Resampling):
         if the model explained nothing.
         """
         q = np.einsum("csbu,csbu->bu", estimates, estimates)
-        # Where the seats cannot be fitted, rounding can make the total negative.
+        # Where the observed rows cannot be fitted, rounding can make the total negative.
         has_variance = variance > NO_VARIANCE * np.abs(total)
         f = np.divide(q, variance, out=np.zeros(q.shape), where=has_variance)
         return np.where(estimates[0, 0] < 0, self.test.if_negative * f, f)

@@ -32,7 +32,7 @@ _NO_VARIANCE = 1e-20
 # The least SD of a group, as a share of the largest.
 _LEAST_SD = 1e-4
 # Up to so many coordinates are computed in order to be exact. If it takes more, those with similar
-# a get their mean, as long as that changes 1/df of their sum by no more than the second figure.
+# a get their mean, as long as that changes 1/df of their sum by no more than the second number.
 _MOST_EXACT, _POOLING_ERROR = 32, 2e-3
 
 
@@ -83,7 +83,7 @@ def _sums_of_log_variances(test: PointwiseTest, fits: list[AnyFit], alone: bool)
 def typical_sds(test: PointwiseTest, swept: Swept) -> Floats:
     """The diagonal of S, for the subjects involved. Only the ratios of its entries matter.
 
-    A mean of logarithms is not led by a few loud locations. The digamma terms remove its bias.
+    A mean of logarithms is robust to a few noisy locations. The digamma terms remove its bias.
     """
     if test.cov_equal or len(test.sizes) == 1:
         return np.ones(test.n_subjects)
@@ -110,7 +110,7 @@ class _Coordinates(NamedTuple):
 def _residual_coordinates(
     test: PointwiseTest, basis: Floats, to_estimate: Floats, sds: Floats
 ) -> _Coordinates:
-    """Those that are orthogonal to the full model, one for each of its degrees of freedom.
+    """The coordinates orthogonal to the full model, one for each residual degree of freedom.
 
     `basis` is an orthonormal basis of Z, and `to_estimate` is (contrasts, subjects).
     """
@@ -133,7 +133,7 @@ def _residual_coordinates(
 
 
 def _shares_a_weight(coordinates: _Coordinates) -> Mask:
-    """The coordinates that need not be computed, since their squares enter t1 alike.
+    """The coordinates that need not be computed, since their squares have one weight in t1.
 
     Those with one weight a add a(‖y‖² - Σz²) to t1/N, where the sum is over all the others. If that
     leaves many others, as covariates do, the weights nearest to the median count as one.

@@ -35,7 +35,7 @@ from hdrm._utils.options import Floats, Mask
 
 # A sample is small below this size of a group, or with covariates below these degrees of freedom.
 _SMALL_GROUP, _FEW_DOF = 6, 30
-# A group's smaller share of a location's sum of squares is rounding error.
+# If a group has less than this share of a location's sum of squares, that is rounding error.
 _NO_VARIANCE = 1e-12
 
 
@@ -70,7 +70,7 @@ class _Forms:
 
 @dataclass(frozen=True, eq=False)
 class _Residuals:
-    """Of one kind, as in `Terms`. `forms` gives b and any ψ, and `totals` is (locations,)."""
+    """One kind of residual, as in `Terms`. `forms` gives b and any ψ; `totals` is (locations,)."""
 
     forms: list[_Forms]
     weights: Floats
@@ -126,7 +126,7 @@ def _totals(fit: Fit) -> Floats:
 def _concentration(fit: Fit) -> Floats:
     """n/k, the factor on the weights of a `Terms` where k of n subjects carry the residuals.
 
-    Fitting a mean takes 1/k of their squares, and not 1/n. Slopes go by the worst group.
+    Fitting a mean takes 1/k of their squares, and not 1/n. With slopes, the largest ratio counts.
     """
     test, design = fit.test, fit.test.effect.design
     ratios = (design.sizes / effective_sizes(design, fit.presence.T)).T[test.involved]

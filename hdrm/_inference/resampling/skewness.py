@@ -29,9 +29,9 @@ def _influence(effect: Effect, signed: bool) -> Floats:
 
 
 def _passed_on(effect: Effect) -> float:
-    """The share of the errors' skewness that reaches the estimate, if all groups are alike.
+    """The share of the errors' skewness that reaches the estimate, if it is equal in all groups.
 
-    It is 0 for several comparisons of groups, where signs stayed cautious in simulations.
+    It is 0 for several comparisons of groups, where signs stayed conservative in simulations.
     """
     directions = effect.directions.columns
     if directions.shape[1] > 1:
@@ -56,7 +56,7 @@ class Skewness:
     measures the data's with a bounded function, whose mean is a far steadier sign of it than a
     third moment is. `directed` is that with the sign that the subject has in the estimate.
 
-    In those three, locations that lean opposite ways cancel. In `errors` they do not.
+    In those three, locations skewed in opposite directions cancel. In `errors` they do not.
     `passed_on` sums `_passed_on`.
     """
 
@@ -70,7 +70,7 @@ class Skewness:
     def of(
         cls, effect: Effect, residuals: Floats, signed: bool, cov_equal: bool = False
     ) -> Skewness:
-        """From a sample of the tested locations. `residuals` is as in a `Fit`."""
+        """Measure it on a sample of the tested locations. `residuals` is as in a `Fit`."""
         design, n_components = effect.design, residuals.shape[1]
         tested = np.flatnonzero(residuals.any(axis=(0, 1)))
         n_tested = len(tested)
@@ -111,6 +111,6 @@ class Skewness:
         return self.is_asymmetric(n_subjects) and abs(self.of_estimate) / n_tested >= _HARMFUL
 
     def may_harm_in_both_directions(self, n_tested: int) -> bool:
-        """Whether single locations are skewed enough to matter, whichever way each leans."""
+        """Whether single locations are skewed enough to matter, in either direction."""
         passed_on = abs(self.passed_on) / n_tested
         return passed_on > 1e-9 and self.errors.skewness_either_way() * passed_on >= _HARMFUL

@@ -1,4 +1,4 @@
-"""The pass over the data that tests every location, and the way back to its residuals."""
+"""The pass over the data that tests every location, and later access to its residuals."""
 
 from __future__ import annotations
 
@@ -132,7 +132,7 @@ class Swept:
         return round(self.tested_sizes(test).min())
 
     def excess_from_absence(self, test: PointwiseTest) -> float:
-        """As in `tail_excess`, if all subjects are resampled as if each counted equally."""
+        """The factor on false findings from resampling imputed values as if they were observed."""
         if self.has_own_subjects:
             return 1.0
         return excess_from_absence(test.effect, self.tested_sizes(test).T)
@@ -181,9 +181,9 @@ class _Streamed(Swept):
         return self.data.source.fold(self.axis, of_block, label)
 
 
-def _sharing_a_model(design: DesignMatrix, present: Mask) -> Iterator[Ints]:
+def _sharing_a_design(design: DesignMatrix, present: Mask) -> Iterator[Ints]:
     """The sets of locations that can be fitted together. `present` is (subjects, locations)."""
-    # Without covariates a model is only its group sizes, whoever the subjects are.
+    # Without covariates the design matrix depends on the group sizes alone.
     keys = np.packbits(present, axis=0) if design.n_slopes else design.by_group(present * 1.0, 0)
     patterns = np.unique(keys, axis=1, return_inverse=True)[1].ravel()
     return (np.flatnonzero(patterns == pattern) for pattern in range(patterns.max() + 1))
@@ -213,10 +213,10 @@ def _observe_incomplete(
     has the variance that rounding alone can leave at each location.
     """
     full, components = test.effect.design, np.arange(test.n_components)
-    # The groups that take no part need no values, and so do not multiply the models.
+    # The groups that take no part need no values, and so do not add patterns to fit.
     present = present | ~test.effect.involved[full.groups, None]
     statistics, parts = LocalStatistics.untested(len(rounding)), []
-    for locations in _sharing_a_model(full, present):
+    for locations in _sharing_a_design(full, present):
         subjects = np.nonzero(present[:, locations].T)[1].reshape(len(locations), -1).T
         effect = _effect_among(test.effect, subjects[:, 0], test.n_components)
         if effect is None:
@@ -255,7 +255,7 @@ class _Tiler:
     """Cuts blocks of the data into tiles. It holds no data, so it can be sent to a cluster.
 
     A `shape` is that of a block's within axes. `noise` has the variance that rounding alone can
-    leave in each of a block's measurements. The last three attributes are the model's corrections,
+    leave in each of a block's measurements. The last three attributes are the `FittedModel`'s corrections,
     and their first axis has the locations.
     """
 
@@ -332,7 +332,7 @@ class _Tiler:
         return {start: replace(self.with_all_subjects(reader, noise, block, alone=False), fits=[])}
 
     def revisit(self, task: FitTask[T], reader: Reader, is_tested: Mask, block: Any) -> T:
-        """Run a task on the fits that `survey` let go."""
+        """Run a task on the fits that `survey` discarded, by computing them again."""
         arranged = self._arranged(reader, block)
         fits: list[AnyFit] = []
         for tile in self._tiles(len(is_tested)):
@@ -375,9 +375,9 @@ def _negligible_weight(within: Side) -> float:
 
 
 def has_own_subjects(model: FittedModel, within: Side) -> bool:
-    """Whether each location uses the subjects that are complete there, in a `IncompleteFit`."""
+    """Whether each location uses the subjects that are complete there, in an `IncompleteFit`."""
     n_needed = int(np.count_nonzero(within.joint.leverage() > _negligible_weight(within)))
-    # Those who are left after drop-out are not like all, and only pseudo-observations know that.
+    # After drop-out the remaining subjects are a biased sample, which only imputation corrects.
     is_by_chance = model.missing is not None and not model.layout.is_mar
     return is_by_chance and n_needed <= _MOST_NEEDED
 
@@ -419,8 +419,8 @@ def sweep(model: FittedModel, within: Side, test: PointwiseTest, needs_maps: boo
     is_small = data.source.in_memory and n_values <= _ONE_BLOCK and fits(memory)
     # A factor with a contrast along it cannot be cut, since a location may need any of its levels.
     cuttable = [i for i, axis in enumerate(within.axes) if axis.rows is None]
-    locations_are_alike = len(presence) == 1 and (presence == 1).all()
-    if cuttable and locations_are_alike and not needs_maps and not is_small:
+    is_complete = len(presence) == 1 and (presence == 1).all()
+    if cuttable and is_complete and not needs_maps and not is_small:
         return _sweep_in_blocks(tiler, data, noise, max(cuttable, key=lambda i: within.shape[i]))
     require_memory(
         memory,

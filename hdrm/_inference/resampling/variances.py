@@ -1,4 +1,4 @@
-"""Whether the groups' spreads and gaps look alike, as permuting needs."""
+"""Whether the groups have equal variances and numbers of missing values, as permuting needs."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ import numpy as np
 from hdrm._inference.resampling.pointwise import AnyFit, PointwiseTest
 from hdrm._utils.options import Floats, Mask
 
-# The levels of Welch's ANOVA of the scores, and of the rank test of the subjects' numbers of gaps.
+# The levels of Welch's ANOVA of the scores, and of the rank test of the numbers of missing values.
 _LEVEL, _LEVEL_OF_COUNTS = 0.01, 0.05
-# Up to this standard error, that ANOVA sees a group with 1.5 times the spread of another.
+# Up to this standard error, that ANOVA sees a group with 1.5 times the SD of another.
 _LARGEST_SE = 0.1
 
 
 def anova_pvalue(scores_by_group: list[Floats], use_var: str) -> float:
-    """Of the classical ANOVA if `use_var` is "equal", and of Welch's if it is "unequal"."""
+    """The p-value of the classical ANOVA if `use_var` is "equal", or of Welch's if "unequal"."""
     from statsmodels.stats.oneway import anova_generic
 
     means = np.array([scores.mean() for scores in scores_by_group])
@@ -27,7 +27,7 @@ def anova_pvalue(scores_by_group: list[Floats], use_var: str) -> float:
 
 
 def groups_differ(scores_by_group: list[Floats]) -> bool:
-    """By Welch's ANOVA. A group whose scores do not vary at all gives NaN, and counts as unlike."""
+    """By Welch's ANOVA. A group with constant scores gives NaN, which counts as a difference."""
     return not anova_pvalue(scores_by_group, "unequal") > _LEVEL
 
 
@@ -47,8 +47,8 @@ class GroupVariances:
     """Each subject's sum of scores over some tested locations, and the number of those.
 
     A score is the length of the subject's null residual, over the mean length at that location.
-    The null model does not know the groups, so the scores of like groups are exchangeable. Those
-    of several blocks are added field by field, by `sources.merge`.
+    The null model ignores the groups, so the scores are exchangeable if the groups have one
+    distribution. Those of several blocks are added field by field, by `sources.merge`.
     """
 
     sums: Floats
@@ -56,7 +56,7 @@ class GroupVariances:
 
     @classmethod
     def of(cls, test: PointwiseTest, fits: list[AnyFit], alone: bool) -> GroupVariances:
-        """Of the subjects that the test involves. This is a task for `Swept.fold`."""
+        """Score the subjects that the test involves. This is a task for `Swept.fold`."""
         sums, counts = np.zeros((2, test.n_subjects))
         for fit in fits:
             lengths = lengths_of(test.of_involved(fit.null_residuals()))
@@ -93,7 +93,7 @@ class GroupVariances:
         by_group = self._scores_by_group(test)
         if len(by_group) < 2:
             return False
-        # The scores have a mean of 1, so a difference in them is a share of the spread.
+        # The scores have a mean of 1, so a difference in them is a relative difference in SD.
         variance = np.concatenate(by_group).var(ddof=1)
         smallest, next_smallest, *_ = sorted(map(len, by_group))
         se = np.sqrt(variance * (1 / smallest + 1 / next_smallest))

@@ -1,4 +1,4 @@
-"""Keep the subjects that have gaps: check that this can work, and complete their data.
+"""Keep the subjects that have missing values: check that this can work, and impute them.
 
 The symbols are those of "Gaps" and "Drop-out" in the methods page.
 """
@@ -33,12 +33,12 @@ def fit_values(
     eps: float = 0.0,
     scales: Floats | None = None,
 ) -> FittedModel:
-    """A sample in which any gaps are completed. It takes over `values`, and may overwrite them.
+    """Fit the model, with any missing values imputed. It may overwrite `values`.
 
-    `values` is (subjects, measurements), in group order and with NaN in the gaps. `eps` is the
+    `values` is (subjects, measurements), in group order and with NaN where missing. `eps` is the
     precision that they first had. With `scales`, which is (measurements,), the values are divided
-    by those while they are completed. Gaps are predicted along the layout's `visits`, if it has
-    them. Measurements that too few subjects have raise a `SparseError`.
+    by those during imputation. If the layout has `visits`, values are imputed from earlier ones.
+    Measurements that too few subjects have raise a `SparseError`.
     """
     observed = ~np.isnan(values)
     if layout.dimensions:
@@ -82,7 +82,7 @@ def fit_values(
 def _predicted(
     values: Floats, observed: Mask, fit: ByMeasurement, layout: Layout
 ) -> tuple[Floats, MissingValues]:
-    """The pseudo-observations of ``missing="mar"``, provided that they can be had."""
+    """The pseudo-observations of ``missing="mar"``, after checking that they can be computed."""
     courses, n_coefficients = courses_of(layout), fit.design.n_groups + fit.design.n_slopes
     to_predict = subjects_to_predict(observed, courses, n_coefficients)
     require_enough_subjects(layout, fit, to_predict)
@@ -98,7 +98,7 @@ def require_summable(data: Measurements, response: str) -> None:
 
 
 def _with_missing_described(layout: Layout, counts: Floats) -> Layout:
-    """Fill in `Layout.gaps` from n_it, which is (groups, measurements)."""
+    """Fill in `Layout.missing` from n_it, which is (groups, measurements)."""
     missing_shares = 1 - counts.sum(axis=1) / (layout.sizes * layout.lengths)
     fewest = np.where(layout.measured(), counts, np.inf).min(axis=1).astype(int)
     return replace(

@@ -1,8 +1,8 @@
-"""Complete pseudo-observations for data with gaps.
+"""Impute values that are missing completely at random, by pseudo-observations.
 
-Their mean is the random-intercept estimate, and their spread is that estimate's variance. The
+Their mean is the random-intercept estimate, and their variance gives that of the estimate. The
 symbols and the numbered steps are those of "Gaps" in the methods page. Subjects are in group order.
-A *course* is a set of measurements that share a subject's intercept. Each is completed on its own.
+A *course* is a set of measurements that share a subject's intercept. Each is imputed on its own.
 """
 
 from __future__ import annotations
@@ -42,12 +42,12 @@ def _strips(array: Any, depth: int = 1) -> Iterator[slice]:
 
 @dataclass(frozen=True, eq=False)
 class MissingValues:
-    """The data as observed, and what the tests need to know about its gaps.
+    """The data as observed, and what the tests need to know about its missing values.
 
     Attributes
     ----------
     values : (subjects, measurements)
-        Zero in the gaps.
+        Zero where missing.
     observed : (subjects, measurements)
         O.
     counts : (groups, measurements)
@@ -132,14 +132,14 @@ class ByMeasurement:
         return (self.design.sizes / self.counts.T)[:, :, None] * np.eye(self.design.n_groups)
 
     def coefficients(self, values: Floats) -> Floats:
-        """Of `values`, which is zero in the gaps."""
+        """The coefficients of `values`, which is zero where missing."""
         if self.design.n_slopes:
             return np.einsum("tpq,qt->pt", self.inverse, self.basis.T @ values)
         sums = np.array([np.ones(len(values[group])) @ values[group] for group in self.groups])
         return sums / np.maximum(self.counts, 1)
 
     def add(self, values: Floats, coefficients: Floats) -> None:
-        """Add fitted values in place, in the gaps too."""
+        """Add fitted values in place, also where values are missing."""
         if self.design.n_slopes:
             for strip in _strips(values):
                 values[:, strip] += self.basis @ coefficients[:, strip]
@@ -202,7 +202,7 @@ def _dot(left: Floats, right: Floats) -> Floats:
 
 
 def _ratio(numerator: Floats, denominator: Floats) -> Floats:
-    """Zero where the denominator is zero."""
+    """The ratio, or zero where the denominator is zero."""
     return numerator / np.where(denominator > 0, denominator, np.inf)
 
 
@@ -373,7 +373,7 @@ def binary_unit(values: Floats) -> float:
 
 
 def to_residuals(work: Floats, fit: ByMeasurement) -> tuple[Floats, Mask]:
-    """Replace the values by their least-squares residuals, which are zero in the gaps.
+    """Replace the values by their least-squares residuals, which are zero where missing.
 
     Returns the coefficients, and which measurements those fit exactly.
     """
@@ -390,7 +390,7 @@ def complete(
 ) -> tuple[Floats, MissingValues]:
     """The pseudo-observations Zβ + ψ, as (subjects, measurements), and their `MissingValues`.
 
-    `values` is zero in the gaps, and beyond each group's number of measurements in `lengths`.
+    `values` is zero where missing, and beyond each group's number of measurements in `lengths`.
     `courses` is (courses, measurements of a course), and has the position of each measurement.
     The factor η of step 5 depends on the hypothesis, and is left to `FittedModel.inflation`.
     """

@@ -12,15 +12,15 @@ from hdrm._model.missing.mcar import MissingValues
 from hdrm._model.missing.visits import courses_of
 from hdrm._utils.formatting import count, listing
 
-_ASSUMPTION = (
+_MCAR_ASSUMPTION = (
     "Subjects with missing values were kept. This assumes that values are missing completely at "
     "random: not because of what they, or the subject's other values, are."
 )
-# With fewer subjects than this at a measurement, a group with gaps earns a note.
+# With fewer subjects than this at a measurement, a group with missing values gets a note.
 _FEW_SUBJECTS = 6
 
 
-def _assumption(layout: Layout) -> str:
+def _mar_assumption(layout: Layout) -> str:
     factor = layout.factor(layout.visits)
     sequence = order_of(factor).sequence
     along = factor.name
@@ -43,7 +43,7 @@ def _assumption(layout: Layout) -> str:
 def notes_on_predictions(model: FittedModel, missing: MissingValues) -> list[str]:
     """The assumption, and where the predictions depart from those of a mixed model."""
     layout, design = model.layout, model.design
-    notes = [_assumption(layout)]
+    notes = [_mar_assumption(layout)]
     n_seen = missing.observed.sum(axis=0)[courses_of(layout)]
     lengths = history_lengths(n_seen, design.n_groups + design.n_slopes)
     # The mean of one visit is that visit, so the history is whole up to there.
@@ -59,11 +59,11 @@ def notes_on_predictions(model: FittedModel, missing: MissingValues) -> list[str
 
 
 def missing_notes(model: FittedModel) -> list[str]:
-    """What a summary says about kept gaps; nothing if there are none."""
+    """What a summary says about missing values that were kept; nothing if there are none."""
     layout, missing = model.layout, model.missing
     if missing is None:
         return []
-    notes = notes_on_predictions(model, missing) if layout.is_mar else [_ASSUMPTION]
+    notes = notes_on_predictions(model, missing) if layout.is_mar else [_MCAR_ASSUMPTION]
     fewest = min(n_subjects for share, n_subjects in layout.missing if share > 0)
     if fewest < _FEW_SUBJECTS:
         notes.append(

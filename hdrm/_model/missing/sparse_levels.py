@@ -1,7 +1,7 @@
 """Find the measurements that too few subjects have, and take their levels out of a table.
 
 The design is then built as if those levels had never been measured. So no later step needs to know
-of them, and no figure can rest on a value that is not there.
+of them, and no statistic can rest on a value that is not there.
 """
 
 from __future__ import annotations
@@ -51,7 +51,7 @@ def require_enough_subjects(
 ) -> None:
     """Refuse measurements at which the model cannot be fitted, or leaves a group no residual.
 
-    `to_predict` has the subjects that each measurement needs over all groups, to predict its gaps.
+    `to_predict` has the subjects that each measurement needs over all groups, for imputation.
     """
     needed = _subjects_needed(fit.design)
     is_short = (fit.counts < needed[:, None]) & layout.measured()
@@ -89,8 +89,8 @@ def _levels_to_keep(is_sparse: Mask, axes: list[int]) -> list[Ints]:
     """For each factor, the positions of levels that cross without a sparse measurement.
 
     `is_sparse` has an axis for each within factor, and only those in `axes` may lose levels. The
-    levels with the largest share of sparse measurements go first: a protein that one visit lacks
-    goes, and not that visit of all proteins.
+    levels with the largest share of sparse measurements go first. So if one protein is missing at
+    one visit, that protein is dropped, and not the visit.
     """
     kept: list[Ints] = [np.arange(n_levels) for n_levels in is_sparse.shape]
     while is_sparse.any():
@@ -122,7 +122,7 @@ def _with_channels(template: MneTemplate, kept: Ints) -> MneTemplate:
 
 
 def without_sparse_levels(table: Table, error: SparseError) -> Table:
-    """The table without them. It raises where the rest could not stand for the study."""
+    """The table without the sparse levels. It raises if the rest would not represent the study."""
     refusal = HDRMError(" ".join([str(error), *table.causes]))
     shape, template = [len(factor) for factor in table.within], table.mne_template
     # MNE's objects can lack a channel, but their other axes must stay whole for `to_mne`.

@@ -1,4 +1,4 @@
-"""Where the variance of pseudo-observations is not the one that is wanted."""
+"""The bias in the variance of pseudo-observations, and the variance of the observed scores."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from hdrm._model.missing.mcar import ByMeasurement, MissingValues, to_residuals
 from hdrm._utils.diagnostics import validity_warning
 from hdrm._utils.options import Floats
 
-# With gaps, the SD is that of the observed scores if each group has so many.
+# With missing values, the SD is that of the observed scores if each group has so many.
 _FEWEST_SCORES = 5
 _UNDERSTATED = validity_warning(
     "imputed_variance",

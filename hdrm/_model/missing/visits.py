@@ -1,4 +1,4 @@
-"""What ``missing="mar"`` needs: an order of visits, enough subjects, and a size in reach."""
+"""What ``missing="mar"`` needs: an order of visits, enough subjects, and a feasible size."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ def courses_of(layout: Layout) -> Ints:
 
 
 def subjects_to_predict(observed: Mask, courses: Ints, n_coefficients: int) -> Ints:
-    """The fewest subjects that the regression at each measurement needs; 0 if it has no gaps."""
+    """The fewest subjects that the regression at each measurement needs; 0 if none is missing."""
     n_seen = np.count_nonzero(observed, axis=0)
     needed = np.empty_like(n_seen)
     needed[courses] = predictor_counts(n_seen[courses], n_coefficients) + SPARE_SUBJECTS
