@@ -196,7 +196,7 @@ class ErrorSample:
         return bool(abs(difference) < max(_EVIDENT * se, _HARMLESS_TAILS))
 
     def chance_of_constant_resample(self) -> float:
-        """The chance that a bootstrap sample has only each group's median, averaged over columns."""
+        """The chance that a bootstrap sample has only each group's median; a mean over columns."""
         chances = np.ones(self.errors.shape[1])
         for group in np.split(self.errors, np.cumsum(self.sizes)[:-1]):
             chances *= (group == np.median(group, axis=0)).mean(axis=0) ** len(group)
@@ -258,7 +258,7 @@ class ErrorSample:
 
 
 def _critical_z(n_tests: int, factor: float = 1) -> float:
-    """The critical z for the smallest of many two-sided p-values, at `factor` times the usual level."""
+    """The critical z for the smallest of many two-sided p-values, at `factor` times `ALPHA`."""
     return float(-special.ndtri(factor * ALPHA / n_tests / 2))
 
 

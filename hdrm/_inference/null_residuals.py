@@ -411,6 +411,6 @@ class NullModel:
         ends -= 2 * (by_class * hat) @ hat
         forms += hat * (ends + transposed(ends))  # u'Au
 
-        # Taking it off once each way round keeps L symmetric under rounding.
+        # Subtracting it and its transpose keeps L symmetric under rounding.
         m0_jj = 1 - _diagonals(hat)
         return m0_jj[:, :, None] * m0_jj[:, None, :] + hat * hat - forms - transposed(forms)

@@ -280,8 +280,8 @@ class Chooser:
             of_missing = ", of missing values too" if self.model.layout.missing else ""
             return f"They are exact if the groups have one distribution{of_missing}."
         words = (
-            "They are very conservative with many locations and under about 50 subjects a group, the "
-            "more so if some locations are zero in nearly all subjects: leave those out."
+            "They are very conservative with many locations and under about 50 subjects a group, "
+            "the more so if some locations are zero in nearly all subjects: leave those out."
         )
         if self.is_skewed and self.remedy:
             words += f" A transformation that removes the skewness would find more. {self.remedy}"

@@ -209,8 +209,8 @@ def _observe_incomplete(
 ) -> tuple[LocalStatistics, IncompleteFit]:
     """Test each location of one tile on the subjects who have every value needed there.
 
-    `values` is (subjects, components, locations), `present` is (subjects, locations), and `rounding`
-    has the variance that rounding alone can leave at each location.
+    `values` is (subjects, components, locations), and `present` is (subjects, locations).
+    `rounding` has the variance that rounding alone can leave at each location.
     """
     full, components = test.effect.design, np.arange(test.n_components)
     # The groups that take no part need no values, and so do not add patterns to fit.
@@ -255,8 +255,8 @@ class _Tiler:
     """Cuts blocks of the data into tiles. It holds no data, so it can be sent to a cluster.
 
     A `shape` is that of a block's within axes. `noise` has the variance that rounding alone can
-    leave in each of a block's measurements. The last three attributes are the `FittedModel`'s corrections,
-    and their first axis has the locations.
+    leave in each of a block's measurements. The last three attributes are corrections from the
+    `FittedModel`. The first axis of the two arrays has the locations.
     """
 
     within: Side
@@ -293,7 +293,7 @@ class _Tiler:
         for group, rows in reader.groups:
             of_group = reader.residuals(values, group, rows, out=residuals[design.slices[group]])
             sums = np.ones(len(of_group)) @ of_group
-            drift += sums @ sums / len(of_group)
+            drift += float(sums @ sums) / len(of_group)
         total = float(np.vdot(residuals, residuals))
         components = self._components(residuals.reshape(design.n, *centres.shape[1:]))
         if self.inflation != 1:
@@ -357,9 +357,8 @@ class _Tiler:
 
         def prepare(tile: slice) -> _Part:
             components = self._components(values[:, tile] / data.unit)
-            statistics, fit = _observe_incomplete(
-                test, components, present[:, tile], rounding[tile]
-            )
+            is_present = present[:, tile]
+            statistics, fit = _observe_incomplete(test, components, is_present, rounding[tile])
             residuals = fit.gathered(lambda part: part.residuals)
             skewness = Skewness.of(test.effect, residuals, test.signed)
             # These values are the design's own copy, which nobody can edit.
