@@ -88,15 +88,6 @@ class NullProducts:
 
 
 @dataclass(frozen=True, eq=False)
-class _Ordinary:
-    """The products of the ordinary residuals MX and the tested coefficients, as `fit` has them."""
-
-    gram: Floats
-    cross: Floats
-    inner: Floats
-
-
-@dataclass(frozen=True, eq=False)
 class _Weighting:
     """The weighted null model of step 3, by class.
 
@@ -280,14 +271,13 @@ class NullModel:
         inner : (tests, directions, directions)
             Those coefficients with each other.
         """
-        ordinary = _Ordinary(gram, cross, inner)
         variances: Floats
         if cov_equal or self.is_empty or len(self.sizes) == 1:
             variances = np.ones((len(gram), len(self.sizes)))
         else:
-            variances = self._variances_along_effect(ordinary)
+            variances = self._variances_along_effect(gram, cross, inner)
         weighting = self._weighting(variances)
-        update, squares = self._null_residuals(ordinary, weighting)
+        update, squares = self._null_residuals(gram, cross, inner, weighting)
 
         kept: Floats
         if self.is_empty:
@@ -305,10 +295,10 @@ class NullModel:
         rescale = _as_divisor(kept) ** -0.5
         return NullProducts(products, self._lengths(squares, weighting), rescale)
 
-    def _variances_along_effect(self, ordinary: _Ordinary) -> Floats:
+    def _variances_along_effect(self, gram: Floats, cross: Floats, inner: Floats) -> Floats:
         """Steps 1 and 2: the s_i² that weight the null model, as (tests, groups)."""
-        total = self._group_sums(_diagonals(ordinary.gram)) / self._dof
-        squares_along = ((ordinary.cross * self._eigenvalues) ** 2).sum(axis=2)
+        total = self._group_sums(_diagonals(gram)) / self._dof
+        squares_along = ((cross * self._eigenvalues) ** 2).sum(axis=2)
         along = self._group_sums(squares_along) / self._dof
         # Where nothing varies along the effect, as when that is zero, v_i is used instead.
         along = np.where(along.any(axis=1, keepdims=True), along, total)
@@ -316,7 +306,7 @@ class NullModel:
             return along  # Every γ_i is zero.
 
         first_fit = self._weighting(total)
-        _, squares = self._null_residuals(ordinary, first_fit)
+        _, squares = self._null_residuals(gram, cross, inner, first_fit)
         about_fit = self._group_sums(self._lengths(squares, first_fit)) / self.sizes
         inflation = about_fit / np.where(total > 0, total, np.inf)
         return second_fit(along, inflation, self.sizes)
@@ -332,7 +322,9 @@ class NullModel:
         orthonormal = np.linalg.qr(self._null_design * root_counts / scales[:, :, None])[0]
         return _Weighting(scales, orthonormal / root_counts)
 
-    def _null_residuals(self, ordinary: _Ordinary, weighting: _Weighting) -> tuple[_Update, Floats]:
+    def _null_residuals(
+        self, gram: Floats, cross: Floats, inner: Floats, weighting: _Weighting
+    ) -> tuple[_Update, Floats]:
         """Step 3: what SYY'S adds to the ordinary products, and its diagonal s_j² ‖y_j‖².
 
         SY = (I - P)X, for the weighted fit P = (SO)(S⁻¹O)'. X is the ordinary residuals, plus
@@ -350,16 +342,16 @@ class NullModel:
         # The tested part leaves `misfit` times its coefficients. Their products with each other
         # go half into each of the update's two terms.
         misfit = self._tested_design - fit_of(self._tested_design)
-        partner = ordinary.cross + misfit @ ordinary.inner / 2
+        partner = cross + misfit @ inner / 2
         if not self._effect.design.n_slopes:
             # P is constant within groups, so that it takes nothing from the ordinary residuals.
             update = _Update(misfit, partner)
         else:
             # Unequal weights also move the slopes, which turns `gram` into (I - P) gram (I - P)'.
-            moved = ordinary.gram @ dual
+            moved = gram @ dual
             of_slopes = _Update(-fitted, moved - fit_of(moved) / 2)
-            update = _Update(misfit, partner - fit_of(ordinary.cross)).plus(of_slopes)
-        return update, np.maximum(_diagonals(ordinary.gram) + update.diagonals(), 0)
+            update = _Update(misfit, partner - fit_of(cross)).plus(of_slopes)
+        return update, np.maximum(_diagonals(gram) + update.diagonals(), 0)
 
     def _lengths(self, squares: Floats, weighting: _Weighting) -> Floats:
         """Step 3: ℓ from the s_j² ‖y_j‖², both (tests, subjects)."""
