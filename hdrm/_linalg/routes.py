@@ -99,16 +99,13 @@ class ProductCache:
             with np.errstate(over="ignore", invalid="ignore"):
                 geometry = self._gram(sub) if route == "gram" else ScatterGeometry(self.data, sub)
             self.data.require_unchanged(geometry.drift(), geometry.norms.sum(), sub)
-        self._keep(sub, route, geometry)
-        return geometry
-
-    def _keep(self, sub: Sub, route: str, geometry: Geometry) -> None:
-        """Keep this geometry as the latest, and drop the oldest others beyond the limits."""
-        # Rebuilt rather than edited, so that tests in other threads see a whole dictionary.
+        # Keep this geometry as the latest, and drop the oldest others beyond the limits. The
+        # dictionary is rebuilt rather than edited, so that tests in other threads see a whole one.
         others = list(self._kept.copy().items())[-_KEPT_ENTRIES:]
         while others and sum(_n_floats(key[0], old) for key, old in others) > _KEPT_FLOATS:
             others.pop(0)
         self._kept = {**dict(others), (sub, route): geometry}
+        return geometry
 
     def _gram(self, sub: Sub) -> GramGeometry:
         data = self.data

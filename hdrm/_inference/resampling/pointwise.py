@@ -59,11 +59,6 @@ class LocalStatistics:
             arrays.append(np.hstack([block.reshape(outer, -1) for block in blocks]).ravel())
         return cls(*arrays)
 
-    def put(self, locations: Ints, part: LocalStatistics) -> None:
-        """Overwrite some locations."""
-        for target, values in zip(self.arrays(), part.arrays(), strict=True):
-            target[locations] = values
-
 
 def effective_sizes(design: DesignMatrix, presence: Floats) -> Floats:
     """Kish's number of subjects, from (locations, subjects) to (locations, groups)."""

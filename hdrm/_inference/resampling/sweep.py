@@ -232,7 +232,8 @@ def _observe_incomplete(
         except HDRMError:
             # Too few subjects are left for the covariates, so these locations have no test.
             continue
-        statistics.put(locations, tested)
+        for of_tile, of_part in zip(statistics.arrays(), tested.arrays(), strict=True):
+            of_tile[locations] = of_part
         if tested.is_tested.any():
             parts.append(PartialFit(fit, subjects, locations).only_where(tested.is_tested))
     return statistics, IncompleteFit(parts, values.shape)
@@ -273,8 +274,9 @@ class _Tiler:
         """Work that runs `alone` gets threads and a progress bar."""
         tiles = self._tiles(n_locations)
         threaded = alone and len(tiles) >= _TILES_WORTH_THREADS
-        numbers = range(len(tiles))
-        with closing(map_in_order(lambda i: prepare(tiles[i]), numbers, threaded)) as parts:
+        with closing(
+            map_in_order(lambda i: prepare(tiles[i]), range(len(tiles)), threaded)
+        ) as parts:
             shown = with_progress(parts, len(tiles), "Locations") if alone else parts
             return _Part.joined(list(shown))
 

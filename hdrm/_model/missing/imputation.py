@@ -62,7 +62,10 @@ def fit_values(
         layout = _with_missing_described(layout, fit.counts)
     else:
         layout = replace(layout, visits=None)
-    _pad_shorter_groups(values, layout, design)
+    if layout.dimensions:
+        # Fill up each row of a shorter group with that row's mean, as the reader does.
+        for group, length in zip(design.slices, layout.dimensions, strict=True):
+            values[group, length:] = values[group, :length].mean(axis=1, keepdims=True)
 
     shaped = values.reshape(design.n, *map(len, layout.within))
     data = Measurements(
@@ -104,12 +107,3 @@ def _with_missing_described(layout: Layout, counts: Floats) -> Layout:
     return replace(
         layout, missing=tuple(zip(missing_shares.tolist(), fewest.tolist(), strict=True))
     )
-
-
-def _pad_shorter_groups(values: Floats, layout: Layout, design: DesignMatrix) -> None:
-    """Fill up each row of a shorter group with that row's mean, in place, as the reader does."""
-    if not layout.dimensions:
-        return
-    for group, length in zip(design.slices, layout.dimensions, strict=True):
-        rows = values[group]
-        rows[:, length:] = rows[:, :length].mean(axis=1, keepdims=True)

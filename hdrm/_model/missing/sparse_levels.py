@@ -14,7 +14,6 @@ from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout
 from hdrm._io.labels.mne_template import MneTemplate, Sensors
 from hdrm._io.table import Table
-from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._model.missing.mcar import ByMeasurement
 from hdrm._utils.arrays import in_memory
 from hdrm._utils.errors import HDRMError
@@ -38,14 +37,6 @@ class SparseError(HDRMError):
     example: str
 
 
-def _subjects_needed(design: DesignMatrix) -> Floats:
-    """The least n_it of each group: one more than p_i, its share of the coefficients."""
-    # The margin keeps rounding error from lifting a whole number to the next.
-    needed = np.ceil(design.n_fitted + 1 - 1e-9)
-    # A group of one has no residuals anyway.
-    return np.minimum(needed, design.sizes)
-
-
 def require_enough_subjects(
     layout: Layout, fit: ByMeasurement, to_predict: Ints | None = None
 ) -> None:
@@ -53,7 +44,11 @@ def require_enough_subjects(
 
     `to_predict` has the subjects that each measurement needs over all groups, for imputation.
     """
-    needed = _subjects_needed(fit.design)
+    # A group needs one subject more than p_i, its share of the coefficients. The margin keeps
+    # rounding error from lifting a whole number to the next.
+    needed = np.ceil(fit.design.n_fitted + 1 - 1e-9)
+    # A group of one has no residuals anyway.
+    needed = np.minimum(needed, fit.design.sizes)
     is_short = (fit.counts < needed[:, None]) & layout.measured()
     n_seen = fit.counts.sum(axis=0)
     is_unpredictable = n_seen < (0 if to_predict is None else to_predict)
