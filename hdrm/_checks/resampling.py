@@ -178,8 +178,8 @@ def variances_unchecked(analysis: LocalAnalysis) -> Diagnostic | None:
     if not (is_exposed and chooser.variances.could_differ(chooser.test)):
         return None
     cause = (
-        f"{analysis.evaluation.resamples} need equal variances in all groups, above all on skewed "
-        "data, and the subjects are too few to confirm that"
+        f"{analysis.evaluation.resamples} need groups of one variance, above all on skewed data, "
+        "and the subjects are too few to confirm that"
     )
     advice = _advice_to_confirm(chooser) if looks_skewed else _advice_on_unequal_groups(chooser)
     return _findings_warning("variances_unchecked", cause, advice)
