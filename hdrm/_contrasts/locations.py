@@ -9,23 +9,13 @@ import numpy as np
 
 from hdrm._contrasts import named
 from hdrm._contrasts.axes import Axis
-from hdrm._contrasts.contrast_set import (
-    ContrastSet,
-    LinearHypothesis,
-    has_rank_one,
-)
+from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis, has_rank_one
 from hdrm._contrasts.general import as_kronecker
 from hdrm._contrasts.hypothesis import Hypothesis, OneMatrix, Statement, TwoSides, statement_of
-from hdrm._contrasts.location_axes import axis_of, gives_locations, tested_and_located
 from hdrm._contrasts.matrices import ContrastMatrix
-from hdrm._contrasts.named import split_covariate
-from hdrm._contrasts.operators import (
-    Kronecker,
-    Matrix,
-    row_of,
-)
-from hdrm._contrasts.parts import Part, reported
-from hdrm._contrasts.recipes import Contrast, Mean
+from hdrm._contrasts.operators import Kronecker, Matrix, row_of
+from hdrm._contrasts.parts import Part, reported, selection
+from hdrm._contrasts.recipes import Change, Contrast, Mean, Window
 from hdrm._contrasts.repeated import at_one_location
 from hdrm._contrasts.resolve import (
     DesignSide,
@@ -39,9 +29,11 @@ from hdrm._contrasts.resolve import (
 from hdrm._io.adjacency import read_adjacency
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout
+from hdrm._io.labels.order import order_of
 from hdrm._utils.diagnostics import data_warning, warn
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import listing
+from hdrm._utils.options import Ints
 
 # The names of the parts that a user's matrix gives.
 _MATRIX_PARTS = ("whole", "sub", "contrast")
@@ -57,6 +49,93 @@ def _read_over(layout: Layout, over: Any) -> list[str]:
     return names
 
 
+def _read_by(layout: Layout, by: Any, over: list[str] | None) -> list[str]:
+    names = named.factor_names(layout, by)
+    if both := [name for name in names if name in (over or [])]:
+        raise HDRMError(
+            f"{listing(both)} cannot both give the locations and be tested jointly at each. Name "
+            "it in over= or in by=."
+        )
+    if all(factor.name in names for factor in layout.within):
+        raise HDRMError(
+            f"by= names every within factor, {listing(names)}, which leaves none for the "
+            "locations. Leave one out, or use design.test with by= for a single joint test."
+        )
+    return names
+
+
+def _read_standardize(
+    layout: Layout, standardize: Any, over: list[str] | None, by: list[str]
+) -> list[str]:
+    """Each location is tested on its own scale anyway, so factors that give them need nothing."""
+    names = read_standardize(layout, standardize)
+    if over is None and len(names) == len(layout.within):
+        over = [name for name in names if name not in by]
+    among_locations = [name for name in names if name in (over or [])]
+    if among_locations and among_locations != names:
+        raise HDRMError(
+            f"standardize= names {listing(among_locations)}, which gives the locations, beside "
+            "other factors. Name only those that are tested jointly at each location."
+        )
+    return [] if among_locations else names
+
+
+def _tested_and_located(names: list[str]) -> HDRMError:
+    """The error for factors that the hypothesis tests, and that should give the locations."""
+    return HDRMError(
+        f"{listing(names)} cannot be both tested and give the locations. Leave it out of the "
+        "hypothesis, as in locate('group', over='time'); for changes over it, use "
+        "Hypothesis(whole=..., sub=contrasts.baseline())."
+    )
+
+
+def _gives_locations(contrast: Contrast) -> bool:
+    """Whether each of its rows belongs to one level."""
+    is_profile = isinstance(contrast, Window) and contrast.compare == "profile"
+    return is_profile or isinstance(contrast, Change)
+
+
+def _in_windows(factor: Factor, windows: list[Window]) -> Ints:
+    """The levels that lie in any window, in their order."""
+    order = order_of(factor)
+    covered = [np.asarray(window.part(factor).at) for window in windows]
+    ranks = np.unique(order.ranks[np.concatenate(covered)])
+    return order.sequence[ranks]
+
+
+def _axis_of_change(factor: Factor, change: Change, windows: list[Window]) -> Axis:
+    """The rows of a change, or only those whose level lies in a window if there are any."""
+    part = change.part(factor)
+    assert part.at is not None
+    assert isinstance(part.rows, Matrix)
+    at, rows = part.at, part.rows
+    if windows:
+        kept = np.flatnonzero(np.isin(at, _in_windows(factor, windows)))
+        if not len(kept):
+            raise HDRMError(
+                f"The window on {factor.name!r} holds only the level that changes are taken from."
+            )
+        at, rows = at[kept], Matrix(rows.entries[kept])
+    return Axis(factor, at, rows, change=part.aspect, origin=change.origin(factor))
+
+
+def _axis_of(factor: Factor, contrasts: list[Contrast]) -> Axis:
+    """Windows add up, and confine a baseline or successive differences to their levels."""
+    if not all(map(_gives_locations, contrasts)):
+        raise _tested_and_located([factor.name])
+    windows = [contrast for contrast in contrasts if isinstance(contrast, Window)]
+    changes = [contrast for contrast in contrasts if isinstance(contrast, Change)]
+    if len(changes) > 1:
+        raise HDRMError(
+            f"sub= holds two kinds of change over {factor.name!r}. Give one baseline or "
+            "successive(), with any number of windows."
+        )
+    if changes:
+        return _axis_of_change(factor, changes[0], windows)
+    inside = _in_windows(factor, windows)
+    return Axis(factor, inside, selection(inside, len(factor)))
+
+
 def _at_every_level(layout: Layout, over: list[str]) -> list[Axis]:
     return [Axis.of_levels(layout.factor(name)) for name in over]
 
@@ -70,7 +149,7 @@ def _over_beside_term(
         over = [name for name in within if name not in tested]
     if not over or set(over) & set(tested):
         in_conflict = [name for name in over or within if name in tested]
-        raise tested_and_located(in_conflict or within)
+        raise _tested_and_located(in_conflict or within)
     return over
 
 
@@ -82,9 +161,9 @@ def _over_beside_contrasts(
     without_contrast = [factor.name for factor in within if factor not in by_factor]
     if without_contrast:
         return without_contrast
-    eligible = [factor for factor in within if all(map(gives_locations, by_factor[factor]))]
+    eligible = [factor for factor in within if all(map(_gives_locations, by_factor[factor]))]
     if not eligible:
-        raise tested_and_located([factor.name for factor in within])
+        raise _tested_and_located([factor.name for factor in within])
     # Of equally long factors, the design's last one is taken.
     longest = max(reversed(eligible), key=len)
     last_listed = list(by_factor)[-1]
@@ -127,7 +206,7 @@ def _split_contrasts(
         if factor.name not in over:
             tested += its_contrasts
     axes = [
-        axis_of(factor, by_factor[factor]) if factor in by_factor else Axis.of_levels(factor)
+        _axis_of(factor, by_factor[factor]) if factor in by_factor else Axis.of_levels(factor)
         for factor in map(layout.factor, over)
     ]
     return replace(statement, sub=tuple(tested)), axes
@@ -175,7 +254,7 @@ def _locate_name_or_term(
     is_named = on_whole_design.name in named.NAMED and hypothesis not in layout.names
     hypothesis = hypothesis or named.default_name(layout)
     if not is_named:
-        _, term = split_covariate(layout, hypothesis)
+        _, term = named.split_covariate(layout, hypothesis)
         tested = named.factor_names(layout, term)
     elif hypothesis in named.WITHOUT_WITHIN_EFFECT:
         tested = []
@@ -223,37 +302,6 @@ def _as_single_contrast(contrasts: ContrastSet) -> ContrastSet:
         change = f"change in {label}" if label else "change"
         label = f"{change} from {' and from '.join(origins)}"
     return replace(contrasts, hypothesis=replace(resolved, whole=whole, sub=sub), label=label)
-
-
-def _read_by(layout: Layout, by: Any, over: list[str] | None) -> list[str]:
-    names = named.factor_names(layout, by)
-    if both := [name for name in names if name in (over or [])]:
-        raise HDRMError(
-            f"{listing(both)} cannot both give the locations and be tested jointly at each. Name "
-            "it in over= or in by=."
-        )
-    if all(factor.name in names for factor in layout.within):
-        raise HDRMError(
-            f"by= names every within factor, {listing(names)}, which leaves none for the "
-            "locations. Leave one out, or use design.test with by= for a single joint test."
-        )
-    return names
-
-
-def _read_standardize(
-    layout: Layout, standardize: Any, over: list[str] | None, by: list[str]
-) -> list[str]:
-    """Each location is tested on its own scale anyway, so factors that give them need nothing."""
-    names = read_standardize(layout, standardize)
-    if over is None and len(names) == len(layout.within):
-        over = [name for name in names if name not in by]
-    among_locations = [name for name in names if name in (over or [])]
-    if among_locations and among_locations != names:
-        raise HDRMError(
-            f"standardize= names {listing(among_locations)}, which gives the locations, beside "
-            "other factors. Name only those that are tested jointly at each location."
-        )
-    return [] if among_locations else names
 
 
 def locations(
