@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,11 @@ from hdrm._contrasts import named
 from hdrm._contrasts.axes import Axis
 from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis, has_rank_one
 from hdrm._contrasts.general import as_kronecker
-from hdrm._contrasts.hypothesis import Hypothesis, OneMatrix, Statement, TwoSides, statement_of
+from hdrm._contrasts.hypothesis import Hypothesis, OneMatrix, Statement, statement_of
 from hdrm._contrasts.matrices import ContrastMatrix
 from hdrm._contrasts.operators import Kronecker, Matrix, row_of
 from hdrm._contrasts.parts import Part, reported, selection
-from hdrm._contrasts.recipes import Change, Contrast, Mean, Window
+from hdrm._contrasts.recipes import Change, Contrast, Window
 from hdrm._contrasts.repeated import at_one_location
 from hdrm._contrasts.resolve import (
     DesignSide,
@@ -179,37 +180,18 @@ def _over_beside_contrasts(
     return [longest.name]
 
 
-def _contrasts_by_factor(
-    layout: Layout, contrasts: tuple[Contrast, ...]
-) -> dict[Factor, list[Contrast]]:
-    within = DesignSide.within(layout)
-    by_factor: dict[Factor, list[Contrast]] = {}
-    for contrast in contrasts:
-        if not isinstance(contrast, Mean):
-            by_factor.setdefault(within.factor(contrast.factor), []).append(contrast)
-    return by_factor
-
-
 def _split_contrasts(
-    layout: Layout,
-    statement: TwoSides,
-    contrasts: tuple[Contrast, ...],
-    over: list[str] | None,
-    by: list[str],
-) -> tuple[Statement, list[Axis]]:
-    """The `contrasts` of the factors in `over` shape the locations, and the others are tested."""
-    by_factor = _contrasts_by_factor(layout, contrasts)
+    layout: Layout, contrasts: tuple[Contrast, ...], over: list[str] | None, by: list[str]
+) -> tuple[tuple[Contrast, ...], list[Axis]]:
+    """The contrasts to test at each location, and the axes that those of `over` define."""
+    by_factor = DesignSide.within(layout).by_factor(contrasts)
     if over is None:
         over = _over_beside_contrasts(layout, by_factor, by)
-    tested: list[Contrast] = []
-    for factor, its_contrasts in by_factor.items():
-        if factor.name not in over:
-            tested += its_contrasts
     axes = [
-        _axis_of(factor, by_factor[factor]) if factor in by_factor else Axis.of_levels(factor)
+        _axis_of(factor, by_factor.pop(factor)) if factor in by_factor else Axis.of_levels(factor)
         for factor in map(layout.factor, over)
     ]
-    return replace(statement, sub=tuple(tested)), axes
+    return tuple(chain.from_iterable(by_factor.values())), axes
 
 
 def _split_statement(
@@ -225,7 +207,8 @@ def _split_statement(
         matrix, over = at_one_location(statement.sub, (), layout.within, over)
         return replace(statement, sub=matrix), _at_every_level(layout, over)
     if isinstance(statement.sub, tuple):
-        return _split_contrasts(layout, statement, statement.sub, over, by)
+        tested, axes = _split_contrasts(layout, statement.sub, over, by)
+        return replace(statement, sub=tested), axes
     over = _over_beside_term(layout, named.factor_names(layout, statement.sub), over, by)
     return statement, _at_every_level(layout, over)
 

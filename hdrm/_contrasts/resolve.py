@@ -63,8 +63,13 @@ class DesignSide:
             )
         return factor
 
-    def names_among(self, names: list[str]) -> list[str]:
-        return [factor.name for factor in self.factors if factor.name in names]
+    def by_factor(self, contrasts: tuple[Contrast, ...]) -> dict[Factor, list[Contrast]]:
+        """Each factor's contrasts. `Mean` is skipped, since factors without one are averaged."""
+        grouped: dict[Factor, list[Contrast]] = {}
+        for contrast in contrasts:
+            if not isinstance(contrast, Mean):
+                grouped.setdefault(self.factor(contrast.factor), []).append(contrast)
+        return grouped
 
 
 def _part_from_matrix(
@@ -72,7 +77,7 @@ def _part_from_matrix(
 ) -> Part:
     """One part over all the side's cells."""
     what = f"{side.argument} matrix"
-    if split_by := side.names_among(by):
+    if split_by := [factor.name for factor in side.factors if factor.name in by]:
         raise HDRMError(f"by= cannot split the {what}; build {listing(split_by)} into it.")
     cells = as_one(side.factors)
     n_columns = matrix.entries.shape[1]
@@ -88,18 +93,6 @@ def _part_from_matrix(
     return Part(side.argument, operator, rows, matrix.row_labels, aspect=aspect)
 
 
-def _parts_of_contrasts(side: DesignSide, contrasts: tuple[Contrast, ...]) -> dict[str, Part]:
-    chosen: dict[str, Part] = {}
-    for contrast in contrasts:
-        if isinstance(contrast, Mean):
-            continue  # Every factor that is left over gets averaged.
-        factor = side.factor(contrast.factor)
-        if factor.name in chosen:
-            raise HDRMError(f"{side.argument}= holds two contrasts for {factor.name!r}; give one.")
-        chosen[factor.name] = contrast.part(factor)
-    return chosen
-
-
 def _resolve_side(side: DesignSide, spec: SideSpec, by: list[str], project: bool) -> list[Part]:
     """Factors that `spec` leaves out get the identity if they are in `by`, and else the mean."""
     if spec is None:
@@ -110,7 +103,13 @@ def _resolve_side(side: DesignSide, spec: SideSpec, by: list[str], project: bool
         names = named.factor_names(side.layout, spec)
         chosen = {name: centred(side.factor(name)) for name in names}
     else:
-        chosen = _parts_of_contrasts(side, spec)
+        chosen = {}
+        for factor, (contrast, *others) in side.by_factor(spec).items():
+            if others:
+                raise HDRMError(
+                    f"{side.argument}= holds two contrasts for {factor.name!r}; give one."
+                )
+            chosen[factor.name] = contrast.part(factor)
     named.refuse_overlap(chosen, by)
     return named.side_parts(side.factors, chosen, by)
 
@@ -242,9 +241,8 @@ def require_standardizable(layout: Layout, hypothesis: Any, names: list[str]) ->
             "term or with hdrm.contrasts, as in Hypothesis(whole=..., sub='time')."
         )
     if isinstance(statement.sub, tuple):
-        side = DesignSide.within(layout)
-        contrasts = [contrast for contrast in statement.sub if not isinstance(contrast, Mean)]
-        refuse_compared([side.factor(contrast.factor).name for contrast in contrasts], names)
+        compared = DesignSide.within(layout).by_factor(statement.sub)
+        refuse_compared([factor.name for factor in compared], names)
     else:
         refuse_compared(named.factor_names(layout, statement.sub), names)
 
