@@ -29,13 +29,12 @@ _SAME_IMAGE = 1e-9
 def blocks_by_group(operator: Operator, layout: Layout) -> tuple[Operator, ...]:
     """L_1, ..., L_a: the columns of each group, for an operator over all means."""
     ends = np.cumsum([0, *layout.lengths]).tolist()
-    return tuple(_block(operator, start, stop, layout.width) for start, stop in pairwise(ends))
-
-
-def _block(operator: Operator, start: int, stop: int, width: int) -> Operator:
-    """One group's columns, with zero columns for the padding of a shorter group."""
-    block = operator.columns(slice(start, stop))
-    return block if block.size == width else Columns(block, np.arange(block.size), width)
+    blocks = (operator.columns(slice(start, stop)) for start, stop in pairwise(ends))
+    # A shorter group gets zero columns for its padding.
+    return tuple(
+        block if block.size == layout.width else Columns(block, np.arange(block.size), layout.width)
+        for block in blocks
+    )
 
 
 def _in_design_order(layout: Layout, matrix: ContrastMatrix) -> ContrastMatrix:

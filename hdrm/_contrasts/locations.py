@@ -15,7 +15,7 @@ from hdrm._contrasts.general import as_kronecker
 from hdrm._contrasts.hypothesis import Hypothesis, OneMatrix, Statement, statement_of
 from hdrm._contrasts.matrices import ContrastMatrix
 from hdrm._contrasts.operators import Kronecker, Matrix, row_of
-from hdrm._contrasts.parts import Part, reported, selection
+from hdrm._contrasts.parts import Part, centred, each, reported, selection
 from hdrm._contrasts.recipes import Change, Contrast, Window
 from hdrm._contrasts.repeated import at_one_location
 from hdrm._contrasts.resolve import (
@@ -236,16 +236,15 @@ def _locate_name_or_term(
     on_whole_design = resolve(layout, hypothesis)
     is_named = on_whole_design.name in named.NAMED and hypothesis not in layout.names
     hypothesis = hypothesis or named.default_name(layout)
-    if not is_named:
+    if is_named:
+        compares_measurements = named.NAMED[hypothesis].sub is centred
+        tested = [factor.name for factor in layout.within] if compares_measurements else []
+    else:
         _, term = named.split_covariate(layout, hypothesis)
         tested = named.factor_names(layout, term)
-    elif hypothesis in named.WITHOUT_WITHIN_EFFECT:
-        tested = []
-    else:
-        tested = [factor.name for factor in layout.within]
     over = _over_beside_term(layout, tested, over, by)
-    if is_named and named.holds_at_each_measurement(hypothesis):
-        # It holds at each level of the within factors as it is.
+    if is_named and named.NAMED[hypothesis].sub is each:
+        # The hypothesis already holds at each level of the within factors.
         by = [name for name in by if layout.factor(name) not in layout.within]
     resolved = resolve_standardized(layout.without(over), hypothesis, by, scaled)
     return resolved, _at_every_level(layout, over)

@@ -38,14 +38,6 @@ NAMED = {
     "flat": _Named(each, centred, "every group's mean profile is flat"),
     "zero": _Named(each, each, "every mean is zero"),
 }
-# The names that do not compare the measurements with each other.
-WITHOUT_WITHIN_EFFECT = [
-    name for name, definition in NAMED.items() if definition.sub is not centred
-]
-
-
-def holds_at_each_measurement(name: str) -> bool:
-    return NAMED[name].sub is each
 
 
 def default_name(layout: Layout) -> str:
@@ -53,39 +45,30 @@ def default_name(layout: Layout) -> str:
     return "flat" if layout.n_groups == 1 else "whole"
 
 
-def _ragged_cells(layout: Layout) -> list[tuple[Any, int]]:
-    """The group and the measurement of each mean, where the groups differ in dimension."""
+def _ragged(layout: Layout, name: str) -> LinearHypothesis:
+    """The hypothesis "flat" or "zero", for groups with different numbers of measurements."""
     lengths = zip(layout.groups, layout.lengths, strict=True)
-    return [(group, position) for group, length in lengths for position in range(length)]
-
-
-def _ragged_flat(layout: Layout) -> LinearHypothesis:
-    """A shorter subject is padded with its own mean, so centring the full width does for all."""
-    centre = CentreEach(layout.lengths)
-    part = Part("cell", centre, centre, _ragged_cells(layout), "{0[0]}: {0[1]} - mean")
-    words = NAMED["flat"].words
-    return LinearHypothesis("flat", words, (part,), Identity(layout.n_groups), Centre(layout.width))
-
-
-def _ragged_zero(layout: Layout) -> LinearHypothesis:
-    every_mean = Identity(sum(layout.lengths))
-    part = Part("cell", every_mean, every_mean, _ragged_cells(layout), "{0[0]}: {0[1]}")
-    padded = Identity(layout.width)
+    cells = [(group, position) for group, length in lengths for position in range(length)]
+    words, each_group = NAMED[name].words, Identity(layout.n_groups)
+    if name == "flat":
+        centre = CentreEach(layout.lengths)
+        part = Part("cell", centre, centre, cells, "{0[0]}: {0[1]} - mean")
+        # A shorter subject is padded with its own mean, so centring the full width suits all.
+        return LinearHypothesis(name, words, (part,), each_group, Centre(layout.width))
+    every_mean, padded = Identity(len(cells)), Identity(layout.width)
+    part = Part("cell", every_mean, every_mean, cells, "{0[0]}: {0[1]}")
     unpad = tuple(Columns(padded, np.arange(length), layout.width) for length in layout.lengths)
-    return LinearHypothesis("zero", NAMED["zero"].words, (part,), Identity(layout.n_groups), unpad)
+    return LinearHypothesis(name, words, (part,), each_group, unpad)
 
 
 def named(layout: Layout, name: str) -> LinearHypothesis:
     """One of the hypotheses in `NAMED`. Only three are defined if groups differ in dimension."""
     definition = NAMED[name]
     words = definition.words
-    if layout.dimensions:
-        if name == "zero":
-            return _ragged_zero(layout)
-        if name == "flat":
-            return _ragged_flat(layout)
-        if name == "whole":
-            return ragged_levels(layout, name, words, centred(layout.between[0]))
+    if layout.dimensions and name in ("flat", "zero"):
+        return _ragged(layout, name)
+    if layout.dimensions and name == "whole":
+        return ragged_levels(layout, name, words, centred(layout.between[0]))
     layout.require_common_measurements(f"The hypothesis {name!r}")
     if name == "zero":
         # A part for each factor, so that the estimates are labelled by factor.

@@ -151,9 +151,6 @@ class Polynomial(Contrast):
     spacing: Reading | str | None
     labels: pd.Index | None = None
 
-    def _names(self) -> list[str]:
-        return [_TRENDS.get(degree, f"degree {degree}") for degree in self.degrees]
-
     @property
     def _is_labelled(self) -> bool:
         return self.labels is not None and not is_default(self.labels)
@@ -211,7 +208,7 @@ class Polynomial(Contrast):
         require_memory(n_floats, f"A trend of degree {highest:,}", "Lower the degree.")
         reading, doubt = self._positions(factor)
         rows, coefficients = map(Matrix, _trend_rows(reading.points, self.degrees))
-        names = self._names()
+        names = [_TRENDS.get(degree, f"degree {degree}") for degree in self.degrees]
         template = f"{{}} (per {reading.unit})" if reading.unit else ""
         estimates = Part(factor.name, coefficients, coefficients, names, template)
         aspect = Aspect(Kind.TREND, factor, degrees=tuple(names), step=self._step(reading))

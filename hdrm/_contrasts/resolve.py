@@ -7,20 +7,13 @@ from typing import Any
 
 from hdrm._contrasts import general, named
 from hdrm._contrasts.contrast_set import LinearHypothesis, from_parts
-from hdrm._contrasts.hypothesis import (
-    Hypothesis,
-    OneMatrix,
-    SideSpec,
-    Statement,
-    TwoSides,
-    statement_of,
-)
+from hdrm._contrasts.hypothesis import Hypothesis, OneMatrix, SideSpec, Statement, statement_of
 from hdrm._contrasts.matrices import ContrastMatrix
 from hdrm._contrasts.operators import Matrix
 from hdrm._contrasts.parts import Part, centred, each, of_rows
 from hdrm._contrasts.recipes import Contrast, Mean
 from hdrm._io.labels.factors import Factor
-from hdrm._io.labels.layout import Covariate, Layout, as_one
+from hdrm._io.labels.layout import Layout, as_one
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count, listing
 
@@ -114,22 +107,6 @@ def _resolve_side(side: DesignSide, spec: SideSpec, by: list[str], project: bool
     return named.side_parts(side.factors, chosen, by)
 
 
-def _about_means(layout: Layout, statement: TwoSides, by: list[str]) -> LinearHypothesis:
-    whole = _resolve_side(DesignSide.between(layout), statement.whole, by, statement.project)
-    sub = _resolve_side(DesignSide.within(layout), statement.sub, by, statement.project)
-    return from_parts("custom", "", whole, sub, statement.project)
-
-
-def _about_slopes(
-    layout: Layout, covariate: Covariate, statement: TwoSides, by: list[str]
-) -> LinearHypothesis:
-    """The statement's `sub`, for each of the covariate's slopes in place of each group."""
-    within = DesignSide.within(layout.of_slopes(covariate))
-    sub = _resolve_side(within, statement.sub, by, statement.project)
-    resolved = from_parts("custom", "", [each(covariate.factor)], sub, statement.project)
-    return replace(resolved, slopes=covariate.slopes)
-
-
 def resolve_statement(layout: Layout, statement: Statement, by: list[str]) -> LinearHypothesis:
     """What a `Hypothesis` says of this design, at every level of the factors `by`."""
     if isinstance(statement, OneMatrix):
@@ -139,11 +116,16 @@ def resolve_statement(layout: Layout, statement: Statement, by: list[str]) -> Li
     layout.require_common_measurements("Hypothesis(whole=, sub=)")
     covariate, rest = named.split_covariate(layout, statement.whole)
     if covariate is None:
-        return _about_means(layout, statement, by)
-    named.require_within(layout, covariate, named.factor_names(layout, rest) + by)
-    if rest:
-        raise HDRMError(f"whole= takes the covariate alone; put {listing(rest)} in sub=.")
-    return _about_slopes(layout, covariate, statement, by)
+        whole = _resolve_side(DesignSide.between(layout), statement.whole, by, statement.project)
+    else:
+        named.require_within(layout, covariate, named.factor_names(layout, rest) + by)
+        if rest:
+            raise HDRMError(f"whole= takes the covariate alone; put {listing(rest)} in sub=.")
+        # The covariate's slopes take the place of the groups.
+        layout, whole = layout.of_slopes(covariate), [each(covariate.factor)]
+    sub = _resolve_side(DesignSide.within(layout), statement.sub, by, statement.project)
+    resolved = from_parts("custom", "", whole, sub, statement.project)
+    return resolved if covariate is None else replace(resolved, slopes=covariate.slopes)
 
 
 def _resolve_name(layout: Layout, name: str | None, by: list[str]) -> LinearHypothesis:
@@ -278,6 +260,6 @@ def resolve_standardized(
         resolved = resolve(layout, hypothesis, with_standardized(by_names, names))
         return replace(resolved, standardize=tuple(names))
     resolved = resolve(layout, hypothesis, [name for name in by_names if name not in names])
-    if not named.holds_at_each_measurement(resolved.name):
+    if named.NAMED[resolved.name].sub is not each:
         resolved = _named_at_each_level(layout, resolved.name, names)
     return replace(resolved, standardize=tuple(names))
