@@ -7,12 +7,10 @@ over the steps, and give chi-squared tests.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import special
 
-from hdrm._io.labels.layout import Layout, cell_labels
+from hdrm._io.labels.layout import cell_labels
 from hdrm._io.labels.order import order_of
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.measurements import Measurements
@@ -28,53 +26,26 @@ _LEVEL = 0.005
 _MOST_LEVELS = 30
 
 
-@dataclass(frozen=True, eq=False)
-class _Time:
-    """The within factor along which subjects drop out.
-
-    Attributes
-    ----------
-    axis
-        Its position among the within factors.
-    sequence : (steps,)
-        The positions of its levels, from first to last.
-    """
-
-    axis: int
-    sequence: Ints
-
-
-@dataclass(frozen=True, eq=False)
-class _Scores:
-    """How far the subjects who left stood above the others of their group.
-
-    Attributes
-    ----------
-    sums : (groups,)
-        The sum of their last residuals, each standardized within its group and step.
-    variances : (groups,)
-        The variance of that sum if subjects leave at random; zero where it tells nothing.
-    """
-
-    sums: Floats
-    variances: Floats
-
-
 def informative_drop_out(model: FittedModel, missing: MissingValues) -> Diagnostic | None:
-    """A warning if those who never return were unlike those who stay."""
-    time = _guess_time(model.layout)
-    if time is None:
+    """A warning if the dropouts' last values differ from those of the subjects who stay."""
+    within = model.layout.within
+    orders = {axis: order_of(factor) for axis, factor in enumerate(within) if len(factor) > 1}
+    if not orders:
         return None
-    scores = _total_scores(model.data, missing, time)
-    others = tuple(factor for axis, factor in enumerate(model.layout.within) if axis != time.axis)
-    pattern = _significant_pattern(scores[0], _LEVEL)
-    # Variables that point opposite ways, as a marker of health and one of disease do, cancel there.
-    for label, of_level in zip(cell_labels(others) if scores[1:] else [], scores[1:], strict=True):
-        if of_variable := _significant_pattern(of_level, _LEVEL / len(scores[1:])):
+    # Time is taken to be the longest ordered factor, or else the longest. Text labels in column
+    # order may be visits too, and a wrong guess only costs power.
+    axis = max(orders, key=lambda i: (orders[i].is_ordered, len(within[i])))
+    of_mean, *by_level = _total_scores(model.data, missing, axis, orders[axis].sequence)
+    pattern = _significant_pattern(of_mean, _LEVEL)
+    # Variables that point in opposite directions, such as a marker of health and one of disease,
+    # cancel in the mean.
+    others = within[:axis] + within[axis + 1 :]
+    for label, scores in zip(cell_labels(others) if by_level else [], by_level, strict=True):
+        if of_variable := _significant_pattern(scores, _LEVEL / len(by_level)):
             pattern = pattern or f"{of_variable} of {quote(label)}"
     if pattern is None:
         return None
-    name = model.layout.within[time.axis].name
+    name = within[axis].name
     return validity_warning(
         "informative_drop_out",
         f"Drop-out depends on earlier values: subjects who left had {pattern} at their last "
@@ -83,45 +54,27 @@ def informative_drop_out(model: FittedModel, missing: MissingValues) -> Diagnost
     )
 
 
-def _guess_time(layout: Layout) -> _Time | None:
-    """The longest ordered within factor, or else the longest; None for a single measurement."""
-    within = layout.within
-    orders = {axis: order_of(factor) for axis, factor in enumerate(within) if len(factor) > 1}
-    if not orders:
-        return None
-    # Text in the order of its columns may be visits too, and a wrong guess only costs power.
-    axis = max(orders, key=lambda i: (orders[i].is_ordered, len(within[i])))
-    return _Time(axis, orders[axis].sequence)
+def _total_scores(data: Measurements, missing: MissingValues, axis: int, sequence: Ints) -> Floats:
+    """`_scores_at_step`, summed over the steps with dropouts, as (tests, 2, groups).
 
-
-def _total_scores(data: Measurements, missing: MissingValues, time: _Time) -> list[_Scores]:
-    """The scores added over all steps after which somebody left.
-
-    The first are of the mean over the other within factors, and any further ones of each level.
+    Time is the within factor at `axis`, and `sequence` has its levels from first to last. The first
+    test is of the mean over the other within factors, and any further ones of each of their levels.
     """
-    is_seen = _seen_at_steps(missing, data.shape, time)
-    final_step = len(time.sequence) - 1
-    last_seen = final_step - is_seen[:, ::-1].argmax(axis=1)
-    n_levels = data.width // len(time.sequence)
-    n_scores = 1 + n_levels if 1 < n_levels <= _MOST_LEVELS else 1
+    other_axes = tuple(1 + other for other in range(len(data.shape)) if other != axis)
+    is_seen = np.asarray(missing.observed.reshape(-1, *data.shape).any(axis=other_axes))
+    final_step = len(sequence) - 1
+    last_seen = final_step - is_seen[:, sequence[::-1]].argmax(axis=1)
+    n_levels = data.width // len(sequence)
+    n_tests = 1 + n_levels if 1 < n_levels <= _MOST_LEVELS else 1
 
-    sums, variances = np.zeros((2, n_scores, data.design.n_groups))
+    totals = np.zeros((n_tests, 2, data.design.n_groups))
     for step in np.unique(last_seen[last_seen < final_step]):
-        level = time.sequence[step]
-        columns = data.columns(slice(level, level + 1), 1 + time.axis)
+        level = sequence[step]
+        columns = data.columns(slice(level, level + 1), 1 + axis)
         residuals = _scaled_residuals(data, missing, columns)
-        for i in range(n_scores):
-            scores = _scores_at_step(residuals[:, i], last_seen == step, data.design)
-            sums[i] += scores.sums
-            variances[i] += scores.variances
-    return [_Scores(*pair) for pair in zip(sums, variances, strict=True)]
-
-
-def _seen_at_steps(missing: MissingValues, shape: tuple[int, ...], time: _Time) -> Mask:
-    """Whether a subject has any value at a step, as (subjects, steps)."""
-    observed = missing.observed.reshape(-1, *shape)
-    other_axes = tuple(1 + axis for axis in range(len(shape)) if axis != time.axis)
-    return np.asarray(observed.any(axis=other_axes))[:, time.sequence]
+        for i in range(n_tests):
+            totals[i] += _scores_at_step(residuals[:, i], last_seen == step, data.design)
+    return totals
 
 
 def _scaled_residuals(data: Measurements, missing: MissingValues, columns: slice | Ints) -> Floats:
@@ -138,8 +91,11 @@ def _scaled_residuals(data: Measurements, missing: MissingValues, columns: slice
     return np.column_stack([means, np.where(observed, residuals, np.nan)])
 
 
-def _scores_at_step(residuals: Floats, is_leaving: Mask, design: DesignMatrix) -> _Scores:
-    """Both arrays are (subjects,). `residuals` is NaN for those who were not seen at this step."""
+def _scores_at_step(residuals: Floats, is_leaving: Mask, design: DesignMatrix) -> Floats:
+    """The sum of the dropouts' standardized residuals, and its variance under MCAR: (2, groups).
+
+    Both arguments are (subjects,). `residuals` is NaN for subjects not observed at this step.
+    """
     is_seen = ~np.isnan(residuals)
     n_seen = design.by_group(is_seen.astype(np.float64))
     n_leaving = design.by_group((is_seen & is_leaving).astype(np.float64))
@@ -152,16 +108,15 @@ def _scores_at_step(residuals: Floats, is_leaving: Mask, design: DesignMatrix) -
     sums = design.by_group(deviations * is_leaving) / np.where(has_spread, spreads, np.inf)
     # The variance of a sum of standardized values that are drawn without replacement.
     variances = n_leaving * (n_seen - n_leaving) / np.maximum(n_seen, 1)
-    return _Scores(sums, np.where(has_spread, variances, 0.0))
+    return np.array([sums, np.where(has_spread, variances, 0.0)])
 
 
-def _significant_pattern(scores: _Scores, level: float) -> str | None:
-    """What those who left had, in words, or None if chance can explain it."""
-    is_informative = scores.variances > 0
-    if not is_informative.any():
+def _significant_pattern(scores: Floats, level: float) -> str | None:
+    """The dropouts' values in words, or None if chance can explain them."""
+    # A group whose variance is zero carries no information.
+    sums, variances = scores[:, scores[1] > 0]
+    if not len(sums):
         return None
-    sums = scores.sums[is_informative]
-    variances = scores.variances[is_informative]
 
     pooled_pvalue = special.chdtrc(1, sums.sum() ** 2 / variances.sum())
     if pooled_pvalue <= level:
