@@ -32,23 +32,32 @@ def _row_means_tie(data: Measurements) -> bool:
     return bool((means[1:] - means[:-1] <= 1e-12 * size).any())
 
 
-def _spread_out(width: int) -> Ints:
-    return np.linspace(0, width - 1, min(width, _COLUMNS_COMPARED)).astype(np.intp)
+def read_columns(model: FittedModel, columns: Ints) -> Floats:
+    """The raw values as (subjects in group order, columns), with NaN where they are missing."""
+    data, missing = model.data, model.missing
+    if missing is not None:
+        return np.where(missing.observed[:, columns], missing.values[:, columns], np.nan)
+    array, indices = data.source.array, np.unravel_index(columns, data.shape)
+    if data.source.in_memory:
+        return array[(slice(None), *indices)][data.order]
+    # Not every store takes arrays of indices, but each takes slices.
+    blocks = (
+        array[(slice(None), *(slice(i, i + 1) for i in position))]
+        for position in zip(*indices, strict=True)
+    )
+    return np.column_stack([in_memory(block).ravel() for block in blocks])[data.order]
 
 
 def some_columns(model: FittedModel) -> Floats:
-    """(subjects in group order, a few measurements), with NaN in the gaps."""
-    data, missing = model.data, model.missing
-    columns = _spread_out(min(model.layout.lengths))
-    if missing is not None:
-        return np.where(missing.observed[:, columns], missing.values[:, columns], np.nan)
-    if data.source.in_memory:
-        values = data.source.array[(slice(None), *np.unravel_index(columns, data.shape))]
-    else:
-        # One block of a store is enough, and the cheapest to read.
-        block = [slice(1)] * len(data.shape)
-        block[data.column_axis - 1] = slice(_COLUMNS_COMPARED)
-        values = in_memory(data.source.array[(slice(None), *block)])
+    """As `read_columns`, for a few evenly spaced measurements."""
+    data, width = model.data, min(model.layout.lengths)
+    if model.missing is not None or data.source.in_memory:
+        columns = np.linspace(0, width - 1, min(width, _COLUMNS_COMPARED)).astype(np.intp)
+        return np.asarray(read_columns(model, columns), np.float64)
+    # One block of a store is enough, and the cheapest to read.
+    block = [slice(1)] * len(data.shape)
+    block[data.column_axis - 1] = slice(_COLUMNS_COMPARED)
+    values = in_memory(data.source.array[(slice(None), *block)])
     return np.asarray(values, np.float64).reshape(len(data.codes), -1)[data.order]
 
 

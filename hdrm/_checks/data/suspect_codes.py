@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from hdrm._checks.data.copies import read_columns
 from hdrm._io.missing_codes import check_missing_codes
 from hdrm._linalg.measurements import Measurements
 from hdrm._model.fitted import FittedModel
-from hdrm._model.missing.mcar import MissingValues
-from hdrm._utils.arrays import in_memory
 from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.options import Floats, Ints
 
@@ -25,11 +24,12 @@ _COLUMNS_FOR_MEDIAN = 1000
 
 def missing_value_codes(model: FittedModel) -> Diagnostic | None:
     """A warning if such a number lies farther from all other values than those span."""
-    data = model.data
-    columns = _suspect_columns(data)
+    columns = _suspect_columns(model.data)
     if not len(columns):
         return None
-    values = _read(data, columns) if model.missing is None else _filled_in(model.missing, columns)
+    values = read_columns(model, columns)
+    if model.missing is not None:
+        values = np.where(np.isnan(values), np.nanmedian(values, axis=0), values)
     return next(iter(check_missing_codes(repr(model.layout.response), values)), None)
 
 
@@ -57,25 +57,3 @@ def _most_variable(variances: Floats, most: int, least_ratio: float) -> Ints:
     if width > 2 and variances[columns].max() <= least_ratio * median:
         return columns[:0]
     return columns
-
-
-def _filled_in(missing: MissingValues, columns: Ints) -> Floats:
-    """The values as observed, (subjects, columns), with a column's median in its gaps."""
-    values = missing.values[:, columns]
-    observed = missing.observed[:, columns]
-    medians = np.nanmedian(np.where(observed, values, np.nan), axis=0)
-    return np.where(observed, values, medians)
-
-
-def _read(data: Measurements, columns: Ints) -> Floats:
-    """The raw values of the subjects in use, as (subjects, columns)."""
-    array = data.source.array
-    indices = np.unravel_index(columns, data.shape)
-    if data.source.in_memory:
-        return array[(slice(None), *indices)][data.order]
-    # Not every store takes arrays of indices, but each takes slices.
-    read_columns = []
-    for position in zip(*indices, strict=True):
-        block = array[(slice(None), *(slice(i, i + 1) for i in position))]
-        read_columns.append(in_memory(block).ravel())
-    return np.column_stack(read_columns)[data.order]
