@@ -48,22 +48,6 @@ def _dense(rows: Operator) -> Floats:
     return rows.matrix()
 
 
-def _transposed_inverse(rows: Operator) -> Operator:
-    """(H⁺)' for one part of a hypothesis. Operators other than explicit matrices are their own."""
-    if isinstance(rows, Matrix):
-        return Matrix(np.linalg.pinv(_dense(rows), _RANK_TOLERANCE).T)
-    return rows
-
-
-@dataclass(frozen=True, eq=False)
-class _Contrasts:
-    """For each contrast c: c'x̄, and ‖(L⁺)'c‖, the half width of its interval in units of ρ."""
-
-    estimates: Floats
-    lengths: Floats
-    labels: pd.Index
-
-
 @dataclass(frozen=True, eq=False)
 class ConfidenceRegion:
     """The values of Tμ that the test does not reject. Made by `HDRMResults.conf_region`.
@@ -99,8 +83,12 @@ class ConfidenceRegion:
 
     @cached_property
     def _inverse_rows(self) -> Operator:
-        """(H⁺)', part by part."""
-        return Kronecker(tuple(_transposed_inverse(part.rows) for part in self._hypothesis.parts))
+        """(H⁺)', part by part. For an operator other than an explicit matrix, that is H itself."""
+        factors = [part.rows for part in self._hypothesis.parts]
+        for i, rows in enumerate(factors):
+            if isinstance(rows, Matrix):
+                factors[i] = Matrix(np.linalg.pinv(_dense(rows), _RANK_TOLERANCE).T)
+        return Kronecker(tuple(factors))
 
     @property
     def _dual(self) -> Operator:
@@ -139,19 +127,6 @@ class ConfidenceRegion:
             raise HDRMError(f"value needs {n_rows:,} entries; got {value.size:,}.")
         return np.broadcast_to(value, n_rows)
 
-    def _contains_means(self, means: Floats) -> bool:
-        # Dividing first keeps the squares in the norm from overflowing.
-        distance = self._hypothesis.operator.apply(self._means - means) / self.radius
-        return bool(np.linalg.norm(distance) <= 1)
-
-    def _contains_value(self, value: Floats) -> bool:
-        means = self._inverse_rows.adjoint(value)
-        # If the rows of H depend on each other, there are values that no means can give.
-        mismatch = np.abs(self._hypothesis.rows.apply(means) - value).max()
-        if mismatch > _VALUE_TOLERANCE * np.abs(value).max():
-            return False
-        return self._contains_means(means)
-
     def contains(self, means: Any = None, *, value: Any = None) -> bool:
         """Whether a candidate lies in the region, that is, whether its test would not reject.
 
@@ -171,15 +146,29 @@ class ConfidenceRegion:
         if (means is None) == (value is None):
             raise HDRMError("Pass either means or value.")
         if value is None:
-            return self._contains_means(self._as_means("means", means))
-        return self._contains_value(self._as_value(value))
+            means = self._as_means("means", means)
+        else:
+            value = self._as_value(value)
+            means = self._inverse_rows.adjoint(value)
+            # If the rows of H depend on each other, there are values that no means can give.
+            mismatch = np.abs(self._hypothesis.rows.apply(means) - value).max()
+            if mismatch > _VALUE_TOLERANCE * np.abs(value).max():
+                return False
+        # Dividing first keeps the squares in the norm from overflowing.
+        distance = self._hypothesis.operator.apply(self._means - means) / self.radius
+        return bool(np.linalg.norm(distance) <= 1)
 
     def _is_outside_range(self, contrasts: Floats) -> Mask:
         """For each of (..., means), whether T would change it."""
         residuals = np.linalg.norm(contrasts - self._onto_range(contrasts), axis=-1)
         return residuals > _RANGE_TOLERANCE * np.linalg.norm(contrasts, axis=-1)
 
-    def _contrasts_of_matrix(self, matrix: Floats, labels: pd.Index) -> _Contrasts:
+    def _table(self, estimates: Floats, lengths: Floats, labels: pd.Index) -> pd.DataFrame:
+        """For each contrast c, `estimates` has c'x̄ and `lengths` has ‖(L⁺)'c‖."""
+        lower, upper = estimates - self.radius * lengths, estimates + self.radius * lengths
+        return pd.DataFrame({"estimate": estimates, "lower": lower, "upper": upper}, index=labels)
+
+    def _intervals_of_matrix(self, matrix: Floats, labels: pd.Index) -> pd.DataFrame:
         """`matrix` is (contrasts, means)."""
         is_outside = self._is_outside_range(matrix)
         if is_outside.any():
@@ -189,14 +178,9 @@ class ConfidenceRegion:
                 "region of a wider one; Hypothesis() covers every contrast."
             )
         lengths = np.linalg.norm(self._dual.apply(matrix), axis=-1)
-        return _Contrasts(matrix @ self._means, lengths, labels)
+        return self._table(matrix @ self._means, lengths, labels)
 
-    def _contrasts_of_mapping(self, contrasts: Any) -> _Contrasts:
-        rows = [self._as_means(f"Contrast {label!r}", row) for label, row in contrasts.items()]
-        matrix = np.reshape(rows, (len(rows), len(self._means)))
-        return self._contrasts_of_matrix(matrix, pd.Index(list(contrasts), name="contrast"))
-
-    def _contrasts_of_hypothesis(self, hypothesis: Hypothesis) -> _Contrasts:
+    def _intervals_of_hypothesis(self, hypothesis: Hypothesis) -> pd.DataFrame:
         """The rows of another hypothesis. They are written out only where they must be."""
         as_stated = replace(statement_of(hypothesis), project=False)
         resolved = resolve_statement(self._layout, as_stated, [])
@@ -209,24 +193,8 @@ class ConfidenceRegion:
         combination = rows.adjoint(weights / np.maximum(norms, 1e-300))
         if self._hypothesis.projected and not self._is_outside_range(combination):
             # L has orthonormal rows, and so keeps the length of whatever lies in the range.
-            return _Contrasts(rows.apply(self._means), norms, labels)
-        return self._contrasts_of_matrix(_dense(rows), labels)
-
-    def _tested_contrasts(self) -> _Contrasts:
-        """The rows of H. With ``project=False`` they are the coordinates of the ball."""
-        rows = self._hypothesis.rows
-        labels = row_labels(self._hypothesis.parts)
-        lengths = rows.row_norms() if self._hypothesis.projected else np.ones(rows.width)
-        return _Contrasts(rows.apply(self._means), lengths, labels)
-
-    def _read_contrasts(self, given: Any) -> _Contrasts:
-        if given is None:
-            return self._tested_contrasts()
-        if is_mapping(given):
-            return self._contrasts_of_mapping(given)
-        if isinstance(given, Hypothesis):
-            return self._contrasts_of_hypothesis(given)
-        return self._contrasts_of_hypothesis(Hypothesis.from_matrix(given))
+            return self._table(rows.apply(self._means), norms, labels)
+        return self._intervals_of_matrix(_dense(rows), labels)
 
     def intervals(self, contrasts: Any = None) -> pd.DataFrame:
         """Confidence intervals c'x̄ ± radius·‖c‖ that hold for all contrasts c at once.
@@ -243,14 +211,18 @@ class ConfidenceRegion:
         DataFrame
             ``estimate``, ``lower`` and ``upper``, one row per contrast.
         """
-        rows = self._read_contrasts(contrasts)
-        half_widths = self.radius * rows.lengths
-        columns = {
-            "estimate": rows.estimates,
-            "lower": rows.estimates - half_widths,
-            "upper": rows.estimates + half_widths,
-        }
-        return pd.DataFrame(columns, index=rows.labels)
+        if contrasts is None:
+            tested, rows = self._hypothesis, self._hypothesis.rows
+            # With project=False the rows of H are the coordinates of the ball.
+            lengths = rows.row_norms() if tested.projected else np.ones(rows.width)
+            return self._table(rows.apply(self._means), lengths, row_labels(tested.parts))
+        if is_mapping(contrasts):
+            given = [self._as_means(f"Contrast {name!r}", row) for name, row in contrasts.items()]
+            matrix = np.reshape(given, (len(given), len(self._means)))
+            return self._intervals_of_matrix(matrix, pd.Index(list(contrasts), name="contrast"))
+        if not isinstance(contrasts, Hypothesis):
+            contrasts = Hypothesis.from_matrix(contrasts)
+        return self._intervals_of_hypothesis(contrasts)
 
 
 def region_of(findings: Findings, alpha: float) -> ConfidenceRegion:
