@@ -22,18 +22,14 @@ def _overview(findings: LocalFindings) -> Table:
     """What was run on which data, as two columns of names and values."""
     layout = findings.layout
     resamples_name = f"{findings.resampling_words.title()}:"
+    level_name = f"{findings.correction.level_name}:"
     smallest_pvalue = format_pvalue(findings.smallest_pvalue)
     rows = [
         ["Dep. Variable:", layout.response, "No. Subjects:", f"{layout.sizes.sum():,}"],
         ["Hypothesis:", findings.contrasts.hypothesis.name, "No. Groups:", f"{layout.n_groups:,}"],
         ["Over:", ", ".join(findings.over), "No. Locations:", f"{findings.n_tested:,}"],
         ["Correction:", findings.correction_name, resamples_name, f"{findings.n_resamples:,}"],
-        [
-            f"{findings.correction.level_name}:",
-            f"{findings.alpha:g}",
-            "Smallest Adjusted p:",
-            smallest_pvalue,
-        ],
+        [level_name, f"{findings.alpha:g}", "Smallest Adjusted p:", smallest_pvalue],
     ]
     if findings.cluster_threshold is not None:
         rows.append(["Clusters Form Above F:", rounded(findings.cluster_threshold), "", ""])

@@ -58,12 +58,8 @@ class _Column:
     align: str = "r"
 
 
-def _written(values: Floats, write: Callable[[float], str]) -> list[str]:
+def _written(values: Floats, write: Callable[[float], str] = "{:.2f}".format) -> list[str]:
     return ["" if math.isnan(value) else write(value) for value in values]
-
-
-def _two_decimals(value: float) -> str:
-    return f"{value:.2f}"
 
 
 def _dof(value: float) -> str:
@@ -113,28 +109,22 @@ class _Builder:
                 return np.asarray(values.to_numpy(np.float64, na_value=np.nan))
         return None
 
-    def _take(self, name: str) -> Floats | None:
+    def _take(self, name: str) -> Floats:
+        """Remove a numeric column and return its values, which are all NaN if there is none."""
         values = self._peek(name)
-        if values is not None:
-            del self._remaining[[header for header, _ in self._remaining].index(name)]
+        if values is None:
+            return np.full(len(self._index), np.nan)
+        del self._remaining[[header for header, _ in self._remaining].index(name)]
         return values
-
-    def _take_or_nan(self, name: str) -> Floats:
-        values = self._take(name)
-        return np.full(len(self._index), np.nan) if values is None else values
 
     def index_columns(self) -> list[_Column]:
         """Those that only number the rows or the regions say nothing."""
         index = self._index
         if index.dtype.kind == "i" and (index.names == [None] or self._is_of_regions):
             return []
+        names = ["" if name is None else self._with_unit(str(name)) for name in index.names]
         return [
-            _Column(
-                "" if name is None else self._with_unit(str(name)),
-                _labels(index.get_level_values(i)),
-                "l",
-            )
-            for i, name in enumerate(index.names)
+            _Column(name, _labels(index.get_level_values(i)), "l") for i, name in enumerate(names)
         ]
 
     def place_columns(self) -> list[_Column]:
@@ -168,7 +158,7 @@ class _Builder:
         name = next((name for name in _ESTIMATES if self._peek(name) is not None), None)
         if name is None:
             return [], []
-        figures = np.array([self._take_or_nan(key) for key in (name, "lower", "upper", "se")])
+        figures = np.array([self._take(key) for key in (name, "lower", "upper", "se")])
         largest = np.abs(figures[np.isfinite(figures)]).max(initial=0.0)
         exponent = 3 * math.floor(math.log10(largest) / 3) if 0 < largest < _SMALLEST_PLAIN else 0
         times = f" (× 1e{exponent})" if exponent else ""
@@ -197,17 +187,16 @@ class _Builder:
             _Column(name + times, cells(estimates)),
             _Column(self.caption.interval + times, intervals),
         ]
-        if any(self._peek(column) is not None for column in EFFECT_COLUMNS):
-            # Beside an estimate, its square says nothing more.
-            for column in EFFECT_COLUMNS:
-                self._take(column)
+        # Beside an estimate, its square says nothing more.
+        for column in EFFECT_COLUMNS:
+            self._take(column)
         return main, [_Column("SE" + times, cells(errors))]
 
     def test_columns(self) -> list[_Column]:
         """t beside an estimate, as in a sentence; F for several contrasts; else the statistic."""
-        statistic, f_hat, _ = map(self._take_or_nan, ("statistic", "f_hat", "tau_hat"))
-        fvalue, df_num, df_denom = map(self._take_or_nan, ("fvalue", "df_num", "df_denom"))
-        df = self._take_or_nan("df")
+        statistic, f_hat, _ = map(self._take, ("statistic", "f_hat", "tau_hat"))
+        fvalue, df_num, df_denom = map(self._take, ("fvalue", "df_num", "df_denom"))
+        df = self._take("df")
         # In the tables of `locate`, the statistic is F.
         f_values = statistic if self.caption.statistic == "F" else fvalue
         is_f_test = ~np.isnan(f_values) & ~np.isinf(df_denom)
@@ -222,29 +211,19 @@ class _Builder:
         second_dof = np.where(np.isfinite(df_denom), df_denom, df)
         dofs = zip(_written(first_dof, _dof), _written(second_dof, _dof), strict=True)
         t_header = "t value" if "t" in self._index.names else "t"
-        columns = [
-            _Column(t_header, _written(t_values, _two_decimals)),
-            _Column(
-                "F", _written(np.where(is_f_test & ~is_single, f_values, np.nan), _two_decimals)
-            ),
-            _Column(
-                self.caption.statistic,
-                _written(np.where(is_f_test, np.nan, statistic), _two_decimals),
-            ),
-            _Column("df", [", ".join(filter(None, pair)) for pair in dofs]),
-            _Column("adjusted p" if self._is_of_regions else "p", self._pvalues("pvalue")),
-            _Column("adjusted p", self._pvalues("pvalue_adj")),
-        ]
-        return [*columns, self._anova_type_column()]
-
-    def _pvalues(self, name: str) -> list[str]:
-        return _written(self._take_or_nan(name), _pvalue)
-
-    def _anova_type_column(self) -> _Column:
-        values = self._take_or_nan("anova_type")
-        if not np.isnan(values).all():
+        p_header = "adjusted p" if self._is_of_regions else "p"
+        anova_type = self._take("anova_type")
+        if not np.isnan(anova_type).all():
             self.notes.append(_ANOVA_TYPE_NOTE)
-        return _Column("ATS", _written(values, _two_decimals))
+        return [
+            _Column(t_header, _written(t_values)),
+            _Column("F", _written(np.where(is_f_test & ~is_single, f_values, np.nan))),
+            _Column(self.caption.statistic, _written(np.where(is_f_test, np.nan, statistic))),
+            _Column("df", [", ".join(filter(None, pair)) for pair in dofs]),
+            _Column(p_header, _written(self._take("pvalue"), _pvalue)),
+            _Column("adjusted p", _written(self._take("pvalue_adj"), _pvalue)),
+            _Column("ATS", _written(anova_type)),
+        ]
 
     def other_columns(self) -> list[_Column]:
         columns = []
@@ -253,19 +232,17 @@ class _Builder:
                 continue
             if header in EFFECT_COLUMNS and _SQUARED_NOTE not in self.notes:
                 self.notes.append(_SQUARED_NOTE)
-            if pd.api.types.is_float_dtype(values):
-                write: Callable[[float], str] = partial(
-                    rounded, digits=3 if header in _HEADERS else 4
-                )
-                write = _two_decimals if header == "partial_correlation" else write
-                cells, align = _written(values.to_numpy(np.float64, na_value=np.nan), write), "r"
-            else:
-                cells, align = (
-                    _labels(values),
-                    "r" if pd.api.types.is_integer_dtype(values) else "l",
-                )
             name = _HEADERS.get(header, header) if isinstance(header, str) else _labels([header])[0]
-            columns.append(_Column(name, cells, align))
+            if not pd.api.types.is_float_dtype(values):
+                align = "r" if pd.api.types.is_integer_dtype(values) else "l"
+                columns.append(_Column(name, _labels(values), align))
+                continue
+            numbers = values.to_numpy(np.float64, na_value=np.nan)
+            if header == "partial_correlation":
+                cells = _written(numbers)
+            else:
+                cells = _written(numbers, partial(rounded, digits=3 if header in _HEADERS else 4))
+            columns.append(_Column(name, cells))
         return columns
 
 

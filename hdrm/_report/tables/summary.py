@@ -18,10 +18,6 @@ def _number(value: float) -> str:
     return f"{value:.4f}" if 0.01 <= abs(value) < 1e6 else f"{value:.4g}"
 
 
-def _count_or_none(number: int | None) -> str:
-    return f"{number:,}" if number else "none"
-
-
 def _overview(findings: Findings) -> Table:
     """What was run on which data, as two columns of names and values."""
     layout, outcome = findings.layout, findings.outcome
@@ -37,8 +33,8 @@ def _overview(findings: Findings) -> Table:
         ["Method:", findings.method.name, "Dropped Subjects:", f"{len(findings.dropped):,}"],
     ]
     if n_subsamples or n_resamples:
-        subsamples = _count_or_none(n_subsamples)
-        resamples = _count_or_none(n_resamples)
+        subsamples = f"{n_subsamples:,}" if n_subsamples else "none"
+        resamples = f"{n_resamples:,}" if n_resamples else "none"
         rows += [
             ["Covariances:", covariances, "Std. Error of p:", f"{outcome.pvalue_se:.2g}"],
             ["Subsamples:", subsamples, f"{outcome.reference.words.title()}:", resamples],
