@@ -20,6 +20,7 @@ from hdrm._utils.options import Floats, Ints, Mask
 _POOLED = "pooled"
 # A level takes no part in a test if its weight is below this share of the largest.
 _NO_WEIGHT = 1e-12
+_NUMERIC_AXES = ("time", "frequency")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +46,8 @@ class _Axis:
         return 1 if self.at is None else len(self.at)
 
 
-def _is_scale(name: str) -> bool:
-    return name in ("time", "frequency")
-
-
 def _located_axis(span: Axis) -> _Axis:
-    if not _is_scale(span.factor.name):
+    if span.factor.name not in _NUMERIC_AXES:
         at = np.sort(span.at)
         return _Axis(at, np.searchsorted(at, span.at), np.empty(0))
     # MNE takes times to be evenly spaced, so those between two windows have to stay.
@@ -63,7 +60,7 @@ def _pooled_axis(findings: LocalFindings, name: str) -> _Axis:
     only_place = np.zeros(1, np.intp)
     factor = findings.layout.factor(name)
     at = only_place if len(factor) == 1 else None
-    if not _is_scale(name):
+    if name not in _NUMERIC_AXES:
         return _Axis(at, only_place, np.empty(0))
     tested = [other for other in findings.layout.within if other.name not in findings.over]
     weights = findings.contrasts.within.joint.leverage().reshape([len(other) for other in tested])

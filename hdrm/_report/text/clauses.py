@@ -28,6 +28,11 @@ from hdrm._utils.options import Ints
 
 # So many group sizes are listed one by one.
 _MOST_GROUPS = 6
+_MCAR = "gaps were assumed to fall by chance (missing completely at random)"
+_MAR = (
+    "any skipped visits were assumed to fall by chance, and drop-out to depend on earlier values "
+    "but not on unseen ones (missing at random), which no data can confirm"
+)
 
 
 @dataclass(frozen=True)
@@ -223,35 +228,6 @@ def groups_in_order(layout: Layout, whole: Operator, aspects: Aspects | None) ->
     return np.flatnonzero(leverages > 1e-20 * leverages.max())
 
 
-def _sizes(layout: Layout, groups: Ints, are_named: bool) -> str:
-    sizes = layout.sizes[groups].tolist()
-    subjects = count(sum(sizes), "subject")
-    if len(sizes) == 1:
-        return subjects
-    if len(sizes) > _MOST_GROUPS or len(set(sizes)) == 1:
-        return f"{subjects} ({len(sizes):,} groups of {number_range(min(sizes), max(sizes))})"
-    listed = in_words([f"{size:,}" for size in sizes])
-    return f"{listed} subjects" if are_named else f"{subjects} (groups of {listed})"
-
-
-def _are_named(aspects: Aspects | None) -> bool:
-    """Whether the sentence has listed the groups."""
-    if aspects is None or aspects.slopes is not None or len(aspects.between) != 1:
-        return False
-    (aspect,) = aspects.between
-    return aspect.kind in (Kind.PAIR, Kind.EFFECT) and aspect.n_levels <= MOST_NAMED
-
-
-def _assumption(layout: Layout) -> str:
-    """What was assumed of a design's gaps."""
-    if not layout.is_mar:
-        return "gaps were assumed to fall by chance (missing completely at random)"
-    return (
-        "any skipped visits were assumed to fall by chance, and drop-out to depend on earlier "
-        "values but not on unseen ones (missing at random), which no data can confirm"
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class Study:
     """The subjects of some `groups`. `own_subjects` is as for the findings of `locate`."""
@@ -263,8 +239,28 @@ class Study:
     own_subjects: tuple[int, int] | None = None
 
     @property
+    def _groups_are_named(self) -> bool:
+        """Whether the sentence has listed the groups."""
+        aspects = self.aspects
+        if aspects is None or aspects.slopes is not None or len(aspects.between) != 1:
+            return False
+        (aspect,) = aspects.between
+        return aspect.kind in (Kind.PAIR, Kind.EFFECT) and aspect.n_levels <= MOST_NAMED
+
+    @property
+    def _sizes(self) -> str:
+        sizes = self.layout.sizes[self.groups].tolist()
+        total = count(sum(sizes), "subject")
+        if len(sizes) == 1:
+            return total
+        if len(sizes) > _MOST_GROUPS or len(set(sizes)) == 1:
+            return f"{total} ({len(sizes):,} groups of {number_range(min(sizes), max(sizes))})"
+        listed = in_words([f"{size:,}" for size in sizes])
+        return f"{listed} subjects" if self._groups_are_named else f"{total} (groups of {listed})"
+
+    @property
     def _subjects(self) -> str:
-        words = _sizes(self.layout, self.groups, _are_named(self.aspects))
+        words = self._sizes
         if self.own_subjects:
             words += f", of whom {number_range(*self.own_subjects)} had values at each location"
         if self.n_dropped:
@@ -290,7 +286,7 @@ class Study:
         missing = percent(n_values @ shares[self.groups] / n_values.sum())
         # After those who were left out, "their" would seem to mean them.
         whose = "the analysed subjects'" if self.n_dropped else "their"
-        return f"; {missing} of {whose} values were missing, and {_assumption(layout)}"
+        return f"; {missing} of {whose} values were missing, and {_MAR if layout.is_mar else _MCAR}"
 
     def closing(self) -> str:
         """The clauses of a sentence that follow the test."""

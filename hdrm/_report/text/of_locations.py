@@ -30,13 +30,9 @@ def has_band(findings: LocalFindings) -> bool:
     return findings.band is not None and math.isfinite(findings.critical_value)
 
 
-def lacks_band(findings: LocalFindings) -> bool:
-    """Whether there would be a band, if the resamples could reach alpha."""
-    return findings.band is not None and not has_band(findings)
-
-
 def band_notes(findings: LocalFindings) -> list[str]:
-    if not lacks_band(findings):
+    """A note if there would be a band, had the resamples been able to reach alpha."""
+    if findings.band is None or has_band(findings):
         return []
     return [f"No interval can be given at this level with so few {findings.resampling_words}."]
 
@@ -64,7 +60,7 @@ class _Sentence:
     findings: LocalFindings
 
     @cached_property
-    def _claim(self) -> Claim:
+    def claim(self) -> Claim:
         return Claim(self.findings.contrasts.aspects, self.findings.layout)
 
     @cached_property
@@ -138,7 +134,7 @@ class _Sentence:
 
         The band comes from the maximum statistic, and could contradict a test of clusters.
         """
-        findings, claim, band = self.findings, self._claim, self.findings.band
+        findings, claim, band = self.findings, self.claim, self.findings.band
         estimate, se = findings.statistics.estimate[location], findings.statistics.se[location]
         is_pointwise = not findings.correction.needs_maps
         steps = self._steps(location) if is_pointwise else ""
@@ -161,16 +157,16 @@ class _Sentence:
         pvalue = p_equals(region.figures["pvalue"])
         is_signed = findings.correction.signed
         if findings.correction.needs_maps:
-            size = [f"{self._size(region.peak)} at its largest |t|"] if is_signed else []
+            size = f"{self._size(region.peak)} at its largest |t|; " if is_signed else ""
             if "mass" in region.figures:
-                return "; ".join([*size, f"mass {rounded(region.figures['mass'])}, {pvalue}"])
-            return "; ".join([*size, f"smallest adjusted {pvalue}"])
-        size = [self._size(region.peak)] if is_signed else []
+                return f"{size}mass {rounded(region.figures['mass'])}, {pvalue}"
+            return f"{size}smallest adjusted {pvalue}"
         where = f"most clearly {self._level(region.peak, region)}: " if region.size > 1 else ""
-        if not is_signed:
-            size = [f"F = {rounded(region.figures['peak'])}{self._steps(region.peak)}"]
-        pvalue = p_equals(float(findings.pvalue_adj[region.peak]))
-        return f"{where}{'; '.join([*size, f'adjusted {pvalue}'])}"
+        if is_signed:
+            size = self._size(region.peak)
+        else:
+            size = f"F = {rounded(region.figures['peak'])}{self._steps(region.peak)}"
+        return f"{where}{size}; adjusted {p_equals(float(findings.pvalue_adj[region.peak]))}"
 
     def _listed(self, regions: list[RegionWords]) -> str:
         return in_words([f"{self._place(region)} ({self._figures(region)})" for region in regions])
@@ -190,7 +186,7 @@ class _Sentence:
         return in_words([f"{lead} {self._listed([region])}" for lead, region in pairs])
 
     def _region_by_region(self, regions: list[RegionWords]) -> str:
-        claim = self._claim
+        claim = self.claim
         if not self.findings.correction.signed:
             effect = claim.effect()
             return f"{effect}{',' if claim.is_joint else ''} {self._where(regions)}"
@@ -202,7 +198,7 @@ class _Sentence:
 
     def _by_count(self, regions: list[RegionWords]) -> str:
         """For many findings, and for a false discovery rate, which is a share of their number."""
-        findings, claim = self.findings, self._claim
+        findings, claim = self.findings, self.claim
         near = "at or near" if findings.correction.needs_maps else self._preposition
         if findings.correction.signed:
             signs = np.sign(findings.statistics.estimate[findings.pvalue_adj <= findings.alpha])
@@ -223,9 +219,9 @@ class _Sentence:
 
     def _nothing(self) -> str:
         findings = self.findings
-        effect = self._claim.effect(is_found=False)
+        effect = self.claim.effect(is_found=False)
         if findings.side:
-            effect = f"{self._claim.subject} {self._claim.predicate(findings.side)}"
+            effect = f"{self.claim.subject} {self.claim.predicate(findings.side)}"
         pvalue = p_equals(findings.smallest_pvalue)
         figures = f"smallest adjusted {pvalue}"
         if findings.correction.signed:
@@ -241,7 +237,7 @@ class _Sentence:
         words = f"there was no clear evidence that {effect} {where} ({figures})"
         if not findings.can_be_significant:
             words += f", and none could be found with so few {findings.resampling_words}"
-            words += ", nor can an interval be given" if lacks_band(findings) else ""
+            words += ", nor can an interval be given" if band_notes(findings) else ""
         return words
 
     @property
@@ -250,7 +246,7 @@ class _Sentence:
         is_long = n_regions > _MOST_REGIONS and correction.unit != "cluster"
         return is_long or not correction.uses_maxima
 
-    def _finding(self) -> str:
+    def finding(self) -> str:
         regions = self.findings.regions
         if not len(regions):
             return self._nothing()
@@ -264,7 +260,7 @@ class _Sentence:
 
     def tests(self) -> str:
         findings = self.findings
-        joint = "joint " if self._claim.is_joint else ""
+        joint = "joint " if self.claim.is_joint else ""
         tests = f"{'t' if findings.correction.signed else 'F'} tests"
         words = joint + (
             f"{tests} with a pooled variance" if findings.cov_equal else f"Welch-type {tests}"
@@ -292,22 +288,18 @@ class _Sentence:
         held = f"the {correction.error_rate} held at {findings.alpha:g}"
         return f"{held} by {correction.words} ({'; '.join(details)})"
 
-    def __str__(self) -> str:
-        findings, contrasts, claim = self.findings, self.findings.contrasts, self._claim
-        is_directed = findings.correction.signed and (len(findings.regions) or findings.side)
-        finding = opened(
-            claim.setting_of_direction if is_directed else claim.setting, self._finding()
-        )
-        groups = groups_in_order(findings.layout, contrasts.hypothesis.whole, contrasts.aspects)
-        study = Study(
-            findings.layout, groups, contrasts.aspects, findings.n_dropped, findings.own_subjects
-        )
-        return f"{finding}, by {self.tests()}, with {self.correction()}, {study.closing()}."
-
 
 def describe_locations(findings: LocalFindings) -> str:
     """See `LocalResults.sentence`."""
-    return str(_Sentence(findings))
+    words, contrasts = _Sentence(findings), findings.contrasts
+    is_directed = findings.correction.signed and (len(findings.regions) or findings.side)
+    setting = words.claim.setting_of_direction if is_directed else words.claim.setting
+    finding = opened(setting, words.finding())
+    groups = groups_in_order(findings.layout, contrasts.hypothesis.whole, contrasts.aspects)
+    study = Study(
+        findings.layout, groups, contrasts.aspects, findings.n_dropped, findings.own_subjects
+    )
+    return f"{finding}, by {words.tests()}, with {words.correction()}, {study.closing()}."
 
 
 def table_notes(findings: LocalFindings, of_regions: bool) -> list[str]:
@@ -315,11 +307,7 @@ def table_notes(findings: LocalFindings, of_regions: bool) -> list[str]:
     sentence = _Sentence(findings)
     notes = [f"Null hypothesis at each location: {null_hypothesis(findings)}."]
     if findings.correction.signed:
-        name = ", ".join(
-            name_of_estimate(
-                Claim(findings.contrasts.aspects, findings.layout), stored_label(findings.layout)
-            )
-        )
+        name = ", ".join(name_of_estimate(sentence.claim, stored_label(findings.layout)))
         where = ", at the largest F of each row. F is the square of t" if of_regions else ""
         notes.append(f"The estimate is the {name}{where}.")
     method = f"Tested by {sentence.tests()}, with {sentence.correction()}."

@@ -6,7 +6,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from hdrm._contrasts.contrast_set import LinearHypothesis
 from hdrm._contrasts.parts import Aspect, Kind
@@ -72,28 +71,16 @@ def _groups(findings: Findings) -> Ints:
     return groups_in_order(findings.layout, hypothesis.whole, hypothesis.aspects)
 
 
-def _closing(findings: Findings) -> str:
-    groups = _groups(findings)
-    return Study(
-        findings.layout, groups, findings.hypothesis.aspects, len(findings.dropped)
-    ).closing()
-
-
 def _verdicts(findings: Findings, *further: float) -> set[bool]:
     """Whether each p-value that the sentence gives is significant."""
     pvalues = [findings.outcome.pvalue, findings.welch_pvalue(), *further]
     return {pvalue <= CONVENTIONAL_LEVEL for pvalue in pvalues if pvalue is not None}
 
 
-def _stated(claim: Claim | None, row: pd.Series) -> Stated:
-    """A row of `Estimates.table`."""
-    figures = row["estimate"], row["lower"], row["upper"]
-    return claim.stated(*figures) if claim else Stated(1.0, *rounded_together(*figures))
-
-
 def _of_one_contrast(findings: Findings, claim: Claim | None) -> str:
     row = findings.estimates.table(CONVENTIONAL_LEVEL).iloc[0]
-    stated = _stated(claim, row)
+    numbers = row["estimate"], row["lower"], row["upper"]
+    stated = claim.stated(*numbers) if claim else Stated(1.0, *rounded_together(*numbers))
     sign, interval = stated.sign, f"{stated.lower} to {stated.upper}"
     if claim:
         opening = opened(claim.setting, f"{claim.subject} {claim.predicate(sign, stated.number)}")
@@ -161,11 +148,12 @@ def _clearest_row(findings: Findings, claim: Claim) -> str:
         for side in (aspects[:n_between], aspects[n_between:])
     )
     there = replace(claim, aspects=replace(claim.aspects, between=between, within=within))
-    stated = _stated(there, table.iloc[row])
+    estimate, lower, upper = (table[name].iloc[row] for name in ("estimate", "lower", "upper"))
+    stated = there.stated(estimate, lower, upper)
     subject = "it" if there.has_direction else there.subject
     clause = f"{subject} {there.predicate(stated.sign, stated.number)}"
     words = f"{there.setting}, where {clause}"
-    excludes_zero = table["lower"].iloc[row] > 0 or table["upper"].iloc[row] < 0
+    excludes_zero = lower > 0 or upper < 0
     if excludes_zero and True not in _verdicts(findings):
         # That interval would be a second test, which overrules the one that is reported.
         return words
@@ -200,7 +188,10 @@ def describe_test(findings: Findings) -> str:
     aspects = findings.hypothesis.aspects
     claim = Claim(aspects, findings.layout) if aspects else None
     if findings.estimates.n_rows == 1:
-        return f"{_of_one_contrast(findings, claim)}, {_closing(findings)}."
-    if findings.tests_ranks_against_zero:
+        finding = _of_one_contrast(findings, claim)
+    elif findings.tests_ranks_against_zero:
         return "There is no test against zero, since relative effects are never zero."
-    return f"{_of_several_contrasts(findings, claim)}, {_closing(findings)}."
+    else:
+        finding = _of_several_contrasts(findings, claim)
+    study = Study(findings.layout, _groups(findings), aspects, len(findings.dropped))
+    return f"{finding}, {study.closing()}."
