@@ -50,7 +50,14 @@ def covariate_columns(
     centred = columns - columns.mean(axis=0)
     design = DesignMatrix(sizes, centred)
     _require_not_collinear(design, columns, factors)
-    _require_residuals(design, subjects)
+    is_fitted_exactly = 1 - design.leverage < LEAST_SHARE
+    if is_fitted_exactly.any():
+        raise HDRMError(
+            f"The model fits the subjects {listing(subjects[is_fitted_exactly])} exactly "
+            "(leverage 1), so their variance is unknown. Each is alone in its group or in a level "
+            "of a covariate, or has an extreme value of one. Merge rare levels, or leave those "
+            "subjects out."
+        )
     return centred
 
 
@@ -78,14 +85,3 @@ def _require_not_collinear(
     raise HDRMError(
         f"The covariate {labels[first]!r} {cause}, so its slope cannot be estimated. Leave it out."
     )
-
-
-def _require_residuals(design: DesignMatrix, subjects: Any) -> None:
-    is_fitted_exactly = 1 - design.leverage < LEAST_SHARE
-    if is_fitted_exactly.any():
-        raise HDRMError(
-            f"The model fits the subjects {listing(subjects[is_fitted_exactly])} exactly "
-            "(leverage 1), so their variance is unknown. Each is alone in its group or in a level "
-            "of a covariate, or has an extreme value of one. Merge rare levels, or leave those "
-            "subjects out."
-        )

@@ -97,7 +97,9 @@ def _fit_usable_rows(
     stay visits even if only one of them is left.
     """
     keep_gaps = missing.for_readers == "keep"
-    values = _copy_if_small(table)
+    values = table.values
+    if not table.private and Source(values).in_memory and values.nbytes <= _COPY_BYTES:
+        values = np.array(values, order="C")
     by_labels = select_by_labels(table, keep_gaps)
     require_full_cells(table, by_labels)
     _require_memory_for_means(table)
@@ -120,13 +122,6 @@ def _fit_usable_rows(
         return _fit_incomplete(table, data, layout), selection
     require_summable(data, table.response)
     return FittedModel(layout, data, table.subjects.ids[data.order]), selection
-
-
-def _copy_if_small(table: Table) -> Any:
-    values = table.values
-    if table.private or not Source(values).in_memory or values.nbytes > _COPY_BYTES:
-        return values
-    return np.array(values, order="C")
 
 
 def _require_memory_for_means(table: Table) -> None:

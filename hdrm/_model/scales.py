@@ -20,7 +20,7 @@ from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.imputation import fit_values
 from hdrm._model.missing.intercepts import separate_axes
 from hdrm._utils.arrays import require_memory
-from hdrm._utils.diagnostics import Diagnostic, data_warning
+from hdrm._utils.diagnostics import data_warning
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Floats
@@ -145,18 +145,6 @@ def _null_squares_with_gaps(
     return np.asarray(total)
 
 
-def _left_out(layout: Layout, names: tuple[str, ...], scales: Floats) -> list[Diagnostic]:
-    if scales.all():
-        return []
-    labels = cell_labels(tuple(map(layout.factor, names)))[scales.ravel() == 0]
-    return [
-        data_warning(
-            "measurements_left_out",
-            f"Left out {count(len(labels), 'level')} without variance: {listing(labels)}.",
-        )
-    ]
-
-
 def standardized(
     model: FittedModel, names: tuple[str, ...], effect: Effect, sub: Operator
 ) -> FittedModel:
@@ -181,9 +169,13 @@ def standardized(
     scales = np.sqrt(variances / rank_of_level) * has_variance
     factors = 1 / np.where(has_variance, scales, np.inf)
 
-    missing = (
-        None if model.missing is None else model.missing.rescaled(data.flat(factors) / data.unit)
-    )
+    missing, diagnostics = model.missing, model.diagnostics
+    if missing is not None:
+        missing = missing.rescaled(data.flat(factors) / data.unit)
+    if not scales.all():
+        labels = cell_labels(tuple(map(layout.factor, names)))[scales.ravel() == 0]
+        message = f"Left out {count(len(labels), 'level')} without variance: {listing(labels)}."
+        diagnostics = (data_warning("measurements_left_out", message), *diagnostics)
     in_data_units = scales * data.unit * (1 if model.rough_scales is None else model.rough_scales)
     note = (
         f"Each level of {' and '.join(names)} was divided by its root mean square under the null "
@@ -193,7 +185,7 @@ def standardized(
         model,
         data=data.rescaled(factors),
         notes=(note, *model.notes),
-        diagnostics=(*_left_out(layout, names, scales), *model.diagnostics),
+        diagnostics=diagnostics,
         missing=missing,
         scales=in_data_units,
     )

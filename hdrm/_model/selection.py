@@ -13,7 +13,7 @@ from hdrm._linalg.measurements import Measurements
 from hdrm._linalg.sources import Source
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count, listing
-from hdrm._utils.options import Ints, Mask
+from hdrm._utils.options import Ints
 
 # From this share of dropped subjects on, the note also warns of bias.
 _MANY_DROPPED = 0.2
@@ -68,20 +68,16 @@ def select_by_values(
     is_incomplete = n_missing > 0
 
     codes = np.where(is_empty if keep_gaps else is_incomplete, -1, by_labels.codes)
-    is_dropped = (codes < 0) & ~_is_padding(table, is_empty)
+    # A row with neither a value nor a label may be padding, which stands for no subject.
+    is_padding = is_empty & table.blank_rows_are_padding
+    for coded in table.subjects.groups:
+        is_padding &= coded.codes < 0
+    is_dropped = (codes < 0) & ~is_padding
     dropped = (*by_labels.dropped, *table.subjects.ids[is_dropped].tolist())
     has_partial = bool(((by_labels.codes >= 0) & is_incomplete & ~is_empty).any())
     if keep_gaps:
         return Selection(codes, dropped, could_keep=False, has_gaps=has_partial)
     return Selection(codes, dropped, could_keep=by_labels.could_keep or has_partial)
-
-
-def _is_padding(table: Table, is_empty: Mask) -> Mask:
-    """The rows that stand for no subject, since they have neither a value nor a label."""
-    is_padding = is_empty & table.blank_rows_are_padding
-    for coded in table.subjects.groups:
-        is_padding &= coded.codes < 0
-    return is_padding
 
 
 def require_none_dropped(table: Table, selection: Selection) -> None:
@@ -119,16 +115,13 @@ def _why_none_is_complete(table: Table) -> str:
             return f"each has a missing label in {coded.factor.name!r}. Fill it in on every row."
     if table.subjects.covariates and table.subjects.covariates.missing.all():
         return "each lacks a covariate."
-    return f"each lacks a label or a value{_where_most_gaps_are(table)}. {_ADVICE_TO_KEEP}"
-
-
-def _where_most_gaps_are(table: Table) -> str:
-    """A clause that names those measurements; empty if it would take a pass over a store."""
-    if not Source(table.values).in_memory:
-        return ""
-    n_missing = np.isnan(table.values).sum(axis=0).ravel()
-    sparsest = cell_labels(tuple(table.within))[n_missing == n_missing.max()]
-    return f", most often at {listing(sparsest)}" if n_missing.any() else ""
+    where = ""
+    # For a store, counting the missing values would take another pass.
+    if Source(table.values).in_memory:
+        n_missing = np.isnan(table.values).sum(axis=0).ravel()
+        sparsest = cell_labels(tuple(table.within))[n_missing == n_missing.max()]
+        where = f", most often at {listing(sparsest)}" if n_missing.any() else ""
+    return f"each lacks a label or a value{where}. {_ADVICE_TO_KEEP}"
 
 
 def _empty_cells(table: Table, selection: Selection, which: str) -> HDRMError:

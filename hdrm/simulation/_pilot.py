@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hdrm._contrasts.contrast_set import of_group
-from hdrm._contrasts.operators import Columns
+from hdrm._contrasts.operators import Columns, project
 from hdrm._contrasts.projections import SparseProjection
 from hdrm._contrasts.resolve import read_standardize, resolve_standardized
 from hdrm._inference.precision import WeightedProblem
@@ -106,7 +106,7 @@ def shrunken_means(pilot: Problem, is_weighted: bool) -> Floats:
     model, hypothesis = pilot.model, pilot.hypothesis
     unit, design = model.data.unit, model.design
     null_means = 0.0 if hypothesis.offset is None else hypothesis.offset / unit
-    effect = hypothesis.operator.adjoint(hypothesis.operator.apply(model.flat_means - null_means))
+    effect = project(hypothesis.operator, model.flat_means - null_means)
 
     pilot = WeightedProblem.of(pilot) if is_weighted else pilot
     squared_length = pilot.q / design.n

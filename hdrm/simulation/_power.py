@@ -169,10 +169,8 @@ def as_scenario(
         )
     if not isinstance(scenario, Scenario):
         raise HDRMError(f"Expected a Scenario or a pilot design; got {type(scenario).__name__}.")
-    of_pilot = pilot_standardize_of(scenario)
-    if of_pilot is not None and of_pilot != tuple(
-        read_standardize(layout_of(scenario), standardize)
-    ):
+    layout, of_pilot = layout_of(scenario), pilot_standardize_of(scenario)
+    if of_pilot is not None and of_pilot != tuple(read_standardize(layout, standardize)):
         raise HDRMError(
             "This scenario comes from a pilot, and resembles it only on the scale that it was made "
             "for. Pass the same standardize= to Scenario.from_pilot and here."
