@@ -23,15 +23,16 @@ from hdrm._utils.diagnostics import Diagnostic, validity_warning
 from hdrm._utils.formatting import quote
 from hdrm._utils.options import Floats
 
-# The √f/n from which unlike spreads harm symmetric data, and the √k/n from which anything can.
+# Unequal variances bias the test of symmetric data once √f/n reaches the first of these. Nothing
+# biases it while √k/n is below the second.
 _HARMS_SYMMETRIC, _HARMS_ANY = 0.6, 0.002
-# The √f/n from which a spread that follows the covariates does.
+# A variance that depends on the covariates biases it once √f/n reaches this.
 _HARMS_WITH_COVARIATES = 0.1
-# Skewness is judged on about so many values, in at least and at most so many contrasts.
+# Skewness is estimated from about this many values, with these bounds on the number of contrasts.
 _SAMPLED_VALUES, _FEWEST_SAMPLED, _MOST_SAMPLED = 2**16, 32, 512
-# The factors by which skewed groups must differ: in spread, and in asymmetry. Small groups show
+# The factors by which skewed groups must differ: in SD, and in asymmetry. Small groups show
 # less of both, even if all have one distribution.
-_SPREAD_RATIO, _ASYMMETRY_RATIO = 1.15, 3
+_SD_RATIO, _ASYMMETRY_RATIO = 1.15, 3
 # As in `ErrorSample.skewness_either_way`. It is just above what heavy tails give.
 _LEAST_EXCESS = 1.3
 
@@ -47,20 +48,20 @@ def _sampled_errors(problem: Problem) -> Floats:
 
 
 def _by_group(problem: Problem, scores: Floats) -> list[Floats]:
-    """Those of the groups involved."""
+    """The subjects' scores, split by group, for the groups that the hypothesis involves."""
     effect = problem.effect
     groups = np.split(scores, effect.design.starts[1:])
     return [groups[i] for i in np.flatnonzero(effect.involved)]
 
 
-def _unlike_spreads(problem: Problem, scores: Floats, least_ratio: float) -> str | None:
-    """`scores` has each subject's distance from its fit."""
+def _unequal_variances(problem: Problem, scores: Floats, least_ratio: float) -> str | None:
+    """Which groups differ in variance, if any. `scores` has the size of each subject's residual."""
     by_group = _by_group(problem, scores)
-    spreads = np.array([group.mean() for group in by_group])
-    if spreads.max() <= least_ratio * spreads.min() or not groups_differ(by_group):
+    distances = np.array([group.mean() for group in by_group])
+    if distances.max() <= least_ratio * distances.min() or not groups_differ(by_group):
         return None
     labels = problem.model.layout.groups[problem.effect.involved]
-    widest, narrowest = labels[int(spreads.argmax())], labels[int(spreads.argmin())]
+    widest, narrowest = labels[int(distances.argmax())], labels[int(distances.argmin())]
     return f"group {quote(widest)} varies more than group {quote(narrowest)}"
 
 
@@ -79,23 +80,27 @@ def _cause(problem: Problem, df_num: float) -> str | None:
     bias = math.sqrt(df_num) / sizes.min()
     squares = problem.geometry.norms / design.hc2_divisors
     has_groups = effect.leaves_an_intercept and len(sizes) > 1
-    if has_groups and bias >= _HARMS_SYMMETRIC and (unlike := _unlike_spreads(problem, squares, 1)):
-        return unlike
+    if (
+        has_groups
+        and bias >= _HARMS_SYMMETRIC
+        and (cause := _unequal_variances(problem, squares, 1))
+    ):
+        return cause
     has_covariates = design.n_slopes and bias >= _HARMS_WITH_COVARIATES
     if has_covariates and variance_follows_covariates(problem):
-        return "the subjects' spread follows the covariates"
+        return "the variance depends on the covariates"
 
     errors = _sampled_errors(problem)
     skewness = Skewness.of(effect, errors[:, :, None], signed=False)
     is_skewed = skewness.is_asymmetric(int(sizes.sum()))
     is_skewed = is_skewed or skewness.errors.skewness_either_way(_LEAST_EXCESS) > 0
-    # A mean of zero, or a slope, has no like group whose skewness would cancel its own.
+    # In a test against zero or of a slope, no second group's skewness cancels the bias.
     if is_skewed and (effect.slopes is not None or not effect.leaves_an_intercept):
         return "the data is skewed"
     if not has_groups:
         return None
-    if is_skewed and (unlike := _unlike_spreads(problem, np.abs(errors).mean(1), _SPREAD_RATIO)):
-        return f"the data is skewed and {unlike}"
+    if is_skewed and (cause := _unequal_variances(problem, np.abs(errors).mean(1), _SD_RATIO)):
+        return f"the data is skewed and {cause}"
     return "the groups differ in skewness" if _differ_in_skewness(problem, skewness) else None
 
 
@@ -104,7 +109,7 @@ def standardizing_bias(row: Row) -> Diagnostic | None:
 
 
 def bias_of(problem: Problem, df_num: float) -> Diagnostic | None:
-    """For a problem whose data is standardized."""
+    """A warning if standardizing is likely to bias the test of this problem."""
     cause = _cause(problem, df_num)
     if cause is None:
         return None

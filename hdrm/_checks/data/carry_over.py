@@ -1,7 +1,7 @@
 """Warn if the groups differ in how much of a value carries over to the next visit.
 
-``missing="mar"`` fits one regression to all groups. If that misfits a group, the predictions for
-those who left it are off, by as much as they stood out before.
+``missing="mar"`` fits one regression to all groups. If it misfits one group, the imputed values
+of that group's dropouts are biased, in proportion to how extreme their earlier values were.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ _HARMLESS_DIFFERENCE = 0.15
 
 
 def _products_by_subject(model: FittedModel, missing: MissingValues) -> tuple[Floats, Floats]:
-    """Σ r_(t-1) r_t and Σ r_(t-1)², as (subjects,), over the visits t that have gaps.
+    """Σ r_(t-1) r_t and Σ r_(t-1)², as (subjects,), over the visits t with missing values.
 
     The residuals are those among the subjects seen at both visits, with unit variance at each.
     """
@@ -38,8 +38,8 @@ def _products_by_subject(model: FittedModel, missing: MissingValues) -> tuple[Fl
         residuals = columns * has_both
         residuals /= np.abs(residuals).max(axis=0, initial=1e-300)
         _, is_exact = to_residuals(residuals, fit)
-        spreads = np.sqrt((residuals**2).sum(axis=0) / np.maximum(has_both.sum(axis=0), 1))
-        return np.asarray(residuals / np.where(is_exact, np.inf, spreads))
+        sds = np.sqrt((residuals**2).sum(axis=0) / np.maximum(has_both.sum(axis=0), 1))
+        return np.asarray(residuals / np.where(is_exact, np.inf, sds))
 
     first = standardized(missing.values[:, before[is_usable]])
     second = standardized(missing.values[:, after[is_usable]])
@@ -60,7 +60,7 @@ def unequal_carry_over(model: FittedModel, missing: MissingValues) -> Diagnostic
     left = totals[design.groups] - squares
     changes = (products - slopes[design.groups] * squares) / np.where(left > 0, left, np.inf)
     variances = design.by_group(changes**2)
-    # With rare events a group's own estimate can be near zero, so the common one is its floor.
+    # With rare events a group's own estimate can be near zero, so the pooled one bounds it below.
     variances = np.maximum(variances, variances @ totals**2 / totals.sum() / totals)
     if np.ptp(slopes) < _HARMLESS_DIFFERENCE or not (variances > 0).all():
         return None
@@ -75,8 +75,8 @@ def unequal_carry_over(model: FittedModel, missing: MissingValues) -> Diagnostic
         "mar_unequal_slopes",
         f"A value carries over to the next {layout.visits} with a slope of {slopes[most]:.2f} in "
         f"group {quote(layout.groups[most])}, but {slopes[least]:.2f} in "
-        f"{quote(layout.groups[least])}. missing='mar' predicts the gaps of all groups by one "
-        "regression, so the means may be biased if subjects left because of their values. Compare "
-        "them with the means of a design for each group alone. If those differ, use multiple "
-        "imputation within each group.",
+        f"{quote(layout.groups[least])}. missing='mar' imputes the missing values of all groups by "
+        "one regression, so the means may be biased if subjects left because of their values. "
+        "Compare them with the means of a design for each group alone. If those differ, use "
+        "multiple imputation within each group.",
     )

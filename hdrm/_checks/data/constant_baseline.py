@@ -27,15 +27,15 @@ def _constants(model: FittedModel) -> tuple[Mask, Floats]:
     data, missing = model.data, model.missing
     if missing is None:
         values = data.means[0] * data.unit
-        spread = (np.ptp(data.means, axis=0) + np.sqrt(data.unadjusted_variances)) * data.unit
+        extent = (np.ptp(data.means, axis=0) + np.sqrt(data.unadjusted_variances)) * data.unit
     else:
         values = missing.values.max(axis=0, where=missing.observed, initial=-np.inf)
-        spread = values - missing.values.min(axis=0, where=missing.observed, initial=np.inf)
-    return spread <= max(_ROUNDING, 4 * data.input_eps) * np.abs(values), values
+        extent = values - missing.values.min(axis=0, where=missing.observed, initial=np.inf)
+    return extent <= max(_ROUNDING, 4 * data.input_eps) * np.abs(values), values
 
 
 def _may_be_baseline(factor: Factor, levels: Ints) -> bool:
-    """Whether these are the first one or two levels, or one that lies at zero or on no scale."""
+    """Whether these are the first one or two levels, or a single level at 0 or without a number."""
     if not 0 < len(levels) <= min(2, len(factor) / 2):
         return False
     order = order_of(factor)
@@ -45,9 +45,9 @@ def _may_be_baseline(factor: Factor, levels: Ints) -> bool:
 
 
 def _is_beyond_chance(value: float, columns: Floats) -> bool:
-    """Whether all subjects would hardly have this value, were it as common as where values vary.
+    """Whether it is unlikely that all subjects have this value by chance, as small counts can.
 
-    Small counts can all be zero by chance.
+    The value's probability is estimated from the columns that are not constant.
     """
     is_known = ~np.isnan(columns)
     is_value = np.isclose(columns, value, rtol=1e-6, atol=0)
@@ -57,7 +57,7 @@ def _is_beyond_chance(value: float, columns: Floats) -> bool:
 
 
 def constant_baseline(model: FittedModel) -> Diagnostic | None:
-    """A warning if such a level is among the measurements."""
+    """A warning if one level of a within factor is such a constant baseline."""
     layout = model.layout
     # With nothing else to compare, the baseline is what the other levels are tested against.
     has_comparison = layout.n_groups > 1 or layout.covariates or len(layout.within) > 1

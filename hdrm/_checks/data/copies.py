@@ -14,9 +14,9 @@ from hdrm._utils.formatting import listing, quote
 from hdrm._utils.options import Floats, Ints
 
 _COLUMNS_COMPARED, _MOST_SETS_JUDGED, _MOST_ROWS_JUDGED = 32, 50, 2000
-# The most copies that chance may be expected to give, in a design that gets a warning.
+# The checks warn only if the expected number of matches by chance is below this.
 _BEYOND_CHANCE = 1e-5
-# The largest share of a measurement's variance that a copy of it leaves, after rounding.
+# A covariate is a copy of a measurement if it leaves less than this share of the variance.
 _LEFT_BY_A_COPY = 1e-5
 
 
@@ -73,7 +73,7 @@ def _sets_of_equal_rows(values: Floats) -> list[Ints]:
 
 
 def _log_chance_of_values(row: Floats, others: Floats) -> float:
-    """Of a subject matching `row`, if its values were independent and as common as in `others`."""
+    """The log probability of matching `row`, for independent values distributed as in `others`."""
     n_known = (~np.isnan(others)).sum(axis=0)
     n_ties = (np.diff(np.sort(others, axis=0), axis=0) == 0).sum()
     # A value that no other subject has is still as likely as any tie.
@@ -85,7 +85,7 @@ def _log_chance_of_values(row: Floats, others: Floats) -> float:
 
 
 def _is_beyond_chance(row: Floats, others: Floats, n_subjects: int) -> bool:
-    """Close measurements are alike, so the steps between them must be unlikely too."""
+    """Neighbouring measurements are correlated, so their differences must be unlikely too."""
 
     def as_steps(values: Floats) -> Floats:
         steps = np.concatenate([values[..., :1], np.diff(values)], axis=-1)
@@ -100,7 +100,7 @@ def _is_beyond_chance(row: Floats, others: Floats, n_subjects: int) -> bool:
 
 
 def _agree_everywhere(model: FittedModel, subjects: Ints) -> bool:
-    """For data in memory. A store is taken at the word of one block."""
+    """Whether the first two subjects match in full. For a store, one block has to do."""
     data, missing = model.data, model.missing
     if missing is not None:
         first, second = missing.values[subjects[:2]]

@@ -1,4 +1,4 @@
-"""Warn if drop-out depends on earlier values, so that gaps are not completely at random.
+"""Warn if drop-out depends on earlier values, so that values are not missing completely at random.
 
 The test is of the log-rank kind. At each step in time, the subjects who never return are compared
 with all of their group who were seen then. Each group's scores and their variances are added up
@@ -20,7 +20,7 @@ from hdrm._utils.diagnostics import Diagnostic, validity_warning
 from hdrm._utils.formatting import quote
 from hdrm._utils.options import Floats, Ints, Mask
 
-# The level of each of the two tests, so that at most about 1 % of sound studies get the warning.
+# The level of each of the two tests, so that at most about 1 % of MCAR studies get the warning.
 _LEVEL = 0.005
 # Up to so many variables are also tested one by one, which shares that level among them.
 _MOST_LEVELS = 30
@@ -91,24 +91,24 @@ def _scaled_residuals(data: Measurements, missing: MissingValues, columns: slice
     return np.column_stack([means, np.where(observed, residuals, np.nan)])
 
 
-def _scores_at_step(residuals: Floats, is_leaving: Mask, design: DesignMatrix) -> Floats:
+def _scores_at_step(residuals: Floats, is_dropout: Mask, design: DesignMatrix) -> Floats:
     """The sum of the dropouts' standardized residuals, and its variance under MCAR: (2, groups).
 
     Both arguments are (subjects,). `residuals` is NaN for subjects not observed at this step.
     """
     is_seen = ~np.isnan(residuals)
     n_seen = design.by_group(is_seen.astype(np.float64))
-    n_leaving = design.by_group((is_seen & is_leaving).astype(np.float64))
+    n_dropouts = design.by_group((is_seen & is_dropout).astype(np.float64))
 
     means = design.by_group(np.nan_to_num(residuals)) / np.maximum(n_seen, 1)
     deviations = np.nan_to_num(residuals - means[design.groups])
-    spreads = np.sqrt(design.by_group(deviations**2) / np.maximum(n_seen - 1, 1))
-    has_spread = spreads > 0
+    sds = np.sqrt(design.by_group(deviations**2) / np.maximum(n_seen - 1, 1))
+    has_variance = sds > 0
 
-    sums = design.by_group(deviations * is_leaving) / np.where(has_spread, spreads, np.inf)
+    sums = design.by_group(deviations * is_dropout) / np.where(has_variance, sds, np.inf)
     # The variance of a sum of standardized values that are drawn without replacement.
-    variances = n_leaving * (n_seen - n_leaving) / np.maximum(n_seen, 1)
-    return np.array([sums, np.where(has_spread, variances, 0.0)])
+    variances = n_dropouts * (n_seen - n_dropouts) / np.maximum(n_seen, 1)
+    return np.array([sums, np.where(has_variance, variances, 0.0)])
 
 
 def _significant_pattern(scores: Floats, level: float) -> str | None:

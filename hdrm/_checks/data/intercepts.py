@@ -1,4 +1,4 @@
-"""Whether the random intercepts of ``missing="keep"`` span the right measurements."""
+"""Whether the random intercepts of ``missing="keep"`` cover the right measurements."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ from hdrm._utils.diagnostics import Diagnostic, data_warning, validity_warning
 from hdrm._utils.formatting import listing, quote
 from hdrm._utils.options import Floats, Mask
 
-# Intercepts earn a warning if they multiply a mean's variance by more than this, beyond chance.
+# Warn if the intercepts multiply a mean's variance by more than this, significantly at this level.
 _HARMFUL_RATIO, _LEVEL = 25, 0.001
-# Separate levels earn a warning if complete pairs alone give their differences a variance so many
-# times smaller, on at least so many degrees of freedom.
+# Warn of separately imputed levels if the complete pairs alone would estimate their differences
+# with a variance this many times smaller, on at least this many degrees of freedom.
 _WASTEFUL_RATIO, _FEWEST_DOF = 2, 8
 
 
@@ -41,13 +41,13 @@ def unequal_units(model: FittedModel, missing: MissingValues) -> Diagnostic | No
         f"The means at {listing(layout.measurements()[suspects[is_inflated]])} are unreliable: "
         "missing='keep' adjusts them by the subjects' other measurements, which vary on a much "
         "larger scale. If the levels of a within factor are different variables, name it "
-        "'variable' and state no order for it, so that each is completed on its own. Otherwise "
+        "'variable' and state no order for it, so that each is imputed on its own. Otherwise "
         "transform the values, or pass missing='mar'.",
     )
 
 
 def _variance_of_means(design: DesignMatrix, values: Floats, is_used: Mask) -> Floats:
-    """(groups, columns), from the used ones of (subjects, columns). It needs two in each."""
+    """(groups, columns), from the used values of (subjects, columns). Each mean needs two."""
     counts = design.by_group(is_used * 1.0, 0).clip(2)
     means = design.by_group(values * is_used, 0) / counts
     squares = design.by_group(((values - means[design.groups]) * is_used) ** 2, 0)
@@ -66,14 +66,14 @@ def _wastes_pairs(model: FittedModel, missing: MissingValues, axis: int) -> bool
     dof = design.by_group(is_pair * 1.0, 0) - 1
     can_tell = (dof > 0).all(axis=0) & (dof.sum(axis=0) >= _FEWEST_DOF)
     observed = np.subtract(*level_pairs(missing.values)) / data.unit
-    completed = np.subtract(*level_pairs(data.source.array)) / data.unit
+    imputed = np.subtract(*level_pairs(data.source.array)) / data.unit
     of_pairs = _variance_of_means(design, observed, is_pair)[:, can_tell].sum()
-    of_all = _variance_of_means(design, completed, np.ones_like(is_pair))[:, can_tell].sum()
+    of_all = _variance_of_means(design, imputed, np.ones_like(is_pair))[:, can_tell].sum()
     return bool(of_all > _WASTEFUL_RATIO * of_pairs)
 
 
 def separate_conditions(model: FittedModel, missing: MissingValues) -> Diagnostic | None:
-    """If the levels of a factor are imputed apart, yet behave as conditions do."""
+    """A warning if a factor's levels are imputed separately, but correlate as conditions do."""
     for axis in separate_axes(model.layout):
         factor = model.layout.within[axis]
         may_be_conditions = 1 < len(factor) <= MOST_NAMED_VISITS and not names_items(factor.name)

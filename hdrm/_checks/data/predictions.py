@@ -13,16 +13,16 @@ from hdrm._utils.diagnostics import Diagnostic, data_warning, validity_warning
 from hdrm._utils.formatting import count, listing, quote
 from hdrm._utils.options import Mask
 
-# From this share of the gaps on, those without anything to be predicted from get a warning.
+# Warn if at least this share of the missing values has no observed visit to be predicted from.
 _MANY_WITHOUT_HISTORY = 0.25
-# They get none if they are within so many SDs of the number that scattered gaps would leave.
+# Do not warn if their number is within this many SDs of its mean under random missingness.
 _SDS_BY_CHANCE = 2.5
 # A mean may leave the range of the values by this share of it, which is rounding.
 _RANGE_SLACK = 1e-6
 
 
 def _are_empty_by_chance(is_missing: Mask) -> bool:
-    """Whether as many courses would be empty if each visit's gaps were dealt out at random.
+    """Whether as many courses could be empty if subjects missed each visit independently.
 
     `is_missing` is (subjects, courses, visits).
     """
@@ -38,7 +38,7 @@ def _are_empty_by_chance(is_missing: Mask) -> bool:
 
 
 def without_history(model: FittedModel, missing: MissingValues) -> Diagnostic | None:
-    """Whole courses that are missing suggest that subjects leave along another factor."""
+    """A warning if whole courses are missing: subjects may drop out along another factor."""
     layout = model.layout
     others = [factor.name for factor in layout.within if factor.name != layout.visits]
     courses = courses_of(layout)
@@ -53,13 +53,14 @@ def without_history(model: FittedModel, missing: MissingValues) -> Diagnostic | 
         "mar_no_history",
         f"{count(int(is_absent.any(axis=1).sum()), 'subject')} had no value at any "
         f"{layout.visits} for some {' and '.join(others)}. missing='mar' predicts along "
-        f"{layout.visits!r}, and has nothing to go by there, so those gaps are taken to fall by "
-        f"chance. If subjects drop out along another factor, name it, as in visits={others[0]!r}.",
+        f"{layout.visits!r}, and has nothing to go by there, so those values are taken to be "
+        "missing completely at random. If subjects drop out along another factor, name it, as in "
+        f"visits={others[0]!r}.",
     )
 
 
 def lone_subjects(model: FittedModel, missing: MissingValues) -> Diagnostic | None:
-    """A subject whom a visit's regression fits exactly hides the error of a covariate's slope."""
+    """A warning if a subject has leverage 1 at some visit, which hides the error of a slope."""
     design = model.design
     if not design.n_slopes:
         return None
@@ -81,13 +82,12 @@ def lone_subjects(model: FittedModel, missing: MissingValues) -> Diagnostic | No
 
 
 def beyond_the_values(model: FittedModel, missing: MissingValues) -> Diagnostic | None:
-    """A linear prediction knows no bounds, such as 0 and 1."""
+    """A warning if imputation, which ignores bounds, puts a mean outside the observed range."""
     layout, data = model.layout, model.data
     courses = courses_of(layout)
-    lowest = missing.values.min(axis=0, where=missing.observed, initial=np.inf)[courses].min(axis=1)
-    highest = missing.values.max(axis=0, where=missing.observed, initial=-np.inf)[courses].max(
-        axis=1
-    )
+    values, observed = missing.values, missing.observed
+    lowest = values.min(axis=0, where=observed, initial=np.inf)[courses].min(axis=1)
+    highest = values.max(axis=0, where=observed, initial=-np.inf)[courses].max(axis=1)
     slack = _RANGE_SLACK * (highest - lowest) + 1e-12 * np.maximum(abs(lowest), abs(highest))
     # (groups, courses, visits)
     means = data.means[:, courses] * data.unit
@@ -116,7 +116,7 @@ def damped(model: FittedModel, missing: MissingValues) -> Diagnostic | None:
 
 
 def order_of_visits(model: FittedModel, missing: MissingValues) -> Diagnostic | None:
-    """A warning if the gaps were predicted along an order that may not be that of time."""
+    """A warning if values were imputed along an order that may not be that of time."""
     factor = model.layout.factor(model.layout.visits)
     order = order_of(factor)
     if order.warning:

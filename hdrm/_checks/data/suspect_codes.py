@@ -23,7 +23,7 @@ _COLUMNS_FOR_MEDIAN = 1000
 
 
 def missing_value_codes(model: FittedModel) -> Diagnostic | None:
-    """A warning if such a number lies farther from all other values than those span."""
+    """A warning if such a number is farther from the other values than their own range."""
     columns = _suspect_columns(model.data)
     if not len(columns):
         return None
@@ -48,7 +48,7 @@ def _suspect_columns(data: Measurements) -> Ints:
 
 
 def _most_variable(variances: Floats, most: int, least_ratio: float) -> Ints:
-    """Where the `most` largest variances are; nowhere unless one is `least_ratio` medians."""
+    """Where the `most` largest variances are, if one exceeds `least_ratio` times the median."""
     width = len(variances)
     n_columns = min(most, width)
     columns = np.argpartition(variances, -n_columns)[-n_columns:]
