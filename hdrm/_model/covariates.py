@@ -15,9 +15,9 @@ from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Floats, Ints
 
-# A column adds nothing if its new part is within the rounding error of a file that held it,
-# relative to its spread, or within that of centring it, relative to its size.
-_ROUNDING_OF_SPREAD = 1e-6
+# A column is collinear if its residual on the earlier ones is only rounding error: that of storing
+# it in a file, relative to its SD, or that of centring it, relative to its size.
+_ROUNDING_OF_SD = 1e-6
 _ROUNDING_OF_SIZE = 1e-12
 
 
@@ -67,7 +67,7 @@ def _require_not_collinear(
     """Name the first column that adds nothing to the groups and the columns before it."""
     centred = design.covariates
     rounding = np.maximum(
-        _ROUNDING_OF_SPREAD * np.linalg.norm(centred, axis=0),
+        _ROUNDING_OF_SD * np.linalg.norm(centred, axis=0),
         _ROUNDING_OF_SIZE * np.linalg.norm(uncentred, axis=0),
     )
     is_collinear = design.added_lengths <= rounding
@@ -77,8 +77,8 @@ def _require_not_collinear(
     first = int(is_collinear.argmax())
     labels = [label for factor in factors for label in factor.levels]
     group_means = design.by_group(centred, 0) / design.sizes[:, None]
-    spread_within_groups = np.linalg.norm(centred - group_means[design.groups], axis=0)
-    if spread_within_groups[first] <= rounding[first]:
+    norms_within_groups = np.linalg.norm(centred - group_means[design.groups], axis=0)
+    if norms_within_groups[first] <= rounding[first]:
         cause = "is constant, or collinear with the groups"
     else:
         cause = "is collinear with the groups and the covariates before it"

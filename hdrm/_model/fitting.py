@@ -35,8 +35,8 @@ from hdrm._utils.options import Ints, one_of
 
 # Arrays up to this size are copied, so that later edits by the caller cannot reach the design.
 _COPY_BYTES = 8 * 2**20
-# About how many arrays of the data's size exist at once while gaps are completed.
-_COPIES_TO_COMPLETE = 3.5
+# About how many arrays of the data's size exist at once while missing values are imputed.
+_COPIES_TO_IMPUTE = 3.5
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class MissingOptions:
 
     @property
     def for_readers(self) -> str:
-        """The name, but "keep" for "mar": a reader need not know how gaps are completed."""
+        """The name, but "keep" for "mar": a reader need not know how values are imputed."""
         return "keep" if self.name == "mar" else self.name
 
 
@@ -90,32 +90,32 @@ def fit(table: Table, missing: MissingOptions) -> FittedModel:
 def _fit_usable_rows(
     table: Table, missing: MissingOptions, as_read: list[Factor]
 ) -> tuple[FittedModel, Selection]:
-    """The sample without its notes, and the rows that went into it.
+    """The model without its notes, and the rows that went into it.
 
     The first pass takes the data to be complete. Its sums show whether it is, so that only
     incomplete data is read again. `as_read` has the within factors with all their levels: visits
     stay visits even if only one of them is left.
     """
-    keep_gaps = missing.for_readers == "keep"
+    keep_missing = missing.for_readers == "keep"
     values = table.values
     if not table.private and Source(values).in_memory and values.nbytes <= _COPY_BYTES:
         values = np.array(values, order="C")
-    by_labels = select_by_labels(table, keep_gaps)
+    by_labels = select_by_labels(table, keep_missing)
     require_full_cells(table, by_labels)
     _require_memory_for_means(table)
-    data, layout = _measure(table, values, by_labels, keep_gaps)
+    data, layout = _measure(table, values, by_labels, keep_missing)
 
     selection = by_labels
     if not data.is_finite or by_labels.n_rows_left_out:
-        selection = select_by_values(table, by_labels, data, keep_gaps)
+        selection = select_by_values(table, by_labels, data, keep_missing)
     if missing.name == "raise":
         require_none_dropped(table, selection)
     if selection.n_rows_left_out > by_labels.n_rows_left_out:
         require_full_cells(table, selection)
-        data, layout = _measure(table, values, selection, keep_gaps)
+        data, layout = _measure(table, values, selection, keep_missing)
 
     visits = None if missing.visits is None else stated_visits(layout, missing.visits)
-    if selection.has_gaps:
+    if selection.has_missing:
         if missing.name == "mar":
             visits = visits or inferred_visits(replace(layout, within=tuple(as_read)))
             layout = replace(layout, visits=visits)
@@ -136,7 +136,7 @@ def _require_memory_for_means(table: Table) -> None:
 
 
 def _measure(
-    table: Table, values: Any, selection: Selection, keep_gaps: bool
+    table: Table, values: Any, selection: Selection, keep_missing: bool
 ) -> tuple[Measurements, Layout]:
     """One pass over the selected rows, and the layout that they have."""
     subjects, codes = table.subjects, selection.codes
@@ -156,7 +156,7 @@ def _measure(
             if len(selection.dropped) < len(rows):
                 raise
             # With most subjects dropped, that is the likelier cause.
-            note = dropped_note(table, selection, keep_gaps)
+            note = dropped_note(table, selection, keep_missing)
             raise HDRMError(f"{note} Of those who are left: {error}") from None
         covariates = covariate_terms(factors, n_groups)
 
@@ -191,9 +191,9 @@ def _layout(table: Table, sizes: Ints, covariates: tuple[Covariate, ...]) -> Lay
 
 
 def _fit_incomplete(table: Table, data: Measurements, layout: Layout) -> FittedModel:
-    """Load the rows in use, and complete them."""
+    """Load the rows in use, and impute their missing values."""
     n_rows = len(data.codes)
-    n_copies = _COPIES_TO_COMPLETE if data.source.in_memory else _COPIES_TO_COMPLETE + 1
+    n_copies = _COPIES_TO_IMPUTE if data.source.in_memory else _COPIES_TO_IMPUTE + 1
     option = "mar" if layout.is_mar else "keep"
     require_memory(
         n_copies * n_rows * data.width,

@@ -61,7 +61,7 @@ def point_estimates(model: FittedModel, whole: Floats, sub: Sub) -> Floats:
     return np.asarray(whole @ by_group * data.unit)
 
 
-def _subjects_seen(model: FittedModel, sub: Sub) -> Ints:
+def _n_observed(model: FittedModel, sub: Sub) -> Ints:
     """The subjects with a value that a row of `sub` draws on, as (groups, rows of `sub`)."""
     design = model.design
     counts = []
@@ -87,7 +87,7 @@ class Means:
 def estimate_means(model: FittedModel, whole: Floats, sub: Sub) -> Means:
     """Each row of `whole` averages some groups, and each row of `sub` some measurements."""
     errors = interval_errors(model, whole, None, sub, cov_equal=False)
-    n_seen = np.sign(whole) @ _subjects_seen(model, sub)
+    n_seen = np.sign(whole) @ _n_observed(model, sub)
     return Means(
         n=n_seen.astype(np.int64),
         estimate=point_estimates(model, whole, sub),

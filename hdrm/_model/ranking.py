@@ -20,9 +20,9 @@ _COPIES_TO_RANK = 8
 
 
 def ranked(model: FittedModel, pseudo: bool) -> FittedModel:
-    """The sample with H(x) for each value x, as in "Ranks" of the methods page.
+    """The model with H(x) for each value x, as in "Ranks" of the methods page.
 
-    A sample that is ranked already may be ranked again, in either way.
+    A model that is ranked already may be ranked again, by either method.
     """
     data = model.data
     require_memory(
@@ -42,7 +42,7 @@ def ranked(model: FittedModel, pseudo: bool) -> FittedModel:
         f"The values are {'pseudo-ranks' if pseudo else 'mid-ranks'} between 0 and 1. A mean is a "
         "relative effect: the chance that a value there exceeds one drawn from the whole design."
     )
-    # The first note of a ranked sample is this one, which the new one replaces.
+    # The first note of a ranked model is this one, which the new one replaces.
     other_notes = model.notes if model.ranks is None else model.notes[1:]
     return replace(
         of_ranks,
@@ -55,7 +55,7 @@ def ranked(model: FittedModel, pseudo: bool) -> FittedModel:
 
 
 def _values_to_rank(model: FittedModel) -> Floats:
-    """(subjects, measurements) in group order, with NaN in gaps and in the padding."""
+    """(subjects, measurements) in group order, with NaN for missing values and padding."""
     layout, data = model.layout, model.data
     if model.ranks is not None:
         values = model.ranks.values()

@@ -27,7 +27,7 @@ class Ranks:
     Attributes
     ----------
     codes : (subjects, measurements)
-        The number of each value among the distinct ones, from the lowest; `n_values` in a gap.
+        The number of each value among the distinct ones, from the lowest; `n_values` if missing.
     weights : (subjects,)
         The share that each of a subject's values has in H.
     """
@@ -38,7 +38,7 @@ class Ranks:
 
     @classmethod
     def of(cls, values: Floats, design: DesignMatrix, pseudo: bool) -> Ranks:
-        """For subjects in group order, with NaN in the gaps."""
+        """For subjects in group order, with NaN for missing values."""
         observed = ~np.isnan(values)
         distinct, observed_codes = np.unique(values[observed], return_inverse=True)
         codes = np.full(values.shape, len(distinct))
@@ -49,14 +49,14 @@ class Ranks:
         return cls(codes, len(distinct), weights[design.groups])
 
     def _below(self, codes: Ints, weights: Floats | None = None) -> Floats:
-        """For each code, how many of `codes` are lower, with ties counting half; zero for a gap."""
+        """For each code, how many of `codes` are lower, with ties counting half; 0 if missing."""
         counts = np.bincount(codes, weights, self.n_values + 1).astype(np.float64)
         below = np.cumsum(counts) - counts / 2
         below[-1] = 0
         return below
 
     def values(self) -> Floats:
-        """H(x), as (subjects, measurements), with NaN in the gaps."""
+        """H(x), as (subjects, measurements), with NaN for missing values."""
         by_code = self._below(self.codes.ravel(), self.weights.repeat(self.codes.shape[1]))
         by_code[-1] = np.nan
         return by_code[self.codes]
@@ -67,22 +67,22 @@ class Ranks:
         return observed / np.maximum(design.by_group(observed, 0), 1)[design.groups]
 
     def _balanced_signs(self, design: DesignMatrix) -> Floats:
-        """(subjects, 1): 1 for a haphazard half of each group, and -1 for the other.
+        """(subjects, 1): 1 for a pseudo-random half of each group, and -1 for the other.
 
         They follow a hash of the subjects' values, so that neither the order of the subjects nor
         the direction of the scale changes them.
         """
         rng = np.random.default_rng(0)
         drawn = rng.random(self.n_values)
-        # Reversing the scale only negates these. A gap counts as zero.
+        # Reversing the scale only negates these. A missing value counts as zero.
         hashed = np.append(drawn - drawn[::-1], 0)[self.codes]
         of_values = (np.abs(hashed.sum(axis=1)) % 1).round(6)
-        # For subjects who have the same values or gaps in different places, or mirrored values.
+        # For subjects who have the same values or NaNs in different places, or mirrored values.
         places = rng.random(self.codes.shape[1])
-        of_places, of_gaps = (hashed @ places).round(6), (self.codes == self.n_values) @ places
+        of_places, of_missing = (hashed @ places).round(6), (self.codes == self.n_values) @ places
         # Both directions of the scale are turned into the same one.
         direction = -1 if (of_places**3).sum().round(6) < 0 else 1
-        order = np.lexsort([of_gaps, direction * of_places, of_values, design.groups])
+        order = np.lexsort([of_missing, direction * of_places, of_values, design.groups])
         signs = np.empty(len(order))
         signs[order] = (-1.0) ** np.arange(len(order))
         return signs[:, None]
@@ -115,7 +115,7 @@ class Ranks:
         )
         n_observed = (self.codes < self.n_values).sum(axis=1)
 
-        # F_it summed over each subject's values. Both ways take one pass over the data per step,
+        # F_it summed over each subject's values. Both loops take one pass over the data per step,
         # so the one with fewer steps is used.
         above = np.empty((n_subjects, design.n_groups, n_measurements))
         if n_subjects <= n_cells:

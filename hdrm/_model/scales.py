@@ -27,9 +27,10 @@ from hdrm._utils.options import Floats
 
 # A level whose values vary by less than this share of their size is constant but for rounding.
 _CONSTANT = 1e-12
-# About how many more arrays of the data's size exist while gaps are completed again.
-_COPIES_TO_COMPLETE = 4
-# The first pass takes what covariates explain off a variance. Under this share, few digits remain.
+# About how many more arrays of the data's size exist while missing values are imputed again.
+_COPIES_TO_IMPUTE = 4
+# The first pass subtracts the variance that covariates explain. If less than this share remains,
+# the difference has lost too many digits.
 _LEAST_UNEXPLAINED = 1e-4
 _SOLVED_AT_ONCE = 2**20
 
@@ -39,14 +40,14 @@ def _other_axes(layout: Layout, names: tuple[str, ...]) -> tuple[int, ...]:
 
 
 def _mixed_axes(layout: Layout) -> set[int]:
-    """The positions of the within factors whose levels are added up where gaps are completed."""
+    """The positions of the within factors whose levels are combined to impute a value."""
     if layout.is_mar:
         return {layout.within.index(layout.factor(layout.visits))}
     return set(range(len(layout.within))) - set(separate_axes(layout))
 
 
 def _mixes_units(layout: Layout, names: Sequence[str]) -> bool:
-    """Whether completing gaps adds up the levels of any of these factors."""
+    """Whether imputation combines the levels of any of these factors."""
     return any(layout.within[axis].name in names for axis in _mixed_axes(layout))
 
 
@@ -60,46 +61,46 @@ def require_unmixed(model: FittedModel, names: Sequence[str]) -> None:
         )
 
 
-def _plain_spreads(values: Floats, axes: set[int], eps: float) -> Floats:
-    """The SDs of (subjects, *levels), pooled over some within factors; a size if it is constant."""
+def _plain_sds(values: Floats, axes: set[int], eps: float) -> Floats:
+    """The SDs of (subjects, *levels), pooled over `axes`. A constant level gets its magnitude."""
     pooled = (0, *(1 + axis for axis in axes))
     # Dividing by the largest first keeps the squares within range.
     largest = np.nanmax(np.abs(values), pooled, keepdims=True)
     largest[largest == 0] = 1
     deviations = values / largest
     deviations -= np.nanmean(deviations, 0)
-    spreads = np.sqrt(np.nanmean(deviations**2, pooled, keepdims=True))
-    spreads[spreads <= max(_CONSTANT, eps)] = 1
-    return np.asarray(largest * spreads)[0]
+    sds = np.sqrt(np.nanmean(deviations**2, pooled, keepdims=True))
+    sds[sds <= max(_CONSTANT, eps)] = 1
+    return np.asarray(largest * sds)[0]
 
 
 def without_units(model: FittedModel, names: tuple[str, ...]) -> FittedModel:
-    """Complete any gaps again, with each level divided by its plain SD.
+    """Impute any missing values again, with each level divided by its plain SD.
 
-    This is needed only for factors along which gaps are completed. The pseudo-observations then
+    This is needed only for factors along which values are imputed. The pseudo-observations then
     depend on the units of their levels, and no later scaling could undo that.
     """
     missing, layout, data = model.missing, model.layout, model.data
     if missing is None or not _mixes_units(layout, names) or model.rough_scales is not None:
         return model
     require_memory(
-        _COPIES_TO_COMPLETE * missing.values.size,
-        "Standardizing data with gaps",
+        _COPIES_TO_IMPUTE * missing.values.size,
+        "Standardizing data with missing values",
         "Average neighbouring measurements, or pass missing='drop'.",
     )
     others = set(_other_axes(layout, names))
     values = missing.with_nan().reshape(-1, *data.shape)
-    rough_scales = _plain_spreads(values, others, data.input_eps)
+    rough_scales = _plain_sds(values, others, data.input_eps)
     values /= rough_scales
     # One variable's unit must not reach another through SDs that are pooled over both.
     own_scales = None
     if separate := others & set(separate_axes(layout)) - _mixed_axes(layout):
-        own_scales = data.flat(_plain_spreads(values, others - separate, data.input_eps))
+        own_scales = data.flat(_plain_sds(values, others - separate, data.input_eps))
     flat = values.reshape(len(values), -1)
-    completed = fit_values(
+    imputed = fit_values(
         flat, layout, data.design, model.subjects, data.input_eps, scales=own_scales
     )
-    return replace(model, data=completed.data, missing=completed.missing, rough_scales=rough_scales)
+    return replace(model, data=imputed.data, missing=imputed.missing, rough_scales=rough_scales)
 
 
 def _null_squares(model: FittedModel, effect: Effect, sub: Operator) -> Floats:
@@ -111,7 +112,7 @@ def _null_squares(model: FittedModel, effect: Effect, sub: Operator) -> Floats:
     data = model.data
     effects = effect.directions.columns.T @ sub.apply(data.coefficients)
     if model.missing is not None:
-        return _null_squares_with_gaps(model, effect, sub, effects)
+        return _null_squares_with_missing(model, effect, sub, effects)
     keeps_digits = (data.variances >= _LEAST_UNEXPLAINED * data.unadjusted_variances).all()
     if isinstance(sub, Identity) and effect.involved.all() and keeps_digits:
         # The first pass has these.
@@ -122,10 +123,10 @@ def _null_squares(model: FittedModel, effect: Effect, sub: Operator) -> Floats:
     return np.asarray(ordinary + np.einsum("ct,ct->t", metric @ effects, effects))
 
 
-def _null_squares_with_gaps(
+def _null_squares_with_missing(
     model: FittedModel, effect: Effect, sub: Operator, effects: Floats
 ) -> Floats:
-    """Those of the observed values. `effects` is (contrasts, rows of `sub`).
+    """`_null_squares` of the observed values. `effects` is (contrasts, rows of `sub`).
 
     Pseudo-observations have n/n̄ times their variance, and more degrees of freedom. Taken as they
     are, they would give the effect too small a share of the scale, which biases every level.

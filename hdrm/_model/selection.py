@@ -37,37 +37,37 @@ class Selection:
         The ids of the subjects that are left out, by the reader or here. Padding is not listed.
     could_keep
         Whether missing='keep' would have saved some of those.
-    has_gaps
+    has_missing
         Whether any row in use lacks values.
     """
 
     codes: Ints
     dropped: tuple[Any, ...]
     could_keep: bool
-    has_gaps: bool = False
+    has_missing: bool = False
 
     @property
     def n_rows_left_out(self) -> int:
         return int(np.count_nonzero(self.codes < 0))
 
 
-def select_by_labels(table: Table, keep_gaps: bool) -> Selection:
+def select_by_labels(table: Table, keep_missing: bool) -> Selection:
     """The rows that have a group. Their values have not been looked at yet."""
-    could_keep = table.has_partial and not keep_gaps
+    could_keep = table.has_partial and not keep_missing
     return Selection(table.subjects.group_codes(), tuple(table.incomplete), could_keep)
 
 
 def select_by_values(
-    table: Table, by_labels: Selection, data: Measurements, keep_gaps: bool
+    table: Table, by_labels: Selection, data: Measurements, keep_missing: bool
 ) -> Selection:
-    """Also leave out the rows with a gap or, if gaps are kept, those without any value."""
+    """Also leave out the incomplete rows or, with `keep_missing`, only those without any value."""
     n_missing, n_infinite = data.count_nonfinite()
     if n_infinite.any():
         raise infinite_values(table.response, table.subjects.ids[n_infinite > 0])
     is_empty = n_missing == data.width
     is_incomplete = n_missing > 0
 
-    codes = np.where(is_empty if keep_gaps else is_incomplete, -1, by_labels.codes)
+    codes = np.where(is_empty if keep_missing else is_incomplete, -1, by_labels.codes)
     # A row with neither a value nor a label may be padding, which stands for no subject.
     is_padding = is_empty & table.blank_rows_are_padding
     for coded in table.subjects.groups:
@@ -75,8 +75,8 @@ def select_by_values(
     is_dropped = (codes < 0) & ~is_padding
     dropped = (*by_labels.dropped, *table.subjects.ids[is_dropped].tolist())
     has_partial = bool(((by_labels.codes >= 0) & is_incomplete & ~is_empty).any())
-    if keep_gaps:
-        return Selection(codes, dropped, could_keep=False, has_gaps=has_partial)
+    if keep_missing:
+        return Selection(codes, dropped, could_keep=False, has_missing=has_partial)
     return Selection(codes, dropped, could_keep=by_labels.could_keep or has_partial)
 
 
@@ -90,7 +90,7 @@ def require_none_dropped(table: Table, selection: Selection) -> None:
         options += " or missing='keep', or for drop-out missing='mar'"
     raise HDRMError(
         f"{table.response!r} has missing values or labels for "
-        f"{count(len(dropped), 'subject')}: {listing(dropped)}. Complete them, or pass {options}."
+        f"{count(len(dropped), 'subject')}: {listing(dropped)}. Fill them in, or pass {options}."
     )
 
 
@@ -138,19 +138,19 @@ def _empty_cells(table: Table, selection: Selection, which: str) -> HDRMError:
     return HDRMError(f"{problem}: {which}. {advice}")
 
 
-def dropped_note(table: Table, selection: Selection, keep_gaps: bool) -> str:
+def dropped_note(table: Table, selection: Selection, keep_missing: bool) -> str:
     """The warning that says who was dropped, why, and what can be done about it."""
     dropped = selection.dropped
     n_subjects = len(selection.codes) - selection.n_rows_left_out + len(dropped)
     lacking = "values, labels or covariates" if table.subjects.covariates else "values or labels"
     reason = f"for missing {lacking} of {table.response!r}"
-    if keep_gaps:
+    if keep_missing:
         also = "a label or a covariate" if table.subjects.covariates else "a label"
         reason = f"for having no value of {table.response!r} at all, or lacking {also}"
     sentences = [
         f"Dropped {count(len(dropped), 'subject')} of {n_subjects:,} {reason}: {listing(dropped)}."
     ]
-    # A cause that is also a caution has had a warning of its own.
+    # A cause that is also a warning has been reported already.
     sentences += [cause for cause in table.causes if cause not in map(str, table.diagnostics)]
     share = len(dropped) / n_subjects
     if share >= _MANY_DROPPED:

@@ -1,4 +1,4 @@
-"""Means and covariances from a pilot study, with their optimism taken out.
+"""Means and covariances from a pilot study, shrunk to remove their optimistic bias.
 
 With more measurements than subjects, the sample means overstate ‖Tμ‖², and the sample
 covariance overstates tr(Σ²). Both are shrunk until they match their unbiased estimates.
@@ -37,7 +37,7 @@ def pose_pilot(
 ) -> tuple[Problem, Floats | float]:
     """The hypothesis on the pilot's data, provided that a scenario can be made for it.
 
-    The data may be standardized. Multiplying by the second result takes it back.
+    The data may be standardized. Multiplying by the second result restores its units.
     """
     layout = model.layout
     layout.require_common_measurements("Planning from a pilot")
@@ -122,7 +122,7 @@ def shrunken_means(pilot: Problem, is_weighted: bool) -> Floats:
 
 
 def layout_like_pilot(model: FittedModel, terms: tuple[Term, ...]) -> Layout:
-    """The layout of simulated studies, which have neither covariates nor gaps.
+    """The layout of simulated studies, which have neither covariates nor missing values.
 
     It keeps the pilot's own factors, since those know their stated order and their baseline.
     """

@@ -115,7 +115,7 @@ class Experiment:
         return cls(hypothesis, options, missing, alpha, n_simulations, n_jobs, entropy)
 
     def _pvalues(self, scenario: Scenario, studies: range) -> list[float]:
-        """Those of these studies. `entropy` and a study's number make its seed."""
+        """The p-values of these studies. `entropy` and a study's number make its seed."""
         pvalues = []
         for study in studies:
             rng = np.random.default_rng(np.random.SeedSequence(self.entropy, spawn_key=(study,)))
@@ -125,7 +125,7 @@ class Experiment:
         return pvalues
 
     def warn_if_biased(self, scenario: Scenario) -> None:
-        """Where most studies would be warned about standardizing, rejections are no power."""
+        """Warn if standardizing biases most studies, whose rejections then overstate the power."""
         if not self.hypothesis.standardize:
             return
         found = []

@@ -126,8 +126,8 @@ class Scenario:
 
         Sample means and covariances exaggerate both the effect and the correlations. They are
         shrunk until ‖Tμ‖² and each tr((T_S Σ_i)²) equal their unbiased estimates. The scenario
-        is meaningful for this hypothesis only. It has no covariates or gaps, but the precision
-        that the pilot has with them, and its default method is the pilot's.
+        is meaningful for this hypothesis only. It has no covariates or missing values, but the
+        precision that the pilot has with them, and its default method is the pilot's.
 
         Parameters
         ----------
@@ -200,21 +200,21 @@ class Scenario:
         return resized
 
     @property
-    def _has_gaps(self) -> bool:
+    def _has_missing(self) -> bool:
         return not isinstance(self._missing, np.ndarray) or bool(self._missing.any())
 
     def _visits(self, missing: str | None) -> str | None:
-        """The factor along which a study's gaps are predicted; None for ``missing="keep"``."""
+        """The factor along which a study's values are imputed; None for ``missing="keep"``."""
         if isinstance(missing, DropOut):
             raise HDRMError(
-                "Here missing= says how to analyse the gaps: 'keep' or 'mar'. Give drop_out to a "
-                "Scenario. A scenario from a pilot has the pilot's own drop-out built in."
+                "Here missing= says how to analyse missing values: 'keep' or 'mar'. Give drop_out "
+                "to a Scenario. A scenario from a pilot has the pilot's own drop-out built in."
             )
         if missing is not None and one_of("missing", missing, ("keep", "mar")) == "keep":
             return None
         if isinstance(self._missing, Departures):
             return self._missing.visits
-        return inferred_visits(self._layout) if missing and self._has_gaps else None
+        return inferred_visits(self._layout) if missing and self._has_missing else None
 
     def _innovations(self, rng: np.random.Generator, n_subjects: int, n_each: int) -> Floats:
         """Independent draws of mean 0 and variance 1, as (n_subjects, n_each)."""
@@ -249,8 +249,8 @@ class Scenario:
         Returns
         -------
         ndarray
-            One row per subject, one group after another, and one axis per within factor. Gaps are
-            NaN.
+            One row per subject, one group after another, and one axis per within factor. Missing
+            values are NaN.
         """
         rng = generator(rng)
         sizes, width = self._layout.sizes, self._layout.width
@@ -269,7 +269,7 @@ class Scenario:
         if isinstance(self._missing, Departures):
             deviations = values - self._means.repeat(sizes, axis=0)
             values[self._missing.gaps(deviations, sizes, rng)] = np.nan
-        elif self._has_gaps:
+        elif self._has_missing:
             values[draw_gaps(self._missing, sizes, width, rng)] = np.nan
         return values.reshape(n_subjects, *map(len, self._layout.within))
 
@@ -280,8 +280,8 @@ class Scenario:
         ----------
         rng : int or numpy.random.Generator, optional
         missing : {"keep", "mar"}, optional
-            How the study takes any gaps. The default is ``"mar"`` under `drop_out`, and ``"keep"``
-            otherwise.
+            How missing values are analysed. The default is ``"mar"`` under `drop_out`, and
+            ``"keep"`` otherwise.
 
         Returns
         -------
@@ -290,7 +290,7 @@ class Scenario:
         layout, visits = self._layout, self._visits(missing)
         values = self.sample(rng)
         subjects = pd.RangeIndex(len(values))
-        if self._has_gaps:
+        if self._has_missing:
             flat = values.reshape(len(values), -1)
             layout = replace(layout, visits=visits)
             if layout.is_mar:
@@ -303,13 +303,14 @@ class Scenario:
 
 
 def _require_predictable(values: Floats, layout: Layout) -> None:
-    """The advice that a design would give does not suit a simulation."""
+    """Refuse a study too sparse to impute, with advice that suits a simulation."""
     observed = ~np.isnan(values)
     needed = subjects_to_predict(observed, courses_of(layout), layout.n_groups)
     if (observed.sum(axis=0) < needed).any():
         raise HDRMError(
             "A simulated study has too few subjects at some visit for missing='mar'. Simulate "
-            "larger groups or fewer gaps, or use simulation.drop_out, which leaves enough."
+            "larger groups or fewer missing values, or use simulation.drop_out, which leaves "
+            "enough."
         )
 
 
