@@ -82,7 +82,7 @@ class OneMatrix:
     project: bool
 
 
-# What a `Hypothesis` says, before it meets a design.
+# The contents of a `Hypothesis`, which do not depend on a design.
 Statement: TypeAlias = TwoSides | OneMatrix
 
 

@@ -68,7 +68,7 @@ def _read_by(layout: Layout, by: Any, over: list[str] | None) -> list[str]:
 def _read_standardize(
     layout: Layout, standardize: Any, over: list[str] | None, by: list[str]
 ) -> list[str]:
-    """Each location is tested on its own scale anyway, so factors that give them need nothing."""
+    """The factors to standardize, but not those of the locations, which have their own scales."""
     names = read_standardize(layout, standardize)
     if over is None and len(names) == len(layout.within):
         over = [name for name in names if name not in by]
@@ -91,7 +91,7 @@ def _tested_and_located(names: list[str]) -> HDRMError:
 
 
 def _gives_locations(contrast: Contrast) -> bool:
-    """Whether each of its rows belongs to one level."""
+    """Whether each row of the contrast belongs to one level, and so can be a location."""
     is_profile = isinstance(contrast, Window) and contrast.compare == "profile"
     return is_profile or isinstance(contrast, Change)
 
@@ -121,7 +121,7 @@ def _axis_of_change(factor: Factor, change: Change, windows: list[Window]) -> Ax
 
 
 def _axis_of(factor: Factor, contrasts: list[Contrast]) -> Axis:
-    """Windows add up, and confine a baseline or successive differences to their levels."""
+    """The locations in any of the windows, or the changes at those locations."""
     if not all(map(_gives_locations, contrasts)):
         raise _tested_and_located([factor.name])
     windows = [contrast for contrast in contrasts if isinstance(contrast, Window)]
@@ -157,7 +157,7 @@ def _over_beside_term(
 def _over_beside_contrasts(
     layout: Layout, by_factor: dict[Factor, list[Contrast]], by: list[str]
 ) -> list[str]:
-    """The factors without a contrast, or else the longest whose contrasts give locations."""
+    """The default `over`: the factors without a contrast, or else the longest eligible one."""
     within = [factor for factor in layout.within if factor.name not in by]
     without_contrast = [factor.name for factor in within if factor not in by_factor]
     if without_contrast:
@@ -251,7 +251,7 @@ def _locate_name_or_term(
 
 
 def _row_label(parts: list[Part], row: int) -> str:
-    """The label of one row of the parts' product, less the pieces that say nothing."""
+    """The label of one row of the parts' product, without pieces such as "mean" and "all"."""
     if not parts:
         return ""
     places = np.unravel_index(row, [part.rows.width for part in parts])
@@ -264,7 +264,7 @@ def _row_label(parts: list[Part], row: int) -> str:
 
 
 def _as_single_contrast(contrasts: ContrastSet) -> ContrastSet:
-    """Scale and label a hypothesis of rank one as its first row that is not zero is stated."""
+    """Give a hypothesis of rank one the scale and the label of its first nonzero row."""
     resolved = contrasts.hypothesis
     parts = [reported(part) for part in resolved.parts]
     rows = Kronecker(tuple(part.rows for part in parts))

@@ -40,6 +40,76 @@ NAMED = {
 }
 
 
+def _names_in_term(layout: Layout, spec: str) -> list[str]:
+    """The names that ':' joins. A name may hold a colon itself, so whole matches come first."""
+    known = layout.names
+    if spec in known:
+        return [spec]
+    for listed in layout.terms:
+        if ":".join(listed) == spec:
+            return list(listed)
+    names = [piece.strip() for piece in spec.split(":")]
+    if not any(name not in known and "(" in name for name in names):
+        return names
+    # Only a call such as C(group) is worth loading the formula parser for.
+    from hdrm._io.formula.parser import parse_terms
+
+    terms = parse_terms(spec)
+    return [variable.name for variable in terms[0]] if len(terms) == 1 else [spec]
+
+
+def factor_names(layout: Layout, spec: Any) -> list[str]:
+    """The factors in a term such as ``"C(group):time"`` or a list of names, in design order."""
+    if spec is None:
+        return []
+    if isinstance(spec, str):
+        names = _names_in_term(layout, spec)
+    elif isinstance(spec, Iterable):
+        names = [name for item in spec for name in factor_names(layout, item)]
+    else:
+        return [layout.factor(str(spec)).name]
+    if len(set(names)) < len(names):
+        raise HDRMError(f"{spec!r} names a factor twice.")
+    return sorted((layout.factor(name).name for name in names), key=layout.names.index)
+
+
+def split_covariate(layout: Layout, spec: Any) -> tuple[Covariate | None, Any]:
+    """The covariate that a term names, if any, and the rest of the term.
+
+    The rest is a list of names, or `spec` as it came if there is no covariate in it.
+    """
+    if not layout.covariates or not isinstance(spec, str) or spec in layout.names:
+        return None, spec
+    pieces = [piece.strip() for piece in spec.split(":")]
+    spellings = [
+        (spelling, covariate)
+        for covariate in layout.covariates
+        for spelling in (covariate.factor.name, covariate.factor.alias)
+        if spelling
+    ]
+    # Products come first, or "age:weight" would be read as the covariate age and a factor.
+    for spelling, covariate in sorted(spellings, key=lambda pair: -pair[0].count(":")):
+        wanted = {piece.replace(" ", "") for piece in spelling.split(":")}
+        rest = [piece for piece in pieces if piece.replace(" ", "") not in wanted]
+        if len(rest) == len(pieces) - len(wanted):
+            return covariate, rest
+    return None, spec
+
+
+def refuse_overlap(tested: Iterable[str], by: list[str]) -> None:
+    if both := [name for name in tested if name in by]:
+        raise HDRMError(f"{listing(both)} cannot be both tested and named in by=.")
+
+
+def require_within(layout: Layout, covariate: Covariate, names: list[str]) -> None:
+    """Refuse to combine a covariate with any between factor among `names`."""
+    if between := [name for name in names if layout.factor(name) in layout.between]:
+        raise HDRMError(
+            f"The slopes of {covariate.factor.name!r} are common to all groups, so they cannot be "
+            f"tested by or against {listing(between)}."
+        )
+
+
 def default_name(layout: Layout) -> str:
     """The hypothesis that is tested if the user names none."""
     return "flat" if layout.n_groups == 1 else "whole"
@@ -87,39 +157,6 @@ def named(layout: Layout, name: str) -> LinearHypothesis:
     return from_parts(name, words, whole, sub)
 
 
-def _names_in_term(layout: Layout, spec: str) -> list[str]:
-    """The names that ':' joins. A name may hold a colon itself, so whole matches come first."""
-    known = layout.names
-    if spec in known:
-        return [spec]
-    for listed in layout.terms:
-        if ":".join(listed) == spec:
-            return list(listed)
-    names = [piece.strip() for piece in spec.split(":")]
-    if not any(name not in known and "(" in name for name in names):
-        return names
-    # Only a call such as C(group) is worth loading the formula parser for.
-    from hdrm._io.formula.parser import parse_terms
-
-    terms = parse_terms(spec)
-    return [variable.name for variable in terms[0]] if len(terms) == 1 else [spec]
-
-
-def factor_names(layout: Layout, spec: Any) -> list[str]:
-    """The factors in a term such as ``"C(group):time"`` or a list of names, in design order."""
-    if spec is None:
-        return []
-    if isinstance(spec, str):
-        names = _names_in_term(layout, spec)
-    elif isinstance(spec, Iterable):
-        names = [name for item in spec for name in factor_names(layout, item)]
-    else:
-        return [layout.factor(str(spec)).name]
-    if len(set(names)) < len(names):
-        raise HDRMError(f"{spec!r} names a factor twice.")
-    return sorted((layout.factor(name).name for name in names), key=layout.names.index)
-
-
 def side_parts(
     factors: tuple[Factor, ...], chosen: Mapping[str, Part], by: list[str]
 ) -> list[Part]:
@@ -135,31 +172,17 @@ def side_parts(
     return parts
 
 
-def refuse_overlap(tested: Iterable[str], by: list[str]) -> None:
-    if both := [name for name in tested if name in by]:
-        raise HDRMError(f"{listing(both)} cannot be both tested and named in by=.")
-
-
 def term_title(names: list[str], by: list[str]) -> str:
     title = ":".join(names)
     return f"{title} by {', '.join(by)}" if by else title
 
 
 def assemble(layout: Layout, name: str, chosen: dict[str, Part], by: list[str]) -> LinearHypothesis:
-    """The hypothesis of the parts `chosen` for some factors, completed as by `side_parts`."""
+    """The hypothesis with the parts `chosen` for some factors. `side_parts` supplies the rest."""
     layout.require_common_measurements(f"The test of {name!r}")
     whole = side_parts(layout.between, chosen, by)
     sub = side_parts(layout.within, chosen, by)
     return from_parts(name, "", whole, sub)
-
-
-def formula_term(layout: Layout, names: list[str], by: list[str]) -> LinearHypothesis:
-    """As `term`, but one that the formula nests is tested within its outer factors."""
-    for nested, outer in layout.nesting.items():
-        if set(nested) == set(names):
-            inner = [name for name in names if name not in outer]
-            return term(layout, inner, [*outer, *by])
-    return term(layout, names, by)
 
 
 def term(layout: Layout, names: list[str], by: list[str]) -> LinearHypothesis:
@@ -171,42 +194,19 @@ def term(layout: Layout, names: list[str], by: list[str]) -> LinearHypothesis:
     return assemble(layout, term_title(names, by), chosen, by)
 
 
-def split_covariate(layout: Layout, spec: Any) -> tuple[Covariate | None, Any]:
-    """The covariate that a term names, if any, and the rest of the term.
-
-    The rest is a list of names, or `spec` as it came if there is no covariate in it.
-    """
-    if not layout.covariates or not isinstance(spec, str) or spec in layout.names:
-        return None, spec
-    pieces = [piece.strip() for piece in spec.split(":")]
-    spellings = [
-        (spelling, covariate)
-        for covariate in layout.covariates
-        for spelling in (covariate.factor.name, covariate.factor.alias)
-        if spelling
-    ]
-    # Products come first, or "age:weight" would be read as the covariate age and a factor.
-    for spelling, covariate in sorted(spellings, key=lambda pair: -pair[0].count(":")):
-        wanted = {piece.replace(" ", "") for piece in spelling.split(":")}
-        rest = [piece for piece in pieces if piece.replace(" ", "") not in wanted]
-        if len(rest) == len(pieces) - len(wanted):
-            return covariate, rest
-    return None, spec
-
-
-def require_within(layout: Layout, covariate: Covariate, names: list[str]) -> None:
-    """Refuse to combine a covariate with any between factor among `names`."""
-    if between := [name for name in names if layout.factor(name) in layout.between]:
-        raise HDRMError(
-            f"The slopes of {covariate.factor.name!r} are common to all groups, so they cannot be "
-            f"tested by or against {listing(between)}."
-        )
+def formula_term(layout: Layout, names: list[str], by: list[str]) -> LinearHypothesis:
+    """As `term`, but a term that the formula nests is tested within its outer factors."""
+    for nested, outer in layout.nesting.items():
+        if set(nested) == set(names):
+            inner = [name for name in names if name not in outer]
+            return term(layout, inner, [*outer, *by])
+    return term(layout, names, by)
 
 
 def slope_term(
     layout: Layout, covariate: Covariate, names: list[str], by: list[str]
 ) -> LinearHypothesis:
-    """No slope on average, or none that changes with the within factors `names`."""
+    """The hypothesis that a covariate's slope is zero on average, or constant over `names`."""
     require_within(layout, covariate, names + by)
     name = covariate.factor.name
     resolved = term(layout.of_slopes(covariate), names, [name, *by])

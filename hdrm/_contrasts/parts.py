@@ -21,7 +21,7 @@ _MOST_DENSE_ENTRIES = 256
 
 
 class Kind(Enum):
-    """The first two only say where a hypothesis holds. The others compare the levels."""
+    """What a hypothesis does along a factor. All kinds but the first two compare its levels."""
 
     EACH = auto()
     MEAN = auto()
@@ -39,10 +39,10 @@ class Kind(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Aspect:
-    """`positions` has the levels concerned, in their order, or is None for all of them.
+    """What a hypothesis does along one factor, in the detail that a sentence needs.
 
-    A trend has the names of its `degrees`, and the `step` that its slope refers to, if that is not
-    simply one of the factor's.
+    `positions` has the levels concerned, in their order, or is None for all of them. A trend has
+    the names of its `degrees`, and in `step` the unit of its slope if that is not the factor's own.
     """
 
     kind: Kind
@@ -60,36 +60,9 @@ class Aspect:
         return len(self.factor) if self.positions is None else len(self.positions)
 
 
-def pair(factor: Factor, first: int, second: int) -> Aspect:
-    return Aspect(Kind.PAIR, factor, np.array([first, second]))
-
-
-def previous_level(name: str) -> str:
-    """What successive differences along a factor are taken from.
-
-    "The previous day" would mean yesterday, although the visits may be weeks apart.
-    """
-    words = re.findall("[a-z]{3,}", name.casefold())
-    return f"the previous {'time point' if any(map(seconds_in, words)) else name}"
-
-
-def of_rows(factor: Factor, rows: Operator) -> Aspect:
-    """For a user's matrix, one row of which may be plainly a level, a difference or the mean."""
-    if rows.width == 1:
-        row = row_of(rows, 0)
-        used = np.flatnonzero(row)
-        if len(used) == 1 and row[used[0]] == 1:
-            return Aspect(Kind.EACH, factor, used)
-        if len(used) == 2 and sorted(row[used]) == [-1, 1]:
-            return pair(factor, int(row.argmax()), int(row.argmin()))
-        if np.allclose(row * len(row), 1, rtol=1e-12, atol=0):
-            return Aspect(Kind.MEAN, factor)
-    return Aspect(Kind.GIVEN, factor)
-
-
 @dataclass(frozen=True, eq=False)
 class Aspects:
-    """Those of a whole hypothesis. With `slopes`, it is about that covariate and not the groups."""
+    """The aspects of all factors. With `slopes`, a covariate takes the place of the groups."""
 
     between: tuple[Aspect, ...]
     within: tuple[Aspect, ...]
@@ -133,18 +106,22 @@ class Part:
         return pd.Index(labels, name=self.name, tupleize_cols=False)
 
 
-def reported(part: Part) -> Part:
-    """The rows to estimate. Two levels give their difference, and not half of it twice."""
-    if isinstance(part.rows, Centre) and part.rows.size == 2:
-        return difference(Factor(part.name, pd.Index(part.levels, tupleize_cols=False)), 0, 1)
-    return part.estimates or part
+def pair(factor: Factor, first: int, second: int) -> Aspect:
+    return Aspect(Kind.PAIR, factor, np.array([first, second]))
 
 
-def row_labels(parts: Sequence[Part]) -> pd.Index:
-    """Label the rows of the parts' Kronecker product."""
-    if len(parts) == 1:
-        return parts[0].labels()
-    return pd.MultiIndex.from_product([part.labels() for part in parts])
+def of_rows(factor: Factor, rows: Operator) -> Aspect:
+    """The aspect of a user's matrix. One row may be recognized as a level, a pair or the mean."""
+    if rows.width == 1:
+        row = row_of(rows, 0)
+        used = np.flatnonzero(row)
+        if len(used) == 1 and row[used[0]] == 1:
+            return Aspect(Kind.EACH, factor, used)
+        if len(used) == 2 and sorted(row[used]) == [-1, 1]:
+            return pair(factor, int(row.argmax()), int(row.argmin()))
+        if np.allclose(row * len(row), 1, rtol=1e-12, atol=0):
+            return Aspect(Kind.MEAN, factor)
+    return Aspect(Kind.GIVEN, factor)
 
 
 def banded(columns: Ints, values: Any, size: int) -> Matrix:
@@ -202,3 +179,26 @@ def difference(factor: Factor, first: int, second: int) -> Part:
     label = f"{factor.levels[first]} - {factor.levels[second]}"
     part = combination(factor, {first: 1.0, second: -1.0}, label)
     return replace(part, aspect=pair(factor, first, second))
+
+
+def reported(part: Part) -> Part:
+    """The rows to estimate. Two centred levels are reported as their difference."""
+    if isinstance(part.rows, Centre) and part.rows.size == 2:
+        return difference(Factor(part.name, pd.Index(part.levels, tupleize_cols=False)), 0, 1)
+    return part.estimates or part
+
+
+def row_labels(parts: Sequence[Part]) -> pd.Index:
+    """Label the rows of the parts' Kronecker product."""
+    if len(parts) == 1:
+        return parts[0].labels()
+    return pd.MultiIndex.from_product([part.labels() for part in parts])
+
+
+def previous_level(name: str) -> str:
+    """What successive differences along a factor are taken from.
+
+    "The previous day" would mean yesterday, although the visits may be weeks apart.
+    """
+    words = re.findall("[a-z]{3,}", name.casefold())
+    return f"the previous {'time point' if any(map(seconds_in, words)) else name}"

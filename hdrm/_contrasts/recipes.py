@@ -49,11 +49,11 @@ class Contrast(ABC):
 
     @abstractmethod
     def part(self, factor: Factor) -> Part:
-        """The rows for these levels. It warns if they rest on an order that is in doubt."""
+        """The rows for these levels. It warns if they rest on an order that was guessed."""
 
 
 def read_spacing(spacing: Any) -> Reading:
-    """Read numbers, dates or durations as points on a line."""
+    """Read numbers, dates or durations as numeric positions."""
     if np.ndim(spacing) != 1:
         raise HDRMError("spacing must be a sequence of positions.")
     reading = read_labels(list(spacing))
@@ -69,9 +69,9 @@ def _no_spacing(what: str, labels: Any) -> HDRMError:
     )
 
 
-def _with_doubt(part: Part, doubt: Diagnostic | None) -> Part:
-    if doubt:
-        warn(doubt)
+def _with_warning(part: Part, warning: Diagnostic | None) -> Part:
+    if warning:
+        warn(warning)
     return part
 
 
@@ -114,7 +114,7 @@ def _trend_rows(points: Floats, degrees: tuple[int, ...]) -> tuple[Floats, Float
     return basis[list(degrees)], np.array(coefficients)
 
 
-def _doubt_of_unlabelled(factor: Factor, order: Order, points: Floats) -> Diagnostic | None:
+def _spacing_order_warning(factor: Factor, order: Order, points: Floats) -> Diagnostic | None:
     """A warning if positions without labels may be meant for another order of the levels.
 
     Rising positions suggest that they were typed from first to last, which `levels` need not be.
@@ -172,7 +172,7 @@ class Polynomial(Contrast):
         return points
 
     def _positions(self, factor: Factor) -> tuple[Reading, Diagnostic | None]:
-        """The position of each level, and any doubt about it."""
+        """The position of each level, and any warning about it."""
         order = order_of(factor)
         if self.spacing is None:
             if order.reading is None or order.points is None:
@@ -181,8 +181,8 @@ class Polynomial(Contrast):
         if isinstance(self.spacing, str):
             return Reading(order.ranks.astype(np.float64)), order.warning
         points = self._in_order_of_levels(self.spacing.points, factor)
-        doubt = None if self._is_labelled else _doubt_of_unlabelled(factor, order, points)
-        return replace(self.spacing, points=points), doubt
+        warning = None if self._is_labelled else _spacing_order_warning(factor, order, points)
+        return replace(self.spacing, points=points), warning
 
     def _step(self, reading: Reading) -> str:
         """What a step of 1 is, such as the "week" of "Week 4"; empty for a factor's own numbers."""
@@ -206,14 +206,14 @@ class Polynomial(Contrast):
         # The basis, the rows taken from it, and the coefficients' rows before and after stacking.
         n_floats = 4 * (highest + 1) * len(factor)
         require_memory(n_floats, f"A trend of degree {highest:,}", "Lower the degree.")
-        reading, doubt = self._positions(factor)
+        reading, warning = self._positions(factor)
         rows, coefficients = map(Matrix, _trend_rows(reading.points, self.degrees))
         names = [_TRENDS.get(degree, f"degree {degree}") for degree in self.degrees]
         template = f"{{}} (per {reading.unit})" if reading.unit else ""
         estimates = Part(factor.name, coefficients, coefficients, names, template)
         aspect = Aspect(Kind.TREND, factor, degrees=tuple(names), step=self._step(reading))
         part = Part(factor.name, rows, rows, names, estimates=estimates, aspect=aspect)
-        return _with_doubt(part, doubt)
+        return _with_warning(part, warning)
 
 
 @dataclass(frozen=True, eq=False)
@@ -244,23 +244,23 @@ class Baseline(Change):
     level: Any
 
     def _reference(self, factor: Factor) -> tuple[int, Diagnostic | None]:
-        """The position of the level that is subtracted, and any doubt about it."""
+        """The position of the level that is subtracted, and any warning about it."""
         level = factor.reference if self.level is None else self.level
         if level is not None:
-            located = find_level(factor, level)
+            found = find_level(factor, level)
             of_formula = factor.reference_warning if self.level is None else None
-            return int(located.positions[0]), located.warning or of_formula
+            return int(found.positions[0]), found.warning or of_formula
         order = order_of(factor)
         return int(order.sequence[0]), order.warning
 
     def part(self, factor: Factor) -> Part:
-        reference, doubt = self._reference(factor)
+        reference, warning = self._reference(factor)
         sequence = order_of(factor).sequence
         others = sequence[sequence != reference]
         labels = [f"{level} - {factor.levels[reference]}" for level in factor.levels[others]]
         aspect = Aspect(Kind.BASELINE, factor, np.array([reference]))
         part = _change_part(aspect, others, np.full(len(others), reference), labels)
-        return _with_doubt(part, doubt)
+        return _with_warning(part, warning)
 
     def origin(self, factor: Factor) -> str:
         reference, _ = self._reference(factor)
@@ -277,7 +277,7 @@ class Successive(Change):
         sequence = order.sequence
         labels = [f"{later} - {earlier}" for earlier, later in pairwise(factor.levels[sequence])]
         part = _change_part(Aspect(Kind.SUCCESSIVE, factor), sequence[1:], sequence[:-1], labels)
-        return _with_doubt(part, order.warning)
+        return _with_warning(part, order.warning)
 
     def origin(self, factor: Factor) -> str:
         return previous_level(factor.name)
@@ -308,4 +308,4 @@ class Window(Contrast):
             part = Part(factor.name, shape, shape, levels, "{} - window mean")
             # Of two levels it reports half the difference, twice.
             kind = Kind.EFFECT if len(inside) > 2 else Kind.GIVEN
-        return _with_doubt(replace(part, aspect=Aspect(kind, factor, inside)), window.warning)
+        return _with_warning(replace(part, aspect=Aspect(kind, factor, inside)), window.warning)

@@ -1,4 +1,4 @@
-"""From whatever the user passed as a hypothesis, ``by=`` and ``standardize=`` to its operators."""
+"""Turn the arguments `hypothesis`, `by` and `standardize` into a `LinearHypothesis`."""
 
 from __future__ import annotations
 
@@ -173,7 +173,7 @@ def resolve(layout: Layout, hypothesis: Any, by: Any = None) -> LinearHypothesis
 
 
 def read_standardize(layout: Layout, standardize: Any) -> list[str]:
-    """The within factors that it names, less any with one level, whose scale cannot matter."""
+    """The within factors to standardize. Any with a single level needs no scale, and is skipped."""
     if standardize is None:
         return []
     within = [factor.name for factor in layout.within]
@@ -230,7 +230,7 @@ def require_standardizable(layout: Layout, hypothesis: Any, names: list[str]) ->
 
 
 def _named_at_each_level(layout: Layout, name: str, names: list[str]) -> LinearHypothesis:
-    """A named hypothesis about the profile that the other within factors form."""
+    """A named hypothesis at each level of `names`. The other within factors form the profile."""
     definition = named.NAMED[name]
     others = [factor for factor in layout.within if factor.name not in names]
     profiled = [factor.name for factor in others if len(factor) > 1]
@@ -251,7 +251,7 @@ def _named_at_each_level(layout: Layout, name: str, names: list[str]) -> LinearH
 def resolve_standardized(
     layout: Layout, hypothesis: Any, by: Any, names: list[str]
 ) -> LinearHypothesis:
-    """As `resolve`, for the `names` that `read_standardize` gave."""
+    """As `resolve`, with the factors `names` from `read_standardize` put on a common scale."""
     if not names:
         return resolve(layout, hypothesis, by)
     require_standardizable(layout, hypothesis, names)

@@ -44,7 +44,7 @@ def _require_table(
 def _repeated(
     layout: Layout, hypothesis: LinearHypothesis, axes: list[Axis], standardize: list[str]
 ) -> ContrastSet:
-    # The tested rows have unit length. A stated difference has the length √2.
+    # The tested rows have unit length. A difference of two levels, as reported, has length √2.
     n_pairs = sum(axis.versus is not None for axis in axes)
     scale = math.prod(part.rows.row_norms()[0] for part in hypothesis.parts) * 2 ** (n_pairs / 2)
     hypothesis = replace(hypothesis, standardize=tuple(standardize))
