@@ -24,7 +24,7 @@ _NUMERIC_AXES = ("time", "frequency")
 
 
 @dataclass(frozen=True, eq=False)
-class _Axis:
+class _MneAxis:
     """One axis of the exported data.
 
     Attributes
@@ -46,40 +46,40 @@ class _Axis:
         return 1 if self.at is None else len(self.at)
 
 
-def _located_axis(span: Axis) -> _Axis:
-    if span.factor.name not in _NUMERIC_AXES:
-        at = np.sort(span.at)
-        return _Axis(at, np.searchsorted(at, span.at), np.empty(0))
+def _located_axis(axis: Axis) -> _MneAxis:
+    if axis.factor.name not in _NUMERIC_AXES:
+        at = np.sort(axis.at)
+        return _MneAxis(at, np.searchsorted(at, axis.at), np.empty(0))
     # MNE takes times to be evenly spaced, so those between two windows have to stay.
-    at = np.arange(span.at.min(), span.at.max() + 1)
-    return _Axis(at, span.at - at[0], span.factor.levels.to_numpy(np.float64)[at])
+    at = np.arange(axis.at.min(), axis.at.max() + 1)
+    return _MneAxis(at, axis.at - at[0], axis.factor.levels.to_numpy(np.float64)[at])
 
 
-def _pooled_axis(findings: LocalFindings, name: str) -> _Axis:
+def _pooled_axis(findings: LocalFindings, name: str) -> _MneAxis:
     """One entry for a factor that each test covers, in the middle of the levels that it uses."""
     only_place = np.zeros(1, np.intp)
     factor = findings.layout.factor(name)
     at = only_place if len(factor) == 1 else None
     if name not in _NUMERIC_AXES:
-        return _Axis(at, only_place, np.empty(0))
+        return _MneAxis(at, only_place, np.empty(0))
     tested = [other for other in findings.layout.within if other.name not in findings.over]
     weights = findings.contrasts.within.joint.leverage().reshape([len(other) for other in tested])
     by_level = np.moveaxis(weights, tested.index(factor), 0).reshape(len(factor), -1).sum(axis=1)
     used = factor.levels.to_numpy(np.float64)[by_level > _NO_WEIGHT * by_level.max()]
-    return _Axis(at, only_place, np.array([(used.min() + used.max()) / 2]))
+    return _MneAxis(at, only_place, np.array([(used.min() + used.max()) / 2]))
 
 
-def _axes(findings: LocalFindings, kind: MneKind) -> dict[str, _Axis]:
+def _axes(findings: LocalFindings, kind: MneKind) -> dict[str, _MneAxis]:
     """The axes of the exported data, in MNE's order."""
-    spans = {span.factor.name: span for span in findings.contrasts.axes}
-    if "condition" in spans and len(spans["condition"].at) > 1:
+    located = {axis.factor.name: axis for axis in findings.contrasts.axes}
+    if "condition" in located and len(located["condition"].at) > 1:
         raise HDRMError(
             f"The locations run over 'condition', and one {kind.value} holds only one map. Pass "
             f"over=[{listing(kind.axes)}] to locate, or build a design for each condition. "
             "to_xarray() keeps all the conditions."
         )
     axes = {
-        name: _located_axis(spans[name]) if name in spans else _pooled_axis(findings, name)
+        name: _located_axis(located[name]) if name in located else _pooled_axis(findings, name)
         for name in kind.axes
     }
     if "vertex" in axes and axes["vertex"].at is None:
@@ -90,7 +90,7 @@ def _axes(findings: LocalFindings, kind: MneKind) -> dict[str, _Axis]:
     return axes
 
 
-def _arranged(flat: Any, findings: LocalFindings, axes: dict[str, _Axis]) -> Any:
+def _arranged(flat: Any, findings: LocalFindings, axes: dict[str, _MneAxis]) -> Any:
     """From an entry per location to the shape of `axes`, with zero or False where there is none."""
     over = findings.over
     # A condition among the locations has one level by now, so its place makes no difference.
@@ -118,7 +118,7 @@ def _info(mne: Any, sensors: Sensors, names: list[str], at: Ints | None, comment
 
 
 def _sensor_object(
-    mne: Any, kind: MneKind, data: Floats, info: Any, axes: dict[str, _Axis], n_subjects: int
+    mne: Any, kind: MneKind, data: Floats, info: Any, axes: dict[str, _MneAxis], n_subjects: int
 ) -> Any:
     if kind is MneKind.SPECTRUM:
         # The constructor refuses auxiliary channels, although a Spectrum can have them.
@@ -136,7 +136,7 @@ def _sensor_object(
 
 
 def _source_object(
-    mne: Any, kind: MneKind, data: Floats, sources: Sources, axes: dict[str, _Axis]
+    mne: Any, kind: MneKind, data: Floats, sources: Sources, axes: dict[str, _MneAxis]
 ) -> Any:
     is_kept = np.zeros(sum(map(len, sources.vertices)), bool)
     is_kept[axes["vertex"].at] = True
@@ -194,9 +194,9 @@ def to_mne(findings: LocalFindings) -> tuple[Any, Mask]:
             "or the source space. For any other, use to_xarray() or table."
         )
     mne = import_extra("mne")
-    kind, space, figures = template.kind, template.space, findings.statistics
+    kind, space, statistics = template.kind, template.space, findings.statistics
     axes = _axes(findings, kind)
-    values = figures.estimate if findings.correction.signed else figures.statistic
+    values = statistics.estimate if findings.correction.signed else statistics.statistic
     data = _arranged(np.where(np.isnan(values), 0.0, values), findings, axes)
     mask = _arranged(findings.pvalue_adj <= findings.alpha, findings, axes)
     if isinstance(space, Sources):

@@ -15,28 +15,28 @@ from hdrm._io.labels.order import order_of
 from hdrm._utils.formatting import LevelWriter, listing
 from hdrm._utils.options import Floats, Ints
 
-_FIGURES = ("size", "peak", "estimate", "mass", "pvalue")
+_STATISTICS = ("size", "peak", "estimate", "mass", "pvalue")
 
 
 def _runs(ranks: Ints) -> list[Ints]:
-    """Sorted ranks as runs of successive ones. Two runs wrap, so the later one comes first."""
+    """Split sorted ranks into runs, the last first: a region in two runs wraps round a cycle."""
     return np.split(ranks, np.flatnonzero(np.diff(ranks) > 1) + 1)[::-1]
 
 
 @dataclass(frozen=True, eq=False)
-class _Axis:
-    """One factor. `ranks` has the level of each significant location, by its place in the order."""
+class _Extents:
+    """The regions along one factor. `ranks` has the rank of each significant location's level."""
 
-    span: Axis
+    axis: Axis
     arrangement: Arrangement
     ranks: Ints
 
     def levels(self, ranks: Any) -> pd.Index:
-        return self.span.factor.levels[order_of(self.span.factor).sequence[ranks]]
+        return self.axis.factor.levels[order_of(self.axis.factor).sequence[ranks]]
 
     def columns(self, starts: Ints) -> dict[str, Any]:
         """The extent of each region. Their locations lie one after another, from `starts` on."""
-        name = self.span.factor.name
+        name = self.axis.factor.name
         if self.arrangement is Arrangement.LINE:
             first = np.minimum.reduceat(self.ranks, starts)
             last = np.maximum.reduceat(self.ranks, starts)
@@ -48,13 +48,13 @@ class _Axis:
             last = np.array([pieces[-1][-1] for pieces in runs], np.intp)
             return {f"{name}_start": self.levels(first), f"{name}_stop": self.levels(last)}
         members = [tuple(self.levels(ranks)) for ranks in by_region]
-        column = f"{name}_levels" if name in _FIGURES else name
+        column = f"{name}_levels" if name in _STATISTICS else name
         return {column: pd.Index(members, dtype=object, tupleize_cols=False)}
 
     def words(self, locations: slice, most: int) -> str:
         """The extent of one region, naming at `most` so many unordered levels."""
         ranks = np.unique(self.ranks[locations])
-        write = LevelWriter(self.span.factor.levels, is_brief=True)
+        write = LevelWriter(self.axis.factor.levels, is_brief=True)
         if self.arrangement is Arrangement.UNORDERED:
             if len(ranks) > most:
                 # The locations run from the peak down, so the strongest levels are the ones named.
@@ -69,14 +69,14 @@ class _Axis:
 
 @dataclass(frozen=True)
 class RegionWords:
-    """One region for a report: its extent along each factor, and its row of figures.
+    """One region for a report: its extent along each factor, and its row of statistics.
 
-    The extents have `n_levels`. Over several factors, the region may not fill them.
+    `n_levels` counts the levels in each extent. The region need not cover all their combinations.
     `peak` is the flat position of the location with the largest F.
     """
 
     extents: list[str]
-    figures: dict[str, float]
+    statistics: dict[str, float]
     n_levels: list[int]
     peak: int
 
@@ -86,7 +86,7 @@ class RegionWords:
 
     @property
     def size(self) -> int:
-        return int(self.figures["size"])
+        return int(self.statistics["size"])
 
 
 class Regions:
@@ -94,17 +94,17 @@ class Regions:
 
     Parameters
     ----------
-    spans, arrangements
+    axes, arrangements
         One for each factor of the locations.
     labels, statistic, scores, pvalues : (locations,)
         Each location's region (-1: none), its F, what the correction compared, and its adjusted p.
     at_peak : dict of (locations,)
-        Further figures, to be reported at each region's largest F.
+        Further statistics, to be reported at each region's largest F.
     """
 
     def __init__(
         self,
-        spans: tuple[Axis, ...],
+        axes: tuple[Axis, ...],
         arrangements: list[Arrangement],
         labels: Ints,
         statistic: Floats,
@@ -120,12 +120,12 @@ class Regions:
         self._starts = np.flatnonzero(np.diff(labels[inside], prepend=-1))
         self._peaks = peaks = inside[self._starts]
 
-        places = np.unravel_index(inside, [len(span.at) for span in spans])
-        self._axes = [
-            _Axis(span, arrangement, order_of(span.factor).ranks[span.at[place]])
-            for span, arrangement, place in zip(spans, arrangements, places, strict=True)
+        places = np.unravel_index(inside, [len(axis.at) for axis in axes])
+        self._extents = [
+            _Extents(axis, arrangement, order_of(axis.factor).ranks[axis.at[place]])
+            for axis, arrangement, place in zip(axes, arrangements, places, strict=True)
         ]
-        self.figures: dict[str, Any] = {
+        self.statistics: dict[str, Any] = {
             "size": np.diff(self._starts, append=len(inside)),
             "peak": statistic[peaks],
             **{name: values[peaks] for name, values in at_peak.items()},
@@ -137,18 +137,18 @@ class Regions:
 
     def table(self) -> pd.DataFrame:
         pieces = []
-        for axis in self._axes:
-            peak = {f"{axis.span.factor.name}_peak": axis.levels(axis.ranks[self._starts])}
-            pieces.append(pd.DataFrame(axis.columns(self._starts) | peak))
-        return pd.concat([*pieces, pd.DataFrame(self.figures)], axis=1).rename_axis("region")
+        for along in self._extents:
+            peak = {f"{along.axis.factor.name}_peak": along.levels(along.ranks[self._starts])}
+            pieces.append(pd.DataFrame(along.columns(self._starts) | peak))
+        return pd.concat([*pieces, pd.DataFrame(self.statistics)], axis=1).rename_axis("region")
 
     def strongest(self, n_regions: int, n_levels: int) -> list[RegionWords]:
         """The first `n_regions`, each naming up to `n_levels` of an unordered factor."""
         described = []
         for i, start in enumerate(self._starts[:n_regions]):
-            locations = slice(start, start + self.figures["size"][i])
-            extents = [axis.words(locations, n_levels) for axis in self._axes]
-            spanned = [len(np.unique(axis.ranks[locations])) for axis in self._axes]
-            figures = {name: float(values[i]) for name, values in self.figures.items()}
-            described.append(RegionWords(extents, figures, spanned, int(self._peaks[i])))
+            locations = slice(start, start + self.statistics["size"][i])
+            extents = [along.words(locations, n_levels) for along in self._extents]
+            spanned = [len(np.unique(along.ranks[locations])) for along in self._extents]
+            statistics = {name: float(values[i]) for name, values in self.statistics.items()}
+            described.append(RegionWords(extents, statistics, spanned, int(self._peaks[i])))
         return described

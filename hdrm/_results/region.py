@@ -188,7 +188,7 @@ class ConfidenceRegion:
         labels = row_labels(resolved.parts)
         norms = rows.row_norms()
         # A random combination of the rows lies in the range only if every row does. Each gets
-        # length 1 in it, so that a short one is not lost; the floor is for rows of zeros.
+        # length 1 in it, so that a short one is not lost; the lower bound is for zero rows.
         weights = np.random.default_rng(0).standard_normal(rows.width)
         combination = rows.adjoint(weights / np.maximum(norms, 1e-300))
         if self._hypothesis.projected and not self._is_outside_range(combination):

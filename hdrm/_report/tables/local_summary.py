@@ -12,10 +12,10 @@ from hdrm._report.text.of_locations import band_notes, null_hypothesis
 from hdrm._utils.formatting import format_pvalue, in_words, rounded
 
 _MOST_REGIONS = 20
-# Of an unordered factor, in one region's row.
+# The most levels of an unordered factor that one region's row names.
 _MOST_LEVELS = 2
-# The headers of those of `Regions.figures` that are shown as plain numbers.
-_FIGURE_HEADERS = {"peak": "peak F", "estimate": "estimate", "mass": "mass"}
+# The headers of those of `Regions.statistics` that are shown as plain numbers.
+_HEADERS = {"peak": "peak F", "estimate": "estimate", "mass": "mass"}
 
 
 def _overview(findings: LocalFindings) -> Table:
@@ -43,12 +43,11 @@ def _overview(findings: LocalFindings) -> Table:
 
 
 def _region_table(findings: LocalFindings) -> Table:
-    """A row for each of the strongest regions: its extent along each factor, and its figures."""
+    """A row for each of the strongest regions: its extent along each factor, and its statistics."""
     regions = findings.regions
-    figure_names = [name for name in _FIGURE_HEADERS if name in regions.figures]
-    figure_headers = [_FIGURE_HEADERS[name] for name in figure_names]
+    names = [name for name in _HEADERS if name in regions.statistics]
     pvalue_header = "p-value" if findings.has_one_pvalue_per_region else "smallest p"
-    number_headers = ["size", *figure_headers, pvalue_header]
+    number_headers = ["size", *(_HEADERS[name] for name in names), pvalue_header]
     headers = [*findings.over, *number_headers]
 
     rows = []
@@ -56,8 +55,10 @@ def _region_table(findings: LocalFindings) -> Table:
         size = f"{region.size:,}"
         if region.size < region.n_spanned:
             size += f" of {region.n_spanned:,}"
-        figures = [rounded(region.figures[name]) for name in figure_names]
-        rows.append([*region.extents, size, *figures, format_pvalue(region.figures["pvalue"])])
+        statistics = [rounded(region.statistics[name]) for name in names]
+        rows.append(
+            [*region.extents, size, *statistics, format_pvalue(region.statistics["pvalue"])]
+        )
     if len(regions) > _MOST_REGIONS:
         blanks = [""] * (len(headers) - 1)
         rows.append([f"and {len(regions) - _MOST_REGIONS:,} more", *blanks])

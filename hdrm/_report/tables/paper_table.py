@@ -35,7 +35,7 @@ _HEADERS = {
     "effect_size": "sq. effect",
     "standardized_effect_size": "sq. std. effect",
 }
-_FIGURES = {
+_NUMERIC_COLUMNS = {
     *_ESTIMATES,
     *_HEADERS,
     *("lower", "upper", "se", "df", "n", "size", "mass", "score", "pvalue", "pvalue_adj"),
@@ -67,7 +67,7 @@ def _dof(value: float) -> str:
 
 
 def _pvalue(pvalue: float) -> str:
-    """None of ours is 0, so that is the user's rounding, to digits that we do not know."""
+    """hdrm never gives a p-value of 0, so a 0 was rounded by the user, to unknown digits."""
     if pvalue == 0:
         return "0 (rounded)"
     return f"<{_SMALLEST_PVALUE:.4f}" if pvalue < _SMALLEST_PVALUE else format_pvalue(pvalue, 0.0)
@@ -118,7 +118,7 @@ class _Builder:
         return values
 
     def index_columns(self) -> list[_Column]:
-        """Those that only number the rows or the regions say nothing."""
+        """The columns of the index, unless it only numbers the rows or the regions."""
         index = self._index
         if index.dtype.kind == "i" and (index.names == [None] or self._is_of_regions):
             return []
@@ -128,9 +128,9 @@ class _Builder:
         ]
 
     def place_columns(self) -> list[_Column]:
-        """Those before the figures, as in `regions`, where a start and a stop become a range."""
+        """The columns before the numbers, as in `regions`. A start and a stop become a range."""
         headers = [str(header) for header, _ in self._remaining]
-        n_places = next((i for i, header in enumerate(headers) if header in _FIGURES), 0)
+        n_places = next((i for i, header in enumerate(headers) if header in _NUMERIC_COLUMNS), 0)
         places, self._remaining = self._remaining[:n_places], self._remaining[n_places:]
         columns: list[_Column] = []
         for i, (_, values) in enumerate(places):
@@ -141,7 +141,7 @@ class _Builder:
                 ends = zip(columns.pop().cells, cells, strict=True)
                 header, cells = self._with_unit(name), [" to ".join(dict.fromkeys(e)) for e in ends]
             elif part == "peak" and columns:
-                # A cluster does not date its effect, and a single level is its own peak.
+                # A cluster test does not locate the peak, and a single level is its own peak.
                 is_dating = before == f"{name}_stop" and self._peek("mass") is not None
                 if is_dating or columns[-1].cells == cells:
                     continue
@@ -158,11 +158,11 @@ class _Builder:
         name = next((name for name in _ESTIMATES if self._peek(name) is not None), None)
         if name is None:
             return [], []
-        figures = np.array([self._take(key) for key in (name, "lower", "upper", "se")])
-        largest = np.abs(figures[np.isfinite(figures)]).max(initial=0.0)
+        numbers = np.array([self._take(key) for key in (name, "lower", "upper", "se")])
+        largest = np.abs(numbers[np.isfinite(numbers)]).max(initial=0.0)
         exponent = 3 * math.floor(math.log10(largest) / 3) if 0 < largest < _SMALLEST_PLAIN else 0
         times = f" (× 1e{exponent})" if exponent else ""
-        estimates, lowers, uppers, errors = figures / 10.0**exponent
+        estimates, lowers, uppers, errors = numbers / 10.0**exponent
         # An estimate that was rounded to zero keeps its sign, as in -0.0.
         self._signs = np.where(np.isnan(estimates), np.nan, np.copysign(1, estimates))
         is_unbounded = np.isinf(lowers) & np.isinf(uppers)
@@ -251,8 +251,8 @@ def paper_table(table: pd.DataFrame) -> Report:
     builder = _Builder(in_order_of_time(table, Caption.of(table).ranks))
     labels = builder.index_columns() + builder.place_columns()
     estimates, errors = builder.estimate_columns()
-    figures = estimates + builder.test_columns() + errors + builder.other_columns()
-    columns = labels + [column for column in figures if any(column.cells)]
+    numbers = estimates + builder.test_columns() + errors + builder.other_columns()
+    columns = labels + [column for column in numbers if any(column.cells)]
     rows = list(zip(*(column.cells for column in columns), strict=True))
     aligns = "".join(column.align for column in columns)
     headers = [column.header for column in columns]

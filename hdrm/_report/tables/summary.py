@@ -47,40 +47,40 @@ def _overview(findings: Findings) -> Table:
     return Table(rows, "lrlr", title="High-Dimensional Repeated Measures Test")
 
 
-def _figures(findings: Findings) -> Table:
+def _statistics(findings: Findings) -> Table:
     """One row with the statistic, the p-value and the effect sizes."""
     outcome = findings.outcome
     is_f_test = isinstance(outcome.reference, FCurve)
     if is_f_test:
-        figures = {
+        statistics = {
             "F": _number(outcome.fvalue),
             "df num": f"{outcome.df_num:.2f}",
             "df denom": f"{outcome.df_denom:.2f}",
         }
     else:
-        figures = {
+        statistics = {
             "W": _number(outcome.statistic),
             "f": _number(outcome.df_num),
             "tau": _number(1 / outcome.df_num),
         }
-    figures["p-value"] = format_pvalue(outcome.pvalue)
+    statistics["p-value"] = format_pvalue(outcome.pvalue)
     welch_pvalue = findings.welch_pvalue()
     if welch_pvalue is not None:
-        figures["welch p"] = format_pvalue(welch_pvalue)
+        statistics["welch p"] = format_pvalue(welch_pvalue)
     elif not is_f_test:
-        figures["5% critical"] = _number(outcome.reference.critical_value(0.05))
-    figures["sq. effect"] = _number(findings.statistics.effect_size)
-    figures["sq. std. effect"] = _number(findings.statistics.standardized_effect_size)
+        statistics["5% critical"] = _number(outcome.reference.critical_value(0.05))
+    statistics["sq. effect"] = _number(findings.statistics.effect_size)
+    statistics["sq. std. effect"] = _number(findings.statistics.standardized_effect_size)
     if not math.isnan(findings.cohens_d):
-        figures["Cohen's d"] = f"{findings.cohens_d:.2f}"
-    return Table([list(figures.values())], "r" * len(figures), headers=list(figures))
+        statistics["Cohen's d"] = f"{findings.cohens_d:.2f}"
+    return Table([list(statistics.values())], "r" * len(statistics), headers=list(statistics))
 
 
 def summarize(findings: Findings) -> Report:
     layout = findings.layout
     tables = [
         _overview(findings),
-        _figures(findings),
+        _statistics(findings),
         Table(layout.describe_factors(), "llp", headers=["Factor", "role", "levels"]),
     ]
     if layout.n_groups > 1:

@@ -28,7 +28,7 @@ from hdrm._utils.options import Ints
 
 # So many group sizes are listed one by one.
 _MOST_GROUPS = 6
-_MCAR = "gaps were assumed to fall by chance (missing completely at random)"
+_MCAR = "missing values were assumed to fall by chance (missing completely at random)"
 _MAR = (
     "any skipped visits were assumed to fall by chance, and drop-out to depend on earlier values "
     "but not on unseen ones (missing at random), which no data can confirm"
@@ -47,14 +47,14 @@ class Stated:
 
 @dataclass(frozen=True, eq=False)
 class Claim:
-    """The clauses begin in lower case, and lack the `setting`."""
+    """A hypothesis in words. Its clauses begin in lower case, and leave out the `setting`."""
 
     aspects: Aspects
     layout: Layout
 
     @cached_property
     def _parts(self) -> list[AspectWords]:
-        """Pairs nest innermost on their side, since "(a minus b)" must follow what it refers to."""
+        """The words for each factor. Pairs come first, so that "(a minus b)" follows its noun."""
 
         def in_order(side: tuple[Aspect, ...]) -> list[Aspect]:
             return sorted(side, key=lambda aspect: aspect.kind is not Kind.PAIR)
@@ -97,7 +97,7 @@ class Claim:
 
     @property
     def setting_of_direction(self) -> str:
-        """For a clause with `predicate`, which does not say what a change is counted from."""
+        """`setting`, and the origin of any change, which `predicate` leaves out."""
         changes = [
             f"compared with {part.origin}"
             for part in self.comparisons[-1:]
@@ -107,12 +107,12 @@ class Claim:
 
     @cached_property
     def covariate(self) -> CovariateWords | None:
-        """The one whose slopes are tested."""
+        """The covariate whose slopes are tested, if any."""
         tested = (term for term in self.layout.covariates if term.slopes == self.aspects.slopes)
         return next(map(CovariateWords, tested), None)
 
     def _response(self, stands_alone: bool) -> str:
-        """One that `stands_alone` may open a sentence, which a user's label should not do."""
+        """The response. If it `stands_alone`, "mean" precedes it, to take the capital letter."""
         name = response_unit(self.layout).name
         if self.layout.is_ranked:
             name, stands_alone = f"the {name}", False
@@ -148,7 +148,7 @@ class Claim:
         return f"{words}, {self.setting}" if self.setting else words
 
     def effect(self, is_found: bool = True) -> str:
-        """That the null hypothesis fails. Unless that `is_found`, it follows a word of doubt."""
+        """The alternative. If not `is_found`, it is worded to follow "no clear evidence that"."""
         verb = self._verb
         subject = self._quantity(self.comparisons[:-1])
         return " ".join([subject, verb.past, verb.complement, *self._anywhere(is_found)])
@@ -163,11 +163,11 @@ class Claim:
 
     @property
     def subject(self) -> str:
-        """Of one contrast: what is higher or lower, or else the contrast itself."""
+        """For a single contrast, the quantity that is higher or lower, or else the contrast."""
         return self._quantity(self.comparisons[: -1 if self.has_direction else None])
 
     def stated(self, estimate: float, lower: float, upper: float) -> Stated:
-        """In the unit of `amount`, and in the direction that the words give."""
+        """An estimate and its interval, in the unit of `amount` and the direction of the words."""
         sign = -1.0 if self.has_direction and estimate < 0 else 1.0
         factor = sign * response_unit(self.layout).factor
         ends = sorted([factor * lower, factor * upper])
@@ -183,7 +183,7 @@ class Claim:
         steps += [part.step for part in self.comparisons if part.aspect.kind is Kind.TREND]
         return " per ".join([with_unit(number, unit), *steps])
 
-    def way(self, sign: float) -> str:
+    def direction(self, sign: float) -> str:
         """The direction of one contrast, in a word or two."""
         if not self.has_direction:
             return "above zero" if sign > 0 else "below zero"
@@ -197,21 +197,21 @@ class Claim:
             return self.amount(number)
         if self.comparisons[-1].is_linear:
             return f"a {'rise' if sign > 0 else 'fall'} of {self.amount(number)}"
-        return f"{self.amount(number)} {self.way(sign)}"
+        return f"{self.amount(number)} {self.direction(sign)}"
 
     def predicate(self, sign: float, number: str = "") -> str:
         """What follows `subject`. With a direction, any `number` must be given without its sign."""
-        amount, way = self.amount(number) if number else "", self.way(sign)
+        amount, direction = self.amount(number) if number else "", self.direction(sign)
         if not self.has_direction:
-            return f"was {amount or way}"
+            return f"was {amount or direction}"
         last = self.comparisons[-1]
         if last.is_linear:
-            return f"{way} by {amount}" if amount else f"{way} with {last.factor.name}"
-        return " ".join(filter(None, ["was", amount, way, last.than()]))
+            return f"{direction} by {amount}" if amount else f"{direction} with {last.factor.name}"
+        return " ".join(filter(None, ["was", amount, direction, last.than()]))
 
 
 def opened(setting: str, clause: str) -> str:
-    """The start of a sentence. Both begin with a word of ours, which may take a capital."""
+    """The start of a sentence. Neither part begins with a label, so it can be capitalized."""
     words = f"{setting}, {clause}" if setting else clause
     return words[0].upper() + words[1:]
 
@@ -230,7 +230,7 @@ def groups_in_order(layout: Layout, whole: Operator, aspects: Aspects | None) ->
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The subjects of some `groups`. `own_subjects` is as for the findings of `locate`."""
+    """The subjects of some `groups` in words. `own_subjects` is as in `LocalFindings`."""
 
     layout: Layout
     groups: Ints
@@ -276,22 +276,22 @@ class Study:
         return [f"adjusted for {in_words(names)}"] if names else []
 
     @property
-    def _gaps(self) -> str:
-        """A clause with its semicolon; empty if these subjects have no gaps."""
+    def _missing(self) -> str:
+        """A clause with its semicolon; empty if these subjects have no missing values."""
         layout = self.layout
         shares = np.array([share for share, _ in layout.missing])
         if not layout.missing or not shares[self.groups].any():
             return ""
         n_values = (layout.sizes * layout.lengths)[self.groups]
         missing = percent(n_values @ shares[self.groups] / n_values.sum())
-        # After those who were left out, "their" would seem to mean them.
+        # After the clause on dropped subjects, "their" would seem to refer to those.
         whose = "the analysed subjects'" if self.n_dropped else "their"
         return f"; {missing} of {whose} values were missing, and {_MAR if layout.is_mar else _MCAR}"
 
     def closing(self) -> str:
         """The clauses of a sentence that follow the test."""
-        return ", ".join([*self._adjustment, f"in {self._subjects}"]) + self._gaps
+        return ", ".join([*self._adjustment, f"in {self._subjects}"]) + self._missing
 
     def note(self) -> str:
         """The same as a sentence under a table."""
-        return f"{', '.join([f'Based on {self._subjects}', *self._adjustment])}{self._gaps}."
+        return f"{', '.join([f'Based on {self._subjects}', *self._adjustment])}{self._missing}."

@@ -21,7 +21,7 @@ from hdrm._utils.formatting import confidence, count, in_words, p_equals, rounde
 # So many regions, and levels of an unordered factor in each, are listed one by one.
 _MOST_REGIONS = 3
 _MOST_LEVELS = 10
-# The source of the band, under a correction that judges a location with its neighbours.
+# Where the band comes from, if the correction tests a location together with its neighbours.
 BAND_IS_APART = "the maximum statistic, a separate test that can disagree with this one"
 
 
@@ -40,15 +40,15 @@ def band_notes(findings: LocalFindings) -> list[str]:
 def _within_windows(findings: LocalFindings) -> str:
     """Such as " within week 2 to 8"; empty where only the origin of a change is left out."""
     windows = [
-        FactorWords(span.factor, findings.layout).extent(span.at)
-        for span in findings.contrasts.axes
-        if len(span.at) < len(span.factor) - bool(span.change)
+        FactorWords(axis.factor, findings.layout).extent(axis.at)
+        for axis in findings.contrasts.axes
+        if len(axis.at) < len(axis.factor) - bool(axis.change)
     ]
     return f" within {in_words(windows)}" if windows else ""
 
 
 def null_hypothesis(findings: LocalFindings) -> str:
-    """For a summary."""
+    """The null hypothesis at each location, in words for a summary."""
     contrasts = findings.contrasts
     words = contrasts.hypothesis.words or Claim(contrasts.aspects, findings.layout).null()
     windows = _within_windows(findings)
@@ -66,7 +66,7 @@ class _Sentence:
     @cached_property
     def _factors(self) -> list[FactorWords]:
         return [
-            FactorWords(span.factor, self.findings.layout) for span in self.findings.contrasts.axes
+            FactorWords(axis.factor, self.findings.layout) for axis in self.findings.contrasts.axes
         ]
 
     @property
@@ -90,11 +90,11 @@ class _Sentence:
         return " at ".join(filter(None, [items, times]))
 
     def _level(self, location: int, region: RegionWords | None = None) -> str:
-        """With its preposition. It leaves out the factors in which a `region` has one level."""
+        """A location, such as "at week 2", without the factors in which `region` has one level."""
         contrasts = self.findings.contrasts
         places = np.unravel_index(location, contrasts.shape)
         axes = zip(self._factors, contrasts.axes, places, strict=True)
-        levels = [factor.level(int(span.at[place])) for factor, span, place in axes]
+        levels = [factor.level(int(axis.at[place])) for factor, axis, place in axes]
         if region is not None:
             levels = [
                 level if n > 1 else "" for level, n in zip(levels, region.n_levels, strict=True)
@@ -115,9 +115,9 @@ class _Sentence:
         contrasts = self.findings.contrasts
         places = np.unravel_index(location, contrasts.shape)
         steps = []
-        for factor, span, place in zip(self._factors, contrasts.axes, places, strict=True):
-            if span.change and span.change.kind is Kind.SUCCESSIVE:
-                order, later = order_of(span.factor), int(span.at[place])
+        for factor, axis, place in zip(self._factors, contrasts.axes, places, strict=True):
+            if axis.change and axis.change.kind is Kind.SUCCESSIVE:
+                order, later = order_of(axis.factor), int(axis.at[place])
                 earlier = int(order.sequence[order.ranks[later] - 1])
                 steps.append(f" from {factor.level(earlier)} to {factor.level(later)}")
         return " and".join(steps)
@@ -151,25 +151,27 @@ class _Sentence:
         size = claim.size(stated.sign, stated.number)
         return f"{size}{steps}, simultaneous {confidence(findings.alpha)} {interval}"
 
-    def _figures(self, region: RegionWords) -> str:
-        """Only a correction that tests single locations lets the peak be placed."""
+    def _statistics(self, region: RegionWords) -> str:
+        """A region's effect and p-value. Its peak is named only if single locations were tested."""
         findings = self.findings
-        pvalue = p_equals(region.figures["pvalue"])
+        pvalue = p_equals(region.statistics["pvalue"])
         is_signed = findings.correction.signed
         if findings.correction.needs_maps:
             size = f"{self._size(region.peak)} at its largest |t|; " if is_signed else ""
-            if "mass" in region.figures:
-                return f"{size}mass {rounded(region.figures['mass'])}, {pvalue}"
+            if "mass" in region.statistics:
+                return f"{size}mass {rounded(region.statistics['mass'])}, {pvalue}"
             return f"{size}smallest adjusted {pvalue}"
         where = f"most clearly {self._level(region.peak, region)}: " if region.size > 1 else ""
         if is_signed:
             size = self._size(region.peak)
         else:
-            size = f"F = {rounded(region.figures['peak'])}{self._steps(region.peak)}"
+            size = f"F = {rounded(region.statistics['peak'])}{self._steps(region.peak)}"
         return f"{where}{size}; adjusted {p_equals(float(findings.pvalue_adj[region.peak]))}"
 
     def _listed(self, regions: list[RegionWords]) -> str:
-        return in_words([f"{self._place(region)} ({self._figures(region)})" for region in regions])
+        return in_words(
+            [f"{self._place(region)} ({self._statistics(region)})" for region in regions]
+        )
 
     def _where(self, regions: list[RegionWords]) -> str:
         correction = self.findings.correction
@@ -190,14 +192,14 @@ class _Sentence:
         if not self.findings.correction.signed:
             effect = claim.effect()
             return f"{effect}{',' if claim.is_joint else ''} {self._where(regions)}"
-        sign = np.sign(regions[0].figures["estimate"])
-        alike = [region for region in regions if region.figures["estimate"] * sign > 0]
+        sign = np.sign(regions[0].statistics["estimate"])
+        alike = [region for region in regions if region.statistics["estimate"] * sign > 0]
         others = [region for region in regions if region not in alike]
         words = f"{claim.subject} {claim.predicate(sign)} {self._where(alike)}"
-        return f"{words}, and {claim.way(-sign)} {self._where(others)}" if others else words
+        return f"{words}, and {claim.direction(-sign)} {self._where(others)}" if others else words
 
     def _by_count(self, regions: list[RegionWords]) -> str:
-        """For many findings, and for a false discovery rate, which is a share of their number."""
+        """The finding as a count, for many regions or under control of the false discovery rate."""
         findings, claim = self.findings, self.claim
         near = "at or near" if findings.correction.needs_maps else self._preposition
         if findings.correction.signed:
@@ -208,7 +210,7 @@ class _Sentence:
                 f"{claim.subject} {claim.predicate(sign)} {near} {n_alike:,} of {self._locations}"
             )
             if n_others:
-                words += f" and {claim.way(-sign)} {near} {count(n_others, 'other')}"
+                words += f" and {claim.direction(-sign)} {near} {count(n_others, 'other')}"
         else:
             comma = "," if claim.is_joint else ""
             words = (
@@ -223,18 +225,18 @@ class _Sentence:
         if findings.side:
             effect = f"{self.claim.subject} {self.claim.predicate(findings.side)}"
         pvalue = p_equals(findings.smallest_pvalue)
-        figures = f"smallest adjusted {pvalue}"
+        details = f"smallest adjusted {pvalue}"
         if findings.correction.signed:
             estimates = findings.statistics.estimate / findings.statistics.se
             scores = estimates * findings.side if findings.side else np.abs(estimates)
             peak = int(np.nanargmax(np.where(np.isnan(findings.pvalue_adj), np.nan, scores)))
             if findings.correction.needs_maps:
                 extreme = {0: "largest |t|", 1: "largest t", -1: "smallest t"}[findings.side]
-                figures += f"; {self._size(peak)} at the {extreme}"
+                details += f"; {self._size(peak)} at the {extreme}"
             else:
-                figures += f"; closest {self._level(peak)}: {self._size(peak)}"
+                details += f"; closest {self._level(peak)}: {self._size(peak)}"
         where = f"{self._preposition} any of {self._locations}"
-        words = f"there was no clear evidence that {effect} {where} ({figures})"
+        words = f"there was no clear evidence that {effect} {where} ({details})"
         if not findings.can_be_significant:
             words += f", and none could be found with so few {findings.resampling_words}"
             words += ", nor can an interval be given" if band_notes(findings) else ""

@@ -23,7 +23,7 @@ _MOST_ROWS_SEARCHED = 100
 
 
 def null_hypothesis(hypothesis: LinearHypothesis, layout: Layout) -> str:
-    """For a summary."""
+    """The null hypothesis, in words for a summary."""
     if hypothesis.words:
         return hypothesis.words
     assert hypothesis.aspects is not None
@@ -32,7 +32,7 @@ def null_hypothesis(hypothesis: LinearHypothesis, layout: Layout) -> str:
 
 
 def _statistic(findings: Findings, sign: float | None) -> str:
-    """With the method's name. `sign` is that of a single contrast, as the sentence states it."""
+    """The statistic with its method's name. `sign` is that of a single contrast, as stated."""
     outcome, reference, label = findings.outcome, findings.outcome.reference, findings.method.label
     if reference.n_resamples:
         return (
@@ -49,7 +49,7 @@ def _statistic(findings: Findings, sign: float | None) -> str:
 
 
 def _test(findings: Findings, sign: float | None = None) -> str:
-    """The statistic and its p-value, with that of `welch` where the first is in doubt."""
+    """The statistic and its p-value, with Welch's p-value if the first may be unreliable."""
     words = [_statistic(findings, sign), p_equals(findings.outcome.pvalue)]
     if (welch_pvalue := findings.welch_pvalue()) is not None:
         words.append(f"small-sample Welch-type {p_equals(welch_pvalue)}")
@@ -90,17 +90,17 @@ def _of_one_contrast(findings: Findings, claim: Claim | None) -> str:
         return f"{opening} (95% CI {interval})"
 
     null_value = np.ravel(findings.estimates.null_values())[0]
-    figures, further = [f"95% CI {interval}"], []
+    details, further = [f"95% CI {interval}"], []
     if row["se"] > 0:
         # The interval is a t interval whatever the method, so it need not agree with the test.
         further = [float(f_tail(((row["estimate"] - null_value) / row["se"]) ** 2, 1, row["df"]))]
         if (further[0] <= CONVENTIONAL_LEVEL) != (findings.outcome.pvalue <= CONVENTIONAL_LEVEL):
-            figures[0] += f", a t interval, for which {p_equals(further[0])}"
-    figures.append(_test(findings, sign * (row["estimate"] - null_value)))
+            details[0] += f", a t interval, for which {p_equals(further[0])}"
+    details.append(_test(findings, sign * (row["estimate"] - null_value)))
     null = findings.estimates.null_words() or "zero"
     if not math.isnan(findings.cohens_d):
         origin = f" for the difference from {null}" if null_value else ""
-        figures.append(f"Cohen's d = {sign * findings.cohens_d:.2f}{origin}")
+        details.append(f"Cohen's d = {sign * findings.cohens_d:.2f}{origin}")
 
     if _verdicts(findings, *further) != {False}:
         opening += f", tested against {null}" if null_value else ""
@@ -108,7 +108,7 @@ def _of_one_contrast(findings: Findings, claim: Claim | None) -> str:
         opening += ", which was not significant"
     else:
         opening += f", not significantly different from {null}"
-    return f"{opening} ({'; '.join(figures)})"
+    return f"{opening} ({'; '.join(details)})"
 
 
 def _at_row(hypothesis: LinearHypothesis, row: int) -> list[Aspect] | None:

@@ -25,7 +25,7 @@ _MOST_COMPARED = 10
 _REGULAR_NOUN = re.compile(r"[a-z ]*[a-z][^sxyzh\W\d_]")
 # Up to so many levels that are compared are named.
 MOST_NAMED = 4
-# A factor of such a name is its own unit; one that counts, only if its labels are those counts.
+# A factor with one of these names is its own unit; for _COUNTED, only if its levels step by 1.
 _TIME_UNITS = {"second", "minute", "hour", "day", "week", "month", "year"}
 _COUNTED = {"visit", "session", "trial", "measurement", "bin"}
 _POWERS = {"linear": "", "quadratic": "²", "cubic": "³"}
@@ -36,7 +36,7 @@ _LEVEL_OF_SLOPE = re.compile(r"\[(T\.)?(.*)\]$")
 
 @dataclass(frozen=True, eq=False)
 class FactorWords:
-    """The factor may also be the cells of several."""
+    """The words for a factor and its levels. It may be several factors crossed into one."""
 
     factor: Factor
     layout: Layout
@@ -147,14 +147,14 @@ def differ(complement: str) -> Verb:
 
 @dataclass(frozen=True, eq=False)
 class AspectWords:
-    """Those of one aspect."""
+    """The words for what a hypothesis does along one factor."""
 
     aspect: Aspect
     factor: FactorWords
 
     @property
     def levels(self) -> list[str]:
-        """For a pair, a baseline or a single level."""
+        """The levels of a pair, a baseline or a single level, in words."""
         assert self.aspect.positions is not None
         return [self.factor.level(int(position)) for position in self.aspect.positions]
 
@@ -180,7 +180,7 @@ class AspectWords:
 
     @property
     def _unit_of_labels(self) -> str:
-        """For levels that are plain numbers, or intervals of them."""
+        """The unit of levels that are plain numbers, or intervals of them."""
         name, factor = self.factor.name, self.aspect.factor
         if name.casefold() in _TIME_UNITS:
             return name
@@ -194,13 +194,13 @@ class AspectWords:
 
     @property
     def step(self) -> str:
-        """What the coefficient of a trend of one degree is per."""
+        """The unit in the denominator of a trend's coefficient, such as "week²"."""
         step = self.aspect.step or self.factor.unit or self._unit_of_labels
         degree = self.aspect.degrees[0]
         return step + _POWERS.get(degree, f"^{degree.removeprefix('degree ')}")
 
     def around(self, inner: str) -> str:
-        """The quantity that this comparison makes of another."""
+        """This comparison applied to `inner`, such as "the change in `inner` from week 0"."""
         kind = self.aspect.kind
         if kind is Kind.PAIR:
             return f"the difference in {inner} ({' minus '.join(self.levels)})"
@@ -216,7 +216,7 @@ class AspectWords:
         return f"the {word} of {inner} over {self.extent}"
 
     def verb(self) -> Verb:
-        """That this comparison is not zero."""
+        """The verb that says that this comparison is not zero."""
         kind, factor = self.aspect.kind, self.factor
         if kind is Kind.PAIR:
             return differ(f"between {in_words(self.levels)}")
@@ -244,11 +244,11 @@ class AspectWords:
         return f"{self.factor.preposition} {first} than {self.factor.preposition} {second}"
 
     def at(self) -> str:
-        """For a factor that is fixed at one level."""
+        """Such as "at week 8", for a factor that is fixed at one level."""
         return f"{self.factor.preposition} {self.levels[0]}"
 
     def some(self, is_found: bool) -> str:
-        """For a factor at each level of which the hypothesis holds."""
+        """Such as "at any week", for a hypothesis that is stated at each level."""
         words = "at least one" if is_found else "any"
         if self.factor.is_time_like and is_found:
             words = "some"
@@ -259,16 +259,18 @@ class AspectWords:
 
 @dataclass(frozen=True, eq=False)
 class CovariateWords:
+    """The words for a covariate's slopes."""
+
     covariate: Covariate
 
     @property
     def _level(self) -> re.Match[str] | None:
-        """That of a categorical covariate's first slope."""
+        """The level in the label of a categorical covariate's first slope."""
         return _LEVEL_OF_SLOPE.search(str(self.covariate.factor.levels[0]))
 
     @property
     def notes(self) -> list[str]:
-        """For a table whose rows are the slopes."""
+        """The notes under a table whose rows are the slopes."""
         factor = self.covariate.factor
         if factor.reference is None:
             return []
@@ -290,5 +292,5 @@ class CovariateWords:
 
     @property
     def steps(self) -> list[str]:
-        """What a slope is per."""
+        """The unit in a slope's denominator; none for a categorical covariate."""
         return [f"unit of {self.covariate.factor.name}"] if self._level is None else []
