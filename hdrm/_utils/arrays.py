@@ -1,4 +1,4 @@
-"""Arrays of any kind, and the memory that they may take, checked before it is allocated."""
+"""Helpers for arrays of any kind, and a check of the available memory before allocating."""
 
 from __future__ import annotations
 
@@ -46,28 +46,37 @@ def transposed(stack: Floats) -> Floats:
     return stack.swapaxes(-1, -2)
 
 
-def _text_or_empty(path: Path) -> str:
+def fits(n_floats: float) -> bool:
+    """Whether there is memory for so many doubles."""
+    needed = _BYTES_PER_FLOAT * n_floats
+    return needed <= _memory_limit(needed)
+
+
+def _format_bytes(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"
+
+
+def require_memory(n_floats: float, purpose: str, alternative: str) -> None:
+    """Refuse, before allocating, a computation that holds `n_floats` doubles at once."""
+    if not fits(n_floats):
+        needed = _BYTES_PER_FLOAT * n_floats
+        raise HDRMError(
+            f"{purpose} needs about {_format_bytes(needed)} of memory, and "
+            f"{_format_bytes(_memory_limit(needed))} is available. {alternative}"
+        )
+
+
+def _memory_limit(needed: float) -> float:
+    """The limit in bytes that applies to a request for `needed` bytes."""
+    setting = os.environ.get("HDRM_MEMORY_LIMIT")
+    if not setting:
+        return _ALWAYS_FITS if needed <= _ALWAYS_FITS else _available_memory()
     try:
-        return path.read_text().strip()
-    except OSError:
-        return ""
-
-
-def _cgroup_limits() -> Iterator[int]:
-    """The limits in bytes of this process's control group and of all above it, in both versions."""
-    for line in [*_ROOT_CGROUPS, *_text_or_empty(_OWN_CGROUPS).splitlines()]:
-        _, controllers, group_name = line.split(":", 2)
-        if not controllers:  # Version 2 has one hierarchy for all controllers.
-            root, filename = _CGROUP_ROOT, "memory.max"
-        elif "memory" in controllers.split(","):
-            root, filename = _CGROUP_ROOT / "memory", "memory.limit_in_bytes"
-        else:
-            continue
-        group = Path(group_name.lstrip("/"))
-        for folder in (group, *group.parents):
-            limit = _text_or_empty(root / folder / filename)
-            if limit.isdigit():  # It is "max" where there is none.
-                yield int(limit)
+        return float(setting)
+    except ValueError:
+        raise HDRMError(
+            f"HDRM_MEMORY_LIMIT must be a number of bytes, such as 4e9; got {setting!r}."
+        ) from None
 
 
 def _available_memory() -> float:
@@ -89,34 +98,25 @@ def _available_memory() -> float:
     return max(min(room), 0.0)
 
 
-def _memory_limit(needed: float) -> float:
-    """The bytes that a request for `needed` bytes is held against."""
-    setting = os.environ.get("HDRM_MEMORY_LIMIT")
-    if not setting:
-        return _ALWAYS_FITS if needed <= _ALWAYS_FITS else _available_memory()
+def _cgroup_limits() -> Iterator[int]:
+    """The limits in bytes of this process's control group and of all above it, in both versions."""
+    for line in [*_ROOT_CGROUPS, *_text_or_empty(_OWN_CGROUPS).splitlines()]:
+        _, controllers, group_name = line.split(":", 2)
+        if not controllers:  # Version 2 has one hierarchy for all controllers.
+            root, filename = _CGROUP_ROOT, "memory.max"
+        elif "memory" in controllers.split(","):
+            root, filename = _CGROUP_ROOT / "memory", "memory.limit_in_bytes"
+        else:
+            continue
+        group = Path(group_name.lstrip("/"))
+        for folder in (group, *group.parents):
+            limit = _text_or_empty(root / folder / filename)
+            if limit.isdigit():  # It is "max" where there is none.
+                yield int(limit)
+
+
+def _text_or_empty(path: Path) -> str:
     try:
-        return float(setting)
-    except ValueError:
-        raise HDRMError(
-            f"HDRM_MEMORY_LIMIT must be a number of bytes, such as 4e9; got {setting!r}."
-        ) from None
-
-
-def fits(n_floats: float) -> bool:
-    """Whether there is memory for so many doubles."""
-    needed = _BYTES_PER_FLOAT * n_floats
-    return needed <= _memory_limit(needed)
-
-
-def _format_bytes(size: float) -> str:
-    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"
-
-
-def require_memory(n_floats: float, purpose: str, alternative: str) -> None:
-    """Refuse, before allocating, a computation that holds `n_floats` doubles at once."""
-    if not fits(n_floats):
-        needed = _BYTES_PER_FLOAT * n_floats
-        raise HDRMError(
-            f"{purpose} needs about {_format_bytes(needed)} of memory, and "
-            f"{_format_bytes(_memory_limit(needed))} is available. {alternative}"
-        )
+        return path.read_text().strip()
+    except OSError:
+        return ""

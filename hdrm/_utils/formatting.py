@@ -1,4 +1,4 @@
-"""Numbers, labels and lists as text, rounded so that they still say what was found."""
+"""Numbers, labels and lists as text, rounded so that signs and significance stay visible."""
 
 from __future__ import annotations
 
@@ -21,6 +21,47 @@ _MOST_DIGITS = 15
 _PLAIN_PLACES = range(-6, 7)
 
 
+def quote(label: Any) -> str:
+    """Show a label as the user would type it, without NumPy's type wrappers."""
+    if isinstance(label, tuple):
+        return "(" + ", ".join(map(quote, label)) + ")"
+    return repr(str(label)) if isinstance(label, (str, np.str_)) else str(label)
+
+
+def listing(items: Collection[Any], limit: int = 5, *, quoted: bool = True) -> str:
+    """Name the first few items and count the rest."""
+    shown = ", ".join(quote(item) if quoted else str(item) for item in islice(items, limit))
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit:,} more"
+
+
+def in_words(items: Sequence[str]) -> str:
+    """Such as "a, b and c"."""
+    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
+
+
+def count(number: int, noun: str) -> str:
+    """Put a number before a noun with a regular plural."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def number_range(least: int, most: int) -> str:
+    """Such as "40" or "30 to 40"."""
+    return f"{most:,}" if least == most else f"{least:,} to {most:,}"
+
+
+def percent(share: float) -> str:
+    """One decimal, but never 0.0% for some or 100.0% for nearly all."""
+    if 0 < share < 0.0005:
+        return "less than 0.1%"
+    if 0.9995 <= share < 1:
+        return "over 99.9%"
+    return f"{share:.1%}"
+
+
+def confidence(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}% CI"
+
+
 def _with_enough_decimals(pvalue: float) -> str:
     """Four decimals, or as many more as show on which side of 0.05 it lies."""
     # A resampled p-value such as 50/1000 is the level itself, but for rounding error.
@@ -32,14 +73,14 @@ def _with_enough_decimals(pvalue: float) -> str:
 
 
 def format_pvalue(pvalue: float, smallest_plain: float = 0.001) -> str:
-    """For a column. Below `smallest_plain` it has an exponent."""
+    """A p-value for a table. Below `smallest_plain` it has an exponent."""
     if pvalue < SMALLEST_SHOWN:
         return f"<{SMALLEST_SHOWN}"
     return _with_enough_decimals(pvalue) if pvalue >= smallest_plain else f"{pvalue:.2e}"
 
 
 def p_equals(pvalue: float) -> str:
-    """For a sentence: two digits, or more near 0.05."""
+    """A p-value for a sentence, with two digits, or more near 0.05."""
     if pvalue < SMALLEST_SHOWN:
         return f"p < {SMALLEST_SHOWN}"
     if 0.049 < pvalue < 0.051:
@@ -88,47 +129,6 @@ def rounded_together(estimate: float, lower: float, upper: float) -> list[str]:
     """An estimate and the ends of its interval, to one decimal place."""
     place = decimal_place(estimate, lower, upper)
     return [to_place(value, place) for value in (estimate, lower, upper)]
-
-
-def confidence(alpha: float) -> str:
-    return f"{100 * (1 - alpha):g}% CI"
-
-
-def number_range(least: int, most: int) -> str:
-    """Such as "40" or "30 to 40"."""
-    return f"{most:,}" if least == most else f"{least:,} to {most:,}"
-
-
-def percent(share: float) -> str:
-    """One decimal, but never 0.0% for some or 100.0% for nearly all."""
-    if 0 < share < 0.0005:
-        return "less than 0.1%"
-    if 0.9995 <= share < 1:
-        return "over 99.9%"
-    return f"{share:.1%}"
-
-
-def quote(label: Any) -> str:
-    """Show a label as the user would type it, without NumPy's type wrappers."""
-    if isinstance(label, tuple):
-        return "(" + ", ".join(map(quote, label)) + ")"
-    return repr(str(label)) if isinstance(label, (str, np.str_)) else str(label)
-
-
-def listing(items: Collection[Any], limit: int = 5, *, quoted: bool = True) -> str:
-    """Name the first few items and count the rest."""
-    shown = ", ".join(quote(item) if quoted else str(item) for item in islice(items, limit))
-    return shown if len(items) <= limit else f"{shown} and {len(items) - limit:,} more"
-
-
-def in_words(items: Sequence[str]) -> str:
-    """Such as "a, b and c"."""
-    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
-
-
-def count(number: int, noun: str) -> str:
-    """Put a number before a noun with a regular plural."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 class LevelWriter:

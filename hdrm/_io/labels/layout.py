@@ -83,6 +83,13 @@ def cell_labels(factors: tuple[Factor, ...]) -> pd.Index:
     return pd.MultiIndex.from_product(levels, names=[factor.name for factor in factors])
 
 
+def as_one(factors: tuple[Factor, ...]) -> Factor:
+    """Crossed factors as a single one whose levels are their cells."""
+    if len(factors) == 1:
+        return factors[0]
+    return Factor(":".join(factor.name for factor in factors) or "group", cell_labels(factors))
+
+
 def _describe_levels(levels: pd.Index) -> str:
     shown = list(levels) if len(levels) <= _MOST_LISTED else [*levels[:5], "...", *levels[-2:]]
     return f"{count(len(levels), 'level')}: {', '.join(map(str, shown))}"
@@ -260,17 +267,19 @@ class Layout:
             )
 
 
-def as_one(factors: tuple[Factor, ...]) -> Factor:
-    """Crossed factors as a single one whose levels are their cells."""
-    if len(factors) == 1:
-        return factors[0]
-    return Factor(":".join(factor.name for factor in factors) or "group", cell_labels(factors))
-
-
 def split_unit(name: str) -> tuple[str, str]:
     """The name without its unit, and that unit, which is empty if there is none."""
     found = _WITH_UNIT.fullmatch(name)
     return (found[1], found[2]) if found else (name, "")
+
+
+def with_unit(number: str, unit: str) -> str:
+    return f"{number}{unit}" if not unit or unit in _CLOSE else f"{number} {unit}"
+
+
+def unit_of(layout: Layout, factor: Factor) -> str:
+    """The unit that a factor's name leaves out, which is known for MNE's times and frequencies."""
+    return _MNE_LEVEL_UNITS.get(factor.name, "") if layout.mne_template else ""
 
 
 def name_of_response(name: str, expression: str) -> str:
@@ -292,15 +301,6 @@ def name_of_response(name: str, expression: str) -> str:
     return name
 
 
-def with_unit(number: str, unit: str) -> str:
-    return f"{number}{unit}" if not unit or unit in _CLOSE else f"{number} {unit}"
-
-
-def unit_of(layout: Layout, factor: Factor) -> str:
-    """The unit that a factor's name leaves out, which is known for MNE's times and frequencies."""
-    return _MNE_LEVEL_UNITS.get(factor.name, "") if layout.mne_template else ""
-
-
 @dataclass(frozen=True)
 class ResponseUnit:
     """Sentences and plots give the values times `factor`, in `unit`.
@@ -315,7 +315,7 @@ class ResponseUnit:
 
 
 def response_unit(layout: Layout) -> ResponseUnit:
-    """MNE's, for evoked responses whose channels share a unit, if the name states it or is ours."""
+    """The unit in the response's name, or MNE's display unit if all evoked channels share one."""
     name, unit = split_unit(layout.response)
     if _SAYS_TRANSFORMED.search(name) and unit != "dB":
         # In "log CRP (mg/L)" the unit is that of CRP, and a difference of logarithms has none.
@@ -332,12 +332,12 @@ def response_unit(layout: Layout) -> ResponseUnit:
 
 
 def stored_label(layout: Layout) -> str:
-    """For a table: the response with the unit of its values."""
+    """The response with the unit of its stored values, for a table."""
     shown = response_unit(layout)
     return f"{shown.name} ({shown.stored_unit})" if shown.stored_unit else layout.response
 
 
 def response_label(layout: Layout) -> str:
-    """For an axis: the response with its unit."""
+    """The response with the unit in which it is plotted, for an axis."""
     shown = response_unit(layout)
     return f"{shown.name} ({shown.unit})" if shown.stored_unit else layout.response
