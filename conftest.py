@@ -4,6 +4,7 @@ import gc
 import os
 import sys
 import threading
+import warnings
 from pathlib import Path
 
 import joblib
@@ -14,7 +15,7 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from hdrm import datasets
-from tests.support import blas_environment
+from tests.support import blas_environment, recorded_warnings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 for variable in ("HDRM_PROGRESS", "HDRM_MEMORY_LIMIT"):
@@ -33,7 +34,10 @@ NEEDS_DATA = "set HDRM_DATA to a folder with EEG.rda and birthrates.rda"
 
 
 def pytest_configure(config):
-    """Give each xdist worker one BLAS thread: BLAS spins while it waits for a core in use."""
+    config.addinivalue_line(
+        "markers", "ignore_codes(*codes): hdrm's warnings with these codes do not fail the test"
+    )
+    # Give each xdist worker one BLAS thread: BLAS spins while it waits for a core in use.
     if hasattr(config, "workerinput"):
         threadpool_limits(1)
         os.environ.update(blas_environment(1))
@@ -45,6 +49,30 @@ def pytest_collection_modifyitems(items):
         uses_data = downloads or "upstream" in getattr(item, "fixturenames", ())
         if uses_data and not os.environ.get("HDRM_DATA"):
             item.add_marker(pytest.mark.skip(reason=NEEDS_DATA))
+
+
+def ignoring_codes(item):
+    """Python's filters cannot see a code, so any other warning fails the test at its end."""
+    ignored = {code for mark in item.iter_markers("ignore_codes") for code in mark.args}
+    if not ignored:
+        return (yield)
+    with recorded_warnings() as caught:
+        outcome = yield
+    for each in caught:
+        if each.message.code not in ignored:
+            each.message.add_note(f"[{each.message.code}] at {each.filename}:{each.lineno}")
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+    return outcome
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_setup(item):
+    return (yield from ignoring_codes(item))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    return (yield from ignoring_codes(item))
 
 
 @pytest.fixture(scope="session")

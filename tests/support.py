@@ -18,31 +18,35 @@ NUMBER = r"(-?\d+(?:\.\d+)?(?:e[-+]\d+)?)"
 quiet = pytest.mark.filterwarnings("ignore::hdrm.HDRMWarning")
 
 
-def with_warnings(call, *arguments, **options):
-    """The call's result, and the messages of all its warnings."""
+@contextmanager
+def recorded_warnings():
+    """A list that holds hdrm's warnings once the block has ended. Others are passed on."""
+    ours = []
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = call(*arguments, **options)
-    return result, [str(each.message) for each in caught]
+        warnings.simplefilter("always", HDRMWarning)
+        yield ours
+    for each in caught:
+        if issubclass(each.category, HDRMWarning):
+            ours.append(each)
+        else:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
 
 
-def with_warning_text(call, *arguments, **options):
-    """The same, with the messages in one string."""
-    result, messages = with_warnings(call, *arguments, **options)
-    return result, " ".join(messages)
-
-
-def warnings_of(call, *arguments, **options):
-    return with_warning_text(call, *arguments, **options)[1]
+@contextmanager
+def recorded_codes():
+    """A set that holds the codes of the block's warnings once it has ended."""
+    codes = set()
+    with recorded_warnings() as caught:
+        yield codes
+    codes.update(each.message.code for each in caught)
 
 
 def with_codes(call, *arguments, **options):
     """The call's result, and the message of each of its warnings under that warning's code."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", HDRMWarning)
+    with recorded_warnings() as caught:
         result = call(*arguments, **options)
     messages = {}
-    for warning in (each.message for each in caught if issubclass(each.category, HDRMWarning)):
+    for warning in (each.message for each in caught):
         messages[warning.code] = f"{messages.get(warning.code, '')} {warning}".strip()
     return result, messages
 
@@ -51,15 +55,20 @@ def codes_of(call, *arguments, **options):
     return set(with_codes(call, *arguments, **options)[1])
 
 
+def codes_in(result):
+    """The codes that a result keeps, those of its design included."""
+    return {warning.code for warning in result.warnings}
+
+
 @contextmanager
 def warns(*codes, match=""):
     """The block must give warnings with these codes and no others. `match` is for their details."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", HDRMWarning)
-        yield
-    ours = [each.message for each in caught if issubclass(each.category, HDRMWarning)]
-    assert {warning.code for warning in ours} == set(codes), ours
-    assert re.search(match, " ".join(map(str, ours))), ours
+    with recorded_warnings() as caught:
+        yield caught
+    ours = [each.message for each in caught]
+    found = {warning.code for warning in ours}
+    assert found == set(codes), f"expected {sorted(codes)}, got {sorted(found)}: {ours}"
+    assert re.search(match, " ".join(map(str, ours))), f"{match!r} is not in {ours}"
 
 
 def blas_environment(n_threads):

@@ -10,11 +10,22 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, simulation
+from hdrm import HDRMError, Hypothesis, contrasts, simulation
 from hdrm import RepeatedMeasuresDesign as Design
 from tests import literal
 from tests.dense import Dense, wishart_traces
-from tests.support import averaging, centring, design_of, draw, long, projection, quiet, trial, wide
+from tests.support import (
+    averaging,
+    centring,
+    design_of,
+    draw,
+    long,
+    projection,
+    quiet,
+    trial,
+    warns,
+    wide,
+)
 
 pytestmark = quiet
 DATA, TRIAL = long(range(4)), trial()
@@ -412,6 +423,6 @@ def test_every_option_value_that_a_message_names_is_followed_above():
 def test_copies_of_huge_values_are_found_without_overflow():
     x = 1e150 * np.random.default_rng(0).normal(size=(12, 20))
     x[5] = x[2]
-    with pytest.warns(HDRMWarning, match="exactly the same values") as caught:
+    with warns("duplicate_subjects") as caught:
         Design(x)
     assert len(caught) == 1

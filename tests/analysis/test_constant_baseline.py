@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from hdrm import HDRMWarning
 from hdrm import RepeatedMeasuresDesign as Design
-from tests.support import wide
+from tests.support import warns, wide
 
 W, G = wide([0, 4, 8, 12], effect=[0, 3, 3, 3])
 CHANGE = W.sub(W[0], axis=0)
@@ -23,7 +22,7 @@ TABLES = {
 
 @pytest.mark.parametrize(("data", "value", "level"), TABLES.values(), ids=TABLES)
 def test_it_warns_until_it_is_left_out(data, value, level):
-    with pytest.warns(HDRMWarning) as caught:
+    with warns("baseline_as_measurement") as caught:
         Design(data, G, within="week")
     (message,) = [str(warning.message) for warning in caught]
     assert f"is {value} for every subject at week = {level}," in message
@@ -34,14 +33,14 @@ def test_it_warns_until_it_is_left_out(data, value, level):
 def test_with_gaps(missing):
     data = CHANGE.copy()
     data.iloc[[2, 15], 3] = np.nan
-    with pytest.warns(HDRMWarning, match="is 0 for every subject at week = 0"):
+    with warns("baseline_as_measurement", match="is 0 for every subject at week = 0"):
         Design(data, G, within="week", missing=missing)
 
 
 def test_with_a_covariate_or_a_second_within_factor():
-    with pytest.warns(HDRMWarning, match="every subject at week = 0"):
+    with warns("baseline_as_measurement", match="week = 0"):
         Design(CHANGE, G, within="week", covariates={"start": W[0]})
-    with pytest.warns(HDRMWarning, match="every subject at week = 0"):
+    with warns("baseline_as_measurement", match="week = 0"):
         Design(CHANGE.to_numpy().reshape(10, 2, 4), within=["side", "week"])
 
 

@@ -4,7 +4,7 @@ import pytest
 import statsmodels.formula.api as smf
 import xarray as xr
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, simulation
+from hdrm import HDRMError, Hypothesis, contrasts, simulation
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._inference import welch as module
 from tests.dense import Dense
@@ -14,12 +14,14 @@ from tests.support import (
     NAMED,
     assert_same,
     centring,
+    codes_in,
     draw,
     f_figures,
     named_matrices,
     quiet,
     stacked,
     trial,
+    warns,
 )
 
 FORMULA = "full ~ arm * week | id"
@@ -177,7 +179,7 @@ def test_a_missing_covariate_drops_the_subject_and_its_level():
     data = TRIAL.assign(
         age=TRIAL["age"].mask(TRIAL["id"] == 4), site=TRIAL["site"].mask(TRIAL["id"] == 4, "w")
     )
-    with pytest.warns(HDRMWarning, match="Dropped 1 .* a covariate"):
+    with warns("subjects_dropped", match="1 subject.* a covariate"):
         design = Design.from_formula(FORMULA, data, covariates="age + site", missing="keep")
     expected = Design.from_formula(FORMULA, TRIAL.query("id != 4"), covariates="age + site")
     assert_same(design.test(), expected.test())
@@ -233,8 +235,8 @@ def test_what_cannot_work_says_so():
 def test_a_spread_that_follows_a_covariate_warns_where_measurements_are_many():
     x, age = np.random.default_rng(0).normal(size=(24, 1000)), np.tile(np.linspace(-2, 2, 12), 2)
     groups, uneven = np.arange(24) // 12, x * np.exp(age / 4)[:, None]
-    with pytest.warns(HDRMWarning, match="spread follows the covariates"):
+    with warns("heteroscedastic"):
         Design(uneven, groups, covariates=age).test("identical")
     for harmless in (x, uneven[:, :10]):
-        notes = Design(harmless, groups, covariates=age).test("identical").diagnostics.notes
-        assert not any("spread follows" in note for note in notes)
+        res = Design(harmless, groups, covariates=age).test("identical")
+        assert "heteroscedastic" not in codes_in(res)

@@ -8,13 +8,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, simulation
+from hdrm import HDRMError, Hypothesis, contrasts, simulation
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._analysis.design import model_of
 from hdrm._model.missing.mar import filling
 from hdrm._model.missing.mar import imputation as completion
 from tests.literal_drop_out import pseudo_observations
-from tests.support import f_figures, quiet, read, trial
+from tests.support import codes_in, f_figures, quiet, read, trial, warns, with_codes
 
 pytestmark = quiet
 
@@ -225,22 +225,22 @@ def test_ranks_are_predicted_too_and_ignore_any_increasing_transformation():
 def test_the_warning_points_here_and_the_reports_state_the_assumption():
     x = np.random.default_rng(0).normal(size=(200, 4)).cumsum(axis=1)
     x[x[:, 1] > 0.7, 2:] = np.nan
-    with pytest.warns(HDRMWarning, match="Drop-out depends.*missing='mar'"):
+    with warns("informative_drop_out", match="missing='mar'"):
         kept = Design(x, missing="keep")
     design = Design(x, missing="mar")
     assert abs(design.means.iloc[0, -1]) < 0.3 < abs(kept.means.iloc[0, -1])
     for result in (pickle.loads(pickle.dumps(design.test())), design.locate("zero", rng=0)):
+        assert "informative_drop_out" not in codes_in(result)
         for text in (result.sentence(), " ".join(str(result.summary()).split())):
             assert "earlier values" in text
             assert "o data can confirm" in text
-            assert "Drop-out depends" not in text
             assert "completely at random" not in text
 
 
 def test_a_visit_with_too_few_subjects_to_predict_the_others_is_left_out():
     x, groups = study()
     x[np.r_[2:20, 22:40], -1] = np.nan
-    with pytest.warns(HDRMWarning, match="at 5, there are 4, and missing='mar' needs 6"):
+    with warns("measurements_left_out", match="at 5, there are 4, and missing='mar' needs 6"):
         design = Design.from_formula("y ~ arm * visit | id", as_long(x, groups), missing="mar")
     np.testing.assert_allclose(design.means, Design(x[:, :-1], groups, missing="mar").means)
 
@@ -265,11 +265,11 @@ def test_the_visits_must_be_clear_or_stated(within, problem):
 
 def test_an_order_that_may_not_be_that_of_time_gets_a_warning():
     x, groups = study(n_visits=3)
-    with pytest.warns(HDRMWarning, match="depends on the order.*only the alphabet"):
+    with warns("level_order", match="missing='mar'.*alphabet"):
         Design.from_formula(
             "y ~ arm * visit | id", as_long(x, groups, ["x", "b", "k"]), missing="mar"
         )
-    with pytest.warns(HDRMWarning, match="took the levels of 'gene' as visits"):
+    with warns("level_order", match="'gene' as visits"):
         Design(x, groups, missing="mar", within="gene")
 
 
@@ -304,15 +304,15 @@ def test_a_window_on_the_last_visit_gives_its_row_of_the_table():
 
 
 def test_groups_that_differ_in_what_carries_over_get_a_warning_with_their_slopes():
-    def notes(correlations):
+    def messages(correlations):
         shapes = [simulation.autoregressive(rho) for rho in correlations]
         gaps = simulation.drop_out(0.3)
         x = simulation.Scenario([300, 300], 5, covariance=shapes, missing=gaps).sample(0)
-        return " ".join(Design(x, np.arange(600) // 300, missing="mar").test().diagnostics.notes)
+        return with_codes(Design, x, np.arange(600) // 300, missing="mar")[1]
 
-    slopes = read("slope of # in group 1, but # in 0", notes([0.2, 0.8]))
+    slopes = read("slope of # in group 1, but # in 0", messages([0.2, 0.8])["mar_unequal_slopes"])
     assert slopes == pytest.approx([0.8, 0.2], abs=0.06)
-    assert "carries over" not in notes([0.6, 0.6]) + notes([0.9, 0.99])
+    assert "mar_unequal_slopes" not in messages([0.6, 0.6]) | messages([0.9, 0.99])
 
 
 def events(n, seed):
@@ -359,17 +359,17 @@ def test_subjects_who_leave_along_another_factor_get_a_warning_that_names_it():
     x, groups = study(n_visits=3)
     curves = x[:, :, None] + np.random.default_rng(0).normal(size=(40, 3, 5))
     within = {"session": ["x", "b", "k"], "time": range(5)}
-    with pytest.warns(HDRMWarning, match="no value at any time.*visits='session'"):
+    with warns("mar_no_history", match="any time.*visits='session'"):
         Design(curves, groups, missing="mar", within=within)
     stated = Design(curves, groups, missing="mar", within=within, visits=["session"])
-    assert "no value at any" not in stated.test().summary().extra_txt
+    assert "mar_no_history" not in codes_in(stated.test())
 
 
 @pytest.mark.parametrize(("n_subjects", "n_leavers"), [(20, 2), (20, 10), (40, 28), (40, 34)])
 def test_that_warning_comes_however_many_leave(n_subjects, n_leavers):
     x = np.random.default_rng(0).normal(size=(n_subjects, 2, 2))
     x[:n_leavers, 1] = np.nan
-    with pytest.warns(HDRMWarning, match=f"{n_leavers} subjects had no value at any time"):
+    with warns("mar_no_history", match=f"{n_leavers} subjects .* any time"):
         Design(x, missing="mar", within={"session": ["acute", "chronic"], "time": [0, 1]})
 
 
@@ -385,14 +385,14 @@ def test_the_last_subject_of_a_site_gets_a_warning():
     x, groups = study()
     site = np.where(np.arange(40) < 5, "rare", "common")
     x[1:5, 4:] = np.nan
-    with pytest.warns(HDRMWarning, match="At 4, a covariate's slope rests on subject 0 alone"):
+    with warns("mar_leverage", match="At 4, .* subject 0 alone"):
         Design(x, groups, missing="mar", covariates=site)
 
 
 def test_a_mean_beyond_all_values_gets_a_warning():
     first = np.tile([0.0, 1, 2, 3], 10)
     x = np.column_stack([first, np.where(first < 2, 3 * first, np.nan)])
-    with pytest.warns(HDRMWarning, match="outside the range of all observed values at 1"):
+    with warns("mar_extrapolation", match="observed values at 1"):
         design = Design(x, missing="mar")
     assert design.means.iloc[0, 1] == pytest.approx(4.5)
 

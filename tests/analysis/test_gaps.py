@@ -18,9 +18,12 @@ from tests.support import (
     draw,
     f_figures,
     quiet,
+    recorded_codes,
+    recorded_warnings,
     stacked,
     trial,
-    with_warning_text,
+    warns,
+    with_codes,
 )
 
 FORMULA = "observed ~ arm * week | id"
@@ -165,7 +168,7 @@ def test_a_location_uses_the_subjects_it_has(q):
 def test_a_location_that_too_few_subjects_complete_is_left_out():
     x = draw([8], 6)[0].reshape(8, 2, 3)
     x[:4, 0, 1] = x[4:7, 1, 1] = np.nan
-    with pytest.warns(HDRMWarning, match="Left out 1 location"):
+    with warns("not_tested", match="1 location"):
         assert Design(x, missing="keep").locate("axis1").table["pvalue"].isna().tolist() == [
             False,
             True,
@@ -182,10 +185,9 @@ def drop_out(seed, dependence):
 
 
 def test_drop_out_warns_only_where_it_depends_on_the_data():
-    with pytest.warns(HDRMWarning, match="who left had high values"):
+    with warns("informative_drop_out", match="high values"):
         drop_out(0, 1)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with recorded_warnings() as caught:
         for seed in range(200):
             drop_out(seed, 0)
     assert len(caught) <= 6
@@ -199,7 +201,7 @@ def test_drop_out_is_seen_in_variables_that_point_opposite_ways(unit):
     leaves = rng.random(health.shape) < 1 / (1 + np.exp(2.5 + health))
     x[:, :, 1:][(leaves[:, :, :-1].cumsum(axis=2) > 0).repeat(2, axis=1)] = np.nan
     within = {"marker": ["albumin", "bilirubin"], "year": range(6)}
-    with pytest.warns(HDRMWarning, match="who left had low values of 'albumin'"):
+    with warns("informative_drop_out", match="low values of 'albumin'"):
         Design(x, np.arange(80) % 2, within=within, missing="keep")
 
 
@@ -213,7 +215,7 @@ def test_covariates_are_not_blamed_for_the_subjects_who_were_dropped():
 def test_a_sparse_visit_that_swamps_the_others_is_not_blamed_on_its_unit():
     x = np.random.default_rng(0).normal(size=(300, 5))
     x[6:, 2] = np.nan
-    with pytest.warns(HDRMWarning, match="2 swamps the others.*only 6 subjects"):
+    with warns("dominant_measurement", match="2 swamps.*only 6 subjects"):
         Design(x, missing="keep").test("flat")
 
 
@@ -221,7 +223,7 @@ def test_what_cannot_work_says_so(monkeypatch, tmp_path):
     x, codes = with_gaps([7, 9], 4)
     with pytest.raises(HDRMError, match="cov_equal=False"):
         Design(x, codes, missing="keep").test(cov_equal=True)
-    with pytest.warns(HDRMWarning, match="missing='keep'"):
+    with warns("subjects_dropped", match="missing='keep'"):
         Design(x, codes)
     x[1:7, 1:] = np.nan
     with pytest.raises(HDRMError, match="at 1, group 0 has 1 and needs 2"):
@@ -290,7 +292,7 @@ def test_the_summary_says_when_few_subjects_remain_at_a_measurement(left, noted)
     assert (f"only {left} subjects at some measurement" in " ".join(summary.split())) == noted
 
 
-@pytest.mark.filterwarnings("ignore::hdrm.HDRMWarning")
+@quiet
 def test_a_bootstrap_sample_too_small_for_its_regression_gives_no_infinite_statistic():
     rng = np.random.default_rng(0)
     x = np.where(rng.random((10, 14)) < 0.2, np.nan, rng.normal(size=(10, 14)))
@@ -307,15 +309,12 @@ def test_a_finding_in_the_mean_of_sides_with_gaps_at_many_times_warns():
         rng = np.random.default_rng(seed)
         x = rng.normal(size=(12, 2, 3000)) + 2 * rng.normal(size=(12, 1, 3000))
         x[rng.random(x.shape) < 0.25] = np.nan
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with recorded_codes() as codes:
             within = {"side": ["left", "right"], "time": range(3000)}
             design = Design(x, np.arange(12) // 6, within=within, missing="keep")
             is_found = design.test("group:time").pvalue <= 0.05
         n_found += is_found
-        n_silent += is_found and not any(
-            "different missing values" in str(w.message) for w in caught
-        )
+        n_silent += is_found and "imputed_variance" not in codes
     assert n_silent <= 1 < 4 < n_found
 
 
@@ -326,13 +325,12 @@ def test_a_group_outside_the_hypothesis_does_not_silence_that_warning():
         x = rng.normal(size=(32, 2, 3000)) + 2 * rng.normal(size=(32, 1, 3000))
         x[12:] = 10 * rng.normal(size=(20, 2, 3000))
         x[rng.random(x.shape) < 0.25] = np.nan
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with recorded_codes() as codes:
             within = {"side": ["left", "right"], "time": range(3000)}
             design = Design(x, np.arange(32).clip(max=12) // 6, within=within, missing="keep")
             is_found = design.test(Hypothesis([[1, -1, 0]], "time")).pvalue <= 0.05
         n_found += is_found
-        assert is_found == any("different missing values" in str(w.message) for w in caught)
+        assert is_found == ("imputed_variance" in codes)
     assert n_found
 
 
@@ -351,11 +349,10 @@ def test_a_finding_counts_the_subjects_that_its_skewed_location_has():
     for seed in range(150):
         rng = np.random.default_rng(seed)
         x = np.where(rng.random((20, 10)) < 0.45, np.nan, rng.gamma(2, size=(20, 10)) - 2)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with recorded_codes() as codes:
             loc = Design(x, missing="keep").locate("zero", n_resamples=99, rng=0)
         n_found += loc.pvalue <= 0.05
-        n_silent += loc.pvalue <= 0.05 and not any("skewed" in str(w.message) for w in caught)
+        n_silent += loc.pvalue <= 0.05 and "skewed" not in codes
     assert n_silent <= 7 < 14 < n_found
 
 
@@ -366,7 +363,7 @@ def test_a_location_with_two_subjects_in_each_group_does_not_hide_the_others(siz
     x[groups == 0, 25:] += 3
     x[np.setdiff1d(np.arange(20), seen), 10] = np.nan
     term = "group" if len(sizes) > 1 else "zero"
-    with pytest.warns(HDRMWarning, match="Left out 1 location"):
+    with warns("not_tested", match="1 location"):
         loc = Design(x, groups, missing="keep").locate(term, rng=1)
     expected = Design(np.delete(x, 10, axis=1), groups).locate(term, rng=1)
     assert loc.pvalue == expected.pvalue < 0.01
@@ -378,8 +375,8 @@ def test_the_warning_about_a_tiny_group_names_its_locations(missing):
     x = np.random.default_rng(0).normal(size=(20, 30))
     x[2:10, 7], x[3:10, 12] = np.nan, np.nan
     design = Design(x, np.arange(20) // 10, missing=missing)
-    _, said = with_warning_text(design.locate, "group", resampling="signs", n_resamples=19)
-    assert "only 2 subjects at some locations (under 4 at 7, 12)" in said
+    _, said = with_codes(design.locate, "group", resampling="signs", n_resamples=19)
+    assert "only 2 subjects at some locations (under 4 at 7, 12)" in said["small_group"]
 
 
 def test_a_location_where_only_a_group_of_two_varies_does_not_hide_the_others():
@@ -401,12 +398,12 @@ def test_a_location_without_a_test_does_not_count_as_a_small_group(size):
     x[:, 7] = np.nan
     x[:size, 7] = x[-size:, 7] = 0
     options = {"resampling": "signs", "correction": "cluster", "n_resamples": 199, "rng": 1}
-    loc, said = with_warning_text(Design(x, groups, missing="keep").locate, "group", **options)
-    assert "The data is skewed" in said
-    assert "A group has only" not in said
+    loc, said = with_codes(Design(x, groups, missing="keep").locate, "group", **options)
+    assert "skewed" in said
+    assert "small_group" not in said
     x[:, 7] = 0
     x[0, 7] = np.nan
-    expected, _ = with_warning_text(Design(x, groups, missing="keep").locate, "group", **options)
+    expected, _ = with_codes(Design(x, groups, missing="keep").locate, "group", **options)
     pd.testing.assert_frame_equal(loc.table, expected.table)
     assert loc.critical_value == expected.critical_value
 
@@ -418,10 +415,10 @@ def test_a_location_without_a_test_does_not_count_as_a_small_group(size):
 def test_a_tiny_group_is_blamed_only_on_the_locations_that_shrink_it(subject, shortage):
     groups, x = np.repeat([0, 1], [3, 6]), np.random.default_rng(0).normal(size=(9, 30))
     x[subject, 7] = np.nan
-    with pytest.warns(HDRMWarning, match=f"only {shortage}, so .* values, to use rotations"):
+    with warns("small_group", match=f"only {shortage}, so .* values, to use rotations"):
         loc = Design(x, groups, missing="keep").locate("group", rng=0)
     assert "since the gaps rule out rotations" in loc.sentence()
-    with pytest.warns(HDRMWarning, match="rests on normal errors"):
+    with warns("small_group", match="normal errors"):
         loc = Design(np.delete(x, 7, axis=1), groups, missing="keep").locate("group", rng=0)
     assert loc.resampling == "rotation"
 
@@ -432,12 +429,12 @@ def test_the_scale_of_a_contrast_changes_no_adjusted_pvalue(missing, resampling)
     rng = np.random.default_rng(0)
     x = rng.normal(size=(30, 12)) + np.repeat([1.5, 0], 15)[:, None]
     x[:, 1:][rng.random((30, 11)) < 0.1] = np.nan
-    design, _ = with_warning_text(Design, x, np.arange(30) // 15, missing=missing)
+    design, _ = with_codes(Design, x, np.arange(30) // 15, missing=missing)
 
     def adjusted(scale):
         hypothesis = Hypothesis(np.array([[scale, -scale]]), np.eye(12))
         options = {"resampling": resampling, "n_resamples": 99, "rng": 0}
-        return with_warning_text(design.locate, hypothesis, **options)[0].table["pvalue_adj"]
+        return with_codes(design.locate, hypothesis, **options)[0].table["pvalue_adj"]
 
     for scale in (1e-9, 1e7, 1.1e7, 1e9):
         np.testing.assert_array_equal(adjusted(scale), adjusted(1))

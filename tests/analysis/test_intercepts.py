@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from hdrm import HDRMWarning, Hypothesis, contrasts
+from hdrm import Hypothesis, contrasts
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._analysis.design import model_of
 from tests.dense import pseudo_observations
-from tests.support import f_figures, quiet
+from tests.support import codes_in, f_figures, quiet, warns
 
 CODES = np.repeat([0, 1], [9, 11])
 VARIABLES = ["pulse", "glucose", "weight"]
@@ -99,7 +99,7 @@ def test_each_gene_gets_the_t_test_of_its_observed_values():
     rng = np.random.default_rng(0)
     x = (rng.normal(size=(20, 500)) + rng.normal(size=(20, 1))) * np.logspace(-6, 6, 500)
     x[(rng.random(x.shape) < 0.4) & (np.arange(20) % 3 > 0)[:, None]] = np.nan
-    with pytest.warns(HDRMWarning, match="are unreliable.*name it 'variable'"):
+    with warns("mixed_units", match="name it 'variable'"):
         Design(x, CODES, missing="keep")
     theirs = stats.ttest_ind(x[:9], x[9:], equal_var=False, nan_policy="omit")
     for name in ("gene", "variable"):
@@ -142,7 +142,7 @@ def test_conditions_that_lose_power_by_being_completed_apart_warn():
     x = rng.normal(size=(30, 2)) + 5 * rng.normal(size=(30, 1))
     x[:3, 0] = x[3:6, 1] = np.nan
     labels = ["drug", "placebo"]
-    with pytest.warns(HDRMWarning, match="'treatment' lose much power.*ordered Categorical"):
+    with warns("separate_conditions", match="'treatment'.*ordered Categorical"):
         apart = Design(x, within={"treatment": labels}, missing="keep")
     ordered = {"treatment": pd.CategoricalIndex(labels, ordered=True)}
     shared = Design(x, within=ordered, missing="keep")
@@ -157,7 +157,7 @@ def test_values_that_lie_close_by_chance_are_not_taken_for_a_smaller_unit():
     x[0, ::2] = x[3, :-1:2] = np.nan
     design = Design(x, np.arange(6) // 3, missing="keep")
     assert model_of(design).gaps.variance_ratios.max() > 25
-    assert not any("unreliable" in note for note in model_of(design).notes)
+    assert "mixed_units" not in codes_in(design.test())
 
 
 @pytest.mark.parametrize("n_subjects", [30, 250])
@@ -167,7 +167,7 @@ def test_variables_that_mar_takes_for_visits_are_predicted_without_their_units(u
     x = rng.normal(size=(n_subjects, 16)) + rng.normal(size=(n_subjects, 1))
     x[rng.random(x.shape) < 0.15] = np.nan
     units, codes = np.r_[unit, np.ones(15)], np.arange(n_subjects) % 2
-    with pytest.warns(HDRMWarning, match="took the levels of 'variable' as visits"):
+    with warns("level_order", match="'variable' as visits"):
         plain, converted = (
             Design(values, codes, within="variable", missing="mar") for values in (x, x * units)
         )

@@ -9,9 +9,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts
+from hdrm import HDRMError, Hypothesis, contrasts
 from hdrm import RepeatedMeasuresDesign as Design
 from tests.dense import pseudo_ranks
+from tests.support import warns
 
 RNG = np.random.default_rng(0)
 NOISE = RNG.normal(size=(30, 2, 20))
@@ -33,9 +34,9 @@ class TestRelativeEffectsAreNeverZero:
     def test_locate_refuses_and_test_warns(self, hypothesis):
         with pytest.raises(HDRMError, match="rejects whatever the data"):
             self.ranked.locate(hypothesis, "t")
-        with pytest.warns(HDRMWarning, match="means nothing"):
+        with warns("ranks_against_zero"):
             res = self.ranked.test(hypothesis)
-        assert "means nothing" in " ".join(str(res.summary()).split())
+        assert str(res.warnings[0]) in " ".join(str(res.summary()).split())
         assert "p =" not in res.sentence()
         of_ranks = Design(pseudo_ranks(NOISE, GROUPS), GROUPS, within=["side", "t"])
         expected = of_ranks.test(hypothesis).conf_int()["estimate"]
@@ -60,7 +61,7 @@ class TestRelativeEffectsAreNeverZero:
 @pytest.mark.parametrize("covariates", [None, np.arange(60) % 7])
 @pytest.mark.parametrize("constant", [0, 0.1])
 @pytest.mark.parametrize("has_gaps_itself", [False, True])
-@pytest.mark.filterwarnings("ignore:.* for every subject at")
+@pytest.mark.ignore_codes("baseline_as_measurement")
 def test_a_constant_measurement_has_no_test_beside_gaps(constant, has_gaps_itself, covariates):
     rng = np.random.default_rng(23)
     y = rng.normal(0, 2, (60, 1)) + rng.normal(0, 1.5, (60, 4)) + np.array([-7, -5] * 30)[:, None]
@@ -68,7 +69,7 @@ def test_a_constant_measurement_has_no_test_beside_gaps(constant, has_gaps_itsel
     y[np.arange(4) > rng.integers(1, 7, 60)[:, None]] = np.nan
     y[:5, 0] = np.nan if has_gaps_itself else constant
     design = Design(y, ["a", "b"] * 30, missing="keep", within="week", covariates=covariates)
-    with pytest.warns(HDRMWarning, match="does not vary between subjects in 1 row"):
+    with warns("not_tested", match="1 row .* does not vary"):
         table = design.simple_effects("group", by="week")
     assert table["pvalue"].isna().tolist() == [True, False, False, False]
     np.testing.assert_allclose(design.means[0], constant, atol=1e-12)
@@ -80,17 +81,17 @@ def test_a_constant_contrast_has_no_test_beside_gaps():
     y = 1000 * RNG.normal(size=(40, 1)) + 1000 * RNG.normal(size=(40, 4))
     y[:, :2] = RNG.normal(size=(40, 1)) / 1000
     y[:12, 3] = np.nan
-    with pytest.warns(HDRMWarning, match=r"1 row, so there is no test: \(0, 1\)"):
+    with warns("not_tested", match=r"1 row \(.* = \(0, 1\)\)"):
         Design(y, missing="keep").pairwise("measurement")
 
 
-@pytest.mark.filterwarnings("ignore:With so few subjects")
+@pytest.mark.ignore_codes("pearson_small_sample")
 @pytest.mark.parametrize("method", ["pearson", "welch", "signflip"])
 def test_a_term_without_variance_is_a_nan_row(method):
     normalized = NOISE - NOISE.mean(axis=2, keepdims=True)
     design = Design(normalized, within=["hour", "gene"])
     options = {"method": method, "n_resamples": 99, "rng": 1}
-    with pytest.warns(HDRMWarning, match="NaN, in 1 row: 'hour'"):
+    with warns("not_tested", match=r"1 row \(\w+ = 'hour'\)"):
         table = design.anova_table(**options)
     assert table.isna().all(axis=1).to_dict() == {"hour": True, "gene": False, "hour:gene": False}
     assert table.loc["gene", "statistic"] == design.test("gene", **options).statistic
@@ -116,7 +117,7 @@ def test_a_row_where_a_small_group_happens_to_vary_little_is_no_finding():
     np.testing.assert_allclose(unadjusted["pvalue_adj"], theirs.pvalue)
 
 
-@pytest.mark.filterwarnings("ignore:Subject . dominates")
+@pytest.mark.ignore_codes("dominant_subject")
 def test_a_visit_that_all_attended_keeps_its_degrees_of_freedom_beside_sparse_ones():
     x = np.random.default_rng(1).normal(size=(60, 8)) + np.outer(np.arange(60) % 2, np.eye(1, 8))
     x[np.arange(60)[:, None] // 2 >= [30, 30, 25, 18, 12, 6, 4, 3]] = np.nan
@@ -126,10 +127,10 @@ def test_a_visit_that_all_attended_keeps_its_degrees_of_freedom_beside_sparse_on
     assert row["pvalue_adj"] == pytest.approx(8 * row["pvalue"], rel=0.2)
 
 
-@pytest.mark.filterwarnings("ignore:.* for every subject at")
+@pytest.mark.ignore_codes("baseline_as_measurement")
 def test_rows_of_zeros_have_no_test_of_several_contrasts():
     x = NOISE * [[0], [1]]
-    with pytest.warns(HDRMWarning, match="1 row, so there is no test: 0"):
+    with warns("not_tested", match=r"1 row \(side = 0\)"):
         table = Design(x, GROUPS, within=["side", "t"]).simple_effects("t", by="side")
     assert table["pvalue"].isna().tolist() == [True, False]
 

@@ -6,10 +6,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts
+from hdrm import HDRMError, Hypothesis, contrasts
 from hdrm import RepeatedMeasuresDesign as Design
 from tests.mne_objects import NAMES, TIMES, evokeds, noise
-from tests.support import f_figures, quiet, with_warnings
+from tests.support import f_figures, quiet, warns, with_codes
 
 CODES = np.arange(40) % 2
 
@@ -38,14 +38,17 @@ def assert_same_results(design, expected):
 def test_the_other_proteins_are_tested(store):
     x = study(300)
     x[CODES == 1, 100] = np.nan
-    with pytest.warns(HDRMWarning, match=r"1 level of protein \(100\).*group 1 has 0.*other 299"):
+    with warns(
+        "measurements_left_out", match=r"1 level of protein \(100\).*group 1 has 0.*other 299"
+    ):
         design = Design(store(x), CODES, within="protein", missing="keep")
     loc, others = design.locate("group", correction="fdr", rng=1), np.delete(x, 100, axis=1)
     theirs = stats.ttest_ind(others[::2], others[1::2], equal_var=False)
     assert loc.table.index.tolist() == [*range(100), *range(101, 300)]
     np.testing.assert_allclose(loc.table["pvalue"], theirs.pvalue)
-    for notes in (loc.notes, design.ranked().test().diagnostics.notes):
-        assert any("Left out 1 level of protein" in note for note in notes)
+    for result in (loc, design.ranked().test()):
+        messages = {warning.code: str(warning) for warning in result.warnings}
+        assert "1 level of protein" in messages["measurements_left_out"]
 
 
 @quiet
@@ -59,8 +62,8 @@ def test_the_design_is_that_of_the_data_without_those_levels(missing, covariates
     # This subject has no other value.
     x[1, :, :3] = np.nan
     options = {"missing": missing, "covariates": covariates}
-    design, said = with_warnings(Design, x, CODES, within=["protein", "week"], **options)
-    assert said[0].startswith("Left out 1 level of protein (2) and 1 level of week (3)")
+    design, said = with_codes(Design, x, CODES, within=["protein", "week"], **options)
+    assert "1 level of protein (2) and 1 level of week (3)" in said["measurements_left_out"]
     assert design.dropped_subjects == (1,)
     rest = {"protein": [0, 1, 3, 4, 5], "week": range(3)}
     assert_same_results(design, Design(x[:, rest["protein"], :3], CODES, within=rest, **options))
@@ -70,7 +73,7 @@ def test_the_design_is_that_of_the_data_without_those_levels(missing, covariates
 def test_a_measurement_at_which_a_site_has_nobody_is_left_out():
     x, site = study(4), np.repeat(["north", "south"], [34, 6])
     x[34:, 2] = np.nan
-    with pytest.warns(HDRMWarning, match="at 2, there are too few to tell the covariates apart"):
+    with warns("measurements_left_out", match="at 2, .* the covariates"):
         design = Design(x, CODES, covariates=site, missing="keep")
     rest = {"measurement": [0, 1, 3]}
     assert_same_results(design, Design(x[:, [0, 1, 3]], CODES, within=rest, covariates=site))
@@ -122,7 +125,7 @@ def test_a_long_table_may_lack_a_cell_in_all_groups(missing):
     data, formula = data.query("protein != 2 or week != 1"), "y ~ arm * protein * week | id"
     with pytest.raises(HDRMError, match=f"protein=2, week=1.*missing={missing!r}"):
         Design.from_formula(formula, data)
-    with pytest.warns(HDRMWarning, match=r"Left out 1 level of protein \(2\)"):
+    with warns("measurements_left_out", match=r"1 level of protein \(2\)"):
         design = Design.from_formula(formula, data, missing=missing)
     rest = np.delete(x, 2, axis=1).reshape(40, -1)
     np.testing.assert_allclose(design.means, pd.DataFrame(rest).groupby(CODES).mean())
@@ -144,7 +147,7 @@ def test_a_channel_that_is_bad_in_a_whole_group_leaves_the_export_too():
     subjects, groups = evokeds(noise(len(NAMES), len(TIMES))), np.arange(12) < 3
     for evoked in subjects[:3]:
         evoked.info["bads"] = [NAMES[1]]
-    with pytest.warns(HDRMWarning, match=f"1 level of channel \\('{NAMES[1]}'\\)"):
+    with warns("measurements_left_out", match=f"1 level of channel \\('{NAMES[1]}'\\)"):
         design = Design.from_mne(subjects, groups, missing="keep")
     exported, _ = design.locate("group", n_resamples=19).to_mne()
     expected = subjects[-1].copy().pick([name for name in NAMES if name != NAMES[1]])
@@ -159,11 +162,12 @@ def test_on_sparse_visits_one_message_leads_to_a_design(n_complete, missing, n_l
     x = study(7)
     x[np.arange(40)[:, None] >= [40, 40, 36, 30, 20, 5, n_complete]] = np.nan
     try:
-        advice = with_warnings(Design, x, CODES)[1][0]
+        advice = with_codes(Design, x, CODES)[1]["subjects_dropped"]
     except HDRMError as error:
         advice = str(error)
     assert f"missing={missing!r}" in advice
     assert "leaves out any measurement that too few subjects have" in advice
-    design, said = with_warnings(Design, x, CODES, missing=missing)
+    with warns("measurements_left_out") as caught:
+        design = Design(x, CODES, missing=missing)
     assert design.levels["measurement"] == list(range(n_left))
-    assert [message[:8] for message in said] == ["Left out"]
+    assert len(caught) == 1

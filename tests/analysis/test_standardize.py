@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, simulation
+from hdrm import HDRMError, Hypothesis, contrasts, simulation
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._linalg import routes
-from tests.support import averaging, centring, draw, f_figures, quiet, read, stacked
+from tests.support import averaging, centring, draw, f_figures, quiet, read, stacked, warns
 
 F_COLUMNS = ["fvalue", "df_num", "df_denom", "pvalue"]
 X, CODES = stacked(draw([9, 10, 12], 20))
@@ -211,8 +211,10 @@ def test_a_level_without_variance_is_left_out_and_named(constant):
     res = pickle.loads(pickle.dumps(design_of(x).test("group:t", standardize="muscle")))
     expected = design_of(X[:, [0, 1, 3]]).test("group:t", standardize="muscle")
     np.testing.assert_allclose(all_figures(res), all_figures(expected), rtol=1e-9)
-    assert "Left out 1 level without variance: 2." in res.diagnostics.notes
-    with pytest.warns(HDRMWarning, match="Left out 1 level"):
+    (left_out,) = [str(w) for w in res.warnings if w.code == "measurements_left_out"]
+    assert "1 level without variance: 2." in left_out
+    assert left_out in res.diagnostics.notes
+    with warns("measurements_left_out", match="1 level"):
         design_of(x).anova_table(standardize="muscle")
     assert "each level of muscle standardized" in res.sentence()
     with pytest.raises(HDRMError, match="no variance at any level of muscle"):
@@ -309,10 +311,10 @@ def test_it_warns_where_the_biases_add_up():
         (Design(skewed), "the data is skewed"),
         (Design(skewed[:10] * (-1) ** np.arange(2000)), "the data is skewed"),
     ):
-        with pytest.warns(HDRMWarning, match=f"Standardizing may.*({cause})"):
+        with warns("standardizing_bias", match=f"({cause})"):
             design.test("identical" if design.between else "zero", **options)
     age = np.linspace(-1, 1, 42)
-    with pytest.warns(HDRMWarning, match="spread follows the covariates"):
+    with warns("standardizing_bias", match="follows the covariates"):
         Design(normal * np.exp(age / 2)[:, None], covariates={"age": age}).test("age", **options)
     # The tests raise hdrm's warnings, and these have none.
     for design in (Design(skewed, codes), Design((normal * wider)[:, :10], codes), Design(normal)):
@@ -374,19 +376,19 @@ def test_simulation_warns_where_rejections_come_from_the_bias():
         [6, 20], 200, means=[[0.02], [0]], scales=[3, 1], errors="skewed"
     )
     options = {"standardize": "measurement", "n_simulations": 20, "rng": 1}
-    with pytest.warns(HDRMWarning, match="rejections may be false.*group 0 varies more"):
+    with warns("standardizing_bias", match="rejections.*group 0 varies more"):
         simulation.rejection_rate(scenario, "identical", **options)
-    with pytest.warns(HDRMWarning, match="rejections may be false"):
+    with warns("standardizing_bias", match="rejections"):
         simulation.sample_size(scenario, "identical", power=0.3, **options)
 
 
-@pytest.mark.filterwarnings("ignore:Standardizing may")
+@pytest.mark.ignore_codes("standardizing_bias")
 def test_the_diagnostics_show_the_subject_that_the_warning_names():
     x = X.copy()
     x[3, 2] += 40
     x[:, [0, 3]] = 0
     x[:, 1] += 30 * np.arange(3)[CODES, None] * 10
-    with pytest.warns(HDRMWarning, match="Subject 3 dominates.*standardize="):
+    with warns("dominant_subject", match="Subject 3 .*standardize="):
         design_of(x).test("group", standardize="muscle")
     influence = design_of(x).plot_diagnostics("group", standardize="muscle").axes[2]
     assert influence.texts[0].get_text() == "3"

@@ -11,7 +11,7 @@ import pytest
 from hdrm import HDRMWarning, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._inference.all_rows import AllRows
-from tests.support import warnings_of, with_warning_text
+from tests.support import codes_of, warns, with_codes
 
 
 def groups_of(*sizes):
@@ -29,13 +29,13 @@ def test_skewed_groups_of_unequal_variance_warn(entry, signs):
     for _ in range(20):
         x = (rng.exponential(size=(40, 40)) - 1) * np.where(codes, 1, 3)[:, None] * signs
         table = getattr(Design(x, codes, within="t"), entry)
-        assert "The data is skewed" in warnings_of(table, "group", by="t")
+        assert "skewed" in codes_of(table, "group", by="t")
 
 
 def test_skewness_that_cancels_in_like_groups_does_not_warn():
     x = np.random.default_rng(0).gamma(2, size=(60, 40))
     design = Design(x, groups_of(30, 30), within="t")
-    assert "skewed" not in warnings_of(design.simple_effects, "group", by="t")
+    assert "skewed" not in codes_of(design.simple_effects, "group", by="t")
 
 
 @pytest.mark.parametrize("cov_equal", [False, True])
@@ -44,7 +44,7 @@ def test_normal_data_seldom_warns(n_times, cov_equal):
     designs = (
         Design(normal(35, n_times, seed=i), groups_of(10, 25), within="t") for i in range(200)
     )
-    said = [warnings_of(d.simple_effects, "group", by="t", cov_equal=cov_equal) for d in designs]
+    said = [codes_of(d.simple_effects, "group", by="t", cov_equal=cov_equal) for d in designs]
     assert sum(map(bool, said)) <= 10
 
 
@@ -52,9 +52,11 @@ def test_an_outlier_that_spoils_one_row_is_named_as_in_test():
     x = normal(30, 60) * 3
     x[4, 2] += 30
     design = Design(x, groups_of(15, 15), within="t")
-    said = warnings_of(design.test, Hypothesis("group", contrasts.window(2, 2)), method="welch")
-    assert said.startswith("Subject 4 dominates")
-    assert f"In 'group at 2': {said}" in warnings_of(design.simple_effects, "group", by="t")
+    row = Hypothesis("group", contrasts.window(2, 2))
+    said = with_codes(design.test, row, method="welch")[1]["dominant_subject"]
+    assert said.startswith("Subject 4 ")
+    _, of_table = with_codes(design.simple_effects, "group", by="t")
+    assert of_table["dominant_subject"] == f"In 'group at 2': {said}"
 
 
 def test_a_finding_gets_the_warning_that_test_gives_it():
@@ -62,13 +64,14 @@ def test_a_finding_gets_the_warning_that_test_gives_it():
     x[:20, 7] = 3 * x[:20, 7] + 4
     design = Design(x, codes, within="t")
     options = {"method": "welch", "cov_equal": True}
-    said = warnings_of(design.test, Hypothesis("group", contrasts.window(7, 7)), **options)
-    assert said.startswith("cov_equal=True is doubtful")
-    assert said in warnings_of(design.simple_effects, "group", by="t", **options)
+    _, said = with_codes(design.test, Hypothesis("group", contrasts.window(7, 7)), **options)
+    _, of_table = with_codes(design.simple_effects, "group", by="t", **options)
+    assert said.keys() <= of_table.keys()
+    assert said["unequal_variances"] in of_table["unequal_variances"]
 
 
 def test_a_table_on_a_group_of_three_says_what_it_rests_on():
-    with pytest.warns(HDRMWarning, match="rest on normal errors: a group has only 3"):
+    with warns("small_group", match="normal errors: a group has only 3"):
         Design(normal(6, 50), groups_of(3, 3), within="t").simple_effects("group", by="t")
 
 
@@ -76,7 +79,7 @@ def test_a_pooled_variance_that_a_small_group_cannot_confirm_warns():
     x = normal(43, 1)
     x[:3, 0] = [-1, 0, 1]
     design = Design(x, groups_of(3, 40))
-    with pytest.warns(HDRMWarning, match="cannot be checked: group 0 has only 3 subjects"):
+    with warns("variances_unchecked", match="group 0 has only 3 subjects"):
         design.test("group", cov_equal=True, method="welch")
     Design(normal(8, 1), groups_of(4, 4)).test("group", cov_equal=True, method="welch")
 
@@ -97,10 +100,10 @@ def test_a_row_about_one_gene_is_not_swamped_by_one_of_its_times():
     x = normal(30, 3, 6)
     x[:, 0, 4] *= 30
     design = Design(x, within={"gene": ["a", "b", "c"], "hour": range(6)})
-    assert "swamps" not in warnings_of(design.simple_effects, "hour", by="gene")
-    assert "swamps" in warnings_of(design.test, "gene:hour")
+    assert "dominant_measurement" not in codes_of(design.simple_effects, "hour", by="gene")
+    assert "dominant_measurement" in codes_of(design.test, "gene:hour")
     mixed = Design(x.swapaxes(1, 2)[:, :, :2], within={"variable": list("uvwxyz"), "hour": [0, 1]})
-    assert "swamps" in warnings_of(mixed.simple_effects, "variable", by="hour")
+    assert "dominant_measurement" in codes_of(mixed.simple_effects, "variable", by="hour")
 
 
 @pytest.mark.parametrize("missing", ["keep", "mar"])
@@ -114,14 +117,14 @@ def test_those_who_stay_do_not_count_as_outliers(missing):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", HDRMWarning)
             design = Design(x, groups_of(40, 40), within="t", missing=missing)
-        n_warned += "dominates" in warnings_of(design.test, "group:t")
+        n_warned += "dominant_subject" in codes_of(design.test, "group:t")
     assert n_warned <= 1
 
     x[0, 1] += 200
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HDRMWarning)
         design = Design(x, groups_of(40, 40), within="t", missing=missing)
-    assert "Subject 0 dominates" in warnings_of(design.test, "group:t")
+    assert "Subject 0 " in with_codes(design.test, "group:t")[1]["dominant_subject"]
 
 
 def test_findings_among_many_ranks_of_a_small_group_warn_or_are_rare():
@@ -129,10 +132,10 @@ def test_findings_among_many_ranks_of_a_small_group_warn_or_are_rare():
     for seed in range(40):
         x = normal(26, 150, seed=seed) * np.where(codes, 1, 6)[:, None]
         ranked = Design(x, codes, within="t").ranked()
-        table, said = with_warning_text(ranked.simple_effects, "group", by="t")
+        table, said = with_codes(ranked.simple_effects, "group", by="t")
         is_found = table["pvalue_adj"].min() <= 0.05
         n_found += is_found
-        n_silent += is_found and "values are bounded" not in said
+        n_silent += is_found and "bounded" not in said
     assert n_silent <= 2 < 20 < n_found
 
 
@@ -140,31 +143,32 @@ def test_a_finding_that_a_small_skewed_group_can_explain_warns():
     rng, codes, n_found, n_silent = np.random.default_rng(0), groups_of(4, 60), 0, 0
     for _ in range(200):
         design = Design(rng.exponential(size=(64, 1)) ** 1.5, codes)
-        res, said = with_warning_text(design.test, "group", method="welch")
+        res, said = with_codes(design.test, "group", method="welch")
         is_found = res.pvalue <= 0.05
         n_found += is_found
-        n_silent += is_found and "this p-value may be" not in said
+        n_silent += is_found and "skewed" not in said
     assert n_silent <= 10 < 25 < n_found
 
 
 def test_a_group_of_two_beside_a_larger_one_warns():
     design = Design(normal(32, 3), groups_of(2, 30), within="t")
-    said = warnings_of(design.test, "group", method="welch")
-    assert said.startswith("Group 0 has only 2 subjects")
-    assert warnings_of(design.mean_table, "t") == said
-    assert not warnings_of(design.mean_table, ["group", "t"])
+    _, said = with_codes(design.test, "group", method="welch")
+    assert said["small_group"].startswith("Group 0 has only 2 subjects")
+    assert with_codes(design.mean_table, "t")[1] == said
+    assert not codes_of(design.mean_table, ["group", "t"])
     three = Design(normal(63, 3), groups_of(3, 30, 30))
-    assert "or a tiny one" in warnings_of(three.test, "group", method="welch", weights="precision")
+    _, said = with_codes(three.test, "group", method="welch", weights="precision")
+    assert "or a tiny one" in said["precision_weights"]
 
 
 def test_ranks_that_differ_only_in_spread_warn_when_they_reject():
     n_found, n_silent = 0, 0
     for seed in range(150):
         x = (normal(23, 18, seed=seed) + 1.5 * normal(23, 1, seed=seed + 1000)) * np.tile([1, 4], 9)
-        res, said = with_warning_text(Design(x).ranked().test, "flat")
+        res, said = with_codes(Design(x).ranked().test, "flat")
         is_found = res.pvalue <= 0.05
         n_found += is_found
-        n_silent += is_found and "differ in spread" not in said
+        n_silent += is_found and "unequal_distributions" not in said
     assert n_silent <= 7 < 15 < n_found
 
 
@@ -173,7 +177,7 @@ def test_unlike_spreads_at_many_measurements_warn_of_even_a_tiny_p_value():
     x = (normal(40, 400) + 1.5 * normal(40, 1, seed=1)) * sds
     # The subjects' levels are two standard errors off zero, which moves only the loud measurements.
     x += (0.5 - (x / sds).mean()) * sds
-    with pytest.warns(HDRMWarning, match="differ in spread"):
+    with warns("unequal_distributions"):
         assert Design(x).ranked().test("flat").pvalue < 1e-4
 
 
@@ -186,7 +190,7 @@ def test_the_warning_about_ranks_depends_on_no_order_of_subjects_or_of_the_scale
         x = x.round() if is_rating else x
         orders = [(sign, rng.permutation(12)) for sign in (1, 1, -1, -1)]
         designs = (Design(sign * x[order], codes[order]).ranked() for sign, order in orders)
-        (verdict,) = {"differ in spread" in warnings_of(d.test, "interaction") for d in designs}
+        (verdict,) = {"unequal_distributions" in codes_of(d.test, "interaction") for d in designs}
         verdicts.add(verdict)
     assert verdicts == {True, False}
 
@@ -197,7 +201,7 @@ def test_a_shift_in_ranks_of_one_shape_gets_no_warning(subject_sd):
         x = normal(20, 1000, seed=seed) + subject_sd * normal(20, 1, seed=seed + 10)
         x[:10] += 0.3 * (1 + subject_sd / 3) * np.sin(np.arange(1000))
         design = Design(x, groups_of(10, 10)).ranked()
-        assert not warnings_of(design.test, "interaction")
+        assert not codes_of(design.test, "interaction")
         assert design.test("interaction").pvalue < 0.05
 
 
@@ -206,30 +210,30 @@ def test_pooling_many_bounded_values_in_unequal_groups_warns_when_it_rejects():
     for seed in range(60):
         x = 1.0 * (normal(44, 2000, seed=seed) + 1.5 * normal(44, 1, seed=seed + 1000) > 1.5)
         test = partial(Design(x, groups_of(18, 26)).test, method="welch", cov_equal=True)
-        res, said = with_warning_text(test, "interaction")
+        res, said = with_codes(test, "interaction")
         is_found = res.pvalue <= 0.05
         n_found += is_found
-        n_silent += is_found and "is doubtful" not in said
+        n_silent += is_found and "unequal_variances" not in said
     assert n_silent <= 2 < 9 < n_found
 
 
 def test_the_advice_on_a_skewed_table_can_be_followed():
     codes, x = groups_of(10, 30), np.random.default_rng(0).lognormal(size=(40, 30))
     design = Design(x, codes, within="t")
-    said = warnings_of(design.simple_effects, "group", by="t")
+    said = with_codes(design.simple_effects, "group", by="t")[1]["skewed"]
     assert "its logarithm" in said and "locate(..., over=['t'])" in said
-    assert not warnings_of(design.locate, "group", over=["t"], n_resamples=19)
-    assert not warnings_of(Design(np.log(x), codes, within="t").simple_effects, "group", by="t")
+    assert not codes_of(design.locate, "group", over=["t"], n_resamples=19)
+    assert not codes_of(Design(np.log(x), codes, within="t").simple_effects, "group", by="t")
     ranked = Design(1.0 * (x > 2.5), codes, within="t").ranked()
-    said = warnings_of(ranked.simple_effects, "group", by="t")
-    assert "skewed" in said and "logarithm" not in said
+    _, said = with_codes(ranked.simple_effects, "group", by="t")
+    assert "logarithm" not in said["skewed"]
 
 
 def test_rounding_error_in_rows_without_a_test_is_no_skewness():
     x = normal(40, 2, 60)
     x[:, 1, 10:] = x[:, 0, 10:] + 0.1
     design = Design(x, within={"side": ["left", "right"], "t": None})
-    assert "skewed" not in warnings_of(design.pairwise, "side", by="t")
+    assert "skewed" not in codes_of(design.pairwise, "side", by="t")
 
 
 def test_the_checks_take_little_memory_for_many_subjects():
@@ -290,8 +294,8 @@ def test_false_alarms_do_not_add_up_over_the_rows(entry, shape, options):
     designs = (
         Design(normal(110, *shape, seed=i), groups_of(100, 10), within=within) for i in range(100)
     )
-    said = [warnings_of(getattr(d, entry), cov_equal=True, **options) for d in designs]
-    assert sum("doubtful" in words for words in said) <= 5
+    said = [codes_of(getattr(d, entry), cov_equal=True, **options) for d in designs]
+    assert sum("unequal_variances" in codes for codes in said) <= 5
 
 
 def test_weak_evidence_against_pooling_is_kept_for_a_finding():
@@ -299,22 +303,22 @@ def test_weak_evidence_against_pooling_is_kept_for_a_finding():
     x[100:] = 1.45 * (x[100:] - x[100:].mean(axis=0)) / x[100:].std(axis=0, ddof=1)
     options = {"method": "welch", "cov_equal": True}
     design = Design(x, groups_of(100, 10))
-    assert "doubtful" in warnings_of(design.test, "group:measurement", **options)
-    assert not warnings_of(design.anova_table, **options)
+    assert "unequal_variances" in codes_of(design.test, "group:measurement", **options)
+    assert not codes_of(design.anova_table, **options)
     x[100:, 0] += 2
     design = Design(x, groups_of(100, 10))
-    said = warnings_of(design.test, "group:measurement", **options)
-    assert said and said.partition(":")[0] in warnings_of(design.anova_table, **options)
+    assert "unequal_variances" in codes_of(design.test, "group:measurement", **options)
+    assert "unequal_variances" in codes_of(design.anova_table, **options)
 
 
 def test_findings_of_precision_weights_beside_a_small_group_warn():
     n_found = 0
     for seed in range(40):
         design = Design(normal(45, 40, seed=seed), groups_of(20, 20, 5), within="t")
-        table, said = with_warning_text(design.simple_effects, "group", by="t", weights="precision")
+        table, said = with_codes(design.simple_effects, "group", by="t", weights="precision")
         is_found = table["pvalue_adj"].min() <= 0.05
         n_found += is_found
-        assert ("Precision" in said) == is_found
+        assert ("precision_weights" in said) == is_found
     assert n_found >= 5
 
 
@@ -328,8 +332,9 @@ def test_findings_of_precision_weights_in_a_few_like_groups_do_not_warn():
 def test_the_warning_about_pooling_names_the_group_that_varies_most(noisy):
     codes = groups_of(16, 5, 5)
     x = normal(26, 400) * np.where(codes == noisy, 4.5, 1)[:, None]
-    said = warnings_of(Design(x, codes, within="t").simple_effects, "group", by="t", cov_equal=True)
-    assert f"doubtful: group {noisy} has about" in said
+    design = Design(x, codes, within="t")
+    _, said = with_codes(design.simple_effects, "group", by="t", cov_equal=True)
+    assert f"group {noisy} has about" in said["unequal_variances"]
 
 
 def test_a_table_says_when_the_cap_hides_its_clearest_rows():
@@ -338,10 +343,10 @@ def test_a_table_says_when_the_cap_hides_its_clearest_rows():
     x[:3] *= np.where(np.arange(100) < 20, 0.3, 10)
     x[3:18, :20] += 4
     design = Design(x, codes, within="t")
-    assert "may lose much power" in warnings_of(design.simple_effects, "group", by="t")
-    assert "power" not in warnings_of(design.simple_effects, "group", by="t", p_adjust=None)
+    assert "low_power" in codes_of(design.simple_effects, "group", by="t")
+    assert "low_power" not in codes_of(design.simple_effects, "group", by="t", p_adjust=None)
     alike = Design(x[:, :20], codes, within="t")
-    assert "power" not in warnings_of(alike.simple_effects, "group", by="t")
+    assert "low_power" not in codes_of(alike.simple_effects, "group", by="t")
 
 
 @pytest.mark.parametrize(
@@ -352,26 +357,28 @@ def test_a_table_says_when_its_resamples_are_too_few(n_resamples, p_adjust, is_h
     codes = groups_of(15, 15)
     design = Design(normal(30, 6) + 3 * codes[:, None], codes, within="t")
     options = {"method": "signflip", "n_resamples": n_resamples, "p_adjust": p_adjust, "rng": 0}
-    table, said = with_warning_text(design.simple_effects, "group", by="t", **options)
+    table, said = with_codes(design.simple_effects, "group", by="t", **options)
     assert (table["pvalue_adj"].min() > 0.05) == is_hopeless
-    assert ("Nothing can be significant" in said) == is_hopeless
+    assert ("too_few_resamples" in said) == is_hopeless
 
 
 @pytest.mark.parametrize(("n_subjects", "is_hopeless"), [(7, True), (8, False)])
 def test_a_table_says_when_its_subjects_have_too_few_sign_flips(n_subjects, is_hopeless):
     # Seven subjects have 64 sign flips and eight have 128, and six rows need 120.
     design = Design(0.1 * normal(n_subjects, 4) + np.arange(4), within="t")
-    table, said = with_warning_text(design.pairwise, "t", method="signflip")
+    table, said = with_codes(design.pairwise, "t", method="signflip")
     assert (table["pvalue_adj"].min() > 0.05) == is_hopeless
-    assert ("so few subjects allow no adjusted p-value below 0.094" in said) == is_hopeless
+    assert ("too_few_resamples" in said) == is_hopeless
+    if is_hopeless:
+        assert "subjects allow no adjusted p-value below 0.094" in said["too_few_resamples"]
 
 
 @pytest.mark.parametrize(("n_subjects", "is_hopeless"), [(5, True), (6, False)])
 def test_an_anova_table_says_when_its_subjects_have_too_few_sign_flips(n_subjects, is_hopeless):
     design = Design(0.1 * normal(n_subjects, 4) + np.arange(4), within="t")
-    table, said = with_warning_text(design.anova_table, method="signflip")
+    table, said = with_codes(design.anova_table, method="signflip")
     assert (table["pvalue"].min() > 0.05) == is_hopeless
-    assert ("Nothing can be significant" in said) == is_hopeless
+    assert ("too_few_resamples" in said) == is_hopeless
 
 
 def test_a_standardized_table_doubts_pooling_in_its_weakest_finding():
@@ -380,12 +387,10 @@ def test_a_standardized_table_doubts_pooling_in_its_weakest_finding():
         x = normal(94, 2, 3, seed=seed) * np.where(codes == 3, 2.2, 1)[:, None, None]
         x += np.array([6, 0, -6, 0])[codes, None, None]
         design = Design(x, codes, within={"side": ["left", "right"], "t": None})
-        table, said = with_warning_text(
-            design.pairwise, "group", cov_equal=True, standardize="side"
-        )
+        table, said = with_codes(design.pairwise, "group", cov_equal=True, standardize="side")
         if table["pvalue_adj"].iloc[4] <= 0.05:
             n_found += 1
-            assert "cov_equal=True" in said
+            assert said.keys() & {"unequal_variances", "variances_unchecked"}
     assert n_found >= 3
 
 
@@ -394,25 +399,21 @@ def test_a_standardized_table_warns_of_precision_weights_too():
     x = normal(45, 1, 30) + 0.2 * normal(45, 2, 30, seed=1) + codes[:, None, None]
     design = Design(x, codes, within={"side": ["left", "right"], "t": None})
     options = {"by": "t", "weights": "precision", "standardize": "side"}
-    assert "Precision weights" in warnings_of(design.simple_effects, "group", **options)
+    assert "precision_weights" in codes_of(design.simple_effects, "group", **options)
 
 
 def test_warnings_about_rows_do_not_crowd_out_those_about_the_table():
     x = np.random.default_rng(0).lognormal(size=(28, 80))
     x[:20] += 4
     design = Design(x, groups_of(20, 8), within="t")
-    said = warnings_of(
-        design.simple_effects, "group", by="t", method="signflip", n_resamples=199, rng=1
-    )
-    assert "Nothing can be significant" in said
-    assert "this table's smallest p-values" in said
-    assert said.count("In 'group at") == 5
-    assert "more such warnings" in said
+    with warns("too_few_resamples", "skewed", "dominant_subject", match="this table's") as caught:
+        design.simple_effects("group", by="t", method="signflip", n_resamples=199, rng=1)
+    assert len(caught) == 3
 
 
 def test_a_table_says_when_only_its_small_groups_have_too_few_sign_flips():
     design = Design(0.1 * normal(16, 4) + np.arange(4), groups_of(8, 4, 4), within="t")
-    with pytest.warns(HDRMWarning, match=r"in 2 of 3 rows: .* no adjusted p-value below 0\.25"):
+    with warns("too_few_resamples", match=r"in 2 of 3 rows: .* no adjusted p-value below 0\.25"):
         table = design.simple_effects("t", by="group", method="signflip")
     assert table["pvalue_adj"].tolist() == [3 / 128, 2 / 8, 2 / 8]
 
@@ -420,14 +421,16 @@ def test_a_table_says_when_only_its_small_groups_have_too_few_sign_flips():
 def test_a_warning_about_a_pair_names_its_level_of_by():
     x = normal(20, 30)
     x[3, 17] = 12
-    said = warnings_of(Design(x, groups_of(10, 10), within="t").pairwise, "group", by="t")
-    assert "In '0 - 1 at 17': Subject 3 dominates" in said
+    _, said = with_codes(Design(x, groups_of(10, 10), within="t").pairwise, "group", by="t")
+    assert "In '0 - 1 at 17': Subject 3 " in said["dominant_subject"]
 
 
 def test_more_resamples_are_advised_only_for_the_rows_that_they_help():
     design = Design(normal(24, 5), groups_of(4, 20), within="t")
     table = partial(design.pairwise, "t", by="group", method="signflip", rng=0)
-    with pytest.warns(HDRMWarning, match="in 20 of 20 rows.*helps the rows that have enough"):
+    with warns("too_few_resamples", match="at 0.05: n_resamples=99 .* Raising it helps where"):
         table(n_resamples=99)
-    with pytest.warns(HDRMWarning, match=r"in 10 of 20 rows.* there\. Use method='welch'\.$"):
+    with warns(
+        "too_few_resamples", match=r"in 10 of 20 rows: .* below [\d.]+ method='welch'[^.]*\.$"
+    ):
         table(n_resamples=999)

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, RepeatedMeasuresDesign
-from tests.support import averaging, centring, design_of, draw, quiet, stacked, welch
+from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign
+from tests.support import averaging, centring, design_of, draw, quiet, stacked, warns, welch
 
 X, CODES = stacked(draw([7, 9, 6, 8, 10, 7], 6))
 COLUMNS = ["statistic", "f_hat", "tau_hat", "pvalue"]
@@ -94,7 +94,7 @@ def test_the_standardized_effect_is_half_of_cohens_d_squared():
 
 def test_a_factor_with_one_level_is_left_out():
     design = RepeatedMeasuresDesign(X, {"arm": CODES, "site": ["x"] * len(X)})
-    with pytest.warns(HDRMWarning, match="'site'"):
+    with warns("not_tested", match="'site'"):
         assert list(design.anova_table(method="welch").index) == [
             "arm",
             "measurement",
@@ -177,11 +177,11 @@ def test_pairs_of_curves_are_a_test_that_their_difference_is_zero():
     assert flips["pvalue"].item() == differences.test("flat", method="signflip").pvalue
 
 
-@pytest.mark.filterwarnings("ignore:.* for every subject at")
+@pytest.mark.ignore_codes("baseline_as_measurement")
 def test_a_row_without_variance_has_no_test():
     x, codes = stacked(draw([7, 9], 4))
     design = RepeatedMeasuresDesign(x - x[:, :1], codes)
-    with pytest.warns(HDRMWarning, match="does not vary between subjects in 1 row"):
+    with warns("not_tested", match="1 row .* does not vary"):
         table = design.simple_effects("group", by="measurement", p_adjust="bonferroni")
     assert table["pvalue"].isna().tolist() == [True, False, False, False]
     np.testing.assert_allclose(table["pvalue_adj"], np.minimum(3 * table["pvalue"], 1))
@@ -189,7 +189,7 @@ def test_a_row_without_variance_has_no_test():
 
 def test_a_table_warns_once_where_the_published_p_misleads():
     design = design_of(draw([6, 20], 10, effect=1))
-    with pytest.warns(HDRMWarning, match="unreliable in .* welch p = ") as caught:
+    with warns("pearson_small_sample", match="In '.*welch gives p = ") as caught:
         design.anova_table()
     assert len(caught) == 1
     assert "df_denom" in design.anova_table(method="welch")

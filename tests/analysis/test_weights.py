@@ -9,10 +9,20 @@ from hypothesis import strategies as st
 from scipy import stats
 from statsmodels.stats.oneway import anova_oneway
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, simulation
+from hdrm import HDRMError, Hypothesis, simulation
 from hdrm import RepeatedMeasuresDesign as Design
 from tests.dense import Dense
-from tests.support import centring, draw, f_figures, named_matrices, quiet, read, stacked
+from tests.support import (
+    centring,
+    codes_in,
+    draw,
+    f_figures,
+    named_matrices,
+    quiet,
+    read,
+    stacked,
+    warns,
+)
 
 pytestmark = quiet
 F_COLUMNS = ["fvalue", "df_num", "df_denom", "pvalue"]
@@ -139,13 +149,13 @@ def test_the_note_follows_the_variances_alone():
 
 def test_many_small_groups_warn_where_each_subject_is_one_number():
     design = Design(*stacked(draw([6] * 12, 4)))
-    with pytest.warns(HDRMWarning, match="many small groups"):
+    with warns("precision_weights", match="many small groups"):
         design.test("whole", weights="precision")
-    with pytest.warns(HDRMWarning, match="many small groups"):
+    with warns("precision_weights", match="many small groups"):
         design.simple_effects("group", by="measurement", weights="precision")
     few = Design(*stacked(draw([6] * 5, 4)))
     for res in (design.test("identical", weights="precision"), few.test(weights="precision")):
-        assert not any("many small groups" in note for note in res.diagnostics.notes)
+        assert "precision_weights" not in codes_in(res)
 
 
 def test_what_cannot_be_weighted_is_refused():
@@ -165,7 +175,7 @@ def test_what_cannot_be_weighted_is_refused():
     x[:15, 0] = codes[:15]
     with pytest.raises(HDRMError, match="precision would be infinite"):
         Design(x[:, :1], codes).test(weights="precision")
-    with pytest.warns(HDRMWarning, match="of some group in 1 row"):
+    with warns("not_tested", match="1 row .* in some group"):
         table = Design(x, codes).simple_effects("group", by="measurement", weights="precision")
     assert table["pvalue"].isna().tolist() == [True, False, False, False]
 

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, sparse
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, RepeatedMeasuresDesign
+from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign
 from hdrm._contrasts.matrices import ContrastMatrix
 from tests.support import (
     NAMED,
@@ -21,6 +21,7 @@ from tests.support import (
     named_matrices,
     projection,
     quiet,
+    warns,
 )
 
 seeds = st.integers(0, 2**32 - 1)
@@ -117,7 +118,7 @@ def test_labelled_columns_are_matched_by_label():
 
 def test_rounded_entries_are_noticed_and_float32_is_not_rounding():
     design = design_of(draw([7, 8], 3))
-    with pytest.warns(HDRMWarning, match="rounded"):
+    with warns("dependent_rows", match="rounded"):
         design.test(Hypothesis(sub=centring(3).round(3)))
     assert_same(design.test(Hypothesis(sub=centring(3).astype("f4"))), design.test("flat"), 1e-5)
 

@@ -1,15 +1,14 @@
 """Rotations and permutations mix the groups, so `locate` compares their correlations first."""
 
-import warnings
+import re
 from itertools import permutations
 
 import numpy as np
 import pytest
 
-from hdrm import HDRMWarning
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._inference.resampling.correlations import _pairs_along
-from tests.support import warnings_of
+from tests.support import codes_of, warns, with_codes
 
 
 def groups_of(*sizes):
@@ -17,8 +16,8 @@ def groups_of(*sizes):
 
 
 def warns_of_correlations(design, **options):
-    said = warnings_of(design.locate, "group", resampling="rotation", n_resamples=19, **options)
-    return "The groups' correlations" in said
+    _, said = with_codes(design.locate, "group", resampling="rotation", n_resamples=19, **options)
+    return "correlations" in said.get("unequal_groups", "")
 
 
 def smooth_against_rough(seed, is_alike=False, sizes=(8, 30)):
@@ -36,15 +35,15 @@ def smooth_against_rough(seed, is_alike=False, sizes=(8, 30)):
         ({"cov_equal": True}, "Leave cov_equal= and resampling= out"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:cov_equal=True")
 def test_mixing_smooth_curves_with_rough_ones_warns(options, advice):
     options |= {"correction": "cluster", "n_resamples": 99}
     unlike = Design(smooth_against_rough(1), groups_of(8, 30))
-    with pytest.warns(HDRMWarning, match=f"The groups' (correlations|spreads) differ.*{advice}"):
-        unlike.locate("group", **options)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "The groups'")
-        Design(smooth_against_rough(1, is_alike=True), groups_of(8, 30)).locate("group", **options)
+    _, said = with_codes(unlike.locate, "group", **options)
+    assert re.search(f"differ.*{advice}", said["unequal_groups"])
+    of_pooling = {"unequal_variances", "variances_unchecked"} if "cov_equal" in options else set()
+    assert said.keys() - of_pooling == {"unequal_groups"}
+    alike = Design(smooth_against_rough(1, is_alike=True), groups_of(8, 30))
+    assert codes_of(alike.locate, "group", **options) <= of_pooling
 
 
 def test_skewed_groups_with_unlike_correlations_are_not_permuted():
@@ -127,5 +126,5 @@ def test_constant_locations_do_not_dilute_the_check():
 
 def test_rough_curves_in_a_tiny_group_are_not_sent_to_the_maximum():
     x = smooth_against_rough(0, sizes=(30, 3))
-    with pytest.warns(HDRMWarning, match="correlations also differ.*with any correction"):
+    with warns("small_group", "unequal_groups", match="correlations differ.*with any correction"):
         Design(x, groups_of(30, 3)).locate("group", n_resamples=99, rng=0)

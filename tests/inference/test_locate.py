@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 from scipy import linalg, ndimage, stats
 from threadpoolctl import threadpool_limits
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts
+from hdrm import HDRMError, Hypothesis, contrasts
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._inference.resampling.corrections import CORRECTIONS as CORRECTIONS_BY_NAME
 from hdrm._inference.resampling.corrections import Correction
 from hdrm._utils import progress
-from tests.support import centring, draw, read, stacked
+from tests.support import centring, draw, read, stacked, warns
 
 CORRECTIONS = ["max", "cluster", "tfce"]
 
@@ -325,9 +325,9 @@ def test_the_reports_give_each_region_with_its_figures(correction):
 
 def test_warnings():
     x = smooth((8, 10))
-    with pytest.warns(HDRMWarning, match="4 subjects allow no p-value below 0.12"):
+    with warns("too_few_resamples", match="subjects allow no p-value below 0.12"):
         assert np.isinf(Design(x[:4]).locate("zero", resampling="signs").table["upper"]).all()
-    with pytest.warns(HDRMWarning, match="Left out 1 location .*: 0"):
+    with warns("not_tested", match=r"1 location \(\w+ = 0\)"):
         loc = Design(x - x[:, :1] + 0.1).locate("zero", correction="cluster")
     assert loc.table["pvalue_adj"].isna().tolist() == [True] + [False] * 9
 

@@ -13,15 +13,13 @@ from hypothesis import strategies as st
 from scipy import linalg, ndimage, stats
 from threadpoolctl import threadpool_limits
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis
+from hdrm import HDRMError, Hypothesis
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._inference.resampling import draws, kernels, pooled
-from tests.support import centring, read
+from tests.support import centring, read, warns
 
 WAYS = ["signs", "permutation", "bootstrap"]
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:The groups' spreads differ", "ignore:.*need groups of one spread"
-)
+pytestmark = pytest.mark.ignore_codes("unequal_groups", "variances_unchecked")
 
 
 def groups_of(*sizes):
@@ -205,7 +203,7 @@ def test_a_resample_without_variance_counts_as_zero():
 @pytest.mark.usefixtures("two_threads")
 @pytest.mark.parametrize("correction", ["max", "fdr"])
 @pytest.mark.parametrize("way", [None, *WAYS])
-@pytest.mark.filterwarnings("ignore:The data is skewed", "ignore:Left out")
+@pytest.mark.ignore_codes("skewed", "not_tested")
 def test_a_seed_gives_one_result_in_any_store_and_thread_count(way, correction, tmp_path):
     x, codes = lognormal((24, 60, 40)), np.arange(24) % 3 // 2
     x[:, 7, 3] = 1
@@ -253,7 +251,7 @@ def test_skewness_that_leans_both_ways_counts_as_skewness():
     x, options = np.hstack([x, -x]), {"n_resamples": 99, "rng": 1}
     assert Design(x, groups_of(12, 30)).locate("group", **options).resampling == "permutation"
     assert Design(x).locate("zero", **options).resampling == "bootstrap"
-    with pytest.warns(HDRMWarning, match="skewed, so sign flips.*Pass resampling='bootstrap'"):
+    with warns("skewed", match="sign flips.*resampling='bootstrap'"):
         Design(x).locate("zero", resampling="signs", **options)
     # Like groups of one size have a symmetric estimate, and heavy tails are no skewness.
     heavy = np.random.default_rng(2).standard_t(3, (42, 2000))
@@ -286,7 +284,7 @@ def test_groups_that_differ_in_their_gaps_are_not_permuted():
     design = Design(x, groups_of(30, 30), missing="keep")
     loc = design.locate("group", n_resamples=19)
     assert (loc.resampling, "gaps differ" in loc.sentence()) == ("bootstrap", True)
-    with pytest.warns(HDRMWarning, match="gaps differ, so permutations"):
+    with warns("unequal_groups", match="(gaps|missing values) differ, so permutations"):
         design.locate("group", resampling="permutation", n_resamples=19)
 
 
@@ -322,30 +320,30 @@ def test_spreads_are_compared_by_welchs_anova_of_the_scores():
 def test_a_way_that_does_not_suit_the_data_warns_or_is_refused():
     codes = groups_of(15, 40)
     x = (lognormal((55, 80)) - np.exp(0.5)) * np.where(codes, 1, 3)[:, None]
-    with pytest.warns(HDRMWarning, match="skewed, so sign flips.*Pass resampling='bootstrap'"):
+    with warns("skewed", match="sign flips.*resampling='bootstrap'"):
         Design(x, codes).locate("group", resampling="signs", n_resamples=19)
-    with pytest.warns(HDRMWarning, match="spreads differ, so permutations.*'bootstrap'"):
+    with warns("unequal_groups", match="(spreads|variances) differ, so permutations.*'bootstrap'"):
         Design(x, codes).locate("group", resampling="permutation", n_resamples=19)
     tiny = Design(x[11:], codes[11:])
-    with pytest.warns(HDRMWarning, match="too small for the bootstrap"):
+    with warns("skewed", match="too small for the bootstrap"):
         assert tiny.locate("group", n_resamples=19).resampling == "signs"
     with pytest.raises(HDRMError, match=r"needs 5 subjects in each group, and one has 4\."):
         tiny.locate("group", resampling="bootstrap")
     x[:12, 5] = np.nan
-    with pytest.warns(HDRMWarning, match="Left out 1 location .* too few subjects: 5"):
+    with warns("not_tested", match=r"1 location \(\w+ = 5\).* too few subjects"):
         thin = Design(x, codes, missing="keep").locate("group", n_resamples=99, rng=1)
     assert thin.resampling == "bootstrap"
     others = Design(np.delete(x, 5, axis=1), codes).locate("group", n_resamples=99, rng=1)
     np.testing.assert_allclose(thin.table.drop(5), others.table)
     # Swapping the two groups repeats the data's F.
-    with pytest.warns(HDRMWarning, match="6 subjects allow no p-value below 0.1,"):
+    with warns("too_few_resamples", match=r"subjects allow no p-value below 0\.1\b"):
         loc = Design(x[-6:] + 1e7 * groups_of(3, 3)[:, None], groups_of(3, 3)).locate(
             "group", resampling="permutation"
         )
     assert loc.pvalue == 0.1
     assert loc.critical_value == np.inf
     assert "none could be" in loc.sentence()
-    with pytest.warns(HDRMWarning, match="false discovery rate may be far above"):
+    with warns("pooled_pvalues"):
         Design(np.log(lognormal((4, 10)))).locate("zero", correction="fdr", resampling="signs")
 
 
@@ -383,7 +381,7 @@ def test_the_false_discovery_rate_pools_the_tested_locations():
     x[:, ::4] += 2.5
     x[:, 1] = 7
     names = [f"g{i}" for i in range(40)]
-    with pytest.warns(HDRMWarning, match="Left out 1 location"):
+    with warns("not_tested", match="1 location"):
         loc = Design(x, within={"gene": names}).locate("zero", correction="fdr")
     x = np.delete(x, 1, axis=1)
     signs = np.array([(1, *rest) for rest in itertools.product((1, -1), repeat=8)])[1:, :, None]
@@ -416,10 +414,10 @@ def test_findings_that_rest_on_an_assumption_that_the_data_cannot_confirm_warn()
     codes, options = groups_of(16, 28), {"n_resamples": 199, "rng": 1}
     curves = lognormal((44, 1), seed=2) * lognormal((44, 40)) ** 0.3
     assert Design(curves, codes).locate("group", **options).resampling == "permutation"
-    with pytest.warns(HDRMWarning, match="findings may be false.*groups of one spread"):
+    with warns("variances_unchecked"):
         Design(curves + 1.2 * codes[:, None], codes).locate("group", **options)
 
     rare = np.zeros((26, 10))
     rare[:2] = 1
-    with pytest.warns(HDRMWarning, match="findings may be false.*share one value"):
+    with warns("tied_values"):
         Design(rare - 0.3).locate("zero", resampling="bootstrap", **options)

@@ -16,8 +16,9 @@ from threadpoolctl import threadpool_limits
 
 from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
+from tests.support import quiet, warns
 
-rests_on_normality = pytest.mark.filterwarnings("ignore:This result rests on normal errors")
+rests_on_normality = pytest.mark.ignore_codes("small_group")
 
 
 def groups_of(*sizes):
@@ -75,7 +76,7 @@ def model_of(sizes, n_slopes, term):
     return covariates if n_slopes else None, z, contrast
 
 
-@pytest.mark.filterwarnings("ignore::hdrm.HDRMWarning")
+@quiet
 @pytest.mark.parametrize("cov_equal", [False, True])
 @pytest.mark.parametrize(
     ("sizes", "n_slopes", "term"),
@@ -126,7 +127,7 @@ def test_a_group_of_three_holds_the_level_and_warns(sizes, sd):
     codes, n_found = groups_of(*sizes), 0
     for seed in range(60):
         x = normal(len(codes), 1000, seed=seed) * np.where(codes, 1, sd)[:, None]
-        with pytest.warns(HDRMWarning, match="rests on normal errors: a group has only 3"):
+        with warns("small_group", match="normal errors: a group has only 3"):
             loc = Design(x, codes, within="gene").locate("group", n_resamples=99, rng=seed)
         n_found += loc.pvalue <= 0.05
     assert loc.resampling == "rotation"
@@ -136,7 +137,7 @@ def test_a_group_of_three_holds_the_level_and_warns(sizes, sd):
 def test_one_group_of_five_finds_a_large_effect_and_gives_an_interval():
     x = normal(5, 100)
     x[:, 40] += 20
-    with pytest.warns(HDRMWarning, match="sign flips of 5 subjects cannot reach 0.05"):
+    with warns("small_group", match="sign flips of 5 subjects cannot reach 0.05"):
         loc = Design(x).locate("zero", rng=1)
     assert list(np.flatnonzero(loc.table["pvalue_adj"] <= 0.05)) == [40]
     assert 0 < loc.table["lower"][40] < 20 < loc.table["upper"][40] < np.inf
@@ -152,7 +153,7 @@ def test_the_band_covers_an_effect_that_is_large_everywhere():
     assert np.mean([covers(seed) for seed in range(100)]) >= 0.88
 
 
-@pytest.mark.filterwarnings("ignore::hdrm.HDRMWarning")
+@quiet
 def test_the_default_in_small_samples():
     skewed = np.exp(2 * normal(13, 300))
     holed = normal(12, 20)
@@ -176,18 +177,18 @@ def test_a_group_that_takes_no_part_does_not_count():
 
 def test_ways_that_cannot_serve_warn_or_are_refused():
     holed = normal(12, 20)
-    with pytest.warns(HDRMWarning, match="only 3 subjects, so sign flips.*to use rotations"):
+    with warns("small_group", match="only 3 subjects, so sign flips.*to use rotations"):
         Design(holed, groups_of(3, 9)).locate("group", resampling="signs")
     holed[:3, 4] = np.nan
     design = Design(holed, groups_of(6, 6), missing="keep")
-    with pytest.warns(HDRMWarning, match="only 3 subjects at some locations"):
+    with warns("small_group", match="only 3 subjects at some locations"):
         design.locate("group")
     with pytest.raises(HDRMError, match="'rotation' needs the same subjects at every location"):
         design.locate("group", resampling="rotation")
     with pytest.raises(HDRMError, match="cov_equal=True cannot be combined with kept gaps"):
         design.locate("group", cov_equal=True)
     flat = np.random.default_rng(0).uniform(-1, 1, (12, 200))
-    with pytest.warns(HDRMWarning, match="lighter tails than the normal ones"):
+    with warns("not_normal"):
         Design(flat + 1).locate("zero", resampling="rotation", n_resamples=99)
 
 
@@ -217,7 +218,7 @@ def test_a_seed_gives_one_result_for_any_store_and_threads(correction, cov_equal
     np.testing.assert_allclose(loc.null_distribution, expected.null_distribution)
 
 
-@pytest.mark.filterwarnings("ignore::hdrm.HDRMWarning")
+@quiet
 @settings(max_examples=20, deadline=None, derandomize=True)
 @given(st.lists(st.integers(2, 9), min_size=2, max_size=4), st.integers(0, 99))
 def test_a_pooled_variance_gives_the_classical_anova(sizes, seed):
@@ -270,10 +271,10 @@ def test_a_pooled_variance_permutes_errors_that_are_not_normal():
 
 def test_a_pooled_variance_warns_where_the_variances_differ():
     codes, x = groups_of(10, 30), normal(40, 100)
-    with pytest.warns(HDRMWarning, match=r"group 0 has about 1\.\d+ times the SD"):
+    with warns("unequal_variances", match=r"group 0 has about 1\.\d+ times the SD"):
         Design(x * np.where(codes, 1, 1.4)[:, None], codes).locate("group", cov_equal=True)
     erratic = np.exp(0.5 * normal(2, 100, seed=1))
-    with pytest.warns(HDRMWarning, match="variances differ in some or all"):
+    with warns("unequal_variances", match="in some or all"):
         Design(x * erratic[groups_of(20, 20)], groups_of(20, 20)).locate("group", cov_equal=True)
 
 
@@ -302,23 +303,23 @@ def test_completed_data_gets_the_band_of_the_subjects_who_were_seen(n_seen):
     assert ours.critical_value == pytest.approx(theirs.critical_value, rel=0.1)
 
 
-@pytest.mark.filterwarnings("ignore:A mean lies outside|A value carries over")
+@pytest.mark.ignore_codes("mar_extrapolation", "mar_unequal_slopes")
 @pytest.mark.parametrize(("missing", "over"), [("keep", "gene"), ("mar", ["gene", "visit"])])
 def test_completed_data_with_few_subjects_seen_keeps_the_level_or_warns(missing, over):
     rng = np.random.default_rng(0)
     options = {"over": over, "n_resamples": 99, "rng": rng, "resampling": "signs"}
     designs = (with_absent_subjects(4, 8, rng, missing) for _ in range(60))
     assert sum(design.locate("group", **options).pvalue <= 0.05 for design in designs) <= 6
-    with pytest.warns(HDRMWarning, match="only 3 subjects at some locations"):
+    with warns("small_group", match="only 3 subjects at some locations"):
         with_absent_subjects(3, 8, rng, missing).locate("group", **options)
     options["resampling"] = "permutation"
     designs = [with_absent_subjects(4, 8, rng, missing) for _ in range(20)]
-    with pytest.warns(HDRMWarning, match="many values were completed") as caught:
+    with warns("imputed_variance") as caught:
         n_found = sum(design.locate("group", **options).pvalue <= 0.05 for design in designs)
     assert len(caught) >= n_found
 
 
-@pytest.mark.filterwarnings("ignore:Left out")
+@pytest.mark.ignore_codes("not_tested")
 def test_locations_without_a_test_hide_no_skewness():
     x = np.zeros((12, 60_000))
     x[:, :100] = (np.exp(normal(12, 100)) - np.exp(0.5)) * np.tile([1, -1], 50)
@@ -336,7 +337,7 @@ def test_a_pooled_variance_can_test_a_group_of_one():
 
 def test_permutations_that_were_asked_for_doubt_a_finding_in_few_subjects_at_few_locations():
     x = normal(13, 2) + 3 * groups_of(6, 7)[:, None]
-    with pytest.warns(HDRMWarning, match="permutations need groups of one spread"):
+    with warns("variances_unchecked", match="permutations"):
         Design(x, groups_of(6, 7)).locate("group", resampling="permutation", rng=0)
 
 
@@ -345,5 +346,5 @@ def test_rotations_warn_where_covariates_hide_the_tails_of_small_groups():
     x = rng.uniform(-1, 1, (16, 400)) * np.where(codes == 3, 3, 1)[:, None]
     design = Design(x, codes, covariates=dict(zip("uv", rng.normal(size=(2, 16)), strict=True)))
     interaction = Hypothesis(np.array([1, -1, -1, 1]))
-    with pytest.warns(HDRMWarning, match="rests on normal errors: the covariates leave a group"):
+    with warns("small_group", match="normal errors: the covariates"):
         design.locate(interaction, resampling="rotation", n_resamples=99, rng=0)

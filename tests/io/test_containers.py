@@ -11,9 +11,9 @@ import pyarrow as pa
 import pytest
 import xarray as xr
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts
+from hdrm import HDRMError, Hypothesis, contrasts
 from hdrm import RepeatedMeasuresDesign as Design
-from tests.support import assert_same, centring, long, quiet, wide
+from tests.support import assert_same, centring, long, quiet, warns, wide
 
 FORMULA = "y ~ g * t | id"
 TREND = Hypothesis("g", contrasts.polynomial(1))
@@ -140,7 +140,7 @@ def test_labels_in_unusual_storage():
         pa.array([np.nan, *codes[1:] * 1.0], from_pandas=False)
     )
     for groups in (with_nan, np.ma.array(codes, mask=np.arange(20) == 0)):
-        with pytest.warns(HDRMWarning, match="Dropped 1"):
+        with warns("subjects_dropped", match="1 subject"):
             assert_same(Design(x, groups).test(), Design(x[1:], codes[1:]).test())
 
 

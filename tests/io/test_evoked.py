@@ -10,7 +10,7 @@ from tests.support import assert_same, read, warns, with_codes
 
 NAMES = ["Fz", "Cz", "Pz", "Oz"]
 X = np.random.default_rng(0).normal(size=(14, 4, 10)) + np.array([0, 0, 2, 0])[:, None]
-pytestmark = pytest.mark.filterwarnings("ignore:The data is skewed")
+pytestmark = pytest.mark.ignore_codes("skewed")
 
 
 def evokeds(values=X, names=NAMES, kind="eeg", sfreq=100, start=0.0):

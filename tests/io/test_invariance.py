@@ -154,7 +154,7 @@ def expected():
     return results(design, list)
 
 
-@pytest.mark.filterwarnings("ignore:The data is skewed")
+@pytest.mark.ignore_codes("skewed")
 @pytest.mark.parametrize(
     "build",
     [

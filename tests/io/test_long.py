@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, RepeatedMeasuresDesign
+from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign
 from tests.support import assert_same, design_of, draw, long_table, warns
 
 FORMULA = "value ~ C(group) * C(time) | subject"
@@ -196,7 +196,7 @@ MISSING = {
 
 @pytest.mark.parametrize("change", MISSING.values(), ids=MISSING)
 def test_every_kind_of_missing_value_drops_the_subject_with_one_warning(table, change):
-    with pytest.warns(HDRMWarning, match="'s1'") as caught:
+    with warns("subjects_dropped", match="'s1'") as caught:
         design = build(change(table))
     assert [warning.filename for warning in caught] == [__file__]
     res = design.test(PROBE)
@@ -215,14 +215,14 @@ def test_a_level_without_values_is_like_an_absent_one(table):
 
 def test_many_dropped_subjects_are_called_out():
     table = long_table((12, 12))[0]
-    with pytest.warns(HDRMWarning, match="25% of the subjects"):
+    with warns("subjects_dropped", match="25% of the subjects"):
         build(table.drop(index=range(0, 96, 16)))
 
 
 def test_a_missing_value_in_a_factor_expression_is_missing(table):
     table["age"] = np.where(table["group"] == "a", 30.0, 70.0)
     table.loc[table["subject"] == "s1", "age"] = np.nan
-    with pytest.warns(HDRMWarning, match="'s1'"):
+    with warns("subjects_dropped", match="'s1'"):
         design = build(table, "value ~ C(age > 60) * time | subject")
     assert_same(design.test(PROBE), expected(without=[1]))
 
@@ -326,7 +326,7 @@ class TestRowOrder:
             build(table.drop(index=5), self.formula)
 
     def test_nan_drops_the_subject(self, table):
-        with pytest.warns(HDRMWarning, match="'s1'"):
+        with warns("subjects_dropped", match="'s1'"):
             assert_same(build(MISSING["nan"](table), self.formula).test(PROBE), expected([1]))
 
 

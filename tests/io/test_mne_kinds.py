@@ -28,7 +28,7 @@ from tests.mne_objects import (
 )
 from tests.support import assert_same, warns
 
-pytestmark = pytest.mark.filterwarnings("ignore:The data is skewed")
+pytestmark = pytest.mark.ignore_codes("skewed")
 POWER, SOURCES = noise(6, 7, 8) + 0.4, noise(32, 8) + 0.4
 CLUSTERS = {"correction": "cluster", "n_resamples": 19, "rng": 1}
 

@@ -44,7 +44,7 @@ def test_values_of_different_subjects_under_one_id():
     assert Design.from_formula("y ~ outcome * t | id", by_outcome).nobs == 40
 
 
-@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.ignore_codes("subjects_dropped")
 def test_a_smaller_group_lacks_the_last_ids():
     data = table(np.random.default_rng(0), 10, 0, 0)
     _, messages = with_codes(Design.from_formula, FORMULA, data.query("treatment == 'a' or id < 8"))

@@ -10,7 +10,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
 
-from hdrm import HDRMError, HDRMWarning
+from hdrm import HDRMError
 from hdrm import RepeatedMeasuresDesign as Design
 from tests.support import assert_same, quiet, warns
 
@@ -234,7 +234,7 @@ def test_a_covariate_that_is_a_measurement_is_named(rescale, missing):
     if missing == "keep":
         values.iloc[:6, 2] = np.nan
     covariates = {"age": PEOPLE["age"], "start": rescale(values[0].to_numpy())}
-    with pytest.warns(HDRMWarning, match="'start' reproduces 'y' at week = 0"):
+    with warns("baseline_as_measurement", match="'start' .* 'y' at week = 0"):
         Design(values, PEOPLE["arm"], covariates=covariates, missing=missing)
     assert Design(values[[1, 2]], PEOPLE["arm"], covariates=covariates, missing=missing).nobs == 40
 
@@ -243,14 +243,14 @@ class TestCopies:
     def test_a_subject_under_a_second_id_is_named(self, tmp_path):
         values = WIDE.copy()
         values.loc["s07"] = values.loc["s02"]
-        with pytest.warns(HDRMWarning, match="'s07' = 's02'"):
+        with warns("duplicate_subjects", match="'s07' = 's02'"):
             Design(values, PEOPLE["arm"], covariates=PEOPLE["age"])
         wide = np.random.default_rng(0).poisson(20, (12, 3, 50)).astype(float)
         wide[9] = wide[4]
         np.save(tmp_path / "x.npy", wide)
         incomplete = np.where(np.arange(50) < np.arange(12)[:, None, None] % 5, np.nan, wide)
         for endog in (wide, np.load(tmp_path / "x.npy", mmap_mode="r"), incomplete):
-            with pytest.warns(HDRMWarning, match="4 = 9"):
+            with warns("duplicate_subjects", match="4 = 9"):
                 Design(endog, missing="keep")
 
     def test_equal_ratings_and_flat_zeros_are_chance(self):

@@ -1,7 +1,6 @@
 """Tables that are not what they seem warn, and clean ones do not."""
 
 import io
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ from scipy import stats
 
 from hdrm import HDRMError, datasets
 from hdrm import RepeatedMeasuresDesign as Design
-from tests.support import assert_same, long, trial, warns, wide
+from tests.support import assert_same, long, recorded_warnings, trial, warns, wide
 
 FORMULA = "y ~ g * t | id"
 W, G = wide([f"t{i}" for i in range(8)])
@@ -74,7 +73,7 @@ def test_one_label_under_two_spellings():
         Design(W, ["01"] * 5 + ["1"] * 5 + ["2"] * 10)
 
 
-@pytest.mark.filterwarnings("ignore:Labels in")
+@pytest.mark.ignore_codes("similar_labels")
 @pytest.mark.parametrize(
     ("data", "message"),
     [
@@ -146,8 +145,7 @@ CLEAN = {
 @pytest.mark.parametrize("kind", CLEAN)
 def test_clean_simulated_data_is_quiet(kind):
     rng = np.random.default_rng(0)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with recorded_warnings() as caught:
         for _ in range(300):
             n, d = rng.choice([8, 12, 30, 100]), rng.choice([3, 4, 8, 40])
             Design(pd.DataFrame(CLEAN[kind](rng, (n, d))), np.arange(n) % 2)

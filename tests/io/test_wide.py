@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, RepeatedMeasuresDesign
-from tests.support import NAMED, assert_same, assert_same_w_and_f, draw, long_table, stacked
+from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign
+from tests.support import NAMED, assert_same, assert_same_w_and_f, draw, long_table, stacked, warns
 
 PROBE = Hypothesis(whole=[1, -2], sub=[[1, -1, 0, 0], [0, 1, 2, 4]])
 _, X, CODES = long_table()
@@ -38,7 +38,7 @@ class TestEveryConstructor:
     def test_missing(self, build):
         x = X.copy()
         x[1, 2] = np.nan
-        with pytest.warns(HDRMWarning, match="Dropped 1 subject"):
+        with warns("subjects_dropped", match="1 subject"):
             res = build(x).test(PROBE)
         assert_same(
             res, RepeatedMeasuresDesign(np.delete(X, 1, 0), np.delete(CODES, 1)).test(PROBE)
@@ -116,7 +116,7 @@ def test_nullable_polars_and_masked_input():
     frame = pd.DataFrame(X, columns=["pre", "mid", "post", "end"])
     for endog in (frame, frame.convert_dtypes(), np.ma.masked_array(X), X.tolist()):
         assert_same(RepeatedMeasuresDesign(endog, CODES).test(PROBE), EXPECTED)
-    with pytest.warns(HDRMWarning, match="Dropped 1"):
+    with warns("subjects_dropped", match="1 subject"):
         RepeatedMeasuresDesign(np.ma.masked_equal(X, X[0, 0]), CODES)
     pl = pytest.importorskip("polars")
     design = RepeatedMeasuresDesign(pl.DataFrame(frame.to_dict("list")), pl.Series("arm", CODES))
@@ -144,7 +144,7 @@ def test_wholly_empty_rows_are_ignored_and_unlabelled_ones_dropped():
     design = RepeatedMeasuresDesign(np.vstack([X, X[0] * np.nan]), groups)
     assert_same(design.test(PROBE), EXPECTED)
     assert design.dropped_subjects == ()
-    with pytest.warns(HDRMWarning, match="Dropped 1"):
+    with warns("subjects_dropped", match="1 subject"):
         assert RepeatedMeasuresDesign(np.vstack([X, X[0]]), groups).dropped_subjects == (15,)
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, RepeatedMeasuresDesign, contrasts
+from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign, contrasts
 from hdrm._linalg import sources
 from hdrm._utils import progress
-from tests.support import NAMED, assert_same, quiet
+from tests.support import NAMED, assert_same, quiet, warns
 
 
 class Watched:
@@ -92,7 +92,7 @@ def test_gaps_scale_and_float32_in_stores(store, shape):
     x = (np.random.default_rng(0).normal(size=shape) * 1e30).astype(np.float32)
     x[4, -1] = np.nan
     expected = RepeatedMeasuresDesign(np.delete(x, 4, 0).astype(float)).test()
-    with pytest.warns(HDRMWarning, match="Dropped 1 subject"):
+    with warns("subjects_dropped", match="1 subject"):
         assert_same(RepeatedMeasuresDesign(store(x)).test(), expected)
 
 

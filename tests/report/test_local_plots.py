@@ -182,7 +182,7 @@ def test_the_axes_given_decide_between_a_map_and_panels():
     assert [inset.get_title() for inset in ax.child_axes] == WORDS[:4]
 
 
-@pytest.mark.filterwarnings("ignore:Left out 1 location")
+@pytest.mark.ignore_codes("not_tested")
 def test_a_map_fades_exactly_what_was_tested_and_not_found():
     values = bump(12, 20)
     values[:, 3, 15] = 0

@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 from statsmodels.iolib.summary import Summary
 
-from hdrm import HDRMWarning, RepeatedMeasuresDesign, summarize
+from hdrm import RepeatedMeasuresDesign, summarize
 from tests import literal
 from tests.dense import Dense
-from tests.support import centring, design_of, draw, read, stacked, summary_figures
+from tests.support import centring, design_of, draw, read, stacked, summary_figures, warns
 
 HOSTILE = [
     "<script>alert(1)</script>",
@@ -31,7 +31,7 @@ def hostile():
     subjects = [f"</td>_{j}%" for j in range(len(x))]
     frame = pd.DataFrame(x, subjects, pd.Index(HOSTILE, name="=t_<i>"))
     groups = pd.Series(np.array(HOSTILE)[codes], subjects, name="+g&<b>")
-    with pytest.warns(HDRMWarning, match="Dropped"):
+    with warns("subjects_dropped"):
         return RepeatedMeasuresDesign(frame, groups).test("+g&<b>:=t_<i>").summary()
 
 

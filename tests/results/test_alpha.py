@@ -4,16 +4,17 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hdrm import HDRMWarning, simulation
 from hdrm import RepeatedMeasuresDesign as Design
+from hdrm import simulation
+from tests.support import warns
 
 X = np.random.default_rng(0).normal(size=(20, 3))
 DESIGN = Design(X, np.arange(20) // 10)
-MISTAKEN = r"alpha=0.95 means a confidence level of 5%.* For 95% confidence, pass alpha=0.05\."
+MISTAKEN = r"alpha=0.95 .* 5%.* 95% .* alpha=0.05\."
 
 
 def test_the_interval_is_still_the_one_that_was_asked_for():
-    with pytest.warns(HDRMWarning, match=MISTAKEN) as caught:
+    with warns("confidence_as_alpha", match=MISTAKEN) as caught:
         row = DESIGN.test("group", method="welch").conf_int(0.95).iloc[0]
     assert [warning.filename for warning in caught] == [__file__]
     welch = stats.ttest_ind(X[:10].mean(axis=1), X[10:].mean(axis=1), equal_var=False)
@@ -43,5 +44,5 @@ def test_only_an_alpha_above_a_half_gets_the_warning(name, recwarn):
         pytest.importorskip("matplotlib")
     CALLS[name](0.5)
     assert not recwarn.list
-    with pytest.warns(HDRMWarning, match=MISTAKEN):
+    with warns("confidence_as_alpha", match=MISTAKEN):
         CALLS[name](0.95)

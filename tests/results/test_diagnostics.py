@@ -1,12 +1,11 @@
 import dataclasses
 import pickle
-import warnings
 
 import numpy as np
 import pytest
 
-from hdrm import HDRMWarning, Hypothesis, RepeatedMeasuresDesign, contrasts, simulation
-from tests.support import NAMED, centring, design_of, draw
+from hdrm import Hypothesis, RepeatedMeasuresDesign, contrasts, simulation
+from tests.support import NAMED, centring, design_of, draw, recorded_warnings, warns
 
 
 def noise(*sizes, d=40):
@@ -66,7 +65,7 @@ def test_unequal_spreads_warn_only_when_assumed_equal(name):
     first, second = noise(20, 20)
     design = design_of([first, 3 * second])
     design.test(name)
-    with pytest.warns(HDRMWarning, match="group 1 is .* times that of 0") as caught:
+    with warns("unequal_variances", match="group 1 is .* times that of 0") as caught:
         res = design.test(name, cov_equal=True)
     assert str(caught[0].message) in res.diagnostics.notes
 
@@ -77,7 +76,7 @@ def test_unequal_spreads_warn_only_when_assumed_equal(name):
 def test_a_dominant_subject_is_named(sizes, factor):
     groups = noise(*sizes)
     groups[-1][2] *= factor
-    with pytest.warns(HDRMWarning, match=f"Subject {sum(sizes[:-1]) + 2} dominates"):
+    with warns("dominant_subject", match=f"Subject {sum(sizes[:-1]) + 2} "):
         design_of(groups).test("flat")
 
 
@@ -85,9 +84,9 @@ def test_a_swamping_measurement_is_named_where_it_is_tested():
     x = np.vstack(noise(30, 30))
     x[:, 7] *= 100
     design = RepeatedMeasuresDesign(x, np.arange(60) % 2)
-    with pytest.warns(HDRMWarning, match="Measurement 7 swamps"):
+    with warns("dominant_measurement", match="Measurement 7 "):
         design.test("identical")
-    with pytest.warns(HDRMWarning, match="swamps") as caught:
+    with warns("dominant_measurement") as caught:
         design.anova_table()
     assert len(caught) == 1
     design.test(Hypothesis("group", contrasts.window(10, 30)))
@@ -98,8 +97,7 @@ def test_a_swamping_measurement_is_named_where_it_is_tested():
 )
 def test_well_behaved_data_rarely_warns(covariance):
     scenario = simulation.Scenario([6, 12], 30, covariance=covariance)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with recorded_warnings() as caught:
         for seed in range(100):
             design = scenario.generate(seed)
             for name in NAMED:

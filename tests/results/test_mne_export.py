@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts
+from hdrm import HDRMError, Hypothesis, contrasts
 from hdrm import RepeatedMeasuresDesign as Design
 from tests.mne_objects import (
     FREQUENCIES,
@@ -24,8 +24,9 @@ from tests.mne_objects import (
     spectra,
     tfrs,
 )
+from tests.support import warns
 
-pytestmark = pytest.mark.filterwarnings("ignore:The data is skewed")
+pytestmark = pytest.mark.ignore_codes("skewed")
 VOLTS, POWER = noise(6, 8), noise(6, 7, 8)
 VOLTS[:, 4, 5:7] += 4
 POWER[:, 4, 1:3, 5] += 4
@@ -111,7 +112,7 @@ def test_channels_left_out_are_absent_and_untested_locations_are_no_findings():
     values[:, 0] = 3
     subjects = evokeds(values)
     subjects[2].info["bads"] = ["Cz"]
-    with pytest.warns(HDRMWarning, match="Left out"):
+    with warns("measurements_left_out", "not_tested"):
         evoked, mask = export(subjects)
     kept = [0, 1, 3, 4, 5]
     assert (evoked.ch_names, evoked.info["bads"]) == ([NAMES[i] for i in kept], [])
@@ -123,7 +124,7 @@ def test_channels_left_out_are_absent_and_untested_locations_are_no_findings():
 def test_f_is_zero_where_there_is_no_test():
     values = POWER.copy()
     values[:, 0] = 3
-    with pytest.warns(HDRMWarning, match="Left out 8 locations"):
+    with warns("not_tested", match="8 locations"):
         loc = Design.from_mne(tfrs(values)).locate("zero", ["channel", "time"], **QUICK)
     tfr, mask = loc.to_mne()
     np.testing.assert_allclose(tfr.data.ravel(), loc.table["statistic"].fillna(0))
@@ -164,7 +165,7 @@ def test_the_result_does_not_hold_the_data():
 def test_values_without_a_unit_are_announced_and_the_advice_works():
     conditions = {"a": evokeds(VOLTS), "b": evokeds(VOLTS[::-1] / 2), "c": evokeds(VOLTS[:, ::-1])}
     loc = Design.from_mne(conditions).locate("condition", **QUICK)
-    with pytest.warns(HDRMWarning, match="holds F values.*scalings=1 and units='F'"):
+    with warns("export_units", match="F values.*scalings=1 and units='F'"):
         evoked, mask = loc.to_mne()
     assert evoked.comment == "F statistic for condition"
     figure = evoked.plot_image(mask=mask, mask_style="contour", scalings=1, units="F", show=False)
@@ -172,7 +173,7 @@ def test_values_without_a_unit_are_announced_and_the_advice_works():
     np.testing.assert_allclose(drawn.ravel(), loc.table["statistic"])
 
     del conditions["c"]
-    with pytest.warns(HDRMWarning, match="holds relative effect values"):
+    with warns("export_units", match="relative effect"):
         evoked, _ = Design.from_mne(conditions).ranked().locate("condition", **QUICK).to_mne()
     both = np.stack([VOLTS, VOLTS[::-1] / 2])
     ranks = stats.rankdata(both).reshape(both.shape) / both.size

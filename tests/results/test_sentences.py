@@ -11,7 +11,7 @@ from hdrm import Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
 from tests.support import read
 
-pytestmark = pytest.mark.filterwarnings("ignore:The data is skewed")
+pytestmark = pytest.mark.ignore_codes("skewed")
 GROUPS = ["a"] * 10 + ["b"] * 10
 
 
@@ -51,7 +51,7 @@ def test_a_change_is_called_a_change(change, origin):
     assert f"change in y from {origin.replace(' =', '')} was lower for group a" in loc.sentence()
 
 
-@pytest.mark.filterwarnings("ignore:Left out 5 locations")
+@pytest.mark.ignore_codes("not_tested")
 @pytest.mark.parametrize("times", [1.7e9 + 60.0 * np.arange(50), 1000 + np.arange(50) / 2048])
 def test_the_locations_counted_and_named_are_those_tested_and_found(times):
     y = noise(20, 50)
@@ -152,7 +152,7 @@ def test_no_row_has_an_interval_that_overrules_its_joint_test():
     assert "CI" not in res.sentence()
 
 
-@pytest.mark.filterwarnings("ignore:Nothing can be significant")
+@pytest.mark.ignore_codes("too_few_resamples")
 @pytest.mark.parametrize("correction", ["max", "cluster", "tfce"])
 @pytest.mark.parametrize("alternative", ["two-sided", "greater"])
 def test_too_few_resamples_give_no_infinite_interval(correction, alternative):

@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 from scipy import ndimage, stats
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts
+from hdrm import HDRMError, Hypothesis, contrasts
 from hdrm import RepeatedMeasuresDesign as Design
 from tests.support import warns
 
-pytestmark = pytest.mark.filterwarnings("ignore:The data is skewed")
+pytestmark = pytest.mark.ignore_codes("skewed")
 NOISE = np.random.default_rng(0).normal(size=(10, 100))
 NOISE -= NOISE.mean(axis=0)
 
@@ -173,6 +173,6 @@ class TestSeveralContrasts:
         design = Design(self.values.reshape(10, 2, 50), within=["side", "t"])
         listed = [contrasts.baseline(factor="side"), contrasts.window(10, 30, factor="t")]
         expected = design.locate(Hypothesis(sub=listed)).table
-        with pytest.warns(HDRMWarning, match="taken along 't'"):
+        with warns("locations_guessed", match="taken along 't'"):
             found = design.locate(Hypothesis(sub=listed[::-1])).table
         pd.testing.assert_frame_equal(found, expected)

@@ -11,7 +11,7 @@ import pandas as pd
 import patsy
 import pytest
 
-from hdrm import HDRMError, HDRMWarning, Hypothesis, RepeatedMeasuresDesign, contrasts
+from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign, contrasts
 from tests.support import assert_same, long, warns, wide
 
 FORMULA = "y ~ g * t | id"
@@ -175,7 +175,7 @@ def test_spacing_goes_by_label_or_warns_where_position_may_mislead():
     design, expected = from_long(data), from_long(data.assign(t=data["t"].map(at))).test(trend())
     for spacing in (at, pd.Series(at), [1, 3, 0]):
         assert_same(design.test(trend(spacing)), expected)
-    with pytest.warns(HDRMWarning, match="'mid' at 0, 'post' at 1, 'pre' at 3"):
+    with warns("matched_by_position", match="'mid' at 0, 'post' at 1, 'pre' at 3"):
         design.test(trend([0, 1, 3]))
     with pytest.raises(HDRMError, match="'post' are absent"):
         design.test(trend({"pre": 0, "mid": 1, "end": 3}))
