@@ -124,6 +124,25 @@ def assert_same(res, other, rtol=1e-9):
     assert res.pvalue == pytest.approx(other.pvalue, rel=1000 * rtol)
 
 
+def assert_same_table(first, second, **tolerances):
+    """Two outcomes of `with_codes`: the tables are equal, and came with the same codes."""
+    (table, messages), (other, other_messages) = first, second
+    pd.testing.assert_frame_equal(table, other, **tolerances)
+    assert messages.keys() == other_messages.keys(), f"{messages} against {other_messages}"
+
+
+def by_both_routes(analysis):
+    """Its results by the Gram and by the scatter route, which must warn with the same codes."""
+    results, codes = [], []
+    for route in ("gram", "scatter"):
+        with pytest.MonkeyPatch.context() as patch, recorded_codes() as found:
+            patch.setattr("hdrm._linalg.routes.choose_route", lambda *_, route=route: route)
+            results.append(analysis())
+        codes.append(found)
+    assert codes[0] == codes[1], f"Gram warns of {codes[0]}, and scatter of {codes[1]}"
+    return results
+
+
 def assert_same_w_and_f(res, other, rtol=1e-9):
     assert res.statistic == pytest.approx(other.statistic, rel=rtol, abs=rtol)
     assert res.f_hat == pytest.approx(other.f_hat, rel=rtol)

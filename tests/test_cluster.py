@@ -6,19 +6,20 @@ import pytest
 
 from hdrm import RepeatedMeasuresDesign
 from tests.simulation.test_simulation import pvalues
-from tests.support import assert_same, quiet
+from tests.support import assert_same, recorded_codes, warns
 
 
-@quiet
 @pytest.mark.parametrize("shape", [(24, 3000), (3000, 6)])
 def test_a_cluster_reduces_a_dask_array(cluster_client, shape):
     array, distributed = (pytest.importorskip(name) for name in ("dask.array", "distributed"))
     x = array.random.default_rng(0).normal(size=shape, chunks=(shape[0] // 2, shape[1] // 3))
     codes = np.arange(shape[0]) % 2
-    with distributed.get_task_stream(cluster_client) as stream:
+    with recorded_codes() as in_memory:
+        expected = RepeatedMeasuresDesign(x.compute(), codes).test("interaction")
+    with distributed.get_task_stream(cluster_client) as stream, warns(*in_memory):
         res = RepeatedMeasuresDesign(x, codes).test("interaction")
     assert any("_merge_copies" in str(task["key"]) for task in stream.data)
-    assert_same(res, RepeatedMeasuresDesign(x.compute(), codes).test("interaction"))
+    assert_same(res, expected)
 
 
 def test_a_cluster_simulates_the_same_studies(cluster_client):

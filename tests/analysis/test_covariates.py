@@ -13,6 +13,7 @@ from tests.inference.test_signflip import exhaustive_pvalue
 from tests.support import (
     NAMED,
     assert_same,
+    by_both_routes,
     centring,
     codes_in,
     draw,
@@ -70,12 +71,9 @@ def test_one_measurement_is_ordinary_least_squares_with_hc2():
     assert pooled.pvalue == pytest.approx(classical.pvalues["baseline"])
 
 
-@quiet
-@pytest.mark.parametrize("route", ["gram", "scatter"])
 @pytest.mark.parametrize("cov_equal", [False, True])
 @pytest.mark.parametrize("name", [*NAMED, "covariate1:measurement", "covariate0"])
-def test_welch_equals_the_dense_construction(name, cov_equal, route, monkeypatch):
-    monkeypatch.setattr("hdrm._linalg.routes.choose_route", lambda *_: route)
+def test_welch_equals_the_dense_construction(name, cov_equal):
     x, codes, covariates, groups = adjusted([6, 9, 7], 5)
     matrices, slopes = named_matrices(name, 3, 5), None
     if name not in NAMED:
@@ -84,10 +82,11 @@ def test_welch_equals_the_dense_construction(name, cov_equal, route, monkeypatch
             [int(name[9])],
         )
     order = np.random.default_rng(0).permutation(len(x))
-    res = Design(x[order], codes[order], covariates=covariates[order]).test(name, cov_equal)
-    np.testing.assert_allclose(
-        f_figures(res), Dense(groups, *matrices, cov_equal, covariates, slopes).welch(), 1e-7
-    )
+    expected = Dense(groups, *matrices, cov_equal, covariates, slopes).welch()
+    for res in by_both_routes(
+        lambda: Design(x[order], codes[order], covariates=covariates[order]).test(name, cov_equal)
+    ):
+        np.testing.assert_allclose(f_figures(res), expected, 1e-7)
 
 
 @quiet

@@ -15,6 +15,7 @@ from tests.inference.test_locate import all_signs, literal_f, null_residuals
 from tests.support import (
     NAMED,
     assert_same,
+    assert_same_table,
     draw,
     f_figures,
     quiet,
@@ -119,7 +120,6 @@ def test_groups_of_unequal_dimension():
     )
 
 
-@quiet
 @pytest.mark.parametrize("covariates", [None, "baseline + age"])
 def test_tables_intervals_and_tests_agree(covariates, monkeypatch):
     data = trial().assign(half=lambda t: t["week"] > 12, step=lambda t: (t["week"] - 1) % 12)
@@ -131,7 +131,8 @@ def test_tables_intervals_and_tests_agree(covariates, monkeypatch):
         lambda: design.simple_effects("arm", by="step"),
         lambda: design.simple_effects("arm:step", by="half"),
     ]
-    at_once = [call() for call in calls]
+    outcomes = [with_codes(call) for call in calls]
+    at_once = [table for table, _ in outcomes]
     np.testing.assert_allclose(
         design.locate("arm:step", n_resamples=99).table["pvalue"], at_once[2]["pvalue"]
     )
@@ -140,8 +141,8 @@ def test_tables_intervals_and_tests_agree(covariates, monkeypatch):
         at_once[0]["pvalue"],
     )
     monkeypatch.setattr("hdrm._inference.all_rows.AllRows.is_possible", False)
-    for table, call in zip(at_once, calls, strict=True):
-        pd.testing.assert_frame_equal(table, call(), rtol=1e-8)
+    for outcome, call in zip(outcomes, calls, strict=True):
+        assert_same_table(outcome, with_codes(call), rtol=1e-8)
 
 
 @quiet

@@ -14,7 +14,18 @@ from scipy import linalg
 from hdrm import HDRMError, Hypothesis, contrasts, simulation
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._linalg import routes
-from tests.support import averaging, centring, draw, f_figures, quiet, read, stacked, warns
+from tests.support import (
+    averaging,
+    centring,
+    codes_of,
+    draw,
+    f_figures,
+    quiet,
+    read,
+    stacked,
+    warns,
+    with_codes,
+)
 
 F_COLUMNS = ["fvalue", "df_num", "df_denom", "pvalue"]
 X, CODES = stacked(draw([9, 10, 12], 20))
@@ -125,7 +136,6 @@ def test_wide_data_near_zero_and_far_from_it(offset):
     np.testing.assert_allclose(f_figures(res), f_figures(expected), rtol=1e-6)
 
 
-@quiet
 @pytest.mark.parametrize("shape", [(24, 3000, 4), (24, 4, 3000), (400, 3, 4)])
 @pytest.mark.parametrize("term", ["group", "group:t", "identical"])
 def test_every_store_and_route_agrees(shape, term, tmp_path, monkeypatch):
@@ -134,14 +144,17 @@ def test_every_store_and_route_agrees(shape, term, tmp_path, monkeypatch):
     codes = np.arange(len(x)) % 3
     along_t = {"group": averaging, "group:t": centring}.get(term, np.eye)(shape[2])
     scaled = design_of(by_hand(x, np.eye(3)[codes], centring(3), along_t), codes)
-    expected = scaled.test(term, by=None if term == "identical" else "muscle", method="welch")
+    by = None if term == "identical" else "muscle"
+    expected, _ = with_codes(scaled.test, term, by=by, method="welch")
+    in_memory = codes_of(lambda: design_of(x, codes).test(term, standardize="muscle"))
     np.save(tmp_path / "x.npy", x)
     with h5py.File(tmp_path / "x.h5", "w") as file:
         stores = [x, np.load(tmp_path / "x.npy", mmap_mode="r"), file.create_dataset("x", data=x)]
         for route in ["gram", "scatter"][: 1 + (len(x) > 100)]:
             monkeypatch.setattr(routes, "choose_route", lambda *_, route=route: route)
             for stored in (*stores, da.from_array(x, (10, 1000, 1000))):
-                res = design_of(stored, codes).test(term, standardize="muscle")
+                with warns(*in_memory):
+                    res = design_of(stored, codes).test(term, standardize="muscle")
                 np.testing.assert_allclose(f_figures(res), f_figures(expected), rtol=1e-8)
 
 
@@ -230,8 +243,10 @@ def test_locate_is_joint_over_data_scaled_by_hand(way):
     for hypothesis, along_t in (("group", np.eye(5)), (from_start, change)):
         scaled = by_hand(X, np.eye(3)[CODES], centring(3), along_t)
         expected = design_of(scaled).locate(hypothesis, by="muscle", **options).table
+        in_memory = codes_of(design_of(X).locate, hypothesis, standardize="muscle", **options)
         for x in (X, X * OTHER_UNITS, da.from_array(X, (10, 2, 2))):
-            loc = design_of(x).locate(hypothesis, standardize="muscle", **options)
+            with warns(*in_memory):
+                loc = design_of(x).locate(hypothesis, standardize="muscle", **options)
             pd.testing.assert_frame_equal(loc.table, expected)
     assert "each level of muscle standardized" in loc.sentence()
     holed = X.copy()

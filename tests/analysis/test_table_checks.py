@@ -5,13 +5,12 @@ import warnings
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from hdrm import HDRMWarning, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._inference.all_rows import AllRows
-from tests.support import codes_of, warns, with_codes
+from tests.support import assert_same_table, codes_of, warns, with_codes
 
 
 def groups_of(*sizes):
@@ -264,11 +263,11 @@ def test_one_noisy_group_among_several_gives_few_false_findings(term, shape):
 
 def test_the_cap_is_the_same_for_a_table_that_runs_row_by_row(monkeypatch):
     design = one_noisy_group(0, (0, 1, 2))
-    at_once = design.simple_effects("group:t", by="gene", p_adjust="fdr_bh")
+    at_once = with_codes(design.simple_effects, "group:t", by="gene", p_adjust="fdr_bh")
     monkeypatch.setattr(AllRows, "is_possible", False)
-    by_row = design.simple_effects("group:t", by="gene", p_adjust="fdr_bh")
-    pd.testing.assert_frame_equal(by_row, at_once)
-    assert "df_between" not in at_once
+    by_row = with_codes(design.simple_effects, "group:t", by="gene", p_adjust="fdr_bh")
+    assert_same_table(by_row, at_once)
+    assert "df_between" not in at_once[0]
 
 
 def test_a_rough_curve_among_smooth_ones_keeps_its_degrees_of_freedom():

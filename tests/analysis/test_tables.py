@@ -7,7 +7,18 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign
-from tests.support import averaging, centring, design_of, draw, quiet, stacked, warns, welch
+from tests.support import (
+    assert_same_table,
+    averaging,
+    centring,
+    design_of,
+    draw,
+    quiet,
+    stacked,
+    warns,
+    welch,
+    with_codes,
+)
 
 X, CODES = stacked(draw([7, 9, 6, 8, 10, 7], 6))
 COLUMNS = ["statistic", "f_hat", "tau_hat", "pvalue"]
@@ -38,15 +49,17 @@ def test_the_columns_of_the_table(design):
     )
 
 
-@quiet
 @pytest.mark.parametrize("cov_equal", [False, True])
 @pytest.mark.parametrize(
     ("compare", "sub"), [("level", averaging(6)), ("shape", centring(6)), ("profile", np.eye(6))]
 )
 def test_pairs_of_a_between_factor(design, compare, sub, cov_equal):
-    table = design.pairwise("arm", cov_equal, compare=compare)
+    table, of_table = with_codes(design.pairwise, "arm", cov_equal, compare=compare)
     assert list(table.index) == [("a", "b"), ("a", "c"), ("b", "c")]
-    assert_row(table.loc["a", "c"], welch(design, Hypothesis([1, 1, 0, 0, -1, -1], sub), cov_equal))
+    res, of_test = with_codes(welch, design, Hypothesis([1, 1, 0, 0, -1, -1], sub), cov_equal)
+    assert_row(table.loc["a", "c"], res)
+    # A table has checks of its own, and may have other rows that warn.
+    assert of_test.keys() <= of_table.keys()
     assert ("difference" in table) == (compare == "level")
 
 
@@ -134,16 +147,15 @@ CALLS = [
 ]
 
 
-@quiet
 @pytest.mark.parametrize("cov_equal", [False, True])
 @pytest.mark.parametrize(("method", "term", "options"), CALLS)
 def test_all_rows_at_once_equal_one_test_after_another(
     design, method, term, options, cov_equal, monkeypatch
 ):
-    at_once = getattr(design, method)(term, cov_equal, **options)
+    at_once = with_codes(getattr(design, method), term, cov_equal, **options)
     monkeypatch.setattr("hdrm._inference.all_rows.AllRows.is_possible", False)
-    one_by_one = getattr(design, method)(term, cov_equal, **options)
-    pd.testing.assert_frame_equal(at_once, one_by_one, rtol=1e-8)
+    one_by_one = with_codes(getattr(design, method), term, cov_equal, **options)
+    assert_same_table(at_once, one_by_one, rtol=1e-8)
 
 
 def test_single_contrasts_are_t_tests_with_intervals():
@@ -157,11 +169,12 @@ def test_single_contrasts_are_t_tests_with_intervals():
     np.testing.assert_allclose(table[["difference", "df", "lower", "upper"]].T, expected)
 
 
-@quiet
 def test_the_published_figures_remain_on_request(design):
-    expected = design.test(Hypothesis([1, 1, 0, 0, -1, -1], averaging(6)))
+    expected, of_test = with_codes(design.test, Hypothesis([1, 1, 0, 0, -1, -1], averaging(6)))
     for options in ({"method": "pearson"}, {"estimator": "difference"}):
-        table = design.pairwise("arm", **options)
+        table, of_table = with_codes(design.pairwise, "arm", **options)
+        # A table has no room for the note in which `test` gives the p-value of welch.
+        assert of_table.keys() - {"pearson_small_sample"} == of_test.keys()
         assert_row(table.loc["a", "c"], expected)
         np.testing.assert_allclose(table["se"], design.pairwise("arm")["se"])
 

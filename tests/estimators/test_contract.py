@@ -17,6 +17,7 @@ from hdrm.estimators import (
 from tests.support import (
     assert_same,
     assert_same_w_and_f,
+    by_both_routes,
     centring,
     design_of,
     draw,
@@ -90,10 +91,8 @@ class TestContract:
             run(x + 1e8 * np.arange(len(x))[:, None] / len(x), codes), run(*data), 1e-6
         )
 
-    def test_both_routes_agree(self, run, data, monkeypatch):
-        expected = run(*data)
-        monkeypatch.setattr("hdrm._linalg.routes.choose_route", lambda *_: "scatter")
-        assert_same(run(*data), expected)
+    def test_both_routes_agree(self, run, data):
+        assert_same(*by_both_routes(lambda: run(*data)))
 
     def test_is_consistent(self, run, a):
         rng, sds = np.random.default_rng(0), np.array([1.0, 1, 2, 3])

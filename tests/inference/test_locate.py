@@ -17,7 +17,7 @@ from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._inference.resampling.corrections import CORRECTIONS as CORRECTIONS_BY_NAME
 from hdrm._inference.resampling.corrections import Correction
 from hdrm._utils import progress
-from tests.support import centring, draw, read, stacked, warns
+from tests.support import centring, draw, read, stacked, warns, with_codes
 
 CORRECTIONS = ["max", "cluster", "tfce"]
 
@@ -202,12 +202,12 @@ def test_a_seed_gives_one_result_at_any_thread_count(correction):
 def test_a_seed_gives_one_result_in_any_store(correction, tmp_path):
     x, groups = smooth((12, 60, 40)), np.arange(12) // 6
     options = {"correction": correction, "n_resamples": 999, "rng": 1}
-    expected = Design(x, groups).locate("group", **options)
+    expected, in_memory = with_codes(Design(x, groups).locate, "group", **options)
     np.save(tmp_path / "x.npy", x)
     for stored in (np.load(tmp_path / "x.npy", mmap_mode="r"), da.from_array(x, (5, 25, 40))):
-        pd.testing.assert_frame_equal(
-            Design(stored, groups).locate("group", **options).table, expected.table
-        )
+        with warns(*in_memory):
+            loc = Design(stored, groups).locate("group", **options)
+        pd.testing.assert_frame_equal(loc.table, expected.table)
 
 
 @pytest.mark.usefixtures("two_threads")

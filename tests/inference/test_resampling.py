@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from hdrm import HDRMError, Hypothesis
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._inference.resampling import draws, kernels, pooled
-from tests.support import centring, read, warns
+from tests.support import centring, read, recorded_codes, warns
 
 WAYS = ["signs", "permutation", "bootstrap"]
 pytestmark = pytest.mark.ignore_codes("unequal_groups", "variances_unchecked")
@@ -203,17 +203,18 @@ def test_a_resample_without_variance_counts_as_zero():
 @pytest.mark.usefixtures("two_threads")
 @pytest.mark.parametrize("correction", ["max", "fdr"])
 @pytest.mark.parametrize("way", [None, *WAYS])
-@pytest.mark.ignore_codes("skewed", "not_tested")
 def test_a_seed_gives_one_result_in_any_store_and_thread_count(way, correction, tmp_path):
     x, codes = lognormal((24, 60, 40)), np.arange(24) % 3 // 2
     x[:, 7, 3] = 1
     options = {"correction": correction, "resampling": way, "n_resamples": 499, "rng": 1}
-    with threadpool_limits(1):
+    with threadpool_limits(1), recorded_codes() as in_memory:
         expected = Design(x, codes).locate("group", **options)
+    assert "not_tested" in in_memory
     assert expected.resampling == (way or "permutation")
     np.save(tmp_path / "x.npy", x)
     for stored in (x, np.load(tmp_path / "x.npy", mmap_mode="r"), da.from_array(x, (5, 25, 40))):
-        loc = Design(stored, codes).locate("group", **options)
+        with warns(*in_memory):
+            loc = Design(stored, codes).locate("group", **options)
         pd.testing.assert_frame_equal(loc.table, expected.table)
         np.testing.assert_allclose(loc.null_distribution, expected.null_distribution)
 

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
-from tests.support import quiet, warns
+from tests.support import quiet, recorded_codes, warns
 
 rests_on_normality = pytest.mark.ignore_codes("small_group")
 
@@ -204,15 +204,16 @@ def test_a_single_level_has_no_change_to_locate():
         design.locate(Hypothesis(sub=contrasts.baseline(factor="time")), over="time")
 
 
-@rests_on_normality
 @pytest.mark.parametrize("correction", ["max", "cluster", "tfce", "fdr"])
 @pytest.mark.parametrize("cov_equal", [False, True])
 def test_a_seed_gives_one_result_for_any_store_and_threads(correction, cov_equal):
     x, codes = normal(6, 2500), groups_of(3, 3)
     x[:3, :30] += 6
     options = {"correction": correction, "cov_equal": cov_equal, "n_resamples": 300, "rng": 3}
-    expected = pickle.loads(pickle.dumps(Design(x, codes).locate("group", **options)))
-    with threadpool_limits(1):
+    with recorded_codes() as in_memory:
+        expected = pickle.loads(pickle.dumps(Design(x, codes).locate("group", **options)))
+    assert in_memory <= {"small_group"}
+    with threadpool_limits(1), warns(*in_memory):
         loc = Design(da.from_array(x, (6, 700)), codes).locate("group", **options)
     pd.testing.assert_frame_equal(loc.table, expected.table)
     np.testing.assert_allclose(loc.null_distribution, expected.null_distribution)

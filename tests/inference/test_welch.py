@@ -13,6 +13,7 @@ from hdrm._inference import welch as module
 from tests.dense import Dense
 from tests.support import (
     NAMED,
+    by_both_routes,
     centring,
     design_of,
     draw,
@@ -22,6 +23,7 @@ from tests.support import (
     read,
     stacked,
     welch,
+    with_codes,
 )
 
 pytestmark = quiet
@@ -48,15 +50,14 @@ def test_it_is_each_of_scipys_t_tests(n, m, seed):
         assert_t_test(welch(two, "whole", equal), theirs)
 
 
-@pytest.mark.parametrize("route", ["gram", "scatter"])
 @pytest.mark.parametrize("cov_equal", [False, True])
 @pytest.mark.parametrize("name", NAMED)
 @pytest.mark.parametrize("sizes", [(3, 3), (3, 9), (6, 9, 7, 12)])
-def test_it_equals_the_dense_construction(sizes, name, cov_equal, route, monkeypatch):
-    monkeypatch.setattr("hdrm._linalg.routes.choose_route", lambda *_: route)
+def test_it_equals_the_dense_construction(sizes, name, cov_equal):
     groups = [x * s for x, s in zip(draw(sizes, 5), [3, 1, 0.5, 1], strict=False)]
     expected = Dense(groups, *named_matrices(name, len(sizes), 5), cov_equal).welch()
-    np.testing.assert_allclose(f_figures(welch(design_of(groups), name, cov_equal)), expected, 1e-7)
+    for res in by_both_routes(lambda: welch(design_of(groups), name, cov_equal)):
+        np.testing.assert_allclose(f_figures(res), expected, 1e-7)
 
 
 def test_many_groups_and_many_subjects_equal_it_too():
@@ -146,9 +147,11 @@ def test_p_hardly_moves_at_the_switch_to_moments(sizes, name, cov_equal, monkeyp
     monkeypatch.setattr("hdrm._linalg.routes.choose_route", lambda *_: "scatter")
     (x,) = draw([sum(sizes)], 8, effect=0)
     design = RepeatedMeasuresDesign(x, np.repeat(np.arange(len(sizes)), sizes))
-    by_moments = welch(design, name, cov_equal)
+    by_moments, messages = with_codes(welch, design, name, cov_equal)
     monkeypatch.setattr(module, "MOST_SUBJECTS_DENSE", 3000)
-    assert by_moments.pvalue == pytest.approx(welch(design, name, cov_equal).pvalue, rel=0.03)
+    dense, dense_messages = with_codes(welch, design, name, cov_equal)
+    assert by_moments.pvalue == pytest.approx(dense.pvalue, rel=0.03)
+    assert messages.keys() == dense_messages.keys()
 
 
 def test_tall_data_needs_nothing_n_by_n():

@@ -13,7 +13,7 @@ import xarray as xr
 
 from hdrm import HDRMError, Hypothesis, contrasts
 from hdrm import RepeatedMeasuresDesign as Design
-from tests.support import assert_same, centring, long, quiet, warns, wide
+from tests.support import assert_same, centring, long, warns, wide
 
 FORMULA = "y ~ g * t | id"
 TREND = Hypothesis("g", contrasts.polynomial(1))
@@ -28,7 +28,6 @@ def cube(values=W):
     return xr.DataArray(values, dims=["id", "t"], coords=coords, name="y")
 
 
-@quiet
 def test_one_table_with_a_missing_value_in_every_container(tmp_path):
     frame = W.mask(HIDDEN)
     table = frame.assign(g=G).reset_index().melt(["id", "g"], var_name="t", value_name="y")
@@ -43,7 +42,8 @@ def test_one_table_with_a_missing_value_in_every_container(tmp_path):
         cube(frame),
         cube(frame).to_dataset(),
     ):
-        assert_same(Design.from_formula(FORMULA, data).test(TREND), expected)
+        with warns("subjects_dropped"):
+            assert_same(Design.from_formula(FORMULA, data).test(TREND), expected)
     with netCDF4.Dataset(tmp_path / "x.nc", "w") as file:
         dims = [file.createDimension(name, size).name for name, size in (("id", 20), ("t", 4))]
         variable = file.createVariable("y", "f8", dims)
@@ -55,8 +55,10 @@ def test_one_table_with_a_missing_value_in_every_container(tmp_path):
             cube(frame),
         )
         for endog in (*arrays, *frames):
-            assert_same(Design(endog, G, within={"t": DAYS}).test(TREND), expected)
-        assert_same(Design.from_groups({0: variable}).test(), Design(W.drop(2)).test())
+            with warns("subjects_dropped"):
+                assert_same(Design(endog, G, within={"t": DAYS}).test(TREND), expected)
+        with warns("subjects_dropped"):
+            assert_same(Design.from_groups({0: variable}).test(), Design(W.drop(2)).test())
 
 
 def test_a_data_array_brings_its_names_and_finds_its_subjects():

@@ -11,24 +11,14 @@ from hypothesis import strategies as st
 
 from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign
 from hdrm._linalg import routes
-from tests.support import NAMED, assert_same, design_of, draw, quiet, stacked
+from tests.support import NAMED, assert_same, by_both_routes, design_of, draw, stacked
 
-pytestmark = quiet
 OPTIONS = [
     {},
     {"cov_equal": True},
     {"estimator": "wishart"},
     {"estimator": "wishart", "cov_equal": True},
 ]
-
-
-def by_both_routes(analysis):
-    found = []
-    for route in ("gram", "scatter"):
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(routes, "choose_route", lambda *_, route=route: route)
-            found.append(analysis())
-    return found
 
 
 @given(

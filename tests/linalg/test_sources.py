@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign, contrasts
 from hdrm._linalg import sources
 from hdrm._utils import progress
-from tests.support import NAMED, assert_same, quiet, warns
+from tests.support import NAMED, assert_same, codes_in, warns, with_codes
 
 
 class Watched:
@@ -72,18 +72,20 @@ def battery(design):
 
 @cache
 def in_memory(shape):
-    """The data, the groups and the battery's results."""
+    """The data, the groups and the battery's results with their warnings."""
     x, codes = np.random.default_rng(0).normal(size=shape) + 100, np.arange(shape[0]) % 3
-    return x, codes, battery(RepeatedMeasuresDesign(x, codes))
+    return x, codes, with_codes(lambda: battery(RepeatedMeasuresDesign(x, codes)))
 
 
-@quiet
 @pytest.mark.parametrize("shape", [(24, 300), (24, 3, 100, 2), (900, 8), (900, 2, 5)])
 def test_every_store_gives_the_same_results(store, shape):
-    x, codes, expected = in_memory(shape)
+    x, codes, (expected, messages) = in_memory(shape)
     stored = store(x)
-    for found, wanted in zip(battery(RepeatedMeasuresDesign(stored, codes)), expected, strict=True):
+    with warns(*messages):
+        results = battery(RepeatedMeasuresDesign(stored, codes))
+    for found, wanted in zip(results, expected, strict=True):
         assert_same(found, wanted)
+        assert codes_in(found) == codes_in(wanted)
     assert getattr(stored, "largest", 0) <= x.size / 5
 
 
