@@ -2,10 +2,11 @@
 
 From the folder ``tests``, with a checkout of that release as ``PYTHONPATH``::
 
-    python -m released.record figures > released/1.2.0.json
-    python -m released.record warnings > released/1.2.0-warnings.json
+    python -m released.record numbers > released/1.3.0.json
+    python -m released.record warnings > released/1.3.0-warnings.json
 
-A call that fails under that release is left out, and named on stderr.
+A call that fails under that release is left out, and named on stderr. Warnings are recorded by
+their codes, which 1.2 and earlier releases do not have.
 """
 
 import json
@@ -16,7 +17,7 @@ import numpy as np
 
 from hdrm import HDRMWarning
 
-from . import analyses, calls, warning_inputs, warning_kinds
+from . import analyses, calls, warning_inputs
 
 CALLS = calls.CALLS | analyses.CALLS
 
@@ -35,6 +36,13 @@ def figures_of(call):
         return rounded(call())
 
 
+def codes_raised_by(call):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", HDRMWarning)
+        call()
+    return sorted({each.message.code for each in caught if issubclass(each.category, HDRMWarning)})
+
+
 def record(calls_by_name, outcome_of):
     lines = []
     for name, call in calls_by_name.items():
@@ -47,7 +55,7 @@ def record(calls_by_name, outcome_of):
 
 if __name__ == "__main__":
     subjects = {
-        "figures": (CALLS, figures_of),
-        "warnings": (warning_inputs.INPUTS, warning_kinds.kinds_raised_by),
+        "numbers": (CALLS, figures_of),
+        "warnings": (warning_inputs.INPUTS, codes_raised_by),
     }
     record(*subjects[sys.argv[1]])

@@ -1,53 +1,78 @@
-"""Each input still gets the kinds of warning that it got in 1.2."""
+"""Each input still gets the warnings that it got in 1.2, and each code has an input."""
 
 import json
+import re
 from pathlib import Path
 
 import pytest
 
+import hdrm
+from tests.released.record import codes_raised_by
 from tests.released.warning_inputs import FLAWED, INPUTS
-from tests.released.warning_kinds import KINDS, kinds_raised_by
+from tests.released.warning_kinds import CODE_OF_KIND
 
-RELEASED = json.loads(Path(__file__).with_name("1.2.0-warnings.json").read_text())
-# The deliberate changes, as input: (the kinds that it gets now, the reason). An input that was
-# added after 1.2, for a new kind of warning, is listed here too.
+KINDS = json.loads(Path(__file__).with_name("1.2.0-warnings.json").read_text())
+RELEASED = {name: {CODE_OF_KIND[kind] for kind in kinds} for name, kinds in KINDS.items()}
+# The deliberate changes, as input: (the codes that it gets now, the reason). An input that was
+# added after 1.2, for a new code, is listed here too.
 DILUTES = "A baseline that is constant by construction dilutes the effects."
 FALSE_FINDINGS = "Such designs gave too many false findings without a warning."
 CHANGED = {
     "one Evoked with a baseline": (
-        ["baseline of some"],
+        ["baseline_correction"],
         "A correction of only some subjects can look like an effect.",
     ),
     "two within factors and no groups": ([], "Nothing in an ordinary design suggests reused ids."),
     "an outlier in pairwise": (
-        ["dominant subject", "table, skewed"],
+        ["dominant_subject", "skewed"],
         "Tables look for skewness, and one large value is a form of it.",
     ),
-    "a constant week in simple_effects": (["constant baseline", "row without variance"], DILUTES),
-    "a constant week, standardized": (["constant baseline", "level without variance"], DILUTES),
-    "a constant location": (["constant baseline", "locations left out"], DILUTES),
-    "locating with three subjects": (["rotations, small sample"], "Rotations can reach alpha."),
-    "skewed both ways, by default": ([], "The default takes the way that the warning named."),
-    "skewed both ways, sign flips": (["sign flips, skewed"], "One warning serves both kinds."),
-    "findings in a few skewed values": (["findings in doubt"], FALSE_FINDINGS),
-    "a table of three subjects": (["table, tiny group"], FALSE_FINDINGS),
-    "a table of few ranks": (["table, bounded"], FALSE_FINDINGS),
-    "pooling a group of three": (["variances unchecked"], FALSE_FINDINGS),
+    "a constant week in simple_effects": (["baseline_as_measurement", "not_tested"], DILUTES),
+    "a constant week, standardized": (
+        ["baseline_as_measurement", "measurements_left_out"],
+        DILUTES,
+    ),
+    "a constant location": (["baseline_as_measurement", "not_tested"], DILUTES),
+    "locating with three subjects": (["small_group"], "Rotations can reach alpha."),
+    "skewed both ways, by default": ([], "The default takes the method that the warning named."),
+    "an outlier in each row": (
+        ["dominant_subject", "pearson_small_sample"],
+        "A call gives one warning for each code, so there are no more warnings to count.",
+    ),
+    "findings in a few skewed values": (["skewed"], FALSE_FINDINGS),
+    "a table of three subjects": (["small_group"], FALSE_FINDINGS),
+    "a table of few ranks": (["bounded"], FALSE_FINDINGS),
+    "pooling a group of three": (["variances_unchecked"], FALSE_FINDINGS),
+    "rotating light tails": (["not_normal"], FALSE_FINDINGS),
+    "bootstrapping rare events": (["tied_values"], FALSE_FINDINGS),
+    "ranks of unequal variances": (["unequal_distributions"], FALSE_FINDINGS),
+    "permuting imputed values": (["imputed_variance"], FALSE_FINDINGS),
+    "a cap that hides clear rows": (["low_power", "small_group"], "The cap is new."),
+    "a confidence level as alpha": (["confidence_as_alpha"], "It is an easy mistake."),
+    "mixed units, keep": (["mixed_units"], "Imputation would mix the units."),
+    "unordered conditions, keep": (["separate_conditions"], "Imputing them apart loses power."),
+    "two outcomes, aggregated": (["mixed_outcomes"], "Their mean has no meaning."),
 }
-EXPECTED = RELEASED | {name: sorted(kinds) for name, (kinds, _) in CHANGED.items()}
+EXPECTED = RELEASED | {name: set(codes) for name, (codes, _) in CHANGED.items()}
 
 
 @pytest.mark.parametrize("name", INPUTS | EXPECTED)
-def test_an_input_gets_its_kinds_of_warning(name):
-    assert kinds_raised_by(INPUTS[name]) == EXPECTED[name]
+def test_an_input_gets_its_warnings(name):
+    assert set(codes_raised_by(INPUTS[name])) == EXPECTED[name]
 
 
-def test_every_kind_has_an_input_that_raises_it():
-    assert set().union(*RELEASED.values(), *EXPECTED.values()) == set(KINDS)
+def test_every_code_has_an_input_that_raises_it():
+    source = "".join(path.read_text("utf-8") for path in Path(hdrm.__file__).parent.rglob("*.py"))
+    codes = re.findall(r'(?:data|validity)_warning\(\s*"(\w+)"', source)
+    assert set().union(*EXPECTED.values()) == set(codes)
+
+
+def test_only_the_recorded_kinds_are_mapped():
+    assert set().union(*KINDS.values()) == set(CODE_OF_KIND)
 
 
 def test_the_flawed_inputs_and_no_others_got_warnings():
-    assert {name for name, kinds in RELEASED.items() if kinds} == set(FLAWED) & set(RELEASED)
+    assert {name for name, codes in RELEASED.items() if codes} == set(FLAWED) & set(RELEASED)
 
 
 def test_what_is_listed_as_changed_has_changed_for_a_reason():

@@ -1,4 +1,4 @@
-"""Small inputs that raise every kind of warning between them, and clean ones that raise none.
+"""Small inputs that raise every code between them, and clean ones that raise none.
 
 Like `calls`, this file uses public names only.
 """
@@ -119,6 +119,31 @@ def outlier_in_each_week():
     return Design(values, GROUPS).simple_effects("group", by="measurement", method="pearson")
 
 
+def with_a_small_steady_group():
+    values = normal(30, 100)
+    values[:3] *= np.where(np.arange(100) < 20, 0.3, 10)
+    values[3:18, :20] += 4
+    return Design(values, np.repeat([0, 1, 2], [3, 15, 12]))
+
+
+def with_many_imputed_values():
+    values = normal(24, 100, 2) + 2 * normal(24, 100, 1, seed=1) + 5 * TRIAL.codes[:, None, None]
+    values[4:12, :, 1] = np.nan
+    return Design(values, GROUPS, within=["gene", "visit"], missing="keep")
+
+
+def with_unordered_conditions():
+    values = changed(
+        normal(30, 2) + 5 * normal(30, 1, seed=1), ([0, 1, 2, 3], [0, 0, 1, 1]), np.nan
+    )
+    return Design(values, within={"treatment": ["drug", "placebo"]}, missing="keep")
+
+
+def with_two_outcomes():
+    weights = LONG.assign(outcome="weight", y=LONG["y"] + 70)
+    return from_long(pd.concat([LONG.assign(outcome="pain"), weights]), aggregate_func="mean")
+
+
 def evokeds(types=("eeg", "eeg", "eeg"), n=24):
     info = mne.create_info(["A", "B", "C"], 100, list(types))
     return [mne.EvokedArray(x, info, verbose=False) for x in normal(n, 3, 4)]
@@ -215,6 +240,7 @@ FLAWED = {
     "ids as a covariate": lambda: trial(covariates={"id": range(24)}),
     "a covariate of numerals": lambda: trial(covariates={"site": ["1", "2", "3"] * 8}),
     "the baseline as a covariate too": lambda: trial(covariates={"baseline": X[:, 0]}),
+    "two outcomes, aggregated": with_two_outcomes,
     # Matching by label or by position
     "keys that are row numbers or labels": lambda: Design(
         X, pd.Series(GROUPS, np.arange(24)[::-1]), covariates=dict(enumerate(AGE))
@@ -265,6 +291,10 @@ FLAWED = {
         LONG.assign(week=LONG["week"].mask(LONG.index == 3)), missing="keep"
     ),
     "high values leave, keep": partial(high_values_leave, "keep"),
+    "mixed units, keep": lambda: Design(
+        changed(normal(24, 50) * np.logspace(-6, 6, 50), np.s_[::5, ::3], np.nan), missing="keep"
+    ),
+    "unordered conditions, keep": with_unordered_conditions,
     "mar with a whole side missing": lambda: Design(
         changed(SIDES.values, np.s_[::6, 1], np.nan), GROUPS, within=SIDES.within, missing="mar"
     ),
@@ -285,6 +315,12 @@ FLAWED = {
     "pooling unequal variances": lambda: trial(UNEQUAL).test(cov_equal=True),
     "variance that follows age": lambda: variance_follows_age().test("identical"),
     "ranks against zero": lambda: trial().ranked().test("zero"),
+    "ranks of unequal variances": lambda: (
+        Design((normal(23, 18) + 1.5 * normal(23, 1, seed=1) + 0.5) * np.tile([1, 4], 9))
+        .ranked()
+        .test("flat")
+    ),
+    "a confidence level as alpha": lambda: trial().test("group", method="welch").conf_int(0.95),
     "weights for many small groups": lambda: MANY_GROUPS.design().test(
         "group", weights="precision"
     ),
@@ -306,6 +342,9 @@ FLAWED = {
     "a constant week, standardized": lambda: trial(CONSTANT).anova_table(standardize="week"),
     "pearson with few subjects": lambda: Study([6, 6], WEEKS, 6, 3).design().anova_table(),
     "an outlier in each row": outlier_in_each_week,
+    "a cap that hides clear rows": lambda: with_a_small_steady_group().simple_effects(
+        "group", by="measurement"
+    ),
     # Locations
     "locating with three subjects": lambda: locate(Design(X[:3]), "zero"),
     "locating with few resamples": lambda: locate(trial(), n_resamples=9),
@@ -333,6 +372,15 @@ FLAWED = {
         np.r_[-1, 0, 1, normal(40)][:, None], np.arange(43) < 3
     ).test("group", cov_equal=True, method="welch"),
     "permuting unequal variances": lambda: locate(trial(UNEQUAL), resampling="permutation"),
+    "rotating light tails": lambda: locate(
+        Design(np.random.RandomState(0).uniform(0, 2, (12, 200))), "zero", resampling="rotation"
+    ),
+    "bootstrapping rare events": lambda: locate(
+        Design(changed(np.full((26, 10), -0.3), np.s_[:2], 0.7)), "zero", resampling="bootstrap"
+    ),
+    "permuting imputed values": lambda: locate(
+        with_many_imputed_values(), over="gene", resampling="permutation"
+    ),
     # MNE's objects
     "an absent channel": partial(with_a_flawed_channel, lambda evoked: evoked.drop_channels("B")),
     "a bad channel": partial(with_a_flawed_channel, mark_as_bad),
