@@ -175,7 +175,7 @@ def _outcomes(
             found[f"{missing}_power"] = rejects(with_effect, last_visit)
     located = design.locate("group", "visit", n_resamples=N_RESAMPLES, rng=rng)
     found["mar_locate"] = len(located.regions) > 0
-    found["warned"] = any("carries over" in note for note in located.notes)
+    found["warned"] = any(warning.code == "mar_unequal_slopes" for warning in located.warnings)
     return found
 
 

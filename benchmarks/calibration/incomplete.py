@@ -106,7 +106,7 @@ def size(setting: Setting, pattern: str, q: int, scale: str, n_simulations: int)
         design = design.ranked() if scale else design
         for name in names:
             pvalues[name].append((res := design.test(name, method="welch")).pvalue)
-        warned.append(any("Drop-out depends" in note for note in res.diagnostics.notes))
+        warned.append(any(w.code == "informative_drop_out" for w in res.warnings))
     labels = {"gaps": pattern, "covariates": q, "ranked": scale, "n_simulations": n_simulations}
     figures = {"refused": refused, "warned": 100 * np.mean(warned)}
     return [
@@ -137,7 +137,7 @@ def power(pattern: str, covariance: str, n_simulations: int) -> Rows:
             found[f"{name}_bias"].append(design.means.to_numpy()[1, -1] - 0.5)
             if name == "keep":
                 found["warned"].append(
-                    100 * any("Drop-out" in note for note in res.diagnostics.notes)
+                    100 * any(w.code == "informative_drop_out" for w in res.warnings)
                 )
         found["missing"].append(100 * np.isnan(y).mean())
         found["incomplete"].append(100 * np.isnan(y).any(axis=1).mean())

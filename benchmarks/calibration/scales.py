@@ -209,7 +209,7 @@ def standardized_size(cell: Variables, n_simulations: int) -> Rows:
     rng, hits = cell.rng("size"), defaultdict(list)
     for _ in range(n_simulations):
         res = cell.test(cell.values(rng), rng)
-        is_warned = any(note.startswith("Standardizing may") for note in res.diagnostics.notes)
+        is_warned = any(warning.code == "standardizing_bias" for warning in res.warnings)
         hits["rejected"].append(res.pvalue <= 0.05)
         hits["warned"].append(is_warned)
         hits["unwarned"].append(res.pvalue <= 0.05 and not is_warned)

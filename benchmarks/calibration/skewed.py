@@ -155,8 +155,12 @@ def percentages(hits: dict[str, list[Any]]) -> dict[str, float]:
 
 
 def warns_of_its_level(loc: LocalResults) -> bool:
-    doubts = ("may report too many findings", "findings may be false")
-    return any(doubt in note for note in loc.notes for doubt in doubts)
+    """Whether it doubts an assumption of its resampling method."""
+    doubts = {
+        *("skewed", "bounded", "not_normal", "tied_values", "small_group"),
+        *("unequal_groups", "variances_unchecked", "imputed_variance"),
+    }
+    return any(warning.code in doubts for warning in loc.warnings)
 
 
 def default(cell: Cell, n_simulations: int) -> Rows:
