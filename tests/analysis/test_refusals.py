@@ -91,7 +91,7 @@ def test_a_term_without_variance_is_a_nan_row(method):
     normalized = NOISE - NOISE.mean(axis=2, keepdims=True)
     design = Design(normalized, within=["hour", "gene"])
     options = {"method": method, "n_resamples": 99, "rng": 1}
-    with warns("not_tested", match=r"1 row \(\w+ = 'hour'\)"):
+    with warns("not_tested", match="^In 'hour': "):
         table = design.anova_table(**options)
     assert table.isna().all(axis=1).to_dict() == {"hour": True, "gene": False, "hour:gene": False}
     assert table.loc["gene", "statistic"] == design.test("gene", **options).statistic
@@ -127,11 +127,11 @@ def test_a_visit_that_all_attended_keeps_its_degrees_of_freedom_beside_sparse_on
     assert row["pvalue_adj"] == pytest.approx(8 * row["pvalue"], rel=0.2)
 
 
-@pytest.mark.ignore_codes("baseline_as_measurement")
 def test_rows_of_zeros_have_no_test_of_several_contrasts():
-    x = NOISE * [[0], [1]]
+    with warns("baseline_as_measurement"):
+        design = Design(NOISE * [[0], [1]], GROUPS, within=["side", "t"])
     with warns("not_tested", match=r"1 row \(side = 0\)"):
-        table = Design(x, GROUPS, within=["side", "t"]).simple_effects("t", by="side")
+        table = design.simple_effects("t", by="side")
     assert table["pvalue"].isna().tolist() == [True, False]
 
 

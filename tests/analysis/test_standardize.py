@@ -397,13 +397,18 @@ def test_simulation_warns_where_rejections_come_from_the_bias():
         simulation.sample_size(scenario, "identical", power=0.3, **options)
 
 
-@pytest.mark.ignore_codes("standardizing_bias")
+@pytest.mark.ignore_codes("standardizing_bias", "measurements_left_out")
 def test_the_diagnostics_show_the_subject_that_the_warning_names():
     x = X.copy()
     x[3, 2] += 40
     x[:, [0, 3]] = 0
     x[:, 1] += 30 * np.arange(3)[CODES, None] * 10
-    with warns("dominant_subject", match="Subject 3 .*standardize="):
+    with warns(
+        "dominant_subject",
+        "measurements_left_out",
+        "standardizing_bias",
+        match="Subject 3 .*standardize=",
+    ):
         design_of(x).test("group", standardize="muscle")
     influence = design_of(x).plot_diagnostics("group", standardize="muscle").axes[2]
     assert influence.texts[0].get_text() == "3"

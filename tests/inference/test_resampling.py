@@ -93,6 +93,7 @@ def pooled_bh(observed, resampled):
         ((9, 11), 1, 1, "c0"),
     ],
 )
+@pytest.mark.ignore_codes("dominant_subject")
 def test_every_resample_is_a_literal_refit(
     drawn, way, with_gaps, sizes, n_components, n_slopes, term
 ):
@@ -157,6 +158,7 @@ def test_groups_outside_the_hypothesis_take_no_part(way):
 @pytest.mark.parametrize("alternative", ["two-sided", "greater", "less"])
 @pytest.mark.parametrize("as_counts", [False, True])
 @pytest.mark.filterwarnings("ignore:Precision loss")  # SciPy's, at a group of equal counts.
+@pytest.mark.ignore_codes("dominant_subject")
 def test_all_permutations_give_scipys_p_value(alternative, as_counts):
     x = lognormal((10, 5), seed=3)
     x = 1e3 + np.floor(3 * x) if as_counts else x
@@ -178,6 +180,7 @@ def test_all_permutations_give_scipys_p_value(alternative, as_counts):
 @pytest.mark.parametrize(
     ("correction", "with_gap"), [("max", False), ("max", True), ("tfce", False)]
 )
+@pytest.mark.ignore_codes("dominant_subject")
 def test_permuting_is_exact(correction, with_gap):
     """Over all ways to deal the same subjects, a p-value is the share of those that reach it."""
     x = lognormal((7, 6))
@@ -192,6 +195,7 @@ def test_permuting_is_exact(correction, with_gap):
     assert len(set(pvalues)) > 30
 
 
+@pytest.mark.ignore_codes("dominant_subject")
 def test_a_resample_without_variance_counts_as_zero():
     x = np.array([[1.0, 1, 1, 0, 1, 0, 0, 0]]).T.repeat(2, axis=1)
     loc = Design(x, groups_of(4, 4)).locate("group", resampling="permutation")
@@ -268,6 +272,7 @@ def test_the_default_holds_its_level_on_skewness_of_both_signs():
     assert np.count_nonzero(np.less_equal(pvalues, 0.05)) <= 4
 
 
+@pytest.mark.ignore_codes("dominant_subject")
 def test_the_choice_does_not_depend_on_the_order_of_the_subjects():
     rng, ways = np.random.default_rng(0), set()
     for _ in range(30):
@@ -326,7 +331,7 @@ def test_a_way_that_does_not_suit_the_data_warns_or_is_refused():
     with warns("unequal_groups", match="(spreads|variances) differ, so permutations.*'bootstrap'"):
         Design(x, codes).locate("group", resampling="permutation", n_resamples=19)
     tiny = Design(x[11:], codes[11:])
-    with warns("skewed", match="too small for the bootstrap"):
+    with warns("skewed", "dominant_subject", match="too small for the bootstrap"):
         assert tiny.locate("group", n_resamples=19).resampling == "signs"
     with pytest.raises(HDRMError, match=r"needs 5 subjects in each group, and one has 4\."):
         tiny.locate("group", resampling="bootstrap")

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
-from tests.support import quiet, recorded_codes, warns
+from tests.support import quiet, recorded_codes, warns, with_codes
 
 rests_on_normality = pytest.mark.ignore_codes("small_group")
 
@@ -127,8 +127,10 @@ def test_a_group_of_three_holds_the_level_and_warns(sizes, sd):
     codes, n_found = groups_of(*sizes), 0
     for seed in range(60):
         x = normal(len(codes), 1000, seed=seed) * np.where(codes, 1, sd)[:, None]
-        with warns("small_group", match="normal errors: a group has only 3"):
-            loc = Design(x, codes, within="gene").locate("group", n_resamples=99, rng=seed)
+        design = Design(x, codes, within="gene")
+        loc, said = with_codes(design.locate, "group", n_resamples=99, rng=seed)
+        assert "normal errors: a group has only 3" in said["small_group"]
+        assert said.keys() <= {"small_group", "skewed", "unequal_groups"}
         n_found += loc.pvalue <= 0.05
     assert loc.resampling == "rotation"
     assert n_found <= stats.binom.ppf(0.999, 60, 0.05)
@@ -145,6 +147,7 @@ def test_one_group_of_five_finds_a_large_effect_and_gives_an_interval():
 
 
 @rests_on_normality
+@pytest.mark.ignore_codes("dominant_subject")
 def test_the_band_covers_an_effect_that_is_large_everywhere():
     def covers(seed):
         table = Design(normal(5, 50, seed=seed) + 10).locate("zero", n_resamples=199, rng=1).table
@@ -315,9 +318,10 @@ def test_completed_data_with_few_subjects_seen_keeps_the_level_or_warns(missing,
         with_absent_subjects(3, 8, rng, missing).locate("group", **options)
     options["resampling"] = "permutation"
     designs = [with_absent_subjects(4, 8, rng, missing) for _ in range(20)]
-    with warns("imputed_variance") as caught:
-        n_found = sum(design.locate("group", **options).pvalue <= 0.05 for design in designs)
-    assert len(caught) >= n_found
+    outcomes = [with_codes(design.locate, "group", **options) for design in designs]
+    assert all("imputed_variance" in said for loc, said in outcomes if loc.pvalue <= 0.05)
+    codes = {code for _, said in outcomes for code in said}
+    assert codes - {"dominant_subject"} == {"imputed_variance"}
 
 
 @pytest.mark.ignore_codes("not_tested")

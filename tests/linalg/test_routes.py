@@ -88,6 +88,7 @@ def test_the_five_hypotheses_share_one_pass(passes):
     assert len(passes) == 1
 
 
+@pytest.mark.ignore_codes("pearson_small_sample")
 def test_terms_share_their_within_projection_even_if_little_is_kept(passes, monkeypatch):
     monkeypatch.setattr(routes, "_KEPT_FLOATS", 0)
     x, codes = stacked(draw([7, 8, 6, 6], 12))

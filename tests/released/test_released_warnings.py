@@ -49,6 +49,7 @@ CHANGED = {
     "permuting imputed values": (["imputed_variance"], FALSE_FINDINGS),
     "a cap that hides clear rows": (["low_power", "small_group"], "The cap is new."),
     "a confidence level as alpha": (["confidence_as_alpha"], "It is an easy mistake."),
+    "a trend up to week 99": (["visit_code"], "Such a code distorts a trend."),
     "mixed units, keep": (["mixed_units"], "Imputation would mix the units."),
     "unordered conditions, keep": (["separate_conditions"], "Imputing them apart loses power."),
     "two outcomes, aggregated": (["mixed_outcomes"], "Their mean has no meaning."),

@@ -127,8 +127,8 @@ def with_a_small_steady_group():
 
 
 def with_many_imputed_values():
-    values = normal(24, 100, 2) + 2 * normal(24, 100, 1, seed=1) + 5 * TRIAL.codes[:, None, None]
-    values[4:12, :, 1] = np.nan
+    values = normal(24, 100, 6) + 5 * TRIAL.codes[:, None, None]
+    values[4:12, 1:] = np.nan
     return Design(values, GROUPS, within=["gene", "visit"], missing="keep")
 
 
@@ -270,6 +270,7 @@ FLAWED = {
     "a trend over days or months": partial(
         with_contrast, UNCLEAR_DATES["day"], contrasts.polynomial(1)
     ),
+    "a trend up to week 99": partial(with_contrast, [0, 1, 2, 3, 99], contrasts.polynomial(1)),
     "profiles over days or months": lambda: trial(within=UNCLEAR_DATES).plot_profiles(),
     "clusters over days or months": lambda: locate(
         trial(within=UNCLEAR_DATES), correction="cluster"
@@ -316,7 +317,7 @@ FLAWED = {
     "variance that follows age": lambda: variance_follows_age().test("identical"),
     "ranks against zero": lambda: trial().ranked().test("zero"),
     "ranks of unequal variances": lambda: (
-        Design((normal(23, 18) + 1.5 * normal(23, 1, seed=1) + 0.5) * np.tile([1, 4], 9))
+        Design((normal(23, 18, seed=5) + 1.5 * normal(23, 1, seed=6)) * np.tile([1, 4], 9))
         .ranked()
         .test("flat")
     ),

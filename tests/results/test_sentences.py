@@ -19,6 +19,7 @@ def noise(*shape, seed=0):
     return np.random.default_rng(seed).normal(size=shape)
 
 
+@pytest.mark.ignore_codes("dominant_subject")
 def test_a_region_over_two_factors_says_how_much_of_its_box_it_fills():
     x = noise(14, 2, 40)
     x[:, 0, 5:21] += 4
