@@ -168,9 +168,10 @@ def test_each_level_of_another_factor_is_completed_alone_in_its_own_unit():
     x = np.stack([left * 1e-9, 1e9 * (right + 1000)], axis=2)
     within = {"week": range(6), "side": ["left", "right"]}
     design = Design(x, groups, missing="mar", within=within)
-    table = design.simple_effects("group:week", by="side")
+    table, of_table = with_codes(design.simple_effects, "group:week", by="side")
     for side, values in (("left", left), ("right", right)):
-        alone = Design(values, groups, missing="mar").test("interaction")
+        alone, of_test = with_codes(Design(values, groups, missing="mar").test, "interaction")
+        assert of_test.keys() <= of_table.keys()
         assert table.loc[side, "pvalue"] == pytest.approx(alone.pvalue, rel=1e-6)
     plain = Design(np.stack([left, right], axis=2), groups, missing="mar", within=within)
     scaled, expected = (d.test("group:week", standardize="side") for d in (design, plain))
@@ -297,10 +298,10 @@ def test_a_size_beyond_the_limit_is_refused_with_the_visits_that_would_do():
 def test_a_window_on_the_last_visit_gives_its_row_of_the_table():
     x, groups = study()
     design = Design(x, groups, missing="mar")
-    row = design.pairwise("group", by="measurement").iloc[-1]
-    assert design.test(Hypothesis("group", contrasts.window(5))).pvalue == pytest.approx(
-        row["pvalue"]
-    )
+    table, of_table = with_codes(design.pairwise, "group", by="measurement")
+    res, of_test = with_codes(design.test, Hypothesis("group", contrasts.window(5)))
+    assert res.pvalue == pytest.approx(table["pvalue"].iloc[-1])
+    assert of_test.keys() <= of_table.keys()
 
 
 def test_groups_that_differ_in_what_carries_over_get_a_warning_with_their_slopes():

@@ -23,8 +23,10 @@ from tests.support import (
     projection,
     quiet,
     read,
+    recorded_codes,
     stacked,
     summary_figures,
+    with_codes,
 )
 
 LAYOUTS = {
@@ -253,16 +255,19 @@ def test_gaps_covariates_and_ranks(layout, gaps, covariates, ranks):
         assert (rows["se"] > 0).all()
         assert_the_pvalue_follows_and_is_reported(res)
 
-    def pvalue_of(sub):
-        return pytest.approx(design.test(Hypothesis(averaging(len(means)), sub)).pvalue)
+    def assert_rows(outcome, subs, rows=slice(None)):
+        table, of_table = outcome
+        with recorded_codes() as of_tests:
+            expected = [design.test(Hypothesis(averaging(len(means)), sub)).pvalue for sub in subs]
+        assert table.loc[rows, "pvalue"].tolist() == pytest.approx(expected)
+        # A table has checks of its own, and may have other rows that warn.
+        assert of_tests <= of_table.keys()
 
-    assert design.anova_table().loc["axis2", "pvalue"] == pvalue_of(np.kron([1, 1], centring(3)))
-    pair = design.pairwise("axis1", compare="profile")
-    assert pair["pvalue"].item() == pvalue_of(np.kron([1, -1], np.eye(3)))
-    by_side = design.simple_effects("axis2", by="axis1")
-    assert by_side["pvalue"].tolist() == [
-        pvalue_of(np.kron(side, centring(3))) for side in np.eye(2)
-    ]
+    assert_rows(with_codes(design.anova_table), [np.kron([1, 1], centring(3))], ["axis2"])
+    pair = with_codes(design.pairwise, "axis1", compare="profile")
+    assert_rows(pair, [np.kron([1, -1], np.eye(3))])
+    by_side = with_codes(design.simple_effects, "axis2", by="axis1")
+    assert_rows(by_side, [np.kron(side, centring(3)) for side in np.eye(2)])
 
     # Each location is tested on the subjects that are complete there.
     average, statistics = 1.0 * (np.arange(z.shape[1]) < len(means))[None], []

@@ -16,11 +16,13 @@ from tests.support import (
     assert_same_w_and_f,
     averaging,
     centring,
+    codes_in,
     design_of,
     draw,
     named_matrices,
     quiet,
     stacked,
+    with_codes,
 )
 
 pytestmark = quiet
@@ -98,11 +100,15 @@ def test_each_term_equals_its_kronecker_matrices(between, within, data, cov_equa
         sides = matrices[: len(between)], matrices[len(between) :]
         return design.test(Hypothesis(*(reduce(np.kron, m, np.eye(1)) for m in sides)), cov_equal)
 
-    table = design.anova_table(cov_equal)
+    table, of_table = with_codes(design.anova_table, cov_equal)
     assert len(table) == 2 ** len(names) - 1
+    of_tests = set()
     for term, row in table.iterrows():
         res = explicit(term.split(":"))
+        of_tests |= codes_in(res)
         np.testing.assert_allclose(row, [res.statistic, res.f_hat, res.tau_hat, res.pvalue], 1e-8)
+    # A table asks for more evidence than one test does, and warns where `test` gives a second p.
+    assert of_table.keys() - {"pearson_small_sample"} <= of_tests
     term = data.draw(st.sampled_from(list(table.index)))
     by = [name for name in names if name not in term.split(":") and data.draw(flags)]
     assert_same(design.test(term, cov_equal, by=by), explicit(term.split(":"), by), 1e-8)

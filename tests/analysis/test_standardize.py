@@ -172,31 +172,36 @@ def test_a_file_is_not_copied(term, tmp_path):
     assert peak < x.nbytes / 2
 
 
-@quiet
 @pytest.mark.parametrize("with_gaps", [False, True])
 def test_each_row_of_a_table_is_its_own_test(with_gaps):
     x = X.copy()
     x[0, 1, 2] = np.nan if with_gaps else 0
     design = design_of(x, covariates={"age": AGE}, missing="keep")
 
-    def assert_row(row, hypothesis):
-        expected = design.test(hypothesis, standardize="muscle")
+    def assert_row(row, hypothesis, of_table):
+        expected, of_test = with_codes(design.test, hypothesis, standardize="muscle")
+        # A table checks its findings, or else the row that came closest, and has checks of its own.
+        if row["pvalue"] == table["pvalue"].min():
+            assert of_test.keys() <= of_table.keys()
         np.testing.assert_allclose(row[F_COLUMNS].astype(float), f_figures(expected), rtol=1e-8)
 
-    table = design.anova_table(standardize="muscle")
+    table, of_table = with_codes(design.anova_table, standardize="muscle")
     assert list(table.index) == ["group", "t", "group:t", "age", "age:t"]
     for term, row in table.iterrows():
-        assert_row(row, term)
+        assert_row(row, term, of_table)
     for compare, sub in (
         ("level", contrasts.window(0, 4, compare="level", factor="t")),
         ("shape", "t"),
         ("profile", None),
     ):
-        table = design.pairwise("group", compare=compare, standardize="muscle")
-        assert_row(table.loc[(0, 2)], Hypothesis([1, 0, -1], sub))
+        table, of_table = with_codes(
+            design.pairwise, "group", compare=compare, standardize="muscle"
+        )
+        assert_row(table.loc[(0, 2)], Hypothesis([1, 0, -1], sub), of_table)
         assert "difference" not in table
-    table = design.simple_effects("group", by="t", standardize="muscle")
-    assert_row(table.loc[3], Hypothesis("group", contrasts.window(3, 3, factor="t")))
+    table, of_table = with_codes(design.simple_effects, "group", by="t", standardize="muscle")
+    for t, row in table.iterrows():
+        assert_row(row, Hypothesis("group", contrasts.window(t, t, factor="t")), of_table)
     # Each row has one muscle, whose unit does not matter.
     tables = [
         design_of(values, missing="keep").pairwise("group", by="muscle", standardize="muscle")

@@ -22,6 +22,7 @@ from tests.support import (
     read,
     stacked,
     warns,
+    with_codes,
 )
 
 pytestmark = quiet
@@ -119,17 +120,20 @@ def test_each_row_of_a_table_is_its_own_test(twist):
     options["cov_equal"] = twist == "cov_equal"
     columns = [*F_COLUMNS, "statistic", "effect_size", "standardized_effect_size"]
     for term, along_t in (("group", np.ones((1, 4))), ("group:t", centring(4))):
-        table = design.simple_effects(term, by="side", **options)
+        table, of_table = with_codes(design.simple_effects, term, by="side", **options)
         for side, row in enumerate(np.eye(3)):
-            res = design.test(Hypothesis("group", np.kron(row, along_t)), **options)
+            hypothesis = Hypothesis("group", np.kron(row, along_t))
+            res, of_test = with_codes(design.test, hypothesis, **options)
+            # A table has checks of its own, and may have other rows that warn.
+            assert of_test.keys() <= of_table.keys()
             np.testing.assert_allclose(
                 table.loc[side, columns], [getattr(res, name) for name in columns], rtol=1e-8
             )
-    table = design.anova_table(**options)
-    for term in table.index:
-        np.testing.assert_allclose(
-            table.loc[term, F_COLUMNS], f_figures(design.test(term, **options))
-        )
+    table, of_table = with_codes(design.anova_table, **options)
+    with warns(*of_table):
+        for term in table.index:
+            expected = f_figures(design.test(term, **options))
+            np.testing.assert_allclose(table.loc[term, F_COLUMNS], expected)
 
 
 def test_the_note_follows_the_variances_alone():
