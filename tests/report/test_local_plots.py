@@ -267,6 +267,7 @@ def test_long_and_odd_labels_stay_on_the_page(kind, brings_axes):
     assert all(figure.bbox.padded(1).contains(*corner) for corner in drawn.corners())
 
 
+@pytest.mark.ignore_codes("dominant_subject")
 def test_mne_designs_have_their_units_and_a_logarithmic_frequency():
     pytest.importorskip("mne")
     from tests import mne_objects
