@@ -71,7 +71,9 @@ def test_ranks_combine_with_the_rest(monkeypatch):
     options = {"missing": "keep", "covariates": np.arange(17) % 5}
     design = Design(x, codes, **options).ranked()
     expected = Design(pseudo_ranks(x, codes), codes, **options)
-    pd.testing.assert_frame_equal(design.anova_table(), expected.anova_table())
+    table = design.anova_table()
+    assert table.columns[-1] == "anova_type"
+    pd.testing.assert_frame_equal(table.iloc[:, :-1], expected.anova_table())
     pd.testing.assert_frame_equal(
         design.locate(Hypothesis("group"), n_resamples=99, rng=1).table,
         expected.locate(Hypothesis("group"), n_resamples=99, rng=1).table,

@@ -70,14 +70,15 @@ def test_ranks_get_the_anova_type_statistic_however_the_rows_are_picked():
     expected = 14 * ranks.mean(0) @ centring @ ranks.mean(0) / np.trace(centring @ np.cov(ranks.T))
     ranked = Design(x).ranked()
     for table in (ranked.anova_table(), ranked.test().summary_frame()):
-        assert "anova_type" not in table
+        assert table.columns[-1] == "anova_type"
+        assert table["anova_type"].item() == pytest.approx(expected)
         assert numbers(shown(table)["ATS"]) == pytest.approx(expected, abs=0.0051)
 
     both = Design(np.vstack([x, x[::-1, ::-1] ** 3]), np.arange(28) // 14).ranked()
     table = both.simple_effects("measurement", by="group").iloc[::-1].reset_index(drop=True)
     in_order = numbers(shown(both.simple_effects("measurement", by="group"))["ATS"])
     np.testing.assert_array_equal(numbers(shown(table)["ATS"]), in_order[::-1])
-    assert "ATS" not in shown(table.round(2))
+    np.testing.assert_array_equal(numbers(shown(table.round(2))["ATS"]), in_order[::-1])
     assert json.loads(json.dumps(table.attrs)) == table.attrs
 
 
