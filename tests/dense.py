@@ -1,4 +1,4 @@
-"""The linear model, null residuals, `welch` and gaps, with every N x N matrix formed and inverted.
+"""The linear model, null residuals, `welch` and imputation, with every N x N matrix formed.
 
 Nothing here uses the package.
 """

@@ -12,7 +12,7 @@ def history_lengths(x, z):
 
 
 def filled(x, z, lengths):
-    """`x` is (subjects, visits) with NaN in the gaps, and `z` the design matrix."""
+    """`x` is (subjects, visits) with NaN for missing values, and `z` the design matrix."""
     seen, x = ~np.isnan(x), x.copy()
     residuals = np.column_stack(
         [

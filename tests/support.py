@@ -115,12 +115,12 @@ def design_of(groups):
     return RepeatedMeasuresDesign(*stacked(groups))
 
 
-def figures(res):
+def numbers(res):
     return [res.statistic, res.f_hat, res.q_statistic, *res.traces]
 
 
 def assert_same(res, other, rtol=1e-9):
-    np.testing.assert_allclose(figures(res), figures(other), rtol=rtol)
+    np.testing.assert_allclose(numbers(res), numbers(other), rtol=rtol)
     assert res.pvalue == pytest.approx(other.pvalue, rel=1000 * rtol)
 
 
@@ -158,7 +158,7 @@ def long_table(sizes=(7, 8), times=(1, 5, 20, 100), seed=0):
     return pd.DataFrame(rows, columns=["subject", "group", "time", "value"]), x, codes
 
 
-def f_figures(res):
+def f_numbers(res):
     return [res.fvalue, res.df_num, res.df_denom, res.pvalue]
 
 
@@ -169,12 +169,11 @@ def read(pattern, text):
     return [float(number) for number in found.groups()]
 
 
-def summary_figures(summary):
+def summary_numbers(summary):
     """The row of results in a test's summary, by the title of each column."""
-    titles, figures = summary.tables[1].data
+    titles, numbers = summary.tables[1].data
     return {
-        title: float(figure.removeprefix("<"))
-        for title, figure in zip(titles, figures, strict=True)
+        title: float(cell.removeprefix("<")) for title, cell in zip(titles, numbers, strict=True)
     }
 
 
@@ -183,7 +182,7 @@ def welch(design, *args, **options):
 
 
 def trial():
-    """A made-up trial: 37 subjects in 3 arms, 24 weeks. `observed` is `full` with gaps."""
+    """A made-up trial: 37 subjects in 3 arms, 24 weeks. `observed` lacks some of `full`."""
     return pd.read_csv(Path(__file__).with_name("trial.csv"))
 
 

@@ -39,7 +39,7 @@ UNSPACED = draw([7, 7], 3)
 PARALLEL = centring(2), centring(4)
 
 
-# What is called, first without and then with the remedy. Each returns the figures to compare.
+# What is called, first without and then with the remedy. Each returns the numbers to compare.
 
 
 def from_long(data=DATA, formula="y ~ g * t | id", **options):
@@ -76,7 +76,7 @@ def located(design, hypothesis, **options):
     return design.locate(hypothesis, n_resamples=99, **options).table["pvalue"]
 
 
-# The same figures, reached without the remedy.
+# The same numbers, reached without the remedy.
 
 
 def from_wide(values=WIDE, **options):
@@ -355,9 +355,9 @@ def test_subjects_with_their_own_times_can_be_binned_as_advised(missing):
 
 def test_what_does_not_fit_names_something_that_does(monkeypatch):
     rng = np.random.default_rng(0)
-    tall, holed = Design(rng.normal(size=(5000, 5))), rng.normal(size=(20, 50_000))
+    tall, incomplete = Design(rng.normal(size=(5000, 5))), rng.normal(size=(20, 50_000))
     groups, h = draw([7, 9], 1200), rng.normal(size=(1200, 1200))
-    holed[0, 0] = np.nan
+    incomplete[0, 0] = np.nan
     cases = [
         (
             lambda method="signflip": tall.test(method=method).pvalue,
@@ -366,22 +366,22 @@ def test_what_does_not_fit_names_something_that_does(monkeypatch):
             tall.test(method="welch").pvalue,
         ),
         (
-            lambda missing="keep": Design(holed, missing=missing).means.iloc[0],
+            lambda missing="keep": Design(incomplete, missing=missing).means.iloc[0],
             "missing='drop'",
             {"missing": "drop"},
-            holed[1:].mean(axis=0),
+            incomplete[1:].mean(axis=0),
         ),
         (
-            partial(located, Design(holed[1:]), "zero", correction="tfce"),
+            partial(located, Design(incomplete[1:]), "zero", correction="tfce"),
             "correction='max'",
             {"correction": "max"},
-            stats.ttest_1samp(holed[1:], 0).pvalue,
+            stats.ttest_1samp(incomplete[1:], 0).pvalue,
         ),
         (
-            partial(located, Design(holed[1:]), "zero", correction="cluster"),
+            partial(located, Design(incomplete[1:]), "zero", correction="cluster"),
             "correction='fdr'",
             {"correction": "fdr"},
-            stats.ttest_1samp(holed[1:], 0).pvalue,
+            stats.ttest_1samp(incomplete[1:], 0).pvalue,
         ),
         (
             lambda **options: design_of(groups).test(Hypothesis("group", h, **options)).pvalue,

@@ -42,8 +42,8 @@ def test_the_draws_cover_the_interface():
     questions = [random_question(population, rng) for population in populations]
     entries = {"test", "anova_table", "pairwise", "simple_effects", "mean_table", "locate"}
     assert {question.entry for question in questions} == entries
-    ways = {question.options.get("resampling") for question in questions}
-    assert ways == {None, *resampling_choice.RESAMPLINGS}
+    methods = {question.options.get("resampling") for question in questions}
+    assert methods == {None, *resampling_choice.RESAMPLINGS}
     assert {population.missing for population in populations} == {None, "drop", "keep", "mar"}
     assert min(min(population.sizes) for population in populations) == 1
     assert max(population.n_times for population in populations) > 4000

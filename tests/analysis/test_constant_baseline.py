@@ -30,7 +30,7 @@ def test_it_warns_until_it_is_left_out(data, value, level):
 
 
 @pytest.mark.parametrize("missing", ["keep", "mar"])
-def test_with_gaps(missing):
+def test_with_missing_values(missing):
     data = CHANGE.copy()
     data.iloc[[2, 15], 3] = np.nan
     with warns("baseline_as_measurement", match="is 0 for every subject at week = 0"):

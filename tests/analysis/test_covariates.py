@@ -17,7 +17,7 @@ from tests.support import (
     centring,
     codes_in,
     draw,
-    f_figures,
+    f_numbers,
     named_matrices,
     quiet,
     stacked,
@@ -86,7 +86,7 @@ def test_welch_equals_the_dense_construction(name, cov_equal):
     for res in by_both_routes(
         lambda: Design(x[order], codes[order], covariates=covariates[order]).test(name, cov_equal)
     ):
-        np.testing.assert_allclose(f_figures(res), expected, 1e-7)
+        np.testing.assert_allclose(f_numbers(res), expected, 1e-7)
 
 
 @quiet
@@ -117,7 +117,7 @@ def test_stores_and_offsets(shape, tmp_path):
     pd.testing.assert_frame_equal(*tables, rtol=1e-5)
 
 
-def test_the_figures_hardly_move_at_the_switch_to_moments(monkeypatch):
+def test_the_numbers_hardly_move_at_the_switch_to_moments(monkeypatch):
     monkeypatch.setattr("hdrm._linalg.routes.choose_route", lambda *_: "scatter")
     null = Design(
         np.random.default_rng(0).normal(size=(600, 4)).cumsum(1),
@@ -231,7 +231,7 @@ def test_what_cannot_work_says_so():
             call()
 
 
-def test_a_spread_that_follows_a_covariate_warns_where_measurements_are_many():
+def test_a_variance_that_follows_a_covariate_warns_where_measurements_are_many():
     x, age = np.random.default_rng(0).normal(size=(24, 1000)), np.tile(np.linspace(-2, 2, 12), 2)
     groups, uneven = np.arange(24) // 12, x * np.exp(age / 4)[:, None]
     with warns("heteroscedastic"):

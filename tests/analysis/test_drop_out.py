@@ -14,7 +14,7 @@ from hdrm._analysis.design import model_of
 from hdrm._model.missing.mar import filling
 from hdrm._model.missing.mar import imputation as completion
 from tests.literal_drop_out import pseudo_observations
-from tests.support import codes_in, f_figures, quiet, read, trial, warns, with_codes
+from tests.support import codes_in, f_numbers, quiet, read, trial, warns, with_codes
 
 pytestmark = quiet
 
@@ -25,10 +25,10 @@ def study(n=40, n_visits=6, skipped=0.0, seed=0, n_groups=2):
     x = rng.normal(size=(n, n_visits)).cumsum(axis=1) + rng.normal(size=(n, n_visits))
     groups = np.arange(n) * n_groups // n
     attended = np.where(rng.random(n) < 0.35, rng.integers(1, n_visits, n), n_visits)
-    gaps = (np.arange(n_visits) >= attended[:, None]) | (rng.random(x.shape) < skipped)
-    gaps[np.arange(n) - np.searchsorted(groups, groups) < 6] = False
-    gaps[gaps.all(axis=1), 0] = False
-    return np.where(gaps, np.nan, x), groups
+    is_missing = (np.arange(n_visits) >= attended[:, None]) | (rng.random(x.shape) < skipped)
+    is_missing[np.arange(n) - np.searchsorted(groups, groups) < 6] = False
+    is_missing[is_missing.all(axis=1), 0] = False
+    return np.where(is_missing, np.nan, x), groups
 
 
 def design_matrix(groups, covariates=None):
@@ -36,7 +36,7 @@ def design_matrix(groups, covariates=None):
     return z if covariates is None else np.column_stack([z, covariates - covariates.mean(axis=0)])
 
 
-def completed(design):
+def imputed(design):
     return np.asarray(model_of(design).data.source.array).reshape(design.nobs, -1)
 
 
@@ -58,7 +58,7 @@ def test_the_pseudo_observations_are_those_of_the_literal_steps(n, d, skipped, a
     covariates = np.random.default_rng(seed).normal(size=(n, 2)) if adjusts else None
     design = Design(x, groups, missing="mar", covariates=covariates)
     expected = pseudo_observations(x, design_matrix(groups, covariates))
-    np.testing.assert_allclose(completed(design), expected, atol=1e-6)
+    np.testing.assert_allclose(imputed(design), expected, atol=1e-6)
 
 
 def unstructured_mixed_model(x, z):
@@ -68,12 +68,15 @@ def unstructured_mixed_model(x, z):
     for _ in range(400):
         expected, unexplained = np.where(seen, x, z @ coefficients), np.zeros_like(sigma)
         for pattern in np.unique(seen, axis=0):
-            rows, gap = np.flatnonzero((seen == pattern).all(axis=1)), np.ix_(~pattern, ~pattern)
+            rows, unobserved = (
+                np.flatnonzero((seen == pattern).all(axis=1)),
+                np.ix_(~pattern, ~pattern),
+            )
             across = sigma[np.ix_(pattern, ~pattern)]
             slopes = np.linalg.solve(sigma[np.ix_(pattern, pattern)], across)
             residuals = (x - z @ coefficients)[np.ix_(rows, pattern)]
             expected[np.ix_(rows, ~pattern)] += residuals @ slopes
-            unexplained[gap] += len(rows) * (sigma[gap] - across.T @ slopes)
+            unexplained[unobserved] += len(rows) * (sigma[unobserved] - across.T @ slopes)
         coefficients = np.linalg.lstsq(z, expected, rcond=None)[0]
         residuals = expected - z @ coefficients
         sigma = (residuals.T @ residuals + unexplained) / len(x)
@@ -81,7 +84,7 @@ def unstructured_mixed_model(x, z):
 
 
 @pytest.mark.parametrize("n", [90, 400])
-def test_with_drop_out_alone_the_means_are_those_of_the_unstructured_mixed_model(n):
+def test_with_dropout_alone_the_means_are_those_of_the_unstructured_mixed_model(n):
     x, groups = study(n, 4, n_groups=3)
     covariates = np.nan_to_num(x[:, :1]) + np.random.default_rng(1).normal(size=(n, 1))
     design = Design(x, groups, missing="mar", covariates=covariates)
@@ -101,9 +104,9 @@ def test_linearizing_is_close_to_refitting(monkeypatch, skipped):
     """What is left is of second order, and so small beside what the jackknife adds."""
     x, groups = study(300, 5, skipped)
     covariates = np.sin(np.arange(300))
-    linearized = completed(Design(x, groups, missing="mar", covariates=covariates))
+    linearized = imputed(Design(x, groups, missing="mar", covariates=covariates))
     monkeypatch.setattr(completion, "_MOST_ALWAYS_REFITTED", 300)
-    exact = completed(Design(x, groups, missing="mar", covariates=covariates))
+    exact = imputed(Design(x, groups, missing="mar", covariates=covariates))
     assert 0 < np.std(linearized - exact) < 0.012 * np.nanstd(exact - x)
 
 
@@ -116,7 +119,7 @@ def test_linearizing_takes_long_histories_and_their_sum(monkeypatch):
     np.testing.assert_allclose(linearized["se"], exact["se"], rtol=0.01)
 
 
-def test_without_gaps_nothing_changes():
+def test_without_missing_values_nothing_changes():
     x = np.random.default_rng(0).normal(size=(20, 3, 4))
     plain, mar = (Design(x, np.arange(20) % 2, missing=missing) for missing in ("raise", "mar"))
     for method in (None, "welch"):
@@ -141,7 +144,7 @@ def test_means_intervals_tables_locations_and_plots_share_their_estimates():
     assert any(np.allclose(curve, design.means.loc["low"]) for curve in drawn if len(curve) == 24)
 
 
-def test_with_gaps_by_chance_locate_says_which_subjects_it_used():
+def test_with_values_missing_by_chance_locate_says_which_subjects_it_used():
     x, groups = study(n_groups=3)
     summary = Design(x, groups, missing="keep").locate(Hypothesis([1, -1, 0]), rng=0).summary()
     counts = (~np.isnan(x[groups < 2])).sum(axis=0)
@@ -152,7 +155,7 @@ def test_with_gaps_by_chance_locate_says_which_subjects_it_used():
 def test_every_constructor_and_any_order_of_visits_gives_the_same():
     x, groups = study(skipped=0.1)
     weeks = [f"Week {week}" for week in (1, 2, 4, 10, 12, 24)]
-    expected = f_figures(Design(x, groups, missing="mar").test("identical"))
+    expected = f_numbers(Design(x, groups, missing="mar").test("identical"))
     shuffled = as_long(x, groups, weeks).sample(frac=1, random_state=0)
     designs = [
         Design.from_formula("y ~ arm * visit | id", shuffled, missing="mar"),
@@ -160,10 +163,10 @@ def test_every_constructor_and_any_order_of_visits_gives_the_same():
         Design.from_groups({i: x[groups == i] for i in (1, 0)}, missing="mar"),
     ]
     for design in designs:
-        np.testing.assert_allclose(f_figures(design.test("identical")), expected, rtol=1e-8)
+        np.testing.assert_allclose(f_numbers(design.test("identical")), expected, rtol=1e-8)
 
 
-def test_each_level_of_another_factor_is_completed_alone_in_its_own_unit():
+def test_each_level_of_another_factor_is_imputed_alone_in_its_own_unit():
     (left, groups), (right, _) = study(skipped=0.1), study(seed=1)
     x = np.stack([left * 1e-9, 1e9 * (right + 1000)], axis=2)
     within = {"week": range(6), "side": ["left", "right"]}
@@ -175,7 +178,7 @@ def test_each_level_of_another_factor_is_completed_alone_in_its_own_unit():
         assert table.loc[side, "pvalue"] == pytest.approx(alone.pvalue, rel=1e-6)
     plain = Design(np.stack([left, right], axis=2), groups, missing="mar", within=within)
     scaled, expected = (d.test("group:week", standardize="side") for d in (design, plain))
-    np.testing.assert_allclose(f_figures(scaled), f_figures(expected), rtol=1e-6)
+    np.testing.assert_allclose(f_numbers(scaled), f_numbers(expected), rtol=1e-6)
 
 
 def test_a_singular_fit_does_not_depend_on_where_zero_is():
@@ -190,9 +193,9 @@ def test_a_change_of_zero_at_baseline_predicts_nothing_and_stays_zero():
     x, groups = study(120, 4)
     with_baseline = Design(np.column_stack([np.zeros(120), x]), groups, missing="mar")
     np.testing.assert_allclose(
-        completed(with_baseline)[:, 1:], completed(Design(x, groups, missing="mar")), atol=1e-7
+        imputed(with_baseline)[:, 1:], imputed(Design(x, groups, missing="mar")), atol=1e-7
     )
-    assert not completed(with_baseline)[:, 0].any()
+    assert not imputed(with_baseline)[:, 0].any()
 
 
 def test_a_visit_that_repeats_the_last_has_no_variance_against_it():
@@ -219,7 +222,7 @@ def test_ranks_are_predicted_too_and_ignore_any_increasing_transformation():
     again = Design(np.exp(x), groups, missing="mar").ranked(pseudo=False)
     for other in (by_hand, again):
         np.testing.assert_allclose(
-            f_figures(other.test("identical")), f_figures(ranked.test("identical"))
+            f_numbers(other.test("identical")), f_numbers(ranked.test("identical"))
         )
 
 
@@ -307,8 +310,8 @@ def test_a_window_on_the_last_visit_gives_its_row_of_the_table():
 def test_groups_that_differ_in_what_carries_over_get_a_warning_with_their_slopes():
     def messages(correlations):
         shapes = [simulation.autoregressive(rho) for rho in correlations]
-        gaps = simulation.drop_out(0.3)
-        x = simulation.Scenario([300, 300], 5, covariance=shapes, missing=gaps).sample(0)
+        dropout = simulation.drop_out(0.3)
+        x = simulation.Scenario([300, 300], 5, covariance=shapes, missing=dropout).sample(0)
         return with_codes(Design, x, np.arange(600) // 300, missing="mar")[1]
 
     slopes = read("slope of # in group 1, but # in 0", messages([0.2, 0.8])["mar_unequal_slopes"])
@@ -321,8 +324,8 @@ def events(n, seed):
     rng = np.random.default_rng(seed)
     x = np.maximum.accumulate(rng.random((n, 8)) < 0.05, axis=1) * 1.0
     attended = np.where(rng.random(n) < 0.3, rng.integers(1, 8, n), 8)
-    gaps = (np.arange(8) >= attended[:, None]) | (rng.random(x.shape) < 0.1)
-    return np.where(gaps, np.nan, x), np.arange(n) % 2
+    is_missing = (np.arange(8) >= attended[:, None]) | (rng.random(x.shape) < 0.1)
+    return np.where(is_missing, np.nan, x), np.arange(n) % 2
 
 
 def test_histories_that_the_donors_hardly_have_are_not_extrapolated(monkeypatch):
@@ -353,7 +356,7 @@ def test_a_large_sample_is_refitted_where_the_first_order_would_fail():
     x, groups = study(210, 4)
     x[0, 0] = 300
     expected = pseudo_observations(x, design_matrix(groups))
-    np.testing.assert_allclose(completed(Design(x, groups, missing="mar")), expected, atol=1e-5)
+    np.testing.assert_allclose(imputed(Design(x, groups, missing="mar")), expected, atol=1e-5)
 
 
 def test_subjects_who_leave_along_another_factor_get_a_warning_that_names_it():
@@ -366,15 +369,15 @@ def test_subjects_who_leave_along_another_factor_get_a_warning_that_names_it():
     assert "mar_no_history" not in codes_in(stated.test())
 
 
-@pytest.mark.parametrize(("n_subjects", "n_leavers"), [(20, 2), (20, 10), (40, 28), (40, 34)])
-def test_that_warning_comes_however_many_leave(n_subjects, n_leavers):
+@pytest.mark.parametrize(("n_subjects", "n_dropouts"), [(20, 2), (20, 10), (40, 28), (40, 34)])
+def test_that_warning_comes_however_many_leave(n_subjects, n_dropouts):
     x = np.random.default_rng(0).normal(size=(n_subjects, 2, 2))
-    x[:n_leavers, 1] = np.nan
-    with warns("mar_no_history", match=f"{n_leavers} subjects .* any time"):
+    x[:n_dropouts, 1] = np.nan
+    with warns("mar_no_history", match=f"{n_dropouts} subjects .* any time"):
         Design(x, missing="mar", within={"session": ["acute", "chronic"], "time": [0, 1]})
 
 
-def test_scattered_gaps_that_empty_a_short_course_by_chance_get_no_such_warning():
+def test_scattered_missing_values_that_empty_a_short_course_by_chance_get_no_such_warning():
     rng = np.random.default_rng(0)
     x = np.where(rng.random((40, 30, 2)) < 0.3, np.nan, rng.normal(size=(40, 30, 2)))
     design = Design(x, missing="mar", within={"gene": range(30), "time": range(2)}, visits="time")
@@ -404,7 +407,7 @@ def test_standardizing_the_visits_frees_the_test_of_their_units():
         Design(x * units, groups, missing="mar").test("identical", standardize="measurement")
         for units in (1, 10.0 ** np.arange(8))
     )
-    np.testing.assert_allclose(f_figures(rescaled), f_figures(plain), rtol=1e-7)
+    np.testing.assert_allclose(f_numbers(rescaled), f_numbers(plain), rtol=1e-7)
 
 
 def test_data_far_from_zero_keeps_its_test():

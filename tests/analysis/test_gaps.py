@@ -17,7 +17,7 @@ from tests.support import (
     assert_same,
     assert_same_table,
     draw,
-    f_figures,
+    f_numbers,
     quiet,
     recorded_codes,
     recorded_warnings,
@@ -30,12 +30,12 @@ from tests.support import (
 FORMULA = "observed ~ arm * week | id"
 
 
-def with_gaps(sizes, d, seed=0, share=0.2):
+def with_missing_values(sizes, d, seed=0, share=0.2):
     rng = np.random.default_rng(seed)
     x, codes = stacked(draw(sizes, d, seed))
-    gaps = rng.random(x.shape) < share
-    gaps[np.concatenate([np.arange(n) < 4 for n in sizes])] = gaps[:, 0] = False
-    return np.where(gaps, np.nan, x + 2 * rng.normal(size=(len(x), 1))), codes
+    is_missing = rng.random(x.shape) < share
+    is_missing[np.concatenate([np.arange(n) < 4 for n in sizes])] = is_missing[:, 0] = False
+    return np.where(is_missing, np.nan, x + 2 * rng.normal(size=(len(x), 1))), codes
 
 
 def generalized_least_squares(x, z):
@@ -62,7 +62,7 @@ def generalized_least_squares(x, z):
 @quiet
 @given(st.integers(0, 1000), st.sampled_from([3, 14]), st.integers(0, 2))
 def test_the_means_are_dense_generalized_least_squares(seed, d, q):
-    x, codes = with_gaps([7, 9], d, seed)
+    x, codes = with_missing_values([7, 9], d, seed)
     covariates = np.random.default_rng(seed + 1).normal(size=(16, q))
     design = Design(x, codes, missing="keep", covariates=covariates if q else None)
     z = np.column_stack([np.eye(2)[codes], covariates - covariates.mean(axis=0)])
@@ -70,7 +70,7 @@ def test_the_means_are_dense_generalized_least_squares(seed, d, q):
 
 
 @pytest.mark.parametrize("name", NAMED)
-def test_without_gaps_keep_changes_nothing(name):
+def test_without_missing_values_keep_changes_nothing(name):
     x, codes = stacked(draw([7, 9], 5))
     for method in (None, "welch"):
         assert_same(
@@ -94,7 +94,7 @@ def test_every_constructor_and_store_scale_and_order(tmp_path):
         Design(np.load(tmp_path / "x.npy", "r"), arms, missing="keep"),
         Design.from_groups({arm: wide[arms == arm] for arm in set(arms)}, missing="keep"),
     ):
-        np.testing.assert_allclose(f_figures(design.test("interaction")), f_figures(expected), 1e-7)
+        np.testing.assert_allclose(f_numbers(design.test("interaction")), f_numbers(expected), 1e-7)
     summary, low = str(expected.summary()), wide[arms == "low"]
     assert "completely at random" in " ".join(summary.split())
     assert ["low", f"{low.isna().mean(axis=None):.1%}", str(low.count().min())] in map(
@@ -104,7 +104,7 @@ def test_every_constructor_and_store_scale_and_order(tmp_path):
 
 @quiet
 def test_groups_of_unequal_dimension():
-    first, second = with_gaps([8], 6)[0], with_gaps([9], 4, 1)[0]
+    first, second = with_missing_values([8], 6)[0], with_missing_values([9], 4, 1)[0]
     design = Design.from_groups({"a": first, "b": second}, missing="keep")
     for name, x in (("a", first), ("b", second)):
         alone = Design(x, missing="keep").means.iloc[0]
@@ -148,7 +148,7 @@ def test_tables_intervals_and_tests_agree(covariates, monkeypatch):
 @quiet
 @pytest.mark.parametrize("q", [0, 1])
 def test_a_location_uses_the_subjects_it_has(q):
-    x, codes = with_gaps([5, 5], 6, share=0.5)
+    x, codes = with_missing_values([5, 5], 6, share=0.5)
     covariate = np.random.default_rng(0).normal(size=(10, q))
     loc = Design(x, codes, missing="keep", covariates=covariate if q else None).locate("group")
     z, contrast = np.column_stack([np.eye(2)[codes], covariate]), np.array([[1, -1, 0][: 2 + q]])
@@ -185,7 +185,7 @@ def drop_out(seed, dependence):
     return Design(x, np.arange(80) % 2, missing="keep")
 
 
-def test_drop_out_warns_only_where_it_depends_on_the_data():
+def test_dropout_warns_only_where_it_depends_on_the_data():
     with warns("informative_drop_out", match="high values"):
         drop_out(0, 1)
     with recorded_warnings() as caught:
@@ -195,7 +195,7 @@ def test_drop_out_warns_only_where_it_depends_on_the_data():
 
 
 @pytest.mark.parametrize("unit", [1, 10, 1000])
-def test_drop_out_is_seen_in_variables_that_point_opposite_ways(unit):
+def test_dropout_is_seen_in_variables_that_point_opposite_ways(unit):
     rng = np.random.default_rng(0)
     health = rng.normal(size=(80, 1, 6)) + rng.normal(size=(80, 1, 1))
     x = (health + 0.1 * rng.normal(size=(80, 2, 6))) * [[unit], [-1]]
@@ -221,7 +221,7 @@ def test_a_sparse_visit_that_swamps_the_others_is_not_blamed_on_its_unit():
 
 
 def test_what_cannot_work_says_so(monkeypatch, tmp_path):
-    x, codes = with_gaps([7, 9], 4)
+    x, codes = with_missing_values([7, 9], 4)
     with pytest.raises(HDRMError, match="cov_equal=False"):
         Design(x, codes, missing="keep").test(cov_equal=True)
     with warns("subjects_dropped", match="missing='keep'"):
@@ -229,7 +229,7 @@ def test_what_cannot_work_says_so(monkeypatch, tmp_path):
     x[1:7, 1:] = np.nan
     with pytest.raises(HDRMError, match="at 1, group 0 has 1 and needs 2"):
         Design(x, codes, missing="keep")
-    np.save(tmp_path / "x.npy", with_gaps([40], 1000)[0])
+    np.save(tmp_path / "x.npy", with_missing_values([40], 1000)[0])
     monkeypatch.setenv("HDRM_MEMORY_LIMIT", "5e5")
     with pytest.raises(HDRMError, match="all the data at once"):
         Design(np.load(tmp_path / "x.npy", "r"), missing="keep")
@@ -252,7 +252,7 @@ def test_nothing_is_d_by_d_or_n_by_n(shape, q, copies):
     assert peak < copies * x.nbytes
 
 
-def test_simulated_studies_have_gaps():
+def test_simulated_studies_have_missing_values():
     scenario = simulation.Scenario(
         {"a": 12, "b": 15},
         30,
@@ -274,8 +274,8 @@ def test_simulated_studies_have_gaps():
         simulation.Scenario(4, 9, missing=20)
 
 
-def test_the_plot_of_the_gaps():
-    x, codes = with_gaps([7, 9], 4)
+def test_the_plot_of_the_missing_values():
+    x, codes = with_missing_values([7, 9], 4)
     bottom = Design(x, codes, missing="keep").plot_gaps().axes[1]
     np.testing.assert_allclose(
         bottom.patches[1].get_data().values, 100 * np.isnan(x[7:]).mean(axis=0)
@@ -304,7 +304,7 @@ def test_a_bootstrap_sample_too_small_for_its_regression_gives_no_infinite_stati
     assert np.isfinite(loc.null_distribution).all()
 
 
-def test_a_finding_in_the_mean_of_sides_with_gaps_at_many_times_warns():
+def test_a_finding_in_the_mean_of_sides_with_missing_values_at_many_times_warns():
     n_found, n_silent = 0, 0
     for seed in range(30):
         rng = np.random.default_rng(seed)
@@ -335,7 +335,7 @@ def test_a_group_outside_the_hypothesis_does_not_silence_that_warning():
     assert n_found
 
 
-def test_gaps_do_not_hide_skewness_of_both_signs():
+def test_missing_values_do_not_hide_skewness_of_both_signs():
     for seed in range(5):
         rng = np.random.default_rng(seed)
         x = (rng.lognormal(size=(40, 30)) - np.exp(0.5)) * (-1) ** np.arange(30)

@@ -1,4 +1,4 @@
-"""Every design, hypothesis, estimator and method gives the right figures or says why not."""
+"""Every design, hypothesis, estimator and method gives the right numbers or says why not."""
 
 import itertools
 import pickle
@@ -25,7 +25,7 @@ from tests.support import (
     read,
     recorded_codes,
     stacked,
-    summary_figures,
+    summary_numbers,
     with_codes,
 )
 
@@ -123,9 +123,9 @@ def assert_the_pvalue_follows_and_is_reported(res):
         assert rank == pytest.approx(max(round(rank), 1))
     assert res.statistic == pytest.approx((res.q_statistic - t1) / np.sqrt(2 * t2))
     assert (res.statistic > res.critical_value(0.05)) == (res.pvalue <= 0.05)
-    figures = summary_figures(res.summary())
-    assert figures["p-value"] == pytest.approx(res.pvalue, abs=5.1e-5)
-    assert figures["sq. effect"] == pytest.approx(res.effect_size, rel=1e-3, abs=5.1e-5)
+    numbers = summary_numbers(res.summary())
+    assert numbers["p-value"] == pytest.approx(res.pvalue, abs=5.1e-5)
+    assert numbers["sq. effect"] == pytest.approx(res.effect_size, rel=1e-3, abs=5.1e-5)
 
 
 def obstacles(layout, hypothesis, estimator, cov_equal, method):
@@ -209,11 +209,11 @@ def test_grid(layout, name):
 @quiet
 @pytest.mark.parametrize("layout", ["one group", "two groups", "factorial", "tall"])
 @pytest.mark.parametrize(
-    ("gaps", "covariates", "ranks"), list(itertools.product((False, True), repeat=3))[1:]
+    ("is_incomplete", "covariates", "ranks"), list(itertools.product((False, True), repeat=3))[1:]
 )
-def test_gaps_covariates_and_ranks(layout, gaps, covariates, ranks):
+def test_missing_values_covariates_and_ranks(layout, is_incomplete, covariates, ranks):
     x, codes = stacked(draw(*LAYOUTS[layout]))
-    x[[0, 3, -1], [1, 4, 5]] = np.nan if gaps else 0
+    x[[0, 3, -1], [1, 4, 5]] = np.nan if is_incomplete else 0
     groups = {"a": codes // 2, "b": codes % 2} if layout == "factorial" else codes
     adjust = np.sin(np.arange(len(x))) if covariates else None
     design = RepeatedMeasuresDesign(x.reshape(-1, 2, 3), groups, missing="keep", covariates=adjust)
@@ -232,7 +232,7 @@ def test_gaps_covariates_and_ranks(layout, gaps, covariates, ranks):
         hypotheses, (False, True), (None, "pearson", "welch", "signflip")
     ):
         refusals = {
-            "kept gaps": gaps and cov_equal,
+            "kept gaps": is_incomplete and cov_equal,
             "undefined with covariates": covariates and method == "pearson",
             "Kronecker": name == "general" and codes.any() and (covariates or cov_equal),
         }

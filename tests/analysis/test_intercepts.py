@@ -1,4 +1,4 @@
-"""Under missing="keep", each level of an unordered factor is completed on its own."""
+"""Under missing="keep", each level of an unordered factor is imputed on its own."""
 
 import numpy as np
 import pandas as pd
@@ -11,21 +11,21 @@ from hdrm import Hypothesis, contrasts
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._analysis.design import model_of
 from tests.dense import pseudo_observations
-from tests.support import codes_in, f_figures, quiet, warns
+from tests.support import codes_in, f_numbers, quiet, warns
 
 CODES = np.repeat([0, 1], [9, 11])
 VARIABLES = ["pulse", "glucose", "weight"]
 
 
 def study(seed, n_weeks, n_covariates=0):
-    """(subjects, variables, weeks) with gaps, and covariates. Two subjects lack a variable."""
+    """Incomplete (subjects, variables, weeks), and covariates. Two subjects lack a variable."""
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(20, 3, n_weeks)) + rng.normal(size=(20, 3, 1)) * [[0], [1], [9]]
     x += rng.normal(size=(20, 1, 1))
-    gaps = (rng.random(x.shape) < 0.3) & (np.arange(20) % 9 < 3)[:, None, None]
-    gaps[:, 0, 0] = False
-    gaps[3, 1] = gaps[12, 2] = True
-    return np.where(gaps, np.nan, x), rng.normal(size=(20, n_covariates))
+    is_missing = (rng.random(x.shape) < 0.3) & (np.arange(20) % 9 < 3)[:, None, None]
+    is_missing[:, 0, 0] = False
+    is_missing[3, 1] = is_missing[12, 2] = True
+    return np.where(is_missing, np.nan, x), rng.normal(size=(20, n_covariates))
 
 
 def design_of(x, covariates, missing="keep", weeks_first=False):
@@ -41,7 +41,7 @@ def design_of(x, covariates, missing="keep", weeks_first=False):
 @pytest.mark.parametrize("weeks_first", [False, True])
 @pytest.mark.parametrize("n_covariates", [0, 2])
 @pytest.mark.parametrize("n_weeks", [1, 4, 18])
-def test_each_variable_is_completed_by_the_literal_steps(
+def test_each_variable_is_imputed_by_the_literal_steps(
     n_weeks, n_covariates, weeks_first, strip, monkeypatch
 ):
     monkeypatch.setattr("hdrm._model.missing.mcar._STRIP_FLOATS", strip)
@@ -52,7 +52,7 @@ def test_each_variable_is_completed_by_the_literal_steps(
     np.testing.assert_allclose(found.swapaxes(1, 2) if weeks_first else found, expected, atol=1e-8)
 
 
-def figures_of_the_last_two(design):
+def numbers_of_the_last_two(design):
     """Of all that draws on glucose and weight alone."""
     others = np.kron(np.eye(3)[1:], np.eye(4) - 1 / 4)
     trend = [contrasts.window("weight", "weight", factor="variable")]
@@ -68,10 +68,10 @@ def figures_of_the_last_two(design):
         design.locate("group", **resampling).table,
         design.locate("group:week", **resampling).table,
     ]
-    figures = [table.loc[VARIABLES[1:]].to_numpy(float).ravel() for table in tables]
+    numbers = [table.loc[VARIABLES[1:]].to_numpy(float).ravel() for table in tables]
     for sub in (others, trend):
-        figures.append(f_figures(design.test(Hypothesis("group", sub), method="welch")))
-    return np.concatenate(figures)
+        numbers.append(f_numbers(design.test(Hypothesis("group", sub), method="welch")))
+    return np.concatenate(numbers)
 
 
 @quiet
@@ -89,7 +89,7 @@ def test_the_unit_of_one_variable_changes_nothing_at_the_others(seed, missing, q
     converted = x.copy()
     converted[:, 0] = (x[:, 0] + shift) * unit
     designs = [design_of(values, covariates, missing) for values in (x, converted)]
-    np.testing.assert_allclose(*map(figures_of_the_last_two, designs), rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(*map(numbers_of_the_last_two, designs), rtol=1e-6, atol=1e-9)
     # Nor is the converted variable taken for a constant.
     pvalues = [design.locate("group", n_resamples=19).table["pvalue"] for design in designs]
     np.testing.assert_allclose(*pvalues, rtol=1e-6, equal_nan=False)
@@ -137,7 +137,7 @@ def test_which_factors_share_an_intercept(name, labels, is_shared):
     )
 
 
-def test_conditions_that_lose_power_by_being_completed_apart_warn():
+def test_conditions_that_lose_power_by_being_imputed_apart_warn():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(30, 2)) + 5 * rng.normal(size=(30, 1))
     x[:3, 0] = x[3:6, 1] = np.nan

@@ -22,7 +22,7 @@ def crossed(values=VALUES, **options):
     return Design(values, PEOPLE, within=["side", "week"], **options)
 
 
-def with_gaps():
+def with_missing_values():
     values = VALUES.copy()
     values[[0, 6], :, 2] = np.nan
     values[7, 0, 2] = np.nan
@@ -64,10 +64,10 @@ def test_adjusted_means_are_those_of_least_squares_with_hc2_errors():
 DESIGNS = {
     "complete": crossed,
     "covariates": lambda: crossed(covariates=AGE),
-    "keep": lambda: crossed(with_gaps(), missing="keep", covariates=AGE),
-    "mar": lambda: crossed(with_gaps(), missing="mar", visits="week", covariates=AGE),
+    "keep": lambda: crossed(with_missing_values(), missing="keep", covariates=AGE),
+    "mar": lambda: crossed(with_missing_values(), missing="mar", visits="week", covariates=AGE),
     "ranks": lambda: crossed().ranked(),
-    "ranks with gaps": lambda: crossed(with_gaps(), missing="keep").ranked(),
+    "ranks with missing values": lambda: crossed(with_missing_values(), missing="keep").ranked(),
 }
 
 
@@ -113,7 +113,7 @@ def test_n_counts_the_subjects_with_a_value(missing, by):
 
 
 def test_one_value_among_those_averaged_is_enough_to_count():
-    design = crossed(with_gaps(), missing="keep")
+    design = crossed(with_missing_values(), missing="keep")
     assert design.mean_table(["week", "side"]).loc[2, "n"].tolist() == [24, 25]
     assert design.mean_table("week")["n"].tolist() == [28, 27, 25]
 

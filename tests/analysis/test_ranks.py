@@ -13,7 +13,7 @@ from tests.support import assert_same, draw, quiet, stacked
 pytestmark = quiet
 
 
-def test_the_figures_that_nparld_documents(orthodont):
+def test_the_numbers_that_nparld_documents(orthodont):
     design = Design.from_formula(
         "distance ~ age | Subject", orthodont.query("Sex == 'Male'")
     ).ranked()
@@ -25,10 +25,10 @@ def test_the_figures_that_nparld_documents(orthodont):
 
 
 @given(st.integers(0, 1000), st.booleans())
-def test_ranks_follow_their_definition(seed, gaps):
+def test_ranks_follow_their_definition(seed, is_incomplete):
     x, codes = stacked(draw([5, 9], 4, seed))
     x = np.round(2 * x)
-    x[[0, 6], [1, 2]] = np.nan if gaps else 0
+    x[[0, 6], [1, 2]] = np.nan if is_incomplete else 0
     design = Design(x, codes, missing="keep")
     plain = (stats.rankdata(x, nan_policy="omit", axis=None).reshape(x.shape) - 0.5) / np.isfinite(
         x

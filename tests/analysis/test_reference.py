@@ -1,4 +1,4 @@
-"""Figures from a separate dense implementation, and those printed by others."""
+"""Numbers from a separate dense implementation, and those printed by others."""
 
 from pathlib import Path
 
@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from hdrm import Hypothesis, RepeatedMeasuresDesign
-from tests.support import NAMED, centring, f_figures, quiet, trial
+from tests.support import NAMED, centring, f_numbers, quiet, trial
 
 pytestmark = quiet
 ROWS = list(
@@ -95,7 +95,7 @@ def assert_welch(row, data, within, subject, missing="keep"):
         fvalue = (q / q0) ** (2 * q0 / s) / 2
         pvalue = stats.f.sf(fvalue, row.df_num, row.df_denom)
     expected = [fvalue, row.df_num, row.df_denom, pvalue]
-    np.testing.assert_allclose(f_figures(res), expected, rtol=1e-6)
+    np.testing.assert_allclose(f_numbers(res), expected, rtol=1e-6)
 
 
 def welch_rows(name, reference=WELCH):
@@ -125,11 +125,11 @@ def assert_weighted(row, data, formula):
     design = RepeatedMeasuresDesign.from_formula(formula, data, covariates=row.covariates or None)
     res = design.test(row.hypothesis, **dict([row.option.split("=")]))
     expected = [row.fvalue, row.df_num, row.df_denom, row.pvalue]
-    np.testing.assert_allclose(f_figures(res), expected, rtol=1e-6)
+    np.testing.assert_allclose(f_numbers(res), expected, rtol=1e-6)
 
 
 @welch_rows("trial", WEIGHTED.query("option == 'missing=mar'"))
-def test_drop_out_in_the_trial(row):
+def test_dropout_in_the_trial(row):
     assert_welch(row, trial(), "week", "id", missing="mar")
 
 
@@ -144,7 +144,7 @@ def test_standardizing_the_eeg_data(upstream, row):
 
 
 def test_on_a_line_f_is_q_over_t1_for_one_contrast_only():
-    """With several, the reference figures are those of 1 + W√(2/f), as for any other k."""
+    """With several, the reference numbers are those of 1 + W√(2/f), as for any other k."""
     design = RepeatedMeasuresDesign.from_formula("full ~ arm * week | id", trial())
     for whole, equal in (([1, -1, 0], True), ("arm", False)):
         res = design.test(Hypothesis(whole, np.ones(24)), method="welch")

@@ -60,14 +60,16 @@ class TestRelativeEffectsAreNeverZero:
 
 @pytest.mark.parametrize("covariates", [None, np.arange(60) % 7])
 @pytest.mark.parametrize("constant", [0, 0.1])
-@pytest.mark.parametrize("has_gaps_itself", [False, True])
+@pytest.mark.parametrize("is_incomplete_itself", [False, True])
 @pytest.mark.ignore_codes("baseline_as_measurement")
-def test_a_constant_measurement_has_no_test_beside_gaps(constant, has_gaps_itself, covariates):
+def test_a_constant_measurement_has_no_test_beside_missing_values(
+    constant, is_incomplete_itself, covariates
+):
     rng = np.random.default_rng(23)
     y = rng.normal(0, 2, (60, 1)) + rng.normal(0, 1.5, (60, 4)) + np.array([-7, -5] * 30)[:, None]
     y[:, 0] = constant
     y[np.arange(4) > rng.integers(1, 7, 60)[:, None]] = np.nan
-    y[:5, 0] = np.nan if has_gaps_itself else constant
+    y[:5, 0] = np.nan if is_incomplete_itself else constant
     design = Design(y, ["a", "b"] * 30, missing="keep", within="week", covariates=covariates)
     with warns("not_tested", match="1 row .* does not vary"):
         table = design.simple_effects("group", by="week")
@@ -77,7 +79,7 @@ def test_a_constant_measurement_has_no_test_beside_gaps(constant, has_gaps_itsel
         design.test(Hypothesis("group", contrasts.window(0, 0)))
 
 
-def test_a_constant_contrast_has_no_test_beside_gaps():
+def test_a_constant_contrast_has_no_test_beside_missing_values():
     y = 1000 * RNG.normal(size=(40, 1)) + 1000 * RNG.normal(size=(40, 4))
     y[:, :2] = RNG.normal(size=(40, 1)) / 1000
     y[:12, 3] = np.nan

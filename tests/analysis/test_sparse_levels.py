@@ -9,7 +9,7 @@ from scipy import stats
 from hdrm import HDRMError, Hypothesis, contrasts
 from hdrm import RepeatedMeasuresDesign as Design
 from tests.mne_objects import NAMES, TIMES, evokeds, noise
-from tests.support import f_figures, quiet, warns, with_codes
+from tests.support import f_numbers, quiet, warns, with_codes
 
 CODES = np.arange(40) % 2
 
@@ -95,8 +95,8 @@ def test_a_hypothesis_that_counts_on_the_lost_level_is_refused():
     # The others keep their labels, and so their spacing.
     slopes = np.polyfit([0, 1, 3, 4, 5], np.delete(x, 2, axis=1).T, 1)[0]
     np.testing.assert_allclose(
-        f_figures(design.test(Hypothesis("group", contrasts.polynomial(1)), method="welch")),
-        f_figures(Design(slopes[:, None], CODES).test("whole", method="welch")),
+        f_numbers(design.test(Hypothesis("group", contrasts.polynomial(1)), method="welch")),
+        f_numbers(Design(slopes[:, None], CODES).test("whole", method="welch")),
     )
 
 

@@ -19,7 +19,7 @@ from tests.support import (
     centring,
     codes_of,
     draw,
-    f_figures,
+    f_numbers,
     quiet,
     read,
     stacked,
@@ -45,9 +45,9 @@ def by_hand(x, z, whole, along_t):
     return x / np.sqrt((residuals**2).mean(axis=(0, 2)))[:, None]
 
 
-def all_figures(res):
+def all_numbers(res):
     sizes = [res.effect_size, res.standardized_effect_size]
-    return [*f_figures(res), res.statistic, res.q_statistic, *res.traces, *sizes]
+    return [*f_numbers(res), res.statistic, res.q_statistic, *res.traces, *sizes]
 
 
 @quiet
@@ -74,7 +74,7 @@ def test_it_is_the_joint_test_of_data_scaled_by_hand(hypothesis, plain, whole, a
     for options in ({}, {"weights": "precision"}, {"method": "signflip", "n_resamples": 99}):
         res = design.test(hypothesis, standardize="muscle", rng=1, **options)
         expected = scaled.test(plain, by="muscle", rng=1, **{"method": "welch"} | options)
-        np.testing.assert_allclose(f_figures(res), f_figures(expected), rtol=1e-8)
+        np.testing.assert_allclose(f_numbers(res), f_numbers(expected), rtol=1e-8)
     np.testing.assert_allclose(
         res.conf_int()["se"], design.test(plain, by="muscle").conf_int()["se"]
     )
@@ -87,9 +87,9 @@ def test_it_is_the_joint_test_of_data_scaled_by_hand(hypothesis, plain, whole, a
     st.booleans(),
     st.sampled_from([1.0, 1e-60, 1e60]),
 )
-def test_a_unit_changes_no_figure(hypothesis, unit, with_gaps, of_all):
+def test_a_unit_changes_no_figure(hypothesis, unit, with_missing_values, of_all):
     x = X.copy()
-    if with_gaps:
+    if with_missing_values:
         x[[0, 3, 12, 25], [0, 1, 2, 3], [4, 2, 1, 0]] = np.nan
     units = of_all * np.array([1, unit, 1, 1])[:, None]
     found = [
@@ -98,19 +98,19 @@ def test_a_unit_changes_no_figure(hypothesis, unit, with_gaps, of_all):
         )
         for values in (x, x * units)
     ]
-    np.testing.assert_allclose(*map(all_figures, found), rtol=1e-8)
+    np.testing.assert_allclose(*map(all_numbers, found), rtol=1e-8)
 
 
 @quiet
 @pytest.mark.parametrize("missing", ["keep", "mar"])
-def test_nor_does_the_unit_of_a_level_along_which_gaps_are_completed(missing):
+def test_nor_does_the_unit_of_a_level_along_which_missing_values_are_imputed(missing):
     x = X.copy()
     x[[0, 3, 12, 25], [0, 1, 2, 3], [4, 2, 1, 0]] = np.nan
     found = [
         design_of(values, missing=missing).test("group", standardize="t")
         for values in (x, x * [1, 1e6, 1, 1e-3, 1])
     ]
-    np.testing.assert_allclose(*map(all_figures, found), rtol=1e-8)
+    np.testing.assert_allclose(*map(all_numbers, found), rtol=1e-8)
 
 
 @quiet
@@ -118,11 +118,11 @@ def test_several_factors_give_each_cell_its_scale():
     res = design_of().test("group", standardize=["muscle", "t"])
     flat = X.reshape(31, -1)
     expected = Design(flat / flat.std(axis=0), CODES).test("identical", method="welch")
-    np.testing.assert_allclose(all_figures(res), all_figures(expected), rtol=1e-9)
+    np.testing.assert_allclose(all_numbers(res), all_numbers(expected), rtol=1e-9)
     assert (res.method, res.standardize) == ("welch", ("muscle", "t"))
     pearson = Design(flat, CODES).test("identical", standardize="measurement", method="pearson")
     expected = Design(flat / flat.std(axis=0), CODES).test("identical")
-    np.testing.assert_allclose(all_figures(pearson), all_figures(expected), rtol=1e-9)
+    np.testing.assert_allclose(all_numbers(pearson), all_numbers(expected), rtol=1e-9)
 
 
 @quiet
@@ -133,7 +133,7 @@ def test_wide_data_near_zero_and_far_from_it(offset):
     expected = Design(x / x.std(axis=0), codes).test("identical", method="welch")
     design = Design((x + offset) * rng.lognormal(0, 3, 50_000), codes)
     res = design.test("identical", standardize="measurement")
-    np.testing.assert_allclose(f_figures(res), f_figures(expected), rtol=1e-6)
+    np.testing.assert_allclose(f_numbers(res), f_numbers(expected), rtol=1e-6)
 
 
 @pytest.mark.parametrize("shape", [(24, 3000, 4), (24, 4, 3000), (400, 3, 4)])
@@ -155,7 +155,7 @@ def test_every_store_and_route_agrees(shape, term, tmp_path, monkeypatch):
             for stored in (*stores, da.from_array(x, (10, 1000, 1000))):
                 with warns(*in_memory):
                     res = design_of(stored, codes).test(term, standardize="muscle")
-                np.testing.assert_allclose(f_figures(res), f_figures(expected), rtol=1e-8)
+                np.testing.assert_allclose(f_numbers(res), f_numbers(expected), rtol=1e-8)
 
 
 @quiet
@@ -172,10 +172,10 @@ def test_a_file_is_not_copied(term, tmp_path):
     assert peak < x.nbytes / 2
 
 
-@pytest.mark.parametrize("with_gaps", [False, True])
-def test_each_row_of_a_table_is_its_own_test(with_gaps):
+@pytest.mark.parametrize("with_missing_values", [False, True])
+def test_each_row_of_a_table_is_its_own_test(with_missing_values):
     x = X.copy()
-    x[0, 1, 2] = np.nan if with_gaps else 0
+    x[0, 1, 2] = np.nan if with_missing_values else 0
     design = design_of(x, covariates={"age": AGE}, missing="keep")
 
     def assert_row(row, hypothesis, of_table):
@@ -183,7 +183,7 @@ def test_each_row_of_a_table_is_its_own_test(with_gaps):
         # A table checks its findings, or else the row that came closest, and has checks of its own.
         if row["pvalue"] == table["pvalue"].min():
             assert of_test.keys() <= of_table.keys()
-        np.testing.assert_allclose(row[F_COLUMNS].astype(float), f_figures(expected), rtol=1e-8)
+        np.testing.assert_allclose(row[F_COLUMNS].astype(float), f_numbers(expected), rtol=1e-8)
 
     table, of_table = with_codes(design.anova_table, standardize="muscle")
     assert list(table.index) == ["group", "t", "group:t", "age", "age:t"]
@@ -209,16 +209,16 @@ def test_each_row_of_a_table_is_its_own_test(with_gaps):
     ]
     np.testing.assert_allclose(*(table[F_COLUMNS] for table in tables), rtol=1e-8)
     assert "difference" in tables[0]
-    # The levels of t share an intercept, so with gaps they are completed in other units.
+    # The levels of t share an intercept, so with missing values they are imputed in other units.
     table = design.pairwise("group", by="t", standardize="t")
-    assert ("difference" in table) != with_gaps
+    assert ("difference" in table) != with_missing_values
 
 
 @quiet
 def test_a_group_outside_the_hypothesis_sets_no_scale():
     pair = design_of(X[CODES != 1], CODES[CODES != 1]).test("identical", standardize="muscle")
     res = design_of().test(Hypothesis([1, 0, -1]), standardize="muscle")
-    np.testing.assert_allclose(f_figures(res), f_figures(pair), rtol=1e-9)
+    np.testing.assert_allclose(f_numbers(res), f_numbers(pair), rtol=1e-9)
 
 
 @quiet
@@ -228,7 +228,7 @@ def test_a_level_without_variance_is_left_out_and_named(constant):
     x[:, 2] = constant
     res = pickle.loads(pickle.dumps(design_of(x).test("group:t", standardize="muscle")))
     expected = design_of(X[:, [0, 1, 3]]).test("group:t", standardize="muscle")
-    np.testing.assert_allclose(all_figures(res), all_figures(expected), rtol=1e-9)
+    np.testing.assert_allclose(all_numbers(res), all_numbers(expected), rtol=1e-9)
     (left_out,) = [str(w) for w in res.warnings if w.code == "measurements_left_out"]
     assert "1 level without variance: 2." in left_out
     assert left_out in res.diagnostics.notes
@@ -240,9 +240,9 @@ def test_a_level_without_variance_is_left_out_and_named(constant):
 
 
 @quiet
-@pytest.mark.parametrize("way", ["signs", "permutation", "bootstrap"])
-def test_locate_is_joint_over_data_scaled_by_hand(way):
-    options = {"resampling": way, "n_resamples": 99, "rng": 1}
+@pytest.mark.parametrize("method", ["signs", "permutation", "bootstrap"])
+def test_locate_is_joint_over_data_scaled_by_hand(method):
+    options = {"resampling": method, "n_resamples": 99, "rng": 1}
     change = np.eye(5)[:, 1:] - np.eye(5)[:, :1]
     from_start = Hypothesis("group", contrasts.baseline(factor="t"))
     for hypothesis, along_t in (("group", np.eye(5)), (from_start, change)):
@@ -254,19 +254,19 @@ def test_locate_is_joint_over_data_scaled_by_hand(way):
                 loc = design_of(x).locate(hypothesis, standardize="muscle", **options)
             pd.testing.assert_frame_equal(loc.table, expected)
     assert "each level of muscle standardized" in loc.sentence()
-    holed = X.copy()
-    holed[[0, 12], [1, 3], [2, 4]] = np.nan
+    incomplete = X.copy()
+    incomplete[[0, 12], [1, 3], [2, 4]] = np.nan
     found = [
         design_of(x, missing="keep").locate("group", standardize="muscle", **options).table
-        for x in (holed, holed * OTHER_UNITS)
+        for x in (incomplete, incomplete * OTHER_UNITS)
     ]
     pd.testing.assert_frame_equal(*found)
     by_muscle = [
         design_of(x, missing="keep").locate("group", "muscle", standardize="muscle", **options)
-        for x in (holed, holed * OTHER_UNITS)
+        for x in (incomplete, incomplete * OTHER_UNITS)
     ]
     np.testing.assert_allclose(*(loc.table["pvalue"] for loc in by_muscle))
-    ordered = Design(holed, CODES, within=["dose", "t"], missing="keep")
+    ordered = Design(incomplete, CODES, within=["dose", "t"], missing="keep")
     with pytest.raises(HDRMError, match="mixes the units"):
         ordered.locate("group", "dose", standardize="dose")
     with pytest.raises(HDRMError, match="gives the locations, beside other factors"):
@@ -304,7 +304,7 @@ def test_the_note_names_the_levels_that_hold_the_variance():
 
 
 @quiet
-def test_gaps_do_not_bias_the_statistic():
+def test_missing_values_do_not_bias_the_statistic():
     """Scales from the pseudo-observations as they are give W a mean of about 2 here."""
     rng, codes, statistics = np.random.default_rng(0), np.arange(20) // 10, []
     for _ in range(25):
@@ -322,12 +322,12 @@ def test_it_warns_where_the_biases_add_up():
     normal = np.random.default_rng(0).normal(size=(42, 2000))
     skewed, codes = np.exp(normal) - np.exp(0.5), np.arange(42) >= 12
     wider = np.where(codes, 1, 2)[:, None]
-    unlike = np.where(codes[:, None], normal * skewed.std(), skewed)
+    unequal = np.where(codes[:, None], normal * skewed.std(), skewed)
     options = {"standardize": "measurement"}
     for design, cause in (
         (Design(normal * wider, codes), "group False varies more than group True"),
         (Design((skewed * wider)[:, :15], codes), "skewed and group False varies more"),
-        (Design(unlike[:, :45], codes), "skewed and group True varies more|differ in skewness"),
+        (Design(unequal[:, :45], codes), "skewed and group True varies more|differ in skewness"),
         (Design(skewed), "the data is skewed"),
         (Design(skewed[:10] * (-1) ** np.arange(2000)), "the data is skewed"),
     ):

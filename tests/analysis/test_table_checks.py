@@ -160,7 +160,7 @@ def test_a_group_of_two_beside_a_larger_one_warns():
     assert "or a tiny one" in said["precision_weights"]
 
 
-def test_ranks_that_differ_only_in_spread_warn_when_they_reject():
+def test_ranks_that_differ_only_in_variance_warn_when_they_reject():
     n_found, n_silent = 0, 0
     for seed in range(150):
         x = (normal(23, 18, seed=seed) + 1.5 * normal(23, 1, seed=seed + 1000)) * np.tile([1, 4], 9)
@@ -171,7 +171,7 @@ def test_ranks_that_differ_only_in_spread_warn_when_they_reject():
     assert n_silent <= 7 < 15 < n_found
 
 
-def test_unlike_spreads_at_many_measurements_warn_of_even_a_tiny_p_value():
+def test_unequal_variances_at_many_measurements_warn_of_even_a_tiny_p_value():
     sds = np.random.default_rng(0).lognormal(0, 1, 400)
     x = (normal(40, 400) + 1.5 * normal(40, 1, seed=1)) * sds
     # The subjects' levels are two standard errors off zero, which moves only the loud measurements.

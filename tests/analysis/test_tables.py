@@ -169,7 +169,7 @@ def test_single_contrasts_are_t_tests_with_intervals():
     np.testing.assert_allclose(table[["difference", "df", "lower", "upper"]].T, expected)
 
 
-def test_the_published_figures_remain_on_request(design):
+def test_the_published_numbers_remain_on_request(design):
     expected, of_test = with_codes(design.test, Hypothesis([1, 1, 0, 0, -1, -1], averaging(6)))
     for options in ({"method": "pearson"}, {"estimator": "difference"}):
         table, of_table = with_codes(design.pairwise, "arm", **options)

@@ -16,7 +16,7 @@ from tests.support import (
     centring,
     codes_in,
     draw,
-    f_figures,
+    f_numbers,
     named_matrices,
     quiet,
     read,
@@ -53,19 +53,19 @@ def test_one_measurement_gives_welchs_anova(sizes, seed):
     res = Design(*stacked(groups)).test("whole", weights="precision")
     samples = [x[:, 0] for x in groups]
     theirs = anova_oneway(samples, use_var="unequal")
-    np.testing.assert_allclose(f_figures(res), [theirs.statistic, *theirs.df, theirs.pvalue], 1e-9)
+    np.testing.assert_allclose(f_numbers(res), [theirs.statistic, *theirs.df, theirs.pvalue], 1e-9)
     pooled = Design(*stacked(groups)).test("whole", cov_equal=True, weights="precision")
     np.testing.assert_allclose([pooled.fvalue, pooled.pvalue], stats.f_oneway(*samples), 1e-9)
 
 
 @pytest.mark.parametrize("name", ["whole", "interaction", "identical", "flat"])
 @pytest.mark.parametrize("n_covariates", [0, 2])
-def test_the_figures_are_the_dense_ones(name, n_covariates):
+def test_the_numbers_are_the_dense_ones(name, n_covariates):
     groups = unequal([7, 9, 12], 6)
     covariates = np.random.default_rng(1).normal(size=(28, 2)) if n_covariates else None
     res = Design(*stacked(groups), covariates=covariates).test(name, weights="precision")
     expected = dense_weighted(groups, *named_matrices(name, 3, 6), covariates=covariates)
-    np.testing.assert_allclose(f_figures(res), expected, rtol=1e-8)
+    np.testing.assert_allclose(f_numbers(res), expected, rtol=1e-8)
 
 
 def test_a_categorical_covariate_is_weighted_too_whatever_its_reference():
@@ -79,7 +79,7 @@ def test_a_categorical_covariate_is_weighted_too_whatever_its_reference():
     options = {"covariates": np.eye(3)[site][:, 1:], "slopes": [0, 1]}
     expected = dense_weighted(groups, np.eye(2), np.eye(5), **options)
     for res in found:
-        np.testing.assert_allclose(f_figures(res), expected, rtol=1e-8)
+        np.testing.assert_allclose(f_numbers(res), expected, rtol=1e-8)
 
 
 def test_one_between_contrast_is_unchanged_and_so_are_the_estimates():
@@ -88,7 +88,7 @@ def test_one_between_contrast_is_unchanged_and_so_are_the_estimates():
         plain, weighted = (
             design.test(name, method="welch", weights=w) for w in ("equal", "precision")
         )
-        assert f_figures(plain) == f_figures(weighted)
+        assert f_numbers(plain) == f_numbers(weighted)
     plain, weighted = design.test(method="welch"), design.test(weights="precision")
     assert plain.conf_int().equals(weighted.conf_int())
     assert weighted.effect_size == pytest.approx(plain.effect_size)
@@ -109,11 +109,11 @@ def test_the_result_agrees_with_itself():
     assert not any("weights=" in note for note in res.diagnostics.notes)
 
 
-@pytest.mark.parametrize("twist", ["none", "gaps", "covariates", "both", "cov_equal"])
+@pytest.mark.parametrize("twist", ["none", "missing", "covariates", "both", "cov_equal"])
 def test_each_row_of_a_table_is_its_own_test(twist):
     x, codes = stacked(unequal([9, 10, 12], 12))
     x, rng, options = x.reshape(31, 3, 4), np.random.default_rng(1), {"weights": "precision"}
-    if twist in ("gaps", "both"):
+    if twist in ("missing", "both"):
         x[[0, 10, 11, 25], [0, 1, 2, 0], [1, 2, 3, 0]] = np.nan
     covariates = rng.normal(size=31) if twist in ("covariates", "both") else None
     design = Design(x, codes, within=["side", "t"], missing="keep", covariates=covariates)
@@ -132,7 +132,7 @@ def test_each_row_of_a_table_is_its_own_test(twist):
     table, of_table = with_codes(design.anova_table, **options)
     with warns(*of_table):
         for term in table.index:
-            expected = f_figures(design.test(term, **options))
+            expected = f_numbers(design.test(term, **options))
             np.testing.assert_allclose(table.loc[term, F_COLUMNS], expected)
 
 

@@ -37,8 +37,8 @@ def smooth_against_rough(seed, is_alike=False, sizes=(8, 30)):
 )
 def test_mixing_smooth_curves_with_rough_ones_warns(options, advice):
     options |= {"correction": "cluster", "n_resamples": 99}
-    unlike = Design(smooth_against_rough(1), groups_of(8, 30))
-    _, said = with_codes(unlike.locate, "group", **options)
+    unequal = Design(smooth_against_rough(1), groups_of(8, 30))
+    _, said = with_codes(unequal.locate, "group", **options)
     assert re.search(f"differ.*{advice}", said["unequal_groups"])
     of_pooling = {"unequal_variances", "variances_unchecked"} if "cov_equal" in options else set()
     assert said.keys() - of_pooling == {"unequal_groups"}
@@ -46,10 +46,10 @@ def test_mixing_smooth_curves_with_rough_ones_warns(options, advice):
     assert codes_of(alike.locate, "group", **options) <= of_pooling
 
 
-def test_skewed_groups_with_unlike_correlations_are_not_permuted():
-    for is_alike, way in [(True, "permutation"), (False, "bootstrap")]:
+def test_skewed_groups_with_unequal_correlations_are_not_permuted():
+    for is_alike, method in [(True, "permutation"), (False, "bootstrap")]:
         design = Design(np.exp(smooth_against_rough(1, is_alike)), groups_of(8, 30))
-        assert design.locate("group", n_resamples=19).resampling == way
+        assert design.locate("group", n_resamples=19).resampling == method
 
 
 @pytest.mark.parametrize("sizes", [(3, 12), (4, 9), (5, 5)])

@@ -59,7 +59,7 @@ def literal_maxima(x, z, contrast):
     return np.sort(maxima).max(axis=0)
 
 
-def test_pointwise_figures_are_scipys_t_tests():
+def test_pointwise_numbers_are_scipys_t_tests():
     x = smooth((14, 2, 30))
     design = Design(x, [0] * 5 + [1] * 9, within=["side", "t"])
     means = x.mean(axis=1)
@@ -299,7 +299,7 @@ def test_the_result_reports_and_exports_itself(correction):
 
 
 @pytest.mark.parametrize("correction", CORRECTIONS)
-def test_the_reports_give_each_region_with_its_figures(correction):
+def test_the_reports_give_each_region_with_its_numbers(correction):
     x = np.random.default_rng(0).normal(size=(12, 30))
     x -= x.mean(axis=0)
     x[:, 3:7] += 2
@@ -316,8 +316,8 @@ def test_the_reports_give_each_region_with_its_figures(correction):
         expected = {"peak F": t[peak] ** 2, "estimate": x[:, peak].mean(), titles[-1]: pvalue}
         if correction == "cluster":
             expected["mass"] = abs(t[at].sum())
-        figures = dict(zip(titles[2:], map(float, row[2:]), strict=True))
-        assert figures == pytest.approx(expected, rel=0.005, abs=5e-5)
+        numbers = dict(zip(titles[2:], map(float, row[2:]), strict=True))
+        assert numbers == pytest.approx(expected, rel=0.005, abs=5e-5)
     sample = "each of # levels.* held at # by.* in # subjects"
     assert read(sample, loc.sentence()) == [30, 0.05, 12]
     assert "2,047 sign flips" in loc.sentence()

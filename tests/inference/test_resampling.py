@@ -1,4 +1,4 @@
-"""Permutations, the bootstrap, the choice of a way, one side, and the false discovery rate."""
+"""Permutations, the bootstrap, the choice of a method, one side, and the false discovery rate."""
 
 import itertools
 import pickle
@@ -18,7 +18,7 @@ from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._inference.resampling import draws, kernels, pooled
 from tests.support import centring, read, recorded_codes, warns
 
-WAYS = ["signs", "permutation", "bootstrap"]
+METHODS = ["signs", "permutation", "bootstrap"]
 pytestmark = pytest.mark.ignore_codes("unequal_groups", "variances_unchecked")
 
 
@@ -56,22 +56,22 @@ def signed_f(x, z, contrast, n_groups):
     return 0.0 if t1 < 1e-20 else np.copysign((estimate**2).sum() / t1, estimate[0, 0])
 
 
-def to_resample(x, z, contrast, codes, way):
-    """At one location, the residuals that are drawn from, with NaN in the gaps."""
+def to_resample(x, z, contrast, codes, method):
+    """At one location, the residuals that are drawn from, with NaN for missing values."""
     seen, residuals = ~np.isnan(x).any(axis=1), np.full(x.shape, np.nan)
-    model = z[seen] @ linalg.null_space(contrast) if way == "permutation" else z[seen]
+    model = z[seen] @ linalg.null_space(contrast) if method == "permutation" else z[seen]
     m = np.eye(seen.sum()) - model @ np.linalg.pinv(model)
     residuals[seen] = m @ x[seen]
-    if way == "bootstrap":
+    if method == "bootstrap":
         residuals[seen] /= np.sqrt(np.diag(m))[:, None]
         for group in np.unique(codes):
             residuals[codes == group] -= np.nanmean(residuals[codes == group], axis=0)
     return residuals
 
 
-def literal_maps(x, z, contrast, codes, way, sources):
+def literal_maps(x, z, contrast, codes, method, sources):
     """(resamples, locations), for x of (subjects, locations, components)."""
-    residuals = [to_resample(at, z, contrast, codes, way) for at in x.swapaxes(0, 1)]
+    residuals = [to_resample(at, z, contrast, codes, method) for at in x.swapaxes(0, 1)]
     n_groups = codes.max() + 1
     return np.array([[signed_f(r[s], z, contrast, n_groups) for r in residuals] for s in sources])
 
@@ -81,8 +81,8 @@ def pooled_bh(observed, resampled):
     return stats.false_discovery_control((1 + n_as_large) / (1 + resampled.size))
 
 
-@pytest.mark.parametrize("way", WAYS[1:])
-@pytest.mark.parametrize("with_gaps", [False, True])
+@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("with_missing_values", [False, True])
 @pytest.mark.parametrize(
     ("sizes", "n_components", "n_slopes", "term"),
     [
@@ -95,17 +95,17 @@ def pooled_bh(observed, resampled):
 )
 @pytest.mark.ignore_codes("dominant_subject")
 def test_every_resample_is_a_literal_refit(
-    drawn, way, with_gaps, sizes, n_components, n_slopes, term
+    drawn, method, with_missing_values, sizes, n_components, n_slopes, term
 ):
     rng, codes = np.random.default_rng(1), groups_of(*sizes)
     x = lognormal((len(codes), 4, n_components)) + 0.5 * codes[:, None, None]
-    if with_gaps:
+    if with_missing_values:
         x[[0, 3, 12, 3, 15], [0, 0, 0, 1, 2], 0] = np.nan
     covariates = pd.DataFrame({f"c{i}": rng.normal(codes) for i in range(n_slopes)})
     design = Design(
         x, codes, within=["t", "side"], missing="keep", covariates=covariates if n_slopes else None
     )
-    options = {"by": "side", "resampling": way, "n_resamples": 40, "rng": 2}
+    options = {"by": "side", "resampling": method, "n_resamples": 40, "rng": 2}
     loc = design.locate(term, correction="fdr", **options)
 
     z = np.eye(len(sizes))[codes]
@@ -113,7 +113,7 @@ def test_every_resample_is_a_literal_refit(
     contrast = np.hstack([centring(len(sizes)), np.zeros((len(sizes), n_slopes))])
     if term == "c0":
         contrast = np.array([[0.0, 0, 1]])
-    maps = literal_maps(x, z, contrast, codes, way, drawn[0])
+    maps = literal_maps(x, z, contrast, codes, method, drawn[0])
     observed = np.abs([signed_f(x[:, t], z, contrast, len(sizes)) for t in range(4)])
     np.testing.assert_allclose(loc.table["statistic"], observed)
     np.testing.assert_allclose(loc.table["pvalue_adj"], pooled_bh(observed, np.abs(maps)))
@@ -125,17 +125,19 @@ def test_every_resample_is_a_literal_refit(
             np.testing.assert_allclose(found, np.sort((side * maps).max(axis=1).clip(0)))
     stays = (codes[drawn[0]] == codes).all()
     is_shuffle = (np.sort(drawn[0], axis=1) == np.arange(len(codes))).all()
-    assert (stays, is_shuffle) == (way == "bootstrap", way == "permutation")
+    assert (stays, is_shuffle) == (method == "bootstrap", method == "permutation")
 
 
-@pytest.mark.parametrize("way", WAYS[1:])
-def test_clusters_are_formed_in_the_literal_maps(drawn, way):
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_clusters_are_formed_in_the_literal_maps(drawn, method):
     codes = groups_of(6, 8)
     x = ndimage.gaussian_filter1d(lognormal((14, 20)), 1.5)
     loc = Design(x, codes).locate(
-        "group", correction="cluster", resampling=way, n_resamples=30, rng=1
+        "group", correction="cluster", resampling=method, n_resamples=30, rng=1
     )
-    maps = literal_maps(x[:, :, None], np.eye(2)[codes], np.array([[1, -1]]), codes, way, drawn[0])
+    maps = literal_maps(
+        x[:, :, None], np.eye(2)[codes], np.array([[1, -1]]), codes, method, drawn[0]
+    )
     masses = []
     for values in maps:
         beyond = [side * values > loc.cluster_threshold for side in (1, -1)]
@@ -144,11 +146,11 @@ def test_clusters_are_formed_in_the_literal_maps(drawn, way):
     np.testing.assert_allclose(loc.null_distribution, np.sort(masses))
 
 
-@pytest.mark.parametrize("way", WAYS[1:])
-def test_groups_outside_the_hypothesis_take_no_part(way):
+@pytest.mark.parametrize("method", METHODS[1:])
+def test_groups_outside_the_hypothesis_take_no_part(method):
     x, codes = lognormal((20, 12)), groups_of(6, 7, 7)
     x[[2, 8, 15], [1, 2, 3]] = np.nan
-    options = {"resampling": way, "n_resamples": 99, "rng": 1}
+    options = {"resampling": method, "n_resamples": 99, "rng": 1}
     for data in (x, np.nan_to_num(x)):
         pair = Design(data[codes != 1], codes[codes != 1], missing="keep")
         found = Design(data, codes, missing="keep").locate(Hypothesis([1, 0, -1]), **options)
@@ -178,13 +180,13 @@ def test_all_permutations_give_scipys_p_value(alternative, as_counts):
 
 
 @pytest.mark.parametrize(
-    ("correction", "with_gap"), [("max", False), ("max", True), ("tfce", False)]
+    ("correction", "with_a_missing_value"), [("max", False), ("max", True), ("tfce", False)]
 )
 @pytest.mark.ignore_codes("dominant_subject")
-def test_permuting_is_exact(correction, with_gap):
+def test_permuting_is_exact(correction, with_a_missing_value):
     """Over all ways to deal the same subjects, a p-value is the share of those that reach it."""
     x = lognormal((7, 6))
-    x[0, 1] = np.nan if with_gap else x[0, 1]
+    x[0, 1] = np.nan if with_a_missing_value else x[0, 1]
     pvalues = []
     for first in itertools.combinations(range(7), 3):
         design = Design(x, np.isin(range(7), first), missing="keep")
@@ -206,15 +208,15 @@ def test_a_resample_without_variance_counts_as_zero():
 
 @pytest.mark.usefixtures("two_threads")
 @pytest.mark.parametrize("correction", ["max", "fdr"])
-@pytest.mark.parametrize("way", [None, *WAYS])
-def test_a_seed_gives_one_result_in_any_store_and_thread_count(way, correction, tmp_path):
+@pytest.mark.parametrize("method", [None, *METHODS])
+def test_a_seed_gives_one_result_in_any_store_and_thread_count(method, correction, tmp_path):
     x, codes = lognormal((24, 60, 40)), np.arange(24) % 3 // 2
     x[:, 7, 3] = 1
-    options = {"correction": correction, "resampling": way, "n_resamples": 499, "rng": 1}
+    options = {"correction": correction, "resampling": method, "n_resamples": 499, "rng": 1}
     with threadpool_limits(1), recorded_codes() as in_memory:
         expected = Design(x, codes).locate("group", **options)
     assert "not_tested" in in_memory
-    assert expected.resampling == (way or "permutation")
+    assert expected.resampling == (method or "permutation")
     np.save(tmp_path / "x.npy", x)
     for stored in (x, np.load(tmp_path / "x.npy", mmap_mode="r"), da.from_array(x, (5, 25, 40))):
         with warns(*in_memory):
@@ -223,32 +225,38 @@ def test_a_seed_gives_one_result_in_any_store_and_thread_count(way, correction, 
         np.testing.assert_allclose(loc.null_distribution, expected.null_distribution)
 
 
-def test_the_default_follows_the_skewness_and_the_spreads():
+def test_the_default_follows_the_skewness_and_the_variances():
     codes, normal = groups_of(15, 40), np.random.default_rng(0).normal(size=(55, 80))
     skewed = np.exp(normal) - np.exp(0.5)
-    unlike = skewed * np.where(codes, 1, 3)[:, None]
-    holed = skewed.copy()
-    holed[np.arange(55), np.arange(55)] = np.nan
-    # An average over eight measurements is taken from the completed data.
-    completed = Design(holed.reshape(55, 8, 10), codes, missing="keep")
-    for design, term, over, way, reason in (
+    unequal = skewed * np.where(codes, 1, 3)[:, None]
+    incomplete = skewed.copy()
+    incomplete[np.arange(55), np.arange(55)] = np.nan
+    # An average over eight measurements is taken from the imputed data.
+    imputed = Design(incomplete.reshape(55, 8, 10), codes, missing="keep")
+    for design, term, over, method, reason in (
         (Design(normal, codes), "group", None, "signs", "not clearly skewed"),
         (Design(skewed, codes), "group", None, "permutation", "spreads look alike"),
-        (Design(holed, codes, missing="keep"), "group", None, "permutation", "spreads look alike"),
+        (
+            Design(incomplete, codes, missing="keep"),
+            "group",
+            None,
+            "permutation",
+            "spreads look alike",
+        ),
         (Design(skewed, codes).ranked(), "group", None, "signs", "not clearly skewed"),
-        (Design(unlike, codes), "group", None, "bootstrap", "spreads differ"),
+        (Design(unequal, codes), "group", None, "bootstrap", "spreads differ"),
         (Design(skewed), "zero", None, "bootstrap", "no permutation test is exact"),
         (Design(skewed, codes, covariates=normal[::-1, 0]), "group", None, "bootstrap", "exact"),
-        (completed, "group", "axis2", "bootstrap", "no permutation test is exact"),
+        (imputed, "group", "axis2", "bootstrap", "no permutation test is exact"),
     ):
         loc = pickle.loads(pickle.dumps(design.locate(term, over, n_resamples=99, rng=1)))
-        assert loc.resampling == way
-        stated = design.locate(term, over, resampling=way, n_resamples=99, rng=1)
+        assert loc.resampling == method
+        stated = design.locate(term, over, resampling=method, n_resamples=99, rng=1)
         pd.testing.assert_frame_equal(loc.table, stated.table)
         for words in (loc.sentence(), " ".join(str(loc.summary()).split())):
             assert reason in words
-            assert {"signs": "sign flips"}.get(way, way) in words.lower()
-        assert ("would find more" in loc.notes[0]) == (way == "bootstrap")
+            assert {"signs": "sign flips"}.get(method, method) in words.lower()
+        assert ("would find more" in loc.notes[0]) == (method == "bootstrap")
 
 
 def test_skewness_that_leans_both_ways_counts_as_skewness():
@@ -274,17 +282,17 @@ def test_the_default_holds_its_level_on_skewness_of_both_signs():
 
 @pytest.mark.ignore_codes("dominant_subject")
 def test_the_choice_does_not_depend_on_the_order_of_the_subjects():
-    rng, ways = np.random.default_rng(0), set()
+    rng, methods = np.random.default_rng(0), set()
     for _ in range(30):
         x = rng.gamma(2.5, size=(20, 30)) * np.tile([1, -1], 15)
         orders = (x, x[::-1], rng.permutation(x))
         of_study = {Design(order).locate("zero", n_resamples=19).resampling for order in orders}
         assert len(of_study) == 1
-        ways |= of_study
-    assert ways == {"signs", "bootstrap"}
+        methods |= of_study
+    assert methods == {"signs", "bootstrap"}
 
 
-def test_groups_that_differ_in_their_gaps_are_not_permuted():
+def test_groups_that_differ_in_their_missing_values_are_not_permuted():
     x = lognormal((60, 50))
     x[:18, 3:] = np.nan
     design = Design(x, groups_of(30, 30), missing="keep")
@@ -309,7 +317,7 @@ def test_a_one_sided_sentence_names_a_matrix_as_part_of_what_it_tests():
         assert words in design.locate(hypothesis, alternative="less").sentence()
 
 
-def test_spreads_are_compared_by_welchs_anova_of_the_scores():
+def test_variances_are_compared_by_welchs_anova_of_the_scores():
     from statsmodels.stats.oneway import anova_oneway
 
     codes, verdicts = groups_of(15, 40), []
@@ -318,12 +326,12 @@ def test_spreads_are_compared_by_welchs_anova_of_the_scores():
         distances = np.abs(x - x.mean(axis=0))
         scores = (distances / distances.mean(axis=0)).mean(axis=1)
         verdicts.append(anova_oneway(scores, codes).pvalue > 0.01)
-        way = Design(x, codes).locate("group", n_resamples=19).resampling
-        assert way == ("permutation" if verdicts[-1] else "bootstrap")
+        method = Design(x, codes).locate("group", n_resamples=19).resampling
+        assert method == ("permutation" if verdicts[-1] else "bootstrap")
     assert set(verdicts) == {True, False}
 
 
-def test_a_way_that_does_not_suit_the_data_warns_or_is_refused():
+def test_a_method_that_does_not_suit_the_data_warns_or_is_refused():
     codes = groups_of(15, 40)
     x = (lognormal((55, 80)) - np.exp(0.5)) * np.where(codes, 1, 3)[:, None]
     with warns("skewed", match="sign flips.*resampling='bootstrap'"):

@@ -159,18 +159,18 @@ def test_the_band_covers_an_effect_that_is_large_everywhere():
 @quiet
 def test_the_default_in_small_samples():
     skewed = np.exp(2 * normal(13, 300))
-    holed = normal(12, 20)
-    holed[:3, 4] = np.nan
-    for design, options, way in (
+    incomplete = normal(12, 20)
+    incomplete[:3, 4] = np.nan
+    for design, options, method in (
         (Design(normal(8, 20), groups_of(4, 4)), {}, "signs"),
         (Design(normal(8, 20), groups_of(4, 4)), {"alpha": 0.001}, "rotation"),
         (Design(normal(13, 20), groups_of(3, 10)), {}, "rotation"),
         (Design(skewed, groups_of(3, 10)), {}, "permutation"),
         # Three against three have ten arrangements, which cannot reach 0.05.
         (Design(skewed[:6], groups_of(3, 3)), {}, "rotation"),
-        (Design(holed, groups_of(6, 6), missing="keep"), {}, "signs"),
+        (Design(incomplete, groups_of(6, 6), missing="keep"), {}, "signs"),
     ):
-        assert design.locate("group", n_resamples=1999, **options).resampling == way
+        assert design.locate("group", n_resamples=1999, **options).resampling == method
 
 
 def test_a_group_that_takes_no_part_does_not_count():
@@ -178,12 +178,12 @@ def test_a_group_that_takes_no_part_does_not_count():
     assert design.locate(Hypothesis([1, -1, 0]), n_resamples=19).resampling == "signs"
 
 
-def test_ways_that_cannot_serve_warn_or_are_refused():
-    holed = normal(12, 20)
+def test_methods_that_cannot_serve_warn_or_are_refused():
+    incomplete = normal(12, 20)
     with warns("small_group", match="only 3 subjects, so sign flips.*to use rotations"):
-        Design(holed, groups_of(3, 9)).locate("group", resampling="signs")
-    holed[:3, 4] = np.nan
-    design = Design(holed, groups_of(6, 6), missing="keep")
+        Design(incomplete, groups_of(3, 9)).locate("group", resampling="signs")
+    incomplete[:3, 4] = np.nan
+    design = Design(incomplete, groups_of(6, 6), missing="keep")
     with warns("small_group", match="only 3 subjects at some locations"):
         design.locate("group")
     with pytest.raises(HDRMError, match="'rotation' needs the same subjects at every location"):
@@ -296,20 +296,20 @@ def with_absent_subjects(n_seen, n, rng, missing):
 
 
 @pytest.mark.parametrize("n_seen", [5, 8])
-def test_completed_data_gets_the_band_of_the_subjects_who_were_seen(n_seen):
+def test_imputed_data_gets_the_band_of_the_subjects_who_were_seen(n_seen):
     x = normal(2 * n_seen + 12, 300, 6)
     x[n_seen:-12, 1:] = np.nan
     options = {"over": "gene", "n_resamples": 4999, "rng": 0, "resampling": "signs"}
     within = {"gene": None, "visit": None}
-    completed = Design(x, groups_of(2 * n_seen, 12), within=within, missing="keep")
+    imputed = Design(x, groups_of(2 * n_seen, 12), within=within, missing="keep")
     seen = Design(np.r_[x[:n_seen], x[-12:]], groups_of(n_seen, 12), within=within)
-    ours, theirs = (design.locate("group", **options) for design in (completed, seen))
+    ours, theirs = (design.locate("group", **options) for design in (imputed, seen))
     assert ours.critical_value == pytest.approx(theirs.critical_value, rel=0.1)
 
 
 @pytest.mark.ignore_codes("mar_extrapolation", "mar_unequal_slopes")
 @pytest.mark.parametrize(("missing", "over"), [("keep", "gene"), ("mar", ["gene", "visit"])])
-def test_completed_data_with_few_subjects_seen_keeps_the_level_or_warns(missing, over):
+def test_imputed_data_with_few_subjects_seen_keeps_the_level_or_warns(missing, over):
     rng = np.random.default_rng(0)
     options = {"over": over, "n_resamples": 99, "rng": rng, "resampling": "signs"}
     designs = (with_absent_subjects(4, 8, rng, missing) for _ in range(60))

@@ -17,7 +17,7 @@ from tests.support import (
     centring,
     design_of,
     draw,
-    f_figures,
+    f_numbers,
     named_matrices,
     quiet,
     read,
@@ -32,7 +32,7 @@ pytestmark = quiet
 def assert_t_test(res, theirs):
     row, interval = res.conf_int(0.1).iloc[0], theirs.confidence_interval(0.9)
     expected = [theirs.statistic**2, 1, theirs.df, theirs.pvalue]
-    np.testing.assert_allclose(f_figures(res), expected, rtol=1e-9)
+    np.testing.assert_allclose(f_numbers(res), expected, rtol=1e-9)
     # SciPy 1.11 finds its upper quantile to 1e-8 only, so the upper end mirrors its lower one.
     ends = [interval.low, 2 * row["estimate"] - interval.low]
     np.testing.assert_allclose(row[["df", "lower", "upper"]], [theirs.df, *ends], rtol=1e-9)
@@ -57,14 +57,14 @@ def test_it_equals_the_dense_construction(sizes, name, cov_equal):
     groups = [x * s for x, s in zip(draw(sizes, 5), [3, 1, 0.5, 1], strict=False)]
     expected = Dense(groups, *named_matrices(name, len(sizes), 5), cov_equal).welch()
     for res in by_both_routes(lambda: welch(design_of(groups), name, cov_equal)):
-        np.testing.assert_allclose(f_figures(res), expected, 1e-7)
+        np.testing.assert_allclose(f_numbers(res), expected, 1e-7)
 
 
 def test_many_groups_and_many_subjects_equal_it_too():
     for sizes, name in (((4, 5) * 6, "sub"), ((150, 130), "interaction")):
         groups = draw(sizes, 4, effect=0.1)
         expected = Dense(groups, *named_matrices(name, len(sizes), 4)).welch()
-        np.testing.assert_allclose(f_figures(welch(design_of(groups), name)), expected, 1e-7)
+        np.testing.assert_allclose(f_numbers(welch(design_of(groups), name)), expected, 1e-7)
 
 
 def test_any_matrix_a_null_value_and_unequal_dimensions():
@@ -72,7 +72,7 @@ def test_any_matrix_a_null_value_and_unequal_dimensions():
     design = RepeatedMeasuresDesign.from_groups(dict(enumerate(groups)))
     mapped = [groups[0] @ h[:, :4].T - [1, 0, 2], groups[1] @ h[:, 4:].T]
     res = welch(design, Hypothesis.from_matrix(h, [1, 0, 2], project=False))
-    np.testing.assert_allclose(f_figures(res), Dense(mapped, np.ones((2, 2)), np.eye(3)).welch())
+    np.testing.assert_allclose(f_numbers(res), Dense(mapped, np.ones((2, 2)), np.eye(3)).welch())
     np.testing.assert_allclose(res.conf_int()["se"] ** 2, sum(stats.sem(x) ** 2 for x in mapped))
     theirs = stats.ttest_ind(*(x.mean(1) for x in groups), equal_var=False)
     assert welch(design, "whole").pvalue == pytest.approx(theirs.pvalue)
@@ -81,7 +81,7 @@ def test_any_matrix_a_null_value_and_unequal_dimensions():
     )
     padded = [groups[0], np.pad(groups[1], ((0, 0), (0, 1)))]
     expected = Dense(padded, np.eye(2), np.eye(4)).welch()
-    np.testing.assert_allclose(f_figures(welch(design, "zero")), expected)
+    np.testing.assert_allclose(f_numbers(welch(design, "zero")), expected)
 
 
 @pytest.mark.parametrize("cov_equal", [False, True])
@@ -90,7 +90,7 @@ def test_a_kronecker_matrix_gives_what_its_name_gives(name, cov_equal):
     design = design_of(draw([5, 8, 6], 4))
     res = welch(design, Hypothesis.from_matrix(np.kron(*named_matrices(name, 3, 4))), cov_equal)
     named = welch(design, name, cov_equal)
-    np.testing.assert_allclose(f_figures(res), f_figures(named), rtol=1e-8)
+    np.testing.assert_allclose(f_numbers(res), f_numbers(named), rtol=1e-8)
     assert res.conf_int()["se"].iloc[0] == pytest.approx(named.conf_int()["se"].iloc[0])
 
 
@@ -99,25 +99,25 @@ def test_order_scale_and_shift_change_nothing(name, seed, scale):
     x, codes = stacked(draw([4, 7, 5], 6, seed))
     order = np.random.default_rng(seed).permutation(len(x))
     changed = RepeatedMeasuresDesign((x[order, ::-1] + 1000) * scale, 2 - codes[order])
-    expected = f_figures(welch(RepeatedMeasuresDesign(x, codes), name))
-    np.testing.assert_allclose(f_figures(welch(changed, name)), expected, rtol=1e-6)
+    expected = f_numbers(welch(RepeatedMeasuresDesign(x, codes), name))
+    np.testing.assert_allclose(f_numbers(welch(changed, name)), expected, rtol=1e-6)
 
 
 def test_groups_outside_the_hypothesis_play_no_part():
     groups = draw([6, 3, 1], 4)
     pair = welch(design_of(groups), Hypothesis([1, -1, 0], centring(4)))
     np.testing.assert_allclose(
-        f_figures(pair), f_figures(welch(design_of(groups[:2]), "interaction"))
+        f_numbers(pair), f_numbers(welch(design_of(groups[:2]), "interaction"))
     )
 
 
 def test_a_constant_group_leaves_the_one_sample_test_of_the_other():
     (x,) = draw([9], 5)
     res = welch(design_of([x, np.zeros((3, 5))]), "interaction")
-    np.testing.assert_allclose(f_figures(res), f_figures(welch(RepeatedMeasuresDesign(x))), 1e-4)
+    np.testing.assert_allclose(f_numbers(res), f_numbers(welch(RepeatedMeasuresDesign(x))), 1e-4)
 
 
-def test_there_is_no_floor():
+def test_there_is_no_smallest_pvalue():
     x = np.random.default_rng(0).normal(size=(10, 2)) + np.array([0, 1000])
     design, paired = RepeatedMeasuresDesign(x), stats.ttest_rel(*x.T).pvalue
     assert design.test().pvalue == pytest.approx(0.0016, abs=1e-4)
@@ -244,7 +244,7 @@ def test_the_lower_tail_has_no_lump_at_one():
     assert len(bent) > 5
     for i in bent:
         expected = Dense(studies[i], *named_matrices("interaction", 2, 3)).welch()
-        np.testing.assert_allclose(f_figures(results[i]), expected, 1e-7)
+        np.testing.assert_allclose(f_numbers(results[i]), expected, 1e-7)
 
 
 @given(st.integers(0, 1000), st.sampled_from(["equal", "precision"]))

@@ -90,7 +90,7 @@ def test_every_store_gives_the_same_results(store, shape):
 
 
 @pytest.mark.parametrize("shape", [(12, 200), (600, 5)])
-def test_gaps_scale_and_float32_in_stores(store, shape):
+def test_missing_values_scale_and_float32_in_stores(store, shape):
     x = (np.random.default_rng(0).normal(size=shape) * 1e30).astype(np.float32)
     x[4, -1] = np.nan
     expected = RepeatedMeasuresDesign(np.delete(x, 4, 0).astype(float)).test()

@@ -1,6 +1,6 @@
 """The released analyses, with each of their options, on a few made-up studies.
 
-Each call returns its figures by name. Like `calls`, this file uses public names only.
+Each call returns its numbers by name. Like `calls`, this file uses public names only.
 """
 
 import re
@@ -96,8 +96,8 @@ def of_estimate(res):
 def of_locations(loc):
     """Of a long table, about twelve rows spread over it."""
     table = loc.table
-    figures = of_table(table.iloc[:: max(len(table) // 12, 1)])
-    return figures | {
+    numbers = of_table(table.iloc[:: max(len(table) // 12, 1)])
+    return numbers | {
         "smallest pvalue": loc.pvalue,
         "critical_value": loc.critical_value,
         "n_resamples": loc.n_resamples,
@@ -265,8 +265,8 @@ each(
 def of_region(method):
     res = TWO.design().test("identical", method=method)
     region = res.conf_region(0.1)
-    figures = {"radius": region.radius, "critical_value": res.critical_value(0.01)}
-    return figures | of_table(region.intervals())
+    numbers = {"radius": region.radius, "critical_value": res.critical_value(0.01)}
+    return numbers | of_table(region.intervals())
 
 
 each("conf_region", of_region, METHODS)

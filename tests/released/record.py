@@ -22,14 +22,14 @@ from . import analyses, calls, warning_inputs
 CALLS = calls.CALLS | analyses.CALLS
 
 
-def rounded(figures):
+def rounded(numbers):
     """A flat list of numbers with ten digits, or a dict of such lists."""
-    if isinstance(figures, dict):
-        return {name: rounded(values) for name, values in figures.items()}
-    return [float(f"{figure:.10g}") for figure in np.asarray(figures, float).ravel()]
+    if isinstance(numbers, dict):
+        return {name: rounded(values) for name, values in numbers.items()}
+    return [float(f"{number:.10g}") for number in np.asarray(numbers, float).ravel()]
 
 
-def figures_of(call):
+def numbers_of(call):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HDRMWarning)
         warnings.filterwarnings("ignore", "the matrix subclass", PendingDeprecationWarning)
@@ -55,7 +55,7 @@ def record(calls_by_name, outcome_of):
 
 if __name__ == "__main__":
     subjects = {
-        "numbers": (CALLS, figures_of),
+        "numbers": (CALLS, numbers_of),
         "warnings": (warning_inputs.INPUTS, codes_raised_by),
     }
     record(*subjects[sys.argv[1]])

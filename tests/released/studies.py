@@ -29,7 +29,7 @@ class Study:
         values = (0.5 + share / 2) * errors + 2 * effect * share * np.linspace(0, 1, width)
         self.values = values.reshape(n, *shape)
 
-    def with_gaps(self):
+    def with_missing_values(self):
         """Along the last factor, a quarter of the subjects leave, and some others skip a visit."""
         values = self.values.copy()
         n_visits = values.shape[-1]
@@ -40,9 +40,9 @@ class Study:
         return values
 
     def design(self, missing=None, covariates=(), transform=np.asarray, **options):
-        """The complete study, or with `missing` the one with gaps."""
+        """The complete study, or with `missing` the one with missing values."""
         return RepeatedMeasuresDesign(
-            transform(self.with_gaps() if missing else self.values),
+            transform(self.with_missing_values() if missing else self.values),
             self.groups if self.codes.any() else None,
             within=self.within,
             missing=missing or "drop",

@@ -1,4 +1,4 @@
-"""What worked in a release still gives that release's figures."""
+"""What worked in a release still gives that release's numbers."""
 
 import json
 from pathlib import Path
@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.released.record import CALLS, figures_of
+from tests.released.record import CALLS, numbers_of
 from tests.support import quiet
 
-# The calls whose figures were wrong in a release, and so in any before it. docs/upgrading.md lists
-# the corrections. If only one figure of a call was wrong, write (call, figure).
+# The calls whose numbers were wrong in a release, and so in any before it. docs/upgrading.md lists
+# the corrections. If only one number of a call was wrong, write (call, its name).
 CORRECTED = {
     "1.0.0": {"trend: compact dates", "welch table: all", "welch table: by"},
     "1.1.0": set(),
@@ -26,7 +26,7 @@ CORRECTED = {
         ("simple_effects with: standardize", "fvalue"),
         ("welch anova_table: mar, two within factors", "pvalue"),
         ("welch anova_table: mar, two within factors", "fvalue"),
-        # Each level of an unordered factor is completed on its own.
+        # Each level of an unordered factor is imputed on its own.
         "default test: keep, unordered factor",
         "from_mne with a bad channel: keep",
         "means: keep, unordered factor",
@@ -38,8 +38,8 @@ CORRECTED = {
         "summarize: pairwise",
     },
 }
-# In small samples, and for skewness of both signs, `locate` resamples in another way. Its pointwise
-# figures stay.
+# In small samples, and for skewness of both signs, `locate` resamples by another method. Its
+# pointwise numbers stay.
 RESAMPLED_ANEW = {
     "locate by default: groups of five": ["lower", "upper", "critical_value"],
     "locate by default: groups of three": [
@@ -60,9 +60,9 @@ RESAMPLED_ANEW = {
     "locate, signs: site, two groups": ["smallest pvalue"],
 }
 CORRECTED["1.2.0"] |= {
-    (name, figure)
-    for name, figures in RESAMPLED_ANEW.items()
-    for figure in ("pvalue_adj", "null_distribution", *figures)
+    (name, key)
+    for name, numbers in RESAMPLED_ANEW.items()
+    for key in ("pvalue_adj", "null_distribution", *numbers)
 }
 RELEASED = {
     release: json.loads(Path(__file__).with_name(f"{release}.json").read_text())
@@ -70,8 +70,8 @@ RELEASED = {
 }
 
 
-def by_figure(figures):
-    return figures if isinstance(figures, dict) else {"figures": figures}
+def by_name(numbers):
+    return numbers if isinstance(numbers, dict) else {"numbers": numbers}
 
 
 def corrected_since(release):
@@ -80,22 +80,22 @@ def corrected_since(release):
 
 
 @pytest.mark.parametrize("name", sorted(set().union(*RELEASED.values())))
-def test_a_released_call_gives_its_figures(name):
-    found = by_figure(figures_of(CALLS[name]))
+def test_a_released_call_gives_its_numbers(name):
+    found = by_name(numbers_of(CALLS[name]))
     for release, recorded in RELEASED.items():
-        for figure, expected in by_figure(recorded.get(name, {})).items():
-            if not {name, (name, figure)} & corrected_since(release):
-                message = f"{figure}, against {release}"
-                np.testing.assert_allclose(found[figure], expected, 1e-8, 1e-12, err_msg=message)
+        for key, expected in by_name(recorded.get(name, {})).items():
+            if not {name, (name, key)} & corrected_since(release):
+                message = f"{key}, against {release}"
+                np.testing.assert_allclose(found[key], expected, 1e-8, 1e-12, err_msg=message)
 
 
 def test_what_is_listed_as_corrected_has_changed():
     for release, entries in CORRECTED.items():
         for entry in entries:
-            name, figure = entry if isinstance(entry, tuple) else (entry, None)
-            old, new = RELEASED[release][name], figures_of(CALLS[name])
-            if figure:
-                old, new = old[figure], new[figure]
+            name, key = entry if isinstance(entry, tuple) else (entry, None)
+            old, new = RELEASED[release][name], numbers_of(CALLS[name])
+            if key:
+                old, new = old[key], new[key]
             # As text, NaN equals NaN.
             assert json.dumps(new) != json.dumps(old), entry
 

@@ -301,7 +301,7 @@ FLAWED = {
     ),
     "mar over shuffled words": lambda: from_long(COLOURS[3:], missing="mar"),
     "mar over listed words": lambda: trial(
-        TRIAL.with_gaps(), within={"week": list(WORDS.values())}, missing="mar"
+        TRIAL.with_missing_values(), within={"week": list(WORDS.values())}, missing="mar"
     ),
     "mar with unequal carry-over": with_unequal_carry_over,
     "mar with one left at a site": with_one_left_at_a_site,

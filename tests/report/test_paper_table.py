@@ -32,11 +32,11 @@ def design():
     return Design.from_formula("full ~ arm * week | id", data)
 
 
-def test_the_figures_of_a_paper_come_first_and_are_those_of_the_table(design):
+def test_the_numbers_of_a_paper_come_first_and_are_those_of_the_table(design):
     table = design.pairwise("arm", by="week")
     before, cells = table.copy(), shown(table)
-    labels, figures = ["week", "first", "second"], ["difference", "95% CI", "t", "df", "p"]
-    assert list(cells) == [*labels, *figures, "adjusted p", "SE"]
+    labels, results = ["week", "first", "second"], ["difference", "95% CI", "t", "df", "p"]
+    assert list(cells) == [*labels, *results, "adjusted p", "SE"]
     assert cells[labels].to_numpy().tolist() == [list(map(str, row)) for row in table.index]
     for header, columns, tolerance in (
         ("difference", "difference", 0.051),
@@ -148,7 +148,7 @@ def test_sets_of_levels_may_come_back_from_a_file_as_arrays():
     assert shown(regions.assign(channel=regions["channel"].map(np.array)))["channel"][0] == "Cz, Pz"
 
 
-def test_latex_has_minus_signs_for_figures_only():
+def test_latex_has_minus_signs_for_numbers_only():
     x = np.random.default_rng(0).normal(size=(12, 2)) - 5
     latex = summarize(Design(x, within={"t": ["-1", "2"]}).mean_table()).as_latex()
     assert "\n-1 & $-$" in latex
@@ -196,7 +196,7 @@ def visits():
     return Design.from_formula("y ~ g * t | id", long(VISITS))
 
 
-def test_visits_are_listed_in_the_order_of_time_with_their_own_figures(visits):
+def test_visits_are_listed_in_the_order_of_time_with_their_own_numbers(visits):
     table = visits.mean_table(["g", "t"])
     cells = shown(table)
     assert table.loc["ctl"].index.tolist() == sorted(VISITS)

@@ -13,7 +13,7 @@ from statsmodels.iolib.summary import Summary
 from hdrm import RepeatedMeasuresDesign, summarize
 from tests import literal
 from tests.dense import Dense
-from tests.support import centring, design_of, draw, read, stacked, summary_figures, warns
+from tests.support import centring, design_of, draw, read, stacked, summary_numbers, warns
 
 HOSTILE = [
     "<script>alert(1)</script>",
@@ -58,7 +58,7 @@ def test_the_summary_and_the_sentence_give_each_number_under_its_name():
 
     res = design_of(groups).test("interaction")
     expected = {"W": w, "f": f, "tau": 1 / f, "p-value": pvalue, "welch p": welch_p} | effects
-    assert summary_figures(res.summary()) == pytest.approx(expected, abs=5e-5)
+    assert summary_numbers(res.summary()) == pytest.approx(expected, abs=5e-5)
     assert read("W = #, f = #,", res.sentence()) == [round(w, 2), round(f, 2)]
     assert read("p = #, .* p = #; squared standardized effect size #", res.sentence()) == [
         float(f"{figure:.2g}") for figure in (pvalue, welch_p, standardized)
@@ -72,7 +72,7 @@ def test_the_summary_and_the_sentence_give_each_number_under_its_name():
     res = design_of(groups).test("interaction", method="welch")
     degrees = {"df num": round(df_num, 2), "df denom": round(df_denom, 2)}
     expected = {"F": fvalue, "p-value": welch_p} | degrees | effects
-    assert summary_figures(res.summary()) == pytest.approx(expected, abs=5e-5)
+    assert summary_numbers(res.summary()) == pytest.approx(expected, abs=5e-5)
 
 
 def test_each_hypothesis_has_its_own_words():

@@ -61,7 +61,7 @@ def test_no_pvalue_is_printed_as_zero():
 
 
 @pytest.mark.parametrize("name", ["interaction", "whole"])
-def test_unequal_spreads_warn_only_when_assumed_equal(name):
+def test_unequal_variances_warn_only_when_assumed_equal(name):
     first, second = noise(20, 20)
     design = design_of([first, 3 * second])
     design.test(name)

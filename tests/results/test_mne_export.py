@@ -1,4 +1,4 @@
-"""`to_mne` puts each location's figure where MNE's plots look for it."""
+"""`to_mne` puts each location's number where MNE's plots look for it."""
 
 import pickle
 from itertools import permutations

@@ -1,4 +1,4 @@
-"""The figures in a sentence, a summary or a plot are read back, and compared with the result."""
+"""The numbers in a sentence, a summary or a plot are read back, and compared with the result."""
 
 import re
 
@@ -70,7 +70,7 @@ def test_dates_written_as_numbers_label_their_axis():
     assert [int(tick.get_text()) for tick in figure.axes[0].get_xticklabels()] == dates
 
 
-def test_a_plot_claims_nothing_in_a_hole():
+def test_a_plot_claims_nothing_where_times_are_missing():
     kept = np.r_[0:20, 80:100]
     x = noise(14, 2, 100) + 3 * np.isin(np.arange(100), np.r_[15:20, 80:85])
     design = Design(x[:, :, kept], within={"side": ["l", "r"], "t": kept})

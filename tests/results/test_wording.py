@@ -1,4 +1,4 @@
-"""Sentences are composed from the parts of a hypothesis, and their figures are read back."""
+"""Sentences are composed from the parts of a hypothesis, and their numbers are read back."""
 
 import itertools
 import pickle
@@ -33,40 +33,40 @@ def study(seed=0, **options):
 
 
 @pytest.mark.parametrize(
-    ("whole", "first", "second", "way"),
+    ("whole", "first", "second", "direction"),
     [
         ("arm", "drug", "placebo", "lower"),
         ([-1, 1], "placebo", "drug", "higher"),
         (contrasts.baseline("drug"), "placebo", "drug", "higher"),
     ],
 )
-def test_one_contrast_leads_with_its_direction_size_and_interval(whole, first, second, way):
+def test_one_contrast_leads_with_its_direction_size_and_interval(whole, first, second, direction):
     x, design = study()
     scores = x[:, :, -1].mean(axis=1)
     welch = stats.ttest_ind(scores[12:], scores[:12], equal_var=False)
     difference = scores[12:].mean() - scores[:12].mean()
     d = difference / np.sqrt((scores[12:].var(ddof=1) + scores[:12].var(ddof=1)) / 2)
     res = design.test(Hypothesis(whole, contrasts.window(8, **WEEK)), method="welch")
-    *figures, df, pvalue, n_first, n_second = read(
+    *numbers, df, pvalue, n_first, n_second = read(
         rf"^At week 8, averaged over side with equal weights, "
-        rf"mean score was # mm {way} for {first} than for {second} "
+        rf"mean score was # mm {direction} for {first} than for {second} "
         r"\(95% CI # to #; Welch's t\(\S+\) = #, p = \S+; Cohen's d = #\)",
         res.sentence(),
     ) + read(r"t\(#\).*p = #;.* in # and # subjects\.$", res.sentence())
     expected = [difference, *welch.confidence_interval(), welch.statistic, d]
-    assert figures == pytest.approx(expected, abs=0.0051)
+    assert numbers == pytest.approx(expected, abs=0.0051)
     assert (df, pvalue) == (round(welch.df, 1), pytest.approx(welch.pvalue, rel=0.05))
     assert [n_first, n_second] == [design.group_sizes[first], design.group_sizes[second]]
-    assert res.cohens_d == pytest.approx(d if way == "higher" else -d)
+    assert res.cohens_d == pytest.approx(d if direction == "higher" else -d)
 
 
 def test_a_result_that_is_not_significant_has_its_interval_and_denies_nothing():
     _, design = study()
     res = design.test(Hypothesis("arm", contrasts.window(0, 0, **WEEK)), method="welch")
     row = res.conf_int().iloc[0] * np.sign(res.cohens_d)
-    figures = read(r"was # mm .*, which was not significant \(95% CI # to #", res.sentence())
+    numbers = read(r"was # mm .*, which was not significant \(95% CI # to #", res.sentence())
     ends = sorted([row["lower"], row["upper"]])
-    assert figures == pytest.approx([row["estimate"], *ends], abs=0.0051)
+    assert numbers == pytest.approx([row["estimate"], *ends], abs=0.0051)
     assert ends[0] < 0 < ends[1]
 
 
@@ -200,12 +200,12 @@ def test_locations_are_given_by_direction_with_the_band_at_each_peak():
     peak = r" ms \(most clearly at time # ms: # \w+, simultaneous 95% CI # to #;[^)]*\)"
     pattern = f"^Mean y was higher for bare than for shod from time 200 to 240{peak}"
     pattern += f", and lower from time 30 to 60{peak}"
-    for sign, (time, *figures) in zip(
+    for sign, (time, *numbers) in zip(
         (1, -1), np.reshape(read(pattern, loc.sentence()), (2, 4)), strict=True
     ):
         row = sign * loc.table.loc[time]
         expected = [row["estimate"], *sorted([row["lower"], row["upper"]])]
-        assert figures == pytest.approx(expected, abs=0.0051)
+        assert numbers == pytest.approx(expected, abs=0.0051)
 
 
 def test_a_cluster_dates_nothing_and_says_what_its_mass_sums():
@@ -282,7 +282,7 @@ def test_cohens_d_of_one_group_of_pooled_groups_and_of_scaled_rows():
             assert design.test(hypothesis, method=method).cohens_d == pytest.approx(plain)
 
 
-def test_cohens_d_with_gaps_takes_the_observed_residual_sd():
+def test_cohens_d_with_missing_values_takes_the_observed_residual_sd():
     x = study()[0][:, 0].copy()
     x[[0, 1, 2, 14, 15, 16, 17], -1] = np.nan
     age, codes = np.sin(np.arange(30)), (np.arange(30) >= 12) * 1
@@ -295,14 +295,14 @@ def test_cohens_d_with_gaps_takes_the_observed_residual_sd():
     assert res.cohens_d == pytest.approx(res.conf_int()["estimate"].item() / sd, rel=0.01)
 
 
-def test_there_is_no_d_for_several_contrasts_slopes_ranks_or_unlike_scores():
+def test_there_is_no_d_for_several_contrasts_slopes_ranks_or_unequal_scores():
     _, design = study(covariates=pd.Series(np.sin(np.arange(30)), name="age"))
-    unlike = Hypothesis.from_matrix(np.eye(16)[0] - np.eye(16)[9])
+    unequal = Hypothesis.from_matrix(np.eye(16)[0] - np.eye(16)[9])
     results = [
         design.test("week"),
         design.test("age"),
         design.ranked().test("arm"),
-        study()[1].test(unlike),
+        study()[1].test(unequal),
     ]
     for res in results:
         assert np.isnan(res.cohens_d)
@@ -367,7 +367,7 @@ def test_a_difference_of_percentages_is_in_points():
     assert "percentage points lower" in study(name="HbA1c (%)")[1].test("arm").sentence()
 
 
-def test_a_large_region_names_its_strongest_levels_and_a_p_at_the_floor_says_so():
+def test_a_large_region_names_its_strongest_levels_and_a_p_at_its_minimum_says_so():
     x = np.random.default_rng(0).normal(size=(12, 14, 9)) + 3
     x[:, -1] += 9
     within = {

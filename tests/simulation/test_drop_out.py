@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hdrm import HDRMError, RepeatedMeasuresDesign, simulation
-from tests.support import f_figures, quiet
+from tests.support import f_numbers, quiet
 
 pytestmark = quiet
 
@@ -16,7 +16,7 @@ def scenario(sizes, missing, n_measurements=5, **options):
     )
 
 
-def test_drop_out_is_monotone_with_each_groups_own_share_and_dependence():
+def test_dropout_is_monotone_with_each_groups_own_share_and_dependence():
     missing = simulation.drop_out([0.2, 0.4, 0.3], [1, -1, 0])
     x = scenario([4000] * 3, missing, means=np.arange(5) * 9).sample(0).reshape(3, 4000, 5)
     is_missing = np.isnan(x)
@@ -52,7 +52,7 @@ def test_a_study_is_the_design_of_its_sample(mechanism, asked, used):
     expected = RepeatedMeasuresDesign(population.sample(3), np.arange(30) // 15, missing=used)
     found = population.generate(3, missing=asked)
     np.testing.assert_allclose(
-        f_figures(found.test("identical")), f_figures(expected.test("identical"))
+        f_numbers(found.test("identical")), f_numbers(expected.test("identical"))
     )
 
 
@@ -72,7 +72,7 @@ def test_mar_holds_the_level_where_keep_does_not():
     assert mar.conf_int()[0] < 0.05 < keep.conf_int()[0]
 
 
-def test_drop_out_raises_the_sample_size():
+def test_dropout_raises_the_sample_size():
     means = [np.zeros(5), np.linspace(0, 1.2, 5)]
     complete, incomplete = (
         simulation.sample_size(
