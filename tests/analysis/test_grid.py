@@ -11,9 +11,9 @@ from scipy import linalg, stats
 from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign, contrasts
 from hdrm.estimators import SubsamplingEstimator
 from tests import literal
-from tests.analysis.test_gaps import generalized_least_squares
 from tests.dense import pseudo_ranks
 from tests.inference.test_locate import literal_f
+from tests.model.test_missing_values import generalized_least_squares
 from tests.support import (
     NAMED,
     averaging,
