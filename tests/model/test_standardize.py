@@ -87,7 +87,7 @@ def test_it_is_the_joint_test_of_data_scaled_by_hand(hypothesis, plain, whole, a
     st.booleans(),
     st.sampled_from([1.0, 1e-60, 1e60]),
 )
-def test_a_unit_changes_no_figure(hypothesis, unit, with_missing_values, of_all):
+def test_a_unit_changes_no_number(hypothesis, unit, with_missing_values, of_all):
     x = X.copy()
     if with_missing_values:
         x[[0, 3, 12, 25], [0, 1, 2, 3], [4, 2, 1, 0]] = np.nan
@@ -210,7 +210,8 @@ def test_each_row_of_a_table_is_its_own_test(with_missing_values):
     np.testing.assert_allclose(*(table[F_COLUMNS] for table in tables), rtol=1e-8)
     assert "difference" in tables[0]
     # The levels of t share an intercept, so with missing values they are imputed in other units.
-    table = design.pairwise("group", by="t", standardize="t")
+    with warns("dominant_measurement"):  # The muscles keep their units.
+        table = design.pairwise("group", by="t", standardize="t")
     assert ("difference" in table) != with_missing_values
 
 
