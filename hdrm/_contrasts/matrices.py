@@ -16,6 +16,7 @@ from hdrm._io.containers import as_labelled_numbers, is_data_array
 from hdrm._io.labels.matching import order_of_entries
 from hdrm._io.numbers import finite_array
 from hdrm._utils.arrays import is_sparse
+from hdrm._utils.diagnostics import data_warning, warn
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats
 
@@ -108,9 +109,21 @@ class ContrastMatrix:
         is_nonzero = norms > _ZERO_ROW_ROUNDINGS * self.eps * norms.max()
         return 1 / peak / np.where(is_nonzero, norms, np.inf)
 
-    @cached_property
+    @property
     def projection(self) -> Companion | SparseProjection:
-        """An operator L with L'L = H'(HH')⁺H."""
+        """An operator L with L'L = H'(HH')⁺H. It is computed once, but warns at each use."""
+        operator = self._projection
+        if isinstance(operator, Companion) and operator.is_ill_conditioned:
+            message = (
+                "Some rows of a hypothesis matrix are nearly, but not exactly, dependent, so they "
+                f"count as separate constraints (rank {operator.rank}). If its entries were "
+                "rounded, give them in full, as 1/3 rather than 0.333."
+            )
+            warn(data_warning("dependent_rows", message))
+        return operator
+
+    @cached_property
+    def _projection(self) -> Companion | SparseProjection:
         weights = self._row_weights
         rows = self.entries[np.flatnonzero(weights)]
         scale = weights[weights > 0, None]

@@ -12,7 +12,6 @@ import numpy as np
 
 from hdrm._contrasts.operators import Matrix, Operator
 from hdrm._utils.arrays import require_memory
-from hdrm._utils.diagnostics import data_warning, warn
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats
 
@@ -39,15 +38,7 @@ class Companion(Matrix):
         left, singular, right = np.linalg.svd(rows, full_matrices=False)
         cutoff = singular[0] * max(_ZERO_SHARE, _ZERO_ROUNDINGS * eps)
         rank = int((singular > cutoff).sum())
-        if rank > 1 and (singular[1:rank] / singular[: rank - 1]).min() < _SUSPICIOUS_DROP:
-            warn(
-                data_warning(
-                    "dependent_rows",
-                    "Some rows of a hypothesis matrix are nearly, but not exactly, dependent, so "
-                    f"they count as separate constraints (rank {rank}). If its entries were "
-                    "rounded, give them in full, as 1/3 rather than 0.333.",
-                )
-            )
+        self.is_ill_conditioned = any(singular[1:rank] < _SUSPICIOUS_DROP * singular[: rank - 1])
         # A column that H leaves out must be exactly zero, and not what rounding leaves there.
         super().__init__(right[:rank] * rows.any(axis=0))
         self._left_over_singular = left[:, :rank] / singular[:rank]
