@@ -22,7 +22,7 @@ from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout, as_one, cell_labels
 from hdrm._io.labels.neighbours import Neighbours
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.formatting import listing
+from hdrm._utils.formatting import LevelWriter
 from hdrm._utils.options import Floats, Ints
 
 # The map of a subject's measurements: one for all groups, or one for each.
@@ -296,15 +296,16 @@ class ContrastSet:
         return pd.MultiIndex.from_arrays(columns, names=names)
 
     def row_name(self, row: int) -> str:
-        """Such as "a - b at 'week 2'"."""
+        """Such as "a - b at week = 2"."""
         name, levels = self.hypothesis.name, []
         for axis, place in zip(self.axes, np.unravel_index(row, self.shape), strict=True):
-            level = axis.factor.levels[axis.at[place]]
+            factor, write = axis.factor, LevelWriter(axis.factor.levels)
+            level = write(factor.levels[axis.at[place]])
             if axis.versus is None:
-                levels.append(level)
+                levels.append(f"{factor.name} = {level}")
             else:
-                name = f"{level} - {axis.factor.levels[axis.versus[place]]}"
-        return f"{name} at {listing(levels)}" if levels else name
+                name = f"{level} - {write(factor.levels[axis.versus[place]])}"
+        return f"{name} at {', '.join(levels)}" if levels else name
 
     @property
     def joint(self) -> LinearHypothesis:

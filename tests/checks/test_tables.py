@@ -55,7 +55,7 @@ def test_an_outlier_that_spoils_one_row_is_named_as_in_test():
     said = with_codes(design.test, row, method="welch")[1]["dominant_subject"]
     assert said.startswith("Subject 4 ")
     _, of_table = with_codes(design.simple_effects, "group", by="t")
-    assert of_table["dominant_subject"] == f"In 'group at 2': {said}"
+    assert of_table["dominant_subject"] == f"In 'group at t = 2': {said}"
 
 
 def test_a_finding_gets_the_warning_that_test_gives_it():
@@ -421,7 +421,7 @@ def test_a_warning_about_a_pair_names_its_level_of_by():
     x = normal(20, 30)
     x[3, 17] = 12
     _, said = with_codes(Design(x, groups_of(10, 10), within="t").pairwise, "group", by="t")
-    assert "In '0 - 1 at 17': Subject 3 " in said["dominant_subject"]
+    assert "In '0 - 1 at t = 17': Subject 3 " in said["dominant_subject"]
 
 
 def test_more_resamples_are_advised_only_for_the_rows_that_they_help():
