@@ -126,7 +126,7 @@ def wishart_traces(groups, t_whole, t_sub, cov_equal=False):
 
 
 def pseudo_observations(x, codes, z):
-    """Zβ + Mψ for measurements that share an intercept, by the steps of "Gaps", without η."""
+    """Zβ + Mψ for measurements with one intercept, by the steps of "Missing values", without η."""
     seen, (n, d) = ~np.isnan(x), x.shape
     r = np.zeros(x.shape)
     for t, own in enumerate(seen.T):

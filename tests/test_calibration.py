@@ -102,7 +102,7 @@ def test_locate_holds_the_level_where_a_permuted_pooled_f_does_not():
     assert row["cluster_power"] > row["max_power"] > 25
 
 
-def test_gaps_and_covariates_keep_the_level_and_keeping_gains_power():
+def test_missing_values_and_covariates_keep_the_level_and_keeping_gains_power():
     rows = pd.DataFrame(study.quietly(incomplete.size, incomplete.TWO, "scattered", 1, "", 300))
     assert rows["welch_5"].between(0.8, 9.2).all()
     (row,) = study.quietly(incomplete.power, *incomplete.POWER[0], 100)

@@ -102,7 +102,7 @@ class Trial(Seeded):
             "visit",
             np.arange(self.n_visits)[None],
         )
-        gaps = departures.gaps(reasons, np.array(self.sizes), rng)
+        gaps = departures.missing(reasons, np.array(self.sizes), rng)
         if "% skipped" in self.twist:
             share = int(self.twist.split()[0]) / 100
             gaps[:, 1:-1] |= rng.random((len(gaps), self.n_visits - 2)) < share

@@ -51,7 +51,7 @@ _SCALES = re.compile(
 
 
 def _dimension_without(geometry: Geometry, group: int, subject: int) -> float:
-    """tr(S)²/tr(S²) of a group without one subject; the cautious 1 where groups are large."""
+    """tr(S)²/tr(S²) of a group without one subject; a conservative 1 where groups are large."""
     if not isinstance(geometry, GramGeometry):
         return 1.0
     members = geometry.slices[group]

@@ -103,5 +103,5 @@ def pearson_in_small_samples(row: Row) -> Diagnostic | None:
         "pearson_small_sample",
         f"With so few subjects the published (Pearson) p-value is unreliable: it gives "
         f"{p_equals(pvalue)}, but welch gives {p_equals(welch)}. Pass method='welch', without "
-        "estimator=, and report that table.",
+        "estimator=, and report that result.",
     )

@@ -102,8 +102,8 @@ def skewed(analysis: LocalAnalysis) -> Diagnostic | None:
         return None
     return validity_warning(
         "skewed",
-        f"The data is skewed, so {analysis.evaluation.resamples} may report too many findings: in "
-        f"simulations, several times alpha. {_advice_on_skewness(analysis.chooser)}",
+        f"The data looks skewed, so {analysis.evaluation.resamples} may report too many findings: "
+        f"in simulations, several times alpha. {_advice_on_skewness(analysis.chooser)}",
     )
 
 
@@ -135,9 +135,8 @@ def not_exchangeable(analysis: LocalAnalysis) -> Diagnostic | None:
 # The checks below act on weaker evidence, and run only if something was found.
 
 
-def _findings_warning(code: str, cause: str, advice: str) -> Diagnostic:
-    message = f"These findings may be false more often than alpha: {cause}. {advice}"
-    return validity_warning(code, message.strip())
+def _in_doubt(cause: str, advice: str) -> str:
+    return f"These findings may be false more often than alpha: {cause}. {advice}".strip()
 
 
 def _only_signs_serve(chooser: Chooser) -> bool:
@@ -157,7 +156,7 @@ def imputed_as_observed(analysis: LocalAnalysis) -> Diagnostic | None:
     if not analysis.chooser.is_skewed:
         advice += " Or pass resampling='signs', which allows for that."
     cause = "many values were imputed, and this method of resampling takes them for observed"
-    return _findings_warning("imputed_variance", cause, advice)
+    return validity_warning("imputed_variance", _in_doubt(cause, advice))
 
 
 def tied_values(analysis: LocalAnalysis) -> Diagnostic | None:
@@ -166,7 +165,7 @@ def tied_values(analysis: LocalAnalysis) -> Diagnostic | None:
     resamples = analysis.evaluation.resamples
     cause = f"most subjects share one value, so that many {resamples} have no variance"
     advice = "A model for binary data or counts suits that better."
-    return _findings_warning("tied_values", cause, advice)
+    return validity_warning("tied_values", _in_doubt(cause, advice))
 
 
 def variances_unchecked(analysis: LocalAnalysis) -> Diagnostic | None:
@@ -182,7 +181,7 @@ def variances_unchecked(analysis: LocalAnalysis) -> Diagnostic | None:
         "and the subjects are too few to confirm that"
     )
     advice = _advice_to_confirm(chooser) if looks_skewed else _advice_on_unequal_groups(chooser)
-    return _findings_warning("variances_unchecked", cause, advice)
+    return validity_warning("variances_unchecked", _in_doubt(cause, advice))
 
 
 def not_normal(analysis: LocalAnalysis) -> Diagnostic | None:
@@ -190,7 +189,7 @@ def not_normal(analysis: LocalAnalysis) -> Diagnostic | None:
         return None
     resamples = analysis.evaluation.resamples
     cause = f"the errors have heavier or lighter tails than the normal ones that {resamples} need"
-    return _findings_warning("not_normal", cause, "Leave resampling= out.")
+    return validity_warning("not_normal", _in_doubt(cause, "Leave resampling= out."))
 
 
 def possibly_skewed(analysis: LocalAnalysis) -> Diagnostic | None:
@@ -201,7 +200,7 @@ def possibly_skewed(analysis: LocalAnalysis) -> Diagnostic | None:
     if excess < HARMFUL_EXCESS:
         return None
     cause = "the data may be skewed, although the subjects are too few to be sure"
-    return _findings_warning("skewed", cause, _advice_to_confirm(chooser))
+    return validity_warning("skewed", _in_doubt(cause, _advice_to_confirm(chooser)))
 
 
 def bounded(analysis: LocalAnalysis) -> Diagnostic | None:
@@ -213,4 +212,4 @@ def bounded(analysis: LocalAnalysis) -> Diagnostic | None:
     if not analysis.model.is_bounded and excess < _EXCESS_TO_HARM_SIGNS:
         return None
     cause = "the values are bounded, as ranks are, and a group has under ten subjects"
-    return _findings_warning("bounded", cause, _advice_to_confirm(chooser))
+    return validity_warning("bounded", _in_doubt(cause, _advice_to_confirm(chooser)))

@@ -33,7 +33,7 @@ _SAMPLED_VALUES, _FEWEST_SAMPLED, _MOST_SAMPLED = 2**16, 32, 512
 # The factors by which skewed groups must differ: in SD, and in asymmetry. Small groups show
 # less of both, even if all have one distribution.
 _SD_RATIO, _ASYMMETRY_RATIO = 1.15, 3
-# As in `ErrorSample.skewness_either_way`. It is just above what heavy tails give.
+# As in `ErrorSample.absolute_skewness`. It is just above what heavy tails give.
 _LEAST_EXCESS = 1.3
 
 
@@ -93,7 +93,7 @@ def _cause(problem: Problem, df_num: float) -> str | None:
     errors = _sampled_errors(problem)
     skewness = Skewness.of(effect, errors[:, :, None], signed=False)
     is_skewed = skewness.is_asymmetric(int(sizes.sum()))
-    is_skewed = is_skewed or skewness.errors.skewness_either_way(_LEAST_EXCESS) > 0
+    is_skewed = is_skewed or skewness.errors.absolute_skewness(_LEAST_EXCESS) > 0
     # In a test against zero or of a slope, no second group's skewness cancels the bias.
     if is_skewed and (effect.slopes is not None or not effect.leaves_an_intercept):
         return "the data is skewed"

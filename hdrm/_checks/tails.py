@@ -80,9 +80,9 @@ def skewed_sample(analysis: Analysis, effect: Effect) -> Diagnostic | None:
         return None
     return validity_warning(
         "skewed",
-        "The data is skewed, so this table's smallest p-values may be too small: in simulations, "
-        "such tables had several times as many false findings as they should."
-        f"{_advice_to_transform(analysis.model)}{_advice_to_locate(analysis.contrasts)}",
+        "The data looks skewed, so this table's smallest p-values may be too small: in "
+        "simulations, such tables had several times as many false findings as they "
+        f"should.{_advice_to_transform(analysis.model)}{_advice_to_locate(analysis.contrasts)}",
     )
 
 
@@ -104,8 +104,8 @@ def skewed_row(row: Row) -> Diagnostic | None:
         return None
     return validity_warning(
         "skewed",
-        "The data is skewed, so this p-value may be too small: in groups of these sizes, skewness "
-        f"can multiply the false findings.{_advice_to_transform(model)}",
+        "The data looks skewed, so this p-value may be too small: in groups of these sizes, "
+        f"skewness can multiply the false findings.{_advice_to_transform(model)}",
     )
 
 
@@ -205,6 +205,6 @@ def heteroscedastic(row: Row) -> Diagnostic | None:
         return None
     return validity_warning(
         "heteroscedastic",
-        "The subjects' variance follows the covariates: with so many independent measurements, the "
-        "p-value may then be far too small. Transform the response, or use locate.",
+        "The subjects' variance depends on the covariates: with so many independent measurements, "
+        "the p-value may then be far too small. Transform the response, or use locate.",
     )

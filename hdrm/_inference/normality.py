@@ -226,7 +226,7 @@ class ErrorSample:
         sums = np.vstack([asymmetry.sum(axis=0), _sums_with_random_signs(asymmetry)])
         return np.einsum("bu,bu->b", sums, sums)
 
-    def skewness_either_way(self, least_excess: float = _LEAST_EXCESS) -> float:
+    def absolute_skewness(self, least_excess: float = _LEAST_EXCESS) -> float:
         """Roughly the columns' absolute skewness, whose signs may differ; 0 if not evident."""
         observed, flipped = self._flipped_asymmetry[0], self._flipped_asymmetry[1:]
         if not len(flipped):
@@ -254,7 +254,7 @@ class ErrorSample:
         """The larger of the two measures; 0 if neither is evident."""
         if self.is_empty:
             return 0.0
-        return max(self._mean_skewness(), self.skewness_either_way())
+        return max(self._mean_skewness(), self.absolute_skewness())
 
 
 def _critical_z(n_tests: int, factor: float = 1) -> float:

@@ -2,7 +2,7 @@
 
 Missing values, ranks and scales end here. The values become complete pseudo-observations on one
 scale, and whatever else they change is a correction that is neutral for plain data. The steps are
-those of "Gaps" in the methods page.
+those of "Missing values" in the methods page.
 """
 
 from __future__ import annotations

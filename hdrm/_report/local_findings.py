@@ -82,7 +82,7 @@ class LocalFindings:
         return float(np.nanmin(self.pvalue_adj))
 
     @property
-    def is_at_floor(self) -> bool:
+    def has_smallest_possible_pvalue(self) -> bool:
         """Whether a finding lies beyond all resamples, so that more of them could lower its p."""
         return bool(self.n_significant and self.scores.max() > self.null_distribution[-1])
 

@@ -17,7 +17,9 @@ def _on_pearson(findings: Findings) -> str:
     """For a p-value that may be wrong. The note stands even where `welch` could not run."""
     cause = "With so few subjects, the published (Pearson) p-value tends to be too small"
     if findings.statistics.is_near_bound:
-        cause = "In one group, the published (Pearson) p-value has a floor however large the effect"
+        cause = (
+            "In one group, the published (Pearson) p-value has a lower bound, whatever the effect"
+        )
     elif findings.outcome.needs_null:
         cause = "With so few subjects, the published (Pearson) p-value is only approximate"
     if (welch_pvalue := findings.welch_pvalue()) is None:

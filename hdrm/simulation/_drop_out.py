@@ -81,7 +81,7 @@ class Departures:
     visits: str
     courses: Ints
 
-    def gaps(self, deviations: Floats, sizes: Ints, rng: np.random.Generator) -> Mask:
+    def missing(self, deviations: Floats, sizes: Ints, rng: np.random.Generator) -> Mask:
         """Where values are missing, from their `deviations` from the true means.
 
         Both are (subjects, measurements).

@@ -17,7 +17,7 @@ Missing: TypeAlias = "Floats | Callable[[np.random.Generator, tuple[int, int]], 
 FEWEST_OBSERVED = 3
 
 
-def draw_gaps(missing: Missing, sizes: Ints, width: int, rng: np.random.Generator) -> Mask:
+def draw_missing(missing: Missing, sizes: Ints, width: int, rng: np.random.Generator) -> Mask:
     """Where values are missing, as (subjects, measurements).
 
     Enough values stay observed for every study to be testable, so none has to be discarded.

@@ -33,7 +33,7 @@ from hdrm.simulation._arguments import (
     read_sizes,
 )
 from hdrm.simulation._drop_out import Departures, DropOut
-from hdrm.simulation._missing import draw_gaps
+from hdrm.simulation._missing import draw_missing
 from hdrm.simulation._pilot import (
     layout_like_pilot,
     pose_pilot,
@@ -268,9 +268,9 @@ class Scenario:
             start += size
         if isinstance(self._missing, Departures):
             deviations = values - self._means.repeat(sizes, axis=0)
-            values[self._missing.gaps(deviations, sizes, rng)] = np.nan
+            values[self._missing.missing(deviations, sizes, rng)] = np.nan
         elif self._has_missing:
-            values[draw_gaps(self._missing, sizes, width, rng)] = np.nan
+            values[draw_missing(self._missing, sizes, width, rng)] = np.nan
         return values.reshape(n_subjects, *map(len, self._layout.within))
 
     def generate(self, rng: Seed = None, *, missing: str | None = None) -> RepeatedMeasuresDesign:

@@ -232,7 +232,7 @@ def test_missing_values_covariates_and_ranks(layout, is_incomplete, covariates, 
         hypotheses, (False, True), (None, "pearson", "welch", "signflip")
     ):
         refusals = {
-            "kept gaps": is_incomplete and cov_equal,
+            "missing values": is_incomplete and cov_equal,
             "undefined with covariates": covariates and method == "pearson",
             "Kronecker": name == "general" and codes.any() and (covariates or cov_equal),
         }

@@ -32,7 +32,7 @@ def lognormal(shape, seed=0):
 
 @pytest.fixture
 def drawn(monkeypatch):
-    """Each set of permutations or bootstrap samples that is made, as (resamples, seats)."""
+    """Each set of permutations or bootstrap samples that is made, as (resamples, subjects)."""
     made, draw = [], draws.Draws._draw
 
     def keep(self, rows_for):
@@ -235,16 +235,16 @@ def test_the_default_follows_the_skewness_and_the_variances():
     imputed = Design(incomplete.reshape(55, 8, 10), codes, missing="keep")
     for design, term, over, method, reason in (
         (Design(normal, codes), "group", None, "signs", "not clearly skewed"),
-        (Design(skewed, codes), "group", None, "permutation", "spreads look alike"),
+        (Design(skewed, codes), "group", None, "permutation", "variances look alike"),
         (
             Design(incomplete, codes, missing="keep"),
             "group",
             None,
             "permutation",
-            "spreads look alike",
+            "variances look alike",
         ),
         (Design(skewed, codes).ranked(), "group", None, "signs", "not clearly skewed"),
-        (Design(unequal, codes), "group", None, "bootstrap", "spreads differ"),
+        (Design(unequal, codes), "group", None, "bootstrap", "variances differ"),
         (Design(skewed), "zero", None, "bootstrap", "no permutation test is exact"),
         (Design(skewed, codes, covariates=normal[::-1, 0]), "group", None, "bootstrap", "exact"),
         (imputed, "group", "axis2", "bootstrap", "no permutation test is exact"),
@@ -297,8 +297,8 @@ def test_groups_that_differ_in_their_missing_values_are_not_permuted():
     x[:18, 3:] = np.nan
     design = Design(x, groups_of(30, 30), missing="keep")
     loc = design.locate("group", n_resamples=19)
-    assert (loc.resampling, "gaps differ" in loc.sentence()) == ("bootstrap", True)
-    with warns("unequal_groups", match="(gaps|missing values) differ, so permutations"):
+    assert (loc.resampling, "missing values differ" in loc.sentence()) == ("bootstrap", True)
+    with warns("unequal_groups", match="missing values differ, so permutations"):
         design.locate("group", resampling="permutation", n_resamples=19)
 
 
@@ -336,7 +336,7 @@ def test_a_method_that_does_not_suit_the_data_warns_or_is_refused():
     x = (lognormal((55, 80)) - np.exp(0.5)) * np.where(codes, 1, 3)[:, None]
     with warns("skewed", match="sign flips.*resampling='bootstrap'"):
         Design(x, codes).locate("group", resampling="signs", n_resamples=19)
-    with warns("unequal_groups", match="(spreads|variances) differ, so permutations.*'bootstrap'"):
+    with warns("unequal_groups", match="variances differ, so permutations.*'bootstrap'"):
         Design(x, codes).locate("group", resampling="permutation", n_resamples=19)
     tiny = Design(x[11:], codes[11:])
     with warns("skewed", "dominant_subject", match="too small for the bootstrap"):

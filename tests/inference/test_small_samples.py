@@ -188,7 +188,7 @@ def test_methods_that_cannot_serve_warn_or_are_refused():
         design.locate("group")
     with pytest.raises(HDRMError, match="'rotation' needs the same subjects at every location"):
         design.locate("group", resampling="rotation")
-    with pytest.raises(HDRMError, match="cov_equal=True cannot be combined with kept gaps"):
+    with pytest.raises(HDRMError, match="cov_equal=True cannot be combined with missing values"):
         design.locate("group", cov_equal=True)
     flat = np.random.default_rng(0).uniform(-1, 1, (12, 200))
     with warns("not_normal"):
@@ -321,7 +321,8 @@ def test_imputed_data_with_few_subjects_seen_keeps_the_level_or_warns(missing, o
     outcomes = [with_codes(design.locate, "group", **options) for design in designs]
     assert all("imputed_variance" in said for loc, said in outcomes if loc.pvalue <= 0.05)
     codes = {code for _, said in outcomes for code in said}
-    assert codes - {"dominant_subject"} == {"imputed_variance"}
+    # A group of eight is also too small to confirm the equal variances that permutations need.
+    assert codes - {"dominant_subject"} == {"imputed_variance", "variances_unchecked"}
 
 
 @pytest.mark.ignore_codes("not_tested")

@@ -156,7 +156,7 @@ def test_values_that_lie_close_by_chance_are_not_taken_for_a_smaller_unit():
     x = rng.normal(size=(6, 5000)) + rng.normal(size=(6, 1))
     x[0, ::2] = x[3, :-1:2] = np.nan
     design = Design(x, np.arange(6) // 3, missing="keep")
-    assert model_of(design).gaps.variance_ratios.max() > 25
+    assert model_of(design).missing.variance_ratios.max() > 25
     assert "mixed_units" not in codes_in(design.test())
 
 

@@ -280,7 +280,7 @@ def test_the_plot_of_the_missing_values():
     np.testing.assert_allclose(
         bottom.patches[1].get_data().values, 100 * np.isnan(x[7:]).mean(axis=0)
     )
-    with pytest.raises(HDRMError, match="no gaps"):
+    with pytest.raises(HDRMError, match="no missing values"):
         Design(np.nan_to_num(x)).plot_gaps()
 
 
@@ -418,7 +418,7 @@ def test_a_tiny_group_is_blamed_only_on_the_locations_that_shrink_it(subject, sh
     x[subject, 7] = np.nan
     with warns("small_group", match=f"only {shortage}, so .* values, to use rotations"):
         loc = Design(x, groups, missing="keep").locate("group", rng=0)
-    assert "since the gaps rule out rotations" in loc.sentence()
+    assert "since the missing values rule out rotations" in loc.sentence()
     with warns("small_group", match="normal errors"):
         loc = Design(np.delete(x, 7, axis=1), groups, missing="keep").locate("group", rng=0)
     assert loc.resampling == "rotation"

@@ -4,7 +4,7 @@ import pytest
 from scipy import linalg, stats
 
 from hdrm import HDRMError, RepeatedMeasuresDesign
-from tests.support import centring, design_of, draw, stacked
+from tests.support import centring, design_of, draw, stacked, warns
 
 plt = pytest.importorskip("matplotlib.pyplot")
 
@@ -100,7 +100,8 @@ def test_every_plot_takes_an_axes_and_renders_any_label(levels):
 
 
 def test_too_few_flips_for_a_critical_value_still_plot():
-    res = design_of(draw([4], 5)).test(method="signflip")
+    with warns("too_few_resamples"):
+        res = design_of(draw([4], 5)).test(method="signflip")
     assert len(res.plot_distribution().axes[0].patches) == 1
 
 

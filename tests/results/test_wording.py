@@ -224,7 +224,7 @@ def test_the_sample_comes_last_with_those_left_out_and_the_assumption():
     arms, age = ["drug"] * 12 + ["placebo"] * 18, pd.Series(np.sin(np.arange(30)), name="age")
     endings = {
         "drop": "adjusted for age, in 9 and 18 subjects, after leaving out 3 with missing values.",
-        "keep": "2.5% of their values were missing, and gaps were assumed to fall by chance",
+        "keep": "2.5% of their values were missing, and this was assumed to be by chance",
         "mar": "not on unseen ones (missing at random), which no data can confirm.",
     }
     for missing, ending in endings.items():

@@ -113,4 +113,4 @@ class Skewness:
     def may_harm_in_both_directions(self, n_tested: int) -> bool:
         """Whether single locations are skewed enough to matter, in either direction."""
         passed_on = abs(self.passed_on) / n_tested
-        return passed_on > 1e-9 and self.errors.skewness_either_way() * passed_on >= _HARMFUL
+        return passed_on > 1e-9 and self.errors.absolute_skewness() * passed_on >= _HARMFUL

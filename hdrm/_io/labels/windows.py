@@ -28,7 +28,7 @@ Side: TypeAlias = Literal["left", "right"]
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class ChosenLevels:
     """The positions of some levels in their order, and any warning about how they were found."""
 
     positions: Ints
@@ -169,7 +169,7 @@ class _Ruler:
         return self._order.sequence[low:high]
 
 
-def levels_between(factor: Factor, start: Any, stop: Any) -> Selection:
+def levels_between(factor: Factor, start: Any, stop: Any) -> ChosenLevels:
     """The levels from `start` to `stop`, both included. None leaves an end open."""
     order = order_of(factor)
     ruler = _Ruler(factor, [start, stop])
@@ -180,16 +180,16 @@ def levels_between(factor: Factor, start: Any, stop: Any) -> Selection:
             f"No level of {factor.name!r} lies in the window from {quote(start)} to "
             f"{quote(stop)}; they run from {quote(first)} to {quote(last)}."
         )
-    return Selection(positions, order.warning or ruler.warning)
+    return ChosenLevels(positions, order.warning or ruler.warning)
 
 
-def find_level(factor: Factor, label: Any) -> Selection:
+def find_level(factor: Factor, label: Any) -> ChosenLevels:
     """The one level that `label` is, or means: "60min" finds "1h"."""
     is_parsed = factor.levels.dtype.kind == "M" or isinstance(factor.levels, pd.PeriodIndex)
     if not (is_parsed and _is_numeric_date(label)):
         level = level_position(factor, label)
         if level is not None:
-            return Selection(np.array([level]), None)
+            return ChosenLevels(np.array([level]), None)
     ruler = _Ruler(factor, [label])
     try:
         positions = ruler.between(label, label)
@@ -197,4 +197,4 @@ def find_level(factor: Factor, label: Any) -> Selection:
         raise _not_a_level(factor, label) from None
     if len(positions) != 1:
         raise _not_a_level(factor, label)
-    return Selection(positions, order_of(factor).warning or ruler.warning)
+    return ChosenLevels(positions, order_of(factor).warning or ruler.warning)

@@ -1,6 +1,6 @@
 """Keep the subjects that have missing values: check that this can work, and impute them.
 
-The symbols are those of "Gaps" and "Drop-out" in the methods page.
+The symbols are those of "Missing values" and "Drop-out" in the methods page.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.intercepts import has_one_unit, intercept_courses
 from hdrm._model.missing.mar import filling
 from hdrm._model.missing.mar import imputation as mar_imputation
-from hdrm._model.missing.mcar import ByMeasurement, MissingValues, complete
+from hdrm._model.missing.mcar import ByMeasurement, MissingValues, impute
 from hdrm._model.missing.sparse_levels import require_enough_subjects
 from hdrm._model.missing.variance import imputation_bias
 from hdrm._model.missing.visits import courses_of, require_within_reach, subjects_to_predict
@@ -55,7 +55,7 @@ def fit_values(
         else:
             require_enough_subjects(layout, fit)
             courses = intercept_courses(layout)
-            values, missing = complete(values, observed, fit, courses, layout.lengths)
+            values, missing = impute(values, observed, fit, courses, layout.lengths)
         if scales is not None:
             values *= scales
             missing = missing.rescaled(scales)
@@ -91,7 +91,7 @@ def _predicted(
     require_enough_subjects(layout, fit, to_predict)
     require_within_reach(observed, courses, n_coefficients)
     visits = layout.factor(layout.visits)
-    return mar_imputation.complete(values, observed, fit, courses, has_one_unit(visits))
+    return mar_imputation.impute(values, observed, fit, courses, has_one_unit(visits))
 
 
 def require_summable(data: Measurements, response: str) -> None:

@@ -1,8 +1,9 @@
 """Impute values that are missing completely at random, by pseudo-observations.
 
 Their mean is the random-intercept estimate, and their variance gives that of the estimate. The
-symbols and the numbered steps are those of "Gaps" in the methods page. Subjects are in group order.
-A *course* is a set of measurements that share a subject's intercept. Each is imputed on its own.
+symbols and the numbered steps are those of "Missing values" in the methods page. Subjects are in
+group order. A *course* is a set of measurements that share a subject's intercept. Each is imputed
+on its own.
 """
 
 from __future__ import annotations
@@ -385,7 +386,7 @@ def to_residuals(work: Floats, fit: ByMeasurement) -> tuple[Floats, Mask]:
     return coefficients, squares <= _ROUNDING**2 * fit.design.n * raw_squares
 
 
-def complete(
+def impute(
     values: Floats, observed: Mask, fit: ByMeasurement, courses: Ints, lengths: tuple[int, ...]
 ) -> tuple[Floats, MissingValues]:
     """The pseudo-observations Zβ + ψ, as (subjects, measurements), and their `MissingValues`.

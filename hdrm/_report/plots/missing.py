@@ -90,7 +90,7 @@ def plot_gaps(model: FittedModel, x: Any, ax: Any) -> Figure:
     layout = model.layout
     design = model.design
     if model.missing is None:
-        message = "This design has no missing values, so there are no gaps to plot."
+        message = "This design has no missing values, so there is nothing to plot."
         if model.dropped:
             message += " Build it with missing='keep' to see those of the dropped subjects."
         raise HDRMError(message)

@@ -28,7 +28,7 @@ from hdrm._utils.options import Ints
 
 # So many group sizes are listed one by one.
 _MOST_GROUPS = 6
-_MCAR = "missing values were assumed to fall by chance (missing completely at random)"
+_MCAR = "this was assumed to be by chance (missing completely at random)"
 _MAR = (
     "any skipped visits were assumed to fall by chance, and drop-out to depend on earlier values "
     "but not on unseen ones (missing at random), which no data can confirm"

@@ -283,7 +283,7 @@ class _Sentence:
         details.append(f"{resamples}, {findings.resampling_reason}")
         if findings.pooling_caveat:
             details.append(findings.pooling_caveat)
-        elif findings.is_at_floor:
+        elif findings.has_smallest_possible_pvalue:
             details.append("the smallest p is the least that they allow")
         if correction.needs_maps and len(findings.regions):
             details.append("the edges and peaks are not tested")

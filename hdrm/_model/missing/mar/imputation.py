@@ -88,7 +88,7 @@ def _residual_sds(residuals: Floats, fit: ByMeasurement) -> Floats:
     return np.where(sds > 0, sds, 1.0)
 
 
-def complete(
+def impute(
     values: Floats, observed: Mask, fit: ByMeasurement, courses: Ints, has_one_unit: bool = True
 ) -> tuple[Floats, MissingValues]:
     """The pseudo-observations, as (subjects, measurements), and their `MissingValues`.
