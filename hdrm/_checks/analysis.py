@@ -114,8 +114,11 @@ class Analysis:
             return run.problem
         return self.options.pose(self.model, self.contrasts.row(row))[1]
 
+    @cached_property
     def strongest_rows(self) -> list[int]:
         """The strongest findings, or all if there is no sample; else the row that came closest."""
+        if self.n_tests <= 1:
+            return list(self.tested)
         rows: Ints = np.flatnonzero(self.adjusted <= self.alpha)
         most = _MOST_FINDINGS if self.has_sample else len(rows)
         if not len(rows):
@@ -183,8 +186,6 @@ class Analysis:
     def outlier_pvalues(self) -> Floats:
         """(rows,): a lower bound on that of the most influential subject, or NaN if unknown."""
         pvalues = np.full(self.contrasts.n_rows, np.nan)
-        if not self.has_sample:
-            return pvalues
         within, (tests, residuals) = self.contrasts.within, self.sample
         norms = np.einsum("jts,jts->tj", residuals, residuals)
         for between, effect in self.effects.items():

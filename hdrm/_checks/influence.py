@@ -122,6 +122,8 @@ def dominant_subject_overall(analysis: Analysis) -> Diagnostic | None:
 
 def rows_with_outliers(analysis: Analysis) -> list[int]:
     """The strongest rows and the one with the clearest outlier, unless a bound clears them."""
+    if not analysis.has_sample:
+        return analysis.strongest_rows
     pvalues, n_subjects = analysis.outlier_pvalues(), analysis.model.design.n
     n_with_outliers = np.count_nonzero(_is_beyond_chance(pvalues, n_subjects, 1))
     if 1 < n_with_outliers < _NEARLY_ALL * analysis.n_tests and analysis.allows_for_outliers:
@@ -132,7 +134,7 @@ def rows_with_outliers(analysis: Analysis) -> list[int]:
     bounds = np.nan_to_num(pvalues)
     return [
         row
-        for row in dict.fromkeys(analysis.strongest_rows() + clearest)
+        for row in dict.fromkeys(analysis.strongest_rows + clearest)
         if _is_beyond_chance(bounds[row], n_subjects, Row(analysis, row).n_tests)
     ]
 
@@ -153,7 +155,7 @@ def most_uneven_row(analysis: Analysis) -> list[int]:
     """A row of the within test in which one measurement has the largest share of the variance."""
     contrasts = analysis.contrasts
     if not contrasts.axes or contrasts.hypothesis.standardize:
-        return analysis.strongest_rows()[:1]
+        return analysis.strongest_rows[:1]
     within, data = contrasts.within, analysis.model.data
     if within.n_tests > _MOST_CHECKED_TESTS or within.joint.size < 2:
         return []

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ class Check(NamedTuple):
 
     run: Callable[..., Diagnostic | None]
     applies: Callable[[Analysis], Any] = bool
-    rows: Callable[[Analysis], list[int]] = Analysis.strongest_rows
+    rows: Callable[[Analysis], list[int]] = attrgetter("strongest_rows")
 
 
 def _resamples(analysis: Analysis, *assumptions: Assumption) -> bool:
@@ -57,6 +58,10 @@ def _is_published(analysis: Analysis) -> bool:
 
 def _is_pooled(analysis: Analysis) -> bool:
     return analysis.options.cov_equal
+
+
+def _has_slopes(analysis: Analysis) -> bool:
+    return analysis.model.design.n_slopes > 0
 
 
 def _is_standardized(analysis: Analysis) -> bool:
@@ -102,7 +107,10 @@ ROW_CHECKS = [
     Check(pooling.pooling_in_row, lambda a: _is_pooled(a) and not (_resamples(a) and a.has_sample)),
     Check(tails.skewed_row, lambda a: not (_is_published(a) or _resamples(a))),
     Check(tails.understated_variance, lambda a: a.model.biases and not _is_published(a)),
-    Check(tails.heteroscedastic, lambda a: not (_is_standardized(a) or _resamples(a))),
+    Check(
+        tails.heteroscedastic,
+        lambda a: _has_slopes(a) and not (_is_standardized(a) or _resamples(a)),
+    ),
     Check(standardizing_bias, lambda a: _is_standardized(a) and not _resamples(a)),
     Check(pvalues.pearson_in_small_samples, lambda a: _is_published(a) and not a.shows_welch),
 ]

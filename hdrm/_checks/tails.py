@@ -201,7 +201,7 @@ def heteroscedastic(row: Row) -> Diagnostic | None:
     """t1 takes one variance for each group. Any error in that counts √f times in W."""
     design = row.analysis.model.design
     has_many = row.statistics.df_num**0.5 >= _MANY_DIRECTIONS * design.sizes.min()
-    if not (design.n_slopes and has_many and variance_follows_covariates(row.problem)):
+    if not (has_many and variance_follows_covariates(row.problem)):
         return None
     return validity_warning(
         "heteroscedastic",

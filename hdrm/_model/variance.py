@@ -261,9 +261,11 @@ def most_influential(norms: Floats, effect: Effect, pooled: bool) -> tuple[Ints,
     """
     design = effect.design
     shares = subject_shares(norms, effect.coupling, pooled)
-    subjects = shares.argmax(axis=1)
+    subjects, shares = shares.argmax(axis=1), shares.max(axis=1)
+    if (shares < DOMINANT_SHARE).all():
+        return subjects, shares, np.zeros(len(norms))
     tests, groups = np.arange(len(norms)), design.groups[subjects]
-    sizes, shares = design.sizes[groups], shares[tests, subjects]
+    sizes = design.sizes[groups]
     # The group's sum of squares, split into what leaves with the subject and what stays. The least
     # that stays is for the others being all alike, where the difference is rounding error.
     removed = norms[tests, subjects] * sizes / np.maximum(sizes - 1, 1)
