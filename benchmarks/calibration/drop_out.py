@@ -13,7 +13,7 @@ from scipy import special
 from benchmarks.calibration.cells import Seeded, covariance_named
 from benchmarks.calibration.study import Rows
 from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign, contrasts, simulation
-from hdrm.simulation._drop_out import Departures
+from hdrm.simulation._missing import Departures
 
 N_RESAMPLES = 199
 # Power is measured on one data set in so many.

@@ -21,8 +21,7 @@ from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Floats, Ints, whole_number
 from hdrm.simulation._covariances import Covariance, read_covariance
-from hdrm.simulation._drop_out import Departures, DropOut
-from hdrm.simulation._missing import Missing
+from hdrm.simulation._missing import Departures, DropOut, Missing
 
 # The largest group size and number of measurements; more could never be simulated.
 _MOST_ENTRIES = 10**10

@@ -32,8 +32,7 @@ from hdrm.simulation._arguments import (
     read_scales,
     read_sizes,
 )
-from hdrm.simulation._drop_out import Departures, DropOut
-from hdrm.simulation._missing import draw_missing
+from hdrm.simulation._missing import Departures, DropOut, draw_missing
 from hdrm.simulation._pilot import (
     layout_like_pilot,
     pose_pilot,
