@@ -9,8 +9,7 @@ from hdrm._io.labels.layout import response_label
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.plots.canvas import UNNAMED, plain_text
 from hdrm._report.plots.ticks import set_response_ticks
-from hdrm._report.text.clauses import Claim
-from hdrm._report.text.estimate_names import name_of_estimate
+from hdrm._report.text.clauses import Claim, name_of_estimate
 from hdrm._report.text.of_locations import BAND_IS_APART, has_band
 from hdrm._utils.formatting import number_range
 

@@ -13,8 +13,7 @@ from hdrm._io.labels.layout import stored_label
 from hdrm._io.labels.order import order_of
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.regions import RegionWords
-from hdrm._report.text.clauses import Claim, Study, groups_in_order, opened
-from hdrm._report.text.estimate_names import name_of_estimate
+from hdrm._report.text.clauses import Claim, Study, groups_in_order, name_of_estimate, opened
 from hdrm._report.text.phrases import FactorWords
 from hdrm._utils.formatting import confidence, count, in_words, p_equals, rounded
 
