@@ -70,7 +70,7 @@ class Method(ABC):
     n_resamples: int
 
     name: ClassVar[str]
-    takes_estimator: ClassVar[bool] = True
+    takes_estimator: ClassVar[bool] = False
 
     def is_published_for(self, problem: Problem) -> bool:
         """Whether this is the paper's test, on a design that the paper covers."""

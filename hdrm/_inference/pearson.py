@@ -77,6 +77,7 @@ def varies(traces: Sequence[float]) -> bool:
 
 class PearsonMethod(Method):
     name = "pearson"
+    takes_estimator = True
     description = "W is the statistic of Sattler and Hichert (2025), with their Pearson p-value"
 
     def label(self, symbol: str) -> str:

@@ -89,6 +89,7 @@ class SignFlipMethod(Method):
     """W and f are the estimator's, or those of `welch` where the published test is undefined."""
 
     name = "signflip"
+    takes_estimator = True
     description = "W is the statistic of Sattler and Hichert (2025), with a p-value from sign flips"
 
     def label(self, symbol: str) -> str:

@@ -356,7 +356,6 @@ def _as_one_row(problem: Problem) -> WelchTests:
 
 class WelchMethod(Method):
     name = "welch"
-    takes_estimator = False
     description = "Each test is of the Welch type"
 
     def label(self, symbol: str) -> str:
