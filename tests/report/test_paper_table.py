@@ -130,7 +130,21 @@ def test_no_row_is_rounded_more_than_it_can_bear():
 def test_a_p_that_the_user_has_rounded_to_zero_is_not_made_smaller(design):
     table = design.anova_table(method="welch").assign(pvalue=[2e-4, 2e-9, 0.5])
     assert shown(table)["p"].tolist() == ["0.0002", "<0.0001", "0.5000"]
-    assert shown(table.round(3))["p"][0] == "0 (rounded)"
+    assert shown(table.round(3))["p"].tolist() == ["<0.0005", "<0.0005", "0.500"]
+    assert shown(table.round({"pvalue": 3}))["p"][0] == "0 (rounded)"
+
+
+def test_a_rounded_table_shows_no_digit_that_it_has_lost(design):
+    table = design.ranked().pairwise("arm").assign(pvalue_adj=[0.0485, 0.0022, 0.2751])
+    cells = shown(table.round(2))
+    assert cells["adjusted p"].tolist() == ["0.05", "<0.005", "0.28"]
+    assert all(len(cell.partition(".")[2]) <= 2 for cell in [*cells["difference"], *cells["SE"]])
+
+
+@pytest.mark.parametrize("method", ["pearson", "signflip"])
+def test_the_degrees_of_freedom_beside_w_are_its_own(design, method):
+    table = design.pairwise("arm", by="week", method=method, rng=0)
+    np.testing.assert_allclose(numbers(shown(table)["df"]), table["f_hat"], rtol=5e-3)
 
 
 def test_columns_may_be_picked_in_any_order(design):

@@ -66,9 +66,18 @@ def _dof(value: float) -> str:
     return f"{value:.1f}".removesuffix(".0") if value >= 10 else rounded(value)
 
 
-def _pvalue(pvalue: float) -> str:
-    """hdrm never gives a p-value of 0, so a 0 was rounded by the user, to unknown digits."""
-    if pvalue == 0:
+def _decimals_kept(table: pd.DataFrame) -> int | None:
+    """Those to which the user has rounded the table, if any. No cell may then show more."""
+    numbers = table.select_dtypes("float").to_numpy(np.float64, na_value=np.nan)
+    is_kept = (np.array_equal(numbers.round(n), numbers, equal_nan=True) for n in range(7))
+    return next((decimals for decimals, holds in enumerate(is_kept) if holds), None)
+
+
+def _pvalue(decimals: int | None, pvalue: float) -> str:
+    """hdrm never gives a p-value of 0, so a 0 was rounded by the user."""
+    if decimals is not None and decimals < 4:
+        return f"{pvalue:.{decimals}f}" if pvalue else f"<{10**-decimals / 2:g}"
+    if pvalue == 0 and decimals is None:
         return "0 (rounded)"
     return f"<{_SMALLEST_PVALUE:.4f}" if pvalue < _SMALLEST_PVALUE else format_pvalue(pvalue, 0.0)
 
@@ -98,6 +107,7 @@ class _Builder:
     def __init__(self, table: pd.DataFrame) -> None:
         self._index, self.caption = table.index, Caption.of(table)
         self._remaining = list(table.items())
+        self._decimals = _decimals_kept(table)
         self.notes: list[str] = []
         self._is_of_regions = table.index.names == ["region"] and "size" in table
         # A row with an estimate tests a single contrast. This is NaN in the others.
@@ -174,6 +184,8 @@ class _Builder:
         usable = [place for place, value in zip(places, estimates, strict=True) if abs(value) > 0]
         if usable and max(usable) - min(usable) <= _PLACES_APART:
             places = [min(usable)] * len(places)
+        if self._decimals is not None:
+            places = [max(place, -self._decimals - exponent) for place in places]
 
         def cells(values: Floats) -> list[str]:
             pairs = zip(values, places, strict=True)
@@ -208,11 +220,13 @@ class _Builder:
             self.notes.append(ESTIMATED_DOF)
         if (~is_single & is_f_test & (df_num == 1)).any():
             self.notes.append(SQUARE_OF_T)
-        second_dof = np.where(np.isfinite(df_denom), df_denom, df)
+        # Beside a statistic that is no F, `df` belongs to the interval alone.
+        has_other_test = ~is_f_test & ~np.isnan(statistic)
+        second_dof = np.where(np.isfinite(df_denom), df_denom, np.where(has_other_test, np.nan, df))
         dofs = zip(_written(first_dof, _dof), _written(second_dof, _dof), strict=True)
         t_header = "t value" if "t" in self._index.names else "t"
         p_header = "adjusted p" if self._is_of_regions else "p"
-        anova_type = self._take("anova_type")
+        write_pvalue, anova_type = partial(_pvalue, self._decimals), self._take("anova_type")
         if not np.isnan(anova_type).all():
             self.notes.append(_ANOVA_TYPE_NOTE)
         return [
@@ -220,8 +234,8 @@ class _Builder:
             _Column("F", _written(np.where(is_f_test & ~is_single, f_values, np.nan))),
             _Column(self.caption.statistic, _written(np.where(is_f_test, np.nan, statistic))),
             _Column("df", [", ".join(filter(None, pair)) for pair in dofs]),
-            _Column(p_header, _written(self._take("pvalue"), _pvalue)),
-            _Column("adjusted p", _written(self._take("pvalue_adj"), _pvalue)),
+            _Column(p_header, _written(self._take("pvalue"), write_pvalue)),
+            _Column("adjusted p", _written(self._take("pvalue_adj"), write_pvalue)),
             _Column("ATS", _written(anova_type)),
         ]
 
@@ -260,5 +274,5 @@ def paper_table(table: pd.DataFrame) -> Report:
     notes = caption.notes + builder.notes if rows else ["The table has no rows.", *caption.notes]
     tables = [Table(rows, aligns, headers, caption.title)] if rows else []
     # Parquet gives each warning back as a plain list.
-    warnings = [Diagnostic(*warning).message for warning in table.attrs.get("warnings", ())]
+    warnings = [str(Diagnostic(*warning)) for warning in table.attrs.get("warnings", ())]
     return make_report(tables, " ".join(notes), warnings)
