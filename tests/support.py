@@ -27,6 +27,7 @@ def recorded_warnings():
         yield ours
     for each in caught:
         if issubclass(each.category, HDRMWarning):
+            assert str(each.message).count(f"[{each.message.code}]") == 1
             ours.append(each)
         else:
             warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
@@ -47,7 +48,7 @@ def with_codes(call, *arguments, **options):
         result = call(*arguments, **options)
     messages = {}
     for warning in (each.message for each in caught):
-        messages[warning.code] = f"{messages.get(warning.code, '')} {warning}".strip()
+        messages[warning.code] = f"{messages.get(warning.code, '')} {warning.message}".strip()
     return result, messages
 
 
@@ -68,7 +69,7 @@ def warns(*codes, match=""):
     ours = [each.message for each in caught]
     found = {warning.code for warning in ours}
     assert found == set(codes), f"expected {sorted(codes)}, got {sorted(found)}: {ours}"
-    assert re.search(match, " ".join(map(str, ours))), f"{match!r} is not in {ours}"
+    assert re.search(match, " ".join(w.message for w in ours)), f"{match!r} is not in {ours}"
 
 
 def blas_environment(n_threads):

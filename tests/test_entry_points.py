@@ -1,6 +1,7 @@
 """One question gets the same answer, and keeps its warnings, whichever entry point asks it."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -46,8 +47,8 @@ def study(flaw, model, seed, n_times):
     return design.ranked() if model == "ranks" else design, model == "pooled"
 
 
-def validity_codes(warnings):
-    categories = {w.code: getattr(w, "category", type(w).__name__) for w in warnings}
+def validity_codes(kept):
+    categories = {w.code: getattr(w, "category", type(w).__name__) for w in kept}
     return {code for code, category in categories.items() if category == "ValidityWarning"}
 
 
@@ -158,7 +159,7 @@ def test_a_warning_points_to_the_callers_line(doubtful):
     assert caught[0].filename == __file__
 
 
-def test_the_terms_of_an_anova_table_share_one_warning_for_each_code(doubtful):
+def test_the_terms_of_an_anova_table_share_one_warning_for_each_cause(doubtful):
     table, issued = with_codes(doubtful.anova_table, True, method="welch")
     assert [warning.code for warning in table.attrs["warnings"]] == [*issued, "subjects_dropped"]
     assert set(issued) == codes_of(doubtful.test, "group", True, method="welch")
@@ -176,3 +177,40 @@ def test_a_rounded_table_keeps_its_anova_type_statistic_and_the_sign_of_t(decima
     np.testing.assert_allclose(shown["ATS"].astype(float), rounded["anova_type"], atol=0.005)
     t = np.sign(table["estimate"]) * np.sqrt(rounded["fvalue"])
     np.testing.assert_allclose(shown["t"].astype(float), t, atol=0.005)
+
+
+def test_an_anova_table_names_the_outlier_of_each_term():
+    x = np.random.default_rng(0).normal(size=(30, 6))
+    x[3] += 25
+    x[20] += np.tile([25, -25], 3)
+    with warns("dominant_subject", match="'group': Subject 3 .*'time': Subject 20 .*'group:time'"):
+        Design(x, np.arange(30) // 15, within="time").anova_table()
+
+
+def test_one_code_can_be_filtered(doubtful):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", r".*\[unequal_variances\]")
+        assert doubtful.test("group", True).warnings[0].code == "unequal_variances"
+
+
+def test_a_confidence_level_passed_as_alpha_is_kept_among_the_warnings(doubtful):
+    with warns("confidence_as_alpha"):
+        loc, table = doubtful.locate("group", alpha=0.95, rng=0), doubtful.mean_table(alpha=0.95)
+    assert loc.warnings[0].code == table.attrs["warnings"][0].code == "confidence_as_alpha"
+
+
+def test_outliers_at_a_few_locations_are_named_although_the_tails_are_heavy():
+    x = np.random.default_rng(0).normal(size=(40, 4))
+    x[5, 0] = x[30, 2] = 30
+    design = Design(x, np.arange(40) // 20)
+    assert "dominant_subject" in codes_of(design.locate, "group", n_resamples=99, rng=0)
+
+
+@pytest.mark.parametrize("resampling", ["bootstrap", "permutation", "rotation", "signs"])
+def test_locate_warns_of_a_slope_if_it_moves_residuals_whose_size_follows_the_covariate(resampling):
+    rng = np.random.default_rng(0)
+    dose = np.exp(rng.normal(scale=0.7, size=80))
+    design = Design(dose[:, None] * rng.normal(1, 1, (80, 4)), covariates={"dose": dose})
+    codes = codes_of(design.locate, "dose", resampling=resampling, n_resamples=199, rng=0)
+    assert ("heteroscedastic" in codes) == (resampling != "signs")

@@ -359,7 +359,7 @@ class RepeatedMeasuresDesign:
         Asia       30      4.52  0.26  29.0   3.99   5.05
         Europe     29      2.08  0.10  28.0   1.88   2.27
         """
-        return mean_table(self._model, by, significance_level(alpha))
+        return mean_table(self._model, by, alpha)
 
     def ranked(self, pseudo: bool = True) -> RepeatedMeasuresDesign:
         """A new design on the ranks of all values, for ordinal or skewed data.
@@ -716,7 +716,7 @@ class RepeatedMeasuresDesign:
             None if resampling is None else one_of("resampling", resampling, RESAMPLINGS),
             one_of("alternative", alternative, ALTERNATIVES),
             flag("cov_equal", cov_equal),
-            significance_level(alpha),
+            probability("alpha", alpha),
             probability("threshold", threshold),
             whole_number("n_resamples", n_resamples),
             generator(rng),

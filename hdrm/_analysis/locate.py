@@ -16,10 +16,12 @@ from hdrm._report.local_findings import LocalFindings
 from hdrm._report.notes import notes_on_subjects
 from hdrm._results.local import LocalResults, local_results_of
 from hdrm._utils.diagnostics import Diagnostic, recording, warn
+from hdrm._utils.options import significance_level
 
 
 def locate(model: FittedModel, hypothesis: Any, over: Any, options: LocateOptions) -> LocalResults:
     with recording() as issued:
+        significance_level(options.alpha)
         contrasts = locations(
             model.layout, hypothesis, over, options.by, options.standardize, options.adjacency
         )

@@ -24,9 +24,10 @@ from hdrm._model.means import (
     rows_along,
 )
 from hdrm._report.tables.captions import averaging_note, captioned
-from hdrm._utils.diagnostics import warn
+from hdrm._utils.diagnostics import recording, warn
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import confidence
+from hdrm._utils.options import significance_level
 
 _MOST_ROWS = 1_000_000
 
@@ -61,12 +62,12 @@ def mean_table(model: FittedModel, by: Any, alpha: float) -> pd.DataFrame:
             "mean, without intervals."
         )
     require_matched_measurements(layout, factors)
-    means = estimate_means(model, between_weights(layout, factors), _within_rows(layout, factors))
-
-    averages_groups = any(factor not in factors for factor in layout.between)
-    small_group = group_of_two_among(layout, layout.sizes > 0) if averages_groups else None
-    found = [small_group] if small_group else []
-    warn(*found)
+    with recording() as issued:
+        alpha, between = significance_level(alpha), between_weights(layout, factors)
+        means = estimate_means(model, between, _within_rows(layout, factors))
+        averages_groups = any(factor not in factors for factor in layout.between)
+        if averages_groups and (found := group_of_two_among(layout, layout.sizes > 0)):
+            warn(found)
 
     columns = {"n": means.n, **interval_columns(means.estimate, means.errors, alpha)}
     table = pd.DataFrame(
@@ -81,12 +82,5 @@ def mean_table(model: FittedModel, by: Any, alpha: float) -> pd.DataFrame:
     if layout.missing:
         notes.append("n counts the subjects with an observed value there.")
     title = f"adjusted {what}" if is_adjusted else what
-    return captioned(
-        table,
-        layout,
-        len(model.dropped),
-        title,
-        notes,
-        [*found, *model.diagnostics],
-        confidence(alpha),
-    )
+    warnings = [*issued, *model.diagnostics]
+    return captioned(table, layout, len(model.dropped), title, notes, warnings, confidence(alpha))

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hdrm._checks.analysis import Analysis
-from hdrm._checks.registry import diagnose, in_row, one_per_code
+from hdrm._checks.registry import diagnose, diagnose_row, in_row
 from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis
 from hdrm._contrasts.tables import anova_terms
 from hdrm._inference.multiplicity import adjusted, guarded_pvalues
@@ -32,7 +32,7 @@ _INTERVAL_ALPHA = 0.05
 
 
 def _require_a_test(model: FittedModel, evaluations: list[Evaluation]) -> None:
-    if not any(evaluation.has_a_test for evaluation in evaluations):
+    if all(np.isnan(evaluation.statistics.pvalue).all() for evaluation in evaluations):
         errors = evaluations[0].errors
         raise errors[0] if errors else model.no_variance("in any row of the table")
 
@@ -46,14 +46,21 @@ def _by_projection(hypotheses: dict[str, LinearHypothesis]) -> list[str]:
     return sorted(hypotheses, key=lambda name: subs.index(hypotheses[name].sub))
 
 
-def _by_code(by_term: dict[str, list[Diagnostic]]) -> Iterator[Diagnostic]:
-    """One warning for each code. It names the terms that it concerns."""
-    for diagnostic in one_per_code(chain.from_iterable(by_term.values())):
-        first, *others = (
-            term for term, found in by_term.items() if any(d.code == diagnostic.code for d in found)
-        )
-        also = f" A warning of this kind also concerns {listing(others)}." if others else ""
-        yield in_row(first, diagnostic.reworded(f"{diagnostic}{also}"))
+def _by_cause(by_term: dict[str, list[Diagnostic]]) -> Iterator[Diagnostic]:
+    """One warning for each cause. It names the terms that it concerns."""
+    causes: dict[tuple[str, str], dict[str, Diagnostic]] = defaultdict(dict)
+    for term, diagnostics in by_term.items():
+        for diagnostic in diagnostics:
+            causes[diagnostic.code, diagnostic.cause][term] = diagnostic
+    for (first, diagnostic), *others in (terms.items() for terms in causes.values()):
+        also = f" That also concerns {listing(dict(others))}." if others else ""
+        yield in_row(first, diagnostic.extended(after=also))
+
+
+def _method_notes(options: Options, *evaluations: Evaluation) -> list[str]:
+    methods = {name: m for each in evaluations for name, m in each.methods.items()}.values()
+    settings = options.cov_equal, options.weights, options.standardize
+    return [method_note(method, *settings) for method in methods]
 
 
 def anova_table(model: FittedModel, options: Options, effect_size: bool) -> pd.DataFrame:
@@ -68,21 +75,17 @@ def anova_table(model: FittedModel, options: Options, effect_size: bool) -> pd.D
             evaluation = evaluate(model, contrasts, options)
             pvalues, n_others = evaluation.statistics.pvalue, len(terms) - 1
             found[term] = diagnose(
-                Analysis(model, contrasts, options, evaluation, pvalues, n_other_terms=n_others)
+                Analysis(model, contrasts, options, evaluation, pvalues, n_other_tests=n_others)
             )
             evaluations[term] = replace(evaluation, run=None)
         _require_a_test(model, list(evaluations.values()))
-        warn(*_by_code(found))
+        warn(*_by_cause(found))
 
     statistics = RowStatistics(*np.hstack([each.statistics for each in evaluations.values()]))
     columns = statistic_columns(statistics, effect_size)
     columns |= anova_type_column(model.layout, options.weights, statistics)
     table = pd.DataFrame(columns, pd.Index(list(terms), name="term"))
-    methods = {name: m for each in evaluations.values() for name, m in each.methods.items()}
-    notes = [
-        method_note(method, options.cov_equal, options.weights, options.standardize)
-        for method in methods.values()
-    ]
+    notes = _method_notes(options, *evaluations.values())
     warnings = [*issued, *model.diagnostics]
     return captioned(
         table, model.layout, len(model.dropped), "analysis of variance", notes, warnings
@@ -98,7 +101,7 @@ def _estimates(model: FittedModel, contrasts: ContrastSet, found: Evaluation) ->
     if found.all_rows is None or not (found.all_rows.is_single and model.keeps_units):
         return {}
     order, scale = contrasts.row_order, contrasts.scale * model.data.unit
-    estimate, errors = found.all_rows.contrasts.estimate, found.all_rows.contrasts.errors
+    estimate, errors = found.all_rows.contrasts
     errors_by_row = Errors(errors.se[order] * scale, errors.df[order])
     return interval_columns(estimate[order] * scale, errors_by_row, _INTERVAL_ALPHA)
 
@@ -120,7 +123,9 @@ def follow_up(
     # Imputation mixes the units of the levels, even of those that each get their own row.
     model = without_units(model, tuple(options.standardize))
 
-    evaluation = evaluate(model, contrasts, options)
+    evaluation = evaluate(
+        model, contrasts, options, partial(diagnose_row, model, contrasts, options)
+    )
     _require_a_test(model, [evaluation])
     statistics = evaluation.statistics
     pvalues = statistics.pvalue
@@ -136,10 +141,7 @@ def follow_up(
         columns = {"difference": estimates.pop("estimate")} | columns
     columns |= estimates | anova_type_column(model.layout, options.weights, statistics)
     table = pd.DataFrame(columns, contrasts.index())
-    notes = [
-        method_note(method, options.cov_equal, options.weights, options.standardize)
-        for method in evaluation.methods.values()
-    ]
+    notes = _method_notes(options, evaluation)
     is_capped = not np.array_equal(pvalues, statistics.pvalue, equal_nan=True)
     is_capped = is_capped and not np.allclose(pvalue_adj, adjust(statistics.pvalue), 1e-9, 0, True)
     notes += follow_up_notes(contrasts, table, p_adjust, is_capped)

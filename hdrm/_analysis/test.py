@@ -80,9 +80,7 @@ def _findings(
     """They must not refer to `run.problem`, which would keep its inner products alive."""
     problem, outcome, statistics = run.problem, run.outcome, run.statistics
     unit, estimates = problem.model.data.unit, Estimates(model, hypothesis, options.cov_equal)
-    needs_second_opinion = bool(
-        statistics.pearson_dof < LIBERAL_BELOW_DOF or statistics.is_near_bound == 1
-    )
+    is_in_doubt = bool(statistics.pearson_dof < LIBERAL_BELOW_DOF or statistics.is_near_bound == 1)
     errors = in_data_units(outcome.estimate.standard_errors, unit, (1, 2, 3))
     return Findings(
         layout=model.layout,
@@ -105,8 +103,8 @@ def _findings(
         estimates=estimates,
         looks_like_one_contrast=estimates.n_rows > 1 and outcome.df_num < 1.5,
         tests_ranks_against_zero=model.is_bounded and hypothesis.tests_a_level,
-        needs_second_opinion=needs_second_opinion,
-        welch_pvalue=SecondOpinion(problem) if needs_second_opinion else _no_second_opinion,
+        needs_second_opinion=is_in_doubt,
+        welch_pvalue=SecondOpinion(problem) if is_in_doubt else _no_second_opinion,
         notes=(*_pointers(problem, options), *problem.model.notes),
         warnings=(*issued, *model.diagnostics),
     )

@@ -53,7 +53,7 @@ class Row:
     @property
     def n_tests(self) -> int:
         """False alarms add up over the rows, so the evidence must be stronger, but in a finding."""
-        return 1 if self.is_finding else self.analysis.n_tests + self.analysis.n_other_terms
+        return 1 if self.is_finding else self.analysis.n_tests + self.analysis.n_other_tests
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +64,8 @@ class Analysis:
     ----------
     adjusted : (rows,)
         The p-values that the user will judge by. `adjust` makes them from the plain ones.
-    n_other_terms
-        The further tests of an ANOVA table.
+    n_other_tests
+        The other terms or rows of a table, if this is one of them.
     shows_welch
         Whether the result itself shows `welch` beside a Pearson p-value that is in doubt.
     """
@@ -77,7 +77,7 @@ class Analysis:
     adjusted: Floats
     adjust: Callable[[Floats], Floats] = np.asarray
     alpha: float = ALPHA
-    n_other_terms: int = 0
+    n_other_tests: int = 0
     shows_welch: bool = False
 
     # What a message calls a row.
@@ -116,11 +116,11 @@ class Analysis:
 
     @cached_property
     def strongest_rows(self) -> list[int]:
-        """The strongest findings, or all if there is no sample; else the row that came closest."""
+        """The strongest findings, or else the row that came closest."""
         if self.n_tests <= 1:
             return list(self.tested)
         rows: Ints = np.flatnonzero(self.adjusted <= self.alpha)
-        most = _MOST_FINDINGS if self.has_sample else len(rows)
+        most = _MOST_FINDINGS
         if not len(rows):
             rows, most = self.tested, 1
         pvalues = self.statistics.pvalue[rows]
@@ -216,7 +216,7 @@ class LocalAnalysis(Analysis):
             n_directions=local.df_num,
             smallest_pvalue=np.broadcast_to(found.resamples.smallest_pvalue, len(local.pvalue)),
         )
-        added = [each for each in model.diagnostics if each not in fitted.diagnostics]
+        added = model.diagnostics_beyond(fitted)
         return cls(
             model,
             found.chooser.contrasts,

@@ -32,6 +32,8 @@ _DOMINANT_LEVEL = 0.001
 _TESTS_PER_TABLE = 5
 # A subject in the wrong unit is an outlier in at least this share of the rows.
 _NEARLY_ALL = 0.8
+# Among more rows, errors with heavy tails are bound to give some outliers.
+_FEW_ROWS = 10
 # A swamping measurement has over half of the variance, and this multiple of the others' median.
 _SWAMPING_SHARE = 0.5
 _SWAMPING_RATIO = 25
@@ -126,7 +128,8 @@ def rows_with_outliers(analysis: Analysis) -> list[int]:
         return analysis.strongest_rows
     pvalues, n_subjects = analysis.outlier_pvalues(), analysis.model.design.n
     n_with_outliers = np.count_nonzero(_is_beyond_chance(pvalues, n_subjects, 1))
-    if 1 < n_with_outliers < _NEARLY_ALL * analysis.n_tests and analysis.allows_for_outliers:
+    is_scattered = 1 < n_with_outliers < _NEARLY_ALL * analysis.n_tests
+    if is_scattered and analysis.n_tests > _FEW_ROWS and analysis.allows_for_outliers:
         # Scattered over some rows, they are the shape of the errors, and no fault of a subject.
         return []
     clearest = [int(np.nanargmin(pvalues))] if n_with_outliers else []
@@ -151,8 +154,8 @@ def _is_one_curve(layout: Layout, is_tested: Mask) -> bool:
     )
 
 
-def most_uneven_row(analysis: Analysis) -> list[int]:
-    """A row of the within test in which one measurement has the largest share of the variance."""
+def uneven_rows(analysis: Analysis) -> list[int]:
+    """One row for each within test in which a measurement has most of the variance."""
     contrasts = analysis.contrasts
     if not contrasts.axes or contrasts.hypothesis.standardize:
         return analysis.strongest_rows[:1]
@@ -161,9 +164,10 @@ def most_uneven_row(analysis: Analysis) -> list[int]:
         return []
     variances = within.arrange(data.variances.reshape(1, *data.shape), squared=True)[0]
     contributions = variances * within.joint.leverage()
-    shares = contributions.max(axis=1) / np.maximum(contributions.sum(axis=1), 1e-300)
-    by_row = shares[contrasts.row_order[analysis.tested] % within.n_tests]
-    return [int(analysis.tested[by_row.argmax()])]
+    is_uneven = contributions.max(axis=1) > _SWAMPING_SHARE * contributions.sum(axis=1)
+    tests = contrasts.row_order[analysis.tested] % within.n_tests
+    tests, firsts = np.unique(tests, return_index=True)
+    return list(analysis.tested[firsts[is_uneven[tests]]])
 
 
 def dominant_measurement(row: Row) -> Diagnostic | None:

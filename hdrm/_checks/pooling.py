@@ -75,9 +75,8 @@ def _pooling_misleads(
             return validity_warning(
                 "unequal_variances",
                 f"cov_equal=True is doubtful: group {quote(labels[widest])} has about "
-                f"{np.sqrt(variances[widest] / others):.3g} times the SD of the groups that "
-                "dominate the pooled variance, which is enough to matter here. Use "
-                "cov_equal=False.",
+                f"{np.sqrt(variances[widest] / others):.3g} times the SD of the larger "
+                "groups, which is enough to matter here. Use cov_equal=False.",
             )
         most = min(ratio, 1) / special.fdtri(*dof, _LEVEL_TO_RULE_OUT)
     group = int(np.where(is_heavy, design.sizes, np.inf).argmin())
@@ -139,7 +138,7 @@ def pooling_in_row(row: Row) -> Diagnostic | None:
             return validity_warning(
                 "unequal_variances",
                 f"cov_equal=True is doubtful: the SD of group {quote(widest)} is {ratio:.3g} times "
-                f"that of {quote(narrowest)}. Use cov_equal=False.",
+                f"that of group {quote(narrowest)}. Use cov_equal=False.",
             )
     if row.n_tests > 1:
         # The check below acts on weak evidence, which one of many rows gives by chance.

@@ -82,9 +82,9 @@ def hidden_by_cap(analysis: Analysis) -> Diagnostic | None:
         return None
     return validity_warning(
         "low_power",
-        f"This table may lose much power: despite a tiny p-value, the adjustment finds nothing in "
-        f"{count(n_hidden, 'row')}. A small group varies less there than in other rows, which can "
-        "be chance, so the degrees of freedom were capped. locate() needs no such cap.",
+        f"This table may lose much power: {count(n_hidden, 'row')} have a tiny p-value, but are "
+        "not significant after the adjustment. It caps their degrees of freedom, because a small "
+        "group may vary so little there by chance. locate() needs no such cap.",
     )
 
 
@@ -101,7 +101,7 @@ def pearson_in_small_samples(row: Row) -> Diagnostic | None:
         return None
     return validity_warning(
         "pearson_small_sample",
-        f"With so few subjects the published (Pearson) p-value is unreliable: it gives "
+        f"The published (Pearson) p-value is unreliable in this sample: it gives "
         f"{p_equals(pvalue)}, but welch gives {p_equals(welch)}. Pass method='welch', without "
         "estimator=, and report that result.",
     )

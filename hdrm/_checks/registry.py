@@ -14,8 +14,9 @@ from hdrm._checks.analysis import Analysis, LocalAnalysis, Row
 from hdrm._checks.data import carry_over, copies, drop_out, intercepts, predictions, suspect_codes
 from hdrm._checks.data.constant_baseline import constant_baseline
 from hdrm._checks.standardizing import standardizing_bias
-from hdrm._checks.weights import precision_weights
+from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._inference.resampling.choice import Assumption
+from hdrm._inference.statistics import Evaluation, Options, RowStatistics, Run
 from hdrm._model.fitted import FittedModel
 from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.errors import HDRMError
@@ -49,7 +50,11 @@ def _found_assuming(*assumptions: Assumption) -> Callable[[Analysis], bool]:
 
 def _is_table(analysis: Analysis) -> bool:
     """Whether it adjusts many p-values of t or F, whose smallest lies far in the tail."""
-    return analysis.has_sample and not _resamples(analysis)
+    return analysis.n_tests > 1 and not _resamples(analysis)
+
+
+def _is_table_with_sample(analysis: Analysis) -> bool:
+    return _is_table(analysis) and analysis.has_sample
 
 
 def _is_published(analysis: Analysis) -> bool:
@@ -60,23 +65,20 @@ def _is_pooled(analysis: Analysis) -> bool:
     return analysis.options.cov_equal
 
 
-def _has_slopes(analysis: Analysis) -> bool:
-    return analysis.model.design.n_slopes > 0
-
-
 def _is_standardized(analysis: Analysis) -> bool:
     return bool(analysis.contrasts.hypothesis.standardize)
 
 
 _SYMMETRY, _NORMALITY = Assumption.SYMMETRY, Assumption.NORMALITY
+_ONE_VARIANCE = (_NORMALITY, Assumption.EXCHANGEABILITY, Assumption.FEW_TIES)
 
 # These get the analysis. Of the warnings with one code, the first is kept.
 CHECKS = [
     Check(pvalues.not_tested, lambda a: a.n_tests < a.contrasts.n_rows),
     Check(pvalues.ranks_against_zero, lambda a: a.model.is_bounded and a.contrasts.tests_a_level),
     Check(pvalues.too_few_resamples, lambda a: not np.isnan(a.statistics.smallest_pvalue).all()),
-    Check(pvalues.hidden_by_cap, lambda a: a.n_tests > 1 and not _resamples(a)),
-    Check(influence.dominant_subject_overall, _is_table),
+    Check(pvalues.hidden_by_cap, _is_table),
+    Check(influence.dominant_subject_overall, _is_table_with_sample),
     Check(resampling.too_small_to_flip, _assuming(_SYMMETRY)),
     Check(resampling.too_small_to_show_tails, _assuming(_NORMALITY)),
     Check(resampling.skewed, _assuming(_SYMMETRY, _NORMALITY)),
@@ -94,23 +96,21 @@ CHECKS = [
 EFFECT_CHECKS = [
     Check(tails.group_of_two, lambda a: not _is_pooled(a)),
     Check(tails.unseen_tails, _is_table),
-    Check(tails.skewed_sample, _is_table),
-    Check(tails.bounded_sample, _is_table),
+    Check(tails.skewed_sample, _is_table_with_sample),
+    Check(tails.bounded_sample, _is_table_with_sample),
     Check(pooling.pooling_in_sample, lambda a: _is_pooled(a) and a.has_sample),
-    Check(precision_weights, lambda a: a.options.weights == "precision" and not _is_pooled(a)),
+    Check(tails.precision_weights, lambda a: not _is_pooled(a)),
 ]
 
 # These get one row.
 ROW_CHECKS = [
     Check(influence.dominant_subject, rows=influence.rows_with_outliers),
-    Check(influence.dominant_measurement, lambda a: a.n_tests, influence.most_uneven_row),
+    Check(influence.dominant_measurement, lambda a: a.n_tests, influence.uneven_rows),
     Check(pooling.pooling_in_row, lambda a: _is_pooled(a) and not (_resamples(a) and a.has_sample)),
     Check(tails.skewed_row, lambda a: not (_is_published(a) or _resamples(a))),
     Check(tails.understated_variance, lambda a: a.model.biases and not _is_published(a)),
-    Check(
-        tails.heteroscedastic,
-        lambda a: _has_slopes(a) and not (_is_standardized(a) or _resamples(a)),
-    ),
+    Check(tails.heteroscedastic, lambda a: not (_is_standardized(a) or _resamples(a))),
+    Check(resampling.heteroscedastic, _found_assuming(*_ONE_VARIANCE)),
     Check(standardizing_bias, lambda a: _is_standardized(a) and not _resamples(a)),
     Check(pvalues.pearson_in_small_samples, lambda a: _is_published(a) and not a.shows_welch),
 ]
@@ -161,12 +161,25 @@ def _check_rows(analysis: Analysis) -> Iterator[Diagnostic]:
         row = Row(analysis, number)
         for check in [check for check in rows if number in rows[check]]:
             if found := _tried(check, row):
-                del rows[check]
                 yield in_row(contrasts.row_name(number), found) if contrasts.axes else found
 
 
+def diagnose_row(
+    model: FittedModel, contrasts: ContrastSet, options: Options, row: int, run: Run
+) -> list[Diagnostic]:
+    """For a row that is run alone, while its inner products exist. Bonferroni says if it counts."""
+    n_rows, statistics = contrasts.n_rows, RowStatistics(*np.array([run.statistics], float).T)
+    alone, evaluation = (
+        ContrastSet(model.layout, run.problem.hypothesis),
+        Evaluation(statistics, run=run),
+    )
+    adjusted = statistics.pvalue * n_rows
+    analysis = Analysis(model, alone, options, evaluation, adjusted, n_other_tests=n_rows - 1)
+    return [in_row(contrasts.row_name(row), found) for found in _check_rows(analysis)]
+
+
 def in_row(name: str, diagnostic: Diagnostic) -> Diagnostic:
-    return diagnostic.reworded(f"In {name!r}: {diagnostic}")
+    return diagnostic.extended(f"In {name!r}: ")
 
 
 def one_per_code(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdrm._checks.analysis import LocalAnalysis
+from hdrm._checks.analysis import LocalAnalysis, Row
+from hdrm._checks.tails import variance_follows_covariates
 from hdrm._inference.normality import (
     FEWEST_IF_BOUNDED,
     HARMFUL_EXCESS,
@@ -213,3 +214,14 @@ def bounded(analysis: LocalAnalysis) -> Diagnostic | None:
         return None
     cause = "the values are bounded, as ranks are, and a group has under ten subjects"
     return validity_warning("bounded", _in_doubt(cause, _advice_to_confirm(chooser)))
+
+
+def heteroscedastic(row: Row) -> Diagnostic | None:
+    """Only signs leave each residual with its own value of the covariate."""
+    if row.problem.effect.slopes is None or not variance_follows_covariates(row.problem):
+        return None
+    cause = (
+        f"the variance depends on the covariates, which {row.analysis.evaluation.resamples} ignore"
+    )
+    advice = "Transform the response, or pass resampling='signs'."
+    return validity_warning("heteroscedastic", _in_doubt(cause, advice))

@@ -18,6 +18,7 @@ from hdrm._inference.normality import (
     HARMFUL_EXCESS,
     HARMFUL_IF_POSSIBLE,
     ErrorSample,
+    depth_in_tail,
     excess_from_light_tails,
     excess_from_skewness,
     inflated_pvalue,
@@ -45,12 +46,18 @@ _FEWEST_FOR_A_SHAPE = 4
 _TOO_LARGE_BESIDE_TWO = 4
 # The level at which the variance follows the covariates, and the √f/n from which that matters.
 _COVARIATE_LEVEL, _MANY_DIRECTIONS = 0.01, 0.6
+# From the calibration study: the q/ν_i from which the correction for the weights is too weak.
+_MOST_CONTRASTS_PER_DOF = 1.5
+# One weight on fewer degrees of freedom does as much harm alone.
+_FEWEST_DOF = 3
+# By simulation, one null table in ten has a finding from these values on, which are multiplied by
+# `depth_in_tail`: of q/ν_i, and of Σ 1/ν_i over the groups that are at most half the largest.
+_MOST_CONTRASTS_IN_TABLE, _MOST_UNEVEN_IN_TABLE = 6, 0.9
 
 
-def has_few_contrasts(analysis: Analysis, effect: Effect) -> bool:
+def has_few_contrasts(df_num: Floats, effect: Effect) -> bool:
     """The shape of the errors fades in a sum over several independent contrasts within subjects."""
-    fewest = np.nanmin(analysis.statistics.df_num)
-    return bool(fewest <= _MOST_CONTRASTS * effect.between.whole.rank)
+    return bool(np.any(df_num <= _MOST_CONTRASTS * effect.between.whole.rank))
 
 
 def _are_in_doubt(pvalues: Floats, excess: float) -> Mask:
@@ -60,19 +67,17 @@ def _are_in_doubt(pvalues: Floats, excess: float) -> Mask:
 
 def _advice_to_transform(model: FittedModel) -> str:
     """No transformation changes ranks."""
-    if model.layout.is_ranked:
-        return ""
-    return " If the response is positive, its logarithm may be less skewed."
+    return "" if model.is_bounded else " Try its logarithm (log1p for counts), or ranked()."
 
 
 def _advice_to_locate(contrasts: ContrastSet) -> str:
     """For a table whose rows lie along within factors, as locations do."""
     over = [axis.factor.name for axis in contrasts.within.axes if axis.versus is None]
-    return f" locate(..., over={over!r}) allows for that." if over else ""
+    return f" locate(..., over={over!r}) can allow for that." if over else ""
 
 
 def skewed_sample(analysis: Analysis, effect: Effect) -> Diagnostic | None:
-    if not has_few_contrasts(analysis, effect):
+    if not has_few_contrasts(analysis.statistics.df_num, effect):
         return None
     errors, is_weighted = analysis.leading_errors, analysis.is_weighted(effect)
     excess = excess_from_skewness(effect, errors, analysis.n_tests, is_weighted)
@@ -93,8 +98,9 @@ def skewed_row(row: Row) -> Diagnostic | None:
         return None
     model, effect, sub = row.problem.model, row.problem.effect, row.problem.hypothesis.sub
     is_small = effect.smallest_group < _FEWEST_FOR_ANY_SKEWNESS
-    has_few = row.statistics.df_num <= _MOST_CONTRASTS * effect.between.whole.rank
-    if isinstance(sub, tuple) or not (is_small and has_few):
+    if isinstance(sub, tuple) or not (
+        is_small and has_few_contrasts(row.statistics.df_num, effect)
+    ):
         return None
     columns = np.arange(0, sub.width, sub.width // most_columns(effect.design.n) + 1)
     scores = leading_scores(projected_columns(model.data, sub, columns)[:, None])
@@ -111,21 +117,20 @@ def skewed_row(row: Row) -> Diagnostic | None:
 
 def bounded_sample(analysis: Analysis, effect: Effect) -> Diagnostic | None:
     """If light tails put a finding in doubt."""
-    if not has_few_contrasts(analysis, effect):
+    if not has_few_contrasts(analysis.statistics.df_num, effect):
         return None
     excess = excess_from_light_tails(effect, analysis.leading_errors, analysis.n_tests)
     if analysis.model.is_bounded and effect.smallest_group < FEWEST_IF_BOUNDED:
         # The subjects may be too few to show what is known of the values.
         excess = max(excess, HARMFUL_IF_POSSIBLE)
-    pvalues = analysis.adjusted
-    is_doubtful = _are_in_doubt(pvalues, excess) & (pvalues <= ALPHA)
+    is_doubtful = _are_in_doubt(analysis.adjusted, excess) & (analysis.adjusted <= ALPHA)
     if not is_doubtful.any():
         return None
     return validity_warning(
         "bounded",
-        "The values are bounded, so this table may report too many findings: in small groups, "
-        "t tests of ranks, ratings or the like give some far too small p-values. That concerns the "
-        f"adjusted ones from {pvalues[is_doubtful].min():.2g} up."
+        "This table may report too many findings: in small groups, t tests of bounded values, such "
+        "as ranks or ratings, give some far too small p-values. Adjusted p-values between "
+        f"{analysis.adjusted[is_doubtful].min():.2g} and {ALPHA} are in doubt."
         f"{_advice_to_locate(analysis.contrasts)}",
     )
 
@@ -200,11 +205,42 @@ def variance_follows_covariates(problem: Problem) -> bool:
 def heteroscedastic(row: Row) -> Diagnostic | None:
     """t1 takes one variance for each group. Any error in that counts √f times in W."""
     design = row.analysis.model.design
-    has_many = row.statistics.df_num**0.5 >= _MANY_DIRECTIONS * design.sizes.min()
-    if not (has_many and variance_follows_covariates(row.problem)):
+    if not design.n_slopes or row.statistics.df_num**0.5 < _MANY_DIRECTIONS * design.sizes.min():
+        return None
+    if not variance_follows_covariates(row.problem):
         return None
     return validity_warning(
         "heteroscedastic",
         "The subjects' variance depends on the covariates: with so many independent measurements, "
-        "the p-value may then be far too small. Transform the response, or use locate.",
+        "the p-value may then be far too small. Transform the response, or use locate with "
+        "resampling='signs'.",
+    )
+
+
+def precision_weights(analysis: Analysis, effect: Effect) -> Diagnostic | None:
+    if not analysis.is_weighted(effect):
+        return None
+    dof = np.maximum(effect.design.dof[effect.involved], 1)
+    contrasts_per_dof = effect.rank * (1 / dof).mean()
+    is_weak = contrasts_per_dof >= _MOST_CONTRASTS_PER_DOF or dof.min() < _FEWEST_DOF
+    # Welch's ANOVA also has a far tail that its F does not cover, and many tests reach it.
+    harm_of_many = contrasts_per_dof / _MOST_CONTRASTS_IN_TABLE
+    harm_of_small = (1 / dof[2 * dof <= dof.max()]).sum() / _MOST_UNEVEN_IN_TABLE
+    reaches_tail = max(harm_of_many, harm_of_small) * depth_in_tail(analysis.n_tests) >= 1
+    is_exposed = analysis.n_tests > 1 and has_few_contrasts(analysis.statistics.df_num, effect)
+    if is_weak and analysis.is_univariate:
+        evidence = (
+            "Welch's ANOVA rejects too often with many small groups or a tiny one, about twice as "
+            "often as it should with 20 groups of 6"
+        )
+    elif reaches_tail and is_exposed and analysis.has_findings:
+        evidence = (
+            "with many rows, and many groups or a small one, such tables had several times as many "
+            "false findings as they should"
+        )
+    else:
+        return None
+    return validity_warning(
+        "precision_weights",
+        f"Precision weights may make p-values too small: {evidence}. Leave weights= out.",
     )

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
@@ -21,21 +22,9 @@ from hdrm._utils.errors import NoVarianceError
 from hdrm._utils.options import Floats
 from hdrm._utils.progress import with_progress
 
-
-@dataclass(frozen=True, eq=False)
-class Contrasts:
-    """The rows as single contrasts of unit length, in the design's working unit."""
-
-    estimate: Floats
-    errors: ContrastErrors
-
-
-@dataclass(frozen=True, eq=False)
-class _WithinTests:
-    """`test` tests any effect in some within tests. `squares` gives Σ ‖r_j‖², (tests, groups)."""
-
-    test: Callable[[Effect, slice], WelchTests]
-    squares: Callable[[], Floats]
+# What tests any effect in some within tests, and what gives Σ ‖r_j‖², as (tests, groups).
+_Test: TypeAlias = Callable[[Effect, slice], WelchTests]
+_Squares: TypeAlias = Callable[[], Floats]
 
 
 class AllRows:
@@ -91,8 +80,8 @@ class AllRows:
         return effect
 
     @cached_property
-    def contrasts(self) -> Contrasts:
-        """For a table in which each row is one contrast."""
+    def contrasts(self) -> tuple[Floats, ContrastErrors]:
+        """The estimates and their errors in the working unit, if each row is one contrast."""
         whole, within = self._wholes[:, 0], self.within
         target = self._slopes or slice(0, self._data.design.n_groups)
         estimate = whole @ self._coefficients[:, target, 0].T
@@ -102,23 +91,19 @@ class AllRows:
             return within.by_test(values)[:, :, 0].ravel()
 
         errors = ContrastErrors(by_row(grid.se), by_row(grid.df), by_row(grid.subject_variance))
-        return Contrasts(estimate.ravel(), errors)
+        return estimate.ravel(), errors
 
     def _tests_of_contrasts(self) -> WelchTests:
         # One effect that draws on the groups of all rows checks their sizes.
         self._effect(np.sqrt((self._wholes**2).sum(axis=0)))
-        n, estimate, errors = self._data.design.n, self.contrasts.estimate, self.contrasts.errors
+        n, (estimate, errors) = self._data.design.n, self.contrasts
         q, t1 = n * estimate**2, n * errors.se**2
         return WelchTests.of_contrasts(q, t1, errors.subject_variance, errors.df)
 
-    def _within_tests(self) -> _WithinTests:
+    def _within_tests(self) -> tuple[_Test, _Squares]:
         """Make the one pass over the data."""
-        model, data, within = self._model, self._data, self.within
-        is_univariate, cov_equal, coefficients = (
-            within.joint.rank == 1,
-            self._cov_equal,
-            self._coefficients,
-        )
+        model, data, within, cov_equal = self._model, self._data, self.within, self._cov_equal
+        is_univariate, coefficients = within.joint.rank == 1, self._coefficients
         tolerance = within.summed(data.rounding_variance(within.operator.rank))[0]
         shares = np.broadcast_to(
             model.dof_shares(within.summed), (len(tolerance), data.design.n_groups)
@@ -132,7 +117,7 @@ class AllRows:
                 tester = RowTester.of(effect, is_univariate, cov_equal)
                 return tester.from_sums(coefficients[rows], sums.of_rows(rows), tolerance[rows])
 
-            return _WithinTests(from_sums, lambda: sums.squares)
+            return from_sums, lambda: sums.squares
 
         # (within tests, subjects, contrasts)
         residuals = within.contrasts(projected_rows(data, within.operator)).swapaxes(0, 1)
@@ -149,18 +134,20 @@ class AllRows:
         def squares_by_group() -> Floats:
             return data.design.by_group(np.einsum("bjt,bjt->bj", residuals, residuals))
 
-        return _WithinTests(from_residuals, squares_by_group)
+        return from_residuals, squares_by_group
 
-    def _weighted(self, effect: Effect, within: _WithinTests, plain: WelchTests) -> WelchTests:
+    def _weighted(
+        self, effect: Effect, test: _Test, squares: Floats, plain: WelchTests
+    ) -> WelchTests:
         """Each row has its own weights, so they go one by one. Effect sizes stay `plain`."""
-        variances = effect.design.variances(within.squares())
+        variances = effect.design.variances(squares)
         parts = []
         for row in with_progress(range(len(variances)), len(variances), "Tests"):
             try:
                 weighted = weighted_effect(effect, variances[row], self._cov_equal)
-                parts.append(within.test(weighted, slice(row, row + 1)))
+                parts.append(test(weighted, slice(row, row + 1)))
             except NoVarianceError:
-                parts.append(within.test(effect, slice(row, row + 1)).only_where(np.array([False])))
+                parts.append(test(effect, slice(row, row + 1)).only_where(np.array([False])))
         tests = WelchTests.joined(parts)
         tests = replace(tests, q=plain.q, t1=plain.t1, subject_variance=plain.subject_variance)
         return tests.only_where(~np.isnan(tests.fvalue))
@@ -169,8 +156,10 @@ class AllRows:
         """Rows without variance are NaN."""
         if self.is_single:
             return self._tests_of_contrasts()
-        within, parts = self._within_tests(), []
+        (test, squares), parts = self._within_tests(), []
         for effect in with_progress(map(self._effect, self._wholes), len(self._wholes), "Tests"):
-            plain = within.test(effect, slice(None))
-            parts.append(self._weighted(effect, within, plain) if self.is_weighted else plain)
+            plain = test(effect, slice(None))
+            parts.append(
+                self._weighted(effect, test, squares(), plain) if self.is_weighted else plain
+            )
         return WelchTests.joined(parts)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -35,6 +36,7 @@ METHODS: dict[str, type[Method]] = {
 }
 WEIGHTS = ("equal", "precision")
 _NAN: Any = math.nan
+Inspect: TypeAlias = "Callable[[int, Run], list[Diagnostic]]"
 
 
 @dataclass(frozen=True)
@@ -262,7 +264,7 @@ class Evaluation:
     errors
         Why some rows have no test.
     diagnostics
-        The warnings that standardizing a row added to the model's.
+        Those that came up in single rows.
     run
         That of a set with one row, which the checks and the result need in full.
     all_rows
@@ -277,12 +279,10 @@ class Evaluation:
     run: Run | None = None
     all_rows: AllRows | None = None
 
-    @property
-    def has_a_test(self) -> bool:
-        return not np.isnan(self.statistics.pvalue).all()
 
-
-def _row_by_row(model: FittedModel, contrasts: ContrastSet, options: Options) -> Evaluation:
+def _row_by_row(
+    model: FittedModel, contrasts: ContrastSet, options: Options, inspect: Inspect | None
+) -> Evaluation:
     found, rows, order = Evaluation(), [RowStatistics()] * contrasts.n_rows, iter([0])
     if contrasts.axes:
         # Rows with one within test follow each other, so that they share its inner products.
@@ -296,9 +296,8 @@ def _row_by_row(model: FittedModel, contrasts: ContrastSet, options: Options) ->
             continue
         rows[row], found.methods[run.method.name] = run.statistics, run.method
         found.resamples = run.outcome.reference.words
-        found.diagnostics += [
-            d for d in run.problem.model.diagnostics if d not in model.diagnostics
-        ]
+        found.diagnostics += run.problem.model.diagnostics_beyond(model)
+        found.diagnostics += inspect(row, run) if inspect else []
         found.run = run if len(rows) == 1 else None
     found.statistics = RowStatistics(*np.array(rows, np.float64).T)
     return found
@@ -324,12 +323,14 @@ def _all_at_once(model: FittedModel, rows: AllRows, method: Method) -> Evaluatio
     return Evaluation(statistics.at(rows.row_order), {method.name: method})
 
 
-def evaluate(model: FittedModel, contrasts: ContrastSet, options: Options) -> Evaluation:
-    """Test every row. One without variance is NaN."""
+def evaluate(
+    model: FittedModel, contrasts: ContrastSet, options: Options, inspect: Inspect | None = None
+) -> Evaluation:
+    """Test every row; one without variance is NaN. `inspect` gets each row that is run alone."""
     if not (contrasts.axes and contrasts.shares_residuals):
-        return _row_by_row(model, contrasts, options)
+        return _row_by_row(model, contrasts, options, inspect)
     rows = AllRows(model, contrasts, options.cov_equal, options.weights == "precision")
     # A subclass has a `run` of its own, which the quick route would pass over.
     if type(options.method) in (WelchMethod, PrecisionMethod) and rows.is_possible:
         return replace(_all_at_once(model, rows, options.method), all_rows=rows)
-    return replace(_row_by_row(model, contrasts, options), all_rows=rows)
+    return replace(_row_by_row(model, contrasts, options, inspect), all_rows=rows)

@@ -50,7 +50,7 @@ def _continuous(name: Any, column: pd.Series, use: Use) -> Typed:
     diagnostics = check_missing_codes(f"The covariate {quote(name)}", known[:, None])
     if (known == np.round(known)).all():
         as_codes = " If all its numbers are codes, as of sites, use C(...) or .astype('category')."
-        diagnostics = [each.reworded(f"{each}{as_codes}") for each in diagnostics]
+        diagnostics = [each.extended(after=as_codes) for each in diagnostics]
     return values, diagnostics + check_id_as_covariate(name, known)
 
 

@@ -78,5 +78,5 @@ class Table:
 def infinite_values(response: str, subjects: pd.Index) -> HDRMError:
     return HDRMError(
         f"{response!r} is infinite for subjects {listing(subjects)}. Correct those values, or set "
-        "them to NaN to mark them as missing."
+        "them to NaN to mark them as missing. If they are logarithms of zero, take log1p instead."
     )

@@ -91,6 +91,10 @@ class FittedModel:
         """For a result, which must not keep the design's inner products alive."""
         return replace(self)
 
+    def diagnostics_beyond(self, origin: FittedModel) -> list[Diagnostic]:
+        """Those that came up when this model was made from another, as by standardizing."""
+        return [each for each in self.diagnostics if each not in origin.diagnostics]
+
     @cached_property
     def flat_means(self) -> Floats:
         """x̄ in the working unit, without the padding of shorter groups."""

@@ -12,7 +12,7 @@ from hdrm._linalg.passes import projected_rows
 from hdrm._model.fitted import FittedModel, VarianceBias
 from hdrm._model.ranks import Ranks
 from hdrm._model.variance import Errors, denominator_dof
-from hdrm._utils.diagnostics import validity_warning
+from hdrm._utils.diagnostics import validity_warning, warn
 from hdrm._utils.options import Floats
 
 # A test of ranks is checked if this factor on its variance would matter, and if the check takes no
@@ -23,6 +23,11 @@ _UNEQUAL_DISTRIBUTIONS = validity_warning(
     "The distributions differ in variance or shape, which a test of ranks also reacts to: this "
     "p-value may not mean that any values tend to be higher. Judge single contrasts by the "
     "intervals of conf_int(), which allow for that.",
+)
+_NO_OVERLAP = validity_warning(
+    "no_overlap",
+    "An interval of ranks has no width: where the samples do not overlap, or all are averaged, the "
+    "ranks cannot show how uncertain an estimate is. Do not report that interval.",
 )
 
 
@@ -69,6 +74,8 @@ def rank_errors(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> Er
         variance = by_group.sum(axis=1)
         varies = variance > 1e-28
         noise = design.variances(by_group**2 / dof_share).sum(axis=1)
+        if (~varies & (weights**2 @ residuals**2 > 1e-28)).any():
+            warn(_NO_OVERLAP)
         se[i] = np.sqrt(variance * varies)
         df[i] = denominator_dof(1.0, variance**2, np.where(varies, noise, np.nan))
     return Errors(se, df)

@@ -19,6 +19,8 @@ class HDRMWarning(UserWarning):
     ----------
     code : str
         The cause, such as ``"skewed"``. A later release may reword a message, but keeps its code.
+    message : str
+        The text. When the warning is shown, its code follows in brackets.
 
     Examples
     --------
@@ -28,7 +30,7 @@ class HDRMWarning(UserWarning):
     ...     warnings.simplefilter("error", HDRMWarning)
     """
 
-    code = ""
+    code = message = ""
 
 
 class DataWarning(HDRMWarning):
@@ -68,14 +70,19 @@ class Diagnostic(NamedTuple):
     message: str
 
     def __str__(self) -> str:
-        return self.message
+        return f"{self.message} [{self.code}]"
 
-    def reworded(self, message: str) -> Diagnostic:
-        return self._replace(message=message)
+    @property
+    def cause(self) -> str:
+        """The message up to its colon, after which come the numbers and the advice."""
+        return self.message.partition(": ")[0]
+
+    def extended(self, before: str = "", after: str = "") -> Diagnostic:
+        return self._replace(message=f"{before}{self.message}{after}")
 
     def as_warning(self) -> HDRMWarning:
-        warning = _CATEGORIES[self.category](self.message)
-        warning.code = self.code
+        warning = _CATEGORIES[self.category](str(self))
+        warning.code, warning.message = self.code, self.message
         return warning
 
 

@@ -137,7 +137,7 @@ class Experiment:
                 found.append(bias)
         if 2 * len(found) > _STUDIES_CHECKED:
             lead = "Many of these rejections may be false, since most simulated studies get this"
-            warn(found[0].reworded(f"{lead} warning. {found[0]}"))
+            warn(found[0].extended(f"{lead} warning. "))
 
     def rate(self, scenario: Scenario) -> RejectionRate:
         """Simulate and test all studies, in tasks that joblib hands to its workers."""

@@ -65,7 +65,7 @@ def test_unequal_variances_warn_only_when_assumed_equal(name):
     first, second = noise(20, 20)
     design = design_of([first, 3 * second])
     design.test(name)
-    with warns("unequal_variances", match="group 1 is .* times that of 0") as caught:
+    with warns("unequal_variances", match="group 1 is .* times that of group 0") as caught:
         res = design.test(name, cov_equal=True)
     assert str(caught[0].message) in res.diagnostics.notes
 

@@ -433,3 +433,51 @@ def test_more_resamples_are_advised_only_for_the_rows_that_they_help():
         "too_few_resamples", match=r"in 10 of 20 rows: .* below [\d.]+ method='welch'[^.]*\.$"
     ):
         table(n_resamples=999)
+
+
+def test_an_outlier_that_hides_a_finding_is_named_where_each_row_has_its_own_scales():
+    x = normal(30, 4, 3)
+    x[:15, 1:] += 1.5
+    x[20, 2] += 50
+    design = Design(x, groups_of(15, 15), within=["week", "variable"])
+    options = {"by": "week", "compare": "profile", "standardize": "variable"}
+    table, said = with_codes(design.pairwise, "group", **options)
+    assert table["pvalue_adj"].iloc[2] > 0.05
+    assert "week = 2': Subject 20 " in said["dominant_subject"]
+
+
+def test_an_outlier_is_named_among_groups_of_different_lengths():
+    groups = {name: normal(12, 3 + seed, seed=seed) for seed, name in enumerate("abcd")}
+    groups["a"] += 3
+    groups["d"][0] += 100
+    with warns("dominant_subject", match="Subject \\('d', 0\\)"):
+        Design.from_groups(groups).pairwise("group")
+
+
+def test_a_group_of_three_warns_in_a_standardized_table():
+    design = Design(normal(15, 4, 3), groups_of(3, 12), within=["week", "variable"])
+    options = {"by": "week", "compare": "profile", "standardize": "variable"}
+    assert "small_group" in codes_of(design.pairwise, "group", **options)
+
+
+def test_a_doubtful_pearson_pvalue_is_found_behind_stronger_findings():
+    x = normal(52, 40, seed=6)
+    x[:26, :3] += 3
+    x[:26, 3:6] += 0.8
+    with warns("pearson_small_sample", match="t = 4"):
+        Design(x, groups_of(26, 26), within="t").pairwise("group", by="t", method="pearson")
+
+
+def test_weak_evidence_in_one_finding_hides_no_strong_evidence_in_the_next():
+    x = normal(24, 3, seed=2)
+    x[:4, 1] *= 2.2
+    x[:4, :2] += [4, 3]
+    with warns("unequal_variances", match="t = 1"):
+        Design(x, groups_of(4, 20), within="t").pairwise("group", True, by="t")
+
+
+def test_a_swamping_measurement_is_found_beside_a_row_that_is_more_uneven():
+    x = normal(300, 2, 4) * [[4.3, 1, 1, 0.1], [6, 1, 1, 3]]
+    design = Design(x, groups_of(150, 150), within={"t": [0, 1], "variable": list("abcd")})
+    with warns("dominant_measurement", match="t = 1"):
+        design.pairwise("group", by="t", compare="profile")

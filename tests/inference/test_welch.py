@@ -122,7 +122,7 @@ def test_there_is_no_smallest_pvalue():
     design, paired = RepeatedMeasuresDesign(x), stats.ttest_rel(*x.T).pvalue
     assert design.test().pvalue == pytest.approx(0.0016, abs=1e-4)
     assert design.pairwise("measurement")["pvalue"].item() == pytest.approx(paired, rel=1e-9, abs=0)
-    assert "floor" in str(design.test().summary())
+    assert "lower bound" in str(design.test().summary())
     wide = np.random.default_rng(0).normal(size=(10, 30)) + 1000 * np.arange(30)
     assert welch(RepeatedMeasuresDesign(wide)).pvalue < 1e-25
 

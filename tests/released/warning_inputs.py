@@ -382,6 +382,11 @@ FLAWED = {
     "permuting imputed values": lambda: locate(
         with_many_imputed_values(), over="gene", resampling="permutation"
     ),
+    "ranks that do not overlap": lambda: (
+        Design(normal(12, 3) + 9 * (np.arange(12) < 6)[:, None], np.arange(12) < 6)
+        .ranked()
+        .mean_table("group")
+    ),
     # MNE's objects
     "an absent channel": partial(with_a_flawed_channel, lambda evoked: evoked.drop_channels("B")),
     "a bad channel": partial(with_a_flawed_channel, mark_as_bad),

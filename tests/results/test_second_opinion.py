@@ -89,4 +89,4 @@ def test_the_diagnostics_hold_plain_values():
 def test_the_doubt_stands_where_there_is_no_memory_for_welch(monkeypatch):
     res = Design(noise(300, 40) + np.linspace(0, 2, 40)).test("flat")
     monkeypatch.setenv("HDRM_MEMORY_LIMIT", "1e6")
-    assert res.diagnostics.notes[0].endswith("has a floor however large the effect.")
+    assert res.diagnostics.notes[0].endswith("has a lower bound, whatever the effect.")

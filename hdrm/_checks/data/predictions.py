@@ -121,7 +121,7 @@ def order_of_visits(model: FittedModel, missing: MissingValues) -> Diagnostic | 
     order = order_of(factor)
     if order.warning:
         lead = "missing='mar' depends on the order of the visits."
-        return order.warning.reworded(f"{lead} {order.warning}")
+        return order.warning.extended(f"{lead} ")
     if order.is_ordered or len(factor) == 1:
         return None
     return data_warning(

@@ -167,7 +167,7 @@ def read_groups(groups: Any, covariates: Any) -> Table:
         pieces.append(piece)
         pairs += [(label, row) for row in roster.ids]
         for warning in roster.diagnostics + check_wide_table(piece, []) + piece.diagnostics:
-            diagnostics.append(warning.reworded(f"Group {quote(label)}: {warning}"))
+            diagnostics.append(warning.extended(f"Group {quote(label)}: "))
 
     ids = pd.Index(pairs, tupleize_cols=False)
     frame = _stacked_covariates(frames)

@@ -63,13 +63,10 @@ def method_note(method: Method, cov_equal: bool, weights: str, standardize: Sequ
     if cov_equal:
         words.append("equal covariances are assumed")
     if weights == "precision":
-        words.append(
-            "where three or more groups are compared, they are weighted by their precision"
-        )
+        words.append("comparisons of three or more groups weight them by their precision")
     if standardize:
-        words.append(
-            f"each is joint over the levels of {in_words(standardize)}, which are standardized"
-        )
+        names = in_words(standardize)
+        words.append(f"each is joint over the levels of {names}, which are standardized")
     return f"{'; '.join(words)}."
 
 
