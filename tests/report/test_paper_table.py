@@ -130,14 +130,31 @@ def test_no_row_is_rounded_more_than_it_can_bear():
 def test_a_p_that_the_user_has_rounded_to_zero_is_not_made_smaller(design):
     table = design.anova_table(method="welch").assign(pvalue=[2e-4, 2e-9, 0.5])
     assert shown(table)["p"].tolist() == ["0.0002", "<0.0001", "0.5000"]
-    assert shown(table.round(3))["p"].tolist() == ["<0.0005", "<0.0005", "0.500"]
-    assert shown(table.round({"pvalue": 3}))["p"][0] == "0 (rounded)"
+    assert shown(table.round(3))["p"].tolist() == ["0 (rounded)", "0 (rounded)", "0.5"]
+
+
+@pytest.mark.parametrize("decimals", [0, 1, 2, 3, {"fvalue": 1}, {"pvalue": 3, "pvalue_adj": 2}])
+@pytest.mark.parametrize("by", ["week", None])
+def test_every_digit_shown_of_a_rounded_table_is_true_to_within_one(design, decimals, by):
+    table = design.pairwise("arm", by=by, compare="level" if by else "profile")
+    cells = shown(table.round(decimals))
+    truth = {"p": table["pvalue"], "adjusted p": table["pvalue_adj"], "F": table["fvalue"]}
+    if by:
+        truth |= {"t": table["difference"] / table["se"], "difference": table["difference"]}
+    for header in truth.keys() & set(cells):
+        for cell, value in zip(cells[header], truth[header], strict=True):
+            if cell == "0 (rounded)":
+                assert value <= 0.5 * 10.0 ** -(2 if isinstance(decimals, dict) else decimals)
+            elif cell.startswith("<"):
+                assert value < float(cell[1:])
+            else:
+                assert abs(float(cell) - value) <= 10.0 ** -len(cell.partition(".")[2])
 
 
 def test_a_rounded_table_shows_no_digit_that_it_has_lost(design):
     table = design.ranked().pairwise("arm").assign(pvalue_adj=[0.0485, 0.0022, 0.2751])
     cells = shown(table.round(2))
-    assert cells["adjusted p"].tolist() == ["0.05", "<0.005", "0.28"]
+    assert cells["adjusted p"].tolist() == ["0.05", "0 (rounded)", "0.28"]
     assert all(len(cell.partition(".")[2]) <= 2 for cell in [*cells["difference"], *cells["SE"]])
 
 
@@ -145,6 +162,7 @@ def test_a_rounded_table_shows_no_digit_that_it_has_lost(design):
 def test_the_degrees_of_freedom_beside_w_are_its_own(design, method):
     table = design.pairwise("arm", by="week", method=method, rng=0)
     np.testing.assert_allclose(numbers(shown(table)["df"]), table["f_hat"], rtol=5e-3)
+    assert "can disagree with p" in " ".join(str(summarize(table)).split())
 
 
 def test_columns_may_be_picked_in_any_order(design):
@@ -238,3 +256,9 @@ def test_rows_that_the_user_has_sorted_or_renamed_stay_as_they_are(visits):
     table = visits.mean_table("t")
     for own in (table.iloc[[2, 0, 3, 1]], table.rename({"Baseline": "Start"})):
         assert shown(own)["t"].tolist() == own.index.tolist()
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.longdouble, "Float64"])
+def test_another_type_of_float_is_not_taken_for_rounding(design, dtype):
+    table = design.pairwise("arm").assign(pvalue=[0.40625, 0.015625, 0.8125])
+    assert shown(table.astype(dtype))["p"].tolist() == ["0.4062", "0.0156", "0.8125"]

@@ -11,13 +11,7 @@ from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout, unit_of
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._model.fitted import FittedModel
-from hdrm._report.plots.canvas import (
-    MOST_IN_LEGEND,
-    colours,
-    legend_label,
-    make_panels,
-    plain_text,
-)
+from hdrm._report.plots.canvas import MOST_IN_LEGEND, colours, legend_label, make_panels, plain_text
 from hdrm._report.plots.scales import Scale
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats, Ints, Mask

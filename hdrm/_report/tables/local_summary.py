@@ -6,8 +6,8 @@ import math
 
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.notes import SQUARE_OF_T
-from hdrm._report.tables.group_tables import missing_table
 from hdrm._report.tables.report import Report, Table, make_report
+from hdrm._report.tables.summary import missing_table
 from hdrm._report.text.of_locations import band_notes, null_hypothesis
 from hdrm._utils.formatting import format_pvalue, in_words, rounded
 

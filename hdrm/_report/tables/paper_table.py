@@ -44,7 +44,7 @@ _NUMERIC_COLUMNS = {
 _ANOVA_TYPE_NOTE = "ATS is the ANOVA-type statistic of the ranks; p is not computed from it."
 _SQUARED_NOTE = "The effect sizes are unbiased estimates of squares, and so can be negative."
 _MOST_LEVELS = 4
-_SMALLEST_PVALUE = 1e-4
+_ALL_DECIMALS = 300
 # Rows share the finest of their decimal places if their own ones are no further apart than this.
 _PLACES_APART = 2
 # Estimates below this get their power of ten in the header.
@@ -66,20 +66,36 @@ def _dof(value: float) -> str:
     return f"{value:.1f}".removesuffix(".0") if value >= 10 else rounded(value)
 
 
-def _decimals_kept(table: pd.DataFrame) -> int | None:
-    """Those to which the user has rounded the table, if any. No cell may then show more."""
-    numbers = table.select_dtypes("float").to_numpy(np.float64, na_value=np.nan)
-    is_kept = (np.array_equal(numbers.round(n), numbers, equal_nan=True) for n in range(7))
-    return next((decimals for decimals, holds in enumerate(is_kept) if holds), None)
+def _decimals(values: Floats) -> int:
+    """The decimals to which the user has rounded a column. If not, more than any cell shows."""
+    exact = (n for n in range(7) if np.array_equal(values.round(n), values, equal_nan=True))
+    return next(exact, _ALL_DECIMALS)
 
 
-def _pvalue(decimals: int | None, pvalue: float) -> str:
-    """hdrm never gives a p-value of 0, so a 0 was rounded by the user."""
-    if decimals is not None and decimals < 4:
-        return f"{pvalue:.{decimals}f}" if pvalue else f"<{10**-decimals / 2:g}"
-    if pvalue == 0 and decimals is None:
+def _statistics(values: Floats) -> list[str]:
+    return _written(values, f"{{:.{min(_decimals(values), 2)}f}}".format)
+
+
+def _t_values(signs: Floats, f_values: Floats) -> list[str]:
+    """The root of a rounded F has fewer true digits, the smaller it is."""
+    error = 10.0 ** -_decimals(f_values) / 2
+    widths = np.sqrt(f_values + error) - np.sqrt(np.maximum(f_values - error, 0))
+    decimals = np.clip(np.nan_to_num(-np.log10(widths + 1e-9)), 0, 2).astype(int)
+    cells = zip(signs * np.sqrt(f_values), decimals, strict=True)
+    return ["" if math.isnan(t) else f"{t:.{n}f}" for t, n in cells]
+
+
+def _pvalue(decimals: int, pvalue: float) -> str:
+    """hdrm never gives a p-value of 0, so a 0 was rounded by the user, to unknown digits."""
+    if pvalue == 0:
         return "0 (rounded)"
-    return f"<{_SMALLEST_PVALUE:.4f}" if pvalue < _SMALLEST_PVALUE else format_pvalue(pvalue, 0.0)
+    if decimals < 4:
+        return f"{pvalue:.{decimals}f}"
+    return "<0.0001" if pvalue < 0.0001 else format_pvalue(pvalue, 0.0)
+
+
+def _pvalues(pvalues: Floats) -> list[str]:
+    return _written(pvalues, partial(_pvalue, _decimals(pvalues)))
 
 
 def _is_set(cell: Any) -> bool:
@@ -107,7 +123,6 @@ class _Builder:
     def __init__(self, table: pd.DataFrame) -> None:
         self._index, self.caption = table.index, Caption.of(table)
         self._remaining = list(table.items())
-        self._decimals = _decimals_kept(table)
         self.notes: list[str] = []
         self._is_of_regions = table.index.names == ["region"] and "size" in table
         # A row with an estimate tests a single contrast. This is NaN in the others.
@@ -184,8 +199,8 @@ class _Builder:
         usable = [place for place, value in zip(places, estimates, strict=True) if abs(value) > 0]
         if usable and max(usable) - min(usable) <= _PLACES_APART:
             places = [min(usable)] * len(places)
-        if self._decimals is not None:
-            places = [max(place, -self._decimals - exponent) for place in places]
+        if not np.isnan(lowers).all():
+            places = [max(place, -_decimals(numbers[:3]) - exponent) for place in places]
 
         def cells(values: Floats) -> list[str]:
             pairs = zip(values, places, strict=True)
@@ -213,7 +228,6 @@ class _Builder:
         f_values = statistic if self.caption.statistic == "F" else fvalue
         is_f_test = ~np.isnan(f_values) & ~np.isinf(df_denom)
         is_single = ~np.isnan(self._signs)
-        t_values = self._signs * np.sqrt(np.where(is_f_test, f_values, np.nan))
         first_dof = np.where(np.isnan(df_num), f_hat, df_num)
         first_dof[is_single & np.isfinite(df_denom)] = np.nan
         if (~is_single & ~np.isnan(first_dof)).any():
@@ -222,21 +236,23 @@ class _Builder:
             self.notes.append(SQUARE_OF_T)
         # Beside a statistic that is no F, `df` belongs to the interval alone.
         has_other_test = ~is_f_test & ~np.isnan(statistic)
+        if (has_other_test & is_single).any():
+            self.notes.append("The intervals are t intervals, and so can disagree with p.")
         second_dof = np.where(np.isfinite(df_denom), df_denom, np.where(has_other_test, np.nan, df))
         dofs = zip(_written(first_dof, _dof), _written(second_dof, _dof), strict=True)
         t_header = "t value" if "t" in self._index.names else "t"
         p_header = "adjusted p" if self._is_of_regions else "p"
-        write_pvalue, anova_type = partial(_pvalue, self._decimals), self._take("anova_type")
+        anova_type = self._take("anova_type")
         if not np.isnan(anova_type).all():
             self.notes.append(_ANOVA_TYPE_NOTE)
         return [
-            _Column(t_header, _written(t_values)),
-            _Column("F", _written(np.where(is_f_test & ~is_single, f_values, np.nan))),
-            _Column(self.caption.statistic, _written(np.where(is_f_test, np.nan, statistic))),
+            _Column(t_header, _t_values(self._signs, np.where(is_f_test, f_values, np.nan))),
+            _Column("F", _statistics(np.where(is_f_test & ~is_single, f_values, np.nan))),
+            _Column(self.caption.statistic, _statistics(np.where(is_f_test, np.nan, statistic))),
             _Column("df", [", ".join(filter(None, pair)) for pair in dofs]),
-            _Column(p_header, _written(self._take("pvalue"), write_pvalue)),
-            _Column("adjusted p", _written(self._take("pvalue_adj"), write_pvalue)),
-            _Column("ATS", _written(anova_type)),
+            _Column(p_header, _pvalues(self._take("pvalue"))),
+            _Column("adjusted p", _pvalues(self._take("pvalue_adj"))),
+            _Column("ATS", _statistics(anova_type)),
         ]
 
     def other_columns(self) -> list[_Column]:
