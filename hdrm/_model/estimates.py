@@ -17,10 +17,8 @@ from hdrm._contrasts.parts import Kind, Part, reported, row_labels
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.variance import observed_variances
 from hdrm._model.rank_errors import rank_errors
-from hdrm._model.variance import (
-    Errors,
-    contrast_errors,
-)
+from hdrm._model.variance import Errors, contrast_errors
+from hdrm._utils.diagnostics import Diagnostic, recording, warn
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import rounded
 from hdrm._utils.options import Floats
@@ -110,11 +108,14 @@ class Estimates:
         The means, or a covariate's slopes, one group after another and in the working unit.
     unit
         Takes them to the units of the data.
+    diagnostics
+        The warnings about the standard errors, once they are known. Each use repeats them.
     """
 
     def __init__(self, model: FittedModel, hypothesis: LinearHypothesis, cov_equal: bool) -> None:
         self.means = model.flat_coefficients(hypothesis.slopes)
         self.unit = model.data.unit
+        self.diagnostics: list[Diagnostic] = []
         self._hypothesis = hypothesis
         self._cov_equal = cov_equal
         self._is_one_group = not model.layout.between and hypothesis.slopes is None
@@ -125,9 +126,11 @@ class Estimates:
         state = self._state
         if isinstance(state, _Unavailable):
             raise HDRMError(f"This result was pickled without its standard errors: {state.reason}")
+        warn(*self.diagnostics)
         if isinstance(state, FittedModel):
-            state = row_errors(state, self._hypothesis, self._cov_equal)
-            self._state = state
+            with recording() as issued:
+                state = row_errors(state, self._hypothesis, self._cov_equal)
+            self._state, self.diagnostics = state, issued
         return state
 
     def __getstate__(self) -> dict[str, Any]:

@@ -20,14 +20,14 @@ from hdrm._utils.options import Floats
 _MOST_INFLATION, _MOST_STEPS = 2.5, 10**8
 _UNEQUAL_DISTRIBUTIONS = validity_warning(
     "unequal_distributions",
-    "The distributions differ in variance or shape, which a test of ranks also reacts to: this "
-    "p-value may not mean that any values tend to be higher. Judge single contrasts by the "
-    "intervals of conf_int(), which allow for that.",
+    "The distributions differ in variance or shape, which a test of ranks also reacts to: a "
+    "small p-value need not mean higher values. Judge a single contrast by test(...).conf_int(), "
+    "whose interval allows for that.",
 )
 _NO_OVERLAP = validity_warning(
     "no_overlap",
-    "An interval of ranks has no width: where the samples do not overlap, or all are averaged, the "
-    "ranks cannot show how uncertain an estimate is. Do not report that interval.",
+    "An interval of ranks has no width: ranks cannot show how uncertain an estimate is, above all "
+    "where the samples do not overlap. Do not report that interval.",
 )
 
 

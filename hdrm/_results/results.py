@@ -195,7 +195,7 @@ class HDRMResults:
             len(findings.dropped),
             what,
             notes,
-            findings.warnings,
+            [*findings.estimates.diagnostics, *findings.warnings],
             interval,
             slopes=findings.hypothesis.slopes,
         )
