@@ -175,8 +175,7 @@ def test_a_rounded_table_keeps_its_anova_type_statistic_and_the_sign_of_t(decima
     header, *rows = hdrm.summarize(rounded).tables[0].data
     shown = pd.DataFrame(rows, columns=header)
     np.testing.assert_allclose(shown["ATS"].astype(float), rounded["anova_type"], atol=0.005)
-    t = np.sign(table["estimate"]) * np.sqrt(rounded["fvalue"])
-    np.testing.assert_allclose(shown["t"].astype(float), t, atol=0.005)
+    assert (shown["t"].str.startswith("-") == (table["estimate"] < 0).to_numpy()).all()
 
 
 def test_an_anova_table_names_the_outlier_of_each_term():
@@ -214,3 +213,32 @@ def test_locate_warns_of_a_slope_if_it_moves_residuals_whose_size_follows_the_co
     design = Design(dose[:, None] * rng.normal(1, 1, (80, 4)), covariates={"dose": dose})
     codes = codes_of(design.locate, "dose", resampling=resampling, n_resamples=199, rng=0)
     assert ("heteroscedastic" in codes) == (resampling != "signs")
+
+
+def test_an_interval_of_ranks_without_width_warns_at_each_use_and_stays_in_its_table():
+    x = np.random.default_rng(0).normal(size=(12, 3)) + np.repeat([0, 9], 6)[:, None]
+    res, _ = with_codes(Design(x, np.arange(12) // 6).ranked().test, "group")
+    with warns("no_overlap"):
+        res.sentence()
+    with warns("no_overlap"):
+        assert res.conf_int().attrs["warnings"][0].code == "no_overlap"
+
+
+@quiet
+def test_a_table_with_a_row_for_each_standardized_level_does_not_call_them_joint():
+    design = Design(
+        np.random.default_rng(0).normal(size=(20, 3, 4)),
+        np.arange(20) // 10,
+        within=["gene", "time"],
+    )
+    for by, is_joint in (("gene", False), ("time", True)):
+        table = design.simple_effects("group", by=by, standardize="gene")
+        assert ("standardized" in str(hdrm.summarize(table))) == is_joint
+
+
+def test_the_warning_on_dropped_subjects_does_not_repeat_another():
+    rows = [(i, "ab"[i % 2], t, np.sin(7 * i + t * t)) for i in range(12) for t in range(3)]
+    data = pd.DataFrame(rows, columns=["id", "g", "t", "y"]).drop(4)
+    data.loc[data["id"].isin([0, 2]), "g"] = "A"
+    _, said = with_codes(Design.from_formula, "y ~ g * t | id", data)
+    assert said["similar_labels"] not in said["subjects_dropped"]

@@ -53,7 +53,7 @@ def _by_cause(by_term: dict[str, list[Diagnostic]]) -> Iterator[Diagnostic]:
         for diagnostic in diagnostics:
             causes[diagnostic.code, diagnostic.cause][term] = diagnostic
     for (first, diagnostic), *others in (terms.items() for terms in causes.values()):
-        also = f" That also concerns {listing(dict(others))}." if others else ""
+        also = f" Such a warning also concerns {listing(dict(others))}." if others else ""
         yield in_row(first, diagnostic.extended(after=also))
 
 
@@ -141,7 +141,10 @@ def follow_up(
         columns = {"difference": estimates.pop("estimate")} | columns
     columns |= estimates | anova_type_column(model.layout, options.weights, statistics)
     table = pd.DataFrame(columns, contrasts.index())
-    notes = _method_notes(options, evaluation)
+    # A factor with a row for each level needs no standardizing.
+    notes = _method_notes(
+        replace(options, standardize=list(contrasts.hypothesis.standardize)), evaluation
+    )
     is_capped = not np.array_equal(pvalues, statistics.pvalue, equal_nan=True)
     is_capped = is_capped and not np.allclose(pvalue_adj, adjust(statistics.pvalue), 1e-9, 0, True)
     notes += follow_up_notes(contrasts, table, p_adjust, is_capped)

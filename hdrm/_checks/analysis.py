@@ -52,7 +52,7 @@ class Row:
 
     @property
     def n_tests(self) -> int:
-        """False alarms add up over the rows, so the evidence must be stronger, but in a finding."""
+        """The tests that false alarms add up over. A finding is judged as a test of its own."""
         return 1 if self.is_finding else self.analysis.n_tests + self.analysis.n_other_tests
 
 
@@ -116,13 +116,12 @@ class Analysis:
 
     @cached_property
     def strongest_rows(self) -> list[int]:
-        """The strongest findings, or else the row that came closest."""
+        """The strongest findings, or all if there is no sample; else the row that came closest."""
         if self.n_tests <= 1:
             return list(self.tested)
         rows: Ints = np.flatnonzero(self.adjusted <= self.alpha)
-        most = _MOST_FINDINGS
-        if not len(rows):
-            rows, most = self.tested, 1
+        most = _MOST_FINDINGS if self.has_sample else len(rows)
+        rows, most = (rows, most) if len(rows) else (self.tested, 1)
         pvalues = self.statistics.pvalue[rows]
         if len(rows) > most:
             # This spares the sorting of a million locations.

@@ -102,17 +102,20 @@ EFFECT_CHECKS = [
     Check(tails.precision_weights, lambda a: not _is_pooled(a)),
 ]
 
-# These get one row.
-ROW_CHECKS = [
+# These get one row. The first list suits any number of rows, without false alarms adding up.
+EVERY_ROW_CHECKS = [
     Check(influence.dominant_subject, rows=influence.rows_with_outliers),
     Check(influence.dominant_measurement, lambda a: a.n_tests, influence.uneven_rows),
     Check(pooling.pooling_in_row, lambda a: _is_pooled(a) and not (_resamples(a) and a.has_sample)),
+    Check(pvalues.pearson_in_small_samples, lambda a: _is_published(a) and not a.shows_welch),
+]
+ROW_CHECKS = [
+    *EVERY_ROW_CHECKS,
     Check(tails.skewed_row, lambda a: not (_is_published(a) or _resamples(a))),
     Check(tails.understated_variance, lambda a: a.model.biases and not _is_published(a)),
     Check(tails.heteroscedastic, lambda a: not (_is_standardized(a) or _resamples(a))),
     Check(resampling.heteroscedastic, _found_assuming(*_ONE_VARIANCE)),
     Check(standardizing_bias, lambda a: _is_standardized(a) and not _resamples(a)),
-    Check(pvalues.pearson_in_small_samples, lambda a: _is_published(a) and not a.shows_welch),
 ]
 
 # A warning on the left says nothing more beside one on the right.
@@ -153,9 +156,9 @@ def _tried(check: Check, *arguments: Any) -> Diagnostic | None:
         return None
 
 
-def _check_rows(analysis: Analysis) -> Iterator[Diagnostic]:
+def _check_rows(analysis: Analysis, checks: list[Check]) -> Iterator[Diagnostic]:
     """Row by row, so that the checks share a row's inner products, and only one set is held."""
-    rows = {check: check.rows(analysis) for check in ROW_CHECKS if check.applies(analysis)}
+    rows = {check: check.rows(analysis) for check in checks if check.applies(analysis)}
     contrasts = analysis.contrasts
     for number in dict.fromkeys(chain.from_iterable(rows.values())):
         row = Row(analysis, number)
@@ -167,15 +170,12 @@ def _check_rows(analysis: Analysis) -> Iterator[Diagnostic]:
 def diagnose_row(
     model: FittedModel, contrasts: ContrastSet, options: Options, row: int, run: Run
 ) -> list[Diagnostic]:
-    """For a row that is run alone, while its inner products exist. Bonferroni says if it counts."""
-    n_rows, statistics = contrasts.n_rows, RowStatistics(*np.array([run.statistics], float).T)
-    alone, evaluation = (
-        ContrastSet(model.layout, run.problem.hypothesis),
-        Evaluation(statistics, run=run),
-    )
-    adjusted = statistics.pvalue * n_rows
-    analysis = Analysis(model, alone, options, evaluation, adjusted, n_other_tests=n_rows - 1)
-    return [in_row(contrasts.row_name(row), found) for found in _check_rows(analysis)]
+    """Check a row that is run alone while its inner products exist, as one without a finding."""
+    alone = ContrastSet(model.layout, run.problem.hypothesis)
+    evaluation = Evaluation(RowStatistics(*np.array([run.statistics], float).T), run=run)
+    n_others = contrasts.n_rows - 1
+    analysis = Analysis(model, alone, options, evaluation, np.ones(1), n_other_tests=n_others)
+    return [in_row(contrasts.row_name(row), d) for d in _check_rows(analysis, EVERY_ROW_CHECKS)]
 
 
 def in_row(name: str, diagnostic: Diagnostic) -> Diagnostic:
@@ -195,9 +195,8 @@ def diagnose(analysis: Analysis) -> list[Diagnostic]:
     for check in EFFECT_CHECKS:
         if check.applies(analysis):
             found += [_tried(check, analysis, effect) for effect in analysis.effects.values()]
-    return one_per_code(
-        [*analysis.evaluation.diagnostics, *filter(None, found), *_check_rows(analysis)]
-    )
+    found += _check_rows(analysis, ROW_CHECKS)
+    return one_per_code([*analysis.evaluation.diagnostics, *filter(None, found)])
 
 
 def diagnose_data(model: FittedModel) -> list[Diagnostic]:

@@ -203,17 +203,22 @@ def variance_follows_covariates(problem: Problem) -> bool:
 
 
 def heteroscedastic(row: Row) -> Diagnostic | None:
-    """t1 takes one variance for each group. Any error in that counts √f times in W."""
+    """Several contrasts get one variance for each group, whose error counts √f times in W.
+
+    In a test of the covariate's own slopes, it does harm however few they are.
+    """
     design = row.analysis.model.design
-    if not design.n_slopes or row.statistics.df_num**0.5 < _MANY_DIRECTIONS * design.sizes.min():
+    if not design.n_slopes:
         return None
-    if not variance_follows_covariates(row.problem):
+    has_many = row.statistics.df_num**0.5 >= _MANY_DIRECTIONS * design.sizes.min()
+    finds_slopes = row.is_finding and row.analysis.contrasts.hypothesis.slopes is not None
+    is_exposed = has_many or (finds_slopes and not row.analysis.is_univariate)
+    if not (is_exposed and variance_follows_covariates(row.problem)):
         return None
     return validity_warning(
         "heteroscedastic",
-        "The subjects' variance depends on the covariates: with so many independent measurements, "
-        "the p-value may then be far too small. Transform the response, or use locate with "
-        "resampling='signs'.",
+        "The subjects' variance depends on the covariates, so this p-value may be far too small. "
+        "Transform the response, or use locate with resampling='signs'.",
     )
 
 

@@ -151,7 +151,8 @@ def dropped_note(table: Table, selection: Selection, keep_missing: bool) -> str:
         f"Dropped {count(len(dropped), 'subject')} of {n_subjects:,} {reason}: {listing(dropped)}."
     ]
     # A cause that is also a warning has been reported already.
-    sentences += [cause for cause in table.causes if cause not in map(str, table.diagnostics)]
+    reported = [diagnostic.message for diagnostic in table.diagnostics]
+    sentences += [cause for cause in table.causes if cause not in reported]
     share = len(dropped) / n_subjects
     if share >= _MANY_DROPPED:
         sentences.append(

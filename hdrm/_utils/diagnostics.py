@@ -74,7 +74,7 @@ class Diagnostic(NamedTuple):
 
     @property
     def cause(self) -> str:
-        """The message up to its colon, after which come the numbers and the advice."""
+        """Up to its colon, a message names who or what is at fault. Details and advice follow."""
         return self.message.partition(": ")[0]
 
     def extended(self, before: str = "", after: str = "") -> Diagnostic:

@@ -481,3 +481,16 @@ def test_a_swamping_measurement_is_found_beside_a_row_that_is_more_uneven():
     design = Design(x, groups_of(150, 150), within={"t": [0, 1], "variable": list("abcd")})
     with warns("dominant_measurement", match="t = 1"):
         design.pairwise("group", by="t", compare="profile")
+
+
+@pytest.mark.parametrize(
+    "option", [{"standardize": "variable"}, {"cov_equal": True, "method": "pearson"}]
+)
+def test_false_alarms_do_not_add_up_over_rows_that_run_alone(option):
+    n_warned = 0
+    for seed in range(6):
+        x = normal(60, 60, 3, seed=seed)
+        x[:30] += [3, 0, 0] if "cov_equal" in option else 0
+        design = Design(x, groups_of(30, 30), within=["gene", "variable"])
+        n_warned += bool(codes_of(design.pairwise, "group", by="gene", compare="profile", **option))
+    assert n_warned <= 1
