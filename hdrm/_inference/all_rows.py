@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -149,7 +148,7 @@ class AllRows:
             except NoVarianceError:
                 parts.append(test(effect, slice(row, row + 1)).only_where(np.array([False])))
         tests = WelchTests.joined(parts)
-        tests = replace(tests, q=plain.q, t1=plain.t1, subject_variance=plain.subject_variance)
+        tests = tests._replace(q=plain.q, t1=plain.t1, subject_variance=plain.subject_variance)
         return tests.only_where(~np.isnan(tests.fvalue))
 
     def tests(self) -> WelchTests:

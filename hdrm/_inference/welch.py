@@ -7,8 +7,8 @@ symbols are those of "Welch" in the methods page.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,8 +51,7 @@ _STACK_SIZE = 2**18
 MOST_SUBJECTS_DENSE = 2000
 
 
-@dataclass(frozen=True, eq=False)
-class WelchTests:
+class WelchTests(NamedTuple):
     """Each array has one entry per test.
 
     `q` and `t1` are in the units of the data, `t2` and `t3` in powers of each test's `unit`.
@@ -81,13 +80,11 @@ class WelchTests:
     @classmethod
     def joined(cls, parts: list[WelchTests]) -> WelchTests:
         """The tests of one part after another."""
-        names = [field.name for field in fields(cls)]
-        return cls(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def only_where(self, is_tested: Mask) -> WelchTests:
         """With NaN for everything about the other tests."""
-        arrays = (getattr(self, field.name) for field in fields(self))
-        return WelchTests(*(np.where(is_tested, values, np.nan) for values in arrays))
+        return WelchTests(*(np.where(is_tested, values, np.nan) for values in self))
 
     @classmethod
     def of_contrasts(
@@ -114,37 +111,30 @@ class WelchTests:
         return tests.only_where(~np.isnan(fvalue + df))
 
 
-@dataclass(frozen=True, eq=False)
-class _HigherTraces:
-    """t2, t3 and the noise e of t1, each of shape (rows,), in the units of a `NullMean`."""
-
-    t2: Floats
-    t3: Floats
-    noise: Floats
-
-
 def _for_many_small_groups(
-    effect: Effect, weights: Weights, mean: NullMean, higher: _HigherTraces
-) -> _HigherTraces:
+    effect: Effect, weights: Weights, mean: NullMean, t2: Floats, t3: Floats
+) -> tuple[Floats, Floats, Floats]:
     """Take off some of what v² and v³ overstate, in each group's own terms.
 
     With few groups that excess is part of what makes the test Welch's. Summed over many, it makes
     the test conservative. So up to half comes off, where the error of t1 is shared by many groups
     both by their sizes and by their variances. More would make the test liberal.
+
+    Returns t2, t3 and the noise e of t1, each of shape (rows,), in the units of `mean`.
     """
     dof = np.maximum(effect.design.dof, 1)
     own_squares = effect.block_squares.diagonal()
     errors = own_squares / dof
     groups_by_size = errors.sum() ** 2 / (errors @ errors)
-    groups_by_variance = mean.from_groups[0] ** 2 / higher.t2
+    groups_by_variance = mean.from_groups[0] ** 2 / t2
     theta = np.clip(np.minimum(groups_by_size, groups_by_variance) / _MANY_GROUPS - 1, 0, 1)
     step = theta[:, None] / dof
     square_excess = 1 - 1 / (1 + step)
     cube_excess = 1 - 1 / (1 + step) / (1 + 2 * step)
-    return _HigherTraces(
-        higher.t2 - (mean.variances**2 * square_excess) @ own_squares,
-        higher.t3 - (mean.variances**3 * cube_excess) @ own_squares**1.5,
-        higher.noise - (mean.noisy_variances**2 * square_excess) @ weights.own_blocks[0],
+    return (
+        t2 - (mean.variances**2 * square_excess) @ own_squares,
+        t3 - (mean.variances**3 * cube_excess) @ own_squares**1.5,
+        mean.noise[0] - (mean.noisy_variances**2 * square_excess) @ weights.own_blocks[0],
     )
 
 
@@ -172,27 +162,27 @@ def welch_tests(
     design, is_univariate = effect.design, shape is None
     kappa, kappa3 = (None, 1.0) if shape is None else (shape.second, shape.third)
     mean = estimate_null_mean(weights, sums, cov_equal, kappa)
-    t1, from_groups = mean.t1[0], mean.from_groups[0]
+    t1, from_groups, noise = mean.t1[0], mean.from_groups[0], mean.noise[0]
 
     # A row without variance divides zero by zero. Its callers find it by its tolerance.
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         t2 = sum_over_pairs(effect.block_squares, mean.variances, kappa)
         cube = effect.cube(mean.variances)
-        higher = _HigherTraces(t2, kappa3 * cube, mean.noise[0])
+        t3 = kappa3 * cube
         is_plain = not (cov_equal or effect.has_estimated_weights)
         if is_univariate and is_plain and design.n_groups > _MANY_GROUPS:
-            higher = _for_many_small_groups(effect, weights, mean, higher)
+            t2, t3, noise = _for_many_small_groups(effect, weights, mean, t2, t3)
         # The traces of any covariance have t1 t3 ≥ t2².
-        t3 = np.maximum(higher.t3, higher.t2**2 / from_groups)
-        df_num = _numerator_dof(higher.t2, t3)
-        df_denom = denominator_dof(df_num, higher.t2, higher.noise)
+        t3 = np.maximum(t3, t2**2 / from_groups)
+        df_num = _numerator_dof(t2, t3)
+        df_denom = denominator_dof(df_num, t2, noise)
         df_between = df_num
         if not is_univariate:
             square = sum_over_pairs(effect.block_squares, mean.variances, None)
             df_between = _numerator_dof(square, cube)
         # In a univariate row, the higher traces follow the HC2 estimate of the first.
         stretch = t1 / from_groups if is_univariate else 1.0
-        t2, t3 = higher.t2 * stretch**2, t3 * stretch**3
+        t2, t3 = t2 * stretch**2, t3 * stretch**3
         statistic = standardize(q / mean.unit, t1, t2)
         if is_univariate and effect.between.whole.rank == 1:
             # For one contrast Q/t1 is the same F, and keeps its digits where it is far below 1.
@@ -347,13 +337,6 @@ def null_mean_of(problem: Problem) -> float:
     return mean.t1.item() * mean.unit.item()
 
 
-def _as_one_row(problem: Problem) -> WelchTests:
-    weights, sums = _sums(problem)
-    shape = None if problem.hypothesis.is_univariate else _shapes(problem)
-    q = np.array([problem.q])
-    return welch_tests(problem.effect, weights, q, sums, shape, problem.cov_equal)
-
-
 class WelchMethod(Method):
     name = "welch"
     description = "Each test is of the Welch type"
@@ -373,7 +356,10 @@ class WelchMethod(Method):
         return fewest_subjects(is_univariate=False)
 
     def run(self, problem: Problem) -> Outcome:
-        test = _as_one_row(problem)
+        weights, sums = _sums(problem)
+        shape = None if problem.hypothesis.is_univariate else _shapes(problem)
+        q = np.array([problem.q])
+        test = welch_tests(problem.effect, weights, q, sums, shape, problem.cov_equal)
         unit = test.unit.item()
         traces = (test.t1.item(), test.t2.item() * unit**2, test.t3.item() * unit**3)
         if not (traces[0] > 0 and traces[1] > 0 and np.isfinite(test.df_denom.item())):
