@@ -86,15 +86,6 @@ def welch_f(statistic: Any, df_num: Any, null_mean: Any) -> Any:
     return np.where(line < 0.5, 0.5 * share ** (2 * bend), line)
 
 
-def _w_from_welch_f(fvalue: float, df_num: float, null_mean: float) -> float:
-    """The inverse of `welch_f`."""
-    if fvalue >= 0.5:
-        return float(w_from_f(fvalue, df_num))
-    bend = max(null_mean - 0.5, 0.5)
-    share = (2 * fvalue) ** (0.5 / bend)
-    return float(w_from_f(0.5 + (share - 1) * bend, df_num))
-
-
 def f_tail(fvalue: Any, df_num: Any, df_denom: Any) -> Any:
     """P(F > fvalue), which stays NaN where an argument is."""
     return np.maximum(special.fdtrc(df_num, df_denom, fvalue), SMALLEST_PVALUE)
@@ -115,4 +106,9 @@ class FCurve(Reference):
 
     def critical_value(self, alpha: float) -> float:
         fvalue = f_quantile(alpha, self.df_num, self.df_denom) / self.shrinkage
-        return _w_from_welch_f(fvalue, self.df_num, self.null_mean)
+        if fvalue < 0.5:
+            # Undo the bend of `welch_f`.
+            bend = max(self.null_mean - 0.5, 0.5)
+            share = (2 * fvalue) ** (0.5 / bend)
+            fvalue = 0.5 + (share - 1) * bend
+        return float(w_from_f(fvalue, self.df_num))

@@ -241,9 +241,9 @@ class NullModel:
         for i, (start, n) in enumerate(zip(self.class_starts, self.counts, strict=True)):
             stack[..., start : start + n, :] *= by_column[..., i : i + 1, :]
 
-    def by_class(self, values: Floats, axis: int = -1) -> Floats:
+    def by_class(self, values: Floats) -> Floats:
         """Sum over the subjects of each class."""
-        return values if self.by_subject else np.add.reduceat(values, self.class_starts, axis=axis)
+        return values if self.by_subject else np.add.reduceat(values, self.class_starts, axis=-1)
 
     def pairs_by_group(self, by_class: Floats) -> Floats:
         """Sum (..., classes, classes) to (..., groups, groups)."""

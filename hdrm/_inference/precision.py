@@ -69,20 +69,17 @@ class WeightedProblem(Problem):
         return effect.design.n * float(np.vdot(tested, tested))
 
 
-def require_weighable(problem: Problem) -> None:
-    if not problem.hypothesis.is_kronecker:
-        raise HDRMError(
-            "Precision weights need a Kronecker hypothesis, one that applies the same contrasts to "
-            "every group. Use Hypothesis(whole=..., sub=...), or leave weights= out."
-        )
-
-
 class PrecisionMethod(WelchMethod):
     """`welch` with ``weights="precision"``."""
 
     def pose(self, problem: Problem) -> Problem:
         problem = super().pose(problem)
-        require_weighable(problem)
+        if not problem.hypothesis.is_kronecker:
+            raise HDRMError(
+                "Precision weights need a Kronecker hypothesis, one that applies the same "
+                "contrasts to every group. Use Hypothesis(whole=..., sub=...), or leave weights= "
+                "out."
+            )
         return problem
 
     def run(self, problem: Problem) -> Outcome:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -90,17 +89,11 @@ def row_errors(model: FittedModel, hypothesis: LinearHypothesis, cov_equal: bool
     return Errors(errors.se.ravel(), errors.df.ravel())
 
 
-@dataclass(frozen=True)
-class _Unavailable:
-    """Stands in a pickle for standard errors that could not be computed."""
-
-    reason: str
-
-
 class Estimates:
     """The standard errors take a pass over the data, so they wait until they are asked for.
 
-    Until then this object refers to the data. A pickle holds the errors instead.
+    Until then this object refers to the data. A pickle holds the errors instead, or the reason
+    why they could not be computed.
 
     Attributes
     ----------
@@ -119,13 +112,13 @@ class Estimates:
         self._hypothesis = hypothesis
         self._cov_equal = cov_equal
         self._is_one_group = not model.layout.between and hypothesis.slopes is None
-        self._state: FittedModel | Errors | _Unavailable = model.without_products()
+        self._state: FittedModel | Errors | str = model.without_products()
 
     def _errors(self) -> Errors:
         # Read once, since another thread may replace it.
         state = self._state
-        if isinstance(state, _Unavailable):
-            raise HDRMError(f"This result was pickled without its standard errors: {state.reason}")
+        if isinstance(state, str):
+            raise HDRMError(f"This result was pickled without its standard errors: {state}")
         warn(*self.diagnostics)
         if isinstance(state, FittedModel):
             with recording() as issued:
@@ -138,7 +131,7 @@ class Estimates:
             return vars(self) | {"_state": self._errors()}
         except Exception as error:
             # The file may be closed by now, in which case the rest of the result is still whole.
-            return vars(self) | {"_state": _Unavailable(str(error))}
+            return vars(self) | {"_state": str(error)}
 
     @property
     def n_rows(self) -> int:
