@@ -58,16 +58,16 @@ class DesignMatrix:
         """Sum over the subjects of each group."""
         return np.add.reduceat(values, self.starts, axis=axis)
 
-    def _group_means(self, columns: Floats) -> Floats:
+    def group_means(self, columns: Floats) -> Floats:
         return self.by_group(columns, 0) / self.sizes[:, None]
 
-    def _centred(self, columns: Floats) -> Floats:
-        return columns - self._group_means(columns)[self.groups]
+    def centred(self, columns: Floats) -> Floats:
+        return columns - self.group_means(columns)[self.groups]
 
     @cached_property
     def _qr(self) -> tuple[Floats, Floats]:
         """The QR decomposition of the covariates, centred within the groups."""
-        return np.linalg.qr(self._centred(self.covariates))
+        return np.linalg.qr(self.centred(self.covariates))
 
     @property
     def basis(self) -> Floats:
@@ -87,7 +87,7 @@ class DesignMatrix:
         if self.n_slopes:
             mixing[a:, a:] = np.linalg.inv(self._qr[1])
             # An adjusted mean is x̄_i less the slopes times the group's mean covariates.
-            mixing[:a, a:] = -self._group_means(self.covariates) @ mixing[a:, a:]
+            mixing[:a, a:] = -self.group_means(self.covariates) @ mixing[a:, a:]
         return mixing
 
     def matrix(self) -> Floats:
@@ -153,7 +153,7 @@ class DesignMatrix:
             return np.diag(within)
         v = self.basis
         weighted = v * weights[:, None]
-        y = self._centred(weighted) - v @ (v.T @ weighted) / 2
+        y = self.centred(weighted) - v @ (v.T @ weighted) / 2
 
         # That part with the thin one. C drops out, since V and Y are centred.
         within -= 4 * self.by_group((weighted * y).sum(axis=1))

@@ -76,8 +76,7 @@ def _require_not_collinear(
 
     first = int(is_collinear.argmax())
     labels = [label for factor in factors for label in factor.levels]
-    group_means = design.by_group(centred, 0) / design.sizes[:, None]
-    norms_within_groups = np.linalg.norm(centred - group_means[design.groups], axis=0)
+    norms_within_groups = np.linalg.norm(design.centred(centred), axis=0)
     if norms_within_groups[first] <= rounding[first]:
         cause = "is constant, or collinear with the groups"
     else:

@@ -200,7 +200,7 @@ class FittedModel:
         if self.missing is None:
             return np.ones((design.n, 1))
         shares = weigh(self.missing.observed / self.missing.counts[design.groups])
-        group_means = (design.by_group(shares, 0) / design.sizes[:, None])[design.groups]
+        group_means = design.group_means(shares)[design.groups]
         return np.asarray(shares / np.where(group_means > 0, group_means, np.inf))
 
     def observed(self, subjects: slice) -> Mask:

@@ -65,9 +65,9 @@ def _n_observed(model: FittedModel, sub: Sub) -> Ints:
     """The subjects with a value that a row of `sub` draws on, as (groups, rows of `sub`)."""
     design = model.design
     counts = []
-    for group, (start, size) in enumerate(zip(design.starts, design.sizes, strict=True)):
+    for group, (subjects, size) in enumerate(zip(design.slices, design.sizes, strict=True)):
         # No weight is negative, so a row is positive just where it meets an observed value.
-        is_seen = of_group(sub, group).apply(model.observed(slice(start, start + size)) * 1.0) > 0
+        is_seen = of_group(sub, group).apply(model.observed(subjects) * 1.0) > 0
         counts.append(np.rint(size * is_seen.mean(axis=0)))
     return np.array(counts)
 

@@ -89,8 +89,6 @@ class ByMeasurement:
     ----------
     present : (subjects, measurements)
         O, as numbers.
-    groups
-        Each group's slice of the subjects.
     counts : (groups, measurements)
         n_it.
     basis : (subjects, coefficients), only with covariates
@@ -102,8 +100,7 @@ class ByMeasurement:
     def __init__(self, design: DesignMatrix, observed: Mask) -> None:
         self.design = design
         self.present = observed.astype(np.float64)
-        self.groups = design.slices
-        self.counts = np.array([self.present[group].sum(axis=0) for group in self.groups])
+        self.counts = np.array([self.present[group].sum(axis=0) for group in design.slices])
         if design.n_slopes:
             n_coefficients = design.n_groups + design.n_slopes
             require_memory(
@@ -136,8 +133,8 @@ class ByMeasurement:
         """The coefficients of `values`, which is zero where missing."""
         if self.design.n_slopes:
             return np.einsum("tpq,qt->pt", self.inverse, self.basis.T @ values)
-        sums = np.array([np.ones(len(values[group])) @ values[group] for group in self.groups])
-        return sums / np.maximum(self.counts, 1)
+        sums = [np.ones(len(values[group])) @ values[group] for group in self.design.slices]
+        return np.array(sums) / np.maximum(self.counts, 1)
 
     def add(self, values: Floats, coefficients: Floats) -> None:
         """Add fitted values in place, also where values are missing."""
@@ -145,7 +142,7 @@ class ByMeasurement:
             for strip in _strips(values):
                 values[:, strip] += self.basis @ coefficients[:, strip]
         else:
-            for group, means in zip(self.groups, coefficients, strict=True):
+            for group, means in zip(self.design.slices, coefficients, strict=True):
                 values[group] += means
 
 
@@ -272,7 +269,7 @@ class _Batch:
         """The least-squares coefficients of the b_j among the subjects at each measurement."""
         fit, present, rows = self._fit, self._present, transposed(intercepts)
         if not fit.design.n_slopes:
-            sums = [rows[:, :, group] @ present[:, group] for group in fit.groups]
+            sums = [rows[:, :, group] @ present[:, group] for group in fit.design.slices]
             return np.concatenate(sums, axis=1) / self._counts
         inverse = fit.inverse[self.columns].reshape(*self._shape, *fit.inverse.shape[1:])
         return np.einsum("ctpq,cqt->cpt", inverse, (fit.basis.T * rows) @ present)
@@ -282,7 +279,7 @@ class _Batch:
         fit = self._fit
 
         def solve_by_group(right: Floats) -> Floats:
-            pairs = zip(equations, fit.groups, strict=True)
+            pairs = zip(equations, fit.design.slices, strict=True)
             solved = [system.solve_intercepts(right[:, group]) for system, group in pairs]
             return np.concatenate(solved, axis=1)
 
@@ -312,7 +309,7 @@ class _Batch:
             _GroupEquations(
                 present[:, group, :length], self._counts[:, i, None, :length], totals[:, group]
             )
-            for i, (group, length) in enumerate(zip(fit.groups, self._lengths, strict=True))
+            for i, (group, length) in enumerate(zip(design.slices, self._lengths, strict=True))
         ]
         intercepts = self._intercepts(equations, totals, sums)
         of_intercepts = self._fit_of(intercepts)
@@ -320,7 +317,7 @@ class _Batch:
             for strip in _strips(work[0]):
                 work[:, :, strip] += fit.basis @ of_intercepts[:, :, strip]
         else:
-            for i, group in enumerate(fit.groups):
+            for i, group in enumerate(design.slices):
                 work[:, group] += of_intercepts[:, i, None]
         work -= intercepts
         work *= present
@@ -329,7 +326,7 @@ class _Batch:
         n_in_course = design.by_group(np.sign(n_observed), axis=1)
         of_deviations = _sd_factors(design, self._counts) * design.sizes[:, None]
         of_levels = _sd_factors(design, n_in_course) * design.sizes[:, None]
-        for i, (group, length) in enumerate(zip(fit.groups, self._lengths, strict=True)):
+        for i, (group, length) in enumerate(zip(design.slices, self._lengths, strict=True)):
             rows = work[:, group, :length]
             equations[i].solve_means(rows)
             levels = rows.mean(axis=2, keepdims=True)
@@ -409,7 +406,7 @@ def impute(
     missing = MissingValues(values, observed, counts)
 
     if courses.shape[1] == 1:
-        for group, factors in zip(fit.groups, plain_factors, strict=True):
+        for group, factors in zip(design.slices, plain_factors, strict=True):
             work[group] *= factors
     else:
         plain_squares = np.einsum("jt,jt->t", work, work)
@@ -425,7 +422,7 @@ def impute(
         work[:, is_exact] = 0
         of_intercepts[:, is_exact] = 0
         coefficients -= of_intercepts
-        by_group = [np.einsum("jt,jt->t", work[group], work[group]) for group in fit.groups]
+        by_group = [np.einsum("jt,jt->t", work[group], work[group]) for group in design.slices]
         squares = _ratio(np.array(by_group), plain_factors**2).sum(axis=0)
         missing = replace(missing, variance_ratios=_ratio(squares, plain_squares))
 
