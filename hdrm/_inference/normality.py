@@ -73,7 +73,7 @@ def _sums_with_random_signs(values: Floats) -> Floats:
 def standardized_by_group(errors: Floats, sizes: Ints) -> Floats:
     """(subjects, columns) over each group's root mean square, and zero where that is zero."""
     sds = np.sqrt(_mean_squares(errors, sizes)).repeat(sizes, axis=0)
-    return np.asarray(errors / np.where(sds > 0, sds, np.inf))
+    return errors / np.where(sds > 0, sds, np.inf)
 
 
 def leading_scores(residuals: Floats) -> Floats:
@@ -83,7 +83,7 @@ def leading_scores(residuals: Floats) -> Floats:
     directions = np.linalg.svd(residuals.swapaxes(0, 1), full_matrices=False)[2][:, 0]
     # With the sign of the measurements themselves, the tests' skewness adds up.
     directions *= np.where(directions.sum(axis=1) < 0, -1, 1)[:, None]
-    return np.asarray(np.einsum("jts,ts->jt", residuals, directions))
+    return np.einsum("jts,ts->jt", residuals, directions)
 
 
 def bartlett_statistic(variances: Floats, dof: Floats) -> Floats:
@@ -148,13 +148,13 @@ class ErrorSample:
     @cached_property
     def variances(self) -> Floats:
         """(groups,): each one's mean over the columns."""
-        return np.asarray(_mean_squares(self.errors, self.sizes).mean(axis=1))
+        return _mean_squares(self.errors, self.sizes).mean(axis=1)
 
     @cached_property
     def _correlations(self) -> Floats:
         """The correlations of `z`, as (columns, columns)."""
         columns = self.z / np.linalg.norm(self.z, axis=0)
-        return np.asarray(columns.T @ columns)
+        return columns.T @ columns
 
     def _mean_correlation(self, power: int) -> float:
         """The variance of that moment's mean over the columns, as a share of that in one column."""

@@ -205,7 +205,7 @@ class Effect:
     def rows(self) -> Floats:
         """(contrasts, coefficients): orthogonal rows whose squares add up to Q/N."""
         columns, eigenvalues = self.directions
-        return np.asarray((columns * np.sqrt(eigenvalues)).T)
+        return (columns * np.sqrt(eigenvalues)).T
 
     @cached_property
     def diagonal(self) -> Floats:

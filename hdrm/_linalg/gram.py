@@ -112,7 +112,7 @@ class GramGeometry(Geometry):
     def pair_traces(self, coupling: Coupling) -> Floats:
         terms = coupling.weights**2 * self._pairs
         np.fill_diagonal(terms, 0)
-        return np.asarray(terms.sum(axis=1))
+        return terms.sum(axis=1)
 
     def _weighted(self, weights: Floats) -> Floats:
         """The Gram matrix with block (i, r) multiplied by w_ir / √((n_i - 1)(n_r - 1))."""
@@ -241,7 +241,7 @@ def _centred_first(data: Measurements, sub: Operator) -> Floats:
         reader = data.reader(axis, span)
         return partial(_products_of_stack, reader, data.design.slices, in_block, offsets)
 
-    return np.asarray(data.source.fold(axis, task_for, "Inner products", shortest))
+    return data.source.fold(axis, task_for, "Inner products", shortest)
 
 
 def _may_centre_afterwards(data: Measurements, sub: Operator) -> bool:

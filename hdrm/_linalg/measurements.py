@@ -403,7 +403,7 @@ class Measurements:
     @cached_property
     def mean_squares(self) -> Floats:
         """The size of each measurement's raw values, which sets their rounding error."""
-        return np.asarray(np.einsum("it,it->t", self.means, self.means) + self.unadjusted_variances)
+        return np.einsum("it,it->t", self.means, self.means) + self.unadjusted_variances
 
     def rounding_variance(self, rank: int, size: int | None = None) -> Floats:
         """The variance that rounding leaves each measurement, in `rank` contrasts of `size`."""
@@ -417,7 +417,7 @@ class Measurements:
             # Imputation carries the rounding errors of a course into all its measurements.
             errors = _IMPUTATION_ERROR**2 * self.mean_squares + _IMPUTATION_LEAK * self.variances
             variance[self._courses] += errors[self._courses].mean(axis=1, keepdims=True)
-        return np.asarray(variance)
+        return variance
 
     def noise(self, sub: Sub) -> float:
         """The variance that rounding alone can leave in the projection of a subject."""

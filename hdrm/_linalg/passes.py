@@ -133,7 +133,7 @@ def projected_columns(data: Measurements, sub: Operator, columns: Ints) -> Float
     def task_for(span: slice) -> Task[dict[int, Floats]]:
         return partial(_project_columns, data.reader(0, span), (), sub, columns, span.start)
 
-    return np.asarray(join_rows(data.source.fold(0, task_for, "Sampling"))[data.order])
+    return join_rows(data.source.fold(0, task_for, "Sampling"))[data.order]
 
 
 def sampled_rows(
@@ -160,7 +160,7 @@ def sampled_rows(
 
     # In memory a block is a view, of which only the sample is touched.
     blocks = data.source.fold(0, task_for, "Sampling", at_least=CACHE_BLOCK // sub.size + 1)
-    return np.asarray(join_rows(blocks)[data.order])
+    return join_rows(blocks)[data.order]
 
 
 @dataclass(frozen=True, eq=False)

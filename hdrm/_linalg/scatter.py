@@ -59,7 +59,7 @@ def _third_moments_of(wanted: frozenset[int], group: int, rows: Floats) -> dict[
 
 def _traces(left: Floats, right: Floats) -> Floats:
     """tr(left_i right_i) for stacks of matrices."""
-    return np.asarray(np.einsum("ist,its->i", left, right))
+    return np.einsum("ist,its->i", left, right)
 
 
 def _others(coupling: Coupling, covariances: Floats) -> Floats:
@@ -261,7 +261,7 @@ class ScatterGeometry(Geometry):
 
     def variances_along(self, directions: Floats) -> Floats:
         """Each group's variance, summed over the rows of `directions`."""
-        return np.asarray(np.einsum("ist,st->i", self._covariances, directions.T @ directions))
+        return np.einsum("ist,st->i", self._covariances, directions.T @ directions)
 
     def shifted_moments(self, shifts: Floats) -> tuple[Floats, Floats, Floats]:
         """Σ xx', Σ ‖x‖² xx' and Σ ‖x‖⁶ for each group, with its row of `shifts` added.

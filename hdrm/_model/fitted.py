@@ -201,7 +201,7 @@ class FittedModel:
             return np.ones((design.n, 1))
         shares = weigh(self.missing.observed / self.missing.counts[design.groups])
         group_means = design.group_means(shares)[design.groups]
-        return np.asarray(shares / np.where(group_means > 0, group_means, np.inf))
+        return shares / np.where(group_means > 0, group_means, np.inf)
 
     def observed(self, subjects: slice) -> Mask:
         """(subjects, measurements): the values that were observed, for subjects in group order."""

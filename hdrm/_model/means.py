@@ -58,7 +58,7 @@ def point_estimates(model: FittedModel, whole: Floats, sub: Sub) -> Floats:
     """The means in the units of the data, as (rows of `whole`, rows of `sub`)."""
     data = model.data
     by_group = np.array([of_group(sub, i).apply(mean) for i, mean in enumerate(data.means)])
-    return np.asarray(whole @ by_group * data.unit)
+    return whole @ by_group * data.unit
 
 
 def _n_observed(model: FittedModel, sub: Sub) -> Ints:

@@ -71,7 +71,7 @@ def _plain_sds(values: Floats, axes: set[int], eps: float) -> Floats:
     deviations -= np.nanmean(deviations, 0)
     sds = np.sqrt(np.nanmean(deviations**2, pooled, keepdims=True))
     sds[sds <= max(_CONSTANT, eps)] = 1
-    return np.asarray(largest * sds)[0]
+    return (largest * sds)[0]
 
 
 def without_units(model: FittedModel, names: tuple[str, ...]) -> FittedModel:
@@ -120,7 +120,7 @@ def _null_squares(model: FittedModel, effect: Effect, sub: Operator) -> Floats:
     else:
         ordinary = squared_residuals(data, sub)[0][effect.involved].sum(axis=0)
     metric = np.linalg.inv(effect.covariance(np.ones(effect.design.n_groups)))
-    return np.asarray(ordinary + np.einsum("ct,ct->t", metric @ effects, effects))
+    return ordinary + np.einsum("ct,ct->t", metric @ effects, effects)
 
 
 def _null_squares_with_missing(
@@ -143,7 +143,7 @@ def _null_squares_with_missing(
         columns = effects.T[rows, :, None]
         solved = np.linalg.solve(np.tensordot(inflations[rows], by_group, 1), columns)
         total[rows] += (solved * columns).sum(axis=(1, 2))
-    return np.asarray(total)
+    return total
 
 
 def standardized(

@@ -250,7 +250,7 @@ def subject_shares(norms: Floats, coupling: Coupling, pooled: bool) -> Floats:
         weights = coupling.weights.diagonal() / np.maximum(sizes - 1, 1)
     contributions = norms * weights.repeat(sizes)
     totals = contributions.sum(axis=-1, keepdims=True)
-    return np.asarray(contributions / np.where(totals > 0, totals, np.inf))
+    return contributions / np.where(totals > 0, totals, np.inf)
 
 
 def most_influential(norms: Floats, effect: Effect, pooled: bool) -> tuple[Ints, Floats, Floats]:

@@ -116,7 +116,7 @@ class ByMeasurement:
         """The measurements at which the covariates cannot be told from each other or the groups."""
         if not self.design.n_slopes:
             return np.zeros(self.counts.shape[1], bool)
-        return np.asarray(np.linalg.eigvalsh(self.normal)[:, 0] < _LEAST_EIGENVALUE)
+        return np.linalg.eigvalsh(self.normal)[:, 0] < _LEAST_EIGENVALUE
 
     @cached_property
     def inverse(self) -> Floats:

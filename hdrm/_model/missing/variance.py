@@ -67,4 +67,4 @@ def observed_variances(
     scores = missing.values[:, used] / data.unit @ within[used] * has_score
     residuals = scores[:, None].copy()
     to_residuals(residuals, fit)
-    return np.asarray(design.by_group(residuals[:, 0] ** 2) / np.maximum(dof, 1))
+    return design.by_group(residuals[:, 0] ** 2) / np.maximum(dof, 1)

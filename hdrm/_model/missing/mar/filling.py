@@ -91,7 +91,7 @@ def _damp(normal: Floats, of_targets: Floats, n_fixed: int, variances: Floats) -
 
     def mean_leverages(block: slice) -> Floats:
         solved = np.linalg.solve(normal[:, block, block], moments[:, block, block])
-        return np.asarray(np.einsum("rpp->r", solved))
+        return np.einsum("rpp->r", solved)
 
     of_fixed = mean_leverages(slice(n_fixed))
     leverages = mean_leverages(slice(None)) - of_fixed

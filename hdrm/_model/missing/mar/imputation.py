@@ -79,7 +79,7 @@ def _pseudo_residuals(course: Course, jackknifed: Jackknifed) -> Floats:
     """
     added = jackknifed.shifts / course.design.leverage
     added -= added @ course.basis.T @ course.basis
-    return np.asarray(jackknifed.imputed + added)
+    return jackknifed.imputed + added
 
 
 def _residual_sds(residuals: Floats, fit: ByMeasurement) -> Floats:

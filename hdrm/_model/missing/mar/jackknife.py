@@ -116,7 +116,7 @@ class _Derivatives:
     def _at_own_row(self, by_subject: Floats) -> Floats:
         """From (columns, subjects) to each subject's own fitted value, as (visits, subjects)."""
         basis = self._course.basis
-        return np.asarray(np.einsum("tcj,cj->tj", by_subject.reshape(-1, *basis.shape), basis))
+        return np.einsum("tcj,cj->tj", by_subject.reshape(-1, *basis.shape), basis)
 
     def undo(self, regression: Regression) -> None:
         """Take one step back. All later ones must have been taken."""
@@ -140,7 +140,7 @@ class _Derivatives:
 
         def wrt_predictor(subjects: Ints, rows: Ints | int) -> Floats:
             tilted = residuals[subjects, None] * wrt_moment[rows]
-            return np.asarray(tilted + wrt_fitted[subjects] * slopes[rows, None])
+            return tilted + wrt_fitted[subjects] * slopes[rows, None]
 
         columns, takes_part = self._columns(step), step.donors | step.targets
         skips = np.flatnonzero((self._skip_visits < step.visit) & takes_part[self._skip_subjects])
