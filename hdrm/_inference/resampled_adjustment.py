@@ -123,7 +123,7 @@ def _cluster_threshold(statistics: LocalStatistics, level: float, side: int) -> 
 
 
 def _observed_map(statistics: LocalStatistics, side: int) -> Floats:
-    """F with the sign of any estimate, and 0 without a test or against the alternative."""
+    """See `Adjustment.values`."""
     counts = statistics.is_tested & ~(side * statistics.estimate < 0)
     values = np.where(counts, statistics.statistic, 0.0)
     return np.where(statistics.estimate < 0, -values, values)

@@ -59,7 +59,9 @@ def fit_values(
         if scales is not None:
             values *= scales
             missing = missing.rescaled(scales)
-        layout = _with_missing_described(layout, fit.counts)
+        shares = 1 - fit.counts.sum(axis=1) / (layout.sizes * layout.lengths)
+        fewest = np.where(layout.measured(), fit.counts, np.inf).min(axis=1).astype(int)
+        layout = replace(layout, missing=tuple(zip(shares.tolist(), fewest.tolist(), strict=True)))
     else:
         layout = replace(layout, visits=None)
     if layout.dimensions:
@@ -98,12 +100,3 @@ def require_summable(data: Measurements, response: str) -> None:
     """For data without NaN or infinite values, whose sums can only fail by overflowing."""
     if not data.is_finite:
         raise HDRMError(f"The values of {response!r} are too large to sum. Rescale them.")
-
-
-def _with_missing_described(layout: Layout, counts: Floats) -> Layout:
-    """Fill in `Layout.missing` from n_it, which is (groups, measurements)."""
-    missing_shares = 1 - counts.sum(axis=1) / (layout.sizes * layout.lengths)
-    fewest = np.where(layout.measured(), counts, np.inf).min(axis=1).astype(int)
-    return replace(
-        layout, missing=tuple(zip(missing_shares.tolist(), fewest.tolist(), strict=True))
-    )

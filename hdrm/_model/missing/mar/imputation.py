@@ -89,7 +89,7 @@ def _residual_sds(residuals: Floats, fit: ByMeasurement) -> Floats:
 
 
 def impute(
-    values: Floats, observed: Mask, fit: ByMeasurement, courses: Ints, has_one_unit: bool = True
+    values: Floats, observed: Mask, fit: ByMeasurement, courses: Ints, has_one_unit: bool
 ) -> tuple[Floats, MissingValues]:
     """The pseudo-observations, as (subjects, measurements), and their `MissingValues`.
 

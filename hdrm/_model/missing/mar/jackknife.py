@@ -85,9 +85,6 @@ class _Derivatives:
         wrt_skip[np.arange(n_skips), self._skip_visits] = course.basis.T[self._skip_subjects]
         self.wrt_skip = wrt_skip.reshape(n_skips, n_columns)
 
-    def _columns(self, step: Step) -> slice:
-        return slice(step.visit * len(self._course.basis), None)
-
     def _predictors(self, step: Step) -> Floats:
         """(predictors, subjects), as they were when the step was fitted."""
         upcoming = None
@@ -102,9 +99,8 @@ class _Derivatives:
         among_history = np.where(visits < step.n_earlier, step.n_recent, visits - step.n_earlier)
         return len(self._course.basis) + among_history
 
-    def _wrt_prediction(self, step: Step) -> Floats:
+    def _wrt_prediction(self, step: Step, columns: slice) -> Floats:
         """With respect to the value that each target gets, as (targets, columns)."""
-        columns = self._columns(step)
         derivatives = self._course.basis.T[step.targets] @ self.wrt_dropout[step.visit, :, columns]
         skips = np.flatnonzero(
             (self._skip_visits == step.visit) & step.targets[self._skip_subjects]
@@ -123,7 +119,8 @@ class _Derivatives:
         step, slopes = regression.step, regression.slopes[0]
         inverse, predictors = np.linalg.inv(regression.normal[0]), self._predictors(step)
         residuals = (self._imputed[step.visit] - slopes @ predictors) * step.donors
-        wrt_prediction = self._wrt_prediction(step)
+        columns = slice(step.visit * len(self._course.basis), None)
+        wrt_prediction = self._wrt_prediction(step, columns)
         # With respect to the right side of the normal equations, as (predictors, columns).
         wrt_moment = inverse @ (predictors[:, step.targets] @ wrt_prediction)
         # With respect to each donor's value at this visit, as (columns, subjects).
@@ -142,7 +139,7 @@ class _Derivatives:
             tilted = residuals[subjects, None] * wrt_moment[rows]
             return tilted + wrt_fitted[subjects] * slopes[rows, None]
 
-        columns, takes_part = self._columns(step), step.donors | step.targets
+        takes_part = step.donors | step.targets
         skips = np.flatnonzero((self._skip_visits < step.visit) & takes_part[self._skip_subjects])
         rows = self._predictor_of_visit(step, self._skip_visits[skips])
         self.wrt_skip[skips, columns] += wrt_predictor(self._skip_subjects[skips], rows)
