@@ -19,6 +19,7 @@ from hdrm.estimators._base import (
     FEWEST_FOR_THIRD_TRACE,
     FEWEST_FOR_WISHART,
     TraceEstimator,
+    check_sizes,
     checked_estimate,
     name_of,
 )
@@ -94,8 +95,9 @@ class PearsonMethod(Method):
                 "The Pearson test and its estimators are undefined with covariates. Use "
                 "method='welch', without estimator=."
             )
-        estimator = self._estimator(problem)
-        estimator._check_sizes(layout.sizes, involved, layout.groups, problem.cov_equal)
+        check_sizes(
+            self._estimator(problem), layout.sizes, involved, layout.groups, problem.cov_equal
+        )
 
     def is_published_for(self, problem: Problem) -> bool:
         try:

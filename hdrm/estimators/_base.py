@@ -114,6 +114,13 @@ def name_of(estimator: TraceEstimator) -> str:
     return estimator.name or type(estimator).__name__
 
 
+def check_sizes(
+    estimator: TraceEstimator, sizes: Ints, involved: Mask, labels: Any, cov_equal: bool
+) -> None:
+    """The estimator's check of the group sizes, which is not part of its public interface."""
+    estimator._check_sizes(sizes, involved, labels, cov_equal)
+
+
 def alternatives(smallest: int) -> str:
     """Advice on the tests that work if the smallest group has this size; empty if none does."""
     if smallest < _FEWEST_FOR_WELCH:
