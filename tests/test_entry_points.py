@@ -219,7 +219,7 @@ def test_an_interval_of_ranks_without_width_warns_at_each_use_and_stays_in_its_t
     x = np.random.default_rng(0).normal(size=(12, 3)) + np.repeat([0, 9], 6)[:, None]
     res, _ = with_codes(Design(x, np.arange(12) // 6).ranked().test, "group")
     with warns("no_overlap"):
-        res.sentence()
+        assert "CI" not in res.sentence()
     with warns("no_overlap"):
         assert res.conf_int().attrs["warnings"][0].code == "no_overlap"
 

@@ -133,7 +133,10 @@ def test_a_p_that_the_user_has_rounded_to_zero_is_not_made_smaller(design):
     assert shown(table.round(3))["p"].tolist() == ["0 (rounded)", "0 (rounded)", "0.5"]
 
 
-@pytest.mark.parametrize("decimals", [0, 1, 2, 3, {"fvalue": 1}, {"pvalue": 3, "pvalue_adj": 2}])
+@pytest.mark.parametrize(
+    "decimals",
+    [0, 1, 2, 3, {"fvalue": 1}, {"difference": 1}, {"se": 1}, {"pvalue": 3, "pvalue_adj": 2}],
+)
 @pytest.mark.parametrize("by", ["week", None])
 def test_every_digit_shown_of_a_rounded_table_is_true_to_within_one(design, decimals, by):
     table = design.pairwise("arm", by=by, compare="level" if by else "profile")
@@ -141,6 +144,7 @@ def test_every_digit_shown_of_a_rounded_table_is_true_to_within_one(design, deci
     truth = {"p": table["pvalue"], "adjusted p": table["pvalue_adj"], "F": table["fvalue"]}
     if by:
         truth |= {"t": table["difference"] / table["se"], "difference": table["difference"]}
+        truth["SE"] = table["se"]
     for header in truth.keys() & set(cells):
         for cell, value in zip(cells[header], truth[header], strict=True):
             if cell == "0 (rounded)":

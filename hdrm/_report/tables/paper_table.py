@@ -199,25 +199,25 @@ class _Builder:
         usable = [place for place, value in zip(places, estimates, strict=True) if abs(value) > 0]
         if usable and max(usable) - min(usable) <= _PLACES_APART:
             places = [min(usable)] * len(places)
-        if not np.isnan(lowers).all():
-            places = [max(place, -_decimals(numbers[:3]) - exponent) for place in places]
+        # A column that the user has rounded has no digits beyond this place.
+        finest = [-_decimals(column) - exponent for column in numbers]
 
-        def cells(values: Floats) -> list[str]:
-            pairs = zip(values, places, strict=True)
+        def cells(values: Floats, least: int) -> list[str]:
+            pairs = zip(values, np.maximum(places, least).tolist(), strict=True)
             return ["" if math.isnan(value) else to_place(value, place) for value, place in pairs]
 
         intervals = [
             f"[{lower}, {upper}]" if lower or upper else ""
-            for lower, upper in zip(cells(lowers), cells(uppers), strict=True)
+            for lower, upper in zip(cells(lowers, finest[1]), cells(uppers, finest[2]), strict=True)
         ]
         main = [
-            _Column(name + times, cells(estimates)),
+            _Column(name + times, cells(estimates, finest[0])),
             _Column(self.caption.interval + times, intervals),
         ]
         # Beside an estimate, its square says nothing more.
         for column in EFFECT_COLUMNS:
             self._take(column)
-        return main, [_Column("SE" + times, cells(errors))]
+        return main, [_Column("SE" + times, cells(errors, finest[3]))]
 
     def test_columns(self) -> list[_Column]:
         """t beside an estimate, as in a sentence; F for several contrasts; else the statistic."""

@@ -91,7 +91,9 @@ def _of_one_contrast(findings: Findings, claim: Claim | None) -> str:
 
     null_value = np.ravel(findings.estimates.null_values())[0]
     details, further = [f"95% CI {interval}"], []
-    if row["se"] > 0:
+    if row["se"] == 0:
+        details = ["no interval, since the standard error is zero"]
+    else:
         # The interval is a t interval whatever the method, so it need not agree with the test.
         further = [float(f_tail(((row["estimate"] - null_value) / row["se"]) ** 2, 1, row["df"]))]
         if (further[0] <= CONVENTIONAL_LEVEL) != (findings.outcome.pvalue <= CONVENTIONAL_LEVEL):
