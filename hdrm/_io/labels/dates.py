@@ -7,6 +7,7 @@ does not warn about them. Silencing its warnings would affect every thread.
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -219,20 +220,17 @@ def _dates_with_month_names(texts: list[str]) -> list[Reading | None]:
     return [reading]
 
 
-def date_readings(texts: list[str]) -> list[Reading]:
-    """The possible readings of the labels as dates or periods, the likeliest first."""
+def date_readings(texts: list[str]) -> Sequence[Reading | None]:
+    """The readings as dates or periods, the likeliest first, with None for any that fails."""
     periods = [_YEAR_LAST_PERIOD.sub(r"\2-\1", text) for text in texts]
-    readings: list[Reading | None]
     if all(_PERIOD.fullmatch(text) for text in periods):
         spelled = [re.sub("[- ]q", "q", text).upper() for text in periods]
-        readings = [of_dates(pd.PeriodIndex([pd.Period(text) for text in spelled]))]
-    elif all(_ISO_DATE.fullmatch(text) for text in texts):
-        readings = [_stamps(texts)]
-    elif all(map(_has_month, texts)):
-        readings = _dates_with_month_names(texts)
-    else:
-        return numeric_date_readings(texts)
-    return [reading for reading in readings if reading is not None]
+        return [of_dates(pd.PeriodIndex([pd.Period(text) for text in spelled]))]
+    if all(_ISO_DATE.fullmatch(text) for text in texts):
+        return [_stamps(texts)]
+    if all(map(_has_month, texts)):
+        return _dates_with_month_names(texts)
+    return numeric_date_readings(texts)
 
 
 def compact_dates(labels: Any) -> Reading | None:

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from numbers import Real
 from typing import Any
 
@@ -14,6 +13,7 @@ import pandas as pd
 from hdrm._io.labels import amounts, dates
 from hdrm._io.labels.milestones import milestone_of, with_milestones
 from hdrm._io.labels.reading import Reading, as_number, of_durations, plain_text
+from hdrm._utils.options import Floats
 
 
 def _by_type(labels: list[Any]) -> Reading | None:
@@ -35,14 +35,10 @@ def _by_type(labels: list[Any]) -> Reading | None:
     return None
 
 
-def _listed(reading: Reading | None) -> list[Reading]:
-    return [] if reading is None else [reading]
-
-
-def _kinds_of_text(texts: list[str]) -> Iterator[list[Reading]]:
+def _kinds_of_text(texts: list[str]) -> Iterator[Sequence[Reading | None]]:
     """The readings of each kind of text in turn, the most specific kind first."""
-    yield _listed(dates.months_or_weekdays(texts))
-    yield _listed(dates.clock_times(texts))
+    yield [dates.months_or_weekdays(texts)]
+    yield [dates.clock_times(texts)]
     try:
         yield dates.date_readings(texts)
     except ValueError:
@@ -56,37 +52,32 @@ def _kinds_of_text(texts: list[str]) -> Iterator[list[Reading]]:
         yield [with_milestones(milestones, reading) for reading in readings_of(timed)]
 
 
-def _kinds(labels: Any) -> Iterator[list[Reading]]:
+def _kinds(labels: Any) -> Iterator[Sequence[Reading | None]]:
     """The readings of each kind of label in turn. Later kinds are tried only if needed."""
-    yield _listed(dates.compact_dates(labels))
+    yield [dates.compact_dates(labels)]
     if isinstance(getattr(labels, "dtype", None), np.dtype) and labels.dtype.kind in "fiub":
         yield [Reading(np.asarray(labels, float))]
         return
     labels = list(labels)
-    yield _listed(_by_type(labels))
+    yield [_by_type(labels)]
     if all(isinstance(label, (str, Real, datetime.time)) for label in labels):
         yield from _kinds_of_text([plain_text(label) for label in labels])
 
 
-def readings_of(labels: Any) -> list[Reading]:
-    """The readings that give every label a point of its own, the likeliest first."""
-    if not len(labels):
+def _are_distinct(points: Floats) -> bool:
+    return len(np.unique(points[np.isfinite(points)])) == len(points)
+
+
+def readings_of(labels: Any, end: Any = None) -> list[Reading]:
+    """The readings that give every label a point of its own, the likeliest first.
+
+    The `end` of a window is read as one more label, which may fall on one of the others.
+    """
+    n_labels = len(labels)
+    if not n_labels:
         return []
-    for readings in _kinds(labels):
-        if valid := [reading for reading in readings if reading.is_one_to_one]:
-            return valid
-    return []
-
-
-def readings_with_end(labels: Any, end: Any) -> list[Reading]:
-    """The readings of the labels followed by `end`, which may fall on one of them."""
-    for readings in _kinds([*labels, end]):
-        valid = [
-            reading
-            for reading in readings
-            if replace(reading, points=reading.points[:-1]).is_one_to_one
-        ]
-        if valid:
+    for readings in _kinds(labels if end is None else [*labels, end]):
+        if valid := [each for each in readings if each and _are_distinct(each.points[:n_labels])]:
             return valid
     return []
 

@@ -60,11 +60,6 @@ class Reading:
     is_far_fetched: bool = False
     is_guess: bool = False
 
-    @property
-    def is_one_to_one(self) -> bool:
-        """Whether each label has a point of its own."""
-        return len(np.unique(self.points[np.isfinite(self.points)])) == len(self.points)
-
     def has_order_of(self, other: Reading) -> bool:
         return np.array_equal(np.argsort(self.points), np.argsort(other.points))
 

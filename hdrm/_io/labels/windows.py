@@ -15,7 +15,7 @@ import pandas as pd
 from hdrm._io.labels.dates import NUMERIC_DATE, days_of_one_year, numeric_date_readings
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.matching import level_position
-from hdrm._io.labels.meaning import readings_with_end
+from hdrm._io.labels.meaning import readings_of
 from hdrm._io.labels.milestones import milestone_of
 from hdrm._io.labels.order import Order, order_of
 from hdrm._io.labels.reading import Notation, Reading, as_number, plain_text
@@ -111,7 +111,7 @@ class _Ruler:
             "0" if milestone_of(plain_text(label)) else label for label in self._factor.levels
         ]
         if self._notation is None:
-            both = self._likeliest(readings_with_end(labels, end), end)
+            both = self._likeliest(readings_of(labels, end), end)
         else:
             both = self._notation([plain_text(label) for label in [*labels, end]])
         if both is None or not both.is_spaced:
