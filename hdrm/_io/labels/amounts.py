@@ -256,17 +256,13 @@ def amount_readings(texts: list[str]) -> list[Reading]:
     return readings
 
 
-def _numbered(by_last: bool, texts: list[str]) -> Reading:
-    keys = [tuple(map(int, re.findall(r"\d+", text))) for text in texts]
-    points = ranks_of([key[::-1] for key in keys] if by_last else keys)
-    return Reading(points, is_spaced=False, prefix=re.split(r"[\d _-]", texts[0])[0])
-
-
 def numbered_readings(texts: list[str]) -> list[Reading]:
     """Of labels that differ in their digits alone, such as "V1.10" or "10-20"."""
     if len({re.sub(r"(\.?\d+)+", "0", text) for text in texts}) > 1:
         return []
-    by_first, by_last = _numbered(False, texts), _numbered(True, texts)
+    keys = [tuple(map(int, re.findall(r"\d+", text))) for text in texts]
+    by_first = Reading(ranks_of(keys), is_spaced=False, prefix=re.split(r"[\d _-]", texts[0])[0])
+    by_last = replace(by_first, points=ranks_of([key[::-1] for key in keys]))
     # With words between the numbers, as in "day 2 week 1", it is open which counts first.
     has_words_between = re.search(r"\d[^\d.-]+\d", texts[0]) is not None
     starts_with_year = re.match(r"\d{4}\D", texts[0]) is not None
