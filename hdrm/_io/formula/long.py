@@ -23,7 +23,7 @@ from hdrm._io.formula.long_rows import Rows, read_rows, select_rows
 from hdrm._io.formula.mixed_outcomes import mixed_outcomes
 from hdrm._io.formula.parser import Formula, parse_formula
 from hdrm._io.formula.reused_ids import check_reused_ids
-from hdrm._io.formula.roles import Roles, split_roles
+from hdrm._io.formula.roles import split_roles
 from hdrm._io.formula.row_order import by_row_order
 from hdrm._io.formula.scope import Scope
 from hdrm._io.formula.spelling import resolve_names
@@ -68,20 +68,26 @@ def read_long(
         rows = rows.with_nested_ids(within_names)
     are_roles_stated = nested or within is not None
     may_nest = not nested and bool(rows.factors)
-    roles = _roles(rows, within_names if are_roles_stated else None, may_nest)
-    grid = _grid(rows, roles, aggregate_func, missing, may_nest)
+    try:
+        between, within_factors = split_roles(
+            rows.factors, rows.subject, within_names if are_roles_stated else None
+        )
+    except MisfitError as error:
+        telling = _telling_columns(rows)
+        raise error.explained(rows.subject, rows.misspellings, telling, may_nest) from None
+    grid = _grid(rows, within_factors, aggregate_func, missing, may_nest)
 
     diagnostics = rows.diagnostics + grid.diagnostics
     if aggregate_func is not None:
         diagnostics += _check_aggregation(rows)
-    if not are_roles_stated and not roles.between and len(roles.within) > 1:
-        diagnostics += check_reused_ids(rows.subject, roles.within, grid.values)
-    about_formula = _check_added_factors(formula.terms, roles.between)
+    if not are_roles_stated and not between and len(within_factors) > 1:
+        diagnostics += check_reused_ids(rows.subject, within_factors, grid.values)
+    about_formula = _check_added_factors(formula.terms, between)
     diagnostics += about_formula + check_margin_levels(rows.subject.factor, grid.axes)
-    subjects, about_covariates = _subjects(rows, roles.between, covariates)
+    subjects, about_covariates = _subjects(rows, between, covariates)
 
     # The factors that the formula does not name are crossed with all of its terms.
-    if roles.within:
+    if within_factors:
         added = [variable.name for variable in factor_variables[len(formula.factors) :]]
     else:
         added = [grid.axes[0].name]
@@ -99,10 +105,10 @@ def read_long(
         incomplete=[] if is_complete else subjects.ids[~grid.included].tolist(),
         has_partial=not is_complete and _leaves_out_values(rows, grid.included),
         diagnostics=diagnostics + about_covariates,
-        causes=_why_incomplete(rows, roles.within) if may_lack_values else [],
+        causes=_why_incomplete(rows, within_factors) if may_lack_values else [],
         empty_cell_causes=[each.message for each in about_formula],
         eps=precision(stored.dtype for stored in rows.response_columns),
-        by_position=not roles.within,
+        by_position=not within_factors,
         private=True,
         blank_rows_are_padding=False,
     )
@@ -143,25 +149,18 @@ def _why_incomplete(rows: Rows, within: list[Coded]) -> list[str]:
     return rows.misspellings or rare_levels(rows.subject, within)
 
 
-def _roles(rows: Rows, within_names: list[str] | None, may_nest: bool) -> Roles:
-    """As `split_roles`, with the likely causes added to its error."""
-    try:
-        return split_roles(rows.factors, rows.subject, within_names)
-    except MisfitError as error:
-        telling = _telling_columns(rows)
-        raise error.explained(rows.subject, rows.misspellings, telling, may_nest) from None
-
-
-def _grid(rows: Rows, roles: Roles, aggregate_func: Any, missing: str, may_nest: bool) -> CellArray:
+def _grid(
+    rows: Rows, within: list[Coded], aggregate_func: Any, missing: str, may_nest: bool
+) -> CellArray:
     """Arrange the values by the within factors, or by the order of the rows if there is none."""
-    if roles.within:
+    if within:
         try:
-            return by_cell(rows.values, rows.subject, roles.within, aggregate_func, missing)
+            return by_cell(rows.values, rows.subject, within, aggregate_func, missing)
         except MisfitError as error:
             if aggregate_func is None and (mixed := mixed_outcomes(rows)):
                 raise HDRMError(f"{mixed} {error}") from None
             telling = _telling_columns(rows)
-            causes = _why_incomplete(rows, roles.within)
+            causes = _why_incomplete(rows, within)
             raise error.explained(rows.subject, causes, telling, may_nest) from None
     if aggregate_func is not None:
         raise HDRMError("aggregate_func needs a within factor to define cells. Pass within=.")

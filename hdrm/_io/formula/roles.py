@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
@@ -12,14 +10,6 @@ from hdrm._io.labels.factors import Coded, Factor
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Ints
-
-
-@dataclass(frozen=True, eq=False)
-class Roles:
-    """The `between` factors have a code per subject, and the `within` factors one per row."""
-
-    between: list[Coded]
-    within: list[Coded]
 
 
 def _per_subject(coded: Coded, subject: Coded) -> tuple[Coded, Ints]:
@@ -56,8 +46,13 @@ def _changing_group(coded: Coded, subject: Coded, varying: Ints) -> MisfitError:
     )
 
 
-def split_roles(factors: list[Coded], subject: Coded, within_names: list[str] | None) -> Roles:
-    """The within factors are those named, or without names those that vary in most subjects."""
+def split_roles(
+    factors: list[Coded], subject: Coded, within_names: list[str] | None
+) -> tuple[list[Coded], list[Coded]]:
+    """The between factors, with a code per subject, and the within factors, with one per row.
+
+    The latter are those named, or without names those that vary in most subjects.
+    """
     between, within = [], []
     for coded in factors:
         if within_names is not None and coded.factor.name in within_names:
@@ -70,7 +65,7 @@ def split_roles(factors: list[Coded], subject: Coded, within_names: list[str] | 
             within.append(coded)
         else:
             raise _changing_group(coded, subject, varying)
-    return Roles(between, within)
+    return between, within
 
 
 def nest(subject: Coded, between: list[Coded]) -> Coded:

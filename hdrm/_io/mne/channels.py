@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,16 +18,6 @@ from hdrm._utils.options import Ints
 _AUXILIARY = frozenset("stim eog ecg emg misc resp bio chpi syst ias exci ref_meg".split())  # noqa: SIM905
 # MNE does not count these as data channels either, but they are the outcome of some studies.
 _OTHER_SIGNALS = frozenset({"gsr", "pupil", "temperature", "eyegaze", "dipole", "gof"})
-
-
-@dataclass(frozen=True, eq=False)
-class Channels:
-    """`rows` has, for each object, each level's row in its data; -1 if it is absent or bad."""
-
-    factor: Factor
-    rows: list[Ints]
-    sensors: Sensors
-    diagnostics: list[Diagnostic]
 
 
 def _data_channels(everyone: list[Any]) -> list[dict[str, str]]:
@@ -119,11 +108,6 @@ def _channel_factor(channels: list[str], present: list[dict[str, str]]) -> Facto
     return Factor("channel", pd.Index(channels), Ordering.GIVEN if is_agreed else Ordering.DISPUTED)
 
 
-def _usable_rows(item: Any, types: dict[str, str], channels: pd.Index) -> Ints:
-    usable = set(types) - set(item.info["bads"])
-    return np.where(channels.isin(usable), pd.Index(item.ch_names).get_indexer(channels), -1)
-
-
 def _plain(entry: Any) -> Any:
     """A copy of an entry of an Info, without MNE's own subclasses of dict and int."""
     if isinstance(entry, dict):
@@ -160,14 +144,19 @@ def _sensors(everyone: list[Any], present: list[dict[str, str]], channels: pd.In
     return Sensors(types, descriptions, head, float(info.get("sfreq", 1.0)))
 
 
-def read_channels(everyone: list[Any], kind: MneKind, missing: str) -> Channels:
-    """The channels of all the objects, matched by name. `missing` is as for `from_mne`."""
+def read_channels(
+    everyone: list[Any], kind: MneKind, missing: str
+) -> tuple[Factor, Sensors, list[Ints], list[Diagnostic]]:
+    """The channels of all the objects, matched by name. `missing` is as for `from_mne`.
+
+    Each object gets an array with each level's row in its data; -1 if it is absent or bad.
+    """
     present = _data_channels(everyone)
     names, diagnostics = _choose_channels(everyone, present, missing, kind.plural)
     diagnostics += _check_types(present, names, kind.plural)
     factor = _channel_factor(names, present)
-    rows = [
-        _usable_rows(item, types, factor.levels)
-        for item, types in zip(everyone, present, strict=True)
-    ]
-    return Channels(factor, rows, _sensors(everyone, present, factor.levels), diagnostics)
+    rows = []
+    for item, types in zip(everyone, present, strict=True):
+        is_usable = factor.levels.isin(set(types) - set(item.info["bads"]))
+        rows.append(np.where(is_usable, pd.Index(item.ch_names).get_indexer(factor.levels), -1))
+    return factor, _sensors(everyone, present, factor.levels), rows, diagnostics

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -25,21 +24,10 @@ from hdrm._utils.options import Ints
 
 # Times or frequencies that differ by less than this share of a step are the same but for rounding.
 _TOLERANCE = 1e-3
-
-
-@dataclass(frozen=True)
-class _Scale:
-    """An axis of numbers: the attribute that has them, and the words for a message."""
-
-    attribute: str
-    plural: str
-    unit: str
-    remedy: str
-
-
+# For each axis of numbers: the attribute that has them, and the words for a message.
 _SCALES = {
-    "time": _Scale("times", "times", "s", "Crop and resample them alike."),
-    "frequency": _Scale("freqs", "frequencies", "Hz", "Compute all at the same frequencies."),
+    "time": ("times", "times", "s", "Crop and resample them alike."),
+    "frequency": ("freqs", "frequencies", "Hz", "Compute all at the same frequencies."),
 }
 
 
@@ -66,20 +54,20 @@ def _n_subjects(conditions: dict[Any, list[Any]], kind: MneKind) -> int:
 
 def _common_scale(axis: str, everyone: list[Any], names: list[str]) -> Factor:
     """The factor "time" or "frequency", whose levels all the objects must share."""
-    scale = _SCALES[axis]
-    first = np.array(getattr(everyone[0], scale.attribute))
+    attribute, plural, unit, remedy = _SCALES[axis]
+    first = np.array(getattr(everyone[0], attribute))
     step = np.diff(np.sort(first)).min(initial=1.0)
     if not step:
-        raise HDRMError(f"{names[0]} has some {scale.plural} twice. Compute each only once.")
+        raise HDRMError(f"{names[0]} has some {plural} twice. Compute each only once.")
     for item, name in zip(everyone, names, strict=True):
-        levels = np.asarray(getattr(item, scale.attribute))
+        levels = np.asarray(getattr(item, attribute))
         if len(levels) == len(first) and np.abs(levels - first).max() <= _TOLERANCE * step:
             continue
         is_inside = len(levels) == len(first) and (levels == first)[[0, -1]].all()
         raise HDRMError(
-            f"{name} has {len(levels)} {scale.plural} from {levels[0]:g} to {levels[-1]:g} "
-            f"{scale.unit}, the first has {len(first)} from {first[0]:g} to {first[-1]:g}"
-            f"{', spaced otherwise' if is_inside else ''}. {scale.remedy}"
+            f"{name} has {len(levels)} {plural} from {levels[0]:g} to {levels[-1]:g} "
+            f"{unit}, the first has {len(first)} from {first[0]:g} to {first[-1]:g}"
+            f"{', spaced otherwise' if is_inside else ''}. {remedy}"
         )
     return Factor(axis, pd.Index(first))
 
@@ -160,9 +148,7 @@ def read_mne(evokeds: Any, groups: Any, missing: str, covariates: Any) -> Table:
     space: Sensors | Sources
     rows: Sequence[Ints | None]
     if kind.has_channels:
-        channels = read_channels(everyone, kind, missing)
-        places, space = channels.factor, channels.sensors
-        rows, diagnostics = channels.rows, channels.diagnostics
+        places, space, rows, diagnostics = read_channels(everyone, kind, missing)
     else:
         places, space = read_vertices(everyone, names, kind)
         rows, diagnostics = [None] * len(everyone), []
