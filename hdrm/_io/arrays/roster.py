@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from enum import Enum
 from typing import Any, TypeAlias
 
@@ -22,26 +21,6 @@ from hdrm._utils.options import Ints
 Column: TypeAlias = "tuple[Any, pd.Series]"
 
 
-@dataclass(frozen=True, eq=False)
-class _Piece:
-    """An argument, or one column of a dict of them. `what` names it in messages.
-
-    `columns` pairs each name with its values. `labels` is its index, which counts only if
-    `has_labels`. `is_keyed` says that the labels are a dict's keys.
-    """
-
-    argument: str
-    what: str
-    columns: list[Column]
-    labels: pd.Index
-    has_labels: bool
-    is_keyed: bool
-
-
-def _holds_enums(values: Any) -> bool:
-    return any(isinstance(value, Enum) for value in values[:20])
-
-
 def _as_pandas(what: str, given: Any) -> pd.DataFrame | pd.Series:
     """One or several columns with an entry per subject. `what` names them in messages."""
     data = given.toarray() if is_sparse(given) else as_column(given)
@@ -55,19 +34,29 @@ def _as_pandas(what: str, given: Any) -> pd.DataFrame | pd.Series:
     data = in_native_byte_order(data)
     if n_axes == 2 or getattr(getattr(data, "dtype", None), "names", None):
         return pd.DataFrame(data)
-    # pandas would turn the members of an IntEnum into plain numbers.
-    keep_objects = isinstance(data, (list, tuple)) and _holds_enums(data)
-    return pd.Series(data, dtype=object if keep_objects else None)
+    if isinstance(data, (list, tuple)) and any(isinstance(value, Enum) for value in data[:20]):
+        # pandas would turn the members of an IntEnum into plain numbers.
+        return pd.Series(data, dtype=object)
+    return pd.Series(data)
 
 
-def _piece(argument: str, what: str, given: Any) -> _Piece:
-    data = _as_pandas(what, given)
-    columns: list[Column]
-    if isinstance(data, pd.Series):
-        columns = [(0 if data.name is None else data.name, data)]
-    else:
-        columns = list(data.items())
-    return _Piece(argument, what, columns, data.index, has_row_labels(given), is_mapping(given))
+class _Piece:
+    """An argument, or one column of a dict of them. `what` names it in messages.
+
+    `columns` pairs each name with its values. `labels` is its index, which counts only if
+    `has_labels`. `is_keyed` says that the labels are a dict's keys.
+    """
+
+    def __init__(self, argument: str, what: str, given: Any) -> None:
+        self.argument, self.what = argument, what
+        data = _as_pandas(what, given)
+        if isinstance(data, pd.Series):
+            self.columns: list[Column] = [(0 if data.name is None else data.name, data)]
+        else:
+            self.columns = list(data.items())
+        self.labels = data.index
+        self.has_labels = has_row_labels(given)
+        self.is_keyed = is_mapping(given)
 
 
 def _is_scalar(value: Any) -> bool:
@@ -95,10 +84,6 @@ class Roster:
     def ids(self) -> pd.Index:
         return pd.RangeIndex(self._n) if self._index is None else self._index.to_flat_index()
 
-    @property
-    def _is_unlabelled(self) -> bool:
-        return self._index is None or is_default(self._index)
-
     def groups(self, given: Any) -> list[Coded]:
         """The between factors."""
         if given is None:
@@ -121,14 +106,17 @@ class Roster:
         frame = pd.DataFrame(numbered, pd.RangeIndex(self._n))
         return frame.set_axis([name for name, _ in columns], axis=1)
 
+    def _warn(self, message: str) -> None:
+        self.diagnostics.append(data_warning("matched_by_position", message))
+
     def _gather(self, argument: str, given: Any) -> list[Column]:
         # A dict maps either subjects to values, or column names to columns.
         if not is_mapping(given) or all(map(_is_scalar, given.values())):
-            return self._in_row_order(_piece(argument, argument, given))
+            return self._in_row_order(_Piece(argument, argument, given))
         columns = []
         for name, entry in given.items():
             values = [entry] * self._n if _is_scalar(entry) else entry
-            ordered = self._in_row_order(_piece(argument, f"{argument}[{name!r}]", values))
+            ordered = self._in_row_order(_Piece(argument, f"{argument}[{name!r}]", values))
             for label, column in ordered:
                 columns.append((name if len(ordered) == 1 else f"{name}_{label}", column))
         return columns
@@ -144,7 +132,7 @@ class Roster:
                 f"{count(self._n, 'row')}. endog takes one row per subject; transpose it if "
                 "subjects are its columns."
             )
-        if not self._is_unlabelled:
+        if self._index is not None and not is_default(self._index):
             self._refuse_ids_in_another_order(piece)
         # Ids are a better stand-in for the rows' labels than a plain numbering is.
         elif piece.has_labels and (not self._stand_in or is_default(self._stand_in.labels)):
@@ -187,12 +175,11 @@ class Roster:
         if not matched.is_complete:
             return by_stand_in.require_all(piece.what)
         if by_stand_in.is_complete and (by_stand_in.positions != matched.positions).any():
-            message = (
+            self._warn(
                 f"The keys of {piece.what} were taken for the numbers of endog's rows, but could "
                 f"also be the index of {first.what}, which has another order. Give endog the "
                 "subjects' ids as its index."
             )
-            self.diagnostics.append(data_warning("matched_by_position", message))
         return matched.positions
 
     def _rows_by_index(self, piece: _Piece, index: pd.Index) -> Ints | None:
@@ -212,12 +199,11 @@ class Roster:
                 "match by label, or with .to_numpy() to match by position."
             )
         if len(labels) > self._n and is_default(index):
-            message = (
+            self._warn(
                 f"{piece.what} has {count(len(labels), 'row')} for {count(self._n, 'subject')} "
                 f"whose rows are only numbered, so those labelled 0 to {self._n - 1} were used. "
                 "Give both the subjects' ids as their index, or pass these subjects' rows alone."
             )
-            self.diagnostics.append(data_warning("matched_by_position", message))
         return rows
 
     def _rows_by_stand_in(self, piece: _Piece, first: _Piece) -> Ints | None:
@@ -233,19 +219,17 @@ class Roster:
         if is_same_dict or len(piece.labels) != self._n:
             return matched.require_all(piece.what)
         if matched.has_plain_side or not matched.is_complete or not matched.wanted.is_unique:
-            message = (
+            self._warn(
                 f"The indexes of {piece.what} and {first.what} differ, and endog has none, so "
                 "both were taken to be in the order of its rows. Give all three the subjects' ids "
                 "as their index, or pass plain arrays."
             )
-            self.diagnostics.append(data_warning("matched_by_position", message))
             return None
-        message = (
+        self._warn(
             f"{piece.what} lists the subjects in another order than {first.what}, and was matched "
             f"to it by label. endog has no labels, so its rows must be in the order of "
             f"{first.what}. To be sure, give endog the subjects' ids as its index."
         )
-        self.diagnostics.append(data_warning("matched_by_position", message))
         return matched.positions
 
 
