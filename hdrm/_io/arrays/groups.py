@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hdrm._io.arrays.axes import default_factors
 from hdrm._io.arrays.data_arrays import coordinate_names, subjects_first
 from hdrm._io.arrays.endog import Endog, on_one_scale, read_endog, stacked
 from hdrm._io.arrays.roster import Roster
 from hdrm._io.arrays.wide import table_of
 from hdrm._io.containers import as_column, has_row_labels, is_data_array, is_mapping
 from hdrm._io.labels.factors import Coded, Factor, merged_order, sorted_categorical
-from hdrm._io.labels.layout import MEASUREMENT
 from hdrm._io.labels.matching import is_default, match
 from hdrm._io.subjects import Subjects
 from hdrm._io.suspicions import check_wide_table
@@ -27,15 +26,6 @@ from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count, quote
 from hdrm._utils.options import Floats, Ints
-
-
-@contextmanager
-def _naming(label: Any) -> Iterator[None]:
-    """Say in any error which group it is about."""
-    try:
-        yield
-    except HDRMError as error:
-        raise HDRMError(f"Group {quote(label)}: {error}") from None
 
 
 def _covariates_by_group(covariates: Any, groups: Mapping[Any, Any]) -> list[Any] | None:
@@ -78,8 +68,11 @@ def _stacked_covariates(frames: list[pd.DataFrame | None]) -> pd.DataFrame | Non
     return pd.DataFrame({name: _joined([frame[name] for frame in given]) for name in given[0]})
 
 
-def _rows_by_id(labels: pd.Index, pieces: list[Endog]) -> Ints | None:
-    """Each subject's row among `labels`, if the groups' own row labels tell."""
+def _rows_by_id(labels: pd.Index, pieces: list[Endog], pairs: pd.Index) -> Ints | None:
+    """Each subject's row among `labels`: by the `pairs` of group and id, or else by its id."""
+    by_pair = match(labels.to_flat_index(), pairs)
+    if by_pair.is_complete:
+        return by_pair.positions
     indexes = [piece.index for piece in pieces if piece.index is not None]
     if len(indexes) < len(pieces):
         return None
@@ -96,12 +89,6 @@ def _rows_by_id(labels: pd.Index, pieces: list[Endog]) -> Ints | None:
     return matched.positions if are_pairs else None
 
 
-def _rows_of_one_table(table: Any, pieces: list[Endog], pairs: pd.Index) -> Ints | None:
-    """Each subject's row in a labelled table: by its id, or by the `pairs` of group and id."""
-    by_pair = match(table.index.to_flat_index(), pairs)
-    return by_pair.positions if by_pair.is_complete else _rows_by_id(table.index, pieces)
-
-
 def _covariates_of_all(
     given: Any, pieces: list[Endog], pairs: pd.Index
 ) -> tuple[pd.DataFrame | None, list[Diagnostic]]:
@@ -113,7 +100,7 @@ def _covariates_of_all(
     # Once its rows are in order, the table is read as that of any other constructor.
     roster = Roster(n_subjects, None)
     is_labelled = has_row_labels(given)
-    rows = _rows_of_one_table(table, pieces, pairs) if is_labelled else None
+    rows = _rows_by_id(table.index, pieces, pairs) if is_labelled else None
     if rows is not None:
         return roster.covariates(table.iloc[rows]), []
     advice = "Give each subject an id of its own as the index of both, or pass a dict by group."
@@ -145,7 +132,7 @@ def _stacked_with_padding(pieces: list[Endog], width: int) -> Endog:
     """
     pieces = on_one_scale(pieces, "groups")
     values = np.concatenate([_padded(piece.values, width) for piece in pieces])
-    factors = [Factor(MEASUREMENT, pd.RangeIndex(width))]
+    factors = default_factors((width,))
     eps = max(piece.precision for piece in pieces)
     return replace(pieces[0], values=values, index=None, factors=factors, eps=eps, diagnostics=[])
 
@@ -157,17 +144,20 @@ def read_groups(groups: Any, covariates: Any) -> Table:
     by_group = _covariates_by_group(covariates, groups)
     pieces, frames, pairs, diagnostics = [], [], [], []
     for i, (label, given) in enumerate(groups.items()):
-        with _naming(label):
+        prefix = f"Group {quote(label)}: "
+        try:
             own_covariates = None if by_group is None else by_group[i]
             if is_data_array(given):
                 given, (own_covariates,) = subjects_first(given, own_covariates)
             piece = read_endog(given)
             roster = Roster(piece.values.shape[0], piece.index)
             frames.append(roster.covariates(own_covariates))
+        except HDRMError as error:
+            raise HDRMError(f"{prefix}{error}") from None
         pieces.append(piece)
         pairs += [(label, row) for row in roster.ids]
         for warning in roster.diagnostics + check_wide_table(piece, []) + piece.diagnostics:
-            diagnostics.append(warning.extended(f"Group {quote(label)}: "))
+            diagnostics.append(warning.extended(prefix))
 
     ids = pd.Index(pairs, tupleize_cols=False)
     frame = _stacked_covariates(frames)
