@@ -26,7 +26,6 @@ from hdrm._io.formula.reused_ids import check_reused_ids
 from hdrm._io.formula.roles import split_roles
 from hdrm._io.formula.row_order import by_row_order
 from hdrm._io.formula.scope import Scope
-from hdrm._io.formula.spelling import resolve_names
 from hdrm._io.formula.variables import Variable
 from hdrm._io.labels.factors import Coded
 from hdrm._io.labels.layout import MEASUREMENT, Term
@@ -51,13 +50,11 @@ def read_long(
     missing: str,
     aggregate_func: Any,
     nested: bool,
-    covariates: Any = None,
+    covariates: Any,
 ) -> Table:
     """The table for the arguments of `from_formula`. `env` is patsy's view of its caller."""
     frame = as_frame(data)
-    if isinstance(text, str):
-        text = resolve_names(text, frame, env)
-    formula = parse_formula(text, len(frame))
+    formula = parse_formula(text, frame, env)
     stated_within = _within_variables(within)
     factor_variables = _factor_variables(formula, stated_within)
     scope = Scope(select_rows(frame, subset), frame.index, env)

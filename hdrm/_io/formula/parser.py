@@ -9,10 +9,11 @@ from functools import lru_cache
 from itertools import chain
 from typing import Any
 
+import pandas as pd
 import patsy
 from patsy.parse_formula import parse_formula as parse_tree
 
-from hdrm._io.formula.spelling import STRING_LITERAL, hint_for_r_users
+from hdrm._io.formula.spelling import STRING_LITERAL, hint_for_r_users, resolve_names
 from hdrm._io.formula.variables import QUOTING, Variable
 from hdrm._io.labels.layout import Term, full_factorial
 from hdrm._io.limits import most_terms, require_few_terms
@@ -122,27 +123,6 @@ def _nesting(text: str, terms: list[Term]) -> dict[Term, Term]:
     return nesting
 
 
-def _parse_response(text: str) -> Variable:
-    response = Variable.parse(text)
-    node = response.tree.body
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
-        raise HDRMError(
-            f"The response {text.strip()!r} could mean several responses or their sum. Write a "
-            "sum as I(a + b); melt several responses into one column with a within factor."
-        )
-    return response
-
-
-def _parse_subject(text: str) -> Variable:
-    subject = Variable.parse(text)
-    if subject.bare_name is None:
-        raise HDRMError(
-            f"After '|' comes one subject column; got {text.strip()!r}. If ids restart in each "
-            f"group, pass nested=True.{hint_for_r_users(text)} {QUOTING}"
-        )
-    return subject
-
-
 def _parse_factors(text: str, n_rows: int) -> tuple[list[Variable], list[Term]]:
     """The distinct factors and terms. Each term names its factors in the order of the former."""
     factors: dict[str, Variable] = {}
@@ -161,14 +141,25 @@ def _parse_factors(text: str, n_rows: int) -> tuple[list[Variable], list[Term]]:
 @lru_cache(maxsize=128)
 def _parse_text(formula: str, n_rows: int) -> Formula:
     response_text, factors_text, subject_text = _split(formula)
-    response = _parse_response(response_text)
-    subject = _parse_subject(subject_text)
+    response = Variable.parse(response_text)
+    node = response.tree.body
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+        raise HDRMError(
+            f"The response {response_text.strip()!r} could mean several responses or their sum. "
+            "Write a sum as I(a + b); melt several responses into one column with a within factor."
+        )
+    subject = Variable.parse(subject_text)
+    if subject.bare_name is None:
+        raise HDRMError(
+            f"After '|' comes one subject column; got {subject_text.strip()!r}. If ids restart in "
+            f"each group, pass nested=True.{hint_for_r_users(subject_text)} {QUOTING}"
+        )
     factors, terms = _parse_factors(factors_text, n_rows)
     return Formula(response, tuple(factors), tuple(terms), subject, _nesting(factors_text, terms))
 
 
-def parse_formula(formula: Any, n_rows: int) -> Formula:
-    """The formula for a table of `n_rows`, which limits the number of its terms."""
+def parse_formula(formula: Any, data: pd.DataFrame, env: Any) -> Formula:
+    """The formula for a table, whose number of rows limits the number of its terms."""
     if not isinstance(formula, str):
         raise HDRMError(f"formula must be a string; got {type(formula).__name__}. {_SHAPE}")
-    return _parse_text(formula, n_rows)
+    return _parse_text(resolve_names(formula, data, env), len(data))
