@@ -107,11 +107,6 @@ def _came_on_purpose(factor: Factor) -> bool:
     return not is_alphabetical(factor.levels[_as_they_came(factor)].astype(object))
 
 
-def _rises(reading: Reading, factor: Factor) -> bool:
-    """Whether the levels came in the order of this reading."""
-    return bool((np.diff(reading.points[_as_they_came(factor)]) > 0).all())
-
-
 def _choose_reading(factor: Factor) -> Reading | None:
     """The reading that agrees with the given order of the levels, or else the likeliest.
 
@@ -121,7 +116,8 @@ def _choose_reading(factor: Factor) -> Reading | None:
     if not readings:
         return None
     likeliest, rivals = readings[0], readings[1:]
-    rising = [reading for reading in readings if _rises(reading, factor)]
+    came = _as_they_came(factor)
+    rising = [reading for reading in readings if (np.diff(reading.points[came]) > 0).all()]
     if _came_on_purpose(factor) and len(rising) == 1:
         # The levels could also be listed backwards, so a far-fetched reading is still doubted.
         return rising[0] if rising[0].is_far_fetched else replace(rising[0], doubt=None)
@@ -148,7 +144,7 @@ def _cyclic_order(factor: Factor, reading: Reading) -> Order:
     came = _as_they_came(factor)
     points = reading.points
     n_turns = (np.diff(points[came], append=points[came[0]]) < 0).sum()
-    if n_turns == 1 and (factor.ordering is Ordering.STATED or not came_unordered(factor)):
+    if n_turns == 1 and not came_unordered(factor):
         return Order(came, _unwrapped(reading, came), True)
     if factor.ordering is Ordering.STATED:
         return Order(came, reading, True, _stated_by_accident(factor, reading))

@@ -106,11 +106,11 @@ def response_of(everyone: list[Any], kind: MneKind) -> str:
         return _response_of_evokeds(everyone)
     if not kind.has_channels:
         return "source activity"
-    is_coherence = [_content(item) == _COHERENCE for item in everyone]
-    if all(is_coherence):
-        return _COHERENCE
-    if any(is_coherence) and any("power" in _content(item) for item in everyone):
+    contents = set(map(_content, everyone))
+    if _COHERENCE not in contents:
+        return "power"
+    if any("power" in content for content in contents):
         raise HDRMError(
             f"Some {kind.plural} hold power, and others {_COHERENCE}. Build one design for each."
         )
-    return _COHERENCE if any(is_coherence) else "power"
+    return _COHERENCE
