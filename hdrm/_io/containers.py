@@ -105,14 +105,6 @@ def _from_data_array(array: Any) -> pd.Series | pd.DataFrame:
     return pd.Series(values, labels[0], name=array.name)
 
 
-def _masked_as_none(labels: Any) -> Any:
-    if not np.ma.is_masked(labels):
-        return np.ma.getdata(labels)
-    plain = np.ma.getdata(labels).astype(object)
-    plain[labels.mask] = None
-    return plain
-
-
 def to_pandas(data: Any) -> Any:
     """A Series or a DataFrame where `data` has names or labels; anything else passes through."""
     if _comes_from(data, "polars"):
@@ -128,7 +120,13 @@ def as_column(data: Any) -> Any:
     """Like `to_pandas`, but a dict becomes a Series, and masked entries become None."""
     if is_mapping(data):
         return pd.Series(list(data.values()), index=pd.Index(list(data)))
-    return _masked_as_none(data) if np.ma.isMaskedArray(data) else to_pandas(data)
+    if not np.ma.isMaskedArray(data):
+        return to_pandas(data)
+    plain = np.ma.getdata(data)
+    if np.ma.is_masked(data):
+        plain = plain.astype(object)
+        plain[data.mask] = None
+    return plain
 
 
 def _is_row(entry: Any) -> bool:

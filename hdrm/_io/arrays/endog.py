@@ -56,21 +56,16 @@ class Endog:
 
 def read_endog(given: Any) -> Endog:
     """The measurements and their labels, from anything that has a row per subject."""
+    is_list = isinstance(given, (list, tuple)) and len(given) > 0
     if is_data_array(given):
         endog = _from_data_array(given)
-    elif _lists_labelled_subjects(given):
+    elif is_list and all(is_data_array(row) or has_row_labels(row) for row in given):
         endog = _from_subjects(list(given))
     else:
         endog = _from_table(given)
     if 0 in endog.values.shape:
         raise HDRMError(f"endog is empty: its shape is {tuple(endog.values.shape)}.")
     return endog
-
-
-def _lists_labelled_subjects(given: Any) -> bool:
-    if not isinstance(given, (list, tuple)) or not given:
-        return False
-    return all(is_data_array(row) or has_row_labels(row) for row in given)
 
 
 def _from_table(given: Any) -> Endog:

@@ -29,12 +29,6 @@ def _per_subject(coded: Coded, subject: Coded) -> tuple[Coded, Ints]:
     return Coded(coded.factor, levels), np.flatnonzero(varies)
 
 
-def _are_most(varying: Ints, subject: Coded) -> bool:
-    """Whether these are more than half of the subjects that have several rows."""
-    n_with_several_rows = np.count_nonzero(np.bincount(subject.codes) > 1)
-    return bool(2 * len(varying) > n_with_several_rows)
-
-
 def _changing_group(coded: Coded, subject: Coded, varying: Ints) -> MisfitError:
     name = coded.factor.name
     levels_of_first = np.unique(coded.codes[(subject.codes == varying[0]) & (coded.codes >= 0)])
@@ -61,10 +55,11 @@ def split_roles(
         by_subject, varying = _per_subject(coded, subject)
         if not len(varying):
             between.append(by_subject)
-        elif within_names is None and _are_most(varying, subject):
-            within.append(coded)
-        else:
+            continue
+        n_with_several_rows = np.count_nonzero(np.bincount(subject.codes) > 1)
+        if within_names is not None or 2 * len(varying) <= n_with_several_rows:
             raise _changing_group(coded, subject, varying)
+        within.append(coded)
     return between, within
 
 

@@ -32,12 +32,6 @@ def _keyword(call: ast.Call, name: str) -> list[ast.expr]:
     return [keyword.value for keyword in call.keywords if keyword.arg == name]
 
 
-def _levels_code(call: ast.Call) -> str | None:
-    """The code for the levels in ``C(data, contrast, levels)``."""
-    given = _keyword(call, "levels") + call.args[2:3]
-    return ast.unparse(given[0]) if given else None
-
-
 def _reference_code(call: ast.Call) -> str | None:
     """The code for the reference level in ``C(data, Treatment(reference))``."""
     for coding in call.args[1:2] + _keyword(call, "contrast"):
@@ -113,10 +107,12 @@ class Variable:
             ) from None
         if not is_call_of(node, "C"):
             return cls._of_node(node)
-        # A coding changes no hypothesis, but an order of levels and a reference level do.
+        # In C(data, contrast, levels), a coding changes no hypothesis, but an order of levels and a
+        # reference level do.
+        levels = _keyword(node, "levels") + node.args[2:3]
         return replace(
             cls._of_node(node.args[0]),
-            levels_code=_levels_code(node),
+            levels_code=ast.unparse(levels[0]) if levels else None,
             reference_code=_reference_code(node),
             is_wrapped=True,
         )

@@ -179,12 +179,6 @@ def _without_missing(order: Ints, labels: pd.Index) -> Ints:
     return order[~is_missing[order]]
 
 
-def _are_whole_floats(levels: pd.Index) -> bool:
-    if levels.dtype.kind != "f":
-        return False
-    return all(level % 1 == 0 and abs(level) < _EXACT_INTEGERS for level in levels)
-
-
 def factorize(name: str, column: pd.Series | pd.Index) -> Coded:
     """Code a column: a Categorical keeps its order, the rest sorts, and blank text is missing."""
     if isinstance(column.dtype, np.dtype) and not column.dtype.isnative:
@@ -195,7 +189,8 @@ def factorize(name: str, column: pd.Series | pd.Index) -> Coded:
     if not np.array_equal(order, np.arange(len(levels))):
         codes = _renumbered(codes, order, len(levels))
         levels = levels[order]
-    if _are_whole_floats(levels):
+    is_float = levels.dtype.kind == "f"
+    if is_float and all(level % 1 == 0 and abs(level) < _EXACT_INTEGERS for level in levels):
         # One empty cell makes pandas read a column of integers as floats.
         levels = levels.astype(np.int64)
     return Coded(Factor(name, levels, ordering_of(column, Ordering.SORTED)), codes)

@@ -95,12 +95,6 @@ class _Ruler:
             return str(date)
         return date if ":" in end else f"{date:%Y-%m-%d}"
 
-    def _likeliest(self, readings: list[Reading], end: Any) -> Reading | None:
-        if any(not other.is_far_fetched for other in readings[1:]):
-            message = f"{quote(end)} is unclear: {readings[0].doubt}. Spell its unit out."
-            self.warning = data_warning("ambiguous_level", message)
-        return next(iter(readings), None)
-
     def _with_point_of(self, end: Any, reading: Reading) -> tuple[Floats, float]:
         """The levels' points and that of `end`, on one scale."""
         number = None if reading.unit else as_number(end)
@@ -111,7 +105,11 @@ class _Ruler:
             "0" if milestone_of(plain_text(label)) else label for label in self._factor.levels
         ]
         if self._notation is None:
-            both = self._likeliest(readings_of(labels, end), end)
+            readings = readings_of(labels, end)
+            if any(not other.is_far_fetched for other in readings[1:]):
+                message = f"{quote(end)} is unclear: {readings[0].doubt}. Spell its unit out."
+                self.warning = data_warning("ambiguous_level", message)
+            both = next(iter(readings), None)
         else:
             both = self._notation([plain_text(label) for label in [*labels, end]])
         if both is None or not both.is_spaced:
