@@ -212,7 +212,6 @@ def _check_transposed(index: pd.Index, factor: Factor) -> list[Diagnostic]:
 
 
 def _check_repeated_subjects(index: pd.Index, between: list[Coded]) -> list[Diagnostic]:
-    """A warning if several rows have one id."""
     if index.nlevels > 1 and index.is_unique:
         ids = [name for name in index.names if _is(_ID, name)]
         index = index.get_level_values(str(ids[0])) if ids else index
@@ -254,7 +253,6 @@ def check_categories(factor: Factor) -> list[Diagnostic]:
 
 
 def names_ids(name: Any) -> bool:
-    """Whether a column's name is one that ids and row numbers usually have."""
     return _is(_ID, name)
 
 

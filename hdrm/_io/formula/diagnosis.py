@@ -101,7 +101,6 @@ def cell_codes(subject: Coded, factors: list[Coded]) -> Ints:
 
 
 def names_place(name: str) -> bool:
-    """Whether a column is named like a centre or a site."""
     return _PLACE.fullmatch(name.casefold()) is not None
 
 

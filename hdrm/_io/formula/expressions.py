@@ -50,7 +50,6 @@ class _ColumnBinder(ast.NodeTransformer):
         self.names: dict[str, Any] = {}
 
     def visit(self, node: ast.AST) -> Any:
-        """The node to put in the place of this one."""
         name = column_name(node)
         is_call = isinstance(node, ast.Call)
         # Q(...) always means a column. A plain name that the data lacks is the caller's.

@@ -74,7 +74,6 @@ class Rows:
 
     @property
     def misspellings(self) -> list[str]:
-        """The messages of the `diagnostics`, to quote in an error."""
         return [each.message for each in self.diagnostics]
 
     def with_nested_ids(self, within_names: list[str]) -> Rows:

@@ -40,7 +40,6 @@ class Formula:
         return sorted([*self.terms, *crossed], key=len)
 
     def nesting_crossed_with(self, added: list[str]) -> dict[Term, Term]:
-        """The nesting that goes with `terms_crossed_with`."""
         extras = [(), *full_factorial(added)]
         return {term + extra: outer for term, outer in self.nesting.items() for extra in extras}
 

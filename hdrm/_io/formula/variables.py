@@ -97,7 +97,6 @@ class Variable:
 
     @classmethod
     def parse(cls, written: str) -> Variable:
-        """The variable for an operand as it stands in a formula."""
         try:
             node = ast.parse(written.strip(), mode="eval").body
         except SyntaxError:

@@ -106,7 +106,6 @@ class Match:
 
     @property
     def is_in_order(self) -> bool:
-        """Whether both sides have the same labels in the same order."""
         return np.array_equal(self.positions, np.arange(len(self.given)))
 
     @property

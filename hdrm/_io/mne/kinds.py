@@ -77,7 +77,6 @@ def _kind_of(item: Any) -> MneKind:
 
 
 def common_kind(everyone: list[Any]) -> MneKind:
-    """The one kind that all the objects are of."""
     kinds = set(map(_kind_of, everyone))
     if len(kinds) > 1:
         names = sorted(kind.value for kind in kinds)
