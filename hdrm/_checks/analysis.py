@@ -116,7 +116,7 @@ class Analysis:
 
     @cached_property
     def strongest_rows(self) -> list[int]:
-        """The strongest findings, or all if there is no sample; else the row that came closest."""
+        """The strongest findings (all, without a sample). If there is none, the closest row."""
         if self.n_tests <= 1:
             return list(self.tested)
         rows: Ints = np.flatnonzero(self.adjusted <= self.alpha)

@@ -113,7 +113,7 @@ ROW_CHECKS = [
     *EVERY_ROW_CHECKS,
     Check(tails.skewed_row, lambda a: not (_is_published(a) or _resamples(a))),
     Check(tails.understated_variance, lambda a: a.model.biases and not _is_published(a)),
-    Check(tails.heteroscedastic, lambda a: not (_is_standardized(a) or _resamples(a))),
+    Check(tails.heteroscedastic, lambda a: not _resamples(a)),
     Check(resampling.heteroscedastic, _found_assuming(*_ONE_VARIANCE)),
     Check(standardizing_bias, lambda a: _is_standardized(a) and not _resamples(a)),
 ]

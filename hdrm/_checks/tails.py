@@ -205,13 +205,15 @@ def variance_follows_covariates(problem: Problem) -> bool:
 def heteroscedastic(row: Row) -> Diagnostic | None:
     """Several contrasts get one variance for each group, whose error counts √f times in W.
 
-    In a test of the covariate's own slopes, it does harm however few they are.
+    In a test of the covariate's own slopes, it does harm however few the contrasts are. Other
+    standardized tests are left to `standardizing_bias`.
     """
-    design = row.analysis.model.design
+    design, hypothesis = row.analysis.model.design, row.analysis.contrasts.hypothesis
     if not design.n_slopes:
         return None
     has_many = row.statistics.df_num**0.5 >= _MANY_DIRECTIONS * design.sizes.min()
-    finds_slopes = row.is_finding and row.analysis.contrasts.hypothesis.slopes is not None
+    finds_slopes = row.is_finding and hypothesis.slopes is not None
+    has_many = has_many and not hypothesis.standardize
     is_exposed = has_many or (finds_slopes and not row.analysis.is_univariate)
     if not (is_exposed and variance_follows_covariates(row.problem)):
         return None

@@ -242,12 +242,14 @@ def test_a_variance_that_follows_a_covariate_warns_where_measurements_are_many()
 
 
 @quiet
-def test_slopes_that_are_found_to_differ_warn_however_few_if_the_variance_follows_the_covariate():
+@pytest.mark.parametrize("standardize", [None, "side"])
+def test_slopes_found_to_differ_warn_if_the_variance_follows_the_covariate(standardize):
     rng = np.random.default_rng(0)
     base, n_found = np.exp(rng.normal(2, 0.8, 60)), 0
     for _ in range(30):
-        design = Design(rng.poisson(base[:, None], (60, 4)) * 1.0, covariates={"base": base})
-        res = design.test("base:measurement")
+        counts = rng.poisson(base[:, None, None], (60, 2, 4)) * 1.0
+        design = Design(counts, within=["side", "time"], covariates={"base": base})
+        res = design.test("base:time", standardize=standardize)
         n_found += res.pvalue <= 0.05
         assert ("heteroscedastic" in codes_in(res)) == (res.pvalue <= 0.05)
     assert n_found >= 3
