@@ -218,6 +218,8 @@ def test_locate_warns_of_a_slope_if_it_moves_residuals_whose_size_follows_the_co
 def test_an_interval_of_ranks_without_width_warns_at_each_use_and_stays_in_its_table():
     x = np.random.default_rng(0).normal(size=(12, 3)) + np.repeat([0, 9], 6)[:, None]
     res, _ = with_codes(Design(x, np.arange(12) // 6).ranked().test, "group")
+    with warns():
+        res = pickle.loads(pickle.dumps(res))
     with warns("no_overlap"):
         assert "CI" not in res.sentence()
     with warns("no_overlap"):

@@ -102,7 +102,7 @@ class Estimates:
     unit
         Takes them to the units of the data.
     diagnostics
-        The warnings about the standard errors, once they are known. Each use repeats them.
+        The warnings about the standard errors, once they are known. Each `table` issues them.
     """
 
     def __init__(self, model: FittedModel, hypothesis: LinearHypothesis, cov_equal: bool) -> None:
@@ -119,9 +119,8 @@ class Estimates:
         state = self._state
         if isinstance(state, str):
             raise HDRMError(f"This result was pickled without its standard errors: {state}")
-        warn(*self.diagnostics)
         if isinstance(state, FittedModel):
-            with recording() as issued:
+            with recording(is_silent=True) as issued:
                 state = row_errors(state, self._hypothesis, self._cov_equal)
             self._state, self.diagnostics = state, issued
         return state
@@ -152,6 +151,7 @@ class Estimates:
     def table(self, alpha: float) -> pd.DataFrame:
         """See `HDRMResults.conf_int`."""
         errors = self._errors()
+        warn(*self.diagnostics)
         parts = reported_parts(self._hypothesis)
         estimates = reported_rows(self._hypothesis).apply(self.means) * self.unit
         # The copy keeps a change to the table from reaching the stored errors.

@@ -94,14 +94,17 @@ def validity_warning(code: str, message: str) -> Diagnostic:
     return Diagnostic(code, ValidityWarning.__name__, message)
 
 
-_RECORD: ContextVar[list[Diagnostic]] = ContextVar("record")
+_RECORD: ContextVar[tuple[list[Diagnostic], bool]] = ContextVar("record")
 
 
 @contextmanager
-def recording() -> Iterator[list[Diagnostic]]:
-    """Keep what `warn` issues in this thread, whatever the user's filters do with it."""
+def recording(is_silent: bool = False) -> Iterator[list[Diagnostic]]:
+    """Keep what `warn` issues in this thread, whatever the user's filters do with it.
+
+    If it `is_silent`, the warnings are only kept, for the caller to issue later.
+    """
     record: list[Diagnostic] = []
-    token = _RECORD.set(record)
+    token = _RECORD.set((record, is_silent))
     try:
         yield record
     finally:
@@ -110,11 +113,12 @@ def recording() -> Iterator[list[Diagnostic]]:
 
 def warn(*diagnostics: Diagnostic) -> None:
     """Issue each as a warning, but only once in a `recording`."""
-    record = _RECORD.get([])
+    record, is_silent = _RECORD.get(([], False))
     for diagnostic in diagnostics:
         if diagnostic not in record:
             record.append(diagnostic)
-            warnings.warn(diagnostic.as_warning(), stacklevel=_depth_in_package())
+            if not is_silent:
+                warnings.warn(diagnostic.as_warning(), stacklevel=_depth_in_package())
 
 
 def _depth_in_package() -> int:

@@ -269,7 +269,7 @@ class _Builder:
                 continue
             numbers = values.to_numpy(np.float64, na_value=np.nan)
             if header == "partial_correlation":
-                cells = _written(numbers)
+                cells = _statistics(numbers)
             else:
                 cells = _written(numbers, partial(rounded, digits=3 if header in _HEADERS else 4))
             columns.append(_Column(name, cells))
