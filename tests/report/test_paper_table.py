@@ -266,3 +266,9 @@ def test_rows_that_the_user_has_sorted_or_renamed_stay_as_they_are(visits):
 def test_another_type_of_float_is_not_taken_for_rounding(design, dtype):
     table = design.pairwise("arm").assign(pvalue=[0.40625, 0.015625, 0.8125])
     assert shown(table.astype(dtype))["p"].tolist() == ["0.4062", "0.0156", "0.8125"]
+
+
+def test_an_exact_estimate_is_not_taken_for_a_rounded_one():
+    counts = np.array([[1, 2], [2, 4], [3, 6], [2, 5], [2, 3.0]])
+    cells = shown(Design(counts).test("measurement").conf_int())
+    assert cells.loc[0, ["estimate", "95% CI"]].tolist() == ["-2.00", "[-3.24, -0.76]"]

@@ -201,6 +201,9 @@ class _Builder:
             places = [min(usable)] * len(places)
         # A column that the user has rounded has no digits beyond this place.
         finest = [-_decimals(column) - exponent for column in numbers]
+        if np.allclose(2 * estimates, lowers + uppers, rtol=1e-9, atol=0):
+            # A round estimate in the very middle of its interval is exact, as a mean of counts is.
+            finest[0] = min(finest[:3])
 
         def cells(values: Floats, least: int) -> list[str]:
             pairs = zip(values, np.maximum(places, least).tolist(), strict=True)
