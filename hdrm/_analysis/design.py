@@ -843,7 +843,7 @@ def _fit(table: Table, missing: MissingOptions) -> FittedModel:
         warn(*table.diagnostics, *table.subjects.diagnostics)
         model = fit(table, missing)
         warn(*diagnose_data(model))
-    return replace(model, diagnostics=tuple(issued))
+    return replace(model, diagnostics=tuple(issued)) if issued else model
 
 
 def design_of(

@@ -94,12 +94,12 @@ CHECKS = [
 
 # These get the analysis and one of its tests between subjects.
 EFFECT_CHECKS = [
-    Check(tails.group_of_two, lambda a: not _is_pooled(a)),
+    Check(tails.group_of_two, lambda a: 2 in a.model.layout.sizes.tolist() and not _is_pooled(a)),
     Check(tails.unseen_tails, _is_table),
     Check(tails.skewed_sample, _is_table_with_sample),
     Check(tails.bounded_sample, _is_table_with_sample),
     Check(pooling.pooling_in_sample, lambda a: _is_pooled(a) and a.has_sample),
-    Check(tails.precision_weights, lambda a: not _is_pooled(a)),
+    Check(tails.precision_weights, lambda a: a.options.weights != "equal" and not _is_pooled(a)),
 ]
 
 # These get one row. The first list suits any number of rows, without false alarms adding up.

@@ -70,6 +70,8 @@ def constant_baseline(model: FittedModel) -> Diagnostic | None:
         return None
     shape = [len(factor) for factor in layout.within]
     is_constant, values = (array.reshape(shape) for array in _constants(model))
+    if not is_constant.any():
+        return None
     for axis in axes:
         factor = layout.within[axis]
         others = tuple(other for other in range(len(shape)) if other != axis)
