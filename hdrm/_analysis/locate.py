@@ -21,6 +21,7 @@ from hdrm._utils.options import significance_level
 
 def locate(model: FittedModel, hypothesis: Any, over: Any, options: LocateOptions) -> LocalResults:
     with recording() as issued:
+        # `alpha` is valid already. This is for its warning, which the result must keep.
         significance_level(options.alpha)
         contrasts = locations(
             model.layout, hypothesis, over, options.by, options.standardize, options.adjacency

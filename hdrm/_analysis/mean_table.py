@@ -63,7 +63,8 @@ def mean_table(model: FittedModel, by: Any, alpha: float) -> pd.DataFrame:
         )
     require_matched_measurements(layout, factors)
     with recording() as issued:
-        alpha, between = significance_level(alpha), between_weights(layout, factors)
+        alpha = significance_level(alpha)
+        between = between_weights(layout, factors)
         means = estimate_means(model, between, _within_rows(layout, factors))
         averages_groups = any(factor not in factors for factor in layout.between)
         if averages_groups and (found := group_of_two_among(layout, layout.sizes > 0)):

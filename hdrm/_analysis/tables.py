@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -57,10 +57,11 @@ def _by_cause(by_term: dict[str, list[Diagnostic]]) -> Iterator[Diagnostic]:
         yield in_row(first, diagnostic.extended(after=also))
 
 
-def _method_notes(options: Options, *evaluations: Evaluation) -> list[str]:
+def _method_notes(
+    options: Options, standardize: Sequence[str], *evaluations: Evaluation
+) -> list[str]:
     methods = {name: m for each in evaluations for name, m in each.methods.items()}.values()
-    settings = options.cov_equal, options.weights, options.standardize
-    return [method_note(method, *settings) for method in methods]
+    return [method_note(m, options.cov_equal, options.weights, standardize) for m in methods]
 
 
 def anova_table(model: FittedModel, options: Options, effect_size: bool) -> pd.DataFrame:
@@ -85,7 +86,7 @@ def anova_table(model: FittedModel, options: Options, effect_size: bool) -> pd.D
     columns = statistic_columns(statistics, effect_size)
     columns |= anova_type_column(model.layout, options.weights, statistics)
     table = pd.DataFrame(columns, pd.Index(list(terms), name="term"))
-    notes = _method_notes(options, *evaluations.values())
+    notes = _method_notes(options, options.standardize, *evaluations.values())
     warnings = [*issued, *model.diagnostics]
     return captioned(
         table, model.layout, len(model.dropped), "analysis of variance", notes, warnings
@@ -123,9 +124,8 @@ def follow_up(
     # Imputation mixes the units of the levels, even of those that each get their own row.
     model = without_units(model, tuple(options.standardize))
 
-    evaluation = evaluate(
-        model, contrasts, options, partial(diagnose_row, model, contrasts, options)
-    )
+    inspect = partial(diagnose_row, model, contrasts, options)
+    evaluation = evaluate(model, contrasts, options, inspect)
     _require_a_test(model, [evaluation])
     statistics = evaluation.statistics
     pvalues = statistics.pvalue
@@ -142,9 +142,7 @@ def follow_up(
     columns |= estimates | anova_type_column(model.layout, options.weights, statistics)
     table = pd.DataFrame(columns, contrasts.index())
     # A factor with a row for each level needs no standardizing.
-    notes = _method_notes(
-        replace(options, standardize=list(contrasts.hypothesis.standardize)), evaluation
-    )
+    notes = _method_notes(options, contrasts.hypothesis.standardize, evaluation)
     is_capped = not np.array_equal(pvalues, statistics.pvalue, equal_nan=True)
     is_capped = is_capped and not np.allclose(pvalue_adj, adjust(statistics.pvalue), 1e-9, 0, True)
     notes += follow_up_notes(contrasts, table, p_adjust, is_capped)

@@ -121,7 +121,8 @@ class Analysis:
             return list(self.tested)
         rows: Ints = np.flatnonzero(self.adjusted <= self.alpha)
         most = _MOST_FINDINGS if self.has_sample else len(rows)
-        rows, most = (rows, most) if len(rows) else (self.tested, 1)
+        if not len(rows):
+            rows, most = self.tested, 1
         pvalues = self.statistics.pvalue[rows]
         if len(rows) > most:
             # This spares the sorting of a million locations.

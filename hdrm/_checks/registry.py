@@ -93,6 +93,7 @@ CHECKS = [
 ]
 
 # These get the analysis and one of its tests between subjects.
+# The conditions of the first and the last only save time: they spare a plain test its `effects`.
 EFFECT_CHECKS = [
     Check(tails.group_of_two, lambda a: 2 in a.model.layout.sizes.tolist() and not _is_pooled(a)),
     Check(tails.unseen_tails, _is_table),

@@ -50,8 +50,7 @@ def _sampled_errors(problem: Problem) -> Floats:
 def _by_group(problem: Problem, scores: Floats) -> list[Floats]:
     """The subjects' scores, split by group, for the groups that the hypothesis involves."""
     effect = problem.effect
-    groups = np.split(scores, effect.design.starts[1:])
-    return [groups[i] for i in np.flatnonzero(effect.involved)]
+    return [scores[effect.design.slices[i]] for i in np.flatnonzero(effect.involved)]
 
 
 def _unequal_variances(problem: Problem, scores: Floats, least_ratio: float) -> str | None:

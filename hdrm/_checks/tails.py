@@ -191,7 +191,7 @@ def variance_follows_covariates(problem: Problem) -> bool:
     effect, design = problem.effect, problem.effect.design
     lengths = np.sqrt(np.maximum(problem.geometry.norms, 0) / design.hc2_divisors)
     columns = np.column_stack([lengths, design.basis, effect.diagonal / effect.diagonal.max()])
-    columns -= (design.by_group(columns, 0) / design.sizes[:, None])[design.groups]
+    columns = design.centred(columns)
     lengths, regressors = columns[:, 0], columns[:, 1:]
     coefficients, _, rank, _ = np.linalg.lstsq(regressors, lengths, rcond=1e-8)
     explained = regressors @ coefficients
@@ -213,9 +213,9 @@ def heteroscedastic(row: Row) -> Diagnostic | None:
         return None
     has_many = row.statistics.df_num**0.5 >= _MANY_DIRECTIONS * design.sizes.min()
     finds_slopes = row.is_finding and hypothesis.slopes is not None
-    has_many = has_many and not hypothesis.standardize
-    is_exposed = has_many or (finds_slopes and not row.analysis.is_univariate)
-    if not (is_exposed and variance_follows_covariates(row.problem)):
+    by_many_contrasts = has_many and not hypothesis.standardize
+    by_own_slopes = finds_slopes and not row.analysis.is_univariate
+    if not ((by_many_contrasts or by_own_slopes) and variance_follows_covariates(row.problem)):
         return None
     return validity_warning(
         "heteroscedastic",

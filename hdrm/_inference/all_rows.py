@@ -155,10 +155,10 @@ class AllRows:
         """Rows without variance are NaN."""
         if self.is_single:
             return self._tests_of_contrasts()
-        (test, squares), parts = self._within_tests(), []
+        test, squares_by_group = self._within_tests()
+        squares = squares_by_group() if self.is_weighted else None
+        parts = []
         for effect in with_progress(map(self._effect, self._wholes), len(self._wholes), "Tests"):
             plain = test(effect, slice(None))
-            parts.append(
-                self._weighted(effect, test, squares(), plain) if self.is_weighted else plain
-            )
+            parts.append(plain if squares is None else self._weighted(effect, test, squares, plain))
         return WelchTests.joined(parts)

@@ -63,7 +63,7 @@ def _draw_subjects(ax: Axes, design: DesignMatrix, missing: Floats, edges: Float
 def _draw_groups(
     ax: Axes, design: DesignMatrix, missing: Floats, edges: Floats, names: list[str]
 ) -> None:
-    by_group = design.by_group(missing, 0) / design.sizes[:, None]
+    by_group = design.group_means(missing)
     for name, percents, colour in zip(names, by_group, colours(design.n_groups), strict=True):
         label = legend_label(name)
         ax.stairs(percents, edges, baseline=None, color=colour, linewidth=1.3, label=label)

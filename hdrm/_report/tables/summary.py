@@ -17,7 +17,7 @@ from hdrm._utils.formatting import format_pvalue, percent
 _MOST_GROUPS = 24
 
 
-def sd_table(layout: Layout, variances: list[float]) -> Table:
+def _sd_table(layout: Layout, variances: list[float]) -> Table:
     """The groups' sizes and relative SDs. `variances` has each group's tr(T_S Σ_i), or NaN."""
     largest = max((variance for variance in variances if 0 < variance < math.inf), default=math.nan)
     listed = zip(layout.groups[:_MOST_GROUPS], layout.sizes, variances, strict=False)
@@ -119,7 +119,7 @@ def summarize(findings: Findings) -> Report:
     ]
     if layout.n_groups > 1:
         variances = [first_trace for first_trace, _ in findings.group_traces]
-        tables.append(sd_table(layout, variances))
+        tables.append(_sd_table(layout, variances))
     if layout.missing:
         tables.append(missing_table(layout))
     statement = f"Null hypothesis: {null_hypothesis(findings.hypothesis, layout)}."
