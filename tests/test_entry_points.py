@@ -226,6 +226,16 @@ def test_an_interval_of_ranks_without_width_warns_at_each_use_and_stays_in_its_t
         assert res.conf_int().attrs["warnings"][0].code == "no_overlap"
 
 
+@pytest.mark.parametrize("pseudo", [True, False])
+def test_intervals_of_ranks_warn_beside_a_group_of_one(pseudo):
+    x = np.random.default_rng(1).normal(size=(13, 5))
+    design = Design(x, np.arange(13) // 12).ranked(pseudo)
+    res, _ = with_codes(design.test, "group", cov_equal=True)
+    for intervals in (res.conf_int, lambda: design.mean_table("group")):
+        with warns("small_group", match="only 1 subject"):
+            assert intervals().attrs["warnings"][0].code == "small_group"
+
+
 @quiet
 def test_a_table_with_a_row_for_each_standardized_level_does_not_call_them_joint():
     design = Design(

@@ -29,6 +29,11 @@ _NO_OVERLAP = validity_warning(
     "An interval of ranks has no width: ranks cannot show how uncertain an estimate is, above all "
     "where the samples do not overlap. Do not report that interval.",
 )
+_GROUP_OF_ONE = validity_warning(
+    "small_group",
+    "A group has only 1 subject: its variance is unknown, and every relative effect is measured "
+    "against it too, so these intervals can be far too narrow. Leave that group out.",
+)
 
 
 def _projected(influence: Floats, sub: Sub) -> Floats:
@@ -60,6 +65,8 @@ def _inflation(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> flo
 def rank_errors(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> Errors:
     """For intervals. A test can ignore that error, since it cancels under the null hypothesis."""
     design = model.design
+    if design.sizes.min() == 1:
+        warn(_GROUP_OF_ONE)
     residuals = projected_rows(model.data, sub)
     through_ranks = _projected(ranks.influence(design), sub)
     contrasts = design.over_coefficients(whole)
