@@ -272,3 +272,28 @@ def test_an_exact_estimate_is_not_taken_for_a_rounded_one():
     counts = np.array([[1, 2], [2, 4], [3, 6], [2, 5], [2, 3.0]])
     cells = shown(Design(counts).test("measurement").conf_int())
     assert cells.loc[0, ["estimate", "95% CI"]].tolist() == ["-2.00", "[-3.24, -0.76]"]
+
+
+def cells_of(table):
+    header, *rows = summarize(table).tables[0].data
+    return [dict(zip(header, row, strict=True)) for row in rows]
+
+
+@pytest.mark.parametrize("options", [{}, {"alternative": "greater"}, {"correction": "fdr"}])
+def test_a_picked_row_of_counts_keeps_its_digits(options):
+    # The first column has the mean 1.2 and F = 6, exactly.
+    x = np.array([[0, 0, -1, 2, 3, 4, 1, 1, 0, 2.0], [1, -1, 2, -2, 0, 1, -1, 3, -2, 0]]).T
+    table = Design(x).locate("zero", rng=1, **options).table
+    (row,) = cells_of(table.iloc[:1])
+    assert (row["estimate"], row["t"], row["SE"]) == ("1.20", "2.45", "0.49")
+
+
+def test_an_exact_mean_keeps_its_digits_beside_a_row_without_an_interval():
+    table = Design(np.array([[1, 2, 3, 2, 2, 7.0]]).T, [0, 0, 0, 0, 0, 1]).mean_table("group")
+    assert cells_of(table)[0]["estimate"] == "2.00"
+
+
+def test_the_power_of_ten_of_a_rounded_table_adds_no_zeros():
+    x = np.random.default_rng(0).normal(2e-4, 2e-4, (12, 1))
+    table = Design(x).mean_table().round(4)
+    assert cells_of(table)[0]["estimate (× 1e-4)"] == f"{x.mean() * 1e4:.0f}"

@@ -72,17 +72,23 @@ def _decimals(values: Floats) -> int:
     return next(exact, _ALL_DECIMALS)
 
 
+def _agree(first: Floats, second: Floats) -> bool:
+    """Whether two ways to one number agree to all digits, in the rows that have both."""
+    has_both = np.isfinite(first) & np.isfinite(second)
+    return bool(has_both.any()) and np.allclose(first[has_both], second[has_both], 1e-9, atol=0)
+
+
 def _statistics(values: Floats) -> list[str]:
     return _written(values, f"{{:.{min(_decimals(values), 2)}f}}".format)
 
 
-def _t_values(signs: Floats, f_values: Floats) -> list[str]:
+def _t_values(signs: Floats, f_values: Floats, decimals_of_f: int) -> list[str]:
     """The root of a rounded F has fewer true digits, the smaller it is."""
-    error = 10.0 ** -_decimals(f_values) / 2
+    error = 10.0**-decimals_of_f / 2
     widths = np.sqrt(f_values + error) - np.sqrt(np.maximum(f_values - error, 0))
     decimals = np.clip(np.nan_to_num(-np.log10(widths + 1e-9)), 0, 2).astype(int)
     cells = zip(signs * np.sqrt(f_values), decimals, strict=True)
-    return ["" if math.isnan(t) else f"{t:.{n}f}" for t, n in cells]
+    return ["" if math.isnan(t) else f"{round(t, n) + 0.0:.{n}f}" for t, n in cells]
 
 
 def _pvalue(decimals: int, pvalue: float) -> str:
@@ -92,10 +98,6 @@ def _pvalue(decimals: int, pvalue: float) -> str:
     if decimals < 4:
         return f"{pvalue:.{decimals}f}"
     return "<0.0001" if pvalue < 0.0001 else format_pvalue(pvalue, 0.0)
-
-
-def _pvalues(pvalues: Floats) -> list[str]:
-    return _written(pvalues, partial(_pvalue, _decimals(pvalues)))
 
 
 def _is_set(cell: Any) -> bool:
@@ -127,6 +129,29 @@ class _Builder:
         self._is_of_regions = table.index.names == ["region"] and "size" in table
         # A row with an estimate tests a single contrast. This is NaN in the others.
         self._signs = np.full(len(table), np.nan)
+        self._estimate = next((name for name in _ESTIMATES if self._peek(name) is not None), "")
+        # In the tables of `locate`, the statistic is F.
+        self._f = "statistic" if self.caption.statistic == "F" else "fvalue"
+        self._decimals = self._read_rounding()
+
+    def _read_rounding(self) -> dict[str, int]:
+        """The decimals that each column has left after any rounding by the user.
+
+        Counts and ratings give numbers that are round by nature. Those still agree exactly with
+        the columns that they determine, and so are as precise as the finest of these.
+        """
+        names = [self._estimate, "lower", "upper", "se", self._f, "pvalue", "pvalue_adj"]
+        columns = [self._values(name) for name in names]
+        decimals = dict(zip(names, map(_decimals, columns), strict=True))
+        estimate, lower, upper, se, f, _, pvalue_adj = columns
+        if _agree(2 * estimate, lower + upper):
+            decimals[self._estimate] = max(decimals[name] for name in names[:3])
+        if _agree(estimate**2, f * se**2):
+            of_t = (self._estimate, "se", self._f)
+            decimals |= dict.fromkeys(of_t, max(decimals[name] for name in of_t))
+        if np.all(pvalue_adj == 1):
+            decimals["pvalue_adj"] = decimals["pvalue"]
+        return decimals
 
     def _peek(self, name: str) -> Floats | None:
         for header, values in self._remaining:
@@ -134,13 +159,20 @@ class _Builder:
                 return np.asarray(values.to_numpy(np.float64, na_value=np.nan))
         return None
 
-    def _take(self, name: str) -> Floats:
-        """Remove a numeric column and return its values, which are all NaN if there is none."""
+    def _values(self, name: str) -> Floats:
+        """A numeric column, which is all NaN if there is none."""
         values = self._peek(name)
-        if values is None:
-            return np.full(len(self._index), np.nan)
-        del self._remaining[[header for header, _ in self._remaining].index(name)]
+        return np.full(len(self._index), np.nan) if values is None else values
+
+    def _take(self, name: str) -> Floats:
+        """As `_values`, but the column is removed."""
+        values = self._values(name)
+        if self._peek(name) is not None:
+            del self._remaining[[header for header, _ in self._remaining].index(name)]
         return values
+
+    def _pvalues(self, name: str) -> list[str]:
+        return _written(self._take(name), partial(_pvalue, self._decimals[name]))
 
     def index_columns(self) -> list[_Column]:
         """The columns of the index, unless it only numbers the rows or the regions."""
@@ -180,12 +212,15 @@ class _Builder:
 
     def estimate_columns(self) -> tuple[list[_Column], list[_Column]]:
         """The estimate with its interval, and apart from those its standard error."""
-        name = next((name for name in _ESTIMATES if self._peek(name) is not None), None)
-        if name is None:
+        name = self._estimate
+        if not name:
             return [], []
-        numbers = np.array([self._take(key) for key in (name, "lower", "upper", "se")])
+        keys = (name, "lower", "upper", "se")
+        numbers = np.array([self._take(key) for key in keys])
         largest = np.abs(numbers[np.isfinite(numbers)]).max(initial=0.0)
         exponent = 3 * math.floor(math.log10(largest) / 3) if 0 < largest < _SMALLEST_PLAIN else 0
+        # A smaller power of ten would put zeros in the place of digits that were rounded away.
+        exponent = max(exponent, -max(self._decimals[key] for key in keys))
         times = f" (× 1e{exponent})" if exponent else ""
         estimates, lowers, uppers, errors = numbers / 10.0**exponent
         # An estimate that was rounded to zero keeps its sign, as in -0.0.
@@ -199,36 +234,32 @@ class _Builder:
         usable = [place for place, value in zip(places, estimates, strict=True) if abs(value) > 0]
         if usable and max(usable) - min(usable) <= _PLACES_APART:
             places = [min(usable)] * len(places)
-        # A column that the user has rounded has no digits beyond this place.
-        finest = [-_decimals(column) - exponent for column in numbers]
-        if np.allclose(2 * estimates, lowers + uppers, rtol=1e-9, atol=0):
-            # A round estimate in the very middle of its interval is exact, as a mean of counts is.
-            finest[0] = min(finest[:3])
 
-        def cells(values: Floats, least: int) -> list[str]:
-            pairs = zip(values, np.maximum(places, least).tolist(), strict=True)
+        def cells(values: Floats, key: str) -> list[str]:
+            # Places are powers of ten, so a column with two decimals has none below -2.
+            finest = -self._decimals[key] - exponent
+            pairs = zip(values, np.maximum(places, finest).tolist(), strict=True)
             return ["" if math.isnan(value) else to_place(value, place) for value, place in pairs]
 
         intervals = [
             f"[{lower}, {upper}]" if lower or upper else ""
-            for lower, upper in zip(cells(lowers, finest[1]), cells(uppers, finest[2]), strict=True)
+            for lower, upper in zip(cells(lowers, "lower"), cells(uppers, "upper"), strict=True)
         ]
         main = [
-            _Column(name + times, cells(estimates, finest[0])),
+            _Column(name + times, cells(estimates, name)),
             _Column(self.caption.interval + times, intervals),
         ]
         # Beside an estimate, its square says nothing more.
         for column in EFFECT_COLUMNS:
             self._take(column)
-        return main, [_Column("SE" + times, cells(errors, finest[3]))]
+        return main, [_Column("SE" + times, cells(errors, "se"))]
 
     def test_columns(self) -> list[_Column]:
         """t beside an estimate, as in a sentence; F for several contrasts; else the statistic."""
         statistic, f_hat, _ = map(self._take, ("statistic", "f_hat", "tau_hat"))
         fvalue, df_num, df_denom = map(self._take, ("fvalue", "df_num", "df_denom"))
         df = self._take("df")
-        # In the tables of `locate`, the statistic is F.
-        f_values = statistic if self.caption.statistic == "F" else fvalue
+        f_values = statistic if self._f == "statistic" else fvalue
         is_f_test = ~np.isnan(f_values) & ~np.isinf(df_denom)
         is_single = ~np.isnan(self._signs)
         first_dof = np.where(np.isnan(df_num), f_hat, df_num)
@@ -248,13 +279,14 @@ class _Builder:
         anova_type = self._take("anova_type")
         if not np.isnan(anova_type).all():
             self.notes.append(_ANOVA_TYPE_NOTE)
+        squares = np.where(is_f_test, f_values, np.nan)
         return [
-            _Column(t_header, _t_values(self._signs, np.where(is_f_test, f_values, np.nan))),
+            _Column(t_header, _t_values(self._signs, squares, self._decimals[self._f])),
             _Column("F", _statistics(np.where(is_f_test & ~is_single, f_values, np.nan))),
             _Column(self.caption.statistic, _statistics(np.where(is_f_test, np.nan, statistic))),
             _Column("df", [", ".join(filter(None, pair)) for pair in dofs]),
-            _Column(p_header, _pvalues(self._take("pvalue"))),
-            _Column("adjusted p", _pvalues(self._take("pvalue_adj"))),
+            _Column(p_header, self._pvalues("pvalue")),
+            _Column("adjusted p", self._pvalues("pvalue_adj")),
             _Column("ATS", _statistics(anova_type)),
         ]
 
