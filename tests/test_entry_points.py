@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import hdrm
 from hdrm import Hypothesis, ValidityWarning, contrasts
@@ -220,20 +221,41 @@ def test_an_interval_of_ranks_without_width_warns_at_each_use_and_stays_in_its_t
     res, _ = with_codes(Design(x, np.arange(12) // 6).ranked().test, "group")
     with warns():
         res = pickle.loads(pickle.dumps(res))
-    with warns("no_overlap"):
+    with warns("little_overlap"):
         assert "CI" not in res.sentence()
-    with warns("no_overlap"):
-        assert res.conf_int().attrs["warnings"][0].code == "no_overlap"
+    with warns("little_overlap"):
+        assert res.conf_int().attrs["warnings"][0].code == "little_overlap"
 
 
 @pytest.mark.parametrize("pseudo", [True, False])
-def test_intervals_of_ranks_warn_beside_a_group_of_one(pseudo):
-    x = np.random.default_rng(1).normal(size=(13, 5))
-    design = Design(x, np.arange(13) // 12).ranked(pseudo)
+@pytest.mark.parametrize("n_small", [1, 2])
+def test_intervals_of_ranks_warn_beside_a_tiny_group(pseudo, n_small):
+    x = np.random.default_rng(1).normal(size=(12 + n_small, 5))
+    design = Design(x, np.arange(len(x)) // 12).ranked(pseudo)
     res, _ = with_codes(design.test, "group", cov_equal=True)
-    for intervals in (res.conf_int, lambda: design.mean_table("group")):
-        with warns("small_group", match="only 1 subject"):
-            assert intervals().attrs["warnings"][0].code == "small_group"
+    for intervals in (res.conf_int, design.mean_table, lambda: design.mean_table("measurement")):
+        table, messages = with_codes(intervals)
+        assert messages["small_group"].startswith("A group has fewer than 3")
+        assert "only 2 subjects" not in messages["small_group"]
+        assert table.attrs["warnings"][0].code == "small_group"
+
+
+@pytest.mark.parametrize(("shift", "most_warned"), [(0, 0.02), (2.5, 1)])
+@pytest.mark.parametrize("of_level", [False, True])
+def test_an_interval_of_ranks_covers_or_warns(shift, most_warned, of_level):
+    rng, difference = np.random.default_rng(0), stats.norm.cdf(shift / 2**0.5) - 0.5
+    truth = 0.5 + difference / 2 if of_level else difference
+    outcomes = []
+    for _ in range(150):
+        x = rng.normal(size=(16, 1)) + np.repeat([shift, 0], 8)[:, None]
+        design = Design(x, np.arange(16) // 8).ranked()
+        res, _ = with_codes(design.test, "group")
+        table, codes = with_codes(design.mean_table if of_level else res.conf_int)
+        misses = not table["lower"].iloc[0] <= truth <= table["upper"].iloc[0]
+        outcomes.append((bool(codes), misses and not codes))
+    warned, missed_silently = np.mean(outcomes, axis=0)
+    assert warned <= most_warned
+    assert missed_silently <= 0.1
 
 
 @quiet

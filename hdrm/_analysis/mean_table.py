@@ -67,7 +67,8 @@ def mean_table(model: FittedModel, by: Any, alpha: float) -> pd.DataFrame:
         between = between_weights(layout, factors)
         means = estimate_means(model, between, _within_rows(layout, factors))
         averages_groups = any(factor not in factors for factor in layout.between)
-        if averages_groups and (found := group_of_two_among(layout, layout.sizes > 0)):
+        found = group_of_two_among(layout, layout.sizes > 0) if averages_groups else None
+        if found and all(each.code != found.code for each in issued):
             warn(found)
 
     columns = {"n": means.n, **interval_columns(means.estimate, means.errors, alpha)}

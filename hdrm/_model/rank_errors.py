@@ -24,15 +24,18 @@ _UNEQUAL_DISTRIBUTIONS = validity_warning(
     "small p-value need not mean higher values. Judge a single contrast by test(...).conf_int(), "
     "whose interval allows for that.",
 )
-_NO_OVERLAP = validity_warning(
-    "no_overlap",
-    "An interval of ranks has no width: ranks cannot show how uncertain an estimate is, above all "
-    "where the samples do not overlap. Do not report that interval.",
+# An interval is in doubt below this share of the variance that equal distributions would give it.
+_LEAST_SHARE_OF_VARIANCE = 0.25
+_LITTLE_OVERLAP = validity_warning(
+    "little_overlap",
+    "Some samples hardly overlap: ranks then understate how uncertain an estimate is, so its "
+    "interval can be far too narrow. Do not rely on the narrowest intervals here. For a "
+    "difference, pairwise() gives a wider one.",
 )
-_GROUP_OF_ONE = validity_warning(
+_TINY_GROUP = validity_warning(
     "small_group",
-    "A group has only 1 subject: its variance is unknown, and every relative effect is measured "
-    "against it too, so these intervals can be far too narrow. Leave that group out.",
+    "A group has fewer than 3 subjects: its variance is hardly known, and every relative effect "
+    "is measured against it, so these intervals can be far too narrow. Leave that group out.",
 )
 
 
@@ -59,30 +62,37 @@ def _inflation(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> flo
     # cross term to the square of `in_full`.
     by_own_values = -2 * np.vdot(as_tested, noise)
     variance = np.vdot(in_full, in_full) - by_chance - by_own_values
-    return float(variance / np.vdot(as_tested, as_tested))
+    # Under cov_equal, the groups of a contrast need not vary themselves.
+    tested = np.vdot(as_tested, as_tested)
+    return float(variance / tested) if tested else 1.0
 
 
 def rank_errors(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> Errors:
     """For intervals. A test can ignore that error, since it cancels under the null hypothesis."""
     design = model.design
-    if design.sizes.min() == 1:
-        warn(_GROUP_OF_ONE)
-    residuals = projected_rows(model.data, sub)
-    through_ranks = _projected(ranks.influence(design), sub)
+    if design.sizes.min() < 3:
+        warn(_TINY_GROUP)
+    residuals, influence = projected_rows(model.data, sub), ranks.influence(design)
+    through_ranks = _projected(influence, sub)
+    # If all distributions are equal, a subject has the same influence on every relative effect.
+    common_influence = influence.mean(axis=(1, 2))[:, None]
+    row_totals = whole @ _projected(np.ones((1, *influence.shape[1:])), sub)[:, 0]
     contrasts = design.over_coefficients(whole)
     dof_share = model.dof_shares(*weights_by_row(sub))
 
     se, df = np.empty((2, len(whole), residuals.shape[1]))
     for i, weights in enumerate(design.weights(contrasts)):
         weights = weights * model.inflation(contrasts[i, None]) ** 0.5
-        by_subject = weights[:, None] * residuals - np.tensordot(whole[i], through_ranks, 1)
+        as_tested = weights[:, None] * residuals
+        by_subject = as_tested - np.tensordot(whole[i], through_ranks, 1)
         # (rows of sub, groups): each group's part of the HC2 variance.
         by_group = design.by_group(by_subject**2 / design.hc2_divisors[:, None], 0).T
         variance = by_group.sum(axis=1)
         varies = variance > 1e-28
         noise = design.variances(by_group**2 / dof_share).sum(axis=1)
-        if (~varies & (weights**2 @ residuals**2 > 1e-28)).any():
-            warn(_NO_OVERLAP)
+        if_equal = (1 / design.hc2_divisors) @ (as_tested - common_influence * row_totals[i]) ** 2
+        if (variance + 1e-28 < _LEAST_SHARE_OF_VARIANCE * if_equal).any():
+            warn(_LITTLE_OVERLAP)
         se[i] = np.sqrt(variance * varies)
         df[i] = denominator_dof(1.0, variance**2, np.where(varies, noise, np.nan))
     return Errors(se, df)

@@ -92,7 +92,8 @@ def _of_one_contrast(findings: Findings, claim: Claim | None) -> str:
     null_value = np.ravel(findings.estimates.null_values())[0]
     details, further = [f"95% CI {interval}"], []
     if row["se"] == 0:
-        details = ["no interval, since the standard error is zero"]
+        cause = "ranks give it no width" if findings.layout.is_ranked else "its standard error is 0"
+        details = [f"no interval, since {cause}"]
     else:
         # The interval is a t interval whatever the method, so it need not agree with the test.
         further = [float(f_tail(((row["estimate"] - null_value) / row["se"]) ** 2, 1, row["df"]))]
