@@ -225,6 +225,7 @@ def test_an_interval_of_ranks_without_width_warns_at_each_use_and_stays_in_its_t
         assert "CI" not in res.sentence()
     with warns("little_overlap"):
         assert res.conf_int().attrs["warnings"][0].code == "little_overlap"
+    assert not res.summary_frame().attrs["warnings"]
 
 
 @pytest.mark.parametrize("pseudo", [True, False])

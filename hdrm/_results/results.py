@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from hdrm._report.tables.captions import captioned, method_note
 from hdrm._report.tables.columns import EFFECT_COLUMNS, anova_type_column
 from hdrm._results.diagnostics import Diagnostics, diagnostics_of
 from hdrm._results.region import ConfidenceRegion, region_of
-from hdrm._utils.diagnostics import HDRMWarning
+from hdrm._utils.diagnostics import Diagnostic, HDRMWarning
 from hdrm._utils.formatting import SMALLEST_SHOWN, confidence
 from hdrm._utils.options import probability, significance_level
 
@@ -183,10 +184,16 @@ class HDRMResults:
         self._findings.welch_pvalue()
         assumed = ", and assumes equal covariances" if self.cov_equal and self.n_groups > 1 else ""
         notes = [f"Each interval holds on its own{assumed}."]
-        return self._captioned(table, "estimates", notes, confidence(alpha))
+        of_intervals = self._findings.estimates.diagnostics
+        return self._captioned(table, "estimates", notes, confidence(alpha), of_intervals)
 
     def _captioned(
-        self, table: pd.DataFrame, what: str, notes: list[str], interval: str = "interval"
+        self,
+        table: pd.DataFrame,
+        what: str,
+        notes: list[str],
+        interval: str = "interval",
+        warnings: Sequence[Diagnostic] = (),
     ) -> pd.DataFrame:
         findings = self._findings
         return captioned(
@@ -195,7 +202,7 @@ class HDRMResults:
             len(findings.dropped),
             what,
             notes,
-            [*findings.estimates.diagnostics, *findings.warnings],
+            [*warnings, *findings.warnings],
             interval,
             slopes=findings.hypothesis.slopes,
         )
