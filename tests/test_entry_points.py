@@ -277,3 +277,13 @@ def test_the_warning_on_dropped_subjects_does_not_repeat_another():
     data.loc[data["id"].isin([0, 2]), "g"] = "A"
     _, said = with_codes(Design.from_formula, "y ~ g * t | id", data)
     assert said["similar_labels"] not in said["subjects_dropped"]
+
+
+@pytest.mark.parametrize("entry", ["test", "pairwise", "simple_effects", "locate"])
+def test_levels_in_by_are_not_ignored_silently(entry):
+    x = np.random.default_rng(0).normal(size=(24, 3, 4))
+    design = Design(x, np.arange(24) // 12, within=["gene", "time"])
+    with warns("levels_ignored"):
+        result = getattr(design, entry)("group", by={"time": 0})
+    kept = result.attrs["warnings"] if hasattr(result, "attrs") else result.warnings
+    assert [warning.code for warning in kept] == ["levels_ignored"]

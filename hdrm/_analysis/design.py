@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -569,8 +570,8 @@ class RepeatedMeasuresDesign:
         options = Options.read(
             layout, cov_equal, estimator, method, n_resamples, rng, "equal", standardize, "welch"
         )
-        contrasts = pairs(layout, factor, compare, by, options.standardize)
-        return follow_up(self._model, contrasts, options, p_adjust, compare)
+        resolve = partial(pairs, layout, factor, compare, by, options.standardize)
+        return follow_up(self._model, resolve, options, p_adjust, compare)
 
     def simple_effects(
         self,
@@ -623,8 +624,8 @@ class RepeatedMeasuresDesign:
         options = Options.read(
             layout, cov_equal, estimator, method, n_resamples, rng, weights, standardize, "welch"
         )
-        contrasts = simple_effects(layout, term, by, options.standardize)
-        return follow_up(self._model, contrasts, options, p_adjust)
+        resolve = partial(simple_effects, layout, term, by, options.standardize)
+        return follow_up(self._model, resolve, options, p_adjust)
 
     def locate(
         self,

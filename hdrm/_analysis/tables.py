@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -109,12 +109,14 @@ def _estimates(model: FittedModel, contrasts: ContrastSet, found: Evaluation) ->
 
 def follow_up(
     model: FittedModel,
-    contrasts: ContrastSet,
+    resolve: Callable[[], ContrastSet],
     options: Options,
     p_adjust: str | None,
     compare: str | None = None,
 ) -> pd.DataFrame:
     """`pairwise`, which says what to `compare`, and `simple_effects`."""
+    with recording() as issued:
+        contrasts = resolve()
     adjust = partial(adjusted, method=p_adjust)
     if p_adjust != "holm":
         # An unknown method should fail before the tests have run.
@@ -152,7 +154,7 @@ def follow_up(
         len(model.dropped),
         follow_up_title(contrasts, compare),
         notes,
-        [*found, *model.diagnostics],
+        [*issued, *found, *model.diagnostics],
         confidence(_INTERVAL_ALPHA),
         slopes=contrasts.hypothesis.slopes,
     )

@@ -13,6 +13,7 @@ from hdrm._contrasts.operators import Centre, CentreEach, Columns, Identity
 from hdrm._contrasts.parts import Part, averaged, centred, each
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Covariate, Layout, as_one
+from hdrm._utils.diagnostics import data_warning, warn
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import listing
 
@@ -62,6 +63,12 @@ def factor_names(layout: Layout, spec: Any) -> list[str]:
     """The factors in a term such as ``"C(group):time"`` or a list of names, in design order."""
     if spec is None:
         return []
+    if isinstance(spec, Mapping):
+        message = (
+            f"A dict was given for the factors {listing(spec)}: only its keys count, so all of "
+            "their levels are used. For a test at one level, read its row of simple_effects()."
+        )
+        warn(data_warning("levels_ignored", message))
     if isinstance(spec, str):
         names = _names_in_term(layout, spec)
     elif isinstance(spec, Iterable):
