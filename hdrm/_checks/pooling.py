@@ -83,11 +83,13 @@ def _pooling_misleads(
     is_small = design.sizes[group] < _FEWEST_FOR_A_VARIANCE
     if is_small and inflation(most) >= harmful(HARMFUL_IF_POSSIBLE):
         subjects = count(int(design.sizes[group]), "subject")
+        # A single subject has no variance of its own to use instead.
+        advice = "Use cov_equal=False" if design.sizes[group] > 1 else "Leave it out"
         return validity_warning(
             "variances_unchecked",
             f"cov_equal=True cannot be checked: group {quote(labels[group])} has only {subjects}, "
-            "and if it varies more than the other groups, this reports too many findings. Use "
-            "cov_equal=False, unless you know that the variances are equal.",
+            "and if it varies more than the other groups, this reports too many findings. "
+            f"{advice}, unless you know that the variances are equal.",
         )
     return None
 

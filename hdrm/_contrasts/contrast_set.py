@@ -305,7 +305,9 @@ class ContrastSet:
                 levels.append(f"{factor.name} = {level}")
             else:
                 name = f"{level} - {write(factor.levels[axis.versus[place]])}"
-        return f"{name} at {', '.join(levels)}" if levels else name
+        where = ", ".join(levels)
+        # "custom" is only a placeholder for a hypothesis without a name.
+        return f"{name} at {where}" if where and name != "custom" else where or name
 
     @property
     def joint(self) -> LinearHypothesis:

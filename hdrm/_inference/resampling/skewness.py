@@ -43,6 +43,8 @@ def _passed_on(effect: Effect) -> float:
 
 def _differs_from_zero(values: Floats, n: int) -> bool:
     """A t-test of `n` values. Any further entries are zero."""
+    if n < 2:
+        return False
     total = values.sum()
     squares = max(values @ values - total**2 / n, 0)
     return bool(abs(total) > special.stdtrit(n - 1, 1 - _LEVEL) * np.sqrt(squares * n / (n - 1)))

@@ -92,7 +92,8 @@ def _of_one_contrast(findings: Findings, claim: Claim | None) -> str:
     null_value = np.ravel(findings.estimates.null_values())[0]
     details, further = [f"95% CI {interval}"], []
     if row["se"] == 0:
-        cause = "ranks give it no width" if findings.layout.is_ranked else "its standard error is 0"
+        is_ranked = findings.layout.is_ranked
+        cause = "ranks give it no width" if is_ranked else "the standard error is zero"
         details = [f"no interval, since {cause}"]
     else:
         # The interval is a t interval whatever the method, so it need not agree with the test.
