@@ -844,6 +844,7 @@ def _fit(table: Table, missing: MissingOptions) -> FittedModel:
         warn(*table.diagnostics, *table.subjects.diagnostics)
         model = fit(table, missing)
         warn(*diagnose_data(model))
+    # A copy would lose what the checks have cached in the model.
     return replace(model, diagnostics=tuple(issued)) if issued else model
 
 

@@ -145,8 +145,10 @@ def follow_up(
     table = pd.DataFrame(columns, contrasts.index())
     # A factor with a row for each level needs no standardizing.
     notes = _method_notes(options, contrasts.hypothesis.standardize, evaluation)
-    is_capped = not np.array_equal(pvalues, statistics.pvalue, equal_nan=True)
-    is_capped = is_capped and not np.allclose(pvalue_adj, adjust(statistics.pvalue), 1e-9, 0, True)
+    has_caps = not np.array_equal(pvalues, statistics.pvalue, equal_nan=True)
+    is_capped = has_caps and not np.allclose(
+        pvalue_adj, adjust(statistics.pvalue), rtol=1e-9, atol=0, equal_nan=True
+    )
     notes += follow_up_notes(contrasts, table, p_adjust, is_capped)
     return captioned(
         table,

@@ -1,4 +1,7 @@
-"""Every check, and when it runs. The warnings page of the docs has each code and its threshold."""
+"""The checks of p-values and of the data, and when each runs.
+
+Readers, contrasts and intervals warn where they work. The docs list every code and its threshold.
+"""
 
 from __future__ import annotations
 
@@ -93,14 +96,16 @@ CHECKS = [
 ]
 
 # These get the analysis and one of its tests between subjects.
-# The conditions of the first and the last only save time: they spare a plain test its `effects`.
+# Those that repeat a check's own condition save time: they spare a plain test its `effects`.
 EFFECT_CHECKS = [
     Check(tails.group_of_two, lambda a: 2 in a.model.layout.sizes.tolist() and not _is_pooled(a)),
     Check(tails.unseen_tails, _is_table),
     Check(tails.skewed_sample, _is_table_with_sample),
     Check(tails.bounded_sample, _is_table_with_sample),
     Check(pooling.pooling_in_sample, lambda a: _is_pooled(a) and a.has_sample),
-    Check(tails.precision_weights, lambda a: a.options.weights != "equal" and not _is_pooled(a)),
+    Check(
+        tails.precision_weights, lambda a: a.options.weights == "precision" and not _is_pooled(a)
+    ),
 ]
 
 # These get one row. The first list suits any number of rows, without false alarms adding up.

@@ -283,7 +283,8 @@ class Evaluation:
 def _row_by_row(
     model: FittedModel, contrasts: ContrastSet, options: Options, inspect: Inspect | None
 ) -> Evaluation:
-    found, rows, order = Evaluation(), [RowStatistics()] * contrasts.n_rows, iter([0])
+    found, rows = Evaluation(), [RowStatistics()] * contrasts.n_rows
+    order = iter(range(len(rows)))
     if contrasts.axes:
         # Rows with one within test follow each other, so that they share its inner products.
         by_within = np.argsort(contrasts.row_order % contrasts.within.n_tests, kind="stable")
