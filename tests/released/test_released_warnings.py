@@ -49,6 +49,7 @@ CHANGED = {
     "permuting imputed values": (["imputed_variance"], FALSE_FINDINGS),
     "a cap that hides clear rows": (["low_power", "small_group"], "The cap is new."),
     "ranks that do not overlap": (["little_overlap"], "The interval has no width."),
+    "a level in by": (["levels_ignored"], "It reads as a test at that level."),
     "a confidence level as alpha": (["confidence_as_alpha"], "It is an easy mistake."),
     "a trend up to week 99": (["visit_code"], "Such a code distorts a trend."),
     "mixed units, keep": (["mixed_units"], "Imputation would mix the units."),

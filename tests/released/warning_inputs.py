@@ -387,6 +387,7 @@ FLAWED = {
         .ranked()
         .mean_table("group")
     ),
+    "a level in by": lambda: Design(normal(24, 3), GROUPS).test("group", by={"measurement": 0}),
     # MNE's objects
     "an absent channel": partial(with_a_flawed_channel, lambda evoked: evoked.drop_channels("B")),
     "a bad channel": partial(with_a_flawed_channel, mark_as_bad),

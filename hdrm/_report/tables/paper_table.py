@@ -73,9 +73,10 @@ def _decimals(values: Floats) -> int:
 
 
 def _agree(first: Floats, second: Floats) -> bool:
-    """Whether two ways to one number agree to all digits, in the rows that have both."""
-    has_both = np.isfinite(first) & np.isfinite(second)
-    return bool(has_both.any()) and np.allclose(first[has_both], second[has_both], 1e-9, atol=0)
+    """Whether two ways to one number agree to all digits, in the rows that can tell."""
+    # Rounding makes zeros agree.
+    rows = np.isfinite(first) & np.isfinite(second) & (first != 0)
+    return bool(rows.any()) and np.allclose(first[rows], second[rows], rtol=1e-9, atol=0)
 
 
 def _statistics(values: Floats) -> list[str]:
@@ -88,7 +89,7 @@ def _t_values(signs: Floats, f_values: Floats, decimals_of_f: int) -> list[str]:
     widths = np.sqrt(f_values + error) - np.sqrt(np.maximum(f_values - error, 0))
     decimals = np.clip(np.nan_to_num(-np.log10(widths + 1e-9)), 0, 2).astype(int)
     cells = zip(signs * np.sqrt(f_values), decimals, strict=True)
-    return ["" if math.isnan(t) else f"{round(t, n) + 0.0:.{n}f}" for t, n in cells]
+    return ["" if math.isnan(t) else f"{t:.{n}f}" for t, n in cells]
 
 
 def _pvalue(decimals: int, pvalue: float) -> str:
@@ -144,9 +145,9 @@ class _Builder:
         columns = [self._values(name) for name in names]
         decimals = dict(zip(names, map(_decimals, columns), strict=True))
         estimate, lower, upper, se, f, _, pvalue_adj = columns
-        if _agree(2 * estimate, lower + upper):
+        if _agree(estimate - lower, upper - estimate):
             decimals[self._estimate] = max(decimals[name] for name in names[:3])
-        if _agree(estimate**2, f * se**2):
+        if _agree(np.abs(estimate), np.sqrt(np.abs(f)) * se):
             of_t = (self._estimate, "se", self._f)
             decimals |= dict.fromkeys(of_t, max(decimals[name] for name in of_t))
         if np.all(pvalue_adj == 1):
