@@ -236,7 +236,7 @@ def test_intervals_of_ranks_warn_beside_a_tiny_group(pseudo, n_small):
     res, _ = with_codes(design.test, "group", cov_equal=True)
     for intervals in (res.conf_int, design.mean_table, lambda: design.mean_table("measurement")):
         table, messages = with_codes(intervals)
-        assert messages["small_group"].startswith("A group has fewer than 3")
+        assert messages["small_group"].startswith("Group 1 has fewer than 3")
         assert "only 2 subjects" not in messages["small_group"]
         assert table.attrs["warnings"][0].code == "small_group"
 
@@ -257,6 +257,27 @@ def test_an_interval_of_ranks_covers_or_warns(shift, most_warned, of_level):
     warned, missed_silently = np.mean(outcomes, axis=0)
     assert warned <= most_warned
     assert missed_silently <= 0.1
+
+
+def test_tied_samples_warn_of_their_intervals_only_where_they_lie_apart():
+    groups = np.arange(12) // 6
+    apart = Design(np.repeat([1.0, 5], 6)[:, None], groups).ranked()
+    assert "little_overlap" in codes_of(apart.mean_table, "group")
+
+    x = np.column_stack([np.zeros(12), np.random.default_rng(0).normal(size=12)])
+    design = Design(x, groups).ranked()
+    res, _ = with_codes(design.test, "group", by="measurement")
+    table, codes = with_codes(res.conf_int)
+    assert table["se"].iloc[0] == 0
+    assert not codes
+    assert not codes_of(design.mean_table, [])
+
+
+@pytest.mark.parametrize(("n", "warned"), [(15, True), (400, False)])
+def test_large_groups_need_less_overlap(n, warned):
+    x = np.random.default_rng(0).normal(size=(2 * n, 1)) + np.repeat([3, 0], n)[:, None]
+    design = Design(x, np.arange(2 * n) // n).ranked()
+    assert ("little_overlap" in codes_of(design.mean_table)) == warned
 
 
 @quiet

@@ -12,7 +12,8 @@ from hdrm._linalg.passes import projected_rows
 from hdrm._model.fitted import FittedModel, VarianceBias
 from hdrm._model.ranks import Ranks
 from hdrm._model.variance import Errors, denominator_dof
-from hdrm._utils.diagnostics import validity_warning, warn
+from hdrm._utils.diagnostics import Diagnostic, validity_warning, warn
+from hdrm._utils.formatting import quote
 from hdrm._utils.options import Floats
 
 # A test of ranks is checked if this factor on its variance would matter, and if the check takes no
@@ -25,18 +26,23 @@ _UNEQUAL_DISTRIBUTIONS = validity_warning(
     "whose interval allows for that.",
 )
 # An interval is in doubt below this share of the variance that equal distributions would give it.
-_LEAST_SHARE_OF_VARIANCE = 0.25
+# Groups of more than so many subjects can estimate a share that is smaller in proportion.
+_LEAST_SHARE_OF_VARIANCE, _LARGE_GROUP = 0.25, 40
 _LITTLE_OVERLAP = validity_warning(
     "little_overlap",
-    "Some samples hardly overlap: ranks then understate how uncertain an estimate is, so its "
-    "interval can be far too narrow. Do not rely on the narrowest intervals here. For a "
-    "difference, pairwise() gives a wider one.",
+    "Some samples hardly overlap: ranks then understate how uncertain an estimate is. Do not rely "
+    "on the intervals of the highest and lowest relative effects, or of the largest contrasts. "
+    "For a difference of two levels, pairwise() gives a wider interval.",
 )
-_TINY_GROUP = validity_warning(
-    "small_group",
-    "A group has fewer than 3 subjects: its variance is hardly known, and every relative effect "
-    "is measured against it, so these intervals can be far too narrow. Leave that group out.",
-)
+
+
+def _tiny_group(label: object) -> Diagnostic:
+    return validity_warning(
+        "small_group",
+        f"Group {quote(label)} has fewer than 3 subjects: its variance is hardly known, and every "
+        "relative effect is measured against it, so these intervals can be far too narrow. Do not "
+        "report them, unless you can leave that group out.",
+    )
 
 
 def _projected(influence: Floats, sub: Sub) -> Floats:
@@ -71,12 +77,16 @@ def rank_errors(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> Er
     """For intervals. A test can ignore that error, since it cancels under the null hypothesis."""
     design = model.design
     if design.sizes.min() < 3:
-        warn(_TINY_GROUP)
+        warn(_tiny_group(model.layout.groups[int(design.sizes.argmin())]))
     residuals, influence = projected_rows(model.data, sub), ranks.influence(design)
     through_ranks = _projected(influence, sub)
-    # If all distributions are equal, a subject has the same influence on every relative effect.
+    # If all distributions are equal, every relative effect is one half, and a subject has the same
+    # influence on each, (subjects, 1).
     common_influence = influence.mean(axis=(1, 2))[:, None]
-    row_totals = whole @ _projected(np.ones((1, *influence.shape[1:])), sub)[:, 0]
+    # (contrasts, rows of sub): the sum of a contrast's weights, and its distance from that case.
+    cells = np.array([np.ones_like(model.data.means), model.data.means - 0.5])
+    weight_sums, departures = whole @ _projected(cells, sub).swapaxes(0, 1)
+    least_share = _LEAST_SHARE_OF_VARIANCE * min(1, _LARGE_GROUP / design.sizes.min())
     contrasts = design.over_coefficients(whole)
     dof_share = model.dof_shares(*weights_by_row(sub))
 
@@ -90,8 +100,12 @@ def rank_errors(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> Er
         variance = by_group.sum(axis=1)
         varies = variance > 1e-28
         noise = design.variances(by_group**2 / dof_share).sum(axis=1)
-        if_equal = (1 / design.hc2_divisors) @ (as_tested - common_influence * row_totals[i]) ** 2
-        if (variance + 1e-28 < _LEAST_SHARE_OF_VARIANCE * if_equal).any():
+        if_equal = (1 / design.hc2_divisors) @ (as_tested - common_influence * weight_sums[i]) ** 2
+        # Tied samples that lie apart have no variance by either measure.
+        is_too_narrow = np.where(
+            if_equal > 1e-28, variance < least_share * if_equal, np.abs(departures[i]) > 1e-12
+        )
+        if is_too_narrow.any():
             warn(_LITTLE_OVERLAP)
         se[i] = np.sqrt(variance * varies)
         df[i] = denominator_dof(1.0, variance**2, np.where(varies, noise, np.nan))
