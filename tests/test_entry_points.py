@@ -308,3 +308,14 @@ def test_levels_in_by_are_not_ignored_silently(entry):
         result = getattr(design, entry)("group", by={"time": 0})
     kept = result.attrs["warnings"] if hasattr(result, "attrs") else result.warnings
     assert [warning.code for warning in kept] == ["levels_ignored"]
+
+
+@pytest.mark.parametrize("by", [{"time": 0, "group": 1}, [{"time": 0}, "group"]])
+def test_mean_table_warns_of_levels_in_by_and_keeps_the_order_of_the_names(by):
+    x = np.random.default_rng(0).normal(size=(24, 4))
+    design = Design(x, np.arange(24) // 12, within=["time"])
+    with warns("levels_ignored"):
+        table = design.mean_table(by)
+    assert table.index.names == ["time", "group"]
+    assert [warning.code for warning in table.attrs["warnings"]] == ["levels_ignored"]
+    assert not codes_of(design.test, "group", by={})

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -37,6 +37,9 @@ def _table_factors(layout: Layout, by: Any) -> tuple[Factor, ...]:
     if by is None:
         return layout.between + layout.within
     items = list(by) if isinstance(by, Iterable) and not isinstance(by, str) else [by]
+    if isinstance(by, Mapping):
+        # Only to warn of its values: the order is that of its keys.
+        factor_names(layout, by)
     names = [name for item in items for name in factor_names(layout, item)]
     if len(set(names)) < len(names):
         raise HDRMError(f"{by!r} names a factor twice.")
@@ -54,20 +57,21 @@ def _within_rows(layout: Layout, shown: tuple[Factor, ...]) -> Sub:
 def mean_table(model: FittedModel, by: Any, alpha: float) -> pd.DataFrame:
     """See `RepeatedMeasuresDesign.mean_table`."""
     layout = model.layout
-    factors = _table_factors(layout, by)
-    if n_cells(factors) > _MOST_ROWS:
-        raise HDRMError(
-            f"That table would have {n_cells(factors):,} rows, and the limit is {_MOST_ROWS:,}. "
-            "Name fewer factors in by=, which averages over the others. design.means has every "
-            "mean, without intervals."
-        )
-    require_matched_measurements(layout, factors)
     with recording() as issued:
+        factors = _table_factors(layout, by)
+        if n_cells(factors) > _MOST_ROWS:
+            raise HDRMError(
+                f"That table would have {n_cells(factors):,} rows, and the limit is "
+                f"{_MOST_ROWS:,}. Name fewer factors in by=, which averages over the others. "
+                "design.means has every mean, without intervals."
+            )
+        require_matched_measurements(layout, factors)
         alpha = significance_level(alpha)
         between = between_weights(layout, factors)
         means = estimate_means(model, between, _within_rows(layout, factors))
         averages_groups = any(factor not in factors for factor in layout.between)
         found = group_of_two_among(layout, layout.sizes > 0) if averages_groups else None
+        # The intervals of ranks have warned of that group already.
         if found and all(each.code != found.code for each in issued):
             warn(found)
 

@@ -63,10 +63,10 @@ def factor_names(layout: Layout, spec: Any) -> list[str]:
     """The factors in a term such as ``"C(group):time"`` or a list of names, in design order."""
     if spec is None:
         return []
-    if isinstance(spec, Mapping):
+    if isinstance(spec, Mapping) and spec:
         message = (
-            f"A dict was given for the factors {listing(spec)}: only its keys count, so all of "
-            "their levels are used. For a test at one level, read its row of simple_effects()."
+            f"A dict was given in place of the names {listing(spec)}: its values are ignored, so "
+            "all levels are used. Pass the names alone, and pick a level's rows from the result."
         )
         warn(data_warning("levels_ignored", message))
     if isinstance(spec, str):
