@@ -30,6 +30,8 @@ Sub: TypeAlias = "Operator | tuple[Operator, ...]"
 # From (..., measurements) to (..., rows): a sum with the squared weights of each row.
 Weigh: TypeAlias = Callable[[Floats], Floats]
 
+# The name of a `Hypothesis` that the user has not named, which would tell a reader nothing.
+UNNAMED = "custom"
 # What lies off a line by less than this share of its length is rounding.
 _OFF_THE_LINE = 1e-9
 # Rows cancel a constant if its squared image is below this share of their own squares. Weights
@@ -306,8 +308,7 @@ class ContrastSet:
             else:
                 name = f"{level} - {write(factor.levels[axis.versus[place]])}"
         where = ", ".join(levels)
-        # "custom" is only a placeholder for a hypothesis without a name.
-        return f"{name} at {where}" if where and name != "custom" else where or name
+        return f"{name} at {where}" if where and name != UNNAMED else where or name
 
     @property
     def joint(self) -> LinearHypothesis:

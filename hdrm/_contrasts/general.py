@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from hdrm._contrasts.contrast_set import LinearHypothesis
+from hdrm._contrasts.contrast_set import UNNAMED, LinearHypothesis
 from hdrm._contrasts.matrices import ContrastMatrix
 from hdrm._contrasts.operators import Columns, Identity, Kronecker, Matrix, Operator, project
 from hdrm._contrasts.parts import Part
@@ -80,10 +80,10 @@ def from_matrix(
 
     blocks = blocks_by_group(operator, layout)
     if layout.n_groups == 1:
-        return LinearHypothesis("custom", words, parts, Identity(1), blocks[0], projected, offset)
+        return LinearHypothesis(UNNAMED, words, parts, Identity(1), blocks[0], projected, offset)
     # One row that adds up the mapped groups, and leaves out those that H does not draw on.
     involved = np.array([[block.leverage().any() for block in blocks]], dtype=np.float64)
-    return LinearHypothesis("custom", words, parts, Matrix(involved), blocks, projected, offset)
+    return LinearHypothesis(UNNAMED, words, parts, Matrix(involved), blocks, projected, offset)
 
 
 def _kronecker_candidate(blocks: tuple[Operator, ...], probes: Floats) -> tuple[Operator, Operator]:

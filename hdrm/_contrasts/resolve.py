@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from hdrm._contrasts import general, named
-from hdrm._contrasts.contrast_set import LinearHypothesis, from_parts
+from hdrm._contrasts.contrast_set import UNNAMED, LinearHypothesis, from_parts
 from hdrm._contrasts.hypothesis import Hypothesis, OneMatrix, SideSpec, Statement, statement_of
 from hdrm._contrasts.matrices import ContrastMatrix
 from hdrm._contrasts.operators import Matrix
@@ -124,7 +124,7 @@ def resolve_statement(layout: Layout, statement: Statement, by: list[str]) -> Li
         # The covariate's slopes take the place of the groups.
         layout, whole = layout.of_slopes(covariate), [each(covariate.factor)]
     sub = _resolve_side(DesignSide.within(layout), statement.sub, by, statement.project)
-    resolved = from_parts("custom", "", whole, sub, statement.project)
+    resolved = from_parts(UNNAMED, "", whole, sub, statement.project)
     return resolved if covariate is None else replace(resolved, slopes=covariate.slopes)
 
 

@@ -25,8 +25,6 @@ MOST_IN_LEGEND = 16
 # Labels along y are stacked, so this many times more of them fit than along x.
 LABELS_ALONG_Y = 1.2
 POINTS_PER_INCH = 72
-# The name of a `Hypothesis` that the user has not named, which would tell a reader nothing.
-UNNAMED = "custom"
 
 _LONGEST_LABEL = 40
 _N_DEFAULT_COLOURS = 10

@@ -6,18 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hdrm._contrasts.contrast_set import UNNAMED
 from hdrm._inference.problem import Problem
 from hdrm._linalg.geometry import Geometry
 from hdrm._model.fitted import FittedModel
 from hdrm._model.variance import subject_shares
-from hdrm._report.plots.canvas import (
-    UNNAMED,
-    colours,
-    label_ticks,
-    make_panels,
-    plain_text,
-    set_title,
-)
+from hdrm._report.plots.canvas import colours, label_ticks, make_panels, plain_text, set_title
 from hdrm._utils.options import Floats, Ints
 
 if TYPE_CHECKING:

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hdrm._contrasts.contrast_set import UNNAMED
 from hdrm._inference.base import Outcome
 from hdrm._inference.f_distribution import FCurve
 from hdrm._inference.pearson import Pearson
 from hdrm._inference.signflip import Resampled
 from hdrm._report.findings import Findings
-from hdrm._report.plots.canvas import UNNAMED, make_panels, plain_text, set_title
+from hdrm._report.plots.canvas import make_panels, plain_text, set_title
 from hdrm._report.text.of_test import null_hypothesis
 from hdrm._utils.formatting import format_pvalue
 from hdrm._utils.options import Floats

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
+from hdrm._contrasts.contrast_set import UNNAMED
 from hdrm._io.labels.layout import response_label
 from hdrm._report.local_findings import LocalFindings
-from hdrm._report.plots.canvas import UNNAMED, plain_text
+from hdrm._report.plots.canvas import plain_text
 from hdrm._report.plots.ticks import set_response_ticks
 from hdrm._report.text.clauses import Claim, name_of_estimate
 from hdrm._report.text.of_locations import BAND_IS_APART, has_band
