@@ -297,3 +297,25 @@ def test_the_power_of_ten_of_a_rounded_table_adds_no_zeros():
     x = np.random.default_rng(0).normal(2e-4, 2e-4, (12, 1))
     table = Design(x).mean_table().round(4)
     assert cells_of(table)[0]["estimate (× 1e-4)"] == f"{x.mean() * 1e4:.0f}"
+
+
+def test_the_power_of_ten_follows_the_column_that_was_rounded_most():
+    x = np.random.default_rng(0).normal(2e-4, 2e-4, (12, 1))
+    table = Design(x).mean_table().round({"estimate": 4, "lower": 4, "upper": 4})
+    (row,) = cells_of(table)
+    assert (row["estimate (× 1e-4)"], row["95% CI (× 1e-4)"]) == ("2", "[1, 3]")
+    assert float(row["SE (× 1e-4)"]) == pytest.approx(stats.sem(x)[0] * 1e4, abs=0.05)
+
+
+def test_an_estimate_that_has_lost_its_sign_gets_f_in_place_of_t():
+    x = np.random.default_rng(0).normal(size=(12, 2)) * 0.01
+    (row,) = cells_of(Design(x).pairwise("measurement").round(1).convert_dtypes())
+    assert "t" not in row
+    assert row["F"] == f"{stats.ttest_rel(*x.T).statistic ** 2:.1f}"
+
+
+def test_an_interval_without_width_is_left_blank():
+    x = np.column_stack([np.ones(8), np.random.default_rng(0).normal(size=8)])
+    constant, varying = cells_of(Design(x).mean_table())
+    assert constant["95% CI"] == ""
+    assert varying["95% CI"].startswith("[")

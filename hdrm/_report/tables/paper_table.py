@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -133,7 +134,7 @@ class _Builder:
         self._estimate = next((name for name in _ESTIMATES if self._peek(name) is not None), "")
         # In the tables of `locate`, the statistic is F.
         self._f = "statistic" if self.caption.statistic == "F" else "fvalue"
-        self._decimals = self._read_rounding()
+        self._kept = self._read_rounding()
 
     def _read_rounding(self) -> dict[str, int]:
         """The decimals that each column has left after any rounding by the user.
@@ -141,16 +142,17 @@ class _Builder:
         Counts and ratings give numbers that are round by nature. Those still agree exactly with
         the columns that they determine, and so are as precise as the finest of these.
         """
-        names = [self._estimate, "lower", "upper", "se", self._f, "pvalue", "pvalue_adj"]
-        columns = [self._values(name) for name in names]
-        decimals = dict(zip(names, map(_decimals, columns), strict=True))
-        estimate, lower, upper, se, f, _, pvalue_adj = columns
+        of_interval, of_t = (self._estimate, "lower", "upper"), (self._estimate, "se", self._f)
+        names = {*of_interval, *of_t, "pvalue", "pvalue_adj"}
+        decimals = {name: _decimals(self._values(name)) for name in names}
+        estimate, lower, upper = map(self._values, of_interval)
         if _agree(estimate - lower, upper - estimate):
-            decimals[self._estimate] = max(decimals[name] for name in names[:3])
+            decimals[self._estimate] = max(decimals[name] for name in of_interval)
+        estimate, se, f = map(self._values, of_t)
         if _agree(np.abs(estimate), np.sqrt(np.abs(f)) * se):
-            of_t = (self._estimate, "se", self._f)
             decimals |= dict.fromkeys(of_t, max(decimals[name] for name in of_t))
-        if np.all(pvalue_adj == 1):
+        # An adjustment caps p-values at exactly 1.
+        if np.all(self._values("pvalue_adj") == 1):
             decimals["pvalue_adj"] = decimals["pvalue"]
         return decimals
 
@@ -173,7 +175,7 @@ class _Builder:
         return values
 
     def _pvalues(self, name: str) -> list[str]:
-        return _written(self._take(name), partial(_pvalue, self._decimals[name]))
+        return _written(self._take(name), partial(_pvalue, self._kept[name]))
 
     def index_columns(self) -> list[_Column]:
         """The columns of the index, unless it only numbers the rows or the regions."""
@@ -217,17 +219,21 @@ class _Builder:
         if not name:
             return [], []
         keys = (name, "lower", "upper", "se")
+        is_integer = dict(self._remaining)[name].dtype.kind == "i"
         numbers = np.array([self._take(key) for key in keys])
         largest = np.abs(numbers[np.isfinite(numbers)]).max(initial=0.0)
         exponent = 3 * math.floor(math.log10(largest) / 3) if 0 < largest < _SMALLEST_PLAIN else 0
         # A smaller power of ten would put zeros in the place of digits that were rounded away.
-        exponent = max(exponent, -max(self._decimals[key] for key in keys))
+        with_digits = compress(keys, np.nan_to_num(numbers).any(axis=1))
+        exponent = max([exponent, *(-self._kept[key] for key in with_digits)])
         times = f" (× 1e{exponent})" if exponent else ""
         estimates, lowers, uppers, errors = numbers / 10.0**exponent
-        # An estimate that was rounded to zero keeps its sign, as in -0.0.
-        self._signs = np.where(np.isnan(estimates), np.nan, np.copysign(1, estimates))
+        # An estimate that was rounded to zero keeps its sign, as in -0.0, but not as an integer.
+        has_no_sign = np.isnan(estimates) | (is_integer & (estimates == 0))
+        self._signs = np.where(has_no_sign, np.nan, np.copysign(1, estimates))
         is_unbounded = np.isinf(lowers) & np.isinf(uppers)
-        lowers[is_unbounded] = uppers[is_unbounded] = np.nan
+        is_blank = is_unbounded | ((lowers == uppers) & (errors == 0))
+        lowers[is_blank] = uppers[is_blank] = np.nan
 
         # Without an interval, the standard error says which digits matter.
         ends = np.where(np.isnan(lowers), estimates + 2 * errors, [lowers, uppers])
@@ -238,7 +244,7 @@ class _Builder:
 
         def cells(values: Floats, key: str) -> list[str]:
             # Places are powers of ten, so a column with two decimals has none below -2.
-            finest = -self._decimals[key] - exponent
+            finest = -self._kept[key] - exponent
             pairs = zip(values, np.maximum(places, finest).tolist(), strict=True)
             return ["" if math.isnan(value) else to_place(value, place) for value, place in pairs]
 
@@ -282,7 +288,7 @@ class _Builder:
             self.notes.append(_ANOVA_TYPE_NOTE)
         squares = np.where(is_f_test, f_values, np.nan)
         return [
-            _Column(t_header, _t_values(self._signs, squares, self._decimals[self._f])),
+            _Column(t_header, _t_values(self._signs, squares, self._kept[self._f])),
             _Column("F", _statistics(np.where(is_f_test & ~is_single, f_values, np.nan))),
             _Column(self.caption.statistic, _statistics(np.where(is_f_test, np.nan, statistic))),
             _Column("df", [", ".join(filter(None, pair)) for pair in dofs]),
