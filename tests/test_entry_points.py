@@ -265,12 +265,13 @@ def test_tied_samples_warn_of_their_intervals_only_where_they_lie_apart():
     assert "little_overlap" in codes_of(apart.mean_table, "group")
 
     x = np.column_stack([np.zeros(12), np.random.default_rng(0).normal(size=12)])
-    design = Design(x, groups).ranked()
+    with warns("baseline_as_measurement"):
+        design = Design(x, groups).ranked()
     res, _ = with_codes(design.test, "group", by="measurement")
     table, codes = with_codes(res.conf_int)
     assert table["se"].iloc[0] == 0
-    assert not codes
-    assert not codes_of(design.mean_table, [])
+    assert "little_overlap" not in codes
+    assert "little_overlap" not in codes_of(design.mean_table, [])
 
 
 @pytest.mark.parametrize(("n", "warned"), [(15, True), (400, False)])
