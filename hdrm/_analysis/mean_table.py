@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 
 from hdrm._checks.tails import group_of_two_among
 from hdrm._contrasts.contrast_set import Sub
-from hdrm._contrasts.named import factor_names
+from hdrm._contrasts.named import names_as_listed
 from hdrm._contrasts.operators import Matrix, kron
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout, cell_labels
@@ -36,14 +35,7 @@ def _table_factors(layout: Layout, by: Any) -> tuple[Factor, ...]:
     """The factors that `by` names, in its order."""
     if by is None:
         return layout.between + layout.within
-    items = list(by) if isinstance(by, Iterable) and not isinstance(by, str) else [by]
-    if isinstance(by, Mapping):
-        # Only to warn of its values: the order is that of its keys.
-        factor_names(layout, by)
-    names = [name for item in items for name in factor_names(layout, item)]
-    if len(set(names)) < len(names):
-        raise HDRMError(f"{by!r} names a factor twice.")
-    return tuple(layout.factor(name) for name in names)
+    return tuple(layout.factor(name) for name in names_as_listed(layout, by))
 
 
 def _within_rows(layout: Layout, shown: tuple[Factor, ...]) -> Sub:

@@ -59,25 +59,35 @@ def _names_in_term(layout: Layout, spec: str) -> list[str]:
     return [variable.name for variable in terms[0]] if len(terms) == 1 else [spec]
 
 
+def _distinct(names: list[str], spec: Any) -> list[str]:
+    if len(set(names)) < len(names):
+        raise HDRMError(f"{spec!r} names a factor twice.")
+    return names
+
+
 def factor_names(layout: Layout, spec: Any) -> list[str]:
     """The factors in a term such as ``"C(group):time"`` or a list of names, in design order."""
     if spec is None:
         return []
+    if isinstance(spec, str):
+        names = _distinct(_names_in_term(layout, spec), spec)
+    elif isinstance(spec, Iterable):
+        names = names_as_listed(layout, spec)
+    else:
+        names = [str(spec)]
+    return sorted((layout.factor(name).name for name in names), key=layout.names.index)
+
+
+def names_as_listed(layout: Layout, spec: Any) -> list[str]:
+    """As `factor_names`, but the items of a list keep their order."""
     if isinstance(spec, Mapping) and spec:
         message = (
             f"A dict was given in place of the names {listing(spec)}: its values are ignored, so "
             "all levels are used. Pass the names alone, and pick a level's rows from the result."
         )
         warn(data_warning("levels_ignored", message))
-    if isinstance(spec, str):
-        names = _names_in_term(layout, spec)
-    elif isinstance(spec, Iterable):
-        names = [name for item in spec for name in factor_names(layout, item)]
-    else:
-        return [layout.factor(str(spec)).name]
-    if len(set(names)) < len(names):
-        raise HDRMError(f"{spec!r} names a factor twice.")
-    return sorted((layout.factor(name).name for name in names), key=layout.names.index)
+    items = spec if isinstance(spec, Iterable) and not isinstance(spec, str) else [spec]
+    return _distinct([name for item in items for name in factor_names(layout, item)], spec)
 
 
 def split_covariate(layout: Layout, spec: Any) -> tuple[Covariate | None, Any]:
