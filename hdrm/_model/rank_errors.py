@@ -28,6 +28,8 @@ _UNEQUAL_DISTRIBUTIONS = validity_warning(
 # An interval is in doubt below this share of the variance that equal distributions would give it.
 # Groups of more than so many subjects can estimate a share that is smaller in proportion.
 _LEAST_SHARE_OF_VARIANCE, _LARGE_GROUP = 0.25, 40
+# A variance of ranks below this is rounding.
+_NO_VARIANCE = 1e-28
 _LITTLE_OVERLAP = validity_warning(
     "little_overlap",
     "Some samples hardly overlap: ranks then understate how uncertain an estimate is. Do not rely "
@@ -98,12 +100,14 @@ def rank_errors(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> Er
         # (rows of sub, groups): each group's part of the HC2 variance.
         by_group = design.by_group(by_subject**2 / design.hc2_divisors[:, None], 0).T
         variance = by_group.sum(axis=1)
-        varies = variance > 1e-28
+        varies = variance > _NO_VARIANCE
         noise = design.variances(by_group**2 / dof_share).sum(axis=1)
         if_equal = (1 / design.hc2_divisors) @ (as_tested - common_influence * weight_sums[i]) ** 2
         # Tied samples that lie apart have no variance by either measure.
         is_too_narrow = np.where(
-            if_equal > 1e-28, variance < least_share * if_equal, np.abs(departures[i]) > 1e-12
+            if_equal > _NO_VARIANCE,
+            variance < least_share * if_equal,
+            np.abs(departures[i]) > 1e-12,
         )
         if is_too_narrow.any():
             warn(_LITTLE_OVERLAP)
