@@ -319,3 +319,24 @@ def test_an_interval_without_width_is_left_blank():
     constant, varying = cells_of(Design(x).mean_table())
     assert constant["95% CI"] == ""
     assert varying["95% CI"].startswith("[")
+
+
+def test_an_interval_that_was_rounded_to_a_point_is_still_shown():
+    x = np.random.default_rng(0).normal(5, 0.01, (30, 1))
+    assert cells_of(Design(x).mean_table().round(1))[0]["95% CI"] == "[5, 5]"
+
+
+def test_an_open_end_leaves_the_power_of_ten_in_the_header():
+    x = np.random.default_rng(0).normal(2e-6, 2e-6, (24, 3))
+    table = Design(x, np.arange(24) // 12).locate("group", alternative="less", rng=0).table
+    printed = numbers(shown(table)["estimate (× 1e-6)"])
+    np.testing.assert_allclose(printed, table["estimate"] * 1e6, atol=0.005)
+
+
+def test_no_kind_of_integer_column_gives_t_a_wrong_sign():
+    x = np.random.default_rng(0).normal(size=(12, 2)) * 0.01
+    table = Design(x).pairwise("measurement")
+    unsigned = table.round(1).astype({"difference": "uint8"})
+    twice = pd.concat([table.round(1).convert_dtypes(), table[["difference"]]], axis=1)
+    assert "t" not in cells_of(unsigned)[0]
+    assert "t" not in cells_of(twice)[0]

@@ -134,7 +134,7 @@ class _Builder:
         self._estimate = next((name for name in _ESTIMATES if self._peek(name) is not None), "")
         # In the tables of `locate`, the statistic is F.
         self._f = "statistic" if self.caption.statistic == "F" else "fvalue"
-        self._kept = self._read_rounding()
+        self._decimals_left = self._read_rounding()
 
     def _read_rounding(self) -> dict[str, int]:
         """The decimals that each column has left after any rounding by the user.
@@ -175,7 +175,7 @@ class _Builder:
         return values
 
     def _pvalues(self, name: str) -> list[str]:
-        return _written(self._take(name), partial(_pvalue, self._kept[name]))
+        return _written(self._take(name), partial(_pvalue, self._decimals_left[name]))
 
     def index_columns(self) -> list[_Column]:
         """The columns of the index, unless it only numbers the rows or the regions."""
@@ -219,20 +219,22 @@ class _Builder:
         if not name:
             return [], []
         keys = (name, "lower", "upper", "se")
-        is_integer = dict(self._remaining)[name].dtype.kind == "i"
+        is_integer = next(each for key, each in self._remaining if key == name).dtype.kind in "iu"
         numbers = np.array([self._take(key) for key in keys])
         largest = np.abs(numbers[np.isfinite(numbers)]).max(initial=0.0)
         exponent = 3 * math.floor(math.log10(largest) / 3) if 0 < largest < _SMALLEST_PLAIN else 0
         # A smaller power of ten would put zeros in the place of digits that were rounded away.
-        with_digits = compress(keys, np.nan_to_num(numbers).any(axis=1))
-        exponent = max([exponent, *(-self._kept[key] for key in with_digits)])
+        with_digits = compress(keys, (np.isfinite(numbers) & (numbers != 0)).any(axis=1))
+        exponent = max([exponent, *(-self._decimals_left[key] for key in with_digits)])
         times = f" (× 1e{exponent})" if exponent else ""
         estimates, lowers, uppers, errors = numbers / 10.0**exponent
         # An estimate that was rounded to zero keeps its sign, as in -0.0, but not as an integer.
         has_no_sign = np.isnan(estimates) | (is_integer & (estimates == 0))
         self._signs = np.where(has_no_sign, np.nan, np.copysign(1, estimates))
         is_unbounded = np.isinf(lowers) & np.isinf(uppers)
-        is_blank = is_unbounded | ((lowers == uppers) & (errors == 0))
+        # An interval that lost its width by rounding still has degrees of freedom.
+        has_no_dof = np.isnan(self._values("df")) & np.isnan(self._values("df_denom"))
+        is_blank = is_unbounded | ((lowers == uppers) & (errors == 0) & has_no_dof)
         lowers[is_blank] = uppers[is_blank] = np.nan
 
         # Without an interval, the standard error says which digits matter.
@@ -244,7 +246,7 @@ class _Builder:
 
         def cells(values: Floats, key: str) -> list[str]:
             # Places are powers of ten, so a column with two decimals has none below -2.
-            finest = -self._kept[key] - exponent
+            finest = -self._decimals_left[key] - exponent
             pairs = zip(values, np.maximum(places, finest).tolist(), strict=True)
             return ["" if math.isnan(value) else to_place(value, place) for value, place in pairs]
 
@@ -288,7 +290,7 @@ class _Builder:
             self.notes.append(_ANOVA_TYPE_NOTE)
         squares = np.where(is_f_test, f_values, np.nan)
         return [
-            _Column(t_header, _t_values(self._signs, squares, self._kept[self._f])),
+            _Column(t_header, _t_values(self._signs, squares, self._decimals_left[self._f])),
             _Column("F", _statistics(np.where(is_f_test & ~is_single, f_values, np.nan))),
             _Column(self.caption.statistic, _statistics(np.where(is_f_test, np.nan, statistic))),
             _Column("df", [", ".join(filter(None, pair)) for pair in dofs]),
