@@ -320,3 +320,16 @@ def test_mean_table_warns_of_levels_in_by_and_keeps_the_order_of_the_names(by):
     assert table.index.names == ["time", "group"]
     assert [warning.code for warning in table.attrs["warnings"]] == ["levels_ignored"]
     assert not codes_of(design.test, "group", by={})
+
+
+def test_a_sparse_visit_of_large_groups_needs_the_overlap_of_small_ones():
+    x = np.random.default_rng(0).normal(size=(400, 2))
+    x[:200, 1] += 3
+    x[15:200, 1] = x[215:, 1] = np.nan
+    design, _ = with_codes(Design, x, np.arange(400) // 200, missing="keep")
+    assert "little_overlap" in codes_of(design.ranked().mean_table)
+
+
+def test_a_tied_sample_warns_beside_samples_that_vary():
+    x = np.c_[np.repeat([-0.5, 0.5], 12), np.random.default_rng(0).normal(size=24)]
+    assert "little_overlap" in codes_of(Design(x, np.arange(24) // 12).ranked().mean_table)

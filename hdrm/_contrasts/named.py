@@ -79,7 +79,7 @@ def factor_names(layout: Layout, spec: Any) -> list[str]:
 
 
 def names_as_listed(layout: Layout, spec: Any) -> list[str]:
-    """As `factor_names`, but the items of a list keep their order."""
+    """As `factor_names`, but the items of a list keep their order. Both warn of a dict."""
     if isinstance(spec, Mapping) and spec:
         message = (
             f"A dict was given in place of the names {listing(spec)}: its values are ignored, so "

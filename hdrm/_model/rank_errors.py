@@ -28,13 +28,13 @@ _UNEQUAL_DISTRIBUTIONS = validity_warning(
 # An interval is in doubt below this share of the variance that equal distributions would give it.
 # Groups of more than so many subjects can estimate a share that is smaller in proportion.
 _LEAST_SHARE_OF_VARIANCE, _LARGE_GROUP = 0.25, 40
-# A variance of ranks below this is rounding.
-_NO_VARIANCE = 1e-28
+# A variance of ranks, or a contrast of them, below this is rounding.
+_NO_VARIANCE, _NO_DEPARTURE = 1e-28, 1e-12
 _LITTLE_OVERLAP = validity_warning(
     "little_overlap",
-    "Some samples hardly overlap: ranks then understate how uncertain an estimate is. Do not rely "
-    "on the intervals of the highest and lowest relative effects, or of the largest contrasts. "
-    "For a difference of two levels, pairwise() gives a wider interval.",
+    "Some samples hardly overlap, or hold one value only: ranks then understate how uncertain an "
+    "estimate is. Do not rely on the intervals of such samples or of their contrasts. For a "
+    "difference of two levels whose values vary, pairwise() gives a wider interval.",
 )
 
 
@@ -82,13 +82,14 @@ def rank_errors(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> Er
         warn(_tiny_group(model.layout.groups[int(design.sizes.argmin())]))
     residuals, influence = projected_rows(model.data, sub), ranks.influence(design)
     through_ranks = _projected(influence, sub)
-    # If all distributions are equal, every relative effect is one half, and a subject has the same
-    # influence on each, (subjects, 1).
-    common_influence = influence.mean(axis=(1, 2))[:, None]
-    # (contrasts, rows of sub): the sum of a contrast's weights, and its distance from that case.
-    cells = np.array([np.ones_like(model.data.means), model.data.means - 0.5])
-    weight_sums, departures = whole @ _projected(cells, sub).swapaxes(0, 1)
-    least_share = _LEAST_SHARE_OF_VARIANCE * min(1, _LARGE_GROUP / design.sizes.min())
+    # If all distributions are equal, a subject has one influence on all cells, (subjects, 1).
+    common_influence = influence.mean(axis=(1, 2), where=model.layout.measured())[:, None]
+    # (contrasts, rows of sub): the sum of a contrast's weights, and what it makes of the relative
+    # effects' distances from one half.
+    weight_sums = whole @ _projected(np.ones_like(model.data.means)[None], sub)[:, 0]
+    departures = whole @ _projected(model.data.means[None] - 0.5, sub)[:, 0]
+    fewest_observed = model.observed_sizes(*weights_by_row(sub)).min(axis=1)
+    least_share = _LEAST_SHARE_OF_VARIANCE * np.minimum(1, _LARGE_GROUP / fewest_observed)
     contrasts = design.over_coefficients(whole)
     dof_share = model.dof_shares(*weights_by_row(sub))
 
@@ -103,13 +104,10 @@ def rank_errors(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> Er
         varies = variance > _NO_VARIANCE
         noise = design.variances(by_group**2 / dof_share).sum(axis=1)
         if_equal = (1 / design.hc2_divisors) @ (as_tested - common_influence * weight_sums[i]) ** 2
-        # Tied samples that lie apart have no variance by either measure.
-        is_too_narrow = np.where(
-            if_equal > _NO_VARIANCE,
-            variance < least_share * if_equal,
-            np.abs(departures[i]) > 1e-12,
-        )
-        if is_too_narrow.any():
+        has_shrunk = (if_equal > _NO_VARIANCE) & (variance < least_share * if_equal)
+        # Samples whose own values are all tied show none of their own error.
+        is_tied = (as_tested**2).sum(axis=0) < _NO_VARIANCE
+        if (has_shrunk | (is_tied & (np.abs(departures[i]) > _NO_DEPARTURE))).any():
             warn(_LITTLE_OVERLAP)
         se[i] = np.sqrt(variance * varies)
         df[i] = denominator_dof(1.0, variance**2, np.where(varies, noise, np.nan))
