@@ -158,5 +158,5 @@ def follow_up(
         notes,
         [*issued, *found, *model.diagnostics],
         confidence(_INTERVAL_ALPHA),
-        slopes=contrasts.hypothesis.slopes,
+        covariate=contrasts.hypothesis.covariate,
     )

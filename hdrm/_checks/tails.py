@@ -212,7 +212,7 @@ def heteroscedastic(row: Row) -> Diagnostic | None:
     if not design.n_slopes:
         return None
     has_many = row.statistics.df_num**0.5 >= _MANY_DIRECTIONS * design.sizes.min()
-    finds_slopes = row.is_finding and hypothesis.slopes is not None
+    finds_slopes = row.is_finding and hypothesis.covariate is not None
     by_many_contrasts = has_many and not hypothesis.standardize
     by_own_slopes = finds_slopes and not row.analysis.is_univariate
     if not ((by_many_contrasts or by_own_slopes) and variance_follows_covariates(row.problem)):

@@ -19,7 +19,7 @@ from hdrm._contrasts.matrices import ContrastMatrix
 from hdrm._contrasts.operators import Average, Centre, Identity, Kronecker, Matrix, Operator, kron
 from hdrm._contrasts.parts import Aspect, Aspects, Kind, Part
 from hdrm._io.labels.factors import Factor
-from hdrm._io.labels.layout import Layout, as_one, cell_labels
+from hdrm._io.labels.layout import Covariate, Layout, as_one, cell_labels
 from hdrm._io.labels.neighbours import Neighbours
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import LevelWriter
@@ -98,8 +98,8 @@ class LinearHypothesis:
     n_between
         How many of the parts, from the first, lie between subjects. None stands for one part over
         all means.
-    slopes
-        For a covariate's term, which of the model's coefficients replace the means.
+    covariate
+        The one whose slopes take the place of the means, if any.
     standardize
         The within factors whose levels are each put on one scale first.
     """
@@ -112,7 +112,7 @@ class LinearHypothesis:
     projected: bool = True
     offset: Floats | None = None
     n_between: int | None = None
-    slopes: slice | None = None
+    covariate: Covariate | None = None
     standardize: tuple[str, ...] = ()
 
     @cached_property
@@ -134,7 +134,7 @@ class LinearHypothesis:
         if len(aspects) < len(self.parts):
             return None
         n_between = len(aspects) if self.n_between is None else self.n_between
-        return Aspects(aspects[:n_between], aspects[n_between:], self.slopes)
+        return Aspects(aspects[:n_between], aspects[n_between:], self.covariate)
 
     @property
     def is_kronecker(self) -> bool:
@@ -148,7 +148,7 @@ class LinearHypothesis:
     @property
     def tests_a_level(self) -> bool:
         """Whether it says that a mean is zero, and not only that means are alike."""
-        return self.slopes is None and self.offset is None and sees_a_constant(self.operator)
+        return self.covariate is None and self.offset is None and sees_a_constant(self.operator)
 
     def map_means(self, means: Floats) -> Floats:
         """Apply `sub`, from (groups, measurements) to (groups, rows of sub)."""
@@ -248,8 +248,9 @@ class ContrastSet:
     @cached_property
     def between(self) -> Side:
         """Over the groups, or over the slopes of a covariate that is tested."""
-        tested = [c.factor for c in self.layout.covariates if c.slopes == self.hypothesis.slopes]
-        return self._side(tuple(tested) or self.layout.between, self.hypothesis.whole)
+        covariate = self.hypothesis.covariate
+        layout = self.layout if covariate is None else self.layout.of_slopes(covariate)
+        return self._side(layout.between, self.hypothesis.whole)
 
     @cached_property
     def within(self) -> Side:

@@ -278,7 +278,7 @@ def _as_single_contrast(contrasts: ContrastSet) -> ContrastSet:
     sub = Matrix(weights[None, group] / weights[group, measurement])
 
     label = _row_label(parts, first)
-    if resolved.slopes is not None:
+    if resolved.covariate is not None:
         label = f"slope of {label}"
     if origins := [axis.origin for axis in contrasts.axes if axis.origin]:
         change = f"change in {label}" if label else "change"

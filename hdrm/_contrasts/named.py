@@ -10,7 +10,7 @@ import numpy as np
 
 from hdrm._contrasts.contrast_set import LinearHypothesis, from_parts, ragged_levels
 from hdrm._contrasts.operators import Centre, CentreEach, Columns, Identity
-from hdrm._contrasts.parts import Part, averaged, centred, each
+from hdrm._contrasts.parts import Part, averaged, centred, each, each_slope
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Covariate, Layout, as_one
 from hdrm._utils.diagnostics import data_warning, warn
@@ -118,13 +118,23 @@ def refuse_overlap(tested: Iterable[str], by: list[str]) -> None:
         raise HDRMError(f"{listing(both)} cannot be both tested and named in by=.")
 
 
-def require_within(layout: Layout, covariate: Covariate, names: list[str]) -> None:
-    """Refuse to combine a covariate with any between factor among `names`."""
-    if between := [name for name in names if layout.factor(name) in layout.between]:
-        raise HDRMError(
-            f"The slopes of {covariate.factor.name!r} are common to all groups, so they cannot be "
-            f"tested by or against {listing(between)}."
-        )
+def require_interactions(
+    layout: Layout, covariate: Covariate, compared: list[str], by: list[str]
+) -> None:
+    """Refuse to compare or to split a covariate's slopes where the model has one for all."""
+    between = [factor.name for factor in layout.between]
+    own = [factor.name for factor in covariate.by]
+    tested = [name for name in between if name in compared]
+    is_in_model = not tested or tuple(tested) in covariate.interactions
+    lacking = [name for name in between if name in [*compared, *by] and name not in own]
+    if is_in_model and not lacking:
+        return
+    term = ":".join([*(lacking if is_in_model else tested), covariate.name])
+    raise HDRMError(
+        f"The model has no term {term!r}, so the slopes of {covariate.name!r} cannot be tested by "
+        f"or against {listing(lacking or tested)}. Add it: write {term.replace(':', ' * ')!r} in "
+        f"the formula, or with arrays pass interactions={term!r}."
+    )
 
 
 def default_name(layout: Layout) -> str:
@@ -220,12 +230,27 @@ def formula_term(layout: Layout, names: list[str], by: list[str]) -> LinearHypot
     return term(layout, names, by)
 
 
+def slope_title(layout: Layout, covariate: Covariate, names: list[str], by: list[str]) -> str:
+    """Such as "group:age:time": the covariate stands after the between factors."""
+    between = [name for name in names if layout.factor(name) in layout.between]
+    within = [name for name in names if name not in between]
+    return term_title([*between, covariate.name, *within], by)
+
+
+def assemble_slopes(
+    layout: Layout, covariate: Covariate, chosen: dict[str, Part], by: list[str]
+) -> LinearHypothesis:
+    """As `assemble`, for a covariate's slopes. They are averaged over the factors not named."""
+    title = slope_title(layout, covariate, list(chosen), by)
+    parts = chosen | {covariate.name: each_slope(covariate)}
+    return replace(assemble(layout.of_slopes(covariate), title, parts, by), covariate=covariate)
+
+
 def slope_term(
     layout: Layout, covariate: Covariate, names: list[str], by: list[str]
 ) -> LinearHypothesis:
     """The hypothesis that a covariate's slope is zero on average, or constant over `names`."""
-    require_within(layout, covariate, names + by)
-    name = covariate.factor.name
-    resolved = term(layout.of_slopes(covariate), names, [name, *by])
-    title = term_title([name, *names], by)
-    return replace(resolved, name=title, slopes=covariate.slopes)
+    refuse_overlap(names, by)
+    require_interactions(layout, covariate, names, by)
+    chosen = {name: centred(layout.factor(name)) for name in names}
+    return assemble_slopes(layout, covariate, chosen, by)

@@ -14,6 +14,7 @@ import pandas as pd
 from hdrm._contrasts.operators import Average, Centre, Identity, Matrix, Operator, row_of
 from hdrm._io.labels.amounts import seconds_in
 from hdrm._io.labels.factors import Factor
+from hdrm._io.labels.layout import Covariate
 from hdrm._utils.options import Ints
 
 # Up to so many entries a dense matrix is quicker, and spares the import of scipy.sparse.
@@ -62,11 +63,11 @@ class Aspect:
 
 @dataclass(frozen=True, eq=False)
 class Aspects:
-    """The aspects of all factors. With `slopes`, a covariate takes the place of the groups."""
+    """The aspects of all factors. With a `covariate`, the last of `between` is its columns'."""
 
     between: tuple[Aspect, ...]
     within: tuple[Aspect, ...]
-    slopes: slice | None
+    covariate: Covariate | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +151,14 @@ def each(factor: Factor) -> Part:
     """Every level by itself: the identity."""
     identity = Identity(len(factor))
     return Part(factor.name, identity, identity, factor.levels, aspect=Aspect(Kind.EACH, factor))
+
+
+def each_slope(covariate: Covariate) -> Part:
+    """Every column of a covariate: as orthonormal for the test, and as coded for estimates."""
+    part = each(covariate.factor)
+    if len(covariate.factor) == 1:
+        return part
+    return replace(part, operator=Matrix(covariate.to_orthonormal))
 
 
 def centred(factor: Factor) -> Part:

@@ -118,14 +118,13 @@ def resolve_statement(layout: Layout, statement: Statement, by: list[str]) -> Li
     if covariate is None:
         whole = _resolve_side(DesignSide.between(layout), statement.whole, by, statement.project)
     else:
-        named.require_within(layout, covariate, named.factor_names(layout, rest) + by)
-        if rest:
-            raise HDRMError(f"whole= takes the covariate alone; put {listing(rest)} in sub=.")
-        # The covariate's slopes take the place of the groups.
-        layout, whole = layout.of_slopes(covariate), [each(covariate.factor)]
+        names = named.factor_names(layout, rest)
+        if within := [name for name in names if layout.factor(name) in layout.within]:
+            raise HDRMError(f"whole= takes no within factor; put {listing(within)} in sub=.")
+        slopes = named.slope_term(layout, covariate, names, by)
+        whole = list(slopes.parts[: slopes.n_between])
     sub = _resolve_side(DesignSide.within(layout), statement.sub, by, statement.project)
-    resolved = from_parts(UNNAMED, "", whole, sub, statement.project)
-    return resolved if covariate is None else replace(resolved, slopes=covariate.slopes)
+    return replace(from_parts(UNNAMED, "", whole, sub, statement.project), covariate=covariate)
 
 
 def _resolve_name(layout: Layout, name: str | None, by: list[str]) -> LinearHypothesis:

@@ -11,7 +11,7 @@ from hdrm._contrasts import named
 from hdrm._contrasts.axes import Axis
 from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis, from_parts
 from hdrm._contrasts.named import slope_term
-from hdrm._contrasts.parts import Part, centred, difference
+from hdrm._contrasts.parts import Part, centred, difference, each_slope
 from hdrm._contrasts.recipes import COMPARISONS
 from hdrm._contrasts.resolve import refuse_compared
 from hdrm._io.labels.factors import Factor
@@ -66,8 +66,17 @@ def _shape(rest: Layout, standardize: list[str]) -> list[Part]:
 
 
 def pairs(layout: Layout, factor: Any, compare: str, by: Any, scaled: list[str]) -> ContrastSet:
-    """Each pair of levels, the first minus the second, within each combination of `by`."""
-    names, by = named.factor_names(layout, factor), named.factor_names(layout, by)
+    """Each pair of levels, the first minus the second, within each combination of `by`.
+
+    With a covariate, as in "group:age", the levels are compared in its slopes.
+    """
+    covariate, compared = named.split_covariate(layout, factor)
+    names, by = named.factor_names(layout, compared), named.factor_names(layout, by)
+    if covariate is not None and not names:
+        raise HDRMError(
+            f"{covariate.name!r} is a covariate, and pairwise takes a factor. Test it as a term, "
+            f"or compare a factor's levels in its slopes, as in 'group:{covariate.name}'."
+        )
     if len(names) != 1:
         raise HDRMError(f"pairwise takes one factor; got {factor!r}. Name others in by=.")
     paired = layout.factor(names[0])
@@ -92,7 +101,13 @@ def pairs(layout: Layout, factor: Any, compare: str, by: Any, scaled: list[str])
     else:
         joint = standardize if compare == "level" else standardize + profile
         sub = named.side_parts(rest.within, {}, joint)
-    hypothesis = from_parts(paired.name, "", named.side_parts(rest.between, {}, []), sub)
+    if covariate is None:
+        hypothesis = from_parts(paired.name, "", named.side_parts(rest.between, {}, []), sub)
+    else:
+        named.require_interactions(layout, covariate, names, by)
+        chosen = {covariate.name: each_slope(covariate)}
+        whole = named.side_parts(rest.of_slopes(covariate).between, chosen, [])
+        hypothesis = replace(from_parts(paired.name, "", whole, sub), covariate=covariate)
     axes = [*(Axis.of_levels(layout.factor(name)) for name in by), Axis.of_pairs(paired)]
     return _repeated(layout, hypothesis, axes, standardize)
 
@@ -111,10 +126,9 @@ def simple_effects(layout: Layout, term: Any, by: Any, scaled: list[str]) -> Con
     if covariate is None:
         hypothesis = named.assemble(rest, ":".join(names), chosen, standardize)
     else:
-        named.require_within(layout, covariate, names + by)
-        name, rest = covariate.factor.name, rest.of_slopes(covariate)
-        hypothesis = named.assemble(rest, ":".join([name, *names]), chosen, [name, *standardize])
-        hypothesis = replace(hypothesis, slopes=covariate.slopes)
+        named.require_interactions(layout, covariate, names, by)
+        hypothesis = named.assemble_slopes(rest, covariate, chosen, standardize)
+        hypothesis = replace(hypothesis, name=named.slope_title(layout, covariate, names, []))
     axes = [Axis.of_levels(layout.factor(name)) for name in by]
     return _repeated(layout, hypothesis, axes, standardize)
 
@@ -126,7 +140,7 @@ def _at_each_level(terms: list[Term], names: list[str]) -> list[Term]:
 
 
 def anova_terms(layout: Layout, standardize: list[str]) -> dict[str, LinearHypothesis]:
-    """The formula's terms, and then each covariate alone and with each within term."""
+    """The formula's terms, and then each covariate's, alone and with each within term."""
     layout.require_common_measurements("The ANOVA table")
     constant = [name for name in layout.names if len(layout.factor(name)) == 1]
     terms = [term for term in layout.terms if not set(term) & set(constant)]
@@ -146,9 +160,12 @@ def anova_terms(layout: Layout, standardize: list[str]) -> dict[str, LinearHypot
     }
     within_names = {factor.name for factor in layout.within}
     within_terms = [term for term in terms if set(term) <= within_names]
-    for covariate, term in product(layout.covariates, [(), *within_terms]):
-        name = ":".join([covariate.factor.name, *term])
-        hypotheses[name] = slope_term(layout, covariate, list(term), standardize)
+    for covariate in layout.covariates:
+        interactions = [term for term in covariate.interactions if not set(term) & set(constant)]
+        for within, between in product([(), *within_terms], [(), *interactions]):
+            names = [*between, *within]
+            title = named.slope_title(layout, covariate, names, [])
+            hypotheses[title] = slope_term(layout, covariate, names, standardize)
     return {
         name: replace(test, standardize=tuple(standardize)) for name, test in hypotheses.items()
     }

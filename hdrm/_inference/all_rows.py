@@ -36,7 +36,7 @@ class AllRows:
         self, model: FittedModel, contrasts: ContrastSet, cov_equal: bool, is_weighted: bool
     ) -> None:
         self._model, self._cov_equal, self._data = model, cov_equal, model.data
-        self._slopes = contrasts.hypothesis.slopes
+        self._covariate = contrasts.hypothesis.covariate
         self.between, self.within = contrasts.between, contrasts.within
         self.row_order = contrasts.row_order
         self.is_weighted = is_weighted and self.between.joint.rank > 1
@@ -72,7 +72,7 @@ class AllRows:
         return self.within.contrasts(projected).swapaxes(0, 1)
 
     def _effect(self, whole: Floats) -> Effect:
-        effect = Effect(self._data.design, Matrix(whole), self._slopes)
+        effect = self._model.effect_of(Matrix(whole), self._covariate)
         require_subjects(
             effect, self.within.joint.rank == 1, self._cov_equal, self._model.layout.groups
         )
@@ -81,10 +81,9 @@ class AllRows:
     @cached_property
     def contrasts(self) -> tuple[Floats, ContrastErrors]:
         """The estimates and their errors in the working unit, if each row is one contrast."""
-        whole, within = self._wholes[:, 0], self.within
-        target = self._slopes or slice(0, self._data.design.n_groups)
-        estimate = whole @ self._coefficients[:, target, 0].T
-        grid = contrast_errors(self._model, whole, self._slopes, within.operator, self._cov_equal)
+        contrasts, within = self._model.contrasts(self._wholes[:, 0], self._covariate), self.within
+        estimate = contrasts @ self._coefficients[:, :, 0].T
+        grid = contrast_errors(self._model, contrasts, within.operator, self._cov_equal)
 
         def by_row(values: Floats) -> Floats:
             return within.by_test(values)[:, :, 0].ravel()

@@ -108,7 +108,7 @@ class Problem:
     def q(self) -> float:
         """Q = N ‖L(x̄ - offset)‖²."""
         model, hypothesis = self.model, self.hypothesis
-        flat = model.flat_coefficients(hypothesis.slopes)
+        flat = model.flat_coefficients(hypothesis.covariate)
         if hypothesis.offset is not None:
             flat = flat - hypothesis.offset / model.data.unit
         tested = hypothesis.operator.apply(flat)

@@ -7,13 +7,14 @@ Every constructor gathers these in the order of its rows of measurements, and ha
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from hdrm._io.covariates import Covariates, Terms
 from hdrm._io.labels.factors import Coded, Factor
+from hdrm._io.labels.layout import Term
 from hdrm._io.suspicions import check_categories
 from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.errors import HDRMError
@@ -23,12 +24,24 @@ from hdrm._utils.options import Ints, Mask
 
 @dataclass(frozen=True, eq=False)
 class Subjects:
-    """One entry per subject in `ids`, in each between factor of `groups`, and in `covariates`."""
+    """One entry per subject in `ids`, in each between factor of `groups`, and in `covariates`.
+
+    Attributes
+    ----------
+    interactions
+        From the name of a covariate's term to the terms of between factors that it interacts with.
+    clusters
+        Set if the entries are curves, of which only the clusters are independent. No code is
+        missing. The factor's name is empty if the user gave none, and so is `curve_name`.
+    """
 
     ids: pd.Index
     groups: list[Coded]
     covariates: Covariates | None
     diagnostics: list[Diagnostic]
+    interactions: dict[str, list[Term]] = field(default_factory=dict)
+    clusters: Coded | None = None
+    curve_name: str = ""
 
     @classmethod
     def of(
@@ -62,7 +75,10 @@ class Subjects:
         covariates = self.covariates
         if covariates is not None:
             covariates = replace(covariates, frame=covariates.frame[kept])
-        return Subjects(self.ids[kept], groups, covariates, self.diagnostics)
+        clusters = self.clusters and Coded(self.clusters.factor, self.clusters.codes[kept])
+        return replace(
+            self, ids=self.ids[kept], groups=groups, covariates=covariates, clusters=clusters
+        )
 
     def group_codes(self) -> Ints:
         """Each subject's cell of the between factors; -1 if it lacks a label or a covariate."""

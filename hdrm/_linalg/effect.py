@@ -50,6 +50,13 @@ def _pivoted_cholesky(matrix: Floats) -> Floats:
     return factor[:, :rank].copy()
 
 
+def independent_rows(rows: Floats) -> Floats:
+    """As few rows as give the same sum of squares. Rows that are independent stay as they are."""
+    _, singular, right = np.linalg.svd(rows, full_matrices=False)
+    is_kept = singular > _ROUNDING * singular[0]
+    return rows if is_kept.sum() == len(rows) else singular[is_kept, None] * right[is_kept]
+
+
 class Spaces(NamedTuple):
     """Orthonormal columns for the null space and the range of T_W, over the groups involved."""
 

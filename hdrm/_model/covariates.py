@@ -1,73 +1,164 @@
-"""Covariates as columns of the linear model, provided that the model can be fitted."""
+"""Covariates as columns of the linear model, provided that the model can be fitted.
+
+Every column is centred at its mean in the sample, and only then multiplied by the groups that it
+interacts with. So the groups' means are those at the average of each column.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from hdrm._io.labels.factors import Factor
-from hdrm._io.labels.layout import Covariate
+from hdrm._io.labels.layout import Covariate, Term, cell_labels, full_factorial
+from hdrm._io.limits import require_few_slopes
+from hdrm._io.subjects import Subjects
 from hdrm._linalg.design_matrix import LEAST_SHARE, DesignMatrix
 from hdrm._linalg.effect import require_group_pairs
+from hdrm._utils.arrays import require_memory
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.formatting import count, listing
+from hdrm._utils.formatting import count, listing, quote
 from hdrm._utils.options import Floats, Ints
 
 # A column is collinear if its residual on the earlier ones is only rounding error: that of storing
 # it in a file, relative to its SD, or that of centring it, relative to its size.
 _ROUNDING_OF_SD = 1e-6
 _ROUNDING_OF_SIZE = 1e-12
+# The model's columns, their centred copy, and the factorization of that.
+_COPIES_OF_COLUMNS = 4
 
 
-def covariate_terms(factors: Sequence[Factor], n_groups: int) -> tuple[Covariate, ...]:
+def _cells_of_groups(between: tuple[Factor, ...], by: tuple[Factor, ...]) -> Ints:
+    """Each group's cell of the factors `by`, which are some of those `between` subjects."""
+    shape = [len(factor) if factor in by else 1 for factor in between]
+    cells = np.arange(math.prod(shape)).reshape(shape)
+    return np.broadcast_to(cells, [len(factor) for factor in between]).ravel()
+
+
+def _with_margins(between: tuple[Factor, ...], stated: list[Term]) -> tuple[Term, ...]:
+    """The terms and all that they contain, the shortest first, each in the design's order."""
+    names = [factor.name for factor in between if any(factor.name in term for term in stated)]
+    crossed = full_factorial(names)
+    return tuple(term for term in crossed if any(set(term) <= set(each) for each in stated))
+
+
+def _slopes_by_cell(by: tuple[Factor, ...], interactions: tuple[Term, ...]) -> Floats:
+    """(cells of `by`, coefficients): a basis for the slopes that the interactions allow."""
+    n_cells = math.prod(map(len, by))
+    if not by or len(interactions[-1]) == len(by):
+        return np.eye(n_cells)
+    indicators = []
+    for term in interactions:
+        cells = _cells_of_groups(by, tuple(factor for factor in by if factor.name in term))
+        indicators.append(np.eye(cells.max() + 1)[cells])
+    basis, singular, _ = np.linalg.svd(np.hstack(indicators), full_matrices=False)
+    return basis[:, singular > 1e-9 * singular[0]]
+
+
+def _to_orthonormal(centred: Floats) -> Floats:
+    """See `Covariate`. The orthonormal columns have a mean square of 1."""
+    if centred.shape[1] == 1:
+        return np.ones((1, 1))
+    return np.asarray(np.linalg.qr(centred, mode="r")) / math.sqrt(len(centred))
+
+
+@dataclass(frozen=True, eq=False)
+class _CodedTerm:
+    """A covariate with its columns as patsy coded them, (subjects, columns)."""
+
+    covariate: Covariate
+    coded: Floats
+
+    def columns(self, between: tuple[Factor, ...], groups: Ints, centred: bool) -> Floats:
+        """Its columns in the model, as (subjects, coefficients)."""
+        values = self.coded - self.coded.mean(axis=0) if centred else self.coded
+        return columns_in_groups(self.covariate, between, groups, values)
+
+
+def columns_in_groups(
+    covariate: Covariate, between: tuple[Factor, ...], groups: Ints, values: Floats
+) -> Floats:
+    """From a covariate's `values`, (subjects, columns), to (subjects, its coefficients)."""
+    if not covariate.by:
+        return values
+    n_columns = len(covariate.factor)
+    cells = _cells_of_groups(between, covariate.by)[groups]
+    # The grid is a Kronecker product with the identity on the columns.
+    by_cell = covariate.grid[::n_columns, ::n_columns]
+    return (by_cell[cells, :, None] * values[:, None, :]).reshape(len(values), -1)
+
+
+def _terms(coded: Floats, factors: Sequence[Factor], subjects: Subjects) -> list[_CodedTerm]:
     """Each covariate with the place of its slopes, which follow the means in the coefficients."""
-    terms = []
-    start = n_groups
-    for factor in factors:
-        stop = start + len(factor)
-        terms.append(Covariate(factor, slice(start, stop)))
+    terms, start = [], subjects.n_groups
+    ends = np.cumsum([len(factor) for factor in factors])
+    for factor, values in zip(factors, np.split(coded, ends[:-1], axis=1), strict=True):
+        interactions = _with_margins(subjects.factors, subjects.interactions.get(factor.name, []))
+        by = tuple(other for other in subjects.factors if (other.name,) in interactions)
+        by_cell = _slopes_by_cell(by, interactions)
+        stop = start + by_cell.shape[1] * len(factor)
+        require_few_slopes(stop - subjects.n_groups, len(values))
+        require_group_pairs(stop)
+        grid = np.kron(by_cell, np.eye(len(factor)))
+        to_orthonormal = _to_orthonormal(values - values.mean(axis=0))
+        covariate = Covariate(factor, slice(start, stop), by, interactions, grid, to_orthonormal)
+        terms.append(_CodedTerm(covariate, values))
         start = stop
-    return tuple(terms)
+    return terms
 
 
 def covariate_columns(
-    columns: Floats, factors: Sequence[Factor], sizes: Ints, subjects: Any
-) -> Floats:
-    """Centre `columns`, (subjects, slopes), and refuse them if the model cannot be fitted.
+    coded: Floats, factors: Sequence[Factor], subjects: Subjects, rows: Ints, sizes: Ints
+) -> tuple[Floats, tuple[Covariate, ...]]:
+    """The model's columns, (subjects, slopes), and their terms. It refuses what cannot be fitted.
 
-    The subjects are in group order. The levels of `factors`, one after another, label the slopes.
+    `coded` has the `rows` of `subjects`, which are in group order. The levels of `factors`, one
+    after another, label its columns.
     """
-    n_subjects, n_slopes = columns.shape
-    n_coefficients = len(sizes) + n_slopes
-    if n_subjects <= n_coefficients:
+    terms = _terms(coded, factors, subjects)
+    n_slopes = terms[-1].covariate.slopes.stop - len(sizes)
+    noun = "subject" if subjects.clusters is None else "curve"
+    if len(rows) <= len(sizes) + n_slopes:
         raise HDRMError(
-            f"{count(n_subjects, 'subject')} are too few for {count(len(sizes), 'group')} and "
+            f"{count(len(rows), noun)} are too few for {count(len(sizes), 'group')} and "
             f"{count(n_slopes, 'slope')}. Leave out a covariate, or merge its levels."
         )
-    require_group_pairs(n_coefficients)
-    centred = columns - columns.mean(axis=0)
-    design = DesignMatrix(sizes, centred)
-    _require_not_collinear(design, columns, factors)
+    require_memory(
+        _COPIES_OF_COLUMNS * len(rows) * n_slopes,
+        f"Fitting {count(n_slopes, 'slope')} to {count(len(rows), noun)}",
+        "Leave out a covariate or an interaction, or merge some levels.",
+    )
+    groups = np.arange(len(sizes)).repeat(sizes)
+    columns = np.hstack([term.columns(subjects.factors, groups, centred=True) for term in terms])
+    design = DesignMatrix(sizes, columns)
+    _require_not_collinear(design, terms, subjects.factors)
+    if subjects.clusters is None:
+        # With clusters, a test is refused only if it draws on what a single cluster determines.
+        _require_residuals(design, subjects, rows)
+    return columns, tuple(term.covariate for term in terms)
+
+
+def _require_residuals(design: DesignMatrix, subjects: Subjects, rows: Ints) -> None:
     is_fitted_exactly = 1 - design.leverage < LEAST_SHARE
     if is_fitted_exactly.any():
         raise HDRMError(
-            f"The model fits the subjects {listing(subjects[is_fitted_exactly])} exactly "
+            f"The model fits the subjects {listing(subjects.ids[rows][is_fitted_exactly])} exactly "
             "(leverage 1), so their variance is unknown. Each is alone in its group or in a level "
-            "of a covariate, or has an extreme value of one. Merge rare levels, or leave those "
-            "subjects out."
+            "of a covariate, has an extreme value of one, or is in a group with as many "
+            "coefficients as subjects. Merge rare levels, or leave those subjects out."
         )
-    return centred
 
 
 def _require_not_collinear(
-    design: DesignMatrix, uncentred: Floats, factors: Sequence[Factor]
+    design: DesignMatrix, terms: list[_CodedTerm], between: tuple[Factor, ...]
 ) -> None:
     """Name the first column that adds nothing to the groups and the columns before it."""
-    centred = design.covariates
+    uncentred = np.hstack([term.columns(between, design.groups, centred=False) for term in terms])
     rounding = np.maximum(
-        _ROUNDING_OF_SD * np.linalg.norm(centred, axis=0),
+        _ROUNDING_OF_SD * np.linalg.norm(design.covariates, axis=0),
         _ROUNDING_OF_SIZE * np.linalg.norm(uncentred, axis=0),
     )
     is_collinear = design.added_lengths <= rounding
@@ -75,12 +166,24 @@ def _require_not_collinear(
         return
 
     first = int(is_collinear.argmax())
-    labels = [label for factor in factors for label in factor.levels]
-    norms_within_groups = np.linalg.norm(design.centred(centred), axis=0)
-    if norms_within_groups[first] <= rounding[first]:
-        cause = "is constant, or collinear with the groups"
-    else:
-        cause = "is collinear with the groups and the covariates before it"
-    raise HDRMError(
-        f"The covariate {labels[first]!r} {cause}, so its slope cannot be estimated. Leave it out."
+    is_constant = np.linalg.norm(design.centred(design.covariates)[:, first]) <= rounding[first]
+    position = design.n_groups + first
+    covariate = next(term.covariate for term in terms if position < term.covariate.slopes.stop)
+    raise _collinear(covariate, position - covariate.slopes.start, bool(is_constant))
+
+
+def _collinear(covariate: Covariate, coefficient: int, is_constant: bool) -> HDRMError:
+    cell, column = divmod(coefficient, len(covariate.factor))
+    name = f"The covariate {covariate.factor.levels[column]!r}"
+    with_others = "is collinear with the groups and the covariates before it"
+    if not covariate.by:
+        cause = "is constant, or collinear with the groups" if is_constant else with_others
+        return HDRMError(f"{name} {cause}, so its slope cannot be estimated. Leave it out.")
+    factors = ":".join(factor.name for factor in covariate.by)
+    has_slope_in_each_cell = len(covariate.grid) == covariate.grid.shape[1]
+    where = quote(cell_labels(covariate.by)[cell]) if has_slope_in_each_cell else "at some level"
+    cause = "is constant" if is_constant else with_others
+    return HDRMError(
+        f"{name} {cause} in {factors} {where}, so its slope there cannot be estimated. Leave out "
+        f"its interaction with {factors}, or that level."
     )

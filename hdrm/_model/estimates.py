@@ -13,6 +13,7 @@ from hdrm._contrasts.contrast_set import LinearHypothesis, Sub
 from hdrm._contrasts.general import blocks_by_group
 from hdrm._contrasts.operators import Kronecker, Matrix, Operator, kron, row_of
 from hdrm._contrasts.parts import Kind, Part, reported, row_labels
+from hdrm._io.labels.layout import Covariate
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.variance import observed_variances
 from hdrm._model.rank_errors import rank_errors
@@ -40,11 +41,11 @@ def interval_columns(estimate: Floats, errors: Errors, alpha: float) -> dict[str
 
 
 def interval_errors(
-    model: FittedModel, whole: Floats, slopes: slice | None, sub: Sub, cov_equal: bool
+    model: FittedModel, whole: Floats, covariate: Covariate | None, sub: Sub, cov_equal: bool
 ) -> Errors:
-    if model.ranks is not None and slopes is None:
+    if model.ranks is not None and covariate is None:
         return rank_errors(model, model.ranks, whole, sub)
-    return contrast_errors(model, whole, slopes, sub, cov_equal)
+    return contrast_errors(model, model.contrasts(whole, covariate), sub, cov_equal)
 
 
 def _row_by_row(model: FittedModel, rows: Operator, cov_equal: bool) -> Errors:
@@ -85,7 +86,7 @@ def row_errors(model: FittedModel, hypothesis: LinearHypothesis, cov_equal: bool
     else:
         # A general matrix maps each group on its own, and adds the results up.
         whole, sub = np.ones((1, model.layout.n_groups)), blocks_by_group(rows[0], model.layout)
-    errors = interval_errors(model, whole, hypothesis.slopes, sub, cov_equal)
+    errors = interval_errors(model, whole, hypothesis.covariate, sub, cov_equal)
     return Errors(errors.se.ravel(), errors.df.ravel())
 
 
@@ -106,12 +107,12 @@ class Estimates:
     """
 
     def __init__(self, model: FittedModel, hypothesis: LinearHypothesis, cov_equal: bool) -> None:
-        self.means = model.flat_coefficients(hypothesis.slopes)
+        self.means = model.flat_coefficients(hypothesis.covariate)
         self.unit = model.data.unit
         self.diagnostics: list[Diagnostic] = []
         self._hypothesis = hypothesis
         self._cov_equal = cov_equal
-        self._is_one_group = not model.layout.between and hypothesis.slopes is None
+        self._is_one_group = not model.layout.between and hypothesis.covariate is None
         self._state: FittedModel | Errors | str = model.without_products()
 
     def _errors(self) -> Errors:
@@ -170,7 +171,7 @@ def cohens_d(model: FittedModel, hypothesis: LinearHypothesis, squared_ratio: fl
     `squared_ratio` is the squared estimate over Σ h_i² v_i, for the variances v_i of the scores.
     """
     rows = reported_rows(hypothesis)
-    if rows.width != 1 or hypothesis.slopes is not None or model.ranks is not None:
+    if rows.width != 1 or hypothesis.covariate is not None or model.ranks is not None:
         return math.nan
     row = row_of(rows, 0)
     offset = 0.0 if hypothesis.offset is None else hypothesis.offset / model.data.unit

@@ -15,9 +15,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from hdrm._contrasts.contrast_set import LinearHypothesis, Sub, Weigh
-from hdrm._io.labels.layout import Layout
+from hdrm._contrasts.operators import Matrix, Operator
+from hdrm._io.labels.layout import Covariate, Layout
 from hdrm._linalg.design_matrix import NO_DOF, DesignMatrix
-from hdrm._linalg.effect import Effect
+from hdrm._linalg.effect import Effect, independent_rows
 from hdrm._linalg.measurements import Measurements
 from hdrm._linalg.routes import ProductCache
 from hdrm._model.missing.mcar import MissingValues
@@ -81,7 +82,20 @@ class FittedModel:
         return self.data.design
 
     def effect(self, hypothesis: LinearHypothesis) -> Effect:
-        return Effect(self.design, hypothesis.whole, hypothesis.slopes)
+        return self.effect_of(hypothesis.whole, hypothesis.covariate)
+
+    def effect_of(self, whole: Operator, covariate: Covariate | None) -> Effect:
+        """`whole` acts on the adjusted means, or on the slopes of a `covariate`."""
+        if covariate is None:
+            return Effect(self.design, whole)
+        rows = whole.apply(covariate.grid.T).T
+        return Effect(self.design, Matrix(independent_rows(rows)), covariate.slopes)
+
+    def contrasts(self, whole: Floats, covariate: Covariate | None) -> Floats:
+        """From rows over the means, or over a covariate's slopes, to (rows, coefficients)."""
+        if covariate is None:
+            return self.design.over_coefficients(whole)
+        return self.design.over_coefficients(whole @ covariate.grid, covariate.slopes)
 
     @cached_property
     def products(self) -> ProductCache:
@@ -101,9 +115,11 @@ class FittedModel:
         means = self.data.means
         return means[self.layout.measured()] if self.layout.dimensions else means.ravel()
 
-    def flat_coefficients(self, slopes: slice | None) -> Floats:
+    def flat_coefficients(self, covariate: Covariate | None) -> Floats:
         """The means, or one covariate's slopes."""
-        return self.flat_means if slopes is None else self.data.coefficients[slopes].ravel()
+        if covariate is None:
+            return self.flat_means
+        return (covariate.grid @ self.data.coefficients[covariate.slopes]).ravel()
 
     def by_group(self, flat: Floats) -> Floats:
         """The reverse of `flat_means`, with zeros as padding."""

@@ -13,7 +13,7 @@ from hdrm._io.labels.layout import Covariate, Layout, full_factorial
 from hdrm._io.table import Table
 from hdrm._linalg.measurements import Measurements
 from hdrm._linalg.sources import Source
-from hdrm._model.covariates import covariate_columns, covariate_terms
+from hdrm._model.covariates import covariate_columns
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.imputation import fit_values, require_summable
 from hdrm._model.missing.notes import missing_notes
@@ -62,8 +62,7 @@ def fit(table: Table, missing: MissingOptions) -> FittedModel:
     table.subjects.refuse_continuous_groups()
     if table.subjects.covariates and table.dimensions:
         raise HDRMError(
-            "Covariates have slopes common to the groups, which is undefined for groups with "
-            "different numbers of measurements."
+            "Covariates are undefined for groups with different numbers of measurements."
         )
 
     # A subject may lose its only values with a sparse level, so the fit then starts again.
@@ -149,16 +148,15 @@ def _measure(
         # The rows that are left out sort first, and the others follow in group order.
         n_left_out = len(codes) - sizes.sum()
         rows = np.argsort(codes, kind="stable")[n_left_out:]
-        uncentred, factors = subjects.covariates.code(rows)
+        coded, factors = subjects.covariates.code(rows)
         try:
-            columns = covariate_columns(uncentred, factors, sizes, subjects.ids[rows])
+            columns, covariates = covariate_columns(coded, factors, subjects, rows, sizes)
         except HDRMError as error:
             if len(selection.dropped) < len(rows):
                 raise
             # With most subjects dropped, that is the likelier cause.
             note = dropped_note(table, selection, keep_missing)
             raise HDRMError(f"{note} Of those who are left: {error}") from None
-        covariates = covariate_terms(factors, n_groups)
 
     layout = _layout(table, sizes, covariates)
     is_shared = values is table.values and not table.private

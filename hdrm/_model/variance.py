@@ -207,15 +207,14 @@ def _require_room(design: DesignMatrix, n_between: int, n_within: int) -> None:
 
 
 def contrast_errors(
-    model: FittedModel, whole: Floats, slopes: slice | None, sub: Sub, cov_equal: bool
+    model: FittedModel, contrasts: Floats, sub: Sub, cov_equal: bool
 ) -> ContrastErrors:
-    """Of single contrasts, as (rows of `whole`, rows of `sub`). Without `cov_equal` they are HC2.
+    """Of single contrasts, as (`contrasts`, rows of `sub`). Without `cov_equal` they are HC2.
 
-    `whole` is over the adjusted means, or over a covariate's `slopes` where those are given.
+    `contrasts` is (contrasts, coefficients).
     """
     data, design = model.data, model.design
-    _require_room(design, len(whole), of_group(sub, 0).width)
-    contrasts = design.over_coefficients(whole, slopes)
+    _require_room(design, len(contrasts), of_group(sub, 0).width)
     weights = Weights.of_contrasts(design, contrasts)
     squares, weighted = squared_residuals(data, sub, None if cov_equal else weights.by_subject)
     dof_shares = model.dof_shares(*weights_by_row(sub))
@@ -234,10 +233,10 @@ def contrast_errors(
         has_group_of_one = draws_on[:, design.sizes < 2].any(axis=1)
         se[has_group_of_one] = df[has_group_of_one] = np.nan
 
-    if slopes is None:
-        subject_variance = whole**2 @ mean.variances.T * mean.unit
-    else:
+    if contrasts[:, design.n_groups :].any():
         subject_variance = design.n * variance
+    else:
+        subject_variance = contrasts[:, : design.n_groups] ** 2 @ mean.variances.T * mean.unit
     return ContrastErrors(se, df, inflation * subject_variance)
 
 

@@ -133,7 +133,7 @@ class LocalFindings:
         if not (
             self.cov_equal
             and self.correction.signed
-            and self.contrasts.hypothesis.slopes is not None
+            and self.contrasts.hypothesis.covariate is not None
         ):
             return None
         t = self.statistics.estimate / self.statistics.se

@@ -150,7 +150,7 @@ class LocalResults:
             interval,
             "F",
             findings.own_subjects,
-            findings.contrasts.hypothesis.slopes,
+            findings.contrasts.hypothesis.covariate,
         )
 
     @property

@@ -235,7 +235,7 @@ def region_of(findings: Findings, alpha: float) -> ConfidenceRegion:
             "another reference distribution at every null value. Test with method='welch' or "
             "method='pearson' to get it."
         )
-    if findings.hypothesis.slopes is not None:
+    if findings.hypothesis.covariate is not None:
         raise HDRMError("A covariate's slopes have no confidence region. Use conf_int().")
     if findings.outcome.weighted or findings.hypothesis.standardize:
         raise HDRMError(

@@ -204,7 +204,7 @@ class HDRMResults:
             notes,
             [*warnings, *findings.warnings],
             interval,
-            slopes=findings.hypothesis.slopes,
+            covariate=findings.hypothesis.covariate,
         )
 
     def sentence(self) -> str:

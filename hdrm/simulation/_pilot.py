@@ -48,7 +48,7 @@ def pose_pilot(
             "contrasts or dense matrices and project=True. For any other hypothesis, describe the "
             "study with a Scenario."
         )
-    if resolved.slopes is not None:
+    if resolved.covariate is not None:
         raise HDRMError("A scenario has no covariates, so it cannot plan a test of their slopes.")
     all_groups = layout.sizes > 0
     require_sizes(

@@ -215,7 +215,7 @@ def test_what_cannot_work_says_so():
     design = Design.from_formula(FORMULA, TRIAL, covariates="age")
     for call, message in (
         (lambda: design.test(method="pearson"), "undefined with covariates"),
-        (lambda: design.test("arm:age"), "common to all groups"),
+        (lambda: design.test("arm:age"), "no term 'arm:age'"),
         (lambda: design.pairwise("age"), "is a covariate"),
         (lambda: design.test("age").conf_region(), "conf_int"),
         (

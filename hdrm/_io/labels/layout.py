@@ -13,11 +13,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from hdrm._io.labels.clustering import Clustering
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.mne_template import MneKind, MneTemplate, Sensors
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.formatting import count, listing
-from hdrm._utils.options import Ints, Mask
+from hdrm._utils.formatting import count, in_words, listing
+from hdrm._utils.options import Floats, Ints, Mask
 
 Term: TypeAlias = tuple[str, ...]
 
@@ -95,24 +96,50 @@ def _describe_levels(levels: pd.Index) -> str:
     return f"{count(len(levels), 'level')}: {', '.join(map(str, shown))}"
 
 
-def _describe_slopes(slopes: Factor) -> str:
-    text = count(len(slopes), "slope")
-    if slopes.reference is not None:
-        text += f" against {slopes.reference}"
-    if len(slopes) > 1:
-        text += f": {listing(slopes.levels, quoted=False)}"
-    return f"{text}, common to the groups"
-
-
 @dataclass(frozen=True, eq=False)
 class Covariate:
-    """One term of the covariates: a label for each of its `slopes` among the coefficients.
+    """One term of the predictors. It has a slope for each of its columns, in each cell of `by`.
 
-    The factor's `reference` is the level from which a categorical covariate's slopes are taken.
+    Attributes
+    ----------
+    factor
+        Labels the columns. Its `reference` is the level from which the slopes of a categorical
+        covariate are taken.
+    slopes
+        The place of its coefficients among the model's.
+    by
+        The between factors that it interacts with, in the design's order.
+    interactions
+        The terms of those factors on which its slopes depend, the shortest first.
+    grid : (cells of `by` × columns, coefficients)
+        Takes its coefficients to its slopes. It is the identity unless the effects of two factors
+        on the slopes only add up.
+    to_orthonormal : (columns, columns)
+        Takes the slopes to those of orthonormal columns, so that no coding changes a test. It is
+        1 for a single column, which keeps its unit.
     """
 
     factor: Factor
     slopes: slice
+    by: tuple[Factor, ...]
+    interactions: tuple[Term, ...]
+    grid: Floats
+    to_orthonormal: Floats
+
+    @property
+    def name(self) -> str:
+        return self.factor.name
+
+    def describe(self) -> str:
+        columns = self.factor
+        text = count(len(columns), "slope")
+        if columns.reference is not None:
+            text += f" against {columns.reference}"
+        if len(columns) > 1:
+            text += f": {listing(columns.levels, quoted=False)}"
+        if not self.by:
+            return f"{text}, common to the groups"
+        return f"{text}, for each {in_words([factor.name for factor in self.by])}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +151,7 @@ class Layout:
     between, within
         Their crossed levels are the groups and the measurements, first factor slowest.
     sizes
-        Each group's number of subjects.
+        Each group's number of subjects, or of curves if they come in clusters.
     by_position
         The measurements were matched by the order of a long table's rows.
     dimensions
@@ -144,6 +171,8 @@ class Layout:
         "welch" for studies simulated from a pilot to which the Pearson test does not apply.
     mne_template
         Set if the design was built from MNE's objects.
+    clustering
+        Set if the curves come in clusters, and only those are independent.
     """
 
     between: tuple[Factor, ...]
@@ -160,6 +189,7 @@ class Layout:
     is_ranked: bool = False
     default_method: str = "pearson"
     mne_template: MneTemplate | None = None
+    clustering: Clustering | None = None
 
     @property
     def n_groups(self) -> int:
@@ -223,10 +253,7 @@ class Layout:
             else:
                 text = _describe_levels(factor.levels)
             rows.append((factor.name, role, text))
-        for covariate in self.covariates:
-            factor = covariate.factor
-            rows.append((factor.name, "covariate", _describe_slopes(factor)))
-        return rows
+        return rows + [(term.name, "covariate", term.describe()) for term in self.covariates]
 
     def without(self, names: Collection[str]) -> Layout:
         """With only the other factors, for a hypothesis that is repeated along these."""
@@ -236,10 +263,11 @@ class Layout:
 
     def of_slopes(self, covariate: Covariate) -> Layout:
         """The layout in which one covariate's slopes stand for the groups."""
+        between = (*(factor for factor in covariate.by if factor in self.between), covariate.factor)
         return replace(
             self,
-            between=(covariate.factor,),
-            sizes=np.ones(len(covariate.factor), int),
+            between=between,
+            sizes=np.ones(math.prod(map(len, between)), int),
             covariates=(),
             nesting={},
         )

@@ -47,7 +47,7 @@ def adjustments(findings: LocalFindings) -> list[str]:
     names = [
         plain_text(covariate.factor.name)
         for covariate in layout.covariates
-        if covariate.slopes != findings.contrasts.hypothesis.slopes
+        if covariate is not findings.contrasts.hypothesis.covariate
     ]
     reasons = [", ".join(names)] if names else []
     setting = Claim(findings.contrasts.aspects, layout).setting

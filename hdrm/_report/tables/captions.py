@@ -17,7 +17,7 @@ from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._contrasts.operators import Average
 from hdrm._contrasts.parts import Aspects
 from hdrm._inference.base import Method
-from hdrm._io.labels.layout import Layout, stored_label, unit_of
+from hdrm._io.labels.layout import Covariate, Layout, stored_label, unit_of
 from hdrm._report.tables.row_order import Ranks, ranks_in_time
 from hdrm._report.text.clauses import Study
 from hdrm._report.text.phrases import CovariateWords
@@ -93,7 +93,7 @@ def follow_up_notes(
     notes = [averaging_note(layout, [name for name in layout.names if name not in averaged])]
     if "difference" in table:
         notes.append("A difference is the first minus the second.")
-    elif "estimate" in table and hypothesis.slopes is None:
+    elif "estimate" in table and hypothesis.covariate is None:
         notes.append("Of each factor tested, an estimate takes the first level minus the second.")
     if p_adjust is not None:
         n_tests = count(int(table["pvalue"].count()), "test")
@@ -118,18 +118,17 @@ def captioned(
     interval: str = "interval",
     statistic: str = "W",
     own_subjects: tuple[int, int] | None = None,
-    slopes: slice | None = None,
+    covariate: Covariate | None = None,
 ) -> pd.DataFrame:
     """Give the table its caption and warnings. `what` it holds follows the response in the title.
 
-    `slopes` are those of a covariate that the table is about, and so is not adjusted for.
+    `covariate` is one that the table is about, and so is not adjusted for.
     """
     units = {f.name: unit_of(layout, f) for f in layout.within if unit_of(layout, f)}
     study = Study(
-        layout, np.arange(layout.n_groups), Aspects((), (), slopes), n_dropped, own_subjects
+        layout, np.arange(layout.n_groups), Aspects((), (), covariate), n_dropped, own_subjects
     )
-    tested = [CovariateWords(term) for term in layout.covariates if term.slopes == slopes]
-    references = [note for covariate in tested for note in covariate.notes]
+    references = CovariateWords(covariate).notes if covariate else []
     all_notes = [*filter(None, notes), *references, study.note()]
     title, ranks = f"{stored_label(layout)}: {what}", ranks_in_time(table.index, layout)
     caption = Caption(title, all_notes, interval, statistic, units, ranks)

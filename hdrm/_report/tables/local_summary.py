@@ -85,8 +85,8 @@ def _notes(findings: LocalFindings) -> list[str]:
     if has_regions and findings.contrasts.label:
         notes.append(f"The estimate, at the peak, is: {findings.contrasts.label}. {SQUARE_OF_T}")
     notes += [*findings.notes, *map(str, findings.warnings), *band_notes(findings)]
-    tested = findings.contrasts.hypothesis.slopes
-    covariates = [term.factor.name for term in findings.layout.covariates if term.slopes != tested]
+    tested = findings.contrasts.hypothesis.covariate
+    covariates = [term.factor.name for term in findings.layout.covariates if term is not tested]
     if covariates:
         notes.append(f"Adjusted for {in_words(covariates)}.")
     return notes

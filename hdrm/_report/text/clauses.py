@@ -59,7 +59,7 @@ class Claim:
         def in_order(side: tuple[Aspect, ...]) -> list[Aspect]:
             return sorted(side, key=lambda aspect: aspect.kind is not Kind.PAIR)
 
-        between = self.aspects.between if self.aspects.slopes is None else ()
+        between = self.aspects.between if self.aspects.covariate is None else ()
         aspects = in_order(self.aspects.within) + in_order(between)
         return [
             AspectWords(aspect, FactorWords(aspect.factor, self.layout))
@@ -108,8 +108,7 @@ class Claim:
     @cached_property
     def covariate(self) -> CovariateWords | None:
         """The covariate whose slopes are tested, if any."""
-        tested = (term for term in self.layout.covariates if term.slopes == self.aspects.slopes)
-        return next(map(CovariateWords, tested), None)
+        return CovariateWords(self.aspects.covariate) if self.aspects.covariate else None
 
     def _response(self, stands_alone: bool) -> str:
         """The response. If it `stands_alone`, "mean" precedes it, to take the capital letter."""
@@ -218,7 +217,7 @@ def opened(setting: str, clause: str) -> str:
 
 def groups_in_order(layout: Layout, whole: Operator, aspects: Aspects | None) -> Ints:
     """The groups that a hypothesis draws on, in the order in which its words name them."""
-    if aspects is not None and aspects.slopes is not None:
+    if aspects is not None and aspects.covariate is not None:
         return np.arange(layout.n_groups)
     if aspects is not None and len(aspects.between) == 1:
         (aspect,) = aspects.between
@@ -242,7 +241,7 @@ class Study:
     def _groups_are_named(self) -> bool:
         """Whether the sentence has listed the groups."""
         aspects = self.aspects
-        if aspects is None or aspects.slopes is not None or len(aspects.between) != 1:
+        if aspects is None or aspects.covariate is not None or len(aspects.between) != 1:
             return False
         (aspect,) = aspects.between
         return aspect.kind in (Kind.PAIR, Kind.EFFECT) and aspect.n_levels <= MOST_NAMED
@@ -271,8 +270,8 @@ class Study:
     @property
     def _adjustment(self) -> list[str]:
         """The covariates, but for one whose slopes are tested."""
-        tested = self.aspects.slopes if self.aspects else None
-        names = [term.factor.name for term in self.layout.covariates if term.slopes != tested]
+        tested = self.aspects.covariate if self.aspects else None
+        names = [term.factor.name for term in self.layout.covariates if term is not tested]
         return [f"adjusted for {in_words(names)}"] if names else []
 
     @property

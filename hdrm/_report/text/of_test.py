@@ -134,7 +134,7 @@ def _at_row(hypothesis: LinearHypothesis, row: int) -> list[Aspect] | None:
 def _clearest_row(findings: Findings, claim: Claim) -> str:
     """The row with the largest t, and an interval that allows for the choice. It may be empty."""
     hypothesis, n_rows = findings.hypothesis, findings.estimates.n_rows
-    if n_rows > _MOST_ROWS_SEARCHED or hypothesis.slopes or _at_row(hypothesis, 0) is None:
+    if n_rows > _MOST_ROWS_SEARCHED or hypothesis.covariate or _at_row(hypothesis, 0) is None:
         return ""
     try:
         table = findings.estimates.table(CONVENTIONAL_LEVEL / n_rows)
