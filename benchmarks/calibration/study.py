@@ -15,6 +15,7 @@ from scipy import special
 from benchmarks.calibration.cells import Setting
 from benchmarks.calibration.classical import mixed_anova
 from hdrm import HDRMResults, HDRMWarning, Hypothesis, RepeatedMeasuresDesign
+from hdrm._contrasts.contrast_set import of_group
 from hdrm._contrasts.resolve import resolve
 from hdrm._inference.welch import RowTester
 from hdrm._linalg.design_matrix import DesignMatrix
@@ -59,7 +60,7 @@ def welch_at_once(x: Any, setting: Setting, name: str) -> Any:
     projected = hypothesis.map_means(x)
     means = model.by_group(projected, 1) / model.sizes[:, None]
     effect, residuals = Effect(model, hypothesis.whole), projected - means[:, model.groups]
-    tester = RowTester.of(effect, hypothesis.is_univariate, setting.cov_equal)
+    tester = RowTester(effect, of_group(hypothesis.sub, 0).rank, setting.cov_equal)
     return tester.from_residuals(means, residuals, np.ones((1, 1)), np.zeros(len(x))).pvalue
 
 

@@ -843,7 +843,7 @@ def _fit(table: Table, missing: MissingOptions) -> FittedModel:
     with recording() as issued:
         warn(*table.diagnostics, *table.subjects.diagnostics)
         model = fit(table, missing)
-        warn(*diagnose_data(model))
+        warn(*diagnose_data(model.of_curves))
     # A copy would lose what the checks have cached in the model.
     return replace(model, diagnostics=tuple(issued)) if issued else model
 

@@ -51,8 +51,10 @@ def _pointers(problem: Problem, options: Options) -> list[str]:
 
 
 def _group_traces(problem: Problem) -> Floats:
-    """(groups, 2): tr Σ_i and tr Σ_i², in the units of the data."""
+    """(groups, 2): tr Σ_i and tr Σ_i², in the units of the data. Clusters have none."""
     geometry, design = problem.geometry, problem.effect.design
+    if design.has_clusters:
+        return np.full((design.n_means, 2), np.nan)
     traces = np.column_stack([geometry.u1, geometry.u2])
     if design.n_slopes:
         # The geometry does not know of the degrees of freedom that the covariates take.
@@ -63,7 +65,7 @@ def _group_traces(problem: Problem) -> Floats:
 def _squared_ratio(problem: Problem) -> float:
     """For `cohens_d`. The scale of the hypothesis's rows cancels in it."""
     effect, variances = problem.effect, problem.variances
-    if effect.slopes is not None:
+    if effect.slopes is not None or effect.design.has_clusters:
         return math.nan
     if problem.cov_equal:
         variances = np.full(len(variances), np.average(variances, weights=effect.design.dof))

@@ -171,12 +171,19 @@ class Analysis:
     @cached_property
     def errors(self) -> ErrorSample:
         """Of all groups together, so that many pairs raise no more false alarms than one."""
-        return ErrorSample.of_residuals(self.model.design, self.sample[1])
+        return ErrorSample.of_residuals(next(iter(self.effects.values())), self.sample[1])
 
     @cached_property
-    def leading_errors(self) -> ErrorSample:
-        """The same for each test's principal component."""
-        return ErrorSample.of_residuals(self.model.design, leading_scores(self.sample[1]))
+    def _leading_errors(self) -> dict[Effect | None, ErrorSample]:
+        return {}
+
+    def leading_errors(self, effect: Effect) -> ErrorSample:
+        """The same for each test's principal component. Without clusters all effects share it."""
+        key = effect if effect.design.has_clusters else None
+        if key not in self._leading_errors:
+            scores = leading_scores(self.sample[1])
+            self._leading_errors[key] = ErrorSample.of_residuals(effect, scores)
+        return self._leading_errors[key]
 
     @property
     def allows_for_outliers(self) -> bool:
@@ -187,10 +194,11 @@ class Analysis:
         """(rows,): a lower bound on that of the most influential subject, or NaN if unknown."""
         pvalues = np.full(self.contrasts.n_rows, np.nan)
         within, (tests, residuals) = self.contrasts.within, self.sample
-        norms = np.einsum("jts,jts->tj", residuals, residuals)
+        norms = np.einsum("jts,jts->jt", residuals, residuals)
         for between, effect in self.effects.items():
+            by_unit = effect.unit_norms(residuals.swapaxes(1, 2), norms).T
             pvalues[between * within.n_tests + tests] = outlier_pvalues(
-                norms, effect, self.options.cov_equal, within.joint.rank
+                by_unit, effect.of_units, self.options.cov_equal, within.joint.rank
             )
         return pvalues[self.contrasts.row_order]
 

@@ -89,24 +89,28 @@ def _is_beyond_chance(pvalues: Any, n_subjects: int, n_tests: int) -> Any:
 
 def _dominant_subject(problem: Problem, n_tests: int) -> Diagnostic | None:
     """An F test of the most influential subject against the rest of its group."""
-    model, geometry = problem.model, problem.geometry
+    model, effect, clustering = problem.model, problem.effect, problem.model.layout.clustering
     (subject,), (share,), (fvalue,) = most_influential(
-        geometry.norms[None], problem.effect, problem.cov_equal
+        problem.unit_norms[None], effect.of_units, problem.cov_equal
     )
     if not fvalue:
         return None
-    group = model.design.groups[subject]
-    factor, size = _standing_in(problem, subject, group)
-    # Imputed values are too much alike to tell in how many directions the subjects vary.
-    dimension = _dimension_without(geometry, group, subject) if model.is_exchangeable else 1.0
+    factor, size, dimension = 1.0, float(effect.smallest_group), 1.0
+    if clustering is None:
+        group = model.design.groups[subject]
+        factor, size = _standing_in(problem, subject, group)
+        # Imputed values are too much alike to tell in how many directions the subjects vary.
+        if model.is_exchangeable:
+            dimension = _dimension_without(problem.geometry, group, subject)
     pvalue = special.fdtrc(dimension, dimension * max(size - 2, 1), fvalue / factor)
-    if not _is_beyond_chance(pvalue, model.design.n, n_tests):
+    if not _is_beyond_chance(pvalue, effect.of_units.design.n, n_tests):
         return None
     also = " and standardize=" if problem.hypothesis.standardize else ""
+    noun = "subject" if clustering is None else clustering.noun
     return validity_warning(
         "dominant_subject",
-        f"Subject {quote(model.subjects[subject])} dominates the result: it accounts for "
-        f"{share:.0%} of the variation between subjects. Check its values; "
+        f"{noun.capitalize()} {quote(model.units[effect.units][subject])} dominates the result: it "
+        f"accounts for {share:.0%} of the variation between {noun}s. Check its values; "
         f"design.plot_diagnostics(), given the term{also}, shows it beside the others.",
     )
 
@@ -126,7 +130,7 @@ def rows_with_outliers(analysis: Analysis) -> list[int]:
     """The strongest rows and the one with the clearest outlier, unless a bound clears them."""
     if not analysis.has_sample:
         return analysis.strongest_rows
-    pvalues, n_subjects = analysis.outlier_pvalues(), analysis.model.design.n
+    pvalues, n_subjects = analysis.outlier_pvalues(), len(analysis.model.design.blocks)
     n_with_outliers = np.count_nonzero(_is_beyond_chance(pvalues, n_subjects, 1))
     is_scattered = 1 < n_with_outliers < _NEARLY_ALL * analysis.n_tests
     if is_scattered and analysis.n_tests > _FEW_ROWS and analysis.allows_for_outliers:
@@ -207,7 +211,7 @@ def unequal_precisions(problem: Problem) -> list[str]:
     effect, layout = problem.effect, problem.model.layout
     if effect.slopes is not None or not problem.hypothesis.is_kronecker:
         return []
-    if effect.between.whole.rank < 2:
+    if effect.between.whole.rank < 2 or effect.design.has_clusters:
         return []
     groups = np.flatnonzero(effect.between.involved)
     of_means = (1 if problem.cov_equal else problem.variances[groups]) / layout.sizes[groups]

@@ -79,7 +79,7 @@ def _advice_to_locate(contrasts: ContrastSet) -> str:
 def skewed_sample(analysis: Analysis, effect: Effect) -> Diagnostic | None:
     if not has_few_contrasts(analysis.statistics.df_num, effect):
         return None
-    errors, is_weighted = analysis.leading_errors, analysis.is_weighted(effect)
+    errors, is_weighted = analysis.leading_errors(effect), analysis.is_weighted(effect)
     excess = excess_from_skewness(effect, errors, analysis.n_tests, is_weighted)
     if not _are_in_doubt(analysis.adjusted, excess).any():
         return None
@@ -104,7 +104,7 @@ def skewed_row(row: Row) -> Diagnostic | None:
         return None
     columns = np.arange(0, sub.width, sub.width // most_columns(effect.design.n) + 1)
     scores = leading_scores(projected_columns(model.data, sub, columns)[:, None])
-    errors = ErrorSample.of_residuals(effect.design, scores)
+    errors = ErrorSample.of_residuals(effect, scores)
     excess = excess_from_skewness(effect, errors, 1, row.analysis.is_weighted(effect))
     if not _are_in_doubt(pvalue, excess):
         return None
@@ -119,7 +119,7 @@ def bounded_sample(analysis: Analysis, effect: Effect) -> Diagnostic | None:
     """If light tails put a finding in doubt."""
     if not has_few_contrasts(analysis.statistics.df_num, effect):
         return None
-    excess = excess_from_light_tails(effect, analysis.leading_errors, analysis.n_tests)
+    excess = excess_from_light_tails(effect, analysis.leading_errors(effect), analysis.n_tests)
     if analysis.model.is_bounded and effect.smallest_group < FEWEST_IF_BOUNDED:
         # The subjects may be too few to show what is known of the values.
         excess = max(excess, HARMFUL_IF_POSSIBLE)

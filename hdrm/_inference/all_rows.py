@@ -107,12 +107,12 @@ class AllRows:
             model.dof_shares(within.summed), (len(tolerance), data.design.n_groups)
         )
 
-        if is_univariate and not data.design.n_slopes:
+        if is_univariate and not data.design.is_regression:
             squares, _ = squared_residuals(data, within.operator)
             sums = ResidualSums(within.by_test(squares)[:, :, 0].T, shares)
 
             def from_sums(effect: Effect, rows: slice) -> WelchTests:
-                tester = RowTester.of(effect, is_univariate, cov_equal)
+                tester = RowTester(effect, within.joint.rank, cov_equal)
                 return tester.from_sums(coefficients[rows], sums.of_rows(rows), tolerance[rows])
 
             return from_sums, lambda: sums.squares
@@ -124,7 +124,7 @@ class AllRows:
             inflated = residuals[rows]
             if (inflation := model.inflation_of(effect)) != 1:
                 inflated = inflated * inflation**0.5
-            tester = RowTester.of(effect, is_univariate, cov_equal)
+            tester = RowTester(effect, within.joint.rank, cov_equal)
             return tester.from_residuals(
                 coefficients[rows], inflated, shares[rows], tolerance[rows]
             )

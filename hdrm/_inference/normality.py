@@ -126,10 +126,14 @@ class ErrorSample:
         return cls(errors, groups, design.sizes[groups], weight)
 
     @classmethod
-    def of_residuals(cls, design: DesignMatrix, residuals: Floats) -> ErrorSample:
-        """The sample of all groups, from the plain residuals, (subjects, ...)."""
-        errors = residuals.reshape(design.n, -1) * design.hc2_divisors[:, None] ** -0.5
-        return cls.of(design, errors, design.sizes > 0)
+    def of_residuals(cls, effect: Effect, residuals: Floats) -> ErrorSample:
+        """The sample of all groups, from the plain residuals, (subjects, ...).
+
+        Only with clusters does it depend on the `effect`.
+        """
+        errors = effect.design.to_errors(residuals.reshape(len(residuals), -1))
+        design = effect.of_units.design
+        return cls.of(design, effect.unit_errors(errors), design.sizes > 0)
 
     def __add__(self, other: ErrorSample) -> ErrorSample:
         weight, most = self.weight + other.weight, most_columns(len(self.errors))
@@ -301,7 +305,7 @@ def _weights_in_estimate(
 
     The dominance is 1 for a single contrast, and 0 if the next one varies as much.
     """
-    design = effect.design
+    effect, design = effect.of_units, effect.of_units.design
     # (contrasts, subjects)
     weights = design.weights(effect.directions.columns.T)[:, errors.groups[design.groups]]
     weights *= np.sqrt(variances).repeat(errors.sizes)

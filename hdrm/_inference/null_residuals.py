@@ -1,7 +1,8 @@
 """Inner products of the residuals under the null hypothesis, for many tests at once.
 
-Sign flips resample them, and `welch` takes the shape of each covariance from them. The symbols
-and the numbered steps are those of "Null residuals" in the methods page.
+Sign flips resample them, and `welch` takes the shape of each covariance from them, for groups alone
+and with `cov_equal`. The symbols and the numbered steps are those of "Null residuals" in the
+methods page.
 
 Subjects with the same row of Z form a class, and share their entries of c and L. Without
 covariates the classes are the groups, so that nothing N x N is inverted.
@@ -11,14 +12,15 @@ In the shapes below, *directions* are the columns of `Effect.directions`, and *r
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from hdrm._linalg.design_matrix import NO_DOF
 from hdrm._linalg.effect import Effect
-from hdrm._utils.arrays import transposed
+from hdrm._utils.arrays import complement, transposed
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats, Ints, Mask
 
@@ -66,6 +68,44 @@ def second_fit(variances: Floats, inflation: Floats, sizes: Ints) -> Floats:
     """
     gamma = _TRUST_IN_FIT * (1 - sizes / sizes.max())
     return variances * inflation**gamma
+
+
+def variances_along_effect(
+    effect: Effect,
+    groups: Mask,
+    norms: Floats,
+    cross: Floats,
+    lengths_with: Callable[[Floats], Floats],
+) -> Floats:
+    """Steps 1 and 2: the s_i² that weight the null model, as (tests, `groups` that take part).
+
+    `norms` is (tests, subjects) and `cross` (tests, subjects, directions): the products of the
+    ordinary residuals with themselves, and with the tested coefficients. `lengths_with` gives the
+    ℓ of step 3 for some variances of the groups.
+    """
+    sizes = effect.design.sizes[groups]
+    # The lower bound lets a group without residuals have the variance 0, and not 0/0.
+    dof = np.maximum(effect.design.dof[groups], NO_DOF)
+    group_sums = partial(np.add.reduceat, indices=np.cumsum(sizes) - sizes, axis=-1)
+    total = group_sums(norms) / dof
+    along = group_sums(((cross * effect.directions.eigenvalues) ** 2).sum(axis=2)) / dof
+    # Where nothing varies along the effect, as when that is zero, v_i is used instead.
+    along = np.where(along.any(axis=1, keepdims=True), along, total)
+    if sizes.min() == sizes.max():
+        return along  # Every γ_i is zero.
+    about_fit = group_sums(lengths_with(total)) / sizes
+    return second_fit(along, about_fit / np.where(total > 0, total, np.inf), sizes)
+
+
+def as_scales(variances: Floats) -> Floats:
+    """Step 3: each group's s from (tests, groups). The largest is 1."""
+    largest = np.maximum(variances.max(axis=1, keepdims=True), 1e-300)
+    return np.maximum(np.sqrt(variances / largest), _SMALLEST_SCALE)
+
+
+def null_lengths(squares: Floats, kept: Floats) -> Floats:
+    """Step 3: ℓ from the s_j² ‖y_j‖² and the diagonal of M0."""
+    return squares / _as_divisor(kept)
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,15 +221,12 @@ class NullModel:
         self.groups = groups
         self.sizes = design.sizes[groups]
         self.subjects = groups.repeat(design.sizes)
-        # The lower bound lets a group without residuals have the variance 0, and not 0/0.
-        self._dof = np.maximum(design.dof[groups], NO_DOF)
         self._group_starts = np.cumsum(self.sizes) - self.sizes
 
         # The coefficients split into the directions that are tested and those that are left free.
         coefficients = np.append(groups, np.ones(design.n_slopes, bool))
-        directions, self._eigenvalues = effect.directions
-        tested = directions[coefficients]
-        free = np.linalg.qr(tested, mode="complete")[0][:, tested.shape[1] :]
+        tested = effect.directions.columns[coefficients]
+        free = complement(tested)
 
         # Below three subjects a leverage can be 1/2, where `_inverse_squares` would divide by 0.
         self.by_subject = bool(design.n_slopes or (free.size and self.sizes.min() < 3))
@@ -252,9 +289,6 @@ class NullModel:
         by_column = np.add.reduceat(by_class, self._group_starts, -1)
         return np.add.reduceat(by_column, self._group_starts, -2)
 
-    def _group_sums(self, by_subject: Floats) -> Floats:
-        return np.add.reduceat(by_subject, self._group_starts, axis=-1)
-
     def _for_subjects(self, by_class: Floats) -> Floats:
         """Repeat (tests, classes, ...) to (tests, subjects, ...)."""
         return by_class.repeat(self.counts, axis=1)
@@ -297,24 +331,17 @@ class NullModel:
 
     def _variances_along_effect(self, gram: Floats, cross: Floats, inner: Floats) -> Floats:
         """Steps 1 and 2: the s_i² that weight the null model, as (tests, groups)."""
-        total = self._group_sums(_diagonals(gram)) / self._dof
-        squares_along = ((cross * self._eigenvalues) ** 2).sum(axis=2)
-        along = self._group_sums(squares_along) / self._dof
-        # Where nothing varies along the effect, as when that is zero, v_i is used instead.
-        along = np.where(along.any(axis=1, keepdims=True), along, total)
-        if self.sizes.min() == self.sizes.max():
-            return along  # Every γ_i is zero.
 
-        first_fit = self._weighting(total)
-        _, squares = self._null_residuals(gram, cross, inner, first_fit)
-        about_fit = self._group_sums(self._lengths(squares, first_fit)) / self.sizes
-        inflation = about_fit / np.where(total > 0, total, np.inf)
-        return second_fit(along, inflation, self.sizes)
+        def lengths_with(variances: Floats) -> Floats:
+            weighting = self._weighting(variances)
+            return self._lengths(self._null_residuals(gram, cross, inner, weighting)[1], weighting)
+
+        norms = _diagonals(gram)
+        return variances_along_effect(self._effect, self.groups, norms, cross, lengths_with)
 
     def _weighting(self, variances: Floats) -> _Weighting:
         """Step 3: S and M0 for some variances of the groups, which are (tests, groups)."""
-        largest = np.maximum(variances.max(axis=1, keepdims=True), 1e-300)
-        scales = np.maximum(np.sqrt(variances / largest), _SMALLEST_SCALE)
+        scales = as_scales(variances)
         if self.by_subject:
             scales = scales.repeat(self.sizes, axis=1)
         # A class's row counts as often as it has subjects.
@@ -356,7 +383,7 @@ class NullModel:
     def _lengths(self, squares: Floats, weighting: _Weighting) -> Floats:
         """Step 3: ℓ from the s_j² ‖y_j‖², both (tests, subjects)."""
         kept = 1 - (weighting.basis * weighting.basis).sum(axis=2)
-        return squares / self._for_subjects(_as_divisor(kept))
+        return null_lengths(squares, self._for_subjects(kept))
 
     def _inverse_squares(self, hat: Floats) -> _InverseSquares:
         """A, for steps 4 and 5. M0∘M0 is diag(1 - 2 hat_jj) + hat∘hat, with `hat` by class."""

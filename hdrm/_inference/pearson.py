@@ -90,10 +90,10 @@ class PearsonMethod(Method):
 
     def _require_design(self, problem: Problem) -> None:
         layout, involved = problem.model.layout, problem.effect.involved
-        if layout.covariates:
+        if problem.model.design.is_regression:
             raise HDRMError(
-                "The Pearson test and its estimators are undefined with covariates. Use "
-                "method='welch', without estimator=."
+                "The Pearson test and its estimators are undefined with covariates or clusters. "
+                "Use method='welch', without estimator=."
             )
         check_sizes(
             self._estimator(problem), layout.sizes, involved, layout.groups, problem.cov_equal

@@ -28,6 +28,11 @@ def weighted_effect(effect: Effect, variances: Floats, cov_equal: bool) -> Effec
     It is scaled so that Q keeps its null mean, and equal precisions change nothing.
     """
     design = effect.design
+    if design.has_clusters:
+        raise HDRMError(
+            "Precision weights need a variance for each group, and with clusters the groups have "
+            "none of their own. Leave weights= out."
+        )
     if cov_equal:
         variances = np.ones(design.n_groups)
     columns, eigenvalues = effect.directions

@@ -12,6 +12,7 @@ from hdrm._contrasts.general import as_kronecker
 from hdrm._inference.null_residuals import NullModel, NullProducts
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.geometry import Geometry
+from hdrm._linalg.gram import square_root
 from hdrm._linalg.inner_products import InnerProducts, Tested
 from hdrm._model.fitted import FittedModel
 from hdrm._model.scales import standardized
@@ -26,7 +27,7 @@ def _projected_coefficients(model: FittedModel, hypothesis: LinearHypothesis) ->
     coefficients = model.data.coefficients
     if hypothesis.offset is not None:
         coefficients = coefficients.copy()
-        coefficients[: model.design.n_groups] -= model.by_group(hypothesis.offset / model.data.unit)
+        coefficients[: model.design.n_means] -= model.by_group(hypothesis.offset / model.data.unit)
     return hypothesis.map_means(coefficients)
 
 
@@ -53,10 +54,10 @@ class Problem:
                 "cov_equal=True needs a Kronecker hypothesis, one that applies the same contrasts "
                 "to every group, and this matrix is none. Use cov_equal=False."
             )
-        if self.model.layout.covariates:
+        if self.model.design.is_regression:
             raise HDRMError(
-                "Covariates need a Kronecker hypothesis, one that applies the same contrasts to "
-                "every group, and this matrix is none. Use Hypothesis(whole=..., sub=...)."
+                "Covariates and clusters need a Kronecker hypothesis, one that applies the same "
+                "contrasts to every group, and this matrix is none. Use Hypothesis(whole=, sub=)."
             )
         return self
 
@@ -130,6 +131,28 @@ class Problem:
     def products(self) -> InnerProducts:
         """What a `TraceEstimator` is given."""
         return InnerProducts(self.tested, self.cov_equal, self.rng)
+
+    @cached_property
+    def coordinates(self) -> tuple[Floats, Floats]:
+        """The residuals, and the coefficients along `Effect.directions`, as (rows, columns).
+
+        Only their inner products are fixed, so the columns need not be more than the rows.
+        """
+        basis = self.effect.directions.columns
+        effects: Floats = basis.T @ self.coefficients
+        residuals, is_gram = self.geometry.lookup()
+        if is_gram:
+            cross = self.geometry.cross(self.coefficients) @ basis
+            stack = square_root(np.block([[residuals, cross], [cross.T, effects @ effects.T]]))
+            residuals, effects = stack[: len(cross)], stack[len(cross) :]
+        return residuals if self.inflation == 1 else residuals * self.inflation**0.5, effects
+
+    @cached_property
+    def unit_norms(self) -> Floats:
+        """The squared residuals of the subjects of `Effect.of_units`."""
+        if not self.effect.design.has_clusters:
+            return self.geometry.norms
+        return self.effect.unit_norms(self.coordinates[0][:, :, None])[:, 0]
 
     def null_products(self, null: NullModel) -> NullProducts:
         """The products of the null residuals, as a stack of one."""

@@ -91,16 +91,17 @@ def _pointwise_test(
             "one contrast with a Hypothesis."
         )
     effect = model.effect(contrasts.hypothesis)
-    n_components = contrasts.within.joint.width
+    joint = contrasts.within.joint
+    n_components = joint.width
     require_subjects(effect, n_components == 1, cov_equal, model.layout.groups)
     if cov_equal and effect.rank > 1:
         # The classical F weights each group by its size.
         effect = weighted_effect(effect, np.ones(effect.design.n_groups), cov_equal)
-    test = PointwiseTest(effect, n_components, is_one_contrast, side, cov_equal)
+    test = PointwiseTest(effect, n_components, is_one_contrast, side, cov_equal, joint.rank)
     if n_components > 1:
         advice = "Test one contrast at each location, such as a pair of levels or a trend."
         purpose = "Testing several contrasts at each location"
-        require_gram(test.n_subjects, purpose, advice, copies=12)
+        require_gram(int(test.sizes.sum()), purpose, advice, copies=12)
     return test
 
 
@@ -136,7 +137,7 @@ def adjust_by_resampling(
     kind, asked = CORRECTIONS[options.correction], options.resampling
 
     def draw(name: str) -> Any:
-        method = require_possible(name, has_own_subjects(model, contrasts.within))
+        method = require_possible(name, test, has_own_subjects(model, contrasts.within))
         return method.draw(test, options.n_resamples, options.rng)
 
     # Drawing first refuses what cannot work before any pass over the data.

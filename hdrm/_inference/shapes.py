@@ -39,7 +39,7 @@ def sum_of_products(left: Floats, right: Floats) -> Floats:
     return np.einsum("bjl,bjl->b", left, right)
 
 
-def _traces_of_cubes(stack: Floats) -> Floats:
+def traces_of_cubes(stack: Floats) -> Floats:
     """tr A³ of symmetric matrices.
 
     It sums over triangles of rows. Cut into strips, each triangle is met once, from its middle
@@ -117,4 +117,4 @@ def from_products(null: NullModel, fit: NullProducts, cov_equal: bool) -> Shapes
         weights = has_variance * (null.pair_weights / np.abs(null.pair_weights).max())
     # The products become c∘Ĝ.
     null.multiply(fit.products, weights * rescale)
-    return Shapes(kappa, capped_ratio(_traces_of_cubes(fit.products), lengths.cube(weights)))
+    return Shapes(kappa, capped_ratio(traces_of_cubes(fit.products), lengths.cube(weights)))

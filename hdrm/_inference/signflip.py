@@ -16,8 +16,9 @@ from hdrm._inference.f_distribution import standardize
 from hdrm._inference.null_residuals import NullModel
 from hdrm._inference.pearson import PearsonMethod
 from hdrm._inference.problem import Problem
+from hdrm._inference.sandwich import Sandwich
 from hdrm._inference.signs import Signs, count_signs
-from hdrm._inference.welch import WelchMethod
+from hdrm._inference.welch import WelchMethod, require_clusters
 from hdrm._linalg.geometry import require_gram
 from hdrm._utils.arrays import require_memory
 from hdrm._utils.options import Floats
@@ -66,7 +67,14 @@ class Resampled(Reference):
 
 
 def flip_matrix(problem: Problem) -> tuple[Floats, float]:
-    """c∘Ĝ, over the subjects of the groups in the hypothesis, and the observed Σ c∘G."""
+    """c∘Ĝ, over the subjects of the groups in the hypothesis, and the observed Σ c∘G.
+
+    With clusters, it is summed over each pair of those.
+    """
+    if problem.effect.design.has_clusters:
+        residuals, effects = problem.coordinates
+        sandwich = Sandwich(problem.effect, is_corrected=True)
+        return sandwich.flip_matrix(residuals[None], effects[None])
     null = NullModel(problem.effect, problem.effect.involved)
     fit = problem.null_products(null)
     # One N x N matrix becomes c∘H, and then c∘Ĝ. Over distinct subjects, Σ c∘H is Σ c∘G.
@@ -119,12 +127,15 @@ class SignFlipMethod(Method):
         # Fitting the null model leaves a group of three no variance between its own subjects.
         fits_null_model = bool(design.n_slopes or effect.between.spaces.null.size)
         minimum, labels = 4 if fits_null_model else 2, problem.model.layout.groups
-        require_sizes("method='signflip'", minimum, design.sizes, effect.involved, labels)
+        if design.has_clusters:
+            require_clusters(effect, minimum, "method='signflip'")
+        else:
+            require_sizes("method='signflip'", minimum, design.sizes, effect.involved, labels)
 
-        others = "method='welch'" if design.n_slopes else "method='welch' or method='pearson'"
+        others = "method='welch'" if design.is_regression else "method='welch' or method='pearson'"
         advice = f"With this many subjects, use {others}."
         require_gram(design.n, "method='signflip'", advice, copies=14 if design.n_slopes else 7)
-        n_draws = count_signs(design.n, self.n_resamples)
+        n_draws = count_signs(len(design.blocks), self.n_resamples)
         require_memory(2 * n_draws, f"Keeping {n_draws:,} resamples", "Lower n_resamples.")
         return self._standardizer(problem).pose(problem)
 

@@ -103,7 +103,7 @@ class Options:
         """The method to run on one hypothesis, and the problem in the form that it needs."""
         problem = Problem(model, hypothesis, self.cov_equal, self.rng)
         method = self.method
-        is_covered = model.is_plain and not model.layout.covariates
+        is_covered = model.is_plain and not model.design.is_regression
         if self.may_fall_back and not (is_covered and method.is_published_for(problem)):
             method = WelchMethod(None, method.n_resamples)
         # Posing refuses what it can, before any scales take a pass over the data.

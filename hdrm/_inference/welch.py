@@ -2,18 +2,19 @@
 
 It takes the size of each covariance from the ordinary residuals, and its shape from those under
 the null hypothesis. It tests many rows at once, and a single test is the case of one row. The
-symbols are those of "Welch" in the methods page.
+symbols are those of "Welch" in the methods page. Regressions and clusters take their traces from
+`sandwich`, unless each row has one contrast within subjects.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdrm._contrasts.contrast_set import weights_of_test
-from hdrm._inference import shapes
+from hdrm._contrasts.contrast_set import of_group, weights_of_test
 from hdrm._inference.base import Method, Outcome
 from hdrm._inference.f_distribution import (
     FCurve,
@@ -27,6 +28,9 @@ from hdrm._inference.f_distribution import (
 from hdrm._inference.moment_shapes import from_moments
 from hdrm._inference.null_residuals import NullModel
 from hdrm._inference.problem import Problem
+from hdrm._inference.sandwich import Sandwich
+from hdrm._inference.shapes import Shapes, from_products
+from hdrm._inference.traces import Traces
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.geometry import require_gram
 from hdrm._linalg.scatter import ScatterGeometry
@@ -150,16 +154,10 @@ def _for_estimated_weights(rank: int, df_num: Floats, df_denom: Floats) -> tuple
     return 1 / (1 + 2 * rank / df_denom - 2 / corrected), corrected
 
 
-def welch_tests(
-    effect: Effect,
-    weights: Weights,
-    q: Floats,
-    sums: ResidualSums,
-    shape: shapes.Shapes | None,
-    cov_equal: bool,
-) -> WelchTests:
-    """Test one effect in each row. `q` is (rows,), and univariate rows (k = 1) have no `shape`."""
-    design, is_univariate = effect.design, shape is None
+def _traces_by_groups(
+    effect: Effect, weights: Weights, sums: ResidualSums, shape: Shapes | None, cov_equal: bool
+) -> Traces:
+    """With one variance for each group. Univariate rows (k = 1) have no `shape`."""
     kappa, kappa3 = (None, 1.0) if shape is None else (shape.second, shape.third)
     mean = estimate_null_mean(weights, sums, cov_equal, kappa)
     t1, from_groups, noise = mean.t1[0], mean.from_groups[0], mean.noise[0]
@@ -170,48 +168,17 @@ def welch_tests(
         cube = effect.cube(mean.variances)
         t3 = kappa3 * cube
         is_plain = not (cov_equal or effect.has_estimated_weights)
-        if is_univariate and is_plain and design.n_groups > _MANY_GROUPS:
+        if shape is None and is_plain and effect.design.n_groups > _MANY_GROUPS:
             t2, t3, noise = _for_many_small_groups(effect, weights, mean, t2, t3)
         # The traces of any covariance have t1 t3 ≥ t2².
         t3 = np.maximum(t3, t2**2 / from_groups)
-        df_num = _numerator_dof(t2, t3)
-        df_denom = denominator_dof(df_num, t2, noise)
-        df_between = df_num
-        if not is_univariate:
+        if shape is not None:
             square = sum_over_pairs(effect.block_squares, mean.variances, None)
-            df_between = _numerator_dof(square, cube)
-        # In a univariate row, the higher traces follow the HC2 estimate of the first.
-        stretch = t1 / from_groups if is_univariate else 1.0
-        t2, t3 = t2 * stretch**2, t3 * stretch**3
-        statistic = standardize(q / mean.unit, t1, t2)
-        if is_univariate and effect.between.whole.rank == 1:
-            # For one contrast Q/t1 is the same F, and keeps its digits where it is far below 1.
-            fvalue = q / mean.unit / t1
-        else:
-            fvalue = welch_f(statistic, df_num, scaled_null_mean(t1, t2, df_num))
-        shrinkage: Floats = np.ones(len(q))
-        if effect.has_estimated_weights:
-            shrinkage, df_denom = _for_estimated_weights(
-                effect.between.whole.width, df_num, df_denom
-            )
-            fvalue = fvalue * shrinkage
-
-    t1 = t1 * mean.unit
-    per_subject = effect.subject_variance(design.variances(sums.squares), t1, cov_equal)
-    return WelchTests(
-        q=q,
-        t1=t1,
-        t2=t2,
-        t3=t3,
-        unit=mean.unit,
-        subject_variance=per_subject,
-        statistic=statistic,
-        fvalue=fvalue,
-        df_num=df_num,
-        df_denom=df_denom,
-        shrinkage=shrinkage,
-        df_between=df_between,
-    )
+            return Traces(mean.unit, t1, t2, t3, noise, square, cube)
+        # The higher traces follow the robust estimate of the first.
+        stretch = t1 / from_groups
+        t2, t3, noise = t2 * stretch**2, t3 * stretch**3, noise * stretch**2
+    return Traces(mean.unit, t1, t2, t3, noise, t2, t3)
 
 
 def shape_groups(effect: Effect, cov_equal: bool) -> Mask:
@@ -219,15 +186,9 @@ def shape_groups(effect: Effect, cov_equal: bool) -> Mask:
     return effect.involved | (cov_equal & (effect.design.sizes > 1))
 
 
-def sums_of_norms(weights: Weights, norms: Floats, dof_shares: Floats) -> ResidualSums:
-    """From each subject's ‖r_j‖², as (rows, subjects)."""
-    weighted = None if weights.by_subject is None else weights.by_subject @ norms.T
-    return ResidualSums(weights.design.by_group(norms), dof_shares, weighted)
-
-
 @dataclass(frozen=True, eq=False)
 class RowTester:
-    """Tests one effect in rows that are given by their coefficients and residuals.
+    """Tests one effect in rows that have `rank` contrasts within subjects each.
 
     In its arguments, `coefficients` is (rows, coefficients, contrasts), `dof_shares` is as in
     `ResidualSums`, and `tolerance` is the variance that rounding alone leaves each row. A row
@@ -235,59 +196,120 @@ class RowTester:
     """
 
     effect: Effect
-    weights: Weights
-    is_univariate: bool
-    cov_equal: bool
+    rank: int
+    cov_equal: bool = False
 
-    @classmethod
-    def of(cls, effect: Effect, is_univariate: bool, cov_equal: bool = False) -> RowTester:
-        return cls(effect, Weights.of_effect(effect, is_univariate), is_univariate, cov_equal)
+    @property
+    def is_univariate(self) -> bool:
+        return self.rank == 1
+
+    @property
+    def uses_sandwich(self) -> bool:
+        """Whether each subject's or cluster's own variance enters the higher traces."""
+        return self.effect.design.is_regression and not (self.is_univariate or self.cov_equal)
+
+    @cached_property
+    def weights(self) -> Weights:
+        return Weights.of_effect(self.effect)
+
+    @cached_property
+    def sandwich(self) -> Sandwich:
+        return Sandwich(self.effect)
+
+    def sums(self, residuals: Floats, dof_shares: Floats) -> ResidualSums:
+        """From the residuals, as (subjects, contrasts, rows)."""
+        design, weighted = self.effect.design, None
+        norms = np.einsum("jsu,jsu->ju", residuals, residuals)
+        if design.is_regression and self.is_univariate:
+            by_unit = design.weighted_squares(self.effect.robust_weights, residuals, norms)
+            weighted = by_unit.sum(axis=0, keepdims=True)
+        return ResidualSums(design.by_group(norms.T), dof_shares, weighted)
+
+    def traces(self, sums: ResidualSums, shape: Shapes | None) -> Traces:
+        """For all but the tests that need the `sandwich`."""
+        return _traces_by_groups(self.effect, self.weights, sums, shape, self.cov_equal)
+
+    def from_traces(self, q: Floats, traces: Traces, variances: Floats) -> WelchTests:
+        """`q` is (rows,), and `variances` has the v_i as (rows, groups)."""
+        effect, (unit, t1, t2, t3, noise, square, cube) = self.effect, traces
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            df_num = _numerator_dof(t2, t3)
+            df_denom = denominator_dof(df_num, t2, noise)
+            statistic = standardize(q / unit, t1, t2)
+            if self.is_univariate and effect.between.whole.rank == 1:
+                # For one contrast Q/t1 is the same F, and keeps its digits where it is far below 1.
+                fvalue = q / unit / t1
+            else:
+                fvalue = welch_f(statistic, df_num, scaled_null_mean(t1, t2, df_num))
+            shrinkage: Floats = np.ones(len(q))
+            if effect.has_estimated_weights:
+                n_between = effect.between.whole.width
+                shrinkage, df_denom = _for_estimated_weights(n_between, df_num, df_denom)
+            df_between = _numerator_dof(square, cube)
+        return WelchTests(
+            q=q,
+            t1=t1 * unit,
+            t2=t2,
+            t3=t3,
+            unit=unit,
+            subject_variance=effect.subject_variance(variances, t1 * unit, self.cov_equal),
+            statistic=statistic,
+            fvalue=fvalue * shrinkage,
+            df_num=df_num,
+            df_denom=df_denom,
+            shrinkage=shrinkage,
+            df_between=df_between,
+        )
 
     def _tests(
-        self, coefficients: Floats, sums: ResidualSums, shape: shapes.Shapes | None, tolerance: Any
+        self, coefficients: Floats, traces: Traces, sums: ResidualSums, tolerance: Any
     ) -> WelchTests:
         effect, design = self.effect, self.effect.design
         tested = effect.between.whole.apply(transposed(coefficients[:, effect.target]))
         q = design.n * np.einsum("btc,btc->b", tested, tested)
-        tests = welch_tests(effect, self.weights, q, sums, shape, self.cov_equal)
-        variances = design.variances(sums.squares)[:, effect.involved | self.cov_equal]
-        is_tested = (variances.max(axis=1) > tolerance) & (tests.t1 > 0)
-        is_tested &= ~np.isnan(tests.fvalue + tests.df_denom)
+        variances = design.variances(sums.squares)
+        tests = self.from_traces(q, traces, variances)
+        varies = variances[:, effect.involved | self.cov_equal].max(axis=1) > tolerance
+        is_tested = varies & (tests.t1 > 0) & ~np.isnan(tests.fvalue + tests.df_denom)
         return tests if is_tested.all() else tests.only_where(is_tested)
 
     def from_sums(self, coefficients: Floats, sums: ResidualSums, tolerance: Any) -> WelchTests:
         """For univariate rows, which need no single subject's residuals."""
-        return self._tests(coefficients, sums, None, tolerance)
+        return self._tests(coefficients, self.traces(sums, None), sums, tolerance)
 
-    def _shapes(self, null: NullModel, coefficients: Floats, residuals: Floats) -> shapes.Shapes:
+    @cached_property
+    def null_model(self) -> NullModel:
+        return NullModel(self.effect, shape_groups(self.effect, self.cov_equal))
+
+    def _traces_of_stack(self, effects: Floats, residuals: Floats, sums: ResidualSums) -> Traces:
+        """`effects` has the coefficients along `Effect.directions`."""
+        if self.uses_sandwich:
+            return self.sandwich.traces(residuals, effects, sums.dof_shares, self.rank)
+        null = self.null_model
         subjects = residuals[:, null.subjects]
-        tested = self.effect.directions.columns.T @ coefficients
         gram = subjects @ transposed(subjects)
-        cross = subjects @ transposed(tested)
-        inner = tested @ transposed(tested)
-        products = null.fit(gram, cross, inner, self.cov_equal)
-        return shapes.from_products(null, products, self.cov_equal)
+        cross = subjects @ transposed(effects)
+        products = null.fit(gram, cross, effects @ transposed(effects), self.cov_equal)
+        return self.traces(sums, from_products(null, products, self.cov_equal))
 
     def from_residuals(
         self, coefficients: Floats, residuals: Floats, dof_shares: Floats, tolerance: Floats
     ) -> WelchTests:
         """`residuals` is (rows, subjects, contrasts)."""
-        norms = np.einsum("bjt,bjt->bj", residuals, residuals)
-        sums = sums_of_norms(self.weights, norms, dof_shares)
+        sums = self.sums(residuals.transpose(1, 2, 0), dof_shares)
         if self.is_univariate:
             return self.from_sums(coefficients, sums, tolerance)
 
         # The shapes need N x N products for each row, so the rows go in stacks.
-        null = NullModel(self.effect, shape_groups(self.effect, self.cov_equal))
-        n_subjects = int(null.sizes.sum())
+        effect = self.effect
+        n_subjects = int(effect.design.sizes[shape_groups(effect, self.cov_equal)].sum())
         step = max(_STACK_SIZE // (n_subjects * max(n_subjects, residuals.shape[2])), 1)
         parts = []
         for start in range(0, len(residuals), step):
             rows = slice(start, start + step)
-            shape = self._shapes(null, coefficients[rows], residuals[rows])
-            parts.append(
-                self._tests(coefficients[rows], sums.of_rows(rows), shape, tolerance[rows])
-            )
+            effects, of_rows = effect.directions.columns.T @ coefficients[rows], sums.of_rows(rows)
+            traces = self._traces_of_stack(effects, residuals[rows], of_rows)
+            parts.append(self._tests(coefficients[rows], traces, of_rows, tolerance[rows]))
         return WelchTests.joined(parts)
 
 
@@ -299,41 +321,72 @@ def fewest_subjects(is_univariate: bool) -> int:
 def require_subjects(effect: Effect, is_univariate: bool, cov_equal: bool, labels: Any) -> None:
     """Refuse groups too small for the test. `labels` names the groups."""
     design, minimum = effect.design, fewest_subjects(is_univariate)
-    if not cov_equal and effect.smallest_group < minimum:
+    if design.has_clusters:
+        require_clusters(effect, minimum, "method='welch'")
+    elif not cov_equal and effect.smallest_group < minimum:
         require_sizes("method='welch'", minimum, design.sizes, effect.involved, labels)
     if round(design.dof.sum()) < minimum - 1:
+        units = "cluster(s)" if design.has_clusters else "subject(s)"
         raise HDRMError(
-            f"method='welch' needs at least {minimum - 1} more subject(s) than groups and "
-            f"covariates, but the design has {design.n} for {design.n_groups + design.n_slopes}."
+            f"method='welch' needs at least {minimum - 1} more {units} than groups and "
+            f"covariates, but the design has {len(design.blocks)} for {design.n_coefficients}."
         )
 
 
-def _shapes(problem: Problem) -> shapes.Shapes:
+def require_clusters(effect: Effect, minimum: int, method: str) -> None:
+    """Refuse an effect whose variance from cluster to cluster cannot be estimated."""
+    if not effect.design.has_variance(effect.loadings):
+        raise NoVarianceError(
+            "There are too few clusters for this hypothesis: a single cluster determines a part "
+            "of it, so its variance between clusters is unknown. That happens if a group, or a "
+            "level of a covariate, has only one cluster. With the clusters themselves as a "
+            "covariate, only what varies inside them can be tested."
+        )
+    if effect.smallest_group < minimum:
+        raise NoVarianceError(
+            f"There are too few clusters for this hypothesis: {method} needs {minimum}, and it "
+            f"draws on {effect.smallest_group}."
+        )
+
+
+def _shapes(problem: Problem, tester: RowTester) -> Shapes:
     """κ and κ3, from the subjects' inner products or, for very many, from moments."""
     effect, geometry, cov_equal = problem.effect, problem.geometry, problem.cov_equal
-    groups = shape_groups(effect, cov_equal)
-    n_subjects = int(effect.design.sizes[groups].sum())
+    n_subjects = int(effect.design.sizes[shape_groups(effect, cov_equal)].sum())
     if n_subjects > MOST_SUBJECTS_DENSE and isinstance(geometry, ScatterGeometry):
-        # The moments are of residuals without η, so the effect shrinks by it instead.
-        tested = effect.directions.columns.T @ problem.coefficients / problem.inflation**0.5
+        tested = effect.directions.columns.T @ problem.coefficients
         return from_moments(geometry, effect, tested, cov_equal)
-    null = NullModel(effect, groups)
+    null = tester.null_model
     advice = "Test fewer contrasts, or a random subset of the subjects."
     require_gram(n_subjects, "method='welch'", advice, copies=12 if null.by_subject else 2)
-    return shapes.from_products(null, problem.null_products(null), cov_equal)
+    return from_products(null, problem.null_products(null), cov_equal)
 
 
-def _sums(problem: Problem) -> tuple[Weights, ResidualSums]:
-    hypothesis = problem.hypothesis
-    weights = Weights.of_effect(problem.effect, hypothesis.is_univariate)
-    norms = problem.geometry.norms * problem.inflation
+def _test(problem: Problem) -> WelchTests:
+    """The one test of a problem. It makes do with the inner products where it can."""
+    hypothesis, design = problem.hypothesis, problem.effect.design
+    rank = 1 if hypothesis.is_univariate else of_group(hypothesis.sub, 0).rank
+    tester = RowTester(problem.effect, rank, problem.cov_equal)
     dof_shares = problem.model.dof_shares(*weights_of_test(hypothesis.sub))
-    return weights, sums_of_norms(weights, norms[None], dof_shares)
+    if tester.uses_sandwich:
+        residuals, effects = problem.coordinates
+        traces = tester.sandwich.traces(residuals[None], effects[None], dof_shares, rank)
+    elif design.is_regression and tester.is_univariate:
+        traces = tester.traces(tester.sums(problem.coordinates[0][:, :, None], dof_shares), None)
+    else:
+        sums = ResidualSums(design.by_group(problem.geometry.norms)[None], dof_shares)
+        traces = tester.traces(sums, None if tester.is_univariate else _shapes(problem, tester))
+    return tester.from_traces(np.array([problem.q]), traces, problem.variances[None])
 
 
 def null_mean_of(problem: Problem) -> float:
-    """t1 alone, which needs no shapes."""
-    mean = estimate_null_mean(*_sums(problem), problem.cov_equal)
+    """t1 of `welch`."""
+    if problem.effect.design.is_regression:
+        return _test(problem).t1.item()
+    # For groups alone it needs no shapes.
+    design = problem.effect.design
+    sums = ResidualSums(design.by_group(problem.geometry.norms)[None], np.ones((1, 1)))
+    mean = estimate_null_mean(Weights.of_effect(problem.effect), sums, problem.cov_equal)
     return mean.t1.item() * mean.unit.item()
 
 
@@ -356,10 +409,7 @@ class WelchMethod(Method):
         return fewest_subjects(is_univariate=False)
 
     def run(self, problem: Problem) -> Outcome:
-        weights, sums = _sums(problem)
-        shape = None if problem.hypothesis.is_univariate else _shapes(problem)
-        q = np.array([problem.q])
-        test = welch_tests(problem.effect, weights, q, sums, shape, problem.cov_equal)
+        test = _test(problem)
         unit = test.unit.item()
         traces = (test.t1.item(), test.t2.item() * unit**2, test.t3.item() * unit**3)
         if not (traces[0] > 0 and traces[1] > 0 and np.isfinite(test.df_denom.item())):

@@ -10,14 +10,16 @@ from functools import cached_property
 
 import numpy as np
 
+from hdrm._linalg.blocks import Blocks
+from hdrm._linalg.residual_maker import ResidualMaker
 from hdrm._utils.options import Floats, Ints
 
 # Degrees of freedom below this are zero up to rounding.
 NO_DOF = 1e-9
-# A subject that keeps less of its variance than this has no residual, and under the second share
-# too little of one to test with.
+# A subject that keeps less of its variance than this has no residual.
 _NO_SHARE = 1e-12
-LEAST_SHARE = 1e-8
+# Up to so many products for each subject, forming them all is quicker than a loop over the groups.
+_FEW_PRODUCTS = 25
 # A group without residuals makes the equations for λ singular. Such eigenvalues are dropped.
 _ZERO_EIGENVALUE = 1e-12
 
@@ -34,15 +36,43 @@ class DesignMatrix:
     with each other or with the groups. They are (subjects, slopes).
 
     The *orthonormal basis* of Z is the group indicators over √n_i, followed by V.
+
+    Here each subject is an independent *unit* with one row, and the groups that have a mean are
+    those that have a variance. `ClusterDesign` differs in both.
     """
+
+    has_clusters = False
 
     def __init__(self, sizes: Ints, covariates: Floats | None = None) -> None:
         self.sizes = sizes
         self.starts = np.cumsum(sizes) - sizes
         self.n = int(sizes.sum())
-        self.n_groups = len(sizes)
+        self.n_groups = self.n_means = len(sizes)
         self.covariates = np.empty((self.n, 0)) if covariates is None else covariates
         self.n_slopes = self.covariates.shape[1]
+
+    @property
+    def n_coefficients(self) -> int:
+        return self.n_means + self.n_slopes
+
+    @property
+    def is_regression(self) -> bool:
+        """Whether there is more to it than independent subjects in groups."""
+        return self.has_clusters or self.n_slopes > 0
+
+    @property
+    def curves(self) -> DesignMatrix:
+        """The design matrix with a row for each curve."""
+        return self
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """The rows of each unit."""
+        return Blocks.diagonal(self.n)
+
+    @cached_property
+    def residual_maker(self) -> ResidualMaker:
+        return ResidualMaker(self.blocks, self.orthonormal())
 
     @cached_property
     def groups(self) -> Ints:
@@ -100,8 +130,8 @@ class DesignMatrix:
 
     def over_coefficients(self, whole: Floats, slopes: slice | None = None) -> Floats:
         """From rows over the means, or over some `slopes`, to (rows, coefficients)."""
-        contrasts = np.zeros((len(whole), self.n_groups + self.n_slopes))
-        contrasts[:, slopes or slice(0, self.n_groups)] = whole
+        contrasts = np.zeros((len(whole), self.n_coefficients))
+        contrasts[:, slopes or slice(0, self.n_means)] = whole
         return contrasts
 
     def weights(self, contrasts: Floats) -> Floats:
@@ -122,10 +152,47 @@ class DesignMatrix:
         """1 - leverage, but infinite for a subject without a residual, who then gets no weight."""
         return np.where(1 - self.leverage > _NO_SHARE, 1 - self.leverage, np.inf)
 
+    def to_errors(self, residuals: Floats) -> Floats:
+        """A times (subjects, ...), which gives the residuals the variance of their errors."""
+        return (residuals.T * self.hc2_divisors**-0.5).T
+
+    def to_residuals(self, errors: Floats) -> Floats:
+        """The reverse of `to_errors`."""
+        return (errors.T * np.sqrt(np.maximum(1 - self.leverage, 0))).T
+
+    def robust_weights(self, loadings: Floats) -> Floats:
+        """λ = A[B]A of HC2 or CR2, as entries of the `blocks`. B is loadings·loadings'."""
+        return np.einsum("jc,jc->j", loadings, loadings) / self.hc2_divisors
+
+    def weighted_squares(
+        self, weights: Floats, residuals: Floats, norms: Floats | None = None
+    ) -> Floats:
+        """Each unit's λ‖r‖², from (subjects, components, tests) to (units, tests).
+
+        `norms` has the ‖r‖² of the rows, if the caller knows them.
+        """
+        norms = np.einsum("jsu,jsu->ju", residuals, residuals) if norms is None else norms
+        return weights[:, None] * norms
+
+    def has_variance(self, loadings: Floats) -> bool:
+        """Whether the residuals tell the variance of these contrasts, (subjects, contrasts).
+
+        They do not if one cluster alone determines a part of them.
+        """
+        return True
+
+    def sum_curves(self, values: Floats) -> Floats:
+        """From (curves, ...) to (units, ...)."""
+        return values
+
+    def influences(self, by_curve: Floats) -> Floats:
+        """As `sum_curves`, for centred influences, with the variance that centring took away."""
+        return self.to_errors(by_curve)
+
     @cached_property
     def dof(self) -> Floats:
         """ν_i, each group's residual degrees of freedom."""
-        return self.by_group(1 - self.leverage) if self.n_slopes else self.sizes - 1.0
+        return self.by_group(1 - self.leverage) if self.is_regression else self.sizes - 1.0
 
     @property
     def n_fitted(self) -> Floats:
@@ -138,7 +205,9 @@ class DesignMatrix:
 
     def moments(self, left: Floats, right: Floats) -> Floats:
         """left_i' right_i by group, from (subjects, p) and (subjects, q) to (groups, p, q)."""
-        return self.by_group(left[:, :, None] * right[:, None, :], 0)
+        if left.shape[1] * right.shape[1] <= _FEW_PRODUCTS:
+            return self.by_group(left[:, :, None] * right[:, None, :], 0)
+        return np.array([left[group].T @ right[group] for group in self.slices])
 
     def block_squares(self, weights: Floats) -> Floats:
         """[E∘E]_ir for E = M diag(λ) M, as (groups, groups), from each subject's λ in `weights`.

@@ -158,14 +158,15 @@ class Effect:
     ) -> None:
         self.design, self.slopes = design, slopes
         self.has_estimated_weights = has_estimated_weights
-        self.target = slopes or slice(0, design.n_groups)
-        sizes = design.sizes if slopes is None else np.ones(whole.size, int)
+        self.target = slopes or slice(0, design.n_means)
+        self._is_about_groups = slopes is None and not design.has_clusters
+        sizes = design.sizes if self._is_about_groups else np.ones(whole.size, int)
         self.between = Coupling(whole, sizes)
 
     @cached_property
     def involved(self) -> Mask:
         """The groups that take part. With covariates all do, since they share the slopes."""
-        return self.between.involved if not self.design.n_slopes else self.design.sizes > 0
+        return self.design.sizes > 0 if self.design.is_regression else self.between.involved
 
     @property
     def smallest_group(self) -> int:
@@ -180,7 +181,7 @@ class Effect:
     @cached_property
     def coupling(self) -> Coupling:
         """The groups' weights. A slope draws on each group as far as the covariate varies there."""
-        if self.slopes is None:
+        if self._is_about_groups:
             return self.between
         shares = self.design.by_group(self.diagonal) * self.design.sizes / self.design.n
         return Coupling(Matrix(np.sqrt(shares)[None]), self.design.sizes)
@@ -188,7 +189,7 @@ class Effect:
     @cached_property
     def form(self) -> Floats:
         """B = N R'T_W R in the orthonormal basis, as (coefficients, coefficients)."""
-        if not self.design.n_slopes:
+        if not self.design.is_regression:
             return self.between.weights
         rows = self.design.mixing[self.target]
         return self.design.n * rows.T @ self.between.matrix @ rows
@@ -199,7 +200,7 @@ class Effect:
         basis = self.between.spaces.range
         matrix = self.between.matrix[involved][:, involved]
         eigenvalues = np.einsum("ir,ir->r", matrix @ basis, basis)
-        columns = np.zeros((self.design.n_groups + self.design.n_slopes, len(eigenvalues)))
+        columns = np.zeros((self.design.n_coefficients, len(eigenvalues)))
         columns[self.target][involved] = basis
         return Directions(columns, eigenvalues)
 
@@ -213,6 +214,16 @@ class Effect:
         """(contrasts, coefficients): orthogonal rows whose squares add up to Q/N."""
         columns, eigenvalues = self.directions
         return (columns * np.sqrt(eigenvalues)).T
+
+    @cached_property
+    def loadings(self) -> Floats:
+        """(subjects, contrasts): a factor of B, whose columns weight the subjects in `rows`."""
+        return self.design.weights(self.rows).T * self.design.n**0.5
+
+    @cached_property
+    def fitted_by_effects(self) -> Floats:
+        """(subjects, contrasts): the data of least norm whose effect is 1 along one direction."""
+        return np.linalg.pinv(self.design.weights(self.directions.columns.T))
 
     @cached_property
     def diagonal(self) -> Floats:
@@ -275,16 +286,13 @@ class Effect:
             covariance += of_slopes @ np.tensordot(variances, self._moments, 1) @ of_slopes.T
         return covariance
 
-    def residual_weights(self, by_subject: bool) -> Floats:
-        """λ, for which Σ λ_j ‖r_j‖² estimates the null mean of Q.
-
-        By subject it is the HC2 estimate. Otherwise λ is constant within groups, and the
-        estimate is unbiased for any covariances of the groups.
-        """
-        design = self.design
-        if by_subject or not design.n_slopes:
-            return self.diagonal / design.hc2_divisors
-        return design.group_weights(self.diagonal)
+    @cached_property
+    def robust_weights(self) -> Floats:
+        """λ, for which Σ λ_j ‖r_j‖² is the HC2 or CR2 estimate of the null mean of Q."""
+        if self.design.has_clusters:
+            return self.design.robust_weights(self.loadings)
+        # The diagonal needs no `loadings`, which are costly to find for many groups.
+        return self.diagonal / self.design.hc2_divisors
 
     def subject_variance(self, variances: Floats, t1: Any, cov_equal: bool) -> Any:
         """tr(TΣ) for Σ = ⊕ Σ_i, which standardizes the effect size. For a slope it is t1."""
@@ -293,3 +301,23 @@ class Effect:
         if cov_equal:
             return t1 / self.form.trace() * self.between.matrix.trace()
         return variances @ self.between.matrix.diagonal()
+
+    # The checks of the errors take the units for subjects. Here the two are the same.
+
+    @cached_property
+    def units(self) -> Mask:
+        """The units that `of_units` is about."""
+        return np.ones(self.design.n, bool)
+
+    @property
+    def of_units(self) -> Effect:
+        """An effect with one independent subject for each unit, and with the same errors."""
+        return self
+
+    def unit_errors(self, errors: Floats) -> Floats:
+        """From `DesignMatrix.to_errors`, (subjects, ...), to the errors of `of_units`."""
+        return errors
+
+    def unit_norms(self, residuals: Floats, norms: Floats | None = None) -> Floats:
+        """The ‖r‖² of `of_units`. Arguments and result are as in `weighted_squares`."""
+        return np.einsum("jsu,jsu->ju", residuals, residuals) if norms is None else norms

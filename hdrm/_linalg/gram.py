@@ -56,6 +56,17 @@ def _u_centred(block: Floats) -> Floats:
     return u
 
 
+def square_root(products: Floats) -> Floats:
+    """Rows with these inner products, and with as few columns as their rank."""
+    from scipy.linalg.lapack import dpstrf
+
+    # With unit lengths, the rank's tolerance does not drop a row for being short.
+    lengths = np.sqrt(np.maximum(products.diagonal(), 0))
+    factors = 1 / np.where(lengths > 0, lengths, np.inf)
+    triangle, pivots, rank, _ = dpstrf(products * factors * factors[:, None], lower=True)
+    return np.tril(triangle[:, :rank])[np.argsort(pivots)] * lengths[:, None]
+
+
 class GramGeometry(Geometry):
     """Holds G, as (subjects, subjects). Its two subclasses differ in how they give `cross`."""
 
@@ -253,6 +264,7 @@ def _may_centre_afterwards(data: Measurements, sub: Operator) -> bool:
         and array.dtype == np.float64
         and data.unit == 1
         and data.source.in_memory
+        and not data.holds_residuals
     )
     if not is_plain or data.width < _LEAST_WIDTH_PER_SUBJECT * len(array):
         return False

@@ -71,6 +71,8 @@ class Reader:
     covariates : (the block's rows, slopes), or None
     factors : (the block's measurements,), or None
         The values are multiplied by these, instead of being divided by `unit`.
+    holds_residuals
+        Whether the fitted values have been subtracted from the block already.
     """
 
     groups: Members
@@ -78,6 +80,7 @@ class Reader:
     centres: Floats | None
     covariates: Floats | None = None
     factors: Floats | None = None
+    holds_residuals: bool = False
 
     def residuals(self, block: Any, group: int, rows: Any, out: Floats | None = None) -> Floats:
         """One group's `rows` less their fitted values, as (rows, measurements)."""
@@ -93,7 +96,8 @@ class Reader:
         if self.centres is None:
             return np.asarray(values, dtype=np.float64)
         if self.covariates is None:
-            return np.subtract(values, self.centres[group], out=out, dtype=np.float64)
+            centre = 0.0 if self.holds_residuals else self.centres[group]
+            return np.subtract(values, centre, out=out, dtype=np.float64)
         covariates = self.covariates[rows]
         matrix = np.column_stack([np.ones(len(covariates)), covariates])
         mean_and_slopes = self.centres[[group, *range(-covariates.shape[1], 0)]]
@@ -202,6 +206,8 @@ class Measurements:
         Set by `rescaled`: what each value of the array is multiplied by as it is read.
     """
 
+    holds_residuals = False
+
     def __init__(
         self,
         array: Any,
@@ -247,7 +253,12 @@ class Measurements:
     @property
     def means(self) -> Floats:
         """The group means, adjusted for any covariates."""
-        return self.coefficients[: len(self.sizes)]
+        return self.coefficients[: self.design.n_means]
+
+    @property
+    def curves(self) -> Measurements:
+        """The data with a row for each curve."""
+        return self
 
     def flat(self, values: Floats) -> Floats:
         """From an array that broadcasts to `shape`, to (measurements,)."""
@@ -407,9 +418,10 @@ class Measurements:
 
     def rounding_variance(self, rank: int, size: int | None = None) -> Floats:
         """The variance that rounding leaves each measurement, in `rank` contrasts of `size`."""
-        of_arithmetic = _ARITHMETIC_ERROR**2 * self.sizes.max() * (size or self.width) / rank
+        sizes = self.design.curves.sizes
+        of_arithmetic = _ARITHMETIC_ERROR**2 * sizes.max() * (size or self.width) / rank
         # A stored value is off by at most half its eps, and `mean_squares` sums over the groups.
-        of_input = self.input_eps**2 / 4 / len(self.sizes)
+        of_input = self.input_eps**2 / 4 / len(sizes)
         variance = (of_arithmetic + of_input) * self.mean_squares
         if self._residual_eps:
             variance += self._residual_eps**2 * self.variances

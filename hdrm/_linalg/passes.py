@@ -225,13 +225,19 @@ def squared_residuals(
 ) -> tuple[Floats, Floats | None]:
     """The squared residuals in each row of `sub`, summed by group and with `weights`.
 
-    `weights` is (weightings, subjects). The results are (groups, contrasts), and
-    (weightings, contrasts) or None without weights.
+    `weights` has a row of `DesignMatrix.robust_weights` for each weighting. The results are
+    (groups, contrasts), and (weightings, contrasts) or None without weights.
     """
-    if _projects_by_column(data, sub):
+    design = data.design
+    # A block of rows could split a cluster.
+    if design.has_clusters or _projects_by_column(data, sub):
         # `projected_rows` checks that the residuals are centred.
-        squares = projected_rows(data, sub) ** 2
-        return data.design.by_group(squares, 0), None if weights is None else weights @ squares
+        residuals = projected_rows(data, sub)
+        squares = residuals**2
+        if weights is None:
+            return design.by_group(squares, 0), None
+        weighted = [design.weighted_squares(w, residuals[:, None], squares).sum(0) for w in weights]
+        return design.by_group(squares, 0), np.array(weighted)
 
     # Sum over row blocks, so that the projection is never held as a whole.
     by_row = None

@@ -57,8 +57,8 @@ def _row_by_row(model: FittedModel, rows: Operator, cov_equal: bool) -> Errors:
         left, singular, right = np.linalg.svd(row, full_matrices=False)
         if (singular[1:] > 1e-9 * singular[0]).any():
             raise HDRMError(
-                f"Row {i} of H applies different contrasts to different groups. With covariates "
-                "or cov_equal=True it has no interval; use Hypothesis(whole=..., sub=...)."
+                f"Row {i} of H applies different contrasts to different groups. With covariates, "
+                "clusters or cov_equal=True it has no interval; use Hypothesis(whole=, sub=)."
             )
         whole, sub = left[:, :1].T * singular[0], Matrix(right[:1])
         errors = interval_errors(model, whole, None, sub, cov_equal)
@@ -81,7 +81,7 @@ def row_errors(model: FittedModel, hypothesis: LinearHypothesis, cov_equal: bool
     sub: Sub
     if n_between is not None:
         whole, sub = kron(rows[:n_between]).matrix(), kron(rows[n_between:])
-    elif cov_equal or model.design.n_slopes:
+    elif cov_equal or model.design.is_regression:
         return _row_by_row(model, rows[0], cov_equal)
     else:
         # A general matrix maps each group on its own, and adds the results up.
@@ -169,9 +169,10 @@ def cohens_d(model: FittedModel, hypothesis: LinearHypothesis, squared_ratio: fl
 
     The contrast weights the groups by h and the measurements by s. A subject's *score* is s'x.
     `squared_ratio` is the squared estimate over Σ h_i² v_i, for the variances v_i of the scores.
+    It is NaN where there are none, as for slopes and clusters.
     """
     rows = reported_rows(hypothesis)
-    if rows.width != 1 or hypothesis.covariate is not None or model.ranks is not None:
+    if rows.width != 1 or math.isnan(squared_ratio) or model.ranks is not None:
         return math.nan
     row = row_of(rows, 0)
     offset = 0.0 if hypothesis.offset is None else hypothesis.offset / model.data.unit

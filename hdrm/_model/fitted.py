@@ -17,6 +17,7 @@ import numpy as np
 from hdrm._contrasts.contrast_set import LinearHypothesis, Sub, Weigh
 from hdrm._contrasts.operators import Matrix, Operator
 from hdrm._io.labels.layout import Covariate, Layout
+from hdrm._linalg.clusters import ClusterDesign, effect_in
 from hdrm._linalg.design_matrix import NO_DOF, DesignMatrix
 from hdrm._linalg.effect import Effect, independent_rows
 from hdrm._linalg.measurements import Measurements
@@ -53,9 +54,10 @@ class FittedModel:
     Attributes
     ----------
     data
-        The coefficients, and the residuals in blocks, wherever the values are stored.
+        The coefficients, and the residuals in blocks, wherever the values are stored. With clusters
+        it has a few rows for each, and `of_curves` has the curves.
     subjects, dropped
-        The ids of the independent units, in group order, and of those that were left out.
+        The ids of the curves, in group order, and of those that were left out.
     notes, diagnostics
         What every result repeats: remarks on the model, and the warnings about its data.
     biases
@@ -81,15 +83,25 @@ class FittedModel:
     def design(self) -> DesignMatrix:
         return self.data.design
 
+    @property
+    def of_curves(self) -> FittedModel:
+        """With a row of `data` for each curve. Its standard errors would ignore any clusters."""
+        return replace(self, data=self.data.curves) if self.design.has_clusters else self
+
+    @property
+    def units(self) -> Any:
+        """The ids of the independent units."""
+        return self.design.labels if isinstance(self.design, ClusterDesign) else self.subjects
+
     def effect(self, hypothesis: LinearHypothesis) -> Effect:
         return self.effect_of(hypothesis.whole, hypothesis.covariate)
 
     def effect_of(self, whole: Operator, covariate: Covariate | None) -> Effect:
         """`whole` acts on the adjusted means, or on the slopes of a `covariate`."""
         if covariate is None:
-            return Effect(self.design, whole)
+            return effect_in(self.design, whole)
         rows = whole.apply(covariate.grid.T).T
-        return Effect(self.design, Matrix(independent_rows(rows)), covariate.slopes)
+        return effect_in(self.design, Matrix(independent_rows(rows)), covariate.slopes)
 
     def contrasts(self, whole: Floats, covariate: Covariate | None) -> Floats:
         """From rows over the means, or over a covariate's slopes, to (rows, coefficients)."""
@@ -156,6 +168,11 @@ class FittedModel:
             raise HDRMError(
                 "cov_equal=True is undefined for groups with different numbers of measurements."
             )
+        if self.design.has_clusters:
+            raise HDRMError(
+                "cov_equal=True is the classical model of independent subjects, and these curves "
+                "come in clusters. Leave cov_equal= out."
+            )
         if self.missing is not None:
             raise HDRMError(
                 "cov_equal=True cannot be combined with missing values: the groups' means are not "
@@ -174,7 +191,7 @@ class FittedModel:
 
     def inflation(self, contrasts: Floats) -> Floats:
         """η² of step 5, the factor on squared residuals, for (..., contrasts, coefficients)."""
-        missing, design = self.missing, self.design
+        missing, design = self.missing, self.design.curves
         if missing is None or missing.covariance is None or missing.expected is None:
             return np.ones(contrasts.shape[:-2])
         # Both sides of the ratio are without their factor N.
@@ -191,7 +208,8 @@ class FittedModel:
     def observed_sizes(self, *weigh: Weigh) -> Floats:
         """n̄_i: each group's observed subjects, averaged over a row's measurements; (rows, groups).
 
-        Give one `weigh` for all groups, or one for each.
+        Give one `weigh` for all groups, or one for each. The rows of clusters are one group, which
+        gets the least share that is observed in any group of the curves.
         """
         if self.missing is None:
             return self.design.sizes[None] * 1.0
@@ -203,7 +221,10 @@ class FittedModel:
             # A row without weight in a group has no variance there, so any count will do.
             largest = counts.max(axis=1, keepdims=True).repeat(len(weights), axis=1)
             means.append(np.divide(totals, weights, out=largest, where=weights > 0))
-        return np.concatenate(means).T
+        observed = np.concatenate(means).T
+        if self.design.has_clusters:
+            return self.design.n * (observed / self.layout.sizes).min(axis=1, keepdims=True)
+        return observed
 
     def dof_shares(self, *weigh: Weigh) -> Floats:
         """h_i = (n̄_i - p_i)/ν_i, the share of its degrees of freedom that a group keeps."""
@@ -215,7 +236,11 @@ class FittedModel:
         design = self.design
         if self.missing is None:
             return np.ones((design.n, 1))
-        shares = weigh(self.missing.observed / self.missing.counts[design.groups])
+        shares = weigh(self.missing.observed / self.missing.counts[design.curves.groups])
+        if design.has_clusters:
+            # Each row has the share of its cluster's curves, against what it would be if complete.
+            if_complete = design.sum_curves(1 / self.layout.sizes[design.curves.groups, None])
+            shares = (design.sum_curves(shares) / if_complete).repeat(design.blocks.sizes, axis=0)
         group_means = design.group_means(shares)[design.groups]
         return shares / np.where(group_means > 0, group_means, np.inf)
 
@@ -229,5 +254,5 @@ class FittedModel:
     def observed_counts(self) -> Floats:
         """n_it: the subjects of each group with a value, as (groups, measurements)."""
         if self.missing is None:
-            return np.broadcast_to(self.design.sizes[:, None] * 1.0, self.data.means.shape)
+            return np.broadcast_to(self.layout.sizes[:, None] * 1.0, self.data.means.shape)
         return self.missing.counts

@@ -11,8 +11,11 @@ import numpy as np
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Covariate, Layout, full_factorial
 from hdrm._io.table import Table
+from hdrm._linalg.cluster_rows import for_design
+from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.measurements import Measurements
 from hdrm._linalg.sources import Source
+from hdrm._model.clusters import clustered
 from hdrm._model.covariates import covariate_columns
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.imputation import fit_values, require_summable
@@ -60,9 +63,10 @@ class MissingOptions:
 def fit(table: Table, missing: MissingOptions) -> FittedModel:
     """The model of a table's usable subjects. It warns of the subjects and levels left out."""
     table.subjects.refuse_continuous_groups()
-    if table.subjects.covariates and table.dimensions:
+    if table.dimensions and (table.subjects.covariates or table.subjects.clusters):
         raise HDRMError(
-            "Covariates are undefined for groups with different numbers of measurements."
+            "Covariates and clusters are undefined for groups with different numbers of "
+            "measurements."
         )
 
     # A subject may lose its only values with a sparse level, so the fit then starts again.
@@ -80,7 +84,7 @@ def fit(table: Table, missing: MissingOptions) -> FittedModel:
         note = dropped_note(table, selection, missing.for_readers == "keep")
         warn(data_warning("subjects_dropped", note))
 
-    notes = missing_notes(model) + table.notes
+    notes = missing_notes(model.of_curves) + table.notes
     if table.by_position:
         notes.append("No within factor was given: each subject's rows were matched in row order.")
     return replace(model, dropped=selection.dropped, notes=tuple(notes))
@@ -113,14 +117,16 @@ def _fit_usable_rows(
         require_full_cells(table, selection)
         data, layout = _measure(table, values, selection, keep_missing)
 
+    design, clustering = clustered(data, table.subjects)
+    layout = replace(layout, clustering=clustering)
     visits = None if missing.visits is None else stated_visits(layout, missing.visits)
     if selection.has_missing:
         if missing.name == "mar":
             visits = visits or inferred_visits(replace(layout, within=tuple(as_read)))
             layout = replace(layout, visits=visits)
-        return _fit_incomplete(table, data, layout), selection
+        return _fit_incomplete(table, data, design, layout), selection
     require_summable(data, table.response)
-    return FittedModel(layout, data, table.subjects.ids[data.order]), selection
+    return FittedModel(layout, for_design(data, design), table.subjects.ids[data.order]), selection
 
 
 def _require_memory_for_means(table: Table) -> None:
@@ -188,7 +194,9 @@ def _layout(table: Table, sizes: Ints, covariates: tuple[Covariate, ...]) -> Lay
     )
 
 
-def _fit_incomplete(table: Table, data: Measurements, layout: Layout) -> FittedModel:
+def _fit_incomplete(
+    table: Table, data: Measurements, design: DesignMatrix, layout: Layout
+) -> FittedModel:
     """Load the rows in use, and impute their missing values."""
     n_rows = len(data.codes)
     n_copies = _COPIES_TO_IMPUTE if data.source.in_memory else _COPIES_TO_IMPUTE + 1
@@ -203,4 +211,4 @@ def _fit_incomplete(table: Table, data: Measurements, layout: Layout) -> FittedM
     values = in_memory(data.source.array).reshape(n_rows, -1)[data.order]
     values = values.astype(np.float64, copy=False)
     subjects = table.subjects.ids[data.order]
-    return fit_values(values, layout, data.design, subjects, data.input_eps)
+    return fit_values(values, layout, design, subjects, data.input_eps)

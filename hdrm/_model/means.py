@@ -63,7 +63,7 @@ def point_estimates(model: FittedModel, whole: Floats, sub: Sub) -> Floats:
 
 def _n_observed(model: FittedModel, sub: Sub) -> Ints:
     """The subjects with a value that a row of `sub` draws on, as (groups, rows of `sub`)."""
-    design = model.design
+    design = model.design.curves
     counts = []
     for group, (subjects, size) in enumerate(zip(design.slices, design.sizes, strict=True)):
         # No weight is negative, so a row is positive just where it meets an observed value.

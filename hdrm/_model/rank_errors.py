@@ -11,7 +11,7 @@ from hdrm._linalg.effect import Effect
 from hdrm._linalg.passes import projected_rows
 from hdrm._model.fitted import FittedModel, VarianceBias
 from hdrm._model.ranks import Ranks
-from hdrm._model.variance import Errors, denominator_dof
+from hdrm._model.variance import Errors, contrast_errors, denominator_dof
 from hdrm._utils.diagnostics import Diagnostic, validity_warning, warn
 from hdrm._utils.formatting import quote
 from hdrm._utils.options import Floats
@@ -38,10 +38,10 @@ _LITTLE_OVERLAP = validity_warning(
 )
 
 
-def _tiny_group(label: object) -> Diagnostic:
+def _tiny_group(label: object, noun: str) -> Diagnostic:
     return validity_warning(
         "small_group",
-        f"Group {quote(label)} has fewer than 3 subjects: its variance is hardly known, and every "
+        f"Group {quote(label)} has fewer than 3 {noun}s: its variance is hardly known, and every "
         "relative effect is measured against it, so these intervals can be far too narrow. Do not "
         "report them, unless you can leave that group out.",
     )
@@ -60,10 +60,14 @@ def _inflation(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> flo
     """
     design = model.design
     weights = design.weights(design.over_coefficients(whole))
-    # (contrasts, subjects, rows of sub)
-    as_tested = weights[:, :, None] * projected_rows(model.data, sub)
-    in_full = as_tested - np.tensordot(whole, _projected(ranks.influence(design), sub), 1)
-    noise = np.tensordot(whole, _projected(ranks.noise_in_influence(design), sub), 1)
+
+    def by_unit(influence: Floats) -> Floats:
+        return np.tensordot(whole, _projected(design.sum_curves(influence), sub), 1)
+
+    # (contrasts, units, rows of sub)
+    as_tested = design.blocks.sum_rows(weights[:, :, None] * projected_rows(model.data, sub), 1)
+    in_full = as_tested - by_unit(ranks.influence(design.curves))
+    noise = by_unit(ranks.noise_in_influence(design.curves))
     # Doubled, since one split of the subjects measures it only roughly.
     by_chance = 2 * np.vdot(noise, noise)
     # Only a subject's own values make the noise correlate with what is tested. They add the same
@@ -78,9 +82,13 @@ def _inflation(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> flo
 def rank_errors(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> Errors:
     """For intervals. A test can ignore that error, since it cancels under the null hypothesis."""
     design = model.design
-    if design.sizes.min() < 3:
-        warn(_tiny_group(model.layout.groups[int(design.sizes.argmin())]))
-    residuals, influence = projected_rows(model.data, sub), ranks.influence(design)
+    layout = model.layout
+    n_units = layout.sizes if layout.clustering is None else layout.clustering.by_group
+    if n_units.min() < 3:
+        noun = "subject" if layout.clustering is None else layout.clustering.noun
+        warn(_tiny_group(layout.groups[int(n_units.argmin())], noun))
+    errors = design.to_errors(projected_rows(model.data, sub))
+    influence = design.influences(ranks.influence(design.curves))
     through_ranks = _projected(influence, sub)
     # If all distributions are equal, a subject has one influence on all cells, (subjects, 1).
     common_influence = influence.mean(axis=(1, 2), where=model.layout.measured())[:, None]
@@ -88,30 +96,36 @@ def rank_errors(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> Er
     # effects' distances from one half.
     weight_sums = whole @ _projected(np.ones_like(model.data.means)[None], sub)[:, 0]
     departures = whole @ _projected(model.data.means[None] - 0.5, sub)[:, 0]
-    fewest_observed = model.observed_sizes(*weights_by_row(sub)).min(axis=1)
+    observed = model.of_curves.observed_sizes(*weights_by_row(sub))
+    fewest_observed = (observed * n_units / layout.sizes).min(axis=1)
     least_share = _LEAST_SHARE_OF_VARIANCE * np.minimum(1, _LARGE_GROUP / fewest_observed)
     contrasts = design.over_coefficients(whole)
-    dof_share = model.dof_shares(*weights_by_row(sub))
 
-    se, df = np.empty((2, len(whole), residuals.shape[1]))
+    # (contrasts, groups, rows of sub): each group's part of the variance.
+    by_group = np.empty((len(whole), design.n_groups, errors.shape[1]))
     for i, weights in enumerate(design.weights(contrasts)):
         weights = weights * model.inflation(contrasts[i, None]) ** 0.5
-        as_tested = weights[:, None] * residuals
-        by_subject = as_tested - np.tensordot(whole[i], through_ranks, 1)
-        # (rows of sub, groups): each group's part of the HC2 variance.
-        by_group = design.by_group(by_subject**2 / design.hc2_divisors[:, None], 0).T
-        variance = by_group.sum(axis=1)
-        varies = variance > _NO_VARIANCE
-        noise = design.variances(by_group**2 / dof_share).sum(axis=1)
-        if_equal = (1 / design.hc2_divisors) @ (as_tested - common_influence * weight_sums[i]) ** 2
+        as_tested = design.blocks.sum_rows(weights[:, None] * errors)
+        by_unit = as_tested - np.tensordot(whole[i], through_ranks, 1)
+        # Clusters are all in one group, for which `by_group` sums any number of them.
+        by_group[i] = design.by_group(by_unit**2, 0)
+        variance = by_group[i].sum(axis=0)
+        if_equal = ((as_tested - common_influence * weight_sums[i]) ** 2).sum(axis=0)
         has_shrunk = (if_equal > _NO_VARIANCE) & (variance < least_share * if_equal)
         # Samples whose own values are all tied show none of their own error.
         is_tied = (as_tested**2).sum(axis=0) < _NO_VARIANCE
         if (has_shrunk | (is_tied & (np.abs(departures[i]) > _NO_DEPARTURE))).any():
             warn(_LITTLE_OVERLAP)
-        se[i] = np.sqrt(variance * varies)
-        df[i] = denominator_dof(1.0, variance**2, np.where(varies, noise, np.nan))
-    return Errors(se, df)
+
+    variance = by_group.sum(axis=1)
+    varies = variance > _NO_VARIANCE
+    if design.has_clusters:
+        # Their degrees of freedom follow from the design, and are NaN if there is no interval.
+        df = contrast_errors(model, contrasts, sub, cov_equal=False).df
+        return Errors(np.where(varies & np.isnan(df), np.nan, np.sqrt(variance * varies)), df)
+    squares = by_group.swapaxes(1, 2) ** 2 / model.dof_shares(*weights_by_row(sub))
+    noise = np.where(varies, design.variances(squares).sum(axis=2), np.nan)
+    return Errors(np.sqrt(variance * varies), denominator_dof(1.0, variance**2, noise))
 
 
 def ranking_bias(

@@ -24,7 +24,7 @@ def ranked(model: FittedModel, pseudo: bool) -> FittedModel:
 
     A model that is ranked already may be ranked again, by either method.
     """
-    data = model.data
+    data = model.data.curves
     require_memory(
         _COPIES_TO_RANK * len(data.codes) * data.width,
         f"Ranking {len(data.order) * data.width:,} values",
@@ -36,7 +36,7 @@ def ranked(model: FittedModel, pseudo: bool) -> FittedModel:
 
     name, _ = split_unit(model.layout.response.removeprefix(_RESPONSE_PREFIX))
     layout = replace(model.layout, response=_RESPONSE_PREFIX + name, is_ranked=True)
-    of_ranks = fit_values(ranks.values(), layout, data.design, model.subjects)
+    of_ranks = fit_values(ranks.values(), layout, model.design, model.subjects)
 
     note = (
         f"The values are {'pseudo-ranks' if pseudo else 'mid-ranks'} between 0 and 1. A mean is a "
@@ -56,7 +56,7 @@ def ranked(model: FittedModel, pseudo: bool) -> FittedModel:
 
 def _values_to_rank(model: FittedModel) -> Floats:
     """(subjects, measurements) in group order, with NaN for missing values and padding."""
-    layout, data = model.layout, model.data
+    layout, data = model.layout, model.data.curves
     if model.ranks is not None:
         values = model.ranks.values()
     elif model.missing is not None:

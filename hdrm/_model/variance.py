@@ -34,7 +34,7 @@ class ResidualSums:
         Σ ‖r_j‖² over each group.
     dof_shares : (rows or 1, groups)
         As in `FittedModel.dof_shares`.
-    weighted : (effects, rows), or None without covariates
+    weighted : (effects, rows), or None outside a regression
         Σ λ_j ‖r_j‖², with `Weights.by_subject`.
     """
 
@@ -58,10 +58,11 @@ class Weights:
         The groups that any effect draws on.
     totals : (effects, groups)
         B's diagonal summed by group, so that t1 has the mean Σ totals_i v_i.
-    blocks : (effects, groups), or (effects, groups, groups) with covariates
-        [E∘E]_ir. Without covariates it is zero for i ≠ r, and only the diagonal is kept.
-    by_subject : (effects, subjects), or None without covariates
-        λ itself. Without covariates it is totals_i/ν_i, so that the groups' sums give t1.
+    blocks : (effects, groups), or (effects, groups, groups) in a regression
+        [E∘E]_ir. For groups alone it is zero for i ≠ r, and only the diagonal is kept.
+    by_subject : (effects, entries), or None outside a regression
+        λ, as `DesignMatrix.robust_weights` gives it. For groups alone it is totals_i/ν_i, so that
+        the groups' sums give t1.
     """
 
     design: DesignMatrix
@@ -71,20 +72,20 @@ class Weights:
     by_subject: Floats | None = None
 
     @classmethod
-    def _without_covariates(cls, design: DesignMatrix, involved: Mask, totals: Floats) -> Weights:
+    def _of_groups(cls, design: DesignMatrix, involved: Mask, totals: Floats) -> Weights:
         # E is totals_i/ν_i times a group's centring matrix, whose squares add up to ν_i.
         return cls(design, involved, totals, design.variances(totals**2))
 
     @classmethod
-    def of_effect(cls, effect: Effect, is_univariate: bool) -> Weights:
-        """For one effect. It gets the HC2 weights if each subject comes down to one number."""
+    def of_effect(cls, effect: Effect) -> Weights:
         design = effect.design
         totals = design.by_group(effect.diagonal)[None]
-        if not design.n_slopes:
-            return cls._without_covariates(design, effect.involved, totals)
-        weights = effect.residual_weights(by_subject=is_univariate)
-        blocks = design.block_squares(weights)[None]
-        return cls(design, effect.involved, totals, blocks, weights[None])
+        if not design.is_regression:
+            return cls._of_groups(design, effect.involved, totals)
+        weights = effect.robust_weights
+        return cls(
+            design, effect.involved, totals, design.block_squares(weights)[None], weights[None]
+        )
 
     @classmethod
     def of_contrasts(cls, design: DesignMatrix, contrasts: Floats) -> Weights:
@@ -92,13 +93,13 @@ class Weights:
 
         This needs no `Effect` for each, and so serves for thousands of them.
         """
-        if not design.n_slopes:
+        if not design.is_regression:
             totals = design.n * contrasts**2 / design.sizes
-            return cls._without_covariates(design, totals.sum(axis=0) > 0, totals)
-        diagonals = design.n * design.weights(contrasts) ** 2
-        weights = diagonals / design.hc2_divisors
+            return cls._of_groups(design, totals.sum(axis=0) > 0, totals)
+        loadings = design.weights(contrasts) * design.n**0.5
+        weights = np.array([design.robust_weights(row[:, None]) for row in loadings])
         blocks = np.array([design.block_squares(row) for row in weights])
-        return cls(design, design.sizes > 0, design.by_group(diagonals), blocks, weights)
+        return cls(design, design.sizes > 0, design.by_group(loadings**2), blocks, weights)
 
     @property
     def own_blocks(self) -> Floats:
@@ -181,7 +182,7 @@ class Errors:
     """Standard errors in the design's working unit, and their degrees of freedom.
 
     Where there is no variance beyond rounding, `se` is 0 and `df` is NaN. Both are NaN for a
-    contrast that draws on a group of one.
+    contrast that draws on a group of one, or on what a single cluster determines.
     """
 
     se: Floats
@@ -197,8 +198,8 @@ class ContrastErrors(Errors):
 
 def _require_room(design: DesignMatrix, n_between: int, n_within: int) -> None:
     by_contrast = 12 * n_within
-    if design.n_slopes:
-        by_contrast += 3 * design.n * design.n_slopes + design.n_groups**2
+    if design.is_regression:
+        by_contrast += 4 * len(design.blocks.identity) + design.n_groups**2
     require_memory(
         n_between * by_contrast + 3 * design.n_groups * n_within,
         f"Estimating {n_between * n_within:,} contrasts",
@@ -209,7 +210,7 @@ def _require_room(design: DesignMatrix, n_between: int, n_within: int) -> None:
 def contrast_errors(
     model: FittedModel, contrasts: Floats, sub: Sub, cov_equal: bool
 ) -> ContrastErrors:
-    """Of single contrasts, as (`contrasts`, rows of `sub`). Without `cov_equal` they are HC2.
+    """Of single contrasts, as (`contrasts`, rows of `sub`). Without `cov_equal` they are robust.
 
     `contrasts` is (contrasts, coefficients).
     """
@@ -230,11 +231,15 @@ def contrast_errors(
     df = denominator_dof(1.0, mean.from_groups**2, noise)
     if not cov_equal:
         draws_on = weights.totals > 1e-26 * weights.totals.max()
-        has_group_of_one = draws_on[:, design.sizes < 2].any(axis=1)
-        se[has_group_of_one] = df[has_group_of_one] = np.nan
+        is_unknown = draws_on[:, design.sizes < 2].any(axis=1)
+        if design.has_clusters:
+            is_unknown |= [
+                not design.has_variance(row[:, None]) for row in design.weights(contrasts)
+            ]
+        se[is_unknown] = df[is_unknown] = np.nan
 
-    if contrasts[:, design.n_groups :].any():
-        subject_variance = design.n * variance
+    if design.has_clusters or contrasts[:, design.n_means :].any():
+        subject_variance = len(design.blocks) * variance
     else:
         subject_variance = contrasts[:, : design.n_groups] ** 2 @ mean.variances.T * mean.unit
     return ContrastErrors(se, df, inflation * subject_variance)
@@ -255,8 +260,9 @@ def subject_shares(norms: Floats, coupling: Coupling, pooled: bool) -> Floats:
 def most_influential(norms: Floats, effect: Effect, pooled: bool) -> tuple[Ints, Floats, Floats]:
     """In each test, the subject with the largest share of t1, that share, and an F.
 
-    `norms` is (tests, subjects). F sets the subject against the rest of its group, on 1 and n - 2
-    degrees of freedom for each direction. It is 0 unless the subject may dominate the test.
+    `norms` is (tests, subjects), and `effect` is that of `Effect.of_units`. F sets the subject
+    against the rest of its group, on 1 and n - 2 degrees of freedom for each direction. It is 0
+    unless the subject may dominate the test.
     """
     design = effect.design
     shares = subject_shares(norms, effect.coupling, pooled)

@@ -41,6 +41,11 @@ def in_memory(array: Any) -> Any:
     return unmasked(array.compute() if hasattr(array, "compute") else array[:])
 
 
+def complement(columns: Floats) -> Floats:
+    """Orthonormal columns for all that is orthogonal to some independent ones."""
+    return np.linalg.qr(columns, mode="complete")[0][:, columns.shape[1] :]
+
+
 def transposed(stack: Floats) -> Floats:
     """Each matrix of (..., rows, columns), as a view."""
     return stack.swapaxes(-1, -2)

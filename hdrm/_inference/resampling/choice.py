@@ -65,6 +65,8 @@ class ResamplingMethod:
         The class that computes F if all locations have all subjects, and if each has its own.
     has_enough
         Whether it can use a location that has only some subjects. By default any with a test does.
+    keeps_clusters
+        Whether it moves each cluster as a whole.
     """
 
     draw: Callable[[PointwiseTest, int, np.random.Generator], Any]
@@ -72,11 +74,17 @@ class ResamplingMethod:
     incomplete: type[Resampling] | None = None
     assumes: Assumption | None = None
     has_enough: HasEnough | None = None
+    keeps_clusters: bool = False
 
 
 RESAMPLINGS = {
     "signs": ResamplingMethod(
-        SignVectors, SignFlips, IncompleteSignFlips, Assumption.SYMMETRY, has_enough_to_flip
+        SignVectors,
+        SignFlips,
+        IncompleteSignFlips,
+        Assumption.SYMMETRY,
+        has_enough_to_flip,
+        keeps_clusters=True,
     ),
     "permutation": ResamplingMethod(
         Permutations, Redrawn, IncompleteRedrawn, Assumption.EXCHANGEABILITY
@@ -101,7 +109,12 @@ class Choice:
     was_asked: bool = False
 
 
-def require_possible(name: str, has_own_subjects: bool) -> ResamplingMethod:
+def require_possible(name: str, test: PointwiseTest, has_own_subjects: bool) -> ResamplingMethod:
+    if test.effect.design.has_clusters and not RESAMPLINGS[name].keeps_clusters:
+        raise HDRMError(
+            f"resampling={name!r} would break up the clusters, whose curves are not independent. "
+            "Leave resampling= out: sign flips give a whole cluster one sign."
+        )
     if RESAMPLINGS[name].incomplete is None and has_own_subjects:
         raise HDRMError(
             f"resampling={name!r} needs the same subjects at every location, and missing='keep' "
@@ -134,6 +147,10 @@ class Chooser:
         kind = method.incomplete if self.swept.has_own_subjects else method.complete
         assert kind is not None
         return kind(self.test, resamples, self.swept_for(name))
+
+    @property
+    def has_clusters(self) -> bool:
+        return self.model.design.has_clusters
 
     @property
     def n_tested(self) -> int:
@@ -189,7 +206,7 @@ class Chooser:
 
     @cached_property
     def can_bootstrap(self) -> bool:
-        has_enough = self.test.smallest_group >= FEWEST_TO_BOOTSTRAP
+        has_enough = self.test.smallest_group >= FEWEST_TO_BOOTSTRAP and not self.has_clusters
         return has_enough and bool(self._usable("bootstrap").statistics.is_tested.any())
 
     @property
@@ -206,7 +223,7 @@ class Chooser:
 
     @property
     def can_rotate(self) -> bool:
-        return not self.swept.has_own_subjects
+        return not (self.swept.has_own_subjects or self.has_clusters)
 
     @property
     def _can_permute(self) -> bool:
@@ -236,6 +253,8 @@ class Chooser:
         return None
 
     def by_default(self) -> Choice:
+        if self.has_clusters:
+            return Choice("signs", "one for each cluster")
         if self.is_skewed and (choice := self.for_skewed_data()):
             return Choice(choice.name, f"since the data is skewed and {choice.reason}")
         shortage = self.too_small_for_signs

@@ -26,18 +26,18 @@ def as_matrix(residuals: Floats) -> Floats:
 
 
 def weights_for_b_and_psi(test: PointwiseTest) -> Floats:
-    """(2 × coefficients, subjects): b = Z⁺x, and ψ = 2Z'Λx - Z'ΛZb for Λ = diag(λ)."""
+    """(2 × coefficients, subjects): b = Z⁺x, and ψ = 2Z'Λx - Z'ΛZb for the matrix Λ of λ."""
     design = test.effect.design
     matrix = design.matrix()
     solver = design.weights(np.eye(matrix.shape[1]))
-    weighted = matrix.T * test.weights
+    weighted = design.blocks.times(test.weights, matrix).T
     return np.vstack([solver, 2 * weighted - weighted @ matrix @ solver])
 
 
 def term_weights(test: PointwiseTest, n_locations: int) -> Floats:
     """`Terms.weights`, for locations that have every subject."""
     effect = test.effect
-    if effect.design.n_slopes:
+    if effect.design.is_regression:
         return np.ones((len(effect.form), n_locations))
     group_weights = effect.design.by_group(test.weights)[test.involved]
     return group_weights[:, None].repeat(n_locations, axis=1)

@@ -13,10 +13,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from hdrm._inference.welch import RowTester, sums_of_norms
+from hdrm._inference.welch import RowTester
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.effect import Effect
-from hdrm._model.variance import DOMINANT_SHARE, outlier_pvalues
+from hdrm._model.variance import DOMINANT_SHARE, ResidualSums, outlier_pvalues
 from hdrm._utils.options import Floats, Ints, Mask
 
 # The sign that each alternative expects of the estimate; 0 takes either.
@@ -74,7 +74,7 @@ class Fit:
     Attributes
     ----------
     residuals : (subjects, components, locations)
-        Each is also divided by √M_jj, which gives it the variance of its error.
+        They are also adjusted by `DesignMatrix.to_errors`, to have the variance of the errors.
     effects : (contrasts, components, locations)
         The coefficients along `Effect.directions`, which the null model sets to zero.
     presence : (subjects, locations or 1)
@@ -95,19 +95,18 @@ class Fit:
         return np.broadcast_to(True, self.residuals[:, 0].shape)
 
     def plain_residuals(self) -> Floats:
-        """Those of the full model, without the division by √M_jj."""
-        leverage = self.test.effect.design.leverage
-        return self.residuals * np.sqrt(np.maximum(1 - leverage, 0))[:, None, None]
+        """Those of the full model, without that adjustment."""
+        return self.test.effect.design.to_residuals(self.residuals)
 
     def null_residuals(self) -> Floats:
         """The residuals of Z0: the plain ones, and the part of the fit that the effects make up."""
         residuals = self.plain_residuals()
-        residuals += np.tensordot(self.test.fitted_by_effects, self.effects, 1)
+        residuals += np.tensordot(self.test.effect.fitted_by_effects, self.effects, 1)
         return residuals
 
     def under_the_null(self) -> Fit:
         """With the residuals of Z0 in the place of `residuals`, to be resampled as those are."""
-        fitted = np.tensordot(self.test.fitted_by_effects, self.effects, 1)
+        fitted = np.tensordot(self.test.effect.fitted_by_effects, self.effects, 1)
         # The estimate came from the subjects who were observed, so it goes back to them.
         fitted *= self.presence[:, None]
         fitted += self.plain_residuals()
@@ -199,11 +198,11 @@ class PointwiseTest:
     involved : (groups,)
         The groups whose subjects are resampled.
     sizes, n_subjects
-        Of those groups.
+        Of those groups. With clusters, `sizes` counts their rows, and `n_subjects` the clusters.
     smallest_group
         The size of the smallest that the hypothesis is about.
-    weights : (subjects,)
-        Each subject's weight λ/N in t1/N: that of HC2, or one for all with `cov_equal`.
+    weights
+        The weights λ/N in t1/N: `Effect.robust_weights`, or one for all with `cov_equal`.
     """
 
     def __init__(
@@ -213,19 +212,21 @@ class PointwiseTest:
         signed: bool,
         side: int = 0,
         cov_equal: bool = False,
+        rank: int | None = None,
     ) -> None:
+        """`rank` is that of the components, if some are combinations of the others."""
         design = effect.design
         self.effect, self.n_components, self.signed, self.side = effect, n_components, signed, side
         self.cov_equal, self.involved = cov_equal, effect.involved | cov_equal
         self.sizes = design.sizes[self.involved]
-        self.n_subjects = int(self.sizes.sum())
+        self.n_subjects = len(design.blocks) if design.has_clusters else int(self.sizes.sum())
         self.smallest_group = effect.smallest_group
         if cov_equal:
             self.weights = np.full(design.n, effect.form.trace() / design.dof.sum() / design.n)
         else:
-            self.weights = effect.residual_weights(by_subject=True) / design.n
-        self._tester = RowTester.of(effect, n_components == 1, cov_equal)
-        self._to_errors = design.hc2_divisors**-0.5
+            self.weights = effect.robust_weights / design.n
+        self.rank = rank or n_components
+        self._tester = RowTester(effect, self.rank, cov_equal)
 
     @property
     def is_one_sided(self) -> bool:
@@ -235,7 +236,7 @@ class PointwiseTest:
     def compares_all_groups(self) -> bool:
         """Whether the null model is nothing but an intercept, so that permuting is exact."""
         effect = self.effect
-        is_plain = effect.leaves_an_intercept and not effect.design.n_slopes
+        is_plain = effect.leaves_an_intercept and not effect.design.is_regression
         is_plain &= bool((self.involved == effect.involved).all())
         return is_plain and effect.between.spaces.null.shape[1] == 1
 
@@ -259,7 +260,8 @@ class PointwiseTest:
     @property
     def used_coefficients(self) -> Mask:
         """The means of the groups involved, and all slopes."""
-        return np.append(self.involved, np.ones(self.effect.design.n_slopes, bool))
+        design = self.effect.design
+        return np.ones(design.n_coefficients, bool) if design.is_regression else self.involved
 
     @property
     def if_negative(self) -> float:
@@ -268,10 +270,9 @@ class PointwiseTest:
             return 0.0
         return -1.0 if self.signed else 1.0
 
-    @cached_property
-    def fitted_by_effects(self) -> Floats:
-        """(subjects, contrasts): the data of least norm for which one of `Fit.effects` is 1."""
-        return np.linalg.pinv(self.effect.design.weights(self.effect.directions.columns.T))
+    def variance(self, residuals: Floats) -> Floats:
+        """t1/N at each location, from (subjects, components, locations)."""
+        return self.effect.design.weighted_squares(self.weights, residuals).sum(axis=0)
 
     def observe(
         self, coefficients: Floats, residuals: Floats, rounding: Floats, dof_shares: Floats
@@ -282,22 +283,24 @@ class PointwiseTest:
         ----------
         coefficients : (coefficients, components, locations)
         residuals : (subjects, components, locations)
-            It is overwritten, and becomes that of the fit.
+            It is overwritten.
         rounding : (locations,)
             The variance that rounding alone can leave.
         dof_shares : (locations or 1, groups)
         """
-        effect = self.effect
+        effect, design = self.effect, self.effect.design
         norms = np.einsum("jsu,jsu->ju", residuals, residuals)
+        by_unit = design.weighted_squares(self.weights, residuals, norms)
+        # t1/N, which for one contrast is the squared standard error.
+        variance = by_unit.sum(axis=0)
         tester, by_location = self._tester, coefficients.transpose(2, 0, 1)
         if tester.is_univariate:
-            sums = sums_of_norms(tester.weights, norms.T, dof_shares)
+            weighted = design.n * variance[None] if design.is_regression else None
+            sums = ResidualSums(design.by_group(norms.T), dof_shares, weighted)
             tests = tester.from_sums(by_location, sums, rounding)
         else:
             stacked = residuals.transpose(2, 0, 1)
             tests = tester.from_residuals(by_location, stacked, dof_shares, rounding)
-        # t1/N, which for one contrast is the squared standard error.
-        variance = self.weights @ norms
         is_tested = ~np.isnan(tests.q) & (variance > 0)
         variance = np.where(is_tested, variance, np.nan)
         if not is_tested.all():
@@ -313,10 +316,12 @@ class PointwiseTest:
         statistic = tests.q / effect.design.n / variance
         outliers = np.ones(len(variance))
         # Test for an outlier only at the few locations where one subject dominates the variance.
-        is_uneven = (self.weights[:, None] * norms).max(axis=0) >= DOMINANT_SHARE * variance
-        outliers[is_uneven] = outlier_pvalues(
-            norms.T[is_uneven], effect, self.cov_equal, self.n_components
-        )
+        is_uneven = by_unit.max(axis=0) >= DOMINANT_SHARE * variance
+        if is_uneven.any():
+            of_uneven = effect.unit_norms(residuals[:, :, is_uneven]).T
+            outliers[is_uneven] = outlier_pvalues(
+                of_uneven, effect.of_units, self.cov_equal, self.n_components
+            )
         statistics = LocalStatistics(
             statistic, pvalue, tests.df_num, tests.df_denom, estimate, se, outliers
         )
@@ -324,13 +329,13 @@ class PointwiseTest:
 
     def fit_again(self, coefficients: Floats, residuals: Floats, is_tested: Mask) -> Fit:
         """The fit that `observe` gave, without the work of its tests."""
-        variance = self.weights @ np.einsum("jsu,jsu->ju", residuals, residuals)
+        variance = self.variance(residuals)
         return self._fit(coefficients, residuals, np.where(is_tested, variance, np.nan))
 
     def _fit(self, coefficients: Floats, residuals: Floats, variance: Floats) -> Fit:
         """`variance` is t1/N, and NaN where there is no test."""
         scales = np.where(np.isnan(variance), 0.0, variance**-0.5)
         residuals *= scales
-        residuals *= self._to_errors[:, None, None]
+        residuals = self.effect.design.to_errors(residuals)
         effects = np.tensordot(self.effect.directions.columns.T, coefficients, 1) * scales
         return Fit(self, residuals, effects, np.ones((len(residuals), 1)))

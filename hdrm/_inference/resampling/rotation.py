@@ -23,6 +23,7 @@ from hdrm._inference.resampling.linear import LinearResampling, as_matrix
 from hdrm._inference.resampling.pointwise import AnyFit, Fit, PointwiseTest
 from hdrm._inference.resampling.sweep import Swept
 from hdrm._linalg.geometry import require_gram
+from hdrm._utils.arrays import complement
 from hdrm._utils.options import Floats, Mask
 
 # So many rotations share a seed. None is kept, so each block of the data draws them again.
@@ -95,11 +96,6 @@ def typical_sds(test: PointwiseTest, swept: Swept) -> Floats:
     return np.maximum(np.exp((logs - logs.max()) / 2), _LEAST_SD).repeat(test.sizes)
 
 
-def _complement(columns: Floats) -> Floats:
-    """Orthonormal columns for all that is orthogonal to some independent ones."""
-    return np.linalg.qr(columns, mode="complete")[0][:, columns.shape[1] :]
-
-
 class _Coordinates(NamedTuple):
     """Some coordinates z: t1/N has Σ `weights` z², and the estimate `loadings` @ z."""
 
@@ -126,7 +122,7 @@ def _residual_coordinates(
 
     require_gram(n_subjects, "Rotating with covariates", "Pass resampling='signs'.", copies=6)
     # The data that each coordinate stands for, and its residuals, as (subjects, coordinates).
-    data = sds[:, None] * _complement(basis / sds[:, None])
+    data = sds[:, None] * complement(basis / sds[:, None])
     residuals = data - basis @ (basis.T @ data)
     eigenvalues, eigenvectors = np.linalg.eigh((residuals.T * weights) @ residuals)
     return _Coordinates(eigenvalues, to_estimate @ data @ eigenvectors)
@@ -198,11 +194,13 @@ class Rotated(LinearResampling):
         # (contrasts, subjects): the estimate is this times the data.
         to_estimate = contrasts @ basis.T
         self._sds = sds = typical_sds(test, swept)
-        null_model = basis @ _complement(contrasts.T)
+        null_model = basis @ complement(contrasts.T)
         # Orthonormal columns for S⁻¹Z0.
         self._null_basis = np.linalg.qr(null_model / sds[:, None])[0]
         # (subjects, contrasts): what each of `Fit.effects` adds to y.
-        self._of_effects = self._standardized(test.of_involved(test.fitted_by_effects).copy())
+        self._of_effects = self._standardized(
+            test.of_involved(test.effect.fitted_by_effects).copy()
+        )
 
         residual = _residual_coordinates(test, basis, to_estimate, sds)
         is_shared = _shares_a_weight(residual)

@@ -1,4 +1,4 @@
-"""Resample by giving all of a subject's residuals one random sign.
+"""Resample by giving all residuals of a subject, or of a cluster, one random sign.
 
 The forms of `linear` are then linear in the signs, and the sums of squares do not change. In small
 samples, the same signs go on the residuals of the null model too.
@@ -33,7 +33,7 @@ from hdrm._inference.resampling.sweep import Swept
 from hdrm._inference.signs import Signs, unpack
 from hdrm._utils.options import Floats, Mask
 
-# A sample is small below this size of a group, or with covariates below these degrees of freedom.
+# A sample is small below this size of a group, or in a regression below these degrees of freedom.
 _SMALL_GROUP, _FEW_DOF = 6, 30
 # If a group has less than this share of a location's sum of squares, that is rounding error.
 _NO_VARIANCE = 1e-12
@@ -50,10 +50,13 @@ class SignVectors(Resamples):
         super().__init__(test, len(signs), test.n_subjects / 32 + 4)
         self.is_exhaustive = signs.exhaustive
         self._packed = signs.packed()
+        design = test.effect.design
+        self._n_rows = design.blocks.sizes if design.has_clusters else None
 
     def signs(self, batch: slice) -> Floats:
-        """(resamples, subjects) of 1 and -1."""
-        return unpack(self._packed[batch], self.n_subjects)
+        """(resamples, subjects) of 1 and -1. All rows of a cluster have its sign."""
+        signs = unpack(self._packed[batch], self.n_subjects)
+        return signs if self._n_rows is None else signs.repeat(self._n_rows, axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +101,7 @@ def _is_small_sample(test: PointwiseTest, swept: Swept) -> bool:
     """Whether the full model's residuals span too few dimensions to give an F like the data's."""
     if swept.smallest_group(test) < _SMALL_GROUP:
         return True
-    if not test.effect.design.n_slopes:
+    if not test.effect.design.is_regression:
         return False
     # η, the degrees of freedom of Hotelling's T² for q contrasts, is (q + 1)/2 times t2/e.
     per_contrast = np.nanmedian(swept.statistics.df_denom / swept.statistics.df_num)
@@ -119,7 +122,7 @@ def has_enough_to_flip(fit: Fit) -> Mask:
 
 def _totals(fit: Fit) -> Floats:
     """Σ λ x² at each location, and 1 where there is no test, which makes its resampled F zero."""
-    totals = fit.test.weights @ np.einsum("jsu,jsu->ju", fit.residuals, fit.residuals)
+    totals = fit.test.variance(fit.residuals)
     return np.where(totals > 0, totals, 1.0)
 
 
@@ -130,7 +133,7 @@ def _concentration(fit: Fit) -> Floats:
     """
     test, design = fit.test, fit.test.effect.design
     ratios = (design.sizes / effective_sizes(design, fit.presence.T)).T[test.involved]
-    return ratios.max(axis=0) if design.n_slopes else ratios
+    return ratios.max(axis=0) if design.is_regression else ratios
 
 
 class SignFlips(LinearResampling):
@@ -165,7 +168,7 @@ class SignFlips(LinearResampling):
         weights = term_weights(self.test, len(totals))
         if self._allows_for_absence:
             weights *= _concentration(fit)
-        if design.n_slopes:
+        if design.is_regression:
             forms = _Forms(slice(None), weights_for_b_and_psi(self.test), as_matrix(residuals))
             return _Residuals([forms], weights, totals)
         residuals /= design.sizes[design.groups, None, None]
@@ -173,7 +176,7 @@ class SignFlips(LinearResampling):
 
     def batch_size(self, tile: _Tile) -> int:
         first = tile.kinds[0]
-        return batch_within_cache(max(first.n_forms * first.n_columns, self.test.n_subjects // 8))
+        return batch_within_cache(max(first.n_forms * first.n_columns, self.test.sizes.sum() // 8))
 
     def terms(self, tiles: list[_Tile], batch: slice) -> Iterator[Terms]:
         signs, first = self.resamples.signs(batch), tiles[0].kinds[0]
@@ -203,7 +206,7 @@ class IncompleteSignFlips(SignFlips):
         for part in fit.parts:
             totals[part.locations] = _totals(part.fit)
 
-        if design.n_slopes:
+        if design.is_regression:
             matrices = np.zeros((2 * n_coefficients, *fit.shape))
             for part in fit.parts:
                 by_form = weights_for_b_and_psi(part.fit.test)[:, :, None, None]

@@ -73,12 +73,13 @@ class Skewness:
         cls, effect: Effect, residuals: Floats, signed: bool, cov_equal: bool = False
     ) -> Skewness:
         """Measure it on a sample of the tested locations. `residuals` is as in a `Fit`."""
-        design, n_components = effect.design, residuals.shape[1]
+        n_components = residuals.shape[1]
         tested = np.flatnonzero(residuals.any(axis=(0, 1)))
         n_tested = len(tested)
         # Without any test, one column of zeros keeps the means below defined.
         sampled = tested[:: max(n_tested // _LOCATIONS_SAMPLED, 1)] if n_tested else [0]
-        x = residuals[:, :, sampled].reshape(design.n, -1)
+        x = effect.unit_errors(residuals[:, :, sampled].reshape(len(residuals), -1))
+        effect, design = effect.of_units, effect.of_units.design
         influence = _influence(effect, signed)
         # With t1/N = 1, each component of the estimate has the variance 1/k.
         of_estimate = n_components**1.5 * influence**3 @ (x * x * x).mean(axis=1)

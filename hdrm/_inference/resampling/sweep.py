@@ -26,9 +26,10 @@ from hdrm._inference.resampling.pointwise import (
 )
 from hdrm._inference.resampling.skewness import Skewness
 from hdrm._inference.welch import fewest_subjects
-from hdrm._linalg.design_matrix import LEAST_SHARE, DesignMatrix
+from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.measurements import Measurements, Reader
+from hdrm._linalg.residual_maker import LEAST_SHARE
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.mcar import MissingValues
 from hdrm._utils.arrays import fits, in_memory, require_memory
@@ -225,7 +226,9 @@ def _observe_incomplete(
         coefficients = np.tensordot(effect.design.weights(np.eye(len(effect.form))), observed, 1)
         residuals = observed - np.tensordot(effect.design.matrix(), coefficients, 1)
         try:
-            partial_test = PointwiseTest(effect, test.n_components, test.signed, test.side)
+            partial_test = PointwiseTest(
+                effect, test.n_components, test.signed, test.side, rank=test.rank
+            )
             tested, fit = partial_test.observe(
                 coefficients, residuals, rounding[locations], np.ones((1, 1))
             )
@@ -380,7 +383,8 @@ def has_own_subjects(model: FittedModel, within: Side) -> bool:
     n_needed = int(np.count_nonzero(within.joint.leverage() > _negligible_weight(within)))
     # After drop-out the remaining subjects are a biased sample, which only imputation corrects.
     is_by_chance = model.missing is not None and not model.layout.is_mar
-    return is_by_chance and n_needed <= _MOST_NEEDED
+    # Each set of curves would give the clusters other rows.
+    return is_by_chance and n_needed <= _MOST_NEEDED and not model.design.has_clusters
 
 
 def _sweep_in_blocks(tiler: _Tiler, data: Measurements, noise: Floats, along: int) -> Swept:

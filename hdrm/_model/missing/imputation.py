@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hdrm._io.labels.layout import Layout
+from hdrm._linalg.cluster_rows import for_design
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.measurements import Measurements
 from hdrm._model.fitted import FittedModel
@@ -38,18 +39,19 @@ def fit_values(
     `values` is (subjects, measurements), in group order and with NaN where missing. `eps` is the
     precision that they first had. With `scales`, which is (measurements,), the values are divided
     by those during imputation. If the layout has `visits`, values are imputed from earlier ones.
-    Measurements that too few subjects have raise a `SparseError`.
+    Measurements that too few subjects have raise a `SparseError`. Any clusters of `design` play no
+    part in the imputation.
     """
-    observed = ~np.isnan(values)
+    observed, of_curves = ~np.isnan(values), design.curves
     if layout.dimensions:
-        observed &= layout.measured()[design.groups]
+        observed &= layout.measured()[of_curves.groups]
 
     missing, courses = None, None
     if np.count_nonzero(observed) < layout.sizes @ layout.lengths:
         np.copyto(values, 0.0, where=~observed)
         if scales is not None:
             values /= scales
-        fit = ByMeasurement(design, observed)
+        fit = ByMeasurement(of_curves, observed)
         if layout.is_mar:
             values, missing = _predicted(values, observed, fit, layout)
         else:
@@ -66,29 +68,29 @@ def fit_values(
         layout = replace(layout, visits=None)
     if layout.dimensions:
         # Fill up each row of a shorter group with that row's mean, as the reader does.
-        for group, length in zip(design.slices, layout.dimensions, strict=True):
+        for group, length in zip(of_curves.slices, layout.dimensions, strict=True):
             values[group, length:] = values[group, :length].mean(axis=1, keepdims=True)
 
-    shaped = values.reshape(design.n, *map(len, layout.within))
+    shaped = values.reshape(of_curves.n, *map(len, layout.within))
     data = Measurements(
         shaped,
-        design.groups,
-        design.n_groups,
-        design.covariates,
+        of_curves.groups,
+        of_curves.n_groups,
+        of_curves.covariates,
         eps=eps,
         courses=courses,
         residual_eps=filling.PRECISION if layout.is_mar else 0.0,
     )
     require_summable(data, layout.response)
     biases = () if courses is None else (imputation_bias,)
-    return FittedModel(layout, data, subjects, biases=biases, missing=missing)
+    return FittedModel(layout, for_design(data, design), subjects, biases=biases, missing=missing)
 
 
 def _predicted(
     values: Floats, observed: Mask, fit: ByMeasurement, layout: Layout
 ) -> tuple[Floats, MissingValues]:
     """The pseudo-observations of ``missing="mar"``, after checking that they can be computed."""
-    courses, n_coefficients = courses_of(layout), fit.design.n_groups + fit.design.n_slopes
+    courses, n_coefficients = courses_of(layout), fit.design.n_coefficients
     to_predict = subjects_to_predict(observed, courses, n_coefficients)
     require_enough_subjects(layout, fit, to_predict)
     require_within_reach(observed, courses, n_coefficients)

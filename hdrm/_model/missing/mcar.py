@@ -9,13 +9,14 @@ on its own.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from hdrm._linalg.conjugate_gradients import conjugate_gradients, ratio_or_zero
 from hdrm._linalg.design_matrix import NO_DOF, DesignMatrix
 from hdrm._utils.arrays import require_memory, transposed
 from hdrm._utils.errors import HDRMError
@@ -199,45 +200,13 @@ def _dot(left: Floats, right: Floats) -> Floats:
     return np.einsum("cjt,cjt->c", left, right)[:, None, None]
 
 
-def _ratio(numerator: Floats, denominator: Floats) -> Floats:
-    """The ratio, or zero where the denominator is zero."""
-    return numerator / np.where(denominator > 0, denominator, np.inf)
-
-
 def _ridge(residuals: Floats, n_observed: Floats, sums: Floats) -> Floats:
     """Step 1: each course's g, from the residuals and each subject's number and sum of them."""
     squares = _dot(residuals, residuals)
-    covariance = _ratio(_dot(sums, sums) - squares, _dot(n_observed, n_observed - 1))
+    covariance = ratio_or_zero(_dot(sums, sums) - squares, _dot(n_observed, n_observed - 1))
     variance = squares / n_observed.sum(axis=1, keepdims=True)
-    rho = _ratio(covariance, variance).clip(_LEAST_CORRELATION, _MOST_CORRELATION)
+    rho = ratio_or_zero(covariance, variance).clip(_LEAST_CORRELATION, _MOST_CORRELATION)
     return (1 - rho) / rho
-
-
-def _conjugate_gradients(
-    apply: Callable[[Floats], Floats], precondition: Callable[[Floats], Floats], right: Floats
-) -> Floats:
-    """The x with ``apply(x) == right``, as (courses, subjects, 1).
-
-    Each course has its own step lengths and its own tolerance, which SciPy's solver cannot give.
-    """
-    solution, direction, residual = np.zeros_like(right), np.zeros_like(right), right.copy()
-    tolerance = _SOLVER_TOLERANCE**2 * _dot(right, right)
-    previous = np.zeros_like(tolerance)
-    for _ in range(_MOST_STEPS_PER_SUBJECT * right.shape[1]):
-        is_open = _dot(residual, residual) > tolerance
-        if not is_open.any():
-            return solution
-        preconditioned = precondition(residual)
-        current = _dot(residual, preconditioned) * is_open
-        direction = preconditioned + _ratio(current, previous) * direction
-        image = apply(direction)
-        step = _ratio(current, _dot(direction, image))
-        solution += step * direction
-        residual -= step * image
-        previous = current
-    raise HDRMError(
-        "The imputation model could not be fitted. Leave out the sparsest measurements."
-    )
 
 
 class _Batch:
@@ -292,7 +261,18 @@ class _Batch:
             return totals * intercepts - np.einsum("jp,cjp->cj", fit.basis, taken_up)[:, :, None]
 
         # The slopes couple the groups but little, so conjugate gradients need a few steps only.
-        intercepts = _conjugate_gradients(left_side, solve_by_group, sums)
+        solution, missed = conjugate_gradients(
+            lambda x: left_side(x[:, :, None])[:, :, 0],
+            lambda x: solve_by_group(x[:, :, None])[:, :, 0],
+            sums[:, :, 0],
+            _SOLVER_TOLERANCE,
+            _MOST_STEPS_PER_SUBJECT * fit.design.n,
+        )
+        if missed > _SOLVER_TOLERANCE:
+            raise HDRMError(
+                "The imputation model could not be fitted. Leave out the sparsest measurements."
+            )
+        intercepts = solution[:, :, None]
         # The exact solution has no part in Z. Only g holds that part down, so errors collect there.
         return intercepts - fit.basis @ (fit.basis.T @ intercepts)
 
@@ -423,8 +403,8 @@ def impute(
         of_intercepts[:, is_exact] = 0
         coefficients -= of_intercepts
         by_group = [np.einsum("jt,jt->t", work[group], work[group]) for group in design.slices]
-        squares = _ratio(np.array(by_group), plain_factors**2).sum(axis=0)
-        missing = replace(missing, variance_ratios=_ratio(squares, plain_squares))
+        squares = ratio_or_zero(np.array(by_group), plain_factors**2).sum(axis=0)
+        missing = replace(missing, variance_ratios=ratio_or_zero(squares, plain_squares))
 
     if design.n_slopes:
         # Step 5. ψ becomes Mψ when its own fit is taken out of what is added to it below.

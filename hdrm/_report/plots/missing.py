@@ -82,7 +82,7 @@ def _add_legend(ax: Axes, n_groups: int) -> None:
 def plot_gaps(model: FittedModel, x: Any, ax: Any) -> Figure:
     """See `RepeatedMeasuresDesign.plot_gaps`."""
     layout = model.layout
-    design = model.design
+    design = model.design.curves
     if model.missing is None:
         message = "This design has no missing values, so there is nothing to plot."
         if model.dropped:
