@@ -220,6 +220,7 @@ class LocalAnalysis(Analysis):
         statistics = RowStatistics(
             pvalue=local.pvalue,
             df_num=local.df_num,
+            df_denom=local.df_denom,
             # Both count independent directions, and they agree for a single contrast.
             n_directions=local.df_num,
             smallest_pvalue=np.broadcast_to(found.resamples.smallest_pvalue, len(local.pvalue)),

@@ -89,14 +89,14 @@ def _is_beyond_chance(pvalues: Any, n_subjects: int, n_tests: int) -> Any:
 
 def _dominant_subject(problem: Problem, n_tests: int) -> Diagnostic | None:
     """An F test of the most influential subject against the rest of its group."""
-    model, effect, clustering = problem.model, problem.effect, problem.model.layout.clustering
+    model, effect = problem.model, problem.effect
     (subject,), (share,), (fvalue,) = most_influential(
         problem.unit_norms[None], effect.of_units, problem.cov_equal
     )
     if not fvalue:
         return None
     factor, size, dimension = 1.0, float(effect.smallest_group), 1.0
-    if clustering is None:
+    if not model.design.has_clusters:
         group = model.design.groups[subject]
         factor, size = _standing_in(problem, subject, group)
         # Imputed values are too much alike to tell in how many directions the subjects vary.
@@ -106,7 +106,7 @@ def _dominant_subject(problem: Problem, n_tests: int) -> Diagnostic | None:
     if not _is_beyond_chance(pvalue, effect.of_units.design.n, n_tests):
         return None
     also = " and standardize=" if problem.hypothesis.standardize else ""
-    noun = "subject" if clustering is None else clustering.noun
+    noun = model.layout.unit_noun
     return validity_warning(
         "dominant_subject",
         f"{noun.capitalize()} {quote(model.units[effect.units][subject])} dominates the result: it "

@@ -24,7 +24,9 @@ def not_tested(analysis: Analysis) -> Diagnostic:
         return data_warning("not_tested", f"There is no test. {errors[0]}")
     index = contrasts.index()
     untested, names = index[np.isnan(analysis.statistics.pvalue)], ", ".join(map(str, index.names))
-    cause = f"{contrasts.layout.response!r} does not vary between subjects there"
+    cause = (
+        f"{contrasts.layout.response!r} does not vary between {contrasts.layout.unit_noun}s there"
+    )
     if any(map(analysis.is_weighted, analysis.effects.values())):
         cause += ", in some group"
     if contrasts.layout.missing:
@@ -52,10 +54,11 @@ def too_few_resamples(analysis: Analysis) -> Diagnostic | None:
     is_hopeless = smallest > alpha
     if not is_hopeless.any():
         return None
-    cause, advice = f"the {analysis.evaluation.resamples} of so few subjects allow", ""
+    units = f"{analysis.model.layout.unit_noun}s"
+    cause, advice = f"the {analysis.evaluation.resamples} of so few {units} allow", ""
     if plain[is_hopeless].min() <= 1 / (n_resamples + 1):
         cause = f"n_resamples={n_resamples} allows"
-        advice = " Raising it helps where there are enough subjects."
+        advice = f" Raising it helps where there are enough {units}."
     pvalue = "p-value" if np.array_equal(smallest, plain, equal_nan=True) else "adjusted p-value"
     limit = f"{cause} no {pvalue} below {smallest[is_hopeless].min():.2g}"
     if isinstance(analysis, LocalAnalysis) and not analysis.correction.uses_maxima:

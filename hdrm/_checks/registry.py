@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdrm._checks import influence, pooling, pvalues, resampling, tails
+from hdrm._checks import influence, pooling, pvalues, regression, resampling, tails
 from hdrm._checks.analysis import Analysis, LocalAnalysis, Row
 from hdrm._checks.data import carry_over, copies, drop_out, intercepts, predictions, suspect_codes
 from hdrm._checks.data.constant_baseline import constant_baseline
@@ -68,6 +68,10 @@ def _is_pooled(analysis: Analysis) -> bool:
     return analysis.options.cov_equal
 
 
+def _is_regression(analysis: Analysis) -> bool:
+    return analysis.model.design.is_regression
+
+
 def _is_standardized(analysis: Analysis) -> bool:
     return bool(analysis.contrasts.hypothesis.standardize)
 
@@ -81,6 +85,10 @@ CHECKS = [
     Check(pvalues.ranks_against_zero, lambda a: a.model.is_bounded and a.contrasts.tests_a_level),
     Check(pvalues.too_few_resamples, lambda a: not np.isnan(a.statistics.smallest_pvalue).all()),
     Check(pvalues.hidden_by_cap, _is_table),
+    Check(
+        regression.few_degrees_of_freedom,
+        lambda a: _is_regression(a) and a.n_tests and not _is_pooled(a),
+    ),
     Check(influence.dominant_subject_overall, _is_table_with_sample),
     Check(resampling.too_small_to_flip, _assuming(_SYMMETRY)),
     Check(resampling.too_small_to_show_tails, _assuming(_NORMALITY)),
@@ -119,7 +127,10 @@ ROW_CHECKS = [
     *EVERY_ROW_CHECKS,
     Check(tails.skewed_row, lambda a: not (_is_published(a) or _resamples(a))),
     Check(tails.understated_variance, lambda a: a.model.biases and not _is_published(a)),
-    Check(tails.heteroscedastic, lambda a: not _resamples(a)),
+    Check(
+        regression.pooled_over_covariates,
+        lambda a: _is_regression(a) and _is_pooled(a) and not _resamples(a),
+    ),
     Check(resampling.heteroscedastic, _found_assuming(*_ONE_VARIANCE)),
     Check(standardizing_bias, lambda a: _is_standardized(a) and not _resamples(a)),
 ]
@@ -129,6 +140,7 @@ _SUPERSEDED = {
     "variances_unchecked": {"unequal_variances", "unequal_groups"},
     "not_normal": {"skewed", "small_group", "unequal_groups"},
     "bounded": {"small_group"},
+    "few_degrees_of_freedom": {"small_group"},
 }
 
 # These run once, when a design is built: on any data, and on data that was imputed in each way.

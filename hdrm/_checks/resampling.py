@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hdrm._checks.analysis import LocalAnalysis, Row
-from hdrm._checks.tails import variance_follows_covariates
+from hdrm._checks.regression import variance_follows_covariates
 from hdrm._inference.normality import (
     FEWEST_IF_BOUNDED,
     HARMFUL_EXCESS,
@@ -35,6 +35,8 @@ _OFTEN_CONSTANT = 0.01
 
 
 def _advice_on_skewness(chooser: Chooser) -> str:
+    if chooser.has_clusters:
+        return chooser.remedy
     if better := chooser.for_skewed_data():
         is_unsure = better.name == "permutation" and chooser.variances.could_differ(chooser.test)
         if is_unsure and chooser.can_bootstrap:
@@ -58,14 +60,21 @@ def _advice_on_tiny_groups(chooser: Chooser) -> str:
     return "Keep only the locations without missing values, to use rotations."
 
 
+def _units(analysis: LocalAnalysis) -> str:
+    return f"{analysis.model.layout.unit_noun}s"
+
+
 def _smallest_group(analysis: LocalAnalysis) -> int:
-    """The smallest group size at the locations that were resampled."""
+    """The smallest group size at the locations that were resampled, or the number of clusters."""
+    if analysis.chooser.has_clusters:
+        return analysis.chooser.test.smallest_group
     return analysis.chooser.swept_for(analysis.choice.name).smallest_group(analysis.chooser.test)
 
 
 def too_small_to_flip(analysis: LocalAnalysis) -> Diagnostic | None:
     chooser, fewest = analysis.chooser, _smallest_group(analysis)
-    if fewest >= FEWEST_TO_FLIP:
+    # So few clusters always give too few degrees of freedom, which has its own warning.
+    if fewest >= FEWEST_TO_FLIP or chooser.has_clusters:
         return None
     # If a group is too small everywhere, name only the locations where it is smaller still.
     bound = min(FEWEST_TO_FLIP, chooser.test.smallest_group)
@@ -200,7 +209,7 @@ def possibly_skewed(analysis: LocalAnalysis) -> Diagnostic | None:
     excess = excess_from_skewness(chooser.test.effect, analysis.errors, chooser.n_tested)
     if excess < HARMFUL_EXCESS:
         return None
-    cause = "the data may be skewed, although the subjects are too few to be sure"
+    cause = f"the data may be skewed, although the {_units(analysis)} are too few to be sure"
     return validity_warning("skewed", _in_doubt(cause, _advice_to_confirm(chooser)))
 
 
@@ -212,7 +221,7 @@ def bounded(analysis: LocalAnalysis) -> Diagnostic | None:
     excess = excess_from_light_tails(chooser.test.effect, analysis.errors, chooser.n_tested)
     if not analysis.model.is_bounded and excess < _EXCESS_TO_HARM_SIGNS:
         return None
-    cause = "the values are bounded, as ranks are, and a group has under ten subjects"
+    cause = f"the values are bounded, as ranks are, and a group has under ten {_units(analysis)}"
     return validity_warning("bounded", _in_doubt(cause, _advice_to_confirm(chooser)))
 
 
@@ -223,5 +232,5 @@ def heteroscedastic(row: Row) -> Diagnostic | None:
     cause = (
         f"the variance depends on the covariates, which {row.analysis.evaluation.resamples} ignore"
     )
-    advice = "Transform the response, or pass resampling='signs'."
+    advice = "Pass resampling='signs', without cov_equal=, or transform the response."
     return validity_warning("heteroscedastic", _in_doubt(cause, advice))

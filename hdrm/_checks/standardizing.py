@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from hdrm._checks.analysis import Row
-from hdrm._checks.tails import variance_follows_covariates
+from hdrm._checks.regression import variance_follows_covariates
 from hdrm._contrasts.contrast_set import of_group
 from hdrm._contrasts.operators import per_factor
 from hdrm._inference.problem import Problem
@@ -44,7 +44,7 @@ def _sampled_errors(problem: Problem) -> Floats:
     longest = max(map(layout.factor, problem.hypothesis.standardize), key=len)
     most = min(max(_SAMPLED_VALUES // data.design.n, _FEWEST_SAMPLED), _MOST_SAMPLED)
     residuals = sampled_rows(data, operators, layout.within.index(longest), most)
-    return np.asarray(residuals * data.design.hc2_divisors[:, None] ** -0.5)
+    return data.design.to_errors(residuals)
 
 
 def _by_group(problem: Problem, scores: Floats) -> list[Floats]:
@@ -73,7 +73,7 @@ def _differ_in_skewness(problem: Problem, skewness: Skewness) -> bool:
 
 def _cause(problem: Problem, df_num: float) -> str | None:
     effect, design = problem.effect, problem.effect.design
-    sizes = design.sizes[effect.involved]
+    sizes = effect.of_units.design.sizes[effect.involved]
     if math.sqrt(of_group(problem.hypothesis.sub, 0).rank) < _HARMS_ANY * sizes.min():
         return None
     bias = math.sqrt(df_num) / sizes.min()
@@ -85,7 +85,7 @@ def _cause(problem: Problem, df_num: float) -> str | None:
         and (cause := _unequal_variances(problem, squares, 1))
     ):
         return cause
-    has_covariates = design.n_slopes and bias >= _HARMS_WITH_COVARIATES
+    has_covariates = design.is_regression and bias >= _HARMS_WITH_COVARIATES
     if has_covariates and variance_follows_covariates(problem):
         return "the variance depends on the covariates"
 
@@ -94,7 +94,7 @@ def _cause(problem: Problem, df_num: float) -> str | None:
     is_skewed = skewness.is_asymmetric(int(sizes.sum()))
     is_skewed = is_skewed or skewness.errors.absolute_skewness(_LEAST_EXCESS) > 0
     # In a test against zero or of a slope, no second group's skewness cancels the bias.
-    if is_skewed and (effect.slopes is not None or not effect.leaves_an_intercept):
+    if is_skewed and (effect.slopes is not None or not effect.of_units.leaves_an_intercept):
         return "the data is skewed"
     if not has_groups:
         return None

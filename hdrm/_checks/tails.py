@@ -8,7 +8,6 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
-from scipy import special
 
 from hdrm._checks.analysis import Analysis, Row
 from hdrm._contrasts.contrast_set import ContrastSet
@@ -25,7 +24,6 @@ from hdrm._inference.normality import (
     leading_scores,
     most_columns,
 )
-from hdrm._inference.problem import Problem
 from hdrm._io.labels.layout import Layout
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.passes import projected_columns
@@ -44,8 +42,6 @@ _FEWEST_FOR_ANY_SKEWNESS, _BEYOND_SKEWNESS = 50, 1e-6
 _FEWEST_FOR_A_SHAPE = 4
 # Beside a group of this size, one of two takes the level of Welch's test to about 10 %.
 _TOO_LARGE_BESIDE_TWO = 4
-# The level at which the variance follows the covariates, and the √f/n from which that matters.
-_COVARIATE_LEVEL, _MANY_DIRECTIONS = 0.01, 0.6
 # From the calibration study: the q/ν_i from which the correction for the weights is too weak.
 _MOST_CONTRASTS_PER_DOF = 1.5
 # One weight on fewer degrees of freedom does as much harm alone.
@@ -72,6 +68,9 @@ def _advice_to_transform(model: FittedModel) -> str:
 
 def _advice_to_locate(contrasts: ContrastSet) -> str:
     """For a table whose rows lie along within factors, as locations do."""
+    if contrasts.layout.clustering:
+        # Clusters can only be flipped, which assumes symmetry.
+        return ""
     over = [axis.factor.name for axis in contrasts.within.axes if axis.versus is None]
     return f" locate(..., over={over!r}) can allow for that." if over else ""
 
@@ -137,7 +136,8 @@ def bounded_sample(analysis: Analysis, effect: Effect) -> Diagnostic | None:
 
 def unseen_tails(analysis: Analysis, effect: Effect) -> Diagnostic | None:
     """Where a group is too small for the checks above to see anything."""
-    if effect.smallest_group >= _FEWEST_FOR_A_SHAPE:
+    # So few clusters always give too few degrees of freedom, which has its own warning.
+    if effect.smallest_group >= _FEWEST_FOR_A_SHAPE or effect.design.has_clusters:
         return None
     return validity_warning(
         "small_group",
@@ -154,7 +154,7 @@ def group_of_two(analysis: Analysis, effect: Effect) -> Diagnostic | None:
 def group_of_two_among(layout: Layout, involved: Mask) -> Diagnostic | None:
     """Where its two values are close by chance, Welch's test gets a large t on many df."""
     sizes = layout.sizes * involved
-    if 2 not in sizes or sizes.max() < _TOO_LARGE_BESIDE_TWO:
+    if 2 not in sizes or sizes.max() < _TOO_LARGE_BESIDE_TWO or layout.clustering:
         return None
     return validity_warning(
         "small_group",
@@ -184,44 +184,6 @@ def understated_variance(row: Row) -> Diagnostic | None:
         if bias and could_matter and _inflation_explains(row, bias.estimate()):
             return bias.warning
     return None
-
-
-def variance_follows_covariates(problem: Problem) -> bool:
-    """An F test of the residuals' lengths on the covariates and on B_jj, within the groups."""
-    effect, design = problem.effect, problem.effect.design
-    lengths = np.sqrt(np.maximum(problem.geometry.norms, 0) / design.hc2_divisors)
-    columns = np.column_stack([lengths, design.basis, effect.diagonal / effect.diagonal.max()])
-    columns = design.centred(columns)
-    lengths, regressors = columns[:, 0], columns[:, 1:]
-    coefficients, _, rank, _ = np.linalg.lstsq(regressors, lengths, rcond=1e-8)
-    explained = regressors @ coefficients
-    left, dof = lengths - explained, design.n - design.n_groups - rank
-    if dof < 1 or not left.any():
-        return False
-    fvalue = explained @ explained / rank / (left @ left / dof)
-    return bool(special.fdtrc(rank, dof, fvalue) <= _COVARIATE_LEVEL)
-
-
-def heteroscedastic(row: Row) -> Diagnostic | None:
-    """Several contrasts get one variance for each group, whose error counts √f times in W.
-
-    In a test of the covariate's own slopes, it does harm however few the contrasts are. Other
-    standardized tests are left to `standardizing_bias`.
-    """
-    design, hypothesis = row.analysis.model.design, row.analysis.contrasts.hypothesis
-    if not design.n_slopes:
-        return None
-    has_many = row.statistics.df_num**0.5 >= _MANY_DIRECTIONS * design.sizes.min()
-    finds_slopes = row.is_finding and hypothesis.covariate is not None
-    by_many_contrasts = has_many and not hypothesis.standardize
-    by_own_slopes = finds_slopes and not row.analysis.is_univariate
-    if not ((by_many_contrasts or by_own_slopes) and variance_follows_covariates(row.problem)):
-        return None
-    return validity_warning(
-        "heteroscedastic",
-        "The subjects' variance depends on the covariates, so this p-value may be far too small. "
-        "Transform the response, or use locate with resampling='signs'.",
-    )
 
 
 def precision_weights(analysis: Analysis, effect: Effect) -> Diagnostic | None:

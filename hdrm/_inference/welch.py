@@ -35,6 +35,7 @@ from hdrm._linalg.effect import Effect
 from hdrm._linalg.geometry import require_gram
 from hdrm._linalg.scatter import ScatterGeometry
 from hdrm._model.variance import (
+    ONE_CLUSTER,
     NullMean,
     ResidualSums,
     Weights,
@@ -336,12 +337,7 @@ def require_subjects(effect: Effect, is_univariate: bool, cov_equal: bool, label
 def require_clusters(effect: Effect, minimum: int, method: str) -> None:
     """Refuse an effect whose variance from cluster to cluster cannot be estimated."""
     if not effect.design.has_variance(effect.loadings):
-        raise NoVarianceError(
-            "There are too few clusters for this hypothesis: a single cluster determines a part "
-            "of it, so its variance between clusters is unknown. That happens if a group, or a "
-            "level of a covariate, has only one cluster. With the clusters themselves as a "
-            "covariate, only what varies inside them can be tested."
-        )
+        raise NoVarianceError(f"There are too few clusters for this hypothesis. {ONE_CLUSTER}")
     if effect.smallest_group < minimum:
         raise NoVarianceError(
             f"There are too few clusters for this hypothesis: {method} needs {minimum}, and it "

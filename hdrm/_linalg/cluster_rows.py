@@ -92,6 +92,11 @@ class ClusterRows(Measurements):
     def curves(self) -> Measurements:
         return self._curves
 
+    def rescaled(self, factors: Floats) -> Measurements:
+        view = super().rescaled(factors)
+        vars(view)["_curves"] = self._curves.rescaled(factors)
+        return view
+
     def reader(self, axis: int, span: slice) -> Reader:
         columns = slice(None) if axis == 0 else self.columns(span, axis)
         factors = None if self.factors is None else self.factors[columns]

@@ -195,6 +195,15 @@ def fold_rows(data: Measurements, sub: Sub, task: GroupTask[T]) -> tuple[dict[in
     return results.by_group, join_rows(results.norms)[data.order]
 
 
+def _nothing(group: int, rows: Floats) -> None:
+    return None
+
+
+def squared_norms(data: Measurements, sub: Sub) -> Floats:
+    """Each subject's squared projected residuals, without their inner products."""
+    return fold_rows(data, sub, _nothing)[1]
+
+
 @dataclass(frozen=True, eq=False)
 class _SquareSums:
     """Sums over the projected residuals of some blocks.

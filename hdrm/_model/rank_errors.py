@@ -85,8 +85,7 @@ def rank_errors(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> Er
     layout = model.layout
     n_units = layout.sizes if layout.clustering is None else layout.clustering.by_group
     if n_units.min() < 3:
-        noun = "subject" if layout.clustering is None else layout.clustering.noun
-        warn(_tiny_group(layout.groups[int(n_units.argmin())], noun))
+        warn(_tiny_group(layout.groups[int(n_units.argmin())], layout.unit_noun))
     errors = design.to_errors(projected_rows(model.data, sub))
     influence = design.influences(ranks.influence(design.curves))
     through_ranks = _projected(influence, sub)

@@ -22,6 +22,11 @@ from hdrm._utils.options import Floats, Ints, Mask
 
 # A subject may dominate a test from this share of t1 on, and from this F against its group.
 DOMINANT_SHARE, _DOMINANT_F = 0.25, 10
+ONE_CLUSTER = (
+    "A single cluster determines a part of the estimate, so its variance between clusters is "
+    "unknown. That happens if a group, or a level of a covariate, has only one cluster. With the "
+    "clusters themselves as a covariate, only what varies inside them has a standard error."
+)
 
 
 @dataclass(frozen=True, eq=False)

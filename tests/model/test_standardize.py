@@ -335,7 +335,7 @@ def test_it_warns_where_the_biases_add_up():
         with warns("standardizing_bias", match=f"({cause})"):
             design.test("identical" if design.between else "zero", **options)
     age = np.linspace(-1, 1, 42)
-    with warns("standardizing_bias", "heteroscedastic", match="depends on the covariates"):
+    with warns("standardizing_bias", match="depends on the covariates"):
         Design(normal * np.exp(age / 2)[:, None], covariates={"age": age}).test("age", **options)
     # The tests raise hdrm's warnings, and these have none.
     for design in (Design(skewed, codes), Design((normal * wider)[:, :10], codes), Design(normal)):

@@ -315,6 +315,8 @@ FLAWED = {
     "a measurement in other units": lambda: trial(SWAMPED).test(),
     "pooling unequal variances": lambda: trial(UNEQUAL).test(cov_equal=True),
     "variance that follows age": lambda: variance_follows_age().test("identical"),
+    "pooling over age": lambda: variance_follows_age().test("identical", cov_equal=True),
+    "a slope of six": lambda: Design(normal(6, 4), covariates={"age": range(6)}).test("age"),
     "ranks against zero": lambda: trial().ranked().test("zero"),
     "ranks of unequal variances": lambda: (
         Design((normal(23, 18, seed=5) + 1.5 * normal(23, 1, seed=6)) * np.tile([1, 4], 9))

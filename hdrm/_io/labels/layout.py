@@ -196,6 +196,11 @@ class Layout:
         return len(self.sizes)
 
     @property
+    def unit_noun(self) -> str:
+        """What a message calls one independent unit."""
+        return "subject" if self.clustering is None else self.clustering.noun
+
+    @property
     def is_mar(self) -> bool:
         """Whether values are missing and assumed missing at random (MAR), rather than MCAR."""
         return self.visits is not None

@@ -8,11 +8,11 @@ import numpy as np
 
 from hdrm._contrasts.contrast_set import UNNAMED
 from hdrm._inference.problem import Problem
-from hdrm._linalg.geometry import Geometry
+from hdrm._linalg.passes import squared_norms
 from hdrm._model.fitted import FittedModel
 from hdrm._model.variance import subject_shares
 from hdrm._report.plots.canvas import colours, label_ticks, make_panels, plain_text, set_title
-from hdrm._utils.options import Floats, Ints
+from hdrm._utils.options import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,20 +46,29 @@ def _draw_spectrum(ax: Axes, eigenvalues: Floats, hypothesis_name: str) -> None:
     ax.set_ylabel("strength (1: all the variation)")
 
 
+def _squared_distances(problem: Problem) -> Floats:
+    """(curves,): those from the fitted values, in what the hypothesis compares."""
+    if not problem.model.design.has_clusters:
+        return problem.geometry.norms
+    return squared_norms(problem.model.data.curves, problem.hypothesis.sub)
+
+
 def _draw_group_sds(
-    ax: Axes, model: FittedModel, geometry: Geometry, groups: Ints, subject_colours: list[Any]
+    ax: Axes, model: FittedModel, norms: Floats, subject_colours: list[Any]
 ) -> None:
     """A dot for each subject's distance from its group's mean, and a bar at the group's √tr S."""
-    unit = model.data.unit
+    design, groups, unit = model.design, model.design.groups, model.data.unit
     # With the factor n/(n - 1), a group's squared distances average to tr S.
-    distances = np.sqrt(geometry.norms * (geometry.sizes / geometry.dof)[groups]) * unit
+    squares = norms * (design.sizes / np.maximum(design.sizes - 1, 1))[groups]
+    distances = np.sqrt(squares) * unit
     # Multiples of the golden ratio give an even jitter without random numbers.
     jitter = 0.5 * (np.arange(len(groups)) * _GOLDEN_RATIO % 1 - 0.5)
     dot_size = 14 if len(groups) <= _MOST_LARGE_DOTS else 2
     ax.scatter(groups + jitter, distances, dot_size, subject_colours, alpha=0.7, linewidths=0)
 
-    centres = np.arange(len(geometry.sizes))
-    ax.hlines(np.sqrt(geometry.u1) * unit, centres - 0.35, centres + 0.35, color="black")
+    centres = np.arange(design.n_groups)
+    variances = np.where(design.sizes > 1, design.by_group(squares) / design.sizes, np.nan)
+    ax.hlines(np.sqrt(variances) * unit, centres - 0.35, centres + 0.35, color="black")
     label_ticks(ax, model.layout.groups)
     ax.set(ylim=(0, None), ylabel="distance from the group mean")
     set_title(ax, "SD by group")
@@ -82,37 +91,37 @@ def _subjects_to_name(percents: Floats, even_percent: float) -> list[int]:
 
 
 def _draw_influence(
-    ax: Axes, model: FittedModel, shares: Floats, subject_colours: list[Any]
+    ax: Axes, ids: Any, shares: Floats, subject_colours: list[Any], noun: str
 ) -> None:
-    """A line for each subject's share of t1, and a dotted one at an even share."""
+    """A line for each subject's or cluster's share of t1, and a dotted one at an even share."""
     percents = 100 * shares
     n_subjects = len(shares)
     ax.vlines(np.arange(n_subjects), 0, percents, colors=subject_colours)
     even_percent = 100 / np.count_nonzero(shares)
     ax.axhline(even_percent, color="black", linestyle=":", linewidth=1)
     for subject in _subjects_to_name(percents, even_percent):
-        name = plain_text(model.subjects[subject])
+        name = plain_text(ids[subject])
         # The name runs towards the middle, so that it stays in the panel.
         anchor = "left" if subject < n_subjects / 2 else "right"
         ax.text(subject, percents[subject], name, ha=anchor, va="bottom", fontsize=8)
-    ax.set(ylim=(0, 1.12 * percents.max()), xlabel="subjects, by group", xticks=[])
+    ax.set(ylim=(0, 1.12 * percents.max()), xticks=[])
     ax.set_ylabel("share of the variation (%)")
-    set_title(ax, "Influence by subject")
+    set_title(ax, f"Influence by {noun}")
 
 
 def plot_diagnostics(problem: Problem, ax: Any) -> Figure:
     """See `RepeatedMeasuresDesign.plot_diagnostics`."""
-    model, geometry = problem.model, problem.geometry
-    coupling = problem.effect.coupling
-    eigenvalues = geometry.spectrum(coupling, problem.cov_equal)
-    shares = subject_shares(geometry.norms, coupling, problem.cov_equal)
+    model, effect, layout = problem.model, problem.effect, problem.model.layout
+    eigenvalues = problem.geometry.spectrum(effect.coupling, problem.cov_equal)
+    shares = subject_shares(problem.unit_norms, effect.of_units.coupling, problem.cov_equal)
 
     figure, (left, middle, right) = make_panels(ax, 3, 3, (3.9, 3.8))
-    n_groups = model.layout.n_groups
-    groups = np.arange(n_groups).repeat(model.layout.sizes)
-    palette = colours(n_groups)
-    subject_colours = [palette[group] for group in groups]
+    palette = colours(layout.n_groups)
+    curve_colours = [palette[group] for group in model.design.curves.groups]
     _draw_spectrum(left, eigenvalues, problem.hypothesis.name)
-    _draw_group_sds(middle, model, geometry, groups, subject_colours)
-    _draw_influence(right, model, shares, subject_colours)
+    _draw_group_sds(middle, model.of_curves, _squared_distances(problem), curve_colours)
+    # A cluster may have curves in several groups.
+    unit_colours = ["0.4"] * len(shares) if layout.clustering else curve_colours
+    _draw_influence(right, model.units[effect.units], shares, unit_colours, layout.unit_noun)
+    right.set_xlabel(f"{layout.unit_noun}s" if layout.clustering else "subjects, by group")
     return figure

@@ -1,0 +1,81 @@
+"""The checks that only designs with covariates or clusters need."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hdrm._checks.analysis import Analysis, Row
+from hdrm._inference.problem import Problem
+from hdrm._io.labels.layout import Layout
+from hdrm._utils.diagnostics import Diagnostic, validity_warning
+
+# Below this, CR2 tests are known to lose their level (Tipton 2015, Psychological Methods 20).
+_FEWEST_DOF = 5
+# The level at which the variance follows the covariates, and the √f/n from which that matters.
+_COVARIATE_LEVEL, _MANY_DIRECTIONS = 0.01, 0.6
+
+
+def few_dof_among(layout: Layout, dof: float) -> Diagnostic | None:
+    """A warning if `dof`, the degrees of freedom of a robust variance, are too few to trust it."""
+    if not round(dof, 6) < _FEWEST_DOF:
+        return None
+    if clustering := layout.clustering:
+        cause = (
+            f"few {clustering.noun}s carry the estimate, however many {clustering.curve_noun}s "
+            f"they have. Only more {clustering.noun}s or a simpler model would help"
+        )
+    else:
+        cause = (
+            "few subjects carry the estimate. Look for a small group, a rare level of a covariate, "
+            "or extreme values of one, which a transformation may tame"
+        )
+    return validity_warning(
+        "few_degrees_of_freedom",
+        f"P-values and intervals are unreliable with under {_FEWEST_DOF} degrees of freedom: there "
+        f"are {np.floor(10 * dof) / 10:.1f}, since {cause}.",
+    )
+
+
+def few_degrees_of_freedom(analysis: Analysis) -> Diagnostic | None:
+    """Of the test between subjects that has the fewest, in its median row."""
+    contrasts = analysis.contrasts
+    between_tests = contrasts.row_order // contrasts.within.n_tests
+    dof = pd.Series(analysis.statistics.df_denom)
+    typical = dof.groupby(between_tests).median().min() if contrasts.between.axes else dof.median()
+    return few_dof_among(analysis.model.layout, typical)
+
+
+def variance_follows_covariates(problem: Problem) -> bool:
+    """An F test of the residuals' lengths on the covariates and on tr B_cc, within the groups."""
+    effect, design = problem.effect, problem.effect.of_units.design
+    influence = effect.design.blocks.sum_rows(effect.diagonal)[effect.units]
+    # For a cluster, `unit_norms` has its influence as a factor.
+    expected = influence if effect.design.has_clusters else design.hc2_divisors
+    lengths = np.sqrt(np.maximum(problem.unit_norms, 0) / expected)
+    columns = design.centred(np.column_stack([lengths, design.basis, influence / influence.max()]))
+    lengths, regressors = columns[:, 0], columns[:, 1:]
+    # In a balanced design, all that is left of the influence is rounding error.
+    regressors = regressors[:, np.abs(regressors).max(axis=0) > 1e-8]
+    coefficients, _, rank, _ = np.linalg.lstsq(regressors, lengths, rcond=1e-8)
+    explained = regressors @ coefficients
+    left, dof = lengths - explained, design.n - design.n_groups - rank
+    if not rank or dof < 1 or not left.any():
+        return False
+    fvalue = explained @ explained / rank / (left @ left / dof)
+    return bool(special.fdtrc(rank, dof, fvalue) <= _COVARIATE_LEVEL)
+
+
+def pooled_over_covariates(row: Row) -> Diagnostic | None:
+    """One variance for all subjects harms a test of slopes, and any test of very many contrasts."""
+    analysis = row.analysis
+    has_many = row.statistics.df_num**0.5 >= _MANY_DIRECTIONS * analysis.model.layout.sizes.min()
+    finds_slopes = row.is_finding and analysis.contrasts.hypothesis.covariate is not None
+    if not ((has_many or finds_slopes) and variance_follows_covariates(row.problem)):
+        return None
+    return validity_warning(
+        "heteroscedastic",
+        "The subjects' variance depends on the covariates, so this p-value may be far too small. "
+        "Leave cov_equal= out, to allow for that.",
+    )
