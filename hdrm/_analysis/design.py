@@ -25,6 +25,9 @@ from hdrm._inference.resampling.pointwise import ALTERNATIVES
 from hdrm._inference.statistics import Options
 from hdrm._io.arrays.groups import read_groups
 from hdrm._io.arrays.wide import read_wide
+from hdrm._io.clusters import with_valid_clusters
+from hdrm._io.containers import as_frame
+from hdrm._io.interactions import with_interactions
 from hdrm._io.mne.reader import read_mne
 from hdrm._io.table import Table
 from hdrm._model.fitted import FittedModel
@@ -79,6 +82,14 @@ class RepeatedMeasuresDesign:
         only one, or else the only one that has an order.
     name : str, optional
         What was measured, for sentences, tables and figures, such as ``"knee angle (°)"``.
+    interactions : str or list of str, optional
+        Terms such as ``"group:age"``, which give a covariate its own slopes in each level of
+        between factors. Unnamed, a vector of groups is called "group", and of covariates
+        "covariate".
+    clusters : array_like, optional
+        The independent unit of each row, such as its litter or its person, matched as `groups` is.
+        The rows are then curves that may depend on each other in any way inside a cluster. Groups
+        and covariates may vary inside one.
 
     Examples
     --------
@@ -95,6 +106,9 @@ class RepeatedMeasuresDesign:
     True
     """
 
+    # How a formula's numeric columns were read, for the printed design.
+    _readings: tuple[str, ...] = ()
+
     def __init__(
         self,
         endog: Any,
@@ -105,9 +119,12 @@ class RepeatedMeasuresDesign:
         covariates: Any = None,
         visits: str | None = None,
         name: str | None = None,
+        interactions: Any = None,
+        clusters: Any = None,
     ) -> None:
         imputation = MissingOptions(missing, visits)
-        self._model = _fit(read_wide(endog, groups, within, covariates).named(name), imputation)
+        table = read_wide(endog, groups, within, covariates, clusters)
+        self._model = _fit(table, imputation, name, interactions)
 
     @classmethod
     def from_formula(
@@ -130,9 +147,18 @@ class RepeatedMeasuresDesign:
         ----------
         formula : str
             ``response ~ factors | subject``, or ``response ~ 1 | subject`` for one group. The
-            response may be an expression. Everything on the right is a factor, with or without
-            ``C()``; one that varies inside subjects is a within factor. With no within factor,
-            a subject's rows are its measurements in row order.
+            response may be an expression. What varies inside subjects is a within factor. With
+            none, a subject's rows are its measurements in row order.
+
+            A numeric column between subjects is continuous if `covariates` names it too, if it is
+            in a spline such as ``bs(age, 4)`` or a polynomial such as ``age + I(age ** 2)``, or if
+            it has too many values for a factor. ``C()`` always states a factor. The printed design
+            shows which it is. Factors are always crossed; a slope depends on those that the
+            formula says, as in ``group * age``.
+
+            ``| outer/inner`` makes each `inner` of an `outer` one curve, which may be a single
+            value. Only the `outer` are independent, and inner labels may restart. "Between" then
+            means between curves, and numbers with more than ten values are continuous.
         data : DataFrame
             A pandas or Polars frame. It is never changed.
         subset : array_like, optional
@@ -146,11 +172,12 @@ class RepeatedMeasuresDesign:
             How to combine several rows in one cell, such as ``"mean"``. Without it they are
             an error.
         nested : bool, default False
-            Subject ids restart in each group. Roles are then never inferred: name the within
-            factors in `within`.
+            Subject ids, or the outer labels, restart in each group. Roles are then never inferred:
+            name the within factors in `within`.
         covariates : str or list of str, optional
             patsy terms to adjust for, such as ``"baseline + np.log(age) + C(site)"``. Each must be
-            constant within a subject, and has its own slope at every measurement.
+            constant along a curve, and has its own slope at every measurement. A product with a
+            between factor, as in ``"group * age"``, gives each group its own slopes.
         visits, name : str, optional
             As for the class.
 
@@ -169,12 +196,13 @@ class RepeatedMeasuresDesign:
         """
         from patsy import EvalEnvironment
 
-        from hdrm._io.formula.long import read_long
+        from hdrm._io.formula.advice import read_or_advise
+        from hdrm._io.formula.request import Request
 
         imputation = MissingOptions(missing, visits)
-        table = read_long(
+        request = Request(
             formula,
-            data,
+            as_frame(data),
             EvalEnvironment.capture(1),
             subset=subset,
             within=within,
@@ -183,7 +211,10 @@ class RepeatedMeasuresDesign:
             nested=flag("nested", nested),
             covariates=covariates,
         )
-        return design_of(_fit(table.named(name), imputation), cls)
+        table = read_or_advise(request)
+        design = design_of(_fit(table, imputation, name), cls)
+        design._readings = tuple(table.readings)
+        return design
 
     @classmethod
     def from_groups(
@@ -194,6 +225,8 @@ class RepeatedMeasuresDesign:
         covariates: Any = None,
         visits: str | None = None,
         name: str | None = None,
+        interactions: Any = None,
+        clusters: Any = None,
     ) -> RepeatedMeasuresDesign:
         """Build a design from one array per group; their numbers of measurements may differ.
 
@@ -210,8 +243,11 @@ class RepeatedMeasuresDesign:
         covariates : dict or DataFrame, optional
             From each group's label to its subjects' covariates, given as for the class; or one
             table for all subjects, matched by the ids that index the groups' frames.
-        visits, name : str, optional
-            As for the class.
+        visits, name, interactions : str, optional
+            As for the class. The factor is called "group".
+        clusters : dict or Series, optional
+            Each row's independent unit, given as `covariates` is. A label means the same cluster
+            in all groups.
 
         Returns
         -------
@@ -229,7 +265,8 @@ class RepeatedMeasuresDesign:
         (365, 52)
         """
         imputation = MissingOptions(missing, visits)
-        return design_of(_fit(read_groups(groups, covariates).named(name), imputation), cls)
+        table = read_groups(groups, covariates, clusters)
+        return design_of(_fit(table, imputation, name, interactions), cls)
 
     @classmethod
     def from_mne(
@@ -241,8 +278,11 @@ class RepeatedMeasuresDesign:
         covariates: Any = None,
         visits: str | None = None,
         name: str | None = None,
+        interactions: Any = None,
+        clusters: Any = None,
+        conditions: Any = None,
     ) -> RepeatedMeasuresDesign:
-        """Build a design from MNE's evoked responses, power, spectra or source estimates.
+        """Build a design from MNE's evoked responses, epochs, power, spectra or source estimates.
 
         The factors are channel and time for ``Evoked``; channel, frequency and time for
         ``AverageTFR``; channel and frequency for ``Spectrum``; and vertex and time for source
@@ -250,34 +290,59 @@ class RepeatedMeasuresDesign:
         EOG and other auxiliary ones are left out. Times are in seconds, frequencies in Hz, and
         vertices read "lh 12", "rh 12" or "vol 12".
 
+        With ``Epochs``, ``EpochsTFR`` or ``EpochsSpectrum``, each trial is a curve and each subject
+        a cluster. Their data is not copied above 8 MiB: leave it unchanged.
+
         Parameters
         ----------
         evokeds : list or dict
             One such object per subject, all of one kind, or a dict from each condition to such a
-            list, with the subjects in one order. A dict adds the within factor ``"condition"``.
+            list, with the subjects in one order. A dict adds the factor ``"condition"``, which
+            lies within subjects, or between trials.
         groups : array_like or DataFrame, optional
-            As for the class.
+            As for the class, with an entry for each subject.
         missing : {"drop", "raise", "keep", "mar"}
             For a channel that some subject lacks or has marked as bad: leave it out for all, with
             a warning; raise; or treat it as missing for that subject. ``"mar"`` then takes each
             channel's means from the subjects who have it.
-        covariates : array_like or DataFrame, optional
+        covariates : array_like, DataFrame, str or list of str, optional
+            As for the class, with an entry for each subject. For trials it may instead be patsy
+            terms over their metadata, such as ``"group * rt + C(block)"``.
+        visits, name, interactions : str, optional
             As for the class.
-        visits, name : str, optional
-            As for the class.
+        clusters : array_like, optional
+            For each entry of the list, its independent unit, such as the person of a session.
+        conditions : str or list of str, optional
+            Factors between trials: columns of the metadata, or ``"event"`` for the events' names.
 
         Returns
         -------
         RepeatedMeasuresDesign
         """
+        from patsy import EvalEnvironment
+
         imputation = MissingOptions(missing, visits)
-        table = read_mne(evokeds, groups, imputation.for_readers, covariates)
-        return design_of(_fit(table.named(name), imputation), cls)
+        table = read_mne(
+            evokeds,
+            groups,
+            imputation.for_readers,
+            covariates=covariates,
+            clusters=clusters,
+            conditions=conditions,
+            env=EvalEnvironment.capture(1),
+        )
+        return design_of(_fit(table, imputation, name, interactions), cls)
 
     @property
     def nobs(self) -> int:
         """The number of subjects."""
         return len(self._model.subjects)
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of independent units: the clusters, or without them the subjects."""
+        clustering = self._model.layout.clustering
+        return self.nobs if clustering is None else len(clustering)
 
     @property
     def n_groups(self) -> int:
@@ -401,7 +466,7 @@ class RepeatedMeasuresDesign:
             f"{layout.response}"
         )
         lines = [f"  {name:{name_width}}  {role:{role_width}}  {text}" for name, role, text in rows]
-        return "\n".join([heading, *lines])
+        return "\n".join([heading, *lines, *self._readings])
 
     def test(
         self,
@@ -838,8 +903,9 @@ class RepeatedMeasuresDesign:
         return plot_diagnostics(problem.in_product_form() if cov_equal else problem, ax)
 
 
-def _fit(table: Table, missing: MissingOptions) -> FittedModel:
+def _fit(table: Table, missing: MissingOptions, name: Any, interactions: Any = None) -> FittedModel:
     """The model keeps the warnings, so that every result can repeat them."""
+    table = with_valid_clusters(with_interactions(table.named(name), interactions))
     with recording() as issued:
         warn(*table.diagnostics, *table.subjects.diagnostics)
         model = fit(table, missing)

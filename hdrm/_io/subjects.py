@@ -8,11 +8,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hdrm._io.covariates import Covariates, Terms
+from hdrm._io.formula.spelling import as_code
 from hdrm._io.labels.factors import Coded, Factor
 from hdrm._io.labels.layout import Term
 from hdrm._io.suspicions import check_categories
@@ -20,6 +22,9 @@ from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Ints, Mask
+
+# Numbers with fewer distinct values are never taken for continuous unless the user says so.
+FEWEST_CONTINUOUS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +55,14 @@ class Subjects:
         groups: list[Coded],
         covariates: pd.DataFrame | None,
         terms: Terms | None = None,
+        **rest: Any,
     ) -> Subjects:
         """`covariates` has the columns as the user stored them, and `terms` any formula of them."""
         diagnostics = [each for coded in groups for each in check_categories(coded.factor)]
         if covariates is None:
-            return cls(ids, groups, None, diagnostics)
+            return cls(ids, groups, None, diagnostics, **rest)
         typed, about_types = Covariates.read(covariates, terms)
-        return cls(ids, groups, typed, diagnostics + about_types)
+        return cls(ids, groups, typed, diagnostics + about_types, **rest)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -96,14 +102,26 @@ class Subjects:
         """Stop at a numeric between factor that has about as many values as subjects."""
         for coded in self.groups:
             name, levels = coded.factor.name, coded.factor.levels
-            if levels.dtype.kind not in "fiu" or len(levels) < 5:
-                continue
-            sizes = np.bincount(coded.codes[coded.codes >= 0])
-            # Over a quarter of the groups would have one subject, and most of them fewer than four.
-            if (sizes == 1).sum() > len(levels) / 4 and np.median(sizes) < 4:
+            if levels.dtype.kind in "fiu" and looks_continuous(coded):
+                n_subjects = int(np.count_nonzero(coded.codes >= 0))
                 raise HDRMError(
                     f"{name!r} looks like a continuous covariate: it takes "
                     f"{count(len(levels), 'value')} ({listing(levels, 3)}) over "
-                    f"{count(int(sizes.sum()), 'subject')}. To adjust for it, take it out of the "
-                    f"factors and pass it in covariates=, as in covariates={name!r} with a formula."
+                    f"{count(n_subjects, 'subject')}. For its slope, move it from groups to "
+                    f"covariates=, with interactions='{self._with_groups(name)}' for a slope in "
+                    f"each group. In a formula, write {as_code(name)} as plain numbers, without "
+                    "C(...) or a categorical type."
                 )
+
+    def _with_groups(self, name: str) -> str:
+        others = [factor.name for factor in self.factors if factor.name != name]
+        return ":".join([*(others or ["group"]), name])
+
+
+def looks_continuous(coded: Coded) -> bool:
+    """Whether over a quarter of the levels have one subject, and most have fewer than four."""
+    sizes = np.bincount(coded.codes[coded.codes >= 0])
+    n_levels = len(coded.factor)
+    if n_levels < FEWEST_CONTINUOUS:
+        return False
+    return bool((sizes == 1).sum() > n_levels / 4 and np.median(sizes) < 4)

@@ -211,22 +211,17 @@ def _check_transposed(index: pd.Index, factor: Factor) -> list[Diagnostic]:
     return [data_warning("transposed", message)]
 
 
-def _check_repeated_subjects(index: pd.Index, between: list[Coded]) -> list[Diagnostic]:
+def repeated_ids(index: pd.Index, between: list[Coded]) -> pd.Index | None:
+    """The index, or its level of ids, if that seems to name some subject more than once."""
     if index.nlevels > 1 and index.is_unique:
         ids = [name for name in index.names if _is(_ID, name)]
         index = index.get_level_values(str(ids[0])) if ids else index
     # Frames that were concatenated number their rows afresh, and an index may hold the groups.
     if index.is_unique or (index.name is None and index.dtype.kind in "iu"):
-        return []
+        return None
     if not _is(_ID, index.name) and any(index.nunique() <= len(coded.factor) for coded in between):
-        return []
-    name = "" if index.name is None else f" {index.name!r}"
-    message = (
-        f"The index{name} of endog repeats {listing(index[index.duplicated()].unique())}, but each "
-        "row counts as a subject of its own. If they are one subject under several conditions, "
-        "unstack those into the columns; if ids restart in each group, use reset_index(drop=True)."
-    )
-    return [data_warning("repeated_ids", message)]
+        return None
+    return index
 
 
 def _check_margin_row(values: Floats, index: pd.Index | None) -> list[Diagnostic]:
@@ -286,9 +281,9 @@ def check_margin_levels(subject: Factor, within: list[Factor]) -> list[Diagnosti
 def check_wide_table(endog: Endog, between: list[Coded]) -> list[Diagnostic]:
     """Warnings about a wide table. Its values are checked only if they are a matrix in memory."""
     values, index, factors = endog.values, endog.index, endog.factors
-    diagnostics = [] if index is None else _check_repeated_subjects(index, between)
+    diagnostics: list[Diagnostic] = []
     if len(factors) > 1:
-        return [each for factor in factors for each in check_similar_labels(factor)] + diagnostics
+        return [each for factor in factors for each in check_similar_labels(factor)]
     if not isinstance(values, np.ndarray):
         return diagnostics
     labels = factors[0].levels

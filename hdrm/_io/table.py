@@ -28,6 +28,7 @@ class Table:
     `private` says that `values` is hdrm's own copy. `diagnostics` become warnings, and `notes` only
     go in the summary. `causes` explain why subjects are incomplete, and `empty_cell_causes` why
     a group may be empty. `eps` is the precision that the values had before any conversion.
+    `readings` say of each numeric column of a formula whether it became a factor or continuous.
     """
 
     values: Any
@@ -48,6 +49,7 @@ class Table:
     private: bool = False
     blank_rows_are_padding: bool = True
     mne_template: MneTemplate | None = None
+    readings: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.terms is None:

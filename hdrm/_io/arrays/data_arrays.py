@@ -78,8 +78,8 @@ def _dimension_of(array: Any, coordinate: str) -> Any:
 def subjects_first(array: Any, *arguments: Any) -> tuple[Any, list[Any]]:
     """Move the subjects to axis 0, and turn arguments that name coordinates into DataFrames.
 
-    The `arguments` are the groups and the covariates. The subjects' dimension is the one that those
-    lie on, and else the first.
+    The `arguments` are the groups, the covariates and the clusters. The subjects' dimension is the
+    one that those lie on, and else the first.
     """
     names_by_argument = [coordinate_names(array, argument) for argument in arguments]
     dimensions = {_dimension_of(array, name) for names in names_by_argument for name in names}
@@ -88,7 +88,7 @@ def subjects_first(array: Any, *arguments: Any) -> tuple[Any, list[Any]]:
             dimensions.add(argument.dims[0])
     if len(dimensions) > 1:
         raise HDRMError(
-            "The groups and covariates lie on the dimensions "
+            "The groups, covariates and clusters lie on the dimensions "
             f"{listing(sorted(map(str, dimensions)))}, but must all lie on that of the subjects."
         )
     resolved = []

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from hdrm._io.arrays.data_arrays import coordinate_names, subjects_first
 from hdrm._io.arrays.endog import Endog, on_one_scale, read_endog, stacked
 from hdrm._io.arrays.roster import Roster
 from hdrm._io.arrays.wide import table_of
+from hdrm._io.clusters import check_row_ids, coded_clusters
 from hdrm._io.containers import as_column, has_row_labels, is_data_array, is_mapping
 from hdrm._io.labels.factors import Coded, Factor, merged_order, sorted_categorical
 from hdrm._io.labels.matching import is_default, match
@@ -26,19 +27,6 @@ from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count, quote
 from hdrm._utils.options import Floats, Ints
-
-
-def _covariates_by_group(covariates: Any, groups: Mapping[Any, Any]) -> list[Any] | None:
-    """Each group's own argument, or None if there is one table for all or no covariate."""
-    if is_mapping(covariates):
-        keys = pd.Index(list(covariates), name="group", tupleize_cols=False)
-        labels = pd.Index(list(groups), name="group", tupleize_cols=False)
-        values = list(covariates.values())
-        return [values[i] for i in match(keys, labels).require_same("covariates")]
-    data_arrays = filter(is_data_array, groups.values())
-    if any(coordinate_names(array, covariates) for array in data_arrays):
-        return [covariates] * len(groups)
-    return None
 
 
 def _joined(columns: list[pd.Series]) -> pd.Series:
@@ -56,19 +44,21 @@ def _joined(columns: list[pd.Series]) -> pd.Series:
     return pd.Series(sorted_categorical(joined))
 
 
-def _stacked_covariates(frames: list[pd.DataFrame | None]) -> pd.DataFrame | None:
+def _stacked_frames(frames: list[pd.DataFrame | None], argument: str) -> pd.DataFrame | None:
     given = [frame for frame in frames if frame is not None]
     if not given:
         return None
     if len(given) < len(frames) or any(set(frame) != set(given[0]) for frame in given):
-        raise HDRMError("Every group needs the same covariates.")
+        raise HDRMError(f"Every group needs the same {argument}, under the same names.")
     if any(not frame.columns.is_unique for frame in given):
         # `Covariates.read` raises the error that names the repeated columns.
         return next(frame for frame in given if not frame.columns.is_unique)
     return pd.DataFrame({name: _joined([frame[name] for frame in given]) for name in given[0]})
 
 
-def _rows_by_id(labels: pd.Index, pieces: list[Endog], pairs: pd.Index) -> Ints | None:
+def _rows_by_id(
+    labels: pd.Index, pieces: list[Endog], pairs: pd.Index, argument: str
+) -> Ints | None:
     """Each subject's row among `labels`: by the `pairs` of group and id, or else by its id."""
     by_pair = match(labels.to_flat_index(), pairs)
     if by_pair.is_complete:
@@ -83,38 +73,71 @@ def _rows_by_id(labels: pd.Index, pieces: list[Endog], pairs: pd.Index) -> Ints 
         are_row_numbers = ids.is_unique and ids.name is None and matched.is_complete
         return matched.positions if are_row_numbers else None
     if ids.is_unique:
-        return matched.require_all("covariates")
+        return matched.require_all(argument)
     # Repeated ids are matched pairs if every row is used. Otherwise they restart in each group.
     are_pairs = matched.is_complete and len(np.unique(matched.positions)) == len(labels)
     return matched.positions if are_pairs else None
 
 
-def _covariates_of_all(
-    given: Any, pieces: list[Endog], pairs: pd.Index
-) -> tuple[pd.DataFrame | None, list[Diagnostic]]:
-    """The covariates from one table for all groups, and any warning about how rows were matched."""
-    table = as_column(given)
-    n_subjects = len(pairs)
-    if isinstance(table, str) or not hasattr(table, "__len__"):
-        raise HDRMError("With from_groups, covariates is a dict with the same keys as groups.")
-    # Once its rows are in order, the table is read as that of any other constructor.
-    roster = Roster(n_subjects, None)
-    is_labelled = has_row_labels(given)
-    rows = _rows_by_id(table.index, pieces, pairs) if is_labelled else None
-    if rows is not None:
-        return roster.covariates(table.iloc[rows]), []
-    advice = "Give each subject an id of its own as the index of both, or pass a dict by group."
-    if len(table) != n_subjects or (is_labelled and not is_default(table.index)):
-        raise HDRMError(
-            f"covariates has {count(len(table), 'row')} for {count(n_subjects, 'subject')}, and "
-            f"its labels do not say which is whose. {advice}"
+class _BySubject:
+    """``covariates=`` or ``clusters=``: an entry for each group, or one table for all of them.
+
+    `read` is the method of `Roster` for that argument.
+    """
+
+    def __init__(
+        self,
+        read: Callable[[Roster, Any], pd.DataFrame | None],
+        given: Any,
+        groups: Mapping[Any, Any],
+    ) -> None:
+        self._read, self._name, self._for_all = read, read.__name__, None
+        self._frames: list[pd.DataFrame | None] = []
+        if is_mapping(given):
+            keys = pd.Index(list(given), name="group", tupleize_cols=False)
+            labels = pd.Index(list(groups), name="group", tupleize_cols=False)
+            values = list(given.values())
+            self.by_group = [values[i] for i in match(keys, labels).require_same(self._name)]
+        elif any(
+            coordinate_names(array, given) for array in filter(is_data_array, groups.values())
+        ):
+            self.by_group = [given] * len(groups)
+        else:
+            self.by_group, self._for_all = [None] * len(groups), given
+
+    def add_group(self, roster: Roster, entry: Any) -> pd.DataFrame | None:
+        self._frames.append(self._read(roster, entry))
+        return self._frames[-1]
+
+    def frame(
+        self, pieces: list[Endog], pairs: pd.Index
+    ) -> tuple[pd.DataFrame | None, list[Diagnostic]]:
+        """A row for each subject, and any warning about how the rows were matched."""
+        given, name = self._for_all, self._name
+        if given is None:
+            return _stacked_frames(self._frames, name), []
+        table = as_column(given)
+        n_subjects = len(pairs)
+        if isinstance(table, str) or not hasattr(table, "__len__"):
+            raise HDRMError(f"With from_groups, {name} is a dict with the same keys as groups.")
+        # Once its rows are in order, the table is read as that of any other constructor.
+        roster = Roster(n_subjects, None)
+        is_labelled = has_row_labels(given)
+        rows = _rows_by_id(table.index, pieces, pairs, name) if is_labelled else None
+        if rows is not None:
+            return self._read(roster, table.iloc[rows]), []
+        advice = "Give each subject an id of its own as the index of both, or pass a dict by group."
+        if len(table) != n_subjects or (is_labelled and not is_default(table.index)):
+            raise HDRMError(
+                f"{name} has {count(len(table), 'row')} for {count(n_subjects, 'subject')}, and "
+                f"its labels do not say which is whose. {advice}"
+            )
+        warning = data_warning(
+            "matched_by_position",
+            f"No ids link the {name} to the subjects, so their rows were taken to list one group "
+            f"after another. {advice}",
         )
-    warning = data_warning(
-        "matched_by_position",
-        "No ids link the covariates to the subjects, so their rows were taken to list one group "
-        f"after another. {advice}",
-    )
-    return roster.covariates(given), [warning] if len(pieces) > 1 else []
+        return self._read(roster, given), [warning] if len(pieces) > 1 else []
 
 
 def _padded(values: Any, width: int) -> Floats:
@@ -137,36 +160,41 @@ def _stacked_with_padding(pieces: list[Endog], width: int) -> Endog:
     return replace(pieces[0], values=values, index=None, factors=factors, eps=eps, diagnostics=[])
 
 
-def read_groups(groups: Any, covariates: Any) -> Table:
+def read_groups(groups: Any, covariates: Any, clusters: Any) -> Table:
     """Stack one array per group, in the order of the dict."""
     if not is_mapping(groups) or not groups:
         raise HDRMError("from_groups takes a dict with one array per group, rows being subjects.")
-    by_group = _covariates_by_group(covariates, groups)
-    pieces, frames, pairs, diagnostics = [], [], [], []
+    predictors = _BySubject(Roster.covariates, covariates, groups)
+    units = _BySubject(Roster.clusters, clusters, groups)
+    pieces, pairs, diagnostics = [], [], []
     for i, (label, given) in enumerate(groups.items()):
         prefix = f"Group {quote(label)}: "
         try:
-            own_covariates = None if by_group is None else by_group[i]
+            own = [predictors.by_group[i], units.by_group[i]]
             if is_data_array(given):
-                given, (own_covariates,) = subjects_first(given, own_covariates)
+                given, own = subjects_first(given, *own)
             piece = read_endog(given)
             roster = Roster(piece.values.shape[0], piece.index)
-            frames.append(roster.covariates(own_covariates))
+            predictors.add_group(roster, own[0])
+            own_clusters = coded_clusters(units.add_group(roster, own[1]))
+            # One table for all groups is matched by id, so it gives an id a single cluster.
+            is_matched = clusters is not None and own_clusters is None
+            about_ids = [] if is_matched else check_row_ids(piece.index, [], own_clusters)
         except HDRMError as error:
             raise HDRMError(f"{prefix}{error}") from None
         pieces.append(piece)
         pairs += [(label, row) for row in roster.ids]
-        for warning in roster.diagnostics + check_wide_table(piece, []) + piece.diagnostics:
+        suspicions = about_ids + check_wide_table(piece, [])
+        for warning in roster.diagnostics + suspicions + piece.diagnostics:
             diagnostics.append(warning.extended(prefix))
 
     ids = pd.Index(pairs, tupleize_cols=False)
-    frame = _stacked_covariates(frames)
-    if by_group is None and covariates is not None:
-        frame, about_pairing = _covariates_of_all(covariates, pieces, ids)
-        diagnostics += about_pairing
+    frame, about_covariates = predictors.frame(pieces, ids)
+    labels, about_clusters = units.frame(pieces, ids)
+    diagnostics += about_covariates + about_clusters
     factor = Factor("group", pd.Index(list(groups), name="group", tupleize_cols=False))
     codes = np.arange(len(pieces)).repeat([piece.values.shape[0] for piece in pieces])
-    subjects = Subjects.of(ids, [Coded(factor, codes)], frame)
+    subjects = Subjects.of(ids, [Coded(factor, codes)], frame, clusters=coded_clusters(labels))
 
     lengths = tuple(math.prod(piece.values.shape[1:]) for piece in pieces)
     n_bytes = len(ids) * max(lengths) * max(piece.values.dtype.itemsize for piece in pieces)

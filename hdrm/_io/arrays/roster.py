@@ -1,4 +1,4 @@
-"""Pair ``groups=`` and ``covariates=`` with the rows of a wide table."""
+"""Pair ``groups=``, ``covariates=`` and ``clusters=`` with the rows of a wide table."""
 
 from __future__ import annotations
 
@@ -100,7 +100,13 @@ class Roster:
             given = {i if item.name is None else item.name: item for i, item in enumerate(given)}
         elif is_list and isinstance(given[0], (list, tuple, np.ndarray)):
             given = pd.DataFrame(given).to_numpy()
-        columns = _named(self._gather("covariates", given), "covariate")
+        return self._frame(_named(self._gather("covariates", given), "covariate"))
+
+    def clusters(self, given: Any) -> pd.DataFrame | None:
+        """As `covariates`. A lone column that the user has not named has an empty name."""
+        return None if given is None else self._frame(_named(self._gather("clusters", given), ""))
+
+    def _frame(self, columns: list[tuple[str, pd.Series]]) -> pd.DataFrame:
         # Numbered, since two columns may share a name. `Covariates.read` raises an error for that.
         numbered = {i: values.reset_index(drop=True) for i, (_, values) in enumerate(columns)}
         frame = pd.DataFrame(numbered, pd.RangeIndex(self._n))

@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from hdrm._io.formula.crossover import refuse_crossover
 from hdrm._io.formula.diagnosis import MisfitError
 from hdrm._io.formula.own_times import refuse_own_times
 from hdrm._io.labels.factors import Coded, Factor
@@ -123,7 +124,7 @@ def _fill(
     if aggregate_func is None:
         _refuse_repeats(keys, subject, within)
     else:
-        values, keys = _aggregate(values, keys, aggregate_func)
+        values, keys = aggregate(values, keys, aggregate_func)
     owners = keys // n_cells
     cells_per_subject = np.bincount(owners, minlength=n_subjects)
     included = cells_per_subject == n_cells
@@ -147,7 +148,7 @@ def _scattered(values: Floats, keys: Ints, n_subjects: int, n_cells: int) -> Flo
     return flat.reshape(n_subjects, n_cells)
 
 
-def _aggregate(values: Floats, keys: Ints, function: Any) -> tuple[Floats, Ints]:
+def aggregate(values: Floats, keys: Ints, function: Any) -> tuple[Floats, Ints]:
     """One value for each distinct key, and those keys."""
     try:
         merged = pd.Series(values, dtype=np.float64).groupby(keys).agg(function)
@@ -202,6 +203,7 @@ def _require_common_cells(subject: Coded, within: list[Coded], cells: Ints, n_fi
     n_subjects, n_cells = len(subject.factor), _n_cells(within)
     if _SPARSE * n_filled < n_subjects * n_cells:
         refuse_own_times(subject, within)
+    refuse_crossover(subject, within)
     n_needed = (1 - _FEW_EMPTY) * n_cells
     # The first condition avoids allocating a counter for each of very many cells.
     if n_filled < n_needed or np.count_nonzero(np.bincount(cells)) < n_needed:
@@ -216,6 +218,7 @@ def _require_common_cells(subject: Coded, within: list[Coded], cells: Ints, n_fi
 def _refuse_sparse(subject: Coded, within: list[Coded], cells: Ints) -> NoReturn:
     """No subject has every cell: say why. `cells` is empty if there are too many to number."""
     refuse_own_times(subject, within)
+    refuse_crossover(subject, within)
     n_cells = _n_cells(within)
     names = listing([coded.factor.name for coded in within])
     seen = np.unique(cells)
@@ -230,6 +233,7 @@ def _refuse_sparse(subject: Coded, within: list[Coded], cells: Ints) -> NoReturn
             f"No subject has all {n_cells:,} measurements of {names}.{example}",
             "Pass missing='keep' to use the values that each subject has, or missing='mar' if they "
             "dropped out. Either leaves out any measurement that too few subjects have.",
+            lacks_values=True,
         )
     raise MisfitError(
         f"The within factors {names} are not fully crossed: some cells are empty.{example} "

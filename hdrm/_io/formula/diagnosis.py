@@ -42,15 +42,20 @@ class TellingColumn:
     is_place: bool
 
 
+class SeveralCurvesError(HDRMError):
+    """The rows do not fit the design, but might if a subject had several curves."""
+
+
 class MisfitError(HDRMError):
     """The rows do not fit the design. `explained` adds the likely causes.
 
-    `remedy` is advice that holds only if the ids are right.
+    `remedy` is advice that holds only if the ids are right. `lacks_values` says that the rows would
+    fit if there were more of them.
     """
 
-    def __init__(self, message: str, remedy: str = "") -> None:
+    def __init__(self, message: str, remedy: str = "", lacks_values: bool = False) -> None:
         super().__init__(message)
-        self.remedy = remedy
+        self.remedy, self.lacks_values = remedy, lacks_values
 
     def explained(
         self, subject: Coded, causes: list[str], telling: list[TellingColumn], may_nest: bool
@@ -59,12 +64,13 @@ class MisfitError(HDRMError):
         sentences = [str(self), *causes]
         if telling:
             sentences.append(restarting_ids(telling[0].name, subject.factor.name))
-        if not any(column.is_place for column in telling):
-            if self.remedy:
-                sentences.append(self.remedy)
-            if may_nest and not causes:
-                sentences.append(NESTED)
-        return HDRMError(" ".join(sentences))
+        if any(column.is_place for column in telling):
+            return HDRMError(" ".join(sentences))
+        if self.remedy:
+            sentences.append(self.remedy)
+        if may_nest and not causes:
+            sentences.append(NESTED)
+        return (HDRMError if self.lacks_values else SeveralCurvesError)(" ".join(sentences))
 
 
 def rare_levels(subject: Coded, within: list[Coded]) -> list[str]:
@@ -104,11 +110,15 @@ def names_place(name: str) -> bool:
     return _PLACE.fullmatch(name.casefold()) is not None
 
 
+def names_replicates(name: str) -> bool:
+    return _REPLICATE.fullmatch(name.casefold()) is not None
+
+
 def _looks_like_place(name: str, codes: Ints, n_levels: int, subject: Coded) -> bool:
     """True if it is named like a site, or ids have full profiles at only some of its levels."""
     if names_place(name):
         return True
-    if _REPLICATE.fullmatch(name.casefold()):
+    if names_replicates(name):
         return False
     profile_lengths = np.bincount(_combined([subject.codes, codes]))
     are_some_absent = len(profile_lengths) < len(subject.factor) * n_levels

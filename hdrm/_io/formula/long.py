@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from hdrm._io.columns import precision
-from hdrm._io.containers import as_frame
 from hdrm._io.formula.cells import CellArray, by_cell
+from hdrm._io.formula.continuous import Reading, read_numbers, stated_types
+from hdrm._io.formula.curves import cluster_of_curves, refuse_split_curves, with_nested_ids
 from hdrm._io.formula.diagnosis import (
     MisfitError,
     TellingColumn,
@@ -18,14 +19,16 @@ from hdrm._io.formula.diagnosis import (
     restarting_ids,
     telling_columns,
 )
-from hdrm._io.formula.long_covariates import LongCovariates
+from hdrm._io.formula.long_covariates import LongCovariates, covariate_terms
 from hdrm._io.formula.long_rows import Rows, read_rows, select_rows
 from hdrm._io.formula.mixed_outcomes import mixed_outcomes
 from hdrm._io.formula.parser import Formula, parse_formula
+from hdrm._io.formula.request import Request
 from hdrm._io.formula.reused_ids import check_reused_ids
 from hdrm._io.formula.roles import split_roles
-from hdrm._io.formula.row_order import by_row_order
+from hdrm._io.formula.row_order import by_row_order, one_value_each
 from hdrm._io.formula.scope import Scope
+from hdrm._io.formula.slopes import Slopes, check_nested_slopes, refuse_idle_factors
 from hdrm._io.formula.variables import Variable
 from hdrm._io.labels.factors import Coded
 from hdrm._io.labels.layout import MEASUREMENT, Term
@@ -40,81 +43,78 @@ from hdrm._utils.formatting import listing
 from hdrm._utils.options import Mask
 
 
-def read_long(
-    text: str,
-    data: Any,
-    env: Any,
-    *,
-    subset: Any,
-    within: Any,
-    missing: str,
-    aggregate_func: Any,
-    nested: bool,
-    covariates: Any,
-) -> Table:
-    """The table for the arguments of `from_formula`. `env` is patsy's view of its caller."""
-    frame = as_frame(data)
-    formula = parse_formula(text, frame, env)
-    stated_within = _within_variables(within)
-    factor_variables = _factor_variables(formula, stated_within)
-    scope = Scope(select_rows(frame, subset), frame.index, env)
-    rows = read_rows(formula, factor_variables, scope, is_subset=subset is not None)
+def read_long(request: Request) -> Table:
+    """The table for the arguments of `from_formula`."""
+    frame = request.data
+    formula = parse_formula(request.formula, frame, request.env)
+    stated_within = within_variables(request.within)
+    operands = _operands(formula, stated_within)
+    scope = Scope(select_rows(frame, request.subset), frame.index, request.env)
+    # A cluster's own effect is a covariate, since no factor can be crossed with the clusters.
+    outer = formula.units[0]
+    others = [operand for operand in operands if operand.name != outer.name]
+    rows = read_rows(formula, others, scope, is_subset=request.subset is not None)
+    covariates = covariate_terms(request.covariates, scope, len(rows.subject.factor))
+    stated = stated_types(rows, covariates)
 
     within_names = [variable.name for variable in stated_within]
-    if nested:
-        rows = rows.with_nested_ids(within_names)
-    are_roles_stated = nested or within is not None
-    may_nest = not nested and bool(rows.factors)
-    try:
-        between, within_factors = split_roles(
-            rows.factors, rows.subject, within_names if are_roles_stated else None
-        )
-    except MisfitError as error:
-        telling = _telling_columns(rows)
-        raise error.explained(rows.subject, rows.misspellings, telling, may_nest) from None
-    grid = _grid(rows, within_factors, aggregate_func, missing, may_nest)
+    if request.nested:
+        rows = with_nested_ids(rows, within_names, stated)
+    are_roles_stated = request.nested or request.within is not None
+    between, within, grid = _arrange(rows, within_names if are_roles_stated else None, request)
+    reading = read_numbers(rows, between, grid.included, stated, covariates)
+    between = [coded for coded in between if coded.factor.name not in reading.continuous]
+    between_names = [coded.factor.name for coded in between]
+    factor_names = between_names + [coded.factor.name for coded in within]
+    predictors = [operand.name for operand in operands if operand.name not in factor_names]
+    refuse_idle_factors(covariates, between_names, factor_names)
+    slopes = Slopes.of(_all_terms(formula, covariates), between_names, factor_names)
+    subjects, about_covariates = _subjects(rows, between, slopes)
+    of_factors = formula.without(predictors)
 
-    diagnostics = rows.diagnostics + grid.diagnostics
-    if aggregate_func is not None:
+    diagnostics = _check_labels(rows, reading) + grid.diagnostics + reading.diagnostics
+    if request.aggregate_func is not None:
         diagnostics += _check_aggregation(rows)
-    if not are_roles_stated and not between and len(within_factors) > 1:
-        diagnostics += check_reused_ids(rows.subject, within_factors, grid.values)
-    about_formula = _check_added_factors(formula.terms, between)
-    diagnostics += about_formula + check_margin_levels(rows.subject.factor, grid.axes)
-    subjects, about_covariates = _subjects(rows, between, covariates)
+    if not are_roles_stated and not between and len(within) > 1:
+        diagnostics += check_reused_ids(rows.subject, within, grid.values)
+    about_formula = _check_added_factors(of_factors.terms, between)
+    diagnostics += about_formula + check_margin_levels(rows.units[0].factor, grid.axes)
+    diagnostics += check_nested_slopes(formula, predictors)
 
     # The factors that the formula does not name are crossed with all of its terms.
-    if within_factors:
-        added = [variable.name for variable in factor_variables[len(formula.factors) :]]
-    else:
+    by_position = not within and len(grid.axes[0]) > 1
+    added = [operand.name for operand in operands[len(formula.operands) :]]
+    if by_position:
         added = [grid.axes[0].name]
-    n_terms = (len(formula.terms) + 1) * 2 ** len(added) - 1
+    n_terms = (len(of_factors.terms) + 1) * 2 ** len(added) - 1
     require_few_terms(n_terms, len(frame), "Crossing the formula with the within factors")
     is_complete = bool(grid.included.all())
-    may_lack_values = not is_complete or missing == "keep"
+    may_lack_values = not is_complete or request.missing == "keep"
     table = Table(
         values=grid.values,
         subjects=subjects.take(grid.included),
         within=grid.axes,
         response=formula.response.name,
-        terms=formula.terms_crossed_with(added),
-        nesting=formula.nesting_crossed_with(added),
+        terms=of_factors.terms_crossed_with(added),
+        nesting=of_factors.nesting_crossed_with(added),
         incomplete=[] if is_complete else subjects.ids[~grid.included].tolist(),
         has_partial=not is_complete and _leaves_out_values(rows, grid.included),
         diagnostics=diagnostics + about_covariates,
-        causes=_why_incomplete(rows, within_factors) if may_lack_values else [],
-        empty_cell_causes=[each.message for each in about_formula],
+        notes=slopes.notes(),
+        causes=_why_incomplete(rows, within) if may_lack_values else [],
+        empty_cell_causes=[each.message for each in about_formula] + reading.empty_cell_causes,
         eps=precision(stored.dtype for stored in rows.response_columns),
-        by_position=not within_factors,
+        by_position=by_position,
         private=True,
         blank_rows_are_padding=False,
+        readings=reading.hints,
     )
     for stored in rows.response_columns:
         table.note_ratings(stored.name, scale_of(stored.dtype))
     return table
 
 
-def _within_variables(within: Any) -> list[Variable]:
+def within_variables(within: Any) -> list[Variable]:
     """What ``within=`` names: one column or several, each perhaps as C(...) or Q(...)."""
     if within is None:
         return []
@@ -126,15 +126,57 @@ def _within_variables(within: Any) -> list[Variable]:
     return variables
 
 
-def _factor_variables(formula: Formula, stated_within: list[Variable]) -> list[Variable]:
-    """All factors, with those that only ``within=`` names at the end."""
-    factors = {variable.name: variable for variable in formula.factors}
+def _operands(formula: Formula, stated_within: list[Variable]) -> list[Variable]:
+    """The formula's operands, and at the end the factors that only ``within=`` names."""
+    operands = {variable.name: variable for variable in formula.operands}
     for variable in stated_within:
-        factors[variable.name] = factors.get(variable.name, variable).merged(variable)
-    for role, variable in (("response", formula.response), ("subject", formula.subject)):
-        if variable.name in factors:
-            raise HDRMError(f"{variable.name!r} is the {role}, so it cannot also be a factor.")
-    return list(factors.values())
+        operands[variable.name] = operands.get(variable.name, variable).merged(variable)
+    roles = {formula.response.name: "response"}
+    if not formula.is_clustered:
+        roles[formula.units[0].name] = "subject"
+    for name, role in roles.items():
+        if name in operands:
+            raise HDRMError(f"{name!r} is the {role}, so it cannot also be a factor.")
+    units = [unit.name for unit in formula.units]
+    if constant := [variable.name for variable in stated_within if variable.name in units]:
+        raise HDRMError(
+            f"{listing(constant)} follows the bar, so it tells curves apart and cannot vary along "
+            "one. Take it out of within=, or from after the bar."
+        )
+    return list(operands.values())
+
+
+def _all_terms(formula: Formula, covariates: list[list[Variable]]) -> list[list[Variable]]:
+    """The terms of the formula and then of the covariates. Clusters count as categories."""
+    outer = formula.units[0].name
+    if not formula.is_clustered and any(v.name == outer for term in covariates for v in term):
+        raise HDRMError(
+            f"{outer!r} is the subject, so it cannot also be in the covariates. Every test within "
+            "subjects already allows for each one's own level."
+        )
+    operands = {operand.name: operand for operand in formula.operands}
+    terms = [[operands[name] for name in term] for term in formula.terms] + covariates
+    return [[v.wrapped() if v.name == outer else v for v in term] for term in terms]
+
+
+def _arrange(
+    rows: Rows, within_names: list[str] | None, request: Request
+) -> tuple[list[Coded], list[Coded], CellArray]:
+    """The operands that are constant along each curve, the within factors, and the values."""
+    may_nest = not request.nested and bool(rows.factors)
+    try:
+        between, within = split_roles(rows.factors, rows.subject, within_names)
+    except MisfitError as error:
+        telling = _telling_columns(rows)
+        raise error.explained(rows.subject, rows.misspellings, telling, may_nest) from None
+    refuse_split_curves(rows, within)
+    return between, within, _grid(rows, within, request.aggregate_func, request.missing, may_nest)
+
+
+def _check_labels(rows: Rows, reading: Reading) -> list[Diagnostic]:
+    """The warnings about similar labels, which do not concern continuous values."""
+    by_name = rows.similar_labels
+    return [each for name in by_name if name not in reading.continuous for each in by_name[name]]
 
 
 def _telling_columns(rows: Rows) -> list[TellingColumn]:
@@ -159,11 +201,14 @@ def _grid(
             telling = _telling_columns(rows)
             causes = _why_incomplete(rows, within)
             raise error.explained(rows.subject, causes, telling, may_nest) from None
-    if aggregate_func is not None:
+    if aggregate_func is not None and not rows.is_clustered:
         raise HDRMError("aggregate_func needs a within factor to define cells. Pass within=.")
-    is_name_taken = any(coded.factor.name == MEASUREMENT for coded in rows.factors)
+    is_name_taken = any(variable.name == MEASUREMENT for variable in rows.operands)
     name = "row" if is_name_taken else MEASUREMENT
+    has_single_rows = np.median(np.bincount(rows.subject.codes)) < 2
     try:
+        if rows.is_clustered and (has_single_rows or aggregate_func is not None):
+            return one_value_each(rows.values, rows.subject, aggregate_func, name)
         return by_row_order(rows.values, rows.subject, rows.other_columns(), name)
     except MisfitError as error:
         raise error.explained(rows.subject, rows.misspellings, [], may_nest) from None
@@ -176,15 +221,23 @@ def _leaves_out_values(rows: Rows, included: Mask) -> bool:
 
 
 def _subjects(
-    rows: Rows, between: list[Coded], covariates: Any
+    rows: Rows, between: list[Coded], slopes: Slopes
 ) -> tuple[Subjects, list[Diagnostic]]:
-    """The table of all subjects, and any warnings about how they got their covariates."""
-    ids = rows.subject.factor.levels
-    if covariates is None:
-        return Subjects.of(ids, between, None), []
-    sources = LongCovariates(covariates, rows.scope, rows.has_subject, rows.subject)
-    columns = sources.frame([coded.factor.name for coded in (rows.subject, *rows.factors)])
-    return Subjects.of(ids, between, columns, sources.terms), sources.diagnostics
+    """The table of all subjects or curves, and any warnings about how they got their covariates."""
+    columns, terms, diagnostics = None, None, []
+    if slopes.terms:
+        sources = LongCovariates(slopes.terms, rows.scope, rows.has_subject, rows.subject)
+        columns, terms, diagnostics = sources.frame(), sources.terms, sources.diagnostics
+    subjects = Subjects.of(
+        rows.subject.factor.levels,
+        between,
+        columns,
+        terms,
+        interactions=slopes.interactions,
+        clusters=cluster_of_curves(rows),
+        curve_name=rows.subject.factor.name if rows.is_clustered else "",
+    )
+    return subjects, diagnostics
 
 
 def _check_aggregation(rows: Rows) -> list[Diagnostic]:

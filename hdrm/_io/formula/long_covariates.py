@@ -13,6 +13,7 @@ import pandas as pd
 from hdrm._io.containers import as_column, has_row_labels
 from hdrm._io.covariate_types import Use
 from hdrm._io.covariates import Terms
+from hdrm._io.formula.diagnosis import SeveralCurvesError
 from hdrm._io.formula.expressions import column_name
 from hdrm._io.formula.parser import parse_terms
 from hdrm._io.formula.scope import Scope, column
@@ -28,16 +29,12 @@ from hdrm._utils.options import Mask
 # Methods whose argument is a table to look values up in.
 _LOOK_UPS = ("map", "replace", "isin")
 _OF_LABELS = (*_LOOK_UPS, "str", "cat", "astype")
-_IF_IT_VARIES = (
-    "If those are errors, correct them. hdrm has no time-varying covariates, and one value per "
-    "subject in its place would not adjust for it, and can feign an effect. Leave it out, or fit "
-    "a mixed model, such as statsmodels' MixedLM. For the period of a crossover, make the sequence "
-    "a between factor, as in 'y ~ sequence * treatment | id'."
-)
 
 
-def _formula(given: Any, scope: Scope) -> str:
-    """``covariates=`` as the right side of a formula. It may be a list of columns or terms."""
+def covariate_terms(given: Any, scope: Scope, n_subjects: int) -> list[list[Variable]]:
+    """The terms of ``covariates=``: the right side of a formula, or a list of columns or terms."""
+    if given is None:
+        return []
     if isinstance(given, (list, tuple)) and given and all(isinstance(item, str) for item in given):
         given = " + ".join(f"Q({item!r})" if item in scope.data.columns else item for item in given)
     if not isinstance(given, str) or "~" in given:
@@ -46,7 +43,10 @@ def _formula(given: Any, scope: Scope) -> str:
             "With a long table, covariates is the right side of a formula over its columns, such "
             f"as 'baseline + C(site)'; got {got}."
         )
-    return resolve_names(given, scope.data, scope.env)
+    terms = parse_terms(resolve_names(given, scope.data, scope.env), n_subjects)
+    if not terms:
+        raise HDRMError(f"covariates={given!r} names no covariate.")
+    return terms
 
 
 def _mentions(variable: Variable) -> Iterator[tuple[Any, ast.AST]]:
@@ -91,27 +91,23 @@ def _uses(variables: list[Variable]) -> dict[Any, Use]:
 class LongCovariates:
     """The columns that a formula of covariates reads. `subject` codes the `used` rows."""
 
-    def __init__(self, given: Any, scope: Scope, used: Mask, subject: Coded) -> None:
+    def __init__(
+        self, terms: list[list[Variable]], scope: Scope, used: Mask, subject: Coded
+    ) -> None:
         self._scope, self._used, self._subject = scope, used, subject
-        formula = _formula(given, scope)
-        terms = parse_terms(formula, len(subject.factor))
+        formula = " + ".join(":".join(variable.written for variable in term) for term in terms)
         self._variables = list(dict.fromkeys(variable for term in terms for variable in term))
         self.terms = Terms(formula, scope.env, _uses(self._variables))
         self.diagnostics: list[Diagnostic] = []
 
-    def frame(self, factors: list[str]) -> pd.DataFrame:
-        """A row per subject. `factors` names the columns that the design itself uses."""
+    def frame(self) -> pd.DataFrame:
+        """A row per subject."""
         by_row: dict[Any, pd.Series] = {}
         by_subject: dict[Any, pd.Series] = {}
         for variable in self._variables:
             rows, subjects = self._sources(variable)
             by_row |= rows
             by_subject |= subjects
-        if shared := [name for name in by_row if name in factors]:
-            raise HDRMError(
-                f"{listing(shared)} is in the formula, so it cannot also be in the covariates: "
-                "their slopes are common to all groups, and differ by measurement in any case."
-            )
         for name, values in by_row.items():
             by_subject[name] = self._one_per_subject(name, values[self._used])
         return pd.DataFrame(by_subject)
@@ -179,9 +175,11 @@ class LongCovariates:
         varying = np.unique(owners[codes[rows] != codes[chosen[owners]]])
         if len(varying):
             first = pd.unique(values.iloc[rows[owners == varying[0]]])
-            raise HDRMError(
+            raise SeveralCurvesError(
                 f"The covariate {name!r} varies within {count(len(varying), 'subject')} "
                 f"({listing(subject.factor.levels[varying])}), the first having "
-                f"{listing(first, 3)}, but must be constant within each. {_IF_IT_VARIES}"
+                f"{listing(first, 3)}, but must be constant along a curve. If those are errors, "
+                "correct them. One value per subject in its place would not adjust for it, and can "
+                "feign an effect."
             )
         return values.reset_index(drop=True).reindex(chosen).reset_index(drop=True)

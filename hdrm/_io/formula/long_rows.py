@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from hdrm._io.containers import as_column, has_row_labels
 from hdrm._io.formula.parser import Formula
-from hdrm._io.formula.roles import nest
+from hdrm._io.formula.roles import combined
 from hdrm._io.formula.scope import Scope
 from hdrm._io.formula.variables import Variable
 from hdrm._io.labels.factors import Coded, check_similar_labels
@@ -49,37 +50,50 @@ def select_rows(data: pd.DataFrame, subset: Any) -> pd.DataFrame:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The rows that name a subject, each with an entry in `values`, `subject` and `factors`.
+    """The rows that name a subject, each with an entry in `values`, `units` and `factors`.
 
     Attributes
     ----------
+    units
+        The columns after the bar.
+    factors, numeric
+        The operands that can be factors, and the names of those that could be continuous instead.
     scope, has_subject
         The table, and which of its rows these are.
     variables
-        All that the formula and ``within=`` read.
+        The response, the units, and the operands of the formula and of ``within=``.
     response_columns
         The columns that `values` come from, in the types that the table has them in.
-    diagnostics
-        Warnings about labels that are probably different spellings of one label.
+    similar_labels
+        By column, the warnings about labels that are probably different spellings of one label.
     """
 
     values: Floats
-    subject: Coded
+    units: list[Coded]
     factors: list[Coded]
+    numeric: set[str]
     scope: Scope
     has_subject: Mask
     variables: list[Variable]
     response_columns: list[pd.Series]
-    diagnostics: list[Diagnostic]
+    similar_labels: dict[str, list[Diagnostic]]
+
+    @cached_property
+    def subject(self) -> Coded:
+        """Each row's subject or, with clusters, its curve."""
+        return combined(self.units) if self.is_clustered else self.units[0]
+
+    @property
+    def is_clustered(self) -> bool:
+        return len(self.units) > 1
+
+    @property
+    def operands(self) -> list[Variable]:
+        return self.variables[1 + len(self.units) :]
 
     @property
     def misspellings(self) -> list[str]:
-        return [each.message for each in self.diagnostics]
-
-    def with_nested_ids(self, within_names: list[str]) -> Rows:
-        """The rows with each subject identified by its id together with the other factors."""
-        between = [coded for coded in self.factors if coded.factor.name not in within_names]
-        return replace(self, subject=nest(self.subject, between))
+        return [each.message for found in self.similar_labels.values() for each in found]
 
     def other_columns(self) -> pd.DataFrame:
         """The columns and the named index levels that no variable reads."""
@@ -92,46 +106,51 @@ class Rows:
         return others.reset_index(levels, allow_duplicates=True) if levels else others
 
 
-def _refuse_bad_values(values: Floats, subject: Coded, index: pd.Index, response: str) -> None:
-    """Stop at a value without a subject, and at an infinite one."""
-    if subject.codes.min() < 0:
-        orphans = np.flatnonzero((subject.codes < 0) & ~np.isnan(values))
+def _refuse_unlabelled(values: Floats, units: list[Coded], index: pd.Index) -> None:
+    """Stop at a value without a subject, a cluster or a curve."""
+    roles = ["subject"] if len(units) == 1 else ["cluster", *["curve"] * (len(units) - 1)]
+    for unit, role in zip(units, roles, strict=True):
+        if unit.codes.min() >= 0:
+            continue
+        orphans = np.flatnonzero((unit.codes < 0) & ~np.isnan(values))
         if len(orphans):
             raise HDRMError(
-                f"{subject.factor.name!r} is empty in {count(len(orphans), 'row')} with a value "
-                f"(index {listing(index[orphans])}). Fill in the subject, or remove those rows."
+                f"{unit.factor.name!r} is empty in {count(len(orphans), 'row')} with a value "
+                f"(index {listing(index[orphans])}). Fill in the {role}, or remove those rows."
             )
-    is_infinite = np.isinf(values)
-    if is_infinite.any():
-        affected = np.unique(subject.codes[is_infinite])
-        raise infinite_values(response, subject.factor.levels[affected])
 
 
-def read_rows(
-    formula: Formula, factor_variables: list[Variable], scope: Scope, is_subset: bool
-) -> Rows:
+def read_rows(formula: Formula, operands: list[Variable], scope: Scope, is_subset: bool) -> Rows:
     """Evaluate the variables, and leave out the rows that have neither a subject nor a value."""
     values, response_columns = formula.response.as_response(scope)
-    subject = formula.subject.as_factor(scope)
-    factors = [variable.as_factor(scope) for variable in factor_variables]
+    units = [unit.as_factor(scope) for unit in formula.units]
+    read = [operand.as_operand(scope) for operand in operands]
+    factors = [coded for coded, _ in read if coded is not None]
+    numeric = {coded.factor.name for coded, is_numeric in read if coded and is_numeric}
     if np.isnan(values).all():
         after = " after subset" if is_subset else ""
         raise HDRMError(f"The data has no values of {formula.response.name!r}{after}.")
-    _refuse_bad_values(values, subject, scope.data.index, formula.response.name)
+    _refuse_unlabelled(values, units, scope.data.index)
 
-    similar = [each for coded in (subject, *factors) for each in check_similar_labels(coded.factor)]
-    has_subject = subject.codes >= 0
+    similar = {coded.factor.name: check_similar_labels(coded.factor) for coded in units + factors}
+    has_subject = np.logical_and.reduce([unit.codes >= 0 for unit in units])
     if not has_subject.all():
         values = values[has_subject]
-        subject = subject.take(has_subject)
+        units = [unit.take(has_subject) for unit in units]
         factors = [coded.take(has_subject) for coded in factors]
-    return Rows(
+    rows = Rows(
         values=values,
-        subject=subject,
+        units=units,
         factors=factors,
+        numeric=numeric,
         scope=scope,
         has_subject=has_subject,
-        variables=[formula.response, formula.subject, *factor_variables],
+        variables=[formula.response, *formula.units, *operands],
         response_columns=response_columns,
-        diagnostics=similar,
+        similar_labels=similar,
     )
+    is_infinite = np.isinf(values)
+    if is_infinite.any():
+        affected = np.unique(rows.subject.codes[is_infinite])
+        raise infinite_values(formula.response.name, rows.subject.factor.levels[affected])
+    return rows

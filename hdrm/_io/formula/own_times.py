@@ -7,13 +7,19 @@ import math
 import numpy as np
 import pandas as pd
 
+from hdrm._io.formula.diagnosis import SeveralCurvesError
 from hdrm._io.labels.factors import Coded
 from hdrm._io.labels.meaning import read_labels
-from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count, listing
 
 _MOST_BINS = 48
 _THEN = "Then pass aggregate_func='mean' and missing='keep'."
+
+
+class OwnTimesError(SeveralCurvesError):
+    """Few subjects share any value of the within factor `name`."""
+
+    name = ""
 
 
 def _for_time_stamps(name: str, subject: str, stamps: pd.DatetimeIndex, n_rows: float) -> str:
@@ -73,9 +79,11 @@ def refuse_own_times(subject: Coded, within: list[Coded]) -> None:
         levels = coded.factor.levels
         n_others = math.prod(len(other.factor) for other in within if other is not coded)
         n_rows = float(np.median(np.bincount(subject.codes))) / n_others
-        raise HDRMError(
+        error = OwnTimesError(
             f"{coded.factor.name!r} varies within subjects, but few subjects share any of its "
             f"{count(len(levels), 'value')} ({listing(levels, 3)}), as with a continuous "
             f"covariate. {_remedy(coded, subject, n_rows)} Or replace it by an index common to all "
             "subjects, such as the visit number."
         )
+        error.name = coded.factor.name
+        raise error

@@ -1,10 +1,11 @@
-"""Parse ``response ~ factors | subject``. patsy expands the terms, but has no bar."""
+"""Parse ``response ~ terms | subject`` or ``| outer/inner``. patsy expands the terms alone."""
 
 from __future__ import annotations
 
 import ast
 import re
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import chain
 from typing import Any
@@ -24,15 +25,45 @@ _SHAPE = "Write it as 'value ~ group * time | subject', or 'value ~ 1 | subject'
 _TOKENS = re.compile(STRING_LITERAL + r"|[][(){}|~]")
 
 
+class ShapeError(HDRMError):
+    """The bar is absent or misplaced, or what follows it is not ``outer/inner``."""
+
+
 @dataclass(frozen=True)
 class Formula:
-    """`nesting` maps each term nested with ``/`` to the factors that it is tested within."""
+    """The parts of a formula.
+
+    Attributes
+    ----------
+    operands
+        The factors and the continuous predictors. Only the data tells them apart.
+    units
+        What follows the bar: the subject, or the cluster and then what numbers its curves.
+    nesting
+        Maps each term nested with ``/`` to the factors that it is tested within.
+    """
 
     response: Variable
-    factors: tuple[Variable, ...]
+    operands: tuple[Variable, ...]
     terms: tuple[Term, ...]
-    subject: Variable
+    units: tuple[Variable, ...]
     nesting: dict[Term, Term]
+
+    @property
+    def is_clustered(self) -> bool:
+        return len(self.units) > 1
+
+    def without(self, names: Collection[str]) -> Formula:
+        """With these operands taken out of every term."""
+        terms = (tuple(name for name in term if name not in names) for term in self.terms)
+        return replace(
+            self,
+            operands=tuple(operand for operand in self.operands if operand.name not in names),
+            terms=tuple(dict.fromkeys(filter(None, terms))),
+            nesting={
+                term: outer for term, outer in self.nesting.items() if set(term).isdisjoint(names)
+            },
+        )
 
     def terms_crossed_with(self, added: list[str]) -> list[Term]:
         """The terms once further factors are crossed with all of them, the shortest first."""
@@ -44,7 +75,7 @@ class Formula:
         return {term + extra: outer for term, outer in self.nesting.items() for extra in extras}
 
 
-def _split(formula: str) -> tuple[str, str, str]:
+def split_formula(formula: str) -> tuple[str, str, str]:
     """The text of the response, of the factors and of the subject."""
     depth = 0
     separators = []
@@ -60,7 +91,7 @@ def _split(formula: str) -> tuple[str, str, str]:
         pieces = formula[:tilde], formula[tilde + 1 : bar], formula[bar + 1 :]
         if all(piece.strip() for piece in pieces):
             return pieces
-    raise HDRMError(
+    raise ShapeError(
         f"The formula {formula!r} needs a response, one '~', the factors, one '|' and the "
         f"subject column. {_SHAPE}"
     )
@@ -129,7 +160,7 @@ def _parse_factors(text: str, n_rows: int) -> tuple[list[Variable], list[Term]]:
     for term in parse_terms(text, n_rows):
         for variable in term:
             if "|" in variable.name and variable.code == variable.name:
-                raise HDRMError(f"The bar in {variable.name!r} is misplaced. {_SHAPE}")
+                raise ShapeError(f"The bar in {variable.name!r} is misplaced. {_SHAPE}")
             factors[variable.name] = factors.get(variable.name, variable).merged(variable)
         name_sets.append({variable.name for variable in term})
     terms = [tuple(name for name in factors if name in names) for names in name_sets]
@@ -137,9 +168,28 @@ def _parse_factors(text: str, n_rows: int) -> tuple[list[Variable], list[Term]]:
     return list(factors.values()), list(dict.fromkeys(terms))
 
 
+def _parse_units(text: str) -> tuple[Variable, ...]:
+    """The columns in ``subject`` or ``outer/inner``."""
+    # Python cannot parse a:b, which is to get the same error as a + b.
+    units = [Variable.parse(re.sub(rf"({STRING_LITERAL})|:", lambda m: m[1] or "+", text))]
+    while isinstance(node := units[0].tree.body, ast.BinOp) and isinstance(node.op, ast.Div):
+        units[:1] = [Variable.parse(ast.unparse(side)) for side in (node.left, node.right)]
+    if any(unit.bare_name is None for unit in units):
+        raise ShapeError(
+            f"After '|' comes one subject column, or outer/inner for several curves of each outer "
+            f"unit; got {text.strip()!r}. If ids restart in each group, pass nested=True."
+            f"{hint_for_r_users(text)} {QUOTING}"
+        )
+    if len({unit.name for unit in units}) < len(units):
+        raise HDRMError(
+            f"{text.strip()!r} names a column twice. Write outer/inner, as in id/visit."
+        )
+    return tuple(units)
+
+
 @lru_cache(maxsize=128)
 def _parse_text(formula: str, n_rows: int) -> Formula:
-    response_text, factors_text, subject_text = _split(formula)
+    response_text, factors_text, subject_text = split_formula(formula)
     response = Variable.parse(response_text)
     node = response.tree.body
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
@@ -147,14 +197,9 @@ def _parse_text(formula: str, n_rows: int) -> Formula:
             f"The response {response_text.strip()!r} could mean several responses or their sum. "
             "Write a sum as I(a + b); melt several responses into one column with a within factor."
         )
-    subject = Variable.parse(subject_text)
-    if subject.bare_name is None:
-        raise HDRMError(
-            f"After '|' comes one subject column; got {subject_text.strip()!r}. If ids restart in "
-            f"each group, pass nested=True.{hint_for_r_users(subject_text)} {QUOTING}"
-        )
+    units = _parse_units(subject_text)
     factors, terms = _parse_factors(factors_text, n_rows)
-    return Formula(response, tuple(factors), tuple(terms), subject, _nesting(factors_text, terms))
+    return Formula(response, tuple(factors), tuple(terms), units, _nesting(factors_text, terms))
 
 
 def parse_formula(formula: Any, data: pd.DataFrame, env: Any) -> Formula:

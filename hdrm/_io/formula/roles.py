@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from hdrm._io.formula.diagnosis import MisfitError
+from hdrm._io.formula.diagnosis import MisfitError, cell_codes
 from hdrm._io.labels.factors import Coded, Factor
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Ints
 
 
-def _per_subject(coded: Coded, subject: Coded) -> tuple[Coded, Ints]:
+def per_subject(coded: Coded, subject: Coded) -> tuple[Coded, Ints]:
     """Each subject's level (missing if any of its rows lacks it), and those that have several."""
     codes, owners = coded.codes, subject.codes
     unlabelled = owners[:0]
@@ -52,7 +52,7 @@ def split_roles(
         if within_names is not None and coded.factor.name in within_names:
             within.append(coded)
             continue
-        by_subject, varying = _per_subject(coded, subject)
+        by_subject, varying = per_subject(coded, subject)
         if not len(varying):
             between.append(by_subject)
             continue
@@ -72,11 +72,14 @@ def nest(subject: Coded, between: list[Coded]) -> Coded:
                 f"With nested=True the group identifies the subject, but {coded.factor.name!r} is "
                 f"missing for ids {listing(subject.factor.levels[unplaced])}. Fill it in."
             )
-    parts = [*between, subject]
-    index = pd.MultiIndex(
-        levels=[part.factor.levels for part in parts],  # type: ignore[misc]
-        codes=[part.codes for part in parts],  # type: ignore[misc]
-    )
-    codes, labels = pd.factorize(index)
+    return combined([*between, subject])
+
+
+def combined(parts: list[Coded]) -> Coded:
+    """The combinations that occur, as tuples under the last part's name. No code is missing."""
+    codes = pd.factorize(cell_codes(parts[0], parts[1:]))[0]
+    rows = np.empty(codes.max() + 1, np.intp)
+    rows[codes] = np.arange(len(codes))
+    labels = zip(*(part.factor.levels[part.codes[rows]] for part in parts), strict=True)
     ids = pd.Index(list(labels), tupleize_cols=False)
-    return Coded(Factor(subject.factor.name, ids), codes)
+    return Coded(Factor(parts[-1].factor.name, ids), codes)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from hdrm._io.formula.cells import CellArray
+from hdrm._io.formula.cells import CellArray, aggregate
 from hdrm._io.formula.diagnosis import MisfitError
 from hdrm._io.labels.factors import Coded, Factor
 from hdrm._utils.errors import HDRMError
@@ -16,6 +18,23 @@ from hdrm._utils.options import Floats, Ints
 _VALUES_PER_MEASUREMENT = 1.5
 # This many subjects are enough to rule out most other columns.
 _FIRST_SUBJECTS = 4
+
+
+def one_value_each(values: Floats, subject: Coded, aggregate_func: Any, name: str) -> CellArray:
+    """Each curve's rows as a single value, along a factor called `name` with one level."""
+    single = np.full((len(subject.factor), 1), np.nan)
+    has_value = ~np.isnan(values)
+    values, owners = values[has_value], subject.codes[has_value]
+    if aggregate_func is not None:
+        values, owners = aggregate(values, owners, aggregate_func)
+    if len(repeated := np.flatnonzero(np.bincount(owners) > 1)):
+        raise MisfitError(
+            f"Most curves are a single value, but {listing(subject.factor.levels[repeated])} have "
+            "several rows.",
+            "If they are replicates of one measurement, pass aggregate_func='mean'.",
+        )
+    single[owners, 0] = values
+    return CellArray(single, np.ones(len(single), bool), [Factor(name, pd.RangeIndex(1, 2))], [])
 
 
 def by_row_order(values: Floats, subject: Coded, others: pd.DataFrame, name: str) -> CellArray:

@@ -20,6 +20,10 @@ from hdrm._utils.formatting import listing
 _ROWS_FOR_HEADER = 20
 
 
+class SeveralColumnsError(HDRMError):
+    """An expression gives a matrix, as a basis of polynomials is."""
+
+
 def column_label(data: pd.DataFrame, name: Any) -> Any:
     """The label of the column or the index level that `name` stands for, or None."""
     if name in data.columns or name in data.index.names:
@@ -111,5 +115,7 @@ class Scope:
             if rows is not None:
                 values = values.iloc[rows]
         if np.shape(values) != (len(self.data),):
-            raise HDRMError(f"{name!r} in the formula must give one value per row.")
+            is_matrix = np.ndim(values) == 2 and len(values) == len(self.data)
+            error = SeveralColumnsError if is_matrix else HDRMError
+            raise error(f"{name!r} in the formula must give one value per row.")
         return pd.Series(values).reset_index(drop=True)

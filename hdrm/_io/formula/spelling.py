@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import keyword
 import re
 from typing import Any
 
@@ -19,7 +20,15 @@ _STRING_OR_QUOTED_VARIABLE = re.compile(
 _FROM_R = {
     **dict.fromkeys(("factor", "as.factor", "ordered"), "C(...)"),
     **{name: f"np.{name}(...)" for name in ("log", "log2", "log10", "log1p", "exp", "sqrt")},
+    "poly": "x + I(x ** 2)",
+    "ns": "cr(x, 4, constraints='center')",
 }
+
+
+def as_code(label: Any) -> str:
+    """A column as a formula names it."""
+    is_plain = isinstance(label, str) and label.isidentifier() and not keyword.iskeyword(label)
+    return str(label) if is_plain else f"Q({label!r})"
 
 
 def resolve_names(formula: str, data: pd.DataFrame, env: Any) -> str:

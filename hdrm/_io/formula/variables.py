@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import length_hint
 from typing import Any
@@ -13,9 +13,9 @@ import pandas as pd
 
 from hdrm._io.columns import to_numbers
 from hdrm._io.formula.expressions import Expression, column_name, is_call_of
-from hdrm._io.formula.scope import Scope, column, column_label
-from hdrm._io.formula.spelling import hint_for_r_users
-from hdrm._io.labels.factors import Coded, Factor, factorize
+from hdrm._io.formula.scope import Scope, SeveralColumnsError, column, column_label
+from hdrm._io.formula.spelling import as_code, hint_for_r_users
+from hdrm._io.labels.factors import Coded, Factor, factorize, holds_numbers
 from hdrm._io.labels.matching import level_position
 from hdrm._utils.arrays import require_memory
 from hdrm._utils.diagnostics import data_warning
@@ -26,6 +26,7 @@ from hdrm._utils.options import Floats, Mask
 QUOTING = 'Write a column name with spaces or symbols as Q("column name").'
 # The memory of a Python object with its entries in a dict and in a list.
 _FLOATS_PER_LEVEL = 16
+_SPLINES = ("bs", "cr", "cc", "te")
 
 
 def _keyword(call: ast.Call, name: str) -> list[ast.expr]:
@@ -87,6 +88,7 @@ class Variable:
 
     `code` is without any ``C(...)`` around it, and `is_wrapped` says that there was one.
     `levels_code` and `reference_code` are what it said about the order and the reference level.
+    `written` is the whole operand.
     """
 
     name: str
@@ -94,6 +96,7 @@ class Variable:
     levels_code: str | None = None
     reference_code: str | None = None
     is_wrapped: bool = False
+    written: str = field(default="", compare=False)
 
     @classmethod
     def parse(cls, written: str) -> Variable:
@@ -114,17 +117,22 @@ class Variable:
             levels_code=ast.unparse(levels[0]) if levels else None,
             reference_code=_reference_code(node),
             is_wrapped=True,
+            written=written.strip(),
         )
 
     @classmethod
     def _of_node(cls, node: ast.expr) -> Variable:
         code = ast.unparse(node)
         name = column_name(node)
-        return cls(code if name is None else str(name), code)
+        return cls(code if name is None else str(name), code, written=code)
 
     @classmethod
     def of_column(cls, name: Any) -> Variable:
-        return cls(str(name), f"Q({name!r})")
+        return cls(str(name), f"Q({name!r})", written=as_code(name))
+
+    def wrapped(self) -> Variable:
+        """The variable inside ``C(...)``."""
+        return self if self.is_wrapped else Variable.parse(f"C({self.written})")
 
     @cached_property
     def tree(self) -> ast.Expression:
@@ -142,7 +150,14 @@ class Variable:
             self,
             levels_code=other.levels_code or self.levels_code,
             reference_code=other.reference_code or self.reference_code,
+            is_wrapped=other.is_wrapped or self.is_wrapped,
+            written=other.written if other.is_wrapped else self.written,
         )
+
+    @property
+    def is_spline(self) -> bool:
+        calls = (node.func for node in ast.walk(self.tree) if isinstance(node, ast.Call))
+        return any(ast.unparse(function).removeprefix("patsy.") in _SPLINES for function in calls)
 
     def column_labels(self, scope: Scope) -> list[Any]:
         """The labels of the table's columns that this variable reads."""
@@ -152,7 +167,26 @@ class Variable:
 
     def as_factor(self, scope: Scope) -> Coded:
         """The variable as a factor, with the level of each row in use."""
-        values = self._labels(scope)
+        return self._coded(self._labels(scope), scope)
+
+    def as_operand(self, scope: Scope) -> tuple[Coded | None, bool]:
+        """As `as_factor`, or None if it cannot be a factor; and whether it could be continuous."""
+        if self.is_wrapped:
+            return self.as_factor(scope), False
+        if self.is_spline:
+            return None, True
+        try:
+            values = self._labels(scope)
+        except SeveralColumnsError:
+            return None, True
+        coded = self._coded(values, scope)
+        if self.bare_name is None and not len(coded.factor) and values.dtype.kind == "f":
+            # One missing value makes center(x) missing throughout, until its subject is dropped.
+            return None, True
+        is_declared = isinstance(values.dtype, pd.CategoricalDtype)
+        return coded, not is_declared and holds_numbers(coded.factor)
+
+    def _coded(self, values: pd.Series, scope: Scope) -> Coded:
         if self.levels_code is not None:
             values = self._with_stated_levels(values, self._option(self.levels_code, scope))
         coded = factorize(self.name, values)

@@ -86,6 +86,15 @@ class Coded:
         return Coded(factor, _renumbered(codes, np.flatnonzero(is_used), len(self.factor)))
 
 
+def holds_numbers(factor: Factor) -> bool:
+    """Whether the levels are numbers, however they are stored. Bools and Enums are not."""
+    levels = factor.levels
+    if levels.dtype.kind != "O":
+        return levels.dtype.kind in "fiu"
+    are_numbers = levels.inferred_type in ("floating", "integer", "mixed-integer-float", "decimal")
+    return are_numbers and not isinstance(levels[0], Enum)
+
+
 def _used(codes: Ints, n_levels: int) -> Mask:
     """The levels that occur. The shift by one makes room for the code -1."""
     return np.bincount(codes + 1, minlength=n_levels + 1)[1:] > 0

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._io.labels.factors import Factor, Ordering
-from hdrm._io.labels.mne_template import MneKind, Sensors
+from hdrm._io.labels.mne_template import Sensors
 from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count, listing
@@ -145,15 +145,15 @@ def _sensors(everyone: list[Any], present: list[dict[str, str]], channels: pd.In
 
 
 def read_channels(
-    everyone: list[Any], kind: MneKind, missing: str
+    everyone: list[Any], plural: str, missing: str
 ) -> tuple[Factor, Sensors, list[Ints], list[Diagnostic]]:
     """The channels of all the objects, matched by name. `missing` is as for `from_mne`.
 
     Each object gets an array with each level's row in its data; -1 if it is absent or bad.
     """
     present = _data_channels(everyone)
-    names, diagnostics = _choose_channels(everyone, present, missing, kind.plural)
-    diagnostics += _check_types(present, names, kind.plural)
+    names, diagnostics = _choose_channels(everyone, present, missing, plural)
+    diagnostics += _check_types(present, names, plural)
     factor = _channel_factor(names, present)
     rows = []
     for item, types in zip(everyone, present, strict=True):

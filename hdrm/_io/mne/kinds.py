@@ -1,4 +1,4 @@
-"""Tell what kind of MNE object something is, and refuse any that is not a subject's average."""
+"""Tell what kind of MNE object something is, and refuse any that holds no usable values."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import listing, quote
 
 EXPECTED = (
-    "from_mne takes a list with one Evoked per subject (or one AverageTFR, Spectrum or source "
+    "from_mne takes a list with one Evoked per subject (or one Epochs, TFR, Spectrum or source "
     "estimate), or a dict from each condition to such a list"
 )
 _COHERENCE = "inter-trial coherence"
@@ -26,6 +26,11 @@ def _refusal(item: Any, advice: str) -> HDRMError:
 
 def _has(item: Any, *names: str) -> bool:
     return all(hasattr(item, name) for name in names)
+
+
+def has_trials(item: Any) -> bool:
+    """Whether it is an Epochs, an EpochsTFR or an EpochsSpectrum."""
+    return _has(item, "events", "event_id", "metadata")
 
 
 def _content(item: Any) -> str:
@@ -47,7 +52,7 @@ def _kind_of_sources(item: Any) -> MneKind:
 
 def _kind_of_spectral(item: Any) -> MneKind:
     kind = MneKind.TFR if hasattr(item, "times") else MneKind.SPECTRUM
-    if np.ndim(item.data) != len(kind.axes):
+    if np.ndim(item.data) != len(kind.axes) + has_trials(item):
         raise _refusal(
             item,
             "It has values for each taper or segment. Compute it as power, averaged over those.",
@@ -63,8 +68,8 @@ def _kind_of(item: Any) -> MneKind:
     # This comes first, because merely asking a source estimate for its data can change it.
     if _has(item, "vertices", "tstep"):
         return _kind_of_sources(item)
-    if _has(item, "events", "average"):
-        raise _refusal(item, "Average each subject's Epochs first.")
+    if has_trials(item) and not hasattr(item, "freqs"):
+        return MneKind.EVOKED
     if _has(item, "ch_names", "freqs", "data"):
         return _kind_of_spectral(item)
     if _has(item, "ch_names", "times") and np.ndim(getattr(item, "data", 0)) == 2:
@@ -77,7 +82,10 @@ def _kind_of(item: Any) -> MneKind:
 
 
 def common_kind(everyone: list[Any]) -> MneKind:
+    """Single trials have the kind of their average."""
     kinds = set(map(_kind_of, everyone))
+    if len(set(map(has_trials, everyone))) > 1:
+        raise HDRMError("Some objects hold single trials, and others averages. Pass one kind.")
     if len(kinds) > 1:
         names = sorted(kind.value for kind in kinds)
         raise HDRMError(

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import inspect
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,10 +12,12 @@ import numpy as np
 import pandas as pd
 
 from hdrm._io.arrays.roster import Roster
+from hdrm._io.clusters import coded_clusters
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.mne_template import MneKind, MneTemplate, Sensors, Sources
 from hdrm._io.mne.channels import read_channels
-from hdrm._io.mne.kinds import EXPECTED, common_kind, response_of
+from hdrm._io.mne.kinds import EXPECTED, common_kind, has_trials, response_of
+from hdrm._io.mne.stacked_trials import StackedTrials
 from hdrm._io.mne.vertices import read_vertices
 from hdrm._io.subjects import Subjects
 from hdrm._io.table import Table
@@ -24,6 +28,8 @@ from hdrm._utils.options import Ints
 
 # Times or frequencies that differ by less than this share of a step are the same but for rounding.
 _TOLERANCE = 1e-3
+# Up to this many values, trials are copied into one array, which is quicker to read.
+_MOST_COPIED = 2**20
 # For each axis of numbers: the attribute that has them, and the words for a message.
 _SCALES = {
     "time": ("times", "times", "s", "Crop and resample them alike."),
@@ -40,12 +46,12 @@ def _by_condition(given: Any) -> dict[Any, list[Any]]:
     return conditions
 
 
-def _n_subjects(conditions: dict[Any, list[Any]], kind: MneKind) -> int:
+def _n_subjects(conditions: dict[Any, list[Any]], noun: str) -> int:
     lengths = {len(listed) for listed in conditions.values()}
     if len(lengths) > 1:
         sizes = [f"{quote(name)} has {len(listed)}" for name, listed in conditions.items()]
         raise HDRMError(
-            f"Each condition needs one {kind.value} per subject, in one order, but "
+            f"Each condition needs one {noun} per subject, in one order, but "
             f"{listing(sizes, quoted=False)}. If the keys are groups of different subjects, pass "
             "one list and groups=."
         )
@@ -72,7 +78,7 @@ def _common_scale(axis: str, everyone: list[Any], names: list[str]) -> Factor:
     return Factor(axis, pd.Index(first))
 
 
-def _check_baselines(everyone: list[Any], names: list[str], kind: MneKind) -> list[Diagnostic]:
+def _check_baselines(everyone: list[Any], names: list[str], plural: str) -> list[Diagnostic]:
     """Warn if only some objects record a baseline correction.
 
     This is no error, because a correction made directly on an object's data leaves no record.
@@ -85,7 +91,7 @@ def _check_baselines(everyone: list[Any], names: list[str], kind: MneKind) -> li
     if len(uncorrected) in (0, len(everyone)):
         return []
     message = (
-        f"Only some {kind.plural} are baseline-corrected: .baseline is None for "
+        f"Only some {plural} are baseline-corrected: .baseline is None for "
         f"{listing(uncorrected, quoted=False)}. The correction itself can then look like an "
         "effect. Call apply_baseline alike on all, or on none."
     )
@@ -94,9 +100,14 @@ def _check_baselines(everyone: list[Any], names: list[str], kind: MneKind) -> li
 
 def _real_data(item: Any, name: str, kind: MneKind) -> Any:
     """An object's data as floats, which need not be a copy."""
-    # A source estimate may be stored as two factors, which it replaces by their product once it is
-    # asked for that. A shallow copy takes the change, and lets the product go afterwards.
-    data = np.asarray(item.data if kind.has_channels else copy.copy(item).data)
+    if has_trials(item) and kind is MneKind.EVOKED:
+        # MNE before 1.6 has no copy=, and never copies.
+        takes_copy = "copy" in inspect.signature(item.get_data).parameters
+        data = item.get_data(copy=False) if takes_copy else item.get_data()
+    else:
+        # A source estimate may be stored as two factors, which it replaces by their product once it
+        # is asked for that. A shallow copy takes the change, and lets the product go afterwards.
+        data = np.asarray(item.data if kind.has_channels else copy.copy(item).data)
     if np.iscomplexobj(data):
         remedy = "" if kind is MneKind.EVOKED else " Take their power or their magnitude first."
         raise HDRMError(f"{name} is complex; measurements must be real numbers.{remedy}")
@@ -130,39 +141,94 @@ def _stack(
     return values
 
 
-def read_mne(evokeds: Any, groups: Any, missing: str, covariates: Any) -> Table:
-    """The table for the arguments of `from_mne`: (subjects, [conditions,] *axes of the data)."""
-    conditions = _by_condition(evokeds)
-    everyone = [item for listed in conditions.values() for item in listed]
-    kind = common_kind(everyone)
+def _loaded(item: Any) -> Any:
+    """Loading Epochs drops their bad trials, so the user's own object must not be loaded."""
+    return (
+        item.copy().load_data() if has_trials(item) and not getattr(item, "preload", True) else item
+    )
+
+
+def _stack_trials(everyone: list[Any], names: list[str], rows: list[Ints], kind: MneKind) -> Any:
+    """(trials, *kind.axes), one object after another. Large data stays where it is."""
+    if empty := [name for item, name in zip(everyone, names, strict=True) if not len(item.events)]:
+        raise HDRMError(f"No trial is left in {listing(empty, quoted=False)}. Leave it out.")
+    arrays = [_real_data(item, name, kind) for item, name in zip(everyone, names, strict=True)]
+    stacked = StackedTrials(arrays, rows)
+    return stacked[:] if math.prod(stacked.shape) <= _MOST_COPIED else stacked
+
+
+def read_mne(
+    evokeds: Any,
+    groups: Any,
+    missing: str,
+    *,
+    covariates: Any,
+    clusters: Any,
+    conditions: Any,
+    env: Any,
+) -> Table:
+    """The table for the arguments of `from_mne`. `env` is patsy's view of its caller.
+
+    It is (subjects, [conditions,] *axes of the data), or (trials, *axes of the data).
+    """
+    by_key = _by_condition(evokeds)
+    kind = common_kind([item for listed in by_key.values() for item in listed])
+    by_key = {key: list(map(_loaded, listed)) for key, listed in by_key.items()}
+    everyone = [item for listed in by_key.values() for item in listed]
+    are_trials = has_trials(everyone[0])
+    noun, plural = ("Epochs", "Epochs") if are_trials else (kind.value, kind.plural)
     response = response_of(everyone, kind)
-    n = _n_subjects(conditions, kind)
-    roster = Roster(n, None)
-    subjects = Subjects.of(roster.ids, roster.groups(groups), roster.covariates(covariates))
+    n = _n_subjects(by_key, noun)
     names = [
-        f"{kind.value} {i}" if condition is None else f"{kind.value} {i} of {quote(condition)}"
-        for condition in conditions
+        f"{noun} {i}" if key is None else f"{noun} {i} of {quote(key)}"
+        for key in by_key
         for i in range(n)
     ]
 
     space: Sensors | Sources
-    rows: Sequence[Ints | None]
+    rows: list[Any]
     if kind.has_channels:
-        places, space, rows, diagnostics = read_channels(everyone, kind, missing)
+        places, space, rows, diagnostics = read_channels(everyone, plural, missing)
     else:
         places, space = read_vertices(everyone, names, kind)
         rows, diagnostics = [None] * len(everyone), []
     within = [places, *(_common_scale(axis, everyone, names) for axis in kind.axes[1:])]
 
-    values = _stack(everyone, names, rows, kind, (n, len(conditions), *map(len, within)))
-    if isinstance(evokeds, Mapping):
-        within.insert(0, Factor("condition", pd.Index(list(conditions), tupleize_cols=False)))
+    roster = Roster(n, None)
+    if are_trials:
+        # It needs patsy, which is slow to import.
+        from hdrm._io.mne.trials import read_trials
+
+        values = _stack_trials(everyone, names, rows, kind)
+        subjects = read_trials(
+            by_key,
+            names,
+            roster,
+            groups=groups,
+            covariates=covariates,
+            clusters=clusters,
+            conditions=conditions,
+            env=env,
+        )
+    else:
+        if conditions is not None:
+            raise HDRMError(
+                f"conditions= labels the trials of Epochs. For {plural}, pass a dict from each "
+                "condition to a list."
+            )
+        between, columns = roster.groups(groups), roster.covariates(covariates)
+        units = coded_clusters(roster.clusters(clusters))
+        subjects = Subjects.of(roster.ids, between, columns, clusters=units)
+        values = _stack(everyone, names, rows, kind, (n, len(by_key), *map(len, within)))
+        if isinstance(evokeds, Mapping):
+            within.insert(0, Factor("condition", pd.Index(list(by_key), tupleize_cols=False)))
+        values = values.reshape(n, *map(len, within))
     return Table(
-        values.reshape(n, *map(len, within)),
+        values,
         subjects,
         within,
         response=response,
-        diagnostics=roster.diagnostics + diagnostics + _check_baselines(everyone, names, kind),
-        private=True,
+        diagnostics=roster.diagnostics + diagnostics + _check_baselines(everyone, names, plural),
+        private=isinstance(values, np.ndarray),
         mne_template=MneTemplate(kind, space, response),
     )

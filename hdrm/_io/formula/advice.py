@@ -1,0 +1,209 @@
+"""Where a formula is refused, find one that suits the table, and name it in the error.
+
+Each suggestion is tried on the user's own table first, so that it cannot end in a second error.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdrm._io.formula.continuous import MOST_LEVELS
+from hdrm._io.formula.crossover import CrossoverError
+from hdrm._io.formula.diagnosis import SeveralCurvesError, names_place, names_replicates
+from hdrm._io.formula.long import read_long, within_variables
+from hdrm._io.formula.long_rows import select_rows
+from hdrm._io.formula.own_times import OwnTimesError
+from hdrm._io.formula.parser import Formula, ShapeError, parse_formula, split_formula
+from hdrm._io.formula.random_effects import without_random_effects
+from hdrm._io.formula.request import Request
+from hdrm._io.formula.scope import Scope, column, column_label
+from hdrm._io.formula.spelling import STRING_LITERAL, as_code
+from hdrm._io.formula.variables import Variable
+from hdrm._io.labels.naming import names_time
+from hdrm._io.table import Table
+from hdrm._utils.errors import HDRMError
+
+# Each try reads the whole table.
+_MOST_TRIES = 8
+
+
+def read_or_advise(request: Request) -> Table:
+    """As `read_long`, but an error names a formula that works, if one is found."""
+    try:
+        return read_long(request)
+    except ShapeError as error:
+        texts = without_random_effects(request.formula, request.data)
+        found = next(filter(None, (_working(replace(request, formula=t)) for t in texts)), None)
+        if found is None:
+            raise HDRMError(str(error)) from None
+        raise HDRMError(
+            f"{error} hdrm needs no random effects: the outer unit after the bar may have any "
+            f"covariance, and different ones are independent. Here, {_words(request, found)}."
+        ) from None
+    except SeveralCurvesError as error:
+        found = _with_curves(request, error)
+        if found is None:
+            raise HDRMError(str(error)) from None
+        outer, *_, inner = parse_formula(found.formula, found.data, found.env).units
+        raise HDRMError(
+            f"{error} To take each {inner.name} of one {outer.name} as a curve or a value of its "
+            f"own, with only the {outer.name} independent, {_words(request, found)}."
+        ) from None
+
+
+def _words(given: Request, found: Request) -> str:
+    """The new formula, with the arguments that change."""
+    changed = [
+        f"{name}={getattr(found, name)!r}"
+        for name in ("covariates", "within")
+        if getattr(found, name) is not getattr(given, name)
+    ]
+    return f"write {found.formula!r}" + (f" with {', '.join(changed)}" if changed else "")
+
+
+def _is_usable(table: Table) -> bool:
+    """Whether most curves are complete, and no group is empty."""
+    subjects = table.subjects
+    codes = subjects.group_codes()
+    is_filled = len(np.unique(codes[codes >= 0])) == subjects.n_groups
+    return is_filled and len(table.incomplete) < len(subjects)
+
+
+def _working(request: Request) -> Request | None:
+    """The request itself if it can be read, or else one with several curves for each subject."""
+    try:
+        return request if _is_usable(read_long(request)) else None
+    except SeveralCurvesError as error:
+        return _with_curves(request, error)
+    except HDRMError:
+        return None
+
+
+def _with_curves(request: Request, error: SeveralCurvesError) -> Request | None:
+    formula = parse_formula(request.formula, request.data, request.env)
+    scope = Scope(select_rows(request.data, request.subset), request.data.index, request.env)
+    if isinstance(error, CrossoverError):
+        candidates = _as_crossover(request, formula, scope, error)
+    else:
+        candidates = (
+            _split_by(request, formula, scope, label, error)
+            for label in _inner_columns(request, formula, scope)
+        )
+    for candidate in islice(candidates, _MOST_TRIES):
+        try:
+            table = read_long(candidate)
+        except HDRMError:
+            continue
+        # Rows that line up only by their order are no evidence that the curves are right.
+        if _is_usable(table) and not table.by_position:
+            return candidate
+    return None
+
+
+def _n_combinations(scope: Scope, labels: list[Any]) -> int:
+    columns = {i: pd.factorize(column(scope.data, label))[0] for i, label in enumerate(labels)}
+    return len(pd.DataFrame(columns).drop_duplicates())
+
+
+def _labels(variables: Any, scope: Scope) -> list[Any]:
+    return [label for variable in variables for label in variable.column_labels(scope)]
+
+
+def _inner_columns(request: Request, formula: Formula, scope: Scope) -> list[Any]:
+    """The columns that might number a subject's curves. Those that give the fewest come first."""
+    units = _labels(formula.units, scope)
+    operands = _labels([*formula.operands, *within_variables(request.within)], scope)
+    taken = [*units, *formula.response.column_labels(scope)]
+    n_subjects = _n_combinations(scope, units)
+    ranks = {}
+    for label in [*scope.data.columns, *filter(None, scope.data.index.names)]:
+        if label in taken or names_place(str(label)):
+            continue
+        try:
+            values = column(scope.data, label)
+            n_curves, n_values = _n_combinations(scope, [*units, label]), values.nunique()
+        except (HDRMError, TypeError, NotImplementedError):
+            continue
+        is_named = names_time(label) or names_replicates(str(label))
+        # Another outcome, or a row number, would tell any rows apart.
+        is_measured = values.dtype.kind == "f" and (values.dropna() % 1 != 0).any()
+        is_idle = (is_measured or n_values > len(values) / 2) and label not in operands
+        if n_curves > n_subjects and (is_named or not is_idle):
+            ranks[label] = (is_measured and not is_named, n_curves, not is_named)
+    return sorted(ranks, key=ranks.__getitem__)
+
+
+def _replaced(text: str, old: str, new: str) -> str:
+    """With `new` for each operand `old`. Inside a call or a string it is no operand."""
+    pattern = rf"\w\([^()]*\)|{STRING_LITERAL}|(?<![\w.])({re.escape(old)})(?![\w.(])"
+    return re.sub(pattern, lambda found: new if found[1] else found[0], text)
+
+
+def _split_by(
+    request: Request, formula: Formula, scope: Scope, label: Any, error: SeveralCurvesError
+) -> Request:
+    """The request with a curve for each value of the column `label`."""
+    response, terms, units = (piece.strip() for piece in split_formula(request.formula))
+    code, values = as_code(label), column(scope.data, label)
+    within, covariates = request.within, request.covariates
+    stated = within_variables(within)
+    is_operand = any(operand.name == str(label) for operand in formula.operands)
+    own_times = error.name if isinstance(error, OwnTimesError) else None
+    if moved := [v for v in stated if v.name in (str(label), own_times)]:
+        within = [variable.written for variable in stated if variable not in moved] or None
+        for variable in moved:
+            if all(operand.name != variable.name for operand in formula.operands):
+                grouped = f"({terms})" if re.search(r"[-+/]", terms) else terms
+                terms = variable.written if terms == "1" else f"{grouped} * {variable.written}"
+                is_operand |= variable.name == str(label)
+
+    is_covariate = isinstance(covariates, str) and _replaced(covariates, code, "") != covariates
+    if values.dtype.kind in "fiu":
+        has_many = values.nunique() > MOST_LEVELS
+        if has_many and own_times == str(label) and names_time(label):
+            terms = _replaced(terms, code, f"bs({code}, 4)")
+        elif has_many and own_times != str(label) and not is_covariate:
+            # It was a factor, and with clusters it would become continuous.
+            terms = _replaced(terms, code, f"C({code})")
+        elif not has_many and is_covariate and not is_operand:
+            covariates = _replaced(covariates, code, f"C({code})")
+    text = f"{response} ~ {terms} | {units}/{code}"
+    return replace(request, formula=text, within=within, covariates=covariates)
+
+
+def _as_crossover(
+    request: Request, formula: Formula, scope: Scope, error: CrossoverError
+) -> Iterator[Request]:
+    """The request with a curve for each period, which becomes a covariate."""
+    stated = within_variables(request.within)
+    operands = {variable.name: variable for variable in [*stated, *formula.operands]}
+    period, treatment = operands.pop(error.period), operands.pop(error.treatment)
+    if period.bare_name is None:
+        return
+    others = [v for v in operands.values() if not _is_sequence(v, period, treatment, scope)]
+    terms = " * ".join(variable.written for variable in [treatment, *others])
+    response, _, units = (piece.strip() for piece in split_formula(request.formula))
+    given = request.covariates
+    listed = [] if given is None else [given] if isinstance(given, str) else list(given)
+    listed = [as_code(item) if column_label(scope.data, item) else item for item in listed]
+    yield replace(
+        request,
+        formula=f"{response} ~ {terms} | {units}/{as_code(period.bare_name)}",
+        covariates=" + ".join([*listed, period.wrapped().written]),
+        within=None,
+    )
+
+
+def _is_sequence(variable: Variable, period: Variable, treatment: Variable, scope: Scope) -> bool:
+    """Whether the variable fixes the treatment in each period, and is no measurement."""
+    known = _labels([variable, period], scope)
+    n_known = _n_combinations(scope, known)
+    is_fixed = n_known == _n_combinations(scope, known + _labels([treatment], scope))
+    return is_fixed and column(scope.data, known[0]).dtype.kind != "f"

@@ -1,0 +1,91 @@
+"""Decide which rows of a long table form one curve, and which curves one cluster."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from hdrm._io.formula.continuous import MOST_LEVELS
+from hdrm._io.formula.diagnosis import cell_codes
+from hdrm._io.formula.long_rows import Rows
+from hdrm._io.formula.roles import nest, per_subject
+from hdrm._io.labels.factors import Coded
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing, quote
+
+# If at most this share of the inner labels occur in several clusters, they do not restart.
+_FEW_SHARED = 0.2
+
+
+def _varies(coded: Coded, unit: Coded) -> bool:
+    return len(per_subject(coded, unit)[1]) > 0
+
+
+def with_nested_ids(rows: Rows, within_names: list[str], stated: dict[str, bool]) -> Rows:
+    """The rows with each subject, or each cluster, identified by its id together with its groups.
+
+    `stated` says whether ``covariates=`` makes a numeric column continuous.
+    """
+    outer, *inner = rows.units
+    excluded = {*within_names, *(unit.factor.name for unit in inner), *filter(stated.get, stated)}
+    groups = [coded for coded in rows.factors if coded.factor.name not in excluded]
+    # These may turn out to be continuous, so they identify a subject only where they have to.
+    unsure = [
+        coded
+        for coded in groups
+        if coded.factor.name in rows.numeric
+        and (len(coded.factor) > MOST_LEVELS or coded.codes.min() < 0)
+    ]
+    sure = [coded for coded in groups if coded not in unsure]
+    if rows.is_clustered:
+        _refuse_unclear_nesting(outer, [coded for coded in sure if _varies(coded, outer)])
+        return replace(rows, units=[nest(outer, sure), *inner])
+    nested = nest(outer, sure)
+    if needed := [coded for coded in unsure if _varies(coded, nested)]:
+        nested = nest(outer, [coded for coded in groups if coded in sure + needed])
+    return replace(rows, units=[nested])
+
+
+def _refuse_unclear_nesting(outer: Coded, varying: list[Coded]) -> None:
+    """Splitting a cluster by a factor that varies inside it would make its curves independent."""
+    if len(varying) < 2:
+        return
+    name, first = outer.factor.name, varying[0].factor.name
+    raise HDRMError(
+        f"With nested=True it is unclear in which of {listing([c.factor.name for c in varying])} "
+        f"the labels of {name!r} restart, and which vary inside a cluster. Make them unique "
+        f"instead, as with data[{name!r}] = data[{first!r}].astype(str) + '-' + "
+        f"data[{name!r}].astype(str)."
+    )
+
+
+def cluster_of_curves(rows: Rows) -> Coded | None:
+    return per_subject(rows.units[0], rows.subject)[0] if rows.is_clustered else None
+
+
+def refuse_split_curves(rows: Rows, within: list[Coded]) -> None:
+    """Stop at a curve that has some of its measurements in one cluster, and the rest in another.
+
+    Inner labels may restart, so that shows only where nearly all others keep to one cluster.
+    """
+    if not rows.is_clustered or not within:
+        return
+    outer, inner = rows.units[0], rows.units[-1]
+    shared = per_subject(outer, inner)[1]
+    if not 0 < len(shared) <= _FEW_SHARED * len(inner.factor):
+        return
+    # Two curves that merely share a label both have some of the same measurements.
+    cells = cell_codes(inner, within)
+    cluster_of_cell = np.empty(cells.max() + 1, np.intp)
+    cluster_of_cell[cells] = outer.codes
+    split = np.setdiff1d(shared, inner.codes[cluster_of_cell[cells] != outer.codes])
+    if len(split):
+        clusters = outer.factor.levels[np.unique(outer.codes[inner.codes == split[0]])]
+        raise HDRMError(
+            f"A curve lies in two clusters: {inner.factor.name} "
+            f"{quote(inner.factor.levels[split[0]])} has some of its measurements in each of "
+            f"{outer.factor.name} {listing(clusters)}, while most labels of {inner.factor.name!r} "
+            f"keep to one. Correct {outer.factor.name!r} for {listing(inner.factor.levels[split])}, "
+            "or give different curves different labels."
+        )
