@@ -6,7 +6,7 @@ import pytest
 from benchmarks.search import __main__ as command
 from benchmarks.search import designs
 from benchmarks.search.designs import Design, judge
-from benchmarks.search.populations import Population, random_population
+from benchmarks.search.populations import SPREADS, Population, random_population
 from benchmarks.search.questions import Question, random_question
 from hdrm._checks import resampling as resampling_doubts
 from hdrm._inference.resampling import choice as resampling_choice
@@ -26,7 +26,7 @@ def test_the_search_reports_an_invalid_design_with_a_line_that_repeats_it(monkey
     monkeypatch.setattr(resampling_doubts, "FEWEST_TO_FLIP", 0)
     monkeypatch.setattr(sign_flips, "_SMALL_GROUP", 0)
     triplicates = Design(Population((3, 3), 300, ("independent",) * 2), Question("locate", "group"))
-    monkeypatch.setattr(designs, "random_design", lambda rng: triplicates)
+    monkeypatch.setattr(designs, "random_design", lambda *arguments: triplicates)
 
     assert command.main(["--designs", "1", "--seed", "7", "--jobs", "1"]) == 1
     report = capsys.readouterr().out
@@ -47,3 +47,12 @@ def test_the_draws_cover_the_interface():
     assert {population.missing for population in populations} == {None, "drop", "keep", "mar"}
     assert min(min(population.sizes) for population in populations) == 1
     assert max(population.n_times for population in populations) > 4000
+    assert {population.spread for population in populations} == {None, *SPREADS}
+    assert "group:x:time" in {question.hypothesis for question in questions}
+    clustered = [population for population in populations if population.clusters]
+    assert {population.clusters.groups for population in clustered} == {
+        "between",
+        "crossed",
+        "mixed",
+    }
+    assert {population.missing for population in clustered} >= {None, "keep", "mar"}

@@ -11,22 +11,23 @@ from joblib import Parallel, delayed
 from benchmarks.search.designs import Tally, Verdict, judge
 
 
-def _judge_quickly(seed: int, number: int, raises: bool) -> Verdict:
+def _judge_quickly(seed: int, number: int, raises: bool, only_regressions: bool) -> Verdict:
     # statsmodels collects garbage in every Holm adjustment, and would walk all that is loaded.
     gc.collect()
     gc.freeze()
-    return judge(seed, number, raises)
+    return judge(seed, number, raises, only_regressions)
 
 
-def _report(verdict: Verdict, seed: int) -> str:
+def _report(verdict: Verdict, options: argparse.Namespace) -> str:
     design, tally = verdict.design, verdict.confirming
     finding = " and ".join(verdict.faults) or "is within its limits"
     if verdict.is_excused:
         finding += f" (a known limit: {design.known_limit})"
+    kind = " --regressions" if options.regressions else ""
     return (
         f"Design {verdict.number} {finding}: {tally if tally.studies else verdict.screening}.\n"
         f"  {design.population}\n  {design.question}\n"
-        f"  python -m benchmarks.search --seed {seed} --only {verdict.number}"
+        f"  python -m benchmarks.search --seed {options.seed}{kind} --only {verdict.number}"
     )
 
 
@@ -47,18 +48,22 @@ def main(arguments: list[str]) -> int:
     parser.add_argument("--designs", type=int, default=1000, help="how many to draw")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", type=int, nargs="+", help="the numbers of the designs to try")
+    parser.add_argument(
+        "--regressions", action="store_true", help="only designs with covariates or clusters"
+    )
     parser.add_argument("--jobs", type=int, default=-1, help="processes; by default one per core")
     options = parser.parse_args(arguments)
 
     numbers = options.only or range(options.designs)
     # Whoever asks for single designs wants to see where they crash.
     raises = options.only is not None
-    tasks = (delayed(_judge_quickly)(options.seed, number, raises) for number in numbers)
+    task = delayed(_judge_quickly)
+    tasks = (task(options.seed, number, raises, options.regressions) for number in numbers)
     verdicts = []
     for verdict in Parallel(options.jobs, return_as="generator", batch_size=1)(tasks):
         verdicts.append(verdict)
         if verdict.faults or options.only:
-            print(_report(verdict, options.seed), flush=True)
+            print(_report(verdict, options), flush=True)
     print(_totals(verdicts))
     return int(any(verdict.faults and not verdict.is_excused for verdict in verdicts))
 

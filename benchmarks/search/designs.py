@@ -37,6 +37,8 @@ _SMALL_GROUP, _FEW_LOCATIONS = 15, 3
 
 # These warnings say what limits the power, and so excuse no false finding.
 _ABOUT_POWER = {"too_few_resamples", "low_power"}
+# This one states a fact about the predictors, and so is no false alarm on ideal errors.
+_ABOUT_PREDICTORS = {"few_degrees_of_freedom"}
 
 
 @dataclass(frozen=True)
@@ -95,9 +97,6 @@ class Design:
     def known_limit(self) -> str | None:
         """What the docs say may go wrong in it without a warning, if anything."""
         population, entry = self.population, self.question.entry
-        has_outliers = population.errors in ("outlying values", "outlying subjects", "heavy-tailed")
-        if population.covariates and has_outliers and entry != "locate":
-            return "welch with covariates takes one variance for all subjects of a group"
         n_values = population.n_times * population.n_sides
         is_one_test = entry in ("test", "anova_table", "mean_table")
         moves_as_one = set(population.correlations) <= set(STRONG_CORRELATIONS)
@@ -124,9 +123,9 @@ class Design:
         if np.isnan(pvalue):
             return Tally()
         codes = {each.message.code for each in caught if isinstance(each.message, ValidityWarning)}
-        warned = bool(codes - _ABOUT_POWER)
-        rejected = pvalue <= ALPHA
-        return Tally(1, int(rejected), int(warned), int(rejected and not warned))
+        codes -= _ABOUT_POWER
+        rejected, warned = pvalue <= ALPHA, bool(codes - _ABOUT_PREDICTORS)
+        return Tally(1, int(rejected), int(warned), int(rejected and not codes))
 
     def run(self, n_studies: int, rng: Rng, raises: bool = False) -> Tally:
         """With `raises`, a crash is not counted but raised."""
@@ -140,10 +139,12 @@ class Design:
         return limits
 
 
-def random_design(rng: Rng) -> Design:
+def random_design(rng: Rng, only_regressions: bool = False) -> Design:
     """The first that hdrm accepts."""
     while True:
         population = random_population(rng)
+        if only_regressions and not population.is_regression:
+            continue
         design = Design(population, random_question(population, rng))
         tried = design.run(_N_TRIED, rng)
         if 2 * (tried.studies + tried.crashed) > _N_TRIED:
@@ -197,10 +198,10 @@ def _is_settled(design: Design, tally: Tally) -> bool:
     return tally.studies > 0 and all(test.pvalue < _LEVEL_TO_SETTLE for test in tests)
 
 
-def judge(seed: int, number: int, raises: bool = False) -> Verdict:
+def judge(seed: int, number: int, raises: bool = False, only_regressions: bool = False) -> Verdict:
     """Draw design `number` of a search and try it. It does not depend on the other designs."""
     rng = np.random.default_rng([seed, number])
-    design = random_design(rng)
+    design = random_design(rng, only_regressions)
 
     def run_until(is_done: Callable[[Design, Tally], bool], per_round: int, most: int) -> Tally:
         tally = Tally()

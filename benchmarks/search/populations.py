@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import signal, special
 
 from benchmarks.calibration.skewed import MARGINS
+from benchmarks.search.clusters import Clusters
 from hdrm import RepeatedMeasuresDesign
 
 T = TypeVar("T")
@@ -88,6 +89,12 @@ COVARIATES: dict[str, Callable[[Any, Rng], dict[str, Any]]] = {
     "two": lambda groups, rng: dict(zip("xw", rng.normal(size=(2, len(groups))), strict=True)),
     "sites": lambda groups, rng: {"x": pd.Categorical(rng.permutation(len(groups)) % 3)},
 }
+# Each gives the factor on the errors' SD from the values of "x", which have a mean of about 1.
+SPREADS: dict[str, Callable[[Any], Any]] = {
+    "grows with x": lambda x: 0.3 + np.abs(x),
+    "largest at the ends": lambda x: 0.3 + np.abs(x - x.mean()),
+    "falls with x": lambda x: np.exp(-x.clip(max=3) / 2),
+}
 
 
 @dataclass(frozen=True)
@@ -108,6 +115,8 @@ class Population:
         about the share of the values that are missing, or for "drop" of the subjects.
     is_ragged
         Each group has one time fewer than the one before it.
+    spread, has_slopes_by_group
+        A key of `SPREADS`, and whether the model has the term "group:x".
     """
 
     sizes: tuple[int, ...]
@@ -124,6 +133,9 @@ class Population:
     missing_share: float = 0
     is_ranked: bool = False
     is_ragged: bool = False
+    spread: str | None = None
+    has_slopes_by_group: bool = False
+    clusters: Clusters | None = None
 
     def __repr__(self) -> str:
         given = (field for field in fields(self) if getattr(self, field.name) != field.default)
@@ -131,7 +143,7 @@ class Population:
 
     @property
     def has_one_covariance(self) -> bool:
-        is_alike = not self.sds and len(set(self.correlations)) == 1
+        is_alike = not (self.sds or self.spread) and len(set(self.correlations)) == 1
         return is_alike and self.scales != "erratic by group"
 
     @property
@@ -139,11 +151,14 @@ class Population:
         """Whether there is nothing to warn of: normal, equal variances, and groups of ten."""
         fewest_seen = min(self.sizes) * (1 - 2 * self.missing_share)
         is_regular = self.errors == "normal" and self.has_one_covariance and self.scales == "equal"
+        # Clusters of very different sizes or with their own effects have unequal variances.
+        if clusters := self.clusters:
+            is_regular &= clusters.most <= 2 * clusters.fewest and not clusters.own_effects
         return is_regular and fewest_seen >= 10 and self.pattern != "dependent drop-out"
 
     @property
-    def _groups(self) -> Any:
-        return np.arange(len(self.sizes)).repeat(self.sizes)
+    def is_regression(self) -> bool:
+        return bool(self.covariates or self.clusters)
 
     def _sds(self) -> Any:
         """(groups, times). They belong to the population, so their seed is fixed."""
@@ -157,15 +172,27 @@ class Population:
         }
         return sds * by_time[self.scales]
 
-    def _errors(self, rng: Rng) -> Any:
-        """(subjects, sides, times). The sides are correlated by 0.5."""
-        latent = []
-        for size, name in zip(self.sizes, self.correlations, strict=True):
-            z = rng.standard_normal((size, self.n_sides, self.n_times))
-            if self.n_sides > 1:
-                z = (z + rng.standard_normal((size, 1, self.n_times))) / math.sqrt(2)
-            latent.append(CORRELATIONS[name](z))
-        return ERRORS[self.errors](np.vstack(latent), rng) * self._sds()[self._groups, None]
+    def _errors(self, groups: Any, clusters: Any, rng: Rng) -> Any:
+        """(curves, sides, times). The sides are correlated by 0.5."""
+        z = rng.standard_normal((len(groups), self.n_sides, self.n_times))
+        if self.n_sides > 1:
+            z = (z + rng.standard_normal((len(groups), 1, self.n_times))) / math.sqrt(2)
+        if self.clusters:
+            z = self.clusters.correlated(z, clusters, rng)
+        latent = [CORRELATIONS[name](z[groups == i]) for i, name in enumerate(self.correlations)]
+        return ERRORS[self.errors](np.vstack(latent), rng) * self._sds()[groups, None]
+
+    def _covariates(self, groups: Any, clusters: Any, rng: Rng) -> dict[str, Any]:
+        if self.covariates is None:
+            return {}
+        columns = COVARIATES[self.covariates](groups, rng)
+        if self.clusters is None:
+            return columns
+        # Each cluster gets the values of one of its curves. Some curves may keep their own.
+        first = np.unique(clusters, return_index=True)[1][clusters]
+        keeps_own = self.clusters.covariates_inside & (rng.random(len(groups)) < 0.7)
+        sources = np.where(keeps_own, np.arange(len(groups)), first)
+        return {name: values[sources] for name, values in columns.items()}
 
     def _is_missing(self, errors: Any, rng: Rng) -> Any:
         """It broadcasts to `errors`."""
@@ -185,21 +212,33 @@ class Population:
 
     def study(self, rng: Rng, true_effects: tuple[str, ...] = ()) -> RepeatedMeasuresDesign:
         """`true_effects` are those of "group", "time" and "x" that get a main effect."""
-        groups, values = self._groups, self._errors(rng)
+        groups, clusters = np.arange(len(self.sizes)).repeat(self.sizes), None
+        if self.clusters:
+            groups, clusters = self.clusters.curves(self.sizes, rng)
+        values = self._errors(groups, clusters, rng)
+        covariates = self._covariates(groups, clusters, rng)
+        x = np.asarray(covariates.get("x", np.zeros(len(groups))), float)
+        if self.spread:
+            values *= SPREADS[self.spread](x)[:, None, None]
+        if self.clusters:
+            values += values.std() * self.clusters.effects(groups, clusters, x, rng)[:, None, None]
         if self.missing:
             values = np.where(self._is_missing(values, rng), np.nan, values)
-        covariates = COVARIATES[self.covariates](groups, rng) if self.covariates else None
         if "group" in true_effects:
             values += 2 * groups[:, None, None]
         if "time" in true_effects:
             values += 3 * np.sin(np.linspace(0, 4, self.n_times))
-        if "x" in true_effects and covariates:
-            values += np.asarray(covariates["x"], float)[:, None, None]
-        design = self._design(values, covariates)
+        if "x" in true_effects:
+            values += x[:, None, None]
+        if self.clusters and self.clusters.has_fixed_effects:
+            covariates["cluster"] = pd.Categorical(clusters)
+        design = self._design(values, groups, covariates or None, clusters)
         return design.ranked() if self.is_ranked else design
 
-    def _design(self, values: Any, covariates: Any) -> RepeatedMeasuresDesign:
-        groups, missing = self._groups, self.missing or "drop"
+    def _design(
+        self, values: Any, groups: Any, covariates: Any, clusters: Any
+    ) -> RepeatedMeasuresDesign:
+        missing = self.missing or "drop"
         if self.is_ragged:
             by_group = {i: values[groups == i, 0, i:] for i in range(len(self.sizes))}
             return RepeatedMeasuresDesign.from_groups(by_group, missing=missing)
@@ -215,6 +254,8 @@ class Population:
             within=within,
             covariates=covariates,
             missing=missing,
+            interactions="group:x" if self.has_slopes_by_group else None,
+            clusters=clusters,
         )
 
 
@@ -263,10 +304,44 @@ def _with_random_missing_values(population: Population, rng: Rng) -> Population:
 
 def _has_equal_relative_effects(population: Population) -> bool:
     """Whether the hypotheses are true of the ranks too."""
-    is_one_distribution = not population.sds and population.scales == "equal"
+    is_one_distribution = not (population.sds or population.spread) and population.scales == "equal"
+    if population.clusters and population.clusters.own_effects:
+        is_one_distribution = False
     if population.errors == "skewed both ways":
         return False
     return is_one_distribution or population.errors in SYMMETRIC
+
+
+def _random_clusters(population: Population, rng: Rng) -> Clusters:
+    ranges = {(1, 1): 1, (2, 2): 3, (1, 3): 3, (3, 6): 3, (1, 8): 3, (2, 25): 2, (20, 30): 1}
+    groups = pick(rng, {"between": 5, "crossed": 3, "mixed": 2})
+    covariates_inside = population.covariates is not None and rng.random() < 0.6
+    varies_inside = groups != "between" or len(population.sizes) == 1
+    varies_inside &= covariates_inside or population.covariates is None
+    return Clusters(
+        *pick(rng, ranges),
+        correlation=pick(rng, {0.0: 1, 0.3: 2, 0.6: 2, 0.9: 1}),
+        groups=groups,
+        covariates_inside=covariates_inside,
+        own_effects=pick(rng, {0.0: 3, 0.5: 1, 2.0: 1}),
+        has_fixed_effects=varies_inside and rng.random() < 0.25,
+    )
+
+
+def _with_random_predictors(population: Population, rng: Rng) -> Population:
+    if population.covariates:
+        population = replace(
+            population,
+            spread=pick(rng, {None: 4, **dict.fromkeys(SPREADS, 1)}),
+            has_slopes_by_group=len(population.sizes) > 1 and rng.random() < 0.4,
+        )
+    if rng.random() < (0.35 if population.covariates else 0.15):
+        # Many curves with many values each would take most of the search's time.
+        clusters, n_times = _random_clusters(population, rng), min(population.n_times, 500)
+        largest = 600 // clusters.most // len(population.sizes) + 3
+        sizes = tuple(min(size, largest) for size in population.sizes)
+        population = replace(population, sizes=sizes, n_times=n_times, clusters=clusters)
+    return population
 
 
 def random_population(rng: Rng) -> Population:
@@ -281,14 +356,15 @@ def random_population(rng: Rng) -> Population:
         tuple(correlations),
         errors=pick(rng, dict.fromkeys(ERRORS, 1) | {"normal": len(ERRORS) - 1}),
         is_crossed=len(sizes) == 4 and rng.random() < 0.6,
-        covariates=pick(rng, {None: 12, **dict.fromkeys(COVARIATES, 1)}),
+        covariates=pick(rng, {None: 9, **dict.fromkeys(COVARIATES, 1)}),
     )
     n_sides = pick(rng, {1: 70, 2: 18, 3: 12})
     n_times = max(population.n_times // n_sides, 1)
     population = replace(population, n_sides=n_sides, n_times=n_times)
     population = _with_random_missing_values(_with_random_spreads(population, rng), rng)
+    population = _with_random_predictors(population, rng)
     has_one_factor = population.n_sides == 1 and not population.is_crossed
-    is_plain = has_one_factor and not population.covariates
+    is_plain = has_one_factor and not population.is_regression
     return replace(
         population,
         is_ranked=rng.random() < 0.1 and _has_equal_relative_effects(population),

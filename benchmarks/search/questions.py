@@ -89,6 +89,7 @@ def _possible(population: Population, weights: dict[str, float]) -> dict[str, fl
         name: weight
         for name, weight in weights.items()
         if not any(lacks.get(part) for part in name.split(":"))
+        and (population.has_slopes_by_group or not name.startswith("group:x"))
     }
 
 
@@ -103,7 +104,7 @@ def _method_options(population: Population, rng: Rng, takes_weights: bool) -> di
 
 def _random_test(population: Population, rng: Rng) -> Question:
     terms = {"group": 3, "group:time": 4, "time": 2, "zero": 2, "group:sex": 4, "group:side": 2}
-    terms |= {"side:time": 1, "x": 3, "x:time": 3}
+    terms |= {"side:time": 1, "x": 3, "x:time": 3, "group:x": 6, "group:x:time": 6}
     others = dict.fromkeys(["identical", "flat", "whole", *HYPOTHESES], 1)
     hypothesis = pick(rng, _possible(population, {**terms, **others}))
     options = _method_options(population, rng, takes_weights=True)
@@ -114,6 +115,7 @@ def _random_test(population: Population, rng: Rng) -> Question:
 
 def _random_anova_table(population: Population, rng: Rng) -> Question:
     rows = {"group": 1.0, "time": 1, "group:time": 2, "group:sex": 2, "side": 1, "x": 1}
+    rows |= {"x:time": 1, "group:x": 2}
     options = _method_options(population, rng, takes_weights=True)
     row = pick(rng, _possible(population, rows))
     if population.n_sides > 1 and row != "side" and rng.random() < 0.3:
@@ -139,7 +141,7 @@ def _table_options(population: Population, rng: Rng, takes_weights: bool) -> dic
 
 
 def _random_pairwise(population: Population, rng: Rng) -> Question:
-    factor = pick(rng, _possible(population, {"group": 4, "side": 2, "time": 1}))
+    factor = pick(rng, _possible(population, {"group": 4, "side": 2, "time": 1, "group:x": 6}))
     options = _table_options(population, rng, takes_weights=False)
     n_levels = {"time": population.n_times, "side": population.n_sides}.get(factor, 0)
     if n_levels > _MOST_PAIRED_LEVELS:
@@ -160,12 +162,13 @@ def _random_simple_effects(population: Population, rng: Rng) -> Question:
     terms = _possible(population, {"group": 4, "side": 1, "group:side": 1, "x": 2, "time": 1})
     term = pick(rng, terms)
     options = _table_options(population, rng, takes_weights=True)
-    return Question("simple_effects", term, options | {"by": "group" if term == "time" else "time"})
+    is_by_group = term == "time" or (term == "x" and population.has_slopes_by_group)
+    return Question("simple_effects", term, options | {"by": "group" if is_by_group else "time"})
 
 
 def _random_locate(population: Population, rng: Rng) -> Question:
     terms = {"group": 8.0, "zero": 2, "side": 3, "group:side": 3, "group:sex": 6, "x": 5}
-    terms |= {"first two groups": 2, "group:change": 1, "change": 0.5}
+    terms |= {"first two groups": 2, "group:change": 1, "change": 0.5, "group:x": 10}
     hypothesis = pick(rng, _possible(population, terms))
     options: dict[str, Any] = {
         "over": "time",
@@ -207,7 +210,7 @@ def _harmless_effects(question: Question) -> tuple[str, ...]:
     is_harmless = {
         "time": compares_subjects,
         "group": compares_measurements or "x" in parts,
-        "x": compares_measurements or (compares_subjects and "x" not in parts),
+        "x": compares_measurements or "group" in parts or (compares_subjects and "x" not in parts),
     }
     return tuple(effect for effect, harmless in is_harmless.items() if harmless)
 
