@@ -25,6 +25,7 @@ from benchmarks.measure import Row, best_times, duration, peak_bytes, run_python
 from benchmarks.pages import replace_block
 from benchmarks.speed_drop_out import drop_out
 from benchmarks.speed_locate import locate, resampling, small_samples, source_space
+from benchmarks.speed_regression import growth, single_trials, slopes
 from benchmarks.speed_releases import releases
 from hdrm import RepeatedMeasuresDesign
 
@@ -317,6 +318,9 @@ CASES: list[Callable[[], Iterator[Row]]] = [
     source_space,
     incomplete,
     drop_out,
+    slopes,
+    single_trials,
+    growth,
     many_groups,
     formula,
     subsampling,
