@@ -12,7 +12,16 @@ import pandas as pd
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
-from benchmarks.calibration import cells, drop_out, incomplete, local, scales, skewed, study
+from benchmarks.calibration import (
+    cells,
+    drop_out,
+    incomplete,
+    local,
+    regression,
+    scales,
+    skewed,
+    study,
+)
 from benchmarks.pages import RESULTS
 
 SIZE = cells.NORMAL + cells.UNLIKE + cells.GROUPS_OF_THREE + cells.NON_NORMAL
@@ -28,6 +37,8 @@ PARTS: dict[str, tuple[Any, list[Any], int]] = {
     "locate_ways": (skewed.three_ways, [(cell,) for cell in skewed.THREE_WAYS], 1_000),
     "incomplete": (incomplete.size, incomplete.SIZE, 3_000),
     "incomplete_power": (incomplete.power, incomplete.POWER, 1_500),
+    "regression": (regression.size, regression.SIZE, 2_000),
+    "regression_power": (regression.power, regression.POWER, 2_000),
     "drop_out": (drop_out.simulate, [(trial,) for trial in drop_out.TRIALS], 2_000),
     "weights_size": (scales.weighted_size, scales.WEIGHTED_SIZE, 3_000),
     "weights_power": (scales.weighted_power, scales.WEIGHTED_POWER, 1_000),

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from benchmarks.calibration.regression import report_regression
 from benchmarks.calibration.report_options import (
     report_drop_out,
     report_scales,
@@ -177,6 +178,7 @@ def write_report() -> None:
     report_locate(read("locate"))
     report_skewed()
     report_incomplete(read("incomplete"))
+    report_regression()
     report_drop_out()
     report_weights()
     report_scales()

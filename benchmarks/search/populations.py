@@ -212,7 +212,7 @@ class Population:
 
     def study(self, rng: Rng, true_effects: tuple[str, ...] = ()) -> RepeatedMeasuresDesign:
         """`true_effects` are those of "group", "time" and "x" that get a main effect."""
-        groups, clusters = np.arange(len(self.sizes)).repeat(self.sizes), None
+        groups, clusters = np.arange(len(self.sizes)).repeat(self.sizes), np.arange(sum(self.sizes))
         if self.clusters:
             groups, clusters = self.clusters.curves(self.sizes, rng)
         values = self._errors(groups, clusters, rng)
@@ -255,7 +255,7 @@ class Population:
             covariates=covariates,
             missing=missing,
             interactions="group:x" if self.has_slopes_by_group else None,
-            clusters=clusters,
+            clusters=clusters if self.clusters else None,
         )
 
 
