@@ -7,14 +7,53 @@ import numpy as np
 from scipy import linalg, stats
 
 
+def projected(x, t_sub):
+    values, vectors = np.linalg.eigh(t_sub)
+    return x @ (vectors * np.sqrt(np.abs(values)))[:, values > 1e-9]
+
+
+def _null_fit(x, z, t, s):
+    """M₀, Y and ℓ for the subjects' scales s."""
+    z0 = z @ linalg.null_space(t, 1e-9) / s[:, None]
+    m0 = np.eye(len(s)) - z0 @ np.linalg.inv(z0.T @ z0) @ z0.T
+    y = m0 @ (x / s[:, None])
+    return m0, y, s**2 * (y * y).sum(axis=1) / np.diag(m0)
+
+
+def null_scales(x, z, g, t):
+    """The diagonal of S, for the groups g and the hypothesis t about the coefficients of z."""
+
+    def floored(variances):
+        return np.maximum(np.sqrt(variances / variances.max()), 1e-4)[g]
+
+    r, n = np.linalg.pinv(z), np.bincount(g)
+    residuals, dof = x - z @ r @ x, np.bincount(g, 1 - np.diag(z @ r))
+    v = np.bincount(g, (residuals**2).sum(axis=1)) / dof
+    along = np.bincount(g, ((residuals @ (t @ r @ x).T) ** 2).sum(axis=1)) / dof
+    about_fit = np.bincount(g, _null_fit(x, z, t, floored(v))[2]) / n
+    return floored(along * (about_fit / v) ** (2 / 3 * (1 - n / n.max())))
+
+
+def f_test(q, t1, t2, t3, noise):
+    """F, its degrees of freedom, and p."""
+    f = max(1, t2**3 / t3**2)
+    s = np.sqrt(t2 * f)
+    fvalue, q0 = 1 + (q - t1) / s, t1 - s / 2
+    if t1 > s and q < q0:
+        fvalue = (q / q0) ** (2 * q0 / s) / 2
+    return [fvalue, f, f * t2 / noise, stats.f.sf(fvalue, f, f * t2 / noise)]
+
+
 class Dense:
-    """`t_whole` is over the groups, or with `slopes` (positions of covariates) over those."""
+    """`t_whole` is over the groups, or with `slopes` (positions of covariates) over those.
+
+    With covariates, its `welch` is for `cov_equal` only. literal_sandwich.py has the other.
+    """
 
     def __init__(self, groups, t_whole, t_sub, cov_equal=False, covariates=None, slopes=None):
         self.n = n = np.array([len(x) for x in groups])
         self.g = g = np.repeat(np.arange(len(n)), n)
-        values, vectors = np.linalg.eigh(t_sub)
-        self.x = np.vstack(groups) @ (vectors * np.sqrt(np.abs(values)))[:, values > 1e-9]
+        self.x = projected(np.vstack(groups), t_sub)
         self.indicators = z = np.eye(len(n))[g]
         if covariates is not None:
             z = np.hstack([z, covariates - covariates.mean(axis=0)])
@@ -32,22 +71,10 @@ class Dense:
     def blocks(self, matrix):
         return self.indicators.T @ matrix @ self.indicators
 
-    def _fit(self, variances):
-        s = np.maximum(np.sqrt(variances / variances.max()), 1e-4)[self.g]
-        z0 = self.z @ linalg.null_space(self.t, 1e-9) / s[:, None]
-        m0 = np.eye(len(s)) - z0 @ np.linalg.inv(z0.T @ z0) @ z0.T
-        y = m0 @ (self.x / s[:, None])
-        return s, m0, y, s**2 * (y * y).sum(axis=1) / np.diag(m0)
-
     def null_products(self):
         """Ĝ and ℓ."""
-        variances = np.ones(len(self.n))
-        if not self.cov_equal:
-            along = ((self.residuals @ (self.t @ self.r @ self.x).T) ** 2).sum(axis=1)
-            about_fit = np.bincount(self.g, self._fit(self.v)[3]) / self.n
-            trust = 2 / 3 * (1 - self.n / self.n.max())
-            variances = np.bincount(self.g, along) / self.dof * (about_fit / self.v) ** trust
-        s, m0, y, lengths = self._fit(variances)
+        s = np.ones(len(self.g)) if self.cov_equal else null_scales(self.x, self.z, self.g, self.t)
+        m0, y, lengths = _null_fit(self.x, self.z, self.t, s)
         inverse = np.linalg.inv(m0 * m0)
         h = np.outer(s, s) * (y @ y.T - m0 @ np.diag(inverse @ (y * y).sum(axis=1)) @ m0)
         products = np.zeros(h.shape)
@@ -73,10 +100,11 @@ class Dense:
 
     def welch(self):
         """F, its degrees of freedom, and p."""
+        assert self.cov_equal or self.z.shape[1] == len(self.n)
         is_univariate, b, m, v = self.x.shape[1] == 1, self.b, self.m, self.v
         kappa, kappa3 = (1, 1) if is_univariate else self._shapes()
         weights = np.linalg.solve(self.blocks(m * m), np.bincount(self.g, np.diag(b)))[self.g]
-        e = m @ np.diag(np.diag(b) / np.diag(m) if is_univariate else weights) @ m
+        e = m @ np.diag(weights) @ m
         if self.cov_equal:
             v = np.full(len(v), v @ self.dof / self.dof.sum())
         scaled = b * np.sqrt(np.outer(v[self.g], v[self.g]))
@@ -85,13 +113,9 @@ class Dense:
         if self.cov_equal:
             noise = kappa * t1**2 / self.dof.sum()
         t3 = max(kappa3 * np.trace(scaled @ scaled @ scaled), t2**2 / np.trace(scaled))
-        f, stretch = max(1, t2**3 / t3**2), t1 / np.trace(scaled) if is_univariate else 1
-        q, s = np.sum(b * self.gram), stretch * np.sqrt(t2 * f)
-        self.q_per_unit_of_f = s
-        fvalue, q0 = 1 + (q - t1) / s, t1 - s / 2
-        if t1 > s and q < q0:
-            fvalue = (q / q0) ** (2 * q0 / s) / 2
-        return [fvalue, f, f * t2 / noise, stats.f.sf(fvalue, f, f * t2 / noise)]
+        numbers = f_test(np.sum(b * self.gram), t1, t2, t3, noise)
+        self.q_per_unit_of_f = np.sqrt(t2 * numbers[1])
+        return numbers
 
 
 def wishart_traces(groups, t_whole, t_sub, cov_equal=False):
@@ -155,6 +179,23 @@ def pseudo_observations(x, codes, z):
         level = influence.mean(axis=1, keepdims=True)
         psi[codes == i] = k[:-1] * (influence - level) + k[-1] * level
     return fitted + m @ psi
+
+
+def inflated_pseudo_observations(x, codes, z, contrast):
+    """Zβ + ηMψ, for the test of a `contrast` of the coefficients."""
+    groups, r = np.eye(codes.max() + 1)[codes], np.linalg.pinv(z)
+    m, sizes = np.eye(len(z)) - z @ r, groups.sum(axis=0)
+    dof, b = np.diag(m) @ groups, (contrast @ r).T @ (contrast @ r)
+    e = m @ np.diag(groups @ np.linalg.solve(groups.T @ m**2 @ groups, np.diag(b) @ groups)) @ m
+    actual = estimated = 0
+    for seen in ~np.isnan(x.T):
+        own, counts = z * seen[:, None], seen @ groups
+        k = np.sqrt(counts * dof / (sizes * (counts - sizes + dof)))
+        scales = np.diag(seen * (k * sizes / counts)[codes])
+        actual += np.trace(contrast @ np.linalg.inv(own.T @ own) @ contrast.T)
+        estimated += np.trace(e @ scales @ (np.eye(len(z)) - own @ np.linalg.pinv(own)) @ scales)
+    plain = pseudo_observations(x, codes, z)
+    return plain + (np.sqrt(actual / estimated) - 1) * m @ plain
 
 
 def pseudo_ranks(x, codes):

@@ -1,14 +1,17 @@
 """Numbers from a separate dense implementation, and those printed by others."""
 
+import os
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 from hdrm import Hypothesis, RepeatedMeasuresDesign
-from tests.support import NAMED, centring, f_numbers, quiet, trial
+from tests import dense, literal_drop_out
+from tests.literal_sandwich import Regression, Sandwich
+from tests.support import NAMED, centring, f_numbers, named_matrices, quiet, trial
 
 pytestmark = quiet
 ROWS = list(
@@ -81,12 +84,38 @@ def test_adding_1000_to_the_birth_rates_changes_nothing(upstream, hypothesis):
 WELCH = pd.read_csv(Path(__file__).with_name("reference-welch.csv"), keep_default_na=False)
 
 
+def is_corrected(row):
+    """With covariates, the files have the numbers of 1.2, which stay for one contrast within."""
+    return row.covariates and row.hypothesis != "whole"
+
+
+def literal_numbers(row, missing="keep", is_weighted=False):
+    """For a row about the trial with covariates."""
+    people = trial().groupby("id").first()
+    x = trial().pivot(index="id", columns="week", values=row.response).to_numpy()
+    predictors = {name: people[name].to_numpy() for name in row.covariates.split(" + ")}
+    model, seen = Regression(len(x), {"arm": people["arm"]}, predictors), ~np.isnan(x)
+    t_whole, t_sub = named_matrices(row.hypothesis, 3, 24)
+    contrast, groups = model.of_cells(linalg.orth(t_whole).T), model.groups
+    if missing == "mar":
+        x = literal_drop_out.pseudo_observations(x, model.z)
+    elif not seen.all():
+        x = dense.inflated_pseudo_observations(x, groups, model.z, contrast)
+    literal = Sandwich(x, model.z, contrast, t_sub, groups)
+    shares = 1 - np.bincount(groups, 1 - seen.mean(axis=1)) / literal.dof
+    return literal.weighted() if is_weighted else literal.welch(shares[groups])
+
+
 def assert_welch(row, data, within, subject, missing="keep"):
     formula = f"{row.response} ~ {row.between} * {within} | {subject}"
     design = RepeatedMeasuresDesign.from_formula(
         formula, data, missing=missing, covariates=row.covariates or None
     )
     res = design.test(row.hypothesis, method="welch")
+    if row.covariates:
+        np.testing.assert_allclose(f_numbers(res), literal_numbers(row, missing), rtol=1e-6)
+    if is_corrected(row):
+        return
     fvalue, pvalue = row.fvalue, row.pvalue
     if fvalue < 0.5:
         # The reference follows the straight line below ½ too.
@@ -125,6 +154,8 @@ def assert_weighted(row, data, formula):
     design = RepeatedMeasuresDesign.from_formula(formula, data, covariates=row.covariates or None)
     res = design.test(row.hypothesis, **dict([row.option.split("=")]))
     expected = [row.fvalue, row.df_num, row.df_denom, row.pvalue]
+    if is_corrected(row):
+        expected = literal_numbers(row, is_weighted=True)
     np.testing.assert_allclose(f_numbers(res), expected, rtol=1e-6)
 
 
@@ -141,6 +172,64 @@ def test_precision_weights_on_the_trial(row):
 @welch_rows("eeg", WEIGHTED)
 def test_standardizing_the_eeg_data(upstream, row):
     assert_weighted(row, upstream["eeg"], "value ~ group * variable * region | subject")
+
+
+SANDWICH = pd.read_csv(Path(__file__).with_name("reference-sandwich.csv"), keep_default_na=False)
+
+
+def assert_sandwich(row, design, within):
+    term = f"{row.between}:{within}" if row.within == "centred" else row.between
+    res = design.test(term, by=within if row.within == "all" else None, method="welch")
+    expected = [row.fvalue, row.df_num, row.df_denom, row.pvalue]
+    np.testing.assert_allclose(f_numbers(res), expected, rtol=1e-6)
+
+
+@welch_rows("trial", SANDWICH)
+def test_regressions_on_the_trial(row):
+    design = RepeatedMeasuresDesign.from_formula(row.formula, trial(), covariates=row.covariates)
+    assert_sandwich(row, design, "week")
+
+
+@pytest.fixture(scope="module")
+def scans():
+    """The complete scans of the cases, with one row for each position."""
+    path = Path(os.environ.get("HDRM_DATA", ""), "dti.csv")
+    if not os.environ.get("HDRM_DATA") or not path.is_file():
+        pytest.skip("set HDRM_DATA to a folder with dti.csv, refund's DTI")
+    cases = pd.read_csv(path).query("case == 1").dropna().drop(columns=["day", "case"])
+    long = cases.melt(["id", "visit", "sex", "pasat"], var_name="position", value_name="fa")
+    return long.assign(position=long["position"].str[1:].astype(int))
+
+
+@welch_rows("dti", SANDWICH)
+def test_repeated_scans(scans, row):
+    design = RepeatedMeasuresDesign.from_formula(row.formula, scans)
+    assert (design.nobs, design.n_clusters) == (334, 100)
+    assert_sandwich(row, design, "position")
+
+
+@pytest.mark.parametrize(
+    ("covariates", "estimate", "se", "df"),
+    [
+        ("sex + pasat", 0.001630831, 0.000403979, 26.67622),
+        ("C(id) + pasat", 0.000519065, 0.000241960, 25.48734),
+    ],
+)
+def test_a_slope_is_that_of_clubsandwich(scans, covariates, estimate, se, df):
+    """The CR2 t tests of the R package, version 0.5.8, to the digits that it printed."""
+    formula = "fa ~ position | id/visit"
+    design = RepeatedMeasuresDesign.from_formula(formula, scans, covariates=covariates)
+    res = design.test("pasat")
+    found = res.conf_int().iloc[0]
+    np.testing.assert_allclose(found[["estimate", "se"]], [estimate, se], rtol=0, atol=5e-10)
+    assert found["df"] == pytest.approx(df, abs=5e-6)
+    assert res.pvalue == pytest.approx(2 * stats.t.sf(found["estimate"] / found["se"], df))
+
+
+def test_a_difference_of_slopes_is_that_of_clubsandwich(scans):
+    design = RepeatedMeasuresDesign.from_formula("fa ~ sex * pasat * position | id/visit", scans)
+    found = f_numbers(design.test("sex:pasat"))[:3]
+    np.testing.assert_allclose(found, [0.2730045, 1, 25.18764], rtol=1e-6)
 
 
 def test_on_a_line_f_is_q_over_t1_for_one_contrast_only():

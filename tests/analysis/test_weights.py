@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import linalg, stats
 from statsmodels.stats.oneway import anova_oneway
 
 from hdrm import HDRMError, Hypothesis, simulation
 from hdrm import RepeatedMeasuresDesign as Design
 from tests.dense import Dense
+from tests.literal_sandwich import Regression, Sandwich, dummies
 from tests.support import (
     centring,
     codes_in,
@@ -33,14 +34,12 @@ def unequal(sizes, d, seed=0):
     return [x * sd for x, sd in zip(draw(sizes, d, seed), [4, 1, 2, 1], strict=False)]
 
 
-def dense_weighted(groups, t_whole, t_sub, **options):
-    plain = Dense(groups, t_whole, t_sub, **options)
+def dense_weighted(groups, t_whole, t_sub):
+    plain = Dense(groups, t_whole, t_sub)
     values, vectors = np.linalg.eigh(plain.t)
     c = vectors[:, values > 1e-9].T
     v = (plain.r * plain.v[plain.g]) @ plain.r.T
-    used = np.flatnonzero(plain.t.any(axis=0))
-    weighted = (c.T @ np.linalg.inv(c @ v @ c.T) @ c)[np.ix_(used, used)]
-    fvalue, f, nu, _ = Dense(groups, weighted, t_sub, **options).welch()
+    fvalue, f, nu, _ = Dense(groups, c.T @ np.linalg.inv(c @ v @ c.T) @ c, t_sub).welch()
     corrected = nu * (f + 2) / (f + 2 * len(c))
     fvalue /= 1 + 2 * len(c) / nu - 2 / corrected
     return [fvalue, f, corrected, stats.f.sf(fvalue, f, corrected)]
@@ -64,7 +63,13 @@ def test_the_numbers_are_the_dense_ones(name, n_covariates):
     groups = unequal([7, 9, 12], 6)
     covariates = np.random.default_rng(1).normal(size=(28, 2)) if n_covariates else None
     res = Design(*stacked(groups), covariates=covariates).test(name, weights="precision")
-    expected = dense_weighted(groups, *named_matrices(name, 3, 6), covariates=covariates)
+    t_whole, t_sub = named_matrices(name, 3, 6)
+    expected = dense_weighted(groups, t_whole, t_sub)
+    if n_covariates:
+        x, codes = stacked(groups)
+        model = Regression(28, {"group": codes}, {"covariates": covariates})
+        contrast = model.of_cells(linalg.orth(t_whole).T)
+        expected = Sandwich(x, model.z, contrast, t_sub, codes).weighted()
     np.testing.assert_allclose(f_numbers(res), expected, rtol=1e-8)
 
 
@@ -76,8 +81,9 @@ def test_a_categorical_covariate_is_weighted_too_whatever_its_reference():
         )
         for names in ("abc", "cab")
     ]
-    options = {"covariates": np.eye(3)[site][:, 1:], "slopes": [0, 1]}
-    expected = dense_weighted(groups, np.eye(2), np.eye(5), **options)
+    x, codes = stacked(groups)
+    model = Regression(27, {"group": codes}, {"site": dummies(site)})
+    expected = Sandwich(x, model.z, model.contrast("site"), np.eye(5), codes).weighted()
     for res in found:
         np.testing.assert_allclose(f_numbers(res), expected, rtol=1e-8)
 

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 import xarray as xr
+from scipy import linalg
 
 from hdrm import HDRMError, Hypothesis, contrasts, simulation
 from hdrm import RepeatedMeasuresDesign as Design
@@ -10,6 +11,7 @@ from hdrm._inference import welch as module
 from tests.dense import Dense
 from tests.inference.test_locate import literal_f, literal_maxima
 from tests.inference.test_signflip import exhaustive_pvalue
+from tests.literal_sandwich import Sandwich
 from tests.support import (
     NAMED,
     assert_same,
@@ -82,7 +84,9 @@ def test_welch_equals_the_dense_construction(name, cov_equal):
             [int(name[9])],
         )
     order = np.random.default_rng(0).permutation(len(x))
-    expected = Dense(groups, *matrices, cov_equal, covariates, slopes).welch()
+    dense = Dense(groups, *matrices, cov_equal, covariates, slopes)
+    sandwich = Sandwich(x, dense.z, linalg.orth(dense.t).T, matrices[1], codes)
+    expected = (dense if cov_equal else sandwich).welch()
     for res in by_both_routes(
         lambda: Design(x[order], codes[order], covariates=covariates[order]).test(name, cov_equal)
     ):
@@ -117,20 +121,20 @@ def test_stores_and_offsets(shape, tmp_path):
     pd.testing.assert_frame_equal(*tables, rtol=1e-5)
 
 
-def test_the_numbers_hardly_move_at_the_switch_to_moments(monkeypatch):
+def test_the_pooled_numbers_hardly_move_at_the_switch_to_moments(monkeypatch):
     monkeypatch.setattr("hdrm._linalg.routes.choose_route", lambda *_: "scatter")
     null = Design(
         np.random.default_rng(0).normal(size=(600, 4)).cumsum(1),
         np.arange(600) % 3,
         covariates=np.arange(600) ** 2,
     )
-    dense = null.anova_table()[["statistic", "df_num", "df_denom"]]
+    dense = null.anova_table(cov_equal=True)[["statistic", "df_num", "df_denom"]]
     monkeypatch.setattr(module, "MOST_SUBJECTS_DENSE", 0)
-    found = null.anova_table()[dense.columns]
-    np.testing.assert_allclose(found[:-1], dense[:-1], rtol=0.03)
-    # The dense f of a slope rests on the few subjects with leverage; the moments use them all.
-    assert found.iloc[-1, 0] == pytest.approx(dense.iloc[-1, 0], rel=0.03)
-    assert found.iloc[-1, 1] == pytest.approx(dense.loc["measurement", "df_num"], rel=0.03)
+    found = pd.DataFrame(
+        [[getattr(null.test(term, True), name) for name in dense] for term in dense.index]
+    )
+    assert not np.array_equal(found, dense)
+    np.testing.assert_allclose(found, dense, rtol=0.03)
 
 
 def test_every_constructor_matches_covariates_by_label():
@@ -191,7 +195,7 @@ def test_a_missing_covariate_drops_the_subject_and_its_level():
         ("dose", "'dose' is constant, or collinear with the groups"),
         ("I(age * 0)", "constant"),
         ("observed", "varies within 37 subjects"),
-        ("age:arm", "'arm' is in the formula"),
+        ("arm", "'arm' is in the formula"),
         ("C(rare)", r"subjects 1 exactly \(leverage 1"),
         ("C(baseline)", "too few|leverage 1|collinear"),
         ("np.log(age - 30)", "undefined"),
@@ -222,34 +226,35 @@ def test_what_cannot_work_says_so():
             lambda: design.test(Hypothesis.from_matrix(np.eye(1, 72) - np.eye(1, 72, 25))),
             "Kronecker",
         ),
-        (
-            lambda: Design.from_formula("full ~ baseline * week | id", TRIAL),
-            "covariates='baseline'",
-        ),
     ):
         with pytest.raises(HDRMError, match=message):
             call()
 
 
-def test_a_variance_that_follows_a_covariate_warns_where_measurements_are_many():
+@quiet
+def test_a_pooled_test_of_many_measurements_warns_if_the_variance_follows_a_covariate():
     x, age = np.random.default_rng(0).normal(size=(24, 1000)), np.tile(np.linspace(-2, 2, 12), 2)
     groups, uneven = np.arange(24) // 12, x * np.exp(age / 4)[:, None]
-    with warns("heteroscedastic"):
-        Design(uneven, groups, covariates=age).test("identical")
-    for harmless in (x, uneven[:, :10]):
-        res = Design(harmless, groups, covariates=age).test("identical")
-        assert "heteroscedastic" not in codes_in(res)
+    for y, cov_equal, is_warned in (
+        (uneven, True, True),
+        (uneven, False, False),
+        (x, True, False),
+        (uneven[:, :10], True, False),
+    ):
+        res = Design(y, groups, covariates=age).test("identical", cov_equal)
+        assert ("heteroscedastic" in codes_in(res)) == is_warned
 
 
 @quiet
 @pytest.mark.parametrize("standardize", [None, "side"])
-def test_slopes_found_to_differ_warn_if_the_variance_follows_the_covariate(standardize):
+def test_only_a_pooled_test_is_misled_by_a_variance_that_follows_the_covariate(standardize):
     rng = np.random.default_rng(0)
-    base, n_found = np.exp(rng.normal(2, 0.8, 60)), 0
+    base, n_found = np.exp(rng.normal(2, 0.8, 60)), {False: 0, True: 0}
     for _ in range(30):
         counts = rng.poisson(base[:, None, None], (60, 2, 4)) * 1.0
         design = Design(counts, within=["side", "time"], covariates={"base": base})
-        res = design.test("base:time", standardize=standardize)
-        n_found += res.pvalue <= 0.05
-        assert ("heteroscedastic" in codes_in(res)) == (res.pvalue <= 0.05)
-    assert n_found >= 3
+        for cov_equal in n_found:
+            res = design.test("base:time", cov_equal, standardize=standardize)
+            n_found[cov_equal] += res.pvalue <= 0.05
+            assert ("heteroscedastic" in codes_in(res)) == (cov_equal and res.pvalue <= 0.05)
+    assert n_found[False] <= 3 and n_found[True] >= 6
