@@ -82,6 +82,12 @@ def probed(design):
     return of_test(design.test(Hypothesis([1, -2], ROWS)))
 
 
+def adjusted(design):
+    """With covariates, the test of both `ROWS` has been corrected, and those of each one stay."""
+    tests = [of_test(design.test(Hypothesis([1, -2], row))) for row in ROWS]
+    return {"numbers": probed(design), "single contrasts": tests}
+
+
 def design():
     return Design(WIDE, PEOPLE["g"])
 
@@ -333,10 +339,12 @@ LEVELS_AND_ENDS = {
 each("window", lambda own: contrast(contrasts.window(*own[1:]), own[0]), LEVELS_AND_ENDS)
 each("trend", lambda own: contrast(contrasts.polynomial(1), own[0]), LEVELS_AND_ENDS)
 
-each_box("covariates", lambda age: probed(Design(X, LABELS, covariates=age)), VECTORS, AGE.tolist())
+each_box(
+    "covariates", lambda age: adjusted(Design(X, LABELS, covariates=age)), VECTORS, AGE.tolist()
+)
 each(
     "covariates",
-    lambda covariates: probed(Design(WIDE, PEOPLE["g"], covariates=covariates)),
+    lambda covariates: adjusted(Design(WIDE, PEOPLE["g"], covariates=covariates)),
     {
         "frame": PEOPLE[["age", "site", "old"]][::-1],
         "dict of columns": PEOPLE[["age", "site"]].to_dict("series"),
@@ -355,7 +363,7 @@ each(
 )
 each(
     "formula covariates",
-    lambda terms: from_long(covariates=terms),
+    lambda terms: adjusted(Design.from_formula("y ~ g * t | id", LONG, covariates=terms)),
     {"list": ["age", "site"], "tuple": ("age",)}
     | {
         terms: terms
@@ -376,7 +384,7 @@ BY_GROUP = {label: WIDE[label == LABELS] for label in "ab"}
 NUMBERED = {label: pd.DataFrame(X)[label == LABELS] for label in "ab"}
 each(
     "from_groups covariates",
-    lambda own: probed(Design.from_groups(own[0], covariates=own[1])),
+    lambda own: adjusted(Design.from_groups(own[0], covariates=own[1])),
     {
         "dict": (BY_GROUP, {label: AGE[label == LABELS] for label in "ba"}),
         "one frame each": (BY_GROUP, dict.fromkeys("ab", PEOPLE[["age", "site"]])),

@@ -1,6 +1,8 @@
 """What worked in a release still gives that release's numbers."""
 
 import json
+from functools import cache
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -64,6 +66,23 @@ CORRECTED["1.2.0"] |= {
     for name, numbers in RESAMPLED_ANEW.items()
     for key in ("pvalue_adj", "null_distribution", *numbers)
 }
+# With covariates, `welch` takes a sandwich estimate of the variance for several contrasts within
+# subjects. Q stays, and so do the tests of single contrasts, in the tables too.
+OF_F = ["statistic", "pvalue", "f_hat", "fvalue", "df_num", "df_denom"]
+ADJUSTED = [f"{kind}{name}" for kind in ("", "keep, ", "mar, ") for name in ("age", "site")]
+BY_SANDWICH = [
+    *(f"welch: {design}" for design in (*ADJUSTED, "thousands, site")),
+    *(f"slopes: {kind}age, age:week" for kind in ("", "keep, ", "mar, ")),
+    "slopes: site, site:week",
+    "interaction: thousands, site",
+    "standardize: age",
+    "standardize: site",
+]
+CORRECTED["1.2.0"] |= {
+    *product(BY_SANDWICH, [*OF_F, "traces", "effect_size", "standardized_effect_size"]),
+    *product([f"welch anova_table: {design}" for design in ADJUSTED], [*OF_F, "tau_hat"]),
+    *((name, "numbers") for name in CALLS if "covariates: " in name),
+}
 RELEASED = {
     release: json.loads(Path(__file__).with_name(f"{release}.json").read_text())
     for release in CORRECTED
@@ -79,9 +98,14 @@ def corrected_since(release):
     return set().union(*(CORRECTED[later] for later in releases[releases.index(release) :]))
 
 
+@cache
+def numbers_now(name):
+    return by_name(numbers_of(CALLS[name]))
+
+
 @pytest.mark.parametrize("name", sorted(set().union(*RELEASED.values())))
 def test_a_released_call_gives_its_numbers(name):
-    found = by_name(numbers_of(CALLS[name]))
+    found = numbers_now(name)
     for release, recorded in RELEASED.items():
         for key, expected in by_name(recorded.get(name, {})).items():
             if not {name, (name, key)} & corrected_since(release):
@@ -89,11 +113,19 @@ def test_a_released_call_gives_its_numbers(name):
                 np.testing.assert_allclose(found[key], expected, 1e-8, 1e-12, err_msg=message)
 
 
+@pytest.mark.parametrize("design", ADJUSTED)
+def test_the_single_contrasts_of_a_corrected_table_keep_their_numbers(design):
+    name, between_alone = f"welch anova_table: {design}", [0, 3]
+    found = numbers_now(name)
+    for key, expected in RELEASED["1.2.0"][name].items():
+        np.testing.assert_allclose(*np.array([found[key], expected])[:, between_alone], 1e-8)
+
+
 def test_what_is_listed_as_corrected_has_changed():
     for release, entries in CORRECTED.items():
         for entry in entries:
             name, key = entry if isinstance(entry, tuple) else (entry, None)
-            old, new = RELEASED[release][name], numbers_of(CALLS[name])
+            old, new = by_name(RELEASED[release][name]), numbers_now(name)
             if key:
                 old, new = old[key], new[key]
             # As text, NaN equals NaN.
