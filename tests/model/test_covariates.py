@@ -195,7 +195,7 @@ def test_a_missing_covariate_drops_the_subject_and_its_level():
         ("dose", "'dose' is constant, or collinear with the groups"),
         ("I(age * 0)", "constant"),
         ("observed", "varies within 37 subjects"),
-        ("arm", "'arm' is in the formula"),
+        ("arm", "'arm' is a factor of the design"),
         ("C(rare)", r"subjects 1 exactly \(leverage 1"),
         ("C(baseline)", "too few|leverage 1|collinear"),
         ("np.log(age - 30)", "undefined"),
