@@ -90,7 +90,8 @@ class Problem:
             raise HDRMError(
                 f"What the hypothesis {hypothesis.name!r} compares is too many orders of "
                 "magnitude away from the largest values of the data to compute its traces. "
-                "Rescale the measurements to similar sizes, or the matrix if project=False."
+                "Rescale the measurements to similar sizes, a predictor of extreme size, or the "
+                "matrix if project=False."
             )
         return geometry
 

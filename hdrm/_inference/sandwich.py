@@ -244,6 +244,9 @@ class Sandwich:
         square = trace_of_product(of_contrasts, of_contrasts)
         cube = trace_of_product(of_contrasts @ of_contrasts, of_contrasts)
         t1, t2 = np.einsum("be,be->b", weights, products), kappa * square
+        # Beside a subject of high leverage, E1 can give a negative t1. That of E2 is 1, and the
+        # noise stays that of E, which leaves such a test few degrees of freedom.
+        t1 = np.where(t1 > 0, t1, 1.0)
         noisy = covariance / np.sqrt(dof_shares[:, design.groups[blocks.row_of_entry]])
         noise = kappa * self._maker.square_trace(weights, noisy)
         t3 = np.maximum(kappa3 * cube, t2**2)

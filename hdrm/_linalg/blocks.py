@@ -92,10 +92,13 @@ class Blocks:
         """outer · inner · outer."""
         return self.product(outer, self.product(inner, outer))
 
-    def transposed(self, entries: Floats) -> Floats:
+    def symmetric(self, entries: Floats) -> Floats:
+        """The mean of a matrix and its transpose."""
         if self.is_diagonal:
             return entries
-        return _joined([_flat(transposed(stack)) for stack in self._stacks(entries)], -1)
+        return _joined(
+            [_flat(stack + transposed(stack)) / 2 for stack in self._stacks(entries)], -1
+        )
 
     def on_eigenvalues(self, function: Callable[[Floats], Floats], symmetric: Floats) -> Floats:
         """A function of a symmetric matrix, such as its square root."""

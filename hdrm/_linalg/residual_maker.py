@@ -102,17 +102,24 @@ class ResidualMaker:
 
     def _own_blocks_of_sandwich(self, weights: Floats) -> Floats:
         """[MDM]."""
-        half = self.blocks.of(self.basis, self.partner(weights))
-        return weights - half - self.blocks.transposed(half)
+        return weights - 2 * self.blocks.symmetric(
+            self.blocks.of(self.basis, self.partner(weights))
+        )
 
     def matching(self, target: Floats) -> tuple[Floats, float]:
         """The D with [MDM] = `target`, and the share of `target` that it misses.
 
         Apart from small terms of the other clusters, [MDM] is [M]D[M], whose inverse preconditions.
         """
-        precondition = partial(self.blocks.congruent, self.own_power(-1))
+        blocks, inverse = self.blocks, self.own_power(-1)
+
+        # Rounding must not make D asymmetric: the steps could not remove that part, and would stall.
+        def precondition(residual: Floats) -> Floats:
+            return blocks.symmetric(blocks.congruent(inverse, residual))
+
+        right = blocks.symmetric(target)
         return conjugate_gradients(
-            self._own_blocks_of_sandwich, precondition, target, _TOLERANCE, _MOST_STEPS
+            self._own_blocks_of_sandwich, precondition, right, _TOLERANCE, _MOST_STEPS
         )
 
     def square_trace(self, weights: Floats, covariance: Floats) -> Floats:

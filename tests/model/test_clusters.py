@@ -83,10 +83,14 @@ def test_the_units_of_the_response_and_of_a_predictor(study, unit, of_score):
     assert_unchanged(study, study.design(study.x * unit, curves), unit=unit, unit_of_score=of_score)
 
 
-@pytest.mark.parametrize("unit", [1e-30, 1e30])
+@pytest.mark.parametrize("unit", [1e-20, 1e20])
 def test_a_predictor_in_an_extreme_unit(unit):
-    design = CLUSTERS.design(curves=CLUSTERS.curves.assign(score=CLUSTERS.curves["score"] * unit))
+    curves = CLUSTERS.curves
+    design = CLUSTERS.design(curves=curves.assign(score=curves["score"] * unit))
     assert_unchanged(CLUSTERS, design, unit_of_score=unit)
+    # Beyond that, the cube of a slope's variance would leave the range of floats.
+    with pytest.raises(HDRMError, match="a predictor of extreme size"):
+        CLUSTERS.design(curves=curves.assign(score=curves["score"] * unit**2)).test("score")
 
 
 @each_study
