@@ -315,9 +315,9 @@ CASES = [
         lambda: from_wide(WIDE[[0, 1, 2]]),
     ),
     (
-        partial(from_long, TRIAL, formula="full ~ arm * age * week | id"),
-        "covariates='age'",
-        {"formula": "full ~ arm * week | id", "covariates": "age"},
+        partial(from_long, TRIAL, formula="full ~ (arm + C(age)) * week | id"),
+        "write age as plain numbers",
+        {"formula": "full ~ (arm + age) * week | id"},
         lambda: from_wide_trial("full", "interaction"),
     ),
 ]

@@ -13,6 +13,7 @@ from hdrm._analysis.locate import locate
 from hdrm._analysis.mean_table import mean_table
 from hdrm._analysis.tables import anova_table, follow_up
 from hdrm._analysis.test import test
+from hdrm._checks.data.mixed_slopes import mixed_slopes
 from hdrm._checks.registry import diagnose_data
 from hdrm._contrasts.hypothesis import Hypothesis
 from hdrm._contrasts.resolve import read_standardize, resolve_standardized
@@ -909,9 +910,12 @@ def _fit(table: Table, missing: MissingOptions, name: Any, interactions: Any = N
     with recording() as issued:
         warn(*table.diagnostics, *table.subjects.diagnostics)
         model = fit(table, missing)
-        warn(*diagnose_data(model.of_curves))
+        notes, about_slopes = mixed_slopes(model)
+        warn(*diagnose_data(model.of_curves), *about_slopes)
     # A copy would lose what the checks have cached in the model.
-    return replace(model, diagnostics=tuple(issued)) if issued else model
+    if not issued and not notes:
+        return model
+    return replace(model, diagnostics=tuple(issued), notes=(*model.notes, *notes))
 
 
 def design_of(

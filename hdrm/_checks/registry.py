@@ -16,6 +16,7 @@ from hdrm._checks import influence, pooling, pvalues, regression, resampling, ta
 from hdrm._checks.analysis import Analysis, LocalAnalysis, Row
 from hdrm._checks.data import carry_over, copies, drop_out, intercepts, predictions, suspect_codes
 from hdrm._checks.data.constant_baseline import constant_baseline
+from hdrm._checks.data.sequences import covariate_as_sequence
 from hdrm._checks.standardizing import standardizing_bias
 from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._inference.resampling.choice import Assumption
@@ -149,6 +150,7 @@ DATA_CHECKS = [
     copies.repeated_subjects,
     copies.baseline_as_covariate,
     constant_baseline,
+    covariate_as_sequence,
 ]
 MCAR_CHECKS = [
     intercepts.unequal_units,

@@ -67,8 +67,8 @@ def _require_one_cluster_each(ids: pd.Index, clusters: Coded) -> None:
     if len(split):
         codes = distinct["cluster"][distinct["id"] == distinct["id"][split[0]]]
         raise HDRMError(
-            f"A curve lies in two clusters: the index of endog repeats {quote(ids[split[0]])}, with "
-            f"the clusters {listing(clusters.factor.levels[codes.to_numpy()])}. Correct the "
+            f"A curve lies in two clusters: the index of endog repeats {quote(ids[split[0]])}, "
+            f"with the clusters {listing(clusters.factor.levels[codes.to_numpy()])}. Correct the "
             "labels. If the ids only restart in each cluster, use reset_index(drop=True), and "
             "pass the other arguments as plain arrays."
         )
@@ -80,11 +80,6 @@ def with_valid_clusters(table: Table) -> Table:
     if clusters is None:
         return table
     name = repr(clusters.factor.name) if clusters.factor.name else "clusters"
-    if table.dimensions:
-        raise HDRMError(
-            "Clusters are undefined for groups with different numbers of measurements. Keep the "
-            "measurements that all groups have, or mark the others as NaN."
-        )
     unlabelled = np.flatnonzero(clusters.codes < 0)
     # A wholly empty row is left out later, whichever cluster it is given.
     if not all(np.isnan(unmasked(table.values[i : i + 1])).all() for i in unlabelled):

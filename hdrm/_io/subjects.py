@@ -23,9 +23,6 @@ from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Ints, Mask
 
-# Numbers with fewer distinct values are never taken for continuous unless the user says so.
-FEWEST_CONTINUOUS = 5
-
 
 @dataclass(frozen=True, eq=False)
 class Subjects:
@@ -119,9 +116,7 @@ class Subjects:
 
 
 def looks_continuous(coded: Coded) -> bool:
-    """Whether over a quarter of the levels have one subject, and most have fewer than four."""
+    """Whether over a quarter of five or more levels have one subject, and most have under four."""
     sizes = np.bincount(coded.codes[coded.codes >= 0])
     n_levels = len(coded.factor)
-    if n_levels < FEWEST_CONTINUOUS:
-        return False
-    return bool((sizes == 1).sum() > n_levels / 4 and np.median(sizes) < 4)
+    return bool(n_levels >= 5 and (sizes == 1).sum() > n_levels / 4 and np.median(sizes) < 4)

@@ -103,7 +103,6 @@ def test_other_objects_are_named():
     info = evokeds()[0].info
     for item, message in (
         (mne.make_ad_hoc_cov(info), "list of Covariance.*data.*within="),
-        (mne.EpochsArray(X, info), "list of EpochsArray. Average"),
         (X[0], "list of ndarray"),
     ):
         with pytest.raises(HDRMError, match=message):

@@ -30,7 +30,7 @@ def build(factors="g * t", **options):
         (" * ".join(FACTORS), BILLION),
         (f"({' + '.join(FACTORS)}) ** 30", BILLION),
         (f"t + ({' * '.join(FACTORS)}) - f0", "main effects and interactions"),
-        ("patsy.bs(x0, df=100000) * t", "100,000 columns"),
+        ("patsy.bs(x0, df=100000) * t", "100,000 slopes"),
         ("g * C(t, levels=range(10**13))", "levels= of 't' needs about"),
     ],
     ids=["crossed", "power", "less one", "spline", "levels"],

@@ -157,7 +157,7 @@ def test_the_formula_chooses_the_rows(table, formula, within, terms):
         ("value ~ group * | subject", "Cannot read"),
         ("my value ~ group | subject", r'Q\("'),
         ("value ~ time | group:subject", "Cannot read|nested"),
-        ("value ~ time | group / subject", "nested=True"),
+        ("value ~ time | group + subject", "nested=True"),
         ("value + time ~ group | subject", "several responses"),
         ("value ~ subject | subject", "cannot also be a factor"),
         ("np.log(value) ~ group * time | subject", "undefined"),
@@ -377,9 +377,7 @@ def test_subset(table):
 
 def test_a_time_varying_covariate_is_not_told_to_take_one_value(table):
     data = table.assign(dose=np.arange(len(table)) % 3)
-    with pytest.raises(
-        HDRMError, match=r"'dose' varies within.*no time-varying.*MixedLM"
-    ) as caught:
+    with pytest.raises(HDRMError, match=r"'dose' varies within.*\| subject/time'") as caught:
         build(data, covariates="dose")
     assert "transform" not in str(caught.value)
 

@@ -157,8 +157,8 @@ def test_what_is_no_real_average_is_refused_with_a_remedy():
     evoked, wavelets = epochs.average(), {"freqs": [10.0, 20.0], "n_cycles": 2}
     vector = estimates(noise(32, 3, 8), SURFACE, mne.VectorSourceEstimate)[0]
     for item, message in (
-        (epochs.compute_psd(), "EpochsSpectrum. Average"),
-        (epochs.compute_tfr("morlet", **wavelets), "EpochsTFR. Average"),
+        (epochs.compute_psd("welch", n_fft=32, average=False), "each taper or segment"),
+        (epochs.compute_tfr("morlet", output="phase", **wavelets), "phases"),
         (evoked.compute_psd("welch", n_fft=32, average=False), "each taper or segment"),
         (evoked.compute_psd("multitaper", output="complex"), "each taper or segment"),
         (evoked.compute_tfr("morlet", output="phase", **wavelets), "phases"),

@@ -195,7 +195,7 @@ def test_a_missing_covariate_drops_the_subject_and_its_level():
         ("dose", "'dose' is constant, or collinear with the groups"),
         ("I(age * 0)", "constant"),
         ("observed", "varies within 37 subjects"),
-        ("arm", "'arm' is a factor of the design"),
+        ("age + arm", "'arm' is a factor of the design"),
         ("C(rare)", r"subjects 1 exactly \(leverage 1"),
         ("C(baseline)", "too few|leverage 1|collinear"),
         ("np.log(age - 30)", "undefined"),
@@ -225,6 +225,10 @@ def test_what_cannot_work_says_so():
         (
             lambda: design.test(Hypothesis.from_matrix(np.eye(1, 72) - np.eye(1, 72, 25))),
             "Kronecker",
+        ),
+        (
+            lambda: Design.from_formula("full ~ C(baseline) * week | id", TRIAL),
+            "write baseline as plain numbers",
         ),
     ):
         with pytest.raises(HDRMError, match=message):

@@ -58,6 +58,10 @@ CHANGED = {
     "mixed units, keep": (["mixed_units"], "Imputation would mix the units."),
     "unordered conditions, keep": (["separate_conditions"], "Imputing them apart loses power."),
     "two outcomes, aggregated": (["mixed_outcomes"], "Their mean has no meaning."),
+    "twelve doses as a factor": (["factor_or_continuous"], "A slope may have been meant."),
+    "a slope nested in groups": (["nested_slopes"], "It was refused."),
+    "a sequence as a covariate": (["covariate_as_sequence"], "The period effect stays in."),
+    "slopes that differ inside clusters": (["mixed_slopes"], "Clusters are new."),
 }
 EXPECTED = RELEASED | {name: set(codes) for name, (codes, _) in CHANGED.items()}
 

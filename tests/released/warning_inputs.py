@@ -139,6 +139,17 @@ def with_unordered_conditions():
     return Design(values, within={"treatment": ["drug", "placebo"]}, missing="keep")
 
 
+def long_with(**of_subjects):
+    wide = pd.DataFrame(X).assign(id=range(24), **of_subjects)
+    return wide.melt(["id", *of_subjects], var_name="t", value_name="y")
+
+
+def with_two_slopes():
+    clusters, inside = np.arange(24).repeat(4), np.tile([-3, -1, 1, 3], 24)
+    values = np.random.default_rng(0).normal(size=(96, 3)) + (clusters - inside)[:, None]
+    return Design(values, covariates=clusters / 3 + inside, clusters=clusters)
+
+
 def with_two_outcomes():
     weights = LONG.assign(outcome="weight", y=LONG["y"] + 70)
     return from_long(pd.concat([LONG.assign(outcome="pain"), weights]), aggregate_func="mean")
@@ -241,6 +252,16 @@ FLAWED = {
     "a covariate of numerals": lambda: trial(covariates={"site": ["1", "2", "3"] * 8}),
     "the baseline as a covariate too": lambda: trial(covariates={"baseline": X[:, 0]}),
     "two outcomes, aggregated": with_two_outcomes,
+    "twelve doses as a factor": lambda: Design.from_formula(
+        "y ~ dose * t | id", long_with(dose=np.arange(24) // 2)
+    ),
+    "a slope nested in groups": lambda: Design.from_formula(
+        "y ~ g / age + t | id", long_with(g=np.arange(24) % 2, age=AGE)
+    ),
+    "a sequence as a covariate": lambda: Design(
+        X[:, :2] + 5 * np.eye(2)[np.arange(24) // 14], covariates=np.arange(24) < 14
+    ),
+    "slopes that differ inside clusters": with_two_slopes,
     # Matching by label or by position
     "keys that are row numbers or labels": lambda: Design(
         X, pd.Series(GROUPS, np.arange(24)[::-1]), covariates=dict(enumerate(AGE))

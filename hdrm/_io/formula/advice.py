@@ -21,7 +21,7 @@ from hdrm._io.formula.long import read_long, within_variables
 from hdrm._io.formula.long_rows import select_rows
 from hdrm._io.formula.own_times import OwnTimesError
 from hdrm._io.formula.parser import Formula, ShapeError, parse_formula, split_formula
-from hdrm._io.formula.random_effects import without_random_effects
+from hdrm._io.formula.random_effects import hint_on_random_effects, without_random_effects
 from hdrm._io.formula.request import Request
 from hdrm._io.formula.scope import Scope, column, column_label
 from hdrm._io.formula.spelling import STRING_LITERAL, as_code
@@ -42,7 +42,7 @@ def read_or_advise(request: Request) -> Table:
         texts = without_random_effects(request.formula, request.data)
         found = next(filter(None, (_working(replace(request, formula=t)) for t in texts)), None)
         if found is None:
-            raise HDRMError(str(error)) from None
+            raise HDRMError(f"{error}{hint_on_random_effects(request.formula)}") from None
         raise HDRMError(
             f"{error} hdrm needs no random effects: the outer unit after the bar may have any "
             f"covariance, and different ones are independent. Here, {_words(request, found)}."
@@ -117,7 +117,7 @@ def _labels(variables: Any, scope: Scope) -> list[Any]:
 
 
 def _inner_columns(request: Request, formula: Formula, scope: Scope) -> list[Any]:
-    """The columns that might number a subject's curves. Those that give the fewest come first."""
+    """The columns that might number a subject's curves: first by name, then the fewest."""
     units = _labels(formula.units, scope)
     operands = _labels([*formula.operands, *within_variables(request.within)], scope)
     taken = [*units, *formula.response.column_labels(scope)]
@@ -136,7 +136,7 @@ def _inner_columns(request: Request, formula: Formula, scope: Scope) -> list[Any
         is_measured = values.dtype.kind == "f" and (values.dropna() % 1 != 0).any()
         is_idle = (is_measured or n_values > len(values) / 2) and label not in operands
         if n_curves > n_subjects and (is_named or not is_idle):
-            ranks[label] = (is_measured and not is_named, n_curves, not is_named)
+            ranks[label] = (not is_named, is_measured, n_curves)
     return sorted(ranks, key=ranks.__getitem__)
 
 

@@ -14,7 +14,7 @@ from hdrm._io.formula.diagnosis import cell_codes, names_place
 from hdrm._io.formula.long_rows import Rows
 from hdrm._io.formula.variables import Variable
 from hdrm._io.labels.factors import Coded
-from hdrm._io.subjects import FEWEST_CONTINUOUS, looks_continuous
+from hdrm._io.subjects import looks_continuous
 from hdrm._io.suspicions import names_ids
 from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.formatting import listing
@@ -110,23 +110,18 @@ def read_numbers(
                 reading.diagnostics.append(_warning(coded, "continuous", advice))
 
     for coded in sorted(numeric, key=lambda coded: -len(coded.factor)):
-        name, has_many = coded.factor.name, len(coded.factor) > MOST_LEVELS
-        if name in reading.continuous or len(coded.factor) < FEWEST_CONTINUOUS:
+        name = coded.factor.name
+        if name in reading.continuous or len(coded.factor) <= MOST_LEVELS:
             continue
         factors = [each for each in between if each.factor.name not in reading.continuous]
-        to_state = f"pass covariates={written[name]!r} as well"
-        # The loss of a few levels' subjects should not turn a factor into a slope.
-        if _has_empty_cells(factors, included | (not has_many)):
+        # The slope along the numbers of sites would mean nothing, so their empty cells are refused.
+        if _has_empty_cells(factors, included) and not (names_place(name) or names_ids(name)):
             reading.continuous.add(name)
-            if not has_many or names_place(name) or names_ids(name):
-                advice = (
-                    f"As a factor it would leave some groups empty. To confirm the slope, "
-                    f"{to_state}. If the numbers are codes, move it from the formula to "
-                    f"covariates='C({written[name]})'."
-                )
-                reading.diagnostics.append(_warning(coded, "continuous", advice))
-        elif has_many:
-            advice = f"For a slope, {to_state}. To confirm the factor, write C({written[name]})."
+        else:
+            advice = (
+                f"For a slope, pass covariates={written[name]!r} as well. To confirm the factor, "
+                f"write C({written[name]})."
+            )
             reading.diagnostics.append(_warning(coded, "a factor", advice))
 
     for coded in numeric:

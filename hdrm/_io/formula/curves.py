@@ -86,6 +86,6 @@ def refuse_split_curves(rows: Rows, within: list[Coded]) -> None:
             f"A curve lies in two clusters: {inner.factor.name} "
             f"{quote(inner.factor.levels[split[0]])} has some of its measurements in each of "
             f"{outer.factor.name} {listing(clusters)}, while most labels of {inner.factor.name!r} "
-            f"keep to one. Correct {outer.factor.name!r} for {listing(inner.factor.levels[split])}, "
-            "or give different curves different labels."
+            f"keep to one. Correct {outer.factor.name!r} for "
+            f"{listing(inner.factor.levels[split])}, or give different curves different labels."
         )

@@ -14,6 +14,17 @@ _RANDOM = re.compile(
 _SEPARATOR = re.compile(r"[/:+*,]")
 
 
+def hint_on_random_effects(formula: str) -> str:
+    """A sentence to append to a message, if the formula has any."""
+    if not _RANDOM.search(formula):
+        return ""
+    return (
+        " hdrm has no random effects. After the bar comes the independent unit, or outer/inner if "
+        "it has several curves. Two crossed units, such as subjects and items, cannot both be "
+        "random."
+    )
+
+
 def _is_nested(data: pd.DataFrame, outer: str, inner: str) -> bool:
     return bool((data.groupby(inner, observed=True)[outer].nunique() <= 1).all())
 

@@ -54,9 +54,9 @@ class Slopes:
             return []
         names = in_words([repr(variable.name) for variable in products[0]])
         return [
-            f"With the product {term_name(products[0])!r}, the own slope of each of {names} is that "
-            "where the other is 0, or at its first level. Write center(x) for the slope at the "
-            "mean of x."
+            f"With the product {term_name(products[0])!r}, the own slope of each of {names} is "
+            "that where the other is 0, or at its first level. Write center(x) for the slope at "
+            "the mean of x."
         ]
 
 

@@ -110,7 +110,10 @@ def read_trials(
     units = coded_clusters(roster.clusters(clusters))
     if units is None:
         units = Coded(Factor(_SUBJECT, roster.ids), np.arange(n_subjects))
-    labels = {"clusters": Coded(units.factor, units.codes[owners]), "curve_name": "trial"}
+    labels: dict[str, Any] = {
+        "clusters": Coded(units.factor, units.codes[owners]),
+        "curve_name": "trial",
+    }
 
     if not _names_columns(covariates, metadata, n_subjects):
         _require_in_all(used, everyone, names)

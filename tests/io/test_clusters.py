@@ -1,0 +1,278 @@
+"""Curves in clusters: how they are read, and the errors that lead to them."""
+
+import ast
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+import xarray as xr
+
+from hdrm import HDRMError
+from hdrm import RepeatedMeasuresDesign as Design
+from tests.support import quiet, warns
+
+RNG = np.random.default_rng(0)
+CURVES = pd.DataFrame(
+    [(i, visit) for i in range(20) for visit in range(1, 3 + i % 3)], columns=["id", "visit"]
+)
+CURVES["arm"] = np.where(CURVES["id"] % 2, "b", "a")
+CURVES["score"] = RNG.normal(size=len(CURVES))
+CURVES.index = pd.Index([f"c{i:02d}" for i in range(len(CURVES))], name="scan")
+X = RNG.normal(size=(len(CURVES), 4)) + RNG.normal(size=(20, 1))[CURVES["id"]]
+WIDE = pd.DataFrame(X, CURVES.index)
+LONG = WIDE.rename_axis(columns="pos").stack().rename("y").reset_index().join(CURVES, on="scan")
+VISITS = LONG.drop(columns="scan")
+FORMULA = "y ~ (arm + score) * pos | id/visit"
+
+
+def crossover(seed=0, n_ab=14):
+    rng, orders = np.random.default_rng(seed), ["AB"] * n_ab + ["BA"] * 10
+    rows = [(i, order, p + 1, order[p]) for i, order in enumerate(orders) for p in (0, 1)]
+    data = pd.DataFrame(rows, columns=["id", "seq", "period", "trt"])
+    level = rng.normal(0, 3, len(orders))[data["id"]]
+    return data.assign(y=level + 3 * data["period"] + rng.normal(size=len(data)))
+
+
+CROSSOVER = crossover()
+OWN_TIMES = pd.DataFrame({"id": np.arange(30).repeat(5), "month": RNG.uniform(0, 24, 150)})
+OWN_TIMES = OWN_TIMES.assign(arm=np.where(OWN_TIMES["id"] % 2, "b", "a"), y=RNG.normal(size=150))
+
+
+def cr2(terms, data, name):
+    """The squared t of one coefficient, with Bell and McCaffrey's standard error."""
+    fit = smf.ols(f"y ~ {terms}", data).fit()
+    z, variance = fit.model.exog, 0
+    inverse = np.linalg.pinv(z)
+    weights, maker = inverse[fit.model.exog_names.index(name)], np.eye(len(z)) - z @ inverse
+    for rows in data.groupby("id").indices.values():
+        values, vectors = np.linalg.eigh(maker[np.ix_(rows, rows)])
+        root = vectors * np.where(values > 1e-9, values, np.inf) ** -0.5 @ vectors.T
+        variance += (weights[rows] @ root @ fit.resid.to_numpy()[rows]) ** 2
+    return fit.params[name] ** 2 / variance
+
+
+def as_data_array(rows):
+    coords = {name: ("scan", CURVES.loc[rows.index, name]) for name in ("arm", "score", "id")}
+    return xr.DataArray(rows.to_numpy(), coords, ["scan", "pos"]).T
+
+
+BY_ARM = dict(list(WIDE.groupby(CURVES["arm"])))
+SHUFFLED = CURVES.sample(frac=1, random_state=0)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: Design.from_formula(FORMULA, LONG.sample(frac=1, random_state=0)),
+        lambda: Design.from_formula("y ~ (arm + score) * pos | id/scan", LONG),
+        lambda: Design.from_formula("y ~ arm | id/visit", LONG, within="pos", covariates="score"),
+        lambda: Design.from_formula("y ~ arm + score | id/visit", LONG),
+        lambda: Design.from_formula("y ~ arm + score | id/visit", LONG, aggregate_func="mean"),
+        lambda: Design.from_formula(FORMULA, pd.concat([LONG, LONG]), aggregate_func="mean"),
+        lambda: Design.from_formula(
+            FORMULA, LONG.assign(id=LONG["id"] // 2), nested=True, within="pos"
+        ),
+        lambda: Design.from_formula(
+            "y ~ (arm + score) * pos | id/early/later",
+            LONG.assign(early=LONG["visit"] // 2, later=LONG["visit"] % 2),
+        ),
+        lambda: Design(WIDE, CURVES["arm"], covariates=CURVES["score"], clusters=SHUFFLED["id"]),
+        lambda: Design(X, CURVES["arm"], covariates=CURVES["score"], clusters=list(CURVES["id"])),
+        lambda: Design(as_data_array(WIDE), "arm", covariates="score", clusters="id"),
+        lambda: Design.from_groups(BY_ARM, covariates=CURVES["score"], clusters=SHUFFLED["id"]),
+        lambda: Design.from_groups(
+            BY_ARM, covariates=CURVES["score"], clusters=dict(list(SHUFFLED.groupby("arm")["id"]))
+        ),
+        lambda: Design.from_groups(
+            {arm: as_data_array(rows) for arm, rows in BY_ARM.items()},
+            covariates="score",
+            clusters="id",
+        ),
+    ],
+)
+def test_every_constructor_gives_the_cr2_test(make):
+    design = make()
+    assert (design.nobs, design.n_clusters) == (len(CURVES), 20)
+    expected = cr2("arm + score", CURVES.assign(y=X.mean(axis=1)), "score")
+    assert design.test("score").fvalue == pytest.approx(expected)
+
+
+def test_without_clusters_each_subject_is_one():
+    assert Design(X).n_clusters == len(X)
+
+
+@pytest.mark.parametrize(
+    ("terms", "covariates", "same"),
+    [
+        ("trt", "C(period)", "trt + C(period)"),
+        ("trt", "C(period) + C(id)", "trt + C(period) + C(id)"),
+        ("trt + C(id)", "C(period)", "trt + C(period) + C(id)"),
+        ("trt + id", "period + id", "trt + C(period) + C(id)"),
+    ],
+)
+def test_a_crossover_of_single_values(terms, covariates, same):
+    design = Design.from_formula(f"y ~ {terms} | id/period", CROSSOVER, covariates=covariates)
+    expected = cr2(same, CROSSOVER, "trt[T.B]")
+    assert design.test("trt").fvalue == pytest.approx(expected)
+    assert design.anova_table().loc["trt", "fvalue"] == pytest.approx(expected)
+
+
+@quiet
+def test_subset_and_missing_values_concern_curves():
+    holed = LONG.assign(y=LONG["y"].mask(LONG.index == 0))
+    assert Design.from_formula(FORMULA, holed).dropped_subjects == ((0, 1),)
+    assert Design.from_formula(FORMULA, holed, missing="keep").nobs == len(CURVES)
+    assert Design.from_formula(FORMULA, LONG, LONG["id"] > 3).n_clusters == 16
+    single = OWN_TIMES.assign(y=OWN_TIMES["y"].mask(OWN_TIMES["id"] == 0))
+    assert Design.from_formula("y ~ month | id/month", single).n_clusters == 29
+
+
+def test_an_empty_row_needs_no_cluster():
+    padded = np.vstack([X, np.full(4, np.nan)])
+    assert Design(padded, clusters=[*CURVES["id"], None]).nobs == len(X)
+
+
+MISLABELLED = LONG.assign(id=LONG["id"].mask(LONG.index == 0, 2))
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Design(WIDE, clusters=CURVES["id"].mask(CURVES.index == "c03")), "no label.*c03"),
+        (lambda: Design(X, clusters=["one"] * len(X)), "single cluster"),
+        (lambda: Design(X, clusters=[1, 2]), "clusters has 2 labels"),
+        (lambda: Design(WIDE, clusters=CURVES[["id", "visit"]]), "one label for each"),
+        (
+            lambda: Design(WIDE.rename({"c05": "c00"}), clusters=CURVES["id"].to_numpy()),
+            "two clusters.*'c00'.*0, 2",
+        ),
+        (
+            lambda: Design.from_groups(
+                {"a": X[:6], "b": X[:6, :3]}, clusters={"a": range(6), "b": range(6)}
+            ),
+            "different numbers of measurements",
+        ),
+        (
+            lambda: Design.from_formula(FORMULA, LONG.assign(id=LONG["id"].mask(LONG.index == 5))),
+            "'id' is empty.*Fill in the cluster",
+        ),
+        (lambda: Design.from_formula("y ~ pos | id/scan", MISLABELLED), "two clusters.*'c00'"),
+        (
+            lambda: Design.from_formula("y ~ pos | id/visit", LONG, LONG["id"] == 2),
+            "single cluster",
+        ),
+        (lambda: Design.from_formula(FORMULA, LONG, within="visit"), "follows the bar"),
+        (lambda: Design.from_formula("y ~ pos | id/id", LONG), "twice"),
+        (
+            lambda: Design.from_formula(
+                "y ~ seq * trt | id/period", CROSSOVER.assign(id=CROSSOVER["id"] % 14), nested=True
+            ),
+            "unclear in which of 'seq', 'trt'",
+        ),
+    ],
+)
+def test_bad_clusters(make, message):
+    with pytest.raises(HDRMError, match=message):
+        make()
+
+
+def test_repeated_row_ids_name_the_clusters():
+    endog = WIDE.set_axis(pd.Index(CURVES["id"]))
+    with warns("repeated_ids", match=r"clusters=endog\.index,"):
+        Design(endog)
+    assert Design(endog, clusters=endog.index).n_clusters == 20
+    endog = WIDE.set_axis(pd.MultiIndex.from_frame(CURVES[["id", "visit"]]))
+    with warns("repeated_ids", match=r"clusters=endog\.index\.get_level_values\('id'\)"):
+        Design(endog)
+    assert Design(endog, clusters=endog.index.get_level_values("id")).n_clusters == 20
+
+
+WEEKLY = pd.DataFrame([(i, week) for i in range(20) for week in range(12)], columns=["id", "week"])
+WEEKLY = WEEKLY.assign(arm=np.where(WEEKLY["id"] % 2, "b", "a"), y=RNG.normal(size=240))
+WEEKLY["stress"] = RNG.normal(size=240)
+SWITCHED = WEEKLY.assign(arm=WEEKLY["arm"].mask((WEEKLY["id"] == 0) & (WEEKLY["week"] > 5), "b"))
+PERIOD = {"covariates": "C(period)"}
+
+
+@pytest.mark.parametrize(
+    ("data", "typed", "options", "advised", "changed"),
+    [
+        (VISITS, "score * pos | id", {}, "score * pos | id/visit", {}),
+        (VISITS, "arm * pos | id", {}, "arm * pos | id/visit", {}),
+        (WEEKLY, "arm * week | id", {"covariates": "stress"}, "arm * C(week) | id/week", {}),
+        (WEEKLY, "stress + week | id", {}, "stress + C(week) | id/week", {}),
+        (WEEKLY, "arm * bs(week, 4) | id", {}, "arm * bs(week, 4) | id/week", {}),
+        (
+            WEEKLY,
+            "arm | id",
+            {"covariates": "stress", "within": "week"},
+            "arm * C(week) | id/week",
+            {"within": None},
+        ),
+        (SWITCHED, "arm * week | id", {}, "arm * C(week) | id/week", {}),
+        (OWN_TIMES, "arm * month | id", {}, "arm * bs(month, 4) | id/month", {}),
+        (OWN_TIMES, "arm * month | id", {"missing": "keep"}, "arm * bs(month, 4) | id/month", {}),
+        (CROSSOVER, "seq + period + trt | id", {}, "trt | id/period", PERIOD),
+        (CROSSOVER, "trt * period | id", {"missing": "keep"}, "trt | id/period", PERIOD),
+        (CROSSOVER, "trt | id", {"covariates": "period"}, "trt | id/period", PERIOD),
+        (CROSSOVER, "trt + period + (1 | id)", {}, "trt | id/period", PERIOD),
+        (WEEKLY, "arm * week + (1 + week | id)", {}, "arm * week | id", {}),
+        (WEEKLY, "arm * week + Error(id/week)", {}, "arm * week | id", {}),
+        (VISITS, "arm * pos + (1 | id/visit)", {}, "arm * pos | id/visit", {}),
+        (VISITS, "arm * pos + (1 | visit:id) + (1 | id)", {}, "arm * pos | id/visit", {}),
+        (LONG, "arm * pos + (1 | scan) + (1 | id)", {}, "arm * pos | id/scan", {}),
+        (VISITS, "score * pos + (1 | id)", {}, "score * pos | id/visit", {}),
+        (VISITS, "arm * pos | id:visit", {}, "arm * pos | id/visit", {}),
+    ],
+)
+@quiet
+def test_a_refusal_names_a_formula_that_works(data, typed, options, advised, changed):
+    with pytest.raises(HDRMError) as caught:
+        Design.from_formula(f"y ~ {typed}", data, **options)
+    formula, arguments = re.search(r"write '([^']*)'(?: with (.*))?\.$", str(caught.value)).groups()
+    keywords = ast.parse(f"f({arguments or ''})", mode="eval").body.keywords
+    assert formula == f"y ~ {advised}"
+    assert {each.arg: ast.literal_eval(each.value) for each in keywords} == changed
+    table = Design.from_formula(formula, data, **options | changed).anova_table()
+    assert table["pvalue"].notna().all()
+
+
+def test_crossed_random_effects_get_no_formula():
+    with pytest.raises(HDRMError, match="crossed") as caught:
+        Design.from_formula("y ~ arm + (1 | id) + (1 | week)", WEEKLY)
+    assert "id/week" not in str(caught.value)
+
+
+def test_a_sequence_as_a_covariate_warns():
+    with warns("covariate_as_sequence", match=r"'seq \* trt'"):
+        Design.from_formula("y ~ trt | id", CROSSOVER, covariates="seq")
+    design = Design.from_formula("y ~ seq * trt | id", CROSSOVER)
+    expected = smf.ols("y ~ trt + C(period) + C(id)", CROSSOVER).fit().params["trt[T.B]"]
+    assert abs(design.test("trt").conf_int()["estimate"].iloc[0]) in (
+        pytest.approx(abs(expected)),
+        pytest.approx(abs(expected) / 2),
+    )
+    without_period = CROSSOVER.assign(y=CROSSOVER["y"] - 3 * CROSSOVER["period"])
+    with warns():
+        Design.from_formula("y ~ trt | id", without_period, covariates="seq")
+
+
+def with_slopes(between, inside, sd_between=1.0, sd_inside=1.0, **options):
+    rng, ids = np.random.default_rng(1), np.arange(40).repeat(6)
+    means, deviations = rng.normal(0, sd_between, 40)[ids], rng.normal(0, sd_inside, 240)
+    y = between * means + inside * deviations + rng.normal(size=240)
+    data = pd.DataFrame({"id": ids, "trial": range(240), "x": means + deviations, "y": y})
+    summary = Design.from_formula("y ~ x | id/trial", data, **options).test("x").summary()
+    return " ".join(str(summary).split())
+
+
+def test_a_slope_that_mixes_between_and_inside_clusters():
+    with warns("mixed_slopes", match=r"groupby\('id'\)\['x'\].*'C\(id\)'"):
+        with_slopes(1, -1)
+    with warns():
+        assert "mixes the two" in with_slopes(1, 1)
+        assert "mixes" not in with_slopes(1, -1, covariates="C(id)")
+        assert "mixes" not in with_slopes(1, -1, sd_between=0)
+        assert "mixes" not in with_slopes(1, -1, sd_inside=0.05)
