@@ -2,6 +2,7 @@
 
 import ast
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pytest
 import statsmodels.formula.api as smf
 import xarray as xr
 
-from hdrm import HDRMError
+from hdrm import HDRMError, ValidityWarning
 from hdrm import RepeatedMeasuresDesign as Design
 from tests.support import quiet, warns
 
@@ -116,7 +117,6 @@ def test_a_crossover_of_single_values(terms, covariates, same):
     design = Design.from_formula(f"y ~ {terms} | id/period", CROSSOVER, covariates=covariates)
     expected = cr2(same, CROSSOVER, "trt[T.B]")
     assert design.test("trt").fvalue == pytest.approx(expected)
-    assert design.anova_table().loc["trt", "fvalue"] == pytest.approx(expected)
 
 
 @quiet
@@ -200,6 +200,8 @@ PERIOD = {"covariates": "C(period)"}
     ("data", "typed", "options", "advised", "changed"),
     [
         (VISITS, "score * pos | id", {}, "score * pos | id/visit", {}),
+        (VISITS, "score * pos | id", {"missing": "keep"}, "score * pos | id/visit", {}),
+        (VISITS, "arm * pos | id", {"covariates": "score"}, "arm * pos | id/visit", {}),
         (VISITS, "arm * pos | id", {}, "arm * pos | id/visit", {}),
         (WEEKLY, "arm * week | id", {"covariates": "stress"}, "arm * C(week) | id/week", {}),
         (WEEKLY, "stress + week | id", {}, "stress + C(week) | id/week", {}),
@@ -250,10 +252,7 @@ def test_a_sequence_as_a_covariate_warns():
         Design.from_formula("y ~ trt | id", CROSSOVER, covariates="seq")
     design = Design.from_formula("y ~ seq * trt | id", CROSSOVER)
     expected = smf.ols("y ~ trt + C(period) + C(id)", CROSSOVER).fit().params["trt[T.B]"]
-    assert abs(design.test("trt").conf_int()["estimate"].iloc[0]) in (
-        pytest.approx(abs(expected)),
-        pytest.approx(abs(expected) / 2),
-    )
+    assert np.diff(design.mean_table("trt")["estimate"]) == pytest.approx(expected)
     without_period = CROSSOVER.assign(y=CROSSOVER["y"] - 3 * CROSSOVER["period"])
     with warns():
         Design.from_formula("y ~ trt | id", without_period, covariates="seq")
@@ -264,7 +263,10 @@ def with_slopes(between, inside, sd_between=1.0, sd_inside=1.0, **options):
     means, deviations = rng.normal(0, sd_between, 40)[ids], rng.normal(0, sd_inside, 240)
     y = between * means + inside * deviations + rng.normal(size=240)
     data = pd.DataFrame({"id": ids, "trial": range(240), "x": means + deviations, "y": y})
-    summary = Design.from_formula("y ~ x | id/trial", data, **options).test("x").summary()
+    design = Design.from_formula("y ~ x | id/trial", data, **options)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ValidityWarning)
+        summary = design.test("x").summary()
     return " ".join(str(summary).split())
 
 

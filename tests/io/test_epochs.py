@@ -55,7 +55,7 @@ def test_predictors_and_factors_from_the_metadata():
     ):
         design = Design.from_mne(epochs(), GROUPS, **options)
         assert_same_test(design, "group:rt:time", GROUPS[OWNERS], **by_group)
-    assert design.locate("rt", n_resamples=99, rng=0).to_mne().data.shape == (6, 16)
+    assert design.locate("rt", n_resamples=99, rng=0).to_mne()[0].data.shape == (6, 16)
     design = Design.from_mne(epochs(), conditions=["event", "side"], covariates="C(subject)")
     each = pd.Categorical(OWNERS)
     assert_same_test(design, "event:side:channel", TRIALS[["event", "side"]], covariates=each)

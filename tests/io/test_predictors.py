@@ -124,6 +124,23 @@ def test_many_numbers_are_a_factor_with_a_warning_unless_they_leave_groups_empty
         build("group * dose * time", LONG.query("dose > 1 or group == 'a'"))
 
 
+def test_a_predictor_stored_as_text_is_named():
+    with pytest.raises(HDRMError, match=r"'age' holds text.*to_numeric"):
+        build("group * age * time", LONG.assign(age=LONG["age"].astype(str).str.replace(".", ",")))
+
+
+@pytest.mark.parametrize(
+    ("terms", "term"),
+    [
+        ("group * bs(age,df = 4)", "group:bs(age, df=4)"),
+        ("bmi * group * age", "group:bmi:age"),
+        ("group * Q('age') + age", "group:age"),
+    ],
+)
+def test_an_interaction_reaches_its_term_however_that_is_spelled(terms, term):
+    assert term in build(terms, within="time").anova_table().index
+
+
 def test_numbered_groups_in_a_product_of_covariates_warn():
     with warns("factor_or_continuous", match=r"read as continuous.*C\(dose\)"):
         assert build("dose * time", covariates="dose * age").n_groups == 1

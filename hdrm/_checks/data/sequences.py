@@ -61,6 +61,7 @@ def covariate_as_sequence(model: FittedModel) -> Diagnostic | None:
         return None
     basis = design.orthonormal()
     df_left = design.n - basis.shape[1]
+    rounding = 1e3 * design.n * model.data.rounding_variance(1).max()
     for axis, profiles in zip(axes, _profiles(model, axes), strict=True):
         left = np.sum((profiles - basis @ (basis.T @ profiles)) ** 2)
         for covariate in categorical:
@@ -69,7 +70,7 @@ def covariate_as_sequence(model: FittedModel) -> Diagnostic | None:
             df, total = len(weights), explained + left
             # What so many slopes would explain by chance does not count.
             is_most = explained - df * left / df_left > _MOST * total
-            if not is_most or total < 1e3 * design.n * model.data.rounding_variance(1):
+            if not is_most or total < rounding:
                 continue
             if left and f_tail(explained / df / (left / df_left), df, df_left) > _LEVEL:
                 continue

@@ -16,7 +16,7 @@ import pandas as pd
 
 from hdrm._io.formula.continuous import MOST_LEVELS
 from hdrm._io.formula.crossover import CrossoverError
-from hdrm._io.formula.diagnosis import SeveralCurvesError, names_place, names_replicates
+from hdrm._io.formula.diagnosis import SeveralCurvesError, names_occasions, names_place
 from hdrm._io.formula.long import read_long, within_variables
 from hdrm._io.formula.long_rows import select_rows
 from hdrm._io.formula.own_times import OwnTimesError
@@ -53,8 +53,8 @@ def read_or_advise(request: Request) -> Table:
             raise HDRMError(str(error)) from None
         outer, *_, inner = parse_formula(found.formula, found.data, found.env).units
         raise HDRMError(
-            f"{error} To take each {inner.name} of one {outer.name} as a curve or a value of its "
-            f"own, with only the {outer.name} independent, {_words(request, found)}."
+            f"{error} For several dependent curves or values of each {outer.name}, one for each "
+            f"{inner.name}, {_words(request, found)}."
         ) from None
 
 
@@ -131,7 +131,7 @@ def _inner_columns(request: Request, formula: Formula, scope: Scope) -> list[Any
             n_curves, n_values = _n_combinations(scope, [*units, label]), values.nunique()
         except (HDRMError, TypeError, NotImplementedError):
             continue
-        is_named = names_time(label) or names_replicates(str(label))
+        is_named = names_occasions(str(label))
         # Another outcome, or a row number, would tell any rows apart.
         is_measured = values.dtype.kind == "f" and (values.dropna() % 1 != 0).any()
         is_idle = (is_measured or n_values > len(values) / 2) and label not in operands

@@ -233,7 +233,7 @@ def _refuse_sparse(subject: Coded, within: list[Coded], cells: Ints) -> NoReturn
             f"No subject has all {n_cells:,} measurements of {names}.{example}",
             "Pass missing='keep' to use the values that each subject has, or missing='mar' if they "
             "dropped out. Either leaves out any measurement that too few subjects have.",
-            lacks_values=True,
+            lacks_values=2 * len(cells) > len(subject.factor) * n_cells,
         )
     raise MisfitError(
         f"The within factors {names} are not fully crossed: some cells are empty.{example} "

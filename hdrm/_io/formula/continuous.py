@@ -14,6 +14,7 @@ from hdrm._io.formula.diagnosis import cell_codes, names_place
 from hdrm._io.formula.long_rows import Rows
 from hdrm._io.formula.variables import Variable
 from hdrm._io.labels.factors import Coded
+from hdrm._io.labels.reading import as_number
 from hdrm._io.subjects import looks_continuous
 from hdrm._io.suspicions import names_ids
 from hdrm._utils.diagnostics import Diagnostic, data_warning
@@ -70,6 +71,21 @@ def _of_one_column(rows: Rows, between: list[Coded]) -> set[str]:
     return found
 
 
+def _numbers_as_text(between: list[Coded], rows: Rows) -> list[str]:
+    """Why groups may be empty: a decimal comma or one stray word has made a predictor text."""
+    causes = []
+    for coded in between:
+        name, levels = coded.factor.name, coded.factor.levels
+        if name in rows.numeric or len(levels) <= MOST_LEVELS or levels.inferred_type != "string":
+            continue
+        if sum(as_number(text.replace(",", ".")) is not None for text in levels) > len(levels) / 2:
+            causes.append(
+                f"{name!r} holds text ({listing(levels, 3)}), so it is a factor. For a slope, "
+                'convert it with pandas.to_numeric, or read the file with decimal=",".'
+            )
+    return causes
+
+
 def _warning(coded: Coded, reading: str, advice: str) -> Diagnostic:
     name, levels = coded.factor.name, coded.factor.levels
     return data_warning(
@@ -89,7 +105,7 @@ def read_numbers(
     """`between` has a code for each subject, of whom only those `included` have all values."""
     numeric = [coded for coded in between if coded.factor.name in rows.numeric]
     numeric = [coded for coded in numeric if stated.get(coded.factor.name, True)]
-    reading = Reading()
+    reading = Reading(empty_cell_causes=_numbers_as_text(between, rows))
     if not numeric:
         return reading
     written = {operand.name: operand.written for operand in rows.operands}

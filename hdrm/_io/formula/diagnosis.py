@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._io.labels.factors import Coded
+from hdrm._io.labels.naming import names_time
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count, listing
 from hdrm._utils.options import Ints
@@ -49,8 +50,8 @@ class SeveralCurvesError(HDRMError):
 class MisfitError(HDRMError):
     """The rows do not fit the design. `explained` adds the likely causes.
 
-    `remedy` is advice that holds only if the ids are right. `lacks_values` says that the rows would
-    fit if there were more of them.
+    `remedy` is advice that holds only if the ids are right. `lacks_values` says that the rows fit,
+    and only a minority of the values is missing.
     """
 
     def __init__(self, message: str, remedy: str = "", lacks_values: bool = False) -> None:
@@ -64,13 +65,13 @@ class MisfitError(HDRMError):
         sentences = [str(self), *causes]
         if telling:
             sentences.append(restarting_ids(telling[0].name, subject.factor.name))
-        if any(column.is_place for column in telling):
-            return HDRMError(" ".join(sentences))
-        if self.remedy:
-            sentences.append(self.remedy)
-        if may_nest and not causes:
-            sentences.append(NESTED)
-        return (HDRMError if self.lacks_values else SeveralCurvesError)(" ".join(sentences))
+        if not any(column.is_place for column in telling):
+            if self.remedy:
+                sentences.append(self.remedy)
+            if may_nest and not causes:
+                sentences.append(NESTED)
+        is_explained = self.lacks_values or any(names_place(column.name) for column in telling)
+        return (HDRMError if is_explained else SeveralCurvesError)(" ".join(sentences))
 
 
 def rare_levels(subject: Coded, within: list[Coded]) -> list[str]:
@@ -110,15 +111,16 @@ def names_place(name: str) -> bool:
     return _PLACE.fullmatch(name.casefold()) is not None
 
 
-def names_replicates(name: str) -> bool:
-    return _REPLICATE.fullmatch(name.casefold()) is not None
+def names_occasions(name: str) -> bool:
+    """Whether it is named like the visits or the trials of one subject."""
+    return names_time(name) or _REPLICATE.fullmatch(name.casefold()) is not None
 
 
 def _looks_like_place(name: str, codes: Ints, n_levels: int, subject: Coded) -> bool:
     """True if it is named like a site, or ids have full profiles at only some of its levels."""
     if names_place(name):
         return True
-    if names_replicates(name):
+    if names_occasions(name):
         return False
     profile_lengths = np.bincount(_combined([subject.codes, codes]))
     are_some_absent = len(profile_lengths) < len(subject.factor) * n_levels
@@ -152,8 +154,12 @@ def telling_columns(
 
 def restarting_ids(column: str, subject: str) -> str:
     """The advice for a column that distinguishes rows with the same id and cell."""
+    tells = f"The column {column!r} tells apart rows that share an id and a cell."
+    if names_occasions(column) and not names_place(column):
+        # Unique ids would count one subject's visits as independent.
+        return f"{tells} If it is a within factor, add it to the formula."
     return (
-        f"The column {column!r} tells apart rows that share an id and a cell. If ids restart in "
+        f"{tells} If ids restart in "
         f"each {column}, those rows are different subjects: make the ids unique with "
         f"data[{subject!r}] = data[{column!r}].astype(str) + '-' + data[{subject!r}].astype(str). "
         "If it is a within factor, add it to the formula."

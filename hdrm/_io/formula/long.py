@@ -199,7 +199,7 @@ def _grid(
             if aggregate_func is None and (mixed := mixed_outcomes(rows)):
                 raise HDRMError(f"{mixed} {error}") from None
             telling = _telling_columns(rows)
-            causes = _why_incomplete(rows, within)
+            causes = rows.misspellings if telling else _why_incomplete(rows, within)
             raise error.explained(rows.subject, causes, telling, may_nest) from None
     if aggregate_func is not None and not rows.is_clustered:
         raise HDRMError("aggregate_func needs a within factor to define cells. Pass within=.")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._io.formula.diagnosis import SeveralCurvesError
+from hdrm._io.formula.roles import per_subject
 from hdrm._io.labels.factors import Coded
 from hdrm._io.labels.meaning import read_labels
 from hdrm._utils.formatting import count, listing
@@ -74,7 +75,9 @@ def refuse_own_times(subject: Coded, within: list[Coded]) -> None:
     """Raise if a within factor is continuous, with advice that suits its kind of values."""
     for coded in within:
         # In a common schedule, a typical level has rows of at least a tenth of the subjects.
-        if np.median(np.bincount(coded.codes)) >= max(2, len(subject.factor) / 10):
+        is_common = np.median(np.bincount(coded.codes)) >= max(2, len(subject.factor) / 10)
+        # The rows of a level may all be one subject's, along another within factor.
+        if is_common and (len(subject.factor) == 1 or len(per_subject(subject, coded)[1])):
             continue
         levels = coded.factor.levels
         n_others = math.prod(len(other.factor) for other in within if other is not coded)

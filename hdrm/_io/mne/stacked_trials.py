@@ -10,6 +10,8 @@ from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Ints
 
 _FINGERPRINT_VALUES = 16
+# A block with fewer successive values would use only a part of each line of the cache.
+_SHORTEST_RUN = 16
 
 
 def _fingerprint(data: Any) -> bytes:
@@ -31,6 +33,7 @@ class StackedTrials:
         self.shape = (int(self._starts[-1]), len(channels[0]), *arrays[0].shape[2:])
         self.dtype = np.result_type(*(array.dtype for array in arrays)).newbyteorder("=")
         self.ndim = len(self.shape)
+        self.chunks = (*[1] * (self.ndim - 1), _SHORTEST_RUN)
 
     def __len__(self) -> int:
         return self.shape[0]
