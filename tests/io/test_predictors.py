@@ -137,8 +137,9 @@ def test_a_predictor_stored_as_text_is_named():
         ("group * Q('age') + age", "group:age"),
     ],
 )
+@quiet
 def test_an_interaction_reaches_its_term_however_that_is_spelled(terms, term):
-    assert term in build(terms, within="time").anova_table().index
+    assert build(terms, within="time").test(term).pvalue > 0
 
 
 def test_numbered_groups_in_a_product_of_covariates_warn():
