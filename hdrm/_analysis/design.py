@@ -461,10 +461,10 @@ class RepeatedMeasuresDesign:
         rows = layout.describe_factors()
         name_width = max(len(name) for name, _, _ in rows)
         role_width = max(len(role) for _, role, _ in rows)
+        measurements = "measurement" if layout.width == 1 else "measurements"
         heading = (
-            f"RepeatedMeasuresDesign: {count(self.nobs, 'subject')}, "
-            f"{count(self.n_groups, 'group')}, {layout.describe_width()} measurements of "
-            f"{layout.response}"
+            f"RepeatedMeasuresDesign: {layout.describe_sample()}, {count(self.n_groups, 'group')}, "
+            f"{layout.describe_width()} {measurements} of {layout.response}"
         )
         lines = [f"  {name:{name_width}}  {role:{role_width}}  {text}" for name, role, text in rows]
         return "\n".join([heading, *lines, *self._readings])

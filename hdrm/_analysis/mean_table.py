@@ -25,7 +25,7 @@ from hdrm._model.means import (
     rows_along,
 )
 from hdrm._model.variance import ONE_CLUSTER, Errors
-from hdrm._report.tables.captions import averaging_note, captioned
+from hdrm._report.tables.captions import averaging_note, captioned, interval_notes
 from hdrm._utils.diagnostics import Diagnostic, data_warning, recording, warn
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import confidence
@@ -90,8 +90,10 @@ def mean_table(model: FittedModel, by: Any, alpha: float) -> pd.DataFrame:
     is_adjusted = bool(layout.covariates or layout.missing)
     what = "estimates" if layout.is_ranked else "means"
     notes = [averaging_note(layout, [factor.name for factor in factors])]
-    if layout.missing:
-        notes.append("n counts the subjects with an observed value there.")
+    if layout.missing or layout.clustering:
+        observed = " with an observed value there" if layout.missing else ""
+        notes.append(f"n counts the {layout.curve_noun}s{observed}.")
+    notes += interval_notes(layout)
     title = f"adjusted {what}" if is_adjusted else what
     warnings = [*issued, *model.diagnostics]
     return captioned(table, layout, len(model.dropped), title, notes, warnings, confidence(alpha))

@@ -24,6 +24,7 @@ from hdrm._model.scales import without_units
 from hdrm._model.variance import Errors
 from hdrm._report.tables.captions import captioned, follow_up_notes, follow_up_title, method_note
 from hdrm._report.tables.columns import anova_type_column, statistic_columns
+from hdrm._report.text.covariates import term_notes
 from hdrm._utils.diagnostics import Diagnostic, recording, warn
 from hdrm._utils.formatting import confidence, listing
 from hdrm._utils.progress import with_progress
@@ -58,10 +59,13 @@ def _by_cause(by_term: dict[str, list[Diagnostic]]) -> Iterator[Diagnostic]:
 
 
 def _method_notes(
-    options: Options, standardize: Sequence[str], *evaluations: Evaluation
+    model: FittedModel, options: Options, standardize: Sequence[str], *evaluations: Evaluation
 ) -> list[str]:
     methods = {name: m for each in evaluations for name, m in each.methods.items()}.values()
-    return [method_note(m, options.cov_equal, options.weights, standardize) for m in methods]
+    return [
+        method_note(m, model.layout, options.cov_equal, options.weights, standardize)
+        for m in methods
+    ]
 
 
 def anova_table(model: FittedModel, options: Options, effect_size: bool) -> pd.DataFrame:
@@ -86,7 +90,8 @@ def anova_table(model: FittedModel, options: Options, effect_size: bool) -> pd.D
     columns = statistic_columns(statistics, effect_size)
     columns |= anova_type_column(model.layout, options.weights, statistics)
     table = pd.DataFrame(columns, pd.Index(list(terms), name="term"))
-    notes = _method_notes(options, options.standardize, *evaluations.values())
+    notes = _method_notes(model, options, options.standardize, *evaluations.values())
+    notes += term_notes(model.layout)
     warnings = [*issued, *model.diagnostics]
     return captioned(
         table, model.layout, len(model.dropped), "analysis of variance", notes, warnings
@@ -144,7 +149,7 @@ def follow_up(
     columns |= estimates | anova_type_column(model.layout, options.weights, statistics)
     table = pd.DataFrame(columns, contrasts.index())
     # A factor with a row for each level needs no standardizing.
-    notes = _method_notes(options, contrasts.hypothesis.standardize, evaluation)
+    notes = _method_notes(model, options, contrasts.hypothesis.standardize, evaluation)
     has_caps = not np.array_equal(pvalues, statistics.pvalue, equal_nan=True)
     is_capped = has_caps and not np.allclose(
         pvalue_adj, adjust(statistics.pvalue), rtol=1e-9, atol=0, equal_nan=True

@@ -250,8 +250,11 @@ def _locate_name_or_term(
     return resolved, _at_every_level(layout, over)
 
 
-def _row_label(parts: list[Part], row: int) -> str:
-    """The label of one row of the parts' product, without pieces such as "mean" and "all"."""
+def _row_label(parts: list[Part], row: int, leading: int) -> str:
+    """The label of one row of the parts' product, without pieces such as "mean" and "all".
+
+    That of the part at `leading` comes first.
+    """
     if not parts:
         return ""
     places = np.unravel_index(row, [part.rows.width for part in parts])
@@ -259,6 +262,7 @@ def _row_label(parts: list[Part], row: int) -> str:
     for i, part in enumerate(parts):
         if part.name in _MATRIX_PARTS and not isinstance(labels[i], str):
             labels[i] = "the given contrast"
+    labels.insert(0, labels.pop(leading))
     telling = [label for label in labels if isinstance(label, str) and label not in ("mean", "all")]
     return ", ".join(telling)
 
@@ -277,9 +281,11 @@ def _as_single_contrast(contrasts: ContrastSet) -> ContrastSet:
     whole = Matrix(weights[None, :, measurement].copy())
     sub = Matrix(weights[None, group] / weights[group, measurement])
 
-    label = _row_label(parts, first)
-    if resolved.covariate is not None:
-        label = f"slope of {label}"
+    if resolved.covariate is None:
+        label = _row_label(parts, first, 0)
+    else:
+        # The covariate is the last part between subjects. "Slope of a - b, age" would mislead.
+        label = f"slope of {_row_label(parts, first, (resolved.n_between or 0) - 1)}"
     if origins := [axis.origin for axis in contrasts.axes if axis.origin]:
         change = f"change in {label}" if label else "change"
         label = f"{change} from {' and from '.join(origins)}"

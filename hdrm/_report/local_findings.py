@@ -130,11 +130,9 @@ class LocalFindings:
     @property
     def partial_correlation(self) -> Floats | None:
         """Of the response with a covariate, given the rest of the model, in a classical t test."""
-        if not (
-            self.cov_equal
-            and self.correction.signed
-            and self.contrasts.hypothesis.covariate is not None
-        ):
+        tested = self.contrasts.hypothesis.covariate
+        # Neither a mean nor a difference of the groups' slopes stands for one correlation.
+        if not (self.cov_equal and self.correction.signed) or tested is None or tested.by:
             return None
         t = self.statistics.estimate / self.statistics.se
         return np.asarray(t / np.sqrt(t**2 + self.statistics.df_denom))

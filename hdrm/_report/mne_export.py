@@ -204,4 +204,6 @@ def to_mne(findings: LocalFindings) -> tuple[Any, Mask]:
     _warn_of_units(findings, template)
     names = layout.factor("channel").levels.tolist()
     info = _info(mne, space, names, axes["channel"].at, _comment(findings))
-    return _sensor_object(mne, kind, data, info, axes, int(layout.sizes.sum())), mask
+    # MNE takes the noise to fall with `nave`, so that counts only what is independent.
+    n_independent = len(layout.clustering) if layout.clustering else int(layout.sizes.sum())
+    return _sensor_object(mne, kind, data, info, axes, n_independent), mask

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from hdrm._io.labels.layout import Layout
 from hdrm._report.findings import Findings
+from hdrm._report.local_findings import LocalFindings
+from hdrm._report.text.covariates import held_at_notes
 from hdrm._utils.formatting import number_range, p_equals
 
 ESTIMATED_DOF = (
@@ -38,7 +40,36 @@ def summary_notes(findings: Findings) -> list[str]:
             "With missing values, only method='welch' has been shown to hold its level. Report "
             "that."
         )
+    notes += cluster_notes(findings.layout)
+    notes += held_at_notes(findings.layout, findings.hypothesis.covariate)
     return [*notes, *findings.notes, *map(str, findings.warnings)]
+
+
+def local_notes(findings: LocalFindings) -> list[str]:
+    """Those of `locate`: on the model, on the resampling, and then the warnings."""
+    layout, tested = findings.layout, findings.contrasts.hypothesis.covariate
+    notes = [*cluster_notes(layout), *held_at_notes(layout, tested)]
+    return [*notes, *findings.notes, *map(str, findings.warnings)]
+
+
+def cluster_notes(layout: Layout) -> list[str]:
+    """What is taken to be independent, if that is not each curve."""
+    if not (clustering := layout.clustering):
+        return []
+    return [
+        f"Only the {clustering.noun}s are taken to be independent; the {clustering.curve_noun}s "
+        f"of one {clustering.noun} may be correlated in any way."
+    ]
+
+
+def standardized_notes(layout: Layout) -> list[str]:
+    """For a table with the standardized effect size."""
+    if not (clustering := layout.clustering):
+        return []
+    return [
+        "The standardized effect size is relative to the variance that the estimate would have "
+        f"from one {clustering.noun}, and not to that of one {clustering.curve_noun}."
+    ]
 
 
 def effect_notes(findings: Findings) -> list[str]:
@@ -51,10 +82,12 @@ def notes_on_subjects(layout: Layout, own_subjects: tuple[int, int] | None) -> l
     """Which subjects `locate` used in a design with missing values."""
     if not layout.missing:
         return []
+    curves = f"{layout.curve_noun}s"
     if own_subjects is None:
-        return ["Each location uses all subjects, with the estimates of the design's means."]
+        return [f"Each location uses all {curves}, with the estimates of the design's means."]
     return [
-        f"Each location uses only the {number_range(*own_subjects)} subjects who have every value "
-        "needed there. So its estimate can differ from those of the means and the tables, which "
-        "also draw on the subjects' other values. Under missing='mar' they all agree."
+        f"Each location uses only the {number_range(*own_subjects)} {curves} "
+        f"{'that' if layout.clustering else 'who'} have every value needed there. So its estimate "
+        f"can differ from those of the means and the tables, which also draw on the {curves}' "
+        "other values. Under missing='mar' they all agree."
     ]

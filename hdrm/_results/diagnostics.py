@@ -17,7 +17,7 @@ class Diagnostics:
     Attributes
     ----------
     dropped_subjects : tuple
-        The subjects left out for missing values.
+        The subjects left out for missing values; with clusters, the curves.
     n_subsamples : int or None
         The estimator's number of draws; None for an exact estimator.
     n_resamples : int or None
@@ -36,7 +36,7 @@ class Diagnostics:
         method treats them as infinite.
     group_traces : tuple of (float, float)
         For each group, unbiased estimates of tr(T_S Σ_i) and tr((T_S Σ_i)²); NaN where the
-        group is too small.
+        group is too small, and with clusters.
     notes : tuple of str
         The notes that `HDRMResults.summary` prints, warnings included.
 

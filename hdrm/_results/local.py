@@ -10,6 +10,7 @@ import pandas as pd
 
 from hdrm._inference.resampling.corrections import ClusterMass
 from hdrm._report.local_findings import LocalFindings
+from hdrm._report.notes import local_notes
 from hdrm._report.tables.captions import captioned
 from hdrm._utils.diagnostics import HDRMWarning
 from hdrm._utils.errors import import_extra
@@ -129,8 +130,8 @@ class LocalResults:
         One contrast adds ``estimate``, ``se`` and, except under ``"fdr"``, the simultaneous band
         ``lower`` to ``upper``. In a one-sided test, one end of it is infinite.
         ``score`` is the mass of the location's ``cluster`` (-1: none), or its enhanced score.
-        With ``cov_equal=True``, a slope adds its ``partial_correlation``. A location without a
-        test is NaN.
+        With ``cov_equal=True``, a slope that the groups share adds its ``partial_correlation``.
+        A location without a test is NaN.
         """
         table = pd.DataFrame(self._columns(), index=self._findings.contrasts.index())
         return self._captioned(table, "tests by location", of_regions=False)
@@ -280,6 +281,6 @@ def local_results_of(findings: LocalFindings) -> LocalResults:
         n_resamples=findings.n_resamples,
         critical_value=findings.critical_value,
         null_distribution=findings.null_distribution,
-        notes=(*findings.notes, *map(str, findings.warnings)),
+        notes=tuple(local_notes(findings)),
         _findings=findings,
     )

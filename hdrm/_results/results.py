@@ -11,7 +11,7 @@ import pandas as pd
 from hdrm._inference.f_distribution import FCurve
 from hdrm._report.findings import Findings
 from hdrm._report.notes import effect_notes
-from hdrm._report.tables.captions import captioned, method_note
+from hdrm._report.tables.captions import captioned, interval_notes, method_note
 from hdrm._report.tables.columns import EFFECT_COLUMNS, anova_type_column
 from hdrm._results.diagnostics import Diagnostics, diagnostics_of
 from hdrm._results.region import ConfidenceRegion, region_of
@@ -54,6 +54,7 @@ class HDRMResults:
     standardized_effect_size : float
         `effect_size` divided by tr(TΣ), Σ = ⊕ Σ_i: free of the data's scale, and a square.
         With one contrast it estimates d² for one group, and d²/2 for two, where d is `cohens_d`.
+        With clusters, it is relative to the variance that one cluster would leave.
     hypothesis, estimator, method : str
         What was run. `estimator` is ``"welch"`` where that method supplied the traces.
     cov_equal : bool
@@ -112,14 +113,14 @@ class HDRMResults:
         """The estimate of a single contrast, with its sign, over the subjects' SD; else NaN.
 
         That SD is the root of the groups' mean variance, or of the pooled one with `cov_equal`,
-        and lacks what any covariates explain. Slopes and ranks have no d. A null ``value`` is
-        subtracted from the estimate first.
+        and lacks what any covariates explain. Slopes, ranks and clusters have no d. A null
+        ``value`` is subtracted from the estimate first.
         """
         return self._findings.cohens_d
 
     @property
     def nobs(self) -> int:
-        """The number of subjects."""
+        """The number of subjects, or of curves if they come in clusters."""
         return int(self._findings.layout.sizes.sum())
 
     @property
@@ -134,7 +135,7 @@ class HDRMResults:
 
     @property
     def group_sizes(self) -> pd.Series:
-        """The number of subjects in each group."""
+        """The number of subjects in each group, or of curves if they come in clusters."""
         return self._findings.layout.group_sizes()
 
     def __repr__(self) -> str:
@@ -155,8 +156,9 @@ class HDRMResults:
         """Estimate each row of the hypothesis, in the units of the data.
 
         The intervals are Welch's t intervals (Student's with `cov_equal`), whatever `method` is,
-        and each holds on its own. `conf_region` has simultaneous ones. A factor with two levels
-        gives the first minus the second, and a linear trend its slope per unit of the factor.
+        and each holds on its own. With clusters they are cluster-robust (CR2). `conf_region` has
+        simultaneous ones. A factor with two levels gives the first minus the second, and a linear
+        trend or a covariate its slope per unit.
 
         Parameters
         ----------
@@ -183,7 +185,10 @@ class HDRMResults:
         # With this known too, the result lets go of the data.
         self._findings.welch_pvalue()
         assumed = ", and assumes equal covariances" if self.cov_equal and self.n_groups > 1 else ""
-        notes = [f"Each interval holds on its own{assumed}."]
+        notes = [
+            f"Each interval holds on its own{assumed}.",
+            *interval_notes(self._findings.layout),
+        ]
         of_intervals = self._findings.estimates.diagnostics
         return self._captioned(table, "estimates", notes, confidence(alpha), of_intervals)
 
@@ -268,7 +273,9 @@ class HDRMResults:
             row |= {"weights": self.weights, "standardize": ", ".join(self.standardize)}
         row |= anova_type_column(findings.layout, self.weights, findings.statistics)
         table = pd.DataFrame([row], index=pd.Index([self.hypothesis], name="hypothesis"))
-        note = method_note(findings.method, self.cov_equal, self.weights, self.standardize)
+        note = method_note(
+            findings.method, findings.layout, self.cov_equal, self.weights, self.standardize
+        )
         return self._captioned(table, "test", [note, *effect_notes(findings)])
 
     def summary(self) -> Summary:

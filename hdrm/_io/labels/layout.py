@@ -238,8 +238,20 @@ class Layout:
         """Label every mean, one group after another."""
         return cell_labels(self.between + self.within)
 
+    @property
+    def curve_noun(self) -> str:
+        """What `sizes` counts. Its plural is regular."""
+        return self.clustering.curve_noun if self.clustering else "subject"
+
     def group_sizes(self) -> pd.Series:
-        return pd.Series(np.array(self.sizes), index=self.groups.copy(), name="subjects")
+        return pd.Series(np.array(self.sizes), index=self.groups.copy(), name=f"{self.curve_noun}s")
+
+    def describe_sample(self) -> str:
+        """Such as "27 subjects" or "334 visits of 100 subjects"."""
+        n_curves = int(self.sizes.sum())
+        if self.clustering is None:
+            return count(n_curves, "subject")
+        return self.clustering.describe(n_curves, len(self.clustering))
 
     def describe_width(self) -> str:
         """The number of measurements, as "40" or "30 to 40"."""
@@ -306,6 +318,11 @@ def split_unit(name: str) -> tuple[str, str]:
     return (found[1], found[2]) if found else (name, "")
 
 
+def says_transformed(name: str) -> bool:
+    """Whether a name such as "log CRP" is of values that no longer have the unit beside it."""
+    return bool(_SAYS_TRANSFORMED.search(name))
+
+
 def with_unit(number: str, unit: str) -> str:
     return f"{number}{unit}" if not unit or unit in _CLOSE else f"{number} {unit}"
 
@@ -323,7 +340,7 @@ def name_of_response(name: str, expression: str) -> str:
     bare, unit = split_unit(name)
     # The root of a sum of squares has the unit of its terms.
     is_length = "sqrt(" in expression and "** 2" in expression
-    if is_length or unit == "dB" or _SAYS_TRANSFORMED.search(bare):
+    if is_length or unit == "dB" or says_transformed(bare):
         return name
     call = _CALL.fullmatch(expression)
     if call and (words := _TRANSFORMATIONS.get(call[1])):
@@ -350,7 +367,7 @@ class ResponseUnit:
 def response_unit(layout: Layout) -> ResponseUnit:
     """The unit in the response's name, or MNE's display unit if all evoked channels share one."""
     name, unit = split_unit(layout.response)
-    if _SAYS_TRANSFORMED.search(name) and unit != "dB":
+    if says_transformed(name) and unit != "dB":
         # In "log CRP (mg/L)" the unit is that of CRP, and a difference of logarithms has none.
         return ResponseUnit(name, "")
     template = layout.mne_template

@@ -12,12 +12,17 @@ from hdrm._model.missing.mcar import MissingValues
 from hdrm._model.missing.visits import courses_of
 from hdrm._utils.formatting import count, listing
 
-_MCAR_ASSUMPTION = (
-    "Subjects with missing values were kept. This assumes that values are missing completely at "
-    "random: not because of what they, or the subject's other values, are."
-)
 # With fewer subjects than this at a measurement, a group with missing values gets a note.
 _FEW_SUBJECTS = 6
+
+
+def _mcar_assumption(layout: Layout) -> str:
+    cluster = layout.clustering.noun if layout.clustering else "subject"
+    return (
+        f"{layout.curve_noun.capitalize()}s with missing values were kept. This assumes that "
+        f"values are missing completely at random: not because of what they, or the {cluster}'s "
+        "other values, are."
+    )
 
 
 def _mar_assumption(layout: Layout) -> str:
@@ -32,11 +37,15 @@ def _mar_assumption(layout: Layout) -> str:
     if layout.covariates:
         known.append("its covariates")
     also = f", and on {' and '.join(known)}" if known else ""
+    noun, clustering = layout.curve_noun, layout.clustering
+    # A curve is completed from its own values alone.
+    nor = f" or on the other {noun}s of its {clustering.noun}" if clustering else ""
     return (
         f"Missing values were imputed along {along}, assuming that they are missing at random: "
-        f"whether a subject drops out may depend on its earlier values{where}{also}, but not on "
-        "what it would have shown next, and a skipped visit is skipped by chance. The means are "
-        "those that would be seen if nobody dropped out. No data can confirm this assumption."
+        f"whether {'one' if clustering else 'a'} {noun} drops out may depend on its earlier "
+        f"values{where}{also}, but not on what it would have shown next{nor}, and a skipped visit "
+        "is skipped by chance. The means are those that would be seen if nobody dropped out. No "
+        "data can confirm this assumption."
     )
 
 
@@ -51,9 +60,9 @@ def notes_on_predictions(model: FittedModel, missing: MissingValues) -> list[str
     if is_shortened.any():
         fewest = count(int(lengths[is_shortened].min()), "value")
         notes.append(
-            "The subjects are too few for a slope on every earlier visit, so some predictions use "
-            f"only the last {fewest} and the mean of those before. The means can then differ from "
-            "those of an unstructured mixed model."
+            f"The {layout.curve_noun}s are too few for a slope on every earlier visit, so some "
+            f"predictions use only the last {fewest} and the mean of those before. The means can "
+            "then differ from those of an unstructured mixed model."
         )
     return notes
 
@@ -63,11 +72,11 @@ def missing_notes(model: FittedModel) -> list[str]:
     layout, missing = model.layout, model.missing
     if missing is None:
         return []
-    notes = notes_on_predictions(model, missing) if layout.is_mar else [_MCAR_ASSUMPTION]
+    notes = notes_on_predictions(model, missing) if layout.is_mar else [_mcar_assumption(layout)]
     fewest = min(n_subjects for share, n_subjects in layout.missing if share > 0)
     if fewest < _FEW_SUBJECTS:
         notes.append(
-            f"A group has only {fewest} subjects at some measurement. With so few, tests about the "
-            "shape of the profile can give p-values that are too small."
+            f"A group has only {fewest} {layout.curve_noun}s at some measurement. With so few, "
+            "tests about the shape of the profile can give p-values that are too small."
         )
     return notes

@@ -11,7 +11,9 @@ from hdrm._report.local_findings import LocalFindings
 from hdrm._report.plots.canvas import plain_text
 from hdrm._report.plots.ticks import set_response_ticks
 from hdrm._report.text.clauses import Claim, name_of_estimate
+from hdrm._report.text.covariates import held_at
 from hdrm._report.text.of_locations import BAND_IS_APART, has_band
+from hdrm._report.text.study import CLUSTER_ROBUST
 from hdrm._utils.formatting import number_range
 
 if TYPE_CHECKING:
@@ -50,12 +52,15 @@ def adjustments(findings: LocalFindings) -> list[str]:
         if covariate is not findings.contrasts.hypothesis.covariate
     ]
     reasons = [", ".join(names)] if names else []
-    setting = Claim(findings.contrasts.aspects, layout).setting
-    notes = [plain_text(setting, _LONGEST_PHRASE)] if setting else []
+    place = Claim(findings.contrasts.aspects, layout).place
+    settings = [held_at(layout, findings.contrasts.hypothesis.covariate), place]
+    notes = [plain_text(setting, _LONGEST_PHRASE) for setting in settings if setting]
+    if layout.clustering:
+        notes.append(f"{CLUSTER_ROBUST}, {layout.describe_sample()}")
     if findings.own_subjects is not None:
         # Nothing is imputed here, so it would be wrong to speak of adjusting.
-        n_subjects = number_range(*findings.own_subjects)
-        notes.append(f"each location uses the {n_subjects} subjects observed there")
+        n_curves = number_range(*findings.own_subjects)
+        notes.append(f"each location uses the {n_curves} {layout.curve_noun}s observed there")
     elif layout.missing:
         how = "at random (skipped visits by chance)" if layout.is_mar else "completely at random"
         reasons.append(f"values missing {how}")

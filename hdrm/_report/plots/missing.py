@@ -57,7 +57,7 @@ def _draw_subjects(ax: Axes, design: DesignMatrix, missing: Floats, edges: Float
     borders = _bin_borders(design.n)
     cells = _bin_means(missing[order], borders, axis=0)
     ax.pcolormesh(edges, borders, cells, cmap="Greys", vmin=0, vmax=_BLACK_AT, rasterized=True)
-    ax.set(ylim=(design.n, 0), ylabel="subjects", title="Missing values, in grey")
+    ax.set(ylim=(design.n, 0), title="Missing values, in grey")
 
 
 def _draw_groups(
@@ -101,6 +101,7 @@ def plot_gaps(model: FittedModel, x: Any, ax: Any) -> Figure:
     figure, (top, bottom) = make_panels(ax, 2, 1, (7.5, 2.8))
     names = [plain_text(label) for label in layout.groups]
     _draw_subjects(top, design, missing, edges)
+    top.set_ylabel(f"{layout.curve_noun}s")
     _draw_groups(bottom, design, missing, edges, names)
     if 1 < design.n_groups <= MOST_IN_LEGEND:
         top.set_yticks(design.starts + design.sizes / 2, names)

@@ -18,9 +18,10 @@ from hdrm._contrasts.operators import Average
 from hdrm._contrasts.parts import Aspects
 from hdrm._inference.base import Method
 from hdrm._io.labels.layout import Covariate, Layout, stored_label, unit_of
+from hdrm._report.notes import cluster_notes, standardized_notes
 from hdrm._report.tables.row_order import Ranks, ranks_in_time
-from hdrm._report.text.clauses import Study
-from hdrm._report.text.phrases import CovariateWords
+from hdrm._report.text.covariates import CovariateWords, held_at_notes
+from hdrm._report.text.study import CLUSTER_ROBUST, Study, is_cluster_robust, of_whole_clusters
 from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.formatting import count, in_words
 
@@ -58,8 +59,13 @@ class Caption:
         return cls(**json.loads(table.attrs.get(_KEY, "{}")))
 
 
-def method_note(method: Method, cov_equal: bool, weights: str, standardize: Sequence[str]) -> str:
-    words = [method.description]
+def method_note(
+    method: Method, layout: Layout, cov_equal: bool, weights: str, standardize: Sequence[str]
+) -> str:
+    if is_cluster_robust(method, layout):
+        words = [f"Each test is {CLUSTER_ROBUST}"]
+    else:
+        words = [method.description + of_whole_clusters(layout)]
     if cov_equal:
         words.append("equal covariances are assumed")
     if weights == "precision":
@@ -68,6 +74,11 @@ def method_note(method: Method, cov_equal: bool, weights: str, standardize: Sequ
         names = in_words(standardize)
         words.append(f"each is joint over the levels of {names}, which are standardized")
     return f"{'; '.join(words)}."
+
+
+def interval_notes(layout: Layout) -> list[str]:
+    """For a table of intervals without tests."""
+    return [f"The standard errors are {CLUSTER_ROBUST}."] if layout.clustering else []
 
 
 def averaging_note(layout: Layout, shown: Sequence[str]) -> str:
@@ -81,7 +92,11 @@ def follow_up_title(contrasts: ContrastSet, compare: str | None) -> str:
     name = contrasts.hypothesis.name
     if compare is None:
         return f"effect of {name.replace(':', ' × ')}"
-    return f"pairwise comparisons of {'means' if compare == 'level' else compare + 's'} by {name}"
+    compared = "means" if compare == "level" else f"{compare}s"
+    if covariate := contrasts.hypothesis.covariate:
+        slopes = CovariateWords(covariate, contrasts.layout).plural
+        compared = slopes if compare == "level" else f"{compared} of the {slopes}"
+    return f"pairwise comparisons of {compared} by {name}"
 
 
 def follow_up_notes(
@@ -93,7 +108,9 @@ def follow_up_notes(
     notes = [averaging_note(layout, [name for name in layout.names if name not in averaged])]
     if "difference" in table:
         notes.append("A difference is the first minus the second.")
-    elif "estimate" in table and hypothesis.covariate is None:
+    elif "estimate" in table and any(
+        part.aspect and part.aspect.compares for part in hypothesis.parts
+    ):
         notes.append("Of each factor tested, an estimate takes the first level minus the second.")
     if p_adjust is not None:
         n_tests = count(int(table["pvalue"].count()), "test")
@@ -128,8 +145,12 @@ def captioned(
     study = Study(
         layout, np.arange(layout.n_groups), Aspects((), (), covariate), n_dropped, own_subjects
     )
-    references = CovariateWords(covariate).notes if covariate else []
-    all_notes = [*filter(None, notes), *references, study.note()]
+    all_notes = [*filter(None, notes), *held_at_notes(layout, covariate)]
+    if "estimate" in table or "difference" in table:
+        all_notes += CovariateWords(covariate, layout).estimate_notes if covariate else []
+    elif "standardized_effect_size" in table:
+        all_notes += standardized_notes(layout)
+    all_notes += [study.note(), *cluster_notes(layout)]
     title, ranks = f"{stored_label(layout)}: {what}", ranks_in_time(table.index, layout)
     caption = Caption(title, all_notes, interval, statistic, units, ranks)
     table.attrs[_KEY] = json.dumps(vars(caption))

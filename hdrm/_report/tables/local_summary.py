@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 
 from hdrm._report.local_findings import LocalFindings
-from hdrm._report.notes import SQUARE_OF_T
+from hdrm._report.notes import SQUARE_OF_T, local_notes
 from hdrm._report.tables.report import Report, Table, make_report
-from hdrm._report.tables.summary import missing_table
+from hdrm._report.tables.summary import missing_table, sample_rows, side_by_side
+from hdrm._report.text.covariates import adjusted_for
 from hdrm._report.text.of_locations import band_notes, null_hypothesis
+from hdrm._report.text.study import CLUSTER_ROBUST
 from hdrm._utils.formatting import format_pvalue, in_words, rounded
 
 _MOST_REGIONS = 20
@@ -21,25 +23,30 @@ _HEADERS = {"peak": "peak F", "estimate": "estimate", "mass": "mass"}
 def _overview(findings: LocalFindings) -> Table:
     """What was run on which data, as two columns of names and values."""
     layout = findings.layout
-    resamples_name = f"{findings.resampling_words.title()}:"
-    level_name = f"{findings.correction.level_name}:"
-    smallest_pvalue = format_pvalue(findings.smallest_pvalue)
-    rows = [
-        ["Dep. Variable:", layout.response, "No. Subjects:", f"{layout.sizes.sum():,}"],
-        ["Hypothesis:", findings.contrasts.hypothesis.name, "No. Groups:", f"{layout.n_groups:,}"],
-        ["Over:", ", ".join(findings.over), "No. Locations:", f"{findings.n_tested:,}"],
-        ["Correction:", findings.correction_name, resamples_name, f"{findings.n_resamples:,}"],
-        [level_name, f"{findings.alpha:g}", "Smallest Adjusted p:", smallest_pvalue],
+    left = [
+        ["Dep. Variable:", layout.response],
+        ["Hypothesis:", findings.contrasts.hypothesis.name],
+        ["Over:", ", ".join(findings.over)],
+        ["Correction:", findings.correction_name],
+        [f"{findings.correction.level_name}:", f"{findings.alpha:g}"],
+    ]
+    right = [
+        *sample_rows(layout),
+        ["No. Locations:", f"{findings.n_tested:,}"],
+        [f"{findings.resampling_words.title()}:", f"{findings.n_resamples:,}"],
+        ["Smallest Adjusted p:", format_pvalue(findings.smallest_pvalue)],
     ]
     if findings.cluster_threshold is not None:
-        rows.append(["Clusters Form Above F:", rounded(findings.cluster_threshold), "", ""])
+        left.append(["Clusters Form Above F:", rounded(findings.cluster_threshold)])
     elif not findings.correction.uses_maxima:
-        rows.append(["Significant Locations:", f"{findings.n_significant:,}", "", ""])
+        left.append(["Significant Locations:", f"{findings.n_significant:,}"])
     elif not findings.correction.needs_maps:
         is_finite = math.isfinite(findings.critical_value)
         critical = rounded(findings.critical_value) if is_finite else "out of reach"
-        rows.append(["Critical F:", critical, "", ""])
-    return Table(rows, "lrlr", title="Where the Profiles Differ")
+        left.append(["Critical F:", critical])
+    if layout.clustering:
+        left.append(["Covariances:", CLUSTER_ROBUST])
+    return Table(side_by_side(left, right), "lrlr", title="Where the Profiles Differ")
 
 
 def _region_table(findings: LocalFindings) -> Table:
@@ -84,10 +91,8 @@ def _notes(findings: LocalFindings) -> list[str]:
         notes.append(f"A cluster's mass is {findings.mass_words}.")
     if has_regions and findings.contrasts.label:
         notes.append(f"The estimate, at the peak, is: {findings.contrasts.label}. {SQUARE_OF_T}")
-    notes += [*findings.notes, *map(str, findings.warnings), *band_notes(findings)]
-    tested = findings.contrasts.hypothesis.covariate
-    covariates = [term.factor.name for term in findings.layout.covariates if term is not tested]
-    if covariates:
+    notes += [*local_notes(findings), *band_notes(findings)]
+    if covariates := adjusted_for(findings.layout, findings.contrasts.hypothesis.covariate):
         notes.append(f"Adjusted for {in_words(covariates)}.")
     return notes
 

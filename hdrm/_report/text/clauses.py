@@ -1,4 +1,4 @@
-"""The clauses that all sentences share: what a hypothesis claims, and on which sample.
+"""The clauses that all sentences share: what a hypothesis claims.
 
 A claim's comparisons apply in turn: those within subjects, then those between them. The last
 one gives the verb, and the others nest in the subject, as in "the change in y from week 0 (subject)
@@ -10,29 +10,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
-
-from hdrm._contrasts.operators import Operator
 from hdrm._contrasts.parts import Aspect, Aspects, Kind
 from hdrm._io.labels.layout import Layout, response_unit, with_unit
-from hdrm._report.text.phrases import (
-    MOST_NAMED,
-    AspectWords,
-    CovariateWords,
-    FactorWords,
-    Verb,
-    differ,
-)
-from hdrm._utils.formatting import count, in_words, number_range, percent, rounded_together
-from hdrm._utils.options import Ints
-
-# So many group sizes are listed one by one.
-_MOST_GROUPS = 6
-_MCAR = "this was assumed to be by chance (missing completely at random)"
-_MAR = (
-    "any skipped visits were assumed to fall by chance, and drop-out to depend on earlier values "
-    "but not on unseen ones (missing at random), which no data can confirm"
-)
+from hdrm._report.text.covariates import CovariateWords, held_at
+from hdrm._report.text.phrases import AspectWords, FactorWords, Verb, differ
+from hdrm._utils.formatting import in_words, rounded_together
 
 
 @dataclass(frozen=True)
@@ -59,7 +41,8 @@ class Claim:
         def in_order(side: tuple[Aspect, ...]) -> list[Aspect]:
             return sorted(side, key=lambda aspect: aspect.kind is not Kind.PAIR)
 
-        between = self.aspects.between if self.aspects.covariate is None else ()
+        # A covariate's columns are part of the quantity.
+        between = self.aspects.between[: -1 if self.aspects.covariate else None]
         aspects = in_order(self.aspects.within) + in_order(between)
         return [
             AspectWords(aspect, FactorWords(aspect.factor, self.layout))
@@ -83,6 +66,11 @@ class Claim:
 
     @property
     def setting(self) -> str:
+        """`place`, after any values of the covariates at which the claim holds."""
+        return ", ".join(filter(None, [held_at(self.layout, self.aspects.covariate), self.place]))
+
+    @property
+    def place(self) -> str:
         """Such as "at week 8, averaged over sex with equal weights". It may be empty."""
         others = [part for part in self._parts if not part.aspect.compares]
         settings = [part.at() for part in others if part.aspect.n_levels == 1]
@@ -108,7 +96,8 @@ class Claim:
     @cached_property
     def covariate(self) -> CovariateWords | None:
         """The covariate whose slopes are tested, if any."""
-        return CovariateWords(self.aspects.covariate) if self.aspects.covariate else None
+        tested = self.aspects.covariate
+        return CovariateWords(tested, self.layout) if tested else None
 
     def _response(self, stands_alone: bool) -> str:
         """The response. If it `stands_alone`, "mean" precedes it, to take the capital letter."""
@@ -215,87 +204,6 @@ def opened(setting: str, clause: str) -> str:
     return words[0].upper() + words[1:]
 
 
-def groups_in_order(layout: Layout, whole: Operator, aspects: Aspects | None) -> Ints:
-    """The groups that a hypothesis draws on, in the order in which its words name them."""
-    if aspects is not None and aspects.covariate is not None:
-        return np.arange(layout.n_groups)
-    if aspects is not None and len(aspects.between) == 1:
-        (aspect,) = aspects.between
-        if aspect.kind is Kind.PAIR and aspect.positions is not None:
-            return aspect.positions
-    leverages = whole.leverage()
-    return np.flatnonzero(leverages > 1e-20 * leverages.max())
-
-
-@dataclass(frozen=True, eq=False)
-class Study:
-    """The subjects of some `groups` in words. `own_subjects` is as in `LocalFindings`."""
-
-    layout: Layout
-    groups: Ints
-    aspects: Aspects | None
-    n_dropped: int
-    own_subjects: tuple[int, int] | None = None
-
-    @property
-    def _groups_are_named(self) -> bool:
-        """Whether the sentence has listed the groups."""
-        aspects = self.aspects
-        if aspects is None or aspects.covariate is not None or len(aspects.between) != 1:
-            return False
-        (aspect,) = aspects.between
-        return aspect.kind in (Kind.PAIR, Kind.EFFECT) and aspect.n_levels <= MOST_NAMED
-
-    @property
-    def _sizes(self) -> str:
-        sizes = self.layout.sizes[self.groups].tolist()
-        total = count(sum(sizes), "subject")
-        if len(sizes) == 1:
-            return total
-        if len(sizes) > _MOST_GROUPS or len(set(sizes)) == 1:
-            return f"{total} ({len(sizes):,} groups of {number_range(min(sizes), max(sizes))})"
-        listed = in_words([f"{size:,}" for size in sizes])
-        return f"{listed} subjects" if self._groups_are_named else f"{total} (groups of {listed})"
-
-    @property
-    def _subjects(self) -> str:
-        words = self._sizes
-        if self.own_subjects:
-            words += f", of whom {number_range(*self.own_subjects)} had values at each location"
-        if self.n_dropped:
-            of_all = "" if len(self.groups) == self.layout.n_groups else " of the whole sample"
-            words += f", after leaving out {self.n_dropped:,}{of_all} with missing values"
-        return words
-
-    @property
-    def _adjustment(self) -> list[str]:
-        """The covariates, but for one whose slopes are tested."""
-        tested = self.aspects.covariate if self.aspects else None
-        names = [term.factor.name for term in self.layout.covariates if term is not tested]
-        return [f"adjusted for {in_words(names)}"] if names else []
-
-    @property
-    def _missing(self) -> str:
-        """A clause with its semicolon; empty if these subjects have no missing values."""
-        layout = self.layout
-        shares = np.array([share for share, _ in layout.missing])
-        if not layout.missing or not shares[self.groups].any():
-            return ""
-        n_values = (layout.sizes * layout.lengths)[self.groups]
-        missing = percent(n_values @ shares[self.groups] / n_values.sum())
-        # After the clause on dropped subjects, "their" would seem to refer to those.
-        whose = "the analysed subjects'" if self.n_dropped else "their"
-        return f"; {missing} of {whose} values were missing, and {_MAR if layout.is_mar else _MCAR}"
-
-    def closing(self) -> str:
-        """The clauses of a sentence that follow the test."""
-        return ", ".join([*self._adjustment, f"in {self._subjects}"]) + self._missing
-
-    def note(self) -> str:
-        """The same as a sentence under a table."""
-        return f"{', '.join([f'Based on {self._subjects}', *self._adjustment])}{self._missing}."
-
-
 def name_of_estimate(claim: Claim, response: str) -> list[str]:
     """For an axis or a note: the quantity, what any change is from, and what is subtracted."""
     shown = response_unit(claim.layout)
@@ -306,6 +214,7 @@ def name_of_estimate(claim: Claim, response: str) -> list[str]:
     is_plain = claim.covariate is None
     if claim.covariate:
         quantity = claim.covariate.on(quantity).removeprefix("the ")
+        quantity += f", per {claim.covariate.unit}" if claim.covariate.unit else ""
     for part in claim.comparisons:
         kind = part.aspect.kind
         if kind is Kind.PAIR:

@@ -13,8 +13,10 @@ from hdrm._io.labels.layout import stored_label
 from hdrm._io.labels.order import order_of
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.regions import RegionWords
-from hdrm._report.text.clauses import Claim, Study, groups_in_order, name_of_estimate, opened
+from hdrm._report.text.clauses import Claim, name_of_estimate, opened
+from hdrm._report.text.covariates import with_held_at
 from hdrm._report.text.phrases import FactorWords
+from hdrm._report.text.study import CLUSTER_ROBUST, Study, groups_in_order, of_whole_clusters
 from hdrm._utils.formatting import confidence, count, in_words, p_equals, rounded
 
 # So many regions, and levels of an unordered factor in each, are listed one by one.
@@ -48,8 +50,11 @@ def _within_windows(findings: LocalFindings) -> str:
 
 def null_hypothesis(findings: LocalFindings) -> str:
     """The null hypothesis at each location, in words for a summary."""
-    contrasts = findings.contrasts
-    words = contrasts.hypothesis.words or Claim(contrasts.aspects, findings.layout).null()
+    hypothesis, layout = findings.contrasts.hypothesis, findings.layout
+    if hypothesis.words:
+        words = with_held_at(hypothesis.words, layout, hypothesis.covariate)
+    else:
+        words = Claim(findings.contrasts.aspects, layout).null()
     windows = _within_windows(findings)
     return f"{words},{windows}" if windows else words
 
@@ -263,8 +268,9 @@ class _Sentence:
         findings = self.findings
         joint = "joint " if self.claim.is_joint else ""
         tests = f"{'t' if findings.correction.signed else 'F'} tests"
+        kind = CLUSTER_ROBUST if findings.layout.clustering else "Welch-type"
         words = joint + (
-            f"{tests} with a pooled variance" if findings.cov_equal else f"Welch-type {tests}"
+            f"{tests} with a pooled variance" if findings.cov_equal else f"{kind} {tests}"
         )
         if findings.side:
             words = f"one-sided {words}"
@@ -279,7 +285,9 @@ class _Sentence:
         findings, correction = self.findings, self.findings.correction
         details = [findings.mass_words] if findings.mass_words else []
         resamples = f"{findings.n_resamples:,} {findings.resampling_words}"
-        details.append(f"{resamples}, {findings.resampling_reason}")
+        details.append(
+            f"{resamples}{of_whole_clusters(findings.layout)}, {findings.resampling_reason}"
+        )
         if findings.pooling_caveat:
             details.append(findings.pooling_caveat)
         elif findings.has_smallest_possible_pvalue:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,15 @@ from hdrm._inference.f_distribution import FCurve, f_tail
 from hdrm._io.labels.layout import Layout, stored_label
 from hdrm._model.estimates import reported_parts
 from hdrm._report.findings import Findings
-from hdrm._report.text.clauses import Claim, Stated, Study, groups_in_order, opened
+from hdrm._report.text.clauses import Claim, Stated, opened
+from hdrm._report.text.covariates import held_at, with_held_at
+from hdrm._report.text.study import (
+    CLUSTER_ROBUST,
+    Study,
+    groups_in_order,
+    is_cluster_robust,
+    of_whole_clusters,
+)
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import CONVENTIONAL_LEVEL, in_words, p_equals, rounded, rounded_together
 from hdrm._utils.options import Ints
@@ -25,19 +34,28 @@ _MOST_ROWS_SEARCHED = 100
 def null_hypothesis(hypothesis: LinearHypothesis, layout: Layout) -> str:
     """The null hypothesis, in words for a summary."""
     if hypothesis.words:
-        return hypothesis.words
+        return with_held_at(hypothesis.words, layout, hypothesis.covariate)
     assert hypothesis.aspects is not None
     words = Claim(hypothesis.aspects, layout).null()
     return words if hypothesis.projected else f"{words}; rows weighted as given"
 
 
+def _label(findings: Findings, symbol: str) -> str:
+    if is_cluster_robust(findings.method, findings.layout):
+        return f"{CLUSTER_ROBUST} {symbol.removeprefix('pooled ')}"
+    return findings.method.label(symbol)
+
+
 def _statistic(findings: Findings, sign: float | None) -> str:
     """The statistic with its method's name. `sign` is that of a single contrast, as stated."""
-    outcome, reference, label = findings.outcome, findings.outcome.reference, findings.method.label
+    outcome, reference, label = (
+        findings.outcome,
+        findings.outcome.reference,
+        partial(_label, findings),
+    )
     if reference.n_resamples:
-        return (
-            f"{label('W')} = {outcome.statistic:.2f}, {reference.n_resamples:,} {reference.words}"
-        )
+        words = reference.words + of_whole_clusters(findings.layout)
+        return f"{label('W')} = {outcome.statistic:.2f}, {reference.n_resamples:,} {words}"
     if not isinstance(reference, FCurve):
         return f"{label('W')} = {outcome.statistic:.2f}, f = {outcome.df_num:.2f}"
     df_denom = f"{outcome.df_denom:.1f}".removesuffix(".0")
@@ -85,7 +103,8 @@ def _of_one_contrast(findings: Findings, claim: Claim | None) -> str:
     if claim:
         opening = opened(claim.setting, f"{claim.subject} {claim.predicate(sign, stated.number)}")
     else:
-        opening = f"The given contrast of {stored_label(findings.layout)} was {stated.number}"
+        clause = f"the given contrast of {stored_label(findings.layout)} was {stated.number}"
+        opening = opened(held_at(findings.layout, None), clause)
     if findings.tests_ranks_against_zero:
         return f"{opening} (95% CI {interval})"
 
@@ -134,7 +153,10 @@ def _at_row(hypothesis: LinearHypothesis, row: int) -> list[Aspect] | None:
 def _clearest_row(findings: Findings, claim: Claim) -> str:
     """The row with the largest t, and an interval that allows for the choice. It may be empty."""
     hypothesis, n_rows = findings.hypothesis, findings.estimates.n_rows
-    if n_rows > _MOST_ROWS_SEARCHED or hypothesis.covariate or _at_row(hypothesis, 0) is None:
+    if n_rows > _MOST_ROWS_SEARCHED or _at_row(hypothesis, 0) is None:
+        return ""
+    if (tested := hypothesis.covariate) and not (tested.by and len(tested.factor) == 1):
+        # Several columns have no one size, and a common slope is only there to adjust for.
         return ""
     try:
         table = findings.estimates.table(CONVENTIONAL_LEVEL / n_rows)
@@ -156,7 +178,7 @@ def _clearest_row(findings: Findings, claim: Claim) -> str:
     stated = there.stated(estimate, lower, upper)
     subject = "it" if there.has_direction else there.subject
     clause = f"{subject} {there.predicate(stated.sign, stated.number)}"
-    words = f"{there.setting}, where {clause}"
+    words = f"{there.place}, where {clause}"
     excludes_zero = lower > 0 or upper < 0
     if excludes_zero and True not in _verdicts(findings):
         # That interval would be a second test, which overrules the one that is reported.
@@ -176,11 +198,13 @@ def _of_several_contrasts(findings: Findings, claim: Claim | None) -> str:
         effect = f"{lead} no clear evidence that {effect}"
     elif len(verdicts) > 1:
         effect = f"the tests disagreed on whether {effect}"
-    setting = claim.setting if claim else f"for {findings.layout.response}"
-    size = rounded(findings.statistics.standardized_effect_size, 2)
-    words = (
-        f"{opened(setting, effect)} ({_test(findings)}; squared standardized effect size {size})"
-    )
+    layout = findings.layout
+    setting = claim.setting if claim else with_held_at(f"for {layout.response}", layout, None)
+    details = _test(findings)
+    if not math.isnan(size := findings.statistics.standardized_effect_size):
+        level = f" at the {layout.clustering.noun} level" if layout.clustering else ""
+        details += f"; squared standardized effect size {rounded(size, 2)}{level}"
+    words = f"{opened(setting, effect)} ({details})"
     if claim and (row := _clearest_row(findings, claim)):
         nearest = "the evidence was strongest" if True in verdicts else "it came closest"
         words += f"; {nearest} {row}"

@@ -1,4 +1,4 @@
-"""The phrases for one factor or covariate: its levels, and what a hypothesis does along it."""
+"""The phrases for one factor: its levels, and what a hypothesis does along it."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from hdrm._contrasts.parts import Aspect, Kind, previous_level
 from hdrm._io.labels.factors import Factor
-from hdrm._io.labels.layout import Covariate, Layout, split_unit, unit_of, with_unit
+from hdrm._io.labels.layout import Layout, split_unit, unit_of, with_unit
 from hdrm._io.labels.order import order_of
 from hdrm._utils.formatting import LevelWriter, in_words
 from hdrm._utils.options import Ints
@@ -26,12 +26,9 @@ _REGULAR_NOUN = re.compile(r"[a-z ]*[a-z][^sxyzh\W\d_]")
 # Up to so many levels that are compared are named.
 MOST_NAMED = 4
 # A factor with one of these names is its own unit; for _COUNTED, only if its levels step by 1.
-_TIME_UNITS = {"second", "minute", "hour", "day", "week", "month", "year"}
+TIME_UNITS = {"second", "minute", "hour", "day", "week", "month", "year"}
 _COUNTED = {"visit", "session", "trial", "measurement", "bin"}
 _POWERS = {"linear": "", "quadratic": "²", "cubic": "³"}
-# How a categorical covariate's slope is labelled. In "smoker[T.yes]" the T marks a difference from
-# a reference level, which the slopes of other codings are not.
-_LEVEL_OF_SLOPE = re.compile(r"\[(T\.)?(.*)\]$")
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +179,7 @@ class AspectWords:
     def _unit_of_labels(self) -> str:
         """The unit of levels that are plain numbers, or intervals of them."""
         name, factor = self.factor.name, self.aspect.factor
-        if name.casefold() in _TIME_UNITS:
+        if name.casefold() in TIME_UNITS:
             return name
         if isinstance(factor.levels[0], pd.Interval):
             return "unit of the bins' midpoints"
@@ -210,7 +207,7 @@ class AspectWords:
         if kind is Kind.EFFECT:
             word = "course" if self.factor.is_time_like else "pattern"
         elif kind is Kind.TREND:
-            word = "slope" if self.is_linear else self._trend
+            word = "slope" if self.is_linear and "slope of " not in inner else self._trend
         else:
             word = "given contrast"
         return f"the {word} of {inner} over {self.extent}"
@@ -255,42 +252,3 @@ class AspectWords:
         if self.aspect.positions is None:
             return f"{self.factor.preposition} {words} {self.factor.singular}"
         return f"{'somewhere' if is_found else 'anywhere'} in {self.extent}"
-
-
-@dataclass(frozen=True, eq=False)
-class CovariateWords:
-    """The words for a covariate's slopes."""
-
-    covariate: Covariate
-
-    @property
-    def _level(self) -> re.Match[str] | None:
-        """The level in the label of a categorical covariate's first slope."""
-        return _LEVEL_OF_SLOPE.search(str(self.covariate.factor.levels[0]))
-
-    @property
-    def notes(self) -> list[str]:
-        """The notes under a table whose rows are the slopes."""
-        factor = self.covariate.factor
-        if factor.reference is None:
-            return []
-        return [f"The reference level of {factor.name} is {factor.reference}."]
-
-    def on(self, response: str) -> str:
-        """The slopes as a quantity."""
-        factor = self.covariate.factor
-        if self._level is None:
-            return f"the slope of {response} on {factor.name}"
-        is_difference, which = self._level.groups()
-        # The slope of an interaction, such as "sex[T.m]:smoker[T.yes]", has no one level.
-        if len(factor) > 1 or "]:" in which:
-            return f"the effect of {factor.name} on {response}"
-        if is_difference:
-            reference = "the reference level" if factor.reference is None else factor.reference
-            which += f" against {reference}"
-        return f"the effect of {factor.name} ({which}) on {response}"
-
-    @property
-    def steps(self) -> list[str]:
-        """The unit in a slope's denominator; none for a categorical covariate."""
-        return [f"unit of {self.covariate.factor.name}"] if self._level is None else []
