@@ -73,7 +73,11 @@ class CovariateWords:
 
     @property
     def steps(self) -> list[str]:
-        """The unit in a slope's denominator; none for an effect."""
+        """The units in a slope's denominator: one for each continuous variable in it."""
+        terms = _of_all(self.layout)
+        operands = [terms.get(name) for name in self._operands]
+        if len(operands) > 1 and all(operands):
+            return [step for operand in operands if operand for step in operand.steps]
         return [self.unit or f"unit of {self.name}"] if self.has_slope else []
 
     def on(self, response: str) -> str:
@@ -104,12 +108,12 @@ class CovariateWords:
     def _products(self) -> list[CovariateWords]:
         """The terms that multiply this one by other covariates."""
         own = set(self._operands)
-        return [other for other in _of_all(self.layout) if own < set(other._operands)]
+        return [other for other in _of_all(self.layout).values() if own < set(other._operands)]
 
     @property
     def condition(self) -> str:
         """Such as "where bmi is zero", for a term that is also part of a product; else empty."""
-        terms = {other.covariate.name: other for other in _of_all(self.layout)}
+        terms = _of_all(self.layout)
         values = {}
         for product in self._products:
             for name in (name for name in product._operands if name not in self._operands):
@@ -147,12 +151,12 @@ class CovariateWords:
         return [f"A slope is the difference in {response} per {step}{of_name}."]
 
 
-def _of_all(layout: Layout) -> list[CovariateWords]:
-    return [CovariateWords(covariate, layout) for covariate in layout.covariates]
+def _of_all(layout: Layout) -> dict[str, CovariateWords]:
+    return {covariate.name: CovariateWords(covariate, layout) for covariate in layout.covariates}
 
 
 def _by_group(layout: Layout) -> list[CovariateWords]:
-    return [words for words in _of_all(layout) if words.covariate.by]
+    return [words for words in _of_all(layout).values() if words.covariate.by]
 
 
 def held_at(layout: Layout, tested: Covariate | None) -> str:
@@ -166,7 +170,7 @@ def held_at(layout: Layout, tested: Covariate | None) -> str:
     names = [words.name for words in terms]
     if not all(words.is_variable for words in terms):
         # Each column is at its mean, which is no single value of a spline's variable.
-        return f"averaged over the sample's values of {in_words(names)}"
+        return f"for the sample's distribution of {in_words(names)}"
     if len(names) > 1:
         return f"at the means of {in_words(names)}"
     return f"at the mean {names[0]}" if names else ""
@@ -195,7 +199,7 @@ def held_at_notes(layout: Layout, tested: Covariate | None) -> list[str]:
 def term_notes(layout: Layout) -> list[str]:
     """What the covariates' own terms test, in a table of all terms."""
     notes = []
-    for words in _of_all(layout):
+    for words in _of_all(layout).values():
         if words.covariate.by:
             notes.append(
                 f"The term {words.covariate.name} tests the {words.plural} averaged over "
@@ -211,6 +215,6 @@ def adjusted_for(layout: Layout, tested: Covariate | None) -> list[str]:
         f"{words.name} (interacting with {words.interacting})"
         if words.covariate.by
         else words.covariate.name
-        for words in _of_all(layout)
+        for words in _of_all(layout).values()
         if words.covariate is not tested
     ]
