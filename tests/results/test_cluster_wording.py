@@ -1,0 +1,136 @@
+"""Reports on curves in clusters count both, and name the cluster-robust test."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from hdrm import Hypothesis, summarize
+from hdrm import RepeatedMeasuresDesign as Design
+from hdrm._io.labels.clustering import Clustering
+from tests.support import quiet, read
+
+pytestmark = quiet
+
+
+def litters(days=12):
+    """Five pups in each litter. The five litters on chow are 3 g heavier than the seven on soy."""
+    rng = np.random.default_rng(0)
+    rows = pd.MultiIndex.from_product(
+        [range(12), range(5), range(days)], names=["litter", "pup", "day"]
+    ).to_frame(index=False)
+    is_chow = rows["litter"] < 5
+    weight = 3 * is_chow + rng.normal(size=12)[rows["litter"]] + rng.normal(size=len(rows))
+    return rows.assign(diet=np.where(is_chow, "chow", "soy"), weight=weight)
+
+
+def design_of(rows, formula="weight ~ diet * day | litter/pup", **options):
+    return Design.from_formula(formula, rows, name="weight (g)", **options)
+
+
+def words(text):
+    return " ".join(str(text).split())
+
+
+@pytest.mark.parametrize(
+    ("outer", "inner", "counted"),
+    [
+        ("litter", "pup", "6 pups of 2 litters"),
+        ("id", "visit", "6 visits of 2 subjects"),
+        ("subj", "Trial", "6 trials of 2 subjects"),
+        ("subject_id", "trial_no", "6 trials of 2 subjects"),
+        ("PatientID", "eye", "6 eyes of 2 patients"),
+        ("USUBJID", "month", "6 curves of 2 subjects"),
+        ("id", "treatment", "6 curves of 2 subjects"),
+        ("school", "id", "6 subjects of 2 schools"),
+        ("grid", "plot", "6 plots of 2 grids"),
+        ("subject", "id", "6 curves of 2 subjects"),
+        ("family", "child", "6 curves in 2 clusters"),
+        ("mouse", "x1", "6 curves in 2 clusters"),
+        ("batch", "leaf", "6 curves in 2 clusters"),
+        ("<b>", "=cmd", "6 curves in 2 clusters"),
+        ("", "", "6 curves in 2 clusters"),
+    ],
+)
+def test_names_become_nouns_only_if_their_plural_is_safe(outer, inner, counted):
+    assert Clustering(outer, inner, np.array([3, 3]), np.array([2])).describe(6, 2) == counted
+
+
+def test_a_difference_between_litters_reads_as_the_test_of_their_means():
+    rows = litters()
+    means = rows.groupby("litter")["weight"].mean()
+    numbers = read(
+        r"mean weight was # g higher for chow than for soy \(95% CI \S+ to \S+; cluster-robust "
+        r"\(CR2\) t\(\S+\) = #, p = \S+\), in 60 pups of 12 litters "
+        r"\(groups of 5 and 7 litters\)\.$",
+        design_of(rows).test("diet").sentence(),
+    )
+    t = stats.ttest_ind(means[:5], means[5:], equal_var=False).statistic
+    assert numbers == pytest.approx([means[:5].mean() - means[5:].mean(), t], abs=0.051)
+
+
+def test_every_report_counts_both_and_none_says_welch_or_nan():
+    design = design_of(litters())
+    res, loc = design.test("diet:day"), design.locate("diet", n_resamples=199, rng=1)
+    tables = [design.anova_table(), design.pairwise("diet"), design.mean_table("diet")]
+    tables += [design.simple_effects("diet", by="day"), res.conf_int(), res.summary_frame()]
+    texts = [res.sentence(), loc.sentence(), *map(summarize, [*tables, loc.table, loc.regions])]
+    for text in map(words, texts):
+        assert "60 pups of 12 litters" in text
+        assert "cluster-robust (CR2)" in text
+        assert not re.search(r"Welch|subject|\bnan\b", text)
+    for text in (words(res.summary()), words(loc.summary())):
+        assert read(r"No\. Pups: # .* No\. Litters: # ", text) == [60, 12]
+        assert "cluster-robust (CR2)" in text
+        assert not re.search(r"[Ss]ubject|\bnan\b", text)
+    assert "chow 25 5 soy 35 7" in words(res.summary())
+    assert "n counts the pups." in words(summarize(design.mean_table("diet")))
+    assert "sign flips of whole litters" in loc.sentence()
+    assert "60 pups of 12 litters, 2 groups" in repr(design)
+    key = [text.get_text() for text in loc.plot().findobj(lambda art: hasattr(art, "get_text"))]
+    assert "cluster-robust (CR2), 60 pups of 12 litters" in words(" ".join(key))
+
+
+def test_a_cluster_in_several_groups_is_counted_once():
+    rows = litters().assign(diet=lambda rows: np.array(["a", "a", "b", "b", "c"])[rows["pup"]])
+    design = design_of(rows)
+    sentence = design.test("diet").sentence()
+    assert sentence.endswith("in 60 pups of 12 litters (groups of 24, 24 and 12 pups).")
+    sentence = design.test(Hypothesis([1, 0, -1])).sentence()
+    assert sentence.endswith("in 36 of the 60 pups of 12 litters (groups of 24 and 12 pups).")
+
+
+def test_a_pair_of_three_groups_counts_only_its_own_clusters():
+    rows = litters().assign(diet=lambda rows: np.repeat(["a", "b", "c"], [3, 4, 5])[rows["litter"]])
+    sentence = design_of(rows).test(Hypothesis([-1, 0, 1])).sentence()
+    assert sentence.endswith("in 40 pups of 8 litters (groups of 5 and 3 litters).")
+
+
+def test_missing_values_are_those_of_curves():
+    rows = litters().query("not (litter == 0 and pup < 2 and day == 11)")
+    res = design_of(rows).test("diet")
+    assert "58 pups of 12 litters" in res.sentence()
+    assert res.sentence().endswith("after leaving out 2 pups with missing values.")
+    assert "Dropped Pups: 2" in words(res.summary())
+    for missing in ("keep", "mar"):
+        design = design_of(rows, missing=missing)
+        assert "fewest pups at a measurement" in words(design.test("diet").summary())
+        assert "subject" not in words(design.test("diet").summary()).casefold()
+        assert design.plot_gaps().axes[0].get_ylabel() == "pups"
+
+
+def test_single_values_are_no_curves():
+    design = design_of(litters(1).rename(columns={"pup": "x1"}), "weight ~ diet | litter/x1")
+    assert "60 observations of 12 litters, 2 groups, 1 measurement of" in repr(design)
+    res = design.test("diet")
+    assert res.sentence().startswith("Mean weight was ")
+    assert "curve" not in words(res.summary()).casefold()
+
+
+def test_the_region_of_one_contrast_is_its_interval():
+    res = design_of(litters()).test("diet")
+    # The region's rows are each diet's distance from the mean of both.
+    ends = 2 * res.conf_region().intervals().iloc[0][["lower", "upper"]]
+    assert ends.tolist() == pytest.approx(res.conf_int().iloc[0][["lower", "upper"]].tolist())
