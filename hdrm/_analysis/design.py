@@ -459,8 +459,8 @@ class RepeatedMeasuresDesign:
     def __repr__(self) -> str:
         layout = self._model.layout
         rows = layout.describe_factors()
-        name_width = max(len(name) for name, _, _ in rows)
-        role_width = max(len(role) for _, role, _ in rows)
+        name_width = max((len(name) for name, _, _ in rows), default=0)
+        role_width = max((len(role) for _, role, _ in rows), default=0)
         measurements = "measurement" if layout.width == 1 else "measurements"
         heading = (
             f"RepeatedMeasuresDesign: {layout.describe_sample()}, {count(self.n_groups, 'group')}, "

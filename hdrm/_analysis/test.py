@@ -96,6 +96,7 @@ def _findings(
         outcome=outcome,
         statistics=statistics,
         q_statistic=float(in_data_units(run.q, unit, 1)),
+        q_factor=problem.effect.design.n,
         traces=tuple(in_data_units(outcome.estimate.traces, unit, (1, 2, 3)).tolist()),
         traces_se=tuple(errors.tolist()),
         group_traces=tuple(map(tuple, _group_traces(problem).tolist())),

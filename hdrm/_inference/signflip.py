@@ -41,6 +41,8 @@ class Resampled(Reference):
     exhaustive: bool
     n_subjects: int
     words: str = "resamples"
+    # What `n_subjects` counts.
+    noun: str = "subject"
 
     @property
     def n_resamples(self) -> int:  # type: ignore[override]
@@ -111,8 +113,8 @@ class SignFlipMethod(Method):
         # A pattern and its opposite give the same statistic.
         n_patterns = 2 ** (n_subjects - 1)
         return [
-            f"{n_subjects} subjects allow {n_patterns} sign patterns, so the p-value cannot in "
-            f"effect fall below {1 / n_patterns:.2g}."
+            f"{n_subjects} {outcome.reference.noun}s allow {n_patterns} sign patterns, so the "
+            f"p-value cannot in effect fall below {1 / n_patterns:.2g}."
         ]
 
     def _standardizer(self, problem: Problem) -> Method:
@@ -153,7 +155,8 @@ class SignFlipMethod(Method):
         draws = standardize(_quadratic_forms(matrix, signs) + shift, t1, t2)
         draws.flags.writeable = False
 
-        reference = Resampled(draws, signs.exhaustive, len(matrix), "sign flips")
+        noun = problem.model.layout.cluster_noun
+        reference = Resampled(draws, signs.exhaustive, len(matrix), "sign flips", noun)
         pvalue = reference.pvalue(standardized.statistic)
         pvalue_se = reference.standard_error(pvalue)
         return replace(standardized, reference=reference, pvalue=pvalue, pvalue_se=pvalue_se)

@@ -21,7 +21,11 @@ def clustered(curves: Measurements, subjects: Subjects) -> tuple[DesignMatrix, C
     in_use, codes = np.unique(subjects.clusters.codes[curves.order], return_inverse=True)
     groups_of_clusters = np.unique(groups * len(in_use) + codes) // len(in_use)
     clustering = Clustering(
-        factor.name, subjects.curve_name, np.bincount(codes), np.bincount(groups_of_clusters)
+        factor.name,
+        subjects.curve_name,
+        np.bincount(codes),
+        np.bincount(groups_of_clusters),
+        has_single_values=curves.width == 1,
     )
     design = ClusterDesign(curves.design, codes, factor.levels[in_use])
     if design.n <= design.n_coefficients:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hdrm._io.labels.clustering import noun_for_curves
 from hdrm._io.labels.layout import cell_labels
 from hdrm._io.table import Table, infinite_values
 from hdrm._linalg.measurements import Measurements
@@ -19,10 +20,6 @@ from hdrm._utils.options import Ints
 _MANY_DROPPED = 0.2
 # Beyond this many cells for each subject, the empty ones could be too many to label.
 _MOST_CELLS_PER_SUBJECT = 100
-_ADVICE_TO_KEEP = (
-    "Pass missing='keep' to use the values that such subjects have, or missing='mar' if they "
-    "dropped out. Either leaves out any measurement that too few subjects have."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +77,23 @@ def select_by_values(
     return Selection(codes, dropped, could_keep=by_labels.could_keep or has_partial)
 
 
+def _noun(table: Table) -> str:
+    """What one of the table's rows is."""
+    subjects = table.subjects
+    if subjects.clusters is None:
+        return "subject"
+    is_single = all(len(factor) == 1 for factor in table.within)
+    return noun_for_curves(subjects.clusters.factor.name, subjects.curve_name, is_single)
+
+
+def _advice_to_keep(table: Table) -> str:
+    curves = f"{_noun(table)}s"
+    return (
+        f"Pass missing='keep' to use the values that such {curves} have, or missing='mar' if they "
+        f"dropped out. Either leaves out any measurement that too few {curves} have."
+    )
+
+
 def require_none_dropped(table: Table, selection: Selection) -> None:
     """What ``missing="raise"`` asks for."""
     dropped = selection.dropped
@@ -90,7 +104,7 @@ def require_none_dropped(table: Table, selection: Selection) -> None:
         options += " or missing='keep', or for drop-out missing='mar'"
     raise HDRMError(
         f"{table.response!r} has missing values or labels for "
-        f"{count(len(dropped), 'subject')}: {listing(dropped)}. Fill them in, or pass {options}."
+        f"{count(len(dropped), _noun(table))}: {listing(dropped)}. Fill them in, or pass {options}."
     )
 
 
@@ -99,7 +113,7 @@ def require_full_cells(table: Table, selection: Selection) -> None:
     n_groups = table.subjects.n_groups
     used_codes = selection.codes[selection.codes >= 0]
     if not len(used_codes):
-        raise HDRMError(f"No subject is complete: {_why_none_is_complete(table)}")
+        raise HDRMError(f"No {_noun(table)} is complete: {_why_none_is_complete(table)}")
     if n_groups > _MOST_CELLS_PER_SUBJECT * len(selection.codes):
         which = f"{n_groups:,} cells for {count(len(used_codes), 'subject')}"
         raise _empty_cells(table, selection, which)
@@ -121,26 +135,27 @@ def _why_none_is_complete(table: Table) -> str:
         n_missing = np.isnan(table.values).sum(axis=0).ravel()
         sparsest = cell_labels(tuple(table.within))[n_missing == n_missing.max()]
         where = f", most often at {listing(sparsest)}" if n_missing.any() else ""
-    return f"each lacks a label or a value{where}. {_ADVICE_TO_KEEP}"
+    return f"each lacks a label or a value{where}. {_advice_to_keep(table)}"
 
 
 def _empty_cells(table: Table, selection: Selection, which: str) -> HDRMError:
     names = listing([factor.name for factor in table.subjects.factors])
     problem = f"The groups of {names} have empty cells"
     if selection.dropped:
-        problem += f" after {count(len(selection.dropped), 'incomplete subject')} had to be dropped"
+        incomplete = count(len(selection.dropped), f"incomplete {_noun(table)}")
+        problem += f" after {incomplete} had to be dropped"
 
     advice = " ".join(table.causes + table.empty_cell_causes)
     if not advice:
         advice = "Leave out the levels concerned, or merge the factors into one column."
     if selection.could_keep:
-        advice += f" {_ADVICE_TO_KEEP}"
+        advice += f" {_advice_to_keep(table)}"
     return HDRMError(f"{problem}: {which}. {advice}")
 
 
 def dropped_note(table: Table, selection: Selection, keep_missing: bool) -> str:
     """The warning that says who was dropped, why, and what can be done about it."""
-    dropped = selection.dropped
+    dropped, noun = selection.dropped, _noun(table)
     n_subjects = len(selection.codes) - selection.n_rows_left_out + len(dropped)
     lacking = "values, labels or covariates" if table.subjects.covariates else "values or labels"
     reason = f"for missing {lacking} of {table.response!r}"
@@ -148,7 +163,7 @@ def dropped_note(table: Table, selection: Selection, keep_missing: bool) -> str:
         also = "a label or a covariate" if table.subjects.covariates else "a label"
         reason = f"for having no value of {table.response!r} at all, or lacking {also}"
     sentences = [
-        f"Dropped {count(len(dropped), 'subject')} of {n_subjects:,} {reason}: {listing(dropped)}."
+        f"Dropped {count(len(dropped), noun)} of {n_subjects:,} {reason}: {listing(dropped)}."
     ]
     # A cause that is also a warning has been reported already.
     reported = [diagnostic.message for diagnostic in table.diagnostics]
@@ -156,9 +171,9 @@ def dropped_note(table: Table, selection: Selection, keep_missing: bool) -> str:
     share = len(dropped) / n_subjects
     if share >= _MANY_DROPPED:
         sentences.append(
-            f"That is {share:.0%} of the subjects, enough to bias the result unless values are "
+            f"That is {share:.0%} of the {noun}s, enough to bias the result unless values are "
             "missing completely at random."
         )
     if selection.could_keep:
-        sentences.append(_ADVICE_TO_KEEP)
+        sentences.append(_advice_to_keep(table))
     return " ".join(sentences)

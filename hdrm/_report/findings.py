@@ -25,6 +25,8 @@ class Findings:
         Its `RowStatistics`, as numbers.
     fell_back
         Whether `welch` ran in place of the default method.
+    q_factor
+        The N in Q = N x̄'T x̄: the model's rows, which with clusters are fewer than the curves.
     region_traces
         t1, t2 and t3 in the working unit, from an estimator that holds under the alternative too.
         None if there are too few subjects.
@@ -44,6 +46,7 @@ class Findings:
     outcome: Outcome
     statistics: Any
     q_statistic: float
+    q_factor: int
     traces: tuple[float, float, float]
     traces_se: tuple[float, float, float]
     group_traces: tuple[tuple[float, float], ...]

@@ -254,8 +254,7 @@ def region_of(findings: Findings, alpha: float) -> ConfidenceRegion:
     critical_q = t1 + math.sqrt(2 * t2) * curve.critical_value(alpha)
     if critical_q <= 0:
         raise HDRMError(f"At alpha={alpha} the test rejects every value. Lower alpha.")
-    n_subjects = int(findings.layout.sizes.sum())
     unit = findings.estimates.unit
-    radius = math.sqrt(critical_q / n_subjects) * unit
+    radius = math.sqrt(critical_q / findings.q_factor) * unit
     means = findings.estimates.means * unit
     return ConfidenceRegion(alpha, radius, means, findings.hypothesis, findings.layout)

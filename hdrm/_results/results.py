@@ -46,7 +46,7 @@ class HDRMResults:
     tau_hat : float
         1/f, between 0 (W is normal) and 1 (W is a standardized chi-square with one df).
     q_statistic : float
-        Q = N x̄'T x̄.
+        Q = N x̄'T x̄. With clusters, N counts the rows to which they reduce, and not the curves.
     traces : tuple of float
         (t1, t2, t3), the estimates of tr((T Σ_N)^k).
     effect_size : float

@@ -87,7 +87,11 @@ def test_every_report_counts_both_and_none_says_welch_or_nan():
         assert not re.search(r"[Ss]ubject|\bnan\b", text)
     assert "chow 25 5 soy 35 7" in words(res.summary())
     assert "n counts the pups." in words(summarize(design.mean_table("diet")))
-    assert "sign flips of whole litters" in loc.sentence()
+    assert "sign flips, one for each litter" in loc.sentence()
+    flipped = design.test("diet", method="signflip", rng=1)
+    for text in (flipped.sentence(), words(summarize(flipped.summary_frame()))):
+        assert "cluster-robust (CR2)" in text
+        assert "sign flips of whole litters" in text
     assert "60 pups of 12 litters, 2 groups" in repr(design)
     key = [text.get_text() for text in loc.plot().findobj(lambda art: hasattr(art, "get_text"))]
     assert "cluster-robust (CR2), 60 pups of 12 litters" in words(" ".join(key))
@@ -114,11 +118,12 @@ def test_missing_values_are_those_of_curves():
     assert "58 pups of 12 litters" in res.sentence()
     assert res.sentence().endswith("after leaving out 2 pups with missing values.")
     assert "Dropped Pups: 2" in words(res.summary())
+    assert "Dropped 2 pups of 60 " in words(res.summary())
     for missing in ("keep", "mar"):
         design = design_of(rows, missing=missing)
         assert "fewest pups at a measurement" in words(design.test("diet").summary())
         assert "subject" not in words(design.test("diet").summary()).casefold()
-        assert design.plot_gaps().axes[0].get_ylabel() == "pups"
+        assert design.plot_gaps().axes[0].get_ylabel() == "60 pups of 12 litters"
 
 
 def test_single_values_are_no_curves():
@@ -126,11 +131,14 @@ def test_single_values_are_no_curves():
     assert "60 observations of 12 litters, 2 groups, 1 measurement of" in repr(design)
     res = design.test("diet")
     assert res.sentence().startswith("Mean weight was ")
-    assert "curve" not in words(res.summary()).casefold()
+    for text in (design, res.summary(), summarize(res.conf_int()), summarize(design.mean_table())):
+        assert not re.search(r"curve|measurement (within|estimate)", words(text))
 
 
 def test_the_region_of_one_contrast_is_its_interval():
-    res = design_of(litters()).test("diet")
+    # With a predictor that varies in a litter, the model has more rows than there are litters.
+    rows = litters().assign(rank=lambda rows: rows["pup"] + rows["litter"] % 3)
+    res = design_of(rows, covariates="rank").test("diet")
     # The region's rows are each diet's distance from the mean of both.
     ends = 2 * res.conf_region().intervals().iloc[0][["lower", "upper"]]
     assert ends.tolist() == pytest.approx(res.conf_int().iloc[0][["lower", "upper"]].tolist())

@@ -253,8 +253,8 @@ class Chooser:
         return None
 
     def by_default(self) -> Choice:
-        if self.has_clusters:
-            return Choice("signs", "one for each cluster")
+        if clustering := self.model.layout.clustering:
+            return Choice("signs", f"one for each {clustering.noun}")
         if self.is_skewed and (choice := self.for_skewed_data()):
             return Choice(choice.name, f"since the data is skewed and {choice.reason}")
         shortage = self.too_small_for_signs

@@ -29,6 +29,14 @@ def _noun_in(name: str) -> str:
     return word if _REGULAR_NOUN.fullmatch(word) and word not in _IRREGULAR | _VALUES else ""
 
 
+def noun_for_curves(name: str, curve_name: str, has_single_values: bool) -> str:
+    """See `Clustering.curve_noun`, which exists only once it is known which curves stay."""
+    noun = _noun_in(curve_name)
+    if noun and noun != _noun_in(name):
+        return noun
+    return "observation" if has_single_values else "curve"
+
+
 @dataclass(frozen=True, eq=False)
 class Clustering:
     """How many clusters there are, and what they and their curves are called.
@@ -62,10 +70,7 @@ class Clustering:
     @property
     def curve_noun(self) -> str:
         """What a sentence calls one curve. Its plural is regular."""
-        noun = _noun_in(self.curve_name)
-        if noun and noun != self.noun:
-            return noun
-        return "observation" if self.has_single_values else "curve"
+        return noun_for_curves(self.name, self.curve_name, self.has_single_values)
 
     def describe(self, n_curves: int, n_clusters: int) -> str:
         """Such as "60 pups of 12 litters"."""

@@ -243,6 +243,16 @@ class Layout:
         """What `sizes` counts. Its plural is regular."""
         return self.clustering.curve_noun if self.clustering else "subject"
 
+    @property
+    def cluster_noun(self) -> str:
+        """What is independent. Its plural is regular."""
+        return self.clustering.noun if self.clustering else "subject"
+
+    @property
+    def visit_noun(self) -> str:
+        """A step along a curve at which a value can be missing. Whole curves may be "visits"."""
+        return "measurement" if self.clustering else "visit"
+
     def group_sizes(self) -> pd.Series:
         return pd.Series(np.array(self.sizes), index=self.groups.copy(), name=f"{self.curve_noun}s")
 
@@ -258,6 +268,12 @@ class Layout:
         shortest = f"{min(self.dimensions):,} to " if self.dimensions else ""
         return f"{shortest}{self.width:,}"
 
+    @property
+    def placeholders(self) -> list[str]:
+        """The within factor that only stands in for none, where each curve is a single value."""
+        is_single = self.clustering is not None and self.width == 1
+        return [MEASUREMENT] if is_single and self.within[0].name == MEASUREMENT else []
+
     def describe_factors(self) -> list[tuple[str, str, str]]:
         """Each factor's name, role and levels."""
         rows = [
@@ -265,6 +281,8 @@ class Layout:
         ]
         role = "within (row order)" if self.by_position else "within"
         for factor in self.within:
+            if factor.name in self.placeholders:
+                continue
             if self.dimensions:
                 text = f"by group: {listing(self.dimensions, _MOST_LISTED)}"
             else:

@@ -17,11 +17,10 @@ _FEW_SUBJECTS = 6
 
 
 def _mcar_assumption(layout: Layout) -> str:
-    cluster = layout.clustering.noun if layout.clustering else "subject"
     return (
         f"{layout.curve_noun.capitalize()}s with missing values were kept. This assumes that "
-        f"values are missing completely at random: not because of what they, or the {cluster}'s "
-        "other values, are."
+        f"values are missing completely at random: not because of what they, or the "
+        f"{layout.cluster_noun}'s other values, are."
     )
 
 
@@ -43,9 +42,9 @@ def _mar_assumption(layout: Layout) -> str:
     return (
         f"Missing values were imputed along {along}, assuming that they are missing at random: "
         f"whether {'one' if clustering else 'a'} {noun} drops out may depend on its earlier "
-        f"values{where}{also}, but not on what it would have shown next{nor}, and a skipped visit "
-        "is skipped by chance. The means are those that would be seen if nobody dropped out. No "
-        "data can confirm this assumption."
+        f"values{where}{also}, but not on what it would have shown next{nor}, and a skipped "
+        f"{layout.visit_noun} is skipped by chance. The means are those that would be seen if "
+        "nobody dropped out. No data can confirm this assumption."
     )
 
 
@@ -60,9 +59,9 @@ def notes_on_predictions(model: FittedModel, missing: MissingValues) -> list[str
     if is_shortened.any():
         fewest = count(int(lengths[is_shortened].min()), "value")
         notes.append(
-            f"The {layout.curve_noun}s are too few for a slope on every earlier visit, so some "
-            f"predictions use only the last {fewest} and the mean of those before. The means can "
-            "then differ from those of an unstructured mixed model."
+            f"The {layout.curve_noun}s are too few for a slope on every earlier "
+            f"{layout.visit_noun}, so some predictions use only the last {fewest} and the mean of "
+            "those before. The means can then differ from those of an unstructured mixed model."
         )
     return notes
 

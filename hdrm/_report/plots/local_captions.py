@@ -62,7 +62,8 @@ def adjustments(findings: LocalFindings) -> list[str]:
         n_curves = number_range(*findings.own_subjects)
         notes.append(f"each location uses the {n_curves} {layout.curve_noun}s observed there")
     elif layout.missing:
-        how = "at random (skipped visits by chance)" if layout.is_mar else "completely at random"
+        at_random = f"at random (skipped {layout.visit_noun}s by chance)"
+        how = at_random if layout.is_mar else "completely at random"
         reasons.append(f"values missing {how}")
     if reasons:
         what = "estimates" if findings.correction.signed else "F"

@@ -101,7 +101,7 @@ def plot_gaps(model: FittedModel, x: Any, ax: Any) -> Figure:
     figure, (top, bottom) = make_panels(ax, 2, 1, (7.5, 2.8))
     names = [plain_text(label) for label in layout.groups]
     _draw_subjects(top, design, missing, edges)
-    top.set_ylabel(f"{layout.curve_noun}s")
+    top.set_ylabel(layout.describe_sample() if layout.clustering else "subjects")
     _draw_groups(bottom, design, missing, edges, names)
     if 1 < design.n_groups <= MOST_IN_LEGEND:
         top.set_yticks(design.starts + design.sizes / 2, names)

@@ -17,6 +17,7 @@ from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._contrasts.operators import Average
 from hdrm._contrasts.parts import Aspects
 from hdrm._inference.base import Method
+from hdrm._inference.signflip import SignFlipMethod
 from hdrm._io.labels.layout import Covariate, Layout, stored_label, unit_of
 from hdrm._report.notes import cluster_notes, standardized_notes
 from hdrm._report.tables.row_order import Ranks, ranks_in_time
@@ -45,6 +46,8 @@ class Caption:
         Those of the factors whose names leave them out.
     ranks
         The order of time, for the labels that the table lists in another.
+    placeholders
+        Levels of the index that say nothing, and are not shown.
     """
 
     title: str = ""
@@ -53,6 +56,7 @@ class Caption:
     statistic: str = "statistic"
     units: dict[str, str] = field(default_factory=dict)
     ranks: Ranks = field(default_factory=dict)
+    placeholders: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> Caption:
@@ -62,10 +66,11 @@ class Caption:
 def method_note(
     method: Method, layout: Layout, cov_equal: bool, weights: str, standardize: Sequence[str]
 ) -> str:
+    words = [method.description]
     if is_cluster_robust(method, layout):
         words = [f"Each test is {CLUSTER_ROBUST}"]
-    else:
-        words = [method.description + of_whole_clusters(layout)]
+        if isinstance(method, SignFlipMethod):
+            words[0] += f", with a p-value from sign flips{of_whole_clusters(layout)}"
     if cov_equal:
         words.append("equal covariances are assumed")
     if weights == "precision":
@@ -152,7 +157,7 @@ def captioned(
         all_notes += standardized_notes(layout)
     all_notes += [study.note(), *cluster_notes(layout)]
     title, ranks = f"{stored_label(layout)}: {what}", ranks_in_time(table.index, layout)
-    caption = Caption(title, all_notes, interval, statistic, units, ranks)
+    caption = Caption(title, all_notes, interval, statistic, units, ranks, layout.placeholders)
     table.attrs[_KEY] = json.dumps(vars(caption))
     table.attrs["warnings"] = list(warnings)
     return table

@@ -184,7 +184,9 @@ class _Builder:
             return []
         names = ["" if name is None else self._with_unit(str(name)) for name in index.names]
         return [
-            _Column(name, _labels(index.get_level_values(i)), "l") for i, name in enumerate(names)
+            _Column(name, _labels(index.get_level_values(i)), "l")
+            for i, name in enumerate(names)
+            if name not in self.caption.placeholders
         ]
 
     def place_columns(self) -> list[_Column]:

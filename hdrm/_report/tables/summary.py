@@ -151,11 +151,9 @@ def _statistics(findings: Findings) -> Table:
 
 def summarize(findings: Findings) -> Report:
     layout = findings.layout
-    tables = [
-        _overview(findings),
-        _statistics(findings),
-        Table(layout.describe_factors(), "llp", headers=["Factor", "role", "levels"]),
-    ]
+    tables = [_overview(findings), _statistics(findings)]
+    if factors := layout.describe_factors():
+        tables.append(Table(factors, "llp", headers=["Factor", "role", "levels"]))
     if layout.n_groups > 1:
         tables.append(_group_table(findings))
     if layout.missing:

@@ -16,7 +16,7 @@ from hdrm._report.regions import RegionWords
 from hdrm._report.text.clauses import Claim, name_of_estimate, opened
 from hdrm._report.text.covariates import with_held_at
 from hdrm._report.text.phrases import FactorWords
-from hdrm._report.text.study import CLUSTER_ROBUST, Study, groups_in_order, of_whole_clusters
+from hdrm._report.text.study import CLUSTER_ROBUST, Study, groups_in_order
 from hdrm._utils.formatting import confidence, count, in_words, p_equals, rounded
 
 # So many regions, and levels of an unordered factor in each, are listed one by one.
@@ -285,9 +285,7 @@ class _Sentence:
         findings, correction = self.findings, self.findings.correction
         details = [findings.mass_words] if findings.mass_words else []
         resamples = f"{findings.n_resamples:,} {findings.resampling_words}"
-        details.append(
-            f"{resamples}{of_whole_clusters(findings.layout)}, {findings.resampling_reason}"
-        )
+        details.append(f"{resamples}, {findings.resampling_reason}")
         if findings.pooling_caveat:
             details.append(findings.pooling_caveat)
         elif findings.has_smallest_possible_pvalue:

@@ -9,6 +9,7 @@ import numpy as np
 from hdrm._contrasts.operators import Operator
 from hdrm._contrasts.parts import Aspects, Kind
 from hdrm._inference.base import Method
+from hdrm._inference.signflip import SignFlipMethod
 from hdrm._inference.welch import WelchMethod
 from hdrm._io.labels.clustering import Clustering
 from hdrm._io.labels.layout import Layout
@@ -22,14 +23,14 @@ CLUSTER_ROBUST = "cluster-robust (CR2)"
 _MOST_GROUPS = 6
 _MCAR = "this was assumed to be by chance (missing completely at random)"
 _MAR = (
-    "any skipped visits were assumed to fall by chance, and drop-out to depend on earlier values "
+    "any skipped {}s were assumed to fall by chance, and drop-out to depend on earlier values "
     "but not on unseen ones (missing at random), which no data can confirm"
 )
 
 
 def is_cluster_robust(method: Method, layout: Layout) -> bool:
-    """Whether `welch` ran on clusters, where it is not the test that readers know by that name."""
-    return layout.clustering is not None and isinstance(method, WelchMethod)
+    """Whether the statistic is CR2, and so not what readers know by the method's own name."""
+    return layout.clustering is not None and isinstance(method, (WelchMethod, SignFlipMethod))
 
 
 def of_whole_clusters(layout: Layout) -> str:
@@ -137,7 +138,8 @@ class Study:
         missing = percent(n_values @ shares[self.groups] / n_values.sum())
         # After the clause on dropped subjects, "their" would seem to refer to those.
         whose = f"the analysed {layout.curve_noun}s'" if self.n_dropped else "their"
-        return f"; {missing} of {whose} values were missing, and {_MAR if layout.is_mar else _MCAR}"
+        assumption = _MAR.format(layout.visit_noun) if layout.is_mar else _MCAR
+        return f"; {missing} of {whose} values were missing, and {assumption}"
 
     def closing(self) -> str:
         """The clauses of a sentence that follow the test."""
