@@ -152,8 +152,8 @@ def anova_terms(layout: Layout, standardize: list[str]) -> dict[str, LinearHypot
                 "all means are zero, use design.test('zero') with standardize=."
             )
         raise HDRMError("The design has no factor with two or more levels, so no term to test.")
-    if constant:
-        message = f"The table leaves out the terms with {listing(constant)}: only one level occurs."
+    if left_out := [name for name in constant if name not in layout.placeholders]:
+        message = f"The table leaves out the terms with {listing(left_out)}: only one level occurs."
         warn(data_warning("not_tested", message))
     hypotheses = {
         ":".join(term): named.formula_term(layout, list(term), standardize) for term in terms

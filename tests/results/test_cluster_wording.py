@@ -10,7 +10,7 @@ from scipy import stats
 from hdrm import Hypothesis, summarize
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._io.labels.clustering import Clustering
-from tests.support import quiet, read
+from tests.support import codes_of, quiet, read
 
 pytestmark = quiet
 
@@ -131,6 +131,7 @@ def test_single_values_are_no_curves():
     assert "60 observations of 12 litters, 2 groups, 1 measurement of" in repr(design)
     res = design.test("diet")
     assert res.sentence().startswith("Mean weight was ")
+    assert "not_tested" not in codes_of(design.anova_table)
     for text in (design, res.summary(), summarize(res.conf_int()), summarize(design.mean_table())):
         assert not re.search(r"curve|measurement (within|estimate)", words(text))
 

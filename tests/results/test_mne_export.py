@@ -5,6 +5,7 @@ from itertools import permutations
 
 import mne
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -197,3 +198,14 @@ def test_a_window_of_vertices_keeps_each_in_its_hemisphere():
     stc, _ = export(estimates(values, SURFACE), inside, ["vertex", "time"])
     assert [list(numbers) for numbers in stc.vertices] == [[42, 45], [0, 3, 6]]
     np.testing.assert_allclose(stc.data, values.mean(axis=0)[14:19])
+
+
+def test_a_slope_in_clusters_is_exported_with_the_number_of_clusters():
+    volts = noise(6, 8)
+    rt = pd.Series(np.arange(len(volts)) % 5.0, name="rt (ms)")
+    clusters = np.arange(len(volts)) // 2
+    evoked, _ = export(evokeds(volts), "rt (ms)", covariates=rt, clusters=clusters)
+    np.testing.assert_allclose(
+        evoked.data.ravel(), np.polyfit(rt, volts.reshape(len(rt), -1), 1)[0]
+    )
+    assert evoked.nave == len(set(clusters))

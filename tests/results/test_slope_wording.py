@@ -98,6 +98,7 @@ def test_a_trend_in_a_slope_has_both_denominators():
         ("rt (ms)", "ms"),
         ("fat (%)", "percentage point"),
         ("month", "month"),
+        ("Days", "day"),
         ("age", "unit of age"),
         ("log dose (mg)", "unit of log dose"),
         ("score (MADRS)", "unit of score (MADRS)"),

@@ -66,7 +66,8 @@ class CovariateWords:
             return ""
         name, unit = split_unit(self.covariate.name)
         if not unit:
-            return name.casefold() if name.casefold() in TIME_UNITS else ""
+            singular = name.casefold().removesuffix("s")
+            return singular if singular in TIME_UNITS else ""
         if says_transformed(name):
             return ""
         return _SPELLED_OUT.get(unit) or _PLURAL_UNIT.sub(r"\1", unit)
@@ -147,7 +148,7 @@ class CovariateWords:
             return []
         response = stored_label(self.layout) if shown.unit else shown.name
         step = self.unit or "unit"
-        of_name = "" if step == self.name.casefold() else f" of {self.name}"
+        of_name = "" if step == self.name.casefold().removesuffix("s") else f" of {self.name}"
         return [f"A slope is the difference in {response} per {step}{of_name}."]
 
 
