@@ -150,6 +150,13 @@ def test_a_slope_beside_its_product_holds_where_the_other_is_zero(other, value):
     assert "Where" not in design.test(f"age:{other}").sentence()
 
 
+def test_a_centred_partner_is_at_its_mean_and_needs_no_advice():
+    res = with_covariates("age * center(bmi)").test("age")
+    assert res.sentence().startswith("Where bmi is at its mean, ")
+    assert "Write center" not in words(summarize(res.conf_int()))
+    assert "Write center" in words(summarize(with_covariates("age * bmi").test("age").conf_int()))
+
+
 def test_tables_of_slopes_say_what_they_hold():
     design = by_group()
     pairs = words(summarize(design.pairwise("group:age (years)")))

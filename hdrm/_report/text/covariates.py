@@ -19,6 +19,7 @@ from hdrm._utils.formatting import in_words
 # How a column of a categorical covariate or a spline is labelled. In "smoker[T.yes]" the T marks a
 # difference from a reference level, which the slopes of other codings are not.
 _LEVEL_OF_SLOPE = re.compile(r"\[(T\.)?(.*)\](?::[^\[]*)?$")
+_CENTRED = re.compile(r"(?:center|standardize|scale)\((\w+)\)")
 # What follows "per". Symbols such as "ms" are no plurals.
 _PLURAL_UNIT = re.compile(rf"^({'|'.join(sorted(TIME_UNITS))}|point|degree)s\b")
 _SPELLED_OUT = {"%": "percentage point", "°": "degree"}
@@ -121,6 +122,8 @@ class CovariateWords:
                 partner = terms.get(name, product)
                 if (reference := partner.covariate.factor.reference) is not None:
                     values[name] = f"{name} is {reference}"
+                elif centred := _CENTRED.fullmatch(name):
+                    values[name] = f"{centred[1]} is at its mean"
                 elif partner is product or partner.has_slope:
                     values[name] = f"{split_unit(name)[0]} is zero"
                 else:
@@ -132,11 +135,12 @@ class CovariateWords:
         if not self.condition:
             return []
         products = in_words([product.name for product in self._products])
-        return [
+        note = (
             f"The model also has {products}, so the term {self.name} is its "
-            f"{'slope' if self.has_slope else 'effect'} {self.condition}. Centre a continuous "
-            "variable to move that point to its mean."
-        ]
+            f"{'slope' if self.has_slope else 'effect'} {self.condition}."
+        )
+        advice = " Write center(x) to move that point to the mean of x."
+        return [note + advice if "is zero" in self.condition else note]
 
     @property
     def estimate_notes(self) -> list[str]:
