@@ -200,6 +200,7 @@ def test_a_window_of_vertices_keeps_each_in_its_hemisphere():
     np.testing.assert_allclose(stc.data, values.mean(axis=0)[14:19])
 
 
+@pytest.mark.ignore_codes("skewed", "few_degrees_of_freedom")
 def test_a_slope_in_clusters_is_exported_with_the_number_of_clusters():
     volts = noise(6, 8)
     rt = pd.Series(np.arange(len(volts)) % 5.0, name="rt (ms)")
