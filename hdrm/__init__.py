@@ -4,6 +4,7 @@ from hdrm import contrasts, datasets, estimators, simulation
 from hdrm._analysis.design import RepeatedMeasuresDesign
 from hdrm._contrasts.hypothesis import Hypothesis
 from hdrm._results.diagnostics import Diagnostics
+from hdrm._results.fit import FitResults
 from hdrm._results.local import LocalResults
 from hdrm._results.region import ConfidenceRegion
 from hdrm._results.results import HDRMResults
@@ -17,6 +18,7 @@ __all__ = [
     "ConfidenceRegion",
     "DataWarning",
     "Diagnostics",
+    "FitResults",
     "HDRMError",
     "HDRMResults",
     "HDRMWarning",

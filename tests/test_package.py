@@ -37,6 +37,7 @@ def surface(module=hdrm):
     made_by_hdrm = {
         "ConfidenceRegion",
         "Diagnostics",
+        "FitResults",
         "HDRMResults",
         "InnerProducts",
         "LocalResults",

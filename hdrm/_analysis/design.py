@@ -34,6 +34,7 @@ from hdrm._io.table import Table
 from hdrm._model.fitted import FittedModel
 from hdrm._model.fitting import MissingOptions, fit
 from hdrm._model.ranking import ranked
+from hdrm._results.fit import FitResults
 from hdrm._results.local import LocalResults
 from hdrm._results.results import HDRMResults
 from hdrm._utils.diagnostics import recording, warn
@@ -428,6 +429,30 @@ class RepeatedMeasuresDesign:
         """
         return mean_table(self._model, by, alpha)
 
+    def fit(self) -> FitResults:
+        """The regression at every measurement, with statsmodels' coefficients.
+
+        On complete data, ``params`` and ``bse`` equal those of ``smf.ols(...).fit(cov_type="HC2")``
+        at each measurement, with the between factors crossed. With clusters the errors are CR2.
+        The other methods need no call of this one.
+
+        Returns
+        -------
+        FitResults
+
+        Examples
+        --------
+        >>> from hdrm import RepeatedMeasuresDesign, datasets
+        >>> design = RepeatedMeasuresDesign.from_formula(
+        ...     "growth ~ C(region) * year | state", datasets.load_income()
+        ... )
+        >>> list(design.fit().params.index)
+        ['Intercept', 'C(region)[T.Midwest]', 'C(region)[T.South]', 'C(region)[T.West]']
+        """
+        from hdrm._analysis.fit import fit_results
+
+        return fit_results(self._model)
+
     def ranked(self, pseudo: bool = True) -> RepeatedMeasuresDesign:
         """A new design on the ranks of all values, for ordinal or skewed data.
 
@@ -806,12 +831,17 @@ class RepeatedMeasuresDesign:
         subjects observed at each visit. Variables, muscles, genes and the like get their own
         vertical scales, as do panels that a common scale would flatten.
 
+        `x`, `by` and `hue` may also name a variable of the covariates, such as age in
+        ``bs(age, 4)``. The curves are then the fitted ones: along its range in `x`, and else at
+        about its 10th, 50th and 90th percentiles. A categorical one is drawn at each level.
+
         Parameters
         ----------
         x : str, optional
             The within factor on the horizontal axis. The default is the longest one that has an
             order, such as time, unless that takes more than 64 panels; then it is the longest.
-            Unordered levels are drawn as points.
+            Unordered levels are drawn as points. Along a predictor, each group's curve spans the
+            values that the group has.
         by : str or list of str, optional
             The between or within factors that get a panel per level; by default the other within
             factors. Within factors in none of `x`, `by` and `hue` are averaged, so ``by=[]``

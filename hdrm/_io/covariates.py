@@ -5,17 +5,19 @@ from __future__ import annotations
 import ast
 import math
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hdrm._io.captured import CapturedNames
 from hdrm._io.covariate_types import Use, typed_covariate
 from hdrm._io.formula.spelling import hint_for_r_users
 from hdrm._io.labels.factors import Factor
 from hdrm._io.limits import require_few_slopes, spline_columns
+from hdrm._io.predictors import Predictors, nodes_of
 from hdrm._utils.arrays import require_memory
 from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.errors import HDRMError
@@ -37,10 +39,14 @@ class Terms:
 
 @dataclass(frozen=True, eq=False)
 class Covariates:
-    """`frame` has a row per subject. Without `terms`, each column is one term."""
+    """`frame` has a row per subject. Without `terms`, each column is one term.
+
+    `stored` has the types in which the user gave the columns.
+    """
 
     frame: pd.DataFrame
     terms: Terms | None
+    stored: dict[Any, Any]
 
     @classmethod
     def read(cls, frame: pd.DataFrame, terms: Terms | None) -> tuple[Covariates, list[Diagnostic]]:
@@ -55,7 +61,8 @@ class Covariates:
         for name, column in frame.items():
             columns[name], found = typed_covariate(name, column, uses.get(name, Use.AS_STORED))
             diagnostics += found
-        return cls(pd.DataFrame(columns, pd.RangeIndex(len(frame))), terms), diagnostics
+        typed = pd.DataFrame(columns, pd.RangeIndex(len(frame)))
+        return cls(typed, terms, frame.dtypes.to_dict()), diagnostics
 
     @property
     def missing(self) -> Mask:
@@ -66,24 +73,69 @@ class Covariates:
         """The model's columns (len(rows), slopes), and each term with a label for its slopes."""
         import patsy
 
-        frame = _as_patsy_takes_it(self.frame.iloc[rows])
+        frame = _as_patsy_takes_it(self.frame, rows)
         if self.terms is not None:
             return _Coder(self.terms.formula, self.terms.env, frame, {}).columns()
-        # A column called C or Q would hide patsy's functions, so all get placeholders.
-        names = {f"column{i}": str(name) for i, name in enumerate(frame)}
+        names = _placeholders(frame)
         data = frame.set_axis(list(names), axis=1)
         return _Coder(" + ".join(names), patsy.EvalEnvironment([{}]), data, names).columns()
 
+    def as_predictors(self, rows: Ints) -> Predictors:
+        """What it takes to code these `rows` again, without the rest of the caller's namespace."""
+        frame = _as_patsy_takes_it(self.frame, rows)
+        terms: tuple[tuple[str, ...], ...]
+        if self.terms is None:
+            placeholders, uses, callers = _placeholders(frame), {}, CapturedNames({}, set())
+            terms = tuple((placeholder,) for placeholder in placeholders)
+        else:
+            placeholders, uses = {}, self.terms.uses
+            terms = _operands_of_terms(self.terms.formula)
+            names = {node.id for node in nodes_of(terms) if isinstance(node, ast.Name)}
+            callers = CapturedNames(self.terms.env.namespace, names - set(frame))
+        return Predictors(
+            frame,
+            terms,
+            placeholders,
+            callers,
+            labels=frozenset(name for name in frame if uses.get(name) is Use.AS_LABELS),
+            as_text=frozenset(
+                name for name, now in frame.dtypes.items() if self._was_text(name, now)
+            ),
+            as_integers=frozenset(name for name in frame if self.stored[name].kind in "iu"),
+        )
 
-def _as_patsy_takes_it(frame: pd.DataFrame) -> pd.DataFrame:
-    """Without unused categories, and with plain bools, which an expression can multiply."""
-    frame = frame.reset_index(drop=True)
-    for name in frame.select_dtypes("category"):
-        column = frame[name].cat.remove_unused_categories()
-        is_bool = column.cat.categories.tolist() == [False, True]
-        is_bool = is_bool and pd.api.types.infer_dtype(column.cat.categories) == "boolean"
-        frame[name] = column.astype(bool) if is_bool else column
-    return frame
+    def _was_text(self, name: Any, dtype: Any) -> bool:
+        """Whether its categories are those of plain text, which hdrm has sorted."""
+        if isinstance(self.stored[name], pd.CategoricalDtype):
+            return False
+        return isinstance(dtype, pd.CategoricalDtype) and dtype.categories.inferred_type == "string"
+
+
+@lru_cache(maxsize=128)
+def _operands_of_terms(formula: str) -> tuple[tuple[str, ...], ...]:
+    import patsy
+
+    terms = patsy.ModelDesc.from_formula(formula).rhs_termlist
+    return tuple(tuple(operand.code for operand in term.factors) for term in terms if term.factors)
+
+
+def _placeholders(frame: pd.DataFrame) -> dict[str, str]:
+    """A column called C or Q would hide patsy's functions, so all get other names."""
+    return {f"column{i}": str(name) for i, name in enumerate(frame)}
+
+
+def _as_patsy_takes_it(frame: pd.DataFrame, rows: Ints) -> pd.DataFrame:
+    """Some rows, without unused categories, and with plain bools, which code can multiply."""
+    columns = {}
+    for name, column in frame.items():
+        values: Any = column.array[rows]
+        if isinstance(values, pd.Categorical):
+            values = values.remove_unused_categories()
+            is_bool = values.categories.tolist() == [False, True]
+            if is_bool and pd.api.types.infer_dtype(values.categories) == "boolean":
+                values = values.astype(bool)
+        columns[name] = values
+    return pd.DataFrame(columns, pd.RangeIndex(len(rows)))
 
 
 def _unusable(name: str, problem: str) -> HDRMError:

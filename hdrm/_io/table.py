@@ -29,6 +29,7 @@ class Table:
     go in the summary. `causes` explain why subjects are incomplete, and `empty_cell_causes` why
     a group may be empty. `eps` is the precision that the values had before any conversion.
     `readings` say of each numeric column of a formula whether it became a factor or continuous.
+    `written` has the right sides of the formula and of its covariates.
     """
 
     values: Any
@@ -50,6 +51,7 @@ class Table:
     blank_rows_are_padding: bool = True
     mne_template: MneTemplate | None = None
     readings: list[str] = field(default_factory=list)
+    written: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.terms is None:

@@ -40,12 +40,23 @@ def interval_columns(estimate: Floats, errors: Errors, alpha: float) -> dict[str
     }
 
 
+def errors_of(model: FittedModel, contrasts: Floats, sub: Sub, cov_equal: bool) -> Errors:
+    """For (contrasts, coefficients). Any that draw on relative effects get the ranking's error."""
+    has_means = contrasts[:, : model.layout.n_groups].any(axis=1)
+    if model.ranks is None or not has_means.any():
+        return contrast_errors(model, contrasts, sub, cov_equal)
+    if has_means.all():
+        return rank_errors(model, model.ranks, contrasts, sub)
+    errors = contrast_errors(model, contrasts, sub, cov_equal)
+    of_means = rank_errors(model, model.ranks, contrasts[has_means], sub)
+    errors.se[has_means], errors.df[has_means] = of_means.se, of_means.df
+    return errors
+
+
 def interval_errors(
     model: FittedModel, whole: Floats, covariate: Covariate | None, sub: Sub, cov_equal: bool
 ) -> Errors:
-    if model.ranks is not None and covariate is None:
-        return rank_errors(model, model.ranks, whole, sub)
-    return contrast_errors(model, model.contrasts(whole, covariate), sub, cov_equal)
+    return errors_of(model, model.contrasts(whole, covariate), sub, cov_equal)
 
 
 def _row_by_row(model: FittedModel, rows: Operator, cov_equal: bool) -> Errors:

@@ -8,7 +8,7 @@ those of "Missing values" in the methods page.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -23,6 +23,7 @@ from hdrm._linalg.effect import Effect, independent_rows
 from hdrm._linalg.measurements import Measurements
 from hdrm._linalg.routes import ProductCache
 from hdrm._model.missing.mcar import MissingValues
+from hdrm._model.origin import Origin
 from hdrm._model.ranks import Ranks
 from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.errors import HDRMError, NoVarianceError
@@ -65,6 +66,8 @@ class FittedModel:
     missing, ranks, rough_scales, scales
         The record of how the pseudo-observations were made, for this package and for reports.
         The values were divided by `scales` in all, and by `rough_scales` before any imputation.
+    origin
+        The order of the input and its predictors, for `fit` and for means at stated values.
     """
 
     layout: Layout
@@ -78,6 +81,7 @@ class FittedModel:
     ranks: Ranks | None = None
     rough_scales: Floats | None = None
     scales: Floats | None = None
+    origin: Origin = field(default_factory=Origin)
 
     @property
     def design(self) -> DesignMatrix:

@@ -22,6 +22,7 @@ from hdrm._model.missing.imputation import fit_values, require_summable
 from hdrm._model.missing.notes import missing_notes
 from hdrm._model.missing.sparse_levels import SparseError, left_out_note, without_sparse_levels
 from hdrm._model.missing.visits import inferred_visits, stated_visits
+from hdrm._model.origin import Origin
 from hdrm._model.selection import (
     Selection,
     dropped_note,
@@ -87,7 +88,8 @@ def fit(table: Table, missing: MissingOptions) -> FittedModel:
     notes = missing_notes(model.of_curves) + table.notes
     if table.by_position:
         notes.append("No within factor was given: each subject's rows were matched in row order.")
-    return replace(model, dropped=selection.dropped, notes=tuple(notes))
+    origin = Origin.of(rest, selection.codes)
+    return replace(model, dropped=selection.dropped, notes=tuple(notes), origin=origin)
 
 
 def _fit_usable_rows(

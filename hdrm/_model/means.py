@@ -18,7 +18,7 @@ from hdrm._contrasts.parts import averaged, each
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout
 from hdrm._linalg.effect import require_group_pairs
-from hdrm._model.estimates import interval_errors
+from hdrm._model.estimates import errors_of
 from hdrm._model.fitted import FittedModel
 from hdrm._model.variance import Errors
 from hdrm._utils.errors import HDRMError
@@ -57,8 +57,9 @@ def require_matched_measurements(layout: Layout, shown: tuple[Factor, ...]) -> N
 def point_estimates(model: FittedModel, whole: Floats, sub: Sub) -> Floats:
     """The means in the units of the data, as (rows of `whole`, rows of `sub`)."""
     data = model.data
-    by_group = np.array([of_group(sub, i).apply(mean) for i, mean in enumerate(data.means)])
-    return whole @ by_group * data.unit
+    curves = data.coefficients[: whole.shape[1]]
+    projected = np.array([of_group(sub, i).apply(curve) for i, curve in enumerate(curves)])
+    return whole @ projected * data.unit
 
 
 def _n_observed(model: FittedModel, sub: Sub) -> Ints:
@@ -85,9 +86,13 @@ class Means:
 
 
 def estimate_means(model: FittedModel, whole: Floats, sub: Sub) -> Means:
-    """Each row of `whole` averages some groups, and each row of `sub` some measurements."""
-    errors = interval_errors(model, whole, None, sub, cov_equal=False)
-    n_seen = np.sign(whole) @ _n_observed(model, sub)
+    """Each row of `whole` averages some groups, and each row of `sub` some measurements.
+
+    `whole` is (rows, groups), or (rows, coefficients) to draw on the slopes too.
+    """
+    contrasts = model.design.over_coefficients(whole, slice(0, whole.shape[1]))
+    errors = errors_of(model, contrasts, sub, cov_equal=False)
+    n_seen = (whole[:, : model.layout.n_groups] != 0) @ _n_observed(model, sub)
     return Means(
         n=n_seen.astype(np.int64),
         estimate=point_estimates(model, whole, sub),

@@ -79,10 +79,10 @@ def _inflation(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> flo
     return float(variance / tested) if tested else 1.0
 
 
-def rank_errors(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> Errors:
+def rank_errors(model: FittedModel, ranks: Ranks, contrasts: Floats, sub: Sub) -> Errors:
     """For intervals. A test can ignore that error, since it cancels under the null hypothesis."""
     design = model.design
-    layout = model.layout
+    layout, whole = model.layout, contrasts[:, : model.layout.n_groups]
     n_units = layout.sizes if layout.clustering is None else layout.clustering.by_group
     if n_units.min() < 3:
         warn(_tiny_group(layout.groups[int(n_units.argmin())], layout.unit_noun))
@@ -98,7 +98,6 @@ def rank_errors(model: FittedModel, ranks: Ranks, whole: Floats, sub: Sub) -> Er
     observed = model.of_curves.observed_sizes(*weights_by_row(sub))
     fewest_observed = (observed * n_units / layout.sizes).min(axis=1)
     least_share = _LEAST_SHARE_OF_VARIANCE * np.minimum(1, _LARGE_GROUP / fewest_observed)
-    contrasts = design.over_coefficients(whole)
 
     # (contrasts, groups, rows of sub): each group's part of the variance.
     by_group = np.empty((len(whole), design.n_groups, errors.shape[1]))

@@ -51,6 +51,7 @@ def ranked(model: FittedModel, pseudo: bool) -> FittedModel:
         diagnostics=model.diagnostics,
         biases=(*of_ranks.biases, ranking_bias),
         ranks=ranks,
+        origin=model.origin,
     )
 
 

@@ -22,7 +22,7 @@ from hdrm._io.formula.diagnosis import (
 from hdrm._io.formula.long_covariates import LongCovariates, covariate_terms
 from hdrm._io.formula.long_rows import Rows, read_rows, select_rows
 from hdrm._io.formula.mixed_outcomes import mixed_outcomes
-from hdrm._io.formula.parser import Formula, parse_formula
+from hdrm._io.formula.parser import Formula, as_formula, parse_formula
 from hdrm._io.formula.request import Request
 from hdrm._io.formula.reused_ids import check_reused_ids
 from hdrm._io.formula.roles import split_roles
@@ -90,6 +90,8 @@ def read_long(request: Request) -> Table:
     require_few_terms(n_terms, len(frame), "Crossing the formula with the within factors")
     is_complete = bool(grid.included.all())
     may_lack_values = not is_complete or request.missing == "keep"
+    # A list of columns has no spelling of its own for the coefficients' names.
+    written_covariates = [as_formula(covariates)] if isinstance(request.covariates, str) else []
     table = Table(
         values=grid.values,
         subjects=subjects.take(grid.included),
@@ -108,6 +110,7 @@ def read_long(request: Request) -> Table:
         private=True,
         blank_rows_are_padding=False,
         readings=reading.hints,
+        written=(formula.right_side, *written_covariates),
     )
     for stored in rows.response_columns:
         table.note_ratings(stored.name, scale_of(stored.dtype))

@@ -15,7 +15,7 @@ from hdrm._io.covariate_types import Use
 from hdrm._io.covariates import Terms
 from hdrm._io.formula.diagnosis import SeveralCurvesError
 from hdrm._io.formula.expressions import column_name
-from hdrm._io.formula.parser import parse_terms
+from hdrm._io.formula.parser import as_formula, parse_terms
 from hdrm._io.formula.scope import Scope, column
 from hdrm._io.formula.spelling import resolve_names
 from hdrm._io.formula.variables import Variable
@@ -29,7 +29,6 @@ from hdrm._utils.options import Mask
 # Methods whose argument is a table to look values up in.
 _LOOK_UPS = ("map", "replace", "isin")
 _OF_LABELS = (*_LOOK_UPS, "str", "cat", "astype")
-_LONGEST_SUM = 50
 
 
 def covariate_terms(given: Any, scope: Scope, n_subjects: int) -> list[list[Variable]]:
@@ -48,14 +47,6 @@ def covariate_terms(given: Any, scope: Scope, n_subjects: int) -> list[list[Vari
     if not terms:
         raise HDRMError(f"covariates={given!r} names no covariate.")
     return terms
-
-
-def _sum_of(terms: list[str]) -> str:
-    """patsy recurses once for each +, so a long sum needs brackets."""
-    if len(terms) <= _LONGEST_SUM:
-        return " + ".join(terms)
-    half = len(terms) // 2
-    return f"({_sum_of(terms[:half])}) + ({_sum_of(terms[half:])})"
 
 
 def _mentions(variable: Variable) -> Iterator[tuple[Any, ast.AST]]:
@@ -104,9 +95,8 @@ class LongCovariates:
         self, terms: list[list[Variable]], scope: Scope, used: Mask, subject: Coded
     ) -> None:
         self._scope, self._used, self._subject = scope, used, subject
-        formula = _sum_of([":".join(variable.written for variable in term) for term in terms])
         self._variables = list(dict.fromkeys(variable for term in terms for variable in term))
-        self.terms = Terms(formula, scope.env, _uses(self._variables))
+        self.terms = Terms(as_formula(terms), scope.env, _uses(self._variables))
         self.diagnostics: list[Diagnostic] = []
 
     def frame(self) -> pd.DataFrame:

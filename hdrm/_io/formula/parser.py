@@ -23,6 +23,7 @@ from hdrm._utils.errors import HDRMError
 _SHAPE = "Write it as 'value ~ group * time | subject', or 'value ~ 1 | subject' for one group."
 # A string is one token, so that the brackets and bars inside it do not count.
 _TOKENS = re.compile(STRING_LITERAL + r"|[][(){}|~]")
+_LONGEST_SUM = 50
 
 
 class ShapeError(HDRMError):
@@ -41,6 +42,8 @@ class Formula:
         What follows the bar: the subject, or the cluster and then what numbers its curves.
     nesting
         Maps each term nested with ``/`` to the factors that it is tested within.
+    right_side
+        The text between the tilde and the bar.
     """
 
     response: Variable
@@ -48,6 +51,7 @@ class Formula:
     terms: tuple[Term, ...]
     units: tuple[Variable, ...]
     nesting: dict[Term, Term]
+    right_side: str
 
     @property
     def is_clustered(self) -> bool:
@@ -118,6 +122,19 @@ def parse_terms(text: str, n_values: int = 0) -> list[list[Variable]]:
         raise _unreadable(text, error) from None
     variables = {code: Variable.parse(code) for code in dict.fromkeys(chain(*terms))}
     return [[variables[code] for code in term] for term in terms]
+
+
+def _sum_of(terms: list[str]) -> str:
+    """patsy recurses once for each +, so a long sum needs brackets."""
+    if len(terms) <= _LONGEST_SUM:
+        return " + ".join(terms)
+    half = len(terms) // 2
+    return f"({_sum_of(terms[:half])}) + ({_sum_of(terms[half:])})"
+
+
+def as_formula(terms: list[list[Variable]]) -> str:
+    """The reverse of `parse_terms`."""
+    return _sum_of([":".join(variable.written for variable in term) for term in terms])
 
 
 def _unreadable(text: str, error: Exception) -> HDRMError:
@@ -199,7 +216,8 @@ def _parse_text(formula: str, n_rows: int) -> Formula:
         )
     units = _parse_units(subject_text)
     factors, terms = _parse_factors(factors_text, n_rows)
-    return Formula(response, tuple(factors), tuple(terms), units, _nesting(factors_text, terms))
+    nesting = _nesting(factors_text, terms)
+    return Formula(response, tuple(factors), tuple(terms), units, nesting, factors_text)
 
 
 def parse_formula(formula: Any, data: pd.DataFrame, env: Any) -> Formula:

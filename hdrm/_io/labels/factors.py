@@ -53,7 +53,8 @@ class Factor:
     `reference` is a baseline that the formula names, with a warning in `reference_warning` if it
     could mean another. `alias` is a second name. `stated` has the levels' positions in the order
     that the user stated, if it differs from `levels`. `was_sorted` says that the columns of a frame
-    came in another order than `levels`.
+    came in another order than `levels`. `is_plain_text` says that the levels were sorted from a
+    column of text, and were not those of a Categorical.
     """
 
     name: str
@@ -64,6 +65,7 @@ class Factor:
     stated: Ints | None = None
     was_sorted: bool = False
     reference_warning: Diagnostic | None = None
+    is_plain_text: bool = False
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -202,7 +204,9 @@ def factorize(name: str, column: pd.Series | pd.Index) -> Coded:
     if is_float and all(level % 1 == 0 and abs(level) < _EXACT_INTEGERS for level in levels):
         # One empty cell makes pandas read a column of integers as floats.
         levels = levels.astype(np.int64)
-    return Coded(Factor(name, levels, ordering_of(column, Ordering.SORTED)), codes)
+    is_text = not isinstance(column.dtype, pd.CategoricalDtype) and levels.inferred_type == "string"
+    ordering = ordering_of(column, Ordering.SORTED)
+    return Coded(Factor(name, levels, ordering, is_plain_text=is_text), codes)
 
 
 def sorted_categorical(column: pd.Series) -> pd.Categorical:

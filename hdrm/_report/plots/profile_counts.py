@@ -9,7 +9,7 @@ import numpy as np
 
 from hdrm._io.labels.layout import Layout
 from hdrm._model.means import n_cells
-from hdrm._report.plots.canvas import POINTS_PER_INCH, text_width
+from hdrm._report.plots.canvas import POINTS_PER_INCH, plain_text, text_width
 from hdrm._report.plots.profile_curves import Profiles
 from hdrm._report.plots.profile_words import labels_beside_counts
 from hdrm._utils.options import Floats, Ints
@@ -33,6 +33,8 @@ class CountRows:
 
     Attributes
     ----------
+    heading
+        What is counted.
     labels, colours
         Of each row.
     n : (panels, rows, points)
@@ -40,6 +42,7 @@ class CountRows:
     positions : (points,)
     """
 
+    heading: str
     labels: list[str]
     colours: list[str]
     n: Ints
@@ -76,7 +79,9 @@ def count_rows(layout: Layout, profiles: Profiles, colours: list[str]) -> CountR
     if n_cells(factors) > _MOST_ROWS:
         return None
     positions = profiles.point_positions(len(profiles.scale))
-    return CountRows(labels_beside_counts(layout, factors), colours, n, positions)
+    noun = "subject" if layout.clustering is None else layout.clustering.curve_noun
+    heading = plain_text(f"{noun[0].upper()}{noun[1:]}s observed")
+    return CountRows(heading, labels_beside_counts(layout, factors), colours, n, positions)
 
 
 def _points_with_room(positions: Floats, ticks: Floats, spacing: float) -> list[int]:
@@ -118,7 +123,7 @@ def draw_counts(ax: Axes, rows: CountRows, panel: int, inches: float, is_labelle
     spacing = share_of_axis * float(np.ptp(scaled(ax.get_xlim())))
     points = _points_with_room(scaled(rows.positions), scaled(ax.get_xticks()), spacing)
 
-    _write(ax, "Subjects observed", None, 0, fontweight="bold")
+    _write(ax, rows.heading, None, 0, fontweight="bold")
     for row, (label, colour) in enumerate(zip(rows.labels, rows.colours, strict=True)):
         if is_labelled and label:
             _write(ax, label, None, row + 1, -_LABEL_PADDING, color=colour, ha="right")

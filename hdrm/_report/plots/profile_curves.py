@@ -12,11 +12,10 @@ from scipy import sparse
 
 from hdrm._contrasts.contrast_set import Sub
 from hdrm._contrasts.operators import Matrix, kron
-from hdrm._io.labels.layout import Layout
+from hdrm._io.labels.layout import Layout, unit_of
 from hdrm._model.estimates import half_widths
 from hdrm._model.fitted import FittedModel
 from hdrm._model.means import (
-    between_weights,
     estimate_means,
     n_cells,
     point_estimates,
@@ -25,6 +24,7 @@ from hdrm._model.means import (
 )
 from hdrm._report.plots.profile_roles import Roles
 from hdrm._report.plots.scales import Scale
+from hdrm._utils.diagnostics import warn
 from hdrm._utils.options import Floats, Ints
 
 # More unordered levels than this are sorted by their means, or they would show no pattern.
@@ -86,16 +86,19 @@ def _to_points(layout: Layout, roles: Roles, scale: Scale, bin_size: int) -> Sub
     )
 
 
-def _by_panel(values: Any, layout: Layout, roles: Roles) -> Any:
-    """From (between cells, rows of `_to_points`) to (panels, curves, points)."""
-    as_they_come = [factor for factor in layout.between + layout.within if factor in roles.shown]
+def by_panel(values: Any, layout: Layout, roles: Roles) -> Any:
+    """From (between and stated cells, rows of `_to_points`) to (panels, curves, points)."""
+    factors = layout.between + roles.stated + layout.within
+    as_they_come = [factor for factor in factors if factor in roles.shown]
     shape = [-1 if factor is roles.axis else len(factor) for factor in as_they_come]
     grid = np.reshape(values, shape)
     grid = grid.transpose([as_they_come.index(factor) for factor in roles.shown])
     # Groups stay as the design lists them, and the binning has already put the points in order.
     for axis, factor in enumerate(roles.facets + roles.hue):
-        if factor in layout.within:
+        if factor not in layout.between:
             grid = grid.take(Scale(factor).sequence, axis)
+    if roles.axis in roles.stated:
+        grid = grid.take(Scale(roles.axis).sequence, -1)
     return grid.reshape(n_cells(roles.facets), n_cells(roles.hue), -1)
 
 
@@ -113,21 +116,27 @@ def _sorted_by_mean(profiles: Profiles) -> Profiles:
 
 
 def estimate_profiles(
-    model: FittedModel, roles: Roles, scale: Scale, alpha: float, max_points: int
+    model: FittedModel, whole: Floats, roles: Roles, alpha: float, max_points: int
 ) -> Profiles:
-    """Each subject is binned first, so that an interval is that of the bin's mean."""
+    """Each subject is binned first, so that an interval is that of the bin's mean.
+
+    `whole` has a row for each cell of the between factors that are shown and of the stated ones.
+    """
     layout = model.layout
+    scale = Scale(roles.axis, unit=unit_of(layout, roles.axis))
+    if scale.doubt:
+        warn(scale.doubt)
     require_matched_measurements(layout, roles.shown)
-    bin_size = math.ceil(len(scale) / max_points) if scale.is_ordered else 1
-    whole = between_weights(layout, roles.shown)
+    can_bin = scale.is_ordered and roles.axis in layout.within
+    bin_size = math.ceil(len(scale) / max_points) if can_bin else 1
     means = estimate_means(model, whole, _to_points(layout, roles, scale, bin_size))
     unbinned = means.estimate
     if bin_size > 1:
         unbinned = point_estimates(model, whole, _to_points(layout, roles, scale, bin_size=1))
 
-    by_panel = partial(_by_panel, layout=layout, roles=roles)
+    arranged = partial(by_panel, layout=layout, roles=roles)
     if layout.dimensions:
-        lengths = by_panel(layout.dimensions)[:, :, 0]
+        lengths = arranged(layout.dimensions)[:, :, 0]
     else:
         lengths = np.full((n_cells(roles.facets), n_cells(roles.hue)), len(scale))
     profiles = Profiles(
@@ -135,10 +144,10 @@ def estimate_profiles(
         scale=scale,
         bin_size=bin_size,
         lengths=lengths,
-        means=by_panel(means.estimate),
-        half_widths=by_panel(half_widths(means.errors, alpha)),
-        n=by_panel(means.n),
-        unbinned=by_panel(unbinned),
+        means=arranged(means.estimate),
+        half_widths=arranged(half_widths(means.errors, alpha)),
+        n=arranged(means.n),
+        unbinned=arranged(unbinned),
     )
     is_cloud = not scale.is_ordered and len(scale) > _MOST_UNSORTED_LEVELS
     return _sorted_by_mean(profiles) if is_cloud and not layout.dimensions else profiles

@@ -12,7 +12,7 @@ from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout
 from hdrm._model.means import n_cells
 from hdrm._report.plots.profile_curves import Profiles
-from hdrm._report.plots.profile_roles import names_components
+from hdrm._report.plots.profile_roles import COEFFICIENTS, names_components
 from hdrm._report.plots.scales import Scale
 from hdrm._utils.options import Floats
 
@@ -88,17 +88,20 @@ def _is_flattened(lowest: Floats, highest: Floats, axis: int) -> bool:
 
 
 def panels_by_scale(layout: Layout, profiles: Profiles) -> list[list[int]]:
-    """The panels, in sets that share a vertical scale. Groups always do."""
+    """The panels, in sets that share a vertical scale. Groups and predictors always do."""
     facets = profiles.roles.facets
     shape = [len(factor) for factor in facets]
     half_widths = np.nan_to_num(profiles.half_widths)
-    lowest = (profiles.means - half_widths).min(axis=(1, 2)).reshape(shape)
-    highest = (profiles.means + half_widths).max(axis=(1, 2)).reshape(shape)
+    lowest = np.nanmin(profiles.means - half_widths, axis=(1, 2)).reshape(shape)
+    highest = np.nanmax(profiles.means + half_widths, axis=(1, 2)).reshape(shape)
     apart = [
         axis
         for axis, factor in enumerate(facets)
-        if factor in layout.within
-        and (names_components(factor) or _is_flattened(lowest, highest, axis))
+        if factor.name == COEFFICIENTS
+        or (
+            factor in layout.within
+            and (names_components(factor) or _is_flattened(lowest, highest, axis))
+        )
     ]
 
     by_component: dict[tuple[int, ...], list[int]] = {}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from hdrm._contrasts.named import factor_names
@@ -16,7 +16,9 @@ from hdrm._report.plots.canvas import DASHES
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import listing
 
-_MOST_PANELS = 64
+# The name of a factor whose levels are coefficients. Each explains itself, and has its own unit.
+COEFFICIENTS = "coefficients of the fit"
+MOST_PANELS = 64
 # Beyond this, a short factor is overlaid unless the user has said where the factors go.
 _MOST_DEFAULT_PANELS = 12
 # Components are overlaid only as a last resort, since that puts them on one scale.
@@ -36,12 +38,14 @@ def names_components(factor: Factor) -> bool:
 class Roles:
     """The within factor along the `axis`, those overlaid by `hue`, and the `facets` of the panels.
 
-    The last two may hold between factors too. Any other factor is averaged.
+    The last two may hold between factors too. Any other factor is averaged. Those that are
+    `stated` are not the design's: their levels are the values of a predictor, or coefficients.
     """
 
     axis: Factor
     hue: tuple[Factor, ...]
     facets: tuple[Factor, ...]
+    stated: tuple[Factor, ...] = ()
 
     @property
     def shown(self) -> tuple[Factor, ...]:
@@ -115,20 +119,29 @@ def _arrangements(layout: Layout, x: Any, by: Any, hue: Any) -> Iterator[Roles]:
         yield roles
 
 
-def assign_roles(layout: Layout, x: Any, by: Any, hue: Any, n_axes: int) -> Roles:
+def assign_roles(
+    layout: Layout, x: Any, by: Any, hue: Any, n_axes: int, stated: tuple[Factor, ...] = ()
+) -> Roles:
     """Read the arguments of `RepeatedMeasuresDesign.plot_profiles`.
 
     If the user brought several Axes, their number `n_axes` settles what the arguments leave open.
+    The arguments name each of the `stated` factors.
     """
-    arrangements = list(_arrangements(layout, x, by, hue))
-    drawable = [roles for roles in arrangements if n_cells(roles.facets) <= _MOST_PANELS]
+    # Like within factors, they neither replace the groups in `hue` nor split the subjects.
+    with_stated = replace(layout, within=(*stated, *layout.within))
+    arrangements = list(_arrangements(with_stated, x, by, hue))
+    drawable = [roles for roles in arrangements if n_cells(roles.facets) <= MOST_PANELS]
     if not drawable:
         facets = min((roles.facets for roles in arrangements), key=n_cells)
         raise HDRMError(
             f"That would be {n_cells(facets):,} panels, by "
-            f"{listing([factor.name for factor in facets])}, and the limit is {_MOST_PANELS}. "
+            f"{listing([factor.name for factor in facets])}, and the limit is {MOST_PANELS}. "
             "Pass by=[] for one panel of their average, move a factor from by= to hue= to overlay "
             "its levels, or build the design from the levels of interest."
         )
     matching = [roles for roles in drawable if n_axes > 1 and n_cells(roles.facets) == n_axes]
-    return (matching or drawable)[0]
+    roles = (matching or drawable)[0]
+    if roles.axis in stated and by is None:
+        # A curve that is a single value has a within factor, but nothing to say about it.
+        roles = replace(roles, facets=tuple(factor for factor in roles.facets if len(factor) > 1))
+    return replace(roles, stated=stated)

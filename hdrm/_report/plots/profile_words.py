@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
@@ -12,14 +13,35 @@ from hdrm._io.labels.layout import Layout
 from hdrm._model.fitted import FittedModel
 from hdrm._report.plots.canvas import plain_text
 from hdrm._report.plots.profile_curves import Profiles
-from hdrm._report.plots.profile_roles import Roles, names_components
+from hdrm._report.plots.profile_roles import COEFFICIENTS, Roles, names_components
 from hdrm._report.plots.scales import Scale
-from hdrm._utils.formatting import LevelWriter, confidence, in_words, number_range
+from hdrm._utils.formatting import LevelWriter, confidence, count, in_words, number_range
 from hdrm._utils.options import Ints
 
 # A few levels may be "yes" and "no", which need their factor's name. Many levels do not.
 _MOST_LEVELS_WITH_NAME = 4
 _MOST_LISTED_SIZES = 4
+_LONGEST_UNBROKEN = 28
+
+
+@dataclass(frozen=True, eq=False)
+class Wording:
+    """What a figure says of its curves.
+
+    Attributes
+    ----------
+    quantity
+        What the points and bands are, to follow the name of the response.
+    remarks
+        The first sentences of the note.
+    has_counts, has_count_rows
+        Whether the subjects are counted, and whether that may be done in rows under the axis.
+    """
+
+    quantity: str
+    remarks: list[str]
+    has_counts: bool = True
+    has_count_rows: bool = False
 
 
 def _level_texts(layout: Layout, factor: Factor) -> list[str]:
@@ -32,6 +54,12 @@ def _level_texts(layout: Layout, factor: Factor) -> list[str]:
 
 def _title_parts(layout: Layout, factor: Factor) -> list[str]:
     """Such as "side = left" for each level, or only "soleus" where the levels explain it."""
+    if factor.name == COEFFICIENTS:
+        # A title is wrapped at spaces, and only its end may tell it from its neighbour's.
+        return [
+            plain_text(name.replace(":", ": ") if len(name) > _LONGEST_UNBROKEN else name, None)
+            for name in factor.levels
+        ]
     texts = _level_texts(layout, factor)
     are_names = factor.levels.inferred_type == "string" and not any(map(str.isdigit, texts))
     if are_names and (names_components(factor) or len(factor) > _MOST_LEVELS_WITH_NAME):
@@ -60,23 +88,16 @@ def labels_beside_counts(layout: Layout, factors: tuple[Factor, ...]) -> list[st
     return [f"{legend_title(factors)} {label}" if label.isdigit() else label for label in labels]
 
 
-def is_adjusted(model: FittedModel) -> bool:
-    return model.missing is not None or bool(model.layout.covariates)
-
-
-def quantity(model: FittedModel, alpha: float) -> str:
-    """What the points and bands are, to follow the name of the response."""
-    estimate = "mean" if model.ranks is None else "estimate"
-    adjusted = "adjusted " if is_adjusted(model) else ""
-    return f"{adjusted}{estimate} ({confidence(alpha)})"
-
-
-def _adjustments(model: FittedModel) -> str:
+def _adjustments(model: FittedModel, roles: Roles) -> str:
     """Such as "adjusted for age and for drop-out (missing at random)"; else empty."""
     layout = model.layout
     causes = []
-    if layout.covariates:
-        causes.append(in_words([covariate.factor.name for covariate in layout.covariates]))
+    names = [covariate.name for covariate in layout.covariates]
+    if roles.stated and (predictors := model.origin.predictors):
+        drawn = [factor.name for factor in roles.stated]
+        names = [str(variable) for variable in predictors.frame if str(variable) not in drawn]
+    if names:
+        causes.append(in_words(names))
     if layout.is_mar:
         causes.append("drop-out (missing at random; skipped visits by chance)")
     elif model.missing is not None:
@@ -84,7 +105,7 @@ def _adjustments(model: FittedModel) -> str:
     return f"adjusted for {' and for '.join(causes)}" if causes else ""
 
 
-def _averaging(layout: Layout, roles: Roles) -> str:
+def averaging(layout: Layout, roles: Roles) -> str:
     """Such as "averaged over sex with equal weights"; else empty."""
     factors = layout.between + layout.within
     left_out = [factor for factor in factors if factor not in roles.shown and len(factor) > 1]
@@ -93,34 +114,53 @@ def _averaging(layout: Layout, roles: Roles) -> str:
     return f"averaged over {in_words([factor.name for factor in left_out])} with equal weights"
 
 
+def of_means(model: FittedModel, roles: Roles, alpha: float, remarks: list[str]) -> Wording:
+    """For `plot_profiles`. The `remarks` follow those on how the means were made."""
+    layout = model.layout
+    if steps := list(filter(None, [_adjustments(model, roles), averaging(layout, roles)])):
+        estimates = "Means" if model.ranks is None else "Relative effects"
+        remarks = [f"{estimates} are {', and '.join(steps)}.", *remarks]
+    is_adjusted = model.missing is not None or bool(layout.covariates)
+    kind = "fitted " if roles.stated else "adjusted " if is_adjusted else ""
+    estimate = "mean" if model.ranks is None else "estimate"
+    # Under a predictor's values, counts would be read as the subjects who have those values.
+    has_count_rows = is_adjusted and not roles.stated
+    return Wording(f"{kind}{estimate} ({confidence(alpha)})", remarks, True, has_count_rows)
+
+
 def _sample_sizes(n: Ints, layout: Layout, roles: Roles) -> str:
     """A sentence on the subjects behind the points. `n` is (panels, curves, points)."""
     groups = tuple(factor for factor in roles.hue if factor in layout.between)
     labels = labels_beside_counts(layout, groups)
+    symbol = "n" if layout.clustering is None else f"n ({layout.clustering.curve_noun}s)"
+    symbol = plain_text(symbol, None)
     # The between factors come first among the hues. Zero is the padding of a shorter group.
     by_group = n.swapaxes(0, 1).reshape(len(labels), -1)
     sizes = [np.unique(counts[counts > 0]) for counts in by_group]
     if 1 < len(labels) <= _MOST_LISTED_SIZES and all(len(size) == 1 for size in sizes):
         listed = [f"{size[0]:,} ({label})" for size, label in zip(sizes, labels, strict=True)]
-        return f"n = {in_words(listed)}."
-    return f"n = {number_range(n[n > 0].min(), n.max())} at each point."
+        return f"{symbol} = {in_words(listed)}."
+    where = "at each point"
+    if roles.stated:
+        where = "in each group" if set(roles.shown) & set(layout.between) else "in all"
+    return f"{symbol} = {number_range(n[n > 0].min(), n.max())} {where}."
 
 
 def binning_note(bin_size: int) -> str:
     return f"Each point averages {bin_size:,} measurements."
 
 
-def figure_note(model: FittedModel, profiles: Profiles, *, states_n: bool, n_scales: int) -> str:
+def figure_note(
+    layout: Layout, profiles: Profiles, wording: Wording, *, states_n: bool, n_scales: int
+) -> str:
     """What a reader needs to know about the means and the panels, as `plain_text`."""
-    layout, roles = model.layout, profiles.roles
-    sentences = []
-    steps = list(filter(None, [_adjustments(model), _averaging(layout, roles)]))
-    if steps:
-        estimates = "Means" if model.ranks is None else "Relative effects"
-        sentences.append(plain_text(f"{estimates} are {', and '.join(steps)}.", None))
+    sentences = [plain_text(remark, None) for remark in wording.remarks]
     sentences.append("Intervals are pointwise.")
+    if clustering := layout.clustering:
+        allowance = f"They allow for dependence within {count(len(clustering), clustering.noun)}."
+        sentences.append(plain_text(allowance, None))
     if n_scales > 1:
         sentences.append("The vertical scales differ.")
-    if states_n:
-        sentences.append(_sample_sizes(profiles.n, layout, roles))
+    if states_n and wording.has_counts:
+        sentences.append(_sample_sizes(profiles.n, layout, profiles.roles))
     return " ".join(sentences)

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from hdrm._io.labels.layout import response_label, unit_of
+from hdrm._io.labels.layout import Layout, response_label
 from hdrm._model.fitted import FittedModel
 from hdrm._report.plots import profile_words as words
 from hdrm._report.plots.canvas import (
@@ -33,10 +33,15 @@ from hdrm._report.plots.profile_panels import (
     panels_by_scale,
     share_y,
 )
+from hdrm._report.plots.profile_predictors import (
+    default_axis,
+    percentiles_note,
+    rows_of_curves,
+    stated_predictors,
+    within_the_data,
+)
 from hdrm._report.plots.profile_roles import assign_roles
-from hdrm._report.plots.scales import Scale
 from hdrm._report.plots.ticks import set_response_ticks
-from hdrm._utils.diagnostics import warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,8 +74,9 @@ class _Drawing:
         Those that share a vertical scale.
     """
 
-    model: FittedModel
+    layout: Layout
     profiles: Profiles
+    wording: words.Wording
     grid: PanelGrid
     figure: Figure
     axes: list[Axes]
@@ -79,7 +85,9 @@ class _Drawing:
     sets_of_panels: list[list[int]]
 
 
-def _draw_panels(model: FittedModel, profiles: Profiles, users_ax: Any) -> _Drawing:
+def _draw_panels(
+    layout: Layout, profiles: Profiles, wording: words.Wording, users_ax: Any
+) -> _Drawing:
     roles, scale = profiles.roles, profiles.scale
     grid = grid_for(roles.facets, scale)
     figure, axes = make_panels(users_ax, grid.n_panels, grid.n_columns, grid.panel_size)
@@ -91,7 +99,7 @@ def _draw_panels(model: FittedModel, profiles: Profiles, users_ax: Any) -> _Draw
 
     styles = styles_for(roles.hue)
     title_size = _SMALL_SIZE if grid.is_dense else _LABEL_SIZE
-    for panel, title in enumerate(words.panel_titles(model.layout, roles)):
+    for panel, title in enumerate(words.panel_titles(layout, roles)):
         ax, (width, _) = axes[panel], sizes[panel]
         lines = draw_panel(ax, profiles, panel, styles)
         if profiles.is_sorted:
@@ -100,9 +108,9 @@ def _draw_panels(model: FittedModel, profiles: Profiles, users_ax: Any) -> _Draw
             scale.label(ax, most=grid.most_ticks)
         if roles.facets:
             ax.set_title(wrapped(title, width, title_size), size=title_size)
-    sets_of_panels = panels_by_scale(model.layout, profiles)
+    sets_of_panels = panels_by_scale(layout, profiles)
     share_y(axes, sets_of_panels)
-    return _Drawing(model, profiles, grid, figure, axes, sizes, lines, sets_of_panels)
+    return _Drawing(layout, profiles, wording, grid, figure, axes, sizes, lines, sets_of_panels)
 
 
 def _add_counts(drawing: _Drawing, labelled: range) -> CountRows | None:
@@ -112,10 +120,10 @@ def _add_counts(drawing: _Drawing, labelled: range) -> CountRows | None:
     """
     from matplotlib.colors import to_hex
 
-    if not words.is_adjusted(drawing.model) or drawing.grid.is_dense:
+    if not drawing.wording.has_count_rows or drawing.grid.is_dense:
         return None
     colours = [to_hex(line.get_color()) for line in drawing.lines]
-    rows = count_rows(drawing.model.layout, drawing.profiles, colours)
+    rows = count_rows(drawing.layout, drawing.profiles, colours)
     if rows is None:
         return None
     for panel, (width, _) in enumerate(drawing.sizes):
@@ -123,9 +131,9 @@ def _add_counts(drawing: _Drawing, labelled: range) -> CountRows | None:
     return rows
 
 
-def _vertical_label(model: FittedModel, alpha: float, inches: float) -> str:
+def _vertical_label(drawing: _Drawing, inches: float) -> str:
     """In one line if that fits, and otherwise broken first after the name of the response."""
-    parts = [plain_text(response_label(model.layout), None), words.quantity(model, alpha)]
+    parts = [plain_text(response_label(drawing.layout), None), drawing.wording.quantity]
     as_one = wrapped(", ".join(parts), inches, _LABEL_SIZE)
     if "\n" not in as_one:
         return as_one
@@ -140,7 +148,7 @@ def _note_binning(ax: Axes, bin_size: int) -> None:
 def _legend_entries(drawing: _Drawing) -> dict[str, Any]:
     """The arguments of matplotlib's `legend` that say what it lists."""
     hue = drawing.profiles.roles.hue
-    labels = words.curve_labels(drawing.model.layout, hue)
+    labels = words.curve_labels(drawing.layout, hue)
     return {
         "handles": drawing.lines,
         "labels": [legend_label(label) for label in labels],
@@ -170,10 +178,10 @@ def _add_note_beneath(figure: Figure, note: str) -> None:
     figure.set_figheight(figure.get_figheight() + label.get_window_extent().height / figure.dpi)
 
 
-def _finish_own_figure(drawing: _Drawing, alpha: float) -> None:
+def _finish_own_figure(drawing: _Drawing) -> None:
     """Add one label, legend and note for all panels, and enlarge the figure to hold them."""
     figure, axes, grid, profiles = drawing.figure, drawing.axes, drawing.grid, drawing.profiles
-    label = _vertical_label(drawing.model, alpha, _AXES_SHARE * figure.get_figheight())
+    label = _vertical_label(drawing, _AXES_SHARE * figure.get_figheight())
     if grid.n_rows > 1:
         figure.supylabel(label, size=_LABEL_SIZE, multialignment="center")
     else:
@@ -192,7 +200,11 @@ def _finish_own_figure(drawing: _Drawing, alpha: float) -> None:
             ax.xaxis.label.set_fontsize(_SMALL_SIZE)
 
     note = words.figure_note(
-        drawing.model, profiles, states_n=rows is None, n_scales=len(drawing.sets_of_panels)
+        drawing.layout,
+        profiles,
+        drawing.wording,
+        states_n=rows is None,
+        n_scales=len(drawing.sets_of_panels),
     )
     if profiles.bin_size > 1 and grid.n_panels == 1:
         _note_binning(axes[0], profiles.bin_size)
@@ -203,7 +215,7 @@ def _finish_own_figure(drawing: _Drawing, alpha: float) -> None:
         _add_legend_beside(drawing)
 
 
-def _finish_users_axes(drawing: _Drawing, alpha: float, is_divided: bool) -> None:
+def _finish_users_axes(drawing: _Drawing, is_divided: bool) -> None:
     """The rest of the figure is the user's, so all that is added stays with the panels.
 
     One Axes that `is_divided` among the panels has no room between them for counts.
@@ -214,7 +226,7 @@ def _finish_users_axes(drawing: _Drawing, alpha: float, is_divided: bool) -> Non
     rows_height = 0.0 if rows is None else rows.height
     for panel in grid.leftmost:
         _, height = drawing.sizes[panel]
-        axes[panel].set_ylabel(_vertical_label(drawing.model, alpha, height - rows_height))
+        axes[panel].set_ylabel(_vertical_label(drawing, height - rows_height))
     if rows is not None:
         for ax in axes:
             make_room_for_counts(ax)
@@ -229,22 +241,30 @@ def _finish_users_axes(drawing: _Drawing, alpha: float, is_divided: bool) -> Non
         top_right.legend(fontsize="small", **_legend_entries(drawing), **place)
 
 
+def draw_profiles(
+    layout: Layout, profiles: Profiles, wording: words.Wording, ax: Any
+) -> tuple[Figure, list[Axes]]:
+    """The figure and its panels."""
+    drawing = _draw_panels(layout, profiles, wording, ax)
+    for panel in drawing.axes:
+        set_response_ticks(panel.yaxis, layout)
+    if ax is None:
+        _finish_own_figure(drawing)
+    else:
+        _finish_users_axes(drawing, is_divided=len(given_axes(ax)) < drawing.grid.n_panels)
+    return drawing.figure, drawing.axes
+
+
 def plot_profiles(
     model: FittedModel, x: Any, by: Any, hue: Any, alpha: float, max_points: int, ax: Any
 ) -> Figure:
     """See `RepeatedMeasuresDesign.plot_profiles`."""
-    n_axes = len(given_axes(ax))
-    roles = assign_roles(model.layout, x, by, hue, n_axes)
-    scale = Scale(roles.axis, unit=unit_of(model.layout, roles.axis))
-    if scale.doubt:
-        warn(scale.doubt)
-    profiles = estimate_profiles(model, roles, scale, alpha, max_points)
-
-    drawing = _draw_panels(model, profiles, ax)
-    for panel in drawing.axes:
-        set_response_ticks(panel.yaxis, model.layout)
-    if ax is None:
-        _finish_own_figure(drawing, alpha)
-    else:
-        _finish_users_axes(drawing, alpha, is_divided=n_axes < drawing.grid.n_panels)
-    return drawing.figure
+    x = default_axis(model, by, hue) if x is None else x
+    stated = stated_predictors(model, x, by, hue)
+    factors = tuple(each.factor for each in stated)
+    roles = assign_roles(model.layout, x, by, hue, len(given_axes(ax)), factors)
+    whole = rows_of_curves(model, roles, stated)
+    profiles = estimate_profiles(model, whole, roles, alpha, max_points)
+    wording = words.of_means(model, roles, alpha, percentiles_note(stated))
+    figure, _ = draw_profiles(model.layout, within_the_data(model, profiles, stated), wording, ax)
+    return figure

@@ -1,0 +1,36 @@
+"""What a model keeps of its input, beyond the numbers that a test needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hdrm._io.predictors import Predictors
+from hdrm._io.table import Table
+from hdrm._utils.options import Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The default is that of simulated data: no covariates, and the curves in group order.
+
+    Attributes
+    ----------
+    input_order : (curves,), or a slice if the two agree
+        Takes the curves from group order to the order of the input.
+    written
+        The right sides of the user's formulas, after which the coefficients are named.
+    """
+
+    input_order: Ints | slice = field(default_factory=lambda: slice(None))
+    predictors: Predictors | None = None
+    written: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, table: Table, codes: Ints) -> Origin:
+        """`codes` has each row's group, or -1 for a row that is left out."""
+        rows = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
+        covariates = table.subjects.covariates
+        predictors = None if covariates is None else covariates.as_predictors(rows)
+        return cls(np.argsort(rows), predictors, table.written)
