@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from hdrm._checks.regression import few_dof_among
+from hdrm._checks.regression import about_errors
 from hdrm._checks.tails import group_of_two_among
 from hdrm._contrasts.contrast_set import Sub
 from hdrm._contrasts.named import names_as_listed
@@ -24,9 +23,8 @@ from hdrm._model.means import (
     require_matched_measurements,
     rows_along,
 )
-from hdrm._model.variance import ONE_CLUSTER, Errors
 from hdrm._report.tables.captions import averaging_note, captioned, interval_notes
-from hdrm._utils.diagnostics import Diagnostic, data_warning, recording, warn
+from hdrm._utils.diagnostics import recording, warn
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import confidence
 from hdrm._utils.options import significance_level
@@ -47,14 +45,6 @@ def _within_rows(layout: Layout, shown: tuple[Factor, ...]) -> Sub:
         # Each group is averaged over its own measurements.
         return tuple(Matrix(measured[None] / measured.sum()) for measured in layout.measured())
     return kron(rows_along(factor, shown) for factor in layout.within)
-
-
-def _about_errors(layout: Layout, errors: Errors) -> list[Diagnostic]:
-    """The warnings about the robust standard errors of a regression."""
-    found = [few_dof_among(layout, float(np.nanmin(errors.df, initial=np.inf)))]
-    if np.isnan(errors.se).any():
-        found.append(data_warning("not_tested", f"Some means have no interval. {ONE_CLUSTER}"))
-    return list(filter(None, found))
 
 
 def mean_table(model: FittedModel, by: Any, alpha: float) -> pd.DataFrame:
@@ -78,7 +68,7 @@ def mean_table(model: FittedModel, by: Any, alpha: float) -> pd.DataFrame:
         if found and all(each.code != found.code for each in issued):
             warn(found)
         if model.design.is_regression:
-            warn(*_about_errors(layout, means.errors))
+            warn(*about_errors(layout, means.errors, "means"))
 
     columns = {"n": means.n, **interval_columns(means.estimate, means.errors, alpha)}
     table = pd.DataFrame(

@@ -9,7 +9,8 @@ from scipy import special
 from hdrm._checks.analysis import Analysis, Row
 from hdrm._inference.problem import Problem
 from hdrm._io.labels.layout import Layout
-from hdrm._utils.diagnostics import Diagnostic, validity_warning
+from hdrm._model.variance import ONE_CLUSTER, Errors
+from hdrm._utils.diagnostics import Diagnostic, data_warning, validity_warning
 
 # Below this, CR2 tests are known to lose their level (Tipton 2015, Psychological Methods 20).
 _FEWEST_DOF = 5
@@ -36,6 +37,14 @@ def few_dof_among(layout: Layout, dof: float) -> Diagnostic | None:
         f"P-values and intervals are unreliable with under {_FEWEST_DOF} degrees of freedom: there "
         f"are {np.floor(10 * dof) / 10:.1f}, since {cause}.",
     )
+
+
+def about_errors(layout: Layout, errors: Errors, what: str) -> list[Diagnostic]:
+    """The warnings about the robust standard errors of `what`, such as "means"."""
+    found = [few_dof_among(layout, float(np.nanmin(errors.df, initial=np.inf)))]
+    if np.isnan(errors.se).any():
+        found.append(data_warning("not_tested", f"Some {what} have no interval. {ONE_CLUSTER}"))
+    return list(filter(None, found))
 
 
 def few_degrees_of_freedom(analysis: Analysis) -> Diagnostic | None:

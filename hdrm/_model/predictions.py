@@ -35,6 +35,12 @@ def _curves(model: FittedModel, rows: Floats) -> Floats:
 def _by_curve(model: FittedModel, values: Floats) -> pd.DataFrame:
     """Label `values`, which are in the order of the input."""
     ids = pd.Index(model.subjects, tupleize_cols=False)[model.origin.input_order]
+    # An id of several parts, such as a person and a visit, gets a level for each.
+    lengths = {len(each) if isinstance(each, tuple) else 0 for each in ids}
+    if len(lengths) == 1 and lengths != {0}:
+        ids, clustering = pd.MultiIndex.from_tuples(ids), model.layout.clustering
+        if clustering and clustering.name and clustering.curve_name and ids.nlevels == 2:
+            ids = ids.set_names([clustering.name, clustering.curve_name])
     return pd.DataFrame(values, index=ids, columns=model.layout.measurements(), copy=False)
 
 

@@ -165,3 +165,29 @@ def test_at_the_mean_of_a_predictor_ranks_keep_the_bands_of_the_table():
     ).ranked()
     ax = design.plot_profiles(by="site").axes[1]
     assert_allclose(np.vstack(curves(ax)), ends(design.mean_table()))
+
+
+def test_slopes_are_each_groups_own():
+    design = long_design("group * age * time")
+    figure = design.fit().plot(slopes="age")
+    assert legend(figure) == ["a", "b", "c"]
+    expected = design.test("age", by=["group", "time"]).conf_int()
+    assert_allclose(np.vstack(curves(figure.axes[0])), ends(expected))
+
+
+def test_the_slopes_of_a_category_name_its_reference():
+    figure = long_design("time", covariates="ward").fit().plot(slopes="ward")
+    assert figure.axes[0].get_title() == "ward[T.w3] against w2"
+
+
+@pytest.mark.parametrize("x", [None, "age"])
+def test_single_values_at_their_own_times_are_drawn_along_those(x):
+    data = study().query("time == 3").assign(family=lambda data: data["id"] % 18)
+    design = RepeatedMeasuresDesign.from_formula("y ~ sex * bs(age, 4) | family/age", data)
+    figure = design.plot_profiles(x)
+    (ax,) = figure.axes
+    assert (ax.get_xlabel(), ax.get_title(), legend(figure)) == ("age", "", ["f", "m"])
+    assert "dependence within 18 " in note(figure)
+    ages, drawn = ax.lines[1].get_xydata()[~np.isnan(ax.lines[1].get_ydata())].T
+    predicted = design.fit().predict(pd.DataFrame({"sex": "m", "age": ages}))
+    assert_allclose(drawn, predicted.iloc[:, 0])

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from hdrm import HDRMError, RepeatedMeasuresDesign
+from hdrm.simulation import Scenario
 from tests.people import TIMES, long_design, people, study, wide
 from tests.support import codes_in, quiet, warns
 
@@ -72,7 +73,124 @@ def test_a_formula_gives_what_statsmodels_does(factors, covariates):
     data = study()
     right_side = "time" if factors == "1" else f"{factors} * time"
     fit = long_design(right_side, data, covariates=covariates).fit()
-    assert_as_statsmodels(fit, f"{factors} + {covariates or 1}", data)
+    assert_as_statsmodels(fit, " + ".join(filter(None, [factors, covariates])), data)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("right_side", "covariates", "theirs"),
+    [
+        ("group * age * time", None, "group * age"),
+        ("time * age * C(group)", None, "age * C(group)"),
+        ("group * sex * age * time", None, "group * sex * age"),
+        ("group * bs(age, 4) * time", None, "group * bs(age, 4)"),
+        (
+            'C(group, Treatment("b")) * center(age) * time',
+            None,
+            'C(group, Treatment("b")) * center(age)',
+        ),
+        ("group * time", "group * age + sex", "group * age + sex"),
+        ("group * sex * time", "group * age + sex * age", "group * sex + group * age + sex * age"),
+        ("sex * time", "sex * ward + bmi * sex", "sex * ward + bmi * sex"),
+        ("sex * age * bmi * time", None, "sex * age * bmi"),
+        ("sex * time", "sex * age * C(site)", "sex * age * C(site)"),
+    ],
+)
+def test_interactions_give_what_statsmodels_does(right_side, covariates, theirs):
+    data = study(144)
+    assert_as_statsmodels(long_design(right_side, data, covariates=covariates).fit(), theirs, data)
+
+
+@quiet
+def test_interactions_of_arrays_give_what_statsmodels_does():
+    data, subjects = study(), people()
+    design = RepeatedMeasuresDesign(
+        wide(data), subjects["group"], covariates=subjects[["age", "sex"]], interactions="group:age"
+    )
+    assert_as_statsmodels(design.fit(), "group * age + sex", data)
+
+
+@quiet
+def test_a_model_that_statsmodels_cannot_state_is_refused():
+    design = long_design("sex * time", covariates="age * ward + sex:age:ward")
+    with pytest.raises(HDRMError, match="add those interactions"):
+        design.fit()
+
+
+def cr2(matrix, values, clusters):
+    """The standard errors of Bell and McCaffrey, as (coefficients, measurements)."""
+    to_coefficients = np.linalg.pinv(matrix)
+    to_residuals = np.eye(len(matrix)) - matrix @ to_coefficients
+    residuals, variances = to_residuals @ values, 0
+    for cluster in np.unique(clusters):
+        rows = np.flatnonzero(clusters == cluster)
+        roots, vectors = np.linalg.eigh(to_residuals[np.ix_(rows, rows)])
+        adjusted = vectors / np.sqrt(roots) @ vectors.T @ residuals[rows]
+        variances += (to_coefficients[:, rows] @ adjusted) ** 2
+    return np.sqrt(variances)
+
+
+@quiet
+def test_clusters_get_cr2_errors_and_a_row_for_each_curve():
+    data = study().assign(family=lambda data: data["id"] // 4, child=lambda data: data["id"] % 4)
+    design = RepeatedMeasuresDesign.from_formula("y ~ sex * age * time | family/child", data)
+    fit, matrix = design.fit(), ols("sex * age", data, 0).model.exog
+    assert_allclose(fit.bse, cr2(matrix, wide(data).to_numpy(), np.arange(72) // 4))
+    for time in TIMES:
+        assert_allclose(fit.params[time], ols("sex * age", data, time).params)
+    values = data.pivot(index=["family", "child"], columns="time", values="y")
+    pd.testing.assert_frame_equal(fit.fittedvalues + fit.resid, values)
+    assert_allclose(fit.predict(people()), fit.fittedvalues)
+    assert "CR2" in str(fit.summary())
+
+
+@quiet
+@pytest.mark.parametrize("missing", ["keep", "mar"])
+@pytest.mark.parametrize("is_ranked", [False, True])
+def test_clusters_with_missing_values_give_the_numbers_of_the_tables(missing, is_ranked):
+    values, subjects = wide(study()).to_numpy().copy(), people()
+    values[::5, 2:] = np.nan
+    design = RepeatedMeasuresDesign(
+        values,
+        subjects["sex"],
+        covariates=subjects["age"],
+        clusters=np.arange(72) % 18,
+        missing=missing,
+        within="time",
+    )
+    design = design.ranked() if is_ranked else design
+    fit, columns = design.fit(), ["estimate", "se", "df"]
+    table = fit.conf_int()[columns]
+    assert_allclose(table.loc["age"], design.test("age", by="time").conf_int()[columns])
+    difference = design.test("sex", by="time").conf_int()[columns] * [-1, 1, 1]
+    assert_allclose(table.loc["sex[T.m]"], difference)
+    assert (fit.resid.isna() == np.isnan(values)).all(axis=None)
+
+
+def test_the_clusters_own_effects_have_no_errors_and_few_clusters_warn():
+    data = study().assign(family=lambda data: data["id"] % 4)
+    design = RepeatedMeasuresDesign.from_formula(
+        "y ~ age * time | family/id", data, covariates="C(family)"
+    )
+    with warns("not_tested", "few_degrees_of_freedom"):
+        fit = design.fit()
+    assert list(fit.bse.dropna().index) == ["age"]
+
+
+@quiet
+def test_evoked_responses_keep_their_channels_and_their_stored_unit():
+    objects = pytest.importorskip("tests.mne_objects")
+    values = 1e-6 * objects.noise(len(objects.NAMES), len(objects.TIMES))
+    ages = people(12)["age"]
+    fit = RepeatedMeasuresDesign.from_mne(objects.evokeds(values), covariates=ages).fit()
+    assert fit.params.columns.names == ["channel", "time"]
+    assert_allclose(fit.params[::-1], np.polyfit(ages, values.reshape(12, -1), 1))
+    assert "amplitude (V)" in str(fit.summary())
+
+
+def test_simulated_studies_have_a_fit():
+    design = Scenario([5, 6], 4).generate(rng=1)
+    assert_allclose(design.fit().fittedvalues.iloc[[0, -1]], design.means)
 
 
 @quiet
@@ -277,7 +395,8 @@ class TestPredict:
             fit.predict(case | {"age": 90})
         with warns("extrapolation"), pytest.raises(HDRMError, match="undefined"):
             fit.predict(case | {"age": -1})
-        spline = long_design("group * time", covariates="bs(age, 4)").fit()
+        with warns("few_degrees_of_freedom", match=r"In 'bs\(age, 4\)\[\d\]': "):
+            spline = long_design("group * time", covariates="bs(age, 4)").fit()
         with warns("extrapolation"), pytest.raises(HDRMError, match="beyond its outer knots"):
             spline.predict(case | {"age": 90})
 
@@ -292,6 +411,7 @@ class TestPredict:
             fit.predict(case)
 
 
+@quiet
 class TestCallersNames:
     def test_a_design_keeps_neither_the_table_nor_other_variables_alive(self):
         def build():
