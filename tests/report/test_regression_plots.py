@@ -191,3 +191,10 @@ def test_single_values_at_their_own_times_are_drawn_along_those(x):
     ages, drawn = ax.lines[1].get_xydata()[~np.isnan(ax.lines[1].get_ydata())].T
     predicted = design.fit().predict(pd.DataFrame({"sex": "m", "age": ages}))
     assert_allclose(drawn, predicted.iloc[:, 0])
+
+
+def test_the_note_says_if_a_group_lacks_the_values_that_are_drawn():
+    data = study()
+    assert "extrapolated" not in note(long_design("sex * age * time", data).plot_profiles(by="age"))
+    data["age"] = data["age"].where(data["sex"] == "f", data["age"] / 2)
+    assert "extrapolated" in note(long_design("sex * age * time", data).plot_profiles(by="age"))

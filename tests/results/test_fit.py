@@ -395,7 +395,7 @@ class TestPredict:
             fit.predict(case | {"age": 90})
         with warns("extrapolation"), pytest.raises(HDRMError, match="undefined"):
             fit.predict(case | {"age": -1})
-        with warns("few_degrees_of_freedom", match=r"In 'bs\(age, 4\)\[\d\]': "):
+        with warns("few_degrees_of_freedom", match="In 'Intercept': "):
             spline = long_design("group * time", covariates="bs(age, 4)").fit()
         with warns("extrapolation"), pytest.raises(HDRMError, match="beyond its outer knots"):
             spline.predict(case | {"age": 90})

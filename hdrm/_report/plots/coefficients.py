@@ -91,11 +91,10 @@ def _of_slopes(model: FittedModel, name: Any) -> _Selection:
 
 def _roles(layout: Layout, selection: _Selection, x: Any, by: Any) -> Roles:
     panels = Factor(COEFFICIENTS, pd.Index(selection.titles), Ordering.STATED)
-    if between := [
-        name for name in factor_names(layout, by) if layout.factor(name) in layout.between
-    ]:
+    names = factor_names(layout, by)
+    if between := [name for name in names if layout.factor(name) in layout.between]:
         raise HDRMError(f"by takes within factors, and {listing(between)} is between subjects.")
-    within = assign_roles(replace(layout, between=()), x, [] if by is None else by, None, 0)
+    within = assign_roles(replace(layout, between=()), x, names, None, 0)
     facets, hue = within.facets, selection.groups
     if by is None:
         others = tuple(f for f in layout.within if f is not within.axis and len(f) > 1)

@@ -18,7 +18,7 @@ from hdrm._model.means import between_weights
 from hdrm._report.plots.profile_curves import Profiles, by_panel
 from hdrm._report.plots.profile_roles import Roles
 from hdrm._utils.formatting import in_words
-from hdrm._utils.options import Floats
+from hdrm._utils.options import Floats, Mask
 
 # Low, middle and high. Unlike the mean and an SD to each side, they stay within skewed data.
 _PERCENTILES = (10, 50, 90)
@@ -103,28 +103,43 @@ def rows_of_curves(model: FittedModel, roles: Roles, stated: list[Stated]) -> Fl
     return rows.reshape(-1, rows.shape[-1])
 
 
-def within_the_data(model: FittedModel, profiles: Profiles, stated: list[Stated]) -> Profiles:
-    """Along a continuous predictor, end each curve where the data of its groups ends."""
-    layout, predictors, roles = model.layout, model.origin.predictors, profiles.roles
-    variable = next((each.variable for each in stated if each.factor is roles.axis), None)
-    if predictors is None or variable is None or predictors.factor(variable) is not None:
-        return profiles
-    by_group = predictors.frame[variable].groupby(model.design.curves.groups)
-    in_row = between_weights(layout, roles.shown) > 0
+def _is_beyond_data(model: FittedModel, roles: Roles, stated: Stated, slack: float = 0) -> Mask:
+    """(cells of the groups shown, stated cells): where a value is outside those groups' range."""
+    predictors = model.origin.predictors
+    if predictors is None or predictors.factor(stated.variable) is not None:
+        return np.zeros((1, 1), bool)
+    by_group = predictors.frame[stated.variable].groupby(model.design.curves.groups)
+    in_row = between_weights(model.layout, roles.shown) > 0
     lowest = np.where(in_row, by_group.min(), np.inf).min(axis=1, keepdims=True)
     highest = np.where(in_row, by_group.max(), -np.inf).max(axis=1, keepdims=True)
-    values = cell_labels(roles.stated).get_level_values(roles.axis.name).to_numpy()
+    values = cell_labels(roles.stated).get_level_values(stated.factor.name).to_numpy()
+    margin = slack * np.ptp(values)
+    return np.asarray((values < lowest - margin) | (values > highest + margin))
+
+
+def within_the_data(model: FittedModel, profiles: Profiles, stated: list[Stated]) -> Profiles:
+    """Along a continuous predictor, end each curve where the data of its groups ends."""
+    roles = profiles.roles
+    axis = next((each for each in stated if each.factor is roles.axis), None)
+    if axis is None:
+        return profiles
     # A curve reaches the first point at or beyond each end, so that a narrow range keeps a line.
-    step = 0.999 * np.ptp(values) / (_POINTS_ALONG_AXIS - 1)
-    is_outside = (values < lowest - step) | (values > highest + step)
-    n_within = profiles.means.size // is_outside.size
-    is_hidden = by_panel(is_outside.repeat(n_within), layout, roles)
+    is_beyond = _is_beyond_data(model, roles, axis, slack=0.999 / (_POINTS_ALONG_AXIS - 1))
+    if not is_beyond.any():
+        return profiles
+    is_hidden = by_panel(
+        is_beyond.repeat(profiles.means.size // is_beyond.size), model.layout, roles
+    )
     return replace(profiles, means=np.where(is_hidden, np.nan, profiles.means))
 
 
-def percentiles_note(stated: list[Stated]) -> list[str]:
-    names = [each.factor.name for each in stated if each.are_percentiles]
-    if not names:
-        return []
-    ordinals = in_words([f"{percentile}th" for percentile in _PERCENTILES])
-    return [f"The values of {in_words(names)} are about the {ordinals} percentiles."]
+def remarks_on_values(model: FittedModel, roles: Roles, stated: list[Stated]) -> list[str]:
+    """Sentences on how the values in the legend and the titles relate to the data."""
+    remarks = []
+    if names := [each.factor.name for each in stated if each.are_percentiles]:
+        ordinals = in_words([f"{percentile}th" for percentile in _PERCENTILES])
+        remarks.append(f"The values of {in_words(names)} are about the {ordinals} percentiles.")
+    fixed = [each for each in stated if each.factor is not roles.axis]
+    if names := [each.factor.name for each in fixed if _is_beyond_data(model, roles, each).any()]:
+        remarks.append(f"Some curves are extrapolated beyond their group's {in_words(names)}.")
+    return remarks

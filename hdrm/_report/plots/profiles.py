@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -35,7 +36,7 @@ from hdrm._report.plots.profile_panels import (
 )
 from hdrm._report.plots.profile_predictors import (
     default_axis,
-    percentiles_note,
+    remarks_on_values,
     rows_of_curves,
     stated_predictors,
     within_the_data,
@@ -259,12 +260,14 @@ def plot_profiles(
     model: FittedModel, x: Any, by: Any, hue: Any, alpha: float, max_points: int, ax: Any
 ) -> Figure:
     """See `RepeatedMeasuresDesign.plot_profiles`."""
+    # These are read twice.
+    by, hue = (list(names) if isinstance(names, Iterator) else names for names in (by, hue))
     x = default_axis(model, by, hue) if x is None else x
     stated = stated_predictors(model, x, by, hue)
     factors = tuple(each.factor for each in stated)
     roles = assign_roles(model.layout, x, by, hue, len(given_axes(ax)), factors)
     whole = rows_of_curves(model, roles, stated)
     profiles = estimate_profiles(model, whole, roles, alpha, max_points)
-    wording = words.of_means(model, roles, alpha, percentiles_note(stated))
+    wording = words.of_means(model, roles, alpha, remarks_on_values(model, roles, stated))
     figure, _ = draw_profiles(model.layout, within_the_data(model, profiles, stated), wording, ax)
     return figure
