@@ -52,6 +52,7 @@ CHANGED = {
     "pooling over age": (["heteroscedastic"], FALSE_FINDINGS),
     "a slope of six": (["few_degrees_of_freedom"], FALSE_FINDINGS),
     "ranks that do not overlap": (["little_overlap"], "The interval has no width."),
+    "predicting beyond the data": (["extrapolation"], "predict is new."),
     "a level in by": (["levels_ignored"], "It reads as a test at that level."),
     "a confidence level as alpha": (["confidence_as_alpha"], "It is an easy mistake."),
     "a trend up to week 99": (["visit_code"], "Such a code distorts a trend."),

@@ -411,6 +411,9 @@ FLAWED = {
         .mean_table("group")
     ),
     "a level in by": lambda: Design(normal(24, 3), GROUPS).test("group", by={"measurement": 0}),
+    "predicting beyond the data": lambda: (
+        Design(normal(40, 4), covariates={"age": np.arange(40) % 9}).fit().predict({"age": 20})
+    ),
     # MNE's objects
     "an absent channel": partial(with_a_flawed_channel, lambda evoked: evoked.drop_channels("B")),
     "a bad channel": partial(with_a_flawed_channel, mark_as_bad),
