@@ -11,7 +11,7 @@ from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import cell_labels
 from hdrm._model.estimates import interval_columns
 from hdrm._report.coefficients import Coefficients
-from hdrm._report.tables.captions import captioned
+from hdrm._report.tables.captions import captioned, interval_notes
 from hdrm._utils.diagnostics import HDRMWarning
 from hdrm._utils.formatting import confidence, count, listing
 from hdrm._utils.options import Floats, significance_level, whole_number
@@ -125,10 +125,15 @@ class FitResults:
             {name: np.ravel(values) for name, values in columns.items()},
             index=cell_labels((Factor("coefficient", pd.Index(found.names)), *model.layout.within)),
         )
-        notes, level = ["The intervals are pointwise."], confidence(alpha)
-        warnings = list(found.warnings)
+        notes = ["The intervals are pointwise.", *interval_notes(model.layout)]
         return captioned(
-            table, model.layout, len(model.dropped), "coefficients", notes, warnings, level
+            table,
+            model.layout,
+            len(model.dropped),
+            "coefficients",
+            notes,
+            found.warnings,
+            confidence(alpha),
         )
 
     def predict(self, new_data: Any) -> pd.DataFrame:
