@@ -102,7 +102,6 @@ def read_long(request: Request) -> Table:
         incomplete=[] if is_complete else subjects.ids[~grid.included].tolist(),
         has_partial=not is_complete and _leaves_out_values(rows, grid.included),
         diagnostics=diagnostics + about_covariates,
-        notes=slopes.notes(),
         causes=_why_incomplete(rows, within) if may_lack_values else [],
         empty_cell_causes=[each.message for each in about_formula] + reading.empty_cell_causes,
         eps=precision(stored.dtype for stored in rows.response_columns),

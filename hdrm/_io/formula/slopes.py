@@ -10,7 +10,6 @@ from hdrm._io.formula.variables import Variable
 from hdrm._io.labels.layout import Term
 from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.formatting import in_words
 
 
 def term_name(term: list[Variable]) -> str:
@@ -41,23 +40,6 @@ class Slopes:
             if by := tuple(factor for factor in between if factor in names):
                 interactions.setdefault(name, []).append(by)
         return cls(list(distinct.values()), interactions)
-
-    def notes(self) -> list[str]:
-        """For the summary: a product makes each variable's own slope depend on the other's zero."""
-        alone = {term[0].name for term in self.terms if len(term) == 1}
-        products = [
-            term
-            for term in self.terms
-            if len(term) > 1 and all(v.name in alone and v.bare_name is not None for v in term)
-        ]
-        if not products:
-            return []
-        names = in_words([repr(variable.name) for variable in products[0]])
-        return [
-            f"With the product {term_name(products[0])!r}, the own slope of each of {names} is "
-            "that where the other is 0, or at its first level. Write center(x) for the slope at "
-            "the mean of x."
-        ]
 
 
 def refuse_idle_factors(
