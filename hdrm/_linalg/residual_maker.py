@@ -113,7 +113,7 @@ class ResidualMaker:
         """
         blocks, inverse = self.blocks, self.own_power(-1)
 
-        # Rounding must not make D asymmetric: the steps could not remove that part, and would stall.
+        # If rounding made D asymmetric, the steps could not remove that part, and would stall.
         def precondition(residual: Floats) -> Floats:
             return blocks.symmetric(blocks.congruent(inverse, residual))
 

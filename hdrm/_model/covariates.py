@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -66,30 +66,27 @@ def _to_orthonormal(centred: Floats) -> Floats:
     return np.asarray(np.linalg.qr(centred, mode="r")) / math.sqrt(len(centred))
 
 
-@dataclass(frozen=True, eq=False)
-class _CodedTerm:
-    """A covariate with its columns as patsy coded them, (subjects, columns)."""
-
-    covariate: Covariate
-    coded: Floats
-
-    def columns(self, between: tuple[Factor, ...], groups: Ints, centred: bool) -> Floats:
-        """Its columns in the model, as (subjects, coefficients)."""
-        values = self.coded - self.coded.mean(axis=0) if centred else self.coded
-        return columns_in_groups(self.covariate, between, groups, values)
+def _times_cells(
+    covariate: Covariate, between: tuple[Factor, ...], groups: Ints, values: Floats
+) -> Floats:
+    """From (subjects, columns) to their products with the cells, (subjects, its coefficients)."""
+    by_cell = covariate.by_cell[_cells_of_groups(between, covariate.by)[groups]]
+    return (by_cell[:, :, None] * values[:, None, :]).reshape(len(values), -1)
 
 
 def columns_in_groups(
-    covariate: Covariate, between: tuple[Factor, ...], groups: Ints, values: Floats
+    covariate: Covariate, between: tuple[Factor, ...], groups: Ints, centred: Floats
 ) -> Floats:
-    """From a covariate's `values`, (subjects, columns), to (subjects, its coefficients)."""
-    if not covariate.by:
-        return values
-    n_columns = len(covariate.factor)
-    cells = _cells_of_groups(between, covariate.by)[groups]
-    # The grid is a Kronecker product with the identity on the columns.
-    by_cell = covariate.grid[::n_columns, ::n_columns]
-    return (by_cell[cells, :, None] * values[:, None, :]).reshape(len(values), -1)
+    """The model's columns for a covariate, from its `centred` ones, (subjects, columns)."""
+    return _times_cells(covariate, between, groups, centred @ covariate.from_orthonormal)
+
+
+class _CodedTerm(NamedTuple):
+    """A covariate with its columns as patsy coded them and centred, each (subjects, columns)."""
+
+    covariate: Covariate
+    coded: Floats
+    centred: Floats
 
 
 def _terms(coded: Floats, factors: Sequence[Factor], subjects: Subjects) -> list[_CodedTerm]:
@@ -103,10 +100,9 @@ def _terms(coded: Floats, factors: Sequence[Factor], subjects: Subjects) -> list
         stop = start + by_cell.shape[1] * len(factor)
         require_few_slopes(stop - subjects.n_groups, len(values))
         require_group_pairs(stop)
-        grid = np.kron(by_cell, np.eye(len(factor)))
-        to_orthonormal = _to_orthonormal(values - values.mean(axis=0))
-        covariate = Covariate(factor, slice(start, stop), by, interactions, grid, to_orthonormal)
-        terms.append(_CodedTerm(covariate, values))
+        centred, slopes = values - values.mean(axis=0), slice(start, stop)
+        covariate = Covariate(factor, slopes, by, interactions, by_cell, _to_orthonormal(centred))
+        terms.append(_CodedTerm(covariate, values, centred))
         start = stop
     return terms
 
@@ -133,13 +129,16 @@ def covariate_columns(
         "Leave out a covariate or an interaction, or merge some levels.",
     )
     groups = np.arange(len(sizes)).repeat(sizes)
-    columns = np.hstack([term.columns(subjects.factors, groups, centred=True) for term in terms])
-    design = DesignMatrix(sizes, columns)
-    _require_not_collinear(design, terms, subjects.factors)
+    between = subjects.factors
+    # The checks take the columns as coded, so that they can name one.
+    as_coded = [_times_cells(term.covariate, between, groups, term.centred) for term in terms]
+    design = DesignMatrix(sizes, np.hstack(as_coded))
+    _require_not_collinear(design, terms, between)
     if subjects.clusters is None:
         # With clusters, a test is refused only if it draws on what a single cluster determines.
         _require_residuals(design, subjects, rows)
-    return columns, tuple(term.covariate for term in terms)
+    columns = [columns_in_groups(term.covariate, between, groups, term.centred) for term in terms]
+    return np.hstack(columns), tuple(term.covariate for term in terms)
 
 
 def _require_residuals(design: DesignMatrix, subjects: Subjects, rows: Ints) -> None:
@@ -157,7 +156,9 @@ def _require_not_collinear(
     design: DesignMatrix, terms: list[_CodedTerm], between: tuple[Factor, ...]
 ) -> None:
     """Name the first column that adds nothing to the groups and the columns before it."""
-    uncentred = np.hstack([term.columns(between, design.groups, centred=False) for term in terms])
+    uncentred = np.hstack(
+        [_times_cells(term.covariate, between, design.groups, term.coded) for term in terms]
+    )
     rounding = np.maximum(
         _ROUNDING_OF_SD * np.linalg.norm(design.covariates, axis=0),
         _ROUNDING_OF_SIZE * np.linalg.norm(uncentred, axis=0),
@@ -181,7 +182,7 @@ def _collinear(covariate: Covariate, coefficient: int, is_constant: bool) -> HDR
         cause = "is constant, or collinear with the groups" if is_constant else with_others
         return HDRMError(f"{name} {cause}, so its slope cannot be estimated. Leave it out.")
     factors = ":".join(factor.name for factor in covariate.by)
-    has_slope_in_each_cell = len(covariate.grid) == covariate.grid.shape[1]
+    has_slope_in_each_cell = len(covariate.by_cell) == covariate.by_cell.shape[1]
     where = quote(cell_labels(covariate.by)[cell]) if has_slope_in_each_cell else "at some level"
     cause = "is constant" if is_constant else with_others
     return HDRMError(

@@ -50,7 +50,7 @@ class FittedModel:
     """The design matrix, the coefficients and the residuals, with their labels.
 
     The coefficients are the means on the reference grid, which has a cell for each group and holds
-    the covariates at their means, and then the slopes.
+    the covariates at their means, and then those of the slopes, which `Covariate.grid` unfolds.
 
     Attributes
     ----------

@@ -37,7 +37,8 @@ def centred_columns(model: FittedModel, predictors: Predictors, rows: pd.DataFra
         fitted = design.covariates[
             :, slopes.start - design.n_groups : slopes.stop - design.n_groups
         ]
-        tolerance = _ROUNDING * np.abs(fitted).max() + _CENTRING * np.abs(coded[: design.n]).max()
+        size = np.abs(coded[: design.n]) @ np.abs(covariate.from_orthonormal)
+        tolerance = _ROUNDING * np.abs(fitted).max() + _CENTRING * size.max()
         if again.shape != fitted.shape or not (np.abs(again - fitted) <= tolerance).all():
             raise HDRMError(
                 f"The covariate {covariate.name!r} no longer gives the values that were fitted. "

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import zarr
 
-from hdrm import Hypothesis
+from hdrm import HDRMError, Hypothesis
 from hdrm._linalg import sources
 from tests import dense, literal_drop_out
 from tests.regressions import F_COLUMNS, Model, Study

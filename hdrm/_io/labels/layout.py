@@ -111,20 +111,29 @@ class Covariate:
         The between factors that it interacts with, in the design's order.
     interactions
         The terms of those factors on which its slopes depend, the shortest first.
-    grid : (cells of `by` × columns, coefficients)
-        Takes its coefficients to its slopes. It is the identity unless the effects of two factors
-        on the slopes only add up.
+    by_cell : (cells of `by`, sets of coefficients)
+        What each set adds to each cell. It is the identity unless the effects of two factors on
+        the slopes only add up.
     to_orthonormal : (columns, columns)
-        Takes the slopes to those of orthonormal columns, so that no coding changes a test. It is
-        1 for a single column, which keeps its unit.
+        The model has orthonormal columns, so that no coding changes a test. This takes the coded
+        slopes to theirs. It is 1 for a single column, which keeps its unit.
     """
 
     factor: Factor
     slopes: slice
     by: tuple[Factor, ...]
     interactions: tuple[Term, ...]
-    grid: Floats
+    by_cell: Floats
     to_orthonormal: Floats
+
+    @cached_property
+    def from_orthonormal(self) -> Floats:
+        return np.linalg.inv(self.to_orthonormal)
+
+    @cached_property
+    def grid(self) -> Floats:
+        """(cells of `by` × columns, coefficients): takes its coefficients to its coded slopes."""
+        return np.kron(self.by_cell, self.from_orthonormal)
 
     @property
     def name(self) -> str:
