@@ -9,18 +9,20 @@ from scipy import special
 from hdrm._checks.analysis import Analysis, Row
 from hdrm._inference.problem import Problem
 from hdrm._io.labels.layout import Layout
+from hdrm._linalg.effect import Effect
 from hdrm._model.variance import ONE_CLUSTER, Errors
 from hdrm._utils.diagnostics import Diagnostic, data_warning, validity_warning
+from hdrm._utils.options import Floats
 
 # Below this, CR2 tests are known to lose their level (Tipton 2015, Psychological Methods 20).
-_FEWEST_DOF = 5
+FEWEST_DOF = 5
 # The level at which the variance follows the covariates, and the √f/n from which that matters.
 _COVARIATE_LEVEL, _MANY_DIRECTIONS = 0.01, 0.6
 
 
 def few_dof_among(layout: Layout, dof: float) -> Diagnostic | None:
     """A warning if `dof`, the degrees of freedom of a robust variance, are too few to trust it."""
-    if not round(dof, 6) < _FEWEST_DOF:
+    if not round(dof, 6) < FEWEST_DOF:
         return None
     if clustering := layout.clustering:
         cause = (
@@ -34,7 +36,7 @@ def few_dof_among(layout: Layout, dof: float) -> Diagnostic | None:
         )
     return validity_warning(
         "few_degrees_of_freedom",
-        f"P-values and intervals are unreliable with under {_FEWEST_DOF} degrees of freedom: there "
+        f"P-values and intervals are unreliable with under {FEWEST_DOF} degrees of freedom: there "
         f"are {np.floor(10 * dof) / 10:.1f}, since {cause}.",
     )
 
@@ -56,13 +58,9 @@ def few_degrees_of_freedom(analysis: Analysis) -> Diagnostic | None:
     return few_dof_among(analysis.model.layout, typical)
 
 
-def variance_follows_covariates(problem: Problem) -> bool:
-    """An F test of the residuals' lengths on the covariates and on tr B_cc, within the groups."""
-    effect, design = problem.effect, problem.effect.of_units.design
-    influence = effect.design.blocks.sum_rows(effect.diagonal)[effect.units]
-    # For a cluster, `unit_norms` has its influence as a factor.
-    expected = influence if effect.design.has_clusters else design.hc2_divisors
-    lengths = np.sqrt(np.maximum(problem.unit_norms, 0) / expected)
+def _follows_covariates(effect: Effect, variances: Floats) -> bool:
+    """An F test of the units' SDs on the covariates and on their influence, within the groups."""
+    design, lengths, influence = effect.of_units.design, np.sqrt(variances), effect.influences
     columns = design.centred(np.column_stack([lengths, design.basis, influence / influence.max()]))
     lengths, regressors = columns[:, 0], columns[:, 1:]
     # In a balanced design, all that is left of the influence is rounding error.
@@ -76,12 +74,29 @@ def variance_follows_covariates(problem: Problem) -> bool:
     return bool(special.fdtrc(rank, dof, fvalue) <= _COVARIATE_LEVEL)
 
 
+def variance_follows_covariates(problem: Problem) -> bool:
+    effect, design = problem.effect, problem.effect.design
+    # For a cluster, `unit_norms` has its influence as a factor.
+    expected = effect.influences if design.has_clusters else design.hc2_divisors
+    return _follows_covariates(effect, np.maximum(problem.unit_norms, 0) / expected)
+
+
+def variance_follows_around(row: Row) -> bool:
+    """In this row or, where a small sample shows it far better, in all rows together."""
+    analysis, effect = row.analysis, row.problem.effect
+    if variance_follows_covariates(row.problem):
+        return True
+    if not analysis.has_sample or analysis.errors.is_empty:
+        return False
+    return _follows_covariates(effect, (analysis.errors.errors**2).mean(axis=1))
+
+
 def pooled_over_covariates(row: Row) -> Diagnostic | None:
     """One variance for all subjects harms a test of slopes, and any test of very many contrasts."""
     analysis = row.analysis
     has_many = row.statistics.df_num**0.5 >= _MANY_DIRECTIONS * analysis.model.layout.sizes.min()
     finds_slopes = row.is_finding and analysis.contrasts.hypothesis.covariate is not None
-    if not ((has_many or finds_slopes) and variance_follows_covariates(row.problem)):
+    if not ((has_many or finds_slopes) and variance_follows_around(row)):
         return None
     return validity_warning(
         "heteroscedastic",

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hdrm._checks.analysis import LocalAnalysis, Row
-from hdrm._checks.regression import variance_follows_covariates
+from hdrm._checks.regression import variance_follows_around
 from hdrm._inference.normality import (
     FEWEST_IF_BOUNDED,
     HARMFUL_EXCESS,
@@ -227,7 +227,7 @@ def bounded(analysis: LocalAnalysis) -> Diagnostic | None:
 
 def heteroscedastic(row: Row) -> Diagnostic | None:
     """Only signs leave each residual with its own value of the covariate."""
-    if row.problem.effect.slopes is None or not variance_follows_covariates(row.problem):
+    if row.problem.effect.slopes is None or not variance_follows_around(row):
         return None
     cause = (
         f"the variance depends on the covariates, which {row.analysis.evaluation.resamples} ignore"

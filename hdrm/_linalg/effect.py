@@ -310,6 +310,11 @@ class Effect:
         return np.ones(self.design.n, bool)
 
     @property
+    def influences(self) -> Floats:
+        """tr B_cc of each of those units."""
+        return self.design.blocks.sum_rows(self.diagonal)[self.units]
+
+    @property
     def of_units(self) -> Effect:
         """An effect with one independent subject for each unit, and with the same errors."""
         return self

@@ -262,3 +262,17 @@ def test_only_a_pooled_test_is_misled_by_a_variance_that_follows_the_covariate(s
             n_found[cov_equal] += res.pvalue <= 0.05
             assert ("heteroscedastic" in codes_in(res)) == (cov_equal and res.pvalue <= 0.05)
     assert n_found[False] <= 3 and n_found[True] >= 6
+
+
+@quiet
+def test_locate_sees_in_all_locations_together_that_the_variance_follows_the_covariate():
+    rng, n_warned = np.random.default_rng(0), 0
+    for _ in range(10):
+        age = rng.normal(size=22)
+        x = rng.normal(size=(22, 500)) * (0.3 + np.abs(age))[:, None]
+        loc = Design(x, covariates={"age": age}).locate(
+            "age", cov_equal=True, n_resamples=99, rng=0
+        )
+        assert ("heteroscedastic" in codes_in(loc)) == (loc.pvalue <= 0.05)
+        n_warned += loc.pvalue <= 0.05
+    assert n_warned >= 5
