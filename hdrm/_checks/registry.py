@@ -73,6 +73,12 @@ def _is_regression(analysis: Analysis) -> bool:
     return analysis.model.design.is_regression
 
 
+def _may_have_few_dof(analysis: Analysis) -> bool:
+    """The classical F is exact on any number. The last condition only saves time."""
+    is_robust = _is_regression(analysis) and not _is_pooled(analysis)
+    return is_robust and bool(np.any(analysis.statistics.df_denom < regression.FEWEST_DOF))
+
+
 def _is_standardized(analysis: Analysis) -> bool:
     return bool(analysis.contrasts.hypothesis.standardize)
 
@@ -86,10 +92,7 @@ CHECKS = [
     Check(pvalues.ranks_against_zero, lambda a: a.model.is_bounded and a.contrasts.tests_a_level),
     Check(pvalues.too_few_resamples, lambda a: not np.isnan(a.statistics.smallest_pvalue).all()),
     Check(pvalues.hidden_by_cap, _is_table),
-    Check(
-        regression.few_degrees_of_freedom,
-        lambda a: _is_regression(a) and a.n_tests and not _is_pooled(a),
-    ),
+    Check(regression.few_degrees_of_freedom, _may_have_few_dof),
     Check(influence.dominant_subject_overall, _is_table_with_sample),
     Check(resampling.too_small_to_flip, _assuming(_SYMMETRY)),
     Check(resampling.too_small_to_show_tails, _assuming(_NORMALITY)),

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._contrasts.operators import Identity, Operator
+from hdrm._contrasts.operators import Identity
 from hdrm._linalg.blocks import Blocks
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.effect import Effect
@@ -188,7 +188,3 @@ class ClusterEffect(Effect):
     def unit_norms(self, residuals: Floats, norms: Floats | None = None) -> Floats:
         """Each cluster's part of t1."""
         return self.design.weighted_squares(self.robust_weights, residuals)[self.units]
-
-
-def effect_in(design: DesignMatrix, whole: Operator, slopes: slice | None = None) -> Effect:
-    return (ClusterEffect if design.has_clusters else Effect)(design, whole, slopes)

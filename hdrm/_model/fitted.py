@@ -17,7 +17,7 @@ import numpy as np
 from hdrm._contrasts.contrast_set import LinearHypothesis, Sub, Weigh
 from hdrm._contrasts.operators import Matrix, Operator
 from hdrm._io.labels.layout import Covariate, Layout
-from hdrm._linalg.clusters import ClusterDesign, effect_in
+from hdrm._linalg.clusters import ClusterDesign, ClusterEffect
 from hdrm._linalg.design_matrix import NO_DOF, DesignMatrix
 from hdrm._linalg.effect import Effect, independent_rows
 from hdrm._linalg.measurements import Measurements
@@ -102,10 +102,11 @@ class FittedModel:
 
     def effect_of(self, whole: Operator, covariate: Covariate | None) -> Effect:
         """`whole` acts on the adjusted means, or on the slopes of a `covariate`."""
+        kind = ClusterEffect if self.design.has_clusters else Effect
         if covariate is None:
-            return effect_in(self.design, whole)
+            return kind(self.design, whole)
         rows = whole.apply(covariate.grid.T).T
-        return effect_in(self.design, Matrix(independent_rows(rows)), covariate.slopes)
+        return kind(self.design, Matrix(independent_rows(rows)), covariate.slopes)
 
     def contrasts(self, whole: Floats, covariate: Covariate | None) -> Floats:
         """From rows over the means, or over a covariate's slopes, to (rows, coefficients)."""
