@@ -24,7 +24,7 @@ from hdrm._model.scales import without_units
 from hdrm._model.variance import Errors
 from hdrm._report.tables.captions import captioned, follow_up_notes, follow_up_title, method_note
 from hdrm._report.tables.columns import anova_type_column, statistic_columns
-from hdrm._report.text.covariates import term_notes
+from hdrm._report.text.phrases import term_notes
 from hdrm._utils.diagnostics import Diagnostic, recording, warn
 from hdrm._utils.formatting import confidence, listing
 from hdrm._utils.progress import with_progress

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdrm._inference.null_residuals import second_fit
-from hdrm._inference.shapes import Shapes, capped_ratio, sum_of_products
+from hdrm._inference.shapes import Shapes
 from hdrm._linalg.effect import Coupling, Effect
 from hdrm._linalg.scatter import ScatterGeometry, chain_sums
+from hdrm._utils.arrays import capped_ratio, sum_of_products
 from hdrm._utils.options import Floats
 
 # A group without variance would get an infinite weight, and one fitted exactly an infinite scale.

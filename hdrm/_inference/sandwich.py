@@ -17,14 +17,19 @@ from itertools import pairwise
 import numpy as np
 
 from hdrm._inference.null_residuals import as_scales, null_lengths, variances_along_effect
-from hdrm._inference.shapes import capped_ratio, sum_of_products, traces_of_cubes
 from hdrm._inference.traces import Traces
-from hdrm._linalg.blocks import Blocks
-from hdrm._linalg.conjugate_gradients import ratio_or_zero
+from hdrm._linalg.blocks import Blocks, OffDiagonal, ResidualMaker
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.geometry import require_gram
-from hdrm._linalg.residual_maker import OffDiagonal, ResidualMaker, trace_of_product
-from hdrm._utils.arrays import complement, transposed
+from hdrm._utils.arrays import (
+    capped_ratio,
+    complement,
+    ratio_or_zero,
+    sum_of_products,
+    trace_of_product,
+    traces_of_cubes,
+    transposed,
+)
 from hdrm._utils.errors import NoVarianceError
 from hdrm._utils.options import Floats
 

@@ -12,10 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdrm._inference.null_residuals import NullModel, NullProducts
+from hdrm._utils.arrays import capped_ratio, sum_of_products, traces_of_cubes
 from hdrm._utils.options import Floats
-
-# The rows of a large matrix that are multiplied at a time.
-_STRIP = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,39 +22,6 @@ class Shapes:
 
     second: Floats
     third: Floats
-
-
-def capped_ratio(observed: Floats, if_univariate: Floats) -> Floats:
-    """The ratio, capped at 1. It is also 1, the conservative value, if the denominator is 0."""
-    ratio = np.divide(
-        observed, if_univariate, out=np.ones(np.shape(observed)), where=if_univariate != 0
-    )
-    return np.minimum(ratio, 1)
-
-
-def sum_of_products(left: Floats, right: Floats) -> Floats:
-    """Σ left∘right, for each matrix of two stacks."""
-    return np.einsum("bjl,bjl->b", left, right)
-
-
-def traces_of_cubes(stack: Floats) -> Floats:
-    """tr A³ of symmetric matrices.
-
-    It sums over triangles of rows. Cut into strips, each triangle is met once, from its middle
-    strip, and counted as often as it occurs. That takes a sixth of the work of A @ A.
-    """
-    size = stack.shape[-1]
-    if size <= _STRIP:
-        return sum_of_products(stack @ stack, stack)
-    total = np.zeros(len(stack))
-    for start in range(0, size, _STRIP):
-        stop = start + _STRIP
-        before, inside, after = np.split(stack[:, start:stop], [start, stop], axis=2)
-        through_others = before @ before.swapaxes(1, 2) + after @ after.swapaxes(1, 2)
-        # Three corners in this strip, or two; then one in it, one before it and one after it.
-        total += sum_of_products(inside, inside @ inside + 3 * through_others)
-        total += 6 * sum_of_products(before @ stack[:, :start, stop:], after)
-    return total
 
 
 def _squares_by_class(null: NullModel, stack: Floats) -> Floats:

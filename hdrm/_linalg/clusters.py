@@ -14,10 +14,9 @@ from typing import Any
 import numpy as np
 
 from hdrm._contrasts.operators import Identity
-from hdrm._linalg.blocks import Blocks
+from hdrm._linalg.blocks import LEAST_SHARE, Blocks
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.effect import Effect
-from hdrm._linalg.residual_maker import LEAST_SHARE
 from hdrm._utils.options import Floats, Ints, Mask
 
 # In a cluster's rows of Z, a singular value below this share of the largest is rounding error.

@@ -10,8 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hdrm._linalg.blocks import Blocks
-from hdrm._linalg.residual_maker import ResidualMaker
+from hdrm._linalg.blocks import Blocks, ResidualMaker
 from hdrm._utils.options import Floats, Ints
 
 # Degrees of freedom below this are zero up to rounding.

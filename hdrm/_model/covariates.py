@@ -16,9 +16,9 @@ from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Covariate, Term, cell_labels, full_factorial
 from hdrm._io.limits import require_few_slopes
 from hdrm._io.subjects import Subjects
+from hdrm._linalg.blocks import LEAST_SHARE
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.effect import require_group_pairs
-from hdrm._linalg.residual_maker import LEAST_SHARE
 from hdrm._utils.arrays import require_memory
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count, listing, quote

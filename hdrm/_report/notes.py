@@ -5,7 +5,7 @@ from __future__ import annotations
 from hdrm._io.labels.layout import Layout
 from hdrm._report.findings import Findings
 from hdrm._report.local_findings import LocalFindings
-from hdrm._report.text.covariates import held_at_notes
+from hdrm._report.text.phrases import held_at_notes
 from hdrm._utils.formatting import number_range, p_equals
 
 ESTIMATED_DOF = (

@@ -1,10 +1,10 @@
-"""Helpers for arrays of any kind, and a check of the available memory before allocating."""
+"""Helpers for arrays of any kind and for stacks of matrices, and a check of the free memory."""
 
 from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,8 @@ import numpy as np
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats
 
+# The rows of a large matrix that are multiplied at a time.
+_STRIP = 256
 _BYTES_PER_FLOAT = 8
 # So many bytes are granted without asking the system, which would slow every small test.
 _ALWAYS_FITS = 32 * 2**20
@@ -49,6 +51,85 @@ def complement(columns: Floats) -> Floats:
 def transposed(stack: Floats) -> Floats:
     """Each matrix of (..., rows, columns), as a view."""
     return stack.swapaxes(-1, -2)
+
+
+def trace_of_product(left: Floats, right: Floats) -> Floats:
+    """tr(left right) for two stacks of matrices."""
+    return np.einsum("...st,...ts->...", left, right)
+
+
+def capped_ratio(observed: Floats, if_univariate: Floats) -> Floats:
+    """The ratio, capped at 1. It is also 1, the conservative value, if the denominator is 0."""
+    ratio = np.divide(
+        observed, if_univariate, out=np.ones(np.shape(observed)), where=if_univariate != 0
+    )
+    return np.minimum(ratio, 1)
+
+
+def sum_of_products(left: Floats, right: Floats) -> Floats:
+    """Σ left∘right, for each matrix of two stacks."""
+    return np.einsum("bjl,bjl->b", left, right)
+
+
+def traces_of_cubes(stack: Floats) -> Floats:
+    """tr A³ of symmetric matrices.
+
+    It sums over triangles of rows. Cut into strips, each triangle is met once, from its middle
+    strip, and counted as often as it occurs. That takes a sixth of the work of A @ A.
+    """
+    size = stack.shape[-1]
+    if size <= _STRIP:
+        return sum_of_products(stack @ stack, stack)
+    total = np.zeros(len(stack))
+    for start in range(0, size, _STRIP):
+        stop = start + _STRIP
+        before, inside, after = np.split(stack[:, start:stop], [start, stop], axis=2)
+        through_others = before @ before.swapaxes(1, 2) + after @ after.swapaxes(1, 2)
+        # Three corners in this strip, or two; then one in it, one before it and one after it.
+        total += sum_of_products(inside, inside @ inside + 3 * through_others)
+        total += 6 * sum_of_products(before @ stack[:, :start, stop:], after)
+    return total
+
+
+def _dot(left: Floats, right: Floats) -> Floats:
+    return np.einsum("...j,...j->...", left, right)[..., None]
+
+
+def ratio_or_zero(numerator: Floats, denominator: Floats) -> Floats:
+    """The ratio, or zero where the denominator is not positive."""
+    return numerator / np.where(denominator > 0, denominator, np.inf)
+
+
+def conjugate_gradients(
+    apply: Callable[[Floats], Floats],
+    precondition: Callable[[Floats], Floats],
+    right: Floats,
+    tolerance: float,
+    most_steps: int,
+) -> tuple[Floats, float]:
+    """The x with ``apply(x) == right``, as (..., unknowns), and the largest relative residual.
+
+    Each system has its own step lengths and its own tolerance, which SciPy's solver cannot give.
+    A singular system can drift away again once rounding takes over, so each keeps its best x.
+    """
+    solution, direction, residual = np.zeros_like(right), np.zeros_like(right), right.copy()
+    initial = _dot(right, right)
+    best, least, previous = np.zeros_like(right), initial, np.zeros_like(initial)
+    for _ in range(most_steps):
+        is_open = least > tolerance**2 * initial
+        if not is_open.any():
+            break
+        preconditioned = precondition(residual)
+        current = _dot(residual, preconditioned) * is_open
+        direction = preconditioned + ratio_or_zero(current, previous) * direction
+        image = apply(direction)
+        step = ratio_or_zero(current, _dot(direction, image))
+        solution += step * direction
+        residual -= step * image
+        previous, squares = current, _dot(residual, residual)
+        np.copyto(best, solution, where=squares < least)
+        least = np.fmin(least, squares)
+    return best, float(np.sqrt(ratio_or_zero(least, initial).max()))
 
 
 def fits(n_floats: float) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hdrm._io.labels.order import order_of
-from hdrm._linalg.residual_maker import LEAST_SHARE
+from hdrm._linalg.blocks import LEAST_SHARE
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.mcar import ByMeasurement, MissingValues
 from hdrm._model.missing.visits import courses_of

@@ -17,7 +17,7 @@ from hdrm._inference.resampling.linear import as_matrix
 from hdrm._inference.resampling.pointwise import IncompleteFit
 from hdrm._inference.resampling.redrawn import NO_VARIANCE
 from hdrm._inference.welch import fewest_subjects
-from hdrm._linalg.residual_maker import LEAST_SHARE
+from hdrm._linalg.blocks import LEAST_SHARE
 from hdrm._utils.options import Floats, Ints
 
 # In an orthonormal basis, the normal equations of all subjects are I. This much of I keeps those of

@@ -26,10 +26,10 @@ from hdrm._inference.resampling.pointwise import (
 )
 from hdrm._inference.resampling.skewness import Skewness
 from hdrm._inference.welch import fewest_subjects
+from hdrm._linalg.blocks import LEAST_SHARE
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.measurements import Measurements, Reader
-from hdrm._linalg.residual_maker import LEAST_SHARE
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.mcar import MissingValues
 from hdrm._utils.arrays import fits, in_memory, require_memory

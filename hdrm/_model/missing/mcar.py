@@ -16,9 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._linalg.conjugate_gradients import conjugate_gradients, ratio_or_zero
 from hdrm._linalg.design_matrix import NO_DOF, DesignMatrix
-from hdrm._utils.arrays import require_memory, transposed
+from hdrm._utils.arrays import conjugate_gradients, ratio_or_zero, require_memory, transposed
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats, Ints, Mask
 

@@ -10,10 +10,9 @@ from hdrm._io.labels.layout import response_label
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.plots.canvas import plain_text
 from hdrm._report.plots.ticks import set_response_ticks
-from hdrm._report.text.clauses import Claim, name_of_estimate
-from hdrm._report.text.covariates import held_at
+from hdrm._report.text.clauses import CLUSTER_ROBUST, Claim, name_of_estimate
 from hdrm._report.text.of_locations import BAND_IS_APART, has_band
-from hdrm._report.text.study import CLUSTER_ROBUST
+from hdrm._report.text.phrases import held_at
 from hdrm._utils.formatting import number_range
 
 if TYPE_CHECKING:

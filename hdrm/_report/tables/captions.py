@@ -21,8 +21,8 @@ from hdrm._inference.signflip import SignFlipMethod
 from hdrm._io.labels.layout import Covariate, Layout, stored_label, unit_of
 from hdrm._report.notes import cluster_notes, standardized_notes
 from hdrm._report.tables.row_order import Ranks, ranks_in_time
-from hdrm._report.text.covariates import CovariateWords, held_at_notes
-from hdrm._report.text.study import CLUSTER_ROBUST, Study, is_cluster_robust, of_whole_clusters
+from hdrm._report.text.clauses import CLUSTER_ROBUST, Study, is_cluster_robust, of_whole_clusters
+from hdrm._report.text.phrases import CovariateWords, held_at_notes
 from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.formatting import count, in_words
 

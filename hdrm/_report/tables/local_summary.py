@@ -8,9 +8,9 @@ from hdrm._report.local_findings import LocalFindings
 from hdrm._report.notes import SQUARE_OF_T, local_notes
 from hdrm._report.tables.report import Report, Table, make_report
 from hdrm._report.tables.summary import missing_table, sample_rows, side_by_side
-from hdrm._report.text.covariates import adjusted_for
+from hdrm._report.text.clauses import CLUSTER_ROBUST
 from hdrm._report.text.of_locations import band_notes, null_hypothesis
-from hdrm._report.text.study import CLUSTER_ROBUST
+from hdrm._report.text.phrases import adjusted_for
 from hdrm._utils.formatting import format_pvalue, in_words, rounded
 
 _MOST_REGIONS = 20

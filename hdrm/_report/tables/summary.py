@@ -17,8 +17,8 @@ from hdrm._report.notes import (
 )
 from hdrm._report.tables.escaping import joined_levels
 from hdrm._report.tables.report import Report, Table, make_report
+from hdrm._report.text.clauses import CLUSTER_ROBUST
 from hdrm._report.text.of_test import null_hypothesis
-from hdrm._report.text.study import CLUSTER_ROBUST
 from hdrm._utils.formatting import format_pvalue, percent
 
 # Any further groups share one row.

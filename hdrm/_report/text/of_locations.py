@@ -13,10 +13,15 @@ from hdrm._io.labels.layout import stored_label
 from hdrm._io.labels.order import order_of
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.regions import RegionWords
-from hdrm._report.text.clauses import Claim, name_of_estimate, opened
-from hdrm._report.text.covariates import with_held_at
-from hdrm._report.text.phrases import FactorWords
-from hdrm._report.text.study import CLUSTER_ROBUST, Study, groups_in_order
+from hdrm._report.text.clauses import (
+    CLUSTER_ROBUST,
+    Claim,
+    Study,
+    groups_in_order,
+    name_of_estimate,
+    opened,
+)
+from hdrm._report.text.phrases import FactorWords, with_held_at
 from hdrm._utils.formatting import confidence, count, in_words, p_equals, rounded
 
 # So many regions, and levels of an unordered factor in each, are listed one by one.

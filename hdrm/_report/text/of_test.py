@@ -14,15 +14,17 @@ from hdrm._inference.f_distribution import FCurve, f_tail
 from hdrm._io.labels.layout import Layout, stored_label
 from hdrm._model.estimates import reported_parts
 from hdrm._report.findings import Findings
-from hdrm._report.text.clauses import Claim, Stated, opened
-from hdrm._report.text.covariates import held_at, with_held_at
-from hdrm._report.text.study import (
+from hdrm._report.text.clauses import (
     CLUSTER_ROBUST,
+    Claim,
+    Stated,
     Study,
     groups_in_order,
     is_cluster_robust,
     of_whole_clusters,
+    opened,
 )
+from hdrm._report.text.phrases import held_at, with_held_at
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import CONVENTIONAL_LEVEL, in_words, p_equals, rounded, rounded_together
 from hdrm._utils.options import Ints

@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
+from hdrm._linalg.blocks import LEAST_SHARE
 from hdrm._linalg.design_matrix import DesignMatrix
-from hdrm._linalg.residual_maker import LEAST_SHARE
 from hdrm._utils.options import Floats, Ints, Mask
 
 # A regression gets one earlier visit as a predictor for every this many subjects.
