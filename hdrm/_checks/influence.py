@@ -19,6 +19,7 @@ from hdrm._inference.problem import Problem
 from hdrm._io.labels.factors import Factor, Ordering
 from hdrm._io.labels.layout import Layout, cell_labels
 from hdrm._io.labels.order import order_of
+from hdrm._linalg.effect import Effect
 from hdrm._linalg.geometry import Geometry
 from hdrm._linalg.gram import GramGeometry
 from hdrm._model.variance import most_influential
@@ -82,6 +83,15 @@ def _standing_in(problem: Problem, subject: int, group: int) -> tuple[float, flo
     return max(float(factor), 1.0), float(counts[leverages > 1e-12 * leverages.max()].min())
 
 
+def _weight_of_cluster(effect: Effect, cluster: int) -> tuple[float, float]:
+    """As `_standing_in`: a cluster's size and predictors alone can give it a large share.
+
+    The size is Kish's effective number of the other clusters, and one for this.
+    """
+    own, others = effect.influences[cluster], np.delete(effect.influences, cluster)
+    return max(float(own / others.mean()), 1.0), float(1 + others.sum() ** 2 / (others @ others))
+
+
 def _is_beyond_chance(pvalues: Any, n_subjects: int, n_tests: int) -> Any:
     """By Bonferroni's correction, since the subject was picked as the most extreme of all."""
     return max(n_tests / _TESTS_PER_TABLE, 1) * n_subjects * pvalues <= _DOMINANT_LEVEL
@@ -95,8 +105,10 @@ def _dominant_subject(problem: Problem, n_tests: int) -> Diagnostic | None:
     )
     if not fvalue:
         return None
-    factor, size, dimension = 1.0, float(effect.smallest_group), 1.0
-    if not model.design.has_clusters:
+    dimension = 1.0
+    if model.design.has_clusters:
+        factor, size = _weight_of_cluster(effect, subject)
+    else:
         group = model.design.groups[subject]
         factor, size = _standing_in(problem, subject, group)
         # Imputed values are too much alike to tell in how many directions the subjects vary.
