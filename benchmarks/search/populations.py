@@ -21,6 +21,7 @@ Rng = np.random.Generator
 MOST_MEASUREMENTS = 5000
 # Predicting drop-out goes visit by visit, which would take most of the search's time on more.
 MOST_VISITS = 40
+_MOST_PATTERNS = 100
 SIDES = ["left", "right", "top"]
 
 
@@ -335,6 +336,10 @@ def _with_random_predictors(population: Population, rng: Rng) -> Population:
             spread=pick(rng, {None: 4, **dict.fromkeys(SPREADS, 1)}),
             has_slopes_by_group=len(population.sizes) > 1 and rng.random() < 0.4,
         )
+    if population.covariates and population.missing == "keep":
+        # `locate` fits a model for each pattern of missing values.
+        n_times = min(population.n_times, max(_MOST_PATTERNS // population.n_sides, 2))
+        population = replace(population, n_times=n_times)
     if rng.random() < (0.35 if population.covariates else 0.15):
         # Many curves with many values each would take most of the search's time.
         clusters, n_times = _random_clusters(population, rng), min(population.n_times, 500)
