@@ -32,7 +32,7 @@ _ROUNDING_OF_SIZE = 1e-12
 _COPIES_OF_COLUMNS = 4
 
 
-def _cells_of_groups(between: tuple[Factor, ...], by: tuple[Factor, ...]) -> Ints:
+def cells_of_groups(between: tuple[Factor, ...], by: tuple[Factor, ...]) -> Ints:
     """Each group's cell of the factors `by`, which are some of those `between` subjects."""
     shape = [len(factor) if factor in by else 1 for factor in between]
     cells = np.arange(math.prod(shape)).reshape(shape)
@@ -53,7 +53,7 @@ def _slopes_by_cell(by: tuple[Factor, ...], interactions: tuple[Term, ...]) -> F
         return np.eye(n_cells)
     indicators = []
     for term in interactions:
-        cells = _cells_of_groups(by, tuple(factor for factor in by if factor.name in term))
+        cells = cells_of_groups(by, tuple(factor for factor in by if factor.name in term))
         indicators.append(np.eye(cells.max() + 1)[cells])
     basis, singular, _ = np.linalg.svd(np.hstack(indicators), full_matrices=False)
     return basis[:, singular > 1e-9 * singular[0]]
@@ -70,7 +70,7 @@ def _times_cells(
     covariate: Covariate, between: tuple[Factor, ...], groups: Ints, values: Floats
 ) -> Floats:
     """From (subjects, columns) to their products with the cells, (subjects, its coefficients)."""
-    by_cell = covariate.by_cell[_cells_of_groups(between, covariate.by)[groups]]
+    by_cell = covariate.by_cell[cells_of_groups(between, covariate.by)[groups]]
     return (by_cell[:, :, None] * values[:, None, :]).reshape(len(values), -1)
 
 

@@ -1,4 +1,4 @@
-"""Read and check the arguments of `Scenario`."""
+"""Read and check the arguments of `Scenario` that describe its groups and measurements."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from hdrm.simulation._covariances import Covariance, read_covariance
 from hdrm.simulation._missing import Departures, DropOut, Missing
 
 # The largest group size and number of measurements; more could never be simulated.
-_MOST_ENTRIES = 10**10
+MOST_ENTRIES = 10**10
 
 
 def read_layout(group_sizes: Any, n_measurements: Any) -> Layout:
@@ -42,7 +42,7 @@ def read_layout(group_sizes: Any, n_measurements: Any) -> Layout:
 
 
 def _whole_sizes(sizes: Iterable[Any]) -> Ints:
-    return np.array([whole_number("Each group size", size, most=_MOST_ENTRIES) for size in sizes])
+    return np.array([whole_number("Each group size", size, most=MOST_ENTRIES) for size in sizes])
 
 
 def _between_factors(groups: pd.Index) -> tuple[Factor, ...]:
@@ -75,7 +75,7 @@ def _within_factors(n_measurements: Any) -> tuple[Factor, ...]:
             factors.append(_numbered_factor(str(name), levels))
     if not factors:
         raise HDRMError("n_measurements names no factor.")
-    whole_number("n_measurements", math.prod(map(len, factors)), most=_MOST_ENTRIES)
+    whole_number("n_measurements", math.prod(map(len, factors)), most=MOST_ENTRIES)
     return tuple(factors)
 
 
@@ -87,26 +87,26 @@ def _labelled_factor(name: str, labels: pd.Index) -> Factor:
 
 
 def _numbered_factor(name: str, n_levels: Any) -> Factor:
-    return Factor(name, pd.RangeIndex(whole_number("n_measurements", n_levels, most=_MOST_ENTRIES)))
+    return Factor(name, pd.RangeIndex(whole_number("n_measurements", n_levels, most=MOST_ENTRIES)))
 
 
 def read_sizes(group_sizes: Any, layout: Layout) -> Ints:
     """Other sizes for the groups of `layout`, as (groups,)."""
-    sizes = _one_per_group("group_sizes", group_sizes, layout, "one value per group")
+    sizes = one_per_group("group_sizes", group_sizes, layout, "one value per group")
     return _whole_sizes(sizes.tolist())
 
 
-def read_means(means: Any, layout: Layout) -> Floats:
-    """The mean profiles, as (groups, measurements)."""
+def read_profiles(name: str, given: Any, layout: Layout) -> Floats:
+    """Means or slopes, as (groups, measurements)."""
     shape = (layout.n_groups, layout.width)
     expected = f"{count(layout.n_groups, 'row')} of {layout.width} measurements"
-    return _broadcast("means", means_for("means", means, layout), shape, expected)
+    return _broadcast(name, means_for(name, given, layout), shape, expected)
 
 
 def read_scales(scales: Any, layout: Layout) -> Floats:
     """The factors on the standard deviations, as (groups,)."""
     expected = f"one value for each of {layout.n_groups} groups"
-    by_group = _one_per_group("scales", scales, layout, expected)
+    by_group = one_per_group("scales", scales, layout, expected)
     if (by_group <= 0).any():
         raise HDRMError("scales must be positive.")
     return by_group
@@ -143,20 +143,20 @@ def read_missing(missing: Any, layout: Layout) -> Missing | Departures:
     if not isinstance(missing, DropOut):
         return _read_shares("missing", missing, layout)
     shares = _read_shares("share", missing.share, layout)
-    dependences = _one_per_group("dependence", missing.dependence, layout, "one number per group")
+    dependences = one_per_group("dependence", missing.dependence, layout, "one number per group")
     is_stated = missing.visits is not None
     visits = stated_visits(layout, missing.visits) if is_stated else inferred_visits(layout)
     return Departures(shares, dependences, visits, courses_of(replace(layout, visits=visits)))
 
 
 def _read_shares(name: str, values: Any, layout: Layout) -> Floats:
-    shares = _one_per_group(name, values, layout, "one share per group")
+    shares = one_per_group(name, values, layout, "one share per group")
     if ((shares < 0) | (shares >= 1)).any():
         raise HDRMError(f"{name} must be a share of at least 0 and below 1; got {shares.tolist()}.")
     return shares
 
 
-def _one_per_group(name: str, values: Any, layout: Layout, expected: str) -> Floats:
+def one_per_group(name: str, values: Any, layout: Layout, expected: str) -> Floats:
     """(groups,) from one number or from one for each group, matched by any labels."""
     if layout.between:
         numbers = vector_for(name, values, layout.groups)

@@ -126,7 +126,7 @@ def _symmetric_root(matrix: Floats) -> Floats:
     return (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))) @ eigenvectors.T
 
 
-def _fraction(name: str, value: Any, lowest: float) -> float:
+def fraction(name: str, value: Any, lowest: float) -> float:
     if not isinstance(value, Real) or not lowest <= float(value) < 1:
         raise HDRMError(f"{name} must be at least {lowest:g} and below 1; got {value!r}.")
     return float(value)
@@ -151,7 +151,7 @@ def autoregressive(rho: float) -> Covariance:
     >>> scenario.generate(rng=1).n_measurements
     100000
     """
-    return Autoregressive(_fraction("rho", rho, -1))
+    return Autoregressive(fraction("rho", rho, -1))
 
 
 def compound_symmetry(rho: float) -> Covariance:
@@ -173,7 +173,7 @@ def compound_symmetry(rho: float) -> Covariance:
     >>> scenario.generate(rng=1).nobs
     8
     """
-    return CompoundSymmetry(_fraction("rho", rho, 0))
+    return CompoundSymmetry(fraction("rho", rho, 0))
 
 
 def spiked(share: float = 0.5, n_spikes: int = 1) -> Covariance:
@@ -199,4 +199,4 @@ def spiked(share: float = 0.5, n_spikes: int = 1) -> Covariance:
     >>> scenario.generate(rng=1).test().tau_hat > 0.5
     True
     """
-    return Spiked(_fraction("share", share, 0), whole_number("n_spikes", n_spikes))
+    return Spiked(fraction("share", share, 0), whole_number("n_spikes", n_spikes))

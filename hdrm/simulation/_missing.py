@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import special
 
+from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._model.missing.mar.course import SPARE_SUBJECTS
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats, Ints, Mask
@@ -17,18 +18,26 @@ from hdrm._utils.options import Floats, Ints, Mask
 # Each group's share of missing values, or the user's ``missing(rng, shape)``.
 Missing: TypeAlias = "Floats | Callable[[np.random.Generator, tuple[int, int]], Any]"
 
-# The fewest subjects that each group keeps at every measurement.
+# The fewest subjects that each group keeps at every measurement, if there are no slopes.
 FEWEST_OBSERVED = 3
 # With few subjects left, an imputation model has two predictors from earlier visits.
 _SHORTEST_HISTORY = 2
 
 
-def draw_missing(missing: Missing, sizes: Ints, width: int, rng: np.random.Generator) -> Mask:
+def _fewest_observed(design: DesignMatrix) -> int:
+    """In each group. Slopes raise it by the largest share of them that a group has to fit."""
+    # The margin keeps rounding error from lifting a whole number to the next.
+    return FEWEST_OBSERVED + math.ceil(design.n_fitted.max() - 1 - 1e-9)
+
+
+def draw_missing(
+    missing: Missing, design: DesignMatrix, width: int, rng: np.random.Generator
+) -> Mask:
     """Where values are missing, as (subjects, measurements).
 
     Enough values stay observed for every study to be testable, so none has to be discarded.
     """
-    shape = (int(sizes.sum()), width)
+    sizes, shape = design.sizes, (design.n, width)
     if callable(missing):
         is_missing = np.array(missing(rng, shape))
         if is_missing.shape != shape or is_missing.dtype != bool:
@@ -37,21 +46,21 @@ def draw_missing(missing: Missing, sizes: Ints, width: int, rng: np.random.Gener
         is_missing = rng.random(shape) < missing.repeat(sizes)[:, None]
     # The pieces are views, so the changes reach `is_missing`.
     for of_group in np.split(is_missing, np.cumsum(sizes)[:-1]):
-        _keep_enough_observed(of_group, rng)
+        _keep_enough_observed(of_group, _fewest_observed(design), rng)
     # A subject without any value gets one back, at a random measurement.
     empty = np.flatnonzero(is_missing.all(axis=1))
     is_missing[empty, rng.integers(width, size=len(empty))] = False
     return is_missing
 
 
-def _keep_enough_observed(is_missing: Mask, rng: np.random.Generator) -> None:
+def _keep_enough_observed(is_missing: Mask, fewest: int, rng: np.random.Generator) -> None:
     """Mark random values of a group as observed, in place, until each measurement has enough."""
     size = len(is_missing)
     n_observed = (~is_missing).sum(axis=0)
-    for t in np.flatnonzero(n_observed < min(FEWEST_OBSERVED, size)):
+    for t in np.flatnonzero(n_observed < min(fewest, size)):
         # The observed subjects sort first, and the rest at random.
         subjects = np.argsort(is_missing[:, t] + rng.random(size))
-        is_missing[subjects[:FEWEST_OBSERVED], t] = False
+        is_missing[subjects[:fewest], t] = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +76,8 @@ def drop_out(share: Any, dependence: Any = 0, *, visits: str | None = None) -> D
     """Monotone drop-out, for the `missing` argument of a `Scenario`.
 
     All subjects attend the first visit, and the same share of those remaining drops out after each.
-    Enough stay for the study to be testable: at least three per group, or five in a single group.
+    Enough stay for the study to be testable: at least three per group, or five in a single group,
+    and more with slopes. In clusters, each curve ends on its own.
 
     Parameters
     ----------
@@ -75,7 +85,7 @@ def drop_out(share: Any, dependence: Any = 0, *, visits: str | None = None) -> D
         The share of dropouts by the last visit, for all groups or for each.
     dependence : float or sequence, default 0
         How far the log odds of leaving rise for each SD by which a subject's last value lies above
-        its group's mean. With 0 subjects leave by chance, and with ``[1, -1]`` the first group
+        its true mean. With 0 subjects leave by chance, and with ``[1, -1]`` the first group
         loses its high values and the second its low ones. The last value is averaged over any
         other within factors.
     visits : str, optional
@@ -118,14 +128,14 @@ class Departures:
     visits: str
     courses: Ints
 
-    def missing(self, deviations: Floats, sizes: Ints, rng: np.random.Generator) -> Mask:
+    def missing(self, deviations: Floats, design: DesignMatrix, rng: np.random.Generator) -> Mask:
         """Where values are missing, from their `deviations` from the true means.
 
         Both are (subjects, measurements).
         """
-        n_groups = len(sizes)
-        in_all = n_groups + _SHORTEST_HISTORY + SPARE_SUBJECTS
-        fewest = max(FEWEST_OBSERVED, math.ceil(in_all / n_groups))
+        sizes = design.sizes
+        in_all = design.n_coefficients + _SHORTEST_HISTORY + SPARE_SUBJECTS
+        fewest = max(_fewest_observed(design), math.ceil(in_all / design.n_groups))
         by_visit = deviations[:, self.courses].mean(axis=1)
         by_group = zip(
             np.split(by_visit, np.cumsum(sizes)[:-1]), self.shares, self.dependences, strict=True

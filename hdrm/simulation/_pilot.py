@@ -1,140 +1,197 @@
-"""Means and covariances from a pilot study, shrunk to remove their optimistic bias.
+"""A population that resembles a pilot study in what one hypothesis tests.
 
-With more measurements than subjects, the sample means overstate ‖Tμ‖², and the sample
-covariance overstates tr(Σ²). Both are shrunk until they match their unbiased estimates.
+With more measurements than subjects, the estimates overstate the effect ‖Tμ‖². They are shrunk
+until it matches its unbiased estimate.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from hdrm._contrasts.contrast_set import of_group
+from hdrm._contrasts.contrast_set import LinearHypothesis, of_group
 from hdrm._contrasts.operators import Columns, project
 from hdrm._contrasts.projections import SparseProjection
 from hdrm._contrasts.resolve import read_standardize, resolve_standardized
 from hdrm._inference.precision import WeightedProblem
 from hdrm._inference.problem import Problem
-from hdrm._io.labels.layout import Layout, Term
-from hdrm._linalg.passes import projected_rows
+from hdrm._inference.welch import WelchMethod
+from hdrm._io.labels.layout import Layout, Term, cell_labels
+from hdrm._linalg.clusters import ClusterDesign
+from hdrm._model.covariates import cells_of_groups, columns_in_groups
 from hdrm._model.fitted import FittedModel
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.options import Floats
+from hdrm._utils.formatting import count
+from hdrm._utils.options import Floats, Ints
 from hdrm.estimators._base import require_sizes
-from hdrm.simulation._covariances import Factored
+from hdrm.simulation._pilot_errors import errors_of_groups, errors_of_regression
+from hdrm.simulation._population import Population, has_residuals_in_each_unit
+from hdrm.simulation._units import PilotUnits
 
-# The unbiased estimate of tr(Σ²) needs four subjects.
-_FEWEST_SUBJECTS = 4
-# A covariance whose tr(S²) exceeds the least possible by less than this share is spherical.
-_SPHERICAL = 1e-9
+# The unbiased estimate of tr(Σ²) needs four independent units.
+_FEWEST_UNITS = 4
 
 
-def pose_pilot(
-    model: FittedModel, hypothesis: Any, by: Any, standardize: Any
-) -> tuple[Problem, Floats | float]:
-    """The hypothesis on the pilot's data, provided that a scenario can be made for it.
+def _predictors(model: FittedModel) -> Floats:
+    """The covariates' centred columns before their products with the groups, (curves, columns)."""
+    layout, design = model.layout, model.design.curves
+    parts = [np.empty((design.n, 0))]
+    for covariate in layout.covariates:
+        start, stop = covariate.slopes.start, covariate.slopes.stop
+        shape = (design.n, -1, len(covariate.factor))
+        columns = design.covariates[:, start - design.n_groups : stop - design.n_groups]
+        ones = np.ones((design.n, len(covariate.factor)))
+        of_cells = columns_in_groups(covariate, layout.between, design.groups, ones).reshape(shape)
+        parts.append((columns.reshape(shape) * of_cells).sum(axis=1) / (of_cells**2).sum(axis=1))
+    return np.hstack(parts)
 
-    The data may be standardized. Multiplying by the second result restores its units.
-    """
-    layout = model.layout
-    layout.require_common_measurements("Planning from a pilot")
-    resolved = resolve_standardized(layout, hypothesis, by, read_standardize(layout, standardize))
-    if isinstance(resolved.sub, (tuple, Columns, SparseProjection)) or not resolved.projected:
+
+def _units(model: FittedModel) -> PilotUnits:
+    """The pilot's units, in the cells of the between factors that are constant in each."""
+    design, between, groups = model.design, model.layout.between, model.design.curves.groups
+    codes = design.codes if isinstance(design, ClusterDesign) else np.arange(design.n)
+    _, first = np.unique(codes, return_index=True)
+
+    def is_constant(levels: Ints) -> bool:
+        return bool((levels[groups] == levels[groups[first]][codes]).all())
+
+    factors = tuple(each for each in between if is_constant(cells_of_groups(between, (each,))))
+    strata = cells_of_groups(between, factors)
+    members: list[list[Ints]] = [[] for _ in range(strata.max() + 1)]
+    for curves in np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]):
+        members[strata[groups[curves[0]]]].append(curves)
+    return PilotUnits(factors, strata, groups, _predictors(model), members)
+
+
+def _require_enough(model: FittedModel, units: PilotUnits) -> None:
+    sizes, labels = np.array([len(each) for each in units.members]), cell_labels(units.factors)
+    clustering = model.layout.clustering
+    if clustering is None:
+        require_sizes("A pilot", _FEWEST_UNITS, sizes, sizes > 0, labels, is_test=False)
+    elif sizes.min() < _FEWEST_UNITS:
         raise HDRMError(
-            "Planning from a pilot needs a name, a term, or Hypothesis(whole=, sub=) with named "
-            "contrasts or dense matrices and project=True. For any other hypothesis, describe the "
-            "study with a Scenario."
+            f"A pilot needs at least {count(_FEWEST_UNITS, clustering.noun)} in each group, but "
+            f"has {sizes.tolist()}. Describe the study with a Scenario, cluster_size= and icc=."
         )
-    if resolved.covariate is not None:
-        raise HDRMError("A scenario has no covariates, so it cannot plan a test of their slopes.")
-    all_groups = layout.sizes > 0
-    require_sizes(
-        "A pilot", _FEWEST_SUBJECTS, layout.sizes, all_groups, layout.groups, is_test=False
-    )
-    # A problem must have a generator, but nothing here draws from it.
-    pilot = Problem(model, resolved, cov_equal=False, rng=np.random.default_rng(0)).standardized()
-    return pilot, 1.0 if pilot.model.scales is None else model.data.flat(pilot.model.scales)
-
-
-def shrunken_covariances(pilot: Problem, level_scales: Floats | float) -> list[Factored]:
-    """Each group's covariance in the units of the data.
-
-    In the space of the contrasts it is a weighted mean of the sample covariance S and of the
-    spherical covariance with the same trace.
-    """
-    data, geometry = pilot.model.data, pilot.geometry
-    sub = of_group(pilot.hypothesis.sub, 0)
-    residuals = projected_rows(data, sub)
-    spherical_squares = geometry.u1**2 / sub.rank
-    sample_squares, _ = geometry.sample_powers()
-    # Fitting covariates takes degrees of freedom that the geometry does not know of.
-    scales = data.unit * np.sqrt(pilot.inflation * geometry.dof / data.design.dof)
-
-    covariances = []
-    for i, subjects in enumerate(geometry.slices):
-        weight = _weight_of_sample(geometry.u2[i], sample_squares[i], spherical_squares[i])
-        # R'R is the residuals' X'X, and R has no more rows than there are subjects or contrasts.
-        triangle = np.asarray(np.linalg.qr(residuals[subjects], mode="r"))
-        factor = triangle * math.sqrt(weight / geometry.dof[i])
-        isotropic = math.sqrt((1 - weight) * geometry.u1[i] / sub.rank)
-        factor = sub.adjoint(factor) * scales[i]
-        covariances.append(Factored(factor, isotropic * scales[i], level_scales))
-    return covariances
-
-
-def _weight_of_sample(unbiased: float, sample: float, spherical: float) -> float:
-    """The weight of S, from 0 to 1, that gives the mixture the `unbiased` tr(Σ²).
-
-    `sample` and `spherical` are tr(Σ²) of the two parts. Their mixture has
-    spherical + weight² (sample - spherical).
-    """
-    excess = sample - spherical
-    if excess > _SPHERICAL * spherical:
-        squared_weight = (unbiased - spherical) / excess
-        return math.sqrt(min(max(squared_weight, 0.0), 1.0))
-    return 1.0
-
-
-def shrunken_means(pilot: Problem, is_weighted: bool) -> Floats:
-    """Means whose ‖Tμ‖² is the unbiased (Q - t1)/N, as (groups, measurements) in the pilot's units.
-
-    If the test `is_weighted` by precision, so is that norm.
-    """
-    model, hypothesis = pilot.model, pilot.hypothesis
-    unit, design = model.data.unit, model.design
-    null_means = 0.0 if hypothesis.offset is None else hypothesis.offset / unit
-    effect = project(hypothesis.operator, model.flat_means - null_means)
-
-    pilot = WeightedProblem.of(pilot) if is_weighted else pilot
-    squared_length = pilot.q / design.n
-    from_noise = design.by_group(pilot.effect.diagonal) @ pilot.variances / design.n
-    if squared_length <= from_noise:
+    elif not has_residuals_in_each_unit(model.design):
         raise HDRMError(
-            f"The pilot shows no effect of {hypothesis.name!r} beyond noise, so it cannot size a "
-            "study. Give the smallest effect of interest: Scenario.from_pilot(..., means=...)."
+            f"A coefficient of the pilot's model rests on a single {clustering.noun}, so a study "
+            f"with other {clustering.noun}s cannot have that model. Merge the rare levels of a "
+            f"covariate, or leave out a covariate that labels the {clustering.noun}s."
         )
-    shrinkage = math.sqrt(1 - from_noise / squared_length)
-    means = (null_means + effect * shrinkage) * unit
-    return means.reshape(model.layout.n_groups, -1)
 
 
-def layout_like_pilot(model: FittedModel, terms: tuple[Term, ...]) -> Layout:
-    """The layout of simulated studies, which have neither covariates nor missing values.
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """A hypothesis on the pilot's data, for which a scenario can be made.
 
-    It keeps the pilot's own factors, since those know their stated order and their baseline.
+    The data of `problem` may be standardized. Multiplying by `level_scales` restores its units.
     """
-    layout = model.layout
-    needs_welch = layout.covariates or not model.is_plain
-    return replace(
-        layout,
-        between=layout.between if layout.n_groups > 1 else (),
-        by_position=False,
-        terms=terms,
-        covariates=(),
-        missing=(),
-        visits=None,
-        default_method="welch" if needs_welch else layout.default_method,
-    )
+
+    model: FittedModel
+    problem: Problem
+    units: PilotUnits
+    level_scales: Floats | float
+
+    @classmethod
+    def pose(cls, model: FittedModel, hypothesis: Any, by: Any, standardize: Any) -> Pilot:
+        layout = model.layout
+        layout.require_common_measurements("Planning from a pilot")
+        names = read_standardize(layout, standardize)
+        resolved = resolve_standardized(layout, hypothesis, by, names)
+        if isinstance(resolved.sub, (tuple, Columns, SparseProjection)) or not resolved.projected:
+            raise HDRMError(
+                "Planning from a pilot needs a name, a term, or Hypothesis(whole=, sub=) with "
+                "named contrasts or dense matrices and project=True. For any other hypothesis, "
+                "describe the study with a Scenario."
+            )
+        units = _units(model)
+        _require_enough(model, units)
+        # A problem must have a generator, but nothing here draws from it.
+        problem = Problem(model, resolved, cov_equal=False, rng=np.random.default_rng(0))
+        problem = problem.standardized()
+        scales = problem.model.scales
+        return cls(model, problem, units, 1.0 if scales is None else model.data.flat(scales))
+
+    @property
+    def hypothesis(self) -> LinearHypothesis:
+        return self.problem.hypothesis
+
+    @property
+    def is_regression(self) -> bool:
+        """Whether the studies have the pilot's predictors and clusters.
+
+        Common slopes that only adjust the means of independent subjects are left out. What they
+        explain is gone from the errors, as it would be in a randomized study.
+        """
+        layout = self.model.layout
+        has_own_slopes = any(covariate.by for covariate in layout.covariates)
+        return has_own_slopes or bool(layout.clustering or self.hypothesis.covariate)
+
+    def _null_mean(self, problem: Problem) -> float:
+        """t1, the part of Q that is noise."""
+        if self.is_regression:
+            method = WelchMethod(None, 0)
+            return method.run(method.pose(problem)).estimate.traces[0]
+        return float(problem.effect.design.by_group(problem.effect.diagonal) @ problem.variances)
+
+    @cached_property
+    def _t1(self) -> float:
+        return self._null_mean(self.problem)
+
+    def shrunken_coefficients(self, is_weighted: bool) -> Floats:
+        """(coefficients, measurements) whose ‖Tμ‖² is the unbiased (Q - t1)/N.
+
+        If the test `is_weighted` by precision, so is that norm. What it does not see is zero.
+        """
+        problem, hypothesis, model = self.problem, self.hypothesis, self.problem.model
+        tested = WeightedProblem.of(problem) if is_weighted else problem
+        t1 = self._t1 if tested is problem else self._null_mean(tested)
+        if tested.q <= t1:
+            raise HDRMError(
+                f"The pilot shows no effect of {hypothesis.name!r} beyond noise, so it cannot size "
+                "a study. Give the smallest effect of interest: "
+                f"Scenario.from_pilot(..., {effect_argument(hypothesis)}=...)."
+            )
+        null = np.zeros(model.data.coefficients.shape)
+        if hypothesis.offset is not None:
+            null[: model.design.n_means] = model.by_group(hypothesis.offset)
+        directions = problem.effect.directions.columns
+        along = directions.T @ (model.data.coefficients * model.data.unit - null)
+        effect = directions @ project(of_group(hypothesis.sub, 0), along)
+        return (null + effect * math.sqrt(1 - t1 / tested.q)) * self.level_scales
+
+    def _layout(self, terms: tuple[Term, ...]) -> Layout:
+        """It keeps the pilot's own factors, which know their stated order and their baseline."""
+        layout = self.model.layout
+        needs_welch = layout.covariates or not self.model.is_plain
+        return replace(
+            layout,
+            between=layout.between if layout.n_groups > 1 or self.is_regression else (),
+            by_position=False,
+            terms=terms,
+            covariates=layout.covariates if self.is_regression else (),
+            missing=(),
+            visits=None,
+            default_method="welch" if needs_welch else layout.default_method,
+        )
+
+    def population(self, plain: Population) -> Population:
+        """`plain` has the pilot's groups and measurements. It gets its errors, and its units."""
+        population = replace(plain, layout=self._layout(plain.layout.terms))
+        if not self.is_regression:
+            errors = errors_of_groups(self.problem, self.level_scales)
+            return replace(population, **errors._asdict())
+        sizes = np.array([len(each) for each in self.units.members])
+        errors = errors_of_regression(self.problem, self._t1, len(sizes), self.level_scales)
+        slopes = np.zeros((self.model.design.n_slopes, plain.layout.width))
+        return replace(population, units=self.units, sizes=sizes, slopes=slopes, **errors._asdict())
+
+
+def effect_argument(hypothesis: LinearHypothesis) -> str:
+    """The argument of a scenario that holds what the hypothesis is about."""
+    return "means" if hypothesis.covariate is None else "slopes"

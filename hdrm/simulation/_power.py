@@ -11,6 +11,7 @@ from scipy import special
 from hdrm._analysis.design import RepeatedMeasuresDesign, model_of
 from hdrm._checks.standardizing import bias_of
 from hdrm._contrasts.contrast_set import LinearHypothesis
+from hdrm._contrasts.operators import project
 from hdrm._contrasts.resolve import read_standardize, resolve_standardized
 from hdrm._inference.statistics import Options, Run
 from hdrm._utils.diagnostics import warn
@@ -18,7 +19,7 @@ from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats, Seed, significance_level, whole_number
 from hdrm._utils.progress import with_progress
 from hdrm.estimators import TraceEstimator
-from hdrm.simulation._scenario import Scenario, layout_of, pilot_standardize_of
+from hdrm.simulation._scenario import Scenario, pilot_hypothesis_of, population_of
 
 # Studies per task. It is fixed, and each study has its own seed, so workers cannot matter.
 _STUDIES_PER_TASK = 50
@@ -152,7 +153,7 @@ class Experiment:
         except ValueError:
             # Some backends can only hand back all results at once.
             parallel = Parallel(self.n_jobs)
-        label = f"Simulating N = {layout_of(scenario).sizes.sum()}"
+        label = f"Simulating N = {population_of(scenario).sizes.sum()}"
         pvalues_by_task = list(with_progress(parallel(tasks), len(starts), label))
         pvalues = np.concatenate(pvalues_by_task)
         pvalues.flags.writeable = False
@@ -169,13 +170,32 @@ def as_scenario(
         )
     if not isinstance(scenario, Scenario):
         raise HDRMError(f"Expected a Scenario or a pilot design; got {type(scenario).__name__}.")
-    layout, of_pilot = layout_of(scenario), pilot_standardize_of(scenario)
-    if of_pilot is not None and of_pilot != tuple(read_standardize(layout, standardize)):
+    population, made_for = population_of(scenario), pilot_hypothesis_of(scenario)
+    if made_for is None:
+        return scenario
+    names = read_standardize(population.layout, standardize)
+    if made_for.standardize != tuple(names):
         raise HDRMError(
             "This scenario comes from a pilot, and resembles it only on the scale that it was made "
             "for. Pass the same standardize= to Scenario.from_pilot and here."
         )
+    if population.is_regression and not _are_same(
+        made_for, resolve_standardized(population.layout, hypothesis, by, names)
+    ):
+        raise HDRMError(
+            f"This scenario comes from a pilot, and has its precision only for {made_for.name!r}. "
+            "Pass the same hypothesis to Scenario.from_pilot and here."
+        )
     return scenario
+
+
+def _are_same(one: LinearHypothesis, other: LinearHypothesis) -> bool:
+    """Whether they have the same T, however they were written. One random vector tells."""
+    if one.covariate is not other.covariate:
+        return False
+    probe = np.random.default_rng(0).standard_normal(one.operator.size)
+    image = project(one.operator, probe)
+    return np.allclose(project(other.operator, probe), image, atol=1e-9 * np.abs(image).max())
 
 
 def rejection_rate(
@@ -229,7 +249,7 @@ def rejection_rate(
     True
     """
     scenario = as_scenario(scenario, hypothesis, by, weights, standardize)
-    layout = layout_of(scenario)
+    layout = population_of(scenario).layout
     options = Options.read(
         layout,
         cov_equal,

@@ -14,11 +14,13 @@ from hdrm._contrasts.contrast_set import LinearHypothesis
 from hdrm._contrasts.resolve import read_standardize, resolve_standardized
 from hdrm._inference.problem import Problem
 from hdrm._inference.statistics import Options
-from hdrm._utils.errors import HDRMError
+from hdrm._utils.errors import HDRMError, NoVarianceError
 from hdrm._utils.options import Seed, probability, whole_number
 from hdrm.estimators import TraceEstimator
+from hdrm.simulation._pilot import effect_argument
+from hdrm.simulation._population import TooSmallError
 from hdrm.simulation._power import Experiment, RejectionRate, as_scenario
-from hdrm.simulation._scenario import Scenario, layout_of, means_of
+from hdrm.simulation._scenario import Scenario, population_of
 
 # An effect below this share of the means is their rounding error.
 _ROUNDING = 1e-12
@@ -33,11 +35,13 @@ class SampleSize:
     Attributes
     ----------
     group_sizes : Series
-        The number of subjects in each group.
+        The number of subjects in each group, or of clusters if there are any, as in
+        `Scenario.group_sizes`.
     power : RejectionRate
         The simulated power at those sizes.
     curve : DataFrame
-        ``power`` with its 95 % interval (``lower``, ``upper``) for each total size tried.
+        ``power`` with its 95 % interval (``lower``, ``upper``) for each total size tried. It is
+        NaN where some study was too small to test.
 
     Examples
     --------
@@ -50,11 +54,13 @@ class SampleSize:
 
     @property
     def nobs(self) -> int:
-        """The number of subjects in all."""
+        """The number of independent units in all: subjects, or clusters if there are any."""
         return int(self.group_sizes.sum())
 
     def __repr__(self) -> str:
-        return f"<SampleSize {self.group_sizes.tolist()}: power {self.power.rate:.3f}>"
+        sizes = self.group_sizes
+        units = "" if sizes.name == "subjects" else f" {sizes.name}"
+        return f"<SampleSize {sizes.tolist()}{units}: power {self.power.rate:.3f}>"
 
 
 def sample_size(
@@ -79,6 +85,7 @@ def sample_size(
     """Find the smallest groups, in the scenario's proportions, that reach a target power.
 
     The smallest group doubles until the simulated power suffices, and bisection does the rest.
+    With clusters, their number grows, and their sizes stay.
 
     Parameters
     ----------
@@ -87,7 +94,7 @@ def sample_size(
     power : float, default 0.8
         The target.
     max_nobs : int, default 2000
-        The largest total size to try.
+        The largest total number of subjects or clusters to try.
     alpha, n_simulations, n_jobs, by, weights, standardize, estimator, method, n_resamples, rng
         As in `rejection_rate`.
 
@@ -105,8 +112,9 @@ def sample_size(
     """
     power = probability("power", power)
     max_nobs = whole_number("max_nobs", max_nobs)
-    population = as_scenario(scenario, hypothesis, by, weights, standardize)
-    layout = layout_of(population)
+    scenario = as_scenario(scenario, hypothesis, by, weights, standardize)
+    population = population_of(scenario)
+    layout = population.layout
     options = Options.read(
         layout,
         cov_equal,
@@ -119,40 +127,46 @@ def sample_size(
     )
     resolved = resolve_standardized(layout, hypothesis, by, read_standardize(layout, standardize))
     experiment = Experiment.read(resolved, options, missing, alpha, n_simulations, n_jobs)
-    _require_effect(population, resolved)
+    _require_effect(scenario, resolved)
 
     # The search runs over the size of the smallest group, and the others follow in proportion.
-    proportions = layout.sizes / layout.sizes.min()
-    least = _least_group_size(population, resolved, options)
+    proportions = population.sizes / population.sizes.min()
+    least = _least_group_size(scenario, resolved, options)
     most = int(max_nobs / proportions.sum())
     if most < least:
-        raise HDRMError(f"max_nobs={max_nobs} leaves fewer than {least} subjects for some group.")
+        raise HDRMError(
+            f"max_nobs={max_nobs} leaves fewer than {least} {population.noun}s for some group."
+        )
 
     def resized(smallest: int) -> Scenario:
-        return population.with_sizes(np.round(proportions * smallest))
+        return scenario.with_sizes(np.round(proportions * smallest))
 
     found = _search(experiment, resized, power, least, most)
-    experiment.warn_if_biased(population.with_sizes(found.group_sizes.to_numpy()))
+    experiment.warn_if_biased(scenario.with_sizes(found.group_sizes.to_numpy()))
     return found
 
 
 def _require_effect(scenario: Scenario, hypothesis: LinearHypothesis) -> None:
-    """Refuse means that satisfy the hypothesis, since no sample size would suffice."""
-    means = means_of(scenario).ravel()
+    """Refuse means or slopes that satisfy the hypothesis, since no sample size would suffice."""
+    means = population_of(scenario).flat_coefficients(hypothesis.covariate)
     deviations = means if hypothesis.offset is None else means - hypothesis.offset
     effect = hypothesis.operator.apply(deviations)
     # How far the effect moves, at most, when one mean moves by 1.
     gain = np.sqrt(hypothesis.operator.leverage().max())
     if np.abs(effect).max() <= _ROUNDING * gain * np.abs(means).max():
+        argument = effect_argument(hypothesis)
         raise HDRMError(
-            f"The scenario's means satisfy the hypothesis {hypothesis.name!r}, so no sample size "
-            "has power against it. Put the effect to detect in means=."
+            f"The scenario's {argument} satisfy the hypothesis {hypothesis.name!r}, so no sample "
+            f"size has power against it. Put the effect to detect in {argument}=."
         )
 
 
 def _least_group_size(scenario: Scenario, hypothesis: LinearHypothesis, options: Options) -> int:
     """The smallest group that the method accepts. This depends on the study, so one is drawn."""
-    example = model_of(scenario.with_sizes(_EXAMPLE_SIZE).generate(rng=0))
+    population = population_of(scenario)
+    # A pilot's model may have too many coefficients for the usual example.
+    sizes = np.maximum(population.sizes * population.is_regression, _EXAMPLE_SIZE)
+    example = model_of(scenario.with_sizes(sizes).generate(rng=0))
     problem = Problem(example, hypothesis, options.cov_equal, options.rng)
     return options.method.smallest_group(problem)
 
@@ -162,16 +176,27 @@ def _search(
 ) -> SampleSize:
     """Double the size from `least` until the power reaches `target`, and then bisect."""
     powers: dict[int, RejectionRate] = {}
+    curve: dict[int, tuple[float, ...]] = {}
 
     def suffices(size: int) -> bool:
-        powers[size] = experiment.rate(resized(size))
+        scenario = resized(size)
+        nobs = int(scenario.group_sizes.sum())
+        try:
+            powers[size] = experiment.rate(scenario)
+        except (TooSmallError, NoVarianceError):
+            if size == most:
+                raise
+            curve[nobs] = (np.nan,) * 3
+            return False
+        curve[nobs] = (powers[size].rate, *powers[size].conf_int())
         return powers[size].rate >= target
 
     too_small, candidate = least - 1, least
     while not suffices(candidate):
         if candidate == most:
+            sizes = resized(most).group_sizes
             raise HDRMError(
-                f"With {resized(most).group_sizes.sum():,} subjects the power is only "
+                f"With {sizes.sum():,} {sizes.name} the power is only "
                 f"{powers[most].rate:.2f}. Raise max_nobs, or plan for a larger effect."
             )
         too_small = candidate
@@ -185,9 +210,6 @@ def _search(
         else:
             too_small = middle
 
-    rows = [
-        (resized(size).group_sizes.sum(), power.rate, *power.conf_int())
-        for size, power in sorted(powers.items())
-    ]
-    curve = pd.DataFrame(rows, columns=["nobs", "power", "lower", "upper"]).set_index("nobs")
-    return SampleSize(resized(enough).group_sizes, powers[enough], curve)
+    table = pd.DataFrame.from_dict(curve, "index", columns=["power", "lower", "upper"])
+    table = table.sort_index().rename_axis("nobs")
+    return SampleSize(resized(enough).group_sizes, powers[enough], table)

@@ -3,58 +3,44 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hdrm._analysis.design import RepeatedMeasuresDesign, design_of, model_of
+from hdrm._contrasts.contrast_set import LinearHypothesis
 from hdrm._inference.statistics import WEIGHTS
-from hdrm._io.labels.layout import Layout
-from hdrm._io.numbers import finite_array
-from hdrm._linalg.design_matrix import DesignMatrix
-from hdrm._linalg.measurements import Measurements
-from hdrm._model.fitted import FittedModel
-from hdrm._model.missing.imputation import fit_values
-from hdrm._model.missing.notes import missing_notes
-from hdrm._model.missing.visits import courses_of, inferred_visits, subjects_to_predict
-from hdrm._utils.arrays import require_memory
+from hdrm._model.missing.visits import inferred_visits
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats, Seed, generator, one_of
 from hdrm.simulation._arguments import (
     read_covariances,
     read_layout,
-    read_means,
     read_missing,
+    read_profiles,
     read_scales,
     read_sizes,
 )
-from hdrm.simulation._missing import Departures, DropOut, draw_missing
-from hdrm.simulation._pilot import (
-    layout_like_pilot,
-    pose_pilot,
-    shrunken_covariances,
-    shrunken_means,
-)
+from hdrm.simulation._clusters import by_stratum, read_icc, read_units, unnamed_clustering
+from hdrm.simulation._missing import Departures, DropOut
+from hdrm.simulation._pilot import Pilot, effect_argument
+from hdrm.simulation._population import Population
+from hdrm.simulation._slopes import read_slopes, stated_covariates
 
 _ERRORS = ("normal", "skewed", "heavy")
-# The degrees of freedom of the multivariate t behind errors="heavy".
-_HEAVY_DF = 5
-# About how many arrays of a group's size exist beside the study while that group is drawn.
-_COPIES_TO_DRAW = 3
 
 
 class Scenario:
-    """Group sizes, mean profiles and error distribution of a study.
+    """Group sizes, mean profiles, slopes, clusters and error distribution of a study.
 
     Parameters
     ----------
     group_sizes : int, sequence, dict or Series
-        Subjects per group. A Series with a MultiIndex, such as ``design.group_sizes``, gives
-        crossed between factors.
+        Subjects per group, or clusters if there is a `cluster_size`. A Series with a MultiIndex,
+        such as ``design.group_sizes``, gives crossed between factors.
     n_measurements : int or dict
         Measurements per subject, or a dict from crossed within factors to their numbers of
         levels or their labels.
@@ -73,8 +59,22 @@ class Scenario:
     missing : float, sequence, callable or drop-out, default 0
         The share of values that are missing completely at random, for all groups or for each;
         ``missing(rng, shape)`` giving a mask of subjects by measurements; or `drop_out`. Values
-        are put back where a measurement would have fewer than three subjects of a group, or a
-        subject none.
+        are put back where a measurement would have fewer than three subjects of a group (more
+        with slopes), or a subject none. With clusters, read "curves" for "subjects".
+    slopes : dict, optional
+        Continuous predictors and their slopes. Each predictor is standard normal, so a slope is
+        the change for one SD of it. ``{"age": ...}`` has one slope for all groups, and takes a
+        number or one for each measurement. ``{"group:age": ...}`` has a slope in each group, and
+        takes what `means` takes. The studies are fitted with these terms, also where they are 0.
+    cluster_size : int, sequence or callable, optional
+        The number of curves in a cluster, for all groups or for each; or ``cluster_size(rng, n)``
+        giving those of n clusters.
+    icc : float, optional
+        The correlation between two curves of a cluster at the same measurement. It goes with
+        `cluster_size`. The covariance of one curve stays `covariance`.
+    inside : str or list of str, optional
+        The between factors and predictors that vary inside clusters. A cluster has `cluster_size`
+        curves at every level of such a factor. All others are constant in a cluster.
 
     Examples
     --------
@@ -88,6 +88,20 @@ class Scenario:
     ... )
     >>> scenario.generate(rng=1).test("identical").pvalue < 0.05
     True
+
+    Eight litters of five pups on each diet, whose slopes on their own birth weight differ:
+
+    >>> litters = simulation.Scenario(
+    ...     {"control": 8, "diet": 8},
+    ...     20,
+    ...     slopes={"group:birth_weight": [[0.1], [0.5]]},
+    ...     cluster_size=5,
+    ...     icc=0.3,
+    ...     inside="birth_weight",
+    ... )
+    >>> study = litters.generate(rng=1)
+    >>> study.nobs, study.test("group:birth_weight").pvalue < 0.05
+    (80, True)
     """
 
     def __init__(
@@ -100,15 +114,32 @@ class Scenario:
         scales: Any = 1,
         errors: str | Callable[[np.random.Generator, tuple[int, int]], Any] = "normal",
         missing: Any = 0,
+        slopes: Mapping[str, Any] | None = None,
+        cluster_size: Any = None,
+        icc: float | None = None,
+        inside: str | list[str] | None = None,
     ) -> None:
         layout = read_layout(group_sizes, n_measurements)
-        self._layout = layout
-        self._means = read_means(means, layout)
-        self._scales = read_scales(scales, layout)
-        self._covariances = read_covariances(covariance, layout)
-        self._missing = read_missing(missing, layout)
-        self._errors = errors if callable(errors) else one_of("errors", errors, _ERRORS)
-        self._pilot_standardize: tuple[str, ...] | None = None
+        layout = replace(
+            layout,
+            covariates=stated_covariates(slopes, layout),
+            clustering=None if cluster_size is None else unnamed_clustering(layout),
+        )
+        units = read_units(cluster_size, inside, layout)
+        sizes, covariances = by_stratum(units, layout.sizes, read_covariances(covariance, layout))
+        self._population = Population(
+            layout=layout,
+            units=units,
+            sizes=sizes,
+            means=read_profiles("means", means, layout),
+            slopes=read_slopes(slopes, layout),
+            covariances=covariances,
+            scales=read_scales(scales, layout),
+            icc=read_icc(icc, cluster_size),
+            errors=errors if callable(errors) else one_of("errors", errors, _ERRORS),
+            missing=read_missing(missing, layout),
+        )
+        self._made_for: LinearHypothesis | None = None
 
     @classmethod
     def from_pilot(
@@ -120,22 +151,31 @@ class Scenario:
         means: Any = None,
         weights: str = "equal",
         standardize: Any = None,
+        slopes: Mapping[str, Any] | None = None,
     ) -> Scenario:
         """A normal population that resembles a pilot study in what one hypothesis tests.
 
         Sample means and covariances exaggerate both the effect and the correlations. They are
         shrunk until ‖Tμ‖² and each tr((T_S Σ_i)²) equal their unbiased estimates. The scenario
-        is meaningful for this hypothesis only. It has no covariates or missing values, but the
-        precision that the pilot has with them, and its default method is the pilot's.
+        is meaningful for this hypothesis only. It has no missing values, but the precision that
+        the pilot has with them, and its default method is the pilot's.
+
+        With clusters, with slopes that differ between groups, or for a test of a slope, a study
+        copies the predictors of the pilot's subjects or clusters. Its errors give the tested
+        estimate the pilot's robust variance. Otherwise a study has no covariates, and its errors
+        are what the pilot's covariates leave.
 
         Parameters
         ----------
         design : RepeatedMeasuresDesign
-            The pilot, with at least four subjects in each group.
+            The pilot, with at least four subjects or clusters in each group.
         hypothesis, by, weights, standardize
             As in `RepeatedMeasuresDesign.test`.
         means : array_like, optional
             Mean profiles to use instead of the pilot's, such as the smallest effect of interest.
+        slopes : dict, optional
+            The same for a test of a slope. It is written as for `Scenario`, but in the pilot's
+            units of the predictor. A term with several columns takes a row for each.
 
         Returns
         -------
@@ -156,30 +196,49 @@ class Scenario:
             )
         model = model_of(design)
         is_weighted = one_of("weights", weights, WEIGHTS) == "precision"
-        pilot, scales = pose_pilot(model, hypothesis, by, standardize)
-        covariances = shrunken_covariances(pilot, scales)
-        if means is None:
-            means = shrunken_means(pilot, is_weighted) * scales
+        pilot = Pilot.pose(model, hypothesis, by, standardize)
+        given = {"means": means, "slopes": slopes}
+        wanted = effect_argument(pilot.hypothesis)
+        if any(value is not None and name != wanted for name, value in given.items()):
+            raise HDRMError(
+                f"The hypothesis {pilot.hypothesis.name!r} is about {wanted}, so give its effect "
+                f"in {wanted}= alone."
+            )
 
-        within = {name: design.levels[name] for name in design.within}
-        scenario = cls(design.group_sizes, within, means=means, covariance=covariances)
-        if model.is_bounded and np.ptp(scenario._means) > 1:
+        layout = model.layout
+        within = {factor.name: list(factor.levels) for factor in layout.within}
+        scenario = cls(layout.group_sizes(), within, means=0 if means is None else means)
+        population = pilot.population(scenario._population)
+        if given[wanted] is None:
+            shrunken = np.split(pilot.shrunken_coefficients(is_weighted), [layout.n_groups])
+            n_slopes = len(population.slopes)
+            population = replace(population, means=shrunken[0], slopes=shrunken[1][:n_slopes])
+        elif slopes is not None:
+            population = replace(population, slopes=read_slopes(slopes, layout))
+        if model.is_bounded and np.ptp(population.means) > 1:
             raise HDRMError(
                 "The pilot is ranked, so its means are relative effects, which differ by less than "
                 "1. Give means= on that scale, or plan from the design before ranked()."
             )
-        scenario._layout = layout_like_pilot(model, scenario._layout.terms)
-        scenario._pilot_standardize = pilot.hypothesis.standardize
+        scenario._population, scenario._made_for = population, pilot.hypothesis
         return scenario
 
     @property
     def group_sizes(self) -> pd.Series:
-        """The number of subjects in each group."""
-        return self._layout.group_sizes()
+        """The number of subjects in each group, or of clusters if there are any.
+
+        Groups that lie inside the same clusters count as one.
+        """
+        return self._population.strata.group_sizes().rename(f"{self._population.noun}s")
 
     def __repr__(self) -> str:
-        layout = self._layout
-        return f"<Scenario: groups of {layout.sizes.tolist()}, {layout.width} measurements>"
+        population, layout = self._population, self._population.layout
+        units = f" {population.noun}s" if layout.clustering else ""
+        names = ", ".join(covariate.name for covariate in layout.covariates)
+        return (
+            f"<Scenario: groups of {population.sizes.tolist()}{units}, {layout.width} measurements"
+            f"{names and ', slopes of '}{names}>"
+        )
 
     def with_sizes(self, group_sizes: Any) -> Scenario:
         """The same population with other group sizes.
@@ -187,20 +246,16 @@ class Scenario:
         Parameters
         ----------
         group_sizes : int or sequence of int
-            One size for all groups, or one for each.
+            One size for all groups, or one for each entry of `group_sizes`.
 
         Returns
         -------
         Scenario
         """
-        sizes = read_sizes(group_sizes, self._layout)
+        sizes = read_sizes(group_sizes, self._population.strata)
         resized = copy.copy(self)
-        resized._layout = replace(self._layout, sizes=sizes)
+        resized._population = replace(self._population, sizes=sizes)
         return resized
-
-    @property
-    def _has_missing(self) -> bool:
-        return not isinstance(self._missing, np.ndarray) or bool(self._missing.any())
 
     def _visits(self, missing: str | None) -> str | None:
         """The factor along which a study's values are imputed; None for ``missing="keep"``."""
@@ -211,32 +266,10 @@ class Scenario:
             )
         if missing is not None and one_of("missing", missing, ("keep", "mar")) == "keep":
             return None
-        if isinstance(self._missing, Departures):
-            return self._missing.visits
-        return inferred_visits(self._layout) if missing and self._has_missing else None
-
-    def _innovations(self, rng: np.random.Generator, n_subjects: int, n_each: int) -> Floats:
-        """Independent draws of mean 0 and variance 1, as (n_subjects, n_each)."""
-        shape = (n_subjects, n_each)
-        if callable(self._errors):
-            drawn = finite_array("The result of errors()", self._errors(rng, shape))
-            if drawn.shape != shape:
-                raise HDRMError(f"errors(rng, {shape}) returned shape {drawn.shape}.")
-            return drawn
-        if self._errors == "skewed":
-            return rng.standard_exponential(shape) - 1
-        return rng.standard_normal(shape)
-
-    def _draw_group(self, rng: np.random.Generator, group: int, size: int) -> Floats:
-        """(subjects, measurements). Reordering the draws would change every seeded study."""
-        scale: Any = self._scales[group]
-        if self._errors == "heavy":
-            # One divisor for each subject makes a multivariate t; df - 2 keeps its variance at 1.
-            chi_squares = rng.chisquare(_HEAVY_DF, (size, 1))
-            scale = scale * np.sqrt((_HEAVY_DF - 2) / chi_squares)
-        innovations = partial(self._innovations, rng, size)
-        noise = self._covariances[group].mix(innovations, self._layout.width)
-        return noise * scale + self._means[group]
+        population = self._population
+        if isinstance(population.missing, Departures):
+            return population.missing.visits
+        return inferred_visits(population.layout) if missing and population.has_missing else None
 
     def sample(self, rng: Seed = None) -> Floats:
         """Draw the measurements of one study.
@@ -248,29 +281,11 @@ class Scenario:
         Returns
         -------
         ndarray
-            One row per subject, one group after another, and one axis per within factor. Missing
-            values are NaN.
+            One row per curve, one group after another, and one axis per within factor. Missing
+            values are NaN. Only `generate` has the predictors and clusters.
         """
-        rng = generator(rng)
-        sizes, width = self._layout.sizes, self._layout.width
-        # Python's integers, so that the memory needed cannot overflow.
-        n_subjects = sum(sizes.tolist())
-        require_memory(
-            (n_subjects + _COPIES_TO_DRAW * int(sizes.max())) * width,
-            f"A study of {n_subjects:,} subjects with {width:,} measurements",
-            "Simulate fewer of either.",
-        )
-        values = np.empty((n_subjects, width))
-        start = 0
-        for group, size in enumerate(sizes.tolist()):
-            values[start : start + size] = self._draw_group(rng, group, size)
-            start += size
-        if isinstance(self._missing, Departures):
-            deviations = values - self._means.repeat(sizes, axis=0)
-            values[self._missing.missing(deviations, sizes, rng)] = np.nan
-        elif self._has_missing:
-            values[draw_missing(self._missing, sizes, width, rng)] = np.nan
-        return values.reshape(n_subjects, *map(len, self._layout.within))
+        layout, _, values = self._population.draw(generator(rng))
+        return values.reshape(len(values), *map(len, layout.within))
 
     def generate(self, rng: Seed = None, *, missing: str | None = None) -> RepeatedMeasuresDesign:
         """Draw one study, ready to test. It has the data that `sample` gives for the same seed.
@@ -286,42 +301,14 @@ class Scenario:
         -------
         RepeatedMeasuresDesign
         """
-        layout, visits = self._layout, self._visits(missing)
-        values = self.sample(rng)
-        subjects = pd.RangeIndex(len(values))
-        if self._has_missing:
-            flat = values.reshape(len(values), -1)
-            layout = replace(layout, visits=visits)
-            if layout.is_mar:
-                _require_predictable(flat, layout)
-            model = fit_values(flat, layout, DesignMatrix(layout.sizes), subjects)
-            return design_of(replace(model, notes=tuple(missing_notes(model))))
-        codes = np.arange(layout.n_groups).repeat(layout.sizes)
-        data = Measurements(values, codes, layout.n_groups)
-        return design_of(FittedModel(layout, data, subjects))
+        population, visits = self._population, self._visits(missing)
+        return design_of(population.fit(population.draw(generator(rng)), visits))
 
 
-def _require_predictable(values: Floats, layout: Layout) -> None:
-    """Refuse a study too sparse to impute, with advice that suits a simulation."""
-    observed = ~np.isnan(values)
-    needed = subjects_to_predict(observed, courses_of(layout), layout.n_groups)
-    if (observed.sum(axis=0) < needed).any():
-        raise HDRMError(
-            "A simulated study has too few subjects at some visit for missing='mar'. Simulate "
-            "larger groups or fewer missing values, or use simulation.drop_out, which leaves "
-            "enough."
-        )
+def population_of(scenario: Scenario) -> Population:
+    return scenario._population
 
 
-def layout_of(scenario: Scenario) -> Layout:
-    return scenario._layout
-
-
-def pilot_standardize_of(scenario: Scenario) -> tuple[str, ...] | None:
-    """The factors that its pilot was standardized over; None if it has no pilot."""
-    return scenario._pilot_standardize
-
-
-def means_of(scenario: Scenario) -> Floats:
-    """The mean profiles, as (groups, measurements)."""
-    return scenario._means
+def pilot_hypothesis_of(scenario: Scenario) -> LinearHypothesis | None:
+    """The hypothesis in which it resembles its pilot; None if it has no pilot."""
+    return scenario._made_for
