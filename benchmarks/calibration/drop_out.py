@@ -13,6 +13,7 @@ from scipy import special
 from benchmarks.calibration.cells import Seeded, covariance_named
 from benchmarks.calibration.study import Rows
 from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign, contrasts, simulation
+from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm.simulation._missing import Departures
 
 N_RESAMPLES = 199
@@ -102,7 +103,7 @@ class Trial(Seeded):
             "visit",
             np.arange(self.n_visits)[None],
         )
-        gaps = departures.missing(reasons, np.array(self.sizes), rng)
+        gaps = departures.missing(reasons, DesignMatrix(np.array(self.sizes)), rng)
         if "% skipped" in self.twist:
             share = int(self.twist.split()[0]) / 100
             gaps[:, 1:-1] |= rng.random((len(gaps), self.n_visits - 2)) < share

@@ -20,7 +20,7 @@ from hdrm._contrasts.resolve import resolve
 from hdrm._inference.welch import RowTester
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.effect import Effect
-from hdrm.simulation._scenario import layout_of
+from hdrm.simulation._scenario import population_of
 
 Rows = list[dict[str, Any]]
 
@@ -56,7 +56,7 @@ def rates(pvalues: dict[str, Any]) -> dict[str, float]:
 def welch_at_once(x: Any, setting: Setting, name: str) -> Any:
     """The p-values of `welch` for a stack of data sets, by the code that fills follow-up tables."""
     model = DesignMatrix(np.array(setting.sizes))
-    hypothesis = resolve(layout_of(setting.scenario()), name)
+    hypothesis = resolve(population_of(setting.scenario()).layout, name)
     projected = hypothesis.map_means(x)
     means = model.by_group(projected, 1) / model.sizes[:, None]
     effect, residuals = Effect(model, hypothesis.whole), projected - means[:, model.groups]

@@ -165,6 +165,18 @@ class Pilot:
         effect = directions @ project(of_group(hypothesis.sub, 0), along)
         return (null + effect * math.sqrt(1 - t1 / tested.q)) * self.level_scales
 
+    def require_its_scale(self, population: Population) -> None:
+        """Refuse an effect that no ranks could have. Values from 0 to 1 have an SD of at most ½."""
+        if not self.model.is_bounded:
+            return
+        columns = self.model.design.curves.covariates[:, : len(population.slopes)]
+        if np.ptp(population.means) > 1 or (columns @ population.slopes).std(axis=0).max() > 0.5:
+            raise HDRMError(
+                "The pilot is ranked, so its means are relative effects, which differ by less than "
+                f"1. Give {effect_argument(self.hypothesis)}= on that scale, or plan from the "
+                "design before ranked()."
+            )
+
     def _layout(self, terms: tuple[Term, ...]) -> Layout:
         """It keeps the pilot's own factors, which know their stated order and their baseline."""
         layout = self.model.layout

@@ -206,7 +206,7 @@ class Scenario:
             )
 
         layout = model.layout
-        within = {factor.name: list(factor.levels) for factor in layout.within}
+        within = {factor.name: factor.levels.tolist() for factor in layout.within}
         scenario = cls(layout.group_sizes(), within, means=0 if means is None else means)
         population = pilot.population(scenario._population)
         if given[wanted] is None:
@@ -215,11 +215,7 @@ class Scenario:
             population = replace(population, means=shrunken[0], slopes=shrunken[1][:n_slopes])
         elif slopes is not None:
             population = replace(population, slopes=read_slopes(slopes, layout))
-        if model.is_bounded and np.ptp(population.means) > 1:
-            raise HDRMError(
-                "The pilot is ranked, so its means are relative effects, which differ by less than "
-                "1. Give means= on that scale, or plan from the design before ranked()."
-            )
+        pilot.require_its_scale(population)
         scenario._population, scenario._made_for = population, pilot.hypothesis
         return scenario
 
