@@ -11,7 +11,7 @@ from hdrm._io.labels.layout import Layout
 from hdrm._model.covariates import cells_of_groups
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import listing
-from hdrm._utils.options import Ints, whole_number
+from hdrm._utils.options import Floats, Ints, whole_number
 from hdrm.simulation._arguments import MOST_ENTRIES, one_per_group
 from hdrm.simulation._covariances import Covariance, fraction
 from hdrm.simulation._units import ClusterSize, StatedUnits, Units
@@ -28,8 +28,8 @@ def read_icc(icc: Any, cluster_size: Any) -> float:
 
 
 def unnamed_clustering(layout: Layout) -> Clustering:
-    """Each study fills in its own counts."""
-    return Clustering("", "", np.empty(0, int), layout.sizes)
+    """It stands for one cluster, until each study fills in its own counts."""
+    return Clustering("", "", np.ones(1, int), layout.sizes)
 
 
 def _read_cluster_size(cluster_size: Any, layout: Layout) -> ClusterSize:
@@ -55,13 +55,14 @@ def _read_inside(inside: Any, layout: Layout) -> list[str]:
     return names
 
 
-def read_units(cluster_size: Any, inside: Any, layout: Layout) -> StatedUnits:
+def read_units(cluster_size: Any, inside: Any, scales: Floats, layout: Layout) -> StatedUnits:
     """Subjects are units of one curve."""
     names = _read_inside(inside, layout)
     factors = tuple(factor for factor in layout.between if factor.name not in names)
     return StatedUnits(
         factors,
         cells_of_groups(layout.between, factors),
+        scales,
         _read_cluster_size(cluster_size, layout),
         np.array([covariate.name in names for covariate in layout.covariates], bool),
     )

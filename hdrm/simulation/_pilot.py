@@ -28,9 +28,9 @@ from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count
 from hdrm._utils.options import Floats, Ints
 from hdrm.estimators._base import require_sizes
-from hdrm.simulation._pilot_errors import errors_of_groups, errors_of_regression
+from hdrm.simulation._pilot_errors import covariances_of_groups, scales_and_icc, shape_of_scores
 from hdrm.simulation._population import Population, has_residuals_in_each_unit
-from hdrm.simulation._units import PilotUnits
+from hdrm.simulation._units import Curves, PilotUnits
 
 # The unbiased estimate of tr(Σ²) needs four independent units.
 _FEWEST_UNITS = 4
@@ -62,9 +62,10 @@ def _units(model: FittedModel) -> PilotUnits:
     factors = tuple(each for each in between if is_constant(cells_of_groups(between, (each,))))
     strata = cells_of_groups(between, factors)
     members: list[list[Ints]] = [[] for _ in range(strata.max() + 1)]
-    for curves in np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]):
-        members[strata[groups[curves[0]]]].append(curves)
-    return PilotUnits(factors, strata, groups, _predictors(model), members)
+    for rows in np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1]):
+        members[strata[groups[rows[0]]]].append(rows)
+    curves = Curves(groups, codes, _predictors(model), np.ones(len(groups)))
+    return PilotUnits(factors, strata, curves, members)
 
 
 def _require_enough(model: FittedModel, units: PilotUnits) -> None:
@@ -196,12 +197,18 @@ class Pilot:
         """`plain` has the pilot's groups and measurements. It gets its errors, and its units."""
         population = replace(plain, layout=self._layout(plain.layout.terms))
         if not self.is_regression:
-            errors = errors_of_groups(self.problem, self.level_scales)
-            return replace(population, **errors._asdict())
-        sizes = np.array([len(each) for each in self.units.members])
-        errors = errors_of_regression(self.problem, self._t1, len(sizes), self.level_scales)
-        slopes = np.zeros((self.model.design.n_slopes, plain.layout.width))
-        return replace(population, units=self.units, sizes=sizes, slopes=slopes, **errors._asdict())
+            covariances = covariances_of_groups(self.problem, self.level_scales)
+            return replace(population, covariances=covariances)
+        units = self.units
+        scales, icc = scales_and_icc(self.problem, self._t1)
+        return replace(
+            population,
+            units=replace(units, curves=units.curves._replace(scales=scales)),
+            sizes=np.array([len(each) for each in units.members]),
+            slopes=np.zeros((self.model.design.n_slopes, plain.layout.width)),
+            covariances=[shape_of_scores(self.problem, self.level_scales)] * len(units.members),
+            icc=icc,
+        )
 
 
 def effect_argument(hypothesis: LinearHypothesis) -> str:

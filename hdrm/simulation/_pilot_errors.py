@@ -7,15 +7,15 @@ identity until it matches the unbiased estimate.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from hdrm._contrasts.contrast_set import of_group
 from hdrm._contrasts.operators import Operator
 from hdrm._inference.problem import Problem
-from hdrm._linalg.blocks import Blocks
+from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.passes import projected_rows
+from hdrm._linalg.residual_maker import OffDiagonal
 from hdrm._utils.options import Floats
 from hdrm.simulation._covariances import Covariance, Factored
 
@@ -23,14 +23,10 @@ from hdrm.simulation._covariances import Covariance, Factored
 _SPHERICAL = 1e-9
 # Curves keep a trace of variance of their own, or a contrast inside clusters would have none.
 _LARGEST_ICC = 1 - 1e-9
-
-
-class Errors(NamedTuple):
-    """As in `Population`, in the units of the data."""
-
-    covariances: list[Covariance]
-    scales: Floats
-    icc: float
+# The trend in the variances is a straight line, which stops at this share of their average.
+_LEAST_VARIANCE = 0.05
+# Weights that vary by less than this share are equal, and show no trend.
+_EQUAL_WEIGHTS = 1e-6
 
 
 def _weight_of_sample(unbiased: float, sample: float, spherical: float) -> float:
@@ -68,31 +64,44 @@ def _square_trace(rows: Floats) -> float:
     return float(np.vdot(products, products))
 
 
-def errors_of_groups(pilot: Problem, level_scales: Floats | float) -> Errors:
+def covariances_of_groups(pilot: Problem, level_scales: Floats | float) -> list[Covariance]:
     """Each group's own covariance, for a study of independent subjects without covariates."""
     data, geometry = pilot.model.data, pilot.geometry
     sub = of_group(pilot.hypothesis.sub, 0)
     residuals = projected_rows(data, sub)
     # Fitting covariates takes degrees of freedom that the geometry does not know of.
     scales = data.unit * np.sqrt(pilot.inflation * geometry.dof / data.design.dof)
-    covariances: list[Covariance] = [
+    return [
         _shrunken(residuals[subjects] / math.sqrt(dof), square, sub, scale, level_scales)
         for subjects, dof, square, scale in zip(
             geometry.slices, geometry.dof, geometry.u2, scales, strict=True
         )
     ]
-    return Errors(covariances, np.ones(len(covariances)), 0.0)
 
 
-def _squared_correlation(blocks: Blocks, rows: Floats, norms: Floats) -> float:
-    """Σ (row_i'row_j)² over Σ norm_i norm_j, for the pairs of rows from different units."""
-    own, of_units = blocks.of(rows, rows), blocks.sum_rows(norms)
-    pairs = of_units.sum() ** 2 - of_units @ of_units
-    return float((_square_trace(rows) - own @ own) / pairs)
+def _kappa(design: DesignMatrix, roots: Floats, residuals: Floats, scores: Floats) -> float:
+    """κ = tr Σ² / tr² Σ, from the squared inner products of the `scores` of different units.
+
+    The scores are `roots` times the residuals. For normal errors, the sum of those squares over
+    that of the products of squared norms is near ((1 + λ)κ + λ) / (1 + 2λκ). Here λ is the same
+    ratio for MΩM: what fitting alone makes the units share, given their own variances Ω.
+    """
+    blocks, maker = design.blocks, design.residual_maker
+    own = blocks.of(scores, scores)
+    norms = blocks.sum_entries(own * blocks.identity)
+    pairs = norms.sum() ** 2 - norms @ norms
+    seen = (_square_trace(scores) - own @ own) / pairs
+
+    variances, _ = maker.matching(blocks.of(residuals, residuals))
+    basis, partner = (blocks.times(roots, part) for part in (maker.basis, maker.partner(variances)))
+    shared = OffDiagonal(blocks, np.hstack([basis, partner]), np.hstack([partner, basis]))
+    from_fit = shared.traces()[0].item() / pairs
+    divisor = 1 + from_fit - 2 * from_fit * seen
+    return float((seen - from_fit) / divisor) if divisor > 0 else 1.0
 
 
-def _shape_of_scores(pilot: Problem, level_scales: Floats | float) -> Factored:
-    """The covariance of the tested estimate over the measurements, with a trace of 1.
+def shape_of_scores(pilot: Problem, level_scales: Floats | float) -> Factored:
+    """The covariance of the tested estimate over the measurements, with a trace of one working unit.
 
     It can be far from that of one curve. In a mean of many trials, for example, their noise has
     averaged out, and the smooth differences between subjects are left.
@@ -100,43 +109,56 @@ def _shape_of_scores(pilot: Problem, level_scales: Floats | float) -> Factored:
     design, sub = pilot.effect.design, of_group(pilot.hypothesis.sub, 0)
     blocks, weights = design.blocks, pilot.effect.robust_weights
     roots = blocks.on_eigenvalues(lambda values: np.sqrt(np.maximum(values, 0)), weights)
-    scores = blocks.times(roots, projected_rows(pilot.model.data, sub))
-    scores /= np.linalg.norm(scores)
-    seen = _squared_correlation(blocks, scores, np.einsum("jt,jt->j", scores, scores))
-
-    # Fitting correlates the scores of different units, by the λ that M gives them. For normal
-    # errors with κ = tr Σ² / tr² Σ, the ratio seen is then near ((1 + λ)κ + λ) / (1 + 2λκ).
-    fitted = blocks.times(roots, design.orthonormal())
-    variances = blocks.congruent(roots, design.residual_maker.own)[blocks.identity > 0]
-    from_fit = _squared_correlation(blocks, fitted, variances)
-    divisor = 1 + from_fit - 2 * from_fit * seen
-    kappa = (seen - from_fit) / divisor if divisor > 0 else 1.0
+    residuals = projected_rows(pilot.model.data, sub)
+    scores = blocks.times(roots, residuals)
+    norm = np.linalg.norm(scores)
+    scores /= norm
+    kappa = _kappa(design, roots, residuals / norm, scores)
     return _shrunken(scores, kappa, sub, pilot.model.data.unit, level_scales)
 
 
-def errors_of_regression(
-    pilot: Problem, t1: float, n_strata: int, level_scales: Floats | float
-) -> Errors:
-    """Errors that give the tested estimate the pilot's sandwich variance, `t1`.
+def _variances(curves: DesignMatrix, squares: Floats, weights: Floats) -> Floats:
+    """Each curve's variance: its group's, times a trend in the curve's weight in the test.
 
-    The groups' variances and the correlation in clusters are the pilot's. All are then scaled by
-    one factor. It makes up for what they leave out, such as a variance that follows a predictor,
-    an effect that varies from cluster to cluster, or missing values.
+    The trend catches a variance that follows a predictor, as far as that matters to the test.
+    `squares` has the squared residuals and `weights` the squared weights, both as (curves,).
     """
-    design, curves = pilot.effect.design, pilot.model.data.curves
-    residuals = projected_rows(curves, pilot.hypothesis.sub)
+
+    def relative(values: Floats) -> Floats:
+        means = curves.group_means(values[:, None])[curves.groups, 0]
+        return np.divide(values, means, out=np.ones(curves.n), where=means > 0)
+
+    line = np.column_stack([np.ones(curves.n), relative(weights)])
+    trend = line @ np.linalg.lstsq(line, relative(squares / curves.hc2_divisors), _EQUAL_WEIGHTS)[0]
+    of_groups = curves.variances(curves.by_group(squares))
+    return of_groups[curves.groups] * np.maximum(trend, _LEAST_VARIANCE)
+
+
+def _icc(design: DesignMatrix, residuals: Floats) -> float:
+    """One less the share of the curves' variance that lies inside clusters."""
+    dof_inside = len(residuals) - len(design.blocks)
+    if not dof_inside:
+        return 0.0
+    total, sums = np.vdot(residuals, residuals), design.sum_curves(residuals)
+    between = np.einsum("ct,ct->c", sums, sums) @ (1 / design.sum_curves(np.ones(len(residuals))))
+    share = (total - between) / dof_inside / (total / design.curves.dof.sum())
+    return float(np.clip(1 - share, 0, _LARGEST_ICC))
+
+
+def scales_and_icc(pilot: Problem, t1: float) -> tuple[Floats, float]:
+    """Each curve's SD, and their correlation in clusters, for the pilot's sandwich variance `t1`.
+
+    Both are estimated from the residuals. One factor on all SDs then makes up for what they leave
+    out, such as an effect that varies from cluster to cluster, or missing values.
+    """
+    design, curves = pilot.effect.design, pilot.effect.design.curves
+    residuals = projected_rows(pilot.model.data.curves, pilot.hypothesis.sub)
+    weights = curves.weights(pilot.effect.rows).T
     squares = np.einsum("jt,jt->j", residuals, residuals)
-    sds = np.sqrt(curves.design.variances(curves.design.by_group(squares)))
+    sds = np.sqrt(_variances(curves, squares, np.einsum("jc,jc->j", weights, weights)))
+    icc = _icc(design, residuals)
 
-    icc, dof_inside = 0.0, curves.design.n - len(design.blocks)
-    if dof_inside:
-        sums = design.sum_curves(residuals)
-        between = np.einsum("ct,ct->c", sums, sums) @ (1 / design.sum_curves(np.ones(len(squares))))
-        inside = (squares.sum() - between) / dof_inside
-        icc = float(np.clip(1 - inside * curves.design.dof.sum() / squares.sum(), 0, _LARGEST_ICC))
-
-    weights = curves.design.weights(pilot.effect.rows).T * sds[curves.design.groups, None]
-    shared = design.sum_curves(weights)
-    implied = design.n * ((1 - icc) * np.vdot(weights, weights) + icc * np.vdot(shared, shared))
-    shape = _shape_of_scores(pilot, level_scales)
-    return Errors([shape] * n_strata, sds * math.sqrt(t1 / implied), icc)
+    own = weights * sds[:, None]
+    shared = design.sum_curves(own)
+    implied = design.n * ((1 - icc) * np.vdot(own, own) + icc * np.vdot(shared, shared))
+    return sds * math.sqrt(t1 / implied), icc

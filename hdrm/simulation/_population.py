@@ -74,7 +74,6 @@ class Population:
         The number of units, and the covariance of one curve.
     means, slopes : (groups or slopes, measurements)
         The model's coefficients.
-    scales : (groups,)
     icc
         The share of a curve's covariance that it has in common with its cluster.
     """
@@ -85,7 +84,6 @@ class Population:
     means: Floats
     slopes: Floats
     covariances: list[Covariance]
-    scales: Floats
     icc: float
     errors: str | Callable[[np.random.Generator, tuple[int, int]], Any]
     missing: Missing | Departures
@@ -173,11 +171,10 @@ class Population:
         return rng.standard_normal(shape)
 
     def _draw_errors(
-        self, rng: np.random.Generator, stratum: int, groups: Ints, units: Ints
+        self, rng: np.random.Generator, stratum: int, units: Ints, scales: Floats
     ) -> Floats:
         """For the curves of a stratum. Reordering the draws would change every seeded study."""
         n_units, units = int(self.sizes[stratum]), units - units.min()
-        scales = self.scales[groups]
         if self.errors == "heavy":
             # One divisor for each unit makes a multivariate t; df - 2 keeps its variance at 1.
             scales = scales * np.sqrt((_HEAVY_DF - 2) / rng.chisquare(_HEAVY_DF, n_units))[units]
@@ -209,7 +206,7 @@ class Population:
         values = np.empty((of_curves.n, self.layout.width))
         for stratum in range(len(self.sizes)):
             rows = np.flatnonzero(strata == stratum)
-            values[rows] = self._draw_errors(rng, stratum, curves.groups[rows], curves.units[rows])
+            values[rows] = self._draw_errors(rng, stratum, curves.units[rows], curves.scales[rows])
         if isinstance(self.missing, Departures):
             values[self.missing.missing(values, of_curves, rng)] = np.nan
         elif self.has_missing:

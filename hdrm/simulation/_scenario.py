@@ -125,7 +125,7 @@ class Scenario:
             covariates=stated_covariates(slopes, layout),
             clustering=None if cluster_size is None else unnamed_clustering(layout),
         )
-        units = read_units(cluster_size, inside, layout)
+        units = read_units(cluster_size, inside, read_scales(scales, layout), layout)
         sizes, covariances = by_stratum(units, layout.sizes, read_covariances(covariance, layout))
         self._population = Population(
             layout=layout,
@@ -134,7 +134,6 @@ class Scenario:
             means=read_profiles("means", means, layout),
             slopes=read_slopes(slopes, layout),
             covariances=covariances,
-            scales=read_scales(scales, layout),
             icc=read_icc(icc, cluster_size),
             errors=errors if callable(errors) else one_of("errors", errors, _ERRORS),
             missing=read_missing(missing, layout),

@@ -32,11 +32,14 @@ class Curves(NamedTuple):
         The units are numbered from 0 without holes, one stratum after another.
     predictors : (curves, columns)
         The columns of one covariate after another, before any product with the groups.
+    scales : (curves,)
+        The factor on each curve's errors.
     """
 
     groups: Ints
     units: Ints
     predictors: Floats
+    scales: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +61,12 @@ def _require_room(counts: Ints, n_columns: int) -> None:
 
 @dataclass(frozen=True, eq=False)
 class StatedUnits(Units):
-    """The predictors are standard normal. `is_inside` marks those drawn anew for each curve."""
+    """The predictors are standard normal. `is_inside` marks those drawn anew for each curve.
 
+    `scales` has one for each group.
+    """
+
+    scales: Floats
     cluster_size: ClusterSize
     is_inside: Mask
 
@@ -85,19 +92,18 @@ class StatedUnits(Units):
         groups = np.arange(len(by_group)).repeat([len(each) for each in by_group])
         predictors = rng.standard_normal((sizes.sum(), n_predictors))[units]
         predictors[:, self.is_inside] = rng.standard_normal((len(units), self.is_inside.sum()))
-        return Curves(groups, units, predictors)
+        return Curves(groups, units, predictors, self.scales[groups])
 
 
 @dataclass(frozen=True, eq=False)
 class PilotUnits(Units):
-    """Copies of the pilot's units. `members` has the curves of each unit, for each stratum.
+    """Copies of the pilot's units. `members` has each unit's rows of `curves`, for each stratum.
 
     All are copied equally often, as far as the size allows. Independent draws would unbalance a
     crossover, and would often lose a rare level of a covariate.
     """
 
-    groups: Ints
-    predictors: Floats
+    curves: Curves
     members: list[list[Ints]]
 
     def draw(self, sizes: Ints, rng: np.random.Generator) -> Curves:
@@ -107,7 +113,7 @@ class PilotUnits(Units):
             copies += of_stratum * rounds
             copies += [of_stratum[i] for i in rng.choice(len(of_stratum), rest, replace=False)]
         counts = np.array([len(curves) for curves in copies])
-        _require_room(counts, self.predictors.shape[1])
-        curves, units = np.concatenate(copies), np.arange(len(copies)).repeat(counts)
-        order = np.argsort(self.groups[curves], kind="stable")
-        return Curves(self.groups[curves[order]], units[order], self.predictors[curves[order]])
+        _require_room(counts, self.curves.predictors.shape[1])
+        rows, units = np.concatenate(copies), np.arange(len(copies)).repeat(counts)
+        order = np.argsort(self.curves.groups[rows], kind="stable")
+        return Curves(*(field[rows[order]] for field in self.curves))._replace(units=units[order])
