@@ -75,7 +75,7 @@ CASES = {
     "slope": (lambda: subjects(30, 40), "age"),
     "slopes by group over time": (lambda: subjects(40, 40, slope=0.25), "group:age:time"),
     "inside clusters": (lambda: trials(12, 30, slope=0.6), "rt"),
-    "with missing values": (lambda: trials(12, 5, slope=0.6, missing=0.3), "rt"),
+    "with missing values": (lambda: trials(12, 5, slope=1, missing=0.3), "rt"),
     "crossover": (crossover, "drug"),
     "spline": (lambda: crossover(24, "bs(age, 4)"), "bs(age, 4)"),
 }
