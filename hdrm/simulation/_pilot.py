@@ -181,7 +181,7 @@ class Pilot:
     def _layout(self, terms: tuple[Term, ...]) -> Layout:
         """It keeps the pilot's own factors, which know their stated order and their baseline."""
         layout = self.model.layout
-        needs_welch = layout.covariates or not self.model.is_plain
+        needs_welch = self.model.design.is_regression or not self.model.is_plain
         return replace(
             layout,
             between=layout.between if layout.n_groups > 1 or self.is_regression else (),

@@ -125,6 +125,9 @@ class Scenario:
             covariates=stated_covariates(slopes, layout),
             clustering=None if cluster_size is None else unnamed_clustering(layout),
         )
+        if layout.covariates or layout.clustering:
+            # A search for a sample size starts at the smallest groups that the method takes.
+            layout = replace(layout, default_method="welch")
         units = read_units(cluster_size, inside, read_scales(scales, layout), layout)
         sizes, covariances = by_stratum(units, layout.sizes, read_covariances(covariance, layout))
         self._population = Population(

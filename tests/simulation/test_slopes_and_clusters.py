@@ -112,6 +112,7 @@ def test_sample_size_counts_clusters():
     # The t test needs 13 clusters in each group.
     assert plan.group_sizes.tolist() == pytest.approx([13, 13], abs=2)
     assert plan.nobs == plan.group_sizes.sum()
+    assert plan.curve.index[0] == 6
     assert "clusters" in repr(plan)
 
 
