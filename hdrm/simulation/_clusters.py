@@ -29,7 +29,7 @@ def read_icc(icc: Any, cluster_size: Any) -> float:
 
 def unnamed_clustering(layout: Layout) -> Clustering:
     """It stands for one cluster, until each study fills in its own counts."""
-    return Clustering("", "", np.ones(1, int), layout.sizes)
+    return Clustering("", "", np.ones(1, int), layout.sizes, layout.width == 1)
 
 
 def _read_cluster_size(cluster_size: Any, layout: Layout) -> ClusterSize:

@@ -101,7 +101,7 @@ def _kappa(design: DesignMatrix, roots: Floats, residuals: Floats, scores: Float
 
 
 def shape_of_scores(pilot: Problem, level_scales: Floats | float) -> Factored:
-    """The covariance of the tested estimate over the measurements, with a trace of one working unit.
+    """The covariance of the tested estimate over the measurements, at a trace of 1.
 
     It can be far from that of one curve. In a mean of many trials, for example, their noise has
     averaged out, and the smooth differences between subjects are left.

@@ -94,11 +94,6 @@ class Population:
         return replace(self.layout, between=self.units.factors, sizes=self.sizes)
 
     @property
-    def noun(self) -> str:
-        """What `sizes` counts."""
-        return self.layout.clustering.noun if self.layout.clustering else "subject"
-
-    @property
     def is_regression(self) -> bool:
         return bool(self.layout.covariates) or self.layout.clustering is not None
 
@@ -151,11 +146,12 @@ class Population:
             curves = self.units.draw(self.sizes, rng)
             if (design := self._design(curves)) is not None:
                 return curves, design
+        noun = self.layout.cluster_noun
         coefficients = count(self.layout.n_groups + len(self.slopes), "coefficient")
         raise TooSmallError(
-            f"A study of {count(int(self.sizes.sum()), self.noun)}, in groups of "
+            f"A study of {count(int(self.sizes.sum()), noun)}, in groups of "
             f"{self.sizes.tolist()}, is too small to test a model with {coefficients}. Simulate "
-            f"more {self.noun}s, or leave out a predictor or an interaction."
+            f"more {noun}s, or leave out a predictor or an interaction."
         )
 
     def _innovations(self, rng: np.random.Generator, n_curves: int, n_each: int) -> Floats:
@@ -198,10 +194,10 @@ class Population:
         return replace(self.layout, sizes=design.curves.sizes, clustering=clustering)
 
     def draw(self, rng: np.random.Generator) -> Study:
-        self._require_memory(self.sizes, self.noun)
+        self._require_memory(self.sizes, self.layout.cluster_noun)
         curves, design = self._draw_curves(rng)
         of_curves, strata = design.curves, self.units.strata[curves.groups]
-        self._require_memory(np.bincount(strata), "curve")
+        self._require_memory(np.bincount(strata), self.layout.curve_noun)
 
         values = np.empty((of_curves.n, self.layout.width))
         for stratum in range(len(self.sizes)):

@@ -134,9 +134,8 @@ def sample_size(
     least = _least_group_size(scenario, resolved, options)
     most = int(max_nobs / proportions.sum())
     if most < least:
-        raise HDRMError(
-            f"max_nobs={max_nobs} leaves fewer than {least} {population.noun}s for some group."
-        )
+        units = f"{layout.cluster_noun}s"
+        raise HDRMError(f"max_nobs={max_nobs} leaves fewer than {least} {units} for some group.")
 
     def resized(smallest: int) -> Scenario:
         return scenario.with_sizes(np.round(proportions * smallest))
