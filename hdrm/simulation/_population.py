@@ -29,6 +29,7 @@ from hdrm._utils.formatting import count
 from hdrm._utils.options import Floats, Ints
 from hdrm.simulation._covariances import Covariance
 from hdrm.simulation._missing import Departures, Missing, draw_missing
+from hdrm.simulation._origin import origin_of
 from hdrm.simulation._units import Curves, Units
 
 # The degrees of freedom of the multivariate t behind errors="heavy".
@@ -48,10 +49,11 @@ class TooSmallError(HDRMError):
 
 
 class Study(NamedTuple):
-    """`values` is (curves, measurements), in group order and with NaN where missing."""
+    """`predictors` is as in `Curves`. `values` is (curves, measurements), with NaN if missing."""
 
     layout: Layout
     design: DesignMatrix
+    predictors: Floats
     values: Floats
 
 
@@ -211,16 +213,17 @@ class Population:
             values[group] += mean
         if of_curves.n_slopes:
             values += of_curves.covariates @ self.slopes
-        return Study(self._layout_of(curves, design), design, values)
+        return Study(self._layout_of(curves, design), design, curves.predictors, values)
 
     def fit(self, study: Study, visits: str | None) -> FittedModel:
         """Any missing values are imputed along `visits`, or kept for None."""
-        layout, design, values = study
+        layout, design, predictors, values = study
+        origin = origin_of(layout, predictors)
         curves, ids = design.curves, pd.RangeIndex(len(values))
         if not self.has_missing:
             shaped = values.reshape(curves.n, *map(len, layout.within))
             data = Measurements(shaped, curves.groups, curves.n_groups, curves.covariates)
-            return FittedModel(layout, for_design(data, design), ids)
+            return FittedModel(layout, for_design(data, design), ids, origin=origin)
         layout = replace(layout, visits=visits)
         if layout.is_mar:
             _require_predictable(values, layout, design)
@@ -231,7 +234,7 @@ class Population:
                 f"A simulated study has too few values to fit its model: {error.example}. "
                 "Simulate larger groups or fewer missing values."
             ) from None
-        return replace(model, notes=tuple(missing_notes(model.of_curves)))
+        return replace(model, notes=tuple(missing_notes(model.of_curves)), origin=origin)
 
 
 def _require_predictable(values: Floats, layout: Layout, design: DesignMatrix) -> None:

@@ -283,11 +283,13 @@ class Scenario:
             One row per curve, one group after another, and one axis per within factor. Missing
             values are NaN. Only `generate` has the predictors and clusters.
         """
-        layout, _, values = self._population.draw(generator(rng))
+        layout, *_, values = self._population.draw(generator(rng))
         return values.reshape(len(values), *map(len, layout.within))
 
     def generate(self, rng: Seed = None, *, missing: str | None = None) -> RepeatedMeasuresDesign:
         """Draw one study, ready to test. It has the data that `sample` gives for the same seed.
+
+        Predictors from a pilot are its coded columns, such as those of a spline, less their means.
 
         Parameters
         ----------

@@ -109,6 +109,12 @@ def test_sizes_count_the_clusters_of_the_factors_that_are_constant_in_them():
     assert plan.nobs <= 16
 
 
+def test_a_study_has_the_coefficients_of_its_pilot():
+    pilot = crossover(24, "bs(age, 4) + C(period)")
+    study = Scenario.from_pilot(pilot, "drug").with_sizes(20).generate(0)
+    assert study.fit().params.shape == pilot.fit().params.shape
+
+
 def test_slopes_are_in_the_units_of_the_pilot():
     slopes = {"group:age": [[0.2], [-0.3]]}
     scenario = Scenario.from_pilot(subjects(30), "group:age", slopes=slopes)

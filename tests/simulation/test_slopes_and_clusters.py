@@ -106,6 +106,16 @@ def test_slopes_follow_their_labels():
     assert study.test("bmi").conf_int()["estimate"].item() == pytest.approx(4, abs=1e-3)
 
 
+@quiet
+def test_a_study_can_be_fitted_and_predicted():
+    scenario = Scenario({"a": 9, "b": 9}, 1, slopes={"group:age": [[1], [3]]}, scales=1e-6)
+    fit = scenario.generate(0).fit()
+    slopes = fit.params.loc[["age", "group[T.b]:age"]]
+    np.testing.assert_allclose(slopes, [[1], [2]], atol=1e-4)
+    at_two_ages = fit.predict({"group": ["b", "b"], "age": [0, 0.5]})
+    np.testing.assert_allclose(np.diff(at_two_ages, axis=0), 1.5, atol=1e-4)
+
+
 def test_sample_size_counts_clusters():
     scenario = Scenario([1, 1], 1, means=[[0], [0.8]], cluster_size=10, icc=0.4)
     plan = sample_size(scenario, "group", n_simulations=150, rng=0)
