@@ -22,7 +22,7 @@ from hdrm._inference.problem import Problem
 from hdrm._inference.welch import WelchMethod
 from hdrm._io.labels.layout import Layout, Term, cell_labels
 from hdrm._linalg.clusters import ClusterDesign
-from hdrm._model.covariates import cells_of_groups, columns_in_groups
+from hdrm._model.covariates import cells_of_groups
 from hdrm._model.fitted import FittedModel
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count
@@ -37,16 +37,17 @@ _FEWEST_UNITS = 4
 
 
 def _predictors(model: FittedModel) -> Floats:
-    """The covariates' centred columns before their products with the groups, (curves, columns)."""
+    """The centred columns as coded, (curves, columns). This undoes `columns_in_groups`."""
     layout, design = model.layout, model.design.curves
     parts = [np.empty((design.n, 0))]
     for covariate in layout.covariates:
         start, stop = covariate.slopes.start, covariate.slopes.stop
         shape = (design.n, -1, len(covariate.factor))
         columns = design.covariates[:, start - design.n_groups : stop - design.n_groups]
-        ones = np.ones((design.n, len(covariate.factor)))
-        of_cells = columns_in_groups(covariate, layout.between, design.groups, ones).reshape(shape)
-        parts.append((columns.reshape(shape) * of_cells).sum(axis=1) / (of_cells**2).sum(axis=1))
+        by_cell = covariate.by_cell[cells_of_groups(layout.between, covariate.by)[design.groups]]
+        inverse = by_cell / (by_cell**2).sum(axis=1, keepdims=True)
+        orthonormal = np.einsum("js,jsc->jc", inverse, columns.reshape(shape))
+        parts.append(orthonormal @ covariate.to_orthonormal)
     return np.hstack(parts)
 
 

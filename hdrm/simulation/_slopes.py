@@ -57,7 +57,7 @@ def stated_covariates(slopes: Any, layout: Layout) -> tuple[Covariate, ...]:
                 slopes=slice(start, start + n_cells),
                 by=by,
                 interactions=tuple(full_factorial([factor.name for factor in by])),
-                grid=np.eye(n_cells),
+                by_cell=np.eye(n_cells),
                 to_orthonormal=np.ones((1, 1)),
             )
         )
@@ -77,8 +77,8 @@ def _coefficients(
     rows = replace(layout, between=named, sizes=np.ones(math.prod(map(len, named)), int))
     stated = read_profiles(f"slopes[{term!r}]", given, rows)
     slopes = stated[cells_of_groups(of_slopes.between, named)]
-    # The columns of the grid are orthonormal.
-    coefficients = covariate.grid.T @ slopes
+    # This undoes the grid, since the columns of `by_cell` are orthonormal.
+    coefficients = np.kron(covariate.by_cell.T, covariate.to_orthonormal) @ slopes
     if np.abs(covariate.grid @ coefficients - slopes).max() > _ROUNDING * np.abs(slopes).max():
         raise HDRMError(f"slopes[{term!r}] has an interaction that the pilot's model leaves out.")
     return np.asarray(coefficients)

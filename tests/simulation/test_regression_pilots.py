@@ -115,6 +115,19 @@ def test_a_study_has_the_coefficients_of_its_pilot():
     assert study.fit().params.shape == pilot.fit().params.shape
 
 
+def test_a_study_of_the_pilots_size_has_its_columns_and_the_stated_slopes():
+    data = table(24).assign(site=lambda rows: rows["id"] % 3)
+    pilot = RepeatedMeasuresDesign.from_formula(
+        "y ~ sex * drug * time | id/period", data, covariates="(sex + drug) * C(site)"
+    )
+    slopes = {"drug:site": [[1e5], [2e5], [3e5], [6e5]]}
+    study = Scenario.from_pilot(pilot, "drug:site", slopes=slopes).generate(0)
+    found, expected = study.test("site").conf_int(), pilot.test("site").conf_int()
+    np.testing.assert_allclose(found["estimate"], [2e5, 4e5], rtol=1e-3)
+    # The degrees of freedom of one contrast follow from the design matrix alone.
+    np.testing.assert_allclose(found["df"], expected["df"])
+
+
 def test_slopes_are_in_the_units_of_the_pilot():
     slopes = {"group:age": [[0.2], [-0.3]]}
     scenario = Scenario.from_pilot(subjects(30), "group:age", slopes=slopes)
