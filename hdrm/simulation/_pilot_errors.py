@@ -13,9 +13,9 @@ import numpy as np
 from hdrm._contrasts.contrast_set import of_group
 from hdrm._contrasts.operators import Operator
 from hdrm._inference.problem import Problem
+from hdrm._linalg.blocks import OffDiagonal
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.passes import projected_rows
-from hdrm._linalg.residual_maker import OffDiagonal
 from hdrm._utils.options import Floats
 from hdrm.simulation._covariances import Covariance, Factored
 
