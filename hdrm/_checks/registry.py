@@ -131,11 +131,11 @@ ROW_CHECKS = [
     *EVERY_ROW_CHECKS,
     Check(tails.skewed_row, lambda a: not (_is_published(a) or _resamples(a))),
     Check(tails.understated_variance, lambda a: a.model.biases and not _is_published(a)),
+    Check(regression.pooled_over_covariates, lambda a: _is_regression(a) and _is_pooled(a)),
     Check(
-        regression.pooled_over_covariates,
-        lambda a: _is_regression(a) and _is_pooled(a) and not _resamples(a),
+        resampling.heteroscedastic,
+        lambda a: _found_assuming(*_ONE_VARIANCE)(a) and not _is_pooled(a),
     ),
-    Check(resampling.heteroscedastic, _found_assuming(*_ONE_VARIANCE)),
     Check(standardizing_bias, lambda a: _is_standardized(a) and not _resamples(a)),
 ]
 

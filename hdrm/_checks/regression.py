@@ -18,6 +18,9 @@ from hdrm._utils.options import Floats
 FEWEST_DOF = 5
 # The level at which the variance follows the covariates, and the √f/n from which that matters.
 _COVARIATE_LEVEL, _MANY_DIRECTIONS = 0.01, 0.6
+# In a smaller sample, that test hardly ever sees an SD that differs threefold.
+_FEWEST_TO_CHECK = 10
+_NO_POOLING = "Leave cov_equal= out, to allow for that."
 
 
 def few_dof_among(layout: Layout, dof: float) -> Diagnostic | None:
@@ -92,14 +95,19 @@ def variance_follows_around(row: Row) -> bool:
 
 
 def pooled_over_covariates(row: Row) -> Diagnostic | None:
-    """One variance for all subjects harms a test of slopes, and any test of very many contrasts."""
-    analysis = row.analysis
-    has_many = row.statistics.df_num**0.5 >= _MANY_DIRECTIONS * analysis.model.layout.sizes.min()
-    finds_slopes = row.is_finding and analysis.contrasts.hypothesis.covariate is not None
-    if not ((has_many or finds_slopes) and variance_follows_around(row)):
-        return None
-    return validity_warning(
-        "heteroscedastic",
-        "The subjects' variance depends on the covariates, so this p-value may be far too small. "
-        "Leave cov_equal= out, to allow for that.",
-    )
+    """A test of very many contrasts is in doubt even without a finding."""
+    smallest = row.analysis.model.layout.sizes.min()
+    has_many = row.statistics.df_num**0.5 >= _MANY_DIRECTIONS * smallest
+    if (has_many or row.is_finding) and variance_follows_around(row):
+        return validity_warning(
+            "heteroscedastic",
+            "The subjects' variance depends on the covariates, so this p-value may be far too "
+            f"small. {_NO_POOLING}",
+        )
+    if row.is_finding and row.analysis.model.design.n < _FEWEST_TO_CHECK:
+        return validity_warning(
+            "variances_unchecked",
+            "This p-value needs a variance that does not depend on the covariates, and the "
+            f"subjects are too few to confirm that. {_NO_POOLING}",
+        )
+    return None

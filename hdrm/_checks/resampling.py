@@ -232,5 +232,5 @@ def heteroscedastic(row: Row) -> Diagnostic | None:
     cause = (
         f"the variance depends on the covariates, which {row.analysis.evaluation.resamples} ignore"
     )
-    advice = "Pass resampling='signs', without cov_equal=, or transform the response."
+    advice = "Pass resampling='signs', or transform the response."
     return validity_warning("heteroscedastic", _in_doubt(cause, advice))
