@@ -93,7 +93,7 @@ def pooled_bh(observed, resampled):
         ((9, 11), 1, 1, "c0"),
     ],
 )
-@pytest.mark.ignore_codes("dominant_subject")
+@pytest.mark.ignore_codes("dominant_subject", "few_degrees_of_freedom")
 def test_every_resample_is_a_literal_refit(
     drawn, method, with_missing_values, sizes, n_components, n_slopes, term
 ):

@@ -105,6 +105,7 @@ def test_rotations_have_the_distribution_of_the_literal_ones(sizes, n_slopes, te
 
 
 @pytest.mark.parametrize(("sizes", "n_slopes"), [((4, 5), 0), ((4, 4), 1)])
+@pytest.mark.ignore_codes("few_degrees_of_freedom")
 def test_signs_go_on_both_kinds_of_residual_in_small_groups(sizes, n_slopes):
     codes = groups_of(*sizes)
     covariates, z, contrast = model_of(sizes, n_slopes, "group")
@@ -244,6 +245,7 @@ def test_at_one_location_rotations_give_students_pvalue(alternative):
     assert loc.pvalue == pytest.approx(expected, abs=4 * np.sqrt(expected / 9999))
 
 
+@pytest.mark.ignore_codes("few_degrees_of_freedom")
 def test_a_slope_gets_its_partial_correlation():
     codes, (age, dose) = groups_of(9, 9), normal(2, 18, seed=1)
     x = normal(18, 8) - 4 * age[:, None] * (np.arange(8) == 3) + dose[:, None]
