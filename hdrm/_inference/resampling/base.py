@@ -128,6 +128,10 @@ class Resampling(ABC):
         by_tile = [maps.largest for maps in self.maps_by_tile(tiles, batch)]
         return np.asarray(np.max(by_tile, axis=0))
 
+    def for_maxima(self) -> Resampling:
+        """The method to use where `largest` is wanted and no map is."""
+        return self
+
     def take_tiles(self, fits: list[Any]) -> list[Tile]:
         """A tile for each fit. It empties `fits`, so that the data is never held twice."""
         fits.reverse()

@@ -88,7 +88,9 @@ class Correction(ABC):
         if self.needs_maps:
             maxima = swept.fold(partial(self._from_maps, resampling), "Resampling")
         else:
-            by_block = swept.fold(partial(_largest_statistics, resampling), "Resampling")
+            by_block = swept.fold(
+                partial(_largest_statistics, resampling.for_maxima()), "Resampling"
+            )
             largest = np.max(by_block, axis=0)
             maxima = NullMaxima(largest, np.array([*map(self.scores, largest)]))
         pvalues = resampling.reference(maxima.scores).pvalues(self.scores(values))

@@ -42,6 +42,44 @@ class Rule(NamedTuple):
     no_variance: float
 
 
+class Bound(NamedTuple):
+    """How the coefficients c of `screening` bound F, in single precision.
+
+    Attributes
+    ----------
+    contrasts : (contrasts, coefficients)
+        Rows over c, whose squares add up to Q/N.
+    variances : (coefficients,)
+        The diagonal of Q'ΛQ. The largest is 1.
+    error_of_estimate, error
+        The most that rounding can change the root of Q/N, and that of c'Q'ΛQc.
+    """
+
+    contrasts: Floats
+    variances: Floats
+    error_of_estimate: np.float32
+    error: np.float32
+
+
+class Screened(NamedTuple):
+    """One kind of residual x at one tile: first for the bound, and then for F itself.
+
+    Attributes
+    ----------
+    directions : (subjects, components × locations)
+        x, scaled to a length of one at each location.
+    roots : (locations,)
+        The root of x'Λx on that scale, rounded down.
+    residuals : (locations, components, subjects)
+    totals : (locations,)
+    """
+
+    directions: Floats
+    roots: Floats
+    residuals: Floats
+    totals: Floats
+
+
 class Ladder(NamedTuple):
     """A look-up table that ranks a resampled F among the observed values.
 

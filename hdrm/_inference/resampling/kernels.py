@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from hdrm._inference.resampling.kernel_arguments import Ladder, Rule, Terms
+from hdrm._inference.resampling.kernel_arguments import Bound, Ladder, Rule, Screened, Terms
 from hdrm._utils.compiled import inlined, kernel
 from hdrm._utils.options import Floats, Ints
 
@@ -14,6 +14,8 @@ from hdrm._utils.options import Floats, Ints
 _vectorized = partial(kernel, fastmath={"nnan", "ninf", "nsz", "reassoc", "contract"})
 # A resample can have no variance. This share of the total, plus a constant, keeps its F finite.
 _LEAST_VARIANCE, _TINY = 1e-14, 1e-280
+# The locations that pass a screen wait for their F until there are so many.
+_QUEUE = 16
 
 
 @_vectorized
@@ -102,6 +104,70 @@ def largest_f(terms: Terms, rule: Rule, largest: Floats) -> None:
     for resample in range(len(largest)):
         _one_map(terms, resample, rule, work, values)
         largest[resample] = max(largest[resample], _largest_size(values))
+
+
+@_vectorized
+def _bounds(c: Floats, bound: Bound, roots: Floats, work: Floats) -> tuple[Floats, Floats]:
+    """At least the root of Q/N, and at most that of t1/N. `work` has three rows.
+
+    `c` is (coefficients, components, locations).
+    """
+    estimate, above, below = work[0], work[1], work[2]
+    n_coefficients, n_components, n_locations = c.shape
+    work[:] = 0
+    for component in range(n_components):
+        for i in range(n_coefficients):
+            values, variance = c[i, component], bound.variances[i]
+            for u in range(n_locations):
+                below[u] += variance * values[u] * values[u]
+        for contrast in bound.contrasts:
+            for i in range(n_coefficients):
+                values, entry = c[i, component], contrast[i]
+                for u in range(n_locations):
+                    estimate[u] += entry * values[u]
+            for u in range(n_locations):
+                above[u] += estimate[u] * estimate[u]
+                estimate[u] = 0
+    for u in range(n_locations):
+        above[u] = np.sqrt(above[u]) + bound.error_of_estimate
+        below[u] = roots[u] - np.sqrt(below[u]) - bound.error
+    return above, below
+
+
+@_vectorized
+def _enqueue(tile: Screened, u: int, factors: Floats, queue: Terms, slot: int) -> None:
+    """Write the terms of the location `u` into a slot. `factors` is (forms, subjects)."""
+    queue.totals[0, slot] = tile.totals[u]
+    for component in range(tile.residuals.shape[1]):
+        for form in range(len(factors)):
+            value = 0.0
+            for j in range(factors.shape[1]):
+                value += factors[form, j] * tile.residuals[u, component, j]
+            queue.forms[form, 0, component, slot] = value
+
+
+@_vectorized
+def largest_screened_f(
+    c: Floats, bound: Bound, tile: Screened, factors: Floats, rule: Rule, largest: Floats
+) -> None:
+    """As `largest_f`, by the screen. The first axis of `c` and `factors` has the resamples."""
+    _, n_coefficients, n_components, n_locations = c.shape
+    work = np.empty((3, n_locations), np.float32)
+    forms = np.empty((2 * n_coefficients, 1, n_components, _QUEUE))
+    queue = Terms(forms, np.ones((n_coefficients, _QUEUE)), np.ones((1, _QUEUE)))
+    for resample in range(len(largest)):
+        above, below = _bounds(c[resample], bound, tile.roots, work)
+        u = 0
+        while u < n_locations:
+            # An empty slot has an F of zero.
+            forms[:] = 0.0
+            root, slot = np.sqrt(largest[resample]), 0
+            while u < n_locations and slot < _QUEUE:
+                if above[u] >= root * below[u]:
+                    _enqueue(tile, u, factors[resample], queue, slot)
+                    slot += 1
+                u += 1
+            largest_f(queue, rule, largest[resample : resample + 1])
 
 
 @_vectorized

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from hdrm._inference.normality import HARMFUL_EXCESS
-from hdrm._inference.resampling.base import Resamples, batch_within_cache
+from hdrm._inference.resampling.base import Resamples, Resampling, batch_within_cache
 from hdrm._inference.resampling.kernel_arguments import Terms
 from hdrm._inference.resampling.linear import (
     LinearResampling,
@@ -29,6 +29,7 @@ from hdrm._inference.resampling.pointwise import (
     PointwiseTest,
     effective_sizes,
 )
+from hdrm._inference.resampling.screening import Screen
 from hdrm._inference.resampling.sweep import Swept
 from hdrm._inference.signs import Signs, unpack
 from hdrm._utils.options import Floats, Mask
@@ -149,6 +150,11 @@ class SignFlips(LinearResampling):
         self.n_kinds = 2 if _is_small_sample(test, swept) else 1
         self._allows_for_absence = swept.excess_from_absence(test) >= HARMFUL_EXCESS
 
+    def for_maxima(self) -> Resampling:
+        if self.test.effect.design.is_regression and not self._allows_for_absence:
+            return ScreenedSignFlips(self)
+        return self
+
     def _group_means(self, scaled: Floats) -> list[_Forms]:
         """One form per group involved. `scaled` has the residuals over their group's size."""
         design, involved = self.test.effect.design, self.test.involved
@@ -195,8 +201,33 @@ class SignFlips(LinearResampling):
                 yield Terms(by_form, kind.weights, kind.totals[None])
 
 
+class ScreenedSignFlips(SignFlips):
+    """The same maxima in a regression, by way of `screening`. It gives no maps."""
+
+    def __init__(self, flips: SignFlips) -> None:
+        self.test, self.resamples, self.n_kinds = flips.test, flips.resamples, flips.n_kinds
+        self._screen = Screen.of(self.test)
+
+    def _prepared(self, fit: Any) -> Any:
+        return self._screen.prepared(fit.residuals, _totals(fit))
+
+    def batch_size(self, tile: Any) -> int:
+        n_columns = max(tile.kinds[0].directions.shape[1], 4 * self.test.effect.design.n)
+        return batch_within_cache(len(self._screen.basis) * n_columns // 2)
+
+    def largest(self, tiles: list[Any], batch: slice) -> Floats:
+        largest, signs = self._no_maxima(batch), self.resamples.signs(batch)
+        for kind, of_kind in enumerate(largest):
+            screened = [tile.kinds[kind] for tile in tiles]
+            self._screen.raise_maxima(screened, signs, self._rule, of_kind)
+        return largest
+
+
 class IncompleteSignFlips(SignFlips):
     """Each location has its own weights, so these go into the matrices of the forms."""
+
+    def for_maxima(self) -> Resampling:
+        return self
 
     def _prepared(self, fit: Any) -> _Residuals:
         assert isinstance(fit, IncompleteFit)
