@@ -176,6 +176,10 @@ class Sandwich:
         root = np.broadcast_to(dof_shares, len(b)) ** -0.25
         t1, t2 = np.sum(e * (self.x @ self.x.T)), kappa * trace_of_power(b @ omega, 2)
         noise = kappa * trace_of_power(e @ (omega * np.outer(root, root)), 2)
+        if self.is_clustered:
+            omega, of_model = self.w, t2
+            t2 = kappa * trace_of_power(b @ omega, 2)
+            noise *= t2 / of_model
         t3 = max(kappa3 * trace_of_power(b @ omega, 3), t2**2 / np.trace(b @ omega))
         return f_test(np.sum((self.r @ self.x) ** 2), t1, t2, t3, noise)
 

@@ -1,4 +1,4 @@
-"""The traces of `welch` for several contrasts within subjects, in a regression or with clusters.
+"""The traces of `welch` for several contrasts, in a regression or with clusters.
 
 No two subjects need to have the same variance. The symbols and the numbered steps are those of
 "Regression and clusters" in the methods page. A subject without a cluster is its own. B is scaled
@@ -201,6 +201,8 @@ class Sandwich:
 
     def _shapes(self, residuals: Floats, effects: Floats, rank: int) -> tuple[Floats, Floats]:
         """Step 3: κ and κ3, each (tests,), for `rank` contrasts within subjects."""
+        if rank == 1:
+            return np.ones(len(residuals)), np.ones(len(residuals))
         blocks, c, fit = self._blocks, self._c, self._null_fit(residuals, effects)
         # In units of the null residuals, a large effect cannot take the cubes out of range.
         sizes = np.sqrt(sum_of_products(fit.residuals, fit.residuals))[:, None, None]
@@ -231,6 +233,12 @@ class Sandwich:
         by_groups *= ratio_or_zero(own @ self._own, by_groups @ self._own)[:, None]
         return by_groups + weight[:, None] * (own - by_groups)
 
+    def _powers(self, covariance: Floats) -> tuple[Floats, Floats]:
+        """tr (BΩ)² and tr (BΩ)³, for the Ω in `covariance`."""
+        of_contrasts = self._loadings.T @ self._blocks.times(covariance, self._loadings)
+        square = trace_of_product(of_contrasts, of_contrasts)
+        return square, trace_of_product(of_contrasts @ of_contrasts, of_contrasts)
+
     def traces(self, residuals: Floats, effects: Floats, dof_shares: Floats, rank: int) -> Traces:
         """Step 5. `dof_shares` is (tests or 1, groups), as in `FittedModel.dof_shares`."""
         blocks, design = self._blocks, self._design
@@ -245,15 +253,21 @@ class Sandwich:
             self._robust_weights - self._unbiased_weights
         )
 
-        of_contrasts = self._loadings.T @ blocks.times(covariance, self._loadings)
-        square = trace_of_product(of_contrasts, of_contrasts)
-        cube = trace_of_product(of_contrasts @ of_contrasts, of_contrasts)
-        t1, t2 = np.einsum("be,be->b", weights, products), kappa * square
+        t1 = np.einsum("be,be->b", weights, products)
         # Beside a subject of high leverage, E1 can give a negative t1. That of E2 is 1, and the
         # noise stays that of E, which leaves such a test few degrees of freedom.
         t1 = np.where(t1 > 0, t1, 1.0)
         noisy = covariance / np.sqrt(dof_shares[:, design.groups[blocks.row_of_entry]])
         noise = kappa * self._maker.square_trace(weights, noisy)
+
+        square, cube = self._powers(covariance)
+        if design.has_clusters:
+            # Ω is near independence, but a cluster's curves may correlate in any way, as with
+            # random slopes. So W tells how the contrasts correlate, and e follows t2.
+            of_model = square
+            square, cube = self._powers(blocks.congruent(self._maker.adjustment, products))
+            noise *= ratio_or_zero(square, of_model)
+        t2 = kappa * square
         t3 = np.maximum(kappa3 * cube, t2**2)
         return Traces(unit * self._trace, t1, t2, t3, noise, square, cube)
 

@@ -3,7 +3,7 @@
 It takes the size of each covariance from the ordinary residuals, and its shape from those under
 the null hypothesis. It tests many rows at once, and a single test is the case of one row. The
 symbols are those of "Welch" in the methods page. Regressions and clusters take their traces from
-`sandwich`, unless each row has one contrast within subjects.
+`sandwich`, unless one variance for each group tells them.
 """
 
 from __future__ import annotations
@@ -207,7 +207,14 @@ class RowTester:
     @property
     def uses_sandwich(self) -> bool:
         """Whether each subject's or cluster's own variance enters the higher traces."""
-        return self.effect.design.is_regression and not (self.is_univariate or self.cov_equal)
+        effect = self.effect
+        if effect.design.has_clusters and effect.between.whole.rank > 1:
+            return True
+        return effect.design.is_regression and not (self.is_univariate or self.cov_equal)
+
+    @property
+    def needs_only_sums(self) -> bool:
+        return self.is_univariate and not self.uses_sandwich
 
     @cached_property
     def weights(self) -> Weights:
@@ -215,7 +222,7 @@ class RowTester:
 
     @cached_property
     def sandwich(self) -> Sandwich:
-        return Sandwich(self.effect)
+        return Sandwich(self.effect, is_corrected=False if self.is_univariate else None)
 
     def sums(self, residuals: Floats, dof_shares: Floats) -> ResidualSums:
         """From the residuals, as (subjects, contrasts, rows)."""
@@ -275,7 +282,7 @@ class RowTester:
         return tests if is_tested.all() else tests.only_where(is_tested)
 
     def from_sums(self, coefficients: Floats, sums: ResidualSums, tolerance: Any) -> WelchTests:
-        """For univariate rows, which need no single subject's residuals."""
+        """For a tester that `needs_only_sums`."""
         return self._tests(coefficients, self.traces(sums, None), sums, tolerance)
 
     @cached_property
@@ -298,13 +305,14 @@ class RowTester:
     ) -> WelchTests:
         """`residuals` is (rows, subjects, contrasts)."""
         sums = self.sums(residuals.transpose(1, 2, 0), dof_shares)
-        if self.is_univariate:
+        if self.needs_only_sums:
             return self.from_sums(coefficients, sums, tolerance)
 
         # The shapes need N x N products for each row, so the rows go in stacks.
         effect = self.effect
         n_subjects = int(effect.design.sizes[shape_groups(effect, self.cov_equal)].sum())
-        step = max(_STACK_SIZE // (n_subjects * max(n_subjects, residuals.shape[2])), 1)
+        width = effect.design.n_coefficients if self.is_univariate else n_subjects
+        step = max(_STACK_SIZE // (n_subjects * max(width, residuals.shape[2])), 1)
         parts = []
         for start in range(0, len(residuals), step):
             rows = slice(start, start + step)

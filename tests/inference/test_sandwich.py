@@ -232,9 +232,9 @@ def test_clusters_of_one_curve_in_one_group_are_plain_subjects():
     plain, single = (
         Study(Model((), ("age", "site"), {}, flag), [1] * 30) for flag in (False, True)
     )
-    pd.testing.assert_frame_equal(
-        single.design().anova_table(), plain.design().anova_table(), rtol=1e-7
-    )
+    # For the several columns of "site", clusters take the shape from their own residuals.
+    tables = (study.design().anova_table().loc[["t", "age", "age:t"]] for study in (single, plain))
+    pd.testing.assert_frame_equal(*tables, rtol=1e-7)
     located = [study.design().locate("age", n_resamples=19, rng=1) for study in (single, plain)]
     assert_close(*(loc.table[["statistic", "pvalue", "se"]] for loc in located))
 
@@ -248,6 +248,24 @@ def test_two_curves_of_each_cluster_give_the_paired_t_test(covariates):
     theirs = stats.ttest_rel(*y.T)
     assert_close(f_numbers(res), [theirs.statistic**2, 1, 10, theirs.pvalue])
     assert_close(res.conf_int()[["lower", "upper"]], [theirs.confidence_interval()])
+
+
+def test_a_factor_inside_clusters_has_the_epsilon_of_greenhouse_and_geisser():
+    y = np.random.default_rng(0).normal(size=(14, 6)).cumsum(axis=1)
+    res = Design(y.reshape(-1, 1), np.tile(range(6), 14), clusters=np.arange(14).repeat(6)).test(
+        "group"
+    )
+    values = np.linalg.eigvalsh(np.cov(y - y.mean(axis=1, keepdims=True), rowvar=False))
+    assert_close(res.traces[1] / res.traces[0] ** 2, np.sum(values**2) / values.sum() ** 2)
+    assert_close(res.df_denom / res.df_num, 13)
+
+
+def test_random_slopes_leave_a_factor_inside_clusters_its_level():
+    """The degrees of freedom of independent curves reject 15 % here."""
+    rng, ids, days = np.random.default_rng(0), np.arange(18).repeat(10), np.tile(range(10), 18)
+    y = rng.normal(size=(180, 2000)) + rng.normal(size=(18, 2000))[ids] * days[:, None]
+    pvalues = Design(y, days, clusters=ids).locate("group", n_resamples=19, rng=1).table["pvalue"]
+    assert 0.035 < (pvalues <= 0.05).mean() < 0.065
 
 
 def test_equal_clusters_give_the_t_test_of_their_means():

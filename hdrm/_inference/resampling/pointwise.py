@@ -294,7 +294,7 @@ class PointwiseTest:
         # t1/N, which for one contrast is the squared standard error.
         variance = by_unit.sum(axis=0)
         tester, by_location = self._tester, coefficients.transpose(2, 0, 1)
-        if tester.is_univariate:
+        if tester.needs_only_sums:
             weighted = design.n * variance[None] if design.is_regression else None
             sums = ResidualSums(design.by_group(norms.T), dof_shares, weighted)
             tests = tester.from_sums(by_location, sums, rounding)
