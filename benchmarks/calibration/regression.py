@@ -57,6 +57,10 @@ _INSIDE = [
     _cell((20,), covariates="normal", clusters=replace(_VISITS, has_fixed_effects=True)),
 ]
 _CROSSOVERS = [_cell((8, 8), clusters=_CROSSOVER), _cell((20, 20), 300, clusters=_CROSSOVER)]
+_TRENDS = [
+    _cell((n,) * 8, n_times, clusters=replace(_CROSSOVER, own_effects=sd, has_trends=True))
+    for n, n_times, sd in ((10, 2, 0), (18, 2, 1), (18, 24, 0.2))
+]
 _MISSING = [
     _cell((20, 20), 8, missing=missing, pattern=pattern, missing_share=0.2, **options)
     for missing, pattern in (("keep", "scattered"), ("mar", "dependent drop-out"))
@@ -70,6 +74,12 @@ _CLASSES = [
     ("Groups of 5 to 20 clusters", _BETWEEN, GROUPS, "group"),
     ("A slope inside 12 to 30 clusters", _INSIDE, SLOPE, "x"),
     ("A crossover of 8 or 20", _CROSSOVERS, GROUPS, "group"),
+    (
+        "Eight conditions inside 10 or 18 clusters, with and without random slopes",
+        _TRENDS,
+        GROUPS,
+        "group",
+    ),
     ("Slopes by group with 20 % missing, with and without clusters", _MISSING, SLOPES, "group:x"),
 ]
 SIZE = [

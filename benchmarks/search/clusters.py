@@ -26,6 +26,8 @@ class Clusters:
         Whether the covariates vary inside the clusters as well as between them.
     own_effects
         The SD of each cluster's own slope and own differences between the groups.
+    has_trends
+        Whether a cluster's own differences are a trend over the groups, rather than independent.
     has_fixed_effects
         Whether the clusters are a covariate too.
     """
@@ -36,6 +38,7 @@ class Clusters:
     groups: str = "between"
     covariates_inside: bool = False
     own_effects: float = 0
+    has_trends: bool = False
     has_fixed_effects: bool = False
 
     def curves(self, sizes: tuple[int, ...], rng: np.random.Generator) -> tuple[Any, Any]:
@@ -58,5 +61,7 @@ class Clusters:
     def effects(self, groups: Any, clusters: Any, x: Any, rng: np.random.Generator) -> Any:
         """(curves,): what the clusters' own effects add. Their mean is zero."""
         of_groups = rng.standard_normal((clusters.max() + 1, groups.max() + 1))[clusters, groups]
+        if self.has_trends:
+            of_groups = rng.standard_normal(clusters.max() + 1)[clusters] * groups
         of_slopes = rng.standard_normal(clusters.max() + 1)[clusters] * x
         return self.own_effects * (of_groups + of_slopes)

@@ -325,6 +325,7 @@ def _random_clusters(population: Population, rng: Rng) -> Clusters:
         groups=groups,
         covariates_inside=covariates_inside,
         own_effects=pick(rng, {0.0: 3, 0.5: 1, 2.0: 1}),
+        has_trends=rng.random() < 0.5,
         has_fixed_effects=varies_inside and rng.random() < 0.25,
     )
 
