@@ -270,6 +270,20 @@ def with_slopes(between, inside, sd_between=1.0, sd_inside=1.0, **options):
     return " ".join(str(summary).split())
 
 
+@pytest.mark.parametrize("term", ["bs(x, 4)", "cr(x, 3, constraints='center')"])
+def test_a_spline_that_mixes_between_and_inside_clusters(term):
+    rng, ids = np.random.default_rng(1), np.arange(40).repeat(6)
+    means, deviations = rng.normal(size=40)[ids], rng.normal(size=240)
+    data = pd.DataFrame({"id": ids, "x": means + deviations, "y": rng.normal(size=240)})
+    with warns():
+        Design.from_formula(f"y ~ {term} | id/x", data)
+    data["y"] += means - deviations
+    with warns("mixed_slopes"):
+        Design.from_formula(f"y ~ {term} | id/x", data)
+    with warns():
+        Design.from_formula(f"y ~ {term} | id/x", data, covariates="C(id)")
+
+
 def test_a_slope_that_mixes_between_and_inside_clusters():
     with warns("mixed_slopes", match=r"groupby\('id'\)\['x'\].*'C\(id\)'"):
         with_slopes(1, -1)

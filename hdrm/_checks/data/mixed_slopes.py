@@ -36,7 +36,21 @@ def _share_between(values: Floats, codes: Ints) -> float | None:
     return float(between / (between + inside))
 
 
-def _slopes_differ(predictor: Floats, curves: FittedModel, codes: Ints) -> bool:
+def _directions(covariate: Covariate, curves: FittedModel, codes: Ints) -> Floats:
+    """(columns, curves): what the rest of the model leaves of the covariate's columns.
+
+    Those are the weights of its mean slopes. So with an effect for each cluster, nothing is left
+    between them. The columns of a spline are combined so that no basis changes the result, with
+    the largest share between clusters first.
+    """
+    mean_slopes = covariate.grid.reshape(-1, len(covariate.factor), covariate.grid.shape[1]).mean(0)
+    weights = curves.design.weights(curves.design.over_coefficients(mean_slopes, covariate.slopes))
+    basis = np.linalg.qr(weights.T)[0].T
+    means = np.array([_cluster_means(column, codes) for column in basis])
+    return np.asarray(np.linalg.svd(means, full_matrices=False)[0].T @ basis)
+
+
+def _slopes_differ(predictor: Floats, curves: FittedModel, codes: Ints, level: float) -> bool:
     """Mundlak's test on the curves' averages: whether the clusters' means add to the model."""
     basis, residuals = curves.design.orthonormal(), curves.data.row_means
     means = _cluster_means(predictor, codes)
@@ -49,7 +63,7 @@ def _slopes_differ(predictor: Floats, curves: FittedModel, codes: Ints) -> bool:
     left = np.maximum(squares.sum() - squares, _ROUNDING * squares.sum())
     df = len(squares) - 2 - curves.design.n_groups
     variance = np.sum(((products - slope * squares) / left) ** 2) * len(squares) / max(df, 1)
-    return bool(df > 0 and variance > 0 and f_tail(slope**2 / variance, 1, df) < _LEVEL_FOR_SLOPES)
+    return bool(df > 0 and variance > 0 and f_tail(slope**2 / variance, 1, df) < level)
 
 
 def _how_to_part(covariate: Covariate, cluster: str) -> str:
@@ -74,23 +88,21 @@ def mixed_slopes(model: FittedModel) -> tuple[list[str], list[Diagnostic]]:
         return [], []
     curves = model.of_curves
     for covariate in model.layout.covariates:
-        if len(covariate.factor) > 1:
+        if covariate.factor.reference is not None and len(covariate.factor) > 1:
             continue
-        # The weights of the mean slope are what the rest of the model leaves of the predictor. So
-        # with an effect for each cluster, nothing is left between them.
-        contrast = curves.design.over_coefficients(covariate.grid.mean(0)[None], covariate.slopes)
-        predictor = curves.design.weights(contrast)[0]
-        predictor /= np.abs(predictor).max()
-        share = _share_between(predictor, design.codes)
-        if share is None:
+        directions = _directions(covariate, curves, design.codes)
+        shares = [_share_between(direction, design.codes) for direction in directions]
+        mixed = directions[[share is not None for share in shares]]
+        if not len(mixed):
             continue
+        share, level = max(filter(None, shares)), _LEVEL_FOR_SLOPES / len(mixed)
         plural = f"{clustering.noun}s"
         mixes = (
             f"{covariate.name!r} varies both between {plural} ({share:.0%} of its variance) and "
             "inside them, so its slope mixes the two"
         )
         advice = _how_to_part(covariate, clustering.name)
-        if _slopes_differ(predictor, curves, design.codes):
+        if any(_slopes_differ(direction, curves, design.codes, level) for direction in mixed):
             message = f"{mixes}, which clearly differ here. {advice}"
             diagnostics.append(data_warning("mixed_slopes", message))
         else:
