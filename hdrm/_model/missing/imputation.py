@@ -39,8 +39,8 @@ def fit_values(
     `values` is (subjects, measurements), in group order and with NaN where missing. `eps` is the
     precision that they first had. With `scales`, which is (measurements,), the values are divided
     by those during imputation. If the layout has `visits`, values are imputed from earlier ones.
-    Measurements that too few subjects have raise a `SparseError`. Any clusters of `design` play no
-    part in the imputation.
+    Measurements that too few subjects have raise a `SparseError`. Any clusters of `design` change
+    only the variance of the pseudo-observations, and not the estimates.
     """
     observed, of_curves = ~np.isnan(values), design.curves
     if layout.dimensions:
@@ -53,11 +53,11 @@ def fit_values(
             values /= scales
         fit = ByMeasurement(of_curves, observed)
         if layout.is_mar:
-            values, missing = _predicted(values, observed, fit, layout)
+            values, missing = _predicted(values, observed, fit, layout, design)
         else:
             require_enough_subjects(layout, fit)
             courses = intercept_courses(layout)
-            values, missing = impute(values, observed, fit, courses, layout.lengths)
+            values, missing = impute(values, observed, fit, courses, layout.lengths, design)
         if scales is not None:
             values *= scales
             missing = missing.rescaled(scales)
@@ -87,15 +87,16 @@ def fit_values(
 
 
 def _predicted(
-    values: Floats, observed: Mask, fit: ByMeasurement, layout: Layout
+    values: Floats, observed: Mask, fit: ByMeasurement, layout: Layout, design: DesignMatrix
 ) -> tuple[Floats, MissingValues]:
     """The pseudo-observations of ``missing="mar"``, after checking that they can be computed."""
     courses, n_coefficients = courses_of(layout), fit.design.n_coefficients
     to_predict = subjects_to_predict(observed, courses, n_coefficients)
     require_enough_subjects(layout, fit, to_predict)
-    require_within_reach(observed, courses, n_coefficients)
+    units = mar_imputation.jackknife_units(design)
+    require_within_reach(observed, courses, n_coefficients, int(units.max()) + 1)
     visits = layout.factor(layout.visits)
-    return mar_imputation.impute(values, observed, fit, courses, has_one_unit(visits))
+    return mar_imputation.impute(values, observed, fit, courses, units, has_one_unit(visits))
 
 
 def require_summable(data: Measurements, response: str) -> None:

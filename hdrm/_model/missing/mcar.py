@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from hdrm._linalg.clusters import ClusterDesign
 from hdrm._linalg.design_matrix import NO_DOF, DesignMatrix
 from hdrm._utils.arrays import conjugate_gradients, ratio_or_zero, require_memory, transposed
 from hdrm._utils.errors import HDRMError
@@ -275,8 +276,11 @@ class _Batch:
         # The exact solution has no part in Z. Only g holds that part down, so errors collect there.
         return intercepts - fit.basis @ (fit.basis.T @ intercepts)
 
-    def to_influences(self, work: Floats) -> Floats:
-        """Replace the least-squares residuals by ψ. Returns what the intercepts take off β."""
+    def to_influences(self, work: Floats, further: Floats) -> Floats:
+        """Replace the least-squares residuals by ψ. Returns what the intercepts take off β.
+
+        `further` has the factors of `_for_clusters`.
+        """
         fit, design, present = self._fit, self._fit.design, self._present
 
         # Step 1.
@@ -303,7 +307,7 @@ class _Batch:
 
         # Steps 3 and 4. A subject without any value in a course has ψ = 0 there.
         n_in_course = design.by_group(np.sign(n_observed), axis=1)
-        of_deviations = _sd_factors(design, self._counts) * design.sizes[:, None]
+        of_deviations = _sd_factors(design, self._counts) * design.sizes[:, None] * further
         of_levels = _sd_factors(design, n_in_course) * design.sizes[:, None]
         for i, (group, length) in enumerate(zip(design.slices, self._lengths, strict=True)):
             rows = work[:, group, :length]
@@ -321,6 +325,21 @@ def _sd_factors(design: DesignMatrix, counts: Floats) -> Floats:
     n_fitted = design.n_fitted[:, None]
     # A group of one has no residuals to scale.
     return np.sqrt(counts * (n - n_fitted) / (n * np.maximum(counts - n_fitted, NO_DOF)))
+
+
+def _for_clusters(design: DesignMatrix, observed: Mask, counts: Floats) -> Floats:
+    """(groups, measurements): how much larger k of step 4 is if it counts clusters, or else 1."""
+    if not isinstance(design, ClusterDesign):
+        return np.ones(counts.shape)
+    curves, squares = design.curves, []
+    for group, n_fitted in zip(curves.slices, curves.n_fitted, strict=True):
+        codes = design.codes[group]
+        is_seen = [observed[group][codes == code].any(axis=0) for code in np.unique(codes)]
+        n_clusters, n_seen = len(is_seen), np.sum(is_seen, axis=0)
+        # Slopes inside clusters cost less than a cluster each, so at most half are counted as lost.
+        lost = np.minimum(n_fitted, n_seen / 2)
+        squares.append((1 - lost / n_clusters) / (1 - lost / n_seen))
+    return np.maximum(np.sqrt(squares) / _sd_factors(curves, counts), 1)
 
 
 def _expected_squares(fit: ByMeasurement, factors: Floats) -> Floats:
@@ -363,13 +382,19 @@ def to_residuals(work: Floats, fit: ByMeasurement) -> tuple[Floats, Mask]:
 
 
 def impute(
-    values: Floats, observed: Mask, fit: ByMeasurement, courses: Ints, lengths: tuple[int, ...]
+    values: Floats,
+    observed: Mask,
+    fit: ByMeasurement,
+    courses: Ints,
+    lengths: tuple[int, ...],
+    of_tests: DesignMatrix,
 ) -> tuple[Floats, MissingValues]:
     """The pseudo-observations Zβ + ψ, as (subjects, measurements), and their `MissingValues`.
 
     `values` is zero where missing, and beyond each group's number of measurements in `lengths`.
     `courses` is (courses, measurements of a course), and has the position of each measurement.
     The factor η of step 5 depends on the hypothesis, and is left to `FittedModel.inflation`.
+    `of_tests` is the design with any clusters.
     """
     design = fit.design
     unit = binary_unit(values)
@@ -384,8 +409,10 @@ def impute(
     plain_factors = _sd_factors(design, counts) * design.sizes[:, None] / counts
     missing = MissingValues(values, observed, counts)
 
+    further = _for_clusters(of_tests, observed, counts)
+
     if courses.shape[1] == 1:
-        for group, factors in zip(design.slices, plain_factors, strict=True):
+        for group, factors in zip(design.slices, plain_factors * further, strict=True):
             work[group] *= factors
     else:
         plain_squares = np.einsum("jt,jt->t", work, work)
@@ -394,7 +421,7 @@ def impute(
         for start in range(0, len(courses), n_at_once):
             batch = _Batch(fit, courses[start : start + n_at_once], counts, lengths)
             rows = batch.take(work)
-            batch.put(of_intercepts, batch.to_influences(rows))
+            batch.put(of_intercepts, batch.to_influences(rows, batch.take(further)))
             batch.put(work, rows)
         # The intercepts say nothing about a measurement that the model fits exactly, such as a
         # change of zero at baseline. They would only give it a variance that it does not have.
@@ -402,7 +429,7 @@ def impute(
         of_intercepts[:, is_exact] = 0
         coefficients -= of_intercepts
         by_group = [np.einsum("jt,jt->t", work[group], work[group]) for group in design.slices]
-        squares = ratio_or_zero(np.array(by_group), plain_factors**2).sum(axis=0)
+        squares = ratio_or_zero(np.array(by_group), (plain_factors * further) ** 2).sum(axis=0)
         missing = replace(missing, variance_ratios=ratio_or_zero(squares, plain_squares))
 
     if design.n_slopes:

@@ -73,14 +73,14 @@ def subjects_to_predict(observed: Mask, courses: Ints, n_coefficients: int) -> I
     return np.where(n_seen < len(observed), needed, 0)
 
 
-def require_within_reach(observed: Mask, courses: Ints, n_coefficients: int) -> None:
+def require_within_reach(observed: Mask, courses: Ints, n_coefficients: int, n_units: int) -> None:
     """Refuse at once what would take many minutes, or more memory than there is."""
     n_subjects, n_visits = len(observed), courses.shape[1]
     n_missing = np.count_nonzero(~observed, axis=0)[courses].sum(axis=1)
     n_courses = int(np.count_nonzero(n_missing))
 
     def is_within_reach(n_visits: int) -> bool:
-        work = Cost(n_subjects, n_visits, n_coefficients).work
+        work = Cost(n_subjects, n_visits, n_coefficients, n_units).work
         return n_courses * n_visits * work <= MOST_WORK
 
     otherwise = "pass missing='keep', which assumes that values are missing by chance"
@@ -99,7 +99,7 @@ def require_within_reach(observed: Mask, courses: Ints, n_coefficients: int) -> 
             f"{remedy}, or {otherwise}."
         )
     require_memory(
-        Cost(n_subjects, n_visits, n_coefficients).memory(int(n_missing.max())),
+        Cost(n_subjects, n_visits, n_coefficients, n_units).memory(int(n_missing.max())),
         "Imputing the missing values",
         f"Average neighbouring visits, or {otherwise}.",
     )

@@ -13,6 +13,7 @@ import numpy as np
 
 from hdrm._linalg.blocks import LEAST_SHARE
 from hdrm._linalg.design_matrix import DesignMatrix
+from hdrm._utils.arrays import transposed
 from hdrm._utils.options import Floats, Ints, Mask
 
 # A regression gets one earlier visit as a predictor for every this many subjects.
@@ -73,6 +74,8 @@ class Course:
     observed : (visits, subjects)
     inverses : (visits, coefficients, coefficients)
         (Z_t'Z_t)⁻¹ of those regressions.
+    units : (subjects,)
+        Numbers what the jackknife leaves out in turn: the subjects, or their clusters.
     """
 
     design: DesignMatrix
@@ -80,6 +83,16 @@ class Course:
     residuals: Floats
     observed: Mask
     inverses: Floats
+    units: Ints
+
+    @cached_property
+    def n_units(self) -> int:
+        return int(self.units.max()) + 1
+
+    @cached_property
+    def members(self) -> list[Ints]:
+        """The subjects of each unit."""
+        return [np.flatnonzero(self.units == unit) for unit in range(self.n_units)]
 
     @cached_property
     def steps(self) -> list[Step]:
@@ -114,13 +127,22 @@ class Course:
 
     @cached_property
     def influences(self) -> Floats:
-        """Each subject's influence (DFBETA) on the coefficients of each plain regression.
+        """Each unit's influence (DFBETA) on the coefficients of each plain regression.
 
-        The result is (visits, subjects, coefficients).
+        The result is (visits, units, coefficients).
         """
+        if self.n_units < self.design.n:
+            return np.stack([self._influence_of(members) for members in self.members], axis=1)
         directions = self.basis.T @ self.inverses
         leverages = np.einsum("tjc,cj->tj", directions, self.basis)
         return directions * deleted_residuals(self.residuals, leverages)[:, :, None]
+
+    def _influence_of(self, members: Ints) -> Floats:
+        """(visits, coefficients). What these subjects alone determine is left as it is."""
+        seen = self.basis[:, members] * self.observed[:, None, members]
+        of_others = np.linalg.inv(self.inverses) - seen @ transposed(seen)
+        scores = seen @ self.residuals[:, members, None]
+        return np.asarray(np.linalg.pinv(of_others, LEAST_SHARE, hermitian=True) @ scores)[:, :, 0]
 
     def next_residuals(self, next_visits: Ints) -> Floats:
         """Each subject's plain residual at its next visit."""

@@ -71,7 +71,7 @@ def predictors_of(
 
 
 def _upcoming(course: Course, step: Step, left_out: Ints) -> Floats | None:
-    """The residuals at the next visit, from plain regressions without each run's subject."""
+    """The residuals at the next visit, from plain regressions without each run's unit."""
     if step.next_visits is None:
         return None
     of_all = course.next_residuals(step.next_visits)
@@ -119,9 +119,8 @@ def _regress(course: Course, step: Step, predictors: Floats, is_in_run: Floats) 
 
 
 def fill(course: Course, left_out: Ints) -> Iterator[ImputedVisit]:
-    """Steps 1 to 3 of "Drop-out". `left_out` has the subject that each run omits, or -1."""
-    n_subjects = course.design.n
-    is_in_run = (np.arange(n_subjects) != left_out[:, None]).astype(np.float64)
+    """Steps 1 to 3 of "Drop-out". `left_out` has the unit that each run omits, or -1."""
+    is_in_run = (course.units != left_out[:, None]).astype(np.float64)
     waiting = deque(course.steps)
     # Keep only the visits that a step may use singly, and the sum of all earlier ones.
     longest = max(step.n_recent for step in waiting)

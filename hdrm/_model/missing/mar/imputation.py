@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdrm._linalg.clusters import ClusterDesign
+from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._model.missing.mar.course import Course, history_lengths
 from hdrm._model.missing.mar.jackknife import Jackknifed, by_linearizing, by_refitting
 from hdrm._model.missing.mcar import ByMeasurement, MissingValues, binary_unit, to_residuals
@@ -13,7 +15,7 @@ from hdrm._utils.arrays import fits
 from hdrm._utils.options import Floats, Ints, Mask
 from hdrm._utils.progress import with_progress
 
-# Up to this many subjects the jackknife is exact, whatever it costs.
+# Up to this many subjects, or clusters, the jackknife is exact, whatever it costs.
 _MOST_ALWAYS_REFITTED = 200
 # Python's overhead at one measurement, in the units of `Cost.work`.
 _OVERHEAD = 5e4
@@ -30,12 +32,13 @@ class Cost:
     n_subjects: int
     n_visits: int
     n_coefficients: int
+    n_units: int
 
     @property
     def _refitting(self) -> float:
         longest = int(history_lengths(np.array(self.n_subjects), self.n_coefficients))
         n_predictors = self.n_coefficients + min(longest, self.n_visits) + 2
-        return float(self.n_subjects) ** 2 * n_predictors
+        return float(self.n_units) * self.n_subjects * n_predictors
 
     @property
     def _linearizing(self) -> float:
@@ -45,7 +48,7 @@ class Cost:
     @property
     def refits(self) -> bool:
         """Whether the jackknife is exact."""
-        return self.n_subjects <= _MOST_ALWAYS_REFITTED or self._refitting <= self._linearizing
+        return self.n_units <= _MOST_ALWAYS_REFITTED or self._refitting <= self._linearizing
 
     @property
     def work(self) -> float:
@@ -60,6 +63,14 @@ class Cost:
         if self.refits:
             return _COPIES_TO_REFIT * self._refitting + 2 * self.n_subjects * n_columns
         return (2 * n_missing + 5 * self.n_subjects + 3 * n_columns) * n_columns
+
+
+def jackknife_units(design: DesignMatrix) -> Ints:
+    """(curves,): the clusters, unless they are so many that each one's leverage is negligible."""
+    n_curves, most = design.curves.n, min(design.curves.n - 1, _MOST_ALWAYS_REFITTED)
+    if isinstance(design, ClusterDesign) and len(design.blocks) <= most:
+        return design.codes
+    return np.arange(n_curves)
 
 
 def _jackknife(course: Course, cost: Cost, work_allowed: float) -> Jackknifed:
@@ -89,17 +100,23 @@ def _residual_sds(residuals: Floats, fit: ByMeasurement) -> Floats:
 
 
 def impute(
-    values: Floats, observed: Mask, fit: ByMeasurement, courses: Ints, has_one_unit: bool
+    values: Floats,
+    observed: Mask,
+    fit: ByMeasurement,
+    courses: Ints,
+    units: Ints,
+    has_one_unit: bool,
 ) -> tuple[Floats, MissingValues]:
     """The pseudo-observations, as (subjects, measurements), and their `MissingValues`.
 
     `values` is zero where missing. `courses` is (courses, visits), and has the position of each
     measurement. Fully observed measurements keep their values. A history averages the older visits,
     so unless a course `has_one_unit`, its visits are standardized for the predictions.
+    `units` is from `jackknife_units`.
     """
     design, imputed = fit.design, values.copy()
     basis = np.ascontiguousarray(design.orthonormal().T)
-    cost = Cost(design.n, courses.shape[1], len(basis))
+    cost = Cost(design.n, courses.shape[1], len(basis), int(units.max()) + 1)
     is_damped = np.zeros(values.shape[1], bool)
     has_missing = np.asarray(~observed.all(axis=0))
     to_impute = courses[has_missing[courses].any(axis=1)]
@@ -116,7 +133,8 @@ def impute(
 
         is_observed = np.ascontiguousarray(observed[:, columns].T)
         inverses = at_visits.orthonormal_inverses()
-        course = Course(design, basis, np.ascontiguousarray(residuals.T), is_observed, inverses)
+        by_visit = np.ascontiguousarray(residuals.T)
+        course = Course(design, basis, by_visit, is_observed, inverses, units)
         jackknifed = _jackknife(course, cost, MOST_WORK / to_impute.size)
         is_damped[columns] = jackknifed.is_damped
         pseudo = _pseudo_residuals(course, jackknifed).T * sds

@@ -16,6 +16,8 @@ from hdrm._utils.options import Floats, Ints, Mask
 
 # Leaving out a donor of more leverage than this changes a fit too much to be linearized.
 _MOST_LEVERAGE = 0.5
+# Along a direction in which a cluster's rows of Z hardly extend, its ψ would have to be huge.
+_LEAST_SINGULAR_VALUE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,16 +33,30 @@ class Jackknifed:
     is_rough: bool = False
 
 
+def _shift_weights(course: Course) -> Floats:
+    """(subjects, coefficients): from the change in Z'x without its unit to a subject's shift.
+
+    A cluster's curves get the shortest ψ that makes up that change, as far as they can.
+    """
+    weights = course.basis.T.copy()
+    if course.n_units < course.design.n:
+        for members in course.members:
+            inverse = np.linalg.pinv(course.basis[:, members], _LEAST_SINGULAR_VALUE)
+            weights[members] = course.design.leverage[members, None] * inverse
+    return weights
+
+
 def by_refitting(course: Course) -> Jackknifed:
-    """Impute the course once with all subjects, and once without each."""
-    hat = course.basis.T @ course.basis
-    # The subject left out is not in its own run, so its imputed values must not count.
-    np.fill_diagonal(hat, 0)
+    """Impute the course once with all subjects, and once without each unit."""
+    weights, left_out = _shift_weights(course), np.arange(-1, course.n_units)
+    # The unit left out is not in its own run, so its imputed values must not count.
+    is_in_run = course.units != left_out[1:, None]
     imputed, shifts = np.empty((2, *course.residuals.shape))
     is_damped = np.zeros(len(imputed), bool)
-    for t, visit in enumerate(fill(course, np.arange(-1, course.design.n))):
+    for t, visit in enumerate(fill(course, left_out)):
         imputed[t], without_each = visit.residuals[0], visit.residuals[1:]
-        shifts[t] = np.einsum("ji,ji->j", hat, imputed[t] - without_each)
+        changes = ((imputed[t] - without_each) * is_in_run) @ course.basis.T
+        shifts[t] = np.einsum("jp,jp->j", weights, changes[course.units])
         is_damped[t] = visit.is_damped
     return Jackknifed(imputed, shifts, is_damped)
 
