@@ -941,7 +941,7 @@ def _fit(table: Table, missing: MissingOptions, name: Any, interactions: Any = N
         warn(*table.diagnostics, *table.subjects.diagnostics)
         model = fit(table, missing)
         notes, about_slopes = mixed_slopes(model)
-        warn(*diagnose_data(model.of_curves), *about_slopes)
+        warn(*diagnose_data(model), *about_slopes)
     # A copy would lose what the checks have cached in the model.
     if not issued and not notes:
         return model

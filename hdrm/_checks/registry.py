@@ -168,6 +168,8 @@ MAR_CHECKS = [
     predictions.damped,
     predictions.beyond_the_values,
 ]
+# These are tests over the independent units. The other checks of the data look at the curves.
+_BY_CLUSTERS = {drop_out.informative_drop_out, carry_over.unequal_carry_over}
 
 
 def _tried(check: Check, *arguments: Any) -> Diagnostic | None:
@@ -223,8 +225,9 @@ def diagnose(analysis: Analysis) -> list[Diagnostic]:
 
 
 def diagnose_data(model: FittedModel) -> list[Diagnostic]:
-    found = [check(model) for check in DATA_CHECKS]
+    found = [check(model.of_curves) for check in DATA_CHECKS]
     if model.missing is not None:
         checks = MAR_CHECKS if model.layout.is_mar else MCAR_CHECKS
-        found += [check(model, model.missing) for check in checks]
+        for check in checks:
+            found.append(check(model if check in _BY_CLUSTERS else model.of_curves, model.missing))
     return list(filter(None, found))

@@ -7,8 +7,11 @@ of that group's dropouts are biased, in proportion to how extreme their earlier 
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from hdrm._inference.f_distribution import f_tail
+from hdrm._linalg.clusters import ClusterDesign
+from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.mcar import ByMeasurement, MissingValues, to_residuals
 from hdrm._model.missing.visits import courses_of
@@ -26,7 +29,7 @@ def _products_by_subject(model: FittedModel, missing: MissingValues) -> tuple[Fl
 
     The residuals are those among the subjects seen at both visits, with unit variance at each.
     """
-    design, courses = model.design, courses_of(model.layout)
+    design, courses = model.design.curves, courses_of(model.layout)
     before, after = courses[:, :-1].ravel(), courses[:, 1:].ravel()
     has_both = missing.observed[:, before] & missing.observed[:, after]
     fit = ByMeasurement(design, has_both)
@@ -46,17 +49,27 @@ def _products_by_subject(model: FittedModel, missing: MissingValues) -> tuple[Fl
     return (first * second).sum(axis=1), (first * first).sum(axis=1)
 
 
+def _by_unit(model: FittedModel, by_curve: Floats) -> tuple[DesignMatrix, Floats]:
+    """The design of each group's subjects or clusters, and their sums of (curves, columns)."""
+    design = model.design
+    if not isinstance(design, ClusterDesign):
+        return design, by_curve
+    sums = pd.DataFrame(by_curve).groupby([design.curves.groups, design.codes]).sum()
+    return DesignMatrix(np.bincount(sums.index.get_level_values(0))), sums.to_numpy()
+
+
 def unequal_carry_over(model: FittedModel, missing: MissingValues) -> Diagnostic | None:
     """A warning if the groups' slopes of a visit on the one before differ, beyond chance."""
-    layout, design = model.layout, model.design
+    layout = model.layout
     if layout.n_groups == 1 or missing.observed[:, courses_of(layout)[:, 1:]].all():
         return None
-    products, squares = _products_by_subject(model, missing)
+    design, sums = _by_unit(model, np.column_stack(_products_by_subject(model, missing)))
+    products, squares = sums.T
     totals = design.by_group(squares)
     if not (totals > 0).all():
         return None
     slopes = design.by_group(products) / totals
-    # The jackknife over subjects, since one subject's pairs of visits are not independent.
+    # The jackknife over units, since one unit's pairs of visits are not independent.
     left = totals[design.groups] - squares
     changes = (products - slopes[design.groups] * squares) / np.where(left > 0, left, np.inf)
     variances = design.by_group(changes**2)

@@ -12,6 +12,7 @@ from scipy import special
 
 from hdrm._io.labels.layout import cell_labels
 from hdrm._io.labels.order import order_of
+from hdrm._linalg.clusters import ClusterDesign
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.measurements import Measurements
 from hdrm._model.fitted import FittedModel
@@ -35,7 +36,7 @@ def informative_drop_out(model: FittedModel, missing: MissingValues) -> Diagnost
     # Time is taken to be the longest ordered factor, or else the longest. Text labels in column
     # order may be visits too, and a wrong guess only costs power.
     axis = max(orders, key=lambda i: (orders[i].is_ordered, len(within[i])))
-    of_mean, *by_level = _total_scores(model.data, missing, axis, orders[axis].sequence)
+    of_mean, *by_level = _total_scores(model, missing, axis, orders[axis].sequence)
     pattern = _significant_pattern(of_mean, _LEVEL)
     # Variables that point in opposite directions, such as a marker of health and one of disease,
     # cancel in the mean.
@@ -54,12 +55,13 @@ def informative_drop_out(model: FittedModel, missing: MissingValues) -> Diagnost
     )
 
 
-def _total_scores(data: Measurements, missing: MissingValues, axis: int, sequence: Ints) -> Floats:
+def _total_scores(model: FittedModel, missing: MissingValues, axis: int, sequence: Ints) -> Floats:
     """`_scores_at_step`, summed over the steps with dropouts, as (tests, 2, groups).
 
     Time is the within factor at `axis`, and `sequence` has its levels from first to last. The first
     test is of the mean over the other within factors, and any further ones of each of their levels.
     """
+    data = model.of_curves.data
     other_axes = tuple(1 + other for other in range(len(data.shape)) if other != axis)
     is_seen = np.asarray(missing.observed.reshape(-1, *data.shape).any(axis=other_axes))
     final_step = len(sequence) - 1
@@ -67,14 +69,21 @@ def _total_scores(data: Measurements, missing: MissingValues, axis: int, sequenc
     n_levels = data.width // len(sequence)
     n_tests = 1 + n_levels if 1 < n_levels <= _MOST_LEVELS else 1
 
-    totals = np.zeros((n_tests, 2, data.design.n_groups))
+    design = data.design
+    scores, variances = np.zeros((design.n, n_tests)), np.zeros((design.n_groups, n_tests))
     for step in np.unique(last_seen[last_seen < final_step]):
         level = sequence[step]
         columns = data.columns(slice(level, level + 1), 1 + axis)
         residuals = _scaled_residuals(data, missing, columns)
         for i in range(n_tests):
-            totals[i] += _scores_at_step(residuals[:, i], last_seen == step, data.design)
-    return totals
+            of_step, variance = _scores_at_step(residuals[:, i], last_seen == step, design)
+            scores[:, i] += of_step
+            variances[:, i] += variance
+    if isinstance(model.design, ClusterDesign):
+        # Each group's part of the robust variance of the pooled score.
+        of_clusters = model.design.sum_curves(scores)[model.design.codes]
+        variances = np.maximum(variances, design.by_group(scores * of_clusters, axis=0))
+    return np.stack([design.by_group(scores, axis=0).T, variances.T], axis=1)
 
 
 def _scaled_residuals(data: Measurements, missing: MissingValues, columns: slice | Ints) -> Floats:
@@ -91,10 +100,13 @@ def _scaled_residuals(data: Measurements, missing: MissingValues, columns: slice
     return np.column_stack([means, np.where(observed, residuals, np.nan)])
 
 
-def _scores_at_step(residuals: Floats, is_dropout: Mask, design: DesignMatrix) -> Floats:
-    """The sum of the dropouts' standardized residuals, and its variance under MCAR: (2, groups).
+def _scores_at_step(
+    residuals: Floats, is_dropout: Mask, design: DesignMatrix
+) -> tuple[Floats, Floats]:
+    """Each subject's score, and the variance of each group's sum of them under MCAR.
 
-    Both arguments are (subjects,). `residuals` is NaN for subjects not observed at this step.
+    That sum is the sum of the dropouts' standardized residuals. Both arguments are (subjects,).
+    `residuals` is NaN for subjects not observed at this step.
     """
     is_seen = ~np.isnan(residuals)
     n_seen = design.by_group(is_seen.astype(np.float64))
@@ -105,10 +117,11 @@ def _scores_at_step(residuals: Floats, is_dropout: Mask, design: DesignMatrix) -
     sds = np.sqrt(design.by_group(deviations**2) / np.maximum(n_seen - 1, 1))
     has_variance = sds > 0
 
-    sums = design.by_group(deviations * is_dropout) / np.where(has_variance, sds, np.inf)
+    surplus = is_dropout - (n_dropouts / np.maximum(n_seen, 1))[design.groups]
+    scores = surplus * deviations / np.where(has_variance, sds, np.inf)[design.groups]
     # The variance of a sum of standardized values that are drawn without replacement.
     variances = n_dropouts * (n_seen - n_dropouts) / np.maximum(n_seen, 1)
-    return np.array([sums, np.where(has_variance, variances, 0.0)])
+    return scores, np.where(has_variance, variances, 0.0)
 
 
 def _significant_pattern(scores: Floats, level: float) -> str | None:
