@@ -66,6 +66,11 @@ _MISSING = [
     for missing, pattern in (("keep", "scattered"), ("mar", "dependent drop-out"))
     for options in (_BY_GROUP, _BY_GROUP | {"clusters": _VISITS})
 ]
+_SHARED_GAPS = [
+    _cell((8, 8), 8, missing=missing, pattern="drop-out", missing_share=0.25, clusters=clusters)
+    for missing in ("keep", "mar")
+    for clusters in [Clusters(6, 10, 0.6, share_gaps=True)]
+]
 # A class of cells, its populations, the tests that each gets, and the term that is located.
 _CLASSES = [
     ("A slope, with a variance that grows with a skewed predictor", _UNEVEN, SLOPE, "x"),
@@ -81,6 +86,7 @@ _CLASSES = [
         "group",
     ),
     ("Slopes by group with 20 % missing, with and without clusters", _MISSING, SLOPES, "group:x"),
+    ("Groups of 8 clusters that drop out as a whole", _SHARED_GAPS, GROUPS, "group"),
 ]
 SIZE = [
     (title, population, question)

@@ -28,6 +28,8 @@ class Clusters:
         The SD of each cluster's own slope and own differences between the groups.
     has_trends
         Whether a cluster's own differences are a trend over the groups, rather than independent.
+    share_gaps
+        Whether all curves of a cluster miss the same values.
     has_fixed_effects
         Whether the clusters are a covariate too.
     """
@@ -39,6 +41,7 @@ class Clusters:
     covariates_inside: bool = False
     own_effects: float = 0
     has_trends: bool = False
+    share_gaps: bool = False
     has_fixed_effects: bool = False
 
     def curves(self, sizes: tuple[int, ...], rng: np.random.Generator) -> tuple[Any, Any]:

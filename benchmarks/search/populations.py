@@ -224,7 +224,10 @@ class Population:
         if self.clusters:
             values += values.std() * self.clusters.effects(groups, clusters, x, rng)[:, None, None]
         if self.missing:
-            values = np.where(self._is_missing(values, rng), np.nan, values)
+            is_missing = self._is_missing(values, rng)
+            if self.clusters and self.clusters.share_gaps:
+                is_missing = is_missing[np.unique(clusters, return_index=True)[1][clusters]]
+            values = np.where(is_missing, np.nan, values)
         if "group" in true_effects:
             values += 2 * groups[:, None, None]
         if "time" in true_effects:
@@ -326,6 +329,8 @@ def _random_clusters(population: Population, rng: Rng) -> Clusters:
         covariates_inside=covariates_inside,
         own_effects=pick(rng, {0.0: 3, 0.5: 1, 2.0: 1}),
         has_trends=rng.random() < 0.5,
+        # Drop-out that depends on the values of another curve is not missing at random.
+        share_gaps=population.pattern != "dependent drop-out" and rng.random() < 0.5,
         has_fixed_effects=varies_inside and rng.random() < 0.25,
     )
 
