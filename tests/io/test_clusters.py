@@ -292,3 +292,22 @@ def test_a_slope_that_mixes_between_and_inside_clusters():
         assert "mixes" not in with_slopes(1, -1, covariates="C(id)")
         assert "mixes" not in with_slopes(1, -1, sd_between=0)
         assert "mixes" not in with_slopes(1, -1, sd_inside=0.05)
+
+
+LITTERS = pd.DataFrame({"litter": np.arange(18).repeat(5 + np.arange(18) % 9)})
+LITTERS = LITTERS.assign(
+    dose=np.where(LITTERS["litter"] % 2, "high", "low"),
+    sex=np.random.default_rng(2).choice(["f", "m"], len(LITTERS)),
+    y=np.random.default_rng(3).normal(size=len(LITTERS)),
+)
+
+
+def refusal(formula, data, **options):
+    with pytest.raises(HDRMError) as caught:
+        Design.from_formula(formula, data, **options)
+    return str(caught.value)
+
+
+@pytest.mark.parametrize("terms", ["dose", "dose * sex"])
+def test_nested_is_not_advised_where_it_would_fail(terms):
+    assert "nested=" not in refusal(f"y ~ {terms} | litter", LITTERS)

@@ -15,6 +15,7 @@ from hdrm._io.formula.curves import cluster_of_curves, refuse_split_curves, with
 from hdrm._io.formula.diagnosis import (
     MisfitError,
     TellingColumn,
+    cell_codes,
     rare_levels,
     restarting_ids,
     telling_columns,
@@ -165,14 +166,22 @@ def _arrange(
     rows: Rows, within_names: list[str] | None, request: Request
 ) -> tuple[list[Coded], list[Coded], CellArray]:
     """The operands that are constant along each curve, the within factors, and the values."""
-    may_nest = not request.nested and bool(rows.factors)
     try:
         between, within = split_roles(rows.factors, rows.subject, within_names)
     except MisfitError as error:
-        telling = _telling_columns(rows)
+        telling, may_nest = _telling_columns(rows), _may_nest(rows, request)
         raise error.explained(rows.subject, rows.misspellings, telling, may_nest) from None
     refuse_split_curves(rows, within)
-    return between, within, _grid(rows, within, request.aggregate_func, request.missing, may_nest)
+    return between, within, _grid(rows, within, request)
+
+
+def _may_nest(rows: Rows, request: Request) -> bool:
+    """Whether nested=True would split some ids, and leave most cells with equally many rows."""
+    if request.nested:
+        return False
+    n_rows = np.unique(cell_codes(rows.subject, rows.factors), return_counts=True)[1]
+    are_even = 2 * np.bincount(n_rows).max() > len(n_rows)
+    return len(n_rows) > len(rows.subject.factor) and (are_even or bool(request.aggregate_func))
 
 
 def _check_labels(rows: Rows, reading: Reading) -> list[Diagnostic]:
@@ -190,19 +199,18 @@ def _why_incomplete(rows: Rows, within: list[Coded]) -> list[str]:
     return rows.misspellings or rare_levels(rows.subject, within)
 
 
-def _grid(
-    rows: Rows, within: list[Coded], aggregate_func: Any, missing: str, may_nest: bool
-) -> CellArray:
+def _grid(rows: Rows, within: list[Coded], request: Request) -> CellArray:
     """Arrange the values by the within factors, or by the order of the rows if there is none."""
+    aggregate_func = request.aggregate_func
     if within:
         try:
-            return by_cell(rows.values, rows.subject, within, aggregate_func, missing)
+            return by_cell(rows.values, rows.subject, within, aggregate_func, request.missing)
         except MisfitError as error:
             if aggregate_func is None and (mixed := mixed_outcomes(rows)):
                 raise HDRMError(f"{mixed} {error}") from None
             telling = _telling_columns(rows)
             causes = rows.misspellings if telling else _why_incomplete(rows, within)
-            raise error.explained(rows.subject, causes, telling, may_nest) from None
+            raise error.explained(rows.subject, causes, telling, _may_nest(rows, request)) from None
     if aggregate_func is not None and not rows.is_clustered:
         raise HDRMError("aggregate_func needs a within factor to define cells. Pass within=.")
     is_name_taken = any(variable.name == MEASUREMENT for variable in rows.operands)
@@ -213,7 +221,9 @@ def _grid(
             return one_value_each(rows.values, rows.subject, aggregate_func, name)
         return by_row_order(rows.values, rows.subject, rows.other_columns(), name)
     except MisfitError as error:
-        raise error.explained(rows.subject, rows.misspellings, [], may_nest) from None
+        raise error.explained(
+            rows.subject, rows.misspellings, [], _may_nest(rows, request)
+        ) from None
 
 
 def _leaves_out_values(rows: Rows, included: Mask) -> bool:
