@@ -311,3 +311,19 @@ def refusal(formula, data, **options):
 @pytest.mark.parametrize("terms", ["dose", "dose * sex"])
 def test_nested_is_not_advised_where_it_would_fail(terms):
     assert "nested=" not in refusal(f"y ~ {terms} | litter", LITTERS)
+
+
+@pytest.mark.parametrize("terms", ["dose", "dose * sex"])
+@pytest.mark.parametrize("unit", ["| litter", "+ (1 | litter)"])
+@quiet
+def test_values_that_no_column_tells_apart_are_to_be_numbered(terms, unit):
+    message, advised = refusal(f"y ~ {terms} {unit}", LITTERS), f"y ~ {terms} | litter/row"
+    assert f"data.assign(row=range(len(data))) and write {advised!r}" in message
+    assert "crossed" not in message
+    design = Design.from_formula(advised, LITTERS.assign(row=range(len(LITTERS))))
+    assert (design.nobs, design.n_clusters) == (len(LITTERS), 18)
+
+
+def test_row_numbers_replace_no_column_and_excuse_no_stray_duplicate():
+    assert "litter/row_'" in refusal("y ~ dose | litter", LITTERS.assign(row=1))
+    assert "number the rows" not in refusal("y ~ arm * week | id", WEEKLY.iloc[[0, *range(240)]])

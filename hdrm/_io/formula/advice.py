@@ -8,8 +8,8 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
-from typing import Any
+from itertools import chain, islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,13 @@ from hdrm._utils.errors import HDRMError
 _MOST_TRIES = 8
 
 
+class _Advice(NamedTuple):
+    """A request that can be read, and its table."""
+
+    request: Request
+    table: Table
+
+
 def read_or_advise(request: Request) -> Table:
     """As `read_long`, but an error names a formula that works, if one is found."""
     try:
@@ -45,17 +52,21 @@ def read_or_advise(request: Request) -> Table:
             raise HDRMError(f"{error}{hint_on_random_effects(request.formula)}") from None
         raise HDRMError(
             f"{error} hdrm needs no random effects: the outer unit after the bar may have any "
-            f"covariance, and different ones are independent. Here, {_words(request, found)}."
+            f"covariance, and different ones are independent. Here, {_words(request, found.request)}."
         ) from None
     except SeveralCurvesError as error:
         found = _with_curves(request, error)
         if found is None:
             raise HDRMError(str(error)) from None
-        outer, *_, inner = parse_formula(found.formula, found.data, found.env).units
+        outer, *_, inner = _parsed(found.request).units
         raise HDRMError(
             f"{error} For several dependent curves or values of each {outer.name}, one for each "
-            f"{inner.name}, {_words(request, found)}."
+            f"{inner.name}, {_words(request, found.request)}."
         ) from None
+
+
+def _parsed(request: Request) -> Formula:
+    return parse_formula(request.formula, request.data, request.env)
 
 
 def _words(given: Request, found: Request) -> str:
@@ -65,7 +76,11 @@ def _words(given: Request, found: Request) -> str:
         for name in ("covariates", "within")
         if getattr(found, name) is not getattr(given, name)
     ]
-    return f"write {found.formula!r}" + (f" with {', '.join(changed)}" if changed else "")
+    words = f"write {found.formula!r}" + (f" with {', '.join(changed)}" if changed else "")
+    if found.data is given.data:
+        return words
+    numbered = f"data.assign({found.data.columns[-1]}=range(len(data)))"
+    return f"number the rows with data = {numbered} and {words}"
 
 
 def _is_usable(table: Table) -> bool:
@@ -76,18 +91,19 @@ def _is_usable(table: Table) -> bool:
     return is_filled and len(table.incomplete) < len(subjects)
 
 
-def _working(request: Request) -> Request | None:
+def _working(request: Request) -> _Advice | None:
     """The request itself if it can be read, or else one with several curves for each subject."""
     try:
-        return request if _is_usable(read_long(request)) else None
+        table = read_long(request)
     except SeveralCurvesError as error:
         return _with_curves(request, error)
     except HDRMError:
         return None
+    return _Advice(request, table) if _is_usable(table) else None
 
 
-def _with_curves(request: Request, error: SeveralCurvesError) -> Request | None:
-    formula = parse_formula(request.formula, request.data, request.env)
+def _with_curves(request: Request, error: SeveralCurvesError) -> _Advice | None:
+    formula = _parsed(request)
     scope = Scope(select_rows(request.data, request.subset), request.data.index, request.env)
     if isinstance(error, CrossoverError):
         candidates = _as_crossover(request, formula, scope, error)
@@ -96,14 +112,14 @@ def _with_curves(request: Request, error: SeveralCurvesError) -> Request | None:
             _split_by(request, formula, scope, label, error)
             for label in _inner_columns(request, formula, scope)
         )
-    for candidate in islice(candidates, _MOST_TRIES):
+    for candidate in chain(islice(candidates, _MOST_TRIES), _by_row(request, formula, scope)):
         try:
             table = read_long(candidate)
         except HDRMError:
             continue
         # Rows that line up only by their order are no evidence that the curves are right.
         if _is_usable(table) and not table.by_position:
-            return candidate
+            return _Advice(candidate, table)
     return None
 
 
@@ -176,6 +192,21 @@ def _split_by(
             covariates = _replaced(covariates, code, f"C({code})")
     text = f"{response} ~ {terms} | {units}/{code}"
     return replace(request, formula=text, within=within, covariates=covariates)
+
+
+def _by_row(request: Request, formula: Formula, scope: Scope) -> Iterator[Request]:
+    """The request with a curve for each row, if the cells hold several values, as litters do.
+
+    Row numbers would make any table readable, so a few repeated rows do not count.
+    """
+    n_cells = _n_combinations(scope, _labels([*formula.units, *formula.operands], scope))
+    if request.within is not None or len(scope.data) < 2 * n_cells:
+        return
+    name = "row"
+    while column_label(request.data, name) is not None:
+        name += "_"
+    data = request.data.assign(**{name: np.arange(len(request.data))})
+    yield replace(request, formula=f"{request.formula.strip()}/{name}", data=data)
 
 
 def _as_crossover(
