@@ -233,10 +233,13 @@ PERIOD = {"covariates": "C(period)"}
 def test_a_refusal_names_a_formula_that_works(data, typed, options, advised, changed):
     with pytest.raises(HDRMError) as caught:
         Design.from_formula(f"y ~ {typed}", data, **options)
-    formula, arguments = re.search(r"write '([^']*)'(?: with (.*))?\.$", str(caught.value)).groups()
+    formula, arguments = re.search(
+        r"write '([^']*)'(?: with (.*?))?\.(?: |$)", str(caught.value)
+    ).groups()
     keywords = ast.parse(f"f({arguments or ''})", mode="eval").body.keywords
     assert formula == f"y ~ {advised}"
-    assert {each.arg: ast.literal_eval(each.value) for each in keywords} == changed
+    kept = {name: options[name] for name in options.keys() & {"covariates"}}
+    assert {each.arg: ast.literal_eval(each.value) for each in keywords} == kept | changed
     table = Design.from_formula(formula, data, **options | changed).anova_table()
     assert table["pvalue"].notna().all()
 
@@ -327,3 +330,16 @@ def test_values_that_no_column_tells_apart_are_to_be_numbered(terms, unit):
 def test_row_numbers_replace_no_column_and_excuse_no_stray_duplicate():
     assert "litter/row_'" in refusal("y ~ dose | litter", LITTERS.assign(row=1))
     assert "number the rows" not in refusal("y ~ arm * week | id", WEEKLY.iloc[[0, *range(240)]])
+
+
+@quiet
+def test_the_advice_says_how_numbers_get_their_slope():
+    data = WEEKLY.query("week < 6")
+    advice = "write 'y ~ week | id/week' with covariates='week'. That gives 'week' a slope."
+    message = refusal("y ~ week + (week | id)", data)
+    assert "write 'y ~ week | id'. That reads 'week' as categorical." in message
+    assert message.endswith(advice)
+    assert refusal("y ~ week | id", data, covariates="week").endswith(advice)
+    assert "categorical" not in refusal("y ~ C(week) + (1 | id)", data)
+    fit = Design.from_formula("y ~ week | id/week", data, covariates="week").fit()
+    assert np.ravel(fit.params) == pytest.approx(smf.ols("y ~ week", data).fit().params.to_numpy())

@@ -29,6 +29,7 @@ from hdrm._io.formula.variables import Variable
 from hdrm._io.labels.naming import names_time
 from hdrm._io.table import Table
 from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing
 
 # Each try reads the whole table.
 _MOST_TRIES = 8
@@ -52,7 +53,8 @@ def read_or_advise(request: Request) -> Table:
             raise HDRMError(f"{error}{hint_on_random_effects(request.formula)}") from None
         raise HDRMError(
             f"{error} hdrm needs no random effects: the outer unit after the bar may have any "
-            f"covariance, and different ones are independent. Here, {_words(request, found.request)}."
+            f"covariance, and different ones are independent. Here, {_words(request, found)}"
+            f"{_for_slopes(request, found)}"
         ) from None
     except SeveralCurvesError as error:
         found = _with_curves(request, error)
@@ -61,7 +63,7 @@ def read_or_advise(request: Request) -> Table:
         outer, *_, inner = _parsed(found.request).units
         raise HDRMError(
             f"{error} For several dependent curves or values of each {outer.name}, one for each "
-            f"{inner.name}, {_words(request, found.request)}."
+            f"{inner.name}, {_words(request, found)}"
         ) from None
 
 
@@ -69,18 +71,42 @@ def _parsed(request: Request) -> Formula:
     return parse_formula(request.formula, request.data, request.env)
 
 
-def _words(given: Request, found: Request) -> str:
-    """The new formula, with the arguments that change."""
+def _words(given: Request, advice: _Advice) -> str:
+    """The end of a sentence: the new formula, with the arguments that decide how it is read."""
+    found = advice.request
     changed = [
         f"{name}={getattr(found, name)!r}"
         for name in ("covariates", "within")
-        if getattr(found, name) is not getattr(given, name)
+        if getattr(found, name) is not getattr(given, name) or getattr(found, name)
     ]
     words = f"write {found.formula!r}" + (f" with {', '.join(changed)}" if changed else "")
-    if found.data is given.data:
-        return words
-    numbered = f"data.assign({found.data.columns[-1]}=range(len(data)))"
-    return f"number the rows with data = {numbered} and {words}"
+    if found.data is not given.data:
+        numbered = f"data.assign({found.data.columns[-1]}=range(len(data)))"
+        words = f"number the rows with data = {numbered} and {words}"
+    formula, factors = _parsed(found), [factor.name for factor in advice.table.subjects.factors]
+    inner = formula.units[-1].name
+    has_slope = inner not in factors and any(v.name == inner for v in formula.operands)
+    return f"{words}. That gives {inner!r} a slope." if has_slope else f"{words}."
+
+
+def _for_slopes(given: Request, found: _Advice) -> str:
+    """Sentences on the numbers that have a slope in a mixed model, but are factors here."""
+    request, table = found
+    factors = [*table.subjects.factors, *table.within]
+    numeric = {each.name for each in factors if each.levels.dtype.kind in "fiu" and len(each) > 2}
+    plain = [v for v in _parsed(request).operands if v.name in numeric and not v.is_wrapped]
+    if not plain:
+        return ""
+    reading = f" That reads {listing([variable.name for variable in plain])} as categorical."
+    sloped = _working(replace(request, covariates=_with_covariates(request, plain)))
+    return f"{reading} For a linear effect, {_words(given, sloped)}" if sloped else reading
+
+
+def _with_covariates(request: Request, added: list[Variable]) -> str:
+    given = request.covariates
+    listed = [] if given is None else [given] if isinstance(given, str) else list(given)
+    listed = [as_code(item) if column_label(request.data, item) else item for item in listed]
+    return " + ".join([*listed, *(variable.written for variable in added)])
 
 
 def _is_usable(table: Table) -> bool:
@@ -221,13 +247,10 @@ def _as_crossover(
     others = [v for v in operands.values() if not _is_sequence(v, period, treatment, scope)]
     terms = " * ".join(variable.written for variable in [treatment, *others])
     response, _, units = (piece.strip() for piece in split_formula(request.formula))
-    given = request.covariates
-    listed = [] if given is None else [given] if isinstance(given, str) else list(given)
-    listed = [as_code(item) if column_label(scope.data, item) else item for item in listed]
     yield replace(
         request,
         formula=f"{response} ~ {terms} | {units}/{as_code(period.bare_name)}",
-        covariates=" + ".join([*listed, period.wrapped().written]),
+        covariates=_with_covariates(request, [period.wrapped()]),
         within=None,
     )
 
