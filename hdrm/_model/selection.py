@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -119,8 +119,26 @@ def require_full_cells(table: Table, selection: Selection) -> None:
         raise _empty_cells(table, selection, which)
     is_empty = np.bincount(used_codes, minlength=n_groups) == 0
     if is_empty.any():
+        _refuse_groups_without_covariate(table)
         labels = cell_labels(table.subjects.factors)[is_empty]
         raise _empty_cells(table, selection, f"no subject in {listing(labels)}")
+
+
+def _refuse_groups_without_covariate(table: Table) -> None:
+    """Name a covariate that all subjects of an empty group lack. No option would keep them."""
+    subjects = table.subjects
+    if subjects.covariates is None:
+        return
+    codes = replace(subjects, covariates=None).group_codes()
+    for name, column in subjects.covariates.frame.items():
+        lacking = np.setdiff1d(codes[codes >= 0], codes[column.notna().to_numpy()])
+        if len(lacking):
+            raise HDRMError(
+                f"The groups of {listing([factor.name for factor in subjects.factors])} have empty "
+                f"cells: {name!r} is missing for every {_noun(table)} in "
+                f"{listing(cell_labels(subjects.factors)[lacking])}. Leave {name!r} out of the "
+                "model, or leave out those groups."
+            )
 
 
 def _why_none_is_complete(table: Table) -> str:

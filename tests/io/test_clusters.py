@@ -343,3 +343,11 @@ def test_the_advice_says_how_numbers_get_their_slope():
     assert "categorical" not in refusal("y ~ C(week) + (1 | id)", data)
     fit = Design.from_formula("y ~ week | id/week", data, covariates="week").fit()
     assert np.ravel(fit.params) == pytest.approx(smf.ols("y ~ week", data).fit().params.to_numpy())
+
+
+@pytest.mark.parametrize("missing", ["drop", "keep"])
+def test_a_covariate_that_a_whole_group_lacks_is_named(missing):
+    data = VISITS.assign(score=VISITS["score"].mask(VISITS["arm"] == "a")).iloc[:-1]
+    message = refusal("y ~ arm * score * pos | id/visit", data, missing=missing)
+    assert "'score' is missing for every visit in 'a'" in message
+    assert "missing=" not in message
