@@ -133,7 +133,7 @@ def covariate_columns(
     # The checks take the columns as coded, so that they can name one.
     as_coded = [_times_cells(term.covariate, between, groups, term.centred) for term in terms]
     design = DesignMatrix(sizes, np.hstack(as_coded))
-    _require_not_collinear(design, terms, between)
+    _require_not_collinear(design, terms, subjects, rows)
     if subjects.clusters is None:
         # With clusters, a test is refused only if it draws on what a single cluster determines.
         _require_residuals(design, subjects, rows)
@@ -153,9 +153,10 @@ def _require_residuals(design: DesignMatrix, subjects: Subjects, rows: Ints) -> 
 
 
 def _require_not_collinear(
-    design: DesignMatrix, terms: list[_CodedTerm], between: tuple[Factor, ...]
+    design: DesignMatrix, terms: list[_CodedTerm], subjects: Subjects, rows: Ints
 ) -> None:
-    """Name the first column that adds nothing to the groups and the columns before it."""
+    """Name the first covariate with a column that adds nothing to those before it."""
+    between = subjects.factors
     uncentred = np.hstack(
         [_times_cells(term.covariate, between, design.groups, term.coded) for term in terms]
     )
@@ -170,17 +171,58 @@ def _require_not_collinear(
     first = int(is_collinear.argmax())
     is_constant = np.linalg.norm(design.centred(design.covariates)[:, first]) <= rounding[first]
     position = design.n_groups + first
-    covariate = next(term.covariate for term in terms if position < term.covariate.slopes.stop)
-    raise _collinear(covariate, position - covariate.slopes.start, bool(is_constant))
+    term = next(term for term in terms if position < term.covariate.slopes.stop)
+    _refuse_own_intercept(term)
+    _refuse_constants_in_clusters(terms, subjects, rows)
+    raise _collinear(term.covariate, position - term.covariate.slopes.start, bool(is_constant))
+
+
+def _refuse_own_intercept(term: _CodedTerm) -> None:
+    """Stop at a basis whose columns add up to 1, as those of an unconstrained spline do."""
+    if len(term.covariate.factor) > 1 and np.allclose(term.coded.sum(axis=1), 1):
+        raise HDRMError(
+            f"The covariate {term.covariate.factor.name!r} is collinear with the intercept, since "
+            "its columns add up to 1. Pass constraints='center' to cr(), cc() or te(), and no "
+            "include_intercept=True to bs(). Of other columns, leave one out."
+        )
+
+
+def _refuse_constants_in_clusters(terms: list[_CodedTerm], subjects: Subjects, rows: Ints) -> None:
+    """If each cluster has an effect of its own, name the terms that those effects absorb."""
+    columns = {term.covariate.factor.name: term.coded for term in terms}
+    if subjects.clusters is None or columns.pop(subjects.clusters.factor.name, None) is None:
+        return
+    name, codes = subjects.clusters.factor.name, subjects.clusters.codes[rows]
+    factors = {
+        each.factor.name: each.codes[rows] for each in subjects.groups if len(each.factor) > 1
+    }
+    _, firsts, clusters = np.unique(codes, return_index=True, return_inverse=True)
+    constant = [
+        label
+        for label, values in {**factors, **columns}.items()
+        if np.abs(values - values[firsts[clusters]]).max() <= _ROUNDING_OF_SD * values.std()
+    ]
+    if constant:
+        raise HDRMError(
+            f"The covariate {name!r} gives each cluster its own effect, so it is collinear with "
+            f"every term that is constant in a cluster: {listing(constant)}. Leave those out. Or, "
+            f"to keep them, leave out the covariate {name!r} and split each predictor x that "
+            f"varies inside clusters into its cluster mean, data.groupby({name!r})['x']"
+            ".transform('mean'), and its deviation from that."
+        )
 
 
 def _collinear(covariate: Covariate, coefficient: int, is_constant: bool) -> HDRMError:
     cell, column = divmod(coefficient, len(covariate.factor))
-    name = f"The covariate {covariate.factor.levels[column]!r}"
+    name = f"The covariate {covariate.factor.name!r}"
+    remedy = "Leave it out"
+    if len(covariate.factor) > 1:
+        name += f" has a column, {covariate.factor.levels[column]!r}, that"
+        remedy = f"Leave out {covariate.factor.name!r}, or give it fewer levels or columns"
     with_others = "is collinear with the groups and the covariates before it"
     if not covariate.by:
         cause = "is constant, or collinear with the groups" if is_constant else with_others
-        return HDRMError(f"{name} {cause}, so its slope cannot be estimated. Leave it out.")
+        return HDRMError(f"{name} {cause}, so its slope cannot be estimated. {remedy}.")
     factors = ":".join(factor.name for factor in covariate.by)
     has_slope_in_each_cell = len(covariate.by_cell) == covariate.by_cell.shape[1]
     where = quote(cell_labels(covariate.by)[cell]) if has_slope_in_each_cell else "at some level"

@@ -351,3 +351,19 @@ def test_a_covariate_that_a_whole_group_lacks_is_named(missing):
     message = refusal("y ~ arm * score * pos | id/visit", data, missing=missing)
     assert "'score' is missing for every visit in 'a'" in message
     assert "missing=" not in message
+
+
+@pytest.mark.parametrize(
+    ("terms", "covariates", "expected"),
+    [
+        ("arm * score", "C(id)", "'id' gives each cluster.*: 'arm'\\. .*cluster mean"),
+        ("score", "C(id) + I(id ** 2)", r"constant in a cluster: 'I\(id \*\* 2\)'\."),
+        ("score", "C(id) + I(2 * score)", r"'I\(2 \* score\)' is collinear"),
+        ("cr(score, 3)", None, r"'cr\(score, 3\)' is collinear.*constraints='center'"),
+        ("arm", "C(id % 4)", "Leave out 'id % 4', or"),
+    ],
+)
+@quiet
+def test_collinearity_names_what_can_be_left_out(terms, covariates, expected):
+    message = refusal(f"y ~ ({terms}) * pos | id/visit", VISITS, covariates=covariates)
+    assert re.search(expected, message)
