@@ -367,3 +367,11 @@ def test_a_covariate_that_a_whole_group_lacks_is_named(missing):
 def test_collinearity_names_what_can_be_left_out(terms, covariates, expected):
     message = refusal(f"y ~ ({terms}) * pos | id/visit", VISITS, covariates=covariates)
     assert re.search(expected, message)
+
+
+@quiet
+def test_whole_levels_of_a_covariate_are_written_without_decimals():
+    design = Design.from_formula("y ~ trt | id/period", CROSSOVER, **PERIOD)
+    assert "against 1" in str(design) and "against 1.0" not in str(design)
+    assert "[T.3]'" in refusal("y ~ arm * pos | id/visit", VISITS, covariates="C(id % 4)")
+    assert "[T.1.5]'" in refusal("y ~ arm * pos | id/visit", VISITS, covariates="C(id % 4 / 2)")
