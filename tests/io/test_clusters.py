@@ -375,3 +375,12 @@ def test_whole_levels_of_a_covariate_are_written_without_decimals():
     assert "against 1" in str(design) and "against 1.0" not in str(design)
     assert "[T.3]'" in refusal("y ~ arm * pos | id/visit", VISITS, covariates="C(id % 4)")
     assert "[T.1.5]'" in refusal("y ~ arm * pos | id/visit", VISITS, covariates="C(id % 4 / 2)")
+
+
+@pytest.mark.parametrize("terms", ["arm * stress + sex", "arm * C(week) + sex * stress"])
+def test_a_factor_in_an_interaction_is_not_the_one_to_adjust_for(terms):
+    data = WEEKLY.assign(sex=np.where(WEEKLY["id"] < 10, "f", "m"))
+    if "week" in terms:
+        data = data.assign(stress=data.groupby("id")["stress"].transform("mean"))
+    with warns("factors_crossed", match=r"covariates=\['sex'\]"):
+        Design.from_formula(f"y ~ {terms} | {'id' if 'week' in terms else 'id/week'}", data)

@@ -78,7 +78,7 @@ def read_long(request: Request) -> Table:
         diagnostics += _check_aggregation(rows)
     if not are_roles_stated and not between and len(within) > 1:
         diagnostics += check_reused_ids(rows.subject, within, grid.values)
-    about_formula = _check_added_factors(of_factors.terms, between)
+    about_formula = _check_added_factors(formula.terms, of_factors.terms, between)
     diagnostics += about_formula + check_margin_levels(rows.units[0].factor, grid.axes)
     diagnostics += check_nested_slopes(formula, predictors)
 
@@ -264,7 +264,9 @@ def _check_aggregation(rows: Rows) -> list[Diagnostic]:
     return [data_warning("reused_ids", f"aggregate_func may have merged subjects. {advice}")]
 
 
-def _check_added_factors(terms: tuple[Term, ...], between: list[Coded]) -> list[Diagnostic]:
+def _check_added_factors(
+    with_predictors: tuple[Term, ...], terms: tuple[Term, ...], between: list[Coded]
+) -> list[Diagnostic]:
     """Warn if between factors are joined by +, as in a mixed model, since hdrm crosses them."""
     sizes = {coded.factor.name: len(coded.factor) for coded in between if len(coded.factor) > 1}
     if len(sizes) < 2:
@@ -273,10 +275,13 @@ def _check_added_factors(terms: tuple[Term, ...], between: list[Coded]) -> list[
     added = [name for name in sizes if name not in crossed]
     if not added:
         return []
-    # The factor of interest is the one in an interaction, or else the last.
-    in_interactions = {name for term in terms if len(term) > 1 for name in term}
-    to_adjust_for = [name for name in added if name not in in_interactions]
-    if not 0 < len(to_adjust_for) < len(sizes):
+    # The factor of interest is the one in an interaction, above all with a factor, or the last.
+    for counted in (with_predictors, terms):
+        in_interactions = {name for term in counted if len(term) > 1 for name in term}
+        to_adjust_for = [name for name in added if name not in in_interactions]
+        if 0 < len(to_adjust_for) < len(sizes):
+            break
+    else:
         to_adjust_for = added[: len(sizes) - 1]
     message = (
         f"The formula adds {listing(added)}, but between factors are always crossed: this makes "
