@@ -384,3 +384,12 @@ def test_a_factor_in_an_interaction_is_not_the_one_to_adjust_for(terms):
         data = data.assign(stress=data.groupby("id")["stress"].transform("mean"))
     with warns("factors_crossed", match=r"covariates=\['sex'\]"):
         Design.from_formula(f"y ~ {terms} | {'id' if 'week' in terms else 'id/week'}", data)
+
+
+@quiet
+def test_a_fixed_term_in_a_random_effect_means_that_ids_restart():
+    data = WEEKLY.assign(id=WEEKLY["id"] // 2)
+    message = refusal("y ~ arm * C(week) + (1 | arm:id)", data)
+    assert message.endswith("write 'y ~ arm * C(week) | id' with within=['C(week)'], nested=True.")
+    design = Design.from_formula("y ~ arm * C(week) | id", data, within=["C(week)"], nested=True)
+    assert design.nobs == 20

@@ -48,7 +48,7 @@ def read_or_advise(request: Request) -> Table:
         return read_long(request)
     except ShapeError as error:
         texts = without_random_effects(request.formula, request.data)
-        found = next(filter(None, (_working(replace(request, formula=t)) for t in texts)), None)
+        found = next(filter(None, (_translated(replace(request, formula=t)) for t in texts)), None)
         if found is None:
             raise HDRMError(f"{error}{hint_on_random_effects(request.formula)}") from None
         raise HDRMError(
@@ -76,7 +76,7 @@ def _words(given: Request, advice: _Advice) -> str:
     found = advice.request
     changed = [
         f"{name}={getattr(found, name)!r}"
-        for name in ("covariates", "within")
+        for name in ("covariates", "within", "nested")
         if getattr(found, name) is not getattr(given, name) or getattr(found, name)
     ]
     words = f"write {found.formula!r}" + (f" with {', '.join(changed)}" if changed else "")
@@ -126,6 +126,21 @@ def _working(request: Request) -> _Advice | None:
     except HDRMError:
         return None
     return _Advice(request, table) if _is_usable(table) else None
+
+
+def _translated(request: Request) -> _Advice | None:
+    """As `_working`, but a fixed term is no cluster: in ``arm:id``, the ids restart in each arm."""
+    found = _working(request)
+    if found is None:
+        return None
+    formula = _parsed(found.request)
+    outer, *inner = formula.units
+    if all(operand.name != outer.name for operand in formula.operands):
+        return found
+    varying = [factor.name for factor in found.table.within]
+    within = [operand.written for operand in formula.operands if operand.name in varying]
+    text = f"{found.request.formula.rpartition('|')[0]}| {'/'.join(v.written for v in inner)}"
+    return _working(replace(found.request, formula=text, nested=True, within=within or None))
 
 
 def _with_curves(request: Request, error: SeveralCurvesError) -> _Advice | None:
