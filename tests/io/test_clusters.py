@@ -393,3 +393,9 @@ def test_a_fixed_term_in_a_random_effect_means_that_ids_restart():
     assert message.endswith("write 'y ~ arm * C(week) | id' with within=['C(week)'], nested=True.")
     design = Design.from_formula("y ~ arm * C(week) | id", data, within=["C(week)"], nested=True)
     assert design.nobs == 20
+
+
+@pytest.mark.parametrize("unit", ["| id", "+ (1 | id)"])
+def test_a_suggested_formula_has_pythons_powers(unit):
+    message = refusal(f"y ~ week + I(week^2) {unit}", WEEKLY.query("week < 6"))
+    assert "write 'y ~ week + I(week**2) | id/week'" in message

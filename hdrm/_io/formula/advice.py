@@ -24,7 +24,7 @@ from hdrm._io.formula.parser import Formula, ShapeError, parse_formula, split_fo
 from hdrm._io.formula.random_effects import hint_on_random_effects, without_random_effects
 from hdrm._io.formula.request import Request
 from hdrm._io.formula.scope import Scope, column, column_label
-from hdrm._io.formula.spelling import STRING_LITERAL, as_code
+from hdrm._io.formula.spelling import STRING_LITERAL, as_code, with_python_powers
 from hdrm._io.formula.variables import Variable
 from hdrm._io.labels.naming import names_time
 from hdrm._io.table import Table
@@ -47,7 +47,7 @@ def read_or_advise(request: Request) -> Table:
     try:
         return read_long(request)
     except ShapeError as error:
-        texts = without_random_effects(request.formula, request.data)
+        texts = without_random_effects(with_python_powers(request.formula), request.data)
         found = next(filter(None, (_translated(replace(request, formula=t)) for t in texts)), None)
         if found is None:
             raise HDRMError(f"{error}{hint_on_random_effects(request.formula)}") from None
@@ -57,7 +57,7 @@ def read_or_advise(request: Request) -> Table:
             f"{_for_slopes(request, found)}"
         ) from None
     except SeveralCurvesError as error:
-        found = _with_curves(request, error)
+        found = _with_curves(replace(request, formula=with_python_powers(request.formula)), error)
         if found is None:
             raise HDRMError(str(error)) from None
         outer, *_, inner = _parsed(found.request).units

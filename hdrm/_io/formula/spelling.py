@@ -56,6 +56,11 @@ def _refuse_unquoted(formula: str, data: pd.DataFrame) -> None:
             raise HDRMError(f"Write the column {name!r} as Q({name!r}) in the formula.")
 
 
+def with_python_powers(code: str) -> str:
+    """With ``x**2`` for R's ``x^2``, which Python reads as an exclusive or."""
+    return re.sub(rf"({STRING_LITERAL})|\^(?=\s*[\d.])", lambda found: found[1] or "**", code)
+
+
 def hint_for_r_users(code: str) -> str:
     """Sentences to append to a message, for whatever in the code is R's and not Python's."""
     hints = [
