@@ -399,3 +399,10 @@ def test_a_fixed_term_in_a_random_effect_means_that_ids_restart():
 def test_a_suggested_formula_has_pythons_powers(unit):
     message = refusal(f"y ~ week + I(week^2) {unit}", WEEKLY.query("week < 6"))
     assert "write 'y ~ week + I(week**2) | id/week'" in message
+
+
+def test_close_values_of_a_continuous_predictor_do_not_explain_dropped_curves():
+    score = VISITS["score"].mask(VISITS["id"] == 0, 0.3).mask(VISITS["id"] == 1, 0.1 + 0.2)
+    with pytest.warns(Warning, match="Dropped 1 visit") as caught:
+        Design.from_formula(FORMULA, VISITS.assign(score=score).iloc[:-1])
+    assert not any("rounding" in str(each.message) for each in caught)

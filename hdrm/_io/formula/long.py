@@ -73,7 +73,9 @@ def read_long(request: Request) -> Table:
     subjects, about_covariates = _subjects(rows, between, slopes)
     of_factors = formula.without(predictors)
 
-    diagnostics = _check_labels(rows, reading) + grid.diagnostics + reading.diagnostics
+    about_labels = _check_labels(rows, reading)
+    misspellings = [each.message for each in about_labels]
+    diagnostics = about_labels + grid.diagnostics + reading.diagnostics
     if request.aggregate_func is not None:
         diagnostics += _check_aggregation(rows)
     if not are_roles_stated and not between and len(within) > 1:
@@ -103,7 +105,7 @@ def read_long(request: Request) -> Table:
         incomplete=[] if is_complete else subjects.ids[~grid.included].tolist(),
         has_partial=not is_complete and _leaves_out_values(rows, grid.included),
         diagnostics=diagnostics + about_covariates,
-        causes=_why_incomplete(rows, within) if may_lack_values else [],
+        causes=(misspellings or rare_levels(rows.subject, within)) if may_lack_values else [],
         empty_cell_causes=[each.message for each in about_formula] + reading.empty_cell_causes,
         eps=precision(stored.dtype for stored in rows.response_columns),
         by_position=by_position,
@@ -194,11 +196,6 @@ def _telling_columns(rows: Rows) -> list[TellingColumn]:
     return telling_columns(rows.other_columns(), rows.subject, rows.factors)
 
 
-def _why_incomplete(rows: Rows, within: list[Coded]) -> list[str]:
-    """Why subjects may lack cells: labels that are misspelled, or else levels that few have."""
-    return rows.misspellings or rare_levels(rows.subject, within)
-
-
 def _grid(rows: Rows, within: list[Coded], request: Request) -> CellArray:
     """Arrange the values by the within factors, or by the order of the rows if there is none."""
     aggregate_func = request.aggregate_func
@@ -209,7 +206,7 @@ def _grid(rows: Rows, within: list[Coded], request: Request) -> CellArray:
             if aggregate_func is None and (mixed := mixed_outcomes(rows)):
                 raise HDRMError(f"{mixed} {error}") from None
             telling = _telling_columns(rows)
-            causes = rows.misspellings if telling else _why_incomplete(rows, within)
+            causes = rows.misspellings or ([] if telling else rare_levels(rows.subject, within))
             raise error.explained(rows.subject, causes, telling, _may_nest(rows, request)) from None
     if aggregate_func is not None and not rows.is_clustered:
         raise HDRMError("aggregate_func needs a within factor to define cells. Pass within=.")
