@@ -406,3 +406,12 @@ def test_close_values_of_a_continuous_predictor_do_not_explain_dropped_curves():
     with pytest.warns(Warning, match="Dropped 1 visit") as caught:
         Design.from_formula(FORMULA, VISITS.assign(score=score).iloc[:-1])
     assert not any("rounding" in str(each.message) for each in caught)
+
+
+@quiet
+def test_curves_that_only_share_a_label_can_be_told_apart():
+    scope = {"data": MISLABELLED.copy()}
+    message = refusal("y ~ pos | id/scan", scope["data"], missing="keep")
+    exec(re.search(r"unique with (.*)\.$", message)[1], scope)
+    design = Design.from_formula("y ~ pos | id/scan", scope["data"], missing="keep")
+    assert design.nobs == len(CURVES) + 1

@@ -82,10 +82,13 @@ def refuse_split_curves(rows: Rows, within: list[Coded]) -> None:
     split = np.setdiff1d(shared, inner.codes[cluster_of_cell[cells] != outer.codes])
     if len(split):
         clusters = outer.factor.levels[np.unique(outer.codes[inner.codes == split[0]])]
+        cluster, curve = (f"data[{unit.factor.name!r}]" for unit in (outer, inner))
         raise HDRMError(
             f"A curve lies in two clusters: {inner.factor.name} "
             f"{quote(inner.factor.levels[split[0]])} has some of its measurements in each of "
             f"{outer.factor.name} {listing(clusters)}, while most labels of {inner.factor.name!r} "
             f"keep to one. Correct {outer.factor.name!r} for "
-            f"{listing(inner.factor.levels[split])}, or give different curves different labels."
+            f"{listing(inner.factor.levels[split])}. If the labels are right and those are "
+            f"different curves, make them unique with {curve} = {cluster}.astype(str) + '-' + "
+            f"{curve}.astype(str)."
         )
