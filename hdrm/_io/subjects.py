@@ -105,14 +105,14 @@ class Subjects:
                     f"{name!r} looks like a continuous covariate: it takes "
                     f"{count(len(levels), 'value')} ({listing(levels, 3)}) over "
                     f"{count(n_subjects, 'subject')}. For its slope, move it from groups to "
-                    f"covariates=, with interactions='{self._with_groups(name)}' for a slope in "
-                    f"each group. In a formula, write {as_code(name)} as plain numbers, without "
-                    "C(...) or a categorical type."
+                    f"covariates={self._slopes_by_group(name)}. In a formula, write "
+                    f"{as_code(name)} as plain numbers, without C(...) or a categorical type."
                 )
 
-    def _with_groups(self, name: str) -> str:
+    def _slopes_by_group(self, name: str) -> str:
         others = [factor.name for factor in self.factors if factor.name != name]
-        return ":".join([*(others or ["group"]), name])
+        term = ":".join([*others, name])
+        return f", with interactions={term!r} for a slope in each group" if others else ""
 
 
 def looks_continuous(coded: Coded) -> bool:

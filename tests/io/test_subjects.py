@@ -312,3 +312,11 @@ def test_added_between_factors_point_to_covariates():
     advice = r"empty cells.*covariates=\['site', 'smoker'\]"
     with warns("factors_crossed"), pytest.raises(HDRMError, match=advice):
         Design.from_formula("y ~ site + smoker + arm * t | id", data)
+
+
+def test_continuous_groups_are_advised_an_interaction_only_with_other_groups():
+    values = np.random.default_rng(0).normal(size=(20, 3))
+    with pytest.raises(HDRMError, match=r"to covariates=\. "):
+        Design(values, values[:, 0])
+    with pytest.raises(HDRMError, match="interactions='arm:age'"):
+        Design(values, pd.DataFrame({"arm": ["a", "b"] * 10, "age": values[:, 0]}))
