@@ -415,3 +415,15 @@ def test_curves_that_only_share_a_label_can_be_told_apart():
     exec(re.search(r"unique with (.*)\.$", message)[1], scope)
     design = Design.from_formula("y ~ pos | id/scan", scope["data"], missing="keep")
     assert design.nobs == len(CURVES) + 1
+
+
+@quiet
+def test_a_predictor_that_changes_over_time_is_not_taken_for_time():
+    data = WEEKLY.assign(stress=WEEKLY["stress"].mask(WEEKLY["week"] == 0))
+    message, advised = (
+        refusal("y ~ arm * week + stress | id", data),
+        "y ~ arm * week + stress | id/week",
+    )
+    assert "bin them" not in message
+    assert message.endswith(f"write {advised!r}. That gives 'week' a slope.")
+    assert Design.from_formula(advised, data).nobs == 220

@@ -150,8 +150,9 @@ def _with_curves(request: Request, error: SeveralCurvesError) -> _Advice | None:
         candidates = _as_crossover(request, formula, scope, error)
     else:
         candidates = (
-            _split_by(request, formula, scope, label, error)
+            candidate
             for label in _inner_columns(request, formula, scope)
+            for candidate in _split_by(request, formula, scope, label, error)
         )
     for candidate in chain(islice(candidates, _MOST_TRIES), _by_row(request, formula, scope)):
         try:
@@ -205,8 +206,8 @@ def _replaced(text: str, old: str, new: str) -> str:
 
 def _split_by(
     request: Request, formula: Formula, scope: Scope, label: Any, error: SeveralCurvesError
-) -> Request:
-    """The request with a curve for each value of the column `label`."""
+) -> Iterator[Request]:
+    """The requests with a curve for each value of the column `label`."""
     response, terms, units = (piece.strip() for piece in split_formula(request.formula))
     code, values = as_code(label), column(scope.data, label)
     within, covariates = request.within, request.covariates
@@ -222,17 +223,20 @@ def _split_by(
                 is_operand |= variable.name == str(label)
 
     is_covariate = isinstance(covariates, str) and _replaced(covariates, code, "") != covariates
+    choices = [terms]
     if values.dtype.kind in "fiu":
         has_many = values.nunique() > MOST_LEVELS
         if has_many and own_times == str(label) and names_time(label):
-            terms = _replaced(terms, code, f"bs({code}, 4)")
+            choices = [_replaced(terms, code, f"bs({code}, 4)")]
         elif has_many and own_times != str(label) and not is_covariate:
-            # It was a factor, and with clusters it would become continuous.
-            terms = _replaced(terms, code, f"C({code})")
+            # It was a factor, and with clusters it becomes continuous. That is the second choice,
+            # for when a level is left without values.
+            choices.insert(0, _replaced(terms, code, f"C({code})"))
         elif not has_many and is_covariate and not is_operand:
             covariates = _replaced(covariates, code, f"C({code})")
-    text = f"{response} ~ {terms} | {units}/{code}"
-    return replace(request, formula=text, within=within, covariates=covariates)
+    for choice in dict.fromkeys(choices):
+        text = f"{response} ~ {choice} | {units}/{code}"
+        yield replace(request, formula=text, within=within, covariates=covariates)
 
 
 def _by_row(request: Request, formula: Formula, scope: Scope) -> Iterator[Request]:

@@ -11,6 +11,7 @@ from hdrm._io.formula.diagnosis import SeveralCurvesError
 from hdrm._io.formula.roles import per_subject
 from hdrm._io.labels.factors import Coded
 from hdrm._io.labels.meaning import read_labels
+from hdrm._io.labels.naming import names_time
 from hdrm._utils.formatting import count, listing
 
 _MOST_BINS = 48
@@ -82,11 +83,17 @@ def refuse_own_times(subject: Coded, within: list[Coded]) -> None:
         levels = coded.factor.levels
         n_others = math.prod(len(other.factor) for other in within if other is not coded)
         n_rows = float(np.median(np.bincount(subject.codes))) / n_others
+        advice = (
+            f"{_remedy(coded, subject, n_rows)} Or replace it by an index common to all subjects, "
+            "such as the visit number."
+        )
+        if n_others > 1 and n_rows <= 1 and not names_time(coded.factor.name):
+            # The other factors already tell a subject's rows apart, so this is no axis.
+            advice = "A predictor must be constant along a curve, so make each value a curve."
         error = OwnTimesError(
             f"{coded.factor.name!r} varies within subjects, but few subjects share any of its "
             f"{count(len(levels), 'value')} ({listing(levels, 3)}), as with a continuous "
-            f"covariate. {_remedy(coded, subject, n_rows)} Or replace it by an index common to all "
-            "subjects, such as the visit number."
+            f"covariate. {advice}"
         )
         error.name = coded.factor.name
         raise error
