@@ -72,12 +72,13 @@ def _parsed(request: Request) -> Formula:
 
 
 def _words(given: Request, advice: _Advice) -> str:
-    """The end of a sentence: the new formula, with the arguments that decide how it is read."""
+    """The new formula, with its covariates and the arguments that change."""
     found = advice.request
     changed = [
         f"{name}={getattr(found, name)!r}"
         for name in ("covariates", "within", "nested")
-        if getattr(found, name) is not getattr(given, name) or getattr(found, name)
+        if getattr(found, name) is not getattr(given, name)
+        or (name == "covariates" and found.covariates is not None)
     ]
     words = f"write {found.formula!r}" + (f" with {', '.join(changed)}" if changed else "")
     if found.data is not given.data:
