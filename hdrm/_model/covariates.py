@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from hdrm._io.labels.factors import Factor
-from hdrm._io.labels.layout import Covariate, Term, cell_labels, full_factorial
+from hdrm._io.labels.layout import Covariate, Layout, Term, cell_labels, full_factorial
 from hdrm._io.limits import require_few_slopes
 from hdrm._io.subjects import Subjects
 from hdrm._linalg.blocks import LEAST_SHARE
@@ -23,6 +24,9 @@ from hdrm._utils.arrays import require_memory
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count, listing, quote
 from hdrm._utils.options import Floats, Ints
+
+if TYPE_CHECKING:
+    from hdrm._io.predictors import Predictors
 
 # A column is collinear if its residual on the earlier ones is only rounding error: that of storing
 # it in a file, relative to its SD, or that of centring it, relative to its size.
@@ -139,6 +143,19 @@ def covariate_columns(
         _require_residuals(design, subjects, rows)
     columns = [columns_in_groups(term.covariate, between, groups, term.centred) for term in terms]
     return np.hstack(columns), tuple(term.covariate for term in terms)
+
+
+def with_sources(layout: Layout, predictors: Predictors | None) -> Layout:
+    """The layout in which each covariate knows the variables that it is made from."""
+    if predictors is None:
+        return layout
+    covariates = []
+    for covariate, term in zip(layout.covariates, predictors.terms, strict=True):
+        sources = {code: list(map(str, predictors.variables_of((code,)))) for code in term}
+        variables = predictors.variables_of(term)
+        continuous = tuple(str(each) for each in variables if predictors.factor(each) is None)
+        covariates.append(replace(covariate, sources=sources, continuous=continuous))
+    return replace(layout, covariates=tuple(covariates))
 
 
 def _require_residuals(design: DesignMatrix, subjects: Subjects, rows: Ints) -> None:

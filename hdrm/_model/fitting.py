@@ -16,7 +16,7 @@ from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.measurements import Measurements
 from hdrm._linalg.sources import Source
 from hdrm._model.clusters import clustered
-from hdrm._model.covariates import covariate_columns
+from hdrm._model.covariates import covariate_columns, with_sources
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.imputation import fit_values, require_summable
 from hdrm._model.missing.notes import missing_notes
@@ -89,7 +89,10 @@ def fit(table: Table, missing: MissingOptions) -> FittedModel:
     if table.by_position:
         notes.append("No within factor was given: each subject's rows were matched in row order.")
     origin = Origin.of(rest, selection.codes)
-    return replace(model, dropped=selection.dropped, notes=tuple(notes), origin=origin)
+    layout = with_sources(model.layout, origin.predictors)
+    return replace(
+        model, layout=layout, dropped=selection.dropped, notes=tuple(notes), origin=origin
+    )
 
 
 def _fit_usable_rows(

@@ -191,3 +191,24 @@ def test_slopes_by_group_have_no_partial_correlation():
     loc = by_group().locate("group:age (years)", cov_equal=True, n_resamples=99, rng=1)
     assert "partial_correlation" not in loc.table
     assert "partial r" not in loc.sentence()
+
+
+@pytest.mark.parametrize("other", ["I(age ** 2)", "np.log(age)", "I(age * bmi)"])
+def test_a_term_beside_another_function_of_its_variable_is_no_slope(other):
+    design = with_covariates(f"age + {other}")
+    for term in ("age", other):
+        sentence = design.test(term).sentence()
+        assert f"the coefficient of {term} in the model of y was" in sentence
+        assert "slope" not in sentence
+    res = design.test("age")
+    for text in (res.summary(), summarize(res.conf_int()), summarize(design.anova_table())):
+        assert f"also has {other}, so the term age is only a part of the effect" in words(text)
+    assert design.fit().plot(slopes="age").axes[0].get_title() == "coefficient of age"
+
+
+def test_the_advised_spline_is_the_same_parabola():
+    apart, advised = with_covariates("age + I(age**2)"), "bs(age, 2, degree=2)"
+    assert advised in words(apart.test("age").summary())
+    together = with_covariates(advised)
+    np.testing.assert_allclose(together.fit().fittedvalues, apart.fit().fittedvalues)
+    assert together.test(advised).pvalue < 1e-6

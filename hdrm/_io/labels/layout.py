@@ -117,6 +117,10 @@ class Covariate:
     to_orthonormal : (columns, columns)
         The model has orthonormal columns, so that no coding changes a test. This takes the coded
         slopes to theirs. It is 1 for a single column, which keeps its unit.
+    sources
+        From the code of each operand to the user's variables in it, such as age in ``bs(age, 4)``.
+    continuous
+        Those of the variables that are not categorical.
     """
 
     factor: Factor
@@ -125,6 +129,12 @@ class Covariate:
     interactions: tuple[Term, ...]
     by_cell: Floats
     to_orthonormal: Floats
+    sources: dict[str, list[str]] = field(default_factory=dict)
+    continuous: tuple[str, ...] = ()
+
+    @property
+    def variables(self) -> list[str]:
+        return list(dict.fromkeys(name for names in self.sources.values() for name in names))
 
     @cached_property
     def from_orthonormal(self) -> Floats:

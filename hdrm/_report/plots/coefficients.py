@@ -23,6 +23,7 @@ from hdrm._report.plots.profile_curves import estimate_profiles
 from hdrm._report.plots.profile_roles import COEFFICIENTS, MOST_PANELS, Roles, assign_roles
 from hdrm._report.plots.profiles import draw_profiles
 from hdrm._report.plots.ticks import set_response_ticks
+from hdrm._report.text.phrases import CovariateWords
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import confidence, listing
 from hdrm._utils.options import Floats
@@ -82,11 +83,12 @@ def _of_slopes(model: FittedModel, name: Any) -> _Selection:
         raise HDRMError(f"slopes must be {known}; got {name!r}.")
     rows = model.contrasts(np.eye(len(covariate.grid)), covariate)
     columns = covariate.factor
+    noun = "coefficient" if CovariateWords(covariate, model.layout).relatives else "slope"
     if columns.reference is None:
-        titles = [f"slope of {column}" for column in columns.levels]
+        titles = [f"{noun} of {column}" for column in columns.levels]
     else:
         titles = [f"{column} against {columns.reference}" for column in columns.levels]
-    return _Selection(covariate.by, titles, rows, "slope")
+    return _Selection(covariate.by, titles, rows, noun)
 
 
 def _roles(layout: Layout, selection: _Selection, x: Any, by: Any) -> Roles:

@@ -294,6 +294,25 @@ class CovariateWords:
         """Whether it is one number. Categories and splines have an effect, but no one slope."""
         return self._level is None
 
+    @cached_property
+    def relatives(self) -> dict[str, str]:
+        """The terms that hold another function of one of its variables, each with that variable."""
+        own = self.covariate
+        return {
+            other.name: variable
+            for other in self.layout.covariates
+            for code, variables in other.sources.items()
+            for variable in variables
+            if code not in own.sources and variable in own.continuous
+        }
+
+    @property
+    def noun(self) -> str:
+        """Beside ``I(day**2)``, the term day has no slope: day cannot change on its own."""
+        if not self.has_slope:
+            return "effect"
+        return "coefficient" if self.relatives else "slope"
+
     @property
     def is_variable(self) -> bool:
         """Whether it is one number that was not multiplied by another."""
@@ -330,6 +349,8 @@ class CovariateWords:
     def on(self, response: str) -> str:
         """The slopes as a quantity."""
         factor = self.covariate.factor
+        if self.noun == "coefficient":
+            return f"the coefficient of {self.name} in the model of {response}"
         if self._level is None:
             return f"the slope of {response} on {self.name}"
         is_difference, which = self._level.groups()
@@ -344,7 +365,7 @@ class CovariateWords:
     @property
     def plural(self) -> str:
         """For a title, such as "slopes on age"."""
-        return f"slopes on {self.name}" if self.has_slope else f"effects of {self.name}"
+        return f"{self.noun}s {'on' if self.noun == 'slope' else 'of'} {self.name}"
 
     @property
     def interacting(self) -> str:
@@ -376,13 +397,30 @@ class CovariateWords:
         return f"where {in_words(list(values.values()))}" if values else ""
 
     @property
-    def product_notes(self) -> list[str]:
+    def notes(self) -> list[str]:
+        """How the other terms change what this one means."""
+        return self._product_notes + self._relative_notes
+
+    @property
+    def _relative_notes(self) -> list[str]:
+        if not self.relatives:
+            return []
+        variable = next(iter(self.relatives.values()))
+        code = variable if variable.isidentifier() else f"Q({variable!r})"
+        return [
+            f"The model also has {in_words(list(self.relatives))}, so the term {self.name} is only "
+            f"a part of the effect of {variable}, which plot_profiles(x={variable!r}) draws. To "
+            f"test the whole, write it as one term, such as bs({code}, 2, degree=2) for a parabola."
+        ]
+
+    @property
+    def _product_notes(self) -> list[str]:
         if not self.condition:
             return []
         products = in_words([product.name for product in self._products])
         note = (
-            f"The model also has {products}, so the term {self.name} is its "
-            f"{'slope' if self.has_slope else 'effect'} {self.condition}."
+            f"The model also has {products}, so the term {self.name} is its {self.noun} "
+            f"{self.condition}."
         )
         advice = " Write center(x) to move that point to the mean of x."
         return [note + advice if "is zero" in self.condition else note]
@@ -393,7 +431,7 @@ class CovariateWords:
         factor, shown = self.covariate.factor, response_unit(self.layout)
         if factor.reference is not None:
             return [f"The reference level of {factor.name} is {factor.reference}."]
-        if not self.has_slope:
+        if self.noun != "slope":
             return []
         response = stored_label(self.layout) if shown.unit else shown.name
         step = self.unit or "unit"
@@ -434,7 +472,7 @@ def with_held_at(words: str, layout: Layout, tested: Covariate | None) -> str:
 def held_at_notes(layout: Layout, tested: Covariate | None) -> list[str]:
     """Why a finding holds only as `held_at` says."""
     if tested is not None:
-        return CovariateWords(tested, layout).product_notes
+        return CovariateWords(tested, layout).notes
     terms = _by_group(layout)
     if not terms:
         return []
@@ -455,7 +493,7 @@ def term_notes(layout: Layout) -> list[str]:
                 f"The term {words.covariate.name} tests the {words.plural} averaged over "
                 f"{words.interacting}, with equal weights."
             )
-        notes += words.product_notes
+        notes += words.notes
     return notes
 
 
