@@ -841,7 +841,8 @@ class RepeatedMeasuresDesign:
             The within factor on the horizontal axis. The default is the longest one that has an
             order, such as time, unless that takes more than 64 panels; then it is the longest.
             Unordered levels are drawn as points. Along a predictor, each group's curve spans the
-            values that the group has.
+            values that the group has. If each curve is a single value, `x` may be a between factor,
+            and by default is the first.
         by : str or list of str, optional
             The between or within factors that get a panel per level; by default the other within
             factors. Within factors in none of `x`, `by` and `hue` are averaged, so ``by=[]``

@@ -198,3 +198,39 @@ def test_the_note_says_if_a_group_lacks_the_values_that_are_drawn():
     assert "extrapolated" not in note(long_design("sex * age * time", data).plot_profiles(by="age"))
     data["age"] = data["age"].where(data["sex"] == "f", data["age"] / 2)
     assert "extrapolated" in note(long_design("sex * age * time", data).plot_profiles(by="age"))
+
+
+def single_values(right_side, **options):
+    return RepeatedMeasuresDesign.from_formula(f"y ~ {right_side} | id/time", study(), **options)
+
+
+def bars(ax):
+    """Each point with the ends of its interval, one curve after another."""
+    return np.array(
+        [
+            [estimate, *segment[:, 1]]
+            for line, intervals in zip(ax.lines, ax.collections, strict=True)
+            for estimate, segment in zip(line.get_ydata(), intervals.get_segments(), strict=True)
+        ]
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "axis", "order"),
+    [
+        ({}, "dose", ["sex", "dose"]),
+        ({"x": "sex"}, "sex", ["dose", "sex"]),
+        ({"x": "dose", "hue": "sex"}, "dose", ["sex", "dose"]),
+        ({"hue": "sex"}, "measurement", ["sex"]),
+    ],
+)
+def test_single_values_are_points_with_intervals(options, axis, order):
+    design = single_values("C(dose) * sex")
+    (ax,) = design.plot_profiles(**options).axes
+    assert (ax.get_xlabel(), ax.get_title()) == (axis, "")
+    assert_allclose(bars(ax), ends(design.mean_table(order)))
+
+
+def test_single_values_are_counted_under_their_groups():
+    (ax,) = single_values("group", covariates="age").plot_profiles().axes
+    assert [text.get_text() for text in ax.texts] == ["Observations", "96", "96", "96"]

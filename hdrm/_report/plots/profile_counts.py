@@ -80,7 +80,7 @@ def count_rows(layout: Layout, profiles: Profiles, colours: list[str]) -> CountR
         return None
     positions = profiles.point_positions(len(profiles.scale))
     noun = "subject" if layout.clustering is None else layout.clustering.curve_noun
-    heading = plain_text(f"{noun[0].upper()}{noun[1:]}s observed")
+    heading = plain_text(f"{noun.capitalize()}s{' observed' if layout.width > 1 else ''}")
     return CountRows(heading, labels_beside_counts(layout, factors), colours, n, positions)
 
 

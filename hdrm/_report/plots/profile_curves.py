@@ -97,7 +97,7 @@ def by_panel(values: Any, layout: Layout, roles: Roles) -> Any:
     for axis, factor in enumerate(roles.facets + roles.hue):
         if factor not in layout.between:
             grid = grid.take(Scale(factor).sequence, axis)
-    if roles.axis in roles.stated:
+    if roles.axis not in layout.within:
         grid = grid.take(Scale(roles.axis).sequence, -1)
     return grid.reshape(n_cells(roles.facets), n_cells(roles.hue), -1)
 
@@ -123,7 +123,9 @@ def estimate_profiles(
     `whole` has a row for each cell of the between factors that are shown and of the stated ones.
     """
     layout = model.layout
-    scale = Scale(roles.axis, unit=unit_of(layout, roles.axis))
+    scale = Scale(
+        roles.axis, unit=unit_of(layout, roles.axis), are_groups=roles.axis in layout.between
+    )
     if scale.doubt:
         warn(scale.doubt)
     require_matched_measurements(layout, roles.shown)

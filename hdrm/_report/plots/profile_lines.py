@@ -90,7 +90,8 @@ def draw_panel(ax: Axes, profiles: Profiles, panel: int, styles: list[Style]) ->
         x = profiles.point_positions(n_levels)
         mean = profiles.means[panel, curve, : len(x)]
         half_width = profiles.half_widths[panel, curve, : len(x)]
-        if profiles.scale.is_ordered:
+        # A band around a single point would have no width.
+        if profiles.scale.is_ordered and len(profiles.scale) > 1:
             lines.append(_draw_line(ax, x, mean, half_width, style, len(styles)))
         else:
             # Side by side within most of a step, so that the intervals do not hide each other.

@@ -38,8 +38,9 @@ def names_components(factor: Factor) -> bool:
 class Roles:
     """The within factor along the `axis`, those overlaid by `hue`, and the `facets` of the panels.
 
-    The last two may hold between factors too. Any other factor is averaged. Those that are
-    `stated` are not the design's: their levels are the values of a predictor, or coefficients.
+    The last two may hold between factors too, and so may the first if each curve is a single value.
+    Any other factor is averaged. Those that are `stated` are not the design's: their levels are the
+    values of a predictor, or coefficients.
     """
 
     axis: Factor
@@ -72,11 +73,16 @@ def _fitness_as_axis(factor: Factor) -> tuple[bool, bool, bool, int]:
     return len(factor) > 1, not names_components(factor), is_course, len(factor)
 
 
-def _possible_axes(layout: Layout, x: Any, taken: tuple[Factor, ...]) -> list[Factor]:
-    """The factor that `x` names, or else the within factors that are free, the fittest first."""
+def _possible_axes(
+    layout: Layout, x: Any, taken: tuple[Factor, ...], groups: list[Factor]
+) -> list[Factor]:
+    """The factor that `x` names, or else the within factors that are free, the fittest first.
+
+    `x` may also name one of the `groups`.
+    """
     free = [factor for factor in layout.within if factor not in taken]
     if x is not None:
-        free = [factor for factor in free if factor is layout.factor(x)]
+        free = [factor for factor in free + groups if factor is layout.factor(x)]
     if not free:
         names = [factor.name for factor in layout.within]
         raise HDRMError(
@@ -99,21 +105,24 @@ def _with_fewer_panels(roles: Roles) -> Roles:
     return Roles(roles.axis, (*roles.hue, moved), facets)
 
 
-def _arrangements(layout: Layout, x: Any, by: Any, hue: Any) -> Iterator[Roles]:
-    """The roles that the arguments allow, the best first."""
-    by_factors = _named(layout, by)
-    overlaid = _overlaid(layout, by_factors, _named(layout, hue))
+def _arrangements(layout: Layout, x: Any, by: Any, hue: Any, is_single: bool) -> Iterator[Roles]:
+    """The roles that the arguments allow, the best first. `is_single`: a curve is one value."""
+    by_factors, hue_factors = _named(layout, by), _named(layout, hue)
+    overlaid = _overlaid(layout, by_factors, hue_factors)
     in_both = [factor.name for factor in by_factors if factor in overlaid]
     if in_both:
         raise HDRMError(f"by and hue must name different factors; both have {listing(in_both)}.")
 
-    for axis in _possible_axes(layout, x, by_factors + overlaid):
+    groups = [f for f in layout.between if is_single and f not in by_factors + hue_factors]
+    if x is None:
+        x = next((factor.name for factor in groups if factor in overlaid and len(factor) > 1), None)
+    for axis in _possible_axes(layout, x, by_factors + overlaid, groups):
         if by is None:
             facets = [factor for factor in layout.within if factor not in (axis, *overlaid)]
         else:
             # The last facet runs along a row, where groups are easiest to compare.
             facets = [factor for factor in layout.within + layout.between if factor in by_factors]
-        roles = Roles(axis, overlaid, tuple(facets))
+        roles = Roles(axis, tuple(f for f in overlaid if f is not axis), tuple(facets))
         if by is None and hue is None:
             yield _with_fewer_panels(roles)
         yield roles
@@ -129,7 +138,7 @@ def assign_roles(
     """
     # Like within factors, they neither replace the groups in `hue` nor split the subjects.
     with_stated = replace(layout, within=(*stated, *layout.within))
-    arrangements = list(_arrangements(with_stated, x, by, hue))
+    arrangements = list(_arrangements(with_stated, x, by, hue, is_single=layout.width == 1))
     drawable = [roles for roles in arrangements if n_cells(roles.facets) <= MOST_PANELS]
     if not drawable:
         facets = min((roles.facets for roles in arrangements), key=n_cells)
@@ -141,7 +150,7 @@ def assign_roles(
         )
     matching = [roles for roles in drawable if n_axes > 1 and n_cells(roles.facets) == n_axes]
     roles = (matching or drawable)[0]
-    if roles.axis in stated and by is None:
+    if roles.axis not in layout.within and by is None:
         # A curve that is a single value has a within factor, but nothing to say about it.
         roles = replace(roles, facets=tuple(factor for factor in roles.facets if len(factor) > 1))
     return replace(roles, stated=stated)

@@ -71,7 +71,8 @@ class Scale:
     """The axis for the levels `at` of a factor, or for all of them.
 
     The `neighbours` among them, if given, decide whether they are ordered and where a line is cut.
-    A `unit` follows the factor's name in the label of the axis.
+    A `unit` follows the factor's name in the label of the axis. Levels that `are_groups` count as
+    unordered, since no subject passes from one to the next.
 
     Attributes
     ----------
@@ -92,13 +93,14 @@ class Scale:
         neighbours: Neighbours | None = None,
         *,
         unit: str = "",
+        are_groups: bool = False,
     ) -> None:
         order = order_of(factor)
         if at is None:
             at = np.arange(len(factor))
         self.name = factor.name
         self.unit = unit
-        self.is_ordered = _is_ordered(order, neighbours)
+        self.is_ordered = not are_groups and _is_ordered(order, neighbours)
         self.doubt = order.warning if self.is_ordered or may_hide_order(factor) else None
         is_sorted = not self.is_ordered and order.reading is None and came_unordered(factor)
         self.is_arbitrary = is_sorted and is_alphabetical(factor.levels)
