@@ -10,8 +10,8 @@ from hdrm._checks.analysis import Analysis, Row
 from hdrm._inference.problem import Problem
 from hdrm._io.labels.layout import Layout
 from hdrm._linalg.effect import Effect
-from hdrm._model.variance import ONE_CLUSTER, Errors
-from hdrm._utils.diagnostics import Diagnostic, data_warning, validity_warning
+from hdrm._model.variance import Errors, without_interval
+from hdrm._utils.diagnostics import Diagnostic, validity_warning
 from hdrm._utils.options import Floats
 
 # Below this, CR2 tests are known to lose their level (Tipton 2015, Psychological Methods 20).
@@ -48,7 +48,7 @@ def about_errors(layout: Layout, errors: Errors, what: str) -> list[Diagnostic]:
     """The warnings about the robust standard errors of `what`, such as "means"."""
     found = [few_dof_among(layout, float(np.nanmin(errors.df, initial=np.inf)))]
     if np.isnan(errors.se).any():
-        found.append(data_warning("not_tested", f"Some {what} have no interval. {ONE_CLUSTER}"))
+        found.append(without_interval(what))
     return list(filter(None, found))
 
 

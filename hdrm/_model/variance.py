@@ -18,6 +18,7 @@ from hdrm._linalg.effect import Coupling, Effect
 from hdrm._linalg.passes import squared_residuals
 from hdrm._model.fitted import FittedModel
 from hdrm._utils.arrays import require_memory
+from hdrm._utils.diagnostics import Diagnostic, data_warning
 from hdrm._utils.options import Floats, Ints, Mask
 
 # A subject may dominate a test from this share of t1 on, and from this F against its group.
@@ -291,3 +292,8 @@ def outlier_pvalues(norms: Floats, effect: Effect, pooled: bool, n_contrasts: in
     dof = effect.design.sizes[effect.design.groups[subjects[is_large]]] - 2
     pvalues[is_large] = special.fdtrc(n_contrasts, n_contrasts * dof, fvalues[is_large])
     return pvalues
+
+
+def without_interval(what: str) -> Diagnostic:
+    """The warning that some of `what`, such as "means", have no standard error."""
+    return data_warning("not_tested", f"Some {what} have no interval. {ONE_CLUSTER}")

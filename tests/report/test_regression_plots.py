@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from hdrm import HDRMError, RepeatedMeasuresDesign
 from tests.people import TIMES, long_design, people, study
-from tests.support import quiet
+from tests.support import quiet, warns
 
 plt = pytest.importorskip("matplotlib.pyplot")
 
@@ -234,3 +234,22 @@ def test_single_values_are_points_with_intervals(options, axis, order):
 def test_single_values_are_counted_under_their_groups():
     (ax,) = single_values("group", covariates="age").plot_profiles().axes
     assert [text.get_text() for text in ax.texts] == ["Observations", "96", "96", "96"]
+
+
+def test_a_figure_claims_no_intervals_that_it_lacks():
+    design = single_values("time", covariates="time + C(id)")
+    with warns("not_tested"):
+        figure = design.plot_profiles(x="time")
+    assert figure.axes[0].get_ylabel() == "y, fitted mean"
+    assert "There are no intervals" in note(figure)
+    assert "pointwise" not in note(figure)
+    assert design.fit().plot("Intercept").axes[0].get_xlabel() == "y, coefficient"
+
+
+def test_a_figure_says_if_only_some_intervals_are_lacking():
+    data = study().assign(group=lambda rows: rows["group"].where(rows["id"] > 0, "alone"))
+    design = RepeatedMeasuresDesign.from_formula("y ~ group | id/time", data)
+    with warns("not_tested"):
+        figure = design.plot_profiles()
+    assert figure.axes[0].get_ylabel() == "y, mean (95% CI)"
+    assert "Some points have none" in note(figure)

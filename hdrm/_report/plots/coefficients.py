@@ -25,7 +25,7 @@ from hdrm._report.plots.profiles import draw_profiles
 from hdrm._report.plots.ticks import set_response_ticks
 from hdrm._report.text.phrases import CovariateWords
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.formatting import confidence, listing
+from hdrm._utils.formatting import listing
 from hdrm._utils.options import Floats
 
 if TYPE_CHECKING:
@@ -129,7 +129,7 @@ def _draw_forest(model: FittedModel, selection: _Selection, alpha: float, ax: An
     panel.set_yticks(places, labels)
     panel.set_ylim(len(labels) - 0.5, -0.5)
     response = plain_text(response_label(layout), None)
-    panel.set_xlabel(f"{response}, {selection.noun} ({confidence(alpha)})")
+    panel.set_xlabel(f"{response}, {words.with_level(selection.noun, widths, alpha)}")
     set_response_ticks(panel.xaxis, layout)
     return figure
 
@@ -159,7 +159,8 @@ def plot_coefficients(
         remarks.append(f"The {selection.noun}s are {averaged}.")
     if slopes is not None and layout.n_groups > 1 and not selection.groups:
         remarks.append("The model gives all groups the same slope.")
-    wording = words.Wording(f"{selection.noun} ({confidence(alpha)})", remarks, has_counts=False)
+    quantity = words.with_level(selection.noun, profiles.half_widths, alpha)
+    wording = words.Wording(quantity, remarks, has_counts=False)
     figure, axes = draw_profiles(layout, profiles, wording, ax)
     for panel, title in zip(
         axes, np.repeat(selection.titles, n_cells(roles.facets[1:])), strict=True

@@ -16,7 +16,7 @@ from hdrm._report.plots.profile_curves import Profiles
 from hdrm._report.plots.profile_roles import COEFFICIENTS, Roles, names_components
 from hdrm._report.plots.scales import Scale
 from hdrm._utils.formatting import LevelWriter, confidence, count, in_words, number_range
-from hdrm._utils.options import Ints
+from hdrm._utils.options import Floats, Ints
 
 # A few levels may be "yes" and "no", which need their factor's name. Many levels do not.
 _MOST_LEVELS_WITH_NAME = 4
@@ -114,9 +114,14 @@ def averaging(layout: Layout, roles: Roles) -> str:
     return f"averaged over {in_words([factor.name for factor in left_out])} with equal weights"
 
 
-def of_means(model: FittedModel, roles: Roles, alpha: float, remarks: list[str]) -> Wording:
+def with_level(quantity: str, half_widths: Floats, alpha: float) -> str:
+    """Such as "mean (95% CI)", provided that there is any interval."""
+    return quantity if np.isnan(half_widths).all() else f"{quantity} ({confidence(alpha)})"
+
+
+def of_means(model: FittedModel, profiles: Profiles, alpha: float, remarks: list[str]) -> Wording:
     """For `plot_profiles`. The `remarks` follow those on how the means were made."""
-    layout = model.layout
+    layout, roles = model.layout, profiles.roles
     if steps := list(filter(None, [_adjustments(model, roles), averaging(layout, roles)])):
         estimates = "Means" if model.ranks is None else "Relative effects"
         remarks = [f"{estimates} are {', and '.join(steps)}.", *remarks]
@@ -125,7 +130,8 @@ def of_means(model: FittedModel, roles: Roles, alpha: float, remarks: list[str])
     estimate = "mean" if model.ranks is None else "estimate"
     # Under a predictor's values, counts would be read as the subjects who have those values.
     has_count_rows = is_adjusted and not roles.stated
-    return Wording(f"{kind}{estimate} ({confidence(alpha)})", remarks, True, has_count_rows)
+    quantity = with_level(kind + estimate, profiles.half_widths, alpha)
+    return Wording(quantity, remarks, True, has_count_rows)
 
 
 def _sample_sizes(n: Ints, layout: Layout, roles: Roles) -> str:
@@ -150,15 +156,25 @@ def binning_note(bin_size: int) -> str:
     return f"Each point averages {bin_size:,} measurements."
 
 
+def _about_intervals(layout: Layout, profiles: Profiles) -> list[str]:
+    is_lacking = np.isnan(profiles.half_widths)
+    if is_lacking.all():
+        return ["There are no intervals, since the standard errors are unknown."]
+    sentences = ["Intervals are pointwise."]
+    if clustering := layout.clustering:
+        clusters = count(len(clustering), clustering.noun)
+        sentences.append(f"They allow for dependence within {clusters}.")
+    if is_lacking.any():
+        sentences.append("Some points have none, since their standard errors are unknown.")
+    return sentences
+
+
 def figure_note(
     layout: Layout, profiles: Profiles, wording: Wording, *, states_n: bool, n_scales: int
 ) -> str:
     """What a reader needs to know about the means and the panels, as `plain_text`."""
-    sentences = [plain_text(remark, None) for remark in wording.remarks]
-    sentences.append("Intervals are pointwise.")
-    if clustering := layout.clustering:
-        allowance = f"They allow for dependence within {count(len(clustering), clustering.noun)}."
-        sentences.append(plain_text(allowance, None))
+    remarks = wording.remarks + _about_intervals(layout, profiles)
+    sentences = [plain_text(remark, None) for remark in remarks]
     if n_scales > 1:
         sentences.append("The vertical scales differ.")
     if states_n and wording.has_counts:

@@ -7,8 +7,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from hdrm._io.labels.layout import Layout, response_label
 from hdrm._model.fitted import FittedModel
+from hdrm._model.variance import without_interval
 from hdrm._report.plots import profile_words as words
 from hdrm._report.plots.canvas import (
     MOST_IN_LEGEND,
@@ -43,6 +46,7 @@ from hdrm._report.plots.profile_predictors import (
 )
 from hdrm._report.plots.profile_roles import assign_roles
 from hdrm._report.plots.ticks import set_response_ticks
+from hdrm._utils.diagnostics import warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -268,6 +272,8 @@ def plot_profiles(
     roles = assign_roles(model.layout, x, by, hue, len(given_axes(ax)), factors)
     whole = rows_of_curves(model, roles, stated)
     profiles = estimate_profiles(model, whole, roles, alpha, max_points)
-    wording = words.of_means(model, roles, alpha, remarks_on_values(model, roles, stated))
+    if model.layout.clustering and np.isnan(profiles.half_widths).any():
+        warn(without_interval("means"))
+    wording = words.of_means(model, profiles, alpha, remarks_on_values(model, roles, stated))
     figure, _ = draw_profiles(model.layout, within_the_data(model, profiles, stated), wording, ax)
     return figure
