@@ -83,7 +83,8 @@ def _noun(table: Table) -> str:
     if subjects.clusters is None:
         return "subject"
     is_single = all(len(factor) == 1 for factor in table.within)
-    return noun_for_curves(subjects.clusters.factor.name, subjects.curve_name, is_single)
+    sizes = np.bincount(subjects.clusters.codes)
+    return noun_for_curves(subjects.clusters.factor.name, subjects.curve_name, sizes, is_single)
 
 
 def _advice_to_keep(table: Table) -> str:

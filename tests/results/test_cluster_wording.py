@@ -45,7 +45,10 @@ def words(text):
         ("USUBJID", "month", "6 curves of 2 subjects"),
         ("id", "treatment", "6 curves of 2 subjects"),
         ("school", "id", "6 subjects of 2 schools"),
-        ("grid", "plot", "6 plots of 2 grids"),
+        ("grid", "plot", "6 plots in 2 clusters"),
+        ("Subject", "Type", "6 curves of 2 subjects"),
+        ("replicate", "temp", "6 curves of 2 replicates"),
+        ("POOLINV", "PATIENT", "6 patients in 2 clusters"),
         ("subject", "id", "6 curves of 2 subjects"),
         ("family", "child", "6 curves in 2 clusters"),
         ("mouse", "x1", "6 curves in 2 clusters"),
@@ -54,7 +57,7 @@ def words(text):
         ("", "", "6 curves in 2 clusters"),
     ],
 )
-def test_names_become_nouns_only_if_their_plural_is_safe(outer, inner, counted):
+def test_names_become_nouns_only_if_they_are_known_units(outer, inner, counted):
     assert Clustering(outer, inner, np.array([3, 3]), np.array([2])).describe(6, 2) == counted
 
 
@@ -143,3 +146,11 @@ def test_the_region_of_one_contrast_is_its_interval():
     # The region's rows are each diet's distance from the mean of both.
     ends = 2 * res.conf_region().intervals().iloc[0][["lower", "upper"]]
     assert ends.tolist() == pytest.approx(res.conf_int().iloc[0][["lower", "upper"]].tolist())
+
+
+def test_a_label_that_is_constant_in_each_cluster_counts_nothing():
+    # Each row is one eye, and the column says which of the two was treated.
+    rows = litters(2).query("pup == 0").rename(columns={"litter": "id", "day": "treated"})
+    rows["eye"] = np.where(rows["id"] % 2, "left", "right")
+    sentence = design_of(rows, "weight ~ treated | id/eye").test("treated").sentence()
+    assert sentence.endswith("in 12 curves of 12 subjects.")

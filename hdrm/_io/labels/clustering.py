@@ -11,13 +11,17 @@ from hdrm._utils.options import Ints
 # What marks a column as a label, as in "litter_id" and "LitterID".
 _LABEL_SUFFIX = re.compile(r"(?:[_. ](?i:id|no|nr|num|number|code)|(?<=[a-z])I[Dd])$")
 _SUBJECT = re.compile(r"id|u?sub(?:j|ject)?(?:id)?|(?:s|pt?|pat|patient)id|pat|ppt")
-# One word with a vowel, whose ending takes a plain s.
-_REGULAR_NOUN = re.compile(r"(?=.*[aeiou])[a-z]{3,}(?<![sxzf])(?<![cs]h)(?<![^aeiou]y)(?<!man)")
-_IRREGULAR = {"child", "mouse", "foot", "tooth", "sheep", "goose", "deer", "wife", "people"}
-# These tell curves apart without counting them: 900 visits in 24 months are not "900 months".
-_VALUES = {
-    *("second", "minute", "hour", "day", "week", "month", "year", "time", "date", "age"),
-    *("condition", "treatment", "dose", "drug", "group", "arm", "name", "code", "number", "label"),
+# Things that can be counted, and whose plural takes a plain s. Other names may tell curves apart
+# without counting them: 900 visits in 24 months are not "900 months".
+_UNITS = {
+    *("patient", "participant", "person", "individual", "volunteer", "donor", "infant", "twin"),
+    *("student", "pupil", "teacher", "athlete", "mother", "sibling", "rater", "speaker"),
+    *("animal", "pup", "rat", "dog", "cat", "pig", "cow", "horse", "bird", "chick", "monkey"),
+    *("litter", "dam", "cage", "pen", "herd", "nest", "tank", "farm", "plot", "plant", "tree"),
+    *("site", "center", "centre", "clinic", "hospital", "ward", "school", "household", "village"),
+    *("eye", "ear", "leg", "knee", "hip", "hand", "limb", "lesion", "cell", "neuron", "slice"),
+    *("visit", "session", "trial", "epoch", "run", "block", "period", "scan", "recording"),
+    *("stride", "step", "cycle", "night", "sample", "specimen", "replicate", "pair", "team"),
 }
 
 
@@ -26,13 +30,14 @@ def _noun_in(name: str) -> str:
     word = _LABEL_SUFFIX.sub("", name).casefold()
     if _SUBJECT.fullmatch(word):
         return "subject"
-    return word if _REGULAR_NOUN.fullmatch(word) and word not in _IRREGULAR | _VALUES else ""
+    return word if word in _UNITS else ""
 
 
-def noun_for_curves(name: str, curve_name: str, has_single_values: bool) -> str:
+def noun_for_curves(name: str, curve_name: str, sizes: Ints, has_single_values: bool) -> str:
     """See `Clustering.curve_noun`, which exists only once it is known which curves stay."""
     noun = _noun_in(curve_name)
-    if noun and noun != _noun_in(name):
+    # A label that never varies in a cluster describes it, as "the treated eye" does.
+    if noun and noun != _noun_in(name) and sizes.max() > 1:
         return noun
     return "observation" if has_single_values else "curve"
 
@@ -70,7 +75,7 @@ class Clustering:
     @property
     def curve_noun(self) -> str:
         """What a sentence calls one curve. Its plural is regular."""
-        return noun_for_curves(self.name, self.curve_name, self.has_single_values)
+        return noun_for_curves(self.name, self.curve_name, self.sizes, self.has_single_values)
 
     def describe(self, n_curves: int, n_clusters: int) -> str:
         """Such as "60 pups of 12 litters"."""
