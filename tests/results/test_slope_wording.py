@@ -132,7 +132,10 @@ def test_splines_and_categories_have_an_effect_but_no_slope_or_mean(term):
     assert f"the effect of {term} " in sentence
     assert "slope" not in sentence
     assert " per " not in sentence
-    assert design.test("group").sentence().startswith(f"For the sample's distribution of {term},")
+    variable = "age" if "age" in term else term
+    sentence = design.test("group").sentence()
+    assert sentence.startswith(f"For the sample's distribution of {variable},")
+    assert f"adjusted for {variable} (" in sentence
 
 
 @pytest.mark.parametrize(("other", "value"), [("bmi", "zero"), ("smoker", "no")])
@@ -212,3 +215,8 @@ def test_the_advised_spline_is_the_same_parabola():
     together = with_covariates(advised)
     np.testing.assert_allclose(together.fit().fittedvalues, apart.fit().fittedvalues)
     assert together.test(advised).pvalue < 1e-6
+
+
+def test_groups_with_their_own_parabolas_are_not_compared_at_the_mean():
+    sentence = with_covariates("group * (age + I(age**2))").test("group").sentence()
+    assert sentence.startswith("For the sample's distribution of age,")

@@ -447,6 +447,12 @@ def _by_group(layout: Layout) -> list[CovariateWords]:
     return [words for words in _of_all(layout).values() if words.covariate.by]
 
 
+def _variables(terms: list[CovariateWords]) -> str:
+    """What the terms are made from, such as "age" for ``bs(age, 4)``."""
+    names = [name for words in terms for name in words.covariate.variables or [words.name]]
+    return in_words([split_unit(name)[0] for name in dict.fromkeys(names)])
+
+
 def held_at(layout: Layout, tested: Covariate | None) -> str:
     """The values of the covariates on which a finding depends, such as "at the mean age".
 
@@ -456,9 +462,9 @@ def held_at(layout: Layout, tested: Covariate | None) -> str:
         return CovariateWords(tested, layout).condition
     terms = _by_group(layout)
     names = [words.name for words in terms]
-    if not all(words.is_variable for words in terms):
+    if not all(words.is_variable and not words.relatives for words in terms):
         # Each column is at its mean, which is no single value of a spline's variable.
-        return f"for the sample's distribution of {in_words(names)}"
+        return f"for the sample's distribution of {_variables(terms)}"
     if len(names) > 1:
         return f"at the means of {in_words(names)}"
     return f"at the mean {names[0]}" if names else ""
@@ -476,7 +482,7 @@ def held_at_notes(layout: Layout, tested: Covariate | None) -> list[str]:
     terms = _by_group(layout)
     if not terms:
         return []
-    names = in_words([words.name for words in terms])
+    names = _variables(terms)
     interactions = in_words([f"{words.name} interacts with {words.interacting}" for words in terms])
     return [
         f"In this model {interactions}, so the groups' differences can vary with "
@@ -499,10 +505,14 @@ def term_notes(layout: Layout) -> list[str]:
 
 def adjusted_for(layout: Layout, tested: Covariate | None) -> list[str]:
     """The covariates, but for one whose slopes are tested."""
-    return [
-        f"{words.name} (interacting with {words.interacting})"
-        if words.covariate.by
-        else words.covariate.name
-        for words in _of_all(layout).values()
-        if words.covariate is not tested
-    ]
+    return [_as_adjustment(w) for w in _of_all(layout).values() if w.covariate is not tested]
+
+
+def _as_adjustment(words: CovariateWords) -> str:
+    """Such as "age (as bs(age, 4), interacting with group)"."""
+    name, details = words.name, []
+    if not words.has_slope and words.covariate.continuous and ":" not in name:
+        name, details = _variables([words]), [f"as {name}"]
+    if words.covariate.by:
+        details.append(f"interacting with {words.interacting}")
+    return f"{name} ({', '.join(details)})" if details else words.covariate.name
