@@ -154,3 +154,15 @@ def test_a_label_that_is_constant_in_each_cluster_counts_nothing():
     rows["eye"] = np.where(rows["id"] % 2, "left", "right")
     sentence = design_of(rows, "weight ~ treated | id/eye").test("treated").sentence()
     assert sentence.endswith("in 12 curves of 12 subjects.")
+
+
+@pytest.mark.parametrize(
+    ("term", "opening"),
+    [("diet", "mean weight was higher for chow than for soy ("), ("odd", "no clear evidence")],
+)
+def test_locate_names_no_place_for_single_values(term, opening):
+    rows = litters(1).assign(odd=lambda rows: np.where(rows["pup"] % 2, "odd", "even"))
+    design = design_of(rows, "weight ~ diet * odd | litter/pup")
+    sentence = design.locate(term, n_resamples=199, rng=1).sentence()
+    assert opening in sentence
+    assert not re.search("measurement|location", sentence)

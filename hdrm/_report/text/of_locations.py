@@ -245,11 +245,16 @@ class _Sentence:
             else:
                 details += f"; closest {self._level(peak)}: {self._size(peak)}"
         where = f"{self._preposition} any of {self._locations}"
-        words = f"there was no clear evidence that {effect} {where} ({details})"
-        if not findings.can_be_significant:
-            words += f", and none could be found with so few {findings.resampling_words}"
-            words += ", nor can an interval be given" if band_notes(findings) else ""
-        return words
+        return f"there was no clear evidence that {effect} {where} ({details}){self._caveat}"
+
+    @property
+    def _caveat(self) -> str:
+        """A clause if the resamples cannot reach alpha; else empty."""
+        findings = self.findings
+        if findings.can_be_significant:
+            return ""
+        words = f", and none could be found with so few {findings.resampling_words}"
+        return words + (", nor can an interval be given" if band_notes(findings) else "")
 
     @property
     def _counts_locations(self) -> bool:
@@ -257,8 +262,27 @@ class _Sentence:
         is_long = n_regions > _MOST_REGIONS and correction.unit != "cluster"
         return is_long or not correction.uses_maxima
 
+    @property
+    def _has_places(self) -> bool:
+        """False if each curve is a single value, whose one location has no name."""
+        placeholders = self.findings.layout.placeholders
+        return any(axis.factor.name not in placeholders for axis in self.findings.contrasts.axes)
+
+    def _without_place(self) -> str:
+        findings, claim = self.findings, self.claim
+        is_found, details = bool(len(findings.regions)), p_equals(findings.smallest_pvalue)
+        effect = claim.effect(is_found)
+        if findings.correction.signed:
+            details = f"{self._size(0)}; {details}"
+            if is_found or findings.side:
+                sign = findings.side or np.sign(findings.statistics.estimate[0])
+                effect = f"{claim.subject} {claim.predicate(sign)}"
+        return f"{'' if is_found else 'there was no clear evidence that '}{effect} ({details})"
+
     def finding(self) -> str:
         regions = self.findings.regions
+        if not self._has_places:
+            return self._without_place() + self._caveat
         if not len(regions):
             return self._nothing()
         strongest = regions.strongest(_MOST_REGIONS, _MOST_LEVELS)
@@ -279,7 +303,7 @@ class _Sentence:
         )
         if findings.side:
             words = f"one-sided {words}"
-        if len(findings.regions) and not self._counts_locations:
+        if len(findings.regions) and self._has_places and not self._counts_locations:
             words += f" at each of {self._locations}"
         words += _within_windows(findings)
         if names := findings.contrasts.hypothesis.standardize:
