@@ -197,6 +197,7 @@ class FitResults:
         ----------
         coefficients : str or list of str, optional
             Some rows of `params`; by default all, but a forest plot leaves out the intercept.
+            With the clusters as a covariate, their own effects and the intercept are left out.
         slopes : str, optional
             A covariate. Each group's own slope is then drawn, in place of the coefficients, which
             are differences from the reference group's.

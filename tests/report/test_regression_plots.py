@@ -253,3 +253,14 @@ def test_a_figure_says_if_only_some_intervals_are_lacking():
         figure = design.plot_profiles()
     assert figure.axes[0].get_ylabel() == "y, mean (95% CI)"
     assert "Some points have none" in note(figure)
+
+
+def test_the_clusters_own_effects_are_drawn_only_by_name():
+    fit = single_values("time", covariates="time + C(id)").fit()
+    assert [label.get_text() for label in fit.plot().axes[0].get_yticklabels()] == ["time"]
+    data = study().assign(patient=lambda rows: rows["id"] // 3)
+    fit = RepeatedMeasuresDesign.from_formula(
+        "y ~ age * time | patient/id", data, covariates="C(patient)"
+    ).fit()
+    assert [ax.get_title() for ax in fit.plot().axes] == ["age"]
+    assert len(fit.plot(fit.params.index[:3]).axes) == 3

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import compress, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -59,11 +59,21 @@ class _Selection:
     noun: str
 
 
+def _of_interest(found: Coefficients) -> list[str]:
+    """The coefficients that are drawn by default."""
+    layout, names = found.model.layout, found.names
+    clustering = layout.clustering
+    if clustering and any(clustering.name in each.variables for each in layout.covariates):
+        # The clusters' own effects are those that have no standard error.
+        has_error = [not np.isnan(row).all() for row in found.errors.se]
+        names = list(compress(names, has_error)) or names
+    # Beside the intercept, on one scale, the others would be hard to see.
+    is_forest = layout.width == 1 and len(names) > 1
+    return [name for name in names if not (is_forest and name == INTERCEPT)]
+
+
 def _of_coefficients(found: Coefficients, names: Any) -> _Selection:
-    if names is None:
-        # Beside the intercept, on one scale, the others would be hard to see.
-        is_forest = found.model.layout.width == 1 and len(found.names) > 1
-        names = [name for name in found.names if not (is_forest and name == INTERCEPT)]
+    names = _of_interest(found) if names is None else names
     names = list(dict.fromkeys(names)) if pd.api.types.is_list_like(names) else [names]
     unknown = [name for name in names if name not in found.names]
     if unknown or not names:
