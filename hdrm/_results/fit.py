@@ -136,7 +136,7 @@ class FitResults:
             confidence(alpha),
         )
 
-    def predict(self, new_data: Any) -> pd.DataFrame:
+    def predict(self, new_data: Any = None) -> pd.DataFrame:
         """The mean curves of new cases.
 
         Transforms such as ``bs`` and ``center`` keep the knots and the means of the fitted data. A
@@ -144,9 +144,9 @@ class FitResults:
 
         Parameters
         ----------
-        new_data : DataFrame or dict
+        new_data : DataFrame or dict, optional
             A row for each case, with a column for each between factor and for each variable that
-            the covariates use.
+            the covariates use. Without it, the result is `fittedvalues`.
 
         Returns
         -------
@@ -165,6 +165,8 @@ class FitResults:
         from hdrm._model.predictions import predictions
         from hdrm._model.reference_grid import as_rows
 
+        if new_data is None:
+            return self.fittedvalues
         return predictions(self._coefficients.model, as_rows(new_data))
 
     def summary(self) -> Summary:

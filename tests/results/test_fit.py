@@ -481,3 +481,8 @@ def test_labels_stay_text_in_html_and_latex():
     summary = RepeatedMeasuresDesign(wide(study()).to_numpy()[:20], labels[::-1]).fit().summary()
     assert "&amp;" in summary.as_html()
     assert r"x\_1 \& \$y\$" in summary.as_latex()
+
+
+def test_predict_without_data_gives_the_fitted_values():
+    fit = long_design("group * time", covariates="age").fit()
+    pd.testing.assert_frame_equal(fit.predict(), fit.fittedvalues)
