@@ -139,12 +139,20 @@ def _resolve_name(layout: Layout, name: str | None, by: list[str]) -> LinearHypo
     return named.named(layout, str(name or named.default_name(layout)))
 
 
+def _terms(layout: Layout) -> list[str]:
+    """The terms of the factors, and each covariate alone and with the groups it interacts with."""
+    of_factors = [term for term in layout.terms if set(term).isdisjoint(layout.placeholders)]
+    of_slopes = [(*by, each.name) for each in layout.covariates for by in ((), *each.interactions)]
+    return [":".join(term) for term in of_factors + of_slopes]
+
+
 def _resolve_term(layout: Layout, term: str, by: list[str]) -> LinearHypothesis:
     try:
         names = named.factor_names(layout, term)
     except HDRMError as error:
+        terms = f" The terms include {listing(_terms(layout), 20)}." if layout.covariates else ""
         raise HDRMError(
-            f"Unknown hypothesis {term!r}. {error} A hypothesis is one of "
+            f"Unknown hypothesis {term!r}. {error}{terms} A hypothesis is one of "
             f"{listing(named.NAMED, 10)}, a term that joins factors with ':', or a Hypothesis."
         ) from None
     return named.formula_term(layout, names, by)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from hdrm import Hypothesis, summarize
+from hdrm import HDRMError, Hypothesis, summarize
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._io.labels.clustering import Clustering
 from tests.support import codes_of, quiet, read
@@ -166,3 +166,18 @@ def test_locate_names_no_place_for_single_values(term, opening):
     sentence = design.locate(term, n_resamples=199, rng=1).sentence()
     assert opening in sentence
     assert not re.search("measurement|location", sentence)
+
+
+def test_a_splines_variable_is_refused_as_a_factor_with_advice():
+    design = design_of(litters().query("pup == 0"), "weight ~ diet * bs(day, 3) | litter/day")
+    for call in (
+        lambda: design.locate("diet", over="day"),
+        lambda: design.pairwise("diet", by="day"),
+        lambda: design.mean_table(["diet", "day"]),
+    ):
+        with pytest.raises(HDRMError, match=r"continuous predictor.*plot_profiles\(x='day'\)"):
+            call()
+    with pytest.raises(HDRMError, match=re.escape("'diet', 'bs(day, 3)', 'diet:bs(day, 3)'.")):
+        design.test("diet:day")
+    with pytest.raises(HDRMError, match=r"no factor 'sex', only 'diet'\.$"):
+        design.mean_table("sex")

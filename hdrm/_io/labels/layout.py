@@ -334,10 +334,20 @@ class Layout:
         for factor in self.within:
             if factor.alias is not None and factor.alias == name:
                 return factor
-        covariates = [covariate.factor for covariate in self.covariates]
-        if any(name in (factor.name, factor.alias) for factor in covariates):
-            raise HDRMError(f"{name!r} is a covariate, and this takes a factor. Test it as a term.")
-        raise HDRMError(f"The design has no factor {name!r}, only {listing(self.names, 10)}.")
+        raise HDRMError(self._why_no_factor(name))
+
+    def _why_no_factor(self, name: Any) -> str:
+        if terms := [each.name for each in self.covariates if name in each.continuous]:
+            return (
+                f"{name!r} is a covariate, a continuous predictor, and this takes a factor. Test "
+                f"it as the term {listing(terms)}. For the means along it, use "
+                f"plot_profiles(x={name!r}) or fit().predict()."
+            )
+        if any(name in (each.name, each.factor.alias) for each in self.covariates):
+            return f"{name!r} is a covariate, and this takes a factor. Test it as a term."
+        names = [each for each in self.names if each not in self.placeholders]
+        others = f", only {listing(names, 10)}" if names else ""
+        return f"The design has no factor {name!r}{others}."
 
     def require_common_measurements(self, what: str) -> None:
         """Refuse `what` if the groups differ in their number of measurements."""
