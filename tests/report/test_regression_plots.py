@@ -264,3 +264,8 @@ def test_the_clusters_own_effects_are_drawn_only_by_name():
     ).fit()
     assert [ax.get_title() for ax in fit.plot().axes] == ["age"]
     assert len(fit.plot(fit.params.index[:3]).axes) == 3
+
+
+def test_a_group_on_the_axis_has_no_other_role():
+    with pytest.raises(HDRMError, match="needs a factor or a predictor that is in neither"):
+        single_values("group").plot_profiles(x="group", hue="group")

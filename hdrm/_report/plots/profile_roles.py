@@ -83,6 +83,8 @@ def _possible_axes(
     free = [factor for factor in layout.within if factor not in taken]
     if x is not None:
         free = [factor for factor in free + groups if factor is layout.factor(x)]
+    if not free and layout.placeholders:
+        raise HDRMError("The x axis needs a factor or a predictor that is in neither by nor hue.")
     if not free:
         names = [factor.name for factor in layout.within]
         raise HDRMError(
