@@ -34,13 +34,16 @@ def filled(x, z, lengths):
     return x
 
 
-def pseudo_observations(x, z):
+def pseudo_observations(x, z, clusters=None):
     lengths = history_lengths(x, z)
     hat = z @ np.linalg.pinv(z)
     fitted = hat @ filled(x, z, lengths)
     psi = np.empty_like(x)
-    for j in range(len(x)):
-        others = np.arange(len(x)) != j
-        without = z[j] @ _least_squares(z[others], filled(x[others], z[others], lengths))
-        psi[j] = (fitted[j] - without) * (1 - hat[j, j]) / hat[j, j]
+    units = np.arange(len(x)) if clusters is None else np.asarray(clusters)
+    for unit in set(units):
+        own, others = units == unit, units != unit
+        without = z[own] @ _least_squares(z[others], filled(x[others], z[others], lengths))
+        block = hat[np.ix_(own, own)]
+        change = fitted[own] - without
+        psi[own] = np.linalg.pinv(block, 1e-10) @ (change - block @ change)
     return fitted + psi - hat @ psi

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import zarr
 
-from hdrm import HDRMError, Hypothesis
+from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign
 from hdrm._linalg import sources
 from tests import dense, literal_drop_out
 from tests.regressions import F_COLUMNS, Model, Study
@@ -190,7 +190,7 @@ def test_missing_values_are_imputed_before_the_curves_are_clustered(missing, ter
     if missing == "keep":
         imputed = dense.inflated_pseudo_observations(WITH_NAN, groups, z, regression.contrast(term))
     else:
-        imputed = literal_drop_out.pseudo_observations(WITH_NAN, z)
+        imputed = literal_drop_out.pseudo_observations(WITH_NAN, z, INCOMPLETE.curves["id"])
     literal = INCOMPLETE.literal(term, x=imputed)
     # All rows keep the least share that is observed in a group.
     observed = (
@@ -198,6 +198,37 @@ def test_missing_values_are_imputed_before_the_curves_are_clustered(missing, ter
     )
     share = 1 - len(literal.x) * (1 - observed.min()) / literal.dof.sum()
     np.testing.assert_allclose(f_numbers(KINDS[missing]().test(term)), literal.welch(share), 1e-6)
+
+
+def test_copies_of_a_curve_do_not_narrow_an_interval_under_mar():
+    """The jackknife over clusters of copies is that over the subjects."""
+    rng, ids = np.random.default_rng(0), np.arange(14)
+    x, age = rng.normal(size=(14, 3)).cumsum(axis=1), rng.normal(size=14)
+    x[:4, 2] = np.nan
+
+    def table(rows, **options):
+        design = RepeatedMeasuresDesign(
+            x[rows], rows % 2, covariates={"age": age[rows]}, missing="mar", **options
+        )
+        return design.mean_table()[["estimate", "se"]]
+
+    copies = ids.repeat(2)
+    np.testing.assert_allclose(table(copies, clusters=copies), table(ids), 1e-6)
+
+
+@pytest.mark.parametrize("missing", ["keep", "mar"])
+def test_clusters_that_drop_out_by_chance_are_seldom_blamed_or_found(missing):
+    rng, ids, n_warned, n_found = np.random.default_rng(0), np.arange(16).repeat(10), 0, 0
+    for _ in range(200):
+        x = rng.normal(size=(16, 6)).cumsum(axis=1)[ids] + 0.5 * rng.normal(size=(160, 6))
+        x[ids < 8, 4:] = np.nan
+        design = RepeatedMeasuresDesign(x, ids % 2, within="t", clusters=ids, missing=missing)
+        res = design.test("group:t")
+        codes = {warning.code for warning in res.warnings}
+        n_warned += bool(codes & {"informative_drop_out", "mar_unequal_slopes"})
+        n_found += res.pvalue <= 0.05
+    assert n_warned <= 6
+    assert n_found <= 16
 
 
 @pytest.mark.parametrize("term", ["sex", "task:t", "sex:task:t"])

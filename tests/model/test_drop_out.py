@@ -295,7 +295,7 @@ def test_a_size_beyond_the_limit_is_refused_with_the_visits_that_would_do():
         Design(x, groups, missing="mar")
     (fewer,) = read("down to #", caught.value)
     assert 300 < fewer < 600
-    assert completion.Cost(1000, int(fewer), 2).work * fewer <= 1e10
+    assert completion.Cost(1000, int(fewer), 2, 1000).work * fewer <= 1e10
 
 
 def test_a_window_on_the_last_visit_gives_its_row_of_the_table():
