@@ -169,7 +169,11 @@ MISLABELLED = LONG.assign(id=LONG["id"].mask(LONG.index == 0, 2))
             lambda: Design.from_formula(
                 "y ~ seq * trt | id/period", CROSSOVER.assign(id=CROSSOVER["id"] % 14), nested=True
             ),
-            "unclear in which of 'seq', 'trt'",
+            "unclear whether the labels of 'id' restart in 'seq', 'trt'",
+        ),
+        (
+            lambda: Design.from_formula("y ~ trt | id/period", CROSSOVER, nested=True),
+            "restart in 'trt'.*leave nested= out",
         ),
     ],
 )

@@ -39,7 +39,7 @@ def with_nested_ids(rows: Rows, within_names: list[str], stated: dict[str, bool]
     ]
     sure = [coded for coded in groups if coded not in unsure]
     if rows.is_clustered:
-        _refuse_unclear_nesting(outer, [coded for coded in sure if _varies(coded, outer)])
+        _refuse_unclear_nesting(rows, [coded for coded in sure if _varies(coded, outer)])
         return replace(rows, units=[nest(outer, sure), *inner])
     nested = nest(outer, sure)
     if needed := [coded for coded in unsure if _varies(coded, nested)]:
@@ -47,15 +47,19 @@ def with_nested_ids(rows: Rows, within_names: list[str], stated: dict[str, bool]
     return replace(rows, units=[nested])
 
 
-def _refuse_unclear_nesting(outer: Coded, varying: list[Coded]) -> None:
-    """Splitting a cluster by a factor that varies inside it would make its curves independent."""
-    if len(varying) < 2:
+def _refuse_unclear_nesting(rows: Rows, varying: list[Coded]) -> None:
+    """Splitting a cluster by a factor that varies inside it would make its curves independent.
+
+    Only a curve's label that occurs in several groups shows that the labels restart there.
+    """
+    if not varying or (len(varying) == 1 and _varies(varying[0], rows.subject)):
         return
-    name, first = outer.factor.name, varying[0].factor.name
+    name, first = rows.units[0].factor.name, varying[0].factor.name
     raise HDRMError(
-        f"With nested=True it is unclear in which of {listing([c.factor.name for c in varying])} "
-        f"the labels of {name!r} restart, and which vary inside a cluster. Make them unique "
-        f"instead, as with data[{name!r}] = data[{first!r}].astype(str) + '-' + "
+        f"With nested=True it is unclear whether the labels of {name!r} restart in "
+        f"{listing([coded.factor.name for coded in varying])}, or whether that varies inside a "
+        "cluster. If it does, leave nested= out: the slash already nests the curves. If they "
+        f"restart, make them unique, as with data[{name!r}] = data[{first!r}].astype(str) + '-' + "
         f"data[{name!r}].astype(str)."
     )
 
