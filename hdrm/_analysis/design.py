@@ -312,8 +312,9 @@ class RepeatedMeasuresDesign:
             terms over their metadata, such as ``"group * rt + C(block)"``.
         visits, name, interactions : str, optional
             As for the class.
-        clusters : array_like, optional
-            For each entry of the list, its independent unit, such as the person of a session.
+        clusters : array_like or str, optional
+            For each entry of the list, its independent unit, such as the person of a session. For
+            trials it may instead name a column of their metadata.
         conditions : str or list of str, optional
             Factors between trials: columns of the metadata, or ``"event"`` for the events' names.
 
@@ -337,7 +338,7 @@ class RepeatedMeasuresDesign:
 
     @property
     def nobs(self) -> int:
-        """The number of subjects."""
+        """The number of subjects, or of curves if they come in clusters."""
         return len(self._model.subjects)
 
     @property

@@ -143,3 +143,14 @@ def test_bad_input_is_named():
     listed[2].metadata = None
     with pytest.raises(HDRMError, match="Epochs 2 has no column 'rt'"):
         Design.from_mne(listed, covariates="rt")
+
+
+def test_runs_of_one_subject_are_not_taken_for_subjects():
+    runs = epochs()
+    for number, run in enumerate(runs):
+        run.metadata = run.metadata.assign(subject=f"s{number // 2}")
+    with pytest.raises(HDRMError, match=r"clusters='subject'.*clusters=range\(8\)"):
+        Design.from_mne(runs, covariates="rt")
+    for given, clusters in (("subject", OWNERS // 2), (range(8), OWNERS)):
+        design = Design.from_mne(runs, covariates="rt", clusters=given)
+        assert_same_test(design, "rt", None, clusters=clusters, covariates=TRIALS["rt"])

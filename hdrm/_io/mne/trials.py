@@ -82,6 +82,23 @@ def _ids(by_key: dict[Any, list[Any]]) -> pd.Index:
     return pd.Index(ids, tupleize_cols=False)
 
 
+def _clusters_of_trials(given: Any, metadata: pd.DataFrame, roster: Roster, owners: Ints) -> Coded:
+    """`given` names a column of the metadata, or has a label for each subject, or is None."""
+    if isinstance(given, str):
+        return factorize(given, column(metadata, given))
+    units = coded_clusters(roster.clusters(given))
+    if units is not None:
+        return Coded(units.factor, units.codes[owners])
+    stated = pd.DataFrame({"label": metadata[_SUBJECT], "owner": owners}).dropna().drop_duplicates()
+    if stated["label"].duplicated().any() or stated["owner"].duplicated().any():
+        raise HDRMError(
+            f"Each Epochs of a list counts as one subject, but the column {_SUBJECT!r} of the "
+            f"metadata says otherwise. Pass clusters={_SUBJECT!r} to go by that column, or "
+            f"clusters=range({len(roster.ids)}) to go by the list."
+        )
+    return Coded(Factor(_SUBJECT, roster.ids), owners)
+
+
 def read_trials(
     by_key: dict[Any, list[Any]],
     names: list[str],
@@ -107,11 +124,8 @@ def read_trials(
         )
     used = _condition_names(conditions)
     between += [factorize(name, column(metadata, name)) for name in used]
-    units = coded_clusters(roster.clusters(clusters))
-    if units is None:
-        units = Coded(Factor(_SUBJECT, roster.ids), np.arange(n_subjects))
     labels: dict[str, Any] = {
-        "clusters": Coded(units.factor, units.codes[owners]),
+        "clusters": _clusters_of_trials(clusters, metadata, roster, owners),
         "curve_name": "trial",
     }
 
