@@ -81,6 +81,8 @@ def test_a_formula_gives_what_statsmodels_does(factors, covariates):
     ("right_side", "covariates", "theirs"),
     [
         ("group * age * time", None, "group * age"),
+        ("(group + group:age) * time", None, "group + group:age"),
+        ("(group + group:sex) * time", None, "group + group:sex"),
         ("time * age * C(group)", None, "age * C(group)"),
         ("group * sex * age * time", None, "group * sex * age"),
         ("group * bs(age, 4) * time", None, "group * bs(age, 4)"),

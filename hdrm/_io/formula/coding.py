@@ -97,8 +97,11 @@ def _crossed(names: list[str]) -> list[Term]:
     return terms[1:]
 
 
-def _as_written(terms: list[Term], written: list[dict[str, str]]) -> list[Term]:
-    """The terms and their operands in the order of the user's formulas. Any others follow."""
+def _as_written(terms: list[Term], written: list[dict[str, str]], factors: set[str]) -> list[Term]:
+    """The terms and their operands in the order of the user's formulas. Any others follow.
+
+    In ``g + g:age``, patsy gives each level of g a slope, so that `age` needs no term of its own.
+    """
     known = {name for term in terms for name in term}
     # Without their within factors, several written terms are the same.
     ordered: dict[frozenset[str], Term] = {}
@@ -106,7 +109,13 @@ def _as_written(terms: list[Term], written: list[dict[str, str]]) -> list[Term]:
         names = tuple(name for name in term if name in known)
         ordered.setdefault(frozenset(names), names)
     in_model = set(map(frozenset, terms))
-    return [term for names, term in ordered.items() if names in in_model]
+    stated = in_model & {frozenset(known.intersection(term)) for term in written}
+
+    def is_implied(names: frozenset[str]) -> bool:
+        is_part = any(names < other and other - names <= factors for other in stated)
+        return is_part and names not in stated
+
+    return [term for names, term in ordered.items() if names in in_model and not is_implied(names)]
 
 
 def design_matrix(
@@ -144,7 +153,7 @@ def design_matrix(
     if not terms:
         return np.ones((len(groups), 1)), ["Intercept"]
 
-    in_order = _as_written(terms, written_terms)
+    in_order = _as_written(terms, written_terms, {factor.name for factor in layout.between})
     # Without an intercept, a factor gets a coefficient for each level, which is the same model.
     is_left_out = written and {} not in _written_terms(written[:1])
     if not (is_left_out and layout.between):
