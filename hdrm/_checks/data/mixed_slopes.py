@@ -98,8 +98,8 @@ def mixed_slopes(model: FittedModel) -> tuple[list[str], list[Diagnostic]]:
         share, level = max(filter(None, shares)), _LEVEL_FOR_SLOPES / len(mixed)
         plural = f"{clustering.noun}s"
         mixes = (
-            f"{covariate.name!r} varies both between {plural} ({share:.0%} of its variance) and "
-            "inside them, so its slope mixes the two"
+            f"{covariate.name!r} varies both between {plural} ({share:.0%} of the variance that "
+            "the other terms leave it) and inside them, so its slope mixes the two"
         )
         advice = _how_to_part(covariate, clustering.name)
         if any(_slopes_differ(direction, curves, design.codes, level) for direction in mixed):
