@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.measure import Row, best_times, peak_bytes, versus
-from benchmarks.speed_locate import N_RESAMPLES, smooth_noise
+from benchmarks.speed_locate import N_RESAMPLES
 from hdrm import HDRMWarning, RepeatedMeasuresDesign
 
 # The curves of the designs that grow have so many measurements.
@@ -36,18 +36,33 @@ def slopes() -> Iterator[Row]:
         case = f"`group:age{within}`: N = 100, d = 100,000"
         yield Row(case, ours / plain, f"× `group{within}`", versus(ours, plain), 1.5)
 
-    maps, age = smooth_noise().reshape(40, -1), rng.normal(40, 10, 40)
+    for n, n_confounders in ((100, 2), (100, 0), (40, 0)):
+        yield _beside_nilearn(n, n_confounders)
+
+
+def _beside_nilearn(n: int, n_confounders: int) -> Row:
+    """In a small study hdrm resamples two kinds of residual, which takes twice as long."""
+    from nilearn.mass_univariate import permuted_ols
+
+    rng = np.random.default_rng(0)
+    maps, columns = rng.standard_normal((n, 19_200)), rng.standard_normal((n, 1 + n_confounders))
+    covariates = {f"x{i}": column for i, column in enumerate(columns.T)}
 
     def locate() -> None:
-        design = RepeatedMeasuresDesign(maps, covariates={"age": age})
-        design.locate("age", n_resamples=N_RESAMPLES, rng=1).regions  # noqa: B018
+        design = RepeatedMeasuresDesign(maps, covariates=covariates)
+        design.locate("x0", n_resamples=N_RESAMPLES, rng=1).regions  # noqa: B018
+
+    def peer() -> None:
+        confounders = columns[:, 1:] if n_confounders else None
+        permuted_ols(
+            columns[:, :1], maps, confounders, n_perm=N_RESAMPLES, random_state=1, verbose=0
+        )
 
     locate()  # Compiles the kernels.
-    (ours,) = best_times(locate)
-    peer = partial(permuted_ols, age[:, None], maps, n_perm=N_RESAMPLES, random_state=1, verbose=0)
-    (theirs,) = best_times(peer, repeats=3)
+    (ours,), (theirs,) = best_times(locate), best_times(peer, repeats=3)
+    case = f"`locate`, a slope and {n_confounders} confounders: N = {n}, 19,200 locations"
     unit = "× faster than nilearn's `permuted_ols`"
-    yield Row("`locate`, a slope", theirs / ours, unit, versus(ours, theirs), at_least=6)
+    return Row(case, theirs / ours, unit, versus(ours, theirs), at_least=6)
 
 
 def single_trials() -> Iterator[Row]:
