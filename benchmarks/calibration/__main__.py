@@ -37,7 +37,7 @@ PARTS: dict[str, tuple[Any, list[Any], int]] = {
     "locate_ways": (skewed.three_ways, [(cell,) for cell in skewed.THREE_WAYS], 1_000),
     "incomplete": (incomplete.size, incomplete.SIZE, 3_000),
     "incomplete_power": (incomplete.power, incomplete.POWER, 1_500),
-    "regression": (regression.size, regression.SIZE, 2_000),
+    "regression": (regression.size, regression.SIZE, 1_000),
     "regression_power": (regression.power, regression.POWER, 2_000),
     "drop_out": (drop_out.simulate, [(trial,) for trial in drop_out.TRIALS], 2_000),
     "weights_size": (scales.weighted_size, scales.WEIGHTED_SIZE, 3_000),
