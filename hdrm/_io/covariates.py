@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import math
-import re
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 from types import ModuleType
@@ -162,13 +161,6 @@ def _reference_level(info: Any, term: Any) -> Any:
     return references[0] if len(references) == 1 else None
 
 
-def _has_whole_levels(info: Any, term: Any) -> bool:
-    """Whether its categories are whole numbers, which patsy gets as floats and labels as 2.0."""
-    levels = [level for each in term.factors for level in info.factor_infos[each].categories or ()]
-    floats = [level for level in levels if isinstance(level, float)]
-    return bool(floats) and all(level.is_integer() for level in floats)
-
-
 class _Coder:
     """Evaluates a formula on a row per subject. `names` maps placeholders to column names."""
 
@@ -300,8 +292,5 @@ class _Coder:
             blocks.append(block)
             alias = None if self._names else term.name()
             reference = _reference_level(info, term)
-            if _has_whole_levels(info, term):
-                labels = [re.sub(r"(?<=\d)\.0\]", "]", label) for label in labels]
-                reference = int(reference) if isinstance(reference, float) else reference
             factors.append(Factor(name, pd.Index(labels), reference=reference, alias=alias))
         return np.hstack(blocks), factors

@@ -374,11 +374,9 @@ def test_collinearity_names_what_can_be_left_out(terms, covariates, expected):
 
 
 @quiet
-def test_whole_levels_of_a_covariate_are_written_without_decimals():
+def test_the_levels_of_a_numeric_covariate_keep_their_released_labels():
     design = Design.from_formula("y ~ trt | id/period", CROSSOVER, **PERIOD)
-    assert "against 1" in str(design) and "against 1.0" not in str(design)
-    assert "[T.3]'" in refusal("y ~ arm * pos | id/visit", VISITS, covariates="C(id % 4)")
-    assert "[T.1.5]'" in refusal("y ~ arm * pos | id/visit", VISITS, covariates="C(id % 4 / 2)")
+    assert design.test("period").conf_int().index[0][0] == "period[T.2.0]"
 
 
 @pytest.mark.parametrize("terms", ["arm * stress + sex", "arm * C(week) + sex * stress"])
