@@ -18,7 +18,7 @@ import numpy as np
 
 from hdrm._inference.null_residuals import as_scales, null_lengths, variances_along_effect
 from hdrm._inference.traces import Traces
-from hdrm._linalg.blocks import Blocks, OffDiagonal, ResidualMaker
+from hdrm._linalg.blocks import Blocks, OffDiagonal, ResidualMaker, take_part
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.geometry import require_gram
 from hdrm._utils.arrays import (
@@ -37,8 +37,6 @@ from hdrm._utils.options import Floats
 MOST_ROWS_CORRECTED = 2000
 # If [MDM] misses more than this share of [B], no D gives c zero diagonal blocks.
 _MOST_MISSED = 1e-6
-# A cluster with less than this share of the largest tr B_cc has no part in the estimate.
-_LEAST_INVOLVED = 1e-12
 # The numbers in one strip of the factors of Γ.
 _STRIP_FLOATS = 2**20
 
@@ -194,7 +192,7 @@ class Sandwich:
         """Step 3: L, as (tests or 1,)."""
         blocks = self._blocks
         totals = blocks.sum_entries(self._own * blocks.identity)
-        is_involved = totals > _LEAST_INVOLVED * totals.max()
+        is_involved = take_part(totals)
         kept = blocks.sum_entries(self._own * fit.maker.own)[..., is_involved]
         r, m = (kept / totals[is_involved]).sum(axis=-1), np.count_nonzero(is_involved)
         return np.atleast_1d((r * (r + 1) - 2 * m) / (m * (m - 1)) * (m / r) ** 2).clip(0.5, 1)

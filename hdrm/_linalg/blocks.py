@@ -16,12 +16,19 @@ from itertools import pairwise
 import numpy as np
 
 from hdrm._utils.arrays import conjugate_gradients, trace_of_product, transposed
-from hdrm._utils.options import Floats, Ints
+from hdrm._utils.options import Floats, Ints, Mask
 
 # A residual that keeps less than this share of its error's variance is too small to test with.
 LEAST_SHARE = 1e-8
 # Most designs reach this tolerance in about ten steps.
 _TOLERANCE, _MOST_STEPS = 1e-11, 300
+# Less than this share of the largest tr B_cc is rounding error.
+_LEAST_INVOLVED = 1e-12
+
+
+def take_part(totals: Floats) -> Mask:
+    """The clusters that have a part in an estimate, from each one's tr B_cc."""
+    return totals > _LEAST_INVOLVED * totals.max()
 
 
 def _joined(parts: list[Floats], axis: int) -> Floats:

@@ -14,15 +14,13 @@ from typing import Any
 import numpy as np
 
 from hdrm._contrasts.operators import Identity
-from hdrm._linalg.blocks import LEAST_SHARE, Blocks
+from hdrm._linalg.blocks import LEAST_SHARE, Blocks, take_part
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.effect import Effect
 from hdrm._utils.options import Floats, Ints, Mask
 
 # In a cluster's rows of Z, a singular value below this share of the largest is rounding error.
 _ZERO_SINGULAR_VALUE = 1e-9
-# A cluster with less than this share of the largest tr B_cc has no part in the estimate.
-_LEAST_INVOLVED = 1e-12
 
 
 def _reduction(matrix: Floats, codes: Ints) -> tuple[Any, Ints, Ints]:
@@ -170,8 +168,7 @@ class ClusterEffect(Effect):
 
     @cached_property
     def units(self) -> Mask:
-        totals = self.design.blocks.sum_rows(self.diagonal)
-        return totals > _LEAST_INVOLVED * totals.max()
+        return take_part(self.design.blocks.sum_rows(self.diagonal))
 
     @cached_property
     def of_units(self) -> Effect:
