@@ -145,12 +145,13 @@ def test_bad_input_is_named():
         Design.from_mne(listed, covariates="rt")
 
 
-def test_runs_of_one_subject_are_not_taken_for_subjects():
+@pytest.mark.parametrize("name", ["subject", "Subject", "participant_id"])
+def test_runs_of_one_subject_are_not_taken_for_subjects(name):
     runs = epochs()
     for number, run in enumerate(runs):
-        run.metadata = run.metadata.assign(subject=f"s{number // 2}")
-    with pytest.raises(HDRMError, match=r"clusters='subject'.*clusters=range\(8\)"):
+        run.metadata = run.metadata.assign(**{name: f"s{number // 2}"})
+    with pytest.raises(HDRMError, match=rf"clusters='{name}'.*clusters=range\(8\)"):
         Design.from_mne(runs, covariates="rt")
-    for given, clusters in (("subject", OWNERS // 2), (range(8), OWNERS)):
+    for given, clusters in ((name, OWNERS // 2), (range(8), OWNERS)):
         design = Design.from_mne(runs, covariates="rt", clusters=given)
         assert_same_test(design, "rt", None, clusters=clusters, covariates=TRIALS["rt"])

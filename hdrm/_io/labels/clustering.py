@@ -33,6 +33,11 @@ def _noun_in(name: str) -> str:
     return word if word in _UNITS else ""
 
 
+def names_a_person(name: str) -> bool:
+    """Such as "Subject", "participant_id" or "patient". A bare "id" may number anything."""
+    return _noun_in(name) in ("subject", "participant", "patient") and name.casefold() != "id"
+
+
 def noun_for_curves(name: str, curve_name: str, sizes: Ints, has_single_values: bool) -> str:
     """See `Clustering.curve_noun`, which exists only once it is known which curves stay."""
     noun = _noun_in(curve_name)

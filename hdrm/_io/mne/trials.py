@@ -13,6 +13,7 @@ from hdrm._io.clusters import coded_clusters
 from hdrm._io.formula.long_covariates import LongCovariates, covariate_terms
 from hdrm._io.formula.scope import Scope, column
 from hdrm._io.formula.slopes import Slopes, refuse_idle_factors
+from hdrm._io.labels.clustering import names_a_person
 from hdrm._io.labels.factors import Coded, Factor, factorize
 from hdrm._io.subjects import Subjects
 from hdrm._utils.errors import HDRMError
@@ -89,13 +90,14 @@ def _clusters_of_trials(given: Any, metadata: pd.DataFrame, roster: Roster, owne
     units = coded_clusters(roster.clusters(given))
     if units is not None:
         return Coded(units.factor, units.codes[owners])
-    stated = pd.DataFrame({"label": metadata[_SUBJECT], "owner": owners}).dropna().drop_duplicates()
-    if stated["label"].duplicated().any() or stated["owner"].duplicated().any():
-        raise HDRMError(
-            f"Each Epochs of a list counts as one subject, but the column {_SUBJECT!r} of the "
-            f"metadata says otherwise. Pass clusters={_SUBJECT!r} to go by that column, or "
-            f"clusters=range({len(roster.ids)}) to go by the list."
-        )
+    for name in (name for name in metadata if isinstance(name, str) and names_a_person(name)):
+        pairs = pd.DataFrame({"label": metadata[name], "owner": owners}).dropna().drop_duplicates()
+        if pairs["label"].duplicated().any() or pairs["owner"].duplicated().any():
+            raise HDRMError(
+                f"Each Epochs of a list counts as one subject, but the column {name!r} of the "
+                f"metadata says otherwise. Pass clusters={name!r} to go by that column, or "
+                f"clusters=range({len(roster.ids)}) to go by the list."
+            )
     return Coded(Factor(_SUBJECT, roster.ids), owners)
 
 
