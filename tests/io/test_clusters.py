@@ -73,9 +73,6 @@ SHUFFLED = CURVES.sample(frac=1, random_state=0)
         lambda: Design.from_formula("y ~ arm + score | id/visit", LONG, aggregate_func="mean"),
         lambda: Design.from_formula(FORMULA, pd.concat([LONG, LONG]), aggregate_func="mean"),
         lambda: Design.from_formula(
-            FORMULA, LONG.assign(id=LONG["id"] // 2), nested=True, within="pos"
-        ),
-        lambda: Design.from_formula(
             "y ~ (arm + score) * pos | id/early/later",
             LONG.assign(early=LONG["visit"] // 2, later=LONG["visit"] % 2),
         ),
@@ -166,14 +163,8 @@ MISLABELLED = LONG.assign(id=LONG["id"].mask(LONG.index == 0, 2))
         (lambda: Design.from_formula(FORMULA, LONG, within="visit"), "follows the bar"),
         (lambda: Design.from_formula("y ~ pos | id/id", LONG), "twice"),
         (
-            lambda: Design.from_formula(
-                "y ~ seq * trt | id/period", CROSSOVER.assign(id=CROSSOVER["id"] % 14), nested=True
-            ),
-            "unclear whether the labels of 'id' restart in 'seq', 'trt'",
-        ),
-        (
             lambda: Design.from_formula("y ~ trt | id/period", CROSSOVER, nested=True),
-            "restart in 'trt'.*leave nested= out",
+            "Leave nested=True out.*make the labels unique",
         ),
     ],
 )
@@ -429,3 +420,8 @@ def test_a_predictor_that_changes_over_time_is_not_taken_for_time():
     assert "bin them" not in message
     assert message.endswith(f"write {advised!r}. That gives 'week' a slope.")
     assert Design.from_formula(advised, data).nobs == 220
+
+
+@pytest.mark.parametrize("terms", ["0 + score", "score - 1", "0 + score:pos", "0 + arm:score"])
+def test_a_slope_cannot_be_forced_through_zero(terms):
+    assert "through zero" in refusal(f"y ~ {terms} | id/visit", VISITS, within="pos")

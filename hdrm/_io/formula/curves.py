@@ -23,12 +23,20 @@ def _varies(coded: Coded, unit: Coded) -> bool:
 
 
 def with_nested_ids(rows: Rows, within_names: list[str], stated: dict[str, bool]) -> Rows:
-    """The rows with each subject, or each cluster, identified by its id together with its groups.
+    """The rows with each subject identified by its id together with its groups.
 
     `stated` says whether ``covariates=`` makes a numeric column continuous.
     """
-    outer, *inner = rows.units
-    excluded = {*within_names, *(unit.factor.name for unit in inner), *filter(stated.get, stated)}
+    outer = rows.units[0]
+    if rows.is_clustered:
+        # No data tells labels that restart in each group from a factor that varies in a cluster.
+        name = outer.factor.name
+        raise HDRMError(
+            "Leave nested=True out: the slash already nests the curves in their clusters. If "
+            f"different clusters share a label of {name!r}, make the labels unique, as with "
+            f"data[{name!r}] = data['group'].astype(str) + '-' + data[{name!r}].astype(str)."
+        )
+    excluded = {*within_names, *filter(stated.get, stated)}
     groups = [coded for coded in rows.factors if coded.factor.name not in excluded]
     # These may turn out to be continuous, so they identify a subject only where they have to.
     unsure = [
@@ -38,30 +46,10 @@ def with_nested_ids(rows: Rows, within_names: list[str], stated: dict[str, bool]
         and (len(coded.factor) > MOST_LEVELS or coded.codes.min() < 0)
     ]
     sure = [coded for coded in groups if coded not in unsure]
-    if rows.is_clustered:
-        _refuse_unclear_nesting(rows, [coded for coded in sure if _varies(coded, outer)])
-        return replace(rows, units=[nest(outer, sure), *inner])
     nested = nest(outer, sure)
     if needed := [coded for coded in unsure if _varies(coded, nested)]:
         nested = nest(outer, [coded for coded in groups if coded in sure + needed])
     return replace(rows, units=[nested])
-
-
-def _refuse_unclear_nesting(rows: Rows, varying: list[Coded]) -> None:
-    """Splitting a cluster by a factor that varies inside it would make its curves independent.
-
-    Only a curve's label that occurs in several groups shows that the labels restart there.
-    """
-    if not varying or (len(varying) == 1 and _varies(varying[0], rows.subject)):
-        return
-    name, first = rows.units[0].factor.name, varying[0].factor.name
-    raise HDRMError(
-        f"With nested=True it is unclear whether the labels of {name!r} restart in "
-        f"{listing([coded.factor.name for coded in varying])}, or whether that varies inside a "
-        "cluster. If it does, leave nested= out: the slash already nests the curves. If they "
-        f"restart, make them unique, as with data[{name!r}] = data[{first!r}].astype(str) + '-' + "
-        f"data[{name!r}].astype(str)."
-    )
 
 
 def cluster_of_curves(rows: Rows) -> Coded | None:

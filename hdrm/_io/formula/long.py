@@ -29,7 +29,12 @@ from hdrm._io.formula.reused_ids import check_reused_ids
 from hdrm._io.formula.roles import split_roles
 from hdrm._io.formula.row_order import by_row_order, one_value_each
 from hdrm._io.formula.scope import Scope
-from hdrm._io.formula.slopes import Slopes, check_nested_slopes, refuse_idle_factors
+from hdrm._io.formula.slopes import (
+    Slopes,
+    check_nested_slopes,
+    refuse_idle_factors,
+    require_intercept,
+)
 from hdrm._io.formula.variables import Variable
 from hdrm._io.labels.factors import Coded
 from hdrm._io.labels.layout import MEASUREMENT, Term
@@ -68,6 +73,7 @@ def read_long(request: Request) -> Table:
     between_names = [coded.factor.name for coded in between]
     factor_names = between_names + [coded.factor.name for coded in within]
     predictors = [operand.name for operand in operands if operand.name not in factor_names]
+    require_intercept(formula, predictors)
     refuse_idle_factors(covariates, between_names, factor_names)
     slopes = Slopes.of(_all_terms(formula, covariates), between_names, factor_names)
     subjects, about_covariates = _subjects(rows, between, slopes)
@@ -179,7 +185,7 @@ def _arrange(
 
 def _may_nest(rows: Rows, request: Request) -> bool:
     """Whether nested=True would split some ids, and leave most cells with equally many rows."""
-    if request.nested:
+    if request.nested or rows.is_clustered:
         return False
     n_rows = np.unique(cell_codes(rows.subject, rows.factors), return_counts=True)[1]
     are_even = 2 * np.bincount(n_rows).max() > len(n_rows)

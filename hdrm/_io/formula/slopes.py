@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import patsy
+
 from hdrm._io.formula.diagnosis import SeveralCurvesError
 from hdrm._io.formula.parser import Formula
 from hdrm._io.formula.variables import Variable
@@ -58,6 +60,17 @@ def refuse_idle_factors(
         raise SeveralCurvesError(
             f"{name!r} is a within factor, so it cannot also be in the covariates: every slope "
             "differs by measurement in any case."
+        )
+
+
+def require_intercept(formula: Formula, predictors: list[str]) -> None:
+    """Refuse ``0 + age``. In ``0 + group + age`` the factor's levels take the intercept's place."""
+    if not predictors or any(set(term).isdisjoint(predictors) for term in formula.terms):
+        return
+    if patsy.INTERCEPT not in patsy.ModelDesc.from_formula(formula.right_side).rhs_termlist:
+        raise HDRMError(
+            "hdrm always fits a mean at each measurement, so a slope cannot be forced through "
+            "zero. Leave '0 +' or '- 1' out of the formula."
         )
 
 
