@@ -222,6 +222,7 @@ class RowTester:
 
     @cached_property
     def sandwich(self) -> Sandwich:
+        # One contrast within subjects has κ = 1, so that E is E2 and needs no correction.
         return Sandwich(self.effect, is_corrected=False if self.is_univariate else None)
 
     def sums(self, residuals: Floats, dof_shares: Floats) -> ResidualSums:

@@ -202,9 +202,13 @@ class SignFlips(LinearResampling):
 
 
 class ScreenedSignFlips(SignFlips):
-    """The same maxima in a regression, by way of `screening`. It gives no maps."""
+    """The same maxima in a regression, by way of `screening`.
+
+    Its tiles hold `Screened` residuals, so that it serves `largest` and gives no maps.
+    """
 
     def __init__(self, flips: SignFlips) -> None:
+        """`flips` has already decided on the kinds of residual."""
         self.test, self.resamples, self.n_kinds = flips.test, flips.resamples, flips.n_kinds
         self._screen = Screen.of(self.test)
 

@@ -276,10 +276,10 @@ class _Batch:
         # The exact solution has no part in Z. Only g holds that part down, so errors collect there.
         return intercepts - fit.basis @ (fit.basis.T @ intercepts)
 
-    def to_influences(self, work: Floats, further: Floats) -> Floats:
+    def to_influences(self, work: Floats, cluster_factors: Floats) -> Floats:
         """Replace the least-squares residuals by ψ. Returns what the intercepts take off β.
 
-        `further` has the factors of `_for_clusters`.
+        `cluster_factors` is from `_cluster_factors`.
         """
         fit, design, present = self._fit, self._fit.design, self._present
 
@@ -307,7 +307,7 @@ class _Batch:
 
         # Steps 3 and 4. A subject without any value in a course has ψ = 0 there.
         n_in_course = design.by_group(np.sign(n_observed), axis=1)
-        of_deviations = _sd_factors(design, self._counts) * design.sizes[:, None] * further
+        of_deviations = _sd_factors(design, self._counts) * design.sizes[:, None] * cluster_factors
         of_levels = _sd_factors(design, n_in_course) * design.sizes[:, None]
         for i, (group, length) in enumerate(zip(design.slices, self._lengths, strict=True)):
             rows = work[:, group, :length]
@@ -327,7 +327,7 @@ def _sd_factors(design: DesignMatrix, counts: Floats) -> Floats:
     return np.sqrt(counts * (n - n_fitted) / (n * np.maximum(counts - n_fitted, NO_DOF)))
 
 
-def _for_clusters(design: DesignMatrix, observed: Mask, counts: Floats) -> Floats:
+def _cluster_factors(design: DesignMatrix, observed: Mask, counts: Floats) -> Floats:
     """(groups, measurements): how much larger k of step 4 is if it counts clusters, or else 1."""
     if not isinstance(design, ClusterDesign):
         return np.ones(counts.shape)
@@ -387,14 +387,14 @@ def impute(
     fit: ByMeasurement,
     courses: Ints,
     lengths: tuple[int, ...],
-    of_tests: DesignMatrix,
+    with_clusters: DesignMatrix,
 ) -> tuple[Floats, MissingValues]:
     """The pseudo-observations Zβ + ψ, as (subjects, measurements), and their `MissingValues`.
 
     `values` is zero where missing, and beyond each group's number of measurements in `lengths`.
     `courses` is (courses, measurements of a course), and has the position of each measurement.
     The factor η of step 5 depends on the hypothesis, and is left to `FittedModel.inflation`.
-    `of_tests` is the design with any clusters.
+    `with_clusters` is the design of the tests.
     """
     design = fit.design
     unit = binary_unit(values)
@@ -409,10 +409,11 @@ def impute(
     plain_factors = _sd_factors(design, counts) * design.sizes[:, None] / counts
     missing = MissingValues(values, observed, counts)
 
-    further = _for_clusters(of_tests, observed, counts)
+    cluster_factors = _cluster_factors(with_clusters, observed, counts)
+    factors_in_all = plain_factors * cluster_factors
 
     if courses.shape[1] == 1:
-        for group, factors in zip(design.slices, plain_factors * further, strict=True):
+        for group, factors in zip(design.slices, factors_in_all, strict=True):
             work[group] *= factors
     else:
         plain_squares = np.einsum("jt,jt->t", work, work)
@@ -421,7 +422,7 @@ def impute(
         for start in range(0, len(courses), n_at_once):
             batch = _Batch(fit, courses[start : start + n_at_once], counts, lengths)
             rows = batch.take(work)
-            batch.put(of_intercepts, batch.to_influences(rows, batch.take(further)))
+            batch.put(of_intercepts, batch.to_influences(rows, batch.take(cluster_factors)))
             batch.put(work, rows)
         # The intercepts say nothing about a measurement that the model fits exactly, such as a
         # change of zero at baseline. They would only give it a variance that it does not have.
@@ -429,7 +430,7 @@ def impute(
         of_intercepts[:, is_exact] = 0
         coefficients -= of_intercepts
         by_group = [np.einsum("jt,jt->t", work[group], work[group]) for group in design.slices]
-        squares = ratio_or_zero(np.array(by_group), (plain_factors * further) ** 2).sum(axis=0)
+        squares = ratio_or_zero(np.array(by_group), factors_in_all**2).sum(axis=0)
         missing = replace(missing, variance_ratios=ratio_or_zero(squares, plain_squares))
 
     if design.n_slopes:
