@@ -220,3 +220,10 @@ def test_the_advised_spline_is_the_same_parabola():
 def test_groups_with_their_own_parabolas_are_not_compared_at_the_mean():
     sentence = with_covariates("group * (age + I(age**2))").test("group").sentence()
     assert sentence.startswith("For the sample's distribution of age,")
+
+
+def test_a_common_slope_is_adjusted_for_the_groups():
+    design = with_covariates("age + bmi")
+    assert "adjusted for group and bmi, in" in design.test("age").sentence()
+    assert "adjusted for age and bmi, in" in design.test("group").sentence()
+    assert "adjusted for bmi, in" in with_covariates("group * age + bmi").test("age").sentence()

@@ -504,8 +504,10 @@ def term_notes(layout: Layout) -> list[str]:
 
 
 def adjusted_for(layout: Layout, tested: Covariate | None) -> list[str]:
-    """The covariates, but for one whose slopes are tested."""
-    return [_as_adjustment(w) for w in _of_all(layout).values() if w.covariate is not tested]
+    """The other covariates, after the between factors that share any `tested` slopes."""
+    shared = [f for f in layout.between if tested and len(f) > 1 and f not in tested.by]
+    others = [_as_adjustment(w) for w in _of_all(layout).values() if w.covariate is not tested]
+    return [*(FactorWords(factor, layout).name for factor in shared), *others]
 
 
 def _as_adjustment(words: CovariateWords) -> str:
