@@ -425,3 +425,9 @@ def test_a_predictor_that_changes_over_time_is_not_taken_for_time():
 @pytest.mark.parametrize("terms", ["0 + score", "score - 1", "0 + score:pos", "0 + arm:score"])
 def test_a_slope_cannot_be_forced_through_zero(terms):
     assert "through zero" in refusal(f"y ~ {terms} | id/visit", VISITS, within="pos")
+
+
+@pytest.mark.parametrize(("first", "later"), [("dose", "sex"), ("sex", "dose")])
+def test_the_first_of_added_factors_stays_in_the_formula(first, later):
+    with warns("factors_crossed", match=rf"covariates=\['{later}'\]"):
+        Design.from_formula(f"y ~ {first} + {later} | litter/pup", LITTERS.reset_index(names="pup"))

@@ -278,14 +278,14 @@ def _check_added_factors(
     added = [name for name in sizes if name not in crossed]
     if not added:
         return []
-    # The factor of interest is the one in an interaction, above all with a factor, or the last.
+    # The factor of interest is the one in an interaction, above all with a factor, or the first.
     for counted in (with_predictors, terms):
         in_interactions = {name for term in counted if len(term) > 1 for name in term}
         to_adjust_for = [name for name in added if name not in in_interactions]
         if 0 < len(to_adjust_for) < len(sizes):
             break
     else:
-        to_adjust_for = added[: len(sizes) - 1]
+        to_adjust_for = added[1 - len(sizes) :]
     message = (
         f"The formula adds {listing(added)}, but between factors are always crossed: this makes "
         f"{math.prod(sizes.values()):,} groups, which count equally however small. To adjust for "
