@@ -431,3 +431,17 @@ def test_a_slope_cannot_be_forced_through_zero(terms):
 def test_the_first_of_added_factors_stays_in_the_formula(first, later):
     with warns("factors_crossed", match=rf"covariates=\['{later}'\]"):
         Design.from_formula(f"y ~ {first} + {later} | litter/pup", LITTERS.reset_index(names="pup"))
+
+
+@pytest.mark.parametrize(
+    ("unit", "covariates"),
+    [("| id", None), ("| id", "age"), ("+ (1 | id)", None), ("+ (age | id)", None)],
+)
+@quiet
+def test_times_that_are_only_partly_shared_get_a_formula(unit, covariates):
+    data = WEEKLY[["id", "y"]].assign(age=WEEKLY["week"] / 4)
+    data.loc[data.index[[1, 14, 27]], "age"] += 0.01
+    message = refusal(f"y ~ age {unit}", data, covariates=covariates)
+    assert "write 'y ~ age | id/age'" in message
+    assert "crossed" not in message
+    assert Design.from_formula("y ~ age | id/age", data, covariates=covariates).n_groups == 1

@@ -227,7 +227,7 @@ def _split_by(
     choices = [terms]
     if values.dtype.kind in "fiu":
         has_many = values.nunique() > MOST_LEVELS
-        if has_many and own_times == str(label) and names_time(label):
+        if has_many and own_times == str(label) and names_time(label) and not is_covariate:
             choices = [_replaced(terms, code, f"bs({code}, 4)")]
         elif has_many and own_times != str(label) and not is_covariate:
             # It was a factor, and with clusters it becomes continuous. That is the second choice,

@@ -12,7 +12,7 @@ from hdrm._io.labels.factors import Coded
 from hdrm._io.labels.naming import names_time
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count, listing
-from hdrm._utils.options import Ints
+from hdrm._utils.options import Ints, Mask
 
 _PLACE = re.compile(
     r"(cent(re|er)|site|hospital|clinic|study|cohort|school|lab|country|batch|cage)s?(.?id)?"
@@ -74,14 +74,19 @@ class MisfitError(HDRMError):
         return (HDRMError if is_explained else SeveralCurvesError)(" ".join(sentences))
 
 
+def are_rare(coded: Coded) -> Mask:
+    """For each level, whether it has far fewer rows than most."""
+    n_rows = np.bincount(coded.codes[coded.codes >= 0], minlength=len(coded.factor))
+    return np.asarray(n_rows <= _RARE * np.median(n_rows))
+
+
 def rare_levels(subject: Coded, within: list[Coded]) -> list[str]:
     """A sentence for each factor with rare levels, which make most subjects incomplete."""
     causes = []
     for coded in within:
         has_label = coded.codes >= 0
         codes = coded.codes[has_label]
-        n_rows = np.bincount(codes, minlength=len(coded.factor))
-        is_rare = n_rows <= _RARE * np.median(n_rows)
+        is_rare = are_rare(coded)
         if is_rare.any():
             owners = np.unique(subject.codes[has_label][is_rare[codes]])
             causes.append(

@@ -10,11 +10,12 @@ import numpy as np
 
 from hdrm._io.columns import precision
 from hdrm._io.formula.cells import CellArray, by_cell
-from hdrm._io.formula.continuous import Reading, read_numbers, stated_types
+from hdrm._io.formula.continuous import MOST_LEVELS, Reading, read_numbers, stated_types
 from hdrm._io.formula.curves import cluster_of_curves, refuse_split_curves, with_nested_ids
 from hdrm._io.formula.diagnosis import (
     MisfitError,
     TellingColumn,
+    are_rare,
     cell_codes,
     rare_levels,
     restarting_ids,
@@ -23,6 +24,7 @@ from hdrm._io.formula.diagnosis import (
 from hdrm._io.formula.long_covariates import LongCovariates, covariate_terms
 from hdrm._io.formula.long_rows import Rows, read_rows, select_rows
 from hdrm._io.formula.mixed_outcomes import mixed_outcomes
+from hdrm._io.formula.own_times import OwnTimesError
 from hdrm._io.formula.parser import Formula, as_formula, parse_formula
 from hdrm._io.formula.request import Request
 from hdrm._io.formula.reused_ids import check_reused_ids
@@ -213,7 +215,10 @@ def _grid(rows: Rows, within: list[Coded], request: Request) -> CellArray:
                 raise HDRMError(f"{mixed} {error}") from None
             telling = _telling_columns(rows)
             causes = rows.misspellings or ([] if telling else rare_levels(rows.subject, within))
-            raise error.explained(rows.subject, causes, telling, _may_nest(rows, request)) from None
+            explained = error.explained(rows.subject, causes, telling, _may_nest(rows, request))
+            if error.lacks_values and _has_partly_own_times(rows, within):
+                raise OwnTimesError(str(explained), within[0].factor.name) from None
+            raise explained from None
     if aggregate_func is not None and not rows.is_clustered:
         raise HDRMError("aggregate_func needs a within factor to define cells. Pass within=.")
     is_name_taken = any(variable.name == MEASUREMENT for variable in rows.operands)
@@ -227,6 +232,13 @@ def _grid(rows: Rows, within: list[Coded], request: Request) -> CellArray:
         raise error.explained(
             rows.subject, rows.misspellings, [], _may_nest(rows, request)
         ) from None
+
+
+def _has_partly_own_times(rows: Rows, within: list[Coded]) -> bool:
+    """Whether the only within factor has many numbers, of which several are rare."""
+    times, *others = within
+    is_continuous = times.factor.name in rows.numeric and len(times.factor) > MOST_LEVELS
+    return is_continuous and not others and int(are_rare(times).sum()) > 1
 
 
 def _leaves_out_values(rows: Rows, included: Mask) -> bool:

@@ -19,9 +19,11 @@ _THEN = "Then pass aggregate_func='mean' and missing='keep'."
 
 
 class OwnTimesError(SeveralCurvesError):
-    """Few subjects share any value of the within factor `name`."""
+    """Few subjects share some or all values of the within factor `name`."""
 
-    name = ""
+    def __init__(self, message: str, name: str) -> None:
+        super().__init__(message)
+        self.name = name
 
 
 def _for_time_stamps(name: str, subject: str, stamps: pd.DatetimeIndex, n_rows: float) -> str:
@@ -90,10 +92,9 @@ def refuse_own_times(subject: Coded, within: list[Coded]) -> None:
         if n_others > 1 and n_rows <= 1 and not names_time(coded.factor.name):
             # The other factors already tell a subject's rows apart, so this is no axis.
             advice = "A predictor must be constant along a curve, so make each value a curve."
-        error = OwnTimesError(
+        raise OwnTimesError(
             f"{coded.factor.name!r} varies within subjects, but few subjects share any of its "
             f"{count(len(levels), 'value')} ({listing(levels, 3)}), as with a continuous "
-            f"covariate. {advice}"
+            f"covariate. {advice}",
+            coded.factor.name,
         )
-        error.name = coded.factor.name
-        raise error
