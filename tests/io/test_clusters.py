@@ -445,3 +445,14 @@ def test_times_that_are_only_partly_shared_get_a_formula(unit, covariates):
     assert "write 'y ~ age | id/age'" in message
     assert "crossed" not in message
     assert Design.from_formula("y ~ age | id/age", data, covariates=covariates).n_groups == 1
+
+
+@quiet
+def test_independent_single_values_get_a_constant_within_column():
+    data, formula = CURVES.assign(y=X[:, 0]).reset_index(), "y ~ arm + score | scan"
+    advice = f"data.assign(once=1) and write {formula!r} with within='once'."
+    assert refusal(formula, data).endswith(advice)
+    assert refusal(formula, data.assign(once=0)).endswith("within='once_'.")
+    design = Design.from_formula(formula, data.assign(once=1), within="once")
+    expected = smf.ols("y ~ arm + score", data).fit(cov_type="HC2").tvalues["score"] ** 2
+    assert design.test("score").fvalue == pytest.approx(expected)

@@ -23,6 +23,7 @@ from hdrm._io.formula.own_times import OwnTimesError
 from hdrm._io.formula.parser import Formula, ShapeError, parse_formula, split_formula
 from hdrm._io.formula.random_effects import hint_on_random_effects, without_random_effects
 from hdrm._io.formula.request import Request
+from hdrm._io.formula.row_order import SingleRowsError
 from hdrm._io.formula.scope import Scope, column, column_label
 from hdrm._io.formula.spelling import STRING_LITERAL, as_code, with_python_powers
 from hdrm._io.formula.variables import Variable
@@ -65,6 +66,25 @@ def read_or_advise(request: Request) -> Table:
             f"{error} For several dependent curves or values of each {outer.name}, one for each "
             f"{inner.name}, {_words(request, found)}"
         ) from None
+    except SingleRowsError as error:
+        raise HDRMError(f"{error}{_for_single_values(request)}") from None
+
+
+def _unused_name(data: pd.DataFrame, name: str) -> str:
+    while column_label(data, name) is not None:
+        name += "_"
+    return name
+
+
+def _for_single_values(request: Request) -> str:
+    """A sentence to append, if a within factor with one level makes the table readable."""
+    name = _unused_name(request.data, "once")
+    if _working(replace(request, data=request.data.assign(**{name: 1}), within=name)) is None:
+        return ""
+    return (
+        " For one independent value of each subject, add a constant column with "
+        f"data = data.assign({name}=1) and write {request.formula!r} with within={name!r}."
+    )
 
 
 def _parsed(request: Request) -> Formula:
@@ -248,9 +268,7 @@ def _by_row(request: Request, formula: Formula, scope: Scope) -> Iterator[Reques
     n_cells = _n_combinations(scope, _labels([*formula.units, *formula.operands], scope))
     if request.within is not None or len(scope.data) < 2 * n_cells:
         return
-    name = "row"
-    while column_label(request.data, name) is not None:
-        name += "_"
+    name = _unused_name(request.data, "row")
     data = request.data.assign(**{name: np.arange(len(request.data))})
     yield replace(request, formula=f"{request.formula.strip()}/{name}", data=data)
 

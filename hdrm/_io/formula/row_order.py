@@ -20,6 +20,10 @@ _VALUES_PER_MEASUREMENT = 1.5
 _FIRST_SUBJECTS = 4
 
 
+class SingleRowsError(HDRMError):
+    """Each subject has one row, and there is no within factor."""
+
+
 def one_value_each(values: Floats, subject: Coded, aggregate_func: Any, name: str) -> CellArray:
     """Each curve's rows as a single value, along a factor called `name` with one level."""
     single = np.full((len(subject.factor), 1), np.nan)
@@ -55,7 +59,7 @@ def by_row_order(values: Floats, subject: Coded, others: pd.DataFrame, name: str
             f"{advice}"
         )
     if most_common == 1:
-        raise HDRMError(
+        raise SingleRowsError(
             f"Every subject in {subject.factor.name!r} has a single row, so nothing is repeated. "
             f"{advice} For a wide table, use RepeatedMeasuresDesign(endog, groups)."
         )
