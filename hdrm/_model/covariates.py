@@ -220,12 +220,19 @@ def _refuse_constants_in_clusters(terms: list[_CodedTerm], subjects: Subjects, r
         if np.abs(values - values[firsts[clusters]]).max() <= _ROUNDING_OF_SD * values.std()
     ]
     if constant:
+        in_products = ""
+        if groups := [label for label in constant if label in factors]:
+            in_products = (
+                " Each group always has its own mean, even if the formula has its factor only in "
+                "a product. To keep such a product, replace it by a column of your own for each "
+                f"level but one, such as data['x'] * (data[{groups[0]!r}] == level)."
+            )
         raise HDRMError(
             f"The covariate {name!r} gives each cluster its own effect, so it is collinear with "
             f"every term that is constant in a cluster: {listing(constant)}. Leave those out. Or, "
             f"to keep them, leave out the covariate {name!r} and split each predictor x that "
             f"varies inside clusters into its cluster mean, data.groupby({name!r})['x']"
-            ".transform('mean'), and its deviation from that."
+            f".transform('mean'), and its deviation from that.{in_products}"
         )
 
 

@@ -456,3 +456,15 @@ def test_independent_single_values_get_a_constant_within_column():
     design = Design.from_formula(formula, data.assign(once=1), within="once")
     expected = smf.ols("y ~ arm + score", data).fit(cov_type="HC2").tvalues["score"] ** 2
     assert design.test("score").fvalue == pytest.approx(expected)
+
+
+@quiet
+def test_a_product_without_its_factor_can_be_a_column_of_its_own():
+    data, options = CURVES.assign(y=X[:, 0]), {"covariates": "C(id)"}
+    message = refusal("y ~ score + arm:score | id/visit", data, **options)
+    assert "Each group always has its own mean" in message
+    assert "data['x'] * (data['arm'] == level)" in message
+    data["product"] = data["score"] * (data["arm"] == "b")
+    design = Design.from_formula("y ~ score + product | id/visit", data, **options)
+    expected = cr2("score + product + C(id)", data, "product")
+    assert design.test("product").fvalue == pytest.approx(expected)
