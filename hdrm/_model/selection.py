@@ -176,11 +176,17 @@ def dropped_note(table: Table, selection: Selection, keep_missing: bool) -> str:
     """The warning that says who was dropped, why, and what can be done about it."""
     dropped, noun = selection.dropped, _noun(table)
     n_subjects = len(selection.codes) - selection.n_rows_left_out + len(dropped)
-    lacking = "values, labels or covariates" if table.subjects.covariates else "values or labels"
-    reason = f"for missing {lacking} of {table.response!r}"
+    reason = f"for missing values or labels of {table.response!r}"
     if keep_missing:
-        also = "a label or a covariate" if table.subjects.covariates else "a label"
-        reason = f"for having no value of {table.response!r} at all, or lacking {also}"
+        reason = f"for having no value of {table.response!r} at all, or lacking a label"
+    if covariates := table.subjects.covariates:
+        ids = set(dropped)
+        is_na = covariates.frame.isna()[[each in ids for each in table.subjects.ids.tolist()]]
+        if names := is_na.columns[is_na.any()].tolist():
+            noun_of_names = "covariates" if len(names) > 1 else "covariate"
+            lacking = f"for missing values of the {noun_of_names} {listing(names)}"
+            is_only_cause = is_na.any(axis=1).sum() == len(dropped)
+            reason = lacking if is_only_cause else f"{reason}, or {lacking}"
     sentences = [
         f"Dropped {count(len(dropped), noun)} of {n_subjects:,} {reason}: {listing(dropped)}."
     ]

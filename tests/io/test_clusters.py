@@ -468,3 +468,12 @@ def test_a_product_without_its_factor_can_be_a_column_of_its_own():
     design = Design.from_formula("y ~ score + product | id/visit", data, **options)
     expected = cr2("score + product + C(id)", data, "product")
     assert design.test("product").fvalue == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("rows", "first"), [(slice(None), ""), (slice(-1), "for missing values or labels of 'y', or ")]
+)
+def test_the_covariate_that_drops_curves_is_named(rows, first):
+    data = VISITS.assign(gappy=np.sin(VISITS["score"]).mask(VISITS["id"] == 0)).iloc[rows]
+    with pytest.warns(Warning, match=rf"\d {first}for missing values of the covariate 'gappy':"):
+        Design.from_formula(FORMULA, data, covariates="gappy")

@@ -182,7 +182,7 @@ def test_a_missing_covariate_drops_the_subject_and_its_level():
     data = TRIAL.assign(
         age=TRIAL["age"].mask(TRIAL["id"] == 4), site=TRIAL["site"].mask(TRIAL["id"] == 4, "w")
     )
-    with warns("subjects_dropped", match="1 subject.* a covariate"):
+    with warns("subjects_dropped", match="1 subject.* the covariate 'age'"):
         design = Design.from_formula(FORMULA, data, covariates="age + site", missing="keep")
     expected = Design.from_formula(FORMULA, TRIAL.query("id != 4"), covariates="age + site")
     assert_same(design.test(), expected.test())
