@@ -180,3 +180,9 @@ def test_interactions_take_any_name_and_need_covariates():
     assert_is_coefficient(design, "group:age (y)", "group * age", "group[T.b]:age")
     with pytest.raises(HDRMError, match="needs both"):
         Design(WIDE, PEOPLE["group"], interactions="group:age")
+
+
+def test_the_terms_of_a_polynomial_are_not_offered_as_factors():
+    printed = repr(build("(age + I(age ** 2)) * time"))
+    assert "I(age ** 2) is continuous." in printed
+    assert "For a factor" not in printed

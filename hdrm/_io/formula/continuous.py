@@ -142,7 +142,10 @@ def read_numbers(
 
     for coded in numeric:
         name, code = coded.factor.name, written[coded.factor.name]
-        if name in reading.continuous:
+        if name in polynomial:
+            # As a factor, it would be collinear with the other functions of its column.
+            reading.hints.append(f"{name} is continuous.")
+        elif name in reading.continuous:
             reading.hints.append(f"{name} is continuous. For a factor, write C({code}).")
         elif len(coded.factor) > 2:
             hint = f"{name} is a factor. For a slope, pass covariates={code!r} as well."
