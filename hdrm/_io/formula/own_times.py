@@ -21,7 +21,8 @@ _THEN = "Then pass aggregate_func='mean' and missing='keep'."
 class OwnTimesError(SeveralCurvesError):
     """Few subjects share some or all values of the within factor `name`."""
 
-    def __init__(self, message: str, name: str) -> None:
+    def __init__(self, message: str, name: str = "") -> None:
+        """Unpickling passes the message alone."""
         super().__init__(message)
         self.name = name
 
