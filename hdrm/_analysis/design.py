@@ -174,8 +174,8 @@ class RepeatedMeasuresDesign:
             How to combine several rows in one cell, such as ``"mean"``. Without it they are
             an error.
         nested : bool, default False
-            Subject ids, or the outer labels, restart in each group. Roles are then never inferred:
-            name the within factors in `within`.
+            Subject ids restart in each group. Roles are then never inferred: name the within
+            factors in `within`. The labels of clusters must be made unique instead.
         covariates : str or list of str, optional
             patsy terms to adjust for, such as ``"baseline + np.log(age) + C(site)"``. Each must be
             constant along a curve, and has its own slope at every measurement. A product with a

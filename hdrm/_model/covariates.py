@@ -221,11 +221,12 @@ def _refuse_constants_in_clusters(terms: list[_CodedTerm], subjects: Subjects, r
     ]
     if constant:
         in_products = ""
-        if groups := [label for label in constant if label in factors]:
+        if not factors.keys().isdisjoint(constant):
             in_products = (
                 " Each group always has its own mean, even if the formula has its factor only in "
                 "a product. To keep such a product, replace it by a column of your own for each "
-                f"level but one, such as data['x'] * (data[{groups[0]!r}] == level)."
+                "level but one, which is x in that level and 0 in the others. Name those columns "
+                "in covariates=, so that they get slopes."
             )
         raise HDRMError(
             f"The covariate {name!r} gives each cluster its own effect, so it is collinear with "

@@ -463,7 +463,7 @@ def test_a_product_without_its_factor_can_be_a_column_of_its_own():
     data, options = CURVES.assign(y=X[:, 0]), {"covariates": "C(id)"}
     message = refusal("y ~ score + arm:score | id/visit", data, **options)
     assert "Each group always has its own mean" in message
-    assert "data['x'] * (data['arm'] == level)" in message
+    assert "Name those columns in covariates=" in message
     data["product"] = data["score"] * (data["arm"] == "b")
     design = Design.from_formula("y ~ score + product | id/visit", data, **options)
     expected = cr2("score + product + C(id)", data, "product")
@@ -477,3 +477,14 @@ def test_the_covariate_that_drops_curves_is_named(rows, first):
     data = VISITS.assign(gappy=np.sin(VISITS["score"]).mask(VISITS["id"] == 0)).iloc[rows]
     with pytest.warns(Warning, match=rf"\d {first}for missing values of the covariate 'gappy':"):
         Design.from_formula(FORMULA, data, covariates="gappy")
+
+
+@quiet
+def test_the_clusters_own_effects_can_take_the_place_of_the_intercept():
+    data = VISITS.assign(score=VISITS["score"] + VISITS["visit"] ** 2)
+    designs = (
+        Design.from_formula(f"y ~ {terms} | id/visit", data, within="pos")
+        for terms in ("0 + C(id) + score", "C(id) + score")
+    )
+    without, with_it = (design.test("score").pvalue for design in designs)
+    assert without == pytest.approx(with_it)

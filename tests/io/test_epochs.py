@@ -155,3 +155,10 @@ def test_runs_of_one_subject_are_not_taken_for_subjects(name):
     for given, clusters in ((name, OWNERS // 2), (range(8), OWNERS)):
         design = Design.from_mne(runs, covariates="rt", clusters=given)
         assert_same_test(design, "rt", None, clusters=clusters, covariates=TRIALS["rt"])
+
+
+def test_whether_someone_is_a_patient_does_not_name_them():
+    listed = epochs()
+    for number, item in enumerate(listed):
+        item.metadata = item.metadata.assign(patient=number < 4)
+    assert Design.from_mne(listed, covariates="rt").n_clusters == 8

@@ -75,7 +75,7 @@ def read_long(request: Request) -> Table:
     between_names = [coded.factor.name for coded in between]
     factor_names = between_names + [coded.factor.name for coded in within]
     predictors = [operand.name for operand in operands if operand.name not in factor_names]
-    require_intercept(formula, predictors)
+    require_intercept(formula, [name for name in predictors if name != outer.name])
     refuse_idle_factors(covariates, between_names, factor_names)
     slopes = Slopes.of(_all_terms(formula, covariates), between_names, factor_names)
     subjects, about_covariates = _subjects(rows, between, slopes)
@@ -87,7 +87,7 @@ def read_long(request: Request) -> Table:
     if request.aggregate_func is not None:
         diagnostics += _check_aggregation(rows)
     if not are_roles_stated and not between and len(within) > 1:
-        diagnostics += check_reused_ids(rows.subject, within, grid.values)
+        diagnostics += check_reused_ids(rows.subject, within, grid.values, rows.is_clustered)
     about_formula = _check_added_factors(formula.terms, of_factors.terms, between)
     diagnostics += about_formula + check_margin_levels(rows.units[0].factor, grid.axes)
     diagnostics += check_nested_slopes(formula, predictors)

@@ -18,6 +18,7 @@ _MOST_GROUPS = 12
 # One subject's means under two conditions usually correlate by this much at least.
 _USUAL_CORRELATION = 0.5
 _ALPHA_FOR_SUBJECTS, _ALPHA_FOR_CORRELATION = 0.001, 0.05
+_UNIQUE_CLUSTERS = "If the labels of the clusters restart in each group, make them unique."
 
 
 def _last_ids_are_absent(coded: Coded, subject: Coded) -> bool:
@@ -76,14 +77,17 @@ def _sign_of_groups(coded: Coded, subject: Coded, values: Floats, axis: int) -> 
     return None
 
 
-def check_reused_ids(subject: Coded, within: list[Coded], values: Floats) -> list[Diagnostic]:
+def check_reused_ids(
+    subject: Coded, within: list[Coded], values: Floats, is_clustered: bool
+) -> list[Diagnostic]:
     """A warning for a design without groups. `values` is (subjects, an axis for each factor)."""
+    advice = _UNIQUE_CLUSTERS if is_clustered else NESTED
     for axis, coded in enumerate(within, 1):
         sign = values.shape[axis] > 1 and _sign_of_groups(coded, subject, values, axis)
         if sign:
             message = (
                 "All factors vary within subjects, so they were read as within factors of one "
-                f"group. But {coded.factor.name!r} {sign}. {NESTED} If not, confirm the factors "
+                f"group. But {coded.factor.name!r} {sign}. {advice} If not, confirm the factors "
                 "with within=."
             )
             return [data_warning("reused_ids", message)]

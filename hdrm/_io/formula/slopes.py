@@ -64,7 +64,7 @@ def refuse_idle_factors(
 
 
 def require_intercept(formula: Formula, predictors: list[str]) -> None:
-    """Refuse ``0 + age``. In ``0 + group + age`` the factor's levels take the intercept's place."""
+    """Refuse ``0 + age``. In ``0 + group + age`` the levels take the intercept's place."""
     if not predictors or any(set(term).isdisjoint(predictors) for term in formula.terms):
         return
     if patsy.INTERCEPT not in patsy.ModelDesc.from_formula(formula.right_side).rhs_termlist:

@@ -90,7 +90,12 @@ def _clusters_of_trials(given: Any, metadata: pd.DataFrame, roster: Roster, owne
     units = coded_clusters(roster.clusters(given))
     if units is not None:
         return Coded(units.factor, units.codes[owners])
-    for name in (name for name in metadata if isinstance(name, str) and names_a_person(name)):
+    # A column of truth values says whether someone is a patient, and not who.
+    for name in (
+        name
+        for name in metadata.select_dtypes(exclude=bool)
+        if isinstance(name, str) and names_a_person(name)
+    ):
         pairs = pd.DataFrame({"label": metadata[name], "owner": owners}).dropna().drop_duplicates()
         if pairs["label"].duplicated().any() or pairs["owner"].duplicated().any():
             raise HDRMError(
