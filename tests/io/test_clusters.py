@@ -488,3 +488,9 @@ def test_the_clusters_own_effects_can_take_the_place_of_the_intercept():
     )
     without, with_it = (design.test("score").pvalue for design in designs)
     assert without == pytest.approx(with_it)
+
+
+def test_the_labels_to_make_unique_are_those_of_the_clusters():
+    data = LONG.assign(id=LONG["id"] // 2)
+    assert "data['id'] = data['arm']" in refusal("y ~ pos | id/visit", data.drop(columns="score"))
+    assert "outer labels restart" in refusal("y ~ arm * pos | id/visit", data, within="pos")

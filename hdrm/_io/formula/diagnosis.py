@@ -27,9 +27,14 @@ _RARE = 1 / 4
 _FEW_LEVELS = 30
 _LEVELS_PER_REPEAT = 4
 
-NESTED = (
-    "If subject ids restart in each group, pass nested=True (with within= for any within factors)."
-)
+
+def if_ids_restart(is_clustered: bool) -> str:
+    if is_clustered:
+        return "If the outer labels restart in each group, make them unique before anything else."
+    return (
+        "If subject ids restart in each group, pass nested=True (with within= for any within "
+        "factors)."
+    )
 
 
 @dataclass(frozen=True)
@@ -59,17 +64,20 @@ class MisfitError(HDRMError):
         self.remedy, self.lacks_values = remedy, lacks_values
 
     def explained(
-        self, subject: Coded, causes: list[str], telling: list[TellingColumn], may_nest: bool
+        self, units: list[Coded], causes: list[str], telling: list[TellingColumn], may_nest: bool
     ) -> HDRMError:
-        """The error with its likeliest causes first, and no advice that would merge subjects."""
+        """The error with its likeliest causes first, and no advice that would merge subjects.
+
+        `units` is what follows the bar. The first has the ids that may restart.
+        """
         sentences = [str(self), *causes]
         if telling:
-            sentences.append(restarting_ids(telling[0].name, subject.factor.name))
+            sentences.append(restarting_ids(telling[0].name, units[0].factor.name))
         if not any(column.is_place for column in telling):
             if self.remedy:
                 sentences.append(self.remedy)
             if may_nest and not causes:
-                sentences.append(NESTED)
+                sentences.append(if_ids_restart(is_clustered=len(units) > 1))
         is_explained = self.lacks_values or any(names_place(column.name) for column in telling)
         return (HDRMError if is_explained else SeveralCurvesError)(" ".join(sentences))
 

@@ -180,14 +180,14 @@ def _arrange(
         between, within = split_roles(rows.factors, rows.subject, within_names)
     except MisfitError as error:
         telling, may_nest = _telling_columns(rows), _may_nest(rows, request)
-        raise error.explained(rows.subject, rows.misspellings, telling, may_nest) from None
+        raise error.explained(rows.units, rows.misspellings, telling, may_nest) from None
     refuse_split_curves(rows, within)
     return between, within, _grid(rows, within, request)
 
 
 def _may_nest(rows: Rows, request: Request) -> bool:
     """Whether nested=True would split some ids, and leave most cells with equally many rows."""
-    if request.nested or rows.is_clustered:
+    if request.nested:
         return False
     n_rows = np.unique(cell_codes(rows.subject, rows.factors), return_counts=True)[1]
     are_even = 2 * np.bincount(n_rows).max() > len(n_rows)
@@ -215,7 +215,7 @@ def _grid(rows: Rows, within: list[Coded], request: Request) -> CellArray:
                 raise HDRMError(f"{mixed} {error}") from None
             telling = _telling_columns(rows)
             causes = rows.misspellings or ([] if telling else rare_levels(rows.subject, within))
-            explained = error.explained(rows.subject, causes, telling, _may_nest(rows, request))
+            explained = error.explained(rows.units, causes, telling, _may_nest(rows, request))
             if error.lacks_values and _has_partly_own_times(rows, within):
                 raise OwnTimesError(str(explained), within[0].factor.name) from None
             raise explained from None
@@ -229,9 +229,7 @@ def _grid(rows: Rows, within: list[Coded], request: Request) -> CellArray:
             return one_value_each(rows.values, rows.subject, aggregate_func, name)
         return by_row_order(rows.values, rows.subject, rows.other_columns(), name)
     except MisfitError as error:
-        raise error.explained(
-            rows.subject, rows.misspellings, [], _may_nest(rows, request)
-        ) from None
+        raise error.explained(rows.units, rows.misspellings, [], _may_nest(rows, request)) from None
 
 
 def _has_partly_own_times(rows: Rows, within: list[Coded]) -> bool:
@@ -275,7 +273,7 @@ def _check_aggregation(rows: Rows) -> list[Diagnostic]:
     places = [column.name for column in _telling_columns(rows) if column.is_place]
     if not places:
         return []
-    advice = restarting_ids(places[0], rows.subject.factor.name)
+    advice = restarting_ids(places[0], rows.units[0].factor.name)
     return [data_warning("reused_ids", f"aggregate_func may have merged subjects. {advice}")]
 
 

@@ -194,8 +194,8 @@ def _parse_units(text: str) -> tuple[Variable, ...]:
     if any(unit.bare_name is None for unit in units):
         raise ShapeError(
             f"After '|' comes one subject column, or outer/inner for several curves of each outer "
-            f"unit; got {text.strip()!r}. If ids restart in each group, pass nested=True, or "
-            "with clusters make them unique."
+            f"unit; got {text.strip()!r}. If ids restart in each group, pass nested=True. "
+            "With outer/inner, make the outer labels unique instead."
             f"{hint_for_r_users(text)} {QUOTING}"
         )
     if len({unit.name for unit in units}) < len(units):

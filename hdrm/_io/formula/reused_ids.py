@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from hdrm._io.formula.diagnosis import NESTED
+from hdrm._io.formula.diagnosis import if_ids_restart
 from hdrm._io.labels.factors import Coded
 from hdrm._io.labels.naming import names_items, suggests_time, words_of
 from hdrm._utils.diagnostics import Diagnostic, data_warning
@@ -18,7 +18,6 @@ _MOST_GROUPS = 12
 # One subject's means under two conditions usually correlate by this much at least.
 _USUAL_CORRELATION = 0.5
 _ALPHA_FOR_SUBJECTS, _ALPHA_FOR_CORRELATION = 0.001, 0.05
-_UNIQUE_CLUSTERS = "If the labels of the clusters restart in each group, make them unique."
 
 
 def _last_ids_are_absent(coded: Coded, subject: Coded) -> bool:
@@ -81,7 +80,7 @@ def check_reused_ids(
     subject: Coded, within: list[Coded], values: Floats, is_clustered: bool
 ) -> list[Diagnostic]:
     """A warning for a design without groups. `values` is (subjects, an axis for each factor)."""
-    advice = _UNIQUE_CLUSTERS if is_clustered else NESTED
+    advice = if_ids_restart(is_clustered)
     for axis, coded in enumerate(within, 1):
         sign = values.shape[axis] > 1 and _sign_of_groups(coded, subject, values, axis)
         if sign:
