@@ -492,5 +492,7 @@ def test_the_clusters_own_effects_can_take_the_place_of_the_intercept():
 
 def test_the_labels_to_make_unique_are_those_of_the_clusters():
     data = LONG.assign(id=LONG["id"] // 2)
-    assert "data['id'] = data['arm']" in refusal("y ~ pos | id/visit", data.drop(columns="score"))
-    assert "outer labels restart" in refusal("y ~ arm * pos | id/visit", data, within="pos")
+    message = refusal("y ~ pos | id/visit", data.drop(columns="score"))
+    assert "data['id'] = data['arm']" in message
+    assert "| id/arm/visit" in message
+    assert "share a label of 'id'" in refusal("y ~ arm * pos | id/visit", data, within="pos")

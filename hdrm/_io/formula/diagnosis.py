@@ -28,9 +28,10 @@ _FEW_LEVELS = 30
 _LEVELS_PER_REPEAT = 4
 
 
-def if_ids_restart(is_clustered: bool) -> str:
-    if is_clustered:
-        return "If the outer labels restart in each group, make them unique before anything else."
+def if_ids_restart(units: list[Coded]) -> str:
+    """`units` is what follows the bar."""
+    if len(units) > 1:
+        return f"If different clusters share a label of {units[0].factor.name!r}, make it unique."
     return (
         "If subject ids restart in each group, pass nested=True (with within= for any within "
         "factors)."
@@ -66,18 +67,16 @@ class MisfitError(HDRMError):
     def explained(
         self, units: list[Coded], causes: list[str], telling: list[TellingColumn], may_nest: bool
     ) -> HDRMError:
-        """The error with its likeliest causes first, and no advice that would merge subjects.
-
-        `units` is what follows the bar. The first has the ids that may restart.
-        """
+        """The error with its likeliest causes first, and no advice that would merge subjects."""
         sentences = [str(self), *causes]
         if telling:
-            sentences.append(restarting_ids(telling[0].name, units[0].factor.name))
+            sentences.append(restarting_ids(telling[0].name, units))
         if not any(column.is_place for column in telling):
             if self.remedy:
                 sentences.append(self.remedy)
-            if may_nest and not causes:
-                sentences.append(if_ids_restart(is_clustered=len(units) > 1))
+            is_idle = len(units) > 1 and (bool(telling) or self.lacks_values)
+            if may_nest and not causes and not is_idle:
+                sentences.append(if_ids_restart(units))
         is_explained = self.lacks_values or any(names_place(column.name) for column in telling)
         return (HDRMError if is_explained else SeveralCurvesError)(" ".join(sentences))
 
@@ -165,15 +164,22 @@ def telling_columns(
     return sorted(telling, key=lambda column: not column.is_place)
 
 
-def restarting_ids(column: str, subject: str) -> str:
+def restarting_ids(column: str, units: list[Coded]) -> str:
     """The advice for a column that distinguishes rows with the same id and cell."""
+    outer, *inner = (unit.factor.name for unit in units)
     tells = f"The column {column!r} tells apart rows that share an id and a cell."
+    as_factor = "If it is a within factor, add it to the formula."
     if names_occasions(column) and not names_place(column):
         # Unique ids would count one subject's visits as independent.
-        return f"{tells} If it is a within factor, add it to the formula."
+        return f"{tells} {as_factor}"
+    code = f"data[{outer!r}] = data[{column!r}].astype(str) + '-' + data[{outer!r}].astype(str)"
+    if inner:
+        return (
+            f"{tells} If one {outer} can have several values of it, write "
+            f"| {'/'.join([outer, column, *inner])}. If the labels of {outer!r} restart in each "
+            f"{column}, make them unique with {code}. {as_factor}"
+        )
     return (
-        f"{tells} If ids restart in "
-        f"each {column}, those rows are different subjects: make the ids unique with "
-        f"data[{subject!r}] = data[{column!r}].astype(str) + '-' + data[{subject!r}].astype(str). "
-        "If it is a within factor, add it to the formula."
+        f"{tells} If ids restart in each {column}, those rows are different subjects: make the ids "
+        f"unique with {code}. {as_factor}"
     )

@@ -87,7 +87,7 @@ def read_long(request: Request) -> Table:
     if request.aggregate_func is not None:
         diagnostics += _check_aggregation(rows)
     if not are_roles_stated and not between and len(within) > 1:
-        diagnostics += check_reused_ids(rows.subject, within, grid.values, rows.is_clustered)
+        diagnostics += check_reused_ids(rows, within, grid.values)
     about_formula = _check_added_factors(formula.terms, of_factors.terms, between)
     diagnostics += about_formula + check_margin_levels(rows.units[0].factor, grid.axes)
     diagnostics += check_nested_slopes(formula, predictors)
@@ -273,7 +273,7 @@ def _check_aggregation(rows: Rows) -> list[Diagnostic]:
     places = [column.name for column in _telling_columns(rows) if column.is_place]
     if not places:
         return []
-    advice = restarting_ids(places[0], rows.units[0].factor.name)
+    advice = restarting_ids(places[0], rows.units)
     return [data_warning("reused_ids", f"aggregate_func may have merged subjects. {advice}")]
 
 

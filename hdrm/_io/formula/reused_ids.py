@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from hdrm._io.formula.diagnosis import if_ids_restart
+from hdrm._io.formula.long_rows import Rows
 from hdrm._io.labels.factors import Coded
 from hdrm._io.labels.naming import names_items, suggests_time, words_of
 from hdrm._utils.diagnostics import Diagnostic, data_warning
@@ -76,11 +77,9 @@ def _sign_of_groups(coded: Coded, subject: Coded, values: Floats, axis: int) -> 
     return None
 
 
-def check_reused_ids(
-    subject: Coded, within: list[Coded], values: Floats, is_clustered: bool
-) -> list[Diagnostic]:
+def check_reused_ids(rows: Rows, within: list[Coded], values: Floats) -> list[Diagnostic]:
     """A warning for a design without groups. `values` is (subjects, an axis for each factor)."""
-    advice = if_ids_restart(is_clustered)
+    subject, advice = rows.subject, if_ids_restart(rows.units)
     for axis, coded in enumerate(within, 1):
         sign = values.shape[axis] > 1 and _sign_of_groups(coded, subject, values, axis)
         if sign:
