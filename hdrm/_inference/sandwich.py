@@ -257,6 +257,8 @@ class Sandwich:
         t1 = np.where(t1 > 0, t1, 1.0)
         noisy = covariance / np.sqrt(dof_shares[:, design.groups[blocks.row_of_entry]])
         noise = kappa * self._maker.square_trace(weights, noisy)
+        # Beside a leverage near 1, D is so huge that rounding can take this sum below zero.
+        noise = np.where(noise > 0, noise, np.nan)
 
         square, cube = self._powers(covariance)
         if design.has_clusters:

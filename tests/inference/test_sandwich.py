@@ -98,6 +98,13 @@ def test_a_spline_of_a_skewed_predictor_can_be_tested():
     assert table["pvalue"].notna().all()
 
 
+def test_a_noise_that_rounding_made_negative_gives_no_test(monkeypatch):
+    design = Study(BY_GROUP, [1] * 48).design()
+    monkeypatch.setattr(sandwich.ResidualMaker, "square_trace", lambda *_: np.array([-1e9]))
+    with pytest.raises(HDRMError, match="cannot be estimated"):
+        design.test("sex:t")
+
+
 def test_a_skewed_covariate_can_be_tested():
     """As above, in a design that has always been accepted."""
     rng = np.random.default_rng(180)
