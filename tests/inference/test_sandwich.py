@@ -102,7 +102,7 @@ def test_a_noise_that_rounding_made_negative_gives_no_test(monkeypatch):
     design = Study(BY_GROUP, [1] * 48).design()
     monkeypatch.setattr(sandwich.ResidualMaker, "square_trace", lambda *_: np.array([-1e9]))
     with pytest.raises(HDRMError, match="cannot be estimated"):
-        design.test("sex:t")
+        design.test("arm:t")
 
 
 def test_a_skewed_covariate_can_be_tested():
