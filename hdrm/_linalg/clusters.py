@@ -134,6 +134,14 @@ class ClusterDesign(DesignMatrix):
         np.add.at(sums, self.codes, values)
         return sums
 
+    def count_clusters(self, observed: Mask) -> Ints:
+        """From (curves, measurements) to each group's clusters with a value at each measurement."""
+        counts = []
+        for group in self.curves.slices:
+            codes, own = self.codes[group], observed[group]
+            counts.append(sum(own[codes == code].any(axis=0) for code in np.unique(codes)))
+        return np.array(counts)
+
     def influences(self, by_curve: Floats) -> Floats:
         n_clusters = len(self.blocks)
         return self.sum_curves(by_curve) * math.sqrt(n_clusters / (n_clusters - 1))

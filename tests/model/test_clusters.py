@@ -231,6 +231,26 @@ def test_clusters_that_drop_out_by_chance_are_seldom_blamed_or_found(missing):
     assert n_found <= 16
 
 
+@pytest.mark.parametrize("missing", ["keep", "mar"])
+def test_a_measurement_that_one_cluster_alone_has_is_left_out(missing):
+    x, ids = np.random.default_rng(0).normal(size=(80, 5)), np.arange(8).repeat(10)
+    x[(ids % 2 == 0) & (ids > 0), 4] = np.nan
+    design = RepeatedMeasuresDesign(x, ids % 2, within="t", clusters=ids, missing=missing)
+    complete = RepeatedMeasuresDesign(x[:, :4], ids % 2, within="t", clusters=ids)
+    res = design.test("group:t")
+    assert res.pvalue == pytest.approx(complete.test("group:t").pvalue)
+    assert any("from one cluster only" in str(warning) for warning in res.warnings)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_skipped_visit_is_not_predicted_from_a_single_cluster():
+    x, ids = np.random.default_rng(0).normal(size=(60, 3)), np.arange(6).repeat(10)
+    # Only the first cluster is seen both at the second visit and later.
+    x[ids >= 4, 1] = x[(ids > 0) & (ids < 4), 2] = np.nan
+    design = RepeatedMeasuresDesign(x, within="t", clusters=ids, missing="mar")
+    assert design.mean_table()["se"].between(0.01, 1).all()
+
+
 @pytest.mark.parametrize("term", ["sex", "task:t", "sex:task:t"])
 def test_ranks_are_taken_before_the_curves_are_clustered(term):
     ranks = dense.pseudo_ranks(GROUPS.x, GROUPS.regression().groups)

@@ -55,7 +55,7 @@ def fit_values(
         if layout.is_mar:
             values, missing = _predicted(values, observed, fit, layout, design)
         else:
-            require_enough_subjects(layout, fit)
+            require_enough_subjects(layout, design, fit)
             courses = intercept_courses(layout)
             values, missing = impute(values, observed, fit, courses, layout.lengths, design)
         if scales is not None:
@@ -92,7 +92,7 @@ def _predicted(
     """The pseudo-observations of ``missing="mar"``, after checking that they can be computed."""
     courses, n_coefficients = courses_of(layout), fit.design.n_coefficients
     to_predict = subjects_to_predict(observed, courses, n_coefficients)
-    require_enough_subjects(layout, fit, to_predict)
+    require_enough_subjects(layout, design, fit, to_predict)
     units = mar_imputation.jackknife_units(design)
     require_within_reach(observed, courses, n_coefficients, int(units.max()) + 1)
     visits = layout.factor(layout.visits)

@@ -331,14 +331,11 @@ def _cluster_factors(design: DesignMatrix, observed: Mask, counts: Floats) -> Fl
     """(groups, measurements): how much larger k of step 4 is if it counts clusters, or else 1."""
     if not isinstance(design, ClusterDesign):
         return np.ones(counts.shape)
-    curves, squares = design.curves, []
-    for group, n_fitted in zip(curves.slices, curves.n_fitted, strict=True):
-        codes = design.codes[group]
-        is_seen = [observed[group][codes == code].any(axis=0) for code in np.unique(codes)]
-        n_clusters, n_seen = len(is_seen), np.sum(is_seen, axis=0)
-        # Slopes inside clusters cost less than a cluster each, so at most half are counted as lost.
-        lost = np.minimum(n_fitted, n_seen / 2)
-        squares.append((1 - lost / n_clusters) / (1 - lost / n_seen))
+    curves, n_seen = design.curves, design.count_clusters(observed)
+    n_clusters = design.count_clusters(np.ones((curves.n, 1), bool))
+    # Slopes inside clusters cost less than a cluster each, so at most half are counted as lost.
+    lost = np.minimum(curves.n_fitted[:, None], n_seen / 2)
+    squares = (1 - lost / n_clusters) / (1 - lost / n_seen)
     return np.maximum(np.sqrt(squares) / _sd_factors(curves, counts), 1)
 
 

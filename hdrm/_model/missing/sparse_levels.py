@@ -14,6 +14,8 @@ from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout
 from hdrm._io.labels.mne_template import MneTemplate, Sensors
 from hdrm._io.table import Table
+from hdrm._linalg.clusters import ClusterDesign
+from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._model.missing.mcar import ByMeasurement
 from hdrm._utils.arrays import in_memory
 from hdrm._utils.errors import HDRMError
@@ -38,7 +40,7 @@ class SparseError(HDRMError):
 
 
 def require_enough_subjects(
-    layout: Layout, fit: ByMeasurement, to_predict: Ints | None = None
+    layout: Layout, design: DesignMatrix, fit: ByMeasurement, to_predict: Ints | None = None
 ) -> None:
     """Refuse measurements at which the model cannot be fitted, or leaves a group no residual.
 
@@ -50,6 +52,12 @@ def require_enough_subjects(
     # A group of one has no residuals anyway.
     needed = np.minimum(needed, fit.design.sizes)
     is_short = (fit.counts < needed[:, None]) & layout.measured()
+    # The curves of one cluster do not tell how much the clusters vary.
+    is_alone = np.zeros_like(is_short)
+    if isinstance(design, ClusterDesign):
+        has_several = design.count_clusters(np.ones((fit.design.n, 1), bool)) > 1
+        is_alone = has_several & (design.count_clusters(fit.present > 0) == 1)
+    is_short |= is_alone
     n_seen = fit.counts.sum(axis=0)
     is_unpredictable = n_seen < (0 if to_predict is None else to_predict)
     is_sparse = is_short.any(axis=0) | fit.undetermined() | is_unpredictable
@@ -61,6 +69,8 @@ def require_enough_subjects(
         i = int(is_short[:, t].argmax())
         group = f"group {quote(layout.groups[i])}" if layout.between else "the design"
         shortage = f"{group} has {fit.counts[i, t]:.0f} and needs {needed[i]:.0f}"
+        if is_alone[i, t]:
+            shortage = f"{group} has values from one cluster only"
     elif to_predict is not None and is_unpredictable[t]:
         shortage = (
             f"there are {n_seen[t]:.0f}, and missing='mar' needs {to_predict[t]} to predict the "

@@ -120,10 +120,13 @@ class Course:
         return steps[::-1]
 
     def _can_fit(self, donors: Mask, n_predictors: int) -> bool:
-        """Whether there are enough donors, and each group keeps one if any subject is left out."""
-        by_group = self.design.by_group(donors.astype(np.int64))
-        has_each_group = (by_group >= np.minimum(self.design.sizes, 2)).all()
-        return bool(has_each_group and by_group.sum() >= n_predictors + SPARE_SUBJECTS)
+        """Whether there are enough donors, and each group keeps one if any unit is left out."""
+        for group in self.design.slices:
+            units = self.units[group]
+            of_donors = units[donors[group]]
+            if not len(of_donors) or (np.ptp(units) and not np.ptp(of_donors)):
+                return False
+        return bool(donors.sum() >= n_predictors + SPARE_SUBJECTS)
 
     @cached_property
     def influences(self) -> Floats:
