@@ -242,6 +242,13 @@ def test_a_measurement_that_one_cluster_alone_has_is_left_out(missing):
     assert any("from one cluster only" in str(warning) for warning in res.warnings)
 
 
+def test_a_group_of_one_curve_keeps_its_values():
+    x, ids = np.random.default_rng(0).normal(size=(36, 4)), np.append(0, np.arange(1, 8).repeat(5))
+    x[10, 1] = np.nan
+    design = RepeatedMeasuresDesign(x, ids > 0, within="t", clusters=ids, missing="keep")
+    np.testing.assert_allclose(design.means.iloc[0], x[0])
+
+
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_skipped_visit_is_not_predicted_from_a_single_cluster():
     x, ids = np.random.default_rng(0).normal(size=(60, 3)), np.arange(6).repeat(10)

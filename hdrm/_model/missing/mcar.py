@@ -336,7 +336,7 @@ def _cluster_factors(design: DesignMatrix, observed: Mask, counts: Floats) -> Fl
     # Slopes inside clusters cost less than a cluster each, so at most half are counted as lost.
     lost = np.minimum(curves.n_fitted[:, None], n_seen / 2)
     squares = (1 - lost / n_clusters) / (1 - lost / n_seen)
-    return np.maximum(np.sqrt(squares) / _sd_factors(curves, counts), 1)
+    return np.maximum(ratio_or_zero(np.sqrt(squares), _sd_factors(curves, counts)), 1)
 
 
 def _expected_squares(fit: ByMeasurement, factors: Floats) -> Floats:
