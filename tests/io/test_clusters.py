@@ -494,5 +494,5 @@ def test_the_labels_to_make_unique_are_those_of_the_clusters():
     data = LONG.assign(id=LONG["id"] // 2)
     message = refusal("y ~ pos | id/visit", data.drop(columns="score"))
     assert "data['id'] = data['arm']" in message
-    assert "| id/arm/visit" in message
+    assert "| id/visit/arm" in message
     assert "share a label of 'id'" in refusal("y ~ arm * pos | id/visit", data, within="pos")

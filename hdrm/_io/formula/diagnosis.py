@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from hdrm._io.formula.spelling import as_code
 from hdrm._io.labels.factors import Coded
 from hdrm._io.labels.naming import names_time
 from hdrm._utils.errors import HDRMError
@@ -174,9 +175,10 @@ def restarting_ids(column: str, units: list[Coded]) -> str:
         return f"{tells} {as_factor}"
     code = f"data[{outer!r}] = data[{column!r}].astype(str) + '-' + data[{outer!r}].astype(str)"
     if inner:
+        with_column = "/".join(map(as_code, [outer, *inner, column]))
         return (
             f"{tells} If one {outer} can have several values of it, write "
-            f"| {'/'.join([outer, column, *inner])}. If the labels of {outer!r} restart in each "
+            f"| {with_column}. If the labels of {outer!r} restart in each "
             f"{column}, make them unique with {code}. {as_factor}"
         )
     return (
