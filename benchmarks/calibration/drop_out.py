@@ -151,6 +151,8 @@ def _design(trial: Trial, values: Any, covariates: Any, missing: str) -> Repeate
     design = RepeatedMeasuresDesign(
         values, trial.groups, within=within, covariates=covariates, missing=missing
     )
+    if design.means.shape[1] < trial.n_sides * trial.n_visits:
+        raise HDRMError("A visit was left out, so the study cannot be compared with the others.")
     return design.ranked() if trial.twist.endswith("ranked") else design
 
 
