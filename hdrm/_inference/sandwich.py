@@ -214,10 +214,9 @@ class Sandwich:
         kappa = np.maximum(capped_ratio(square, share * square_on_line), 1 / rank)
         return kappa, capped_ratio(cube, share**1.5 * cube_on_line)
 
-    def _covariance(self, products: Floats, kappa: Floats) -> Floats:
-        """Step 4: Ω, as (tests, entries), from [MXX'M] in `products`."""
+    def _covariance(self, products: Floats, own: Floats, kappa: Floats) -> Floats:
+        """Step 4: Ω, as (tests, entries), from [MXX'M] in `products` and W in `own`."""
         blocks, design, maker = self._blocks, self._design, self._maker
-        own = blocks.congruent(maker.adjustment, products)
         by_row = products[:, blocks.identity > 0]
         variances = design.variances(design.by_group(by_row))[:, design.groups[blocks.row_of_entry]]
 
@@ -246,7 +245,8 @@ class Sandwich:
         products = blocks.of(residuals, residuals)
         unit = products @ self._robust_weights
         products = ratio_or_zero(products, unit[:, None])
-        covariance = self._covariance(products, kappa)
+        own = blocks.congruent(self._maker.adjustment, products)
+        covariance = self._covariance(products, own, kappa)
         weights = self._unbiased_weights + kappa[:, None] * (
             self._robust_weights - self._unbiased_weights
         )
@@ -265,7 +265,7 @@ class Sandwich:
             # Ω is near independence, but a cluster's curves may correlate in any way, as with
             # random slopes. So W tells how the contrasts correlate, and e follows t2.
             of_model = square
-            square, cube = self._powers(blocks.congruent(self._maker.adjustment, products))
+            square, cube = self._powers(own)
             noise *= ratio_or_zero(square, of_model)
         t2 = kappa * square
         t3 = np.maximum(kappa3 * cube, t2**2)
