@@ -155,7 +155,7 @@ class SignFlipMethod(Method):
         draws = standardize(_quadratic_forms(matrix, signs) + shift, t1, t2)
         draws.flags.writeable = False
 
-        noun = problem.model.layout.cluster_noun
+        noun = problem.model.layout.unit_noun
         reference = Resampled(draws, signs.exhaustive, len(matrix), "sign flips", noun)
         pvalue = reference.pvalue(standardized.statistic)
         pvalue_se = reference.standard_error(pvalue)

@@ -31,7 +31,7 @@ def _without_rounding(matrix: Floats, axis: int) -> Floats:
 def parameters(model: FittedModel) -> tuple[Floats, list[str]]:
     """A⁻¹, as (parameters, coefficients), and the parameters' names."""
     design, origin = model.design.curves, model.origin
-    n_coefficients = design.n_groups + design.n_slopes
+    n_coefficients = design.n_coefficients
     require_memory(
         _COPIES_OF_MATRIX * design.n * n_coefficients,
         f"Coding {n_coefficients:,} coefficients",

@@ -148,7 +148,7 @@ class Population:
             curves = self.units.draw(self.sizes, rng)
             if (design := self._design(curves)) is not None:
                 return curves, design
-        noun = self.layout.cluster_noun
+        noun = self.layout.unit_noun
         coefficients = count(self.layout.n_groups + len(self.slopes), "coefficient")
         raise TooSmallError(
             f"A study of {count(int(self.sizes.sum()), noun)}, in groups of "
@@ -196,7 +196,7 @@ class Population:
         return replace(self.layout, sizes=design.curves.sizes, clustering=clustering)
 
     def draw(self, rng: np.random.Generator) -> Study:
-        self._require_memory(self.sizes, self.layout.cluster_noun)
+        self._require_memory(self.sizes, self.layout.unit_noun)
         curves, design = self._draw_curves(rng)
         of_curves, strata = design.curves, self.units.strata[curves.groups]
         self._require_memory(np.bincount(strata), self.layout.curve_noun)

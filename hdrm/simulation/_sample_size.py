@@ -134,7 +134,7 @@ def sample_size(
     least = _least_group_size(scenario, resolved, options)
     most = int(max_nobs / proportions.sum())
     if most < least:
-        units = f"{layout.cluster_noun}s"
+        units = f"{layout.unit_noun}s"
         raise HDRMError(f"max_nobs={max_nobs} leaves fewer than {least} {units} for some group.")
 
     def resized(smallest: int) -> Scenario:

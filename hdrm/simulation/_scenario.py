@@ -228,11 +228,11 @@ class Scenario:
         Groups that lie inside the same clusters count as one.
         """
         strata = self._population.strata
-        return strata.group_sizes().rename(f"{strata.cluster_noun}s")
+        return strata.group_sizes().rename(f"{strata.unit_noun}s")
 
     def __repr__(self) -> str:
         population, layout = self._population, self._population.layout
-        units = f" {layout.cluster_noun}s" if layout.clustering else ""
+        units = f" {layout.unit_noun}s" if layout.clustering else ""
         names = ", ".join(covariate.name for covariate in layout.covariates)
         return (
             f"<Scenario: groups of {population.sizes.tolist()}{units}, {layout.width} measurements"

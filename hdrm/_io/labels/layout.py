@@ -216,7 +216,7 @@ class Layout:
 
     @property
     def unit_noun(self) -> str:
-        """What a message calls one independent unit."""
+        """What a message calls one independent unit. Its plural is regular."""
         return "subject" if self.clustering is None else self.clustering.noun
 
     @property
@@ -261,11 +261,6 @@ class Layout:
     def curve_noun(self) -> str:
         """What `sizes` counts. Its plural is regular."""
         return self.clustering.curve_noun if self.clustering else "subject"
-
-    @property
-    def cluster_noun(self) -> str:
-        """What is independent. Its plural is regular."""
-        return self.clustering.noun if self.clustering else "subject"
 
     @property
     def visit_noun(self) -> str:

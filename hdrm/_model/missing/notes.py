@@ -20,7 +20,7 @@ def _mcar_assumption(layout: Layout) -> str:
     return (
         f"{layout.curve_noun.capitalize()}s with missing values were kept. This assumes that "
         f"values are missing completely at random: not because of what they, or the "
-        f"{layout.cluster_noun}'s other values, are."
+        f"{layout.unit_noun}'s other values, are."
     )
 
 

@@ -79,7 +79,7 @@ def count_rows(layout: Layout, profiles: Profiles, colours: list[str]) -> CountR
     if n_cells(factors) > _MOST_ROWS:
         return None
     positions = profiles.point_positions(len(profiles.scale))
-    noun = "subject" if layout.clustering is None else layout.clustering.curve_noun
+    noun = layout.curve_noun
     heading = plain_text(f"{noun.capitalize()}s{' observed' if layout.width > 1 else ''}")
     return CountRows(heading, labels_beside_counts(layout, factors), colours, n, positions)
 

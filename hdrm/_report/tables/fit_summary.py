@@ -34,10 +34,9 @@ _POINTWISE = (
 def _overview(found: Coefficients) -> Table:
     layout = found.model.layout
     clustering, n_curves = layout.clustering, f"{layout.sizes.sum():,}"
-    noun = "subject" if clustering is None else clustering.curve_noun
     kind = "HC2" if clustering is None else "CR2"
     rows = [
-        ["Dep. Variable:", stored_label(layout), f"No. {noun.title()}s:", n_curves],
+        ["Dep. Variable:", stored_label(layout), f"No. {layout.curve_noun.title()}s:", n_curves],
         ["Covariance Type:", kind, "No. Measurements:", f"{layout.width:,}"],
         ["Degrees of Freedom:", "Satterthwaite", "No. Coefficients:", f"{len(found.names):,}"],
     ]
@@ -116,13 +115,12 @@ def _notes(found: Coefficients, is_complete: bool) -> list[str]:
             "The intercept's p-value means nothing, since relative effects are never zero."
         )
     if n_untested := int(np.isnan(found.tvalues).sum()):
-        unit = "subject" if model.layout.clustering is None else model.layout.clustering.noun
         notes.append(
             f"There is no t for {count(n_untested, 'estimate')}: the values do not vary there, or "
-            f"the estimate rests on a single {unit}."
+            f"the estimate rests on a single {model.layout.unit_noun}."
         )
     if model.dropped:
-        noun = "subject" if model.layout.clustering is None else model.layout.clustering.curve_noun
+        noun = model.layout.curve_noun
         notes.append(f"Left out for missing values: {count(len(model.dropped), noun)}.")
     return [*notes, *model.notes, *map(str, found.warnings)]
 
