@@ -22,6 +22,14 @@ def ols(right_side, data, time):
     return smf.ols(f"y ~ {right_side}", data[data["time"] == time]).fit(cov_type="HC2")
 
 
+def assert_as_the_tables(fit, design):
+    columns = ["estimate", "se", "df"]
+    table = fit.conf_int()[columns]
+    assert_allclose(table.loc["age"], design.test("age", by="time").conf_int()[columns])
+    difference = design.test("sex", by="time").conf_int()[columns] * [-1, 1, 1]
+    assert_allclose(table.loc["sex[T.m]"], difference)
+
+
 def assert_as_statsmodels(fit, right_side, data):
     new = people(9, seed=5).assign(age=np.linspace(30, 60, 9), bmi=np.linspace(23, 27, 9))
     predicted = fit.predict(new)
@@ -161,11 +169,8 @@ def test_clusters_with_missing_values_give_the_numbers_of_the_tables(missing, is
         within="time",
     )
     design = design.ranked() if is_ranked else design
-    fit, columns = design.fit(), ["estimate", "se", "df"]
-    table = fit.conf_int()[columns]
-    assert_allclose(table.loc["age"], design.test("age", by="time").conf_int()[columns])
-    difference = design.test("sex", by="time").conf_int()[columns] * [-1, 1, 1]
-    assert_allclose(table.loc["sex[T.m]"], difference)
+    fit = design.fit()
+    assert_as_the_tables(fit, design)
     assert (fit.resid.isna() == np.isnan(values)).all(axis=None)
 
 
@@ -273,11 +278,8 @@ def test_missing_values_and_ranks_give_the_numbers_of_the_tables(missing, is_ran
     data.loc[data["id"] == 7, "age"] = np.nan
     design = long_design("sex * time", data, covariates="age", missing=missing)
     design = design.ranked() if is_ranked else design
-    fit, columns = design.fit(), ["estimate", "se", "df"]
-    table = fit.conf_int()[columns]
-    assert_allclose(table.loc["age"], design.test("age", by="time").conf_int()[columns])
-    difference = design.test("sex", by="time").conf_int()[columns] * [-1, 1, 1]
-    assert_allclose(table.loc["sex[T.m]"], difference)
+    fit = design.fit()
+    assert_as_the_tables(fit, design)
 
     values = wide(data).drop(list(design.dropped_subjects))
     assert fit.resid.index.equals(values.index)
