@@ -104,6 +104,10 @@ CHECKS = [
     Check(resampling.variances_unchecked, _found_assuming(Assumption.EXCHANGEABILITY)),
     Check(resampling.not_normal, _found_assuming(_NORMALITY)),
     Check(resampling.possibly_skewed, _found_assuming(_SYMMETRY, _NORMALITY)),
+    Check(
+        resampling.skewed_with_varying_ratios,
+        _found_assuming(_SYMMETRY, _NORMALITY, Assumption.EXCHANGEABILITY),
+    ),
     Check(resampling.bounded, _found_assuming(_SYMMETRY, _NORMALITY)),
 ]
 

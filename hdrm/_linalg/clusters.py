@@ -182,6 +182,14 @@ class ClusterEffect(Effect):
     def of_units(self) -> Effect:
         return Effect(DesignMatrix(np.array([self.smallest_group])), Identity(1))
 
+    @property
+    def unit_signs(self) -> Floats:
+        # Each curve is in one group, so the indicators of the groups add up to a constant.
+        constant = self.design.matrix()[:, : self.design.n_means].sum(axis=1)
+        totals = self.unit_errors(constant)
+        # Where a contrast lies inside the clusters, the totals are zero but for rounding.
+        return np.where(totals < -LEAST_SHARE * np.linalg.norm(self.loadings), -1.0, 1.0)
+
     def unit_errors(self, errors: Floats) -> Floats:
         """The scores R_c A_c e_c of the least precise contrast, whose mean is its error."""
         left, singular, _ = np.linalg.svd(self.loadings, full_matrices=False)

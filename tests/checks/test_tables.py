@@ -494,3 +494,27 @@ def test_false_alarms_do_not_add_up_over_rows_that_run_alone(option):
         design = Design(x, groups_of(30, 30), within=["gene", "variable"])
         n_warned += bool(codes_of(design.pairwise, "group", by="gene", compare="profile", **option))
     assert n_warned <= 1
+
+
+def exponential_groups(sd_of_log_ratios, n_curves, seed):
+    """Two groups of 30 clusters with equal means, and at 200 times a ratio of SDs each."""
+    rng = np.random.default_rng(seed)
+    clusters = np.arange(60).repeat(n_curves)
+    groups = clusters // 30
+    sds = rng.lognormal(0, sd_of_log_ratios, (2, 200))
+    x = (rng.exponential(size=(60, 200)) - 1)[clusters] + normal(len(clusters), 200) / 10
+    # A true effect makes sure that `locate` has a finding to doubt.
+    x[:, 0] += 10 * groups
+    return Design(x * sds[groups], groups, within="t", clusters=clusters if n_curves > 1 else None)
+
+
+@pytest.mark.parametrize("n_curves", [1, 3])
+@pytest.mark.parametrize(("sd_of_log_ratios", "is_harmful"), [(0, False), (0.5, True)])
+def test_skewness_does_not_cancel_where_each_time_has_its_own_noisier_group(
+    sd_of_log_ratios, is_harmful, n_curves
+):
+    for seed in range(5):
+        design = exponential_groups(sd_of_log_ratios, n_curves, seed)
+        of_table = codes_of(design.simple_effects, "group", by="t")
+        of_locations = codes_of(design.locate, "group", n_resamples=99, rng=0)
+        assert ("skewed" in of_table) == ("skewed" in of_locations) == is_harmful
