@@ -138,9 +138,16 @@ class ClusterDesign(DesignMatrix):
         """From (curves, measurements) to each group's clusters with a value at each measurement."""
         counts = []
         for group in self.curves.slices:
-            codes, own = self.codes[group], observed[group]
-            counts.append(sum(own[codes == code].any(axis=0) for code in np.unique(codes)))
+            order = np.argsort(self.codes[group])
+            starts = np.unique(self.codes[group][order], return_index=True)[1]
+            is_seen = np.logical_or.reduceat(observed[group][order], starts)
+            counts.append(np.count_nonzero(is_seen, axis=0))
         return np.array(counts)
+
+    @cached_property
+    def clusters_by_group(self) -> Ints:
+        """(groups,): the number of clusters that have a curve in each."""
+        return np.array([len(np.unique(self.codes[group])) for group in self.curves.slices])
 
     def influences(self, by_curve: Floats) -> Floats:
         n_clusters = len(self.blocks)

@@ -17,17 +17,16 @@ def clustered(curves: Measurements, subjects: Subjects) -> tuple[DesignMatrix, C
     """The design matrix for the tests, and the labels of its clusters if it has any."""
     if subjects.clusters is None:
         return curves.design, None
-    factor, groups = subjects.clusters.factor, curves.design.groups
+    factor = subjects.clusters.factor
     in_use, codes = np.unique(subjects.clusters.codes[curves.order], return_inverse=True)
-    groups_of_clusters = np.unique(groups * len(in_use) + codes) // len(in_use)
+    design = ClusterDesign(curves.design, codes, factor.levels[in_use])
     clustering = Clustering(
         factor.name,
         subjects.curve_name,
         np.bincount(codes),
-        np.bincount(groups_of_clusters),
+        design.clusters_by_group,
         has_single_values=curves.width == 1,
     )
-    design = ClusterDesign(curves.design, codes, factor.levels[in_use])
     if design.n <= design.n_coefficients:
         noun, coefficients = clustering.noun, count(design.n_coefficients, "coefficient")
         raise HDRMError(

@@ -332,7 +332,7 @@ def _cluster_factors(design: DesignMatrix, observed: Mask, counts: Floats) -> Fl
     if not isinstance(design, ClusterDesign):
         return np.ones(counts.shape)
     curves, n_seen = design.curves, design.count_clusters(observed)
-    n_clusters = design.count_clusters(np.ones((curves.n, 1), bool))
+    n_clusters = design.clusters_by_group[:, None]
     # Slopes inside clusters cost less than a cluster each, so at most half are counted as lost.
     lost = np.minimum(curves.n_fitted[:, None], n_seen / 2)
     squares = (1 - lost / n_clusters) / (1 - lost / n_seen)

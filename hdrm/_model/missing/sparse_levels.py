@@ -55,7 +55,7 @@ def require_enough_subjects(
     # The curves of one cluster do not tell how much the clusters vary.
     is_alone = np.zeros_like(is_short)
     if isinstance(design, ClusterDesign):
-        has_several = design.count_clusters(np.ones((fit.design.n, 1), bool)) > 1
+        has_several = design.clusters_by_group[:, None] > 1
         is_alone = has_several & (design.count_clusters(fit.present > 0) == 1)
     is_short |= is_alone
     n_seen = fit.counts.sum(axis=0)
