@@ -48,8 +48,8 @@ def read_or_advise(request: Request) -> Table:
     try:
         return read_long(request)
     except ShapeError as error:
-        texts = without_random_effects(with_python_powers(request.formula), request.data)
-        found = next(filter(None, (_translated(replace(request, formula=t)) for t in texts)), None)
+        text = without_random_effects(with_python_powers(request.formula), request.data)
+        found = _translated(replace(request, formula=text)) if text else None
         if found is None:
             raise HDRMError(f"{error}{hint_on_random_effects(request.formula)}") from None
         raise HDRMError(

@@ -29,8 +29,8 @@ def _is_nested(data: pd.DataFrame, outer: str, inner: str) -> bool:
     return bool((data.groupby(inner, observed=True)[outer].nunique() <= 1).all())
 
 
-def without_random_effects(formula: str, data: pd.DataFrame) -> list[str]:
-    """The formula with a bar in their place. It is empty if they are crossed or unclear."""
+def without_random_effects(formula: str, data: pd.DataFrame) -> str | None:
+    """The formula with a bar in their place; None if they are crossed or unclear."""
     groupings = [first or second for first, second in _RANDOM.findall(formula)]
     fixed, _, after_bar = _RANDOM.sub("", formula).partition("|")
     groupings = [grouping for grouping in [*groupings, after_bar] if grouping.strip()]
@@ -38,15 +38,15 @@ def without_random_effects(formula: str, data: pd.DataFrame) -> list[str]:
     names = list(dict.fromkeys(names))
     columns = list(data.columns)
     if not names or "~" not in fixed or any(columns.count(name) != 1 for name in names):
-        return []
+        return None
     # Without a / or a :, only the data can say which is the outer unit, if any is.
     if not any(re.search("[/:]", grouping) for grouping in groupings):
         names.sort(key=lambda name: data[name].nunique())
         if not all(_is_nested(data, *pair) for pair in pairwise(names)):
-            return []
+            return None
     else:
         # A unit that has a random effect of its own is the outer one.
         alone = {grouping.strip() for grouping in groupings}
         names.sort(key=lambda name: name not in alone)
     response, _, terms = fixed.partition("~")
-    return [f"{response.strip()} ~ {terms.strip(' +') or '1'} | {'/'.join(names)}"]
+    return f"{response.strip()} ~ {terms.strip(' +') or '1'} | {'/'.join(names)}"
