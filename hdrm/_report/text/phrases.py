@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._contrasts.parts import Aspect, Kind, previous_level
+from hdrm._io.formula.spelling import as_code
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import (
     Covariate,
@@ -406,7 +407,7 @@ class CovariateWords:
         if not self.relatives:
             return []
         variable = next(iter(self.relatives.values()))
-        code = variable if variable.isidentifier() else f"Q({variable!r})"
+        code = as_code(variable)
         return [
             f"The model also has {in_words(list(self.relatives))}, so the term {self.name} is only "
             f"a part of the effect of {variable}, which plot_profiles(x={variable!r}) draws. To "
