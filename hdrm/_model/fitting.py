@@ -88,7 +88,7 @@ def fit(table: Table, missing: MissingOptions) -> FittedModel:
     notes = missing_notes(model.of_curves) + table.notes
     if table.by_position:
         notes.append("No within factor was given: each subject's rows were matched in row order.")
-    origin = Origin.of(rest, selection.codes)
+    origin = Origin.of(rest, selection.rows)
     layout = with_sources(model.layout, origin.predictors)
     return replace(
         model, layout=layout, dropped=selection.dropped, notes=tuple(notes), origin=origin
@@ -156,9 +156,7 @@ def _measure(
     columns = None
     covariates: tuple[Covariate, ...] = ()
     if subjects.covariates:
-        # The rows that are left out sort first, and the others follow in group order.
-        n_left_out = len(codes) - sizes.sum()
-        rows = np.argsort(codes, kind="stable")[n_left_out:]
+        rows = selection.rows
         coded, factors = subjects.covariates.code(rows)
         try:
             columns, covariates = covariate_columns(coded, factors, subjects, rows, sizes)

@@ -28,9 +28,8 @@ class Origin:
     written: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, table: Table, codes: Ints) -> Origin:
-        """`codes` has each row's group, or -1 for a row that is left out."""
-        rows = np.argsort(codes, kind="stable")[np.count_nonzero(codes < 0) :]
+    def of(cls, table: Table, rows: Ints) -> Origin:
+        """`rows` are those of the table that are in use, in group order."""
         covariates = table.subjects.covariates
         predictors = None if covariates is None else covariates.as_predictors(rows)
         return cls(np.argsort(rows), predictors, table.written)

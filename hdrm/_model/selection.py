@@ -47,6 +47,11 @@ class Selection:
     def n_rows_left_out(self) -> int:
         return int(np.count_nonzero(self.codes < 0))
 
+    @property
+    def rows(self) -> Ints:
+        """Those in use, in group order. The others sort first."""
+        return np.argsort(self.codes, kind="stable")[self.n_rows_left_out :]
+
 
 def select_by_labels(table: Table, keep_missing: bool) -> Selection:
     """The rows that have a group. Their values have not been looked at yet."""
