@@ -219,7 +219,7 @@ def skewed_with_varying_ratios(analysis: LocalAnalysis) -> Diagnostic | None:
     excess = excess_from_varying_ratios(chooser.test.effect, analysis.errors, chooser.n_tested)
     if excess < HARMFUL_EXCESS:
         return None
-    cause = "the data looks skewed, and the ratio of the groups' variances differs between locations"
+    cause = "the data looks skewed, and the groups' ratio of variances differs between locations"
     return validity_warning("skewed", _in_doubt(cause, _advice_to_confirm(chooser)))
 
 
