@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ from hdrm._contrasts.operators import (
 )
 from hdrm._contrasts.parts import Aspect, banded, selection
 from hdrm._io.labels.factors import Factor
+from hdrm._io.labels.windows import find_level
 from hdrm._utils.options import Floats, Ints
 
 
@@ -53,9 +55,13 @@ class Axis:
         return cls(factor, np.arange(len(factor)))
 
     @classmethod
-    def of_pairs(cls, factor: Factor) -> Axis:
-        """Each level minus each later one, in rows of unit length."""
+    def of_pairs(cls, factor: Factor, reference: Any = None) -> Axis:
+        """Each level minus each later one, or minus a `reference`, in rows of unit length."""
         first, second = np.triu_indices(len(factor), 1)
+        if reference is not None:
+            (position,) = find_level(factor, reference).announced()
+            first = np.delete(np.arange(len(factor)), position)
+            second = np.full(len(first), position)
         rows = banded(np.column_stack([first, second]), (0.5**0.5, -(0.5**0.5)), len(factor))
         return cls(factor, first, rows, second)
 

@@ -19,7 +19,7 @@ from hdrm._io.labels.meaning import readings_of
 from hdrm._io.labels.milestones import milestone_of
 from hdrm._io.labels.order import Order, order_of
 from hdrm._io.labels.reading import Notation, Reading, as_number, plain_text
-from hdrm._utils.diagnostics import Diagnostic, data_warning
+from hdrm._utils.diagnostics import Diagnostic, data_warning, warn
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import listing, quote
 from hdrm._utils.options import Floats, Ints
@@ -33,6 +33,12 @@ class ChosenLevels:
 
     positions: Ints
     warning: Diagnostic | None
+
+    def announced(self) -> Ints:
+        """The positions, after any warning has been issued."""
+        if self.warning:
+            warn(self.warning)
+        return self.positions
 
 
 def _not_a_level(factor: Factor, label: Any) -> HDRMError:
