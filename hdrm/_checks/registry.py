@@ -18,6 +18,7 @@ from hdrm._checks.data import carry_over, copies, drop_out, intercepts, predicti
 from hdrm._checks.data.constant_baseline import constant_baseline
 from hdrm._checks.data.sequences import covariate_as_sequence
 from hdrm._checks.standardizing import standardizing_bias
+from hdrm._checks.varying_ratios import skewed_with_varying_ratios
 from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._inference.resampling.choice import Assumption
 from hdrm._inference.statistics import Evaluation, Options, RowStatistics, Run
@@ -59,6 +60,12 @@ def _is_table(analysis: Analysis) -> bool:
 
 def _is_table_with_sample(analysis: Analysis) -> bool:
     return _is_table(analysis) and analysis.has_sample
+
+
+def _found_among_many(analysis: Analysis) -> bool:
+    """In a table, or by any resampling but the bootstrap, which allows for skewness."""
+    is_exposed = analysis.has_sample and not _resamples(analysis, Assumption.FEW_TIES)
+    return is_exposed and analysis.has_findings
 
 
 def _is_published(analysis: Analysis) -> bool:
@@ -104,10 +111,6 @@ CHECKS = [
     Check(resampling.variances_unchecked, _found_assuming(Assumption.EXCHANGEABILITY)),
     Check(resampling.not_normal, _found_assuming(_NORMALITY)),
     Check(resampling.possibly_skewed, _found_assuming(_SYMMETRY, _NORMALITY)),
-    Check(
-        resampling.skewed_with_varying_ratios,
-        _found_assuming(_SYMMETRY, _NORMALITY, Assumption.EXCHANGEABILITY),
-    ),
     Check(resampling.bounded, _found_assuming(_SYMMETRY, _NORMALITY)),
 ]
 
@@ -115,6 +118,7 @@ CHECKS = [
 # Those that repeat a check's own condition save time: they spare a plain test its `effects`.
 EFFECT_CHECKS = [
     Check(tails.group_of_two, lambda a: 2 in a.model.layout.sizes.tolist() and not _is_pooled(a)),
+    Check(skewed_with_varying_ratios, _found_among_many),
     Check(tails.unseen_tails, _is_table),
     Check(tails.skewed_sample, _is_table_with_sample),
     Check(tails.bounded_sample, _is_table_with_sample),

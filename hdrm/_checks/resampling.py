@@ -11,7 +11,6 @@ from hdrm._inference.normality import (
     HARMFUL_EXCESS,
     excess_from_light_tails,
     excess_from_skewness,
-    excess_from_varying_ratios,
 )
 from hdrm._inference.resampling.choice import FEWEST_TO_FLIP, Chooser
 from hdrm._inference.resampling.sign_flips import SignFlips
@@ -211,15 +210,6 @@ def possibly_skewed(analysis: LocalAnalysis) -> Diagnostic | None:
     if excess < HARMFUL_EXCESS:
         return None
     cause = f"the data may be skewed, although the {_units(analysis)} are too few to be sure"
-    return validity_warning("skewed", _in_doubt(cause, _advice_to_confirm(chooser)))
-
-
-def skewed_with_varying_ratios(analysis: LocalAnalysis) -> Diagnostic | None:
-    chooser = analysis.chooser
-    excess = excess_from_varying_ratios(chooser.test.effect, analysis.errors, chooser.n_tested)
-    if excess < HARMFUL_EXCESS:
-        return None
-    cause = "the data looks skewed, and the groups' ratio of variances differs between locations"
     return validity_warning("skewed", _in_doubt(cause, _advice_to_confirm(chooser)))
 
 

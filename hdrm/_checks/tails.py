@@ -20,7 +20,6 @@ from hdrm._inference.normality import (
     depth_in_tail,
     excess_from_light_tails,
     excess_from_skewness,
-    excess_from_varying_ratios,
     inflated_pvalue,
     leading_scores,
     most_columns,
@@ -80,10 +79,7 @@ def skewed_sample(analysis: Analysis, effect: Effect) -> Diagnostic | None:
     if not has_few_contrasts(analysis.statistics.df_num, effect):
         return None
     errors, is_weighted = analysis.leading_errors(effect), analysis.is_weighted(effect)
-    excess = max(
-        excess_from_skewness(effect, errors, analysis.n_tests, is_weighted),
-        excess_from_varying_ratios(effect, errors, analysis.n_tests),
-    )
+    excess = excess_from_skewness(effect, errors, analysis.n_tests, is_weighted)
     if not _are_in_doubt(analysis.adjusted, excess).any():
         return None
     return validity_warning(

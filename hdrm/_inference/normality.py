@@ -153,9 +153,14 @@ class ErrorSample:
         return standardized_by_group(self.errors, self.sizes)
 
     @cached_property
+    def variances_by_column(self) -> Floats:
+        """(groups, columns)"""
+        return _mean_squares(self.errors, self.sizes)
+
+    @cached_property
     def variances(self) -> Floats:
         """(groups,): each one's mean over the columns."""
-        return _mean_squares(self.errors, self.sizes).mean(axis=1)
+        return self.variances_by_column.mean(axis=1)
 
     @cached_property
     def _correlations(self) -> Floats:
@@ -179,13 +184,13 @@ class ErrorSample:
     @cached_property
     def _varies_in_all_groups(self) -> Mask:
         """(columns,). Ties can leave a group without variance, which proves no difference."""
-        variances = _mean_squares(self.errors, self.sizes)[self.sizes > 1]
+        variances = self.variances_by_column[self.sizes > 1]
         return np.asarray(variances.min(axis=0, initial=1) > _NO_VARIANCE)
 
     def pvalue_of_equal_variances(self) -> float:
         """By the mean of the columns' Bartlett statistics, as a scaled χ²."""
         has_variance = self.sizes > 1
-        variances = _mean_squares(self.errors, self.sizes)[has_variance]
+        variances = self.variances_by_column[has_variance]
         variances = variances[:, self._varies_in_all_groups]
         if len(variances) < 2 or not variances.size:
             return 1.0
@@ -198,20 +203,21 @@ class ErrorSample:
     def has_varying_ratios(self) -> bool:
         """Whether the ratio of the groups' variances differs from column to column.
 
-        This is Levene's test at each column, after the groups' typical ratio is divided out.
+        As in Levene's test, the groups' absolute errors are compared at each column, here after
+        their typical ratio is divided out.
         """
         n_compared, starts = len(self.sizes) - 1, np.cumsum(self.sizes) - self.sizes
         errors = self.errors[:, self._varies_in_all_groups]
-        if not (errors.size and n_compared):
+        if not errors.size or n_compared < 1:
             return False
-        # The second term allows for the estimated means, which matter on skewed data.
-        deviations = np.abs(errors) - np.sign(errors).mean(axis=0) * errors
-        typical = np.add.reduceat(deviations.mean(axis=1), starts) / self.sizes
-        deviations /= np.where(typical > 0, typical, np.inf).repeat(self.sizes)[:, None]
-        deviations -= deviations.mean(axis=0)
+        # On skewed data an error also moves the others' sizes, through their estimated mean.
+        absolute = np.abs(errors) - np.sign(errors).mean(axis=0) * errors
+        typical = np.add.reduceat(absolute.mean(axis=1), starts) / self.sizes
+        relative = absolute / typical.repeat(self.sizes)[:, None]
+        deviations = relative - relative.mean(axis=0)
         between = (1 / self.sizes) @ np.add.reduceat(deviations, starts) ** 2
-        variances = np.maximum(deviations.var(axis=0, ddof=1), _NO_VARIANCE)
-        mean_f = float((between / variances).mean()) / n_compared
+        total = np.maximum(deviations.var(axis=0, ddof=1), _NO_VARIANCE)
+        mean_f = float((between / total).mean()) / n_compared
         dof = n_compared * self.effective_columns
         pvalue = float(special.chdtrc(dof, dof * mean_f))
         return mean_f >= _LEAST_MEAN_F and pvalue < _LEVEL_OF_RATIOS
@@ -344,7 +350,7 @@ def _weights_in_estimate(
     return directions[0], float(dominance)
 
 
-def _excess_of_skewed_estimates(skewness: Floats | float, n_tests: int) -> float:
+def excess_of_skewed_estimates(skewness: Floats | float, n_tests: int) -> float:
     """Skewness γ in an estimate multiplies t's two tails beyond z by about cosh(γz³/3).
 
     A small sample shows less skewness than there is, so this gives the square of that factor.
@@ -353,38 +359,10 @@ def _excess_of_skewed_estimates(skewness: Floats | float, n_tests: int) -> float
     return float(np.cosh(np.minimum(exponents, _LARGEST_EXPONENT)).mean() ** 2)
 
 
-def _split_by_sign(scores: ErrorSample, signs: Floats) -> tuple[ErrorSample, Floats]:
-    """From the clusters' scores back to errors, in a group for each sign, and their signs."""
-    order = np.argsort(signs, kind="stable")
-    sizes = np.unique(signs, return_counts=True)[1]
-    errors = (scores.errors * signs[:, None])[order]
-    return ErrorSample(errors, sizes > 0, sizes, scores.weight), signs[order]
-
-
-def excess_from_varying_ratios(effect: Effect, errors: ErrorSample, n_tests: int) -> float:
-    """Where each column has its own noisier group, that group's skewness reaches the estimate.
-
-    Over the columns it cancels, so that no mean over them shows it.
-    """
-    if errors.is_empty:
-        return 1.0
-    if effect.design.has_clusters:
-        errors, weights = _split_by_sign(errors, effect.unit_signs)
-    else:
-        weights, _ = _weights_in_estimate(effect, errors, np.ones(len(errors.sizes)))
-    if not (errors.has_varying_ratios and errors.skewness):
-        return 1.0
-    sds = np.sqrt(_mean_squares(errors.errors, errors.sizes)).repeat(errors.sizes, axis=0)
-    by_column = weights[:, None] * sds
-    lengths = np.linalg.norm(by_column, axis=0)
-    passed_on = ((by_column / np.where(lengths > 0, lengths, np.inf)) ** 3).sum(axis=0)
-    return _excess_of_skewed_estimates(errors.skewness * passed_on, n_tests)
-
-
 def excess_from_skewness(
     effect: Effect, errors: ErrorSample, n_tests: int, is_weighted: bool = False
 ) -> float:
-    """If the groups have one ratio of variances in all columns."""
+    """The excess where the groups have one ratio of variances in all columns."""
     if not errors.skewness:
         return 1.0
     # The share of the errors' skewness that reaches the estimate.
@@ -397,7 +375,7 @@ def excess_from_skewness(
     if is_weighted:
         # A group whose mean errs also errs in its weight, and no other group cancels that.
         passed_on = effect.smallest_group**-0.5
-    return _excess_of_skewed_estimates(errors.skewness * passed_on, n_tests)
+    return excess_of_skewed_estimates(errors.skewness * passed_on, n_tests)
 
 
 def excess_from_light_tails(effect: Effect, errors: ErrorSample, n_tests: int) -> float:

@@ -149,6 +149,14 @@ class ClusterDesign(DesignMatrix):
         """(groups,): the number of clusters that have a curve in each."""
         return np.array([len(np.unique(self.codes[group])) for group in self.curves.slices])
 
+    def errors_in_groups(self, residuals: Floats) -> tuple[Floats, Ints]:
+        # A cluster's rows span its group indicators, so they still hold these means.
+        by_curve, n_clusters = self.reduction.T @ residuals, len(self.blocks)
+        cells = self.curves.groups * n_clusters + self.codes
+        order = np.argsort(cells, kind="stable")
+        _, starts, n_curves = np.unique(cells[order], return_index=True, return_counts=True)
+        return np.add.reduceat(by_curve[order], starts) / n_curves[:, None], self.clusters_by_group
+
     def influences(self, by_curve: Floats) -> Floats:
         n_clusters = len(self.blocks)
         return self.sum_curves(by_curve) * math.sqrt(n_clusters / (n_clusters - 1))
@@ -188,14 +196,6 @@ class ClusterEffect(Effect):
     @cached_property
     def of_units(self) -> Effect:
         return Effect(DesignMatrix(np.array([self.smallest_group])), Identity(1))
-
-    @property
-    def unit_signs(self) -> Floats:
-        # Each curve is in one group, so the indicators of the groups add up to a constant.
-        constant = self.design.matrix()[:, : self.design.n_means].sum(axis=1)
-        totals = self.unit_errors(constant)
-        # Where a contrast lies inside the clusters, the totals are zero but for rounding.
-        return np.where(totals < -LEAST_SHARE * np.linalg.norm(self.loadings), -1.0, 1.0)
 
     def unit_errors(self, errors: Floats) -> Floats:
         """The scores R_c A_c e_c of the least precise contrast, whose mean is its error."""

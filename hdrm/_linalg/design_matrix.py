@@ -184,6 +184,10 @@ class DesignMatrix:
         """From (curves, ...) to (units, ...)."""
         return values
 
+    def errors_in_groups(self, residuals: Floats) -> tuple[Floats, Ints]:
+        """From (subjects, columns) to each unit's mean error in each group, and their numbers."""
+        return self.to_errors(residuals), self.sizes
+
     def influences(self, by_curve: Floats) -> Floats:
         """As `sum_curves`, for centred influences, with the variance that centring took away."""
         return self.to_errors(by_curve)

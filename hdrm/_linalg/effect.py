@@ -319,11 +319,6 @@ class Effect:
         """An effect with one independent subject for each unit, and with the same errors."""
         return self
 
-    @property
-    def unit_signs(self) -> Floats:
-        """The sign that `unit_errors` gives to an error which is common to a unit's curves."""
-        return np.ones(self.design.n)
-
     def unit_errors(self, errors: Floats) -> Floats:
         """From `DesignMatrix.to_errors`, (subjects, ...), to the errors of `of_units`."""
         return errors

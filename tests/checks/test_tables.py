@@ -496,25 +496,52 @@ def test_false_alarms_do_not_add_up_over_rows_that_run_alone(option):
     assert n_warned <= 1
 
 
-def exponential_groups(sd_of_log_ratios, n_curves, seed):
-    """Two groups of 30 clusters with equal means, and at 200 times a ratio of SDs each."""
+def exponential_groups(sd_of_log_ratios, n_curves, seed, labels=(0, 1)):
+    """Groups of 30 clusters with equal means, and at 200 times a ratio of SDs each."""
     rng = np.random.default_rng(seed)
-    clusters = np.arange(60).repeat(n_curves)
+    clusters = np.arange(30 * len(labels)).repeat(n_curves)
     groups = clusters // 30
-    sds = rng.lognormal(0, sd_of_log_ratios, (2, 200))
-    x = (rng.exponential(size=(60, 200)) - 1)[clusters] + normal(len(clusters), 200) / 10
-    # A true effect makes sure that `locate` has a finding to doubt.
-    x[:, 0] += 10 * groups
-    return Design(x * sds[groups], groups, within="t", clusters=clusters if n_curves > 1 else None)
+    sds = rng.lognormal(0, sd_of_log_ratios, (len(labels), 200))
+    x = (rng.exponential(size=(clusters.max() + 1, 200)) - 1)[clusters] * sds[groups]
+    x += normal(*x.shape) / 20
+    # A true effect makes sure that there is a finding to doubt.
+    x[:, 0] += 20 * groups
+    return x, np.array(labels)[groups], clusters if n_curves > 1 else None
 
 
+def warn_of_ratios(x, groups, clusters=None, **options):
+    """Whether a table does, and whether `locate` does."""
+    design = Design(x, groups, within="t", clusters=clusters, **options)
+    _, of_table = with_codes(design.simple_effects, "group", by="t")
+    # The default might take the bootstrap, which needs no warning.
+    method = "permutation" if clusters is None else None
+    _, of_locations = with_codes(design.locate, "group", n_resamples=99, rng=0, resampling=method)
+    return [
+        "which group varies more" in said.get("skewed", "") for said in (of_table, of_locations)
+    ]
+
+
+@pytest.mark.parametrize("labels", [(0, 1), (0, 1, 2), (1, 2, 0), (2, 0, 1)])
 @pytest.mark.parametrize("n_curves", [1, 3])
 @pytest.mark.parametrize(("sd_of_log_ratios", "is_harmful"), [(0, False), (0.5, True)])
 def test_skewness_does_not_cancel_where_each_time_has_its_own_noisier_group(
-    sd_of_log_ratios, is_harmful, n_curves
+    sd_of_log_ratios, is_harmful, n_curves, labels
 ):
-    for seed in range(5):
-        design = exponential_groups(sd_of_log_ratios, n_curves, seed)
-        of_table = codes_of(design.simple_effects, "group", by="t")
-        of_locations = codes_of(design.locate, "group", n_resamples=99, rng=0)
-        assert ("skewed" in of_table) == ("skewed" in of_locations) == is_harmful
+    for seed in range(3):
+        data = exponential_groups(sd_of_log_ratios, n_curves, seed, labels)
+        assert warn_of_ratios(*data) == [is_harmful] * 2
+
+
+def test_a_constant_group_does_not_hide_the_ratios_of_the_others():
+    x, groups, _ = exponential_groups(0.5, 1, 0, (0, 1, 2))
+    x[groups == 2, 1:] = 0
+    assert warn_of_ratios(x, groups)[0]
+
+
+def test_variances_that_differ_only_by_the_effect_or_by_drop_out_are_no_varying_ratios():
+    rng, groups = np.random.default_rng(0), groups_of(40, 40)
+    x = rng.exponential(size=(80, 100))
+    x[groups == 1, :20] *= 5
+    assert warn_of_ratios(x, groups) == [False, False]
+    has_left = np.arange(100) > np.where(groups, rng.uniform(10, 140, 80), 100)[:, None]
+    assert warn_of_ratios(np.where(has_left, np.nan, x), groups, missing="keep") == [False, False]
