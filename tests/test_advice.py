@@ -426,3 +426,10 @@ def test_copies_of_huge_values_are_found_without_overflow():
     with warns("duplicate_subjects") as caught:
         Design(x)
     assert len(caught) == 1
+
+
+def test_the_advice_on_a_random_slope_leaves_numbered_groups_categorical():
+    data = pd.DataFrame({"id": np.arange(24).repeat(4), "time": np.tile([0, 2, 4, 8], 24)})
+    data = data.assign(diet=data["id"] % 4 + 1, y=np.random.default_rng(0).normal(size=96))
+    with pytest.raises(HDRMError, match=r"linear effect of 'time', .* with covariates='time'\."):
+        Design.from_formula("y ~ time * diet + (time | id)", data)

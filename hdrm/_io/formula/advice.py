@@ -119,8 +119,13 @@ def _for_slopes(given: Request, found: _Advice) -> str:
     if not plain:
         return ""
     reading = f" That reads {listing([variable.name for variable in plain])} as categorical."
-    sloped = _working(replace(request, covariates=_with_covariates(request, plain)))
-    return f"{reading} For a linear effect, {_words(given, sloped)}" if sloped else reading
+    # Beside a time, numbers between subjects are more often the codes of groups than amounts.
+    linear = [v for v in plain if any(v.name == each.name for each in table.within)] or plain
+    sloped = _working(replace(request, covariates=_with_covariates(request, linear)))
+    if sloped is None:
+        return reading
+    names = listing([variable.name for variable in linear])
+    return f"{reading} For a linear effect of {names}, {_words(given, sloped)}"
 
 
 def _with_covariates(request: Request, added: list[Variable]) -> str:

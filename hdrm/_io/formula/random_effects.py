@@ -20,8 +20,8 @@ def hint_on_random_effects(formula: str) -> str:
         return ""
     return (
         " hdrm has no random effects. After the bar comes the independent unit, or outer/inner if "
-        "it has several curves. Two crossed units, such as subjects and items, cannot both be "
-        "random."
+        "it has several curves or values. If no column tells those apart, number the rows and "
+        "write unit/row. Two crossed units, such as subjects and items, cannot both be random."
     )
 
 
