@@ -155,11 +155,11 @@ def report_regression() -> None:
     is_local = table["entry"] == "locate"
     for entry, rows in (("test", ~is_local), ("locate", is_local)):
         table[entry] = table["rejected"].where(rows)
-    columns = {"test": "`test`", "locate": "`locate`", "silent": "Either, without a warning"}
+    columns = {"test": "`test`", "locate": "`locate`", "silent": "Highest without a warning"}
     classes = {title: table[table["class"] == title] for title, *_ in _CLASSES}
     ranges("regression", classes, "Design", columns)
 
     table = read("regression_power").round({"robust": 0, "simpler": 0})
     columns = {"case": "Test", "n": "Subjects or clusters", "effect": "Effect", "robust": "Power"}
-    columns |= {"peer": "Beside", "simpler": "Its power"}
+    columns |= {"peer": "Compared with", "simpler": "Power of that"}
     write("regression_power", table.astype({"robust": int, "simpler": int}), columns)
