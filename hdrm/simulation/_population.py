@@ -190,8 +190,8 @@ class Population:
     def _layout_of(self, curves: Curves, design: DesignMatrix) -> Layout:
         clustering = self.layout.clustering
         if clustering:
-            groups, _ = np.unique([curves.groups, curves.units], axis=1)
-            sizes, by_group = np.bincount(curves.units), np.bincount(groups)
+            assert isinstance(design, ClusterDesign)
+            sizes, by_group = np.bincount(curves.units), design.clusters_by_group
             clustering = replace(clustering, sizes=sizes, by_group=by_group)
         return replace(self.layout, sizes=design.curves.sizes, clustering=clustering)
 
