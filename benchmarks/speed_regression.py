@@ -23,7 +23,6 @@ def _test(x: Any, groups: Any, term: str, **predictors: Any) -> None:
 
 
 def slopes() -> Iterator[Row]:
-
     rng = np.random.default_rng(0)
     x, groups = rng.standard_normal((100, 100_000)), np.arange(100) // 50
     by_group = {"covariates": {"age": rng.normal(40, 10, 100)}, "interactions": "group:age"}

@@ -175,6 +175,8 @@ class Sandwich:
 
         root = np.broadcast_to(dof_shares, len(b)) ** -0.25
         t1, t2 = np.sum(e * (self.x @ self.x.T)), kappa * trace_of_power(b @ omega, 2)
+        self.unbiased_t1 = t1
+        t1 = t1 if t1 > 0 else np.trace(b @ self.w)
         noise = kappa * trace_of_power(e @ (omega * np.outer(root, root)), 2)
         if self.is_clustered:
             omega, of_model = self.w, t2

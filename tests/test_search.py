@@ -56,3 +56,9 @@ def test_the_draws_cover_the_interface():
         "mixed",
     }
     assert {population.missing for population in clustered} >= {None, "keep", "mar"}
+
+
+def test_a_search_of_regressions_draws_only_those():
+    rng = np.random.default_rng(0)
+    drawn = [designs.random_design(rng, only_regressions=True) for _ in range(5)]
+    assert all(design.population.covariates or design.population.clusters for design in drawn)

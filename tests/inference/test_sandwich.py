@@ -12,9 +12,9 @@ from scipy import ndimage, stats
 from hdrm import HDRMError, Hypothesis
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._inference import sandwich
-from tests.literal_sandwich import dummies
+from tests.literal_sandwich import Sandwich, dummies
 from tests.regressions import F_COLUMNS, MODELS, UNEQUAL, Model, Study
-from tests.support import by_both_routes, f_numbers, quiet
+from tests.support import by_both_routes, centring, f_numbers, quiet
 
 pytestmark = quiet
 INTERVAL = ["estimate", "se", "df"]
@@ -109,7 +109,12 @@ def test_a_skewed_covariate_can_be_tested():
     """As above, in a design that has always been accepted."""
     rng = np.random.default_rng(180)
     y, x = rng.normal(size=(40, 5)), rng.lognormal(size=40)
-    assert Design(y, np.arange(40) % 2, within="t", covariates={"x": x}).test("x:t").pvalue > 0.05
+    groups = np.arange(40) % 2
+    result = Design(y, groups, within="t", covariates={"x": x}).test("x:t")
+    z = np.column_stack([np.eye(2)[groups], x])
+    literal = Sandwich(y, z, np.array([[0, 0, 1]]), centring(5), groups)
+    assert f_numbers(result) == pytest.approx(literal.welch())
+    assert literal.unbiased_t1 < 0
 
 
 @pytest.mark.parametrize(

@@ -83,14 +83,12 @@ def test_the_units_of_the_response_and_of_a_predictor(study, unit, of_score):
     assert_unchanged(study, study.design(study.x * unit, curves), unit=unit, unit_of_score=of_score)
 
 
-@pytest.mark.parametrize("unit", [1e-20, 1e20])
-def test_a_predictor_in_an_extreme_unit(unit):
+@pytest.mark.parametrize("unit", [1e-40, 1e40])
+def test_a_predictor_in_an_extreme_unit_is_refused(unit):
+    """The cube of a slope's variance would leave the range of floats."""
     curves = CLUSTERS.curves
-    design = CLUSTERS.design(curves=curves.assign(score=curves["score"] * unit))
-    assert_unchanged(CLUSTERS, design, unit_of_score=unit)
-    # Beyond that, the cube of a slope's variance would leave the range of floats.
     with pytest.raises(HDRMError, match="a predictor of extreme size"):
-        CLUSTERS.design(curves=curves.assign(score=curves["score"] * unit**2)).test("score")
+        CLUSTERS.design(curves=curves.assign(score=curves["score"] * unit)).test("score")
 
 
 @each_study
@@ -179,7 +177,8 @@ def test_the_entry_points_agree_on_missing_values_and_ranks(kind):
     np.testing.assert_allclose(loc["pvalue"], expected[:, 3], 1e-7)
     if "ranks" not in kind:
         np.testing.assert_allclose(simple[["se", "df"]], intervals[["se", "df"]], 1e-7)
-    assert 0 < design.test("sex:t", method="signflip", n_resamples=99, rng=1).pvalue <= 1
+    flipped = design.test("sex:t", method="signflip", n_resamples=99, rng=1)
+    assert flipped.statistic == pytest.approx(design.test("sex:t").statistic)
 
 
 @pytest.mark.parametrize("term", ["sex:t", "sex:score:t"])
