@@ -132,7 +132,10 @@ class Sandwich:
         """H, [SYY'S] and L."""
         s = np.ones(len(self.x))
         if not self.is_clustered:
-            s = null_scales(self.x, self.z, self.groups, self.contrast.T @ self.contrast)
+            _, singular, right = np.linalg.svd(self.contrast, full_matrices=False)
+            has_slopes = np.abs(self.contrast[:, self.groups.max() + 1 :]).max(initial=0) > 1e-12
+            weights = singular if has_slopes else singular**2
+            s = null_scales(self.x, self.z, self.groups, right.T * weights @ right)
         m0 = projecting_off(self.z @ linalg.null_space(self.contrast) / s[:, None])
         y = m0 @ (self.x / s[:, None])
         own = matching_blocks(m0, y @ y.T, self.same) if is_corrected else y @ y.T * self.same

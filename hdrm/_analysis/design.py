@@ -392,7 +392,14 @@ class RepeatedMeasuresDesign:
             means[~layout.measured()] = np.nan
         return pd.DataFrame(means, index=layout.groups.copy(), columns=layout.measurements())
 
-    def mean_table(self, by: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def _at(self, at: Any) -> FittedModel:
+        if at is None:
+            return self._model
+        from hdrm._model.at import model_at
+
+        return model_at(self._model, at)
+
+    def mean_table(self, by: Any = None, alpha: float = 0.05, *, at: Any = None) -> pd.DataFrame:
         """Tabulate the means, adjusted for covariates and missing values, with t intervals.
 
         These are estimated marginal, or least-squares, means. Covariates are held at their means
@@ -406,6 +413,8 @@ class RepeatedMeasuresDesign:
             the groups, so ``by=[]`` gives the grand mean.
         alpha : float, default 0.05
             One minus the level of each interval.
+        at : dict, optional
+            As in `test`.
 
         Returns
         -------
@@ -428,7 +437,7 @@ class RepeatedMeasuresDesign:
         Asia       30      4.52  0.26  29.0   3.99   5.05
         Europe     29      2.08  0.10  28.0   1.88   2.27
         """
-        return mean_table(self._model, by, alpha)
+        return mean_table(self._at(at), by, alpha)
 
     def fit(self) -> FitResults:
         """The regression at every measurement, with statsmodels' coefficients.
@@ -507,6 +516,7 @@ class RepeatedMeasuresDesign:
         rng: Seed = None,
         weights: str = "equal",
         standardize: Any = None,
+        at: Any = None,
     ) -> HDRMResults:
         """Test one hypothesis about the mean profiles.
 
@@ -522,6 +532,10 @@ class RepeatedMeasuresDesign:
             Assume that all groups share one covariance matrix.
         by : str or list of str, optional
             Test the term jointly at every level of these factors, instead of on their average.
+        at : dict, optional
+            From a factor to the levels that the question is about: one, a list, or a slice that
+            includes both ends. From a predictor to its value; with several values it acts as a
+            between factor. The model is still fitted to all the data.
         weights : {"equal", "precision"}
             How the groups count. ``"precision"`` is Welch's ANOVA for any number of measurements,
             in which a small or noisy group cannot drown a difference among the others. It needs
@@ -556,10 +570,11 @@ class RepeatedMeasuresDesign:
         >>> design.test("interaction", method="welch").pvalue < 0.001
         True
         """
+        model = self._at(at)
         options = Options.read(
-            self._model.layout, cov_equal, estimator, method, n_resamples, rng, weights, standardize
+            model.layout, cov_equal, estimator, method, n_resamples, rng, weights, standardize
         )
-        return test(self._model, hypothesis, by, options)
+        return test(model, hypothesis, by, options)
 
     def anova_table(
         self,
@@ -620,6 +635,7 @@ class RepeatedMeasuresDesign:
         n_resamples: int = 9999,
         rng: Seed = None,
         standardize: Any = None,
+        at: Any = None,
     ) -> pd.DataFrame:
         """Compare each pair of a factor's levels, averaging over the other factors.
 
@@ -634,6 +650,8 @@ class RepeatedMeasuresDesign:
             The profile runs over the within factors other than `factor` and `by`.
         by : str or list of str, optional
             Compare separately at each level of these factors.
+        at : dict, optional
+            As in `test`.
         standardize : str or list of str, optional
             As in `test`. Each row is then joint over these levels, and has no single difference.
         p_adjust : str or None, default "holm"
@@ -658,12 +676,13 @@ class RepeatedMeasuresDesign:
         >>> bool(table.loc[("Northeast", "South"), "pvalue_adj"] < 0.01)
         True
         """
-        layout = self._model.layout
+        model = self._at(at)
+        layout = model.layout
         options = Options.read(
             layout, cov_equal, estimator, method, n_resamples, rng, "equal", standardize, "welch"
         )
-        resolve = partial(pairs, layout, factor, compare, by, options.standardize)
-        return follow_up(self._model, resolve, options, p_adjust, compare)
+        resolve = partial(pairs, layout.asked, factor, compare, by, options.standardize)
+        return follow_up(model, resolve, options, p_adjust, compare)
 
     def simple_effects(
         self,
@@ -678,6 +697,7 @@ class RepeatedMeasuresDesign:
         rng: Seed = None,
         weights: str = "equal",
         standardize: Any = None,
+        at: Any = None,
     ) -> pd.DataFrame:
         """Test a term separately at each level of other factors.
 
@@ -691,6 +711,8 @@ class RepeatedMeasuresDesign:
             As in `pairwise`.
         by : str or list of str
             The factors whose levels give the rows.
+        at : dict, optional
+            As in `test`.
         weights, standardize
             As in `test`. Each row has its own weights and scales.
         p_adjust : str or None, default "holm"
@@ -712,12 +734,13 @@ class RepeatedMeasuresDesign:
         >>> list(design.simple_effects("year", by="region").index)
         ['Northeast', 'Midwest', 'South', 'West']
         """
-        layout = self._model.layout
+        model = self._at(at)
+        layout = model.layout
         options = Options.read(
             layout, cov_equal, estimator, method, n_resamples, rng, weights, standardize, "welch"
         )
-        resolve = partial(simple_effects, layout, term, by, options.standardize)
-        return follow_up(self._model, resolve, options, p_adjust)
+        resolve = partial(simple_effects, layout.asked, term, by, options.standardize)
+        return follow_up(model, resolve, options, p_adjust)
 
     def locate(
         self,

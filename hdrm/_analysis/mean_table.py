@@ -49,7 +49,7 @@ def _within_rows(layout: Layout, shown: tuple[Factor, ...]) -> Sub:
 
 def mean_table(model: FittedModel, by: Any, alpha: float) -> pd.DataFrame:
     """See `RepeatedMeasuresDesign.mean_table`."""
-    layout = model.layout
+    layout = model.layout.asked
     with recording() as issued:
         factors = _table_factors(layout, by)
         if n_cells(factors) > _MOST_ROWS:
@@ -60,10 +60,11 @@ def mean_table(model: FittedModel, by: Any, alpha: float) -> pd.DataFrame:
             )
         require_matched_measurements(layout, factors)
         alpha = significance_level(alpha)
-        between = between_weights(layout, factors)
+        between = model.contrasts(between_weights(layout, factors), None)
         means = estimate_means(model, between, _within_rows(layout, factors))
-        averages_groups = any(factor not in factors for factor in layout.between)
-        found = group_of_two_among(layout, layout.sizes > 0) if averages_groups else None
+        of_groups = between[:, : model.layout.n_groups] != 0
+        averages_groups = (of_groups.sum(axis=1) > 1).any()
+        found = group_of_two_among(model.layout, of_groups.any(axis=0)) if averages_groups else None
         # The intervals of ranks have warned of that group already.
         if found and all(each.code != found.code for each in issued):
             warn(found)
@@ -79,11 +80,12 @@ def mean_table(model: FittedModel, by: Any, alpha: float) -> pd.DataFrame:
         table = table.loc[in_order(layout.measured(), layout, factors).ravel()].copy()
     is_adjusted = bool(layout.covariates or layout.missing)
     what = "estimates" if layout.is_ranked else "means"
-    notes = [averaging_note(layout, [factor.name for factor in factors])]
+    notes = [averaging_note(model.layout, [factor.name for factor in factors])]
     if layout.missing or layout.clustering:
         observed = " with an observed value there" if layout.missing else ""
         notes.append(f"n counts the {layout.curve_noun}s{observed}.")
     notes += interval_notes(layout)
     title = f"adjusted {what}" if is_adjusted else what
     warnings = [*issued, *model.diagnostics]
-    return captioned(table, layout, len(model.dropped), title, notes, warnings, confidence(alpha))
+    n_dropped = len(model.dropped)
+    return captioned(table, model.layout, n_dropped, title, notes, warnings, confidence(alpha))

@@ -14,6 +14,7 @@ import pandas as pd
 from hdrm._checks.analysis import Analysis
 from hdrm._checks.registry import diagnose, diagnose_row, in_row
 from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis
+from hdrm._contrasts.embedding import embedded
 from hdrm._contrasts.tables import anova_terms
 from hdrm._inference.multiplicity import adjusted, guarded_pvalues
 from hdrm._inference.statistics import Evaluation, Options, RowStatistics, evaluate
@@ -122,6 +123,8 @@ def follow_up(
     """`pairwise`, which says what to `compare`, and `simple_effects`."""
     with recording() as issued:
         contrasts = resolve()
+    if contrasts.layout is not model.layout:
+        contrasts = embedded(contrasts, model.layout)
     adjust = partial(adjusted, method=p_adjust)
     if p_adjust != "holm":
         # An unknown method should fail before the tests have run.

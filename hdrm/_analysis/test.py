@@ -12,6 +12,7 @@ from hdrm._checks.analysis import Analysis
 from hdrm._checks.influence import unequal_precisions, unequal_scales
 from hdrm._checks.registry import diagnose
 from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis, leverage
+from hdrm._contrasts.embedding import embedded
 from hdrm._contrasts.resolve import resolve_standardized
 from hdrm._inference.problem import Problem
 from hdrm._inference.second_opinion import LIBERAL_BELOW_DOF, SecondOpinion
@@ -27,14 +28,16 @@ from hdrm._utils.options import Floats
 def test(model: FittedModel, hypothesis: Any, by: Any, options: Options) -> HDRMResults:
     layout = model.layout
     with recording() as issued:
-        resolved = resolve_standardized(layout, hypothesis, by, options.standardize)
-        contrasts = ContrastSet(layout, resolved)
+        resolved = resolve_standardized(layout.asked, hypothesis, by, options.standardize)
+        contrasts = ContrastSet(layout.asked, resolved)
+        if contrasts.layout is not layout:
+            contrasts = embedded(contrasts, layout)
         evaluation = evaluate(model, contrasts, options)
         if evaluation.run is None:
             raise evaluation.errors[0]
         pvalues = evaluation.statistics.pvalue
         warn(*diagnose(Analysis(model, contrasts, options, evaluation, pvalues, shows_welch=True)))
-    return results_of(_findings(model, resolved, options, evaluation.run, issued))
+    return results_of(_findings(model, contrasts.hypothesis, options, evaluation.run, issued))
 
 
 def _no_second_opinion() -> None:
@@ -65,11 +68,11 @@ def _group_traces(problem: Problem) -> Floats:
 def _squared_ratio(problem: Problem) -> float:
     """For `cohens_d`. The scale of the hypothesis's rows cancels in it."""
     effect, variances = problem.effect, problem.variances
-    if effect.slopes is not None or effect.design.has_clusters:
+    if effect.of_means is None or effect.design.has_clusters:
         return math.nan
     if problem.cov_equal:
         variances = np.full(len(variances), np.average(variances, weights=effect.design.dof))
-    return float(problem.q / effect.design.n / (variances @ effect.between.matrix.diagonal()))
+    return float(problem.q / effect.design.n / (variances @ effect.group_weights))
 
 
 def _findings(

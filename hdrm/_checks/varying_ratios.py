@@ -34,14 +34,14 @@ def _errors_without_findings(analysis: Analysis, effect: Effect) -> ErrorSample 
     # A group that is mostly constant, as a control at the floor is, has no ratio to the others.
     squares = design.by_group(design.centred(errors) ** 2, 0)
     n_varying = np.count_nonzero(squares > _ROUNDING * squares.sum(axis=0), axis=1)
-    groups = effect.between.involved & (2 * n_varying > errors.shape[1])
+    groups = (effect.group_weights > 0) & (2 * n_varying > errors.shape[1])
     return ErrorSample.of(design, errors, groups) if groups.sum() > 1 else None
 
 
 def _passed_on(effect: Effect, errors: ErrorSample) -> Floats:
     """(columns,): the share of the errors' skewness that the other groups do not cancel."""
     sizes = errors.sizes[:, None]
-    weights = effect.between.matrix.diagonal()[errors.groups, None]
+    weights = effect.group_weights[errors.groups, None]
     in_estimate = weights * errors.variances_by_column / sizes
     by_group = (in_estimate / in_estimate.sum(axis=0)) ** 1.5 / np.sqrt(sizes)
     largest = by_group.max(axis=0)
@@ -49,7 +49,7 @@ def _passed_on(effect: Effect, errors: ErrorSample) -> Floats:
 
 
 def skewed_with_varying_ratios(analysis: Analysis, effect: Effect) -> Diagnostic | None:
-    if effect.slopes is not None or effect.between.involved.sum() < 2:
+    if effect.of_means is None or np.count_nonzero(effect.group_weights) < 2:
         return None
     # This spares a second look at the data. The scores of clusters hide their skewness.
     if not (effect.design.has_clusters or analysis.errors.skewness):

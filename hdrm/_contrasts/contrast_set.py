@@ -247,10 +247,10 @@ class ContrastSet:
 
     @cached_property
     def between(self) -> Side:
-        """Over the groups, or over the slopes of a covariate that is tested."""
+        """Over the groups at any stated values, or over the slopes of a covariate."""
         covariate = self.hypothesis.covariate
         layout = self.layout if covariate is None else self.layout.of_slopes(covariate)
-        return self._side(layout.between, self.hypothesis.whole)
+        return self._side(layout.between + layout.varied, self.hypothesis.whole)
 
     @cached_property
     def within(self) -> Side:

@@ -391,3 +391,16 @@ class CentreEach(Operator):
 
     def leverage(self) -> Floats:
         return np.repeat(1 - 1 / self.sizes, self.sizes)
+
+
+def after(outer: Operator, select: Operator) -> Operator:
+    """`outer` times a selection, in its simplest form."""
+    if isinstance(select, Identity):
+        return outer
+    if isinstance(outer, Identity):
+        return select
+    if isinstance(outer, Matrix) and isinstance(select, Matrix):
+        return Matrix(outer.entries @ select.entries)
+    if isinstance(outer, Matrix):
+        return Matrix(select.adjoint(outer.matrix()))
+    return Composed(outer, select)

@@ -147,6 +147,13 @@ def selection(positions: Ints, size: int) -> Matrix:
     return banded(positions[:, None], (1.0,), size)
 
 
+def kept_levels(factor: Factor) -> Operator:
+    """(levels, levels of the design): what picks those of a subset from all that the data has."""
+    if factor.parent is None:
+        return Identity(len(factor))
+    return selection(factor.positions, len(factor.whole))
+
+
 def each(factor: Factor) -> Part:
     """Every level by itself: the identity."""
     identity = Identity(len(factor))

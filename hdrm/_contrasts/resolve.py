@@ -192,7 +192,7 @@ def read_standardize(layout: Layout, standardize: Any) -> list[str]:
         raise HDRMError(f"{expected}, and {listing(between)} lies between subjects.")
     if names:
         layout.require_common_measurements("standardize=")
-    return [name for name in names if len(layout.factor(name)) > 1]
+    return [name for name in names if len(layout.asked.factor(name)) > 1]
 
 
 def with_standardized(by: list[str], names: list[str]) -> list[str]:

@@ -67,7 +67,7 @@ def _null_fit(
     variances = design.variances(design.by_group(geometry.norms))
     first = _weighted_fit(effect, tested, variances)
     about_fit = (variances * (1 - 1 / design.sizes) + (first.shifts**2).sum(axis=1)) / first.kept
-    along_effect = geometry.variances_along(tested * effect.directions.eigenvalues[:, None])
+    along_effect = geometry.variances_along(tested * effect.direction_weights[:, None])
     start = along_effect if along_effect.any() else variances
     weights = second_fit(start, about_fit / _bounded_below(variances), design.sizes)
     return _weighted_fit(effect, tested, weights)

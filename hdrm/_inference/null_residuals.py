@@ -88,7 +88,7 @@ def variances_along_effect(
     dof = np.maximum(effect.design.dof[groups], NO_DOF)
     group_sums = partial(np.add.reduceat, indices=np.cumsum(sizes) - sizes, axis=-1)
     total = group_sums(norms) / dof
-    along = group_sums(((cross * effect.directions.eigenvalues) ** 2).sum(axis=2)) / dof
+    along = group_sums(((cross * effect.direction_weights) ** 2).sum(axis=2)) / dof
     # Where nothing varies along the effect, as when that is zero, v_i is used instead.
     along = np.where(along.any(axis=1, keepdims=True), along, total)
     if sizes.min() == sizes.max():

@@ -50,11 +50,14 @@ def _pivoted_cholesky(matrix: Floats) -> Floats:
     return factor[:, :rank].copy()
 
 
-def independent_rows(rows: Floats) -> Floats:
-    """As few rows as give the same sum of squares. Rows that are independent stay as they are."""
-    _, singular, right = np.linalg.svd(rows, full_matrices=False)
+def independent_rows(rows: Floats, mixing: Floats) -> Floats:
+    """As few rows as give the same sum of squares. Rows that are independent stay as they are.
+
+    The rank is that of `rows` times `mixing`, in which the units of the predictors have cancelled.
+    """
+    left, singular, _ = np.linalg.svd(rows @ mixing, full_matrices=False)
     is_kept = singular > _ROUNDING * singular[0]
-    return rows if is_kept.sum() == len(rows) else singular[is_kept, None] * right[is_kept]
+    return rows if is_kept.sum() == len(rows) else left[:, is_kept].T @ rows
 
 
 class Spaces(NamedTuple):
@@ -145,6 +148,7 @@ class Directions(NamedTuple):
 class Effect:
     """`whole` acts on the adjusted means, or on the coefficients in `slopes` if that is given.
 
+    For means at stated values of a predictor, those are all coefficients, the means included.
     `target` is the coefficients that it acts on, and `between` holds T_W over those. With
     `has_estimated_weights`, T_W comes from the groups' observed variances.
     """
@@ -174,9 +178,17 @@ class Effect:
         return int(self.design.sizes[self.involved].min())
 
     @property
+    def of_means(self) -> Operator | None:
+        """What `whole` does to the groups' means; None if it is about slopes alone."""
+        if self.slopes is None:
+            return self.between.whole
+        means = slice(0, self.design.n_means)
+        return None if self.slopes.start else self.between.whole.columns(means)
+
+    @property
     def leaves_an_intercept(self) -> bool:
         """Whether Z0 has one. If not, the hypothesis says that some mean of the groups is zero."""
-        return self.slopes is not None or not sees_a_constant(self.between.whole)
+        return self.of_means is None or not sees_a_constant(self.of_means)
 
     @cached_property
     def coupling(self) -> Coupling:
@@ -203,6 +215,15 @@ class Effect:
         columns = np.zeros((self.design.n_coefficients, len(eigenvalues)))
         columns[self.target][involved] = basis
         return Directions(columns, eigenvalues)
+
+    @property
+    def direction_weights(self) -> Floats:
+        """What takes the coefficients along `directions` to the estimated effect, T_W x̄.
+
+        Slopes have the units of their predictors, which cancel only under the root of T_W.
+        """
+        eigenvalues = self.directions.eigenvalues
+        return eigenvalues if self.slopes is None else np.sqrt(eigenvalues)
 
     @property
     def rank(self) -> int:
@@ -294,13 +315,18 @@ class Effect:
         # The diagonal needs no `loadings`, which are costly to find for many groups.
         return self.diagonal / self.design.hc2_divisors
 
+    @property
+    def group_weights(self) -> Floats:
+        """The diagonal of T_W over the means, for an effect that is about them."""
+        return self.between.matrix.diagonal()[: self.design.n_means]
+
     def subject_variance(self, variances: Floats, t1: Any, cov_equal: bool) -> Any:
         """tr(TΣ) for Σ = ⊕ Σ_i, which standardizes the effect size. For a slope it is t1."""
-        if self.slopes is not None:
+        if self.of_means is None:
             return t1
         if cov_equal:
-            return t1 / self.form.trace() * self.between.matrix.trace()
-        return variances @ self.between.matrix.diagonal()
+            return t1 / self.form.trace() * self.group_weights.sum()
+        return variances @ self.group_weights
 
     # The checks of the errors take the units for subjects. Here the two are the same.
 

@@ -123,7 +123,7 @@ class Estimates:
         self.diagnostics: list[Diagnostic] = []
         self._hypothesis = hypothesis
         self._cov_equal = cov_equal
-        self._is_one_group = not model.layout.between and hypothesis.covariate is None
+        self._is_one_group = not model.layout.asked.between and hypothesis.covariate is None
         self._state: FittedModel | Errors | str = model.without_products()
 
     def _errors(self) -> Errors:
@@ -187,7 +187,9 @@ def cohens_d(model: FittedModel, hypothesis: LinearHypothesis, squared_ratio: fl
         return math.nan
     row = row_of(rows, 0)
     offset = 0.0 if hypothesis.offset is None else hypothesis.offset / model.data.unit
-    estimate = float(row @ (model.flat_means - offset))
+    estimate = float(row @ (model.flat_coefficients(None) - offset))
+    if model.layout.varied:
+        row = row.reshape(model.layout.n_groups, -1, model.layout.width).sum(axis=1).ravel()
     weights = model.by_group(row)
     within = weights[np.abs(weights).max(axis=1).argmax()]
     between = weights @ within / (within @ within)

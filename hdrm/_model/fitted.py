@@ -27,7 +27,11 @@ from hdrm._model.origin import Origin
 from hdrm._model.ranks import Ranks
 from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.errors import HDRMError, NoVarianceError
+from hdrm._utils.formatting import listing
 from hdrm._utils.options import Floats, Mask
+
+# A sum below this share of its terms' sizes is zero but for rounding.
+_CANCELLED = 1e-12
 
 
 class VarianceBias(NamedTuple):
@@ -102,17 +106,50 @@ class FittedModel:
 
     def effect_of(self, whole: Operator, covariate: Covariate | None) -> Effect:
         """`whole` acts on the adjusted means, or on the slopes of a `covariate`."""
-        kind = ClusterEffect if self.design.has_clusters else Effect
-        if covariate is None:
-            return kind(self.design, whole)
-        rows = whole.apply(covariate.grid.T).T
-        return kind(self.design, Matrix(independent_rows(rows)), covariate.slopes)
+        design = self.design
+        kind = ClusterEffect if design.has_clusters else Effect
+        if covariate is None and self.layout.grid is None:
+            return kind(design, whole)
+        rows = independent_rows(self.contrasts(whole.matrix(), covariate), design.mixing)
+        if covariate is not None:
+            return kind(design, Matrix(rows[:, covariate.slopes]), covariate.slopes)
+
+        # At stated values, a contrast may draw on the means, on the slopes or on both.
+        of_means, of_slopes = np.split(rows, [design.n_means], axis=1)
+        if not of_slopes.any():
+            return kind(design, Matrix(of_means))
+        target = slice(0 if of_means.any() else design.n_means, design.n_coefficients)
+        effect = kind(design, Matrix(rows[:, target]), target)
+        if effect.rank < len(rows):
+            raise HDRMError(
+                "The values in at= are too many orders of magnitude away from 1 to test these "
+                "contrasts together. Rescale the predictor."
+            )
+        return effect
 
     def contrasts(self, whole: Floats, covariate: Covariate | None) -> Floats:
         """From rows over the means, or over a covariate's slopes, to (rows, coefficients)."""
-        if covariate is None:
+        grid = self.layout.grid
+        if covariate is not None:
+            return self.design.over_coefficients(whole @ covariate.grid, covariate.slopes)
+        if grid is None:
             return self.design.over_coefficients(whole)
-        return self.design.over_coefficients(whole @ covariate.grid, covariate.slopes)
+        rows = whole @ grid
+        rows[np.abs(rows) <= _CANCELLED * (np.abs(whole) @ np.abs(grid))] = 0
+        if not rows.any():
+            stated = listing([factor.name for factor in self.layout.stated])
+            raise HDRMError(
+                f"The model makes this contrast zero: it has no term by which the effect of "
+                f"{stated} could differ like that. Add the interaction to the formula."
+            )
+        return rows
+
+    def relabelled(self, layout: Layout, diagnostics: list[Diagnostic]) -> FittedModel:
+        """The same fit with further warnings. It shares the inner products."""
+        model = replace(self, layout=layout, diagnostics=(*diagnostics, *self.diagnostics))
+        # This is where `cached_property` looks first.
+        vars(model)["products"] = self.products
+        return model
 
     @cached_property
     def products(self) -> ProductCache:
@@ -133,10 +170,11 @@ class FittedModel:
         return means[self.layout.measured()] if self.layout.dimensions else means.ravel()
 
     def flat_coefficients(self, covariate: Covariate | None) -> Floats:
-        """The means, or one covariate's slopes."""
-        if covariate is None:
-            return self.flat_means
-        return (covariate.grid @ self.data.coefficients[covariate.slopes]).ravel()
+        """The means, at any stated values of the predictors, or one covariate's slopes."""
+        if covariate is not None:
+            return (covariate.grid @ self.data.coefficients[covariate.slopes]).ravel()
+        grid = self.layout.grid
+        return self.flat_means if grid is None else (grid @ self.data.coefficients).ravel()
 
     def by_group(self, flat: Floats) -> Floats:
         """The reverse of `flat_means`, with zeros as padding."""

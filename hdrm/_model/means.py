@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from hdrm._contrasts.contrast_set import Sub, of_group
-from hdrm._contrasts.operators import Operator, kron
-from hdrm._contrasts.parts import averaged, each
+from hdrm._contrasts.operators import Operator, after, kron
+from hdrm._contrasts.parts import averaged, each, kept_levels
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout
 from hdrm._linalg.effect import require_group_pairs
@@ -31,8 +31,9 @@ def n_cells(factors: Iterable[Factor]) -> int:
 
 
 def rows_along(factor: Factor, shown: tuple[Factor, ...]) -> Operator:
-    """The identity for a factor that is shown, and otherwise the mean over its levels."""
-    return each(factor).rows if factor in shown else averaged(factor).rows
+    """Each level of a factor that is shown, and otherwise their mean, over the design's levels."""
+    part = each(factor) if factor in shown else averaged(factor)
+    return after(part.rows, kept_levels(factor))
 
 
 def between_weights(layout: Layout, shown: tuple[Factor, ...]) -> Floats:

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdrm._contrasts.operators import Identity, Operator, per_factor
+from hdrm._contrasts.operators import Identity, Operator, kron, per_factor
 from hdrm._io.labels.layout import Layout, cell_labels
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.passes import squared_residuals
@@ -151,12 +151,17 @@ def standardized(
 ) -> FittedModel:
     """The model with each level divided by its scale, and 0 at a level without variance.
 
-    `sub` must have the identity along the factors `names`.
+    Along the factors `names`, `sub` must take each level on its own. Any that it leaves out get a
+    scale too.
     """
     model = without_units(model, names)
     layout, data = model.layout, model.data
     data.require_same_sample()
-    contrasts_shape = [operator.width for operator in per_factor(sub, data.shape) or ()]
+    by_factor = [
+        Identity(len(factor)) if factor.name in names else operator
+        for factor, operator in zip(layout.within, per_factor(sub, data.shape) or (), strict=True)
+    ]
+    sub, contrasts_shape = kron(by_factor), [operator.width for operator in by_factor]
     n_subjects = int(effect.design.sizes[effect.involved].sum())
 
     def by_level(by_contrast: Floats) -> Floats:

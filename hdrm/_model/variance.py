@@ -244,7 +244,7 @@ def contrast_errors(
             ]
         se[is_unknown] = df[is_unknown] = np.nan
 
-    if design.has_clusters or contrasts[:, design.n_means :].any():
+    if design.has_clusters or not contrasts[:, : design.n_means].any():
         subject_variance = len(design.blocks) * variance
     else:
         subject_variance = contrasts[:, : design.n_groups] ** 2 @ mean.variances.T * mean.unit

@@ -54,7 +54,7 @@ class Factor:
     could mean another. `alias` is a second name. `stated` has the levels' positions in the order
     that the user stated, if it differs from `levels`. `was_sorted` says that the columns of a frame
     came in another order than `levels`. `is_plain_text` says that the levels were sorted from a
-    column of text, and were not those of a Categorical.
+    column of text, and were not those of a Categorical. `parent` is set for a `subset`.
     """
 
     name: str
@@ -66,9 +66,25 @@ class Factor:
     was_sorted: bool = False
     reference_warning: Diagnostic | None = None
     is_plain_text: bool = False
+    parent: tuple[Factor, Ints] | None = None
 
     def __len__(self) -> int:
         return len(self.levels)
+
+    def subset(self, positions: Ints) -> Factor:
+        """Some of the levels, in any order. They keep the meaning that they have among all."""
+        levels = self.levels[positions]
+        return replace(self, levels=levels, stated=None, parent=(self, positions))
+
+    @property
+    def whole(self) -> Factor:
+        """The factor of which this is a `subset`, or else itself."""
+        return self.parent[0] if self.parent else self
+
+    @property
+    def positions(self) -> Ints:
+        """Those of the levels in `whole`."""
+        return self.parent[1] if self.parent else np.arange(len(self))
 
 
 @dataclass(frozen=True, eq=False)

@@ -192,6 +192,10 @@ class Layout:
         Set if the design was built from MNE's objects.
     clustering
         Set if the curves come in clusters, and only those are independent.
+    kept, stated
+        What ``at=`` says: subsets of some factors, and predictors as factors of their values.
+    grid : (groups × cells of `stated`, coefficients)
+        Takes the model's coefficients to the means at those values. None if there are none.
     """
 
     between: tuple[Factor, ...]
@@ -209,6 +213,9 @@ class Layout:
     default_method: str = "pearson"
     mne_template: MneTemplate | None = None
     clustering: Clustering | None = None
+    kept: tuple[Factor, ...] = ()
+    stated: tuple[Factor, ...] = ()
+    grid: Floats | None = None
 
     @property
     def n_groups(self) -> int:
@@ -304,6 +311,41 @@ class Layout:
             rows.append((factor.name, role, text))
         return rows + [(term.name, "covariate", term.describe()) for term in self.covariates]
 
+    @property
+    def varied(self) -> tuple[Factor, ...]:
+        """The stated predictors with several values. A question takes them as between factors."""
+        return tuple(factor for factor in self.stated if len(factor) > 1)
+
+    def _as_kept(self, factors: tuple[Factor, ...]) -> tuple[Factor, ...]:
+        subsets = {subset.whole: subset for subset in self.kept}
+        return tuple(subsets.get(factor, factor) for factor in factors)
+
+    @property
+    def kept_groups(self) -> Ints:
+        """The positions of the groups that ``at=`` keeps, in its order."""
+        groups = np.arange(self.n_groups).reshape([len(factor) for factor in self.between])
+        return groups[np.ix_(*(f.positions for f in self._as_kept(self.between)))].ravel()
+
+    @property
+    def asked(self) -> Layout:
+        """The design as a question sees it: with only what ``at=`` keeps, and with `varied`."""
+        return self._asked if self.kept or self.stated else self
+
+    @cached_property
+    def _asked(self) -> Layout:
+        names, n_values = [f.name for f in self.varied], math.prod(map(len, self.varied))
+        covariates = (each for each in self.covariates if each.name not in names)
+        return replace(
+            self,
+            between=self._as_kept(self.between) + self.varied,
+            within=self._as_kept(self.within),
+            sizes=self.sizes[self.kept_groups].repeat(n_values),
+            covariates=tuple(replace(each, by=self._as_kept(each.by)) for each in covariates),
+            kept=(),
+            stated=(),
+            grid=None,
+        )
+
     def without(self, names: Collection[str]) -> Layout:
         """With only the other factors, for a hypothesis that is repeated along these."""
         between = tuple(factor for factor in self.between if factor.name not in names)
@@ -335,8 +377,8 @@ class Layout:
         if terms := [each.name for each in self.covariates if name in each.continuous]:
             return (
                 f"{name!r} is a covariate, a continuous predictor, and this takes a factor. Test "
-                f"it as the term {listing(terms)}. For the means along it, use "
-                f"plot_profiles(x={name!r}) or fit().predict()."
+                f"it as the term {listing(terms)}. For the means along it, list several of its "
+                f"values in at={{{name!r}: [...]}}, or use plot_profiles(x={name!r})."
             )
         if any(name in (each.name, each.factor.alias) for each in self.covariates):
             return f"{name!r} is a covariate, and this takes a factor. Test it as a term."

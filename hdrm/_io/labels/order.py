@@ -57,6 +57,14 @@ class Order:
         """Each level's place in `sequence`."""
         return np.argsort(self.sequence)
 
+    def among(self, positions: Ints) -> Order:
+        """That of some levels. Read on their own, their labels could mean something else."""
+        reading = self.reading
+        if reading is not None:
+            dates = None if reading.dates is None else reading.dates[positions]
+            reading = replace(reading, points=reading.points[positions], dates=dates)
+        return replace(self, sequence=np.argsort(self.ranks[positions]), reading=reading)
+
     @cached_property
     def skips(self) -> Mask:
         """For each step of `sequence`, whether it skips levels of an otherwise regular grid."""
@@ -246,7 +254,9 @@ _ORDERS: WeakKeyDictionary[Factor, Order] = WeakKeyDictionary()
 def order_of(factor: Factor) -> Order:
     """A stated order first, then what the labels mean, then the order in which they came."""
     order = _ORDERS.get(factor)
-    if order is None:
+    if order is None and factor.parent:
+        order = _ORDERS[factor] = order_of(factor.whole).among(factor.positions)
+    elif order is None:
         order = _ORDERS[factor] = _with_code_warning(factor, _read_order(factor))
     return order
 

@@ -10,19 +10,17 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-import numpy as np
 import pandas as pd
 
 from hdrm._contrasts.contrast_set import ContrastSet
-from hdrm._contrasts.operators import Average
-from hdrm._contrasts.parts import Aspects
+from hdrm._contrasts.parts import Aspects, Kind
 from hdrm._inference.base import Method
 from hdrm._inference.signflip import SignFlipMethod
 from hdrm._io.labels.layout import Covariate, Layout, stored_label, unit_of
 from hdrm._report.notes import cluster_notes, standardized_notes
 from hdrm._report.tables.row_order import Ranks, ranks_in_time
 from hdrm._report.text.clauses import CLUSTER_ROBUST, Study, is_cluster_robust, of_whole_clusters
-from hdrm._report.text.phrases import CovariateWords, held_at_notes
+from hdrm._report.text.phrases import CovariateWords, held_at_notes, limits
 from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.formatting import count, in_words
 
@@ -88,7 +86,7 @@ def interval_notes(layout: Layout) -> list[str]:
 
 def averaging_note(layout: Layout, shown: Sequence[str]) -> str:
     """Empty if all factors are among those `shown`."""
-    factors = layout.between + layout.within
+    factors = layout.asked.between + layout.asked.within
     others = [factor.name for factor in factors if factor.name not in shown and len(factor) > 1]
     return f"Averaged over {in_words(others)}, with equal weights." if others else ""
 
@@ -109,8 +107,8 @@ def follow_up_notes(
 ) -> list[str]:
     """What the rows compare, and what was adjusted for their number."""
     layout, hypothesis = contrasts.layout, contrasts.hypothesis
-    averaged = [part.name for part in hypothesis.parts if isinstance(part.operator, Average)]
-    notes = [averaging_note(layout, [name for name in layout.names if name not in averaged])]
+    averaged = [p.name for p in hypothesis.parts if p.aspect and p.aspect.kind is Kind.MEAN]
+    notes = [averaging_note(layout, [name for name in layout.asked.names if name not in averaged])]
     if "difference" in table:
         notes.append("A difference is the first minus the second.")
     elif "estimate" in table and any(
@@ -147,16 +145,15 @@ def captioned(
     `covariate` is one that the table is about, and so is not adjusted for.
     """
     units = {f.name: unit_of(layout, f) for f in layout.within if unit_of(layout, f)}
-    study = Study(
-        layout, np.arange(layout.n_groups), Aspects((), (), covariate), n_dropped, own_subjects
-    )
+    study = Study(layout, layout.kept_groups, Aspects((), (), covariate), n_dropped, own_subjects)
     all_notes = [*filter(None, notes), *held_at_notes(layout, covariate)]
     if "estimate" in table or "difference" in table:
         all_notes += CovariateWords(covariate, layout).estimate_notes if covariate else []
     elif "standardized_effect_size" in table:
         all_notes += standardized_notes(layout)
     all_notes += [study.note(), *cluster_notes(layout)]
-    title, ranks = f"{stored_label(layout)}: {what}", ranks_in_time(table.index, layout)
+    title = ", ".join(filter(None, [f"{stored_label(layout)}: {what}", limits(layout)]))
+    ranks = ranks_in_time(table.index, layout)
     caption = Caption(title, all_notes, interval, statistic, units, ranks, layout.placeholders)
     table.attrs[_KEY] = json.dumps(vars(caption))
     table.attrs["warnings"] = list(warnings)

@@ -92,7 +92,9 @@ class Claim:
     @property
     def setting(self) -> str:
         """`place`, after any values of the covariates at which the claim holds."""
-        return ", ".join(filter(None, [held_at(self.layout, self.aspects.covariate), self.place]))
+        said = [part.aspect.factor for part in self._parts if part.names_levels]
+        held = held_at(self.layout, self.aspects.covariate, unsaid=said)
+        return ", ".join(filter(None, [held, self.place]))
 
     @property
     def place(self) -> str:
@@ -273,14 +275,15 @@ def of_whole_clusters(layout: Layout) -> str:
 
 def groups_in_order(layout: Layout, whole: Operator, aspects: Aspects | None) -> Ints:
     """The groups that a hypothesis draws on, in the order in which its words name them."""
+    groups = layout.kept_groups
     if aspects is not None and aspects.covariate is not None:
-        return np.arange(layout.n_groups)
-    if aspects is not None and len(aspects.between) == 1:
+        return groups
+    if aspects is not None and len(aspects.between) == 1 and not layout.varied:
         (aspect,) = aspects.between
         if aspect.kind is Kind.PAIR and aspect.positions is not None:
-            return aspect.positions
-    leverages = whole.leverage()
-    return np.flatnonzero(leverages > 1e-20 * leverages.max())
+            return groups[aspect.positions]
+    leverages = whole.leverage().reshape(layout.n_groups, -1).sum(axis=1)
+    return groups[leverages[groups] > 1e-20 * leverages.max()]
 
 
 def _are_listed(sizes: list[int]) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,7 +12,7 @@ import pandas as pd
 
 from hdrm._contrasts.parts import Aspect, Kind, previous_level
 from hdrm._io.formula.spelling import as_code
-from hdrm._io.labels.factors import Factor
+from hdrm._io.labels.factors import Factor, Ordering
 from hdrm._io.labels.layout import (
     Covariate,
     Layout,
@@ -35,6 +36,8 @@ _MOST_COMPARED = 10
 _REGULAR_NOUN = re.compile(r"[a-z ]*[a-z][^sxyzh\W\d_]")
 # Up to so many levels that are compared are named.
 MOST_NAMED = 4
+# Of those that ``at=`` chooses, up to so many are.
+_MOST_LISTED = 8
 # A factor with one of these names is its own unit; for _COUNTED, only if its levels step by 1.
 TIME_UNITS = {"second", "minute", "hour", "day", "week", "month", "year"}
 _COUNTED = {"visit", "session", "trial", "measurement", "bin"}
@@ -97,8 +100,30 @@ class FactorWords:
         return f"{self.name}s" if _REGULAR_NOUN.fullmatch(self.name) else f"levels of {self.name}"
 
     @property
+    def _is_continuous(self) -> bool:
+        return self.factor in self.layout.stated and self.factor.levels.dtype.kind == "f"
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether ``at=`` has chosen its levels."""
+        return self.factor in self.layout.kept + self.layout.stated
+
+    @property
+    def all_levels(self) -> str:
+        """Its name, or the levels that ``at=`` has chosen, such as "week 4 to 12"."""
+        if not self.is_limited:
+            return self.name
+        is_range = self._is_continuous and self.factor.ordering is Ordering.STATED
+        if self.is_time_like or is_range:
+            return self.extent(order_of(self.factor).sequence)
+        if len(self.factor) > _MOST_LISTED:
+            return f"{len(self.factor):,} chosen {self.plural}"
+        labels = [self.label(position) for position in range(len(self.factor))]
+        return self.named(in_words(labels))
+
+    @property
     def preposition(self) -> str:
-        return "at" if self.is_time_like else "for"
+        return "at" if self.is_time_like or self._is_continuous else "for"
 
     @cached_property
     def _writer(self) -> LevelWriter:
@@ -139,7 +164,7 @@ class FactorWords:
         """Levels in their order, such as "week 2 to 8". A break in it starts a new range."""
         if len(positions) == 1:
             return self.level(int(positions[0]))
-        ranks = order_of(self.factor).ranks[positions]
+        ranks = order_of(self.factor.whole).ranks[self.factor.positions[positions]]
         starts = [0, *(i for i in range(1, len(ranks)) if ranks[i] != ranks[i - 1] + 1)]
         ranges = []
         for start, stop in zip(starts, [*starts[1:], len(ranks)], strict=True):
@@ -173,10 +198,22 @@ class AspectWords:
         return [self.factor.level(int(position)) for position in self.aspect.positions]
 
     @property
+    def is_whole(self) -> bool:
+        """Whether it is about all the levels that the design has."""
+        return self.aspect.positions is None and not self.factor.is_limited
+
+    @property
+    def names_levels(self) -> bool:
+        """Whether its words say which levels it is about."""
+        if self.aspect.kind is Kind.EACH:
+            return self.aspect.positions is not None
+        return self.aspect.kind not in (Kind.BASELINE, Kind.SUCCESSIVE)
+
+    @property
     def extent(self) -> str:
         """The factor, or the window on it."""
         positions = self.aspect.positions
-        return self.factor.name if positions is None else self.factor.extent(positions)
+        return self.factor.all_levels if positions is None else self.factor.extent(positions)
 
     @property
     def origin(self) -> str:
@@ -235,14 +272,14 @@ class AspectWords:
         if kind is Kind.PAIR:
             return differ(f"between {in_words(self.levels)}")
         if kind is Kind.TREND:
-            return Verb("have", "had", f"a {self._trend} over {factor.name}")
+            return Verb("have", "had", f"a {self._trend} over {self.extent}")
         if kind is Kind.GIVEN:
-            return differ(f"from zero in a given contrast over {factor.name}")
+            return differ(f"from zero in a given contrast over {self.extent}")
         if kind is not Kind.EFFECT and factor.is_within:
             return Verb("change", "changed", f"from {self.origin}")
         if factor.is_time_like:
             return Verb("change", "changed", f"over {self.extent}")
-        if kind is Kind.EFFECT and self.aspect.positions is not None:
+        if kind is Kind.EFFECT and not self.is_whole:
             return differ(f"among {self.extent}")
         n_levels = len(self.aspect.factor)
         if n_levels > MOST_NAMED:
@@ -264,7 +301,7 @@ class AspectWords:
     def some(self, is_found: bool) -> str:
         """Such as "at any week", for a hypothesis that is stated at each level."""
         words = "at least one" if is_found else "any"
-        if self.factor.is_time_like and is_found:
+        if self.factor.preposition == "at" and is_found:
             words = "some"
         if self.aspect.positions is None:
             return f"{self.factor.preposition} {words} {self.factor.singular}"
@@ -445,7 +482,10 @@ def _of_all(layout: Layout) -> dict[str, CovariateWords]:
 
 
 def _by_group(layout: Layout) -> list[CovariateWords]:
-    return [words for words in _of_all(layout).values() if words.covariate.by]
+    """The terms whose slopes differ by group, unless ``at=`` states all their variables."""
+    stated = {factor.name for factor in layout.stated}
+    terms = [words for words in _of_all(layout).values() if words.covariate.by]
+    return [words for words in terms if not set(words.covariate.variables or [""]) <= stated]
 
 
 def _variables(terms: list[CovariateWords]) -> str:
@@ -454,7 +494,19 @@ def _variables(terms: list[CovariateWords]) -> str:
     return in_words([split_unit(name)[0] for name in dict.fromkeys(names)])
 
 
-def held_at(layout: Layout, tested: Covariate | None) -> str:
+def limits(layout: Layout, unsaid: Collection[Factor] = ()) -> str:
+    """What ``at=`` has chosen, such as "at week 6, for sex F"; else empty."""
+    factors = [factor for factor in layout.kept + layout.stated if factor not in unsaid]
+    words = [FactorWords(factor, layout) for factor in factors]
+    return ", ".join(f"{each.preposition} {each.all_levels}" for each in words)
+
+
+def held_at(layout: Layout, tested: Covariate | None, unsaid: Collection[Factor] = ()) -> str:
+    """The levels and values on which a finding depends, but for those of the factors `unsaid`."""
+    return ", ".join(filter(None, [limits(layout, unsaid), _covariates_at(layout, tested)]))
+
+
+def _covariates_at(layout: Layout, tested: Covariate | None) -> str:
     """The values of the covariates on which a finding depends, such as "at the mean age".
 
     It is empty if the groups share their slopes, and `tested` is in no product.
@@ -487,7 +539,7 @@ def held_at_notes(layout: Layout, tested: Covariate | None) -> list[str]:
     interactions = in_words([f"{words.name} interacts with {words.interacting}" for words in terms])
     return [
         f"In this model {interactions}, so the groups' differences can vary with "
-        f"{names}. Means and their differences are {held_at(layout, None)}."
+        f"{names}. Means and their differences are {_covariates_at(layout, None)}."
     ]
 
 

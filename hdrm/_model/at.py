@@ -1,0 +1,126 @@
+"""Read ``at=``, which keeps some levels of factors, and states the values of predictors.
+
+Nothing is fitted again. The model only gets a layout that says what the question is about.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Set
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdrm._io.containers import is_mapping
+from hdrm._io.labels.factors import Factor, Ordering
+from hdrm._io.labels.layout import Layout, cell_labels
+from hdrm._io.labels.windows import find_level, levels_between
+from hdrm._io.predictors import Predictors
+from hdrm._model.fitted import FittedModel
+from hdrm._model.reference_grid import rows_at
+from hdrm._utils.diagnostics import recording
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing, quote
+from hdrm._utils.options import Floats
+
+# The values that stand for a range of a continuous predictor.
+_POINTS_IN_RANGE = 51
+
+
+def _listed(name: str, wanted: Any) -> list[Any]:
+    """One value or several, as a list."""
+    is_several = pd.api.types.is_list_like(wanted) and not is_mapping(wanted)
+    values = list(wanted) if is_several else [wanted]
+    if not values:
+        raise HDRMError(f"at= names no value of {name!r}.")
+    return values
+
+
+def _ends(name: str, wanted: slice) -> tuple[Any, Any]:
+    if wanted.step is not None:
+        raise HDRMError(f"A slice of {name!r} in at= takes no step. List the values instead.")
+    return wanted.start, wanted.stop
+
+
+def _some_levels(factor: Factor, wanted: Any) -> Factor:
+    """The levels of a list keep its order, which decides the sign of a difference."""
+    if isinstance(wanted, slice):
+        return factor.subset(levels_between(factor, *_ends(factor.name, wanted)).announced())
+    labels = _listed(factor.name, wanted)
+    positions = np.concatenate([find_level(factor, label).announced() for label in labels])
+    return factor.subset(np.sort(positions) if isinstance(wanted, Set) else positions)
+
+
+def _numbers(name: str, values: list[Any]) -> Floats:
+    if others := [value for value in values if not isinstance(value, Real)]:
+        raise HDRMError(f"{name!r} is continuous, so at= takes numbers; got {listing(others)}.")
+    return np.array(values, np.float64)
+
+
+def _some_values(predictors: Predictors, variable: Any, wanted: Any) -> Factor:
+    """A variable of the covariates as a factor, whose levels are the values that are wanted."""
+    if (factor := predictors.factor(variable)) is not None:
+        # The grid has only these levels, so they are no subset of it.
+        return replace(_some_levels(factor, wanted), parent=None)
+    name, observed = str(variable), predictors.frame[variable]
+    if not isinstance(wanted, slice):
+        values = _numbers(name, _listed(name, wanted))
+        values = np.sort(values) if isinstance(wanted, Set) else values
+        return Factor(name, pd.Index(values), Ordering.GIVEN)
+    start, stop = _ends(name, wanted)
+    ends = [observed.min() if start is None else start, observed.max() if stop is None else stop]
+    low, high = _numbers(name, ends)
+    if not low < high:
+        raise HDRMError(f"The slice of {name!r} in at= must rise; got {low:g} to {high:g}.")
+    return Factor(name, pd.Index(np.linspace(low, high, _POINTS_IN_RANGE)), Ordering.STATED)
+
+
+def variables_by_name(model: FittedModel) -> dict[str, Any]:
+    """Those of the covariates that are no factor of the design."""
+    predictors = model.origin.predictors
+    variables = [] if predictors is None else list(predictors.frame)
+    return {str(each): each for each in variables if str(each) not in model.layout.names}
+
+
+def _factor_named(layout: Layout, name: Any, variables: dict[str, Any]) -> Factor:
+    try:
+        return layout.factor(name)
+    except HDRMError:
+        known = [each for each in [*layout.names, *variables] if each not in layout.placeholders]
+        raise HDRMError(
+            f"at= takes factors and predictors, here {listing(known, 10)}; got {quote(name)}."
+        ) from None
+
+
+def _read(model: FittedModel, at: Any) -> Layout:
+    layout, predictors, variables = model.layout, model.origin.predictors, variables_by_name(model)
+    kept, stated = [], []
+    for name, wanted in at.items():
+        if predictors is not None and str(name) in variables:
+            stated.append(_some_values(predictors, variables[str(name)], wanted))
+        else:
+            kept.append(_some_levels(_factor_named(layout, name, variables), wanted))
+    names = [factor.name for factor in kept + stated]
+    for factor in kept + stated:
+        if not factor.levels.is_unique or names.count(factor.name) > 1:
+            raise HDRMError(f"at= names a value of {factor.name!r} twice.")
+
+    grid = None
+    if stated:
+        cells = cell_labels(tuple(stated)).to_frame(index=False)
+        cells = cells.set_axis([variables[factor.name] for factor in stated], axis=1)
+        grid = rows_at(model, np.eye(layout.n_groups), cells)
+        grid = grid.reshape(-1, grid.shape[-1])
+    return replace(layout, kept=tuple(kept), stated=tuple(stated), grid=grid)
+
+
+def model_at(model: FittedModel, at: Any) -> FittedModel:
+    """It keeps any warnings about `at`, so that every result repeats them."""
+    if not is_mapping(at):
+        raise HDRMError(f"at= takes a dict, such as {{'week': 6}}; got {at!r}.")
+    model.layout.require_common_measurements("at=")
+    with recording() as issued:
+        layout = _read(model, at)
+    return model.relabelled(layout, issued)
