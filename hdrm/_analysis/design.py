@@ -636,6 +636,8 @@ class RepeatedMeasuresDesign:
         rng: Seed = None,
         standardize: Any = None,
         at: Any = None,
+        reference: Any = None,
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
         """Compare each pair of a factor's levels, averaging over the other factors.
 
@@ -652,6 +654,10 @@ class RepeatedMeasuresDesign:
             Compare separately at each level of these factors.
         at : dict, optional
             As in `test`.
+        reference : label, optional
+            Compare each other level with this one only, such as a control. It is then the second.
+        alpha : float, default 0.05
+            One minus the level of the intervals.
         standardize : str or list of str, optional
             As in `test`. Each row is then joint over these levels, and has no single difference.
         p_adjust : str or None, default "holm"
@@ -663,8 +669,8 @@ class RepeatedMeasuresDesign:
         DataFrame
             Indexed by the `by` levels, ``first`` and ``second``. It has the columns of
             `anova_table`, ``pvalue_adj``, both effect sizes and, for ``"level"``, the
-            ``difference``, first minus second, with its ``se``, ``df`` and unadjusted 95 %
-            interval (``lower``, ``upper``). A row without variance is NaN.
+            ``difference``, first minus second, with its ``se``, ``df``, unadjusted
+            interval (``lower``, ``upper``) and ``cohens_d``. A row without variance is NaN.
 
         Examples
         --------
@@ -681,8 +687,8 @@ class RepeatedMeasuresDesign:
         options = Options.read(
             layout, cov_equal, estimator, method, n_resamples, rng, "equal", standardize, "welch"
         )
-        resolve = partial(pairs, layout.asked, factor, compare, by, options.standardize)
-        return follow_up(model, resolve, options, p_adjust, compare)
+        resolve = partial(pairs, layout.asked, factor, compare, by, options.standardize, reference)
+        return follow_up(model, resolve, options, p_adjust, compare, alpha)
 
     def simple_effects(
         self,
@@ -723,7 +729,7 @@ class RepeatedMeasuresDesign:
         DataFrame
             Indexed by the levels of `by`, with the columns of `anova_table`, ``pvalue_adj`` and
             both effect sizes. Rows that test one contrast also have ``estimate``, ``se``, ``df``,
-            ``lower`` and ``upper``, with the signs of `pairwise`.
+            ``lower``, ``upper`` and ``cohens_d``, with the signs of `pairwise`.
 
         Examples
         --------

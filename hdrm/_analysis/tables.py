@@ -27,10 +27,9 @@ from hdrm._report.tables.captions import captioned, follow_up_notes, follow_up_t
 from hdrm._report.tables.columns import anova_type_column, statistic_columns
 from hdrm._report.text.phrases import term_notes
 from hdrm._utils.diagnostics import Diagnostic, recording, warn
-from hdrm._utils.formatting import confidence, listing
+from hdrm._utils.formatting import CONVENTIONAL_LEVEL, confidence, listing
+from hdrm._utils.options import Floats, significance_level
 from hdrm._utils.progress import with_progress
-
-_INTERVAL_ALPHA = 0.05
 
 
 def _require_a_test(model: FittedModel, evaluations: list[Evaluation]) -> None:
@@ -99,18 +98,28 @@ def anova_table(model: FittedModel, options: Options, effect_size: bool) -> pd.D
     )
 
 
-def _estimates(model: FittedModel, contrasts: ContrastSet, found: Evaluation) -> dict[str, Any]:
+def _estimates(
+    model: FittedModel, contrasts: ContrastSet, found: Evaluation, alpha: float
+) -> dict[str, Any]:
     """The columns of rows that are single contrasts in the units of the data; else none."""
     if contrasts.layout.dimensions:
         rows = (Estimates(model, contrasts.row(row), False) for row in range(contrasts.n_rows))
-        table = pd.concat([row.table(_INTERVAL_ALPHA) for row in rows])
+        table = pd.concat([row.table(alpha) for row in rows])
         return {str(name): values.to_numpy() for name, values in table.items()}
     if found.all_rows is None or not (found.all_rows.is_single and model.keeps_units):
         return {}
     order, scale = contrasts.row_order, contrasts.scale * model.data.unit
     estimate, errors = found.all_rows.contrasts
     errors_by_row = Errors(errors.se[order] * scale, errors.df[order])
-    return interval_columns(estimate[order] * scale, errors_by_row, _INTERVAL_ALPHA)
+    return interval_columns(estimate[order] * scale, errors_by_row, alpha)
+
+
+def _cohens_d(contrasts: ContrastSet, found: Evaluation) -> Floats:
+    """Groups with different measurements have no common SD."""
+    if found.all_rows is None:
+        return np.full(contrasts.n_rows, np.nan)
+    n_pairs = sum(axis.versus is not None for axis in contrasts.between.axes)
+    return found.all_rows.cohens_d(n_pairs + contrasts.aspects.n_pairs_between)[contrasts.row_order]
 
 
 def follow_up(
@@ -119,9 +128,11 @@ def follow_up(
     options: Options,
     p_adjust: str | None,
     compare: str | None = None,
+    alpha: float = CONVENTIONAL_LEVEL,
 ) -> pd.DataFrame:
     """`pairwise`, which says what to `compare`, and `simple_effects`."""
     with recording() as issued:
+        alpha = significance_level(alpha)
         contrasts = resolve()
     if contrasts.layout is not model.layout:
         contrasts = embedded(contrasts, model.layout)
@@ -142,14 +153,16 @@ def follow_up(
     if p_adjust is not None and isinstance(options.method, WelchMethod) and not options.cov_equal:
         pvalues = guarded_pvalues(statistics, model, contrasts)
     pvalue_adj = adjust(pvalues)
-    found = diagnose(Analysis(model, contrasts, options, evaluation, pvalue_adj, adjust))
+    found = diagnose(Analysis(model, contrasts, options, evaluation, pvalue_adj, adjust, alpha))
     warn(*found)
 
     columns = statistic_columns(statistics, pvalue_adj=pvalue_adj)
-    estimates = _estimates(model, contrasts, evaluation)
+    estimates = _estimates(model, contrasts, evaluation, alpha)
     if estimates and compare == "level":
         columns = {"difference": estimates.pop("estimate")} | columns
     columns |= estimates | anova_type_column(model.layout, options.weights, statistics)
+    if estimates:
+        columns["cohens_d"] = _cohens_d(contrasts, evaluation)
     table = pd.DataFrame(columns, contrasts.index())
     # A factor with a row for each level needs no standardizing.
     notes = _method_notes(model, options, contrasts.hypothesis.standardize, evaluation)
@@ -165,6 +178,6 @@ def follow_up(
         follow_up_title(contrasts, compare),
         notes,
         [*issued, *found, *model.diagnostics],
-        confidence(_INTERVAL_ALPHA),
+        confidence(alpha),
         covariate=contrasts.hypothesis.covariate,
     )

@@ -17,7 +17,7 @@ from hdrm._contrasts.resolve import resolve_standardized
 from hdrm._inference.problem import Problem
 from hdrm._inference.second_opinion import LIBERAL_BELOW_DOF, SecondOpinion
 from hdrm._inference.statistics import Options, Run, evaluate, in_data_units
-from hdrm._model.estimates import Estimates, cohens_d
+from hdrm._model.estimates import Estimates, cohens_d, has_cohens_d
 from hdrm._model.fitted import FittedModel
 from hdrm._report.findings import Findings
 from hdrm._results.results import HDRMResults, results_of
@@ -65,14 +65,14 @@ def _group_traces(problem: Problem) -> Floats:
     return np.asarray(in_data_units(traces, problem.model.data.unit, (1, 2)))
 
 
-def _squared_ratio(problem: Problem) -> float:
-    """For `cohens_d`. The scale of the hypothesis's rows cancels in it."""
+def _tested_variance(problem: Problem) -> float:
+    """For `cohens_d`."""
     effect, variances = problem.effect, problem.variances
-    if effect.of_means is None or effect.design.has_clusters:
+    if effect.of_means is None or not has_cohens_d(problem.model):
         return math.nan
     if problem.cov_equal:
         variances = np.full(len(variances), np.average(variances, weights=effect.design.dof))
-    return float(problem.q / effect.design.n / (variances @ effect.group_weights))
+    return float(variances @ effect.group_weights)
 
 
 def _findings(
@@ -105,7 +105,7 @@ def _findings(
         group_traces=tuple(map(tuple, _group_traces(problem).tolist())),
         region_traces=run.under_alternative[1],
         variance_dof=run.variance_dof,
-        cohens_d=cohens_d(problem.model, problem.hypothesis, _squared_ratio(problem)),
+        cohens_d=cohens_d(problem.model, problem.hypothesis, _tested_variance(problem)),
         estimates=estimates,
         looks_like_one_contrast=estimates.n_rows > 1 and outcome.df_num < 1.5,
         tests_ranks_against_zero=model.is_bounded and hypothesis.tests_a_level,

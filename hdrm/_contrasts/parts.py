@@ -69,6 +69,10 @@ class Aspects:
     within: tuple[Aspect, ...]
     covariate: Covariate | None
 
+    @property
+    def n_pairs_between(self) -> int:
+        return sum(aspect.kind is Kind.PAIR for aspect in self.between)
+
 
 @dataclass(frozen=True, eq=False)
 class Part:

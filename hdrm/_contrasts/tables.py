@@ -65,8 +65,10 @@ def _shape(rest: Layout, standardize: list[str]) -> list[Part]:
     return [centred(as_one(rest.within))]
 
 
-def pairs(layout: Layout, factor: Any, compare: str, by: Any, scaled: list[str]) -> ContrastSet:
-    """Each pair of levels, the first minus the second, within each combination of `by`.
+def pairs(
+    layout: Layout, factor: Any, compare: str, by: Any, scaled: list[str], reference: Any = None
+) -> ContrastSet:
+    """Each pair of levels, or each with a `reference`, within each combination of `by`.
 
     With a covariate, as in "group:age", the levels are compared in its slopes.
     """
@@ -87,7 +89,8 @@ def pairs(layout: Layout, factor: Any, compare: str, by: Any, scaled: list[str])
         layout.require_common_measurements("Any pairwise test but that of the groups' mean level")
     # A row has one level of each factor in `by`, which needs no scale of its own.
     standardize = [name for name in scaled if name not in by]
-    _require_table(layout, names, by, standardize, math.comb(len(paired), 2))
+    n_pairs = math.comb(len(paired), 2) if reference is None else len(paired) - 1
+    _require_table(layout, names, by, standardize, n_pairs)
 
     rest = layout.without([*names, *by])
     profile = [other.name for other in rest.within if other.name not in standardize]
@@ -108,7 +111,7 @@ def pairs(layout: Layout, factor: Any, compare: str, by: Any, scaled: list[str])
         chosen = {covariate.name: each_slope(covariate)}
         whole = named.side_parts(rest.of_slopes(covariate).between, chosen, [])
         hypothesis = replace(from_parts(paired.name, "", whole, sub), covariate=covariate)
-    axes = [*(Axis.of_levels(layout.factor(name)) for name in by), Axis.of_pairs(paired)]
+    axes = [*(Axis.of_levels(layout.factor(name)) for name in by), Axis.of_pairs(paired, reference)]
     return _repeated(layout, hypothesis, axes, standardize)
 
 

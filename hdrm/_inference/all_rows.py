@@ -14,7 +14,9 @@ from hdrm._inference.precision import weighted_effect
 from hdrm._inference.welch import MOST_SUBJECTS_DENSE, RowTester, WelchTests, require_subjects
 from hdrm._linalg.effect import Effect, require_group_pairs
 from hdrm._linalg.passes import projected_rows, squared_residuals
+from hdrm._model.estimates import has_cohens_d, in_sds, score_variances
 from hdrm._model.fitted import FittedModel
+from hdrm._model.missing.variance import observed_variances
 from hdrm._model.variance import ContrastErrors, ResidualSums, contrast_errors
 from hdrm._utils.arrays import fits, require_memory
 from hdrm._utils.errors import NoVarianceError
@@ -90,6 +92,18 @@ class AllRows:
 
         errors = ContrastErrors(by_row(grid.se), by_row(grid.df), by_row(grid.subject_variance))
         return estimate.ravel(), errors
+
+    def cohens_d(self, n_pairs: int) -> Floats:
+        """If each row is one contrast, made of `n_pairs` differences between subjects."""
+        model, (estimate, errors) = self._model, self.contrasts
+        if self._covariate is not None or not has_cohens_d(model):
+            return np.full(len(estimate), np.nan)
+        between = model.contrasts(self._wholes[:, 0], None)[:, : model.design.n_means]
+        variance = errors.subject_variance.reshape(len(between), -1)
+        if model.missing is not None:
+            observed = observed_variances(model, model.missing, self.within.operator)
+            variance = score_variances(between, self.within.by_test(observed)[:, :, 0], variance)
+        return in_sds(estimate.reshape(variance.shape), variance, between, n_pairs).ravel()
 
     def _tests_of_contrasts(self) -> WelchTests:
         # One effect that draws on the groups of all rows checks their sizes.

@@ -12,7 +12,7 @@ from scipy import special
 from hdrm._contrasts.contrast_set import LinearHypothesis, Sub
 from hdrm._contrasts.general import blocks_by_group
 from hdrm._contrasts.operators import Kronecker, Matrix, Operator, kron, row_of
-from hdrm._contrasts.parts import Kind, Part, reported, row_labels
+from hdrm._contrasts.parts import Part, reported, row_labels
 from hdrm._io.labels.layout import Covariate
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.variance import observed_variances
@@ -84,6 +84,12 @@ def reported_parts(hypothesis: LinearHypothesis) -> list[Part]:
 def reported_rows(hypothesis: LinearHypothesis) -> Operator:
     """The rows of `conf_int`, over all means."""
     return Kronecker(tuple(part.rows for part in reported_parts(hypothesis)))
+
+
+def reported_scale(hypothesis: LinearHypothesis) -> float:
+    """For a single contrast: its size as reported, over its size as tested."""
+    tested = math.sqrt(hypothesis.operator.leverage().sum())
+    return float(reported_rows(hypothesis).row_norms()[0] / tested)
 
 
 def row_errors(model: FittedModel, hypothesis: LinearHypothesis, cov_equal: bool) -> Errors:
@@ -175,38 +181,60 @@ class Estimates:
         return pd.DataFrame(columns, index=row_labels(parts))
 
 
-def cohens_d(model: FittedModel, hypothesis: LinearHypothesis, squared_ratio: float) -> float:
-    """Of a single contrast, as "Effect sizes" in the manual defines it; else NaN.
+def score_variances(between: Floats, variances: Floats, of_model: Floats) -> Floats:
+    """Σ h_i² v_i, as (contrasts, scores), from `observed_variances` and h as (contrasts, groups).
 
-    The contrast weights the groups by h and the measurements by s. A subject's *score* is s'x.
-    `squared_ratio` is the squared estimate over Σ h_i² v_i, for the variances v_i of the scores.
-    It is NaN where there are none, as for slopes and clusters.
+    Pseudo-observations vary more than subjects do, by what the missing values cost. So their sum,
+    `of_model`, serves only where too few scores were observed.
+    """
+    observed = between**2 @ np.nan_to_num(variances)
+    is_known = ~((between != 0) @ np.isnan(variances)) & (observed > 0)
+    return np.where(is_known, observed, of_model)
+
+
+def has_cohens_d(model: FittedModel) -> bool:
+    return model.ranks is None and not model.design.has_clusters
+
+
+def in_sds(estimate: Floats, variance: Floats, between: Floats, n_pairs: int) -> Floats:
+    """Cohen's d, as "Effect sizes" in the manual defines it, for (contrasts, scores).
+
+    A contrast weights the groups by h, in `between`, and the measurements by s. A subject's *score*
+    is s'x, and `variance` is Σ h_i² v_i for the scores' variances v_i. `n_pairs` counts the
+    differences between subjects that make up h.
+    """
+    # Scaled so that it sets one average of groups against another, or against zero.
+    scale = np.maximum(between.clip(min=0).sum(axis=1), -between.clip(max=0).sum(axis=1))
+    # A difference of differences keeps its size, as its estimate does.
+    scale /= 2 ** max(n_pairs - 1, 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        per_sd = np.linalg.norm(between, axis=1) / scale
+        return np.where(variance > 0, estimate / np.sqrt(variance) * per_sd[:, None], np.nan)
+
+
+def cohens_d(model: FittedModel, hypothesis: LinearHypothesis, tested_variance: float) -> float:
+    """Of a single contrast; else NaN.
+
+    `tested_variance` is Σ h_i² v_i for the hypothesis as tested, and NaN where there is no d.
     """
     rows = reported_rows(hypothesis)
-    if rows.width != 1 or math.isnan(squared_ratio) or model.ranks is not None:
+    if rows.width != 1 or math.isnan(tested_variance):
         return math.nan
     row = row_of(rows, 0)
     offset = 0.0 if hypothesis.offset is None else hypothesis.offset / model.data.unit
-    estimate = float(row @ (model.flat_coefficients(None) - offset))
+    estimate = row @ (model.flat_coefficients(None) - offset)
     if model.layout.varied:
         row = row.reshape(model.layout.n_groups, -1, model.layout.width).sum(axis=1).ravel()
     weights = model.by_group(row)
     within = weights[np.abs(weights).max(axis=1).argmax()]
-    between = weights @ within / (within @ within)
-    if np.abs(weights - np.outer(between, within)).max() > 1e-9 * np.abs(within).max():
+    between = (weights @ within / (within @ within))[None]
+    if np.abs(weights - between.T * within).max() > 1e-9 * np.abs(within).max():
         # The groups have different scores, and so no common SD.
         return math.nan
 
+    variance = np.full((1, 1), tested_variance * reported_scale(hypothesis) ** 2)
     if model.missing is not None:
-        # Pseudo-observations vary more than subjects do, by what the missing values cost.
-        variances = observed_variances(model, model.missing, within, between)
-        if variances is not None and (total := between**2 @ variances) > 0:
-            squared_ratio = estimate**2 / total
-
-    # Scaled so that it sets one average of groups against another, or against zero.
-    scale = max(between.clip(min=0).sum(), -between.clip(max=0).sum())
-    if aspects := hypothesis.aspects:
-        # A difference of differences keeps its size, as its estimate does.
-        n_pairs = sum(aspect.kind is Kind.PAIR for aspect in aspects.between)
-        scale /= 2 ** max(n_pairs - 1, 0)
-    return math.copysign(math.sqrt(squared_ratio * (between @ between)) / scale, estimate)
+        observed = observed_variances(model, model.missing, Matrix(within[None]))
+        variance = score_variances(between, observed, variance)
+    n_pairs = hypothesis.aspects.n_pairs_between if hypothesis.aspects else 0
+    return in_sds(estimate, variance, between, n_pairs).item()

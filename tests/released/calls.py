@@ -74,6 +74,8 @@ def of_test(res):
 
 
 def of_table(table):
+    # This column came after the releases that are recorded.
+    table = table.drop(columns="cohens_d", errors="ignore")
     return table.drop(columns="pvalue_adj", errors="ignore").to_numpy(float).ravel().tolist()
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from hdrm._contrasts.contrast_set import Sub, of_group, weights_of_test
-from hdrm._contrasts.operators import Identity
+from hdrm._contrasts.operators import Identity, Operator
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.passes import squared_residuals
 from hdrm._model.fitted import FittedModel, VarianceBias
@@ -50,21 +50,20 @@ def imputation_bias(
     return VarianceBias(inflation(variances), estimate, _UNDERSTATED)
 
 
-def observed_variances(
-    model: FittedModel, missing: MissingValues, within: Floats, needed: Floats
-) -> Floats | None:
-    """Each group's residual variance of the scores that lack no value, in the working unit.
+def observed_variances(model: FittedModel, missing: MissingValues, scores: Operator) -> Floats:
+    """(groups, rows of `scores`): the residual variance of those who lack no value in a row.
 
-    It is None if too few are left in a group whose entry of `needed` is not zero.
+    It is in the working unit, and NaN where too few are left.
     """
-    data = model.data
-    design, used = data.design, np.flatnonzero(within)
-    has_score = np.asarray(missing.observed[:, used].all(axis=1))
-    fit = ByMeasurement(design, has_score[:, None])
-    dof = fit.counts[:, 0] - design.n_fitted
-    if (dof[needed != 0] < _FEWEST_SCORES - 1).any() or fit.undetermined().any():
-        return None
-    scores = missing.values[:, used] / data.unit @ within[used] * has_score
-    residuals = scores[:, None].copy()
+    design = model.design
+    has_score = scores.apply_squared(~missing.observed * 1.0) == 0
+    fit = ByMeasurement(design, has_score)
+    is_determined = ~fit.undetermined()
+    if not is_determined.all():
+        # Any subjects will do here, since the result is not used.
+        fit = ByMeasurement(design, has_score | ~is_determined)
+    residuals = scores.apply(missing.values / model.data.unit) * has_score
     to_residuals(residuals, fit)
-    return design.by_group(residuals[:, 0] ** 2) / np.maximum(dof, 1)
+    dof = fit.counts - design.n_fitted[:, None]
+    has_enough = is_determined & (dof >= _FEWEST_SCORES - 1)
+    return design.by_group(residuals**2, 0) / np.where(has_enough, dof, np.nan)
