@@ -18,6 +18,7 @@ from hdrm._checks.registry import diagnose_data
 from hdrm._contrasts.hypothesis import Hypothesis
 from hdrm._contrasts.resolve import read_standardize, resolve_standardized
 from hdrm._contrasts.tables import pairs, simple_effects
+from hdrm._inference.alternatives import Alternative
 from hdrm._inference.problem import Problem
 from hdrm._inference.resampled_adjustment import LocateOptions
 from hdrm._inference.resampling.choice import RESAMPLINGS
@@ -517,6 +518,8 @@ class RepeatedMeasuresDesign:
         weights: str = "equal",
         standardize: Any = None,
         at: Any = None,
+        alternative: str = "two-sided",
+        margin: Any = None,
     ) -> HDRMResults:
         """Test one hypothesis about the mean profiles.
 
@@ -536,6 +539,11 @@ class RepeatedMeasuresDesign:
             From a factor to the levels that the question is about: one, a list, or a slice that
             includes both ends. From a predictor to its value; with several values it acts as a
             between factor. The model is still fitted to all the data.
+        alternative : {"two-sided", "greater", "less", "equivalent"}
+            For a single contrast, such as the first level minus the second: that it is above or
+            below `margin`, or lies between two margins. These are t tests, by ``"welch"``.
+        margin : float or (float, float), optional
+            In the units of the data; zero by default. For equivalence, one number m is (-m, m).
         weights : {"equal", "precision"}
             How the groups count. ``"precision"`` is Welch's ANOVA for any number of measurements,
             in which a small or noisy group cannot drown a difference among the others. It needs
@@ -570,11 +578,12 @@ class RepeatedMeasuresDesign:
         >>> design.test("interaction", method="welch").pvalue < 0.001
         True
         """
-        model = self._at(at)
+        model, directed = self._at(at), _directed(alternative, margin)
+        layout, default = model.layout, "welch" if directed else None
         options = Options.read(
-            model.layout, cov_equal, estimator, method, n_resamples, rng, weights, standardize
+            layout, cov_equal, estimator, method, n_resamples, rng, weights, standardize, default
         )
-        return test(model, hypothesis, by, options)
+        return test(model, hypothesis, by, options, directed)
 
     def anova_table(
         self,
@@ -638,6 +647,8 @@ class RepeatedMeasuresDesign:
         at: Any = None,
         reference: Any = None,
         alpha: float = 0.05,
+        alternative: str = "two-sided",
+        margin: Any = None,
     ) -> pd.DataFrame:
         """Compare each pair of a factor's levels, averaging over the other factors.
 
@@ -657,7 +668,9 @@ class RepeatedMeasuresDesign:
         reference : label, optional
             Compare each other level with this one only, such as a control. It is then the second.
         alpha : float, default 0.05
-            One minus the level of the intervals.
+            One minus the level of the intervals. For equivalence their level is 1 - 2 `alpha`.
+        alternative, margin
+            As in `test`, for each difference. The table then has a column ``tvalue``.
         standardize : str or list of str, optional
             As in `test`. Each row is then joint over these levels, and has no single difference.
         p_adjust : str or None, default "holm"
@@ -688,7 +701,8 @@ class RepeatedMeasuresDesign:
             layout, cov_equal, estimator, method, n_resamples, rng, "equal", standardize, "welch"
         )
         resolve = partial(pairs, layout.asked, factor, compare, by, options.standardize, reference)
-        return follow_up(model, resolve, options, p_adjust, compare, alpha)
+        directed = _directed(alternative, margin)
+        return follow_up(model, resolve, options, p_adjust, compare, alpha, directed)
 
     def simple_effects(
         self,
@@ -963,6 +977,11 @@ class RepeatedMeasuresDesign:
         resolved = resolve_standardized(model.layout, hypothesis, by, scaled)
         problem = Problem(model, resolved, cov_equal, generator(0)).standardized()
         return plot_diagnostics(problem.in_product_form() if cov_equal else problem, ax)
+
+
+def _directed(alternative: Any, margin: Any) -> Alternative | None:
+    is_default = isinstance(alternative, str) and alternative == "two-sided" and margin is None
+    return None if is_default else Alternative.read(alternative, margin)
 
 
 def _fit(table: Table, missing: MissingOptions, name: Any, interactions: Any = None) -> FittedModel:

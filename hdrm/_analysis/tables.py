@@ -16,6 +16,7 @@ from hdrm._checks.registry import diagnose, diagnose_row, in_row
 from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis
 from hdrm._contrasts.embedding import embedded
 from hdrm._contrasts.tables import anova_terms
+from hdrm._inference.alternatives import Alternative, MarginTests
 from hdrm._inference.multiplicity import adjusted, guarded_pvalues
 from hdrm._inference.statistics import Evaluation, Options, RowStatistics, evaluate
 from hdrm._inference.welch import WelchMethod
@@ -25,6 +26,7 @@ from hdrm._model.scales import without_units
 from hdrm._model.variance import Errors
 from hdrm._report.tables.captions import captioned, follow_up_notes, follow_up_title, method_note
 from hdrm._report.tables.columns import anova_type_column, statistic_columns
+from hdrm._report.text.of_margins import table_note
 from hdrm._report.text.phrases import term_notes
 from hdrm._utils.diagnostics import Diagnostic, recording, warn
 from hdrm._utils.formatting import CONVENTIONAL_LEVEL, confidence, listing
@@ -129,6 +131,7 @@ def follow_up(
     p_adjust: str | None,
     compare: str | None = None,
     alpha: float = CONVENTIONAL_LEVEL,
+    alternative: Alternative | None = None,
 ) -> pd.DataFrame:
     """`pairwise`, which says what to `compare`, and `simple_effects`."""
     with recording() as issued:
@@ -144,25 +147,35 @@ def follow_up(
         model.require_poolable()
     # Imputation mixes the units of the levels, even of those that each get their own row.
     model = without_units(model, tuple(options.standardize))
+    if alternative:
+        is_single = contrasts.between.joint.rank == contrasts.within.joint.rank == 1
+        alternative.require_possible(model, contrasts, options, is_single)
 
     inspect = partial(diagnose_row, model, contrasts, options)
     evaluation = evaluate(model, contrasts, options, inspect)
     _require_a_test(model, [evaluation])
+    estimates, margins = _estimates(model, contrasts, evaluation, alpha), None
+    if alternative:
+        errors = Errors(estimates["se"], evaluation.statistics.df_denom)
+        margins = MarginTests(alternative, estimates["estimate"], errors)
+        estimates = margins.columns(alpha)
+        evaluation.statistics = margins.replacing(evaluation.statistics)
     statistics = evaluation.statistics
     pvalues = statistics.pvalue
     if p_adjust is not None and isinstance(options.method, WelchMethod) and not options.cov_equal:
-        pvalues = guarded_pvalues(statistics, model, contrasts)
+        pvalues = guarded_pvalues(statistics, model, contrasts, n_tails=1 if margins else 2)
     pvalue_adj = adjust(pvalues)
     found = diagnose(Analysis(model, contrasts, options, evaluation, pvalue_adj, adjust, alpha))
     warn(*found)
 
     columns = statistic_columns(statistics, pvalue_adj=pvalue_adj)
-    estimates = _estimates(model, contrasts, evaluation, alpha)
     if estimates and compare == "level":
         columns = {"difference": estimates.pop("estimate")} | columns
     columns |= estimates | anova_type_column(model.layout, options.weights, statistics)
     if estimates:
         columns["cohens_d"] = _cohens_d(contrasts, evaluation)
+    if margins:
+        columns["tvalue"] = margins.tvalue
     table = pd.DataFrame(columns, contrasts.index())
     # A factor with a row for each level needs no standardizing.
     notes = _method_notes(model, options, contrasts.hypothesis.standardize, evaluation)
@@ -170,6 +183,7 @@ def follow_up(
     is_capped = has_caps and not np.allclose(
         pvalue_adj, adjust(statistics.pvalue), rtol=1e-9, atol=0, equal_nan=True
     )
+    notes += [table_note(alternative)] if alternative else []
     notes += follow_up_notes(contrasts, table, p_adjust, is_capped)
     return captioned(
         table,
@@ -178,6 +192,6 @@ def follow_up(
         follow_up_title(contrasts, compare),
         notes,
         [*issued, *found, *model.diagnostics],
-        confidence(alpha),
+        (alternative.confidence if alternative else confidence)(alpha),
         covariate=contrasts.hypothesis.covariate,
     )

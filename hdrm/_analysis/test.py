@@ -14,30 +14,59 @@ from hdrm._checks.registry import diagnose
 from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis, leverage
 from hdrm._contrasts.embedding import embedded
 from hdrm._contrasts.resolve import resolve_standardized
+from hdrm._inference.alternatives import Alternative, MarginTests
 from hdrm._inference.problem import Problem
 from hdrm._inference.second_opinion import LIBERAL_BELOW_DOF, SecondOpinion
 from hdrm._inference.statistics import Options, Run, evaluate, in_data_units
-from hdrm._model.estimates import Estimates, cohens_d, has_cohens_d
+from hdrm._model.estimates import Estimates, cohens_d, has_cohens_d, reported_rows, reported_scale
 from hdrm._model.fitted import FittedModel
+from hdrm._model.variance import Errors
 from hdrm._report.findings import Findings
 from hdrm._results.results import HDRMResults, results_of
 from hdrm._utils.diagnostics import Diagnostic, recording, warn
 from hdrm._utils.options import Floats
 
 
-def test(model: FittedModel, hypothesis: Any, by: Any, options: Options) -> HDRMResults:
+def test(
+    model: FittedModel, hypothesis: Any, by: Any, options: Options, alternative: Alternative | None
+) -> HDRMResults:
     layout = model.layout
     with recording() as issued:
         resolved = resolve_standardized(layout.asked, hypothesis, by, options.standardize)
         contrasts = ContrastSet(layout.asked, resolved)
         if contrasts.layout is not layout:
             contrasts = embedded(contrasts, layout)
+        if alternative:
+            is_single = reported_rows(contrasts.hypothesis).width == 1
+            alternative.require_possible(model, contrasts, options, is_single)
         evaluation = evaluate(model, contrasts, options)
-        if evaluation.run is None:
+        if (run := evaluation.run) is None:
             raise evaluation.errors[0]
+        if margins := alternative and _against_margins(run, alternative):
+            evaluation.statistics = margins.replacing(evaluation.statistics)
         pvalues = evaluation.statistics.pvalue
         warn(*diagnose(Analysis(model, contrasts, options, evaluation, pvalues, shows_welch=True)))
-    return results_of(_findings(model, contrasts.hypothesis, options, evaluation.run, issued))
+    findings = _findings(model, contrasts.hypothesis, options, run, issued)
+    if margins:
+        statistics = evaluation.statistics.at(0)
+        outcome = replace(
+            run.outcome,
+            statistic=float(statistics.statistic),
+            fvalue=float(statistics.fvalue),
+            pvalue=float(statistics.pvalue),
+        )
+        findings = replace(findings, outcome=outcome, statistics=statistics, margins=margins)
+    return results_of(findings)
+
+
+def _against_margins(run: Run, alternative: Alternative) -> MarginTests:
+    """With the standard error and the degrees of freedom of the two-sided test."""
+    model, hypothesis, outcome = run.problem.model, run.problem.hypothesis, run.outcome
+    estimate = reported_rows(hypothesis).apply(model.flat_coefficients(hypothesis.covariate))
+    # Q is N times the squared contrast as tested, so t1/N is that contrast's variance.
+    se = math.sqrt(outcome.estimate.traces[0] / model.design.n) * reported_scale(hypothesis)
+    errors = Errors(np.array([se * model.data.unit]), np.array([outcome.df_denom]))
+    return MarginTests(alternative, estimate * model.data.unit, errors)
 
 
 def _no_second_opinion() -> None:

@@ -35,14 +35,14 @@ def adjusted(pvalues: Floats, method: str | None) -> Floats:
 
 
 def guarded_pvalues(
-    statistics: RowStatistics, model: FittedModel, contrasts: ContrastSet
+    statistics: RowStatistics, model: FittedModel, contrasts: ContrastSet, n_tails: int
 ) -> Floats:
     """The `welch` p-values, each on hardly more degrees of freedom than like rows have.
 
     Where a small group carries the variance, a row in which it varies little by chance gets both
     a large F and many degrees of freedom: in the denominator, and with three groups or more in the
     numerator too. Among many rows, those are the false findings. Rows are alike if they compare the
-    same groups.
+    same groups. `n_tails` counts those of t in a p-value, and is 2 for any F.
     """
     by = [axis.factor for axis in contrasts.axes if axis.versus is None]
     pvalues, df_num = statistics.pvalue, statistics.df_num
@@ -62,5 +62,5 @@ def guarded_pvalues(
     of_numerator = share_kept(statistics.df_between, 0.5)
     of_denominator = share_kept(dof_ratio, 0.25) * of_numerator
     df_denom = statistics.df_denom * of_denominator
-    guarded = f_tail(statistics.fvalue, df_num * of_numerator, df_denom)
+    guarded = f_tail(statistics.fvalue, df_num * of_numerator, df_denom) * n_tails / 2
     return np.where(of_denominator < 1, np.maximum(guarded, pvalues), pvalues)

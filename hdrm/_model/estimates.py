@@ -170,15 +170,17 @@ class Estimates:
         """See `HDRMResults.conf_int`."""
         errors = self._errors()
         warn(*self.diagnostics)
-        parts = reported_parts(self._hypothesis)
         estimates = reported_rows(self._hypothesis).apply(self.means) * self.unit
         # The copy keeps a change to the table from reaching the stored errors.
         in_data_units = Errors(errors.se * self.unit, errors.df.copy())
-        columns = interval_columns(estimates, in_data_units, alpha)
+        return pd.DataFrame(interval_columns(estimates, in_data_units, alpha), self.labels())
+
+    def labels(self) -> pd.Index:
+        parts = reported_parts(self._hypothesis)
         if self._is_one_group:
             # The only group needs no label.
             parts = parts[self._hypothesis.n_between or 0 :]
-        return pd.DataFrame(columns, index=row_labels(parts))
+        return row_labels(parts)
 
 
 def score_variances(between: Floats, variances: Floats, of_model: Floats) -> Floats:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hdrm._contrasts.contrast_set import LinearHypothesis
+from hdrm._inference.alternatives import MarginTests
 from hdrm._inference.base import Method, Outcome
 from hdrm._io.labels.layout import Layout
 from hdrm._model.estimates import Estimates
@@ -34,6 +35,8 @@ class Findings:
         Whether several contrasts have degrees of freedom that round to 1.
     needs_second_opinion, welch_pvalue
         Whether a Pearson p-value needs a second opinion, and what computes that on first use.
+    margins
+        Set if the test has a direction or margins. `outcome` is then that test's.
     """
 
     layout: Layout
@@ -60,3 +63,4 @@ class Findings:
     welch_pvalue: Callable[[], float | None]
     notes: tuple[str, ...]
     warnings: tuple[Diagnostic, ...]
+    margins: MarginTests | None = None

@@ -13,9 +13,11 @@ from hdrm._report.findings import Findings
 from hdrm._report.notes import effect_notes
 from hdrm._report.tables.captions import captioned, interval_notes, method_note
 from hdrm._report.tables.columns import EFFECT_COLUMNS, anova_type_column
+from hdrm._report.text.of_margins import table_note
 from hdrm._results.diagnostics import Diagnostics, diagnostics_of
 from hdrm._results.region import ConfidenceRegion, region_of
 from hdrm._utils.diagnostics import Diagnostic, HDRMWarning
+from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import SMALLEST_SHOWN, confidence
 from hdrm._utils.options import probability, significance_level
 
@@ -104,6 +106,22 @@ class HDRMResults:
         return self._findings.weights
 
     @property
+    def alternative(self) -> str:
+        """``"two-sided"``, ``"greater"``, ``"less"`` or ``"equivalent"``."""
+        margins = self._findings.margins
+        return margins.alternative.name if margins else "two-sided"
+
+    @property
+    def _two_sided(self) -> Findings:
+        """For what is on the scale of W, which has no sign."""
+        if self._findings.margins:
+            raise HDRMError(
+                f"With alternative={self.alternative!r} the test is a t test, and W has no "
+                "critical value. conf_int() gives the interval that agrees with it."
+            )
+        return self._findings
+
+    @property
     def standardize(self) -> tuple[str, ...]:
         """The factors that were standardized. With any, only `conf_int` is in the data's units."""
         return self._findings.hypothesis.standardize
@@ -149,6 +167,8 @@ class HDRMResults:
             how += ", precision weights"
         if self.standardize:
             how += ", standardized"
+        if self._findings.margins:
+            how += f", {self.alternative}"
         pvalue = f"<{SMALLEST_SHOWN}" if self.pvalue < SMALLEST_SHOWN else f"={self.pvalue:.4g}"
         return f"<HDRMResults {self.hypothesis!r}: {statistic}, pvalue{pvalue} ({how})>"
 
@@ -159,6 +179,8 @@ class HDRMResults:
         and each holds on its own. With clusters they are cluster-robust (CR2). `conf_region` has
         simultaneous ones. A factor with two levels gives the first minus the second, and a linear
         trend or a covariate its slope per unit.
+
+        A one-sided test has a one-sided interval, and one of equivalence the level 1 - 2 `alpha`.
 
         Parameters
         ----------
@@ -181,6 +203,10 @@ class HDRMResults:
         True
         """
         alpha = significance_level(alpha)
+        if margins := self._findings.margins:
+            table = pd.DataFrame(margins.columns(alpha), self._findings.estimates.labels())
+            notes = interval_notes(self._findings.layout)
+            return self._captioned(table, "estimates", notes, margins.alternative.confidence(alpha))
         table = self._findings.estimates.table(alpha)
         # With this known too, the result lets go of the data.
         self._findings.welch_pvalue()
@@ -237,7 +263,7 @@ class HDRMResults:
         float
             It follows `method`, and is infinite if the sign flips allow no p-value that small.
         """
-        return self._findings.outcome.reference.critical_value(probability("alpha", alpha))
+        return self._two_sided.outcome.reference.critical_value(probability("alpha", alpha))
 
     def conf_region(self, alpha: float = 0.05) -> ConfidenceRegion:
         """The confidence region for Tμ at level 1 - `alpha`.
@@ -254,7 +280,7 @@ class HDRMResults:
         -------
         ConfidenceRegion
         """
-        return region_of(self._findings, significance_level(alpha))
+        return region_of(self._two_sided, significance_level(alpha))
 
     def summary_frame(self) -> pd.DataFrame:
         """The main numbers as one row, indexed by the hypothesis.
@@ -276,7 +302,11 @@ class HDRMResults:
         note = method_note(
             findings.method, findings.layout, self.cov_equal, self.weights, self.standardize
         )
-        return self._captioned(table, "test", [note, *effect_notes(findings)])
+        notes = [note, *effect_notes(findings)]
+        if findings.margins:
+            table["alternative"] = self.alternative
+            notes.append(table_note(findings.margins.alternative))
+        return self._captioned(table, "test", notes)
 
     def summary(self) -> Summary:
         """A report with the design, the hypothesis in words, the result and how far to trust it.
@@ -305,7 +335,7 @@ class HDRMResults:
         """
         from hdrm._report.plots.distribution import plot_distribution
 
-        return plot_distribution(self._findings, significance_level(alpha), ax)
+        return plot_distribution(self._two_sided, significance_level(alpha), ax)
 
 
 class _OnFirstUse:

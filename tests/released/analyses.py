@@ -79,8 +79,6 @@ def some(*names):
 
 
 def of_table(table):
-    # This column came after the releases that are recorded.
-    table = table.drop(columns="cohens_d", errors="ignore")
     numbers = table.select_dtypes("number")
     return {str(name): numbers[name].to_numpy(float) for name in numbers}
 

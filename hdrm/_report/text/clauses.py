@@ -181,6 +181,11 @@ class Claim:
         """For a single contrast, the quantity that is higher or lower, or else the contrast."""
         return self._quantity(self.comparisons[: -1 if self.has_direction else None])
 
+    @property
+    def contrast(self) -> str:
+        """A single contrast with its sign, such as "the difference in y (a minus b)"."""
+        return self._quantity(self.comparisons)
+
     def stated(self, estimate: float, lower: float, upper: float) -> Stated:
         """An estimate and its interval, in the unit of `amount` and the direction of the words."""
         sign = -1.0 if self.has_direction and estimate < 0 else 1.0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -10,10 +11,12 @@ import numpy as np
 
 from hdrm._contrasts.contrast_set import LinearHypothesis
 from hdrm._contrasts.parts import Aspect, Kind
+from hdrm._inference.alternatives import Alternative, MarginTests
 from hdrm._inference.f_distribution import FCurve, f_tail
-from hdrm._io.labels.layout import Layout, stored_label
+from hdrm._io.labels.layout import Layout, response_unit, stored_label
 from hdrm._model.estimates import reported_parts
 from hdrm._report.findings import Findings
+from hdrm._report.text import of_margins
 from hdrm._report.text.clauses import (
     CLUSTER_ROBUST,
     Claim,
@@ -31,6 +34,31 @@ from hdrm._utils.options import Ints
 
 # Among more rows than this, an interval for the clearest would rest on the far tail of t.
 _MOST_ROWS_SEARCHED = 100
+
+
+def _contrast_words(findings: Findings) -> tuple[str, str, Callable[[str], str]]:
+    """For a single contrast: its setting, its name, and what gives a number its unit."""
+    layout, aspects = findings.layout, findings.hypothesis.aspects
+    if aspects is None:
+        return held_at(layout, None), f"the given contrast of {stored_label(layout)}", str
+    claim = Claim(aspects, layout)
+    return claim.setting, claim.contrast, claim.amount
+
+
+def _shown_factor(findings: Findings) -> float:
+    """What takes a single contrast to the unit of `_contrast_words`."""
+    return response_unit(findings.layout).factor if findings.hypothesis.aspects else 1.0
+
+
+def _region(findings: Findings, alternative: Alternative) -> str:
+    (*_, amount), factor = _contrast_words(findings), _shown_factor(findings)
+    return of_margins.region(alternative, lambda margin: amount(rounded(factor * margin, 6)))
+
+
+def null_of_margins(findings: Findings, alternative: Alternative) -> str:
+    """As `null_hypothesis`."""
+    setting, contrast, _ = _contrast_words(findings)
+    return ", ".join(filter(None, [f"{contrast} is not {_region(findings, alternative)}", setting]))
 
 
 def null_hypothesis(hypothesis: LinearHypothesis, layout: Layout) -> str:
@@ -136,6 +164,36 @@ def _of_one_contrast(findings: Findings, claim: Claim | None) -> str:
     return f"{opening} ({'; '.join(details)})"
 
 
+def _against_margins(findings: Findings, margins: MarginTests) -> str:
+    """The contrast keeps its sign, since the margins have one."""
+    alternative, columns = margins.alternative, margins.columns(CONVENTIONAL_LEVEL)
+    numbers = (
+        _shown_factor(findings) * columns[name][0] for name in ("estimate", "lower", "upper")
+    )
+    estimate, lower, upper = rounded_together(*numbers)
+    setting, contrast, amount = _contrast_words(findings)
+    aspects = findings.hypothesis.aspects
+    is_difference = aspects is not None and any(
+        aspect.kind is Kind.PAIR for aspect in aspects.between + aspects.within
+    )
+    is_found = findings.outcome.pvalue <= CONVENTIONAL_LEVEL
+    clause = of_margins.verdict(
+        alternative, is_found, _region(findings, alternative), is_difference
+    )
+    interval = {"greater": f"{lower} or more", "less": f"{upper} or less"}.get(
+        alternative.name, f"{lower} to {upper}"
+    )
+    how = "one-sided" if alternative.is_one_sided else "two one-sided tests,"
+    details = [
+        f"{alternative.confidence(CONVENTIONAL_LEVEL)} {interval}",
+        f"{how} {_test(findings, margins.tvalue[0])}",
+    ]
+    if not math.isnan(findings.cohens_d):
+        details.append(f"Cohen's d = {findings.cohens_d:.2f}")
+    opening = opened(setting, f"{contrast} was {amount(estimate)}")
+    return f"{opening}, {clause} ({'; '.join(details)})"
+
+
 def _at_row(hypothesis: LinearHypothesis, row: int) -> list[Aspect] | None:
     """The aspects of one row, if the rows are one contrast at each of some levels."""
     parts = reported_parts(hypothesis)
@@ -217,7 +275,9 @@ def describe_test(findings: Findings) -> str:
     """See `HDRMResults.sentence`."""
     aspects = findings.hypothesis.aspects
     claim = Claim(aspects, findings.layout) if aspects else None
-    if findings.estimates.n_rows == 1:
+    if findings.margins:
+        finding = _against_margins(findings, findings.margins)
+    elif findings.estimates.n_rows == 1:
         finding = _of_one_contrast(findings, claim)
     elif findings.tests_ranks_against_zero:
         return "There is no test against zero, since relative effects are never zero."

@@ -1,0 +1,156 @@
+"""One-sided tests, non-inferiority and equivalence, for single contrasts.
+
+Each is a t test of the estimate against the nearer of its margins.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from hdrm._contrasts.contrast_set import ContrastSet
+from hdrm._inference.base import SMALLEST_PVALUE
+from hdrm._inference.f_distribution import w_from_f
+from hdrm._inference.statistics import Options, RowStatistics
+from hdrm._inference.welch import WelchMethod
+from hdrm._model.estimates import interval_columns
+from hdrm._model.fitted import FittedModel
+from hdrm._model.ranks import RANKS_ARE_NOT_ZERO
+from hdrm._model.variance import Errors
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import confidence
+from hdrm._utils.options import Floats, one_of
+
+
+def _number(margin: Any) -> float:
+    if isinstance(margin, bool) or not isinstance(margin, Real) or not math.isfinite(margin):
+        raise HDRMError(
+            "margin must be a finite number, or for alternative='equivalent' also a pair "
+            f"(low, high); got {margin!r}."
+        )
+    return float(margin)
+
+
+def _margins_of_equivalence(margin: Any) -> tuple[float, float]:
+    if margin is None:
+        raise HDRMError(
+            "alternative='equivalent' needs a margin: the largest difference that does not matter, "
+            "or a pair (low, high)."
+        )
+    is_pair = pd.api.types.is_list_like(margin) and len(list(margin)) == 2
+    low, high = map(_number, margin) if is_pair else (-_number(margin), _number(margin))
+    if not low < high:
+        raise HDRMError(
+            "For equivalence, margin must be positive, or a pair (low, high) in that order; got "
+            f"{margin!r}."
+        )
+    return low, high
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """That a contrast lies between two margins. In a one-sided test, one of them is infinite."""
+
+    name: str
+    low: float
+    high: float
+
+    @classmethod
+    def read(cls, name: Any, margin: Any) -> Alternative:
+        """For any arguments but those of the two-sided test against zero."""
+        one_of("alternative", name, ("two-sided", "greater", "less", "equivalent"))
+        if name == "two-sided":
+            raise HDRMError(
+                "A margin needs alternative='greater' or 'less', which says on which side of it "
+                "the contrast should lie, or alternative='equivalent'."
+            )
+        if name == "equivalent":
+            return cls(name, *_margins_of_equivalence(margin))
+        bound = 0.0 if margin is None else _number(margin)
+        return cls(name, bound, math.inf) if name == "greater" else cls(name, -math.inf, bound)
+
+    @property
+    def is_one_sided(self) -> bool:
+        return self.name != "equivalent"
+
+    @property
+    def margins(self) -> list[float]:
+        """The finite ones."""
+        return [margin for margin in (self.low, self.high) if math.isfinite(margin)]
+
+    @property
+    def is_non_inferiority(self) -> bool:
+        """Whether a contrast of zero would count as being on the good side of its one margin."""
+        return self.is_one_sided and self.low < 0 < self.high
+
+    def require_possible(
+        self, model: FittedModel, contrasts: ContrastSet, options: Options, is_single: bool
+    ) -> None:
+        hypothesis = contrasts.hypothesis
+        if not is_single:
+            raise HDRMError(
+                f"alternative={self.name!r} needs a single contrast, and {hypothesis.name!r} has "
+                "several, which have no direction. Choose two levels with at=, or use pairwise "
+                "with compare='level'."
+            )
+        if not isinstance(options.method, WelchMethod):
+            raise HDRMError(
+                f"alternative={self.name!r} is a t test, which is method='welch'. Leave method= "
+                "and estimator= out."
+            )
+        if not model.keeps_units:
+            raise HDRMError("A margin is in the units of the data. Leave standardize= out.")
+        if hypothesis.offset is not None:
+            raise HDRMError(f"With alternative={self.name!r}, give the null value as margin=.")
+        if model.is_bounded and contrasts.tests_a_level:
+            raise HDRMError(f"{RANKS_ARE_NOT_ZERO} Compare groups or conditions instead.")
+
+    def confidence(self, alpha: float) -> str:
+        """The name of the interval that agrees with a test at the level `alpha`."""
+        return f"one-sided {confidence(alpha)}" if self.is_one_sided else confidence(2 * alpha)
+
+
+@dataclass(frozen=True, eq=False)
+class MarginTests:
+    """The tests of some estimates, which are (rows,) and in the units of the data."""
+
+    alternative: Alternative
+    estimate: Floats
+    errors: Errors
+
+    @property
+    def _distances(self) -> Floats:
+        """(2, rows): how far each estimate lies inside the low and the high margin, in SEs."""
+        inside = [self.estimate - self.alternative.low, self.alternative.high - self.estimate]
+        return np.array(inside) / np.where(self.errors.se > 0, self.errors.se, np.nan)
+
+    @property
+    def tvalue(self) -> Floats:
+        """The estimate less the nearer margin, over its standard error."""
+        above_low, below_high = self._distances
+        return np.where(above_low <= below_high, above_low, -below_high)
+
+    @property
+    def pvalue(self) -> Floats:
+        """For equivalence it is the larger of the two one-sided ones."""
+        tail = special.stdtr(self.errors.df, -self._distances.min(axis=0))
+        return np.asarray(np.maximum(tail, SMALLEST_PVALUE))
+
+    def replacing(self, two_sided: RowStatistics) -> RowStatistics:
+        """F is the square of t. The effect sizes are still measured from zero."""
+        fvalue = self.tvalue**2
+        return two_sided._replace(pvalue=self.pvalue, fvalue=fvalue, statistic=w_from_f(fvalue, 1))
+
+    def columns(self, alpha: float) -> dict[str, Floats]:
+        """With the intervals that lie inside the margins just where p is below `alpha`."""
+        columns = interval_columns(self.estimate, self.errors, 2 * alpha)
+        for end, margin in (("upper", self.alternative.high), ("lower", self.alternative.low)):
+            if math.isinf(margin):
+                columns[end] = np.where(np.isnan(columns[end]), np.nan, margin)
+        return columns

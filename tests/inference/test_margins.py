@@ -1,0 +1,170 @@
+"""One-sided tests, non-inferiority and equivalence."""
+
+import pickle
+import re
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from statsmodels.stats.weightstats import ttost_ind, ttost_paired
+
+from hdrm import HDRMError, Hypothesis, contrasts, summarize
+from hdrm import RepeatedMeasuresDesign as Design
+from tests.support import quiet, trial
+
+pytestmark = quiet
+
+DATA = trial()
+DESIGN = Design.from_formula("full ~ arm * week | id", DATA, name="score (points)")
+AT = {"week": 6, "arm": ["low", "placebo"]}
+LOW, PLACEBO = (DATA["full"][(DATA["week"] == 6) & (DATA["arm"] == arm)] for arm in AT["arm"])
+margins = st.floats(-12, 12)
+
+
+@pytest.mark.parametrize("cov_equal", [False, True])
+@pytest.mark.parametrize("alternative", ["greater", "less"])
+@given(margin=margins)
+def test_a_one_sided_test_is_scipys(alternative, cov_equal, margin):
+    design = Design.from_groups({"low": LOW.to_frame(), "placebo": PLACEBO.to_frame()})
+    result = design.test("group", cov_equal, alternative=alternative, margin=margin)
+    expected = stats.ttest_ind(LOW - margin, PLACEBO, equal_var=cov_equal, alternative=alternative)
+    assert result.pvalue == pytest.approx(expected.pvalue)
+    assert result.fvalue == pytest.approx(expected.statistic**2)
+    interval = result.conf_int(0.1)[["lower", "upper"]].to_numpy()[0]
+    assert interval - margin == pytest.approx(expected.confidence_interval(0.9))
+
+
+@given(low=margins, width=st.floats(0.1, 20))
+def test_equivalence_is_that_of_statsmodels(low, width):
+    options = {"alternative": "equivalent", "margin": (low, low + width)}
+    result = DESIGN.test("arm", at=AT, **options)
+    expected, *_ = ttost_ind(LOW, PLACEBO, low, low + width, usevar="unequal")
+    assert result.pvalue == pytest.approx(expected)
+    lower, upper = result.conf_int()[["lower", "upper"]].to_numpy()[0]
+    assert (low < lower and upper < low + width) == (result.pvalue < 0.05)
+
+
+def test_the_equivalence_of_two_visits_is_the_paired_test():
+    wide = DATA.query("arm == 'low'").pivot(index="id", columns="week", values="full")
+    at = {"arm": "low", "week": [12, 1]}
+    result = DESIGN.test("week", at=at, alternative="equivalent", margin=3)
+    assert result.pvalue == pytest.approx(ttost_paired(wide[12], wide[1], -3, 3)[0])
+
+
+def designs():
+    data = DATA.assign(site=DATA["id"] // 3)
+    sloped = Design.from_formula("full ~ arm * baseline * week | id", data)
+    return {
+        "plain": DESIGN,
+        "tiny units": Design.from_formula("I(full * 1e-200) ~ arm * week | id", data),
+        "slopes": sloped,
+        "ranks": DESIGN.ranked(),
+        "clusters": Design.from_formula("full ~ arm * week | site/id", data),
+        "drop-out": Design.from_formula(
+            "observed ~ arm * week | id", data, covariates="baseline", missing="mar"
+        ),
+    }
+
+
+@pytest.mark.parametrize("kind", ["plain", "tiny units", "slopes", "ranks", "clusters", "drop-out"])
+def test_a_table_and_a_test_agree_and_one_side_has_half_the_p_value(kind):
+    design = designs()[kind]
+    term = "arm:baseline" if kind == "slopes" else "arm"
+    two_sided = design.pairwise(term, at=AT).iloc[0]
+    direction = "greater" if two_sided["difference"] > 0 else "less"
+    half = design.test(term, at=AT, alternative=direction).pvalue
+    assert half == pytest.approx(two_sided["pvalue"] / 2)
+
+    options = {"alternative": "equivalent", "margin": 3 * two_sided["se"]}
+    row = design.pairwise(term, at={"week": 6}, reference="placebo", **options).loc["low"]
+    result = design.test(term, at=AT, **options)
+    assert row["pvalue"].item() == pytest.approx(result.pvalue)
+    columns = ["se", "df", "lower", "upper"]
+    np.testing.assert_allclose(row[columns], result.conf_int()[columns], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "hypothesis",
+    [
+        Hypothesis([0, -3, 3], contrasts.polynomial(1)),
+        Hypothesis([2, -1, -1], contrasts.window(3, 9, compare="level"), project=False),
+        Hypothesis.from_matrix(np.eye(1, 72, 3) * 5 - np.eye(1, 72, 30)),
+    ],
+)
+def test_a_margin_is_in_the_units_of_the_estimate(hypothesis):
+    row = DESIGN.test(hypothesis, method="welch").conf_int().iloc[0]
+    margin = row["estimate"] - 1.5 * row["se"]
+    result = DESIGN.test(hypothesis, alternative="greater", margin=margin)
+    assert result.pvalue == pytest.approx(stats.t.sf(1.5, row["df"]))
+
+
+def test_capped_degrees_of_freedom_keep_a_p_value_one_sided():
+    options = {"by": "week", "p_adjust": "bonferroni", "at": {"arm": ["high", "placebo"]}}
+    two_sided = DESIGN.pairwise("arm", **options)
+    one_sided = DESIGN.pairwise("arm", alternative="less", **options)
+    is_small = (two_sided["pvalue_adj"] < 1) & (two_sided["difference"] < 0)
+    assert is_small.any()
+    np.testing.assert_allclose(
+        one_sided.loc[is_small, "pvalue_adj"], two_sided.loc[is_small, "pvalue_adj"] / 2
+    )
+
+
+@pytest.mark.parametrize(
+    ("alternative", "margin", "words"),
+    [
+        (
+            "less",
+            None,
+            r"-2.51 points, which was not significantly below zero \(one-sided 95% CI 1",
+        ),
+        ("greater", -8, "above the margin of -8 points, so non-inferiority was shown"),
+        ("greater", -2, "so non-inferiority was not shown .*or more; one-sided .* = -0.24"),
+        ("equivalent", 8, r"-8 points and 8 points, so equivalence was shown \(90% CI -6.20 to 1"),
+    ],
+)
+def test_the_sentence_gives_the_signed_contrast_and_the_verdict(alternative, margin, words):
+    result = DESIGN.test("arm", at=AT, alternative=alternative, margin=margin)
+    sentence = pickle.loads(pickle.dumps(result)).sentence()
+    assert sentence.startswith("At week 6, the difference in score (arm low minus arm placebo) was")
+    assert re.search(words, sentence)
+
+
+def test_a_table_says_what_its_p_values_mean():
+    table = DESIGN.pairwise("arm", at={"week": 6}, alternative="equivalent", margin=8)
+    text = " ".join(summarize(table).as_text().split())
+    assert "90% CI" in text
+    assert "within the margins of -8 and 8" in text
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"alternative": "bigger"}, "alternative must be one of"),
+        ({"margin": 2}, "A margin needs alternative="),
+        ({"alternative": "equivalent"}, "needs a margin"),
+        ({"alternative": "equivalent", "margin": -2}, "must be positive"),
+        ({"alternative": "equivalent", "margin": (2, -2)}, "in that order"),
+        ({"alternative": "greater", "margin": (-2, 2)}, "finite number"),
+        ({"alternative": "greater", "margin": np.nan}, "finite number"),
+        ({"alternative": "greater", "method": "signflip"}, "method='welch'"),
+    ],
+)
+@pytest.mark.parametrize("entry", ["test", "pairwise"])
+def test_bad_input_names_its_cause(entry, options, message):
+    with pytest.raises(HDRMError, match=message):
+        getattr(DESIGN, entry)("arm", at=AT, **options)
+
+
+def test_several_contrasts_have_no_direction():
+    with pytest.raises(HDRMError, match="needs a single contrast"):
+        DESIGN.test("arm", alternative="less")
+    with pytest.raises(HDRMError, match="needs a single contrast"):
+        DESIGN.pairwise("arm", compare="shape", alternative="less")
+
+
+@pytest.mark.parametrize("method", ["critical_value", "conf_region", "plot_distribution"])
+def test_what_is_on_the_scale_of_w_is_refused(method):
+    with pytest.raises(HDRMError, match="conf_int"):
+        getattr(DESIGN.test("arm", at=AT, alternative="less"), method)()
