@@ -868,6 +868,7 @@ class RepeatedMeasuresDesign:
         max_points: int = 250,
         ax: Any = None,
         hue: Any = None,
+        at: Any = None,
     ) -> Figure:
         """Draw the means of `mean_table` as profiles with pointwise bands. Needs matplotlib.
 
@@ -901,6 +902,8 @@ class RepeatedMeasuresDesign:
             Factors whose levels are overlaid. So are all between factors outside `by`, unless
             `hue` names some: the others are then averaged, so that ``hue="treatment"`` shows the
             treatments averaged over sex.
+        at : dict, optional
+            As in `test`. For a predictor in `x`, `by` or `hue`, it gives the values to draw.
 
         Returns
         -------
@@ -919,7 +922,7 @@ class RepeatedMeasuresDesign:
 
         alpha = significance_level(alpha)
         max_points = whole_number("max_points", max_points, 2)
-        return plot_profiles(self._model, x, by, hue, alpha, max_points, ax)
+        return plot_profiles(self._at(at), x, by, hue, alpha, max_points, ax)
 
     def plot_gaps(self, x: str | None = None, *, ax: Any = None) -> Figure:
         """Draw which values are missing, for a design that keeps them. Needs matplotlib.

@@ -32,9 +32,10 @@ def test(
 ) -> HDRMResults:
     layout = model.layout
     with recording() as issued:
-        resolved = resolve_standardized(layout.asked, hypothesis, by, options.standardize)
-        contrasts = ContrastSet(layout.asked, resolved)
-        if contrasts.layout is not layout:
+        asked = layout.asked
+        resolved = resolve_standardized(asked, hypothesis, by, options.standardize)
+        contrasts = ContrastSet(asked, resolved)
+        if asked is not layout:
             contrasts = embedded(contrasts, layout)
         if alternative:
             is_single = reported_rows(contrasts.hypothesis).width == 1

@@ -15,11 +15,11 @@ import pandas as pd
 
 from hdrm._io.containers import is_mapping
 from hdrm._io.labels.factors import Factor, Ordering
-from hdrm._io.labels.layout import Layout, cell_labels
+from hdrm._io.labels.layout import Layout
 from hdrm._io.labels.windows import find_level, levels_between
 from hdrm._io.predictors import Predictors
 from hdrm._model.fitted import FittedModel
-from hdrm._model.reference_grid import rows_at
+from hdrm._model.reference_grid import reference_grid, variables_by_name
 from hdrm._utils.diagnostics import recording
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import listing, quote
@@ -77,13 +77,6 @@ def _some_values(predictors: Predictors, variable: Any, wanted: Any) -> Factor:
     return Factor(name, pd.Index(np.linspace(low, high, _POINTS_IN_RANGE)), Ordering.STATED)
 
 
-def variables_by_name(model: FittedModel) -> dict[str, Any]:
-    """Those of the covariates that are no factor of the design."""
-    predictors = model.origin.predictors
-    variables = [] if predictors is None else list(predictors.frame)
-    return {str(each): each for each in variables if str(each) not in model.layout.names}
-
-
 def _factor_named(layout: Layout, name: Any, variables: dict[str, Any]) -> Factor:
     try:
         return layout.factor(name)
@@ -106,13 +99,7 @@ def _read(model: FittedModel, at: Any) -> Layout:
     for factor in kept + stated:
         if not factor.levels.is_unique or names.count(factor.name) > 1:
             raise HDRMError(f"at= names a value of {factor.name!r} twice.")
-
-    grid = None
-    if stated:
-        cells = cell_labels(tuple(stated)).to_frame(index=False)
-        cells = cells.set_axis([variables[factor.name] for factor in stated], axis=1)
-        grid = rows_at(model, np.eye(layout.n_groups), cells)
-        grid = grid.reshape(-1, grid.shape[-1])
+    grid = reference_grid(model, tuple(stated)) if stated else None
     return replace(layout, kept=tuple(kept), stated=tuple(stated), grid=grid)
 
 

@@ -9,6 +9,8 @@ import pandas as pd
 
 from hdrm._io.containers import as_frame, is_mapping
 from hdrm._io.formula.scope import column, column_label
+from hdrm._io.labels.factors import Factor
+from hdrm._io.labels.layout import cell_labels
 from hdrm._io.predictors import Predictors, level_codes
 from hdrm._model.covariates import columns_in_groups
 from hdrm._model.fitted import FittedModel
@@ -95,20 +97,27 @@ def _averaged_columns(model: FittedModel, predictors: Predictors, at: pd.DataFra
     ]
 
 
-def rows_at(model: FittedModel, whole: Floats, at: pd.DataFrame) -> Floats:
-    """Rows over the groups' means, with some variables fixed at the values in each row of `at`.
+def variables_by_name(model: FittedModel) -> dict[str, Any]:
+    """Those of the covariates that are no factor of the design."""
+    predictors = model.origin.predictors
+    variables = [] if predictors is None else list(predictors.frame)
+    return {str(each): each for each in variables if str(each) not in model.layout.names}
 
-    The other variables stay averaged over the sample, as in the adjusted means. `whole` is
-    (contrasts, groups), and the result (contrasts, rows of `at`, coefficients).
+
+def reference_grid(model: FittedModel, stated: tuple[Factor, ...]) -> Floats:
+    """(groups × cells of `stated`, coefficients): the means at these values of some variables.
+
+    The other variables stay averaged over the sample, as in the adjusted means.
     """
     predictors, n_groups = model.origin.predictors, model.layout.n_groups
     assert predictors is not None
-    stated = pd.DataFrame({variable: predictors.read(variable, at[variable]) for variable in at})
-    if stated.isna().any(axis=None):
-        raise HDRMError(f"A value of {listing(at.columns)} is missing.")
-    blocks = [np.tile(each, (n_groups, 1)) for each in _averaged_columns(model, predictors, stated)]
-    by_group = _in_groups(model, np.arange(n_groups).repeat(len(at)), blocks)
-    return np.tensordot(whole, by_group.reshape(n_groups, len(at), -1), 1)
+    cells, variables = cell_labels(stated).to_frame(index=False), variables_by_name(model)
+    cells = cells.set_axis([variables[factor.name] for factor in stated], axis=1)
+    at = pd.DataFrame({variable: predictors.read(variable, cells[variable]) for variable in cells})
+    if at.isna().any(axis=None):
+        raise HDRMError(f"A value of {listing(cells.columns)} is missing.")
+    blocks = [np.tile(each, (n_groups, 1)) for each in _averaged_columns(model, predictors, at)]
+    return _in_groups(model, np.arange(n_groups).repeat(len(at)), blocks)
 
 
 def as_rows(new_data: Any) -> pd.DataFrame:

@@ -289,3 +289,25 @@ def test_tables_say_what_was_chosen():
     assert "at week 6, for arm low and high" in text
     assert "Based on 21 subjects" in text
     assert "Averaged" not in text
+
+
+def drawn(figure):
+    """Each panel's curves, as their vertical values."""
+    return [[line.get_ydata().tolist() for line in ax.get_lines()] for ax in figure.axes]
+
+
+def test_a_figure_is_that_of_the_subset():
+    pytest.importorskip("matplotlib")
+    at = {"arm": ["a", "c"], "sex": ["m"], "week": [1, 2, 8], "side": ["left", "top"]}
+    figure = DESIGN.plot_profiles("week", by=[], at=at)
+    np.testing.assert_allclose(drawn(figure), drawn(on_the_subset(at).plot_profiles("week", by=[])))
+    assert "for sex m, for left and top" in " ".join(figure._supxlabel.get_text().split())
+
+
+@pytest.mark.parametrize("hue", [None, "age"])
+def test_a_figure_has_the_means_at_stated_values(hue):
+    pytest.importorskip("matplotlib")
+    design, at = design_by_age(*by_age()), {"age": [30, 70], "site": "south"}
+    (curves,) = drawn(design.plot_profiles(hue=hue, at=at))
+    means = design.mean_table(["group", *([hue] if hue else []), "measurement"], at=at)
+    np.testing.assert_allclose(np.ravel(curves), means["estimate"])

@@ -326,18 +326,15 @@ class Layout:
         groups = np.arange(self.n_groups).reshape([len(factor) for factor in self.between])
         return groups[np.ix_(*(f.positions for f in self._as_kept(self.between)))].ravel()
 
-    @property
-    def asked(self) -> Layout:
-        """The design as a question sees it: with only what ``at=`` keeps, and with `varied`."""
-        return self._asked if self.kept or self.stated else self
-
-    @cached_property
-    def _asked(self) -> Layout:
-        names, n_values = [f.name for f in self.varied], math.prod(map(len, self.varied))
+    def _with_between(self, varied: tuple[Factor, ...]) -> Layout:
+        """With only the levels that are kept, and with some predictors as further factors."""
+        if not (self.kept or self.stated):
+            return self
+        names, n_values = [factor.name for factor in varied], math.prod(map(len, varied))
         covariates = (each for each in self.covariates if each.name not in names)
         return replace(
             self,
-            between=self._as_kept(self.between) + self.varied,
+            between=self._as_kept(self.between) + varied,
             within=self._as_kept(self.within),
             sizes=self.sizes[self.kept_groups].repeat(n_values),
             covariates=tuple(replace(each, by=self._as_kept(each.by)) for each in covariates),
@@ -345,6 +342,16 @@ class Layout:
             stated=(),
             grid=None,
         )
+
+    @property
+    def narrowed(self) -> Layout:
+        """The design with only the levels that ``at=`` keeps."""
+        return self._with_between(())
+
+    @property
+    def asked(self) -> Layout:
+        """The design as a question sees it: `narrowed`, and with `varied` as between factors."""
+        return self._with_between(self.varied)
 
     def without(self, names: Collection[str]) -> Layout:
         """With only the other factors, for a hypothesis that is repeated along these."""

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from hdrm._contrasts.contrast_set import Sub
-from hdrm._contrasts.operators import Matrix, kron
+from hdrm._contrasts.operators import Matrix, after, kron
+from hdrm._contrasts.parts import kept_levels
 from hdrm._io.labels.layout import Layout, unit_of
 from hdrm._model.estimates import half_widths
 from hdrm._model.fitted import FittedModel
@@ -81,7 +82,9 @@ def _to_points(layout: Layout, roles: Roles, scale: Scale, bin_size: int) -> Sub
         return tuple(_binning(scale, n_levels, bin_size) for n_levels in layout.dimensions)
     binning = _binning(scale, len(scale), bin_size)
     return kron(
-        binning if factor is roles.axis else rows_along(factor, roles.shown)
+        after(binning, kept_levels(factor))
+        if factor is roles.axis
+        else rows_along(factor, roles.shown)
         for factor in layout.within
     )
 
@@ -122,7 +125,7 @@ def estimate_profiles(
 
     `whole` has a row for each cell of the between factors that are shown and of the stated ones.
     """
-    layout = model.layout
+    layout = model.layout.narrowed
     scale = Scale(
         roles.axis, unit=unit_of(layout, roles.axis), are_groups=roles.axis in layout.between
     )

@@ -14,7 +14,8 @@ from hdrm._io.labels.factors import Factor, Ordering
 from hdrm._io.labels.layout import cell_labels
 from hdrm._io.predictors import Predictors
 from hdrm._model.fitted import FittedModel
-from hdrm._model.means import between_weights
+from hdrm._model.means import between_weights, n_cells
+from hdrm._model.reference_grid import reference_grid
 from hdrm._report.plots.profile_curves import Profiles, by_panel
 from hdrm._report.plots.profile_roles import Roles
 from hdrm._utils.formatting import in_words
@@ -72,7 +73,7 @@ def default_axis(model: FittedModel, by: Any, hue: Any) -> str | None:
 
 def stated_predictors(model: FittedModel, x: Any, by: Any, hue: Any) -> list[Stated]:
     """The variables that the arguments name, by themselves or by a term such as ``bs(age, 4)``."""
-    layout, predictors = model.layout, model.origin.predictors
+    layout, predictors = model.layout.narrowed, model.origin.predictors
     if predictors is None:
         return []
     aliases = {}
@@ -84,23 +85,26 @@ def stated_predictors(model: FittedModel, x: Any, by: Any, hue: Any) -> list[Sta
     with_all = replace(layout, within=(*by_name, *layout.within))
     on_axis = factor_names(with_all, x)
     named = {*on_axis, *factor_names(with_all, by), *factor_names(with_all, hue)}
+    given = {factor.name: factor for factor in model.layout.stated}
     return [
-        _stated(predictors, variable, aliases.get(variable), str(variable) in on_axis)
+        Stated(variable, replace(given[str(variable)], alias=aliases.get(variable)))
+        if str(variable) in given
+        else _stated(predictors, variable, aliases.get(variable), str(variable) in on_axis)
         for variable in free
         if str(variable) in named
     ]
 
 
-def rows_of_curves(model: FittedModel, roles: Roles, stated: list[Stated]) -> Floats:
-    """A row for each cell of the groups that are shown and then of the `stated` values."""
-    whole = between_weights(model.layout, roles.shown)
-    if not stated:
+def rows_of_curves(model: FittedModel, roles: Roles) -> Floats:
+    """A row for each cell of the groups that are shown and then of the stated values."""
+    whole = between_weights(model.layout.narrowed, roles.shown)
+    names = [factor.name for factor in roles.stated]
+    averaged = tuple(factor for factor in model.layout.stated if factor.name not in names)
+    if not (roles.stated or averaged):
         return whole
-    from hdrm._model.reference_grid import rows_at
-
-    at = cell_labels(roles.stated).to_frame(index=False)
-    rows = rows_at(model, whole, at.set_axis([each.variable for each in stated], axis=1))
-    return rows.reshape(-1, rows.shape[-1])
+    grid = reference_grid(model, roles.stated + averaged)
+    by_cell = grid.reshape(model.layout.n_groups, n_cells(roles.stated), n_cells(averaged), -1)
+    return np.tensordot(whole, by_cell.mean(axis=2), 1).reshape(-1, grid.shape[1])
 
 
 def _is_beyond_data(model: FittedModel, roles: Roles, stated: Stated, slack: float = 0) -> Mask:
@@ -109,7 +113,7 @@ def _is_beyond_data(model: FittedModel, roles: Roles, stated: Stated, slack: flo
     if predictors is None or predictors.factor(stated.variable) is not None:
         return np.zeros((1, 1), bool)
     by_group = predictors.frame[stated.variable].groupby(model.design.curves.groups)
-    in_row = between_weights(model.layout, roles.shown) > 0
+    in_row = between_weights(model.layout.narrowed, roles.shown) > 0
     lowest = np.where(in_row, by_group.min(), np.inf).min(axis=1, keepdims=True)
     highest = np.where(in_row, by_group.max(), -np.inf).max(axis=1, keepdims=True)
     values = cell_labels(roles.stated).get_level_values(stated.factor.name).to_numpy()
@@ -128,7 +132,7 @@ def within_the_data(model: FittedModel, profiles: Profiles, stated: list[Stated]
     if not is_beyond.any():
         return profiles
     is_hidden = by_panel(
-        is_beyond.repeat(profiles.means.size // is_beyond.size), model.layout, roles
+        is_beyond.repeat(profiles.means.size // is_beyond.size), model.layout.narrowed, roles
     )
     return replace(profiles, means=np.where(is_hidden, np.nan, profiles.means))
 

@@ -15,6 +15,7 @@ from hdrm._report.plots.canvas import plain_text
 from hdrm._report.plots.profile_curves import Profiles
 from hdrm._report.plots.profile_roles import COEFFICIENTS, Roles, names_components
 from hdrm._report.plots.scales import Scale
+from hdrm._report.text.phrases import limits
 from hdrm._utils.formatting import LevelWriter, confidence, count, in_words, number_range
 from hdrm._utils.options import Floats, Ints
 
@@ -93,8 +94,8 @@ def _adjustments(model: FittedModel, roles: Roles) -> str:
     layout = model.layout
     causes = []
     names = [covariate.name for covariate in layout.covariates]
-    if roles.stated and (predictors := model.origin.predictors):
-        drawn = [factor.name for factor in roles.stated]
+    if (stated := roles.stated + layout.stated) and (predictors := model.origin.predictors):
+        drawn = [factor.name for factor in stated]
         names = [str(variable) for variable in predictors.frame if str(variable) not in drawn]
     if names:
         causes.append(in_words(names))
@@ -108,7 +109,8 @@ def _adjustments(model: FittedModel, roles: Roles) -> str:
 def averaging(layout: Layout, roles: Roles) -> str:
     """Such as "averaged over sex with equal weights"; else empty."""
     factors = layout.between + layout.within
-    left_out = [factor for factor in factors if factor not in roles.shown and len(factor) > 1]
+    shown = [factor.name for factor in roles.shown]
+    left_out = [factor for factor in factors if factor.name not in shown and len(factor) > 1]
     if not left_out:
         return ""
     return f"averaged over {in_words([factor.name for factor in left_out])} with equal weights"
@@ -122,14 +124,18 @@ def with_level(quantity: str, half_widths: Floats, alpha: float) -> str:
 def of_means(model: FittedModel, profiles: Profiles, alpha: float, remarks: list[str]) -> Wording:
     """For `plot_profiles`. The `remarks` follow those on how the means were made."""
     layout, roles = model.layout, profiles.roles
-    if steps := list(filter(None, [_adjustments(model, roles), averaging(layout, roles)])):
+    # The axes, the legend and the titles name the levels of the others, unless there is just one.
+    shown = [factor.name for factor in roles.shown if len(factor) > 1]
+    unsaid = [factor for factor in layout.kept + layout.stated if factor.name in shown]
+    steps = [limits(layout, unsaid), _adjustments(model, roles), averaging(layout.asked, roles)]
+    if steps := list(filter(None, steps)):
         estimates = "Means" if model.ranks is None else "Relative effects"
         remarks = [f"{estimates} are {', and '.join(steps)}.", *remarks]
     is_adjusted = model.missing is not None or bool(layout.covariates)
     kind = "fitted " if roles.stated else "adjusted " if is_adjusted else ""
     estimate = "mean" if model.ranks is None else "estimate"
     # Under a predictor's values, counts would be read as the subjects who have those values.
-    has_count_rows = is_adjusted and not roles.stated
+    has_count_rows = is_adjusted and not (roles.stated or layout.stated)
     quantity = with_level(kind + estimate, profiles.half_widths, alpha)
     return Wording(quantity, remarks, True, has_count_rows)
 

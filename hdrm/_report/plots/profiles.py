@@ -269,11 +269,12 @@ def plot_profiles(
     x = default_axis(model, by, hue) if x is None else x
     stated = stated_predictors(model, x, by, hue)
     factors = tuple(each.factor for each in stated)
-    roles = assign_roles(model.layout, x, by, hue, len(given_axes(ax)), factors)
-    whole = rows_of_curves(model, roles, stated)
+    layout = model.layout.narrowed
+    roles = assign_roles(layout, x, by, hue, len(given_axes(ax)), factors)
+    whole = rows_of_curves(model, roles)
     profiles = estimate_profiles(model, whole, roles, alpha, max_points)
     if model.layout.clustering and np.isnan(profiles.half_widths).any():
         warn(without_interval("means"))
     wording = words.of_means(model, profiles, alpha, remarks_on_values(model, roles, stated))
-    figure, _ = draw_profiles(model.layout, within_the_data(model, profiles, stated), wording, ax)
+    figure, _ = draw_profiles(layout, within_the_data(model, profiles, stated), wording, ax)
     return figure
