@@ -18,9 +18,9 @@ from hdrm._contrasts import recipes
 from hdrm._contrasts.recipes import Contrast
 from hdrm._io.containers import as_column
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.options import one_of, whole_number
+from hdrm._utils.options import flag, one_of, whole_number
 
-__all__ = ["average", "baseline", "polynomial", "successive", "window"]
+__all__ = ["area", "average", "baseline", "polynomial", "successive", "window"]
 
 
 def polynomial(degree: Any = 1, *, spacing: Any = None, factor: str | None = None) -> Contrast:
@@ -54,14 +54,17 @@ def polynomial(degree: Any = 1, *, spacing: Any = None, factor: str | None = Non
     >>> res.pvalue < 0.01
     True
     """
-    degrees = _read_degrees(degree)
+    return recipes.Polynomial(factor, _read_degrees(degree), _read_spacing(spacing))
+
+
+def _read_spacing(spacing: Any) -> recipes.Spacing:
     if spacing is None:
-        return recipes.Polynomial(factor, degrees, None)
+        return recipes.Spacing()
     if isinstance(spacing, str):
-        return recipes.Polynomial(factor, degrees, one_of("spacing", spacing, ["equal"]))
+        return recipes.Spacing(one_of("spacing", spacing, ["equal"]))
     spacing = as_column(spacing)
     labels = spacing.index if isinstance(spacing, pd.Series) else None
-    return recipes.Polynomial(factor, degrees, recipes.read_spacing(spacing), labels)
+    return recipes.Spacing(recipes.read_spacing(spacing), labels)
 
 
 def _read_degrees(degree: Any) -> tuple[int, ...]:
@@ -72,6 +75,32 @@ def _read_degrees(degree: Any) -> tuple[int, ...]:
     if not degrees:
         raise HDRMError("degree is empty; name at least one trend.")
     return tuple(sorted(degrees))
+
+
+def area(*, spacing: Any = None, factor: str | None = None) -> Contrast:
+    """The area under the curve, by the trapezoid rule.
+
+    Parameters
+    ----------
+    spacing, factor : optional
+        As in `polynomial`.
+
+    Returns
+    -------
+    contrast
+        One row.
+
+    Examples
+    --------
+    >>> from hdrm import Hypothesis, RepeatedMeasuresDesign, contrasts, datasets
+    >>> design = RepeatedMeasuresDesign.from_formula(
+    ...     "fertility ~ continent * year | country", datasets.load_fertility()
+    ... )
+    >>> res = design.test(Hypothesis("continent", contrasts.area()), method="welch")
+    >>> res.pvalue < 0.001
+    True
+    """
+    return recipes.Area(factor, _read_spacing(spacing))
 
 
 def baseline(level: Any = None, *, factor: str | None = None) -> Contrast:
@@ -102,13 +131,17 @@ def baseline(level: Any = None, *, factor: str | None = None) -> Contrast:
     return recipes.Baseline(factor, level)
 
 
-def successive(*, factor: str | None = None) -> Contrast:
+def successive(*, factor: str | None = None, rate: bool = False, spacing: Any = None) -> Contrast:
     """Successive differences: each level minus the one before it.
 
     Parameters
     ----------
     factor : str, optional
         The factor, where there are several.
+    rate : bool, default False
+        Divide each difference by the distance between its levels.
+    spacing : optional
+        For a rate, as in `polynomial`.
 
     Returns
     -------
@@ -125,6 +158,10 @@ def successive(*, factor: str | None = None) -> Contrast:
     >>> res.conf_region().intervals().index[-1]
     '2011 - 2010'
     """
+    if flag("rate", rate):
+        return recipes.Successive(factor, _read_spacing(spacing))
+    if spacing is not None:
+        raise HDRMError("spacing= belongs to rate=True; plain differences do not depend on it.")
     return recipes.Successive(factor)
 
 
@@ -141,7 +178,8 @@ def window(
     ----------
     start, stop : label, optional
         The ends of the window; by default the first and the last level. Where the levels
-        are numbers, times or dates, the ends may fall between them.
+        are numbers, times or dates, the ends may fall between them. Over hours of the day, months
+        or weekdays a window may wrap, as from 22 to 5.
     compare : {"profile", "level", "shape"}
         Take each measurement in the window, their mean, or their deviations from that mean.
     factor : str, optional

@@ -11,24 +11,12 @@ from dataclasses import replace
 from hdrm._contrasts import named
 from hdrm._contrasts.axes import Axis, Side
 from hdrm._contrasts.contrast_set import ContrastSet
-from hdrm._contrasts.operators import Identity, Matrix, Operator, after, kron, per_factor
-from hdrm._contrasts.parts import Part, kept_levels, reported
+from hdrm._contrasts.operators import Matrix, Operator, after, kron, per_factor
+from hdrm._contrasts.parts import Part, after_selection, kept_levels
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Covariate, Layout
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import listing
-
-
-def _part(part: Part, select: Operator) -> Part:
-    if isinstance(select, Identity):
-        return part
-    estimates = reported(part)
-    return replace(
-        part,
-        operator=after(part.operator, select),
-        rows=after(part.rows, select),
-        estimates=replace(estimates, rows=after(estimates.rows, select)),
-    )
 
 
 def _side(parts: tuple[Part, ...], factors: tuple[Factor, ...]) -> list[Part]:
@@ -36,7 +24,7 @@ def _side(parts: tuple[Part, ...], factors: tuple[Factor, ...]) -> list[Part]:
     selections = [kept_levels(factor) for factor in factors]
     if len(parts) != len(factors):
         selections = [kron(selections)]
-    return [_part(part, select) for part, select in zip(parts, selections, strict=True)]
+    return [after_selection(part, select) for part, select in zip(parts, selections, strict=True)]
 
 
 def _joint(side: Side) -> Operator:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from hdrm._contrasts.matrices import ContrastMatrix
-from hdrm._contrasts.recipes import Contrast
+from hdrm._contrasts.recipes import AnyEffect, Contrast
 from hdrm._io.numbers import vector_for
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import count
@@ -36,12 +36,9 @@ def _read_side(name: str, side: Any, project: bool) -> SideSpec:
     if isinstance(side, Contrast):
         return (side,)
     if isinstance(side, (list, tuple)) and any(isinstance(item, Contrast) for item in side):
-        if not all(isinstance(item, Contrast) for item in side):
-            raise HDRMError(
-                f"A list in {name}= takes contrasts only. For a factor's effect beside them, list "
-                "contrasts.baseline(factor=...)."
-            )
-        return tuple(side)
+        if not all(isinstance(item, (Contrast, str)) for item in side):
+            raise HDRMError(f"A list in {name}= takes only contrasts and the names of factors.")
+        return tuple(AnyEffect(item) if isinstance(item, str) else item for item in side)
     return _read_matrix(name, side, project)
 
 
@@ -98,7 +95,8 @@ class Hypothesis:
           the order of the rows or columns of `design.means`. A DataFrame's columns are
           matched by label, and its index names the contrasts;
         - a term over that side's factors, such as ``"group"`` or ``"group:sex"``;
-        - a contrast from `hdrm.contrasts`, or a list of them, one per factor.
+        - a contrast from `hdrm.contrasts`, or a list of them, one per factor. The list may also
+          name factors, for their effect, and a window may confine an effect, a trend or an area.
 
         Omitted, it is the identity: the hypothesis holds in each group, or at each measurement.
     project : bool, default True

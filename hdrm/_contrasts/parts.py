@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._contrasts.operators import Average, Centre, Identity, Matrix, Operator, row_of
+from hdrm._contrasts.operators import Average, Centre, Identity, Matrix, Operator, after, row_of
 from hdrm._io.labels.amounts import seconds_in
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Covariate
@@ -22,10 +22,11 @@ _MOST_DENSE_ENTRIES = 256
 
 
 class Kind(Enum):
-    """What a hypothesis does along a factor. All kinds but the first two compare its levels."""
+    """What a hypothesis does along a factor. All kinds but the first three compare levels."""
 
     EACH = auto()
     MEAN = auto()
+    AREA = auto()
     # Any difference among the levels.
     EFFECT = auto()
     # The first of two levels minus the second.
@@ -44,6 +45,7 @@ class Aspect:
 
     `positions` has the levels concerned, in their order, or is None for all of them. A trend has
     the names of its `degrees`, and in `step` the unit of its slope if that is not the factor's own.
+    So has an area, whose `span` is the length that it covers, and a change that `is_rate`.
     """
 
     kind: Kind
@@ -51,10 +53,16 @@ class Aspect:
     positions: Ints | None = None
     degrees: tuple[str, ...] = ()
     step: str = ""
+    span: float = 0.0
+    is_rate: bool = False
+
+    @property
+    def is_per_step(self) -> bool:
+        return self.kind is Kind.TREND or self.is_rate
 
     @property
     def compares(self) -> bool:
-        return self.kind not in (Kind.EACH, Kind.MEAN)
+        return self.kind not in (Kind.EACH, Kind.MEAN, Kind.AREA)
 
     @property
     def n_levels(self) -> int:
@@ -206,6 +214,19 @@ def reported(part: Part) -> Part:
     if isinstance(part.rows, Centre) and part.rows.size == 2:
         return difference(Factor(part.name, pd.Index(part.levels, tupleize_cols=False)), 0, 1)
     return part.estimates or part
+
+
+def after_selection(part: Part, select: Operator) -> Part:
+    """A part over some levels as one over all, of which `select` picks those."""
+    if isinstance(select, Identity):
+        return part
+    estimates = reported(part)
+    return replace(
+        part,
+        operator=after(part.operator, select),
+        rows=after(part.rows, select),
+        estimates=replace(estimates, rows=after(estimates.rows, select)),
+    )
 
 
 def row_labels(parts: Sequence[Part]) -> pd.Index:

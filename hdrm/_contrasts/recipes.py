@@ -15,9 +15,12 @@ from hdrm._contrasts.parts import (
     Aspect,
     Kind,
     Part,
+    after_selection,
     averaged,
     banded,
+    centred,
     combination,
+    kept_levels,
     pair,
     previous_level,
     selection,
@@ -64,8 +67,8 @@ def read_spacing(spacing: Any) -> Reading:
 
 def _no_spacing(what: str, labels: Any) -> HDRMError:
     return HDRMError(
-        f"{what} ({listing(labels, 3)}) are not distinct numbers or dates, so a trend is "
-        "undefined. Pass spacing={...} with a position for each level, or spacing='equal'."
+        f"{what} ({listing(labels, 3)}) are not distinct numbers or dates, so they have no "
+        "distances. Pass spacing={...} with a position for each level, or spacing='equal'."
     )
 
 
@@ -73,6 +76,14 @@ def _with_warning(part: Part, warning: Diagnostic | None) -> Part:
     if warning:
         warn(warning)
     return part
+
+
+@dataclass(frozen=True, eq=False)
+class AnyEffect(Contrast):
+    """Any difference among the levels, for a factor's name in a list of contrasts."""
+
+    def part(self, factor: Factor) -> Part:
+        return centred(factor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,21 +145,18 @@ def _spacing_order_warning(factor: Factor, order: Order, points: Floats) -> Diag
 
 
 @dataclass(frozen=True, eq=False)
-class Polynomial(Contrast):
-    """Orthogonal trends.
+class Spacing:
+    """How far apart the levels are.
 
     Attributes
     ----------
-    degrees
-        Distinct, and in rising order.
-    spacing
+    given
         The positions that the user gave, "equal", or None for what the levels' labels say.
     labels
         The index that the positions came with, if any.
     """
 
-    degrees: tuple[int, ...]
-    spacing: Reading | str | None
+    given: Reading | str | None = None
     labels: pd.Index | None = None
 
     @property
@@ -171,29 +179,37 @@ class Polynomial(Contrast):
             )
         return points
 
-    def _positions(self, factor: Factor) -> tuple[Reading, Diagnostic | None]:
+    def positions(self, factor: Factor) -> tuple[Reading, Diagnostic | None]:
         """The position of each level, and any warning about it."""
         order = order_of(factor)
-        if self.spacing is None:
+        if self.given is None:
             if order.reading is None or order.points is None:
                 raise _no_spacing(f"The levels of {factor.name!r}", factor.levels)
             return order.reading, order.warning or order.spacing_warning
-        if isinstance(self.spacing, str):
+        if isinstance(self.given, str):
             return Reading(order.ranks.astype(np.float64)), order.warning
-        points = self._in_order_of_levels(self.spacing.points, factor)
+        points = self._in_order_of_levels(self.given.points, factor)
         warning = None if self._is_labelled else _spacing_order_warning(factor, order, points)
-        return replace(self.spacing, points=points), warning
+        return replace(self.given, points=points), warning
 
-    def _step(self, reading: Reading) -> str:
+    def step(self, reading: Reading) -> str:
         """What a step of 1 is, such as the "week" of "Week 4"; empty for a factor's own numbers."""
-        if isinstance(self.spacing, str):
+        if isinstance(self.given, str):
             return "level"
         words = [word for word in (reading.prefix, reading.suffix) if word]
         if reading.unit or len(words) == 1:
             return reading.unit or words[0]
-        if self.spacing is not None:
+        if self.given is not None:
             return "unit of the given spacing"
         return "unit in the labels" if words else ""
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial(Contrast):
+    """Orthogonal trends. The `degrees` are distinct, and in rising order."""
+
+    degrees: tuple[int, ...]
+    spacing: Spacing
 
     def part(self, factor: Factor) -> Part:
         """Rows of unit length to test, and the polynomial's coefficients to report."""
@@ -206,14 +222,32 @@ class Polynomial(Contrast):
         # The basis, the rows taken from it, and the coefficients' rows before and after stacking.
         n_floats = 4 * (highest + 1) * len(factor)
         require_memory(n_floats, f"A trend of degree {highest:,}", "Lower the degree.")
-        reading, warning = self._positions(factor)
+        reading, warning = self.spacing.positions(factor)
         rows, coefficients = map(Matrix, _trend_rows(reading.points, self.degrees))
         names = [_TRENDS.get(degree, f"degree {degree}") for degree in self.degrees]
         template = f"{{}} (per {reading.unit})" if reading.unit else ""
         estimates = Part(factor.name, coefficients, coefficients, names, template)
-        aspect = Aspect(Kind.TREND, factor, degrees=tuple(names), step=self._step(reading))
+        aspect = Aspect(Kind.TREND, factor, degrees=tuple(names), step=self.spacing.step(reading))
         part = Part(factor.name, rows, rows, names, estimates=estimates, aspect=aspect)
         return _with_warning(part, warning)
+
+
+@dataclass(frozen=True, eq=False)
+class Area(Contrast):
+    """The area under the curve, by the trapezoid rule."""
+
+    spacing: Spacing
+
+    def part(self, factor: Factor) -> Part:
+        if len(factor) < 2:
+            raise HDRMError(f"An area needs two levels, but {factor.name!r} has one.")
+        reading, warning = self.spacing.positions(factor)
+        rising = np.argsort(reading.points)
+        halves = np.diff(reading.points[rising]) / 2
+        weights = np.append(halves, 0) + np.append(0, halves)
+        part = combination(factor, dict(zip(rising.tolist(), weights, strict=True)), "area")
+        aspect = Aspect(Kind.AREA, factor, step=self.spacing.step(reading), span=weights.sum())
+        return _with_warning(replace(part, aspect=aspect), warning)
 
 
 @dataclass(frozen=True, eq=False)
@@ -270,13 +304,28 @@ class Baseline(Change):
 
 @dataclass(frozen=True, eq=False)
 class Successive(Change):
-    """Each level minus the one before it."""
+    """Each level minus the one before it. With a `spacing`, that is divided by their distance."""
+
+    spacing: Spacing | None = None
+
+    def _as_rates(self, changes: Part, factor: Factor, spacing: Spacing) -> Part:
+        reading, warning = spacing.positions(factor)
+        steps = changes.rows.apply(reading.points)
+        if not (steps > 0).all():
+            raise HDRMError(f"For a rate, the positions must rise in the order of {factor.name!r}.")
+        assert isinstance(changes.rows, Matrix)
+        rows = Matrix(changes.rows.entries * (1 / steps[:, None]))
+        labels = [f"({each}) / {step:g}" for each, step in zip(changes.levels, steps, strict=True)]
+        aspect = Aspect(Kind.SUCCESSIVE, factor, step=spacing.step(reading), is_rate=True)
+        return _with_warning(replace(changes, rows=rows, levels=labels, aspect=aspect), warning)
 
     def part(self, factor: Factor) -> Part:
         order = order_of(factor)
         sequence = order.sequence
         labels = [f"{later} - {earlier}" for earlier, later in pairwise(factor.levels[sequence])]
         part = _change_part(Aspect(Kind.SUCCESSIVE, factor), sequence[1:], sequence[:-1], labels)
+        if self.spacing is not None:
+            return self._as_rates(part, factor, self.spacing)
         return _with_warning(part, order.warning)
 
     def origin(self, factor: Factor) -> str:
@@ -309,3 +358,25 @@ class Window(Contrast):
             # Of two levels it reports half the difference, twice.
             kind = Kind.EFFECT if len(inside) > 2 else Kind.GIVEN
         return _with_warning(replace(part, aspect=Aspect(kind, factor, inside)), window.warning)
+
+
+def part_of_all(factor: Factor, contrasts: list[Contrast], argument: str) -> Part:
+    """That of one contrast, which a window may confine. `argument` is that of `Hypothesis`."""
+    if len(contrasts) == 1:
+        return contrasts[0].part(factor)
+    windows = [each for each in contrasts if isinstance(each, Window) and each.compare == "profile"]
+    others = [each for each in contrasts if isinstance(each, (AnyEffect, Polynomial, Area))]
+    if not len(windows) == len(others) == len(contrasts) - 1 == 1:
+        raise HDRMError(
+            f"{argument}= holds two contrasts for {factor.name!r}. Give one, or a window beside "
+            "the factor's name, a polynomial or an area."
+        )
+    inside = levels_between(factor, windows[0].start, windows[0].stop).announced()
+    wraps = (np.diff(order_of(factor).ranks[inside]) < 0).any()
+    if wraps and not isinstance(others[0], AnyEffect):
+        raise HDRMError(
+            "A trend or an area cannot run over the end of a cycle. Renumber the levels of "
+            f"{factor.name!r}, so that they rise through the window."
+        )
+    subset = factor.subset(inside)
+    return after_selection(others[0].part(subset), kept_levels(subset))

@@ -11,7 +11,7 @@ from hdrm._contrasts.hypothesis import Hypothesis, OneMatrix, SideSpec, Statemen
 from hdrm._contrasts.matrices import ContrastMatrix
 from hdrm._contrasts.operators import Matrix
 from hdrm._contrasts.parts import Part, centred, each, of_rows
-from hdrm._contrasts.recipes import Contrast, Mean
+from hdrm._contrasts.recipes import Contrast, Mean, part_of_all
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout, as_one
 from hdrm._utils.errors import HDRMError
@@ -96,13 +96,8 @@ def _resolve_side(side: DesignSide, spec: SideSpec, by: list[str], project: bool
         names = named.factor_names(side.layout, spec)
         chosen = {name: centred(side.factor(name)) for name in names}
     else:
-        chosen = {}
-        for factor, (contrast, *others) in side.by_factor(spec).items():
-            if others:
-                raise HDRMError(
-                    f"{side.argument}= holds two contrasts for {factor.name!r}; give one."
-                )
-            chosen[factor.name] = contrast.part(factor)
+        by_factor = side.by_factor(spec).items()
+        chosen = {f.name: part_of_all(f, contrasts, side.argument) for f, contrasts in by_factor}
     named.refuse_overlap(chosen, by)
     return named.side_parts(side.factors, chosen, by)
 

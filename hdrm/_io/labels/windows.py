@@ -6,6 +6,7 @@ the labels put the day first.
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -25,6 +26,8 @@ from hdrm._utils.formatting import listing, quote
 from hdrm._utils.options import Floats, Ints
 
 Side: TypeAlias = Literal["left", "right"]
+
+_HOUR = re.compile(r"(?<![a-z])(?:hour|hr)(?![a-z])", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +159,10 @@ class _Ruler:
         first, last = self._level(start), self._level(stop)
         return first is not None and last is not None and first < last
 
+    def is_reversed(self, start: Any, stop: Any) -> bool:
+        """Whether `start` comes after `stop`, with some level from the one to the other."""
+        return start is not None and stop is not None and bool(len(self.between(stop, start)))
+
     def between(self, start: Any, stop: Any) -> Ints:
         """The positions of the levels from `start` to `stop`, in their order."""
         try:
@@ -173,11 +180,22 @@ class _Ruler:
         return self._order.sequence[low:high]
 
 
+def _is_cyclic(factor: Factor) -> bool:
+    """Whether its labels are times of day, weekdays or months, or it counts the hours of a day."""
+    reading = order_of(factor).reading
+    if reading is None or reading.cycle:
+        return reading is not None
+    is_one_day = reading.points.min() >= 0 and reading.points.max() <= 24
+    return is_one_day and bool(_HOUR.search(factor.name))
+
+
 def levels_between(factor: Factor, start: Any, stop: Any) -> ChosenLevels:
     """The levels from `start` to `stop`, both included. None leaves an end open."""
     order = order_of(factor)
     ruler = _Ruler(factor, [start, stop])
     positions = ruler.between(start, stop)
+    if not len(positions) and _is_cyclic(factor) and ruler.is_reversed(start, stop):
+        positions = np.append(ruler.between(start, None), ruler.between(None, stop))
     if not len(positions):
         first, last = factor.levels[order.sequence[[0, -1]]]
         raise HDRMError(

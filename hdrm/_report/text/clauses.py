@@ -80,6 +80,10 @@ class Claim:
         return [part for part in self._parts if part.aspect.compares]
 
     @property
+    def areas(self) -> list[AspectWords]:
+        return [part for part in self._parts if part.aspect.kind is Kind.AREA]
+
+    @property
     def _joint(self) -> list[AspectWords]:
         each = (part for part in self._parts if part.aspect.kind is Kind.EACH)
         return [part for part in each if part.aspect.n_levels > 1]
@@ -131,6 +135,8 @@ class Claim:
         name = response_unit(self.layout).name
         if self.layout.is_ranked:
             name, stands_alone = f"the {name}", False
+        for area in self.areas:
+            name, stands_alone = f"the area under {name} over {area.extent}", False
         if self.covariate:
             return self.covariate.on(name)
         return f"mean {name}" if stands_alone and not name.casefold().startswith("mean ") else name
@@ -193,15 +199,16 @@ class Claim:
         ends = sorted([factor * lower, factor * upper])
         return Stated(sign, *rounded_together(factor * estimate, *ends))
 
-    def amount(self, number: str) -> str:
-        """A value of the contrast with its unit."""
+    def amount(self, number: str, is_mean: bool = False) -> str:
+        """A value of the contrast with its unit. With `is_mean`, any area is over its span."""
         unit = response_unit(self.layout).unit
         if unit == "%" and (self.comparisons or self.covariate):
             # "1% lower" would be read as a share of the value.
             unit = "percentage points"
         steps = self.covariate.steps if self.covariate else []
-        steps += [part.step for part in self.comparisons if part.aspect.kind is Kind.TREND]
-        return " per ".join([with_unit(number, unit), *steps])
+        steps += [part.step for part in self.comparisons if part.aspect.is_per_step]
+        of_areas = [] if is_mean else [area.step for area in self.areas]
+        return " per ".join([" × ".join([with_unit(number, unit), *of_areas]), *steps])
 
     def direction(self, sign: float) -> str:
         """The direction of one contrast, in a word or two."""
@@ -243,7 +250,9 @@ def name_of_estimate(claim: Claim, response: str) -> list[str]:
         # The label "log CRP (mg/L)" has a unit that does not apply to a difference.
         response = shown.name
     quantity, origins, pairs = response, [], []
-    is_plain = claim.covariate is None
+    is_plain = claim.covariate is None and not claim.areas
+    for area in claim.areas:
+        quantity = f"area under {quantity} over {area.extent}"
     if claim.covariate:
         quantity = claim.covariate.on(quantity).removeprefix("the ")
         quantity += f", per {claim.covariate.unit}" if claim.covariate.unit else ""
@@ -252,7 +261,8 @@ def name_of_estimate(claim: Claim, response: str) -> list[str]:
         if kind is Kind.PAIR:
             pairs.append(" − ".join(part.levels))
         elif kind in (Kind.BASELINE, Kind.SUCCESSIVE):
-            quantity = f"change in {quantity}"
+            per = f" per {part.step}" if part.aspect.is_rate else ""
+            quantity = f"change{per} in {quantity}"
             origins.append(f"from {part.origin}")
         else:
             is_plain = False

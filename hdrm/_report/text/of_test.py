@@ -149,6 +149,10 @@ def _of_one_contrast(findings: Findings, claim: Claim | None) -> str:
         further = [float(f_tail(((row["estimate"] - null_value) / row["se"]) ** 2, 1, row["df"]))]
         if (further[0] <= CONVENTIONAL_LEVEL) != (findings.outcome.pvalue <= CONVENTIONAL_LEVEL):
             details[0] += f", a t interval, for which {p_equals(further[0])}"
+    if claim and claim.areas:
+        span = math.prod(area.aspect.span for area in claim.areas)
+        mean = claim.stated(*np.divide(numbers, span)).number
+        details.insert(1, f"as a time-weighted mean, {claim.amount(mean, is_mean=True)}")
     details.append(_test(findings, sign * (row["estimate"] - null_value)))
     null = findings.estimates.null_words() or "zero"
     if not math.isnan(findings.cohens_d):

@@ -105,8 +105,8 @@ class FactorWords:
 
     @property
     def is_limited(self) -> bool:
-        """Whether ``at=`` has chosen its levels."""
-        return self.factor in self.layout.kept + self.layout.stated
+        """Whether ``at=`` or a window has chosen its levels."""
+        return self.factor.parent is not None or self.factor in self.layout.stated
 
     @property
     def all_levels(self) -> str:
@@ -245,9 +245,9 @@ class AspectWords:
 
     @property
     def step(self) -> str:
-        """The unit in the denominator of a trend's coefficient, such as "week²"."""
+        """The unit along the factor in a trend, a rate or an area, such as "week²"."""
         step = self.aspect.step or self.factor.unit or self._unit_of_labels
-        degree = self.aspect.degrees[0]
+        degree = next(iter(self.aspect.degrees), "linear")
         return step + _POWERS.get(degree, f"^{degree.removeprefix('degree ')}")
 
     def around(self, inner: str) -> str:
@@ -257,6 +257,7 @@ class AspectWords:
             return f"the difference in {inner} ({' minus '.join(self.levels)})"
         if kind in (Kind.BASELINE, Kind.SUCCESSIVE):
             word = "change" if self.factor.is_within else "difference"
+            word = "rate of change" if self.aspect.is_rate else word
             return f"the {word} in {inner} from {self.origin}"
         if kind is Kind.EFFECT:
             word = "course" if self.factor.is_time_like else "pattern"

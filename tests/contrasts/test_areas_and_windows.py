@@ -1,0 +1,102 @@
+"""Areas, rates, and windows that confine another contrast or wrap."""
+
+import re
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+from hdrm import HDRMError, Hypothesis, contrasts
+from hdrm import RepeatedMeasuresDesign as Design
+from tests.support import f_numbers, quiet
+
+pytestmark = quiet
+
+WEEKS = np.array([0, 1, 2, 4, 8, 12])
+GROUPS = np.repeat(["drug", "placebo"], [9, 11])
+VALUES = np.random.default_rng(0).normal(size=(20, 6)).cumsum(axis=1) + 10
+DESIGN = Design(VALUES, GROUPS, within={"week": WEEKS}, name="pain (points)")
+
+
+def welch(design, whole, sub, **options):
+    return design.test(Hypothesis(whole, sub), method="welch", **options)
+
+
+@pytest.mark.parametrize("order", [slice(None), [3, 0, 5, 1, 4, 2]])
+def test_areas_are_compared_by_welchs_test_of_each_subjects_area(order):
+    design = Design(VALUES[:, order], GROUPS, within={"week": WEEKS[order]})
+    result, areas = welch(design, "group", contrasts.area()), integrate.trapezoid(VALUES, WEEKS)
+    expected = stats.ttest_ind(areas[:9], areas[9:], equal_var=False)
+    assert result.pvalue == pytest.approx(expected.pvalue)
+    interval = result.conf_int()[["lower", "upper"]].to_numpy()[0]
+    assert interval == pytest.approx(expected.confidence_interval())
+
+
+def test_the_sentence_of_an_area_has_its_unit_and_the_time_weighted_mean():
+    sentence = welch(DESIGN, "group", contrasts.area()).sentence()
+    pattern = r"The area under pain over week was ([\d.]+) points × week .* mean, ([\d.]+) points;"
+    area, mean = map(float, re.match(pattern, sentence).groups())
+    assert mean == pytest.approx(area / 12, abs=0.01)
+
+
+@pytest.mark.parametrize("n_weeks", [2, 6, 40])
+def test_a_rate_is_the_change_over_its_step(n_weeks):
+    weeks = np.arange(n_weeks) ** 2 * 2
+    values = np.random.default_rng(1).normal(size=(12, n_weeks))
+    design, rate = Design(values, within={"week": weeks}), contrasts.successive(rate=True)
+    expected = np.diff(values.mean(axis=0)) / np.diff(weeks)
+    result = welch(design, None, rate)
+    assert result.conf_int()["estimate"].to_numpy() == pytest.approx(expected)
+    assert result.pvalue == pytest.approx(welch(design, None, contrasts.successive()).pvalue)
+    located = design.locate(Hypothesis(sub=rate), n_resamples=99, rng=0)
+    assert located.table["estimate"].to_numpy() == pytest.approx(expected)
+    assert n_weeks > 2 or "per week" in result.sentence()
+
+
+@pytest.mark.parametrize("inner", ["week", contrasts.polynomial([1, 2]), contrasts.area()])
+def test_a_window_confines_an_effect_a_trend_or_an_area(inner):
+    result = welch(DESIGN, "group", [contrasts.window(1, 8), inner])
+    expected = welch(Design(VALUES[:, 1:5], GROUPS, within={"week": WEEKS[1:5]}), "group", inner)
+    assert f_numbers(result) == pytest.approx(f_numbers(expected))
+    assert result.conf_int().to_numpy() == pytest.approx(expected.conf_int().to_numpy())
+    assert "over week 1 to 8" in result.sentence()
+
+
+def test_a_window_inside_the_levels_that_are_kept():
+    result = welch(DESIGN, "group", [contrasts.window(1), "week"], at={"week": [0, 2, 4, 12]})
+    expected = DESIGN.test("group:week", method="welch", at={"week": [2, 4, 12]})
+    assert f_numbers(result) == pytest.approx(f_numbers(expected))
+
+
+def test_a_window_on_one_factor_beside_the_effect_of_another():
+    values = np.random.default_rng(2).normal(size=(10, 3, 6))
+    design = Design(values, within={"side": list("abc"), "week": WEEKS})
+    result = welch(design, None, ["side", contrasts.window(2, 8, factor="week")])
+    expected = design.test("side", by="week", method="welch", at={"week": slice(2, 8)})
+    assert f_numbers(result) == pytest.approx(f_numbers(expected))
+
+
+@pytest.mark.parametrize("write", [int, "{:02}:00".format])
+def test_a_window_wraps_over_midnight(write):
+    values = np.random.default_rng(3).normal(size=(10, 24))
+    design = Design(values, within={"hour": [write(hour) for hour in range(24)]})
+    night = welch(design, None, contrasts.window(write(22), write(5), compare="level"))
+    expected = values[:, [22, 23, 0, 1, 2, 3, 4, 5]].mean()
+    assert night.conf_int()["estimate"].item() == pytest.approx(expected)
+    with pytest.raises(HDRMError, match="end of a cycle"):
+        welch(design, None, [contrasts.window(write(22), write(5)), contrasts.area()])
+
+
+@pytest.mark.parametrize(
+    ("sub", "message"),
+    [
+        (contrasts.window(8, 2), "No level"),
+        ([contrasts.window(1, 8), contrasts.baseline()], "two contrasts"),
+        ([contrasts.polynomial(), contrasts.area()], "two contrasts"),
+        ([contrasts.window(2, 2), contrasts.area()], "needs two levels"),
+        (contrasts.successive(rate=True, spacing=[0, 2, 1, 3, 4, 5]), "must rise"),
+    ],
+)
+def test_bad_input_names_its_cause(sub, message):
+    with pytest.raises(HDRMError, match=message):
+        welch(DESIGN, "group", sub)
