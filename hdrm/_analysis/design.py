@@ -34,7 +34,7 @@ from hdrm._io.mne.reader import read_mne
 from hdrm._io.table import Table
 from hdrm._model.fitted import FittedModel
 from hdrm._model.fitting import MissingOptions, fit
-from hdrm._model.ranking import ranked
+from hdrm._model.transforms import logged, ranked
 from hdrm._results.fit import FitResults
 from hdrm._results.local import LocalResults
 from hdrm._results.results import HDRMResults
@@ -491,6 +491,28 @@ class RepeatedMeasuresDesign:
         0.5
         """
         return design_of(ranked(self._model, flag("pseudo", pseudo)), type(self))
+
+    def logged(self) -> RepeatedMeasuresDesign:
+        """A new design on the natural logarithms, whose differences are reported as ratios.
+
+        Tables and `conf_int` gain ``ratio``, ``ratio_lower`` and ``ratio_upper``, and `mean_table`
+        the geometric means. ``np.log``, ``np.log2`` or ``np.log10`` in a formula does the same.
+
+        Returns
+        -------
+        RepeatedMeasuresDesign
+
+        Examples
+        --------
+        >>> from hdrm import RepeatedMeasuresDesign, datasets
+        >>> design = RepeatedMeasuresDesign.from_formula(
+        ...     "fertility ~ continent * year | country", datasets.load_fertility()
+        ... )
+        >>> table = design.logged().pairwise("continent", reference="Europe", at={"year": 2011})
+        >>> bool(table.loc[("Africa", "Europe"), "ratio_lower"] > 2)
+        True
+        """
+        return design_of(logged(self._model), type(self))
 
     def __repr__(self) -> str:
         layout = self._model.layout

@@ -72,6 +72,8 @@ def mean_table(model: FittedModel, by: Any, alpha: float) -> pd.DataFrame:
             warn(*about_errors(layout, means.errors, "means"))
 
     columns = {"n": means.n, **interval_columns(means.estimate, means.errors, alpha)}
+    if layout.logarithm:
+        columns |= layout.logarithm.columns(columns, "geometric_mean")
     table = pd.DataFrame(
         {name: in_order(values, layout, factors).ravel() for name, values in columns.items()},
         index=cell_labels(factors),

@@ -20,7 +20,7 @@ from hdrm._inference.alternatives import Alternative, MarginTests
 from hdrm._inference.multiplicity import adjusted, guarded_pvalues
 from hdrm._inference.statistics import Evaluation, Options, RowStatistics, evaluate
 from hdrm._inference.welch import WelchMethod
-from hdrm._model.estimates import Estimates, interval_columns
+from hdrm._model.estimates import Estimates, interval_columns, ratio_columns
 from hdrm._model.fitted import FittedModel
 from hdrm._model.scales import without_units
 from hdrm._model.variance import Errors
@@ -169,6 +169,7 @@ def follow_up(
     warn(*found)
 
     columns = statistic_columns(statistics, pvalue_adj=pvalue_adj)
+    ratios = ratio_columns(model.layout, contrasts.hypothesis, estimates) if estimates else {}
     if estimates and compare == "level":
         columns = {"difference": estimates.pop("estimate")} | columns
     columns |= estimates | anova_type_column(model.layout, options.weights, statistics)
@@ -176,7 +177,7 @@ def follow_up(
         columns["cohens_d"] = _cohens_d(contrasts, evaluation)
     if margins:
         columns["tvalue"] = margins.tvalue
-    table = pd.DataFrame(columns, contrasts.index())
+    table = pd.DataFrame(columns | ratios, contrasts.index())
     # A factor with a row for each level needs no standardizing.
     notes = _method_notes(model, options, contrasts.hypothesis.standardize, evaluation)
     has_caps = not np.array_equal(pvalues, statistics.pvalue, equal_nan=True)

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from hdrm._io.labels.factors import Factor
-from hdrm._io.labels.layout import Term, name_of_response
+from hdrm._io.labels.layout import Logarithm, Term, name_of_response, says_transformed
 from hdrm._io.labels.mne_template import MneTemplate
 from hdrm._io.limits import require_few_terms
 from hdrm._io.ratings import RatingScale, check_scale_order
@@ -52,6 +52,7 @@ class Table:
     mne_template: MneTemplate | None = None
     readings: list[str] = field(default_factory=list)
     written: tuple[str, ...] = ()
+    logarithm: Logarithm | None = None
 
     def __post_init__(self) -> None:
         if self.terms is None:
@@ -74,9 +75,12 @@ class Table:
             return self
         if not isinstance(name, str) or not name.strip():
             raise HDRMError(f"name must be some text, such as 'knee angle (°)'; got {name!r}.")
+        logarithm = self.logarithm
+        if logarithm and not says_transformed(name):
+            logarithm = replace(logarithm, name=name)
         name = name_of_response(name, self.response)
         template = self.mne_template and replace(self.mne_template, response=name)
-        return replace(self, response=name, mne_template=template)
+        return replace(self, response=name, mne_template=template, logarithm=logarithm)
 
 
 def infinite_values(response: str, subjects: pd.Index) -> HDRMError:

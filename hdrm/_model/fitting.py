@@ -194,6 +194,7 @@ def _layout(table: Table, sizes: Ints, covariates: tuple[Covariate, ...]) -> Lay
         nesting=table.nesting,
         covariates=covariates,
         mne_template=table.mne_template,
+        logarithm=table.logarithm,
     )
 
 

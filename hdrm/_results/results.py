@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from hdrm._inference.f_distribution import FCurve
+from hdrm._model.estimates import ratio_columns
 from hdrm._report.findings import Findings
 from hdrm._report.notes import effect_notes
 from hdrm._report.tables.captions import captioned, interval_notes, method_note
@@ -190,7 +191,8 @@ class HDRMResults:
         Returns
         -------
         DataFrame
-            ``estimate``, ``se``, ``df``, ``lower`` and ``upper``.
+            ``estimate``, ``se``, ``df``, ``lower`` and ``upper``. A logged response adds
+            ``ratio``, ``ratio_lower`` and ``ratio_upper``.
 
         Examples
         --------
@@ -227,6 +229,8 @@ class HDRMResults:
         warnings: Sequence[Diagnostic] = (),
     ) -> pd.DataFrame:
         findings = self._findings
+        if "estimate" in table:
+            table = table.assign(**ratio_columns(findings.layout, findings.hypothesis, table))
         return captioned(
             table,
             findings.layout,

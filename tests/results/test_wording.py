@@ -524,8 +524,8 @@ def test_a_logarithm_in_the_formula_takes_the_unit_out_of_the_sentence():
     data = long([1, 2], effect=5)
     design = Design.from_formula("np.log(y) ~ g * t | id", data, name="CRP (mg/L)")
     means = np.log(data["y"]).groupby(data["g"]).mean()
-    difference = read("mean log CRP was # lower", design.test("g", method="welch").sentence())
-    assert difference == [pytest.approx(means["trt"] - means["ctl"], abs=0.00051)]
+    ratio = read("geometric mean of CRP was # times", design.test("g", method="welch").sentence())
+    assert ratio == [pytest.approx(np.exp(means["ctl"] - means["trt"]), abs=0.00051)]
     assert "mg/L" not in str(summarize(design.pairwise("g")))
 
 

@@ -39,7 +39,7 @@ from hdrm._io.formula.slopes import (
 )
 from hdrm._io.formula.variables import Variable
 from hdrm._io.labels.factors import Coded
-from hdrm._io.labels.layout import MEASUREMENT, Term
+from hdrm._io.labels.layout import MEASUREMENT, Logarithm, Term
 from hdrm._io.limits import require_few_terms
 from hdrm._io.ratings import scale_of
 from hdrm._io.subjects import Subjects
@@ -108,6 +108,7 @@ def read_long(request: Request) -> Table:
         subjects=subjects.take(grid.included),
         within=grid.axes,
         response=formula.response.name,
+        logarithm=Logarithm.in_formula(formula.response.name),
         terms=of_factors.terms_crossed_with(added),
         nesting=of_factors.nesting_crossed_with(added),
         incomplete=[] if is_complete else subjects.ids[~grid.included].tolist(),

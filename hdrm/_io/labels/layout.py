@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
@@ -34,6 +34,7 @@ _SYMBOL = (
 _WITH_UNIT = re.compile(rf"(.+?) [(\[]({_SYMBOL}(?:[/·]{_SYMBOL})*)[)\]]")
 # A response that is, as a whole, a function's value, as "np.log(y + 1)" is.
 _CALL = re.compile(r"(?:\w+\.)*(\w+)\((?:[^()]|\([^()]*\))*\)")
+_BASES = {"log": math.e, "log2": 2.0, "log10": 10.0}
 # The functions whose values lack the unit of their argument, and their words before a name.
 _TRANSFORMATIONS = {
     **{name: name for name in ("log", "log2", "log10", "log1p", "logit", "arcsinh")},
@@ -161,6 +162,31 @@ class Covariate:
         return f"{text}, for each {in_words([factor.name for factor in self.by])}"
 
 
+@dataclass(frozen=True)
+class Logarithm:
+    """The response is the logarithm to this `base` of what is called `name`, with any unit."""
+
+    base: float
+    name: str
+
+    @classmethod
+    def in_formula(cls, response: str) -> Logarithm | None:
+        """For a response such as ``np.log2(y)``."""
+        call = _CALL.fullmatch(response)
+        if not (call and response.startswith(("np.log", "numpy.log")) and call[1] in _BASES):
+            return None
+        return cls(_BASES[call[1]], response[call.end(1) + 1 : -1])
+
+    def undone(self, logarithms: Any) -> Any:
+        with np.errstate(over="ignore"):
+            return np.power(self.base, logarithms)
+
+    def columns(self, estimates: Mapping[str, Any], name: str) -> dict[str, Floats]:
+        """The estimates and the ends of their intervals, such as "ratio" and "ratio_lower"."""
+        names = {"estimate": name, "lower": f"{name}_lower", "upper": f"{name}_upper"}
+        return {new: self.undone(np.asarray(estimates[old])) for old, new in names.items()}
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """Factors, group sizes and terms.
@@ -192,6 +218,8 @@ class Layout:
         Set if the design was built from MNE's objects.
     clustering
         Set if the curves come in clusters, and only those are independent.
+    logarithm
+        Set if the response is one, so that differences can be reported as ratios.
     kept, stated
         What ``at=`` says: subsets of some factors, and predictors as factors of their values.
     grid : (groups × cells of `stated`, coefficients)
@@ -213,6 +241,7 @@ class Layout:
     default_method: str = "pearson"
     mne_template: MneTemplate | None = None
     clustering: Clustering | None = None
+    logarithm: Logarithm | None = None
     kept: tuple[Factor, ...] = ()
     stated: tuple[Factor, ...] = ()
     grid: Floats | None = None

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hdrm._io.labels.factors import Factor
-from hdrm._io.labels.layout import Layout
+from hdrm._io.labels.layout import Layout, Logarithm
 from hdrm._model.fitted import FittedModel
 from hdrm._report.plots.canvas import plain_text
 from hdrm._report.plots.profile_curves import Profiles
@@ -37,12 +37,15 @@ class Wording:
         The first sentences of the note.
     has_counts, has_count_rows
         Whether the subjects are counted, and whether that may be done in rows under the axis.
+    logarithm
+        Set if the points are means of logarithms, and are to be read as geometric means.
     """
 
     quantity: str
     remarks: list[str]
     has_counts: bool = True
     has_count_rows: bool = False
+    logarithm: Logarithm | None = None
 
 
 def _level_texts(layout: Layout, factor: Factor) -> list[str]:
@@ -134,10 +137,13 @@ def of_means(model: FittedModel, profiles: Profiles, alpha: float, remarks: list
     is_adjusted = model.missing is not None or bool(layout.covariates)
     kind = "fitted " if roles.stated else "adjusted " if is_adjusted else ""
     estimate = "mean" if model.ranks is None else "estimate"
+    if layout.logarithm:
+        estimate = "geometric mean"
+        remarks = [*remarks, "The vertical scale is logarithmic."]
     # Under a predictor's values, counts would be read as the subjects who have those values.
     has_count_rows = is_adjusted and not (roles.stated or layout.stated)
     quantity = with_level(kind + estimate, profiles.half_widths, alpha)
-    return Wording(quantity, remarks, True, has_count_rows)
+    return Wording(quantity, remarks, True, has_count_rows, layout.logarithm)
 
 
 def _sample_sizes(n: Ints, layout: Layout, roles: Roles) -> str:

@@ -45,7 +45,7 @@ from hdrm._report.plots.profile_predictors import (
     within_the_data,
 )
 from hdrm._report.plots.profile_roles import assign_roles
-from hdrm._report.plots.ticks import set_response_ticks
+from hdrm._report.plots.ticks import set_response_ticks, set_ticks_before_logarithm
 from hdrm._utils.diagnostics import warn
 
 if TYPE_CHECKING:
@@ -138,7 +138,9 @@ def _add_counts(drawing: _Drawing, labelled: range) -> CountRows | None:
 
 def _vertical_label(drawing: _Drawing, inches: float) -> str:
     """In one line if that fits, and otherwise broken first after the name of the response."""
-    parts = [plain_text(response_label(drawing.layout), None), drawing.wording.quantity]
+    logarithm = drawing.wording.logarithm
+    name = logarithm.name if logarithm else response_label(drawing.layout)
+    parts = [plain_text(name, None), drawing.wording.quantity]
     as_one = wrapped(", ".join(parts), inches, _LABEL_SIZE)
     if "\n" not in as_one:
         return as_one
@@ -252,7 +254,10 @@ def draw_profiles(
     """The figure and its panels."""
     drawing = _draw_panels(layout, profiles, wording, ax)
     for panel in drawing.axes:
-        set_response_ticks(panel.yaxis, layout)
+        if wording.logarithm:
+            set_ticks_before_logarithm(panel.yaxis, wording.logarithm)
+        else:
+            set_response_ticks(panel.yaxis, layout)
     if ax is None:
         _finish_own_figure(drawing)
     else:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hdrm._io.labels.layout import Layout, response_unit
+from hdrm._io.labels.layout import Layout, Logarithm, response_unit
 from hdrm._utils.options import Floats, Ints
 
 if TYPE_CHECKING:
@@ -27,6 +27,8 @@ _FEWEST_LOGARITHMIC = 7
 _LEAST_LOGARITHMIC_RANGE = 5
 # Over a larger one, the powers of ten are ticks enough.
 _WIDE_LOGARITHMIC_RANGE = 1000
+# Over a smaller range, the ticks 1, 2, 5 and 10 would be too few.
+_LEAST_RATIO_FOR_DECADES = 20
 
 
 def _duration_unit(levels: pd.TimedeltaIndex, points: Floats) -> tuple[str, float]:
@@ -126,3 +128,22 @@ def set_response_ticks(axis: Axis, layout: Layout) -> None:
     factor = response_unit(layout).factor
     if factor != 1:
         axis.set_major_formatter(FuncFormatter(partial(_in_unit, factor)))
+
+
+def _undone(logarithm: Logarithm, value: float, _position: int) -> str:
+    return f"{logarithm.undone(value):,.6g}"
+
+
+def set_ticks_before_logarithm(axis: Axis, logarithm: Logarithm) -> None:
+    """Round values of what the logarithm was taken of. The coordinates stay those of the data."""
+    from matplotlib import ticker
+
+    low, high = logarithm.undone(np.sort(axis.get_view_interval()))
+    locator: ticker.Locator = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
+    if high > _LEAST_RATIO_FOR_DECADES * low:
+        multiples = (1,) if high > _WIDE_LOGARITHMIC_RANGE * low else (1, 2, 5)
+        locator = ticker.LogLocator(subs=multiples, numticks=12)
+    values = np.asarray(locator.tick_values(low, high))
+    positions = np.log(values[values > 0]) / np.log(logarithm.base)
+    axis.set_major_locator(ticker.FixedLocator(positions.tolist()))
+    axis.set_major_formatter(ticker.FuncFormatter(partial(_undone, logarithm)))

@@ -18,7 +18,7 @@ from hdrm._inference.base import Method
 from hdrm._inference.signflip import SignFlipMethod
 from hdrm._inference.welch import WelchMethod
 from hdrm._io.labels.clustering import Clustering
-from hdrm._io.labels.layout import Layout, response_unit, with_unit
+from hdrm._io.labels.layout import Layout, response_unit, split_unit, with_unit
 from hdrm._report.text.phrases import (
     MOST_NAMED,
     AspectWords,
@@ -192,6 +192,25 @@ class Claim:
         """A single contrast with its sign, such as "the difference in y (a minus b)"."""
         return self._quantity(self.comparisons)
 
+    @property
+    def is_ratio(self) -> bool:
+        """Whether it sets the geometric mean of one level against that of another."""
+        is_plain = self.layout.logarithm is not None and not (self.covariate or self.areas)
+        return is_plain and [part.aspect.kind for part in self.comparisons] == [Kind.PAIR]
+
+    def as_ratio(self, number: str) -> str:
+        """A clause for a claim that `is_ratio`."""
+        assert self.layout.logarithm is not None
+        (pair,), (name, _) = self.comparisons, split_unit(self.layout.logarithm.name)
+        first, second = (f"{pair.factor.preposition} {level}" for level in pair.levels)
+        return f"the geometric mean of {name} was {number} times as high {first} as {second}"
+
+    @property
+    def steps(self) -> list[str]:
+        """The units in the contrast's denominator."""
+        steps = self.covariate.steps if self.covariate else []
+        return steps + [part.step for part in self.comparisons if part.aspect.is_per_step]
+
     def stated(self, estimate: float, lower: float, upper: float) -> Stated:
         """An estimate and its interval, in the unit of `amount` and the direction of the words."""
         sign = -1.0 if self.has_direction and estimate < 0 else 1.0
@@ -205,10 +224,8 @@ class Claim:
         if unit == "%" and (self.comparisons or self.covariate):
             # "1% lower" would be read as a share of the value.
             unit = "percentage points"
-        steps = self.covariate.steps if self.covariate else []
-        steps += [part.step for part in self.comparisons if part.aspect.is_per_step]
         of_areas = [] if is_mean else [area.step for area in self.areas]
-        return " per ".join([" × ".join([with_unit(number, unit), *of_areas]), *steps])
+        return " per ".join([" × ".join([with_unit(number, unit), *of_areas]), *self.steps])
 
     def direction(self, sign: float) -> str:
         """The direction of one contrast, in a word or two."""

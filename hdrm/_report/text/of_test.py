@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -14,7 +14,7 @@ from hdrm._contrasts.parts import Aspect, Kind
 from hdrm._inference.alternatives import Alternative, MarginTests
 from hdrm._inference.f_distribution import FCurve, f_tail
 from hdrm._io.labels.layout import Layout, response_unit, stored_label
-from hdrm._model.estimates import reported_parts
+from hdrm._model.estimates import ratio_columns, reported_parts
 from hdrm._report.findings import Findings
 from hdrm._report.text import of_margins
 from hdrm._report.text.clauses import (
@@ -125,12 +125,38 @@ def _verdicts(findings: Findings, *further: float) -> set[bool]:
     return {pvalue <= CONVENTIONAL_LEVEL for pvalue in pvalues if pvalue is not None}
 
 
+def _ratio(findings: Findings, numbers: Sequence[float]) -> list[str]:
+    """For an estimate of logarithms and its interval, the same as ratios; else nothing."""
+    estimates = dict(zip(("estimate", "lower", "upper"), numbers, strict=True))
+    ratios = ratio_columns(findings.layout, findings.hypothesis, estimates)
+    return rounded_together(*map(float, ratios.values())) if ratios else []
+
+
+def _ratio_details(findings: Findings, claim: Claim | None, numbers: Sequence[float]) -> list[str]:
+    """For a sentence that is about the logarithms."""
+    if not (ratio := _ratio(findings, numbers)):
+        return []
+    estimate = " per ".join([ratio[0], *(claim.steps if claim else [])])
+    return [f"as a ratio {estimate}, CI {_interval(numbers, *ratio[1:])}"]
+
+
+def _interval(numbers: Sequence[float], lower: str, upper: str) -> str:
+    """`numbers` are the estimate and the two ends, one of which may be infinite."""
+    if math.isinf(numbers[2]):
+        return f"{lower} or more"
+    return f"{upper} or less" if math.isinf(numbers[1]) else f"{lower} to {upper}"
+
+
 def _of_one_contrast(findings: Findings, claim: Claim | None) -> str:
     row = findings.estimates.table(CONVENTIONAL_LEVEL).iloc[0]
     numbers = row["estimate"], row["lower"], row["upper"]
     stated = claim.stated(*numbers) if claim else Stated(1.0, *rounded_together(*numbers))
+    if claim and claim.is_ratio:
+        stated = Stated(1.0, *_ratio(findings, numbers))
     sign, interval = stated.sign, f"{stated.lower} to {stated.upper}"
-    if claim:
+    if claim and claim.is_ratio:
+        opening = opened(claim.setting, claim.as_ratio(stated.number))
+    elif claim:
         opening = opened(claim.setting, f"{claim.subject} {claim.predicate(sign, stated.number)}")
     else:
         clause = f"the given contrast of {stored_label(findings.layout)} was {stated.number}"
@@ -149,6 +175,8 @@ def _of_one_contrast(findings: Findings, claim: Claim | None) -> str:
         further = [float(f_tail(((row["estimate"] - null_value) / row["se"]) ** 2, 1, row["df"]))]
         if (further[0] <= CONVENTIONAL_LEVEL) != (findings.outcome.pvalue <= CONVENTIONAL_LEVEL):
             details[0] += f", a t interval, for which {p_equals(further[0])}"
+    if not (claim and claim.is_ratio):
+        details[1:1] = _ratio_details(findings, claim, numbers)
     if claim and claim.areas:
         span = math.prod(area.aspect.span for area in claim.areas)
         mean = claim.stated(*np.divide(numbers, span)).number
@@ -171,10 +199,8 @@ def _of_one_contrast(findings: Findings, claim: Claim | None) -> str:
 def _against_margins(findings: Findings, margins: MarginTests) -> str:
     """The contrast keeps its sign, since the margins have one."""
     alternative, columns = margins.alternative, margins.columns(CONVENTIONAL_LEVEL)
-    numbers = (
-        _shown_factor(findings) * columns[name][0] for name in ("estimate", "lower", "upper")
-    )
-    estimate, lower, upper = rounded_together(*numbers)
+    numbers = [columns[name][0] for name in ("estimate", "lower", "upper")]
+    estimate, lower, upper = rounded_together(*np.multiply(numbers, _shown_factor(findings)))
     setting, contrast, amount = _contrast_words(findings)
     aspects = findings.hypothesis.aspects
     is_difference = aspects is not None and any(
@@ -184,12 +210,10 @@ def _against_margins(findings: Findings, margins: MarginTests) -> str:
     clause = of_margins.verdict(
         alternative, is_found, _region(findings, alternative), is_difference
     )
-    interval = {"greater": f"{lower} or more", "less": f"{upper} or less"}.get(
-        alternative.name, f"{lower} to {upper}"
-    )
     how = "one-sided" if alternative.is_one_sided else "two one-sided tests,"
     details = [
-        f"{alternative.confidence(CONVENTIONAL_LEVEL)} {interval}",
+        f"{alternative.confidence(CONVENTIONAL_LEVEL)} {_interval(numbers, lower, upper)}",
+        *_ratio_details(findings, Claim(aspects, findings.layout) if aspects else None, numbers),
         f"{how} {_test(findings, margins.tvalue[0])}",
     ]
     if not math.isnan(findings.cohens_d):

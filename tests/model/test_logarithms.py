@@ -1,0 +1,102 @@
+"""A logged response is reported as ratios and geometric means."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from hdrm import HDRMError, Hypothesis, contrasts
+from hdrm import RepeatedMeasuresDesign as Design
+from tests.support import quiet, trial
+
+pytestmark = quiet
+
+DATA = trial().assign(site=lambda data: data["id"] // 3)
+RATIOS = ["ratio", "ratio_lower", "ratio_upper"]
+AT = {"week": 6, "arm": ["high", "placebo"]}
+
+
+def design_of(response, units="id", **options):
+    return Design.from_formula(f"{response} ~ arm * week | {units}", DATA, **options)
+
+
+@pytest.mark.parametrize(
+    ("response", "options"),
+    [
+        ("full", {}),
+        ("full", {"units": "site/id", "covariates": "baseline"}),
+        ("observed", {"missing": "keep"}),
+        ("observed", {"missing": "mar", "covariates": "baseline"}),
+    ],
+)
+def test_logged_is_the_logarithm_in_the_formula(response, options):
+    logged = design_of(response, **options).logged()
+    in_formula = design_of(f"np.log({response})", **options)
+    pd.testing.assert_frame_equal(logged.mean_table(), in_formula.mean_table())
+    pd.testing.assert_frame_equal(logged.pairwise("arm"), in_formula.pairwise("arm"))
+
+
+@pytest.mark.parametrize("function", ["np.log", "np.log2", "np.log10"])
+def test_ratios_are_those_of_the_geometric_means_whatever_the_base(function):
+    design, at_week = design_of(f"{function}(full)"), DATA[DATA["week"] == 6].groupby("arm")["full"]
+    means = design.mean_table("arm", at={"week": 6})["geometric_mean"]
+    assert means.to_numpy() == pytest.approx(at_week.apply(stats.gmean).to_numpy())
+
+    logs = [np.log(at_week.get_group(arm)) for arm in AT["arm"]]
+    interval = np.exp(stats.ttest_ind(*logs, equal_var=False).confidence_interval())
+    expected = [means["high"] / means["placebo"], *interval]
+    assert design.pairwise("arm", at=AT)[RATIOS].to_numpy()[0] == pytest.approx(expected)
+    assert design.test("arm", at=AT).conf_int()[RATIOS].to_numpy()[0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        lambda: design_of("full"),
+        lambda: design_of("np.log1p(full)"),
+        lambda: design_of("I(100 * np.log(full))"),
+        lambda: design_of("I(np.log(full) - np.log(baseline))"),
+        lambda: design_of("full").logged().ranked(),
+    ],
+)
+def test_other_responses_have_no_ratios(design):
+    assert "ratio" not in design().pairwise("arm")
+
+
+def test_sentences_give_ratios():
+    design = design_of("np.log(full)", name="CRP (mg/L)")
+    result = design.test("arm", at=AT, method="welch")
+    words = (
+        r"mean of CRP was (\S+) times as high for arm high as for arm placebo.*CI (\S+) to (\S+);"
+    )
+    numbers = list(map(float, re.search(words, result.sentence()).groups()))
+    assert numbers == pytest.approx(result.conf_int()[RATIOS].to_numpy()[0], abs=0.005)
+
+    trend = design.test(Hypothesis([1, 0, -1], contrasts.polynomial(1)), method="welch")
+    assert re.search(r"as a ratio \S+ per week, CI", trend.sentence())
+    margin = design.test("arm", at=AT, alternative="greater", margin=np.log(0.7))
+    assert re.search(r"as a ratio \S+, CI \S+ or more", margin.sentence())
+    area = design.test(Hypothesis([1, 0, -1], contrasts.area()), method="welch")
+    assert "ratio" not in area.sentence()
+    assert "ratio" not in area.conf_int()
+
+
+@pytest.mark.parametrize("power", [1, 12])
+def test_the_ticks_of_a_figure_are_in_the_units_of_the_data(power):
+    pytest.importorskip("matplotlib")
+    figure = design_of(f"np.log2((full / 30) ** {power})", name="CRP (mg/L)").plot_profiles()
+    (ax,) = figure.axes
+    labels = [float(label.get_text().replace(",", "")) for label in ax.get_yticklabels()]
+    assert np.log2(labels) == pytest.approx(ax.get_yticks(), abs=1e-9)
+    assert ax.get_ylabel().split()[:4] == ["CRP", "(mg/L),", "geometric", "mean"]
+
+
+def test_values_without_a_logarithm_are_refused():
+    values = np.ones((6, 3)).cumsum(axis=0)
+    values[4, 1] = 0
+    with pytest.raises(HDRMError, match="zero or negative for the subjects 4"):
+        Design(values).logged()
+    with pytest.raises(HDRMError, match="Leave logged"):
+        Design(values).ranked().logged()
