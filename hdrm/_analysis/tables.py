@@ -101,7 +101,7 @@ def anova_table(model: FittedModel, options: Options, effect_size: bool) -> pd.D
 
 
 def _estimates(
-    model: FittedModel, contrasts: ContrastSet, found: Evaluation, alpha: float
+    model: FittedModel, contrasts: ContrastSet, found: Evaluation, alpha: float, has_margins: bool
 ) -> dict[str, Any]:
     """The columns of rows that are single contrasts in the units of the data; else none."""
     if contrasts.layout.dimensions:
@@ -112,7 +112,8 @@ def _estimates(
         return {}
     order, scale = contrasts.row_order, contrasts.scale * model.data.unit
     estimate, errors = found.all_rows.contrasts
-    errors_by_row = Errors(errors.se[order] * scale, errors.df[order])
+    used = found.all_rows.errors_away_from_zero() if has_margins else errors
+    errors_by_row = Errors(used.se[order] * scale, used.df[order])
     return interval_columns(estimate[order] * scale, errors_by_row, alpha)
 
 
@@ -137,7 +138,7 @@ def follow_up(
     with recording() as issued:
         alpha = significance_level(alpha)
         contrasts = resolve()
-    if contrasts.layout is not model.layout:
+    if model.layout.is_limited:
         contrasts = embedded(contrasts, model.layout)
     adjust = partial(adjusted, method=p_adjust)
     if p_adjust != "holm":
@@ -154,10 +155,9 @@ def follow_up(
     inspect = partial(diagnose_row, model, contrasts, options)
     evaluation = evaluate(model, contrasts, options, inspect)
     _require_a_test(model, [evaluation])
-    estimates, margins = _estimates(model, contrasts, evaluation, alpha), None
-    if alternative:
-        errors = Errors(estimates["se"], evaluation.statistics.df_denom)
-        margins = MarginTests(alternative, estimates["estimate"], errors)
+    with recording() as of_estimates:
+        estimates = _estimates(model, contrasts, evaluation, alpha, alternative is not None)
+    if margins := alternative and MarginTests.of(alternative, estimates):
         estimates = margins.columns(alpha)
         evaluation.statistics = margins.replacing(evaluation.statistics)
     statistics = evaluation.statistics
@@ -192,7 +192,7 @@ def follow_up(
         len(model.dropped),
         follow_up_title(contrasts, compare),
         notes,
-        [*issued, *found, *model.diagnostics],
+        [*issued, *of_estimates, *found, *model.diagnostics],
         (alternative.confidence if alternative else confidence)(alpha),
         covariate=contrasts.hypothesis.covariate,
     )

@@ -18,12 +18,12 @@ from hdrm._inference.alternatives import Alternative, MarginTests
 from hdrm._inference.problem import Problem
 from hdrm._inference.second_opinion import LIBERAL_BELOW_DOF, SecondOpinion
 from hdrm._inference.statistics import Options, Run, evaluate, in_data_units
-from hdrm._model.estimates import Estimates, cohens_d, has_cohens_d, reported_rows, reported_scale
+from hdrm._model.estimates import Estimates, cohens_d, has_cohens_d, reported_rows
 from hdrm._model.fitted import FittedModel
-from hdrm._model.variance import Errors
 from hdrm._report.findings import Findings
 from hdrm._results.results import HDRMResults, results_of
 from hdrm._utils.diagnostics import Diagnostic, recording, warn
+from hdrm._utils.formatting import CONVENTIONAL_LEVEL
 from hdrm._utils.options import Floats
 
 
@@ -35,7 +35,7 @@ def test(
         asked = layout.asked
         resolved = resolve_standardized(asked, hypothesis, by, options.standardize)
         contrasts = ContrastSet(asked, resolved)
-        if asked is not layout:
+        if layout.is_limited:
             contrasts = embedded(contrasts, layout)
         if alternative:
             is_single = reported_rows(contrasts.hypothesis).width == 1
@@ -43,11 +43,13 @@ def test(
         evaluation = evaluate(model, contrasts, options)
         if (run := evaluation.run) is None:
             raise evaluation.errors[0]
-        if margins := alternative and _against_margins(run, alternative):
+        estimates, margins = Estimates(model, contrasts.hypothesis, options.cov_equal), None
+        if alternative:
+            margins = MarginTests.of(alternative, estimates.table(CONVENTIONAL_LEVEL))
             evaluation.statistics = margins.replacing(evaluation.statistics)
         pvalues = evaluation.statistics.pvalue
         warn(*diagnose(Analysis(model, contrasts, options, evaluation, pvalues, shows_welch=True)))
-    findings = _findings(model, contrasts.hypothesis, options, run, issued)
+    findings = _findings(model, contrasts.hypothesis, options, run, estimates, issued)
     if margins:
         statistics = evaluation.statistics.at(0)
         outcome = replace(
@@ -55,19 +57,10 @@ def test(
             statistic=float(statistics.statistic),
             fvalue=float(statistics.fvalue),
             pvalue=float(statistics.pvalue),
+            df_denom=float(statistics.df_denom),
         )
         findings = replace(findings, outcome=outcome, statistics=statistics, margins=margins)
     return results_of(findings)
-
-
-def _against_margins(run: Run, alternative: Alternative) -> MarginTests:
-    """With the standard error and the degrees of freedom of the two-sided test."""
-    model, hypothesis, outcome = run.problem.model, run.problem.hypothesis, run.outcome
-    estimate = reported_rows(hypothesis).apply(model.flat_coefficients(hypothesis.covariate))
-    # Q is N times the squared contrast as tested, so t1/N is that contrast's variance.
-    se = math.sqrt(outcome.estimate.traces[0] / model.design.n) * reported_scale(hypothesis)
-    errors = Errors(np.array([se * model.data.unit]), np.array([outcome.df_denom]))
-    return MarginTests(alternative, estimate * model.data.unit, errors)
 
 
 def _no_second_opinion() -> None:
@@ -110,11 +103,12 @@ def _findings(
     hypothesis: LinearHypothesis,
     options: Options,
     run: Run,
+    estimates: Estimates,
     issued: list[Diagnostic],
 ) -> Findings:
     """They must not refer to `run.problem`, which would keep its inner products alive."""
     problem, outcome, statistics = run.problem, run.outcome, run.statistics
-    unit, estimates = problem.model.data.unit, Estimates(model, hypothesis, options.cov_equal)
+    unit = problem.model.data.unit
     is_in_doubt = bool(statistics.pearson_dof < LIBERAL_BELOW_DOF or statistics.is_near_bound == 1)
     errors = in_data_units(outcome.estimate.standard_errors, unit, (1, 2, 3))
     return Findings(

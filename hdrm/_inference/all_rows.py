@@ -14,10 +14,10 @@ from hdrm._inference.precision import weighted_effect
 from hdrm._inference.welch import MOST_SUBJECTS_DENSE, RowTester, WelchTests, require_subjects
 from hdrm._linalg.effect import Effect, require_group_pairs
 from hdrm._linalg.passes import projected_rows, squared_residuals
-from hdrm._model.estimates import has_cohens_d, in_sds, score_variances
+from hdrm._model.estimates import errors_of, has_cohens_d, in_sds, score_variances
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.variance import observed_variances
-from hdrm._model.variance import ContrastErrors, ResidualSums, contrast_errors
+from hdrm._model.variance import ContrastErrors, Errors, ResidualSums, contrast_errors
 from hdrm._utils.arrays import fits, require_memory
 from hdrm._utils.errors import NoVarianceError
 from hdrm._utils.options import Floats
@@ -81,24 +81,35 @@ class AllRows:
         return effect
 
     @cached_property
+    def _over_coefficients(self) -> Floats:
+        """(between tests, coefficients), if each row is one contrast."""
+        return self._model.contrasts(self._wholes[:, 0], self._covariate)
+
+    def _by_row(self, values: Floats) -> Floats:
+        """From (between tests, rows of the within operator) to flat."""
+        return self.within.by_test(values)[:, :, 0].ravel()
+
+    @cached_property
     def contrasts(self) -> tuple[Floats, ContrastErrors]:
         """The estimates and their errors in the working unit, if each row is one contrast."""
-        contrasts, within = self._model.contrasts(self._wholes[:, 0], self._covariate), self.within
-        estimate = contrasts @ self._coefficients[:, :, 0].T
-        grid = contrast_errors(self._model, contrasts, within.operator, self._cov_equal)
+        rows = self._over_coefficients
+        grid = contrast_errors(self._model, rows, self.within.operator, self._cov_equal)
+        errors = ContrastErrors(*map(self._by_row, (grid.se, grid.df, grid.subject_variance)))
+        return (rows @ self._coefficients[:, :, 0].T).ravel(), errors
 
-        def by_row(values: Floats) -> Floats:
-            return within.by_test(values)[:, :, 0].ravel()
-
-        errors = ContrastErrors(by_row(grid.se), by_row(grid.df), by_row(grid.subject_variance))
-        return estimate.ravel(), errors
+    def errors_away_from_zero(self) -> Errors:
+        """Those of `contrasts` leave out the error of ranking, which cancels only under the null."""
+        if self._model.ranks is None:
+            return self.contrasts[1]
+        grid = errors_of(self._model, self._over_coefficients, self.within.operator, False)
+        return Errors(self._by_row(grid.se), self._by_row(grid.df))
 
     def cohens_d(self, n_pairs: int) -> Floats:
         """If each row is one contrast, made of `n_pairs` differences between subjects."""
         model, (estimate, errors) = self._model, self.contrasts
         if self._covariate is not None or not has_cohens_d(model):
             return np.full(len(estimate), np.nan)
-        between = model.contrasts(self._wholes[:, 0], None)[:, : model.design.n_means]
+        between = self._over_coefficients[:, : model.design.n_means]
         variance = errors.subject_variance.reshape(len(between), -1)
         if model.missing is not None:
             observed = observed_variances(model, model.missing, self.within.operator)

@@ -23,7 +23,7 @@ from hdrm._model.estimates import interval_columns
 from hdrm._model.fitted import FittedModel
 from hdrm._model.ranks import RANKS_ARE_NOT_ZERO
 from hdrm._model.variance import Errors
-from hdrm._utils.errors import HDRMError
+from hdrm._utils.errors import HDRMError, NoVarianceError
 from hdrm._utils.formatting import confidence
 from hdrm._utils.options import Floats, one_of
 
@@ -124,6 +124,17 @@ class MarginTests:
     estimate: Floats
     errors: Errors
 
+    @classmethod
+    def of(cls, alternative: Alternative, columns: Any) -> MarginTests:
+        """From `interval_columns`. A margin needs errors that hold away from zero, as theirs do."""
+        estimate, se, df = (np.asarray(columns[name]) for name in ("estimate", "se", "df"))
+        if not (se > 0).any():
+            raise NoVarianceError(
+                "The estimate has no standard error, and so cannot be tested against a margin. "
+                "Ranks have none if the samples do not overlap."
+            )
+        return cls(alternative, estimate, Errors(se, df))
+
     @property
     def _distances(self) -> Floats:
         """(2, rows): how far each estimate lies inside the low and the high margin, in SEs."""
@@ -145,10 +156,17 @@ class MarginTests:
     def replacing(self, two_sided: RowStatistics) -> RowStatistics:
         """F is the square of t. The effect sizes are still measured from zero."""
         fvalue = self.tvalue**2
-        return two_sided._replace(pvalue=self.pvalue, fvalue=fvalue, statistic=w_from_f(fvalue, 1))
+        return two_sided._replace(
+            pvalue=self.pvalue,
+            fvalue=fvalue,
+            statistic=w_from_f(fvalue, 1),
+            df_denom=self.errors.df,
+        )
 
     def columns(self, alpha: float) -> dict[str, Floats]:
         """With the intervals that lie inside the margins just where p is below `alpha`."""
+        if alpha >= 0.5:
+            raise HDRMError(f"For a test with a direction, alpha must be below 0.5; got {alpha:g}.")
         columns = interval_columns(self.estimate, self.errors, 2 * alpha)
         for end, margin in (("upper", self.alternative.high), ("lower", self.alternative.low)):
             if math.isinf(margin):

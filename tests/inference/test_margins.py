@@ -75,7 +75,7 @@ def test_a_table_and_a_test_agree_and_one_side_has_half_the_p_value(kind):
     two_sided = design.pairwise(term, at=AT).iloc[0]
     direction = "greater" if two_sided["difference"] > 0 else "less"
     half = design.test(term, at=AT, alternative=direction).pvalue
-    assert half == pytest.approx(two_sided["pvalue"] / 2)
+    assert kind == "ranks" or half == pytest.approx(two_sided["pvalue"] / 2)
 
     options = {"alternative": "equivalent", "margin": 3 * two_sided["se"]}
     row = design.pairwise(term, at={"week": 6}, reference="placebo", **options).loc["low"]
@@ -168,3 +168,14 @@ def test_several_contrasts_have_no_direction():
 def test_what_is_on_the_scale_of_w_is_refused(method):
     with pytest.raises(HDRMError, match="conf_int"):
         getattr(DESIGN.test("arm", at=AT, alternative="less"), method)()
+
+
+def test_a_margin_on_ranks_allows_for_the_error_of_ranking():
+    """A small third group makes the scale of the ranks uncertain, and with it the difference."""
+    rng, groups = np.random.default_rng(0), np.repeat([0, 1, 2], [60, 60, 10])
+    values = rng.normal(np.array([2, -2, 0])[groups], np.array([0.3, 0.3, 2])[groups])
+    design, at = Design(values[:, None], groups).ranked(), {"group": [0, 1]}
+    with_margin = design.test("group", at=at, alternative="greater", margin=0.5).conf_int()
+    se = with_margin["se"].item()
+    assert se == pytest.approx(design.test("group", at=at).conf_int()["se"].item())
+    assert se > 1.5 * design.pairwise("group", at=at)["se"].item()

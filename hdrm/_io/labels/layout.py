@@ -341,6 +341,11 @@ class Layout:
         return rows + [(term.name, "covariate", term.describe()) for term in self.covariates]
 
     @property
+    def is_limited(self) -> bool:
+        """Whether ``at=`` has chosen any levels or values."""
+        return bool(self.kept or self.stated)
+
+    @property
     def varied(self) -> tuple[Factor, ...]:
         """The stated predictors with several values. A question takes them as between factors."""
         return tuple(factor for factor in self.stated if len(factor) > 1)
@@ -357,7 +362,7 @@ class Layout:
 
     def _with_between(self, varied: tuple[Factor, ...]) -> Layout:
         """With only the levels that are kept, and with some predictors as further factors."""
-        if not (self.kept or self.stated):
+        if not self.is_limited:
             return self
         names, n_values = [factor.name for factor in varied], math.prod(map(len, varied))
         covariates = (each for each in self.covariates if each.name not in names)
