@@ -30,7 +30,7 @@ from hdrm._io.labels.matching import is_default, match, order_of_entries
 from hdrm._io.labels.meaning import read_labels
 from hdrm._io.labels.order import Order, order_of
 from hdrm._io.labels.reading import Reading
-from hdrm._io.labels.windows import find_level, levels_between
+from hdrm._io.labels.windows import find_level, levels_between, subset_between
 from hdrm._utils.arrays import require_memory
 from hdrm._utils.diagnostics import Diagnostic, data_warning, warn
 from hdrm._utils.errors import HDRMError
@@ -371,12 +371,5 @@ def part_of_all(factor: Factor, contrasts: list[Contrast], argument: str) -> Par
             f"{argument}= holds two contrasts for {factor.name!r}. Give one, or a window beside "
             "the factor's name, a polynomial or an area."
         )
-    inside = levels_between(factor, windows[0].start, windows[0].stop).announced()
-    wraps = (np.diff(order_of(factor).ranks[inside]) < 0).any()
-    if wraps and not isinstance(others[0], AnyEffect):
-        raise HDRMError(
-            "A trend or an area cannot run over the end of a cycle. Renumber the levels of "
-            f"{factor.name!r}, so that they rise through the window."
-        )
-    subset = factor.subset(inside)
+    subset = subset_between(factor, windows[0].start, windows[0].stop)
     return after_selection(others[0].part(subset), kept_levels(subset))

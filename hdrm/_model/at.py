@@ -16,7 +16,7 @@ import pandas as pd
 from hdrm._io.containers import is_mapping
 from hdrm._io.labels.factors import Factor, Ordering
 from hdrm._io.labels.layout import Layout
-from hdrm._io.labels.windows import find_level, levels_between
+from hdrm._io.labels.windows import find_level, subset_between
 from hdrm._io.predictors import Predictors
 from hdrm._model.fitted import FittedModel
 from hdrm._model.reference_grid import reference_grid, variables_by_name
@@ -31,6 +31,7 @@ _POINTS_IN_RANGE = 51
 
 def _listed(name: str, wanted: Any) -> list[Any]:
     """One value or several, as a list."""
+    wanted = wanted[()] if isinstance(wanted, np.ndarray) else wanted
     is_several = pd.api.types.is_list_like(wanted) and not is_mapping(wanted)
     values = list(wanted) if is_several else [wanted]
     if not values:
@@ -47,7 +48,7 @@ def _ends(name: str, wanted: slice) -> tuple[Any, Any]:
 def _some_levels(factor: Factor, wanted: Any) -> Factor:
     """The levels of a list keep its order, which decides the sign of a difference."""
     if isinstance(wanted, slice):
-        return factor.subset(levels_between(factor, *_ends(factor.name, wanted)).announced())
+        return subset_between(factor, *_ends(factor.name, wanted))
     labels = _listed(factor.name, wanted)
     positions = np.concatenate([find_level(factor, label).announced() for label in labels])
     return factor.subset(np.sort(positions) if isinstance(wanted, Set) else positions)

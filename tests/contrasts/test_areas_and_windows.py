@@ -83,8 +83,27 @@ def test_a_window_wraps_over_midnight(write):
     night = welch(design, None, contrasts.window(write(22), write(5), compare="level"))
     expected = values[:, [22, 23, 0, 1, 2, 3, 4, 5]].mean()
     assert night.conf_int()["estimate"].item() == pytest.approx(expected)
-    with pytest.raises(HDRMError, match="end of a cycle"):
-        welch(design, None, [contrasts.window(write(22), write(5)), contrasts.area()])
+
+    at, by_hour = (
+        {"hour": slice(write(22), write(5))},
+        values[:, [22, 23, 0, 1, 2, 3, 4, 5]].mean(0),
+    )
+    per_hour = welch(design, None, contrasts.area()).conf_int()["estimate"].item()
+    per_hour /= integrate.trapezoid(values.mean(axis=0))
+    for area in (
+        welch(design, None, [contrasts.window(write(22), write(5)), contrasts.area()]),
+        welch(design, None, contrasts.area(), at=at),
+    ):
+        expected = per_hour * integrate.trapezoid(by_hour)
+        assert area.conf_int()["estimate"].item() == pytest.approx(expected)
+    changes = welch(design, None, contrasts.successive(), at=at).conf_int()
+    assert changes["estimate"].to_numpy() == pytest.approx(np.diff(by_hour))
+
+
+def test_the_hours_since_a_dose_do_not_wrap():
+    design = Design(VALUES, within={"hour": WEEKS})
+    with pytest.raises(HDRMError, match="No level"):
+        design.test(at={"hour": slice(8, 2)})
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,8 @@ class Factor:
     could mean another. `alias` is a second name. `stated` has the levels' positions in the order
     that the user stated, if it differs from `levels`. `was_sorted` says that the columns of a frame
     came in another order than `levels`. `is_plain_text` says that the levels were sorted from a
-    column of text, and were not those of a Categorical. `parent` is set for a `subset`.
+    column of text, and were not those of a Categorical. `parent` is set for a `subset`, and
+    `cycle` if that runs over the end of one so long.
     """
 
     name: str
@@ -67,14 +68,15 @@ class Factor:
     reference_warning: Diagnostic | None = None
     is_plain_text: bool = False
     parent: tuple[Factor, Ints] | None = None
+    cycle: float | None = None
 
     def __len__(self) -> int:
         return len(self.levels)
 
-    def subset(self, positions: Ints) -> Factor:
+    def subset(self, positions: Ints, cycle: float | None = None) -> Factor:
         """Some of the levels, in any order. They keep the meaning that they have among all."""
         levels = self.levels[positions]
-        return replace(self, levels=levels, stated=None, parent=(self, positions))
+        return replace(self, levels=levels, stated=None, parent=(self, positions), cycle=cycle)
 
     @property
     def whole(self) -> Factor:

@@ -57,12 +57,16 @@ class Order:
         """Each level's place in `sequence`."""
         return np.argsort(self.sequence)
 
-    def among(self, positions: Ints) -> Order:
+    def among(self, positions: Ints, cycle: float | None) -> Order:
         """That of some levels. Read on their own, their labels could mean something else."""
         reading = self.reading
         if reading is not None:
             dates = None if reading.dates is None else reading.dates[positions]
             reading = replace(reading, points=reading.points[positions], dates=dates)
+        if reading is not None and cycle:
+            as_listed = np.arange(len(positions))
+            reading = _unwrapped(replace(reading, cycle=cycle), as_listed)
+            return replace(self, sequence=as_listed, reading=reading)
         return replace(self, sequence=np.argsort(self.ranks[positions]), reading=reading)
 
     @cached_property
@@ -255,7 +259,7 @@ def order_of(factor: Factor) -> Order:
     """A stated order first, then what the labels mean, then the order in which they came."""
     order = _ORDERS.get(factor)
     if order is None and factor.parent:
-        order = _ORDERS[factor] = order_of(factor.whole).among(factor.positions)
+        order = _ORDERS[factor] = order_of(factor.whole).among(factor.positions, factor.cycle)
     elif order is None:
         order = _ORDERS[factor] = _with_code_warning(factor, _read_order(factor))
     return order

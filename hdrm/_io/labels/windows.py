@@ -36,6 +36,8 @@ class ChosenLevels:
 
     positions: Ints
     warning: Diagnostic | None
+    # Its length, if they run over the end of a cycle.
+    cycle: float | None = None
 
     def announced(self) -> Ints:
         """The positions, after any warning has been issued."""
@@ -45,8 +47,9 @@ class ChosenLevels:
 
 
 def _not_a_level(factor: Factor, label: Any) -> HDRMError:
+    which = "of which at= keeps" if factor.parent else "which has"
     return HDRMError(
-        f"{quote(label)} is not a level of {factor.name!r}, which has {listing(factor.levels)}."
+        f"{quote(label)} is not a level of {factor.name!r}, {which} {listing(factor.levels)}."
     )
 
 
@@ -106,7 +109,7 @@ class _Ruler:
 
     def _with_point_of(self, end: Any, reading: Reading) -> tuple[Floats, float]:
         """The levels' points and that of `end`, on one scale."""
-        number = None if reading.unit else as_number(end)
+        number = None if reading.unit or self._factor.cycle else as_number(end)
         if number is not None:
             return reading.points, number
         # Among spaced labels, a milestone can only be a baseline at zero.
@@ -180,21 +183,21 @@ class _Ruler:
         return self._order.sequence[low:high]
 
 
-def _is_cyclic(factor: Factor) -> bool:
-    """Whether its labels are times of day, weekdays or months, or it counts the hours of a day."""
+def _cycle_of(factor: Factor) -> float | None:
+    """Its length for times of day, weekdays and months, and for hours that divide a day evenly."""
     reading = order_of(factor).reading
     if reading is None or reading.cycle:
-        return reading is not None
-    is_one_day = reading.points.min() >= 0 and reading.points.max() <= 24
-    return is_one_day and bool(_HOUR.search(factor.name))
+        return reading.cycle if reading else None
+    steps = np.diff(np.sort(reading.points), append=reading.points.min() + 24)
+    return 24.0 if _HOUR.search(factor.name) and np.allclose(steps, steps[0]) else None
 
 
 def levels_between(factor: Factor, start: Any, stop: Any) -> ChosenLevels:
     """The levels from `start` to `stop`, both included. None leaves an end open."""
     order = order_of(factor)
     ruler = _Ruler(factor, [start, stop])
-    positions = ruler.between(start, stop)
-    if not len(positions) and _is_cyclic(factor) and ruler.is_reversed(start, stop):
+    positions, cycle = ruler.between(start, stop), None
+    if not len(positions) and ruler.is_reversed(start, stop) and (cycle := _cycle_of(factor)):
         positions = np.append(ruler.between(start, None), ruler.between(None, stop))
     if not len(positions):
         first, last = factor.levels[order.sequence[[0, -1]]]
@@ -202,7 +205,7 @@ def levels_between(factor: Factor, start: Any, stop: Any) -> ChosenLevels:
             f"No level of {factor.name!r} lies in the window from {quote(start)} to "
             f"{quote(stop)}; they run from {quote(first)} to {quote(last)}."
         )
-    return ChosenLevels(positions, order.warning or ruler.warning)
+    return ChosenLevels(positions, order.warning or ruler.warning, cycle)
 
 
 def find_level(factor: Factor, label: Any) -> ChosenLevels:
@@ -220,3 +223,9 @@ def find_level(factor: Factor, label: Any) -> ChosenLevels:
     if len(positions) != 1:
         raise _not_a_level(factor, label)
     return ChosenLevels(positions, order_of(factor).warning or ruler.warning)
+
+
+def subset_between(factor: Factor, start: Any, stop: Any) -> Factor:
+    """Those of `levels_between` as a factor."""
+    chosen = levels_between(factor, start, stop)
+    return factor.subset(chosen.announced(), chosen.cycle)
