@@ -94,7 +94,7 @@ def _cause(problem: Problem, df_num: float) -> str | None:
     is_skewed = skewness.is_asymmetric(int(sizes.sum()))
     is_skewed = is_skewed or skewness.errors.absolute_skewness(_LEAST_EXCESS) > 0
     # In a test against zero or of a slope, no second group's skewness cancels the bias.
-    if is_skewed and (effect.slopes is not None or not effect.of_units.leaves_an_intercept):
+    if is_skewed and (effect.of_means is None or not effect.of_units.leaves_an_intercept):
         return "the data is skewed"
     if not has_groups:
         return None

@@ -131,9 +131,9 @@ def ranking_bias(
 ) -> VarianceBias | None:
     """A test of ranks takes the distributions to be equal, and so reacts to their variances too."""
     ranks = model.ranks
-    if ranks is None or effect.slopes is not None or isinstance(sub, tuple):
+    if ranks is None or effect.of_means is None or isinstance(sub, tuple):
         return None
     if ranks.codes.size * len(ranks.codes) > _MOST_STEPS:
         return None
-    estimate = partial(_inflation, model, ranks, effect.between.whole.matrix(), sub)
+    estimate = partial(_inflation, model, ranks, effect.of_means.matrix(), sub)
     return VarianceBias(_MOST_INFLATION, estimate, _UNEQUAL_DISTRIBUTIONS)

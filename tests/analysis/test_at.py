@@ -311,3 +311,16 @@ def test_a_figure_has_the_means_at_stated_values(hue):
     (curves,) = drawn(design.plot_profiles(hue=hue, at=at))
     means = design.mean_table(["group", *([hue] if hue else []), "measurement"], at=at)
     np.testing.assert_allclose(np.ravel(curves), means["estimate"])
+
+
+def test_ranks_of_unequal_distributions_warn_at_a_stated_value_too():
+    n_warned = 0
+    for seed in range(10):
+        rng, groups = np.random.default_rng(seed), np.repeat([0, 1], [60, 12])
+        values = rng.normal(4 * groups, np.where(groups, 6, 1))[:, None]
+        age = {"age": rng.normal(size=72)}
+        design = Design(values, groups, covariates=age, interactions="group:age").ranked()
+        at_mean = design.test("group", at={"age": age["age"].mean() + 1e-6})
+        assert codes_in(at_mean) == codes_in(design.test("group"))
+        n_warned += "unequal_distributions" in codes_in(at_mean)
+    assert n_warned
