@@ -169,7 +169,7 @@ def follow_up(
     warn(*found)
 
     columns = statistic_columns(statistics, pvalue_adj=pvalue_adj)
-    ratios = ratio_columns(model.layout, contrasts.hypothesis, estimates) if estimates else {}
+    ratios = ratio_columns(contrasts, estimates) if estimates else {}
     if estimates and compare == "level":
         columns = {"difference": estimates.pop("estimate")} | columns
     columns |= estimates | anova_type_column(model.layout, options.weights, statistics)

@@ -316,7 +316,8 @@ class Successive(Change):
         assert isinstance(changes.rows, Matrix)
         rows = Matrix(changes.rows.entries * (1 / steps[:, None]))
         labels = [f"({each}) / {step:g}" for each, step in zip(changes.levels, steps, strict=True)]
-        aspect = Aspect(Kind.SUCCESSIVE, factor, step=spacing.step(reading), is_rate=True)
+        assert changes.aspect is not None
+        aspect = replace(changes.aspect, step=spacing.step(reading), is_rate=True)
         return _with_warning(replace(changes, rows=rows, levels=labels, aspect=aspect), warning)
 
     def part(self, factor: Factor) -> Part:

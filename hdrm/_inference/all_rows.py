@@ -98,7 +98,7 @@ class AllRows:
         return (rows @ self._coefficients[:, :, 0].T).ravel(), errors
 
     def errors_away_from_zero(self) -> Errors:
-        """Those of `contrasts` leave out the error of ranking, which cancels only under the null."""
+        """Those of `contrasts` leave out the error of ranking, which cancels only at zero."""
         if self._model.ranks is None:
             return self.contrasts[1]
         grid = errors_of(self._model, self._over_coefficients, self.within.operator, False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,6 +18,8 @@ from hdrm._io.subjects import Subjects
 from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import listing, quote
+
+_COLUMN = re.compile(r"\w+|Q\((['\"]).*\1\)")
 
 
 @dataclass(eq=False)
@@ -76,7 +79,8 @@ class Table:
         if not isinstance(name, str) or not name.strip():
             raise HDRMError(f"name must be some text, such as 'knee angle (°)'; got {name!r}.")
         logarithm = self.logarithm
-        if logarithm and not says_transformed(name):
+        # The name is that of a column, and not of an expression such as y + 1.
+        if logarithm and _COLUMN.fullmatch(logarithm.name) and not says_transformed(name):
             logarithm = replace(logarithm, name=name)
         name = name_of_response(name, self.response)
         template = self.mne_template and replace(self.mne_template, response=name)

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from hdrm._contrasts.contrast_set import LinearHypothesis, Sub
+from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis, Sub
 from hdrm._contrasts.general import blocks_by_group
 from hdrm._contrasts.operators import Kronecker, Matrix, Operator, kron, row_of
 from hdrm._contrasts.parts import Kind, Part, reported, row_labels
-from hdrm._io.labels.layout import Covariate, Layout
+from hdrm._io.labels.layout import Covariate
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.variance import observed_variances
 from hdrm._model.rank_errors import rank_errors
@@ -40,12 +40,15 @@ def interval_columns(estimate: Floats, errors: Errors, alpha: float) -> dict[str
     }
 
 
-def ratio_columns(
-    layout: Layout, hypothesis: LinearHypothesis, estimates: Any
-) -> dict[str, Floats]:
-    """For the `interval_columns` of logarithms; else none. An area of them is no ratio."""
-    has_area = any(part.aspect and part.aspect.kind is Kind.AREA for part in hypothesis.parts)
-    return layout.logarithm.columns(estimates, "ratio") if layout.logarithm and not has_area else {}
+def ratio_columns(contrasts: ContrastSet, estimates: Any) -> dict[str, Floats]:
+    """The `interval_columns` of logarithms as ratios, or as geometric means if they are levels.
+
+    There are none for any other response, or for an area under the logarithms.
+    """
+    logarithm, parts = contrasts.layout.logarithm, contrasts.hypothesis.parts
+    if logarithm is None or any(part.aspect and part.aspect.kind is Kind.AREA for part in parts):
+        return {}
+    return logarithm.columns(estimates, "geometric_mean" if contrasts.tests_a_level else "ratio")
 
 
 def errors_of(model: FittedModel, contrasts: Floats, sub: Sub, cov_equal: bool) -> Errors:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from hdrm._contrasts.contrast_set import LinearHypothesis
+from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis
 from hdrm._inference.alternatives import MarginTests
 from hdrm._inference.base import Method, Outcome
 from hdrm._io.labels.layout import Layout
@@ -64,3 +64,7 @@ class Findings:
     notes: tuple[str, ...]
     warnings: tuple[Diagnostic, ...]
     margins: MarginTests | None = None
+
+    @property
+    def contrasts(self) -> ContrastSet:
+        return ContrastSet(self.layout, self.hypothesis)

@@ -230,7 +230,7 @@ class HDRMResults:
     ) -> pd.DataFrame:
         findings = self._findings
         if "estimate" in table:
-            table = table.assign(**ratio_columns(findings.layout, findings.hypothesis, table))
+            table = table.assign(**ratio_columns(findings.contrasts, table))
         return captioned(
             table,
             findings.layout,

@@ -50,7 +50,7 @@ def test_a_rate_is_the_change_over_its_step(n_weeks):
     assert result.pvalue == pytest.approx(welch(design, None, contrasts.successive()).pvalue)
     located = design.locate(Hypothesis(sub=rate), n_resamples=99, rng=0)
     assert located.table["estimate"].to_numpy() == pytest.approx(expected)
-    assert n_weeks > 2 or "per week" in result.sentence()
+    assert n_weeks > 2 or re.search("per week .* at week 2 than at week 0", result.sentence())
 
 
 @pytest.mark.parametrize("inner", ["week", contrasts.polynomial([1, 2]), contrasts.area()])

@@ -86,8 +86,9 @@ def test_sentences_give_ratios():
 @pytest.mark.parametrize("power", [1, 12])
 def test_the_ticks_of_a_figure_are_in_the_units_of_the_data(power):
     pytest.importorskip("matplotlib")
-    figure = design_of(f"np.log2((full / 30) ** {power})", name="CRP (mg/L)").plot_profiles()
-    (ax,) = figure.axes
+    data = DATA.assign(full=(DATA["full"] / 30) ** power)
+    design = Design.from_formula("np.log2(full) ~ arm * week | id", data, name="CRP (mg/L)")
+    (ax,) = design.plot_profiles().axes
     labels = [float(label.get_text().replace(",", "")) for label in ax.get_yticklabels()]
     assert np.log2(labels) == pytest.approx(ax.get_yticks(), abs=1e-9)
     assert ax.get_ylabel().split()[:4] == ["CRP", "(mg/L),", "geometric", "mean"]
@@ -100,3 +101,21 @@ def test_values_without_a_logarithm_are_refused():
         Design(values).logged()
     with pytest.raises(HDRMError, match="Leave logged"):
         Design(values).ranked().logged()
+
+
+def test_a_ratio_is_named_for_what_the_logarithm_was_taken_of():
+    sentence = design_of("np.log(full + 1)", name="CRP (mg/L)").test("arm", at=AT).sentence()
+    assert "geometric mean of full + 1 was" in sentence
+
+
+def test_a_level_is_a_geometric_mean_and_no_ratio():
+    result = design_of("np.log(full)").test("zero", at={"week": 6, "arm": "low"}, method="welch")
+    values = DATA["full"][(DATA["week"] == 6) & (DATA["arm"] == "low")]
+    assert result.conf_int()["geometric_mean"].item() == pytest.approx(stats.gmean(values))
+    assert "as a geometric mean" in result.sentence()
+
+
+def test_margins_are_also_given_as_ratios():
+    options = {"alternative": "equivalent", "margin": np.log([0.8, 1.25])}
+    sentence = design_of("np.log(full)").test("arm", at=AT, **options).sentence()
+    assert "-0.223 (a ratio of 0.800) and 0.223 (a ratio of 1.25)" in sentence

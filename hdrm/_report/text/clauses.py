@@ -196,6 +196,7 @@ class Claim:
     def is_ratio(self) -> bool:
         """Whether it sets the geometric mean of one level against that of another."""
         is_plain = self.layout.logarithm is not None and not (self.covariate or self.areas)
+        is_plain &= not self.steps
         return is_plain and [part.aspect.kind for part in self.comparisons] == [Kind.PAIR]
 
     def as_ratio(self, number: str) -> str:
@@ -225,6 +226,7 @@ class Claim:
             # "1% lower" would be read as a share of the value.
             unit = "percentage points"
         of_areas = [] if is_mean else [area.step for area in self.areas]
+        unit = unit or ("units" if of_areas else "")
         return " per ".join([" × ".join([with_unit(number, unit), *of_areas]), *self.steps])
 
     def direction(self, sign: float) -> str:
@@ -277,6 +279,7 @@ def name_of_estimate(claim: Claim, response: str) -> list[str]:
         kind = part.aspect.kind
         if kind is Kind.PAIR:
             pairs.append(" − ".join(part.levels))
+            quantity += f" per {part.step}" if part.aspect.is_rate else ""
         elif kind in (Kind.BASELINE, Kind.SUCCESSIVE):
             per = f" per {part.step}" if part.aspect.is_rate else ""
             quantity = f"change{per} in {quantity}"

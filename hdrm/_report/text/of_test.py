@@ -52,7 +52,13 @@ def _shown_factor(findings: Findings) -> float:
 
 def _region(findings: Findings, alternative: Alternative) -> str:
     (*_, amount), factor = _contrast_words(findings), _shown_factor(findings)
-    return of_margins.region(alternative, lambda margin: amount(rounded(factor * margin, 6)))
+
+    def write(margin: float) -> str:
+        if ratio := _ratio(findings, [margin] * 3):
+            return f"{amount(rounded(margin))} (a {_undone_noun(findings)} of {ratio[0]})"
+        return amount(rounded(factor * margin, 6))
+
+    return of_margins.region(alternative, write)
 
 
 def null_of_margins(findings: Findings, alternative: Alternative) -> str:
@@ -125,10 +131,14 @@ def _verdicts(findings: Findings, *further: float) -> set[bool]:
     return {pvalue <= CONVENTIONAL_LEVEL for pvalue in pvalues if pvalue is not None}
 
 
+def _undone_noun(findings: Findings) -> str:
+    return "geometric mean" if findings.contrasts.tests_a_level else "ratio"
+
+
 def _ratio(findings: Findings, numbers: Sequence[float]) -> list[str]:
     """For an estimate of logarithms and its interval, the same as ratios; else nothing."""
     estimates = dict(zip(("estimate", "lower", "upper"), numbers, strict=True))
-    ratios = ratio_columns(findings.layout, findings.hypothesis, estimates)
+    ratios = ratio_columns(findings.contrasts, estimates)
     return rounded_together(*map(float, ratios.values())) if ratios else []
 
 
@@ -137,7 +147,7 @@ def _ratio_details(findings: Findings, claim: Claim | None, numbers: Sequence[fl
     if not (ratio := _ratio(findings, numbers)):
         return []
     estimate = " per ".join([ratio[0], *(claim.steps if claim else [])])
-    return [f"as a ratio {estimate}, CI {_interval(numbers, *ratio[1:])}"]
+    return [f"as a {_undone_noun(findings)} {estimate}, CI {_interval(numbers, *ratio[1:])}"]
 
 
 def _interval(numbers: Sequence[float], lower: str, upper: str) -> str:
