@@ -800,6 +800,8 @@ class RepeatedMeasuresDesign:
         resampling: str | None = None,
         alternative: str = "two-sided",
         cov_equal: bool = False,
+        pairs: bool = False,
+        reference: Any = None,
     ) -> LocalResults:
         """Find where an effect lies, with a correction for the number of locations.
 
@@ -813,8 +815,12 @@ class RepeatedMeasuresDesign:
             differences on a factor of `over` give the locations along it. Windows add up, and
             confine a baseline or successive differences.
         over : str or list of str, optional
-            The within factors whose levels are the locations; by default all that the term
-            and `by` leave out. A term is averaged over any others.
+            The factors whose levels are the locations; by default all within factors that the
+            term and `by` leave out. A term is averaged over any others.
+        pairs : bool, default False
+            Compare each pair of the term's levels at each location, under one correction.
+        reference : label, optional
+            As `pairs`, but only each other level minus this one.
         by : str or list of str, optional
             Test the term jointly at every level of these factors, such as three joint angles, at
             each location.
@@ -870,6 +876,8 @@ class RepeatedMeasuresDesign:
             by,
             standardize,
             adjacency,
+            reference,
+            flag("pairs", pairs),
             one_of("correction", correction, CORRECTIONS),
             None if resampling is None else one_of("resampling", resampling, RESAMPLINGS),
             one_of("alternative", alternative, ALTERNATIVES),

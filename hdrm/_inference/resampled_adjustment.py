@@ -30,11 +30,13 @@ from hdrm._utils.options import Floats
 
 @dataclass(frozen=True)
 class LocateOptions:
-    """The options of `RepeatedMeasuresDesign.locate`. All but the first three are checked."""
+    """The options of `RepeatedMeasuresDesign.locate`. All but the first four are checked."""
 
     by: Any
     standardize: Any
     adjacency: Any
+    reference: Any
+    pairs: bool
     correction: str
     resampling: str | None
     alternative: str
