@@ -49,10 +49,10 @@ def _findings(
 ) -> LocalFindings:
     """They must not refer to the model or to the residuals."""
     chooser, choice, swept = adjustment.chooser, adjustment.choice, adjustment.swept
-    model, resamples, statistics = chooser.model, adjustment.resamples, swept.statistics
-    own_subjects, unit = None, model.data.unit
+    model, resamples, statistics = chooser.model, adjustment.resamples, adjustment.statistics
+    own_subjects, unit = None, model.data.unit * chooser.contrasts.scale
     if swept.has_own_subjects:
-        counts = swept.tested_sizes(chooser.test).sum(axis=1)
+        counts = swept.subjects_at_locations()
         own_subjects = int(counts.min()), int(counts.max())
     on_resampling = f"{resamples.words.capitalize()} were used, {choice.reason}."
     return LocalFindings(

@@ -16,6 +16,7 @@ from hdrm._inference.problem import Problem
 from hdrm._inference.resampled_adjustment import Adjustment, LocateOptions
 from hdrm._inference.resampling.choice import RESAMPLINGS, Choice, Chooser, ResamplingMethod
 from hdrm._inference.resampling.corrections import Correction
+from hdrm._inference.resampling.sweep import Swept
 from hdrm._inference.statistics import Evaluation, Options, RowStatistics
 from hdrm._inference.welch import WelchMethod
 from hdrm._linalg.effect import Effect
@@ -216,7 +217,7 @@ class LocalAnalysis(Analysis):
     @classmethod
     def of(cls, fitted: FittedModel, found: Adjustment, options: LocateOptions) -> LocalAnalysis:
         """`fitted` is the design's own model, before any standardizing."""
-        model, local = found.chooser.model, found.swept.statistics
+        model, local = found.chooser.model, found.statistics
         statistics = RowStatistics(
             pvalue=local.pvalue,
             df_num=local.df_num,
@@ -242,6 +243,11 @@ class LocalAnalysis(Analysis):
     def method(self) -> ResamplingMethod:
         return RESAMPLINGS[self.choice.name]
 
+    @property
+    def swept(self) -> Swept:
+        """The tests that were resampled."""
+        return self.chooser.swept_for(self.choice.name)
+
     def pose(self, row: int) -> Problem:
         # Its model has one scale for all locations already.
         return Problem(
@@ -250,7 +256,7 @@ class LocalAnalysis(Analysis):
 
     @cached_property
     def effects(self) -> dict[int, Effect]:
-        return {0: self.chooser.test.effect}
+        return dict(enumerate(test.effect for test in self.chooser.family.members))
 
     @property
     def has_sample(self) -> bool:
@@ -258,11 +264,11 @@ class LocalAnalysis(Analysis):
 
     @cached_property
     def errors(self) -> ErrorSample:
-        return self.chooser.swept.skewness.errors
+        return self.chooser.swept.skewness.errors_of(0, has_clusters=False)
 
     @property
     def allows_for_outliers(self) -> bool:
         return not self.chooser.is_normal
 
     def outlier_pvalues(self) -> Floats:
-        return self.chooser.swept_for(self.choice.name).statistics.outlier_pvalue
+        return self.swept.statistics.outlier_pvalue[self.contrasts.row_order]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hdrm._checks.analysis import LocalAnalysis, Row
@@ -9,11 +11,13 @@ from hdrm._checks.regression import variance_follows_around
 from hdrm._inference.normality import (
     FEWEST_IF_BOUNDED,
     HARMFUL_EXCESS,
+    ErrorSample,
     excess_from_light_tails,
     excess_from_skewness,
 )
 from hdrm._inference.resampling.choice import FEWEST_TO_FLIP, Chooser
 from hdrm._inference.resampling.sign_flips import SignFlips
+from hdrm._linalg.effect import Effect
 from hdrm._utils.diagnostics import Diagnostic, validity_warning
 from hdrm._utils.formatting import count, listing
 
@@ -53,7 +57,7 @@ def _advice_on_unequal_groups(chooser: Chooser) -> str:
 
 
 def _advice_on_tiny_groups(chooser: Chooser) -> str:
-    if chooser.test.smallest_group >= FEWEST_TO_FLIP:
+    if chooser.family.smallest_group >= FEWEST_TO_FLIP:
         return "Keep only the locations with more subjects, or those without missing values."
     if chooser.can_rotate:
         return "Leave resampling= out, to use rotations."
@@ -67,8 +71,8 @@ def _units(analysis: LocalAnalysis) -> str:
 def _smallest_group(analysis: LocalAnalysis) -> int:
     """The smallest group size at the locations that were resampled, or the number of clusters."""
     if analysis.chooser.has_clusters:
-        return analysis.chooser.test.smallest_group
-    return analysis.chooser.swept_for(analysis.choice.name).smallest_group(analysis.chooser.test)
+        return analysis.chooser.family.smallest_group
+    return analysis.swept.smallest_group
 
 
 def too_small_to_flip(analysis: LocalAnalysis) -> Diagnostic | None:
@@ -77,11 +81,11 @@ def too_small_to_flip(analysis: LocalAnalysis) -> Diagnostic | None:
     if fewest >= FEWEST_TO_FLIP or chooser.has_clusters:
         return None
     # If a group is too small everywhere, name only the locations where it is smaller still.
-    bound = min(FEWEST_TO_FLIP, chooser.test.smallest_group)
+    bound = min(FEWEST_TO_FLIP, chooser.family.smallest_group)
     where, advice = "", _advice_on_tiny_groups(chooser)
     if fewest < bound:
-        sizes = chooser.swept_for(analysis.choice.name).tested_sizes(chooser.test).min(axis=1)
-        sparse = analysis.contrasts.index()[analysis.tested[np.flatnonzero(sizes.round() < bound)]]
+        sizes = analysis.swept.smallest_groups()[analysis.contrasts.row_order]
+        sparse = analysis.contrasts.index()[sizes < bound]
         where = f" at some locations (under {bound} at {listing(sparse)})"
         advice = f"Such locations can also hide the effects at all others. {advice}"
     return validity_warning(
@@ -149,8 +153,14 @@ def _in_doubt(cause: str, advice: str) -> str:
     return f"These findings may be false more often than alpha: {cause}. {advice}".strip()
 
 
+def _largest_excess(excess: Callable[[Effect, ErrorSample, int], float], chooser: Chooser) -> float:
+    """Among the tests between subjects, each as one of all the rows."""
+    members = chooser.errors_by_member
+    return max(excess(test.effect, errors, chooser.n_tested) for test, errors in members)
+
+
 def _only_signs_serve(chooser: Chooser) -> bool:
-    return chooser.swept.excess_from_absence(chooser.test) >= _EXCESS_FROM_IMPUTATION
+    return chooser.swept.excess_from_absence >= _EXCESS_FROM_IMPUTATION
 
 
 def _advice_to_confirm(chooser: Chooser) -> str:
@@ -170,7 +180,8 @@ def imputed_as_observed(analysis: LocalAnalysis) -> Diagnostic | None:
 
 
 def tied_values(analysis: LocalAnalysis) -> Diagnostic | None:
-    if analysis.errors.chance_of_constant_resample() < _OFTEN_CONSTANT:
+    members = analysis.swept.skewness.members
+    if max(member.errors.chance_of_constant_resample() for member in members) < _OFTEN_CONSTANT:
         return None
     resamples = analysis.evaluation.resamples
     cause = f"most subjects share one value, so that many {resamples} have no variance"
@@ -182,7 +193,7 @@ def variances_unchecked(analysis: LocalAnalysis) -> Diagnostic | None:
     chooser = analysis.chooser
     looks_skewed = chooser.is_skewed or analysis.errors.skewness > 0
     # Whoever asks for permutations of larger groups takes their assumption on trust.
-    is_small = chooser.test.smallest_group < _FEWEST_TO_COMPARE_VARIANCES
+    is_small = chooser.family.smallest_group < _FEWEST_TO_COMPARE_VARIANCES
     is_exposed = is_small if analysis.choice.was_asked else looks_skewed
     if not (is_exposed and chooser.variances.could_differ(chooser.test)):
         return None
@@ -206,7 +217,7 @@ def possibly_skewed(analysis: LocalAnalysis) -> Diagnostic | None:
     chooser = analysis.chooser
     if _smallest_group(analysis) >= _FEWEST_TO_BE_SURE:
         return None
-    excess = excess_from_skewness(chooser.test.effect, analysis.errors, chooser.n_tested)
+    excess = _largest_excess(excess_from_skewness, chooser)
     if excess < HARMFUL_EXCESS:
         return None
     cause = f"the data may be skewed, although the {_units(analysis)} are too few to be sure"
@@ -216,9 +227,9 @@ def possibly_skewed(analysis: LocalAnalysis) -> Diagnostic | None:
 def bounded(analysis: LocalAnalysis) -> Diagnostic | None:
     chooser = analysis.chooser
     is_clear = np.nanmin(analysis.adjusted) <= analysis.alpha / _SAFE_MARGIN
-    if is_clear or chooser.test.smallest_group >= FEWEST_IF_BOUNDED:
+    if is_clear or chooser.family.smallest_group >= FEWEST_IF_BOUNDED:
         return None
-    excess = excess_from_light_tails(chooser.test.effect, analysis.errors, chooser.n_tested)
+    excess = _largest_excess(excess_from_light_tails, chooser)
     if not analysis.model.is_bounded and excess < _EXCESS_TO_HARM_SIGNS:
         return None
     cause = f"the values are bounded, as ranks are, and a group has under ten {_units(analysis)}"

@@ -1,25 +1,27 @@
-"""The adjustment of `locate`: test every location, resample the subjects, and compare."""
+"""The adjustment of `locate` and of tables: test every row, resample the subjects, and compare."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from hdrm._contrasts.contrast_set import ContrastSet
+from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis
+from hdrm._contrasts.operators import Matrix
 from hdrm._contrasts.resolve import read_standardize
 from hdrm._inference.f_distribution import f_quantile
 from hdrm._inference.precision import weighted_effect
 from hdrm._inference.resampling.base import Resamples, null_distribution
 from hdrm._inference.resampling.choice import Choice, Chooser, require_possible
 from hdrm._inference.resampling.corrections import CORRECTIONS, Correction
+from hdrm._inference.resampling.family import Family
 from hdrm._inference.resampling.graph import AdjacencyGraph
 from hdrm._inference.resampling.pointwise import ALTERNATIVES, LocalStatistics, PointwiseTest
 from hdrm._inference.resampling.sweep import Swept, has_own_subjects, sweep
 from hdrm._inference.welch import require_subjects
-from hdrm._linalg.effect import Effect
+from hdrm._linalg.effect import Effect, independent_rows
 from hdrm._linalg.geometry import require_gram
 from hdrm._model.fitted import FittedModel
 from hdrm._model.ranks import RANKS_ARE_NOT_ZERO
@@ -49,18 +51,18 @@ class LocateOptions:
 
 @dataclass(frozen=True, eq=False)
 class Adjustment:
-    """Arrays have an entry for each location.
+    """Arrays have an entry for each row of the contrasts, in their order.
 
     Attributes
     ----------
     chooser, choice
         The evidence on the errors, and the resampling method that follows from it.
     swept
-        The tests of the locations that this method can resample.
+        The tests that this method can resample, with those between subjects slowest.
     values
         The map: F with the sign of any estimate, and 0 without a test or against the alternative.
     critical_value
-        The F that bounds all locations at once, under any correction.
+        The F that bounds all rows at once, under any correction.
     """
 
     chooser: Chooser
@@ -68,19 +70,30 @@ class Adjustment:
     resamples: Resamples
     swept: Swept
     correction: Correction
+    statistics: LocalStatistics
     values: Floats
     pvalue_adj: Floats
     critical_value: float
     null_distribution: Floats
 
 
-def _pointwise_test(
-    model: FittedModel, contrasts: ContrastSet, alternative: str, cov_equal: bool
-) -> PointwiseTest:
-    """The test at one location, provided that the design allows it."""
+def _between_tests(contrasts: ContrastSet) -> list[LinearHypothesis]:
+    """A row for each test between subjects."""
+    if not contrasts.between.axes:
+        return [contrasts.hypothesis]
+    firsts = np.argsort(contrasts.row_order)[:: contrasts.within.n_tests]
+    return [contrasts.row(int(row)) for row in firsts]
+
+
+def _family(
+    model: FittedModel, contrasts: ContrastSet, options: LocateOptions, is_table: bool
+) -> Family:
+    """The tests at one location, provided that the design allows them."""
+    alternative, cov_equal = options.alternative, options.cov_equal
     if cov_equal:
         model.require_poolable()
-    if model.is_bounded and contrasts.tests_a_level:
+    # A table has a warning for this.
+    if model.is_bounded and contrasts.tests_a_level and not is_table:
         raise HDRMError(
             f"{RANKS_ARE_NOT_ZERO} Compare groups or conditions instead: for paired differences, "
             "rank a design that has both conditions, and locate their factor."
@@ -92,19 +105,30 @@ def _pointwise_test(
             "several at each location, which have no direction. Leave alternative= out, or pick "
             "one contrast with a Hypothesis."
         )
-    effect = model.effect(contrasts.hypothesis)
-    joint = contrasts.within.joint
-    n_components = joint.width
-    require_subjects(effect, n_components == 1, cov_equal, model.layout.groups)
-    if cov_equal and effect.rank > 1:
-        # The classical F weights each group by its size.
-        effect = weighted_effect(effect, np.ones(effect.design.n_groups), cov_equal)
-    test = PointwiseTest(effect, n_components, is_one_contrast, side, cov_equal, joint.rank)
+    within, hypotheses = contrasts.within.joint, _between_tests(contrasts)
+    n_components = within.width
+
+    def test_of(effect: Effect, signed: bool) -> PointwiseTest:
+        inflation = model.inflation_of(effect)
+        return PointwiseTest(effect, n_components, signed, side, cov_equal, within.rank, inflation)
+
+    members = []
+    for effect in map(model.effect, hypotheses):
+        require_subjects(effect, n_components == 1, cov_equal, model.layout.groups)
+        # The classical F weights each group by its size. That of a table counts them equally.
+        is_weighted = cov_equal and effect.rank > 1 and not is_table
+        ones = np.ones(effect.design.n_groups)
+        tested = weighted_effect(effect, ones, cov_equal) if is_weighted else effect
+        members.append(test_of(tested, is_one_contrast))
+    joint = members[0]
+    if len(members) > 1:
+        rows = independent_rows(np.vstack([each.whole.matrix() for each in hypotheses]))
+        joint = test_of(model.effect(replace(hypotheses[0], whole=Matrix(rows))), signed=False)
     if n_components > 1:
         advice = "Test one contrast at each location, such as a pair of levels or a trend."
         purpose = "Testing several contrasts at each location"
-        require_gram(int(test.sizes.sum()), purpose, advice, copies=12)
-    return test
+        require_gram(max(int(test.sizes.sum()) for test in members), purpose, advice, copies=12)
+    return Family(tuple(members), joint)
 
 
 def _on_one_scale(
@@ -133,40 +157,50 @@ def _observed_map(statistics: LocalStatistics, side: int) -> Floats:
 
 
 def adjust_by_resampling(
-    model: FittedModel, contrasts: ContrastSet, options: LocateOptions
+    model: FittedModel, contrasts: ContrastSet, options: LocateOptions, is_table: bool = False
 ) -> Adjustment:
-    test = _pointwise_test(model, contrasts, options.alternative, options.cov_equal)
-    kind, asked = CORRECTIONS[options.correction], options.resampling
+    """If it `is_table`, the statistics are the table's, which use all subjects in every row."""
+    family = _family(model, contrasts, options, is_table)
+    kind, asked, side = CORRECTIONS[options.correction], options.resampling, family.joint.side
+    own_subjects = has_own_subjects(model, contrasts.within) and not is_table
 
     def draw(name: str) -> Any:
-        method = require_possible(name, test, has_own_subjects(model, contrasts.within))
-        return method.draw(test, options.n_resamples, options.rng)
+        method = require_possible(name, family, own_subjects)
+        return method.draw(family.joint, options.n_resamples, options.rng)
 
     # Drawing first refuses what cannot work before any pass over the data.
     resamples = None if asked is None else draw(asked)
-    model = _on_one_scale(model, contrasts, test.effect, options.standardize)
-    swept = sweep(model, contrasts.within, test, kind.needs_maps)
-    if not swept.statistics.is_tested.any():
-        raise model.no_variance("at any location")
+    model = _on_one_scale(model, contrasts, family.joint.effect, options.standardize)
+    swept = sweep(model, contrasts.within, family, kind.needs_maps, own_subjects)
+    if not swept.is_tested.any():
+        raise model.no_variance("in any row of the table" if is_table else "at any location")
 
-    chooser = Chooser(model, contrasts, test, swept, options.alpha)
+    chooser = Chooser(model, contrasts, swept, options.alpha)
     choice = chooser.by_default() if asked is None else chooser.as_asked(asked)
     resamples = resamples or draw(choice.name)
     resampling, swept = chooser.resampling(choice.name, resamples), chooser.swept_for(choice.name)
 
     statistics, is_tested = swept.statistics, swept.statistics.is_tested
-    graph = AdjacencyGraph(contrasts.shape, [along.pairs for along in contrasts.neighbours])
-    threshold = _cluster_threshold(statistics, options.threshold, test.side)
-    correction = kind(graph, threshold, test.signed)
-    values = _observed_map(statistics, test.side)
+    graph = AdjacencyGraph.along(contrasts, contrasts.between.axes + contrasts.within.axes)
+    threshold = _cluster_threshold(statistics, options.threshold, side)
+    correction = kind(graph, threshold, family.members[0].signed)
+    values = _observed_map(statistics, side)
     adjusted = correction.adjust(values, is_tested, swept, resampling)
 
     critical_value = math.inf
     if resamples.smallest_pvalue <= options.alpha:
         reference = resampling.reference(adjusted.maxima.statistics)
         critical_value = reference.critical_value(options.alpha)
-    pvalues = np.where(is_tested, adjusted.pvalues, np.nan)
-    maxima = null_distribution(adjusted.maxima.scores)
+    order = contrasts.row_order
     return Adjustment(
-        chooser, choice, resamples, swept, correction, values, pvalues, critical_value, maxima
+        chooser,
+        choice,
+        resamples,
+        swept,
+        replace(correction, graph=AdjacencyGraph.along(contrasts, contrasts.axes)),
+        LocalStatistics(*(array[order] for array in statistics.arrays())),
+        values[order],
+        np.where(is_tested, adjusted.pvalues, np.nan)[order],
+        critical_value,
+        null_distribution(adjusted.maxima.scores),
     )

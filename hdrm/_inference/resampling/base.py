@@ -1,4 +1,4 @@
-"""What a resampling method must provide to `locate`, and the loop over its resamples.
+"""What a resampling method must provide to `locate`.
 
 The locations come in *tiles*: runs of about a thousand, whose resamples stay in the processor's
 cache. What a tile holds depends on the method.
@@ -7,28 +7,22 @@ cache. What a tile holds depends on the method.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import closing
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 
+from hdrm._inference.resampling.family import FamilyFit
 from hdrm._inference.resampling.pointwise import PointwiseTest
 from hdrm._inference.resampling.sweep import Swept
-from hdrm._inference.signflip import TIES, Resampled
+from hdrm._inference.signflip import TIES
 from hdrm._inference.signs import checked_count
 from hdrm._utils.arrays import require_memory
-from hdrm._utils.options import Floats
-from hdrm._utils.progress import with_progress
-from hdrm._utils.threads import map_in_order
-
-T = TypeVar("T")
+from hdrm._utils.options import Floats, Mask
 
 # The numbers that one batch makes of one tile, and the fewest resamples that keep BLAS busy.
 _IN_CACHE, _FEWEST_IN_BATCH = 2**17, 16
-# The multiply-adds below which starting threads costs more than it saves.
-_WORTH_THREADS = 2e7
 
 
 class Tile(Protocol):
@@ -63,6 +57,18 @@ class Resamples:
         purpose = f"Keeping {n_resamples:,} resamples"
         require_memory(n_resamples * floats_each, purpose, "Lower n_resamples.")
 
+    def among(self, is_kept: Mask) -> Resamples | None:
+        """The same resamples of only some groups' subjects; None if they mix the groups."""
+        return None
+
+    def serving(self, test: PointwiseTest, joint: PointwiseTest) -> tuple[PointwiseTest, Resamples]:
+        """A member of a family and its part of these resamples, which were drawn for `joint`."""
+        if (test.involved == joint.involved).all():
+            return test, self
+        if own := self.among(joint.of_involved(test.involved[test.effect.design.groups])):
+            return test, own
+        return test.involving(joint.involved), self
+
 
 @dataclass(frozen=True, eq=False)
 class Maps:
@@ -89,7 +95,7 @@ def batch_within_cache(numbers_per_resample: int) -> int:
 
 
 class Resampling(ABC):
-    """Computes the statistic of `test` in each of `resamples`.
+    """Computes the statistic of `test`, a member of `swept.family`, in each of `resamples`.
 
     A `batch` is a slice of them. It must give the same numbers whichever thread, or machine,
     computes it, and the object must pickle to reach a Dask cluster. So it may look at `swept` to
@@ -99,13 +105,18 @@ class Resampling(ABC):
     ----------
     n_kinds
         The kinds of residual that each resample is applied to. With two, these are the full
-        model's and the null model's, and a finding must hold against both.
+        model's and the null model's, and a finding must hold against both. All members of a
+        family must have the same number.
     """
 
     n_kinds = 1
 
     def __init__(self, test: PointwiseTest, resamples: Resamples, swept: Swept) -> None:
         self.test, self.resamples = test, resamples
+
+    def own_fit(self, fit: FamilyFit, member: int) -> Any:
+        """What `tile` gets, if `test` has this number in the family."""
+        return fit.of_member(member, self.test)
 
     @abstractmethod
     def tile(self, fit: Any) -> Tile:
@@ -132,41 +143,6 @@ class Resampling(ABC):
         """The method to use where `largest` is wanted and no map is."""
         return self
 
-    def take_tiles(self, fits: list[Any]) -> list[Tile]:
-        """A tile for each fit. It empties `fits`, so that the data is never held twice."""
-        fits.reverse()
-        return [self.tile(fits.pop()) for _ in range(len(fits))]
-
-    def map_batches(
-        self,
-        function: Callable[[slice], T],
-        tiles: list[Tile],
-        size: int,
-        show_progress: bool,
-        compiled_cost: int = 0,
-    ) -> list[T]:
-        """Apply `function` to the resamples in slices of `size`, on threads if that pays.
-
-        `compiled_cost` is that of any further loop over a map, per location in multiply-adds.
-        """
-        n_resamples = self.resamples.n_resamples
-        n_values = self.n_kinds * n_resamples * sum(tile.n_locations for tile in tiles)
-        threaded = n_values * (self.test.n_subjects + compiled_cost) > _WORTH_THREADS
-        most = None
-        if compiled_cost:
-            from hdrm._utils.compiled import most_threads
-
-            most = most_threads()
-
-        def run(start: int) -> T:
-            return function(slice(start, min(start + size, n_resamples)))
-
-        starts = range(0, n_resamples, size)
-        with closing(map_in_order(run, starts, threaded, most)) as parts:
-            return list(with_progress(parts, len(starts), "Resampling") if show_progress else parts)
-
-    def reference(self, maxima: Floats) -> Resampled:
-        """The distribution of a maximum, from `null_distribution` of its values."""
-        resamples = self.resamples
-        draws = null_distribution(maxima) * (1 + resamples.ties)
-        return Resampled(draws, resamples.is_exhaustive, resamples.n_subjects)
+    def for_maxima_of_all(self, resamples: Resamples, swept: Swept) -> Resampling | None:
+        """Any quicker method whose `largest` covers the whole family, which has `resamples`."""
+        return None

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from hdrm._contrasts.contrast_set import ContrastSet
+from hdrm._inference.normality import ErrorSample
 from hdrm._inference.resampling.base import Resamples, Resampling
 from hdrm._inference.resampling.correlations import correlations_differ
 from hdrm._inference.resampling.draws import (
@@ -23,6 +24,8 @@ from hdrm._inference.resampling.draws import (
     smallest_permutation_pvalue,
     too_few_to_bootstrap,
 )
+from hdrm._inference.resampling.family import Family
+from hdrm._inference.resampling.graph import neighbouring_pairs
 from hdrm._inference.resampling.pointwise import HasEnough, PointwiseTest, has_groups_of
 from hdrm._inference.resampling.redrawn import Redrawn
 from hdrm._inference.resampling.redrawn_incomplete import IncompleteRedrawn
@@ -33,6 +36,7 @@ from hdrm._inference.resampling.sign_flips import (
     SignVectors,
     has_enough_to_flip,
 )
+from hdrm._inference.resampling.simultaneous import Simultaneous
 from hdrm._inference.resampling.sweep import Swept
 from hdrm._inference.resampling.variances import GroupVariances
 from hdrm._inference.signs import smallest_pvalue
@@ -76,6 +80,11 @@ class ResamplingMethod:
     has_enough: HasEnough | None = None
     keeps_clusters: bool = False
 
+    @property
+    def mixes_groups(self) -> bool:
+        """Whether it draws subjects for one group from the others."""
+        return not getattr(self.draw, "stays_in_group", True)
+
 
 RESAMPLINGS = {
     "signs": ResamplingMethod(
@@ -109,8 +118,8 @@ class Choice:
     was_asked: bool = False
 
 
-def require_possible(name: str, test: PointwiseTest, has_own_subjects: bool) -> ResamplingMethod:
-    if test.effect.design.has_clusters and not RESAMPLINGS[name].keeps_clusters:
+def require_possible(name: str, family: Family, has_own_subjects: bool) -> ResamplingMethod:
+    if family.joint.effect.design.has_clusters and not RESAMPLINGS[name].keeps_clusters:
         raise HDRMError(
             f"resampling={name!r} would break up the clusters, whose curves are not independent. "
             "Leave resampling= out: sign flips give a whole cluster one sign."
@@ -121,6 +130,11 @@ def require_possible(name: str, test: PointwiseTest, has_own_subjects: bool) -> 
             "gives each location its own. Leave resampling= out, or keep only the locations "
             "without missing values."
         )
+    if RESAMPLINGS[name].mixes_groups and has_own_subjects and len(family) > 1:
+        raise HDRMError(
+            f"resampling={name!r} would mix the groups of several comparisons, and missing='keep' "
+            "gives each comparison its own subjects at each location. Leave resampling= out."
+        )
     return RESAMPLINGS[name]
 
 
@@ -130,12 +144,20 @@ class Chooser:
 
     model: FittedModel
     contrasts: ContrastSet
-    test: PointwiseTest
     swept: Swept
     alpha: float
     _usable_by_name: dict[str, Swept] = field(default_factory=dict, init=False)
 
-    def resampling(self, name: str, resamples: Resamples) -> Resampling:
+    @property
+    def family(self) -> Family:
+        return self.swept.family
+
+    @property
+    def test(self) -> PointwiseTest:
+        """The joint test, whose subjects are resampled."""
+        return self.family.joint
+
+    def resampling(self, name: str, resamples: Resamples) -> Simultaneous:
         method = RESAMPLINGS[name]
         # Resampling uses up the residuals, so whatever the checks will ask of them is cached now.
         if method.assumes is Assumption.NORMALITY:
@@ -146,7 +168,7 @@ class Chooser:
             _ = self.for_skewed_data()
         kind = method.incomplete if self.swept.has_own_subjects else method.complete
         assert kind is not None
-        return kind(self.test, resamples, self.swept_for(name))
+        return Simultaneous.of(kind, resamples, self.swept_for(name))
 
     @property
     def has_clusters(self) -> bool:
@@ -158,23 +180,29 @@ class Chooser:
 
     @cached_property
     def is_skewed(self) -> bool:
-        skewness, n_tested = self.swept.skewness, self.n_tested
-        is_one_directional = skewness.is_harmful(self.test.n_subjects, n_tested)
-        return is_one_directional or skewness.may_harm_in_both_directions(n_tested)
+        n_subjects = [test.n_subjects for test in self.family.members]
+        return self.swept.skewness.is_harmful(n_subjects, self.test.n_subjects, self.has_clusters)
+
+    @property
+    def errors_by_member(self) -> list[tuple[PointwiseTest, ErrorSample]]:
+        """Each member, with the errors by which to judge it."""
+        skewness, members = self.swept.skewness, enumerate(self.family.members)
+        return [(test, skewness.errors_of(number, self.has_clusters)) for number, test in members]
 
     @cached_property
     def is_normal(self) -> bool:
         """Whether the errors are close enough to normal for rotations."""
-        return not self.is_skewed and self.swept.skewness.errors.has_normal_tails
+        return not self.is_skewed and self.swept.skewness.joint.errors.has_normal_tails
 
     @cached_property
     def variances(self) -> GroupVariances:
-        return self.swept.fold(partial(GroupVariances.of, self.test), "Comparing variances")
+        return self.swept.fold(partial(GroupVariances.of, self.family), "Comparing variances")
 
     @cached_property
     def correlations_differ(self) -> bool:
-        pairs = [along.pairs for along in self.contrasts.neighbours]
-        return correlations_differ(self.test, self.swept, self.contrasts.shape, pairs)
+        within = self.contrasts.within
+        pairs = neighbouring_pairs(self.contrasts, within.axes)
+        return correlations_differ(self.swept, within.shape, pairs)
 
     @cached_property
     def groups_differ_in(self) -> str | None:
@@ -188,7 +216,8 @@ class Chooser:
     @property
     def _permuting_is_exact(self) -> bool:
         is_exchangeable = self.model.is_exchangeable or self.swept.has_own_subjects
-        return self.test.compares_all_groups and is_exchangeable
+        # Any one of several comparisons can be true while some other group differs.
+        return len(self.family) == 1 and self.test.compares_all_groups and is_exchangeable
 
     def _usable(self, name: str) -> Swept:
         """Without the locations where missing values leave this method too few subjects."""
@@ -206,7 +235,7 @@ class Chooser:
 
     @cached_property
     def can_bootstrap(self) -> bool:
-        has_enough = self.test.smallest_group >= FEWEST_TO_BOOTSTRAP and not self.has_clusters
+        has_enough = self.family.smallest_group >= FEWEST_TO_BOOTSTRAP and not self.has_clusters
         return has_enough and bool(self._usable("bootstrap").statistics.is_tested.any())
 
     @property
@@ -245,11 +274,11 @@ class Chooser:
     @property
     def too_small_for_signs(self) -> str | None:
         """Why the sample is too small for sign flips; None if it is not."""
-        test = self.test
-        if test.smallest_group < FEWEST_TO_FLIP:
-            return f"a group has only {count(test.smallest_group, 'subject')}"
-        if smallest_pvalue(test.n_subjects, test.is_one_sided) > self.alpha:
-            return f"sign flips of {test.n_subjects} subjects cannot reach {self.alpha:g}"
+        smallest, n_subjects = self.family.smallest_group, self.family.fewest_subjects
+        if smallest < FEWEST_TO_FLIP:
+            return f"a group has only {count(smallest, 'subject')}"
+        if smallest_pvalue(n_subjects, self.test.is_one_sided) > self.alpha:
+            return f"sign flips of {n_subjects} subjects cannot reach {self.alpha:g}"
         return None
 
     def by_default(self) -> Choice:

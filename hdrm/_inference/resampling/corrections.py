@@ -11,10 +11,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from hdrm._inference.resampling.base import Resampling, Tile
+from hdrm._inference.resampling.family import FamilyFit
 from hdrm._inference.resampling.graph import AdjacencyGraph, Clusters
-from hdrm._inference.resampling.pointwise import AnyFit
 from hdrm._inference.resampling.pooled import pooled_pvalues
+from hdrm._inference.resampling.simultaneous import Simultaneous, Tiles
 from hdrm._inference.resampling.sweep import Swept
 from hdrm._utils.options import Floats, Mask
 
@@ -41,11 +41,14 @@ class Adjusted:
     maxima: NullMaxima
 
 
-def _largest_statistics(resampling: Resampling, fits: list[AnyFit], alone: bool) -> list[Floats]:
-    """Each resample's largest F, in a list, so that those of several blocks stand side by side."""
-    tiles = resampling.take_tiles(fits)
-    largest, size = partial(resampling.largest, tiles), resampling.batch_size(tiles[0])
-    return [np.hstack(resampling.map_batches(largest, tiles, size, alone))]
+def _largest_statistics(
+    resampling: Simultaneous, fits: list[FamilyFit], alone: bool
+) -> list[Floats]:
+    """Each resample's largest F, by member. Those of several blocks stand side by side."""
+    return [
+        np.hstack(tiles.map_batches(tiles.largest, tiles.batch_size, alone))
+        for tiles in resampling.in_turn(fits)
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,14 +85,14 @@ class Correction(ABC):
         return np.array([self.scores(values).max() for values in maps])
 
     def adjust(
-        self, values: Floats, is_tested: Mask, swept: Swept, resampling: Resampling
+        self, values: Floats, is_tested: Mask, swept: Swept, resampling: Simultaneous
     ) -> Adjusted:
         """Compare each score of the observed map with the largest of each resample."""
         if self.needs_maps:
             maxima = swept.fold(partial(self._from_maps, resampling), "Resampling")
         else:
             by_block = swept.fold(
-                partial(_largest_statistics, resampling.for_maxima()), "Resampling"
+                partial(_largest_statistics, resampling.for_maxima(swept)), "Resampling"
             )
             largest = np.max(by_block, axis=0)
             maxima = NullMaxima(largest, np.array([*map(self.scores, largest)]))
@@ -102,19 +105,18 @@ class Correction(ABC):
         """The memory that `_of_batch` takes for a map, as a share of the whole map's."""
         return 1.0
 
-    def _of_batch(self, resampling: Resampling, tiles: list[Tile], batch: slice) -> NullMaxima:
-        maps = resampling.maps(tiles, batch)
+    def _of_batch(self, tiles: Tiles, batch: slice) -> NullMaxima:
+        maps = tiles.maps(batch)
         return NullMaxima(maps.largest, np.array([*map(self.largest_scores, maps.values)]))
 
-    def _from_maps(self, resampling: Resampling, fits: list[AnyFit], alone: bool) -> NullMaxima:
+    def _from_maps(
+        self, resampling: Simultaneous, fits: list[FamilyFit], alone: bool
+    ) -> NullMaxima:
         assert alone
-        tiles = resampling.take_tiles(fits)
-
-        n_locations = sum(tile.n_locations for tile in tiles)
-        most_maps = max(_NUMBERS_IN_MAPS // n_locations, _FEWEST_MAPS) / self._share_held
-        size = min(resampling.batch_size(tiles[0]), math.ceil(most_maps / resampling.n_kinds))
-        of_batch = partial(self._of_batch, resampling, tiles)
-        parts = resampling.map_batches(of_batch, tiles, size, alone, _COST_OF_A_SCORE)
+        tiles = resampling.at_once(fits)
+        most_maps = max(_NUMBERS_IN_MAPS // tiles.n_locations, _FEWEST_MAPS) / self._share_held
+        size = min(tiles.batch_size, math.ceil(most_maps / tiles.n_kinds))
+        parts = tiles.map_batches(partial(self._of_batch, tiles), size, alone, _COST_OF_A_SCORE)
         statistics = np.hstack([part.statistics for part in parts])
         return NullMaxima(statistics, np.hstack([part.scores for part in parts]))
 
@@ -141,7 +143,7 @@ class FalseDiscoveryRate(Maximum):
     )
 
     def adjust(
-        self, values: Floats, is_tested: Mask, swept: Swept, resampling: Resampling
+        self, values: Floats, is_tested: Mask, swept: Swept, resampling: Simultaneous
     ) -> Adjusted:
         from statsmodels.stats.multitest import fdrcorrection
 
@@ -173,11 +175,11 @@ class ClusterMass(Correction):
         share_beyond = max(math.erfc(math.sqrt(self.threshold / 2)), _LEAST_SHARE_BEYOND)
         return 3 * share_beyond
 
-    def _of_batch(self, resampling: Resampling, tiles: list[Tile], batch: slice) -> NullMaxima:
-        largest = np.zeros((resampling.n_kinds, batch.stop - batch.start))
+    def _of_batch(self, tiles: Tiles, batch: slice) -> NullMaxima:
+        largest = np.zeros((tiles.n_kinds, batch.stop - batch.start))
 
         def by_tile() -> Iterator[Floats]:
-            for maps in resampling.maps_by_tile(tiles, batch):
+            for maps in tiles.maps_by_tile(batch):
                 np.maximum(largest, maps.largest, out=largest)
                 yield maps.values.reshape(largest.size, -1)
 

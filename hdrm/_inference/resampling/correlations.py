@@ -97,20 +97,19 @@ def _differs_by_group(roughness: Floats, groups: Ints) -> bool:
     return bool(is_harmful and anova_pvalue(by_group, "equal") < _LEVEL)
 
 
-def correlations_differ(
-    test: PointwiseTest, swept: Swept, shape: tuple[int, ...], neighbours: list[Ints]
-) -> bool:
-    """Whether they differ along any factor. `neighbours` has each factor's pairs of levels.
+def correlations_differ(swept: Swept, shape: tuple[int, ...], neighbours: list[Ints]) -> bool:
+    """Whether they differ along any within factor. `neighbours` has each one's pairs of levels.
 
     Both kinds of residual must show it: a true effect smooths the null ones, and one outlying
     curve smooths all plain ones of a small group.
     """
+    test = swept.family.joint
     axes = [axis for axis, n_levels in enumerate(shape) if n_levels > 1]
     if len(test.sizes) == 1 or not axes:
         return False
     affordable = _MOST_VALUES // (test.n_subjects * test.n_components)
     most = min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS)
-    is_tested = swept.statistics.is_tested.reshape(shape)
+    is_tested = swept.is_tested.any(axis=0).reshape(shape)
     pairs_by_axis = [_pairs_along(is_tested, axis, neighbours[axis], most) for axis in axes]
     locations = np.unique(np.concatenate(pairs_by_axis))
     if not len(locations):

@@ -6,6 +6,7 @@ covariates. A resample gives every row the residuals of some subject.
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -17,7 +18,7 @@ import numpy as np
 from hdrm._inference.resampling.base import Resamples
 from hdrm._inference.resampling.pointwise import Fit, PointwiseTest
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.options import Floats, Ints
+from hdrm._utils.options import Floats, Ints, Mask
 
 # Fewer subjects have so few bootstrap samples that none is as extreme as the data often is.
 FEWEST_TO_BOOTSTRAP = 5
@@ -49,6 +50,14 @@ class Draws(Resamples, ABC):
         for start in range(0, self.n_resamples, step):
             rows = self.sources[start : start + step]
             rows[:] = rows_for(len(rows))
+
+    def among(self, is_kept: Mask) -> Resamples | None:
+        if not self.stays_in_group:
+            return None
+        own, renumbered = copy.copy(self), (np.cumsum(is_kept) - 1).astype(self.sources.dtype)
+        own.sources = renumbered[self.sources[:, is_kept]]
+        own.n_subjects = own.sources.shape[1]
+        return own
 
     @staticmethod
     @abstractmethod

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hdrm._contrasts.axes import Axis
+from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._utils.options import Floats, Ints
 
 
@@ -19,13 +21,19 @@ class Clusters:
     masses: Floats
 
 
+def neighbouring_pairs(contrasts: ContrastSet, axes: tuple[Axis, ...]) -> list[Ints]:
+    """The neighbouring levels along some of its axes. The rows of a table have none."""
+    pairs = dict(zip(contrasts.axes, (along.pairs for along in contrasts.neighbours), strict=False))
+    return [pairs.get(axis, np.empty((0, 2), np.intp)) for axis in axes]
+
+
 def _as_graph(shape: tuple[int, ...], pairs: list[Ints]) -> tuple[Ints, Ints, Ints]:
     """The lengths of the axes, and for all their levels in turn the steps to each neighbour.
 
     The steps are between positions in a flat map. Those of a level lie between two of `ends`. So
     the graph takes room for the levels, and not for every location.
     """
-    counts, steps = [], []
+    counts, steps = [], [np.empty(0, np.int64)]
     for axis, edges in enumerate(pairs):
         counts.append(np.bincount(edges[:, 0], minlength=shape[axis]))
         steps.append((edges[:, 1] - edges[:, 0]) * math.prod(shape[axis + 1 :]))
@@ -39,6 +47,11 @@ class AdjacencyGraph:
     def __init__(self, shape: tuple[int, ...], pairs: list[Ints]) -> None:
         self._graph = _as_graph(shape, pairs)
         self._backward = _as_graph(shape, [edges[edges[:, 1] < edges[:, 0]] for edges in pairs])
+
+    @classmethod
+    def along(cls, contrasts: ContrastSet, axes: tuple[Axis, ...]) -> AdjacencyGraph:
+        """For maps that have the axes of `contrasts` in this order."""
+        return cls(tuple(len(axis.at) for axis in axes), neighbouring_pairs(contrasts, axes))
 
     def clusters(self, values: Floats, threshold: float, signed: bool) -> Clusters:
         """The connected locations of one sign beyond `threshold`, in the order of their last."""

@@ -42,6 +42,25 @@ class Rule(NamedTuple):
     no_variance: float
 
 
+class Pairs(NamedTuple):
+    """Tests of one contrast of two groups' means each. The arrays are (pairs, 2).
+
+    Attributes
+    ----------
+    groups
+        Their positions among the groups that are resampled.
+    contrasts, if_negative
+        As in `Rule`.
+    weights
+        As in `Terms`, for all locations.
+    """
+
+    groups: Ints
+    contrasts: Floats
+    weights: Floats
+    if_negative: float
+
+
 class Bound(NamedTuple):
     """How the coefficients c of `screening` bound F, in single precision.
 

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from hdrm._inference.resampling.kernel_arguments import Bound, Ladder, Rule, Screened, Terms
+from hdrm._inference.resampling.kernel_arguments import Bound, Ladder, Pairs, Rule, Screened, Terms
 from hdrm._utils.compiled import inlined, kernel
 from hdrm._utils.options import Floats, Ints
 
@@ -104,6 +104,39 @@ def largest_f(terms: Terms, rule: Rule, largest: Floats) -> None:
     for resample in range(len(largest)):
         _one_map(terms, resample, rule, work, values)
         largest[resample] = max(largest[resample], _largest_size(values))
+
+
+@_vectorized
+def largest_f_of_pairs(means: Floats, pairs: Pairs, totals: Floats, largest: Floats) -> None:
+    """As `largest_f`, over all `pairs`.
+
+    `means` is (groups, resamples, locations), and `totals` is (pairs, locations).
+    """
+    n_locations = means.shape[2]
+    for resample in range(len(largest)):
+        for pair in range(len(totals)):
+            first, last = (
+                means[pairs.groups[pair, 0], resample],
+                means[pairs.groups[pair, 1], resample],
+            )
+            of_first, of_last = pairs.contrasts[pair]
+            first_weight, last_weight = pairs.weights[pair]
+            of_pair, so_far = totals[pair], largest[resample]
+            # Few tiles raise a maximum, and finding out takes no division.
+            n_larger = 0
+            for u in range(n_locations):
+                estimate = of_first * first[u] + of_last * last[u]
+                t1 = of_pair[u] - first_weight * first[u] ** 2 - last_weight * last[u] ** 2
+                n_larger += estimate**2 > so_far * t1
+            if n_larger:
+                values = np.empty(n_locations)
+                for u in range(n_locations):
+                    estimate = of_first * first[u] + of_last * last[u]
+                    t1 = of_pair[u] - first_weight * first[u] ** 2 - last_weight * last[u] ** 2
+                    values[u] = _ratio(
+                        estimate**2, t1, of_pair[u], estimate, pairs.if_negative, -1.0
+                    )
+                largest[resample] = max(so_far, _largest_size(values))
 
 
 @_vectorized

@@ -6,6 +6,7 @@ contrasts that are tested jointly at one location.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -67,24 +68,29 @@ def effective_sizes(design: DesignMatrix, presence: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The residuals and effects of some locations that share a design matrix.
+    """The residuals and coefficients of some locations that share a design matrix.
 
-    Each location is divided by √(t1/N), which does not change F, and is zero if it has no test.
+    Each location is divided by √(t1/N), which does not change F, and is zero if it has no test. The
+    members of a family may share the t1 of their joint test.
 
     Attributes
     ----------
     residuals : (subjects, components, locations)
         They are also adjusted by `DesignMatrix.to_errors`, to have the variance of the errors.
-    effects : (contrasts, components, locations)
-        The coefficients along `Effect.directions`, which the null model sets to zero.
+    coefficients : (coefficients, components, locations)
     presence : (subjects, locations or 1)
         As in `FittedModel.presence`.
     """
 
     test: PointwiseTest
     residuals: Floats
-    effects: Floats
+    coefficients: Floats
     presence: Floats
+
+    @property
+    def effects(self) -> Floats:
+        """The coefficients along `Effect.directions`, which the null model sets to zero."""
+        return np.tensordot(self.test.effect.directions.columns.T, self.coefficients, 1)
 
     @property
     def n_locations(self) -> int:
@@ -130,8 +136,10 @@ class PartialFit:
     def only_where(self, is_kept: Mask) -> PartialFit:
         if is_kept.all():
             return self
-        residuals, effects = self.fit.residuals[..., is_kept], self.fit.effects[..., is_kept]
-        fit = replace(self.fit, residuals=residuals, effects=effects)
+        residuals, coefficients = self.fit.residuals, self.fit.coefficients
+        fit = replace(
+            self.fit, residuals=residuals[..., is_kept], coefficients=coefficients[..., is_kept]
+        )
         return PartialFit(fit, self.subjects[:, is_kept], self.locations[is_kept])
 
 
@@ -203,6 +211,8 @@ class PointwiseTest:
         The size of the smallest that the hypothesis is about.
     weights
         The weights λ/N in t1/N: `Effect.robust_weights`, or one for all with `cov_equal`.
+    inflation
+        The factor on squared residuals, as in `FittedModel.inflation`.
     """
 
     def __init__(
@@ -213,20 +223,34 @@ class PointwiseTest:
         side: int = 0,
         cov_equal: bool = False,
         rank: int | None = None,
+        inflation: float = 1.0,
     ) -> None:
         """`rank` is that of the components, if some are combinations of the others."""
         design = effect.design
         self.effect, self.n_components, self.signed, self.side = effect, n_components, signed, side
         self.cov_equal, self.involved = cov_equal, effect.involved | cov_equal
-        self.sizes = design.sizes[self.involved]
-        self.n_subjects = len(design.blocks) if design.has_clusters else int(self.sizes.sum())
         self.smallest_group = effect.smallest_group
         if cov_equal:
             self.weights = np.full(design.n, effect.form.trace() / design.dof.sum() / design.n)
         else:
             self.weights = effect.robust_weights / design.n
-        self.rank = rank or n_components
+        self.rank, self.inflation = rank or n_components, inflation
         self._tester = RowTester(effect, self.rank, cov_equal)
+
+    def involving(self, groups: Mask) -> PointwiseTest:
+        """The same test, with the subjects of further groups among those that are resampled."""
+        wider = copy.copy(self)
+        wider.involved = groups
+        return wider
+
+    @property
+    def sizes(self) -> Ints:
+        return self.effect.design.sizes[self.involved]
+
+    @property
+    def n_subjects(self) -> int:
+        design = self.effect.design
+        return len(design.blocks) if design.has_clusters else int(self.sizes.sum())
 
     @property
     def is_one_sided(self) -> bool:
@@ -246,16 +270,20 @@ class PointwiseTest:
         return by_subject if involved.all() else by_subject[involved[design.groups]]
 
     @cached_property
+    def _rows(self) -> Floats:
+        effect, rows = self.effect, self.effect.rows
+        if self.signed:
+            # An eigenvector has no sign of its own.
+            rows[:, effect.target] = (self.side or 1) * effect.between.whole.matrix()
+        return rows
+
+    @property
     def contrasts(self) -> Floats:
         """Rows over the coefficients of the groups involved, whose squares add up to Q/N.
 
         A one-sided test has its row so that the alternative makes it positive.
         """
-        effect, rows = self.effect, self.effect.rows
-        if self.signed:
-            # An eigenvector has no sign of its own.
-            rows[:, effect.target] = (self.side or 1) * effect.between.whole.matrix()
-        return np.ascontiguousarray(rows[:, self.used_coefficients])
+        return np.ascontiguousarray(self._rows[:, self.used_coefficients])
 
     @property
     def used_coefficients(self) -> Mask:
@@ -276,19 +304,20 @@ class PointwiseTest:
 
     def observe(
         self, coefficients: Floats, residuals: Floats, rounding: Floats, dof_shares: Floats
-    ) -> tuple[LocalStatistics, Fit]:
+    ) -> LocalStatistics:
         """Test the locations.
 
         Parameters
         ----------
         coefficients : (coefficients, components, locations)
         residuals : (subjects, components, locations)
-            It is overwritten.
         rounding : (locations,)
             The variance that rounding alone can leave.
         dof_shares : (locations or 1, groups)
         """
         effect, design = self.effect, self.effect.design
+        if self.inflation != 1:
+            residuals = residuals * self.inflation**0.5
         norms = np.einsum("jsu,jsu->ju", residuals, residuals)
         by_unit = design.weighted_squares(self.weights, residuals, norms)
         # t1/N, which for one contrast is the squared standard error.
@@ -322,20 +351,14 @@ class PointwiseTest:
             outliers[is_uneven] = outlier_pvalues(
                 of_uneven, effect.of_units, self.cov_equal, self.n_components
             )
-        statistics = LocalStatistics(
+        return LocalStatistics(
             statistic, pvalue, tests.df_num, tests.df_denom, estimate, se, outliers
         )
-        return statistics, self._fit(coefficients, residuals, variance)
 
-    def fit_again(self, coefficients: Floats, residuals: Floats, is_tested: Mask) -> Fit:
-        """The fit that `observe` gave, without the work of its tests."""
-        variance = self.variance(residuals)
-        return self._fit(coefficients, residuals, np.where(is_tested, variance, np.nan))
-
-    def _fit(self, coefficients: Floats, residuals: Floats, variance: Floats) -> Fit:
-        """`variance` is t1/N, and NaN where there is no test."""
-        scales = np.where(np.isnan(variance), 0.0, variance**-0.5)
+    def fit(self, coefficients: Floats, residuals: Floats, is_tested: Mask) -> Fit:
+        """The arguments are as in `observe`. `residuals` is overwritten."""
+        scales = np.where(is_tested, self.variance(residuals), np.inf) ** -0.5
         residuals *= scales
         residuals = self.effect.design.to_errors(residuals)
-        effects = np.tensordot(self.effect.directions.columns.T, coefficients, 1) * scales
-        return Fit(self, residuals, effects, np.ones((len(residuals), 1)))
+        coefficients = coefficients * (scales * self.inflation**-0.5)
+        return Fit(self, residuals, coefficients, np.ones((len(residuals), 1)))

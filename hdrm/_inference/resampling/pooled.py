@@ -9,14 +9,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
-from hdrm._inference.resampling.base import Resampling
+from hdrm._inference.resampling.family import FamilyFit
 from hdrm._inference.resampling.kernel_arguments import Ladder
-from hdrm._inference.resampling.pointwise import AnyFit
+from hdrm._inference.resampling.simultaneous import Simultaneous, Tiles
 from hdrm._inference.resampling.sweep import Swept
+from hdrm._linalg.sources import merge
 from hdrm._utils.options import Floats, Ints
 
 # The grid reaches this √F. Per unit it has so many cells for each observed value, up to a limit.
@@ -50,19 +51,18 @@ class _Tally:
     largest: list[Floats]
 
 
-def _tally(resampling: Resampling, ladder: Ladder, fits: list[AnyFit], alone: bool) -> _Tally:
+def _tally_of(tiles: Tiles, n_resamples: int, ladder: Ladder, alone: bool) -> _Tally:
     from hdrm._inference.resampling import kernels
 
-    tiles = resampling.take_tiles(fits)
-    step = resampling.batch_size(tiles[0])
+    step = tiles.batch_size
 
     def of_run(run: slice) -> _Tally:
-        counts, maxima = np.zeros((resampling.n_kinds, len(ladder.rungs) + 1), np.int64), []
+        counts, maxima = np.zeros((tiles.n_kinds, len(ladder.rungs) + 1), np.int64), []
         for start in range(run.start, run.stop, step):
             batch = slice(start, min(start + step, run.stop))
-            largest = np.zeros((resampling.n_kinds, batch.stop - batch.start))
+            largest = np.zeros((tiles.n_kinds, batch.stop - batch.start))
             # A tile at a time, so that its values are counted while they are in the cache.
-            for maps in resampling.maps_by_tile(tiles, batch):
+            for maps in tiles.maps_by_tile(batch):
                 for values, of_kind in zip(maps.values, counts, strict=True):
                     kernels.count_rungs(values, ladder, of_kind)
                 np.maximum(largest, maps.largest, out=largest)
@@ -70,13 +70,21 @@ def _tally(resampling: Resampling, ladder: Ladder, fits: list[AnyFit], alone: bo
         return _Tally(counts, [np.hstack(maxima)])
 
     n_runs = _RUNS_ALONE if alone else _RUNS_IN_A_BLOCK
-    run_size = max(math.ceil(resampling.resamples.n_resamples / n_runs), step)
-    runs = resampling.map_batches(of_run, tiles, run_size, alone, _COST_OF_COUNTING)
+    run_size = max(math.ceil(n_resamples / n_runs), step)
+    runs = tiles.map_batches(of_run, run_size, alone, _COST_OF_COUNTING)
     counts = np.sum([run.counts for run in runs], axis=0)
     return _Tally(counts, [np.hstack([run.largest[0] for run in runs])])
 
 
-def pooled_pvalues(observed: Floats, swept: Swept, resampling: Resampling) -> tuple[Floats, Floats]:
+def _tally(resampling: Simultaneous, ladder: Ladder, fits: list[FamilyFit], alone: bool) -> _Tally:
+    n_resamples = resampling.resamples.n_resamples
+    by_member = (_tally_of(tiles, n_resamples, ladder, alone) for tiles in resampling.in_turn(fits))
+    return reduce(merge, by_member)
+
+
+def pooled_pvalues(
+    observed: Floats, swept: Swept, resampling: Simultaneous
+) -> tuple[Floats, Floats]:
     """(1 + the resampled values at least as large)/(1 + Bm), and each resample's largest F.
 
     `observed` has the F of the m locations that have a test. Both results have a row for each kind

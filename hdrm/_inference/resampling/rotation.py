@@ -5,6 +5,9 @@ residuals y lie in a space that is orthogonal to the null model, and a resample 
 it. In the right basis of that space, a resample's estimate is linear in its coordinates z, and t1/N
 is Σ a z². The length of y does not change. So the coordinates that share one a need not be computed
 at all, and a resample is a few random orthonormal rows times y.
+
+The members of a family share the space, y and the coordinates of their joint test. Rotating in each
+one's own space would lose the correlations between them.
 """
 
 from __future__ import annotations
@@ -18,9 +21,10 @@ import numpy as np
 from scipy import special
 
 from hdrm._inference.resampling.base import Resamples, batch_within_cache
+from hdrm._inference.resampling.family import FamilyFit, SharedFit
 from hdrm._inference.resampling.kernel_arguments import Terms
 from hdrm._inference.resampling.linear import LinearResampling, as_matrix
-from hdrm._inference.resampling.pointwise import AnyFit, Fit, PointwiseTest
+from hdrm._inference.resampling.pointwise import Fit, PointwiseTest
 from hdrm._inference.resampling.sweep import Swept
 from hdrm._linalg.geometry import require_gram
 from hdrm._utils.arrays import complement
@@ -45,6 +49,12 @@ class Rotations(Resamples):
     def __init__(self, test: PointwiseTest, n_resamples: int, rng: np.random.Generator) -> None:
         super().__init__(test, n_resamples, floats_each=8)
         self._seed = int(rng.integers(2**63))
+        self._space: _Space | None = None
+
+    def space(self, swept: Swept) -> _Space:
+        """It takes a pass over the data, which one member makes for all."""
+        self._space = self._space or _Space(swept)
+        return self._space
 
     def _normal_rows(self, batch: slice, n_rows: int) -> Floats:
         """(resamples, rows, subjects), the same for a resample whichever batch it is in."""
@@ -68,24 +78,25 @@ class Rotations(Resamples):
         return np.ascontiguousarray(columns.transpose(2, 0, 1))
 
 
-def _sums_of_log_variances(test: PointwiseTest, fits: list[AnyFit], alone: bool) -> Floats:
+def _sums_of_log_variances(test: PointwiseTest, fits: list[FamilyFit], alone: bool) -> Floats:
     """(2, groups): Σ log v over the columns in which a group has variance, and their number."""
     design = test.effect.design
     sums = np.zeros((2, design.n_groups))
     for fit in fits:
-        assert isinstance(fit, Fit)
-        variances = design.variances(design.by_group(as_matrix(fit.plain_residuals()).T ** 2))
+        residuals = as_matrix(fit.joint.plain_residuals())
+        variances = design.variances(design.by_group(residuals.T**2))
         has_variance = variances * test.weights.max() > _NO_VARIANCE
         sums[0] += np.log(np.where(has_variance, variances, 1)).sum(axis=0)
         sums[1] += has_variance.sum(axis=0)
     return sums
 
 
-def typical_sds(test: PointwiseTest, swept: Swept) -> Floats:
+def typical_sds(swept: Swept) -> Floats:
     """The diagonal of S, for the subjects involved. Only the ratios of its entries matter.
 
     A mean of logarithms is robust to a few noisy locations. The digamma terms remove its bias.
     """
+    test = swept.family.joint
     if test.cov_equal or len(test.sizes) == 1:
         return np.ones(test.n_subjects)
     by_group = swept.fold(partial(_sums_of_log_variances, test), "Comparing variances")
@@ -97,10 +108,29 @@ def typical_sds(test: PointwiseTest, swept: Swept) -> Floats:
 
 
 class _Coordinates(NamedTuple):
-    """Some coordinates z: t1/N has Σ `weights` z², and the estimate `loadings` @ z."""
+    """Some coordinates z: t1/N has Σ `weights` z², and the estimate `loadings` @ z.
+
+    `residuals` is (subjects, coordinates), and has what each adds to the residuals. It is given
+    only where another test's t1 would be no such sum in these coordinates.
+    """
 
     weights: Floats
     loadings: Floats
+    residuals: Floats | None = None
+
+
+def _weights_by_group(test: PointwiseTest, sds: Floats, n_coordinates: int) -> Floats:
+    """Those of the residual coordinates, with a pooled variance or without covariates."""
+    weights = test.of_involved(test.weights)
+    if test.cov_equal:
+        return np.full(n_coordinates, weights[0])
+    # Each group has n - 1 contrasts of its own subjects.
+    return np.delete(weights * sds**2, np.cumsum(test.sizes) - test.sizes)
+
+
+def _diagonalized(test: PointwiseTest, residuals: Floats) -> tuple[Floats, Floats]:
+    """The weights of the coordinates in which t1 is a sum of squares, and their axes as columns."""
+    return np.linalg.eigh((residuals.T * test.of_involved(test.weights)) @ residuals)
 
 
 def _residual_coordinates(
@@ -111,21 +141,16 @@ def _residual_coordinates(
     `basis` is an orthonormal basis of Z, and `to_estimate` is (contrasts, subjects).
     """
     n_subjects, n_coefficients = basis.shape
-    weights = test.of_involved(test.weights)
-    no_loadings = np.zeros((len(to_estimate), n_subjects - n_coefficients))
-    if test.cov_equal:
-        return _Coordinates(np.full(n_subjects - n_coefficients, weights[0]), no_loadings)
-    if not test.effect.design.n_slopes:
-        # Each group has n - 1 contrasts of its own subjects.
-        starts = np.cumsum(test.sizes) - test.sizes
-        return _Coordinates(np.delete(weights * sds**2, starts), no_loadings)
+    if test.cov_equal or not test.effect.design.n_slopes:
+        weights = _weights_by_group(test, sds, n_subjects - n_coefficients)
+        return _Coordinates(weights, np.zeros((len(to_estimate), len(weights))))
 
     require_gram(n_subjects, "Rotating with covariates", "Pass resampling='signs'.", copies=6)
     # The data that each coordinate stands for, and its residuals, as (subjects, coordinates).
     data = sds[:, None] * complement(basis / sds[:, None])
     residuals = data - basis @ (basis.T @ data)
-    eigenvalues, eigenvectors = np.linalg.eigh((residuals.T * weights) @ residuals)
-    return _Coordinates(eigenvalues, to_estimate @ data @ eigenvectors)
+    weights, axes = _diagonalized(test, residuals)
+    return _Coordinates(weights, to_estimate @ data @ axes, residuals @ axes)
 
 
 def _shares_a_weight(coordinates: _Coordinates) -> Mask:
@@ -148,9 +173,72 @@ def _shares_a_weight(coordinates: _Coordinates) -> Mask:
     return is_shared
 
 
+def _shared_by_all(joint: PointwiseTest, coordinates: _Coordinates) -> Mask:
+    """As `_shares_a_weight`, for several members, each of which weights the groups differently."""
+    if joint.cov_equal or coordinates.residuals is not None:
+        return np.full(len(coordinates.weights), joint.cov_equal)
+    return np.arange(len(joint.sizes)).repeat(joint.sizes - 1) == joint.sizes.argmax()
+
+
 def _square_root(covariance: Floats) -> Floats:
     eigenvalues, eigenvectors = np.linalg.eigh(covariance)
     return np.asarray(eigenvectors * np.sqrt(np.maximum(eigenvalues, 0)))
+
+
+class _Space:
+    """What all members of a family rotate, and the coordinates that are computed of it.
+
+    Attributes
+    ----------
+    sds : (subjects,)
+    null_basis
+        Orthonormal columns for S⁻¹Z0.
+    of_effects : (subjects, contrasts)
+        What each of the joint test's `Fit.effects` adds to y.
+    residual, is_shared
+        The residual coordinates, and those of them that are not computed.
+    loadings : (contrasts, computed coordinates)
+        They give the joint test's `contrasts`. The coordinates of the effect come first.
+    """
+
+    def __init__(self, swept: Swept) -> None:
+        test = swept.family.joint
+        design, used = test.effect.design, test.used_coefficients
+        basis = test.of_involved(design.orthonormal())[:, used]
+        self.contrasts = test.contrasts
+        contrasts = self.contrasts @ design.mixing[np.ix_(used, used)]
+        # (contrasts, subjects): the estimate is this times the data.
+        to_estimate = contrasts @ basis.T
+        self.sds = sds = typical_sds(swept)
+        null_model = basis @ complement(contrasts.T)
+        self.null_basis = np.linalg.qr(null_model / sds[:, None])[0]
+        self.of_effects = self.standardized(test.of_involved(test.effect.fitted_by_effects).copy())
+
+        self.residual = residual = _residual_coordinates(test, basis, to_estimate, sds)
+        self.is_alone = len(swept.family) == 1
+        self.is_shared = (
+            _shares_a_weight(residual) if self.is_alone else _shared_by_all(test, residual)
+        )
+        # The effect has one coordinate for each contrast. They add nothing to t1, and give the
+        # estimate what the others leave of its covariance.
+        loadings = residual.loadings[:, ~self.is_shared]
+        covariance = (to_estimate * sds**2) @ to_estimate.T - loadings @ loadings.T
+        self.loadings = np.hstack([_square_root(covariance), loadings])
+
+    def standardized(self, columns: Floats) -> Floats:
+        """Divide (subjects, columns) by S and project it off the null model, in place."""
+        columns /= self.sds[:, None]
+        columns -= self.null_basis @ (self.null_basis.T @ columns)
+        return columns
+
+    def weights_of(self, test: PointwiseTest) -> tuple[Floats, Floats | None]:
+        """A member's weights of the residual coordinates, and any axes that it turns them to."""
+        residual = self.residual
+        if self.is_alone:
+            return residual.weights, None
+        if residual.residuals is None:
+            return _weights_by_group(test, self.sds, len(residual.weights)), None
+        return _diagonalized(test, residual.residuals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,46 +276,29 @@ class Rotated(LinearResampling):
 
     def __init__(self, test: PointwiseTest, resamples: Rotations, swept: Swept) -> None:
         super().__init__(test, resamples, swept)
-        design, used = test.effect.design, test.used_coefficients
-        basis = test.of_involved(design.orthonormal())[:, used]
-        contrasts = test.contrasts @ design.mixing[np.ix_(used, used)]
-        # (contrasts, subjects): the estimate is this times the data.
-        to_estimate = contrasts @ basis.T
-        self._sds = sds = typical_sds(test, swept)
-        null_model = basis @ complement(contrasts.T)
-        # Orthonormal columns for S⁻¹Z0.
-        self._null_basis = np.linalg.qr(null_model / sds[:, None])[0]
-        # (subjects, contrasts): what each of `Fit.effects` adds to y.
-        self._of_effects = self._standardized(
-            test.of_involved(test.effect.fitted_by_effects).copy()
-        )
-
-        residual = _residual_coordinates(test, basis, to_estimate, sds)
-        is_shared = _shares_a_weight(residual)
-        self._shared_weight = residual.weights[is_shared].mean() if is_shared.any() else 0.0
-        # The effect has one coordinate for each contrast. They add nothing to t1, and give the
-        # estimate what the others leave of its covariance.
-        loadings = residual.loadings[:, ~is_shared]
-        covariance = (to_estimate * sds**2) @ to_estimate.T - loadings @ loadings.T
-        self._computed = _Coordinates(
-            np.append(np.zeros(len(contrasts)), residual.weights[~is_shared]),
-            np.hstack([_square_root(covariance), loadings]),
-        )
+        self._space = space = resamples.space(swept)
+        weights, self._axes = space.weights_of(test)
+        is_shared, n_effects = space.is_shared, len(space.contrasts)
+        self._shared_weight = weights[is_shared].mean() if is_shared.any() else 0.0
+        # The member's contrasts are combinations of those of the joint test.
+        loadings = test.contrasts @ np.linalg.pinv(space.contrasts) @ space.loadings
+        if self._axes is not None:
+            loadings[:, n_effects:] = loadings[:, n_effects:] @ self._axes
+        self._computed = _Coordinates(np.append(np.zeros(n_effects), weights[~is_shared]), loadings)
 
     @property
     def contrasts(self) -> Floats:
         """Rows over the computed coordinates, and not over the model's coefficients."""
         return self._computed.loadings
 
-    def _standardized(self, columns: Floats) -> Floats:
-        """Divide (subjects, columns) by S and project it off the null model, in place."""
-        columns /= self._sds[:, None]
-        columns -= self._null_basis @ (self._null_basis.T @ columns)
-        return columns
+    def own_fit(self, fit: FamilyFit, member: int) -> Fit:
+        assert isinstance(fit, SharedFit)
+        return fit.joint_where_tested(member)
 
     def tile(self, fit: Fit) -> _Tile:
-        residuals = self._standardized(as_matrix(self.test.of_involved(fit.plain_residuals())))
-        effects, of_effects = as_matrix(fit.effects), self._of_effects
+        space = self._space
+        residuals = space.standardized(as_matrix(self.test.of_involved(fit.plain_residuals())))
+        effects, of_effects = as_matrix(fit.effects), space.of_effects
         # ‖y + Ge‖² is ‖y‖² + e'(2G'y + G'Ge).
         full = np.einsum("ju,ju->u", residuals, residuals)
         added = 2 * of_effects.T @ residuals + of_effects.T @ of_effects @ effects
@@ -247,9 +318,12 @@ class Rotated(LinearResampling):
         from hdrm._inference.resampling import kernels
 
         n_forms, n_resamples = len(self._computed.weights), batch.stop - batch.start
-        rows = self.resamples.rows(batch, n_forms, self._null_basis)
+        rows = self.resamples.rows(batch, n_forms, self._space.null_basis)
+        if self._axes is not None:
+            of_residuals = rows[-len(self._axes) :]
+            of_residuals[:] = np.tensordot(self._axes.T, of_residuals, 1)
         rows = rows.reshape(n_forms * n_resamples, -1)
-        of_effects = rows @ self._of_effects
+        of_effects = rows @ self._space.of_effects
         # The first tile is the widest.
         buffer = np.empty(len(rows) * tiles[0].residuals.shape[1])
         for tile in tiles:

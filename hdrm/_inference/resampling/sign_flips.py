@@ -6,6 +6,7 @@ samples, the same signs go on the residuals of the null model too.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,8 @@ import numpy as np
 
 from hdrm._inference.normality import HARMFUL_EXCESS
 from hdrm._inference.resampling.base import Resamples, Resampling, batch_within_cache
-from hdrm._inference.resampling.kernel_arguments import Terms
+from hdrm._inference.resampling.family import FamilyFit, SharedFit
+from hdrm._inference.resampling.kernel_arguments import Pairs, Terms
 from hdrm._inference.resampling.linear import (
     LinearResampling,
     as_matrix,
@@ -38,6 +40,8 @@ from hdrm._utils.options import Floats, Mask
 _SMALL_GROUP, _FEW_DOF = 6, 30
 # If a group has less than this share of a location's sum of squares, that is rounding error.
 _NO_VARIANCE = 1e-12
+# A total that leaves nothing of F, for a pair whose groups are tested only in other pairs.
+_WITHOUT_TEST = 1e100
 
 
 class SignVectors(Resamples):
@@ -52,12 +56,21 @@ class SignVectors(Resamples):
         self.is_exhaustive = signs.exhaustive
         self._packed = signs.packed()
         design = test.effect.design
-        self._n_rows = design.blocks.sizes if design.has_clusters else None
+        self._n_drawn = self.n_subjects
+        # The subject or cluster whose sign each row has, unless each has its own.
+        self._owners = None
+        if design.has_clusters:
+            self._owners = np.arange(self.n_subjects).repeat(design.blocks.sizes)
+
+    def among(self, is_kept: Mask) -> Resamples:
+        own = copy.copy(self)
+        own._owners, own.n_subjects = np.flatnonzero(is_kept), int(is_kept.sum())
+        return own
 
     def signs(self, batch: slice) -> Floats:
         """(resamples, subjects) of 1 and -1. All rows of a cluster have its sign."""
-        signs = unpack(self._packed[batch], self.n_subjects)
-        return signs if self._n_rows is None else signs.repeat(self._n_rows, axis=1)
+        signs = unpack(self._packed[batch], self._n_drawn)
+        return signs if self._owners is None else signs.take(self._owners, axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,15 +111,11 @@ class _Tile:
         return len(self.kinds[0].totals)
 
 
-def _is_small_sample(test: PointwiseTest, swept: Swept) -> bool:
+def _is_small_sample(swept: Swept) -> bool:
     """Whether the full model's residuals span too few dimensions to give an F like the data's."""
-    if swept.smallest_group(test) < _SMALL_GROUP:
+    if swept.smallest_group < _SMALL_GROUP:
         return True
-    if not test.effect.design.is_regression:
-        return False
-    # η, the degrees of freedom of Hotelling's T² for q contrasts, is (q + 1)/2 times t2/e.
-    per_contrast = np.nanmedian(swept.statistics.df_denom / swept.statistics.df_num)
-    return bool((len(test.contrasts) + 1) / 2 * per_contrast < _FEW_DOF)
+    return swept.family.joint.effect.design.is_regression and swept.fewest_dof < _FEW_DOF
 
 
 def has_enough_to_flip(fit: Fit) -> Mask:
@@ -147,13 +156,24 @@ class SignFlips(LinearResampling):
 
     def __init__(self, test: PointwiseTest, resamples: SignVectors, swept: Swept) -> None:
         super().__init__(test, resamples, swept)
-        self.n_kinds = 2 if _is_small_sample(test, swept) else 1
-        self._allows_for_absence = swept.excess_from_absence(test) >= HARMFUL_EXCESS
+        self.n_kinds = 2 if _is_small_sample(swept) else 1
+        self._allows_for_absence = swept.excess_from_absence >= HARMFUL_EXCESS
 
     def for_maxima(self) -> Resampling:
         if self.test.effect.design.is_regression and not self._allows_for_absence:
             return ScreenedSignFlips(self)
         return self
+
+    def for_maxima_of_all(self, resamples: Resamples, swept: Swept) -> Resampling | None:
+        family = swept.family
+        are_pairs = all(test.signed and len(test.sizes) == 2 for test in family.members)
+        is_plain = not (self.test.effect.design.is_regression or swept.has_own_subjects)
+        # The null model's residuals, and the allowance for imputed values, differ between pairs.
+        shares_means = is_plain and self.n_kinds == 1 and not self._allows_for_absence
+        if len(family) == 1 or not (are_pairs and shares_means):
+            return None
+        assert isinstance(resamples, SignVectors)
+        return PairwiseSignFlips(family.joint, resamples, swept)
 
     def _group_means(self, scaled: Floats) -> list[_Forms]:
         """One form per group involved. `scaled` has the residuals over their group's size."""
@@ -224,6 +244,49 @@ class ScreenedSignFlips(SignFlips):
         for kind, of_kind in enumerate(largest):
             screened = [tile.kinds[kind] for tile in tiles]
             self._screen.raise_maxima(screened, signs, self._rule, of_kind)
+        return largest
+
+
+@dataclass(frozen=True, eq=False)
+class _PairTile(_Tile):
+    """`kinds` has the joint test's residuals, and `totals` is (pairs, locations)."""
+
+    totals: Floats
+
+
+class PairwiseSignFlips(SignFlips):
+    """The maxima over pairs of groups, with each group's resampled means computed only once.
+
+    Its test is the family's joint one, so that it serves `largest` and gives no maps.
+    """
+
+    def __init__(self, test: PointwiseTest, resamples: SignVectors, swept: Swept) -> None:
+        super().__init__(test, resamples, swept)
+        members = swept.family.members
+        self._subject_weights = np.array([member.weights for member in members])
+        self._pairs = Pairs(
+            np.array([np.flatnonzero(member.involved[test.involved]) for member in members]),
+            np.vstack([member.contrasts for member in members]),
+            np.array([term_weights(member, 1)[:, 0] for member in members]),
+            members[0].if_negative,
+        )
+
+    def own_fit(self, fit: FamilyFit, member: int) -> Any:
+        return fit
+
+    def tile(self, fit: Any) -> _PairTile:
+        assert isinstance(fit, SharedFit)
+        totals = self._subject_weights @ fit.joint.residuals[:, 0] ** 2
+        totals[~fit.is_tested] = _WITHOUT_TEST
+        return _PairTile([self._prepared(fit.joint)], totals)
+
+    def largest(self, tiles: list[Any], batch: slice) -> Floats:
+        from hdrm._inference.resampling import kernels
+
+        largest = self._no_maxima(batch)
+        for tile, terms in zip(tiles, self.terms(tiles, batch), strict=True):
+            means = terms.forms.reshape(len(terms.forms), -1, tile.n_locations)
+            kernels.largest_f_of_pairs(means, self._pairs, tile.totals, largest[0])
         return largest
 
 

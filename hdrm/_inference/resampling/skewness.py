@@ -9,7 +9,7 @@ from scipy import special
 
 from hdrm._inference.normality import ErrorSample, standardized_by_group
 from hdrm._linalg.effect import Effect
-from hdrm._utils.options import Floats
+from hdrm._utils.options import Floats, Ints, Mask
 
 # The skewness of the estimate above which the calibration study shows too many findings.
 _HARMFUL = 0.04
@@ -18,6 +18,12 @@ _LEVEL = 0.002
 _LOCATIONS_SAMPLED = 64
 # The mean slope of tanh(2z) for normal z.
 _MEAN_SLOPE = 0.73
+
+
+def sampled_locations(is_tested: Mask) -> Ints:
+    """Evenly spread tested ones. Without any, the first, whose zeros keep the means defined."""
+    tested = np.flatnonzero(is_tested)
+    return tested[:: max(len(tested) // _LOCATIONS_SAMPLED, 1)] if len(tested) else np.zeros(1, int)
 
 
 def _influence(effect: Effect, signed: bool) -> Floats:
@@ -41,13 +47,13 @@ def _passed_on(effect: Effect) -> float:
     return float((weights**3).sum() / (weights @ weights) ** 1.5)
 
 
-def _differs_from_zero(values: Floats, n: int) -> bool:
+def _differs_from_zero(values: Floats, n: int, level: float) -> bool:
     """A t-test of `n` values. Any further entries are zero."""
     if n < 2:
         return False
     total = values.sum()
     squares = max(values @ values - total**2 / n, 0)
-    return bool(abs(total) > special.stdtrit(n - 1, 1 - _LEVEL) * np.sqrt(squares * n / (n - 1)))
+    return bool(abs(total) > special.stdtrit(n - 1, 1 - level) * np.sqrt(squares * n / (n - 1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,14 +76,20 @@ class Skewness:
 
     @classmethod
     def of(
-        cls, effect: Effect, residuals: Floats, signed: bool, cov_equal: bool = False
+        cls,
+        effect: Effect,
+        residuals: Floats,
+        signed: bool,
+        cov_equal: bool = False,
+        n_tested: int | None = None,
     ) -> Skewness:
-        """Measure it on a sample of the tested locations. `residuals` is as in a `Fit`."""
-        n_components = residuals.shape[1]
-        tested = np.flatnonzero(residuals.any(axis=(0, 1)))
-        n_tested = len(tested)
-        # Without any test, one column of zeros keeps the means below defined.
-        sampled = tested[:: max(n_tested // _LOCATIONS_SAMPLED, 1)] if n_tested else [0]
+        """Measure it on a sample of the tested locations. `residuals` is as in a `Fit`.
+
+        If they are such a sample already, it stands for `n_tested` locations.
+        """
+        n_components, is_tested = residuals.shape[1], np.any(residuals, axis=(0, 1))
+        n_tested = int(np.count_nonzero(is_tested)) if n_tested is None else n_tested
+        sampled = sampled_locations(np.asarray(is_tested))
         x = effect.unit_errors(residuals[:, :, sampled].reshape(len(residuals), -1))
         effect, design = effect.of_units, effect.of_units.design
         influence = _influence(effect, signed)
@@ -104,16 +116,46 @@ class Skewness:
             self.passed_on + other.passed_on,
         )
 
-    def is_asymmetric(self, n_subjects: int) -> bool:
-        """Whether the subjects agree on a direction."""
+    def is_asymmetric(self, n_subjects: int, n_looks: int = 1) -> bool:
+        """Whether the subjects agree on a direction. `n_looks` such tests share the level."""
         measures = (self.asymmetry, self.directed)
-        return any(_differs_from_zero(values, n_subjects) for values in measures)
+        return any(_differs_from_zero(values, n_subjects, _LEVEL / n_looks) for values in measures)
 
-    def is_harmful(self, n_subjects: int, n_tested: int) -> bool:
-        """Whether the estimate is skewed enough to matter, and the subjects agree on that."""
-        return self.is_asymmetric(n_subjects) and abs(self.of_estimate) / n_tested >= _HARMFUL
 
-    def may_harm_in_both_directions(self, n_tested: int) -> bool:
-        """Whether single locations are skewed enough to matter, in either direction."""
-        passed_on = abs(self.passed_on) / n_tested
-        return passed_on > 1e-9 and self.errors.absolute_skewness() * passed_on >= _HARMFUL
+@dataclass(frozen=True, eq=False)
+class FamilySkewness:
+    """That of each member of a `Family`, and of its joint test, which has all their subjects."""
+
+    members: list[Skewness]
+    joint: Skewness
+
+    def __add__(self, other: FamilySkewness) -> FamilySkewness:
+        members = [own + added for own, added in zip(self.members, other.members, strict=True)]
+        is_alone = self.joint is self.members[0]
+        return FamilySkewness(members, members[0] if is_alone else self.joint + other.joint)
+
+    def errors_of(self, member: int, has_clusters: bool) -> ErrorSample:
+        """Those of all groups, so that many members raise no more false alarms than one.
+
+        The errors of clusters depend on the contrast. And missing values can leave no location at
+        which all groups have a test.
+        """
+        errors = self.joint.errors
+        return self.members[member].errors if has_clusters or errors.is_empty else errors
+
+    def is_harmful(self, n_subjects: list[int], n_in_all: int, has_clusters: bool) -> bool:
+        """Whether some member's estimate is evidently skewed enough to matter.
+
+        That is in one direction on which the subjects agree, or else in either direction at single
+        locations. The members have `n_subjects`, and the joint test `n_in_all`.
+        """
+        all_agree = self.joint.is_asymmetric(n_in_all)
+        for number, (own, n) in enumerate(zip(self.members, n_subjects, strict=True)):
+            n_tested = max(own.errors.weight, 1)
+            is_large = abs(own.of_estimate) / n_tested >= _HARMFUL
+            if is_large and (all_agree or own.is_asymmetric(n, len(self.members))):
+                return True
+            passed_on, errors = abs(own.passed_on) / n_tested, self.errors_of(number, has_clusters)
+            if passed_on > 1e-9 and errors.absolute_skewness() * passed_on >= _HARMFUL:
+                return True
+        return False

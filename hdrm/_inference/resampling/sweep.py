@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from operator import add
 from typing import Any, TypeVar
 
@@ -15,6 +15,7 @@ import numpy as np
 from hdrm._contrasts.axes import Side
 from hdrm._contrasts.operators import Identity
 from hdrm._inference.normality import excess_from_absence
+from hdrm._inference.resampling.family import Family, FamilyFit, SeparateFits
 from hdrm._inference.resampling.pointwise import (
     AnyFit,
     HasEnough,
@@ -24,7 +25,7 @@ from hdrm._inference.resampling.pointwise import (
     PointwiseTest,
     effective_sizes,
 )
-from hdrm._inference.resampling.skewness import Skewness
+from hdrm._inference.resampling.skewness import FamilySkewness, Skewness
 from hdrm._inference.welch import fewest_subjects
 from hdrm._linalg.blocks import LEAST_SHARE
 from hdrm._linalg.design_matrix import DesignMatrix
@@ -41,7 +42,7 @@ from hdrm._utils.threads import map_in_order
 T = TypeVar("T")
 # What is done to the fits of some tiles. It also learns whether it runs *alone*, and not as one of
 # many blocks; only then may it show a progress bar.
-FitTask = Callable[[list[AnyFit], bool], T]
+FitTask = Callable[[list[FamilyFit], bool], T]
 # Some locations, and the values that a fit has at them along its last axis.
 _Picked = tuple[Ints, Floats]
 
@@ -64,7 +65,7 @@ def _pick(
     values_of: Callable[[AnyFit], Floats],
     locations: Ints,
     is_wanted: Mask,
-    fits: list[AnyFit],
+    fits: list[FamilyFit],
     alone: bool,
 ) -> list[_Picked]:
     """A task for a block with these `locations`."""
@@ -73,16 +74,19 @@ def _pick(
         tile = slice(start, start + fit.n_locations)
         start = tile.stop
         if is_wanted[tile].any():
-            picked.append((locations[tile][is_wanted[tile]], values_of(fit)[..., is_wanted[tile]]))
+            values = values_of(fit.joint)
+            picked.append((locations[tile][is_wanted[tile]], values[..., is_wanted[tile]]))
     return picked
 
 
 @dataclass(frozen=True, eq=False)
 class Swept:
-    """The test at every location, with access to the residuals.
+    """The tests of a family at every location, with access to the residuals.
 
     Attributes
     ----------
+    statistics
+        Those of one member after those of another.
     fits
         One for each tile. The resampling uses them up, so it must be the last task.
     sizes : (locations or 1, groups)
@@ -91,23 +95,33 @@ class Swept:
         Whether each location uses only the subjects who are complete there.
     """
 
+    family: Family
     statistics: LocalStatistics
-    skewness: Skewness
-    fits: list[AnyFit]
+    skewness: FamilySkewness
+    fits: list[FamilyFit]
     sizes: Floats
     has_own_subjects: bool
 
+    def by_member(self, flat: Any) -> Any:
+        """From the order of `statistics` to (members, locations)."""
+        return flat.reshape(len(self.family), -1)
+
+    @cached_property
+    def is_tested(self) -> Mask:
+        """(members, locations)"""
+        return np.asarray(self.by_member(self.statistics.is_tested))
+
     def _fold_blocks(self, task_for: Callable[[Ints], FitTask[T]], label: str) -> T:
-        """`task_for` is given the positions of a block's locations in the flat map."""
+        """`task_for` is given the positions of a block's locations in a member's flat map."""
         assert self.fits, "The resampling has used them up."
-        return task_for(np.arange(len(self.statistics.statistic)))(self.fits, True)
+        return task_for(np.arange(self.is_tested.shape[1]))(self.fits, True)
 
     def fold(self, task: FitTask[T], label: str) -> T:
         """Run a task on all the fits. It may get them in blocks, as in `Source.fold`."""
         return self._fold_blocks(lambda locations: task, label)
 
     def values_at(self, wanted: Ints, values_of: Callable[[AnyFit], Floats], label: str) -> Floats:
-        """What the fits give for some ascending locations, which are on its last axis."""
+        """What the joint fits give for some ascending locations, which are on its last axis."""
 
         def task_for(locations: Ints) -> FitTask[list[_Picked]]:
             return partial(_pick, values_of, locations, np.isin(locations, wanted))
@@ -117,26 +131,59 @@ class Swept:
 
     def without_sparse_locations(self, has_enough: HasEnough) -> Swept:
         """With no test at the locations whose own subjects are too few."""
-        fits = [fit for fit in self.fits if isinstance(fit, IncompleteFit)]
-        if all(has_enough(part.fit).all() for fit in fits for part in fit.parts):
+        fits = [fit for fit in self.fits if isinstance(fit, SeparateFits)]
+        parts = (part for fit in fits for member in fit.members for part in member.parts)
+        if all(has_enough(part.fit).all() for part in parts):
             return self
         fits = [fit.without_sparse_locations(has_enough) for fit in fits]
-        is_kept = np.concatenate([fit.present().any(axis=0) for fit in fits])
+        is_kept = np.hstack([fit.is_tested for fit in fits]).ravel()
         arrays = (np.where(is_kept, values, np.nan) for values in self.statistics.arrays())
         return replace(self, statistics=LocalStatistics(*arrays), fits=list(fits))
 
-    def tested_sizes(self, test: PointwiseTest) -> Floats:
-        """`sizes` at the tested locations, for the groups that the hypothesis is about."""
-        return _rows(self.sizes, self.statistics.is_tested)[:, test.effect.involved]
+    def _tested_sizes(self) -> Iterator[tuple[Effect, Floats]]:
+        """For each member with a test, `sizes` at its tested locations and for its own groups."""
+        for test, is_tested in zip(self.family.members, self.is_tested, strict=True):
+            if is_tested.any():
+                yield test.effect, _rows(self.sizes, is_tested)[:, test.effect.involved]
 
-    def smallest_group(self, test: PointwiseTest) -> int:
-        return round(self.tested_sizes(test).min())
+    def subjects_at_locations(self) -> Floats:
+        """At each location with a test, the effective number in all the groups that are tested."""
+        sizes = _rows(self.sizes, self.is_tested.any(axis=0))
+        return np.asarray(sizes[:, self.family.joint.effect.involved].sum(axis=1))
 
-    def excess_from_absence(self, test: PointwiseTest) -> float:
+    def smallest_groups(self) -> Floats:
+        """In the order of `statistics`, the effective size of each test's smallest group."""
+        smallest = [self.sizes[:, test.effect.involved].min(axis=1) for test in self.family.members]
+        return np.where(self.is_tested, np.round(smallest), np.nan).ravel()
+
+    @cached_property
+    def smallest_group(self) -> int:
+        return min(round(sizes.min()) for _, sizes in self._tested_sizes())
+
+    @cached_property
+    def fewest_dof(self) -> float:
+        """The least of the members' median η, the degrees of freedom of Hotelling's T².
+
+        For q contrasts, η is (q + 1)/2 times t2/e.
+        """
+        ratios = self.by_member(self.statistics.df_denom / self.statistics.df_num)
+        members = zip(self.family.members, ratios, self.is_tested, strict=True)
+        return min(
+            (test.effect.rank + 1) / 2 * float(np.nanmedian(of_member))
+            for test, of_member, is_tested in members
+            if is_tested.any()
+        )
+
+    @cached_property
+    def excess_from_absence(self) -> float:
         """The factor on false findings from resampling imputed values as if they were observed."""
         if self.has_own_subjects:
             return 1.0
-        return excess_from_absence(test.effect, self.tested_sizes(test).T)
+        # The excess grows with the number of tests, which is that of the whole family.
+        return max(
+            excess_from_absence(effect, np.tile(sizes.T, len(self.family)))
+            for effect, sizes in self._tested_sizes()
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,13 +191,13 @@ class _Part:
     """Some adjacent locations. `drift` and `total` are for `Measurements.require_unchanged`."""
 
     statistics: LocalStatistics
-    skewness: Skewness
-    fits: list[AnyFit]
+    skewness: FamilySkewness
+    fits: list[FamilyFit]
     drift: float = 0.0
     total: float = 0.0
 
     @classmethod
-    def joined(cls, parts: list[_Part], n_runs: int = 1) -> _Part:
+    def joined(cls, parts: list[_Part], n_runs: int) -> _Part:
         return cls(
             LocalStatistics.joined([part.statistics for part in parts], n_runs),
             reduce(add, [part.skewness for part in parts]),
@@ -162,7 +209,7 @@ class _Part:
 
 @dataclass(frozen=True, eq=False)
 class _Streamed(Swept):
-    """Holds no fits, and rereads the data for each task. `tested` maps block starts to masks."""
+    """Holds no fits, and rereads the data for each task. `tested` has `is_tested` by block."""
 
     tiler: _Tiler
     data: Measurements
@@ -171,7 +218,7 @@ class _Streamed(Swept):
 
     def _fold_blocks(self, task_for: Callable[[Ints], FitTask[T]], label: str) -> T:
         within = self.tiler.within
-        positions = np.arange(len(self.statistics.statistic)).reshape(within.shape)
+        positions = np.arange(self.is_tested.shape[1]).reshape(within.shape)
         before = (slice(None),) * within.places.index(self.axis - 1)
 
         def of_block(span: slice) -> Any:
@@ -229,7 +276,7 @@ def _observe_incomplete(
             partial_test = PointwiseTest(
                 effect, test.n_components, test.signed, test.side, rank=test.rank
             )
-            tested, fit = partial_test.observe(
+            tested = partial_test.observe(
                 coefficients, residuals, rounding[locations], np.ones((1, 1))
             )
         except HDRMError:
@@ -238,6 +285,7 @@ def _observe_incomplete(
         for of_tile, of_part in zip(statistics.arrays(), tested.arrays(), strict=True):
             of_tile[locations] = of_part
         if tested.is_tested.any():
+            fit = partial_test.fit(coefficients, residuals, tested.is_tested)
             parts.append(PartialFit(fit, subjects, locations).only_where(tested.is_tested))
     return statistics, IncompleteFit(parts, values.shape)
 
@@ -259,18 +307,17 @@ class _Tiler:
     """Cuts blocks of the data into tiles. It holds no data, so it can be sent to a cluster.
 
     A `shape` is that of a block's within axes. `noise` has the variance that rounding alone can
-    leave in each of a block's measurements. The last three attributes are corrections from the
-    `FittedModel`. The first axis of the two arrays has the locations.
+    leave in each of a block's measurements. The last two attributes are corrections from the
+    `FittedModel`. Their first axis has the locations.
     """
 
     within: Side
-    test: PointwiseTest
-    inflation: float
+    family: Family
     dof_shares: Floats
     presence: Floats
 
     def _tiles(self, n_locations: int) -> list[slice]:
-        step = max(_TILE_SIZE // self.test.n_components, 1)
+        step = max(_TILE_SIZE // self.family.joint.n_components, 1)
         return [slice(start, start + step) for start in range(0, n_locations, step)]
 
     def _by_tile(self, prepare: Callable[[slice], _Part], n_locations: int, alone: bool) -> _Part:
@@ -281,7 +328,7 @@ class _Tiler:
             map_in_order(lambda i: prepare(tiles[i]), range(len(tiles)), threaded)
         ) as parts:
             shown = with_progress(parts, len(tiles), "Locations") if alone else parts
-            return _Part.joined(list(shown))
+            return _Part.joined(list(shown), len(self.family))
 
     def _components(self, values: Floats) -> Floats:
         """From (rows, locations, other measurements) to a new (rows, components, locations)."""
@@ -289,7 +336,7 @@ class _Tiler:
 
     def _residuals(self, arranged: _Arranged, tile: slice) -> tuple[Floats, float, float]:
         """One tile's (subjects, components, locations), and their `drift` and `total`."""
-        design = self.test.effect.design
+        design = self.family.joint.effect.design
         values, centres = arranged.values[:, tile], arranged.coefficients[:, tile]
         reader = arranged.reader
         factors = None if reader.factors is None else np.tile(reader.factors, centres.shape[1])
@@ -301,8 +348,6 @@ class _Tiler:
             drift += float(sums @ sums) / len(of_group)
         total = float(np.vdot(residuals, residuals))
         components = self._components(residuals.reshape(design.n, *centres.shape[1:]))
-        if self.inflation != 1:
-            components *= self.inflation**0.5
         return components, drift, total
 
     def _arranged(self, reader: Reader, block: Any) -> _Arranged:
@@ -318,16 +363,18 @@ class _Tiler:
 
     def with_all_subjects(self, reader: Reader, noise: Floats, block: Any, alone: bool) -> _Part:
         """For a block in which every location has all subjects."""
-        test, arranged = self.test, self._arranged(reader, block)
+        family, arranged = self.family, self._arranged(reader, block)
         rounding = self.within.summed(noise, block.shape[1:])[0]
 
         def prepare(tile: slice) -> _Part:
             coefficients = self._components(arranged.coefficients[:, tile])
             residuals, drift, total = self._residuals(arranged, tile)
             dof_shares = _rows(self.dof_shares, tile)
-            statistics, fit = test.observe(coefficients, residuals, rounding[tile], dof_shares)
-            skewness = Skewness.of(test.effect, fit.residuals, test.signed, test.cov_equal)
-            fit = replace(fit, presence=_rows(self.presence, tile).T)
+            statistics, skewness = family.observe(
+                coefficients, residuals, rounding[tile], dof_shares
+            )
+            is_tested = statistics.is_tested.reshape(len(family), -1)
+            fit = family.fit(coefficients, residuals, is_tested, _rows(self.presence, tile).T)
             return _Part(statistics, skewness, [fit], drift, total)
 
         return self._by_tile(prepare, len(rounding), alone)
@@ -339,20 +386,22 @@ class _Tiler:
     def revisit(self, task: FitTask[T], reader: Reader, is_tested: Mask, block: Any) -> T:
         """Run a task on the fits that `survey` discarded, by computing them again."""
         arranged = self._arranged(reader, block)
-        fits: list[AnyFit] = []
-        for tile in self._tiles(len(is_tested)):
-            centres = arranged.coefficients[:, tile]
+        fits: list[FamilyFit] = []
+        for tile in self._tiles(is_tested.shape[1]):
+            coefficients = self._components(arranged.coefficients[:, tile])
             residuals = self._residuals(arranged, tile)[0]
-            fits.append(self.test.fit_again(self._components(centres), residuals, is_tested[tile]))
+            fits.append(
+                self.family.fit(coefficients, residuals, is_tested[:, tile], self.presence.T)
+            )
         return task(fits, False)
 
     def with_own_subjects(self, data: Measurements, missing: MissingValues, noise: Floats) -> Swept:
         """For all the data, with each location using the subjects that are complete there."""
-        test, design = self.test, data.design
+        family, design = self.family, data.design
         # With covariates, a tile for sign flips has two copies of the data for each coefficient.
-        copies = 2 * len(test.effect.form) if design.n_slopes else 2
+        copies = 2 * design.n_coefficients if design.n_slopes else 2
         require_memory(
-            (3 + copies) * missing.values.size,
+            (3 + copies * len(family.tests)) * missing.values.size,
             "Resampling data with missing values",
             "Average neighbouring measurements.",
         )
@@ -362,16 +411,26 @@ class _Tiler:
 
         def prepare(tile: slice) -> _Part:
             components = self._components(values[:, tile] / data.unit)
-            is_present = present[:, tile]
-            statistics, fit = _observe_incomplete(test, components, is_present, rounding[tile])
-            residuals = fit.gathered(lambda part: part.residuals)
-            skewness = Skewness.of(test.effect, residuals, test.signed)
+            statistics, fits, skewness = [], [], []
+            for test in family.tests:
+                of_test, fit = _observe_incomplete(
+                    test, components, present[:, tile], rounding[tile]
+                )
+                residuals = fit.gathered(lambda part: part.residuals)
+                statistics.append(of_test)
+                fits.append(fit)
+                skewness.append(Skewness.of(test.effect, residuals, test.signed))
+            members = slice(len(family))
             # These values are the design's own copy, which nobody can edit.
-            return _Part(statistics, skewness, [fit])
+            return _Part(
+                LocalStatistics.joined(statistics[members]),
+                FamilySkewness(skewness[members], skewness[-1]),
+                [SeparateFits(fits[members], fits[-1])],
+            )
 
         whole = self._by_tile(prepare, len(rounding), alone=True)
         sizes = design.by_group(present.T * 1.0)
-        return Swept(whole.statistics, whole.skewness, whole.fits, sizes, has_own_subjects=True)
+        return Swept(family, whole.statistics, whole.skewness, whole.fits, sizes, True)
 
 
 def _negligible_weight(within: Side) -> float:
@@ -397,30 +456,43 @@ def _sweep_in_blocks(tiler: _Tiler, data: Measurements, noise: Floats, along: in
 
     by_start: dict[int, _Part] = data.source.fold(axis, task_for, "Locations")
     blocks = [by_start[start] for start in sorted(by_start)]
-    whole = _Part.joined(blocks, math.prod(tiler.within.shape[:along]))
-    tested = {start: block.statistics.is_tested for start, block in by_start.items()}
+    family = tiler.family
+    whole = _Part.joined(blocks, len(family) * math.prod(tiler.within.shape[:along]))
+    tested = {
+        start: block.statistics.is_tested.reshape(len(family), -1)
+        for start, block in by_start.items()
+    }
     sizes = effective_sizes(data.design, tiler.presence)
     data.require_unchanged(whole.drift, whole.total, Identity(data.width))
-    return _Streamed(whole.statistics, whole.skewness, [], sizes, False, tiler, data, axis, tested)
+    return _Streamed(
+        family, whole.statistics, whole.skewness, [], sizes, False, tiler, data, axis, tested
+    )
 
 
-def sweep(model: FittedModel, within: Side, test: PointwiseTest, needs_maps: bool) -> Swept:
+def sweep(
+    model: FittedModel, within: Side, family: Family, needs_maps: bool, own_subjects: bool
+) -> Swept:
     """Test every location. `needs_maps` is that of the correction to come.
 
     All locations are held in memory, unless the data is large and the correction can do without.
+    `own_subjects` may be true only where `has_own_subjects` is.
     """
     data = model.data
     data.require_same_sample()
     noise = data.rounding_variance(within.joint.rank, within.joint.size)
-    if model.missing is not None and has_own_subjects(model, within):
-        tiler = _Tiler(within, test, 1.0, np.ones((1, 1)), np.ones((1, 1)))
+    if model.missing is not None and own_subjects:
+        tiler = _Tiler(within, family, np.ones((1, 1)), np.ones((1, 1)))
         return tiler.with_own_subjects(data, model.missing, noise)
-    inflation, presence = model.inflation_of(test.effect), model.presence(within.summed).T
-    tiler = _Tiler(within, test, inflation, model.dof_shares(within.summed), presence)
+    presence = model.presence(within.summed).T
+    tiler = _Tiler(within, family, model.dof_shares(within.summed), presence)
 
     n_values = len(data.codes) * data.width
     copies = 2 if data.source.in_memory else 3
-    memory = copies * n_values + _PER_LOCATION * within.n_tests
+    # Each member's resampling has its own copy of the residuals, and maps need them all at once.
+    copies += len(family) - 1 if needs_maps else min(len(family) - 1, 1)
+    # Pairs of a within factor can outnumber its levels.
+    n_residuals = max(n_values, len(data.codes) * within.n_tests * within.joint.width)
+    memory = copies * n_residuals + _PER_LOCATION * len(family) * within.n_tests
     is_small = data.source.in_memory and n_values <= _ONE_BLOCK and fits(memory)
     # A factor with a contrast along it cannot be cut, since a location may need any of its levels.
     cuttable = [i for i, axis in enumerate(within.axes) if axis.rows is None]
@@ -437,4 +509,4 @@ def sweep(model: FittedModel, within: Side, test: PointwiseTest, needs_maps: boo
     whole = tiler.with_all_subjects(reader, noise, block, alone=True)
     data.require_unchanged(whole.drift, whole.total, Identity(data.width))
     sizes = effective_sizes(data.design, presence)
-    return Swept(whole.statistics, whole.skewness, whole.fits, sizes, has_own_subjects=False)
+    return Swept(family, whole.statistics, whole.skewness, whole.fits, sizes, False)

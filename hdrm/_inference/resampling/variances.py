@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdrm._inference.resampling.pointwise import AnyFit, PointwiseTest
+from hdrm._inference.resampling.family import Family, FamilyFit
+from hdrm._inference.resampling.pointwise import PointwiseTest
 from hdrm._utils.options import Floats, Mask
 
 # The levels of Welch's ANOVA of the scores, and of the rank test of the numbers of missing values.
@@ -48,18 +49,23 @@ class GroupVariances:
 
     A score is the length of the subject's null residual, over the mean length at that location.
     The null model ignores the groups, so the scores are exchangeable if the groups have one
-    distribution. Those of several blocks are added field by field, by `sources.merge`.
+    distribution. With several members, each has a null model of its own, which fits the means of
+    the other groups. The full model's residuals then stand for them all.
+
+    Those of several blocks are added field by field, by `sources.merge`.
     """
 
     sums: Floats
     counts: Floats
 
     @classmethod
-    def of(cls, test: PointwiseTest, fits: list[AnyFit], alone: bool) -> GroupVariances:
-        """Score the subjects that the test involves. This is a task for `Swept.fold`."""
+    def of(cls, family: Family, fits: list[FamilyFit], alone: bool) -> GroupVariances:
+        """Score the subjects that the family involves. This is a task for `Swept.fold`."""
+        test = family.joint
         sums, counts = np.zeros((2, test.n_subjects))
-        for fit in fits:
-            lengths = lengths_of(test.of_involved(fit.null_residuals()))
+        for fit in (of_family.joint for of_family in fits):
+            residuals = fit.null_residuals() if len(family) == 1 else fit.plain_residuals()
+            lengths = lengths_of(test.of_involved(residuals))
             present = test.of_involved(fit.present())
             factors = to_common_scale(lengths, present)
             sums += lengths @ factors
