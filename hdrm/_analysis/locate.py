@@ -5,18 +5,22 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from hdrm._checks.analysis import LocalAnalysis
 from hdrm._checks.influence import unequal_scales
 from hdrm._checks.registry import diagnose
 from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._contrasts.locations import locations
 from hdrm._inference.resampled_adjustment import Adjustment, LocateOptions, adjust_by_resampling
+from hdrm._inference.resampling.choice import Chooser
 from hdrm._model.fitted import FittedModel
 from hdrm._report.local_findings import LocalFindings
-from hdrm._report.notes import notes_on_subjects
+from hdrm._report.notes import notes_on_subjects, on_joint_baseline
+from hdrm._report.text.clauses import groups_in_order
 from hdrm._results.local import LocalResults, local_results_of
 from hdrm._utils.diagnostics import Diagnostic, recording, warn
-from hdrm._utils.options import significance_level
+from hdrm._utils.options import Ints, significance_level
 
 
 def locate(model: FittedModel, hypothesis: Any, over: Any, options: LocateOptions) -> LocalResults:
@@ -24,7 +28,14 @@ def locate(model: FittedModel, hypothesis: Any, over: Any, options: LocateOption
         # `alpha` is valid already. This is for its warning, which the result must keep.
         significance_level(options.alpha)
         contrasts = locations(
-            model.layout, hypothesis, over, options.by, options.standardize, options.adjacency
+            model.layout,
+            hypothesis,
+            over,
+            options.by,
+            options.standardize,
+            options.adjacency,
+            options.pairs,
+            options.reference,
         )
         adjustment = adjust_by_resampling(model, contrasts, options)
         for along in contrasts.neighbours:
@@ -42,6 +53,16 @@ def _pointers(model: FittedModel, contrasts: ContrastSet) -> list[str]:
     variances = model.data.variances.reshape(model.data.shape).sum(axis=within.places)
     at_location = replace(model.layout, within=within.others)
     return unequal_scales(at_location, variances.ravel() * within.joint.leverage())
+
+
+def _groups(model: FittedModel, chooser: Chooser) -> Ints:
+    """Those that the tests draw on, in the order in which a sentence names them."""
+    contrasts, effect = chooser.contrasts, chooser.test.effect
+    if not contrasts.between.axes:
+        return groups_in_order(model.layout, contrasts.hypothesis.whole, contrasts.aspects)
+    if effect.slopes is None:
+        return np.flatnonzero(effect.between.involved)
+    return np.arange(model.layout.n_groups)
 
 
 def _findings(
@@ -75,11 +96,13 @@ def _findings(
         pvalue_adj=adjustment.pvalue_adj,
         critical_value=adjustment.critical_value,
         null_distribution=adjustment.null_distribution,
+        groups=_groups(model, chooser),
         own_subjects=own_subjects,
         n_dropped=len(model.dropped),
         notes=(
             f"{on_resampling} {chooser.assumption(choice.name)}".strip(),
             *notes_on_subjects(model.layout, own_subjects),
+            *on_joint_baseline(chooser.contrasts),
             *_pointers(model, chooser.contrasts),
             *model.notes,
         ),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -10,6 +11,13 @@ import numpy as np
 
 from hdrm._contrasts import named
 from hdrm._contrasts.axes import Axis
+from hdrm._contrasts.comparisons import (
+    BETWEEN_PAIRS,
+    any_pair,
+    at_each_level,
+    in_pairs,
+    not_by_factor,
+)
 from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis, has_rank_one
 from hdrm._contrasts.general import as_kronecker
 from hdrm._contrasts.hypothesis import Hypothesis, OneMatrix, Statement, statement_of
@@ -44,9 +52,8 @@ def _read_over(layout: Layout, over: Any) -> list[str]:
     """The factors of ``over=``, in the order given."""
     items = list(over) if isinstance(over, (list, tuple)) else [over]
     names = [name for item in items for name in named.factor_names(layout, item)]
-    are_distinct = len(set(names)) == len(names)
-    if not are_distinct or any(layout.factor(name) not in layout.within for name in names):
-        raise HDRMError(f"over= takes distinct within-subject factors; got {over!r}.")
+    if len(set(names)) < len(names):
+        raise HDRMError(f"over= takes distinct factors; got {over!r}.")
     return names
 
 
@@ -57,7 +64,7 @@ def _read_by(layout: Layout, by: Any, over: list[str] | None) -> list[str]:
             f"{listing(both)} cannot both give the locations and be tested jointly at each. Name "
             "it in over= or in by=."
         )
-    if all(factor.name in names for factor in layout.within):
+    if not over and all(factor.name in names for factor in layout.within):
         raise HDRMError(
             f"by= names every within factor, {listing(names)}, which leaves none for the "
             "locations. Leave one out, or use design.test with by= for a single joint test."
@@ -88,6 +95,10 @@ def _tested_and_located(names: list[str]) -> HDRMError:
         "hypothesis, as in locate('group', over='time'); for changes over it, use "
         "Hypothesis(whole=..., sub=contrasts.baseline())."
     )
+
+
+def _within_only(layout: Layout, over: list[str]) -> list[str]:
+    return [name for name in over if layout.factor(name) in layout.within]
 
 
 def _gives_locations(contrast: Contrast) -> bool:
@@ -201,6 +212,8 @@ def _split_statement(
     if isinstance(statement, OneMatrix):
         if statement.value is not None:
             raise HDRMError("locate takes no null value. Subtract it from the data.")
+        if over and (between := set(over) - set(_within_only(layout, over))):
+            raise not_by_factor(sorted(between))
         matrix, over = at_one_location(statement.matrix, layout.between, layout.within, over)
         return replace(statement, matrix=matrix), _at_every_level(layout, over)
     if isinstance(statement.sub, ContrastMatrix):
@@ -224,7 +237,7 @@ def _locate_statement(
             "in over=."
         )
     statement, axes = _split_statement(layout, statement, over, by)
-    at_location = layout.without([axis.factor.name for axis in axes])
+    at_location = layout.without(_within_only(layout, [axis.factor.name for axis in axes]))
     return resolve_statement(at_location, statement, by), axes
 
 
@@ -246,7 +259,8 @@ def _locate_name_or_term(
     if is_named and named.NAMED[hypothesis].sub is each:
         # The hypothesis already holds at each level of the within factors.
         by = [name for name in by if layout.factor(name) not in layout.within]
-    resolved = resolve_standardized(layout.without(over), hypothesis, by, scaled)
+    at_location = layout.without(_within_only(layout, over))
+    resolved = resolve_standardized(at_location, hypothesis, by, scaled)
     return resolved, _at_every_level(layout, over)
 
 
@@ -286,6 +300,9 @@ def _as_single_contrast(contrasts: ContrastSet) -> ContrastSet:
     else:
         # The covariate is the last part between subjects. "Slope of a - b, age" would mislead.
         label = f"slope of {_row_label(parts, first, (resolved.n_between or 0) - 1)}"
+    if pairs := [axis for axis in contrasts.axes if axis.versus is not None]:
+        difference = " - ".join(any_pair(pairs[0]).levels)
+        label = ", ".join(filter(None, [label, difference]))
     if origins := [axis.origin for axis in contrasts.axes if axis.origin]:
         change = f"change in {label}" if label else "change"
         label = f"{change} from {' and from '.join(origins)}"
@@ -293,7 +310,14 @@ def _as_single_contrast(contrasts: ContrastSet) -> ContrastSet:
 
 
 def locations(
-    layout: Layout, hypothesis: Any, over: Any, by: Any, standardize: Any, adjacency: Any
+    layout: Layout,
+    hypothesis: Any,
+    over: Any,
+    by: Any,
+    standardize: Any,
+    adjacency: Any,
+    pairs: bool,
+    reference: Any,
 ) -> ContrastSet:
     """Read the arguments of `locate`. Without `over`, the hypothesis decides on the locations."""
     layout.require_common_measurements("locate")
@@ -315,16 +339,20 @@ def locations(
             "locate needs a Kronecker hypothesis, one that applies the same contrasts to every "
             "group. Use Hypothesis(whole=..., sub=...)."
         )
-    neighbours = read_adjacency(adjacency, [axis.factor for axis in axes])
-    contrasts = ContrastSet(
-        layout,
-        replace(resolved, standardize=tuple(scaled)),
-        tuple(axes),
-        neighbours=tuple(
-            of_levels.among(axis.at, len(axis.factor))
-            for axis, of_levels in zip(axes, neighbours, strict=True)
-        ),
-    )
+    factors = [axis.factor for axis in axes]
+    between = [factor for factor in factors if factor in layout.between]
+    neighbours = [
+        of_levels.among(axis.at, len(axis.factor))
+        for axis, of_levels in zip(axes, read_adjacency(adjacency, factors, between), strict=True)
+    ]
+    resolved, scale = at_each_level(layout, resolved, between), 1.0
+    if pairs or reference is not None:
+        resolved, paired = in_pairs(layout, resolved, reference)
+        axes, neighbours = [paired, *axes], [BETWEEN_PAIRS, *neighbours]
+        # The rows of the axis have unit length, and a difference has length √2.
+        scale = math.sqrt(2)
+    resolved = replace(resolved, standardize=tuple(scaled))
+    contrasts = ContrastSet(layout, resolved, tuple(axes), scale, neighbours=tuple(neighbours))
     sub = contrasts.within.joint
     if resolved.is_univariate and has_rank_one(resolved.whole):
         return _as_single_contrast(contrasts)

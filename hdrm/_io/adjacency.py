@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ import pandas as pd
 
 from hdrm._io.containers import as_labelled_numbers, is_mapping
 from hdrm._io.labels import neighbours
-from hdrm._io.labels.factors import Factor, Ordering
+from hdrm._io.labels.factors import Factor, Ordering, holds_numbers
 from hdrm._io.labels.matching import is_default, match
 from hdrm._io.labels.neighbours import Arrangement, Neighbours
 from hdrm._io.labels.order import came_unordered, order_of
@@ -137,8 +139,21 @@ def _neighbours(factor: Factor, given: Any) -> Neighbours:
     return neighbours.as_stated(factor, Arrangement(given))
 
 
-def read_adjacency(adjacency: Any, factors: list[Factor]) -> list[Neighbours]:
-    """The neighbours among each factor's levels: as `adjacency` says, or else as its labels do."""
+def _among_groups(factor: Factor) -> Neighbours:
+    """No subject passes from one group to the next, so only a grid of numbers forms a line."""
+    if factor.ordering is Ordering.STATED and holds_numbers(factor):
+        return neighbours.as_stated(factor, Arrangement.LINE)
+    words = f"none in {factor.name}, whose levels are separate groups"
+    return replace(neighbours.as_stated(factor, Arrangement.UNORDERED), words=words)
+
+
+def read_adjacency(
+    adjacency: Any, factors: list[Factor], between: Collection[Factor] = ()
+) -> list[Neighbours]:
+    """The neighbours among each factor's levels: as `adjacency` says, or else as its labels do.
+
+    Those of the factors that lie `between` subjects have none by default, unless they are a grid.
+    """
     names = [factor.name for factor in factors]
     if adjacency is not None and not is_mapping(adjacency):
         if len(factors) > 1:
@@ -158,6 +173,6 @@ def read_adjacency(adjacency: Any, factors: list[Factor]) -> list[Neighbours]:
     return [
         _neighbours(factor, given[factor.name])
         if factor.name in given
-        else neighbours.by_labels(factor)
+        else (_among_groups if factor in between else neighbours.by_labels)(factor)
         for factor in factors
     ]

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from hdrm._contrasts.axes import Axis
+from hdrm._contrasts.comparisons import any_pair, comparison_labels
 from hdrm._contrasts.contrast_set import ContrastSet
+from hdrm._contrasts.parts import Aspect, Aspects, pair
 from hdrm._inference.resampling.corrections import ClusterMass, Correction
+from hdrm._inference.resampling.graph import AdjacencyGraph
 from hdrm._inference.resampling.pointwise import ALTERNATIVES, LocalStatistics
 from hdrm._io.labels.layout import Layout
 from hdrm._report.regions import Regions
@@ -24,6 +28,8 @@ _WIDENED_FOR_TIES = 1e-7
 class LocalFindings:
     """Arrays are flat, with an entry per location, and in the units of the data.
 
+    With pairs of levels, they have all locations of one comparison after those of another.
+
     Attributes
     ----------
     resampling_name, resampling_words, resampling_reason
@@ -34,9 +40,13 @@ class LocalFindings:
         As in `Adjustment`.
     scores
         What the correction compared with `null_distribution`, which is ascending.
+    groups
+        Those that the tests draw on.
     own_subjects
         The fewest and the most subjects at a location, if each uses only those who are complete
         there. Otherwise any missing values are imputed, as for the design's means.
+    comparison
+        The pair of levels, if these are the findings of only one among several.
     """
 
     layout: Layout
@@ -56,14 +66,65 @@ class LocalFindings:
     pvalue_adj: Floats
     critical_value: float
     null_distribution: Floats
+    groups: Ints
     own_subjects: tuple[int, int] | None
     n_dropped: int
     notes: tuple[str, ...]
     warnings: tuple[Diagnostic, ...]
+    comparison: Aspect | None = None
+
+    @property
+    def pairs(self) -> Axis | None:
+        """The axis of any comparisons, which is the first."""
+        first = self.contrasts.axes[0]
+        return None if first.versus is None else first
+
+    @property
+    def comparisons(self) -> list[str]:
+        """Such as "b - a"; empty without pairs."""
+        return comparison_labels(self.pairs) if self.pairs else []
+
+    @cached_property
+    def locations(self) -> ContrastSet:
+        """The rows of any one comparison."""
+        contrasts, first = self.contrasts, int(self.pairs is not None)
+        return replace(
+            contrasts, axes=contrasts.axes[first:], neighbours=contrasts.neighbours[first:]
+        )
 
     @property
     def over(self) -> tuple[str, ...]:
-        return tuple(axis.factor.name for axis in self.contrasts.axes)
+        return tuple(axis.factor.name for axis in self.locations.axes)
+
+    @property
+    def aspects(self) -> Aspects:
+        """What is tested at each location. With pairs, in words that fit any of them."""
+        aspects, compared = self.contrasts.aspects, self.comparison
+        if self.pairs:
+            compared = pair(any_pair(self.pairs), 0, 1)
+        if compared is None:
+            return aspects
+        if any(factor.name == compared.factor.name for factor in self.layout.within):
+            return replace(aspects, within=(compared, *aspects.within))
+        return replace(aspects, between=(compared, *aspects.between))
+
+    def of_comparison(self, number: int) -> LocalFindings:
+        """One comparison's part. Its p-values and its band still allow for all the others."""
+        pairs, locations = self.pairs, self.locations
+        assert pairs is not None
+        assert pairs.versus is not None
+        rows = slice(number * locations.n_rows, (number + 1) * locations.n_rows)
+        graph = AdjacencyGraph.along(locations, locations.axes)
+        return replace(
+            self,
+            contrasts=locations,
+            correction=replace(self.correction, graph=graph),
+            statistics=LocalStatistics(*(array[rows] for array in self.statistics.arrays())),
+            values=self.values[rows],
+            scores=self.scores[rows],
+            pvalue_adj=self.pvalue_adj[rows],
+            comparison=pair(pairs.factor, pairs.at[number], pairs.versus[number]),
+        )
 
     @property
     def n_resamples(self) -> int:
@@ -72,6 +133,12 @@ class LocalFindings:
     @property
     def n_tested(self) -> int:
         return int(np.count_nonzero(~np.isnan(self.pvalue_adj)))
+
+    @property
+    def n_locations(self) -> int:
+        """Those at which any comparison has a test."""
+        is_tested = ~np.isnan(self.pvalue_adj).reshape(-1, self.locations.n_rows)
+        return int(np.count_nonzero(is_tested.any(axis=0)))
 
     @property
     def n_significant(self) -> int:
@@ -167,8 +234,9 @@ class LocalFindings:
         if isinstance(self.correction, ClusterMass):
             at_peak["mass"] = self.scores
         return Regions(
-            self.contrasts.axes,
-            [neighbours.arrangement for neighbours in self.contrasts.neighbours],
+            self.pairs,
+            self.locations.axes,
+            [neighbours.arrangement for neighbours in self.locations.neighbours],
             self.region_labels,
             np.abs(self.values),
             self.scores,

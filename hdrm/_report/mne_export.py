@@ -193,6 +193,11 @@ def to_mne(findings: LocalFindings) -> tuple[Any, Mask]:
             "to_mne needs a design from RepeatedMeasuresDesign.from_mne, which knows the sensors "
             "or the source space. For any other, use to_xarray() or table."
         )
+    if findings.pairs or findings.contrasts.between.axes:
+        raise HDRMError(
+            f"One {template.kind.value} holds only one map, and this result has one for each "
+            "comparison or group. to_xarray() keeps them all."
+        )
     mne = import_extra("mne")
     kind, space, statistics = template.kind, template.space, findings.statistics
     axes = _axes(findings, kind)

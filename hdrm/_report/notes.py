@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from hdrm._contrasts.contrast_set import ContrastSet
+from hdrm._contrasts.parts import Kind
 from hdrm._io.labels.layout import Layout
 from hdrm._report.findings import Findings
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.text.phrases import held_at_notes
-from hdrm._utils.formatting import number_range, p_equals
+from hdrm._utils.formatting import number_range, p_equals, quote
 
 ESTIMATED_DOF = (
     "The degrees of freedom are estimated: the numerator's count the independent directions of "
@@ -50,6 +52,20 @@ def local_notes(findings: LocalFindings) -> list[str]:
     layout, tested = findings.layout, findings.contrasts.hypothesis.covariate
     notes = [*cluster_notes(layout), *held_at_notes(layout, tested)]
     return [*notes, *findings.notes, *map(str, findings.warnings)]
+
+
+def on_joint_baseline(contrasts: ContrastSet) -> list[str]:
+    """Differences from one group, which `locate` tests together, are easily taken for separate."""
+    notes = []
+    for aspect in contrasts.aspects.between:
+        if aspect.kind is Kind.BASELINE and aspect.positions is not None:
+            name, level = aspect.factor.name, aspect.factor.levels[aspect.positions[0]]
+            notes.append(
+                f"The differences from {name} {quote(level)} are tested jointly, in one F test of "
+                f"all the levels, which does not say which of them differ. To test each by itself, "
+                f"use locate({name!r}, reference={quote(level)})."
+            )
+    return notes
 
 
 def cluster_notes(layout: Layout) -> list[str]:

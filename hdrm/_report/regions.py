@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._contrasts.axes import Axis
+from hdrm._contrasts.comparisons import pair_levels
 from hdrm._io.labels.neighbours import Arrangement
 from hdrm._io.labels.order import order_of
 from hdrm._utils.formatting import LevelWriter, listing
@@ -72,13 +73,15 @@ class RegionWords:
     """One region for a report: its extent along each factor, and its row of statistics.
 
     `n_levels` counts the levels in each extent. The region need not cover all their combinations.
-    `peak` is the flat position of the location with the largest F.
+    `peak` is the flat position of the location with the largest F. `comparison` numbers its pair of
+    levels, and is 0 without pairs.
     """
 
     extents: list[str]
     statistics: dict[str, float]
     n_levels: list[int]
     peak: int
+    comparison: int
 
     @property
     def n_spanned(self) -> int:
@@ -94,6 +97,8 @@ class Regions:
 
     Parameters
     ----------
+    pairs
+        The axis of any comparisons, which is the slowest. No region spans two of them.
     axes, arrangements
         One for each factor of the locations.
     labels, statistic, scores, pvalues : (locations,)
@@ -104,6 +109,7 @@ class Regions:
 
     def __init__(
         self,
+        pairs: Axis | None,
         axes: tuple[Axis, ...],
         arrangements: list[Arrangement],
         labels: Ints,
@@ -120,7 +126,9 @@ class Regions:
         self._starts = np.flatnonzero(np.diff(labels[inside], prepend=-1))
         self._peaks = peaks = inside[self._starts]
 
-        places = np.unravel_index(inside, [len(axis.at) for axis in axes])
+        shape = [len(axis.at) for axis in axes]
+        self._pairs, self._comparisons = pairs, peaks // math.prod(shape)
+        places = np.unravel_index(inside % math.prod(shape), shape)
         self._extents = [
             _Extents(axis, arrangement, order_of(axis.factor).ranks[axis.at[place]])
             for axis, arrangement, place in zip(axes, arrangements, places, strict=True)
@@ -136,7 +144,7 @@ class Regions:
         return len(self._starts)
 
     def table(self) -> pd.DataFrame:
-        pieces = []
+        pieces = [pd.DataFrame(pair_levels(self._pairs, self._comparisons))] if self._pairs else []
         for along in self._extents:
             peak = {f"{along.axis.factor.name}_peak": along.levels(along.ranks[self._starts])}
             pieces.append(pd.DataFrame(along.columns(self._starts) | peak))
@@ -150,5 +158,6 @@ class Regions:
             extents = [along.words(locations, n_levels) for along in self._extents]
             spanned = [len(np.unique(along.ranks[locations])) for along in self._extents]
             statistics = {name: float(values[i]) for name, values in self.statistics.items()}
-            described.append(RegionWords(extents, statistics, spanned, int(self._peaks[i])))
+            peak, comparison = int(self._peaks[i]), int(self._comparisons[i])
+            described.append(RegionWords(extents, statistics, spanned, peak, comparison))
         return described

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hdrm._contrasts.comparisons import pair_levels
 from hdrm._inference.resampling.corrections import ClusterMass
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.notes import local_notes
@@ -131,7 +132,8 @@ class LocalResults:
         ``lower`` to ``upper``. In a one-sided test, one end of it is infinite.
         ``score`` is the mass of the location's ``cluster`` (-1: none), or its enhanced score.
         With ``cov_equal=True``, a slope that the groups share adds its ``partial_correlation``.
-        A location without a test is NaN.
+        A location without a test is NaN. With `pairs` or a `reference`, the index starts with the
+        levels ``first`` and ``second``, and the estimate is the first minus the second.
         """
         table = pd.DataFrame(self._columns(), index=self._findings.contrasts.index())
         return self._captioned(table, "tests by location", of_regions=False)
@@ -162,7 +164,8 @@ class LocalResults:
         one the tuple of its levels. On a cycle, the start may come after the stop. Over several
         factors these only bound a region: ``size`` counts its locations, and `table` has each.
         ``peak`` is the largest F, which lies at ``time_peak`` and has the ``estimate``.
-        ``pvalue`` is the smallest adjusted one.
+        ``pvalue`` is the smallest adjusted one. With `pairs` or a `reference`, ``first`` and
+        ``second`` name each region's comparison.
         """
         what = "significant clusters" if self.correction == "cluster" else "significant regions"
         return self._captioned(self._findings.regions.table(), what, of_regions=True)
@@ -200,7 +203,8 @@ class LocalResults:
         """Draw the effect and mark what is significant. Needs matplotlib.
 
         One contrast is drawn as its estimate, and several as F. Curves and forest plots have the
-        simultaneous band, or under ``"fdr"`` one standard error to each side.
+        simultaneous band, or under ``"fdr"`` one standard error to each side. With `pairs` or a
+        `reference`, each comparison has its own panels.
 
         Parameters
         ----------
@@ -225,22 +229,34 @@ class LocalResults:
     def to_xarray(self) -> Any:
         """The columns of `table`, and ``significant``, over the factors. Needs xarray.
 
-        A column that has a factor's name gets an underscore after it.
+        A column that has a factor's name gets an underscore after it. Any pairs of levels lie along
+        ``comparison``, which has the coordinates ``first`` and ``second`` too.
 
         Returns
         -------
         xarray.Dataset
         """
         xarray = import_extra("xarray")
-        contrasts = self._findings.contrasts
-        columns = self._columns()
+        findings, columns = self._findings, self._columns()
         columns["significant"] = columns["pvalue_adj"] <= self.alpha
-        variables = {}
-        for column, values in columns.items():
-            name = f"{column}_" if column in self.over else column
-            variables[name] = (self.over, values.reshape(contrasts.shape))
         # Plain arrays, which every format that xarray writes can hold.
-        coords = {axis.factor.name: np.asarray(axis.levels) for axis in contrasts.axes}
+        coords: dict[str, Any] = {
+            axis.factor.name: np.asarray(axis.levels) for axis in findings.locations.axes
+        }
+
+        def free(name: str) -> str:
+            return f"{name}_" if name in self.over else name
+
+        dims = self.over
+        if findings.pairs:
+            dims = (free("comparison"), *dims)
+            coords[dims[0]] = np.array(findings.comparisons)
+            for name, levels in pair_levels(findings.pairs).items():
+                coords[free(name)] = (dims[0], np.asarray(levels))
+        variables = {
+            free(column): (dims, values.reshape(findings.contrasts.shape))
+            for column, values in columns.items()
+        }
         attrs = {
             "hypothesis": self.hypothesis,
             "correction": self.correction,

@@ -337,7 +337,8 @@ def test_warnings():
     [
         (("group:side:t",), {}, "both tested and"),
         (("t", "t"), {}, "both tested and"),
-        (("side", "group"), {}, "within-subject factors"),
+        (("group", ["group", "t"]), {}, "both tested and"),
+        (("side", ["t", "t"]), {}, "distinct factors"),
         (("nothing",), {}, "Unknown hypothesis"),
         ((Hypothesis("group", contrasts.polynomial(factor="t")), "t"), {}, "both tested and"),
         ((Hypothesis("group", np.arange(16)),), {}, "same hypothesis at every location"),

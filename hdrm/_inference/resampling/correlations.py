@@ -109,7 +109,7 @@ def correlations_differ(swept: Swept, shape: tuple[int, ...], neighbours: list[I
         return False
     affordable = _MOST_VALUES // (test.n_subjects * test.n_components)
     most = min(max(affordable, _FEWEST_PAIRS), _MOST_PAIRS)
-    is_tested = swept.is_tested.any(axis=0).reshape(shape)
+    is_tested = swept.has_any_test.reshape(shape)
     pairs_by_axis = [_pairs_along(is_tested, axis, neighbours[axis], most) for axis in axes]
     locations = np.unique(np.concatenate(pairs_by_axis))
     if not len(locations):

@@ -73,7 +73,7 @@ class Family:
         self, coefficients: Floats, residuals: Floats, is_tested: Mask, presence: Floats
     ) -> SharedFit:
         """`is_tested` is (members, locations). `residuals` is overwritten."""
-        joint = self.joint.fit(coefficients, residuals, is_tested.any(axis=0))
+        joint = self.joint.fit(coefficients, residuals, np.asarray(is_tested.any(axis=0)))
         return SharedFit(replace(joint, presence=presence), is_tested)
 
 

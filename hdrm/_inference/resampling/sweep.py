@@ -111,6 +111,11 @@ class Swept:
         """(members, locations)"""
         return np.asarray(self.by_member(self.statistics.is_tested))
 
+    @property
+    def has_any_test(self) -> Mask:
+        """(locations,)"""
+        return np.asarray(self.is_tested.any(axis=0))
+
     def _fold_blocks(self, task_for: Callable[[Ints], FitTask[T]], label: str) -> T:
         """`task_for` is given the positions of a block's locations in a member's flat map."""
         assert self.fits, "The resampling has used them up."
@@ -148,7 +153,7 @@ class Swept:
 
     def subjects_at_locations(self) -> Floats:
         """At each location with a test, the effective number in all the groups that are tested."""
-        sizes = _rows(self.sizes, self.is_tested.any(axis=0))
+        sizes = _rows(self.sizes, self.has_any_test)
         return np.asarray(sizes[:, self.family.joint.effect.involved].sum(axis=1))
 
     def smallest_groups(self) -> Floats:

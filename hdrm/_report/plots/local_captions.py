@@ -6,6 +6,7 @@ import math
 from typing import TYPE_CHECKING
 
 from hdrm._contrasts.contrast_set import UNNAMED
+from hdrm._contrasts.parts import Kind
 from hdrm._io.labels.layout import response_label
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.plots.canvas import plain_text
@@ -31,8 +32,16 @@ def quantity(findings: LocalFindings) -> str:
     """The name of what is drawn, on up to three lines: the estimate with its sign, or else F."""
     contrasts = findings.contrasts
     if findings.correction.signed:
-        claim = Claim(contrasts.aspects, findings.layout)
+        claim = Claim(findings.aspects, findings.layout)
         lines = name_of_estimate(claim, response_label(findings.layout))
+        pairs = [
+            f"{part.levels[0]} − {part.levels[1]}"
+            for part in claim.comparisons
+            if part.aspect.kind is Kind.PAIR
+        ]
+        if findings.pairs and len(pairs) == 1:
+            # The title of each panel says what is subtracted.
+            lines.remove(pairs[0])
     else:
         changes = [f"change from {span.origin}" for span in contrasts.axes if span.origin]
         # "group by muscle" would be read as their interaction.
@@ -51,7 +60,7 @@ def adjustments(findings: LocalFindings) -> list[str]:
         if covariate is not findings.contrasts.hypothesis.covariate
     ]
     reasons = [", ".join(names)] if names else []
-    place = Claim(findings.contrasts.aspects, layout).place
+    place = Claim(findings.aspects, layout).place
     settings = [held_at(layout, findings.contrasts.hypothesis.covariate), place]
     notes = [plain_text(setting, _LONGEST_PHRASE) for setting in settings if setting]
     if layout.clustering:
@@ -78,6 +87,8 @@ def tests_each_location(findings: LocalFindings) -> bool:
 def error_rate(findings: LocalFindings) -> str:
     """Such as "familywise error 0.05, one-sided"."""
     words = f"{findings.correction.error_rate} {findings.alpha:g}"
+    if len(findings.comparisons) > 1:
+        words += f" over {len(findings.comparisons):,} comparisons"
     if findings.side:
         words += f", one-sided: {'above' if findings.side > 0 else 'below'} zero"
     return words

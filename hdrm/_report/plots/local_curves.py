@@ -138,7 +138,7 @@ def _grid(n_panels: int) -> tuple[int, tuple[float, float]]:
 
 
 def plot_curves(findings: LocalFindings, facets: Facets, ax: Any) -> Figure:
-    """The estimate with its band, or F with its threshold. Each estimate has its own scale."""
+    """The estimate with its band, or F with its threshold. Each component has its own scale."""
     (scale,) = facets.drawn_scales
     sheet = Sheet.of(facets, ax, *_grid(facets.n_panels))
     values = facets.by_panel(drawn_values(findings))
@@ -147,7 +147,15 @@ def plot_curves(findings: LocalFindings, facets: Facets, ax: Any) -> Figure:
     ends = [facets.by_panel(end) for end in interval_ends(findings) or ()]
     most_ticks = scale.most_ticks_when_wide if facets.n_panels == 1 else _MOST_TICKS_IN_A_GRID
 
+    # Comparisons and groups are in one unit, so each panel makes room for the others' values.
+    names = [factor.name for factor in findings.layout.between]
+    reach = np.array([values, *ends])
+    reach = reach[np.isfinite(reach)]
+    is_one_unit = all(other.name in names for other in facets.other_scales)
+
     for i, panel in enumerate(sheet.panels):
+        if is_one_unit and facets.n_panels > 1:
+            panel.update_datalim([(0, reach.min()), (0, reach.max())], updatex=False)
         _draw_curve(panel, scale, values[i])
         if findings.correction.signed:
             panel.axhline(0, color="black", linewidth=0.7)

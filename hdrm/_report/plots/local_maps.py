@@ -97,13 +97,13 @@ def _arranged(findings: LocalFindings, scale: Scale, axis: int) -> Scale:
     from scipy import sparse
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    n_levels, pairs = len(scale), findings.contrasts.neighbours[axis].pairs
+    n_levels, pairs = len(scale), findings.locations.neighbours[axis].pairs
     if len(pairs):
         # This ordering keeps the entries of the adjacency matrix near its diagonal.
         graph = sparse.csr_matrix((np.ones(len(pairs)), tuple(pairs.T)), (n_levels, n_levels))
         return scale.reordered(reverse_cuthill_mckee(graph, symmetric_mode=True), "adjacency")
-    values = np.nan_to_num(drawn_values(findings)).reshape(findings.contrasts.shape)
-    by_level = np.moveaxis(values, axis, 0).reshape(n_levels, -1)
+    values = np.nan_to_num(drawn_values(findings)).reshape(-1, *findings.locations.shape)
+    by_level = np.moveaxis(values, 1 + axis, 0).reshape(n_levels, -1)
     peaks = by_level[np.arange(n_levels), np.abs(by_level).argmax(axis=1)]
     return scale.reordered(np.argsort(-peaks, kind="stable"), "peak")
 

@@ -115,11 +115,13 @@ def draw_threshold(ax: Axes, findings: LocalFindings, side: str) -> None:
 class Facets:
     """The `scales` of all factors. `drawn` has the indices of those along a panel's axes.
 
-    Each combination of the other factors' levels has a panel.
+    Each combination of the other factors' levels has a panel, and has it once for each of any
+    `comparisons`, which are their titles.
     """
 
     scales: list[Scale]
     drawn: tuple[int, ...]
+    comparisons: tuple[str, ...] = ()
 
     @property
     def _others(self) -> list[int]:
@@ -135,18 +137,18 @@ class Facets:
 
     @property
     def n_panels(self) -> int:
-        return math.prod(map(len, self.other_scales))
+        return math.prod(map(len, self.other_scales)) * max(len(self.comparisons), 1)
 
     def by_panel(self, values: Any) -> Any:
         """From (locations,) to (panels, *levels of each drawn factor), in the order of the axes."""
-        grid = values.reshape([len(scale) for scale in self.scales])
-        grid = grid[np.ix_(*(scale.sequence for scale in self.scales))]
-        grid = grid.transpose(*self._others, *self.drawn)
+        grid = values.reshape(-1, *map(len, self.scales))
+        grid = grid[:, *np.ix_(*(scale.sequence for scale in self.scales))]
+        grid = grid.transpose(0, *(1 + i for i in (*self._others, *self.drawn)))
         return grid.reshape(self.n_panels, *map(len, self.drawn_scales))
 
     def headings(self) -> list[str]:
         """The title of each panel, such as "soleus" or "time = 0.2 s"; empty for a single one."""
-        by_factor = []
+        by_factor = [list(map(plain_text, self.comparisons))] if self.comparisons else []
         for scale in self.other_scales:
             texts = [plain_text(label) for label in scale.level_labels()]
             # A level that is only a number needs its factor's name.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +18,7 @@ from hdrm._report.plots.local_maps import plot_maps
 from hdrm._report.plots.local_panels import Facets
 from hdrm._report.plots.local_volcanoes import plot_volcanoes
 from hdrm._report.plots.scales import Scale
+from hdrm._report.text.phrases import FactorWords
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import listing
 
@@ -92,26 +93,36 @@ def _best_kind(scales: list[Scale]) -> str:
     return "forest" if is_forest else "map"
 
 
-def _default_kind(scales: list[Scale], ax: Any) -> str:
+def _default_kind(scales: list[Scale], ax: Any, n_comparisons: int) -> str:
     """The best kind, or a map if the number of the user's Axes does not suit that kind."""
     kind = _best_kind(scales)
     if ax is None or len(scales) == 1:
         return kind
-    return kind if len(given_axes(ax)) == _KINDS[kind].arrange(scales).n_panels else "map"
+    n_panels = _KINDS[kind].arrange(scales).n_panels * max(n_comparisons, 1)
+    return kind if len(given_axes(ax)) == n_panels else "map"
+
+
+def _titles(findings: LocalFindings) -> tuple[str, ...]:
+    """Of each comparison, such as "diet 2 − diet 1"."""
+    if not (pairs := findings.pairs):
+        return ()
+    assert pairs.versus is not None
+    level = FactorWords(pairs.factor, findings.layout).level
+    return tuple(f"{level(a)} − {level(b)}" for a, b in zip(pairs.at, pairs.versus, strict=True))
 
 
 def plot_locations(findings: LocalFindings, ax: Any, kind: str | None = None) -> Figure:
     """See `LocalResults.plot`."""
     if kind not in (None, *_KINDS):
         raise HDRMError(f"kind must be one of {listing(list(_KINDS))}; got {kind!r}.")
+    locations = findings.locations
     scales = [
         Scale(span.factor, span.at, neighbours, unit=unit_of(findings.layout, span.factor))
-        for span, neighbours in zip(
-            findings.contrasts.axes, findings.contrasts.neighbours, strict=True
-        )
+        for span, neighbours in zip(locations.axes, locations.neighbours, strict=True)
     ]
-    chosen = _KINDS[kind or _default_kind(scales, ax)]
-    facets = chosen.arrange(scales)
+    titles = _titles(findings)
+    chosen = _KINDS[kind or _default_kind(scales, ax, len(titles))]
+    facets = replace(chosen.arrange(scales), comparisons=titles)
     if facets.n_panels > chosen.most_panels:
         panels = "heat maps" if chosen is _KINDS["map"] else "panels"
         raise HDRMError(f"That would be {facets.n_panels:,} {panels}. Plot a part of to_xarray().")

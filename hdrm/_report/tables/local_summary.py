@@ -11,7 +11,7 @@ from hdrm._report.tables.summary import missing_table, sample_rows, side_by_side
 from hdrm._report.text.clauses import CLUSTER_ROBUST
 from hdrm._report.text.of_locations import band_notes, null_hypothesis
 from hdrm._report.text.phrases import adjusted_for
-from hdrm._utils.formatting import format_pvalue, in_words, rounded
+from hdrm._utils.formatting import format_pvalue, in_words, listing, rounded
 
 _MOST_REGIONS = 20
 # The most levels of an unordered factor that one region's row names.
@@ -32,10 +32,12 @@ def _overview(findings: LocalFindings) -> Table:
     ]
     right = [
         *sample_rows(layout),
-        ["No. Locations:", f"{findings.n_tested:,}"],
+        ["No. Locations:", f"{findings.n_locations:,}"],
         [f"{findings.resampling_words.title()}:", f"{findings.n_resamples:,}"],
         ["Smallest Adjusted p:", format_pvalue(findings.smallest_pvalue)],
     ]
+    if findings.pairs:
+        right.insert(-2, ["No. Comparisons:", f"{len(findings.comparisons):,}"])
     if findings.cluster_threshold is not None:
         left.append(["Clusters Form Above F:", rounded(findings.cluster_threshold)])
     elif not findings.correction.uses_maxima:
@@ -55,7 +57,9 @@ def _region_table(findings: LocalFindings) -> Table:
     names = [name for name in _HEADERS if name in regions.statistics]
     pvalue_header = "p-value" if findings.has_one_pvalue_per_region else "smallest p"
     number_headers = ["size", *(_HEADERS[name] for name in names), pvalue_header]
-    headers = [*findings.over, *number_headers]
+    comparisons = findings.comparisons
+    place_headers = [*([findings.pairs.factor.name] if findings.pairs else []), *findings.over]
+    headers = [*place_headers, *number_headers]
 
     rows = []
     for region in regions.strongest(_MOST_REGIONS, _MOST_LEVELS):
@@ -63,14 +67,32 @@ def _region_table(findings: LocalFindings) -> Table:
         if region.size < region.n_spanned:
             size += f" of {region.n_spanned:,}"
         statistics = [rounded(region.statistics[name]) for name in names]
+        comparison = comparisons[region.comparison : region.comparison + 1]
         rows.append(
-            [*region.extents, size, *statistics, format_pvalue(region.statistics["pvalue"])]
+            [
+                *comparison,
+                *region.extents,
+                size,
+                *statistics,
+                format_pvalue(region.statistics["pvalue"]),
+            ]
         )
     if len(regions) > _MOST_REGIONS:
         blanks = [""] * (len(headers) - 1)
         rows.append([f"and {len(regions) - _MOST_REGIONS:,} more", *blanks])
-    aligns = "l" * len(findings.over) + "r" * len(number_headers)
+    aligns = "l" * len(place_headers) + "r" * len(number_headers)
     return Table(rows, aligns, headers)
+
+
+def _on_comparisons(findings: LocalFindings) -> str:
+    labels = findings.comparisons
+    words = f"The correction covers all {len(labels):,} comparisons at all locations."
+    by_comparison = (findings.pvalue_adj <= findings.alpha).reshape(len(labels), -1)
+    without = [label for label, found in zip(labels, by_comparison, strict=True) if not found.any()]
+    if len(without) in (0, len(labels)):
+        return words
+    others = listing(without, _MOST_REGIONS, quoted=False)
+    return f"{words} Nothing is significant in {others}."
 
 
 def _notes(findings: LocalFindings) -> list[str]:
@@ -85,6 +107,8 @@ def _notes(findings: LocalFindings) -> list[str]:
         claim = f"No {correction.unit} is significant. That does not show that there is no effect."
     neighbours = "; ".join(along_factor.words for along_factor in findings.contrasts.neighbours)
     notes = [claim, f"Neighbours: {neighbours}."]
+    if len(findings.comparisons) > 1:
+        notes.insert(1, _on_comparisons(findings))
     if findings.pooling_caveat:
         notes.append(f"The p-values are pooled, and {findings.pooling_caveat}.")
     if has_regions and findings.mass_words:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from hdrm._contrasts.parts import Kind
 from hdrm._io.labels.layout import stored_label
+from hdrm._io.labels.neighbours import Arrangement
 from hdrm._io.labels.order import order_of
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.regions import RegionWords
@@ -17,16 +18,16 @@ from hdrm._report.text.clauses import (
     CLUSTER_ROBUST,
     Claim,
     Study,
-    groups_in_order,
     name_of_estimate,
     opened,
 )
-from hdrm._report.text.phrases import FactorWords, with_held_at
+from hdrm._report.text.phrases import AspectWords, FactorWords, with_held_at
 from hdrm._utils.formatting import confidence, count, in_words, p_equals, rounded
 
 # So many regions, and levels of an unordered factor in each, are listed one by one.
 _MOST_REGIONS = 3
 _MOST_LEVELS = 10
+_MOST_COMPARISONS = 6
 # Where the band comes from, if the correction tests a location together with its neighbours.
 BAND_IS_APART = "the maximum statistic, a separate test that can disagree with this one"
 
@@ -47,7 +48,7 @@ def _within_windows(findings: LocalFindings) -> str:
     """Such as " within week 2 to 8"; empty where only the origin of a change is left out."""
     windows = [
         FactorWords(axis.factor, findings.layout).extent(axis.at)
-        for axis in findings.contrasts.axes
+        for axis in findings.locations.axes
         if len(axis.at) < len(axis.factor) - bool(axis.change)
     ]
     return f" within {in_words(windows)}" if windows else ""
@@ -59,7 +60,7 @@ def null_hypothesis(findings: LocalFindings) -> str:
     if hypothesis.words:
         words = with_held_at(hypothesis.words, layout, hypothesis.covariate)
     else:
-        words = Claim(findings.contrasts.aspects, layout).null()
+        words = Claim(findings.aspects, layout).null()
     windows = _within_windows(findings)
     return f"{words},{windows}" if windows else words
 
@@ -67,41 +68,48 @@ def null_hypothesis(findings: LocalFindings) -> str:
 @dataclass(frozen=True, eq=False)
 class _Sentence:
     findings: LocalFindings
+    most_regions: int = _MOST_REGIONS
 
     @cached_property
     def claim(self) -> Claim:
-        return Claim(self.findings.contrasts.aspects, self.findings.layout)
+        return Claim(self.findings.aspects, self.findings.layout)
 
     @cached_property
     def _factors(self) -> list[FactorWords]:
         return [
-            FactorWords(axis.factor, self.findings.layout) for axis in self.findings.contrasts.axes
+            FactorWords(axis.factor, self.findings.layout) for axis in self.findings.locations.axes
         ]
 
     @property
     def _locations(self) -> str:
         """Such as "58 genes"."""
-        n_tested = self.findings.n_tested
+        n_tested = self.findings.n_locations
         if len(self._factors) == 1 and n_tested > 1:
             return f"{n_tested:,} {self._factors[0].plural}"
         names = " × ".join(factor.name for factor in self._factors)
         return f"{count(n_tested, 'location')} ({names})"
 
+    def _is_a_scale(self, words: FactorWords) -> bool:
+        """Whether one is "at" its levels, as with times or with a grid of a predictor's values."""
+        along = self.findings.locations.neighbours[self._factors.index(words)]
+        is_grid = not words.is_within and along.arrangement is Arrangement.LINE
+        return words.is_time_like or is_grid
+
     @property
     def _preposition(self) -> str:
-        return "at" if all(factor.is_time_like for factor in self._factors) else "in"
+        return "at" if all(map(self._is_a_scale, self._factors)) else "in"
 
     def _joined(self, pieces: list[str]) -> str:
         """From words for each factor to a place, such as "Pz at time 0.3 to 0.4 s"."""
         pairs = [(f, piece) for f, piece in zip(self._factors, pieces, strict=True) if piece]
-        items = ", ".join(piece for factor, piece in pairs if not factor.is_time_like)
-        times = ", ".join(piece for factor, piece in pairs if factor.is_time_like)
+        items = ", ".join(piece for factor, piece in pairs if not self._is_a_scale(factor))
+        times = ", ".join(piece for factor, piece in pairs if self._is_a_scale(factor))
         return " at ".join(filter(None, [items, times]))
 
     def _level(self, location: int, region: RegionWords | None = None) -> str:
         """A location, such as "at week 2", without the factors in which `region` has one level."""
-        contrasts = self.findings.contrasts
-        places = np.unravel_index(location, contrasts.shape)
+        contrasts = self.findings.locations
+        places = np.unravel_index(location % contrasts.n_rows, contrasts.shape)
         axes = zip(self._factors, contrasts.axes, places, strict=True)
         levels = [factor.level(int(axis.at[place])) for factor, axis, place in axes]
         if region is not None:
@@ -109,7 +117,7 @@ class _Sentence:
                 level if n > 1 else "" for level, n in zip(levels, region.n_levels, strict=True)
             ]
         named = [factor for factor, level in zip(self._factors, levels, strict=True) if level]
-        preposition = "at" if all(factor.is_time_like for factor in named) else "in"
+        preposition = "at" if all(map(self._is_a_scale, named)) else "in"
         return f"{preposition} {self._joined(levels)}"
 
     def _place(self, region: RegionWords) -> str:
@@ -121,8 +129,8 @@ class _Sentence:
 
     def _steps(self, location: int) -> str:
         """Such as " from day 14 to day 28" for a successive difference; else empty."""
-        contrasts = self.findings.contrasts
-        places = np.unravel_index(location, contrasts.shape)
+        contrasts = self.findings.locations
+        places = np.unravel_index(location % contrasts.n_rows, contrasts.shape)
         steps = []
         for factor, axis, place in zip(self._factors, contrasts.axes, places, strict=True):
             if axis.change and axis.change.kind is Kind.SUCCESSIVE:
@@ -190,7 +198,7 @@ class _Sentence:
         if correction.needs_maps:
             return f"at or near {self._listed(regions)}"
         # Beside a change, "from 8 to 12" would be read as that change.
-        first, *others = self.findings.contrasts.axes
+        first, *others = self.findings.locations.axes
         is_along_time = self._preposition == "at" and not others and not first.change
         leads = ["from" if is_along_time and r.size > 1 else self._preposition for r in regions]
         pairs = zip(leads, regions, strict=True)
@@ -259,14 +267,14 @@ class _Sentence:
     @property
     def _counts_locations(self) -> bool:
         correction, n_regions = self.findings.correction, len(self.findings.regions)
-        is_long = n_regions > _MOST_REGIONS and correction.unit != "cluster"
+        is_long = n_regions > self.most_regions and correction.unit != "cluster"
         return is_long or not correction.uses_maxima
 
     @property
     def _has_places(self) -> bool:
         """False if each curve is a single value, whose one location has no name."""
         placeholders = self.findings.layout.placeholders
-        return any(axis.factor.name not in placeholders for axis in self.findings.contrasts.axes)
+        return any(axis.factor.name not in placeholders for axis in self.findings.locations.axes)
 
     def _without_place(self) -> str:
         findings, claim = self.findings, self.claim
@@ -279,13 +287,44 @@ class _Sentence:
                 effect = f"{claim.subject} {claim.predicate(sign)}"
         return f"{'' if is_found else 'there was no clear evidence that '}{effect} ({details})"
 
+    def _by_comparison(self) -> str:
+        """The comparisons with findings, each with its places, and then those without."""
+        findings = self.findings
+        parts = [_Sentence(findings.of_comparison(i)) for i in range(len(findings.comparisons))]
+        if len(parts) == 1:
+            return parts[0].finding()
+        tested = [part for part in parts if part.findings.n_tested]
+        found = [part for part in tested if part.findings.n_significant]
+        if not found:
+            effect = self.claim.effect(is_found=False)
+            if findings.side:
+                effect = f"{self.claim.subject} {self.claim.predicate(findings.side)}"
+            where = f" {self._preposition} any of {self._locations}" if self._has_places else ""
+            pvalue = f"smallest adjusted {p_equals(findings.smallest_pvalue)}"
+            return f"there was no clear evidence that {effect}{where} ({pvalue}){self._caveat}"
+        strongest = sorted(found, key=lambda part: -part.findings.scores.max())[:_MOST_COMPARISONS]
+        most = _MOST_REGIONS if len(found) <= _MOST_REGIONS else 1
+        clauses = [_Sentence(part.findings, most).finding() for part in found if part in strongest]
+        if further := [part for part in found if part not in strongest]:
+            clauses.append(f"there were findings also for {_named(further)}")
+        if others := [part for part in tested if part not in found]:
+            pvalue = p_equals(min(part.findings.smallest_pvalue for part in others))
+            clauses.append(
+                f"there was no clear evidence of a difference for {_named(others)} "
+                f"(smallest adjusted {pvalue})"
+            )
+        *first, last = clauses
+        return "; ".join([*first, f"and {last}" if first else last])
+
     def finding(self) -> str:
+        if self.findings.pairs:
+            return self._by_comparison()
         regions = self.findings.regions
         if not self._has_places:
             return self._without_place() + self._caveat
         if not len(regions):
             return self._nothing()
-        strongest = regions.strongest(_MOST_REGIONS, _MOST_LEVELS)
+        strongest = regions.strongest(self.most_regions, _MOST_LEVELS)
         if self._counts_locations:
             return self._by_count(strongest)
         words = self._region_by_region(strongest)
@@ -303,7 +342,10 @@ class _Sentence:
         )
         if findings.side:
             words = f"one-sided {words}"
-        if len(findings.regions) and self._has_places and not self._counts_locations:
+        is_unsaid = len(findings.comparisons) > 1 or not self._counts_locations
+        if len(findings.comparisons) > 1:
+            words += f" of {len(findings.comparisons):,} comparisons"
+        if len(findings.regions) and self._has_places and is_unsaid:
             words += f" at each of {self._locations}"
         words += _within_windows(findings)
         if names := findings.contrasts.hypothesis.standardize:
@@ -322,7 +364,21 @@ class _Sentence:
         if correction.needs_maps and len(findings.regions):
             details.append("the edges and peaks are not tested")
         held = f"the {correction.error_rate} held at {findings.alpha:g}"
+        if len(findings.comparisons) > 1:
+            held += " over all of them"
         return f"{held} by {correction.words} ({'; '.join(details)})"
+
+
+def _named(parts: list[_Sentence]) -> str:
+    """Such as "b against a", for the sentences of single comparisons. Many are only counted."""
+    if len(parts) > _MOST_COMPARISONS:
+        return count(len(parts), "other comparison")
+    names = []
+    for findings in (part.findings for part in parts):
+        assert findings.comparison is not None
+        words = FactorWords(findings.comparison.factor, findings.layout)
+        names.append(" against ".join(AspectWords(findings.comparison, words).levels))
+    return in_words(names)
 
 
 def describe_locations(findings: LocalFindings) -> str:
@@ -331,9 +387,12 @@ def describe_locations(findings: LocalFindings) -> str:
     is_directed = findings.correction.signed and (len(findings.regions) or findings.side)
     setting = words.claim.setting_of_direction if is_directed else words.claim.setting
     finding = opened(setting, words.finding())
-    groups = groups_in_order(findings.layout, contrasts.hypothesis.whole, contrasts.aspects)
+    # Where an axis runs over groups, the sentence does not name them in the order of their sizes.
+    aspects = (
+        replace(contrasts.aspects, between=()) if contrasts.between.axes else contrasts.aspects
+    )
     study = Study(
-        findings.layout, groups, contrasts.aspects, findings.n_dropped, findings.own_subjects
+        findings.layout, findings.groups, aspects, findings.n_dropped, findings.own_subjects
     )
     return f"{finding}, by {words.tests()}, with {words.correction()}, {study.closing()}."
 
