@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage, stats
 
 from benchmarks.measure import Row, best_times, peak_bytes, versus
-from hdrm import RepeatedMeasuresDesign
+from hdrm import Hypothesis, RepeatedMeasuresDesign
 
 N_RESAMPLES = 1000
 
@@ -118,6 +118,20 @@ def resampling() -> Iterator[Row]:
             *(partial(ours, x, None, name, labels) for name in ("fdr", "max"))
         )
         yield Row(f"`locate`, `fdr`, {design}", fdr / maximum, "× `max`", versus(fdr, maximum), 1.5)
+    yield _six_pairs(x)
+
+
+def _six_pairs(x: Any) -> Row:
+    """All pairs of four groups beside one of them, with the default 9,999 resamples."""
+
+    def run(hypothesis: Any, pairs: bool) -> None:
+        design = RepeatedMeasuresDesign(x, np.arange(40) // 10)
+        assert design.locate(hypothesis, pairs=pairs, rng=1).resampling == "signs"
+
+    six, one = best_times(
+        partial(run, "group", True), partial(run, Hypothesis([1, -1, 0, 0]), False)
+    )
+    return Row("`locate`, six pairs of groups", six / one, "× one pair", versus(six, one), 4)
 
 
 def small_samples() -> Iterator[Row]:
