@@ -217,8 +217,8 @@ def possibly_skewed(analysis: LocalAnalysis) -> Diagnostic | None:
     chooser = analysis.chooser
     if _smallest_group(analysis) >= _FEWEST_TO_BE_SURE:
         return None
-    excess = _largest_excess(excess_from_skewness, chooser)
-    if excess < HARMFUL_EXCESS:
+    is_suspect = analysis.swept.skewness.is_suspect(chooser.test.n_subjects)
+    if not is_suspect and _largest_excess(excess_from_skewness, chooser) < HARMFUL_EXCESS:
         return None
     cause = f"the data may be skewed, although the {_units(analysis)} are too few to be sure"
     return validity_warning("skewed", _in_doubt(cause, _advice_to_confirm(chooser)))

@@ -245,6 +245,45 @@ def test_the_rows_are_those_of_pairwise(variant):
 
 
 @quiet
+def test_a_pair_may_be_tested_jointly_over_other_factors():
+    sex, arm = np.arange(36) % 2, np.arange(36) // 12
+    x, options = normal(36, 3, 4), {"n_resamples": 9, "rng": 1}
+    design = Design(x, pd.DataFrame({"sex": sex, "arm": arm}), within=["angle", "t"])
+    for by in ("angle", "sex"):
+        table = design.locate("arm", "t", by=by, pairs=True, **options).table
+        for left_out, pair in enumerate([(1, 2), (0, 2), (0, 1)]):
+            kept = arm != left_out
+            groups = pd.DataFrame({"sex": sex[kept], "arm": arm[kept]})
+            alone = Design(x[kept], groups, within=["angle", "t"]).locate(
+                "arm", "t", by=by, **options
+            )
+            columns = ["statistic", "pvalue"]
+            pd.testing.assert_frame_equal(table.xs(pair)[columns], alone.table[columns])
+    scaled = Design(x * [[1], [100], [0.01]], arm, within=["angle", "t"])
+    tables = [
+        each.locate("group", "t", standardize="angle", pairs=True, **options).table
+        for each in (scaled, Design(x, arm, within=["angle", "t"]))
+    ]
+    pd.testing.assert_frame_equal(*tables)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("sizes", "is_skewed", "most"),
+    [((3, 3, 3), False, 0.1), ((4, 12, 12), False, 0.1), ((8, 25, 15), True, 0.15)],
+)
+def test_a_null_pair_holds_its_level_beside_a_group_that_differs(sizes, is_skewed, most):
+    rng, codes, n_false = np.random.default_rng(0), groups_of(*sizes), 0
+    for _ in range(150):
+        x = rng.normal(size=(len(codes), 10))
+        x = (np.exp(x) - np.exp(0.5) if is_skewed else x) * np.where(codes == 0, 3, 1)[:, None]
+        x[codes == 2] += 20
+        loc = Design(x, codes).locate("group", pairs=True, n_resamples=99, rng=rng)
+        n_false += loc.table["pvalue_adj"].xs((0, 1)).min() <= 0.05
+    assert n_false / 150 <= most
+
+
+@quiet
 def test_the_order_of_over_changes_no_number():
     sex, arm = np.arange(36) % 2, np.arange(36) // 12
     x = normal(36, 6) + np.outer(arm, np.arange(6) > 2)
@@ -329,6 +368,16 @@ def test_the_checks_look_at_the_last_group_too():
     assert "skewed" in codes_of(design.locate, "group", reference=0, resampling="signs", rng=1)
     with warns():
         assert design.locate("group", reference=0, n_resamples=99).resampling == "bootstrap"
+
+
+@quiet
+def test_skewed_means_of_small_groups_rarely_give_a_false_finding_without_a_warning():
+    rng, codes, n_silent = np.random.default_rng(0), groups_of(6, 6, 6), 0
+    for _ in range(300):
+        x = np.exp(rng.normal(size=(18, 1))) - np.exp(0.5)
+        loc = Design(x, codes, within="t").locate("zero", ["group", "t"], n_resamples=99, rng=rng)
+        n_silent += loc.pvalue <= 0.05 and not loc.warnings
+    assert n_silent / 300 <= 0.15
 
 
 def test_permutations_warn_of_a_third_variance_and_not_of_a_third_mean():

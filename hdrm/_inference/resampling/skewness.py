@@ -15,6 +15,8 @@ from hdrm._utils.options import Floats, Ints, Mask
 _HARMFUL = 0.04
 # The one-sided level of the t-tests of asymmetry.
 _LEVEL = 0.002
+# A lower bar for a warning, where estimates keep this share of the skewness, as a mean of ten does.
+_LEVEL_TO_SUSPECT, _MUCH_PASSED_ON = 0.02, 0.3
 _LOCATIONS_SAMPLED = 64
 # The mean slope of tanh(2z) for normal z.
 _MEAN_SLOPE = 0.73
@@ -116,10 +118,10 @@ class Skewness:
             self.passed_on + other.passed_on,
         )
 
-    def is_asymmetric(self, n_subjects: int, n_looks: int = 1) -> bool:
-        """Whether the subjects agree on a direction. `n_looks` such tests share the level."""
+    def is_asymmetric(self, n_subjects: int, level: float = _LEVEL) -> bool:
+        """Whether the subjects agree on a direction."""
         measures = (self.asymmetry, self.directed)
-        return any(_differs_from_zero(values, n_subjects, _LEVEL / n_looks) for values in measures)
+        return any(_differs_from_zero(values, n_subjects, level) for values in measures)
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,9 +155,19 @@ class FamilySkewness:
         for number, (own, n) in enumerate(zip(self.members, n_subjects, strict=True)):
             n_tested = max(own.errors.weight, 1)
             is_large = abs(own.of_estimate) / n_tested >= _HARMFUL
-            if is_large and (all_agree or own.is_asymmetric(n, len(self.members))):
+            if is_large and (all_agree or own.is_asymmetric(n, _LEVEL / len(self.members))):
                 return True
             passed_on, errors = abs(own.passed_on) / n_tested, self.errors_of(number, has_clusters)
             if passed_on > 1e-9 and errors.absolute_skewness() * passed_on >= _HARMFUL:
                 return True
         return False
+
+    def is_suspect(self, n_in_all: int) -> bool:
+        """Whether several members would suffer much from skewness, and the data leans that way.
+
+        The errors of such members add up, most of all in the samples that look least skewed.
+        """
+        n_exposed = sum(
+            abs(own.passed_on) > _MUCH_PASSED_ON * own.errors.weight for own in self.members
+        )
+        return n_exposed > 1 and self.joint.is_asymmetric(n_in_all, _LEVEL_TO_SUSPECT)
