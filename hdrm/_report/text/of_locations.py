@@ -279,6 +279,8 @@ class _Sentence:
     def _without_place(self) -> str:
         findings, claim = self.findings, self.claim
         is_found, details = bool(len(findings.regions)), p_equals(findings.smallest_pvalue)
+        if findings.comparison:
+            details = f"adjusted {details}"
         effect = claim.effect(is_found)
         if findings.correction.signed:
             details = f"{self._size(0)}; {details}"
