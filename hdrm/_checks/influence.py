@@ -143,8 +143,12 @@ def rows_with_outliers(analysis: Analysis) -> list[int]:
     if not analysis.has_sample:
         return analysis.strongest_rows
     pvalues, n_subjects = analysis.outlier_pvalues(), len(analysis.model.design.blocks)
-    n_with_outliers = np.count_nonzero(_is_beyond_chance(pvalues, n_subjects, 1))
-    is_scattered = 1 < n_with_outliers < _NEARLY_ALL * analysis.n_tests
+    has_outlier = _is_beyond_chance(pvalues, n_subjects, 1)
+    n_with_outliers, contrasts = np.count_nonzero(has_outlier), analysis.contrasts
+    # A subject takes part only in those tests between subjects that involve its group.
+    between = contrasts.row_order[analysis.tested] // contrasts.within.n_tests
+    shares = np.bincount(between, has_outlier[analysis.tested]) / np.bincount(between).clip(1)
+    is_scattered = n_with_outliers > 1 and shares.max() < _NEARLY_ALL
     if is_scattered and analysis.n_tests > _FEW_ROWS and analysis.allows_for_outliers:
         # Scattered over some rows, they are the shape of the errors, and no fault of a subject.
         return []

@@ -380,6 +380,13 @@ def test_skewed_means_of_small_groups_rarely_give_a_false_finding_without_a_warn
     assert n_silent / 300 <= 0.15
 
 
+def test_a_subject_in_the_wrong_unit_is_named_although_most_pairs_leave_it_out():
+    x, codes = normal(100, 60), groups_of(25, 25, 25, 25)
+    x[-1] *= 100
+    with warns("dominant_subject", match="3 - 0"):
+        Design(x, codes).locate("group", reference=0, resampling="bootstrap", n_resamples=99, rng=1)
+
+
 def test_permutations_warn_of_a_third_variance_and_not_of_a_third_mean():
     x, codes = normal(60, 40), groups_of(20, 20, 20)
     options = {"pairs": True, "resampling": "permutation", "n_resamples": 99, "rng": 1}
