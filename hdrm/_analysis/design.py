@@ -32,6 +32,7 @@ from hdrm._io.containers import as_frame
 from hdrm._io.interactions import with_interactions
 from hdrm._io.mne.reader import read_mne
 from hdrm._io.table import Table
+from hdrm._model.at import model_at
 from hdrm._model.fitted import FittedModel
 from hdrm._model.fitting import MissingOptions, fit
 from hdrm._model.transforms import logged, ranked
@@ -394,11 +395,7 @@ class RepeatedMeasuresDesign:
         return pd.DataFrame(means, index=layout.groups.copy(), columns=layout.measurements())
 
     def _at(self, at: Any) -> FittedModel:
-        if at is None:
-            return self._model
-        from hdrm._model.at import model_at
-
-        return model_at(self._model, at)
+        return self._model if at is None else model_at(self._model, at)
 
     def mean_table(self, by: Any = None, alpha: float = 0.05, *, at: Any = None) -> pd.DataFrame:
         """Tabulate the means, adjusted for covariates and missing values, with t intervals.
@@ -698,6 +695,8 @@ class RepeatedMeasuresDesign:
         p_adjust : str or None, default "holm"
             A method of `statsmodels.stats.multitest.multipletests`, applied to all rows. Under
             `welch`, a row with far more degrees of freedom than like rows enters with fewer.
+            ``"max"`` resamples the largest statistic, as Dunnett's and Tukey's tests would with
+            equal variances, and makes the intervals simultaneous. It uses `n_resamples` and `rng`.
 
         Returns
         -------
@@ -802,6 +801,8 @@ class RepeatedMeasuresDesign:
         cov_equal: bool = False,
         pairs: bool = False,
         reference: Any = None,
+        at: Any = None,
+        margin: Any = None,
     ) -> LocalResults:
         """Find where an effect lies, with a correction for the number of locations.
 
@@ -816,7 +817,10 @@ class RepeatedMeasuresDesign:
             confine a baseline or successive differences.
         over : str or list of str, optional
             The factors whose levels are the locations; by default all within factors that the
-            term and `by` leave out. A term is averaged over any others.
+            term and `by` leave out. A term is averaged over any others. A continuous predictor
+            gives a grid over its range, unless `at` lists its values.
+        at : dict, optional
+            As in `test`.
         pairs : bool, default False
             Compare each pair of the term's levels at each location, under one correction.
         reference : label, optional
@@ -840,9 +844,12 @@ class RepeatedMeasuresDesign:
             Assume that all subjects have one covariance, and use the classical t or F test with a
             pooled variance. That finds more in small samples, and gives a slope its partial
             correlation. It needs complete data.
-        alternative : {"two-sided", "greater", "less"}
+        alternative : {"two-sided", "greater", "less", "equivalent"}
             For one contrast: that its estimate, the first level minus the second, is above or
-            below zero.
+            below `margin`, or lies between two margins.
+        margin : float or (float, float), optional
+            As in `test`, for ``correction="max"``. A location is significant where the
+            simultaneous band lies beyond the margin, or between the margins.
         alpha : float, default 0.05
             The familywise level, or the false discovery rate.
         adjacency : dict, optional
@@ -872,6 +879,7 @@ class RepeatedMeasuresDesign:
         >>> loc.regions[["year_start", "year_stop"]].to_numpy().tolist()
         [[1970, 2011]]
         """
+        has_margins = margin is not None or alternative == "equivalent"
         options = LocateOptions(
             by,
             standardize,
@@ -886,8 +894,9 @@ class RepeatedMeasuresDesign:
             probability("threshold", threshold),
             whole_number("n_resamples", n_resamples),
             generator(rng),
+            _directed(alternative, margin) if has_margins else None,
         )
-        return locate(self._model, hypothesis, over, options)
+        return locate(model_at(self._model, at, over), hypothesis, over, options)
 
     def plot_profiles(
         self,

@@ -60,9 +60,8 @@ def _groups(model: FittedModel, chooser: Chooser) -> Ints:
     contrasts, effect = chooser.contrasts, chooser.test.effect
     if not contrasts.between.axes:
         return groups_in_order(model.layout, contrasts.hypothesis.whole, contrasts.aspects)
-    if effect.slopes is None:
-        return np.flatnonzero(effect.between.involved)
-    return np.arange(model.layout.n_groups)
+    groups = model.layout.kept_groups
+    return groups if effect.of_means is None else np.sort(groups[effect.group_weights[groups] > 0])
 
 
 def _findings(
@@ -107,4 +106,5 @@ def _findings(
             *model.notes,
         ),
         warnings=warnings,
+        margins=options.margins,
     )

@@ -12,10 +12,14 @@ import numpy as np
 from hdrm._checks.analysis import LocalAnalysis
 from hdrm._checks.registry import diagnose
 from hdrm._contrasts.contrast_set import ContrastSet
+from hdrm._inference.alternatives import Alternative
 from hdrm._inference.resampled_adjustment import LocateOptions, adjust_by_resampling
+from hdrm._inference.statistics import Options
+from hdrm._inference.welch import WelchMethod
 from hdrm._model.fitted import FittedModel
 from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import count
 from hdrm._utils.options import Floats
 
 # A sentence of advice on an option that only `locate` has.
@@ -48,6 +52,20 @@ class MaxAdjustment:
     assumption: str
     diagnostics: list[Diagnostic]
 
+    def simultaneous(self, estimates: dict[str, Floats]) -> dict[str, Floats]:
+        """`interval_columns` with intervals that hold for all rows. An infinite end stays so."""
+        estimate, reach = estimates["estimate"], self.critical_value * estimates["se"]
+        ends = {"lower": estimate - reach, "upper": estimate + reach}
+        for name, end in ends.items():
+            ends[name] = np.where(np.isinf(estimates[name]), estimates[name], end)
+        return estimates | ends
+
+    def notes(self, has_intervals: bool) -> list[str]:
+        n_tests = count(int(np.count_nonzero(~np.isnan(self.pvalue_adj))), "test")
+        what = "p and the intervals are" if has_intervals else "p is"
+        how = f"by the largest statistic of each resample ({self.words})"
+        return [f"The adjusted {what} corrected for {n_tests} {how}.", self.assumption]
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _TableAnalysis(LocalAnalysis):
@@ -57,12 +75,16 @@ class _TableAnalysis(LocalAnalysis):
 def adjust_by_maximum(
     model: FittedModel,
     contrasts: ContrastSet,
-    cov_equal: bool,
+    of_table: Options,
     alpha: float,
-    n_resamples: int,
-    rng: np.random.Generator,
+    alternative: Alternative | None,
 ) -> MaxAdjustment:
     """For the rows of `pairwise` or `simple_effects`, as `welch` tests them without weights."""
+    if type(of_table.method) is not WelchMethod:
+        raise HDRMError(
+            "p_adjust='max' resamples the statistic of method='welch', with equal weights. Leave "
+            "method=, estimator= and weights= out, or use p_adjust='holm'."
+        )
     if not contrasts.shares_residuals:
         raise HDRMError(
             "p_adjust='max' resamples the same residuals for all rows. With standardize=, or with "
@@ -79,12 +101,13 @@ def adjust_by_maximum(
         pairs=False,
         correction="max",
         resampling=None,
-        alternative="two-sided",
-        cov_equal=cov_equal,
+        alternative=alternative.name if alternative else "two-sided",
+        cov_equal=of_table.cov_equal,
         alpha=alpha,
         threshold=alpha,
-        n_resamples=n_resamples,
-        rng=rng,
+        n_resamples=of_table.method.n_resamples,
+        rng=of_table.rng,
+        margins=alternative,
     )
     found = adjust_by_resampling(model, contrasts, options, is_table=True)
     resamples, choice = found.resamples, found.choice

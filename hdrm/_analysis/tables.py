@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdrm._analysis.max_adjustment import adjust_by_maximum
 from hdrm._checks.analysis import Analysis
 from hdrm._checks.registry import diagnose, diagnose_row, in_row
 from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis
@@ -24,7 +25,13 @@ from hdrm._model.estimates import Estimates, interval_columns, ratio_columns
 from hdrm._model.fitted import FittedModel
 from hdrm._model.scales import without_units
 from hdrm._model.variance import Errors
-from hdrm._report.tables.captions import captioned, follow_up_notes, follow_up_title, method_note
+from hdrm._report.tables.captions import (
+    adjustment_notes,
+    captioned,
+    follow_up_notes,
+    follow_up_title,
+    method_note,
+)
 from hdrm._report.tables.columns import anova_type_column, statistic_columns
 from hdrm._report.text.of_margins import table_note
 from hdrm._report.text.phrases import term_notes
@@ -125,6 +132,23 @@ def _cohens_d(contrasts: ContrastSet, found: Evaluation) -> Floats:
     return found.all_rows.cohens_d(n_pairs + contrasts.aspects.n_pairs_between)[contrasts.row_order]
 
 
+def _adjusted_by_formula(
+    unadjusted: Analysis, p_adjust: str | None, has_margins: bool
+) -> tuple[Floats, list[Diagnostic], bool]:
+    """The adjusted p-values, the warnings, and whether capped degrees of freedom raised any."""
+    options, statistics = unadjusted.options, unadjusted.statistics
+    adjust, pvalues = partial(adjusted, method=p_adjust), statistics.pvalue
+    if p_adjust is not None and isinstance(options.method, WelchMethod) and not options.cov_equal:
+        n_tails = 1 if has_margins else 2
+        pvalues = guarded_pvalues(statistics, unadjusted.model, unadjusted.contrasts, n_tails)
+    pvalue_adj = adjust(pvalues)
+    has_caps = not np.array_equal(pvalues, statistics.pvalue, equal_nan=True)
+    is_capped = has_caps and not np.allclose(
+        pvalue_adj, adjust(statistics.pvalue), rtol=1e-9, atol=0, equal_nan=True
+    )
+    return pvalue_adj, diagnose(replace(unadjusted, adjusted=pvalue_adj, adjust=adjust)), is_capped
+
+
 def follow_up(
     model: FittedModel,
     resolve: Callable[[], ContrastSet],
@@ -140,10 +164,9 @@ def follow_up(
         contrasts = resolve()
     if model.layout.is_limited:
         contrasts = embedded(contrasts, model.layout)
-    adjust = partial(adjusted, method=p_adjust)
-    if p_adjust != "holm":
+    if p_adjust not in ("holm", "max"):
         # An unknown method should fail before the tests have run.
-        adjust(np.array([0.01, 0.5]))
+        adjusted(np.array([0.01, 0.5]), p_adjust)
     if options.cov_equal:
         model.require_poolable()
     # Imputation mixes the units of the levels, even of those that each get their own row.
@@ -160,12 +183,21 @@ def follow_up(
     if margins := alternative and MarginTests.of(alternative, estimates):
         estimates = margins.columns(alpha)
         evaluation.statistics = margins.replacing(evaluation.statistics)
-    statistics = evaluation.statistics
-    pvalues = statistics.pvalue
-    if p_adjust is not None and isinstance(options.method, WelchMethod) and not options.cov_equal:
-        pvalues = guarded_pvalues(statistics, model, contrasts, n_tails=1 if margins else 2)
-    pvalue_adj = adjust(pvalues)
-    found = diagnose(Analysis(model, contrasts, options, evaluation, pvalue_adj, adjust, alpha))
+    statistics, interval = evaluation.statistics, confidence(alpha)
+    if p_adjust == "max":
+        maximum = adjust_by_maximum(model, contrasts, options, alpha, alternative)
+        pvalue_adj, found = maximum.pvalue_adj, maximum.diagnostics
+        estimates, on_adjustment = (
+            estimates and maximum.simultaneous(estimates),
+            maximum.notes(bool(estimates)),
+        )
+        is_one_sided = alternative and alternative.is_one_sided
+        interval = f"simultaneous {'one-sided ' if is_one_sided else ''}{interval}"
+    else:
+        analysis = Analysis(model, contrasts, options, evaluation, statistics.pvalue, alpha=alpha)
+        pvalue_adj, found, is_capped = _adjusted_by_formula(analysis, p_adjust, bool(margins))
+        on_adjustment = adjustment_notes(p_adjust, analysis.n_tests, bool(estimates), is_capped)
+        interval = alternative.confidence(alpha) if alternative else interval
     warn(*found)
 
     columns = statistic_columns(statistics, pvalue_adj=pvalue_adj)
@@ -180,12 +212,8 @@ def follow_up(
     table = pd.DataFrame(columns | ratios, contrasts.index())
     # A factor with a row for each level needs no standardizing.
     notes = _method_notes(model, options, contrasts.hypothesis.standardize, evaluation)
-    has_caps = not np.array_equal(pvalues, statistics.pvalue, equal_nan=True)
-    is_capped = has_caps and not np.allclose(
-        pvalue_adj, adjust(statistics.pvalue), rtol=1e-9, atol=0, equal_nan=True
-    )
-    notes += [table_note(alternative)] if alternative else []
-    notes += follow_up_notes(contrasts, table, p_adjust, is_capped)
+    notes += [table_note(alternative, contrasts)] if alternative else []
+    notes += [*follow_up_notes(contrasts, table), *on_adjustment]
     return captioned(
         table,
         model.layout,
@@ -193,6 +221,6 @@ def follow_up(
         follow_up_title(contrasts, compare),
         notes,
         [*issued, *of_estimates, *found, *model.diagnostics],
-        (alternative.confidence if alternative else confidence)(alpha),
+        interval,
         covariate=contrasts.hypothesis.covariate,
     )

@@ -17,6 +17,7 @@ from hdrm._contrasts.operators import (
     Identity,
     Matrix,
     Operator,
+    after,
     along_axis,
     kron,
     per_factor,
@@ -72,6 +73,15 @@ class Axis:
     @property
     def operator(self) -> Operator:
         return self.rows or Identity(len(self.factor))
+
+    @property
+    def span(self) -> Operator:
+        """Contrasts that span its rows. Centring spans the pairs of some levels in fewer."""
+        if self.versus is None:
+            return self.operator
+        compared, n_levels = np.union1d(self.at, self.versus), len(self.factor)
+        centre = Centre(len(compared))
+        return centre if len(compared) == n_levels else after(centre, selection(compared, n_levels))
 
     def row(self, place: int) -> Operator:
         if self.rows is None:
@@ -144,11 +154,8 @@ class Side:
         return Composed(self.joint, operator) if self._joint_by_factor is None else operator
 
     def of_all(self) -> Operator:
-        """Contrasts that span those of all the tests. Centring spans all pairs in fewer rows."""
-        by_axis = (
-            axis.operator if axis.versus is None else Centre(len(axis.factor)) for axis in self.axes
-        )
-        return kron(self._by_factor(by_axis))
+        """Contrasts that span those of all the tests."""
+        return kron(self._by_factor(axis.span for axis in self.axes))
 
     def _axes_first(self, grid: Floats) -> Floats:
         return np.moveaxis(grid, [1 + place for place in self.places], range(1, 1 + len(self.axes)))

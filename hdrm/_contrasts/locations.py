@@ -19,6 +19,7 @@ from hdrm._contrasts.comparisons import (
     not_by_factor,
 )
 from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis, has_rank_one
+from hdrm._contrasts.embedding import embedded
 from hdrm._contrasts.general import as_kronecker
 from hdrm._contrasts.hypothesis import Hypothesis, OneMatrix, Statement, statement_of
 from hdrm._contrasts.matrices import ContrastMatrix
@@ -38,6 +39,7 @@ from hdrm._contrasts.resolve import (
 from hdrm._io.adjacency import read_adjacency
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout
+from hdrm._io.labels.neighbours import Neighbours
 from hdrm._io.labels.order import order_of
 from hdrm._utils.diagnostics import data_warning, warn
 from hdrm._utils.errors import HDRMError
@@ -321,6 +323,7 @@ def locations(
 ) -> ContrastSet:
     """Read the arguments of `locate`. Without `over`, the hypothesis decides on the locations."""
     layout.require_common_measurements("locate")
+    design, layout = layout, layout.asked
     names = None if over is None else _read_over(layout, over)
     by = named.factor_names(layout, by)
     scaled = _read_standardize(layout, standardize, names, by)
@@ -339,21 +342,33 @@ def locations(
             "locate needs a Kronecker hypothesis, one that applies the same contrasts to every "
             "group. Use Hypothesis(whole=..., sub=...)."
         )
-    factors = [axis.factor for axis in axes]
-    between = [factor for factor in factors if factor in layout.between]
-    neighbours = [
-        of_levels.among(axis.at, len(axis.factor))
-        for axis, of_levels in zip(axes, read_adjacency(adjacency, factors, between), strict=True)
-    ]
+    between = [axis.factor for axis in axes if axis.factor in layout.between]
     resolved, scale = at_each_level(layout, resolved, between), 1.0
     if pairs or reference is not None:
         resolved, paired = in_pairs(layout, resolved, reference)
-        axes, neighbours = [paired, *axes], [BETWEEN_PAIRS, *neighbours]
+        axes = [paired, *axes]
         # The rows of the axis have unit length, and a difference has length √2.
         scale = math.sqrt(2)
     resolved = replace(resolved, standardize=tuple(scaled))
-    contrasts = ContrastSet(layout, resolved, tuple(axes), scale, neighbours=tuple(neighbours))
-    sub = contrasts.within.joint
+    contrasts = _with_fewest_rows(ContrastSet(layout, resolved, tuple(axes), scale))
+    if design.is_limited:
+        contrasts = embedded(contrasts, design)
+    return replace(contrasts, neighbours=_neighbours(contrasts, adjacency))
+
+
+def _neighbours(contrasts: ContrastSet, adjacency: Any) -> tuple[Neighbours, ...]:
+    """Along each axis. They are read among all the design's levels, whichever of those are used."""
+    axes = [axis for axis in contrasts.axes if axis.versus is None]
+    of_levels = read_adjacency(adjacency, [axis.factor for axis in axes], contrasts.between.factors)
+    along = {
+        axis: each.among(axis.at, len(axis.factor))
+        for axis, each in zip(axes, of_levels, strict=True)
+    }
+    return tuple(along.get(axis, BETWEEN_PAIRS) for axis in contrasts.axes)
+
+
+def _with_fewest_rows(contrasts: ContrastSet) -> ContrastSet:
+    resolved, sub = contrasts.hypothesis, contrasts.within.joint
     if resolved.is_univariate and has_rank_one(resolved.whole):
         return _as_single_contrast(contrasts)
     if resolved.is_univariate and sub.width > 1:

@@ -142,6 +142,11 @@ class MarginTests:
         return np.array(inside) / np.where(self.errors.se > 0, self.errors.se, np.nan)
 
     @property
+    def clearance(self) -> Floats:
+        """How far each estimate lies inside the nearer margin, in SEs; negative beyond it."""
+        return np.asarray(self._distances.min(axis=0))
+
+    @property
     def tvalue(self) -> Floats:
         """The estimate less the nearer margin, over its standard error."""
         above_low, below_high = self._distances
@@ -150,7 +155,7 @@ class MarginTests:
     @property
     def pvalue(self) -> Floats:
         """For equivalence it is the larger of the two one-sided ones."""
-        tail = special.stdtr(self.errors.df, -self._distances.min(axis=0))
+        tail = special.stdtr(self.errors.df, -self.clearance)
         return np.asarray(np.maximum(tail, SMALLEST_PVALUE))
 
     def replacing(self, two_sided: RowStatistics) -> RowStatistics:

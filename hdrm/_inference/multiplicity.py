@@ -28,8 +28,8 @@ def adjusted(pvalues: Floats, method: str | None) -> Floats:
             result[is_tested] = multipletests(pvalues[is_tested], method=method)[1]
     except (ValueError, AttributeError, TypeError):
         raise HDRMError(
-            "p_adjust must be None or a method of statsmodels' multipletests, such as 'holm', "
-            f"'bonferroni' or 'fdr_bh'; got {method!r}."
+            "p_adjust must be None, 'max' or a method of statsmodels' multipletests, such as "
+            f"'holm', 'bonferroni' or 'fdr_bh'; got {method!r}."
         ) from None
     return result
 

@@ -11,6 +11,7 @@ import numpy as np
 from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis
 from hdrm._contrasts.operators import Matrix
 from hdrm._contrasts.resolve import read_standardize
+from hdrm._inference.alternatives import Alternative, MarginTests
 from hdrm._inference.f_distribution import f_quantile
 from hdrm._inference.precision import weighted_effect
 from hdrm._inference.resampling.base import Resamples, null_distribution
@@ -26,6 +27,7 @@ from hdrm._linalg.geometry import require_gram
 from hdrm._model.fitted import FittedModel
 from hdrm._model.ranks import RANKS_ARE_NOT_ZERO
 from hdrm._model.scales import require_unmixed, standardized
+from hdrm._model.variance import Errors
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats
 
@@ -47,6 +49,7 @@ class LocateOptions:
     threshold: float
     n_resamples: int
     rng: np.random.Generator
+    margins: Alternative | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,11 +102,20 @@ def _family(
             "rank a design that has both conditions, and locate their factor."
         )
     side, is_one_contrast = ALTERNATIVES[alternative], contrasts.label is not None
-    if side and not is_one_contrast:
+    if alternative != "two-sided" and not is_one_contrast:
         raise HDRMError(
             f"A one-sided test needs a single contrast, and {contrasts.hypothesis.name!r} has "
-            "several at each location, which have no direction. Leave alternative= out, or pick "
-            "one contrast with a Hypothesis."
+            "several at each location, which have no direction. Leave alternative= out, pass "
+            "pairs= or reference=, or pick one contrast with a Hypothesis."
+        )
+    if options.margins and options.correction != "max":
+        raise HDRMError(
+            "A margin is compared with the simultaneous band, which takes correction='max'."
+        )
+    if options.margins and model.is_bounded:
+        raise HDRMError(
+            "The resamples leave out the error of ranking, which a test against a margin needs. "
+            "Use pairwise with by= and p_adjust='holm'."
         )
     within, hypotheses = contrasts.within.joint, _between_tests(contrasts)
     n_components = within.width
@@ -156,6 +168,20 @@ def _observed_map(statistics: LocalStatistics, side: int) -> Floats:
     return np.where(statistics.estimate < 0, -values, values)
 
 
+def _against_margins(
+    statistics: LocalStatistics, margins: Alternative, unit: float
+) -> tuple[LocalStatistics, Floats]:
+    """The tests and the map, which compares with the resamples as the band does with the margins.
+
+    `unit` takes the estimates to that of the margins.
+    """
+    errors = Errors(statistics.se * unit, statistics.df_denom)
+    tests = MarginTests(margins, statistics.estimate * unit, errors)
+    values = np.where(tests.clearance > 0, tests.clearance**2, 0.0)
+    tested = replace(statistics, statistic=tests.tvalue**2, pvalue=tests.pvalue)
+    return tested, -values if margins.name == "less" else values
+
+
 def adjust_by_resampling(
     model: FittedModel, contrasts: ContrastSet, options: LocateOptions, is_table: bool = False
 ) -> Adjustment:
@@ -185,6 +211,9 @@ def adjust_by_resampling(
     threshold = _cluster_threshold(statistics, options.threshold, side)
     correction = kind(graph, threshold, family.members[0].signed)
     values = _observed_map(statistics, side)
+    if options.margins:
+        unit = model.data.unit * contrasts.scale
+        statistics, values = _against_margins(statistics, options.margins, unit)
     adjusted = correction.adjust(values, is_tested, swept, resampling)
 
     critical_value = math.inf

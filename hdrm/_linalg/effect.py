@@ -50,12 +50,14 @@ def _pivoted_cholesky(matrix: Floats) -> Floats:
     return factor[:, :rank].copy()
 
 
-def independent_rows(rows: Floats, mixing: Floats) -> Floats:
+def independent_rows(rows: Floats, mixing: Floats | None = None) -> Floats:
     """As few rows as give the same sum of squares. Rows that are independent stay as they are.
 
-    The rank is that of `rows` times `mixing`, in which the units of the predictors have cancelled.
+    The rank is that of `rows` times any `mixing`, in which the predictors' units have cancelled.
     """
-    left, singular, _ = np.linalg.svd(rows @ mixing, full_matrices=False)
+    left, singular, _ = np.linalg.svd(
+        rows if mixing is None else rows @ mixing, full_matrices=False
+    )
     is_kept = singular > _ROUNDING * singular[0]
     return rows if is_kept.sum() == len(rows) else left[:, is_kept].T @ rows
 

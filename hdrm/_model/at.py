@@ -47,6 +47,9 @@ def _ends(name: str, wanted: slice) -> tuple[Any, Any]:
 
 def _some_levels(factor: Factor, wanted: Any) -> Factor:
     """The levels of a list keep its order, which decides the sign of a difference."""
+    if isinstance(wanted, slice) and wanted == slice(None):
+        # All levels are meant, so their order is no matter of doubt.
+        return factor.subset(np.arange(len(factor)))
     if isinstance(wanted, slice):
         return subset_between(factor, *_ends(factor.name, wanted))
     labels = _listed(factor.name, wanted)
@@ -69,7 +72,9 @@ def _some_values(predictors: Predictors, variable: Any, wanted: Any) -> Factor:
     if not isinstance(wanted, slice):
         values = _numbers(name, _listed(name, wanted))
         values = np.sort(values) if isinstance(wanted, Set) else values
-        return Factor(name, pd.Index(values), Ordering.GIVEN)
+        # Along rising values, `locate` takes each to be the neighbour of the next.
+        ordering = Ordering.STATED if (np.diff(values) > 0).all() else Ordering.GIVEN
+        return Factor(name, pd.Index(values), ordering)
     start, stop = _ends(name, wanted)
     ends = [observed.min() if start is None else start, observed.max() if stop is None else stop]
     low, high = _numbers(name, ends)
@@ -104,11 +109,18 @@ def _read(model: FittedModel, at: Any) -> Layout:
     return replace(layout, kept=tuple(kept), stated=tuple(stated), grid=grid)
 
 
-def model_at(model: FittedModel, at: Any) -> FittedModel:
-    """It keeps any warnings about `at`, so that every result repeats them."""
-    if not is_mapping(at):
+def model_at(model: FittedModel, at: Any, over: Any = None) -> FittedModel:
+    """It keeps any warnings about `at`, so that every result repeats them.
+
+    A predictor that `over` names, and `at` does not, runs over all its range or levels.
+    """
+    if not (at is None or is_mapping(at)):
         raise HDRMError(f"at= takes a dict, such as {{'week': 6}}; got {at!r}.")
+    located = over if isinstance(over, (list, tuple)) else [over]
+    whole = {name: slice(None) for name in variables_by_name(model) if name in located}
+    if not (chosen := {**whole, **(at or {})}):
+        return model
     model.layout.require_common_measurements("at=")
     with recording() as issued:
-        layout = _read(model, at)
+        layout = _read(model, chosen)
     return model.relabelled(layout, issued)

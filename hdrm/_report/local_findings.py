@@ -12,6 +12,7 @@ from hdrm._contrasts.axes import Axis
 from hdrm._contrasts.comparisons import any_pair, comparison_labels
 from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._contrasts.parts import Aspect, Aspects, pair
+from hdrm._inference.alternatives import Alternative
 from hdrm._inference.resampling.corrections import ClusterMass, Correction
 from hdrm._inference.resampling.graph import AdjacencyGraph
 from hdrm._inference.resampling.pointwise import ALTERNATIVES, LocalStatistics
@@ -45,6 +46,8 @@ class LocalFindings:
     own_subjects
         The fewest and the most subjects at a location, if each uses only those who are complete
         there. Otherwise any missing values are imputed, as for the design's means.
+    margins
+        Set if the locations are tested against any but zero.
     comparison
         The pair of levels, if these are the findings of only one among several.
     """
@@ -71,6 +74,7 @@ class LocalFindings:
     n_dropped: int
     notes: tuple[str, ...]
     warnings: tuple[Diagnostic, ...]
+    margins: Alternative | None = None
     comparison: Aspect | None = None
 
     @property
@@ -149,6 +153,15 @@ class LocalFindings:
         return float(np.nanmin(self.pvalue_adj))
 
     @property
+    def pvalue(self) -> float:
+        """Equivalence everywhere must hold at each location, and so needs no correction.
+
+        It is NaN if some location has no test. Any other effect needs to hold at only one.
+        """
+        is_equivalence = self.alternative == "equivalent"
+        return float(self.statistics.pvalue.max()) if is_equivalence else self.smallest_pvalue
+
+    @property
     def has_smallest_possible_pvalue(self) -> bool:
         """Whether a finding lies beyond all resamples, so that more of them could lower its p."""
         return bool(self.n_significant and self.scores.max() > self.null_distribution[-1])
@@ -190,9 +203,9 @@ class LocalFindings:
         return ALTERNATIVES[self.alternative]
 
     @property
-    def alternative_words(self) -> str:
-        """Of a one-sided test, such as "a - b above zero"."""
-        return f"{self.contrasts.label or 'the mean'} {'above' if self.side > 0 else 'below'} zero"
+    def directed(self) -> Alternative | None:
+        """What a one-sided test or one of equivalence claims of a location."""
+        return self.margins or (Alternative.read(self.alternative, None) if self.side else None)
 
     @property
     def partial_correlation(self) -> Floats | None:

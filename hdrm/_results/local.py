@@ -10,6 +10,7 @@ import pandas as pd
 
 from hdrm._contrasts.comparisons import pair_levels
 from hdrm._inference.resampling.corrections import ClusterMass
+from hdrm._model.estimates import ratio_columns
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.notes import local_notes
 from hdrm._report.tables.captions import captioned
@@ -84,7 +85,7 @@ class LocalResults:
 
     @property
     def alternative(self) -> str:
-        """``"two-sided"``, ``"greater"`` or ``"less"``."""
+        """``"two-sided"``, ``"greater"``, ``"less"`` or ``"equivalent"``."""
         return self._findings.alternative
 
     @property
@@ -94,8 +95,11 @@ class LocalResults:
 
     @property
     def pvalue(self) -> float:
-        """The test of no effect anywhere: the smallest adjusted p-value."""
-        return self._findings.smallest_pvalue
+        """The test of no effect anywhere: the smallest adjusted p-value.
+
+        For equivalence, it tests that this holds everywhere, and is the largest pointwise p-value.
+        """
+        return self._findings.pvalue
 
     @property
     def cluster_threshold(self) -> float | None:
@@ -122,6 +126,8 @@ class LocalResults:
             columns["score"] = findings.scores
         if (correlation := findings.partial_correlation) is not None:
             columns["partial_correlation"] = correlation
+        if correction.signed:
+            columns |= ratio_columns(findings.contrasts, columns)
         return {name: values.copy() for name, values in columns.items()}
 
     @property

@@ -309,7 +309,7 @@ class HDRMResults:
         notes = [note, *effect_notes(findings)]
         if findings.margins:
             table["alternative"] = self.alternative
-            notes.append(table_note(findings.margins.alternative))
+            notes.append(table_note(findings.margins.alternative, findings.contrasts))
         return self._captioned(table, "test", notes)
 
     def summary(self) -> Summary:

@@ -324,3 +324,44 @@ def test_ranks_of_unequal_distributions_warn_at_a_stated_value_too():
         assert codes_in(at_mean) == codes_in(design.test("group"))
         n_warned += "unequal_distributions" in codes_in(at_mean)
     assert n_warned
+
+
+@pytest.mark.parametrize(
+    ("hypothesis", "options"),
+    [
+        ("arm", {"over": "week", "correction": "cluster"}),
+        ("arm", {"over": ["sex", "week"], "pairs": True}),
+        ("side", {"over": "week", "reference": "top"}),
+        ("arm", {"over": "week", "standardize": "side"}),
+        (Hypothesis("sex", contrasts.baseline(factor="week")), {"over": "week"}),
+    ],
+)
+def test_locate_is_that_of_the_subset(hypothesis, options):
+    at = {"arm": ["a", "c"], "week": [1, 2, 4], "side": ["left", "top"]}
+    options = options | {"n_resamples": 99, "rng": 0, "resampling": "signs"}
+    found, expected = both_ways(at, "locate", hypothesis, **options)
+    pd.testing.assert_frame_equal(found.table, expected.table)
+    assert "week 1 to 4" in found.sentence()
+    assert "within week" not in found.sentence()
+
+
+def test_levels_that_at_leaves_out_part_their_neighbours():
+    values = np.random.default_rng(0).normal(size=(20, 6)) + 5
+    loc = Design(values, within="t").locate("zero", at={"t": [0, 1, 4, 5]}, n_resamples=99, rng=0)
+    assert sorted(loc.regions[["t_start", "t_stop"]].to_numpy().tolist()) == [[0, 1], [4, 5]]
+
+
+@pytest.mark.parametrize("has_clusters", [False, True])
+def test_locate_runs_over_the_range_of_a_predictor(has_clusters):
+    frame, values = by_age(n=90)
+    values += ((frame["group"] == 1) * (frame["age"] - 20) / 20).to_numpy()[:, None]
+    design = design_by_age(frame, values, clusters=np.arange(90) % 45 if has_clusters else None)
+    options = {"over": "age", "reference": 0, "n_resamples": 199, "rng": 0}
+    loc = design.locate("group", correction="cluster", **options)
+    ages = loc.table.index.unique("age")
+    assert [ages[0], ages[-1]] == [frame["age"].min(), frame["age"].max()]
+    table = design.pairwise("group", by="age", reference=0, at={"age": ages})
+    expected = table.reorder_levels(loc.table.index.names).loc[loc.table.index]
+    np.testing.assert_allclose(loc.table[["estimate", "se"]], expected[["difference", "se"]])
+    assert loc.regions[["first", "age_stop"]].to_numpy().tolist() == [[1, ages[-1]]]
+    assert len(design.locate("group", at={"age": [30, 50, 70]}, **options).table) == 6

@@ -179,3 +179,50 @@ def test_a_margin_on_ranks_allows_for_the_error_of_ranking():
     se = with_margin["se"].item()
     assert se == pytest.approx(design.test("group", at=at).conf_int()["se"].item())
     assert se > 1.5 * design.pairwise("group", at=at)["se"].item()
+
+
+@pytest.mark.parametrize(
+    ("alternative", "margin"), [("equivalent", 8), ("greater", -7), ("less", 4)]
+)
+def test_a_location_is_significant_where_the_band_clears_the_margins(alternative, margin):
+    options = {"alternative": alternative, "margin": margin, "at": {"arm": AT["arm"]}}
+    table = DESIGN.locate("arm", n_resamples=999, rng=0, **options).table
+    low, high = {"equivalent": (-8, 8), "greater": (-7, np.inf), "less": (-np.inf, 4)}[alternative]
+    is_inside = (low < table["lower"]) | np.isinf(low)
+    is_inside &= (table["upper"] < high) | np.isinf(high)
+    assert 0 < is_inside.sum() < len(table)
+    np.testing.assert_array_equal(table["pvalue_adj"] <= 0.05, is_inside)
+    np.testing.assert_allclose(
+        table["pvalue"], DESIGN.pairwise("arm", by="week", **options)["pvalue"]
+    )
+
+
+@pytest.mark.parametrize(("margin", "verdict"), [(5, "was not shown"), (10, "was shown")])
+def test_equivalence_everywhere_has_the_largest_pointwise_p_value(margin, verdict):
+    options = {"alternative": "equivalent", "margin": margin, "n_resamples": 99, "rng": 0}
+    loc = DESIGN.locate("arm", at={"arm": AT["arm"]}, **options)
+    wide = DATA.pivot(index=["arm", "id"], columns="week", values="full")
+    by_week = ttost_ind(wide.loc["low"], wide.loc["placebo"], -margin, margin, usevar="unequal")[0]
+    assert loc.pvalue == pytest.approx(by_week.max())
+    assert f"at all of them together {verdict}" in loc.sentence()
+    assert f"within the margins of -{margin} and {margin}" in " ".join(str(loc.summary()).split())
+
+
+def test_the_figure_draws_the_margins():
+    pytest.importorskip("matplotlib")
+    options = {"alternative": "equivalent", "margin": (-9, 7), "n_resamples": 99, "rng": 0}
+    for ax in DESIGN.locate("arm", reference="placebo", **options).plot().axes:
+        assert [line.get_ydata()[0] for line in ax.lines if line.get_label() == "margin"] == [-9, 7]
+
+
+@pytest.mark.parametrize(
+    ("design", "options", "message"),
+    [
+        (DESIGN, {"correction": "cluster", "pairs": True}, "takes correction='max'"),
+        (DESIGN, {}, "needs a single contrast"),
+        (DESIGN.ranked(), {"pairs": True}, "error of ranking"),
+    ],
+)
+def test_margins_that_locate_cannot_judge_are_refused(design, options, message):
+    with pytest.raises(HDRMError, match=message):
+        design.locate("arm", alternative="equivalent", margin=2, **options)

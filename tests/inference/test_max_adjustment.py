@@ -1,29 +1,14 @@
 """The rows of a table, adjusted by the largest resampled F."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
-from hdrm import HDRMError
+from hdrm import HDRMError, summarize
 from hdrm import RepeatedMeasuresDesign as Design
 from hdrm._analysis import max_adjustment
-from hdrm._analysis.design import model_of
-from hdrm._analysis.max_adjustment import adjust_by_maximum
-from hdrm._contrasts import tables
-from hdrm._contrasts.axes import Axis
 from tests.support import quiet, with_codes
-
-
-def adjusted(design, rows, cov_equal=False, n_resamples=9999):
-    rng = np.random.default_rng(1)
-    return adjust_by_maximum(model_of(design), rows, cov_equal, 0.05, n_resamples, rng)
-
-
-def pairs_of(design, factor="group", by=None, compare="level", scaled=()):
-    return tables.pairs(model_of(design).layout, factor, compare, by, list(scaled))
 
 
 def samples(sizes, shifts):
@@ -39,28 +24,25 @@ def assert_within_simulation_error(found, expected, n_resamples=9999):
     assert (np.abs(found - expected) <= 4 * errors + 1 / n_resamples).all(), (found, expected)
 
 
+@pytest.mark.parametrize("alternative", ["two-sided", "greater"])
 @pytest.mark.parametrize("cov_equal", [False, True])
-def test_large_groups_give_dunnetts_test(cov_equal):
+def test_large_groups_give_dunnetts_test(cov_equal, alternative):
     design, (control, *others) = samples([300, 400, 500, 350], [0, 0.05, 0.12, 0.18])
-    rows = pairs_of(design)
-    rows = replace(rows, axes=(Axis.of_pairs(rows.axes[0].factor, 0),))
-    found, theirs = (
-        adjusted(design, rows, cov_equal),
-        stats.dunnett(*others, control=control, random_state=0),
-    )
-    assert_within_simulation_error(found.pvalue_adj, theirs.pvalue)
-    low, high = theirs.confidence_interval()
-    critical = (high - low) / (high + low) * theirs.statistic
-    assert found.critical_value == pytest.approx(critical[0], abs=0.06)
+    options = {"reference": 0, "p_adjust": "max", "alternative": alternative, "rng": 1}
+    table = design.pairwise("group", cov_equal, **options)
+    theirs = stats.dunnett(*others, control=control, alternative=alternative, random_state=0)
+    assert_within_simulation_error(table["pvalue_adj"], theirs.pvalue)
+    ends = table[["lower", "upper"]].to_numpy().T
+    np.testing.assert_allclose(ends, theirs.confidence_interval(), atol=0.06 * table["se"].max())
 
 
 @quiet
 def test_a_pooled_variance_gives_tukeys_test_in_small_groups():
     design, means = samples([4, 4, 4, 4], [0, 0.5, 1, 2])
-    found = adjusted(design, pairs_of(design), cov_equal=True)
-    assert found.words.startswith("9,999 rotations")
+    table = design.pairwise("group", cov_equal=True, p_adjust="max", rng=1)
+    assert "9,999 rotations" in " ".join(str(summarize(table)).split())
     expected = stats.tukey_hsd(*means).pvalue[np.triu_indices(4, 1)]
-    assert_within_simulation_error(found.pvalue_adj, expected)
+    assert_within_simulation_error(table["pvalue_adj"], expected)
 
 
 def trial(variant=""):
@@ -81,12 +63,11 @@ def trial(variant=""):
 
 def test_it_is_locate_in_the_order_of_the_table():
     design = trial()
-    rows = pairs_of(design, "arm", by=["sex", "week"])
-    found = adjusted(design, rows)
+    table = design.pairwise("arm", by=["sex", "week"], p_adjust="max", rng=1)
     loc = design.locate("arm", ["sex", "week"], pairs=True, rng=1)
-    expected = loc.table["pvalue_adj"].reorder_levels(rows.index().names).loc[rows.index()]
-    np.testing.assert_array_equal(found.pvalue_adj, expected)
-    assert found.critical_value**2 == pytest.approx(loc.critical_value)
+    expected = loc.table.reorder_levels(table.index.names).loc[table.index]
+    columns = ["pvalue_adj", "lower", "upper"]
+    np.testing.assert_allclose(table[columns], expected[columns])
 
 
 @quiet
@@ -114,29 +95,30 @@ def test_it_judges_the_statistics_that_the_table_shows(monkeypatch, variant, tab
         return kept[0]
 
     monkeypatch.setattr(max_adjustment, "adjust_by_resampling", keep)
-    rows = pairs_of(design, term, by) if table == "pairwise" else None
-    rows = rows or tables.simple_effects(model_of(design).layout, term, by, [])
-    found = adjusted(design, rows, cov_equal, n_resamples=99)
-    shown = getattr(design, table)(term, by=by, method="welch", cov_equal=cov_equal)
+    shown = getattr(design, table)(term, cov_equal, by=by, p_adjust="max", n_resamples=99, rng=1)
     np.testing.assert_allclose(kept[0].statistics.pvalue, shown["pvalue"])
     if "se" in shown:
         t = shown.get("difference", shown.get("estimate")) / shown["se"]
         np.testing.assert_allclose(kept[0].statistics.statistic, t**2)
-        np.testing.assert_array_equal(found.pvalue_adj <= 0.05, t.abs() > found.critical_value)
+        excludes_zero = shown["lower"] * shown["upper"] > 0
+        np.testing.assert_array_equal(shown["pvalue_adj"] <= 0.05, excludes_zero)
 
 
 def test_its_warnings_name_no_option_that_tables_lack():
     rng = np.random.default_rng(0)
-    x = np.exp(rng.normal(size=(24, 30)))
+    x = np.exp(rng.normal(size=(24, 3)))
     design = Design(x + 5 * (np.arange(24) < 8)[:, None], np.arange(24) // 8)
     loc, codes = with_codes(design.locate, "group", pairs=True, cov_equal=True, rng=1)
     assert any("resampling=" in warning.message for warning in loc.warnings)
-    found = adjusted(design, pairs_of(design, by="measurement"), cov_equal=True).diagnostics
-    assert {diagnostic.code for diagnostic in found} == set(codes)
-    assert not any("resampling" in diagnostic.message for diagnostic in found)
+    _, said = with_codes(design.pairwise, "group", True, by="measurement", p_adjust="max", rng=1)
+    assert said.keys() == codes.keys()
+    assert not any("resampling" in message for message in said.values())
 
 
-def test_rows_with_their_own_scales_are_refused():
-    design = trial()
-    with pytest.raises(HDRMError, match="each row has its own"):
-        adjusted(design, pairs_of(design, "arm", scaled=["week"]))
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"standardize": "week"}, "each row has its own"), ({"method": "signflip"}, "method='welch'")],
+)
+def test_other_statistics_are_refused(options, message):
+    with pytest.raises(HDRMError, match=message):
+        trial().pairwise("arm", p_adjust="max", **options)

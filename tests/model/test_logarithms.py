@@ -118,4 +118,14 @@ def test_a_level_is_a_geometric_mean_and_no_ratio():
 def test_margins_are_also_given_as_ratios():
     options = {"alternative": "equivalent", "margin": np.log([0.8, 1.25])}
     sentence = design_of("np.log(full)").test("arm", at=AT, **options).sentence()
-    assert "-0.223 (a ratio of 0.800) and 0.223 (a ratio of 1.25)" in sentence
+    assert "-0.223 (a ratio of 0.8) and 0.223 (a ratio of 1.25)" in sentence
+
+
+def test_locate_gives_ratios_in_its_table_and_on_its_axis():
+    pytest.importorskip("matplotlib")
+    loc = design_of("np.log10(full)").locate("arm", reference="placebo", n_resamples=99, rng=0)
+    np.testing.assert_allclose(loc.table[RATIOS], 10 ** loc.table[["estimate", "lower", "upper"]])
+    ax = loc.plot().axes[0]
+    labels = [float(label.get_text()) for label in ax.get_yticklabels()]
+    assert np.log10(labels) == pytest.approx(ax.get_yticks(), abs=1e-9)
+    assert ax.get_title() == "arm high / arm placebo"

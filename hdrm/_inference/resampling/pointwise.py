@@ -21,7 +21,7 @@ from hdrm._model.variance import DOMINANT_SHARE, ResidualSums, outlier_pvalues
 from hdrm._utils.options import Floats, Ints, Mask
 
 # The sign that each alternative expects of the estimate; 0 takes either.
-ALTERNATIVES = {"two-sided": 0, "greater": 1, "less": -1}
+ALTERNATIVES = {"two-sided": 0, "greater": 1, "less": -1, "equivalent": 0}
 
 
 @dataclass(frozen=True, eq=False)

@@ -184,7 +184,8 @@ class Logarithm:
     def columns(self, estimates: Mapping[str, Any], name: str) -> dict[str, Floats]:
         """The estimates and the ends of their intervals, such as "ratio" and "ratio_lower"."""
         names = {"estimate": name, "lower": f"{name}_lower", "upper": f"{name}_upper"}
-        return {new: self.undone(np.asarray(estimates[old])) for old, new in names.items()}
+        given = {new: estimates[old] for old, new in names.items() if old in estimates}
+        return {name: self.undone(np.asarray(values)) for name, values in given.items()}
 
 
 @dataclass(frozen=True, eq=False)

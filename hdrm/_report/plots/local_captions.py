@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING
 
 from hdrm._contrasts.contrast_set import UNNAMED
 from hdrm._contrasts.parts import Kind
-from hdrm._io.labels.layout import response_label
+from hdrm._io.labels.layout import Logarithm, response_label, split_unit
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.plots.canvas import plain_text
-from hdrm._report.plots.ticks import set_response_ticks
+from hdrm._report.plots.ticks import set_response_ticks, set_ticks_before_logarithm
 from hdrm._report.text.clauses import CLUSTER_ROBUST, Claim, name_of_estimate
 from hdrm._report.text.of_locations import BAND_IS_APART, has_band
+from hdrm._report.text.of_margins import region
 from hdrm._report.text.phrases import held_at
 from hdrm._utils.formatting import number_range
 
@@ -22,9 +23,17 @@ if TYPE_CHECKING:
 _LONGEST_PHRASE = 100
 
 
+def as_ratio(findings: LocalFindings) -> Logarithm | None:
+    """The response's logarithm, if the estimates are to be read as ratios."""
+    is_ratio = findings.correction.signed and Claim(findings.aspects, findings.layout).is_ratio
+    return findings.layout.logarithm if is_ratio else None
+
+
 def set_value_ticks(axis: Axis, findings: LocalFindings) -> None:
     """Write the ticks in the unit that `quantity` names. The coordinates stay those of `table`."""
-    if findings.correction.signed:
+    if logarithm := as_ratio(findings):
+        set_ticks_before_logarithm(axis, logarithm)
+    elif findings.correction.signed:
         set_response_ticks(axis, findings.layout)
 
 
@@ -42,6 +51,9 @@ def quantity(findings: LocalFindings) -> str:
         if findings.pairs and len(pairs) == 1:
             # The title of each panel says what is subtracted.
             lines.remove(pairs[0])
+        if logarithm := as_ratio(findings):
+            name = f"ratio of geometric means of {split_unit(logarithm.name)[0]}"
+            lines = [name, *(line.replace(" − ", " / ") for line in lines[1:])]
     else:
         changes = [f"change from {span.origin}" for span in contrasts.axes if span.origin]
         # "group by muscle" would be read as their interaction.
@@ -89,8 +101,9 @@ def error_rate(findings: LocalFindings) -> str:
     words = f"{findings.correction.error_rate} {findings.alpha:g}"
     if len(findings.comparisons) > 1:
         words += f" over {len(findings.comparisons):,} comparisons"
-    if findings.side:
-        words += f", one-sided: {'above' if findings.side > 0 else 'below'} zero"
+    if directed := findings.directed:
+        where = region(directed, findings.contrasts, Claim(findings.aspects, findings.layout))
+        words += f", {'one-sided' if directed.is_one_sided else 'equivalence'}: {where}"
     return words
 
 

@@ -19,6 +19,7 @@ from hdrm._report.plots.local_panels import (
     draw_intervals,
     draw_points,
     draw_threshold,
+    draw_zero_and_margins,
     drawn_values,
     interval_ends,
 )
@@ -158,7 +159,7 @@ def plot_curves(findings: LocalFindings, facets: Facets, ax: Any) -> Figure:
             panel.update_datalim([(0, reach.min()), (0, reach.max())], updatex=False)
         _draw_curve(panel, scale, values[i])
         if findings.correction.signed:
-            panel.axhline(0, color="black", linewidth=0.7)
+            draw_zero_and_margins(panel, findings, "y")
         else:
             draw_threshold(panel, findings, "y")
             panel.set_ylim(bottom=0)

@@ -17,6 +17,7 @@ from hdrm._report.plots.local_panels import (
     draw_intervals,
     draw_points,
     draw_threshold,
+    draw_zero_and_margins,
     drawn_values,
     interval_ends,
 )
@@ -66,7 +67,7 @@ def plot_forests(findings: LocalFindings, facets: Facets, ax: Any) -> Figure:
         draw_points(panel, findings, values[i], rows, is_significant[i])
         _mark_untested(panel, values[i])
         if findings.correction.signed:
-            panel.axvline(0, color="black", linewidth=0.7)
+            draw_zero_and_margins(panel, findings, "x")
         else:
             draw_threshold(panel, findings, "x")
             # F has no unit, so the panels share its scale.

@@ -103,6 +103,14 @@ def draw_points(
     ax.plot(x[~is_significant], y[~is_significant], mfc="white", label=open_label, **style)
 
 
+def draw_zero_and_margins(ax: Axes, findings: LocalFindings, side: str) -> None:
+    """`side` is "x" or "y", the axis of the estimates."""
+    line = ax.axvline if side == "x" else ax.axhline
+    line(0, color="black", linewidth=0.7)
+    for margin in findings.margins.margins if findings.margins else ():
+        line(margin, color="black", linewidth=0.9, linestyle="--", label="margin")
+
+
 def draw_threshold(ax: Axes, findings: LocalFindings, side: str) -> None:
     """A dashed line across the axis of F, if the correction has a threshold."""
     if threshold := captions.threshold(findings):

@@ -12,6 +12,7 @@ import numpy as np
 from hdrm._io.labels.layout import unit_of
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.plots.canvas import given_axes
+from hdrm._report.plots.local_captions import as_ratio
 from hdrm._report.plots.local_curves import plot_curves
 from hdrm._report.plots.local_forests import plot_forests
 from hdrm._report.plots.local_maps import plot_maps
@@ -108,7 +109,8 @@ def _titles(findings: LocalFindings) -> tuple[str, ...]:
         return ()
     assert pairs.versus is not None
     level = FactorWords(pairs.factor, findings.layout).level
-    return tuple(f"{level(a)} − {level(b)}" for a, b in zip(pairs.at, pairs.versus, strict=True))
+    sign, ends = "/" if as_ratio(findings) else "−", zip(pairs.at, pairs.versus, strict=True)
+    return tuple(f"{level(first)} {sign} {level(second)}" for first, second in ends)
 
 
 def plot_locations(findings: LocalFindings, ax: Any, kind: str | None = None) -> Figure:

@@ -13,7 +13,14 @@ import numpy as np
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.plots import local_captions as captions
 from hdrm._report.plots.canvas import POINTS_PER_INCH, plain_text, size_of, text_width
-from hdrm._report.plots.local_panels import NO_REGION, Facets, Sheet, draw_threshold, note
+from hdrm._report.plots.local_panels import (
+    NO_REGION,
+    Facets,
+    Sheet,
+    draw_threshold,
+    draw_zero_and_margins,
+    note,
+)
 from hdrm._report.plots.ticks import set_logarithmic_ticks
 from hdrm._utils.options import Floats, Ints, Mask
 
@@ -120,7 +127,7 @@ def _draw_volcano(
         _ABOVE: is_significant & (estimates > 0),
     }
     _draw_dots(ax, estimates, heights, colours)
-    ax.axvline(0, color="black", linewidth=0.7)
+    draw_zero_and_margins(ax, findings, "x")
     if threshold := captions.threshold(findings):
         height = math.sqrt(threshold[0])
         label = f"{threshold[1]} |t| = {height:.3g}"

@@ -102,10 +102,8 @@ def follow_up_title(contrasts: ContrastSet, compare: str | None) -> str:
     return f"pairwise comparisons of {compared} by {name}"
 
 
-def follow_up_notes(
-    contrasts: ContrastSet, table: pd.DataFrame, p_adjust: str | None, is_capped: bool
-) -> list[str]:
-    """What the rows compare, and what was adjusted for their number."""
+def follow_up_notes(contrasts: ContrastSet, table: pd.DataFrame) -> list[str]:
+    """What the rows compare."""
     layout, hypothesis = contrasts.layout, contrasts.hypothesis
     averaged = [p.name for p in hypothesis.parts if p.aspect and p.aspect.kind is Kind.MEAN]
     notes = [averaging_note(layout, [name for name in layout.asked.names if name not in averaged])]
@@ -115,9 +113,17 @@ def follow_up_notes(
         part.aspect and part.aspect.compares for part in hypothesis.parts
     ):
         notes.append("Of each factor tested, an estimate takes the first level minus the second.")
+    return notes
+
+
+def adjustment_notes(
+    p_adjust: str | None, n_rows: int, has_intervals: bool, is_capped: bool
+) -> list[str]:
+    """What was adjusted for the number of rows."""
+    notes = []
     if p_adjust is not None:
-        n_tests = count(int(table["pvalue"].count()), "test")
-        unadjusted = ", and the intervals are not" if "lower" in table else ""
+        n_tests = count(n_rows, "test")
+        unadjusted = ", and the intervals are not" if has_intervals else ""
         name = _ADJUSTMENTS.get(p_adjust, f"the method {p_adjust!r}")
         notes.append(f"The adjusted p is corrected for {n_tests} by {name}{unadjusted}.")
     if is_capped:

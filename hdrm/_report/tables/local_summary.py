@@ -10,8 +10,9 @@ from hdrm._report.tables.report import Report, Table, make_report
 from hdrm._report.tables.summary import missing_table, sample_rows, side_by_side
 from hdrm._report.text.clauses import CLUSTER_ROBUST
 from hdrm._report.text.of_locations import band_notes, null_hypothesis
+from hdrm._report.text.of_margins import region as region_of
 from hdrm._report.text.phrases import adjusted_for
-from hdrm._utils.formatting import format_pvalue, in_words, listing, rounded
+from hdrm._utils.formatting import format_pvalue, in_words, listing, p_equals, rounded
 
 _MOST_REGIONS = 20
 # The most levels of an unordered factor that one region's row names.
@@ -104,7 +105,8 @@ def _notes(findings: LocalFindings) -> list[str]:
         if correction.needs_maps or not correction.uses_maxima:
             claim += " For a claim about single locations, use correction='max'."
     else:
-        claim = f"No {correction.unit} is significant. That does not show that there is no effect."
+        claim = f"No {correction.unit} is significant."
+        claim += "" if findings.margins else " That does not show that there is no effect."
     neighbours = "; ".join(along_factor.words for along_factor in findings.contrasts.neighbours)
     notes = [claim, f"Neighbours: {neighbours}."]
     if len(findings.comparisons) > 1:
@@ -128,6 +130,10 @@ def summarize(findings: LocalFindings) -> Report:
     if findings.layout.missing:
         tables.append(missing_table(findings.layout))
     statement = f"Null hypothesis at each location: {null_hypothesis(findings)}."
-    if findings.side:
-        statement += f" Alternative, one-sided: {findings.alternative_words}."
+    if directed := findings.directed:
+        contrasts, kind = findings.contrasts, ", one-sided" if directed.is_one_sided else ""
+        where = region_of(directed, contrasts)
+        statement += f" Alternative{kind}: {contrasts.label or 'the mean'} {where}."
+    if findings.alternative == "equivalent":
+        statement += f" Equivalence at all locations: {p_equals(findings.pvalue)}."
     return make_report(tables, statement, _notes(findings))

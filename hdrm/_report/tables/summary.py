@@ -158,7 +158,7 @@ def summarize(findings: Findings) -> Report:
         tables.append(_group_table(findings))
     if layout.missing:
         tables.append(missing_table(layout))
-    statement = f"Null hypothesis: {null_hypothesis(findings.hypothesis, layout)}."
+    statement = f"Null hypothesis: {null_hypothesis(findings)}."
     notes = [*summary_notes(findings), *effect_notes(findings), *standardized_notes(layout)]
     if findings.looks_like_one_contrast:
         notes.append(ESTIMATED_DOF)

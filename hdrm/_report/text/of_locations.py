@@ -9,11 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from hdrm._contrasts.parts import Kind
+from hdrm._inference.alternatives import Alternative
 from hdrm._io.labels.layout import stored_label
 from hdrm._io.labels.neighbours import Arrangement
 from hdrm._io.labels.order import order_of
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.regions import RegionWords
+from hdrm._report.text import of_margins
 from hdrm._report.text.clauses import (
     CLUSTER_ROBUST,
     Claim,
@@ -46,10 +48,12 @@ def band_notes(findings: LocalFindings) -> list[str]:
 
 def _within_windows(findings: LocalFindings) -> str:
     """Such as " within week 2 to 8"; empty where only the origin of a change is left out."""
+    # The setting has said what ``at=`` keeps.
+    asked = findings.layout.asked
     windows = [
         FactorWords(axis.factor, findings.layout).extent(axis.at)
         for axis in findings.locations.axes
-        if len(axis.at) < len(axis.factor) - bool(axis.change)
+        if len(axis.at) < len(asked.factor(axis.factor.name)) - bool(axis.change)
     ]
     return f" within {in_words(windows)}" if windows else ""
 
@@ -57,7 +61,11 @@ def _within_windows(findings: LocalFindings) -> str:
 def null_hypothesis(findings: LocalFindings) -> str:
     """The null hypothesis at each location, in words for a summary."""
     hypothesis, layout = findings.contrasts.hypothesis, findings.layout
-    if hypothesis.words:
+    if findings.margins:
+        claim = Claim(findings.aspects, layout)
+        where = of_margins.region(findings.margins, findings.contrasts, claim)
+        words = ", ".join(filter(None, [f"{claim.contrast} is not {where}", claim.setting]))
+    elif hypothesis.words:
         words = with_held_at(hypothesis.words, layout, hypothesis.covariate)
     else:
         words = Claim(findings.aspects, layout).null()
@@ -142,6 +150,9 @@ class _Sentence:
     def _size(self, location: int) -> str:
         """The estimate at a location, and any partial correlation."""
         estimate, correlation = self._estimate(location), self.findings.partial_correlation
+        if (logarithm := self.findings.layout.logarithm) and self.claim.is_ratio:
+            ratio = logarithm.undone(self.findings.statistics.estimate[location])
+            estimate = f"{rounded(float(ratio))} times as high; in logarithms {estimate}"
         if correlation is None:
             return estimate
         return f"{estimate}, partial r = {correlation[location]:.2f}"
@@ -297,6 +308,8 @@ class _Sentence:
             return parts[0].finding()
         tested = [part for part in parts if part.findings.n_tested]
         found = [part for part in tested if part.findings.n_significant]
+        if findings.margins:
+            return "; ".join(part.finding() for part in tested)
         if not found:
             effect = self.claim.effect(is_found=False)
             if findings.side:
@@ -318,9 +331,29 @@ class _Sentence:
         *first, last = clauses
         return "; ".join([*first, f"and {last}" if first else last])
 
+    def _against_margins(self, margins: Alternative) -> str:
+        """The contrast keeps its sign, since the margins have one."""
+        findings, n_found = self.findings, self.findings.n_significant
+        where = of_margins.region(margins, findings.contrasts, self.claim)
+        n_places = f"{n_found:,}" if n_found else "none"
+        places = f"{self._preposition} {n_places} of {self._locations}"
+        words = f"{self.claim.contrast} was significantly {where} {places}"
+        if n_found and self._has_places:
+            regions = findings.regions.strongest(self.most_regions, _MOST_LEVELS)
+            which = "most clearly" if len(findings.regions) > len(regions) else "namely"
+            words += f", {which} {in_words([self._place(region) for region in regions])}"
+        words += f" (smallest adjusted {p_equals(findings.smallest_pvalue)}){self._caveat}"
+        if margins.is_one_sided or math.isnan(findings.pvalue):
+            return words
+        verdict = "was shown" if findings.pvalue <= findings.alpha else "was not shown"
+        everywhere = f"{p_equals(findings.pvalue)}, the largest pointwise one"
+        return f"{words}, and equivalence at all of them together {verdict} ({everywhere})"
+
     def finding(self) -> str:
         if self.findings.pairs:
             return self._by_comparison()
+        if self.findings.margins:
+            return self._against_margins(self.findings.margins)
         regions = self.findings.regions
         if not self._has_places:
             return self._without_place() + self._caveat
@@ -344,6 +377,8 @@ class _Sentence:
         )
         if findings.side:
             words = f"one-sided {words}"
+        elif findings.margins:
+            words = f"two one-sided {words}"
         is_unsaid = len(findings.comparisons) > 1 or not self._counts_locations
         if len(findings.comparisons) > 1:
             words += f" of {len(findings.comparisons):,} comparisons"
@@ -387,6 +422,7 @@ def describe_locations(findings: LocalFindings) -> str:
     """See `LocalResults.sentence`."""
     words, contrasts = _Sentence(findings), findings.contrasts
     is_directed = findings.correction.signed and (len(findings.regions) or findings.side)
+    is_directed = is_directed and not findings.margins
     setting = words.claim.setting_of_direction if is_directed else words.claim.setting
     finding = opened(setting, words.finding())
     # Where an axis runs over groups, the sentence does not name them in the order of their sizes.

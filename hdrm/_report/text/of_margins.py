@@ -2,23 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
+from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._inference.alternatives import Alternative
+from hdrm._io.labels.layout import response_unit
+from hdrm._model.estimates import ratio_columns
+from hdrm._report.text.clauses import Claim
 from hdrm._utils.formatting import rounded
 
 
-def _plain(margin: float) -> str:
-    return rounded(margin, 6)
+def undone_noun(contrasts: ContrastSet) -> str:
+    """What a contrast of logarithms is in the units of the data."""
+    return "geometric mean" if contrasts.tests_a_level else "ratio"
 
 
-def region(alternative: Alternative, write: Callable[[float], str] = _plain) -> str:
+def _written(margin: float, contrasts: ContrastSet, claim: Claim | None) -> str:
+    """In the unit of the claim's sentences, or without one in that of the data."""
+    for undone in ratio_columns(contrasts, {"estimate": margin}).values():
+        return f"{rounded(margin)} (a {undone_noun(contrasts)} of {rounded(float(undone))})"
+    if claim is None:
+        return rounded(margin, 6)
+    return claim.amount(rounded(margin * response_unit(claim.layout).factor, 6))
+
+
+def region(alternative: Alternative, contrasts: ContrastSet, claim: Claim | None = None) -> str:
     """Where the alternative has the contrast, such as "above the margin of -2"."""
-    margins = alternative.margins
+    margins = [_written(margin, contrasts, claim) for margin in alternative.margins]
     if not alternative.is_one_sided:
-        return f"within the margins of {write(margins[0])} and {write(margins[1])}"
+        return f"within the margins of {margins[0]} and {margins[1]}"
     side = "above" if alternative.name == "greater" else "below"
-    return f"{side} the margin of {write(margins[0])}" if margins[0] else f"{side} zero"
+    return f"{side} the margin of {margins[0]}" if any(alternative.margins) else f"{side} zero"
 
 
 def verdict(alternative: Alternative, is_found: bool, where: str, is_difference: bool) -> str:
@@ -30,8 +42,8 @@ def verdict(alternative: Alternative, is_found: bool, where: str, is_difference:
     return f"{clause}, so {goal} was {'' if is_found else 'not '}shown"
 
 
-def table_note(alternative: Alternative) -> str:
+def table_note(alternative: Alternative, contrasts: ContrastSet) -> str:
     how = "Each p is one-sided"
     if not alternative.is_one_sided:
         how = "Each p is the larger of two one-sided ones, and t is against the nearer margin"
-    return f"{how}. A small p says that the contrast is {region(alternative)}."
+    return f"{how}. A small p says that the contrast is {region(alternative, contrasts)}."

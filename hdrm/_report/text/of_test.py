@@ -11,9 +11,9 @@ import numpy as np
 
 from hdrm._contrasts.contrast_set import LinearHypothesis
 from hdrm._contrasts.parts import Aspect, Kind
-from hdrm._inference.alternatives import Alternative, MarginTests
+from hdrm._inference.alternatives import MarginTests
 from hdrm._inference.f_distribution import FCurve, f_tail
-from hdrm._io.labels.layout import Layout, response_unit, stored_label
+from hdrm._io.labels.layout import response_unit, stored_label
 from hdrm._model.estimates import ratio_columns, reported_parts
 from hdrm._report.findings import Findings
 from hdrm._report.text import of_margins
@@ -36,6 +36,11 @@ from hdrm._utils.options import Ints
 _MOST_ROWS_SEARCHED = 100
 
 
+def _claim(findings: Findings) -> Claim | None:
+    aspects = findings.hypothesis.aspects
+    return Claim(aspects, findings.layout) if aspects else None
+
+
 def _contrast_words(findings: Findings) -> tuple[str, str, Callable[[str], str]]:
     """For a single contrast: its setting, its name, and what gives a number its unit."""
     layout, aspects = findings.layout, findings.hypothesis.aspects
@@ -50,25 +55,15 @@ def _shown_factor(findings: Findings) -> float:
     return response_unit(findings.layout).factor if findings.hypothesis.aspects else 1.0
 
 
-def _region(findings: Findings, alternative: Alternative) -> str:
-    (*_, amount), factor = _contrast_words(findings), _shown_factor(findings)
-
-    def write(margin: float) -> str:
-        if ratio := _ratio(findings, [margin] * 3):
-            return f"{amount(rounded(margin))} (a {_undone_noun(findings)} of {ratio[0]})"
-        return amount(rounded(factor * margin, 6))
-
-    return of_margins.region(alternative, write)
-
-
-def null_of_margins(findings: Findings, alternative: Alternative) -> str:
-    """As `null_hypothesis`."""
-    setting, contrast, _ = _contrast_words(findings)
-    return ", ".join(filter(None, [f"{contrast} is not {_region(findings, alternative)}", setting]))
-
-
-def null_hypothesis(hypothesis: LinearHypothesis, layout: Layout) -> str:
+def null_hypothesis(findings: Findings) -> str:
     """The null hypothesis, in words for a summary."""
+    hypothesis, layout = findings.hypothesis, findings.layout
+    if findings.margins:
+        setting, contrast, _ = _contrast_words(findings)
+        where = of_margins.region(
+            findings.margins.alternative, findings.contrasts, _claim(findings)
+        )
+        return ", ".join(filter(None, [f"{contrast} is not {where}", setting]))
     if hypothesis.words:
         return with_held_at(hypothesis.words, layout, hypothesis.covariate)
     assert hypothesis.aspects is not None
@@ -131,10 +126,6 @@ def _verdicts(findings: Findings, *further: float) -> set[bool]:
     return {pvalue <= CONVENTIONAL_LEVEL for pvalue in pvalues if pvalue is not None}
 
 
-def _undone_noun(findings: Findings) -> str:
-    return "geometric mean" if findings.contrasts.tests_a_level else "ratio"
-
-
 def _ratio(findings: Findings, numbers: Sequence[float]) -> list[str]:
     """For an estimate of logarithms and its interval, the same as ratios; else nothing."""
     estimates = dict(zip(("estimate", "lower", "upper"), numbers, strict=True))
@@ -147,7 +138,8 @@ def _ratio_details(findings: Findings, claim: Claim | None, numbers: Sequence[fl
     if not (ratio := _ratio(findings, numbers)):
         return []
     estimate = " per ".join([ratio[0], *(claim.steps if claim else [])])
-    return [f"as a {_undone_noun(findings)} {estimate}, CI {_interval(numbers, *ratio[1:])}"]
+    noun = of_margins.undone_noun(findings.contrasts)
+    return [f"as a {noun} {estimate}, CI {_interval(numbers, *ratio[1:])}"]
 
 
 def _interval(numbers: Sequence[float], lower: str, upper: str) -> str:
@@ -218,12 +210,15 @@ def _against_margins(findings: Findings, margins: MarginTests) -> str:
     )
     is_found = findings.outcome.pvalue <= CONVENTIONAL_LEVEL
     clause = of_margins.verdict(
-        alternative, is_found, _region(findings, alternative), is_difference
+        alternative,
+        is_found,
+        of_margins.region(alternative, findings.contrasts, _claim(findings)),
+        is_difference,
     )
     how = "one-sided" if alternative.is_one_sided else "two one-sided tests,"
     details = [
         f"{alternative.confidence(CONVENTIONAL_LEVEL)} {_interval(numbers, lower, upper)}",
-        *_ratio_details(findings, Claim(aspects, findings.layout) if aspects else None, numbers),
+        *_ratio_details(findings, _claim(findings), numbers),
         f"{how} {_test(findings, margins.tvalue[0])}",
     ]
     if not math.isnan(findings.cohens_d):
@@ -312,7 +307,7 @@ def _of_several_contrasts(findings: Findings, claim: Claim | None) -> str:
 def describe_test(findings: Findings) -> str:
     """See `HDRMResults.sentence`."""
     aspects = findings.hypothesis.aspects
-    claim = Claim(aspects, findings.layout) if aspects else None
+    claim = _claim(findings)
     if findings.margins:
         finding = _against_margins(findings, findings.margins)
     elif findings.estimates.n_rows == 1:

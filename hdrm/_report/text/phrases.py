@@ -12,7 +12,7 @@ import pandas as pd
 
 from hdrm._contrasts.parts import Aspect, Kind, previous_level
 from hdrm._io.formula.spelling import as_code
-from hdrm._io.labels.factors import Factor, Ordering
+from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import (
     Covariate,
     Layout,
@@ -113,7 +113,7 @@ class FactorWords:
         """Its name, or the levels that ``at=`` has chosen, such as "week 4 to 12"."""
         if not self.is_limited:
             return self.name
-        is_range = self._is_continuous and self.factor.ordering is Ordering.STATED
+        is_range = self._is_continuous and len(self.factor) > _MOST_LISTED
         if self.is_time_like or is_range:
             return self.extent(order_of(self.factor).sequence)
         if len(self.factor) > _MOST_LISTED:
