@@ -37,6 +37,40 @@ class WeightedSums:
     plain_t1: float
 
 
+@dataclass(frozen=True)
+class Whitened:
+    """What a Wald-type test adds to its outcome, whose traces then have no unit.
+
+    Attributes
+    ----------
+    q, plain_t1
+        The Wald statistic T, and the t1 of the estimates as they are, which the effect size needs.
+    dof
+        η, the degrees of freedom of the covariance that was inverted.
+    n_components, n_contrasts, share
+        The directions within subjects that were tested, those of the hypothesis, and the share of
+        the variation that lies in the tested ones.
+    """
+
+    q: float
+    plain_t1: float
+    dof: float
+    n_components: int
+    n_contrasts: int
+    share: float
+
+    @property
+    def is_reduced(self) -> bool:
+        return self.n_components < self.n_contrasts
+
+    @property
+    def words(self) -> str:
+        """What a test that `is_reduced` is on."""
+        if self.n_components == 1:
+            return "the first principal component"
+        return f"the first {self.n_components:,} principal components"
+
+
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """One test's numbers. `traces_by` names the estimator, or the method that brought its own.
@@ -57,6 +91,7 @@ class Outcome:
     pvalue_se: float = 0.0
     needs_null: bool = False
     weighted: WeightedSums | None = None
+    whitened: Whitened | None = None
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from hdrm._inference.pearson import Pearson, PearsonMethod, varies
 from hdrm._inference.precision import PrecisionMethod
 from hdrm._inference.problem import Problem
 from hdrm._inference.signflip import SignFlipMethod
+from hdrm._inference.wald import WaldMethod
 from hdrm._inference.welch import WelchMethod
 from hdrm._io.labels.layout import Layout
 from hdrm._model.fitted import FittedModel
@@ -33,6 +34,7 @@ METHODS: dict[str, type[Method]] = {
     "pearson": PearsonMethod,
     "welch": WelchMethod,
     "signflip": SignFlipMethod,
+    "wald": WaldMethod,
 }
 WEIGHTS = ("equal", "precision")
 _NAN: Any = math.nan
@@ -78,6 +80,10 @@ class Options:
             # An estimator belongs to the Pearson test, so naming one asks for that.
             method = default if is_left_to_us else "pearson"
         kind = METHODS[one_of("method", method, METHODS)]
+        if is_weighted and kind is WaldMethod:
+            raise HDRMError(
+                "method='wald' already weights the groups by their precision. Leave weights= out."
+            )
         if is_weighted and kind is not WelchMethod:
             raise HDRMError(
                 f"Precision weights are estimated, and method={method!r} does not allow for that. "
@@ -120,11 +126,13 @@ class RowStatistics(NamedTuple):
     n_directions
         t1²/t2, the number of independent directions in which the contrasts vary.
     anova_type
-        Q/t1.
+        Q/t1, also where the test whitens the estimates.
     pvalue_se, smallest_pvalue
         The Monte Carlo error of a p-value, and the least that its resamples allow.
     pearson_dof, is_near_bound
         For a Pearson p-value: `Run.variance_dof`, and 1 if the bound on W holds it up.
+    n_components
+        The principal components that a Wald-type test took in place of the contrasts.
     """
 
     pvalue: Floats = _NAN
@@ -141,6 +149,7 @@ class RowStatistics(NamedTuple):
     smallest_pvalue: Floats = _NAN
     pearson_dof: Floats = _NAN
     is_near_bound: Floats = _NAN
+    n_components: Floats = _NAN
 
     def at(self, rows: Any) -> RowStatistics:
         return RowStatistics(*(values[rows] for values in np.broadcast_arrays(*self)))
@@ -174,17 +183,23 @@ class Run:
 
     @property
     def q(self) -> float:
-        return self.outcome.weighted.q if self.outcome.weighted else self.problem.q
+        sums = self.outcome.weighted or self.outcome.whitened
+        return sums.q if sums else self.problem.q
+
+    @property
+    def unit(self) -> float:
+        """The working unit of `q` and of the outcome's traces."""
+        return 1.0 if self.outcome.whitened else self.problem.model.data.unit
 
     @cached_property
     def under_alternative(self) -> tuple[float, tuple[float, ...] | None]:
         """t1, and all three traces if they exist, from an estimator that needs no true null.
 
-        They are those of the hypothesis without any precision weights.
+        They are those of the hypothesis without any precision weights or whitening.
         """
         outcome, problem = self.outcome, self.problem
-        if outcome.weighted:
-            return outcome.weighted.plain_t1, None
+        if sums := outcome.weighted or outcome.whitened:
+            return sums.plain_t1, None
         if not outcome.needs_null:
             return outcome.estimate.traces[0], outcome.estimate.traces
         t1 = difference_trace(problem.products, 1)
@@ -199,6 +214,8 @@ class Run:
         """Var(Q)/Var(t1) under normality, or t2/e. For one difference it is Welch's df."""
         outcome, problem = self.outcome, self.problem
         geometry, coupling = problem.geometry, problem.effect.coupling
+        if outcome.whitened:
+            return outcome.whitened.dof
         if math.isfinite(outcome.df_denom):
             # The denominator has f t2/e degrees of freedom, and the numerator f.
             return outcome.df_denom / outcome.df_num
@@ -242,6 +259,9 @@ class Run:
         if isinstance(reference, FCurve):
             numbers |= {"fvalue": outcome.fvalue, "df_denom": outcome.df_denom}
             numbers["df_between"] = outcome.df_between
+        if whitened := outcome.whitened:
+            numbers["anova_type"] = problem.q / plain_t1
+            numbers["n_components"] = whitened.n_components if whitened.is_reduced else math.nan
         if isinstance(reference, Pearson):
             numbers |= {"pearson_dof": self.variance_dof, "is_near_bound": self.is_near_bound}
         if reference.n_resamples is not None:
@@ -332,6 +352,9 @@ def evaluate(
         return _row_by_row(model, contrasts, options, inspect)
     rows = AllRows(model, contrasts, options.cov_equal, options.weights == "precision")
     # A subclass has a `run` of its own, which the quick route would pass over.
-    if type(options.method) in (WelchMethod, PrecisionMethod) and rows.is_possible:
+    kind = type(options.method)
+    # The Wald-type test of a single contrast is the t test that `welch` gives.
+    is_welch = kind in (WelchMethod, PrecisionMethod) or (kind is WaldMethod and rows.is_single)
+    if is_welch and rows.is_possible:
         return replace(_all_at_once(model, rows, options.method), all_rows=rows)
     return replace(_row_by_row(model, contrasts, options, inspect), all_rows=rows)

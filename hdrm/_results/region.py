@@ -235,6 +235,11 @@ def region_of(findings: Findings, alpha: float) -> ConfidenceRegion:
             "another reference distribution at every null value. Test with method='welch' or "
             "method='pearson' to get it."
         )
+    if findings.outcome.whitened:
+        raise HDRMError(
+            "The confidence region is a ball in the units of the data, and method='wald' weights "
+            "each direction by its precision. Use conf_int(), or the region of method='welch'."
+        )
     if findings.hypothesis.covariate is not None:
         raise HDRMError("A covariate's slopes have no confidence region. Use conf_int().")
     if findings.outcome.weighted or findings.hypothesis.standardize:
