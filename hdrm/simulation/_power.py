@@ -13,7 +13,9 @@ from hdrm._checks.standardizing import bias_of
 from hdrm._contrasts.contrast_set import LinearHypothesis
 from hdrm._contrasts.operators import project
 from hdrm._contrasts.resolve import read_standardize, resolve_standardized
+from hdrm._inference.base import Method
 from hdrm._inference.statistics import Options, Run
+from hdrm._inference.wald import WaldMethod
 from hdrm._utils.diagnostics import warn
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats, Seed, significance_level, whole_number
@@ -189,6 +191,17 @@ def as_scenario(
     return scenario
 
 
+def require_plannable(scenario: Scenario, method: Method) -> None:
+    """A pilot's scenario keeps two traces of each covariance, which say nothing of its inverse."""
+    made_for = pilot_hypothesis_of(scenario)
+    if made_for is not None and isinstance(method, WaldMethod) and not made_for.is_univariate:
+        raise HDRMError(
+            "The power of method='wald' depends on the directions that vary little, and a "
+            "scenario from a pilot does not keep those. Describe the study with a Scenario, its "
+            "means= and its covariance=."
+        )
+
+
 def _are_same(one: LinearHypothesis, other: LinearHypothesis) -> bool:
     """Whether they have the same T, however they were written. One random vector tells."""
     if one.covariate is not other.covariate:
@@ -260,6 +273,7 @@ def rejection_rate(
         weights=weights,
         standardize=standardize,
     )
+    require_plannable(scenario, options.method)
     resolved = resolve_standardized(layout, hypothesis, by, options.standardize)
     experiment = Experiment.read(resolved, options, missing, alpha, n_simulations, n_jobs)
     experiment.warn_if_biased(scenario)

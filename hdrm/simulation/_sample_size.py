@@ -19,7 +19,7 @@ from hdrm._utils.options import Seed, probability, whole_number
 from hdrm.estimators import TraceEstimator
 from hdrm.simulation._pilot import effect_argument
 from hdrm.simulation._population import TooSmallError
-from hdrm.simulation._power import Experiment, RejectionRate, as_scenario
+from hdrm.simulation._power import Experiment, RejectionRate, as_scenario, require_plannable
 from hdrm.simulation._scenario import Scenario, population_of
 
 # An effect below this share of the means is their rounding error.
@@ -125,6 +125,7 @@ def sample_size(
         weights=weights,
         standardize=standardize,
     )
+    require_plannable(scenario, options.method)
     resolved = resolve_standardized(layout, hypothesis, by, read_standardize(layout, standardize))
     experiment = Experiment.read(resolved, options, missing, alpha, n_simulations, n_jobs)
     _require_effect(scenario, resolved)
