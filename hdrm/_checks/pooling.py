@@ -129,9 +129,15 @@ def _worth_of_a_subject(problem: Problem) -> float:
 
 def pooling_in_row(row: Row) -> Diagnostic | None:
     """On the groups' total variances tr(T_S Σ_i), which `cov_equal` equates."""
+    problem = row.problem
+    return unequal_in_row(row, problem.geometry.u1, problem.variances, _worth_of_a_subject(problem))
+
+
+def unequal_in_row(row: Row, plain: Floats, adjusted: Floats, worth: float) -> Diagnostic | None:
+    """The groups' variances are `plain`, on n - 1 degrees of freedom, and `adjusted`, on ν_i."""
     problem, layout = row.problem, row.problem.model.layout
-    groups, worth = np.flatnonzero(layout.sizes >= 2), _worth_of_a_subject(problem)
-    variances, dof = problem.geometry.u1[groups], layout.sizes[groups] - 1.0
+    groups = np.flatnonzero(layout.sizes >= 2)
+    variances, dof = plain[groups], layout.sizes[groups] - 1.0
     if variances.max() > _SD_RATIO**2 * variances.min():
         pvalue = special.chdtrc(len(groups) - 1, bartlett_statistic(variances, worth * dof))
         if row.n_tests * pvalue <= _LEVEL_OF_RATIO:
@@ -146,4 +152,4 @@ def pooling_in_row(row: Row) -> Diagnostic | None:
         # The check below acts on weak evidence, which one of many rows gives by chance.
         return None
     harmful = partial(harmful_inflation_of_sum, worth)
-    return _pooling_misleads(problem.effect, problem.variances, worth, harmful, layout.groups)
+    return _pooling_misleads(problem.effect, adjusted, worth, harmful, layout.groups)

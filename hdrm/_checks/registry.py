@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdrm._checks import influence, pooling, pvalues, regression, resampling, tails
+from hdrm._checks import influence, pooling, pvalues, regression, resampling, tails, wald
 from hdrm._checks.analysis import Analysis, LocalAnalysis, Row
 from hdrm._checks.data import carry_over, copies, drop_out, intercepts, predictions, suspect_codes
 from hdrm._checks.data.constant_baseline import constant_baseline
@@ -22,6 +22,7 @@ from hdrm._checks.varying_ratios import skewed_with_varying_ratios
 from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._inference.resampling.choice import Assumption
 from hdrm._inference.statistics import Evaluation, Options, RowStatistics, Run
+from hdrm._inference.wald import WaldMethod
 from hdrm._model.fitted import FittedModel
 from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.errors import HDRMError
@@ -72,6 +73,10 @@ def _is_published(analysis: Analysis) -> bool:
     return not np.isnan(analysis.statistics.pearson_dof).all()
 
 
+def _is_wald(analysis: Analysis) -> bool:
+    return isinstance(analysis.options.method, WaldMethod)
+
+
 def _is_pooled(analysis: Analysis) -> bool:
     return analysis.options.cov_equal
 
@@ -88,6 +93,21 @@ def _may_have_few_dof(analysis: Analysis) -> bool:
 
 def _is_standardized(analysis: Analysis) -> bool:
     return bool(analysis.contrasts.hypothesis.standardize)
+
+
+def _seeing_scales(analysis: Analysis, rows: list[int]) -> list[int]:
+    """A Wald-type test of all its contrasts does not depend on their scales."""
+    if not _is_wald(analysis):
+        return rows
+    return [row for row in rows if analysis.statistics.at(row).n_components > 0]
+
+
+def _uneven_rows(analysis: Analysis) -> list[int]:
+    return _seeing_scales(analysis, influence.uneven_rows(analysis))
+
+
+def _rows_by_scale(analysis: Analysis) -> list[int]:
+    return _seeing_scales(analysis, analysis.strongest_rows)
 
 
 _SYMMETRY, _NORMALITY = Assumption.SYMMETRY, Assumption.NORMALITY
@@ -126,17 +146,22 @@ EFFECT_CHECKS = [
     Check(
         tails.precision_weights, lambda a: a.options.weights == "precision" and not _is_pooled(a)
     ),
+    Check(wald.uncertain_weights, lambda a: _is_wald(a) and not _is_pooled(a)),
 ]
 
 # These get one row. The first list suits any number of rows, without false alarms adding up.
 EVERY_ROW_CHECKS = [
     Check(influence.dominant_subject, rows=influence.rows_with_outliers),
-    Check(influence.dominant_measurement, lambda a: a.n_tests, influence.uneven_rows),
+    Check(influence.dominant_measurement, lambda a: a.n_tests, _uneven_rows),
     Check(pooling.pooling_in_row, lambda a: _is_pooled(a) and not (_resamples(a) and a.has_sample)),
+    Check(wald.unequal_covariances, lambda a: _is_pooled(a) and _is_wald(a)),
     Check(pvalues.pearson_in_small_samples, lambda a: _is_published(a) and not a.shows_welch),
 ]
 ROW_CHECKS = [
     *EVERY_ROW_CHECKS,
+    Check(wald.skewed, _is_wald),
+    Check(wald.unseen_skewness, _is_wald),
+    Check(wald.heteroscedastic, lambda a: _is_wald(a) and _is_regression(a) and not _is_pooled(a)),
     Check(tails.skewed_row, lambda a: not (_is_published(a) or _resamples(a))),
     Check(tails.understated_variance, lambda a: a.model.biases and not _is_published(a)),
     Check(regression.pooled_over_covariates, lambda a: _is_regression(a) and _is_pooled(a)),
@@ -144,7 +169,7 @@ ROW_CHECKS = [
         resampling.heteroscedastic,
         lambda a: _found_assuming(*_ONE_VARIANCE)(a) and not _is_pooled(a),
     ),
-    Check(standardizing_bias, lambda a: _is_standardized(a) and not _resamples(a)),
+    Check(standardizing_bias, lambda a: _is_standardized(a) and not _resamples(a), _rows_by_scale),
 ]
 
 # A warning on the left says nothing more beside one on the right.

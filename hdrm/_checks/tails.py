@@ -37,7 +37,7 @@ _CLEARLY_SIGNIFICANT = 0.01
 # The tails are checked up to so many effective contrasts within subjects.
 _MOST_CONTRASTS = 2
 # One test is checked for skewness if a group is under this size, and p is above this.
-_FEWEST_FOR_ANY_SKEWNESS, _BEYOND_SKEWNESS = 50, 1e-6
+_FEWEST_FOR_ANY_SKEWNESS, BEYOND_SKEWNESS = 50, 1e-6
 # A smaller group says too little about its distribution.
 _FEWEST_FOR_A_SHAPE = 4
 # Beside a group of this size, one of two takes the level of Welch's test to about 10 %.
@@ -61,7 +61,7 @@ def _are_in_doubt(pvalues: Floats, excess: float) -> Mask:
     return (pvalues * excess**3 > ALPHA) & (excess >= HARMFUL_EXCESS)
 
 
-def _advice_to_transform(model: FittedModel) -> str:
+def advice_to_transform(model: FittedModel) -> str:
     """No transformation changes ranks."""
     return "" if model.is_bounded else " Try its logarithm (log1p for counts), or ranked()."
 
@@ -86,14 +86,14 @@ def skewed_sample(analysis: Analysis, effect: Effect) -> Diagnostic | None:
         "skewed",
         "The data looks skewed, so this table's smallest p-values may be too small: in "
         "simulations, such tables had several times as many false findings as they "
-        f"should.{_advice_to_transform(analysis.model)}{_advice_to_locate(analysis.contrasts)}",
+        f"should.{advice_to_transform(analysis.model)}{_advice_to_locate(analysis.contrasts)}",
     )
 
 
 def skewed_row(row: Row) -> Diagnostic | None:
     """If skewness puts a finding in doubt. It reads the data only where that is possible."""
     pvalue = row.statistics.pvalue
-    if not row.is_finding or pvalue <= _BEYOND_SKEWNESS:
+    if not row.is_finding or pvalue <= BEYOND_SKEWNESS:
         return None
     model, effect, sub = row.problem.model, row.problem.effect, row.problem.hypothesis.sub
     is_small = effect.smallest_group < _FEWEST_FOR_ANY_SKEWNESS
@@ -110,7 +110,7 @@ def skewed_row(row: Row) -> Diagnostic | None:
     return validity_warning(
         "skewed",
         "The data looks skewed, so this p-value may be too small: in groups of these sizes, "
-        f"skewness can multiply the false findings.{_advice_to_transform(model)}",
+        f"skewness can multiply the false findings.{advice_to_transform(model)}",
     )
 
 
