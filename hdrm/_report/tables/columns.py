@@ -16,7 +16,7 @@ EFFECT_COLUMNS = ("effect_size", "standardized_effect_size")
 def statistic_columns(
     statistics: RowStatistics, effect_size: bool = True, pvalue_adj: Floats | None = None
 ) -> dict[str, Any]:
-    """Those of resampling and of an F test come only if some row has them."""
+    """Those of resampling, of an F test and of components come only if some row has them."""
     columns = {
         "statistic": statistics.statistic,
         "f_hat": statistics.df_num,
@@ -32,7 +32,13 @@ def statistic_columns(
     if not np.isnan(statistics.fvalue).all():
         df_num = np.where(np.isnan(statistics.fvalue), np.nan, statistics.df_num)
         columns |= {"fvalue": statistics.fvalue, "df_num": df_num, "df_denom": statistics.df_denom}
-    return columns
+    return columns | components_column(statistics)
+
+
+def components_column(statistics: RowStatistics) -> dict[str, Any]:
+    """For Wald-type tests of principal components. It is NaN in a row that tests all contrasts."""
+    n_components = statistics.n_components
+    return {} if np.isnan(n_components).all() else {"n_components": n_components}
 
 
 def anova_type_column(layout: Layout, weights: str, statistics: RowStatistics) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdrm._inference.wald import WaldMethod
 from hdrm._report.notes import ESTIMATED_DOF, SQUARE_OF_T
 from hdrm._report.tables.captions import Caption
 from hdrm._report.tables.columns import EFFECT_COLUMNS
@@ -31,6 +32,7 @@ from hdrm._utils.options import Floats
 _ESTIMATES = ("difference", "estimate", "power")
 _HEADERS = {
     "pvalue_se": "SE of p",
+    "n_components": "components",
     "peak": "peak F",
     "partial_correlation": "partial r",
     "effect_size": "sq. effect",
@@ -275,7 +277,9 @@ class _Builder:
         is_single = ~np.isnan(self._signs)
         first_dof = np.where(np.isnan(df_num), f_hat, df_num)
         first_dof[is_single & np.isfinite(df_denom)] = np.nan
-        if (~is_single & ~np.isnan(first_dof)).any():
+        # The numerator of a Wald-type test does count the contrasts.
+        is_wald = any(note.startswith(WaldMethod.description) for note in self.caption.notes)
+        if (~is_single & ~np.isnan(first_dof)).any() and not is_wald:
             self.notes.append(ESTIMATED_DOF)
         if (~is_single & is_f_test & (df_num == 1)).any():
             self.notes.append(SQUARE_OF_T)
@@ -316,6 +320,8 @@ class _Builder:
             numbers = values.to_numpy(np.float64, na_value=np.nan)
             if header == "partial_correlation":
                 cells = _statistics(numbers)
+            elif header == "n_components":
+                cells = _written(numbers, "{:.0f}".format)
             else:
                 cells = _written(numbers, partial(rounded, digits=3 if header in _HEADERS else 4))
             columns.append(_Column(name, cells))

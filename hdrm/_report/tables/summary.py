@@ -111,6 +111,10 @@ def _overview(findings: Findings) -> Table:
             [f"{outcome.reference.words.title()}:", f"{n_resamples:,}" if n_resamples else "none"],
         ]
     rows = side_by_side(left, right)
+    if whitened := outcome.whitened:
+        name = "Pillai's trace" if findings.cov_equal else "Hotelling-type"
+        tested = f"{whitened.n_components:,} of {whitened.n_contrasts:,}"
+        rows.append(["Statistic:", name, "Components:", tested if whitened.is_reduced else "all"])
     standardize = findings.hypothesis.standardize
     if standardize or findings.weights != "equal":
         rows.append(["Weights:", findings.weights, "Scaled by:", ", ".join(standardize) or "none"])
