@@ -27,6 +27,7 @@ from benchmarks.speed_drop_out import drop_out
 from benchmarks.speed_locate import locate, resampling, small_samples, source_space
 from benchmarks.speed_regression import growth, single_trials, slopes
 from benchmarks.speed_releases import releases
+from benchmarks.speed_wald import wald
 from hdrm import RepeatedMeasuresDesign
 
 NAMED = ("interaction", "whole", "sub", "identical", "flat")
@@ -310,6 +311,7 @@ CASES: list[Callable[[], Iterator[Row]]] = [
     square,
     tall,
     welch,
+    wald,
     weights_and_scales,
     follow_up,
     locate,
