@@ -574,11 +574,12 @@ class RepeatedMeasuresDesign:
             ``"null"`` (the default for one group), ``"difference"`` (for several), ``"pooled"``
             (with `cov_equal`), ``"wishart"``, ``"subsampling"`` or an instance.
             Each is for the Pearson test; `welch` takes none.
-        method : {"pearson", "welch", "signflip"}, optional
+        method : {"pearson", "welch", "signflip", "wald"}, optional
             The published approximation, an F test that holds its level in small samples, or sign
             flips. The default is ``"pearson"``, and ``"welch"`` where that is undefined: with a
             group too small, covariates, missing values or ranks. With `weights` or `standardize`
-            it is ``"welch"``.
+            it is ``"welch"``. ``"wald"`` weights the differences by their inverse covariance, as
+            Hotelling's T² does, and with `cov_equal` is MANOVA. Choose before you see a p-value.
         n_resamples : int, default 9999
             The number of sign vectors. If no more exist, all are used.
         rng : int or numpy.random.Generator, optional

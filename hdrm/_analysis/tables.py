@@ -20,6 +20,7 @@ from hdrm._contrasts.tables import anova_terms
 from hdrm._inference.alternatives import Alternative, MarginTests
 from hdrm._inference.multiplicity import adjusted, guarded_pvalues
 from hdrm._inference.statistics import Evaluation, Options, RowStatistics, evaluate
+from hdrm._inference.wald import WaldMethod
 from hdrm._inference.welch import WelchMethod
 from hdrm._model.estimates import Estimates, interval_columns, ratio_columns
 from hdrm._model.fitted import FittedModel
@@ -138,7 +139,8 @@ def _adjusted_by_formula(
     """The adjusted p-values, the warnings, and whether capped degrees of freedom raised any."""
     options, statistics = unadjusted.options, unadjusted.statistics
     adjust, pvalues = partial(adjusted, method=p_adjust), statistics.pvalue
-    if p_adjust is not None and isinstance(options.method, WelchMethod) and not options.cov_equal:
+    estimates_dof = isinstance(options.method, (WelchMethod, WaldMethod)) and not options.cov_equal
+    if p_adjust is not None and estimates_dof:
         n_tails = 1 if has_margins else 2
         pvalues = guarded_pvalues(statistics, unadjusted.model, unadjusted.contrasts, n_tails)
     pvalue_adj = adjust(pvalues)

@@ -67,12 +67,13 @@ def _no_second_opinion() -> None:
     return None
 
 
-def _pointers(problem: Problem, options: Options) -> list[str]:
+def _pointers(run: Run, options: Options) -> list[str]:
     """To options that would suit the data. Standardized scales hold the effect, and get none."""
+    problem, whitened = run.problem, run.outcome.whitened
     model, hypothesis = problem.model, problem.hypothesis
-    if hypothesis.standardize:
+    if hypothesis.standardize or (whitened and not whitened.is_reduced):
         return []
-    notes = unequal_precisions(problem) if options.weights == "equal" else []
+    notes = unequal_precisions(problem) if options.weights == "equal" and not whitened else []
     return notes + unequal_scales(model.layout, model.data.variances * leverage(hypothesis.sub))
 
 
@@ -108,8 +109,9 @@ def _findings(
 ) -> Findings:
     """They must not refer to `run.problem`, which would keep its inner products alive."""
     problem, outcome, statistics = run.problem, run.outcome, run.statistics
-    unit = problem.model.data.unit
+    unit = run.unit
     is_in_doubt = bool(statistics.pearson_dof < LIBERAL_BELOW_DOF or statistics.is_near_bound == 1)
+    whitened = outcome.whitened
     errors = in_data_units(outcome.estimate.standard_errors, unit, (1, 2, 3))
     return Findings(
         layout=model.layout,
@@ -131,10 +133,10 @@ def _findings(
         variance_dof=run.variance_dof,
         cohens_d=cohens_d(problem.model, problem.hypothesis, _tested_variance(problem)),
         estimates=estimates,
-        looks_like_one_contrast=estimates.n_rows > 1 and outcome.df_num < 1.5,
+        looks_like_one_contrast=estimates.n_rows > 1 and outcome.df_num < 1.5 and not whitened,
         tests_ranks_against_zero=model.is_bounded and hypothesis.tests_a_level,
         needs_second_opinion=is_in_doubt,
         welch_pvalue=SecondOpinion(problem) if is_in_doubt else _no_second_opinion,
-        notes=(*_pointers(problem, options), *problem.model.notes),
+        notes=(*_pointers(run, options), *problem.model.notes),
         warnings=(*issued, *model.diagnostics),
     )

@@ -13,6 +13,7 @@ from hdrm._contrasts.operators import Identity
 from hdrm._inference.normality import ErrorSample, depth_in_tail, leading_scores
 from hdrm._inference.problem import Problem
 from hdrm._inference.wald import Wald
+from hdrm._linalg.blocks import LEAST_SHARE
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.passes import projected_rows, sampled_rows
 from hdrm._utils.arrays import ratio_or_zero
@@ -44,7 +45,11 @@ def _unit_errors(effect: Effect, residuals: Floats) -> Floats:
     blocks = effect.design.blocks
     places = np.arange(blocks.n_rows) - blocks.starts.repeat(blocks.sizes)
     lengths = np.linalg.norm(effect.unit_errors(np.eye(blocks.sizes.max())[places]), axis=1)
-    factors = ratio_or_zero(effect.unit_signs, lengths)
+    # Each curve is in one group, so the indicators of the groups add up to a constant.
+    totals = effect.unit_errors(effect.design.matrix()[:, : effect.design.n_means].sum(axis=1))
+    # Where a contrast lies inside the clusters, the totals are zero but for rounding.
+    signs = np.where(totals < -LEAST_SHARE * lengths, -1.0, 1.0)
+    factors = ratio_or_zero(signs, lengths)
     return effect.unit_errors(effect.design.to_errors(residuals)) * factors[:, None]
 
 

@@ -37,7 +37,7 @@ def summary_notes(findings: Findings) -> list[str]:
     notes += findings.method.notes(findings.outcome)
     if findings.fell_back:
         notes.append("The published test does not cover this design, so this is method='welch'.")
-    if findings.layout.missing and findings.method.name != "welch":
+    if findings.layout.missing and findings.method.name not in ("welch", "wald"):
         notes.append(
             "With missing values, only method='welch' has been shown to hold its level. Report "
             "that."

@@ -13,7 +13,7 @@ from hdrm._model.estimates import ratio_columns
 from hdrm._report.findings import Findings
 from hdrm._report.notes import effect_notes
 from hdrm._report.tables.captions import captioned, interval_notes, method_note
-from hdrm._report.tables.columns import EFFECT_COLUMNS, anova_type_column
+from hdrm._report.tables.columns import EFFECT_COLUMNS, anova_type_column, components_column
 from hdrm._report.text.of_margins import table_note
 from hdrm._results.diagnostics import Diagnostics, diagnostics_of
 from hdrm._results.region import ConfidenceRegion, region_of
@@ -50,6 +50,7 @@ class HDRMResults:
         1/f, between 0 (W is normal) and 1 (W is a standardized chi-square with one df).
     q_statistic : float
         Q = N x̄'T x̄. With clusters, N counts the rows to which they reduce, and not the curves.
+        For ``"wald"`` it is the Wald statistic T, and each of the `traces` is `df_num`.
     traces : tuple of float
         (t1, t2, t3), the estimates of tr((T Σ_N)^k).
     effect_size : float
@@ -301,6 +302,7 @@ class HDRMResults:
         row |= {name: getattr(self, name) for name in names}
         if self.weights != "equal" or self.standardize:
             row |= {"weights": self.weights, "standardize": ", ".join(self.standardize)}
+        row |= components_column(findings.statistics)
         row |= anova_type_column(findings.layout, self.weights, findings.statistics)
         table = pd.DataFrame([row], index=pd.Index([self.hypothesis], name="hypothesis"))
         note = method_note(

@@ -100,6 +100,8 @@ def _statistic(findings: Findings, sign: float | None) -> str:
 def _test(findings: Findings, sign: float | None = None) -> str:
     """The statistic and its p-value, with Welch's p-value if the first may be unreliable."""
     words = [_statistic(findings, sign), p_equals(findings.outcome.pvalue)]
+    if (whitened := findings.outcome.whitened) and whitened.is_reduced:
+        words.append(f"on {whitened.words}")
     if (welch_pvalue := findings.welch_pvalue()) is not None:
         words.append(f"small-sample Welch-type {p_equals(welch_pvalue)}")
     if findings.looks_like_one_contrast and not findings.outcome.reference.n_resamples:
@@ -298,7 +300,8 @@ def _of_several_contrasts(findings: Findings, claim: Claim | None) -> str:
         level = f" at the {layout.clustering.noun} level" if layout.clustering else ""
         details += f"; squared standardized effect size {rounded(size, 2)}{level}"
     words = f"{opened(setting, effect)} ({details})"
-    if claim and (row := _clearest_row(findings, claim)):
+    # The evidence of a Wald-type test can lie in a combination of rows, and in no single one.
+    if claim and not findings.outcome.whitened and (row := _clearest_row(findings, claim)):
         nearest = "the evidence was strongest" if True in verdicts else "it came closest"
         words += f"; {nearest} {row}"
     return words
