@@ -5,66 +5,42 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from hdrm._checks.analysis import LocalAnalysis
+from hdrm._checks.analysis import Analysis, LocalAnalysis
 from hdrm._checks.registry import diagnose
-from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._inference.alternatives import Alternative
 from hdrm._inference.resampled_adjustment import LocateOptions, adjust_by_resampling
-from hdrm._inference.statistics import Options
 from hdrm._inference.welch import WelchMethod
-from hdrm._model.fitted import FittedModel
 from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.formatting import count
+from hdrm._utils.formatting import confidence, count
 from hdrm._utils.options import Floats
 
 # A sentence of advice on an option that only `locate` has.
 _ON_RESAMPLING = re.compile(r" [A-Z][^.]*resampling=[^.]*\.")
 
 
-@dataclass(frozen=True, eq=False)
-class MaxAdjustment:
-    """The single-step adjustment of a table by each resample's largest F.
+class AdjustedRows(NamedTuple):
+    """What any adjustment gives a table.
 
     Attributes
     ----------
     pvalue_adj : (rows,)
-        In the table's order, and NaN without a test.
-    critical_value
-        The |t| that bounds all rows at once, so that a simultaneous interval is the estimate ± this
-        times its standard error. For joint tests it is the root of F. It is infinite if the
-        resamples cannot reach alpha.
-    words
-        Such as "9,999 sign flips, since the data is not clearly skewed".
-    assumption
-        What those resamples assume, as a note.
-    diagnostics
-        Those of the resampling and of the rows. They have not been issued.
+        NaN without a test.
+    estimates, interval
+        The columns of single contrasts, or none, and the name of their intervals.
+    notes, diagnostics
+        The latter have not been issued.
     """
 
     pvalue_adj: Floats
-    critical_value: float
-    words: str
-    assumption: str
+    estimates: dict[str, Floats]
+    interval: str
+    notes: list[str]
     diagnostics: list[Diagnostic]
-
-    def simultaneous(self, estimates: dict[str, Floats]) -> dict[str, Floats]:
-        """`interval_columns` with intervals that hold for all rows. An infinite end stays so."""
-        estimate, reach = estimates["estimate"], self.critical_value * estimates["se"]
-        ends = {"lower": estimate - reach, "upper": estimate + reach}
-        for name, end in ends.items():
-            ends[name] = np.where(np.isinf(estimates[name]), estimates[name], end)
-        return estimates | ends
-
-    def notes(self, has_intervals: bool) -> list[str]:
-        n_tests = count(int(np.count_nonzero(~np.isnan(self.pvalue_adj))), "test")
-        what = "p and the intervals are" if has_intervals else "p is"
-        how = f"by the largest statistic of each resample ({self.words})"
-        return [f"The adjusted {what} corrected for {n_tests} {how}.", self.assumption]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -72,14 +48,20 @@ class _TableAnalysis(LocalAnalysis):
     noun: ClassVar[str] = "row"
 
 
-def adjust_by_maximum(
-    model: FittedModel,
-    contrasts: ContrastSet,
-    of_table: Options,
-    alpha: float,
-    alternative: Alternative | None,
-) -> MaxAdjustment:
+def _simultaneous(estimates: dict[str, Floats], critical_f: float) -> dict[str, Floats]:
+    """`interval_columns` with intervals that hold for all rows. An infinite end stays so."""
+    estimate, reach = estimates["estimate"], math.sqrt(critical_f) * estimates["se"]
+    ends = {"lower": estimate - reach, "upper": estimate + reach}
+    for name, end in ends.items():
+        ends[name] = np.where(np.isinf(estimates[name]), estimates[name], end)
+    return estimates | ends
+
+
+def adjusted_by_maximum(
+    table: Analysis, estimates: dict[str, Floats], alternative: Alternative | None
+) -> AdjustedRows:
     """For the rows of `pairwise` or `simple_effects`, as `welch` tests them without weights."""
+    model, contrasts, of_table, alpha = table.model, table.contrasts, table.options, table.alpha
     if type(of_table.method) is not WelchMethod:
         raise HDRMError(
             "p_adjust='max' resamples the statistic of method='welch', with equal weights. Leave "
@@ -111,11 +93,17 @@ def adjust_by_maximum(
     )
     found = adjust_by_resampling(model, contrasts, options, is_table=True)
     resamples, choice = found.resamples, found.choice
-    return MaxAdjustment(
+    what = "p and the intervals are" if estimates else "p is"
+    note = (
+        f"The adjusted {what} corrected for {count(table.n_tests, 'test')} by the largest statistic "
+        f"of each resample ({resamples.n_resamples:,} {resamples.words}, {choice.reason})."
+    )
+    sides = "one-sided " if alternative and alternative.is_one_sided else ""
+    return AdjustedRows(
         found.pvalue_adj,
-        math.sqrt(found.critical_value),
-        f"{resamples.n_resamples:,} {resamples.words}, {choice.reason}",
-        found.chooser.assumption(choice.name),
+        _simultaneous(estimates, found.critical_value) if estimates else {},
+        f"simultaneous {sides}{confidence(alpha)}",
+        [note, found.chooser.assumption(choice.name)],
         [
             diagnostic._replace(message=_ON_RESAMPLING.sub("", diagnostic.message))
             for diagnostic in diagnose(_TableAnalysis.of(model, found, options))

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._analysis.max_adjustment import adjust_by_maximum
+from hdrm._analysis.max_adjustment import AdjustedRows, adjusted_by_maximum
 from hdrm._checks.analysis import Analysis
 from hdrm._checks.registry import diagnose, diagnose_row, in_row
 from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis
@@ -134,21 +134,29 @@ def _cohens_d(contrasts: ContrastSet, found: Evaluation) -> Floats:
 
 
 def _adjusted_by_formula(
-    unadjusted: Analysis, p_adjust: str | None, has_margins: bool
-) -> tuple[Floats, list[Diagnostic], bool]:
-    """The adjusted p-values, the warnings, and whether capped degrees of freedom raised any."""
+    unadjusted: Analysis,
+    estimates: dict[str, Any],
+    p_adjust: str | None,
+    alternative: Alternative | None,
+) -> AdjustedRows:
     options, statistics = unadjusted.options, unadjusted.statistics
     adjust, pvalues = partial(adjusted, method=p_adjust), statistics.pvalue
     estimates_dof = isinstance(options.method, (WelchMethod, WaldMethod)) and not options.cov_equal
     if p_adjust is not None and estimates_dof:
-        n_tails = 1 if has_margins else 2
+        n_tails = 1 if alternative else 2
         pvalues = guarded_pvalues(statistics, unadjusted.model, unadjusted.contrasts, n_tails)
     pvalue_adj = adjust(pvalues)
     has_caps = not np.array_equal(pvalues, statistics.pvalue, equal_nan=True)
     is_capped = has_caps and not np.allclose(
         pvalue_adj, adjust(statistics.pvalue), rtol=1e-9, atol=0, equal_nan=True
     )
-    return pvalue_adj, diagnose(replace(unadjusted, adjusted=pvalue_adj, adjust=adjust)), is_capped
+    return AdjustedRows(
+        pvalue_adj,
+        estimates,
+        (alternative.confidence if alternative else confidence)(unadjusted.alpha),
+        adjustment_notes(p_adjust, unadjusted.n_tests, bool(estimates), is_capped),
+        diagnose(replace(unadjusted, adjusted=pvalue_adj, adjust=adjust)),
+    )
 
 
 def follow_up(
@@ -185,24 +193,15 @@ def follow_up(
     if margins := alternative and MarginTests.of(alternative, estimates):
         estimates = margins.columns(alpha)
         evaluation.statistics = margins.replacing(evaluation.statistics)
-    statistics, interval = evaluation.statistics, confidence(alpha)
+    statistics = evaluation.statistics
+    analysis = Analysis(model, contrasts, options, evaluation, statistics.pvalue, alpha=alpha)
     if p_adjust == "max":
-        maximum = adjust_by_maximum(model, contrasts, options, alpha, alternative)
-        pvalue_adj, found = maximum.pvalue_adj, maximum.diagnostics
-        estimates, on_adjustment = (
-            estimates and maximum.simultaneous(estimates),
-            maximum.notes(bool(estimates)),
-        )
-        is_one_sided = alternative and alternative.is_one_sided
-        interval = f"simultaneous {'one-sided ' if is_one_sided else ''}{interval}"
+        rows = adjusted_by_maximum(analysis, estimates, alternative)
     else:
-        analysis = Analysis(model, contrasts, options, evaluation, statistics.pvalue, alpha=alpha)
-        pvalue_adj, found, is_capped = _adjusted_by_formula(analysis, p_adjust, bool(margins))
-        on_adjustment = adjustment_notes(p_adjust, analysis.n_tests, bool(estimates), is_capped)
-        interval = alternative.confidence(alpha) if alternative else interval
-    warn(*found)
+        rows = _adjusted_by_formula(analysis, estimates, p_adjust, alternative)
+    warn(*rows.diagnostics)
 
-    columns = statistic_columns(statistics, pvalue_adj=pvalue_adj)
+    columns, estimates = statistic_columns(statistics, pvalue_adj=rows.pvalue_adj), rows.estimates
     ratios = ratio_columns(contrasts, estimates) if estimates else {}
     if estimates and compare == "level":
         columns = {"difference": estimates.pop("estimate")} | columns
@@ -215,14 +214,14 @@ def follow_up(
     # A factor with a row for each level needs no standardizing.
     notes = _method_notes(model, options, contrasts.hypothesis.standardize, evaluation)
     notes += [table_note(alternative, contrasts)] if alternative else []
-    notes += [*follow_up_notes(contrasts, table), *on_adjustment]
+    notes += [*follow_up_notes(contrasts, table), *rows.notes]
     return captioned(
         table,
         model.layout,
         len(model.dropped),
         follow_up_title(contrasts, compare),
         notes,
-        [*issued, *of_estimates, *found, *model.diagnostics],
-        interval,
+        [*issued, *of_estimates, *rows.diagnostics, *model.diagnostics],
+        rows.interval,
         covariate=contrasts.hypothesis.covariate,
     )
