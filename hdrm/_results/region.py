@@ -242,6 +242,8 @@ def region_of(findings: Findings, alpha: float) -> ConfidenceRegion:
         )
     if findings.hypothesis.covariate is not None:
         raise HDRMError("A covariate's slopes have no confidence region. Use conf_int().")
+    if findings.layout.varied:
+        raise HDRMError("A confidence region takes one value of each predictor in at=.")
     if findings.outcome.weighted or findings.hypothesis.standardize:
         raise HDRMError(
             "The confidence region is a ball in the units of the data, so it inverts only a test "

@@ -226,3 +226,13 @@ def test_the_figure_draws_the_margins():
 def test_margins_that_locate_cannot_judge_are_refused(design, options, message):
     with pytest.raises(HDRMError, match=message):
         design.locate("arm", alternative="equivalent", margin=2, **options)
+
+
+def test_reports_show_t_against_the_margin():
+    options = {"at": AT, "alternative": "greater", "margin": -8}
+    t = stats.ttest_ind(LOW + 8, PLACEBO, equal_var=False).statistic
+    summary = " ".join(str(DESIGN.test("arm", **options).summary()).split())
+    assert f" {t:.4f} " in summary
+    assert "(arm low minus arm placebo) is not above the margin of -8 points, at week 6" in summary
+    # The difference itself is negative.
+    assert f" {t:.2f} " in str(summarize(DESIGN.pairwise("arm", **options)))

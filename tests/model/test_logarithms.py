@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from hdrm import HDRMError, Hypothesis, contrasts
+from hdrm import HDRMError, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
 from tests.support import quiet, trial
 
@@ -129,3 +129,8 @@ def test_locate_gives_ratios_in_its_table_and_on_its_axis():
     labels = [float(label.get_text()) for label in ax.get_yticklabels()]
     assert np.log10(labels) == pytest.approx(ax.get_yticks(), abs=1e-9)
     assert ax.get_title() == "arm high / arm placebo"
+
+
+def test_a_table_for_a_paper_shows_the_ratio_with_its_interval():
+    table = design_of("np.log(full)").pairwise("arm", at=AT)
+    assert "{:.3f} [{:.3f}, {:.3f}]".format(*table[RATIOS].iloc[0]) in str(summarize(table))

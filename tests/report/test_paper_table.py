@@ -36,7 +36,7 @@ def test_the_numbers_of_a_paper_come_first_and_are_those_of_the_table(design):
     table = design.pairwise("arm", by="week")
     before, cells = table.copy(), shown(table)
     labels, results = ["week", "first", "second"], ["difference", "95% CI", "t", "df", "p"]
-    assert list(cells) == [*labels, *results, "adjusted p", "SE", "cohens_d"]
+    assert list(cells) == [*labels, *results, "adjusted p", "SE", "Cohen's d"]
     assert cells[labels].to_numpy().tolist() == [list(map(str, row)) for row in table.index]
     for header, columns, tolerance in (
         ("difference", "difference", 0.051),

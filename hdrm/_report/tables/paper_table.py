@@ -25,6 +25,7 @@ from hdrm._utils.formatting import (
     format_pvalue,
     listing,
     rounded,
+    rounded_together,
     to_place,
 )
 from hdrm._utils.options import Floats
@@ -33,6 +34,7 @@ _ESTIMATES = ("difference", "estimate", "power")
 _HEADERS = {
     "pvalue_se": "SE of p",
     "n_components": "components",
+    "cohens_d": "Cohen's d",
     "peak": "peak F",
     "partial_correlation": "partial r",
     "effect_size": "sq. effect",
@@ -102,6 +104,12 @@ def _pvalue(decimals: int, pvalue: float) -> str:
     if decimals < 4:
         return f"{pvalue:.{decimals}f}"
     return "<0.0001" if pvalue < 0.0001 else format_pvalue(pvalue, 0.0)
+
+
+def _with_interval(estimate: float, lower: float, upper: float) -> str:
+    if math.isnan(lower + upper):
+        return "" if math.isnan(estimate) else rounded(estimate)
+    return "{} [{}, {}]".format(*rounded_together(estimate, lower, upper))
 
 
 def _is_set(cell: Any) -> bool:
@@ -267,11 +275,20 @@ class _Builder:
             self._take(column)
         return main, [_Column("SE" + times, cells(errors, "se"))]
 
+    def ratio_columns(self) -> list[_Column]:
+        """Logarithms in the units of the data, each with its interval in one cell."""
+        columns = []
+        for name in ("ratio", "geometric_mean"):
+            rows = zip(*(self._take(name + end) for end in ("", "_lower", "_upper")), strict=True)
+            cells = [_with_interval(*row) for row in rows]
+            columns.append(_Column(name.replace("_", " "), cells))
+        return columns
+
     def test_columns(self) -> list[_Column]:
         """t beside an estimate, as in a sentence; F for several contrasts; else the statistic."""
         statistic, f_hat, _ = map(self._take, ("statistic", "f_hat", "tau_hat"))
         fvalue, df_num, df_denom = map(self._take, ("fvalue", "df_num", "df_denom"))
-        df = self._take("df")
+        df, tvalue = self._take("df"), self._take("tvalue")
         f_values = statistic if self._f == "statistic" else fvalue
         is_f_test = ~np.isnan(f_values) & ~np.isinf(df_denom)
         is_single = ~np.isnan(self._signs)
@@ -295,8 +312,10 @@ class _Builder:
         if not np.isnan(anova_type).all():
             self.notes.append(_ANOVA_TYPE_NOTE)
         squares = np.where(is_f_test, f_values, np.nan)
+        # Against a margin, t need not have the sign of the estimate.
+        signs = np.where(np.isnan(tvalue), self._signs, np.copysign(1, tvalue))
         return [
-            _Column(t_header, _t_values(self._signs, squares, self._decimals_left[self._f])),
+            _Column(t_header, _t_values(signs, squares, self._decimals_left[self._f])),
             _Column("F", _statistics(np.where(is_f_test & ~is_single, f_values, np.nan))),
             _Column(self.caption.statistic, _statistics(np.where(is_f_test, np.nan, statistic))),
             _Column("df", [", ".join(filter(None, pair)) for pair in dofs]),
@@ -318,7 +337,7 @@ class _Builder:
                 columns.append(_Column(name, _labels(values), align))
                 continue
             numbers = values.to_numpy(np.float64, na_value=np.nan)
-            if header == "partial_correlation":
+            if header in ("partial_correlation", "cohens_d"):
                 cells = _statistics(numbers)
             elif header == "n_components":
                 cells = _written(numbers, "{:.0f}".format)
@@ -333,6 +352,7 @@ def paper_table(table: pd.DataFrame) -> Report:
     builder = _Builder(in_order_of_time(table, Caption.of(table).ranks))
     labels = builder.index_columns() + builder.place_columns()
     estimates, errors = builder.estimate_columns()
+    estimates += builder.ratio_columns()
     numbers = estimates + builder.test_columns() + errors + builder.other_columns()
     columns = labels + [column for column in numbers if any(column.cells)]
     rows = list(zip(*(column.cells for column in columns), strict=True))

@@ -18,6 +18,7 @@ from hdrm._report.notes import (
 from hdrm._report.tables.escaping import joined_levels
 from hdrm._report.tables.report import Report, Table, make_report
 from hdrm._report.text.clauses import CLUSTER_ROBUST
+from hdrm._report.text.of_margins import table_note
 from hdrm._report.text.of_test import null_hypothesis
 from hdrm._utils.formatting import format_pvalue, percent
 
@@ -125,7 +126,9 @@ def _statistics(findings: Findings) -> Table:
     """One row with the statistic, the p-value and the effect sizes."""
     outcome = findings.outcome
     is_f_test = isinstance(outcome.reference, FCurve)
-    if is_f_test:
+    if margins := findings.margins:
+        statistics = {"t": _number(margins.tvalue[0]), "df": f"{outcome.df_denom:.2f}"}
+    elif is_f_test:
         statistics = {
             "F": _number(outcome.fvalue),
             "df num": f"{outcome.df_num:.2f}",
@@ -164,7 +167,9 @@ def summarize(findings: Findings) -> Report:
         tables.append(missing_table(layout))
     statement = f"Null hypothesis: {null_hypothesis(findings)}."
     notes = [*summary_notes(findings), *effect_notes(findings), *standardized_notes(layout)]
-    if findings.looks_like_one_contrast:
+    if findings.margins:
+        notes.append(table_note(findings.margins.alternative, findings.contrasts))
+    elif findings.looks_like_one_contrast:
         notes.append(ESTIMATED_DOF)
     elif findings.estimates.n_rows == 1 and isinstance(findings.outcome.reference, FCurve):
         notes.append(SQUARE_OF_T)

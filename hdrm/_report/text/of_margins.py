@@ -43,7 +43,7 @@ def verdict(alternative: Alternative, is_found: bool, where: str, is_difference:
 
 
 def table_note(alternative: Alternative, contrasts: ContrastSet) -> str:
-    how = "Each p is one-sided"
+    how = "The p-value is one-sided"
     if not alternative.is_one_sided:
-        how = "Each p is the larger of two one-sided ones, and t is against the nearer margin"
-    return f"{how}. A small p says that the contrast is {region(alternative, contrasts)}."
+        how = "The p-value is the larger of two one-sided ones, and t is against the nearer margin"
+    return f"{how}. A small one says that the contrast is {region(alternative, contrasts)}."
