@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks.search import __main__ as command
 from benchmarks.search import designs
+from benchmarks.search.comparisons import random_comparison
 from benchmarks.search.designs import Design, judge
 from benchmarks.search.populations import SPREADS, Population, random_population
 from benchmarks.search.questions import Question, random_question
@@ -60,5 +61,15 @@ def test_the_draws_cover_the_interface():
 
 def test_a_search_of_regressions_draws_only_those():
     rng = np.random.default_rng(0)
-    drawn = [designs.random_design(rng, only_regressions=True) for _ in range(5)]
+    drawn = [designs.random_design(rng, "regressions") for _ in range(5)]
     assert all(design.population.covariates or design.population.clusters for design in drawn)
+
+
+def test_a_search_of_comparisons_covers_their_options():
+    rng = np.random.default_rng(0)
+    questions = [random_comparison(random_population(rng), rng) for _ in range(500)]
+    options = {name for question in questions for name in question.options}
+    assert options >= {"at", "reference", "pairs", "margin", "p_adjust"}
+    assert "wald" in {question.options.get("method") for question in questions}
+    assert "x" in [question.options.get("over") for question in questions]
+    assert ("last group",) in {question.true_effects for question in questions}

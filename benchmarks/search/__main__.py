@@ -10,12 +10,17 @@ from joblib import Parallel, delayed
 
 from benchmarks.search.designs import Tally, Verdict, judge
 
+_KINDS = {
+    "regressions": "only designs with covariates or clusters",
+    "comparisons": "at=, pairs, references, margins and the Wald-type test",
+}
 
-def _judge_quickly(seed: int, number: int, raises: bool, only_regressions: bool) -> Verdict:
+
+def _judge_quickly(seed: int, number: int, raises: bool, kind: str) -> Verdict:
     # statsmodels collects garbage in every Holm adjustment, and would walk all that is loaded.
     gc.collect()
     gc.freeze()
-    return judge(seed, number, raises, only_regressions)
+    return judge(seed, number, raises, kind)
 
 
 def _report(verdict: Verdict, options: argparse.Namespace) -> str:
@@ -23,7 +28,7 @@ def _report(verdict: Verdict, options: argparse.Namespace) -> str:
     finding = " and ".join(verdict.faults) or "is within its limits"
     if verdict.is_excused:
         finding += f" (a known limit: {design.known_limit})"
-    kind = " --regressions" if options.regressions else ""
+    kind = f" --{options.kind}" if options.kind else ""
     return (
         f"Design {verdict.number} {finding}: {tally if tally.studies else verdict.screening}.\n"
         f"  {design.population}\n  {design.question}\n"
@@ -48,9 +53,10 @@ def main(arguments: list[str]) -> int:
     parser.add_argument("--designs", type=int, default=1000, help="how many to draw")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", type=int, nargs="+", help="the numbers of the designs to try")
-    parser.add_argument(
-        "--regressions", action="store_true", help="only designs with covariates or clusters"
-    )
+    for kind, words in _KINDS.items():
+        parser.add_argument(
+            f"--{kind}", action="store_const", const=kind, default="", dest="kind", help=words
+        )
     parser.add_argument("--jobs", type=int, default=-1, help="processes; by default one per core")
     options = parser.parse_args(arguments)
 
@@ -58,7 +64,7 @@ def main(arguments: list[str]) -> int:
     # Whoever asks for single designs wants to see where they crash.
     raises = options.only is not None
     task = delayed(_judge_quickly)
-    tasks = (task(options.seed, number, raises, options.regressions) for number in numbers)
+    tasks = (task(options.seed, number, raises, options.kind) for number in numbers)
     verdicts = []
     for verdict in Parallel(options.jobs, return_as="generator", batch_size=1)(tasks):
         verdicts.append(verdict)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from benchmarks.search.comparisons import random_comparison
 from benchmarks.search.populations import (
     STRONG_CORRELATIONS,
     SYMMETRIC,
@@ -139,13 +140,14 @@ class Design:
         return limits
 
 
-def random_design(rng: Rng, only_regressions: bool = False) -> Design:
-    """The first that hdrm accepts."""
+def random_design(rng: Rng, kind: str = "") -> Design:
+    """The first that hdrm accepts. `kind` may be "regressions" or "comparisons"."""
+    ask = random_comparison if kind == "comparisons" else random_question
     while True:
         population = random_population(rng)
-        if only_regressions and not population.is_regression:
+        if kind == "regressions" and not population.is_regression:
             continue
-        design = Design(population, random_question(population, rng))
+        design = Design(population, ask(population, rng))
         tried = design.run(_N_TRIED, rng)
         if 2 * (tried.studies + tried.crashed) > _N_TRIED:
             return design
@@ -198,10 +200,10 @@ def _is_settled(design: Design, tally: Tally) -> bool:
     return tally.studies > 0 and all(test.pvalue < _LEVEL_TO_SETTLE for test in tests)
 
 
-def judge(seed: int, number: int, raises: bool = False, only_regressions: bool = False) -> Verdict:
+def judge(seed: int, number: int, raises: bool = False, kind: str = "") -> Verdict:
     """Draw design `number` of a search and try it. It does not depend on the other designs."""
     rng = np.random.default_rng([seed, number])
-    design = random_design(rng, only_regressions)
+    design = random_design(rng, kind)
 
     def run_until(is_done: Callable[[Design, Tally], bool], per_round: int, most: int) -> Tally:
         tally = Tally()

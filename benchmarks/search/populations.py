@@ -22,6 +22,8 @@ MOST_MEASUREMENTS = 5000
 # Predicting drop-out goes visit by visit, which would take most of the search's time on more.
 MOST_VISITS = 40
 _MOST_PATTERNS = 100
+# What each group has more than the one before it, if they differ.
+GROUP_EFFECT = 2
 SIDES = ["left", "right", "top"]
 
 
@@ -212,7 +214,10 @@ class Population:
         return np.logical_or.accumulate(rng.random(hazards.shape) < hazards, axis=2)
 
     def study(self, rng: Rng, true_effects: tuple[str, ...] = ()) -> RepeatedMeasuresDesign:
-        """`true_effects` are those of "group", "time" and "x" that get a main effect."""
+        """`true_effects` are those of "group", "time" and "x" that get a main effect.
+
+        With "last group", only that one differs.
+        """
         groups, clusters = np.arange(len(self.sizes)).repeat(self.sizes), np.arange(sum(self.sizes))
         if self.clusters:
             groups, clusters = self.clusters.curves(self.sizes, rng)
@@ -229,7 +234,9 @@ class Population:
                 is_missing = is_missing[np.unique(clusters, return_index=True)[1][clusters]]
             values = np.where(is_missing, np.nan, values)
         if "group" in true_effects:
-            values += 2 * groups[:, None, None]
+            values += GROUP_EFFECT * groups[:, None, None]
+        if "last group" in true_effects:
+            values += 3 * np.nanstd(values) * (groups == groups.max())[:, None, None]
         if "time" in true_effects:
             values += 3 * np.sin(np.linspace(0, 4, self.n_times))
         if "x" in true_effects:

@@ -43,7 +43,8 @@ class Question:
 
     For `anova_table`, `hypothesis` is the row that counts, since its p-values are not adjusted.
     For `mean_table` it has the factors, and a mean is found if its interval excludes zero.
-    `true_effects` are as in `Population.study`, and leave the hypothesis true.
+    `true_effects` are as in `Population.study`, and leave the hypothesis true. With "last group",
+    only the pairs of the other groups count.
     """
 
     entry: str
@@ -61,7 +62,7 @@ class Question:
         options = self.options | {"n_resamples": N_RESAMPLES, "rng": rng}
         if self.entry == "mean_table":
             # Its intervals are not adjusted, so one of them counts.
-            row = call(self.hypothesis.split(":")).iloc[-1]
+            row = call(self.hypothesis.split(":"), **self.options).iloc[-1]
             t = row["estimate"] / row["se"] if row["se"] > 0 else np.nan
             return float(2 * stats.t.sf(abs(t), row["df"]))
         if self.entry == "anova_table":
@@ -69,9 +70,13 @@ class Question:
         is_built = self.hypothesis in HYPOTHESES
         hypothesis = HYPOTHESES[self.hypothesis](design) if is_built else self.hypothesis
         result = call(hypothesis, **options)
-        if self.entry in ("pairwise", "simple_effects"):
-            return float(result["pvalue_adj"].min())
-        return float(result.pvalue)
+        if self.entry == "test":
+            return float(result.pvalue)
+        adjusted = (result.table if self.entry == "locate" else result)["pvalue_adj"]
+        if "last group" in self.true_effects:
+            pairs = adjusted.index.to_frame()[["first", "second"]]
+            adjusted = adjusted[(pairs != design.n_groups - 1).all(axis=1)]
+        return float(adjusted.min())
 
 
 def _possible(population: Population, weights: dict[str, float]) -> dict[str, float]:
