@@ -95,8 +95,9 @@ def adjusted_by_maximum(
     resamples, choice = found.resamples, found.choice
     what = "p and the intervals are" if estimates else "p is"
     note = (
-        f"The adjusted {what} corrected for {count(table.n_tests, 'test')} by the largest statistic "
-        f"of each resample ({resamples.n_resamples:,} {resamples.words}, {choice.reason})."
+        f"The adjusted {what} corrected for {count(table.n_tests, 'test')} by the largest "
+        f"statistic of each resample ({resamples.n_resamples:,} {resamples.words}, "
+        f"{choice.reason})."
     )
     sides = "one-sided " if alternative and alternative.is_one_sided else ""
     return AdjustedRows(

@@ -103,11 +103,7 @@ def plot_distribution(findings: Findings, alpha: float, ax: Any) -> Figure:
     panel.set_ylim(0, _HEADROOM * tallest)
     panel.set(xlabel="test statistic W, if the null hypothesis were true", ylabel="density")
     hypothesis = findings.hypothesis
-    title = (
-        null_hypothesis(hypothesis, findings.layout)
-        if hypothesis.name == UNNAMED
-        else hypothesis.name
-    )
+    title = null_hypothesis(findings) if hypothesis.name == UNNAMED else hypothesis.name
     set_title(panel, plain_text(title, _LONGEST_TITLE))
     panel.legend(loc="upper right", framealpha=1)
     return figure
