@@ -27,6 +27,8 @@ def locate(model: FittedModel, hypothesis: Any, over: Any, options: LocateOption
     with recording() as issued:
         # `alpha` is valid already. This is for its warning, which the result must keep.
         significance_level(options.alpha)
+        if options.margins:
+            options.margins.check_scale(model.layout)
         contrasts = locations(
             model.layout,
             hypothesis,

@@ -172,6 +172,8 @@ def follow_up(
     with recording() as issued:
         alpha = significance_level(alpha)
         contrasts = resolve()
+        if alternative:
+            alternative.check_scale(model.layout)
     if model.layout.is_limited:
         contrasts = embedded(contrasts, model.layout)
     if p_adjust not in ("holm", "max"):

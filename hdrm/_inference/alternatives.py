@@ -19,13 +19,18 @@ from hdrm._inference.base import SMALLEST_PVALUE
 from hdrm._inference.f_distribution import w_from_f
 from hdrm._inference.statistics import Options, RowStatistics
 from hdrm._inference.welch import WelchMethod
+from hdrm._io.labels.layout import Layout
 from hdrm._model.estimates import interval_columns
 from hdrm._model.fitted import FittedModel
 from hdrm._model.ranks import RANKS_ARE_NOT_ZERO
 from hdrm._model.variance import Errors
+from hdrm._utils.diagnostics import data_warning, warn
 from hdrm._utils.errors import HDRMError, NoVarianceError
-from hdrm._utils.formatting import confidence
+from hdrm._utils.formatting import confidence, rounded
 from hdrm._utils.options import Floats, one_of
+
+# A ratio that is typed in place of its logarithm, such as 0.8, gives more than this in base e.
+_LARGEST_USUAL_RATIO = 2.01
 
 
 def _number(margin: Any) -> float:
@@ -110,6 +115,22 @@ class Alternative:
             raise HDRMError(f"With alternative={self.name!r}, give the null value as margin=.")
         if model.is_bounded and contrasts.tests_a_level:
             raise HDRMError(f"{RANKS_ARE_NOT_ZERO} Compare groups or conditions instead.")
+
+    def check_scale(self, layout: Layout) -> None:
+        """Refuse or doubt margins that seem to be meant for the values before a transformation."""
+        largest = max(self.margins)
+        if layout.is_ranked and max(map(abs, self.margins)) >= 1:
+            raise HDRMError(
+                "For ranks, a margin is a difference of relative effects, and lies between -1 and "
+                "1. For one in the units of the data, leave ranked() out."
+            )
+        if (logarithm := layout.logarithm) and logarithm.undone(largest) > _LARGEST_USUAL_RATIO:
+            message = (
+                f"The margin {largest:g} is a logarithm, and stands for a ratio of "
+                f"{rounded(logarithm.undone(largest))}. If you mean a ratio of {largest:g}, pass "
+                "its logarithm, to the same base as that of the response."
+            )
+            warn(data_warning("margin_scale", message))
 
     def confidence(self, alpha: float) -> str:
         """The name of the interval that agrees with a test at the level `alpha`."""

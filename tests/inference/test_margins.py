@@ -225,7 +225,7 @@ def test_the_figure_draws_the_margins():
 )
 def test_margins_that_locate_cannot_judge_are_refused(design, options, message):
     with pytest.raises(HDRMError, match=message):
-        design.locate("arm", alternative="equivalent", margin=2, **options)
+        design.locate("arm", alternative="equivalent", margin=0.2, **options)
 
 
 def test_reports_show_t_against_the_margin():

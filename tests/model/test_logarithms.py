@@ -9,7 +9,7 @@ from scipy import stats
 
 from hdrm import HDRMError, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
-from tests.support import quiet, trial
+from tests.support import codes_of, quiet, trial
 
 pytestmark = quiet
 
@@ -134,3 +134,13 @@ def test_locate_gives_ratios_in_its_table_and_on_its_axis():
 def test_a_table_for_a_paper_shows_the_ratio_with_its_interval():
     table = design_of("np.log(full)").pairwise("arm", at=AT)
     assert "{:.3f} [{:.3f}, {:.3f}]".format(*table[RATIOS].iloc[0]) in str(summarize(table))
+
+
+@pytest.mark.parametrize("entry", ["test", "pairwise", "locate"])
+def test_a_ratio_that_is_typed_as_the_margin_warns(entry):
+    call = getattr(design_of("np.log(full)"), entry)
+    options = {"at": {"arm": AT["arm"]}, "alternative": "equivalent", "n_resamples": 99}
+    assert "margin_scale" in codes_of(call, "arm", margin=(0.8, 1.25), **options)
+    assert "margin_scale" not in codes_of(call, "arm", margin=np.log([0.5, 2]), **options)
+    with pytest.raises(HDRMError, match="between -1 and 1"):
+        getattr(design_of("full").ranked(), entry)("arm", margin=20, **options)
