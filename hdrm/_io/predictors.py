@@ -97,9 +97,10 @@ class Predictors:
         values = np.asarray(to_numbers(variable, column.astype(object).infer_objects()), np.float64)
         lowest, highest = known.min(), known.max()
         if len(outside := values[(values < lowest) | (values > highest)]):
+            shown = [rounded(value, 6) for value in np.unique(outside)]
             message = (
                 f"{quote(variable)} is outside the data's range ({rounded(lowest, 6)} to "
-                f"{rounded(highest, 6)}): at {listing(np.unique(outside), 3)} the model is "
+                f"{rounded(highest, 6)}): at {listing(shown, 3, quoted=False)} the model is "
                 "extrapolated, and nothing shows that it holds there."
             )
             warn(validity_warning("extrapolation", message))

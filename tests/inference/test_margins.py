@@ -119,8 +119,12 @@ def test_capped_degrees_of_freedom_keep_a_p_value_one_sided():
             None,
             r"-2.51 points, which was not significantly below zero \(one-sided 95% CI 1",
         ),
-        ("greater", -8, "above the margin of -8 points, so non-inferiority was shown"),
-        ("greater", -2, "so non-inferiority was not shown .*or more; one-sided .* = -0.24"),
+        ("greater", -8, "above the margin of -8 points, so arm low was shown to be non-inf"),
+        (
+            "greater",
+            -2,
+            "not shown to be non-inferior to arm placebo, taking higher .*or more; one-sided .* = -0.24",
+        ),
         ("equivalent", 8, r"-8 points and 8 points, so equivalence was shown \(90% CI -6.20 to 1"),
     ],
 )
@@ -204,7 +208,7 @@ def test_equivalence_everywhere_has_the_largest_pointwise_p_value(margin, verdic
     wide = DATA.pivot(index=["arm", "id"], columns="week", values="full")
     by_week = ttost_ind(wide.loc["low"], wide.loc["placebo"], -margin, margin, usevar="unequal")[0]
     assert loc.pvalue == pytest.approx(by_week.max())
-    assert f"at all of them together {verdict}" in loc.sentence()
+    assert f"over all 24 weeks {verdict}" in loc.sentence()
     assert f"within the margins of -{margin} and {margin}" in " ".join(str(loc.summary()).split())
 
 

@@ -144,3 +144,18 @@ def test_a_ratio_that_is_typed_as_the_margin_warns(entry):
     assert "margin_scale" not in codes_of(call, "arm", margin=np.log([0.5, 2]), **options)
     with pytest.raises(HDRMError, match="between -1 and 1"):
         getattr(design_of("full").ranked(), entry)("arm", margin=20, **options)
+
+
+@pytest.mark.parametrize(
+    ("alternative", "words"), [("two-sided", r"\S+ to (\S+);"), ("less", r"(\S+) or less")]
+)
+def test_the_sentence_of_locate_gives_the_interval_of_the_ratio(alternative, words):
+    design, at = design_of("np.log(full)"), {"arm": AT["arm"]}
+    loc = design.locate("arm", at=at, alternative=alternative, n_resamples=999, rng=0)
+    peak = loc.table.loc[loc.table["statistic"].idxmax()]
+    found = re.search(
+        rf"geometric mean of full .*? (\S+) times as high, .*? CI {words}", loc.sentence()
+    )
+    assert list(map(float, found.groups())) == pytest.approx(
+        peak[["ratio", "ratio_upper"]].tolist(), abs=0.005
+    )

@@ -27,8 +27,8 @@ _FEWEST_LOGARITHMIC = 7
 _LEAST_LOGARITHMIC_RANGE = 5
 # Over a larger one, the powers of ten are ticks enough.
 _WIDE_LOGARITHMIC_RANGE = 1000
-# Over a smaller range, the ticks 1, 2, 5 and 10 would be too few.
-_LEAST_RATIO_FOR_DECADES = 20
+# Over a smaller range, evenly spaced values lie about evenly on a logarithmic axis too.
+_LEAST_RATIO_FOR_DECADES = 3
 
 
 def _duration_unit(levels: pd.TimedeltaIndex, points: Floats) -> tuple[str, float]:
@@ -139,9 +139,10 @@ def set_ticks_before_logarithm(axis: Axis, logarithm: Logarithm) -> None:
     from matplotlib import ticker
 
     low, high = logarithm.undone(np.sort(axis.get_view_interval()))
-    locator: ticker.Locator = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
+    locator: ticker.Locator = ticker.MaxNLocator(8, steps=[1, 2, 5, 10])
     if high > _LEAST_RATIO_FOR_DECADES * low:
-        multiples = (1,) if high > _WIDE_LOGARITHMIC_RANGE * low else (1, 2, 5)
+        multiples: Any = (1, 2, 5) if high > 20 * low else (1, 1.5, 2, 3, 5, 7)
+        multiples = (1,) if high > _WIDE_LOGARITHMIC_RANGE * low else multiples
         locator = ticker.LogLocator(subs=multiples, numticks=12)
     values = np.asarray(locator.tick_values(low, high))
     positions = np.log(values[values > 0]) / np.log(logarithm.base)

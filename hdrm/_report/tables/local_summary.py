@@ -49,7 +49,8 @@ def _overview(findings: LocalFindings) -> Table:
         left.append(["Critical F:", critical])
     if layout.clustering:
         left.append(["Covariances:", CLUSTER_ROBUST])
-    return Table(side_by_side(left, right), "lrlr", title="Where the Profiles Differ")
+    claim = "Are Equivalent" if findings.alternative == "equivalent" else "Differ"
+    return Table(side_by_side(left, right), "lrlr", title=f"Where the Profiles {claim}")
 
 
 def _region_table(findings: LocalFindings) -> Table:

@@ -185,6 +185,8 @@ class Claim:
     @property
     def subject(self) -> str:
         """For a single contrast, the quantity that is higher or lower, or else the contrast."""
+        if (logarithm := self.layout.logarithm) and self.is_ratio:
+            return f"the geometric mean of {split_unit(logarithm.name)[0]}"
         return self._quantity(self.comparisons[: -1 if self.has_direction else None])
 
     @property
@@ -199,13 +201,6 @@ class Claim:
         is_plain &= not self.steps
         return is_plain and [part.aspect.kind for part in self.comparisons] == [Kind.PAIR]
 
-    def as_ratio(self, number: str) -> str:
-        """A clause for a claim that `is_ratio`."""
-        assert self.layout.logarithm is not None
-        (pair,), (name, _) = self.comparisons, split_unit(self.layout.logarithm.name)
-        first, second = (f"{pair.factor.preposition} {level}" for level in pair.levels)
-        return f"the geometric mean of {name} was {number} times as high {first} as {second}"
-
     @property
     def steps(self) -> list[str]:
         """The units in the contrast's denominator."""
@@ -214,6 +209,8 @@ class Claim:
 
     def stated(self, estimate: float, lower: float, upper: float) -> Stated:
         """An estimate and its interval, in the unit of `amount` and the direction of the words."""
+        if (logarithm := self.layout.logarithm) and self.is_ratio:
+            return Stated(1.0, *rounded_together(*logarithm.undone([estimate, lower, upper])))
         sign = -1.0 if self.has_direction and estimate < 0 else 1.0
         factor = sign * response_unit(self.layout).factor
         ends = sorted([factor * lower, factor * upper])
@@ -239,6 +236,8 @@ class Claim:
 
     def size(self, sign: float, number: str) -> str:
         """A value of the contrast without a verb. `number` is as for `predicate`."""
+        if self.is_ratio:
+            return f"{number} times as high"
         if not self.has_direction:
             return self.amount(number)
         if self.comparisons[-1].is_linear:
@@ -251,6 +250,8 @@ class Claim:
         if not self.has_direction:
             return f"was {amount or direction}"
         last = self.comparisons[-1]
+        if self.is_ratio and number:
+            return f"was {self.size(sign, number)} {last.than('as')}"
         if last.is_linear:
             return f"{direction} by {amount}" if amount else f"{direction} with {last.factor.name}"
         return " ".join(filter(None, ["was", amount, direction, last.than()]))

@@ -150,9 +150,6 @@ class _Sentence:
     def _size(self, location: int) -> str:
         """The estimate at a location, and any partial correlation."""
         estimate, correlation = self._estimate(location), self.findings.partial_correlation
-        if (logarithm := self.findings.layout.logarithm) and self.claim.is_ratio:
-            ratio = logarithm.undone(self.findings.statistics.estimate[location])
-            estimate = f"{rounded(float(ratio))} times as high; in logarithms {estimate}"
         if correlation is None:
             return estimate
         return f"{estimate}, partial r = {correlation[location]:.2f}"
@@ -172,10 +169,9 @@ class _Sentence:
             return claim.size(stated.sign, stated.number) + steps
         stated = claim.stated(estimate, *(end[location] for end in band))
         interval = f"{stated.lower} to {stated.upper}"
-        if (stated.lower == "-inf") != (stated.upper == "inf"):
-            interval = (
-                f"{stated.lower} or more" if stated.upper == "inf" else f"{stated.upper} or less"
-            )
+        if findings.side:
+            is_open_above = findings.side * stated.sign > 0
+            interval = f"{stated.lower} or more" if is_open_above else f"{stated.upper} or less"
         size = claim.size(stated.sign, stated.number)
         return f"{size}{steps}, simultaneous {confidence(findings.alpha)} {interval}"
 
@@ -337,17 +333,19 @@ class _Sentence:
         where = of_margins.region(margins, findings.contrasts, self.claim)
         n_places = f"{n_found:,}" if n_found else "none"
         places = f"{self._preposition} {n_places} of {self._locations}"
-        words = f"{self.claim.contrast} was significantly {where} {places}"
         if n_found and self._has_places:
             regions = findings.regions.strongest(self.most_regions, _MOST_LEVELS)
             which = "most clearly" if len(findings.regions) > len(regions) else "namely"
-            words += f", {which} {in_words([self._place(region) for region in regions])}"
-        words += f" (smallest adjusted {p_equals(findings.smallest_pvalue)}){self._caveat}"
+            places += f", {which} {in_words([self._place(region) for region in regions])}"
+        places += f" (smallest adjusted {p_equals(findings.smallest_pvalue)}){self._caveat}"
         if margins.is_one_sided or math.isnan(findings.pvalue):
-            return words
+            return f"{self.claim.contrast} was significantly {where} {places}"
         verdict = "was shown" if findings.pvalue <= findings.alpha else "was not shown"
-        everywhere = f"{p_equals(findings.pvalue)}, the largest pointwise one"
-        return f"{words}, and equivalence at all of them together {verdict} ({everywhere})"
+        return (
+            f"for {self.claim.contrast}, equivalence {where} over all {self._locations} {verdict} "
+            f"({p_equals(findings.pvalue)}, the largest pointwise one); the simultaneous band, "
+            f"which is stricter, lay within the margins {places}"
+        )
 
     def finding(self) -> str:
         if self.findings.pairs:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from hdrm._contrasts.contrast_set import ContrastSet
+from hdrm._contrasts.parts import Kind
 from hdrm._inference.alternatives import Alternative
 from hdrm._io.labels.layout import response_unit
 from hdrm._model.estimates import ratio_columns
@@ -33,13 +34,20 @@ def region(alternative: Alternative, contrasts: ContrastSet, claim: Claim | None
     return f"{side} the margin of {margins[0]}" if any(alternative.margins) else f"{side} zero"
 
 
-def verdict(alternative: Alternative, is_found: bool, where: str, is_difference: bool) -> str:
+def verdict(alternative: Alternative, is_found: bool, where: str, claim: Claim | None) -> str:
     """The clause that follows the estimate. `where` is the `region`."""
-    clause = f"which was {'' if is_found else 'not '}significantly {where}"
-    if not is_difference or (alternative.is_one_sided and not alternative.is_non_inferiority):
+    negation = "" if is_found else "not "
+    clause = f"which was {negation}significantly {where}"
+    pairs = [part for part in claim.comparisons if part.aspect.kind is Kind.PAIR] if claim else []
+    if pairs and not alternative.is_one_sided:
+        return f"{clause}, so equivalence was {negation}shown"
+    if not (pairs and alternative.is_non_inferiority):
         return clause
-    goal = "non-inferiority" if alternative.is_one_sided else "equivalence"
-    return f"{clause}, so {goal} was {'' if is_found else 'not '}shown"
+    (first, second), good = pairs[-1].levels, "higher" if alternative.name == "greater" else "lower"
+    return (
+        f"{clause}, so {first} was {negation}shown to be non-inferior to {second}, taking {good} "
+        "values as better"
+    )
 
 
 def table_note(alternative: Alternative, contrasts: ContrastSet) -> str:

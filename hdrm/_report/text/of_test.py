@@ -41,33 +41,24 @@ def _claim(findings: Findings) -> Claim | None:
     return Claim(aspects, findings.layout) if aspects else None
 
 
-def _contrast_words(findings: Findings) -> tuple[str, str, Callable[[str], str]]:
-    """For a single contrast: its setting, its name, and what gives a number its unit."""
-    layout, aspects = findings.layout, findings.hypothesis.aspects
-    if aspects is None:
-        return held_at(layout, None), f"the given contrast of {stored_label(layout)}", str
-    claim = Claim(aspects, layout)
-    return claim.setting, claim.contrast, claim.amount
-
-
-def _shown_factor(findings: Findings) -> float:
-    """What takes a single contrast to the unit of `_contrast_words`."""
-    return response_unit(findings.layout).factor if findings.hypothesis.aspects else 1.0
+def _signed_contrast(findings: Findings, claim: Claim | None) -> tuple[str, str]:
+    """The setting and the name of a single contrast."""
+    if claim:
+        return claim.setting, claim.contrast
+    return held_at(findings.layout, None), f"the given contrast of {stored_label(findings.layout)}"
 
 
 def null_hypothesis(findings: Findings) -> str:
     """The null hypothesis, in words for a summary."""
-    hypothesis, layout = findings.hypothesis, findings.layout
+    hypothesis, layout, claim = findings.hypothesis, findings.layout, _claim(findings)
     if findings.margins:
-        setting, contrast, _ = _contrast_words(findings)
-        where = of_margins.region(
-            findings.margins.alternative, findings.contrasts, _claim(findings)
-        )
+        setting, contrast = _signed_contrast(findings, claim)
+        where = of_margins.region(findings.margins.alternative, findings.contrasts, claim)
         return ", ".join(filter(None, [f"{contrast} is not {where}", setting]))
     if hypothesis.words:
         return with_held_at(hypothesis.words, layout, hypothesis.covariate)
-    assert hypothesis.aspects is not None
-    words = Claim(hypothesis.aspects, layout).null()
+    assert claim is not None
+    words = claim.null()
     return words if hypothesis.projected else f"{words}; rows weighted as given"
 
 
@@ -128,20 +119,15 @@ def _verdicts(findings: Findings, *further: float) -> set[bool]:
     return {pvalue <= CONVENTIONAL_LEVEL for pvalue in pvalues if pvalue is not None}
 
 
-def _ratio(findings: Findings, numbers: Sequence[float]) -> list[str]:
-    """For an estimate of logarithms and its interval, the same as ratios; else nothing."""
-    estimates = dict(zip(("estimate", "lower", "upper"), numbers, strict=True))
-    ratios = ratio_columns(findings.contrasts, estimates)
-    return rounded_together(*map(float, ratios.values())) if ratios else []
-
-
 def _ratio_details(findings: Findings, claim: Claim | None, numbers: Sequence[float]) -> list[str]:
-    """For a sentence that is about the logarithms."""
-    if not (ratio := _ratio(findings, numbers)):
+    """For a sentence that is about logarithms: the estimate and its interval, with those undone."""
+    estimates = dict(zip(("estimate", "lower", "upper"), numbers, strict=True))
+    if not (ratios := ratio_columns(findings.contrasts, estimates)):
         return []
-    estimate = " per ".join([ratio[0], *(claim.steps if claim else [])])
+    ratio, lower, upper = rounded_together(*map(float, ratios.values()))
+    amount = " per ".join([ratio, *(claim.steps if claim else [])])
     noun = of_margins.undone_noun(findings.contrasts)
-    return [f"as a {noun} {estimate}, CI {_interval(numbers, *ratio[1:])}"]
+    return [f"as a {noun} {amount}, CI {_interval(numbers, lower, upper)}"]
 
 
 def _interval(numbers: Sequence[float], lower: str, upper: str) -> str:
@@ -155,16 +141,12 @@ def _of_one_contrast(findings: Findings, claim: Claim | None) -> str:
     row = findings.estimates.table(CONVENTIONAL_LEVEL).iloc[0]
     numbers = row["estimate"], row["lower"], row["upper"]
     stated = claim.stated(*numbers) if claim else Stated(1.0, *rounded_together(*numbers))
-    if claim and claim.is_ratio:
-        stated = Stated(1.0, *_ratio(findings, numbers))
     sign, interval = stated.sign, f"{stated.lower} to {stated.upper}"
-    if claim and claim.is_ratio:
-        opening = opened(claim.setting, claim.as_ratio(stated.number))
-    elif claim:
+    if claim:
         opening = opened(claim.setting, f"{claim.subject} {claim.predicate(sign, stated.number)}")
     else:
-        clause = f"the given contrast of {stored_label(findings.layout)} was {stated.number}"
-        opening = opened(held_at(findings.layout, None), clause)
+        setting, contrast = _signed_contrast(findings, None)
+        opening = opened(setting, f"{contrast} was {stated.number}")
     if findings.tests_ranks_against_zero:
         return f"{opening} (95% CI {interval})"
 
@@ -200,33 +182,27 @@ def _of_one_contrast(findings: Findings, claim: Claim | None) -> str:
     return f"{opening} ({'; '.join(details)})"
 
 
-def _against_margins(findings: Findings, margins: MarginTests) -> str:
+def _against_margins(findings: Findings, margins: MarginTests, claim: Claim | None) -> str:
     """The contrast keeps its sign, since the margins have one."""
     alternative, columns = margins.alternative, margins.columns(CONVENTIONAL_LEVEL)
     numbers = [columns[name][0] for name in ("estimate", "lower", "upper")]
-    estimate, lower, upper = rounded_together(*np.multiply(numbers, _shown_factor(findings)))
-    setting, contrast, amount = _contrast_words(findings)
-    aspects = findings.hypothesis.aspects
-    is_difference = aspects is not None and any(
-        aspect.kind is Kind.PAIR for aspect in aspects.between + aspects.within
-    )
+    factor = response_unit(findings.layout).factor if claim else 1.0
+    estimate, lower, upper = rounded_together(*np.multiply(numbers, factor))
+    setting, contrast = _signed_contrast(findings, claim)
+    opening = opened(setting, f"{contrast} was {claim.amount(estimate) if claim else estimate}")
+
+    where = of_margins.region(alternative, findings.contrasts, claim)
     is_found = findings.outcome.pvalue <= CONVENTIONAL_LEVEL
-    clause = of_margins.verdict(
-        alternative,
-        is_found,
-        of_margins.region(alternative, findings.contrasts, _claim(findings)),
-        is_difference,
-    )
     how = "one-sided" if alternative.is_one_sided else "two one-sided tests,"
     details = [
         f"{alternative.confidence(CONVENTIONAL_LEVEL)} {_interval(numbers, lower, upper)}",
-        *_ratio_details(findings, _claim(findings), numbers),
+        *_ratio_details(findings, claim, numbers),
         f"{how} {_test(findings, margins.tvalue[0])}",
     ]
     if not math.isnan(findings.cohens_d):
         details.append(f"Cohen's d = {findings.cohens_d:.2f}")
-    opening = opened(setting, f"{contrast} was {amount(estimate)}")
-    return f"{opening}, {clause} ({'; '.join(details)})"
+    verdict = of_margins.verdict(alternative, is_found, where, claim)
+    return f"{opening}, {verdict} ({'; '.join(details)})"
 
 
 def _at_row(hypothesis: LinearHypothesis, row: int) -> list[Aspect] | None:
@@ -296,7 +272,9 @@ def _of_several_contrasts(findings: Findings, claim: Claim | None) -> str:
     layout = findings.layout
     setting = claim.setting if claim else with_held_at(f"for {layout.response}", layout, None)
     details = _test(findings)
-    if not math.isnan(size := findings.statistics.standardized_effect_size):
+    # That size is not whitened, and can be near zero beside a clear result of a Wald-type test.
+    size = findings.statistics.standardized_effect_size
+    if not (math.isnan(size) or findings.outcome.whitened):
         level = f" at the {layout.clustering.noun} level" if layout.clustering else ""
         details += f"; squared standardized effect size {rounded(size, 2)}{level}"
     words = f"{opened(setting, effect)} ({details})"
@@ -312,7 +290,7 @@ def describe_test(findings: Findings) -> str:
     aspects = findings.hypothesis.aspects
     claim = _claim(findings)
     if findings.margins:
-        finding = _against_margins(findings, findings.margins)
+        finding = _against_margins(findings, findings.margins, claim)
     elif findings.estimates.n_rows == 1:
         finding = _of_one_contrast(findings, claim)
     elif findings.tests_ranks_against_zero:

@@ -97,6 +97,8 @@ class FactorWords:
             return f"combinations of {self.name}"
         if self.name.startswith("%"):
             return "points"
+        if self._is_continuous:
+            return f"values of {self.name}"
         return f"{self.name}s" if _REGULAR_NOUN.fullmatch(self.name) else f"levels of {self.name}"
 
     @property
@@ -288,12 +290,12 @@ class AspectWords:
         labels = [factor.label(position) for position in range(n_levels)]
         return differ(f"among {factor.named(in_words(labels))}")
 
-    def than(self) -> str:
+    def than(self, word: str = "than") -> str:
         """What follows "higher" or "lower". A change has its origin in the setting instead."""
         if self.aspect.kind is not Kind.PAIR:
             return ""
         first, second = self.levels
-        return f"{self.factor.preposition} {first} than {self.factor.preposition} {second}"
+        return f"{self.factor.preposition} {first} {word} {self.factor.preposition} {second}"
 
     def at(self) -> str:
         """Such as "at week 8", for a factor that is fixed at one level."""
