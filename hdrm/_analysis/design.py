@@ -577,8 +577,9 @@ class RepeatedMeasuresDesign:
         method : {"pearson", "welch", "signflip", "wald"}, optional
             The published approximation, an F test that holds its level in small samples, or sign
             flips. The default is ``"pearson"``, and ``"welch"`` where that is undefined: with a
-            group too small, covariates, missing values or ranks. With `weights` or `standardize`
-            it is ``"welch"``. ``"wald"`` weights the differences by their inverse covariance, as
+            group too small, covariates, missing values or ranks. With `weights`, `standardize`,
+            `at` or a direction it is ``"welch"``.
+            ``"wald"`` weights the differences by their inverse covariance, as
             Hotelling's T² does, and with `cov_equal` is MANOVA. Choose before you see a p-value.
         n_resamples : int, default 9999
             The number of sign vectors. If no more exist, all are used.
@@ -599,7 +600,7 @@ class RepeatedMeasuresDesign:
         True
         """
         model, directed = self._at(at), _directed(alternative, margin)
-        layout, default = model.layout, "welch" if directed else None
+        layout, default = model.layout, "welch" if directed or model.layout.is_limited else None
         options = Options.read(
             layout, cov_equal, estimator, method, n_resamples, rng, weights, standardize, default
         )

@@ -167,6 +167,13 @@ def named(layout: Layout, name: str) -> LinearHypothesis:
     if layout.dimensions and name == "whole":
         return ragged_levels(layout, name, words, centred(layout.between[0]))
     layout.require_common_measurements(f"The hypothesis {name!r}")
+    if name == "identical" and layout.placeholders and any(c.by for c in layout.covariates):
+        variable = next(each for each in layout.covariates if each.by).variables[0]
+        raise HDRMError(
+            f"Each curve is a single value here, so 'identical' would compare only the groups' "
+            f"averages. To compare their whole curves along {variable!r}, use "
+            f"test({layout.between[0].name!r}, by={variable!r}, at={{{variable!r}: slice(None)}})."
+        )
     if name == "zero":
         # A part for each factor, so that the estimates are labelled by factor.
         whole = [each(factor) for factor in layout.between]

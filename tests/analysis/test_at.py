@@ -365,3 +365,18 @@ def test_locate_runs_over_the_range_of_a_predictor(has_clusters):
     np.testing.assert_allclose(loc.table[["estimate", "se"]], expected[["difference", "se"]])
     assert loc.regions[["first", "age_stop"]].to_numpy().tolist() == [[1, ages[-1]]]
     assert len(design.locate("group", at={"age": [30, 50, 70]}, **options).table) == 6
+
+
+def test_a_question_at_some_levels_is_tested_by_welch_unless_another_method_is_named():
+    assert DESIGN.test("arm", at={"week": 8}).method == "welch"
+    assert DESIGN.test("arm", at={"week": 8}, method="pearson").method == "pearson"
+
+
+def test_identical_curves_at_own_times_are_a_joint_test_along_the_time():
+    frame, values = by_age(n=90)
+    data = frame.assign(y=values[:, 0], id=frame["group"] * 10 + np.arange(90) % 10)
+    design = Design.from_formula("y ~ group * bs(age, 3) | id/age", data)
+    advice = r"use (test\('group', by='age', at=\{'age': slice\(None\)\}\))"
+    with pytest.raises(HDRMError, match=advice):
+        design.test("identical")
+    assert design.test("group", by="age", at={"age": slice(None)}).df_num > 2
