@@ -657,7 +657,7 @@ class RepeatedMeasuresDesign:
         factor: str,
         cov_equal: bool = False,
         *,
-        compare: str = "level",
+        compare: Any = "level",
         by: Any = None,
         p_adjust: str | None = "holm",
         estimator: str | TraceEstimator | None = None,
@@ -679,9 +679,10 @@ class RepeatedMeasuresDesign:
         cov_equal, estimator, method, n_resamples, rng
             As in `test`, but the default method is ``"welch"`` unless an estimator is named. With
             `cov_equal`, all groups contribute to the covariance.
-        compare : {"level", "shape", "profile"}
+        compare : {"level", "shape", "profile"} or contrast
             The mean level, the shape of the profile apart from its level, or the whole profile.
-            The profile runs over the within factors other than `factor` and `by`.
+            The profile runs over the within factors other than `factor` and `by`. Or give one or
+            more of `hdrm.contrasts` for those, such as an area or a linear trend.
         by : str or list of str, optional
             Compare separately at each level of these factors.
         at : dict, optional

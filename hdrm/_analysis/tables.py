@@ -164,7 +164,7 @@ def follow_up(
     resolve: Callable[[], ContrastSet],
     options: Options,
     p_adjust: str | None,
-    compare: str | None = None,
+    compare: Any = None,
     alpha: float = CONVENTIONAL_LEVEL,
     alternative: Alternative | None = None,
 ) -> pd.DataFrame:
@@ -205,7 +205,7 @@ def follow_up(
 
     columns, estimates = statistic_columns(statistics, pvalue_adj=rows.pvalue_adj), rows.estimates
     ratios = ratio_columns(contrasts, estimates) if estimates else {}
-    if estimates and compare == "level":
+    if estimates and compare not in (None, "shape", "profile"):
         columns = {"difference": estimates.pop("estimate")} | columns
     columns |= estimates | anova_type_column(model.layout, options.weights, statistics)
     if estimates:

@@ -10,10 +10,12 @@ from typing import Any
 from hdrm._contrasts import named
 from hdrm._contrasts.axes import Axis
 from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis, from_parts
+from hdrm._contrasts.hypothesis import Hypothesis, statement_of
 from hdrm._contrasts.named import slope_term
-from hdrm._contrasts.parts import Part, centred, difference, each_slope
-from hdrm._contrasts.recipes import COMPARISONS
-from hdrm._contrasts.resolve import refuse_compared
+from hdrm._contrasts.operators import Matrix
+from hdrm._contrasts.parts import Part, centred, difference, each_slope, reported
+from hdrm._contrasts.recipes import COMPARISONS, Contrast
+from hdrm._contrasts.resolve import refuse_compared, require_standardizable, resolve_statement
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout, Term, as_one
 from hdrm._utils.diagnostics import data_warning, warn
@@ -65,13 +67,39 @@ def _shape(rest: Layout, standardize: list[str]) -> list[Part]:
     return [centred(as_one(rest.within))]
 
 
+def _is_contrast(compare: Any) -> bool:
+    return isinstance(compare, (Contrast, list, tuple))
+
+
+def _of_contrasts(rest: Layout, compare: Any, standardize: list[str]) -> list[Part]:
+    """The parts within subjects. One of a single row tests that row, so that it is estimated."""
+    asked = Hypothesis(sub=compare)
+    if standardize:
+        require_standardizable(rest, asked, standardize)
+    resolved = resolve_statement(rest, statement_of(asked), standardize)
+    parts = []
+    for part in resolved.parts[resolved.n_between :]:
+        rows = reported(part).rows
+        if rows.width == 1:
+            unit_row = Matrix(rows.matrix() / rows.row_norms()[0])
+            parts.append(replace(part, operator=unit_row, rows=rows))
+        else:
+            parts.append(part)
+    return parts
+
+
 def pairs(
-    layout: Layout, factor: Any, compare: str, by: Any, scaled: list[str], reference: Any = None
+    layout: Layout, factor: Any, compare: Any, by: Any, scaled: list[str], reference: Any = None
 ) -> ContrastSet:
     """Each pair of levels, or each with a `reference`, within each combination of `by`.
 
     With a covariate, as in "group:age", the levels are compared in its slopes.
     """
+    if isinstance(factor, Hypothesis):
+        raise HDRMError(
+            "pairwise takes the name of a factor. Put the contrast within subjects in compare=, as "
+            "in pairwise('group', compare=contrasts.area())."
+        )
     covariate, compared = named.split_covariate(layout, factor)
     names, by = named.factor_names(layout, compared), named.factor_names(layout, by)
     if covariate is not None and not names:
@@ -82,7 +110,8 @@ def pairs(
     if len(names) != 1:
         raise HDRMError(f"pairwise takes one factor; got {factor!r}. Name others in by=.")
     paired = layout.factor(names[0])
-    one_of("compare", compare, COMPARISONS)
+    if not _is_contrast(compare):
+        one_of("compare", compare, COMPARISONS)
     if len(paired) < 2:
         raise HDRMError(f"{paired.name!r} has one level, so there are no pairs to compare.")
     if paired in layout.within or compare != "level" or by:
@@ -101,6 +130,8 @@ def pairs(
         )
     if compare == "shape":
         sub = _shape(rest, standardize)
+    elif _is_contrast(compare):
+        sub = _of_contrasts(rest, compare, standardize)
     else:
         joint = standardize if compare == "level" else standardize + profile
         sub = named.side_parts(rest.within, {}, joint)

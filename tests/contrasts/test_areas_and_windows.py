@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from hdrm import HDRMError, Hypothesis, contrasts
+from hdrm import HDRMError, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
 from tests.support import f_numbers, quiet
 
@@ -119,3 +119,25 @@ def test_the_hours_since_a_dose_do_not_wrap():
 def test_bad_input_names_its_cause(sub, message):
     with pytest.raises(HDRMError, match=message):
         welch(DESIGN, "group", sub)
+
+
+@pytest.mark.parametrize(
+    ("compare", "at"),
+    [
+        (contrasts.area(), {}),
+        (contrasts.area(), {"week": slice(1, 8)}),
+        (contrasts.polynomial(1), {}),
+        ([contrasts.window(1, 8), contrasts.polynomial(2)], {}),
+        (contrasts.baseline(), {"week": [0, 12]}),
+        (contrasts.successive(rate=True), {"week": [2, 8]}),
+        (contrasts.polynomial([1, 2]), {}),
+    ],
+)
+def test_pairs_are_compared_in_a_contrast_as_a_test_compares_them(compare, at):
+    table = DESIGN.pairwise("group", compare=compare, at=at)
+    result = welch(DESIGN, "group", compare, at=at)
+    assert table["pvalue"].item() == pytest.approx(result.pvalue)
+    if len(expected := result.conf_int()) == 1:
+        found = table[["difference", "se", "df", "lower", "upper", "cohens_d"]].to_numpy()[0]
+        assert found == pytest.approx([*expected.iloc[0], result.cohens_d])
+    assert re.search("comparisons of the .* by group", str(summarize(table)))

@@ -9,6 +9,7 @@ from __future__ import annotations
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -19,7 +20,13 @@ from hdrm._inference.signflip import SignFlipMethod
 from hdrm._io.labels.layout import Covariate, Layout, stored_label, unit_of
 from hdrm._report.notes import cluster_notes, standardized_notes
 from hdrm._report.tables.row_order import Ranks, ranks_in_time
-from hdrm._report.text.clauses import CLUSTER_ROBUST, Study, is_cluster_robust, of_whole_clusters
+from hdrm._report.text.clauses import (
+    CLUSTER_ROBUST,
+    Claim,
+    Study,
+    is_cluster_robust,
+    of_whole_clusters,
+)
 from hdrm._report.text.phrases import CovariateWords, held_at_notes, limits
 from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.formatting import count, in_words
@@ -91,10 +98,12 @@ def averaging_note(layout: Layout, shown: Sequence[str]) -> str:
     return f"Averaged over {in_words(others)}, with equal weights." if others else ""
 
 
-def follow_up_title(contrasts: ContrastSet, compare: str | None) -> str:
+def follow_up_title(contrasts: ContrastSet, compare: Any) -> str:
     name = contrasts.hypothesis.name
     if compare is None:
         return f"effect of {name.replace(':', ' × ')}"
+    if not isinstance(compare, str):
+        return f"pairwise comparisons of {Claim(contrasts.aspects, contrasts.layout).contrast} by {name}"
     compared = "means" if compare == "level" else f"{compare}s"
     if covariate := contrasts.hypothesis.covariate:
         slopes = CovariateWords(covariate, contrasts.layout).plural
