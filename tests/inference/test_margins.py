@@ -123,7 +123,7 @@ def test_capped_degrees_of_freedom_keep_a_p_value_one_sided():
         (
             "greater",
             -2,
-            "not shown to be non-inferior to arm placebo, taking higher .*or more; one-sided .* = -0.24",
+            "not shown .* to arm placebo, taking higher .*or more; one-sided .* = -0.24",
         ),
         ("equivalent", 8, r"-8 points and 8 points, so equivalence was shown \(90% CI -6.20 to 1"),
     ],

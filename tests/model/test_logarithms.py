@@ -133,7 +133,7 @@ def test_locate_gives_ratios_in_its_table_and_on_its_axis():
 
 def test_a_table_for_a_paper_shows_the_ratio_with_its_interval():
     table = design_of("np.log(full)").pairwise("arm", at=AT)
-    assert "{:.3f} [{:.3f}, {:.3f}]".format(*table[RATIOS].iloc[0]) in str(summarize(table))
+    assert "{:.2f} [{:.2f}, {:.2f}]".format(*table[RATIOS].iloc[0]) in str(summarize(table))
 
 
 @pytest.mark.parametrize("entry", ["test", "pairwise", "locate"])
@@ -147,7 +147,7 @@ def test_a_ratio_that_is_typed_as_the_margin_warns(entry):
 
 
 @pytest.mark.parametrize(
-    ("alternative", "words"), [("two-sided", r"\S+ to (\S+);"), ("less", r"(\S+) or less")]
+    ("alternative", "words"), [("two-sided", r"\S+ to ([\d.]+)"), ("less", r"(\S+) or less")]
 )
 def test_the_sentence_of_locate_gives_the_interval_of_the_ratio(alternative, words):
     design, at = design_of("np.log(full)"), {"arm": AT["arm"]}

@@ -103,7 +103,8 @@ def follow_up_title(contrasts: ContrastSet, compare: Any) -> str:
     if compare is None:
         return f"effect of {name.replace(':', ' × ')}"
     if not isinstance(compare, str):
-        return f"pairwise comparisons of {Claim(contrasts.aspects, contrasts.layout).contrast} by {name}"
+        contrast = Claim(contrasts.aspects, contrasts.layout).contrast
+        return f"pairwise comparisons of {contrast} by {name}"
     compared = "means" if compare == "level" else f"{compare}s"
     if covariate := contrasts.hypothesis.covariate:
         slopes = CovariateWords(covariate, contrasts.layout).plural
