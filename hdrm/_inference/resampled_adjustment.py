@@ -112,9 +112,14 @@ def _family(
         raise HDRMError(
             "A margin is compared with the simultaneous band, which takes correction='max'."
         )
+    if options.margins and options.resampling == "permutation":
+        raise HDRMError(
+            "Permutations test a difference of zero, and are not valid at a margin. Leave "
+            "resampling= out."
+        )
     if options.margins and model.is_bounded:
         raise HDRMError(
-            "The resamples leave out the error of ranking, which a test against a margin needs. "
+            "The resamples leave out the error of ranking, which this alternative= needs. "
             "Use pairwise with by= and p_adjust='holm'."
         )
     within, hypotheses = contrasts.within.joint, _between_tests(contrasts)
@@ -201,7 +206,7 @@ def adjust_by_resampling(
     if not swept.is_tested.any():
         raise model.no_variance("in any row of the table" if is_table else "at any location")
 
-    chooser = Chooser(model, contrasts, swept, options.alpha)
+    chooser = Chooser(model, contrasts, swept, options.alpha, is_table or bool(options.margins))
     choice = chooser.by_default() if asked is None else chooser.as_asked(asked)
     resamples = resamples or draw(choice.name)
     resampling, swept = chooser.resampling(choice.name, resamples), chooser.swept_for(choice.name)

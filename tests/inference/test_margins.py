@@ -240,3 +240,22 @@ def test_reports_show_t_against_the_margin():
     assert "(arm low minus arm placebo) is not above the margin of -8 points, at week 6" in summary
     # The difference itself is negative.
     assert f" {t:.2f} " in str(summarize(DESIGN.pairwise("arm", **options)))
+
+
+def test_skewed_data_is_not_permuted_against_a_margin():
+    groups = np.repeat([0, 1], [15, 40])
+    design = Design(np.random.default_rng(0).lognormal(size=(55, 60)), groups)
+    assert design.locate("group", n_resamples=19).resampling == "permutation"
+    options = {"alternative": "greater", "margin": -1, "n_resamples": 19}
+    assert design.locate("group", **options).resampling == "bootstrap"
+    with pytest.raises(HDRMError, match="not valid at a margin"):
+        design.locate("group", resampling="permutation", **options)
+    table = design.pairwise("group", by="measurement", p_adjust="max", n_resamples=19)
+    assert "bootstrap" in str(summarize(table))
+
+
+def test_equivalence_of_several_pairs_has_one_verdict():
+    options = {"alternative": "equivalent", "margin": 8, "n_resamples": 99, "rng": 0}
+    loc = DESIGN.locate("arm", pairs=True, **options)
+    assert loc.table["pvalue"].xs(("low", "placebo")).max() < 0.05 < loc.pvalue
+    assert re.findall("was (?:not )?shown", loc.sentence()) == ["was not shown"]

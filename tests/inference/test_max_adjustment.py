@@ -106,11 +106,11 @@ def test_it_judges_the_statistics_that_the_table_shows(monkeypatch, variant, tab
 
 def test_its_warnings_name_no_option_that_tables_lack():
     rng = np.random.default_rng(0)
-    x = np.exp(rng.normal(size=(24, 3)))
-    design = Design(x + 5 * (np.arange(24) < 8)[:, None], np.arange(24) // 8)
-    loc, codes = with_codes(design.locate, "group", pairs=True, cov_equal=True, rng=1)
+    x = np.exp(rng.normal(size=(18, 2)))
+    design = Design(x + 5 * (np.arange(18) < 6)[:, None], np.arange(18) // 6)
+    loc, codes = with_codes(design.locate, "group", pairs=True, rng=1)
     assert any("resampling=" in warning.message for warning in loc.warnings)
-    _, said = with_codes(design.pairwise, "group", True, by="measurement", p_adjust="max", rng=1)
+    _, said = with_codes(design.pairwise, "group", by="measurement", p_adjust="max", rng=1)
     assert said.keys() == codes.keys()
     assert not any("resampling" in message for message in said.values())
 

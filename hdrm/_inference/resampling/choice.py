@@ -140,12 +140,17 @@ def require_possible(name: str, family: Family, has_own_subjects: bool) -> Resam
 
 @dataclass(frozen=True, eq=False)
 class Chooser:
-    """Chooses the resampling method. Each check of the data runs only if it is needed."""
+    """Chooses the resampling method. Each check of the data runs only if it is needed.
+
+    With `relies_on_band`, the result is read from the intervals. Permuted residuals still hold the
+    effect, so that a large one makes those too narrow, and permutations are then not chosen.
+    """
 
     model: FittedModel
     contrasts: ContrastSet
     swept: Swept
     alpha: float
+    relies_on_band: bool = False
     _usable_by_name: dict[str, Swept] = field(default_factory=dict, init=False)
 
     @property
@@ -257,7 +262,7 @@ class Chooser:
     @property
     def _can_permute(self) -> bool:
         can_reach_alpha = smallest_permutation_pvalue(self.test) <= self.alpha
-        return self.test.effect.leaves_an_intercept and can_reach_alpha
+        return self.test.effect.leaves_an_intercept and can_reach_alpha and not self.relies_on_band
 
     def for_skewed_data(self) -> Choice | None:
         """None if the sample is too small for any method that allows for skewness."""

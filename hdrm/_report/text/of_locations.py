@@ -338,13 +338,19 @@ class _Sentence:
             which = "most clearly" if len(findings.regions) > len(regions) else "namely"
             places += f", {which} {in_words([self._place(region) for region in regions])}"
         places += f" (smallest adjusted {p_equals(findings.smallest_pvalue)}){self._caveat}"
-        if margins.is_one_sided or math.isnan(findings.pvalue):
-            return f"{self.claim.contrast} was significantly {where} {places}"
+        return f"{self.claim.contrast} was significantly {where} {places}"
+
+    def everywhere(self) -> str:
+        """Any verdict on equivalence. It is one for all comparisons, and precedes the `finding`."""
+        findings = self.findings
+        if findings.alternative != "equivalent" or math.isnan(findings.pvalue):
+            return ""
+        of_pairs = " of all comparisons" if len(findings.comparisons) > 1 else ""
         verdict = "was shown" if findings.pvalue <= findings.alpha else "was not shown"
         return (
-            f"for {self.claim.contrast}, equivalence {where} over all {self._locations} {verdict} "
-            f"({p_equals(findings.pvalue)}, the largest pointwise one); the simultaneous band, "
-            f"which is stricter, lay within the margins {places}"
+            f"equivalence{of_pairs} over all {self._locations} {verdict} "
+            f"({p_equals(findings.pvalue)}, the largest pointwise one); by the stricter test of "
+            "single locations, "
         )
 
     def finding(self) -> str:
@@ -422,7 +428,7 @@ def describe_locations(findings: LocalFindings) -> str:
     is_directed = findings.correction.signed and (len(findings.regions) or findings.side)
     is_directed = is_directed and not findings.margins
     setting = words.claim.setting_of_direction if is_directed else words.claim.setting
-    finding = opened(setting, words.finding())
+    finding = opened(setting, words.everywhere() + words.finding())
     # Where an axis runs over groups, the sentence does not name them in the order of their sizes.
     aspects = (
         replace(contrasts.aspects, between=()) if contrasts.between.axes else contrasts.aspects
