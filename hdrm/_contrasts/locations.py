@@ -37,6 +37,7 @@ from hdrm._contrasts.resolve import (
     with_standardized,
 )
 from hdrm._io.adjacency import read_adjacency
+from hdrm._io.containers import is_mapping
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.layout import Layout
 from hdrm._io.labels.neighbours import Neighbours
@@ -359,6 +360,11 @@ def locations(
 def _neighbours(contrasts: ContrastSet, adjacency: Any) -> tuple[Neighbours, ...]:
     """Along each axis. They are read among all the design's levels, whichever of those are used."""
     axes = [axis for axis in contrasts.axes if axis.versus is None]
+    if adjacency is None or is_mapping(adjacency):
+        # A slice that wraps says that the last level is followed by the first.
+        wrapped = {factor.whole for factor in contrasts.layout.kept if factor.cycle}
+        cycles = {axis.factor.name: "cycle" for axis in axes if axis.factor in wrapped}
+        adjacency = {**cycles, **(adjacency or {})}
     of_levels = read_adjacency(adjacency, [axis.factor for axis in axes], contrasts.between.factors)
     along = {
         axis: each.among(axis.at, len(axis.factor))

@@ -141,3 +141,22 @@ def test_pairs_are_compared_in_a_contrast_as_a_test_compares_them(compare, at):
         found = table[["difference", "se", "df", "lower", "upper", "cohens_d"]].to_numpy()[0]
         assert found == pytest.approx([*expected.iloc[0], result.cohens_d])
     assert re.search("comparisons of the .* by group", str(summarize(table)))
+
+
+def test_sentences_name_the_steps_between_the_levels_that_are_kept():
+    at = {"week": [0, 1, 8]}
+    design = Design(
+        VALUES + 20 * np.outer(GROUPS == "drug", WEEKS > 4), GROUPS, within={"week": WEEKS}
+    )
+    loc = design.locate(Hypothesis("group", contrasts.successive()), at=at, n_resamples=99, rng=0)
+    assert "from week 1 to week 8" in loc.sentence()
+    sentence = welch(design, "group", contrasts.area(), at=at).sentence()
+    assert sentence.startswith("At week 0 to 1 and 8, the area under y over week 0 to 8 was")
+
+
+def test_a_region_runs_on_through_a_slice_that_wraps():
+    values = np.random.default_rng(3).normal(size=(12, 24))
+    values[:, [22, 23, 0, 1]] += 5
+    design = Design(values, within={"hour": range(24)})
+    loc = design.locate("zero", at={"hour": slice(20, 4)}, n_resamples=99, rng=0)
+    assert loc.regions[["hour_start", "hour_stop"]].to_numpy().tolist() == [[22, 1]]

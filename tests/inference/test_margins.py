@@ -209,7 +209,9 @@ def test_equivalence_everywhere_has_the_largest_pointwise_p_value(margin, verdic
     by_week = ttost_ind(wide.loc["low"], wide.loc["placebo"], -margin, margin, usevar="unequal")[0]
     assert loc.pvalue == pytest.approx(by_week.max())
     assert f"over all 24 weeks {verdict}" in loc.sentence()
-    assert f"within the margins of -{margin} and {margin}" in " ".join(str(loc.summary()).split())
+    assert f"margins of -{margin} points and {margin} points" in " ".join(
+        str(loc.summary()).split()
+    )
 
 
 def test_the_figure_draws_the_margins():

@@ -8,7 +8,7 @@ from hdrm._report.local_findings import LocalFindings
 from hdrm._report.notes import SQUARE_OF_T, local_notes
 from hdrm._report.tables.report import Report, Table, make_report
 from hdrm._report.tables.summary import missing_table, sample_rows, side_by_side
-from hdrm._report.text.clauses import CLUSTER_ROBUST
+from hdrm._report.text.clauses import CLUSTER_ROBUST, Claim
 from hdrm._report.text.of_locations import band_notes, null_hypothesis
 from hdrm._report.text.of_margins import region as region_of
 from hdrm._report.text.phrases import adjusted_for
@@ -133,7 +133,7 @@ def summarize(findings: LocalFindings) -> Report:
     statement = f"Null hypothesis at each location: {null_hypothesis(findings)}."
     if directed := findings.directed:
         contrasts, kind = findings.contrasts, ", one-sided" if directed.is_one_sided else ""
-        where = region_of(directed, contrasts)
+        where = region_of(directed, contrasts, Claim(findings.aspects, findings.layout))
         statement += f" Alternative{kind}: {contrasts.label or 'the mean'} {where}."
     if findings.alternative == "equivalent":
         statement += f" Equivalence at all locations: {p_equals(findings.pvalue)}."

@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
+from hdrm._contrasts.operators import row_of
 from hdrm._contrasts.parts import Kind
 from hdrm._inference.alternatives import Alternative
 from hdrm._io.labels.layout import stored_label
 from hdrm._io.labels.neighbours import Arrangement
-from hdrm._io.labels.order import order_of
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.regions import RegionWords
 from hdrm._report.text import of_margins
@@ -142,8 +142,10 @@ class _Sentence:
         steps = []
         for factor, axis, place in zip(self._factors, contrasts.axes, places, strict=True):
             if axis.change and axis.change.kind is Kind.SUCCESSIVE:
-                order, later = order_of(axis.factor), int(axis.at[place])
-                earlier = int(order.sequence[order.ranks[later] - 1])
+                earlier, later = (
+                    int(row_of(axis.operator, int(place)).argmin()),
+                    int(axis.at[place]),
+                )
                 steps.append(f" from {factor.level(earlier)} to {factor.level(later)}")
         return " and".join(steps)
 

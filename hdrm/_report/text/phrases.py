@@ -209,13 +209,19 @@ class AspectWords:
         """Whether its words say which levels it is about."""
         if self.aspect.kind is Kind.EACH:
             return self.aspect.positions is not None
+        if self.aspect.kind is Kind.AREA:
+            return self.extent == self.factor.all_levels
         return self.aspect.kind not in (Kind.BASELINE, Kind.SUCCESSIVE)
 
     @property
     def extent(self) -> str:
         """The factor, or the window on it."""
-        positions = self.aspect.positions
-        return self.factor.all_levels if positions is None else self.factor.extent(positions)
+        positions, factor = self.aspect.positions, self.factor
+        if self.aspect.kind is Kind.AREA and factor.is_limited:
+            # An area bridges any levels that are left out.
+            first, last = map(int, order_of(factor.factor).sequence[[0, -1]])
+            return factor.named(f"{factor.label(first)} to {factor.label(last)}")
+        return factor.all_levels if positions is None else factor.extent(positions)
 
     @property
     def origin(self) -> str:
