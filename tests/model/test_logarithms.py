@@ -153,9 +153,7 @@ def test_the_sentence_of_locate_gives_the_interval_of_the_ratio(alternative, wor
     design, at = design_of("np.log(full)"), {"arm": AT["arm"]}
     loc = design.locate("arm", at=at, alternative=alternative, n_resamples=999, rng=0)
     peak = loc.table.loc[loc.table["statistic"].idxmax()]
-    found = re.search(
-        rf"geometric mean of full .*? (\S+) times as high, .*? CI {words}", loc.sentence()
-    )
+    found = re.search(rf"(\S+) times as high, .*? CI {words}", loc.sentence())
     assert list(map(float, found.groups())) == pytest.approx(
         peak[["ratio", "ratio_upper"]].tolist(), abs=0.005
     )
