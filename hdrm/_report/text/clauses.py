@@ -7,6 +7,8 @@ differed between a and b (verb)". The other factors say where that holds.
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -255,6 +257,13 @@ class Claim:
         if last.is_linear:
             return f"{direction} by {amount}" if amount else f"{direction} with {last.factor.name}"
         return " ".join(filter(None, ["was", amount, direction, last.than()]))
+
+
+def interval_words(ends: Sequence[float], lower: str, upper: str) -> str:
+    """`ends` are those of the interval as tested, of which one may be infinite."""
+    if math.isinf(ends[1]):
+        return f"{lower} or more"
+    return f"{upper} or less" if math.isinf(ends[0]) else f"{lower} to {upper}"
 
 
 def opened(setting: str, clause: str) -> str:

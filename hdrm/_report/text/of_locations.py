@@ -20,6 +20,7 @@ from hdrm._report.text.clauses import (
     CLUSTER_ROBUST,
     Claim,
     Study,
+    interval_words,
     name_of_estimate,
     opened,
 )
@@ -170,10 +171,8 @@ class _Sentence:
             stated = claim.stated(estimate, estimate - 2 * se, estimate + 2 * se)
             return claim.size(stated.sign, stated.number) + steps
         stated = claim.stated(estimate, *(end[location] for end in band))
-        interval = f"{stated.lower} to {stated.upper}"
-        if findings.side:
-            is_open_above = findings.side * stated.sign > 0
-            interval = f"{stated.lower} or more" if is_open_above else f"{stated.upper} or less"
+        ends = sorted(stated.sign * end[location] for end in band)
+        interval = interval_words(ends, stated.lower, stated.upper)
         size = claim.size(stated.sign, stated.number)
         return f"{size}{steps}, simultaneous {confidence(findings.alpha)} {interval}"
 

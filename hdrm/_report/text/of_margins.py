@@ -18,7 +18,8 @@ def undone_noun(contrasts: ContrastSet) -> str:
 
 def _written(margin: float, contrasts: ContrastSet, claim: Claim | None) -> str:
     """In the unit of the claim's sentences, or without one in that of the data."""
-    for undone in ratio_columns(contrasts, {"estimate": margin}).values():
+    if ratios := ratio_columns(contrasts, {"estimate": margin}):
+        (undone,) = ratios.values()
         return f"{rounded(margin)} (a {undone_noun(contrasts)} of {rounded(float(undone))})"
     if claim is None:
         return rounded(margin, 6)

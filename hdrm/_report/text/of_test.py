@@ -23,6 +23,7 @@ from hdrm._report.text.clauses import (
     Stated,
     Study,
     groups_in_order,
+    interval_words,
     is_cluster_robust,
     of_whole_clusters,
     opened,
@@ -127,14 +128,7 @@ def _ratio_details(findings: Findings, claim: Claim | None, numbers: Sequence[fl
     ratio, lower, upper = rounded_together(*map(float, ratios.values()))
     amount = " per ".join([ratio, *(claim.steps if claim else [])])
     noun = of_margins.undone_noun(findings.contrasts)
-    return [f"as a {noun} {amount}, CI {_interval(numbers, lower, upper)}"]
-
-
-def _interval(numbers: Sequence[float], lower: str, upper: str) -> str:
-    """`numbers` are the estimate and the two ends, one of which may be infinite."""
-    if math.isinf(numbers[2]):
-        return f"{lower} or more"
-    return f"{upper} or less" if math.isinf(numbers[1]) else f"{lower} to {upper}"
+    return [f"as a {noun} {amount}, CI {interval_words(numbers[1:], lower, upper)}"]
 
 
 def _of_one_contrast(findings: Findings, claim: Claim | None) -> str:
@@ -195,7 +189,7 @@ def _against_margins(findings: Findings, margins: MarginTests, claim: Claim | No
     is_found = findings.outcome.pvalue <= CONVENTIONAL_LEVEL
     how = "one-sided" if alternative.is_one_sided else "two one-sided tests,"
     details = [
-        f"{alternative.confidence(CONVENTIONAL_LEVEL)} {_interval(numbers, lower, upper)}",
+        f"{alternative.confidence(CONVENTIONAL_LEVEL)} {interval_words(numbers[1:], lower, upper)}",
         *_ratio_details(findings, claim, numbers),
         f"{how} {_test(findings, margins.tvalue[0])}",
     ]
