@@ -39,15 +39,18 @@ def verdict(alternative: Alternative, is_found: bool, where: str, claim: Claim |
     """The clause that follows the estimate. `where` is the `region`."""
     negation = "" if is_found else "not "
     clause = f"which was {negation}significantly {where}"
-    pairs = [part for part in claim.comparisons if part.aspect.kind is Kind.PAIR] if claim else []
-    if pairs and not alternative.is_one_sided:
-        return f"{clause}, so equivalence was {negation}shown"
-    if not (pairs and alternative.is_non_inferiority):
+    if not (claim and claim.comparisons and claim.comparisons[-1].aspect.kind is Kind.PAIR):
         return clause
-    (first, second), good = pairs[-1].levels, "higher" if alternative.name == "greater" else "lower"
+    if not alternative.is_one_sided:
+        return f"{clause}, so equivalence was {negation}shown"
+    if not alternative.is_non_inferiority:
+        return clause
+    first, second = claim.comparisons[-1].levels
+    good = "higher" if alternative.name == "greater" else "lower"
+    # The quantity is named, since "week 0 minus week 6" is higher where the response has fallen.
     return (
         f"{clause}, so {first} was {negation}shown to be non-inferior to {second}, taking {good} "
-        "values as better"
+        f"values of {claim.subject} as better"
     )
 
 
