@@ -27,8 +27,6 @@ def locate(model: FittedModel, hypothesis: Any, over: Any, options: LocateOption
     with recording() as issued:
         # `alpha` is valid already. This is for its warning, which the result must keep.
         significance_level(options.alpha)
-        if options.margins:
-            options.margins.check_scale(model.layout)
         contrasts = locations(
             model.layout,
             hypothesis,
@@ -39,6 +37,8 @@ def locate(model: FittedModel, hypothesis: Any, over: Any, options: LocateOption
             options.pairs,
             options.reference,
         )
+        if options.margins:
+            options.margins.check_scale(contrasts)
         adjustment = adjust_by_resampling(model, contrasts, options)
         for along in contrasts.neighbours:
             of_clusters = along.cluster_warning if adjustment.correction.needs_maps else None

@@ -173,7 +173,7 @@ def follow_up(
         alpha = significance_level(alpha)
         contrasts = resolve()
         if alternative:
-            alternative.check_scale(model.layout)
+            alternative.check_scale(contrasts)
     if model.layout.is_limited:
         contrasts = embedded(contrasts, model.layout)
     if p_adjust not in ("holm", "max"):

@@ -38,7 +38,7 @@ def test(
         if layout.is_limited:
             contrasts = embedded(contrasts, layout)
         if alternative:
-            alternative.check_scale(layout)
+            alternative.check_scale(contrasts)
             is_single = reported_rows(contrasts.hypothesis).width == 1
             alternative.require_possible(model, contrasts, options, is_single)
         evaluation = evaluate(model, contrasts, options)

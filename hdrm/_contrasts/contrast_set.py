@@ -225,6 +225,8 @@ class ContrastSet:
         What such a contrast estimates, for a report; None unless the rows are locations.
     neighbours
         Which rows are adjacent along each axis, if the rows are locations.
+    is_of_pair
+        The rows are those of one pair of levels, whose axis has been taken away.
     """
 
     layout: Layout
@@ -233,6 +235,7 @@ class ContrastSet:
     scale: float = 1.0
     label: str | None = None
     neighbours: tuple[Neighbours, ...] = ()
+    is_of_pair: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -272,7 +275,7 @@ class ContrastSet:
     def tests_a_level(self) -> bool:
         """Whether adding one number to all the data would change what is tested."""
         compares = any(axis.change or axis.versus is not None for axis in self.axes)
-        return not compares and self.hypothesis.tests_a_level
+        return not (compares or self.is_of_pair) and self.hypothesis.tests_a_level
 
     @property
     def aspects(self) -> Aspects:

@@ -19,8 +19,7 @@ from hdrm._inference.base import SMALLEST_PVALUE
 from hdrm._inference.f_distribution import w_from_f
 from hdrm._inference.statistics import Options, RowStatistics
 from hdrm._inference.welch import WelchMethod
-from hdrm._io.labels.layout import Layout
-from hdrm._model.estimates import interval_columns
+from hdrm._model.estimates import interval_columns, ratio_columns
 from hdrm._model.fitted import FittedModel
 from hdrm._model.ranks import RANKS_ARE_NOT_ZERO
 from hdrm._model.variance import Errors
@@ -116,19 +115,19 @@ class Alternative:
         if model.is_bounded and contrasts.tests_a_level:
             raise HDRMError(f"{RANKS_ARE_NOT_ZERO} Compare groups or conditions instead.")
 
-    def check_scale(self, layout: Layout) -> None:
+    def check_scale(self, contrasts: ContrastSet) -> None:
         """Refuse or doubt margins that seem to be meant for the values before a transformation."""
-        largest = max(self.margins)
-        if layout.is_ranked and max(map(abs, self.margins)) >= 1:
+        widest = max(self.margins, key=abs)
+        if contrasts.layout.is_ranked and abs(widest) >= 1:
             raise HDRMError(
                 "For ranks, a margin is a difference of relative effects, and lies between -1 and "
                 "1. For one in the units of the data, leave ranked() out."
             )
-        if (logarithm := layout.logarithm) and logarithm.undone(largest) > _LARGEST_USUAL_RATIO:
+        ratio = float(ratio_columns(contrasts, {"estimate": widest}).get("ratio", 1))
+        if not 1 / _LARGEST_USUAL_RATIO <= ratio <= _LARGEST_USUAL_RATIO:
             message = (
-                f"The margin {largest:g} is a logarithm, and stands for a ratio of "
-                f"{rounded(logarithm.undone(largest))}. If you mean a ratio of {largest:g}, pass "
-                "its logarithm, to the same base as that of the response."
+                f"The margin {widest:g} is a logarithm, and stands for a ratio of {rounded(ratio)}. "
+                "Pass the logarithm of the ratio that you mean, to the base of the response."
             )
             warn(data_warning("margin_scale", message))
 

@@ -91,10 +91,11 @@ class LocalFindings:
     @cached_property
     def locations(self) -> ContrastSet:
         """The rows of any one comparison."""
-        contrasts, first = self.contrasts, int(self.pairs is not None)
-        return replace(
-            contrasts, axes=contrasts.axes[first:], neighbours=contrasts.neighbours[first:]
-        )
+        contrasts = self.contrasts
+        if self.pairs is None:
+            return contrasts
+        axes, neighbours = contrasts.axes[1:], contrasts.neighbours[1:]
+        return replace(contrasts, axes=axes, neighbours=neighbours, is_of_pair=True)
 
     @property
     def over(self) -> tuple[str, ...]:

@@ -157,3 +157,26 @@ def test_the_sentence_of_locate_gives_the_interval_of_the_ratio(alternative, wor
     assert list(map(float, found.groups())) == pytest.approx(
         peak[["ratio", "ratio_upper"]].tolist(), abs=0.005
     )
+
+
+def test_each_pair_of_locate_has_a_ratio_as_its_margin():
+    options = {"alternative": "equivalent", "margin": np.log([0.8, 1.25]), "n_resamples": 99}
+    sentence = design_of("np.log(full)").locate("arm", reference="placebo", **options).sentence()
+    assert "(a ratio of 0.8)" in sentence
+    assert "geometric mean of 0.8" not in sentence
+
+
+@pytest.mark.parametrize(
+    ("hypothesis", "arms", "margin", "is_doubted"),
+    [
+        ("arm", AT["arm"], -2, True),
+        ("arm", AT["arm"], np.log(0.5), False),
+        ("zero", "high", np.log(200), False),
+        (Hypothesis("arm", contrasts.area()), AT["arm"], 5, False),
+    ],
+)
+def test_only_a_margin_for_a_ratio_is_doubted(hypothesis, arms, margin, is_doubted):
+    at = {"arm": arms} | ({"week": 6} if isinstance(hypothesis, str) else {})
+    test = design_of("np.log(full)").test
+    codes = codes_of(test, hypothesis, at=at, alternative="greater", margin=margin)
+    assert ("margin_scale" in codes) == is_doubted

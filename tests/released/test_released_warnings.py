@@ -63,6 +63,7 @@ CHANGED = {
     "a slope nested in groups": (["nested_slopes"], "It was refused."),
     "a sequence as a covariate": (["covariate_as_sequence"], "The period effect stays in."),
     "slopes that differ inside clusters": (["mixed_slopes"], "Clusters are new."),
+    "a ratio as a margin": (["margin_scale"], "Margins are new."),
 }
 EXPECTED = RELEASED | {name: set(codes) for name, (codes, _) in CHANGED.items()}
 

@@ -414,6 +414,11 @@ FLAWED = {
     "predicting beyond the data": lambda: (
         Design(normal(40, 4), covariates={"age": np.arange(40) % 9}).fit().predict({"age": 20})
     ),
+    "a ratio as a margin": lambda: (
+        Design(np.exp(normal(24, 3)), GROUPS)
+        .logged()
+        .test("group", alternative="less", margin=1.25)
+    ),
     # MNE's objects
     "an absent channel": partial(with_a_flawed_channel, lambda evoked: evoked.drop_channels("B")),
     "a bad channel": partial(with_a_flawed_channel, mark_as_bad),

@@ -261,6 +261,9 @@ class AspectWords:
     def around(self, inner: str) -> str:
         """This comparison applied to `inner`, such as "the change in `inner` from week 0"."""
         kind = self.aspect.kind
+        if kind is Kind.PAIR and self.aspect.is_rate:
+            later, earlier = self.levels
+            return f"the rate of change in {inner} from {earlier} to {later}"
         if kind is Kind.PAIR:
             return f"the difference in {inner} ({' minus '.join(self.levels)})"
         if kind in (Kind.BASELINE, Kind.SUCCESSIVE):
