@@ -417,7 +417,8 @@ def test_every_option_value_that_a_message_names_is_followed_above():
     )
     followed = {case[1] for case in CASES} | {"correction='max'", "correction='fdr'"}
     # These are named as the cause of an error only.
-    assert named - followed == {"method='signflip'", "compare='shape'", "resampling='permutation'"}
+    causes = {"method='signflip'", "method='wald'", "compare='shape'", "resampling='permutation'"}
+    assert named - followed == causes
 
 
 def test_copies_of_huge_values_are_found_without_overflow():

@@ -21,7 +21,6 @@ from hdrm._io.labels.layout import Layout, Term, as_one
 from hdrm._utils.diagnostics import data_warning, warn
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import listing
-from hdrm._utils.options import one_of
 
 _MOST_ROWS = 50_000
 
@@ -110,8 +109,11 @@ def pairs(
     if len(names) != 1:
         raise HDRMError(f"pairwise takes one factor; got {factor!r}. Name others in by=.")
     paired = layout.factor(names[0])
-    if not _is_contrast(compare):
-        one_of("compare", compare, COMPARISONS)
+    if not (_is_contrast(compare) or (isinstance(compare, str) and compare in COMPARISONS)):
+        raise HDRMError(
+            f"compare must be one of {listing(COMPARISONS)}, a contrast such as contrasts.area(), "
+            f"or a list of weights; got {compare!r}."
+        )
     if len(paired) < 2:
         raise HDRMError(f"{paired.name!r} has one level, so there are no pairs to compare.")
     if paired in layout.within or compare != "level" or by:
@@ -123,9 +125,10 @@ def pairs(
 
     rest = layout.without([*names, *by])
     profile = [other.name for other in rest.within if other.name not in standardize]
-    if compare == "shape" and not profile:
+    if (compare == "shape" and not profile) or (_is_contrast(compare) and not rest.within):
+        asked = "A contrast in compare=" if _is_contrast(compare) else "compare='shape'"
         raise HDRMError(
-            f"compare='shape' needs a within factor to form the profile, other than "
+            f"{asked} needs a within factor to form the profile, other than "
             f"{paired.name!r} and those in by= or standardize=. Use compare='level'."
         )
     if compare == "shape":

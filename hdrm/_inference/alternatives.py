@@ -126,8 +126,9 @@ class Alternative:
         ratio = float(ratio_columns(contrasts, {"estimate": widest}).get("ratio", 1))
         if not 1 / _LARGEST_USUAL_RATIO <= ratio <= _LARGEST_USUAL_RATIO:
             message = (
-                f"The margin {widest:g} is a logarithm, and stands for a ratio of {rounded(ratio)}. "
-                "Pass the logarithm of the ratio that you mean, to the base of the response."
+                f"The margin {widest:g} is a logarithm, and stands for a ratio of "
+                f"{rounded(ratio)}. Pass the logarithm of the ratio that you mean, to the base of "
+                "the response."
             )
             warn(data_warning("margin_scale", message))
 

@@ -40,7 +40,7 @@ def summarize(table: pd.DataFrame) -> Summary:
     ...     "growth ~ region * year | state", hdrm.datasets.load_income()
     ... )
     >>> hdrm.summarize(design.pairwise("region")).as_csv().splitlines()[1]
-    'first,second,difference,95% CI,t,df,p,adjusted p,SE'
+    "first,second,difference,95% CI,t,df,p,adjusted p,SE,Cohen's d"
     """
     from hdrm._report.tables.paper_table import paper_table
 

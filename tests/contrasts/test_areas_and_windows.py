@@ -160,3 +160,20 @@ def test_a_region_runs_on_through_a_slice_that_wraps():
     design = Design(values, within={"hour": range(24)})
     loc = design.locate("zero", at={"hour": slice(20, 4)}, n_resamples=99, rng=0)
     assert loc.regions[["hour_start", "hour_stop"]].to_numpy().tolist() == [[22, 1]]
+
+
+def test_a_rate_between_two_levels_is_not_called_their_difference():
+    table = DESIGN.pairwise("group", compare=contrasts.successive(rate=True), at={"week": [2, 8]})
+    assert "the rate of change in pain from week 2 to week 8" in str(summarize(table))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"compare": "area"}, "a contrast such as contrasts.area()"),
+        ({"compare": contrasts.area(), "by": "week"}, "compare= needs a within factor"),
+    ],
+)
+def test_a_contrast_that_pairwise_cannot_compare_is_refused(options, message):
+    with pytest.raises(HDRMError, match=re.escape(message)):
+        DESIGN.pairwise("group", **options)

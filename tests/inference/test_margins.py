@@ -266,19 +266,18 @@ def test_equivalence_of_several_pairs_has_one_verdict():
 @pytest.mark.parametrize(
     ("term", "weeks", "alternative", "margin", "better"),
     [
-        ("arm", 6, "greater", -50, "higher values of mean full"),
-        ("arm", 6, "less", 50, "lower values of mean full"),
+        ("arm", 6, "greater", -50, "higher values of mean score"),
+        ("arm", 6, "less", 50, "lower values of mean score"),
         (
             "arm:week",
             [0, 6],
             "greater",
             -50,
-            "higher values of the difference in full (week 0 minus week 6)",
+            "higher values of the difference in score (week 0 minus week 6)",
         ),
     ],
 )
 def test_non_inferiority_names_what_is_taken_to_be_better(term, weeks, alternative, margin, better):
-    design = Design.from_formula("full ~ arm * week | id", trial())
     at = {"arm": ["high", "placebo"], "week": weeks}
-    sentence = design.test(term, at=at, alternative=alternative, margin=margin).sentence()
+    sentence = DESIGN.test(term, at=at, alternative=alternative, margin=margin).sentence()
     assert f"high was shown to be non-inferior to placebo, taking {better} as better" in sentence

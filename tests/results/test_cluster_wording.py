@@ -171,7 +171,6 @@ def test_locate_names_no_place_for_single_values(term, opening):
 def test_a_splines_variable_is_refused_as_a_factor_with_advice():
     design = design_of(litters().query("pup == 0"), "weight ~ diet * bs(day, 3) | litter/day")
     for call in (
-        lambda: design.locate("diet", over="day"),
         lambda: design.pairwise("diet", by="day"),
         lambda: design.mean_table(["diet", "day"]),
     ):

@@ -68,7 +68,7 @@ def test_every_report_says_when_it_is_on_principal_components():
 
 def test_one_component_is_not_called_an_estimate_of_degrees_of_freedom():
     res = design(60, (3, 4)).test("identical", method="wald")
-    assert "on the first principal component;" in res.sentence()
+    assert "on the first principal component)" in res.sentence()
     table = design(60).anova_table(method="wald")
     for report in (res.sentence(), res.summary(), hdrm.summarize(table[["fvalue", "df_num"]])):
         assert "estimated" not in text_of(report)
