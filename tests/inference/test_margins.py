@@ -280,4 +280,4 @@ def test_equivalence_of_several_pairs_has_one_verdict():
 def test_non_inferiority_names_what_is_taken_to_be_better(term, weeks, alternative, margin, better):
     at = {"arm": ["high", "placebo"], "week": weeks}
     sentence = DESIGN.test(term, at=at, alternative=alternative, margin=margin).sentence()
-    assert f"high was shown to be non-inferior to placebo, taking {better} as better" in sentence
+    assert f"arm high was shown to be non-inferior to arm placebo, taking {better} as" in sentence
