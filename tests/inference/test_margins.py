@@ -270,10 +270,10 @@ def test_equivalence_of_several_pairs_has_one_verdict():
         ("arm", 6, "less", 50, "lower values of mean score"),
         (
             "arm:week",
-            [0, 6],
+            [1, 6],
             "greater",
             -50,
-            "higher values of the difference in score (week 0 minus week 6)",
+            "higher values of the difference in score (week 1 minus week 6)",
         ),
     ],
 )
