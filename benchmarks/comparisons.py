@@ -44,7 +44,7 @@ def familywise_error(cell: Cell, n_locations: int) -> float:
     for _ in range(N_DATA_SETS):
         x = rng.standard_normal((len(groups), n_locations))
         if cell.errors == "Lognormal":
-            x = (np.exp(x) - np.exp(0.5)) / np.sqrt(np.e**2 - np.e)
+            x = (np.exp(x) - np.exp(0.5)) / np.sqrt(np.exp(2) - np.exp(1))
         x = x * np.array(cell.sds)[groups, None] + cell.shift * (groups == 2)[:, None]
         loc = RepeatedMeasuresDesign(x, groups).locate(
             "group", pairs=True, resampling=cell.resampling, n_resamples=N_RESAMPLES, rng=rng
