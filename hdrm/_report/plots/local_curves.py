@@ -100,6 +100,8 @@ def _shade_regions(
         return
     edges = scale.edges()
     extents = [(edges[start], edges[stop]) for start, stop in runs]
+    # Matplotlib 3.8 takes the bars' height for data, and would widen this panel's scale alone.
+    data_limits = ax.dataLim.frozen()
     ax.broken_barh(
         [(left, right - left) for left, right in extents],
         (0, 1),
@@ -110,6 +112,7 @@ def _shade_regions(
         zorder=0,
         label=captions.significance(findings),
     )
+    ax.dataLim.set(data_limits)
     if findings.has_one_pvalue_per_region:
         # Add no room above a one-sided band that must reach the top of the panel.
         if findings.side <= 0:
