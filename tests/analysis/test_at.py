@@ -144,7 +144,7 @@ def by_age(seed=0, n=45):
     rng = np.random.default_rng(seed)
     frame = pd.DataFrame({"group": np.arange(n) % 3, "age": rng.uniform(20, 80, n)})
     frame["site"] = rng.choice(["north", "south"], n)
-    frame = frame.sort_values("group", ignore_index=True)
+    frame = frame.sort_values("group", kind="stable", ignore_index=True)
     return frame, rng.normal(size=(n, 6)) * frame[["age"]].to_numpy() / 50
 
 
@@ -379,4 +379,7 @@ def test_identical_curves_at_own_times_are_a_joint_test_along_the_time():
     advice = r"use (test\('group', by='age', at=\{'age': slice\(None\)\}\))"
     with pytest.raises(HDRMError, match=advice):
         design.test("identical")
-    assert design.test("group", by="age", at={"age": slice(None)}).df_num > 2
+    grid = list(np.linspace(data["age"].min(), data["age"].max(), 51))
+    advised, listed = (design.test("group", by="age", at={"age": at}) for at in (slice(None), grid))
+    assert advised.pvalue == pytest.approx(listed.pvalue)
+    assert advised.pvalue != pytest.approx(design.test("group").pvalue)
