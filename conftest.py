@@ -5,17 +5,15 @@ import os
 import sys
 import threading
 import warnings
-from pathlib import Path
 
 import joblib
-import pandas as pd
 import pytest
 import scipy.linalg  # noqa: F401  Loads SciPy's own BLAS, so that a limit on threads reaches it too.
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
 from hdrm import datasets
-from tests.support import blas_environment, recorded_warnings
+from tests.support import blas_environment, read_or_skip, recorded_warnings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 for variable in ("HDRM_PROGRESS", "HDRM_MEMORY_LIMIT"):
@@ -78,13 +76,6 @@ def pytest_runtest_call(item):
 @pytest.fixture(scope="session")
 def upstream():
     return {"eeg": datasets.load_eeg(), "birthrates": datasets.load_birthrates()}
-
-
-def read_or_skip(name, source):
-    path = Path(os.environ.get("HDRM_DATA", ""), name)
-    if not os.environ.get("HDRM_DATA") or not path.is_file():
-        pytest.skip(f"set HDRM_DATA to a folder with {name}, {source}")
-    return pd.read_csv(path)
 
 
 @pytest.fixture(scope="session")

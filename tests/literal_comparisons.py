@@ -87,8 +87,8 @@ def bootstrapped(x, z, rows, sources, codes, **options):
     return [np.stack([t_map(residuals[sources], z, row, **options) for row in rows], axis=1)]
 
 
-def rotated(x, z, rows, codes, n_resamples, cov_equal):
-    """S K O y, where K is orthogonal to the model in which no row has an effect."""
+def rotations(x, z, rows, codes, n_resamples, cov_equal):
+    """S K O y for both kinds of residual. K is orthogonal to the joint null model of the rows."""
     m, sds = off(z), np.ones(len(x))
     for group in [] if cov_equal else np.unique(codes):
         dof = np.diag(m)[codes == group].sum()
@@ -98,7 +98,11 @@ def rotated(x, z, rows, codes, n_resamples, cov_equal):
     null = z @ linalg.null_space(rows) / sds[:, None]
     k = linalg.null_space(null.T) if null.size else np.eye(len(x))
     turns = stats.ortho_group.rvs(k.shape[1], n_resamples, random_state=0)
-    kinds = [sds[:, None] * k @ turns @ k.T @ (y / sds[:, None]) for y in (x, m @ x)]
+    return [sds[:, None] * k @ turns @ k.T @ (y / sds[:, None]) for y in (x, m @ x)]
+
+
+def rotated(x, z, rows, codes, n_resamples, cov_equal):
+    kinds = rotations(x, z, rows, codes, n_resamples, cov_equal)
     return [np.stack([t_values(y, z, row, cov_equal) for row in rows], axis=1) for y in kinds]
 
 

@@ -1,6 +1,7 @@
 """Small data sets and comparisons that many tests use."""
 
 import itertools
+import os
 import re
 import warnings
 from contextlib import contextmanager
@@ -202,3 +203,10 @@ def long(levels, effect=0.0, **options):
     return (
         w.assign(g=g).reset_index().melt(["id", "g"], var_name="t", value_name="y").infer_objects()
     )
+
+
+def read_or_skip(name, source):
+    path = Path(os.environ.get("HDRM_DATA", ""), name)
+    if not os.environ.get("HDRM_DATA") or not path.is_file():
+        pytest.skip(f"set HDRM_DATA to a folder with {name}, {source}")
+    return pd.read_csv(path)

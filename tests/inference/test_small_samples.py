@@ -11,11 +11,12 @@ import pytest
 import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import linalg, special, stats
+from scipy import linalg, stats
 from threadpoolctl import threadpool_limits
 
 from hdrm import HDRMError, HDRMWarning, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
+from tests.literal_comparisons import off, rotations
 from tests.support import quiet, recorded_codes, warns, with_codes
 
 rests_on_normality = pytest.mark.ignore_codes("small_group")
@@ -27,11 +28,6 @@ def groups_of(*sizes):
 
 def normal(*shape, seed=0):
     return np.random.default_rng(seed).normal(size=shape)
-
-
-def off(columns):
-    """The projection off some columns."""
-    return np.eye(len(columns)) - columns @ np.linalg.pinv(columns)
 
 
 def largest_f(x, z, contrast, cov_equal):
@@ -48,17 +44,8 @@ def largest_f(x, z, contrast, cov_equal):
 
 def literal_rotations(x, z, contrast, codes, cov_equal, n_resamples):
     """The maxima of S K O y for both kinds of residual, ascending."""
-    m, sds = off(z), np.ones(len(x))
-    for group in [] if cov_equal else np.unique(codes):
-        dof = np.diag(m)[codes == group].sum()
-        variances = ((m @ x)[codes == group] ** 2).sum(axis=0) / dof
-        log = np.log(variances).mean() - special.digamma(dof / 2) + np.log(dof / 2)
-        sds[codes == group] = np.exp(log / 2)
-    null = z @ linalg.null_space(contrast) / sds[:, None]
-    k = linalg.null_space(null.T) if null.size else np.eye(len(x))
-    turns = stats.ortho_group.rvs(k.shape[1], n_resamples, random_state=0)
-    kinds = [k.T @ (values / sds[:, None]) for values in (x, m @ x)]
-    maxima = [largest_f(sds[:, None] * k @ turns @ y, z, contrast, cov_equal) for y in kinds]
+    kinds = rotations(x, z, contrast, codes, n_resamples, cov_equal)
+    maxima = [largest_f(y, z, contrast, cov_equal) for y in kinds]
     return np.sort(maxima, axis=1).max(axis=0)
 
 

@@ -1,6 +1,5 @@
 """The numbers of the Wald-type test: against literal formulas, references and classical tests."""
 
-import os
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +20,17 @@ from hdrm._linalg.passes import projected_rows
 from tests import literal_wald
 from tests.literal_sandwich import Sandwich
 from tests.regressions import F_COLUMNS, MODELS, Model, Study
-from tests.support import by_both_routes, design_of, draw, f_numbers, quiet, stacked, trial, welch
+from tests.support import (
+    by_both_routes,
+    design_of,
+    draw,
+    f_numbers,
+    quiet,
+    read_or_skip,
+    stacked,
+    trial,
+    welch,
+)
 
 pytestmark = quiet
 REFERENCE = pd.read_csv(Path(__file__).with_name("reference-wald.csv"), keep_default_na=False)
@@ -42,13 +51,6 @@ def literal(study, term, by=()):
         groups, ids = study.regression().groups, study.curves["id"]
         memberships = pd.crosstab(ids, groups, normalize="index").loc[ids.unique()].to_numpy()
     return literal_wald.wald(study.literal(term, by), memberships=memberships)
-
-
-def read_or_skip(name, source):
-    path = Path(os.environ.get("HDRM_DATA", ""), name)
-    if not os.environ.get("HDRM_DATA") or not path.is_file():
-        pytest.skip(f"set HDRM_DATA to a folder with {name}, {source}")
-    return pd.read_csv(path)
 
 
 @pytest.fixture(scope="module")
