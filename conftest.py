@@ -90,6 +90,16 @@ def antidepressant():
     return read_or_skip("antidepressant.csv", "rbmi's antidepressant_data")
 
 
+@pytest.fixture(scope="session")
+def scans():
+    """The complete scans of the cases, with one row for each position."""
+    cases = read_or_skip("dti.csv", "refund's DTI").query("case == 1").dropna()
+    long = cases.drop(columns=["day", "case"]).melt(
+        ["id", "visit", "sex", "pasat"], var_name="position", value_name="fa"
+    )
+    return long.assign(position=long["position"].str[1:].astype(int))
+
+
 @pytest.fixture(scope="module", autouse=True)
 def freeze_what_is_loaded():
     """Spare the garbage collector the imported libraries.

@@ -1,6 +1,5 @@
 """Numbers from a separate dense implementation, and those printed by others."""
 
-import os
 from pathlib import Path
 
 import numpy as np
@@ -188,17 +187,6 @@ def assert_sandwich(row, design, within):
 def test_regressions_on_the_trial(row):
     design = RepeatedMeasuresDesign.from_formula(row.formula, trial(), covariates=row.covariates)
     assert_sandwich(row, design, "week")
-
-
-@pytest.fixture(scope="module")
-def scans():
-    """The complete scans of the cases, with one row for each position."""
-    path = Path(os.environ.get("HDRM_DATA", ""), "dti.csv")
-    if not os.environ.get("HDRM_DATA") or not path.is_file():
-        pytest.skip("set HDRM_DATA to a folder with dti.csv, refund's DTI")
-    cases = pd.read_csv(path).query("case == 1").dropna().drop(columns=["day", "case"])
-    long = cases.melt(["id", "visit", "sex", "pasat"], var_name="position", value_name="fa")
-    return long.assign(position=long["position"].str[1:].astype(int))
 
 
 @welch_rows("dti", SANDWICH)

@@ -54,15 +54,6 @@ def literal(study, term, by=()):
 
 
 @pytest.fixture(scope="module")
-def scans():
-    cases = read_or_skip("dti.csv", "refund's DTI").query("case == 1").dropna()
-    long = cases.drop(columns=["day", "case"]).melt(
-        ["id", "visit", "sex", "pasat"], var_name="position", value_name="fa"
-    )
-    return long.assign(position=long["position"].str[1:].astype(int))
-
-
-@pytest.fixture(scope="module")
 def cattle():
     return read_or_skip("cattle.csv", "agridat's kenward.cattle")
 
