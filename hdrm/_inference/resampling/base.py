@@ -114,6 +114,12 @@ class Resampling(ABC):
     def __init__(self, test: PointwiseTest, resamples: Resamples, swept: Swept) -> None:
         self.test, self.resamples = test, resamples
 
+    @classmethod
+    def for_family(cls, resamples: Resamples, swept: Swept) -> list[Resampling]:
+        """One for each member, or else one whose maps run through all members in turn."""
+        joint = swept.family.joint
+        return [cls(*resamples.serving(test, joint), swept) for test in swept.family.members]
+
     def own_fit(self, fit: FamilyFit, member: int) -> Any:
         """What `tile` gets, if `test` has this number in the family."""
         return fit.of_member(member, self.test)

@@ -173,7 +173,7 @@ class Chooser:
             _ = self.for_skewed_data()
         kind = method.incomplete if self.swept.has_own_subjects else method.complete
         assert kind is not None
-        return Simultaneous.of(kind, resamples, self.swept_for(name))
+        return Simultaneous(kind.for_family(resamples, self.swept_for(name)), resamples)
 
     @property
     def has_clusters(self) -> bool:

@@ -91,17 +91,12 @@ class SharedFit:
     def n_locations(self) -> int:
         return self.joint.n_locations
 
-    def joint_where_tested(self, member: int) -> Fit:
+    def of_member(self, member: int, test: PointwiseTest) -> Fit:
         """With zeros where the member has no test. Its residuals are no other member's."""
         fit, has_test = self.joint, self.is_tested[member]
-        if len(self.is_tested) == 1:
-            return fit
-        return replace(
-            fit, residuals=fit.residuals * has_test, coefficients=fit.coefficients * has_test
-        )
-
-    def of_member(self, member: int, test: PointwiseTest) -> Fit:
-        fit = self.joint_where_tested(member)
+        if len(self.is_tested) > 1:
+            residuals, coefficients = fit.residuals * has_test, fit.coefficients * has_test
+            fit = replace(fit, residuals=residuals, coefficients=coefficients)
         # Only the ratio of the effects to the residuals matters, and the effects are the fewer.
         factor = (fit.test.inflation / test.inflation) ** 0.5
         return replace(fit, test=test, coefficients=factor * fit.coefficients)

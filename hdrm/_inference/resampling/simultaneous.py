@@ -83,16 +83,10 @@ class Tiles:
 
 @dataclass(frozen=True, eq=False)
 class Simultaneous:
-    """A `Resampling` for each member, all by the same `resamples`."""
+    """The `members` that `Resampling.for_family` gives, all by the same `resamples`."""
 
     members: list[Resampling]
     resamples: Resamples
-
-    @classmethod
-    def of(cls, kind: type[Resampling], resamples: Resamples, swept: Swept) -> Simultaneous:
-        joint = swept.family.joint
-        members = [kind(*resamples.serving(test, joint), swept) for test in swept.family.members]
-        return cls(members, resamples)
 
     def for_maxima(self, swept: Swept) -> Simultaneous:
         """The one to use where `Tiles.largest` is wanted and no map is."""
