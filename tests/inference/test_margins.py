@@ -281,3 +281,40 @@ def test_non_inferiority_names_what_is_taken_to_be_better(term, weeks, alternati
     at = {"arm": ["high", "placebo"], "week": weeks}
     sentence = DESIGN.test(term, at=at, alternative=alternative, margin=margin).sentence()
     assert f"arm high was shown to be non-inferior to arm placebo, taking {better} as" in sentence
+
+
+def test_a_sentence_on_several_pairs_states_the_margin_once():
+    x = np.random.default_rng(0).normal(size=(60, 6))
+    x[20:40, 3:] -= 10
+    x[40:] -= 10
+    design = Design(x, np.repeat(["ctl", "late", "worse"], 20), within={"week": range(1, 7)})
+    loc = design.locate("group", reference="ctl", alternative="greater", margin=-3, rng=1)
+    assert (
+        "significantly above the margin of -3 for late against ctl at week 1 to 3; and nowhere for "
+        "worse against ctl (smallest" in loc.sentence()
+    )
+    assert loc.sentence().count("margin") == 1
+
+
+@pytest.mark.parametrize("options", [{}, {"alternative": "equivalent", "margin": 0.1}])
+def test_the_only_location_is_named_once_and_not_counted(options):
+    sentence = DESIGN.locate("arm", over="week", at=AT, rng=1, **options).sentence()
+    assert sentence.count("week") == 1
+    assert "1 location" not in sentence
+
+
+def test_a_visit_is_not_called_non_inferior_to_another():
+    result = DESIGN.test("week", at={"week": [12, 1]}, alternative="greater", margin=-30)
+    assert "significantly above the margin of -30 points (" in result.sentence()
+
+
+def test_a_difference_of_differences_names_both_in_their_order():
+    at = {"week": [12, 1], "arm": ["low", "placebo"]}
+    sentence = DESIGN.test("arm:week", at=at, alternative="greater").sentence()
+    assert sentence.startswith(
+        "The difference in score (week 12 minus week 1) for low minus that for placebo was"
+    )
+
+
+def test_a_table_of_one_row_claims_no_adjustment():
+    assert "Holm" not in str(summarize(DESIGN.pairwise("arm", at=AT)))

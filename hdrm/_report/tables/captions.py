@@ -131,7 +131,7 @@ def adjustment_notes(
 ) -> list[str]:
     """What was adjusted for the number of rows."""
     notes = []
-    if p_adjust is not None:
+    if p_adjust is not None and n_rows > 1:
         n_tests = count(n_rows, "test")
         unadjusted = ", and the intervals are not" if has_intervals else ""
         name = _ADJUSTMENTS.get(p_adjust, f"the method {p_adjust!r}")

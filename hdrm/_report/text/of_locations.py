@@ -280,9 +280,9 @@ class _Sentence:
 
     @property
     def _has_places(self) -> bool:
-        """False if each curve is a single value, whose one location has no name."""
-        placeholders = self.findings.layout.placeholders
-        return any(axis.factor.name not in placeholders for axis in self.findings.locations.axes)
+        """False if there is one location only, which has no name or is named by the setting."""
+        asked = self.findings.layout.asked
+        return any(len(asked.factor(name)) > 1 for name in self.findings.over)
 
     def _without_place(self) -> str:
         findings, claim = self.findings, self.claim
@@ -306,7 +306,7 @@ class _Sentence:
         tested = [part for part in parts if part.findings.n_tested]
         found = [part for part in tested if part.findings.n_significant]
         if findings.margins:
-            return "; ".join(part.finding() for part in tested)
+            return self._pairs_against_margins(found, [p for p in tested if p not in found])
         if not found:
             effect = self.claim.effect(is_found=False)
             if findings.side:
@@ -325,21 +325,44 @@ class _Sentence:
                 f"there was no clear evidence of a difference for {_named(others)} "
                 f"(smallest adjusted {pvalue})"
             )
-        *first, last = clauses
-        return "; ".join([*first, f"and {last}" if first else last])
+        return _in_clauses(clauses)
 
-    def _against_margins(self, margins: Alternative) -> str:
+    def _beyond_margins(self, places: str) -> str:
         """The contrast keeps its sign, since the margins have one."""
+        findings = self.findings
+        assert findings.margins is not None
+        where = of_margins.region(findings.margins, findings.contrasts, self.claim)
+        verdict = "significantly" if findings.n_significant else "not significantly"
+        pvalue = f"smallest adjusted {p_equals(findings.smallest_pvalue)}"
+        words = " ".join(filter(None, [self.claim.contrast, "was", verdict, where, places]))
+        return f"{words} ({pvalue}){self._caveat}"
+
+    def _significant_places(self) -> str:
+        """Such as "at week 2 to 8", without any statistics. It is empty for a single location."""
         findings, n_found = self.findings, self.findings.n_significant
-        where = of_margins.region(margins, findings.contrasts, self.claim)
-        n_places = f"{n_found:,}" if n_found else "none"
-        places = f"{self._preposition} {n_places} of {self._locations}"
-        if n_found and self._has_places:
-            regions = findings.regions.strongest(self.most_regions, _MOST_LEVELS)
-            which = "most clearly" if len(findings.regions) > len(regions) else "namely"
-            places += f", {which} {in_words([self._place(region) for region in regions])}"
-        places += f" (smallest adjusted {p_equals(findings.smallest_pvalue)}){self._caveat}"
-        return f"{self.claim.contrast} was significantly {where} {places}"
+        if not self._has_places:
+            return ""
+        if n_found in (0, findings.n_locations):
+            return f"{self._preposition} {'all' if n_found else 'any of'} {self._locations}"
+        regions = findings.regions.strongest(self.most_regions, _MOST_LEVELS)
+        places = in_words([self._place(region) for region in regions])
+        if len(findings.regions) > len(regions):
+            places = f"{n_found:,} of {self._locations}, most clearly {places}"
+        return f"{self._preposition} {places}"
+
+    def _pairs_against_margins(self, found: list[_Sentence], others: list[_Sentence]) -> str:
+        """The margins are stated once, and the comparisons that have the same places together."""
+        if not found:
+            return self._beyond_margins(f"for any comparison {self._significant_places()}".strip())
+        by_places: dict[str, list[_Sentence]] = {}
+        for part in found[:_MOST_COMPARISONS]:
+            by_places.setdefault(part._significant_places(), []).append(part)
+        clauses = [f"for {_named(parts)} {places}".strip() for places, parts in by_places.items()]
+        if further := found[_MOST_COMPARISONS:]:
+            clauses.append(f"{'somewhere ' if self._has_places else ''}for {_named(further)}")
+        if others:
+            clauses.append(f"{'nowhere' if self._has_places else 'not'} for {_named(others)}")
+        return self._beyond_margins(_in_clauses(clauses))
 
     def everywhere(self) -> str:
         """Any verdict on equivalence. It is one for all comparisons, and precedes the `finding`."""
@@ -348,8 +371,9 @@ class _Sentence:
             return ""
         of_pairs = " of all comparisons" if len(findings.comparisons) > 1 else ""
         verdict = "was shown" if findings.pvalue <= findings.alpha else "was not shown"
+        over = f" over all {self._locations}" if self._has_places else ""
         return (
-            f"equivalence{of_pairs} over all {self._locations} {verdict} "
+            f"equivalence{of_pairs}{over} {verdict} "
             f"({p_equals(findings.pvalue)}, the largest pointwise one); by the stricter test of "
             "single locations, "
         )
@@ -358,7 +382,7 @@ class _Sentence:
         if self.findings.pairs:
             return self._by_comparison()
         if self.findings.margins:
-            return self._against_margins(self.findings.margins)
+            return self._beyond_margins(self._significant_places())
         regions = self.findings.regions
         if not self._has_places:
             return self._without_place() + self._caveat
@@ -409,6 +433,11 @@ class _Sentence:
         if len(findings.comparisons) > 1:
             held += " over all of them"
         return f"{held} by {correction.words} ({'; '.join(details)})"
+
+
+def _in_clauses(clauses: list[str]) -> str:
+    *first, last = clauses
+    return "; ".join([*first, f"and {last}" if first else last])
 
 
 def _named(parts: list[_Sentence]) -> str:

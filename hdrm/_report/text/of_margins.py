@@ -43,7 +43,8 @@ def verdict(alternative: Alternative, is_found: bool, where: str, claim: Claim |
         return clause
     if not alternative.is_one_sided:
         return f"{clause}, so equivalence was {negation}shown"
-    if not alternative.is_non_inferiority:
+    # One visit is no treatment, which could be inferior to another.
+    if not alternative.is_non_inferiority or claim.comparisons[-1].factor.is_time_like:
         return clause
     first, second = claim.comparisons[-1].levels
     good = "higher" if alternative.name == "greater" else "lower"

@@ -264,6 +264,9 @@ class AspectWords:
         if kind is Kind.PAIR and self.aspect.is_rate:
             later, earlier = self.levels
             return f"the rate of change in {inner} from {earlier} to {later}"
+        if kind is Kind.PAIR and inner.startswith("the difference in "):
+            first, second = (f"{self.factor.preposition} {level}" for level in self.levels)
+            return f"{inner} {first} minus that {second}"
         if kind is Kind.PAIR:
             return f"the difference in {inner} ({' minus '.join(self.levels)})"
         if kind in (Kind.BASELINE, Kind.SUCCESSIVE):
