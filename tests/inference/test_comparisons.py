@@ -213,6 +213,19 @@ def test_rotations_have_the_joint_distribution_of_the_literal_ones(sizes, n_slop
 
 
 @quiet
+@pytest.mark.parametrize("correction", CORRECTIONS)
+def test_rotations_of_pairs_do_not_depend_on_the_tiles(monkeypatch, correction):
+    x = ndimage.gaussian_filter1d(normal(12, 30), 3)
+    design = Design(x, groups_of(3, 4, 5))
+    options = {"pairs": True, "correction": correction, "n_resamples": 99, "rng": 1}
+    whole = design.locate("group", **options)
+    monkeypatch.setattr("hdrm._inference.resampling.sweep._TILE_SIZE", 7)
+    in_tiles = design.locate("group", **options)
+    assert whole.resampling == "rotation"
+    np.testing.assert_allclose(in_tiles.null_distribution, whole.null_distribution)
+
+
+@quiet
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("correction", CORRECTIONS)
 def test_one_pair_gives_the_result_of_its_contrast(method, correction):
