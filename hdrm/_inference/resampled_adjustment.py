@@ -232,7 +232,7 @@ def adjust_by_resampling(
         resamples,
         swept,
         replace(correction, graph=AdjacencyGraph.along(contrasts, contrasts.axes)),
-        LocalStatistics(*(array[order] for array in statistics.arrays())),
+        statistics.at(order),
         values[order],
         np.where(is_tested, adjusted.pvalues, np.nan)[order],
         critical_value,

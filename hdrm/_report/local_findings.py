@@ -124,7 +124,7 @@ class LocalFindings:
             self,
             contrasts=locations,
             correction=replace(self.correction, graph=graph),
-            statistics=LocalStatistics(*(array[rows] for array in self.statistics.arrays())),
+            statistics=self.statistics.at(rows),
             values=self.values[rows],
             scores=self.scores[rows],
             pvalue_adj=self.pvalue_adj[rows],

@@ -48,6 +48,9 @@ class LocalStatistics:
     def arrays(self) -> list[Floats]:
         return [getattr(self, field.name) for field in fields(self)]
 
+    def at(self, locations: slice | Ints) -> LocalStatistics:
+        return LocalStatistics(*(array[locations] for array in self.arrays()))
+
     @classmethod
     def untested(cls, n_locations: int) -> LocalStatistics:
         return cls(*np.full((len(fields(cls)), n_locations), np.nan))
