@@ -41,7 +41,7 @@ def locate(model: FittedModel, hypothesis: Any, over: Any, options: LocateOption
             options.margins.check_scale(contrasts)
         adjustment = adjust_by_resampling(model, contrasts, options)
         for along in contrasts.neighbours:
-            of_clusters = along.cluster_warning if adjustment.correction.needs_maps else None
+            of_clusters = None if adjustment.correction.is_pointwise else along.cluster_warning
             warn(*filter(None, [along.warning, of_clusters]))
         warn(*diagnose(LocalAnalysis.of(model, adjustment, options)))
     return local_results_of(_findings(adjustment, options, (*issued, *model.diagnostics)))

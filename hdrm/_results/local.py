@@ -122,7 +122,7 @@ class LocalResults:
             columns["lower"], columns["upper"] = band
         if isinstance(correction, ClusterMass):
             columns["cluster"] = correction.clusters(findings.values).labels
-        if correction.needs_maps:
+        if not correction.is_pointwise:
             columns["score"] = findings.scores
         if (correlation := findings.partial_correlation) is not None:
             columns["partial_correlation"] = correlation

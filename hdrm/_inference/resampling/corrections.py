@@ -66,6 +66,8 @@ class Correction(ABC):
     signed: bool
 
     needs_maps: ClassVar[bool] = True
+    # Whether each location has a test of its own. If not, a report must not single one out.
+    is_pointwise: ClassVar[bool] = False
     # Whether findings are judged by each resample's maximum, which also gives the band.
     uses_maxima: ClassVar[bool] = True
     # For reports: its name, the error rate and what a table calls its level, what a finding is,
@@ -123,6 +125,7 @@ class Correction(ABC):
 
 class Maximum(Correction):
     needs_maps = False
+    is_pointwise = True
     words = "the maximum statistic"
     claim = "Each significant location is a finding in its own right."
 

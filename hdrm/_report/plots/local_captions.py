@@ -91,11 +91,6 @@ def adjustments(findings: LocalFindings) -> list[str]:
     return notes
 
 
-def tests_each_location(findings: LocalFindings) -> bool:
-    """Whether each location has a test of its own. If not, a figure must not single one out."""
-    return not findings.correction.needs_maps
-
-
 def error_rate(findings: LocalFindings) -> str:
     """Such as "familywise error 0.05, one-sided"."""
     words = f"{findings.correction.error_rate} {findings.alpha:g}"
@@ -117,7 +112,7 @@ def significance(findings: LocalFindings) -> str:
         return words
     if findings.has_one_pvalue_per_region:
         return f"significant cluster ({rate}): an effect somewhere in it, edges not tested"
-    if not tests_each_location(findings):
+    if not findings.correction.is_pointwise:
         return f"significant by TFCE ({rate}): an effect here or nearby, edges not tested"
     return f"significant ({rate})"
 
@@ -133,14 +128,14 @@ def interval_name(findings: LocalFindings, two_sided: str) -> str:
         return "± 1 standard error"
     kind = {0: two_sided, 1: "lower bound", -1: "upper bound"}[findings.side]
     name = f"simultaneous {100 * (1 - findings.alpha):g}% {kind}"
-    return name if tests_each_location(findings) else f"{name}, from {BAND_IS_APART}"
+    return name if findings.correction.is_pointwise else f"{name}, from {BAND_IS_APART}"
 
 
 def threshold(findings: LocalFindings) -> tuple[float, str] | None:
     """The critical or cluster-forming F, and its name. TFCE and the FDR have neither."""
     if not findings.correction.uses_maxima:
         return None
-    if findings.correction.needs_maps:
+    if not findings.correction.is_pointwise:
         name, height = "clusters form above", findings.cluster_threshold
     else:
         name, height = "critical value", findings.critical_value

@@ -171,7 +171,7 @@ def plot_curves(findings: LocalFindings, facets: Facets, ax: Any) -> Figure:
         scale.label(panel, most=most_ticks)
         panel.set_xlim(*_limits(scale))
         captions.set_value_ticks(panel.yaxis, findings)
-        if _is_discrete(scale) and captions.tests_each_location(findings):
+        if _is_discrete(scale) and findings.correction.is_pointwise:
             draw_points(panel, findings, scale.positions, values[i], regions[i] != NO_REGION)
         else:
             _shade_regions(panel, findings, scale, regions[i], pvalues[i])

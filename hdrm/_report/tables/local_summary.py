@@ -43,7 +43,7 @@ def _overview(findings: LocalFindings) -> Table:
         left.append(["Clusters Form Above F:", rounded(findings.cluster_threshold)])
     elif not findings.correction.uses_maxima:
         left.append(["Significant Locations:", f"{findings.n_significant:,}"])
-    elif not findings.correction.needs_maps:
+    elif findings.correction.is_pointwise:
         is_finite = math.isfinite(findings.critical_value)
         critical = rounded(findings.critical_value) if is_finite else "out of reach"
         left.append(["Critical F:", critical])
@@ -103,7 +103,7 @@ def _notes(findings: LocalFindings) -> list[str]:
     has_regions = len(findings.regions) > 0
     if has_regions:
         claim = correction.claim
-        if correction.needs_maps or not correction.uses_maxima:
+        if not correction.is_pointwise or not correction.uses_maxima:
             claim += " For a claim about single locations, use correction='max'."
     else:
         claim = f"No {correction.unit} is significant."

@@ -164,7 +164,7 @@ class _Sentence:
         """
         findings, claim, band = self.findings, self.claim, self.findings.band
         estimate, se = findings.statistics.estimate[location], findings.statistics.se[location]
-        is_pointwise = not findings.correction.needs_maps
+        is_pointwise = findings.correction.is_pointwise
         steps = self._steps(location) if is_pointwise else ""
         if band is None or not (is_pointwise and has_band(findings)):
             # These ends only set the digits.
@@ -181,7 +181,7 @@ class _Sentence:
         findings = self.findings
         pvalue = p_equals(region.statistics["pvalue"])
         is_signed = findings.correction.signed
-        if findings.correction.needs_maps:
+        if not findings.correction.is_pointwise:
             size = f"{self._size(region.peak)} at its largest |t|; " if is_signed else ""
             if "mass" in region.statistics:
                 return f"{size}mass {rounded(region.statistics['mass'])}, {pvalue}"
@@ -203,7 +203,7 @@ class _Sentence:
         if correction.unit == "cluster":
             clusters = "a cluster" if len(regions) == 1 else "each of the clusters"
             return f"somewhere in {clusters} spanning {self._listed(regions)}"
-        if correction.needs_maps:
+        if not correction.is_pointwise:
             return f"at or near {self._listed(regions)}"
         # Beside a change, "from 8 to 12" would be read as that change.
         first, *others = self.findings.locations.axes
@@ -226,7 +226,7 @@ class _Sentence:
     def _by_count(self, regions: list[RegionWords]) -> str:
         """The finding as a count, for many regions or under control of the false discovery rate."""
         findings, claim = self.findings, self.claim
-        near = "at or near" if findings.correction.needs_maps else self._preposition
+        near = self._preposition if findings.correction.is_pointwise else "at or near"
         if findings.correction.signed:
             signs = np.sign(findings.statistics.estimate[findings.pvalue_adj <= findings.alpha])
             sign = 1 if signs.sum() >= 0 else -1
@@ -255,7 +255,7 @@ class _Sentence:
             estimates = findings.statistics.estimate / findings.statistics.se
             scores = estimates * findings.side if findings.side else np.abs(estimates)
             peak = int(np.nanargmax(np.where(np.isnan(findings.pvalue_adj), np.nan, scores)))
-            if findings.correction.needs_maps:
+            if not findings.correction.is_pointwise:
                 extreme = {0: "largest |t|", 1: "largest t", -1: "smallest t"}[findings.side]
                 details += f"; {self._size(peak)} at the {extreme}"
             else:
@@ -427,7 +427,7 @@ class _Sentence:
             details.append(findings.pooling_caveat)
         elif findings.has_smallest_possible_pvalue:
             details.append("the smallest p is the least that they allow")
-        if correction.needs_maps and len(findings.regions):
+        if not correction.is_pointwise and len(findings.regions):
             details.append("the edges and peaks are not tested")
         held = f"the {correction.error_rate} held at {findings.alpha:g}"
         if len(findings.comparisons) > 1:
@@ -481,6 +481,6 @@ def table_notes(findings: LocalFindings, of_regions: bool) -> list[str]:
     notes += [method, findings.correction.claim]
     if of_regions:
         return notes
-    if has_band(findings) and findings.correction.needs_maps:
+    if has_band(findings) and not findings.correction.is_pointwise:
         notes.append(f"The intervals come from {BAND_IS_APART}.")
     return notes + band_notes(findings)
