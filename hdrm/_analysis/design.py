@@ -834,10 +834,12 @@ class RepeatedMeasuresDesign:
         standardize : str or list of str, optional
             As `by`, with each level divided by one scale for all locations, so that its unit does
             not matter. The factors of `over` need none: each location is tested on its own scale.
-        correction : {"max", "cluster", "tfce", "fdr"}
+        correction : {"max", "cluster", "tfce", "fdr", "tdp"}
             ``"max"`` allows a claim about each location, ``"cluster"`` about each cluster as a
             whole, and ``"tfce"`` about the neighbourhood of a location. ``"fdr"`` holds only the
-            expected share of false findings at `alpha`, and finds more.
+            expected share of false findings at `alpha`, and finds more. ``"tdp"`` (true discovery
+            proportion) says how many locations of each cluster, or of any other set, have an
+            effect at least.
         resampling : {"signs", "rotation", "permutation", "bootstrap"}, optional
             Signs need symmetric errors, rotations normal ones, and permutations groups with one
             distribution. The bootstrap needs none of that, but finds less. The default is signs.

@@ -211,6 +211,7 @@ class LocalAnalysis(Analysis):
     chooser: Chooser
     choice: Choice
     correction: Correction
+    pvalue: float
 
     noun: ClassVar[str] = "location"
 
@@ -237,7 +238,13 @@ class LocalAnalysis(Analysis):
             chooser=found.chooser,
             choice=found.choice,
             correction=found.correction,
+            pvalue=found.pvalue,
         )
+
+    @property
+    def has_findings(self) -> bool:
+        """There can be a bound for all locations, although no one of them is significant."""
+        return self.pvalue <= self.alpha
 
     @property
     def method(self) -> ResamplingMethod:

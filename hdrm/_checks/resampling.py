@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import numpy as np
-
 from hdrm._checks.analysis import LocalAnalysis, Row
 from hdrm._checks.regression import variance_follows_around
 from hdrm._inference.normality import (
@@ -226,7 +224,7 @@ def possibly_skewed(analysis: LocalAnalysis) -> Diagnostic | None:
 
 def bounded(analysis: LocalAnalysis) -> Diagnostic | None:
     chooser = analysis.chooser
-    is_clear = np.nanmin(analysis.adjusted) <= analysis.alpha / _SAFE_MARGIN
+    is_clear = analysis.pvalue <= analysis.alpha / _SAFE_MARGIN
     if is_clear or chooser.family.smallest_group >= FEWEST_IF_BOUNDED:
         return None
     excess = _largest_excess(excess_from_light_tails, chooser)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -64,8 +63,10 @@ class Adjustment:
         The tests that this method can resample, with those between subjects slowest.
     values
         The map: F with the sign of any estimate, and 0 without a test or against the alternative.
-    critical_value
-        The F that bounds all rows at once, under any correction.
+    pvalue
+        The test of no effect in any row.
+    critical_value, critical_score
+        The F that bounds all rows at once, under any correction, and the same for the scores.
     """
 
     chooser: Chooser
@@ -76,7 +77,9 @@ class Adjustment:
     statistics: LocalStatistics
     values: Floats
     pvalue_adj: Floats
+    pvalue: float
     critical_value: float
+    critical_score: float
     null_distribution: Floats
 
 
@@ -158,12 +161,9 @@ def _on_one_scale(
     return model
 
 
-def _cluster_threshold(statistics: LocalStatistics, level: float, side: int) -> float:
-    """The F at a pointwise level, for the median degrees of freedom."""
+def _median_dof(statistics: LocalStatistics) -> tuple[float, float]:
     df_num = float(np.median(statistics.df_num[statistics.is_tested]))
-    df_denom = float(np.median(statistics.df_denom[statistics.is_tested]))
-    # F has both tails of t, of which a one-sided test counts one.
-    return f_quantile(min(2 * level, 1.0) if side else level, df_num, df_denom)
+    return df_num, float(np.median(statistics.df_denom[statistics.is_tested]))
 
 
 def _observed_map(statistics: LocalStatistics, side: int) -> Floats:
@@ -213,18 +213,16 @@ def adjust_by_resampling(
 
     statistics, is_tested = swept.statistics, swept.statistics.is_tested
     graph = AdjacencyGraph.along(contrasts, contrasts.between.axes + contrasts.within.axes)
-    threshold = _cluster_threshold(statistics, options.threshold, side)
-    correction = kind(graph, threshold, family.members[0].signed)
+    # F has both tails of t, of which a one-sided test counts one.
+    level = min(2 * options.threshold, 1.0) if side else options.threshold
+    dof = _median_dof(statistics)
+    correction = kind(graph, f_quantile(level, *dof), family.members[0].signed, dof)
     values = _observed_map(statistics, side)
     if options.margins:
         unit = model.data.unit * contrasts.scale
         statistics, values = _against_margins(statistics, options.margins, unit)
     adjusted = correction.adjust(values, is_tested, swept, resampling)
 
-    critical_value = math.inf
-    if resamples.smallest_pvalue <= options.alpha:
-        reference = resampling.reference(adjusted.maxima.statistics)
-        critical_value = reference.critical_value(options.alpha)
     order = contrasts.row_order
     return Adjustment(
         chooser,
@@ -235,6 +233,8 @@ def adjust_by_resampling(
         statistics.at(order),
         values[order],
         np.where(is_tested, adjusted.pvalues, np.nan)[order],
-        critical_value,
+        min(float(adjusted.pvalues[is_tested].min()), adjusted.pvalue_of_all),
+        resampling.critical_value(options.alpha, adjusted.maxima.statistics),
+        resampling.critical_value(options.alpha, adjusted.maxima.scores),
         null_distribution(adjusted.maxima.scores),
     )

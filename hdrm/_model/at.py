@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from hdrm._io.containers import is_mapping
+from hdrm._io.labels.choosing import as_list, slice_ends, some_levels
 from hdrm._io.labels.factors import Factor, Ordering
 from hdrm._io.labels.layout import Layout
-from hdrm._io.labels.windows import find_level, subset_between
 from hdrm._io.predictors import Predictors
 from hdrm._model.fitted import FittedModel
 from hdrm._model.reference_grid import reference_grid, variables_by_name
@@ -29,34 +29,6 @@ from hdrm._utils.options import Floats
 _POINTS_IN_RANGE = 51
 
 
-def _listed(name: str, wanted: Any) -> list[Any]:
-    """One value or several, as a list."""
-    wanted = wanted[()] if isinstance(wanted, np.ndarray) else wanted
-    is_several = pd.api.types.is_list_like(wanted) and not is_mapping(wanted)
-    values = list(wanted) if is_several else [wanted]
-    if not values:
-        raise HDRMError(f"at= names no value of {name!r}.")
-    return values
-
-
-def _ends(name: str, wanted: slice) -> tuple[Any, Any]:
-    if wanted.step is not None:
-        raise HDRMError(f"A slice of {name!r} in at= takes no step. List the values instead.")
-    return wanted.start, wanted.stop
-
-
-def _some_levels(factor: Factor, wanted: Any) -> Factor:
-    """The levels of a list keep its order, which decides the sign of a difference."""
-    if isinstance(wanted, slice) and wanted == slice(None):
-        # All levels are meant, so their order is no matter of doubt.
-        return factor.subset(np.arange(len(factor)))
-    if isinstance(wanted, slice):
-        return subset_between(factor, *_ends(factor.name, wanted))
-    labels = _listed(factor.name, wanted)
-    positions = np.concatenate([find_level(factor, label).announced() for label in labels])
-    return factor.subset(np.sort(positions) if isinstance(wanted, Set) else positions)
-
-
 def _numbers(name: str, values: list[Any]) -> Floats:
     if others := [value for value in values if not isinstance(value, Real)]:
         raise HDRMError(f"{name!r} is continuous, so at= takes numbers; got {listing(others)}.")
@@ -67,15 +39,15 @@ def _some_values(predictors: Predictors, variable: Any, wanted: Any) -> Factor:
     """A variable of the covariates as a factor, whose levels are the values that are wanted."""
     if (factor := predictors.factor(variable)) is not None:
         # The grid has only these levels, so they are no subset of it.
-        return replace(_some_levels(factor, wanted), parent=None)
+        return replace(some_levels(factor, wanted), parent=None)
     name, observed = str(variable), predictors.frame[variable]
     if not isinstance(wanted, slice):
-        values = _numbers(name, _listed(name, wanted))
+        values = _numbers(name, as_list(name, wanted))
         values = np.sort(values) if isinstance(wanted, Set) else values
         # Along rising values, `locate` takes each to be the neighbour of the next.
         ordering = Ordering.STATED if (np.diff(values) > 0).all() else Ordering.GIVEN
         return Factor(name, pd.Index(values), ordering)
-    start, stop = _ends(name, wanted)
+    start, stop = slice_ends(name, wanted)
     ends = [observed.min() if start is None else start, observed.max() if stop is None else stop]
     low, high = _numbers(name, ends)
     if not low < high:
@@ -100,7 +72,7 @@ def _read(model: FittedModel, at: Any) -> Layout:
         if predictors is not None and str(name) in variables:
             stated.append(_some_values(predictors, variables[str(name)], wanted))
         else:
-            kept.append(_some_levels(_factor_named(layout, name, variables), wanted))
+            kept.append(some_levels(_factor_named(layout, name, variables), wanted))
     names = [factor.name for factor in kept + stated]
     for factor in kept + stated:
         if not factor.levels.is_unique or names.count(factor.name) > 1:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +14,18 @@ from hdrm._contrasts.comparisons import any_pair, comparison_labels
 from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._contrasts.parts import Aspect, Aspects, pair
 from hdrm._inference.alternatives import Alternative
-from hdrm._inference.resampling.corrections import ClusterMass, Correction
+from hdrm._inference.resampling.corrections import (
+    ByCluster,
+    ClusterMass,
+    Correction,
+    TrueDiscoveries,
+)
 from hdrm._inference.resampling.graph import AdjacencyGraph
 from hdrm._inference.resampling.pointwise import ALTERNATIVES, LocalStatistics
 from hdrm._io.labels.layout import Layout
 from hdrm._report.regions import Regions
 from hdrm._utils.diagnostics import Diagnostic
-from hdrm._utils.options import Floats, Ints
+from hdrm._utils.options import Floats, Ints, Mask
 
 # The critical value is raised a little so that ties count. That widens a band by under this share.
 _WIDENED_FOR_TIES = 1e-7
@@ -37,8 +43,8 @@ class LocalFindings:
         As `resampling=` has it, what a report calls the resamples, and a clause on why.
     resolution
         The smallest p-value that the resamples allow, unless they are pooled over the locations.
-    values, critical_value
-        As in `Adjustment`.
+    values, pvalue_of_any, critical_value, critical_score
+        As in `Adjustment`, where the second is `pvalue`.
     scores
         What the correction compared with `null_distribution`, which is ascending.
     groups
@@ -67,7 +73,9 @@ class LocalFindings:
     values: Floats
     scores: Floats
     pvalue_adj: Floats
+    pvalue_of_any: float
     critical_value: float
+    critical_score: float
     null_distribution: Floats
     groups: Ints
     own_subjects: tuple[int, int] | None
@@ -160,7 +168,7 @@ class LocalFindings:
         It is NaN if some location has no test. Any other effect needs to hold at only one.
         """
         is_equivalence = self.alternative == "equivalent"
-        return float(self.statistics.pvalue.max()) if is_equivalence else self.smallest_pvalue
+        return float(self.statistics.pvalue.max()) if is_equivalence else self.pvalue_of_any
 
     @property
     def has_smallest_possible_pvalue(self) -> bool:
@@ -180,18 +188,39 @@ class LocalFindings:
 
     @property
     def cluster_threshold(self) -> float | None:
-        return self.correction.threshold if isinstance(self.correction, ClusterMass) else None
+        return self.correction.threshold if isinstance(self.correction, ByCluster) else None
+
+    @property
+    def cluster_words(self) -> str:
+        """What a cluster consists of."""
+        threshold = self.correction.threshold
+        if self.correction.signed:
+            return f"neighbours with |t| > {math.sqrt(threshold):.2f}"
+        return f"neighbours with F > {threshold:.2f}"
 
     @property
     def mass_words(self) -> str:
-        """What a cluster's mass sums; empty without clusters."""
-        if self.cluster_threshold is None:
+        """What a cluster's mass sums; empty if the correction uses none."""
+        if not isinstance(self.correction, ClusterMass):
             return ""
-        if self.correction.signed:
-            return (
-                f"the sum of |t| over neighbours with |t| > {math.sqrt(self.cluster_threshold):.2f}"
-            )
-        return f"the sum of F over neighbours with F > {self.cluster_threshold:.2f}"
+        return f"the sum of {'|t|' if self.correction.signed else 'F'} over {self.cluster_words}"
+
+    @property
+    def has_bounds(self) -> bool:
+        """Whether the correction bounds the number of true effects in any set of locations."""
+        return isinstance(self.correction, TrueDiscoveries)
+
+    def _bounds(self, labels: Ints) -> Ints:
+        assert isinstance(self.correction, TrueDiscoveries)
+        return self.correction.bounds(self.values, labels, self.critical_score)
+
+    def min_true_in(self, is_chosen: Mask) -> int:
+        return int(self._bounds(np.where(is_chosen, 0, -1)).max())
+
+    @cached_property
+    def min_true(self) -> int:
+        """The bound for all locations; 0 if the correction has none."""
+        return self.min_true_in(self.statistics.is_tested) if self.has_bounds else 0
 
     @property
     def has_one_pvalue_per_region(self) -> bool:
@@ -242,18 +271,21 @@ class LocalFindings:
 
     @cached_property
     def regions(self) -> Regions:
-        at_peak = {}
+        at_peak: dict[str, Any] = {}
+        strength: Any = self.scores
         if self.correction.signed:
             at_peak["estimate"] = self.statistics.estimate
         if isinstance(self.correction, ClusterMass):
             at_peak["mass"] = self.scores
+        if self.has_bounds:
+            at_peak["min_true"] = strength = self._bounds(self.region_labels)
         return Regions(
             self.pairs,
             self.locations.axes,
             [neighbours.arrangement for neighbours in self.locations.neighbours],
             self.region_labels,
             np.abs(self.values),
-            self.scores,
+            strength,
             self.pvalue_adj,
             at_peak,
         )

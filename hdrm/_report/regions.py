@@ -16,7 +16,7 @@ from hdrm._io.labels.order import order_of
 from hdrm._utils.formatting import LevelWriter, listing
 from hdrm._utils.options import Floats, Ints
 
-_STATISTICS = ("size", "peak", "estimate", "mass", "pvalue")
+_STATISTICS = ("size", "peak", "estimate", "mass", "min_true", "min_true_share", "pvalue")
 
 
 def _runs(ranks: Ints) -> list[Ints]:
@@ -91,6 +91,10 @@ class RegionWords:
     def size(self) -> int:
         return int(self.statistics["size"])
 
+    @property
+    def min_true(self) -> int:
+        return int(self.statistics["min_true"])
+
 
 class Regions:
     """Connected sets of significant locations, the strongest first.
@@ -102,7 +106,7 @@ class Regions:
     axes, arrangements
         One for each factor of the locations.
     labels, statistic, scores, pvalues : (locations,)
-        Each location's region (-1: none), its F, what the correction compared, and its adjusted p.
+        Each location's region (-1: none), its F, what ranks the regions, and its adjusted p.
     at_peak : dict of (locations,)
         Further statistics, to be reported at each region's largest F.
     """
@@ -125,6 +129,7 @@ class Regions:
         inside = inside[np.lexsort((-statistic[inside], labels[inside], -strength[labels[inside]]))]
         self._starts = np.flatnonzero(np.diff(labels[inside], prepend=-1))
         self._peaks = peaks = inside[self._starts]
+        self.labels = labels[peaks]
 
         shape = [len(axis.at) for axis in axes]
         self._pairs, self._comparisons = pairs, peaks // math.prod(shape)
@@ -137,8 +142,10 @@ class Regions:
             "size": np.diff(self._starts, append=len(inside)),
             "peak": statistic[peaks],
             **{name: values[peaks] for name, values in at_peak.items()},
-            "pvalue": np.minimum.reduceat(pvalues[inside], self._starts),
         }
+        if "min_true" in at_peak:
+            self.statistics["min_true_share"] = at_peak["min_true"][peaks] / self.statistics["size"]
+        self.statistics["pvalue"] = np.minimum.reduceat(pvalues[inside], self._starts)
 
     def __len__(self) -> int:
         return len(self._starts)

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from hdrm._contrasts.comparisons import pair_levels
-from hdrm._inference.resampling.corrections import ClusterMass
+from hdrm._contrasts.location_sets import chosen_locations
+from hdrm._inference.resampling.corrections import ByCluster
 from hdrm._model.estimates import ratio_columns
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.notes import local_notes
 from hdrm._report.tables.captions import captioned
 from hdrm._utils.diagnostics import HDRMWarning
-from hdrm._utils.errors import import_extra
+from hdrm._utils.errors import HDRMError, import_extra
 from hdrm._utils.formatting import confidence, count, p_equals
 from hdrm._utils.options import Floats, Mask
 
@@ -40,7 +41,7 @@ class LocalResults:
         The F that a location must exceed under ``correction="max"``; infinite if no p-value can
         be as small as `alpha`. It gives the band under every correction that has one.
     null_distribution : ndarray
-        The largest F, cluster mass or enhanced score of each resample, ascending. Where two kinds
+        The largest F, cluster mass or other ``score`` of each resample, ascending. Where two kinds
         of residual are resampled, each entry is the larger of theirs.
     notes : tuple of str
         The notes that `summary` prints, warnings included.
@@ -98,6 +99,7 @@ class LocalResults:
         """The test of no effect anywhere: the smallest adjusted p-value.
 
         For equivalence, it tests that this holds everywhere, and is the largest pointwise p-value.
+        Under ``"tdp"`` it is that of all locations as one set, and can be below every cluster's.
         """
         return self._findings.pvalue
 
@@ -120,7 +122,7 @@ class LocalResults:
             columns["se"] = statistics.se
         if (band := findings.band) is not None:
             columns["lower"], columns["upper"] = band
-        if isinstance(correction, ClusterMass):
+        if isinstance(correction, ByCluster):
             columns["cluster"] = correction.clusters(findings.values).labels
         if not correction.is_pointwise:
             columns["score"] = findings.scores
@@ -137,6 +139,7 @@ class LocalResults:
         One contrast adds ``estimate``, ``se`` and, except under ``"fdr"``, the simultaneous band
         ``lower`` to ``upper``. In a one-sided test, one end of it is infinite.
         ``score`` is the mass of the location's ``cluster`` (-1: none), or its enhanced score.
+        Under ``"tdp"`` it is -log min p(i)/i, over the cluster's sorted p-values.
         With ``cov_equal=True``, a slope that the groups share adds its ``partial_correlation``.
         A location without a test is NaN. With `pairs` or a `reference`, the index starts with the
         levels ``first`` and ``second``, and the estimate is the first minus the second.
@@ -172,9 +175,51 @@ class LocalResults:
         ``peak`` is the largest F, which lies at ``time_peak`` and has the ``estimate``.
         ``pvalue`` is the smallest adjusted one. With `pairs` or a `reference`, ``first`` and
         ``second`` name each region's comparison.
+
+        Under ``"tdp"``, at least ``min_true`` of a cluster's locations have an effect, which is the
+        share ``min_true_share``. The clusters with a bound of zero are not listed.
         """
-        what = "significant clusters" if self.correction == "cluster" else "significant regions"
-        return self._captioned(self._findings.regions.table(), what, of_regions=True)
+        findings = self._findings
+        what = f"significant {'clusters' if findings.has_one_pvalue_per_region else 'regions'}"
+        return self._captioned(findings.regions.table(), what, of_regions=True)
+
+    def true_discoveries(self, mask: Any = None) -> int:
+        """How many of some locations have an effect, at least. It needs ``correction="tdp"``.
+
+        With the confidence 1 - `alpha`, no bound is too high. That holds for any number of sets,
+        also if they were chosen after seeing the data.
+
+        Parameters
+        ----------
+        mask : array_like of bool, dict, list or slice, optional
+            The locations; by default all. A boolean mask has an entry for each row of `table`, or
+            an axis for each factor of `over`. One from pandas or xarray is matched by its labels.
+            A dict takes factors to levels, as ``at=`` does. A list has labels of `table`'s rows.
+            With one factor, a slice includes both its ends.
+
+        Returns
+        -------
+        int
+
+        Examples
+        --------
+        >>> from hdrm import RepeatedMeasuresDesign, datasets
+        >>> design = RepeatedMeasuresDesign.from_formula(
+        ...     "fertility ~ continent * year | country", datasets.load_fertility()
+        ... )
+        >>> loc = design.locate("continent", correction="tdp", n_resamples=999, rng=1)
+        >>> loc.true_discoveries({"year": slice(1990, 1999)})
+        10
+        """
+        findings = self._findings
+        if not findings.has_bounds:
+            raise HDRMError(
+                f"true_discoveries needs locate(correction='tdp'), and this result has "
+                f"correction={self.correction!r}."
+            )
+        if mask is None:
+            return findings.min_true
+        return findings.min_true_in(chosen_locations(findings.contrasts, mask))
 
     def __repr__(self) -> str:
         return (

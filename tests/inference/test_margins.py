@@ -312,7 +312,7 @@ def test_a_difference_of_differences_names_both_in_their_order():
     at = {"week": [12, 1], "arm": ["low", "placebo"]}
     sentence = DESIGN.test("arm:week", at=at, alternative="greater").sentence()
     assert sentence.startswith(
-        "The difference in score (week 12 minus week 1) for low minus that for placebo was"
+        "The difference in score (week 12 minus week 1) for arm low minus that for arm placebo"
     )
 
 

@@ -16,7 +16,8 @@ from hdrm._inference.resampling.graph import AdjacencyGraph, Clusters
 from hdrm._inference.resampling.pooled import pooled_pvalues
 from hdrm._inference.resampling.simultaneous import Simultaneous, Tiles
 from hdrm._inference.resampling.sweep import Swept
-from hdrm._utils.options import Floats, Mask
+from hdrm._inference.resampling.true_discoveries import Simes, largest_of_resamples
+from hdrm._utils.options import Floats, Ints, Mask
 
 # What scoring one location of a map is worth in multiply-adds.
 _COST_OF_A_SCORE = 50
@@ -35,10 +36,14 @@ class NullMaxima:
 
 @dataclass(frozen=True, eq=False)
 class Adjusted:
-    """`pvalues` has an entry per location, which means nothing where there is no test."""
+    """`pvalues` has an entry per location, which means nothing where there is no test.
+
+    `pvalue_of_all` is that of all locations as one set, if the correction tests that too.
+    """
 
     pvalues: Floats
     maxima: NullMaxima
+    pvalue_of_all: float = 1.0
 
 
 def _largest_statistics(
@@ -56,14 +61,16 @@ class Correction(ABC):
     """A method to control an error rate, by default the familywise one. `CORRECTIONS` lists them.
 
     A map holds F, with the sign of the estimate if `signed`, and 0 where there is no test.
-    `threshold` is the F at the pointwise level. With `needs_maps`, a location's score depends on
-    others, so that all must be in memory at once. Without it, the score must rise with the
-    location's own F, and only each resample's largest F is kept.
+    `threshold` is the F at the pointwise level, for the median degrees of freedom `dof`. With
+    `needs_maps`, a location's score depends on others, so that all must be in memory at once.
+    Without it, the score must rise with the location's own F, and only each resample's largest F is
+    kept.
     """
 
     graph: AdjacencyGraph
     threshold: float
     signed: bool
+    dof: tuple[float, float]
 
     needs_maps: ClassVar[bool] = True
     # Whether each location has a test of its own. If not, a report must not single one out.
@@ -98,9 +105,7 @@ class Correction(ABC):
             )
             largest = np.max(by_block, axis=0)
             maxima = NullMaxima(largest, np.array([*map(self.scores, largest)]))
-        pvalues = resampling.reference(maxima.scores).pvalues(self.scores(values))
-        # Where F is huge, rounding can hide that a resample repeats the data.
-        return Adjusted(np.maximum(pvalues, resampling.resamples.smallest_pvalue), maxima)
+        return Adjusted(resampling.pvalues(self.scores(values), maxima.scores), maxima)
 
     @property
     def _share_held(self) -> float:
@@ -156,16 +161,21 @@ class FalseDiscoveryRate(Maximum):
         return Adjusted(pvalues, NullMaxima(largest, largest))
 
 
-class ClusterMass(Correction):
-    words = "cluster mass"
+class ByCluster(Correction):
+    """It judges the connected locations beyond the threshold together."""
+
     unit = "cluster"
+
+    def clusters(self, values: Floats) -> Clusters:
+        return self.graph.clusters(values, self.threshold, self.signed)
+
+
+class ClusterMass(ByCluster):
+    words = "cluster mass"
     claim = (
         "A cluster's p-value says that there is an effect somewhere in it. It does not test the "
         "cluster's edges, its peak or any one location."
     )
-
-    def clusters(self, values: Floats) -> Clusters:
-        return self.graph.clusters(values, self.threshold, self.signed)
 
     def scores(self, values: Floats) -> Floats:
         clusters = self.clusters(values)
@@ -190,6 +200,38 @@ class ClusterMass(Correction):
         return NullMaxima(largest, masses.reshape(largest.shape))
 
 
+class TrueDiscoveries(ByCluster):
+    """A cluster is significant if it can be shown to hold a true effect.
+
+    A resample needs no clusters: its largest score is that of all its locations as one set.
+    """
+
+    needs_maps = False
+    words = "all-resolutions inference"
+    claim = (
+        "A bound says how many locations have an effect at least, and not which ones. It holds for "
+        "all sets of locations at once, also for those chosen after seeing the data."
+    )
+
+    def scores(self, values: Floats) -> Floats:
+        return Simes(*self.dof).scores(values, self.clusters(values).labels)
+
+    def bounds(self, values: Floats, labels: Ints, critical_score: float) -> Ints:
+        return Simes(*self.dof).bounds(values, labels, critical_score)
+
+    def adjust(
+        self, values: Floats, is_tested: Mask, swept: Swept, resampling: Simultaneous
+    ) -> Adjusted:
+        simes, largest = Simes(*self.dof), largest_of_resamples(swept, resampling)
+        null = np.array([*map(simes.scores_of_maps, largest)])
+        of_all = simes.scores_of_maps(-np.sort(-np.abs(values))[None, : largest.shape[2]])
+        return Adjusted(
+            resampling.pvalues(self.scores(values), null),
+            NullMaxima(largest[..., 0].copy(), null),
+            resampling.pvalues(of_all, null).item(),
+        )
+
+
 class Enhancement(Correction):
     words = "threshold-free cluster enhancement"
     claim = (
@@ -209,4 +251,5 @@ CORRECTIONS: dict[str, type[Correction]] = {
     "cluster": ClusterMass,
     "tfce": Enhancement,
     "fdr": FalseDiscoveryRate,
+    "tdp": TrueDiscoveries,
 }

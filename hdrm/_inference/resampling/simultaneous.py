@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -111,3 +112,14 @@ class Simultaneous:
         resamples = self.resamples
         draws = null_distribution(maxima) * (1 + resamples.ties)
         return Resampled(draws, resamples.is_exhaustive, resamples.n_subjects)
+
+    def pvalues(self, scores: Floats, maxima: Floats) -> Floats:
+        # Where F is huge, rounding can hide that a resample repeats the data.
+        pvalues = self.reference(maxima).pvalues(scores)
+        return np.asarray(np.maximum(pvalues, self.resamples.smallest_pvalue))
+
+    def critical_value(self, alpha: float, maxima: Floats) -> float:
+        """What a score must exceed. It is infinite if no p-value can be as small as `alpha`."""
+        if self.resamples.smallest_pvalue > alpha:
+            return math.inf
+        return self.reference(maxima).critical_value(alpha)

@@ -15,12 +15,14 @@ from hdrm._report.text.clauses import CLUSTER_ROBUST, Claim, name_of_estimate
 from hdrm._report.text.of_locations import BAND_IS_APART, has_band
 from hdrm._report.text.of_margins import region
 from hdrm._report.text.phrases import held_at
-from hdrm._utils.formatting import number_range
+from hdrm._utils.formatting import listing, number_range, p_equals
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
 
 _LONGEST_PHRASE = 100
+# So many clusters have their bounds written out.
+MOST_BOUNDS = 4
 
 
 def as_ratio(findings: LocalFindings) -> Logarithm | None:
@@ -110,11 +112,34 @@ def significance(findings: LocalFindings) -> str:
         if not findings.can_be_significant:
             words += f", and none could be with so few {findings.resampling_words}"
         return words
+    if findings.has_bounds:
+        return f"significant cluster ({rate}): an effect in some of its locations, not known which"
     if findings.has_one_pvalue_per_region:
         return f"significant cluster ({rate}): an effect somewhere in it, edges not tested"
     if not findings.correction.is_pointwise:
         return f"significant by TFCE ({rate}): an effect here or nearby, edges not tested"
     return f"significant ({rate})"
+
+
+def region_texts(findings: LocalFindings) -> dict[int, str]:
+    """What is written at each cluster, by its label: its bound, or else its p-value."""
+    statistics = findings.regions.statistics
+    texts = list(map(p_equals, statistics["pvalue"]))
+    if findings.has_bounds:
+        counts = zip(statistics["min_true"], statistics["size"], strict=True)
+        texts = [f"at least {least:,} of {size:,}" for least, size in counts]
+    return dict(zip(findings.regions.labels.tolist(), texts, strict=True))
+
+
+def bounds(findings: LocalFindings) -> list[str]:
+    """A note with the bounds, since there may be no room to write them at their clusters."""
+    if not findings.min_true:
+        return []
+    words = f"an effect in at least {findings.min_true:,} of all {findings.n_tested:,} locations"
+    if len(findings.regions):
+        texts = list(region_texts(findings).values())
+        words += f"; by cluster, in {listing(texts, MOST_BOUNDS, quoted=False)}"
+    return [words]
 
 
 def insignificance(findings: LocalFindings) -> str:

@@ -24,7 +24,6 @@ from hdrm._report.plots.local_panels import (
     interval_ends,
 )
 from hdrm._report.plots.scales import Scale
-from hdrm._utils.formatting import p_equals
 from hdrm._utils.options import Floats, Ints
 
 if TYPE_CHECKING:
@@ -38,9 +37,9 @@ _MOST_TICKS_IN_A_GRID = 6
 _N_COLUMNS = {3: 3, 7: 4, 8: 4, 10: 5}
 # The share of a panel's width before the first visit and after the last.
 _LEAST_MARGIN = 0.04
-_PVALUE_SIZE = 8
-# The share of a panel's height that is added for the clusters' p-values.
-_PVALUE_ROOM = 0.12
+_TEXT_SIZE = 8
+# The share of a panel's height that is added for the clusters' texts.
+_TEXT_ROOM = 0.12
 
 
 def _is_discrete(scale: Scale) -> bool:
@@ -76,26 +75,22 @@ def _runs(regions: Ints) -> list[tuple[int, int]]:
     return [(start, stop) for start, stop in pairwise(changes) if regions[start] != NO_REGION]
 
 
-def _write_pvalues(ax: Axes, extents: list[tuple[float, float]], pvalues: list[float]) -> None:
-    """Each cluster's p above it, unless the texts would overlap."""
-    texts = [p_equals(pvalue) for pvalue in pvalues]
-    width = 1.05 * max(text_width(text, _PVALUE_SIZE) for text in texts) / size_of(ax)[0]
+def _write_above(ax: Axes, extents: list[tuple[float, float]], texts: list[str]) -> None:
+    """Each cluster's text above it, unless they would overlap."""
+    width = 1.05 * max(text_width(text, _TEXT_SIZE) for text in texts) / size_of(ax)[0]
     to_share = ax.transScale + ax.transLimits
     ends = to_share.transform([(end, 0) for extent in extents for end in extent])[:, 0]
     middles = ends.reshape(-1, 2).mean(axis=1).clip(width / 2, 1 - width / 2)
     if (np.diff(middles) < width).any():
         return
     for middle, text in zip(middles, texts, strict=True):
-        ax.text(
-            middle, 0.98, text, transform=ax.transAxes, ha="center", va="top", size=_PVALUE_SIZE
-        )
+        ax.text(middle, 0.98, text, transform=ax.transAxes, ha="center", va="top", size=_TEXT_SIZE)
 
 
-def _shade_regions(
-    ax: Axes, findings: LocalFindings, scale: Scale, regions: Ints, pvalues: Floats
-) -> None:
-    """A grey bar over each significant run. The arrays are (levels,), in the order of the axis."""
-    runs = _runs(scale.with_cuts(regions, NO_REGION))
+def _shade_regions(ax: Axes, findings: LocalFindings, scale: Scale, regions: Ints) -> None:
+    """A grey bar over each significant run. `regions` is (levels,), in the order of the axis."""
+    regions = scale.with_cuts(regions, NO_REGION)
+    runs = _runs(regions)
     if not runs:
         return
     edges = scale.edges()
@@ -117,9 +112,9 @@ def _shade_regions(
         # Add no room above a one-sided band that must reach the top of the panel.
         if findings.side <= 0:
             bottom, top = ax.get_ylim()
-            ax.set_ylim(bottom, top + _PVALUE_ROOM * (top - bottom))
-        pvalues = scale.with_cuts(pvalues, np.nan)
-        _write_pvalues(ax, extents, [pvalues[start] for start, _ in runs])
+            ax.set_ylim(bottom, top + _TEXT_ROOM * (top - bottom))
+        texts = captions.region_texts(findings)
+        _write_above(ax, extents, [texts[int(regions[start])] for start, _ in runs])
 
 
 def _limits(scale: Scale) -> Floats:
@@ -147,7 +142,6 @@ def plot_curves(findings: LocalFindings, facets: Facets, ax: Any) -> Figure:
     sheet = Sheet.of(facets, ax, *_grid(facets.n_panels))
     values = facets.by_panel(drawn_values(findings))
     regions = facets.by_panel(findings.region_labels)
-    pvalues = facets.by_panel(findings.pvalue_adj)
     ends = [facets.by_panel(end) for end in interval_ends(findings) or ()]
     most_ticks = scale.most_ticks_when_wide if facets.n_panels == 1 else _MOST_TICKS_IN_A_GRID
 
@@ -174,7 +168,7 @@ def plot_curves(findings: LocalFindings, facets: Facets, ax: Any) -> Figure:
         if _is_discrete(scale) and findings.correction.is_pointwise:
             draw_points(panel, findings, scale.positions, values[i], regions[i] != NO_REGION)
         else:
-            _shade_regions(panel, findings, scale, regions[i], pvalues[i])
+            _shade_regions(panel, findings, scale, regions[i])
 
     sheet.label("x", scale.title)
     sheet.label("y", captions.quantity(findings))

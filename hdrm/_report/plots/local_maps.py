@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -63,6 +64,19 @@ def _fade(ax: Axes, is_faded: Mask, x_edges: Floats, y_edges: Floats) -> None:
     veil = np.where(is_faded, 1.0, np.nan)
     # Translucent cells show their seams in a vector file, and not in an image.
     ax.pcolormesh(x_edges, y_edges, veil, cmap=ListedColormap([_VEIL]), rasterized=True)
+
+
+def _write_bounds(
+    ax: Axes, findings: LocalFindings, regions: Ints, x_edges: Floats, y_edges: Floats
+) -> None:
+    """At the strongest clusters, each on its cell that lies nearest to its centre."""
+    box = {"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1}
+    for label, text in islice(captions.region_texts(findings).items(), captions.MOST_BOUNDS):
+        cells = np.argwhere(regions == label)
+        if len(cells):
+            row, column = cells[np.linalg.norm(cells - cells.mean(axis=0), axis=1).argmin()]
+            x, y = x_edges[column : column + 2].mean(), y_edges[row : row + 2].mean()
+            ax.text(x, y, text, ha="center", va="center", size=8, bbox=box)
 
 
 def _key_entries(findings: LocalFindings) -> list[Artist]:
@@ -148,6 +162,8 @@ def plot_maps(findings: LocalFindings, facets: Facets, ax: Any) -> Figure:
         if y_scale.is_ordered or len(y_scale) <= _MOST_OUTLINED_ROWS:
             sides = list(_outline(regions[i], x_edges, y_edges))
             panel.add_collection(LineCollection(sides, colors="black", linewidths=0.8))
+        if findings.has_bounds:
+            _write_bounds(panel, findings, regions[i], x_edges, y_edges)
         x_scale.label(panel, most=_MOST_EQUAL_CELLS if x_scale.is_ordered else 24)
         y_scale.label(panel, "y", most=max(int(size_of(panel)[1] * _Y_TICKS_PER_INCH), 2))
         if not y_scale.is_ordered:

@@ -19,6 +19,7 @@ _MOST_REGIONS = 20
 _MOST_LEVELS = 2
 # The headers of those of `Regions.statistics` that are shown as plain numbers.
 _HEADERS = {"peak": "peak F", "estimate": "estimate", "mass": "mass"}
+_BOUND_HEADER = "with an effect"
 
 
 def _overview(findings: LocalFindings) -> Table:
@@ -35,7 +36,7 @@ def _overview(findings: LocalFindings) -> Table:
         *sample_rows(layout),
         ["No. Locations:", f"{findings.n_locations:,}"],
         [f"{findings.resampling_words.title()}:", f"{findings.n_resamples:,}"],
-        ["Smallest Adjusted p:", format_pvalue(findings.smallest_pvalue)],
+        ["Smallest Adjusted p:", format_pvalue(findings.pvalue_of_any)],
     ]
     if findings.pairs:
         right.insert(-2, ["No. Comparisons:", f"{len(findings.comparisons):,}"])
@@ -47,6 +48,8 @@ def _overview(findings: LocalFindings) -> Table:
         is_finite = math.isfinite(findings.critical_value)
         critical = rounded(findings.critical_value) if is_finite else "out of reach"
         left.append(["Critical F:", critical])
+    if findings.has_bounds:
+        left.append(["Locations With an Effect:", f"at least {findings.min_true:,}"])
     if layout.clustering:
         left.append(["Covariances:", CLUSTER_ROBUST])
     claim = "Are Equivalent" if findings.alternative == "equivalent" else "Differ"
@@ -58,7 +61,8 @@ def _region_table(findings: LocalFindings) -> Table:
     regions = findings.regions
     names = [name for name in _HEADERS if name in regions.statistics]
     pvalue_header = "p-value" if findings.has_one_pvalue_per_region else "smallest p"
-    number_headers = ["size", *(_HEADERS[name] for name in names), pvalue_header]
+    counts = ["size", *([_BOUND_HEADER] if findings.has_bounds else [])]
+    number_headers = [*counts, *(_HEADERS[name] for name in names), pvalue_header]
     comparisons = findings.comparisons
     place_headers = [*([findings.pairs.factor.name] if findings.pairs else []), *findings.over]
     headers = [*place_headers, *number_headers]
@@ -69,6 +73,8 @@ def _region_table(findings: LocalFindings) -> Table:
         if region.size < region.n_spanned:
             size += f" of {region.n_spanned:,}"
         statistics = [rounded(region.statistics[name]) for name in names]
+        if findings.has_bounds:
+            statistics.insert(0, f"at least {region.min_true:,}")
         comparison = comparisons[region.comparison : region.comparison + 1]
         rows.append(
             [
@@ -101,7 +107,7 @@ def _notes(findings: LocalFindings) -> list[str]:
     """What may be claimed, how to read the table, and then any warnings."""
     correction = findings.correction
     has_regions = len(findings.regions) > 0
-    if has_regions:
+    if has_regions or findings.min_true:
         claim = correction.claim
         if not correction.is_pointwise or not correction.uses_maxima:
             claim += " For a claim about single locations, use correction='max'."

@@ -36,6 +36,8 @@ _HEADERS = {
     "n_components": "components",
     "cohens_d": "Cohen's d",
     "peak": "peak F",
+    "min_true": "min. with effect",
+    "min_true_share": "min. share",
     "partial_correlation": "partial r",
     "effect_size": "sq. effect",
     "standardized_effect_size": "sq. std. effect",
@@ -214,7 +216,9 @@ class _Builder:
                 header, cells = self._with_unit(name), [" to ".join(dict.fromkeys(e)) for e in ends]
             elif part == "peak" and columns:
                 # A cluster test does not locate the peak, and a single level is its own peak.
-                is_dating = before == f"{name}_stop" and self._peek("mass") is not None
+                is_dating = before == f"{name}_stop" and any(
+                    self._peek(name) is not None for name in ("mass", "min_true")
+                )
                 if is_dating or columns[-1].cells == cells:
                     continue
                 header = f"peak {self._with_unit(name)}"
@@ -339,6 +343,9 @@ class _Builder:
             numbers = values.to_numpy(np.float64, na_value=np.nan)
             if header in ("partial_correlation", "cohens_d"):
                 cells = _statistics(numbers)
+            elif header == "min_true_share":
+                # A lower bound must not be rounded up.
+                cells = _written(np.floor(100 * numbers + 1e-9), "{:.0f}%".format)
             elif header == "n_components":
                 cells = _written(numbers, "{:.0f}".format)
             else:

@@ -10,7 +10,6 @@ import numpy as np
 
 from hdrm._contrasts.operators import row_of
 from hdrm._contrasts.parts import Kind
-from hdrm._inference.alternatives import Alternative
 from hdrm._io.labels.layout import stored_label
 from hdrm._io.labels.neighbours import Arrangement
 from hdrm._report.local_findings import LocalFindings
@@ -89,14 +88,19 @@ class _Sentence:
             FactorWords(axis.factor, self.findings.layout) for axis in self.findings.locations.axes
         ]
 
+    def _counted(self, n_locations: int) -> str:
+        """Such as "58 genes"."""
+        if len(self._factors) == 1 and n_locations > 1:
+            return f"{n_locations:,} {self._factors[0].plural}"
+        return count(n_locations, "location")
+
     @property
     def _locations(self) -> str:
-        """Such as "58 genes"."""
+        """All that have a test."""
         n_tested = self.findings.n_locations
         if len(self._factors) == 1 and n_tested > 1:
-            return f"{n_tested:,} {self._factors[0].plural}"
-        names = " × ".join(factor.name for factor in self._factors)
-        return f"{count(n_tested, 'location')} ({names})"
+            return self._counted(n_tested)
+        return f"{self._counted(n_tested)} ({' × '.join(f.name for f in self._factors)})"
 
     def _is_a_scale(self, words: FactorWords) -> bool:
         """Whether one is "at" its levels, as with times or with a grid of a predictor's values."""
@@ -176,6 +180,11 @@ class _Sentence:
         size = claim.size(stated.sign, stated.number)
         return f"{size}{steps}, simultaneous {confidence(findings.alpha)} {interval}"
 
+    def _bound(self, region: RegionWords) -> str:
+        """Such as "at least 3 of these 7 weeks; ". A single location needs none."""
+        how_many = "all" if region.min_true == region.size else f"at least {region.min_true:,}"
+        return f"{how_many} of these {self._counted(region.size)}; " if region.size > 1 else ""
+
     def _statistics(self, region: RegionWords) -> str:
         """A region's effect and p-value. Its peak is named only if single locations were tested."""
         findings = self.findings
@@ -185,6 +194,8 @@ class _Sentence:
             size = f"{self._size(region.peak)} at its largest |t|; " if is_signed else ""
             if "mass" in region.statistics:
                 return f"{size}mass {rounded(region.statistics['mass'])}, {pvalue}"
+            if findings.has_bounds:
+                return f"{self._bound(region)}{size}adjusted {pvalue}"
             return f"{size}smallest adjusted {pvalue}"
         where = f"most clearly {self._level(region.peak, region)}: " if region.size > 1 else ""
         if is_signed:
@@ -200,9 +211,12 @@ class _Sentence:
 
     def _where(self, regions: list[RegionWords]) -> str:
         correction = self.findings.correction
+        if self.findings.has_bounds and all(region.size == 1 for region in regions):
+            return f"{self._preposition} {self._listed(regions)}"
         if correction.unit == "cluster":
             clusters = "a cluster" if len(regions) == 1 else "each of the clusters"
-            return f"somewhere in {clusters} spanning {self._listed(regions)}"
+            where = "within" if self.findings.has_bounds else "somewhere in"
+            return f"{where} {clusters} spanning {self._listed(regions)}"
         if not correction.is_pointwise:
             return f"at or near {self._listed(regions)}"
         # Beside a change, "from 8 to 12" would be read as that change.
@@ -249,7 +263,7 @@ class _Sentence:
         effect = self.claim.effect(is_found=False)
         if findings.side:
             effect = f"{self.claim.subject} {self.claim.predicate(findings.side)}"
-        pvalue = p_equals(findings.smallest_pvalue)
+        pvalue = p_equals(findings.pvalue_of_any)
         details = f"smallest adjusted {pvalue}"
         if findings.correction.signed:
             estimates = findings.statistics.estimate / findings.statistics.se
@@ -312,7 +326,7 @@ class _Sentence:
             if findings.side:
                 effect = f"{self.claim.subject} {self.claim.predicate(findings.side)}"
             where = f" {self._preposition} any of {self._locations}" if self._has_places else ""
-            pvalue = f"smallest adjusted {p_equals(findings.smallest_pvalue)}"
+            pvalue = f"smallest adjusted {p_equals(findings.pvalue_of_any)}"
             return f"there was no clear evidence that {effect}{where} ({pvalue}){self._caveat}"
         strongest = sorted(found, key=lambda part: -part.findings.scores.max())[:_MOST_COMPARISONS]
         most = _MOST_REGIONS if len(found) <= _MOST_REGIONS else 1
@@ -396,6 +410,34 @@ class _Sentence:
             words += f", with {count(n_further, 'further significant cluster')}"
         return words
 
+    def _all_tests(self) -> str:
+        """Such as "at least 12 of all 58 genes"."""
+        findings = self.findings
+        tests = self._locations
+        if len(findings.comparisons) > 1:
+            tests = f"{findings.n_tested:,} tests of the {len(findings.comparisons):,} comparisons"
+        return f"at least {findings.min_true:,} of all {tests}"
+
+    def with_total(self) -> str:
+        """The `finding`, and any bound for all locations that says more than its clusters do."""
+        findings = self.findings
+        regions = findings.regions
+        is_listed = len(regions) <= self.most_regions
+        if not findings.min_true or (
+            is_listed and findings.min_true <= regions.statistics["min_true"].sum()
+        ):
+            return self.finding()
+        if len(regions):
+            return f"{self.finding()}; there was an effect in {self._all_tests()}"
+        effect = self.claim.effect()
+        if findings.side:
+            effect = f"{self.claim.subject} {self.claim.predicate(findings.side)}"
+        return (
+            f"{effect}{',' if self.claim.is_joint else ''} in {self._all_tests()} "
+            f"({p_equals(findings.pvalue)}), although no single cluster could be shown to hold an "
+            "effect"
+        )
+
     def tests(self) -> str:
         findings = self.findings
         joint = "joint " if self.claim.is_joint else ""
@@ -421,13 +463,17 @@ class _Sentence:
     def correction(self) -> str:
         findings, correction = self.findings, self.findings.correction
         details = [findings.mass_words] if findings.mass_words else []
+        if findings.has_bounds:
+            details.append(f"clusters of {findings.cluster_words}")
         resamples = f"{findings.n_resamples:,} {findings.resampling_words}"
         details.append(f"{resamples}, {findings.resampling_reason}")
         if findings.pooling_caveat:
             details.append(findings.pooling_caveat)
         elif findings.has_smallest_possible_pvalue:
             details.append("the smallest p is the least that they allow")
-        if not correction.is_pointwise and len(findings.regions):
+        if findings.min_true:
+            details.append("a bound does not say which locations have the effect")
+        elif not correction.is_pointwise and len(findings.regions):
             details.append("the edges and peaks are not tested")
         held = f"the {correction.error_rate} held at {findings.alpha:g}"
         if len(findings.comparisons) > 1:
@@ -458,7 +504,7 @@ def describe_locations(findings: LocalFindings) -> str:
     is_directed = findings.correction.signed and (len(findings.regions) or findings.side)
     is_directed = is_directed and not findings.margins
     setting = words.claim.setting_of_direction if is_directed else words.claim.setting
-    finding = opened(setting, words.everywhere() + words.finding())
+    finding = opened(setting, words.everywhere() + words.with_total())
     # Where an axis runs over groups, the sentence does not name them in the order of their sizes.
     aspects = (
         replace(contrasts.aspects, between=()) if contrasts.between.axes else contrasts.aspects

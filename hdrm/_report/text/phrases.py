@@ -99,6 +99,8 @@ class FactorWords:
             return "points"
         if self._is_continuous:
             return f"values of {self.name}"
+        if self.name.casefold() == "time":
+            return "time points"
         return f"{self.name}s" if _REGULAR_NOUN.fullmatch(self.name) else f"levels of {self.name}"
 
     @property

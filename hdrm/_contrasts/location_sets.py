@@ -1,0 +1,124 @@
+"""Read a set of locations that a user asks about: as a boolean mask, or by labels."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdrm._contrasts.contrast_set import ContrastSet
+from hdrm._io.containers import is_data_array, is_mapping, to_pandas
+from hdrm._io.labels.choosing import as_list, some_levels
+from hdrm._io.labels.factors import Factor
+from hdrm._io.labels.matching import is_default, match
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing, quote
+from hdrm._utils.options import Ints, Mask
+
+
+def _columns(contrasts: ContrastSet) -> dict[str, tuple[Factor, Ints]]:
+    """Each level of the table's index: its factor, and the position in that of every row."""
+    columns = {}
+    places = np.unravel_index(np.arange(contrasts.n_rows), contrasts.shape)
+    for axis, place in zip(contrasts.axes, places, strict=True):
+        if axis.versus is None:
+            columns[axis.factor.name] = axis.factor, axis.at[place]
+        else:
+            columns["first"] = axis.factor, axis.at[place]
+            columns["second"] = axis.factor, axis.versus[place]
+    return columns
+
+
+def _by_levels(contrasts: ContrastSet, levels: Any) -> Mask:
+    columns, is_chosen = _columns(contrasts), np.ones(contrasts.n_rows, bool)
+    for name, wanted in levels.items():
+        if name not in columns:
+            raise HDRMError(f"The locations run over {listing(columns, 10)}; got {quote(name)}.")
+        factor, positions = columns[name]
+        is_chosen &= np.isin(factor.positions[positions], some_levels(factor, wanted).positions)
+    if not is_chosen.any():
+        raise HDRMError(f"None of the locations that were tested lies in {levels!r}.")
+    return is_chosen
+
+
+def _by_labels(contrasts: ContrastSet, labels: Any) -> Mask:
+    """Those of the table's rows. With a single factor they may also be a slice."""
+    index = contrasts.index()
+    if not isinstance(labels, slice):
+        labels = as_list("the locations", labels) if np.size(labels) else []
+        if not all(pd.api.types.is_hashable(label) for label in labels):
+            raise HDRMError("A mask must be boolean. Convert it with astype(bool).")
+        if len(set(labels)) < len(labels):
+            raise HDRMError(
+                "These labels repeat. If they are a mask, convert it with astype(bool)."
+            )
+        if not labels:
+            return np.zeros(len(index), bool)
+    if index.nlevels == 1:
+        return _by_levels(contrasts, {index.name: labels})
+    if isinstance(labels, slice) or not all(isinstance(label, tuple) for label in labels):
+        raise HDRMError(
+            f"The locations run over {listing(index.names)}, so say which of these is meant, as in "
+            f"{{{index.names[-1]!r}: ...}}, or pass a boolean mask."
+        )
+    found = match(index.to_flat_index(), pd.Index(labels, tupleize_cols=False))
+    if not found.is_complete:
+        raise HDRMError(f"The table has no rows {listing(found.unmatched)}.")
+    return np.isin(np.arange(len(index)), found.positions)
+
+
+def _as_series(contrasts: ContrastSet, mask: Any) -> pd.Series:
+    """A mask from pandas or xarray, with an index that has all its labels."""
+    if is_data_array(mask):
+        # The label of a comparison stands for its two levels.
+        names = [name for name in contrasts.index().names if name in mask.coords]
+        if not all(any(dim in mask[name].dims for name in names) for dim in mask.dims):
+            raise HDRMError(
+                f"The mask has the dimensions {listing(mask.dims)}, and needs coordinates among "
+                f"{listing(contrasts.index().names)}. Or pass its values as a plain array."
+            )
+        frame = mask.to_dataframe("is chosen").reset_index()
+        return frame.set_index(names)["is chosen"]
+    if isinstance(mask, pd.DataFrame):
+        rows = mask.index.to_frame(index=False).merge(mask.columns.to_frame(), how="cross")
+        index = pd.MultiIndex.from_frame(rows, names=[*mask.index.names, *mask.columns.names])
+        return pd.Series(mask.to_numpy().ravel(), index)
+    return pd.Series(mask)
+
+
+def _by_position(contrasts: ContrastSet, mask: Any) -> Mask:
+    shapes = list(dict.fromkeys([(contrasts.n_rows,), contrasts.shape]))
+    if mask.shape not in shapes:
+        raise HDRMError(
+            f"The mask has the shape {mask.shape}, and needs {' or '.join(map(str, shapes))}: an "
+            f"entry for each row of the table, which runs over {listing(contrasts.index().names)}."
+        )
+    return np.asarray(mask, bool).ravel()
+
+
+def _is_boolean(values: Any) -> bool:
+    flat = values.ravel()
+    if pd.api.types.infer_dtype(flat, skipna=True) != "boolean":
+        return False
+    if pd.isna(flat).any():
+        raise HDRMError("The mask has missing values. Fill them with True or False.")
+    return True
+
+
+def chosen_locations(contrasts: ContrastSet, chosen: Any) -> Mask:
+    """(rows,). `chosen` is as in `LocalResults.true_discoveries`."""
+    if is_mapping(chosen):
+        return _by_levels(contrasts, chosen)
+    chosen = chosen if is_data_array(chosen) else to_pandas(chosen)
+    values = np.asarray(chosen, dtype=object if isinstance(chosen, (list, tuple)) else None)
+    if not (values.size and _is_boolean(values)):
+        if isinstance(chosen, pd.DataFrame):
+            raise HDRMError("A mask must be boolean. To name the rows of a table, pass its index.")
+        return _by_labels(contrasts, chosen)
+    if not (is_data_array(chosen) or isinstance(chosen, (pd.Series, pd.DataFrame))):
+        return _by_position(contrasts, values)
+    if not is_data_array(chosen) and all(map(is_default, chosen.axes)):
+        return _by_position(contrasts, values)
+    series = _as_series(contrasts, chosen)
+    return series.to_numpy(bool)[match(series.index, contrasts.index()).require_all("the mask")]
