@@ -9,6 +9,7 @@ from hdrm._results.local import LocalResults
 from hdrm._results.region import ConfidenceRegion
 from hdrm._results.results import HDRMResults
 from hdrm._results.summarize import summarize
+from hdrm._results.tipping import TippingResults
 from hdrm._utils.diagnostics import DataWarning, HDRMWarning, ValidityWarning
 from hdrm._utils.errors import HDRMError
 
@@ -25,6 +26,7 @@ __all__ = [
     "Hypothesis",
     "LocalResults",
     "RepeatedMeasuresDesign",
+    "TippingResults",
     "ValidityWarning",
     "contrasts",
     "datasets",

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hdrm._analysis.drop_out import with_drop_out
 from hdrm._analysis.locate import locate
 from hdrm._analysis.mean_table import mean_table
 from hdrm._analysis.tables import anova_table, follow_up
 from hdrm._analysis.test import test
+from hdrm._analysis.tipping_point import tipping_point
 from hdrm._checks.data.mixed_slopes import mixed_slopes
 from hdrm._checks.registry import diagnose_data
 from hdrm._contrasts.hypothesis import Hypothesis
@@ -35,10 +37,12 @@ from hdrm._io.table import Table
 from hdrm._model.at import model_at
 from hdrm._model.fitted import FittedModel
 from hdrm._model.fitting import MissingOptions, fit
+from hdrm._model.predictions import imputed_values
 from hdrm._model.transforms import logged, ranked
 from hdrm._results.fit import FitResults
 from hdrm._results.local import LocalResults
-from hdrm._results.results import HDRMResults
+from hdrm._results.results import HDRMResults, results_of
+from hdrm._results.tipping import TippingResults
 from hdrm._utils.diagnostics import recording, warn
 from hdrm._utils.formatting import count
 from hdrm._utils.options import (
@@ -511,6 +515,71 @@ class RepeatedMeasuresDesign:
         """
         return design_of(logged(self._model), type(self))
 
+    def with_drop_out(
+        self, *, reference: Any = None, strategy: str | None = None, delta: Any = None
+    ) -> RepeatedMeasuresDesign:
+        """A new design under another assumption about drop-outs, for a sensitivity analysis.
+
+        It needs ``missing="mar"``. The values predicted for each drop-out are shifted at the visits
+        after their last one. Skipped visits are not. The standard errors take the shift as fixed,
+        and so are information-anchored.
+
+        Parameters
+        ----------
+        reference : label, optional
+            The group that the other groups' drop-outs come to resemble, such as ``"placebo"``. It
+            is a level of any between factor, or a dict such as ``{"arm": 0}``.
+        strategy : {"jump", "increments"}, optional
+            With a `reference`. Under jump to reference, the default, a drop-out loses the whole
+            effect of their treatment at once. Under copy increments in reference, they keep the
+            effect that they had at their last visit, and gain no more.
+        delta : dict or float, optional
+            From groups to what is added to their drop-outs' values, in the units of the data, as in
+            ``{"drug": 2}`` or ``{"arm": {1: 2}}``. One number is for all groups. It comes on top of
+            any `reference`, and of any delta that the design has already.
+
+        Returns
+        -------
+        RepeatedMeasuresDesign
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from hdrm import RepeatedMeasuresDesign
+        >>> score = np.random.default_rng(0).normal(size=(40, 3))
+        >>> score[::4, 2] = np.nan
+        >>> design = RepeatedMeasuresDesign(score, ["drug"] * 20 + ["placebo"] * 20, missing="mar")
+        >>> worse = design.with_drop_out(delta={"drug": 2})
+        >>> (worse.means - design.means).round(6).loc["drug"].abs().tolist()
+        [0.0, 0.0, 0.5]
+        """
+        return design_of(with_drop_out(self._model, reference, strategy, delta), type(self))
+
+    def imputed(self) -> pd.DataFrame:
+        """The values, with each missing one replaced by the model's prediction for that subject.
+
+        **Do not test these as if they had been observed.** Predictions vary less than real values
+        and add no information, so the standard errors and p-values would be too small. Test the
+        design itself, which allows for that.
+
+        Returns
+        -------
+        DataFrame
+            A row for each subject or curve, in the order of the input, and a column for each
+            measurement. It follows `with_drop_out`, `logged` and `ranked`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from hdrm import RepeatedMeasuresDesign
+        >>> score = np.random.default_rng(0).normal(size=(40, 3))
+        >>> score[::4, 2] = np.nan
+        >>> design = RepeatedMeasuresDesign(score, missing="mar")
+        >>> np.allclose(design.imputed().mean(), design.means)
+        True
+        """
+        return imputed_values(self._model)
+
     def __repr__(self) -> str:
         layout = self._model.layout
         rows = layout.describe_factors()
@@ -522,7 +591,8 @@ class RepeatedMeasuresDesign:
             f"{layout.describe_width()} {measurements} of {layout.response}"
         )
         lines = [f"  {name:{name_width}}  {role:{role_width}}  {text}" for name, role, text in rows]
-        return "\n".join([heading, *lines, *self._readings])
+        assumed = [f"Drop-out: {layout.drop_out.label}"] if layout.drop_out else []
+        return "\n".join([heading, *lines, *assumed, *self._readings])
 
     def test(
         self,
@@ -604,7 +674,7 @@ class RepeatedMeasuresDesign:
         options = Options.read(
             layout, cov_equal, estimator, method, n_resamples, rng, weights, standardize, default
         )
-        return test(model, hypothesis, by, options, directed)
+        return results_of(test(model, hypothesis, by, options, directed))
 
     def anova_table(
         self,
@@ -902,6 +972,41 @@ class RepeatedMeasuresDesign:
             _directed(alternative, margin) if has_margins else None,
         )
         return locate(model_at(self._model, at, over), hypothesis, over, options)
+
+    def tipping_point(
+        self,
+        hypothesis: str | Hypothesis | None = None,
+        *,
+        group: Any = None,
+        at: Any = None,
+        by: Any = None,
+        alternative: str = "two-sided",
+        margin: Any = None,
+        alpha: float = 0.05,
+        deltas: Any = None,
+    ) -> TippingResults:
+        """Find how far the drop-outs must have differed from their predictions to undo a finding.
+
+        That is the δ at which ``with_drop_out(delta={group: δ}).test(...)`` reaches p = `alpha`, by
+        ``method="welch"``. It needs ``missing="mar"``.
+
+        Parameters
+        ----------
+        hypothesis, at, by, alternative, margin
+            As in `test`.
+        group : label or list of labels
+            The group whose drop-outs are shifted, as `reference` is named in `with_drop_out`. A
+            design with one group needs none.
+        alpha : float, default 0.05
+        deltas : list of float, optional
+            The rows of the table. By default they are round numbers up to twice the tipping point.
+
+        Returns
+        -------
+        TippingResults
+        """
+        directed, alpha = _directed(alternative, margin), significance_level(alpha)
+        return tipping_point(self._at(at), hypothesis, by, group, directed, alpha, deltas)
 
     def plot_profiles(
         self,

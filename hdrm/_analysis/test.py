@@ -21,7 +21,6 @@ from hdrm._inference.statistics import Options, Run, evaluate, in_data_units
 from hdrm._model.estimates import Estimates, cohens_d, has_cohens_d, reported_rows
 from hdrm._model.fitted import FittedModel
 from hdrm._report.findings import Findings
-from hdrm._results.results import HDRMResults, results_of
 from hdrm._utils.diagnostics import Diagnostic, recording, warn
 from hdrm._utils.formatting import CONVENTIONAL_LEVEL
 from hdrm._utils.options import Floats
@@ -29,7 +28,7 @@ from hdrm._utils.options import Floats
 
 def test(
     model: FittedModel, hypothesis: Any, by: Any, options: Options, alternative: Alternative | None
-) -> HDRMResults:
+) -> Findings:
     layout = model.layout
     with recording() as issued:
         asked = layout.asked
@@ -59,7 +58,7 @@ def test(
             df_denom=float(statistics.df_denom),
         )
         findings = replace(findings, outcome=outcome, statistics=statistics, margins=margins)
-    return results_of(findings)
+    return findings
 
 
 def _no_second_opinion() -> None:

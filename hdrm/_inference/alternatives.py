@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -26,19 +25,14 @@ from hdrm._model.variance import Errors
 from hdrm._utils.diagnostics import data_warning, warn
 from hdrm._utils.errors import HDRMError, NoVarianceError
 from hdrm._utils.formatting import confidence, rounded
-from hdrm._utils.options import Floats, one_of
+from hdrm._utils.options import Floats, finite_number, one_of
 
 # A ratio that is typed in place of its logarithm, such as 0.8, gives more than this in base e.
 _LARGEST_USUAL_RATIO = 2.01
 
 
 def _number(margin: Any) -> float:
-    if isinstance(margin, bool) or not isinstance(margin, Real) or not math.isfinite(margin):
-        raise HDRMError(
-            "margin must be a finite number, or for alternative='equivalent' also a pair "
-            f"(low, high); got {margin!r}."
-        )
-    return float(margin)
+    return finite_number("margin, or each of a pair for alternative='equivalent',", margin)
 
 
 def _margins_of_equivalence(margin: Any) -> tuple[float, float]:

@@ -264,6 +264,18 @@ class Measurements:
         """From an array that broadcasts to `shape`, to (measurements,)."""
         return np.broadcast_to(values, self.shape).ravel()
 
+    def like(self, values: Floats) -> Measurements:
+        """Other (subjects, measurements), in group order, with the same design and precision."""
+        design = self.design
+        return Measurements(
+            values.reshape(design.n, *self.shape),
+            design.groups,
+            design.n_groups,
+            design.covariates,
+            eps=self.input_eps,
+            residual_eps=self._residual_eps,
+        )
+
     def rescaled(self, factors: Floats) -> Measurements:
         """A view of the same array, whose working values are multiplied by `factors`.
 

@@ -85,6 +85,19 @@ def columns_in_groups(
     return _times_cells(covariate, between, groups, centred @ covariate.from_orthonormal)
 
 
+def rows_in_other_groups(layout: Layout, design: DesignMatrix, others: Ints) -> Floats:
+    """Z of the curves, had those of each group been in the one that `others` has for it."""
+    groups, rows = others[design.groups], design.matrix()
+    rows[:, : design.n_groups] = np.eye(design.n_groups)[groups]
+    for covariate in layout.covariates:
+        # A curve's columns are its row of `by_cell` times its values, so this gives those back.
+        own = covariate.by_cell[cells_of_groups(layout.between, covariate.by)[design.groups]]
+        columns = rows[:, covariate.slopes].reshape(*own.shape, -1)
+        values = np.einsum("js,jsc->jc", own, columns) / (own**2).sum(axis=1, keepdims=True)
+        rows[:, covariate.slopes] = _times_cells(covariate, layout.between, groups, values)
+    return rows
+
+
 class _CodedTerm(NamedTuple):
     """A covariate with its columns as patsy coded them and centred, each (subjects, columns)."""
 

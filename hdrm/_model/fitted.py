@@ -70,6 +70,8 @@ class FittedModel:
     missing, ranks, rough_scales, scales
         The record of how the pseudo-observations were made, for this package and for reports.
         The values were divided by `scales` in all, and by `rough_scales` before any imputation.
+    at_random
+        `data` as it was before any shift that `Layout.drop_out` asks for.
     origin
         The order of the input and its predictors, for `fit` and for means at stated values.
     """
@@ -85,6 +87,7 @@ class FittedModel:
     ranks: Ranks | None = None
     rough_scales: Floats | None = None
     scales: Floats | None = None
+    at_random: Measurements | None = None
     origin: Origin = field(default_factory=Origin)
 
     @property

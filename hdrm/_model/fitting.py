@@ -88,7 +88,7 @@ def fit(table: Table, missing: MissingOptions) -> FittedModel:
     notes = missing_notes(model.of_curves) + table.notes
     if table.by_position:
         notes.append("No within factor was given: each subject's rows were matched in row order.")
-    origin = Origin.of(rest, selection.rows)
+    origin = Origin.of(rest, selection.rows, missing.name == "mar")
     layout = with_sources(model.layout, origin.predictors)
     return replace(
         model, layout=layout, dropped=selection.dropped, notes=tuple(notes), origin=origin

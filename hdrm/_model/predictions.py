@@ -8,7 +8,9 @@ import pandas as pd
 from hdrm._contrasts.operators import Identity
 from hdrm._linalg.passes import projected_rows
 from hdrm._model.fitted import FittedModel
+from hdrm._model.missing.imputation import filled_values
 from hdrm._model.reference_grid import rows_of_cases
+from hdrm._model.transforms import all_values
 from hdrm._utils.arrays import require_memory
 from hdrm._utils.options import Floats
 
@@ -60,6 +62,14 @@ def residuals(model: FittedModel) -> pd.DataFrame:
         values *= model.data.curves.unit
     else:
         values = model.missing.with_nan() - _curves(model, design.matrix())
+    return _by_curve(model, values[model.origin.input_order])
+
+
+def imputed_values(model: FittedModel) -> pd.DataFrame:
+    values = np.array(all_values(model, "Filling in"), np.float64)
+    if model.missing is not None:
+        is_measured = model.layout.measured()[model.design.curves.groups]
+        values = np.where(is_measured, filled_values(model, model.missing), np.nan)
     return _by_curve(model, values[model.origin.input_order])
 
 

@@ -17,6 +17,7 @@ from hdrm._io.labels.layout import Layout, cell_labels
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.passes import squared_residuals
 from hdrm._model.fitted import FittedModel
+from hdrm._model.missing.drop_out import shifted
 from hdrm._model.missing.imputation import fit_values
 from hdrm._model.missing.intercepts import separate_axes
 from hdrm._utils.arrays import require_memory
@@ -100,7 +101,15 @@ def without_units(model: FittedModel, names: tuple[str, ...]) -> FittedModel:
     imputed = fit_values(
         flat, layout, data.design, model.subjects, data.input_eps, scales=own_scales
     )
-    return replace(model, data=imputed.data, missing=imputed.missing, rough_scales=rough_scales)
+    return shifted(
+        replace(
+            model,
+            data=imputed.data,
+            missing=imputed.missing,
+            at_random=None,
+            rough_scales=rough_scales,
+        )
+    )
 
 
 def _null_squares(model: FittedModel, effect: Effect, sub: Operator) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 
 from hdrm._io.labels.layout import Layout, Logarithm, split_unit, stored_label
 from hdrm._model.fitted import FittedModel
+from hdrm._model.missing.drop_out import shifted
 from hdrm._model.missing.imputation import fit_values
 from hdrm._model.rank_errors import ranking_bias
 from hdrm._model.ranks import Ranks
@@ -27,7 +28,8 @@ def ranked(model: FittedModel, pseudo: bool) -> FittedModel:
 
     A model that is ranked already may be ranked again, by either method.
     """
-    ranks = Ranks.of(_all_values(model, "Ranking"), model.design.curves, pseudo)
+    _require_no_delta(model.layout, "ranked")
+    ranks = Ranks.of(all_values(model, "Ranking"), model.design.curves, pseudo)
     name, _ = split_unit(model.layout.response.removeprefix(_RESPONSE_PREFIX))
     layout = replace(model.layout, response=_RESPONSE_PREFIX + name, is_ranked=True, logarithm=None)
     of_ranks = _refitted(model, ranks.values(), layout)
@@ -47,7 +49,8 @@ def logged(model: FittedModel) -> FittedModel:
     layout = model.layout
     if layout.is_ranked:
         raise HDRMError("Ranks are the same for the logarithms of the values. Leave logged() out.")
-    values = _all_values(model, "Taking the logarithm of")
+    _require_no_delta(layout, "logged")
+    values = all_values(model, "Taking the logarithm of")
     if (is_refused := (values <= 0).any(axis=1)).any():
         raise HDRMError(
             f"{layout.response!r} is zero or negative for the {layout.curve_noun}s "
@@ -59,9 +62,17 @@ def logged(model: FittedModel) -> FittedModel:
     return _refitted(model, np.log(values, dtype=np.float64), layout)
 
 
+def _require_no_delta(layout: Layout, method: str) -> None:
+    if layout.drop_out and layout.drop_out.deltas:
+        raise HDRMError(
+            f"This design has a delta for its drop-outs, in units that {method}() would change. "
+            f"Call {method}() before with_drop_out. Ranks take a reference, but no delta."
+        )
+
+
 def _refitted(model: FittedModel, values: Floats, layout: Layout) -> FittedModel:
     return replace(
-        fit_values(values, layout, model.design, model.subjects),
+        shifted(fit_values(values, layout, model.design, model.subjects)),
         dropped=model.dropped,
         notes=model.notes,
         diagnostics=model.diagnostics,
@@ -69,7 +80,7 @@ def _refitted(model: FittedModel, values: Floats, layout: Layout) -> FittedModel
     )
 
 
-def _all_values(model: FittedModel, purpose: str) -> Floats:
+def all_values(model: FittedModel, purpose: str) -> Floats:
     """(subjects, measurements) in group order, with NaN for missing values and padding."""
     layout, data = model.layout, model.data.curves
     require_memory(

@@ -5,6 +5,7 @@ A check takes the argument's `name` for its message, and returns the value or ra
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any, TypeAlias
@@ -37,6 +38,12 @@ def flag(name: str, value: Any) -> bool:
 def probability(name: str, value: Any) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise HDRMError(f"{name} must lie strictly between 0 and 1; got {value!r}.")
+    return float(value)
+
+
+def finite_number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise HDRMError(f"{name} must be a finite number; got {value!r}.")
     return float(value)
 
 

@@ -197,6 +197,11 @@ class Scenario:
                 f"design must be a RepeatedMeasuresDesign; got {type(design).__name__}."
             )
         model = model_of(design)
+        if model.layout.drop_out:
+            raise HDRMError(
+                "Simulated studies are analysed under missing at random. Plan from the design as "
+                "it was before with_drop_out, and give any smaller effect in means=."
+            )
         is_weighted = one_of("weights", weights, WEIGHTS) == "precision"
         pilot = Pilot.pose(model, hypothesis, by, standardize)
         given = {"means": means, "slopes": slopes}

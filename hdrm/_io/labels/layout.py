@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from hdrm._io.labels.clustering import Clustering
+from hdrm._io.labels.drop_out import DropOut
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.mne_template import MneKind, MneTemplate, Sensors
 from hdrm._utils.errors import HDRMError
@@ -211,6 +212,8 @@ class Layout:
     visits
         The within factor along which missing values are imputed. None unless there are some, and
         they are assumed to be missing at random.
+    drop_out
+        Set if the drop-outs' imputed values were then shifted, under another assumption.
     is_ranked
         The values are on the scale of relative effects.
     default_method
@@ -238,6 +241,7 @@ class Layout:
     covariates: tuple[Covariate, ...] = ()
     missing: tuple[tuple[float, int], ...] = ()
     visits: str | None = None
+    drop_out: DropOut | None = None
     is_ranked: bool = False
     default_method: str = "pearson"
     mne_template: MneTemplate | None = None

@@ -15,10 +15,11 @@ from hdrm._linalg.cluster_rows import for_design
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.measurements import Measurements
 from hdrm._model.fitted import FittedModel
+from hdrm._model.missing.drop_out import shifts
 from hdrm._model.missing.intercepts import has_one_unit, intercept_courses
 from hdrm._model.missing.mar import filling
 from hdrm._model.missing.mar import imputation as mar_imputation
-from hdrm._model.missing.mcar import ByMeasurement, MissingValues, impute
+from hdrm._model.missing.mcar import ByMeasurement, MissingValues, filled, impute
 from hdrm._model.missing.sparse_levels import require_enough_subjects
 from hdrm._model.missing.variance import imputation_bias
 from hdrm._model.missing.visits import courses_of, require_within_reach, subjects_to_predict
@@ -86,17 +87,38 @@ def fit_values(
     return FittedModel(layout, for_design(data, design), subjects, biases=biases, missing=missing)
 
 
+def _imputer(
+    values: Floats, observed: Mask, layout: Layout, design: DesignMatrix
+) -> mar_imputation.Imputer:
+    units, visits = mar_imputation.jackknife_units(design), layout.factor(layout.visits)
+    return mar_imputation.Imputer(
+        values, observed, design.curves, courses_of(layout), units, has_one_unit(visits)
+    )
+
+
 def _predicted(
     values: Floats, observed: Mask, fit: ByMeasurement, layout: Layout, design: DesignMatrix
 ) -> tuple[Floats, MissingValues]:
     """The pseudo-observations of ``missing="mar"``, after checking that they can be computed."""
-    courses, n_coefficients = courses_of(layout), fit.design.n_coefficients
-    to_predict = subjects_to_predict(observed, courses, n_coefficients)
+    imputer, n_coefficients = _imputer(values, observed, layout, design), fit.design.n_coefficients
+    to_predict = subjects_to_predict(observed, imputer.courses, n_coefficients)
     require_enough_subjects(layout, design, fit, to_predict)
-    units = mar_imputation.jackknife_units(design)
-    require_within_reach(observed, courses, n_coefficients, int(units.max()) + 1)
-    visits = layout.factor(layout.visits)
-    return mar_imputation.impute(values, observed, fit, courses, units, has_one_unit(visits))
+    require_within_reach(observed, imputer.courses, n_coefficients, int(imputer.units.max()) + 1)
+    pseudo, is_damped = imputer.pseudo_observations()
+    return pseudo, MissingValues(values, observed, fit.counts, is_damped=is_damped)
+
+
+def filled_values(model: FittedModel, missing: MissingValues) -> Floats:
+    """(curves, measurements): the values as observed, and the model's predictions of the others.
+
+    Their fit is that of the pseudo-observations, but they vary less.
+    """
+    layout, values, observed = model.layout, missing.values, missing.observed
+    if layout.is_mar:
+        return _imputer(values, observed, layout, model.design).predictions() + shifts(model)
+    design = model.design.curves
+    fitted = design.matrix() @ model.data.coefficients * model.data.unit
+    return filled(values, ByMeasurement(design, observed), fitted, intercept_courses(layout))
 
 
 def require_summable(data: Measurements, response: str) -> None:

@@ -442,3 +442,27 @@ def impute(
     fit.add(work, coefficients)
     work *= unit
     return work, missing
+
+
+def filled(values: Floats, fit: ByMeasurement, fitted: Floats, courses: Ints) -> Floats:
+    """`values`, with the `fitted` value plus the subject's intercept b_j in each gap.
+
+    The other arguments are those of `impute`, whose coefficients give the fitted values.
+    """
+    unit = binary_unit(values)
+    residuals = values / unit
+    _, is_exact = to_residuals(residuals, fit)
+    residuals[:, is_exact] = 0
+    deviations = (values - fitted) / unit * fit.present
+
+    def by_course(array: Floats) -> Floats:
+        return array[:, courses].swapaxes(0, 1)
+
+    n_observed = by_course(fit.present).sum(axis=2, keepdims=True)
+    plain = by_course(residuals)
+    totals = n_observed + _ridge(plain, n_observed, plain.sum(axis=2, keepdims=True))
+    intercepts = np.empty(values.shape)
+    of_courses = by_course(deviations).sum(axis=2, keepdims=True) / totals
+    intercepts[:, courses] = of_courses.swapaxes(0, 1)
+    intercepts[:, is_exact] = 0
+    return np.where(fit.present > 0, values, fitted + intercepts * unit)

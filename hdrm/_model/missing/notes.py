@@ -24,12 +24,20 @@ def _mcar_assumption(layout: Layout) -> str:
     )
 
 
-def _mar_assumption(layout: Layout) -> str:
+def mar_assumption(layout: Layout) -> str:
     factor = layout.factor(layout.visits)
     sequence = order_of(factor).sequence
     along = factor.name
     if (np.diff(sequence) < 0).any():
         along += f" (in the order {listing(factor.levels[sequence], 12)})"
+    if assumed := layout.drop_out:
+        return (
+            f"Missing values were imputed along {along}. Drop-outs were assumed "
+            f"{assumed.words(layout.visit_noun)}, and a skipped {layout.visit_noun} to be skipped "
+            "by chance. The standard errors take the shift from missing at random as fixed, so "
+            "that they stay about as large as under that assumption (information-anchored). No "
+            "data can confirm either."
+        )
     others = [other.name for other in layout.within if other is not factor]
     where = f" at the same {' and '.join(others)}" if others else ""
     known = ["its group"] if layout.n_groups > 1 else []
@@ -51,7 +59,7 @@ def _mar_assumption(layout: Layout) -> str:
 def notes_on_predictions(model: FittedModel, missing: MissingValues) -> list[str]:
     """The assumption, and where the predictions depart from those of a mixed model."""
     layout, design = model.layout, model.design
-    notes = [_mar_assumption(layout)]
+    notes = [mar_assumption(layout)]
     n_seen = missing.observed.sum(axis=0)[courses_of(layout)]
     lengths = history_lengths(n_seen, design.n_groups + design.n_slopes)
     # The mean of one visit is that visit, so the history is whole up to there.

@@ -83,6 +83,8 @@ def adjustments(findings: LocalFindings) -> list[str]:
         # Nothing is imputed here, so it would be wrong to speak of adjusting.
         n_curves = number_range(*findings.own_subjects)
         notes.append(f"each location uses the {n_curves} {layout.curve_noun}s observed there")
+    elif layout.drop_out:
+        reasons.append(f"drop-out ({plain_text(layout.drop_out.label, None)})")
     elif layout.missing:
         at_random = f"at random (skipped {layout.visit_noun}s by chance)"
         how = at_random if layout.is_mar else "completely at random"

@@ -103,7 +103,8 @@ def _adjustments(model: FittedModel, roles: Roles) -> str:
     if names:
         causes.append(in_words(names))
     if layout.is_mar:
-        causes.append("drop-out (missing at random; skipped visits by chance)")
+        assumed = layout.drop_out.label if layout.drop_out else "missing at random"
+        causes.append(f"drop-out ({assumed}; skipped visits by chance)")
     elif model.missing is not None:
         causes.append("values missing completely at random")
     return f"adjusted for {' and for '.join(causes)}" if causes else ""

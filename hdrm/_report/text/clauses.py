@@ -38,10 +38,7 @@ CLUSTER_ROBUST = "cluster-robust (CR2)"
 # So many group sizes are listed one by one.
 _MOST_GROUPS = 6
 _MCAR = "this was assumed to be by chance (missing completely at random)"
-_MAR = (
-    "any skipped {}s were assumed to fall by chance, and drop-out to depend on earlier values "
-    "but not on unseen ones (missing at random), which no data can confirm"
-)
+_MAR = "drop-out to depend on earlier values but not on unseen ones (missing at random)"
 
 
 @dataclass(frozen=True)
@@ -349,6 +346,17 @@ def _with_groups(total: str, sizes: list[int], noun: str = "") -> str:
     return f"{total} ({len(sizes):,} groups of {number_range(min(sizes), max(sizes))}{counted})"
 
 
+def _assumption(layout: Layout) -> str:
+    if not layout.is_mar:
+        return _MCAR
+    noun, assumed = layout.visit_noun, layout.drop_out
+    on_drop_out = f"drop-outs {assumed.words(noun)}" if assumed else _MAR
+    return (
+        f"any skipped {noun}s were assumed to fall by chance, and {on_drop_out}, which no data can "
+        "confirm"
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Study:
     """The subjects of some `groups` in words. `own_subjects` is as in `LocalFindings`."""
@@ -419,8 +427,7 @@ class Study:
         missing = percent(n_values @ shares[self.groups] / n_values.sum())
         # After the clause on dropped subjects, "their" would seem to refer to those.
         whose = f"the analysed {layout.curve_noun}s'" if self.n_dropped else "their"
-        assumption = _MAR.format(layout.visit_noun) if layout.is_mar else _MCAR
-        return f"; {missing} of {whose} values were missing, and {assumption}"
+        return f"; {missing} of {whose} values were missing, and {_assumption(layout)}"
 
     def closing(self) -> str:
         """The clauses of a sentence that follow the test."""

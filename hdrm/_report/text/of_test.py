@@ -37,7 +37,7 @@ from hdrm._utils.options import Ints
 _MOST_ROWS_SEARCHED = 100
 
 
-def _claim(findings: Findings) -> Claim | None:
+def claim_of(findings: Findings) -> Claim | None:
     aspects = findings.hypothesis.aspects
     return Claim(aspects, findings.layout) if aspects else None
 
@@ -51,7 +51,7 @@ def _signed_contrast(findings: Findings, claim: Claim | None) -> tuple[str, str]
 
 def null_hypothesis(findings: Findings) -> str:
     """The null hypothesis, in words for a summary."""
-    hypothesis, layout, claim = findings.hypothesis, findings.layout, _claim(findings)
+    hypothesis, layout, claim = findings.hypothesis, findings.layout, claim_of(findings)
     if findings.margins:
         setting, contrast = _signed_contrast(findings, claim)
         where = of_margins.region(findings.margins.alternative, findings.contrasts, claim)
@@ -61,6 +61,19 @@ def null_hypothesis(findings: Findings) -> str:
     assert claim is not None
     words = claim.null()
     return words if hypothesis.projected else f"{words}; rows weighted as given"
+
+
+def alternative_hypothesis(findings: Findings) -> tuple[str, str]:
+    """The setting, and a clause on what a significant result shows."""
+    claim, layout = claim_of(findings), findings.layout
+    if findings.margins:
+        setting, contrast = _signed_contrast(findings, claim)
+        where = of_margins.region(findings.margins.alternative, findings.contrasts, claim)
+        return setting, f"{contrast} was {where}"
+    if claim:
+        return claim.setting, claim.effect()
+    setting = with_held_at(f"for {layout.response}", layout, None)
+    return setting, f"the means departed from the hypothesis that {findings.hypothesis.words}"
 
 
 def _label(findings: Findings, symbol: str) -> str:
@@ -253,10 +266,9 @@ def _clearest_row(findings: Findings, claim: Claim) -> str:
 
 def _of_several_contrasts(findings: Findings, claim: Claim | None) -> str:
     verdicts = _verdicts(findings)
-    if claim is None:
-        effect = f"the means departed from the hypothesis that {findings.hypothesis.words}"
-    else:
-        effect = claim.effect(is_found=verdicts != {False})
+    setting, effect = alternative_hypothesis(findings)
+    if claim and verdicts == {False}:
+        effect = claim.effect(is_found=False)
     if verdicts == {False}:
         # One test of all levels can miss what a test at each would find.
         lead = "a joint test gave" if claim and claim.is_joint else "there was"
@@ -264,7 +276,6 @@ def _of_several_contrasts(findings: Findings, claim: Claim | None) -> str:
     elif len(verdicts) > 1:
         effect = f"the tests disagreed on whether {effect}"
     layout = findings.layout
-    setting = claim.setting if claim else with_held_at(f"for {layout.response}", layout, None)
     details = _test(findings)
     # That size is not whitened, and can be near zero beside a clear result of a Wald-type test.
     size = findings.statistics.standardized_effect_size
@@ -279,10 +290,14 @@ def _of_several_contrasts(findings: Findings, claim: Claim | None) -> str:
     return words
 
 
+def study_of(findings: Findings) -> Study:
+    aspects = findings.hypothesis.aspects
+    return Study(findings.layout, _groups(findings), aspects, len(findings.dropped))
+
+
 def describe_test(findings: Findings) -> str:
     """See `HDRMResults.sentence`."""
-    aspects = findings.hypothesis.aspects
-    claim = _claim(findings)
+    claim = claim_of(findings)
     if findings.margins:
         finding = _against_margins(findings, findings.margins, claim)
     elif findings.estimates.n_rows == 1:
@@ -291,5 +306,4 @@ def describe_test(findings: Findings) -> str:
         return "There is no test against zero, since relative effects are never zero."
     else:
         finding = _of_several_contrasts(findings, claim)
-    study = Study(findings.layout, _groups(findings), aspects, len(findings.dropped))
-    return f"{finding}, {study.closing()}."
+    return f"{finding}, {study_of(findings).closing()}."

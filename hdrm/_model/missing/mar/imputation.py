@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from hdrm._linalg.clusters import ClusterDesign
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._model.missing.mar.course import Course, history_lengths
+from hdrm._model.missing.mar.filling import fill
 from hdrm._model.missing.mar.jackknife import Jackknifed, by_linearizing, by_refitting
-from hdrm._model.missing.mcar import ByMeasurement, MissingValues, binary_unit, to_residuals
+from hdrm._model.missing.mcar import ByMeasurement, binary_unit, to_residuals
 from hdrm._utils.arrays import fits
 from hdrm._utils.options import Floats, Ints, Mask
 from hdrm._utils.progress import with_progress
@@ -99,45 +102,86 @@ def _residual_sds(residuals: Floats, fit: ByMeasurement) -> Floats:
     return np.where(sds > 0, sds, 1.0)
 
 
-def impute(
-    values: Floats,
-    observed: Mask,
-    fit: ByMeasurement,
-    courses: Ints,
-    units: Ints,
-    has_one_unit: bool,
-) -> tuple[Floats, MissingValues]:
-    """The pseudo-observations, as (subjects, measurements), and their `MissingValues`.
+class _Standardized:
+    """The values of one course, (subjects, visits), as the residuals that the regressions take.
 
-    `values` is zero where missing. `courses` is (courses, visits), and has the position of each
-    measurement. Fully observed measurements keep their values. A history averages the older visits,
-    so unless a course `has_one_unit`, its visits are standardized for the predictions.
-    `units` is from `jackknife_units`.
+    A history averages the older visits, so unless they have one unit, each is divided by its SD.
     """
-    design, imputed = fit.design, values.copy()
-    basis = np.ascontiguousarray(design.orthonormal().T)
-    cost = Cost(design.n, courses.shape[1], len(basis), int(units.max()) + 1)
-    is_damped = np.zeros(values.shape[1], bool)
-    has_missing = np.asarray(~observed.all(axis=0))
-    to_impute = courses[has_missing[courses].any(axis=1)]
-    for columns in with_progress(to_impute, len(to_impute), "Imputing missing values"):
-        at_visits = ByMeasurement(design, observed[:, columns])
+
+    def __init__(self, values: Floats, fit: ByMeasurement, units: Ints, has_one_unit: bool) -> None:
         # Each course gets its own unit, so that squares stay within range on any mix of scales.
-        unit = binary_unit(values[:, columns])
-        residuals = values[:, columns] / unit
-        coefficients, is_exact = to_residuals(residuals, at_visits)
+        self._fit, self._unit = fit, binary_unit(values)
+        residuals = values / self._unit
+        self._coefficients, is_exact = to_residuals(residuals, fit)
         # Rounding error must not become a predictor.
         residuals[:, is_exact] = 0
-        sds = 1.0 if has_one_unit else _residual_sds(residuals, at_visits)
-        residuals /= sds
+        self._sds = 1.0 if has_one_unit else _residual_sds(residuals, fit)
+        residuals /= self._sds
 
-        is_observed = np.ascontiguousarray(observed[:, columns].T)
-        inverses = at_visits.orthonormal_inverses()
+        basis = np.ascontiguousarray(fit.design.orthonormal().T)
         by_visit = np.ascontiguousarray(residuals.T)
-        course = Course(design, basis, by_visit, is_observed, inverses, units)
-        jackknifed = _jackknife(course, cost, MOST_WORK / to_impute.size)
-        is_damped[columns] = jackknifed.is_damped
-        pseudo = _pseudo_residuals(course, jackknifed).T * sds
-        at_visits.add(pseudo, coefficients)
-        imputed[:, columns] = np.where(has_missing[columns], pseudo * unit, values[:, columns])
-    return imputed, MissingValues(values, observed, fit.counts, is_damped=is_damped)
+        is_observed = np.ascontiguousarray(fit.present.T > 0)
+        inverses = fit.orthonormal_inverses()
+        self.course = Course(fit.design, basis, by_visit, is_observed, inverses, units)
+
+    def values(self, residuals: Floats) -> Floats:
+        """The way back, from (visits, subjects)."""
+        values = residuals.T * self._sds
+        self._fit.add(values, self._coefficients)
+        return values * self._unit
+
+
+@dataclass(frozen=True, eq=False)
+class Imputer:
+    """Imputes `values`, which is (subjects, measurements) and zero where missing.
+
+    `courses` is (courses, visits), and has the position of each measurement. `design` is that of
+    the curves, and `units` is from `jackknife_units`.
+    """
+
+    values: Floats
+    observed: Mask
+    design: DesignMatrix
+    courses: Ints
+    units: Ints
+    has_one_unit: bool
+
+    @cached_property
+    def _has_missing(self) -> Mask:
+        return np.asarray(~self.observed.all(axis=0))
+
+    @cached_property
+    def _incomplete(self) -> Ints:
+        return self.courses[self._has_missing[self.courses].any(axis=1)]
+
+    def _by_course(self) -> Iterator[tuple[Ints, _Standardized]]:
+        courses = self._incomplete
+        for columns in with_progress(courses, len(courses), "Imputing missing values"):
+            fit = ByMeasurement(self.design, self.observed[:, columns])
+            yield (
+                columns,
+                _Standardized(self.values[:, columns], fit, self.units, self.has_one_unit),
+            )
+
+    def predictions(self) -> Floats:
+        """The values, with each missing one replaced by its conditional mean."""
+        filled = self.values.copy()
+        for columns, standardized in self._by_course():
+            visits = fill(standardized.course, np.array([-1]))
+            predicted = standardized.values(np.concatenate([each.residuals for each in visits]))
+            filled[:, columns] = np.where(self.observed[:, columns], filled[:, columns], predicted)
+        return filled
+
+    def pseudo_observations(self) -> tuple[Floats, Mask]:
+        """Also the measurements that were damped. Fully observed ones keep their values."""
+        design, pseudo = self.design, self.values.copy()
+        n_units = int(self.units.max()) + 1
+        cost = Cost(design.n, self.courses.shape[1], design.n_coefficients, n_units)
+        is_damped = np.zeros(pseudo.shape[1], bool)
+        for columns, standardized in self._by_course():
+            course = standardized.course
+            jackknifed = _jackknife(course, cost, MOST_WORK / self._incomplete.size)
+            is_damped[columns] = jackknifed.is_damped
+            values = standardized.values(_pseudo_residuals(course, jackknifed))
+            pseudo[:, columns] = np.where(self._has_missing[columns], values, pseudo[:, columns])
+        return pseudo, is_damped

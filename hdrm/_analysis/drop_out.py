@@ -1,0 +1,122 @@
+"""`with_drop_out`: read the groups that a user names, and the assumption about their drop-outs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdrm._io.containers import is_mapping
+from hdrm._io.labels.drop_out import STRATEGIES, DropOut, Groups
+from hdrm._io.labels.factors import Factor
+from hdrm._io.labels.layout import Layout, response_unit
+from hdrm._io.labels.matching import level_position
+from hdrm._io.labels.windows import find_level
+from hdrm._model.fitted import FittedModel
+from hdrm._model.missing.drop_out import assuming
+from hdrm._report.text.phrases import FactorWords
+from hdrm._utils.errors import HDRMError
+from hdrm._utils.formatting import listing, quote
+from hdrm._utils.options import finite_number, one_of
+
+
+def _between_factor(layout: Layout, name: Any) -> Factor:
+    if (factor := layout.factor(name)) not in layout.between:
+        raise HDRMError(f"{name!r} varies within subjects, and drop-outs are named by their group.")
+    return factor
+
+
+def _factor_with(layout: Layout, label: Any, what: str) -> Factor:
+    factors = [factor for factor in layout.between if level_position(factor, label) is not None]
+    if len(factors) > 1:
+        name = factors[0].name
+        example = f"{{{quote(label)}: 2}}" if what == "delta" else quote(label)
+        raise HDRMError(
+            f"{quote(label)} is a level of each of {listing([f.name for f in factors])}. Say which "
+            f"is meant, as in {what}={{{name!r}: {example}}}."
+        )
+    if not factors:
+        known = "; ".join(f"{f.name!r} has {listing(f.levels, 10)}" for f in layout.between)
+        raise HDRMError(
+            f"{what}= names {quote(label)}, which is no level of a between-subject factor "
+            f"({known or 'the design has none'})."
+        )
+    return factors[0]
+
+
+def read_groups(layout: Layout, named: Any, what: str) -> Groups:
+    """`named` is a level, a tuple with one of each between factor, or a dict from factors to those.
+
+    An empty dict means all groups. `what` is the name of the argument.
+    """
+    if is_mapping(named):
+        labels = {_between_factor(layout, name): label for name, label in named.items()}
+    elif isinstance(named, tuple) and len(named) == len(layout.between) > 1:
+        labels = dict(zip(layout.between, named, strict=True))
+    else:
+        labels = {_factor_with(layout, named, what): named}
+    counterparts = np.arange(layout.n_groups).reshape([len(factor) for factor in layout.between])
+    names = []
+    for factor, label in labels.items():
+        (position,) = find_level(factor, label).announced()
+        counterparts = counterparts.take([position] * len(factor), layout.between.index(factor))
+        names.append(FactorWords(factor, layout).level(position))
+    counterparts = counterparts.ravel()
+    return Groups("/".join(names), counterparts == np.arange(layout.n_groups), counterparts)
+
+
+def _read_deltas(layout: Layout, delta: Any) -> list[tuple[Groups, float]]:
+    """One number for all groups, a dict from groups to numbers, or one from factors to those."""
+    if not (is_mapping(delta) or isinstance(delta, pd.Series)):
+        return [(read_groups(layout, {}, "delta"), finite_number("A delta", delta))]
+    entries: list[tuple[Any, Any]] = []
+    for key, value in delta.items():
+        if is_mapping(value):
+            entries += [({key: level}, number) for level, number in value.items()]
+        else:
+            entries.append((key, value))
+    return [
+        (read_groups(layout, named, "delta"), finite_number("A delta", value))
+        for named, value in entries
+    ]
+
+
+def require_drop_out(model: FittedModel, method: str, takes_delta: bool) -> None:
+    if not (model.layout.is_mar or model.origin.allows_drop_out):
+        raise HDRMError(
+            f"{method} starts from the values that missing='mar' predicts for drop-outs. Build the "
+            "design with missing='mar'."
+        )
+    if takes_delta and model.layout.is_ranked:
+        raise HDRMError(
+            "A delta is in the units of the data, which ranks do not have. Leave ranked() out, or "
+            "use with_drop_out(reference=...)."
+        )
+
+
+def unit_of_delta(layout: Layout) -> str:
+    shown = response_unit(layout)
+    return "on the log scale" if layout.logarithm else shown.stored_unit or shown.unit
+
+
+def with_drop_out(model: FittedModel, reference: Any, strategy: Any, delta: Any) -> FittedModel:
+    layout = model.layout
+    require_drop_out(model, "with_drop_out", delta is not None)
+    if reference is None and (delta is None or strategy is not None):
+        raise HDRMError(
+            "Name the reference group, as in with_drop_out(reference='placebo', strategy='jump'), "
+            "or give a delta without a strategy, as in with_drop_out(delta={'drug': 2})."
+        )
+    assumed = layout.drop_out or DropOut()
+    if reference is not None:
+        strategy = one_of("strategy", "jump" if strategy is None else strategy, STRATEGIES)
+        groups = read_groups(layout, reference, "reference")
+        if groups.is_member.all():
+            raise HDRMError("The reference must be some of the groups, and this names them all.")
+        assumed = replace(assumed, reference=groups, strategy=strategy)
+    if delta is not None:
+        deltas = [entry for entry in _read_deltas(layout, delta) if entry[1]]
+        assumed = replace(assumed, deltas=assumed.deltas + deltas, unit=unit_of_delta(layout))
+    return assuming(model, assumed)

@@ -1,0 +1,41 @@
+"""What `tipping_point` found. `TippingResults` and its sentence and plot all read this."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from hdrm._report.findings import Findings
+from hdrm._utils.options import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class TippingFindings:
+    """Numbers are in the units of the data.
+
+    Attributes
+    ----------
+    test
+        That at δ = 0.
+    group, unit
+        Whose drop-outs are shifted (empty: everyone's), and what follows a δ in words.
+    n_drop_outs
+        Those of them who had left by a visit that the test draws on.
+    delta
+        As in `TippingResults`.
+    deltas, columns
+        The rows of the table.
+    """
+
+    test: Findings
+    group: str
+    n_drop_outs: int
+    unit: str
+    alpha: float
+    delta: float
+    deltas: Floats
+    columns: dict[str, Floats]
+
+    @property
+    def whose(self) -> str:
+        """Such as " for drug"; empty in a single group."""
+        return f" for {self.group}" if self.group else ""
