@@ -109,3 +109,15 @@ def rotated(x, z, rows, codes, n_resamples, cov_equal):
 def null_distribution(kinds, score):
     """The larger quantiles of the kinds' scores. `score` takes one resample's (rows, locations)."""
     return np.sort([[score(t) for t in maps] for maps in kinds], axis=1).max(axis=0)
+
+
+def pivot(pvalues, most=1000):
+    """min p_(i)/i over the smallest."""
+    smallest = np.sort(np.ravel(pvalues))[:most]
+    return (smallest / np.arange(1, len(smallest) + 1)).min()
+
+
+def true_discoveries(pvalues, slope, n_ranks):
+    """The bound for a set with these p-values. A resample that repeats the data is a tie."""
+    counts = [np.sum(pvalues < slope * u * (1 - 1e-9)) for u in range(1, n_ranks + 1)]
+    return max(0, *(1 - u + count for u, count in enumerate(counts, 1)))

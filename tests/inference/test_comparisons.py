@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import ndimage, stats
+from scipy import ndimage, optimize, stats
 
 from hdrm import HDRMError, Hypothesis, contrasts
 from hdrm import RepeatedMeasuresDesign as Design
@@ -18,7 +18,7 @@ from tests import literal_comparisons as literal
 from tests.inference.test_locate import literal_tfce
 from tests.support import codes_of, quiet, warns
 
-CORRECTIONS = ["max", "cluster", "tfce", "fdr"]
+CORRECTIONS = ["max", "cluster", "tfce", "fdr", "tdp"]
 METHODS = ["signs", "permutation", "bootstrap", "rotation"]
 
 
@@ -84,6 +84,13 @@ def assert_literal(locate, observed, kinds):
     np.testing.assert_allclose(loc.table["score"], np.hstack([*map(literal_tfce, observed)]))
     scores = literal.null_distribution(kinds, lambda t: max(literal_tfce(r).max() for r in t))
     np.testing.assert_allclose(loc.null_distribution, scores)
+
+    loc = locate(correction="tdp", alpha=0.25)
+    dof = optimize.brentq(lambda dof: stats.f.sf(loc.cluster_threshold, 1, dof) - 0.05, 0.1, 1e4)
+    scores = literal.null_distribution(kinds, lambda t: 1 / literal.pivot(stats.f.sf(t**2, 1, dof)))
+    np.testing.assert_allclose(loc.null_distribution, np.log(scores), rtol=1e-6)
+    slope, pvalues = 1 / scores[-((len(scores) + 1) // 4)], stats.f.sf(f, 1, dof)
+    assert loc.true_discoveries() == literal.true_discoveries(pvalues, slope, len(f))
 
     pooled = [
         (1 + (maps.ravel() ** 2 >= f[:, None] * (1 - 1e-9)).sum(axis=1)) / (1 + maps.size)
