@@ -47,3 +47,12 @@ def pseudo_observations(x, z, clusters=None):
         change = fitted[own] - without
         psi[own] = np.linalg.pinv(block, 1e-10) @ (change - block @ change)
     return fitted + psi - hat @ psi
+
+
+def shifts(x, own, in_reference, strategy):
+    """`own` and `in_reference` are each subject's means, as (subjects, visits)."""
+    added = np.zeros(x.shape)
+    for j, (values, gap) in enumerate(zip(x, in_reference - own, strict=True)):
+        last = np.flatnonzero(~np.isnan(values))[-1]
+        added[j, last + 1 :] = gap[last + 1 :] - (gap[last] if strategy == "increments" else 0)
+    return added

@@ -1,0 +1,364 @@
+"""`with_drop_out`, `tipping_point` and `imputed`."""
+
+import math
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from statsmodels.api import OLS
+
+from hdrm import HDRMError, Hypothesis, contrasts, simulation, summarize
+from hdrm import RepeatedMeasuresDesign as Design
+from hdrm._model.fitted import FittedModel
+from hdrm._model.missing.mar import imputation
+from tests import literal_drop_out as literal
+from tests.model.test_drop_out import design_matrix, study
+from tests.model.test_drop_out import imputed as pseudo_observations
+from tests.support import f_numbers, quiet, read, read_or_skip, trial
+
+pytestmark = quiet
+
+LAST = {"VISIT": 7}
+# The options, the estimate and its SE, and p on the degrees of freedom of complete data.
+ANTIDEPRESSANT = [
+    ({"reference": "PLACEBO", "strategy": "jump"}, -2.1267, 1.1145, 0.0582),
+    ({"reference": "PLACEBO", "strategy": "increments"}, -2.4505, 1.1053, 0.0281),
+    ({"delta": {"DRUG": 2}}, -2.3206, 1.1081, 0.0378),
+]
+
+
+@pytest.fixture
+def antidepressant():
+    data = read_or_skip("antidepressant.csv", "from the R package rbmi")
+    formula = "CHANGE ~ THERAPY * VISIT | PATIENT"
+    return Design.from_formula(formula, data, missing="mar", covariates="BASVAL")
+
+
+@pytest.mark.parametrize(("options", "estimate", "se", "_"), ANTIDEPRESSANT)
+def test_the_estimates_of_the_antidepressant_trial(antidepressant, options, estimate, se, _):
+    row = antidepressant.with_drop_out(**options).test("THERAPY", at=LAST).conf_int().iloc[0]
+    assert (round(row["estimate"], 4), round(row["se"], 4)) == (estimate, se)
+
+
+def test_its_p_values_differ_from_those_of_complete_data_only_by_the_degrees_of_freedom(
+    antidepressant, monkeypatch
+):
+    """A shift adds no information, so it keeps the degrees of freedom of missing at random.
+
+    With those of complete data, the slightest shift towards the null hypothesis would lower p.
+    """
+
+    def pvalue(**options):
+        return antidepressant.with_drop_out(**options).test("THERAPY", at=LAST).pvalue
+
+    def tipping_point():
+        return antidepressant.tipping_point("THERAPY", group="DRUG", at=LAST).delta
+
+    at_random = pvalue(delta=0)
+    assert pvalue(delta={"DRUG": 0.01}) > at_random
+    assert [round(pvalue(**row[0]), 4) for row in ANTIDEPRESSANT] == [0.0588, 0.0285, 0.0384]
+    assert round(tipping_point(), 3) == 2.492
+
+    monkeypatch.setattr(FittedModel, "dof_shares", lambda *_: np.ones((1, 2)))
+    assert pvalue(delta={"DRUG": 0.01}) < at_random
+    assert [round(pvalue(**row[0]), 4) for row in ANTIDEPRESSANT] == [r[3] for r in ANTIDEPRESSANT]
+    assert round(tipping_point(), 3) == 2.514
+
+
+@given(
+    st.integers(0, 1000),
+    st.sampled_from(["jump", "increments"]),
+    st.sampled_from([0, 0.15]),
+    st.sampled_from([None, "common", "by group"]),
+)
+def test_the_shifts_are_those_of_the_definition(seed, strategy, skipped, slopes):
+    x, groups = study(75, 4, skipped, seed, n_groups=3)
+    age = np.random.default_rng(seed).normal(size=75)
+    options = {"covariates": {"age": age}} if slopes else {}
+    options |= {"interactions": "group:age"} if slopes == "by group" else {}
+    design = Design(x, groups, missing="mar", **options)
+
+    def z_of(groups):
+        cells, centred = np.eye(3)[groups], (age - age.mean())[:, None]
+        return np.hstack(
+            [cells, *{"common": [centred], "by group": [cells * centred]}.get(slopes, [])]
+        )
+
+    z = z_of(groups)
+    filled = literal.filled(x, z, literal.history_lengths(x, z))
+    coefficients = np.linalg.pinv(z) @ filled
+    added = literal.shifts(x, z @ coefficients, z_of(np.ones(75, int)) @ coefficients, strategy)
+    added += literal.shifts(x, 0, 1.5 * np.outer(groups == 2, np.ones(4)), "jump")
+    shifted = design.with_drop_out(reference=1, strategy=strategy, delta={2: 1.5})
+
+    np.testing.assert_allclose(design.imputed(), filled, atol=1e-7)
+    np.testing.assert_allclose(shifted.imputed(), filled + added, atol=1e-7)
+    pseudo = literal.pseudo_observations(x, z) + added
+    np.testing.assert_allclose(pseudo_observations(shifted), pseudo, atol=1e-7)
+    expected = OLS(pseudo[:, -1], z).fit(cov_type="HC2").t_test(np.eye(z.shape[1])[[0]])
+    row = shifted.mean_table().loc[(0, 3)]
+    assert (row["estimate"], row["se"]) == pytest.approx(
+        (expected.effect.item(), expected.sd.item())
+    )
+
+
+def of_trial(formula="observed ~ arm * week | id", **options):
+    data = trial().query("week <= 5").assign(site=lambda frame: frame["id"] // 2)
+    has_left = (data["id"] % 3 == 0) & (data["week"] > 2 + data["id"] % 2)
+    data["observed"] = data["full"].mask(has_left) + 4 * (data["arm"] == "high") * data["week"]
+    data["sex"] = np.where(data.groupby("arm")["id"].rank("dense") % 2, "f", "m")
+    return Design.from_formula(formula, data, missing="mar", **options)
+
+
+def test_no_shift_changes_nothing():
+    design = of_trial()
+    x = np.random.default_rng(0).normal(size=(30, 4))
+    complete = Design(x, np.arange(30) % 2, missing="mar")
+    skipping = Design(
+        np.where(np.arange(120).reshape(30, 4) % 12 == 1, np.nan, x),
+        np.arange(30) % 2,
+        missing="mar",
+    )
+    for before, after in (
+        (design, design.with_drop_out(delta={"high": 0})),
+        (complete, complete.with_drop_out(reference=0, delta=3)),
+        (skipping, skipping.with_drop_out(reference=0, delta=3)),
+    ):
+        assert str(after.test().summary()) == str(before.test().summary())
+
+
+def test_the_design_that_it_starts_from_is_unchanged_and_nothing_is_imputed_again(monkeypatch):
+    design = of_trial()
+    before = design.means
+    monkeypatch.setattr(imputation, "Imputer", None)
+    design.with_drop_out(reference="placebo", delta=2).test("arm")
+    design.tipping_point("arm", group="high")
+    pd.testing.assert_frame_equal(design.means, before)
+
+
+def test_assumptions_can_be_stated_in_steps():
+    design = of_trial()
+    steps = design.with_drop_out(delta={"high": 1}).with_drop_out(reference="placebo")
+    steps = steps.with_drop_out(delta={"arm": {"high": 2}})
+    at_once = design.with_drop_out(reference={"arm": "placebo"}, delta=pd.Series({"high": 3}))
+    pd.testing.assert_frame_equal(steps.means, at_once.means)
+    assert str(steps.test("arm").summary()) == str(at_once.test("arm").summary())
+
+
+def test_a_drop_out_jumps_to_the_reference_of_their_own_sex():
+    design = of_trial("observed ~ arm * sex * week | id")
+    added = design.with_drop_out(reference="placebo").imputed() - design.imputed()
+    by_sex = [
+        design.means.loc[("placebo", sex), 5] - design.means.loc[("high", sex), 5] for sex in "fm"
+    ]
+    assert set(np.round(by_sex, 8)) <= set(added[5].round(8))
+
+
+def test_each_variable_is_shifted_as_if_it_were_alone_and_visits_go_by_time():
+    (x, groups), (y, _) = study(seed=1), study(seed=2)
+    weeks, order = [f"week {i}" for i in (1, 2, 4, 8, 12, 16)], [3, 0, 5, 1, 4, 2]
+    within = {"week": np.array(weeks)[order], "variable": ["pain", "mood"]}
+    both = Design(np.stack([x, y], axis=2)[:, order], groups, within=within, missing="mar")
+    options = {"reference": 0, "strategy": "increments", "delta": {1: 2}}
+    means = both.with_drop_out(**options).means.xs("mood", axis=1, level="variable")[weeks]
+    np.testing.assert_allclose(
+        means, Design(y, groups, missing="mar").with_drop_out(**options).means
+    )
+
+
+@pytest.mark.parametrize("transform", ["ranked", "logged"])
+def test_a_reference_carries_over_to_ranks_and_logarithms(transform):
+    design = of_trial("I(observed + 100) ~ arm * week | id")
+    first = getattr(design.with_drop_out(reference="placebo"), transform)()
+    second = getattr(design, transform)().with_drop_out(reference="placebo")
+    assert str(first.test("arm").summary()) == str(second.test("arm").summary())
+    with pytest.raises(HDRMError, match=f"Call {transform}"):
+        getattr(design.with_drop_out(delta=1), transform)()
+
+
+def test_standardizing_the_visits_keeps_the_shift():
+    x, groups = study()
+
+    def numbers(unit, delta):
+        design = Design(unit * x, groups, missing="mar").with_drop_out(delta={0: unit * delta})
+        return f_numbers(design.test("group", standardize="measurement"))
+
+    assert numbers(1000, 5) == pytest.approx(numbers(1, 5))
+    assert numbers(1, 1e-9) == pytest.approx(numbers(1, 0))
+    assert numbers(1, 5) != pytest.approx(numbers(1, 0), rel=0.1)
+
+
+def texts_of(figure):
+    return " ".join(text.get_text() for text in figure.findobj(lambda a: hasattr(a, "get_text")))
+
+
+@pytest.mark.parametrize(
+    "formula", ["observed ~ arm * week | id", "observed ~ arm * week | site/id"]
+)
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"reference": "placebo"}, "jump to reference"),
+        ({"reference": "placebo", "strategy": "increments"}, "copy increments"),
+        ({"delta": {"high": -2.5}}, "minus 2.5 for arm high"),
+    ],
+)
+def test_every_report_names_the_assumption(formula, options, words):
+    design = of_trial(formula, covariates="baseline").with_drop_out(**options)
+    result, loc = design.test("arm:week"), design.locate("arm", n_resamples=99)
+    tables = [design.anova_table(), design.pairwise("arm"), design.mean_table(), result.conf_int()]
+    reports = [design, result.sentence(), result.summary(), loc.sentence(), loc.summary()]
+    reports += [design.fit().summary(), *map(summarize, tables)]
+    reports += [texts_of(design.plot_profiles()), texts_of(loc.plot())]
+    for report in reports:
+        text = " ".join(str(report).split())
+        assert words in text
+        assert "not on unseen ones" not in text
+        assert "if nobody dropped out" not in text
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "Name the reference"),
+        ({"strategy": "jump", "delta": 1}, "Name the reference"),
+        ({"reference": "control"}, "'control', which is no level.*'placebo'"),
+        ({"reference": {"week": 1}}, "varies within subjects"),
+        ({"reference": {}}, "names them all"),
+        ({"reference": "placebo", "strategy": "copy"}, "'jump', 'increments'"),
+        ({"delta": {"drug": 1}}, "'drug', which is no level"),
+        ({"delta": {"high": math.nan}}, "finite number"),
+        ({"delta": [1, 2]}, "finite number"),
+    ],
+)
+def test_a_bad_assumption_names_its_fault(options, message):
+    with pytest.raises(HDRMError, match=message):
+        of_trial().with_drop_out(**options)
+
+
+def test_designs_that_cannot_be_shifted_say_why():
+    x, groups = study()
+    for missing in ("keep", "drop"):
+        with pytest.raises(HDRMError, match="missing='mar'"):
+            Design(x, groups, missing=missing).with_drop_out(delta=1)
+        with pytest.raises(HDRMError, match="missing='mar'"):
+            Design(x, groups, missing=missing).tipping_point("group", group=0)
+    design = Design(x, {"a": groups, "b": np.arange(40) % 2}, missing="mar")
+    with pytest.raises(HDRMError, match="ranks do not have"):
+        design.ranked().with_drop_out(delta=1)
+    with pytest.raises(HDRMError, match="ranks do not have"):
+        design.ranked().tipping_point("a", group={"a": 0})
+    with pytest.raises(HDRMError, match="a level of each of 'a', 'b'"):
+        design.with_drop_out(reference=0)
+    with pytest.raises(HDRMError, match="Name the group"):
+        design.tipping_point("a")
+    with pytest.raises(HDRMError, match="before with_drop_out"):
+        simulation.Scenario.from_pilot(design.with_drop_out(delta=1), "a")
+
+
+PAIR = {"arm": ["high", "placebo"], "week": 5}
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "observed ~ arm * week | id",
+        "observed ~ arm * week + baseline | id",
+        "observed ~ arm * week | site/id",
+        "I(1e-40 * observed) ~ arm * week | id",
+    ],
+)
+@pytest.mark.parametrize(
+    ("hypothesis", "options"),
+    [
+        ("arm", {"at": PAIR}),
+        ("arm", {"at": PAIR, "alternative": "greater"}),
+        ("arm", {"at": {"week": 5}}),
+        ("arm", {"by": "week"}),
+        ("arm:week", {}),
+        (Hypothesis("arm", contrasts.area()), {"at": {"arm": ["low", "high"]}}),
+    ],
+)
+def test_the_tipping_point_and_its_table_are_those_of_shifted_designs(formula, hypothesis, options):
+    design = of_trial(formula, covariates="baseline" if "baseline" in formula else None)
+
+    def shifted(delta):
+        return design.with_drop_out(delta={"high": delta}).test(hypothesis, **options)
+
+    tipping = design.tipping_point(hypothesis, group="high", alpha=0.025, **options)
+    assert shifted(tipping.delta).pvalue == pytest.approx(0.025)
+    assert all(shifted(share * tipping.delta).pvalue < 0.025 for share in (-0.9, 0.5, 0.99))
+    for delta, row in tipping.table.iloc[::4].iterrows():
+        result = shifted(delta)
+        assert row["pvalue"] == pytest.approx(result.pvalue)
+        if "estimate" in row:
+            np.testing.assert_allclose(row[:5], result.conf_int(0.025).iloc[0])
+
+
+@pytest.mark.parametrize(("alternative", "margin"), [("greater", 5), ("equivalent", (-5, 40))])
+def test_margins_tip_too_and_on_top_of_a_reference(alternative, margin):
+    design = of_trial().with_drop_out(reference="placebo", strategy="increments")
+    options = {"at": PAIR, "alternative": alternative, "margin": margin}
+    tipping = design.tipping_point("arm", group=["high", "low"], **options)
+    shifted = design.with_drop_out(delta=dict.fromkeys(["high", "low"], tipping.delta))
+    assert shifted.test("arm", **options).pvalue == pytest.approx(0.05)
+
+
+def test_a_narrow_range_without_significance_is_not_stepped_over():
+    x = np.random.default_rng(0).normal(size=(6000, 2)) + 7
+    x[::2, 1] = np.nan
+    design = Design(x, missing="mar")
+    tipping = design.tipping_point("zero", at={"measurement": 1})
+    assert -14 < tipping.delta < -13
+
+
+def test_the_reports_of_a_tipping_point():
+    tipping = of_trial().tipping_point("arm", group="high", at=PAIR, deltas=[0, -80, -20])
+    assert tipping.table.index.tolist() == [0, -80, -20]
+    (size,) = read("drop-outs for arm high had been # lower", tipping.sentence())
+    assert size == pytest.approx(-tipping.delta, rel=0.01)
+    assert "tipping-point analysis" in str(summarize(tipping.table))
+    for ax in tipping.plot().axes:
+        assert ax.lines[-1].get_xdata()[0] == tipping.delta
+    assert pickle.loads(pickle.dumps(tipping)).sentence() == tipping.sentence()
+
+
+@pytest.mark.parametrize(
+    ("group", "at", "delta", "words"),
+    [
+        ("low", {"arm": ["low", "placebo"]}, math.nan, "not significant at 0.05 to begin with"),
+        ("high", {"week": 2}, math.inf, "never tips, since it rests on no value of a drop-out"),
+        ("low", PAIR, math.inf, "never tips"),
+    ],
+)
+def test_without_a_tipping_point_it_says_why(group, at, delta, words):
+    tipping = of_trial().tipping_point("arm", group=group, at=at)
+    np.testing.assert_equal(tipping.delta, delta)
+    assert words in tipping.sentence()
+    assert tipping.table.loc[0, "pvalue"] == pytest.approx(tipping.pvalue)
+    assert "tip" in tipping.plot().axes[0].get_title()
+
+
+@given(st.integers(0, 1000), st.sampled_from(["keep", "mar"]), st.booleans())
+def test_the_filled_values_have_the_designs_means_and_the_inputs_order(seed, missing, adjusts):
+    x, groups = study(skipped=0.1, seed=seed)
+    rng = np.random.default_rng(seed)
+    order, age = rng.permutation(40), rng.normal(size=(40, 1)) if adjusts else None
+    frame = pd.DataFrame(x[order], [f"s{i}" for i in order], pd.Index(range(6), name="week"))
+    covariates = age[order] if adjusts else None
+    design = Design(frame, groups[order], missing=missing, covariates=covariates)
+    filled = design.imputed()
+    pd.testing.assert_frame_equal(filled.where(frame.notna()), frame, check_index_type=False)
+    fit = np.linalg.pinv(design_matrix(groups, age)[order]) @ filled.to_numpy()
+    np.testing.assert_allclose(fit[:2], design.means, atol=1e-7)
+
+
+def test_complete_values_come_back_as_a_copy():
+    x = np.random.default_rng(0).normal(size=(12, 3))
+    design = Design(x, np.arange(12) % 2)
+    filled = design.imputed()
+    filled.iloc[:] = 0
+    np.testing.assert_array_equal(design.imputed(), x)
