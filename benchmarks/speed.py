@@ -23,7 +23,7 @@ import pandas as pd
 import hdrm
 from benchmarks.measure import Row, best_times, duration, peak_bytes, run_python, versus
 from benchmarks.pages import replace_block
-from benchmarks.speed_drop_out import drop_out
+from benchmarks.speed_drop_out import drop_out, tipping_point
 from benchmarks.speed_locate import locate, resampling, small_samples, source_space
 from benchmarks.speed_regression import growth, single_trials, slopes
 from benchmarks.speed_releases import releases
@@ -320,6 +320,7 @@ CASES: list[Callable[[], Iterator[Row]]] = [
     source_space,
     incomplete,
     drop_out,
+    tipping_point,
     slopes,
     single_trials,
     growth,

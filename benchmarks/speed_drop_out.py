@@ -54,3 +54,20 @@ def drop_out() -> Iterator[Row]:
         yield Row(f"… ten times the {name}", large / small, "× as long", versus(large, small), 15)
     peak = peak_bytes(partial(analyse, trial(20_000, 25, 0.05)))
     yield Row("… N = 20,000, 25 visits, 5 % skipped", peak / 1e6, "MB", "", 1000)
+
+
+def tipping_point() -> Iterator[Row]:
+    """On a design that is built already, so that neither time holds the imputation."""
+    for n_subjects in (200, 1000):
+        data = trial(n_subjects, 10)
+        data["score"] += 1.5 * data["arm"] * data["time"]
+        formula = "score ~ arm * visit | id"
+        design = RepeatedMeasuresDesign.from_formula(formula, data, missing="mar")
+        for words, term, at in (
+            ("one visit", "arm", {"visit": 9}),
+            ("the interaction", "arm:visit", None),
+        ):
+            tipping = partial(design.tipping_point, term, group=1, at=at)
+            ours, one = best_times(tipping, partial(design.test, term, at=at))
+            case = f"`tipping_point` of {words}, N = {n_subjects:,}"
+            yield Row(case, ours / one, "× `test`", versus(ours, one), 5)

@@ -105,7 +105,7 @@ def locate() -> Iterator[Row]:
 
 
 def resampling() -> Iterator[Row]:
-    """The other ways to resample, and the false discovery rate, in two groups."""
+    """The other ways to resample, in two groups, and the other corrections."""
     x, groups = smooth_noise(), np.arange(40) // 20
     for correction in ("max", "cluster"):
         ways = ("signs", "permutation", "bootstrap")
@@ -114,10 +114,10 @@ def resampling() -> Iterator[Row]:
             case = f"`locate`, `{correction}`, `{way}`"
             yield Row(case, seconds / signs, "× `signs`", versus(seconds, signs), 3)
     for design, labels in (("one group", None), ("two groups", groups)):
-        fdr, maximum = best_times(
-            *(partial(ours, x, None, name, labels) for name in ("fdr", "max"))
-        )
+        jobs = (partial(ours, x, None, name, labels) for name in ("fdr", "tdp", "max"))
+        fdr, tdp, maximum = best_times(*jobs)
         yield Row(f"`locate`, `fdr`, {design}", fdr / maximum, "× `max`", versus(fdr, maximum), 1.5)
+        yield Row(f"`locate`, `tdp`, {design}", tdp / maximum, "× `max`", versus(tdp, maximum), 3)
     yield _six_pairs(x)
 
 

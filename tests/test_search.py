@@ -73,3 +73,12 @@ def test_a_search_of_comparisons_covers_their_options():
     assert "wald" in {question.options.get("method") for question in questions}
     assert "x" in [question.options.get("over") for question in questions]
     assert ("last group",) in {question.true_effects for question in questions}
+
+
+@pytest.mark.parametrize(("kind", "number"), [("bounds", 0), ("bounds", 1), ("drop-out", 0)])
+def test_a_random_bound_or_assumption_holds_its_level_or_warns(kind, number):
+    verdict = judge(0, number, raises=True, kind=kind)
+    question = verdict.design.question
+    assert question.drop_out or question.options["correction"] == "tdp"
+    assert verdict.screening.studies > 0
+    assert verdict.is_excused or not verdict.faults, verdict

@@ -13,6 +13,7 @@ from joblib import Parallel, delayed
 from tqdm import tqdm
 
 from benchmarks.calibration import (
+    bounds,
     cells,
     drop_out,
     incomplete,
@@ -33,6 +34,7 @@ PARTS: dict[str, tuple[Any, list[Any], int]] = {
     "familywise_skewed": (study.familywise, cells.FOLLOW_UP_SKEWED, 2_000),
     "locate": (local.familywise, local.NULL, 4_000),
     "locate_effect": (local.with_effect, local.EFFECT, 2_000),
+    "bounds": (bounds.simulate, [(name,) for name in bounds.DESIGNS], 3_000),
     "locate_default": (skewed.default, [(cell,) for cell in skewed.DEFAULT], 2_000),
     "locate_ways": (skewed.three_ways, [(cell,) for cell in skewed.THREE_WAYS], 1_000),
     "incomplete": (incomplete.size, incomplete.SIZE, 3_000),

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from benchmarks.calibration.bounds import report_bounds
 from benchmarks.calibration.regression import report_regression
 from benchmarks.calibration.report_options import (
     report_drop_out,
@@ -176,6 +177,7 @@ def write_report() -> None:
         "coverage", {"Normal": read("coverage")}, "Data", {"welch": "`welch`", "pearson": "Pearson"}
     )
     report_locate(read("locate"))
+    report_bounds()
     report_skewed()
     report_incomplete(read("incomplete"))
     report_regression()

@@ -8,12 +8,7 @@ import sys
 
 from joblib import Parallel, delayed
 
-from benchmarks.search.designs import Tally, Verdict, judge
-
-_KINDS = {
-    "regressions": "only designs with covariates or clusters",
-    "comparisons": "at=, pairs, references, margins and the Wald-type test",
-}
+from benchmarks.search.designs import KINDS, Tally, Verdict, judge
 
 
 def _judge_quickly(seed: int, number: int, raises: bool, kind: str) -> Verdict:
@@ -53,7 +48,8 @@ def main(arguments: list[str]) -> int:
     parser.add_argument("--designs", type=int, default=1000, help="how many to draw")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", type=int, nargs="+", help="the numbers of the designs to try")
-    for kind, words in _KINDS.items():
+    for kind in filter(None, KINDS):
+        words = KINDS[kind].words
         parser.add_argument(
             f"--{kind}", action="store_const", const=kind, default="", dest="kind", help=words
         )

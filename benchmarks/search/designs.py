@@ -5,6 +5,8 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -18,6 +20,7 @@ from benchmarks.search.populations import (
     random_population,
 )
 from benchmarks.search.questions import Question, random_question
+from benchmarks.search.sensitivity import random_assumption, random_bound
 from hdrm import HDRMError, HDRMWarning, ValidityWarning
 
 ALPHA = 0.05
@@ -140,12 +143,38 @@ class Design:
         return limits
 
 
+class Kind(NamedTuple):
+    """A search: what its help says, what draws its questions, and which populations it takes."""
+
+    words: str
+    ask: Callable[[Population, Rng], Question] = random_question
+    suits: Callable[[Population], bool] = bool
+
+
+def _has_drop_outs(population: Population) -> bool:
+    has_groups = len(population.sizes) > 1
+    return has_groups and population.missing == "mar" and population.pattern != "scattered"
+
+
+KINDS = {
+    "": Kind("the default mix"),
+    "regressions": Kind(
+        "only designs with covariates or clusters", suits=attrgetter("is_regression")
+    ),
+    "comparisons": Kind(
+        "at=, pairs, references, margins and the Wald-type test", random_comparison
+    ),
+    "bounds": Kind("correction='tdp', with and without effects elsewhere", random_bound),
+    "drop-out": Kind("the assumptions of with_drop_out", random_assumption, _has_drop_outs),
+}
+
+
 def random_design(rng: Rng, kind: str = "") -> Design:
-    """The first that hdrm accepts. `kind` may be "regressions" or "comparisons"."""
-    ask = random_comparison if kind == "comparisons" else random_question
+    """The first that hdrm accepts. `kind` is a key of `KINDS`."""
+    _, ask, suits = KINDS[kind]
     while True:
         population = random_population(rng)
-        if kind == "regressions" and not population.is_regression:
+        if not suits(population):
             continue
         design = Design(population, ask(population, rng))
         tried = design.run(_N_TRIED, rng)

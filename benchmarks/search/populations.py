@@ -37,6 +37,11 @@ def log_uniform(rng: Rng, low: int, high: int) -> int:
     return int(math.exp(rng.uniform(math.log(low), math.log(high + 1))))
 
 
+def first_late_time(n_times: int) -> int:
+    """The last third of the times are late."""
+    return math.ceil(2 * n_times / 3)
+
+
 def _autoregressive(rho: float) -> Callable[[Any], Any]:
     def correlate(z: Any) -> Any:
         z[..., 1:] *= math.sqrt(1 - rho**2)
@@ -216,7 +221,8 @@ class Population:
     def study(self, rng: Rng, true_effects: tuple[str, ...] = ()) -> RepeatedMeasuresDesign:
         """`true_effects` are those of "group", "time" and "x" that get a main effect.
 
-        With "last group", only that one differs.
+        With "last group", only that one differs. With "late", the first group, the first side and
+        "x" each have an effect of about one SD at the times from `first_late_time` on.
         """
         groups, clusters = np.arange(len(self.sizes)).repeat(self.sizes), np.arange(sum(self.sizes))
         if self.clusters:
@@ -241,6 +247,9 @@ class Population:
             values += 3 * np.sin(np.linspace(0, 4, self.n_times))
         if "x" in true_effects:
             values += x[:, None, None]
+        if "late" in true_effects:
+            effects = np.outer((groups == 0) + x, 1 + (np.arange(self.n_sides) == 0)) / 2
+            values[..., first_late_time(self.n_times) :] += np.nanstd(values) * effects[..., None]
         if self.clusters and self.clusters.has_fixed_effects:
             covariates["cluster"] = pd.Categorical(clusters)
         design = self._design(values, groups, covariates or None, clusters)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from benchmarks.search.populations import SIDES, Population, Rng, pick
+from benchmarks.search.populations import SIDES, Population, Rng, first_late_time, pick
 from hdrm import Hypothesis, RepeatedMeasuresDesign, contrasts
 
 N_RESAMPLES = 199
@@ -44,20 +44,24 @@ class Question:
     For `anova_table`, `hypothesis` is the row that counts, since its p-values are not adjusted.
     For `mean_table` it has the factors, and a mean is found if its interval excludes zero.
     `true_effects` are as in `Population.study`, and leave the hypothesis true. With "last group",
-    only the pairs of the other groups count.
+    only the pairs of the other groups count, and with "late" only the bound for the other times.
+    `drop_out` has any arguments of `with_drop_out`.
     """
 
     entry: str
     hypothesis: str
     options: dict[str, Any] = field(default_factory=dict)
     true_effects: tuple[str, ...] = ()
+    drop_out: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         effects = f", {self.true_effects!r}" if self.true_effects else ""
+        effects += f", drop_out={self.drop_out!r}" if self.drop_out else ""
         return f"Question({self.entry!r}, {self.hypothesis!r}, {self.options!r}{effects})"
 
     def pvalue(self, design: RepeatedMeasuresDesign, rng: Rng) -> float:
         """The smallest one that a user would take for a finding; NaN if there is no test."""
+        design = design.with_drop_out(**self.drop_out) if self.drop_out else design
         call = getattr(design, self.entry)
         options = self.options | {"n_resamples": N_RESAMPLES, "rng": rng}
         if self.entry == "mean_table":
@@ -70,7 +74,10 @@ class Question:
         is_built = self.hypothesis in HYPOTHESES
         hypothesis = HYPOTHESES[self.hypothesis](design) if is_built else self.hypothesis
         result = call(hypothesis, **options)
-        if self.entry == "test":
+        if "late" in self.true_effects:
+            last_early = first_late_time(len(design.levels["time"])) - 1
+            return 0.0 if result.true_discoveries({"time": slice(None, last_early)}) else 1.0
+        if self.entry == "test" or self.options.get("correction") == "tdp":
             return float(result.pvalue)
         adjusted = (result.table if self.entry == "locate" else result)["pvalue_adj"]
         if "last group" in self.true_effects:
@@ -150,7 +157,7 @@ def _random_pairwise(population: Population, rng: Rng) -> Question:
     options = _table_options(population, rng, takes_weights=False)
     n_levels = {"time": population.n_times, "side": population.n_sides}.get(factor, 0)
     if n_levels > _MOST_PAIRED_LEVELS:
-        return _random_locate(population, rng)
+        return random_locate(population, rng)
     if factor == "time":
         by_group = len(population.sizes) > 1 and rng.random() < 0.4
         options |= {"method": "welch"} | ({"by": "group"} if by_group else {})
@@ -171,7 +178,7 @@ def _random_simple_effects(population: Population, rng: Rng) -> Question:
     return Question("simple_effects", term, options | {"by": "group" if is_by_group else "time"})
 
 
-def _random_locate(population: Population, rng: Rng) -> Question:
+def random_locate(population: Population, rng: Rng) -> Question:
     terms = {"group": 8.0, "zero": 2, "side": 3, "group:side": 3, "group:sex": 6, "x": 5}
     terms |= {"first two groups": 2, "group:change": 1, "change": 0.5, "group:x": 10}
     hypothesis = pick(rng, _possible(population, terms))
@@ -201,7 +208,7 @@ ENTRY_POINTS: dict[Callable[[Population, Rng], Question], float] = {
     _random_mean_table: 3,
     _random_pairwise: 10,
     _random_simple_effects: 10,
-    _random_locate: 45,
+    random_locate: 45,
 }
 
 
