@@ -174,7 +174,8 @@ def follow_up(
         contrasts = resolve()
         if alternative:
             alternative.check_scale(contrasts)
-    contrasts = embedded(contrasts, model.layout)
+    if model.layout.is_limited:
+        contrasts = embedded(contrasts, model.layout)
     if p_adjust not in ("holm", "max"):
         # An unknown method should fail before the tests have run.
         adjusted(np.array([0.01, 0.5]), p_adjust)

@@ -33,7 +33,9 @@ def test(
     with recording() as issued:
         asked = layout.asked
         resolved = resolve_standardized(asked, hypothesis, by, options.standardize)
-        contrasts = embedded(ContrastSet(asked, resolved), layout)
+        contrasts = ContrastSet(asked, resolved)
+        if layout.is_limited:
+            contrasts = embedded(contrasts, layout)
         if alternative:
             alternative.check_scale(contrasts)
             is_single = reported_rows(contrasts.hypothesis).width == 1

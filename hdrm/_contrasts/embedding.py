@@ -62,8 +62,6 @@ def _covariate(layout: Layout, name: str) -> Covariate:
 
 def embedded(asked: ContrastSet, layout: Layout) -> ContrastSet:
     """`asked` is on ``layout.asked``, and the result on `layout`."""
-    if not layout.is_limited:
-        return asked
     hypothesis, n_between = asked.hypothesis, asked.hypothesis.n_between
     if n_between is None:
         raise HDRMError("at= cannot be combined with Hypothesis.from_matrix, which has all means.")

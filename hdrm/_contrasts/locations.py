@@ -352,7 +352,8 @@ def locations(
         scale = math.sqrt(2)
     resolved = replace(resolved, standardize=tuple(scaled))
     contrasts = _with_fewest_rows(ContrastSet(layout, resolved, tuple(axes), scale))
-    contrasts = embedded(contrasts, design)
+    if design.is_limited:
+        contrasts = embedded(contrasts, design)
     return replace(contrasts, neighbours=_neighbours(contrasts, adjacency))
 
 
