@@ -59,7 +59,11 @@ def test_the_locations_counted_and_named_are_those_tested_and_found(times):
     y[:10, 20:30] += 4
     y[:, :5] = 0
     loc = Design(y, GROUPS, within={"time": times}).locate("group", rng=1)
-    assert read("each of # times", loc.sentence()) == read("Locations: +#", loc.summary()) == [45]
+    assert (
+        read("each of # time points", loc.sentence())
+        == read("Locations: +#", loc.summary())
+        == [45]
+    )
     step = times[1] - times[0]
     assert read("time # to #", loc.sentence()) == pytest.approx(times[[20, 29]], abs=step / 100)
 

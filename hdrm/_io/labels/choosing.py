@@ -20,7 +20,7 @@ def as_list(name: str, wanted: Any) -> list[Any]:
     is_several = pd.api.types.is_list_like(wanted) and not is_mapping(wanted)
     values = list(wanted) if is_several else [wanted]
     if not values:
-        raise HDRMError(f"No value of {name!r} is named.")
+        raise HDRMError(f"An empty list names no value of {name!r}.")
     return values
 
 
