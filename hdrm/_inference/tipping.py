@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -25,7 +26,7 @@ from hdrm._utils.arrays import require_memory
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.options import Floats, Mask
 
-# The sizes of δ at which a change of verdict is looked for, in units of `DeltaTests.scale`. At the
+# The sizes of δ at which a change of verdict is looked for, in units of a typical one. At the
 # last, the shift is all there is to the data, and p has reached its limit.
 _STEPS = np.array([0.1, 0.2, 0.35, 0.5, 0.75, 1, 1.5, 2, 3, 5, 10, 100, 1e5])
 # A δ of 1 that leaves less than this in what is tested leaves only rounding error.
@@ -33,6 +34,17 @@ _NO_SHIFT = 1e-9
 _PRECISION = 1e-9
 # The numbers of the residuals that are tested at a time.
 _AT_ONCE = 2**22
+
+
+class _Linear(NamedTuple):
+    """The data's own values, and what a δ of one working unit adds to them."""
+
+    own: Floats
+    added: Floats
+
+    def at(self, steps: Floats) -> Floats:
+        """With a first axis for the `steps`, which are δ in the working unit."""
+        return self.own + np.multiply.outer(steps, self.added)
 
 
 class DeltaTests:
@@ -55,37 +67,36 @@ class DeltaTests:
         self._dof_shares = model.dof_shares(*weights_of_test(hypothesis.sub))
         self._noise = model.data.noise(sub)
 
-        # Each pair has the data's own value, and what a δ of one working unit adds to it.
-        of_shift = replace(model, data=for_design(model.data.curves.like(is_shifted * 1.0), design))
-        self._residuals = [projected_rows(each.data, sub) for each in (model, of_shift)]
-        self._coefficients = [problem.coefficients, sub.apply(of_shift.data.coefficients)]
-        rows = reported_rows(hypothesis)
-        self._estimates = [
-            rows.apply(each.flat_coefficients(hypothesis.covariate)) for each in (model, of_shift)
-        ]
-        self.is_single = rows.width == 1
-        self._to_reported = reported_scale(hypothesis) if self.is_single else math.nan
-        own, of_delta = (float(np.linalg.norm(residuals)) for residuals in self._residuals)
-        self.has_effect = of_delta > _NO_SHIFT * math.sqrt(sub.leverage().sum())
-        # The δ that adds as much variance as the data has.
-        self.scale = self._unit * own / of_delta if self.has_effect else math.nan
+        ones = is_shifted * 1.0
+        both = model, replace(model, data=for_design(model.data.curves.like(ones), design))
+        rows, covariate = reported_rows(hypothesis), hypothesis.covariate
+        self._residuals = _Linear(*(projected_rows(each.data, sub) for each in both))
+        self._coefficients = _Linear(problem.coefficients, sub.apply(both[1].data.coefficients))
+        self._estimates = _Linear(*(rows.apply(each.flat_coefficients(covariate)) for each in both))
+        self._is_single = rows.width == 1
+        self._to_reported = reported_scale(hypothesis) if self._is_single else math.nan
+
+        # A shift that all units share leaves no residual, so its size is that of the values.
+        size = float(np.linalg.norm(sub.apply(ones)))
+        is_seen = size > _NO_SHIFT * math.sqrt(sub.leverage().sum())
+        # The δ that makes the shift as large as the residuals; None if the test cannot see it.
+        own = self._unit * float(np.linalg.norm(self._residuals.own))
+        self._scale = own / size if is_seen else None
 
     def _tests_of(self, deltas: Floats) -> WelchTests:
-        steps = deltas[:, None, None] / self._unit * self.has_effect
-        coefficients, residuals = (
-            own + steps * added for own, added in (self._coefficients, self._residuals)
-        )
-        tolerance = np.full(len(deltas), self._noise)
+        steps, tolerance = deltas / self._unit, np.full(len(deltas), self._noise)
+        coefficients, residuals = self._coefficients.at(steps), self._residuals.at(steps)
         return self._tester.from_residuals(coefficients, residuals, self._dof_shares, tolerance)
 
     def _tests(self, deltas: Floats) -> WelchTests:
-        n_parts = min(math.ceil(len(deltas) * self._residuals[0].size / _AT_ONCE), len(deltas))
+        n_parts = min(math.ceil(len(deltas) * self._residuals.own.size / _AT_ONCE), len(deltas))
         return WelchTests.joined([*map(self._tests_of, np.array_split(deltas, n_parts))])
 
     def _contrast(self, deltas: Floats, tests: WelchTests) -> tuple[Floats, Errors]:
-        own, added = self._estimates
         se = np.sqrt(tests.t1 / self._n) * self._to_reported * self._unit
-        return own * self._unit + deltas * added * self.has_effect, Errors(se, tests.df_denom)
+        return self._estimates.at(deltas / self._unit)[:, 0] * self._unit, Errors(
+            se, tests.df_denom
+        )
 
     def _pvalues(self, deltas: Floats, tests: WelchTests) -> Floats:
         if self._alternative is None:
@@ -98,7 +109,7 @@ class DeltaTests:
     def columns(self, deltas: Floats, alpha: float) -> dict[str, Floats]:
         """The estimate of a single contrast with its interval, or else F, and then the p-value."""
         tests = self._tests(deltas)
-        if not self.is_single:
+        if not self._is_single:
             columns = {name: getattr(tests, name) for name in ("fvalue", "df_num", "df_denom")}
         elif self._alternative is None:
             columns = interval_columns(*self._contrast(deltas, tests), alpha)
@@ -116,7 +127,7 @@ class DeltaTests:
         """The δ nearest to zero at which p rises to `alpha`, or infinity. At zero it is below."""
         from scipy.optimize import brentq
 
-        if not self.has_effect:
+        if self._scale is None:
             return math.inf
 
         def excess(delta: float) -> float:
@@ -124,7 +135,7 @@ class DeltaTests:
             pvalue = self.pvalues(np.array([delta])).item()
             return float(special.ndtri(pvalue / 2) - special.ndtri(alpha / 2))
 
-        signs, steps = np.array([-1, 1]), self.scale * _STEPS
+        signs, steps = np.array([-1, 1]), self._scale * _STEPS
         sizes = np.union1d([0, *steps], min(abs(self._cancelling()), steps[-1]))
         for inner, outer in pairwise(sizes):
             tipped = signs[self.pvalues(signs * outer) > alpha]

@@ -307,6 +307,15 @@ def test_margins_tip_too_and_on_top_of_a_reference(alternative, margin):
     assert shifted.test("arm", **options).pvalue == pytest.approx(0.05)
 
 
+def test_a_shift_that_every_cluster_shares_still_tips():
+    x = np.random.default_rng(0).normal(size=(80, 3)) + np.repeat([1, 0], 40)[:, None]
+    x[:40:4, 2] = np.nan
+    design = Design(x, np.arange(80) // 40, missing="mar", clusters=np.arange(80) // 4)
+    tipping = design.tipping_point("group", group=0, at={"measurement": 2})
+    shifted = design.with_drop_out(delta={0: tipping.delta})
+    assert shifted.test("group", at={"measurement": 2}).pvalue == pytest.approx(0.05)
+
+
 def test_a_narrow_range_without_significance_is_not_stepped_over():
     x = np.random.default_rng(0).normal(size=(6000, 2)) + 7
     x[::2, 1] = np.nan
