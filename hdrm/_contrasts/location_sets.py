@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._io.containers import is_data_array, is_mapping, to_pandas
-from hdrm._io.labels.choosing import as_list, some_levels
+from hdrm._io.labels.choosing import some_levels
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.matching import is_default, match
 from hdrm._utils.errors import HDRMError
@@ -38,34 +39,59 @@ def _by_levels(contrasts: ContrastSet, levels: Any) -> Mask:
         factor, positions = columns[name]
         is_chosen &= np.isin(factor.positions[positions], some_levels(factor, wanted).positions)
     if not is_chosen.any():
-        raise HDRMError(f"None of the locations that were tested lies in {levels!r}.")
+        of_pairs = " Name a pair in the order that the table has." if "first" in columns else ""
+        raise HDRMError(f"None of the locations that were tested lies in {levels!r}.{of_pairs}")
     return is_chosen
 
 
-def _by_labels(contrasts: ContrastSet, labels: Any) -> Mask:
-    """Those of the table's rows. With a single factor they may also be a slice."""
-    index = contrasts.index()
-    if not isinstance(labels, slice):
-        labels = as_list("the locations", labels) if np.size(labels) else []
-        if not all(pd.api.types.is_hashable(label) for label in labels):
-            raise HDRMError("A mask must be boolean. Convert it with astype(bool).")
-        if len(set(labels)) < len(labels):
-            raise HDRMError(
-                "These labels repeat. If they are a mask, convert it with astype(bool)."
-            )
-        if not labels:
-            return np.zeros(len(index), bool)
-    if index.nlevels == 1:
-        return _by_levels(contrasts, {index.name: labels})
-    if isinstance(labels, slice) or not all(isinstance(label, tuple) for label in labels):
+def _by_rows(index: pd.Index, labels: list[Any]) -> Mask:
+    """`index` is the table's, and has several levels."""
+    if not all(isinstance(label, tuple) and pd.api.types.is_hashable(label) for label in labels):
         raise HDRMError(
-            f"The locations run over {listing(index.names)}, so say which of these is meant, as in "
-            f"{{{index.names[-1]!r}: ...}}, or pass a boolean mask."
+            f"The locations run over {listing(index.names)}, so say which of these is meant, in a "
+            "dict from their names to levels or slices. Or pass a boolean mask."
         )
     found = match(index.to_flat_index(), pd.Index(labels, tupleize_cols=False))
     if not found.is_complete:
         raise HDRMError(f"The table has no rows {listing(found.unmatched)}.")
     return np.isin(np.arange(len(index)), found.positions)
+
+
+def _by_labels(contrasts: ContrastSet, labels: Any) -> Mask:
+    """Those of the table's rows. With a single factor they may also be a slice."""
+    index = contrasts.index()
+    names = (
+        [name for name in labels.names if name is not None] if isinstance(labels, pd.Index) else []
+    )
+    if len(names) > 1:
+        if set(names) != set(index.names):
+            raise HDRMError(f"The locations run over {listing(index.names)}; got {listing(names)}.")
+        labels = labels.reorder_levels(index.names)
+    if pd.api.types.is_list_like(labels) and not len(labels := _as_list(labels, index)):
+        return np.zeros(len(index), bool)
+    if isinstance(labels, list) and _looks_like_a_mask(labels):
+        raise HDRMError("A mask must be boolean. Convert it with astype(bool).")
+    if index.nlevels == 1:
+        return _by_levels(contrasts, {index.name: labels})
+    if len(names) == 1:
+        return _by_levels(contrasts, {names[0]: labels})
+    return _by_rows(index, labels if isinstance(labels, list) else [labels])
+
+
+def _as_list(labels: Any, index: pd.Index) -> list[Any]:
+    """A tuple with an entry for each level of the index is the label of one row."""
+    is_one_row = isinstance(labels, tuple) and len(labels) == index.nlevels > 1
+    if is_one_row and not isinstance(labels[0], tuple):
+        # A slice among them is no label, which `_by_rows` then says.
+        return [None if any(isinstance(each, slice) for each in labels) else labels]
+    return list(np.atleast_1d(labels) if isinstance(labels, np.ndarray) else labels)
+
+
+def _looks_like_a_mask(labels: list[Any]) -> bool:
+    """Whether they are rows of numbers, or more zeros and ones than could be labels."""
+    if any(isinstance(label, (list, np.ndarray)) for label in labels):
+        return True
+    return len(labels) > 2 and all(isinstance(x, Real) and x in (0, 1) for x in labels)
 
 
 def _as_series(contrasts: ContrastSet, mask: Any) -> pd.Series:

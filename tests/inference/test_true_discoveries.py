@@ -131,6 +131,15 @@ def test_every_way_to_name_a_set_gives_its_bound(loc):
     assert loc.true_discoveries([]) == loc.true_discoveries(np.zeros(120, bool)) == 0
 
 
+def test_an_index_is_read_by_the_names_of_its_levels():
+    x = normal(30, 5, 5)
+    x[:15, 0] += 3
+    loc = Design(x, groups_of(15, 15), within=["channel", "time"]).locate("group", **TDP)
+    first_time = pd.MultiIndex.from_product([[0], range(5)], names=["time", "channel"])
+    assert loc.true_discoveries(first_time) == loc.true_discoveries((0, 3)) == 1
+    assert loc.true_discoveries(pd.Index([0, 0], name="channel")) == 5
+
+
 def test_one_factor_takes_its_labels_as_they_are(erp):
     loc = erp.locate("group", over="time", at={"channel": "Cz", "time": slice(100, None)}, **TDP)
     expected = loc.true_discoveries(np.arange(30) < 10)
@@ -155,13 +164,15 @@ def test_pairs_are_named_by_their_two_levels():
     [
         (np.ones((40, 3), bool), r"shape \(40, 3\), and needs \(120,\) or \(3, 40\)"),
         (np.ones(40, bool), "shape"),
-        (np.arange(120) % 2, "If they are a mask"),
+        (np.arange(120) % 2, "must be boolean"),
         (np.ones((3, 40)), "must be boolean"),
         ([True, None] * 60, "missing values"),
         ({"channel": "Oz"}, "'Oz' is not a level"),
         ({"group": 0}, "run over 'channel', 'time'"),
         (["Cz"], "say which"),
         ([("Cz", 5)], "no rows"),
+        ([("Cz", 0), ("Pz",)], "no rows"),
+        (np.s_[:1, :20], "say which"),
         (pd.Series([True, False], pd.Index(["Cz", "Fz"], name="channel")), "'Pz'"),
     ],
 )
