@@ -18,6 +18,7 @@ from hdrm._inference.resampling.corrections import (
     ByCluster,
     ClusterMass,
     Correction,
+    Maximum,
     TrueDiscoveries,
 )
 from hdrm._inference.resampling.graph import AdjacencyGraph
@@ -225,7 +226,25 @@ class LocalFindings:
     @property
     def has_one_pvalue_per_region(self) -> bool:
         """Whether regions are tested as wholes. Otherwise each location has its own p-value."""
-        return self.correction.unit == "cluster"
+        return self.correction.unit == "cluster" and not self.tests_each_location
+
+    @property
+    def tests_each_location(self) -> bool:
+        """If not, a report must not single one out. Without neighbours each has its own bound."""
+        has_neighbours = any(len(along.pairs) for along in self.locations.neighbours)
+        return self.correction.is_pointwise or (self.has_bounds and not has_neighbours)
+
+    @property
+    def claim(self) -> str:
+        """What may be said of the findings."""
+        if self.has_bounds and self.tests_each_location:
+            return f"{Maximum.claim} {self.correction.claim}"
+        return self.correction.claim
+
+    @property
+    def unit(self) -> str:
+        """What a finding is."""
+        return "cluster" if self.has_one_pvalue_per_region else "location"
 
     @property
     def side(self) -> int:
@@ -270,6 +289,12 @@ class LocalFindings:
         return self.correction.graph.clusters(significant, 0.0, self.correction.signed).labels
 
     @cached_property
+    def cluster_labels(self) -> Ints:
+        """Each location's cluster, significant or not, for a correction that forms them."""
+        assert isinstance(self.correction, ByCluster)
+        return self.correction.clusters(self.values).labels
+
+    @cached_property
     def regions(self) -> Regions:
         at_peak: dict[str, Any] = {}
         strength: Any = self.scores
@@ -278,7 +303,9 @@ class LocalFindings:
         if isinstance(self.correction, ClusterMass):
             at_peak["mass"] = self.scores
         if self.has_bounds:
-            at_peak["min_true"] = strength = self._bounds(self.region_labels)
+            at_peak["min_true"] = self._bounds(self.region_labels)
+            # The scores decide only among equal bounds.
+            strength = at_peak["min_true"] + self.scores / (1 + self.scores.max())
         return Regions(
             self.pairs,
             self.locations.axes,

@@ -128,7 +128,7 @@ class Regions:
         # By region from the strongest, and within each from its peak down.
         inside = inside[np.lexsort((-statistic[inside], labels[inside], -strength[labels[inside]]))]
         self._starts = np.flatnonzero(np.diff(labels[inside], prepend=-1))
-        self._peaks = peaks = inside[self._starts]
+        self.peaks = peaks = inside[self._starts]
         self.labels = labels[peaks]
 
         shape = [len(axis.at) for axis in axes]
@@ -165,6 +165,6 @@ class Regions:
             extents = [along.words(locations, n_levels) for along in self._extents]
             spanned = [len(np.unique(along.ranks[locations])) for along in self._extents]
             statistics = {name: float(values[i]) for name, values in self.statistics.items()}
-            peak, comparison = int(self._peaks[i]), int(self._comparisons[i])
+            peak, comparison = int(self.peaks[i]), int(self._comparisons[i])
             described.append(RegionWords(extents, statistics, spanned, peak, comparison))
         return described

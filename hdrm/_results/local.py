@@ -123,7 +123,7 @@ class LocalResults:
         if (band := findings.band) is not None:
             columns["lower"], columns["upper"] = band
         if isinstance(correction, ByCluster):
-            columns["cluster"] = correction.clusters(findings.values).labels
+            columns["cluster"] = findings.cluster_labels
         if not correction.is_pointwise:
             columns["score"] = findings.scores
         if (correlation := findings.partial_correlation) is not None:
@@ -177,11 +177,17 @@ class LocalResults:
         ``second`` name each region's comparison.
 
         Under ``"tdp"``, at least ``min_true`` of a cluster's locations have an effect, which is the
-        share ``min_true_share``. The clusters with a bound of zero are not listed.
+        share ``min_true_share``. ``cluster`` is its number in `table`. The largest bound comes
+        first, and the clusters with a bound of zero are not listed.
         """
         findings = self._findings
+        table = findings.regions.table()
+        if findings.has_bounds:
+            table["cluster"] = findings.cluster_labels[findings.regions.peaks]
+        if findings.correction.signed:
+            table = table.assign(**ratio_columns(findings.contrasts, table))
         what = f"significant {'clusters' if findings.has_one_pvalue_per_region else 'regions'}"
-        return self._captioned(findings.regions.table(), what, of_regions=True)
+        return self._captioned(table, what, of_regions=True)
 
     def true_discoveries(self, mask: Any = None) -> int:
         """How many of some locations have an effect, at least. It needs ``correction="tdp"``.

@@ -509,3 +509,18 @@ def test_faults_are_named(arguments, options, message):
     )
     with pytest.raises(HDRMError, match=message):
         design.locate(*arguments, **options)
+
+
+def test_a_one_sided_sentence_does_not_deny_a_difference_the_other_way():
+    x = normal(45, 6) + np.repeat([0, 3, -3], 15)[:, None]
+    loc = Design(x, groups_of(15, 15, 15)).locate(
+        "group", reference=0, alternative="greater", rng=1
+    )
+    assert "no clear evidence of a difference in that direction for group 2" in loc.sentence()
+
+
+def test_the_regions_of_logarithms_have_ratios():
+    x = np.exp(normal(30, 6) + 2 * groups_of(15, 15)[:, None])
+    regions = Design(x, groups_of(15, 15)).logged().locate("group", rng=1).regions
+    assert len(regions)
+    np.testing.assert_allclose(regions["ratio"], np.exp(regions["estimate"]))

@@ -102,6 +102,7 @@ def test_the_regions_are_the_clusters_that_have_a_bound(erp, loc):
     ]
     assert regions["min_true"].tolist() == sorted(filter(None, bounds), reverse=True)
     assert len(regions) > 1
+    assert [bounds[i] for i in regions["cluster"]] == regions["min_true"].tolist()
     np.testing.assert_allclose(regions["min_true_share"], regions["min_true"] / regions["size"])
     assert regions["min_true"].sum() <= loc.true_discoveries() <= 24
 
@@ -211,6 +212,33 @@ def test_weak_scattered_effects_are_counted_although_none_is_found():
     assert loc.pvalue <= 0.05 < loc.table["pvalue_adj"].min()
     assert read("in at least # of all 400 genes", loc.sentence()) == [loc.true_discoveries()]
     assert "no clear evidence" not in loc.sentence()
+
+
+def test_genes_are_reported_one_by_one_and_the_strongest_first():
+    x = normal(40, 300)
+    x[:20, :150] += np.linspace(0.5, 2.5, 150)
+    genes = [f"gene {chr(65 + i % 26)}{chr(65 + i // 26)}" for i in range(300)]
+    loc = Design(x, groups_of(20, 20), within={"gene": genes}).locate("group", **TDP)
+    regions, strongest = loc.regions, loc.table["statistic"].idxmax()
+    assert regions["peak"].is_monotonic_decreasing
+    assert f"the strongest being {strongest} (" in loc.sentence()
+    assert read("in # of 300 genes", loc.sentence()) == [len(regions)]
+    assert read("at least # of all 300", loc.sentence())[0] > len(regions)
+    ax = loc.plot().axes[0]
+    assert strongest in [text.get_text() for text in ax.texts]
+    for text in (loc.sentence(), *(each.get_text() for each in ax.get_legend().texts)):
+        assert "cluster" not in text
+
+
+def test_a_comparison_without_a_cluster_is_not_said_to_have_no_effect():
+    x = normal(60, 200, seed=4)
+    x[20:40, :30] += 2
+    x[40:, ::2] += 0.6
+    loc = Design(x, groups_of(20, 20, 20)).locate(
+        "group", reference=0, **TDP | {"n_resamples": 499}
+    )
+    assert loc.true_discoveries({"first": 2}) > 0
+    assert "no single cluster was significant for group 2 against group 0" in loc.sentence()
 
 
 def test_it_gets_the_warnings_of_the_resampling():

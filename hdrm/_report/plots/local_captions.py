@@ -110,36 +110,35 @@ def significance(findings: LocalFindings) -> str:
     """What is claimed of the marked locations, or that there are none."""
     rate = error_rate(findings)
     if not findings.n_significant:
-        words = f"no {findings.correction.unit} is significant ({rate})"
+        words = f"no {findings.unit} is significant ({rate})"
         if not findings.can_be_significant:
             words += f", and none could be with so few {findings.resampling_words}"
         return words
+    if findings.tests_each_location:
+        return f"significant ({rate})"
     if findings.has_bounds:
         return f"significant cluster ({rate}): an effect in some of its locations, not known which"
     if findings.has_one_pvalue_per_region:
         return f"significant cluster ({rate}): an effect somewhere in it, edges not tested"
-    if not findings.correction.is_pointwise:
-        return f"significant by TFCE ({rate}): an effect here or nearby, edges not tested"
-    return f"significant ({rate})"
+    return f"significant by TFCE ({rate}): an effect here or nearby, edges not tested"
 
 
-def region_texts(findings: LocalFindings) -> dict[int, str]:
-    """What is written at each cluster, by its label: its bound, or else its p-value."""
-    statistics = findings.regions.statistics
-    texts = list(map(p_equals, statistics["pvalue"]))
-    if findings.has_bounds:
-        counts = zip(statistics["min_true"], statistics["size"], strict=True)
-        texts = [f"at least {least:,} of {size:,}" for least, size in counts]
-    return dict(zip(findings.regions.labels.tolist(), texts, strict=True))
+def region_texts(findings: LocalFindings, is_brief: bool = False) -> dict[int, str]:
+    """What is written at a cluster, by its label: its p-value, or any bound that needs saying."""
+    statistics, labels = findings.regions.statistics, findings.regions.labels.tolist()
+    if not findings.has_bounds:
+        return dict(zip(labels, map(p_equals, statistics["pvalue"]), strict=True))
+    form = "≥{:,}/{:,}" if is_brief else "at least {:,} of {:,}"
+    rows = zip(labels, statistics["min_true"], statistics["size"], strict=True)
+    return {label: form.format(least, size) for label, least, size in rows if size > 1}
 
 
 def bounds(findings: LocalFindings) -> list[str]:
     """A note with the bounds, since there may be no room to write them at their clusters."""
     if not findings.min_true:
         return []
-    words = f"an effect in at least {findings.min_true:,} of all {findings.n_tested:,} locations"
-    if len(findings.regions):
-        texts = list(region_texts(findings).values())
+    words = f"an effect in at least {findings.min_true:,} of the {findings.n_tested:,} locations"
+    if texts := list(region_texts(findings).values()):
         words += f"; by cluster, in {listing(texts, MOST_BOUNDS, quoted=False)}"
     return [words]
 
@@ -159,8 +158,10 @@ def interval_name(findings: LocalFindings, two_sided: str) -> str:
 
 
 def threshold(findings: LocalFindings) -> tuple[float, str] | None:
-    """The critical or cluster-forming F, and its name. TFCE and the FDR have neither."""
-    if not findings.correction.uses_maxima:
+    """The critical or cluster-forming F, and its name. Some corrections have neither."""
+    if not findings.correction.uses_maxima or (
+        findings.has_bounds and findings.tests_each_location
+    ):
         return None
     if not findings.correction.is_pointwise:
         name, height = "clusters form above", findings.cluster_threshold

@@ -75,16 +75,17 @@ def _runs(regions: Ints) -> list[tuple[int, int]]:
     return [(start, stop) for start, stop in pairwise(changes) if regions[start] != NO_REGION]
 
 
-def _write_above(ax: Axes, extents: list[tuple[float, float]], texts: list[str]) -> None:
-    """Each cluster's text above it, unless they would overlap."""
+def _write_above(ax: Axes, extents: list[tuple[float, float]], texts: list[str]) -> bool:
+    """Each cluster's text above it, unless they would overlap. It says whether it did."""
     width = 1.05 * max(text_width(text, _TEXT_SIZE) for text in texts) / size_of(ax)[0]
     to_share = ax.transScale + ax.transLimits
     ends = to_share.transform([(end, 0) for extent in extents for end in extent])[:, 0]
     middles = ends.reshape(-1, 2).mean(axis=1).clip(width / 2, 1 - width / 2)
     if (np.diff(middles) < width).any():
-        return
+        return False
     for middle, text in zip(middles, texts, strict=True):
         ax.text(middle, 0.98, text, transform=ax.transAxes, ha="center", va="top", size=_TEXT_SIZE)
+    return True
 
 
 def _shade_regions(ax: Axes, findings: LocalFindings, scale: Scale, regions: Ints) -> None:
@@ -113,8 +114,12 @@ def _shade_regions(ax: Axes, findings: LocalFindings, scale: Scale, regions: Int
         if findings.side <= 0:
             bottom, top = ax.get_ylim()
             ax.set_ylim(bottom, top + _TEXT_ROOM * (top - bottom))
-        texts = captions.region_texts(findings)
-        _write_above(ax, extents, [texts[int(regions[start])] for start, _ in runs])
+        for is_brief in (False, True):
+            texts = captions.region_texts(findings, is_brief)
+            written = [i for i, (start, _) in enumerate(runs) if regions[start] in texts]
+            above = [texts[int(regions[runs[i][0]])] for i in written]
+            if not above or _write_above(ax, [extents[i] for i in written], above):
+                break
 
 
 def _limits(scale: Scale) -> Floats:
@@ -165,7 +170,7 @@ def plot_curves(findings: LocalFindings, facets: Facets, ax: Any) -> Figure:
         scale.label(panel, most=most_ticks)
         panel.set_xlim(*_limits(scale))
         captions.set_value_ticks(panel.yaxis, findings)
-        if _is_discrete(scale) and findings.correction.is_pointwise:
+        if _is_discrete(scale) and findings.tests_each_location:
             draw_points(panel, findings, scale.positions, values[i], regions[i] != NO_REGION)
         else:
             _shade_regions(panel, findings, scale, regions[i])

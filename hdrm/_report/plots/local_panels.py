@@ -237,7 +237,7 @@ class Sheet:
         entries += map(note, captions.bounds(findings) + captions.adjustments(findings))
 
         host = self.given[0] if self.given else self.panels[0]
-        width = self.figure.get_figwidth() - 0.3 if self._is_own_grid else size_of(host)[0]
+        width = self.figure.get_figwidth() - 0.5 if self._is_own_grid else size_of(host)[0]
         labels = [
             wrapped(str(item.get_label()), width - _SYMBOL_WIDTH, "small") for item in entries
         ]

@@ -52,7 +52,7 @@ def _draw_dots(ax: Axes, x: Floats, y: Floats, colours: dict[str, Mask]) -> None
 
 def _strongest(ax: Axes, findings: LocalFindings, heights: Floats, is_significant: Mask) -> Ints:
     """The levels to name, the highest first. None if only clusters are tested."""
-    if not findings.correction.is_pointwise:
+    if not findings.tests_each_location:
         return np.arange(0)
     n_lines = int(0.8 * size_of(ax)[1] * POINTS_PER_INCH / _LINE_HEIGHT)
     significant = np.flatnonzero(is_significant)
@@ -184,7 +184,7 @@ def _key_entries(findings: LocalFindings) -> list[Artist]:
         n_above = int(np.count_nonzero(findings.values[findings.region_labels != NO_REGION] > 0))
         n_below = findings.n_significant - n_above
         counts = [(_ABOVE, n_above, " above zero"), (_BELOW, n_below, " below zero")]
-    verdict = "significant" if findings.correction.is_pointwise else "in significant regions"
+    verdict = "significant" if findings.tests_each_location else "in significant regions"
     labels = {colour: f"{n:,} {verdict}{where}" for colour, n, where in counts if n}
     if n_others := findings.n_tested - findings.n_significant:
         labels[_NOT_SIGNIFICANT] = f"{n_others:,} {captions.insignificance(findings)}"
@@ -193,7 +193,7 @@ def _key_entries(findings: LocalFindings) -> list[Artist]:
         Line2D([], [], color=colour, marker="o", markersize=4, linestyle="", label=label)
         for colour, label in labels.items()
     ]
-    if findings.correction.is_pointwise:
+    if findings.tests_each_location:
         return [*entries, note(f"{captions.error_rate(findings)}; the strongest are named")]
     return [*entries, note(captions.significance(findings))]
 

@@ -36,7 +36,7 @@ def _overview(findings: LocalFindings) -> Table:
         *sample_rows(layout),
         ["No. Locations:", f"{findings.n_locations:,}"],
         [f"{findings.resampling_words.title()}:", f"{findings.n_resamples:,}"],
-        ["Smallest Adjusted p:", format_pvalue(findings.pvalue_of_any)],
+        ["Smallest Adjusted p:", format_pvalue(findings.smallest_pvalue)],
     ]
     if findings.pairs:
         right.insert(-2, ["No. Comparisons:", f"{len(findings.comparisons):,}"])
@@ -50,6 +50,7 @@ def _overview(findings: LocalFindings) -> Table:
         left.append(["Critical F:", critical])
     if findings.has_bounds:
         left.append(["Locations With an Effect:", f"at least {findings.min_true:,}"])
+        right.append(["p of All Together:", format_pvalue(findings.pvalue)])
     if layout.clustering:
         left.append(["Covariances:", CLUSTER_ROBUST])
     claim = "Are Equivalent" if findings.alternative == "equivalent" else "Differ"
@@ -108,11 +109,11 @@ def _notes(findings: LocalFindings) -> list[str]:
     correction = findings.correction
     has_regions = len(findings.regions) > 0
     if has_regions or findings.min_true:
-        claim = correction.claim
-        if not correction.is_pointwise or not correction.uses_maxima:
+        claim = findings.claim
+        if not findings.tests_each_location or not correction.uses_maxima:
             claim += " For a claim about single locations, use correction='max'."
     else:
-        claim = f"No {correction.unit} is significant."
+        claim = f"No {findings.unit} is significant."
         claim += "" if findings.margins else " That does not show that there is no effect."
     neighbours = "; ".join(along_factor.words for along_factor in findings.contrasts.neighbours)
     notes = [claim, f"Neighbours: {neighbours}."]

@@ -330,6 +330,9 @@ class _Builder:
 
     def other_columns(self) -> list[_Column]:
         columns = []
+        if self._is_of_regions:
+            # It only refers to another table.
+            self._take("cluster")
         for header, values in self._remaining:
             if header == "pvalue_se" and not values.any():
                 continue

@@ -182,7 +182,7 @@ class _Sentence:
 
     def _bound(self, region: RegionWords) -> str:
         """Such as "at least 3 of these 7 weeks; ". A single location needs none."""
-        how_many = "all" if region.min_true == region.size else f"at least {region.min_true:,}"
+        how_many = "each" if region.min_true == region.size else f"at least {region.min_true:,}"
         return f"{how_many} of these {self._counted(region.size)}; " if region.size > 1 else ""
 
     def _statistics(self, region: RegionWords) -> str:
@@ -190,7 +190,9 @@ class _Sentence:
         findings = self.findings
         pvalue = p_equals(region.statistics["pvalue"])
         is_signed = findings.correction.signed
-        if not findings.correction.is_pointwise:
+        if findings.has_bounds and region.size == 1 and is_signed:
+            return f"{self._size(region.peak)}; adjusted {pvalue}"
+        if not findings.tests_each_location:
             size = f"{self._size(region.peak)} at its largest |t|; " if is_signed else ""
             if "mass" in region.statistics:
                 return f"{size}mass {rounded(region.statistics['mass'])}, {pvalue}"
@@ -210,14 +212,12 @@ class _Sentence:
         )
 
     def _where(self, regions: list[RegionWords]) -> str:
-        correction = self.findings.correction
-        if self.findings.has_bounds and all(region.size == 1 for region in regions):
-            return f"{self._preposition} {self._listed(regions)}"
-        if correction.unit == "cluster":
+        is_single = self.findings.has_bounds and all(region.size == 1 for region in regions)
+        if self.findings.has_one_pvalue_per_region and not is_single:
             clusters = "a cluster" if len(regions) == 1 else "each of the clusters"
             where = "within" if self.findings.has_bounds else "somewhere in"
             return f"{where} {clusters} spanning {self._listed(regions)}"
-        if not correction.is_pointwise:
+        if not (self.findings.tests_each_location or is_single):
             return f"at or near {self._listed(regions)}"
         # Beside a change, "from 8 to 12" would be read as that change.
         first, *others = self.findings.locations.axes
@@ -240,7 +240,7 @@ class _Sentence:
     def _by_count(self, regions: list[RegionWords]) -> str:
         """The finding as a count, for many regions or under control of the false discovery rate."""
         findings, claim = self.findings, self.claim
-        near = self._preposition if findings.correction.is_pointwise else "at or near"
+        near = self._preposition if findings.tests_each_location else "at or near"
         if findings.correction.signed:
             signs = np.sign(findings.statistics.estimate[findings.pvalue_adj <= findings.alpha])
             sign = 1 if signs.sum() >= 0 else -1
@@ -258,18 +258,23 @@ class _Sentence:
         which = "the strongest being" if len(findings.regions) > len(regions) else "namely"
         return f"{words}, {which} {self._listed(regions)}"
 
+    @property
+    def _overall_pvalue(self) -> str:
+        if self.findings.has_bounds:
+            return f"{p_equals(self.findings.pvalue)} for all together"
+        return f"smallest adjusted {p_equals(self.findings.smallest_pvalue)}"
+
     def _nothing(self) -> str:
         findings = self.findings
         effect = self.claim.effect(is_found=False)
         if findings.side:
             effect = f"{self.claim.subject} {self.claim.predicate(findings.side)}"
-        pvalue = p_equals(findings.pvalue_of_any)
-        details = f"smallest adjusted {pvalue}"
+        details = self._overall_pvalue
         if findings.correction.signed:
             estimates = findings.statistics.estimate / findings.statistics.se
             scores = estimates * findings.side if findings.side else np.abs(estimates)
             peak = int(np.nanargmax(np.where(np.isnan(findings.pvalue_adj), np.nan, scores)))
-            if not findings.correction.is_pointwise:
+            if not findings.tests_each_location:
                 extreme = {0: "largest |t|", 1: "largest t", -1: "smallest t"}[findings.side]
                 details += f"; {self._size(peak)} at the {extreme}"
             else:
@@ -289,7 +294,7 @@ class _Sentence:
     @property
     def _counts_locations(self) -> bool:
         correction, n_regions = self.findings.correction, len(self.findings.regions)
-        is_long = n_regions > self.most_regions and correction.unit != "cluster"
+        is_long = n_regions > self.most_regions and not self.findings.has_one_pvalue_per_region
         return is_long or not correction.uses_maxima
 
     @property
@@ -326,7 +331,7 @@ class _Sentence:
             if findings.side:
                 effect = f"{self.claim.subject} {self.claim.predicate(findings.side)}"
             where = f" {self._preposition} any of {self._locations}" if self._has_places else ""
-            pvalue = f"smallest adjusted {p_equals(findings.pvalue_of_any)}"
+            pvalue = self._overall_pvalue
             return f"there was no clear evidence that {effect}{where} ({pvalue}){self._caveat}"
         strongest = sorted(found, key=lambda part: -part.findings.scores.max())[:_MOST_COMPARISONS]
         most = _MOST_REGIONS if len(found) <= _MOST_REGIONS else 1
@@ -334,12 +339,20 @@ class _Sentence:
         if further := [part for part in found if part not in strongest]:
             clauses.append(f"there were findings also for {_named(further)}")
         if others := [part for part in tested if part not in found]:
-            pvalue = p_equals(min(part.findings.smallest_pvalue for part in others))
-            clauses.append(
-                f"there was no clear evidence of a difference for {_named(others)} "
-                f"(smallest adjusted {pvalue})"
-            )
+            clauses.append(self._nothing_for(others))
         return _in_clauses(clauses)
+
+    def _nothing_for(self, others: list[_Sentence]) -> str:
+        """For the comparisons without a finding, beside some that have one."""
+        if self.findings.has_bounds:
+            # Such a comparison can still have a bound as a whole.
+            return f"no single {self.findings.unit} was significant for {_named(others)}"
+        pvalue = p_equals(min(part.findings.smallest_pvalue for part in others))
+        what = "a difference in that direction" if self.findings.side else "a difference"
+        return (
+            f"there was no clear evidence of {what} for {_named(others)} (smallest adjusted "
+            f"{pvalue})"
+        )
 
     def _beyond_margins(self, places: str) -> str:
         """The contrast keeps its sign, since the margins have one."""
@@ -416,13 +429,15 @@ class _Sentence:
         tests = self._locations
         if len(findings.comparisons) > 1:
             tests = f"{findings.n_tested:,} tests of the {len(findings.comparisons):,} comparisons"
+        if findings.min_true == findings.n_tested:
+            return f"all {tests}"
         return f"at least {findings.min_true:,} of all {tests}"
 
     def with_total(self) -> str:
         """The `finding`, and any bound for all locations that says more than its clusters do."""
         findings = self.findings
         regions = findings.regions
-        is_listed = len(regions) <= self.most_regions
+        is_listed = len(regions) <= self.most_regions or findings.tests_each_location
         if not findings.min_true or (
             is_listed and findings.min_true <= regions.statistics["min_true"].sum()
         ):
@@ -434,8 +449,7 @@ class _Sentence:
             effect = f"{self.claim.subject} {self.claim.predicate(findings.side)}"
         return (
             f"{effect}{',' if self.claim.is_joint else ''} in {self._all_tests()} "
-            f"({p_equals(findings.pvalue)}), although no single cluster could be shown to hold an "
-            "effect"
+            f"({p_equals(findings.pvalue)}), although no single {findings.unit} was significant"
         )
 
     def tests(self) -> str:
@@ -463,7 +477,7 @@ class _Sentence:
     def correction(self) -> str:
         findings, correction = self.findings, self.findings.correction
         details = [findings.mass_words] if findings.mass_words else []
-        if findings.has_bounds:
+        if findings.has_bounds and not findings.tests_each_location:
             details.append(f"clusters of {findings.cluster_words}")
         resamples = f"{findings.n_resamples:,} {findings.resampling_words}"
         details.append(f"{resamples}, {findings.resampling_reason}")
@@ -471,9 +485,10 @@ class _Sentence:
             details.append(findings.pooling_caveat)
         elif findings.has_smallest_possible_pvalue:
             details.append("the smallest p is the least that they allow")
-        if findings.min_true:
+        n_identified = findings.n_significant if findings.tests_each_location else 0
+        if findings.min_true > n_identified:
             details.append("a bound does not say which locations have the effect")
-        elif not correction.is_pointwise and len(findings.regions):
+        elif not findings.tests_each_location and len(findings.regions):
             details.append("the edges and peaks are not tested")
         held = f"the {correction.error_rate} held at {findings.alpha:g}"
         if len(findings.comparisons) > 1:
@@ -524,7 +539,7 @@ def table_notes(findings: LocalFindings, of_regions: bool) -> list[str]:
         where = ", at the largest F of each row. F is the square of t" if of_regions else ""
         notes.append(f"The estimate is the {name}{where}.")
     method = f"Tested by {sentence.tests()}, with {sentence.correction()}."
-    notes += [method, findings.correction.claim]
+    notes += [method, findings.claim]
     if of_regions:
         return notes
     if has_band(findings) and not findings.correction.is_pointwise:
