@@ -11,14 +11,15 @@ import pandas as pd
 from hdrm._io.containers import is_mapping
 from hdrm._io.labels.drop_out import STRATEGIES, DropOut, Groups
 from hdrm._io.labels.factors import Factor
-from hdrm._io.labels.layout import Layout, response_unit
+from hdrm._io.labels.layout import Layout
 from hdrm._io.labels.matching import level_position
 from hdrm._io.labels.windows import find_level
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.drop_out import assuming
+from hdrm._report.text.of_tipping import scale_of_delta, size_of_delta
 from hdrm._report.text.phrases import FactorWords
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.formatting import listing, quote
+from hdrm._utils.formatting import in_words, listing, quote
 from hdrm._utils.options import finite_number, one_of
 
 
@@ -67,20 +68,20 @@ def read_groups(layout: Layout, named: Any, what: str) -> Groups:
     return Groups("/".join(names), counterparts == np.arange(layout.n_groups), counterparts)
 
 
+def _has_labels(delta: Any) -> bool:
+    return is_mapping(delta) or isinstance(delta, pd.Series)
+
+
 def _read_deltas(layout: Layout, delta: Any) -> list[tuple[Groups, float]]:
     """One number for all groups, a dict from groups to numbers, or one from factors to those."""
-    if not (is_mapping(delta) or isinstance(delta, pd.Series)):
-        return [(read_groups(layout, {}, "delta"), finite_number("A delta", delta))]
     entries: list[tuple[Any, Any]] = []
-    for key, value in delta.items():
-        if is_mapping(value):
+    for key, value in delta.items() if _has_labels(delta) else [({}, delta)]:
+        if _has_labels(value) and key in layout.names:
             entries += [({key: level}, number) for level, number in value.items()]
         else:
             entries.append((key, value))
-    return [
-        (read_groups(layout, named, "delta"), finite_number("A delta", value))
-        for named, value in entries
-    ]
+    name = "A group's delta, which is the same at all visits,"
+    return [(read_groups(layout, key, "delta"), finite_number(name, x)) for key, x in entries]
 
 
 def require_drop_out(model: FittedModel, method: str, takes_delta: bool) -> None:
@@ -96,9 +97,18 @@ def require_drop_out(model: FittedModel, method: str, takes_delta: bool) -> None
         )
 
 
-def unit_of_delta(layout: Layout) -> str:
-    shown = response_unit(layout)
-    return "on the log scale" if layout.logarithm else shown.stored_unit or shown.unit
+def _with_deltas(layout: Layout, assumed: DropOut, further: list[tuple[Groups, float]]) -> DropOut:
+    """The deltas of the same groups add up."""
+    totals: dict[str, tuple[Groups, float]] = {}
+    for groups, delta in [*assumed.deltas, *further]:
+        totals[groups.name] = groups, delta + totals.get(groups.name, (groups, 0.0))[1]
+    deltas = tuple((groups, delta) for groups, delta in totals.values() if delta)
+    words = [
+        f"{'minus' if delta < 0 else 'plus'} {size_of_delta(layout, delta, 4)}"
+        f"{scale_of_delta(layout, delta)} in {groups.name or 'all of them'}"
+        for groups, delta in deltas
+    ]
+    return replace(assumed, deltas=deltas, delta_words=in_words(words) if words else "")
 
 
 def with_drop_out(model: FittedModel, reference: Any, strategy: Any, delta: Any) -> FittedModel:
@@ -117,6 +127,5 @@ def with_drop_out(model: FittedModel, reference: Any, strategy: Any, delta: Any)
             raise HDRMError("The reference must be some of the groups, and this names them all.")
         assumed = replace(assumed, reference=groups, strategy=strategy)
     if delta is not None:
-        deltas = [entry for entry in _read_deltas(layout, delta) if entry[1]]
-        assumed = replace(assumed, deltas=assumed.deltas + deltas, unit=unit_of_delta(layout))
+        assumed = _with_deltas(layout, assumed, _read_deltas(layout, delta))
     return assuming(model, assumed)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._analysis.drop_out import read_groups, require_drop_out, unit_of_delta
+from hdrm._analysis.drop_out import read_groups, require_drop_out
 from hdrm._analysis.test import test
 from hdrm._contrasts.contrast_set import leverage
 from hdrm._inference.alternatives import Alternative
@@ -18,6 +18,7 @@ from hdrm._io.labels.choosing import as_list
 from hdrm._io.labels.layout import Layout
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.drop_out import after_leaving
+from hdrm._report.text.of_test import study_of
 from hdrm._report.tipping_findings import TippingFindings
 from hdrm._results.tipping import TippingResults
 from hdrm._utils.errors import HDRMError
@@ -89,8 +90,8 @@ def tipping_point(
     found = TippingFindings(
         test=findings,
         group=name,
+        is_compared=bool(is_member[study_of(findings).groups].any()),
         n_drop_outs=int(is_shifted[:, is_tested].any(axis=1).sum()),
-        unit=unit_of_delta(layout),
         alpha=alpha,
         delta=delta,
         deltas=deltas,

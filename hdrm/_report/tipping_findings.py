@@ -16,8 +16,8 @@ class TippingFindings:
     ----------
     test
         That at δ = 0.
-    group, unit
-        Whose drop-outs are shifted (empty: everyone's), and what follows a δ in words.
+    group, is_compared
+        Whose drop-outs are shifted (empty: everyone's), and whether the test is about any of them.
     n_drop_outs
         Those of them who had left by a visit that the test draws on.
     delta
@@ -28,8 +28,8 @@ class TippingFindings:
 
     test: Findings
     group: str
+    is_compared: bool
     n_drop_outs: int
-    unit: str
     alpha: float
     delta: float
     deltas: Floats
@@ -37,5 +37,5 @@ class TippingFindings:
 
     @property
     def whose(self) -> str:
-        """Such as " for drug"; empty in a single group."""
-        return f" for {self.group}" if self.group else ""
+        """Such as " in drug"; empty in a single group."""
+        return f" in {self.group}" if self.group else ""

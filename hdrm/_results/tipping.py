@@ -10,14 +10,15 @@ import pandas as pd
 
 from hdrm._model.estimates import ratio_columns
 from hdrm._report.tables.captions import captioned
-from hdrm._report.text.of_test import null_hypothesis
-from hdrm._report.text.of_tipping import describe_tipping_point, method
+from hdrm._report.text.of_tipping import describe_tipping_point, finding, method
 from hdrm._report.tipping_findings import TippingFindings
+from hdrm._results.summarize import summarize
 from hdrm._utils.diagnostics import HDRMWarning
 from hdrm._utils.formatting import confidence, p_equals
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from statsmodels.iolib.summary import Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,7 +68,7 @@ class TippingResults:
         columns = found.columns | ratio_columns(test.contrasts, found.columns)
         table = pd.DataFrame(columns, pd.Index(found.deltas, name="delta", copy=True), copy=True)
         notes = [
-            f"Null hypothesis: {null_hypothesis(test)}.",
+            finding(found),
             f"Each row adds its delta to the values assumed for the drop-outs{found.whose} after "
             f"they left, and uses {method(found)}.",
         ]
@@ -92,6 +93,15 @@ class TippingResults:
             f"<TippingResults {found.test.hypothesis.name!r}, {p_equals(self.pvalue)}: "
             f"{verdict}{found.whose if math.isfinite(self.delta) else ''}>"
         )
+
+    def summary(self) -> Summary:
+        """`table` as for a paper, with the finding under it.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        return summarize(self.table)
 
     def sentence(self) -> str:
         """For a paper: the tipping point or why there is none, and then the method.

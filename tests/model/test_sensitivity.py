@@ -124,6 +124,7 @@ def test_no_shift_changes_nothing():
     )
     for before, after in (
         (design, design.with_drop_out(delta={"high": 0})),
+        (design, design.with_drop_out(delta={"high": 2}).with_drop_out(delta={"high": -2})),
         (complete, complete.with_drop_out(reference=0, delta=3)),
         (skipping, skipping.with_drop_out(reference=0, delta=3)),
     ):
@@ -203,7 +204,7 @@ def texts_of(figure):
     [
         ({"reference": "placebo"}, "jump to reference"),
         ({"reference": "placebo", "strategy": "increments"}, "copy increments"),
-        ({"delta": {"high": -2.5}}, "minus 2.5 for arm high"),
+        ({"delta": {"high": -2.5}}, "minus 2.5 in arm high"),
     ],
 )
 def test_every_report_names_the_assumption(formula, options, words):
@@ -232,6 +233,7 @@ def test_every_report_names_the_assumption(formula, options, words):
         ({"delta": {"drug": 1}}, "'drug', which is no level"),
         ({"delta": {"high": math.nan}}, "finite number"),
         ({"delta": [1, 2]}, "finite number"),
+        ({"delta": {"high": {5: 2}}}, "the same at all visits"),
     ],
 )
 def test_a_bad_assumption_names_its_fault(options, message):
@@ -316,6 +318,23 @@ def test_a_shift_that_every_cluster_shares_still_tips():
     assert shifted.test("group", at={"measurement": 2}).pvalue == pytest.approx(0.05)
 
 
+def test_a_finding_that_no_shift_undoes_never_tips():
+    x = np.random.default_rng(0).normal(size=(400, 3)) + np.repeat([3, 0], 200)[:, None]
+    x[::2, 2] = np.nan
+    design = Design(x, np.arange(400) // 200, missing="mar")
+    tipping = design.tipping_point("identical", group=0)
+    assert tipping.delta == math.inf
+    assert "however high or low the unseen values of the 100 drop-outs" in tipping.sentence()
+
+
+def test_a_shift_of_logarithms_is_also_given_as_a_factor():
+    design = of_trial("I(observed + 100) ~ arm * week | id").logged()
+    sentence = design.with_drop_out(delta={"high": np.log(0.8)}).test("arm").sentence()
+    assert "minus 0.2231 on the log scale (a factor of 0.8) in arm high" in sentence
+    tipping = design.tipping_point("arm", group="high", at=PAIR)
+    assert read("a factor of #", tipping.sentence()) == pytest.approx([np.exp(tipping.delta)], 0.01)
+
+
 def test_a_narrow_range_without_significance_is_not_stepped_over():
     x = np.random.default_rng(0).normal(size=(6000, 2)) + 7
     x[::2, 1] = np.nan
@@ -327,9 +346,10 @@ def test_a_narrow_range_without_significance_is_not_stepped_over():
 def test_the_reports_of_a_tipping_point():
     tipping = of_trial().tipping_point("arm", group="high", at=PAIR, deltas=[0, -80, -20])
     assert tipping.table.index.tolist() == [0, -80, -20]
-    (size,) = read("drop-outs for arm high had been # lower", tipping.sentence())
+    (size,) = read("drop-outs in arm high were # lower", tipping.sentence())
     assert size == pytest.approx(-tipping.delta, rel=0.01)
-    assert "tipping-point analysis" in str(summarize(tipping.table))
+    assert "tipping-point analysis" in str(tipping.summary())
+    assert read("was # higher for", tipping.sentence()) == [round(tipping.table["estimate"][0], 1)]
     for ax in tipping.plot().axes:
         assert ax.lines[-1].get_xdata()[0] == tipping.delta
     assert pickle.loads(pickle.dumps(tipping)).sentence() == tipping.sentence()
@@ -340,7 +360,7 @@ def test_the_reports_of_a_tipping_point():
     [
         ("low", {"arm": ["low", "placebo"]}, math.nan, "not significant at 0.05 to begin with"),
         ("high", {"week": 2}, math.inf, "never tips, since it rests on no value of a drop-out"),
-        ("low", PAIR, math.inf, "never tips"),
+        ("low", PAIR, math.inf, "never tips, since the test is not about arm low"),
     ],
 )
 def test_without_a_tipping_point_it_says_why(group, at, delta, words):
@@ -348,7 +368,7 @@ def test_without_a_tipping_point_it_says_why(group, at, delta, words):
     np.testing.assert_equal(tipping.delta, delta)
     assert words in tipping.sentence()
     assert tipping.table.loc[0, "pvalue"] == pytest.approx(tipping.pvalue)
-    assert "tip" in tipping.plot().axes[0].get_title()
+    assert "tip" in tipping.plot().axes[-1].get_title()
 
 
 @given(st.integers(0, 1000), st.sampled_from(["keep", "mar"]), st.booleans())

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from hdrm._utils.formatting import in_words, rounded
 from hdrm._utils.options import Ints, Mask
 
 
@@ -43,38 +42,26 @@ class Groups:
 
 @dataclass(frozen=True, eq=False)
 class DropOut:
-    """`strategy` counts only with a `reference`. `unit` follows a delta in words."""
+    """`strategy` counts only with a `reference`. `delta_words` is such as "plus 2 in drug"."""
 
     reference: Groups | None = None
     strategy: str = "jump"
-    deltas: list[tuple[Groups, float]] = field(default_factory=list)
-    unit: str = ""
+    deltas: tuple[tuple[Groups, float], ...] = ()
+    delta_words: str = ""
 
     @property
     def _strategy(self) -> Strategy:
         return STRATEGIES[self.strategy] if self.reference else _AT_RANDOM
 
-    @property
-    def _delta_words(self) -> str:
-        """Such as "plus 2 for drug". The deltas of the same groups are added up."""
-        totals: dict[str, float] = {}
-        for groups, delta in self.deltas:
-            totals[groups.name] = totals.get(groups.name, 0.0) + delta
-        words = []
-        for name, total in totals.items():
-            amount = f"{'minus' if total < 0 else 'plus'} {rounded(abs(total), 6)} {self.unit}"
-            words.append(f"{amount.strip()} for {name or 'all of them'}")
-        return in_words(words)
-
     def words(self, visit_noun: str) -> str:
         """What follows "drop-outs were assumed"."""
         what, name = self._strategy
         what = what.format(self.reference.name) if self.reference else what
-        deltas = f", {self._delta_words} (delta adjustment)" if self.deltas else ""
+        deltas = f", {self.delta_words} (delta adjustment)" if self.deltas else ""
         return f"{what} after their last {visit_noun} ({name}){deltas}"
 
     @property
     def label(self) -> str:
         """For a figure."""
-        reference = f" {self.reference.name}" if self.reference else ""
-        return self._strategy.name + reference + (f", {self._delta_words}" if self.deltas else "")
+        reference = f": {self.reference.name}" if self.reference else ""
+        return self._strategy.name + reference + (f", {self.delta_words}" if self.deltas else "")

@@ -52,10 +52,10 @@ def shifts(model: FittedModel) -> Floats:
 
 
 def shifted(model: FittedModel) -> FittedModel:
-    """The model whose `data` agrees with the assumption in its layout."""
+    """From a model under missing at random, to the assumption that its layout has."""
     if model.layout.drop_out is None:
         return model
-    at_random = model.at_random or model.data
+    at_random = model.data
     pseudo = at_random.curves.source.array.reshape(model.design.curves.n, -1)
     curves = at_random.curves.like(pseudo + shifts(model))
     if not curves.is_finite:
@@ -65,10 +65,12 @@ def shifted(model: FittedModel) -> FittedModel:
 
 def assuming(model: FittedModel, assumed: DropOut) -> FittedModel:
     """Under another assumption, which its notes then state. Without drop-outs none is needed."""
-    is_assumed = assumed.reference or assumed.deltas
-    if not (is_assumed and after_leaving(model).any()):
+    if not after_leaving(model).any():
         return model
-    layout = replace(model.layout, drop_out=assumed)
+    layout = replace(
+        model.layout, drop_out=assumed if assumed.reference or assumed.deltas else None
+    )
     before, after = mar_assumption(model.layout), mar_assumption(layout)
     notes = tuple(after if note == before else note for note in model.notes)
-    return shifted(replace(model, layout=layout, notes=notes))
+    data = model.at_random or model.data
+    return shifted(replace(model, layout=layout, data=data, at_random=None, notes=notes))

@@ -33,10 +33,9 @@ def mar_assumption(layout: Layout) -> str:
     if assumed := layout.drop_out:
         return (
             f"Missing values were imputed along {along}. Drop-outs were assumed "
-            f"{assumed.words(layout.visit_noun)}, and a skipped {layout.visit_noun} to be skipped "
-            "by chance. The standard errors take the shift from missing at random as fixed, so "
-            "that they stay about as large as under that assumption (information-anchored). No "
-            "data can confirm either."
+            f"{assumed.words(layout.visit_noun)}. Any skipped {layout.visit_noun}s were assumed to "
+            "fall by chance. No data can confirm this. The standard errors are "
+            "information-anchored: they take the shift from missing at random as fixed."
         )
     others = [other.name for other in layout.within if other is not factor]
     where = f" at the same {' and '.join(others)}" if others else ""

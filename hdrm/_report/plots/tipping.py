@@ -12,6 +12,7 @@ from hdrm._report.plots.canvas import make_panels, plain_text, set_title, size_o
 from hdrm._report.plots.local_panels import clipped_to_panel
 from hdrm._report.text.clauses import name_of_estimate
 from hdrm._report.text.of_test import alternative_hypothesis, claim_of
+from hdrm._report.text.of_tipping import unit_of_delta
 from hdrm._report.tipping_findings import TippingFindings
 from hdrm._utils.formatting import confidence, rounded
 from hdrm._utils.options import Floats
@@ -64,11 +65,17 @@ def plot_tipping_point(found: TippingFindings, ax: Any) -> Figure:
     _draw_pvalues(panels[-1], found, deltas, columns["pvalue"])
 
     start = layout.drop_out.label if layout.drop_out else "missing at random"
-    unit = f" ({found.unit})" if found.unit else ""
-    lines = [f"δ{unit} added to drop-outs{found.whose}", f"(0: {start})"]
-    label = "\n".join(plain_text(line, None) for line in lines)
-    title = ": ".join(filter(None, [alternative_hypothesis(found.test)[0], _verdict(found)]))
-    for panel in panels:
+    unit = "log scale" if layout.logarithm else unit_of_delta(layout)
+    lines = [
+        f"δ{unit and f' ({unit})'} added to the drop-outs",
+        found.whose.strip(),
+        f"(0: {start})",
+    ]
+    label = "\n".join(plain_text(line, None) for line in lines if line)
+    titles = [alternative_hypothesis(found.test)[0], _verdict(found)]
+    if n_panels == 1:
+        titles = [": ".join(filter(None, titles))]
+    for panel, title in zip(panels, titles, strict=True):
         if math.isfinite(found.delta):
             panel.axvline(found.delta, color="C3", linewidth=1, label="tipping point")
         panel.set_xlabel(wrapped(label, size_of(panel)[0]))

@@ -4,38 +4,71 @@ from __future__ import annotations
 
 import math
 
+from hdrm._io.labels.layout import Layout, response_unit, with_unit
 from hdrm._report.text.clauses import CLUSTER_ROBUST, opened
-from hdrm._report.text.of_test import alternative_hypothesis, study_of
+from hdrm._report.text.of_test import alternative_hypothesis, claim_of, study_of
 from hdrm._report.tipping_findings import TippingFindings
 from hdrm._utils.formatting import count, p_equals, rounded
 
 
-def _finding(found: TippingFindings, effect: str) -> str:
-    pvalue, level = p_equals(found.test.outcome.pvalue), f"significant at {found.alpha:g}"
-    if math.isnan(found.delta):
+def unit_of_delta(layout: Layout) -> str:
+    """That of the stored values."""
+    shown = response_unit(layout)
+    unit = shown.stored_unit or shown.unit
+    # "1% lower" would be read as a share of the value.
+    return "percentage points" if unit == "%" else unit
+
+
+def size_of_delta(layout: Layout, delta: float, digits: int = 3) -> str:
+    """Such as "2 points", without a sign."""
+    number, unit = rounded(abs(delta), digits), unit_of_delta(layout)
+    return with_unit(number, unit.replace("points", "point") if number == "1" else unit)
+
+
+def scale_of_delta(layout: Layout, delta: float) -> str:
+    """What a shift of logarithms means; empty for any other response."""
+    if layout.logarithm is None:
+        return ""
+    return f" on the log scale (a factor of {rounded(float(layout.logarithm.undone(delta)))})"
+
+
+def _effect(found: TippingFindings) -> tuple[str, str]:
+    """As `alternative_hypothesis`, but a significant contrast has its direction and size."""
+    test, claim = found.test, claim_of(found.test)
+    if math.isnan(found.delta) or test.margins or not claim or test.estimates.n_rows > 1:
+        return alternative_hypothesis(test)
+    row = test.estimates.table(found.alpha).iloc[0]
+    stated = claim.stated(row["estimate"], row["lower"], row["upper"])
+    return claim.setting, f"{claim.subject} {claim.predicate(stated.sign, stated.number)}"
+
+
+def _verdict(found: TippingFindings) -> str:
+    """What becomes of a significant finding."""
+    layout, level = found.test.layout, f"at {found.alpha:g}"
+    values = f"the unseen values of the {count(found.n_drop_outs, 'drop-out')}{found.whose}"
+    if math.isfinite(found.delta):
+        shift = f"{size_of_delta(layout, found.delta)} {'higher' if found.delta > 0 else 'lower'}"
+        aside = "" if found.is_compared else ", although the test is not about that group"
         return (
-            f"the test of whether {effect} was not {level} to begin with ({pvalue}), so there is "
-            "no tipping point"
+            f"would lose its significance {level} if {values} were {shift} than "
+            f"assumed{scale_of_delta(layout, found.delta)}{aside}"
         )
-    finding, visit = f"the finding that {effect} ({pvalue})", found.test.layout.visit_noun
+    if not found.is_compared:
+        return f"never tips, since the test is not about {found.group}"
     if not found.n_drop_outs:
-        return f"{finding} never tips, since it rests on no value of a drop-out{found.whose}"
-    drop_outs = f"the {count(found.n_drop_outs, 'drop-out')}{found.whose}"
-    if math.isinf(found.delta):
-        return (
-            f"{finding} never tips: it stays {level} however much higher or lower the unseen "
-            f"values of {drop_outs} were"
-        )
-    direction = "higher" if found.delta > 0 else "lower"
-    return (
-        f"{finding} would no longer be {level} if the values of {drop_outs} had been "
-        f"{amount(found)} {direction} than assumed, at each {visit} after they left"
+        return f"never tips, since it rests on no value of a drop-out{found.whose}"
+    return f"never tips: it stays significant {level} however high or low {values} were"
+
+
+def finding(found: TippingFindings) -> str:
+    (setting, effect), pvalue = _effect(found), p_equals(found.test.outcome.pvalue)
+    words = (
+        f"the test of whether {effect} was not significant at {found.alpha:g} to begin with "
+        f"({pvalue}), so there is no tipping point"
     )
-
-
-def amount(found: TippingFindings) -> str:
-    """The size of the tipping point, with its unit."""
-    return f"{rounded(abs(found.delta))} {found.unit}".strip()
+    if not math.isnan(found.delta):
+        words = f"the finding that {effect} ({pvalue}) {_verdict(found)}"
+    return f"{opened(setting, words)}."
 
 
 def method(found: TippingFindings) -> str:
@@ -47,8 +80,7 @@ def method(found: TippingFindings) -> str:
 
 def describe_tipping_point(found: TippingFindings) -> str:
     """See `TippingResults.sentence`."""
-    setting, effect = alternative_hypothesis(found.test)
     return (
-        f"{opened(setting, _finding(found, effect))}. This tipping-point analysis used "
+        f"{finding(found)} This tipping-point analysis used "
         f"{method(found)}, {study_of(found.test).closing()}."
     )
