@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -69,8 +70,8 @@ class _Tile:
         return self.is_tested.size
 
 
-class Rotated(LinearResampling):
-    """For locations that have every subject. Its forms b are the coordinates that it computes."""
+class _Rotating(LinearResampling):
+    """Computes the coordinates of each resample, for locations that have every subject."""
 
     resamples: Rotations
     n_kinds = 2
@@ -80,17 +81,6 @@ class Rotated(LinearResampling):
     def __init__(self, test: PointwiseTest, resamples: Rotations, swept: Swept) -> None:
         super().__init__(test, resamples, swept)
         self._space = Space(swept)
-        self._variance = self._space.variance_of(test)
-
-    @classmethod
-    def for_family(cls, resamples: Any, swept: Swept) -> list[Resampling]:
-        kind = Rotated if len(swept.family) == 1 else RotatedFamily
-        return [kind(swept.family.joint, resamples, swept)]
-
-    @property
-    def contrasts(self) -> Floats:
-        """Rows over the computed coordinates, and not over the model's coefficients."""
-        return self._space.loadings
 
     def own_fit(self, fit: FamilyFit, member: int) -> FamilyFit:
         return fit
@@ -122,28 +112,49 @@ class Rotated(LinearResampling):
             kernels.add_product(values, of_effects, y.effects)
             yield self._terms_of(coordinates, y.squares[1], tile)
 
+    @abstractmethod
     def _terms_of(self, coordinates: Floats, squares: Floats, tile: _Tile) -> Terms:
         """`coordinates` is (computed, resamples, components, locations), and `squares` has ‖y‖²."""
+
+
+class Rotated(_Rotating):
+    """For a single test. Its forms b are the coordinates themselves."""
+
+    def __init__(self, test: PointwiseTest, resamples: Rotations, swept: Swept) -> None:
+        super().__init__(test, resamples, swept)
+        self._variance = self._space.variance_of(test)
+
+    @classmethod
+    def for_family(cls, resamples: Any, swept: Swept) -> list[Resampling]:
+        if len(swept.family) == 1:
+            return [cls(swept.family.joint, resamples, swept)]
+        return [RotatedFamily(resamples, swept)]
+
+    @property
+    def contrasts(self) -> Floats:
+        """Rows over the computed coordinates, and not over the model's coefficients."""
+        return self._space.loadings
+
+    def _terms_of(self, coordinates: Floats, squares: Floats, tile: _Tile) -> Terms:
         of_length, weights = self._variance
         by_location = -weights[:, None].repeat(len(squares), axis=1)
         return Terms(coordinates, by_location, of_length * squares[None])
 
 
-class RotatedFamily(Rotated):
+class RotatedFamily(_Rotating):
     """All members from one rotation, which costs far more than a member's statistic does.
 
     Its forms b are the estimates themselves, and its totals are t1/N.
     """
 
-    def __init__(self, test: PointwiseTest, resamples: Rotations, swept: Swept) -> None:
-        super().__init__(test, resamples, swept)
-        space, members = self._space, swept.family.members
-        # A member takes all the subjects of the joint test, and its direction is the members'.
-        widened = [member.involving(test.involved) for member in members]
-        self.test = widened[0]
-        of_length, weights = zip(*map(space.variance_of, widened), strict=True)
+    def __init__(self, resamples: Rotations, swept: Swept) -> None:
+        # Each member takes all the subjects of the joint test. They have one direction.
+        members = [test.involving(swept.family.joint.involved) for test in swept.family.members]
+        super().__init__(members[0], resamples, swept)
+        space = self._space
+        of_length, weights = zip(*map(space.variance_of, members), strict=True)
         self._of_length, self._weights = np.array(of_length), np.array(weights)
-        by_member = [space.loadings_of(member) for member in widened]
+        by_member = [space.loadings_of(member) for member in members]
         # (contrasts, members, computed coordinates), with zeros for a member that has fewer.
         self._loadings = np.zeros((max(map(len, by_member)), len(members), space.n_computed))
         for number, loadings in enumerate(by_member):
