@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zlib
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +39,7 @@ def simulate(name: str, n_simulations: int) -> Rows:
     """Some bound is too high exactly if that for all locations without an effect is above zero."""
     (population, term), rng = DESIGNS[name], np.random.default_rng(zlib.crc32(name.encode()))
     is_late = np.arange(N_TIMES) >= first_late_time(N_TIMES)
-    options = {"correction": "tdp", "n_resamples": N_RESAMPLES, "rng": rng}
+    options: dict[str, Any] = {"correction": "tdp", "n_resamples": N_RESAMPLES, "rng": rng}
     outcomes = []
     for _ in range(n_simulations):
         null = population.study(rng).locate(term, **options)

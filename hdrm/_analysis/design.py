@@ -521,8 +521,9 @@ class RepeatedMeasuresDesign:
         """A new design under another assumption about drop-outs, for a sensitivity analysis.
 
         It needs ``missing="mar"``. The values predicted for each drop-out are shifted at the visits
-        after their last one. Skipped visits are not. The standard errors take the shift as fixed,
-        and so are information-anchored.
+        after their last one. Skipped visits are not. Each level of any other within factor has its
+        own last visit, and one without any value is shifted throughout. The standard errors take
+        the shift as fixed, and so are information-anchored.
 
         Parameters
         ----------

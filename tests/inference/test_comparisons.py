@@ -438,7 +438,9 @@ def test_the_reports_say_which_comparison_differs_where(trial, correction):
     assert loc.over == ("week",)
     columns = ["first", "second", "week_start", "week_stop"]
     assert loc.regions[columns].to_numpy().tolist() == [["large dose", "placebo", 5, 8]]
-    found, others = loc.sentence().split("; and there was no clear evidence of a difference for ")
+    nothing = "there was no clear evidence of a difference"
+    nothing = "no single cluster was significant" if correction == "tdp" else nothing
+    found, others = loc.sentence().split(f"; and {nothing} for ")
     assert "higher for large dose than for placebo" in found
     assert "week 5 to 8" in found
     assert others.startswith("small dose against placebo")
