@@ -128,7 +128,7 @@ def region_texts(findings: LocalFindings, is_brief: bool = False) -> dict[int, s
     statistics, labels = findings.regions.statistics, findings.regions.labels.tolist()
     if not findings.has_bounds:
         return dict(zip(labels, map(p_equals, statistics["pvalue"]), strict=True))
-    form = "≥{:,}/{:,}" if is_brief else "at least {:,} of {:,}"
+    form = "≥{0:,}" if is_brief else "at least {0:,} of {1:,}"
     rows = zip(labels, statistics["min_true"], statistics["size"], strict=True)
     return {label: form.format(least, size) for label, least, size in rows if size > 1}
 

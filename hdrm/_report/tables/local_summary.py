@@ -40,7 +40,7 @@ def _overview(findings: LocalFindings) -> Table:
     ]
     if findings.pairs:
         right.insert(-2, ["No. Comparisons:", f"{len(findings.comparisons):,}"])
-    if findings.cluster_threshold is not None:
+    if findings.cluster_threshold is not None and findings.has_one_pvalue_per_region:
         left.append(["Clusters Form Above F:", rounded(findings.cluster_threshold)])
     elif not findings.correction.uses_maxima:
         left.append(["Significant Locations:", f"{findings.n_significant:,}"])
@@ -62,7 +62,8 @@ def _region_table(findings: LocalFindings) -> Table:
     regions = findings.regions
     names = [name for name in _HEADERS if name in regions.statistics]
     pvalue_header = "p-value" if findings.has_one_pvalue_per_region else "smallest p"
-    counts = ["size", *([_BOUND_HEADER] if findings.has_bounds else [])]
+    shows_bounds = findings.has_bounds and findings.has_one_pvalue_per_region
+    counts = ["size", *([_BOUND_HEADER] if shows_bounds else [])]
     number_headers = [*counts, *(_HEADERS[name] for name in names), pvalue_header]
     comparisons = findings.comparisons
     place_headers = [*([findings.pairs.factor.name] if findings.pairs else []), *findings.over]
@@ -74,7 +75,7 @@ def _region_table(findings: LocalFindings) -> Table:
         if region.size < region.n_spanned:
             size += f" of {region.n_spanned:,}"
         statistics = [rounded(region.statistics[name]) for name in names]
-        if findings.has_bounds:
+        if shows_bounds:
             statistics.insert(0, f"at least {region.min_true:,}")
         comparison = comparisons[region.comparison : region.comparison + 1]
         rows.append(
