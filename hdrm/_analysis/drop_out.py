@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -99,9 +100,11 @@ def require_drop_out(model: FittedModel, method: str, takes_delta: bool) -> None
 
 def _with_deltas(layout: Layout, assumed: DropOut, further: list[tuple[Groups, float]]) -> DropOut:
     """The deltas of the same groups add up."""
-    totals: dict[str, tuple[Groups, float]] = {}
+    totals: dict[bytes, tuple[Groups, float]] = {}
     for groups, delta in [*assumed.deltas, *further]:
-        totals[groups.name] = groups, delta + totals.get(groups.name, (groups, 0.0))[1]
+        _, before = totals.get(key := groups.is_member.tobytes(), (groups, 0.0))
+        cancels = math.isclose(before, -delta, rel_tol=1e-12)
+        totals[key] = groups, 0.0 if cancels else before + delta
     deltas = tuple((groups, delta) for groups, delta in totals.values() if delta)
     words = [
         f"{'minus' if delta < 0 else 'plus'} {size_of_delta(layout, delta, 4)}"

@@ -28,7 +28,7 @@ def ranked(model: FittedModel, pseudo: bool) -> FittedModel:
 
     A model that is ranked already may be ranked again, by either method.
     """
-    _require_no_delta(model.layout, "ranked")
+    _require_no_delta(model.layout, "Ranks take a reference, but no delta.")
     ranks = Ranks.of(all_values(model, "Ranking"), model.design.curves, pseudo)
     name, _ = split_unit(model.layout.response.removeprefix(_RESPONSE_PREFIX))
     layout = replace(model.layout, response=_RESPONSE_PREFIX + name, is_ranked=True, logarithm=None)
@@ -49,7 +49,7 @@ def logged(model: FittedModel) -> FittedModel:
     layout = model.layout
     if layout.is_ranked:
         raise HDRMError("Ranks are the same for the logarithms of the values. Leave logged() out.")
-    _require_no_delta(layout, "logged")
+    _require_no_delta(layout, "Call logged() before with_drop_out.")
     values = all_values(model, "Taking the logarithm of")
     if (is_refused := (values <= 0).any(axis=1)).any():
         raise HDRMError(
@@ -62,12 +62,9 @@ def logged(model: FittedModel) -> FittedModel:
     return _refitted(model, np.log(values, dtype=np.float64), layout)
 
 
-def _require_no_delta(layout: Layout, method: str) -> None:
+def _require_no_delta(layout: Layout, advice: str) -> None:
     if layout.drop_out and layout.drop_out.deltas:
-        raise HDRMError(
-            f"This design has a delta for its drop-outs, in units that {method}() would change. "
-            f"Call {method}() before with_drop_out. Ranks take a reference, but no delta."
-        )
+        raise HDRMError(f"The drop-outs have a delta, in units that this would change. {advice}")
 
 
 def _refitted(model: FittedModel, values: Floats, layout: Layout) -> FittedModel:

@@ -149,6 +149,16 @@ def test_assumptions_can_be_stated_in_steps():
     assert str(steps.test("arm").summary()) == str(at_once.test("arm").summary())
 
 
+def test_two_factors_with_a_placebo_keep_their_own_deltas_and_names():
+    x, cells = study(80, n_groups=4)
+    drug, vitamin = np.array(["aspirin", "placebo"]), np.array(["carotene", "placebo"])
+    design = Design(x, {"drug": drug[cells // 2], "vitamin": vitamin[cells % 2]}, missing="mar")
+    shifted = design.with_drop_out(delta={"drug": {"placebo": -5}, "vitamin": {"placebo": 5}})
+    added = (shifted.imputed() - design.imputed())[5]
+    np.testing.assert_allclose(added, np.isnan(x[:, 5]) * np.array([0, 5, -5, 0])[cells], atol=1e-9)
+    assert "minus 5 in drug placebo and plus 5 in vitamin placebo" in repr(shifted)
+
+
 def test_a_drop_out_jumps_to_the_reference_of_their_own_sex():
     design = of_trial("observed ~ arm * sex * week | id")
     added = design.with_drop_out(reference="placebo").imputed() - design.imputed()
@@ -176,7 +186,7 @@ def test_a_reference_carries_over_to_ranks_and_logarithms(transform):
     first = getattr(design.with_drop_out(reference="placebo"), transform)()
     second = getattr(design, transform)().with_drop_out(reference="placebo")
     assert str(first.test("arm").summary()) == str(second.test("arm").summary())
-    with pytest.raises(HDRMError, match=f"Call {transform}"):
+    with pytest.raises(HDRMError, match="units that this would change"):
         getattr(design.with_drop_out(delta=1), transform)()
 
 

@@ -29,7 +29,9 @@ def scale_of_delta(layout: Layout, delta: float) -> str:
     """What a shift of logarithms means; empty for any other response."""
     if layout.logarithm is None:
         return ""
-    return f" on the log scale (a factor of {rounded(float(layout.logarithm.undone(delta)))})"
+    # A factor near 1 needs more digits to show its size.
+    factor = rounded(float(layout.logarithm.undone(delta)), 3 if abs(delta) > 0.1 else 5)
+    return f" on the log scale (a factor of {factor})"
 
 
 def _effect(found: TippingFindings) -> tuple[str, str]:

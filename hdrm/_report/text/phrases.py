@@ -30,7 +30,7 @@ from hdrm._utils.options import Ints
 # A label that needs no factor's name beside it has a word of two letters or more.
 _WORD = re.compile(r"[^\W\d_]{2}")
 _SAY_NOTHING_ALONE = {"true", "false", "yes", "no", "low", "high", "medium", "none", "on", "off"}
-# So many levels of each other factor are searched for a label that is theirs too.
+# So many levels of each factor are searched for a label that two of them share.
 _MOST_COMPARED = 10
 # A name whose plural takes a plain s.
 _REGULAR_NOUN = re.compile(r"[a-z ]*[a-z][^sxyzh\W\d_]")
@@ -145,7 +145,8 @@ class FactorWords:
             return True
         labels = [self.label(position) for position in {0, len(self.factor) - 1}]
         others = [f for f in self.layout.between + self.layout.within if f.name != self.factor.name]
-        if any(self.factor.levels[0] in other.levels[:_MOST_COMPARED].tolist() for other in others):
+        own = set(self.factor.whole.levels[:_MOST_COMPARED])
+        if any(own.intersection(other.levels[:_MOST_COMPARED]) for other in others):
             # "left" could be the cue's or the target's.
             return False
         is_text = self.factor.levels.dtype.kind not in "iufbMm"
