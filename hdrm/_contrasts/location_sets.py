@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from numbers import Real
 from typing import Any
 
@@ -44,9 +45,13 @@ def _by_levels(contrasts: ContrastSet, levels: Any) -> Mask:
     return is_chosen
 
 
+def _is_several(label: Any) -> bool:
+    return isinstance(label, (slice, list, np.ndarray))
+
+
 def _by_rows(index: pd.Index, labels: list[Any]) -> Mask:
     """`index` is the table's, and has several levels."""
-    if not all(isinstance(label, tuple) and pd.api.types.is_hashable(label) for label in labels):
+    if not all(isinstance(row, tuple) and not any(map(_is_several, row)) for row in labels):
         raise HDRMError(
             f"The locations run over {listing(index.names)}, so say which of these is meant, in a "
             "dict from their names to levels or slices. Or pass a boolean mask."
@@ -57,34 +62,39 @@ def _by_rows(index: pd.Index, labels: list[Any]) -> Mask:
     return np.isin(np.arange(len(index)), found.positions)
 
 
-def _by_labels(contrasts: ContrastSet, labels: Any) -> Mask:
-    """Those of the table's rows. With a single factor they may also be a slice."""
-    index = contrasts.index()
-    names = (
-        [name for name in labels.names if name is not None] if isinstance(labels, pd.Index) else []
-    )
-    if len(names) > 1:
-        if set(names) != set(index.names):
-            raise HDRMError(f"The locations run over {listing(index.names)}; got {listing(names)}.")
-        labels = labels.reorder_levels(index.names)
-    if pd.api.types.is_list_like(labels) and not len(labels := _as_list(labels, index)):
-        return np.zeros(len(index), bool)
-    if isinstance(labels, list) and _looks_like_a_mask(labels):
-        raise HDRMError("A mask must be boolean. Convert it with astype(bool).")
-    if index.nlevels == 1:
-        return _by_levels(contrasts, {index.name: labels})
-    if len(names) == 1:
-        return _by_levels(contrasts, {names[0]: labels})
-    return _by_rows(index, labels if isinstance(labels, list) else [labels])
+def _require_all_factors(given: list[Any], index: pd.Index) -> None:
+    """The rows of one channel, without its name, must not be taken for those of every channel."""
+    if any(name is not None for name in given) and Counter(given) != Counter(index.names):
+        raise HDRMError(
+            f"The locations run over {listing(index.names)}, and these over {listing(given)}. Give "
+            "all of them, or name some levels in a dict from the factors to levels or slices."
+        )
 
 
 def _as_list(labels: Any, index: pd.Index) -> list[Any]:
-    """A tuple with an entry for each level of the index is the label of one row."""
+    if isinstance(labels, pd.MultiIndex) and any(labels.names):
+        _require_all_factors(list(labels.names), index)
+        labels = labels.reorder_levels(list(index.names))
+    # A tuple with an entry for each level of the index is the label of one row.
     is_one_row = isinstance(labels, tuple) and len(labels) == index.nlevels > 1
-    if is_one_row and not isinstance(labels[0], tuple):
-        # A slice among them is no label, which `_by_rows` then says.
-        return [None if any(isinstance(each, slice) for each in labels) else labels]
-    return list(np.atleast_1d(labels) if isinstance(labels, np.ndarray) else labels)
+    if not pd.api.types.is_list_like(labels) or (is_one_row and not isinstance(labels[0], tuple)):
+        return [labels]
+    return list(labels)
+
+
+def _by_labels(contrasts: ContrastSet, labels: Any) -> Mask:
+    """Those of the table's rows. With a single factor they may also be a slice."""
+    index = contrasts.index()
+    listed = _as_list(labels, index)
+    if not listed:
+        return np.zeros(len(index), bool)
+    if _looks_like_a_mask(listed):
+        raise HDRMError(
+            "A mask must be boolean: convert it with astype(bool). To name rows, pass their index."
+        )
+    if index.nlevels > 1:
+        return _by_rows(index, listed)
+    return _by_levels(contrasts, {index.name: labels if isinstance(labels, slice) else listed})
 
 
 def _looks_like_a_mask(labels: list[Any]) -> bool:
@@ -136,15 +146,20 @@ def chosen_locations(contrasts: ContrastSet, chosen: Any) -> Mask:
     """(rows,). `chosen` is as in `LocalResults.true_discoveries`."""
     if is_mapping(chosen):
         return _by_levels(contrasts, chosen)
-    chosen = chosen if is_data_array(chosen) else to_pandas(chosen)
-    values = np.asarray(chosen, dtype=object if isinstance(chosen, (list, tuple)) else None)
+    has_coordinates = is_data_array(chosen)
+    chosen = chosen if has_coordinates else to_pandas(chosen)
+    try:
+        values = np.asarray(chosen, dtype=object if isinstance(chosen, (list, tuple)) else None)
+    except ValueError:
+        raise HDRMError("The rows of the mask differ in their shapes.") from None
     if not (values.size and _is_boolean(values)):
-        if isinstance(chosen, pd.DataFrame):
-            raise HDRMError("A mask must be boolean. To name the rows of a table, pass its index.")
-        return _by_labels(contrasts, chosen)
-    if not (is_data_array(chosen) or isinstance(chosen, (pd.Series, pd.DataFrame))):
+        is_array = has_coordinates or isinstance(chosen, pd.DataFrame)
+        return _by_labels(contrasts, values if is_array else chosen)
+
+    is_pandas = isinstance(chosen, (pd.Series, pd.DataFrame))
+    if not (has_coordinates or (is_pandas and not all(map(is_default, chosen.axes)))):
         return _by_position(contrasts, values)
-    if not is_data_array(chosen) and all(map(is_default, chosen.axes)):
-        return _by_position(contrasts, values)
-    series = _as_series(contrasts, chosen)
-    return series.to_numpy(bool)[match(series.index, contrasts.index()).require_all("the mask")]
+    series, index = _as_series(contrasts, chosen), contrasts.index()
+    if index.nlevels > 1:
+        _require_all_factors(list(series.index.names), index)
+    return series.to_numpy(bool)[match(series.index, index).require_all("the mask")]

@@ -128,7 +128,6 @@ def test_every_way_to_name_a_set_gives_its_bound(loc):
         {"time": slice(150, 250), "channel": ["Cz"]},
     ):
         assert loc.true_discoveries(same) == expected
-    assert loc.true_discoveries(data["channel"] == "Cz") == loc.true_discoveries({"channel": "Cz"})
     assert loc.true_discoveries([]) == loc.true_discoveries(np.zeros(120, bool)) == 0
 
 
@@ -138,14 +137,25 @@ def test_an_index_is_read_by_the_names_of_its_levels():
     loc = Design(x, groups_of(15, 15), within=["channel", "time"]).locate("group", **TDP)
     first_time = pd.MultiIndex.from_product([[0], range(5)], names=["time", "channel"])
     assert loc.true_discoveries(first_time) == loc.true_discoveries((0, 3)) == 1
-    assert loc.true_discoveries(pd.Index([0, 0], name="channel")) == 5
+
+
+def test_the_rows_of_one_channel_are_not_taken_for_those_of_all(loc):
+    of_channel, data = loc.table.loc["Fz"], loc.to_xarray().sel(channel="Fz", drop=True)
+    for rows in (of_channel.index, of_channel["pvalue"] < 1, data["pvalue"] < 1):
+        with pytest.raises(HDRMError, match="run over 'channel', 'time'"):
+            loc.true_discoveries(rows)
 
 
 def test_one_factor_takes_its_labels_as_they_are(erp):
     loc = erp.locate("group", over="time", at={"channel": "Cz", "time": slice(100, None)}, **TDP)
     expected = loc.true_discoveries(np.arange(30) < 10)
     assert expected > 0
-    for same in (slice(None, 190), range(100, 200, 10), set(range(100, 200, 10))):
+    for same in (
+        slice(None, 190),
+        loc.to_xarray()["time"][:10],
+        range(100, 200, 10),
+        set(range(100, 200, 10)),
+    ):
         assert loc.true_discoveries(same) == expected
     with pytest.raises(HDRMError, match="None of the locations"):
         loc.true_discoveries(slice(0, 50))
@@ -174,7 +184,12 @@ def test_pairs_are_named_by_their_two_levels():
         ([("Cz", 5)], "no rows"),
         ([("Cz", 0), ("Pz",)], "no rows"),
         (np.s_[:1, :20], "say which"),
-        (pd.Series([True, False], pd.Index(["Cz", "Fz"], name="channel")), "'Pz'"),
+        (
+            pd.Series(True, pd.MultiIndex.from_product([["Cz"], [0]], names=["channel", "time"])),
+            "absent",
+        ),
+        (pd.MultiIndex.from_tuples([("Cz", 0, 0)], names=["channel", "time", None]), "run over"),
+        ([np.zeros((2, 2)), np.zeros((2, 3))], "differ in their shapes"),
     ],
 )
 def test_a_bad_set_names_its_fault(loc, mask, message):
