@@ -94,9 +94,8 @@ class DeltaTests:
 
     def _contrast(self, deltas: Floats, tests: WelchTests) -> tuple[Floats, Errors]:
         se = np.sqrt(tests.t1 / self._n) * self._to_reported * self._unit
-        return self._estimates.at(deltas / self._unit)[:, 0] * self._unit, Errors(
-            se, tests.df_denom
-        )
+        estimates = self._estimates.at(deltas / self._unit)[:, 0] * self._unit
+        return estimates, Errors(se, tests.df_denom)
 
     def _pvalues(self, deltas: Floats, tests: WelchTests) -> Floats:
         if self._alternative is None:

@@ -189,7 +189,7 @@ class LocalFindings:
 
     @property
     def cluster_threshold(self) -> float | None:
-        return self.correction.threshold if isinstance(self.correction, ByCluster) else None
+        return self.correction.threshold if self.has_one_pvalue_per_region else None
 
     @property
     def cluster_words(self) -> str:
@@ -224,6 +224,14 @@ class LocalFindings:
         return self.min_true_in(self.statistics.is_tested) if self.has_bounds else 0
 
     @property
+    def has_unplaced_effects(self) -> bool:
+        """Whether the bounds vouch for more than the clusters in which every location counts."""
+        if not self.min_true:
+            return False
+        sizes, bounds = self.regions.statistics["size"], self.regions.statistics["min_true"]
+        return bool(self.min_true > sizes[bounds == sizes].sum())
+
+    @property
     def has_one_pvalue_per_region(self) -> bool:
         """Whether regions are tested as wholes. Otherwise each location has its own p-value."""
         return self.correction.unit == "cluster" and not self.tests_each_location
@@ -231,8 +239,8 @@ class LocalFindings:
     @property
     def tests_each_location(self) -> bool:
         """If not, a report must not single one out. Without neighbours each has its own bound."""
-        has_neighbours = any(len(along.pairs) for along in self.locations.neighbours)
-        return self.correction.is_pointwise or (self.has_bounds and not has_neighbours)
+        is_alone = self.has_bounds and not self.correction.graph.has_edges
+        return self.correction.is_pointwise or is_alone
 
     @property
     def claim(self) -> str:

@@ -213,6 +213,17 @@ def test_the_reports_give_the_bound(loc, kind):
     assert pickle.loads(pickle.dumps(loc)).true_discoveries() == loc.true_discoveries()
 
 
+def test_a_cluster_over_several_panels_has_its_bound_once():
+    x = normal(30, 3, 20)
+    x[:15, :, 5:15] += 6
+    design = Design(x, groups_of(15, 15), within=["channel", "time"])
+    loc = design.locate("group", threshold=1e-6, **TDP)
+    texts = [text.get_text() for ax in loc.plot(kind="curves").axes for text in ax.texts]
+    assert texts == ["at least 30 of 30"]
+    assert "each of these 30 locations" in loc.sentence()
+    assert "does not say which" not in loc.sentence()
+
+
 def scattered(errors):
     x = errors(size=(40, 400))
     x[:20, :300] += 0.5 * x.std()
@@ -233,7 +244,9 @@ def test_genes_are_reported_one_by_one_and_the_strongest_first():
     x = normal(40, 300)
     x[:20, :150] += np.linspace(0.5, 2.5, 150)
     genes = [f"gene {chr(65 + i % 26)}{chr(65 + i // 26)}" for i in range(300)]
-    loc = Design(x, groups_of(20, 20), within={"gene": genes}).locate("group", **TDP)
+    design = Design(x, groups_of(20, 20), within={"gene": genes})
+    loc = design.locate("group", threshold=1e-9, **TDP)
+    assert len(loc.regions) == sum(loc.true_discoveries([gene]) for gene in genes)
     regions, strongest = loc.regions, loc.table["statistic"].idxmax()
     assert regions["peak"].is_monotonic_decreasing
     assert f"the strongest being {strongest} (" in loc.sentence()

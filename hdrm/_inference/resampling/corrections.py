@@ -213,6 +213,11 @@ class TrueDiscoveries(ByCluster):
         "all sets of locations at once, also for those chosen after seeing the data."
     )
 
+    def clusters(self, values: Floats) -> Clusters:
+        """Without neighbours each location stands alone, and a threshold could only hide some."""
+        threshold = self.threshold if self.graph.has_edges else 0.0
+        return self.graph.clusters(values, threshold, self.signed)
+
     def scores(self, values: Floats) -> Floats:
         return Simes(*self.dof).scores(values, self.clusters(values).labels)
 

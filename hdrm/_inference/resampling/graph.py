@@ -45,6 +45,7 @@ class AdjacencyGraph:
     """`pairs` has each axis's neighbouring levels as (edges, 2), sorted, in both directions."""
 
     def __init__(self, shape: tuple[int, ...], pairs: list[Ints]) -> None:
+        self.has_edges = any(map(len, pairs))
         self._graph = _as_graph(shape, pairs)
         self._backward = _as_graph(shape, [edges[edges[:, 1] < edges[:, 0]] for edges in pairs])
 

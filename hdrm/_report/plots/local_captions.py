@@ -15,7 +15,7 @@ from hdrm._report.text.clauses import CLUSTER_ROBUST, Claim, name_of_estimate
 from hdrm._report.text.of_locations import BAND_IS_APART, has_band
 from hdrm._report.text.of_margins import region
 from hdrm._report.text.phrases import held_at
-from hdrm._utils.formatting import listing, number_range, p_equals
+from hdrm._utils.formatting import count, listing, number_range, p_equals
 
 if TYPE_CHECKING:
     from matplotlib.axis import Axis
@@ -117,7 +117,7 @@ def significance(findings: LocalFindings) -> str:
     if findings.tests_each_location:
         return f"significant ({rate})"
     if findings.has_bounds:
-        return f"significant cluster ({rate}): an effect in some of its locations, not known which"
+        return f"significant cluster ({rate}), with the least number of effects in all of it"
     if findings.has_one_pvalue_per_region:
         return f"significant cluster ({rate}): an effect somewhere in it, edges not tested"
     return f"significant by TFCE ({rate}): an effect here or nearby, edges not tested"
@@ -137,7 +137,8 @@ def bounds(findings: LocalFindings) -> list[str]:
     """A note with the bounds, since there may be no room to write them at their clusters."""
     if not findings.min_true:
         return []
-    words = f"an effect in at least {findings.min_true:,} of the {findings.n_tested:,} locations"
+    noun = "test" if len(findings.comparisons) > 1 else "location"
+    words = f"an effect in at least {findings.min_true:,} of {count(findings.n_tested, noun)}"
     if texts := list(region_texts(findings).values()):
         words += f"; by cluster, in {listing(texts, MOST_BOUNDS, quoted=False)}"
     return [words]
@@ -159,9 +160,7 @@ def interval_name(findings: LocalFindings, two_sided: str) -> str:
 
 def threshold(findings: LocalFindings) -> tuple[float, str] | None:
     """The critical or cluster-forming F, and its name. Some corrections have neither."""
-    if not findings.correction.uses_maxima or (
-        findings.has_bounds and findings.tests_each_location
-    ):
+    if not findings.correction.uses_maxima:
         return None
     if not findings.correction.is_pointwise:
         name, height = "clusters form above", findings.cluster_threshold

@@ -22,6 +22,7 @@ from hdrm._report.plots.local_panels import (
     draw_zero_and_margins,
     drawn_values,
     interval_ends,
+    labelled_regions,
 )
 from hdrm._report.plots.scales import Scale
 from hdrm._utils.options import Floats, Ints
@@ -88,8 +89,10 @@ def _write_above(ax: Axes, extents: list[tuple[float, float]], texts: list[str])
     return True
 
 
-def _shade_regions(ax: Axes, findings: LocalFindings, scale: Scale, regions: Ints) -> None:
-    """A grey bar over each significant run. `regions` is (levels,), in the order of the axis."""
+def _shade_regions(
+    ax: Axes, findings: LocalFindings, scale: Scale, regions: Ints, labelled: Ints
+) -> None:
+    """A grey bar over each significant run. The arrays are (levels,), in the order of the axis."""
     regions = scale.with_cuts(regions, NO_REGION)
     runs = _runs(regions)
     if not runs:
@@ -114,11 +117,12 @@ def _shade_regions(ax: Axes, findings: LocalFindings, scale: Scale, regions: Int
         if findings.side <= 0:
             bottom, top = ax.get_ylim()
             ax.set_ylim(bottom, top + _TEXT_ROOM * (top - bottom))
+        labelled = scale.with_cuts(labelled, NO_REGION)
+        labels = [int(labelled[start:stop].max()) for start, stop in runs]
         for is_brief in (False, True):
             texts = captions.region_texts(findings, is_brief)
-            written = [i for i, (start, _) in enumerate(runs) if regions[start] in texts]
-            above = [texts[int(regions[runs[i][0]])] for i in written]
-            if not above or _write_above(ax, [extents[i] for i in written], above):
+            above = {at: texts[i] for at, i in zip(extents, labels, strict=True) if i in texts}
+            if not above or _write_above(ax, list(above), list(above.values())):
                 break
 
 
@@ -147,6 +151,7 @@ def plot_curves(findings: LocalFindings, facets: Facets, ax: Any) -> Figure:
     sheet = Sheet.of(facets, ax, *_grid(facets.n_panels))
     values = facets.by_panel(drawn_values(findings))
     regions = facets.by_panel(findings.region_labels)
+    labelled = facets.by_panel(labelled_regions(findings))
     ends = [facets.by_panel(end) for end in interval_ends(findings) or ()]
     most_ticks = scale.most_ticks_when_wide if facets.n_panels == 1 else _MOST_TICKS_IN_A_GRID
 
@@ -173,7 +178,7 @@ def plot_curves(findings: LocalFindings, facets: Facets, ax: Any) -> Figure:
         if _is_discrete(scale) and findings.tests_each_location:
             draw_points(panel, findings, scale.positions, values[i], regions[i] != NO_REGION)
         else:
-            _shade_regions(panel, findings, scale, regions[i])
+            _shade_regions(panel, findings, scale, regions[i], labelled[i])
 
     sheet.label("x", scale.title)
     sheet.label("y", captions.quantity(findings))

@@ -12,7 +12,14 @@ import numpy as np
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.plots import local_captions as captions
 from hdrm._report.plots.canvas import size_of, wrapped
-from hdrm._report.plots.local_panels import NO_REGION, Facets, Sheet, drawn_values, note
+from hdrm._report.plots.local_panels import (
+    NO_REGION,
+    Facets,
+    Sheet,
+    drawn_values,
+    labelled_regions,
+    note,
+)
 from hdrm._report.plots.scales import Scale
 from hdrm._utils.options import Floats, Ints, Mask
 
@@ -149,6 +156,7 @@ def plot_maps(findings: LocalFindings, facets: Facets, ax: Any) -> Figure:
 
     values = with_cuts(drawn_values(findings), np.nan)
     regions = with_cuts(_outlined_regions(findings), NO_REGION)
+    labelled = facets.by_panel(labelled_regions(findings))
     is_faded = (regions == NO_REGION) & ~np.isnan(values)
     n_columns = math.ceil(math.sqrt(facets.n_panels))
     sheet = Sheet.of(facets, ax, n_columns, _panel_size(facets.n_panels, y_scale))
@@ -163,7 +171,8 @@ def plot_maps(findings: LocalFindings, facets: Facets, ax: Any) -> Figure:
             sides = list(_outline(regions[i], x_edges, y_edges))
             panel.add_collection(LineCollection(sides, colors="black", linewidths=0.8))
         if findings.has_bounds:
-            _write_bounds(panel, findings, regions[i], x_edges, y_edges)
+            with_peak = np.where(np.isin(regions[i], labelled[i]), regions[i], NO_REGION)
+            _write_bounds(panel, findings, with_peak, x_edges, y_edges)
         x_scale.label(panel, most=_MOST_EQUAL_CELLS if x_scale.is_ordered else 24)
         y_scale.label(panel, "y", most=max(int(size_of(panel)[1] * _Y_TICKS_PER_INCH), 2))
         if not y_scale.is_ordered:

@@ -23,7 +23,7 @@ from hdrm._report.plots.canvas import (
 )
 from hdrm._report.plots.scales import Scale
 from hdrm._report.text.of_locations import has_band
-from hdrm._utils.options import Floats, Mask
+from hdrm._utils.options import Floats, Ints, Mask
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -49,6 +49,18 @@ def drawn_values(findings: LocalFindings) -> Floats:
     statistics = findings.statistics
     values = statistics.estimate if findings.correction.signed else statistics.statistic
     return np.where(statistics.is_tested, values, np.nan)
+
+
+def labelled_regions(findings: LocalFindings) -> Ints:
+    """(locations,): `region_labels`, where a region's text may stand.
+
+    A bound is for a whole cluster, so it stands only at the peak, and not in every panel.
+    """
+    if not findings.has_bounds:
+        return findings.region_labels
+    labels = np.full(len(findings.region_labels), NO_REGION)
+    labels[findings.regions.peaks] = findings.regions.labels
+    return labels
 
 
 def interval_ends(findings: LocalFindings) -> tuple[Floats, Floats] | None:

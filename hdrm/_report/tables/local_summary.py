@@ -40,7 +40,7 @@ def _overview(findings: LocalFindings) -> Table:
     ]
     if findings.pairs:
         right.insert(-2, ["No. Comparisons:", f"{len(findings.comparisons):,}"])
-    if findings.cluster_threshold is not None and findings.has_one_pvalue_per_region:
+    if findings.cluster_threshold is not None:
         left.append(["Clusters Form Above F:", rounded(findings.cluster_threshold)])
     elif not findings.correction.uses_maxima:
         left.append(["Significant Locations:", f"{findings.n_significant:,}"])

@@ -110,7 +110,7 @@ def _pvalue(decimals: int, pvalue: float) -> str:
 
 def _with_interval(estimate: float, lower: float, upper: float) -> str:
     if math.isnan(lower + upper):
-        return "" if math.isnan(estimate) else rounded(estimate)
+        return "" if math.isnan(estimate) else rounded(estimate, 4)
     return "{} [{}, {}]".format(*rounded_together(estimate, lower, upper))
 
 

@@ -485,10 +485,9 @@ class _Sentence:
             details.append(findings.pooling_caveat)
         elif findings.has_smallest_possible_pvalue:
             details.append("the smallest p is the least that they allow")
-        n_identified = findings.n_significant if findings.tests_each_location else 0
-        if findings.min_true > n_identified:
+        if findings.has_unplaced_effects:
             details.append("a bound does not say which locations have the effect")
-        elif not findings.tests_each_location and len(findings.regions):
+        elif not (correction.is_pointwise or findings.has_bounds) and len(findings.regions):
             details.append("the edges and peaks are not tested")
         held = f"the {correction.error_rate} held at {findings.alpha:g}"
         if len(findings.comparisons) > 1:
