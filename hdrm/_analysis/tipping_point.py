@@ -17,7 +17,7 @@ from hdrm._inference.tipping import DeltaTests
 from hdrm._io.labels.choosing import as_list
 from hdrm._io.labels.layout import Layout
 from hdrm._model.fitted import FittedModel
-from hdrm._model.missing.drop_out import after_leaving
+from hdrm._model.missing.shifts import after_leaving
 from hdrm._report.text.of_test import study_of
 from hdrm._report.tipping_findings import TippingFindings
 from hdrm._results.tipping import TippingResults

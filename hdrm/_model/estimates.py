@@ -15,6 +15,7 @@ from hdrm._contrasts.operators import Kronecker, Matrix, Operator, kron, row_of
 from hdrm._contrasts.parts import Kind, Part, reported, row_labels
 from hdrm._io.labels.layout import Covariate
 from hdrm._model.fitted import FittedModel
+from hdrm._model.missing.reference_error import check_intervals
 from hdrm._model.missing.variance import observed_variances
 from hdrm._model.rank_errors import rank_errors
 from hdrm._model.variance import Errors, contrast_errors
@@ -53,6 +54,8 @@ def ratio_columns(contrasts: ContrastSet, estimates: Any) -> dict[str, Floats]:
 
 def errors_of(model: FittedModel, contrasts: Floats, sub: Sub, cov_equal: bool) -> Errors:
     """For (contrasts, coefficients). Any that draw on relative effects get the ranking's error."""
+    if model.layout.drop_out:
+        check_intervals(model, contrasts, sub)
     has_means = contrasts[:, : model.layout.n_groups].any(axis=1)
     if model.ranks is None or not has_means.any():
         return contrast_errors(model, contrasts, sub, cov_equal)

@@ -12,12 +12,15 @@ from statsmodels.api import OLS
 
 from hdrm import HDRMError, Hypothesis, contrasts, simulation, summarize
 from hdrm import RepeatedMeasuresDesign as Design
+from hdrm._analysis.design import model_of
+from hdrm._contrasts.operators import Matrix
 from hdrm._model.fitted import FittedModel
+from hdrm._model.missing import reference_error
 from hdrm._model.missing.mar import imputation
 from tests import literal_drop_out as literal
 from tests.model.test_drop_out import design_matrix, study
 from tests.model.test_drop_out import imputed as pseudo_observations
-from tests.support import f_numbers, quiet, read, read_or_skip, trial
+from tests.support import codes_of, f_numbers, quiet, read, read_or_skip, trial
 
 pytestmark = quiet
 
@@ -200,6 +203,47 @@ def test_standardizing_the_visits_keeps_the_shift():
     assert numbers(1000, 5) == pytest.approx(numbers(1, 5))
     assert numbers(1, 1e-9) == pytest.approx(numbers(1, 0))
     assert numbers(1, 5) != pytest.approx(numbers(1, 0), rel=0.1)
+
+
+@pytest.mark.parametrize("strategy", ["jump", "increments"])
+def test_the_influence_through_the_reference_is_that_of_the_estimate(strategy):
+    """With all values known, the estimate is linear in them, and its weights can be read off."""
+    x, groups = study(45, 4, n_groups=3)
+    age = np.random.default_rng(0).normal(size=(45, 1))
+    model = model_of(
+        Design(x, groups, covariates=age, missing="mar").with_drop_out(
+            reference=0, strategy=strategy
+        )
+    )
+    z, in_reference = design_matrix(groups, age), design_matrix(groups, age)
+    in_reference[:, :3] = [1, 0, 0]
+    contrast, within = np.array([0.2, 0.5, 0.3, 1]), np.array([0, -1, 0.5, 2])
+
+    def estimate(values):
+        coefficients = np.linalg.pinv(z) @ values
+        added = literal.shifts(x, z @ coefficients, in_reference @ coefficients, strategy)
+        return contrast @ np.linalg.pinv(z) @ (values + added) @ within
+
+    pseudo = model.data.source.array
+    residuals = pseudo - z @ np.linalg.pinv(z) @ pseudo
+    influences = [estimate(residuals * (np.arange(45) == j)[:, None]) for j in range(45)]
+    _, estimated = reference_error._variances(model, contrast[None], Matrix(within[None]))
+    assert estimated.item() == pytest.approx(np.sum(np.square(influences)))
+
+
+def test_an_average_that_leans_on_the_reference_warns_and_a_comparison_with_it_does_not():
+    groups = np.arange(320) // 40
+    x = np.random.default_rng(0).normal(size=(320, 2))
+    x[::2, 1] = np.nan
+    design, last = Design(x, groups, missing="mar"), {"measurement": 1}
+    # An effect that is just significant, so that the understated error could explain it.
+    row = design.with_drop_out(reference=0).mean_table([], at=last).iloc[0]
+    x += 2.2 * row["se"] - row["estimate"]
+    jump = Design(x, groups, missing="mar").with_drop_out(reference=0)
+    assert "reference_error" in codes_of(jump.test, Hypothesis(np.ones(8)), at=last)
+    assert "reference_error" in codes_of(jump.mean_table, "measurement")
+    assert not codes_of(jump.mean_table)
+    assert not codes_of(jump.test("group", at=last | {"group": [1, 0]}).conf_int)
 
 
 def texts_of(figure):

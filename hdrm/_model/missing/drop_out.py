@@ -1,54 +1,16 @@
-"""Shift the drop-outs' values, for an assumption other than missing at random.
-
-This is "Other assumptions about drop-out" in the methods page. Nothing is imputed again. Arrays are
-(curves, measurements), in group order.
-"""
+"""The model under another assumption about drop-outs. Nothing is imputed again."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
 from hdrm._io.labels.drop_out import DropOut
 from hdrm._linalg.cluster_rows import for_design
-from hdrm._model.covariates import rows_in_other_groups
 from hdrm._model.fitted import FittedModel
 from hdrm._model.missing.notes import mar_assumption
-from hdrm._model.missing.visits import courses_of
+from hdrm._model.missing.reference_error import reference_bias
+from hdrm._model.missing.shifts import after_leaving, shifts
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.options import Floats, Mask
-
-
-def after_leaving(model: FittedModel) -> Mask:
-    """The values that come after the last observed one of their course."""
-    is_after = np.zeros((model.design.curves.n, model.layout.width), bool)
-    if model.missing is not None:
-        backwards = courses_of(model.layout)[:, ::-1]
-        is_missing = ~model.missing.observed[:, backwards]
-        is_after[:, backwards] = np.logical_and.accumulate(is_missing, axis=2)
-    return is_after
-
-
-def shifts(model: FittedModel) -> Floats:
-    """What the model's assumption adds to each value."""
-    layout, design, is_after = model.layout, model.design.curves, after_leaving(model)
-    total = np.zeros(is_after.shape)
-    if (assumed := layout.drop_out) is None:
-        return total
-    if assumed.reference:
-        data = model.at_random or model.data
-        in_reference = rows_in_other_groups(layout, design, assumed.reference.counterparts)
-        total += (in_reference - design.matrix()) @ data.coefficients * data.unit
-    if assumed.reference and assumed.strategy == "increments":
-        courses = courses_of(layout)
-        # (curves, courses, 1): the last visit, or -1 in a course without any value.
-        last = (~is_after[:, courses]).sum(axis=2, keepdims=True) - 1
-        total[:, courses] -= np.take_along_axis(total[:, courses], last, axis=2) * (last >= 0)
-    scales = 1.0 if model.rough_scales is None else model.data.flat(model.rough_scales)
-    for groups, delta in assumed.deltas:
-        total[groups.is_member[design.groups]] += delta / scales
-    return total * is_after
 
 
 def shifted(model: FittedModel) -> FittedModel:
@@ -60,7 +22,8 @@ def shifted(model: FittedModel) -> FittedModel:
     curves = at_random.curves.like(pseudo + shifts(model))
     if not curves.is_finite:
         raise HDRMError("With this delta the values are too large to sum.")
-    return replace(model, data=for_design(curves, model.design), at_random=at_random)
+    biases = tuple(dict.fromkeys([*model.biases, reference_bias]))
+    return replace(model, data=for_design(curves, model.design), at_random=at_random, biases=biases)
 
 
 def assuming(model: FittedModel, assumed: DropOut) -> FittedModel:

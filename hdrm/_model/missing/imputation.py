@@ -15,11 +15,11 @@ from hdrm._linalg.cluster_rows import for_design
 from hdrm._linalg.design_matrix import DesignMatrix
 from hdrm._linalg.measurements import Measurements
 from hdrm._model.fitted import FittedModel
-from hdrm._model.missing.drop_out import shifts
 from hdrm._model.missing.intercepts import has_one_unit, intercept_courses
 from hdrm._model.missing.mar import filling
 from hdrm._model.missing.mar import imputation as mar_imputation
 from hdrm._model.missing.mcar import ByMeasurement, MissingValues, filled, impute
+from hdrm._model.missing.shifts import shifts
 from hdrm._model.missing.sparse_levels import require_enough_subjects
 from hdrm._model.missing.variance import imputation_bias
 from hdrm._model.missing.visits import courses_of, require_within_reach, subjects_to_predict
