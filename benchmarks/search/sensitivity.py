@@ -28,6 +28,8 @@ def random_assumption(population: Population, rng: Rng) -> Question:
     drop_out["strategy"] = pick(rng, {"jump": 1, "increments": 1})
     # One δ for all leaves the groups alike, if they lose the same share of their subjects.
     is_harmless = question.hypothesis.startswith("group") and population.pattern == "drop-out"
+    # But it moves their means.
+    is_harmless &= question.entry != "mean_table"
     if is_harmless and not population.is_ranked and rng.random() < 0.5:
         drop_out = {"delta": pick(rng, {1: 2, 4: 1})}
     effects = tuple(effect for effect in question.true_effects if effect != "group")
