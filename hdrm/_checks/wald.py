@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from scipy import special
 
@@ -42,15 +44,16 @@ def _unit_errors(effect: Effect, residuals: Floats) -> Floats:
 
     Opposite signs would hide skewness, and unequal lengths would look like heavy tails.
     """
-    blocks = effect.design.blocks
+    blocks, errors = effect.design.blocks, effect.design.to_errors(residuals)
+    by_unit = partial(effect.unit_errors, like=errors)
     places = np.arange(blocks.n_rows) - blocks.starts.repeat(blocks.sizes)
-    lengths = np.linalg.norm(effect.unit_errors(np.eye(blocks.sizes.max())[places]), axis=1)
+    lengths = np.linalg.norm(by_unit(np.eye(blocks.sizes.max())[places]), axis=1)
     # Each curve is in one group, so the indicators of the groups add up to a constant.
-    totals = effect.unit_errors(effect.design.matrix()[:, : effect.design.n_means].sum(axis=1))
+    totals = by_unit(effect.design.matrix()[:, : effect.design.n_means].sum(axis=1))
     # Where a contrast lies inside the clusters, the totals are zero but for rounding.
     signs = np.where(totals < -LEAST_SHARE * lengths, -1.0, 1.0)
     factors = ratio_or_zero(signs, lengths)
-    return effect.unit_errors(effect.design.to_errors(residuals)) * factors[:, None]
+    return by_unit(errors) * factors[:, None]
 
 
 def _error_samples(problem: Problem) -> list[ErrorSample]:

@@ -21,6 +21,8 @@ from hdrm._utils.options import Floats, Ints, Mask
 
 # In a cluster's rows of Z, a singular value below this share of the largest is rounding error.
 _ZERO_SINGULAR_VALUE = 1e-9
+# So many columns of the errors tell which contrast is the least precise.
+_COLUMNS_TO_COMPARE = 64
 
 
 def _reduction(matrix: Floats, codes: Ints) -> tuple[Any, Ints, Ints]:
@@ -197,10 +199,20 @@ class ClusterEffect(Effect):
     def of_units(self) -> Effect:
         return Effect(DesignMatrix(np.array([self.smallest_group])), Identity(1))
 
-    def unit_errors(self, errors: Floats) -> Floats:
+    def _least_precise(self, errors: Floats) -> Floats:
+        """The rows' weights in the contrast whose scores vary most, as a noisy group's do."""
+        columns = errors.reshape(len(errors), 1, -1)
+        columns = columns[:, :, :: math.ceil(columns.shape[2] / _COLUMNS_TO_COMPARE) or 1]
+        scores = self.design.blocks.sum_rows(self.loadings[:, :, None] * columns)
+        _, directions = np.linalg.eigh(np.einsum("cqu,cru->qr", scores, scores))
+        weights = self.loadings @ directions[:, -1]
+        # An eigenvector has no sign of its own, and the scores of all locations need the same one.
+        return np.asarray(weights * np.sign(weights[np.abs(weights).argmax()]))
+
+    def unit_errors(self, errors: Floats, like: Floats | None = None) -> Floats:
         """The scores R_c A_c e_c of the least precise contrast, whose mean is its error."""
-        left, singular, _ = np.linalg.svd(self.loadings, full_matrices=False)
-        weights = left[:, 0] * singular[0] * self.smallest_group / math.sqrt(self.design.n)
+        in_contrast = self._least_precise(errors if like is None else like)
+        weights = in_contrast * self.smallest_group / math.sqrt(self.design.n)
         by_row = np.einsum("j,j...->j...", weights, errors)
         return self.design.blocks.sum_rows(by_row)[self.units]
 

@@ -347,8 +347,11 @@ class Effect:
         """An effect with one independent subject for each unit, and with the same errors."""
         return self
 
-    def unit_errors(self, errors: Floats) -> Floats:
-        """From `DesignMatrix.to_errors`, (subjects, ...), to the errors of `of_units`."""
+    def unit_errors(self, errors: Floats, like: Floats | None = None) -> Floats:
+        """From `DesignMatrix.to_errors`, (subjects, ...), to the errors of `of_units`.
+
+        With clusters the map depends on the errors. It is that for `like`, if those are given.
+        """
         return errors
 
     def unit_norms(self, residuals: Floats, norms: Floats | None = None) -> Floats:

@@ -13,7 +13,7 @@ from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign
 from hdrm._linalg import sources
 from tests import dense, literal_drop_out
 from tests.regressions import F_COLUMNS, Model, Study
-from tests.support import f_numbers, quiet
+from tests.support import codes_of, f_numbers, quiet
 
 pytestmark = quiet
 SIZES = [1, 4, 2, 7, 3, 2, 5, 2, 6, 3, 4, 3]
@@ -292,3 +292,12 @@ def test_standardizing_frees_every_entry_point_of_the_units(missing):
         loc = design.locate("score", over="t", n_resamples=99, rng=1, **scaled)
         found.append([*tested, *by_time["pvalue"], *loc.table["pvalue"], *loc.null_distribution])
     np.testing.assert_allclose(*found, 1e-6)
+
+
+@pytest.mark.parametrize("noisy", range(4))
+def test_a_skewed_noisy_group_among_several_is_noticed_whichever_it_is(noisy):
+    groups = np.arange(128) // 32
+    x = np.random.default_rng(0).exponential(size=(128, 200)) - 1
+    x[groups == noisy] *= 6
+    design = RepeatedMeasuresDesign(x, groups, clusters=np.arange(128) // 2)
+    assert "skewed" in codes_of(design.locate, "group", n_resamples=99, rng=1)
