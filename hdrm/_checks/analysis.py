@@ -53,8 +53,17 @@ class Row:
 
     @property
     def n_tests(self) -> int:
-        """The tests that false alarms add up over. A finding is judged as a test of its own."""
-        return 1 if self.is_finding else self.analysis.n_tests + self.analysis.n_other_tests
+        """The tests that false alarms add up over.
+
+        One of the strongest findings is judged as a test of its own. Any other finding was picked
+        from all of them for its oddness.
+        """
+        analysis = self.analysis
+        if not self.is_finding:
+            return analysis.n_tests + analysis.n_other_tests
+        if self.number in analysis.strongest_rows:
+            return 1
+        return int(np.count_nonzero(analysis.adjusted <= analysis.alpha))
 
 
 @dataclass(frozen=True, eq=False)

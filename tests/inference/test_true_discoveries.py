@@ -272,3 +272,10 @@ def test_a_comparison_without_a_cluster_is_not_said_to_have_no_effect():
 def test_it_gets_the_warnings_of_the_resampling():
     design = Design(normal(6, 30), groups_of(3, 3))
     assert codes_of(design.locate, "group", **TDP) == {"small_group"}
+
+
+def test_the_oddest_of_many_findings_is_not_blamed_on_a_subject_by_chance():
+    """Among 800 findings, one has such an outlier in about half of the studies."""
+    designs = (Design(normal(48, 800, seed=seed) + 2) for seed in range(20))
+    found = [codes_of(design.locate, "zero", cov_equal=True, **TDP) for design in designs]
+    assert sum("dominant_subject" in codes for codes in found) <= 1
