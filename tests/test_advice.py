@@ -395,6 +395,15 @@ def test_what_does_not_fit_names_something_that_does(monkeypatch):
         np.testing.assert_allclose(follow(call, advice, remedy), expected)
 
 
+def test_a_bound_is_had_from_the_correction_that_its_error_names():
+    design = Design(*wide(range(4), effect=10))
+
+    def bound(**options):
+        return design.locate("g", n_resamples=99, rng=1, **options).true_discoveries()
+
+    assert follow(bound, "correction='tdp'", {"correction": "tdp"}) == 4
+
+
 def test_no_advice_names_an_option_that_is_set_or_cannot_help():
     with pytest.raises(HDRMError) as caught:
         from_long(pd.concat([RESTARTED, RESTARTED]), within="t", nested=True)
@@ -415,7 +424,9 @@ def test_every_option_value_that_a_message_names_is_followed_above():
             source,
         )
     )
-    followed = {case[1] for case in CASES} | {"correction='max'", "correction='fdr'"}
+    followed = {case[1] for case in CASES} | {
+        f"correction={name!r}" for name in ("max", "fdr", "tdp")
+    }
     # These are named as the cause of an error only.
     causes = {"method='signflip'", "method='wald'", "compare='shape'", "resampling='permutation'"}
     assert named - followed == causes

@@ -64,6 +64,7 @@ CHANGED = {
     "a sequence as a covariate": (["covariate_as_sequence"], "The period effect stays in."),
     "slopes that differ inside clusters": (["mixed_slopes"], "Clusters are new."),
     "a ratio as a margin": (["margin_scale"], "Margins are new."),
+    "a mean that leans on the reference": (["reference_error"], "References are new."),
 }
 EXPECTED = RELEASED | {name: set(codes) for name, (codes, _) in CHANGED.items()}
 

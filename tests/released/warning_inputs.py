@@ -419,6 +419,11 @@ FLAWED = {
         .logged()
         .test("group", alternative="less", margin=1.25)
     ),
+    "a mean that leans on the reference": lambda: (
+        Design(changed(normal(240, 2), np.s_[::2, 1], np.nan), np.arange(240) // 40, missing="mar")
+        .with_drop_out(reference=0)
+        .mean_table("measurement")
+    ),
     # MNE's objects
     "an absent channel": partial(with_a_flawed_channel, lambda evoked: evoked.drop_channels("B")),
     "a bad channel": partial(with_a_flawed_channel, mark_as_bad),
