@@ -87,6 +87,16 @@ class Alternative:
         """Whether a contrast of zero would count as being on the good side of its one margin."""
         return self.is_one_sided and self.low < 0 < self.high
 
+    @property
+    def likeness(self) -> str:
+        """The name of a claim that two things are alike; empty for a claim that they differ.
+
+        Curves differ if they do so anywhere, but are alike only if they are so everywhere.
+        """
+        if self.is_one_sided:
+            return "non-inferiority" if self.is_non_inferiority else ""
+        return "equivalence"
+
     def require_possible(
         self, model: FittedModel, contrasts: ContrastSet, options: Options, is_single: bool
     ) -> None:

@@ -163,13 +163,21 @@ class LocalFindings:
         return float(np.nanmin(self.pvalue_adj))
 
     @property
+    def likeness(self) -> str:
+        """As in `Alternative`."""
+        return self.margins.likeness if self.margins else ""
+
+    @property
     def pvalue(self) -> float:
-        """Equivalence everywhere must hold at each location, and so needs no correction.
+        """A `likeness` must hold at each location, and so needs no correction.
 
         It is NaN if some location has no test. Any other effect needs to hold at only one.
         """
-        is_equivalence = self.alternative == "equivalent"
-        return float(self.statistics.pvalue.max()) if is_equivalence else self.pvalue_of_any
+        return float(self.statistics.pvalue.max()) if self.likeness else self.pvalue_of_any
+
+    @property
+    def is_alike_everywhere(self) -> bool:
+        return bool(self.likeness) and self.pvalue <= self.alpha
 
     @property
     def has_smallest_possible_pvalue(self) -> bool:

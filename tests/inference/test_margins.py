@@ -214,6 +214,30 @@ def test_equivalence_everywhere_has_the_largest_pointwise_p_value(margin, verdic
     )
 
 
+@pytest.mark.parametrize(("margin", "verdict"), [(-6, "not shown"), (-7, "shown")])
+def test_non_inferiority_of_a_curve_must_hold_everywhere(margin, verdict):
+    options = {"alternative": "greater", "margin": margin, "n_resamples": 999, "rng": 0}
+    loc = DESIGN.locate("arm", at={"arm": AT["arm"]}, **options)
+    wide = DATA.pivot(index=["arm", "id"], columns="week", values="full")
+    by_week = stats.ttest_ind(
+        wide.loc["low"] - margin, wide.loc["placebo"], equal_var=False, alternative="greater"
+    )
+    assert len(loc.regions)
+    assert loc.pvalue == pytest.approx(by_week.pvalue.max())
+    assert loc.sentence().startswith(f"Non-inferiority over all 24 weeks was {verdict}")
+    assert ("one by one" in loc.sentence()) == (verdict == "not shown")
+    pytest.importorskip("matplotlib")
+    key = " ".join(text.get_text() for text in loc.plot().axes[0].get_legend().texts)
+    assert f"non-inferiority of the whole: {verdict}" in key
+    assert f"significantly above the margin of {margin} points" in key
+
+
+def test_a_difference_beyond_a_margin_needs_to_hold_only_somewhere():
+    options = {"alternative": "less", "margin": -0.5, "n_resamples": 99, "rng": 0}
+    loc = DESIGN.locate("arm", at={"arm": AT["arm"]}, **options)
+    assert loc.pvalue == loc.table["pvalue_adj"].min() < loc.table["pvalue"].max()
+
+
 def test_the_figure_draws_the_margins():
     pytest.importorskip("matplotlib")
     options = {"alternative": "equivalent", "margin": (-9, 7), "n_resamples": 99, "rng": 0}
@@ -291,7 +315,7 @@ def test_a_sentence_on_several_pairs_states_the_margin_once():
     loc = design.locate("group", reference="ctl", alternative="greater", margin=-3, rng=1)
     assert (
         "significantly above the margin of -3 for late against ctl at week 1 to 3; and nowhere for "
-        "worse against ctl (smallest" in loc.sentence()
+        "worse against ctl (largest" in loc.sentence()
     )
     assert loc.sentence().count("margin") == 1
 

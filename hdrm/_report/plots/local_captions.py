@@ -100,27 +100,33 @@ def error_rate(findings: LocalFindings) -> str:
     words = f"{findings.correction.error_rate} {findings.alpha:g}"
     if len(findings.comparisons) > 1:
         words += f" over {len(findings.comparisons):,} comparisons"
-    if directed := findings.directed:
-        where = region(directed, findings.contrasts, Claim(findings.aspects, findings.layout))
-        words += f", {'one-sided' if directed.is_one_sided else 'equivalence'}: {where}"
-    return words
+    return f"{words}, one-sided" if findings.side else words
+
+
+def significant(findings: LocalFindings) -> str:
+    """That word, or what it stands for in a test with a direction: "significantly above zero"."""
+    if not (directed := findings.directed):
+        return "significant"
+    claim = Claim(findings.aspects, findings.layout)
+    return f"significantly {region(directed, findings.contrasts, claim)}"
 
 
 def significance(findings: LocalFindings) -> str:
     """What is claimed of the marked locations, or that there are none."""
-    rate = error_rate(findings)
+    rate, found = error_rate(findings), significant(findings)
     if not findings.n_significant:
-        words = f"no {findings.unit} is significant ({rate})"
+        words = f"no {findings.unit} is {found} ({rate})"
         if not findings.can_be_significant:
             words += f", and none could be with so few {findings.resampling_words}"
         return words
     if findings.tests_each_location:
-        return f"significant ({rate})"
+        return f"{found} ({rate})"
+    cluster = f"cluster that is {found}" if findings.side else "significant cluster"
     if findings.has_bounds:
-        return f"significant cluster ({rate}), with the least number of effects in all of it"
+        return f"{cluster} ({rate}), with the least number of effects in all of it"
     if findings.has_one_pvalue_per_region:
-        return f"significant cluster ({rate}): an effect somewhere in it, edges not tested"
-    return f"significant by TFCE ({rate}): an effect here or nearby, edges not tested"
+        return f"{cluster} ({rate}): an effect somewhere in it, edges not tested"
+    return f"{found} by TFCE ({rate}): an effect here or nearby, edges not tested"
 
 
 def region_texts(findings: LocalFindings, is_brief: bool = False) -> dict[int, str]:
@@ -131,6 +137,14 @@ def region_texts(findings: LocalFindings, is_brief: bool = False) -> dict[int, s
     form = "≥{0:,}" if is_brief else "at least {0:,} of {1:,}"
     rows = zip(labels, statistics["min_true"], statistics["size"], strict=True)
     return {label: form.format(least, size) for label, least, size in rows if size > 1}
+
+
+def likeness(findings: LocalFindings) -> list[str]:
+    """A note on the test of all locations, which can hold although the band crosses a margin."""
+    if not findings.likeness or math.isnan(findings.pvalue):
+        return []
+    verdict = "shown" if findings.is_alike_everywhere else "not shown"
+    return [f"{findings.likeness} of the whole: {verdict}, {p_equals(findings.pvalue)}"]
 
 
 def bounds(findings: LocalFindings) -> list[str]:

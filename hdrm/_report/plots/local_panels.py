@@ -246,7 +246,8 @@ class Sheet:
         entries = [*self._labelled_marks(), *further]
         if not findings.n_significant:
             entries.append(note(captions.significance(findings)))
-        entries += map(note, captions.bounds(findings) + captions.adjustments(findings))
+        notes = captions.likeness(findings) + captions.bounds(findings)
+        entries += map(note, notes + captions.adjustments(findings))
 
         host = self.given[0] if self.given else self.panels[0]
         width = self.figure.get_figwidth() - 0.5 if self._is_own_grid else size_of(host)[0]

@@ -53,8 +53,9 @@ def _overview(findings: LocalFindings) -> Table:
         right.append(["p of All Together:", format_pvalue(findings.pvalue)])
     if layout.clustering:
         left.append(["Covariances:", CLUSTER_ROBUST])
-    claim = "Are Equivalent" if findings.alternative == "equivalent" else "Differ"
-    return Table(side_by_side(left, right), "lrlr", title=f"Where the Profiles {claim}")
+    title = f"Where {findings.likeness.title()} Holds"
+    title = title if findings.likeness else "Where the Profiles Differ"
+    return Table(side_by_side(left, right), "lrlr", title=title)
 
 
 def _region_table(findings: LocalFindings) -> Table:
@@ -143,6 +144,6 @@ def summarize(findings: LocalFindings) -> Report:
         contrasts, kind = findings.contrasts, ", one-sided" if directed.is_one_sided else ""
         where = region_of(directed, contrasts, Claim(findings.aspects, findings.layout))
         statement += f" Alternative{kind}: {contrasts.label or 'the mean'} {where}."
-    if findings.alternative == "equivalent":
-        statement += f" Equivalence at all locations: {p_equals(findings.pvalue)}."
+    if likeness := findings.likeness:
+        statement += f" {likeness.capitalize()} at all locations: {p_equals(findings.pvalue)}."
     return make_report(tables, statement, _notes(findings))

@@ -359,8 +359,12 @@ class _Sentence:
         findings = self.findings
         assert findings.margins is not None
         where = of_margins.region(findings.margins, findings.contrasts, self.claim)
-        verdict = "significantly" if findings.n_significant else "not significantly"
+        verdict = "not significantly"
         pvalue = f"smallest adjusted {p_equals(findings.smallest_pvalue)}"
+        if findings.n_significant:
+            # The claim is about all the places that are named, and so rests on the weakest.
+            weakest = findings.pvalue_adj[findings.pvalue_adj <= findings.alpha].max()
+            verdict, pvalue = "significantly", f"largest adjusted {p_equals(weakest)}"
         words = " ".join(filter(None, [self.claim.contrast, "was", verdict, where, places]))
         return f"{words} ({pvalue}){self._caveat}"
 
@@ -391,19 +395,21 @@ class _Sentence:
             clauses.append(f"{'nowhere' if self._has_places else 'not'} for {_named(others)}")
         return self._beyond_margins(_in_clauses(clauses))
 
-    def everywhere(self) -> str:
-        """Any verdict on equivalence. It is one for all comparisons, and precedes the `finding`."""
+    def likeness(self) -> str:
+        """The one verdict on all locations and comparisons, and if it fails, the `finding`."""
         findings = self.findings
-        if findings.alternative != "equivalent" or math.isnan(findings.pvalue):
-            return ""
+        assert findings.margins is not None
         of_pairs = " of all comparisons" if len(findings.comparisons) > 1 else ""
-        verdict = "was shown" if findings.pvalue <= findings.alpha else "was not shown"
         over = f" over all {self._locations}" if self._has_places else ""
-        return (
-            f"equivalence{of_pairs}{over} {verdict} "
-            f"({p_equals(findings.pvalue)}, the largest pointwise one); by the stricter test of "
-            "single locations, "
-        )
+        name = f"{findings.likeness}{of_pairs}{over}"
+        pvalue = f"{p_equals(findings.pvalue)}, the largest pointwise one"
+        if not findings.is_alike_everywhere:
+            return f"{name} was not shown ({pvalue}); tested one by one, {self.finding()}"
+        claim = self.claim
+        if len(findings.comparisons) == 1:
+            claim = _Sentence(findings.of_comparison(0)).claim
+        where = of_margins.region(findings.margins, findings.contrasts, claim)
+        return f"{name} was shown: {claim.contrast} was significantly {where} ({pvalue})"
 
     def finding(self) -> str:
         if self.findings.pairs:
@@ -518,7 +524,11 @@ def describe_locations(findings: LocalFindings) -> str:
     is_directed = findings.correction.signed and (len(findings.regions) or findings.side)
     is_directed = is_directed and not findings.margins
     setting = words.claim.setting_of_direction if is_directed else words.claim.setting
-    finding = opened(setting, words.everywhere() + words.with_total())
+    has_verdict = findings.likeness and not math.isnan(findings.pvalue)
+    finding = opened(setting, words.likeness() if has_verdict else words.with_total())
+    correction = f"with {words.correction()}"
+    if findings.is_alike_everywhere:
+        correction = "which need no correction since each must be significant"
     # Where an axis runs over groups, the sentence does not name them in the order of their sizes.
     aspects = (
         replace(contrasts.aspects, between=()) if contrasts.between.axes else contrasts.aspects
@@ -526,7 +536,7 @@ def describe_locations(findings: LocalFindings) -> str:
     study = Study(
         findings.layout, findings.groups, aspects, findings.n_dropped, findings.own_subjects
     )
-    return f"{finding}, by {words.tests()}, with {words.correction()}, {study.closing()}."
+    return f"{finding}, by {words.tests()}, {correction}, {study.closing()}."
 
 
 def table_notes(findings: LocalFindings, of_regions: bool) -> list[str]:
