@@ -238,6 +238,21 @@ def test_a_difference_beyond_a_margin_needs_to_hold_only_somewhere():
     assert loc.pvalue == loc.table["pvalue_adj"].min() < loc.table["pvalue"].max()
 
 
+def test_equivalent_genes_are_not_said_to_be_above_zero():
+    pytest.importorskip("matplotlib")
+    x, genes = np.random.default_rng(0).normal(size=(40, 200)), [f"{i:x}g" for i in range(200)]
+    x[:20, :10] += 5
+    design = Design(x, np.repeat(["a", "b"], 20), within={"gene": genes})
+    loc = design.locate("group", alternative="equivalent", margin=1.5, n_resamples=99, rng=0)
+    ax = loc.plot().axes[0]
+    others, below, found = (dots.get_offsets()[:, 1] for dots in ax.collections)
+    assert others.max() < np.sqrt(loc.critical_value) < found.min()
+    assert not len(below)
+    key = " ".join(text.get_text() for text in ax.get_legend().texts)
+    assert f"{len(loc.regions)} significantly within the margins of -1.5 and 1.5" in key
+    assert "zero" not in key
+
+
 def test_the_figure_draws_the_margins():
     pytest.importorskip("matplotlib")
     options = {"alternative": "equivalent", "margin": (-9, 7), "n_resamples": 99, "rng": 0}

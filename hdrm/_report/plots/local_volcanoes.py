@@ -103,9 +103,15 @@ def _names(labels: Any, levels: Ints) -> list[str]:
     return [plain_text(labels[level], _LONGEST_NAME) for level in levels]
 
 
+def _drawn_statistics(findings: LocalFindings) -> Floats:
+    """F at each location. One on the wrong side of a margin has no evidence, and gets zero."""
+    statistic = findings.statistics.statistic
+    return np.where(findings.values, statistic, 0 * statistic) if findings.margins else statistic
+
+
 def _top(findings: LocalFindings, power: float) -> float | None:
     """The upper limit of F to this `power`. It has no unit, so the panels share it."""
-    highest = float(np.nanmax(findings.statistics.statistic))
+    highest = float(np.nanmax(_drawn_statistics(findings)))
     if threshold := captions.threshold(findings):
         highest = max(highest, threshold[0])
     return _HEADROOM * highest**power if 0 < highest < math.inf else None
@@ -121,10 +127,13 @@ def _draw_volcano(
 ) -> None:
     """The height is |t|, which the correction tests, rather than a p-value from the far tail."""
     heights = np.sqrt(statistics)
+    margins = findings.margins.margins if findings.margins else []
+    # A test against a margin says nothing about the sign.
+    is_below = (estimates < 0) & (not margins)
     colours = {
         _NOT_SIGNIFICANT: ~is_significant,
-        _BELOW: is_significant & (estimates < 0),
-        _ABOVE: is_significant & (estimates > 0),
+        _BELOW: is_significant & is_below,
+        _ABOVE: is_significant & ~is_below,
     }
     _draw_dots(ax, estimates, heights, colours)
     draw_zero_and_margins(ax, findings, "x")
@@ -132,13 +141,13 @@ def _draw_volcano(
         height = math.sqrt(threshold[0])
         label = f"{threshold[1]} |t| = {height:.3g}"
         # A one-sided test has its threshold on its own half only.
-        start, stop = {0: (0, 1), 1: (0.5, 1), -1: (0, 0.5)}[findings.side]
+        start, stop = {0: (0, 1), 1: (0.5, 1), -1: (0, 0.5)}[0 if margins else findings.side]
         ax.axhline(height, start, stop, color="0.3", linestyle="--", linewidth=1, label=label)
     ax.set_ylim(0, _top(findings, power=0.5))
 
     named = _strongest(ax, findings, heights, is_significant)
     room = _room_for(ax, _names(labels, named))
-    if reach := np.nanmax(np.abs(estimates), initial=0) / (1 - 2 * room):
+    if reach := np.nanmax(np.abs([*estimates, *margins]), initial=0) / (1 - 2 * room):
         ax.set_xlim(-reach, reach)
     for side in (-1, 1):
         levels = named[np.sign(estimates[named]) == side]
@@ -179,12 +188,14 @@ def _key_entries(findings: LocalFindings) -> list[Artist]:
 
     if not findings.n_significant:
         return []
+    verdict = "significant" if findings.tests_each_location else "in significant regions"
     counts = [(_ABOVE, findings.n_significant, "")]
-    if findings.correction.signed:
+    if findings.margins:
+        verdict = captions.significant(findings)
+    elif findings.correction.signed:
         n_above = int(np.count_nonzero(findings.values[findings.region_labels != NO_REGION] > 0))
         n_below = findings.n_significant - n_above
         counts = [(_ABOVE, n_above, " above zero"), (_BELOW, n_below, " below zero")]
-    verdict = "significant" if findings.tests_each_location else "in significant regions"
     labels = {colour: f"{n:,} {verdict}{where}" for colour, n, where in counts if n}
     if n_others := findings.n_tested - findings.n_significant:
         labels[_NOT_SIGNIFICANT] = f"{n_others:,} {captions.insignificance(findings)}"
@@ -205,14 +216,15 @@ def plot_volcanoes(findings: LocalFindings, facets: Facets, ax: Any) -> Figure:
     sheet = Sheet.of(facets, ax, n_columns, (6.5, 4.8) if facets.n_panels == 1 else (4.0, 3.4))
     labels = scale.level_labels()
     estimates = facets.by_panel(findings.statistics.estimate)
-    statistics = facets.by_panel(findings.statistics.statistic)
+    statistics = facets.by_panel(_drawn_statistics(findings))
     is_significant = facets.by_panel(findings.region_labels != NO_REGION)
 
     if findings.correction.signed:
         for i, panel in enumerate(sheet.panels):
             _draw_volcano(panel, findings, labels, estimates[i], statistics[i], is_significant[i])
         sheet.label("x", captions.quantity(findings))
-        sheet.label("y", f"|t| of each {plain_text(scale.name)}")
+        against = " against the margin (0 on its wrong side)" if findings.margins else ""
+        sheet.label("y", f"|t| of each {plain_text(scale.name)}{against}")
     else:
         for i, panel in enumerate(sheet.panels):
             _draw_ranking(panel, findings, labels, statistics[i], is_significant[i])
