@@ -115,10 +115,16 @@ def test_a_level_is_a_geometric_mean_and_no_ratio():
     assert "as a geometric mean" in result.sentence()
 
 
-def test_margins_are_also_given_as_ratios():
+def test_a_ratio_is_set_against_margins_that_are_ratios():
     options = {"alternative": "equivalent", "margin": np.log([0.8, 1.25])}
-    sentence = design_of("np.log(full)").test("arm", at=AT, **options).sentence()
-    assert "-0.223 (a ratio of 0.8) and 0.223 (a ratio of 1.25)" in sentence
+    result = design_of("np.log(full)").test("arm", at=AT, **options)
+    found = re.search(
+        r"the ratio of the geometric means of full \(arm \w+ to arm \w+\) was (\S+), .* within the "
+        r"margins of 0.8 and 1.25, .*90% CI (\S+) to (\S+);",
+        result.sentence(),
+    )
+    expected = result.conf_int()[RATIOS].iloc[0].tolist()
+    assert list(map(float, found.groups())) == pytest.approx(expected, abs=0.005)
 
 
 def test_locate_gives_ratios_in_its_table_and_on_its_axis():
@@ -162,8 +168,7 @@ def test_the_sentence_of_locate_gives_the_interval_of_the_ratio(alternative, wor
 def test_each_pair_of_locate_has_a_ratio_as_its_margin():
     options = {"alternative": "equivalent", "margin": np.log([0.8, 1.25]), "n_resamples": 99}
     sentence = design_of("np.log(full)").locate("arm", reference="placebo", **options).sentence()
-    assert "(a ratio of 0.8)" in sentence
-    assert "geometric mean of 0.8" not in sentence
+    assert re.search("the ratio of the geometric means .* margins of 0.8 and 1.25", sentence)
 
 
 @pytest.mark.parametrize(

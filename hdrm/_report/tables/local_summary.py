@@ -142,8 +142,9 @@ def summarize(findings: LocalFindings) -> Report:
     statement = f"Null hypothesis at each location: {null_hypothesis(findings)}."
     if directed := findings.directed:
         contrasts, kind = findings.contrasts, ", one-sided" if directed.is_one_sided else ""
-        where = region_of(directed, contrasts, Claim(findings.aspects, findings.layout))
-        statement += f" Alternative{kind}: {contrasts.label or 'the mean'} {where}."
+        claim = Claim(findings.aspects, findings.layout)
+        name = "the ratio" if claim.is_ratio else contrasts.label or "the mean"
+        statement += f" Alternative{kind}: {name} {region_of(directed, contrasts, claim)}."
     if likeness := findings.likeness:
         statement += f" {likeness.capitalize()} at all locations: {p_equals(findings.pvalue)}."
     return make_report(tables, statement, _notes(findings))

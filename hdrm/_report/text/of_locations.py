@@ -64,7 +64,8 @@ def null_hypothesis(findings: LocalFindings) -> str:
     if findings.margins:
         claim = Claim(findings.aspects, layout)
         where = of_margins.region(findings.margins, findings.contrasts, claim)
-        words = ", ".join(filter(None, [f"{claim.contrast} is not {where}", claim.setting]))
+        words = f"{of_margins.compared(claim)} is not {where}"
+        words = ", ".join(filter(None, [words, claim.setting]))
     elif hypothesis.words:
         words = with_held_at(hypothesis.words, layout, hypothesis.covariate)
     else:
@@ -365,7 +366,9 @@ class _Sentence:
             # The claim is about all the places that are named, and so rests on the weakest.
             weakest = findings.pvalue_adj[findings.pvalue_adj <= findings.alpha].max()
             verdict, pvalue = "significantly", f"largest adjusted {p_equals(weakest)}"
-        words = " ".join(filter(None, [self.claim.contrast, "was", verdict, where, places]))
+        words = " ".join(
+            filter(None, [of_margins.compared(self.claim), "was", verdict, where, places])
+        )
         return f"{words} ({pvalue}){self._caveat}"
 
     def _significant_places(self) -> str:
@@ -408,8 +411,9 @@ class _Sentence:
         claim = self.claim
         if len(findings.comparisons) == 1:
             claim = _Sentence(findings.of_comparison(0)).claim
+        compared = of_margins.compared(claim)
         where = of_margins.region(findings.margins, findings.contrasts, claim)
-        return f"{name} was shown: {claim.contrast} was significantly {where} ({pvalue})"
+        return f"{name} was shown: {compared} was significantly {where} ({pvalue})"
 
     def finding(self) -> str:
         if self.findings.pairs:

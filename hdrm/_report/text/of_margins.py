@@ -5,7 +5,7 @@ from __future__ import annotations
 from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._contrasts.parts import Kind
 from hdrm._inference.alternatives import Alternative
-from hdrm._io.labels.layout import response_unit
+from hdrm._io.labels.layout import response_unit, split_unit
 from hdrm._model.estimates import ratio_columns
 from hdrm._report.text.clauses import Claim
 from hdrm._utils.formatting import rounded
@@ -16,10 +16,20 @@ def undone_noun(contrasts: ContrastSet) -> str:
     return "geometric mean" if contrasts.tests_a_level else "ratio"
 
 
+def compared(claim: Claim) -> str:
+    """The quantity that a sentence sets against the margins."""
+    if not (claim.is_ratio and (logarithm := claim.layout.logarithm)):
+        return claim.contrast
+    name, levels = split_unit(logarithm.name)[0], claim.comparisons[-1].levels
+    return f"the ratio of the geometric means of {name} ({' to '.join(levels)})"
+
+
 def _written(margin: float, contrasts: ContrastSet, claim: Claim | None) -> str:
-    """In the unit of the claim's sentences, or without one in that of the data."""
+    """As a value of what is `compared`, or without a claim in the unit of the data."""
     if ratios := ratio_columns(contrasts, {"estimate": margin}):
         (undone,) = ratios.values()
+        if claim and claim.is_ratio:
+            return rounded(float(undone), 4)
         return f"{rounded(margin)} (a {undone_noun(contrasts)} of {rounded(float(undone))})"
     if claim is None:
         return rounded(margin, 6)
@@ -32,7 +42,9 @@ def region(alternative: Alternative, contrasts: ContrastSet, claim: Claim | None
     if not alternative.is_one_sided:
         return f"within the margins of {margins[0]} and {margins[1]}"
     side = "above" if alternative.name == "greater" else "below"
-    return f"{side} the margin of {margins[0]}" if any(alternative.margins) else f"{side} zero"
+    if any(alternative.margins):
+        return f"{side} the margin of {margins[0]}"
+    return f"{side} {'1' if claim and claim.is_ratio else 'zero'}"
 
 
 def verdict(alternative: Alternative, is_found: bool, where: str, claim: Claim | None) -> str:

@@ -45,7 +45,7 @@ def claim_of(findings: Findings) -> Claim | None:
 def _signed_contrast(findings: Findings, claim: Claim | None) -> tuple[str, str]:
     """The setting and the name of a single contrast."""
     if claim:
-        return claim.setting, claim.contrast
+        return claim.setting, of_margins.compared(claim)
     return held_at(findings.layout, None), f"the given contrast of {stored_label(findings.layout)}"
 
 
@@ -193,17 +193,23 @@ def _against_margins(findings: Findings, margins: MarginTests, claim: Claim | No
     """The contrast keeps its sign, since the margins have one."""
     alternative, columns = margins.alternative, margins.columns(CONVENTIONAL_LEVEL)
     numbers = [columns[name][0] for name in ("estimate", "lower", "upper")]
-    factor = response_unit(findings.layout).factor if claim else 1.0
-    estimate, lower, upper = rounded_together(*np.multiply(numbers, factor))
+    if claim and claim.is_ratio:
+        stated, as_ratio = claim.stated(*numbers), []
+        estimate, lower, upper = stated.number, stated.lower, stated.upper
+    else:
+        factor = response_unit(findings.layout).factor if claim else 1.0
+        estimate, lower, upper = rounded_together(*np.multiply(numbers, factor))
+        estimate = claim.amount(estimate) if claim else estimate
+        as_ratio = _ratio_details(findings, claim, numbers)
     setting, contrast = _signed_contrast(findings, claim)
-    opening = opened(setting, f"{contrast} was {claim.amount(estimate) if claim else estimate}")
+    opening = opened(setting, f"{contrast} was {estimate}")
 
     where = of_margins.region(alternative, findings.contrasts, claim)
     is_found = findings.outcome.pvalue <= CONVENTIONAL_LEVEL
     how = "one-sided" if alternative.is_one_sided else "two one-sided tests,"
     details = [
         f"{alternative.confidence(CONVENTIONAL_LEVEL)} {interval_words(numbers[1:], lower, upper)}",
-        *_ratio_details(findings, claim, numbers),
+        *as_ratio,
         f"{how} {_test(findings, margins.tvalue[0])}",
     ]
     if not math.isnan(findings.cohens_d):
