@@ -46,7 +46,7 @@ def _margins_of_equivalence(margin: Any) -> tuple[float, float]:
     if not low < high:
         raise HDRMError(
             "For equivalence, margin must be positive, or a pair (low, high) in that order; got "
-            f"{margin!r}."
+            f"{f'({low:g}, {high:g})' if is_pair else f'{high:g}'}."
         )
     return low, high
 
@@ -121,7 +121,8 @@ class Alternative:
 
     def check_scale(self, contrasts: ContrastSet) -> None:
         """Refuse or doubt margins that seem to be meant for the values before a transformation."""
-        widest = max(self.margins, key=abs)
+        # Of -m and m, the user has typed m.
+        widest = max(reversed(self.margins), key=abs)
         if contrasts.layout.is_ranked and abs(widest) >= 1:
             raise HDRMError(
                 "For ranks, a margin is a difference of relative effects, and lies between -1 and "
@@ -133,6 +134,12 @@ class Alternative:
                 f"The margin {widest:g} is a logarithm, and stands for a ratio of "
                 f"{rounded(ratio)}. Pass the logarithm of the ratio that you mean, to the base of "
                 "the response."
+            )
+            warn(data_warning("margin_scale", message))
+        elif self.low > 0 and math.isclose(self.low * self.high, 1, rel_tol=0.01):
+            message = (
+                f"The margins {self.low:g} and {self.high:g} look like ratios, but were taken as "
+                "differences. For ratios, use logged() and pass their logarithms."
             )
             warn(data_warning("margin_scale", message))
 

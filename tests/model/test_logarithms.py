@@ -185,3 +185,9 @@ def test_only_a_margin_for_a_ratio_is_doubted(hypothesis, arms, margin, is_doubt
     test = design_of("np.log(full)").test
     codes = codes_of(test, hypothesis, at=at, alternative="greater", margin=margin)
     assert ("margin_scale" in codes) == is_doubted
+
+
+def test_ratios_as_the_margins_of_a_difference_warn():
+    test, options = design_of("full").test, {"at": AT, "alternative": "equivalent"}
+    assert "margin_scale" in codes_of(test, "arm", margin=(0.9, 1.11), **options)
+    assert "margin_scale" not in codes_of(test, "arm", margin=(0.5, 3), **options)
