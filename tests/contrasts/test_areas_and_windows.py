@@ -177,3 +177,12 @@ def test_a_rate_between_two_levels_is_not_called_their_difference():
 def test_a_contrast_that_pairwise_cannot_compare_is_refused(options, message):
     with pytest.raises(HDRMError, match=re.escape(message)):
         DESIGN.pairwise("group", **options)
+
+
+@pytest.mark.parametrize(("sign", "verb"), [(1, "rose"), (-1, "fell")])
+def test_a_single_rate_is_a_rise_or_a_fall(sign, verb):
+    values = np.random.default_rng(0).normal(sign * np.array([0, 30]), size=(20, 2))
+    rate = Hypothesis(sub=contrasts.successive(rate=True))
+    sentence = Design(values, within={"week": [2, 8]}).test(rate, method="welch").sentence()
+    expected = abs(np.diff(values).mean()) / 6
+    assert f"{verb} by {expected:.2f} per week from week 2 to week 8" in sentence

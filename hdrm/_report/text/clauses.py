@@ -229,7 +229,7 @@ class Claim:
         """The direction of one contrast, in a word or two."""
         if not self.has_direction:
             return "above zero" if sign > 0 else "below zero"
-        if self.comparisons[-1].is_linear:
+        if self.comparisons[-1].is_slope:
             return "rose" if sign > 0 else "fell"
         return "higher" if sign > 0 else "lower"
 
@@ -239,7 +239,7 @@ class Claim:
             return f"{number} times as high"
         if not self.has_direction:
             return self.amount(number)
-        if self.comparisons[-1].is_linear:
+        if self.comparisons[-1].is_slope:
             return f"a {'rise' if sign > 0 else 'fall'} of {self.amount(number)}"
         return f"{self.amount(number)} {self.direction(sign)}"
 
@@ -251,6 +251,9 @@ class Claim:
         last = self.comparisons[-1]
         if self.is_ratio and number:
             return f"was {self.size(sign, number)} {last.than('as')}"
+        if last.is_slope and not last.is_linear:
+            later, earlier = last.levels
+            return f"{direction}{amount and f' by {amount}'} from {earlier} to {later}"
         if last.is_linear:
             return f"{direction} by {amount}" if amount else f"{direction} with {last.factor.name}"
         return " ".join(filter(None, ["was", amount, direction, last.than()]))

@@ -241,6 +241,11 @@ class AspectWords:
         return self.aspect.degrees == ("linear",)
 
     @property
+    def is_slope(self) -> bool:
+        """Whether its one contrast reads as a rise or a fall per step."""
+        return self.is_linear or (self.aspect.kind is Kind.PAIR and self.aspect.is_rate)
+
+    @property
     def _unit_of_labels(self) -> str:
         """The unit of levels that are plain numbers, or intervals of them."""
         name, factor = self.factor.name, self.aspect.factor
