@@ -542,3 +542,12 @@ def test_a_band_ends_at_zero_if_the_data_give_the_critical_value(sign):
     loc = design.locate("group", resampling="permutation", alpha=2 / 35 - 1e-6)
     ends = loc.table[["lower", "upper"]].to_numpy()
     assert (np.abs(ends).min(axis=1) == 0).all()
+
+
+def test_many_pairs_name_a_late_region_although_an_early_one_is_clearer():
+    levels = np.repeat([0, 1, 2, 3], 15)
+    values = np.random.default_rng(0).normal(size=(60, 6)) * [1, 1, 1, 1, 20, 20]
+    values += np.outer(levels, [6, 6, 0, 0, 50, 50])
+    design = Design(values, np.array(["aa", "bb", "cc", "dd"])[levels], within={"day": range(6)})
+    sentence = design.locate("group", pairs=True, n_resamples=999, rng=0).sentence()
+    assert sentence.count("(day 0 to 1 and day 4 to 5), the clearest being day 0 to 1") == 6

@@ -212,6 +212,11 @@ class _Sentence:
             [f"{self._place(region)} ({self._statistics(region)})" for region in regions]
         )
 
+    def _places(self, regions: list[RegionWords]) -> str:
+        """In the order of the table, and without statistics."""
+        in_order = sorted(regions, key=lambda region: region.peak)
+        return in_words([self._place(region) for region in in_order])
+
     def _where(self, regions: list[RegionWords]) -> str:
         is_single = self.findings.has_bounds and all(region.size == 1 for region in regions)
         if self.findings.has_one_pvalue_per_region and not is_single:
@@ -256,8 +261,12 @@ class _Sentence:
             words = (
                 f"{claim.effect()}{comma} {near} {findings.n_significant:,} of {self._locations}"
             )
-        which = "the strongest being" if len(findings.regions) > len(regions) else "namely"
-        return f"{words}, {which} {self._listed(regions)}"
+        if len(findings.regions) == len(regions):
+            return f"{words}, namely {self._listed(regions)}"
+        if len(findings.regions) <= _MOST_REGIONS:
+            # The clearest region need not be the one with the largest effect.
+            words += f" ({self._places(findings.regions.strongest(_MOST_REGIONS, _MOST_LEVELS))})"
+        return f"{words}, the clearest being {self._listed(regions)}"
 
     @property
     def _overall_pvalue(self) -> str:
@@ -379,7 +388,7 @@ class _Sentence:
         if n_found in (0, findings.n_locations):
             return f"{self._preposition} {'all' if n_found else 'any of'} {self._locations}"
         regions = findings.regions.strongest(self.most_regions, _MOST_LEVELS)
-        places = in_words([self._place(region) for region in regions])
+        places = self._places(regions)
         if len(findings.regions) > len(regions):
             places = f"{n_found:,} of {self._locations}, most clearly {places}"
         return f"{self._preposition} {places}"
