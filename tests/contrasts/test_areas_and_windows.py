@@ -50,7 +50,7 @@ def test_a_rate_is_the_change_over_its_step(n_weeks):
     assert result.pvalue == pytest.approx(welch(design, None, contrasts.successive()).pvalue)
     located = design.locate(Hypothesis(sub=rate), n_resamples=99, rng=0)
     assert located.table["estimate"].to_numpy() == pytest.approx(expected)
-    assert n_weeks > 2 or re.search("per week .* at week 2 than at week 0", result.sentence())
+    assert n_weeks > 2 or re.search("per week from week 0 to week 2", result.sentence())
 
 
 @pytest.mark.parametrize("inner", ["week", contrasts.polynomial([1, 2]), contrasts.area()])
@@ -185,4 +185,4 @@ def test_a_single_rate_is_a_rise_or_a_fall(sign, verb):
     rate = Hypothesis(sub=contrasts.successive(rate=True))
     sentence = Design(values, within={"week": [2, 8]}).test(rate, method="welch").sentence()
     expected = abs(np.diff(values).mean()) / 6
-    assert f"{verb} by {expected:.2f} per week from week 2 to week 8" in sentence
+    assert f"{verb} by {expected:.3f} per week from week 2 to week 8" in sentence

@@ -77,7 +77,9 @@ def test_sentences_give_ratios():
     trend = design.test(Hypothesis([1, 0, -1], contrasts.polynomial(1)), method="welch")
     assert re.search(r"as a ratio \S+ per week, CI", trend.sentence())
     margin = design.test("arm", at=AT, alternative="greater", margin=np.log(0.7))
-    assert re.search(r"as a ratio \S+, CI \S+ or more", margin.sentence())
+    assert re.search(
+        r"ratio of .* was 0\.\d+, .* margin of 0.7, .* CI 0\.\d+ or more", margin.sentence()
+    )
     area = design.test(Hypothesis([1, 0, -1], contrasts.area()), method="welch")
     assert "ratio" not in area.sentence()
     assert "ratio" not in area.conf_int()
