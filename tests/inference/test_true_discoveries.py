@@ -219,7 +219,7 @@ def test_a_cluster_over_several_panels_has_its_bound_once():
     design = Design(x, groups_of(15, 15), within=["channel", "time"])
     loc = design.locate("group", threshold=1e-6, adjacency={"channel": "line"}, **TDP)
     texts = [text.get_text() for ax in loc.plot(kind="curves").axes for text in ax.texts]
-    assert texts == ["at least 30 of 30"]
+    assert texts == ["≥30 of 30"]
     assert "each of these 30 locations" in loc.sentence()
     assert "does not say which" not in loc.sentence()
 

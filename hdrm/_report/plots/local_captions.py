@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 from hdrm._contrasts.contrast_set import UNNAMED
@@ -123,7 +124,7 @@ def significance(findings: LocalFindings) -> str:
         return f"{found} ({rate})"
     cluster = f"cluster that is {found}" if findings.side else "significant cluster"
     if findings.has_bounds:
-        return f"{cluster} ({rate}), with the least number of effects in all of it"
+        return f"{cluster} ({rate}), and how many of its locations have an effect"
     if findings.has_one_pvalue_per_region:
         return f"{cluster} ({rate}): an effect somewhere in it, edges not tested"
     return f"{found} by TFCE ({rate}): an effect here or nearby, edges not tested"
@@ -134,7 +135,7 @@ def region_texts(findings: LocalFindings, is_brief: bool = False) -> dict[int, s
     statistics, labels = findings.regions.statistics, findings.regions.labels.tolist()
     if not findings.has_bounds:
         return dict(zip(labels, map(p_equals, statistics["pvalue"]), strict=True))
-    form = "≥{0:,}" if is_brief else "at least {0:,} of {1:,}"
+    form = "≥{0:,} of {1:,}" if is_brief else "at least {0:,} of {1:,}"
     rows = zip(labels, statistics["min_true"], statistics["size"], strict=True)
     return {label: form.format(least, size) for label, least, size in rows if size > 1}
 
@@ -147,15 +148,18 @@ def likeness(findings: LocalFindings) -> list[str]:
     return [f"{findings.likeness} of the whole: {verdict}, {p_equals(findings.pvalue)}"]
 
 
-def bounds(findings: LocalFindings) -> list[str]:
-    """A note with the bounds, since there may be no room to write them at their clusters."""
+def bounds(findings: LocalFindings, written: Collection[str]) -> list[str]:
+    """Notes on the bound for all locations, and on the clusters' unless the panels have them."""
     if not findings.min_true:
         return []
     noun = "test" if len(findings.comparisons) > 1 else "location"
-    words = f"an effect in at least {findings.min_true:,} of {count(findings.n_tested, noun)}"
-    if texts := list(region_texts(findings).values()):
-        words += f"; by cluster, in {listing(texts, MOST_BOUNDS, quoted=False)}"
-    return [words]
+    total = count(findings.n_tested, noun)
+    notes = [f"overall, at least {findings.min_true:,} of {total} have an effect"]
+    texts, brief = (list(region_texts(findings, is_brief).values()) for is_brief in (False, True))
+    forms = list(zip(texts, brief, strict=True))[:MOST_BOUNDS]
+    if any(full not in written and short not in written for full, short in forms):
+        notes.append(f"the largest bounds: {listing(texts, MOST_BOUNDS, quoted=False)}")
+    return notes
 
 
 def insignificance(findings: LocalFindings) -> str:

@@ -76,17 +76,31 @@ def _runs(regions: Ints) -> list[tuple[int, int]]:
     return [(start, stop) for start, stop in pairwise(changes) if regions[start] != NO_REGION]
 
 
-def _write_above(ax: Axes, extents: list[tuple[float, float]], texts: list[str]) -> bool:
-    """Each cluster's text above it, unless they would overlap. It says whether it did."""
-    width = 1.05 * max(text_width(text, _TEXT_SIZE) for text in texts) / size_of(ax)[0]
+def _write_above(
+    ax: Axes, findings: LocalFindings, extents: list[tuple[float, float]], labels: list[int]
+) -> None:
+    """Each cluster's text above it, and in brief above a narrow one, unless they would overlap."""
+
+    def width_of(text: str) -> float:
+        return 1.05 * text_width(text, _TEXT_SIZE) / size_of(ax)[0]
+
+    full, brief = (captions.region_texts(findings, is_brief) for is_brief in (False, True))
     to_share = ax.transScale + ax.transLimits
     ends = to_share.transform([(end, 0) for extent in extents for end in extent])[:, 0]
-    middles = ends.reshape(-1, 2).mean(axis=1).clip(width / 2, 1 - width / 2)
-    if (np.diff(middles) < width).any():
-        return False
+    above = [
+        ((left + right) / 2, full[label] if width_of(full[label]) < right - left else brief[label])
+        for (left, right), label in zip(ends.reshape(-1, 2), labels, strict=True)
+        if label in full
+    ]
+    if not above:
+        return
+    centres, texts = zip(*above, strict=True)
+    halves = np.array([width_of(text) / 2 for text in texts])
+    middles = np.clip(centres, halves, 1 - halves)
+    if (np.diff(middles) < halves[1:] + halves[:-1]).any():
+        return
     for middle, text in zip(middles, texts, strict=True):
         ax.text(middle, 0.98, text, transform=ax.transAxes, ha="center", va="top", size=_TEXT_SIZE)
-    return True
 
 
 def _shade_regions(
@@ -119,11 +133,7 @@ def _shade_regions(
             ax.set_ylim(bottom, top + _TEXT_ROOM * (top - bottom))
         labelled = scale.with_cuts(labelled, NO_REGION)
         labels = [int(labelled[start:stop].max()) for start, stop in runs]
-        for is_brief in (False, True):
-            texts = captions.region_texts(findings, is_brief)
-            above = {at: texts[i] for at, i in zip(extents, labels, strict=True) if i in texts}
-            if not above or _write_above(ax, list(above), list(above.values())):
-                break
+        _write_above(ax, findings, extents, labels)
 
 
 def _limits(scale: Scale) -> Floats:

@@ -246,7 +246,8 @@ class Sheet:
         entries = [*self._labelled_marks(), *further]
         if not findings.n_significant:
             entries.append(note(captions.significance(findings)))
-        notes = captions.likeness(findings) + captions.bounds(findings)
+        written = [text.get_text() for panel in self.panels for text in panel.texts]
+        notes = captions.likeness(findings) + captions.bounds(findings, written)
         entries += map(note, notes + captions.adjustments(findings))
 
         host = self.given[0] if self.given else self.panels[0]
