@@ -14,6 +14,7 @@ from hdrm._io.containers import is_data_array, is_mapping, to_pandas
 from hdrm._io.labels.choosing import some_levels
 from hdrm._io.labels.factors import Factor
 from hdrm._io.labels.matching import is_default, match
+from hdrm._io.labels.neighbours import Arrangement
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import listing, quote
 from hdrm._utils.options import Ints, Mask
@@ -32,11 +33,26 @@ def _columns(contrasts: ContrastSet) -> dict[str, tuple[Factor, Ints]]:
     return columns
 
 
+def _require_no_range(contrasts: ContrastSet, name: str, wanted: Any) -> None:
+    """A bound is a bare number, which would not show that a window was read as its two ends."""
+    is_ordered = any(
+        axis.factor.name == name and along.arrangement is not Arrangement.UNORDERED
+        for axis, along in zip(contrasts.axes, contrasts.neighbours, strict=True)
+    )
+    if is_ordered and isinstance(wanted, tuple) and len(wanted) == 2:
+        ends = ", ".join(map(quote, wanted))
+        raise HDRMError(
+            f"For {name} from one level to another, write slice({ends}). For just these two "
+            f"levels, write [{ends}]."
+        )
+
+
 def _by_levels(contrasts: ContrastSet, levels: Any) -> Mask:
     columns, is_chosen = _columns(contrasts), np.ones(contrasts.n_rows, bool)
     for name, wanted in levels.items():
         if name not in columns:
             raise HDRMError(f"The locations run over {listing(columns, 10)}; got {quote(name)}.")
+        _require_no_range(contrasts, name, wanted)
         factor, positions = columns[name]
         is_chosen &= np.isin(factor.positions[positions], some_levels(factor, wanted).positions)
     if not is_chosen.any():
@@ -94,7 +110,8 @@ def _by_labels(contrasts: ContrastSet, labels: Any) -> Mask:
         )
     if index.nlevels > 1:
         return _by_rows(index, listed)
-    return _by_levels(contrasts, {index.name: labels if isinstance(labels, slice) else listed})
+    is_as_typed = isinstance(labels, (slice, tuple))
+    return _by_levels(contrasts, {index.name: labels if is_as_typed else listed})
 
 
 def _looks_like_a_mask(labels: list[Any]) -> bool:

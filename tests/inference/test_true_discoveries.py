@@ -279,3 +279,11 @@ def test_the_oddest_of_many_findings_is_not_blamed_on_a_subject_by_chance():
     designs = (Design(normal(48, 800, seed=seed) + 2) for seed in range(20))
     found = [codes_of(design.locate, "zero", cov_equal=True, **TDP) for design in designs]
     assert sum("dominant_subject" in codes for codes in found) <= 1
+
+
+@pytest.mark.parametrize("window", [(5, 15), {"time": (5, 15)}])
+def test_a_window_in_a_tuple_is_not_read_as_its_two_ends(window):
+    loc = Design(normal(20, 30) + 3, within={"time": range(30)}).locate("zero", **TDP)
+    with pytest.raises(HDRMError, match=r"slice\(5, 15\).*\[5, 15\]"):
+        loc.true_discoveries(window)
+    assert (loc.true_discoveries(slice(5, 15)), loc.true_discoveries([5, 15])) == (11, 2)
