@@ -26,6 +26,10 @@ from hdrm._utils.formatting import percent
 from hdrm._utils.options import Floats
 from hdrm.estimators._base import TraceEstimate, require_sizes
 
+UNWEIGHTED_EFFECT = (
+    "Unlike the test, a squared effect size weights all contrasts alike. So it can be near zero, "
+    "or negative, beside a small p-value."
+)
 _WHO = "method='wald'"
 # Each tested number gets at least so many of the covariance's degrees of freedom.
 _DOF_PER_CONTRAST = 3
@@ -233,23 +237,21 @@ class Wald:
 
 class WaldMethod(Method):
     name = "wald"
-    description = (
-        "Each test is of the Wald type, on leading principal components where the contrasts are "
-        "too many for the sample"
-    )
+    description = "Each test is of the Wald type"
 
     def label(self, symbol: str) -> str:
         return "t" if symbol == "pooled t" else f"Wald-type {symbol}"
 
     def notes(self, outcome: Outcome) -> list[str]:
         whitened = outcome.whitened
-        if not (whitened and whitened.is_reduced):
-            return []
-        return [
-            f"The test is on {whitened.words} of the {whitened.n_contrasts:,} contrasts within "
-            f"subjects, with {percent(whitened.share)} of their variation. It cannot see an "
-            "effect in other directions."
-        ]
+        notes = [UNWEIGHTED_EFFECT] if outcome.df_num > 1 else []
+        if whitened and whitened.is_reduced:
+            notes.append(
+                f"The test is on {whitened.words} of the {whitened.n_contrasts:,} contrasts within "
+                f"subjects, with {percent(whitened.share)} of their variation. It cannot see an "
+                "effect in other directions."
+            )
+        return notes
 
     def pose(self, problem: Problem) -> Problem:
         problem = problem.in_product_form()

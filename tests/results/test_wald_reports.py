@@ -101,3 +101,11 @@ def test_a_table_of_single_contrasts_is_adjusted_as_that_of_welch():
     )
     pd.testing.assert_frame_equal(found, expected)
     assert "capped" in text_of(hdrm.summarize(found))
+
+
+def test_the_reports_say_that_the_effect_size_is_not_weighted():
+    design = Design(np.random.default_rng(0).normal(size=(60, 4)), np.arange(60) % 2)
+    table = hdrm.summarize(design.anova_table(method="wald", effect_size=True))
+    for report in (design.test("identical", method="wald").summary(), table):
+        assert "weights all contrasts alike" in text_of(report)
+        assert "principal components" not in text_of(report)

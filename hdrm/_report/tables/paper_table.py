@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdrm._inference.wald import WaldMethod
+from hdrm._inference.wald import UNWEIGHTED_EFFECT, WaldMethod
 from hdrm._report.notes import ESTIMATED_DOF, SQUARE_OF_T
 from hdrm._report.tables.captions import Caption
 from hdrm._report.tables.columns import EFFECT_COLUMNS
@@ -50,6 +50,10 @@ _NUMERIC_COLUMNS = {
 }
 _ANOVA_TYPE_NOTE = "ATS is the ANOVA-type statistic of the ranks; p is not computed from it."
 _SQUARED_NOTE = "The effect sizes are unbiased estimates of squares, and so can be negative."
+_COMPONENTS_NOTE = (
+    "A row with a number of components tests only so many leading principal components, since its "
+    "contrasts are too many for the sample."
+)
 _MOST_LEVELS = 4
 _ALL_DECIMALS = 300
 # Rows share the finest of their decimal places if their own ones are no further apart than this.
@@ -147,6 +151,10 @@ class _Builder:
         # In the tables of `locate`, the statistic is F.
         self._f = "statistic" if self.caption.statistic == "F" else "fvalue"
         self._decimals_left = self._read_rounding()
+
+    @property
+    def _is_wald(self) -> bool:
+        return any(note.startswith(WaldMethod.description) for note in self.caption.notes)
 
     def _read_rounding(self) -> dict[str, int]:
         """The decimals that each column has left after any rounding by the user.
@@ -299,8 +307,7 @@ class _Builder:
         first_dof = np.where(np.isnan(df_num), f_hat, df_num)
         first_dof[is_single & np.isfinite(df_denom)] = np.nan
         # The numerator of a Wald-type test does count the contrasts.
-        is_wald = any(note.startswith(WaldMethod.description) for note in self.caption.notes)
-        if (~is_single & ~np.isnan(first_dof)).any() and not is_wald:
+        if (~is_single & ~np.isnan(first_dof)).any() and not self._is_wald:
             self.notes.append(ESTIMATED_DOF)
         if (~is_single & is_f_test & (df_num == 1)).any():
             self.notes.append(SQUARE_OF_T)
@@ -336,8 +343,9 @@ class _Builder:
         for header, values in self._remaining:
             if header == "pvalue_se" and not values.any():
                 continue
-            if header in EFFECT_COLUMNS and _SQUARED_NOTE not in self.notes:
-                self.notes.append(_SQUARED_NOTE)
+            on_sizes = UNWEIGHTED_EFFECT if self._is_wald else _SQUARED_NOTE
+            if header in EFFECT_COLUMNS and on_sizes not in self.notes:
+                self.notes.append(on_sizes)
             name = _HEADERS.get(header, header) if isinstance(header, str) else _labels([header])[0]
             if not pd.api.types.is_float_dtype(values):
                 align = "r" if pd.api.types.is_integer_dtype(values) else "l"
@@ -351,6 +359,7 @@ class _Builder:
                 cells = _written(np.floor(100 * numbers + 1e-9), "{:.0f}%".format)
             elif header == "n_components":
                 cells = _written(numbers, "{:.0f}".format)
+                self.notes.append(_COMPONENTS_NOTE)
             else:
                 cells = _written(numbers, partial(rounded, digits=3 if header in _HEADERS else 4))
             columns.append(_Column(name, cells))
