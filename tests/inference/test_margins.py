@@ -357,3 +357,8 @@ def test_a_difference_of_differences_names_both_in_their_order():
 
 def test_a_table_of_one_row_claims_no_adjustment():
     assert "Holm" not in str(summarize(DESIGN.pairwise("arm", at=AT)))
+
+
+def test_the_open_end_of_an_interval_is_infinity_in_latex():
+    latex = summarize(DESIGN.pairwise("arm", at=AT, alternative="less", margin=2)).as_latex()
+    assert re.search(r"\$-\$\S*\\infty", latex)

@@ -18,7 +18,7 @@ from hdrm._report.tables.escaping import for_csv, for_latex, one_line
 _WIDTH = 78
 # A table of more characters gets smaller type, to fit the page of a plain LaTeX article.
 _LATEX_WIDTH = 66
-_NUMBERS = re.compile(r"[-+\d.,e \[\]]+")
+_NUMBERS = re.compile(r"([-+\d.,e \[\]]|inf)+")
 _COLUMN_SEPARATOR = "  "
 # A column that wraps shrinks to make room for the others, but only down to this width.
 _NARROWEST_WRAPPED = 20
@@ -42,7 +42,7 @@ def _html_cell(cell: str, align: str, is_heading: bool) -> str:
 def _latex_cell(cell: str, is_number: bool) -> str:
     """A number gets a true minus sign. A label keeps its hyphens, even if it looks like one."""
     if is_number and _NUMBERS.fullmatch(cell):
-        return re.sub(r"(?<![\de])-", "$-$", for_latex(cell))
+        return re.sub(r"(?<![\de])-", "$-$", for_latex(cell.replace("inf", "∞")))
     return for_latex(cell)
 
 
