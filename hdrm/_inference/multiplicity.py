@@ -29,7 +29,8 @@ def adjusted(pvalues: Floats, method: str | None) -> Floats:
     except (ValueError, AttributeError, TypeError):
         raise HDRMError(
             "p_adjust must be None, 'max' or a method of statsmodels' multipletests, such as "
-            f"'holm', 'bonferroni' or 'fdr_bh'; got {method!r}."
+            f"'holm', 'bonferroni' or 'fdr_bh'; got {method!r}. For Dunnett's or Tukey's test, "
+            "use 'max', with or without reference=."
         ) from None
     return result
 
