@@ -21,7 +21,7 @@ from hdrm._report.text.of_tipping import scale_of_delta, size_of_delta
 from hdrm._report.text.phrases import FactorWords
 from hdrm._utils.errors import HDRMError
 from hdrm._utils.formatting import in_words, listing, quote
-from hdrm._utils.options import finite_number, one_of
+from hdrm._utils.options import finite_number
 
 
 def _between_factor(layout: Layout, name: Any) -> Factor:
@@ -124,7 +124,13 @@ def with_drop_out(model: FittedModel, reference: Any, strategy: Any, delta: Any)
         )
     assumed = layout.drop_out or DropOut()
     if reference is not None:
-        strategy = one_of("strategy", "jump" if strategy is None else strategy, STRATEGIES)
+        strategy = "jump" if strategy is None else strategy
+        if not (isinstance(strategy, str) and strategy in STRATEGIES):
+            offered = [f"{key!r} ({each.name})" for key, each in STRATEGIES.items()]
+            raise HDRMError(
+                f"strategy must be {' or '.join(offered)}; got {strategy!r}. Copy reference is "
+                "not offered."
+            )
         groups = read_groups(layout, reference, "reference")
         if groups.is_member.all():
             raise HDRMError("The reference must be some of the groups, and this names them all.")

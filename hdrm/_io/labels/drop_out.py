@@ -16,10 +16,10 @@ class Strategy(NamedTuple):
 
 
 STRATEGIES = {
-    "jump": Strategy("to follow the means of {}", "jump to reference"),
+    "jump": Strategy("to lose their group's difference from {}", "jump to reference"),
     "increments": Strategy("to change as {} does", "copy increments in reference"),
 }
-_AT_RANDOM = Strategy("to have the values that their earlier ones predict", "missing at random")
+_AT_RANDOM = Strategy("to continue as predicted", "missing at random")
 
 
 @dataclass(frozen=True, eq=False)
