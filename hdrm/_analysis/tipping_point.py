@@ -33,7 +33,8 @@ def _named_groups(layout: Layout, group: Any) -> tuple[str, Mask]:
     if group is None and layout.n_groups > 1:
         raise HDRMError(
             f"Name the group whose drop-outs are shifted, among {listing(layout.groups)}, in "
-            "group=. A list names several."
+            "group=. A list gives several groups the same shift. To shift two arms differently, "
+            "start from with_drop_out(delta=...) for one of them."
         )
     named = [{} if group is None else group]
     if not isinstance(group, tuple):
@@ -87,6 +88,7 @@ def tipping_point(
     delta = tests.tipping_point(alpha) if findings.outcome.pvalue <= alpha else math.nan
     deltas = _deltas_to_show(problem, delta) if deltas is None else deltas
     is_tested = leverage(findings.hypothesis.sub) > 0
+    has_one_estimate = math.isfinite(delta) and findings.estimates.n_rows == 1
     found = TippingFindings(
         test=findings,
         group=name,
@@ -96,5 +98,6 @@ def tipping_point(
         delta=delta,
         deltas=deltas,
         columns=tests.columns(deltas, alpha),
+        start_and_tip=tests.columns(np.array([0, delta]), alpha) if has_one_estimate else {},
     )
     return TippingResults(delta, alpha, findings.outcome.pvalue, found)

@@ -24,6 +24,8 @@ class TippingFindings:
         As in `TippingResults`.
     deltas, columns
         The rows of the table.
+    start_and_tip
+        Such columns for δ = 0 and for `delta`; empty unless a single contrast tips.
     """
 
     test: Findings
@@ -34,6 +36,7 @@ class TippingFindings:
     delta: float
     deltas: Floats
     columns: dict[str, Floats]
+    start_and_tip: dict[str, Floats]
 
     @property
     def whose(self) -> str:

@@ -283,7 +283,7 @@ def test_every_report_names_the_assumption(formula, options, words):
         ({"reference": "control"}, "'control', which is no level.*'placebo'"),
         ({"reference": {"week": 1}}, "varies within subjects"),
         ({"reference": {}}, "names them all"),
-        ({"reference": "placebo", "strategy": "copy"}, "'jump', 'increments'"),
+        ({"reference": "placebo", "strategy": "copy"}, "'increments' .* Copy reference is not"),
         ({"delta": {"drug": 1}}, "'drug', which is no level"),
         ({"delta": {"high": math.nan}}, "finite number"),
         ({"delta": [1, 2]}, "finite number"),
@@ -423,6 +423,26 @@ def test_without_a_tipping_point_it_says_why(group, at, delta, words):
     assert words in tipping.sentence()
     assert tipping.table.loc[0, "pvalue"] == pytest.approx(tipping.pvalue)
     assert "tip" in tipping.plot().axes[-1].get_title()
+
+
+@pytest.mark.parametrize("groups", [["DRUG"], ["DRUG", "PLACEBO"]])
+def test_the_sentence_gives_the_estimate_and_its_error_at_the_tip(antidepressant, groups):
+    tipping = antidepressant.tipping_point("THERAPY", group=groups, at=LAST)
+    tipped = antidepressant.with_drop_out(delta=dict.fromkeys(groups, tipping.delta))
+    before, after = (
+        d.test("THERAPY", at=LAST).conf_int().iloc[0] for d in (antidepressant, tipped)
+    )
+    said = read("At that shift, mean CHANGE was # lower .* with # times the", tipping.sentence())
+    assert said == pytest.approx([-after["estimate"], after["se"] / before["se"]], abs=0.005)
+
+
+def test_the_figure_of_a_logged_response_has_ratios():
+    design = of_trial("np.log(observed) ~ arm * week | id")
+    tipping = design.tipping_point("arm", group="high", at={"arm": ["high", "placebo"], "week": 5})
+    ax = tipping.plot().axes[0]
+    ratios = [float(label.get_text()) for label in ax.get_yticklabels()]
+    assert np.log(ratios) == pytest.approx(ax.get_yticks())
+    assert ax.get_ylabel().startswith("ratio of geometric means")
 
 
 @given(st.integers(0, 1000), st.sampled_from(["keep", "mar"]), st.booleans())

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 from hdrm._contrasts.contrast_set import UNNAMED
 from hdrm._contrasts.parts import Kind
-from hdrm._io.labels.layout import Logarithm, response_label, split_unit
+from hdrm._io.labels.layout import Logarithm, response_label
 from hdrm._report.local_findings import LocalFindings
 from hdrm._report.plots.canvas import plain_text
 from hdrm._report.plots.ticks import set_response_ticks, set_ticks_before_logarithm
-from hdrm._report.text.clauses import CLUSTER_ROBUST, Claim, name_of_estimate
+from hdrm._report.text.clauses import CLUSTER_ROBUST, Claim, name_of_estimate, name_of_ratio
 from hdrm._report.text.of_locations import BAND_IS_APART, has_band
 from hdrm._report.text.of_margins import region
 from hdrm._report.text.phrases import held_at
@@ -55,8 +55,7 @@ def quantity(findings: LocalFindings) -> str:
             # The title of each panel says what is subtracted.
             lines.remove(pairs[0])
         if logarithm := as_ratio(findings):
-            name = f"ratio of geometric means of {split_unit(logarithm.name)[0]}"
-            lines = [name, *(line.replace(" − ", " / ") for line in lines[1:])]
+            lines = name_of_ratio(logarithm, lines)
     else:
         changes = [f"change from {span.origin}" for span in contrasts.axes if span.origin]
         # "group by muscle" would be read as their interaction.

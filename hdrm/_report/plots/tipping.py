@@ -10,7 +10,8 @@ import numpy as np
 from hdrm._io.labels.layout import stored_label
 from hdrm._report.plots.canvas import make_panels, plain_text, set_title, size_of, wrapped
 from hdrm._report.plots.local_panels import clipped_to_panel
-from hdrm._report.text.clauses import name_of_estimate
+from hdrm._report.plots.ticks import set_ticks_before_logarithm
+from hdrm._report.text.clauses import name_of_estimate, name_of_ratio
 from hdrm._report.text.of_test import alternative_hypothesis, claim_of
 from hdrm._report.text.of_tipping import unit_of_delta
 from hdrm._report.tipping_findings import TippingFindings
@@ -37,6 +38,9 @@ def _draw_estimates(
     name = (margins.alternative.confidence if margins else confidence)(found.alpha)
     ax.fill_between(deltas, lower, upper, color="C0", alpha=0.22, linewidth=0, label=name)
     lines = name_of_estimate(claim, stored_label(test.layout)) if claim else ["estimate"]
+    if claim and claim.is_ratio and (logarithm := test.layout.logarithm):
+        lines = name_of_ratio(logarithm, lines)
+        set_ticks_before_logarithm(ax.yaxis, logarithm)
     label = "\n".join(plain_text(line, None) for line in lines)
     ax.set_ylabel(wrapped(label, 0.9 * size_of(ax)[1]))
 

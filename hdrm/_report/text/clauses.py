@@ -20,7 +20,7 @@ from hdrm._inference.base import Method
 from hdrm._inference.signflip import SignFlipMethod
 from hdrm._inference.welch import WelchMethod
 from hdrm._io.labels.clustering import Clustering
-from hdrm._io.labels.layout import Layout, response_unit, split_unit, with_unit
+from hdrm._io.labels.layout import Layout, Logarithm, response_unit, split_unit, with_unit
 from hdrm._report.text.phrases import (
     MOST_NAMED,
     AspectWords,
@@ -306,6 +306,12 @@ def name_of_estimate(claim: Claim, response: str) -> list[str]:
     elif is_plain and not claim.layout.is_ranked:
         quantity = f"mean {quantity}"
     return list(filter(None, [quantity, " and ".join(origins), " × ".join(pairs[::-1])]))
+
+
+def name_of_ratio(logarithm: Logarithm, of_estimate: list[str]) -> list[str]:
+    """From `name_of_estimate` for a claim that `is_ratio`, for an axis that shows the ratios."""
+    name = f"ratio of geometric means of {split_unit(logarithm.name)[0]}"
+    return [name, *(line.replace(" − ", " / ") for line in of_estimate[1:])]
 
 
 def is_cluster_robust(method: Method, layout: Layout) -> bool:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from hdrm._io.labels.layout import Layout, response_unit, with_unit
-from hdrm._report.text.clauses import CLUSTER_ROBUST, opened
+from hdrm._report.text.clauses import CLUSTER_ROBUST, Claim, opened
 from hdrm._report.text.of_test import alternative_hypothesis, claim_of, study_of
 from hdrm._report.tipping_findings import TippingFindings
 from hdrm._utils.formatting import count, p_equals, rounded
@@ -34,14 +35,28 @@ def scale_of_delta(layout: Layout, delta: float) -> str:
     return f" on the log scale (a factor of {factor})"
 
 
+def _sized(claim: Claim, row: Any) -> str:
+    """A single contrast with its direction and size."""
+    stated = claim.stated(row["estimate"], row["lower"], row["upper"])
+    return f"{claim.subject} {claim.predicate(stated.sign, stated.number)}"
+
+
 def _effect(found: TippingFindings) -> tuple[str, str]:
     """As `alternative_hypothesis`, but a significant contrast has its direction and size."""
     test, claim = found.test, claim_of(found.test)
     if math.isnan(found.delta) or test.margins or not claim or test.estimates.n_rows > 1:
         return alternative_hypothesis(test)
-    row = test.estimates.table(found.alpha).iloc[0]
-    stated = claim.stated(row["estimate"], row["lower"], row["upper"])
-    return claim.setting, f"{claim.subject} {claim.predicate(stated.sign, stated.number)}"
+    return claim.setting, _sized(claim, test.estimates.table(found.alpha).iloc[0])
+
+
+def _at_the_tip(found: TippingFindings) -> str:
+    """A sentence, or none. It shows whether the shift has undone the effect or only hidden it."""
+    columns, claim = found.start_and_tip, claim_of(found.test)
+    if not (columns and claim):
+        return ""
+    row = {name: values[1] for name, values in columns.items()}
+    growth = row["se"] / columns["se"][0]
+    return f" At that shift, {_sized(claim, row)}, with {growth:.2f} times the standard error."
 
 
 def _verdict(found: TippingFindings) -> str:
@@ -70,7 +85,7 @@ def finding(found: TippingFindings) -> str:
     )
     if not math.isnan(found.delta):
         words = f"the finding that {effect} ({pvalue}) {_verdict(found)}"
-    return f"{opened(setting, words)}."
+    return f"{opened(setting, words)}.{_at_the_tip(found)}"
 
 
 def method(found: TippingFindings) -> str:
