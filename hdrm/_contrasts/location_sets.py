@@ -87,7 +87,9 @@ def _require_all_factors(given: list[Any], index: pd.Index) -> None:
         )
 
 
-def _as_list(labels: Any, index: pd.Index) -> list[Any]:
+def _listed_labels(labels: Any, index: pd.Index) -> list[Any]:
+    if isinstance(labels, np.ndarray):
+        labels = np.atleast_1d(labels)
     if isinstance(labels, pd.MultiIndex) and any(labels.names):
         _require_all_factors(list(labels.names), index)
         labels = labels.reorder_levels(list(index.names))
@@ -101,7 +103,7 @@ def _as_list(labels: Any, index: pd.Index) -> list[Any]:
 def _by_labels(contrasts: ContrastSet, labels: Any) -> Mask:
     """Those of the table's rows. With a single factor they may also be a slice."""
     index = contrasts.index()
-    listed = _as_list(labels, index)
+    listed = _listed_labels(labels, index)
     if not listed:
         return np.zeros(len(index), bool)
     if _looks_like_a_mask(listed):

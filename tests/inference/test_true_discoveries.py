@@ -287,3 +287,4 @@ def test_a_window_in_a_tuple_is_not_read_as_its_two_ends(window):
     with pytest.raises(HDRMError, match=r"slice\(5, 15\).*\[5, 15\]"):
         loc.true_discoveries(window)
     assert (loc.true_discoveries(slice(5, 15)), loc.true_discoveries([5, 15])) == (11, 2)
+    assert loc.true_discoveries(np.array(5)) == 1
