@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from hdrm._checks.analysis import Analysis, Row
-from hdrm._contrasts.contrast_set import ContrastSet
+from hdrm._contrasts.contrast_set import ContrastSet, Sub
 from hdrm._inference.normality import (
     ALPHA,
     FEWEST_IF_BOUNDED,
@@ -28,6 +28,7 @@ from hdrm._io.labels.layout import Layout
 from hdrm._linalg.effect import Effect
 from hdrm._linalg.passes import projected_columns
 from hdrm._model.fitted import FittedModel
+from hdrm._model.missing.reference_error import narrow_interval
 from hdrm._utils.diagnostics import Diagnostic, validity_warning
 from hdrm._utils.formatting import count, quote
 from hdrm._utils.options import Floats, Mask
@@ -184,6 +185,20 @@ def understated_variance(row: Row) -> Diagnostic | None:
         if bias and could_matter and _inflation_explains(row, bias.estimate()):
             return bias.warning
     return None
+
+
+def narrow_intervals(analysis: Analysis) -> Diagnostic | None:
+    """Rows that are single contrasts come with intervals, however clear their tests are."""
+    model, contrasts = analysis.model, analysis.contrasts
+    sub: Sub
+    if contrasts.axes:
+        effects, sub = list(map(model.effect, contrasts.between_tests())), contrasts.within.operator
+    else:
+        problem = analysis.pose(0)
+        effects, sub = [problem.effect], problem.hypothesis.sub
+    if effects[0].rank > 1 or not analysis.is_univariate:
+        return None
+    return narrow_interval(model, np.vstack([effect.rows for effect in effects]), sub)
 
 
 def precision_weights(analysis: Analysis, effect: Effect) -> Diagnostic | None:

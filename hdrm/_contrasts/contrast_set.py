@@ -335,3 +335,10 @@ class ContrastSet:
         between, within = divmod(int(self.row_order[row]), self.within.n_tests)
         whole, sub = self.between.of_test(between), self.within.of_test(within)
         return self._with_sides(self.row_name(row), whole, sub)
+
+    def between_tests(self) -> list[LinearHypothesis]:
+        """A row for each test between subjects."""
+        if not self.between.axes:
+            return [self.hypothesis]
+        firsts = np.argsort(self.row_order)[:: self.within.n_tests]
+        return [self.row(int(row)) for row in firsts]

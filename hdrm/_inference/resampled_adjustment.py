@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hdrm._contrasts.contrast_set import ContrastSet, LinearHypothesis
+from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._contrasts.operators import Matrix
 from hdrm._contrasts.resolve import read_standardize
 from hdrm._inference.alternatives import Alternative, MarginTests
@@ -83,14 +83,6 @@ class Adjustment:
     null_distribution: Floats
 
 
-def _between_tests(contrasts: ContrastSet) -> list[LinearHypothesis]:
-    """A row for each test between subjects."""
-    if not contrasts.between.axes:
-        return [contrasts.hypothesis]
-    firsts = np.argsort(contrasts.row_order)[:: contrasts.within.n_tests]
-    return [contrasts.row(int(row)) for row in firsts]
-
-
 def _family(
     model: FittedModel, contrasts: ContrastSet, options: LocateOptions, is_table: bool
 ) -> Family:
@@ -125,7 +117,7 @@ def _family(
             "The resamples leave out the error of ranking, which this alternative= needs. "
             "Use pairwise with by= and p_adjust='holm'."
         )
-    within, hypotheses = contrasts.within.joint, _between_tests(contrasts)
+    within, hypotheses = contrasts.within.joint, contrasts.between_tests()
     n_components = within.width
 
     def test_of(effect: Effect, signed: bool) -> PointwiseTest:

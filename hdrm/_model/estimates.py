@@ -15,7 +15,7 @@ from hdrm._contrasts.operators import Kronecker, Matrix, Operator, kron, row_of
 from hdrm._contrasts.parts import Kind, Part, reported, row_labels
 from hdrm._io.labels.layout import Covariate
 from hdrm._model.fitted import FittedModel
-from hdrm._model.missing.reference_error import check_intervals
+from hdrm._model.missing.reference_error import has_reference, narrow_interval
 from hdrm._model.missing.variance import observed_variances
 from hdrm._model.rank_errors import rank_errors
 from hdrm._model.variance import Errors, contrast_errors
@@ -52,10 +52,8 @@ def ratio_columns(contrasts: ContrastSet, estimates: Any) -> dict[str, Floats]:
     return logarithm.columns(estimates, "geometric_mean" if contrasts.tests_a_level else "ratio")
 
 
-def errors_of(model: FittedModel, contrasts: Floats, sub: Sub, cov_equal: bool) -> Errors:
-    """For (contrasts, coefficients). Any that draw on relative effects get the ranking's error."""
-    if model.layout.drop_out:
-        check_intervals(model, contrasts, sub)
+def _with_ranking(model: FittedModel, contrasts: Floats, sub: Sub, cov_equal: bool) -> Errors:
+    """Any contrasts that draw on relative effects get the ranking's error."""
     has_means = contrasts[:, : model.layout.n_groups].any(axis=1)
     if model.ranks is None or not has_means.any():
         return contrast_errors(model, contrasts, sub, cov_equal)
@@ -64,6 +62,14 @@ def errors_of(model: FittedModel, contrasts: Floats, sub: Sub, cov_equal: bool) 
     errors = contrast_errors(model, contrasts, sub, cov_equal)
     of_means = rank_errors(model, model.ranks, contrasts[has_means], sub)
     errors.se[has_means], errors.df[has_means] = of_means.se, of_means.df
+    return errors
+
+
+def errors_of(model: FittedModel, contrasts: Floats, sub: Sub, cov_equal: bool) -> Errors:
+    """For the intervals of (contrasts, coefficients). It warns if they are too narrow."""
+    errors = _with_ranking(model, contrasts, sub, cov_equal)
+    if has_reference(model) and (found := narrow_interval(model, contrasts, sub, errors.se)):
+        warn(found)
     return errors
 
 

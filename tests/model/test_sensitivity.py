@@ -246,6 +246,58 @@ def test_an_average_that_leans_on_the_reference_warns_and_a_comparison_with_it_d
     assert not codes_of(jump.test("group", at=last | {"group": [1, 0]}).conf_int)
 
 
+def test_the_influences_of_a_general_matrix_are_those_of_its_product_form():
+    x, groups = study(45, n_groups=3, n_visits=4)
+    model = model_of(Design(x, groups, missing="mar").with_drop_out(reference=0))
+    whole, within = np.array([[0.2, -0.5, 1]]), np.array([[0, -1, 0.5, 2]])
+    by_group = tuple(Matrix(weight * within) for weight in whole[0])
+    general = reference_error._variances(model, np.ones((1, 3)), by_group)
+    assert general == pytest.approx(reference_error._variances(model, whole, Matrix(within)))
+
+
+def steady_levels(sd=10, rise=2, **options):
+    """Subjects who differ far more in level than in their change."""
+    rng = np.random.default_rng(1)
+    x = sd * rng.normal(size=(100, 1)) + rng.normal(rise * np.arange(4), size=(100, 4))
+    x[:, 1:][(rng.random((100, 3)) < 0.2).cumsum(axis=1) > 0] = np.nan
+    arms = pd.Series(np.repeat(["drug", "placebo"], 50), name="arm")
+    return Design(x, arms, within={"week": [1, 2, 3, 4]}, missing="mar", **options)
+
+
+ENDS = {"week": [1, 4]}
+CHANGE_ON_DRUG = Hypothesis.from_matrix(np.kron([[1, 0]], [[1, 0, 0, -1]]))
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda d: d.test("week", at=ENDS | {"arm": "drug"}),
+        lambda d: d.test(CHANGE_ON_DRUG),
+        lambda d: d.test(CHANGE_ON_DRUG).conf_int(),
+        lambda d: d.pairwise("week", by="arm", at=ENDS),
+        lambda d: d.simple_effects("week", by="arm", at=ENDS),
+        lambda d: d.locate("week", over="arm", at=ENDS, n_resamples=99, rng=0),
+        lambda d: d.tipping_point("arm:week", group="drug", at=ENDS),
+    ],
+)
+@pytest.mark.parametrize("covariates", [None, {"age": np.sin(np.arange(100))}])
+def test_every_interval_of_a_change_warns_of_the_references_error(ask, covariates):
+    design = steady_levels(covariates=covariates)
+    assert "reference_error" in codes_of(ask, design.with_drop_out(reference="placebo"))
+    assert "reference_error" not in codes_of(ask, design.with_drop_out(delta={"drug": 1}))
+
+
+def test_comparisons_with_the_reference_at_each_visit_do_not_warn():
+    jump = steady_levels().with_drop_out(reference="placebo")
+    assert not codes_of(jump.pairwise, "arm", by="week")
+    assert not codes_of(jump.locate, "arm", n_resamples=99, rng=0)
+
+
+def test_the_references_error_is_set_against_the_smaller_error_of_relative_effects():
+    ranked = steady_levels(sd=3, rise=0).ranked().with_drop_out(reference="placebo")
+    assert "reference_error" in codes_of(ranked.mean_table, "week")
+
+
 def texts_of(figure):
     return " ".join(text.get_text() for text in figure.findobj(lambda a: hasattr(a, "get_text")))
 

@@ -172,5 +172,5 @@ def captioned(
     ranks = ranks_in_time(table.index, layout)
     caption = Caption(title, all_notes, interval, statistic, units, ranks, layout.placeholders)
     table.attrs[_KEY] = json.dumps(vars(caption))
-    table.attrs["warnings"] = list(warnings)
+    table.attrs["warnings"] = list(dict.fromkeys(warnings))
     return table
