@@ -24,7 +24,6 @@ from hdrm._inference.resampling.choice import Assumption
 from hdrm._inference.statistics import Evaluation, Options, RowStatistics, Run
 from hdrm._inference.wald import WaldMethod
 from hdrm._model.fitted import FittedModel
-from hdrm._model.missing.reference_error import has_reference
 from hdrm._utils.diagnostics import Diagnostic
 from hdrm._utils.errors import HDRMError
 
@@ -121,7 +120,7 @@ CHECKS = [
     Check(pvalues.too_few_resamples, lambda a: not np.isnan(a.statistics.smallest_pvalue).all()),
     Check(pvalues.hidden_by_cap, _is_table),
     Check(regression.few_degrees_of_freedom, _may_have_few_dof),
-    Check(tails.narrow_intervals, lambda a: has_reference(a.model)),
+    Check(tails.narrow_intervals, lambda a: a.model.draws_on_reference),
     Check(influence.dominant_subject_overall, _is_table_with_sample),
     Check(resampling.too_small_to_flip, _assuming(_SYMMETRY)),
     Check(resampling.too_small_to_show_tails, _assuming(_NORMALITY)),

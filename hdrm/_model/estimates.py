@@ -15,7 +15,7 @@ from hdrm._contrasts.operators import Kronecker, Matrix, Operator, kron, row_of
 from hdrm._contrasts.parts import Kind, Part, reported, row_labels
 from hdrm._io.labels.layout import Covariate
 from hdrm._model.fitted import FittedModel
-from hdrm._model.missing.reference_error import has_reference, narrow_interval
+from hdrm._model.missing.reference_error import narrow_interval
 from hdrm._model.missing.variance import observed_variances
 from hdrm._model.rank_errors import rank_errors
 from hdrm._model.variance import Errors, contrast_errors
@@ -68,7 +68,7 @@ def _with_ranking(model: FittedModel, contrasts: Floats, sub: Sub, cov_equal: bo
 def errors_of(model: FittedModel, contrasts: Floats, sub: Sub, cov_equal: bool) -> Errors:
     """For the intervals of (contrasts, coefficients). It warns if they are too narrow."""
     errors = _with_ranking(model, contrasts, sub, cov_equal)
-    if has_reference(model) and (found := narrow_interval(model, contrasts, sub, errors.se)):
+    if model.draws_on_reference and (found := narrow_interval(model, contrasts, sub, errors.se)):
         warn(found)
     return errors
 

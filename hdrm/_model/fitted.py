@@ -194,6 +194,11 @@ class FittedModel:
         return self.missing is None
 
     @property
+    def draws_on_reference(self) -> bool:
+        """Whether the drop-outs' values rest on the means of a reference group."""
+        return bool(self.layout.drop_out and self.layout.drop_out.reference)
+
+    @property
     def is_bounded(self) -> bool:
         """Whether the values are known to lie between 0 and 1, so that no mean can be zero."""
         return self.ranks is not None

@@ -83,14 +83,10 @@ def _variances(model: FittedModel, contrasts: Floats, sub: Sub) -> Floats:
     return np.swapaxes(variances, 0, 1)
 
 
-def has_reference(model: FittedModel) -> bool:
-    return bool(model.layout.drop_out and model.layout.drop_out.reference)
-
-
 def reference_bias(
     model: FittedModel, effect: Effect, sub: Sub, variances: Floats
 ) -> VarianceBias | None:
-    if not has_reference(model):
+    if not model.draws_on_reference:
         return None
     fixed, estimated = _variances(model, effect.rows, sub).sum(axis=(1, 2))
     factor = float(estimated / fixed)
