@@ -139,14 +139,23 @@ class Problem:
 
         Only their inner products are fixed, so the columns need not be more than the rows.
         """
-        basis = self.effect.directions.columns
-        effects: Floats = basis.T @ self.coefficients
-        residuals, is_gram = self.geometry.lookup()
-        if is_gram:
-            cross = self.geometry.cross(self.coefficients) @ basis
-            stack = square_root(np.block([[residuals, cross], [cross.T, effects @ effects.T]]))
-            residuals, effects = stack[: len(cross)], stack[len(cross) :]
+        if (products := self.inner_products()) is not None:
+            stack, n = square_root(products), self.effect.design.n
+            return stack[:n], stack[n:]
+        residuals = self.geometry.lookup()[0]
+        effects = self.effect.directions.columns.T @ self.coefficients
         return residuals if self.inflation == 1 else residuals * self.inflation**0.5, effects
+
+    def inner_products(self) -> Floats | None:
+        """Of all rows of `coordinates`; None if the geometry holds the residuals themselves."""
+        gram, is_gram = self.geometry.lookup()
+        if not is_gram:
+            return None
+        basis = self.effect.directions.columns
+        effects = basis.T @ self.coefficients
+        cross = self.geometry.cross(self.coefficients) @ basis * self.inflation**0.5
+        gram = gram if self.inflation == 1 else gram * self.inflation
+        return np.block([[gram, cross], [cross.T, effects @ effects.T]])
 
     @cached_property
     def unit_norms(self) -> Floats:

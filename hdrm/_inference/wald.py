@@ -65,13 +65,12 @@ def _all_directions(stack: Floats, noise: Floats) -> Floats:
     return left[:, singular > np.maximum(by_rounding, _ZERO_IN_VALUES)]
 
 
-def _leading_directions(stack: Floats, noise: float, most: int) -> tuple[Floats, float]:
-    """The scores on the `most` leading principal components, with unit length, and their share."""
-    values, vectors = np.linalg.eigh(stack.T @ stack)
+def _leading_eigenpairs(products: Floats, noise: float, most: int) -> tuple[Floats, Floats]:
+    """Up to `most` eigenvalues that are more than rounding error, and their vectors as columns."""
+    values, vectors = np.linalg.eigh(products)
     is_kept = values > max(noise, _ZERO_IN_PRODUCTS**2 * values[-1])
     is_kept[:-most] = False
-    share = values[is_kept].sum() / values.sum()
-    return stack @ (vectors[:, is_kept] / np.sqrt(values[is_kept])), float(share)
+    return values[is_kept], vectors[:, is_kept]
 
 
 def _variances_of_clusters(design: DesignMatrix, norms: Floats) -> Floats:
@@ -162,6 +161,24 @@ class Wald:
             [residuals * takes_part, self.basis.T @ effect.fitted_by_effects @ effects]
         )
 
+    def _leading_directions(self, most: int) -> tuple[Floats, float]:
+        """The scores on the leading principal components, with unit length, and their share."""
+        problem, n = self.problem, self.problem.effect.design.n
+        noise = problem.model.data.noise(problem.hypothesis.sub)
+        if (products := problem.inner_products()) is None:
+            stack = self._stack(*problem.coordinates)
+            products = stack.T @ stack
+            values, vectors = _leading_eigenpairs(products, noise, most)
+            scores = stack @ (vectors / np.sqrt(values))
+        else:
+            # `_stack` acts on the rows, and then on the columns.
+            half = self._stack(products[:n], products[n:]).T
+            products = self._stack(half[:n], half[n:])
+            values, vectors = _leading_eigenpairs(products, noise, most)
+            # These equal the vectors, but keep the digits of a group that varies very little.
+            scores = products @ (vectors / values)
+        return scores, float(values.sum() / products.trace())
+
     @cached_property
     def components(self) -> Components:
         """Step 1."""
@@ -177,8 +194,7 @@ class Wald:
             noise = np.max([data.noise_by_row(part) for part in distinct_maps(sub)], axis=0)
             scores, share = _all_directions(stack, n_varying * noise), 1.0
         else:
-            stack = self._stack(*problem.coordinates)
-            scores, share = _leading_directions(stack, data.noise(sub), most)
+            scores, share = self._leading_directions(most)
         if not scores.size:
             raise self._singular()
         return Components(scores[:n], scores[n:], share)
