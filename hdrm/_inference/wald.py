@@ -40,6 +40,9 @@ _SLACK = 1e-9
 # Below this share of the largest, a singular value is rounding error: of the values themselves,
 # and of coordinates that come from their inner products.
 _ZERO_IN_VALUES, _ZERO_IN_PRODUCTS = 1e-12, 3e-7
+# A principal component with less of the largest variance has under seven correct digits, and the
+# inverse covariance magnifies the error.
+_SMALLEST_COMPONENT = 1e-9
 
 
 class Components(NamedTuple):
@@ -65,10 +68,13 @@ def _all_directions(stack: Floats, noise: Floats) -> Floats:
     return left[:, singular > np.maximum(by_rounding, _ZERO_IN_VALUES)]
 
 
-def _leading_eigenpairs(products: Floats, noise: float, most: int) -> tuple[Floats, Floats]:
+def _leading_eigenpairs(problem: Problem, products: Floats, most: int) -> tuple[Floats, Floats]:
     """Up to `most` eigenvalues that are more than rounding error, and their vectors as columns."""
     values, vectors = np.linalg.eigh(products)
-    is_kept = values > max(noise, _ZERO_IN_PRODUCTS**2 * values[-1])
+    # The residuals are multiplied with the means before any level that those share has cancelled.
+    of_means = _ZERO_IN_PRODUCTS**2 * np.linalg.norm(problem.coefficients) * products.trace() ** 0.5
+    of_values = problem.model.data.noise(problem.hypothesis.sub)
+    is_kept = values > max(of_values, of_means, _SMALLEST_COMPONENT * values[-1])
     is_kept[:-most] = False
     return values[is_kept], vectors[:, is_kept]
 
@@ -164,17 +170,16 @@ class Wald:
     def _leading_directions(self, most: int) -> tuple[Floats, float]:
         """The scores on the leading principal components, with unit length, and their share."""
         problem, n = self.problem, self.problem.effect.design.n
-        noise = problem.model.data.noise(problem.hypothesis.sub)
         if (products := problem.inner_products()) is None:
             stack = self._stack(*problem.coordinates)
             products = stack.T @ stack
-            values, vectors = _leading_eigenpairs(products, noise, most)
+            values, vectors = _leading_eigenpairs(problem, products, most)
             scores = stack @ (vectors / np.sqrt(values))
         else:
             # `_stack` acts on the rows, and then on the columns.
             half = self._stack(products[:n], products[n:]).T
             products = self._stack(half[:n], half[n:])
-            values, vectors = _leading_eigenpairs(products, noise, most)
+            values, vectors = _leading_eigenpairs(problem, products, most)
             # These equal the vectors, but keep the digits of a group that varies very little.
             scores = products @ (vectors / values)
         return scores, float(values.sum() / products.trace())

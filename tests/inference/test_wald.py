@@ -297,3 +297,22 @@ class TestRefusals:
             wald(design, estimator="wishart")
         with pytest.raises(HDRMError, match="weights each direction"):
             wald(design).conf_region()
+
+
+@pytest.mark.parametrize("level", [0, 1e3, 1e6, 1e9])
+def test_rounding_error_is_no_component_of_curves_with_few_shapes(level):
+    rng, groups = np.random.default_rng(0), np.arange(60) % 2
+    scores = rng.normal(size=(60, 2))
+    wide = wald(Design(level + scores @ rng.normal(size=(2, 300)), groups), "identical")
+    assert_close(f_numbers(wide), f_numbers(wald(Design(scores, groups), "identical")), 1e-5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_last_component_is_exact_enough_for_groups_that_vary_little(seed):
+    rng, groups = np.random.default_rng(seed), np.arange(90) % 3
+    scores = rng.normal(size=(90, 8)) * 0.01 ** np.arange(8)
+    x = scores @ rng.normal(size=(8, 300)) * np.array([1, 1e-3, 1e-3])[groups, None]
+    x += 1000
+    result = wald(Design(x, groups), "identical")
+    exact = np.linalg.svd(x - x.mean(axis=0), False)[0][:, : int(result.df_num) // 2]
+    assert_close(f_numbers(result), f_numbers(wald(Design(exact, groups), "identical")), 1e-3)
