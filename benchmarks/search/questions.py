@@ -83,6 +83,8 @@ class Question:
         if "last group" in self.true_effects:
             pairs = adjusted.index.to_frame()[["first", "second"]]
             adjusted = adjusted[(pairs != design.n_groups - 1).all(axis=1)]
+        if self.entry == "locate" and "margin" in self.options:
+            return float(np.fmin(adjusted.min(), result.pvalue))
         return float(adjusted.min())
 
 

@@ -21,7 +21,7 @@ from hdrm._checks.standardizing import standardizing_bias
 from hdrm._checks.varying_ratios import skewed_with_varying_ratios
 from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._inference.resampling.choice import Assumption
-from hdrm._inference.statistics import Evaluation, Options, RowStatistics, Run
+from hdrm._inference.statistics import Evaluation, Options, RowStatistics, Run, evaluate
 from hdrm._inference.wald import WaldMethod
 from hdrm._model.fitted import FittedModel
 from hdrm._utils.diagnostics import Diagnostic
@@ -256,6 +256,22 @@ def diagnose(analysis: Analysis) -> list[Diagnostic]:
             found += [_tried(check, analysis, effect) for effect in analysis.effects.values()]
     found += _check_rows(analysis, ROW_CHECKS)
     return one_per_code([*analysis.evaluation.diagnostics, *filter(None, found)])
+
+
+def diagnose_weakest(analysis: Analysis) -> list[Diagnostic]:
+    """For a claim that needs every row to be significant, and so rests on the largest p-value.
+
+    No adjustment or resampling protects that, so its row is checked as `test` would check it.
+    """
+    model, options, pvalues = analysis.model, analysis.options, analysis.statistics.pvalue
+    if not pvalues.max() <= analysis.alpha:
+        return []
+    row = int(pvalues.argmax())
+    alone = ContrastSet(model.layout, analysis.contrasts.row(row))
+    evaluation = evaluate(model, alone, options)
+    evaluation.statistics = evaluation.statistics._replace(pvalue=pvalues[[row]])
+    as_test = Analysis(model, alone, options, evaluation, pvalues[[row]], alpha=analysis.alpha)
+    return [in_row(analysis.contrasts.row_name(row), found) for found in diagnose(as_test)]
 
 
 def diagnose_data(model: FittedModel) -> list[Diagnostic]:

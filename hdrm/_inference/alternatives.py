@@ -46,7 +46,7 @@ def _margins_of_equivalence(margin: Any) -> tuple[float, float]:
     if not low < high:
         raise HDRMError(
             "For equivalence, margin must be positive, or a pair (low, high) in that order; got "
-            f"{f'({low:g}, {high:g})' if is_pair else f'{high:g}'}."
+            f"{(low, high) if is_pair else high}."
         )
     return low, high
 
@@ -87,15 +87,14 @@ class Alternative:
         """Whether a contrast of zero would count as being on the good side of its one margin."""
         return self.is_one_sided and self.low < 0 < self.high
 
-    @property
-    def likeness(self) -> str:
+    def likeness(self, contrasts: ContrastSet) -> str:
         """The name of a claim that two things are alike; empty for a claim that they differ.
 
         Curves differ if they do so anywhere, but are alike only if they are so everywhere.
         """
-        if self.is_one_sided:
-            return "non-inferiority" if self.is_non_inferiority else ""
-        return "equivalence"
+        if not self.is_one_sided:
+            return "equivalence"
+        return "non-inferiority" if self.is_non_inferiority and not contrasts.tests_a_level else ""
 
     def require_possible(
         self, model: FittedModel, contrasts: ContrastSet, options: Options, is_single: bool
@@ -136,7 +135,8 @@ class Alternative:
                 "the response."
             )
             warn(data_warning("margin_scale", message))
-        elif self.low > 0 and math.isclose(self.low * self.high, 1, rel_tol=0.01):
+        are_reciprocal = self.low > 0 and math.isclose(self.low * self.high, 1, rel_tol=0.01)
+        if are_reciprocal and not contrasts.layout.logarithm:
             message = (
                 f"The margins {self.low:g} and {self.high:g} look like ratios, but were taken as "
                 "differences. For ratios, use logged() and pass their logarithms."

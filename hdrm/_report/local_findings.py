@@ -165,7 +165,7 @@ class LocalFindings:
     @property
     def likeness(self) -> str:
         """As in `Alternative`."""
-        return self.margins.likeness if self.margins else ""
+        return self.margins.likeness(self.contrasts) if self.margins else ""
 
     @property
     def pvalue(self) -> float:

@@ -225,6 +225,7 @@ def test_non_inferiority_of_a_curve_must_hold_everywhere(margin, verdict):
     assert len(loc.regions)
     assert loc.pvalue == pytest.approx(by_week.pvalue.max())
     assert loc.sentence().startswith(f"Non-inferiority over all 24 weeks was {verdict}")
+    assert "at 0.05" in loc.sentence()
     assert ("one by one" in loc.sentence()) == (verdict == "not shown")
     pytest.importorskip("matplotlib")
     key = " ".join(text.get_text() for text in loc.plot().axes[0].get_legend().texts)
@@ -330,7 +331,7 @@ def test_a_sentence_on_several_pairs_states_the_margin_once():
     loc = design.locate("group", reference="ctl", alternative="greater", margin=-3, rng=1)
     assert (
         "significantly above the margin of -3 for late against ctl at week 1 to 3; and nowhere for "
-        "worse against ctl (largest" in loc.sentence()
+        "worse against ctl (adjusted" in loc.sentence()
     )
     assert loc.sentence().count("margin") == 1
 
@@ -362,3 +363,26 @@ def test_a_table_of_one_row_claims_no_adjustment():
 def test_the_open_end_of_an_interval_is_infinity_in_latex():
     latex = summarize(DESIGN.pairwise("arm", at=AT, alternative="less", margin=2)).as_latex()
     assert re.search(r"\$-\$\S*\\infty", latex)
+
+
+def test_a_verdict_on_all_locations_gets_the_warnings_of_its_weakest_test():
+    """The bootstrap allows for skewness, but has no part in that verdict."""
+    groups, options = np.repeat([0, 1], [15, 60]), {"alternative": "less", "margin": 1}
+    n_warned = 0
+    for seed in range(60):
+        x = np.random.default_rng(seed).lognormal(0, 0.7, (75, 6))
+        x[:15] += [-3, -3, 0.7, -3, -3, -3]
+        design = Design(x, groups, within={"day": range(6)})
+        loc = design.locate("group", n_resamples=99, rng=0, **options)
+        alone = design.test("group", at={"day": 2}, **options)
+        if loc.pvalue <= 0.05 and "skewed" in {warning.code for warning in alone.warnings}:
+            assert "skewed" in {warning.code for warning in loc.warnings}
+            n_warned += 1
+    assert n_warned > 3
+
+
+def test_a_mean_below_a_margin_is_not_called_non_inferior():
+    options = {"alternative": "less", "margin": 50, "n_resamples": 99, "rng": 0}
+    loc = DESIGN.locate("zero", at={"arm": "low"}, **options)
+    assert loc.pvalue == loc.table["pvalue_adj"].min()
+    assert "inferior" not in loc.sentence()

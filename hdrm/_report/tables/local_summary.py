@@ -146,5 +146,7 @@ def summarize(findings: LocalFindings) -> Report:
         name = "the ratio" if claim.is_ratio else contrasts.label or "the mean"
         statement += f" Alternative{kind}: {name} {region_of(directed, contrasts, claim)}."
     if likeness := findings.likeness:
-        statement += f" {likeness.capitalize()} at all locations: {p_equals(findings.pvalue)}."
+        verdict = "no test, since a location has none"
+        verdict = verdict if math.isnan(findings.pvalue) else p_equals(findings.pvalue)
+        statement += f" {likeness.capitalize()} at all locations: {verdict}."
     return make_report(tables, statement, _notes(findings))

@@ -374,7 +374,8 @@ class _Sentence:
         if findings.n_significant:
             # The claim is about all the places that are named, and so rests on the weakest.
             weakest = findings.pvalue_adj[findings.pvalue_adj <= findings.alpha].max()
-            verdict, pvalue = "significantly", f"largest adjusted {p_equals(weakest)}"
+            verdict, pvalue = "significantly", f"adjusted {p_equals(weakest)}"
+            pvalue += " for the weakest of all findings" if findings.n_significant > 1 else ""
         words = " ".join(
             filter(None, [of_margins.compared(self.claim), "was", verdict, where, places])
         )
@@ -388,10 +389,10 @@ class _Sentence:
         if n_found in (0, findings.n_locations):
             return f"{self._preposition} {'all' if n_found else 'any of'} {self._locations}"
         regions = findings.regions.strongest(self.most_regions, _MOST_LEVELS)
-        places = self._places(regions)
-        if len(findings.regions) > len(regions):
-            places = f"{n_found:,} of {self._locations}, most clearly {places}"
-        return f"{self._preposition} {places}"
+        if len(findings.regions) == len(regions):
+            return f"{self._preposition} {self._places(regions)}"
+        clearest = in_words([self._place(region) for region in regions])
+        return f"{self._preposition} {n_found:,} of {self._locations}, most clearly {clearest}"
 
     def _pairs_against_margins(self, found: list[_Sentence], others: list[_Sentence]) -> str:
         """The margins are stated once, and the comparisons that have the same places together."""
@@ -414,7 +415,8 @@ class _Sentence:
         of_pairs = " of all comparisons" if len(findings.comparisons) > 1 else ""
         over = f" over all {self._locations}" if self._has_places else ""
         name = f"{findings.likeness}{of_pairs}{over}"
-        pvalue = f"{p_equals(findings.pvalue)}, the largest pointwise one"
+        pvalue = p_equals(findings.pvalue)
+        pvalue += ", the largest pointwise one" if findings.n_tested > 1 else ""
         if not findings.is_alike_everywhere:
             return f"{name} was not shown ({pvalue}); tested one by one, {self.finding()}"
         claim = self.claim
@@ -422,7 +424,7 @@ class _Sentence:
             claim = _Sentence(findings.of_comparison(0)).claim
         compared = of_margins.compared(claim)
         where = of_margins.region(findings.margins, findings.contrasts, claim)
-        return f"{name} was shown: {compared} was significantly {where} ({pvalue})"
+        return f"{name} was shown at {findings.alpha:g}: {compared} was significantly {where} ({pvalue})"
 
     def finding(self) -> str:
         if self.findings.pairs:
@@ -539,9 +541,11 @@ def describe_locations(findings: LocalFindings) -> str:
     setting = words.claim.setting_of_direction if is_directed else words.claim.setting
     has_verdict = findings.likeness and not math.isnan(findings.pvalue)
     finding = opened(setting, words.likeness() if has_verdict else words.with_total())
-    correction = f"with {words.correction()}"
+    method = f"{words.tests()}, with {words.correction()}"
     if findings.is_alike_everywhere:
-        correction = "which need no correction since each must be significant"
+        method = words.tests()
+        if findings.n_tested > 1:
+            method += ", which need no correction since each must be significant"
     # Where an axis runs over groups, the sentence does not name them in the order of their sizes.
     aspects = (
         replace(contrasts.aspects, between=()) if contrasts.between.axes else contrasts.aspects
@@ -549,7 +553,7 @@ def describe_locations(findings: LocalFindings) -> str:
     study = Study(
         findings.layout, findings.groups, aspects, findings.n_dropped, findings.own_subjects
     )
-    return f"{finding}, by {words.tests()}, {correction}, {study.closing()}."
+    return f"{finding}, by {method}, {study.closing()}."
 
 
 def table_notes(findings: LocalFindings, of_regions: bool) -> list[str]:
