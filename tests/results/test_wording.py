@@ -551,3 +551,11 @@ def test_many_pairs_name_a_late_region_although_an_early_one_is_clearer():
     design = Design(values, np.array(["aa", "bb", "cc", "dd"])[levels], within={"day": range(6)})
     sentence = design.locate("group", pairs=True, n_resamples=999, rng=0).sentence()
     assert sentence.count("(day 0 to 1 and day 4 to 5), the clearest being day 0 to 1") == 6
+
+
+def test_each_direction_of_a_pair_has_its_own_places():
+    levels = np.repeat([0, 1, 2, 3], 15)
+    values = np.random.default_rng(0).normal(np.outer(levels, [5, 5, 5, 0, -5, -5]))
+    design = Design(values, np.array(["aa", "bb", "cc", "dd"])[levels], within={"day": range(6)})
+    sentence = design.locate("group", pairs=True, n_resamples=999, rng=0).sentence()
+    assert sentence.count("(day 0 to 2) and higher at 2 others (day 4 to 5)") == 6

@@ -247,6 +247,14 @@ class _Sentence:
         """The finding as a count, for many regions or under control of the false discovery rate."""
         findings, claim = self.findings, self.claim
         near = self._preposition if findings.tests_each_location else "at or near"
+        # The clearest region need not be the one with the largest effect, so a few are all named.
+        are_few = len(regions) < len(findings.regions) <= _MOST_REGIONS
+        few = findings.regions.strongest(_MOST_REGIONS, _MOST_LEVELS) if are_few else []
+
+        def places(sign: int) -> str:
+            alike = [each for each in few if each.statistics.get("estimate", 1) * sign > 0]
+            return f" ({self._places(alike)})" if alike else ""
+
         if findings.correction.signed:
             signs = np.sign(findings.statistics.estimate[findings.pvalue_adj <= findings.alpha])
             sign = 1 if signs.sum() >= 0 else -1
@@ -254,19 +262,18 @@ class _Sentence:
             words = (
                 f"{claim.subject} {claim.predicate(sign)} {near} {n_alike:,} of {self._locations}"
             )
+            words += places(sign)
             if n_others:
                 words += f" and {claim.direction(-sign)} {near} {count(n_others, 'other')}"
+                words += places(-sign)
         else:
             comma = "," if claim.is_joint else ""
             words = (
                 f"{claim.effect()}{comma} {near} {findings.n_significant:,} of {self._locations}"
             )
-        if len(findings.regions) == len(regions):
-            return f"{words}, namely {self._listed(regions)}"
-        if len(findings.regions) <= _MOST_REGIONS:
-            # The clearest region need not be the one with the largest effect.
-            words += f" ({self._places(findings.regions.strongest(_MOST_REGIONS, _MOST_LEVELS))})"
-        return f"{words}, the clearest being {self._listed(regions)}"
+            words += places(1)
+        which = "the clearest being" if len(findings.regions) > len(regions) else "namely"
+        return f"{words}, {which} {self._listed(regions)}"
 
     @property
     def _overall_pvalue(self) -> str:
