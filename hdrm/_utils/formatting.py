@@ -125,6 +125,12 @@ def to_place(value: float, place: int) -> str:
     return f"{value:.{_exponent(value) - place}e}"
 
 
+def rounded_ratios(estimate: float, lower: float, upper: float) -> list[str]:
+    """As `rounded_together`. A lower end of zero is an open one, and must not set the digits."""
+    texts = rounded_together(estimate, lower or -math.inf, upper)
+    return texts if lower else [texts[0], "0", texts[2]]
+
+
 def rounded_together(estimate: float, lower: float, upper: float) -> list[str]:
     """An estimate and the ends of its interval, to one decimal place."""
     place = decimal_place(estimate, lower, upper)

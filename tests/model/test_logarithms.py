@@ -193,3 +193,11 @@ def test_ratios_as_the_margins_of_a_difference_warn():
     test, options = design_of("full").test, {"at": AT, "alternative": "equivalent"}
     assert "margin_scale" in codes_of(test, "arm", margin=(0.9, 1.11), **options)
     assert "margin_scale" not in codes_of(test, "arm", margin=(0.5, 3), **options)
+
+
+def test_an_upper_bound_of_a_ratio_has_the_digits_of_a_lower_one():
+    x = np.random.default_rng(0).lognormal(0, 0.02, (60, 1))
+    design = Design(x, np.arange(60) % 2).logged()
+    for alternative, words in (("less", "or less"), ("greater", "or more")):
+        sentence = design.test("group", alternative=alternative).sentence()
+        assert len(re.search(rf"CI \d\.(\d+) {words}", sentence)[1]) >= 3

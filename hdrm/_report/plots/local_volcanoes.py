@@ -106,7 +106,10 @@ def _names(labels: Any, levels: Ints) -> list[str]:
 def _drawn_statistics(findings: LocalFindings) -> Floats:
     """F at each location. One on the wrong side of a margin has no evidence, and gets zero."""
     statistic = findings.statistics.statistic
-    return np.where(findings.values, statistic, 0 * statistic) if findings.margins else statistic
+    is_on_wrong_side = (
+        bool(findings.margins) & findings.statistics.is_tested & (findings.values == 0)
+    )
+    return np.where(is_on_wrong_side, 0.0, statistic)
 
 
 def _top(findings: LocalFindings, power: float) -> float | None:
@@ -195,7 +198,8 @@ def _key_entries(findings: LocalFindings) -> list[Artist]:
     elif findings.correction.signed:
         n_above = int(np.count_nonzero(findings.values[findings.region_labels != NO_REGION] > 0))
         n_below = findings.n_significant - n_above
-        counts = [(_ABOVE, n_above, " above zero"), (_BELOW, n_below, " below zero")]
+        null = "1" if captions.as_ratio(findings) else "zero"
+        counts = [(_ABOVE, n_above, f" above {null}"), (_BELOW, n_below, f" below {null}")]
     labels = {colour: f"{n:,} {verdict}{where}" for colour, n, where in counts if n}
     if n_others := findings.n_tested - findings.n_significant:
         labels[_NOT_SIGNIFICANT] = f"{n_others:,} {captions.insignificance(findings)}"

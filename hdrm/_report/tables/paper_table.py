@@ -25,7 +25,7 @@ from hdrm._utils.formatting import (
     format_pvalue,
     listing,
     rounded,
-    rounded_together,
+    rounded_ratios,
     to_place,
 )
 from hdrm._utils.options import Floats
@@ -115,7 +115,7 @@ def _pvalue(decimals: int, pvalue: float) -> str:
 def _with_interval(estimate: float, lower: float, upper: float) -> str:
     if math.isnan(lower + upper):
         return "" if math.isnan(estimate) else rounded(estimate, 4)
-    return "{} [{}, {}]".format(*rounded_together(estimate, lower, upper))
+    return "{} [{}, {}]".format(*rounded_ratios(estimate, lower, upper))
 
 
 def _is_set(cell: Any) -> bool:

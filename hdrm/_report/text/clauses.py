@@ -31,7 +31,14 @@ from hdrm._report.text.phrases import (
     differ,
     held_at,
 )
-from hdrm._utils.formatting import count, in_words, number_range, percent, rounded_together
+from hdrm._utils.formatting import (
+    count,
+    in_words,
+    number_range,
+    percent,
+    rounded_ratios,
+    rounded_together,
+)
 from hdrm._utils.options import Ints
 
 CLUSTER_ROBUST = "cluster-robust (CR2)"
@@ -209,7 +216,8 @@ class Claim:
     def stated(self, estimate: float, lower: float, upper: float) -> Stated:
         """An estimate and its interval, in the unit of `amount` and the direction of the words."""
         if (logarithm := self.layout.logarithm) and self.is_ratio:
-            return Stated(1.0, *rounded_together(*logarithm.undone([estimate, lower, upper])))
+            ratios = logarithm.undone([estimate, lower, upper])
+            return Stated(1.0, *rounded_ratios(*ratios))
         sign = -1.0 if self.has_direction and estimate < 0 else 1.0
         factor = sign * response_unit(self.layout).factor
         ends = sorted([factor * lower, factor * upper])

@@ -30,7 +30,14 @@ from hdrm._report.text.clauses import (
 )
 from hdrm._report.text.phrases import held_at, with_held_at
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.formatting import CONVENTIONAL_LEVEL, in_words, p_equals, rounded, rounded_together
+from hdrm._utils.formatting import (
+    CONVENTIONAL_LEVEL,
+    in_words,
+    p_equals,
+    rounded,
+    rounded_ratios,
+    rounded_together,
+)
 from hdrm._utils.options import Ints
 
 # Among more rows than this, an interval for the clearest would rest on the far tail of t.
@@ -138,7 +145,7 @@ def _ratio_details(findings: Findings, claim: Claim | None, numbers: Sequence[fl
     estimates = dict(zip(("estimate", "lower", "upper"), numbers, strict=True))
     if not (ratios := ratio_columns(findings.contrasts, estimates)):
         return []
-    ratio, lower, upper = rounded_together(*map(float, ratios.values()))
+    ratio, lower, upper = rounded_ratios(*map(float, ratios.values()))
     amount = " per ".join([ratio, *(claim.steps if claim else [])])
     noun = of_margins.undone_noun(findings.contrasts)
     return [f"as a {noun} {amount}, CI {interval_words(numbers[1:], lower, upper)}"]
