@@ -62,6 +62,7 @@ def test_every_report_says_when_it_is_on_principal_components():
     assert res.summary_frame()["n_components"].item() == res.df_num
     table = design(60).anova_table(method="wald")
     assert table["n_components"].isna().tolist() == [True, False, False]
+    assert "principal components" in text_of(hdrm.summarize(table[["fvalue", "pvalue"]]))
     header, *rows = hdrm.summarize(table).tables[0].data
     assert dict(zip(header, rows[2], strict=True))["components"] == f"{res.df_num:.0f}"
 

@@ -167,6 +167,11 @@ def captioned(
         all_notes += CovariateWords(covariate, layout).estimate_notes if covariate else []
     elif "standardized_effect_size" in table:
         all_notes += standardized_notes(layout)
+    if "n_components" in table:
+        all_notes.append(
+            "Rows whose contrasts are too many for the sample test only their leading principal "
+            "components."
+        )
     all_notes += [study.note(), *cluster_notes(layout)]
     title = ", ".join(filter(None, [f"{stored_label(layout)}: {what}", limits(layout)]))
     ranks = ranks_in_time(table.index, layout)

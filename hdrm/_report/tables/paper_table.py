@@ -50,10 +50,6 @@ _NUMERIC_COLUMNS = {
 }
 _ANOVA_TYPE_NOTE = "ATS is the ANOVA-type statistic of the ranks; p is not computed from it."
 _SQUARED_NOTE = "The effect sizes are unbiased estimates of squares, and so can be negative."
-_COMPONENTS_NOTE = (
-    "A row with a number of components tests only so many leading principal components, since its "
-    "contrasts are too many for the sample."
-)
 _MOST_LEVELS = 4
 _ALL_DECIMALS = 300
 # Rows share the finest of their decimal places if their own ones are no further apart than this.
@@ -359,7 +355,6 @@ class _Builder:
                 cells = _written(np.floor(100 * numbers + 1e-9), "{:.0f}%".format)
             elif header == "n_components":
                 cells = _written(numbers, "{:.0f}".format)
-                self.notes.append(_COMPONENTS_NOTE)
             else:
                 cells = _written(numbers, partial(rounded, digits=3 if header in _HEADERS else 4))
             columns.append(_Column(name, cells))
