@@ -431,7 +431,8 @@ class _Sentence:
             claim = _Sentence(findings.of_comparison(0)).claim
         compared = of_margins.compared(claim)
         where = of_margins.region(findings.margins, findings.contrasts, claim)
-        return f"{name} was shown at {findings.alpha:g}: {compared} was significantly {where} ({pvalue})"
+        verdict = f"{name} was shown at {findings.alpha:g}"
+        return f"{verdict}: {compared} was significantly {where} ({pvalue})"
 
     def finding(self) -> str:
         if self.findings.pairs:
