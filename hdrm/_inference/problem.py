@@ -17,7 +17,7 @@ from hdrm._linalg.inner_products import InnerProducts, Tested
 from hdrm._model.fitted import FittedModel
 from hdrm._model.scales import standardized
 from hdrm._utils.errors import HDRMError
-from hdrm._utils.options import Floats
+from hdrm._utils.options import Floats, Mask
 
 # The error of a subsampled third trace takes the sixth power of the first.
 _LARGEST_TRACE = 1e48
@@ -148,14 +148,21 @@ class Problem:
 
     def inner_products(self) -> Floats | None:
         """Of all rows of `coordinates`; None if the geometry holds the residuals themselves."""
-        gram, is_gram = self.geometry.lookup()
-        if not is_gram:
+        if not self.geometry.lookup()[1]:
             return None
-        basis = self.effect.directions.columns
-        effects = basis.T @ self.coefficients
-        cross = self.geometry.cross(self.coefficients) @ basis * self.inflation**0.5
-        gram = gram if self.inflation == 1 else gram * self.inflation
-        return np.block([[gram, cross], [cross.T, effects @ effects.T]])
+        gram, cross, inner = self._products(np.ones(self.effect.design.n, bool))
+        return np.block([[gram, cross], [cross.T, inner]])
+
+    def _products(self, subjects: Mask) -> tuple[Floats, Floats, Floats]:
+        """Of residuals with each other and with the tested coefficients, and of those alone."""
+        basis, coefficients = self.effect.directions.columns, self.coefficients
+        tested = basis.T @ coefficients
+        gram = self.geometry.gram(subjects)
+        cross = self.geometry.cross(coefficients)[subjects] @ basis
+        if self.inflation != 1:
+            gram = gram * self.inflation
+            cross = cross * self.inflation**0.5
+        return gram, cross, tested @ tested.T
 
     @cached_property
     def unit_norms(self) -> Floats:
@@ -166,12 +173,5 @@ class Problem:
 
     def null_products(self, null: NullModel) -> NullProducts:
         """The products of the null residuals, as a stack of one."""
-        basis, coefficients = self.effect.directions.columns, self.coefficients
-        tested = basis.T @ coefficients
-        # The products of residuals with residuals, and with the tested coefficients.
-        gram = self.geometry.gram(null.subjects)
-        cross = self.geometry.cross(coefficients)[null.subjects] @ basis
-        if self.inflation != 1:
-            gram = gram * self.inflation
-            cross = cross * self.inflation**0.5
-        return null.fit(gram[None], cross[None], (tested @ tested.T)[None], self.cov_equal)
+        gram, cross, inner = self._products(null.subjects)
+        return null.fit(gram[None], cross[None], inner[None], self.cov_equal)
