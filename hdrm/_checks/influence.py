@@ -92,8 +92,8 @@ def _weight_of_cluster(effect: Effect, cluster: int) -> tuple[float, float]:
     """
     design = effect.design
     weights = design.curves.weights(effect.rows).T  # (curves, contrasts)
-    if_independent = design.sum_curves(weights**2).sum(axis=1)[effect.units]
-    if_equal = (design.sum_curves(weights) ** 2).sum(axis=1)[effect.units]
+    if_independent = effect.influences
+    if_equal = design.n * (design.sum_curves(weights) ** 2).sum(axis=1)[effect.units]
     found = []
     for correlation in _CORRELATIONS_IN_CLUSTERS:
         variances = (1 - correlation) * if_independent + correlation * if_equal
