@@ -189,6 +189,8 @@ def understated_variance(row: Row) -> Diagnostic | None:
 
 def narrow_intervals(analysis: Analysis) -> Diagnostic | None:
     """Rows that are single contrasts come with intervals, however clear their tests are."""
+    if not analysis.is_univariate:
+        return None
     model, contrasts = analysis.model, analysis.contrasts
     sub: Sub
     if contrasts.axes:
@@ -196,7 +198,7 @@ def narrow_intervals(analysis: Analysis) -> Diagnostic | None:
     else:
         problem = analysis.pose(0)
         effects, sub = [problem.effect], problem.hypothesis.sub
-    if effects[0].rank > 1 or not analysis.is_univariate:
+    if effects[0].rank > 1:
         return None
     return narrow_interval(model, np.vstack([effect.rows for effect in effects]), sub)
 

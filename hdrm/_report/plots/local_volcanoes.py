@@ -106,9 +106,9 @@ def _names(labels: Any, levels: Ints) -> list[str]:
 def _drawn_statistics(findings: LocalFindings) -> Floats:
     """F at each location. One on the wrong side of a margin has no evidence, and gets zero."""
     statistic = findings.statistics.statistic
-    is_on_wrong_side = (
-        bool(findings.margins) & findings.statistics.is_tested & (findings.values == 0)
-    )
+    if not findings.margins:
+        return statistic
+    is_on_wrong_side = findings.statistics.is_tested & (findings.values == 0)
     return np.where(is_on_wrong_side, 0.0, statistic)
 
 
@@ -150,7 +150,7 @@ def _draw_volcano(
 
     named = _strongest(ax, findings, heights, is_significant)
     room = _room_for(ax, _names(labels, named))
-    if reach := np.nanmax(np.abs([*estimates, *margins]), initial=0) / (1 - 2 * room):
+    if reach := np.nanmax(np.abs(np.append(estimates, margins)), initial=0) / (1 - 2 * room):
         ax.set_xlim(-reach, reach)
     for side in (-1, 1):
         levels = named[np.sign(estimates[named]) == side]

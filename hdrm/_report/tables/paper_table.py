@@ -336,10 +336,10 @@ class _Builder:
         if self._is_of_regions:
             # It only refers to another table.
             self._take("cluster")
+        on_sizes = UNWEIGHTED_EFFECT if self._is_wald else _SQUARED_NOTE
         for header, values in self._remaining:
             if header == "pvalue_se" and not values.any():
                 continue
-            on_sizes = UNWEIGHTED_EFFECT if self._is_wald else _SQUARED_NOTE
             if header in EFFECT_COLUMNS and on_sizes not in self.notes:
                 self.notes.append(on_sizes)
             name = _HEADERS.get(header, header) if isinstance(header, str) else _labels([header])[0]
