@@ -176,6 +176,11 @@ class LocalFindings:
         return float(self.statistics.pvalue.max()) if self.likeness else self.pvalue_of_any
 
     @property
+    def tests_likeness(self) -> bool:
+        """Whether there is one verdict on all locations, which needs a test at each."""
+        return bool(self.likeness) and not math.isnan(self.pvalue)
+
+    @property
     def is_alike_everywhere(self) -> bool:
         return bool(self.likeness) and self.pvalue <= self.alpha
 

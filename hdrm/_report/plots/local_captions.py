@@ -141,7 +141,7 @@ def region_texts(findings: LocalFindings, is_brief: bool = False) -> dict[int, s
 
 def likeness(findings: LocalFindings) -> list[str]:
     """A note on the test of all locations, which can hold although the band crosses a margin."""
-    if not findings.likeness or math.isnan(findings.pvalue):
+    if not findings.tests_likeness:
         return []
     verdict = "shown" if findings.is_alike_everywhere else "not shown"
     return [f"{findings.likeness} of the whole: {verdict}, {p_equals(findings.pvalue)}"]

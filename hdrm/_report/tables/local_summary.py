@@ -53,9 +53,8 @@ def _overview(findings: LocalFindings) -> Table:
         right.append(["p of All Together:", format_pvalue(findings.pvalue)])
     if layout.clustering:
         left.append(["Covariances:", CLUSTER_ROBUST])
-    title = f"Where {findings.likeness.title()} Holds"
-    title = title if findings.likeness else "Where the Profiles Differ"
-    return Table(side_by_side(left, right), "lrlr", title=title)
+    claim = f"{findings.likeness.title()} Holds" if findings.likeness else "the Profiles Differ"
+    return Table(side_by_side(left, right), "lrlr", title=f"Where {claim}")
 
 
 def _region_table(findings: LocalFindings) -> Table:
@@ -146,7 +145,7 @@ def summarize(findings: LocalFindings) -> Report:
         name = "the ratio" if claim.is_ratio else contrasts.label or "the mean"
         statement += f" Alternative{kind}: {name} {region_of(directed, contrasts, claim)}."
     if likeness := findings.likeness:
-        verdict = "no test, since a location has none"
-        verdict = verdict if math.isnan(findings.pvalue) else p_equals(findings.pvalue)
+        untested = "no test, since a location has none"
+        verdict = p_equals(findings.pvalue) if findings.tests_likeness else untested
         statement += f" {likeness.capitalize()} at all locations: {verdict}."
     return make_report(tables, statement, _notes(findings))

@@ -259,11 +259,11 @@ class Claim:
         last = self.comparisons[-1]
         if self.is_ratio and number:
             return f"was {self.size(sign, number)} {last.than('as')}"
-        if last.is_slope and not last.is_linear:
-            later, earlier = last.levels
-            return f"{direction}{amount and f' by {amount}'} from {earlier} to {later}"
         if last.is_linear:
             return f"{direction} by {amount}" if amount else f"{direction} with {last.factor.name}"
+        if last.is_slope:
+            later, earlier = last.levels
+            return f"{direction}{amount and f' by {amount}'} from {earlier} to {later}"
         return " ".join(filter(None, ["was", amount, direction, last.than()]))
 
 

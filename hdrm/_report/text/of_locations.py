@@ -547,13 +547,12 @@ def describe_locations(findings: LocalFindings) -> str:
     is_directed = findings.correction.signed and (len(findings.regions) or findings.side)
     is_directed = is_directed and not findings.margins
     setting = words.claim.setting_of_direction if is_directed else words.claim.setting
-    has_verdict = findings.likeness and not math.isnan(findings.pvalue)
-    finding = opened(setting, words.likeness() if has_verdict else words.with_total())
-    method = f"{words.tests()}, with {words.correction()}"
-    if findings.is_alike_everywhere:
-        method = words.tests()
-        if findings.n_tested > 1:
-            method += ", which need no correction since each must be significant"
+    finding = opened(setting, words.likeness() if findings.tests_likeness else words.with_total())
+    method = words.tests()
+    if not findings.is_alike_everywhere:
+        method += f", with {words.correction()}"
+    elif findings.n_tested > 1:
+        method += ", which need no correction since each must be significant"
     # Where an axis runs over groups, the sentence does not name them in the order of their sizes.
     aspects = (
         replace(contrasts.aspects, between=()) if contrasts.between.axes else contrasts.aspects
