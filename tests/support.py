@@ -171,6 +171,12 @@ def read(pattern, text):
     return [float(number) for number in found.groups()]
 
 
+def key_of(figure):
+    """The entries of a figure's one legend, on one line."""
+    (legend,) = figure.legends or [ax.get_legend() for ax in figure.axes if ax.get_legend()]
+    return " ".join("; ".join(text.get_text() for text in legend.get_texts()).split())
+
+
 def summary_numbers(summary):
     """The row of results in a test's summary, by the title of each column."""
     titles, numbers = summary.tables[1].data

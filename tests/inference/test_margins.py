@@ -12,7 +12,7 @@ from statsmodels.stats.weightstats import ttost_ind, ttost_paired
 
 from hdrm import HDRMError, Hypothesis, contrasts, summarize
 from hdrm import RepeatedMeasuresDesign as Design
-from tests.support import quiet, trial
+from tests.support import key_of, quiet, trial
 
 pytestmark = quiet
 
@@ -228,7 +228,7 @@ def test_non_inferiority_of_a_curve_must_hold_everywhere(margin, verdict):
     assert "at 0.05" in loc.sentence()
     assert ("one by one" in loc.sentence()) == (verdict == "not shown")
     pytest.importorskip("matplotlib")
-    key = " ".join(text.get_text() for text in loc.plot().axes[0].get_legend().texts)
+    key = key_of(loc.plot())
     assert f"non-inferiority of the whole: {verdict}" in key
     assert f"significantly above the margin of {margin} points" in key
 
@@ -249,7 +249,7 @@ def test_equivalent_genes_are_not_said_to_be_above_zero():
     others, below, found = (dots.get_offsets()[:, 1] for dots in ax.collections)
     assert others.max() < np.sqrt(loc.critical_value) < found.min()
     assert not len(below)
-    key = " ".join(text.get_text() for text in ax.get_legend().texts)
+    key = key_of(ax.figure)
     assert f"{len(loc.regions)} significantly within the margins of -1.5 and 1.5" in key
     assert "zero" not in key
 

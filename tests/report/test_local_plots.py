@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from hdrm import HDRMError, Hypothesis, RepeatedMeasuresDesign, contrasts
+from tests.support import key_of
 
 plt = pytest.importorskip("matplotlib.pyplot")
 
@@ -34,11 +35,6 @@ def bump(*shape):
 
 def one_line(text):
     return " ".join(text.split())
-
-
-def key_of(figure):
-    (legend,) = figure.legends or [ax.get_legend() for ax in figure.axes if ax.get_legend()]
-    return one_line("; ".join(text.get_text() for text in legend.get_texts()))
 
 
 def ticks_of(axis):
