@@ -29,7 +29,6 @@ from hdrm._utils.options import Floats, Mask
 
 # The level at which the most influential subject must differ from the rest of its group.
 _DOMINANT_LEVEL = 0.001
-_CORRELATIONS_IN_CLUSTERS = (0.0, 0.9)
 # A table may name a subject by chance as often as so many single tests.
 _TESTS_PER_TABLE = 5
 # A subject in the wrong unit is an outlier in at least this share of the rows.
@@ -87,20 +86,10 @@ def _standing_in(problem: Problem, subject: int, group: int) -> tuple[float, flo
 def _weight_of_cluster(effect: Effect, cluster: int) -> tuple[float, float]:
     """As `_standing_in`: a cluster's size and predictors alone can give it a large share.
 
-    That share depends on the correlation of its curves, so the one that explains most is taken.
     The size is Kish's effective number of the other clusters, and one for this.
     """
-    design = effect.design
-    weights = design.curves.weights(effect.rows).T  # (curves, contrasts)
-    if_independent = effect.influences
-    if_equal = design.n * (design.sum_curves(weights) ** 2).sum(axis=1)[effect.units]
-    found = []
-    for correlation in _CORRELATIONS_IN_CLUSTERS:
-        variances = (1 - correlation) * if_independent + correlation * if_equal
-        own, others = variances[cluster], np.delete(variances, cluster)
-        found.append((float(own / others.mean()), float(1 + others.sum() ** 2 / (others @ others))))
-    factor, size = max(found)
-    return max(factor, 1.0), size
+    own, others = effect.influences[cluster], np.delete(effect.influences, cluster)
+    return max(float(own / others.mean()), 1.0), float(1 + others.sum() ** 2 / (others @ others))
 
 
 def _is_beyond_chance(pvalues: Any, n_subjects: int, n_tests: int) -> Any:

@@ -303,16 +303,10 @@ def test_a_skewed_noisy_group_among_several_is_noticed_whichever_it_is(noisy):
     assert "skewed" in codes_of(design.locate, "group", n_resamples=99, rng=1)
 
 
-def test_a_pair_in_one_group_is_not_blamed_for_the_weight_that_correlation_gives_it():
-    """Most pairs have a member in each group, so that their shared level cancels."""
-    pairs, groups = np.arange(40) // 2, np.r_[0, 0, 1, 1, np.arange(36) % 2]
-
-    def is_blamed(seed, error):
-        rng = np.random.default_rng(seed)
-        x = 3 * rng.normal(size=20)[pairs] + rng.normal(size=40)
-        x[10] += error
-        design = RepeatedMeasuresDesign(x[:, None], groups, clusters=pairs)
-        return "dominant_subject" in codes_of(design.test, "group")
-
-    assert sum(is_blamed(seed, 0) for seed in range(50)) <= 2
-    assert sum(is_blamed(seed, 100) for seed in range(20)) == 20
+@pytest.mark.parametrize("error", [100, 1e8])
+def test_a_gross_error_in_a_large_cluster_is_named(error):
+    clusters = np.repeat(np.arange(12), [12, *[3] * 11])
+    x = np.random.default_rng(0).normal(size=(45, 1))
+    x[0] += error
+    design = RepeatedMeasuresDesign(x, clusters % 2, clusters=clusters)
+    assert "dominant_subject" in codes_of(design.test, "group")
