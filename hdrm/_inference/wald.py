@@ -43,6 +43,8 @@ _ZERO_IN_VALUES, _ZERO_IN_PRODUCTS = 1e-12, 3e-7
 # A principal component with less of the largest variance has under seven correct digits, and the
 # inverse covariance magnifies the error.
 _SMALLEST_COMPONENT = 1e-9
+# The rounding error of an inner product, as a share of the product of the two lengths.
+_ERROR_OF_PRODUCT = 1e-15
 
 
 class Components(NamedTuple):
@@ -66,17 +68,6 @@ def _all_directions(stack: Floats, noise: Floats) -> Floats:
     # Rounding errors that point the same way add up in their SDs, and not in their squares.
     by_rounding = np.abs(right) @ np.sqrt(noise[varies] / squares[varies])
     return left[:, singular > np.maximum(by_rounding, _ZERO_IN_VALUES)]
-
-
-def _leading_eigenpairs(problem: Problem, products: Floats, most: int) -> tuple[Floats, Floats]:
-    """Up to `most` eigenvalues that are more than rounding error, and their vectors as columns."""
-    values, vectors = np.linalg.eigh(products)
-    # The residuals are multiplied with the means before any level that those share has cancelled.
-    of_means = _ZERO_IN_PRODUCTS**2 * np.linalg.norm(problem.coefficients) * products.trace() ** 0.5
-    of_values = problem.model.data.noise(problem.hypothesis.sub)
-    is_kept = values > max(of_values, of_means, _SMALLEST_COMPONENT * values[-1])
-    is_kept[:-most] = False
-    return values[is_kept], vectors[:, is_kept]
 
 
 def _variances_of_clusters(design: DesignMatrix, norms: Floats) -> Floats:
@@ -167,19 +158,33 @@ class Wald:
             [residuals * takes_part, self.basis.T @ effect.fitted_by_effects @ effects]
         )
 
+    def _leading_eigenpairs(self, products: Floats, most: int) -> tuple[Floats, Floats]:
+        """Up to `most` eigenvalues that exceed rounding error, and their vectors as columns."""
+        problem, effect = self.problem, self.problem.effect
+        values, vectors = np.linalg.eigh(products)
+        # A residual is multiplied with each coefficient before their contrast is taken. So the
+        # product's error grows with the length that the effects would have if nothing cancelled.
+        lengths = np.abs(effect.directions.columns).T @ np.linalg.norm(problem.coefficients, axis=1)
+        uncancelled = np.linalg.norm(np.abs(self.basis.T @ effect.fitted_by_effects) @ lengths)
+        of_means = _ERROR_OF_PRODUCT * uncancelled * products.trace() ** 0.5
+        of_values = problem.model.data.noise(problem.hypothesis.sub)
+        is_kept = values > max(of_values, of_means, _SMALLEST_COMPONENT * values[-1])
+        is_kept[:-most] = False
+        return values[is_kept], vectors[:, is_kept]
+
     def _leading_directions(self, most: int) -> tuple[Floats, float]:
         """The scores on the leading principal components, with unit length, and their share."""
         problem, n = self.problem, self.problem.effect.design.n
         if (products := problem.inner_products()) is None:
             stack = self._stack(*problem.coordinates)
             products = stack.T @ stack
-            values, vectors = _leading_eigenpairs(problem, products, most)
+            values, vectors = self._leading_eigenpairs(products, most)
             scores = stack @ (vectors / np.sqrt(values))
         else:
             # `_stack` acts on the rows, and then on the columns.
             half = self._stack(products[:n], products[n:]).T
             products = self._stack(half[:n], half[n:])
-            values, vectors = _leading_eigenpairs(problem, products, most)
+            values, vectors = self._leading_eigenpairs(products, most)
             # These equal the vectors, but keep the digits of a group that varies very little.
             scores = products @ (vectors / values)
         return scores, float(values.sum() / products.trace())

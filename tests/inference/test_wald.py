@@ -316,3 +316,12 @@ def test_the_last_component_is_exact_enough_for_groups_that_vary_little(seed):
     result = wald(Design(x, groups), "identical")
     exact = np.linalg.svd(x - x.mean(axis=0), False)[0][:, : int(result.df_num) // 2]
     assert_close(f_numbers(result), f_numbers(wald(Design(exact, groups), "identical")), 1e-3)
+
+
+@pytest.mark.parametrize("term", ["identical", "group", "age:measurement"])
+@pytest.mark.parametrize("unit", [1e-20, 1e-13, 1e15])
+def test_the_components_do_not_depend_on_the_unit_of_a_covariate(term, unit):
+    rng, groups = np.random.default_rng(0), np.arange(60) % 2
+    x, age = rng.normal(size=(60, 100)), rng.normal(size=60)
+    plain, scaled = (wald(Design(x, groups, covariates={"age": age * u}), term) for u in (1, unit))
+    assert_close(f_numbers(scaled), f_numbers(plain))
