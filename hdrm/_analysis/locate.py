@@ -47,7 +47,7 @@ def locate(model: FittedModel, hypothesis: Any, over: Any, options: LocateOption
         of_verdict = []
         if options.margins and options.margins.likeness(contrasts):
             of_verdict = diagnose_weakest(analysis)
-        warn(*one_per_code([*of_verdict, *diagnose(analysis)]))
+        warn(*one_per_code([*diagnose(analysis), *of_verdict]))
     return local_results_of(_findings(adjustment, options, (*issued, *model.diagnostics)))
 
 

@@ -269,6 +269,7 @@ def diagnose_weakest(analysis: Analysis) -> list[Diagnostic]:
     row = int(pvalues.argmax())
     alone = ContrastSet(model.layout, analysis.contrasts.row(row))
     evaluation = evaluate(model, alone, options)
+    # The p-value to judge is that against the margin, and not the one against zero.
     evaluation.statistics = evaluation.statistics._replace(pvalue=pvalues[[row]])
     as_test = Analysis(model, alone, options, evaluation, pvalues[[row]], alpha=analysis.alpha)
     return [in_row(analysis.contrasts.row_name(row), found) for found in diagnose(as_test)]

@@ -386,3 +386,14 @@ def test_a_mean_below_a_margin_is_not_called_non_inferior():
     loc = DESIGN.locate("zero", at={"arm": "low"}, **options)
     assert loc.pvalue == loc.table["pvalue_adj"].min()
     assert "inferior" not in loc.sentence()
+
+
+def test_the_weakest_test_does_not_hide_a_worse_outlier_elsewhere():
+    x = np.random.default_rng(0).normal(size=(40, 6))
+    x[3, 2] += 40
+    x[8, 4] -= 15
+    design = Design(x, np.arange(40) // 20)
+    loc = design.locate("group", alternative="greater", margin=-3, n_resamples=99, rng=0)
+    assert loc.pvalue == loc.table["pvalue"].iloc[4] < 0.05
+    (said,) = (str(each) for each in loc.warnings if each.code == "dominant_subject")
+    assert "Subject 3 " in said
