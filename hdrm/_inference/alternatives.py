@@ -94,7 +94,10 @@ class Alternative:
         """
         if not self.is_one_sided:
             return "equivalence"
-        return "non-inferiority" if self.is_non_inferiority and not contrasts.tests_a_level else ""
+        if not self.is_non_inferiority:
+            return ""
+        # A mean may be one of stored differences, or of values that are compared with nothing.
+        return "margin compliance" if contrasts.tests_a_level else "non-inferiority"
 
     def require_possible(
         self, model: FittedModel, contrasts: ContrastSet, options: Options, is_single: bool

@@ -99,7 +99,7 @@ class LocalResults:
         """The test of no effect anywhere: the smallest adjusted p-value.
 
         For equivalence and non-inferiority, it tests that this holds everywhere, and is the
-        largest pointwise p-value. Non-inferiority is a one-sided test of a difference whose
+        largest pointwise p-value. Non-inferiority is any one-sided test whose
         alternative includes zero, such as ``"greater"`` with a negative margin.
         Under ``"tdp"`` it is that of all locations as one set, and can be below every cluster's.
         """

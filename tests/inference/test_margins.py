@@ -384,8 +384,14 @@ def test_a_verdict_on_all_locations_gets_the_warnings_of_its_weakest_test():
 def test_a_mean_below_a_margin_is_not_called_non_inferior():
     options = {"alternative": "less", "margin": 50, "n_resamples": 99, "rng": 0}
     loc = DESIGN.locate("zero", at={"arm": "low"}, **options)
-    assert loc.pvalue == loc.table["pvalue_adj"].min()
     assert "inferior" not in loc.sentence()
+
+
+def test_stored_differences_must_clear_their_margin_everywhere():
+    x = np.random.default_rng(0).normal([0, 0, 0, -3], size=(30, 4))
+    loc = Design(x).locate("zero", alternative="greater", margin=-1, n_resamples=99, rng=0)
+    assert loc.pvalue == pytest.approx(stats.ttest_1samp(x, -1, alternative="greater").pvalue.max())
+    assert "was not shown" in loc.sentence()
 
 
 def test_the_weakest_test_does_not_hide_a_worse_outlier_elsewhere():
