@@ -226,7 +226,10 @@ def test_non_inferiority_of_a_curve_must_hold_everywhere(margin, verdict):
     assert loc.pvalue == pytest.approx(by_week.pvalue.max())
     assert loc.sentence().startswith(f"Non-inferiority over all 24 weeks was {verdict}")
     assert "at 0.05" in loc.sentence()
-    assert ("one by one" in loc.sentence()) == (verdict == "not shown")
+    assert ("after correction" in loc.sentence()) == (verdict == "not shown")
+    assert "higher values taken as better" in loc.sentence()
+    for report in (loc.summary(), summarize(loc.regions)):
+        assert f", {verdict} at 0.05." in " ".join(str(report).split())
     pytest.importorskip("matplotlib")
     key = key_of(loc.plot())
     assert f"non-inferiority of the whole: {verdict}" in key
@@ -397,7 +400,7 @@ def test_stored_differences_must_clear_their_margin_everywhere():
 def test_the_weakest_test_does_not_hide_a_worse_outlier_elsewhere():
     x = np.random.default_rng(0).normal(size=(40, 6))
     x[3, 2] += 40
-    x[8, 4] -= 15
+    x[8, 4] -= 20
     design = Design(x, np.arange(40) // 20)
     loc = design.locate("group", alternative="greater", margin=-3, n_resamples=99, rng=0)
     assert loc.pvalue == loc.table["pvalue"].iloc[4] < 0.05

@@ -249,7 +249,7 @@ def test_genes_are_reported_one_by_one_and_the_strongest_first():
     assert len(loc.regions) == sum(loc.true_discoveries([gene]) for gene in genes)
     regions, strongest = loc.regions, loc.table["statistic"].idxmax()
     assert regions["peak"].is_monotonic_decreasing
-    assert f"the clearest being {strongest} (" in loc.sentence()
+    assert f"the clearest of all being {strongest} (" in loc.sentence()
     assert read("in # of 300 genes", loc.sentence()) == [len(regions)]
     assert read("at least # of all 300", loc.sentence())[0] > len(regions)
     ax = loc.plot().axes[0]

@@ -550,7 +550,7 @@ def test_many_pairs_name_a_late_region_although_an_early_one_is_clearer():
     values += np.outer(levels, [6, 6, 0, 0, 50, 50])
     design = Design(values, np.array(["aa", "bb", "cc", "dd"])[levels], within={"day": range(6)})
     sentence = design.locate("group", pairs=True, n_resamples=999, rng=0).sentence()
-    assert sentence.count("(day 0 to 1 and day 4 to 5), the clearest being day 0 to 1") == 6
+    assert sentence.count("(day 0 to 1 and day 4 to 5), the clearest of all being day 0 to 1") == 6
 
 
 def test_each_direction_of_a_pair_has_its_own_places():

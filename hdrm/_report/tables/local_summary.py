@@ -9,10 +9,10 @@ from hdrm._report.notes import SQUARE_OF_T, local_notes
 from hdrm._report.tables.report import Report, Table, make_report
 from hdrm._report.tables.summary import missing_table, sample_rows, side_by_side
 from hdrm._report.text.clauses import CLUSTER_ROBUST, Claim
-from hdrm._report.text.of_locations import band_notes, null_hypothesis
+from hdrm._report.text.of_locations import band_notes, likeness_note, null_hypothesis
 from hdrm._report.text.of_margins import region as region_of
 from hdrm._report.text.phrases import adjusted_for
-from hdrm._utils.formatting import format_pvalue, in_words, listing, p_equals, rounded
+from hdrm._utils.formatting import format_pvalue, in_words, listing, rounded
 
 _MOST_REGIONS = 20
 # The most levels of an unordered factor that one region's row names.
@@ -144,8 +144,5 @@ def summarize(findings: LocalFindings) -> Report:
         claim = Claim(findings.aspects, findings.layout)
         name = "the ratio" if claim.is_ratio else contrasts.label or "the mean"
         statement += f" Alternative{kind}: {name} {region_of(directed, contrasts, claim)}."
-    if likeness := findings.likeness:
-        untested = "no test, since a location has none"
-        verdict = p_equals(findings.pvalue) if findings.tests_likeness else untested
-        statement += f" {likeness.capitalize()} at all locations: {verdict}."
+    statement = f"{statement} {likeness_note(findings)}".rstrip()
     return make_report(tables, statement, _notes(findings))

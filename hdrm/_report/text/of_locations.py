@@ -46,6 +46,21 @@ def band_notes(findings: LocalFindings) -> list[str]:
     return [f"No interval can be given at this level with so few {findings.resampling_words}."]
 
 
+def likeness_note(findings: LocalFindings) -> str:
+    """A sentence on the one test of all locations; empty if the claim is a difference."""
+    if not findings.likeness:
+        return ""
+    opening = f"{findings.likeness.capitalize()} at all locations"
+    if not findings.tests_likeness:
+        return f"{opening}: no test, since a location has none."
+    if not findings.is_alike_everywhere:
+        return f"{opening}: {p_equals(findings.pvalue)}, not shown at {findings.alpha:g}."
+    return (
+        f"{opening}: {p_equals(findings.pvalue)}, shown at {findings.alpha:g}. The regions come "
+        "from a stricter test, and can cover less."
+    )
+
+
 def _within_windows(findings: LocalFindings) -> str:
     """Such as " within week 2 to 8"; empty where only the origin of a change is left out."""
     # The setting has said what ``at=`` keeps.
@@ -272,7 +287,7 @@ class _Sentence:
                 f"{claim.effect()}{comma} {near} {findings.n_significant:,} of {self._locations}"
             )
             words += places(1)
-        which = "the clearest being" if len(findings.regions) > len(regions) else "namely"
+        which = "namely" if len(findings.regions) == len(regions) else "the clearest of all being"
         return f"{words}, {which} {self._listed(regions)}"
 
     @property
@@ -421,18 +436,20 @@ class _Sentence:
         assert findings.margins is not None
         of_pairs = " of all comparisons" if len(findings.comparisons) > 1 else ""
         over = f" over all {self._locations}" if self._has_places else ""
-        name = f"{findings.likeness}{of_pairs}{over}"
-        pvalue = p_equals(findings.pvalue)
-        pvalue += ", the largest pointwise one" if findings.n_tested > 1 else ""
-        if not findings.is_alike_everywhere:
-            return f"{name} was not shown ({pvalue}); tested one by one, {self.finding()}"
+        negation = "" if findings.is_alike_everywhere else "not "
+        verdict = f"{findings.likeness}{of_pairs}{over} was {negation}shown at {findings.alpha:g}"
+        details = p_equals(findings.pvalue)
+        details += ", the largest pointwise one" if findings.n_tested > 1 else ""
+        if findings.likeness == "non-inferiority":
+            details += f"; {'higher' if findings.side > 0 else 'lower'} values taken as better"
+        if negation and findings.n_tested > 1:
+            return f"{verdict} ({details}); after correction for multiplicity, {self.finding()}"
         claim = self.claim
         if len(findings.comparisons) == 1:
             claim = _Sentence(findings.of_comparison(0)).claim
         compared = of_margins.compared(claim)
         where = of_margins.region(findings.margins, findings.contrasts, claim)
-        verdict = f"{name} was shown at {findings.alpha:g}"
-        return f"{verdict}: {compared} was significantly {where} ({pvalue})"
+        return f"{verdict}: {compared} was {negation}significantly {where} ({details})"
 
     def finding(self) -> str:
         if self.findings.pairs:
@@ -549,9 +566,10 @@ def describe_locations(findings: LocalFindings) -> str:
     setting = words.claim.setting_of_direction if is_directed else words.claim.setting
     finding = opened(setting, words.likeness() if findings.tests_likeness else words.with_total())
     method = words.tests()
-    if not findings.is_alike_everywhere:
+    is_single = findings.tests_likeness and findings.n_tested == 1
+    if not (findings.is_alike_everywhere or is_single):
         method += f", with {words.correction()}"
-    elif findings.n_tested > 1:
+    elif not is_single:
         method += ", which need no correction since each must be significant"
     # Where an axis runs over groups, the sentence does not name them in the order of their sizes.
     aspects = (
@@ -572,7 +590,7 @@ def table_notes(findings: LocalFindings, of_regions: bool) -> list[str]:
         where = ", at the largest F of each row. F is the square of t" if of_regions else ""
         notes.append(f"The estimate is the {name}{where}.")
     method = f"Tested by {sentence.tests()}, with {sentence.correction()}."
-    notes += [method, findings.claim]
+    notes += [method, findings.claim, *filter(None, [likeness_note(findings)])]
     if of_regions:
         return notes
     if has_band(findings) and not findings.correction.is_pointwise:
