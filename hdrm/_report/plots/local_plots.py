@@ -126,6 +126,10 @@ def plot_locations(findings: LocalFindings, ax: Any, kind: str | None = None) ->
     chosen = _KINDS[kind or _default_kind(scales, ax, len(titles))]
     facets = replace(chosen.arrange(scales), comparisons=titles)
     if facets.n_panels > chosen.most_panels:
-        panels = "heat maps" if chosen is _KINDS["map"] else "panels"
-        raise HDRMError(f"That would be {facets.n_panels:,} {panels}. Plot a part of to_xarray().")
+        is_map = chosen is _KINDS["map"]
+        panels = "heat maps" if is_map else "panels"
+        advice = ", or try kind='map'" if len(scales) > 1 and not is_map else ""
+        raise HDRMError(
+            f"That would be {facets.n_panels:,} {panels}. Plot a part of to_xarray(){advice}."
+        )
     return chosen.draw(findings, facets, ax)
