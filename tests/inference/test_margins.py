@@ -226,8 +226,8 @@ def test_non_inferiority_of_a_curve_must_hold_everywhere(margin, verdict):
     assert loc.pvalue == pytest.approx(by_week.pvalue.max())
     assert loc.sentence().startswith(f"Non-inferiority over all 24 weeks was {verdict}")
     assert "at 0.05" in loc.sentence()
-    assert ("after correction" in loc.sentence()) == (verdict == "not shown")
-    assert "higher values taken as better" in loc.sentence()
+    assert ("by the simultaneous band" in loc.sentence()) == (verdict == "not shown")
+    assert "taking higher values of mean score as better" in loc.sentence()
     for report in (loc.summary(), summarize(loc.regions)):
         assert f", {verdict} at 0.05." in " ".join(str(report).split())
     pytest.importorskip("matplotlib")

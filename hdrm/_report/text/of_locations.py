@@ -53,11 +53,10 @@ def likeness_note(findings: LocalFindings) -> str:
     opening = f"{findings.likeness.capitalize()} at all locations"
     if not findings.tests_likeness:
         return f"{opening}: no test, since a location has none."
-    if not findings.is_alike_everywhere:
-        return f"{opening}: {p_equals(findings.pvalue)}, not shown at {findings.alpha:g}."
+    verdict = "shown" if findings.is_alike_everywhere else "not shown"
     return (
-        f"{opening}: {p_equals(findings.pvalue)}, shown at {findings.alpha:g}. The regions come "
-        "from a stricter test, and can cover less."
+        f"{opening}: {p_equals(findings.pvalue)}, {verdict} at {findings.alpha:g}. The regions "
+        "come from a separate, resampled test, which can disagree with that."
     )
 
 
@@ -430,6 +429,14 @@ class _Sentence:
             clauses.append(f"{'nowhere' if self._has_places else 'not'} for {_named(others)}")
         return self._beyond_margins(_in_clauses(clauses))
 
+    @property
+    def adds_regions(self) -> bool:
+        """Whether it reports the corrected test, which a verdict on all locations can replace."""
+        findings = self.findings
+        if findings.is_alike_everywhere:
+            return False
+        return not findings.tests_likeness or findings.n_tested > 1 or findings.n_significant > 0
+
     def likeness(self) -> str:
         """The one verdict on all locations and comparisons, and if it fails, the `finding`."""
         findings = self.findings
@@ -440,10 +447,10 @@ class _Sentence:
         verdict = f"{findings.likeness}{of_pairs}{over} was {negation}shown at {findings.alpha:g}"
         details = p_equals(findings.pvalue)
         details += ", the largest pointwise one" if findings.n_tested > 1 else ""
-        if findings.likeness == "non-inferiority":
-            details += f"; {'higher' if findings.side > 0 else 'lower'} values taken as better"
-        if negation and findings.n_tested > 1:
-            return f"{verdict} ({details}); after correction for multiplicity, {self.finding()}"
+        if better := of_margins.what_is_better(findings.margins, self.claim):
+            details += f"; {better}"
+        if self.adds_regions:
+            return f"{verdict} ({details}); by the simultaneous band, {self.finding()}"
         claim = self.claim
         if len(findings.comparisons) == 1:
             claim = _Sentence(findings.of_comparison(0)).claim
@@ -566,10 +573,9 @@ def describe_locations(findings: LocalFindings) -> str:
     setting = words.claim.setting_of_direction if is_directed else words.claim.setting
     finding = opened(setting, words.likeness() if findings.tests_likeness else words.with_total())
     method = words.tests()
-    is_single = findings.tests_likeness and findings.n_tested == 1
-    if not (findings.is_alike_everywhere or is_single):
+    if words.adds_regions:
         method += f", with {words.correction()}"
-    elif not is_single:
+    elif findings.n_tested > 1:
         method += ", which need no correction since each must be significant"
     # Where an axis runs over groups, the sentence does not name them in the order of their sizes.
     aspects = (

@@ -47,24 +47,34 @@ def region(alternative: Alternative, contrasts: ContrastSet, claim: Claim | None
     return f"{side} {'1' if claim and claim.is_ratio else 'zero'}"
 
 
+def _is_of_pair(claim: Claim) -> bool:
+    return bool(claim.comparisons) and claim.comparisons[-1].aspect.kind is Kind.PAIR
+
+
+def what_is_better(alternative: Alternative, claim: Claim) -> str:
+    """A clause for non-inferiority; empty where that word would not fit."""
+    if not (alternative.is_non_inferiority and _is_of_pair(claim)):
+        return ""
+    # One visit is no treatment, which could be inferior to another.
+    if claim.comparisons[-1].factor.is_time_like:
+        return ""
+    good = "higher" if alternative.name == "greater" else "lower"
+    # The quantity is named, since "week 0 minus week 6" is higher where the response has fallen.
+    return f"taking {good} values of {claim.subject} as better"
+
+
 def verdict(alternative: Alternative, is_found: bool, where: str, claim: Claim | None) -> str:
     """The clause that follows the estimate. `where` is the `region`."""
     negation = "" if is_found else "not "
     clause = f"which was {negation}significantly {where}"
-    if not (claim and claim.comparisons and claim.comparisons[-1].aspect.kind is Kind.PAIR):
+    if not (claim and _is_of_pair(claim)):
         return clause
     if not alternative.is_one_sided:
         return f"{clause}, so equivalence was {negation}shown"
-    # One visit is no treatment, which could be inferior to another.
-    if not alternative.is_non_inferiority or claim.comparisons[-1].factor.is_time_like:
+    if not (better := what_is_better(alternative, claim)):
         return clause
     first, second = claim.comparisons[-1].levels
-    good = "higher" if alternative.name == "greater" else "lower"
-    # The quantity is named, since "week 0 minus week 6" is higher where the response has fallen.
-    return (
-        f"{clause}, so {first} was {negation}shown to be non-inferior to {second}, taking {good} "
-        f"values of {claim.subject} as better"
-    )
+    return f"{clause}, so {first} was {negation}shown to be non-inferior to {second}, {better}"
 
 
 def table_note(alternative: Alternative, contrasts: ContrastSet) -> str:
