@@ -9,7 +9,7 @@ import numpy as np
 
 from hdrm._checks.analysis import LocalAnalysis
 from hdrm._checks.influence import unequal_scales
-from hdrm._checks.registry import diagnose, diagnose_weakest, one_per_code
+from hdrm._checks.registry import diagnose, diagnose_weakest
 from hdrm._contrasts.contrast_set import ContrastSet
 from hdrm._contrasts.locations import locations
 from hdrm._inference.resampled_adjustment import Adjustment, LocateOptions, adjust_by_resampling
@@ -44,10 +44,9 @@ def locate(model: FittedModel, hypothesis: Any, over: Any, options: LocateOption
             of_clusters = None if adjustment.correction.is_pointwise else along.cluster_warning
             warn(*filter(None, [along.warning, of_clusters]))
         analysis = LocalAnalysis.of(model, adjustment, options)
-        of_verdict = []
+        warn(*diagnose(analysis))
         if options.margins and options.margins.likeness(contrasts):
-            of_verdict = diagnose_weakest(analysis)
-        warn(*one_per_code([*diagnose(analysis), *of_verdict]))
+            warn(*diagnose_weakest(analysis))
     return local_results_of(_findings(adjustment, options, (*issued, *model.diagnostics)))
 
 

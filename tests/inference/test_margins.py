@@ -404,5 +404,6 @@ def test_the_weakest_test_does_not_hide_a_worse_outlier_elsewhere():
     design = Design(x, np.arange(40) // 20)
     loc = design.locate("group", alternative="greater", margin=-3, n_resamples=99, rng=0)
     assert loc.pvalue == loc.table["pvalue"].iloc[4] < 0.05
-    (said,) = (str(each) for each in loc.warnings if each.code == "dominant_subject")
-    assert "Subject 3 " in said
+    worst, weakest = (str(each) for each in loc.warnings if each.code == "dominant_subject")
+    assert "Subject 3 " in worst
+    assert "Subject 8 " in weakest
